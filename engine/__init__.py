@@ -1,0 +1,1 @@
+"""Records, books and matching rules: a pure state machine with no I/O."""

@@ -1,0 +1,101 @@
+"""Keeps compiled code between runs.
+
+numba's own cache notices a change to a function's file but not to the files of the functions that
+it calls, and would go on running old matching rules. This one is keyed on all the source involved.
+"""
+
+import fcntl
+import functools
+import hashlib
+import logging
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core import caching
+
+log = logging.getLogger("twinbook.compiler")
+
+ENGINE_FOLDER = Path(__file__).resolve().parent
+
+
+def source_key(*folders: Path) -> str:
+    """Hash everything that decides what the code in `folders` compiles to."""
+    digest = hashlib.sha256(f"{numba.__version__} {numba.config.BOUNDSCHECK}".encode())
+    for folder in folders:
+        for path in sorted(folder.rglob("*.py")):
+            digest.update(path.read_bytes())
+    return digest.hexdigest()[:24]
+
+
+@functools.cache
+def _cache_folder(source_folder: Path) -> Path:
+    """Return a writable folder for the compiled form of `source_folder`, which uses the engine."""
+    others = [] if source_folder.is_relative_to(ENGINE_FOLDER) else [source_folder]
+    home = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "twinbook"
+    folder = Path(os.environ.get("TWINBOOK_CACHE") or home) / source_key(ENGINE_FOLDER, *others)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        log.warning("cannot keep compiled code (%s); set TWINBOOK_CACHE to a writable folder", error)
+        return Path(_scratch_folder().name)
+    return folder
+
+
+@functools.cache
+def _scratch_folder() -> tempfile.TemporaryDirectory[str]:
+    return tempfile.TemporaryDirectory(prefix="twinbook-")
+
+
+@functools.cache
+def _announce_compiling() -> None:
+    log.info("compiling for this machine: up to a minute, on the first start only")
+
+
+class _Locator(caching.UserWideCacheLocator):  # type: ignore[misc]
+    def get_cache_path(self) -> str:
+        return str(_cache_folder(Path(self._py_file).resolve().parent))
+
+    def get_source_stamp(self) -> str:
+        return "the folder's name is the stamp"
+
+
+class _Files(caching.CompileResultCacheImpl):  # type: ignore[misc]
+    _locator_classes = (_Locator,)
+
+
+class SourceKeyedCache(caching.FunctionCache):  # type: ignore[misc]
+    """The cache of one entry point."""
+
+    _impl_class = _Files
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """Load compiled code; a damaged file is a miss."""
+        try:
+            found = super().load_overload(signature, context)
+        except Exception as error:
+            log.warning("discarding damaged compiled code in %s: %r", self.cache_path, error)
+            self.flush()
+            found = None
+        if found is None:
+            _announce_compiling()
+        return found
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        """Save compiled code; failing to costs only time."""
+        try:
+            super().save_overload(signature, compiled)
+        except OSError as error:
+            log.warning("cannot keep compiled code in %s: %s", self.cache_path, error)
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Let one process compile while others wait for its result."""
+        with (Path(self.cache_path) / f"{self._impl.filename_base}.lock").open("a") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            yield

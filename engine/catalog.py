@@ -1,0 +1,116 @@
+"""A venue's instruments and accounts, and exact conversion between decimals and ticks or lots."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from decimal import Decimal, InvalidOperation
+
+from twinbook.engine.records import OFF_GRID, TEXT_BYTES, UNKNOWN
+
+Number = Decimal | int | str
+
+MAX_STEP_DIGITS = 18
+OUT_OF_RANGE = 2**62  # more ticks or lots than any order may have
+
+
+def to_decimal(value: Number, what: str) -> Decimal:
+    """Return a finite, exact decimal, or raise an error that names `what`."""
+    if isinstance(value, float | bool):
+        raise TypeError(f"{what} must be a str, int or Decimal, which are exact; not {value!r}")
+    try:
+        number = Decimal(value if isinstance(value, str | Decimal) else value.__index__())
+    except (InvalidOperation, AttributeError):
+        raise ValueError(f"{what} {value!r} is not a number") from None
+    if not number.is_finite():
+        raise ValueError(f"{what} {value!r} is not a finite number")
+    return number
+
+
+def check_text(text: str, what: str) -> str:
+    """Return `text` if a text record can carry it."""
+    if not text or not text.isprintable() or len(text.encode()) > TEXT_BYTES:
+        raise ValueError(f"{what} must be printable text of 1 to {TEXT_BYTES} bytes, not {text!r}")
+    return text
+
+
+@dataclass(frozen=True)
+class Step:
+    """A tick or a lot: `units` / 10 ** `places`, with no more places than it needs."""
+
+    units: int
+    places: int
+
+    @classmethod
+    def of(cls, value: Number, what: str = "a step") -> "Step":
+        """Make one from a positive decimal."""
+        number = to_decimal(value, what)
+        if number > 0 and abs(number.adjusted()) <= MAX_STEP_DIGITS:
+            numerator, denominator = number.as_integer_ratio()
+            for places in range(MAX_STEP_DIGITS + 1):
+                units, rest = divmod(numerator * 10**places, denominator)
+                if rest == 0 and units < 10**MAX_STEP_DIGITS:
+                    return cls(units, places)
+        raise ValueError(f"{what} must be positive, of {MAX_STEP_DIGITS} digits at most, not {value}")
+
+    def count(self, value: Decimal) -> int:
+        """Return how many steps make `value`: OFF_GRID, or at most OUT_OF_RANGE either way."""
+        if not value:
+            return 0
+        # An absurd exponent would make the ratio below enormous.
+        if value.adjusted() > 3 * MAX_STEP_DIGITS:
+            return OUT_OF_RANGE if value > 0 else -OUT_OF_RANGE
+        if value.adjusted() < -MAX_STEP_DIGITS:
+            return OFF_GRID
+        numerator, denominator = value.as_integer_ratio()
+        steps, rest = divmod(numerator * 10**self.places, denominator * self.units)
+        return OFF_GRID if rest else max(-OUT_OF_RANGE, min(int(steps), OUT_OF_RANGE))
+
+    def times(self, count: int) -> Decimal:
+        """Return the value of `count` steps, whatever the decimal context's precision."""
+        return Decimal(f"{count * self.units}E-{self.places}")
+
+    def __str__(self) -> str:
+        return f"{self.times(1):f}"
+
+
+@dataclass(frozen=True)
+class Instrument:
+    symbol: str
+    tick: Step
+    lot: Step
+
+    @classmethod
+    def of(cls, symbol: str, tick: Number, lot: Number = 1) -> "Instrument":
+        """Make one from what a user wrote."""
+        return cls(check_text(symbol, "a symbol"), Step.of(tick, "a tick"), Step.of(lot, "a lot"))
+
+
+class Catalog:
+    """Instruments and accounts by number. Numbers, names, ticks and lots never change."""
+
+    def __init__(self, instruments: Iterable[Instrument] = (), accounts: Iterable[str] = ()) -> None:
+        self.instruments: list[Instrument] = []
+        self.accounts: list[str] = []
+        self._instrument_numbers: dict[str, int] = {}
+        self._account_numbers: dict[str, int] = {}
+        for instrument in instruments:
+            self.add_instrument(instrument)
+        for account in accounts:
+            self.add_account(account)
+
+    def add_instrument(self, instrument: Instrument) -> None:
+        """Give an instrument the next number."""
+        self._instrument_numbers[instrument.symbol] = len(self.instruments)
+        self.instruments.append(instrument)
+
+    def add_account(self, name: str) -> None:
+        """Give an account the next number."""
+        self._account_numbers[name] = len(self.accounts)
+        self.accounts.append(name)
+
+    def instrument_number(self, symbol: str) -> int:
+        """Return an instrument's number, or UNKNOWN."""
+        return self._instrument_numbers.get(symbol, UNKNOWN)
+
+    def account_number(self, name: str) -> int:
+        """Return an account's number, or UNKNOWN."""
+        return self._account_numbers.get(name, UNKNOWN)

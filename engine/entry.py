@@ -1,0 +1,54 @@
+"""The calls for entering one order at a time, shared by the embedded engine and the client."""
+
+from abc import ABC, abstractmethod
+from typing import Any, TypedDict, Unpack
+
+from twinbook.engine.catalog import Number
+from twinbook.engine.commands import OrderId
+from twinbook.engine.events import Event
+from twinbook.engine.records import Action
+
+
+class Owner(TypedDict, total=False):
+    """Where an order belongs; by default, the first instrument and the first account."""
+
+    symbol: str | None
+    account: str | None
+
+
+class Terms(Owner, total=False):
+    """The optional terms of a new order, named as in an order file."""
+
+    tif: str
+
+
+class OrderEntry(ABC):
+    """Each call returns the events that its command caused, a rejection included.
+
+    Prices and quantities are `Decimal`, `int` or `str`; a float, being inexact, is a TypeError.
+    """
+
+    def submit(
+        self, id: OrderId, side: str, price: Number | None, qty: Number, **terms: Unpack[Terms]
+    ) -> list[Event]:
+        """Enter an order. Its id must differ from those of the account's live orders."""
+        return self._request(Action.NEW, id, side=side, price=price, qty=qty, **terms)
+
+    def cancel(self, id: OrderId, **owner: Unpack[Owner]) -> list[Event]:
+        """Cancel an order."""
+        return self._request(Action.CANCEL, id, **owner)
+
+    def modify(
+        self,
+        id: OrderId,
+        *,
+        price: Number | None = None,
+        qty: Number | None = None,
+        **owner: Unpack[Owner],
+    ) -> list[Event]:
+        """Change an order's price, its open quantity, or both."""
+        return self._request(Action.MODIFY, id, price=price, qty=qty, **owner)
+
+    @abstractmethod
+    def _request(self, action: Action, id: OrderId, **fields: Any) -> list[Event]:
+        """Run the command that `commands.order_command` builds from these arguments."""

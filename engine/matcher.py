@@ -1,0 +1,121 @@
+"""The state machine, on raw records: what nodes, replays and the embedded engine all run."""
+
+import os
+
+import numpy as np
+
+from twinbook.engine import dispatch, image, invariants
+from twinbook.engine.catalog import Catalog, Instrument, Step
+from twinbook.engine.commands import decode_text
+from twinbook.engine.image import Image
+from twinbook.engine.layout import Rows
+from twinbook.engine.pin import PinState
+from twinbook.engine.records import Command, Event
+from twinbook.engine.state import DEFAULT_MAX_ORDERS, HashKey, State
+
+BOOKS: dict[str, type[State]] = {"pin": PinState}
+DEFAULT_BOOK = "pin"
+
+_NO_COMMANDS = Command.zeros(0)
+
+
+class InvariantError(AssertionError):
+    """The engine's state is one that its rules cannot reach."""
+
+
+class Matcher:
+    """Turns commands into events. Use it from one thread at a time."""
+
+    def __init__(self, book: str = DEFAULT_BOOK, start: Image | None = None) -> None:
+        """Begin empty, or from an image, raising ImageError if that is unsound."""
+        if book not in BOOKS:
+            raise ValueError(f"there is no book {book!r}; choose {' or '.join(BOOKS)}")
+        self.book = book
+        self.state = state = BOOKS[book]()
+        self._catalog = Catalog()
+        key = np.frombuffer(os.urandom(HashKey.dtype.itemsize), np.int64) | 1
+        state.attach("hash_key", key.view(HashKey.dtype))
+        state.attach("events", Event.zeros(1024))
+        self._venue = state.row("venue")
+        if start is None:
+            self._venue["max_orders"] = DEFAULT_MAX_ORDERS
+            self._venue["senders"] = 1  # the venue itself
+            dispatch.reserve(state, dispatch.HEADROOM)
+        else:
+            image.load(state, start)
+
+    def apply(self, commands: Rows, time: int) -> Rows:
+        """Run commands stamped with `time`. The next call overwrites the events returned."""
+        if commands.dtype != Command.dtype or commands.ndim != 1:
+            raise TypeError("commands must be a one-dimensional array of the command dtype")
+        state = self.state
+        state.attach("commands", np.ascontiguousarray(commands))
+        try:
+            count = dispatch.run(state, time)
+        finally:
+            state.arrays["commands"] = _NO_COMMANDS  # they may be part of a mapped file
+        return state.arrays["events"][:count]
+
+    @property
+    def seq(self) -> int:
+        """The number of commands applied."""
+        return int(self._venue["seq"])
+
+    @property
+    def time(self) -> int:
+        """The latest time stamp seen."""
+        return int(self._venue["time"])
+
+    @property
+    def resting_orders(self) -> int:
+        """The number of live orders."""
+        return int(self.state.row("order_pool")["live"])
+
+    @property
+    def senders(self) -> Rows:
+        """The live table of senders, by number."""
+        return self.state.arrays["senders"][: self._venue["senders"]]
+
+    @property
+    def catalog(self) -> Catalog:
+        """The instruments and accounts so far. It is one object, which only grows."""
+        catalog, arrays = self._catalog, self.state.arrays
+        for number in range(len(catalog.instruments), self._venue["instruments"]):
+            row = arrays["instruments"][number]
+            tick = Step(int(row["tick_units"]), int(row["tick_places"]))
+            lot = Step(int(row["lot_units"]), int(row["lot_places"]))
+            catalog.add_instrument(Instrument(self.text(row["name"]), tick, lot))
+        for number in range(len(catalog.accounts), self._venue["accounts"]):
+            catalog.add_account(self.text(arrays["accounts"][number]["name"]))
+        return catalog
+
+    def text(self, name: int) -> str:
+        """Return a row of `texts`; row 0 is empty."""
+        return decode_text(self.state.arrays["texts"][name])
+
+    def image(self) -> Image:
+        """Describe the logical state, in time that grows with the book."""
+        return image.export(self.state)
+
+    def clone(self) -> "Matcher":
+        """Copy the memory as it is, so that another thread can take its time over it."""
+        twin = Matcher(self.book)
+        for name, rows in self.state.arrays.items():
+            if name not in ("commands", "events"):
+                twin.state.attach(name, rows.view(np.uint8).copy().view(rows.dtype))
+        twin._venue = twin.state.row("venue")
+        return twin
+
+    def check_invariants(self) -> None:
+        """Raise InvariantError if the state is broken."""
+        try:
+            invariants.check(self.state)
+        except AssertionError as error:
+            raise InvariantError(f"after command {self.seq}: {error}") from None
+
+
+def warm_up(book: str = DEFAULT_BOOK) -> None:
+    """Compile or load all that a node runs, so that none of it stalls trading later."""
+    matcher = Matcher(book)
+    matcher.apply(_NO_COMMANDS, 0)
+    Matcher(book, matcher.image())

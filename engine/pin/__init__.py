@@ -1,0 +1,27 @@
+"""The `pin` book: queues of Priority-Indicated Nodes under a neighbour-aware AVL tree of levels.
+
+It follows section 4 of Jake Yoon's paper, arXiv:2606.01183. See the README's patent notice.
+"""
+
+from twinbook.engine.layout import Rows
+from twinbook.engine.pin import book
+from twinbook.engine.pin.description import describe
+from twinbook.engine.pin.rows import MAX_CAPACITY, PinTables
+
+
+class PinState(PinTables):
+    """Engine state with the `pin` book."""
+
+    book = book
+
+    def reserve_book(self, count: int) -> None:
+        """Make room for each order to need a new level and a new node of the widest kind."""
+        super().reserve_book(count)
+        arena = self.row("arena")
+        self.reserve("nodes", 1 + int(arena["nodes"]) + count)
+        self.reserve("slots", int(arena["slots"]) + count * MAX_CAPACITY)
+        self.reserve("free_nodes", MAX_CAPACITY + 1)
+
+    def book_layout(self) -> dict[str, Rows]:
+        """Describe the trees and the chains."""
+        return describe(self)

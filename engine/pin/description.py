@@ -1,0 +1,57 @@
+"""The shape of the `pin` book's trees and chains, as a snapshot records it for an auditor."""
+
+from twinbook.engine.jit import entry
+from twinbook.engine.layout import Record, Rows, i32, i64
+from twinbook.engine.pin.chain import slot_of
+from twinbook.engine.pin.rows import NO_SLOT, PinTables
+from twinbook.engine.pool import NIL
+
+
+class TreeLevel(Record):
+    """A level, in the order of the snapshot's orders. Ranks and heights determine the tree."""
+
+    rank: i64
+    half: i32
+    height: i32
+    orders: i32
+    nodes: i32
+
+
+class ChainNode(Record):
+    """A node, in priority order, holding the next `orders` of the snapshot's orders."""
+
+    capacity: i32
+    orders: i32
+
+
+def describe(state: PinTables) -> dict[str, Rows]:
+    """Return every level and every node."""
+    levels = TreeLevel.zeros(state.row("level_pool")["live"])
+    nodes = ChainNode.zeros(state.row("arena")["nodes"])
+    used = _describe(state, levels, nodes)
+    return {"pin_levels": levels, "pin_nodes": nodes[:used]}
+
+
+@entry
+def _describe(state: PinTables, levels: Rows, nodes: Rows) -> int:
+    level_count = node_count = 0
+    for half in range(2 * state.venue.instruments):
+        index = state.halves[half].best
+        while index != NIL:
+            level, row = state.levels[index], levels[level_count]
+            row.rank, row.half, row.height = level.rank, half, level.height
+            row.orders = level.orders
+            node_index = level.head
+            while node_index != NIL:
+                node = state.nodes[node_index]
+                nodes[node_count].capacity = node.capacity
+                position = node.head
+                while position != NO_SLOT:
+                    nodes[node_count].orders += 1
+                    position = slot_of(state, node, position).behind
+                row.nodes += 1
+                node_count += 1
+                node_index = node.behind
+            level_count += 1
+            index = level.worse
+    return node_count

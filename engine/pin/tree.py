@@ -1,0 +1,189 @@
+"""The levels of one half: an AVL tree by rank, whose nodes also link to their neighbours.
+
+A level is spliced in between the neighbours that the look-up for its price ended on, and grafted
+out by way of its neighbour link, so neither searches the tree again. Row NIL has height 0, and
+nothing reads its links, so they may be written freely.
+"""
+
+from twinbook.engine.intrinsics import clear
+from twinbook.engine.jit import compiled, inline
+from twinbook.engine.pin.rows import PinTables
+from twinbook.engine.pool import NIL, give_back, take
+from twinbook.engine.state import Half
+
+
+@inline
+def level_at(state: PinTables, half: int, rank: int) -> int:
+    """Return the level of that rank, making an empty one if there is none."""
+    index = _nearest(state, state.halves[half].best, rank)
+    if index != NIL and state.levels[index].rank == rank:
+        return index
+    return _splice(state, half, rank, index)
+
+
+@inline
+def next_level(state: PinTables, level: int) -> int:
+    """Return the next worse level."""
+    return state.levels[level].worse
+
+
+@compiled
+def drop_level(state: PinTables, index: int) -> None:
+    """Remove an empty level."""
+    levels = state.levels
+    level = levels[index]
+    half = state.halves[level.half]
+    if level.left == NIL or level.right == NIL:
+        lowest_change = level.parent
+        _replace(state, half, index, level.right if level.left == NIL else level.left)
+    else:
+        lowest_change = _graft_neighbour(state, half, index)
+    levels[level.better].worse = level.worse
+    levels[level.worse].better = level.better
+    if half.best == index:
+        half.best = level.worse
+    give_back(state.level_pool, levels, index)
+    _rebalance(state, half, lowest_change)
+
+
+@inline
+def _nearest(state: PinTables, best: int, rank: int) -> int:
+    """Return the level of that rank, or else the neighbour that it would be a child of.
+
+    Most orders land near the best price, so the search climbs from there and not from the root.
+    """
+    levels = state.levels
+    index = best
+    if index == NIL:
+        return NIL
+    while levels[index].parent != NIL and levels[levels[index].parent].rank <= rank:
+        index = levels[index].parent
+    while levels[index].rank != rank:
+        level = levels[index]
+        child = level.left if rank < level.rank else level.right
+        if child == NIL:
+            break
+        index = child
+    return index
+
+
+@compiled
+def _splice(state: PinTables, half_index: int, rank: int, parent: int) -> int:
+    """Attach a new level at the free child link of `parent`, one of its two neighbours."""
+    levels = state.levels
+    half = state.halves[half_index]
+    index = take(state.level_pool, levels)
+    level = levels[index]
+    clear(level)
+    level.rank = rank
+    level.half = half_index
+    level.parent = parent
+    level.height = 1
+    if parent == NIL:
+        half.root = index
+    elif rank < levels[parent].rank:
+        levels[parent].left = index
+        level.better, level.worse = levels[parent].better, parent
+    else:
+        levels[parent].right = index
+        level.better, level.worse = parent, levels[parent].worse
+    levels[level.better].worse = index
+    levels[level.worse].better = index
+    if level.better == NIL:
+        half.best = index
+    _rebalance(state, half, parent)
+    return index
+
+
+@inline
+def _graft_neighbour(state: PinTables, half: Half, index: int) -> int:
+    """Put a level's worse neighbour in its place, and return the lowest level that changed."""
+    levels = state.levels
+    level = levels[index]
+    heir = levels[level.worse]
+    lowest_change = level.worse
+    if heir.parent != index:
+        lowest_change = heir.parent
+        _replace(state, half, level.worse, heir.right)
+        heir.right = level.right
+        levels[heir.right].parent = level.worse
+    _replace(state, half, index, level.worse)
+    heir.left = level.left
+    levels[heir.left].parent = level.worse
+    heir.height = level.height
+    return lowest_change
+
+
+@inline
+def _replace(state: PinTables, half: Half, old: int, new: int) -> None:
+    """Hang `new` where `old` hangs."""
+    levels = state.levels
+    parent = levels[old].parent
+    levels[new].parent = parent
+    if parent == NIL:
+        half.root = new
+    elif levels[parent].left == old:
+        levels[parent].left = new
+    else:
+        levels[parent].right = new
+
+
+@inline
+def _rebalance(state: PinTables, half: Half, index: int) -> None:
+    """Restore heights and balance upwards from `index`, until a subtree keeps its height."""
+    levels = state.levels
+    while index != NIL:
+        old_height = levels[index].height
+        if abs(lean(state, index)) > 1:
+            index = _straighten(state, half, index)
+        else:
+            _measure(state, index)
+        if levels[index].height == old_height:
+            return
+        index = levels[index].parent
+
+
+@inline
+def lean(state: PinTables, index: int) -> int:
+    """Return how much taller a level's right subtree is than its left."""
+    level = state.levels[index]
+    return state.levels[level.right].height - state.levels[level.left].height
+
+
+@inline
+def _measure(state: PinTables, index: int) -> None:
+    level = state.levels[index]
+    level.height = 1 + max(state.levels[level.left].height, state.levels[level.right].height)
+
+
+@compiled
+def _straighten(state: PinTables, half: Half, index: int) -> int:
+    """Balance a subtree with one rotation or two, and return its new top."""
+    level = state.levels[index]
+    tilt = lean(state, index)
+    top = level.right if tilt > 0 else level.left
+    if lean(state, top) * tilt < 0:
+        top = state.levels[top].left if tilt > 0 else state.levels[top].right
+        _rotate_up(state, half, top)
+    _rotate_up(state, half, top)
+    return top
+
+
+@inline
+def _rotate_up(state: PinTables, half: Half, index: int) -> None:
+    """Lift a level above its parent."""
+    levels = state.levels
+    level = levels[index]
+    parent_index = level.parent
+    parent = levels[parent_index]
+    _replace(state, half, parent_index, index)
+    if parent.left == index:
+        inner = level.right
+        parent.left, level.right = inner, parent_index
+    else:
+        inner = level.left
+        parent.right, level.left = inner, parent_index
+    levels[inner].parent = parent_index
+    parent.parent = index
+    _measure(state, parent_index)
+    _measure(state, index)

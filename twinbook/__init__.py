@@ -1,0 +1,39 @@
+"""twinbook: an event-sourced order matching service with a hot standby.
+
+The names here are the public API, which every later release keeps. The rest may change.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from twinbook.engine import records as _records
+from twinbook.engine.events import Event
+from twinbook.engine.records import ABSENT, Action, EventKind, Reason, Side, TimeInForce
+
+if TYPE_CHECKING:
+    from twinbook.engine.embedded import Engine
+
+COMMAND_DTYPE = _records.Command.dtype
+EVENT_DTYPE = _records.Event.dtype
+
+__all__ = [
+    "ABSENT",
+    "COMMAND_DTYPE",
+    "EVENT_DTYPE",
+    "Action",
+    "Engine",
+    "Event",
+    "EventKind",
+    "Reason",
+    "Side",
+    "TimeInForce",
+]
+
+# Imported on first use, so that a client does not wait for numba to load.
+_LAZY = {"Engine": "twinbook.engine.embedded"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'twinbook' has no attribute {name!r}")
+    return getattr(importlib.import_module(_LAZY[name]), name)
