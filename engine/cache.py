@@ -42,7 +42,9 @@ def _cache_folder(source_folder: Path) -> Path:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
-        log.warning("cannot keep compiled code (%s); set TWINBOOK_CACHE to a writable folder", error)
+        log.warning(
+            "cannot keep compiled code (%s); set TWINBOOK_CACHE to a writable folder", error
+        )
         return Path(_scratch_folder().name)
     return folder
 

@@ -49,7 +49,9 @@ class Step:
                 units, rest = divmod(numerator * 10**places, denominator)
                 if rest == 0 and units < 10**MAX_STEP_DIGITS:
                     return cls(units, places)
-        raise ValueError(f"{what} must be positive, of {MAX_STEP_DIGITS} digits at most, not {value}")
+        raise ValueError(
+            f"{what} must be positive, of {MAX_STEP_DIGITS} digits at most, not {value}"
+        )
 
     def count(self, value: Decimal) -> int:
         """Return how many steps make `value`: OFF_GRID, or at most OUT_OF_RANGE either way."""
@@ -87,7 +89,9 @@ class Instrument:
 class Catalog:
     """Instruments and accounts by number. Numbers, names, ticks and lots never change."""
 
-    def __init__(self, instruments: Iterable[Instrument] = (), accounts: Iterable[str] = ()) -> None:
+    def __init__(
+        self, instruments: Iterable[Instrument] = (), accounts: Iterable[str] = ()
+    ) -> None:
         self.instruments: list[Instrument] = []
         self.accounts: list[str] = []
         self._instrument_numbers: dict[str, int] = {}

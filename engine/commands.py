@@ -6,7 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from twinbook.engine.catalog import OUT_OF_RANGE, Catalog, Instrument, Number, check_text, to_decimal
+from twinbook.engine.catalog import (
+    OUT_OF_RANGE,
+    Catalog,
+    Instrument,
+    Number,
+    check_text,
+    to_decimal,
+)
 from twinbook.engine.layout import Record, Rows, join_rows
 from twinbook.engine.records import (
     ABSENT,

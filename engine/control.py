@@ -63,7 +63,10 @@ def _begin_epoch(state: State, command: Epoch) -> bool:
 
 @compiled
 def _list_instrument(state: State, listing: Listing) -> bool:
-    if listing.instrument != state.venue.instruments or min(listing.tick_units, listing.lot_units) < 1:
+    if (
+        listing.instrument != state.venue.instruments
+        or min(listing.tick_units, listing.lot_units) < 1
+    ):
         return False
     instrument = state.instruments[listing.instrument]
     instrument.name = take_text(state, Column.SYMBOL)

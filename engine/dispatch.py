@@ -2,6 +2,7 @@
 
 from twinbook.engine import ids
 from twinbook.engine.control import control
+from twinbook.engine.intrinsics import prefetch
 from twinbook.engine.jit import entry, inline
 from twinbook.engine.matching import cancel, enter, modify
 from twinbook.engine.pool import spare
@@ -12,6 +13,7 @@ from twinbook.engine.texts import release_text, take_text
 from twinbook.engine.validation import check_cancel, check_modify, check_names, check_new
 
 HEADROOM = 512  # commands; each takes at most one row of any pool
+LOOKAHEAD = 12  # commands; about as many as run while one is fetched from main memory
 
 
 def run(state: State, time: int) -> int:
@@ -56,6 +58,7 @@ def _run_until(state: State, end: int) -> None:
     batch = state.batch
     while batch.position < end:
         command = state.commands[batch.position]
+        prefetch(state.commands[min(batch.position + LOOKAHEAD, len(state.commands) - 1)])
         if command.action == Action.TEXT:
             batch.texts += 1
         else:

@@ -70,7 +70,9 @@ class Engine(OrderEntry):
         number = len(catalog.instruments)
         self._control(commands.list_instrument(number, Instrument.of(symbol, tick, lot)))
         if max_orders is not None:
-            self._control(commands.set_parameter(Parameter.MAX_ORDERS, max_orders, instrument=number))
+            self._control(
+                commands.set_parameter(Parameter.MAX_ORDERS, max_orders, instrument=number)
+            )
         return number
 
     def add_account(self, name: str) -> int:

@@ -11,7 +11,7 @@ from twinbook.engine.pool import NIL
 from twinbook.engine.records import Text
 from twinbook.engine.state import IdSlot, Order, State
 
-SLOTS_PER_ORDER = 2  # at least; the table's length is a power of two
+SLOTS_PER_ORDER = 4  # at least, so that most look-ups end at the first; lengths are powers of two
 HASH_MASK = 2**31 - 1
 
 
@@ -31,7 +31,9 @@ def find(state: State, id_hash: int, account: int, number: int, name: int) -> in
     position = id_hash & mask
     while state.ids[position].order != NIL:
         slot = state.ids[position]
-        if slot.id_hash == id_hash and _has_id(state, state.orders[slot.order], account, number, name):
+        if slot.id_hash == id_hash and _has_id(
+            state, state.orders[slot.order], account, number, name
+        ):
             return slot.order
         position = (position + 1) & mask
     return NIL

@@ -97,7 +97,7 @@ def load(state: State, image: Image) -> None:
     _fill(state.arrays["texts"][1:], texts)
     state.row("text_pool")["highest"] = state.row("text_pool")["live"] = len(texts)
     dispatch.reserve(state, len(orders) + dispatch.HEADROOM)
-    if not _load_orders(state, np.require(orders, requirements="CW"), np.argsort(orders["number"])):
+    if not _load_orders(state, np.require(orders, None, ("C", "W")), np.argsort(orders["number"])):
         raise ImageError("an account has two orders with one id")
 
 

@@ -61,6 +61,20 @@ def _copy(_: Any, target: Any, source: Any) -> Any:
     return types.void(target, source), generate
 
 
+def _prefetch(_: Any, row: Any) -> Any:
+    """Start loading a row into the cache."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
+        i32 = cgutils.int32_t
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, i32, i32, i32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for_reading, keep_close, as_data = i32(0), i32(3), i32(1)
+        address = builder.bitcast(arguments[0], cgutils.voidptr_t)
+        builder.call(function, [address, for_reading, keep_close, as_data])
+
+    return types.void(row), generate
+
+
 def _lowest_bit(_: Any, bits: Any) -> Any:
     """Return the position of the lowest set bit; there must be one."""
 
@@ -92,5 +106,6 @@ else:
 text_of: Callable[[Record], Text] = intrinsic(_text_of)
 clear: Callable[[Record], None] = intrinsic(_clear)
 copy: Callable[[Record, Record], None] = intrinsic(_copy)
+prefetch: Callable[[Record], None] = intrinsic(_prefetch)
 lowest_bit: Callable[[int], int] = intrinsic(_lowest_bit)
 fold_multiply: Callable[[int, int], int] = intrinsic(_fold_multiply)

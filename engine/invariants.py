@@ -13,7 +13,9 @@ def check(state: State) -> None:
     """Raise AssertionError, saying what is wrong, if an invariant is broken."""
     orders = 0
     for instrument in range(state.venue.instruments):
-        queued = _check_half(state, instrument, Side.BUY) + _check_half(state, instrument, Side.SELL)
+        queued = _check_half(state, instrument, Side.BUY) + _check_half(
+            state, instrument, Side.SELL
+        )
         assert queued == state.instruments[instrument].orders, "an instrument's count is wrong"
         _check_uncrossed(state, instrument)
         orders += queued

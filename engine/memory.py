@@ -67,7 +67,7 @@ class Memory:
 
     def __init__(self) -> None:
         self.arrays: dict[str, Rows] = {}
-        self._members = members(type(self))
+        self._members = members(self._numba_type_.memory)
         self._directory = np.zeros(1 + 2 * len(self._members), np.int64)
         self.address: int = self._directory.ctypes.data
         for name, member in self._members.items():
@@ -77,7 +77,7 @@ class Memory:
         self._grow = _GROW_CALLBACK(
             functools.partial(_double_output, self.arrays, self._directory, output)
         )
-        self._directory[0] = ctypes.cast(self._grow, ctypes.c_void_p).value
+        self._directory[0] = ctypes.cast(self._grow, ctypes.c_void_p).value or 0
 
     def attach(self, name: str, rows: Rows) -> None:
         """Make `rows`, which must be contiguous, the table of that name."""

@@ -42,7 +42,10 @@ def check_new(state: State, command: Command, namesake: int) -> Reason:
     if command.tif == TimeInForce.IOC:
         return Reason.NONE
     instrument = state.instruments[command.instrument]
-    if instrument.orders >= instrument.max_orders or state.order_pool.live >= state.venue.max_orders:
+    if (
+        instrument.orders >= instrument.max_orders
+        or state.order_pool.live >= state.venue.max_orders
+    ):
         return Reason.BOOK_FULL
     return _check_total(state, command.instrument, command.side, command.qty)
 

@@ -3,6 +3,8 @@
 It follows section 4 of Jake Yoon's paper, arXiv:2606.01183. See the README's patent notice.
 """
 
+from typing import Any, ClassVar
+
 from twinbook.engine.layout import Rows
 from twinbook.engine.pin import book
 from twinbook.engine.pin.description import describe
@@ -12,7 +14,7 @@ from twinbook.engine.pin.rows import MAX_CAPACITY, PinTables
 class PinState(PinTables):
     """Engine state with the `pin` book."""
 
-    book = book
+    book: ClassVar[Any] = book
 
     def reserve_book(self, count: int) -> None:
         """Make room for each order to need a new level and a new node of the widest kind."""

@@ -1,0 +1,1 @@
+"""Arguments, order files and printing."""

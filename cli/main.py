@@ -1,0 +1,55 @@
+"""The `twinbook` command: its subcommands, its logging and its exit status.
+
+Subcommands import what they need when they run, so that none waits for numba without cause.
+"""
+
+import logging
+import os
+import signal
+import sys
+import time
+from types import FrameType
+
+import typer
+
+from twinbook.engine.errors import InputError, TwinbookError
+
+FAILED = 1
+BAD_INPUT = 2
+
+app = typer.Typer(
+    help="An order matching service with a journal, snapshots and a hot standby.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def main() -> None:
+    """Run the command line."""
+    _log_to_stderr()
+    signal.signal(signal.SIGTERM, _terminate)
+    try:
+        app(prog_name="twinbook")
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # nothing left to flush to
+        sys.exit(FAILED)
+    except (TwinbookError, OSError) as error:
+        print(f"twinbook: {error}", file=sys.stderr)
+        sys.exit(BAD_INPUT if isinstance(error, InputError) else FAILED)
+
+
+def _terminate(number: int, _: FrameType | None) -> None:
+    """Unwind, so that whatever a command started is stopped."""
+    sys.exit(128 + number)
+
+
+def _log_to_stderr() -> None:
+    formatter = logging.Formatter("%(asctime)s.%(msecs)03dZ %(levelname)s %(message)s", "%FT%T")
+    formatter.converter = time.gmtime
+    handler = logging.StreamHandler()
+    handler.setFormatter(formatter)
+    logger = logging.getLogger("twinbook")
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)

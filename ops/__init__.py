@@ -1,0 +1,1 @@
+"""Venue settings, the node process and drills."""

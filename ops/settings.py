@@ -1,0 +1,300 @@
+"""`venue.toml`: what it may say, and reading it. `docs/settings.md` is the reference."""
+
+import os
+import tomllib
+from collections import Counter
+from decimal import Decimal
+from pathlib import Path
+from typing import Annotated, Any, Literal, NamedTuple, Self, TypeVar, get_args
+from uuid import UUID
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    StrictInt,
+    ValidationError,
+    ValidationInfo,
+    model_validator,
+)
+
+from twinbook.engine.catalog import Catalog, Instrument, Step, check_text
+from twinbook.engine.errors import InputError
+
+MAX_FILE_BYTES = 16 * 2**20
+MIN_KEY_LENGTH = 16
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+def _address(value: Any) -> Address:
+    host, _, port = str(value).rpartition(":")
+    if not (port.isascii() and port.isdigit() and 0 < int(port) < 2**16):
+        raise ValueError(f'must be "HOST:PORT", or a port on loopback, not {value!r}')
+    return Address(host.strip("[]") or "127.0.0.1", int(port))
+
+
+def _step(value: Any) -> Step:
+    if not isinstance(value, str | int | Decimal) or isinstance(value, bool):
+        raise ValueError(f'must be a decimal such as "0.01", not {value!r}')
+    return Step.of(value, "it")
+
+
+def _beside_settings(path: Path, info: ValidationInfo) -> Path:
+    return Path(info.context or ".") / path.expanduser()
+
+
+Name = Annotated[str, AfterValidator(lambda text: check_text(text, "it"))]
+Endpoint = Annotated[Address, PlainValidator(_address)]
+StepSetting = Annotated[Step, PlainValidator(_step)]
+FilePath = Annotated[Path, AfterValidator(_beside_settings)]
+Milliseconds = Annotated[StrictInt, Field(gt=0, le=86_400_000)]
+OrderLimit = Annotated[StrictInt, Field(ge=0, le=500_000_000)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, validate_default=True)
+
+
+class InstrumentSettings(Section):
+    symbol: Name
+    tick: StepSetting
+    lot: StepSetting = Field(default="1")  # type: ignore[assignment]
+    max_orders: OrderLimit | None = None
+
+    @property
+    def instrument(self) -> Instrument:
+        """What the catalog keeps of it."""
+        return Instrument(self.symbol, self.tick, self.lot)
+
+
+class AccountSettings(Section):
+    name: Name
+    key_file: FilePath | None = None  # by default, secrets/NAME.key
+
+
+class NodeSettings(Section):
+    name: Name
+    data: FilePath
+    clients: Endpoint
+    replication: Endpoint
+    heartbeat: Endpoint
+    book: Literal["pin"] = "pin"
+
+
+class FileWitnessSettings(Section):
+    kind: Literal["file"]
+    path: FilePath = Path("witness.json")
+
+
+class EtcdWitnessSettings(Section):
+    kind: Literal["etcd"]
+    endpoints: list[Annotated[str, Field(pattern=r"^https?://[^/\s]+:\d+/?$")]] = Field(
+        min_length=1
+    )
+    prefix: str = "/twinbook"
+    ca_file: FilePath | None = None
+    cert_file: FilePath | None = None
+    key_file: FilePath | None = None
+    user: str | None = None
+    password_file: FilePath | None = None
+    timeout_ms: Milliseconds = 1000
+
+    @model_validator(mode="after")
+    def _check_pairs(self) -> Self:
+        if (self.user is None) != (self.password_file is None):
+            raise ValueError("user and password_file go together")
+        if (self.cert_file is None) != (self.key_file is None):
+            raise ValueError("cert_file and key_file go together")
+        return self
+
+
+class FailoverSettings(Section):
+    on_standby_loss: Literal["alone", "halt"] | None = None  # alone, if there is a witness
+    timeout_ms: Annotated[Milliseconds, Field(ge=50)] = 250
+    stall_timeout_ms: Milliseconds = 5000
+    startup_wait_ms: Milliseconds = 5000
+    fence_command: Annotated[list[str], Field(min_length=1)] | None = None
+    fence_timeout_ms: Milliseconds = 10_000
+
+
+class JournalSettings(Section):
+    segment_bytes: Annotated[StrictInt, Field(ge=2**20, le=2**30)] = 64 * 2**20
+
+
+class SnapshotSettings(Section):
+    every_commands: Annotated[StrictInt, Field(gt=0)] = 5_000_000
+    keep: Annotated[StrictInt, Field(ge=1)] = 4
+
+
+class MarketSettings(BaseModel):
+    """The part of the file that decides how orders match."""
+
+    model_config = ConfigDict(frozen=True, validate_default=True)
+
+    instruments: list[InstrumentSettings] = Field(min_length=1)
+    accounts: list[AccountSettings] = []
+    max_orders: OrderLimit | None = None
+
+    @model_validator(mode="after")
+    def _check_market_names(self) -> Self:
+        _require_distinct("instruments", [each.symbol for each in self.instruments])
+        _require_distinct("accounts", [each.name for each in self.accounts])
+        return self
+
+    def catalog(self) -> Catalog:
+        """Number the instruments and accounts as a new venue would."""
+        instruments = (each.instrument for each in self.instruments)
+        return Catalog(instruments, (each.name for each in self.accounts))
+
+
+class VenueSettings(MarketSettings, Section):
+    """The whole file."""
+
+    id: UUID
+    durability: Literal["disk", "memory"] = "disk"
+    secrets: FilePath = Path("secrets")
+    nodes: list[NodeSettings] = Field(min_length=1, max_length=2)
+    witness: (
+        Annotated[FileWitnessSettings | EtcdWitnessSettings, Field(discriminator="kind")] | None
+    ) = None
+    failover: FailoverSettings = FailoverSettings()
+    journal: JournalSettings = JournalSettings()
+    snapshots: SnapshotSettings = SnapshotSettings()
+
+    @model_validator(mode="after")
+    def _check_venue(self) -> Self:
+        _require_distinct("nodes", [node.name for node in self.nodes])
+        endpoints = [(node.clients, node.replication, node.heartbeat) for node in self.nodes]
+        _require_distinct("nodes", [str(each) for node in endpoints for each in node])
+        key_files = [self.account_key_file(each.name) for each in self.accounts]
+        _require_distinct("key files", [self.operator_key_file, self.peer_key_file, *key_files])
+        if self.failover.on_standby_loss == "alone" and self.witness is None:
+            raise ValueError('failover.on_standby_loss = "alone" needs a [witness]')
+        return self
+
+    @property
+    def operator_key_file(self) -> Path:
+        return self.secrets / "operator.key"
+
+    @property
+    def peer_key_file(self) -> Path:
+        return self.secrets / "peer.key"
+
+    def account_key_file(self, name: str) -> Path:
+        """Return where an account's key is kept."""
+        given = next((each.key_file for each in self.accounts if each.name == name), None)
+        return given or self.secrets / f"{name}.key"
+
+    def node(self, name: str) -> NodeSettings:
+        """Return a node's settings."""
+        for node in self.nodes:
+            if node.name == name:
+                return node
+        names = " and ".join(node.name for node in self.nodes)
+        raise InputError(f"there is no node {name!r}; the venue has {names}")
+
+    def peer_of(self, name: str) -> NodeSettings | None:
+        """Return the other node's settings, if the venue has two."""
+        return next((node for node in self.nodes if node.name != name), None)
+
+
+Settings = TypeVar("Settings", bound=MarketSettings)
+
+
+def load_venue(path: str | os.PathLike[str]) -> VenueSettings:
+    """Read a whole `venue.toml`, or raise an InputError that names the key at fault."""
+    return _load(Path(path), VenueSettings)
+
+
+def load_market(path: str | os.PathLike[str]) -> MarketSettings:
+    """Read only what the embedded engine needs."""
+    return _load(Path(path), MarketSettings)
+
+
+def read_key(path: Path) -> str:
+    """Read a secret."""
+    try:
+        key = path.read_text(encoding="utf-8-sig").strip()
+    except (OSError, UnicodeError) as error:
+        raise InputError(f"cannot read the key in {path}: {_cause(error)}") from None
+    if len(key) < MIN_KEY_LENGTH:
+        raise InputError(f"the key in {path} is shorter than {MIN_KEY_LENGTH} characters")
+    return key
+
+
+def _load(path: Path, model: type[Settings]) -> Settings:
+    if path.is_dir():
+        path /= "venue.toml"
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_FILE_BYTES + 1)
+        if len(data) > MAX_FILE_BYTES:
+            raise ValueError(f"it is larger than {MAX_FILE_BYTES // 2**20} MiB")
+        encoding = "utf-16" if data.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig"
+        table = tomllib.loads(data.decode(encoding), parse_float=Decimal)
+    except (OSError, ValueError, RecursionError) as error:
+        raise InputError(f"cannot read {path}: {_cause(error)}") from None
+    if model is MarketSettings:
+        _refuse_unknown_keys(path, table)
+    try:
+        return model.model_validate(table, context=path.resolve().parent)
+    except ValidationError as error:
+        faults = "\n".join(f"{path}: {_explain(fault)}" for fault in error.errors())
+        raise InputError(faults) from None
+
+
+def _refuse_unknown_keys(path: Path, table: dict[str, Any]) -> None:
+    for key in table:
+        if key not in VenueSettings.model_fields:
+            raise InputError(f"{path}: {_explain({'type': 'extra_forbidden', 'loc': (key,)})}")
+
+
+def _explain(fault: Any) -> str:
+    place = fault["loc"]
+    key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in place)
+    if fault["type"] == "extra_forbidden":
+        problem = f"no such key; allowed here: {', '.join(_keys_beside(place))}"
+    elif fault["type"] == "value_error":
+        problem = str(fault["ctx"]["error"])
+    elif fault["type"] == "missing":
+        problem = "missing"
+    else:
+        problem = f"{fault['msg']}, not {fault['input']!r:.60}".replace("Input should", "must")
+    return f"{key.lstrip('.')}: {problem}" if key else problem
+
+
+def _keys_beside(place: tuple[str | int, ...]) -> list[str]:
+    """Return the keys of the section that holds `place`."""
+    sections: list[type[BaseModel]] = [VenueSettings]
+    for part in place[:-1]:
+        fields = [each.model_fields[part] for each in sections if part in each.model_fields]
+        if fields:
+            sections = [found for field in fields for found in _sections_in(field.annotation)]
+        elif isinstance(part, str):  # the kind that picks one of several sections
+            sections = [s for s in sections if part in get_args(s.model_fields["kind"].annotation)]
+    return list(sections[0].model_fields)
+
+
+def _sections_in(annotation: Any) -> list[type[BaseModel]]:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return [annotation]
+    return [found for inner in get_args(annotation) for found in _sections_in(inner)]
+
+
+def _require_distinct(what: str, values: list[Any]) -> None:
+    for value, count in Counter(values).items():
+        if count > 1:
+            raise ValueError(f"{what}: {value} appears {count} times")
+
+
+def _cause(error: Exception) -> str:
+    return getattr(error, "strerror", None) or str(error)
