@@ -1,0 +1,67 @@
+"""An image holds all of the logical state, and an unsound one is refused."""
+
+import pytest
+
+from tests.engine.script import check, run
+from tests.engine.venues import batch, small_venue
+from twinbook.engine import commands
+from twinbook.engine.image import Image, ImageError
+from twinbook.engine.matcher import BOOKS, Matcher
+from twinbook.engine.records import Parameter, Side
+
+each_book = pytest.mark.parametrize("book", BOOKS)
+
+
+@each_book
+def test_s1_a_lost_place_stays_lost(book):
+    engine = check("sell a 5@100\nsell b 5@100\nmodify a 8 -> modified a 8@100")
+    engine._matcher = Matcher(book, engine._matcher.image())
+    assert run(engine, "buy", "c", "5@100") == ["trade c b 5@100"]
+
+
+@each_book
+def test_s2_counters_limits_and_senders_come_back(book):
+    original = small_venue()
+    for part in (
+        commands.open_sender(1, 0, "desk", 7, 0),
+        commands.set_parameter(Parameter.MAX_ORDERS, 2, instrument=0),
+        batch(id=[1, 2], sender=1, request=[1, 2], side=[1, 2], price=100, qty=[5, 2]),
+    ):
+        original.apply(part, 50)
+    restored = Matcher(book, original.image())
+    orders = batch(id=[3, 4, 5, 6], side=[2, 1, 1, 1], price=100, qty=1)
+    further = commands.join_commands([orders, commands.cancel_sender_orders(1)])
+    assert restored.apply(further, 0).tobytes() == original.apply(further, 0).tobytes()
+    assert restored.image().state_hash() == original.image().state_hash()
+    assert restored.senders.tobytes() == original.senders.tobytes()
+
+
+@pytest.mark.parametrize(
+    ("field", "value", "message"),
+    [
+        ("id", 1, "two orders with one id"),
+        ("account", 3, "account is out of range"),
+        ("instrument", -1, "instrument is out of range"),
+        ("side", 0, "side is out of range"),
+        ("qty", 0, "qty is out of range"),
+        ("name", 99, "names do not match"),
+    ],
+)
+def test_s3_an_unsound_image_is_refused_and_the_running_state_stays(field, value, message):
+    matcher = small_venue()
+    matcher.apply(batch(id=[1, 2], side=Side.SELL, price=[100, 101], qty=5), 0)
+    before = matcher.image().state_hash()
+    tables = matcher.image().tables
+    tables["orders"][field][-1] = value
+    with pytest.raises(ImageError, match=message):
+        Matcher(matcher.book, Image(tables))
+    assert matcher.image().state_hash() == before
+
+
+@each_book
+def test_a_clone_is_equal_and_independent(book):
+    matcher = small_venue(book)
+    matcher.apply(batch(id=[1, 2], side=Side.SELL, price=100, qty=5), 0)
+    before, clone = matcher.image().state_hash(), matcher.clone()
+    matcher.apply(batch(id=3, side=Side.BUY, price=100, qty=7), 0)
+    assert clone.image().state_hash() == before != matcher.image().state_hash()

@@ -1,0 +1,24 @@
+"""Small venues and raw batches for the engine's tests."""
+
+import numpy as np
+
+from twinbook.engine import commands
+from twinbook.engine.catalog import Instrument
+from twinbook.engine.matcher import Matcher
+from twinbook.engine.records import Command
+
+
+def small_venue(book="pin", instruments=2, accounts=3):
+    matcher = Matcher(book)
+    parts = [commands.list_instrument(n, Instrument.of(f"S{n}", 1)) for n in range(instruments)]
+    parts += [commands.open_account(n, f"A{n}") for n in range(accounts)]
+    matcher.apply(commands.join_commands(parts), 0)
+    return matcher
+
+
+def batch(**columns):
+    """Make commands from columns, each a value or a sequence."""
+    rows = Command.zeros(max(np.size(values) for values in columns.values()))
+    for name, values in columns.items():
+        rows[name] = values
+    return rows
