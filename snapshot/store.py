@@ -1,0 +1,166 @@
+"""A node's snapshots: for each, a folder with one LMDB store and that file's SHA-256.
+
+LMDB has no checksums, and mapping a damaged store can kill the process. A store that never changes
+can be checked whole before it is mapped, and damage to one cannot reach another.
+"""
+
+import hashlib
+import re
+import shutil
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Protocol, TypeVar
+
+import lmdb
+
+from twinbook.journal.disk import (
+    UNFINISHED,
+    DiskError,
+    disk_errors,
+    make_folder,
+    move_aside,
+    sync_folder,
+    write_durably,
+)
+from twinbook.snapshot import encoding
+from twinbook.snapshot.encoding import Header, Snapshot, SnapshotDamage, SnapshotError
+
+DATA_FILE = "data.mdb"
+CHECKSUM_FILE = "SHA256SUMS"
+
+Result = TypeVar("Result")
+
+_NAME = re.compile(r"\d{20}")
+_OPENING = threading.Lock()  # LMDB does not let a process open one store twice
+
+
+class Snapshots(Protocol):
+    """Snapshots by sequence number. Reading raises SnapshotDamage for a bad or missing one."""
+
+    def seqs(self) -> list[int]:
+        """List them, oldest first."""
+
+    def header(self, seq: int) -> Header:
+        """Read where one was taken."""
+
+    def read(self, seq: int) -> Snapshot:
+        """Read one."""
+
+    def write(self, snapshot: Snapshot) -> None:
+        """Store one durably, whole or not at all."""
+
+    def export(self, seq: int) -> bytes:
+        """Return one as bytes for another node."""
+
+    def install(self, seq: int, exported: bytes) -> None:
+        """Store another node's."""
+
+    def remove(self, seq: int) -> None:
+        """Delete one that is no longer needed."""
+
+    def set_aside(self, seq: int, label: str) -> None:
+        """Move one to where only people look."""
+
+
+class SnapshotStore:
+    """`Snapshots` in a real folder."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def __str__(self) -> str:
+        return str(self.path)
+
+    def folder(self, seq: int) -> Path:
+        """Return where one is kept."""
+        return self.path / f"{seq:020}"
+
+    def seqs(self) -> list[int]:
+        """List them, oldest first."""
+        entries = self.path.iterdir() if self.path.is_dir() else ()
+        return sorted(int(entry.name) for entry in entries if _NAME.fullmatch(entry.name))
+
+    def header(self, seq: int) -> Header:
+        """Read where one was taken."""
+        return self._open(seq, encoding.decode_header)
+
+    def read(self, seq: int) -> Snapshot:
+        """Read one."""
+        return self._open(seq, encoding.decode)
+
+    def write(self, snapshot: Snapshot) -> None:
+        """Store one in a single transaction."""
+        items = list(encoding.encode(snapshot))
+        room = sum(len(value) + 2**16 for _, value in items) + 2**20
+
+        def fill(folder: Path) -> None:
+            try:
+                with (
+                    lmdb.open(str(folder), map_size=room, lock=False) as store,
+                    store.begin(write=True) as transaction,
+                ):
+                    for key, value in items:
+                        transaction.put(key, value)
+            except lmdb.Error as error:
+                raise DiskError(f"cannot write a snapshot in {self.path}: {error}") from error
+
+        self._publish(snapshot.header.position.seq, fill)
+
+    def export(self, seq: int) -> bytes:
+        """Return one's LMDB file."""
+        with disk_errors("read", self.folder(seq)):
+            self.header(seq)
+            return (self.folder(seq) / DATA_FILE).read_bytes()
+
+    def install(self, seq: int, exported: bytes) -> None:
+        """Store another node's LMDB file."""
+        self._publish(seq, lambda folder: write_durably(folder / DATA_FILE, exported))
+
+    def remove(self, seq: int) -> None:
+        """Delete one, first taking its name away so that no reader finds half of it."""
+        with disk_errors("remove", self.folder(seq)):
+            shutil.rmtree(self.folder(seq).rename(self._clear_scratch()))
+
+    def set_aside(self, seq: int, label: str) -> None:
+        """Move one under `set-aside`."""
+        move_aside(self.folder(seq), label)
+
+    def _clear_scratch(self) -> Path:
+        scratch = self.path / UNFINISHED
+        shutil.rmtree(scratch, ignore_errors=True)
+        return scratch
+
+    def _publish(self, seq: int, fill: Callable[[Path], None]) -> None:
+        with disk_errors("write a snapshot in", self.path):
+            scratch = self._clear_scratch()
+            make_folder(scratch)
+            try:
+                fill(scratch)
+                write_durably(scratch / CHECKSUM_FILE, _checksum_line(scratch))
+                scratch.rename(self.folder(seq))
+            finally:
+                self._clear_scratch()
+            sync_folder(self.path)
+
+    def _open(self, seq: int, read: Callable[[Callable[[bytes], bytes | None]], Result]) -> Result:
+        folder = self.folder(seq)
+        try:
+            if (folder / CHECKSUM_FILE).read_bytes() != _checksum_line(folder):
+                raise SnapshotDamage("its checksum is wrong")
+            with (
+                _OPENING,
+                lmdb.open(str(folder), readonly=True, lock=False) as store,
+                store.begin() as transaction,
+            ):
+                return read(transaction.get)
+        except (OSError, lmdb.Error, SnapshotDamage) as error:
+            raise SnapshotDamage(f"the snapshot {folder} is damaged: {error}") from error
+        except SnapshotError as error:
+            raise SnapshotError(f"the snapshot {folder} cannot be used: {error}") from error
+
+
+def _checksum_line(folder: Path) -> bytes:
+    """Return what `sha256sum` prints for the store."""
+    with (folder / DATA_FILE).open("rb") as file:
+        return f"{hashlib.file_digest(file, 'sha256').hexdigest()}  {DATA_FILE}\n".encode()
