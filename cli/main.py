@@ -12,6 +12,7 @@ from types import FrameType
 
 import typer
 
+from twinbook.cli import match
 from twinbook.engine.errors import InputError, TwinbookError
 
 FAILED = 1
@@ -24,6 +25,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+app.callback()(lambda: None)  # a group, however few its commands
+app.command()(match.match)
 
 
 def main() -> None:

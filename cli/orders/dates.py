@@ -1,0 +1,101 @@
+"""Dates and times in their usual spellings, as nanoseconds since 1970."""
+
+import re
+from datetime import UTC, date, datetime, time, timedelta, timezone
+
+_NS_PER_SECOND = 10**9
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MONTHS = (
+    "january", "february", "march", "april", "may", "june",
+    "july", "august", "september", "october", "november", "december",
+)  # fmt: skip
+_EPOCH_DIGITS = (10, 13, 16, 19)  # seconds, milliseconds, microseconds and nanoseconds
+
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
+_YEAR = r"(?P<year>\d{4}|\d\d)"
+_DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th|\.)?"
+_MONTH = r"(?P<month>[a-z]{3,9})\.?"
+_DATES = (
+    r"(?P<year>\d{4})(?P<gap>[-/.])(?P<month>\d\d?)(?P=gap)(?P<day>\d\d?)",
+    r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)",
+    rf"(?P<day>\d\d?)\.(?P<month>\d\d?)\.{_YEAR}",
+    rf"(?P<first>\d\d?)(?P<gap>[-/])(?P<second>\d\d?)(?P=gap){_YEAR}",
+    rf"{_DAY}[-/ ]?{_MONTH},?[-/ ]?{_YEAR}",
+    rf"{_MONTH}[- ]{_DAY},?[- ]{_YEAR}",
+)
+_TIME = (
+    r"(?:(?:t|-|,? (?:at )?)(?P<hour>\d\d?):(?P<minute>\d\d)"
+    r"(?::(?P<seconds>\d\d)(?:[.,](?P<fraction>\d{1,9}))?)?(?: ?(?P<half>[ap])\.?m\.?)?"
+    r" ?(?:z|utc|gmt)?(?:(?P<sign>[+-])(?P<zone_hours>\d\d)(?::?(?P<zone_minutes>[0-5]\d))?)?)?"
+)
+_PATTERNS = [re.compile(_WEEKDAY + each + _TIME, re.ASCII) for each in _DATES]
+
+
+def read_time(text: str, what: str, order: str | None = None) -> int:
+    """Read a moment. It is in UTC unless it has an offset, and a date alone is that day's end.
+
+    `order`, "dmy" or "mdy", says how to read `03/04/2026`, which is otherwise a ValueError.
+    """
+    plain = " ".join(text.lower().split())
+    try:
+        if plain.isascii() and plain.isdigit() and len(plain) in _EPOCH_DIGITS:
+            moment: int = int(plain) * 10 ** (_EPOCH_DIGITS[-1] - len(plain))
+        else:
+            found = next(filter(None, (pattern.fullmatch(plain) for pattern in _PATTERNS)), None)
+            if found is None:
+                raise ValueError("write it like 2026-03-04 or 2026-03-04T16:30:00Z")
+            moment = _moment(found.groupdict(""), order)
+        if not 0 < moment < 2**63:
+            raise ValueError("it must lie between 1970 and 2262")
+    except (ValueError, OverflowError) as error:
+        raise ValueError(f"{what} {text!r} cannot be read as a date: {error}") from None
+    return moment
+
+
+def write_time(moment: int) -> str:
+    """Spell a moment in ISO 8601, to the nanosecond."""
+    seconds, fraction = divmod(moment, _NS_PER_SECOND)
+    return f"{_EPOCH + timedelta(seconds=seconds):%Y-%m-%dT%H:%M:%S}.{fraction:09}Z"
+
+
+def _moment(parts: dict[str, str], order: str | None) -> int:
+    day = _date(parts, order)
+    if parts["hour"]:
+        moment = datetime.combine(day, _time_of_day(parts))
+    else:
+        moment = datetime.combine(day + timedelta(days=1), time(tzinfo=UTC))
+    seconds = (moment - _EPOCH) // timedelta(seconds=1)
+    return seconds * _NS_PER_SECOND + int(parts["fraction"].ljust(9, "0"))
+
+
+def _date(parts: dict[str, str], order: str | None) -> date:
+    year = int(parts["year"]) + (2000 if len(parts["year"]) == 2 else 0)
+    if "first" not in parts:
+        return date(year, _month(parts["month"]), int(parts["day"]))
+    first, second = int(parts["first"]), int(parts["second"])
+    if order is None and len(parts["year"]) == 2:
+        raise ValueError("the place of the year is ambiguous; give --date-order dmy or mdy")
+    if order is None and first != second and max(first, second) <= len(_MONTHS):
+        raise ValueError("day and month are ambiguous; give --date-order dmy or mdy")
+    day_first = order == "dmy" if order else first > second
+    return date(year, second, first) if day_first else date(year, first, second)
+
+
+def _month(text: str) -> int:
+    if text.isdigit():
+        return int(text)
+    for number, name in enumerate(_MONTHS, 1):
+        if name.startswith(text):
+            return number
+    raise ValueError(f"there is no month {text!r}")
+
+
+def _time_of_day(parts: dict[str, str]) -> time:
+    hour = int(parts["hour"])
+    if parts["half"]:
+        if not 1 <= hour <= 12:
+            raise ValueError("with AM or PM the hour must be 1 to 12")
+        hour = hour % 12 + (12 if parts["half"] == "p" else 0)
+    offset = timedelta(hours=int(parts["zone_hours"] or 0), minutes=int(parts["zone_minutes"] or 0))
+    zone = timezone(-offset if parts["sign"] == "-" else offset)
+    return time(hour, int(parts["minute"]), int(parts["seconds"] or 0), tzinfo=zone)

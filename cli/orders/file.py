@@ -1,0 +1,148 @@
+"""Reads an order file of any format as batches of commands."""
+
+import os
+import re
+import stat
+from collections.abc import Iterator
+from pathlib import Path
+
+from twinbook.cli.orders import binary, source
+from twinbook.cli.orders.delimited import DelimitedRows
+from twinbook.cli.orders.jsonl import JsonRows
+from twinbook.cli.orders.lines import LineError, Lines
+from twinbook.cli.orders.numbers import Numbers
+from twinbook.cli.orders.rows import Listings, Names, RowReader
+from twinbook.cli.orders.vocabulary import Warnings
+from twinbook.engine.catalog import Catalog
+from twinbook.engine.commands import join_commands
+from twinbook.engine.errors import InputError
+from twinbook.engine.layout import Rows
+
+BATCH_RECORDS = 8192  # a batch ends with the row that reaches this many
+
+_STANDARD_INPUT = 0
+_DECIMAL_MARKS = {"point": ".", "comma": ",", None: None}
+
+
+class OrderFile:
+    """An order file, or standard input for `-`.
+
+    `size` is None unless the file is a regular one; `position` counts the same bytes, as stored.
+    """
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        encoding: str | None = None,
+        decimal_mark: str | None = None,
+        date_order: str | None = None,
+    ) -> None:
+        """The keywords settle what a file may leave ambiguous, as the options of that name do."""
+        self._path = None if os.fspath(path) == "-" else Path(path)
+        self.name = "standard input" if self._path is None else str(path)
+        self._encoding = encoding
+        self._decimal_mark = _DECIMAL_MARKS[decimal_mark]
+        self._date_order = date_order
+        self._warnings = Warnings(self.name)
+        self.position = 0
+        self.size: int | None = None
+        try:
+            if self._path is not None and stat.S_ISREG((status := self._path.stat()).st_mode):
+                self.size = status.st_size
+            if encoding is not None:
+                b"\n\0\0\0".decode(encoding, errors="ignore")
+        except OSError as error:
+            raise InputError(f"cannot read {self.name}: {error.strerror}") from None
+        except (LookupError, UnicodeError):
+            raise InputError(f"there is no text encoding {encoding!r}") from None
+
+    @property
+    def rereadable(self) -> bool:
+        """Whether `batches` can be called again, which it cannot on standard input or a pipe."""
+        return self.size is not None
+
+    def batches(self, catalog: Catalog, listings: Listings | None = None) -> Iterator[Rows]:
+        """Yield the commands in new arrays, none empty, with `request` left at 0.
+
+        Whatever has arrived is yielded before waiting for more, and the rows before a bad one
+        before its InputError. A name that `listings` allows is added to `catalog`, and the control
+        command that makes it comes just before the first command to use it.
+        """
+        names = Names(catalog, listings or Listings(), self._warnings)
+        try:
+            start, blocks = source.peek(source.unpacked(self._blocks()))
+            if start.startswith(binary.MAGIC):
+                yield from _binary_batches(blocks, names)
+            else:
+                yield from self._text_batches(Lines(blocks, self._encoding), names)
+        except InputError:
+            raise
+        except ValueError as error:
+            raise InputError(f"{self.name}: {error}") from None
+        except OSError as error:
+            raise InputError(f"cannot read {self.name}: {error.strerror}") from None
+
+    def _blocks(self) -> Iterator[bytes]:
+        self.position = 0
+        target = self._path or _STANDARD_INPUT
+        with open(target, "rb", buffering=0, closefd=self._path is not None) as file:
+            while block := os.read(file.fileno(), source.BLOCK_BYTES):
+                self.position += len(block)
+                yield block
+
+    def _text_batches(self, lines: Lines, names: Names) -> Iterator[Rows]:
+        parts: list[Rows] = []
+        count = 0
+        fault = None
+        try:
+            for records in self._text_commands(lines, names):
+                parts.append(records)
+                count += len(records)
+                if count >= BATCH_RECORDS or (count and not lines.has_arrived()):
+                    yield join_commands(parts)
+                    parts, count = [], 0
+        except LineError as error:
+            fault = InputError(f"{self.name}, line {lines.row_line}: {error}")
+        if count:
+            yield join_commands(parts)
+        if fault:
+            raise fault
+
+    def _text_commands(self, lines: Lines, names: Names) -> Iterator[Rows]:
+        """Yield the records of each row, even if it has none."""
+        line = ""
+        while not line.strip():
+            if not lines.wait():
+                self._warnings.give("it is empty")
+                return
+            line = lines.begin_row()
+        if re.match(r'\s*(\{\s*("|$)|\[\s*(\{|$))', line):
+            rows: JsonRows | DelimitedRows = JsonRows(self._warnings)
+            reader = RowReader(names, Numbers(self._decimal_mark), self._date_order)
+            yield _command(rows, reader, line)
+        else:
+            try:
+                rows = DelimitedRows(line, lines, self._warnings)
+            except ValueError as error:
+                raise LineError(error) from None
+            numbers = Numbers(self._decimal_mark, point_is_usual=rows.delimiter == ",")
+            reader = RowReader(names, numbers, self._date_order)
+        while lines.wait():
+            yield _command(rows, reader, lines.begin_row())
+
+
+def _command(rows: JsonRows | DelimitedRows, reader: RowReader, line: str) -> Rows:
+    try:
+        values = rows.values(line)
+        return reader.command(values) if values else join_commands([])
+    except ValueError as error:
+        raise LineError(error) from None
+
+
+def _binary_batches(blocks: Iterator[bytes], names: Names) -> Iterator[Rows]:
+    names.ensure_default_symbol()
+    for records in binary.read_records(blocks):
+        for start in range(0, len(records), BATCH_RECORDS):
+            some = records[start : start + BATCH_RECORDS]
+            yield names.after_listings(binary.to_commands(some, names.catalog))

@@ -1,0 +1,67 @@
+"""JSON Lines: one object a line, whose keys are the columns."""
+
+import functools
+import json
+from decimal import Decimal, InvalidOperation
+from typing import Any
+
+from twinbook.cli.orders import vocabulary
+from twinbook.cli.orders.delimited import MAX_CELL_LENGTH
+from twinbook.cli.orders.rows import AMOUNT_COLUMNS, Values
+
+
+class _Pairs(list[tuple[str, Any]]):
+    """An object with every key that it had, repeats included."""
+
+
+class _Fraction(str):
+    """A JSON number with a point or an exponent, as it was written."""
+
+
+_DECODER = json.JSONDecoder(
+    object_pairs_hook=_Pairs, parse_float=_Fraction, parse_int=str, parse_constant=str
+)
+
+
+class JsonRows:
+    """The objects of one file."""
+
+    def __init__(self, warnings: vocabulary.Warnings) -> None:
+        find = functools.partial(vocabulary.find_columns, warnings=warnings)
+        self._find_columns = functools.lru_cache(maxsize=256)(find)
+
+    def values(self, line: str) -> Values:
+        """Return the row that a line holds."""
+        try:
+            pairs = _DECODER.decode(line)
+        except json.JSONDecodeError as error:
+            raise ValueError(f"it is not JSON: {error.msg} at character {error.colno}") from None
+        except RecursionError:
+            raise ValueError("the JSON is nested too deeply") from None
+        if not isinstance(pairs, _Pairs):
+            raise ValueError("each line must be one JSON object")
+        columns = self._find_columns(tuple(key for key, _ in pairs))
+        values = {}
+        for column, (_, value) in zip(columns, pairs, strict=True):
+            if column and value is not None and (read := _read_value(column, value)) != "":
+                values[column] = read
+        if not values:
+            raise ValueError("the object has no key that is read")
+        return values
+
+
+def _read_value(column: str, value: Any) -> str | Decimal:
+    if isinstance(value, bool) and column == "post_only":
+        return str(value)
+    if not isinstance(value, str):
+        raise ValueError(f"the {column} must be a string or a number")
+    if len(value) > MAX_CELL_LENGTH:
+        raise ValueError(f"the {column} is longer than {MAX_CELL_LENGTH} characters")
+    if not isinstance(value, _Fraction):
+        return value if column == "id" else value.strip()
+    if column not in AMOUNT_COLUMNS:
+        raise ValueError(f"the {column} must be a string or a whole number, not {value}")
+    try:
+        return Decimal(value)
+    except InvalidOperation:
+        raise ValueError(f"{column} {value} is out of range") from None

@@ -1,0 +1,53 @@
+"""An order file and the market that it trades in, for an engine that starts empty."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from twinbook.cli.orders.file import OrderFile
+from twinbook.cli.orders.rows import Listings
+from twinbook.engine import commands
+from twinbook.engine.catalog import Catalog, Step
+from twinbook.engine.errors import InputError
+from twinbook.engine.layout import Rows
+from twinbook.engine.records import FIRST_CONTROL, Action
+
+DEFAULT_ACCOUNT = "trader"
+DEFAULT_TICK = "0.01"
+
+
+def with_market(orders: OrderFile, config: Path | None, tick: str | None) -> Iterator[Rows]:
+    """Yield a file's commands, numbered from 1, among the control commands that they need.
+
+    What the settings at `config` leave out, symbols or accounts, is made as it appears.
+    """
+    catalog, opening, step = _open(config, tick)
+    listings = Listings(step, accounts=not catalog.accounts)
+    if listings.accounts:
+        catalog.add_account(DEFAULT_ACCOUNT)
+        opening.append(commands.open_account(0, DEFAULT_ACCOUNT))
+    requests = 0
+    for batch in orders.batches(catalog, listings):
+        action = batch["action"]
+        is_request = (action < FIRST_CONTROL) & (action != Action.TEXT.value)
+        batch["request"] = np.where(is_request, requests + np.cumsum(is_request), 0)
+        requests += int(np.count_nonzero(is_request))
+        yield commands.join_commands([*opening, batch]) if opening else batch
+        opening = []
+
+
+def _open(config: Path | None, tick: str | None) -> tuple[Catalog, list[Rows], Step | None]:
+    if config is None:
+        try:
+            return Catalog(), [], Step.of(DEFAULT_TICK if tick is None else tick, "--tick")
+        except ValueError as error:
+            raise InputError(str(error)) from None
+    if tick is not None:
+        raise InputError(f"--tick and -c do not go together: {config} gives each symbol its tick")
+
+    from twinbook.ops.market import opening_commands
+    from twinbook.ops.settings import load_market
+
+    market = load_market(config)
+    return market.catalog(), [opening_commands(market)], None

@@ -1,0 +1,115 @@
+"""The names of columns and the words in them, with the other ways that people write them."""
+
+import difflib
+import functools
+import logging
+import re
+
+log = logging.getLogger("twinbook.orders")
+
+MAX_WARNINGS = 20
+
+_COLUMNS = {
+    "action": "command, cmd, op, operation, msg type, message type",
+    "symbol": "ticker, instrument, sym, security, contract, product, pair",
+    "account": "acct, account id, account name, trader, owner",
+    "id": "order id, order, order no, order number, order ref, oid, cl ord id, client order id",
+    "side": "buy sell, b s, direction, order side",
+    "price": "limit price, limit, px, order price, lmt price",
+    "qty": "quantity, size, shares, volume, order qty, order quantity, order size",
+    "type": "order type, ord type",
+    "tif": "time in force, validity, duration",
+    "stop_price": "stop, stop px, trigger price, trigger",
+    "display_qty": "display quantity, display size, display, visible qty, peak size, max floor",
+    "post_only": "maker only",
+    "stp": "self trade prevention, stp mode",
+    "expires": "expiry, expiration, expire time, expire date, expires at, expiry date, "
+    "expiry time, good till, good until, valid until",
+}
+
+_WORDS = {
+    "action": {
+        "new": "n, add, submit, place, insert, enter, create, new order",
+        "cancel": "c, cxl, delete, remove, cancel order",
+        "modify": "m, amend, replace, change, update, cancel replace, modify order",
+    },
+    "side": {"buy": "b, bid", "sell": "s, ask, offer"},
+    "type": {"limit": "lmt", "market": "mkt", "stop": "stp, stop market", "stop_limit": "stp lmt"},
+    "tif": {
+        "gtc": "good till cancel, good till cancelled, good till canceled, good til cancelled",
+        "ioc": "immediate or cancel, fak, fill and kill",
+        "fok": "fill or kill",
+        "aon": "all or none",
+        "day": "good for day, gfd",
+        "gtd": "good till date, good til date",
+    },
+    "post_only": {"true": "t, yes, y, 1", "false": "f, no, n, 0"},
+    "stp": {"cancel_taker": "cancel newest", "cancel_maker": "cancel oldest", "cancel_both": ""},
+}
+
+COLUMNS = tuple(_COLUMNS)
+WORD_COLUMNS = tuple(_WORDS)
+
+
+@functools.lru_cache(maxsize=1024)
+def _squeeze(text: str) -> str:
+    """Drop what does not tell one word from another: case, spaces and joining marks."""
+    return re.sub(r"[\s\udca0_/.:#']+|(?<=\w)-", "", text).casefold()
+
+
+def _by_spelling(meanings: dict[str, str]) -> dict[str, str]:
+    return {
+        _squeeze(spelling): meaning
+        for meaning, others in meanings.items()
+        for spelling in (meaning, *others.split(", "))
+        if spelling
+    }
+
+
+_COLUMN_SPELLINGS = _by_spelling(_COLUMNS)
+_WORD_SPELLINGS = {column: _by_spelling(words) for column, words in _WORDS.items()}
+
+
+def column_of(heading: str) -> str | None:
+    """Return the column that a heading names, if any."""
+    return _COLUMN_SPELLINGS.get(_squeeze(heading))
+
+
+def word_of(column: str, text: str) -> str | None:
+    """Return the word that `text` stands for in a column, if any."""
+    return _WORD_SPELLINGS[column].get(_squeeze(text))
+
+
+def read_word(column: str, text: str) -> str:
+    """Return the word that `text` stands for, or raise ValueError."""
+    word = word_of(column, text)
+    if word is None:
+        raise ValueError(f"{column} must be one of {', '.join(_WORDS[column])}, not {text!r}")
+    return word
+
+
+class Warnings:
+    """What a file's user should know, each said once however often the file is read."""
+
+    def __init__(self, file_name: str) -> None:
+        self._file_name = file_name
+        self._given: set[str] = set()
+
+    def give(self, message: str) -> None:
+        """Log a warning, unless it is a repeat or there have been plenty."""
+        if message not in self._given and len(self._given) < MAX_WARNINGS:
+            self._given.add(message)
+            log.warning("%s: %s", self._file_name, message)
+
+
+def find_columns(headings: tuple[str, ...], warnings: Warnings) -> list[str | None]:
+    """Return the column that each heading names, warning of those that name none."""
+    columns = [column_of(heading) for heading in headings]
+    for position, (heading, column) in enumerate(zip(headings, columns, strict=True)):
+        if column is None and heading:
+            close = difflib.get_close_matches(heading.lower(), COLUMNS, n=1, cutoff=0.7)
+            hint = f"; did you mean {close[0]}?" if close else ""
+            warnings.give(f"ignoring the unknown column {heading[:64]!r}{hint}")
+        elif column is not None and (first := columns.index(column)) != position:
+            raise ValueError(f"both {headings[first]!r} and {heading!r} name the column {column}")
+    return columns
