@@ -92,7 +92,7 @@ class NodeSettings(Section):
 
 class FileWitnessSettings(Section):
     kind: Literal["file"]
-    path: FilePath = Path("witness.json")
+    path: FilePath = Path("witness")
 
 
 class EtcdWitnessSettings(Section):

@@ -1,0 +1,40 @@
+"""The settings that the protocol logic of one node runs under."""
+
+from dataclasses import dataclass
+
+from twinbook.engine.records import RULES_VERSION
+from twinbook.journal import segments
+from twinbook.snapshot import encoding
+
+FORMATS = (
+    f"matching rules {RULES_VERSION}, journal format {segments.FORMAT_VERSION},"
+    f" snapshot format {encoding.FORMAT_VERSION}"
+)
+"""What two nodes must have in common to pair."""
+
+BEATS_PER_TIMEOUT = 10
+
+
+@dataclass(frozen=True, kw_only=True)
+class Config:
+    venue: bytes
+    name: str
+    peer: str  # empty in a venue of one node
+    first: bool  # this node leads a new venue, and wins ties
+    peer_key: str
+    book: str
+    sync_behind: bool  # `durability = "memory"`
+    may_go_alone: bool
+    timeout_s: float
+    stall_timeout_s: float
+    startup_wait_s: float
+    segment_bytes: int
+    snapshot_every: int
+    snapshots_kept: int
+    recent_event_bytes: int = 64 * 2**20
+    formats: str = FORMATS
+
+    @property
+    def beat_s(self) -> float:
+        """The time between heartbeats."""
+        return self.timeout_s / BEATS_PER_TIMEOUT

@@ -1,0 +1,75 @@
+"""The connections that the other node makes to this one."""
+
+import logging
+
+from twinbook.replication.config import Config
+from twinbook.replication.handshake import Listener, refuse, unexpected
+from twinbook.replication.heartbeat import Peer, greet_peer
+from twinbook.replication.link import Link
+from twinbook.replication.messages import Beacon
+from twinbook.replication.wire import ProtocolError
+from twinbook.replication.world import Service, World
+
+log = logging.getLogger("twinbook.replication")
+
+MOST_CALLERS = 64
+
+
+class Door:
+    """Checks who calls, and listens to heartbeats."""
+
+    def __init__(self, config: Config, world: World, peer: Peer) -> None:
+        self._config = config
+        self._world = world
+        self._peer = peer
+        self._callers: list[tuple[Listener, Service]] = []
+        self._heartbeats: Link | None = None
+        self._complaint = ""
+
+    def accept(self, link: Link, service: Service) -> None:
+        """Take a new connection."""
+        if len(self._callers) == MOST_CALLERS:
+            self._callers.pop(0)[0].link.close()
+        self._callers.append((greet_peer(self._config, self._world, link), service))
+
+    def step(self) -> list[Link]:
+        """Return the replication links that have just been admitted."""
+        admitted = []
+        callers, self._callers = self._callers, []
+        for listener, service in callers:
+            link = listener.link
+            try:
+                if not listener.step():
+                    link.close() if link.ended else self._callers.append((listener, service))
+                elif service is Service.REPLICATION:
+                    admitted.append(link)
+                else:
+                    self._replace_heartbeats(link)
+            except ProtocolError as error:
+                self._turn_away(link, error)
+        if self._heartbeats:
+            self._listen(self._heartbeats)
+        return admitted
+
+    def _replace_heartbeats(self, link: Link) -> None:
+        # The old link would otherwise end before the new one is heard, which looks like a death.
+        if self._heartbeats:
+            if not self._heartbeats.ended:
+                self._peer.hear(link)
+            self._heartbeats.close()
+        self._heartbeats = link
+
+    def _listen(self, link: Link) -> None:
+        try:
+            while message := link.receive():
+                if not isinstance(message, Beacon):
+                    raise unexpected(message)
+                self._peer.hear(link, message)
+        except ProtocolError as error:
+            self._turn_away(link, error)
+
+    def _turn_away(self, link: Link, error: ProtocolError) -> None:
+        if self._complaint != str(error):
+            log.warning("turned away a caller on a port for the peer: %s", error)
+        self._complaint = str(error)
+        refuse(link, error)

@@ -1,0 +1,172 @@
+"""The primary's end of the replication link.
+
+Catch-up and the live stream are one cursor over the journal, so there is no change-over between
+them in which a frame could be missed.
+"""
+
+import logging
+from collections import deque
+from contextlib import suppress
+from typing import NamedTuple
+
+from twinbook.journal.cursor import Cursor
+from twinbook.journal.disk import Disk
+from twinbook.journal.frames import Position
+from twinbook.journal.segments import JournalDamage
+from twinbook.replication.config import Config
+from twinbook.replication.handshake import Refusal, refuse, unexpected
+from twinbook.replication.heartbeat import Peer
+from twinbook.replication.ledger import Ledger
+from twinbook.replication.link import Link
+from twinbook.replication.messages import (
+    Beacon,
+    Confirm,
+    FrameCopy,
+    Handover,
+    Join,
+    SnapshotPart,
+    Start,
+)
+from twinbook.replication.wire import Message, ProtocolError
+from twinbook.replication.witness import Member
+from twinbook.replication.world import Lane, Steps, Task, World, in_lane
+from twinbook.snapshot.encoding import SnapshotDamage
+from twinbook.snapshot.replay import locate
+from twinbook.snapshot.store import Snapshots
+
+log = logging.getLogger("twinbook.replication")
+
+WINDOW_BYTES = 2**21
+FRAMES_PER_STEP = 256  # so that catch-up over small frames does not hold up trading
+PART_BYTES = 2**20
+
+
+class Divergence(Exception):
+    """The two nodes made different events from the same commands."""
+
+    def __init__(self, seq: int) -> None:
+        super().__init__(f"the nodes' events differ at or before command {seq}")
+        self.seq = seq
+
+
+class Beginning(NamedTuple):
+    cursor: Cursor
+    snapshot: bytes
+
+
+class Feed:
+    """One connection of the standby, and what the standby has confirmed on it."""
+
+    def __init__(
+        self, config: Config, world: World, ledger: Ledger, peer: Peer, link: Link, epoch: int
+    ) -> None:
+        self._config = config
+        self._world = world
+        self._ledger = ledger
+        self._peer = peer
+        self._epoch = epoch
+        self.link = link
+        self.member: Member | None = None  # known from its first confirmation
+        self.held = 0  # it holds the frames through here
+        self.verified = 0  # its events equal ours through here
+        self.confirmed_at = world.now
+        self.wants_handover = False
+        self.damage: JournalDamage | None = None  # found in our own journal
+        self._claims: deque[Confirm] = deque()
+        self._joining: Task | None = None
+        self._cursor: Cursor | None = None
+
+    def receive(self, intact_after: int) -> None:
+        """Deal with its messages. Our journal is not known to be damaged after `intact_after`."""
+        try:
+            while message := self.link.receive():
+                self._peer.hear(self.link, message if isinstance(message, Beacon) else None)
+                self._handle(message, intact_after)
+        except ProtocolError as error:
+            log.error("dropping the standby: %s", error)
+            refuse(self.link, error)
+
+    def send_frames(self) -> bool:
+        """Send what it lacks, as far as the window allows. Return whether more could go at once."""
+        for _ in range(FRAMES_PER_STEP):
+            cursor = self._cursor
+            if not cursor or cursor.seq == self._ledger.tip.seq or self.link.backlog > WINDOW_BYTES:
+                return False
+            try:
+                self.link.send(FrameCopy(cursor.expect(check_link=False).data))
+            except JournalDamage as damage:
+                self.damage = damage
+                self.close()
+        return True
+
+    @property
+    def sent(self) -> int:
+        """The last command sent."""
+        return self._cursor.seq if self._cursor else 0
+
+    def verify(self) -> None:
+        """Compare its digests with ours as far as we have matched, or raise Divergence."""
+        while self._claims and self._claims[0].matched <= self._ledger.matched:
+            claim = self._claims.popleft()
+            # While it is far behind we have nothing to compare with, but digests are chained.
+            if ours := self._ledger.recent.at(claim.matched):
+                if ours.digest != claim.digest:
+                    raise Divergence(claim.matched)
+                self.verified = claim.matched
+
+    def close(self) -> None:
+        """Hang up."""
+        self.link.close()
+        self._cursor = None
+        if self._joining:
+            self._joining.cancel()
+
+    def _handle(self, message: Message, intact_after: int) -> None:
+        if isinstance(message, Confirm) and self._cursor:
+            if not message.matched <= message.held <= self.sent or message.held < self.held:
+                raise ProtocolError(f"it confirmed {message.held}, having been sent {self.sent}")
+            self.member = Member(self._config.peer, bytes(message.data).decode(errors="replace"))
+            self.held = message.held
+            self.confirmed_at = self._world.now
+            self._claims.append(message)
+        elif isinstance(message, Join) and not self._joining:
+            if message.formats != self._config.formats:
+                raise Refusal(f"it has {message.formats}; the primary has {self._config.formats}")
+            self._joining = self._world.start(self._join(message.landmarks, intact_after))
+        elif isinstance(message, Handover):
+            self.wants_handover = True
+        elif not isinstance(message, Beacon):
+            raise unexpected(message)
+
+    def _join(self, landmarks: list[Position], intact_after: int) -> Steps[None]:
+        ledger = self._ledger
+        usable = [mark for mark in landmarks if intact_after <= mark.seq <= ledger.tip.seq]
+        disk, snapshots = ledger.journal.disk, ledger.snapshots
+        found = yield from in_lane(
+            Lane.CATCH_UP, lambda: _find_beginning(disk, snapshots, usable, intact_after)
+        )
+        if found is None:
+            ledger.snapshot_at(ledger.matched)  # for its next try
+            self.close()
+            return
+        log.info("%s joins after command %d", self._config.peer, found.cursor.seq)
+        self.link.send(Start(found.cursor.position, self._epoch, len(found.snapshot)))
+        for start in range(0, len(found.snapshot), PART_BYTES):
+            self.link.send(SnapshotPart(memoryview(found.snapshot)[start : start + PART_BYTES]))
+        self._cursor = found.cursor
+
+
+def _find_beginning(
+    disk: Disk, snapshots: Snapshots, landmarks: list[Position], intact_after: int
+) -> Beginning | None:
+    """Find the newest point that both histories share, or else a snapshot to start from."""
+    for landmark in landmarks:
+        with suppress(JournalDamage):
+            cursor = Cursor(disk, landmark.seq)
+            if cursor.position == landmark:
+                return Beginning(cursor, b"")
+    for seq in reversed(snapshots.seqs()):
+        with suppress(SnapshotDamage, JournalDamage):
+            if seq >= max(intact_after, Cursor(disk).seq):
+                return Beginning(locate(disk, snapshots.header(seq)), snapshots.export(seq))
+    return None

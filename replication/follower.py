@@ -1,0 +1,150 @@
+"""The standby's end of the replication link: it journals, matches and confirms."""
+
+import logging
+
+from twinbook.journal.frames import Position, frame_at
+from twinbook.journal.segments import JournalError
+from twinbook.replication.config import Config
+from twinbook.replication.feed import Divergence
+from twinbook.replication.handshake import Refusal, Refused, unexpected
+from twinbook.replication.heartbeat import Peer, call_peer
+from twinbook.replication.messages import (
+    MESSAGE_LIMIT,
+    Beacon,
+    Confirm,
+    Diverged,
+    FrameCopy,
+    Join,
+    SnapshotPart,
+    Start,
+    TakeSnapshot,
+    Yielded,
+)
+from twinbook.replication.storage import Storage
+from twinbook.replication.wire import Message, ProtocolError
+from twinbook.replication.world import Service, World
+
+log = logging.getLogger("twinbook.replication")
+
+
+class Follower:
+    """One connection to the primary. It ends when its link does."""
+
+    def __init__(self, config: Config, world: World, storage: Storage, peer: Peer) -> None:
+        self._config = config
+        self._world = world
+        self._storage = storage
+        self._peer = peer
+        self._caller = call_peer(config, world, Service.REPLICATION)
+        self.link = self._caller.link
+        self.following = False
+        self.primary_yielded = False
+        self.trouble = ""
+        self._joined = False
+        self._start: Start | None = None
+        self._snapshot = bytearray()
+        self._confirmed = (-1, -1)
+        self._heard_at = world.now
+
+    @property
+    def admitted(self) -> bool:
+        """Whether the handshake is complete."""
+        return self._caller.admitted
+
+    def step(self) -> None:
+        """Take what has come, and confirm what is safe. Raises Divergence."""
+        try:
+            if self._caller.step():
+                self._receive()
+        except ProtocolError as error:
+            self.trouble = f"cannot follow {self._config.peer}: {error}"
+            self.link.close()
+        if self.following:
+            self._confirm()
+        patience = self._config.stall_timeout_s if self.admitted else 4 * self._config.timeout_s
+        if self._world.now - self._heard_at > patience:
+            self.link.close()
+
+    def _receive(self) -> None:
+        ledger = self._storage.ledger
+        # Joining may mean giving up frames, which nothing in the background may then be using.
+        if not self._joined and ledger.idle:
+            self._joined = True
+            self.link.message_limit = MESSAGE_LIMIT
+            self.link.send(Join(ledger.journal.landmarks(), self._config.formats))
+        while message := self.link.receive():
+            self._heard_at = self._world.now
+            self._peer.hear(self.link, message if isinstance(message, Beacon) else None)
+            self._handle(message)
+
+    def _handle(self, message: Message) -> None:
+        if isinstance(message, FrameCopy) and self.following:
+            self._append(message)
+        elif isinstance(message, Start) and self._joined and self._start is None:
+            self._start = message
+            self._begin_if_ready(message)
+        elif isinstance(message, SnapshotPart) and self._start and not self.following:
+            self._snapshot += message.data
+            self._begin_if_ready(self._start)
+        elif isinstance(message, TakeSnapshot) and self.following:
+            self._storage.ledger.snapshot_at(message.seq)
+        elif isinstance(message, Yielded):
+            self.primary_yielded = True
+        elif isinstance(message, Diverged):
+            raise Divergence(message.seq)
+        elif isinstance(message, Refused):
+            raise Refusal(message.reason)
+        elif not isinstance(message, Beacon):
+            raise unexpected(message)
+
+    def _append(self, message: FrameCopy) -> None:
+        ledger = self._storage.ledger
+        frame = frame_at(memoryview(message.data), 0)
+        if frame is None or not frame.follows(ledger.tip):
+            raise ProtocolError(f"the frame after command {ledger.tip.seq} is damaged or missing")
+        ledger.append(frame)
+
+    def _begin_if_ready(self, start: Start) -> None:
+        """Make our history end where the primary's frames begin.
+
+        the primary begins                      we
+        in an epoch that we have seen end       hang up
+        at our journal's end                    go on
+        before it                               set aside our tail, which was never released
+        before frames of its own epoch          stop: they are of another history
+        with a snapshot                         set aside everything
+        """
+        if len(self._snapshot) < start.snapshot_bytes:
+            return
+        tip: Position = self._storage.ledger.tip
+        if start.epoch < tip.epoch:
+            raise ProtocolError(f"it leads epoch {start.epoch}, which has ended")
+        if start.snapshot_bytes:
+            self._storage.start_from(start.position, bytes(self._snapshot))
+            self._snapshot.clear()
+        elif start.position != tip:
+            if start.epoch == tip.epoch:
+                raise JournalError(
+                    f"this journal and {self._config.peer}'s hold different commands in epoch"
+                    f" {tip.epoch}, after command {start.position.seq}; decide which is the"
+                    " venue's, and move the other node's data folder away"
+                )
+            self._storage.rewind(start.position)
+        self.following = True
+        log.info("following %s from command %d", self._config.peer, start.position.seq)
+
+    def _confirm(self) -> None:
+        ledger = self._storage.ledger
+        ledger.match_through(ledger.tip.seq)
+        held = self._held()
+        matched = min(held, ledger.matched)
+        outcome = ledger.recent.at(matched)
+        if outcome and (held, matched) != self._confirmed:
+            self._confirmed = (held, matched)
+            data_id = self._storage.identity.member.data_id
+            self.link.send(Confirm(held, matched, outcome.digest, data_id.encode()))
+        ledger.recent.trim(matched)
+
+    def _held(self) -> int:
+        ledger = self._storage.ledger
+        return ledger.tip.seq if self._config.sync_behind else ledger.synced

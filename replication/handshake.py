@@ -1,0 +1,185 @@
+"""How every connection begins: each end proves that it knows a key, and no key is sent.
+
+As in SCRAM, the listener needs only a key's verifier, SHA-256 applied twice. The caller sends the
+key's single hash masked with an HMAC of both nonces, and the listener signs the same nonces.
+"""
+
+import hashlib
+import hmac
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import NamedTuple
+
+from twinbook.replication.link import Link
+from twinbook.replication.wire import PROTOCOL_VERSION, Control, Message, ProtocolError
+from twinbook.replication.world import World
+
+NONCE_BYTES = 16
+LOGON_TIMEOUT_S = 10.0
+
+
+class Authority(StrEnum):
+    ACCOUNT = "account"
+    OPERATOR = "operator"
+    PEER = "peer"
+
+
+class Credential(NamedTuple):
+    authority: Authority
+    name: str  # of an account; otherwise empty
+    key: str
+
+
+class Proof(NamedTuple):
+    authority: Authority
+    name: str
+    proof: bytes
+
+
+Verifiers = Callable[[Authority, str], bytes | None]
+"""Looks up the verifier of whoever may log on."""
+
+
+@dataclass
+class Greeting(Control, kind=1):
+    version: int
+    venue: bytes
+    nonce: bytes
+
+
+@dataclass
+class Logon(Control, kind=2):
+    version: int
+    nonce: bytes
+    proofs: list[Proof]
+
+
+@dataclass
+class Admitted(Control, kind=3):
+    signature: bytes
+
+
+@dataclass
+class Refused(Control, kind=4):
+    """A no, at any time. Asking again will not help."""
+
+    reason: str
+
+
+class Refusal(ProtocolError):
+    """One end will not deal with the other."""
+
+
+def verifier_of(key: str) -> bytes:
+    """Return what a listener needs to know of a key."""
+    return _hash(_hash(key.encode()))
+
+
+class Caller:
+    """The end that dialled."""
+
+    def __init__(
+        self, world: World, link: Link, venue: bytes | None, credentials: Sequence[Credential]
+    ) -> None:
+        self.link = link
+        self.admitted = False
+        self._venue = venue
+        self._credentials = credentials
+        self._nonce = world.random_bytes(NONCE_BYTES)
+        self._signature: bytes | None = None
+
+    def step(self) -> bool:
+        """Return whether the handshake is complete, or raise ProtocolError."""
+        while not self.admitted and (message := self.link.receive()):
+            self._handle(message)
+        return self.admitted
+
+    def _handle(self, message: Message) -> None:
+        if isinstance(message, Refused):
+            raise Refusal(message.reason)
+        if isinstance(message, Greeting) and self._signature is None:
+            self._log_on(message)
+        elif isinstance(message, Admitted) and self._signature is not None:
+            if not hmac.compare_digest(message.signature, self._signature):
+                raise Refusal("the other end does not know our key")
+            self.admitted = True
+        else:
+            raise unexpected(message)
+
+    def _log_on(self, greeting: Greeting) -> None:
+        if self._venue not in (None, greeting.venue):
+            raise Refusal("another venue is listening at that address")
+        nonces = greeting.nonce + self._nonce
+        proofs = [
+            Proof(authority, name, _masked(_hash(key.encode()), verifier_of(key), nonces))
+            for authority, name, key in self._credentials
+        ]
+        self._signature = _sign([verifier_of(each.key) for each in self._credentials], nonces)
+        self.link.send(Logon(PROTOCOL_VERSION, self._nonce, proofs))
+
+
+class Listener:
+    """The end that was dialled."""
+
+    def __init__(self, world: World, link: Link, venue: bytes, verifiers: Verifiers) -> None:
+        self.link = link
+        self.proved: list[Proof] = []
+        self._world = world
+        self._verifiers = verifiers
+        self._nonce = world.random_bytes(NONCE_BYTES)
+        self._deadline = world.now + LOGON_TIMEOUT_S
+        link.send(Greeting(PROTOCOL_VERSION, venue, self._nonce))
+
+    def step(self) -> bool:
+        """Return whether the handshake is complete, or raise ProtocolError."""
+        if self.proved:
+            return True
+        message = self.link.receive()
+        if isinstance(message, Logon):
+            self._check(message)
+        elif message is not None:
+            raise unexpected(message)
+        elif self._world.now > self._deadline:
+            self.link.close()
+        return bool(self.proved)
+
+    def _check(self, logon: Logon) -> None:
+        if logon.version != PROTOCOL_VERSION:
+            raise Refusal(f"this node speaks protocol {PROTOCOL_VERSION}, not {logon.version}")
+        if not logon.proofs:
+            raise Refusal("a logon needs a key")
+        nonces = self._nonce + logon.nonce
+        verifiers = []
+        for authority, name, proof in logon.proofs:
+            verifier = self._verifiers(authority, name) or self._world.random_bytes(32)
+            if not hmac.compare_digest(_hash(_masked(proof, verifier, nonces)), verifier):
+                who = f"the account {name[:64]!r}" if name else f"the {authority}"
+                raise Refusal(f"the key for {who} is wrong or unknown")
+            verifiers.append(verifier)
+        self.proved = logon.proofs
+        self.link.send(Admitted(_sign(verifiers, nonces)))
+
+
+def unexpected(message: Message) -> ProtocolError:
+    """Describe a message that has no place where it came."""
+    return ProtocolError(f"a {type(message).__name__} message was not expected")
+
+
+def refuse(link: Link, error: Exception) -> None:
+    """Say why, and hang up."""
+    link.send(Refused(str(error)))
+    link.close()
+
+
+def _hash(data: bytes) -> bytes:
+    return hashlib.sha256(data).digest()
+
+
+def _masked(secret: bytes, verifier: bytes, nonces: bytes) -> bytes:
+    mask = hmac.digest(verifier, b"caller" + nonces, "sha256")
+    return bytes(a ^ b for a, b in zip(secret, mask, strict=False))
+
+
+def _sign(verifiers: list[bytes], nonces: bytes) -> bytes:
+    return hmac.digest(b"".join(verifiers), b"listener" + nonces, "sha256")

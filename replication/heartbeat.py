@@ -1,0 +1,93 @@
+"""Sending heartbeats, and what a node makes of its peer's."""
+
+import logging
+
+from twinbook.replication.config import Config
+from twinbook.replication.handshake import Authority, Caller, Credential, Listener, verifier_of
+from twinbook.replication.link import Link
+from twinbook.replication.messages import Beacon
+from twinbook.replication.wire import ProtocolError
+from twinbook.replication.world import Service, World
+
+log = logging.getLogger("twinbook.replication")
+
+STUCK_BYTES = 4096
+
+
+def call_peer(config: Config, world: World, service: Service) -> Caller:
+    """Dial the other node."""
+    credential = Credential(Authority.PEER, "", config.peer_key)
+    return Caller(world, world.dial(config.peer, service), config.venue, [credential])
+
+
+def greet_peer(config: Config, world: World, link: Link) -> Listener:
+    """Answer a call that only the other node may make."""
+    verifier = verifier_of(config.peer_key)
+    return Listener(
+        world, link, config.venue, lambda who, _: verifier if who is Authority.PEER else None
+    )
+
+
+class Pulse:
+    """Sends beacons on a connection of their own. It runs apart from all else that the node does."""
+
+    def __init__(self, config: Config, world: World) -> None:
+        self._config = config
+        self._world = world
+        self._caller: Caller | None = None
+        self._dialled = 0.0
+        self._complaint = ""
+
+    def step(self, beacon: Beacon | None) -> None:
+        """Keep the connection up, and send the beacon if there is one."""
+        if self._caller is None:
+            if beacon is not None:
+                self._caller = call_peer(self._config, self._world, Service.HEARTBEAT)
+                self._dialled = self._world.now
+            return
+        link = self._caller.link
+        try:
+            admitted = self._caller.step()
+        except ProtocolError as error:
+            if self._complaint != str(error):
+                log.error("cannot send heartbeats to %s: %s", self._config.peer, error)
+            self._complaint = str(error)
+            admitted = False
+            link.close()
+        unanswered = not admitted and self._world.now - self._dialled > 4 * self._config.timeout_s
+        if link.ended or unanswered or link.backlog > STUCK_BYTES:
+            link.close()
+            self._caller = None
+        elif admitted and beacon is not None:
+            link.send(beacon)
+
+
+class Peer:
+    """The other node, as last heard."""
+
+    def __init__(self, config: Config, world: World) -> None:
+        self._config = config
+        self._world = world
+        self._links: list[Link] = []
+        self._last: Beacon | None = None
+        self.heard_at = 0.0
+
+    @property
+    def beacon(self) -> Beacon | None:
+        """Its latest beacon, or None if it is silent, or has closed every connection."""
+        recent = self._world.now - self.heard_at <= self._config.timeout_s
+        return self._last if recent and not all(link.ended for link in self._links) else None
+
+    @property
+    def ever_heard(self) -> bool:
+        """Whether it has been heard since this node started."""
+        return self._last is not None
+
+    def hear(self, link: Link, beacon: Beacon | None = None) -> None:
+        """Note a message from it."""
+        self.heard_at = self._world.now
+        if link not in self._links:
+            self._links = [*(each for each in self._links if not each.ended), link]
+        last = self._last
+        if beacon and (last is None or beacon.run != last.run or beacon.count >= last.count):
+            self._last = beacon

@@ -1,0 +1,273 @@
+"""The primary: it sequences frames, and keeps the two gates.
+
+While it is *gated*, it matches a frame only once the standby holds it too (the input gate), and
+releases events only once the standby has made the same ones (the output gate). It is gated whenever
+the witness may list a standby, and stops being gated only after swapping that standby out.
+"""
+
+import logging
+from collections import deque
+from collections.abc import Callable
+
+from twinbook.engine.commands import begin_epoch
+from twinbook.engine.layout import Rows
+from twinbook.journal import frames
+from twinbook.journal.disk import DiskError
+from twinbook.replication.config import Config
+from twinbook.replication.feed import Divergence, Feed
+from twinbook.replication.heartbeat import Peer
+from twinbook.replication.ledger import Ledger
+from twinbook.replication.link import Link
+from twinbook.replication.membership import Membership
+from twinbook.replication.messages import Diverged, TakeSnapshot
+from twinbook.replication.witness import Member
+from twinbook.replication.world import World
+
+log = logging.getLogger("twinbook.replication")
+
+FRAMES_IN_FLIGHT = 4
+NEAR_COMMANDS = 100_000  # a standby this close is gated on, which pauses trading while it closes up
+
+
+class Leader:
+    def __init__(
+        self,
+        config: Config,
+        world: World,
+        ledger: Ledger,
+        peer: Peer,
+        membership: Membership,
+        gated: bool,
+        opening: Callable[[], Rows],
+    ) -> None:
+        """Apply all that the journal holds, then journal the epoch, with `opening` in a new venue."""
+        self._config = config
+        self._world = world
+        self._peer = peer
+        self.ledger = ledger
+        self.membership = membership
+        self.epoch = membership.record.epoch
+        self.gated = gated
+        self.released = 0
+        self.feed: Feed | None = None
+        self.has_more_to_do = False
+        self._in_flight: deque[int] = deque()
+        self._standby_seen_at = self._gate_moved_at = world.now
+        self._ordered_alone = False
+        self._halt = ""
+        self._intact_after = 0
+        self._pace: tuple[int, int] | None = None
+
+        ledger.match_through(ledger.tip.seq)
+        self.sequence([begin_epoch(self.epoch)] + ([] if ledger.tip.seq else [opening()]))
+        self._opened_at = ledger.tip.seq
+
+    @property
+    def serving(self) -> bool:
+        """Whether everything inherited from earlier epochs has been released."""
+        return self.released >= self._opened_at
+
+    @property
+    def in_sync(self) -> Member | None:
+        """The standby that may promote."""
+        return self.membership.record.standby
+
+    @property
+    def halted(self) -> bool:
+        """Whether trading waits for a lost standby."""
+        return bool(self._halt)
+
+    @property
+    def note(self) -> str:
+        """What an operator should know."""
+        alone = "" if self.gated or not self._config.peer else "trading alone, with no standby"
+        return "; ".join(filter(None, [self._halt, alone, self.membership.trouble]))
+
+    @property
+    def may_sequence(self) -> bool:
+        """Whether another frame may start on its way. Batches grow while it may not."""
+        handing_over = self.feed is not None and self.feed.wants_handover
+        free = len(self._in_flight) < FRAMES_IN_FLIGHT
+        return self.serving and free and not (handing_over or self._halt or self._outruns_standby())
+
+    @property
+    def has_drained(self) -> bool:
+        """Whether the standby has asked to take over, and nothing is on its way any more."""
+        return bool(self.feed and self.feed.wants_handover and self.gated and not self._in_flight)
+
+    def sequence(self, batches: list[Rows]) -> int:
+        """Journal commands as one frame, and return the number of the last."""
+        frame = frames.sequence(self.ledger.tip, self.epoch, self._world.wall_time, batches)
+        self.ledger.append(frame)
+        self._in_flight.append(frame.last_seq)
+        self._feed_standby()
+        return frame.last_seq
+
+    def take_snapshot(self) -> int:
+        """Have both nodes take a snapshot at the journal's present end, and return that."""
+        seq = self.ledger.tip.seq
+        self.ledger.snapshot_at(seq)
+        if self.feed and self.feed.member:
+            self.feed.link.send(TakeSnapshot(seq))
+        return seq
+
+    def go_alone(self) -> None:
+        """Stop waiting for a lost standby, on an operator's word."""
+        self._ordered_alone = True
+
+    def attach(self, link: Link) -> None:
+        """Take a new connection from the standby."""
+        self._drop_feed()
+        self.feed = Feed(self._config, self._world, self.ledger, self._peer, link, self.epoch)
+
+    def step(self) -> None:
+        """Move both gates as far as they go. Raises Divergence."""
+        if feed := self.feed:
+            feed.receive(self._intact_after)
+        self.ledger.match_through(self._input_gate())
+        self._compare_events()
+        self._release(self._output_gate())
+        self._feed_standby()
+        if self._config.peer:
+            self._watch_standby()
+            self._watch_own_disk()
+            self.membership.poll()
+
+    def close(self) -> None:
+        """Stop leading."""
+        self._drop_feed()
+        self.membership.close()
+
+    def _input_gate(self) -> int:
+        # A second copy in memory stands in for the sync, so one node of two on its own syncs.
+        trusts_memory = self._config.sync_behind and (self.gated or not self._config.peer)
+        held = self.ledger.tip.seq if trusts_memory else self.ledger.synced
+        if not self.gated:
+            return held
+        standby = self._standby()
+        return min(held, standby.held if standby else 0)
+
+    def _output_gate(self) -> int:
+        if not self.gated:
+            return min(self.ledger.matched, self._input_gate())
+        standby = self._standby()
+        return standby.verified if standby else 0
+
+    def _standby(self) -> Feed | None:
+        """Return the feed if its word counts: no other data may be listed in its place."""
+        feed = self.feed
+        counts = feed and feed.member and self.membership.may_promote in (None, feed.member)
+        return feed if counts else None
+
+    def _compare_events(self) -> None:
+        if self.feed is None:
+            return
+        try:
+            self.feed.verify()
+        except Divergence as divergence:
+            self.feed.link.send(Diverged(divergence.seq))
+            self._drop_feed()
+            if self.gated:
+                raise
+            log.critical("%s; the standby was not yet in sync, and halts", divergence)
+
+    def _release(self, seq: int) -> None:
+        if seq > self.released or not self._in_flight:
+            self._gate_moved_at = self._world.now
+        self.released = max(self.released, seq)
+        while self._in_flight and self._in_flight[0] <= self.released:
+            self._in_flight.popleft()
+        self.ledger.recent.trim(self.released)
+
+    def _feed_standby(self) -> None:
+        feed = self.feed
+        self.has_more_to_do = feed is not None and feed.send_frames()
+        if feed and feed.damage:
+            log.error("%s; the standby will start from a snapshot", feed.damage)
+            self._intact_after = self.ledger.matched
+        if feed and feed.link.ended:
+            self._drop_feed()
+
+    def _drop_feed(self) -> None:
+        if self.feed:
+            self.feed.close()
+        self.feed = self._pace = None
+
+    def _outruns_standby(self) -> bool:
+        """Tell whether a standby that is busy catching up has been gaining too little on us."""
+        feed = self.feed
+        if self.gated or not feed or not feed.member:
+            return False
+        if self._pace is None or self._world.now - feed.confirmed_at > self._config.timeout_s:
+            self._pace = (self.ledger.tip.seq, feed.held)
+        tip_then, held_then = self._pace
+        return self.ledger.tip.seq - tip_then > NEAR_COMMANDS + (feed.held - held_then) // 2
+
+    def _watch_standby(self) -> None:
+        """Go round: alone, gated on a returning standby, in sync, leaving a lost one, alone."""
+        feed, membership = self.feed, self.membership
+        if feed:
+            self._standby_seen_at = max(self._standby_seen_at, self._peer.heard_at)
+        if not self.gated:
+            self._gate_on_returning_standby()
+            return
+        loss = self._why_standby_is_lost()
+        may_leave = self._config.may_go_alone or self._ordered_alone
+        leaving = bool(loss) and may_leave
+        if leaving and membership.may_promote is None:
+            self._carry_on_alone(loss)
+        elif leaving or self._listing_is_false():
+            membership.set_standby(None, self.released)
+        elif feed and feed.verified >= max(self.released, self._opened_at):
+            self._list(feed)
+        self._announce_halt(loss if self.gated and (not may_leave or membership.trouble) else "")
+
+    def _why_standby_is_lost(self) -> str:
+        now, config = self._world.now, self._config
+        if now - self._standby_seen_at > config.timeout_s:
+            return f"{config.peer} is {'silent' if self.feed else 'not connected'}"
+        stalled = now - self._gate_moved_at > config.stall_timeout_s
+        if stalled and self.ledger.synced > self.released:
+            return f"{config.peer} is not keeping up"
+        return ""
+
+    def _listing_is_false(self) -> bool:
+        """Tell whether the standby has come back with other data, or less, than may be listed."""
+        feed, listed = self.feed, self.membership.may_promote
+        if not (listed and feed and feed.member):
+            return False
+        return feed.member != listed or feed.held < self.released
+
+    def _gate_on_returning_standby(self) -> None:
+        feed = self.feed
+        if feed and feed.verified and self.ledger.tip.seq - feed.verified < NEAR_COMMANDS:
+            log.info("%s has nearly caught up; waiting for it from now on", self._config.peer)
+            self.gated, self._ordered_alone = True, False
+            self._gate_moved_at = self._world.now
+
+    def _list(self, feed: Feed) -> None:
+        if self.in_sync != feed.member:
+            self.membership.set_standby(feed.member, self.released)
+
+    def _carry_on_alone(self, loss: str) -> None:
+        log.error("TRADING ALONE after command %d, with one copy only: %s", self.released, loss)
+        self.gated = False
+        self._drop_feed()
+        if not self.membership.has_witness:
+            # The epoch is then all that shows a restarted standby that it has been left behind.
+            self.epoch += 1
+            self.sequence([begin_epoch(self.epoch)])
+
+    def _announce_halt(self, loss: str) -> None:
+        halt = loss and f"trading is halted until the standby is back: {loss}"
+        if bool(halt) != bool(self._halt):
+            log.log(logging.ERROR if halt else logging.INFO, halt or "trading resumes")
+        self._halt = halt
+
+    def _watch_own_disk(self) -> None:
+        can_fail_over = self.in_sync and self.membership.has_witness
+        if can_fail_over and self.ledger.sync_wait_s > self._config.stall_timeout_s:
+            raise DiskError(
+                f"a sync of the journal has not ended in {self._config.stall_timeout_s:g} s;"
+                " stopping so that the standby takes over"
+            )

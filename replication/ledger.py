@@ -1,0 +1,124 @@
+"""A node's journal, its matcher and its snapshots, kept in step. Either role drives it."""
+
+import logging
+from collections import deque
+from collections.abc import Callable
+
+from twinbook.journal.disk import Disk
+from twinbook.journal.frames import Frame, Position
+from twinbook.journal.writer import Journal
+from twinbook.replication.config import Config
+from twinbook.replication.recent import Recent
+from twinbook.replication.world import Lane, Steps, Task, World, busy, in_lane
+from twinbook.snapshot.encoding import Snapshot
+from twinbook.snapshot.replay import restore
+from twinbook.snapshot.store import Snapshots
+
+log = logging.getLogger("twinbook.replication")
+
+
+class Ledger:
+    """Frames are appended up to `tip`, durable up to `synced`, and applied up to `matched`."""
+
+    def __init__(
+        self, config: Config, world: World, disk: Disk, snapshots: Snapshots, label: str
+    ) -> None:
+        """Recover: the newest good snapshot, then all of the journal after it."""
+        self._config = config
+        self._world = world
+        self.snapshots = snapshots
+        self.journal = Journal(disk, config.venue, config.segment_bytes, label)
+        self.machine, cursor = restore(
+            disk, snapshots, config.book, on_damage=lambda seq: snapshots.set_aside(seq, label)
+        )
+        self.snapshot_seq = self.matched
+        self.recent = Recent(self.machine.position, self.machine.digest, config.recent_event_bytes)
+        while self.matched < self.tip.seq:
+            self._match(cursor.expect())
+            self.recent.trim(self.matched)
+        self.synced = self.tip.seq
+        self.sync_began = world.now
+
+        self._unmatched: deque[Frame] = deque()
+        self._wanted_snapshots: set[int] = set()
+        self._frozen: deque[tuple[int, Callable[[], Snapshot]]] = deque()
+        self._syncing: Task | None = None
+        self._snapshotting: Task | None = None
+
+    @property
+    def tip(self) -> Position:
+        """The end of the journal."""
+        return self.journal.tip
+
+    @property
+    def matched(self) -> int:
+        """The last command applied."""
+        return self.machine.position.seq
+
+    @property
+    def idle(self) -> bool:
+        """Whether nothing is being written in the background, or waits to be."""
+        return self.synced == self.tip.seq and not self._frozen
+
+    @property
+    def sync_wait_s(self) -> float:
+        """How long the present sync has taken."""
+        return self._world.now - self.sync_began if busy(self._syncing) else 0.0
+
+    def append(self, frame: Frame) -> None:
+        """Journal the next frame. It is synced together with all others that come meanwhile."""
+        self._unmatched.append(self.journal.append(frame))
+        if not busy(self._syncing):
+            self._syncing = self._world.start(self._sync())
+
+    def match_through(self, seq: int) -> None:
+        """Apply the frames that end at or before `seq`."""
+        every = self._config.snapshot_every
+        while self._unmatched and self._unmatched[0].last_seq <= seq:
+            before = self.matched
+            self._match(self._unmatched.popleft())
+            periodic = before // every != self.matched // every and not self._frozen
+            if periodic or self.matched in self._wanted_snapshots:
+                self._freeze()
+
+    def snapshot_at(self, seq: int) -> None:
+        """Take a snapshot after the frame that ends at `seq`, which is not yet behind us."""
+        if seq == self.matched:
+            self._freeze()
+        elif seq > self.matched:
+            self._wanted_snapshots.add(seq)
+
+    def _match(self, frame: Frame) -> None:
+        events = self.machine.apply(frame)
+        self.recent.add(frame.end, self.machine.digest, events)
+
+    def _sync(self) -> Steps[None]:
+        while self.synced < self.tip.seq:
+            seq, self.sync_began = self.tip.seq, self._world.now
+            yield from in_lane(Lane.SYNC, self.journal.syncer())
+            self.synced = seq
+            self._start_snapshots()
+
+    def _freeze(self) -> None:
+        self._wanted_snapshots.discard(self.matched)
+        if self.matched > (self._frozen[-1][0] if self._frozen else self.snapshot_seq):
+            self._frozen.append((self.matched, self.machine.freeze()))
+            self._start_snapshots()
+
+    def _start_snapshots(self) -> None:
+        if self._frozen and not busy(self._snapshotting):
+            self._snapshotting = self._world.start(self._write_snapshots())
+
+    def _write_snapshots(self) -> Steps[None]:
+        # A crash must never leave a snapshot beyond the end of the journal.
+        while self._frozen and self._frozen[0][0] <= self.synced:
+            yield from in_lane(Lane.SNAPSHOT, self._write_oldest_frozen)
+            self.snapshot_seq, _ = self._frozen.popleft()
+            log.info("wrote the snapshot at %d", self.snapshot_seq)
+
+    def _write_oldest_frozen(self) -> None:
+        _, make_snapshot = self._frozen[0]
+        self.snapshots.write(make_snapshot())
+        for seq in self.snapshots.seqs()[: -self._config.snapshots_kept]:
+            if seq != self.journal.start.seq:  # a shortened journal replays from that one
+                self.snapshots.remove(seq)

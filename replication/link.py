@@ -1,0 +1,93 @@
+"""One end of a connection, as two buffers. Logic sends and receives messages; a shell moves bytes."""
+
+import struct
+from collections import deque
+
+from twinbook.journal.disk import Bytes
+from twinbook.replication.wire import KINDS, Message, ProtocolError
+
+HEADER = struct.Struct("<II")  # bytes of payload, kind
+HANDSHAKE_LIMIT = 2**20  # the longest message from someone unknown
+READ_AHEAD = 2**20
+
+
+class Link:
+    """Closing is final. What arrived before the other end closed can still be received."""
+
+    def __init__(self) -> None:
+        self.message_limit = HANDSHAKE_LIMIT
+        self.outgoing: deque[memoryview] = deque()
+        self.backlog = 0  # bytes in `outgoing`
+        self.closing = False  # the shell sends what it can at once, and hangs up
+        self.hung_up = False  # the other end has gone, or was never reached
+        self.cause = ""
+        self._incoming = bytearray()
+
+    def send(self, message: Message) -> None:
+        """Queue a message. Its buffers must not change afterwards."""
+        if not (self.closing or self.hung_up):
+            parts = [memoryview(part) for part in message.encode()]
+            size = sum(part.nbytes for part in parts)
+            self.outgoing.append(memoryview(HEADER.pack(size, message.kind)))
+            self.outgoing.extend(part.cast("B") for part in parts if part.nbytes)
+            self.backlog += HEADER.size + size
+
+    def receive(self) -> Message | None:
+        """Return the next whole message, if there is one, or raise ProtocolError."""
+        if self.closing or len(self._incoming) < HEADER.size:
+            return None
+        size, kind = HEADER.unpack_from(self._incoming)
+        if kind not in KINDS:
+            raise ProtocolError(f"there is no message of kind {kind}")
+        if size > self.message_limit:
+            raise ProtocolError(
+                f"a message of {size} bytes is over the limit of {self.message_limit}"
+            )
+        end = HEADER.size + size
+        if len(self._incoming) < end:
+            return None
+        payload = self._incoming[HEADER.size : end]
+        del self._incoming[:end]
+        return KINDS[kind].decode(memoryview(payload))
+
+    def close(self) -> None:
+        """Have done with the link."""
+        self.closing = True
+
+    @property
+    def has_message(self) -> bool:
+        """Whether `receive` has something to return or to complain of."""
+        if self.closing or len(self._incoming) < HEADER.size:
+            return False
+        size: int = HEADER.unpack_from(self._incoming)[0]
+        return len(self._incoming) >= HEADER.size + size or size > self.message_limit
+
+    @property
+    def ended(self) -> bool:
+        """Whether no message will ever come again."""
+        return self.closing or (self.hung_up and not self.has_message)
+
+    # The shell's side.
+
+    @property
+    def wants_bytes(self) -> bool:
+        """False while messages pile up unread, which pushes back on the sender."""
+        return len(self._incoming) < READ_AHEAD or not self.has_message
+
+    def feed(self, data: Bytes) -> None:
+        """Take bytes that have arrived."""
+        self._incoming += data
+
+    def mark_sent(self, count: int) -> None:
+        """Drop bytes from the front of `outgoing`."""
+        self.backlog -= count
+        while count and count >= len(self.outgoing[0]):
+            count -= len(self.outgoing.popleft())
+        if count:
+            self.outgoing[0] = self.outgoing[0][count:]
+
+    def hang_up(self, cause: str) -> None:
+        """Note that the connection has ended."""
+        self.hung_up, self.cause = True, cause
+        self.outgoing.clear()
+        self.backlog = 0

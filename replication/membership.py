@@ -1,0 +1,86 @@
+"""The primary's dealings with the witness: listing the standby, and swapping it out."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+
+from twinbook.replication.config import Config
+from twinbook.replication.witness import Member, Record, Witness, WitnessError
+from twinbook.replication.world import Lane, Steps, Task, World, busy, in_lane
+
+log = logging.getLogger("twinbook.replication")
+
+POLL_S = 1.0
+
+
+class Membership:
+    """One call to the witness at a time. With no witness, the record lives only here."""
+
+    def __init__(
+        self, config: Config, world: World, witness: Witness | None, record: Record
+    ) -> None:
+        self._config = config
+        self._world = world
+        self._witness = witness
+        self.has_witness = witness is not None
+        self.record = record
+        self.may_promote: Member | None = None  # listed, or named in a swap that may yet land
+        self.deposed_by: Record | None = None
+        self.trouble = ""
+        self._task: Task | None = None
+        self._retry_at = 0.0
+        self._poll_at = world.now + POLL_S
+
+    def set_standby(self, standby: Member | None, released: int) -> None:
+        """Try to make the record say so. Call again until it does."""
+        if not busy(self._task) and self._world.now >= self._retry_at:
+            self.may_promote = standby or self.may_promote
+            new = replace(self.record, revision=self.record.revision + 1, standby=standby)
+            self._task = self._world.start(self._swap(replace(new, seq=max(new.seq, released))))
+
+    def poll(self) -> None:
+        """Look now and then whether we have been deposed, or the record has been lost."""
+        if self._witness and not busy(self._task) and self._world.now >= self._poll_at:
+            self._task = self._world.start(self._ask(self._witness, self._witness.read))
+
+    def close(self) -> None:
+        """Ignore any answer still to come."""
+        if self._task:
+            self._task.cancel()
+
+    def _swap(self, new: Record) -> Steps[None]:
+        witness, expected = self._witness, self.record
+        if witness is None:
+            self.record = new
+        else:
+            yield from self._ask(witness, lambda: witness.swap(expected, new))
+        # Only a swap that we saw succeed has made every earlier, unanswered one harmless.
+        if self.record == new:
+            self.may_promote = new.standby
+            if new.standby:
+                log.info("%s is in sync, and may promote", new.standby.name)
+
+    def _ask(self, witness: Witness, call: Callable[[], Record | None]) -> Steps[None]:
+        try:
+            found = yield from in_lane(Lane.WITNESS, call)
+            if found is None:
+                log.warning("the witness has lost its record; writing it again")
+                again = replace(self.record, revision=1)
+                found = yield from in_lane(Lane.WITNESS, lambda: witness.swap(None, again))
+        except WitnessError as error:
+            if not self.trouble:
+                log.warning("%s; roles cannot change until it is back", error)
+            self.trouble = str(error)
+            self._retry_at = self._world.now + self._config.beat_s
+        else:
+            self._note(found)
+        self._poll_at = self._world.now + POLL_S
+
+    def _note(self, found: Record | None) -> None:
+        if self.trouble:
+            log.info("the witness is back")
+        self.trouble = ""
+        if found and (found.epoch, found.primary) == (self.record.epoch, self.record.primary):
+            self.record = found
+        elif found:
+            self.deposed_by = found

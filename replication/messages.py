@@ -1,0 +1,93 @@
+"""What the two nodes say to each other."""
+
+import struct
+from dataclasses import dataclass
+from enum import StrEnum
+
+from twinbook.journal.disk import Bytes
+from twinbook.journal.frames import Position
+from twinbook.replication.wire import Bulk, Control
+
+MESSAGE_LIMIT = 2**30
+
+
+class Role(StrEnum):
+    PRIMARY = "primary"
+    STANDBY = "standby"  # healthy and not leading, whether or not there is a primary to follow
+    DAMAGED = "damaged"  # its journal needs repair from the primary
+    HALTED = "halted"  # the nodes' events differed
+
+
+@dataclass
+class Beacon(Control, kind=16):
+    """A heartbeat, which also says where its sender stands."""
+
+    role: Role
+    epoch: int
+    seq: int  # the end of its journal
+    data_id: str
+    in_sync_id: str  # a primary's: the data of the standby that may promote
+    alone: bool  # a primary's: it releases events without a standby
+    formats: str
+    run: bytes  # beacons travel on two links, so these two put them in order
+    count: int
+
+
+@dataclass
+class Join(Control, kind=17):
+    """The standby offers points of its history, newest first."""
+
+    landmarks: list[Position]
+    formats: str
+
+
+@dataclass
+class Start(Control, kind=18):
+    """Frames will follow from here, after a snapshot if `snapshot_bytes` is not 0."""
+
+    position: Position
+    epoch: int
+    snapshot_bytes: int
+
+
+@dataclass
+class SnapshotPart(Bulk, kind=19):
+    header = struct.Struct("")
+    data: Bytes
+
+
+@dataclass
+class FrameCopy(Bulk, kind=20):
+    header = struct.Struct("")
+    data: Bytes
+
+
+@dataclass
+class Confirm(Bulk, kind=21):
+    """Opens both gates: "I hold frames through `held`; my events through `matched` hash to this"."""
+
+    header = struct.Struct("<qq16s")
+    held: int
+    matched: int
+    digest: bytes
+    data: Bytes  # the identity of the data that holds them
+
+
+@dataclass
+class TakeSnapshot(Control, kind=22):
+    seq: int
+
+
+@dataclass
+class Diverged(Control, kind=23):
+    seq: int
+
+
+@dataclass
+class Handover(Control, kind=24):
+    """The standby asks to become the primary."""
+
+
+@dataclass
+class Yielded(Control, kind=25):
+    """The primary has released all that it sequenced, and has stepped down."""

@@ -1,0 +1,149 @@
+@0xe7c41f9b20a5d386;
+# The control messages of every connection to a node. docs/protocol.md gives their kind numbers,
+# their order, and the bulk messages that travel beside them.
+
+# The handshake.
+
+struct Greeting {
+  version @0 :UInt32;
+  venue @1 :Data;
+  nonce @2 :Data;
+}
+
+struct Proof {
+  authority @0 :Text;  # "account", "operator" or "peer"
+  name @1 :Text;
+  proof @2 :Data;
+}
+
+struct Logon {
+  version @0 :UInt32;
+  nonce @1 :Data;
+  proofs @2 :List(Proof);
+}
+
+struct Admitted {
+  signature @0 :Data;
+}
+
+struct Refused {
+  reason @0 :Text;
+}
+
+# Between the nodes.
+
+struct Position {
+  seq @0 :Int64;
+  epoch @1 :Int64;
+  hash @2 :Data;
+}
+
+struct Beacon {
+  role @0 :Text;
+  epoch @1 :Int64;
+  seq @2 :Int64;
+  dataId @3 :Text;
+  inSyncId @4 :Text;
+  alone @5 :Bool;
+  formats @6 :Text;
+  run @7 :Data;
+  count @8 :Int64;
+}
+
+struct Join {
+  landmarks @0 :List(Position);
+  formats @1 :Text;
+}
+
+struct Start {
+  position @0 :Position;
+  epoch @1 :Int64;
+  snapshotBytes @2 :Int64;
+}
+
+struct TakeSnapshot {
+  seq @0 :Int64;
+}
+
+struct Diverged {
+  seq @0 :Int64;
+}
+
+struct Handover {}
+
+struct Yielded {}
+
+# Between a client and a node.
+
+struct Waiting {
+  reason @0 :Text;
+}
+
+struct Ready {
+  epoch @0 :Int64;
+}
+
+struct Resume {
+  token @0 :Int64;
+  name @1 :Text;
+  sender @2 :Int32;
+  after @3 :Int64;
+  afterHash @4 :Data;
+  cancelAfterMs @5 :Int64;
+}
+
+struct Welcome {
+  sender @0 :Int32;
+  lastRequest @1 :Int64;
+  after @2 :Int64;
+}
+
+struct Step {
+  units @0 :Int64;
+  places @1 :Int64;
+}
+
+struct Instrument {
+  symbol @0 :Text;
+  tick @1 :Step;
+  lot @2 :Step;
+}
+
+struct Listed {
+  instruments @0 :List(Instrument);
+  accounts @1 :List(Text);
+}
+
+struct Goodbye {}
+
+# Between the operator and a node.
+
+struct AskStatus {
+  withHash @0 :Bool;
+}
+
+struct Status {
+  name @0 :Text;
+  role @1 :Text;
+  epoch @2 :Int64;
+  seq @3 :Int64;
+  inSync @4 :Bool;
+  alone @5 :Bool;
+  journalSeq @6 :Int64;
+  syncedSeq @7 :Int64;
+  releasedSeq @8 :Int64;
+  snapshotSeq @9 :Int64;
+  restingOrders @10 :Int64;
+  stateHash @11 :Text;
+  note @12 :Text;
+}
+
+struct AskSnapshot {}
+
+struct Promote {
+  force @0 :Bool;
+}
+
+struct Done {
+  seq @0 :Int64;
+}

@@ -1,0 +1,64 @@
+"""The events of the latest frames, kept for clients and for comparing digests."""
+
+from bisect import bisect_left
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from twinbook.engine.layout import Rows, join_rows
+from twinbook.engine.records import Event
+from twinbook.journal.frames import Position
+
+OVERHEAD_BYTES = 1024  # of the Python objects for one frame
+
+
+class Outcome(NamedTuple):
+    """What one frame caused."""
+
+    end: Position
+    digest: bytes
+    events: Rows
+
+
+class Recent:
+    """Outcomes in order. The first is there only to mark where the others begin."""
+
+    def __init__(self, start: Position, digest: bytes, limit_bytes: int) -> None:
+        self._outcomes = [Outcome(start, digest, Event.zeros(0))]
+        self._seqs = [start.seq]
+        self._limit_bytes = limit_bytes
+        self._bytes = _size(self._outcomes[0])
+
+    @property
+    def start(self) -> int:
+        """All events after this command are here."""
+        return self._seqs[0]
+
+    def add(self, end: Position, digest: bytes, events: Rows) -> None:
+        """Keep a copy of the next frame's events."""
+        self._outcomes.append(Outcome(end, digest, join_rows([events], Event)))
+        self._seqs.append(end.seq)
+        self._bytes += _size(self._outcomes[-1])
+
+    def trim(self, through: int) -> None:
+        """If over the limit, forget some of the oldest, but nothing after `through`."""
+        if self._bytes <= self._limit_bytes:
+            return
+        count, last = 0, bisect_left(self._seqs, through + 1) - 1
+        while count < last and self._bytes > self._limit_bytes * 15 // 16:
+            self._bytes -= _size(self._outcomes[count])
+            count += 1
+        del self._outcomes[:count], self._seqs[:count]
+
+    def at(self, seq: int) -> Outcome | None:
+        """Return the outcome of the frame that ends at `seq`, if it is here."""
+        index = bisect_left(self._seqs, seq)
+        return self._outcomes[index] if self._seqs[index : index + 1] == [seq] else None
+
+    def between(self, after: int, through: int) -> Iterator[Outcome]:
+        """Yield the outcomes of the frames that end in a range, which lies after `start`."""
+        first, end = (bisect_left(self._seqs, seq + 1) for seq in (after, through))
+        return (self._outcomes[index] for index in range(first, end))
+
+
+def _size(outcome: Outcome) -> int:
+    return outcome.events.nbytes + OVERHEAD_BYTES

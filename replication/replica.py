@@ -1,0 +1,343 @@
+"""One node of a venue: which role it has, and how it changes to another.
+
+from        to         when
+start       standby    recovery has succeeded
+start       damaged    it has not, and there is a peer to repair the journal from
+standby     primary    no primary is heard, and a campaign succeeds
+primary     standby    the witness or the peer shows a later epoch, or it hands over
+either      halted     the nodes' events differ
+damaged     standby    a primary is heard; all our data is set aside
+halted      standby    a primary of a later epoch is heard; all our data is set aside
+halted      primary    an operator forces it
+"""
+
+import logging
+from collections.abc import Callable
+
+from twinbook.engine.errors import TwinbookError
+from twinbook.engine.layout import Rows
+from twinbook.journal.segments import JournalDamage
+from twinbook.replication.campaign import Fence, Promotion, campaign
+from twinbook.replication.config import Config
+from twinbook.replication.door import Door
+from twinbook.replication.election import Situation, is_current_primary
+from twinbook.replication.feed import Divergence
+from twinbook.replication.follower import Follower
+from twinbook.replication.heartbeat import Peer
+from twinbook.replication.leader import NEAR_COMMANDS, Leader
+from twinbook.replication.membership import Membership
+from twinbook.replication.messages import Beacon, Handover, Role, Yielded
+from twinbook.replication.storage import Storage
+from twinbook.replication.witness import Record, Witness, WitnessError
+from twinbook.replication.world import Lane, Steps, Task, World, busy, in_lane
+
+log = logging.getLogger("twinbook.replication")
+
+PROMOTION_TIMEOUT_S = 20.0
+
+
+class Replica:
+    def __init__(
+        self,
+        config: Config,
+        world: World,
+        storage: Storage,
+        boot: str,
+        opening: Callable[[], Rows],
+        witness: Witness | None = None,
+        fence: Fence | None = None,
+    ) -> None:
+        """Recover. `opening` gives the commands that set up a new venue."""
+        self.config = config
+        self.storage = storage
+        self._world = world
+        self._opening = opening
+        self._witness = witness if config.peer else None
+        self._fence = fence
+        self.peer = Peer(config, world)
+        self.door = Door(config, world, self.peer)
+        self.leader: Leader | None = None
+        self.follower: Follower | None = None
+        self.in_sync = False  # as a standby
+        self.has_followed = False
+        self._damage: JournalDamage | None = None
+        self._note = ""
+        self._promotion: Promotion | None = None
+        self._campaign: Task | None = None
+        self._campaign_at = world.now + config.timeout_s  # first listen for the peer
+        self._leaderless_since = self._dial_at = self._beat_at = world.now
+        self._run = world.random_bytes(8)
+        self._beats = 0
+        try:
+            storage.open(boot)
+        except JournalDamage as damage:
+            if not config.peer:
+                raise
+            self._damage = damage
+            self._tell(f"{damage}; waiting for {config.peer} to lead, to repair it from there")
+        if not config.peer:
+            epoch = max(1, storage.ledger.tip.epoch)
+            self._lead(Record(1, epoch, storage.identity.member, None, 0), gated=False)
+        self.beacon = self._make_beacon()
+
+    @property
+    def role(self) -> Role:
+        """What this node now is."""
+        if self._damage:
+            return Role.DAMAGED
+        if self.storage.identity.diverged_epoch:
+            return Role.HALTED
+        return Role.PRIMARY if self.leader else Role.STANDBY
+
+    @property
+    def note(self) -> str:
+        """What an operator should know."""
+        return self.leader.note if self.leader else self._note
+
+    def promote(self, force: bool) -> Promotion:
+        """Begin to make this node a primary that trades. The result shows how that ends."""
+        if self._promotion:
+            self._end_promotion("another promotion was asked for")
+        self._promotion = Promotion(force, self._world.now + PROMOTION_TIMEOUT_S)
+        self._campaign_at = self._world.now
+        return self._promotion
+
+    def step(self) -> None:
+        """Deal with all that has arrived. An error raised here stops the node."""
+        for link in self.door.step():
+            self.leader.attach(link) if self.leader else link.close()
+        try:
+            if self._damage:
+                self._step_damaged(self._damage)
+            elif self.role is Role.HALTED:
+                self._step_halted()
+            elif self.leader:
+                self._step_primary(self.leader)
+            else:
+                self._step_standby()
+        except Divergence as divergence:
+            self._halt(str(divergence))
+        if self._promotion:
+            self._step_promotion(self._promotion)
+        self._beat()
+
+    def _step_primary(self, leader: Leader) -> None:
+        if reason := self._why_deposed(leader):
+            self._step_down(reason)
+            return
+        leader.step()
+        if leader.feed and leader.has_drained:
+            leader.feed.link.send(Yielded())
+            self._step_down(f"handing over to {self.config.peer}")
+            self._campaign_at = self._world.now + self.config.startup_wait_s
+
+    def _why_deposed(self, leader: Leader) -> str:
+        if record := leader.membership.deposed_by:
+            return f"the witness says that {record.primary.name} leads epoch {record.epoch}"
+        peer = self.peer.beacon
+        if peer and peer.epoch > leader.epoch:
+            return f"{self.config.peer} has reached epoch {peer.epoch}"
+        if peer and peer.role is Role.PRIMARY and peer.epoch == leader.epoch:
+            # Only without a witness. One that has traded alone holds events that the other lacks.
+            ours = (not leader.gated, leader.ledger.tip.seq, self.config.first)
+            if (peer.alone, peer.seq, not self.config.first) > ours:
+                return f"{self.config.peer} leads epoch {peer.epoch} too"
+        return ""
+
+    def _step_down(self, reason: str) -> None:
+        if self.leader:
+            self.leader.close()
+            self.leader = None
+            self._leaderless_since = self._world.now
+            self._tell(f"no longer the primary: {reason}")
+
+    def _step_standby(self) -> None:
+        self._follow()
+        peer, now = self.peer.beacon, self._world.now
+        ledger, promotion = self.storage.ledger, self._promotion
+        if peer and peer.role is Role.HALTED and peer.epoch >= ledger.tip.epoch and self.in_sync:
+            raise Divergence(ledger.matched)
+        yielded = promotion is not None and promotion.primary_yielded
+        if peer and is_current_primary(peer, ledger.tip.epoch):
+            if peer.formats != self.config.formats:
+                raise TwinbookError(
+                    f"cannot pair with {self.config.peer}, which has {peer.formats};"
+                    f" this node has {self.config.formats}"
+                )
+            self._leaderless_since = now
+            self.in_sync = peer.in_sync_id == self.storage.identity.member.data_id
+            if not (promotion and promotion.force and not self.in_sync and not yielded):
+                return
+        if not busy(self._campaign) and now >= self._campaign_at:
+            self._campaign = self._world.start(self._run_campaign())
+
+    def _follow(self) -> None:
+        follower, now = self.follower, self._world.now
+        if follower is None:
+            peer = self.peer.beacon
+            # With the heartbeat network down, only dialling can find a primary.
+            if now >= self._dial_at and (peer is None or peer.role is Role.PRIMARY):
+                self.follower = Follower(self.config, self._world, self.storage, self.peer)
+            return
+        follower.step()
+        if follower.following:
+            self.has_followed, self._note = True, ""
+        if follower.primary_yielded and self._promotion:
+            self._promotion.primary_yielded = True
+        if follower.link.ended:
+            if follower.trouble:
+                self._tell(follower.trouble)
+            self._stop_following()
+            self._dial_at = now + (
+                self.config.timeout_s if follower.trouble else self.config.beat_s
+            )
+
+    def _stop_following(self) -> None:
+        if self.follower:
+            self.follower.link.close()
+            self.follower = None
+
+    def _run_campaign(self) -> Steps[None]:
+        promotion = self._promotion
+        force = promotion is not None and promotion.force
+        try:
+            record = yield from campaign(self._witness, self._fence, self._situation, force)
+        except TwinbookError as error:
+            self._tell(f"not promoting: {error}")
+            passing = isinstance(error, WitnessError)
+            self._campaign_at = self._world.now + self.config.beat_s * (1 if passing else 4)
+            if promotion and promotion is self._promotion:
+                self._end_promotion(str(error))
+            return
+        peer = self.peer.beacon
+        near = self.storage.ledger.tip.seq - NEAR_COMMANDS
+        partner = peer is not None and peer.role is Role.STANDBY and peer.seq > near
+        self._lead(record, gated=partner or not (self.config.may_go_alone or promotion))
+
+    def _situation(self, record: Record | None) -> Situation:
+        now, config = self._world.now, self.config
+        if record and not record.lists(self.storage.identity.member):
+            self.in_sync = False
+        return Situation(
+            name=config.name,
+            peer_name=config.peer,
+            first=config.first,
+            me=self._make_beacon(),
+            peer=self.peer.beacon,
+            has_witness=self._witness is not None,
+            record=record,
+            was_in_sync=self.in_sync,
+            ordered=self._promotion is not None,
+            peer_had_time_to_start=self.peer.ever_heard or now > config.startup_wait_s,
+            peer_had_time_to_lead=now - self._leaderless_since > config.startup_wait_s,
+        )
+
+    def _lead(self, record: Record, gated: bool) -> None:
+        self._stop_following()
+        self.in_sync, self._note = False, ""
+        ledger = self.storage.ledger
+        log.warning("now the primary of epoch %d, after command %d", record.epoch, ledger.tip.seq)
+        if self.config.peer and not gated:
+            log.error("TRADING ALONE, with one copy only, until %s is in sync", self.config.peer)
+        membership = Membership(self.config, self._world, self._witness, record)
+        self.leader = Leader(
+            self.config, self._world, ledger, self.peer, membership, gated, self._opening
+        )
+
+    def _step_promotion(self, promotion: Promotion) -> None:
+        leader = self.leader
+        if leader and leader.serving and not leader.halted:
+            self._end_promotion("")
+        elif self._world.now > promotion.deadline:
+            self._end_promotion(f"it took too long: {self.note or 'the primary did not yield'}")
+        elif leader:
+            if leader.halted:
+                leader.go_alone()
+        elif self.role is Role.HALTED and promotion.force:
+            self.storage.identity.set_diverged(0)
+        elif self.role is not Role.STANDBY:
+            self._end_promotion(self._note)
+        elif is_current_primary(self.peer.beacon, self.storage.ledger.tip.epoch):
+            if self.in_sync and not promotion.asked_primary:
+                promotion.asked_primary = True
+                self._world.start(self._ask_for_handover(promotion))
+            elif not (self.in_sync or promotion.force or promotion.primary_yielded):
+                self._end_promotion(f"{self.config.name} is not in sync with {self.config.peer}")
+
+    def _ask_for_handover(self, promotion: Promotion) -> Steps[None]:
+        try:
+            if self._witness:  # the primary must not stop for a swap that cannot be made
+                yield from in_lane(Lane.WITNESS, self._witness.read)
+        except WitnessError as error:
+            if promotion is self._promotion:
+                self._end_promotion(str(error))
+        if promotion is self._promotion:
+            if self.follower and self.follower.following:
+                self.follower.link.send(Handover())
+            else:
+                self._end_promotion(f"{self.config.name} is not connected to {self.config.peer}")
+
+    def _end_promotion(self, refusal: str) -> None:
+        if self._promotion:
+            self._promotion.done, self._promotion.refusal = True, refusal
+            self._promotion = None
+
+    def _halt(self, reason: str) -> None:
+        self.storage.identity.set_diverged(max(1, self._make_beacon().epoch))
+        self._step_down(reason)
+        self._stop_following()
+        if self._campaign:
+            self._campaign.cancel()
+        self.in_sync = False
+        log.critical("HALTED: %s", reason)
+
+    def _step_halted(self) -> None:
+        identity = self.storage.identity
+        self._tell(
+            f"halted: the nodes' events differed in epoch {identity.diverged_epoch}; find the right"
+            " node with `twinbook replay --verify`, and promote it with --force"
+        )
+        superseded = is_current_primary(self.peer.beacon, identity.diverged_epoch + 1)
+        if superseded and self.storage.ledger.idle:
+            self.storage.start_over("diverged")
+            identity.set_diverged(0)
+
+    def _step_damaged(self, damage: JournalDamage) -> None:
+        if is_current_primary(self.peer.beacon, 0):
+            self.storage.start_over("damaged")
+            self._damage = None
+        elif self._world.now > self.config.startup_wait_s * (3 if self.peer.beacon else 1):
+            raise JournalDamage(f"{damage}; there is no primary to repair it from")
+
+    def _tell(self, note: str) -> None:
+        if note != self._note:
+            log.warning("%s", note)
+        self._note = note
+
+    def _beat(self) -> None:
+        """Refresh the beacon, and send it on the replication link too, should the other be down."""
+        beacon, now = self._make_beacon(), self._world.now
+        news = (beacon.role, beacon.in_sync_id) != (self.beacon.role, self.beacon.in_sync_id)
+        self.beacon = beacon
+        if news or now >= self._beat_at:
+            self._beat_at = now + 2 * self.config.beat_s
+            if self.leader and self.leader.feed:
+                self.leader.feed.link.send(beacon)
+            elif self.follower and self.follower.admitted:
+                self.follower.link.send(beacon)
+
+    def _make_beacon(self) -> Beacon:
+        leader = self.leader
+        seq, epoch, _ = (0, 0, b"") if self._damage else self.storage.ledger.tip
+        self._beats += 1
+        return Beacon(
+            role=self.role,
+            epoch=epoch,
+            seq=seq,
+            data_id=self.storage.identity.member.data_id,
+            in_sync_id=leader.in_sync.data_id if leader and leader.in_sync else "",
+            alone=leader is not None and not leader.gated,
+            formats=self.config.formats,
+            run=self._run,
+            count=self._beats,
+        )

@@ -1,0 +1,97 @@
+"""All that a node keeps, and the ways in which it may give some of it up. Nothing is deleted.
+
+Each way first renews the data's identity, and then goes from snapshots to journal, so that a crash
+at any point leaves data that is unlisted, and either sound or plainly damaged.
+"""
+
+import logging
+from datetime import UTC, datetime
+
+from twinbook.journal.cursor import Cursor
+from twinbook.journal.disk import Disk
+from twinbook.journal.frames import Position
+from twinbook.journal.segments import JournalDamage, list_segments
+from twinbook.journal.writer import begin_journal, cut_at_damage, cut_journal, set_aside_segments
+from twinbook.replication.config import Config
+from twinbook.replication.identity import Identity
+from twinbook.replication.ledger import Ledger
+from twinbook.replication.world import World
+from twinbook.snapshot.store import Snapshots
+
+log = logging.getLogger("twinbook.replication")
+
+
+class Storage:
+    """`ledger` exists once `open` has succeeded. It must be idle when anything is given up."""
+
+    ledger: Ledger
+
+    def __init__(
+        self, config: Config, world: World, root: Disk, journal: Disk, snapshots: Snapshots
+    ) -> None:
+        self._config = config
+        self._world = world
+        self._journal = journal
+        self._snapshots = snapshots
+        self.identity = Identity(root, config, world)
+
+    def open(self, boot: str) -> None:
+        """Recover after a start, or raise JournalDamage. `boot` names this boot of the host."""
+        if not list_segments(self._journal):
+            self.identity.renew("there is no journal yet")
+        try:
+            self._recover(self._label("recovery"))
+        except JournalDamage:
+            self.identity.begin_run(boot, self._config.sync_behind)
+            raise
+        self.identity.begin_run(boot, self._config.sync_behind)
+
+    def close(self) -> None:
+        """Make the journal durable before a planned stop."""
+        self.ledger.journal.syncer()()
+        self.identity.end_run()
+
+    def rewind(self, position: Position) -> None:
+        """Give up the frames after a point."""
+        label = self._give_up_snapshots("diverged", after=position.seq)
+        cut_journal(Cursor(self._journal, position.seq), label)
+        self._recover(label)
+
+    def start_over(self, why: str) -> None:
+        """Give up everything."""
+        label = self._give_up_snapshots(why)
+        set_aside_segments(self._journal, label)
+        self._recover(label)
+
+    def start_from(self, position: Position, snapshot: bytes) -> None:
+        """Give up everything for the primary's snapshot."""
+        label = self._give_up_snapshots("replaced")
+        set_aside_segments(self._journal, label)
+        self._snapshots.install(position.seq, snapshot)
+        begin_journal(self._journal, self._config.venue, position, self._config.segment_bytes)
+        self._recover(label)
+
+    def salvage(self) -> None:
+        """Give up the first damage and all after it, for want of a peer to repair it from."""
+        self.identity.renew("its journal is being cut at the damage")
+        label = self._label("salvage")
+        self._set_aside_snapshots(label, after=cut_at_damage(self._journal, label))
+
+    def _give_up_snapshots(self, why: str, after: int = -1) -> str:
+        label = self._label(why)
+        log.warning("setting aside all after command %d, under set-aside/%s", max(after, 0), label)
+        self.identity.renew("it is giving up frames")
+        self._set_aside_snapshots(label, after)
+        return label
+
+    def _set_aside_snapshots(self, label: str, after: int) -> None:
+        for seq in self._snapshots.seqs():
+            if seq > after:
+                self._snapshots.set_aside(seq, label)
+
+    def _recover(self, label: str) -> None:
+        self.ledger = Ledger(self._config, self._world, self._journal, self._snapshots, label)
+
+    def _label(self, why: str) -> str:
+        moment = datetime.fromtimestamp(self._world.wall_time / 1e9, UTC)
+        return f"{moment:%Y%m%dT%H%M%SZ}-{why}"

@@ -1,0 +1,62 @@
+"""The one compare-and-swap record on which the safety of failover rests.
+
+Only a node whose data the record lists may lead, and only after swapping in a new epoch. The
+primary releases nothing without a listed standby until it has swapped that standby out. One of the
+two swaps wins, so clocks and timeouts decide only when to try.
+"""
+
+import json
+from dataclasses import asdict, dataclass
+from typing import NamedTuple, Protocol
+
+from twinbook.engine.errors import TwinbookError
+
+
+class WitnessError(TwinbookError):
+    """The witness did not answer. A swap may have happened all the same, or may yet."""
+
+
+class Member(NamedTuple):
+    """A node, and the identity of the data that it holds."""
+
+    name: str
+    data_id: str
+
+
+@dataclass(frozen=True)
+class Record:
+    revision: int  # rises with every swap, so that a swap that arrives late finds nothing to match
+    epoch: int
+    primary: Member
+    standby: Member | None
+    seq: int  # released before this was written, so every listed node holds at least this much
+
+    def lists(self, member: Member) -> bool:
+        """Tell whether this data holds everything that was ever released."""
+        return member in (self.primary, self.standby)
+
+    def to_bytes(self) -> bytes:
+        """Encode as JSON, the same way each time."""
+        return json.dumps(asdict(self)).encode()
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> "Record":
+        """Decode, or raise WitnessError."""
+        try:
+            fields = json.loads(data)
+            primary = Member(*fields["primary"])
+            standby = Member(*fields["standby"]) if fields["standby"] else None
+            revision, epoch, seq = (int(fields[name]) for name in ("revision", "epoch", "seq"))
+        except (ValueError, KeyError, TypeError) as error:
+            raise WitnessError(f"the witness holds an unreadable record: {data[:200]!r}") from error
+        return cls(revision, epoch, primary, standby, seq)
+
+
+class Witness(Protocol):
+    """Both calls block, and raise WitnessError."""
+
+    def read(self) -> Record | None:
+        """Return the record, if one has been written."""
+
+    def swap(self, expected: Record | None, new: Record) -> Record | None:
+        """Write `new` if the record is `expected`, and return the record that then stands."""

@@ -1,0 +1,123 @@
+"""What protocol logic knows of the outside, and what it asks of it."""
+
+import os
+from collections.abc import Callable, Generator
+from enum import Enum
+from typing import Any, NamedTuple, TypeVar
+
+from twinbook.replication.link import Link
+
+Result = TypeVar("Result")
+
+# Timeouts count only time in which we were looking. Otherwise a node that was itself paused would
+# wake up and blame its peer.
+LONGEST_GLANCE_S = 0.05
+
+
+class Service(Enum):
+    """What a node listens for."""
+
+    CLIENTS = "clients"
+    REPLICATION = "replication"
+    HEARTBEAT = "heartbeat"
+
+
+class Lane(Enum):
+    """Slow work runs in order within a lane, and lanes never wait for each other."""
+
+    SYNC = "sync"
+    WITNESS = "witness"
+    SNAPSHOT = "snapshot"
+    CATCH_UP = "catch-up"
+    HISTORY = "history"
+    AUDIT = "audit"
+
+
+class Dial(NamedTuple):
+    """Connect `link` to a service of a node."""
+
+    link: Link
+    node: str
+    service: Service
+
+
+class Job(NamedTuple):
+    """Call `run` in the background, and then `task.resume` with what came of it."""
+
+    lane: Lane
+    run: Callable[[], Any]
+    task: "Task"
+
+
+Steps = Generator[tuple[Lane, Callable[[], Any]], Any, Result]
+"""A procedure that waits for background work with `yield from in_lane(...)`."""
+
+
+def in_lane(lane: Lane, run: Callable[[], Result]) -> Steps[Result]:
+    """Return or raise what `run` does, having let everything else go on meanwhile."""
+    result: Result = yield lane, run
+    return result
+
+
+class World:
+    """Whoever drives the logic calls `advance` before each step, and takes `actions` after it."""
+
+    def __init__(self, random_bytes: Callable[[int], bytes] = os.urandom) -> None:
+        self.random_bytes = random_bytes
+        self.now = 0.0  # seconds of attention since the start
+        self.wall_time = 0  # nanoseconds since 1970, for time stamps alone
+        self.actions: list[Dial | Job] = []
+        self._clock: float | None = None
+
+    def advance(self, clock: float, wall_time: int) -> None:
+        """Tell the time, by a monotonic clock in seconds and by the wall clock."""
+        if self._clock is not None:
+            self.now += min(clock - self._clock, LONGEST_GLANCE_S)
+        self._clock = clock
+        self.wall_time = wall_time
+
+    def take_actions(self) -> list[Dial | Job]:
+        """Return what has been asked for since the last call."""
+        actions, self.actions = self.actions, []
+        return actions
+
+    def dial(self, node: str, service: Service) -> Link:
+        """Return a link that will connect, or close."""
+        link = Link()
+        self.actions.append(Dial(link, node, service))
+        return link
+
+    def start(self, steps: Steps[None]) -> "Task":
+        """Run a procedure up to its first wait."""
+        task = Task(self, steps)
+        task.resume(None, None)
+        return task
+
+
+class Task:
+    """A running procedure. An error that it does not catch stops the node."""
+
+    def __init__(self, world: World, steps: Steps[None]) -> None:
+        self._world = world
+        self._steps = steps
+        self.running = True
+
+    def resume(self, result: Any, error: BaseException | None) -> None:
+        """Go on with the outcome of the last job."""
+        if not self.running:
+            return
+        try:
+            lane, run = self._steps.throw(error) if error else self._steps.send(result)
+        except StopIteration:
+            self.running = False
+        else:
+            self._world.actions.append(Job(lane, run, self))
+
+    def cancel(self) -> None:
+        """Ignore whatever comes of the present job."""
+        self.running = False
+
+
+def busy(task: Task | None) -> bool:
+    """Tell whether there is a task, and it has not ended."""
+    return task is not None and task.running
