@@ -20,6 +20,10 @@ class DiskError(TwinbookError):
     """A write or a sync failed. It is never retried: what the disk now holds is unknown."""
 
 
+class SyncError(DiskError):
+    """A sync failed, so writes that had succeeded may be lost."""
+
+
 class File(Protocol):
     """A file of fixed size."""
 
@@ -54,12 +58,12 @@ class Disk(Protocol):
 
 
 @contextmanager
-def disk_errors(doing: str, path: Path) -> Iterator[None]:
+def disk_errors(doing: str, path: Path, kind: type[DiskError] = DiskError) -> Iterator[None]:
     """Turn an OSError into a DiskError that says what failed and why."""
     try:
         yield
     except OSError as error:
-        raise DiskError(f"cannot {doing} {path}: {error.strerror or error}") from error
+        raise kind(f"cannot {doing} {path}: {error.strerror or error}") from error
 
 
 def sync_folder(path: Path) -> None:
@@ -179,7 +183,7 @@ class MappedFile:
 
     def sync(self) -> None:
         """Make earlier writes durable."""
-        with disk_errors("sync", self._path):
+        with disk_errors("sync", self._path, SyncError):
             getattr(os, "fdatasync", os.fsync)(self._descriptor)
 
 

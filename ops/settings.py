@@ -5,7 +5,7 @@ import tomllib
 from collections import Counter
 from decimal import Decimal
 from pathlib import Path
-from typing import Annotated, Any, Literal, NamedTuple, Self, TypeVar, get_args
+from typing import Annotated, Any, Literal, Self, TypeVar, get_args
 from uuid import UUID
 
 from pydantic import (
@@ -22,24 +22,10 @@ from pydantic import (
 
 from twinbook.engine.catalog import Catalog, Instrument, Step, check_text
 from twinbook.engine.errors import InputError
+from twinbook.gateway.sockets import Address
 
 MAX_FILE_BYTES = 16 * 2**20
 MIN_KEY_LENGTH = 16
-
-
-class Address(NamedTuple):
-    host: str
-    port: int
-
-    def __str__(self) -> str:
-        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
-
-
-def _address(value: Any) -> Address:
-    host, _, port = str(value).rpartition(":")
-    if not (port.isascii() and port.isdigit() and 0 < int(port) < 2**16):
-        raise ValueError(f'must be "HOST:PORT", or a port on loopback, not {value!r}')
-    return Address(host.strip("[]") or "127.0.0.1", int(port))
 
 
 def _step(value: Any) -> Step:
@@ -53,7 +39,7 @@ def _beside_settings(path: Path, info: ValidationInfo) -> Path:
 
 
 Name = Annotated[str, AfterValidator(lambda text: check_text(text, "it"))]
-Endpoint = Annotated[Address, PlainValidator(_address)]
+Endpoint = Annotated[Address, PlainValidator(lambda value: Address.parse(str(value)))]
 StepSetting = Annotated[Step, PlainValidator(_step)]
 FilePath = Annotated[Path, AfterValidator(_beside_settings)]
 Milliseconds = Annotated[StrictInt, Field(gt=0, le=86_400_000)]
@@ -220,12 +206,17 @@ def load_market(path: str | os.PathLike[str]) -> MarketSettings:
     return _load(Path(path), MarketSettings)
 
 
-def read_key(path: Path) -> str:
-    """Read a secret."""
+def read_secret(path: Path) -> str:
+    """Read a file that holds one secret."""
     try:
-        key = path.read_text(encoding="utf-8-sig").strip()
-    except (OSError, UnicodeError) as error:
+        return path.read_text(encoding="utf-8-sig").strip()
+    except (OSError, ValueError) as error:
         raise InputError(f"cannot read the key in {path}: {_cause(error)}") from None
+
+
+def read_key(path: Path) -> str:
+    """Read one of the venue's own keys."""
+    key = read_secret(path)
     if len(key) < MIN_KEY_LENGTH:
         raise InputError(f"the key in {path} is shorter than {MIN_KEY_LENGTH} characters")
     return key

@@ -101,7 +101,7 @@ class Leader:
         self.ledger.append(frame)
         self._in_flight.append(frame.last_seq)
         self._feed_standby()
-        return frame.last_seq
+        return frame.end.seq
 
     def take_snapshot(self) -> int:
         """Have both nodes take a snapshot at the journal's present end, and return that."""

@@ -32,6 +32,10 @@ class Beacon(Control, kind=16):
     run: bytes  # beacons travel on two links, so these two put them in order
     count: int
 
+    def is_news_after(self, earlier: "Beacon") -> bool:
+        """Tell whether this should go out at once, and not wait for the next beat."""
+        return (self.role, self.in_sync_id) != (earlier.role, earlier.in_sync_id)
+
 
 @dataclass
 class Join(Control, kind=17):

@@ -317,7 +317,7 @@ class Replica:
     def _beat(self) -> None:
         """Refresh the beacon, and send it on the replication link too, should the other be down."""
         beacon, now = self._make_beacon(), self._world.now
-        news = (beacon.role, beacon.in_sync_id) != (self.beacon.role, self.beacon.in_sync_id)
+        news = beacon.is_news_after(self.beacon)
         self.beacon = beacon
         if news or now >= self._beat_at:
             self._beat_at = now + 2 * self.config.beat_s

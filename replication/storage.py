@@ -8,7 +8,7 @@ import logging
 from datetime import UTC, datetime
 
 from twinbook.journal.cursor import Cursor
-from twinbook.journal.disk import Disk
+from twinbook.journal.disk import Disk, DiskError, SyncError
 from twinbook.journal.frames import Position
 from twinbook.journal.segments import JournalDamage, list_segments
 from twinbook.journal.writer import begin_journal, cut_at_damage, cut_journal, set_aside_segments
@@ -50,6 +50,11 @@ class Storage:
         """Make the journal durable before a planned stop."""
         self.ledger.journal.syncer()()
         self.identity.end_run()
+
+    def fail(self, error: DiskError) -> None:
+        """Note a fatal error of the disk. Frames that were confirmed unsynced may be gone."""
+        if self._config.sync_behind and isinstance(error, SyncError):
+            self.identity.renew("a sync failed")
 
     def rewind(self, position: Position) -> None:
         """Give up the frames after a point."""

@@ -7,11 +7,15 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from twinbook.engine import records as _records
+from twinbook.engine.errors import TwinbookError
 from twinbook.engine.events import Event
 from twinbook.engine.records import ABSENT, Action, EventKind, Reason, Side, TimeInForce
 
 if TYPE_CHECKING:
     from twinbook.engine.embedded import Engine
+    from twinbook.gateway.client import Client, Unavailable
+    from twinbook.ops.venue import connect
+    from twinbook.replication.handshake import Refusal
 
 COMMAND_DTYPE = _records.Command.dtype
 EVENT_DTYPE = _records.Event.dtype
@@ -21,16 +25,27 @@ __all__ = [
     "COMMAND_DTYPE",
     "EVENT_DTYPE",
     "Action",
+    "Client",
     "Engine",
     "Event",
     "EventKind",
     "Reason",
+    "Refusal",
     "Side",
     "TimeInForce",
+    "TwinbookError",
+    "Unavailable",
+    "connect",
 ]
 
 # Imported on first use, so that a client does not wait for numba to load.
-_LAZY = {"Engine": "twinbook.engine.embedded"}
+_LAZY = {
+    "Client": "twinbook.gateway.client",
+    "Engine": "twinbook.engine.embedded",
+    "Refusal": "twinbook.replication.handshake",
+    "Unavailable": "twinbook.gateway.client",
+    "connect": "twinbook.ops.venue",
+}
 
 
 def __getattr__(name: str) -> Any:

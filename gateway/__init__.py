@@ -1,0 +1,1 @@
+"""The native protocol: the node's side of it, and the client."""

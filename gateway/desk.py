@@ -1,0 +1,251 @@
+"""A node's side of the native protocol: admits clients, batches their commands, sends events.
+
+A client stays connected to both nodes. The one that is not the primary leaves it waiting and says
+`Ready` the moment that it serves, so a failover needs no polling and no timeout in the client.
+"""
+
+import logging
+from collections import deque
+from typing import NamedTuple
+
+from twinbook.engine.layout import Rows
+from twinbook.engine.records import UNKNOWN, Command
+from twinbook.gateway.messages import (
+    FROM_NOW,
+    MOST_RECORDS,
+    Commands,
+    Goodbye,
+    Listed,
+    Ready,
+    Resume,
+    Waiting,
+    Welcome,
+    records_in,
+)
+from twinbook.gateway.operator import OperatorDesk
+from twinbook.gateway.outlet import Outlet
+from twinbook.gateway.scope import Scope
+from twinbook.gateway.senders import Sender, Senders
+from twinbook.replication.handshake import (
+    Authority,
+    Listener,
+    Refusal,
+    Verifiers,
+    refuse,
+    unexpected,
+)
+from twinbook.replication.leader import Leader
+from twinbook.replication.link import Link
+from twinbook.replication.replica import Replica
+from twinbook.replication.wire import Message, ProtocolError
+from twinbook.replication.world import World
+
+log = logging.getLogger("twinbook.gateway")
+
+MOST_VISITORS = 900  # within the usual limit of 1,024 open files
+MOST_REPLAYS = 4
+FRAME_RECORDS = MOST_RECORDS
+
+
+class Serving(NamedTuple):
+    leader: Leader
+    senders: Senders
+
+
+class Resumed(NamedTuple):
+    request: Resume
+    sender: Sender
+
+
+class Trading(NamedTuple):
+    sender: Sender
+    scope: Scope
+    outlet: Outlet
+
+
+class Visitor:
+    """One connection. It is admitted, may then resume a sender, and is then welcomed."""
+
+    def __init__(self, listener: Listener) -> None:
+        self.listener = listener
+        self.link = listener.link
+        self.told: Waiting | Ready | None = None
+        self.resumed: Resumed | None = None
+        self.trading: Trading | None = None
+        self.listed: Listed | None = None
+
+    @property
+    def is_operator(self) -> bool:
+        """Whether it proved the operator's key."""
+        return any(each.authority is Authority.OPERATOR for each in self.listener.proved)
+
+
+class Desk:
+    def __init__(self, world: World, replica: Replica, verifiers: Verifiers) -> None:
+        self._world = world
+        self._replica = replica
+        self._verifiers = verifiers
+        self.operator = OperatorDesk(world, replica)
+        self._visitors: deque[Visitor] = deque()
+        self._serving: Serving | None = None
+        self._listed = Listed([], [])
+
+    def accept(self, link: Link) -> None:
+        """Take a new connection. When full, the oldest that has not logged on makes way."""
+        if len(self._visitors) >= MOST_VISITORS:
+            stranger = next((each for each in self._visitors if not each.listener.proved), None)
+            if stranger is None:
+                link.close()
+                return
+            stranger.link.close()
+            self._visitors.remove(stranger)
+        venue = self._replica.config.venue
+        self._visitors.append(Visitor(Listener(self._world, link, venue, self._verifiers)))
+
+    def step(self) -> bool:
+        """Serve everyone once. Return whether there is more to do at once."""
+        self._track_leader()
+        self.operator.step()
+        more = False
+        for visitor in list(self._visitors):
+            try:
+                more |= self._serve(visitor)
+            except ProtocolError as error:
+                self._turn_away(visitor, error)
+            if visitor.link.ended:
+                self._forget(visitor)
+        if self._serving and self._serving.leader.may_sequence:
+            more |= self._sequence(*self._serving)
+        return more
+
+    def _track_leader(self) -> None:
+        leader = self._replica.leader
+        if self._serving and self._serving.leader is not leader:
+            self._serving = None
+            for visitor in self._visitors:
+                if visitor.resumed:
+                    visitor.link.send(Waiting(self._replica.note))
+                    visitor.link.close()
+        if leader and leader.serving and not self._serving:
+            self._serving = Serving(leader, Senders(self._world, leader.ledger.machine.matcher))
+
+    def _serve(self, visitor: Visitor) -> bool:
+        if visitor.link.ended or not visitor.listener.step():
+            return False
+        self._tell_state(visitor)
+        while not visitor.resumed and (message := visitor.link.receive()):
+            self._handle(visitor, message)
+        if not (self._serving and visitor.resumed):
+            return False
+        leader, (resume, sender) = self._serving.leader, visitor.resumed
+        if not visitor.trading and (sender.awaits_frame or sender.opened_at > leader.released):
+            return False
+        self._send_catalog(visitor, leader)
+        trading = visitor.trading or self._welcome(visitor, leader, resume, sender)
+        return trading.outlet.step(self._may_replay)
+
+    def _tell_state(self, visitor: Visitor) -> None:
+        state: Waiting | Ready
+        if self._serving and not self._serving.leader.halted:
+            state = Ready(self._serving.leader.epoch)
+        else:
+            state = Waiting(self._replica.note or "it is not the primary")
+        if state != visitor.told:
+            visitor.told = state
+            visitor.link.send(state)
+
+    def _handle(self, visitor: Visitor, message: Message) -> None:
+        if not isinstance(message, Resume):
+            if not visitor.is_operator:
+                raise unexpected(message)
+            self.operator.handle(message, visitor.link)
+        elif self._serving:
+            leader, senders = self._serving
+            account = UNKNOWN if visitor.is_operator else self._accounts(visitor, leader)[0]
+            visitor.resumed = Resumed(message, senders.connect(account, message, visitor.link))
+        else:
+            visitor.link.close()  # it answers a `Ready` that no longer holds
+
+    def _accounts(self, visitor: Visitor, leader: Leader) -> list[int]:
+        catalog = leader.ledger.machine.matcher.catalog
+        names = [
+            each.name for each in visitor.listener.proved if each.authority is Authority.ACCOUNT
+        ]
+        for name in names:
+            if catalog.account_number(name) == UNKNOWN:
+                raise Refusal(f"the account {name!r} has a key, but has not been opened")
+        return [catalog.account_number(name) for name in names]
+
+    def _welcome(self, visitor: Visitor, leader: Leader, resume: Resume, sender: Sender) -> Trading:
+        opened_seq = int(leader.ledger.machine.matcher.senders[sender.number]["opened_seq"])
+        scope = Scope(
+            self._accounts(visitor, leader), visitor.is_operator, sender.number, opened_seq
+        )
+        after = leader.released if resume.after == FROM_NOW else resume.after
+        outlet = Outlet(self._world, leader, visitor.link, scope, after, resume.after_hash)
+        visitor.link.send(Welcome(sender.number, sender.last_request, after))
+        visitor.trading = Trading(sender, scope, outlet)
+        return visitor.trading
+
+    def _send_catalog(self, visitor: Visitor, leader: Leader) -> None:
+        catalog, listed = leader.ledger.machine.matcher.catalog, self._listed
+        sizes = (len(catalog.instruments), len(catalog.accounts))
+        if sizes != (len(listed.instruments), len(listed.accounts)):
+            self._listed = Listed(list(catalog.instruments), list(catalog.accounts))
+        if visitor.listed is not self._listed:
+            visitor.listed = self._listed
+            visitor.link.send(self._listed)
+
+    def _may_replay(self) -> bool:
+        outlets = (each.trading.outlet for each in self._visitors if each.trading)
+        return sum(outlet.is_replaying for outlet in outlets) < MOST_REPLAYS
+
+    def _sequence(self, leader: Leader, senders: Senders) -> bool:
+        """Make one frame of whatever has arrived, a message from each client in turn."""
+        batches, records = senders.take_commands(), 0
+        queue = deque((each, each.trading) for each in self._visitors if each.trading)
+        while queue and records < FRAME_RECORDS:
+            visitor, trading = queue.popleft()
+            try:
+                message = visitor.link.receive() if trading.outlet.is_checked else None
+                batch = _take(message, trading, senders) if message else None
+            except ProtocolError as error:
+                self._turn_away(visitor, error)
+                continue
+            if batch is not None:
+                batches.append(batch)
+                records += len(batch)
+            if message:
+                queue.append((visitor, trading))
+        batches += senders.take_commands()
+        if batches:
+            senders.sequenced(leader.sequence(batches))
+            self._visitors.rotate(-1)
+        return bool(batches)
+
+    def _turn_away(self, visitor: Visitor, error: ProtocolError) -> None:
+        log.warning("turned away a client: %s", error)
+        refuse(visitor.link, error)
+
+    def _forget(self, visitor: Visitor) -> None:
+        self._visitors.remove(visitor)
+        visitor.link.close()
+        if visitor.trading:
+            visitor.trading.outlet.close()
+        if self._serving and visitor.resumed and visitor.resumed.sender.link is visitor.link:
+            self._serving.senders.disconnect(visitor.resumed.sender)
+
+
+def _take(message: Message, trading: Trading, senders: Senders) -> Rows | None:
+    """Return the commands in a trading client's message that are yet to be sequenced."""
+    sender = trading.sender
+    if isinstance(message, Goodbye):
+        senders.dismiss(sender)
+        return None
+    if not isinstance(message, Commands):
+        raise unexpected(message)
+    batch, first = records_in(message.data, Command), message.first_request
+    if not 0 < first <= sender.last_request + 1:
+        raise ProtocolError(f"request {first} does not follow request {sender.last_request}")
+    last = first + trading.scope.admit(batch, first) - 1
+    return sender.unsequenced(batch, last)

@@ -1,0 +1,76 @@
+"""A node's answers to its operator."""
+
+from dataclasses import replace
+
+from twinbook.gateway.messages import AskSnapshot, AskStatus, Done, Promote, Status
+from twinbook.replication.campaign import Promotion
+from twinbook.replication.handshake import Refusal, Refused, unexpected
+from twinbook.replication.link import Link
+from twinbook.replication.messages import Role
+from twinbook.replication.replica import Replica
+from twinbook.replication.wire import Message
+from twinbook.replication.world import Lane, Steps, World, in_lane
+
+
+class OperatorDesk:
+    def __init__(self, world: World, replica: Replica) -> None:
+        self._world = world
+        self._replica = replica
+        self._promotions: list[tuple[Promotion, Link]] = []
+        self._hashed = (b"", "")  # the hash of a history, and that of the state after it
+        self.remark = ""
+        """Said in every status, after the replica's own note."""
+
+    def handle(self, message: Message, link: Link) -> None:
+        """Answer a request, now or later."""
+        leader = self._replica.leader
+        if isinstance(message, AskStatus):
+            self._world.start(self._send_status(link, message.with_hash))
+        elif isinstance(message, Promote):
+            self._promotions.append((self._replica.promote(message.force), link))
+        elif not isinstance(message, AskSnapshot):
+            raise unexpected(message)
+        elif leader is None:
+            raise Refusal(f"{self._replica.config.name} is not the primary")
+        else:
+            link.send(Done(leader.take_snapshot()))
+
+    def step(self) -> None:
+        """Report the promotions that have ended."""
+        for promotion, link in [each for each in self._promotions if each[0].done]:
+            self._promotions.remove((promotion, link))
+            link.send(Refused(promotion.refusal) if promotion.refusal else Done(self.status().seq))
+
+    def status(self) -> Status:
+        """Describe the node, but for its state hash."""
+        replica, leader = self._replica, self._replica.leader
+        name, note = replica.config.name, "; ".join(filter(None, [replica.note, self.remark]))
+        if replica.role is Role.DAMAGED:
+            return Status(name, replica.role, note=note)
+        ledger = replica.storage.ledger
+        unattached = replica.role is Role.STANDBY and not replica.has_followed
+        return Status(
+            name=name,
+            role="waiting" if unattached else replica.role,
+            epoch=ledger.tip.epoch,
+            seq=ledger.matched,
+            in_sync=leader.in_sync is not None if leader else replica.in_sync,
+            alone=leader is not None and not leader.gated,
+            journal_seq=ledger.tip.seq,
+            synced_seq=ledger.synced,
+            released_seq=leader.released if leader else 0,
+            snapshot_seq=ledger.snapshot_seq,
+            resting_orders=ledger.machine.matcher.resting_orders,
+            note=note,
+        )
+
+    def _send_status(self, link: Link, with_hash: bool) -> Steps[None]:
+        status = self.status()
+        if with_hash and self._replica.role is not Role.DAMAGED:
+            machine = self._replica.storage.ledger.machine
+            history, state_hash = machine.position.hash, self._hashed[1]
+            if self._hashed[0] != history:
+                state_hash = (yield from in_lane(Lane.AUDIT, machine.freeze())).header.state_hash
+                self._hashed = (history, state_hash)
+            status = replace(status, state_hash=state_hash)
+        link.send(status)

@@ -1,0 +1,136 @@
+"""Keeps a connection to its own accounts, in the commands that it sends and the events it sees."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from twinbook.engine.intrinsics import copy
+from twinbook.engine.jit import entry, inline
+from twinbook.engine.layout import Record, Rows, i32, i64
+from twinbook.engine.records import (
+    EVERYONE,
+    FIRST_CONTROL,
+    UNKNOWN,
+    VENUE,
+    Action,
+    Command,
+    Event,
+    EventFlag,
+    EventKind,
+)
+from twinbook.replication.wire import ProtocolError
+
+
+class Holder(Record):
+    opened_seq: i64  # earlier events of this sender's number were another client's
+    sender: i32
+    is_operator: i32
+
+
+class Scope:
+    """The operator's scope is every account, and the commands that change the venue."""
+
+    def __init__(
+        self, accounts: Iterable[int], is_operator: bool, sender: int, opened_seq: int
+    ) -> None:
+        numbers = list(accounts)
+        self._accounts = np.zeros(max(numbers, default=0) + 1, np.bool_)
+        self._accounts[numbers] = True
+        self._holder = np.array([(opened_seq, sender, is_operator)], Holder.dtype)
+
+    def admit(self, commands: Rows, first_request: int) -> int:
+        """Stamp commands in place with sender and request, and return how many there are.
+
+        An account outside the scope becomes unknown, for the engine to reject.
+        """
+        count = _admit(commands, self._accounts, self._holder, first_request)
+        if count <= 0:
+            raise ProtocolError("a batch must end with a command, and hold only permitted actions")
+        return count
+
+    def select(self, events: Rows, after: int) -> Rows:
+        """Return a copy of the events after a command that may be seen, less what may not."""
+        selected = np.empty(len(events), Event.dtype)
+        return selected[: _select(events, self._accounts, self._holder, after, selected)]
+
+
+def warm_up() -> None:
+    """Compile or load both passes."""
+    scope = Scope([], False, VENUE, 0)
+    scope.admit(Command.zeros(1), 1)
+    scope.select(Event.zeros(1), 0)
+
+
+@inline
+def _owns(accounts: Rows, holder: Holder, account: int) -> bool:
+    return holder.is_operator != 0 or (0 <= account < len(accounts) and accounts[account])
+
+
+@inline
+def _may_send(holder: Holder, action: int) -> bool:
+    if action < FIRST_CONTROL:
+        return True
+    is_the_nodes = (
+        action == Action.EPOCH
+        or action == Action.OPEN_SENDER
+        or action == Action.CLOSE_SENDER
+        or action == Action.CANCEL_SENDER_ORDERS
+    )
+    return holder.is_operator != 0 and not is_the_nodes
+
+
+@entry
+def _admit(commands: Rows, accounts: Rows, holders: Rows, first_request: int) -> int:
+    holder = holders[0]
+    count, ends_with_text = 0, False
+    for command in commands:
+        command.sender = holder.sender
+        command.request = first_request + count
+        ends_with_text = command.action == Action.TEXT
+        if ends_with_text:
+            continue
+        if not _may_send(holder, command.action):
+            return -1
+        if not _owns(accounts, holder, command.account):
+            command.account = UNKNOWN
+        count += 1
+    return -1 if ends_with_text else count
+
+
+@entry
+def _select(events: Rows, accounts: Rows, holders: Rows, after: int, selected: Rows) -> int:
+    holder = holders[0]
+    count = 0
+    for event in events:
+        is_reply = event.sender == holder.sender and event.seq > holder.opened_seq
+        is_ours = _owns(accounts, holder, event.account)
+        is_trade = event.kind == EventKind.TRADE
+        is_maker = is_trade and _owns(accounts, holder, event.maker_account)
+        is_open = event.account == EVERYONE or (is_reply and event.account == UNKNOWN)
+        if event.seq <= after or not (is_ours or is_maker or is_open):
+            continue
+        shown = selected[count]
+        count += 1
+        copy(shown, event)
+        if not is_reply:
+            shown.sender = VENUE
+            shown.request = event.request if holder.is_operator else 0
+        if is_trade and not is_ours:
+            _hide_taker(shown)
+        if is_trade and not is_maker:
+            _hide_maker(shown)
+    return count
+
+
+@inline
+def _hide_taker(trade: Event) -> None:
+    trade.flags |= EventFlag.TAKER_HIDDEN
+    trade.account = UNKNOWN
+    trade.id = trade.order = trade.leaves = 0
+
+
+@inline
+def _hide_maker(trade: Event) -> None:
+    trade.flags |= EventFlag.MAKER_HIDDEN
+    trade.maker_account = UNKNOWN
+    trade.maker_id = trade.maker_order = trade.maker_leaves = 0

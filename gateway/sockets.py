@@ -1,0 +1,205 @@
+"""Moves bytes between TCP sockets and links. Nothing here blocks but `poll`."""
+
+import errno
+import itertools
+import os
+import selectors
+import socket
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+from twinbook.engine.errors import TwinbookError
+from twinbook.replication.link import Link
+
+READ_BYTES = 2**20
+BUFFERS_PER_SEND = 512
+TCP_OPTIONS = {
+    "TCP_NODELAY": 1,
+    # Notice within about 10 s that the other host is gone, or 30 s if it is owed bytes.
+    "TCP_KEEPIDLE": 4,
+    "TCP_KEEPINTVL": 2,
+    "TCP_KEEPCNT": 3,
+    "TCP_USER_TIMEOUT": 30_000,
+}
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+
+    @classmethod
+    def parse(cls, text: str) -> "Address":
+        """Read "HOST:PORT", or a port alone for loopback."""
+        host, _, port = text.rpartition(":")
+        if not (port.isascii() and port.isdigit() and 0 < int(port) < 2**16):
+            raise ValueError(f'must be "HOST:PORT", or a port on loopback, not {text!r}')
+        return cls(host.strip("[]") or "127.0.0.1", int(port))
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+class _Connection:
+    def __init__(self, stream: socket.socket, link: Link, connecting: bool) -> None:
+        self.stream = stream
+        self.link = link
+        self.connecting = connecting
+        self.interest = 0
+
+
+class Reactor:
+    """Use it from one thread; only `wake` is for others."""
+
+    def __init__(self) -> None:
+        self._selector = selectors.DefaultSelector()
+        self._connections: list[_Connection] = []
+        self._resolved: dict[Address, tuple[socket.AddressFamily, object]] = {}
+        self._buffer = memoryview(bytearray(READ_BYTES))
+        self._alarm, self._bell = socket.socketpair()
+        for end in (self._alarm, self._bell):
+            end.setblocking(False)
+        self._selector.register(self._alarm, selectors.EVENT_READ, lambda: self._alarm.recv(4096))
+        self._own_sockets = [self._alarm, self._bell]
+
+    def listen(self, address: Address, accept: Callable[[Link], None]) -> None:
+        """Hand each connection to an address to `accept`."""
+        try:
+            family = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)[0][0]
+            server = socket.create_server(address, family=family, backlog=1024)
+        except OSError as error:
+            cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error
+            raise TwinbookError(f"cannot listen on {address}: {cause}") from error
+        server.setblocking(False)
+        self._own_sockets.append(server)
+        self._selector.register(server, selectors.EVENT_READ, lambda: self._accept(server, accept))
+
+    def dial(self, address: Address, link: Link) -> None:
+        """Connect a link, or hang it up."""
+        try:
+            if address not in self._resolved:
+                family, _, _, _, target = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)[0]
+                self._resolved[address] = (family, target)
+            stream = socket.socket(self._resolved[address][0])
+        except OSError as error:
+            link.hang_up(error.strerror or str(error))
+            return
+        # Lets a node listen on a port that the kernel happens to have lent this socket.
+        stream.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        connection = self._adopt(stream, link, connecting=True)
+        code = stream.connect_ex(self._resolved[address][1])  # type: ignore[arg-type]
+        if code not in (0, errno.EINPROGRESS):
+            self._end(connection, os.strerror(code))
+
+    def wake(self) -> None:
+        """Make `poll` return."""
+        with suppress(OSError):
+            self._bell.send(b"\0")
+
+    def flush(self) -> bool:
+        """Send what can go without waiting. Return whether that has ended a link or freed one up."""
+        changed = False
+        for connection in list(self._connections):
+            link = connection.link
+            if link.outgoing and not connection.connecting:
+                was_full = link.backlog >= READ_BYTES
+                self._write(connection)
+                changed |= link.hung_up or (was_full and link.backlog < READ_BYTES)
+            if link.closing and not link.hung_up:
+                self._end(connection, "closed")
+            elif not link.hung_up:
+                self._watch(connection)
+        return changed
+
+    def poll(self, timeout_s: float) -> None:
+        """Send, wait up to `timeout_s` for anything to happen, and receive."""
+        for key, ready in self._selector.select(0 if self.flush() else timeout_s):
+            if not isinstance(key.data, _Connection):
+                key.data()
+            elif key.data.connecting:
+                self._finish_dial(key.data)
+            elif ready & selectors.EVENT_READ:
+                self._read(key.data)
+
+    def close(self) -> None:
+        """Send what can go at once, and close every socket."""
+        for connection in self._connections:
+            connection.link.close()
+        self.flush()
+        for own in self._own_sockets:
+            own.close()
+        self._selector.close()
+
+    def _accept(self, server: socket.socket, accept: Callable[[Link], None]) -> None:
+        try:
+            stream, _ = server.accept()
+        except OSError:  # the caller gave up, or we are out of descriptors
+            return
+        accept(self._adopt(stream, Link(), connecting=False).link)
+
+    def _adopt(self, stream: socket.socket, link: Link, connecting: bool) -> _Connection:
+        stream.setblocking(False)
+        with suppress(OSError):
+            stream.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+            for name, value in TCP_OPTIONS.items():
+                if hasattr(socket, name):
+                    stream.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
+        self._connections.append(_Connection(stream, link, connecting))
+        return self._connections[-1]
+
+    def _finish_dial(self, connection: _Connection) -> None:
+        stream = connection.stream
+        code = stream.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
+        with suppress(OSError):
+            if not code and stream.getsockname() == stream.getpeername():
+                code = errno.ECONNREFUSED  # TCP lets a socket reach itself on an unused port
+        connection.connecting = False
+        if code:
+            self._end(connection, os.strerror(code))
+
+    def _watch(self, connection: _Connection) -> None:
+        link = connection.link
+        interest = selectors.EVENT_WRITE if connection.connecting or link.outgoing else 0
+        if link.wants_bytes and not connection.connecting:
+            interest |= selectors.EVENT_READ
+        self._set_interest(connection, interest)
+
+    def _set_interest(self, connection: _Connection, interest: int) -> None:
+        if interest != connection.interest:
+            if connection.interest:
+                self._selector.unregister(connection.stream)
+            if interest:
+                self._selector.register(connection.stream, interest, connection)
+            connection.interest = interest
+
+    def _read(self, connection: _Connection) -> None:
+        try:
+            count = connection.stream.recv_into(self._buffer)
+        except BlockingIOError:
+            return
+        except OSError as error:
+            self._end(connection, error.strerror or str(error))
+            return
+        if count:
+            connection.link.feed(self._buffer[:count])
+        else:
+            self._end(connection, "it closed the connection")
+
+    def _write(self, connection: _Connection) -> None:
+        link = connection.link
+        try:
+            link.mark_sent(
+                connection.stream.sendmsg(itertools.islice(link.outgoing, BUFFERS_PER_SEND))
+            )
+        except BlockingIOError:
+            pass
+        except OSError as error:
+            self._read(connection)  # its last words may say why
+            if not link.hung_up:
+                self._end(connection, error.strerror or str(error))
+
+    def _end(self, connection: _Connection, cause: str) -> None:
+        self._set_interest(connection, 0)
+        connection.stream.close()
+        connection.link.hang_up(cause)
+        self._connections.remove(connection)

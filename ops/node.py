@@ -1,0 +1,157 @@
+"""The node process: real sockets, files, threads and clocks around the protocol logic."""
+
+import fcntl
+import functools
+import gc
+import logging
+import os
+import signal
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+from twinbook.engine import matcher
+from twinbook.engine.errors import TwinbookError
+from twinbook.gateway import scope
+from twinbook.gateway.desk import Desk
+from twinbook.gateway.sockets import Reactor
+from twinbook.journal.disk import DiskError, Folder, disk_errors, make_folder
+from twinbook.ops import wiring
+from twinbook.ops.background import Heart, Lanes
+from twinbook.ops.market import opening_commands
+from twinbook.ops.settings import VenueSettings
+from twinbook.replication.messages import Role
+from twinbook.replication.replica import Replica
+from twinbook.replication.storage import Storage
+from twinbook.replication.world import Job, Service, World
+from twinbook.snapshot.data_folder import DataFolder
+
+log = logging.getLogger("twinbook.node")
+
+TICK_S = 0.01
+SWITCH_INTERVAL_S = 0.0005  # the longest that a background thread keeps the main loop waiting
+
+
+def run_node(settings: VenueSettings, name: str, salvage: bool = False) -> None:
+    """Run a node until SIGINT or SIGTERM, or until it must stop, which raises a TwinbookError."""
+    with _locked(settings.node(name).data):
+        node = Node(settings, name, salvage)
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, lambda *_: node.stop())
+        sys.setswitchinterval(SWITCH_INTERVAL_S)
+        gc.collect()
+        gc.freeze()  # numba's many objects would make each full collection a long pause
+        node.run()
+    log.info("%s has stopped", name)
+
+
+class Node:
+    def __init__(self, settings: VenueSettings, name: str, salvage: bool) -> None:
+        """Compile and recover, before anything listens or takes a role."""
+        self._settings = settings
+        self._own = settings.node(name)
+        self._peer = settings.peer_of(name)
+        self._config = config = wiring.make_config(settings, name)
+        witness = wiring.make_witness(settings)
+        matcher.warm_up(config.book)
+        scope.warm_up()
+
+        self._world = World()
+        self._tell_time()
+        data = DataFolder(self._own.data)
+        storage = Storage(config, self._world, Folder(data.path), data.journal, data.snapshots)
+        if salvage:
+            storage.salvage()
+        self._replica = Replica(
+            config,
+            self._world,
+            storage,
+            wiring.boot_id(),
+            functools.partial(opening_commands, settings),
+            witness,
+            wiring.make_fence(settings, config),
+        )
+        self._desk = Desk(
+            self._world, self._replica, functools.partial(wiring.find_verifier, settings)
+        )
+        self._reactor = Reactor()
+        self._lanes = Lanes(self._reactor.wake)
+        self._stopping = False
+
+    def stop(self) -> None:
+        """Ask `run` to return."""
+        self._stopping = True
+
+    def run(self) -> None:
+        """Serve. However it ends, the sockets close first, so that the peer learns of it at once."""
+        storage = self._replica.storage
+        try:
+            with ExitStack() as cleanup:
+                cleanup.callback(self._lanes.stop)
+                cleanup.callback(self._reactor.close)
+                heart = self._listen()
+                if heart:
+                    cleanup.callback(heart.stop)
+                self._loop(heart)
+            if self._replica.role is not Role.DAMAGED:
+                storage.close()
+        except DiskError as error:
+            with suppress(DiskError):
+                storage.fail(error)
+            raise
+
+    def _listen(self) -> Heart | None:
+        own, door = self._own, self._replica.door
+        self._reactor.listen(own.clients, self._desk.accept)
+        if self._peer:
+            self._reactor.listen(
+                own.replication, lambda link: door.accept(link, Service.REPLICATION)
+            )
+            self._reactor.listen(own.heartbeat, lambda link: door.accept(link, Service.HEARTBEAT))
+        log.info("%s is up at command %d, on %s", own.name, self._replica.beacon.seq, own.clients)
+        return self._peer and Heart(self._config, self._peer.heartbeat, self._replica.beacon)
+
+    def _loop(self, heart: Heart | None) -> None:
+        replica = self._replica
+        while not self._stopping:
+            self._tell_time()
+            self._lanes.resume_tasks()
+            replica.step()
+            more = self._desk.step() or (replica.leader and replica.leader.has_more_to_do)
+            self._carry_out_actions()
+            if heart:
+                heart.show(replica.beacon)
+            self._reactor.poll(0 if more else TICK_S)
+
+    def _tell_time(self) -> None:
+        self._world.advance(time.monotonic(), time.time_ns())
+
+    def _carry_out_actions(self) -> None:
+        for action in self._world.take_actions():
+            if isinstance(action, Job):
+                self._lanes.submit(action)
+            else:
+                self._reactor.dial(self._settings.node(action.node).replication, action.link)
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """Hold a data folder against a second node. The lock ends with the process."""
+    with disk_errors("open", folder):
+        make_folder(folder)
+        lock = (folder / "lock").open("a+b", buffering=0)
+    with lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            lock.seek(0)
+            holder = lock.read(20).decode(errors="replace").strip()
+            raise TwinbookError(
+                f"{folder} is locked: another node (process {holder}) is using it"
+            ) from None
+        with disk_errors("write", folder / "lock"):
+            lock.truncate(0)
+            lock.write(b"%d\n" % os.getpid())
+        yield

@@ -1,0 +1,168 @@
+"""A venue seen from outside, through its `venue.toml`: making one, connecting, operating it."""
+
+import json
+import os
+import secrets
+import time
+import uuid
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, TypeVar
+
+from twinbook.engine.catalog import Instrument
+from twinbook.engine.errors import InputError, TwinbookError
+from twinbook.gateway.client import Client, Unavailable
+from twinbook.gateway.messages import AskSnapshot, AskStatus, Done, Promote, Status
+from twinbook.gateway.remote import ask
+from twinbook.ops.settings import VenueSettings, load_venue, read_key
+from twinbook.replication.wire import Message
+
+Answer = TypeVar("Answer", bound=Message)
+
+PORTS = 20
+DOWN = "down"
+PATIENCE_S = 60.0
+POLL_S = 0.02
+
+_TEMPLATE = """\
+# Paths are relative to this file. Give every node and every tool the same one.
+id = "{id}"
+durability = "disk"  # or "memory": both nodes hold each order before it is matched, and sync behind
+
+[witness]
+kind = "file"  # for one host; use "etcd" across hosts
+path = "witness"
+{nodes}
+[[accounts]]
+name = "trader"  # its key is in secrets/trader.key
+{instruments}"""
+
+_NODE = """
+[[nodes]]
+name = "{name}"
+data = "{name}"
+clients = "127.0.0.1:{0}"
+replication = "127.0.0.1:{1}"
+heartbeat = "127.0.0.1:{2}"
+"""
+
+_INSTRUMENT = """
+[[instruments]]
+symbol = {symbol}
+tick = "{tick}"
+"""
+
+
+def create_venue(folder: Path, instruments: Sequence[Instrument], port: int) -> Path:
+    """Write the settings and keys of a pair on loopback, and return the path of `venue.toml`."""
+    path = folder / "venue.toml"
+    symbols = [each.symbol for each in instruments]
+    if len(set(symbols)) < len(symbols):
+        raise InputError("a symbol is given twice")
+    for taken in (path, folder / "secrets", folder / "a", folder / "b"):
+        if taken.exists():
+            raise InputError(f"{taken} exists already; choose another folder")
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / "secrets").mkdir(mode=0o700)
+    for name in ("trader", "operator", "peer"):
+        write_key(folder / "secrets" / f"{name}.key")
+    nodes = (
+        _NODE.format(*range(first, first + 3), name=name)
+        for name, first in (("a", port), ("b", port + 5))
+    )
+    listings = (
+        _INSTRUMENT.format(symbol=json.dumps(each.symbol, ensure_ascii=False), tick=each.tick)
+        for each in instruments
+    )
+    text = _TEMPLATE.format(id=uuid.uuid4(), nodes="".join(nodes), instruments="".join(listings))
+    path.write_text(text, encoding="utf-8")
+    return path
+
+
+def write_key(path: Path) -> None:
+    """Make a new secret that only its owner can read."""
+    with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
+        file.write(secrets.token_hex(32) + "\n")
+
+
+def connect(
+    config: str | os.PathLike[str], account: str | Sequence[str] | None = None, **options: Any
+) -> Client:
+    """Connect to the venue of a `venue.toml`, for some accounts or by default the first.
+
+    The options are those of `Client`.
+    """
+    settings = load_venue(config)
+    if account is None:
+        account = [each.name for each in settings.accounts[:1]]
+    return Venue(settings).connect([account] if isinstance(account, str) else account, **options)
+
+
+class Venue:
+    """The calls that need the operator's key raise Refusal with a node's reason for saying no."""
+
+    def __init__(self, settings: VenueSettings) -> None:
+        self.settings = settings
+
+    def connect(self, accounts: Sequence[str], **options: Any) -> Client:
+        """Return a client with the keys of these accounts."""
+        settings = self.settings
+        keys = {name: read_key(settings.account_key_file(name)) for name in accounts}
+        nodes = {node.name: str(node.clients) for node in settings.nodes}
+        return Client(nodes, keys, venue=settings.id.bytes, **options)
+
+    def connect_as_operator(self, **options: Any) -> Client:
+        """Return a client that sees every event, and may send control commands."""
+        return self.connect([], operator_key=read_key(self.settings.operator_key_file), **options)
+
+    def status(self, name: str, with_hash: bool = False) -> Status:
+        """Describe one node. One that does not answer is `down`."""
+        try:
+            return self._ask(name, AskStatus(with_hash), Status)
+        except Unavailable as error:
+            return Status(name, DOWN, note=str(error))
+
+    def statuses(self, with_hash: bool = False) -> list[Status]:
+        """Describe every node."""
+        with ThreadPoolExecutor() as pool:
+            return list(
+                pool.map(lambda node: self.status(node.name, with_hash), self.settings.nodes)
+            )
+
+    def primary(self) -> Status:
+        """Describe the primary of the latest epoch."""
+        statuses = self.statuses()
+        primaries = [each for each in statuses if each.role == "primary"]
+        if not primaries:
+            roles = ", ".join(f"{each.name} is {each.role}" for each in statuses)
+            raise Unavailable(f"the venue has no primary: {roles}")
+        return max(primaries, key=lambda each: each.epoch)
+
+    def promote(self, name: str, force: bool = False) -> None:
+        """Make a node the primary, and return once it trades."""
+        self._ask(name, Promote(force), Done)
+
+    def take_snapshot(self) -> tuple[int, list[str]]:
+        """Return the sequence number of a new snapshot, and the nodes that have written it."""
+        primary = self.primary()
+        seq = self._ask(primary.name, AskSnapshot(), Done).seq
+        names = [
+            node.name
+            for node in self.settings.nodes
+            if primary.in_sync or node.name == primary.name
+        ]
+        deadline = time.monotonic() + PATIENCE_S
+        for name in names:
+            while (status := self.status(name)).snapshot_seq < seq:
+                if status.role == DOWN or time.monotonic() > deadline:
+                    raise TwinbookError(
+                        f"{name} has not written the snapshot at {seq}: {status.note}"
+                    )
+                time.sleep(POLL_S)
+        return seq, names
+
+    def _ask(self, name: str, request: Message, kind: type[Answer]) -> Answer:
+        settings = self.settings
+        address, key = settings.node(name).clients, read_key(settings.operator_key_file)
+        return ask(address, settings.id.bytes, key, request, kind, PATIENCE_S)

@@ -1,0 +1,116 @@
+"""Makes the parts of a node from `venue.toml`."""
+
+import logging
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import psutil
+
+from twinbook.engine.errors import InputError, TwinbookError
+from twinbook.ops import processes
+from twinbook.ops.settings import FileWitnessSettings, VenueSettings, read_key, read_secret
+from twinbook.replication.campaign import Fence
+from twinbook.replication.config import Config
+from twinbook.replication.handshake import Authority, verifier_of
+from twinbook.replication.witness import Witness
+from twinbook.replication.witness_file import FileWitness
+
+log = logging.getLogger("twinbook.node")
+
+
+def make_config(settings: VenueSettings, name: str) -> Config:
+    """Gather what the protocol logic of one node needs."""
+    peer, failover = settings.peer_of(name), settings.failover
+    return Config(
+        venue=settings.id.bytes,
+        name=name,
+        peer=peer.name if peer else "",
+        first=settings.nodes[0].name == name,
+        peer_key=read_key(settings.peer_key_file) if peer else "",
+        book=settings.node(name).book,
+        sync_behind=settings.durability == "memory",
+        may_go_alone=settings.witness is not None and failover.on_standby_loss != "halt",
+        timeout_s=failover.timeout_ms / 1000,
+        stall_timeout_s=failover.stall_timeout_ms / 1000,
+        startup_wait_s=failover.startup_wait_ms / 1000,
+        segment_bytes=settings.journal.segment_bytes,
+        snapshot_every=settings.snapshots.every_commands,
+        snapshots_kept=settings.snapshots.keep,
+    )
+
+
+def make_witness(settings: VenueSettings) -> Witness | None:
+    """Return the venue's witness, if it has one."""
+    witness = settings.witness
+    if witness is None:
+        return None
+    if isinstance(witness, FileWitnessSettings):
+        return FileWitness(witness.path / str(settings.id))
+    from twinbook.replication.witness_etcd import EtcdWitness
+
+    for path in (witness.ca_file, witness.cert_file, witness.key_file):
+        if path and not os.access(path, os.R_OK):
+            raise InputError(f"cannot read {path}, which [witness] names")
+    certificate = witness.cert_file and witness.key_file and (witness.cert_file, witness.key_file)
+    password = witness.password_file and read_secret(witness.password_file)
+    return EtcdWitness(
+        witness.endpoints,
+        f"{witness.prefix.rstrip('/')}/{settings.id}",
+        witness.timeout_ms / 1000,
+        ca_file=witness.ca_file,
+        certificate=certificate or None,
+        login=(witness.user, password) if witness.user and password else None,
+    )
+
+
+def make_fence(settings: VenueSettings, config: Config) -> Fence | None:
+    """Return a call that runs the fence command, if there is one."""
+    command, timeout_s = settings.failover.fence_command, settings.failover.fence_timeout_ms / 1000
+    if command is None:
+        return None
+
+    def fence(epoch: int) -> None:
+        log.warning("fencing %s", config.peer)
+        facts = {"OLD_PRIMARY": config.peer, "NEW_PRIMARY": config.name, "EPOCH": str(epoch)}
+        environment = os.environ | {f"TWINBOOK_{name}": value for name, value in facts.items()}
+        try:
+            process = processes.spawn(command, env=environment, stdout=sys.stderr)
+        except OSError as error:
+            raise TwinbookError(f"the fence command cannot be run: {error}") from error
+        try:
+            status = process.wait(timeout_s)
+        except subprocess.TimeoutExpired:
+            processes.kill(process)
+            raise TwinbookError(f"the fence command took over {timeout_s:g} s") from None
+        if status:
+            raise TwinbookError(f"the fence command failed with status {status}")
+
+    return fence
+
+
+def find_verifier(settings: VenueSettings, authority: Authority, name: str) -> bytes | None:
+    """Look up a client's key. The file is read at each logon, so a new key works at once."""
+    path = settings.operator_key_file
+    if authority is Authority.ACCOUNT:
+        path = settings.account_key_file(name)
+        is_listed = any(account.name == name for account in settings.accounts)
+        is_plain = path.parent == settings.secrets and path.stem == name and name.isprintable()
+        if not is_listed and (
+            not is_plain or path in (settings.operator_key_file, settings.peer_key_file)
+        ):
+            return None
+    elif authority is not Authority.OPERATOR:
+        return None
+    try:
+        return verifier_of(read_key(path))
+    except InputError as error:
+        log.warning("%s", error)
+        return None
+
+
+def boot_id() -> str:
+    """Name this boot of the host."""
+    path = Path("/proc/sys/kernel/random/boot_id")
+    return path.read_text().strip() if path.exists() else str(round(psutil.boot_time()))
