@@ -12,7 +12,7 @@ from types import FrameType
 
 import typer
 
-from twinbook.cli import match
+from twinbook.cli import match, send, venue
 from twinbook.engine.errors import InputError, TwinbookError
 
 FAILED = 1
@@ -25,7 +25,11 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-app.callback()(lambda: None)  # a group, however few its commands
+app.command()(venue.init)
+app.command()(venue.node)
+app.command()(venue.status)
+app.command()(send.send)
+app.command()(venue.promote)
 app.command()(match.match)
 
 

@@ -52,8 +52,9 @@ class Client(OrderEntry):
         timeout_s: float = 30.0,
         venue: bytes | None = None,
     ) -> None:
-        """Connect to the nodes, each "HOST:PORT", with a key for each account; the first is the default.
+        """Connect to the nodes, each "HOST:PORT", with a key for each account.
 
+        The first account is the default.
         `sender` names the stream of requests, so that a later client can go on with it. `after`
         asks for the events after that sequence number, however old. `cancel_on_disconnect_s` has
         this client's orders cancelled once it has been away that long, or when it closes.
@@ -91,6 +92,11 @@ class Client(OrderEntry):
     def catalog(self) -> Catalog:
         """The venue's instruments and accounts, whose numbers batches use."""
         return self._session.catalog
+
+    @property
+    def connected(self) -> bool:
+        """Whether a primary was serving this client at the end of the last call."""
+        return self._session.connected
 
     @property
     def seq(self) -> int:
@@ -140,7 +146,7 @@ class Client(OrderEntry):
         return self.receive()
 
     def events(self, timeout_s: float = 0.0) -> list[Event]:
-        """Like `receive`, as objects: fills of resting orders, and whatever else no call returned."""
+        """Like `receive`, as objects: fills of resting orders, and all else not yet returned."""
         return self.decode(self.receive(timeout_s))
 
     def decode(self, events: Rows) -> list[Event]:

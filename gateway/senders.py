@@ -27,7 +27,7 @@ class Sender:
     opened_at: int = 0  # it may be welcomed once this command is released
 
     def unsequenced(self, batch: Rows, last_request: int) -> Rows | None:
-        """Return what is new in a numbered batch, so that a request runs once however often sent."""
+        """Return what is new in a numbered batch, so that a request runs only once."""
         if last_request <= self.last_request:
             return None
         if batch[0]["request"] <= self.last_request:
@@ -52,8 +52,14 @@ class Senders:
             if row["opened_seq"] == 0:
                 self._free.append(number)
                 continue
-            numbers = (int(row[name]) for name in ("token", "cancel_after_ms", "last_request"))
-            sender = Sender(number, int(row["account"]), matcher.text(row["name"]), *numbers)
+            sender = Sender(
+                number=number,
+                account=int(row["account"]),
+                name=matcher.text(row["name"]),
+                token=int(row["token"]),
+                cancel_after_ms=int(row["cancel_after_ms"]),
+                last_request=int(row["last_request"]),
+            )
             self._by_key[_key(sender)] = sender
             self.disconnect(sender)  # a failover starts every grace period afresh
 

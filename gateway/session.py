@@ -1,4 +1,4 @@
-"""The client's logic, with no I/O: finds the primary, resends what is unanswered, resumes events."""
+"""The client's logic, with no I/O: finds the primary, resends commands and resumes events."""
 
 from collections import deque
 from collections.abc import Sequence
@@ -61,7 +61,7 @@ class Contact:
 
 
 class Session:
-    """`step` raises Refusal when the venue will not have this client, and trying again is futile."""
+    """`step` raises Refusal when the venue will not have this client."""
 
     def __init__(
         self,

@@ -97,7 +97,7 @@ class Reactor:
             self._bell.send(b"\0")
 
     def flush(self) -> bool:
-        """Send what can go without waiting. Return whether that has ended a link or freed one up."""
+        """Send what can go without waiting. Return whether that ended a link or freed one up."""
         changed = False
         for connection in list(self._connections):
             link = connection.link

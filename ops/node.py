@@ -85,7 +85,7 @@ class Node:
         self._stopping = True
 
     def run(self) -> None:
-        """Serve. However it ends, the sockets close first, so that the peer learns of it at once."""
+        """Serve. However it ends, the sockets close first, so that the peer learns at once."""
         storage = self._replica.storage
         try:
             with ExitStack() as cleanup:
@@ -111,7 +111,9 @@ class Node:
             )
             self._reactor.listen(own.heartbeat, lambda link: door.accept(link, Service.HEARTBEAT))
         log.info("%s is up at command %d, on %s", own.name, self._replica.beacon.seq, own.clients)
-        return self._peer and Heart(self._config, self._peer.heartbeat, self._replica.beacon)
+        if self._peer is None:
+            return None
+        return Heart(self._config, self._peer.heartbeat, self._replica.beacon)
 
     def _loop(self, heart: Heart | None) -> None:
         replica = self._replica

@@ -13,7 +13,7 @@ _prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
 
 
 def spawn(command: Sequence[str | os.PathLike[str]], **options: Any) -> subprocess.Popen[bytes]:
-    """Start a child, out of reach of the terminal's Ctrl-C. It also ends with the calling thread."""
+    """Start a child, out of reach of the terminal's Ctrl-C. It ends with the calling thread."""
     parent = os.getpid()
 
     def tie_to_parent() -> None:

@@ -22,6 +22,7 @@ from pydantic import (
 
 from twinbook.engine.catalog import Catalog, Instrument, Step, check_text
 from twinbook.engine.errors import InputError
+from twinbook.engine.records import TEXT_BYTES
 from twinbook.gateway.sockets import Address
 
 MAX_FILE_BYTES = 16 * 2**20
@@ -162,6 +163,11 @@ class VenueSettings(MarketSettings, Section):
         endpoints = [(node.clients, node.replication, node.heartbeat) for node in self.nodes]
         _require_distinct("nodes", [str(each) for node in endpoints for each in node])
         key_files = [self.account_key_file(each.name) for each in self.accounts]
+        if None in key_files:
+            name = self.accounts[key_files.index(None)].name
+            raise ValueError(
+                f"accounts: {name!r} needs a key_file, as secrets/ cannot hold that name"
+            )
         _require_distinct("key files", [self.operator_key_file, self.peer_key_file, *key_files])
         if self.failover.on_standby_loss == "alone" and self.witness is None:
             raise ValueError('failover.on_standby_loss = "alone" needs a [witness]')
@@ -175,10 +181,13 @@ class VenueSettings(MarketSettings, Section):
     def peer_key_file(self) -> Path:
         return self.secrets / "peer.key"
 
-    def account_key_file(self, name: str) -> Path:
-        """Return where an account's key is kept."""
+    def account_key_file(self, name: str) -> Path | None:
+        """Return where an account's key is kept; None if its name cannot be a file's."""
         given = next((each.key_file for each in self.accounts if each.name == name), None)
-        return given or self.secrets / f"{name}.key"
+        is_plain = name.isprintable() and "/" not in name and len(name) <= TEXT_BYTES
+        if given or not is_plain or name.lower() in ("operator", "peer"):
+            return given
+        return self.secrets / f"{name}.key"
 
     def node(self, name: str) -> NodeSettings:
         """Return a node's settings."""

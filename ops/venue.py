@@ -108,9 +108,15 @@ class Venue:
     def connect(self, accounts: Sequence[str], **options: Any) -> Client:
         """Return a client with the keys of these accounts."""
         settings = self.settings
-        keys = {name: read_key(settings.account_key_file(name)) for name in accounts}
+        keys = {name: self.key_of(name) for name in accounts}
         nodes = {node.name: str(node.clients) for node in settings.nodes}
         return Client(nodes, keys, venue=settings.id.bytes, **options)
+
+    def key_of(self, account: str) -> str:
+        """Read an account's key."""
+        if path := self.settings.account_key_file(account):
+            return read_key(path)
+        raise InputError(f"there is no key for an account {account!r}")
 
     def connect_as_operator(self, **options: Any) -> Client:
         """Return a client that sees every event, and may send control commands."""

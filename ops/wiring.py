@@ -92,16 +92,10 @@ def make_fence(settings: VenueSettings, config: Config) -> Fence | None:
 
 def find_verifier(settings: VenueSettings, authority: Authority, name: str) -> bytes | None:
     """Look up a client's key. The file is read at each logon, so a new key works at once."""
-    path = settings.operator_key_file
-    if authority is Authority.ACCOUNT:
-        path = settings.account_key_file(name)
-        is_listed = any(account.name == name for account in settings.accounts)
-        is_plain = path.parent == settings.secrets and path.stem == name and name.isprintable()
-        if not is_listed and (
-            not is_plain or path in (settings.operator_key_file, settings.peer_key_file)
-        ):
-            return None
-    elif authority is not Authority.OPERATOR:
+    path = settings.account_key_file(name) if authority is Authority.ACCOUNT else None
+    if authority is Authority.OPERATOR:
+        path = settings.operator_key_file
+    if path is None:
         return None
     try:
         return verifier_of(read_key(path))

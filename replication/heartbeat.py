@@ -29,7 +29,7 @@ def greet_peer(config: Config, world: World, link: Link) -> Listener:
 
 
 class Pulse:
-    """Sends beacons on a connection of their own. It runs apart from all else that the node does."""
+    """Sends beacons on a connection of their own. It runs apart from the rest of the node."""
 
     def __init__(self, config: Config, world: World) -> None:
         self._config = config

@@ -50,7 +50,7 @@ class Identity:
         return self._note.diverged_epoch
 
     def begin_run(self, boot: str, sync_behind: bool) -> None:
-        """Notice a restart of the host that may have lost frames, and prepare to notice the next."""
+        """Notice a restart of the host that may have lost frames, and prepare for the next."""
         if self._note.unsynced_boot not in ("", boot):
             self.renew("the host restarted before the journal was synced")
         self._save(unsynced_boot=boot if sync_behind else "")

@@ -40,7 +40,7 @@ class Leader:
         gated: bool,
         opening: Callable[[], Rows],
     ) -> None:
-        """Apply all that the journal holds, then journal the epoch, with `opening` in a new venue."""
+        """Apply all that the journal holds, then journal the epoch, and `opening` if it is new."""
         self._config = config
         self._world = world
         self._peer = peer

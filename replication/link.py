@@ -1,4 +1,4 @@
-"""One end of a connection, as two buffers. Logic sends and receives messages; a shell moves bytes."""
+"""One end of a connection, as two buffers. Logic deals in messages, and a shell moves the bytes."""
 
 import struct
 from collections import deque

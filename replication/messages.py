@@ -68,7 +68,7 @@ class FrameCopy(Bulk, kind=20):
 
 @dataclass
 class Confirm(Bulk, kind=21):
-    """Opens both gates: "I hold frames through `held`; my events through `matched` hash to this"."""
+    """Opens both gates: it holds frames through `held`, and its events have this digest."""
 
     header = struct.Struct("<qq16s")
     held: int
