@@ -95,6 +95,8 @@ class Cursor:
     def _look_beyond(self) -> bool:
         """Apply the table above. Return whether a frame may now start at the cursor."""
         later = [start for start in list_segments(self.disk) if start > self.segment.start.seq]
+        if self._last is None and self._reopen_if_replaced():
+            return True
         end = self.segment.written_end(self.offset)
         frame_follows = self.segment.has_frame_between(self.offset, end)
         # Only now, since a writer may have finished this frame and gone on while we looked.
@@ -106,7 +108,7 @@ class Cursor:
             self._enter(later[0])
             return True
         self.torn_bytes = end - self.offset
-        return self._last is None and self._reopen_if_replaced()
+        return False
 
     def _enter(self, start: int) -> None:
         segment = open_segment(self.disk, start) if start == self.seq else None

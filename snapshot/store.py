@@ -134,8 +134,8 @@ class SnapshotStore:
     def _publish(self, seq: int, fill: Callable[[Path], None]) -> None:
         with disk_errors("write a snapshot in", self.path):
             scratch = self._clear_scratch()
-            make_folder(scratch)
             try:
+                make_folder(scratch)
                 fill(scratch)
                 write_durably(scratch / CHECKSUM_FILE, _checksum_line(scratch))
                 scratch.rename(self.folder(seq))
@@ -153,6 +153,9 @@ class SnapshotStore:
                 lmdb.open(str(folder), readonly=True, lock=False) as store,
                 store.begin() as transaction,
             ):
+                taken_at = encoding.decode_header(transaction.get).position.seq
+                if taken_at != seq:
+                    raise SnapshotDamage(f"it was taken at command {taken_at}; was it renamed?")
                 return read(transaction.get)
         except (OSError, lmdb.Error, SnapshotDamage) as error:
             raise SnapshotDamage(f"the snapshot {folder} is damaged: {error}") from error

@@ -1,0 +1,110 @@
+"""Snapshots in LMDB, and the messages in them."""
+
+import os
+import subprocess
+
+import capnp
+import lmdb
+import pytest
+import zstandard
+
+from tests.conftest import ROOT
+from tests.engine.test_schemas import camel_case
+from tests.journal.journals import Recorder, flip
+from tests.journal.test_writer import fail
+from twinbook.engine.image import LAYOUT_TABLES, TABLES
+from twinbook.journal.disk import DiskError
+from twinbook.snapshot import encoding
+from twinbook.snapshot.encoding import SnapshotDamage, SnapshotError
+from twinbook.snapshot.store import SnapshotStore
+
+
+@pytest.fixture
+def node(tmp_path, monkeypatch):
+    monkeypatch.setattr(encoding, "CHUNK_ROWS", 16)
+    node = Recorder(tmp_path / "a")
+    node.trade(500)
+    node.order("new", "a text id", "buy", 1, "1.00")
+    node.snapshot()
+    return node
+
+
+def test_a_snapshot_reads_back_as_it_was_written_also_on_another_node(node, tmp_path):
+    other = SnapshotStore(tmp_path / "b/snapshots")
+    other.install(node.seq, node.folder.snapshots.export(node.seq))
+    for store in (node.folder.snapshots, other):
+        snapshot = store.read(node.seq)
+        assert snapshot.header == store.header(node.seq) == node.machine.freeze()().header
+        assert snapshot.image.state_hash() == node.state_hash
+    other.remove(node.seq)
+    assert list(other.path.iterdir()) == []
+
+
+def test_capnp_and_lmdb_alone_read_every_table(node):
+    schemas = capnp.load(str(ROOT / "engine/image.capnp"))
+    image = node.machine.matcher.image()
+    folder = node.folder.snapshots.folder(node.seq)
+    with lmdb.open(str(folder), readonly=True, lock=False) as store, store.begin() as transaction:
+        values = {key.decode(): zstandard.decompress(value) for key, value in transaction.cursor()}
+    assert "orders/00000001" in values
+    for name, table in (image.tables | image.layout).items():
+        record = (TABLES | LAYOUT_TABLES)[name]
+        listed = capnp._ListSchema(getattr(schemas, record.__name__))
+        rows = []
+        for key in (key for key in values if key.startswith(f"{name}/")):
+            with encoding.SCHEMA.Chunk.from_bytes(values[key]) as chunk:
+                rows += [row.to_dict() for row in chunk.rows.as_list(listed)]
+        fields = [camel_case(field) for field in record.dtype.names]
+        assert rows == [dict(zip(fields, row, strict=True)) for row in table.tolist()]
+
+
+def test_sha256sum_checks_a_store(node):
+    folder = node.folder.snapshots.folder(node.seq)
+    assert subprocess.run(["sha256sum", "--quiet", "-c", "SHA256SUMS"], cwd=folder).returncode == 0
+
+
+def test_a_flipped_or_cut_store_is_damage_and_is_never_mapped(node):
+    store = node.folder.snapshots
+    path = store.folder(node.seq) / "data.mdb"
+    whole = path.read_bytes()
+    for offset in range(0, len(whole), 509):
+        flip(path, offset)
+        with pytest.raises(SnapshotDamage, match="checksum"):
+            store.read(node.seq)
+        path.write_bytes(whole[:offset])
+        with pytest.raises(SnapshotDamage, match="checksum"):
+            store.read(node.seq)
+        path.write_bytes(whole)
+
+
+def test_a_missing_or_swapped_section_is_damage(node):
+    values = dict(encoding.encode(node.machine.freeze()()))
+    for key in values:
+        with pytest.raises(SnapshotDamage, match="lacks"):
+            encoding.decode((values | {key: None}).get)
+    with pytest.raises(SnapshotDamage, match="state hash"):
+        encoding.decode((values | {b"orders/00000000": values[b"orders/00000001"]}).get)
+
+
+def test_a_snapshot_under_another_number_is_damage(node):
+    store = node.folder.snapshots
+    store.folder(node.seq).rename(store.folder(7))
+    for read in (store.read, store.header):
+        with pytest.raises(SnapshotDamage, match="renamed"):
+            read(7)
+
+
+def test_a_newer_format_is_refused_but_is_not_damage(node, monkeypatch):
+    monkeypatch.setattr(encoding, "FORMAT_VERSION", 0)
+    with pytest.raises(SnapshotError, match="upgrade") as caught:
+        node.folder.snapshots.read(node.seq)
+    assert not isinstance(caught.value, SnapshotDamage)
+
+
+def test_a_failed_write_leaves_no_part_of_a_snapshot(node, monkeypatch):
+    before = list(node.folder.snapshots.path.iterdir())
+    node.trade(10)
+    monkeypatch.setattr(os, "fsync", fail)
+    with pytest.raises(DiskError, match="No space"):
+        node.snapshot()
+    assert list(node.folder.snapshots.path.iterdir()) == before
