@@ -11,6 +11,7 @@ import numba
 from numba import types
 
 from twinbook.engine.cache import SourceKeyedCache
+from twinbook.engine.linking import HelperCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -42,7 +43,8 @@ def entry(function: Function) -> Function:
 
 
 def _internal(function: Function, forceinline: bool) -> Function:
-    dispatcher = numba.njit(forceinline=forceinline, no_cpython_wrapper=True, **_OPTIONS)(function)
+    options = {"forceinline": forceinline, "no_cpython_wrapper": True, **_OPTIONS}
+    dispatcher = numba.njit(pipeline_class=HelperCompiler, **options)(function)
     find_template = dispatcher.get_call_template
 
     def find_widened(arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:

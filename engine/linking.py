@@ -1,0 +1,73 @@
+"""Compiles a helper only as far as LLVM's input, for its entry point to optimise and assemble.
+
+numba makes machine code of every function together with all that it calls, so a helper is
+optimised again at each step up the chain of its callers: minutes of work for the matching rules.
+"""
+
+from types import SimpleNamespace
+from typing import Any
+
+from llvmlite import binding
+from numba.core import codegen, compiler
+
+
+class _HelperLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
+    """One helper's code as it was lowered, and the libraries that it calls."""
+
+    _shared_module: Any
+
+    @property
+    def codegen(self) -> Any:
+        """Ignore the environment that numba gives a finished function: nothing here can run."""
+        return SimpleNamespace(set_env=lambda *_: None) if self._finalized else self._codegen
+
+    def add_llvm_module(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+        self._final_module.link_in(module)
+
+    def finalize(self) -> None:
+        for function in _definitions(self._final_module):
+            if b"alwaysinline" not in b" ".join(function.attributes):
+                function.add_function_attribute("noinline")
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        self._ensure_finalized()
+        return 0
+
+    def _get_module_for_linking(self) -> Any:
+        """Return this helper with a private copy of all that it calls."""
+        if self._shared_module is None:
+            module = self._final_module.clone()
+            own = {function.name for function in _definitions(module)}
+            callees = self._callees({})
+            # numba's own libraries yield only what is already wanted, so they come last.
+            for library in sorted(callees, key=lambda each: not isinstance(each, _HelperLibrary)):
+                is_helper = isinstance(library, _HelperLibrary)
+                code = library._final_module if is_helper else library._get_module_for_linking()
+                module.link_in(code, preserve=True)
+            for function in _definitions(module):
+                shared = function.name in own
+                function.linkage = binding.Linkage["linkonce_odr" if shared else "internal"]
+            self._shared_module = module
+        return self._shared_module
+
+    def _callees(self, found: dict[Any, None]) -> dict[Any, None]:
+        for library in self._linking_libraries:
+            if library not in found:
+                found[library] = None
+                if isinstance(library, _HelperLibrary):
+                    library._callees(found)
+        return found
+
+
+def _definitions(module: Any) -> list[Any]:
+    return [function for function in module.functions if not function.is_declaration]
+
+
+class HelperCompiler(compiler.Compiler):  # type: ignore[misc]
+    """numba's usual pipeline, writing to a library that is never assembled by itself."""
+
+    def compile_extra(self, function: Any) -> Any:
+        self.state.library = _HelperLibrary(self.state.targetctx.codegen(), function.__qualname__)
+        return super().compile_extra(function)
