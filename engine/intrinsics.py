@@ -84,6 +84,15 @@ def _lowest_bit(_: Any, bits: Any) -> Any:
     return types.int64(types.int64), generate
 
 
+def _highest_bit(_: Any, bits: Any) -> Any:
+    """Return the position of the highest set bit; there must be one."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return builder.sub(_I64(63), builder.ctlz(arguments[0], cgutils.true_bit))
+
+    return types.int64(types.int64), generate
+
+
 def _fold_multiply(_: Any, first: Any, second: Any) -> Any:
     """Multiply to 128 bits and xor the two halves, which mixes every bit of both factors."""
 
@@ -108,4 +117,5 @@ clear: Callable[[Record], None] = intrinsic(_clear)
 copy: Callable[[Record, Record], None] = intrinsic(_copy)
 prefetch: Callable[[Record], None] = intrinsic(_prefetch)
 lowest_bit: Callable[[int], int] = intrinsic(_lowest_bit)
+highest_bit: Callable[[int], int] = intrinsic(_highest_bit)
 fold_multiply: Callable[[int, int], int] = intrinsic(_fold_multiply)

@@ -8,12 +8,13 @@ from twinbook.engine import dispatch, image, invariants
 from twinbook.engine.catalog import Catalog, Instrument, Step
 from twinbook.engine.commands import decode_text
 from twinbook.engine.image import Image
+from twinbook.engine.ladder import LadderState
 from twinbook.engine.layout import Rows
 from twinbook.engine.pin import PinState
 from twinbook.engine.records import Command, Event
 from twinbook.engine.state import DEFAULT_MAX_ORDERS, HashKey, State
 
-BOOKS: dict[str, type[State]] = {"pin": PinState}
+BOOKS: dict[str, type[State]] = {"pin": PinState, "ladder": LadderState}
 DEFAULT_BOOK = "pin"
 
 _NO_COMMANDS = Command.zeros(0)

@@ -74,7 +74,7 @@ class NodeSettings(Section):
     clients: Endpoint
     replication: Endpoint
     heartbeat: Endpoint
-    book: Literal["pin"] = "pin"
+    book: Literal["pin", "ladder"] = "pin"
 
 
 class FileWitnessSettings(Section):

@@ -111,6 +111,9 @@ def test_newer_rules_stop_the_matcher():
         ("pin", "orders", "slot", "lost its slot"),
         ("pin", "levels", "height", "height is wrong"),
         ("pin", "nodes", "free_slots", "free slots are wrong"),
+        ("ladder", "orders", "qty", "totals are wrong"),
+        ("ladder", "orders", "ahead", "links disagree"),
+        ("ladder", "pages", "occupied", "not the pages' first"),
     ],
 )
 def test_the_check_of_invariants_can_fail(book, table, field, message):

@@ -46,8 +46,9 @@ def outcomes(events):
 
 
 @pytest.mark.parametrize("spread", [2, 20, 400])
-def test_the_engine_agrees_with_the_model(spread):
-    rng, model, matcher = random.Random(spread), Model(), small_venue()
+@pytest.mark.parametrize("book", ["pin", "ladder"])
+def test_the_engine_agrees_with_the_model(spread, book):
+    rng, model, matcher = random.Random(spread), Model(), small_venue(book)
     for _ in range(4000):
         command = random_command(rng, spread)
         assert list(outcomes(matcher.apply(records_of(command), 0))) == model.apply(command)
