@@ -50,6 +50,12 @@ class Disk(Protocol):
     def create(self, name: str, size: int, start: Bytes) -> None:
         """Make or replace a file, whole or not at all, with zeros after `start`."""
 
+    def remove(self, name: str) -> None:
+        """Delete a file durably, if there is one. Whoever has it open can read on."""
+
+    def beside(self, name: str) -> "Disk":
+        """Return another folder of the same data folder."""
+
     def set_aside(self, name: str, label: str) -> None:
         """Move a file to where only people look."""
 
@@ -146,6 +152,16 @@ class Folder:
     def create(self, name: str, size: int, start: Bytes) -> None:
         """Make a file with all its space reserved, so that a full disk shows here and not later."""
         write_durably(self.path / name, start, size)
+
+    def remove(self, name: str) -> None:
+        """Delete a file, if there is one."""
+        with disk_errors("remove", self.path / name):
+            (self.path / name).unlink(missing_ok=True)
+            sync_folder(self.path)
+
+    def beside(self, name: str) -> Disk:
+        """Return a folder with the same parent."""
+        return Folder(self.path.parent / name)
 
     def set_aside(self, name: str, label: str) -> None:
         """Move a file under `set-aside`."""

@@ -11,6 +11,7 @@ from xxhash import xxh3_64_digest
 from twinbook.engine.commands import count_commands
 from twinbook.engine.layout import Rows
 from twinbook.engine.records import Command
+from twinbook.journal.archive import Archive
 from twinbook.journal.disk import Bytes
 
 MAGIC = b"TWBF"
@@ -76,11 +77,11 @@ def sequence(after: Position, epoch: int, time: int, batches: list[Rows]) -> Fra
     return Frame(data)
 
 
-def frame_at(view: memoryview, offset: int) -> Frame | None:
+def frame_at(view: memoryview | Archive, offset: int) -> Frame | None:
     """Return the frame that starts at `offset`, if a whole one with a right checksum does."""
     if offset + HEADER.size > len(view):
         return None
-    checksum, magic, size, _, _, count, _, _ = HEADER.unpack_from(view, offset)
+    checksum, magic, size, _, _, count, _, _ = HEADER.unpack(view[offset : offset + HEADER.size])
     records, rest = divmod(size - HEADER.size, Command.dtype.itemsize)
     if magic != MAGIC or rest or not 0 < count <= records or offset + size > len(view):
         return None

@@ -1,6 +1,7 @@
 """Opens a journal after any kind of stop, and appends to it."""
 
 import logging
+import threading
 from collections import deque
 from collections.abc import Callable
 from typing import TypeVar
@@ -14,16 +15,19 @@ from twinbook.journal.segments import (
     JournalDamage,
     JournalError,
     Segment,
+    archive_name,
     list_segments,
     open_segment,
     segment_header,
     segment_name,
+    written_end,
 )
 
 log = logging.getLogger("twinbook.journal")
 
 CHECKED_SEGMENTS = 8  # how many of the newest are read at every start, needed or not
 RECENT_LANDMARKS = 32
+REARRANGING = threading.RLock()  # keeps a cut apart from the upkeep of closed segments
 
 Item = TypeVar("Item")
 
@@ -42,10 +46,10 @@ class Journal:
         if not list_segments(disk):
             begin_journal(disk, venue, Position.origin(venue), segment_bytes)
         starts = list_segments(disk)
-        self._segment = _open_to_write(disk, starts[-1])
+        newest = open_segment(disk, starts[-1], writable=True)  # if it is archived, that is damage
         cursor = Cursor(disk, starts[-CHECKED_SEGMENTS:][0])
-        for segment in (self._segment, cursor.segment):
-            if segment.venue != venue:
+        for segment in (newest, cursor.segment):
+            if segment and segment.venue != venue:
                 raise JournalError(
                     f"{disk} belongs to the venue {UUID(bytes=segment.venue)},"
                     f" not to {UUID(bytes=venue)}"
@@ -56,9 +60,19 @@ class Journal:
                 "cutting a torn tail of %d bytes after command %d", cursor.torn_bytes, cursor.seq
             )
             cut_journal(cursor, label)
-        self.start = Cursor(disk).position
+        self._segment = newest or _open_to_write(disk, starts[-1])
         self.tip = cursor.position
         self._offset = cursor.offset
+
+    @property
+    def start(self) -> Position:
+        """The history before the oldest segment."""
+        return Cursor(self.disk).position
+
+    @property
+    def closed_through(self) -> int:
+        """The last command in a segment that is closed."""
+        return self._segment.start.seq
 
     def append(self, frame: Frame) -> Frame:
         """Write the next frame, not yet durably, and return it as it lies in the mapping."""
@@ -103,9 +117,20 @@ def begin_journal(disk: Disk, venue: bytes, start: Position, segment_bytes: int)
 
 def cut_journal(cursor: Cursor, label: str) -> None:
     """Set aside all that lies beyond a cursor, as segments of its own."""
-    set_aside_segments(cursor.disk, label, after=cursor.segment.start.seq)
-    segment = _open_to_write(cursor.disk, cursor.segment.start.seq)
-    if tail := segment.file.view[cursor.offset : segment.written_end(cursor.offset)]:
+    disk, start = cursor.disk, cursor.segment.start.seq
+    with REARRANGING:
+        set_aside_segments(disk, label, after=start)
+        if segment := open_segment(disk, start, writable=True):
+            disk.remove(archive_name(start))  # a crash may have left one beside it
+            _cut_segment(segment, cursor, label)
+        else:
+            kept = cursor.segment.view[: cursor.offset]
+            disk.create(segment_name(start), len(kept), kept)
+            disk.set_aside(archive_name(start), label)
+
+
+def _cut_segment(segment: Segment, cursor: Cursor, label: str) -> None:
+    if tail := segment.view[cursor.offset : written_end(segment.view, cursor.offset)]:
         # The frame's own trailing zeros are part of it.
         padding = bytes(-len(tail) % frames.HEADER.size)
         saved = b"".join([segment_header(segment.venue, cursor.position), tail, padding])
@@ -127,9 +152,12 @@ def cut_at_damage(disk: Disk, label: str) -> int:
 
 def set_aside_segments(disk: Disk, label: str, after: int = -1) -> None:
     """Set aside the segments that start after a command, newest first so as to leave no gap."""
-    for start in reversed(list_segments(disk)):
-        if start > after:
-            disk.set_aside(segment_name(start), label)
+    with REARRANGING:
+        names = set(disk.names())
+        for start in reversed(list_segments(disk)):
+            for name in (archive_name(start), segment_name(start)):
+                if start > after and name in names:
+                    disk.set_aside(name, label)
 
 
 def _open_to_write(disk: Disk, start: int) -> Segment:

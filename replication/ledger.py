@@ -4,14 +4,18 @@ import logging
 from collections import deque
 from collections.abc import Callable
 
+from twinbook.engine.layout import Rows
+from twinbook.journal.digests import DigestWriter
 from twinbook.journal.disk import Disk
 from twinbook.journal.frames import Frame, Position
+from twinbook.journal.upkeep import archive_oldest
 from twinbook.journal.writer import Journal
 from twinbook.replication.config import Config
 from twinbook.replication.recent import Recent
 from twinbook.replication.world import Lane, Steps, Task, World, busy, in_lane
 from twinbook.snapshot.encoding import Snapshot
 from twinbook.snapshot.replay import restore
+from twinbook.snapshot.retention import Retention
 from twinbook.snapshot.store import Snapshots
 
 log = logging.getLogger("twinbook.replication")
@@ -44,6 +48,11 @@ class Ledger:
         self._frozen: deque[tuple[int, Callable[[], Snapshot]]] = deque()
         self._syncing: Task | None = None
         self._snapshotting: Task | None = None
+        self._archiving: Task | None = None
+        self._digests = DigestWriter(disk, config.venue, self.tip.seq, config.segment_bytes // 4)
+        self._retention = Retention(config.snapshots_kept)
+        self._archived = 0
+        self._start_archiving()
 
     @property
     def tip(self) -> Position:
@@ -70,13 +79,15 @@ class Ledger:
         self._unmatched.append(self.journal.append(frame))
         if not busy(self._syncing):
             self._syncing = self._world.start(self._sync())
+        self._start_archiving()
 
     def match_through(self, seq: int) -> None:
         """Apply the frames that end at or before `seq`."""
         every = self._config.snapshot_every
         while self._unmatched and self._unmatched[0].last_seq <= seq:
             before = self.matched
-            self._match(self._unmatched.popleft())
+            frame = self._unmatched.popleft()
+            self._digests.record(self._match(frame), frame.first_seq, frame.count)
             periodic = before // every != self.matched // every and not self._frozen
             if periodic or self.matched in self._wanted_snapshots:
                 self._freeze()
@@ -88,9 +99,10 @@ class Ledger:
         elif seq > self.matched:
             self._wanted_snapshots.add(seq)
 
-    def _match(self, frame: Frame) -> None:
+    def _match(self, frame: Frame) -> Rows:
         events = self.machine.apply(frame)
         self.recent.add(frame.end, self.machine.digest, events)
+        return events
 
     def _sync(self) -> Steps[None]:
         while self.synced < self.tip.seq:
@@ -119,6 +131,15 @@ class Ledger:
     def _write_oldest_frozen(self) -> None:
         _, make_snapshot = self._frozen[0]
         self.snapshots.write(make_snapshot())
-        for seq in self.snapshots.seqs()[: -self._config.snapshots_kept]:
-            if seq != self.journal.start.seq:  # a shortened journal replays from that one
-                self.snapshots.remove(seq)
+        self._retention.apply(self.journal.disk, self.snapshots)
+
+    def _start_archiving(self) -> None:
+        if self._archived < self.journal.closed_through and not busy(self._archiving):
+            self._archiving = self._world.start(self._archive())
+
+    def _archive(self) -> Steps[None]:
+        """One segment a job, so that snapshots get their turn."""
+        disk = self.journal.disk
+        while self._archived < (closed := self.journal.closed_through):
+            if not (yield from in_lane(Lane.SNAPSHOT, lambda: archive_oldest(disk))):
+                self._archived = closed

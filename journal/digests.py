@@ -1,0 +1,193 @@
+"""Four bytes for each command, made from its events when they were live, for a replay to check.
+
+Recovery never needs them, so they are not synced, and any of them may be missing. Each entry
+checks itself, so that damage to it counts as a gap and is not blamed on the matcher.
+"""
+
+import logging
+import re
+import struct
+from bisect import bisect_right
+from typing import NamedTuple
+
+import numpy as np
+
+from twinbook.engine.intrinsics import fold_multiply
+from twinbook.engine.jit import entry, inline
+from twinbook.engine.layout import Rows
+from twinbook.engine.records import Event
+from twinbook.journal.disk import Disk, DiskError, File
+from twinbook.journal.segments import written_end
+
+log = logging.getLogger("twinbook.journal")
+
+FOLDER = "digests"
+FORMAT_VERSION = 1
+MAGIC = b"TWBDGST\n"
+HEADER = struct.Struct("<8sq16sq")  # magic, format version, venue, first sequence number
+ENTRY = np.dtype("<u4")
+
+_NAME = re.compile(r"(\d{20})\.digests")
+_EVENT_WORDS = Event.dtype.itemsize // 8
+_RECORDED = 1 << 23
+_LEFT, _RIGHT, _CHAIN = 0x2D358DCCAA6C78A5, 0x4B33A62ED433D4A3, 0x1E3779B97F4A7C15
+
+
+class Page(NamedTuple):
+    """One file: an entry for each command in a range, zero where none was recorded."""
+
+    first: int
+    file: File
+
+    @property
+    def entries(self) -> Rows:
+        count = (len(self.file.view) - HEADER.size) // ENTRY.itemsize
+        return np.frombuffer(self.file.view, ENTRY, count, HEADER.size)
+
+    def offset_of(self, seq: int) -> int:
+        return HEADER.size + (seq - self.first) * ENTRY.itemsize
+
+
+class DigestWriter:
+    """A node's digests. If they cannot be written, trading goes on without them."""
+
+    def __init__(self, journal: Disk, venue: bytes, tip: int, file_bytes: int) -> None:
+        """Forget those beyond the journal's end, whose numbers will go to other commands."""
+        self._disk = disk = journal.beside(FOLDER)
+        self._venue = venue
+        self._file_bytes = file_bytes
+        self._page: Page | None = None
+        self._failed = False
+        digests_of(Event.zeros(0), 1, 0)  # compile now, and not at the first order
+        firsts = list_pages(disk)
+        for first in firsts:
+            if first > tip:
+                disk.remove(page_name(first))
+        if kept := [first for first in firsts if first <= tip]:
+            self._page = _open_page(disk, venue, kept[-1], writable=True)
+        if page := self._page:
+            start = page.offset_of(tip + 1)
+            if stale := written_end(page.file.view, start) - start:
+                page.file.write(start, bytes(stale))
+                page.file.sync()
+
+    def record(self, events: Rows, first: int, count: int) -> None:
+        """Note the events of `count` commands from `first`."""
+        if self._failed:
+            return
+        try:
+            page = self._page
+            if page is None or page.offset_of(first + count) > len(page.file.view):
+                page = self._page = self._begin_page(first, count)
+            page.file.write(page.offset_of(first), digests_of(events, first, count).data.cast("B"))
+        except DiskError as error:
+            log.warning("no more digests are kept for `replay --verify` until a restart: %s", error)
+            self._failed = True
+
+    def _begin_page(self, first: int, count: int) -> Page:
+        size = max(self._file_bytes, HEADER.size + count * ENTRY.itemsize)
+        self._disk.create(page_name(first), size, _header(self._venue, first))
+        if page := _open_page(self._disk, self._venue, first, writable=True):
+            return page
+        raise DiskError(f"{self._disk}/{page_name(first)} has vanished")
+
+
+class DigestReader:
+    """Compares a replay's events with the live ones, also while a node records more."""
+
+    def __init__(self, journal: Disk, venue: bytes) -> None:
+        self._disk = journal.beside(FOLDER)
+        self._venue = venue
+        self._page: Page | None = None
+        self.compared = 0
+
+    def first_difference(self, events: Rows, first: int, count: int) -> int | None:
+        """Return the first of `count` commands from `first` whose recorded digest differs."""
+        ours = digests_of(events, first, count)
+        recorded = self._recorded(first, count)
+        if np.array_equal(ours, recorded):
+            self.compared += count
+            return None
+        usable = _is_sound(recorded)
+        differing = np.flatnonzero(usable & (ours != recorded))
+        self.compared += int(np.count_nonzero(usable))
+        return first + int(differing[0]) if len(differing) else None
+
+    def _recorded(self, first: int, count: int) -> Rows:
+        if (page := self._page) and page.first <= first:
+            known = page.entries[first - page.first : first - page.first + count]
+            if len(known) == count and known[-1:].all():
+                return known
+        recorded = np.zeros(count, ENTRY)
+        firsts = list_pages(self._disk)
+        earliest = max(0, bisect_right(firsts, first) - 1)
+        for start in firsts[earliest : bisect_right(firsts, first + count - 1)]:
+            if page := _open_page(self._disk, self._venue, start):
+                part = page.entries[max(0, first - start) : first + count - start]
+                recorded[max(0, start - first) :][: len(part)] = part
+                self._page = page
+        return recorded
+
+
+def digests_of(events: Rows, first: int, count: int) -> Rows:
+    """Return an entry for each of `count` commands from `first`, which caused these events."""
+    entries = np.empty(count, ENTRY)
+    _digest(events.view(np.int64), first, entries)
+    return entries
+
+
+def page_name(first: int) -> str:
+    """Return the name of the file that starts at a command."""
+    return f"{first:020}.digests"
+
+
+def list_pages(disk: Disk) -> list[int]:
+    """Return the first command of each file, in order."""
+    return [int(found[1]) for name in disk.names() if (found := _NAME.fullmatch(name))]
+
+
+def delete_through(journal: Disk, seq: int) -> None:
+    """Delete the files that hold nothing after a command."""
+    disk = journal.beside(FOLDER)
+    firsts = list_pages(disk)
+    for first in firsts[: max(0, bisect_right(firsts, seq + 1) - 1)]:
+        disk.remove(page_name(first))
+
+
+def _header(venue: bytes, first: int) -> bytes:
+    return HEADER.pack(MAGIC, FORMAT_VERSION, venue, first)
+
+
+def _open_page(disk: Disk, venue: bytes, first: int, writable: bool = False) -> Page | None:
+    file = disk.open(page_name(first), writable)
+    is_ours = file is not None and file.view[: HEADER.size] == _header(venue, first)
+    return Page(first, file) if file and is_ours else None
+
+
+def _is_sound(entries: Rows) -> Rows:
+    parity = (entries ^ entries >> 8 ^ entries >> 16 ^ entries >> 24) & 0xFF
+    sound: Rows = (parity == 0) & (entries & _RECORDED != 0)
+    return sound
+
+
+@entry
+def _digest(words: Rows, first: int, entries: Rows) -> None:
+    position = 0
+    for index in range(len(entries)):
+        state = first + index
+        while position < len(words) and words[position] == first + index:  # the event's `seq`
+            state = fold_multiply(state ^ _hash_event(words, position), _CHAIN)
+            position += _EVENT_WORDS
+        value = state & _RECORDED - 1 | _RECORDED
+        entries[index] = value | ((value ^ value >> 8 ^ value >> 16) & 0xFF) << 24
+
+
+@inline
+def _hash_event(words: Rows, start: int) -> int:
+    """The multiplications do not wait for each other, and each pair of words has its own keys."""
+    total = 0
+    for pair in range(_EVENT_WORDS // 2):
+        at = np.uint64(start + 2 * pair)  # unsigned, to spare the test for a negative index
+        left, right = words[at], words[at + np.uint64(1)]
+        total += fold_multiply(left ^ _LEFT * (pair + 1), right ^ _RIGHT * (pair + 1))
+    return total
