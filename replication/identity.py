@@ -59,9 +59,10 @@ class Identity:
         """Note that all of the journal is durable, and that no more will be written."""
         self._save(unsynced_boot="")
 
-    def renew(self, why: str) -> None:
+    def renew(self, why: str = "") -> None:
         """Disown whatever the data was listed as holding."""
-        log.info("this node's data takes a new identity: %s", why)
+        if why:
+            log.warning("this node's data takes a new identity: %s", why)
         self._save(data_id=self._new_id())
 
     def set_diverged(self, epoch: int) -> None:

@@ -203,7 +203,7 @@ class Replica:
         try:
             record = yield from campaign(self._witness, self._fence, self._situation, force)
         except TwinbookError as error:
-            self._tell(f"not promoting: {error}")
+            self._tell(f"not leading: {error}")
             passing = isinstance(error, WitnessError)
             self._campaign_at = self._world.now + self.config.beat_s * (1 if passing else 4)
             if promotion and promotion is self._promotion:

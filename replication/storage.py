@@ -38,7 +38,7 @@ class Storage:
     def open(self, boot: str) -> None:
         """Recover after a start, or raise JournalDamage. `boot` names this boot of the host."""
         if not list_segments(self._journal):
-            self.identity.renew("there is no journal yet")
+            self.identity.renew()
         try:
             self._recover(self._label("recovery"))
         except JournalDamage:
@@ -85,7 +85,7 @@ class Storage:
     def _give_up_snapshots(self, why: str, after: int = -1) -> str:
         label = self._label(why)
         log.warning("setting aside all after command %d, under set-aside/%s", max(after, 0), label)
-        self.identity.renew("it is giving up frames")
+        self.identity.renew()
         self._set_aside_snapshots(label, after)
         return label
 

@@ -100,7 +100,8 @@ def _camel_case(name: str) -> str:
 def _plain(value: Any) -> Any:
     if isinstance(value, list):
         return [_plain(item) for item in value]
-    if fields := _fields(value.__class__):
+    if isinstance(value, Control | tuple) or dataclasses.is_dataclass(value):
+        fields = _fields(value.__class__)
         return {wire_name: _plain(getattr(value, name)) for name, wire_name, _ in fields}
     return str(value) if isinstance(value, str) else value
 
