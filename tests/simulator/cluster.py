@@ -1,0 +1,155 @@
+"""Two nodes, two clients and a witness, and all that can be done to them."""
+
+import functools
+
+from tests.simulator.clock import Clock
+from tests.simulator.disk import Drive
+from tests.simulator.network import Network
+from tests.simulator.processes import ACCOUNTS, WITNESS, Node, Trader, Witness, WitnessLine
+from tests.simulator.referee import Referee
+from twinbook.journal.upkeep import delete_through
+from twinbook.replication.config import Config
+from twinbook.replication.messages import Role
+
+VENUE = b"simulated venue!"
+NODES = ("a", "b")
+HOSTS = (*NODES, *ACCOUNTS, WITNESS)
+SETTLE_S = 12.0
+
+
+class Cluster:
+    def __init__(self, seed=0, has_witness=True, sync_behind=False, may_go_alone=True, **settings):
+        self.clock = Clock(seed)
+        self.network = Network(self.clock)
+        self.has_witness = has_witness
+        self.sync_behind = sync_behind
+        self.witness = Witness()
+        self.referee = Referee(VENUE, self.witness, sync_behind)
+        self.settings = {
+            "venue": VENUE,
+            "peer_key": "peer",
+            "book": "pin",
+            "sync_behind": sync_behind,
+            "may_go_alone": may_go_alone and has_witness,
+            "timeout_s": 0.1,
+            "stall_timeout_s": 0.6,
+            "startup_wait_s": 0.4,
+            "segment_bytes": 4096,
+            "snapshot_every": 80,
+            "snapshots_kept": 2,
+            "recent_event_bytes": 16_000,
+        } | settings
+        self.drives = {
+            name: Drive(self.clock, functools.partial(self.referee.frame_written, name))
+            for name in NODES
+        }
+        self.boots = dict.fromkeys(NODES, 0)
+        self.nodes = {}
+        self.start(*NODES)
+        self.traders = [Trader(self.network, number) for number in range(len(ACCOUNTS))]
+
+    def start(self, *names):
+        """Start those of the nodes that are not running."""
+        for name in names:
+            if name in self.nodes and self.nodes[name].alive:
+                continue
+            config = Config(name=name, peer=other(name), first=name == "a", **self.settings)
+            line = WitnessLine(self.network, name, self.witness) if self.has_witness else None
+            boot = str(self.boots[name])
+            self.nodes[name] = Node(
+                self.network, config, self.drives[name], boot, line, self.referee.observe
+            )
+
+    def cut_power(self, name, in_order=True):
+        """No one is told until `reconnect`."""
+        self.isolate(name)
+        self.nodes[name].kill()
+        self.drives[name].lose_power(in_order)
+        self.boots[name] += 1
+
+    def wipe(self, name):
+        self.nodes[name].kill()
+        self.drives[name].wipe()
+
+    def prune(self, name):
+        """Stop a node and drop the segments that no client and none of its snapshots needs."""
+        self.nodes[name].kill()
+        drive = self.drives[name]
+        needed = min(trader.session.through for trader in self.traders)
+        base = max((seq for seq in drive.snapshots.seqs() if seq <= needed), default=0)
+        trap, drive.trap = drive.trap, None
+        delete_through(drive.journal, base)
+        drive.trap = trap
+
+    def isolate(self, name, others=HOSTS):
+        self.network.blocked.update(_routes(name, others))
+
+    def reconnect(self, name):
+        self.network.unblock(*_routes(name, HOSTS))
+
+    def ledger(self, name):
+        return self.nodes[name].storage.ledger
+
+    def leader(self, name):
+        return self.nodes[name].replica.leader if self.nodes[name].alive else None
+
+    @property
+    def primary(self):
+        return next(name for name in NODES if self.leader(name))
+
+    def is_paired(self):
+        if not all(node.alive for node in self.nodes.values()):
+            return False
+        roles = {node.replica.role: node.replica for node in self.nodes.values()}
+        if roles.keys() != {Role.PRIMARY, Role.STANDBY}:
+            return False
+        leader, standby = roles[Role.PRIMARY].leader, roles[Role.STANDBY]
+        return leader.serving and leader.gated and leader.in_sync and standby.in_sync
+
+    def is_level(self):
+        """Paired, with every command answered and nothing on its way."""
+        sessions = [trader.session for trader in self.traders]
+        if not all(each.connected and each.answered == each.last_request for each in sessions):
+            return False
+        if not self.is_paired():
+            return False
+        released = self.leader(self.primary).released
+        return all(self.ledger(name).tip.seq == released for name in NODES)
+
+    def expect(self, condition, what, seconds=SETTLE_S):
+        assert self.clock.run(seconds, condition), f"{what}, but: {self.describe()}"
+
+    def settle(self):
+        """Stop trading, wait for the answers, and check everything."""
+        for trader in self.traders:
+            trader.eagerness = 0
+        self.expect(self.is_level, "the pair should be level")
+        self.referee.check_converged([self.ledger(name) for name in NODES])
+        self.check_traders(complete=True)
+
+    def check_traders(self, complete):
+        for trader in self.traders:
+            self.referee.check_trader(trader, complete)
+
+    def trade(self, count=3):
+        """Have the first client send one batch now."""
+        trader = self.traders[0]
+        trader.soon(lambda: trader.trade(count))
+
+    def describe(self):
+        nodes = [
+            f"{name} is {node.replica.role} ({node.replica.note})"
+            if node.alive
+            else f"{name} is down ({node.stopped_by})"
+            for name, node in self.nodes.items()
+        ]
+        clients = [f"{trader.host} hears {trader.session.trouble}" for trader in self.traders]
+        return "; ".join([*nodes, *clients, str(self.witness.record)])
+
+
+def other(name):
+    return "b" if name == "a" else "a"
+
+
+def _routes(name, others):
+    return [route for host in others for route in ((name, host), (host, name))]

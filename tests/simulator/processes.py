@@ -1,0 +1,250 @@
+"""Simulated processes around the real replica, desk, heartbeat and client logic."""
+
+import functools
+
+from tests.simulator.disk import Crash
+from twinbook.engine import commands
+from twinbook.engine.catalog import Instrument
+from twinbook.engine.records import Action, Command, Side, TimeInForce
+from twinbook.gateway.desk import Desk
+from twinbook.gateway.session import Session
+from twinbook.journal.disk import DiskError
+from twinbook.journal.segments import JournalDamage
+from twinbook.replication.handshake import Authority, Credential, verifier_of
+from twinbook.replication.heartbeat import Pulse
+from twinbook.replication.replica import Replica
+from twinbook.replication.storage import Storage
+from twinbook.replication.witness import WitnessError
+from twinbook.replication.world import Job, Lane, Service, World
+
+TICK_S = 0.03
+JOB_S = 0.002
+ACCOUNTS = ("alice", "bob")
+WITNESS = "witness"
+
+
+def opening():
+    listing = commands.list_instrument(0, Instrument.of("SIM", "1"))
+    accounts = [commands.open_account(number, name) for number, name in enumerate(ACCOUNTS)]
+    return commands.join_commands([listing, *accounts])
+
+
+class Process:
+    """Steps whenever something has happened to it, and at each tick, unless it is paused."""
+
+    def __init__(self, network, host):
+        self.network = network
+        self.clock = network.clock
+        self.host = host
+        self.world = World(self.clock.random.randbytes)
+        self.alive = True
+        self.paused = False
+        self.ends = []
+        self.held_lanes = set()
+        self._lanes = {lane: [] for lane in Lane}
+        self._postponed = []
+        self._tell_time()
+        self.clock.after(0, self._tick)
+
+    def soon(self, action=lambda: None):
+        if self.paused:
+            self._postponed.append(action)
+        elif self.alive:
+            self._tell_time()
+            self.guarded(functools.partial(self._act, action))
+
+    def resume(self):
+        self.paused = False
+        postponed, self._postponed = self._postponed, []
+        # A process that wakes may look at the clock before it looks at its sockets.
+        for action in [lambda: None, *postponed]:
+            self.soon(action)
+
+    def release(self, lane):
+        self.held_lanes.discard(lane)
+        self._start_job(lane)
+
+    def guarded(self, action):
+        action()
+
+    def kill(self):
+        if self.alive:
+            self.alive = self.paused = False
+            for end in self.ends:
+                end.die()
+
+    def _act(self, action):
+        action()
+        more = self.step()
+        self._carry_out(self.world)
+        self.ends[:] = [end for end in self.ends if end.flush()]
+        if more:
+            self.clock.after(0, self.soon)
+
+    def _carry_out(self, world):
+        for action in world.take_actions():
+            if not isinstance(action, Job):
+                self.network.dial(self, action)
+                continue
+            self._lanes[action.lane].append(action)
+            if len(self._lanes[action.lane]) == 1:
+                self._start_job(action.lane)
+
+    def _start_job(self, lane):
+        if self._lanes[lane] and lane not in self.held_lanes:
+            self._in_a_moment(lambda: self._run_job(self._lanes[lane][0]))
+
+    def _run_job(self, job):
+        try:
+            outcome = (job.run(), None)
+        except Exception as error:
+            outcome = (None, error)
+
+        def finish():
+            self._lanes[job.lane].pop(0)
+            self._start_job(job.lane)
+            job.task.resume(*outcome)
+
+        self._in_a_moment(finish)
+
+    def _in_a_moment(self, action):
+        self.clock.after(self.clock.delay(JOB_S / 2), lambda: self.soon(action))
+
+    def _tick(self):
+        if self.alive:
+            self.clock.after(TICK_S, self._tick)
+            if not self.paused:
+                self.soon(self.tick)
+
+    def tick(self):
+        pass
+
+    def _tell_time(self):
+        self.world.advance(self.clock.now, int(self.clock.now * 1e9))
+
+
+class Node(Process):
+    """What `ops/node.py` is to a real host."""
+
+    def __init__(self, network, config, drive, boot, witness, observe):
+        super().__init__(network, config.name)
+        network.servers[config.name] = self
+        self.storage = Storage(config, self.world, drive.root, drive.journal, drive.snapshots)
+        self.config = config
+        self.replica = None
+        self.stopped_by = None
+        self._observe = observe
+        self._pulse = Pulse(config, self.world)
+        self._sent = None
+        self.guarded(lambda: self._start(config, boot, witness))
+
+    def _start(self, config, boot, witness):
+        self.replica = Replica(config, self.world, self.storage, boot, opening, witness)
+        self.desk = Desk(self.world, self.replica, lambda _, name: verifier_of(name))
+
+    def guarded(self, action):
+        """Any error but these is a bug, and fails the seed."""
+        try:
+            action()
+        except (Crash, DiskError, JournalDamage) as error:
+            self.stopped_by = error
+            self.kill()
+            if isinstance(error, DiskError):
+                self.storage.fail(error)
+
+    def accept(self, link, service):
+        if service is Service.CLIENTS:
+            self.desk.accept(link)
+        else:
+            self.replica.door.accept(link, service)
+
+    def tick(self):
+        self._sent = None
+
+    def step(self):
+        replica = self.replica
+        replica.step()
+        self._observe(self)
+        more = self.desk.step()
+        is_due = self._sent is None or replica.beacon.is_news_after(self._sent)
+        self._pulse.step(replica.beacon if is_due else None)
+        self._sent = replica.beacon if is_due else self._sent
+        return more or (replica.leader and replica.leader.has_more_to_do)
+
+
+class Trader(Process):
+    """A client that sends a few random commands now and then, and keeps all that it sees."""
+
+    def __init__(self, network, account):
+        super().__init__(network, ACCOUNTS[account])
+        self.account = account
+        credential = Credential(Authority.ACCOUNT, self.host, self.host)
+        name = self.clock.random.choice(["", "desk"])
+        self.session = Session(self.world, ["a", "b"], [credential], name=name)
+        self.eagerness = 0.4
+        self.first_seq = None
+        self.sent = []
+        self.seen = []
+
+    def tick(self):
+        if self.first_seq is not None and self.clock.chance(self.eagerness):
+            for _ in range(self.clock.random.choice([1, 1, 3])):
+                self.trade(self.clock.random.randint(1, 6))
+
+    def trade(self, count):
+        random = self.clock.random
+        batch = Command.zeros(count)
+        for command in batch:
+            command["action"] = random.choice([Action.NEW] * 3 + [Action.CANCEL, Action.MODIFY])
+            command["account"], command["id"] = self.account, random.randrange(20)
+            command["side"] = random.choice([Side.BUY, Side.SELL])
+            command["tif"] = random.choice([TimeInForce.GTC, TimeInForce.GTC, TimeInForce.IOC])
+            command["price"], command["qty"] = random.randint(98, 102), random.randint(1, 9)
+        self.session.submit(batch)
+        self.sent.append(batch)
+
+    def step(self):
+        session = self.session
+        session.step()
+        if self.first_seq is None and session.connected:
+            self.first_seq = session.through
+        self.seen += session.inbox
+        session.inbox.clear()
+
+
+class Witness:
+    """The one true record."""
+
+    def __init__(self):
+        self.record = None
+
+    def swap(self, expected, new):
+        if self.record == expected:
+            self.record = new
+        return self.record
+
+
+class WitnessLine:
+    """One host's way to the witness, on which a request or a reply can be lost, or come late."""
+
+    def __init__(self, network, host, witness):
+        self._network = network
+        self._host = host
+        self._witness = witness
+
+    def read(self):
+        return self._call(lambda: self._witness.record)
+
+    def swap(self, expected, new):
+        return self._call(lambda: self._witness.swap(expected, new))
+
+    def _call(self, request):
+        network = self._network
+        if not network.reaches(self._host, WITNESS):
+            if network.clock.chance(0.3):
+                network.clock.after(network.clock.random.uniform(0, 0.6), request)
+            raise WitnessError("the request is lost or late")
+        answer = request()
+        if not network.reaches(WITNESS, self._host):
+            raise WitnessError("the reply is lost")
+        return answer

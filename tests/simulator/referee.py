@@ -1,0 +1,88 @@
+"""Sees everything, and asserts what the design promises."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from twinbook.engine.commands import join_commands
+from twinbook.engine.layout import join_rows
+from twinbook.engine.matcher import Matcher
+from twinbook.engine.records import Event
+from twinbook.gateway.scope import Scope
+from twinbook.journal.frames import Position
+from twinbook.replication.messages import Role
+
+
+class Referee:
+    def __init__(self, venue, witness, sync_behind):
+        self._witness = witness
+        self._sync_behind = sync_behind
+        self._frames = {}  # by hash: every frame ever written anywhere
+        self._held = defaultdict(set)  # by host and whether durably: the hashes of frames
+        self._digests = defaultdict(set)  # by host
+        self._history = {Position.origin(venue).hash: None}  # what has been released, in order
+        self._leaders = {}  # how far each had matched and released when last seen
+
+    def frame_written(self, host, frame, durable):
+        self._frames[frame.end.hash] = frame
+        self._held[host, durable].add(frame.end.hash)
+
+    def observe(self, node):
+        """Check a node after each of its steps."""
+        if node.replica.role is Role.DAMAGED:
+            return
+        ledger, leader = node.storage.ledger, node.replica.leader
+        if leader is None:
+            since = max(ledger.recent.start, min(ledger.synced, ledger.matched)) - 1
+            outcomes = ledger.recent.between(since, ledger.matched)
+            self._digests[node.host].update(outcome.digest for outcome in outcomes)
+            return
+        matched, released = self._leaders.setdefault(leader, (ledger.matched, 0))
+        self._leaders[leader] = (ledger.matched, leader.released)
+        standby = self._listed_standby(leader)
+        if ledger.matched > matched and standby:
+            for host in (node.host, standby):
+                held = self._held[host, not self._sync_behind]
+                assert ledger.machine.position.hash in held, f"input gate: {host} lacks the frame"
+        if leader.released > released and (outcome := ledger.recent.at(leader.released)):
+            same = not standby or outcome.digest in self._digests[standby]
+            assert same, "output gate: the standby has not made these events"
+            self._extend_history(outcome.end.hash)
+
+    def check_trader(self, trader, complete):
+        """It saw just what a replay of the released history gives it; that ran each command once."""
+        session, matcher = trader.session, Matcher()
+        scope, expected, journaled = None, [], []
+        for frame in filter(None, self._history.values()):
+            events = matcher.apply(frame.commands, frame.time)
+            if trader.first_seq is not None and trader.first_seq < frame.last_seq <= session.through:
+                opened_seq = int(matcher.senders[session.sender]["opened_seq"])
+                scope = scope or Scope([trader.account], False, session.sender, opened_seq)
+                expected.append(scope.select(events, 0))
+                journaled.append(frame.commands[frame.commands["sender"] == session.sender])
+        assert matcher.seq >= session.through, "a client saw events that were never released"
+        ran, sent = join_commands(journaled), join_commands(trader.sent)
+        assert list(ran["request"]) == list(range(1, len(ran) + 1)), "a request ran twice or never"
+        ran["sender"] = ran["request"] = 0
+        assert np.array_equal(ran, sent if complete else sent[: len(ran)]), "a command was changed"
+        seen, expected = join_rows(trader.seen, Event), join_rows(expected, Event)
+        assert seen.tobytes() == expected.tobytes(), "events were lost, repeated or changed"
+
+    def check_converged(self, ledgers):
+        tips = {ledger.tip for ledger in ledgers}
+        states = {(each.machine.digest, each.machine.matcher.image().state_hash()) for each in ledgers}
+        assert len(tips) == len(states) == 1, "the nodes differ"
+        assert tips.pop().hash == next(reversed(self._history)), "the journal is not the history"
+
+    def _listed_standby(self, leader):
+        record = self._witness.record
+        return record and record.epoch == leader.epoch and record.standby and record.standby.name
+
+    def _extend_history(self, end):
+        """Whatever any node releases must lie on the one line of all that was released before."""
+        new = []
+        while end not in self._history:
+            new.append(self._frames[end])
+            end = new[-1].previous_hash
+        assert not new or end == next(reversed(self._history)), "two primaries released events"
+        self._history.update((frame.end.hash, frame) for frame in reversed(new))
