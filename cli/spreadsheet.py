@@ -1,6 +1,14 @@
 """Keeps users' text from being run as a formula, or mistaken for a number, in a CSV file."""
 
 import re
+import string
+
+import numpy as np
+
+# By byte: text that starts with one of the first and holds only the rest needs no guard, quote or
+# escape in any format, and can be no spreadsheet's idea of a number with a point or an exponent.
+PLAIN_FIRST = np.isin(np.arange(256), list((string.ascii_letters + string.digits).encode()))
+PLAIN_REST = PLAIN_FIRST | np.isin(np.arange(256), list(b"_-:/#"))
 
 _FORMULA = re.compile(r"'*\s*[=+\-@]")
 _GUARDED = re.compile(r"'+\s*[=+\-@0-9]")

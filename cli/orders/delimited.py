@@ -24,19 +24,19 @@ class DelimitedRows:
         """Find the header, which is `first_line` or follows a title."""
         self._lines = lines
         self.delimiter, header = _find_header(first_line, lines, warnings)
-        self._headings = self._split(header)
-        self.columns = vocabulary.find_columns(tuple(self._headings), warnings)
+        self.headings = self._split(header)
+        self.columns = vocabulary.find_columns(tuple(self.headings), warnings)
         self._warnings = warnings
         self._first_width = 0
 
     def values(self, line: str) -> Values:
         """Return the row that starts with `line`; nothing if it is empty or the header again."""
         cells = self._split(line)
-        if cells == self._headings or not any(cells):
+        if cells == self.headings or not any(cells):
             return {}
         self._check_width(cells)
         values = {}
-        for column, heading, cell in zip(self.columns, self._headings, cells, strict=False):
+        for column, heading, cell in zip(self.columns, self.headings, cells, strict=False):
             if column and cell:
                 values[column] = _read_cell(column, cell)
             elif cell and not heading:

@@ -18,9 +18,11 @@ from twinbook.engine.commands import join_commands
 from twinbook.engine.errors import InputError
 from twinbook.engine.layout import Rows
 
-BATCH_RECORDS = 8192  # a batch ends with the row that reaches this many
+BATCH_RECORDS = 8192  # at most, besides a few control commands
+COMPILE_AFTER_LINES = 2000  # fewer are read sooner than compiled code is loaded
 
 _STANDARD_INPUT = 0
+_JSON_START = re.compile(r'\s*(\{\s*("|$)|\[\s*(\{|$))')
 _DECIMAL_MARKS = {"point": ".", "comma": ",", None: None}
 
 
@@ -99,25 +101,27 @@ class OrderFile:
             for records in self._text_commands(lines, names):
                 parts.append(records)
                 count += len(records)
-                if count >= BATCH_RECORDS or (count and not lines.has_arrived()):
+                if count >= BATCH_RECORDS // 2 or (count and not lines.has_arrived()):
                     yield join_commands(parts)
                     parts, count = [], 0
         except LineError as error:
             fault = InputError(f"{self.name}, line {lines.row_line}: {error}")
+        except ValueError as error:
+            fault = InputError(f"{self.name}, after line {lines.count}: {error}")
         if count:
             yield join_commands(parts)
         if fault:
             raise fault
 
     def _text_commands(self, lines: Lines, names: Names) -> Iterator[Rows]:
-        """Yield the records of each row, even if it has none."""
+        """Yield the records of one or more rows at a time, even if they have none."""
         line = ""
         while not line.strip():
             if not lines.wait():
                 self._warnings.give("it is empty")
                 return
             line = lines.begin_row()
-        if re.match(r'\s*(\{\s*("|$)|\[\s*(\{|$))', line):
+        if _JSON_START.match(line):
             rows: JsonRows | DelimitedRows = JsonRows(self._warnings)
             reader = RowReader(names, Numbers(self._decimal_mark), self._date_order)
             yield _command(rows, reader, line)
@@ -128,8 +132,25 @@ class OrderFile:
                 raise LineError(error) from None
             numbers = Numbers(self._decimal_mark, point_is_usual=rows.delimiter == ",")
             reader = RowReader(names, numbers, self._date_order)
-        while lines.wait():
+        while lines.count < COMPILE_AFTER_LINES and lines.wait():
             yield _command(rows, reader, lines.begin_row())
+        if lines.wait():
+            yield from _quick_commands(rows, reader, lines)
+
+
+def _quick_commands(
+    rows: JsonRows | DelimitedRows, reader: RowReader, lines: Lines
+) -> Iterator[Rows]:
+    from twinbook.cli.orders.clean import CleanRows
+
+    clean = CleanRows(rows, reader, BATCH_RECORDS // 2)
+    while lines.wait():
+        records = clean.read(lines)
+        if not len(records):
+            line = lines.begin_row()
+            records = _command(rows, reader, line)
+            clean.learn(line, records)
+        yield records
 
 
 def _command(rows: JsonRows | DelimitedRows, reader: RowReader, line: str) -> Rows:

@@ -1,14 +1,20 @@
 """Prints events as they come."""
 
 import sys
-from typing import BinaryIO, Self
+from typing import TYPE_CHECKING, BinaryIO, Self
 
 from twinbook.cli.output.formats import Csv, JsonLines, LineFormat, Table
 from twinbook.engine.catalog import Catalog
 from twinbook.engine.events import decode_events, without_answers
 from twinbook.engine.layout import Rows
+from twinbook.engine.records import EventKind
+
+if TYPE_CHECKING:
+    from twinbook.cli.output.clean import CleanEvents
 
 _FORMATS: dict[str, type[LineFormat | Table]] = {"table": Table, "csv": Csv, "jsonl": JsonLines}
+
+COMPILE_AFTER_RECORDS = 2000  # fewer are printed sooner than compiled code is loaded
 _SLICE_RECORDS = 4096
 
 
@@ -24,6 +30,8 @@ class EventPrinter:
         self.on_terminal = self._stream.isatty()
         self._format = _FORMATS[format or ("table" if self.on_terminal else "csv")]()
         self._header = self._format.header.encode()
+        self._records = 0
+        self._clean: CleanEvents | None = None
 
     def __enter__(self) -> Self:
         return self
@@ -36,8 +44,26 @@ class EventPrinter:
     def write(self, events: Rows, catalog: Catalog) -> None:
         """Print event records, each with its text records. Answers to control commands are not."""
         events = without_answers(events)
-        self._put(self._format.lines(decode_events(events, catalog)).encode())
+        self._count(len(events))
+        self._put(b"")
+        while len(events):
+            done = 0
+            if self._clean:
+                done, lines = self._clean.spell(events, catalog)
+                self._put(lines)
+            if not done:
+                done = _event_boundary(events, 1 if self._clean else _SLICE_RECORDS)
+                self._put(self._format.lines(decode_events(events[:done], catalog)).encode())
+            events = events[done:]
         self._stream.flush()
+
+    def _count(self, records: int) -> None:
+        self._records += records
+        worthwhile = self._records >= COMPILE_AFTER_RECORDS
+        if worthwhile and self._clean is None and isinstance(self._format, LineFormat):
+            from twinbook.cli.output.clean import CleanEvents
+
+            self._clean = CleanEvents(self._format)
 
     def _put(self, data: bytes | memoryview) -> None:
         header, self._header = self._header, b""
@@ -45,3 +71,10 @@ class EventPrinter:
             rest = memoryview(part)
             while rest:  # an unbuffered stream may take only some
                 rest = rest[self._stream.write(rest) :]
+
+
+def _event_boundary(events: Rows, count: int) -> int:
+    """Return the least count, from `count` up, that parts no text record from its event."""
+    while count < len(events) and events[count - 1]["kind"] == EventKind.TEXT:
+        count += 1
+    return count

@@ -1,0 +1,53 @@
+"""`twinbook bench`: how fast things run on this machine."""
+
+import json
+from typing import Annotated
+
+import typer
+
+from twinbook.cli import options
+
+app = typer.Typer(help="Measure speed on this machine.", no_args_is_help=True)
+
+
+@app.command()
+def engine(
+    file: options.OrderFileArgument,
+    config: options.OptionalConfigOption = None,
+    tick: options.TickOption = None,
+    book: options.BookOption = "pin",
+    rounds: Annotated[int, typer.Option(min=1, help="Timed runs; the median counts.")] = 5,
+    as_json: options.JsonOption = False,
+    encoding: options.EncodingOption = None,
+    decimal_mark: options.DecimalMarkOption = None,
+    date_order: options.DateOrderOption = None,
+) -> None:
+    """Time the engine alone, writing its events, on an order file held in memory.
+
+    A first run checks the events and the book. Every timed run must give the same events.
+    """
+    from twinbook.cli.engine_timing import measure
+    from twinbook.cli.orders import OrderFile
+    from twinbook.cli.orders.market import with_market
+    from twinbook.cli.output import progress_bar
+
+    orders = OrderFile(file, encoding=encoding, decimal_mark=decimal_mark, date_order=date_order)
+    batches = []
+    with progress_bar(orders.name, orders.size) as show_progress:
+        for batch in with_market(orders, config, tick):
+            batches.append(batch)
+            show_progress(orders.position)
+    with progress_bar("timing", rounds, unit="runs") as show_progress:
+        figures = measure(batches, book, rounds, show_progress)
+    print_figures(figures, as_json)
+
+
+def print_figures(figures: dict[str, int | float | str], as_json: bool) -> None:
+    """Print a benchmark's result."""
+    if as_json:
+        print(json.dumps(figures))
+        return
+    width = max(map(len, figures))
+    for name, value in figures.items():
+        shown = value if isinstance(value, str) else f"{value:,}"
+        print(f"{name.replace('_', ' '):{width}}  {shown}")

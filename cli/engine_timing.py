@@ -1,0 +1,110 @@
+"""Times the matcher on commands in memory, and checks what it wrote."""
+
+import statistics
+import time
+from collections.abc import Callable
+
+import numpy as np
+import xxhash
+
+from twinbook.engine.commands import count_commands, join_commands
+from twinbook.engine.errors import InputError, TwinbookError
+from twinbook.engine.layout import Rows
+from twinbook.engine.matcher import InvariantError, Matcher
+from twinbook.engine.records import Action, EventKind
+
+CALL_RECORDS = 2048  # enough to hide the call, and few enough for the events to stay in the cache
+
+_REJECTIONS = [kind.value for kind in EventKind if kind.name.endswith("REJECTED")]
+
+
+def split_into_calls(commands: Rows) -> list[Rows]:
+    """Cut commands into pieces of about `CALL_RECORDS`, each with its text records."""
+    ends = np.flatnonzero(commands["action"] != Action.TEXT.value) + 1
+    return np.split(commands, ends[CALL_RECORDS - 1 : -1 : CALL_RECORDS])
+
+
+def measure(
+    batches: list[Rows], book: str, rounds: int, show_progress: Callable[[int], None]
+) -> dict[str, int | float | str]:
+    """Return the figures of `bench engine`, or raise TwinbookError if a check fails."""
+    commands = join_commands(batches)
+    batches.clear()  # one copy is enough
+    count = int(commands["request"].max(initial=0))
+    if not count:
+        raise InputError("there are no commands to time")
+    calls = split_into_calls(commands)
+    audit = Audit(count_commands(commands))
+    matcher = Matcher(book)
+    _, digest = _run(matcher, calls, audit.note)
+    audit.conclude(matcher, count)
+
+    durations = []
+    for done in range(rounds):
+        show_progress(done)
+        seconds, repeated = _run(Matcher(book), calls, lambda events: None)
+        if repeated != digest:
+            raise TwinbookError("two runs of the same commands gave different events")
+        durations.append(seconds)
+    return {
+        "commands_per_second": round(count / statistics.median(durations)),
+        "slowest_per_second": round(count / max(durations)),
+        "fastest_per_second": round(count / min(durations)),
+        "seconds": round(statistics.median(durations), 6),
+        "rounds": rounds,
+        "book": book,
+        "commands": count,
+        "events": int(audit.kinds[: EventKind.APPLIED].sum() - audit.kinds[EventKind.TEXT]),
+        "trades": int(audit.kinds[EventKind.TRADE]),
+        "rejections": int(audit.kinds[_REJECTIONS].sum()),
+        "resting_orders": matcher.resting_orders,
+        "events_digest": digest,
+    }
+
+
+def _run(matcher: Matcher, calls: list[Rows], note: Callable[[Rows], None]) -> tuple[float, str]:
+    """Return the time spent in the matcher, and a digest of all its events."""
+    digest = xxhash.xxh3_128()
+    seconds = 0.0
+    for commands in calls:
+        start = time.perf_counter()
+        events = matcher.apply(commands, 0)
+        seconds += time.perf_counter() - start
+        digest.update(events.view(np.uint8).data)
+        note(events)
+    return seconds, digest.hexdigest()
+
+
+class Audit:
+    """Follows the events alone, to compare their story with the book's."""
+
+    def __init__(self, commands: int) -> None:
+        self.kinds = np.zeros(128, np.int64)
+        self._answered = np.zeros(commands + 1, np.bool_)  # by request
+        self._live = np.zeros(commands + 1, np.bool_)  # by the venue's number for an order
+
+    def note(self, events: Rows) -> None:
+        """Take the next events into account."""
+        kind = events["kind"]
+        self.kinds += np.bincount(kind, minlength=len(self.kinds))
+        trades = kind == EventKind.TRADE.value
+        ended = (kind == EventKind.CANCELLED.value) | trades & (events["leaves"] == 0)
+        self._answered[events["request"]] = True
+        self._live[events["order"][kind == EventKind.ACCEPTED.value]] = True
+        self._live[events["order"][ended]] = False
+        self._live[events["maker_order"][trades & (events["maker_leaves"] == 0)]] = False
+
+    def conclude(self, matcher: Matcher, requests: int) -> None:
+        """Raise TwinbookError unless every request was answered and the book is as was told."""
+        silent = np.flatnonzero(~self._answered[1 : requests + 1])
+        if len(silent):
+            raise TwinbookError(f"command {silent[0] + 1} caused no event")
+        live = np.count_nonzero(self._live)
+        if live != matcher.resting_orders:
+            raise TwinbookError(
+                f"the events leave {live} orders live, but the book holds {matcher.resting_orders}"
+            )
+        try:
+            matcher.check_invariants()
+        except InvariantError as error:
+            raise TwinbookError(f"the book is broken {error}") from None

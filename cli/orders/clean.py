@@ -1,0 +1,325 @@
+"""Reads clean rows in compiled code, and stops at any other, which is left to `RowReader`.
+
+It parses only plain ids and amounts. For all else it knows no rule: it remembers the command that
+`RowReader` made of a row, under that row's symbol, its account, and the rest of its words. A later
+row is clean if all three are remembered, so a new word or rule needs no change here.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from twinbook.cli.orders.clean_cells import (
+    ACCOUNT,
+    CELLS,
+    DISPLAY_QTY,
+    ID,
+    IGNORED,
+    MINUS,
+    NAMELESS,
+    NEWLINE,
+    PRICE,
+    QTY,
+    STOP_PRICE,
+    SYMBOL,
+    UNCLEAN,
+    ZERO,
+    Bytes,
+    Cell,
+    Integers,
+    is_amount,
+    is_digit,
+    split_delimited,
+    split_json,
+)
+from twinbook.cli.orders.delimited import DelimitedRows
+from twinbook.cli.orders.jsonl import JsonRows
+from twinbook.cli.orders.lines import MAX_LINE_BYTES, Lines
+from twinbook.cli.orders.rows import RowReader
+from twinbook.cli.orders.vocabulary import COLUMNS
+from twinbook.cli.spreadsheet import PLAIN_FIRST, PLAIN_REST
+from twinbook.engine.intrinsics import clear, copy
+from twinbook.engine.jit import compiled, entry, inline
+from twinbook.engine.layout import Record, Rows, Table, i64
+from twinbook.engine.records import TEXT_BYTES, UNKNOWN, Action, Column, Command
+
+_KEY_BYTES = 112  # the first is the key's length, which is 0 in a free slot
+_FIRST_SLOTS = 2**12
+_MAX_SLOTS = 2**18
+_TERMS = CELLS  # the kind of key that is neither a symbol nor an account
+_JSON = 0  # in place of a delimiter
+_MAX_DIGITS = 18
+_POWERS = 10 ** np.arange(_MAX_DIGITS + 1)
+_LARGEST_TENTH, _LARGEST_DIGIT = divmod(2**64 - 1, 10)
+_TEXT_OFFSET = Command.dtype.itemsize - TEXT_BYTES
+_RECORD_BYTES = Command.dtype.itemsize
+
+
+class Grid(Record):
+    """A tick or a lot."""
+
+    units: i64
+    places: i64
+
+
+class _Memory(NamedTuple):
+    """What the compiled code works with."""
+
+    delimiter: int
+    columns: Integers
+    cells: Table[Cell]
+    key: Bytes
+    keys: Bytes  # an open-addressed table, at most half full
+    lessons: Table[Command]  # beside each key, the command of a row that had it
+    grids: Table[Grid]  # each instrument's tick, then its lot
+    output: Table[Command]
+    output_bytes: Bytes
+
+
+class CleanRows:
+    """The quick way through one file."""
+
+    def __init__(self, rows: JsonRows | DelimitedRows, reader: RowReader, limit: int) -> None:
+        """Read at most `limit` records at a time."""
+        self._reader = reader
+        self._output = Command.zeros(limit)
+        self._grids = Grid.zeros(0)
+        self._instruments = self._learned = 0
+        delimiter, columns = _JSON, []
+        if isinstance(rows, DelimitedRows):
+            delimiter = ord(rows.delimiter)
+            columns = [
+                COLUMNS.index(column) if column else IGNORED if heading else NAMELESS
+                for column, heading in zip(rows.columns, rows.headings, strict=True)
+            ]
+        self._memory = _Memory(
+            delimiter=delimiter,
+            columns=np.array(columns, np.int64),
+            cells=Cell.zeros(CELLS),
+            key=np.zeros(_KEY_BYTES, np.uint8),
+            keys=np.zeros((_FIRST_SLOTS, _KEY_BYTES), np.uint8),
+            lessons=Command.zeros(_FIRST_SLOTS),
+            grids=self._grids,
+            output=self._output,
+            output_bytes=self._output.view(np.uint8),
+        )
+
+    def read(self, lines: Lines) -> Rows:
+        """Read the clean rows that come next, among those that have arrived."""
+        mark = self._reader.numbers.settled_mark
+        lines.position, line_count, count, _ = _run(
+            self._memory, _bytes(lines.block), lines.position, ord(mark) if mark else UNCLEAN, False
+        )
+        lines.count += line_count
+        return self._memory.output_bytes[: count * _RECORD_BYTES].copy().view(Command.dtype)
+
+    def learn(self, line: str, records: Rows) -> None:
+        """Remember what `RowReader` made of a line."""
+        if len(records) and UNKNOWN not in (records[-1]["instrument"], records[-1]["account"]):
+            self._note_instruments()
+            self._make_room()
+            self._output[0] = records[-1]
+            text = _bytes(line.encode(errors="surrogateescape") + b"\n")
+            self._learned += _run(self._memory, text, 0, UNCLEAN, True)[-1]
+
+    def _note_instruments(self) -> None:
+        instruments = self._reader.names.catalog.instruments
+        if 2 * len(instruments) > len(self._grids):
+            self._grids = np.resize(self._grids, 4 * len(instruments))
+            self._memory = self._memory._replace(grids=self._grids)
+        for number in range(self._instruments, len(instruments)):
+            steps = (instruments[number].tick, instruments[number].lot)
+            self._grids[2 * number : 2 * number + 2] = [(each.units, each.places) for each in steps]
+        self._instruments = len(instruments)
+
+    def _make_room(self) -> None:
+        """Forget everything when the table is half full; what is still wanted is learned again."""
+        if 2 * self._learned >= len(self._memory.keys):
+            slots = min(8 * len(self._memory.keys), _MAX_SLOTS)
+            keys = np.zeros((slots, _KEY_BYTES), np.uint8)
+            self._memory = self._memory._replace(keys=keys, lessons=Command.zeros(slots))
+            self._learned = 0
+
+
+def _bytes(data: bytes) -> Bytes:
+    return np.frombuffer(data, np.uint8)
+
+
+@entry
+def _run(
+    memory: _Memory, text: Bytes, position: int, mark: int, learning: bool
+) -> tuple[int, int, int, int]:
+    """Return the position reached, and the numbers of lines, records and new keys.
+
+    Learning, from the first record of `output`, shares this entry so that there is one to compile.
+    """
+    lines = count = 0
+    while position < len(text) and count + 2 <= len(memory.output):
+        end = position + 1
+        if text[position] != NEWLINE:
+            end = _split(memory, text, position, mark)
+            if end == UNCLEAN or end - position > MAX_LINE_BYTES:
+                break
+            if learning:
+                return position, 0, 0, _learn(memory, text)
+            written = _write_command(memory, text, count)
+            if written == UNCLEAN:
+                break
+            count += written
+        position = end
+        lines += 1
+    return position, lines, count, 0
+
+
+@inline
+def _split(memory: _Memory, text: Bytes, position: int, mark: int) -> int:
+    for column in range(CELLS):
+        clear(memory.cells[column])
+        memory.cells[column].mark = mark
+    if memory.delimiter == _JSON:
+        return split_json(text, position, memory.cells)
+    return split_delimited(text, position, memory.delimiter, memory.columns, memory.cells)
+
+
+@inline
+def _learn(memory: _Memory, text: Bytes) -> int:
+    learned = 0
+    for kind in (SYMBOL, ACCOUNT, _TERMS):
+        slot = _find_slot(memory, text, kind)
+        if slot != UNCLEAN and memory.keys[slot, 0] == 0:
+            for index in range(_KEY_BYTES):
+                memory.keys[slot, index] = memory.key[index]
+            copy(memory.lessons[slot], memory.output[0])
+            learned += 1
+    return learned
+
+
+@inline
+def _write_command(memory: _Memory, text: Bytes, count: int) -> int:
+    """Write a row's records from `count` on, and return how many."""
+    symbol, account = _recall(memory, text, SYMBOL), _recall(memory, text, ACCOUNT)
+    terms = _recall(memory, text, _TERMS)
+    is_number, number = _read_id(text, memory.cells[ID])
+    if min(symbol, account, terms) == UNCLEAN or not (
+        is_number or _write_text_id(memory, text, count)
+    ):
+        return UNCLEAN
+    written = 1 if is_number else 2
+    command = memory.output[count + written - 1]
+    copy(command, memory.lessons[terms])
+    command.instrument = memory.lessons[symbol].instrument
+    command.account = memory.lessons[account].account
+    command.id = number
+
+    cells = memory.cells
+    tick, lot = memory.grids[2 * command.instrument], memory.grids[2 * command.instrument + 1]
+    price_ok, command.price = _read_amount(text, cells[PRICE], tick, command.price)
+    qty_ok, command.qty = _read_amount(text, cells[QTY], lot, command.qty)
+    stop_ok, command.stop_price = _read_amount(text, cells[STOP_PRICE], tick, command.stop_price)
+    shown_ok, command.display_qty = _read_amount(text, cells[DISPLAY_QTY], lot, command.display_qty)
+    return written if price_ok and qty_ok and stop_ok and shown_ok else UNCLEAN
+
+
+@inline
+def _recall(memory: _Memory, text: Bytes, kind: int) -> int:
+    slot = _find_slot(memory, text, kind)
+    return UNCLEAN if slot == UNCLEAN or memory.keys[slot, 0] == 0 else slot
+
+
+@compiled
+def _find_slot(memory: _Memory, text: Bytes, kind: int) -> int:
+    """Return the slot that holds the row's key of this kind, or the free one where it belongs."""
+    key, keys = memory.key, memory.keys
+    length = _spell_key(key, text, memory.cells, kind)
+    if length == UNCLEAN:
+        return UNCLEAN
+    mixed = 0
+    for index in range(length):
+        mixed = (mixed ^ int(key[index])) * 0x5851F42D4C957F2D
+    slot = mixed >> 40 & len(keys) - 1
+    while keys[slot, 0] != 0:
+        same = 0
+        while same < length and keys[slot, same] == key[same]:
+            same += 1
+        if same == length:
+            break
+        slot = slot + 1 & len(keys) - 1
+    return slot
+
+
+@inline
+def _spell_key(key: Bytes, text: Bytes, cells: Table[Cell], kind: int) -> int:
+    """Spell one cell; or, for the terms, every word and which of the other cells are filled."""
+    key[1] = kind
+    length = 2
+    first, last = (0, CELLS) if kind == _TERMS else (kind, kind + 1)
+    for column in range(first, last):
+        start, end = cells[column].start, cells[column].end
+        if start == end or (column != kind and column in (ID, ACCOUNT, IGNORED)):
+            continue
+        if column != kind and (column in (SYMBOL, NAMELESS) or is_amount(column)):
+            end = start
+        if length + 2 + end - start > _KEY_BYTES:
+            return UNCLEAN
+        key[length], key[length + 1] = column, end - start
+        length += 2
+        for position in range(start, end):
+            key[length] = text[position]
+            length += 1
+    key[0] = length
+    return length
+
+
+@inline
+def _read_id(text: Bytes, cell: Cell) -> tuple[bool, int]:
+    """Tell whether a cell plainly spells a u64, and return that with its bits in an i64."""
+    if cell.start == cell.end or (text[cell.start] == ZERO and cell.end - cell.start > 1):
+        return False, 0
+    number = 0
+    for position in range(cell.start, cell.end):
+        digit = int(text[position]) - ZERO
+        limit = _LARGEST_TENTH - (digit > _LARGEST_DIGIT)
+        if not (is_digit(text[position]) and 0 <= number <= limit):
+            return False, 0
+        number = 10 * number + digit
+    return True, number
+
+
+@inline
+def _write_text_id(memory: _Memory, text: Bytes, count: int) -> bool:
+    start, end = memory.cells[ID].start, memory.cells[ID].end
+    if not (0 < end - start <= TEXT_BYTES and PLAIN_FIRST[text[start]]):
+        return False
+    record = memory.output[count]
+    clear(record)
+    record.action, record.column = Action.TEXT, Column.ID
+    for position in range(start, end):
+        if not PLAIN_REST[text[position]]:
+            return False
+        offset = count * _RECORD_BYTES + _TEXT_OFFSET + position - start
+        memory.output_bytes[offset] = text[position]
+    return True
+
+
+@compiled
+def _read_amount(text: Bytes, cell: Cell, grid: Grid, if_empty: int) -> tuple[bool, int]:
+    """Tell whether a cell plainly spells a whole number of steps, and return that."""
+    if cell.start == cell.end:
+        return True, if_empty
+    negative = text[cell.start] == MINUS
+    first = cell.start + negative
+    value = digits = places = 0
+    for position in range(first, cell.end):
+        if is_digit(text[position]):
+            value = 10 * value + int(text[position]) - ZERO
+            digits += 1
+        elif text[position] == cell.mark and places == 0 and first < position < cell.end - 1:
+            places = cell.end - position - 1
+        else:
+            return False, 0
+    missing = max(grid.places - places, 0)
+    if digits == 0 or digits + missing > _MAX_DIGITS:
+        return False, 0
+    value, finer = divmod(value * _POWERS[missing], _POWERS[max(places - grid.places, 0)])
+    steps, rest = divmod(value, grid.units)
+    return finer == 0 and rest == 0, -steps if negative else steps

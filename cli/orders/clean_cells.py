@@ -1,0 +1,129 @@
+"""Finds the cells of a clean row, in compiled code. Whatever is in doubt is `UNCLEAN`."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from twinbook.cli.orders.vocabulary import COLUMNS
+from twinbook.engine.jit import compiled, inline
+from twinbook.engine.layout import Record, Table, i64
+
+Bytes = NDArray[np.uint8]
+Integers = NDArray[np.int64]
+
+UNCLEAN = -1
+
+# Cells are kept in the order of COLUMNS, followed by two for what is not read.
+SYMBOL, ACCOUNT, ID, PRICE, QTY, STOP_PRICE, DISPLAY_QTY = map(
+    COLUMNS.index, ("symbol", "account", "id", "price", "qty", "stop_price", "display_qty")
+)
+IGNORED, NAMELESS = len(COLUMNS), len(COLUMNS) + 1
+CELLS = NAMELESS + 1
+
+NEWLINE, SPACE, QUOTE, BACKSLASH, COMMA, COLON, POINT, MINUS, ZERO, NINE = b'\n "\\,:.-09'
+_OPEN, _CLOSE = b"{}"
+_POST_ONLY = COLUMNS.index("post_only")
+_KEYS = np.array([list(f'"{name}"'.encode().ljust(16, b"\0")) for name in COLUMNS], np.uint8)
+_NULL, _TRUE, _FALSE = (np.array([*word, 0], np.uint8) for word in (b"null", b"true", b"false"))
+
+
+class Cell(Record):
+    start: i64
+    end: i64
+    mark: i64  # the decimal mark that it may hold, or UNCLEAN
+
+
+@inline
+def is_amount(column: int) -> bool:
+    """Tell whether a column counts ticks or lots."""
+    return column in (PRICE, QTY, STOP_PRICE, DISPLAY_QTY)
+
+
+@inline
+def is_digit(byte: int) -> bool:
+    """Tell whether a byte is an ASCII digit."""
+    return ZERO <= byte <= NINE
+
+
+@compiled
+def split_delimited(
+    text: Bytes, position: int, delimiter: int, columns: Integers, cells: Table[Cell]
+) -> int:
+    """Note the cells of the CSV row at `position`, and return where the next row starts."""
+    for column in columns:
+        quoted = text[position] == QUOTE
+        start = end = position + quoted
+        while text[end] != NEWLINE and text[end] != QUOTE and (quoted or text[end] != delimiter):
+            end += 1
+        if quoted != (text[end] == QUOTE):
+            return UNCLEAN
+        if start < end:
+            cells[column].start, cells[column].end = start, end
+        position = end + quoted + 1
+        if text[position - 1] != delimiter:
+            return position if text[position - 1] == NEWLINE else UNCLEAN
+    return UNCLEAN
+
+
+@compiled
+def split_json(text: Bytes, position: int, cells: Table[Cell]) -> int:
+    """Note the cells of a flat object with the columns' own names, and return the next's start."""
+    if text[position] != _OPEN:
+        return UNCLEAN
+    seen = 0
+    while seen == 0 or text[position] == COMMA:
+        position += 1 + (text[position + 1] == SPACE)
+        column, position = _read_key(text, position)
+        if column == UNCLEAN or seen & 1 << column or text[position] != COLON:
+            return UNCLEAN
+        seen |= 1 << column
+        position += 1 + (text[position + 1] == SPACE)
+        position = _read_value(text, position, column, cells[column])
+        if position == UNCLEAN:
+            return UNCLEAN
+    return position + 2 if text[position] == _CLOSE and text[position + 1] == NEWLINE else UNCLEAN
+
+
+@inline
+def _read_key(text: Bytes, position: int) -> tuple[int, int]:
+    for column in range(len(_KEYS)):
+        end = _after(text, position, _KEYS[column])
+        if end != UNCLEAN:
+            return column, end
+    return UNCLEAN, position
+
+
+@inline
+def _read_value(text: Bytes, position: int, column: int, cell: Cell) -> int:
+    if text[position] == QUOTE:
+        end = position + 1
+        while text[end] >= SPACE and text[end] != QUOTE and text[end] != BACKSLASH:
+            end += 1
+        cell.start, cell.end = position + 1, end
+        return end + 1 if text[end] == QUOTE else UNCLEAN
+    end = _after(text, position, _NULL)
+    if end != UNCLEAN:
+        return end
+    if column == _POST_ONLY:
+        end = max(_after(text, position, _TRUE), _after(text, position, _FALSE))
+    elif column == ID or is_amount(column):
+        end = _after_number(text, position)
+    cell.start, cell.end, cell.mark = position, end, POINT
+    return end
+
+
+@inline
+def _after_number(text: Bytes, position: int) -> int:
+    if not is_digit(text[position]) or (text[position] == ZERO and is_digit(text[position + 1])):
+        return UNCLEAN
+    while is_digit(text[position]) or text[position] == POINT:
+        position += 1
+    return position
+
+
+@inline
+def _after(text: Bytes, position: int, word: Bytes) -> int:
+    """Return the end of `word`, which ends with a zero, if it stands at `position`."""
+    length = 0
+    while word[length] != 0 and text[position + length] == word[length]:
+        length += 1
+    return position + length if word[length] == 0 else UNCLEAN
