@@ -46,6 +46,7 @@ REPORT = np.dtype([
     ("price", "<i8"), ("qty", "<u4"), ("qty_pad", "V4"), ("maker_id", "<u8"), ("taker_id", "<u8"),
     ("end_pad", "V8"),
 ])  # fmt: skip
+MESSAGE_BYTES = MESSAGE.itemsize
 PAYLOAD_OFFSET = 8
 
 # The benchmark's report types have `EventKind`'s numbers. These fields of each enter its hash.
@@ -87,9 +88,6 @@ def _deliver_singly(kinds: Rows, first_payload: int, new: Any, cancel: Any, modi
             cancel(payload)
         else:
             modify(payload)
-
-
-MESSAGE_BYTES = MESSAGE.itemsize
 
 
 class Peer:

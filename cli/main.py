@@ -12,7 +12,7 @@ from types import FrameType
 
 import typer
 
-from twinbook.cli import match, replay, send, venue
+from twinbook.cli import bench, generate, match, replay, send, venue
 from twinbook.engine.errors import InputError, TwinbookError
 
 FAILED = 1
@@ -31,6 +31,8 @@ app.command()(venue.status)
 app.command()(send.send)
 app.command()(venue.promote)
 app.command()(match.match)
+app.command()(generate.generate)
+app.add_typer(bench.app, name="bench")
 app.command()(replay.replay)
 
 

@@ -1,6 +1,10 @@
 """`twinbook match`: an order file through the embedded engine."""
 
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+
 from twinbook.cli import options
+from twinbook.engine.layout import Rows
 
 
 def match(
@@ -28,6 +32,17 @@ def match(
         EventPrinter(format) as printer,
         progress_bar(orders.name, orders.size, hidden=printer.on_terminal) as show_progress,
     ):
-        for batch in with_market(orders, config, tick):
+        batches = with_market(orders, config, tick)
+        for batch in _read_ahead(batches) if orders.rereadable else batches:
             printer.write(matcher.apply(batch, 0), matcher.catalog)
             show_progress(orders.position)
+
+
+def _read_ahead(batches: Iterator[Rows]) -> Iterator[Rows]:
+    """Read each batch while the one before is matched. Not for a pipe, whose read may never end."""
+    with ThreadPoolExecutor(1) as reader:
+        batch = next(batches, None)
+        while batch is not None:
+            coming = reader.submit(next, batches, None)
+            yield batch
+            batch = coming.result()

@@ -5,10 +5,10 @@ import string
 
 import numpy as np
 
-# By byte: text that starts with one of the first and holds only the rest needs no guard, quote or
-# escape in any format, and can be no spreadsheet's idea of a number with a point or an exponent.
-PLAIN_FIRST = np.isin(np.arange(256), list((string.ascii_letters + string.digits).encode()))
-PLAIN_REST = PLAIN_FIRST | np.isin(np.arange(256), list(b"_-:/#"))
+# Row 0 marks the bytes that may start plain text, and row 1 those that may follow. Such text needs
+# no guard, quote or escape in any format, and `check_id` has no doubt about it.
+_FIRST = (string.ascii_letters + string.digits).encode()
+PLAIN = np.array([np.isin(np.arange(256), list(each)) for each in (_FIRST, _FIRST + b"_-:/#")])
 
 _FORMULA = re.compile(r"'*\s*[=+\-@]")
 _GUARDED = re.compile(r"'+\s*[=+\-@0-9]")

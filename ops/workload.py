@@ -101,8 +101,8 @@ class _Market:
         random = self._random
         arrivals = np.arange(self.now, self.now + count)
         self.now += count
-        orders = self._new_orders(arrivals)
         lifetimes = self._lifetimes(count)
+        orders = self._new_orders(arrivals, lifetimes)
         rests = orders["tif"] == TimeInForce.GTC.value
         modified = rests & (random.random(count) < MODIFY_SHARE)
         cancelled = rests & (random.random(count) < CANCEL_SHARE)
@@ -117,15 +117,18 @@ class _Market:
         cancels["price"] = cancels["qty"] = ABSENT
 
         modify_times = (arrivals + lifetimes * random.random(count))[modified]
-        times = np.concatenate([arrivals, modify_times, (arrivals + lifetimes)[cancelled]])
+        cancel_times = (arrivals + lifetimes)[cancelled]
+        times = np.concatenate([arrivals, modify_times, cancel_times], dtype=np.float64)
         return join_rows([orders, modifies, cancels], Command), times
 
-    def _new_orders(self, arrivals: Integers) -> Rows:
+    def _new_orders(self, arrivals: Integers, lifetimes: Floats) -> Rows:
         random, count = self._random, len(arrivals)
         instruments = random.choice(len(self._popularity), count, p=self._popularity)
         buys = random.random(count) < 0.5
         is_ioc = random.random(count) < IOC_SHARE
         depths = 1 + random.choice(MAX_DEPTH, count, p=self._depths)
+        if self._workload.mix == Mix.AGED:
+            depths += np.where(is_ioc, 0, self._shelter(lifetimes))
         # A quote waits on its own side of the mid, and an IOC order reaches across.
         prices = self._walk(instruments) + np.where(buys == is_ioc, depths, -depths)
 
@@ -153,7 +156,14 @@ class _Market:
         log_returns = np.empty(len(order))
         log_returns[order] = self._log_returns[grouped] + totals - before_group
         self._log_returns += np.bincount(grouped, steps, len(self._log_returns))
-        return np.rint(START_PRICE * np.exp(log_returns)).astype(np.int64)
+        mids: Floats = np.rint(START_PRICE * np.exp(log_returns))
+        return mids.astype(np.int64)
+
+    def _shelter(self, lifetimes: Floats) -> Integers:
+        """Return how much deeper an order must rest to have a fair chance of growing so old."""
+        drift = SWINGS[self._workload.scenario] * np.sqrt(lifetimes / self._orders)
+        ticks: Floats = START_PRICE * -np.expm1(-2 * drift) + np.log2(lifetimes)
+        return ticks.astype(np.int64)
 
     def _lifetimes(self, count: int) -> Floats:
         if self._workload.mix == Mix.PAPER:

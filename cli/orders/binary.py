@@ -7,7 +7,7 @@ import numpy as np
 
 from twinbook.engine.catalog import OUT_OF_RANGE, Catalog
 from twinbook.engine.layout import Rows
-from twinbook.engine.records import ABSENT, UNKNOWN, Action, Command, CommandFlag, Side
+from twinbook.engine.records import ABSENT, UNKNOWN, Action, Command, CommandFlag, Side, TimeInForce
 
 MAGIC = (0x4D4542575F303031).to_bytes(8, "little")
 VERSION = 1
@@ -56,6 +56,20 @@ def to_commands(records: Rows, catalog: Catalog) -> Rows:
     result["price"] = np.where(is_cancel, ABSENT, price)
     result["qty"] = np.where(is_cancel, ABSENT, records["qty"].astype(np.int64))
     return result
+
+
+def from_commands(commands: Rows, first_index: int) -> Rows:
+    """Turn limit orders, cancels and modifies that give every term into an array of `RECORD`."""
+    is_cancel = commands["action"] == Action.CANCEL.value
+    records = np.zeros(len(commands), RECORD)
+    records["type"] = commands["action"]
+    records["side"] = commands["side"] == Side.SELL.value
+    records["ioc"] = commands["tif"] == TimeInForce.IOC.value
+    records["index"] = np.arange(first_index, first_index + len(commands))
+    records["id"] = commands["id"]
+    for name in ("price", "qty"):
+        records[name] = np.where(is_cancel, 0, commands[name])
+    return records
 
 
 def _checked(records: Rows, done: int) -> Iterator[Rows]:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from twinbook.cli.growing import GrowingTable
 from twinbook.cli.orders.clean_cells import (
     ACCOUNT,
     CELLS,
@@ -37,7 +38,7 @@ from twinbook.cli.orders.jsonl import JsonRows
 from twinbook.cli.orders.lines import MAX_LINE_BYTES, Lines
 from twinbook.cli.orders.rows import RowReader
 from twinbook.cli.orders.vocabulary import COLUMNS
-from twinbook.cli.spreadsheet import PLAIN_FIRST, PLAIN_REST
+from twinbook.cli.spreadsheet import PLAIN
 from twinbook.engine.intrinsics import clear, copy
 from twinbook.engine.jit import compiled, entry, inline
 from twinbook.engine.layout import Record, Rows, Table, i64
@@ -68,6 +69,7 @@ class _Memory(NamedTuple):
     delimiter: int
     columns: Integers
     cells: Table[Cell]
+    plain: Rows
     key: Bytes
     keys: Bytes  # an open-addressed table, at most half full
     lessons: Table[Command]  # beside each key, the command of a row that had it
@@ -83,8 +85,8 @@ class CleanRows:
         """Read at most `limit` records at a time."""
         self._reader = reader
         self._output = Command.zeros(limit)
-        self._grids = Grid.zeros(0)
-        self._instruments = self._learned = 0
+        self._grids = GrowingTable(Grid)
+        self._learned = 0
         delimiter, columns = _JSON, []
         if isinstance(rows, DelimitedRows):
             delimiter = ord(rows.delimiter)
@@ -96,10 +98,11 @@ class CleanRows:
             delimiter=delimiter,
             columns=np.array(columns, np.int64),
             cells=Cell.zeros(CELLS),
+            plain=PLAIN,
             key=np.zeros(_KEY_BYTES, np.uint8),
             keys=np.zeros((_FIRST_SLOTS, _KEY_BYTES), np.uint8),
             lessons=Command.zeros(_FIRST_SLOTS),
-            grids=self._grids,
+            grids=self._grids.rows,
             output=self._output,
             output_bytes=self._output.view(np.uint8),
         )
@@ -123,14 +126,10 @@ class CleanRows:
             self._learned += _run(self._memory, text, 0, UNCLEAN, True)[-1]
 
     def _note_instruments(self) -> None:
-        instruments = self._reader.names.catalog.instruments
-        if 2 * len(instruments) > len(self._grids):
-            self._grids = np.resize(self._grids, 4 * len(instruments))
-            self._memory = self._memory._replace(grids=self._grids)
-        for number in range(self._instruments, len(instruments)):
-            steps = (instruments[number].tick, instruments[number].lot)
-            self._grids[2 * number : 2 * number + 2] = [(each.units, each.places) for each in steps]
-        self._instruments = len(instruments)
+        for instrument in self._reader.names.catalog.instruments[len(self._grids.rows) // 2 :]:
+            for step in (instrument.tick, instrument.lot):
+                self._grids.append((step.units, step.places))
+            self._memory = self._memory._replace(grids=self._grids.rows)
 
     def _make_room(self) -> None:
         """Forget everything when the table is half full; what is still wanted is learned again."""
@@ -226,7 +225,7 @@ def _recall(memory: _Memory, text: Bytes, kind: int) -> int:
     return UNCLEAN if slot == UNCLEAN or memory.keys[slot, 0] == 0 else slot
 
 
-@compiled
+@inline
 def _find_slot(memory: _Memory, text: Bytes, kind: int) -> int:
     """Return the slot that holds the row's key of this kind, or the free one where it belongs."""
     key, keys = memory.key, memory.keys
@@ -288,13 +287,13 @@ def _read_id(text: Bytes, cell: Cell) -> tuple[bool, int]:
 @inline
 def _write_text_id(memory: _Memory, text: Bytes, count: int) -> bool:
     start, end = memory.cells[ID].start, memory.cells[ID].end
-    if not (0 < end - start <= TEXT_BYTES and PLAIN_FIRST[text[start]]):
+    if not (0 < end - start <= TEXT_BYTES and memory.plain[0, text[start]]):
         return False
     record = memory.output[count]
     clear(record)
     record.action, record.column = Action.TEXT, Column.ID
     for position in range(start, end):
-        if not PLAIN_REST[text[position]]:
+        if not memory.plain[1, text[position]]:
             return False
         offset = count * _RECORD_BYTES + _TEXT_OFFSET + position - start
         memory.output_bytes[offset] = text[position]
@@ -320,6 +319,12 @@ def _read_amount(text: Bytes, cell: Cell, grid: Grid, if_empty: int) -> tuple[bo
     missing = max(grid.places - places, 0)
     if digits == 0 or digits + missing > _MAX_DIGITS:
         return False, 0
-    value, finer = divmod(value * _POWERS[missing], _POWERS[max(places - grid.places, 0)])
-    steps, rest = divmod(value, grid.units)
+    value, finer = _divide(value * _POWERS[missing], _POWERS[max(places - grid.places, 0)])
+    steps, rest = _divide(value, grid.units)
     return finer == 0 and rest == 0, -steps if negative else steps
+
+
+@inline
+def _divide(value: int, divisor: int) -> tuple[int, int]:
+    """Spare the usual case a division, which takes as long as the rest of the number."""
+    return divmod(value, divisor) if divisor > 1 else (value, 0)

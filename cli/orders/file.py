@@ -19,7 +19,7 @@ from twinbook.engine.errors import InputError
 from twinbook.engine.layout import Rows
 
 BATCH_RECORDS = 8192  # at most, besides a few control commands
-COMPILE_AFTER_LINES = 2000  # fewer are read sooner than compiled code is loaded
+COMPILE_AFTER_BYTES = 2**17  # less is read sooner than compiled code is loaded
 
 _STANDARD_INPUT = 0
 _JSON_START = re.compile(r'\s*(\{\s*("|$)|\[\s*(\{|$))')
@@ -101,8 +101,8 @@ class OrderFile:
             for records in self._text_commands(lines, names):
                 parts.append(records)
                 count += len(records)
-                if count >= BATCH_RECORDS // 2 or (count and not lines.has_arrived()):
-                    yield join_commands(parts)
+                if count >= BATCH_RECORDS // 4 or (count and not lines.has_arrived()):
+                    yield join_commands(parts) if len(parts) > 1 else records
                     parts, count = [], 0
         except LineError as error:
             fault = InputError(f"{self.name}, line {lines.row_line}: {error}")
@@ -132,7 +132,7 @@ class OrderFile:
                 raise LineError(error) from None
             numbers = Numbers(self._decimal_mark, point_is_usual=rows.delimiter == ",")
             reader = RowReader(names, numbers, self._date_order)
-        while lines.count < COMPILE_AFTER_LINES and lines.wait():
+        while lines.wait() and lines.bytes_arrived < COMPILE_AFTER_BYTES:
             yield _command(rows, reader, lines.begin_row())
         if lines.wait():
             yield from _quick_commands(rows, reader, lines)

@@ -33,6 +33,7 @@ class Lines:
         self._unfinished = b""
         self.block = b""
         self.position = 0
+        self.bytes_arrived = 0
         self.count = 0  # of the lines read
         self.row_line = 0  # where the latest row began
 
@@ -78,6 +79,7 @@ class Lines:
             data = self._unfinished + (b"\n" if arrived is None else arrived)
             end = data.rfind(b"\n") + 1
             self.block, self._unfinished = data[:end], data[end:]
+        self.bytes_arrived += len(self.block)
         return True
 
     def _check_length(self, line: bytes) -> None:

@@ -6,12 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from twinbook.cli.orders.file import OrderFile
-from twinbook.cli.orders.rows import Listings
+from twinbook.cli.orders.rows import Listings, is_request
 from twinbook.engine import commands
 from twinbook.engine.catalog import Catalog, Step
 from twinbook.engine.errors import InputError
 from twinbook.engine.layout import Rows
-from twinbook.engine.records import FIRST_CONTROL, Action
 
 DEFAULT_ACCOUNT = "trader"
 DEFAULT_TICK = "0.01"
@@ -22,22 +21,22 @@ def with_market(orders: OrderFile, config: Path | None, tick: str | None) -> Ite
 
     What the settings at `config` leave out, symbols or accounts, is made as it appears.
     """
-    catalog, opening, step = _open(config, tick)
+    catalog, opening, step = open_market(config, tick)
     listings = Listings(step, accounts=not catalog.accounts)
     if listings.accounts:
         catalog.add_account(DEFAULT_ACCOUNT)
         opening.append(commands.open_account(0, DEFAULT_ACCOUNT))
     requests = 0
     for batch in orders.batches(catalog, listings):
-        action = batch["action"]
-        is_request = (action < FIRST_CONTROL) & (action != Action.TEXT.value)
-        batch["request"] = np.where(is_request, requests + np.cumsum(is_request), 0)
-        requests += int(np.count_nonzero(is_request))
+        positions = np.flatnonzero(is_request(batch))
+        batch["request"][positions] = np.arange(requests + 1, requests + len(positions) + 1)
+        requests += len(positions)
         yield commands.join_commands([*opening, batch]) if opening else batch
         opening = []
 
 
-def _open(config: Path | None, tick: str | None) -> tuple[Catalog, list[Rows], Step | None]:
+def open_market(config: Path | None, tick: str | None) -> tuple[Catalog, list[Rows], Step | None]:
+    """Return what -c lists and the commands that list it; or else the tick for new symbols."""
     if config is None:
         try:
             return Catalog(), [], Step.of(DEFAULT_TICK if tick is None else tick, "--tick")

@@ -11,7 +11,7 @@ from twinbook.cli.orders.numbers import Numbers
 from twinbook.engine import commands
 from twinbook.engine.catalog import Catalog, Instrument, Step, check_text
 from twinbook.engine.layout import Rows
-from twinbook.engine.records import Action
+from twinbook.engine.records import FIRST_CONTROL, Action
 
 DEFAULT_SYMBOL = "DEFAULT"
 AMOUNT_COLUMNS = ("price", "qty", "stop_price", "display_qty")
@@ -20,6 +20,13 @@ Values = Mapping[str, str | Decimal]
 """A row by column, without its empty cells. Only JSON's own numbers are already decimals."""
 
 _WITHOUT_RULE = ("type", "stop_price", "display_qty", "post_only", "stp", "expires")
+
+
+def is_request(records: Rows) -> Rows:
+    """Mark the records that stand for a row each: neither text records nor control commands."""
+    action = records["action"].copy()
+    marks: Rows = (action < FIRST_CONTROL) & (action != Action.TEXT.value)
+    return marks
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ import zstandard
 
 from twinbook.cli import spreadsheet
 from twinbook.cli.orders import binary
+from twinbook.cli.orders.rows import is_request
 from twinbook.cli.orders.vocabulary import COLUMNS
 from twinbook.engine.catalog import Catalog, Step
 from twinbook.engine.commands import decode_text
@@ -24,7 +25,6 @@ from twinbook.engine.errors import InputError
 from twinbook.engine.layout import Rows
 from twinbook.engine.records import (
     ABSENT,
-    FIRST_CONTROL,
     OFF_GRID,
     Action,
     Column,
@@ -40,7 +40,7 @@ _TEXT_COLUMNS = ("symbol", "account", "id")
 _FORMATS = {".csv": "csv", ".jsonl": "jsonl", ".ndjson": "jsonl", ".bin": "bin"}
 _PACKERS: dict[str, Callable[[IO[bytes]], Any]] = {
     ".gz": lambda file: gzip.GzipFile("", "wb", compresslevel=6, fileobj=file, mtime=0),
-    ".xz": lambda file: lzma.LZMAFile(file, "wb", preset=1),
+    ".xz": functools.partial(lzma.LZMAFile, mode="wb", preset=1),
     ".zst": lambda file: zstandard.ZstdCompressor(write_checksum=True).stream_writer(
         file, closefd=False
     ),
@@ -116,7 +116,7 @@ def write_binary(stream: IO[bytes], batches: Iterable[Rows], count: int) -> None
 
 def _cells(records: Rows, catalog: Catalog) -> Cells:
     action = records["action"]
-    has_row = (action < FIRST_CONTROL) & (action != Action.TEXT.value)
+    has_row = is_request(records)
     cells = _plain_cells(records.compress(has_row), catalog)
     rows_before = np.cumsum(has_row)
     commands = np.flatnonzero(action != Action.TEXT.value)

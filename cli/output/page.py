@@ -1,0 +1,81 @@
+"""Writes text into a buffer from compiled code. The caller leaves room; nothing here checks."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from twinbook.engine.intrinsics import copy, view_as
+from twinbook.engine.jit import compiled, inline
+from twinbook.engine.layout import Record, Table, i64
+from twinbook.engine.records import TEXT_BYTES, Text
+
+PIECE_BYTES = TEXT_BYTES
+
+_ZERO, _POINT = b"0."
+_POWERS = np.uint64(10) ** np.arange(20, dtype=np.uint64)
+
+
+class Piece(Text):
+    """Text that is ready to print. A negative length says that it is not on hand."""
+
+    length: i64
+
+
+class _Short(Record):
+    """As much as most pieces hold."""
+
+    word0: i64
+    word1: i64
+
+
+_SHORT_BYTES = _Short.dtype.itemsize
+
+
+class Page(NamedTuple):
+    bytes: NDArray[np.uint8]
+    windows: Table[Text]  # the same memory, with a record starting at every byte
+
+
+def new_page(size: int) -> Page:
+    """Make a page of `size` bytes."""
+    memory = np.zeros(size, np.uint8)
+    return Page(memory, np.ndarray(size - PIECE_BYTES + 1, Text.dtype, memory, strides=(1,)))
+
+
+def piece_of(text: str | None) -> np.void:
+    """Make a piece, which is not on hand if there is no text or it is too long."""
+    data = (text or "").encode()
+    length = -1 if text is None or len(data) > PIECE_BYTES else len(data)
+    words = np.frombuffer(data[:PIECE_BYTES].ljust(PIECE_BYTES), "<i8")
+    return np.void((*words, length), Piece.dtype)
+
+
+@inline
+def put(page: Page, end: int, piece: Piece) -> int:
+    """Write a piece at `end` and return the new end. Copying a fixed size needs no loop."""
+    length = piece.length
+    if length > _SHORT_BYTES:
+        copy(page.windows[end], piece)
+    elif length > 0:
+        copy(page.windows[end], view_as(piece, _Short))
+    return end + length
+
+
+@compiled
+def put_digits(output: NDArray[np.uint8], end: int, bits: int, places: int) -> int:
+    """Write the u64 with these bits, over 10 ** `places`, at `end` and return the new end."""
+    ten, rest = np.uint64(10), np.uint64(bits)
+    digits = places + 1
+    while digits < len(_POWERS) and rest >= _POWERS[digits]:
+        digits += 1
+    end += digits + (places > 0)
+    position = end
+    for place in range(digits):
+        position -= 1
+        if place == places > 0:
+            output[position] = _POINT
+            position -= 1
+        output[position] = _ZERO + np.int64(rest % ten)
+        rest //= ten
+    return end
