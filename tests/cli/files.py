@@ -1,0 +1,57 @@
+"""Order files and events, in this process and through the command."""
+
+import csv
+import io
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from unittest import mock
+
+from twinbook.cli.orders import OrderFile, file, source
+from twinbook.engine.catalog import Catalog, Instrument
+from twinbook.engine.commands import join_commands
+from twinbook.engine.errors import InputError
+
+TWINBOOK = [sys.executable, "-m", "twinbook"]
+
+
+def small_catalog():
+    instruments = [("ACME", "0.01"), ("BOND", "0.125", "10"), ("COIN", "5", "0.00000001")]
+    return Catalog([Instrument.of(*each) for each in instruments], ["trader", "Müller"])
+
+
+def outcome(data, *, compiled=False, block_bytes=2**18, listings=None, catalog=None, **options):
+    """Return the records read from a file with this content, and the error that ended it."""
+    batches, error = [], None
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        mock.patch.object(file, "COMPILE_AFTER_BYTES", 0 if compiled else 2**62),
+        mock.patch.object(source, "BLOCK_BYTES", block_bytes),
+    ):
+        path = Path(folder, "orders")
+        path.write_bytes(data.encode() if isinstance(data, str) else data)
+        try:
+            for batch in OrderFile(path, **options).batches(catalog or small_catalog(), listings):
+                batches.append(batch)
+        except InputError as fault:
+            error = str(fault).replace(str(path), "orders")
+    return join_commands(batches), error
+
+
+def read(data, **options):
+    records, error = outcome(data, **options)
+    assert error is None
+    return records
+
+
+def run(*arguments, stdin="", status=0):
+    command = [*TWINBOOK, *map(str, arguments)]
+    done = subprocess.run(command, input=stdin, capture_output=True, encoding="utf-8")
+    assert done.returncode == status, done.stderr
+    assert "Traceback" not in done.stderr
+    return done
+
+
+def csv_rows(text, *columns):
+    return [tuple(row[column] for column in columns) for row in csv.DictReader(io.StringIO(text))]

@@ -1,0 +1,130 @@
+"""The compiled reader agrees with the careful one, and the writer with both."""
+
+import io
+import json
+from unittest import mock
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tests.cli.files import outcome, read, small_catalog
+from twinbook.cli.orders import Listings, clean
+from twinbook.cli.orders.rows import RowReader
+from twinbook.cli.orders.writer import write_csv, write_jsonl
+from twinbook.engine.catalog import Catalog, Instrument, Step
+from twinbook.engine.commands import join_commands, order_command
+from twinbook.engine.records import Action
+from twinbook.ops.workload import Mix, Workload
+
+AMOUNTS = [
+    "5", "10", "100", "0", "007", "0.125", "1.25", "1.250", "2.5000", "-5", "-0", "0.00000001",
+    "9" * 18, "9" * 16, "1" + "0" * 18, "0." + "0" * 16 + "1",
+]  # fmt: skip
+ODD_AMOUNTS = ["1.", ".5", "1.2.3", "-", "1,5", "1,250", "1e-2", " 5", "+5", "x", ""]
+IDS = ["0", "1", "007", "a", "a-b_c", "1e5", "x" * 64, *(str(2**64 + n) for n in (-7, -1, 0, 4))]
+ODD_IDS = ["", "x" * 65, "-1", "1.0", "1E+5", "é", " a", "'1", 'a"b', "a\\b", "9" * 20, str(2**63)]
+# By column: cells that a run of rows can share, and cells to meet after those.
+CELLS = {
+    "action": (["new", "", "modify", "cancel", "NEW"], ["action", "buy", "x"]),
+    "symbol": (["ACME", "BOND", "COIN", ""], ["acme", "NOPE", "y" * 120]),
+    "account": (["trader", "Müller", ""], ["nobody"]),
+    "id": (IDS, ODD_IDS),
+    "side": (["buy", "S"], ["", "hold"]),
+    "price": (AMOUNTS, ODD_AMOUNTS),
+    "qty": (AMOUNTS, ODD_AMOUNTS),
+    "tif": (["", "ioc"], ["x"]),
+    "note": ([""], ["a;b", 'a"b', "a\nb"]),
+}
+
+
+@st.composite
+def tables(draw):
+    """Rows that mostly repeat one another's words, so that the compiled reader takes them."""
+    random = draw(st.randoms(use_true_random=True))
+    columns = [
+        each for each in CELLS if each in ("id", "side", "price", "qty") or random.random() < 0.6
+    ]
+    random.shuffle(columns)
+    row = {column: CELLS[column][0][0] for column in columns}
+    rows = []
+    for _ in range(40):
+        column = random.choice(columns)
+        row = row | {column: random.choice(CELLS[column][0])}
+        rows.append(
+            row | {column: random.choice(CELLS[column][1])} if random.random() < 0.08 else row
+        )
+    return columns, rows, random
+
+
+def assert_agreement(text, **options):
+    careful, error = outcome(text, **options)
+    quick, quick_error = outcome(text, compiled=True, **options)
+    assert (quick.tobytes(), quick_error) == (careful.tobytes(), error)
+
+
+@settings(max_examples=400)
+@given(tables(), st.sampled_from(",;\t"), st.booleans(), st.booleans())
+def test_both_readers_agree_on_csv(table, delimiter, commas, listing):
+    columns, rows, random = table
+
+    def spell(cell):
+        cell = cell.replace(".", ",") if commas and delimiter != "," else cell
+        return '"' + cell.replace('"', '""') + '"' if random.random() < 0.2 else cell
+
+    lines = [columns, *([spell(row[column]) for column in columns] for row in rows)]
+    text = "".join(delimiter.join(line) + random.choice(["\n", "\n", "\n\n"]) for line in lines)
+    assert_agreement(text, listings=Listings(Step.of("0.5"), True) if listing else None)
+
+
+@settings(max_examples=300)
+@given(tables(), st.sampled_from([",", ", "]), st.sampled_from([None, None, "comma"]))
+def test_both_readers_agree_on_json_lines(table, comma, mark):
+    _, rows, random = table
+
+    def spell(cell):
+        bare = 0.3 if cell.replace(".", "").isdigit() and cell != "007" else 0.005
+        return (cell or "null") if random.random() < bare else json.dumps(cell, ensure_ascii=False)
+
+    members = ((f'"{key}":{spell(cell)}' for key, cell in row.items()) for row in rows)
+    assert_agreement("".join("{" + comma.join(each) + "}\n" for each in members), decimal_mark=mark)
+
+
+@pytest.mark.parametrize("write", [write_csv, write_jsonl])
+@pytest.mark.parametrize(("symbols", "most_careful_rows"), [(1, 20), (60, 600)])
+def test_clean_rows_seldom_reach_the_careful_reader(write, symbols, most_careful_rows):
+    catalog = Catalog([Instrument.of(f"S{n}", "0.25") for n in range(symbols)], ["trader"])
+    commands = Workload(10_000, mix=Mix.AGED, symbols=symbols).commands()
+    stream = io.BytesIO()
+    write(stream, [commands], catalog)
+    with (
+        mock.patch.object(clean, "_FIRST_SLOTS", 32),  # so that the table has to grow
+        mock.patch.object(
+            RowReader, "command", autospec=True, side_effect=RowReader.command
+        ) as spy,
+    ):
+        records = read(stream.getvalue(), compiled=True, catalog=catalog)
+    assert records.tobytes() == commands.tobytes()
+    assert 0 < spy.call_count <= most_careful_rows
+
+
+TEXTS = st.text("=+-@'\",;.0123E é", min_size=1, max_size=7).filter(
+    lambda text: text == text.strip()
+)
+ORDERS = st.fixed_dictionaries({
+    "action": st.sampled_from([Action.NEW, Action.MODIFY, Action.CANCEL]),
+    "id": st.integers(0, 2**64 - 1) | TEXTS,
+    "symbol": st.sampled_from([None, "ACME", "BOND", "COIN"]) | TEXTS,
+    "account": st.sampled_from([None, "Müller"]) | TEXTS,
+    "side": st.sampled_from(["buy", "sell"]),
+    "price": st.sampled_from(AMOUNTS),
+    "qty": st.sampled_from(AMOUNTS),
+})  # fmt: skip
+
+
+@given(st.lists(ORDERS, max_size=8), st.sampled_from([write_csv, write_jsonl]))
+def test_what_is_written_reads_back(orders, write):
+    commands = join_commands([order_command(small_catalog(), **order) for order in orders])
+    stream = io.BytesIO()
+    write(stream, [commands], small_catalog())
+    assert read(stream.getvalue()).tobytes() == commands.tobytes()

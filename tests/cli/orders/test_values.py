@@ -1,0 +1,109 @@
+"""Numbers and dates."""
+
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta, timezone
+from decimal import Decimal
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from twinbook.cli.orders.dates import read_time, write_time
+from twinbook.cli.orders.numbers import Numbers
+
+MOMENTS = st.datetimes(datetime(2000, 1, 2), datetime(2099, 1, 1), timezones=st.just(UTC))
+
+
+def nanoseconds(moment):
+    return (moment - datetime(1970, 1, 1, tzinfo=UTC)) // timedelta(microseconds=1) * 1000
+
+
+@given(
+    units=st.integers(-(10**15), 10**15) | st.integers(0, 10**6),
+    places=st.integers(0, 6),
+    mark=st.sampled_from(".,"),
+    gap=st.sampled_from(["", "other", " ", "\xa0", "'"]),
+)
+def test_a_number_is_read_exactly_or_called_ambiguous(units, places, mark, gap):
+    value = Decimal(units).scaleb(-places)
+    gap = ".,".replace(mark, "") if gap == "other" else gap
+    text = f"{value:,f}".translate({ord(","): gap, ord("."): mark})
+    assert Numbers(mark).read(text, "it") == value
+    try:
+        assert Numbers(point_is_usual=False).read(text, "it") == value
+    except ValueError as error:
+        assert "ambiguous" in str(error)
+        assert text[-4] in ".," and len(text.lstrip("-")) <= 7
+
+
+@given(st.text("0123456789.,+-eE '٣", max_size=9))
+def test_any_text_is_refused_or_keeps_its_digits(text):
+    with suppress(ValueError):
+        value = Numbers().read(text, "it")
+        digits = "".join(filter(str.isdigit, text.lower().partition("e")[0]))
+        assert digits.isascii()
+        assert value.as_tuple().digits == Decimal(int(digits)).as_tuple().digits
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [
+        (".5", "0.5"),
+        ("+5.", "5"),
+        ("0,125", "0.125"),
+        ("1,23,456.5", "123456.5"),
+        ("1E-08", "1e-8"),
+    ],
+)
+def test_other_spellings_of_numbers(text, value):
+    assert Numbers().read(text, "it") == Decimal(value)
+
+
+@pytest.mark.parametrize("text", ["1,23,4", "1.2.3", "12 34", "1,2345.6", "$5", "5%", ".", "-"])
+def test_what_is_no_number(text):
+    with pytest.raises(ValueError, match="is not a number"):
+        Numbers().read(text, "it")
+
+
+@given(
+    MOMENTS,
+    st.sampled_from([
+        "%Y-%m-%dT%H:%M:%SZ", "%Y-%m-%d %H:%M:%S UTC", "%Y/%m/%d %H:%M:%S", "%Y%m%d-%H:%M:%S",
+        "%d.%m.%Y %H:%M:%S", "%d %b %Y %H:%M:%S", "%B %d, %Y %I:%M:%S %p", "%d-%b-%y %H:%M:%S",
+        "%a, %d %b %Y %H:%M:%S GMT",
+    ]),
+)  # fmt: skip
+def test_usual_spellings_of_a_moment(moment, spelling):
+    assert read_time(moment.strftime(spelling), "it") == nanoseconds(moment.replace(microsecond=0))
+
+
+@given(MOMENTS, st.integers(-720, 840))
+def test_offsets_and_fractions(moment, minutes):
+    text = moment.astimezone(timezone(timedelta(minutes=minutes))).isoformat()
+    assert read_time(text, "it") == nanoseconds(moment)
+
+
+@given(MOMENTS, st.sampled_from([("dmy", "%d/%m/%Y"), ("mdy", "%m/%d/%Y")]))
+def test_a_date_with_slashes_is_that_days_end_or_ambiguous(moment, style):
+    order, text = style[0], moment.strftime(style[1])
+    end = nanoseconds(moment.replace(hour=0, minute=0, second=0, microsecond=0) + timedelta(days=1))
+    assert read_time(text, "it", order) == end
+    if moment.day <= 12 and moment.day != moment.month:
+        with pytest.raises(ValueError, match="ambiguous"):
+            read_time(text, "it")
+    else:
+        assert read_time(text, "it") == end
+
+
+@given(st.integers(1, 2**63 - 1))
+def test_a_written_time_reads_back(moment):
+    assert read_time(write_time(moment), "it") == moment
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["2026-02-30", "2026-03-04 25:00", "4 Foo 2026", "46085", "9999-12-31", "2026-03-04 9:00 EST"],
+)
+def test_what_is_no_date(text):
+    with pytest.raises(ValueError, match="cannot be read as a date"):
+        read_time(text, "it")
