@@ -12,7 +12,7 @@ from types import FrameType
 
 import typer
 
-from twinbook.cli import bench, generate, match, replay, send, venue
+from twinbook.cli import drill, key, snapshot, bench, generate, match, replay, send, venue
 from twinbook.engine.errors import InputError, TwinbookError
 
 FAILED = 1
@@ -25,6 +25,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+app.command()(drill.demo)
 app.command()(venue.init)
 app.command()(venue.node)
 app.command()(venue.status)
@@ -34,6 +35,10 @@ app.command()(match.match)
 app.command()(generate.generate)
 app.add_typer(bench.app, name="bench")
 app.command()(replay.replay)
+app.command()(drill.drill)
+snapshot.app.command("take")(venue.take_snapshot)
+app.add_typer(key.app, name="key")
+app.add_typer(snapshot.app, name="snapshot")
 
 
 def main() -> None:

@@ -1,6 +1,7 @@
 """The Python client of a running venue."""
 
 import logging
+import ssl
 import time
 from collections.abc import Callable, Mapping, Sequence
 from types import TracebackType
@@ -50,6 +51,7 @@ class Client(OrderEntry):
         after: int | None = None,
         cancel_on_disconnect_s: float | None = None,
         timeout_s: float = 30.0,
+        tls: ssl.SSLContext | None = None,
         venue: bytes | None = None,
     ) -> None:
         """Connect to the nodes, each "HOST:PORT", with a key for each account.
@@ -70,7 +72,7 @@ class Client(OrderEntry):
         self._account = next(iter(keys), None)
         self._timeout_s = timeout_s
         self._closed = False
-        self._line = Line({name: Address.parse(address) for name, address in named.items()})
+        self._line = Line({name: Address.parse(address) for name, address in named.items()}, tls)
         self._session = Session(
             self._line.world,
             list(named),

@@ -8,8 +8,12 @@ import logging
 from collections import deque
 from typing import NamedTuple
 
+import numpy as np
+
 from twinbook.engine.layout import Rows
-from twinbook.engine.records import UNKNOWN, Command
+from twinbook.engine.records import UNKNOWN, Action, Command
+from twinbook.gateway.keys import OPERATOR, Key, KeyRole, Keys
+from twinbook.gateway.limits import RateLimits
 from twinbook.gateway.messages import (
     FROM_NOW,
     MOST_RECORDS,
@@ -24,13 +28,12 @@ from twinbook.gateway.messages import (
 )
 from twinbook.gateway.operator import OperatorDesk
 from twinbook.gateway.outlet import Outlet
-from twinbook.gateway.scope import Scope
+from twinbook.gateway.scope import Access, Scope
 from twinbook.gateway.senders import Sender, Senders
 from twinbook.replication.handshake import (
     Authority,
     Listener,
     Refusal,
-    Verifiers,
     refuse,
     unexpected,
 )
@@ -69,6 +72,7 @@ class Visitor:
     def __init__(self, listener: Listener) -> None:
         self.listener = listener
         self.link = listener.link
+        self.keys: list[Key] = []
         self.told: Waiting | Ready | None = None
         self.resumed: Resumed | None = None
         self.trading: Trading | None = None
@@ -77,14 +81,15 @@ class Visitor:
     @property
     def is_operator(self) -> bool:
         """Whether it proved the operator's key."""
-        return any(each.authority is Authority.OPERATOR for each in self.listener.proved)
+        return any(key.role is KeyRole.OPERATOR for key in self.keys)
 
 
 class Desk:
-    def __init__(self, world: World, replica: Replica, verifiers: Verifiers) -> None:
+    def __init__(self, world: World, replica: Replica, keys: Keys, limits: RateLimits) -> None:
         self._world = world
         self._replica = replica
-        self._verifiers = verifiers
+        self._keys = keys
+        self._limits = limits
         self.operator = OperatorDesk(world, replica)
         self._visitors: deque[Visitor] = deque()
         self._serving: Serving | None = None
@@ -132,6 +137,7 @@ class Desk:
     def _serve(self, visitor: Visitor) -> bool:
         if visitor.link.ended or not visitor.listener.step():
             return False
+        self._check_keys(visitor)
         self._tell_state(visitor)
         while not visitor.resumed and (message := visitor.link.receive()):
             self._handle(visitor, message)
@@ -143,6 +149,18 @@ class Desk:
         self._send_catalog(visitor, leader)
         trading = visitor.trading or self._welcome(visitor, leader, resume, sender)
         return trading.outlet.step(self._may_replay)
+
+    def _verifiers(self, authority: Authority, name: str) -> list[bytes]:
+        expected = Authority.OPERATOR if name == OPERATOR else Authority.ACCOUNT
+        return [key.verifier for key in self._keys.of(name) if authority is expected]
+
+    def _check_keys(self, visitor: Visitor) -> None:
+        proved = visitor.listener.proved
+        if not visitor.keys:
+            found = (key for name, _ in proved for key in self._keys.of(name))
+            visitor.keys = [key for key in found if (key.account, key.verifier) in proved]
+        if not visitor.keys or not all(map(self._keys.is_current, visitor.keys)):
+            raise Refusal("a key of this connection has been revoked")
 
     def _tell_state(self, visitor: Visitor) -> None:
         state: Waiting | Ready
@@ -161,20 +179,23 @@ class Desk:
             self.operator.handle(message, visitor.link)
         elif self._serving:
             leader, senders = self._serving
-            account = UNKNOWN if visitor.is_operator else self._accounts(visitor, leader)[0]
+            account = UNKNOWN if visitor.is_operator else next(iter(self._accounts(visitor, leader)))
+            if message.name and visitor.keys[0].role is KeyRole.DROP_COPY:
+                raise Refusal("a drop-copy key cannot take up a named sender")
             visitor.resumed = Resumed(message, senders.connect(account, message, visitor.link))
         else:
             visitor.link.close()  # it answers a `Ready` that no longer holds
 
-    def _accounts(self, visitor: Visitor, leader: Leader) -> list[int]:
-        catalog = leader.ledger.machine.matcher.catalog
-        names = [
-            each.name for each in visitor.listener.proved if each.authority is Authority.ACCOUNT
-        ]
-        for name in names:
-            if catalog.account_number(name) == UNKNOWN:
-                raise Refusal(f"the account {name!r} has a key, but has not been opened")
-        return [catalog.account_number(name) for name in names]
+    def _accounts(self, visitor: Visitor, leader: Leader) -> dict[int, Access]:
+        catalog, accounts = leader.ledger.machine.matcher.catalog, dict[int, Access]()
+        for key in visitor.keys:
+            if key.role is KeyRole.OPERATOR:
+                continue
+            if (number := catalog.account_number(key.account)) == UNKNOWN:
+                raise Refusal(f"the account {key.account!r} has a key, but has not been opened")
+            access = Access.TRADE if key.role is KeyRole.TRADE else Access.WATCH
+            accounts[number] = max(access, accounts.get(number, access))
+        return accounts
 
     def _welcome(self, visitor: Visitor, leader: Leader, resume: Resume, sender: Sender) -> Trading:
         opened_seq = int(leader.ledger.machine.matcher.senders[sender.number]["opened_seq"])
@@ -207,7 +228,7 @@ class Desk:
         while queue and records < FRAME_RECORDS:
             visitor, trading = queue.popleft()
             try:
-                message = visitor.link.receive() if trading.outlet.is_checked else None
+                message = visitor.link.receive() if self._may_take(visitor, trading) else None
                 batch = _take(message, trading, senders) if message else None
             except ProtocolError as error:
                 self._turn_away(visitor, error)
@@ -215,6 +236,7 @@ class Desk:
             if batch is not None:
                 batches.append(batch)
                 records += len(batch)
+                self._charge(visitor, batch, leader)
             if message:
                 queue.append((visitor, trading))
         batches += senders.take_commands()
@@ -222,6 +244,20 @@ class Desk:
             senders.sequenced(leader.sequence(batches))
             self._visitors.rotate(-1)
         return bool(batches)
+
+    def _may_take(self, visitor: Visitor, trading: Trading) -> bool:
+        """A client over a rate limit is not refused: its next message just waits."""
+        waits = (self._limits.wait_s(key.account, self._world.now) for key in visitor.keys)
+        return trading.outlet.is_checked and not any(waits)
+
+    def _charge(self, visitor: Visitor, batch: Rows, leader: Leader) -> None:
+        if not self._limits or visitor.is_operator:
+            return
+        names = leader.ledger.machine.matcher.catalog.accounts
+        accounts = batch["account"][batch["action"] != Action.TEXT]
+        for number, count in zip(*np.unique(accounts, return_counts=True), strict=True):
+            name = visitor.keys[0].account if number == UNKNOWN else names[number]
+            self._limits.charge(name, int(count), self._world.now)
 
     def _turn_away(self, visitor: Visitor, error: ProtocolError) -> None:
         log.warning("turned away a client: %s", error)

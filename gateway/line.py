@@ -1,5 +1,6 @@
 """Drives client-side logic in the calling thread, with real sockets and the real clock."""
 
+import ssl
 import time
 from collections.abc import Mapping
 
@@ -12,9 +13,9 @@ TICK_S = 0.01
 class Line:
     """A world in which nodes can be dialled by name."""
 
-    def __init__(self, nodes: Mapping[str, Address]) -> None:
+    def __init__(self, nodes: Mapping[str, Address], tls: ssl.SSLContext | None) -> None:
         self.world = World()
-        self.reactor = Reactor()
+        self.reactor = Reactor(tls)
         self._nodes = nodes
 
     def turn(self, timeout_s: float = TICK_S) -> None:

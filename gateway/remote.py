@@ -1,5 +1,6 @@
 """The operator's requests to one node."""
 
+import ssl
 import time
 from typing import TypeVar
 
@@ -24,10 +25,10 @@ HANDSHAKE_TIMEOUT_S = 2.0
 
 
 def ask(
-    address: Address, venue: bytes, key: str, request: Message, kind: type[Answer], timeout_s: float
+    address: Address, tls: ssl.SSLContext | None, venue: bytes, key: str, request: Message, kind: type[Answer], timeout_s: float
 ) -> Answer:
     """Return a node's answer, or raise Unavailable or Refusal."""
-    line = Line({"": address})
+    line = Line({"": address}, tls)
     link = line.world.dial("", Service.CLIENTS)
     caller = Caller(line.world, link, venue, [Credential(Authority.OPERATOR, "", key)])
     began, asked = time.monotonic(), False

@@ -1,6 +1,7 @@
 """Keeps a connection to its own accounts, in the commands that it sends and the events it sees."""
 
-from collections.abc import Iterable
+from collections.abc import Mapping
+from enum import IntEnum
 
 import numpy as np
 
@@ -21,6 +22,12 @@ from twinbook.engine.records import (
 from twinbook.replication.wire import ProtocolError
 
 
+class Access(IntEnum):
+    NONE = 0
+    WATCH = 1
+    TRADE = 2
+
+
 class Holder(Record):
     opened_seq: i64  # earlier events of this sender's number were another client's
     sender: i32
@@ -31,17 +38,16 @@ class Scope:
     """The operator's scope is every account, and the commands that change the venue."""
 
     def __init__(
-        self, accounts: Iterable[int], is_operator: bool, sender: int, opened_seq: int
+        self, accounts: Mapping[int, Access], is_operator: bool, sender: int, opened_seq: int
     ) -> None:
-        numbers = list(accounts)
-        self._accounts = np.zeros(max(numbers, default=0) + 1, np.bool_)
-        self._accounts[numbers] = True
+        self._accounts = np.zeros(max(accounts, default=0) + 1, np.int8)
+        self._accounts[list(accounts)] = list(accounts.values())
         self._holder = np.array([(opened_seq, sender, is_operator)], Holder.dtype)
 
     def admit(self, commands: Rows, first_request: int) -> int:
         """Stamp commands in place with sender and request, and return how many there are.
 
-        An account outside the scope becomes unknown, for the engine to reject.
+        An account that it may not trade for becomes unknown, for the engine to reject.
         """
         count = _admit(commands, self._accounts, self._holder, first_request)
         if count <= 0:
@@ -56,14 +62,14 @@ class Scope:
 
 def warm_up() -> None:
     """Compile or load both passes."""
-    scope = Scope([], False, VENUE, 0)
+    scope = Scope({}, False, VENUE, 0)
     scope.admit(Command.zeros(1), 1)
     scope.select(Event.zeros(1), 0)
 
 
 @inline
-def _owns(accounts: Rows, holder: Holder, account: int) -> bool:
-    return holder.is_operator != 0 or (0 <= account < len(accounts) and accounts[account])
+def _has(accounts: Rows, holder: Holder, account: int, access: int) -> bool:
+    return holder.is_operator != 0 or (0 <= account < len(accounts) and accounts[account] >= access)
 
 
 @inline
@@ -91,7 +97,7 @@ def _admit(commands: Rows, accounts: Rows, holders: Rows, first_request: int) ->
             continue
         if not _may_send(holder, command.action):
             return -1
-        if not _owns(accounts, holder, command.account):
+        if not _has(accounts, holder, command.account, Access.TRADE):
             command.account = UNKNOWN
         count += 1
     return -1 if ends_with_text else count
@@ -103,9 +109,9 @@ def _select(events: Rows, accounts: Rows, holders: Rows, after: int, selected: R
     count = 0
     for event in events:
         is_reply = event.sender == holder.sender and event.seq > holder.opened_seq
-        is_ours = _owns(accounts, holder, event.account)
+        is_ours = _has(accounts, holder, event.account, Access.WATCH)
         is_trade = event.kind == EventKind.TRADE
-        is_maker = is_trade and _owns(accounts, holder, event.maker_account)
+        is_maker = is_trade and _has(accounts, holder, event.maker_account, Access.WATCH)
         is_open = event.account == EVERYONE or (is_reply and event.account == UNKNOWN)
         if event.seq <= after or not (is_ours or is_maker or is_open):
             continue

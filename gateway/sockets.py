@@ -1,15 +1,18 @@
 """Moves bytes between TCP sockets and links. Nothing here blocks but `poll`."""
 
 import errno
+import ipaddress
 import itertools
 import os
 import selectors
 import socket
+import ssl
 from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
 from twinbook.engine.errors import TwinbookError
+from twinbook.gateway.tls import Cipher
 from twinbook.replication.link import Link
 
 READ_BYTES = 2**20
@@ -36,6 +39,14 @@ class Address(NamedTuple):
             raise ValueError(f'must be "HOST:PORT", or a port on loopback, not {text!r}')
         return cls(host.strip("[]") or "127.0.0.1", int(port))
 
+    @property
+    def is_loopback(self) -> bool:
+        """Whether only this host can reach it."""
+        try:
+            return ipaddress.ip_address(self.host).is_loopback
+        except ValueError:
+            return self.host == "localhost"
+
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
@@ -45,13 +56,21 @@ class _Connection:
         self.stream = stream
         self.link = link
         self.connecting = connecting
+        self.cipher: Cipher | None = None
         self.interest = 0
+
+    @property
+    def has_output(self) -> bool:
+        if self.cipher:
+            return self.cipher.has_more or bool(self.cipher.wire.outgoing)
+        return bool(self.link.outgoing)
 
 
 class Reactor:
     """Use it from one thread; only `wake` is for others."""
 
-    def __init__(self) -> None:
+    def __init__(self, dial_tls: ssl.SSLContext | None = None) -> None:
+        self._dial_tls = dial_tls
         self._selector = selectors.DefaultSelector()
         self._connections: list[_Connection] = []
         self._resolved: dict[Address, tuple[socket.AddressFamily, object]] = {}
@@ -62,7 +81,7 @@ class Reactor:
         self._selector.register(self._alarm, selectors.EVENT_READ, lambda: self._alarm.recv(4096))
         self._own_sockets = [self._alarm, self._bell]
 
-    def listen(self, address: Address, accept: Callable[[Link], None]) -> None:
+    def listen(self, address: Address, accept: Callable[[Link], None], tls: ssl.SSLContext | None = None) -> None:
         """Hand each connection to an address to `accept`."""
         try:
             family = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)[0][0]
@@ -72,7 +91,7 @@ class Reactor:
             raise TwinbookError(f"cannot listen on {address}: {cause}") from error
         server.setblocking(False)
         self._own_sockets.append(server)
-        self._selector.register(server, selectors.EVENT_READ, lambda: self._accept(server, accept))
+        self._selector.register(server, selectors.EVENT_READ, lambda: self._accept(server, accept, tls))
 
     def dial(self, address: Address, link: Link) -> None:
         """Connect a link, or hang it up."""
@@ -87,6 +106,8 @@ class Reactor:
         # Lets a node listen on a port that the kernel happens to have lent this socket.
         stream.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         connection = self._adopt(stream, link, connecting=True)
+        if self._dial_tls:
+            connection.cipher = Cipher(self._dial_tls, link, address.host)
         code = stream.connect_ex(self._resolved[address][1])  # type: ignore[arg-type]
         if code not in (0, errno.EINPROGRESS):
             self._end(connection, os.strerror(code))
@@ -101,7 +122,7 @@ class Reactor:
         changed = False
         for connection in list(self._connections):
             link = connection.link
-            if link.outgoing and not connection.connecting:
+            if connection.has_output and not connection.connecting:
                 was_full = link.backlog >= READ_BYTES
                 self._write(connection)
                 changed |= link.hung_up or (was_full and link.backlog < READ_BYTES)
@@ -130,12 +151,15 @@ class Reactor:
             own.close()
         self._selector.close()
 
-    def _accept(self, server: socket.socket, accept: Callable[[Link], None]) -> None:
+    def _accept(self, server: socket.socket, accept: Callable[[Link], None], tls: ssl.SSLContext | None) -> None:
         try:
             stream, _ = server.accept()
         except OSError:  # the caller gave up, or we are out of descriptors
             return
-        accept(self._adopt(stream, Link(), connecting=False).link)
+        connection = self._adopt(stream, Link(), connecting=False)
+        if tls:
+            connection.cipher = Cipher(tls, connection.link, None)
+        accept(connection.link)
 
     def _adopt(self, stream: socket.socket, link: Link, connecting: bool) -> _Connection:
         stream.setblocking(False)
@@ -159,7 +183,7 @@ class Reactor:
 
     def _watch(self, connection: _Connection) -> None:
         link = connection.link
-        interest = selectors.EVENT_WRITE if connection.connecting or link.outgoing else 0
+        interest = selectors.EVENT_WRITE if connection.connecting or connection.has_output else 0
         if link.wants_bytes and not connection.connecting:
             interest |= selectors.EVENT_READ
         self._set_interest(connection, interest)
@@ -175,22 +199,24 @@ class Reactor:
     def _read(self, connection: _Connection) -> None:
         try:
             count = connection.stream.recv_into(self._buffer)
+            take = connection.cipher.decrypt if connection.cipher else connection.link.feed
+            take(self._buffer[:count])
         except BlockingIOError:
             return
         except OSError as error:
             self._end(connection, error.strerror or str(error))
             return
-        if count:
-            connection.link.feed(self._buffer[:count])
-        else:
+        if not count:
             self._end(connection, "it closed the connection")
 
     def _write(self, connection: _Connection) -> None:
-        link = connection.link
+        link, cipher = connection.link, connection.cipher
+        wire = cipher.wire if cipher else link
         try:
-            link.mark_sent(
-                connection.stream.sendmsg(itertools.islice(link.outgoing, BUFFERS_PER_SEND))
-            )
+            if cipher:
+                cipher.encrypt()
+            buffers = itertools.islice(wire.outgoing, BUFFERS_PER_SEND)
+            wire.mark_sent(connection.stream.sendmsg(buffers))
         except BlockingIOError:
             pass
         except OSError as error:

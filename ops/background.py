@@ -1,6 +1,7 @@
 """The threads beside a node's main loop: one for each lane of slow work, one for heartbeats."""
 
 import queue
+import ssl
 import threading
 import time
 from collections import deque
@@ -64,9 +65,9 @@ class Lanes:
 class Heart:
     """Beats through any burst or snapshot, but stops if the main loop hangs."""
 
-    def __init__(self, config: Config, peer: Address, beacon: Beacon) -> None:
+    def __init__(self, config: Config, peer: Address, tls: ssl.SSLContext | None, beacon: Beacon) -> None:
         self._config = config
-        self._line = Line({config.peer: peer})
+        self._line = Line({config.peer: peer}, tls)
         self._latest = (beacon, time.monotonic())
         self._has_news = False
         self._stopping = False

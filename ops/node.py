@@ -16,9 +16,10 @@ from twinbook.engine import matcher
 from twinbook.engine.errors import TwinbookError
 from twinbook.gateway import scope
 from twinbook.gateway.desk import Desk
+from twinbook.gateway.keys import KeyFile
 from twinbook.gateway.sockets import Reactor
 from twinbook.journal.disk import DiskError, Folder, disk_errors, make_folder
-from twinbook.ops import wiring
+from twinbook.ops import security, wiring
 from twinbook.ops.background import Heart, Lanes
 from twinbook.ops.market import opening_commands
 from twinbook.ops.settings import VenueSettings
@@ -54,7 +55,10 @@ class Node:
         self._own = settings.node(name)
         self._peer = settings.peer_of(name)
         self._config = config = wiring.make_config(settings, name)
-        witness = wiring.make_witness(settings)
+        witness, keys = wiring.make_witness(settings), KeyFile(settings.keys)
+        own = self._own
+        self._listen_tls = security.listening_context(settings, own.clients, own.replication, own.heartbeat)
+        self._dial_tls = security.dialling_context(settings)
         matcher.warm_up(config.book)
         scope.warm_up()
 
@@ -73,10 +77,8 @@ class Node:
             witness,
             wiring.make_fence(settings, config),
         )
-        self._desk = Desk(
-            self._world, self._replica, functools.partial(wiring.find_verifier, settings)
-        )
-        self._reactor = Reactor()
+        self._desk = Desk(self._world, self._replica, keys, security.rate_limits(settings))
+        self._reactor = Reactor(self._dial_tls)
         self._lanes = Lanes(self._reactor.wake)
         self._stopping = False
 
@@ -103,17 +105,15 @@ class Node:
             raise
 
     def _listen(self) -> Heart | None:
-        own, door = self._own, self._replica.door
-        self._reactor.listen(own.clients, self._desk.accept)
-        if self._peer:
-            self._reactor.listen(
-                own.replication, lambda link: door.accept(link, Service.REPLICATION)
-            )
-            self._reactor.listen(own.heartbeat, lambda link: door.accept(link, Service.HEARTBEAT))
-        log.info("%s is up at command %d, on %s", own.name, self._replica.beacon.seq, own.clients)
+        own, replica = self._own, self._replica
+        self._reactor.listen(own.clients, self._desk.accept, self._listen_tls)
+        log.info("%s is up at command %d, on %s", own.name, replica.beacon.seq, own.clients)
         if self._peer is None:
             return None
-        return Heart(self._config, self._peer.heartbeat, self._replica.beacon)
+        for address, service in {own.replication: Service.REPLICATION, own.heartbeat: Service.HEARTBEAT}.items():
+            accept = functools.partial(replica.door.accept, service=service)
+            self._reactor.listen(address, accept, self._listen_tls)
+        return Heart(self._config, self._peer.heartbeat, self._dial_tls, replica.beacon)
 
     def _loop(self, heart: Heart | None) -> None:
         replica = self._replica

@@ -14,6 +14,7 @@ from pydantic import (
     ConfigDict,
     Field,
     PlainValidator,
+    StrictBool,
     StrictInt,
     ValidationError,
     ValidationInfo,
@@ -44,6 +45,7 @@ Endpoint = Annotated[Address, PlainValidator(lambda value: Address.parse(str(val
 StepSetting = Annotated[Step, PlainValidator(_step)]
 FilePath = Annotated[Path, AfterValidator(_beside_settings)]
 Milliseconds = Annotated[StrictInt, Field(gt=0, le=86_400_000)]
+Rate = Annotated[StrictInt, Field(ge=1)]
 OrderLimit = Annotated[StrictInt, Field(ge=0, le=500_000_000)]
 
 
@@ -113,6 +115,17 @@ class FailoverSettings(Section):
     fence_timeout_ms: Milliseconds = 10_000
 
 
+class TlsSettings(Section):
+    cert_file: FilePath | None = None  # a host that only runs clients needs neither of these
+    key_file: FilePath | None = None
+    ca_file: FilePath | None = None  # by default, the system's authorities
+
+
+class LimitSettings(Section):
+    commands_per_second: Rate | None = None
+    accounts: dict[str, Rate] = {}  # those that differ
+
+
 class JournalSettings(Section):
     segment_bytes: Annotated[StrictInt, Field(ge=2**20, le=2**30)] = 64 * 2**20
 
@@ -149,6 +162,10 @@ class VenueSettings(MarketSettings, Section):
     id: UUID
     durability: Literal["disk", "memory"] = "disk"
     secrets: FilePath = Path("secrets")
+    keys: FilePath = Path("keys.json")
+    tls: TlsSettings | None = None
+    allow_plaintext: StrictBool = False  # beyond loopback
+    limits: LimitSettings = LimitSettings()
     nodes: list[NodeSettings] = Field(min_length=1, max_length=2)
     witness: (
         Annotated[FileWitnessSettings | EtcdWitnessSettings, Field(discriminator="kind")] | None

@@ -2,7 +2,6 @@
 
 import json
 import os
-import secrets
 import time
 import uuid
 from collections.abc import Sequence
@@ -13,8 +12,11 @@ from typing import Any, TypeVar
 from twinbook.engine.catalog import Instrument
 from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.gateway.client import Client, Unavailable
+from twinbook.gateway.keys import OPERATOR, KeyRole
 from twinbook.gateway.messages import AskSnapshot, AskStatus, Done, Promote, Status
 from twinbook.gateway.remote import ask
+from twinbook.ops.keys import add_key, write_key
+from twinbook.ops.security import dialling_context
 from twinbook.ops.settings import VenueSettings, load_venue, read_key
 from twinbook.replication.wire import Message
 
@@ -35,7 +37,7 @@ kind = "file"  # for one host; use "etcd" across hosts
 path = "witness"
 {nodes}
 [[accounts]]
-name = "trader"  # its key is in secrets/trader.key
+name = "trader"  # its key is in secrets/trader.key; `twinbook key add` makes another account's
 {instruments}"""
 
 _NODE = """
@@ -60,13 +62,10 @@ def create_venue(folder: Path, instruments: Sequence[Instrument], port: int) -> 
     symbols = [each.symbol for each in instruments]
     if len(set(symbols)) < len(symbols):
         raise InputError("a symbol is given twice")
-    for taken in (path, folder / "secrets", folder / "a", folder / "b"):
+    for taken in (path, folder / "secrets", folder / "keys.json", folder / "a", folder / "b"):
         if taken.exists():
             raise InputError(f"{taken} exists already; choose another folder")
     folder.mkdir(parents=True, exist_ok=True)
-    (folder / "secrets").mkdir(mode=0o700)
-    for name in ("trader", "operator", "peer"):
-        write_key(folder / "secrets" / f"{name}.key")
     nodes = (
         _NODE.format(*range(first, first + 3), name=name)
         for name, first in (("a", port), ("b", port + 5))
@@ -77,13 +76,11 @@ def create_venue(folder: Path, instruments: Sequence[Instrument], port: int) -> 
     )
     text = _TEMPLATE.format(id=uuid.uuid4(), nodes="".join(nodes), instruments="".join(listings))
     path.write_text(text, encoding="utf-8")
+    settings = load_venue(path)
+    write_key(settings.peer_key_file)
+    add_key(settings, OPERATOR, KeyRole.OPERATOR)
+    add_key(settings, "trader")
     return path
-
-
-def write_key(path: Path) -> None:
-    """Make a new secret that only its owner can read."""
-    with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
-        file.write(secrets.token_hex(32) + "\n")
 
 
 def connect(
@@ -104,13 +101,14 @@ class Venue:
 
     def __init__(self, settings: VenueSettings) -> None:
         self.settings = settings
+        self._tls = dialling_context(settings)
 
     def connect(self, accounts: Sequence[str], **options: Any) -> Client:
         """Return a client with the keys of these accounts."""
         settings = self.settings
         keys = {name: self.key_of(name) for name in accounts}
         nodes = {node.name: str(node.clients) for node in settings.nodes}
-        return Client(nodes, keys, venue=settings.id.bytes, **options)
+        return Client(nodes, keys, tls=self._tls, venue=settings.id.bytes, **options)
 
     def key_of(self, account: str) -> str:
         """Read an account's key."""
@@ -171,4 +169,4 @@ class Venue:
     def _ask(self, name: str, request: Message, kind: type[Answer]) -> Answer:
         settings = self.settings
         address, key = settings.node(name).clients, read_key(settings.operator_key_file)
-        return ask(address, settings.id.bytes, key, request, kind, PATIENCE_S)
+        return ask(address, self._tls, settings.id.bytes, key, request, kind, PATIENCE_S)

@@ -13,7 +13,6 @@ from twinbook.ops import processes
 from twinbook.ops.settings import FileWitnessSettings, VenueSettings, read_key, read_secret
 from twinbook.replication.campaign import Fence
 from twinbook.replication.config import Config
-from twinbook.replication.handshake import Authority, verifier_of
 from twinbook.replication.witness import Witness
 from twinbook.replication.witness_file import FileWitness
 
@@ -88,20 +87,6 @@ def make_fence(settings: VenueSettings, config: Config) -> Fence | None:
             raise TwinbookError(f"the fence command failed with status {status}")
 
     return fence
-
-
-def find_verifier(settings: VenueSettings, authority: Authority, name: str) -> bytes | None:
-    """Look up a client's key. The file is read at each logon, so a new key works at once."""
-    path = settings.account_key_file(name) if authority is Authority.ACCOUNT else None
-    if authority is Authority.OPERATOR:
-        path = settings.operator_key_file
-    if path is None:
-        return None
-    try:
-        return verifier_of(read_key(path))
-    except InputError as error:
-        log.warning("%s", error)
-        return None
 
 
 def boot_id() -> str:

@@ -37,8 +37,8 @@ class Proof(NamedTuple):
     proof: bytes
 
 
-Verifiers = Callable[[Authority, str], bytes | None]
-"""Looks up the verifier of whoever may log on."""
+Verifiers = Callable[[Authority, str], list[bytes]]
+"""Looks up the verifiers of the keys with which someone may log on."""
 
 
 @dataclass
@@ -73,7 +73,7 @@ class Refusal(ProtocolError):
 
 def verifier_of(key: str) -> bytes:
     """Return what a listener needs to know of a key."""
-    return _hash(_hash(key.encode()))
+    return _hash(_hash(key.encode(errors="replace")))
 
 
 class Caller:
@@ -124,7 +124,7 @@ class Listener:
 
     def __init__(self, world: World, link: Link, venue: bytes, verifiers: Verifiers) -> None:
         self.link = link
-        self.proved: list[Proof] = []
+        self.proved: list[tuple[str, bytes]] = []  # each name, and the verifier of its key
         self._world = world
         self._verifiers = verifiers
         self._nonce = world.random_bytes(NONCE_BYTES)
@@ -150,15 +150,15 @@ class Listener:
         if not logon.proofs:
             raise Refusal("a logon needs a key")
         nonces = self._nonce + logon.nonce
-        verifiers = []
-        for authority, name, proof in logon.proofs:
-            verifier = self._verifiers(authority, name) or self._world.random_bytes(32)
-            if not hmac.compare_digest(_hash(_masked(proof, verifier, nonces)), verifier):
-                who = f"the account {name[:64]!r}" if name else f"the {authority}"
-                raise Refusal(f"the key for {who} is wrong or unknown")
-            verifiers.append(verifier)
-        self.proved = logon.proofs
-        self.link.send(Admitted(_sign(verifiers, nonces)))
+        self.proved = [(each.name, self._verify(each, nonces)) for each in logon.proofs]
+        self.link.send(Admitted(_sign([verifier for _, verifier in self.proved], nonces)))
+
+    def _verify(self, proof: Proof, nonces: bytes) -> bytes:
+        for verifier in self._verifiers(proof.authority, proof.name):
+            if hmac.compare_digest(_hash(_masked(proof.proof, verifier, nonces)), verifier):
+                return verifier
+        who = f"the account {proof.name[:64]!r}" if proof.name else f"the {proof.authority}"
+        raise Refusal(f"the key for {who} is wrong, revoked, or was never added with `twinbook key add`")
 
 
 def unexpected(message: Message) -> ProtocolError:

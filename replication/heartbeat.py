@@ -24,7 +24,7 @@ def greet_peer(config: Config, world: World, link: Link) -> Listener:
     """Answer a call that only the other node may make."""
     verifier = verifier_of(config.peer_key)
     return Listener(
-        world, link, config.venue, lambda who, _: verifier if who is Authority.PEER else None
+        world, link, config.venue, lambda who, _: [verifier] if who is Authority.PEER else []
     )
 
 

@@ -26,11 +26,16 @@ class Link:
     def send(self, message: Message) -> None:
         """Queue a message. Its buffers must not change afterwards."""
         if not (self.closing or self.hung_up):
-            parts = [memoryview(part) for part in message.encode()]
-            size = sum(part.nbytes for part in parts)
-            self.outgoing.append(memoryview(HEADER.pack(size, message.kind)))
-            self.outgoing.extend(part.cast("B") for part in parts if part.nbytes)
-            self.backlog += HEADER.size + size
+            parts = message.encode()
+            self.put(HEADER.pack(sum(memoryview(part).nbytes for part in parts), message.kind))
+            for part in parts:
+                self.put(part)
+
+    def put(self, data: Bytes) -> None:
+        """Queue bytes as they are."""
+        if len(data):
+            self.outgoing.append(memoryview(data).cast("B"))
+            self.backlog += len(self.outgoing[-1])
 
     def receive(self) -> Message | None:
         """Return the next whole message, if there is one, or raise ProtocolError."""

@@ -49,7 +49,8 @@ class Control(Message):
 
     def encode(self) -> list[Bytes]:
         """Return the payload."""
-        return [getattr(SCHEMA, type(self).__name__).new_message(**_plain(self)).to_bytes()]
+        kind: Any = type(self)
+        return [getattr(SCHEMA, kind.__name__).new_message(**_writer_of(kind)(self)).to_bytes()]
 
     @classmethod
     def decode(cls, payload: memoryview) -> Self:
@@ -97,13 +98,16 @@ def _camel_case(name: str) -> str:
     return first + "".join(word.title() for word in rest)
 
 
-def _plain(value: Any) -> Any:
-    if isinstance(value, list):
-        return [_plain(item) for item in value]
-    if isinstance(value, Control | tuple) or dataclasses.is_dataclass(value):
-        fields = _fields(value.__class__)
-        return {wire_name: _plain(getattr(value, name)) for name, wire_name, _ in fields}
-    return str(value) if isinstance(value, str) else value
+@functools.cache
+def _writer_of(kind: Any) -> Callable[[Any], Any]:
+    """Return a function that turns a `kind` into the dicts and lists that pycapnp takes."""
+    if typing.get_origin(kind) is list:
+        write_item = _writer_of(typing.get_args(kind)[0])
+        return lambda items: [write_item(item) for item in items]
+    if not (dataclasses.is_dataclass(kind) or _fields(kind)):
+        return str if issubclass(kind, str) else typing.cast(Callable[[Any], Any], kind)
+    writers = [(name, wire_name, _writer_of(hint)) for name, wire_name, hint in _fields(kind)]
+    return lambda value: {wire: write(getattr(value, name)) for name, wire, write in writers}
 
 
 @functools.cache

@@ -7,6 +7,8 @@ from twinbook.engine import commands
 from twinbook.engine.catalog import Instrument
 from twinbook.engine.records import Action, Command, Side, TimeInForce
 from twinbook.gateway.desk import Desk
+from twinbook.gateway.keys import Key, KeyRole, Keys
+from twinbook.gateway.limits import RateLimits
 from twinbook.gateway.session import Session
 from twinbook.journal.disk import DiskError
 from twinbook.journal.segments import JournalDamage
@@ -20,6 +22,7 @@ from twinbook.replication.world import Job, Lane, Service, World
 TICK_S = 0.03
 JOB_S = 0.002
 ACCOUNTS = ("alice", "bob")
+KEYS = Keys(Key(name, KeyRole.TRADE, verifier_of(name)) for name in ACCOUNTS)
 WITNESS = "witness"
 
 
@@ -140,7 +143,7 @@ class Node(Process):
 
     def _start(self, config, boot, witness):
         self.replica = Replica(config, self.world, self.storage, boot, opening, witness)
-        self.desk = Desk(self.world, self.replica, lambda _, name: verifier_of(name))
+        self.desk = Desk(self.world, self.replica, KEYS, RateLimits())
 
     def guarded(self, action):
         """Any error but these is a bug, and fails the seed."""

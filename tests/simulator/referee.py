@@ -8,7 +8,7 @@ from twinbook.engine.commands import join_commands
 from twinbook.engine.layout import join_rows
 from twinbook.engine.matcher import Matcher
 from twinbook.engine.records import Event
-from twinbook.gateway.scope import Scope
+from twinbook.gateway.scope import Access, Scope
 from twinbook.journal.frames import Position
 from twinbook.replication.messages import Role
 
@@ -57,7 +57,7 @@ class Referee:
             events = matcher.apply(frame.commands, frame.time)
             if trader.first_seq is not None and trader.first_seq < frame.last_seq <= session.through:
                 opened_seq = int(matcher.senders[session.sender]["opened_seq"])
-                scope = scope or Scope([trader.account], False, session.sender, opened_seq)
+                scope = scope or Scope({trader.account: Access.TRADE}, False, session.sender, opened_seq)
                 expected.append(scope.select(events, 0))
                 journaled.append(frame.commands[frame.commands["sender"] == session.sender])
         assert matcher.seq >= session.through, "a client saw events that were never released"

@@ -1,0 +1,71 @@
+"""TLS for a link, with no I/O of its own."""
+
+import ssl
+from contextlib import suppress
+from pathlib import Path
+
+from twinbook.engine.errors import InputError
+from twinbook.journal.disk import Bytes
+from twinbook.replication.link import Link
+
+CHUNK_BYTES = 2**18
+
+
+def server_context(cert_file: Path, key_file: Path) -> ssl.SSLContext:
+    """Return the context of a listener. Callers prove who they are with keys, not certificates."""
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    try:
+        context.load_cert_chain(cert_file, key_file, password="")
+    except OSError as error:
+        raise InputError(f"cannot load the certificate {cert_file} and {key_file}: {error}") from None
+    return context
+
+
+def client_context(ca_file: Path | None) -> ssl.SSLContext:
+    """Return a context that checks a listener's certificate and its host name."""
+    try:
+        return ssl.create_default_context(cafile=ca_file)
+    except OSError as error:
+        raise InputError(f"cannot load the certificate authority {ca_file}: {error}") from None
+
+
+class Cipher:
+    """Stands between a link and its socket. Its calls raise ssl.SSLError."""
+
+    def __init__(self, context: ssl.SSLContext, link: Link, host: str | None) -> None:
+        """`host` is the name that was dialled, or None at the listener."""
+        self._link = link
+        self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
+        self._tls = context.wrap_bio(self._incoming, self._outgoing, host is None, host)
+        self._established = False
+        self.wire = Link()  # its `outgoing` holds what is ready for the socket
+        self.decrypt(b"")
+
+    def decrypt(self, data: Bytes) -> None:
+        """Take bytes from the socket, and feed the link what they say."""
+        if len(data):
+            self._incoming.write(data)
+        with suppress(ssl.SSLWantReadError, ssl.SSLZeroReturnError):
+            if not self._established:
+                self._tls.do_handshake()
+                self._established = True
+            while plain := self._tls.read(CHUNK_BYTES):
+                self._link.feed(plain)
+        self.wire.put(self._outgoing.read())
+
+    def encrypt(self) -> None:
+        """Move some of what the link holds to `wire`, so that a slow socket still pushes back."""
+        link = self._link
+        while self._established and link.outgoing and self.wire.backlog < CHUNK_BYTES:
+            chunk = bytearray()
+            while link.outgoing and len(chunk) < CHUNK_BYTES:
+                part = link.outgoing[0][:CHUNK_BYTES]
+                chunk += part
+                link.mark_sent(len(part))
+            self._tls.write(chunk)
+            self.wire.put(self._outgoing.read())
+
+    @property
+    def has_more(self) -> bool:
+        """Whether `encrypt` has anything to do."""
+        return self._established and bool(self._link.outgoing)

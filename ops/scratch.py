@@ -1,0 +1,152 @@
+"""A throwaway venue of real node processes on loopback, for drills, benchmarks and tests."""
+
+import random
+import signal
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Self, TypeVar
+
+from twinbook.engine.catalog import Instrument
+from twinbook.engine.errors import TwinbookError
+from twinbook.gateway.messages import Status
+from twinbook.ops import processes
+from twinbook.ops.settings import load_venue
+from twinbook.ops.venue import PORTS, Venue, create_venue
+
+Found = TypeVar("Found")
+
+PATIENCE_S = 120.0
+POLL_S = 0.02
+DEFAULT_INSTRUMENTS = (Instrument.of("DEMO", "0.01"),)
+
+
+def wait_for(find: Callable[[], Found | None], what: str, timeout_s: float = PATIENCE_S) -> Found:
+    """Return the first true value that `find` gives."""
+    deadline = time.monotonic() + timeout_s
+    while not (found := find()):
+        if time.monotonic() > deadline:
+            raise TwinbookError(f"gave up after {timeout_s:g} s of waiting for {what}")
+        time.sleep(POLL_S)
+    return found
+
+
+def reserve_ports(cleanup: ExitStack, count: int = PORTS) -> int:
+    """Return the first of a run of free ports, below those that the kernel lends out.
+
+    The last stays bound until `cleanup`, so that no other scratch venue picks the same run.
+    """
+    for first in random.sample(range(10_000, 32_000, PORTS), 100):
+        try:
+            with ExitStack() as trial:
+                marker = trial.enter_context(socket.create_server(("127.0.0.1", first + PORTS - 1)))
+                for port in range(first, first + count - 1):
+                    socket.create_server(("127.0.0.1", port)).close()
+                cleanup.enter_context(marker.dup())
+        except OSError:
+            continue
+        return first
+    raise TwinbookError("found no free ports on loopback")
+
+
+class ScratchVenue:
+    """Leaving its `with` block kills its processes. The folder is the caller's to remove."""
+
+    def __init__(self, folder: Path, instruments: Sequence[Instrument] = DEFAULT_INSTRUMENTS) -> None:
+        self.folder = folder
+        self.cleanup = ExitStack()
+        self.port = reserve_ports(self.cleanup)
+        self.config = create_venue(folder, instruments, self.port)
+        self.venue = Venue(load_venue(self.config))
+        self.node_configs: dict[str, Path] = {}  # for nodes that see the venue differently
+        self.processes: dict[str, subprocess.Popen[bytes]] = {}
+        self._expected: set[str] = set()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with self.cleanup:
+            self.kill(*self.processes)
+
+    def edit(self, old: str, new: str) -> None:
+        """Change `venue.toml`; with no `old`, add to its end."""
+        text = self.config.read_text()
+        if old not in text:
+            raise ValueError(f"{self.config} does not say {old!r}")
+        self.config.write_text(text.replace(old, new) if old else f"{text}\n{new}\n")
+        self.venue = Venue(load_venue(self.config))
+
+    def start(self, *names: str, command: Sequence[str] = (sys.executable, "-m", "twinbook"), options: Sequence[str] = ()) -> None:
+        """Start nodes, each logging to a new NAME.log."""
+        for name in names:
+            config = self.node_configs.get(name, self.config)
+            log_path = self.folder / f"{name}.log"
+            if log_path.exists():
+                with (self.folder / f"{name}.earlier.log").open("ab") as earlier:
+                    earlier.write(log_path.read_bytes())
+            with log_path.open("wb") as log:
+                arguments = [*command, "node", name, "-c", str(config), *options]
+                self.processes[name] = processes.spawn(arguments, stdout=log, stderr=log)
+            self._expected.add(name)
+
+    def kill(self, *names: str) -> None:
+        """`kill -9` nodes, all at once."""
+        for name in names:
+            self.signal(name, signal.SIGKILL)
+        for name in names:
+            self.wait_for_exit(name)
+
+    def signal(self, name: str, number: signal.Signals) -> None:
+        """Send a node a signal."""
+        self.processes[name].send_signal(number)
+
+    def wait_for_exit(self, name: str) -> int:
+        """Return a node's exit status, once it has one."""
+        self._expected.discard(name)
+        return self.processes[name].wait(PATIENCE_S)
+
+    def log(self, name: str) -> str:
+        """Return what a node has logged since it was last started."""
+        return (self.folder / f"{name}.log").read_text(errors="replace")
+
+    def wait(self, find: Callable[[], Found | None], what: str) -> Found:
+        """Like `wait_for`, but fail at once if a node stops that should not."""
+
+        def find_while_running() -> Found | None:
+            for name in self._expected:
+                if (status := self.processes[name].poll()) is not None:
+                    raise TwinbookError(f"{name} stopped with status {status}:\n{self.log(name)[-3000:]}")
+            return find()
+
+        return wait_for(find_while_running, what)
+
+    def wait_for_status(self, name: str, holds: Callable[[Status], object], what: str) -> Status:
+        """Return a node's status once something holds of it."""
+        return self.wait(lambda: holds(found := self.venue.status(name)) and found or None, f"{name} {what}")
+
+    def wait_until_paired(self) -> tuple[str, str]:
+        """Return the primary and the standby, once both say that they are in sync."""
+
+        def find() -> tuple[str, str] | None:
+            statuses = self.venue.statuses()
+            roles = {each.role: each.name for each in statuses if each.in_sync}
+            same_epoch = len({each.epoch for each in statuses}) == 1
+            paired = same_epoch and roles.keys() == {"primary", "standby"}
+            return (roles["primary"], roles["standby"]) if paired else None
+
+        return self.wait(find, "the pair to be in sync")
+
+    def wait_until_level(self) -> list[Status]:
+        """Return the nodes' statuses, with state hashes, once they have matched the same journal."""
+
+        def find() -> list[Status] | None:
+            statuses = self.venue.statuses(with_hash=True)
+            places = {seq for each in statuses for seq in (each.seq, each.journal_seq)}
+            return statuses if len(places) == 1 and all(each.state_hash for each in statuses) else None
+
+        return self.wait(find, "the nodes to reach the same command")
