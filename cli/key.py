@@ -15,7 +15,9 @@ app = typer.Typer(help="Add, list and revoke keys, also on a live venue.", no_ar
 def add(
     config: options.ConfigOption,
     account: Annotated[str, typer.Argument(metavar="ACCOUNT", help="None for an operator.")] = "",
-    role: Annotated[str, typer.Option(metavar="trade|drop-copy|operator", help="What it may do.")] = "trade",
+    role: Annotated[
+        str, typer.Option(metavar="trade|drop-copy|operator", help="What it may do.")
+    ] = "trade",
     file: Annotated[
         Path | None,
         typer.Option(help="The key's file, made if it is missing. By default it is in secrets/."),

@@ -12,7 +12,7 @@ from types import FrameType
 
 import typer
 
-from twinbook.cli import drill, key, snapshot, bench, generate, match, replay, send, venue
+from twinbook.cli import bench, drill, generate, key, match, replay, send, snapshot, venue
 from twinbook.engine.errors import InputError, TwinbookError
 
 FAILED = 1

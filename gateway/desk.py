@@ -179,7 +179,9 @@ class Desk:
             self.operator.handle(message, visitor.link)
         elif self._serving:
             leader, senders = self._serving
-            account = UNKNOWN if visitor.is_operator else next(iter(self._accounts(visitor, leader)))
+            account = (
+                UNKNOWN if visitor.is_operator else next(iter(self._accounts(visitor, leader)))
+            )
             if message.name and visitor.keys[0].role is KeyRole.DROP_COPY:
                 raise Refusal("a drop-copy key cannot take up a named sender")
             visitor.resumed = Resumed(message, senders.connect(account, message, visitor.link))

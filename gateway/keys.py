@@ -57,7 +57,9 @@ class Keys:
     def check(self, account: str, secret: str) -> Key | None:
         """Return the key that an account has presented, if it is one of its own."""
         verifier = verifier_of(secret)
-        return next((k for k in self.of(account) if hmac.compare_digest(k.verifier, verifier)), None)
+        return next(
+            (k for k in self.of(account) if hmac.compare_digest(k.verifier, verifier)), None
+        )
 
     def find(self, secret: str) -> Key | None:
         """Return the key of a bearer who names no account. The look-up sees only a hash."""

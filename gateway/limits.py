@@ -6,7 +6,9 @@ from collections.abc import Mapping
 class RateLimits:
     """A token bucket for each account, which holds one second's worth."""
 
-    def __init__(self, default: float | None = None, rates: Mapping[str, float] | None = None) -> None:
+    def __init__(
+        self, default: float | None = None, rates: Mapping[str, float] | None = None
+    ) -> None:
         """Rates count commands a second. An account with none, and no default, is not limited."""
         self._default = default
         self._rates = rates or {}

@@ -25,7 +25,13 @@ HANDSHAKE_TIMEOUT_S = 2.0
 
 
 def ask(
-    address: Address, tls: ssl.SSLContext | None, venue: bytes, key: str, request: Message, kind: type[Answer], timeout_s: float
+    address: Address,
+    tls: ssl.SSLContext | None,
+    venue: bytes,
+    key: str,
+    request: Message,
+    kind: type[Answer],
+    timeout_s: float,
 ) -> Answer:
     """Return a node's answer, or raise Unavailable or Refusal."""
     line = Line({"": address}, tls)

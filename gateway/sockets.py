@@ -81,7 +81,9 @@ class Reactor:
         self._selector.register(self._alarm, selectors.EVENT_READ, lambda: self._alarm.recv(4096))
         self._own_sockets = [self._alarm, self._bell]
 
-    def listen(self, address: Address, accept: Callable[[Link], None], tls: ssl.SSLContext | None = None) -> None:
+    def listen(
+        self, address: Address, accept: Callable[[Link], None], tls: ssl.SSLContext | None = None
+    ) -> None:
         """Hand each connection to an address to `accept`."""
         try:
             family = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)[0][0]
@@ -91,7 +93,9 @@ class Reactor:
             raise TwinbookError(f"cannot listen on {address}: {cause}") from error
         server.setblocking(False)
         self._own_sockets.append(server)
-        self._selector.register(server, selectors.EVENT_READ, lambda: self._accept(server, accept, tls))
+        self._selector.register(
+            server, selectors.EVENT_READ, lambda: self._accept(server, accept, tls)
+        )
 
     def dial(self, address: Address, link: Link) -> None:
         """Connect a link, or hang it up."""
@@ -151,7 +155,9 @@ class Reactor:
             own.close()
         self._selector.close()
 
-    def _accept(self, server: socket.socket, accept: Callable[[Link], None], tls: ssl.SSLContext | None) -> None:
+    def _accept(
+        self, server: socket.socket, accept: Callable[[Link], None], tls: ssl.SSLContext | None
+    ) -> None:
         try:
             stream, _ = server.accept()
         except OSError:  # the caller gave up, or we are out of descriptors

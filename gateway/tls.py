@@ -17,7 +17,9 @@ def server_context(cert_file: Path, key_file: Path) -> ssl.SSLContext:
     try:
         context.load_cert_chain(cert_file, key_file, password="")
     except OSError as error:
-        raise InputError(f"cannot load the certificate {cert_file} and {key_file}: {error}") from None
+        raise InputError(
+            f"cannot load the certificate {cert_file} and {key_file}: {error}"
+        ) from None
     return context
 
 

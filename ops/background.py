@@ -65,7 +65,9 @@ class Lanes:
 class Heart:
     """Beats through any burst or snapshot, but stops if the main loop hangs."""
 
-    def __init__(self, config: Config, peer: Address, tls: ssl.SSLContext | None, beacon: Beacon) -> None:
+    def __init__(
+        self, config: Config, peer: Address, tls: ssl.SSLContext | None, beacon: Beacon
+    ) -> None:
         self._config = config
         self._line = Line({config.peer: peer}, tls)
         self._latest = (beacon, time.monotonic())

@@ -1,4 +1,4 @@
-"""Makes and revokes a venue's keys. The holder keeps a key's file, and servers keep its verifier."""
+"""Makes and revokes a venue's keys. The holder keeps a key's file, and servers its verifier."""
 
 import os
 import secrets

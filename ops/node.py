@@ -57,7 +57,9 @@ class Node:
         self._config = config = wiring.make_config(settings, name)
         witness, keys = wiring.make_witness(settings), KeyFile(settings.keys)
         own = self._own
-        self._listen_tls = security.listening_context(settings, own.clients, own.replication, own.heartbeat)
+        self._listen_tls = security.listening_context(
+            settings, own.clients, own.replication, own.heartbeat
+        )
         self._dial_tls = security.dialling_context(settings)
         matcher.warm_up(config.book)
         scope.warm_up()
@@ -110,7 +112,10 @@ class Node:
         log.info("%s is up at command %d, on %s", own.name, replica.beacon.seq, own.clients)
         if self._peer is None:
             return None
-        for address, service in {own.replication: Service.REPLICATION, own.heartbeat: Service.HEARTBEAT}.items():
+        for address, service in {
+            own.replication: Service.REPLICATION,
+            own.heartbeat: Service.HEARTBEAT,
+        }.items():
             accept = functools.partial(replica.door.accept, service=service)
             self._reactor.listen(address, accept, self._listen_tls)
         return Heart(self._config, self._peer.heartbeat, self._dial_tls, replica.beacon)

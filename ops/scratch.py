@@ -56,7 +56,9 @@ def reserve_ports(cleanup: ExitStack, count: int = PORTS) -> int:
 class ScratchVenue:
     """Leaving its `with` block kills its processes. The folder is the caller's to remove."""
 
-    def __init__(self, folder: Path, instruments: Sequence[Instrument] = DEFAULT_INSTRUMENTS) -> None:
+    def __init__(
+        self, folder: Path, instruments: Sequence[Instrument] = DEFAULT_INSTRUMENTS
+    ) -> None:
         self.folder = folder
         self.cleanup = ExitStack()
         self.port = reserve_ports(self.cleanup)
@@ -81,7 +83,12 @@ class ScratchVenue:
         self.config.write_text(text.replace(old, new) if old else f"{text}\n{new}\n")
         self.venue = Venue(load_venue(self.config))
 
-    def start(self, *names: str, command: Sequence[str] = (sys.executable, "-m", "twinbook"), options: Sequence[str] = ()) -> None:
+    def start(
+        self,
+        *names: str,
+        command: Sequence[str] = (sys.executable, "-m", "twinbook"),
+        options: Sequence[str] = (),
+    ) -> None:
         """Start nodes, each logging to a new NAME.log."""
         for name in names:
             config = self.node_configs.get(name, self.config)
@@ -120,14 +127,21 @@ class ScratchVenue:
         def find_while_running() -> Found | None:
             for name in self._expected:
                 if (status := self.processes[name].poll()) is not None:
-                    raise TwinbookError(f"{name} stopped with status {status}:\n{self.log(name)[-3000:]}")
+                    raise TwinbookError(
+                        f"{name} stopped with status {status}:\n{self.log(name)[-3000:]}"
+                    )
             return find()
 
         return wait_for(find_while_running, what)
 
     def wait_for_status(self, name: str, holds: Callable[[Status], object], what: str) -> Status:
         """Return a node's status once something holds of it."""
-        return self.wait(lambda: holds(found := self.venue.status(name)) and found or None, f"{name} {what}")
+
+        def find() -> Status | None:
+            status = self.venue.status(name)
+            return status if holds(status) else None
+
+        return self.wait(find, f"{name} {what}")
 
     def wait_until_paired(self) -> tuple[str, str]:
         """Return the primary and the standby, once both say that they are in sync."""
@@ -142,11 +156,13 @@ class ScratchVenue:
         return self.wait(find, "the pair to be in sync")
 
     def wait_until_level(self) -> list[Status]:
-        """Return the nodes' statuses, with state hashes, once they have matched the same journal."""
+        """Return the nodes' statuses, with state hashes, once they have matched equally far."""
 
         def find() -> list[Status] | None:
             statuses = self.venue.statuses(with_hash=True)
             places = {seq for each in statuses for seq in (each.seq, each.journal_seq)}
-            return statuses if len(places) == 1 and all(each.state_hash for each in statuses) else None
+            return (
+                statuses if len(places) == 1 and all(each.state_hash for each in statuses) else None
+            )
 
         return self.wait(find, "the nodes to reach the same command")

@@ -158,7 +158,9 @@ class Listener:
             if hmac.compare_digest(_hash(_masked(proof.proof, verifier, nonces)), verifier):
                 return verifier
         who = f"the account {proof.name[:64]!r}" if proof.name else f"the {proof.authority}"
-        raise Refusal(f"the key for {who} is wrong, revoked, or was never added with `twinbook key add`")
+        raise Refusal(
+            f"the key for {who} is wrong, revoked, or was never added with `twinbook key add`"
+        )
 
 
 def unexpected(message: Message) -> ProtocolError:

@@ -9,7 +9,9 @@ from tests.simulator.chaos import run_seed
 
 first = int(sys.argv[1])
 count = int(sys.argv[2]) if len(sys.argv) > 2 else 1
-logging.basicConfig(level=logging.INFO if count == 1 else logging.CRITICAL + 1, format="%(message)s")
+logging.basicConfig(
+    level=logging.INFO if count == 1 else logging.CRITICAL + 1, format="%(message)s"
+)
 
 outcomes = Counter()
 for seed in range(first, first + count):

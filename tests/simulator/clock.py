@@ -21,7 +21,9 @@ class Clock:
 
     def delay(self, usual):
         """About `usual` seconds, and now and then fifty times that, unless all is calm."""
-        return self.random.expovariate(1 / usual) * (50 if not self.calm and self.chance(0.005) else 1)
+        return self.random.expovariate(1 / usual) * (
+            50 if not self.calm and self.chance(0.005) else 1
+        )
 
     def chance(self, probability):
         return self.random.random() < probability

@@ -50,14 +50,19 @@ class Referee:
             self._extend_history(outcome.end.hash)
 
     def check_trader(self, trader, complete):
-        """It saw just what a replay of the released history gives it; that ran each command once."""
+        """It saw just what the released history gives it, and that ran each command once."""
         session, matcher = trader.session, Matcher()
         scope, expected, journaled = None, [], []
         for frame in filter(None, self._history.values()):
             events = matcher.apply(frame.commands, frame.time)
-            if trader.first_seq is not None and trader.first_seq < frame.last_seq <= session.through:
+            if (
+                trader.first_seq is not None
+                and trader.first_seq < frame.last_seq <= session.through
+            ):
                 opened_seq = int(matcher.senders[session.sender]["opened_seq"])
-                scope = scope or Scope({trader.account: Access.TRADE}, False, session.sender, opened_seq)
+                scope = scope or Scope(
+                    {trader.account: Access.TRADE}, False, session.sender, opened_seq
+                )
                 expected.append(scope.select(events, 0))
                 journaled.append(frame.commands[frame.commands["sender"] == session.sender])
         assert matcher.seq >= session.through, "a client saw events that were never released"
@@ -70,7 +75,9 @@ class Referee:
 
     def check_converged(self, ledgers):
         tips = {ledger.tip for ledger in ledgers}
-        states = {(each.machine.digest, each.machine.matcher.image().state_hash()) for each in ledgers}
+        states = {
+            (each.machine.digest, each.machine.matcher.image().state_hash()) for each in ledgers
+        }
         assert len(tips) == len(states) == 1, "the nodes differ"
         assert tips.pop().hash == next(reversed(self._history)), "the journal is not the history"
 

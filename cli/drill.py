@@ -1,0 +1,135 @@
+"""`twinbook drill` and `twinbook demo`."""
+
+import json
+import statistics
+import sys
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from twinbook.cli import options
+from twinbook.cli.venue import YesOption, confirm
+from twinbook.engine.errors import InputError
+
+if TYPE_CHECKING:
+    from twinbook.ops.drill.report import Report
+
+
+class WitnessKind(StrEnum):
+    FILE = "file"
+    ETCD = "etcd"
+
+
+class Durability(StrEnum):
+    DISK = "disk"
+    MEMORY = "memory"
+
+
+def drill(
+    scenario: Annotated[str | None, typer.Argument(metavar="SCENARIO", help="See --list.")] = None,
+    list_them: Annotated[bool, typer.Option("--list", help="Name the scenarios.")] = False,
+    as_json: options.JsonOption = False,
+    rounds: Annotated[int, typer.Option(min=1, help="How many times to cause the fault.")] = 1,
+    rate: Annotated[float, typer.Option(min=1000, help="Commands a second.")] = 50_000,
+    witness: Annotated[
+        WitnessKind, typer.Option(help="etcd needs a server program here.")
+    ] = WitnessKind.FILE,
+    durability: Annotated[Durability, typer.Option(help="As in venue.toml.")] = Durability.DISK,
+    keep: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Leave data and logs here.")
+    ] = None,
+    config: options.OptionalConfigOption = None,
+    yes: YesOption = False,
+) -> None:
+    """Start a scratch pair, put load on it, cause a fault, and check every event.
+
+    With -c, `switchover` drills that live venue instead, and sends it no orders.
+    """
+    from twinbook.ops.drill.report import Report
+    from twinbook.ops.drill.scenarios import SCENARIOS, run_drill
+    from twinbook.ops.drill.stage import Options
+
+    if list_them:
+        print("\n".join(SCENARIOS))
+        return
+    if scenario not in SCENARIOS:
+        problem = f"there is no scenario {scenario!r}" if scenario else "name a scenario"
+        raise InputError(f"{problem}; choose from {', '.join(SCENARIOS)}")
+    report = Report(scenario, _log_note if as_json else _print_note)
+    if config is None:
+        _compile()
+        run_drill(Options(witness, durability, rate, rounds), report, keep)
+    else:
+        _drill_live(config, report, yes)
+    _finish(report, as_json)
+
+
+def demo() -> None:
+    """Start a pair, trade, kill the primary, show that nothing was lost, and clean up."""
+    from twinbook.ops.drill.report import Report
+    from twinbook.ops.drill.scenarios import run_drill
+    from twinbook.ops.drill.stage import Options
+
+    _compile()
+    print("A primary, a hot standby and a client, as real processes in a temporary folder.\n")
+    report = Report("kill-primary", _print_note)
+    run_drill(Options(), report)
+    _finish(report, as_json=False)
+
+
+def _compile() -> None:
+    """Do here, where the user is told of it, what the nodes would do on their first start."""
+    from twinbook.engine import matcher
+    from twinbook.gateway import scope
+
+    matcher.warm_up()
+    scope.warm_up()
+
+
+def _drill_live(config: Path, report: "Report", yes: bool) -> None:
+    from twinbook.ops.drill.live import drill_live_switchover, find_standby
+    from twinbook.ops.settings import load_venue
+    from twinbook.ops.venue import Venue
+
+    if report.scenario != "switchover":
+        raise InputError("only `switchover` can be drilled on a live venue; leave out -c")
+    venue = Venue(load_venue(config))
+    name = find_standby(venue).name
+    confirm(
+        f"This makes {name} the primary of the live venue. Clients will see a short pause.", yes
+    )
+    drill_live_switchover(venue, report)
+
+
+def _print_note(at_s: float, text: str) -> None:
+    print(f"{at_s:8.3f} s  {text}", flush=True)
+
+
+def _log_note(at_s: float, text: str) -> None:
+    print(f"{at_s:8.3f} s  {text}", file=sys.stderr, flush=True)
+
+
+def _finish(report: "Report", as_json: bool) -> None:
+    if as_json:
+        print(json.dumps(report.as_json(), indent=2))
+    else:
+        _print_summary(report)
+    for problem in report.problems:
+        print(f"twinbook: {problem}", file=sys.stderr)
+    if not report.passed:
+        raise typer.Exit(1)
+
+
+def _print_summary(report: "Report") -> None:
+    print()
+    if pauses := report.pauses_ms:
+        several = f" (median of {len(pauses)}: {statistics.median(pauses):.0f} ms)" * (
+            len(pauses) > 1
+        )
+        print(f"Longest pause seen by the client: {max(pauses):.0f} ms{several}")
+    if verdict := report.verdict:
+        print(f"{verdict.commands:,} commands sent and {verdict.events:,} events checked")
+        print(f"lost {verdict.lost}, repeated {verdict.repeated}, altered {verdict.altered}")
+    print("Passed: nothing was lost." if report.passed else "FAILED")

@@ -1,0 +1,46 @@
+"""What a drill found."""
+
+import statistics
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from twinbook.ops.drill.verdict import Verdict
+
+
+@dataclass
+class Report:
+    """`on_note` hears each line of the timeline as it happens."""
+
+    scenario: str
+    on_note: Callable[[float, str], None] = lambda at_s, text: None
+    began: float = field(default_factory=time.monotonic)
+    timeline: list[tuple[float, str]] = field(default_factory=list)
+    pauses_ms: list[float] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)
+    verdict: Verdict | None = None
+
+    def note(self, text: str) -> None:
+        """Add a line to the timeline."""
+        self.timeline.append((time.monotonic() - self.began, text))
+        self.on_note(*self.timeline[-1])
+
+    @property
+    def passed(self) -> bool:
+        """Whether the drill ran to its end and found nothing wrong."""
+        return self.verdict is not None and self.verdict.clean and not self.problems
+
+    def as_json(self) -> dict[str, Any]:
+        """Describe it for programs."""
+        pauses = [round(pause, 1) for pause in self.pauses_ms]
+        return {
+            "scenario": self.scenario,
+            "passed": self.passed,
+            **(vars(self.verdict) if self.verdict else {}),
+            "pause_ms": max(pauses, default=0.0),
+            "median_pause_ms": statistics.median(pauses or [0.0]),
+            "pauses_ms": pauses,
+            "problems": self.problems,
+            "timeline": [{"at_s": round(at_s, 3), "what": text} for at_s, text in self.timeline],
+        }

@@ -1,0 +1,169 @@
+"""A scratch pair under load, and the faults that a scenario can visit on it."""
+
+import signal
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from twinbook.engine.errors import TwinbookError
+from twinbook.gateway.sockets import Address
+from twinbook.ops import processes
+from twinbook.ops.drill import etcd
+from twinbook.ops.drill.load import Load
+from twinbook.ops.drill.relay import Relay
+from twinbook.ops.drill.report import Report
+from twinbook.ops.drill.verdict import Prints
+from twinbook.ops.scratch import PATIENCE_S, ScratchVenue
+from twinbook.ops.workload import Workload
+from twinbook.replication.handshake import Refusal
+from twinbook.replication.witness_etcd import EtcdWitness
+from twinbook.snapshot.data_folder import DataFolder
+
+FILE_WITNESS = 'kind = "file"  # for one host; use "etcd" across hosts\npath = "witness"'
+ENDLESS = 10**15
+SETTLE_S = 0.3  # of trading, before a fault and after it
+
+
+@dataclass(frozen=True)
+class Options:
+    witness: str = "file"
+    durability: str = "disk"
+    rate: float = 50_000
+    rounds: int = 1
+
+
+class Stage:
+    """With `cables`, each node reaches its peer and the witness by ways that can be cut."""
+
+    load: Load
+
+    def __init__(self, pair: ScratchVenue, options: Options, report: Report, cables: bool) -> None:
+        self.pair = pair
+        self.note = report.note
+        self._options = options
+        self._report = report
+        self._etcd: Address | None = None
+        self._last_pairing: tuple[str, int] | None = None
+        self.relays: dict[tuple[str, str], Relay] = {}
+        pair.edit('durability = "disk"', f'durability = "{options.durability}"')
+        pair.edit("", "[snapshots]\nevery_commands = 500_000")
+        if options.witness == "etcd":
+            self._start_etcd()
+        if cables:
+            self._lay_cables("a", "b")
+            self._lay_cables("b", "a")
+
+    def open(self) -> None:
+        """Start the pair and the load."""
+        self.note("starting nodes a and b")
+        self.pair.start("a", "b")
+        self.paired()
+        client = self.pair.venue.connect(["trader"], timeout_s=PATIENCE_S)
+        self.load = Load(client, Workload(ENDLESS).batches(), self._options.rate)
+        self.pair.cleanup.callback(self.load.abandon)
+        self.note(f"a client sends {self._options.rate:,.0f} commands a second")
+
+    def close(self) -> None:
+        """Stop the load, and judge what the client saw against the primary's journal."""
+        self.paired()
+        self.note(f"the client stops, with {self.load.finish():,} commands answered")
+        statuses = self.pair.wait_until_level()
+        if len({each.state_hash for each in statuses}) > 1:
+            self._report.problems.append("the nodes' state hashes differ")
+        primary = self.pair.venue.primary().name
+        self.note(f"replaying {primary}'s journal, to compare it with what the client sent and saw")
+        truth = Prints.of_journal(DataFolder(self.pair.folder / primary))
+        self._report.verdict = self.load.prints.judge(truth)
+
+    def paired(self) -> tuple[str, str]:
+        """Wait until there are a primary and a standby in sync, and return them."""
+        primary, standby = self.pair.wait_until_paired()
+        if self._last_pairing != (pairing := (primary, self.pair.processes[standby].pid)):
+            self.note(f"{primary} is the primary, and {standby} is in sync")
+        self._last_pairing = pairing
+        return primary, standby
+
+    def trade(self, seconds: float = SETTLE_S) -> None:
+        """Wait until the venue has answered that many seconds' worth of commands not yet sent."""
+        goal = self.load.client.last_request + self._options.rate * seconds
+        self.pair.wait(lambda: self.load.answered > goal, "trading to go on")
+
+    @contextmanager
+    def fault(self, text: str) -> Iterator[None]:
+        """Note a fault, let the block cause it, and measure the pause until trading has gone on."""
+        self.trade()
+        self.note(text)
+        began = time.monotonic()
+        yield
+        self.trade()
+        pause_ms = 1000 * self.load.longest_gap_s(began, time.monotonic())
+        self._report.pauses_ms.append(pause_ms)
+        self.note(f"trading goes on; the client's longest wait was {pause_ms:.0f} ms")
+
+    def expect_primary(self, name: str) -> None:
+        """Wait for a node to lead."""
+        status = self.pair.wait_for_status(name, lambda now: now.role == "primary", "to lead")
+        self.note(f"{name} leads epoch {status.epoch}")
+
+    def expect_refusal(self, name: str) -> None:
+        """Check that a node will not promote."""
+        try:
+            self.pair.venue.promote(name)
+        except Refusal as refusal:
+            self.note(f"{name} refuses to promote: {refusal}")
+        else:
+            raise TwinbookError(f"{name} promoted, which it must not")
+
+    def restart(self, *names: str) -> None:
+        """Start nodes again."""
+        self.note(f"starting {' and '.join(names)} again")
+        self.pair.start(*names)
+
+    def thaw(self, name: str) -> None:
+        """Let a frozen node run again."""
+        self.note(f"letting {name} run again")
+        self.pair.signal(name, signal.SIGCONT)
+
+    def set_reachable(self, name: str, peer: bool, witness: bool) -> None:
+        """Cut or mend a node's cables."""
+        for (owner, service), relay in self.relays.items():
+            if service != "witness" or owner == name:
+                reachable = witness if service == "witness" else peer
+                relay.mend() if reachable else relay.cut()
+        if not self._etcd:
+            self._point(
+                self.pair.folder / f"{name}.witness", "witness" if witness else "venue.toml"
+            )
+
+    def _start_etcd(self) -> None:
+        pair = self.pair
+        self._etcd = Address("127.0.0.1", pair.port + 15)
+        url = f"http://{self._etcd}"
+        pair.cleanup.callback(processes.kill, etcd.start_etcd(pair.folder, url, pair.port + 16))
+        etcd.wait_until_answering(EtcdWitness([url], "ready", 1))
+        pair.edit(FILE_WITNESS, f'kind = "etcd"\nendpoints = ["{url}"]')
+
+    def _lay_cables(self, name: str, peer_name: str) -> None:
+        pair = self.pair
+        peer, text = pair.venue.settings.node(peer_name), pair.config.read_text()
+        targets = {"replication": peer.replication, "heartbeat": peer.heartbeat}
+        if self._etcd:
+            targets["witness"] = self._etcd
+        else:
+            (pair.folder / "witness").mkdir(exist_ok=True)
+            self._point(pair.folder / f"{name}.witness", "witness")
+            text = text.replace('path = "witness"', f'path = "{name}.witness"')
+        for service, target in targets.items():
+            relay = self.relays[name, service] = Relay(target)
+            pair.cleanup.callback(relay.close)
+            text = text.replace(f'{target}"', f'{relay.address}"')
+        pair.node_configs[name] = pair.folder / f"{name}.toml"
+        pair.node_configs[name].write_text(text)
+
+    @staticmethod
+    def _point(link: Path, target: str) -> None:
+        """Aim a symbolic link in one step. One that leads to a plain file is a broken witness."""
+        link.with_suffix(".new").symlink_to(target)
+        link.with_suffix(".new").replace(link)
