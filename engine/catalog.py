@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from decimal import Decimal, InvalidOperation
 
+from twinbook.engine.errors import InputError
 from twinbook.engine.records import OFF_GRID, TEXT_BYTES, UNKNOWN
 
 Number = Decimal | int | str
@@ -118,3 +119,15 @@ class Catalog:
     def account_number(self, name: str) -> int:
         """Return an account's number, or UNKNOWN."""
         return self._account_numbers.get(name, UNKNOWN)
+
+    def require_instrument(self, symbol: str) -> int:
+        """Return an instrument's number, or raise InputError."""
+        if symbol not in self._instrument_numbers:
+            raise InputError(f"there is no instrument {symbol!r}")
+        return self._instrument_numbers[symbol]
+
+    def require_account(self, name: str) -> int:
+        """Return an account's number, or raise InputError."""
+        if name not in self._account_numbers:
+            raise InputError(f"there is no account {name!r}")
+        return self._account_numbers[name]

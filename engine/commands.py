@@ -1,6 +1,8 @@
 """Builds command records. Each function returns one command, after any text records it needs."""
 
 import re
+from collections.abc import Mapping
+from datetime import UTC, datetime, timedelta
 from enum import IntEnum
 from typing import Any
 
@@ -11,12 +13,16 @@ from twinbook.engine.catalog import (
     Catalog,
     Instrument,
     Number,
+    Step,
     check_text,
     to_decimal,
 )
+from twinbook.engine.errors import InputError
 from twinbook.engine.layout import Record, Rows, join_rows
+from twinbook.engine.parameters import DAY_MS, Scope, specs_of
 from twinbook.engine.records import (
     ABSENT,
+    LATEST_TIME,
     OFF_GRID,
     RULES_VERSION,
     TEXT_BYTES,
@@ -28,11 +34,17 @@ from twinbook.engine.records import (
     Epoch,
     Listing,
     Opening,
+    OrderType,
     Parameter,
+    Phase,
+    PhaseChange,
+    Scheduling,
     Setting,
     Side,
+    Stp,
     TimeInForce,
 )
+from twinbook.engine.timetable import Schedule
 
 OrderId = int | str
 
@@ -69,19 +81,37 @@ def order_command(
     side: str | None = None,
     price: Number | None = None,
     qty: Number | None = None,
+    type: str = "limit",
     tif: str = "gtc",
+    stop_price: Number | None = None,
+    display_qty: Number | None = None,
+    post_only: bool = False,
+    stp: str | None = None,
+    expires: int | datetime | None = None,
+    total_qty: Number | None = None,
 ) -> Rows:
-    """Build a new order, a cancel or a modify. Symbol and account default to the first.
+    """Build a client's command. Symbol and account default to the first; a mass cancel has id 0.
 
     What cannot be read raises an error. What merely breaks a rule is left for the engine to reject.
     """
-    if action == Action.NEW and (side is None or price is None or qty is None):
-        raise ValueError("a new order needs a side, a price and a quantity")
-    texts: dict[Column, str] = {}
-    fields: dict[str, int] = {"tif": _word(TimeInForce, tif, "tif")}
-    if side is not None:
-        fields["side"] = _word(Side, side, "side")
+    fields = {
+        "type": _word(OrderType, type, "type"),
+        "tif": _word(TimeInForce, tif, "tif"),
+        "side": 0 if side is None else _word(Side, side, "side"),
+        "stp": 0 if stp is None else _word(Stp, stp, "stp"),
+        "expires": 0 if expires is None else _nanoseconds(expires),
+        "flags": CommandFlag.POST_ONLY if _switch(post_only, "post_only") else 0,
+    }
+    if action == Action.NEW:
+        given = {"side": side, "qty": qty, "price": price, "stop_price": stop_price}
+        _require_terms(type, tif, given | {"expires": expires})
+    if total_qty is not None:
+        if action != Action.MODIFY or qty is not None:
+            raise ValueError("total_qty is for a modify, in place of qty")
+        qty = total_qty
+        fields["flags"] |= CommandFlag.TOTAL_QTY
 
+    texts: dict[Column, str] = {}
     id = canonical_id(id)
     if isinstance(id, str):
         texts[Column.ID] = id
@@ -93,24 +123,28 @@ def order_command(
         if fields["account"] == UNKNOWN:
             texts[Column.ACCOUNT] = account
     if symbol is None:
-        fields["flags"] = CommandFlag.DEFAULT_SYMBOL
+        fields["flags"] |= CommandFlag.DEFAULT_SYMBOL
         number = 0 if catalog.instruments else UNKNOWN
     elif (number := catalog.instrument_number(symbol)) == UNKNOWN:
         texts[Column.SYMBOL] = symbol
     instrument = None if number == UNKNOWN else catalog.instruments[number]
+    tick, lot = (instrument.tick, instrument.lot) if instrument else (None, None)
 
-    for column, value, step in (
-        (Column.PRICE, price, instrument and instrument.tick),
-        (Column.QTY, qty, instrument and instrument.lot),
-    ):
+    for column, value, step in ((Column.PRICE, price, tick), (Column.QTY, qty, lot)):
         name = column.name.lower()
-        fields[name] = ABSENT
-        if value is not None:
-            exact = to_decimal(value, name)
-            fields[name] = step.count(exact) if step else OFF_GRID
-            if fields[name] in (OFF_GRID, OUT_OF_RANGE, -OUT_OF_RANGE):
-                texts[column] = str(exact)
+        fields[name] = _count(value, step, name)
+        if value is not None and fields[name] in (OFF_GRID, OUT_OF_RANGE, -OUT_OF_RANGE):
+            texts[column] = str(to_decimal(value, name))
+    if stop_price is not None or action == Action.MODIFY:
+        fields["stop_price"] = _count(stop_price, tick, "stop_price")
+    if display_qty is not None:  # zero would mean "not given", and show the whole order
+        fields["display_qty"] = _count(display_qty, lot, "display_qty") or -1
     return _build(action, Command, texts, instrument=number, **fields)
+
+
+def tick() -> Rows:
+    """Do nothing but carry the time, so that what is due happens in a quiet market."""
+    return _build(Action.TICK, Command, {})
 
 
 def begin_epoch(epoch: int) -> Rows:
@@ -146,6 +180,52 @@ def set_parameter(
     return _build(Action.SET, Setting, {}, **fields)
 
 
+def configure(
+    catalog: Catalog,
+    settings: Mapping[str, Any],
+    *,
+    symbol: str | None = None,
+    account: str | None = None,
+) -> Rows:
+    """Set parameters by key, as people write them: the venue's, unless it names their owner.
+
+    None restores a default. An instrument also takes "schedule": a `Schedule` or its arguments.
+    """
+    number = UNKNOWN if symbol is None else catalog.require_instrument(symbol)
+    owner = UNKNOWN if account is None else catalog.require_account(account)
+    scope = Scope(Scope.INSTRUMENT * (symbol is not None) + Scope.ACCOUNT * (account is not None))
+    specs, parts = specs_of(scope), []
+    keys = [*specs, "schedule"] if scope == Scope.INSTRUMENT else list(specs)
+    for key, value in settings.items():
+        if key not in keys:
+            raise InputError(f"the {scope.name.lower()} has no {key!r}; it has {', '.join(keys)}")
+        try:
+            if key == "schedule":
+                parts.append(set_schedule(number, Schedule.read(value)))
+                continue
+            kept = specs[key].read(value, None if symbol is None else catalog.instruments[number])
+        except ValueError as error:
+            raise InputError(f"{key}: {error}") from None
+        parts.append(set_parameter(specs[key].parameter, kept, instrument=number, account=owner))
+    return join_commands(parts)
+
+
+def set_phase(instrument: int, phase: str, duration_ms: int = 0) -> Rows:
+    """Put an instrument, or EVERYONE, in a phase. A halt or an auction may end by itself."""
+    phases = [each.name.lower() for each in Phase if each != Phase.LIMIT_STATE]
+    if phase not in phases:
+        raise InputError(f"the phase must be one of {', '.join(phases)}, not {phase!r}")
+    if duration_ms and not (phase in ("auction", "halted") and 0 < duration_ms <= DAY_MS):
+        raise InputError("only a halt or an auction has a duration, which is a day at most")
+    fields = {"instrument": instrument, "phase": Phase[phase.upper()], "duration_ms": duration_ms}
+    return _build(Action.SET_PHASE, PhaseChange, {}, **fields)
+
+
+def set_schedule(instrument: int, schedule: Schedule) -> Rows:
+    """Give an instrument a daily schedule, or take it away with `Schedule()`."""
+    return _build(Action.SET_SCHEDULE, Scheduling, {}, instrument=instrument, **schedule._asdict())
+
+
 def open_sender(number: int, account: int, name: str, token: int, cancel_after_ms: int) -> Rows:
     """Give a sender to the client that holds `token`."""
     fields = {"account": account, "token": token, "cancel_after_ms": cancel_after_ms}
@@ -177,6 +257,37 @@ def number_requests(records: Rows, first: int) -> int:
     before = np.arange(count) if count == len(records) else np.cumsum(is_command) - is_command
     records["request"] = first + before
     return count
+
+
+def _require_terms(order_type: str, tif: str, given: dict[str, Any]) -> None:
+    needed = ["side", "price", "qty"] if order_type.endswith("limit") else ["side", "qty"]
+    needed += ["stop_price"] * order_type.startswith("stop") + ["expires"] * (tif == "gtd")
+    if missing := [name for name in needed if given[name] is None]:
+        raise ValueError(f"this new order has no {' and no '.join(missing)}")
+
+
+def _count(value: Number | None, step: Step | None, what: str) -> int:
+    if value is None:
+        return ABSENT
+    exact = to_decimal(value, what)
+    return step.count(exact) if step else OFF_GRID
+
+
+def _nanoseconds(time: int | datetime) -> int:
+    """Return a time as a command carries it, where zero would mean that there is none."""
+    if isinstance(time, datetime):
+        if time.tzinfo is None:
+            raise ValueError("expires needs a time zone")
+        time = (time - datetime.fromtimestamp(0, UTC)) // timedelta(microseconds=1) * 1000
+    if not isinstance(time, int | np.integer) or isinstance(time, bool):
+        raise TypeError(f"expires must be a datetime or nanoseconds since 1970, not {time!r}")
+    return min(int(time), LATEST_TIME) if time > 0 else -1
+
+
+def _switch(value: bool, what: str) -> bool:
+    if value not in (True, False):
+        raise TypeError(f"{what} must be True or False, not {value!r}")
+    return value
 
 
 def _word(choices: type[IntEnum], word: str, what: str) -> int:

@@ -1,18 +1,21 @@
 """The matcher's loop: hands each command to its rule while there is memory for it."""
 
-from twinbook.engine import ids
-from twinbook.engine.control import control
+from twinbook.engine import holdings, ids
 from twinbook.engine.intrinsics import prefetch
 from twinbook.engine.jit import entry, inline
-from twinbook.engine.matching import cancel, enter, modify
 from twinbook.engine.pool import spare
-from twinbook.engine.records import FIRST_CONTROL, VENUE, Action, Column, Command, Reason
-from twinbook.engine.reports import report_rejected
+from twinbook.engine.records import FIRST_CONTROL, VENUE, Action, Command
+from twinbook.engine.rows import HALVES, PERIODS
+from twinbook.engine.rules.control import control
+from twinbook.engine.rules.phases import pass_time
+from twinbook.engine.rules.requests import serve
 from twinbook.engine.state import State
-from twinbook.engine.texts import release_text, take_text
-from twinbook.engine.validation import check_cancel, check_modify, check_names, check_new
 
 HEADROOM = 512  # commands; each takes at most one row of any pool
+# Tables cannot grow inside a command, so the book keeps room for each order that may yet join a
+# queue: on arrival, when its stop is triggered, and as an iceberg. Refills are always at the best
+# price, where the room that one leaves serves the next.
+JOINS_PER_ORDER = 3
 LOOKAHEAD = 12  # commands; about as many as run while one is fetched from main memory
 
 
@@ -25,15 +28,19 @@ def run(state: State, time: int) -> int:
     return count
 
 
-def reserve(state: State, count: int) -> None:
+def reserve(state: State, count: int, joins: int = JOINS_PER_ORDER) -> None:
     """Make room for `count` more orders, and for one more instrument, account and sender."""
     venue = state.row("venue")
     for name in ("instruments", "accounts", "senders"):
         state.reserve(name, int(venue[name]) + 1)
-    state.reserve("halves", 2 * len(state.arrays["instruments"]))
+    state.reserve("halves", HALVES * len(state.arrays["instruments"]))
+    state.reserve("periods", PERIODS * len(state.arrays["instruments"]))
+    state.reserve("open_notionals", len(state.arrays["accounts"]))
+    state.reserve("expiries", 1 + int(venue["expiries"]) + count)
     state.reserve_pool("orders", "order_pool", count)
     state.reserve_pool("texts", "text_pool", count)
-    state.reserve_book(count)
+    state.reserve_book(int(venue["restless"]) + joins * count)
+    holdings.reserve(state, count)
     ids.reserve(state, count)
 
 
@@ -64,7 +71,7 @@ def _run_until(state: State, end: int) -> None:
         else:
             _begin(state, command)
             if command.action < FIRST_CONTROL:
-                _trade(state, command)
+                serve(state, command)
             else:
                 control(state, command)
                 end = batch.position
@@ -74,44 +81,15 @@ def _run_until(state: State, end: int) -> None:
 
 @inline
 def _begin(state: State, command: Command) -> None:
-    """Number the command, and note that its sender's request has been dealt with."""
+    """Number the command, do what fell due before it, and note its sender's request."""
     state.venue.seq += 1
+    if state.venue.due <= state.venue.time:
+        state.batch.sender, state.batch.request = VENUE, 0
+        pass_time(state)
     sender = command.sender if VENUE < command.sender < state.venue.senders else VENUE
     state.batch.sender = sender
     state.batch.request = command.request
     state.senders[sender].last_request = command.request
-
-
-@inline
-def _trade(state: State, command: Command) -> None:
-    reason = check_names(state, command)
-    if reason == Reason.NONE:
-        reason = _apply_if_valid(state, command)
-    if reason != Reason.NONE:
-        report_rejected(state, command, reason)
-
-
-@inline
-def _apply_if_valid(state: State, command: Command) -> Reason:
-    name = take_text(state, Column.ID)
-    id_hash = ids.hash_id(state, command.account, command.id, name)
-    target = ids.find(state, id_hash, command.account, command.id, name)
-    reason = Reason.INVALID_FIELD
-    if command.action == Action.NEW:
-        reason = check_new(state, command, target)
-        if reason == Reason.NONE:
-            enter(state, command, name, id_hash)
-            return reason  # the order now owns the text
-    elif command.action == Action.CANCEL:
-        reason = check_cancel(state, command, target)
-        if reason == Reason.NONE:
-            cancel(state, target, Reason.REQUESTED)
-    elif command.action == Action.MODIFY:
-        reason = check_modify(state, command, target)
-        if reason == Reason.NONE:
-            modify(state, command, target)
-    release_text(state, name)
-    return reason
 
 
 @inline
@@ -125,4 +103,6 @@ def _room(state: State) -> int:
     ):
         return 0
     orders, texts = spare(state.order_pool, state.orders), spare(state.text_pool, state.texts)
-    return min(orders, texts, ids.room(state), state.book.room(state))
+    expiries = len(state.expiries) - 1 - venue.expiries
+    joins = (state.book.room(state) - venue.restless) // JOINS_PER_ORDER
+    return min(orders, texts, expiries, joins, ids.room(state), holdings.room(state))

@@ -7,17 +7,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from twinbook.engine import commands
-from twinbook.engine.catalog import Instrument, Number
+from twinbook.engine.catalog import Catalog, Instrument, Number
 from twinbook.engine.commands import OrderId
 from twinbook.engine.entry import OrderEntry
-from twinbook.engine.events import Event, decode_events
+from twinbook.engine.events import Event, decode_events, without_answers
 from twinbook.engine.jit import entry
 from twinbook.engine.layout import Rows, join_rows
 from twinbook.engine.matcher import DEFAULT_BOOK, Matcher
 from twinbook.engine.pool import NIL
-from twinbook.engine.records import UNKNOWN, Action, EventKind, Parameter, Side
+from twinbook.engine.records import EVERYONE, UNKNOWN, Action, EventKind, Side
 from twinbook.engine.records import Event as EventRecord
-from twinbook.engine.resting import half_of, rank_of
+from twinbook.engine.resting import half_at, rank_of
+from twinbook.engine.rows import Lane
+from twinbook.engine.rules import auction
+from twinbook.engine.rules.fills import shown
 from twinbook.engine.state import State
 
 
@@ -32,6 +35,14 @@ class Depth(NamedTuple):
 
     bids: list[PriceLevel]
     asks: list[PriceLevel]
+
+
+class Indication(NamedTuple):
+    """How an auction would end. The imbalance is positive if buyers would be left over."""
+
+    price: Decimal
+    qty: Decimal
+    imbalance: Decimal
 
 
 class Engine(OrderEntry):
@@ -53,6 +64,7 @@ class Engine(OrderEntry):
         """Start with `instruments`, each a symbol and its tick, and with `accounts`."""
         self._matcher = Matcher(book)
         self._requests = 0
+        self._unsaid = EventRecord.zeros(0)
         self.time = 0
         """The time stamp of the next commands, in nanoseconds since 1970. It never runs back."""
         for symbol, tick in (instruments or {}).items():
@@ -60,45 +72,62 @@ class Engine(OrderEntry):
         for name in accounts:
             self.add_account(name)
 
-    def add_instrument(
-        self, symbol: str, tick: Number, lot: Number = 1, *, max_orders: int | None = None
-    ) -> int:
-        """List an instrument, and return its number for use in batches."""
+    def add_instrument(self, symbol: str, tick: Number, lot: Number = 1, **settings: Any) -> int:
+        """List an instrument with settings as in `configure`. Return its number, for batches."""
         catalog = self._matcher.catalog
         if catalog.instrument_number(symbol) != UNKNOWN:
             raise ValueError(f"{symbol!r} is listed already")
+        instrument = Instrument.of(symbol, tick, lot)
+        commands.configure(Catalog([instrument]), settings, symbol=symbol)  # fail before listing
         number = len(catalog.instruments)
-        self._control(commands.list_instrument(number, Instrument.of(symbol, tick, lot)))
-        if max_orders is not None:
-            self._control(
-                commands.set_parameter(Parameter.MAX_ORDERS, max_orders, instrument=number)
-            )
+        self._control(commands.list_instrument(number, instrument), keep=True)
+        self._control(commands.configure(self._matcher.catalog, settings, symbol=symbol), keep=True)
         return number
 
-    def add_account(self, name: str) -> int:
-        """Open an account, and return its number for use in batches."""
+    def add_account(self, name: str, **settings: Any) -> int:
+        """Open an account with settings as in `configure`. Return its number, for batches."""
         catalog = self._matcher.catalog
         if catalog.account_number(name) != UNKNOWN:
             raise ValueError(f"the account {name!r} is open already")
+        commands.configure(Catalog([], [name]), settings, account=name)  # fail before opening
         number = len(catalog.accounts)
-        self._control(commands.open_account(number, name))
+        self._control(commands.open_account(number, name), keep=True)
+        self._control(commands.configure(self._matcher.catalog, settings, account=name), keep=True)
         return number
+
+    def configure(
+        self, *, symbol: str | None = None, account: str | None = None, **settings: Any
+    ) -> list[Event]:
+        """Change settings of the venue, an instrument or an account, named as in `venue.toml`."""
+        catalog = self._matcher.catalog
+        return self._control(commands.configure(catalog, settings, symbol=symbol, account=account))
+
+    def set_phase(self, phase: str, symbol: str | None = None, duration_ms: int = 0) -> list[Event]:
+        """Make one instrument, or all, "continuous", "auction", "halted" or "closed"."""
+        number = EVERYONE if symbol is None else self._matcher.catalog.require_instrument(symbol)
+        return self._control(commands.set_phase(number, phase, duration_ms))
+
+    def advance(self, time: int) -> list[Event]:
+        """Move `time` on, and do what has fallen due. Any other command would do that too."""
+        self.time = time
+        return self._control(commands.tick())
+
+    @property
+    def next_due(self) -> int | None:
+        """A time before which `advance` has nothing to do; None if nothing is waiting."""
+        return self._matcher.next_due
 
     def process(self, batch: Rows) -> Rows:
         """Run an array of `COMMAND_DTYPE`, in ticks and lots; return an array of `EVENT_DTYPE`."""
-        return join_rows([self._matcher.apply(batch, self.time)], EventRecord)
+        return self._apply(batch)
 
     def decode(self, events: Rows) -> list[Event]:
         """Turn the result of `process` into objects."""
         return decode_events(events, self._matcher.catalog)
 
     def depth(self, symbol: str | None = None, levels: int = 10) -> Depth:
-        """Return the best levels of a book, by default the first instrument's."""
-        catalog = self._matcher.catalog
-        number = 0 if symbol is None else catalog.instrument_number(symbol)
-        if not 0 <= number < len(catalog.instruments):
-            raise ValueError(f"there is no instrument {symbol!r}")
-        instrument = catalog.instruments[number]
+        """Return the best levels that a book shows, by default the first instrument's."""
+        number, instrument = self._instrument(symbol)
         sides = []
         for side in (Side.BUY, Side.SELL):
             rows = np.zeros((min(levels, self._matcher.resting_orders), 3), np.int64)
@@ -109,6 +138,13 @@ class Engine(OrderEntry):
             ])  # fmt: skip
         return Depth(*sides)
 
+    def indication(self, symbol: str | None = None) -> Indication | None:
+        """Return how a book would uncross now, or None if it is not crossed."""
+        number, instrument = self._instrument(symbol)
+        price, qty, excess = _indicate(self._matcher.state, number)
+        lots = instrument.lot.times
+        return Indication(instrument.tick.times(price), lots(qty), lots(excess)) if qty else None
+
     def state_hash(self) -> str:
         """Hash the logical state: equal for engines that were given the same commands."""
         return self._matcher.image().state_hash()
@@ -117,22 +153,48 @@ class Engine(OrderEntry):
         command = commands.order_command(self._matcher.catalog, action, id, **fields)
         self._requests += 1
         command["request"] = self._requests
-        return self.decode(self._matcher.apply(command, self.time))
+        return self.decode(self._apply(command))
 
-    def _control(self, command: Rows) -> None:
-        if self._matcher.apply(command, self.time)["kind"][-1] != EventKind.APPLIED:
+    def _control(self, command: Rows, keep: bool = False) -> list[Event]:
+        """Run control commands. With `keep`, their events wait for the next call that has any."""
+        events = self._apply(command)
+        if (events["kind"] == EventKind.REFUSED).any():
             raise ValueError("the engine refused the setting as out of range")
+        if keep:
+            self._unsaid = without_answers(events)
+            return []
+        return self.decode(without_answers(events))
+
+    def _apply(self, batch: Rows) -> Rows:
+        events = join_rows([self._unsaid, self._matcher.apply(batch, self.time)], EventRecord)
+        self._unsaid = self._unsaid[:0]
+        return events
+
+    def _instrument(self, symbol: str | None) -> tuple[int, Instrument]:
+        catalog = self._matcher.catalog
+        if not catalog.instruments:
+            raise ValueError("there is no instrument yet")
+        number = 0 if symbol is None else catalog.require_instrument(symbol)
+        return number, catalog.instruments[number]
+
+
+@entry
+def _indicate(state: State, instrument: int) -> tuple[int, int, int]:
+    return auction.indicate(state, instrument)
 
 
 @entry
 def _read_levels(state: State, instrument: int, side: int, rows: Rows) -> int:
-    """Fill `rows` with price, quantity and number of orders, and return how many levels."""
+    """Fill `rows` with price, shown quantity and number of orders, and return how many levels."""
     count = 0
-    index = state.halves[half_of(instrument, side)].best
+    index = half_at(state, instrument, Lane.SHOWN, side).best
     while index != NIL and count < len(rows):
         level = state.levels[index]
         rows[count, 0] = rank_of(side, level.rank)
-        rows[count, 1] = level.qty
+        order = state.book.first_order(state, index)
+        while order != NIL:
+            rows[count, 1] += shown(state.orders[order])
+            order = state.book.next_order(state, order)
         rows[count, 2] = level.orders
         count += 1
         index = state.book.next_level(state, index)

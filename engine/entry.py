@@ -1,6 +1,7 @@
 """The calls for entering one order at a time, shared by the embedded engine and the client."""
 
 from abc import ABC, abstractmethod
+from datetime import datetime
 from typing import Any, TypedDict, Unpack
 
 from twinbook.engine.catalog import Number
@@ -19,7 +20,22 @@ class Owner(TypedDict, total=False):
 class Terms(Owner, total=False):
     """The optional terms of a new order, named as in an order file."""
 
+    type: str
     tif: str
+    stop_price: Number | None
+    display_qty: Number | None
+    post_only: bool
+    stp: str | None
+    expires: int | datetime | None
+
+
+class Changes(Owner, total=False):
+    """What else a modify may change. `total_qty` counts what has filled, and replaces `qty`."""
+
+    total_qty: Number | None
+    stop_price: Number | None
+    display_qty: Number | None
+    expires: int | datetime | None
 
 
 class OrderEntry(ABC):
@@ -44,10 +60,14 @@ class OrderEntry(ABC):
         *,
         price: Number | None = None,
         qty: Number | None = None,
-        **owner: Unpack[Owner],
+        **changes: Unpack[Changes],
     ) -> list[Event]:
-        """Change an order's price, its open quantity, or both."""
-        return self._request(Action.MODIFY, id, price=price, qty=qty, **owner)
+        """Change an order's price, its open quantity or other terms. What is not given stays."""
+        return self._request(Action.MODIFY, id, price=price, qty=qty, **changes)
+
+    def mass_cancel(self, *, side: str | None = None, **owner: Unpack[Owner]) -> list[Event]:
+        """Cancel an account's orders: all, or those of one symbol or one side."""
+        return self._request(Action.MASS_CANCEL, 0, side=side, **owner)
 
     @abstractmethod
     def _request(self, action: Action, id: OrderId, **fields: Any) -> list[Event]:

@@ -14,7 +14,6 @@ from twinbook.engine.records import ABSENT, OFF_GRID, Column, EventFlag, EventKi
 _FIELDS = records.Event.dtype.names or ()
 _SIDES: dict[int, str] = {Side.BUY: "buy", Side.SELL: "sell"}
 _REJECTIONS = (EventKind.REJECTED, EventKind.CANCEL_REJECTED, EventKind.MODIFY_REJECTED)
-_ANSWERS = (EventKind.APPLIED, EventKind.REFUSED)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -37,6 +36,7 @@ class Event:
     reason: str | None
     maker_account: str | None
     maker_leaves: Decimal | None
+    shown: Decimal | None = None
 
 
 def decode_events(rows: Rows, catalog: Catalog) -> list[Event]:
@@ -63,7 +63,9 @@ def _decode(row: dict[str, int], texts: dict[int, str], catalog: Catalog) -> Eve
     kind = EventKind(row["kind"])
     instrument = catalog.instruments[row["instrument"]] if row["instrument"] >= 0 else None
     tick, lot = (instrument.tick, instrument.lot) if instrument else (None, None)
-    has_order = kind not in _ANSWERS and not row["flags"] & EventFlag.TAKER_HIDDEN
+    hidden = row["flags"] & EventFlag.TAKER_HIDDEN
+    has_order = kind < EventKind.MASS_CANCELLED and not hidden
+    has_leaves = (has_order and kind not in _REJECTIONS) or kind == EventKind.IMBALANCE
     has_maker = kind == EventKind.TRADE and not row["flags"] & EventFlag.MAKER_HIDDEN
     account = catalog.accounts[row["account"]] if row["account"] >= 0 else None
     return Event(
@@ -77,12 +79,13 @@ def _decode(row: dict[str, int], texts: dict[int, str], catalog: Catalog) -> Eve
         side=_SIDES.get(row["side"]),
         price=_amount(row["price"], tick, texts.get(Column.PRICE)),
         qty=_amount(row["qty"], lot, texts.get(Column.QTY)),
-        leaves=_amount(row["leaves"], lot) if has_order and kind not in _REJECTIONS else None,
+        leaves=_amount(row["leaves"], lot) if has_leaves else None,
         maker_id=texts.get(Column.MAKER_ID, row["maker_id"]) if has_maker else None,
         trade_id=row["trade_id"] or None,
         reason=Reason(row["reason"]).name.lower() if row["reason"] else None,
         maker_account=catalog.accounts[row["maker_account"]] if has_maker else None,
         maker_leaves=_amount(row["maker_leaves"], lot) if has_maker else None,
+        shown=_amount(row["shown"], lot) if has_order and has_leaves else None,
     )
 
 

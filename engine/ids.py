@@ -9,7 +9,8 @@ from twinbook.engine.intrinsics import fold_multiply
 from twinbook.engine.jit import compiled, entry, inline
 from twinbook.engine.pool import NIL
 from twinbook.engine.records import Text
-from twinbook.engine.state import IdSlot, Order, State
+from twinbook.engine.rows import IdSlot, Order
+from twinbook.engine.state import State
 
 SLOTS_PER_ORDER = 4  # at least, so that most look-ups end at the first; lengths are powers of two
 HASH_MASK = 2**31 - 1

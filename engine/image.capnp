@@ -9,6 +9,15 @@ struct VenueFacts {
   rulesVersion @3 :Int64;
   trades @4 :Int64;
   maxOrders @5 :Int64;
+  utcOffset @6 :Int64;
+  breaker1Bp @7 :Int64;
+  breaker2Bp @8 :Int64;
+  breaker3Bp @9 :Int64;
+  breakerHaltMs @10 :Int64;
+  indexReference @11 :Int64;
+  indexValue @12 :Int64;
+  breakerLevel @13 :Int64;
+  haltedUntil @14 :Int64;
 }
 
 struct InstrumentFacts {
@@ -16,14 +25,44 @@ struct InstrumentFacts {
   tickPlaces @1 :Int64;
   lotUnits @2 :Int64;
   lotPlaces @3 :Int64;
-  maxOrders @4 :Int64;
-  name @5 :Int32;
-  spare32 @6 :Int32;
+  name @4 :Int32;
+  limitSide @5 :Int32;
+  maxSlices @6 :Int64;
+  referencePrice @7 :Int64;
+  bandWindowMs @8 :Int64;
+  limitStateMs @9 :Int64;
+  haltMs @10 :Int64;
+  auctionMs @11 :Int64;
+  imbalanceMs @12 :Int64;
+  days @13 :Int64;
+  openingAuction @14 :Int64;
+  open @15 :Int64;
+  closingAuction @16 :Int64;
+  close @17 :Int64;
+  scheduleDue @18 :Int64;
+  phaseDue @19 :Int64;
+  averageDue @20 :Int64;
+  imbalanceDue @21 :Int64;
+  bandCentre @22 :Int64;
+  bandBp @23 :Int64;
+  allocation @24 :Int64;
+  lastPrice @25 :Int64;
+  negativePrices @26 :Int64;
+  maxOrders @27 :Int64;
+  phase @28 :Int64;
 }
 
 struct AccountFacts {
   name @0 :Int32;
   spare32 @1 :Int32;
+  maxOrderQty @2 :Int64;
+  maxOrderNotional @3 :Int64;
+  collarBp @4 :Int64;
+  maxOpenOrders @5 :Int64;
+  maxOpenNotional @6 :Int64;
+  maxPosition @7 :Int64;
+  blocked @8 :Int64;
+  stp @9 :Int64;
 }
 
 struct Sender {
@@ -47,8 +86,15 @@ struct OrderFacts {
   name @8 :Int32;
   side @9 :Int8;
   tif @10 :Int8;
-  spare16 @11 :Int16;
-  spare32 @12 :Int32;
+  type @11 :Int8;
+  stp @12 :Int8;
+  postOnly @13 :Int8;
+  lane @14 :Int8;
+  spare16 @15 :Int16;
+  hidden @16 :Int64;
+  displayQty @17 :Int64;
+  stopPrice @18 :Int64;
+  expires @19 :Int64;
 }
 
 struct Text {
@@ -60,6 +106,20 @@ struct Text {
   word5 @5 :Int64;
   word6 @6 :Int64;
   word7 @7 :Int64;
+}
+
+struct Period {
+  number @0 :Int64;
+  trades @1 :Int64;
+  sumHigh @2 :Int64;
+  sumLow @3 :Int64;
+}
+
+struct HoldingFacts {
+  account @0 :Int32;
+  instrument @1 :Int32;
+  positionHigh @2 :Int64;
+  positionLow @3 :Int64;
 }
 
 struct TreeLevel {

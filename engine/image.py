@@ -1,7 +1,8 @@
 """The engine's logical state as plain tables: what a snapshot stores and the state hash covers.
 
-Orders are listed by instrument, bids before asks, in priority order. A `name` counts from 1 into
-`texts`, which lists the names in the order of their use; 0 is no name.
+Orders are listed by instrument, then lane, bids before asks, in priority order. Each instrument has
+PERIODS rows of `periods`. `holdings` has each position but flat ones, by account and instrument.
+A `name` counts from 1 into `texts`, which lists the names in the order of their use; 0 is no name.
 """
 
 import hashlib
@@ -10,21 +11,32 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from twinbook.engine import dispatch, ids
+from twinbook.engine.image_checks import ImageError, validate
 from twinbook.engine.intrinsics import clear, copy
-from twinbook.engine.jit import entry
+from twinbook.engine.jit import entry, inline
 from twinbook.engine.layout import Record, Rows
 from twinbook.engine.pin.description import ChainNode, TreeLevel
 from twinbook.engine.pool import NIL, take
-from twinbook.engine.records import MAX_PRICE, MAX_QTY, RULES_VERSION, Side, Text
+from twinbook.engine.records import Text
 from twinbook.engine.resting import join_book, register
-from twinbook.engine.state import (
+from twinbook.engine.rows import (
+    HALVES,
+    PERIODS,
     AccountFacts,
+    HoldingFacts,
     InstrumentFacts,
     OrderFacts,
+    Period,
     Sender,
-    State,
     VenueFacts,
 )
+from twinbook.engine.rules import bands, risk
+from twinbook.engine.rules.clock import wake_by
+from twinbook.engine.rules.phases import first_timer
+from twinbook.engine.rules.settling import forget_trades
+from twinbook.engine.state import State
+
+__all__ = ["LAYOUT_TABLES", "TABLES", "Image", "ImageError", "export", "load"]
 
 TABLES: dict[str, type[Record]] = {
     "venue": VenueFacts,
@@ -33,15 +45,13 @@ TABLES: dict[str, type[Record]] = {
     "senders": Sender,
     "orders": OrderFacts,
     "texts": Text,
+    "periods": Period,
+    "holdings": HoldingFacts,
 }
 LAYOUT_TABLES: dict[str, type[Record]] = {"pin_levels": TreeLevel, "pin_nodes": ChainNode}
 
 _COUNTED = ("instruments", "accounts", "senders")  # `venue` has a field of each name
 _NAMED = (*_COUNTED, "orders")
-
-
-class ImageError(ValueError):
-    """The tables do not describe a state that an engine could be in."""
 
 
 @dataclass(frozen=True)
@@ -71,6 +81,10 @@ def export(state: State) -> Image:
         tables[name] = _facts(state.arrays[name][: venue[name]], TABLES[name])
     tables["orders"] = OrderFacts.zeros(state.row("order_pool")["live"])
     _export_orders(state, tables["orders"])
+    tables["periods"] = _facts(state.arrays["periods"][: PERIODS * venue["instruments"]], Period)
+    held = _facts(state.arrays["holdings"][1 : 1 + venue["holdings"]], HoldingFacts)
+    held = held[(held["position_high"] | held["position_low"]) != 0]
+    tables["holdings"] = held[np.lexsort((held["instrument"], held["account"]))]
 
     used: list[Rows] = []
     for name in _NAMED:
@@ -86,7 +100,7 @@ def export(state: State) -> Image:
 def load(state: State, image: Image) -> None:
     """Fill a new state from an image, or raise ImageError."""
     tables = image.tables
-    _validate(tables)
+    validate(tables, _NAMED)
     _fill(state.arrays["venue"], tables["venue"])
     for name in _COUNTED:
         state.row("venue")[name] = len(tables[name])
@@ -96,7 +110,12 @@ def load(state: State, image: Image) -> None:
     state.reserve("texts", 1 + len(texts))
     _fill(state.arrays["texts"][1:], texts)
     state.row("text_pool")["highest"] = state.row("text_pool")["live"] = len(texts)
-    dispatch.reserve(state, len(orders) + dispatch.HEADROOM)
+    state.reserve("periods", len(tables["periods"]))
+    _fill(state.arrays["periods"], tables["periods"])
+    state.reserve("holdings", 1 << len(tables["holdings"]).bit_length())
+    _fill(state.arrays["holdings"][1:], tables["holdings"])
+    state.row("venue")["holdings"] = len(tables["holdings"])
+    dispatch.reserve(state, len(orders) + dispatch.HEADROOM, joins=1)
     if not _load_orders(state, np.require(orders, None, ("C", "W")), np.argsort(orders["number"])):
         raise ImageError("an account has two orders with one id")
 
@@ -114,31 +133,10 @@ def _as_bytes(rows: Rows) -> Rows:
     return rows.view(np.uint8).reshape(len(rows), rows.itemsize)
 
 
-def _validate(tables: dict[str, Rows]) -> None:
-    """Check every field that becomes an index or enters a total."""
-    if len(tables["venue"]) != 1 or len(tables["senders"]) == 0:
-        raise ImageError("the venue's own row is missing")
-    if tables["venue"]["rules_version"][0] > RULES_VERSION:
-        raise ImageError("it uses matching rules that this twinbook lacks; upgrade it")
-    names = np.concatenate([tables[name]["name"] for name in _NAMED])
-    if not np.array_equal(names[names != NIL], np.arange(1, 1 + len(tables["texts"]))):
-        raise ImageError("the names do not match the texts")
-    for column, (lowest, highest) in {
-        "account": (0, len(tables["accounts"]) - 1),
-        "instrument": (0, len(tables["instruments"]) - 1),
-        "side": (Side.BUY, Side.SELL),
-        "price": (1, MAX_PRICE),
-        "qty": (1, MAX_QTY),
-    }.items():
-        values = tables["orders"][column]
-        if ((values < lowest) | (values > highest)).any():
-            raise ImageError(f"an order's {column} is out of range")
-
-
 @entry
 def _export_orders(state: State, rows: Rows) -> None:
     count = 0
-    for half in range(2 * state.venue.instruments):
+    for half in range(HALVES * state.venue.instruments):
         level = state.halves[half].best
         while level != NIL:
             order = state.book.first_order(state, level)
@@ -164,4 +162,17 @@ def _load_orders(state: State, rows: Rows, by_number: Rows) -> bool:
         if ids.find(state, order.id_hash, order.account, order.id, order.name) != NIL:
             return False
         register(state, index)
+    _derive_the_rest(state)
     return True
+
+
+@inline
+def _derive_the_rest(state: State) -> None:
+    for account in range(state.venue.accounts):
+        risk.review(state, account)
+    for instrument in range(state.venue.instruments):
+        market = state.instruments[instrument]
+        bands.measure(market)
+        forget_trades(market)
+        market.unsettled = True
+        wake_by(state, first_timer(market))

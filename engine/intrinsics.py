@@ -61,6 +61,16 @@ def _copy(_: Any, target: Any, source: Any) -> Any:
     return types.void(target, source), generate
 
 
+def _store_word(_: Any, row: Any, offset: Any, value: Any) -> Any:
+    """Set the 64-bit field that lies `offset` bytes into a row."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
+        field = cgutils.pointer_add(builder, arguments[0], arguments[1], _I64.as_pointer())
+        builder.store(arguments[2], field)
+
+    return types.void(row, types.int64, types.int64), generate
+
+
 def _prefetch(_: Any, row: Any) -> Any:
     """Start loading a row into the cache."""
 
@@ -115,6 +125,7 @@ else:
 text_of: Callable[[Record], Text] = intrinsic(_text_of)
 clear: Callable[[Record], None] = intrinsic(_clear)
 copy: Callable[[Record, Record], None] = intrinsic(_copy)
+store_word: Callable[[Record, int, int], None] = intrinsic(_store_word)
 prefetch: Callable[[Record], None] = intrinsic(_prefetch)
 lowest_bit: Callable[[int], int] = intrinsic(_lowest_bit)
 highest_bit: Callable[[int], int] = intrinsic(_highest_bit)

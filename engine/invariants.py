@@ -1,11 +1,15 @@
 """What must hold of the engine's state after every command, whichever book it uses."""
 
-from twinbook.engine import ids
+from twinbook.engine import expiries, ids
+from twinbook.engine.holdings import open_notional
 from twinbook.engine.jit import compiled, entry
 from twinbook.engine.pool import NIL
-from twinbook.engine.records import Side
-from twinbook.engine.resting import half_of, rank_of
+from twinbook.engine.records import Phase, Side
+from twinbook.engine.resting import half_at, half_of, lane_of, queue_rank
+from twinbook.engine.rows import Lane, Order
+from twinbook.engine.rules.phases import first_timer
 from twinbook.engine.state import State
+from twinbook.engine.wide import load, wide
 
 
 @entry
@@ -13,59 +17,66 @@ def check(state: State) -> None:
     """Raise AssertionError, saying what is wrong, if an invariant is broken."""
     orders = 0
     for instrument in range(state.venue.instruments):
-        queued = _check_half(state, instrument, Side.BUY) + _check_half(
+        market = state.instruments[instrument]
+        queued = _check_side(state, instrument, Side.BUY) + _check_side(
             state, instrument, Side.SELL
         )
-        assert queued == state.instruments[instrument].orders, "an instrument's count is wrong"
-        _check_uncrossed(state, instrument)
+        assert queued == market.orders, "an instrument's count is wrong"
+        assert state.venue.due <= first_timer(market), "an instrument's timer would be missed"
+        assert not market.touched, "an instrument was left unsettled"
+        if market.phase == Phase.CONTINUOUS or market.phase == Phase.LIMIT_STATE:
+            _check_at_rest(state, instrument)
         orders += queued
     assert orders == state.order_pool.live, "a live order is in no queue"
-    assert orders == _check_accounts(state), "an account's list is incomplete"
     assert orders == _count_ids(state), "the id index holds an order that has ended"
+    for account in range(state.venue.accounts):
+        orders -= _check_account(state, account)
+    assert orders == 0, "an account's list is incomplete"
+    _check_counts(state)
 
 
 @compiled
-def _check_uncrossed(state: State, instrument: int) -> None:
-    bid = state.halves[half_of(instrument, Side.BUY)].best
-    ask = state.halves[half_of(instrument, Side.SELL)].best
+def _check_at_rest(state: State, instrument: int) -> None:
+    market = state.instruments[instrument]
+    bid = half_at(state, instrument, Lane.SHOWN, Side.BUY).best
+    ask = half_at(state, instrument, Lane.SHOWN, Side.SELL).best
     if bid != NIL and ask != NIL:
-        best_bid = rank_of(Side.BUY, state.levels[bid].rank)
-        assert best_bid < rank_of(Side.SELL, state.levels[ask].rank), "a book is crossed"
+        assert -state.levels[bid].rank < state.levels[ask].rank, "a book is crossed"
+    buys = half_at(state, instrument, Lane.STOP, Side.BUY).best
+    sells = half_at(state, instrument, Lane.STOP, Side.SELL).best
+    assert buys == NIL or state.levels[buys].rank > market.highest_trade, "a buy stop was missed"
+    assert sells == NIL or -state.levels[sells].rank < market.lowest_trade, "a sell stop was missed"
 
 
 @compiled
-def _check_half(state: State, instrument: int, side: int) -> int:
+def _check_side(state: State, instrument: int, side: int) -> int:
     """Return the number of orders."""
-    half = half_of(instrument, side)
-    state.book.check(state, half)
     orders = qty = 0
-    index = state.halves[half].best
-    while index != NIL:
-        level = state.levels[index]
-        assert level.half == half, "a level is in the wrong book"
-        _check_level(state, index, side)
-        orders += level.orders
-        qty += level.qty
-        index = state.book.next_level(state, index)
-        assert index == NIL or level.rank < state.levels[index].rank, "levels are out of order"
-    assert qty == state.halves[half].qty, "a side's total is wrong"
+    for lane in range(Lane.NONE.value):
+        half = half_of(instrument, lane, side)
+        state.book.check(state, half)
+        index = state.halves[half].best
+        while index != NIL:
+            level = state.levels[index]
+            assert level.half == half, "a level is in the wrong book"
+            _check_level(state, index)
+            orders += level.orders
+            qty += level.qty
+            index = state.book.next_level(state, index)
+            assert index == NIL or level.rank < state.levels[index].rank, "levels are out of order"
+    assert qty == half_at(state, instrument, Lane.SHOWN, side).qty, "a side's total is wrong"
     return orders
 
 
 @compiled
-def _check_level(state: State, level_index: int, side: int) -> None:
+def _check_level(state: State, level_index: int) -> None:
     level = state.levels[level_index]
     orders = qty = 0
     index = state.book.first_order(state, level_index)
     while index != NIL:
         order = state.orders[index]
-        assert order.qty > 0, "an order rests with nothing left"
         assert order.level == level_index, "an order has lost its level"
-        assert half_of(order.instrument, order.side) == level.half, "an order is in the wrong book"
-        assert rank_of(side, order.price) == level.rank, "an order is at the wrong price"
-        id_hash = ids.hash_id(state, order.account, order.id, order.name)
-        found = ids.find(state, id_hash, order.account, order.id, order.name)
-        assert found == index, "an order cannot be found by its id"
+        _check_order(state, order, index)
         orders += 1
         qty += order.qty
         index = state.book.next_order(state, index)
@@ -74,19 +85,64 @@ def _check_level(state: State, level_index: int, side: int) -> None:
 
 
 @compiled
-def _check_accounts(state: State) -> int:
+def _check_order(state: State, order: Order, index: int) -> None:
+    level = state.levels[order.level]
+    assert 0 <= order.hidden < order.qty, "an order rests with nothing to trade"
+    assert order.lane == lane_of(order.type, order.tif), "an order is in the wrong lane"
+    assert half_of(order.instrument, order.lane, order.side) == level.half, "an order has strayed"
+    assert queue_rank(order) == level.rank, "an order is at the wrong price"
+    id_hash = ids.hash_id(state, order.account, order.id, order.name)
+    found = ids.find(state, id_hash, order.account, order.id, order.name)
+    assert found == index, "an order cannot be found by its id"
+    if order.lane == Lane.ALL_OR_NONE:
+        bound = max(level.smallest, state.halves[level.half].smallest)
+        assert bound <= order.qty, "an all-or-none order would be passed over"
+    if order.expires:
+        entry = state.expiries[order.expiry]
+        assert entry.order == index and entry.time == order.expires, "an order would not expire"
+        assert state.venue.due <= order.expires, "an order would expire late"
+        assert order.expiry == expiries.TOP or expiries.precedes(
+            state, order.expiry // 2, order.expires, order.number
+        ), "expiries are out of order"
+
+
+@compiled
+def _check_account(state: State, number: int) -> int:
     """Return the number of orders."""
-    orders = 0
+    account = state.accounts[number]
+    orders, notional = 0, wide(0)
+    older, index = NIL, account.oldest_order
+    while index != NIL:
+        order = state.orders[index]
+        assert order.account == number and order.older == older, "an account's list is broken"
+        assert older == NIL or state.orders[older].number < order.number, "a list is unsorted"
+        orders += 1
+        if account.tracked:
+            notional = notional + open_notional(state, order, order.qty)
+        older, index = index, order.newer
+    assert account.newest_order == older, "an account's list ends early"
+    assert account.orders == orders, "an account's count is wrong"
+    kept = load(state.open_notionals[number])
+    assert not (kept > notional or notional > kept), "an account's open notional is wrong"
+    return orders
+
+
+@compiled
+def _check_counts(state: State) -> None:
+    restless = expiring = all_or_none = 0
     for account in range(state.venue.accounts):
-        older, index = NIL, state.accounts[account].oldest_order
+        index = state.accounts[account].oldest_order
         while index != NIL:
             order = state.orders[index]
-            assert order.account == account and order.older == older, "an account's list is broken"
-            assert older == NIL or state.orders[older].number < order.number, "a list is unsorted"
-            orders += 1
-            older, index = index, order.newer
-        assert state.accounts[account].newest_order == older, "an account's list ends early"
-    return orders
+            restless += int(order.lane == Lane.STOP) + int(order.display_qty != 0)
+            expiring += order.expires != 0
+            all_or_none += order.lane == Lane.ALL_OR_NONE
+            index = order.newer
+    for instrument in range(state.venue.instruments):
+        all_or_none -= state.instruments[instrument].all_or_none
+    assert restless == state.venue.restless, "the room kept for stops and icebergs is wrong"
+    assert expiring == state.venue.expiries, "an order that has ended would expire"
+    assert all_or_none == 0, "the count of all-or-none orders is wrong"
 
 
 @compiled

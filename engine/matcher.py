@@ -6,13 +6,15 @@ import numpy as np
 
 from twinbook.engine import dispatch, image, invariants
 from twinbook.engine.catalog import Catalog, Instrument, Step
-from twinbook.engine.commands import decode_text
+from twinbook.engine.commands import decode_text, join_commands, list_instrument, open_account
 from twinbook.engine.image import Image
 from twinbook.engine.ladder import LadderState
 from twinbook.engine.layout import Rows
+from twinbook.engine.parameters import Scope, specs_of
 from twinbook.engine.pin import PinState
-from twinbook.engine.records import Command, Event
-from twinbook.engine.state import DEFAULT_MAX_ORDERS, HashKey, State
+from twinbook.engine.records import LATEST_TIME, NEVER, Command, Event
+from twinbook.engine.rows import HashKey
+from twinbook.engine.state import State
 
 BOOKS: dict[str, type[State]] = {"pin": PinState, "ladder": LadderState}
 DEFAULT_BOOK = "pin"
@@ -38,8 +40,10 @@ class Matcher:
         state.attach("hash_key", key.view(HashKey.dtype))
         state.attach("events", Event.zeros(1024))
         self._venue = state.row("venue")
+        self._venue["due"] = self._venue["instruments_due"] = NEVER
         if start is None:
-            self._venue["max_orders"] = DEFAULT_MAX_ORDERS
+            for spec in specs_of(Scope.VENUE).values():
+                self._venue[spec.field] = spec.default
             self._venue["senders"] = 1  # the venue itself
             dispatch.reserve(state, dispatch.HEADROOM)
         else:
@@ -49,6 +53,8 @@ class Matcher:
         """Run commands stamped with `time`. The next call overwrites the events returned."""
         if commands.dtype != Command.dtype or commands.ndim != 1:
             raise TypeError("commands must be a one-dimensional array of the command dtype")
+        if time > LATEST_TIME:
+            raise ValueError(f"the time {time} is not nanoseconds since 1970 before the year 2255")
         state = self.state
         state.attach("commands", np.ascontiguousarray(commands))
         try:
@@ -66,6 +72,12 @@ class Matcher:
     def time(self) -> int:
         """The latest time stamp seen."""
         return int(self._venue["time"])
+
+    @property
+    def next_due(self) -> int | None:
+        """When a command, such as `commands.tick()`, next has timed work to do. It may be early."""
+        due = int(self._venue["due"])
+        return None if due == NEVER else due
 
     @property
     def resting_orders(self) -> int:
@@ -118,5 +130,7 @@ class Matcher:
 def warm_up(book: str = DEFAULT_BOOK) -> None:
     """Compile or load all that a node runs, so that none of it stalls trading later."""
     matcher = Matcher(book)
-    matcher.apply(_NO_COMMANDS, 0)
+    matcher.apply(
+        join_commands([list_instrument(0, Instrument.of("X", 1)), open_account(0, "x")]), 0
+    )
     Matcher(book, matcher.image())

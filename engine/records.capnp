@@ -56,6 +56,35 @@ struct Setting {
   value @9 :Int64;
 }
 
+struct PhaseChange {
+  action @0 :Int8;
+  side @1 :Int8;
+  flags @2 :Int8;
+  column @3 :Int8;
+  sender @4 :Int32;
+  request @5 :Int64;
+  account @6 :Int32;
+  instrument @7 :Int32;
+  phase @8 :Int64;
+  durationMs @9 :Int64;
+}
+
+struct Scheduling {
+  action @0 :Int8;
+  side @1 :Int8;
+  flags @2 :Int8;
+  column @3 :Int8;
+  sender @4 :Int32;
+  request @5 :Int64;
+  account @6 :Int32;
+  instrument @7 :Int32;
+  days @8 :Int64;
+  openingAuction @9 :Int64;
+  open @10 :Int64;
+  closingAuction @11 :Int64;
+  close @12 :Int64;
+}
+
 struct Opening {
   action @0 :Int8;
   side @1 :Int8;
@@ -100,7 +129,7 @@ struct Event {
   makerOrder @16 :Int64;
   makerLeaves @17 :Int64;
   tradeId @18 :Int64;
-  spare64 @19 :Int64;
+  shown @19 :Int64;
   makerAccount @20 :Int32;
   flags @21 :Int8;
   spare8 @22 :Int8;

@@ -14,6 +14,8 @@ MAX_PRICE = 10**18
 MAX_QTY = 10**18
 MAX_TOTAL_QTY = 2**63 - 1  # all that rests on one side of one book
 TEXT_BYTES = 64
+NEVER = 2**63 - 1  # a time
+LATEST_TIME = 9 * 10**18  # leaves room to add any timer
 
 # Stand-ins for a price or a quantity.
 ABSENT = -(2**63)  # not given; a modify leaves the field as it is
@@ -21,7 +23,7 @@ OFF_GRID = ABSENT + 1  # not a whole number of ticks or lots
 
 # Stand-ins for an account or an instrument.
 UNKNOWN = -1
-EVERYONE = -2  # the account of a public event
+EVERYONE = -2  # the account of a public event; as an instrument, all of them
 
 VENUE = 0  # the sender of commands that the venue itself makes
 
@@ -32,6 +34,7 @@ class Action(IntEnum):
     NEW = 0
     CANCEL = 1
     MODIFY = 2
+    MASS_CANCEL = 3
     TEXT = 15
 
     EPOCH = 32
@@ -41,6 +44,9 @@ class Action(IntEnum):
     OPEN_SENDER = 36
     CLOSE_SENDER = 37
     CANCEL_SENDER_ORDERS = 38
+    TICK = 39
+    SET_PHASE = 40
+    SET_SCHEDULE = 41
 
 
 FIRST_CONTROL = 32
@@ -54,15 +60,46 @@ class Side(IntEnum):
 
 class OrderType(IntEnum):
     LIMIT = 0
+    MARKET = 1
+    STOP = 2
+    STOP_LIMIT = 3
 
 
 class TimeInForce(IntEnum):
     GTC = 0
     IOC = 1
+    FOK = 2
+    AON = 3
+    DAY = 4
+    GTD = 5
+
+
+class Stp(IntEnum):
+    """What self-trade prevention does when an order meets one of its own account."""
+
+    NONE = 0  # on an order, whatever its account is set to
+    CANCEL_TAKER = 1
+    CANCEL_MAKER = 2
+    CANCEL_BOTH = 3
+
+
+class Allocation(IntEnum):
+    PRICE_TIME = 0
+    PRO_RATA = 1
+
+
+class Phase(IntEnum):
+    CONTINUOUS = 0
+    AUCTION = 1
+    HALTED = 2
+    CLOSED = 3
+    LIMIT_STATE = 4  # continuous trading that has met a price band; no command sets it
 
 
 class CommandFlag(IntEnum):
     DEFAULT_SYMBOL = 1  # no symbol was given, so a cancel or modify may reach any instrument
+    POST_ONLY = 2
+    TOTAL_QTY = 4  # a modify's quantity includes what has been filled
 
 
 class Column(IntEnum):
@@ -82,9 +119,39 @@ class Column(IntEnum):
 
 
 class Parameter(IntEnum):
-    """What a `SET` command changes."""
+    """What a `SET` command changes. `parameters.py` gives the scope and range of each."""
 
     MAX_ORDERS = 0  # of the instrument, or of the venue where the instrument is UNKNOWN
+
+    UTC_OFFSET = 1
+    BREAKER_1_BP = 2
+    BREAKER_2_BP = 3
+    BREAKER_3_BP = 4
+    BREAKER_HALT_MS = 5
+    INDEX_REFERENCE = 6
+    INDEX_VALUE = 7
+
+    ALLOCATION = 16
+    NEGATIVE_PRICES = 17
+    MAX_SLICES = 18
+    REFERENCE_PRICE = 19
+    BAND_BP = 20
+    BAND_WINDOW_MS = 21
+    LIMIT_STATE_MS = 22
+    HALT_MS = 23
+    AUCTION_MS = 24
+    IMBALANCE_MS = 25
+
+    STP = 32
+    BLOCKED = 33
+    MAX_ORDER_QTY = 34
+    MAX_ORDER_NOTIONAL = 35
+    COLLAR_BP = 36
+    MAX_OPEN_ORDERS = 37
+    MAX_OPEN_NOTIONAL = 38
+    MAX_POSITION = 39
+
+    POSITION = 48
 
 
 class EventKind(IntEnum):
@@ -95,7 +162,18 @@ class EventKind(IntEnum):
     CANCEL_REJECTED = 4
     MODIFY_REJECTED = 5
     REJECTED = 6
+    TRIGGERED = 7
+    REFILLED = 8
+    MASS_CANCELLED = 9
     TEXT = 15
+
+    CONTINUOUS = 16  # public events: first one for each `Phase`, in its order
+    AUCTION = 17
+    HALTED = 18
+    CLOSED = 19
+    LIMIT_STATE = 20
+    IMBALANCE = 24
+    BAND = 25
 
     APPLIED = 32  # the answers to a control command
     REFUSED = 33
@@ -104,10 +182,12 @@ class EventKind(IntEnum):
 class EventFlag(IntEnum):
     TAKER_HIDDEN = 1  # the gateway blanked the other account's part of a trade
     MAKER_HIDDEN = 2
+    KEPT_PLACE = 4  # of a modify
+    AUCTION = 8  # of a trade between two resting orders; the newer stands as the taker
 
 
 class Reason(IntEnum):
-    """Why a command was rejected or an order cancelled."""
+    """Why a command was rejected, an order cancelled or a phase begun."""
 
     NONE = 0
     UNKNOWN_ACCOUNT = 1
@@ -124,10 +204,34 @@ class Reason(IntEnum):
     WRONG_SYMBOL = 12
     WRONG_SIDE = 13
     INVALID_FIELD = 14
+    CONFLICTING_TERMS = 15
+    EXPIRY_PASSED = 16
+    TOO_MANY_SLICES = 17
+    WOULD_TAKE = 18
+    MARKET_CLOSED = 19
+    MARKET_HALTED = 20
+    AUCTION_ONLY = 21
+    PRICE_BAND = 22
+
+    ACCOUNT_BLOCKED = 32
+    ORDER_QTY_LIMIT = 33
+    ORDER_NOTIONAL_LIMIT = 34
+    PRICE_COLLAR = 35
+    OPEN_ORDERS_LIMIT = 36
+    OPEN_NOTIONAL_LIMIT = 37
+    POSITION_LIMIT = 38
 
     REQUESTED = 64
     UNFILLED = 65
     DISCONNECTED = 66
+    EXPIRED = 67
+    SELF_TRADE = 68
+    TOTAL_REACHED = 69
+
+    OPERATOR = 96
+    SCHEDULE = 97
+    BREAKER = 98
+    TIME_ELAPSED = 99
 
 
 class Text(Record):
@@ -155,16 +259,16 @@ class CommandHead(Record):
 
 
 class Command(CommandHead):
-    """A new order, a cancel or a modify. Sequence number and time are the frame's."""
+    """A new order, a cancel, a modify or a mass cancel. Number and time are the frame's."""
 
     account: i32
     instrument: i32
     id: u64
     price: i64
     qty: i64
-    stop_price: i64
-    display_qty: i64
-    expires: i64
+    stop_price: i64  # read only for a stop
+    display_qty: i64  # 0 or ABSENT if not given
+    expires: i64  # likewise; nanoseconds since 1970, UTC
     type: i8
     tif: i8
     stp: i8
@@ -190,6 +294,27 @@ class Setting(CommandHead):
     instrument: i32
     parameter: i64
     value: i64
+
+
+class PhaseChange(CommandHead):
+    """`SET_PHASE`."""
+
+    account: i32
+    instrument: i32
+    phase: i64
+    duration_ms: i64  # of a halt or an auction; 0 until further notice
+
+
+class Scheduling(CommandHead):
+    """`SET_SCHEDULE`. Times are seconds after the local midnight of the day a session begins."""
+
+    account: i32
+    instrument: i32
+    days: i64  # a bit for each, from Monday; 0 removes the schedule
+    opening_auction: i64
+    open: i64
+    closing_auction: i64
+    close: i64
 
 
 class Opening(CommandHead):
@@ -230,7 +355,7 @@ class Event(Record):
     maker_order: i64
     maker_leaves: i64
     trade_id: i64
-    spare64: i64
+    shown: i64  # how much of `leaves` the public book shows
     maker_account: i32
     flags: i8
     spare8: i8

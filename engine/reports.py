@@ -4,8 +4,9 @@ from twinbook.engine.intrinsics import clear, copy, text_of
 from twinbook.engine.jit import compiled, inline
 from twinbook.engine.memory import grow_output
 from twinbook.engine.pool import NIL
-from twinbook.engine.records import UNKNOWN, Action, Column, Command, Event, EventKind, Text
-from twinbook.engine.state import Order, State
+from twinbook.engine.records import ABSENT, UNKNOWN, Action, Column, Command, Event, EventKind, Text
+from twinbook.engine.rows import Lane, Order
+from twinbook.engine.state import State
 
 
 @inline
@@ -40,6 +41,7 @@ def report_order(state: State, kind: int, order: Order) -> Event:
     event.price = order.price
     event.qty = order.qty
     event.leaves = order.qty
+    event.shown = order.qty - order.hidden if order.lane == Lane.SHOWN else 0
     return event
 
 
@@ -47,12 +49,12 @@ def report_order(state: State, kind: int, order: Order) -> Event:
 def report_cancelled(state: State, order: Order, reason: int) -> None:
     """Report the end of an order that has quantity left."""
     event = report_order(state, EventKind.CANCELLED, order)
-    event.leaves = 0
+    event.leaves = event.shown = 0
     event.reason = reason
 
 
 @inline
-def report_trade(state: State, taker: Order, maker: Order, price: int, qty: int) -> None:
+def report_trade(state: State, taker: Order, maker: Order, price: int, qty: int) -> Event:
     """Report a fill that both orders' quantities already reflect."""
     if maker.name != NIL:
         name = state.texts[maker.name]
@@ -65,6 +67,15 @@ def report_trade(state: State, taker: Order, maker: Order, price: int, qty: int)
     event.maker_leaves = maker.qty
     event.maker_account = maker.account
     event.trade_id = state.venue.trades
+    return event
+
+
+@compiled
+def report_bare(state: State, kind: int, account: int, instrument: int) -> Event:
+    """Append an event that concerns no order, and so far has no price and no quantity."""
+    event = report(state, kind, account, instrument)
+    event.price = event.qty = event.leaves = ABSENT
+    return event
 
 
 @compiled
@@ -86,7 +97,7 @@ def report_rejected(state: State, command: Command, reason: int) -> None:
 
 @inline
 def _rejection_of(action: int) -> int:
-    if action == Action.CANCEL:
+    if action == Action.CANCEL or action == Action.MASS_CANCEL:
         return EventKind.CANCEL_REJECTED
     if action == Action.MODIFY:
         return EventKind.MODIFY_REJECTED

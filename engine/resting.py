@@ -1,10 +1,11 @@
-"""Keeps live orders in the book, the id index and their accounts' lists, with every total."""
+"""Keeps live orders in their lanes, the id index and their accounts' lists, with every total."""
 
-from twinbook.engine import ids
-from twinbook.engine.jit import inline
+from twinbook.engine import expiries, holdings, ids
+from twinbook.engine.jit import compiled, inline
 from twinbook.engine.pool import NIL, give_back
-from twinbook.engine.records import Side
-from twinbook.engine.state import Order, State
+from twinbook.engine.records import OrderType, Side, TimeInForce
+from twinbook.engine.rows import HALVES, Half, Lane, Order
+from twinbook.engine.state import State
 from twinbook.engine.texts import release_text
 
 
@@ -15,9 +16,15 @@ def opposite(side: int) -> int:
 
 
 @inline
-def half_of(instrument: int, side: int) -> int:
-    """Return the row of `halves` for one side of an instrument."""
-    return 2 * instrument + side - Side.BUY
+def half_of(instrument: int, lane: int, side: int) -> int:
+    """Return the row of `halves` for one side of one lane of an instrument."""
+    return HALVES * instrument + 2 * lane + side - Side.BUY
+
+
+@inline
+def half_at(state: State, instrument: int, lane: int, side: int) -> Half:
+    """Return that row itself."""
+    return state.halves[half_of(instrument, lane, side)]
 
 
 @inline
@@ -27,14 +34,50 @@ def rank_of(side: int, price: int) -> int:
 
 
 @inline
+def queue_rank(order: Order) -> int:
+    """Return the rank of an order's level. Of stops, the first to be reached ranks best."""
+    if order.lane == Lane.STOP:
+        return -rank_of(order.side, order.stop_price)
+    return rank_of(order.side, order.price)
+
+
+@inline
+def lane_of(order_type: int, tif: int) -> int:
+    """Return where an order with these terms waits."""
+    if order_type >= OrderType.STOP:
+        return Lane.STOP.value
+    if order_type == OrderType.MARKET or TimeInForce.IOC <= tif <= TimeInForce.FOK:
+        return Lane.NONE.value
+    return Lane.ALL_OR_NONE.value if tif == TimeInForce.AON else Lane.SHOWN.value
+
+
+@inline
+def best_within(state: State, instrument: int, lane: int, side: int, limit: int) -> int:
+    """Return a half's best level if its rank is `limit` or better, or else NIL."""
+    best = half_at(state, instrument, lane, side).best
+    return best if best != NIL and state.levels[best].rank <= limit else NIL
+
+
+@inline
+def cut_slice(order: Order) -> None:
+    """Make an iceberg show a whole slice, or all that it has left."""
+    if order.display_qty:
+        order.hidden = max(0, order.qty - order.display_qty)
+
+
+@inline
 def join_book(state: State, index: int) -> None:
     """Queue an order behind the others at its price."""
     order = state.orders[index]
-    half = half_of(order.instrument, order.side)
-    order.level = state.book.level_at(state, half, rank_of(order.side, order.price))
+    half = half_of(order.instrument, order.lane, order.side)
+    order.level = state.book.level_at(state, half, queue_rank(order))
     state.book.enqueue(state, order.level, index)
     state.levels[order.level].orders += 1
     _add_to_totals(state, order, order.qty)
+    if order.lane != Lane.SHOWN or order.display_qty:
+        _note_unusual(state, order, 1)
+    if state.instruments[order.instrument].all_or_none and order.lane != Lane.STOP:
+        _note_liquidity(state, order)
 
 
 @inline
@@ -42,6 +85,8 @@ def leave_book(state: State, index: int) -> None:
     """Take an order out of its queue; it stays live."""
     order = state.orders[index]
     level = state.levels[order.level]
+    if order.lane != Lane.SHOWN or order.display_qty:
+        _note_unusual(state, order, -1)
     _add_to_totals(state, order, -order.qty)
     state.book.dequeue(state, order.level, index)
     level.orders -= 1
@@ -54,11 +99,13 @@ def reduce(state: State, order: Order, qty: int) -> None:
     """Take quantity off a queued order, which keeps its place."""
     order.qty -= qty
     _add_to_totals(state, order, -qty)
+    if order.lane == Lane.ALL_OR_NONE and order.qty:
+        _note_size(state, order)
 
 
 @inline
 def register(state: State, index: int) -> None:
-    """Make the account's newest order reachable by id and by account."""
+    """Make the account's newest order reachable by id, by account and by its time to expire."""
     order = state.orders[index]
     account = state.accounts[order.account]
     order.older = account.newest_order
@@ -68,13 +115,16 @@ def register(state: State, index: int) -> None:
     else:
         state.orders[order.older].newer = index
     account.newest_order = index
+    account.orders += 1
     state.instruments[order.instrument].orders += 1
     ids.add(state, index)
+    if order.expires:
+        expiries.add(state, index)
 
 
 @inline
 def retire(state: State, index: int) -> None:
-    """End a registered order that is in no queue."""
+    """End an order that is in no queue."""
     order = state.orders[index]
     account = state.accounts[order.account]
     if order.older == NIL:
@@ -85,20 +135,60 @@ def retire(state: State, index: int) -> None:
         account.newest_order = order.older
     else:
         state.orders[order.newer].older = order.older
+    account.orders -= 1
     state.instruments[order.instrument].orders -= 1
     ids.remove(state, index)
-    discard(state, index)
-
-
-@inline
-def discard(state: State, index: int) -> None:
-    """Free an order that nothing refers to."""
-    release_text(state, state.orders[index].name)
+    if order.expires:
+        expiries.remove(state, index)
+    release_text(state, order.name)
     give_back(state.order_pool, state.orders, index)
 
 
 @inline
 def _add_to_totals(state: State, order: Order, qty: int) -> None:
+    state.levels[order.level].qty += qty
+    half_at(state, order.instrument, Lane.SHOWN, order.side).qty += qty
+    if state.accounts[order.account].tracked:
+        holdings.add_open(state, order, qty)
+
+
+@compiled
+def _note_unusual(state: State, order: Order, change: int) -> None:
+    """Count an iceberg, a stop or an all-or-none order into its queue (1) or out of it (-1)."""
+    instrument = state.instruments[order.instrument]
+    if order.display_qty:
+        state.venue.restless += change
+    if order.lane == Lane.STOP:
+        state.venue.restless += change
+        instrument.unsettled = True
+    elif order.lane == Lane.ALL_OR_NONE:
+        instrument.all_or_none += change
+        level = state.levels[order.level]
+        state.halves[level.half].stale = True
+        if change > 0:
+            if level.orders == 1:
+                level.smallest = order.qty
+            _note_size(state, order)
+
+
+@compiled
+def _note_size(state: State, order: Order) -> None:
+    """Take account of an all-or-none order that is new or smaller, and so may be able to fill."""
     level = state.levels[order.level]
-    level.qty += qty
-    state.halves[level.half].qty += qty
+    half = state.halves[level.half]
+    level.smallest = min(level.smallest, order.qty)
+    half.smallest = min(half.smallest, order.qty)
+    half.shortfall = 0
+    state.instruments[order.instrument].unsettled = True
+
+
+@inline
+def _note_liquidity(state: State, order: Order) -> None:
+    """Count a newly queued order towards what the other side's all-or-none orders lack."""
+    side = opposite(order.side)
+    level = best_within(state, order.instrument, Lane.ALL_OR_NONE, side, rank_of(side, order.price))
+    if level != NIL:
+        half = state.halves[state.levels[level].half]
+        half.shortfall = max(0, half.shortfall - order.qty)
+        if half.shortfall == 0:
+            state.instruments[order.instrument].unsettled = True

@@ -1,132 +1,28 @@
-"""Everything that the matcher knows, and the interface behind which a book keeps its part.
-
-A class named `...Facts` holds logical state, which snapshots store and the state hash covers. The
-class that extends it adds links and totals that can be rebuilt, and may change freely.
-"""
+"""Everything that the matcher knows, and the interface behind which a book keeps its part."""
 
 from typing import ClassVar, Protocol
 
-from twinbook.engine.layout import Record, Rows, Table, i8, i16, i32, i64, u64
+from twinbook.engine.layout import Rows, Table
 from twinbook.engine.memory import Memory
 from twinbook.engine.pool import Pool
 from twinbook.engine.records import Command, Event, Text
-
-DEFAULT_MAX_ORDERS = 50_000_000
-MOST_ORDERS = 500_000_000  # keeps every index within 32 bits
-
-
-class VenueFacts(Record):
-    seq: i64
-    time: i64
-    epoch: i64
-    rules_version: i64
-    trades: i64
-    max_orders: i64
-
-
-class Venue(VenueFacts):
-    instruments: i32
-    accounts: i32
-    senders: i32
-    spare32: i32
-
-
-class InstrumentFacts(Record):
-    tick_units: i64
-    tick_places: i64
-    lot_units: i64
-    lot_places: i64
-    max_orders: i64
-    name: i32  # a row of `texts`, here and wherever a name or a text id is kept
-    spare32: i32
-
-
-class Instrument(InstrumentFacts):
-    orders: i64
-
-
-class AccountFacts(Record):
-    name: i32
-    spare32: i32
-
-
-class Account(AccountFacts):
-    oldest_order: i32
-    newest_order: i32
-
-
-class Sender(Record):
-    """A numbered stream of requests. All of it is logical state."""
-
-    last_request: i64
-    opened_seq: i64  # 0 while the row is free
-    token: i64
-    cancel_after_ms: i64
-    account: i32
-    name: i32
-
-
-class OrderFacts(Record):
-    id: u64
-    number: i64
-    price: i64
-    qty: i64  # still open
-    filled: i64
-    account: i32
-    instrument: i32
-    sender: i32
-    name: i32  # its text id, if it has one
-    side: i8
-    tif: i8
-    spare16: i16
-    spare32: i32
-
-
-class Order(OrderFacts):
-    level: i32
-    id_hash: i32
-    older: i32  # among the account's orders, by number
-    newer: i32
-
-
-class Level(Record):
-    """The orders at one price on one side."""
-
-    rank: i64  # the price, negated for bids: on either side, lower is better
-    qty: i64
-    orders: i32
-    half: i32
-
-
-class Half(Record):
-    """One side of one instrument's book."""
-
-    qty: i64
-    best: i32
-    root: i32  # of the book's index of levels
-
-
-class IdSlot(Record):
-    order: i32
-    id_hash: i32
-
-
-class HashKey(Record):
-    """Random, so that nobody can choose ids that collide. No event depends on it."""
-
-    first: i64
-    second: i64
-    third: i64
-
-
-class Batch(Record):
-    """Where the matcher is in the commands that it was given."""
-
-    position: i64
-    texts: i64  # how many text commands come just before `position`
-    events: i64
-    request: i64
-    sender: i64
+from twinbook.engine.rows import (
+    Account,
+    Batch,
+    Expiry,
+    Half,
+    HashKey,
+    Holding,
+    HoldingChain,
+    IdSlot,
+    Instrument,
+    Level,
+    Order,
+    Period,
+    Sender,
+    Venue,
+)
+from twinbook.engine.wide import WideRow
 
 
 class Book(Protocol):
@@ -173,6 +69,12 @@ class State(Memory):
     instruments: Table[Instrument]
     accounts: Table[Account]
     senders: Table[Sender]
+
+    periods: Table[Period]
+    open_notionals: Table[WideRow]  # by account
+    holdings: Table[Holding]
+    holding_chains: Table[HoldingChain]
+    expiries: Table[Expiry]
 
     halves: Table[Half]
     levels: Table[Level]

@@ -1,21 +1,114 @@
-"""Carries the market that `venue.toml` describes into the journal."""
+"""Carries the market that `venue.toml` describes into the journal, and compares the two later."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+from pydantic import BaseModel
 
 from twinbook.engine import commands
+from twinbook.engine.catalog import Instrument
 from twinbook.engine.layout import Rows
-from twinbook.engine.records import Parameter
-from twinbook.ops.settings import MarketSettings
+from twinbook.engine.parameters import Scope, specs_of
+from twinbook.engine.timetable import Schedule
+from twinbook.ops.settings import InstrumentSettings, MarketSettings
+
+if TYPE_CHECKING:
+    from twinbook.engine.matcher import Matcher
 
 
 def opening_commands(market: MarketSettings) -> Rows:
     """Return the control commands that set up a new venue, numbered as `market.catalog()` is."""
-    parts = []
-    if market.max_orders is not None:
-        parts.append(commands.set_parameter(Parameter.MAX_ORDERS, market.max_orders))
+    catalog = market.catalog()
+    parts = [commands.configure(catalog, _given(market, Scope.VENUE))]
     for number, each in enumerate(market.instruments):
         parts.append(commands.list_instrument(number, each.instrument))
-        if each.max_orders is not None:
-            limit = commands.set_parameter(Parameter.MAX_ORDERS, each.max_orders, instrument=number)
-            parts.append(limit)
+        parts.append(
+            commands.configure(catalog, _given(each, Scope.INSTRUMENT), symbol=each.symbol)
+        )
+        if (schedule := _schedule(market, each)).days:
+            parts.append(commands.set_schedule(number, schedule))
     for number, account in enumerate(market.accounts):
         parts.append(commands.open_account(number, account.name))
+        settings = _given(account, Scope.ACCOUNT)
+        parts.append(commands.configure(catalog, settings, account=account.name))
     return commands.join_commands(parts)
+
+
+def disagreements(market: MarketSettings, matcher: "Matcher") -> list[str]:
+    """Say where `venue.toml` differs from the journaled state, which is what applies."""
+    return [
+        *_differences("the venue", _compare(market, Scope.VENUE, matcher.state.row("venue"))),
+        *_of_instruments(market, matcher),
+        *_of_accounts(market, matcher),
+    ]
+
+
+def _of_instruments(market: MarketSettings, matcher: "Matcher") -> Iterator[str]:
+    catalog = matcher.catalog
+    written = {each.symbol: each for each in market.instruments}
+    yield from _of_names("instrument", [*written], [each.symbol for each in catalog.instruments])
+    for instrument, row in zip(
+        catalog.instruments, matcher.state.arrays["instruments"], strict=False
+    ):
+        if each := written.get(instrument.symbol):
+            schedule = Schedule(*(int(row[name]) for name in Schedule._fields))
+            pairs = {
+                "tick": (str(each.tick), str(instrument.tick)),
+                "lot": (str(each.lot), str(instrument.lot)),
+                "schedule": (str(_schedule(market, each)), str(schedule)),
+                **_compare(each, Scope.INSTRUMENT, row, each.instrument, instrument),
+            }
+            if each.reference_price is None:  # an operator may well set one every day
+                del pairs["reference_price"]
+            yield from _differences(f"the instrument {each.symbol}", pairs)
+
+
+def _of_accounts(market: MarketSettings, matcher: "Matcher") -> Iterator[str]:
+    names = matcher.catalog.accounts
+    written = {each.name: each for each in market.accounts}
+    yield from _of_names("account", [*written], names)
+    for name, row in zip(names, matcher.state.arrays["accounts"], strict=False):
+        if each := written.get(name):
+            yield from _differences(f"the account {name}", _compare(each, Scope.ACCOUNT, row))
+
+
+def _of_names(what: str, written: list[str], journaled: list[str]) -> Iterator[str]:
+    for name in sorted(set(written) - set(journaled)):
+        yield f"the {what} {name} is in venue.toml but not in the journal"
+    for name in sorted(set(journaled) - set(written)):
+        yield f"the {what} {name} is in the journal but not in venue.toml"
+    if written and journaled and written[0] != journaled[0]:
+        yield from _differences("the venue", {f"the first {what}": (written[0], journaled[0])})
+
+
+def _compare(
+    section: BaseModel,
+    scope: Scope,
+    row: Any,
+    written: Instrument | None = None,
+    journaled: Instrument | None = None,
+) -> dict[str, tuple[str, str]]:
+    """Spell each parameter that a section can hold, as it is there and as it is in a row."""
+    return {
+        key: (
+            spec.spell(spec.read(getattr(section, key), written), written),
+            spec.spell(int(row[spec.field]), journaled),
+        )
+        for key, spec in specs_of(scope).items()
+        if key in type(section).model_fields
+    }
+
+
+def _differences(owner: str, pairs: dict[str, tuple[str, str]]) -> Iterator[str]:
+    for key, (written, journaled) in pairs.items():
+        if written != journaled:
+            yield f"{key} of {owner} is {written} in venue.toml but {journaled} in the journal"
+
+
+def _given(section: BaseModel, scope: Scope) -> dict[str, Any]:
+    values = {key: getattr(section, key, None) for key in specs_of(scope)}
+    return {key: value for key, value in values.items() if value is not None}
+
+
+def _schedule(market: MarketSettings, instrument: InstrumentSettings) -> Schedule:
+    return instrument.schedule or market.schedule or Schedule()

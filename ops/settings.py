@@ -4,6 +4,7 @@ import os
 import tomllib
 from collections import Counter
 from decimal import Decimal
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar, get_args
 from uuid import UUID
@@ -23,7 +24,9 @@ from pydantic import (
 
 from twinbook.engine.catalog import Catalog, Instrument, Step, check_text
 from twinbook.engine.errors import InputError
+from twinbook.engine.parameters import Scope, specs_of
 from twinbook.engine.records import TEXT_BYTES
+from twinbook.engine.timetable import Schedule
 from twinbook.gateway.sockets import Address
 
 MAX_FILE_BYTES = 16 * 2**20
@@ -36,6 +39,13 @@ def _step(value: Any) -> Step:
     return Step.of(value, "it")
 
 
+def _rule(scope: Scope, value: Any, info: ValidationInfo) -> Any:
+    if value is not None:
+        tick = info.data.get("tick", Step(1, 9))  # a faulty one has a message of its own
+        specs_of(scope)[str(info.field_name)].read(value, Instrument("", tick, tick))
+    return value
+
+
 def _beside_settings(path: Path, info: ValidationInfo) -> Path:
     return Path(info.context or ".") / path.expanduser()
 
@@ -46,7 +56,12 @@ StepSetting = Annotated[Step, PlainValidator(_step)]
 FilePath = Annotated[Path, AfterValidator(_beside_settings)]
 Milliseconds = Annotated[StrictInt, Field(gt=0, le=86_400_000)]
 Rate = Annotated[StrictInt, Field(ge=1)]
-OrderLimit = Annotated[StrictInt, Field(ge=0, le=500_000_000)]
+ScheduleSetting = Annotated[Schedule, PlainValidator(Schedule.read)]
+
+# A parameter of the engine, as it was written; None leaves its default. See docs/rules.md.
+VenueRule = Annotated[Any, AfterValidator(partial(_rule, Scope.VENUE))]
+InstrumentRule = Annotated[Any, AfterValidator(partial(_rule, Scope.INSTRUMENT))]
+AccountRule = Annotated[Any, AfterValidator(partial(_rule, Scope.ACCOUNT))]
 
 
 class Section(BaseModel):
@@ -57,7 +72,18 @@ class InstrumentSettings(Section):
     symbol: Name
     tick: StepSetting
     lot: StepSetting = Field(default="1")  # type: ignore[assignment]
-    max_orders: OrderLimit | None = None
+    max_orders: InstrumentRule = None
+    allocation: InstrumentRule = None
+    negative_prices: InstrumentRule = None
+    max_slices: InstrumentRule = None
+    reference_price: InstrumentRule = None
+    band_percent: InstrumentRule = None
+    band_window_ms: InstrumentRule = None
+    limit_state_ms: InstrumentRule = None
+    halt_ms: InstrumentRule = None
+    auction_ms: InstrumentRule = None
+    imbalance_ms: InstrumentRule = None
+    schedule: ScheduleSetting | None = None  # by default, the venue's
 
     @property
     def instrument(self) -> Instrument:
@@ -68,6 +94,13 @@ class InstrumentSettings(Section):
 class AccountSettings(Section):
     name: Name
     key_file: FilePath | None = None  # by default, secrets/NAME.key
+    stp: AccountRule = None
+    max_order_qty: AccountRule = None
+    max_order_notional: AccountRule = None
+    collar_percent: AccountRule = None
+    max_open_orders: AccountRule = None
+    max_open_notional: AccountRule = None
+    max_position: AccountRule = None
 
 
 class NodeSettings(Section):
@@ -142,7 +175,13 @@ class MarketSettings(BaseModel):
 
     instruments: list[InstrumentSettings] = Field(min_length=1)
     accounts: list[AccountSettings] = []
-    max_orders: OrderLimit | None = None
+    max_orders: VenueRule = None
+    utc_offset: VenueRule = None
+    breaker_1_percent: VenueRule = None
+    breaker_2_percent: VenueRule = None
+    breaker_3_percent: VenueRule = None
+    breaker_halt_ms: VenueRule = None
+    schedule: ScheduleSetting | None = None
 
     @model_validator(mode="after")
     def _check_market_names(self) -> Self:

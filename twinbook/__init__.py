@@ -9,7 +9,18 @@ from typing import TYPE_CHECKING, Any
 from twinbook.engine import records as _records
 from twinbook.engine.errors import TwinbookError
 from twinbook.engine.events import Event
-from twinbook.engine.records import ABSENT, Action, EventKind, Reason, Side, TimeInForce
+from twinbook.engine.records import (
+    ABSENT,
+    Action,
+    CommandFlag,
+    EventFlag,
+    EventKind,
+    OrderType,
+    Reason,
+    Side,
+    Stp,
+    TimeInForce,
+)
 
 if TYPE_CHECKING:
     from twinbook.engine.embedded import Engine
@@ -26,12 +37,16 @@ __all__ = [
     "EVENT_DTYPE",
     "Action",
     "Client",
+    "CommandFlag",
     "Engine",
     "Event",
+    "EventFlag",
     "EventKind",
+    "OrderType",
     "Reason",
     "Refusal",
     "Side",
+    "Stp",
     "TimeInForce",
     "TwinbookError",
     "Unavailable",

@@ -8,7 +8,7 @@ from twinbook.engine.intrinsics import clear, highest_bit, lowest_bit
 from twinbook.engine.jit import compiled, inline
 from twinbook.engine.ladder.rows import DIGIT_BITS, RUNGS, LadderTables, Page, Rung
 from twinbook.engine.pool import NIL, give_back, take
-from twinbook.engine.state import Half
+from twinbook.engine.rows import Half
 
 KEY_OF_RANK_ZERO = 2**60  # makes the key of every price positive
 

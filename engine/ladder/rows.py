@@ -2,7 +2,8 @@
 
 from twinbook.engine.layout import Record, Table, i32, i64
 from twinbook.engine.pool import Pool
-from twinbook.engine.state import Level, Order, State
+from twinbook.engine.rows import Level, Order
+from twinbook.engine.state import State
 
 DIGIT_BITS = 6
 RUNGS = 1 << DIGIT_BITS  # of a page: one for each bit of its occupancy word

@@ -5,13 +5,14 @@ from twinbook.engine.layout import Record, Rows, i32, i64
 from twinbook.engine.pin.chain import slot_of
 from twinbook.engine.pin.rows import NO_SLOT, PinTables
 from twinbook.engine.pool import NIL
+from twinbook.engine.rows import HALVES
 
 
 class TreeLevel(Record):
     """A level, in the order of the snapshot's orders. Ranks and heights determine the tree."""
 
     rank: i64
-    half: i32
+    half: i32  # see `resting.half_of`
     height: i32
     orders: i32
     nodes: i32
@@ -35,7 +36,7 @@ def describe(state: PinTables) -> dict[str, Rows]:
 @entry
 def _describe(state: PinTables, levels: Rows, nodes: Rows) -> int:
     level_count = node_count = 0
-    for half in range(2 * state.venue.instruments):
+    for half in range(HALVES * state.venue.instruments):
         index = state.halves[half].best
         while index != NIL:
             level, row = state.levels[index], levels[level_count]

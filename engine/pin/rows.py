@@ -1,7 +1,8 @@
 """The tables of the `pin` book."""
 
 from twinbook.engine.layout import Record, Table, i8, i16, i32, i64
-from twinbook.engine.state import Level, Order, State
+from twinbook.engine.rows import Level, Order
+from twinbook.engine.state import State
 
 MAX_CAPACITY = 32
 NO_SLOT = -1

@@ -9,7 +9,7 @@ from twinbook.engine.intrinsics import clear
 from twinbook.engine.jit import compiled, inline
 from twinbook.engine.pin.rows import PinTables
 from twinbook.engine.pool import NIL, give_back, take
-from twinbook.engine.state import Half
+from twinbook.engine.rows import Half
 
 
 @inline

@@ -1,17 +1,31 @@
 """Runs a table of commands and checks the events of each, in the notation of docs/rules.md."""
 
+import re
+from datetime import UTC, datetime
+
 from twinbook import Engine
+from twinbook.engine.parameters import Scope, specs_of
+
+MONDAY = datetime(2030, 1, 7, tzinfo=UTC)
 
 
-def check(table, book="pin"):
+def check(table, book="pin", engine=None):
     """Run each `command -> event; event` line, and return the engine. `accepted` goes unsaid."""
-    engine = Engine({"ACME": 1}, ["trader", "X", "Y"], book=book)
-    for line in table.strip().splitlines():
+    if engine is None:
+        engine = Engine({"ACME": 1}, ["trader", "X", "Y"], book=book)
+        engine.advance(time_of("00:00"))
+    for line in re.sub(r"\n\s*->", ";", table).strip().splitlines():
         command, _, expected = line.partition("->")
         results = run(engine, *command.split())
         assert results == [each.strip() for each in expected.split(";") if each], line.strip()
         engine._matcher.check_invariants()
     return engine
+
+
+def time_of(text):
+    """Read `HH:MM[:SS]` from a Monday's midnight on; hours may go past 24."""
+    hours, minutes, seconds = [*map(int, text.split(":")), 0][:3]
+    return (int(MONDAY.timestamp()) + 3600 * hours + 60 * minutes + seconds) * 10**9
 
 
 def run(engine, verb, *words):
@@ -20,23 +34,45 @@ def run(engine, verb, *words):
     if verb == "book":
         bids, asks = engine.depth(**options)
         levels = [("bid", each) for each in bids] + [("ask", each) for each in asks]
-        return [f"{side} {level.qty}@{level.price}" for side, level in levels]
-    if verb == "cancel":
-        events = engine.cancel(words[0], **options)
-    else:
-        qty, _, price = words[1].partition("@")
-        if verb == "modify":
-            events = engine.modify(words[0], price=price or None, qty=qty or None, **options)
-        else:
-            events = engine.submit(words[0], verb, price, qty, **options)
+        return [f"{side} {level.qty:f}@{level.price}" for side, level in levels]
+    for name, read in (("expires", time_of), ("post_only", "true".__eq__), ("duration_ms", int)):
+        if name in options:
+            options[name] = read(options[name])
+    events = send(engine, verb, words, options)
     return [describe(event) for event in events if event.event != "accepted"]
 
 
+def send(engine, verb, words, options):
+    match verb:
+        case "list":
+            engine.add_instrument(*words, **options)
+            return []
+        case "set":
+            if set(options) <= set(specs_of(Scope.INSTRUMENT)):
+                options["symbol"] = "ACME"
+            return engine.configure(**options)
+        case "schedule":
+            return engine.configure(symbol="ACME", schedule=options)
+        case "phase":
+            return engine.set_phase(*words, **options)
+        case "at":
+            return engine.advance(time_of(*words))
+        case "cancel" | "mass_cancel":
+            return getattr(engine, verb)(*words, **options)
+    qty, _, price = "".join(words[1:]).partition("@")
+    if verb == "modify":
+        return engine.modify(words[0], price=price or None, qty=qty or None, **options)
+    return engine.submit(words[0], verb, price or None, qty, **options)
+
+
 def describe(event):
-    if event.event == "trade":
-        return f"trade {event.id} {event.maker_id} {event.qty}@{event.price}"
-    if event.event == "modified":
-        return f"modified {event.id} {event.qty}@{event.price}"
-    if event.event == "cancelled":
-        return f"cancelled {event.id} {event.qty} {event.reason}"
-    return f"{event.event} {event.id} {event.reason}"
+    amount = "@".join(f"{each:f}" for each in (event.qty, event.price) if each is not None)
+    words = {
+        "trade": [event.id, event.maker_id, amount],
+        "modified": [event.id, amount],
+        "cancelled": [event.id, amount.partition("@")[0], event.reason],
+        "refilled": [event.id, str(event.shown)],
+        "band": [event.side, amount],
+        "imbalance": [amount, event.side, event.side and event.leaves],
+    }.get(event.event, [event.id, event.reason])
+    return " ".join(str(word) for word in [event.event, *words] if word is not None)

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from tests.engine.script import check
-from twinbook import COMMAND_DTYPE, Engine, EventKind, Side
+from tests.engine.venues import batch, small_venue
+from twinbook import ABSENT, COMMAND_DTYPE, Engine, EventKind, OrderType, Side
 from twinbook.engine.matcher import BOOKS
 
 TABLES = {
@@ -79,6 +80,85 @@ TABLES = {
         buy c 5@100 tif=ioc -> cancelled c 5 unfilled
         book
     """,
+    "M6 an old order's expiry does not reach a new one with its id": """
+        sell a 5@100 tif=gtd expires=10:00
+        buy b 5@100         -> trade b a 5@100
+        sell a 7@101
+        at 11:00
+        book                -> ask 7@101
+    """,
+    "M7 a market remainder never rests": """
+        sell a 3@100
+        buy b 5 type=market -> trade b a 3@100; cancelled b 2 unfilled
+        buy c 5 type=market -> cancelled c 5 unfilled
+        book
+    """,
+    "M8 FOK counts levels and reserves": """
+        sell a 5@100
+        sell b 5@101 display_qty=4
+        buy c 11@101 tif=fok -> cancelled c 11 unfilled
+        buy c 10@101 tif=fok -> trade c a 5@100; trade c b 4@101; refilled b 1; trade c b 1@101
+    """,
+    "M8 FOK does not count its own orders, and cancels none": """
+        sell a 5@100 account=X
+        sell b 5@101
+        buy c 10@101 tif=fok stp=cancel_taker -> cancelled c 10 unfilled
+        buy c 10@101 tif=fok stp=cancel_maker -> cancelled c 10 unfilled
+        book                -> ask 5@100; ask 5@101
+    """,
+    "M8 FOK does not count a reserve that would refill behind its own order": """
+        sell a 9@100 display_qty=2 account=X
+        sell b 1@100
+        buy c 3@100 tif=fok stp=cancel_taker -> cancelled c 3 unfilled
+        buy c 3@100 tif=fok stp=cancel_maker -> trade c a 2@100; refilled a 2
+                                             -> cancelled b 1 self_trade; trade c a 1@100
+    """,
+    "M8 FOK does not count an AON that it reaches too small, or what is outside the bands": """
+        set band_percent=5 reference_price=100 -> band sell 95; band buy 105
+        sell a 1@100
+        sell b 10@101 tif=aon
+        sell c 9@106
+        buy d 10@110 tif=fok -> cancelled d 10 unfilled
+        buy d 11@110 tif=fok -> trade d a 1@100; trade d b 10@101
+    """,
+    "M9 orders that gather to fill an AON each keep their price": """
+        sell a 10@100 tif=aon
+        buy b 6@105
+        buy c 4@100         -> trade a b 6@105; trade a c 4@100
+    """,
+    "M10 an iceberg's parts add up": """
+        sell a 7@100
+        buy b 50@100 display_qty=10 -> trade b a 7@100
+        book                -> bid 10@100
+        buy c 5@100
+        sell d 12@100       -> trade d b 10@100; refilled b 10; trade d c 2@100
+        cancel b            -> cancelled b 33 requested
+    """,
+    "M11 a cascade ends inside its command": """
+        sell a 1@100
+        sell b 1@101
+        sell c 1@102
+        buy t 1 type=stop stop_price=101
+        buy s 1 type=stop stop_price=100
+        buy x 1@100         -> trade x a 1@100; triggered s; trade s b 1@101
+                            -> triggered t; trade t c 1@102
+    """,
+    "M12 a waiting stop can be reached": """
+        buy s 1 type=stop stop_price=105
+        buy t 1 type=stop stop_price=105 account=X
+        buy u 1 type=stop stop_price=105 tif=gtd expires=10:00
+        cancel s            -> cancelled s 1 requested
+        mass_cancel account=X -> cancelled t 1 requested; mass_cancelled
+        at 10:00            -> cancelled u 1 expired
+        sell a 9@105
+        buy b 1@105         -> trade b a 1@105
+    """,
+    "M13 a post-only order cannot be repriced to take": """
+        sell a 5@101
+        buy b 5@100 post_only=true
+        modify b @101       -> modify_rejected b would_take
+        book                -> bid 5@100; ask 5@101
+    """,
     "M14 a refused modify leaves the order in its place": """
         buy a 5@100
         buy b 5@100
@@ -103,6 +183,35 @@ TABLES = {
         modify b @100       -> modified b 5@100
         modify c 1          -> modified c 1@100
         buy x 13@100        -> trade x c 1@100; trade x d 5@100; trade x a 6@100; trade x b 1@100
+    """,
+    "M15 a total quantity counts what has filled": """
+        buy a 10@100
+        sell x 4@100        -> trade x a 4@100
+        sell b 20@102
+        modify a @102 total_qty=10 -> modified a 6@102; trade a b 6@102
+    """,
+    "M16 an own order that is never reached is no obstacle": """
+        set account=Y stp=cancel_taker
+        sell a 4@100 account=X
+        sell b 6@100 account=Y
+        buy c 4@100 account=Y -> trade c a 4@100
+    """,
+    "M16 an own order that is reached ends the taker": """
+        set account=Y stp=cancel_taker
+        sell a 4@100 account=X
+        sell b 6@100 account=Y
+        buy c 7@100 account=Y -> trade c a 4@100; cancelled c 3 self_trade
+        book                -> ask 6@100
+    """,
+    "M17 a notional beyond 64 bits is not taken for a small one": """
+        set account=X max_order_notional=1000
+        buy a 4294967296@4294967296 account=X -> rejected a order_notional_limit
+    """,
+    "M17 pro-rata shares of huge orders are exact": """
+        set allocation=pro_rata
+        sell a 1e18@100
+        sell b 5e17@100
+        buy c 1e18@100      -> trade c a 666666666666666667@100; trade c b 333333333333333333@100
     """,
     "M17 a field out of range changes nothing": """
         sell a 0@100        -> rejected a qty_not_positive
@@ -137,9 +246,42 @@ def test_a_wrong_table_fails():
 @pytest.mark.parametrize("book", BOOKS)
 def test_m18_a_deep_sweep_fills_every_order_in_turn(book):
     engine = Engine({"ACME": 1}, book=book)
-    batch = np.zeros(20_001, COMMAND_DTYPE)
-    batch["id"], batch["side"], batch["price"], batch["qty"] = np.arange(20_001), Side.SELL, 100, 1
-    batch["side"][-1], batch["qty"][-1] = Side.BUY, 20_000
-    events = engine.process(batch)
+    rows = np.zeros(20_001, COMMAND_DTYPE)
+    rows["id"], rows["side"], rows["price"], rows["qty"] = np.arange(20_001), Side.SELL, 100, 1
+    rows["side"][-1], rows["qty"][-1] = Side.BUY, 20_000
+    events = engine.process(rows)
     assert events["maker_id"][events["kind"] == EventKind.TRADE].tolist() == list(range(20_000))
     assert engine.depth() == ([], [])
+
+
+@pytest.mark.parametrize("book", BOOKS)
+def test_m18_an_iceberg_gives_every_slice(book):
+    engine = Engine({"ACME": 1}, book=book)
+    engine.submit("a", "sell", 100, 20_000, display_qty=1)
+    events = engine.process(batch(id=1, side=Side.BUY, price=100, qty=20_000))
+    assert np.count_nonzero(events["kind"] == EventKind.TRADE) == 20_000
+
+
+@pytest.mark.parametrize("book", BOOKS)
+def test_m18_a_long_chain_of_stops_runs_in_one_command(book):
+    matcher, steps = small_venue(book), np.arange(1, 20_001)
+    matcher.apply(batch(id=steps, side=Side.SELL, price=steps, qty=1), 0)
+    stops = batch(account=1, id=steps, side=Side.BUY, price=ABSENT, stop_price=steps, qty=1)
+    stops["type"] = OrderType.STOP
+    matcher.apply(stops, 0)
+    events = matcher.apply(batch(side=Side.BUY, price=1, qty=1), 0)
+    assert events["price"][events["kind"] == EventKind.TRADE].tolist() == steps.tolist()
+    assert matcher.resting_orders == 0
+
+
+@pytest.mark.parametrize("book", BOOKS)
+def test_m18_one_command_can_rest_and_refill_any_number_of_orders(book):
+    matcher, steps = small_venue(book), np.arange(1, 20_001)
+    stops = batch(id=steps, side=Side.SELL, price=10 + 999 * steps, stop_price=5, qty=2)
+    stops["type"], stops["display_qty"] = OrderType.STOP_LIMIT, 1
+    matcher.apply(stops, 0)
+    matcher.apply(batch(account=1, id=[1, 2], side=[1, 2], price=5, qty=1), 0)
+    matcher.check_invariants()
+    events = matcher.apply(batch(side=Side.BUY, price=10**9, qty=40_000), 0)
+    assert np.count_nonzero(events["kind"] == EventKind.REFILLED) == 20_000
+    assert matcher.resting_orders == 0

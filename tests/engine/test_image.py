@@ -20,6 +20,46 @@ def test_s1_a_lost_place_stays_lost(book):
 
 
 @each_book
+def test_s1_an_iceberg_keeps_its_place_and_its_slice(book):
+    engine = check("""
+        sell a 9@100 display_qty=3
+        sell b 1@100
+        buy c 5@100 -> trade c a 3@100; refilled a 3; trade c b 1@100; trade c a 1@100
+        sell d 1@100
+    """)
+    engine._matcher = Matcher(book, engine._matcher.image())
+    assert run(engine, "buy", "e", "3@100") == [
+        "trade e a 2@100",
+        "refilled a 3",
+        "trade e d 1@100",
+    ]
+
+
+@each_book
+def test_s2_prices_stops_expiries_positions_and_halts_come_back(book):
+    engine = check("""
+        set account=X max_position=5
+        sell a 5@100
+        buy b 4@100 account=X -> trade b a 4@100
+        buy s 1 type=stop stop_price=101
+        buy g 1@90 tif=gtd expires=00:01
+        phase halted duration_ms=120000 -> halted operator
+    """)
+    engine._matcher = Matcher(book, engine._matcher.image())
+    check(
+        """
+        buy c 1@100 -> rejected c market_halted
+        at 00:01    -> cancelled g 1 expired
+        at 00:02    -> auction time_elapsed; imbalance 0
+        at 00:03    -> continuous time_elapsed
+        buy c 2@100 account=X -> rejected c position_limit
+        modify s stop_price=100 -> modified s 1; triggered s; trade s a 1@100
+    """,
+        engine=engine,
+    )
+
+
+@each_book
 def test_s2_counters_limits_and_senders_come_back(book):
     original = small_venue()
     for part in (
@@ -44,6 +84,8 @@ def test_s2_counters_limits_and_senders_come_back(book):
         ("instrument", -1, "instrument is out of range"),
         ("side", 0, "side is out of range"),
         ("qty", 0, "qty is out of range"),
+        ("lane", 3, "lane is out of range"),
+        ("hidden", 5, "contradict"),
         ("name", 99, "names do not match"),
     ],
 )

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.engine.venues import batch, small_venue
+from tests.engine.venues import batch, one_by_one, small_venue
 from twinbook.engine import commands
 from twinbook.engine.matcher import BOOKS, InvariantError, Matcher
 from twinbook.engine.records import (
@@ -38,7 +38,7 @@ def garbage(seed, count, actions):
 def test_garbage_from_a_client_is_answered_and_breaks_nothing(book):
     matcher, kinds = small_venue(book), set()
     rows = garbage(1, 5000, [0] * 20 + [1, 2] * 5 + [*range(-3, FIRST_CONTROL)])
-    for records in np.split(rows, np.flatnonzero(rows["action"] != Action.TEXT) + 1)[:-1]:
+    for records in one_by_one(rows):
         events, command = matcher.apply(records, 0), records[-1]
         answers = events[(events["request"] == command["request"]) & (events["kind"] != 15)]
         assert {command["account"], UNKNOWN} & set(answers["account"])

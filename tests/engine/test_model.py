@@ -1,56 +1,62 @@
-"""Random flow gives the model's events, and keeps every invariant after every command."""
+"""Flow that mixes every rule gives the same events in the model, both books and a restored copy."""
 
-import random
-from types import SimpleNamespace
+import os
+from collections import Counter
 
 import pytest
 
-from tests.engine.model import Model, Outcome
-from tests.engine.venues import small_venue
-from twinbook.engine import commands
-from twinbook.engine.records import ABSENT, Action, Column, Command, CommandFlag, EventKind
+from tests.engine.feed import Feed, shown_book
+from tests.engine.flow import Flow
+from tests.engine.model.venue import Venue, outcomes
+from tests.engine.soak import soak
+from tests.engine.venues import one_by_one
+from twinbook.engine.matcher import Matcher
+from twinbook.engine.records import EventKind, Reason
+
+SEEDS = range(int(os.environ.get("TWINBOOK_MODEL_SEEDS", "40")))
 
 
-def random_command(rng, spread):
-    action = rng.choices([Action.NEW, Action.CANCEL, Action.MODIFY], [5, 2, 2])[0]
-    side = rng.choice([1, 2])
-    number = rng.randrange(300)
-    price = 1000 + (1 if side == 2 else -1) * rng.randint(-spread // 4, spread)
-    return SimpleNamespace(
-        action=action,
-        account=rng.randrange(2),
-        instrument=rng.randrange(2),
-        id=rng.choice([number, 2**64 - 1 - number, f"id-{number}"]),
-        side=side if action == Action.NEW else 0,
-        tif=int(rng.random() < 0.1),
-        price=rng.choice([price, ABSENT]) if action == Action.MODIFY else price,
-        qty=rng.randint(1, 20),
-        flags=CommandFlag.DEFAULT_SYMBOL,
-    )
+def compare(seed):
+    """Run a seed's flow, and return how often each kind of event and each reason came up."""
+    flow, model, feed, seen = Flow(seed), Venue(), Feed(), Counter()
+    pin, ladder, restored = Matcher("pin"), Matcher("ladder"), Matcher("pin")
+    for step in range(150):
+        rows, expected = flow.batch(8) if step else flow.opening(), b""
+        for command in one_by_one(rows):
+            due = pin.next_due
+            events = pin.apply(command, flow.time)
+            wanted = model.apply(command, flow.time)
+            assert outcomes(events) == wanted, f"seed {seed}, command {pin.seq}: {command}"
+            assert events.tobytes() == ladder.apply(command, flow.time).tobytes()
+            if step and any(each.request == 0 for each in wanted):
+                assert due <= flow.time
+            pin.check_invariants()
+            ladder.check_invariants()
+            feed.read(events)
+            expected += events.tobytes()
+            seen.update(EventKind(each.kind).name for each in wanted)
+            seen.update(Reason(each.reason).name.lower() for each in wanted)
+        assert restored.apply(rows, flow.time).tobytes() == expected
+        assert feed.book() == shown_book(pin)
+        if flow.random.random() < 0.1:
+            assert restored.image().state_hash() == pin.image().state_hash()
+            source, book = flow.random.choice([(pin, "ladder"), (ladder, "pin")])
+            restored = Matcher(book, source.image())
+            restored.check_invariants()
+    assert pin.image().state_hash() == ladder.image().state_hash()
+    return seen
 
 
-def records_of(command):
-    fields = dict(vars(command))
-    texts = {Column.ID: fields.pop("id")} if isinstance(command.id, str) else {}
-    return commands._build(fields.pop("action"), Command, texts, **fields)
+def test_the_engine_agrees_with_the_model_on_every_rule():
+    seen = sum(map(compare, SEEDS), Counter())
+    unreached = {each.name for each in EventKind} | {each.name.lower() for each in Reason}
+    unreached -= set(seen)
+    assert unreached == {
+        *("TEXT", "APPLIED", "REFUSED"),
+        *("unknown_account", "unknown_symbol", "invalid_field"),
+    }
 
 
-def outcomes(events):
-    texts = {}
-    for event in events:
-        if event["kind"] == EventKind.TEXT:
-            texts[Column(event["column"]).name.lower()] = commands.decode_text(event)
-        else:
-            yield Outcome(*(texts.get(name, event[name]) for name in Outcome._fields))
-            texts = {}
-
-
-@pytest.mark.parametrize("spread", [2, 20, 400])
-@pytest.mark.parametrize("book", ["pin", "ladder"])
-def test_the_engine_agrees_with_the_model(spread, book):
-    rng, model, matcher = random.Random(spread), Model(), small_venue(book)
-    for _ in range(4000):
-        command = random_command(rng, spread)
-        assert list(outcomes(matcher.apply(records_of(command), 0))) == model.apply(command)
-        matcher.check_invariants()
-    assert matcher.resting_orders == len(model.orders) > 100
+@pytest.mark.parametrize("seed", range(2))
+def test_large_batches_conserve_quantity_and_respect_limits(seed):
+    assert soak(300_000, first_seed=100 * seed, per_seed=30_000)["trade"] > 10_000

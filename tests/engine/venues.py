@@ -5,7 +5,7 @@ import numpy as np
 from twinbook.engine import commands
 from twinbook.engine.catalog import Instrument
 from twinbook.engine.matcher import Matcher
-from twinbook.engine.records import Command
+from twinbook.engine.records import Action, Command
 
 
 def small_venue(book="pin", instruments=2, accounts=3):
@@ -22,3 +22,8 @@ def batch(**columns):
     for name, values in columns.items():
         rows[name] = values
     return rows
+
+
+def one_by_one(rows):
+    """Split a batch into its commands, each with its texts."""
+    return np.split(rows, np.flatnonzero(rows["action"] != Action.TEXT) + 1)[:-1]

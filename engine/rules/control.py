@@ -1,8 +1,8 @@
 """Commands that change the venue itself. Each returns whether it was valid, and so applied."""
 
+from twinbook.engine.catalog import MAX_STEP_DIGITS
 from twinbook.engine.intrinsics import clear, view_as
-from twinbook.engine.jit import compiled
-from twinbook.engine.matching import cancel
+from twinbook.engine.jit import compiled, inline
 from twinbook.engine.pool import NIL
 from twinbook.engine.records import (
     RULES_VERSION,
@@ -15,12 +15,16 @@ from twinbook.engine.records import (
     EventKind,
     Listing,
     Opening,
-    Parameter,
+    PhaseChange,
     Reason,
+    Scheduling,
     Setting,
 )
 from twinbook.engine.reports import report
-from twinbook.engine.state import MOST_ORDERS, State
+from twinbook.engine.rules import configuration
+from twinbook.engine.rules.phases import obey_breaker
+from twinbook.engine.rules.settling import cancel_among_many, settle_touched
+from twinbook.engine.state import State
 from twinbook.engine.texts import release_text, take_text
 
 
@@ -28,6 +32,7 @@ from twinbook.engine.texts import release_text, take_text
 def control(state: State, command: Command) -> None:
     """Carry out a control command and answer it."""
     if _apply(state, command):
+        settle_touched(state)
         report(state, EventKind.APPLIED, UNKNOWN, UNKNOWN)
     else:
         report(state, EventKind.REFUSED, UNKNOWN, UNKNOWN).reason = Reason.INVALID_FIELD
@@ -42,14 +47,18 @@ def _apply(state: State, command: Command) -> bool:
     if command.action == Action.OPEN_ACCOUNT:
         return _open_account(state, command.account)
     if command.action == Action.SET:
-        return _set(state, view_as(command, Setting))
+        return configuration.set_parameter(state, view_as(command, Setting))
+    if command.action == Action.SET_PHASE:
+        return configuration.set_phase(state, view_as(command, PhaseChange))
+    if command.action == Action.SET_SCHEDULE:
+        return configuration.set_schedule(state, view_as(command, Scheduling))
     if command.action == Action.OPEN_SENDER:
         return _open_sender(state, view_as(command, Opening))
     if command.action == Action.CLOSE_SENDER:
         return _close_sender(state, view_as(command, Opening).number)
     if command.action == Action.CANCEL_SENDER_ORDERS:
         return _cancel_sender_orders(state, view_as(command, Opening).number)
-    return False
+    return command.action == Action.TICK  # whatever was due has been done, as before any command
 
 
 @compiled
@@ -65,7 +74,8 @@ def _begin_epoch(state: State, command: Epoch) -> bool:
 def _list_instrument(state: State, listing: Listing) -> bool:
     if (
         listing.instrument != state.venue.instruments
-        or min(listing.tick_units, listing.lot_units) < 1
+        or not _is_step(listing.tick_units, listing.tick_places)
+        or not _is_step(listing.lot_units, listing.lot_places)
     ):
         return False
     instrument = state.instruments[listing.instrument]
@@ -74,9 +84,15 @@ def _list_instrument(state: State, listing: Listing) -> bool:
     instrument.tick_places = listing.tick_places
     instrument.lot_units = listing.lot_units
     instrument.lot_places = listing.lot_places
-    instrument.max_orders = MOST_ORDERS
+    configuration.set_defaults(instrument)
     state.venue.instruments += 1
+    obey_breaker(state, listing.instrument)
     return True
+
+
+@inline
+def _is_step(units: int, places: int) -> bool:
+    return 0 < units < 10**MAX_STEP_DIGITS and 0 <= places <= MAX_STEP_DIGITS
 
 
 @compiled
@@ -85,19 +101,6 @@ def _open_account(state: State, number: int) -> bool:
         return False
     state.accounts[number].name = take_text(state, Column.ACCOUNT)
     state.venue.accounts += 1
-    return True
-
-
-@compiled
-def _set(state: State, setting: Setting) -> bool:
-    if setting.parameter != Parameter.MAX_ORDERS or not 0 <= setting.value <= MOST_ORDERS:
-        return False
-    if setting.instrument == UNKNOWN:
-        state.venue.max_orders = setting.value
-        return True
-    if not 0 <= setting.instrument < state.venue.instruments:
-        return False
-    state.instruments[setting.instrument].max_orders = setting.value
     return True
 
 
@@ -142,5 +145,5 @@ def _cancel_since(state: State, account: int, sender: int, seq: int) -> None:
     while index != NIL and state.orders[index].number > seq:
         older = state.orders[index].older
         if state.orders[index].sender == sender:
-            cancel(state, index, Reason.DISCONNECTED)
+            cancel_among_many(state, index, Reason.DISCONNECTED)
         index = older

@@ -1,0 +1,102 @@
+"""Checks each field of an image that becomes an index, a divisor or part of a total."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from twinbook.engine.catalog import MAX_STEP_DIGITS
+from twinbook.engine.layout import Rows
+from twinbook.engine.parameters import Scope, specs_of
+from twinbook.engine.pool import NIL
+from twinbook.engine.records import (
+    ABSENT,
+    LATEST_TIME,
+    MAX_PRICE,
+    MAX_QTY,
+    RULES_VERSION,
+    OrderType,
+    Phase,
+    Side,
+    Stp,
+    TimeInForce,
+)
+from twinbook.engine.rows import PERIODS, Lane
+from twinbook.engine.timetable import DAY_SECONDS
+
+_SCOPES = {"venue": Scope.VENUE, "instruments": Scope.INSTRUMENT, "accounts": Scope.ACCOUNT}
+_PRICE = (-MAX_PRICE, MAX_PRICE, ABSENT)
+
+
+class ImageError(ValueError):
+    """The tables do not describe a state that an engine could be in."""
+
+
+def validate(tables: dict[str, Rows], named: Iterable[str]) -> None:
+    """Raise ImageError unless the tables, of which some have a `name`, are safe to load."""
+    if len(tables["venue"]) != 1 or len(tables["senders"]) == 0:
+        raise ImageError("the venue's own row is missing")
+    if tables["venue"]["rules_version"][0] > RULES_VERSION:
+        raise ImageError("it uses matching rules that this twinbook lacks; upgrade it")
+    names = np.concatenate([tables[name]["name"] for name in named])
+    if not np.array_equal(names[names != NIL], np.arange(1, 1 + len(tables["texts"]))):
+        raise ImageError("the names do not match the texts")
+    if len(tables["periods"]) != PERIODS * len(tables["instruments"]):
+        raise ImageError("the periods do not match the instruments")
+    for table, ranges in _ranges(tables).items():
+        for column, (lowest, highest, *others) in ranges.items():
+            values = tables[table][column]
+            if not np.isin(values[(values < lowest) | (values > highest)], others).all():
+                raise ImageError(f"in {table}, some {column} is out of range")
+    held = tables["holdings"]
+    if (np.diff(held["account"].astype(np.int64) << 32 | held["instrument"]) <= 0).any():
+        raise ImageError("the holdings are out of order")
+    _check_orders(tables["orders"])
+
+
+def _ranges(tables: dict[str, Rows]) -> dict[str, dict[str, tuple[Any, ...]]]:
+    """Return the lowest and highest value of each column, and any other that it may have."""
+    owners = {
+        "account": (0, len(tables["accounts"]) - 1),
+        "instrument": (0, len(tables["instruments"]) - 1),
+    }
+    ranges: dict[str, dict[str, tuple[Any, ...]]] = {
+        table: {s.field: (s.lowest, s.highest, s.default) for s in specs_of(scope).values()}
+        for table, scope in _SCOPES.items()
+    }
+    ranges["venue"]["time"] = (0, LATEST_TIME)
+    ranges["instruments"] |= {
+        **dict.fromkeys(("tick_units", "lot_units"), (1, 10**MAX_STEP_DIGITS)),
+        **dict.fromkeys(("tick_places", "lot_places"), (0, MAX_STEP_DIGITS)),
+        **dict.fromkeys(("last_price", "band_centre"), _PRICE),
+        **dict.fromkeys(
+            ("opening_auction", "open", "closing_auction", "close"), (0, 2 * DAY_SECONDS)
+        ),
+        "days": (0, 2**7 - 1),
+        "phase": (0, max(Phase)),
+        "limit_side": (Side.NONE, Side.SELL),
+    }
+    ranges["holdings"] = {**owners}
+    ranges["orders"] = {
+        **owners,
+        **dict.fromkeys(("filled", "hidden", "display_qty"), (0, MAX_QTY)),
+        "side": (Side.BUY, Side.SELL),
+        "price": _PRICE,
+        "stop_price": (-MAX_PRICE, MAX_PRICE),
+        "qty": (1, MAX_QTY),
+        "type": (0, max(OrderType)),
+        "tif": (0, max(TimeInForce)),
+        "stp": (0, max(Stp)),
+        "lane": (Lane.SHOWN, Lane.STOP),
+    }
+    return ranges
+
+
+def _check_orders(orders: Rows) -> None:
+    if (
+        ((orders["price"] == ABSENT) != (orders["type"] == OrderType.STOP.value))
+        | ((orders["lane"] == Lane.STOP.value) != (orders["type"] >= OrderType.STOP.value))
+        | (orders["hidden"] >= orders["qty"])
+        | ((orders["hidden"] > 0) & (orders["display_qty"] == 0))
+    ).any():
+        raise ImageError("an order's terms contradict each other")

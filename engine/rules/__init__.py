@@ -1,0 +1,1 @@
+"""The rule book of `docs/rules.md`, written once against the `Book` interface."""

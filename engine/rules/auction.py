@@ -1,0 +1,106 @@
+"""Uncrosses a book at one price: most volume, least imbalance, market pressure, reference price.
+
+Every tick is a candidate, but only the crossed levels need to be read. Pairing them off from the
+best gives the most volume, which any price between the last bid and the last offer paired will
+trade. The imbalance there is what is left unpaired, and is least between the best of that.
+"""
+
+from twinbook.engine.jit import compiled, inline
+from twinbook.engine.pool import NIL
+from twinbook.engine.records import ABSENT, EVERYONE, MAX_PRICE, EventFlag, EventKind, Side
+from twinbook.engine.reports import report_bare
+from twinbook.engine.resting import half_at, reduce
+from twinbook.engine.rows import Instrument, Lane
+from twinbook.engine.rules import bands
+from twinbook.engine.rules.clock import MILLISECOND, wake_by
+from twinbook.engine.rules.fills import after_fill, record_trade, shown
+from twinbook.engine.rules.settling import forget_trades
+from twinbook.engine.state import State
+
+NO_RANK = MAX_PRICE + 1  # worse than any level's
+
+
+@compiled
+def indicate(state: State, instrument: int) -> tuple[int, int, int]:
+    """Return the price (ABSENT if uncrossed), the volume, and the excess of buying over selling."""
+    bid = half_at(state, instrument, Lane.SHOWN, Side.BUY).best
+    ask = half_at(state, instrument, Lane.SHOWN, Side.SELL).best
+    volume = bid_paired = ask_paired = lowest = highest = 0
+    while bid != NIL and ask != NIL and -_rank(state, bid) >= _rank(state, ask):
+        lowest, highest = _rank(state, ask), -_rank(state, bid)
+        qty = min(state.levels[bid].qty - bid_paired, state.levels[ask].qty - ask_paired)
+        volume, bid_paired, ask_paired = volume + qty, bid_paired + qty, ask_paired + qty
+        if bid_paired == state.levels[bid].qty:
+            bid, bid_paired = state.book.next_level(state, bid), 0
+        if ask_paired == state.levels[ask].qty:
+            ask, ask_paired = state.book.next_level(state, ask), 0
+    if volume == 0:
+        return ABSENT, 0, 0
+
+    market = state.instruments[instrument]
+    bid_price, ask_price = -_rank(state, bid), _rank(state, ask)
+    if max(lowest, bid_price + 1) <= min(highest, ask_price - 1):
+        return _nearest(market, max(lowest, bid_price + 1), min(highest, ask_price - 1)), volume, 0
+    buying = state.levels[bid].qty - bid_paired if bid_price >= lowest else 0
+    selling = state.levels[ask].qty - ask_paired if ask_price <= highest else 0
+    if buying == selling:
+        lowest = max(lowest, 1 - _rank(state, state.book.next_level(state, bid)))
+        highest = min(highest, _rank(state, state.book.next_level(state, ask)) - 1)
+        price = _nearest(market, lowest, highest)
+        return price, volume, buying if price <= bid_price else -selling
+    if selling == 0 or 0 < buying < selling:
+        return bid_price, volume, buying
+    return ask_price, volume, -selling
+
+
+@compiled
+def publish_imbalance(state: State, instrument: int) -> None:
+    """Say how the auction would end now, and set the time to say it again."""
+    price, volume, excess = indicate(state, instrument)
+    event = report_bare(state, EventKind.IMBALANCE, EVERYONE, instrument)
+    event.price = price
+    event.qty = volume
+    event.leaves = abs(excess)
+    if excess:
+        event.side = Side.BUY if excess > 0 else Side.SELL
+    market = state.instruments[instrument]
+    interval = market.imbalance_ms * MILLISECOND
+    market.imbalance_due = wake_by(state, (state.venue.time // interval + 1) * interval)
+
+
+@compiled
+def uncross(state: State, instrument: int) -> None:
+    """Trade the crossed orders in price and time priority, and centre the bands on the price."""
+    price, volume, _ = indicate(state, instrument)
+    if volume == 0:
+        return
+    market = state.instruments[instrument]
+    market.last_price = price
+    forget_trades(market)
+    bands.restart(state, instrument)
+    bids = half_at(state, instrument, Lane.SHOWN, Side.BUY)
+    asks = half_at(state, instrument, Lane.SHOWN, Side.SELL)
+    while volume > 0:
+        older = state.book.first_order(state, bids.best)
+        newer = state.book.first_order(state, asks.best)
+        if state.orders[older].number > state.orders[newer].number:
+            older, newer = newer, older
+        maker, taker = state.orders[older], state.orders[newer]
+        qty = min(shown(maker), shown(taker))
+        volume -= qty
+        reduce(state, maker, qty)
+        reduce(state, taker, qty)
+        record_trade(state, taker, maker, price, qty, EventFlag.AUCTION)
+        after_fill(state, older)
+        after_fill(state, newer)
+
+
+@inline
+def _rank(state: State, level: int) -> int:
+    return NO_RANK if level == NIL else state.levels[level].rank
+
+
+@inline
+def _nearest(market: Instrument, lowest: int, highest: int) -> int:
+    reference = bands.reference_of(market)
+    return (lowest + highest) // 2 if reference == ABSENT else max(lowest, min(reference, highest))

@@ -1,0 +1,177 @@
+"""Carries out the commands that set parameters, phases and schedules."""
+
+import numpy as np
+
+from twinbook.engine.holdings import holding_of
+from twinbook.engine.intrinsics import store_word
+from twinbook.engine.jit import compiled, inline
+from twinbook.engine.layout import Record, i64
+from twinbook.engine.parameters import DAY_MS, SPECS, Scope, Spec
+from twinbook.engine.pool import NIL
+from twinbook.engine.records import (
+    ABSENT,
+    EVERYONE,
+    NEVER,
+    UNKNOWN,
+    Parameter,
+    Phase,
+    PhaseChange,
+    Reason,
+    Scheduling,
+    Setting,
+)
+from twinbook.engine.rows import Account, Instrument, Venue
+from twinbook.engine.rules import bands, phases, risk
+from twinbook.engine.rules.clock import after
+from twinbook.engine.rules.settling import cancel_among_many, forget_trades, touch
+from twinbook.engine.state import State
+from twinbook.engine.timetable import DAY_SECONDS
+from twinbook.engine.wide import split, wide
+
+_ROWS: dict[Scope, type[Record]] = {
+    Scope.VENUE: Venue,
+    Scope.INSTRUMENT: Instrument,
+    Scope.ACCOUNT: Account,
+}
+
+
+class _Rule(Record):
+    """A `Spec` as compiled code reads it."""
+
+    scope: i64
+    parameter: i64
+    lowest: i64
+    highest: i64
+    default: i64
+    offset: i64  # of its field in the scope's row
+
+
+def _offset(spec: Spec) -> int:
+    fields = _ROWS[spec.scope].dtype.fields if spec.scope in _ROWS else None
+    return fields[spec.field][1] if fields else 0
+
+
+_RULES = np.array(
+    [(s.scope, s.parameter, s.lowest, s.highest, s.default, _offset(s)) for s in SPECS], _Rule.dtype
+)
+
+
+@compiled
+def set_defaults(market: Instrument) -> None:
+    """Prepare the blank row of a new instrument."""
+    for position in range(len(_RULES)):
+        if _RULES[position].scope == Scope.INSTRUMENT:
+            store_word(market, _RULES[position].offset, _RULES[position].default)
+    market.schedule_due = market.phase_due = market.average_due = market.imbalance_due = NEVER
+    market.band_centre = market.last_price = ABSENT
+    bands.measure(market)
+    forget_trades(market)
+
+
+@compiled
+def set_parameter(state: State, setting: Setting) -> bool:
+    """Change a parameter of the account, the instrument, both or neither that a command names."""
+    account, instrument, value = setting.account, setting.instrument, setting.value
+    venue = state.venue
+    if not (UNKNOWN <= account < venue.accounts and UNKNOWN <= instrument < venue.instruments):
+        return False
+    scope = Scope.ACCOUNT * (account != UNKNOWN) + Scope.INSTRUMENT * (instrument != UNKNOWN)
+    offset = _find_field(scope, setting.parameter, value)
+    if offset < 0:
+        return False
+    if scope == Scope.VENUE:
+        store_word(venue, offset, value)
+        _after_venue_change(state, setting.parameter)
+    elif scope == Scope.INSTRUMENT:
+        store_word(state.instruments[instrument], offset, value)
+        _after_instrument_change(state, instrument, setting.parameter)
+    elif scope == Scope.ACCOUNT:
+        store_word(state.accounts[account], offset, value)
+        _after_account_change(state, account)
+    else:
+        holding = holding_of(state, account, instrument)
+        holding.position_high, holding.position_low = split(wide(value))
+    return True
+
+
+@compiled
+def set_phase(state: State, change: PhaseChange) -> bool:
+    """Put one instrument, or all, in a phase."""
+    timed = change.phase == Phase.AUCTION or change.phase == Phase.HALTED
+    if not (
+        Phase.CONTINUOUS <= change.phase <= Phase.CLOSED
+        and 0 <= change.duration_ms <= (DAY_MS if timed else 0)
+        and (change.instrument == EVERYONE or 0 <= change.instrument < state.venue.instruments)
+    ):
+        return False
+    until = after(state, change.duration_ms) if change.duration_ms else NEVER
+    if change.instrument != EVERYONE:
+        phases.enter_phase(state, change.instrument, change.phase, until, Reason.OPERATOR)
+        return True
+    state.venue.halted_until = 0  # the operator's word for the whole venue replaces a breaker's
+    for instrument in range(state.venue.instruments):
+        phases.enter_phase(state, instrument, change.phase, until, Reason.OPERATOR)
+    return True
+
+
+@compiled
+def set_schedule(state: State, schedule: Scheduling) -> bool:
+    """Give an instrument a daily schedule, which applies at once."""
+    start = schedule.opening_auction
+    if not (
+        0 <= schedule.instrument < state.venue.instruments
+        and 0 <= schedule.days < 2**7
+        and 0 <= start < DAY_SECONDS
+        and start <= schedule.open <= schedule.closing_auction <= schedule.close
+        and (schedule.days == 0 or start < schedule.close)
+        and schedule.close <= start + DAY_SECONDS
+    ):
+        return False
+    market = state.instruments[schedule.instrument]
+    market.days = schedule.days
+    market.opening_auction = start
+    market.open = schedule.open
+    market.closing_auction = schedule.closing_auction
+    market.close = schedule.close
+    phases.follow_schedule(state, schedule.instrument)
+    return True
+
+
+@inline
+def _find_field(scope: int, parameter: int, value: int) -> int:
+    """Return where a parameter is in its scope's row; -1 if it is not, or `value` is not valid."""
+    for position in range(len(_RULES)):
+        rule = _RULES[position]
+        if rule.scope == scope and rule.parameter == parameter:
+            valid = rule.lowest <= value <= rule.highest or value == rule.default
+            return int(rule.offset) if valid else -1
+    return -1
+
+
+@inline
+def _after_venue_change(state: State, parameter: int) -> None:
+    if parameter == Parameter.UTC_OFFSET:
+        for instrument in range(state.venue.instruments):
+            phases.follow_schedule(state, instrument)
+    elif parameter == Parameter.INDEX_REFERENCE:
+        state.venue.breaker_level = state.venue.index_value = 0
+    elif parameter == Parameter.INDEX_VALUE:
+        phases.check_breakers(state)
+
+
+@inline
+def _after_instrument_change(state: State, instrument: int, parameter: int) -> None:
+    if parameter == Parameter.REFERENCE_PRICE:
+        state.instruments[instrument].last_price = ABSENT
+        forget_trades(state.instruments[instrument])
+    if Parameter.REFERENCE_PRICE <= parameter <= Parameter.BAND_WINDOW_MS:
+        bands.restart(state, instrument)
+    touch(state, instrument)
+
+
+@inline
+def _after_account_change(state: State, number: int) -> None:
+    risk.review(state, number)
+    account = state.accounts[number]
+    while account.blocked and account.oldest_order != NIL:
+        cancel_among_many(state, account.oldest_order, Reason.ACCOUNT_BLOCKED)

@@ -1,0 +1,81 @@
+"""What a trade or a cancel does to the orders concerned."""
+
+from twinbook.engine.holdings import add_fill
+from twinbook.engine.jit import compiled, inline
+from twinbook.engine.records import EventKind
+from twinbook.engine.reports import report_cancelled, report_order, report_trade
+from twinbook.engine.resting import cut_slice, leave_book, reduce, retire
+from twinbook.engine.rows import Order
+from twinbook.engine.rules import bands
+from twinbook.engine.state import State
+
+
+@inline
+def shown(order: Order) -> int:
+    """Return how much of a resting order one trade can take."""
+    return order.qty - order.hidden
+
+
+@compiled
+def fill(state: State, taker: Order, index: int, qty: int) -> None:
+    """Trade an order that is in no queue with a resting one, at the resting one's price."""
+    maker = state.orders[index]
+    taker.qty -= qty
+    cut_slice(taker)
+    reduce(state, maker, qty)
+    record_trade(state, taker, maker, maker.price, qty, 0)
+    after_fill(state, index)
+
+
+@inline
+def record_trade(
+    state: State, taker: Order, maker: Order, price: int, qty: int, flags: int
+) -> None:
+    """Count and report a trade that both orders' open quantities already reflect."""
+    taker.filled += qty
+    maker.filled += qty
+    add_fill(state, taker, qty)
+    add_fill(state, maker, qty)
+    market = state.instruments[taker.instrument]
+    market.last_price = price
+    market.highest_trade = max(market.highest_trade, price)
+    market.lowest_trade = min(market.lowest_trade, price)
+    market.unsettled = True
+    if market.band_bp:
+        bands.count_trade(state, taker.instrument, price)
+    state.venue.trades += 1
+    report_trade(state, taker, maker, price, qty).flags = flags
+
+
+@inline
+def after_fill(state: State, index: int) -> None:
+    """End a resting order that is used up, or refill an iceberg whose slice is."""
+    order = state.orders[index]
+    if order.qty == 0:
+        leave_book(state, index)
+        retire(state, index)
+    elif shown(order) == 0:
+        _refill(state, index)
+
+
+@inline
+def cancel_inline(state: State, index: int, reason: int) -> None:
+    """End a resting order."""
+    report_cancelled(state, state.orders[index], reason)
+    leave_book(state, index)
+    retire(state, index)
+
+
+@compiled
+def cancel(state: State, index: int, reason: int) -> None:
+    """End a resting order, from anywhere but the matcher's innermost loop."""
+    cancel_inline(state, index, reason)
+
+
+@compiled
+def _refill(state: State, index: int) -> None:
+    order = state.orders[index]
+    cut_slice(order)
+    state.book.dequeue(state, order.level, index)
+    state.book.enqueue(state, order.level, index)
+    report_order(state, EventKind.REFILLED, order)

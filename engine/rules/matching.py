@@ -1,0 +1,109 @@
+"""The life of an order: it is accepted, trades what it can, and rests or ends."""
+
+from twinbook.engine import expiries
+from twinbook.engine.jit import compiled, inline
+from twinbook.engine.pool import NIL
+from twinbook.engine.records import EventFlag, EventKind, Phase, Reason, TimeInForce
+from twinbook.engine.reports import report_cancelled, report_order
+from twinbook.engine.resting import (
+    best_within,
+    cut_slice,
+    join_book,
+    leave_book,
+    opposite,
+    rank_of,
+    reduce,
+    register,
+    retire,
+)
+from twinbook.engine.rows import Lane, Order
+from twinbook.engine.rules import bands
+from twinbook.engine.rules.all_or_none import may_take
+from twinbook.engine.rules.fills import cancel
+from twinbook.engine.rules.sweep import can_fill, sweep
+from twinbook.engine.state import State
+
+
+@inline
+def enter(state: State, index: int) -> None:
+    """Accept a valid order."""
+    order = state.orders[index]
+    report_order(state, EventKind.ACCEPTED, order)
+    register(state, index)
+    if _simply_rests(state, order):
+        join_book(state, index)
+    else:
+        execute(state, index)
+
+
+@compiled
+def execute(state: State, index: int) -> None:
+    """Trade a live order that is in no queue, and rest or cancel what remains."""
+    order = state.orders[index]
+    market = state.instruments[order.instrument]
+    reason, stopped_by_band = Reason.NONE, False
+    if order.lane != Lane.STOP and market.phase != Phase.AUCTION:
+        if not TimeInForce.FOK <= order.tif <= TimeInForce.AON or can_fill(state, order):
+            reason = sweep(state, order)
+            stopped_by_band = reason == Reason.PRICE_BAND
+        if reason == Reason.NONE and order.lane == Lane.NONE:
+            reason = Reason.UNFILLED
+        elif reason == Reason.NONE and bands.is_through(market, order.side, order.price):
+            reason = Reason.PRICE_BAND
+    if order.qty > 0 and reason == Reason.NONE:
+        join_book(state, index)
+        return
+    if order.qty > 0:
+        report_cancelled(state, order, reason)
+    if stopped_by_band:
+        bands.begin_limit_state(state, order.instrument, opposite(order.side))
+    retire(state, index)
+
+
+@inline
+def modify(state: State, index: int, wanted: Order) -> None:
+    """Give a live order the valid terms of `wanted`, which is not live."""
+    order = state.orders[index]
+    if wanted.qty == 0:
+        cancel(state, index, Reason.TOTAL_REACHED)
+        return
+    if wanted.expires != order.expires:
+        expiries.remove(state, index)
+        order.expires = wanted.expires
+        expiries.add(state, index)
+    order.display_qty = wanted.display_qty
+    if keeps_place(order, wanted):
+        order.hidden = max(0, order.hidden - (order.qty - wanted.qty))
+        reduce(state, order, order.qty - wanted.qty)
+        report_order(state, EventKind.MODIFIED, order).flags = EventFlag.KEPT_PLACE
+        return
+    leave_book(state, index)
+    order.price = wanted.price
+    order.stop_price = wanted.stop_price
+    order.qty = wanted.qty
+    cut_slice(order)
+    report_order(state, EventKind.MODIFIED, order)
+    if _simply_rests(state, order):
+        join_book(state, index)
+    else:
+        execute(state, index)
+
+
+@inline
+def keeps_place(order: Order, wanted: Order) -> bool:
+    """Tell whether a modify leaves both prices alone and adds no quantity."""
+    same_prices = wanted.price == order.price and wanted.stop_price == order.stop_price
+    return same_prices and wanted.qty <= order.qty
+
+
+@inline
+def _simply_rests(state: State, order: Order) -> bool:
+    """Tell quickly that `execute` would only queue an order, as it would most."""
+    instrument, side = order.instrument, opposite(order.side)
+    limit = rank_of(side, order.price)
+    return (
+        order.lane == Lane.SHOWN
+        and best_within(state, instrument, Lane.SHOWN, side, limit) == NIL
+        and bands.is_inside(state.instruments[instrument], order.price)
+        and not may_take(state, instrument, side, limit, order.qty)
+    )

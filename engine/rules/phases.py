@@ -1,0 +1,167 @@
+"""Moves instruments between phases: by command, by schedule, by breaker and as time passes."""
+
+from twinbook.engine import expiries
+from twinbook.engine.jit import compiled, inline
+from twinbook.engine.parameters import WHOLE_BP
+from twinbook.engine.pool import NIL
+from twinbook.engine.records import NEVER, Phase, Reason, TimeInForce
+from twinbook.engine.rows import HALVES, Instrument
+from twinbook.engine.rules import auction, bands
+from twinbook.engine.rules.clock import (
+    DAY,
+    after,
+    midnight_before,
+    next_change,
+    next_time,
+    scheduled_phase,
+    wake_by,
+)
+from twinbook.engine.rules.settling import cancel_among_many, settle_touched, touch
+from twinbook.engine.state import State
+from twinbook.engine.wide import wide
+
+LAST_BREAKER = 3
+
+
+@compiled
+def enter_phase(state: State, instrument: int, phase: int, until: int, reason: int) -> None:
+    """Begin a phase that lasts until a time, or NEVER. The caller then settles."""
+    market = state.instruments[instrument]
+    if phase == Phase.CONTINUOUS or (phase == Phase.CLOSED and market.phase == Phase.AUCTION):
+        auction.uncross(state, instrument)
+    bands.announce_phase(state, instrument, phase, until, reason)
+    touch(state, instrument)
+    if phase == Phase.CLOSED:
+        _expire_day_orders(state, instrument)
+    elif phase == Phase.AUCTION:
+        auction.publish_imbalance(state, instrument)
+
+
+@compiled
+def pass_time(state: State) -> None:
+    """Do all that is due. Orders expire first, so that none ever trades after its time."""
+    venue = state.venue
+    while expiries.soonest(state) <= venue.time:
+        cancel_among_many(state, state.expiries[expiries.TOP].order, Reason.EXPIRED)
+    if venue.instruments_due <= venue.time:
+        venue.instruments_due = NEVER
+        for instrument in range(venue.instruments):
+            if first_timer(state.instruments[instrument]) <= venue.time:
+                _run_timers(state, instrument)
+            wake_by(state, first_timer(state.instruments[instrument]))
+    expiries.update_due(state)
+    settle_touched(state)
+
+
+@inline
+def first_timer(market: Instrument) -> int:
+    """Return when an instrument next has something to do."""
+    of_phases = min(market.schedule_due, market.phase_due)
+    return min(of_phases, min(market.average_due, market.imbalance_due))
+
+
+@compiled
+def follow_schedule(state: State, instrument: int) -> None:
+    """Enter the phase that the schedule gives for now, unless a halt or a reopening runs on."""
+    market = state.instruments[instrument]
+    market.schedule_due = wake_by(state, next_change(state, market))
+    reopening = market.phase == Phase.AUCTION and market.phase_due != NEVER
+    if market.days and market.phase != Phase.HALTED and not reopening:
+        _resume(state, instrument, Reason.SCHEDULE)
+
+
+@compiled
+def check_breakers(state: State) -> None:
+    """Halt the venue if the index has fallen to a level that has not tripped yet."""
+    venue = state.venue
+    level = 0
+    for position, fall in enumerate((venue.breaker_1_bp, venue.breaker_2_bp, venue.breaker_3_bp)):
+        threshold = wide(venue.index_reference) * (WHOLE_BP - fall)
+        if venue.index_value and not wide(venue.index_value) * WHOLE_BP > threshold:
+            level = position + 1
+    if level <= venue.breaker_level:
+        return
+    venue.breaker_level = level
+    until = after(state, venue.breaker_halt_ms)
+    if level == LAST_BREAKER:
+        until = midnight_before(state, venue.time) + DAY
+    venue.halted_until = max(venue.halted_until, until)
+    for instrument in range(venue.instruments):
+        obey_breaker(state, instrument)
+
+
+@compiled
+def obey_breaker(state: State, instrument: int) -> None:
+    """Halt an instrument for as long as the venue is, unless it is closed or halted for longer."""
+    market, until = state.instruments[instrument], state.venue.halted_until
+    halted_longer = market.phase == Phase.HALTED and market.phase_due >= until
+    if until > state.venue.time and market.phase != Phase.CLOSED and not halted_longer:
+        enter_phase(state, instrument, Phase.HALTED, until, Reason.BREAKER)
+
+
+@compiled
+def _run_timers(state: State, instrument: int) -> None:
+    market, now = state.instruments[instrument], state.venue.time
+    touch(state, instrument)
+    if market.average_due <= now:
+        bands.follow_average(state, instrument)
+    if market.schedule_due <= now:
+        # However late this runs, a close that has passed takes place, once.
+        if next_time(state, market, market.close, market.schedule_due - 1) <= now:
+            _close(state, instrument)
+        follow_schedule(state, instrument)
+    if market.phase_due <= now:
+        _end_timed_phase(state, instrument)
+    if market.imbalance_due <= now:
+        auction.publish_imbalance(state, instrument)
+
+
+@inline
+def _close(state: State, instrument: int) -> None:
+    """End the day. Only an operator lifts a halt that an operator left open."""
+    market = state.instruments[instrument]
+    if market.phase == Phase.HALTED and market.phase_due == NEVER:
+        _expire_day_orders(state, instrument)
+    else:
+        enter_phase(state, instrument, Phase.CLOSED, NEVER, Reason.SCHEDULE)
+
+
+@inline
+def _end_timed_phase(state: State, instrument: int) -> None:
+    """A limit state leads to a halt, a halt to an auction, and that back to the schedule."""
+    market = state.instruments[instrument]
+    if market.phase == Phase.LIMIT_STATE:
+        if not bands.is_limit_lifted(state, instrument):
+            until = after(state, market.halt_ms)
+            enter_phase(state, instrument, Phase.HALTED, until, Reason.PRICE_BAND)
+        else:
+            bands.end_limit_state(state, instrument)
+    elif market.phase == Phase.HALTED and scheduled_phase(state, market) != Phase.CLOSED:
+        until = after(state, market.auction_ms)
+        enter_phase(state, instrument, Phase.AUCTION, until, Reason.TIME_ELAPSED)
+    else:
+        _resume(state, instrument, Reason.TIME_ELAPSED)
+
+
+@compiled
+def _resume(state: State, instrument: int, reason: int) -> None:
+    """Enter the scheduled phase, as far as the breakers allow."""
+    market, venue = state.instruments[instrument], state.venue
+    phase = scheduled_phase(state, market)
+    if phase != Phase.CLOSED and venue.halted_until > venue.time:
+        enter_phase(state, instrument, Phase.HALTED, venue.halted_until, Reason.BREAKER)
+    elif phase != Phase.CONTINUOUS or market.phase != Phase.LIMIT_STATE:
+        enter_phase(state, instrument, phase, NEVER, reason)
+
+
+@compiled
+def _expire_day_orders(state: State, instrument: int) -> None:
+    for half in range(HALVES * instrument, HALVES * (instrument + 1)):
+        level = state.halves[half].best
+        while level != NIL:
+            following = state.book.first_order(state, level)
+            level = state.book.next_level(state, level)
+            while following != NIL:
+                index, following = following, state.book.next_order(state, following)
+                if state.orders[index].tif == TimeInForce.DAY:
+                    cancel_among_many(state, index, Reason.EXPIRED)

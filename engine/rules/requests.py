@@ -1,0 +1,103 @@
+"""Carries out a client's command, which reaches only the orders of its own account."""
+
+from twinbook.engine import ids
+from twinbook.engine.jit import compiled, inline
+from twinbook.engine.pool import NIL, give_back, take
+from twinbook.engine.records import (
+    UNKNOWN,
+    Action,
+    Column,
+    Command,
+    CommandFlag,
+    EventKind,
+    Reason,
+    Side,
+)
+from twinbook.engine.reports import report_bare, report_rejected
+from twinbook.engine.rules.fills import cancel_inline
+from twinbook.engine.rules.matching import enter, modify
+from twinbook.engine.rules.settling import cancel_among_many, settle, settle_touched
+from twinbook.engine.rules.validation import check_cancel, check_names, draft_modify, draft_new
+from twinbook.engine.state import State
+from twinbook.engine.texts import release_text, take_text
+
+
+@inline
+def serve(state: State, command: Command) -> None:
+    """Apply a command and all that follows from it, or reject it."""
+    reason = check_names(state, command)
+    if reason == Reason.NONE:
+        if Action.NEW <= command.action <= Action.MODIFY:
+            reason = _serve_order(state, command)
+        else:
+            reason = _mass_cancel(state, command)
+    if reason != Reason.NONE:
+        report_rejected(state, command, reason)
+
+
+@inline
+def _serve_order(state: State, command: Command) -> Reason:
+    name = take_text(state, Column.ID)
+    id_hash = ids.hash_id(state, command.account, command.id, name)
+    target = ids.find(state, id_hash, command.account, command.id, name)
+    instrument = command.instrument
+    if command.action == Action.NEW:
+        reason = _enter_if_valid(state, command, target, name, id_hash)
+    else:
+        release_text(state, name)
+        reason = check_cancel(state, command, target)
+        if reason == Reason.NONE:
+            instrument = state.orders[target].instrument
+            if command.action == Action.CANCEL:
+                cancel_inline(state, target, Reason.REQUESTED)
+            else:
+                reason = _modify_if_valid(state, command, target)
+    if reason == Reason.NONE and state.instruments[instrument].unsettled:
+        settle(state, instrument)
+    return reason
+
+
+@inline
+def _enter_if_valid(
+    state: State, command: Command, namesake: int, name: int, id_hash: int
+) -> Reason:
+    index = take(state.order_pool, state.orders)
+    order = state.orders[index]
+    reason = draft_new(state, command, order, namesake)
+    if reason != Reason.NONE:
+        release_text(state, name)
+        give_back(state.order_pool, state.orders, index)
+        return reason
+    if name == NIL:
+        order.id = command.id
+    order.name = name
+    order.id_hash = id_hash
+    enter(state, index)
+    return reason
+
+
+@compiled
+def _modify_if_valid(state: State, command: Command, target: int) -> Reason:
+    wanted = state.orders[NIL]  # no order has this row, so it can hold the draft
+    reason = draft_modify(state, command, wanted, target)
+    if reason == Reason.NONE:
+        modify(state, target, wanted)
+    return reason
+
+
+@compiled
+def _mass_cancel(state: State, command: Command) -> Reason:
+    """Cancel an account's orders, oldest first, on one instrument or side if it names one."""
+    if command.action != Action.MASS_CANCEL or not Side.NONE <= command.side <= Side.SELL:
+        return Reason.INVALID_FIELD
+    instrument = UNKNOWN if command.flags & CommandFlag.DEFAULT_SYMBOL else command.instrument
+    following = state.accounts[command.account].oldest_order
+    while following != NIL:
+        index, order = following, state.orders[following]
+        following = order.newer
+        on_side = command.side == Side.NONE or command.side == order.side
+        if on_side and (instrument == UNKNOWN or instrument == order.instrument):
+            cancel_among_many(state, index, Reason.REQUESTED)
+    report_bare(state, EventKind.MASS_CANCELLED, command.account, instrument).side = command.side
+    settle_touched(state)
+    return Reason.NONE

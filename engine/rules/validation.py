@@ -1,0 +1,288 @@
+"""Reads a command into the order that it asks for, and says why that must be rejected, if it must.
+
+The order is a draft: a row that nothing refers to. So a rejection changes nothing.
+"""
+
+from twinbook.engine.intrinsics import clear, copy
+from twinbook.engine.jit import compiled, inline
+from twinbook.engine.pool import NIL
+from twinbook.engine.records import (
+    ABSENT,
+    MAX_PRICE,
+    MAX_QTY,
+    MAX_TOTAL_QTY,
+    OFF_GRID,
+    Command,
+    CommandFlag,
+    OrderType,
+    Phase,
+    Reason,
+    Side,
+    Stp,
+    TimeInForce,
+)
+from twinbook.engine.resting import best_within, cut_slice, half_at, lane_of, opposite, rank_of
+from twinbook.engine.rows import Instrument, Lane, Order
+from twinbook.engine.rules import bands
+from twinbook.engine.rules.all_or_none import first_to_take
+from twinbook.engine.rules.clock import DAY, midnight_before
+from twinbook.engine.rules.matching import keeps_place
+from twinbook.engine.rules.risk import check_limits
+from twinbook.engine.state import State
+
+
+@inline
+def check_names(state: State, command: Command) -> Reason:
+    """Check the two fields that become indices."""
+    if not 0 <= command.account < state.venue.accounts:
+        return Reason.UNKNOWN_ACCOUNT
+    if not 0 <= command.instrument < state.venue.instruments:
+        return Reason.UNKNOWN_SYMBOL
+    return Reason.NONE
+
+
+@inline
+def draft_new(state: State, command: Command, order: Order, namesake: int) -> Reason:
+    """Fill in and check a new order; `namesake` is the live order with the same id."""
+    clear(order)
+    order.number = state.venue.seq
+    order.account = command.account
+    order.instrument = command.instrument
+    order.sender = state.batch.sender
+    order.side = command.side
+    order.tif = command.tif
+    order.price = command.price
+    order.qty = command.qty
+    order.lane = lane_of(command.type, command.tif)
+    if not Side.BUY <= command.side <= Side.SELL:
+        return Reason.INVALID_FIELD
+    market = state.instruments[command.instrument]
+    if _is_plain(command):
+        reason = _check_price(market, order.price)
+        if reason == Reason.NONE:
+            reason = _check_qty(order.qty)
+    else:
+        reason = _draft_terms(state, command, order)
+    if reason != Reason.NONE:
+        return reason
+    if namesake != NIL:
+        return Reason.ID_IN_USE
+    if order.lane != Lane.NONE and (
+        market.orders >= market.max_orders or state.order_pool.live > state.venue.max_orders
+    ):
+        return Reason.BOOK_FULL
+    return _check_admission(state, order, NIL, order.qty)
+
+
+@inline
+def check_cancel(state: State, command: Command, target: int) -> Reason:
+    """Check a cancel of `target`."""
+    if target == NIL:
+        return Reason.UNKNOWN_ORDER
+    named_symbol = not command.flags & CommandFlag.DEFAULT_SYMBOL
+    if named_symbol and command.instrument != state.orders[target].instrument:
+        return Reason.WRONG_SYMBOL
+    return Reason.NONE
+
+
+@inline
+def draft_modify(state: State, command: Command, wanted: Order, target: int) -> Reason:
+    """Fill in and check what a modify makes of `target`. No quantity is left if it is to end."""
+    order = state.orders[target]
+    market = state.instruments[order.instrument]
+    if command.instrument != order.instrument and not _same_steps(
+        state.instruments[command.instrument], market
+    ):
+        return Reason.WRONG_SYMBOL
+    if command.side != Side.NONE and command.side != order.side:
+        return Reason.WRONG_SIDE
+    copy(wanted, order)
+    if command.price != ABSENT:
+        if order.price == ABSENT:
+            return Reason.CONFLICTING_TERMS
+        wanted.price = command.price
+        reason = _check_price(market, wanted.price)
+        if reason != Reason.NONE:
+            return reason
+    if command.qty != ABSENT:
+        reason = _check_qty(command.qty)
+        if reason != Reason.NONE:
+            return reason
+        wanted.qty = command.qty
+        if command.flags & CommandFlag.TOTAL_QTY:
+            wanted.qty = max(0, command.qty - order.filled)
+        if wanted.qty == 0:
+            return Reason.NONE
+        if wanted.qty > MAX_QTY - order.filled:
+            return Reason.QTY_TOO_LARGE
+    if (
+        order.lane == Lane.STOP
+        or order.display_qty
+        or _given(command.display_qty | command.expires)
+    ):
+        reason = _draft_changes(state, command, wanted)
+        if reason != Reason.NONE:
+            return reason
+    if keeps_place(order, wanted):
+        return _check_open(market)
+    trades_now = order.lane != Lane.STOP and market.phase == Phase.CONTINUOUS
+    if trades_now and bands.is_through(market, order.side, wanted.price):
+        return Reason.PRICE_BAND
+    return _check_admission(state, wanted, target, wanted.qty - order.qty)
+
+
+@inline
+def _given(field: int) -> bool:
+    return field & ~ABSENT != 0
+
+
+@inline
+def _is_plain(command: Command) -> bool:
+    """Tell whether a command is a GTC or IOC limit order with no further terms."""
+    options = command.type | command.stp | command.tif >> 1 | command.flags & CommandFlag.POST_ONLY
+    return not _given(command.stop_price | command.display_qty | command.expires) and options == 0
+
+
+@compiled
+def _draft_terms(state: State, command: Command, order: Order) -> Reason:
+    """Fill in and check the terms of an order that is not plain."""
+    if not (
+        OrderType.LIMIT <= command.type <= OrderType.STOP_LIMIT
+        and TimeInForce.GTC <= command.tif <= TimeInForce.GTD
+        and Stp.NONE <= command.stp <= Stp.CANCEL_BOTH
+    ):
+        return Reason.INVALID_FIELD
+    order.type = command.type
+    order.stp = command.stp
+    order.post_only = command.flags & CommandFlag.POST_ONLY != 0
+    priced = order.type == OrderType.LIMIT or order.type == OrderType.STOP_LIMIT
+    shows = priced and lane_of(OrderType.LIMIT, order.tif) == Lane.SHOWN
+    if (
+        (_given(command.price) and not priced)
+        or (_given(command.stop_price) and order.lane != Lane.STOP)
+        or (_given(command.expires) and order.tif != TimeInForce.GTD)
+        or (_given(command.display_qty) and not shows)
+        or (order.post_only and order.lane != Lane.SHOWN)
+    ):
+        return Reason.CONFLICTING_TERMS
+    market = state.instruments[order.instrument]
+    reason = _check_price(market, order.price) if priced else Reason.NONE
+    if reason == Reason.NONE:
+        reason = _check_qty(order.qty)
+    if reason != Reason.NONE:
+        return reason
+    if not priced:
+        order.price = ABSENT
+    if order.lane == Lane.STOP:
+        order.stop_price = command.stop_price
+    if _given(command.display_qty):
+        order.display_qty = command.display_qty
+    if order.tif == TimeInForce.GTD:
+        order.expires = command.expires
+    elif order.tif == TimeInForce.DAY and market.days == 0:
+        order.expires = midnight_before(state, state.venue.time) + DAY
+    reason = _check_options(state, order)
+    cut_slice(order)
+    return reason
+
+
+@compiled
+def _draft_changes(state: State, command: Command, wanted: Order) -> Reason:
+    """Fill in and check the rarer terms of a modify."""
+    if _given(command.display_qty):
+        if wanted.display_qty == 0:
+            return Reason.CONFLICTING_TERMS
+        wanted.display_qty = command.display_qty
+    if _given(command.expires):
+        if wanted.tif != TimeInForce.GTD:
+            return Reason.CONFLICTING_TERMS
+        wanted.expires = command.expires
+    if wanted.lane == Lane.STOP and command.stop_price != ABSENT:
+        wanted.stop_price = command.stop_price
+    return _check_options(state, wanted)
+
+
+@compiled
+def _check_options(state: State, order: Order) -> Reason:
+    market = state.instruments[order.instrument]
+    reason = _check_price(market, order.stop_price) if order.lane == Lane.STOP else Reason.NONE
+    if reason != Reason.NONE:
+        return reason
+    if order.display_qty:
+        reason = _check_qty(order.display_qty)
+        if reason != Reason.NONE:
+            return reason
+        if (order.qty - 1) // order.display_qty >= market.max_slices:
+            return Reason.TOO_MANY_SLICES
+    if order.tif == TimeInForce.GTD and order.expires <= state.venue.time:
+        return Reason.EXPIRY_PASSED
+    return Reason.NONE
+
+
+@inline
+def _check_price(market: Instrument, price: int) -> Reason:
+    if 0 < price <= MAX_PRICE or (market.negative_prices and -MAX_PRICE <= price <= 0):
+        return Reason.NONE
+    return Reason.PRICE_OFF_TICK if price == OFF_GRID else Reason.PRICE_OUT_OF_RANGE
+
+
+@inline
+def _check_qty(qty: int) -> Reason:
+    if qty <= 0:
+        return Reason.QTY_OFF_LOT if qty == OFF_GRID else Reason.QTY_NOT_POSITIVE
+    return Reason.QTY_TOO_LARGE if qty > MAX_QTY else Reason.NONE
+
+
+@inline
+def _check_admission(state: State, order: Order, replaced: int, added: int) -> Reason:
+    """Check a well-formed order against its book, its market and its account."""
+    total = half_at(state, order.instrument, Lane.SHOWN, order.side).qty
+    if order.lane != Lane.NONE and added > MAX_TOTAL_QTY - total:
+        return Reason.TOTAL_OVERFLOW
+    if state.instruments[order.instrument].phase != Phase.CONTINUOUS or order.post_only:
+        reason = _check_market(state, order)
+        if reason != Reason.NONE:
+            return reason
+    if state.accounts[order.account].checked:
+        return check_limits(state, order, replaced)
+    return Reason.NONE
+
+
+@inline
+def _check_open(market: Instrument) -> Reason:
+    if market.phase == Phase.CLOSED:
+        return Reason.MARKET_CLOSED
+    return Reason.MARKET_HALTED if market.phase == Phase.HALTED else Reason.NONE
+
+
+@compiled
+def _check_market(state: State, order: Order) -> Reason:
+    instrument, side = order.instrument, opposite(order.side)
+    market = state.instruments[instrument]
+    reason = _check_open(market)
+    if reason != Reason.NONE or order.lane == Lane.STOP:
+        return reason
+    if market.phase == Phase.AUCTION and order.lane == Lane.NONE:
+        return Reason.AUCTION_ONLY
+    if market.phase == Phase.LIMIT_STATE and (
+        order.price == ABSENT or bands.is_through(market, order.side, order.price)
+    ):
+        return Reason.PRICE_BAND
+    limit = rank_of(side, order.price)
+    if order.post_only and (
+        best_within(state, instrument, Lane.SHOWN, side, limit) != NIL
+        or first_to_take(state, instrument, side, limit, order.qty) != NIL
+    ):
+        return Reason.WOULD_TAKE
+    return Reason.NONE
+
+
+@compiled
+def _same_steps(first: Instrument, second: Instrument) -> bool:
+    """Tell whether ticks and lots counted for one instrument mean the same for the other."""
+    return (
+        first.tick_units == second.tick_units
+        and first.tick_places == second.tick_places
+        and first.lot_units == second.lot_units
+        and first.lot_places == second.lot_places
+    )

@@ -1,0 +1,207 @@
+"""Seeded flow that mixes every rule.
+
+Each seed turns a different set of features on, since a feature that is always present hides the
+states that only its absence reaches.
+"""
+
+import random
+
+import numpy as np
+
+from twinbook.engine import commands
+from twinbook.engine.catalog import Catalog, Instrument
+from twinbook.engine.records import (
+    ABSENT,
+    EVERYONE,
+    MAX_QTY,
+    OFF_GRID,
+    Action,
+    Command,
+    CommandFlag,
+    OrderType,
+    TimeInForce,
+)
+from twinbook.engine.timetable import DAYS
+
+SECOND = 10**9
+INSTRUMENTS = [
+    Instrument.of("A", "0.25"),
+    Instrument.of("B", "0.25"),
+    Instrument.of("C", 1, "0.001"),
+]
+ACCOUNTS = ["x", "y", "z", "w"]
+
+
+class Flow:
+    def __init__(self, seed, ids=25):
+        self.random, self.rng, self.ids = random.Random(seed), np.random.default_rng(seed), ids
+        choice = self.random.choice
+        self.catalog = Catalog(INSTRUMENTS[: choice([1, 1, 3])], ACCOUNTS)
+        self.centre, self.spread = choice([100, 100, 2, 10**17]), choice([2, 6, 20])
+        self.scale = choice([1, 1, 1, 1, 10**9 + 7, MAX_QTY // 12])
+        self.rates = {}
+        self.time, self.requests = 1_700_000_000 * SECOND, 0
+        kinds = [self.band, self.phase, self.schedule, self.breaker, self.limit, self.rule]
+        self.controls = [each for each in kinds if self.random.random() < 0.5] + [self.other]
+
+    def opening(self):
+        catalog = self.catalog
+        parts = [commands.list_instrument(*each) for each in enumerate(catalog.instruments)]
+        parts += [commands.open_account(*each) for each in enumerate(ACCOUNTS)]
+        parts += [commands.open_sender(number, 0, "", 0, 0) for number in (1, 2)]
+        for each in catalog.instruments:
+            settings = {
+                "negative_prices": self.random.random() < 0.7,
+                "allocation": self.random.choice(["price_time", "price_time", "pro_rata"]),
+                "band_window_ms": 20_000,
+                "halt_ms": 4000,
+                "auction_ms": 5000,
+                "limit_state_ms": 2000,
+                "max_slices": 10,
+            }
+            parts.append(commands.configure(catalog, settings, symbol=each.symbol))
+        return commands.join_commands(parts)
+
+    def batch(self, size):
+        """Move the time on, and return `size` clients' commands, perhaps after an operator's."""
+        leaps = self.schedule in self.controls or self.breaker in self.controls
+        steps, weights = [0, 1, 3, 3600, 20_000, 900_000], [6, 6, 3, leaps * 2, 0.3, 0.1]
+        self.time += self.random.choices(steps, weights)[0] * SECOND
+        parts = [self.random.choice(self.controls)()] if self.random.random() < 0.4 else []
+        rows = commands.join_commands([*parts, self.with_text_ids(self.orders(size))])
+        self.requests += commands.number_requests(rows, self.requests + 1)
+        return rows
+
+    def orders(self, size):
+        rng, rows = self.rng, Command.zeros(size)
+
+        def sometimes(feature, *rates):
+            rate = self.rates.setdefault(feature, self.random.choice(rates or (0, 0.05, 0.25)))
+            return rng.random(size) < rate
+
+        def quantities(most):
+            return rng.integers(1, most + 1, size) * self.scale - rng.integers(0, self.scale, size)
+
+        action = rows["action"] = rng.choice(4, size, p=[0.6, 0.15, 0.247, 0.003])
+        new, modify = action == Action.NEW, action == Action.MODIFY
+        rows["id"] = rng.integers(0, self.ids, size).astype(np.uint64) * np.uint64(2**61 + 1)
+        rows["account"], rows["sender"] = rng.integers(0, 4, size), rng.integers(0, 3, size)
+        rows["instrument"] = rng.integers(0, len(self.catalog.instruments), size)
+        side = rng.integers(1, 3, size)
+        rows["side"] = side * (new | (rng.random(size) < 0.1))
+        away = (2 * side - 3) * rng.integers(-self.spread // 2, self.spread + 1, size)
+        self.centre += self.random.randint(-1, 1)
+        rows["price"], rows["qty"] = self.centre + away, quantities(12)
+        for each in list(OrderType)[1:]:
+            rows["type"][new & sometimes(each.name, 0, 0.03, 0.12)] = each
+        for each in list(TimeInForce)[1:]:
+            rows["tif"][new & sometimes(each.name)] = each
+        stop, sloppy = rows["type"] >= OrderType.STOP, sometimes("sloppy", 0, 0.03)
+        trigger = self.centre - (2 * side - 3) * rng.integers(-1, self.spread, size)
+        rows["stop_price"] = np.where(stop | sloppy | modify & (side == 1), trigger, ABSENT)
+        unpriced = (rows["type"] == OrderType.MARKET) | (rows["type"] == OrderType.STOP)
+        rows["price"][unpriced & ~sloppy | modify & (rng.random(size) < 0.5)] = ABSENT
+        rows["qty"][modify & (rng.random(size) < 0.3)] = ABSENT
+        shows = ~unpriced & ((rows["tif"] == 0) | (rows["tif"] >= TimeInForce.DAY)) | sloppy
+        rows["display_qty"] = quantities(3) * (shows & sometimes("iceberg", 0, 0.1, 0.4))
+        expires = self.time + rng.integers(0, 30, size) * SECOND
+        rows["expires"] = expires * (
+            (rows["tif"] == TimeInForce.GTD) | modify & sometimes("redate", 0, 0.1)
+        )
+        rows["stp"] = rng.integers(1, 4, size) * sometimes("stp", 0, 0.1, 0.6)
+        rows["flags"] = (
+            CommandFlag.DEFAULT_SYMBOL * (rng.random(size) < 0.7)
+            + CommandFlag.POST_ONLY * (shows & sometimes("post_only"))
+            + CommandFlag.TOTAL_QTY * sometimes("total", 0, 0.5)
+        )
+        for field in ("price", "qty", "display_qty"):
+            wrong = sometimes(f"wrong {field}", 0, 0.01)
+            rows[field][wrong] = rng.choice([OFF_GRID, -1, 2**62], size)[wrong]
+        return rows
+
+    def with_text_ids(self, rows):
+        """Spell a quarter of the ids as text."""
+        spelled = (rows["id"] % 4 == 1) & (rows["action"] != Action.MASS_CANCEL)
+        rows = np.repeat(rows.view(np.uint8).reshape(-1, 80), 1 + spelled, 0).view(Command.dtype)[
+            :, 0
+        ]
+        places = np.flatnonzero(spelled) + np.arange(np.count_nonzero(spelled))
+        texts = np.zeros(len(places), [("action", "i8", 2), ("text", "S64")])
+        texts["action"][:, 0], texts["text"] = Action.TEXT, rows["id"][places].astype("S64")
+        rows[places] = texts.view(Command.dtype)
+        return rows
+
+    def configure(self, choices, **owner):
+        key = self.random.choice(list(choices))
+        return commands.configure(self.catalog, {key: self.random.choice(choices[key])}, **owner)
+
+    def symbol(self):
+        return self.random.choice(self.catalog.instruments).symbol
+
+    def band(self):
+        if self.random.random() < 0.2:
+            return (
+                self.configure(
+                    {"reference_price": [None, 25, 26], "band_window_ms": [5000]},
+                    symbol=self.symbol(),
+                )
+                if self.centre < 1000
+                else commands.tick()
+            )
+        return self.configure({"band_percent": [None, 1, 2, 3, 5, 50]}, symbol=self.symbol())
+
+    def phase(self):
+        phase, duration_ms = self.random.choice(
+            [("continuous", 0)] * 6
+            + [("auction", 0), ("auction", 0), ("auction", 4000)]
+            + [("halted", 0), ("halted", 1000), ("closed", 0)]
+        )
+        return commands.set_phase(self.random.choice([0, EVERYONE]), phase, duration_ms)
+
+    def schedule(self):
+        if self.random.random() < 0.2:
+            return self.configure({"utc_offset": ["+00:00", "-05:00", "+05:30"]})
+        start = self.random.randrange(24)
+        open, closing, close, start = (f"{(start + hours) % 24:02}:00" for hours in (2, 19, 22, 0))
+        full = {"opening_auction": start, "open": open, "closing_auction": closing, "close": close}
+        schedules = [full, full | {"days": DAYS[:5]}, {"open": open, "close": open}, None]
+        return self.configure({"schedule": schedules}, symbol=self.symbol())
+
+    def breaker(self):
+        values = [100, 99, 95, 94, 93, 93, 90, 87, 80]
+        choices = {"index_reference": [100], "index_value": values, "breaker_halt_ms": [2000]}
+        return self.configure(choices)
+
+    def limit(self):
+        def amounts(typical):
+            return [None, *(min(10**14, typical * self.scale * each) for each in (1, 3))]
+
+        price = max(1, abs(self.centre) // 4)
+        choices = {
+            "max_order_qty": amounts(9),
+            "max_order_notional": amounts(9 * price),
+            "max_open_notional": amounts(20 * price),
+            "max_position": amounts(20),
+            "max_open_orders": [None, 4],
+            "collar_percent": [None, 1, 3],
+            "blocked": [False, False, False, True],
+        }
+        return self.configure(choices, account=self.random.choice(ACCOUNTS[:2]))
+
+    def rule(self):
+        modes = ["none", "cancel_taker", "cancel_maker", "cancel_both"]
+        choices, owner = self.random.choice(
+            [
+                ({"stp": modes}, {"account": self.random.choice(ACCOUNTS)}),
+                ({"position": [-20, 0, 20]}, {"account": "x", "symbol": self.symbol()}),
+                (
+                    {"max_orders": [None, None, 20], "allocation": ["price_time", "pro_rata"]},
+                    {"symbol": self.symbol()},
+                ),
+                ({"max_orders": [None, None, 30]}, {}),
+            ]
+        )
+        return self.configure(choices, **owner)
+
+    def other(self):
+        return commands.cancel_sender_orders(1) if self.random.random() < 0.1 else commands.tick()

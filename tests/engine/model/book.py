@@ -1,0 +1,257 @@
+"""One instrument's orders and how they trade."""
+
+from dataclasses import dataclass
+
+from twinbook.engine.records import (
+    Allocation,
+    EventFlag,
+    EventKind,
+    OrderType,
+    Phase,
+    Reason,
+    Side,
+    Stp,
+    TimeInForce,
+)
+
+
+@dataclass(eq=False)
+class Order:
+    account: int
+    instrument: int
+    id: object
+    number: int
+    sender: int
+    side: int
+    type: int
+    tif: int
+    stp: int
+    post_only: bool
+    qty: int
+    price: int | None
+    stop_price: int | None
+    display_qty: int | None
+    expires: int | None
+    filled: int = 0
+    slice: int = 0  # what one trade can take
+
+    @property
+    def sign(self):
+        return 1 if self.side == Side.BUY else -1
+
+    @property
+    def lane(self):
+        if self.type in (OrderType.STOP, OrderType.STOP_LIMIT):
+            return "stop"
+        if self.type == OrderType.MARKET or self.tif in (TimeInForce.IOC, TimeInForce.FOK):
+            return None
+        return "aon" if self.tif == TimeInForce.AON else "shown"
+
+    def cut_slice(self):
+        self.slice = min(self.qty, self.display_qty or self.qty)
+
+
+def width(price, basis_points):
+    return max(1, abs(price) * basis_points // 10_000)
+
+
+class Book:
+    """The trading half of `Market`, which has the phases and the settings."""
+
+    def queue(self, lane, side):
+        """The orders of a lane in priority order. `orders` is by time, and sorting is stable."""
+        orders = [each for each in self.orders if each.side == side and each.lane == lane]
+        if lane == "stop":
+            return sorted(orders, key=lambda each: each.sign * each.stop_price)
+        return sorted(orders, key=lambda each: -each.sign * each.price)
+
+    def cancel(self, order, reason):
+        self.venue.report(EventKind.CANCELLED, order, leaves=0, shown=0, reason=reason)
+        if order in self.orders:
+            self.orders.remove(order)
+
+    def execute(self, order):
+        reason = blocked = None
+        if order.lane != "stop" and self.phase != Phase.AUCTION:
+            if order.tif not in (TimeInForce.FOK, TimeInForce.AON) or self.can_fill(order):
+                filled = order.filled
+                reason = self.sweep(order)
+                blocked = reason == Reason.PRICE_BAND
+                if order.filled > filled:
+                    self.after_trading()
+            if order.lane is None:
+                reason = reason or Reason.UNFILLED
+            elif self.is_through(order):
+                reason = reason or Reason.PRICE_BAND
+        if order.qty and reason:
+            self.cancel(order, reason)
+        elif order.qty:
+            self.orders.append(order)
+        if blocked:
+            self.begin_limit_state(3 - order.side)
+
+    def collar(self, order):
+        """The furthest price that the account's collar allows, if any."""
+        basis_points = self.venue.accounts[order.account].collar_bp
+        reference = order.stop_price if order.lane == "stop" else self.reference()
+        if basis_points and reference is not None:
+            return reference + order.sign * width(reference, basis_points)
+        return None
+
+    def limit(self, taker):
+        return self.collar(taker) if taker.price is None else taker.price
+
+    def makers(self, taker, limit):
+        """What an order may meet now, in turn."""
+        whole = self.queue("aon", 3 - taker.side)
+        whole = [each for each in whole if each.qty <= taker.qty and self.is_inside(each.price)]
+        makers = self.queue("shown", 3 - taker.side) + whole
+        makers = [
+            each for each in makers if limit is None or taker.sign * (limit - each.price) >= 0
+        ]
+        return sorted(makers, key=lambda each: taker.sign * each.price)
+
+    def sweep(self, taker):
+        stp = taker.stp or self.venue.accounts[taker.account].stp
+        limit = self.limit(taker)
+        while taker.qty and (makers := self.makers(taker, limit)):
+            first = makers[0]
+            if not self.is_inside(first.price):
+                return Reason.PRICE_BAND
+            reached = [first]
+            if self.allocation == Allocation.PRO_RATA and first.lane == "shown":
+                reached = [
+                    each for each in makers if (each.price, each.lane) == (first.price, "shown")
+                ]
+            own = [each for each in reached if stp and each.account == taker.account]
+            for each in own if stp != Stp.CANCEL_TAKER else []:
+                self.cancel(each, Reason.SELF_TRADE)
+            if own and stp != Stp.CANCEL_MAKER:
+                return Reason.SELF_TRADE
+            if not own:
+                self.share_out(taker, reached)
+        return None
+
+    def share_out(self, taker, makers):
+        total = sum(each.slice for each in makers)
+        qty = min(taker.qty, total)
+        shares = [qty * each.slice // total for each in makers]
+        for position in range(qty - sum(shares)):
+            shares[position] += 1
+        for maker, share in zip(makers, shares, strict=True):
+            if share:
+                taker.qty -= share
+                taker.cut_slice()
+                maker.qty -= share
+                maker.slice -= share
+                self.trade(taker, maker, maker.price, share)
+                self.after_fill(maker)
+
+    def can_fill(self, taker):
+        if sum(each.qty for each in self.makers(taker, self.limit(taker))) < taker.qty:
+            return False
+        things = [self, self.venue, taker, *self.orders]
+        saved = [
+            {
+                key: value.copy() if type(value) in (list, dict) else value
+                for key, value in vars(each).items()
+            }
+            for each in things
+        ]
+        self.sweep(taker)
+        fills = taker.qty == 0
+        for thing, fields in zip(things, saved, strict=True):
+            vars(thing).update(fields)
+        return fills
+
+    def trade(self, taker, maker, price, qty, flags=0):
+        for order in (taker, maker):
+            order.filled += qty
+            key = order.account, order.instrument
+            self.venue.positions[key] = self.venue.positions.get(key, 0) + order.sign * qty
+        self.last_price = price
+        self.prices_seen.append(price)
+        self.count_trade(price)
+        details = {"maker_id": maker.id, "maker_leaves": maker.qty, "flags": flags}
+        self.venue.report(EventKind.TRADE, taker, price=price, qty=qty, **details)
+
+    def after_fill(self, order):
+        if order.slice == 0:
+            self.orders.remove(order)
+            if order.qty:
+                order.cut_slice()
+                self.orders.append(order)
+                self.venue.report(EventKind.REFILLED, order)
+
+    def settle(self):
+        while self.phase in (Phase.CONTINUOUS, Phase.LIMIT_STATE):
+            order = self.ready_all_or_none() or self.ready_stop()
+            if order is None:
+                break
+            self.orders.remove(order)
+            if order.lane == "stop":
+                order.type = OrderType.MARKET if order.price is None else OrderType.LIMIT
+                order.stop_price = None
+                self.venue.report(EventKind.TRIGGERED, order)
+            self.execute(order)
+        if self.phase == Phase.LIMIT_STATE and self.is_limit_lifted():
+            self.announce(Phase.CONTINUOUS, None, Reason.PRICE_BAND)
+        self.prices_seen = [] if self.last_price is None else [self.last_price]
+
+    def ready_all_or_none(self):
+        firsts = [next(filter(self.can_fill, self.queue("aon", side)), None) for side in (1, 2)]
+        return max(filter(None, firsts), key=lambda each: each.number, default=None)
+
+    def ready_stop(self):
+        reached = [
+            stop
+            for side in (1, 2)
+            for stop in self.queue("stop", side)[:1]
+            if any(stop.sign * (price - stop.stop_price) >= 0 for price in self.prices_seen)
+        ]
+        return min(
+            reached,
+            key=lambda each: (abs(each.stop_price - self.last_price), each.number),
+            default=None,
+        )
+
+    def indicate(self):
+        """The auction's price, volume and excess of buying."""
+        bids, asks = self.queue("shown", Side.BUY), self.queue("shown", Side.SELL)
+        if not (bids and asks and bids[0].price >= asks[0].price):
+            return None, 0, 0
+        table = {}
+        for price in range(asks[0].price, bids[0].price + 1):
+            demand = sum(each.qty for each in bids if each.price >= price)
+            supply = sum(each.qty for each in asks if each.price <= price)
+            table[price] = min(demand, supply), demand - supply
+        best = max((volume, -abs(excess)) for volume, excess in table.values())
+        prices = [
+            price for price, (volume, excess) in table.items() if (volume, -abs(excess)) == best
+        ]
+        if all(table[price][1] > 0 for price in prices):
+            price = prices[-1]
+        elif all(table[price][1] < 0 for price in prices):
+            price = prices[0]
+        elif self.reference() is None:
+            price = (prices[0] + prices[-1]) // 2
+        else:
+            price = min(prices, key=lambda each: abs(each - self.reference()))
+        return price, *table[price]
+
+    def uncross(self):
+        price, volume, _ = self.indicate()
+        if volume:
+            self.last_price, self.prices_seen = price, []
+            self.restart_bands()
+        while volume:
+            pair = [self.queue("shown", side)[0] for side in (1, 2)]
+            maker, taker = sorted(pair, key=lambda each: each.number)
+            qty = min(maker.slice, taker.slice)
+            volume -= qty
+            for order in pair:
+                order.qty -= qty
+                order.slice -= qty
+            self.trade(taker, maker, price, qty, EventFlag.AUCTION)
+            self.after_fill(maker)
+            self.after_fill(taker)

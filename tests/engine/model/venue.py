@@ -1,0 +1,306 @@
+"""Takes command records, and gives the outcomes that the engine's events must match."""
+
+from collections import namedtuple
+from dataclasses import replace
+from fractions import Fraction
+from types import SimpleNamespace
+
+from tests.engine.model import checks
+from tests.engine.model.book import Order
+from tests.engine.model.market import DAY, MILLISECOND, SECOND, Market, set_defaults
+from twinbook.engine import records
+from twinbook.engine.commands import decode_text
+from twinbook.engine.parameters import Scope
+from twinbook.engine.records import (
+    ABSENT,
+    EVERYONE,
+    MAX_QTY,
+    UNKNOWN,
+    Action,
+    Column,
+    CommandFlag,
+    EventFlag,
+    EventKind,
+    Parameter,
+    Phase,
+    Reason,
+    TimeInForce,
+)
+
+FIELDS = "kind request account instrument id side price qty leaves shown reason flags maker_id"
+Outcome = namedtuple("Outcome", FIELDS + " maker_leaves", defaults=[0] * 10)
+
+VIEWS = {
+    Action.LIST_INSTRUMENT: records.Listing,
+    Action.SET: records.Setting,
+    Action.SET_PHASE: records.PhaseChange,
+    Action.SET_SCHEDULE: records.Scheduling,
+    Action.OPEN_SENDER: records.Opening,
+    Action.CANCEL_SENDER_ORDERS: records.Opening,
+}
+REJECTIONS = {
+    Action.NEW: EventKind.REJECTED,
+    Action.MODIFY: EventKind.MODIFY_REJECTED,
+    Action.CANCEL: EventKind.CANCEL_REJECTED,
+    Action.MASS_CANCEL: EventKind.CANCEL_REJECTED,
+}
+
+
+def outcomes(events):
+    """Put the engine's events in the model's form."""
+    found, texts = [], {}
+    for position, values in enumerate(events[list(Outcome._fields)].tolist()):
+        if values[0] == EventKind.TEXT:
+            texts[Column(events[position]["column"]).name.lower()] = decode_text(events[position])
+        elif values[0] != EventKind.APPLIED:
+            found.append(Outcome(*map(given, values))._replace(**texts))
+            texts = {}
+    return found
+
+
+def given(value):
+    return None if value == ABSENT else value
+
+
+def parse(rows):
+    dtype = VIEWS.get(rows["action"][-1], records.Command).dtype
+    values = rows[-1:].view("u1")[: dtype.itemsize].view(dtype)[0].tolist()
+    command = SimpleNamespace(**dict(zip(dtype.names, map(given, values), strict=True)))
+    if len(rows) > 1:
+        command.id = decode_text(rows[0])
+    return command
+
+
+class Venue:
+    def __init__(self):
+        set_defaults(self, Scope.VENUE)
+        self.markets, self.accounts, self.positions, self.touched = [], [], {}, []
+        self.seq = self.time = self.breaker_level = self.halted_until = 0
+
+    def apply(self, rows, time):
+        """Run one well-formed command, with its text."""
+        command = parse(rows)
+        self.events, self.request, self.seq, self.time = [], 0, self.seq + 1, max(self.time, time)
+        self.pass_time()
+        self.request = command.request
+        reason = getattr(self, "on_" + Action(command.action).name.lower())(command)
+        if reason:
+            echo = {name: getattr(command, name) for name in ("id", "side", "price", "qty")}
+            head = REJECTIONS[command.action], self.request, command.account, command.instrument
+            self.events.append(Outcome(*head, reason=reason, **echo))
+        self.settle()
+        return self.events
+
+    def orders(self, account=None):
+        orders = [each for market in self.markets for each in market.orders]
+        orders = [each for each in orders if account in (None, each.account)]
+        return sorted(orders, key=lambda each: each.number)
+
+    def midnight(self, time):
+        offset = self.utc_offset * 60 * SECOND
+        return (time + offset) // DAY * DAY - offset
+
+    def report(self, kind, order, **changes):
+        head = kind, self.request, order.account, order.instrument, order.id, order.side
+        shown = order.slice if order.lane == "shown" else 0
+        outcome = Outcome(*head, order.price, order.qty, order.qty, shown)
+        self.events.append(outcome._replace(**changes))
+
+    def publish(self, kind, instrument, account=EVERYONE, **fields):
+        blank = {"price": None, "qty": None, "leaves": None}
+        self.events.append(Outcome(kind, self.request, account, instrument, **blank | fields))
+
+    def touch(self, market):
+        if market not in self.touched:
+            self.touched.append(market)
+
+    def settle(self):
+        while self.touched:
+            self.touched.pop().settle()
+
+    def cancel_all(self, orders, reason):
+        for order in orders:
+            self.touch(self.markets[order.instrument])
+            self.markets[order.instrument].cancel(order, reason)
+
+    def pass_time(self):
+        due = [each for each in self.orders() if each.expires and each.expires <= self.time]
+        self.cancel_all(sorted(due, key=lambda each: each.expires), Reason.EXPIRED)
+        for market in self.markets:
+            market.run_timers()
+        self.settle()
+
+    def find(self, command):
+        return next((each for each in self.orders(command.account) if each.id == command.id), None)
+
+    def on_new(self, command):
+        market = self.markets[command.instrument]
+        names = "account instrument id sender side type tif stp qty price stop_price"
+        order = Order(
+            **{name: getattr(command, name) for name in names.split()},
+            number=self.seq,
+            post_only=bool(command.flags & CommandFlag.POST_ONLY),
+            display_qty=command.display_qty or None,
+            expires=command.expires or None,
+        )
+        for reason in checks.check_new(market, order, self.find(command)):
+            return reason
+        if order.tif == TimeInForce.DAY and not market.schedule:
+            order.expires = self.midnight(self.time) + DAY
+        order.cut_slice()
+        self.report(EventKind.ACCEPTED, order)
+        market.execute(order)
+        return self.touch(market)
+
+    def check_target(self, command, order):
+        if order is None:
+            yield Reason.UNKNOWN_ORDER
+        if command.instrument != order.instrument:
+            named, own = self.markets[command.instrument], self.markets[order.instrument]
+            misread = command.action == Action.MODIFY and (named.tick, named.lot) != (
+                own.tick,
+                own.lot,
+            )
+            if misread or not command.flags & CommandFlag.DEFAULT_SYMBOL:
+                yield Reason.WRONG_SYMBOL
+
+    def on_cancel(self, command):
+        order = self.find(command)
+        for reason in self.check_target(command, order):
+            return reason
+        return self.cancel_all([order], Reason.REQUESTED)
+
+    def on_mass_cancel(self, command):
+        instrument = UNKNOWN if command.flags & CommandFlag.DEFAULT_SYMBOL else command.instrument
+        chosen = [
+            each
+            for each in self.orders(command.account)
+            if command.side in (0, each.side) and instrument in (UNKNOWN, each.instrument)
+        ]
+        self.cancel_all(chosen, Reason.REQUESTED)
+        self.publish(EventKind.MASS_CANCELLED, instrument, command.account, side=command.side)
+
+    def check_modify(self, command, order, wanted):
+        """Yield objections, filling in `wanted` on the way."""
+        yield from self.check_target(command, order)
+        market = self.markets[order.instrument]
+        if command.side not in (0, order.side):
+            yield Reason.WRONG_SIDE
+        if command.price is not None:
+            if order.price is None:
+                yield Reason.CONFLICTING_TERMS
+            yield from checks.check_price(market, command.price)
+            wanted.price = command.price
+        if command.qty is not None:
+            yield from checks.check_qty(command.qty)
+            wanted.qty = command.qty - order.filled * bool(command.flags & CommandFlag.TOTAL_QTY)
+            if wanted.qty <= 0:
+                return
+            if wanted.qty + order.filled > MAX_QTY:
+                yield Reason.QTY_TOO_LARGE
+        if (command.display_qty and not order.display_qty) or (
+            command.expires and order.tif != TimeInForce.GTD
+        ):
+            yield Reason.CONFLICTING_TERMS
+        wanted.display_qty = command.display_qty or order.display_qty
+        wanted.expires = command.expires or order.expires
+        if order.lane == "stop" and command.stop_price is not None:
+            wanted.stop_price = command.stop_price
+        yield from checks.check_options(market, wanted)
+        if keeps_place(order, wanted):
+            yield from checks.check_open(market)
+            return
+        if order.lane != "stop" and market.phase == Phase.CONTINUOUS and market.is_through(wanted):
+            yield Reason.PRICE_BAND
+        yield from checks.check_admission(market, wanted, order)
+
+    def on_modify(self, command):
+        order = self.find(command)
+        wanted = order and replace(order)
+        for reason in self.check_modify(command, order, wanted):
+            return reason
+        market = self.markets[order.instrument]
+        if wanted.qty <= 0:
+            market.cancel(order, Reason.TOTAL_REACHED)
+        elif keeps_place(order, wanted):
+            vars(order).update(vars(wanted), slice=min(order.slice, wanted.qty))
+            self.report(EventKind.MODIFIED, order, flags=EventFlag.KEPT_PLACE)
+        else:
+            market.orders.remove(order)
+            wanted.cut_slice()
+            self.report(EventKind.MODIFIED, wanted)
+            market.execute(wanted)
+        return self.touch(market)
+
+    def on_list_instrument(self, command):
+        tick = Fraction(command.tick_units, 10**command.tick_places)
+        lot = Fraction(command.lot_units, 10**command.lot_places)
+        self.markets.append(Market(self, command.instrument, tick, lot))
+        self.markets[-1].obey_breaker()
+
+    def on_open_account(self, _):
+        self.accounts.append(SimpleNamespace())
+        set_defaults(self.accounts[-1], Scope.ACCOUNT)
+
+    def on_tick(self, _):
+        pass
+
+    on_open_sender = on_tick
+
+    def on_cancel_sender_orders(self, command):
+        orders = [each for each in self.orders() if each.sender == command.number]
+        orders.sort(key=lambda each: (each.account, -each.number))
+        self.cancel_all(orders, Reason.DISCONNECTED)
+
+    def on_set_phase(self, command):
+        until = self.time + command.duration_ms * MILLISECOND if command.duration_ms else None
+        if command.instrument == EVERYONE:
+            self.halted_until = 0
+        for market in self.markets:
+            if command.instrument in (EVERYONE, market.number):
+                market.enter(command.phase, until, Reason.OPERATOR)
+
+    def on_set_schedule(self, command):
+        self.markets[command.instrument].schedule = command if command.days else None
+        self.markets[command.instrument].follow_schedule()
+
+    def on_set(self, command):
+        name = Parameter(command.parameter).name.lower()
+        if name == "position":
+            self.positions[command.account, command.instrument] = command.value
+        elif command.account != UNKNOWN:
+            setattr(self.accounts[command.account], name, command.value)
+            if self.accounts[command.account].blocked:
+                self.cancel_all(self.orders(command.account), Reason.ACCOUNT_BLOCKED)
+        elif command.instrument != UNKNOWN:
+            market = self.markets[command.instrument]
+            setattr(market, name, command.value)
+            if name == "reference_price":
+                market.last_price, market.prices_seen = None, []
+            if name in ("reference_price", "band_bp", "band_window_ms"):
+                market.restart_bands()
+            self.touch(market)
+        else:
+            setattr(self, name, command.value)
+            for market in self.markets if name == "utc_offset" else []:
+                market.follow_schedule()
+            if name == "index_reference":
+                self.breaker_level = 0
+            if name == "index_value" and self.index_value and self.index_reference:
+                self.check_breakers()
+
+    def check_breakers(self):
+        fall = 10_000 * (1 - Fraction(self.index_value, self.index_reference))
+        levels = [each for each in (1, 2, 3) if fall >= getattr(self, f"breaker_{each}_bp")]
+        if levels and levels[-1] > self.breaker_level:
+            self.breaker_level = levels[-1]
+            pause = self.time + self.breaker_halt_ms * MILLISECOND
+            until = self.midnight(self.time) + DAY if self.breaker_level == 3 else pause
+            self.halted_until = max(self.halted_until, until)
+            for market in self.markets:
+                market.obey_breaker()
+
+
+def keeps_place(order, wanted):
+    same = (order.price, order.stop_price) == (wanted.price, wanted.stop_price)
+    return same and wanted.qty <= order.qty
