@@ -12,7 +12,7 @@ from types import FrameType
 
 import typer
 
-from twinbook.cli import bench, drill, generate, key, match, replay, send, snapshot, venue
+from twinbook.cli import bench, drill, gateway, generate, key, match, replay, send, snapshot, venue
 from twinbook.engine.errors import InputError, TwinbookError
 
 FAILED = 1
@@ -28,6 +28,7 @@ app = typer.Typer(
 app.command()(drill.demo)
 app.command()(venue.init)
 app.command()(venue.node)
+app.command()(gateway.gateway)
 app.command()(venue.status)
 app.command()(send.send)
 app.command()(venue.promote)

@@ -24,7 +24,8 @@ from twinbook.engine.records import (
     EventKind,
     Reason,
 )
-from twinbook.gateway.client import WINDOW_COMMANDS, Client
+from twinbook.gateway.base_client import WINDOW_COMMANDS
+from twinbook.gateway.client import Client
 from twinbook.ops.venue import Venue
 
 log = logging.getLogger("twinbook.send")

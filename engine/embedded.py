@@ -45,7 +45,7 @@ class Indication(NamedTuple):
     imbalance: Decimal
 
 
-class Engine(OrderEntry):
+class Engine(OrderEntry[list[Event]]):
     """A matching engine in this process. Use it from one thread at a time.
 
     >>> engine = Engine({"ACME": "0.01"})

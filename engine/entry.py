@@ -2,12 +2,13 @@
 
 from abc import ABC, abstractmethod
 from datetime import datetime
-from typing import Any, TypedDict, Unpack
+from typing import Any, Generic, TypedDict, TypeVar, Unpack
 
 from twinbook.engine.catalog import Number
 from twinbook.engine.commands import OrderId
-from twinbook.engine.events import Event
 from twinbook.engine.records import Action
+
+Answer = TypeVar("Answer")  # a list of events, or under asyncio a coroutine that returns one
 
 
 class Owner(TypedDict, total=False):
@@ -38,7 +39,7 @@ class Changes(Owner, total=False):
     expires: int | datetime | None
 
 
-class OrderEntry(ABC):
+class OrderEntry(ABC, Generic[Answer]):
     """Each call returns the events that its command caused, a rejection included.
 
     Prices and quantities are `Decimal`, `int` or `str`; a float, being inexact, is a TypeError.
@@ -46,11 +47,11 @@ class OrderEntry(ABC):
 
     def submit(
         self, id: OrderId, side: str, price: Number | None, qty: Number, **terms: Unpack[Terms]
-    ) -> list[Event]:
+    ) -> Answer:
         """Enter an order. Its id must differ from those of the account's live orders."""
         return self._request(Action.NEW, id, side=side, price=price, qty=qty, **terms)
 
-    def cancel(self, id: OrderId, **owner: Unpack[Owner]) -> list[Event]:
+    def cancel(self, id: OrderId, **owner: Unpack[Owner]) -> Answer:
         """Cancel an order."""
         return self._request(Action.CANCEL, id, **owner)
 
@@ -61,14 +62,14 @@ class OrderEntry(ABC):
         price: Number | None = None,
         qty: Number | None = None,
         **changes: Unpack[Changes],
-    ) -> list[Event]:
+    ) -> Answer:
         """Change an order's price, its open quantity or other terms. What is not given stays."""
         return self._request(Action.MODIFY, id, price=price, qty=qty, **changes)
 
-    def mass_cancel(self, *, side: str | None = None, **owner: Unpack[Owner]) -> list[Event]:
+    def mass_cancel(self, *, side: str | None = None, **owner: Unpack[Owner]) -> Answer:
         """Cancel an account's orders: all, or those of one symbol or one side."""
         return self._request(Action.MASS_CANCEL, 0, side=side, **owner)
 
     @abstractmethod
-    def _request(self, action: Action, id: OrderId, **fields: Any) -> list[Event]:
+    def _request(self, action: Action, id: OrderId, **fields: Any) -> Answer:
         """Run the command that `commands.order_command` builds from these arguments."""

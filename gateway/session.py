@@ -72,6 +72,7 @@ class Session:
         venue: bytes | None = None,
         name: str = "",
         after: int = FROM_NOW,
+        after_hash: bytes = b"",
         cancel_after_ms: int = NEVER,
     ) -> None:
         self._world = world
@@ -84,7 +85,6 @@ class Session:
         self._active: Contact | None = None
         self._unanswered: deque[Batch] = deque()
         self._partial: list[Rows] = []
-        self._through_hash = b""
         self.connected = False  # welcomed on the present connection
         self.epoch = 0
         self.catalog = Catalog()
@@ -92,7 +92,9 @@ class Session:
         self.last_request = 0
         self.answered = 0
         self.through = after  # all events through this command are in `inbox`, or have been
+        self.through_hash = after_hash
         self.inbox: deque[Rows] = deque()
+        self.deliveries = 0  # to `inbox`, ever
 
     @property
     def trouble(self) -> str:
@@ -197,7 +199,7 @@ class Session:
         if self._active:
             self._drop(self._active, f"{contact.node} leads a later epoch")
         self._active = contact
-        place = (self.through, self._through_hash)
+        place = (self.through, self.through_hash)
         self._send(Resume(self._token, self._name, self.sender, *place, self._cancel_after_ms))
 
     def _handle(self, contact: Contact, message: Message) -> None:
@@ -232,9 +234,10 @@ class Session:
         self._partial.append(records_in(message.data, Event))
         if not message.through:
             return
-        self.through, self._through_hash = message.through, message.hash
+        self.through, self.through_hash = message.through, message.hash
         for events in filter(len, self._partial):
             self.inbox.append(events)
+            self.deliveries += 1
             self._note_answers(events)
         self._partial.clear()
 

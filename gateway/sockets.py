@@ -116,6 +116,10 @@ class Reactor:
         if code not in (0, errno.EINPROGRESS):
             self._end(connection, os.strerror(code))
 
+    def fileno(self) -> int:
+        """Return a descriptor that is readable whenever `poll` has something to do."""
+        return self._selector.fileno()
+
     def wake(self) -> None:
         """Make `poll` return."""
         with suppress(OSError):

@@ -1,26 +1,22 @@
 """The node process: real sockets, files, threads and clocks around the protocol logic."""
 
-import fcntl
 import functools
 import gc
 import logging
-import os
 import signal
 import sys
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from pathlib import Path
+from contextlib import ExitStack, suppress
 
 from twinbook.engine import matcher
-from twinbook.engine.errors import TwinbookError
 from twinbook.gateway import scope
 from twinbook.gateway.desk import Desk
 from twinbook.gateway.keys import KeyFile
 from twinbook.gateway.sockets import Reactor
-from twinbook.journal.disk import DiskError, Folder, disk_errors, make_folder
+from twinbook.journal.disk import DiskError, Folder
 from twinbook.ops import security, wiring
 from twinbook.ops.background import Heart, Lanes
+from twinbook.ops.locks import locked
 from twinbook.ops.market import opening_commands
 from twinbook.ops.settings import VenueSettings
 from twinbook.replication.messages import Role
@@ -37,7 +33,7 @@ SWITCH_INTERVAL_S = 0.0005  # the longest that a background thread keeps the mai
 
 def run_node(settings: VenueSettings, name: str, salvage: bool = False) -> None:
     """Run a node until SIGINT or SIGTERM, or until it must stop, which raises a TwinbookError."""
-    with _locked(settings.node(name).data):
+    with locked(settings.node(name).data, "node"):
         node = Node(settings, name, salvage)
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, lambda *_: node.stop())
@@ -141,24 +137,3 @@ class Node:
                 self._lanes.submit(action)
             else:
                 self._reactor.dial(self._settings.node(action.node).replication, action.link)
-
-
-@contextmanager
-def _locked(folder: Path) -> Iterator[None]:
-    """Hold a data folder against a second node. The lock ends with the process."""
-    with disk_errors("open", folder):
-        make_folder(folder)
-        lock = (folder / "lock").open("a+b", buffering=0)
-    with lock:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            lock.seek(0)
-            holder = lock.read(20).decode(errors="replace").strip()
-            raise TwinbookError(
-                f"{folder} is locked: another node (process {holder}) is using it"
-            ) from None
-        with disk_errors("write", folder / "lock"):
-            lock.truncate(0)
-            lock.write(b"%d\n" % os.getpid())
-        yield

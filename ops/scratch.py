@@ -89,7 +89,8 @@ class ScratchVenue:
         command: Sequence[str] = (sys.executable, "-m", "twinbook"),
         options: Sequence[str] = (),
     ) -> None:
-        """Start nodes, each logging to a new NAME.log."""
+        """Start nodes or gateways, each logging to a new NAME.log."""
+        gateways = [each.name for each in self.venue.settings.gateways]
         for name in names:
             config = self.node_configs.get(name, self.config)
             log_path = self.folder / f"{name}.log"
@@ -97,7 +98,8 @@ class ScratchVenue:
                 with (self.folder / f"{name}.earlier.log").open("ab") as earlier:
                     earlier.write(log_path.read_bytes())
             with log_path.open("wb") as log:
-                arguments = [*command, "node", name, "-c", str(config), *options]
+                kind = "gateway" if name in gateways else "node"
+                arguments = [*command, kind, name, "-c", str(config), *options]
                 self.processes[name] = processes.spawn(arguments, stdout=log, stderr=log)
             self._expected.add(name)
 

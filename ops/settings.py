@@ -22,12 +22,13 @@ from pydantic import (
     model_validator,
 )
 
-from twinbook.engine.catalog import Catalog, Instrument, Step, check_text
+from twinbook.engine.catalog import Catalog, Instrument, Step
 from twinbook.engine.errors import InputError
 from twinbook.engine.parameters import Scope, specs_of
 from twinbook.engine.records import TEXT_BYTES
 from twinbook.engine.timetable import Schedule
-from twinbook.gateway.sockets import Address
+from twinbook.ops.gateway_settings import GatewaySettings
+from twinbook.ops.sections import Endpoint, FilePath, Milliseconds, Name, Rate, Section
 
 MAX_FILE_BYTES = 16 * 2**20
 MIN_KEY_LENGTH = 16
@@ -46,26 +47,13 @@ def _rule(scope: Scope, value: Any, info: ValidationInfo) -> Any:
     return value
 
 
-def _beside_settings(path: Path, info: ValidationInfo) -> Path:
-    return Path(info.context or ".") / path.expanduser()
-
-
-Name = Annotated[str, AfterValidator(lambda text: check_text(text, "it"))]
-Endpoint = Annotated[Address, PlainValidator(lambda value: Address.parse(str(value)))]
 StepSetting = Annotated[Step, PlainValidator(_step)]
-FilePath = Annotated[Path, AfterValidator(_beside_settings)]
-Milliseconds = Annotated[StrictInt, Field(gt=0, le=86_400_000)]
-Rate = Annotated[StrictInt, Field(ge=1)]
 ScheduleSetting = Annotated[Schedule, PlainValidator(Schedule.read)]
 
 # A parameter of the engine, as it was written; None leaves its default. See docs/rules.md.
 VenueRule = Annotated[Any, AfterValidator(partial(_rule, Scope.VENUE))]
 InstrumentRule = Annotated[Any, AfterValidator(partial(_rule, Scope.INSTRUMENT))]
 AccountRule = Annotated[Any, AfterValidator(partial(_rule, Scope.ACCOUNT))]
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, validate_default=True)
 
 
 class InstrumentSettings(Section):
@@ -206,6 +194,7 @@ class VenueSettings(MarketSettings, Section):
     allow_plaintext: StrictBool = False  # beyond loopback
     limits: LimitSettings = LimitSettings()
     nodes: list[NodeSettings] = Field(min_length=1, max_length=2)
+    gateways: list[GatewaySettings] = []
     witness: (
         Annotated[FileWitnessSettings | EtcdWitnessSettings, Field(discriminator="kind")] | None
     ) = None
@@ -218,6 +207,7 @@ class VenueSettings(MarketSettings, Section):
         _require_distinct("nodes", [node.name for node in self.nodes])
         endpoints = [(node.clients, node.replication, node.heartbeat) for node in self.nodes]
         _require_distinct("nodes", [str(each) for node in endpoints for each in node])
+        _require_distinct("gateways", [each.name for each in self.gateways])
         key_files = [self.account_key_file(each.name) for each in self.accounts]
         if None in key_files:
             name = self.accounts[key_files.index(None)].name
@@ -252,6 +242,16 @@ class VenueSettings(MarketSettings, Section):
                 return node
         names = " and ".join(node.name for node in self.nodes)
         raise InputError(f"there is no node {name!r}; the venue has {names}")
+
+    def gateway(self, name: str | None = None) -> GatewaySettings:
+        """Return a gateway's settings; by default, the first's."""
+        for gateway in self.gateways:
+            if name in (None, gateway.name):
+                return gateway
+        if not self.gateways:
+            raise InputError("venue.toml has no [[gateways]]")
+        names = ", ".join(gateway.name for gateway in self.gateways)
+        raise InputError(f"there is no gateway {name!r}; the venue has {names}")
 
     def peer_of(self, name: str) -> NodeSettings | None:
         """Return the other node's settings, if the venue has two."""

@@ -11,16 +11,20 @@ from typing import Any, TypeVar
 
 from twinbook.engine.catalog import Instrument
 from twinbook.engine.errors import InputError, TwinbookError
+from twinbook.gateway.aio import AsyncClient
+from twinbook.gateway.base_client import BaseClient
 from twinbook.gateway.client import Client, Unavailable
 from twinbook.gateway.keys import OPERATOR, KeyRole
 from twinbook.gateway.messages import AskSnapshot, AskStatus, Done, Promote, Status
 from twinbook.gateway.remote import ask
+from twinbook.ops.gateway_settings import first_gateway
 from twinbook.ops.keys import add_key, write_key
 from twinbook.ops.security import dialling_context
 from twinbook.ops.settings import VenueSettings, load_venue, read_key
 from twinbook.replication.wire import Message
 
 Answer = TypeVar("Answer", bound=Message)
+AnyClient = TypeVar("AnyClient", bound=BaseClient)
 
 PORTS = 20
 DOWN = "down"
@@ -35,7 +39,7 @@ durability = "disk"  # or "memory": both nodes hold each order before it is matc
 [witness]
 kind = "file"  # for one host; use "etcd" across hosts
 path = "witness"
-{nodes}
+{nodes}{gateway}
 [[accounts]]
 name = "trader"  # its key is in secrets/trader.key; `twinbook key add` makes another account's
 {instruments}"""
@@ -74,7 +78,12 @@ def create_venue(folder: Path, instruments: Sequence[Instrument], port: int) -> 
         _INSTRUMENT.format(symbol=json.dumps(each.symbol, ensure_ascii=False), tick=each.tick)
         for each in instruments
     )
-    text = _TEMPLATE.format(id=uuid.uuid4(), nodes="".join(nodes), instruments="".join(listings))
+    text = _TEMPLATE.format(
+        id=uuid.uuid4(),
+        nodes="".join(nodes),
+        gateway=first_gateway(port),
+        instruments="".join(listings),
+    )
     path.write_text(text, encoding="utf-8")
     settings = load_venue(path)
     write_key(settings.peer_key_file)
@@ -90,10 +99,22 @@ def connect(
 
     The options are those of `Client`.
     """
-    settings = load_venue(config)
+    venue = Venue(load_venue(config))
+    return venue.connect(_accounts_meant(venue.settings, account), **options)
+
+
+def connect_async(
+    config: str | os.PathLike[str], account: str | Sequence[str] | None = None, **options: Any
+) -> AsyncClient:
+    """Like `connect`, for asyncio: use the result in `async with`, or await it."""
+    venue = Venue(load_venue(config))
+    return venue.client(AsyncClient, _accounts_meant(venue.settings, account), **options)
+
+
+def _accounts_meant(settings: VenueSettings, account: str | Sequence[str] | None) -> Sequence[str]:
     if account is None:
-        account = [each.name for each in settings.accounts[:1]]
-    return Venue(settings).connect([account] if isinstance(account, str) else account, **options)
+        return [each.name for each in settings.accounts[:1]]
+    return [account] if isinstance(account, str) else account
 
 
 class Venue:
@@ -105,10 +126,14 @@ class Venue:
 
     def connect(self, accounts: Sequence[str], **options: Any) -> Client:
         """Return a client with the keys of these accounts."""
+        return self.client(Client, accounts, **options)
+
+    def client(self, kind: type[AnyClient], accounts: Sequence[str], **options: Any) -> AnyClient:
+        """Return a client of either kind."""
         settings = self.settings
         keys = {name: self.key_of(name) for name in accounts}
         nodes = {node.name: str(node.clients) for node in settings.nodes}
-        return Client(nodes, keys, tls=self._tls, venue=settings.id.bytes, **options)
+        return kind(nodes, keys, tls=self._tls, venue=settings.id.bytes, **options)
 
     def key_of(self, account: str) -> str:
         """Read an account's key."""

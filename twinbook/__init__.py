@@ -24,8 +24,9 @@ from twinbook.engine.records import (
 
 if TYPE_CHECKING:
     from twinbook.engine.embedded import Engine
+    from twinbook.gateway.aio import AsyncClient
     from twinbook.gateway.client import Client, Unavailable
-    from twinbook.ops.venue import connect
+    from twinbook.ops.venue import connect, connect_async
     from twinbook.replication.handshake import Refusal
 
 COMMAND_DTYPE = _records.Command.dtype
@@ -36,6 +37,7 @@ __all__ = [
     "COMMAND_DTYPE",
     "EVENT_DTYPE",
     "Action",
+    "AsyncClient",
     "Client",
     "CommandFlag",
     "Engine",
@@ -51,15 +53,18 @@ __all__ = [
     "TwinbookError",
     "Unavailable",
     "connect",
+    "connect_async",
 ]
 
 # Imported on first use, so that a client does not wait for numba to load.
 _LAZY = {
+    "AsyncClient": "twinbook.gateway.aio",
     "Client": "twinbook.gateway.client",
     "Engine": "twinbook.engine.embedded",
     "Refusal": "twinbook.replication.handshake",
     "Unavailable": "twinbook.gateway.client",
     "connect": "twinbook.ops.venue",
+    "connect_async": "twinbook.ops.venue",
 }
 
 

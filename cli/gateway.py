@@ -1,0 +1,24 @@
+"""`twinbook gateway`."""
+
+from typing import Annotated
+
+import typer
+
+from twinbook.cli import options
+
+
+def gateway(
+    config: options.ConfigOption,
+    name: Annotated[
+        str | None,
+        typer.Argument(metavar="[NAME]", help="A gateway of venue.toml; by default the first."),
+    ] = None,
+) -> None:
+    """Run a FIX, HTTP and market-data gateway in the foreground. Ctrl-C or SIGTERM stops it."""
+    from twinbook.ops.settings import load_venue
+
+    settings = load_venue(config)
+    own = settings.gateway(name)
+    from twinbook.ops.gateway import run_gateway
+
+    run_gateway(settings, own)

@@ -1,0 +1,1 @@
+"""Orders, private streams and market data over HTTP and WebSocket."""

@@ -1,0 +1,82 @@
+"""The gateway process: FIX, HTTP and market data side by side, on one event loop."""
+
+import asyncio
+import gc
+import logging
+import math
+import resource
+import signal
+from contextlib import suppress
+from typing import Any, Protocol
+
+from twinbook.engine.errors import InputError
+from twinbook.gateway.aio import AsyncClient
+from twinbook.gateway.keys import KeyFile
+from twinbook.ops import security
+from twinbook.ops.gateway_settings import GatewaySettings
+from twinbook.ops.locks import locked
+from twinbook.ops.settings import VenueSettings, read_key
+from twinbook.ops.venue import Venue
+
+log = logging.getLogger("twinbook.gateway")
+
+
+class Service(Protocol):
+    async def run(self) -> None:
+        """Serve until cancelled. An error stops the whole gateway."""
+
+
+def run_gateway(settings: VenueSettings, own: GatewaySettings) -> None:
+    """Run a gateway until SIGINT or SIGTERM, or until a service fails, which raises its error."""
+    allow_many_files()
+    with locked(own.data, "gateway"):
+        asyncio.run(Gateway(settings, own).run())
+    log.info("%s has stopped", own.name)
+
+
+def allow_many_files() -> None:
+    """Raise this process's limit on open files as far as it may go."""
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(ValueError, OSError):  # some systems promise more than they give
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+
+
+class Gateway:
+    """Gives each service what it needs. They share the keys, and each account's rate limit."""
+
+    def __init__(self, settings: VenueSettings, own: GatewaySettings) -> None:
+        self._settings = settings
+        self._own = own
+        self._venue = Venue(settings)
+        self._operator_key = read_key(settings.operator_key_file)
+        self._keys = KeyFile(settings.keys)
+        self._limits = security.rate_limits(settings)
+
+    async def run(self) -> None:
+        """Run the services until one ends or a signal comes, and then stop the rest."""
+        stop = asyncio.Event()
+        for number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(number, stop.set)
+        services = self._services()
+        if not services:
+            raise InputError(f"the gateway {self._own.name!r} has no address to listen on")
+        gc.collect()
+        gc.freeze()  # or each full collection would walk every module
+        tasks = [asyncio.create_task(each.run()) for each in services]
+        stopping = asyncio.create_task(stop.wait())
+        ended, _ = await asyncio.wait([*tasks, stopping], return_when=asyncio.FIRST_COMPLETED)
+        for task in (*tasks, stopping):
+            task.cancel()
+        await asyncio.wait(tasks)
+        for task in (*ended, *tasks):
+            if not task.cancelled():
+                task.result()
+
+    def _connect(self, **options: Any) -> AsyncClient:
+        """Return an operator's client, yet to be awaited, that waits out any outage."""
+        options = {"operator_key": self._operator_key, "timeout_s": math.inf} | options
+        return self._venue.client(AsyncClient, [], **options)
+
+    def _services(self) -> list[Service]:
+        services: list[Service] = []
+        return services

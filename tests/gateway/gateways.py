@@ -1,0 +1,65 @@
+"""A scratch pair with a gateway process in front of it."""
+
+import socket
+
+from twinbook.gateway.sockets import Address
+from twinbook.ops.keys import add_key
+from twinbook.ops.scratch import DEFAULT_INSTRUMENTS, ScratchVenue
+from twinbook.ops.settings import read_key
+
+GATEWAY = "gateway"
+
+
+class GatewayVenue(ScratchVenue):
+    """It has the accounts `trader` and `other`. `kill`, `log` and `signal` take GATEWAY too.
+
+    with GatewayVenue(tmp_path) as scratch:
+        scratch.edit(...)
+        scratch.start_all()
+    """
+
+    def __init__(self, folder, instruments=DEFAULT_INSTRUMENTS, accounts=("other",)):
+        super().__init__(folder, instruments)
+        self.edit("", "\n".join(f'[[accounts]]\nname = "{name}"' for name in accounts))
+        for name in accounts:
+            add_key(self.venue.settings, name)
+
+    def key(self, account="trader"):
+        return self.venue.key_of(account)
+
+    def new_key(self, account, role):
+        """Return a new key's id, by which it can be revoked, and its secret."""
+        path = self.folder / "secrets" / f"{len(list(self.folder.glob('secrets/*')))}.extra"
+        key, _ = add_key(self.venue.settings, account, role, path)
+        return key.id, read_key(path)
+
+    def set_gateway(self, lines):
+        """Add settings to the first gateway's entry."""
+        self.edit('data = "gateway"\n', f'data = "gateway"\n{lines}\n')
+
+    def start_all(self):
+        self.start("a", "b", GATEWAY)
+        self.wait_until_paired()
+        self.wait_for_gateway()
+
+    def start_gateway(self, name=GATEWAY):
+        self.start(name)
+        self.wait_for_gateway(name)
+
+    def wait_for_gateway(self, name=GATEWAY):
+        """Return once its FIX and HTTP ports take connections."""
+        own = self.venue.settings.gateway(name)
+        for address in (getattr(own, "fix", None), own.http):
+            if isinstance(address, Address):
+                self.wait(lambda address=address: _listens(address), f"{name} at {address}")
+
+    def fail_over(self):
+        """Kill the primary of a pair that is in sync, and return its name."""
+        primary, _ = self.wait_until_paired()
+        self.kill(primary)
+        return primary
+
+
+def _listens(address):
+    with socket.socket() as probe:
+        return probe.connect_ex(address) == 0
