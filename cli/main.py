@@ -12,7 +12,20 @@ from types import FrameType
 
 import typer
 
-from twinbook.cli import bench, drill, gateway, generate, key, match, replay, send, snapshot, venue
+from twinbook.cli import (
+    backup,
+    bench,
+    drill,
+    gateway,
+    generate,
+    journal,
+    key,
+    match,
+    replay,
+    send,
+    snapshot,
+    venue,
+)
 from twinbook.engine.errors import InputError, TwinbookError
 
 FAILED = 1
@@ -40,6 +53,8 @@ app.command()(drill.drill)
 snapshot.app.command("take")(venue.take_snapshot)
 app.add_typer(key.app, name="key")
 app.add_typer(snapshot.app, name="snapshot")
+app.add_typer(journal.app, name="journal")
+app.command()(backup.backup)
 
 
 def main() -> None:

@@ -1,27 +1,173 @@
-"""`twinbook replay`: a journal's events again."""
+"""`twinbook replay`: a journal's events and states again, checks on them, and shrinking."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from twinbook.cli import options
+from twinbook.cli.audit import options as audit
+from twinbook.engine.errors import InputError
+
+if TYPE_CHECKING:
+    from twinbook.cli.audit.replaying import Replay
+
+_CHECKS = "Checks, which print only a verdict unless a view, a format or a filter is given"
+
+
+def _check(name: str, help: str, **more: Any) -> Any:
+    return typer.Option(name, help=help, rich_help_panel=_CHECKS, **more)
+
+
+def _shrinking(name: str, metavar: str, help: str, **more: Any) -> Any:
+    return typer.Option(name, metavar=metavar, help=help, rich_help_panel="Shrinking", **more)
+
+
+ViewOption = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAME",
+        help="events (the default), trades, commands, life (of one --order); or the state at the"
+        f" end of the range: {audit.STATE_VIEWS}.",
+    ),
+]
+SnapshotOption = Annotated[
+    int | None,
+    typer.Option(metavar="SEQ", help="Begin after this snapshot.", rich_help_panel=audit.RANGE),
+]
+FollowOption = Annotated[
+    bool,
+    typer.Option(
+        "--follow", "-f", help="Go on as a live node writes.", rich_help_panel=audit.RANGE
+    ),
+]
 
 
 def replay(
-    datadir: Annotated[Path, typer.Argument(help="A node's data folder, or a copy of one.")],
-    until: Annotated[
-        int | None, typer.Option(metavar="SEQ", min=0, help="Stop after this command.")
-    ] = None,
-    book: options.BookOption = "pin",
+    datadir: audit.DataArgument,
+    view: ViewOption = None,
     format: options.FormatOption = None,
+    out: audit.OutOption = None,
+    levels: audit.LevelsOption = None,
+    book: options.BookOption = "pin",
+    first: audit.FromOption = None,
+    from_snapshot: SnapshotOption = None,
+    until: audit.UntilOption = None,
+    until_time: audit.UntilTimeOption = None,
+    follow: FollowOption = False,
+    symbol: audit.SymbolsOption = None,
+    account: audit.AccountsOption = None,
+    order: audit.OrdersOption = None,
+    event: audit.EventsOption = None,
+    verify: Annotated[
+        bool, _check("--verify", "Compare with the live events' digests, and with each snapshot.")
+    ] = False,
+    check_invariants: Annotated[
+        bool, _check("--check-invariants", "Stop at the first command that breaks one.")
+    ] = False,
+    check_every: Annotated[
+        int | None,
+        _check("--check-every", "Look at the invariants every N commands.", metavar="N", min=1),
+    ] = None,
+    compare_books: Annotated[
+        bool, _check("--compare-books", "Stop at the first command on which the books differ.")
+    ] = False,
+    shrink: Annotated[
+        Path | None,
+        _shrinking(
+            "--shrink",
+            "DIR",
+            "Cut the journal down to a few commands that still fail --check-invariants,"
+            " --compare-books or --test, and write them to this new folder.",
+        ),
+    ] = None,
+    test: Annotated[
+        str | None,
+        _shrinking(
+            "--test", "COMMAND", "A shell command that fails on the case in $TWINBOOK_CASE."
+        ),
+    ] = None,
+    test_timeout: Annotated[
+        float, _shrinking("--test-timeout", "SECONDS", "For each run.", min=0.001, max=1e6)
+    ] = 600,
 ) -> None:
-    """Print the journal's events again. Read-only, also beside a live node."""
-    from twinbook.cli.output import EventPrinter
-    from twinbook.ops.audit.playback import Playback
-    from twinbook.snapshot.data_folder import DataFolder
+    """Print the journal's events again, or the state at any moment, or check them.
 
-    playback = Playback(DataFolder.existing(datadir), book)
-    with EventPrinter(format) as printer:
-        for events in playback.events(until):
-            printer.write(events, playback.matcher.catalog)
+    It only reads, and works beside a live node.
+    """
+    from twinbook.cli.audit.replaying import Replay
+    from twinbook.cli.audit.tables import open_output
+    from twinbook.ops.audit.snapshots import choose_snapshot
+
+    folder = audit.open_folder(datadir)
+    if from_snapshot is not None:
+        _refuse(first is not None, "--from and --from-snapshot do not go together")
+        folder.snapshots.header(choose_snapshot(folder, from_snapshot))
+        first = from_snapshot + 1
+    _refuse(
+        first is not None and until is not None and until < first - 1, "--until is before --from"
+    )
+    plan = Replay(
+        folder=folder,
+        book=book,
+        first=first,
+        until=audit.moment_of(until, until_time),
+        follow=follow,
+        selection=audit.selection_of(symbol, account, order, event),
+        verify=verify,
+        invariant_stride=check_every or (1 if check_invariants else None),
+        compare_books=compare_books,
+    )
+    wants_rows = any([view, format, out, levels, symbol, account, order, event])
+    if shrink or test:
+        _refuse(
+            wants_rows or follow or verify, "--shrink takes no view, filter, --follow or --verify"
+        )
+        _shrink(plan, shrink, test, test_timeout)
+    elif plan.has_checks and not wants_rows:
+        plan.check()
+    else:
+        _check_view(plan, view or "events", levels, out)
+        with open_output(out, format) as output:
+            _refuse(output.format == "json" and view in (None, "events"), "events need .jsonl")
+            plan.show(view or "events", output, levels)
+
+
+def _check_view(plan: "Replay", view: str, levels: int | None, out: Path | None) -> None:
+    from twinbook.cli.audit.replaying import VIEWS
+    from twinbook.ops.audit import state
+
+    _refuse(view not in VIEWS, f"there is no view {view!r}; choose from {', '.join(VIEWS)}")
+    is_state = view in state.VIEWS
+    _refuse(plan.follow and (is_state or bool(out)), "--follow prints history, to standard output")
+    _refuse(levels is not None and not is_state, "--levels is for a book, such as --view depth")
+    _refuse(bool(plan.selection.kinds) and view != "events", "--event is for --view events")
+    _refuse(view == "commands" and plan.has_checks, "--view commands runs no matcher to check")
+    _refuse(view == "life" and len(plan.selection.orders) != 1, "--view life needs one --order ID")
+
+
+def _shrink(plan: "Replay", folder: Path | None, test: str | None, timeout_s: float) -> None:
+    from twinbook.cli.audit.shrinking import CommandTrial, shrink
+    from twinbook.ops.audit.case import Case
+    from twinbook.ops.audit.trials import EngineTrial
+
+    if folder is None:
+        raise InputError("--test is for --shrink DIR")
+    _refuse(
+        bool(test) == plan.has_checks,
+        "--shrink needs --check-invariants or --compare-books, or else --test",
+    )
+    is_taken = folder.exists() and not (folder.is_dir() and not any(folder.iterdir()))
+    _refuse(is_taken, f"{folder} exists already; name a new or empty folder")
+    case = Case.load(plan.begin(), plan.until)
+    if test:
+        shrink(case, CommandTrial(test, timeout_s), folder)
+    else:
+        shrink(
+            case, EngineTrial(plan.book, bool(plan.invariant_stride), plan.compare_books), folder
+        )
+
+
+def _refuse(condition: bool, message: str) -> None:
+    if condition:
+        raise InputError(message)

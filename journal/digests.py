@@ -29,6 +29,7 @@ ENTRY = np.dtype("<u4")
 
 _NAME = re.compile(r"(\d{20})\.digests")
 _EVENT_WORDS = Event.dtype.itemsize // 8
+_TAIL_ENTRIES = 1024
 _RECORDED = 1 << 23
 _LEFT, _RIGHT, _CHAIN = 0x2D358DCCAA6C78A5, 0x4B33A62ED433D4A3, 0x1E3779B97F4A7C15
 
@@ -144,6 +145,22 @@ def page_name(first: int) -> str:
 def list_pages(disk: Disk) -> list[int]:
     """Return the first command of each file, in order."""
     return [int(found[1]) for name in disk.names() if (found := _NAME.fullmatch(name))]
+
+
+def last_recorded(journal: Disk) -> int:
+    """Return the last command of the newest unbroken pair of digests, or 0.
+
+    A lone entry may be mere damage among the zeros.
+    """
+    disk = journal.beside(FOLDER)
+    for first in list_pages(disk)[-1:]:
+        if (file := disk.open(page_name(first))) and len(file.view) > HEADER.size:
+            written = -(-(written_end(file.view, HEADER.size) - HEADER.size) // ENTRY.itemsize)
+            start = max(0, written - _TAIL_ENTRIES)
+            sound = _is_sound(Page(first, file).entries[start:written].copy())
+            pairs = np.flatnonzero(sound[1:] & sound[:-1])
+            return first + start + int(pairs[-1]) + 1 if len(pairs) else 0
+    return 0
 
 
 def delete_through(journal: Disk, seq: int) -> None:

@@ -1,37 +1,140 @@
-"""Runs a data folder's journal through a matcher again."""
+"""Runs a data folder's journal through a matcher again, as far as it is told."""
 
-from collections.abc import Iterator
+from collections import deque
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
+from xxhash import xxh3_128
 
+from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.engine.layout import Rows
-from twinbook.engine.records import Action
+from twinbook.engine.records import Action, Event
 from twinbook.journal.cursor import Cursor
-from twinbook.ops.audit.reading import read_ahead
+from twinbook.journal.frames import Frame
+from twinbook.journal.segments import JournalDamage
+from twinbook.ops.audit.reading import frames_of
 from twinbook.snapshot.data_folder import DataFolder
-from twinbook.snapshot.replay import restore
+from twinbook.snapshot.encoding import SnapshotDamage
+from twinbook.snapshot.replay import Machine, restore
+
+ENDLESS = 2**63 - 1
+PART_COMMANDS = 4096  # few enough for their events to stay in the processor's cache
+BATCH_BYTES = 2**17  # the events of small frames are joined up to this
+
+
+class Moment(NamedTuple):
+    """Just after the last command that has at most this number and at most this time."""
+
+    seq: int = ENDLESS
+    time: int = ENDLESS
+
+
+END = Moment()
 
 
 class Playback:
-    """A matcher at the start of a journal, or at the snapshot that a shortened one starts at."""
+    """It stops after any command, also inside a frame, and goes on from there."""
 
-    def __init__(self, folder: DataFolder, book: str) -> None:
-        start = Cursor(folder.journal).seq
-        self.machine, self._cursor = restore(folder.journal, folder.snapshots, book, start)
-        self.matcher = self.machine.matcher
+    def __init__(
+        self, folder: DataFolder, book: str, snapshot: int = 0, follow: bool = False
+    ) -> None:
+        """Begin at the newest good snapshot up to `snapshot`, or else as early as is possible."""
+        machine, cursor = _begin(folder, book, snapshot)
+        self.folder = folder
+        self.venue = machine.venue
+        self.matcher = machine.matcher
+        self.start = self.seq = machine.position.seq
+        self.position = machine.position  # this and the digest move at the end of each frame
+        self.digest = machine.digest
+        self.follows = follow
+        self.has_ended = False
+        self._runs = frames_of(folder, cursor, follow)
+        self._frames: deque[Frame] = deque()
+        self._chain = xxh3_128(self.digest)
+        self._ends: Rows | None = None
 
-    def events(self, until: int | None = None) -> Iterator[Rows]:
-        """Yield the events through command `until`. Each array is overwritten by the next."""
-        for frames in read_ahead(self._cursor):
-            for frame in frames:
-                if until is not None and frame.last_seq >= until:
-                    wanted = max(0, until - self.matcher.seq)
-                    yield self.matcher.apply(first_commands(frame.commands, wanted), frame.time)
-                    return
-                yield self.machine.apply(frame)
+    def require_start_by(self, moment: Moment) -> None:
+        """Raise InputError if a moment lies before the beginning."""
+        if self.seq > moment.seq or self.matcher.time > moment.time:
+            raise InputError(f"this replay can only begin after command {self.seq}, which is later")
+
+    def skip(self, until: Moment) -> None:
+        """Go on to a moment, or to the end."""
+        while self.step(until) is not None:
+            pass
+
+    def step(self, until: Moment) -> Rows | None:
+        """Apply some more commands and return their events, which the next call overwrites.
+
+        None means that it has reached the moment, or the end.
+        """
+        if self.seq < until.seq and not self._frames:
+            self._frames.extend(next(self._runs, []))
+            self.has_ended = not self._frames
+        before, joined = self.seq, bytearray()
+        while self._frames and self.seq < until.seq and self._frames[0].time <= until.time:
+            events = self._apply(self._frames[0], until.seq)
+            if not joined and events.nbytes >= BATCH_BYTES // 4:
+                return events
+            joined += events.data
+            if len(joined) >= BATCH_BYTES:
+                break
+        return np.frombuffer(joined, Event.dtype) if self.seq > before else None
+
+    def _apply(self, frame: Frame, last: int) -> Rows:
+        last = min(last, frame.last_seq, self.seq + PART_COMMANDS)
+        records = frame.commands
+        if last - self.seq < frame.count:
+            records = self._part(frame, self.seq + 1 - frame.first_seq, last + 1 - frame.first_seq)
+        try:
+            events = self.matcher.apply(records, frame.time)
+        except ValueError as error:
+            raise TwinbookError(f"cannot replay command {self.matcher.seq}: {error}") from None
+        if self.matcher.seq != last:
+            raise TwinbookError(
+                f"frame {frame.first_seq} does not hold the commands that it counts"
+            )
+        self.seq = last
+        self._chain.update(events.data)
+        if last == frame.last_seq:
+            self.position, self.digest = frame.end, self._chain.digest()
+            self._chain, self._ends = xxh3_128(self.digest), None
+            self._frames.popleft()
+        return events
+
+    def _part(self, frame: Frame, start: int, stop: int) -> Rows:
+        """Return a range of a frame's commands, with their text records."""
+        records = frame.commands
+        if len(records) == frame.count:
+            return records[start:stop]
+        if self._ends is None:
+            self._ends = command_bounds(records)
+        first, end = self._ends.take([start, stop], mode="clip")
+        return records[first:end]
 
 
-def first_commands(records: Rows, count: int) -> Rows:
-    """Return the first `count` commands, with their text records."""
-    ends = np.flatnonzero(records["action"] != Action.TEXT.value) + 1
-    return records[: ends[count - 1] if count else 0]
+def command_bounds(records: Rows) -> Rows:
+    """Return where each command's records begin, text records included, and where the last end."""
+    return np.concatenate([[0], np.flatnonzero(records["action"] != Action.TEXT.value) + 1])
+
+
+def snapshot_before(folder: DataFolder, moment: Moment) -> int:
+    """Return the newest snapshot that is not after a moment, or 0."""
+    for seq in reversed(folder.snapshots.seqs()):
+        with suppress(SnapshotDamage):
+            if seq <= moment.seq and (
+                moment.time == ENDLESS or folder.snapshots.header(seq).time <= moment.time
+            ):
+                return seq
+    return 0
+
+
+def _begin(folder: DataFolder, book: str, snapshot: int) -> tuple[Machine, Cursor]:
+    start = Cursor(folder.journal).seq
+    later = [seq for seq in folder.snapshots.seqs() if seq > snapshot] if start else []
+    *attempts, last_attempt = [snapshot, *later]
+    for at_most in attempts:
+        with suppress(JournalDamage):
+            return restore(folder.journal, folder.snapshots, book, at_most)
+    return restore(folder.journal, folder.snapshots, book, last_attempt)

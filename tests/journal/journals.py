@@ -1,16 +1,24 @@
 """Journals and data folders on real files, written as a node writes them."""
 
+import csv
+import io
 import subprocess
 import sys
+from contextlib import redirect_stderr, redirect_stdout
+from typing import NamedTuple
 
 import numpy as np
+import typer
 
 from tests.engine.venues import batch
+from twinbook.cli.main import app
 from twinbook.engine import commands
 from twinbook.engine.catalog import Instrument
+from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.engine.records import ABSENT, Action
 from twinbook.journal import frames
 from twinbook.journal.cursor import Cursor
+from twinbook.journal.digests import DigestWriter
 from twinbook.journal.writer import Journal
 from twinbook.snapshot.data_folder import DataFolder
 from twinbook.snapshot.replay import restore
@@ -20,6 +28,7 @@ SEGMENT_BYTES = 4096
 FRAME_BYTES = 160  # of one command
 DAWN = 1_800_000_000 * 10**9  # 2027-01-15T08:00:00Z
 SECOND = 10**9
+COMMAND = typer.main.get_command(app)
 
 
 def open_journal(disk, segment_bytes=SEGMENT_BYTES, venue=VENUE):
@@ -81,6 +90,7 @@ class Recorder:
         self.machine, cursor = restore(self.folder.journal, self.folder.snapshots, "pin")
         for frame in cursor:
             self.machine.apply(frame)
+        self.digests = DigestWriter(self.folder.journal, venue, self.seq, segment_bytes // 4)
         self.events = []
         if not self.seq:
             listings = [Instrument.of("ACME", "0.01"), Instrument.of("BOLT", "0.25")]
@@ -102,6 +112,7 @@ class Recorder:
         time = max(DAWN, self.machine.matcher.time + SECOND)
         frame = self.journal.append(frames.sequence(self.journal.tip, 1, time, list(batches)))
         self.events.append(self.machine.apply(frame).copy())
+        self.digests.record(self.events[-1], frame.first_seq, frame.count)
 
     def order(self, action, id, side=None, qty=None, price=None, **fields):
         fields |= {"side": side, "qty": qty, "price": price}
@@ -116,6 +127,36 @@ class Recorder:
     def snapshot(self):
         self.folder.snapshots.write(self.machine.freeze()())
         return self.seq
+
+
+class Ran(NamedTuple):
+    status: int
+    stdout: str
+    stderr: str
+
+    @property
+    def rows(self):
+        return list(csv.DictReader(io.StringIO(self.stdout)))
+
+    def cells(self, columns):
+        """Return the named cells of each CSV row, with a space between those that are not empty."""
+        return [" ".join(filter(None, map(row.get, columns.split()))) for row in self.rows]
+
+
+def run(*arguments, status=0):
+    """Run the command line in this process, which is far quicker. Any status will do for None."""
+    stdout, stderr = io.TextIOWrapper(io.BytesIO(), write_through=True), io.StringIO()
+    try:
+        with redirect_stdout(stdout), redirect_stderr(stderr):
+            COMMAND.main(list(map(str, arguments)), "twinbook")
+    except SystemExit as exit:
+        code = exit.code
+    except TwinbookError as error:
+        code = 2 if isinstance(error, InputError) else 1
+        stderr.write(str(error))
+    ran = Ran(code, stdout.buffer.getvalue().decode(), stderr.getvalue())
+    assert status in (None, ran.status), ran.stderr
+    return ran
 
 
 def twinbook(*arguments, status=0, **options):

@@ -1,0 +1,99 @@
+"""The arguments and options of the commands that read a data folder."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from twinbook.engine.errors import InputError
+
+if TYPE_CHECKING:
+    from twinbook.ops.audit.playback import Moment
+    from twinbook.ops.audit.reading import Progress
+    from twinbook.ops.audit.selection import Selection
+    from twinbook.snapshot.data_folder import DataFolder
+
+STATE_VIEWS = "depth, orders, accounts, positions, instruments, venue, senders, tree, chains"
+RANGE, FILTERS = "Range", "Filters, each of which may be repeated"
+
+
+def _filter(name: str, metavar: str, help: str) -> Any:
+    return typer.Option(name, metavar=metavar, help=help, rich_help_panel=FILTERS)
+
+
+def _seq(name: str, lowest: int, help: str) -> Any:
+    return typer.Option(name, metavar="SEQ", min=lowest, help=help, rich_help_panel=RANGE)
+
+
+DataArgument = Annotated[
+    Path, typer.Argument(metavar="DATADIR", help="A node's data folder, or a copy of one.")
+]
+OutOption = Annotated[
+    Path | None,
+    typer.Option(
+        "--out",
+        "-o",
+        metavar="FILE",
+        help="Write .csv or .jsonl (also .gz, .zst, .xz) or .parquet.",
+    ),
+]
+FromOption = Annotated[int | None, _seq("--from", 1, "Begin at this command.")]
+UntilOption = Annotated[int | None, _seq("--until", 0, "Stop after this command.")]
+UntilTimeOption = Annotated[
+    str | None,
+    typer.Option(
+        metavar="TIME",
+        help="Stop at this time, like 2026-03-04T16:30:00; UTC unless it has an offset.",
+        rich_help_panel=RANGE,
+    ),
+]
+LevelsOption = Annotated[
+    int | None,
+    typer.Option(metavar="N", min=1, max=2**31, help="Only the N best prices of each side."),
+]
+SymbolsOption = Annotated[list[str] | None, _filter("--symbol", "NAME", "Only this instrument.")]
+AccountsOption = Annotated[list[str] | None, _filter("--account", "NAME", "Only this account.")]
+OrdersOption = Annotated[list[str] | None, _filter("--order", "ID", "Only orders with this id.")]
+EventsOption = Annotated[list[str] | None, _filter("--event", "KIND", "Only events of this kind.")]
+
+
+def open_folder(path: Path) -> "DataFolder":
+    """Return the data folder that a user named."""
+    from twinbook.snapshot.data_folder import DataFolder
+
+    return DataFolder.existing(path)
+
+
+def moment_of(until: int | None, until_time: str | None) -> "Moment":
+    """Return where the options say to stop."""
+    from twinbook.cli.orders.dates import read_time
+    from twinbook.ops.audit.playback import ENDLESS, Moment
+
+    try:
+        time = ENDLESS if until_time is None else read_time(until_time, "--until-time")
+    except ValueError as error:
+        hint = "write it like 2026-03-04T16:30:00"
+        raise InputError(str(error).replace("give --date-order dmy or mdy", hint)) from None
+    return Moment(ENDLESS if until is None else min(until, ENDLESS), time)
+
+
+def selection_of(*filters: list[str] | None) -> "Selection":
+    """Return what the options for symbols, accounts, orders and events select."""
+    from twinbook.ops.audit.selection import Selection
+
+    return Selection(*(tuple(values or ()) for values in filters))
+
+
+@contextmanager
+def journal_progress(
+    folder: "DataFolder", doing: str, hidden: bool = False
+) -> Iterator["Progress"]:
+    """Show a bar over a journal's commands. Its length is a guess, to spare reading the journal."""
+    from twinbook.cli.output import progress_bar
+    from twinbook.ops.audit.reading import known_matched
+
+    total = known_matched(folder) or None
+    with progress_bar(doing, total, unit="commands", hidden=hidden) as show:
+        yield show

@@ -1,0 +1,157 @@
+"""Prints any rows: as a table for people, or as CSV, JSON Lines, JSON or Parquet for programs."""
+
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from decimal import Decimal
+from itertools import islice
+from pathlib import Path
+from typing import BinaryIO, NamedTuple, cast
+
+from rich.cells import cell_len
+
+from twinbook.cli.orders.writer import create
+from twinbook.cli.output.formats import Csv, JsonLines, printable
+from twinbook.engine.errors import InputError
+from twinbook.ops.audit.spelling import Cell, Report, Row, moment, spell
+
+_SUFFIXES = {".csv": "csv", ".jsonl": "jsonl", ".ndjson": "jsonl", ".json": "json"}
+_CHUNK_ROWS = 1000
+_CSV, _JSON = Csv(), JsonLines()
+
+
+class Output(NamedTuple):
+    """Where results go, and in which format."""
+
+    stream: BinaryIO
+    format: str
+
+    @property
+    def on_terminal(self) -> bool:
+        return self.stream.isatty()
+
+
+@contextmanager
+def open_output(path: Path | None, format: str | None, as_json: bool = False) -> Iterator[Output]:
+    """Open standard output, or a file that takes its name only once it is complete."""
+    if as_json and format:
+        raise InputError("--json and --format do not go together")
+    format = "json" if as_json else format
+    if path is None or str(path) == "-":
+        yield Output(sys.stdout.buffer, format or ("table" if sys.stdout.isatty() else "csv"))
+    elif path.suffix.lower() == ".parquet":
+        from twinbook.cli.audit.parquet import parquet_file
+
+        if format:
+            raise InputError(f"{path} is a Parquet file, which takes no other format")
+        with parquet_file(path) as sink:
+            yield Output(cast(BinaryIO, sink), "jsonl")
+    else:
+        named = (_SUFFIXES.get(suffix.lower()) for suffix in reversed(path.suffixes))
+        with create(path) as file:
+            yield Output(cast(BinaryIO, file), format or next(filter(None, named), "csv"))
+
+
+def print_report(output: Output, report: Report, facts: Row | None = None) -> None:
+    """Print a whole report. A table and JSON also carry `facts`, which hold for every row."""
+    print_batches(output, report.name, report.columns, [report.rows], facts)
+
+
+def print_batches(
+    output: Output,
+    name: str,
+    columns: Sequence[str],
+    batches: Iterable[Iterable[Row]],
+    facts: Row | None = None,
+) -> None:
+    """Print rows as they come, flushing after each batch."""
+    declare_columns(output, columns)
+    table = _Table(columns)
+    opening, closing = _frame(output.format, name, columns, facts or {})
+    between = ",\n" if output.format == "json" else ""
+    is_empty = True
+    for batch in batches:
+        rest = iter(batch)
+        while rows := list(islice(rest, _CHUNK_ROWS)):
+            text = table.lines(rows) if output.format == "table" else _lines(output, columns, rows)
+            _put(output, (opening if is_empty else between) + text)
+            is_empty = False
+    if is_empty:
+        _put(output, opening + (f"no {name}\n" if output.format == "table" else ""))
+    _put(output, closing)
+
+
+def declare_columns(output: Output, columns: Sequence[str]) -> None:
+    """Tell a Parquet file its columns, which it needs even if there is no row."""
+    if declare := getattr(output.stream, "declare", None):
+        declare(columns)
+
+
+def _frame(format: str, name: str, columns: Sequence[str], facts: Row) -> tuple[str, str]:
+    if format == "json":
+        return f'{{{_members(facts, list(facts))}{"," if facts else ""}"{name}":[\n', "\n]}\n"
+    if format == "table":
+        lines = [f"{each.replace('_', ' ')}: {_shown(each, facts[each])}\n" for each in facts]
+        return "".join(lines) + ("\n" if facts else ""), ""
+    return (",".join(columns) + "\n" if format == "csv" else ""), ""
+
+
+def _lines(output: Output, columns: Sequence[str], rows: list[Row]) -> str:
+    if output.format == "csv":
+        return "".join(",".join(_csv(row.get(name)) for name in columns) + "\n" for row in rows)
+    objects = (f"{{{_members(row, columns)}}}" for row in rows)
+    return ",\n".join(objects) if output.format == "json" else "\n".join(objects) + "\n"
+
+
+def _put(output: Output, text: str) -> None:
+    rest = memoryview(text.encode())
+    while rest:  # an unbuffered stream may take only some
+        rest = rest[output.stream.write(rest) :]
+    output.stream.flush()
+
+
+def _csv(value: Cell) -> str:
+    return _CSV.text(value) if isinstance(value, str) else spell(value)
+
+
+def _members(row: Row, columns: Sequence[str]) -> str:
+    return ",".join(f'"{column}":{_json(row.get(column))}' for column in columns)
+
+
+def _json(value: Cell) -> str:
+    """Amounts are strings, so that no reader turns them into floats."""
+    return _JSON.text(spell(value)) if isinstance(value, str | Decimal) else spell(value) or "null"
+
+
+def _shown(column: str, value: Cell) -> str:
+    return printable(spell(moment(value) if column == "time" and isinstance(value, int) else value))
+
+
+class _Table:
+    """Columns appear and widen as they are needed, under a new heading."""
+
+    def __init__(self, columns: Sequence[str]) -> None:
+        self._columns = columns
+        self._widths: dict[str, int] = {}
+        self._numeric: set[str] = set()
+
+    def lines(self, rows: list[Row]) -> str:
+        cells = [{name: _shown(name, row.get(name)) for name in self._columns} for row in rows]
+        needed = {name: max(cell_len(row[name]) for row in cells) for name in self._columns}
+        widths = {
+            name: max(len(name), width, self._widths.get(name, 0))
+            for name, width in needed.items()
+            if width or name in self._widths
+        }
+        self._numeric.update(
+            name for row in rows for name in row if isinstance(row[name], int | Decimal)
+        )
+        if widths != self._widths:
+            self._widths = widths
+            cells.insert(0, {name: name for name in widths})
+        lines = ("  ".join(self._pad(name, row[name]) for name in widths) for row in cells)
+        return "".join(line.rstrip() + "\n" for line in lines)
+
+    def _pad(self, name: str, cell: str) -> str:
+        padding = " " * (self._widths[name] - cell_len(cell))
+        return padding + cell if name in self._numeric and name != "time" else cell + padding

@@ -1,0 +1,128 @@
+"""`twinbook journal`: the journal in a data folder. Each command only reads."""
+
+import json
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from twinbook.cli import options
+from twinbook.cli.audit import options as audit
+from twinbook.engine.errors import InputError
+
+if TYPE_CHECKING:
+    from twinbook.journal.frames import Frame
+
+app = typer.Typer(help="Print, verify and compare journals.", no_args_is_help=True)
+
+
+@app.command()
+def dump(
+    datadir: audit.DataArgument,
+    frames: Annotated[
+        bool, typer.Option("--frames", help="One row for each frame, with its place and its hash.")
+    ] = False,
+    format: options.FormatOption = None,
+    as_json: options.JsonOption = False,
+    out: audit.OutOption = None,
+    first: audit.FromOption = None,
+    until: audit.UntilOption = None,
+    until_time: audit.UntilTimeOption = None,
+    symbol: audit.SymbolsOption = None,
+    account: audit.AccountsOption = None,
+    order: audit.OrdersOption = None,
+) -> None:
+    """Print the commands as they were journaled, without matching them."""
+    from twinbook.cli.audit.tables import open_output, print_batches
+    from twinbook.ops.audit.dump import COMMAND_COLUMNS, FRAME_COLUMNS, command_rows, frame_rows
+
+    folder, end = audit.open_folder(datadir), audit.moment_of(until, until_time)
+    if frames and (symbol or account or order):
+        raise InputError("--frames takes no filter")
+    with open_output(out, format, as_json) as output:
+        if frames:
+            print_batches(output, "frames", FRAME_COLUMNS, frame_rows(folder, first or 1, end))
+        else:
+            rows = command_rows(folder, first or 1, end, audit.selection_of(symbol, account, order))
+            print_batches(output, "commands", COMMAND_COLUMNS, rows)
+
+
+@app.command()
+def verify(
+    datadir: audit.DataArgument,
+    head: Annotated[
+        list[str] | None,
+        typer.Option(metavar="SEQ:HASH", help="A head kept earlier, which the journal must hold."),
+    ] = None,
+    as_json: options.JsonOption = False,
+) -> None:
+    """Check every checksum and link, name any damage, and print the head for an auditor to keep."""
+    from twinbook.ops.audit.journals import Head, verify_journal
+
+    kept = [Head.parse(text) for text in head or ()]
+    folder = audit.open_folder(datadir)
+    with audit.journal_progress(folder, "verifying") as progress:
+        survey = verify_journal(folder, kept, progress)
+    if as_json:
+        faults = [
+            {"message": str(fault), **(fault.place._asdict() if fault.place else {})}
+            for fault in survey.faults
+        ]
+        facts = {
+            "ok": not faults,
+            "venue": survey.venue and str(survey.venue),
+            "first_seq": survey.first_seq,
+            "last_seq": survey.head and survey.head.seq,
+            "frames": survey.frames,
+            "segments": survey.segments,
+            "head": survey.head and str(survey.head),
+        }
+        print(json.dumps(facts | {"faults": faults}, indent=2))
+    elif survey.head:
+        print(f"venue {survey.venue}")
+        print(f"commands {survey.first_seq} to {survey.head.seq} are sound")
+        if not survey.faults:
+            print("".join(f"it holds the head kept at {each.seq}\n" for each in kept), end="")
+            print(f"head {survey.head}")
+    for fault in survey.faults:
+        print(f"twinbook: {fault}", file=sys.stderr)
+    raise typer.Exit(bool(survey.faults))
+
+
+@app.command()
+def diff(
+    datadir: audit.DataArgument,
+    other: Annotated[Path, typer.Argument(metavar="OTHER", help="Another data folder.")],
+    as_json: options.JsonOption = False,
+) -> None:
+    """Find the first frame where two journals differ. It is no difference that one is longer."""
+    from twinbook.ops.audit.journals import compare_journals
+
+    ours, theirs = audit.open_folder(datadir), audit.open_folder(other)
+    with audit.journal_progress(ours, "comparing") as progress:
+        found = compare_journals(ours.journal, theirs.journal, progress)
+    sides = [
+        {"folder": str(path), "last_seq": end, "next_frame": frame and _describe(frame)}
+        for path, end, frame in zip((datadir, other), found.ends, found.frames, strict=True)
+    ]
+    if as_json:
+        facts = {"differ": found.diverges, "same_through": found.shared, "journals": sides}
+        print(json.dumps(facts, indent=2))
+    else:
+        differ = f"They differ from the frame at command {found.shared + 1}."
+        print(differ if found.diverges else f"They are the same through command {found.shared}.")
+        for side, frame in zip(sides, found.frames, strict=True):
+            print(f"{side['folder']} ends at command {side['last_seq']}")
+            if frame and found.diverges:
+                print(
+                    "  " + ", ".join(f"{name} {value}" for name, value in _describe(frame).items())
+                )
+    raise typer.Exit(found.diverges)
+
+
+def _describe(frame: "Frame") -> dict[str, Any]:
+    from twinbook.ops.audit.spelling import moment
+
+    facts = {"first_seq": frame.first_seq, "last_seq": frame.last_seq, "epoch": frame.epoch}
+    return facts | {"time": moment(frame.time), "hash": frame.end.hash.hex()}

@@ -1,0 +1,166 @@
+"""A run of commands from the empty state, held in memory so that parts of it can be left out."""
+
+from collections.abc import Iterator
+from itertools import chain
+from pathlib import Path
+
+import numpy as np
+
+from twinbook.engine import commands
+from twinbook.engine.image import Image
+from twinbook.engine.layout import Rows, join_rows
+from twinbook.engine.matcher import Matcher
+from twinbook.engine.parameters import Scope, specs_of
+from twinbook.engine.records import FIRST_CONTROL, UNKNOWN, Action, Column, Command, CommandFlag
+from twinbook.engine.timetable import Schedule
+from twinbook.journal import frames
+from twinbook.journal.cursor import Cursor
+from twinbook.journal.writer import Journal
+from twinbook.ops.audit.playback import Moment, Playback, command_bounds
+from twinbook.ops.audit.reading import frames_of
+from twinbook.ops.audit.spelling import fields_of
+from twinbook.ops.audit.state import StateView
+from twinbook.snapshot.data_folder import DataFolder
+
+NUMBERING = (Action.LIST_INSTRUMENT.value, Action.OPEN_ACCOUNT.value)
+SETTINGS = (*NUMBERING, Action.SET.value, Action.SET_SCHEDULE.value)
+
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
+_CASE_VENUE = bytes(16)
+_CASE_SEGMENT_BYTES = 2**16
+
+
+class Case:
+    """Records, and the time of each command among them."""
+
+    def __init__(self, records: Rows, times: Rows) -> None:
+        self.records = records
+        self.times = times
+        self.bounds = command_bounds(records)
+
+    @classmethod
+    def of(cls, batches: list[tuple[Rows, int]]) -> "Case":
+        """Join batches, each with its time."""
+        counts = [commands.count_commands(records) for records, _ in batches]
+        times = np.repeat(np.array([time for _, time in batches], np.int64), counts)
+        return cls(join_rows([records for records, _ in batches], Command), times)
+
+    @classmethod
+    def load(cls, playback: Playback, until: Moment) -> "Case":
+        """Read a journal from where a playback begins. A snapshot there is turned into commands."""
+        start = playback.matcher
+        batches = [(_commands_for(start.image()), start.time)] if playback.seq else []
+        cursor = Cursor(playback.folder.journal, playback.seq)
+        for frame in chain.from_iterable(frames_of(playback.folder, cursor)):
+            if frame.first_seq > until.seq or frame.time > until.time:
+                break
+            records = frame.commands
+            if frame.last_seq > until.seq:
+                records = records[: command_bounds(records)[until.seq + 1 - frame.first_seq]]
+            batches.append((records, frame.time))
+        return cls.of(batches)
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def field(self, name: str) -> Rows:
+        """Return one field of each command."""
+        values: Rows = self.records[name][self.bounds[1:] - 1]
+        return values
+
+    @property
+    def is_request(self) -> Rows:
+        """Which commands are a client's."""
+        return self.field("action") < FIRST_CONTROL
+
+    def is_among(self, actions: tuple[int, ...]) -> Rows:
+        """Which commands have one of these actions."""
+        return np.isin(self.field("action"), actions)
+
+    def order_keys(self) -> Rows:
+        """Return a number for each command, the same for all that name one order."""
+        is_id = self.records["action"] == Action.TEXT.value
+        is_id &= self.records["column"] == Column.ID.value
+        words = self.records.view(np.uint64).reshape(len(self.records), -1)[is_id, 2:]
+        keys: Rows = self.field("id") * _MIXER + self.field("account").astype(np.uint64)
+        owners = np.searchsorted(self.bounds, np.flatnonzero(is_id), "right") - 1
+        keys[owners] += (words * (2 * np.arange(words.shape[1], dtype=np.uint64) + 1)).sum(axis=1)
+        return keys
+
+    def select(self, keep: Rows) -> "Case":
+        """Return the commands that a mask marks."""
+        return Case(
+            np.compress(np.repeat(keep, np.diff(self.bounds)), self.records), self.times[keep]
+        )
+
+    def first(self, count: int) -> "Case":
+        """Return the first commands."""
+        return Case(self.records[: self.bounds[count]], self.times[:count])
+
+    def timeless(self) -> "Case":
+        """Return the same commands all at time 0, as `match` runs them."""
+        return Case(self.records, np.zeros_like(self.times))
+
+    def batches(self, start: int, stop: int) -> Iterator[tuple[Rows, int]]:
+        """Yield a range of commands in as few batches as their times allow."""
+        times = self.times[start:stop]
+        changes = (start + 1 + np.flatnonzero(times[1:] != times[:-1])).tolist()
+        for low, high in zip([start, *changes], [*changes, stop], strict=True):
+            if low < high:
+                yield self.records[self.bounds[low] : self.bounds[high]], int(self.times[low])
+
+    def market(self) -> StateView:
+        """Return the state that the settings among the commands make, without any order."""
+        matcher = Matcher()
+        matcher.apply(self.select(self.is_among(SETTINGS)).records, 0)
+        return StateView(matcher.image())
+
+    def write_journal(self, folder: Path) -> None:
+        """Make `folder` a data folder that replays as this case."""
+        size = max(_CASE_SEGMENT_BYTES, self.records.nbytes // 4)
+        journal = Journal(DataFolder(folder).journal, _CASE_VENUE, size, "shrink")
+        for records, time in self.batches(0, len(self)):
+            journal.append(frames.sequence(journal.tip, 0, time, [records]))
+
+
+def _commands_for(image: Image) -> Rows:
+    """Rebuild a state's market and its queues. Fills, positions and phases are lost."""
+    state = StateView(image)
+    catalog = state.catalog
+    parts = [commands.list_instrument(*each) for each in enumerate(catalog.instruments)]
+    parts += [commands.open_account(*each) for each in enumerate(catalog.accounts)]
+    for table, scope in (
+        ("venue", Scope.VENUE),
+        ("instruments", Scope.INSTRUMENT),
+        ("accounts", Scope.ACCOUNT),
+    ):
+        for number, row in enumerate(fields_of(image.tables[table])):
+            owner = {
+                "instrument": number if scope == Scope.INSTRUMENT else UNKNOWN,
+                "account": number if scope == Scope.ACCOUNT else UNKNOWN,
+            }
+            changed = (spec for spec in specs_of(scope).values() if row[spec.field] != spec.default)
+            parts += [commands.set_parameter(s.parameter, row[s.field], **owner) for s in changed]
+            if row.get("days"):
+                parts.append(
+                    commands.set_schedule(
+                        number, Schedule(*(row[name] for name in Schedule._fields))
+                    )
+                )
+    return commands.join_commands([*parts, _orders_as_commands(state)])
+
+
+def _orders_as_commands(state: StateView) -> Rows:
+    orders = state.orders
+    named = orders["name"] != 0
+    places = np.arange(len(orders)) + np.cumsum(named)
+    records = Command.zeros(len(orders) + int(named.sum()))
+    for name in {*(Command.dtype.names or ())} & {*(orders.dtype.names or ())} - {"sender"}:
+        records[name][places] = orders[name]
+    records["flags"][places] = orders["post_only"] * CommandFlag.POST_ONLY.value
+    texts = places[named] - 1
+    records["action"][texts], records["column"][texts] = Action.TEXT.value, Column.ID.value
+    spelled = state.image.tables["texts"][orders["name"][named] - 1]
+    as_bytes = records.view(np.uint8).reshape(-1, records.itemsize)
+    as_bytes[texts, -spelled.itemsize :] = spelled.view(np.uint8).reshape(-1, spelled.itemsize)
+    return records

@@ -1,0 +1,177 @@
+"""A journal's commands and frames as tables. No matcher runs."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import chain
+
+import numpy as np
+
+from twinbook.engine import records
+from twinbook.engine.catalog import Catalog, Instrument, Step
+from twinbook.engine.commands import decode_text
+from twinbook.engine.layout import Record, Rows
+from twinbook.engine.parameters import SPECS, Scope
+from twinbook.engine.records import FIRST_CONTROL, UNKNOWN, Action, Column, CommandFlag, Phase
+from twinbook.journal.cursor import Cursor
+from twinbook.journal.frames import Frame
+from twinbook.ops.audit.playback import Moment
+from twinbook.ops.audit.reading import frames_of, judge_end, known_matched
+from twinbook.ops.audit.selection import Selection
+from twinbook.ops.audit.spelling import (
+    TERMS,
+    Fields,
+    Row,
+    account_of,
+    fields_of,
+    instrument_of,
+    order_terms,
+    word,
+)
+from twinbook.ops.audit.state import StateView
+from twinbook.snapshot.data_folder import DataFolder
+from twinbook.snapshot.encoding import SnapshotDamage
+
+log = logging.getLogger("twinbook.audit")
+
+COMMAND_COLUMNS = (
+    "seq", "time", "epoch", "sender", "request", "action",
+    "symbol", "account", "id", "side", "price", "qty", *TERMS, "detail",
+)  # fmt: skip
+FRAME_COLUMNS = ("first_seq", "last_seq", "time", "epoch", "segment", "offset", "bytes", "hash")
+
+_LAYOUTS: dict[int, type[Record]] = {
+    Action.EPOCH: records.Epoch,
+    Action.LIST_INSTRUMENT: records.Listing,
+    Action.SET: records.Setting,
+    Action.OPEN_SENDER: records.Opening,
+    Action.CLOSE_SENDER: records.Opening,
+    Action.CANCEL_SENDER_ORDERS: records.Opening,
+    Action.SET_PHASE: records.PhaseChange,
+    Action.SET_SCHEDULE: records.Scheduling,
+}
+_NAME_AN_ACCOUNT = (Action.OPEN_ACCOUNT, Action.SET, Action.OPEN_SENDER)
+_NOT_DETAIL = {*(records.CommandHead.dtype.names or ()), "account", "instrument", "token"}
+_SPECS = {(int(spec.scope), int(spec.parameter)): spec for spec in SPECS}
+
+
+def frame_rows(folder: DataFolder, first: int, until: Moment) -> Iterator[list[Row]]:
+    """Yield a row for each frame that holds any command of a range."""
+    cursor, matched = _cursor_at(folder, first - 1), known_matched(folder)
+    for frame in cursor:
+        if frame.first_seq > until.seq or frame.time > until.time:
+            return
+        size = len(frame.data)
+        place = (cursor.segment.name, cursor.offset - size, size, frame.end.hash.hex())
+        cells = (frame.first_seq, frame.last_seq, frame.time, frame.epoch, *place)
+        yield [dict(zip(FRAME_COLUMNS, cells, strict=True))]
+    judge_end(cursor, matched)
+
+
+def command_rows(
+    folder: DataFolder, first: int, until: Moment, selection: Selection, follow: bool = False
+) -> Iterator[list[Row]]:
+    """Yield the rows of each frame in a range."""
+    catalog, known_through = _newest_catalog(folder)
+    cursor = _cursor_at(folder, min(first - 1, known_through))
+    for frame in chain.from_iterable(frames_of(folder, cursor, follow)):
+        if frame.time > until.time:
+            break
+        if frame.last_seq >= first or (frame.commands["action"] >= FIRST_CONTROL).any():
+            rows = _decode(frame, catalog)
+            yield [row for seq, row in rows if first <= seq <= until.seq and selection.admits(row)]
+        if frame.last_seq >= until.seq:
+            break
+    selection.require_names(catalog)
+
+
+def _cursor_at(folder: DataFolder, seq: int) -> Cursor:
+    cursor = Cursor(folder.journal, seq)
+    if cursor.seq > seq:
+        log.info("the journal is shortened: it starts at command %d", cursor.seq + 1)
+    return cursor
+
+
+def _newest_catalog(folder: DataFolder) -> tuple[Catalog, int]:
+    """Names never change, so a later snapshot also explains earlier commands."""
+    for seq in reversed(folder.snapshots.seqs()):
+        with suppress(SnapshotDamage):
+            snapshot = folder.snapshots.read(seq)
+            if Cursor(folder.journal, seq).position == snapshot.header.position:
+                return StateView(snapshot.image).catalog, seq
+    return Catalog(), 0
+
+
+def _decode(frame: Frame, catalog: Catalog) -> Iterator[tuple[int, Row]]:
+    """Spell each command, adding the instruments and accounts that they make to the catalog."""
+    commands, seq = frame.commands, frame.first_seq
+    texts: Row = {}
+    for position, fields in enumerate(fields_of(commands)):
+        if fields["action"] == Action.TEXT:
+            texts[word(Column, fields["column"]) or ""] = decode_text(commands[position])
+            continue
+        row: Row = {
+            "seq": seq,
+            "time": frame.time,
+            "epoch": frame.epoch,
+            "sender": fields["sender"],
+        }
+        row |= {"request": fields["request"] or None, "action": word(Action, fields["action"])}
+        if fields["action"] < FIRST_CONTROL:
+            row |= _client_command(fields, catalog) | texts | {"sender": fields["sender"]}
+        else:
+            row |= _control_command(commands[position : position + 1], texts, catalog)
+        yield seq, row
+        seq, texts = seq + 1, {}
+
+
+def _client_command(fields: Fields, catalog: Catalog) -> Row:
+    flags = fields["flags"]
+    row = order_terms(fields, catalog, bool(flags & CommandFlag.POST_ONLY))
+    if fields["action"] != Action.NEW:
+        row |= {"type": None, "tif": None}
+        if flags & CommandFlag.DEFAULT_SYMBOL:
+            row["symbol"] = None
+    if fields["action"] not in (Action.NEW, Action.MODIFY):
+        row |= {"price": None, "qty": None}
+    return row | {"detail": "qty=total" if flags & CommandFlag.TOTAL_QTY else None}
+
+
+def _control_command(command: Rows, texts: Row, catalog: Catalog) -> Row:
+    action = int(command["action"][0])
+    layout = _LAYOUTS.get(action)
+    fields = next(fields_of(np.frombuffer(command.data, (layout or records.Command).dtype, 1)))
+    _extend_catalog(action, fields, texts, catalog)
+    fields["account"] = fields["account"] if action in _NAME_AN_ACCOUNT else UNKNOWN
+    instrument = instrument_of(catalog, fields.get("instrument", UNKNOWN)) if layout else None
+    detail = _detail(action, fields, instrument) if layout else {}
+    if "sender" in texts:
+        detail["name"] = texts["sender"]
+    return {
+        "symbol": instrument.symbol if instrument else None,
+        "account": account_of(catalog, fields["account"]),
+        "id": None,
+        "detail": " ".join(f"{name}={value}" for name, value in detail.items()) or None,
+    }
+
+
+def _detail(action: int, fields: Fields, instrument: Instrument | None) -> Row:
+    if action == Action.LIST_INSTRUMENT and instrument:
+        return {"tick": str(instrument.tick), "lot": str(instrument.lot)}
+    if action == Action.SET:
+        scope = Scope.ACCOUNT * (fields["account"] >= 0) + Scope.INSTRUMENT * bool(instrument)
+        if spec := _SPECS.get((scope, fields["parameter"])):
+            return {spec.key: spec.spell(fields["value"], instrument)}
+    detail: Row = {name: value for name, value in fields.items() if name not in _NOT_DETAIL}
+    return detail | {"phase": word(Phase, fields["phase"])} if "phase" in fields else detail
+
+
+def _extend_catalog(action: int, fields: Fields, texts: Row, catalog: Catalog) -> None:
+    if action == Action.OPEN_ACCOUNT and fields["account"] == len(catalog.accounts):
+        catalog.add_account(str(texts.get("account", "")))
+    if action == Action.LIST_INSTRUMENT and fields["instrument"] == len(catalog.instruments):
+        tick, lot = (
+            Step(fields[f"{each}_units"], fields[f"{each}_places"]) for each in ("tick", "lot")
+        )
+        if min(tick.units, lot.units) > 0:
+            catalog.add_instrument(Instrument(str(texts.get("symbol", "")), tick, lot))

@@ -1,0 +1,114 @@
+"""What happened, as tables: trades, and the life of one order."""
+
+from collections.abc import Iterable, Iterator
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from twinbook.engine.catalog import Catalog
+from twinbook.engine.errors import InputError
+from twinbook.engine.events import Event, decode_events
+from twinbook.engine.layout import Rows
+from twinbook.engine.records import EventKind
+from twinbook.ops.audit.playback import Moment, Playback
+from twinbook.ops.audit.selection import Selection
+from twinbook.ops.audit.spelling import Row
+from twinbook.ops.audit.state import StateView
+
+TRADE_COLUMNS = (
+    "trade_id", "seq", "time", "symbol", "price", "qty",
+    "side", "account", "id", "maker_account", "maker_id",
+)  # fmt: skip
+LIFE_COLUMNS = (
+    "seq", "time", "event", "symbol", "account", "id", "side", "price", "qty", "leaves",
+    "place", "qty_ahead", "role", "other_account", "other_id", "trade_id", "reason",
+)  # fmt: skip
+
+_OTHER_SIDE = {"buy": "sell", "sell": "buy"}
+_TRADES = Selection(kinds=("trade",))
+
+
+class _Part(NamedTuple):
+    """What one event means for one order."""
+
+    seq: int
+    order: int
+    row: Row
+
+
+def trade_rows(events: Rows, catalog: Catalog) -> Iterator[Row]:
+    """Yield a row for each trade, with both accounts."""
+    for event in decode_events(_TRADES.pick(events, catalog), catalog):
+        row: Row = {column: getattr(event, column) for column in TRADE_COLUMNS}
+        yield row | {"id": str(event.id), "maker_id": str(event.maker_id)}
+
+
+def life_of_order(
+    playback: Playback, batches: Iterable[Rows], selection: Selection
+) -> Iterator[list[Row]]:
+    """Yield what became of each order with the selected id, given its events from a playback."""
+    # That playback is thousands of commands further by the time that an event is seen.
+    trailing = Playback(playback.folder, playback.matcher.book, playback.start, playback.follows)
+    seen = False
+    for records in batches:
+        events = decode_events(records, playback.matcher.catalog)
+        numbers = records[records["kind"] != EventKind.TEXT.value][["order", "maker_order"]]
+        parts = (
+            _Part(event.seq, number, row)
+            for event, (taker, maker) in zip(events, numbers.tolist(), strict=True)
+            for number, row in ((taker, _as_taker(event)), (maker, _as_maker(event)))
+            if row and selection.admits(row)
+        )
+        rows: list[Row] = []
+        for seq, of_command in groupby(parts, lambda part: part.seq):
+            rows += _with_places(list(of_command), seq, trailing)
+        seen |= bool(rows)
+        yield rows
+    if not seen:
+        raise InputError(f"no order has the id {selection.orders[0]!r} in these commands")
+
+
+def _as_taker(event: Event) -> Row:
+    row: Row = {column: getattr(event, column, None) for column in LIFE_COLUMNS}
+    row["id"] = str(event.id)
+    if event.event == "trade":
+        row |= {
+            "role": "taker",
+            "other_account": event.maker_account,
+            "other_id": str(event.maker_id),
+        }
+    return row
+
+
+def _as_maker(event: Event) -> Row:
+    if event.event != "trade":
+        return {}
+    return _as_taker(event) | {
+        "account": event.maker_account,
+        "id": str(event.maker_id),
+        "side": _OTHER_SIDE.get(event.side or ""),
+        "leaves": event.maker_leaves,
+        "role": "maker",
+        "other_account": event.account,
+        "other_id": str(event.id),
+    }
+
+
+def _with_places(parts: list[_Part], seq: int, trailing: Playback) -> list[Row]:
+    """Add to each order's last row of a command the place where that command left it."""
+    moved = {part.order for part in parts if part.row["event"] != "trade"}
+    last_rows = {part.order: part.row for part in parts if part.order in moved}
+    resting = {number: row for number, row in last_rows.items() if row["leaves"]}
+    if resting:
+        trailing.skip(Moment(seq))
+        state = StateView(trailing.matcher.image())
+        for index in np.flatnonzero(np.isin(state.orders["number"], list(resting))).tolist():
+            order, ahead = state.orders[index], state.ahead_of(index)
+            lot = state.catalog.instruments[order["instrument"]].lot
+            shown = int(ahead["qty"].sum() - ahead["hidden"].sum())
+            resting[int(order["number"])] |= {
+                "place": len(ahead) + 1,
+                "qty_ahead": lot.times(shown),
+            }
+    return [part.row for part in parts]

@@ -1,0 +1,131 @@
+"""Checks a journal's chain from end to end, and compares two journals."""
+
+import re
+from collections import deque
+from dataclasses import dataclass, field
+from typing import NamedTuple
+from uuid import UUID
+
+from twinbook.engine.errors import InputError
+from twinbook.journal.cursor import Cursor
+from twinbook.journal.disk import Disk
+from twinbook.journal.frames import Frame, Position
+from twinbook.journal.segments import JournalDamage, list_segments
+from twinbook.ops.audit.reading import Progress, known_matched, read_ahead, trouble_at_end
+from twinbook.snapshot.data_folder import DataFolder
+
+
+class Head(NamedTuple):
+    """What an auditor keeps: a frame's last command and its hash, which covers all before it."""
+
+    seq: int
+    hash: bytes
+
+    @classmethod
+    def parse(cls, text: str) -> "Head":
+        """Read what `str` gives."""
+        if found := re.fullmatch(r"([0-9]{1,18}):([0-9a-fA-F]{64})", text.strip()):
+            return cls(int(found[1]), bytes.fromhex(found[2]))
+        raise InputError(
+            f"a head is SEQ:HASH with 64 hex digits, as verify prints it; not {text!r}"
+        )
+
+    def __str__(self) -> str:
+        return f"{self.seq}:{self.hash.hex()}"
+
+
+@dataclass
+class Survey:
+    """What `verify_journal` found. `head` ends the part that is sound from the start on."""
+
+    first_seq: int
+    segments: int
+    venue: UUID | None = None
+    frames: int = 0
+    head: Head | None = None
+    faults: list[JournalDamage] = field(default_factory=list)
+
+
+def verify_journal(folder: DataFolder, kept: list[Head], progress: Progress) -> Survey:
+    """Check every checksum and link. After damage, go on at the next segment."""
+    disk, matched = folder.journal, known_matched(folder)
+    starts = list_segments(disk)
+    survey = Survey(starts[0] + 1, len(starts))
+    unseen = set(kept)
+    start: int | None = starts[0]
+    while start is not None:
+        try:
+            cursor = Cursor(disk, start)
+            _survey_from(cursor, survey, unseen, progress)
+            if trouble := trouble_at_end(cursor, matched):
+                survey.faults.append(cursor.damage(trouble))
+            break
+        except JournalDamage as damage:
+            survey.faults.append(damage)
+            reached = max(start + 1, damage.place.seq if damage.place else 0)
+            start = next((each for each in starts if each >= reached), None)
+    survey.faults += [JournalDamage(_why_unseen(head, survey)) for head in sorted(unseen)]
+    return survey
+
+
+def _survey_from(cursor: Cursor, survey: Survey, unseen: set[Head], progress: Progress) -> None:
+    def passed(position: Position) -> None:
+        if not survey.faults:
+            survey.head = Head(position.seq, position.hash)
+            unseen.discard(survey.head)
+
+    survey.venue = survey.venue or UUID(bytes=cursor.segment.venue)
+    if cursor.seq == 0 and cursor.position != Position.origin(cursor.segment.venue):
+        raise cursor.damage("the first segment does not start at this venue's origin")
+    passed(cursor.position)
+    for run in read_ahead(cursor):
+        survey.frames += len(run)
+        for frame in run if unseen else run[-1:]:
+            passed(frame.end)
+        progress(run[-1].last_seq)
+
+
+def _why_unseen(kept: Head, survey: Survey) -> str:
+    start = f"the head kept at command {kept.seq}"
+    if kept.seq < survey.first_seq - 1:
+        return f"{start} cannot be checked: this journal starts at {survey.first_seq}"
+    if survey.head is None or kept.seq > survey.head.seq:
+        return f"{start} lies beyond the journal's sound part"
+    return f"{start} is not in this journal: its history has been changed, or is another one"
+
+
+class Comparison(NamedTuple):
+    """Two journals share their history through `shared`, and go on with these frames, if any."""
+
+    shared: int
+    frames: tuple[Frame | None, Frame | None]
+    ends: tuple[int, int]
+
+    @property
+    def diverges(self) -> bool:
+        return all(self.frames)
+
+
+def compare_journals(first: Disk, second: Disk, progress: Progress) -> Comparison:
+    """Find the first frame that differs, or the end of the shorter journal."""
+    start = max(Cursor(first).seq, Cursor(second).seq)
+    ours, theirs = Cursor(first, start), Cursor(second, start)
+    if ours.segment.venue != theirs.segment.venue:
+        venues = " and ".join(str(UUID(bytes=each.segment.venue)) for each in (ours, theirs))
+        raise JournalDamage(f"the journals are of different venues, {venues}")
+    if ours.position != theirs.position:
+        if (end := min(map(last_seq, (first, second)))) < start:
+            raise InputError(f"one journal ends at {end} and the other starts at {start + 1}")
+        raise JournalDamage(f"the journals differ before command {start + 1}, where one starts")
+    while True:
+        shared, one, other = ours.seq, ours.next(), theirs.next()
+        if not (one and other and one.end == other.end):
+            return Comparison(shared, (one, other), (last_seq(first), last_seq(second)))
+        progress(shared)
+
+
+def last_seq(disk: Disk) -> int:
+    """Return the journal's last command, reading only the newest segment."""
+    cursor = Cursor(disk, list_segments(disk)[-1])
+    deque(iter(lambda: cursor.next(check_link=False), None), maxlen=0)
+    return cursor.seq

@@ -1,0 +1,99 @@
+"""Picks events by symbol, account, order and kind."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from twinbook.engine.catalog import Catalog
+from twinbook.engine.commands import canonical_id
+from twinbook.engine.errors import InputError
+from twinbook.engine.layout import Rows
+from twinbook.engine.records import TEXT_BYTES, UNKNOWN, Column, EventKind
+from twinbook.ops.audit.spelling import Row
+
+KINDS = {
+    kind.name.lower(): kind
+    for kind in EventKind
+    if kind != EventKind.TEXT and kind < EventKind.APPLIED
+}
+_REJECTIONS = [kind.value for name, kind in KINDS.items() if name.endswith("rejected")]
+
+
+@dataclass(frozen=True)
+class Selection:
+    """An event must match each field that is not empty, in any of its values.
+
+    An account or an order matches on either side of a trade.
+    """
+
+    symbols: tuple[str, ...] = ()
+    accounts: tuple[str, ...] = ()
+    orders: tuple[str, ...] = ()
+    kinds: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        for kind in self.kinds:
+            if kind not in KINDS:
+                raise InputError(f"there is no event {kind!r}; choose from {', '.join(KINDS)}")
+        try:
+            for order in self.orders:
+                canonical_id(order)
+        except ValueError as error:
+            raise InputError(str(error)) from None
+
+    def require_names(self, catalog: Catalog) -> None:
+        """Raise InputError for a symbol or an account that the venue does not have."""
+        for symbol in self.symbols:
+            catalog.require_instrument(symbol)
+        for account in self.accounts:
+            catalog.require_account(account)
+
+    def admits(self, row: Row) -> bool:
+        """Tell whether a table's row is wanted, going by the columns that it has."""
+        wanted = {"symbol": self.symbols, "account": self.accounts, "id": self.orders}
+        return all(row[name] in wanted[name] for name in wanted if wanted[name] and name in row)
+
+    def pick(self, events: Rows, catalog: Catalog) -> Rows:
+        """Return the wanted events, each with its text records."""
+        if self == EVERYTHING:
+            return events
+        kind = events["kind"]
+        is_event = kind != EventKind.TEXT.value
+        owners = np.flatnonzero(is_event)[np.cumsum(is_event) - is_event]
+        is_trade = kind == EventKind.TRADE.value
+        has_order = (events["order"] != 0) | np.isin(kind, _REJECTIONS)
+        wanted = self._side(events, owners, catalog, "", has_order)
+        wanted |= is_trade & self._side(events, owners, catalog, "maker_", is_trade)
+        if self.symbols:
+            numbers = [catalog.instrument_number(symbol) for symbol in self.symbols]
+            wanted &= _among(events["instrument"], numbers)
+        if self.kinds:
+            wanted &= np.isin(kind, [KINDS[name].value for name in self.kinds])
+        return np.compress(wanted[owners], events)
+
+    def _side(
+        self, events: Rows, owners: Rows, catalog: Catalog, role: str, has_order: Rows
+    ) -> Rows:
+        """Match the account and the order together, so that both are of one side of a trade."""
+        wanted = np.ones(len(events), np.bool_)
+        if self.accounts:
+            numbers = [catalog.account_number(account) for account in self.accounts]
+            wanted &= _among(events[f"{role}account"], numbers)
+        if self.orders:
+            ids = [canonical_id(order) for order in self.orders]
+            plain = np.array([each for each in ids if isinstance(each, int)], np.uint64)
+            matches = has_order & np.isin(events[f"{role}id"], plain)
+            is_id = events["column"] == Column[f"{role}id".upper()].value
+            texts = np.flatnonzero(is_id & (events["kind"] == EventKind.TEXT.value))
+            tails = events.view(np.uint8).reshape(-1, events.itemsize)[texts, -TEXT_BYTES:]
+            spelled = [each.encode() for each in ids if isinstance(each, str)]
+            matches[owners[texts]] = np.isin(tails.view(f"S{TEXT_BYTES}")[:, 0], spelled or [b""])
+            wanted &= matches
+        return wanted
+
+
+EVERYTHING = Selection()
+
+
+def _among(column: Rows, numbers: list[int]) -> Rows:
+    return np.isin(column, [number for number in numbers if number != UNKNOWN])

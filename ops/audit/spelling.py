@@ -1,0 +1,97 @@
+"""The engine's numbers as people know them: names, words and exact decimals."""
+
+from collections.abc import Iterable, Iterator
+from datetime import UTC, datetime, timedelta
+from decimal import Decimal
+from enum import IntEnum
+from typing import NamedTuple
+
+from twinbook.engine.catalog import Catalog, Instrument, Step
+from twinbook.engine.layout import Rows
+from twinbook.engine.records import ABSENT, NEVER, OFF_GRID, OrderType, Side, Stp, TimeInForce
+
+Cell = int | bool | str | Decimal | None
+Row = dict[str, Cell]
+Fields = dict[str, int]
+
+TERMS = ("type", "tif", "stop_price", "display_qty", "post_only", "stp", "expires")
+
+_CHUNK_ROWS = 4096
+
+
+class Report(NamedTuple):
+    """Rows that are made as they are printed. A row may leave out the columns that are empty."""
+
+    name: str
+    columns: tuple[str, ...]
+    rows: Iterable[Row]
+
+
+def fields_of(rows: Rows) -> Iterator[Fields]:
+    """Yield each record as a dictionary."""
+    names = rows.dtype.names or ()
+    for start in range(0, len(rows), _CHUNK_ROWS):
+        for values in rows[start : start + _CHUNK_ROWS].tolist():
+            yield dict(zip(names, values, strict=True))
+
+
+def word(choices: type[IntEnum], number: int) -> str | None:
+    """Name a value. A rejected command may hold one that has no name."""
+    try:
+        name = choices(number).name
+    except ValueError:
+        return str(number)
+    return None if name == "NONE" else name.lower()
+
+
+def amount(step: Step | None, count: int) -> Decimal | None:
+    """Return a price or a quantity, unless it is not given or has no unit."""
+    return None if step is None or count in (ABSENT, OFF_GRID) else step.times(count)
+
+
+def moment(time: int) -> str | None:
+    """Spell a time in ISO 8601, unless it stands for none."""
+    if not 0 < time < NEVER:
+        return None
+    seconds, fraction = divmod(time, 10**9)
+    day = datetime.fromtimestamp(0, UTC) + timedelta(seconds=seconds)
+    return f"{day:%Y-%m-%dT%H:%M:%S}.{fraction:09}Z"
+
+
+def instrument_of(catalog: Catalog, number: int) -> Instrument | None:
+    """Return an instrument, if there is one of that number."""
+    return catalog.instruments[number] if 0 <= number < len(catalog.instruments) else None
+
+
+def account_of(catalog: Catalog, number: int) -> str | None:
+    """Return an account's name, if there is one of that number."""
+    return catalog.accounts[number] if 0 <= number < len(catalog.accounts) else None
+
+
+def order_terms(order: Fields, catalog: Catalog, post_only: bool) -> Row:
+    """Spell the fields that a command and a resting order share."""
+    instrument = instrument_of(catalog, order["instrument"])
+    tick, lot = (instrument.tick, instrument.lot) if instrument else (None, None)
+    is_stop = order["type"] in (OrderType.STOP, OrderType.STOP_LIMIT)
+    return {
+        "symbol": instrument.symbol if instrument else None,
+        "account": account_of(catalog, order["account"]),
+        "id": str(order["id"]),
+        "side": word(Side, order["side"]),
+        "price": amount(tick, order["price"]),
+        "qty": amount(lot, order["qty"]),
+        "type": word(OrderType, order["type"]),
+        "tif": word(TimeInForce, order["tif"]),
+        "stop_price": amount(tick, order["stop_price"]) if is_stop or order["stop_price"] else None,
+        "display_qty": amount(lot, order["display_qty"] or ABSENT),
+        "post_only": post_only or None,
+        "stp": word(Stp, order["stp"]),
+        "expires": moment(order["expires"]),
+    }
+
+
+def spell(value: Cell) -> str:
+    """Return a cell as plain text."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    return f"{value:f}" if isinstance(value, Decimal) else "" if value is None else str(value)

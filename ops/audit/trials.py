@@ -1,0 +1,116 @@
+"""Tries a case on the engine, to see whether it still fails.
+
+An engine whose state is broken may go on to crash or to loop before anyone looks at it, so each
+trial runs in a process of its own, and dying there counts as failing.
+"""
+
+import faulthandler
+import mmap
+import os
+import signal
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+
+from twinbook.engine.layout import Rows, join_rows
+from twinbook.engine.matcher import BOOKS, Matcher, warm_up
+from twinbook.engine.records import Event
+from twinbook.ops.audit.case import Case
+from twinbook.ops.audit.checks import first_unequal
+
+SEARCH_STRIDES = (4096, 64, 1)  # a fault that heals itself is missed by the longer ones
+LOOKS_PER_TRIAL = 128
+CPU_S = 0.5  # for one stride, with CPU_S_PER_COMMAND for each command of the case
+CPU_S_PER_COMMAND = 5e-6
+
+
+class Failure(NamedTuple):
+    """The first `commands` of a case are enough to show it."""
+
+    commands: int
+    what: str
+
+
+class EngineTrial:
+    """Looks for a broken invariant, for a difference between the books, or for either."""
+
+    def __init__(self, book: str, invariants: bool, all_books: bool) -> None:
+        self._books = [book, *(other for other in BOOKS if all_books and other != book)]
+        self._invariants = invariants
+        for each in self._books:  # compile once, and not in each trial
+            warm_up(each)
+            if invariants:
+                Matcher(each).check_invariants()
+
+    def __call__(self, case: Case) -> Failure | None:
+        """Try a part of a failing case, looking only now and then."""
+        return self._try(case, max(1, len(case) // LOOKS_PER_TRIAL))
+
+    def search(self, case: Case) -> Failure | None:
+        """Try a whole journal, looking ever more closely until something is found."""
+        strides = SEARCH_STRIDES if self._invariants else SEARCH_STRIDES[:1]
+        return next(filter(None, (self._try(case, stride) for stride in strides)), None)
+
+    def _try(self, case: Case, stride: int) -> Failure | None:
+        with mmap.mmap(-1, mmap.PAGESIZE) as note:
+
+            def reach(count: int) -> None:
+                note[:8] = count.to_bytes(8)
+                signal.setitimer(signal.ITIMER_VIRTUAL, CPU_S + CPU_S_PER_COMMAND * len(case))
+
+            if (child := os.fork()) == 0:
+                _run_and_exit(lambda: self._run(case, stride, reach), note)
+            try:
+                status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+            except BaseException:
+                os.kill(child, signal.SIGKILL)
+                os.waitpid(child, 0)
+                raise
+            reached, what = (
+                int.from_bytes(note[:8]),
+                note[8:].rstrip(b"\0").decode(errors="replace"),
+            )
+        if status < 0:
+            hung = -status == signal.SIGVTALRM
+            what = (
+                "the engine hangs" if hung else f"the engine dies of {signal.Signals(-status).name}"
+            )
+        return Failure(reached, what) if status else None
+
+    def _run(self, case: Case, stride: int, reach: Callable[[int], None]) -> None:
+        matchers = [Matcher(book) for book in self._books]
+        for start, stop in _strides(len(case), stride):
+            reach(stop)
+            batches = list(case.batches(start, stop))
+            ours, *others = (self._apply(matcher, batches) for matcher in matchers)
+            for theirs in others:
+                if seq := first_unequal(ours, theirs):
+                    reach(seq)
+                    raise AssertionError(f"the books give different events at command {seq}")
+            if self._invariants:
+                matchers[0].check_invariants()
+        if len(matchers) > 1 and len({each.image().state_hash() for each in matchers}) > 1:
+            raise AssertionError(f"the books differ in state at command {len(case)}")
+
+    def _apply(self, matcher: Matcher, batches: list[tuple[Rows, int]]) -> Rows:
+        if len(batches) == 1:
+            return matcher.apply(*batches[0])
+        return join_rows([matcher.apply(*batch).view(np.uint8).copy() for batch in batches], Event)
+
+
+def _strides(count: int, stride: int) -> Iterator[tuple[int, int]]:
+    return ((start, min(count, start + stride)) for start in range(0, count, stride))
+
+
+def _run_and_exit(run: Callable[[], None], note: mmap.mmap) -> NoReturn:
+    status = 1
+    try:
+        faulthandler.disable()
+        run()
+        status = 0
+    except Exception as error:
+        what = (str(error) or repr(error)).encode()[: len(note) - 8]
+        note[8 : 8 + len(what)] = what
+    finally:
+        os._exit(status)

@@ -1,0 +1,144 @@
+"""`twinbook replay --shrink`."""
+
+import csv
+import os
+import shutil
+
+import numpy as np
+import pytest
+
+from tests.conftest import ROOT
+from tests.journal.journals import Recorder, run, twinbook
+from twinbook.engine import commands
+from twinbook.engine.catalog import Instrument
+from twinbook.engine.matcher import InvariantError, Matcher
+from twinbook.engine.records import EventKind
+from twinbook.ops.audit import trials
+from twinbook.snapshot.retention import Retention
+
+SOUND = "    _add_to_totals(state, order, -qty)\n"
+FAULTY = "    if qty != 777 or order.filled == 0:\n    " + SOUND
+
+
+def orders_in(case):
+    with (case / "orders.csv").open() as file:
+        return list(csv.DictReader(file))
+
+
+def with_needle(node, count, frame_commands=50):
+    """Hide a second fill of 777 among other flow. The orders lie apart, and far from the touch."""
+    steps = [("maker", "sell", 2000), (1, "buy", 5), (2, "buy", 777)]
+    for id, side, qty in steps:
+        node.trade(count // 4, frame_commands)
+        node.order("new", id if isinstance(id, str) else 10**9 + id, side, qty, 50, symbol="RARE")
+    node.trade(count // 4, frame_commands)
+
+
+@pytest.fixture
+def node(tmp_path):
+    node = Recorder(tmp_path / "a", 2**22)
+    node.run(commands.list_instrument(2, Instrument.of("RARE", "0.5")))
+    return node
+
+
+def test_a_fault_planted_in_the_rules_is_found_in_a_million_commands(node, tmp_path):
+    with_needle(node, 1_000_000, 5000)
+    shutil.copytree(ROOT / "twinbook", tmp_path / "twinbook")
+    rules = tmp_path / "twinbook/engine/resting.py"
+    assert rules.read_text().count(SOUND) == 1
+    rules.write_text(rules.read_text().replace(SOUND, FAULTY))
+    faulty = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path)}}
+
+    said = twinbook("replay", "a", "--check-invariants", "--shrink", "case", **faulty).stdout
+    assert "down to 3 " in said and "totals are wrong" in said
+    assert "twinbook match case/orders.csv -c case/venue.toml" in said
+    assert [row["qty"] for row in orders_in(tmp_path / "case")] == ["2000", "5", "777"]
+    twinbook("replay", "case", "--check-invariants", status=1, **faulty)
+    run("replay", tmp_path / "case", "--check-invariants")
+    matched = run("match", tmp_path / "case/orders.csv", "-c", tmp_path / "case")
+    assert matched.cells("event qty")[-1] == "trade 777"
+
+
+def on_needle(monkeypatch, act, book=None):
+    """Call `act` with the matcher and the event of the needle's last fill."""
+    apply = Matcher.apply
+
+    def faulty(self, records, time):
+        events = apply(self, records, time)
+        is_needle = (events["kind"] == EventKind.TRADE.value) & (events["qty"] == 777)
+        for index in np.flatnonzero(is_needle & (events["maker_leaves"] == 2000 - 5 - 777)):
+            if book in (None, self.book):
+                act(self, events[index])
+        return events
+
+    monkeypatch.setattr(Matcher, "apply", faulty)
+
+
+def shrunk(node, tmp_path, *options):
+    said = run("replay", node.path, "--shrink", tmp_path / "case", *options).stdout
+    return said, [row["qty"] for row in orders_in(tmp_path / "case")]
+
+
+def test_a_difference_between_the_books_is_shrunk(node, tmp_path, monkeypatch):
+    with_needle(node, 2000)
+    on_needle(monkeypatch, lambda matcher, event: event.__setitem__("price", 1), "ladder")
+    said, quantities = shrunk(node, tmp_path, "--compare-books")
+    assert "books give different events" in said and quantities == ["2000", "5", "777"]
+
+
+def hang(*_):
+    while True:
+        pass
+
+
+@pytest.mark.parametrize(("fault", "what"), [(hang, "hangs"), (lambda *_: os.abort(), "SIGABRT")])
+def test_an_engine_that_hangs_or_dies_is_shrunk_too(node, tmp_path, monkeypatch, fault, what):
+    with_needle(node, 8, 2)
+    on_needle(monkeypatch, fault)
+    monkeypatch.setattr(trials, "CPU_S", 0.1)
+    said, quantities = shrunk(node, tmp_path, "--check-invariants")
+    assert what in said and quantities == ["2000", "5", "777"]
+
+
+def test_a_case_that_needs_its_times_says_so(node, tmp_path, monkeypatch):
+    def fail_late(matcher, event):
+        if event["time"]:
+            raise InvariantError("too late")
+
+    with_needle(node, 200)
+    on_needle(monkeypatch, fail_late)
+    said, _ = shrunk(node, tmp_path, "--check-invariants")
+    assert "Run its journal" in said and "twinbook match" not in said
+
+
+def test_a_users_test_is_shrunk_from_a_snapshot_with_the_settings_it_needs(node, tmp_path):
+    catalog = node.machine.matcher.catalog
+    node.run(commands.configure(catalog, {"max_orders": 9}, symbol="RARE"))
+    node.order("new", "old", "buy", 3, 1, symbol="RARE", account="bob")
+    node.trade(100_000, 5000)
+    node.snapshot()
+    node.order("new", "young", "sell", 3, 2, symbol="RARE")
+    Retention(1, 1).apply(node.folder.journal, node.folder.snapshots)
+    test = 'cd "$TWINBOOK_CASE"; ! (grep old *.csv && grep young *.csv && grep "= 9" *.toml)'
+    shrunk(node, tmp_path, "--test", test)
+    assert [row["id"] for row in orders_in(tmp_path / "case")] == ["old", "young"]
+    assert "BOLT" not in (tmp_path / "case/venue.toml").read_text()
+    matched = run("match", tmp_path / "case/orders.csv", "-c", tmp_path / "case")
+    assert matched.cells("event account price") == ["accepted bob 1.0", "accepted ann 2.0"]
+
+
+@pytest.mark.parametrize(
+    ("options", "status", "cause"),
+    [
+        (["--check-invariants"], 1, "nothing to shrink"),
+        (["--test", "true"], 1, "nothing to shrink"),
+        (["--test", "false"], 2, "no orders at all"),
+        (["--test", "no-such-program"], 2, "cannot run"),
+        (["--test", "sleep 9", "--test-timeout", "0.01"], 1, "took over"),
+        ([], 2, "needs --check-invariants"),
+    ],
+)
+def test_nothing_is_written_without_a_real_failure(node, tmp_path, options, status, cause):
+    node.trade(50)
+    ran = run("replay", node.path, "--shrink", tmp_path / "case", *options, status=status)
+    assert cause in ran.stderr and not (tmp_path / "case").exists()
