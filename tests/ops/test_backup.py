@@ -1,0 +1,111 @@
+"""The read-only tools beside real nodes, and venues restored from their backups."""
+
+import json
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from tests.journal.journals import run
+from twinbook.ops import processes
+from twinbook.ops.scratch import ScratchVenue
+
+SMALL_FILES = """
+[journal]
+segment_bytes = 1048576
+
+[snapshots]
+every_commands = 20000
+"""
+TWINBOOK = [sys.executable, "-m", "twinbook"]
+
+
+@pytest.fixture
+def pair(tmp_path):
+    with ScratchVenue(tmp_path / "venue") as pair:
+        pair.edit("", SMALL_FILES)
+        pair.start("a", "b")
+        pair.wait_until_paired()
+        yield pair
+
+
+def order_file(path, count, first=1):
+    rows = (
+        f"{id},{('buy', 'sell')[id % 2]},{10 + id % 7},{1 + id % 5}\n"
+        for id in range(first, first + count)
+    )
+    path.write_text("id,side,price,qty\n" + "".join(rows))
+    return path
+
+
+def send(pair, count, first=1):
+    orders = order_file(pair.folder / "orders.csv", count, first)
+    return run("send", orders, "-c", pair.config).stdout
+
+
+def report(*arguments):
+    return json.loads(run(*arguments, "--json").stdout)
+
+
+def test_the_tools_work_beside_trading_and_a_venue_restores_from_a_backup(pair, tmp_path):
+    a, b, copy = pair.folder / "a", pair.folder / "b", tmp_path / "copy"
+    orders = order_file(tmp_path / "orders.csv", 90_000)
+    with (tmp_path / "followed.csv").open("wb") as followed:
+        follower = processes.spawn([*TWINBOOK, "replay", b, "--follow"], stdout=followed)
+    pair.cleanup.callback(processes.kill, follower)
+    sending = [*TWINBOOK, "send", orders, "-c", pair.config, "--rate", "25000"]
+    sender = processes.spawn(sending, stdout=subprocess.DEVNULL)
+    pair.cleanup.callback(processes.kill, sender)
+
+    pair.wait(lambda: any(a.glob("journal/*.zst")) and any(a.glob("snapshots/0*")), "archives")
+    backup = report("backup", a, copy)
+    while sender.poll() is None:
+        run("journal", "verify", a, "--head", backup["head"])
+        run("journal", "diff", a, b)
+        run("snapshot", "verify", b)
+        run("replay", a, "--verify")
+    assert sender.returncode == 0
+    last = pair.wait_until_level()[0].seq
+    for node in (a, b):
+        assert f"{last} of {last} commands" in run("replay", node, "--verify").stdout
+    events = run("replay", a).stdout
+    pair.wait(lambda: (tmp_path / "followed.csv").read_text() == events, "--follow to catch up")
+
+    pair.kill("a", "b")
+    for folder in (a, b, pair.folder / "witness"):
+        shutil.rmtree(folder)
+    for node in (a, b):
+        shutil.copytree(copy, node)
+    pair.start("a", "b")
+    pair.wait_until_paired()
+    assert "accepted" in send(pair, 100, first=10**6)
+    assert len({each.state_hash for each in pair.wait_until_level()}) == 1
+    for node in (a, b):
+        run("journal", "verify", node, "--head", backup["head"])
+        run("replay", node, "--verify")
+    assert events.startswith(run("replay", a, "--until", backup["last_seq"]).stdout)
+
+
+def test_a_restored_node_catches_up_from_archives_and_leads_alone_only_by_force(pair, tmp_path):
+    a, b, copy = pair.folder / "a", pair.folder / "b", tmp_path / "copy"
+    send(pair, 100)
+    backup = report("backup", b, copy)
+    pair.kill("b")
+    shutil.rmtree(b)
+    shutil.copytree(copy, b)
+    send(pair, 50_000, first=1000)
+    pair.wait(lambda: len(list(a.glob("journal/*.seg"))) == 1, "all else to be archived")
+    pair.start("b")
+    pair.wait_until_paired()
+    pair.wait_until_level()
+    assert run("replay", b).stdout == run("replay", a).stdout
+
+    pair.kill("a", "b")
+    shutil.rmtree(a)
+    shutil.copytree(copy, a)
+    pair.start("a")
+    pair.wait_for_status("a", lambda status: "lost data" in status.note, "to refuse to lead")
+    run("promote", "a", "-c", pair.config, "--force", "--yes")
+    assert "accepted" in send(pair, 10, first=10**6)
+    run("journal", "verify", a, "--head", backup["head"])
