@@ -10,6 +10,7 @@ from twinbook.engine.records import OFF_GRID, TEXT_BYTES, UNKNOWN
 Number = Decimal | int | str
 
 MAX_STEP_DIGITS = 18
+MAX_PLAIN_DIGITS = 64
 OUT_OF_RANGE = 2**62  # more ticks or lots than any order may have
 
 
@@ -24,6 +25,13 @@ def to_decimal(value: Number, what: str) -> Decimal:
     if not number.is_finite():
         raise ValueError(f"{what} {value!r} is not a finite number")
     return number
+
+
+def spell(value: int | str | Decimal) -> str:
+    """Spell a value in full; only a rejected amount can be so absurd as to need an exponent."""
+    if isinstance(value, Decimal) and abs(value.adjusted()) <= MAX_PLAIN_DIGITS:
+        return f"{value:f}"
+    return str(value)
 
 
 def check_text(text: str, what: str) -> str:

@@ -113,6 +113,11 @@ class BaseClient:
         return self._session.connected
 
     @property
+    def serving(self) -> bool:
+        """Whether that primary was trading, and not halted for want of its standby."""
+        return self._session.serving
+
+    @property
     def seq(self) -> int:
         """All events through this command have been returned. Give it as `after` to go on later."""
         inbox = self._session.inbox

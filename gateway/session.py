@@ -101,6 +101,11 @@ class Session:
         """What each node last said, for when nothing is happening."""
         return "; ".join(f"{contact.node}: {contact.note}" for contact in self._contacts)
 
+    @property
+    def serving(self) -> bool:
+        """Whether it is connected to a primary that has not halted."""
+        return self.connected and self._active is not None and self._active.ready_epoch > 0
+
     def submit(self, records: Rows) -> None:
         """Number a copy of some commands, and keep it until they are answered."""
         for part in self._checked_parts(records):

@@ -51,6 +51,25 @@ class Address(NamedTuple):
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
 
+def listening_socket(address: Address) -> socket.socket:
+    """Listen at an address, or raise an error that says why not."""
+    try:
+        family = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)[0][0]
+        return socket.create_server(address, family=family, backlog=1024)
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error
+        raise TwinbookError(f"cannot listen on {address}: {cause}") from error
+
+
+def tune(stream: socket.socket) -> None:
+    """Have a connection send at once, and notice a dead peer."""
+    with suppress(OSError):
+        stream.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        for name, value in TCP_OPTIONS.items():
+            if hasattr(socket, name):
+                stream.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
+
+
 class _Connection:
     def __init__(self, stream: socket.socket, link: Link, connecting: bool) -> None:
         self.stream = stream
@@ -85,12 +104,7 @@ class Reactor:
         self, address: Address, accept: Callable[[Link], None], tls: ssl.SSLContext | None = None
     ) -> None:
         """Hand each connection to an address to `accept`."""
-        try:
-            family = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)[0][0]
-            server = socket.create_server(address, family=family, backlog=1024)
-        except OSError as error:
-            cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error
-            raise TwinbookError(f"cannot listen on {address}: {cause}") from error
+        server = listening_socket(address)
         server.setblocking(False)
         self._own_sockets.append(server)
         self._selector.register(
@@ -173,11 +187,7 @@ class Reactor:
 
     def _adopt(self, stream: socket.socket, link: Link, connecting: bool) -> _Connection:
         stream.setblocking(False)
-        with suppress(OSError):
-            stream.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-            for name, value in TCP_OPTIONS.items():
-                if hasattr(socket, name):
-                    stream.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
+        tune(stream)
         self._connections.append(_Connection(stream, link, connecting))
         return self._connections[-1]
 

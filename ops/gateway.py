@@ -12,8 +12,12 @@ from typing import Any, Protocol
 from twinbook.engine.errors import InputError
 from twinbook.gateway.aio import AsyncClient
 from twinbook.gateway.keys import KeyFile
+from twinbook.gateway.sockets import Address
+from twinbook.gateway.tasks import run_together
+from twinbook.gateway.web.service import WebService
+from twinbook.gateway.web.terms import Terms
 from twinbook.ops import security
-from twinbook.ops.gateway_settings import GatewaySettings
+from twinbook.ops.gateway_settings import GatewaySettings, WebSettings
 from twinbook.ops.locks import locked
 from twinbook.ops.settings import VenueSettings, read_key
 from twinbook.ops.venue import Venue
@@ -62,15 +66,7 @@ class Gateway:
             raise InputError(f"the gateway {self._own.name!r} has no address to listen on")
         gc.collect()
         gc.freeze()  # or each full collection would walk every module
-        tasks = [asyncio.create_task(each.run()) for each in services]
-        stopping = asyncio.create_task(stop.wait())
-        ended, _ = await asyncio.wait([*tasks, stopping], return_when=asyncio.FIRST_COMPLETED)
-        for task in (*tasks, stopping):
-            task.cancel()
-        await asyncio.wait(tasks)
-        for task in (*ended, *tasks):
-            if not task.cancelled():
-                task.result()
+        await run_together(*(each.run() for each in services), stop.wait())
 
     def _connect(self, **options: Any) -> AsyncClient:
         """Return an operator's client, yet to be awaited, that waits out any outage."""
@@ -79,4 +75,37 @@ class Gateway:
 
     def _services(self) -> list[Service]:
         services: list[Service] = []
+        if self._own.http:
+            services.append(self._web(self._own.http))
         return services
+
+    def _web(self, address: Address) -> WebService:
+        settings, own = self._settings, self._own
+        return WebService(
+            address=address,
+            tls=security.listening_context(settings, address),
+            terms=_web_terms(own.web),
+            keys=self._keys,
+            command_limits=self._limits,
+            read_limits=security.rate_limits(settings),
+            venue=settings.id.bytes,
+            name=own.name,
+            folder=own.data,
+            connect=self._connect,
+            oldest_state=lambda: None,
+        )
+
+
+def _web_terms(web: WebSettings) -> Terms:
+    files, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+    room = files * 7 // 8 if files > 0 else web.connections  # the rest is for the other services
+    if room < web.connections:
+        log.warning("with a limit of %d open files, HTTP takes only %d connections", files, room)
+    return Terms(
+        connections=min(web.connections, room),
+        connections_per_account=web.connections_per_account,
+        request_timeout_s=web.request_timeout_ms / 1000,
+        answer_timeout_s=web.answer_timeout_ms / 1000,
+        idempotency_s=web.idempotency_seconds,
+        recent_events=web.recent_events,
+    )

@@ -2,9 +2,9 @@
 
 from typing import Annotated
 
-from pydantic import Field
+from pydantic import Field, StrictInt
 
-from twinbook.ops.sections import Endpoint, FilePath, Section
+from twinbook.ops.sections import Endpoint, FilePath, Milliseconds, Section
 
 _TEMPLATE = """
 [[gateways]]
@@ -14,11 +14,24 @@ http = "127.0.0.1:{11}"
 """
 
 
+Count = Annotated[StrictInt, Field(ge=1, le=10**9)]
+
+
+class WebSettings(Section):
+    connections: Count = 16_384
+    connections_per_account: Count | None = None
+    request_timeout_ms: Milliseconds = 10_000
+    answer_timeout_ms: Milliseconds = 10_000
+    idempotency_seconds: Count = 86_400
+    recent_events: Annotated[Count, Field(ge=1000, le=4_000_000)] = 250_000
+
+
 class GatewaySettings(Section):
     name: Annotated[str, Field(pattern=r"^[A-Za-z0-9_.-]{1,32}$")]  # part of its senders' names
     data: FilePath
 
     http: Endpoint | None = None
+    web: WebSettings = WebSettings()
 
 
 def first_gateway(port: int) -> str:

@@ -2,12 +2,12 @@
 
 import json
 from abc import ABC, abstractmethod
-from decimal import Decimal
 
 from rich.cells import cell_len
 
 from twinbook.cli import spreadsheet
 from twinbook.cli.orders.dates import write_time
+from twinbook.engine.catalog import spell
 from twinbook.engine.events import Event
 
 COLUMNS = (
@@ -16,21 +16,12 @@ COLUMNS = (
 )  # fmt: skip
 COUNTERS = ("seq", "time", "request", "trade_id")  # the only numbers in JSON
 
-_MAX_PLAIN_DIGITS = 64
-
 
 def printable(text: str) -> str:
     """Escape whatever a terminal would obey instead of showing."""
     if text.isprintable():
         return text
     return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
-
-
-def spell(value: int | str | Decimal) -> str:
-    """Spell a value in full; only a rejected amount can be so absurd as to need an exponent."""
-    if isinstance(value, Decimal) and abs(value.adjusted()) <= _MAX_PLAIN_DIGITS:
-        return f"{value:f}"
-    return str(value)
 
 
 class LineFormat(ABC):

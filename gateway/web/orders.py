@@ -1,0 +1,117 @@
+"""Every account's live orders, whichever channel entered them, from events alone."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from twinbook.engine.commands import decode_text
+from twinbook.engine.layout import Rows
+from twinbook.engine.matcher import Matcher
+from twinbook.engine.records import ABSENT, EventKind
+from twinbook.engine.rows import Lane
+
+# Plain ints: the loop below meets every event of the venue.
+_ACCEPTED, _TRADE, _TEXT = EventKind.ACCEPTED.value, EventKind.TRADE.value, EventKind.TEXT.value
+_CANCELLED = EventKind.CANCELLED.value
+_RESTATED = frozenset(map(int, (EventKind.MODIFIED, EventKind.TRIGGERED, EventKind.REFILLED)))
+_FIELDS = [
+    "account", "instrument", "kind", "side", "id", "order",
+    "price", "qty", "leaves", "maker_order", "shown",
+]  # fmt: skip
+
+
+@dataclass(slots=True)
+class Order:
+    number: int
+    account: int
+    instrument: int
+    id: str
+    side: int
+    price: int
+    leaves: int
+    shown: int
+    filled: int = 0
+
+    @property
+    def has_limit(self) -> bool:
+        """False for a stop that will arrive as a market order."""
+        return self.price != ABSENT
+
+
+def orders_in(matcher: Matcher) -> list[Order]:
+    """Return the live orders of an engine's state."""
+    tables = matcher.image().tables
+    return [
+        Order(
+            number=int(row["number"]),
+            account=int(row["account"]),
+            instrument=int(row["instrument"]),
+            id=decode_text(tables["texts"][row["name"] - 1]) if row["name"] else str(row["id"]),
+            side=int(row["side"]),
+            price=int(row["price"]),
+            leaves=int(row["qty"]),
+            shown=int(row["qty"] - row["hidden"]) if row["lane"] == Lane.SHOWN else 0,
+            filled=int(row["filled"]),
+        )
+        for row in tables["orders"]
+    ]
+
+
+class LiveOrders:
+    def __init__(self, saved: Iterable[Order] = ()) -> None:
+        """Begin with the orders of a checkpoint, oldest first."""
+        self._by_number: dict[int, Order] = {}
+        self._by_account: defaultdict[int, dict[str, Order]] = defaultdict(dict)
+        self._changed: dict[int, Order] = {}
+        self._ended: list[int] = []
+        for order in saved:
+            self._by_number[order.number] = self._by_account[order.account][order.id] = order
+        self._newest_saved = max(self._by_number, default=0)
+
+    def __len__(self) -> int:
+        return len(self._by_number)
+
+    def of(self, account: int) -> dict[str, Order]:
+        """Return an account's orders by id, oldest first."""
+        return self._by_account.get(account, {})
+
+    def apply(self, events: Rows) -> None:
+        """Take the events of whole commands."""
+        live, changed, text_at = self._by_number, self._changed, -2
+        for position, row in enumerate(events[_FIELDS].tolist()):
+            account, instrument, kind, side, id, number, price, qty, leaves, maker, shown = row
+            if kind == _TEXT:
+                text_at = position
+            elif kind == _ACCEPTED:
+                id = decode_text(events[text_at]) if text_at == position - 1 else str(id)
+                order = Order(number, account, instrument, id, side, price, leaves, shown)
+                live[number] = changed[number] = self._by_account[account][id] = order
+            elif kind == _CANCELLED:
+                self._end(live[number])
+            elif kind == _TRADE:
+                self._fill(live[number], qty, shown)
+                self._fill(live[maker], qty, max(0, live[maker].shown - qty))
+            elif kind in _RESTATED:
+                order = changed[number] = live[number]
+                order.price, order.leaves, order.shown = price, leaves, shown
+
+    def take_changes(self) -> tuple[list[Order], list[int]]:
+        """Return what a checkpoint must write, and the numbers of the orders that it must drop."""
+        changes = list(self._changed.values()), self._ended
+        self._newest_saved = max(self._newest_saved, max(self._changed, default=0))
+        self._changed, self._ended = {}, []
+        return changes
+
+    def _fill(self, order: Order, qty: int, shown: int) -> None:
+        order.filled += qty
+        order.leaves -= qty
+        order.shown = shown
+        self._changed[order.number] = order
+        if not order.leaves:
+            self._end(order)
+
+    def _end(self, order: Order) -> None:
+        del self._by_number[order.number], self._by_account[order.account][order.id]
+        self._changed.pop(order.number, None)
+        if order.number <= self._newest_saved:
+            self._ended.append(order.number)

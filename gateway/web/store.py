@@ -1,0 +1,179 @@
+"""The web service's SQLite file: idempotency keys, and a checkpoint of what events have told it.
+
+Only the keys cannot be had again from the journal, so only they are synced before they are used.
+"""
+
+import asyncio
+import dataclasses
+import operator
+import os
+import sqlite3
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from twinbook.engine.errors import TwinbookError
+from twinbook.engine.records import Event
+from twinbook.gateway.web.history import History, Span
+from twinbook.gateway.web.orders import LiveOrders, Order
+from twinbook.gateway.web.views import Answer
+from twinbook.journal.disk import disk_errors, sync_folder
+
+FORMAT_VERSION = 1
+MOST_EXPIRED_AT_ONCE = 20_000
+
+_SCHEMA = """
+BEGIN;
+CREATE TABLE head (venue BLOB, sender TEXT, seq INTEGER, hash BLOB);
+CREATE TABLE receipts (
+    request INTEGER PRIMARY KEY, account INTEGER, key TEXT, fingerprint BLOB, time REAL,
+    status INTEGER, body TEXT, UNIQUE (account, key)
+);
+CREATE INDEX receipts_by_time ON receipts (time);
+CREATE INDEX receipts_unanswered ON receipts (request) WHERE status IS NULL;
+CREATE TABLE orders (
+    number INTEGER PRIMARY KEY, account INTEGER, instrument INTEGER, id TEXT,
+    side INTEGER, price INTEGER, leaves INTEGER, shown INTEGER, filled INTEGER
+);
+CREATE TABLE spans (through INTEGER PRIMARY KEY, after INTEGER, events BLOB);
+CREATE TABLE activity (account INTEGER PRIMARY KEY, seq INTEGER);
+"""
+_columns_of = operator.attrgetter(*(field.name for field in dataclasses.fields(Order)))
+
+
+class Claim(NamedTuple):
+    """An account's idempotency key, and a hash of the request that it stands for."""
+
+    account: int
+    key: str
+    fingerprint: bytes
+
+
+@contextmanager
+def open_store(path: Path, venue: bytes, sender: str) -> Iterator["Store"]:
+    """Open or make a store. Any failure of it within the block is a TwinbookError."""
+    try:
+        with closing(sqlite3.connect(path)) as database:
+            yield Store(path, database, venue, sender)
+    except sqlite3.Error as error:
+        raise TwinbookError(f"cannot use {path}: {error}") from error
+
+
+class Store:
+    def __init__(self, path: Path, database: sqlite3.Connection, venue: bytes, sender: str) -> None:
+        self.path = path
+        self.sender = sender
+        self._database = database
+        (version,) = database.execute("PRAGMA user_version").fetchone()
+        if version > FORMAT_VERSION:
+            raise TwinbookError(f"{path} is from a newer twinbook")
+        database.execute("PRAGMA journal_mode = WAL")
+        database.execute("PRAGMA synchronous = NORMAL")  # `sync` does the rest, off the loop
+        if not version:
+            database.executescript(f"{_SCHEMA} PRAGMA user_version = {FORMAT_VERSION};")
+            database.execute("INSERT INTO head VALUES (?, ?, 0, x'')", (venue, sender))
+        head: tuple[bytes, str, int, bytes] = database.execute("SELECT * FROM head").fetchone()
+        its_venue, its_sender, self.seq, self.hash = head
+        if its_venue != venue:
+            raise TwinbookError(f"{path} belongs to another venue")
+        if its_sender != sender:  # a copy of another gateway's, whose request numbers are not ours
+            database.execute("DELETE FROM receipts")
+            database.execute("UPDATE head SET sender = ?", (sender,))
+        database.commit()
+        with disk_errors("sync", path.parent):
+            sync_folder(path.parent)
+
+    def load_orders(self) -> LiveOrders:
+        """Return the live orders at the checkpoint."""
+        rows = self._database.execute("SELECT * FROM orders ORDER BY number")
+        return LiveOrders(Order(*row) for row in rows)
+
+    def load_history(self, most_events: int) -> History:
+        """Return the events that led up to the checkpoint."""
+        rows = self._database.execute("SELECT * FROM spans ORDER BY through").fetchall()
+        latest = dict(self._database.execute("SELECT * FROM activity"))
+        history = History(most_events, rows[0][1] if rows else self.seq, latest)
+        for through, after, data in rows:
+            for span in Span(after, through, np.frombuffer(bytearray(data), Event.dtype)).split():
+                history.keep(span)
+        return history
+
+    def checkpoint(self, orders: LiveOrders, history: History, history_hash: bytes) -> None:
+        """Save what has changed since the last one."""
+        database = self._database
+        changed, ended = orders.take_changes()
+        database.executemany("DELETE FROM orders WHERE number = ?", zip(ended))
+        after, through, events = history.read(self.seq, most_events=2**63)
+        database.execute("INSERT INTO spans VALUES (?, ?, ?)", (through, after, events.tobytes()))
+        database.execute("DELETE FROM spans WHERE through <= ?", (history.start,))
+        self._save(history.seq, history_hash, changed, history.take_activity())
+
+    def begin_anew(self, seq: int, accounts: int, orders: list[Order]) -> None:
+        """Put a later state in the checkpoint's place, where the events between them are gone."""
+        self._database.execute("DELETE FROM orders")
+        self._database.execute("DELETE FROM spans")
+        self._save(seq, b"", orders, [(account, seq) for account in range(accounts)])
+
+    def find(self, claim: Claim) -> tuple[bytes, Answer] | None:
+        """Return the fingerprint and the answer of an answered request with the same key."""
+        row = self._database.execute(
+            "SELECT fingerprint, status, body FROM receipts WHERE account = ? AND key = ?",
+            claim[:2],
+        ).fetchone()
+        return (row[0], Answer(*row[1:])) if row else None
+
+    async def record(self, claims: dict[int, Claim]) -> None:
+        """Note durably which request each key is about to be sent as."""
+        now = time.time()
+        rows = [(request, *claim, now) for request, claim in claims.items()]
+        self._database.executemany("INSERT INTO receipts VALUES (?, ?, ?, ?, ?, NULL, NULL)", rows)
+        await self._sync()
+
+    def answer(self, request: int, answer: Answer) -> None:
+        """Note a request's answer. Until a checkpoint saves it, the journal can give it again."""
+        self._database.execute(
+            "UPDATE receipts SET status = ?, body = ? WHERE request = ?", (*answer, request)
+        )
+
+    async def recover(self, last_request: int) -> dict[int, Claim]:
+        """Free the keys of requests that never reached the venue; return those still unanswered."""
+        self._database.execute("DELETE FROM receipts WHERE request > ?", (last_request,))
+        await self._sync()  # their numbers are about to be used again
+        rows = self._database.execute(
+            "SELECT request, account, key, fingerprint FROM receipts WHERE status IS NULL"
+        )
+        return {request: Claim(*claim) for request, *claim in rows}
+
+    def expire(self, older_than_s: float) -> None:
+        """Forget old keys."""
+        self._database.execute(
+            "DELETE FROM receipts WHERE request IN"
+            " (SELECT request FROM receipts WHERE time < ? AND status IS NOT NULL LIMIT ?)",
+            (time.time() - older_than_s, MOST_EXPIRED_AT_ONCE),
+        )
+        self._database.commit()
+
+    def _save(
+        self, seq: int, history_hash: bytes, orders: list[Order], activity: list[tuple[int, int]]
+    ) -> None:
+        database = self._database
+        database.executemany(
+            "REPLACE INTO orders VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", map(_columns_of, orders)
+        )
+        database.executemany("REPLACE INTO activity VALUES (?, ?)", activity)
+        database.execute("UPDATE head SET seq = ?, hash = ?", (seq, history_hash))
+        database.commit()
+        self.seq, self.hash = seq, history_hash
+
+    async def _sync(self) -> None:
+        self._database.commit()
+        await asyncio.to_thread(_sync_file, self.path.with_name(f"{self.path.name}-wal"))
+
+
+def _sync_file(path: Path) -> None:
+    with disk_errors("sync", path), path.open("rb", buffering=0) as file:
+        os.fsync(file.fileno())

@@ -1,0 +1,162 @@
+"""What clients are sent. Decimals, ids and times are strings, which no JSON parser rounds."""
+
+import functools
+import json
+from decimal import Decimal
+from typing import Any, NamedTuple, NotRequired
+
+import numpy as np
+from typing_extensions import TypedDict
+
+from twinbook.engine.catalog import Catalog, spell
+from twinbook.engine.events import Event, decode_events
+from twinbook.engine.layout import Rows
+from twinbook.engine.records import EVERYONE, UNKNOWN, Side
+from twinbook.gateway.scope import Access, Scope
+from twinbook.gateway.web.orders import Order
+
+to_json = json.JSONEncoder(separators=(",", ":")).encode
+
+
+class EventView(TypedDict):
+    """A field that does not apply, or is another account's, is null. `time` counts nanoseconds."""
+
+    seq: int
+    time: str
+    event: str
+    symbol: str | None
+    account: str | None
+    id: str | None
+    side: str | None
+    price: str | None
+    qty: str | None
+    leaves: str | None
+    maker_id: str | None
+    maker_leaves: str | None
+    trade_id: str | None
+    reason: str | None
+
+
+class Outcome(TypedDict):
+    """The account's events that a command caused. If it was rejected, `error` is the reason."""
+
+    seq: int
+    events: list[EventView]
+    error: NotRequired[str]
+    message: NotRequired[str]
+
+
+class OrderView(TypedDict):
+    """A live order. `order` is the venue's number for it, and `leaves` is what is open."""
+
+    id: str
+    order: str
+    symbol: str
+    side: str
+    price: str | None
+    leaves: str
+    filled: str
+    shown: str
+
+
+class OrderList(TypedDict):
+    """Live orders as they were at `seq`, oldest first. `next` is null on the last page."""
+
+    seq: int
+    orders: list[OrderView]
+    next: str | None
+
+
+class InstrumentView(TypedDict):
+    symbol: str
+    tick: str
+    lot: str
+
+
+class InstrumentList(TypedDict):
+    instruments: list[InstrumentView]
+
+
+class Health(TypedDict):
+    status: str
+    seq: int
+    epoch: int
+
+
+class Failure(TypedDict):
+    error: str
+    message: str
+
+
+class Answer(NamedTuple):
+    """An `Outcome` as it is sent, the first time and on every retry."""
+
+    status: int
+    body: str
+
+
+def events_of(account: int, events: Rows, catalog: Catalog, after: int = 0) -> list[EventView]:
+    """Return an account's own events after a command, less the other party's part in each trade."""
+    seen = _scope_of(account).select(events, after)
+    is_own = seen["account"] != EVERYONE
+    own = seen if is_own.all() else np.compress(is_own, seen)
+    return [_event_view(event) for event in decode_events(own, catalog)]
+
+
+def answer_of(account: int, events: Rows, catalog: Catalog) -> Answer:
+    """Describe all that one command caused."""
+    own = events_of(account, events, catalog)
+    outcome = Outcome(seq=int(events["seq"][0]), events=own)
+    if not (own and own[0]["event"].endswith("rejected")):
+        return Answer(200, to_json(outcome))
+    reason = outcome["error"] = str(own[0]["reason"])
+    outcome["message"] = f"the venue rejected it: {reason.replace('_', ' ')}"
+    return Answer(404 if reason == "unknown_order" else 422, to_json(outcome))
+
+
+def order_view(order: Order, catalog: Catalog) -> OrderView:
+    """Describe a live order."""
+    instrument = catalog.instruments[order.instrument]
+    return OrderView(
+        id=order.id,
+        order=str(order.number),
+        symbol=instrument.symbol,
+        side=Side(order.side).name.lower(),
+        price=spell(instrument.tick.times(order.price)) if order.has_limit else None,
+        leaves=spell(instrument.lot.times(order.leaves)),
+        filled=spell(instrument.lot.times(order.filled)),
+        shown=spell(instrument.lot.times(order.shown)),
+    )
+
+
+def with_fields(body: str, **fields: Any) -> str:
+    """Put more fields at the start of a JSON object."""
+    return f"{to_json(fields)[:-1]},{body[1:]}"
+
+
+@functools.lru_cache(maxsize=1024)
+def _scope_of(account: int) -> Scope:
+    return Scope({account: Access.WATCH}, False, UNKNOWN, 0)
+
+
+def _event_view(event: Event) -> EventView:
+    return {
+        "seq": event.seq,
+        "time": str(event.time),
+        "event": event.event,
+        "symbol": event.symbol,
+        "account": event.account,
+        "id": _spelled(event.id),
+        "side": event.side,
+        "price": _spelled(event.price),
+        "qty": _spelled(event.qty),
+        "leaves": _spelled(event.leaves),
+        "maker_id": _spelled(event.maker_id),
+        "maker_leaves": _spelled(event.maker_leaves),
+        "trade_id": _spelled(event.trade_id),
+        "reason": event.reason,
+    }
+
+
+def _spelled(value: int | str | Decimal | None) -> str | None:
+    return None if value is None else spell(value)
