@@ -23,6 +23,7 @@ from twinbook.cli.orders.clean_cells import (
     QTY,
     STOP_PRICE,
     SYMBOL,
+    TOTAL_QTY,
     UNCLEAN,
     ZERO,
     Bytes,
@@ -209,14 +210,27 @@ def _write_command(memory: _Memory, text: Bytes, count: int) -> int:
     command.instrument = memory.lessons[symbol].instrument
     command.account = memory.lessons[account].account
     command.id = number
+    return written if _read_amounts(memory, text, command) else UNCLEAN
 
+
+@inline
+def _read_amounts(memory: _Memory, text: Bytes, command: Command) -> bool:
+    """Replace the amounts of the remembered command, and tell whether all were plain."""
     cells = memory.cells
     tick, lot = memory.grids[2 * command.instrument], memory.grids[2 * command.instrument + 1]
     price_ok, command.price = _read_amount(text, cells[PRICE], tick, command.price)
-    qty_ok, command.qty = _read_amount(text, cells[QTY], lot, command.qty)
+    qty = cells[QTY if _is_filled(cells[QTY]) else TOTAL_QTY]
+    qty_ok, command.qty = _read_amount(text, qty, lot, command.qty)
     stop_ok, command.stop_price = _read_amount(text, cells[STOP_PRICE], tick, command.stop_price)
     shown_ok, command.display_qty = _read_amount(text, cells[DISPLAY_QTY], lot, command.display_qty)
-    return written if price_ok and qty_ok and stop_ok and shown_ok else UNCLEAN
+    # Zero would mean that the cell was empty, so the careful way has a stand-in for it.
+    shows_none = command.display_qty == 0 and _is_filled(cells[DISPLAY_QTY])
+    return price_ok and qty_ok and stop_ok and shown_ok and not shows_none
+
+
+@inline
+def _is_filled(cell: Cell) -> bool:
+    return cell.start < cell.end
 
 
 @inline
@@ -254,9 +268,9 @@ def _spell_key(key: Bytes, text: Bytes, cells: Table[Cell], kind: int) -> int:
     first, last = (0, CELLS) if kind == _TERMS else (kind, kind + 1)
     for column in range(first, last):
         start, end = cells[column].start, cells[column].end
-        if start == end or (column != kind and column in (ID, ACCOUNT, IGNORED)):
+        if start == end or (column != kind and column in (ACCOUNT, IGNORED)):
             continue
-        if column != kind and (column in (SYMBOL, NAMELESS) or is_amount(column)):
+        if column != kind and (column in (SYMBOL, ID, NAMELESS) or is_amount(column)):
             end = start
         if length + 2 + end - start > _KEY_BYTES:
             return UNCLEAN

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from twinbook.cli.orders.rows import AMOUNT_COLUMNS
 from twinbook.cli.orders.vocabulary import COLUMNS
 from twinbook.engine.jit import compiled, inline
 from twinbook.engine.layout import Record, Table, i64
@@ -13,9 +14,8 @@ Integers = NDArray[np.int64]
 UNCLEAN = -1
 
 # Cells are kept in the order of COLUMNS, followed by two for what is not read.
-SYMBOL, ACCOUNT, ID, PRICE, QTY, STOP_PRICE, DISPLAY_QTY = map(
-    COLUMNS.index, ("symbol", "account", "id", "price", "qty", "stop_price", "display_qty")
-)
+SYMBOL, ACCOUNT, ID = map(COLUMNS.index, ("symbol", "account", "id"))
+PRICE, QTY, TOTAL_QTY, STOP_PRICE, DISPLAY_QTY = map(COLUMNS.index, AMOUNT_COLUMNS)
 IGNORED, NAMELESS = len(COLUMNS), len(COLUMNS) + 1
 CELLS = NAMELESS + 1
 
@@ -35,7 +35,7 @@ class Cell(Record):
 @inline
 def is_amount(column: int) -> bool:
     """Tell whether a column counts ticks or lots."""
-    return column in (PRICE, QTY, STOP_PRICE, DISPLAY_QTY)
+    return column in (PRICE, QTY, TOTAL_QTY, STOP_PRICE, DISPLAY_QTY)
 
 
 @inline

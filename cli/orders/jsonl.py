@@ -32,6 +32,8 @@ class JsonRows:
 
     def values(self, line: str) -> Values:
         """Return the row that a line holds."""
+        if line.lstrip().startswith("["):
+            raise ValueError("each line must be one JSON object; `jq -c '.[]'` splits an array")
         try:
             pairs = _DECODER.decode(line)
         except json.JSONDecodeError as error:

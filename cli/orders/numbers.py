@@ -56,7 +56,7 @@ class Numbers:
             raise ValueError(f"{what} {text!r} is not a number")
         signs = _NAMES.keys() & plain
         found = readings[self._choose(readings, signs, f"{what} {text!r}") if signs else "."]
-        if found["exponent"] and int(found["exponent"][1:]) > 0:
+        if found["exponent"] and int(found["exponent"][1:]) > len(found["fraction"] or ""):
             raise ValueError(
                 f"{what} {text!r} may have been rounded by a spreadsheet; write all its digits"
             )

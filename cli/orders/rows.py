@@ -14,12 +14,12 @@ from twinbook.engine.layout import Rows
 from twinbook.engine.records import FIRST_CONTROL, Action
 
 DEFAULT_SYMBOL = "DEFAULT"
-AMOUNT_COLUMNS = ("price", "qty", "stop_price", "display_qty")
+AMOUNT_COLUMNS = ("price", "qty", "total_qty", "stop_price", "display_qty")
 
 Values = Mapping[str, str | Decimal]
 """A row by column, without its empty cells. Only JSON's own numbers are already decimals."""
 
-_WITHOUT_RULE = ("type", "stop_price", "display_qty", "post_only", "stp", "expires")
+_MASS_CANCEL_COLUMNS = ("symbol", "account", "side")
 
 
 def is_request(records: Rows) -> Rows:
@@ -101,15 +101,12 @@ class RowReader:
         """Return a row's records, or raise a ValueError that says what is wrong with it."""
         terms = {column: self._read(column, value) for column, value in _with_side(values).items()}
         action = Action[terms.pop("action", "new").upper()]
-        if "id" not in terms:
+        if action == Action.MASS_CANCEL:
+            terms = _mass_cancel_terms(terms)
+        elif "id" not in terms:
             raise ValueError("the id is missing")
         if "symbol" not in terms:
             self.names.ensure_default_symbol()
-        for column in _WITHOUT_RULE:
-            if terms.pop(column, None) not in (None, "limit", False):
-                raise ValueError(f"the engine has no rule for {column} {values[column]!r}")
-        if action == Action.NEW:
-            _require(terms, "side", "price", "qty")
         records = commands.order_command(self.names.catalog, action, **terms)
         return self.names.after_listings(records)
 
@@ -134,10 +131,12 @@ def _with_side(values: Values) -> Values:
     return values
 
 
-def _require(terms: Mapping[str, Any], *columns: str) -> None:
-    missing = [column for column in columns if column not in terms]
-    if missing:
-        raise ValueError(f"this new order has no {' and no '.join(missing)}")
+def _mass_cancel_terms(terms: dict[str, Any]) -> dict[str, Any]:
+    """Refuse whatever its writer may have thought would narrow it, and would not."""
+    for column, value in terms.items():
+        if column not in _MASS_CANCEL_COLUMNS and value is not False:
+            raise ValueError(f"a mass cancel goes by symbol, account and side, not by {column}")
+    return terms | {"id": 0}
 
 
 def _require_decoded(column: str, text: str) -> None:

@@ -8,33 +8,18 @@ import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from enum import IntEnum
 from pathlib import Path
 from typing import IO, Any
 
-import numpy as np
 import zstandard
 
 from twinbook.cli import spreadsheet
 from twinbook.cli.orders import binary
-from twinbook.cli.orders.rows import is_request
+from twinbook.cli.orders.spelling import cells_of
 from twinbook.cli.orders.vocabulary import COLUMNS
-from twinbook.engine.catalog import Catalog, Step
-from twinbook.engine.commands import decode_text
+from twinbook.engine.catalog import Catalog
 from twinbook.engine.errors import InputError
 from twinbook.engine.layout import Rows
-from twinbook.engine.records import (
-    ABSENT,
-    OFF_GRID,
-    Action,
-    Column,
-    CommandFlag,
-    Side,
-    TimeInForce,
-)
-
-Cells = dict[str, list[str]]
-"""Rows by column; an empty cell is an empty string."""
 
 _TEXT_COLUMNS = ("symbol", "account", "id")
 _FORMATS = {".csv": "csv", ".jsonl": "jsonl", ".ndjson": "jsonl", ".bin": "bin"}
@@ -84,7 +69,7 @@ def write_csv(
     """Write the clients' commands among `batches`; control commands have no row."""
     stream.write(f"{','.join(columns)}\n".encode())
     for batch in batches:
-        cells = _cells(batch, catalog)
+        cells = cells_of(batch, catalog, columns)
         for column in set(_TEXT_COLUMNS).intersection(columns):
             cells[column] = [text if text.isalnum() else _csv_text(text) for text in cells[column]]
         rows = zip(*(cells[column] for column in columns), strict=True)
@@ -96,7 +81,7 @@ def write_jsonl(
 ) -> None:
     """Like `write_csv`, with every value a string and empty ones left out."""
     for batch in batches:
-        cells = _cells(batch, catalog)
+        cells = cells_of(batch, catalog, columns)
         members = (
             [text and f'"{column}":{_json_text(text)}' for text in cells[column]]
             for column in columns
@@ -112,59 +97,6 @@ def write_binary(stream: IO[bytes], batches: Iterable[Rows], count: int) -> None
     for batch in batches:
         stream.write(binary.from_commands(batch, done).tobytes())
         done += len(batch)
-
-
-def _cells(records: Rows, catalog: Catalog) -> Cells:
-    action = records["action"]
-    has_row = is_request(records)
-    cells = _plain_cells(records.compress(has_row), catalog)
-    rows_before = np.cumsum(has_row)
-    commands = np.flatnonzero(action != Action.TEXT.value)
-    texts = np.flatnonzero(action == Action.TEXT.value)
-    for position in texts[has_row[commands[np.searchsorted(commands, texts)]]]:
-        column = Column(records[position]["column"]).name.lower()
-        cells[column][rows_before[position]] = decode_text(records[position])
-    return cells
-
-
-def _plain_cells(commands: Rows, catalog: Catalog) -> Cells:
-    symbols = {number: each.symbol for number, each in enumerate(catalog.instruments)}
-    ticks = {number: each.tick for number, each in enumerate(catalog.instruments)}
-    lots = {number: each.lot for number, each in enumerate(catalog.instruments)}
-    instruments = commands["instrument"]
-    named = commands["flags"] & CommandFlag.DEFAULT_SYMBOL.value == 0
-    is_new = commands["action"] == Action.NEW.value
-    cells = {column: [""] * len(commands) for column in COLUMNS}
-    return cells | {
-        "action": _look_up(_words(Action), commands["action"]),
-        "symbol": _look_up(symbols, np.where(named, instruments, -1)),
-        "account": _look_up(dict(enumerate(catalog.accounts)), commands["account"]),
-        "id": list(map(str, commands["id"].tolist())),
-        "side": _look_up(_words(Side), commands["side"]),
-        "price": _amounts(commands["price"], instruments, ticks),
-        "qty": _amounts(commands["qty"], instruments, lots),
-        "tif": _look_up(_words(TimeInForce), np.where(is_new, commands["tif"], -1)),
-    }
-
-
-def _words(choices: type[IntEnum]) -> dict[int, str]:
-    return {each.value: each.name.lower() for each in choices if each.name != "NONE"}
-
-
-def _look_up(texts: dict[int, str], numbers: Rows) -> list[str]:
-    return [texts.get(number, "") for number in numbers.tolist()]
-
-
-def _amounts(counts: Rows, instruments: Rows, steps: dict[int, Step]) -> list[str]:
-    return [
-        "" if count in (ABSENT, OFF_GRID) or number not in steps else _amount(steps[number], count)
-        for count, number in zip(counts.tolist(), instruments.tolist(), strict=True)
-    ]
-
-
-@functools.lru_cache(maxsize=2**16)
-def _amount(step: Step, count: int) -> str:
-    return f"{step.times(count):f}"
 
 
 def _json_text(text: str) -> str:

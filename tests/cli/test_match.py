@@ -32,6 +32,34 @@ def test_symbols_and_accounts_are_made_as_they_appear():
     ]
 
 
+def test_every_column_reaches_its_rule():
+    orders = """\
+action,id,side,price,qty,total_qty,type,tif,stop_price,display_qty,post_only,stp,expires
+,ice,sell,10,5,,,gtd,,2,,,4 March 2026
+,stop,buy,,1,,stop,,10,,,,
+,post,buy,10,1,,,,,,true,,
+,own,buy,10,1,,,,,,,cancel_taker,
+,take,buy,,3,,market,,,,,,
+modify,ice,,,,9,,,,,,,
+mass_cancel,,sell
+"""
+    done = run("match", "-", "--tick", 1, stdin=orders)
+    events = csv_rows(done.stdout, "event", "id", "qty", "reason")
+    assert [
+        " ".join(each).strip() for each in events if each[0] not in ("accepted", "refilled")
+    ] == [
+        "rejected post 1 would_take",
+        "cancelled own 1 self_trade",
+        "trade take 2",
+        "trade take 1",
+        "triggered stop 1",
+        "trade stop 1",
+        "modified ice 5",
+        "cancelled ice 5 requested",
+        "mass_cancelled",
+    ]
+
+
 @pytest.mark.parametrize(
     ("accounts", "reasons"),
     [

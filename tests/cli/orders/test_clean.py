@@ -26,14 +26,21 @@ IDS = ["0", "1", "007", "a", "a-b_c", "1e5", "x" * 64, *(str(2**64 + n) for n in
 ODD_IDS = ["", "x" * 65, "-1", "1.0", "1E+5", "é", " a", "'1", 'a"b', "a\\b", "9" * 20, str(2**63)]
 # By column: cells that a run of rows can share, and cells to meet after those.
 CELLS = {
-    "action": (["new", "", "modify", "cancel", "NEW"], ["action", "buy", "x"]),
+    "action": (["new", "", "modify", "cancel", "NEW"], ["action", "buy", "mass_cancel", "x"]),
     "symbol": (["ACME", "BOND", "COIN", ""], ["acme", "NOPE", "y" * 120]),
     "account": (["trader", "Müller", ""], ["nobody"]),
     "id": (IDS, ODD_IDS),
     "side": (["buy", "S"], ["", "hold"]),
     "price": (AMOUNTS, ODD_AMOUNTS),
     "qty": (AMOUNTS, ODD_AMOUNTS),
-    "tif": (["", "ioc"], ["x"]),
+    "total_qty": ([""], AMOUNTS),
+    "type": (["", "limit", "MKT"], ["stop", "x"]),
+    "tif": (["", "ioc", "fok"], ["gtd", "x"]),
+    "stop_price": (["", "", *AMOUNTS], ODD_AMOUNTS),
+    "display_qty": (["", "0", "0", *AMOUNTS], ODD_AMOUNTS),
+    "post_only": (["", "true", "false"], ["Y", "x"]),
+    "stp": (["", "cancel_both"], ["x"]),
+    "expires": (["", "2026-03-04", "1772641800"], ["03/04/2026"]),
     "note": ([""], ["a;b", 'a"b', "a\nb"]),
 }
 
@@ -48,11 +55,11 @@ def tables(draw):
     random.shuffle(columns)
     row = {column: CELLS[column][0][0] for column in columns}
     rows = []
-    for _ in range(40):
+    for _ in range(60):
         column = random.choice(columns)
         row = row | {column: random.choice(CELLS[column][0])}
         rows.append(
-            row | {column: random.choice(CELLS[column][1])} if random.random() < 0.08 else row
+            row | {column: random.choice(CELLS[column][1])} if random.random() < 0.04 else row
         )
     return columns, rows, random
 
@@ -90,6 +97,11 @@ def test_both_readers_agree_on_json_lines(table, comma, mark):
     assert_agreement("".join("{" + comma.join(each) + "}\n" for each in members), decimal_mark=mark)
 
 
+def test_both_readers_agree_where_a_row_differs_from_the_last_in_more_than_amounts():
+    assert_agreement("action,id\nmass_cancel,\nmass_cancel,7\n")
+    assert_agreement("action,id,qty,total_qty\nmodify,1,,5\nmodify,1,,6\nmodify,1,7,\nmodify,1,8,9")
+
+
 @pytest.mark.parametrize("write", [write_csv, write_jsonl])
 @pytest.mark.parametrize(("symbols", "most_careful_rows"), [(1, 20), (60, 600)])
 def test_clean_rows_seldom_reach_the_careful_reader(write, symbols, most_careful_rows):
@@ -111,15 +123,38 @@ def test_clean_rows_seldom_reach_the_careful_reader(write, symbols, most_careful
 TEXTS = st.text("=+-@'\",;.0123E é", min_size=1, max_size=7).filter(
     lambda text: text == text.strip()
 )
+AMOUNT = st.sampled_from(AMOUNTS)
+NEW_TERMS = st.fixed_dictionaries({
+    "type": st.sampled_from(["limit", "market", "stop", "stop_limit"]),
+    "tif": st.sampled_from(["gtc", "ioc", "fok", "aon", "day", "gtd"]),
+    "stop_price": st.sampled_from(["5", "1.25", "0.001"]),
+    "display_qty": st.sampled_from([None, "10", "0", "0.5"]),
+    "post_only": st.booleans(),
+    "stp": st.sampled_from([None, "cancel_taker", "cancel_maker", "cancel_both"]),
+    "expires": st.integers(1, 2**63 - 1),
+})  # fmt: skip
+
+
+def with_terms(order):
+    owner = {name: order[name] for name in ("symbol", "account", "side")}
+    if order["action"] == Action.NEW:
+        others = NEW_TERMS.map(lambda terms: order | terms)
+    elif order["action"] == Action.MODIFY:
+        others = st.just(order | {"qty": None, "total_qty": order["qty"], "stop_price": "0"})
+    else:
+        others = st.just(owner | {"action": Action.MASS_CANCEL, "id": 0})
+    return st.just(order) | others
+
+
 ORDERS = st.fixed_dictionaries({
     "action": st.sampled_from([Action.NEW, Action.MODIFY, Action.CANCEL]),
     "id": st.integers(0, 2**64 - 1) | TEXTS,
     "symbol": st.sampled_from([None, "ACME", "BOND", "COIN"]) | TEXTS,
     "account": st.sampled_from([None, "Müller"]) | TEXTS,
     "side": st.sampled_from(["buy", "sell"]),
-    "price": st.sampled_from(AMOUNTS),
-    "qty": st.sampled_from(AMOUNTS),
-})  # fmt: skip
+    "price": AMOUNT,
+    "qty": AMOUNT,
+}).flatmap(with_terms)  # fmt: skip
 
 
 @given(st.lists(ORDERS, max_size=8), st.sampled_from([write_csv, write_jsonl]))

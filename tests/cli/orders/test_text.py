@@ -106,6 +106,8 @@ def test_a_code_page_must_be_named_only_where_it_matters():
         (HEADER + '"1,buy,1,5\n2,buy,1,5', "line 2: a double quote is opened and never closed"),
         (HEADER + '"1"2,buy,1,5', "line 2: text follows the closing quote of cell 1"),
         ("id,side,price,qty,expires\n1,buy,1,5,03/04/2026", "line 2: expires '03/04/2026'"),
+        ("action,id\nmass_cancel,7", "line 2: a mass cancel goes by symbol, account and side"),
+        ("id,side,qty,type\n1,buy,5,stop", "line 2: this new order has no stop_price"),
         ("id,side,price,qty,size\n", "line 1: both 'qty' and 'size' name the column qty"),
         ("1,buy,1,5\n2,buy,1,5\n", "line 1: expected a header"),
         ('[{"id": 1}]', "line 1: each line must be one JSON object"),

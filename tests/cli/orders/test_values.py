@@ -53,6 +53,7 @@ def test_any_text_is_refused_or_keeps_its_digits(text):
         ("0,125", "0.125"),
         ("1,23,456.5", "123456.5"),
         ("1E-08", "1e-8"),
+        ("1.25025E+03", "1250.25"),
     ],
 )
 def test_other_spellings_of_numbers(text, value):

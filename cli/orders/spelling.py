@@ -1,0 +1,108 @@
+"""From commands back to the cells of an order file."""
+
+import functools
+from collections.abc import Callable, Sequence
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+from twinbook.cli.orders.dates import write_time
+from twinbook.cli.orders.rows import is_request
+from twinbook.engine.catalog import MAX_STEP_DIGITS, Catalog, Step
+from twinbook.engine.commands import decode_text
+from twinbook.engine.layout import Rows
+from twinbook.engine.records import (
+    ABSENT,
+    OFF_GRID,
+    Action,
+    Column,
+    CommandFlag,
+    OrderType,
+    Side,
+    Stp,
+    TimeInForce,
+)
+
+Cells = dict[str, list[str]]
+"""Rows by column; an empty cell is an empty string."""
+
+# For an amount whose own spelling the command did not keep.
+_OFF_EVERY_GRID = f"1E-{MAX_STEP_DIGITS + 1}"
+
+
+def cells_of(records: Rows, catalog: Catalog, columns: Sequence[str]) -> Cells:
+    """Spell some columns of the clients' commands among `records`."""
+    action = records["action"]
+    has_row = is_request(records)
+    cells = _plain_cells(records.compress(has_row), catalog, columns)
+    rows_before = np.cumsum(has_row)
+    commands = np.flatnonzero(action != Action.TEXT.value)
+    texts = np.flatnonzero(action == Action.TEXT.value)
+    owners = commands[np.searchsorted(commands, texts)]
+    for position, owner in zip(texts[has_row[owners]], owners[has_row[owners]], strict=True):
+        column = Column(records[position]["column"]).name.lower()
+        row, is_total = rows_before[position], records[owner]["flags"] & CommandFlag.TOTAL_QTY
+        column = "total_qty" if column == "qty" and is_total else column
+        if column in cells:
+            cells[column][row] = decode_text(records[position])
+    return cells
+
+
+def _plain_cells(commands: Rows, catalog: Catalog, columns: Sequence[str]) -> Cells:
+    """Spell each field, or leave it empty where the engine would not read it."""
+    instruments = dict(enumerate(catalog.instruments))
+    action, flags, numbers = commands["action"], commands["flags"], commands["instrument"]
+    is_new, is_mass = action == Action.NEW.value, action == Action.MASS_CANCEL.value
+    is_modify = action == Action.MODIFY.value
+    is_total = flags & CommandFlag.TOTAL_QTY.value != 0
+    has_stop = (commands["stop_price"] != 0) | (commands["type"] >= OrderType.STOP.value)
+
+    def words(choices: type[IntEnum], field: str, given: Any = True) -> list[str]:
+        names = {each.value: each.name.lower() for each in choices if each.name != "NONE"}
+        return _look_up(names, np.where(given, commands[field], -1))
+
+    def amounts(field: str, step: str, given: Any = True) -> list[str]:
+        steps = {number: getattr(each, step) for number, each in instruments.items()}
+        return _amounts(np.where(given, commands[field], ABSENT), numbers, steps)
+
+    spellers: dict[str, Callable[[], list[str]]] = {
+        "action": lambda: words(Action, "action"),
+        "symbol": lambda: _look_up(
+            {number: each.symbol for number, each in instruments.items()},
+            np.where(flags & CommandFlag.DEFAULT_SYMBOL.value, -1, numbers),
+        ),
+        "account": lambda: _look_up(dict(enumerate(catalog.accounts)), commands["account"]),
+        "id": lambda: np.where(is_mass, "", commands["id"].astype(str)).tolist(),
+        "side": lambda: words(Side, "side"),
+        "price": lambda: amounts("price", "tick", ~is_mass),
+        "qty": lambda: amounts("qty", "lot", ~is_mass & ~is_total),
+        "total_qty": lambda: amounts("qty", "lot", is_total),
+        "type": lambda: words(OrderType, "type", is_new),
+        "tif": lambda: words(TimeInForce, "tif", is_new),
+        "stop_price": lambda: amounts("stop_price", "tick", has_stop | is_modify),
+        "display_qty": lambda: amounts("display_qty", "lot", commands["display_qty"] != 0),
+        "post_only": lambda: np.where(flags & CommandFlag.POST_ONLY.value, "true", "").tolist(),
+        "stp": lambda: words(Stp, "stp"),
+        "expires": lambda: [
+            "" if moment in (0, ABSENT) else write_time(max(moment, 1))
+            for moment in commands["expires"].tolist()
+        ],
+    }
+    return {column: spellers[column]() for column in columns}
+
+
+def _look_up(texts: dict[int, str], numbers: Rows) -> list[str]:
+    return [texts.get(number, "") for number in numbers.tolist()]
+
+
+def _amounts(counts: Rows, instruments: Rows, steps: dict[int, Step]) -> list[str]:
+    return [
+        "" if count == ABSENT else _amount(steps.get(number), count)
+        for count, number in zip(counts.tolist(), instruments.tolist(), strict=True)
+    ]
+
+
+@functools.lru_cache(maxsize=2**16)
+def _amount(step: Step | None, count: int) -> str:
+    return _OFF_EVERY_GRID if step is None or count == OFF_GRID else f"{step.times(count):f}"
