@@ -59,6 +59,8 @@ app.command()(backup.backup)
 
 def main() -> None:
     """Run the command line."""
+    # Nothing here multiplies matrices, and numpy's idle threads would spin on a node's cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     _log_to_stderr()
     signal.signal(signal.SIGTERM, _terminate)
     try:

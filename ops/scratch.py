@@ -16,7 +16,7 @@ from twinbook.engine.errors import TwinbookError
 from twinbook.gateway.messages import Status
 from twinbook.ops import processes
 from twinbook.ops.settings import load_venue
-from twinbook.ops.venue import PORTS, Venue, create_venue
+from twinbook.ops.venue import FILE_WITNESS, PORTS, Venue, create_venue
 
 Found = TypeVar("Found")
 
@@ -82,6 +82,10 @@ class ScratchVenue:
             raise ValueError(f"{self.config} does not say {old!r}")
         self.config.write_text(text.replace(old, new) if old else f"{text}\n{new}\n")
         self.venue = Venue(load_venue(self.config))
+
+    def use_etcd(self, url: str, *settings: str) -> None:
+        """Replace the embedded witness."""
+        self.edit(FILE_WITNESS, "\n".join(['kind = "etcd"', f'endpoints = ["{url}"]', *settings]))
 
     def start(
         self,

@@ -31,14 +31,14 @@ DOWN = "down"
 PATIENCE_S = 60.0
 POLL_S = 0.02
 
+FILE_WITNESS = 'kind = "file"  # for one host; use "etcd" across hosts\npath = "witness"'
 _TEMPLATE = """\
 # Paths are relative to this file. Give every node and every tool the same one.
 id = "{id}"
 durability = "disk"  # or "memory": both nodes hold each order before it is matched, and sync behind
 
 [witness]
-kind = "file"  # for one host; use "etcd" across hosts
-path = "witness"
+{witness}
 {nodes}{gateway}
 [[accounts]]
 name = "trader"  # its key is in secrets/trader.key; `twinbook key add` makes another account's
@@ -79,6 +79,7 @@ def create_venue(folder: Path, instruments: Sequence[Instrument], port: int) -> 
         for each in instruments
     )
     text = _TEMPLATE.format(
+        witness=FILE_WITNESS,
         id=uuid.uuid4(),
         nodes="".join(nodes),
         gateway=first_gateway(port),

@@ -64,8 +64,7 @@ class Replica:
         self._note = ""
         self._promotion: Promotion | None = None
         self._campaign: Task | None = None
-        self._campaign_at = world.now + config.timeout_s  # first listen for the peer
-        self._leaderless_since = self._dial_at = self._beat_at = world.now
+        self._campaign_at = self._leaderless_since = self._dial_at = self._beat_at = world.now
         self._run = world.random_bytes(8)
         self._beats = 0
         try:
@@ -168,7 +167,8 @@ class Replica:
             self.in_sync = peer.in_sync_id == self.storage.identity.member.data_id
             if not (promotion and promotion.force and not self.in_sync and not yielded):
                 return
-        if not busy(self._campaign) and now >= self._campaign_at:
+        has_listened = self.peer.ever_heard or now > self.config.timeout_s
+        if has_listened and not busy(self._campaign) and now >= self._campaign_at:
             self._campaign = self._world.start(self._run_campaign())
 
     def _follow(self) -> None:

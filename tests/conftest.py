@@ -25,3 +25,15 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the outside data in ../shared/data is absent")
     return folder
+
+
+@pytest.fixture
+def scratch(tmp_path):
+    """A new venue whose nodes are not yet started. Their logs are shown if the test fails."""
+    from twinbook.ops.scratch import ScratchVenue
+
+    with ScratchVenue(tmp_path / "venue") as venue:
+        venue.edit("", "[journal]\nsegment_bytes = 4_000_000")
+        yield venue
+    for log in sorted(venue.folder.glob("*.log")):
+        print(f"--- {log.name}\n{log.read_text()[-5000:]}")

@@ -21,7 +21,6 @@ from twinbook.replication.handshake import Refusal
 from twinbook.replication.witness_etcd import EtcdWitness
 from twinbook.snapshot.data_folder import DataFolder
 
-FILE_WITNESS = 'kind = "file"  # for one host; use "etcd" across hosts\npath = "witness"'
 ENDLESS = 10**15
 SETTLE_S = 0.3  # of trading, before a fault and after it
 
@@ -143,7 +142,7 @@ class Stage:
         url = f"http://{self._etcd}"
         pair.cleanup.callback(processes.kill, etcd.start_etcd(pair.folder, url, pair.port + 16))
         etcd.wait_until_answering(EtcdWitness([url], "ready", 1))
-        pair.edit(FILE_WITNESS, f'kind = "etcd"\nendpoints = ["{url}"]')
+        pair.use_etcd(url)
 
     def _lay_cables(self, name: str, peer_name: str) -> None:
         pair = self.pair

@@ -136,7 +136,7 @@ class Node(Process):
         self.config = config
         self.replica = None
         self.stopped_by = None
-        self._observe = observe
+        self.observe = observe
         self._pulse = Pulse(config, self.world)
         self._sent = None
         self.guarded(lambda: self._start(config, boot, witness))
@@ -167,7 +167,7 @@ class Node(Process):
     def step(self):
         replica = self.replica
         replica.step()
-        self._observe(self)
+        self.observe(self)
         more = self.desk.step()
         is_due = self._sent is None or replica.beacon.is_news_after(self._sent)
         self._pulse.step(replica.beacon if is_due else None)

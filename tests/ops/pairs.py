@@ -1,0 +1,54 @@
+"""Helpers for tests that run real nodes."""
+
+import csv
+import io
+import json
+import subprocess
+import sys
+
+from twinbook.ops.keys import add_key
+
+# A busy test machine must not look like a failure.
+PATIENT = "[failover]\ntimeout_ms = 3000\nstall_timeout_ms = 100_000\n"
+HALTING = PATIENT + 'on_standby_loss = "halt"\n'
+
+
+def run(*arguments, status=0, input=""):
+    """Run the command line, and check its exit status."""
+    command = [sys.executable, "-m", "twinbook", *map(str, arguments)]
+    result = subprocess.run(command, input=input, capture_output=True, text=True)
+    assert result.returncode == status and "Traceback" not in result.stderr, result.stderr
+    return result
+
+
+def rows(result):
+    return list(csv.DictReader(io.StringIO(result.stdout)))
+
+
+def statuses(scratch):
+    return json.loads(run("status", "-c", scratch.config, "--json").stdout)["nodes"]
+
+
+def keep_only_a(scratch):
+    text = scratch.config.read_text()
+    start = text.index('[[nodes]]\nname = "b"')
+    scratch.edit(text[start : text.index("\n\n", start)], "")
+
+
+def add_account(scratch, name):
+    scratch.edit("", f'[[accounts]]\nname = "{name}"')
+    add_key(scratch.venue.settings, name)
+
+
+def start_pair(scratch, failover=PATIENT, **options):
+    scratch.edit("", failover)
+    scratch.start("a", "b", **options)
+    assert scratch.wait_until_paired() == ("a", "b")
+
+
+def connect(scratch, *accounts, **options):
+    return scratch.venue.connect(accounts or ["trader"], **{"timeout_s": 120} | options)
+
+
+def kinds(events):
+    return [event.event for event in events]

@@ -1,0 +1,113 @@
+"""Every drill passes, and a drill can fail."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import psutil
+import pytest
+
+from tests.ops.pairs import connect, rows, run, start_pair
+from twinbook.ops.drill.load import Load
+from twinbook.ops.drill.scenarios import SCENARIOS
+from twinbook.ops.drill.verdict import PRINT, compare
+from twinbook.ops.scratch import wait_for
+from twinbook.ops.workload import Workload
+
+COVERED_BY_OTHERS = {"kill-primary", "freeze-primary", "switchover"}  # by repeated-failover
+DRILLS = [
+    *([name] for name in SCENARIOS if name not in COVERED_BY_OTHERS),
+    ["cut-off-primary", "--witness", "etcd"],
+    ["kill-primary", "--durability", "memory"],
+]
+
+
+@pytest.mark.parametrize("arguments", DRILLS, ids=" ".join)
+def test_a_drill_loses_nothing(arguments):
+    report = json.loads(run("drill", *arguments, "--rate", 5000, "--json").stdout)
+    assert (report["lost"], report["repeated"], report["altered"]) == (0, 0, 0)
+    assert report["events"] >= report["commands"] > 1000 and report["pauses_ms"]
+
+
+def test_the_scenarios_are_listed():
+    assert len(run("drill", "--list").stdout.splitlines()) >= 10
+    assert "kill-primary" in run("drill", "nonsense", status=2).stderr
+
+
+@pytest.mark.parametrize(
+    ("seen", "lost_repeated_altered"),
+    [
+        ("1a 2b 2c 3d", (0, 0, 0)),
+        ("1a 2b 3d", (1, 0, 0)),
+        ("1a 2b 2c 3d 4e", (1, 0, 0)),
+        ("1a 2b 2c 2c 3d", (0, 1, 0)),
+        ("1a 2b 2x 3d", (0, 0, 1)),
+        ("1a 2c 2b 3d", (0, 0, 2)),
+    ],
+)
+def test_each_kind_of_fault_is_counted(seen, lost_repeated_altered):
+    def prints(text):
+        return np.array([(int(word[0]), ord(word[1])) for word in text.split()], PRINT)
+
+    assert compare(prints(seen), prints("1a 2b 2c 3d")) == lost_repeated_altered
+
+
+def test_a_drill_fails_if_its_client_misses_an_event():
+    program = """
+from twinbook.cli.main import main
+from twinbook.gateway.client import Client
+receive, calls = Client.receive, []
+def forgetful(client, timeout_s):
+    events = receive(client, timeout_s)
+    calls.extend(events[:1])
+    return events[1:] if len(calls) == 20 else events
+Client.receive = forgetful
+main()
+"""
+    command = [sys.executable, "-c", program, "drill", "switchover", "--rate", "5000"]
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert result.returncode == 1 and "lost 1, repeated 0, altered 0\nFAILED" in result.stdout
+
+
+@pytest.mark.parametrize("number", [None, signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_the_demo_fails_over_and_leaves_nothing_behind(tmp_path, number):
+    command = [sys.executable, "-m", "twinbook", "demo"]
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    with subprocess.Popen(command, env=os.environ | {"TMPDIR": str(tmp_path)}, **options) as demo:
+        output = ""
+        while "a client sends" not in output:
+            output += next(demo.stdout)
+        nodes = psutil.Process(demo.pid).children()
+        if number:
+            demo.send_signal(number)
+        output += demo.stdout.read()
+
+    def have_ended():
+        return not any(
+            node.is_running() and node.status() != psutil.STATUS_ZOMBIE for node in nodes
+        )
+
+    assert len(nodes) == 2 and wait_for(have_ended, "the nodes to end")
+    assert "Traceback" not in output
+    assert number == signal.SIGKILL or not list(tmp_path.iterdir())
+    if number is None:
+        assert demo.returncode == 0 and "b leads epoch" in output and "lost 0," in output
+
+
+def test_a_live_switchover_asks_first_and_sends_no_orders(scratch):
+    start_pair(scratch)
+    drill = ("drill", "switchover", "-c", scratch.config, "--json")
+    run(*drill, input="no\n", status=1)
+    run("drill", "kill-primary", "-c", scratch.config, "--yes", status=2)
+    assert scratch.venue.primary().name == "a"
+    assert json.loads(run(*drill, input="y\n").stdout)["passed"]
+    assert scratch.venue.primary().name == "b"
+    assert rows(run("replay", scratch.folder / "b")) == []
+
+    load = Load(connect(scratch), Workload(10**12).batches(), 5000)
+    scratch.cleanup.callback(load.abandon)
+    report = json.loads(run(*drill, "--yes").stdout)
+    assert report["passed"] and report["events"] > 0 and load.finish() > 0

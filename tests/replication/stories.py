@@ -1,0 +1,36 @@
+"""The steps that stories on the simulator share. Its referee checks each, and `settle` the end."""
+
+from tests.simulator.cluster import Cluster
+
+
+def quiet_pair(**settings):
+    """A pair that has traded a little, with `a` leading and nothing on its way."""
+    cluster = Cluster(**settings)
+    cluster.clock.calm = True
+    cluster.clock.run(0.6)
+    cluster.settle()
+    assert cluster.primary == "a"
+    return cluster
+
+
+def unanswered(cluster):
+    session = cluster.traders[0].session
+    return session.last_request - session.answered
+
+
+def trade(cluster, batches=1):
+    for _ in range(batches):
+        cluster.trade()
+        cluster.expect(lambda: not unanswered(cluster), "an answer should come")
+
+
+def promote(cluster, name, force=False):
+    """Return the refusal, or nothing."""
+    promotion = cluster.nodes[name].replica.promote(force)
+    cluster.expect(lambda: promotion.done, "the promotion should end")
+    return promotion.refusal
+
+
+def set_aside(cluster, name):
+    """Return the reasons for which a node has set parts of its journal aside."""
+    return {label.partition("-")[2] for label, _, _ in cluster.drives[name].journal.aside}

@@ -1,0 +1,183 @@
+"""The gates, and the kinds of fault seen in other engines' replication."""
+
+import pytest
+
+from tests.replication.stories import quiet_pair, set_aside, trade, unanswered
+from twinbook.journal.segments import list_segments
+from twinbook.replication.ledger import Ledger
+from twinbook.replication.messages import FrameCopy
+from twinbook.replication.world import Lane
+
+
+@pytest.mark.parametrize(("slow", "quick"), ["ba", "ab"])
+def test_r1_nothing_is_matched_or_answered_before_both_have_synced(slow, quick):
+    cluster = quiet_pair()
+    before = cluster.ledger("a").matched
+    cluster.nodes[slow].held_lanes.add(Lane.SYNC)
+    cluster.trade(5)
+    cluster.clock.run(0.4)
+    assert cluster.ledger(slow).tip.seq == cluster.ledger(quick).synced == before + 5
+    assert (cluster.ledger("a").matched, unanswered(cluster)) == (before, 5)
+    cluster.nodes[slow].release(Lane.SYNC)
+    cluster.settle()
+
+
+def test_memory_durability_answers_before_either_sync_unless_alone():
+    cluster = quiet_pair(sync_behind=True, stall_timeout_s=5, segment_bytes=2**16)
+    for node in cluster.nodes.values():
+        node.held_lanes.add(Lane.SYNC)
+    trade(cluster)
+    assert all(cluster.ledger(name).synced < cluster.leader("a").released for name in "ab")
+    cluster.nodes["b"].kill()
+    cluster.trade()
+    cluster.clock.run(0.5)
+    assert not cluster.leader("a").gated and unanswered(cluster)
+    cluster.nodes["a"].release(Lane.SYNC)
+    cluster.start("b")
+    cluster.settle()
+
+
+@pytest.mark.parametrize("pruned", [False, True])
+def test_r2_a_standby_rejoins_under_load(pruned):
+    cluster = quiet_pair()
+    cluster.nodes["b"].kill()
+    trade(cluster, 120)
+    if pruned:
+        cluster.clock.run(1.5)
+        trade(cluster)  # so that the idle client's place moves on too
+        cluster.clock.run(0.1)
+        cluster.prune("a")
+        assert list_segments(cluster.drives["a"].journal)[0] > cluster.ledger("b").tip.seq
+    for trader in cluster.traders:
+        trader.eagerness = 1
+    cluster.start("a", "b")
+    cluster.expect(cluster.is_paired, "b should catch up")
+    cluster.settle()
+    assert ("replaced" in set_aside(cluster, "b")) == pruned
+
+
+def test_r2_a_standby_confirms_nothing_beyond_a_missing_frame():
+    cluster = quiet_pair()
+    link, held = cluster.leader("a").feed.link, cluster.ledger("b").tip.seq
+    send, frames = link.send, []
+
+    def lose_first_frame(message):
+        frames.extend([message] * isinstance(message, FrameCopy))
+        if not frames or message is not frames[0]:
+            send(message)
+
+    link.send = lose_first_frame
+    cluster.trade()
+    cluster.expect(lambda: frames, "a frame should be sent")
+    cluster.trade()
+    cluster.expect(lambda: "or missing" in cluster.nodes["b"].replica.note, "b should notice")
+    assert cluster.ledger("b").tip.seq == cluster.leader("a").released == held
+    cluster.settle()
+
+
+def test_r3_a_paused_primary_acknowledges_nothing_when_it_wakes():
+    cluster = quiet_pair()
+    old, (first, second) = cluster.leader("a"), cluster.traders
+    released = old.released
+    cluster.isolate("bob", ["b"])  # he will know of no primary but a
+    cluster.isolate("a", ["b", "witness"])
+    cluster.nodes["a"].paused = True
+    trade(cluster)
+    assert cluster.leader("b")
+    second.soon(lambda: second.trade(2))
+    cluster.clock.run(0.1)
+    cluster.nodes["a"].resume()
+    cluster.clock.run(1.0)
+    assert old.ledger.tip.seq > released == old.released
+    assert second.session.answered == second.session.last_request - 2
+
+    cluster.nodes["a"].kill()
+    cluster.start("a")
+    cluster.clock.run(1.0)
+    assert not cluster.leader("a")
+    cluster.reconnect("a")
+    cluster.reconnect("bob")
+    cluster.settle()
+    assert cluster.primary == "b" and first.session.epoch == second.session.epoch == 2
+
+
+@pytest.mark.parametrize("longer", ["a", "b"])
+def test_r4_a_returning_primary_sets_aside_the_tail_that_only_it_has(longer):
+    cluster = quiet_pair()
+    shared = cluster.ledger("a").tip.seq
+    cluster.isolate("a", ["b", "witness"])
+    cluster.trade(40 if longer == "a" else 1)
+    cluster.expect(lambda: cluster.ledger("a").synced > shared, "a should journal it")
+    orphan = cluster.ledger("a").tip
+    cluster.isolate("alice")
+    cluster.nodes["a"].kill()
+    cluster.start("a")  # it replays its tail, and a snapshot then includes that
+    cluster.nodes["a"].soon(lambda: cluster.ledger("a").snapshot_at(orphan.seq))
+    cluster.expect(lambda: orphan.seq in cluster.drives["a"].snapshots.seqs(), "a snapshot")
+    cluster.expect(lambda: cluster.leader("b"), "b should promote")
+    cluster.traders[1].soon(lambda: cluster.traders[1].trade(5))
+    cluster.clock.run(0.1)
+    assert (orphan.seq > cluster.ledger("b").tip.seq) == (longer == "a")
+
+    cluster.network.unblock(("a", "b"), ("b", "a"), ("a", "witness"), ("witness", "a"))
+    cluster.expect(cluster.is_paired, "a should rejoin")
+    assert set_aside(cluster, "a") == {"diverged"}
+    assert orphan.seq not in cluster.drives["a"].snapshots.seqs()
+    cluster.reconnect("alice")
+    cluster.settle()
+
+
+def test_r5_a_standby_applies_its_backlog_before_it_serves(monkeypatch):
+    cluster = quiet_pair(stall_timeout_s=5)
+    slow, match_through = cluster.ledger("b"), Ledger.match_through
+    replica = cluster.nodes["b"].replica
+
+    def match_unless_following(ledger, seq):
+        if ledger is not slow or replica.follower is None:
+            match_through(ledger, seq)
+
+    monkeypatch.setattr(Ledger, "match_through", match_unless_following)
+    cluster.trade(40)
+    cluster.clock.run(0.2)
+    assert slow.synced == slow.matched + 40 == cluster.ledger("a").matched
+    assert unanswered(cluster) == 40, "the output gate is shut"
+    cluster.nodes["a"].kill()
+    cluster.expect(lambda: cluster.leader("b"), "b should promote")
+    assert slow.matched == cluster.ledger("a").tip.seq
+    trade(cluster)
+    cluster.start("a")
+    cluster.settle()
+
+
+def test_r6_a_retry_at_the_new_primary_gets_the_original_events():
+    cluster = quiet_pair()
+    trader, before = cluster.traders[0], cluster.leader("a").released
+    cluster.network.blocked.add(("a", "alice"))
+    cluster.trade(30)
+    cluster.expect(lambda: cluster.leader("a").released > before, "a should release it")
+    original = cluster.ledger("a").recent.at(before + 30).events
+    seen = len(trader.seen)
+    cluster.nodes["a"].kill()
+    cluster.expect(lambda: not unanswered(cluster), "b should answer")
+    assert original["trade_id"].any()
+    for field in ("seq", "time", "request", "kind", "id", "order", "trade_id"):
+        assert list(trader.seen[seen][field]) == list(original[field])
+    cluster.reconnect("a")
+    cluster.start("a")
+    cluster.settle()
+
+
+def test_a_client_far_behind_is_served_from_the_journal():
+    cluster = quiet_pair()
+    sleeper = cluster.traders[1]
+    cluster.isolate("bob")
+    trade(cluster, 100)
+    cluster.nodes["a"].kill()
+    trade(cluster)
+    assert sleeper.session.through < cluster.ledger("b").recent.start
+    seen = len(sleeper.seen)
+    cluster.reconnect("bob")
+    cluster.start("a")
+    cluster.expect(lambda: len(sleeper.seen) > seen, "bob should hear of his fills")
+    cluster.clock.run(0.5)
+    cluster.settle()

@@ -1,0 +1,126 @@
+"""Framing, encoding and the handshake."""
+
+from contextlib import suppress
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from twinbook.engine.catalog import Instrument
+from twinbook.gateway.messages import Commands, Events, Goodbye, Listed
+from twinbook.journal.frames import Position
+from twinbook.replication import handshake
+from twinbook.replication.handshake import Authority, Caller, Credential, Listener, Refusal
+from twinbook.replication.link import HEADER, READ_AHEAD, Link
+from twinbook.replication.messages import Confirm, Join
+from twinbook.replication.wire import KINDS, SCHEMA, Control, ProtocolError, _fields
+from twinbook.replication.world import World
+
+MESSAGES = [
+    Join([Position(2**62, 3, b"h" * 32)], "rules 1"),
+    Listed([Instrument.of("ÅB", "0.25", "0.001")], ["alice"]),
+    Goodbye(),
+    Confirm(5, 4, b"d" * 16, b"data"),
+    Commands(1, b"x" * 160),
+    Events(9, b"h" * 16, b""),
+]
+KEY = Credential(Authority.ACCOUNT, "alice", "a key that is long enough")
+
+
+def drain(link):
+    data = b"".join(link.outgoing)
+    link.mark_sent(len(data))
+    return data
+
+
+@given(st.lists(st.sampled_from(MESSAGES)), st.integers(1, 300))
+def test_messages_arrive_whole_however_the_bytes_are_split(messages, size):
+    near, far, received = Link(), Link(), []
+    for message in messages:
+        near.send(message)
+    while near.backlog:
+        part = b"".join(near.outgoing)[:size]
+        near.mark_sent(len(part))
+        far.feed(part)
+        received += iter(far.receive, None)
+    assert received == messages and not near.outgoing
+
+
+@given(st.sampled_from([0, *KINDS]), st.binary(max_size=120))
+def test_any_payload_is_a_message_or_a_protocol_error(kind, payload):
+    link = Link()
+    link.feed(HEADER.pack(len(payload), kind) + payload)
+    with suppress(ProtocolError):
+        assert link.receive().kind == kind
+
+
+@given(st.sampled_from(MESSAGES[:2]), st.data())
+def test_any_change_to_a_control_message_is_a_message_or_a_protocol_error(message, data):
+    payload = bytearray(message.encode()[0])
+    payload[data.draw(st.integers(0, len(payload) - 1))] = data.draw(st.integers(0, 255))
+    with suppress(ProtocolError):
+        assert type(message).decode(memoryview(payload)).kind == message.kind
+
+
+def test_every_control_message_has_just_the_fields_of_its_schema():
+    for kind in filter(lambda kind: issubclass(kind, Control), KINDS.values()):
+        in_schema = getattr(SCHEMA, kind.__name__).schema.fieldnames
+        assert [name for _, name, _ in _fields(kind)] == list(in_schema)
+
+
+def test_a_link_bounds_what_it_holds():
+    link = Link()
+    link.feed(HEADER.pack(2**31, Goodbye.kind))
+    with pytest.raises(ProtocolError, match="over the limit"):
+        link.receive()
+    link = Link()
+    link.feed(HEADER.pack(0, Commands.kind) * (READ_AHEAD // HEADER.size))
+    assert not link.wants_bytes
+
+
+def shake(credential=KEY, venue=b"venue", tamper=lambda data: data):
+    world, near, far = World(), Link(), Link()
+    known = {(KEY.authority, KEY.name): [b"?" * 32, handshake.verifier_of(KEY.key)]}
+    listener = Listener(world, far, b"venue", lambda *who: known.get(who, []))
+    caller = Caller(world, near, venue, [credential])
+    near.feed(drain(far))
+    caller.step()
+    logon = drain(near)
+    far.feed(tamper(logon))
+    assert listener.step()
+    near.feed(drain(far))
+    assert caller.step()
+    return logon
+
+
+def test_a_logon_shows_no_secret_and_cannot_be_replayed():
+    logon = shake()
+    assert KEY.key.encode() not in logon and handshake.verifier_of(KEY.key) not in logon
+    with pytest.raises(Refusal, match="wrong"):
+        shake(tamper=lambda _: logon)
+
+
+@pytest.mark.parametrize(
+    "change", [{"key": "another key"}, {"name": "bob"}, {"authority": Authority.OPERATOR}]
+)
+def test_a_wrong_credential_is_refused(change):
+    with pytest.raises(Refusal, match="wrong"):
+        shake(KEY._replace(**change))
+
+
+def test_a_caller_refuses_another_venue_and_a_listener_that_lacks_its_key():
+    with pytest.raises(Refusal, match="another venue"):
+        shake(venue=b"other")
+    near, impostor = Link(), Link()
+    impostor.send(handshake.Greeting(1, b"venue", b"nonce"))
+    impostor.send(handshake.Admitted(b"s" * 32))
+    near.feed(drain(impostor))
+    with pytest.raises(Refusal, match="does not know our key"):
+        Caller(World(), near, b"venue", [KEY]).step()
+
+
+def test_a_silent_caller_is_hung_up_on():
+    world, link = World(), Link()
+    listener = Listener(world, link, b"venue", lambda *_: [])
+    world.now += handshake.LOGON_TIMEOUT_S + 1
+    assert not listener.step() and link.closing

@@ -1,0 +1,118 @@
+"""Both witnesses, for real."""
+
+import subprocess
+import uuid
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from dataclasses import replace
+
+import pytest
+
+from tests.certificates import write_certificates
+from twinbook.ops import processes
+from twinbook.ops.drill.etcd import etcd_program, start_etcd, wait_until_answering
+from twinbook.ops.scratch import reserve_ports
+from twinbook.ops.wiring import make_witness
+from twinbook.replication.witness import Member, Record, WitnessError
+from twinbook.replication.witness_etcd import EtcdWitness
+from twinbook.replication.witness_file import FileWitness
+
+FIRST = Record(1, 1, Member("a", "data-a"), None, 0)
+SECOND = replace(FIRST, revision=2, standby=Member("b", "data-b"), seq=7)
+SECURE = """timeout_ms = 30_000
+ca_file = "ca.pem"
+cert_file = "cert.pem"
+key_file = "key.pem"
+user = "root"
+password_file = "password"
+"""
+
+
+@pytest.fixture(scope="module")
+def etcd_urls(tmp_path_factory):
+    """That of a server, and one where nothing listens."""
+    with ExitStack() as cleanup:
+        port = reserve_ports(cleanup)
+        url = f"http://127.0.0.1:{port}"
+        cleanup.callback(processes.kill, start_etcd(tmp_path_factory.mktemp("etcd"), url, port + 1))
+        wait_until_answering(EtcdWitness([url], "ready", 1))
+        yield url, f"http://127.0.0.1:{port + 2}"
+
+
+@pytest.fixture(params=["file", "etcd"])
+def connect(request, tmp_path):
+    """Makes connections to one empty witness."""
+    if request.param == "file":
+        return lambda: FileWitness(tmp_path / "witness")
+    url, key = request.getfixturevalue("etcd_urls")[0], str(uuid.uuid4())
+    return lambda: EtcdWitness([url], key, 30)
+
+
+def test_a_swap_needs_the_record_that_stands(connect):
+    witness = connect()
+    assert witness.read() is None
+    assert witness.swap(FIRST, SECOND) is None
+    assert witness.swap(None, FIRST) == FIRST
+    assert witness.swap(None, SECOND) == FIRST
+    assert witness.swap(replace(FIRST, epoch=9), SECOND) == FIRST
+    assert witness.swap(FIRST, SECOND) == SECOND
+    assert witness.swap(FIRST, replace(SECOND, epoch=2)) == SECOND
+    assert connect().read() == SECOND
+
+
+def test_of_many_swaps_at_once_exactly_one_wins(connect):
+    witnesses, record = [connect() for _ in range(6)], None
+    with ThreadPoolExecutor(len(witnesses)) as pool:
+        for revision in range(1, 16):
+            bids = [replace(FIRST, revision=revision, epoch=n) for n in range(len(witnesses))]
+            answers = list(pool.map(lambda w, bid, old=record: w.swap(old, bid), witnesses, bids))
+            (record,) = set(answers)
+            assert record in bids
+
+
+def test_an_unreadable_record_is_an_error_and_not_an_empty_witness(tmp_path):
+    FileWitness(tmp_path).swap(None, FIRST)
+    next(tmp_path.iterdir()).write_text('{"epoch": 1')
+    with pytest.raises(WitnessError, match="unreadable record"):
+        FileWitness(tmp_path).read()
+
+
+def test_etcd_is_reached_at_whichever_endpoint_answers(etcd_urls):
+    live, dead = etcd_urls
+    assert EtcdWitness([dead, live], "several", 30).swap(None, FIRST) == FIRST
+    with pytest.raises(WitnessError, match=f"{dead}.*refused"):
+        EtcdWitness([dead], "several", 30).read()
+
+
+def test_etcd_with_tls_a_client_certificate_and_a_password(scratch):
+    folder, url = scratch.folder, f"https://127.0.0.1:{scratch.port + 15}"
+    ca, cert, key = write_certificates(folder)
+    options = [f"--cert-file={cert}", f"--key-file={key}", f"--trusted-ca-file={ca}"]
+    options += ["--client-cert-auth", "--bcrypt-cost=4"]
+    scratch.cleanup.callback(processes.kill, start_etcd(folder, url, scratch.port + 16, options))
+    wait_until_answering(EtcdWitness([url], "ready", 5, ca_file=ca, certificate=(cert, key)))
+
+    def etcdctl(*arguments, **options):
+        reach = [f"--endpoints={url}", f"--cacert={ca}", f"--cert={cert}", f"--key={key}"]
+        command = [etcd_program().with_name("etcdctl"), *reach, *arguments]
+        subprocess.run(command, check=True, capture_output=True, **options)
+
+    etcdctl("user", "add", "root:secret")
+    etcdctl("auth", "enable")
+    (folder / "password").write_text("secret\n")
+    scratch.use_etcd(url, SECURE)
+    witness = make_witness(scratch.venue.settings)
+    assert witness.swap(None, FIRST) == FIRST
+    etcdctl("--user=root:secret", "user", "passwd", "root", "--interactive=false", input=b"secret")
+    assert witness.swap(FIRST, SECOND) == SECOND, "an outdated token is replaced"
+
+    right = {"ca_file": ca, "certificate": (cert, key), "login": ("root", "secret")}
+    for wrong in (
+        {"login": ("root", "guess")},
+        {"login": None},
+        {"ca_file": write_certificates(folder / "stranger")[0]},
+        {"certificate": None},
+    ):
+        with pytest.raises(WitnessError):
+            EtcdWitness([url], "key", 30, **right | wrong).read()
+    assert EtcdWitness([url], "key", 30, **right).read() is None

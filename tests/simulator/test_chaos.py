@@ -1,0 +1,76 @@
+"""Random faults find nothing in the real code, and do find each safeguard's absence."""
+
+from collections import Counter
+from dataclasses import replace
+
+import pytest
+
+from tests.simulator.chaos import TRADED, Storm, run_seed
+from tests.simulator.cluster import Cluster
+from twinbook.gateway.senders import Sender
+from twinbook.replication.leader import Leader
+from twinbook.replication.membership import Membership
+
+SEEDS_PER_TEST = 50
+
+
+@pytest.mark.parametrize("first", range(0, 250, SEEDS_PER_TEST))
+def test_random_faults_lose_nothing_and_trading_resumes(first):
+    outcomes = Counter()
+    for seed in range(first, first + SEEDS_PER_TEST):
+        print("seed", seed)
+        outcomes[run_seed(seed)] += 1
+    assert outcomes[TRADED] > 0.8 * SEEDS_PER_TEST
+
+
+def test_a_seed_repeats_exactly():
+    def story(seed):
+        cluster = Cluster(seed)
+        Storm(cluster).blow()
+        seen = [events.tobytes() for trader in cluster.traders for events in trader.seen]
+        return seen, cluster.witness.record, cluster.clock.random.random()
+
+    assert story(7) == story(7) != story(8)
+
+
+def match_without_the_standby(leader):
+    return leader.ledger.synced
+
+
+def release_without_the_standbys_digest(leader):
+    return leader.ledger.matched
+
+
+def go_alone_without_swapping(membership, standby, released, swap=Membership.set_standby):
+    if standby:
+        swap(membership, standby, released)
+    else:
+        membership.record = replace(membership.record, standby=None)
+        membership.may_promote = None
+
+
+def sequence_every_retry(sender, batch, last_request):
+    sender.last_request = max(sender.last_request, last_request)
+    return batch
+
+
+@pytest.mark.parametrize(
+    ("owner", "safeguard", "broken", "finding"),
+    [
+        (Leader, "_input_gate", match_without_the_standby, "input gate"),
+        (Leader, "_output_gate", release_without_the_standbys_digest, "output gate"),
+        (Membership, "set_standby", go_alone_without_swapping, "two primaries released"),
+        (Sender, "unsequenced", sequence_every_retry, "a request ran twice"),
+    ],
+)
+def test_the_simulator_finds_a_broken_safeguard(monkeypatch, owner, safeguard, broken, finding):
+    monkeypatch.setattr(owner, safeguard, broken)
+    findings = []
+    for seed in range(300):
+        try:
+            run_seed(seed)
+        except AssertionError as error:
+            findings.append(str(error))
+            if finding in str(error):
+                break
+    assert any(finding in each for each in findings), findings
