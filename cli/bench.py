@@ -42,6 +42,32 @@ def engine(
     print_figures(figures, as_json)
 
 
+@app.command()
+def venue(
+    file: options.OrderFileArgument,
+    tick: options.TickOption = None,
+    durability: options.DurabilityOption = options.Durability.DISK,
+    as_json: options.JsonOption = False,
+    encoding: options.EncodingOption = None,
+    decimal_mark: options.DecimalMarkOption = None,
+    date_order: options.DateOrderOption = None,
+) -> None:
+    """Time a scratch pair in the temporary folder, client to client, on a file held in memory.
+
+    Afterwards every event that the client got is checked against a replay of the standby's journal.
+    """
+    from twinbook.cli.orders import Listings, OrderFile
+    from twinbook.cli.orders.market import DEFAULT_ACCOUNT, tick_of
+    from twinbook.engine.catalog import Catalog
+    from twinbook.ops.throughput import measure_pair
+
+    orders = OrderFile(file, encoding=encoding, decimal_mark=decimal_mark, date_order=date_order)
+    catalog = Catalog(accounts=[DEFAULT_ACCOUNT])
+    for _ in orders.batches(catalog, Listings(tick_of(tick), accounts=True)):
+        pass  # to find the symbols and accounts
+    print_figures(measure_pair(catalog, list(orders.batches(catalog)), durability), as_json)
+
+
 def print_figures(figures: dict[str, int | float | str], as_json: bool) -> None:
     """Print a benchmark's result."""
     if as_json:

@@ -22,11 +22,6 @@ class WitnessKind(StrEnum):
     ETCD = "etcd"
 
 
-class Durability(StrEnum):
-    DISK = "disk"
-    MEMORY = "memory"
-
-
 def drill(
     scenario: Annotated[str | None, typer.Argument(metavar="SCENARIO", help="See --list.")] = None,
     list_them: Annotated[bool, typer.Option("--list", help="Name the scenarios.")] = False,
@@ -36,7 +31,7 @@ def drill(
     witness: Annotated[
         WitnessKind, typer.Option(help="etcd needs a server program here.")
     ] = WitnessKind.FILE,
-    durability: Annotated[Durability, typer.Option(help="As in venue.toml.")] = Durability.DISK,
+    durability: options.DurabilityOption = options.Durability.DISK,
     keep: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Leave data and logs here.")
     ] = None,

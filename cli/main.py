@@ -13,6 +13,7 @@ from types import FrameType
 import typer
 
 from twinbook.cli import (
+    admin,
     backup,
     bench,
     drill,
@@ -51,6 +52,7 @@ app.add_typer(bench.app, name="bench")
 app.command()(replay.replay)
 app.command()(drill.drill)
 snapshot.app.command("take")(venue.take_snapshot)
+app.add_typer(admin.app, name="admin")
 app.add_typer(key.app, name="key")
 app.add_typer(snapshot.app, name="snapshot")
 app.add_typer(journal.app, name="journal")

@@ -23,6 +23,11 @@ class DateOrder(StrEnum):
     MDY = "mdy"
 
 
+class Durability(StrEnum):
+    DISK = "disk"
+    MEMORY = "memory"
+
+
 def _known_book(name: str) -> str:
     from twinbook.engine.matcher import BOOKS
 
@@ -42,6 +47,7 @@ FormatOption = Annotated[
         "--format", case_sensitive=False, help="By default a table on a terminal, and else csv."
     ),
 ]
+DurabilityOption = Annotated[Durability, typer.Option(help="As in venue.toml.")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON, for programs.")]
 BookOption = Annotated[
     str,

@@ -59,39 +59,38 @@ def node(
     ] = False,
 ) -> None:
     """Run a node in the foreground, in whichever role is safe. Ctrl-C or SIGTERM stops it."""
-    from twinbook.ops.settings import load_venue
-
-    settings = load_venue(config)
-    settings.node(name)
     from twinbook.ops.node import run_node
 
-    run_node(settings, name, salvage)
+    run_node(config, name, salvage)
 
 
 def status(
     config: options.ConfigOption,
     as_json: options.JsonOption = False,
-    with_hash: Annotated[
-        bool, typer.Option("--hash/--no-hash", help="Hash each node's state, which copies it.")
+    in_full: Annotated[
+        bool,
+        typer.Option(
+            "--full/--brief", help="Hash each node's state and compare it with venue.toml."
+        ),
     ] = True,
 ) -> None:
     """Show each node's role, epoch and sequence number, and whether the standby is in sync."""
     from twinbook.ops.settings import load_venue
     from twinbook.ops.venue import DOWN, Venue
 
-    nodes = Venue(load_venue(config)).statuses(with_hash)
+    nodes = Venue(load_venue(config)).statuses(in_full)
     if as_json:
         print(json.dumps({"nodes": [asdict(each) for each in nodes]}, indent=2))
         return
     width = max(4, *(len(each.name) for each in nodes))
     row = f"{{:<{width}}}  {{:<8}}  {{:>5}}  {{:>12}}  {{:<7}}  {{}}".format
-    print(row("node", "role", "epoch", "seq", "in sync", "state hash" if with_hash else ""))
+    print(row("node", "role", "epoch", "seq", "in sync", "state hash" if in_full else ""))
     for each in nodes:
         facts = [each.epoch, each.seq, "yes" if each.in_sync else "no", each.state_hash[:16]]
         print(row(each.name, each.role, *([""] * 4 if each.role == DOWN else facts)).rstrip())
     for each in nodes:
-        if each.note:
-            print(f"{each.name}: {each.note}")
+        for remark in filter(None, [each.note, *each.disagreements]):
+            print(f"{each.name}: {remark}")
 
 
 def promote(

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from twinbook.engine import commands
 from twinbook.engine.layout import Rows
 from twinbook.engine.records import UNKNOWN, Action, Command
 from twinbook.gateway.keys import OPERATOR, Key, KeyRole, Keys
@@ -242,10 +243,17 @@ class Desk:
             if message:
                 queue.append((visitor, trading))
         batches += senders.take_commands()
+        if not batches and self._is_tick_due(leader):
+            batches.append(commands.tick())
         if batches:
             senders.sequenced(leader.sequence(batches))
             self._visitors.rotate(-1)
         return bool(batches)
+
+    def _is_tick_due(self, leader: Leader) -> bool:
+        """Tell whether timed work is due, and no command is on its way to carry the time."""
+        due, ledger = leader.ledger.machine.matcher.next_due, leader.ledger
+        return due is not None and due <= self._world.wall_time and ledger.matched == ledger.tip.seq
 
     def _may_take(self, visitor: Visitor, trading: Trading) -> bool:
         """A client over a rate limit is not refused: its next message just waits."""

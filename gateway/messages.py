@@ -1,7 +1,7 @@
 """What a client, or the operator, and a node say to each other after the handshake."""
 
 import struct
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -81,7 +81,7 @@ class Goodbye(Control, kind=39):
 
 @dataclass
 class AskStatus(Control, kind=48):
-    with_hash: bool
+    in_full: bool  # with the state hash and the disagreements, which cost a copy of the state
 
 
 @dataclass
@@ -101,6 +101,7 @@ class Status(Control, kind=49):
     resting_orders: int = 0
     state_hash: str = ""
     note: str = ""
+    disagreements: list[str] = field(default_factory=list)
 
 
 @dataclass

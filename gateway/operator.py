@@ -1,7 +1,8 @@
 """A node's answers to its operator."""
 
-from dataclasses import replace
+from collections.abc import Callable
 
+from twinbook.engine.matcher import Matcher
 from twinbook.gateway.messages import AskSnapshot, AskStatus, Done, Promote, Status
 from twinbook.replication.campaign import Promotion
 from twinbook.replication.handshake import Refusal, Refused, unexpected
@@ -17,15 +18,14 @@ class OperatorDesk:
         self._world = world
         self._replica = replica
         self._promotions: list[tuple[Promotion, Link]] = []
-        self._hashed = (b"", "")  # the hash of a history, and that of the state after it
-        self.remark = ""
-        """Said in every status, after the replica's own note."""
+        self.review: Callable[[Matcher], list[str]] = lambda matcher: []
+        """Says where the node's settings disagree with a copy of its state."""
 
     def handle(self, message: Message, link: Link) -> None:
         """Answer a request, now or later."""
         leader = self._replica.leader
         if isinstance(message, AskStatus):
-            self._world.start(self._send_status(link, message.with_hash))
+            self._world.start(self._send_status(link, message.in_full))
         elif isinstance(message, Promote):
             self._promotions.append((self._replica.promote(message.force), link))
         elif not isinstance(message, AskSnapshot):
@@ -42,9 +42,9 @@ class OperatorDesk:
             link.send(Refused(promotion.refusal) if promotion.refusal else Done(self.status().seq))
 
     def status(self) -> Status:
-        """Describe the node, but for its state hash."""
+        """Describe the node, but for what takes a copy of its state."""
         replica, leader = self._replica, self._replica.leader
-        name, note = replica.config.name, "; ".join(filter(None, [replica.note, self.remark]))
+        name, note = replica.config.name, replica.note
         if replica.role is Role.DAMAGED:
             return Status(name, replica.role, note=note)
         ledger = replica.storage.ledger
@@ -64,13 +64,11 @@ class OperatorDesk:
             note=note,
         )
 
-    def _send_status(self, link: Link, with_hash: bool) -> Steps[None]:
+    def _send_status(self, link: Link, in_full: bool) -> Steps[None]:
         status = self.status()
-        if with_hash and self._replica.role is not Role.DAMAGED:
-            machine = self._replica.storage.ledger.machine
-            history, state_hash = machine.position.hash, self._hashed[1]
-            if self._hashed[0] != history:
-                state_hash = (yield from in_lane(Lane.AUDIT, machine.freeze())).header.state_hash
-                self._hashed = (history, state_hash)
-            status = replace(status, state_hash=state_hash)
+        if in_full and self._replica.role is not Role.DAMAGED:
+            twin = self._replica.storage.ledger.machine.matcher.clone()
+            status.state_hash, status.disagreements = yield from in_lane(
+                Lane.AUDIT, lambda: (twin.image().state_hash(), self.review(twin))
+            )
         link.send(status)

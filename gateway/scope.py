@@ -132,7 +132,7 @@ def _select(events: Rows, accounts: Rows, holders: Rows, after: int, selected: R
 def _hide_taker(trade: Event) -> None:
     trade.flags |= EventFlag.TAKER_HIDDEN
     trade.account = UNKNOWN
-    trade.id = trade.order = trade.leaves = 0
+    trade.id = trade.order = trade.leaves = trade.shown = 0
 
 
 @inline

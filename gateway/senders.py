@@ -13,6 +13,9 @@ from twinbook.replication.handshake import Refusal
 from twinbook.replication.link import Link
 from twinbook.replication.world import World
 
+# A new primary starts every grace period afresh, and gives clients at least this long to find it.
+FAILOVER_GRACE_MS = 2000
+
 
 @dataclass
 class Sender:
@@ -61,7 +64,7 @@ class Senders:
                 last_request=int(row["last_request"]),
             )
             self._by_key[_key(sender)] = sender
-            self.disconnect(sender)  # a failover starts every grace period afresh
+            self.disconnect(sender, FAILOVER_GRACE_MS)
 
     def connect(self, account: int, resume: Resume, link: Link) -> Sender:
         """Give a client its sender. A new client takes a named one over from whoever has it."""
@@ -88,11 +91,11 @@ class Senders:
         self._cancel_at.pop(sender.number, None)
         return sender
 
-    def disconnect(self, sender: Sender) -> None:
+    def disconnect(self, sender: Sender, least_grace_ms: int = 0) -> None:
         """Note that a sender's client is away, and may be back."""
         sender.link = None
         if sender.cancel_after_ms != NEVER:
-            deadline = self._world.now + sender.cancel_after_ms / 1000
+            deadline = self._world.now + max(sender.cancel_after_ms, least_grace_ms) / 1000
             self._cancel_at[sender.number] = (deadline, sender)
 
     def dismiss(self, sender: Sender) -> None:

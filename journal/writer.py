@@ -87,6 +87,11 @@ class Journal:
         self.tip = stored.end = frame.end
         return stored
 
+    def close_segment(self) -> None:
+        """Begin a new segment at the tip, where readers can then start whatever lies before it."""
+        if self.tip.seq > self.closed_through:
+            self._roll(0)
+
     def syncer(self) -> Callable[[], None]:
         """Return a call, for any thread, that makes everything up to the present tip durable."""
         return self._segment.file.sync

@@ -6,9 +6,12 @@ import logging
 import signal
 import sys
 import time
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from pathlib import Path
 
 from twinbook.engine import matcher
+from twinbook.engine.errors import InputError
 from twinbook.gateway import scope
 from twinbook.gateway.desk import Desk
 from twinbook.gateway.keys import KeyFile
@@ -17,8 +20,8 @@ from twinbook.journal.disk import DiskError, Folder
 from twinbook.ops import security, wiring
 from twinbook.ops.background import Heart, Lanes
 from twinbook.ops.locks import locked
-from twinbook.ops.market import opening_commands
-from twinbook.ops.settings import VenueSettings
+from twinbook.ops.market import disagreements, opening_commands
+from twinbook.ops.settings import VenueSettings, load_market, load_venue
 from twinbook.replication.messages import Role
 from twinbook.replication.replica import Replica
 from twinbook.replication.storage import Storage
@@ -31,10 +34,12 @@ TICK_S = 0.01
 SWITCH_INTERVAL_S = 0.0005  # the longest that a background thread keeps the main loop waiting
 
 
-def run_node(settings: VenueSettings, name: str, salvage: bool = False) -> None:
+def run_node(path: Path, name: str, salvage: bool = False) -> None:
     """Run a node until SIGINT or SIGTERM, or until it must stop, which raises a TwinbookError."""
+    settings = load_venue(path)
     with locked(settings.node(name).data, "node"):
         node = Node(settings, name, salvage)
+        node.review_with(functools.partial(_compare_with_file, path))
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, lambda *_: node.stop())
         sys.setswitchinterval(SWITCH_INTERVAL_S)
@@ -42,6 +47,14 @@ def run_node(settings: VenueSettings, name: str, salvage: bool = False) -> None:
         gc.freeze()  # numba's many objects would make each full collection a long pause
         node.run()
     log.info("%s has stopped", name)
+
+
+def _compare_with_file(path: Path, state: matcher.Matcher) -> list[str]:
+    """The file is read afresh, so that an edit to it is never silently ignored."""
+    try:
+        return disagreements(load_market(path), state) if state.seq else []
+    except InputError as error:
+        return [str(error)]
 
 
 class Node:
@@ -79,6 +92,15 @@ class Node:
         self._reactor = Reactor(self._dial_tls)
         self._lanes = Lanes(self._reactor.wake)
         self._stopping = False
+
+    def review_with(self, review: Callable[[matcher.Matcher], list[str]]) -> None:
+        """Report where the settings disagree with the journal: now, and in each full status."""
+        self._desk.operator.review = review
+        if self._replica.role is not Role.DAMAGED:
+            for disagreement in review(self._replica.storage.ledger.machine.matcher):
+                log.warning(
+                    "%s; the journal decides, and `twinbook admin` changes it", disagreement
+                )
 
     def stop(self) -> None:
         """Ask `run` to return."""

@@ -83,6 +83,10 @@ class ScratchVenue:
         self.config.write_text(text.replace(old, new) if old else f"{text}\n{new}\n")
         self.venue = Venue(load_venue(self.config))
 
+    def set_durability(self, durability: str) -> None:
+        """Choose "disk" or "memory"."""
+        self.edit('durability = "disk"', f'durability = "{durability}"')
+
     def use_etcd(self, url: str, *settings: str) -> None:
         """Replace the embedded witness."""
         self.edit(FILE_WITNESS, "\n".join(['kind = "etcd"', f'endpoints = ["{url}"]', *settings]))
@@ -165,7 +169,7 @@ class ScratchVenue:
         """Return the nodes' statuses, with state hashes, once they have matched equally far."""
 
         def find() -> list[Status] | None:
-            statuses = self.venue.statuses(with_hash=True)
+            statuses = self.venue.statuses(in_full=True)
             places = {seq for each in statuses for seq in (each.seq, each.journal_seq)}
             return (
                 statuses if len(places) == 1 and all(each.state_hash for each in statuses) else None

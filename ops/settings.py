@@ -205,6 +205,8 @@ class VenueSettings(MarketSettings, Section):
     @model_validator(mode="after")
     def _check_venue(self) -> Self:
         _require_distinct("nodes", [node.name for node in self.nodes])
+        # Two hosts may well use one path.
+        _require_distinct("nodes", [node.data for node in self.nodes if node.clients.is_loopback])
         endpoints = [(node.clients, node.replication, node.heartbeat) for node in self.nodes]
         _require_distinct("nodes", [str(each) for node in endpoints for each in node])
         _require_distinct("gateways", [each.name for each in self.gateways])

@@ -146,19 +146,17 @@ class Venue:
         """Return a client that sees every event, and may send control commands."""
         return self.connect([], operator_key=read_key(self.settings.operator_key_file), **options)
 
-    def status(self, name: str, with_hash: bool = False) -> Status:
+    def status(self, name: str, in_full: bool = False) -> Status:
         """Describe one node. One that does not answer is `down`."""
         try:
-            return self._ask(name, AskStatus(with_hash), Status)
+            return self._ask(name, AskStatus(in_full), Status)
         except Unavailable as error:
             return Status(name, DOWN, note=str(error))
 
-    def statuses(self, with_hash: bool = False) -> list[Status]:
+    def statuses(self, in_full: bool = False) -> list[Status]:
         """Describe every node."""
         with ThreadPoolExecutor() as pool:
-            return list(
-                pool.map(lambda node: self.status(node.name, with_hash), self.settings.nodes)
-            )
+            return list(pool.map(lambda node: self.status(node.name, in_full), self.settings.nodes))
 
     def primary(self) -> Status:
         """Describe the primary of the latest epoch."""

@@ -146,7 +146,8 @@ class Feed:
             Lane.CATCH_UP, lambda: _find_beginning(disk, snapshots, usable, intact_after)
         )
         if found is None:
-            ledger.snapshot_at(ledger.matched)  # for its next try
+            ledger.journal.close_segment()  # these two are for its next try
+            ledger.snapshot_at(ledger.tip.seq)
             self.close()
             return
         log.info("%s joins after command %d", self._config.peer, found.cursor.seq)

@@ -206,7 +206,7 @@ class Leader:
     def _watch_standby(self) -> None:
         """Go round: alone, gated on a returning standby, in sync, leaving a lost one, alone."""
         feed, membership = self.feed, self.membership
-        if feed:
+        if feed and feed.member:
             self._standby_seen_at = max(self._standby_seen_at, self._peer.heard_at)
         if not self.gated:
             self._gate_on_returning_standby()

@@ -119,7 +119,7 @@ struct Goodbye {}
 # Between the operator and a node.
 
 struct AskStatus {
-  withHash @0 :Bool;
+  inFull @0 :Bool;
 }
 
 struct Status {
@@ -136,6 +136,7 @@ struct Status {
   restingOrders @10 :Int64;
   stateHash @11 :Text;
   note @12 :Text;
+  disagreements @13 :List(Text);
 }
 
 struct AskSnapshot {}

@@ -26,7 +26,8 @@ def imported_folders(source):
 
 
 def test_every_spelling_of_an_import_is_noticed():
-    source = "import twinbook.cli.main\ndef f():\n from twinbook import ops\n from twinbook.gateway import x"
+    source = "import twinbook.cli.main\ndef f():\n from twinbook import ops\n"
+    source += " from twinbook.gateway import x"
     assert list(imported_folders(source)) == ["cli", "ops", "gateway"]
 
 

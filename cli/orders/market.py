@@ -35,13 +35,18 @@ def with_market(orders: OrderFile, config: Path | None, tick: str | None) -> Ite
         opening = []
 
 
+def tick_of(option: str | None) -> Step:
+    """Read `--tick`."""
+    try:
+        return Step.of(DEFAULT_TICK if option is None else option, "--tick")
+    except ValueError as error:
+        raise InputError(str(error)) from None
+
+
 def open_market(config: Path | None, tick: str | None) -> tuple[Catalog, list[Rows], Step | None]:
     """Return what -c lists and the commands that list it; or else the tick for new symbols."""
     if config is None:
-        try:
-            return Catalog(), [], Step.of(DEFAULT_TICK if tick is None else tick, "--tick")
-        except ValueError as error:
-            raise InputError(str(error)) from None
+        return Catalog(), [], tick_of(tick)
     if tick is not None:
         raise InputError(f"--tick and -c do not go together: {config} gives each symbol its tick")
 

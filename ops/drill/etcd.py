@@ -8,9 +8,11 @@ from contextlib import suppress
 from pathlib import Path
 
 from twinbook.engine.errors import InputError
+from twinbook.gateway.sockets import Address
 from twinbook.ops import processes
-from twinbook.ops.scratch import wait_for
+from twinbook.ops.scratch import ScratchVenue, wait_for
 from twinbook.replication.witness import Witness, WitnessError
+from twinbook.replication.witness_etcd import EtcdWitness
 
 
 def etcd_program() -> Path:
@@ -40,6 +42,16 @@ def start_etcd(
         return processes.spawn(
             [*prefix, etcd_program(), *arguments, *options], stdout=log, stderr=log
         )
+
+
+def serve(pair: ScratchVenue) -> Address:
+    """Make etcd the witness of a scratch venue, for as long as that lasts."""
+    address = Address("127.0.0.1", pair.port + 15)
+    url = f"http://{address}"
+    pair.cleanup.callback(processes.kill, start_etcd(pair.folder, url, pair.port + 16))
+    wait_until_answering(EtcdWitness([url], "ready", 1))
+    pair.use_etcd(url)
+    return address
 
 
 def wait_until_answering(witness: Witness) -> None:

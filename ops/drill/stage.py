@@ -8,8 +8,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from twinbook.engine.errors import TwinbookError
-from twinbook.gateway.sockets import Address
-from twinbook.ops import processes
 from twinbook.ops.drill import etcd
 from twinbook.ops.drill.load import Load
 from twinbook.ops.drill.relay import Relay
@@ -18,7 +16,6 @@ from twinbook.ops.drill.verdict import Prints
 from twinbook.ops.scratch import PATIENCE_S, ScratchVenue
 from twinbook.ops.workload import Workload
 from twinbook.replication.handshake import Refusal
-from twinbook.replication.witness_etcd import EtcdWitness
 from twinbook.snapshot.data_folder import DataFolder
 
 ENDLESS = 10**15
@@ -43,13 +40,11 @@ class Stage:
         self.note = report.note
         self._options = options
         self._report = report
-        self._etcd: Address | None = None
+        self._etcd = etcd.serve(pair) if options.witness == "etcd" else None
         self._last_pairing: tuple[str, int] | None = None
         self.relays: dict[tuple[str, str], Relay] = {}
-        pair.edit('durability = "disk"', f'durability = "{options.durability}"')
+        pair.set_durability(options.durability)
         pair.edit("", "[snapshots]\nevery_commands = 500_000")
-        if options.witness == "etcd":
-            self._start_etcd()
         if cables:
             self._lay_cables("a", "b")
             self._lay_cables("b", "a")
@@ -135,14 +130,6 @@ class Stage:
             self._point(
                 self.pair.folder / f"{name}.witness", "witness" if witness else "venue.toml"
             )
-
-    def _start_etcd(self) -> None:
-        pair = self.pair
-        self._etcd = Address("127.0.0.1", pair.port + 15)
-        url = f"http://{self._etcd}"
-        pair.cleanup.callback(processes.kill, etcd.start_etcd(pair.folder, url, pair.port + 16))
-        etcd.wait_until_answering(EtcdWitness([url], "ready", 1))
-        pair.use_etcd(url)
 
     def _lay_cables(self, name: str, peer_name: str) -> None:
         pair = self.pair

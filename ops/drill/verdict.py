@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from twinbook.engine.commands import join_commands, number_requests
 from twinbook.engine.layout import Rows
 from twinbook.engine.matcher import DEFAULT_BOOK
 from twinbook.engine.records import VENUE
@@ -39,12 +39,14 @@ class Prints:
         self.last_answered = 0
 
     def add_commands(self, commands: Rows, first_request: int) -> None:
-        """Note commands as sent, before the node stamps sender and request on them."""
-        self._add_commands(commands, np.arange(first_request, first_request + len(commands)))
+        """Note commands as they are sent."""
+        numbered = join_commands([commands])
+        number_requests(numbered, first_request)
+        self._add_numbered(numbered)
 
     def add_events(self, events: Rows) -> None:
         """Note events, in the order in which they came."""
-        self._events.append(_prints(_words(events), events["request"]))
+        self._events.append(_prints(events))
         self.last_answered = int(events["request"].max(initial=self.last_answered))
 
     @classmethod
@@ -53,8 +55,7 @@ class Prints:
         prints = cls()
         machine, cursor = restore(data.journal, data.snapshots, DEFAULT_BOOK, at_most=0)
         for frame in cursor:
-            commands = np.compress(frame.commands["sender"] != VENUE, frame.commands)
-            prints._add_commands(commands, commands["request"])
+            prints._add_numbered(np.compress(frame.commands["sender"] != VENUE, frame.commands))
             events = machine.apply(frame)
             prints.add_events(np.compress(events["sender"] != VENUE, events))
         return prints
@@ -66,11 +67,9 @@ class Prints:
         faults = zip(compare(sent, journaled), compare(seen, replayed), strict=True)
         return Verdict(len(sent), len(seen), *map(sum, faults))
 
-    def _add_commands(self, commands: Rows, requests: NDArray[np.int64]) -> None:
-        words = _words(commands).copy()
-        stamped = words.view(commands.dtype).reshape(-1)
-        stamped["sender"], stamped["request"] = VENUE, requests
-        self._commands.append(_prints(words, requests))
+    def _add_numbered(self, commands: Rows) -> None:
+        commands["sender"] = VENUE  # the client does not know what the node will stamp there
+        self._commands.append(_prints(commands))
 
 
 def compare(first: Rows, second: Rows) -> tuple[int, int, int]:
@@ -95,12 +94,9 @@ def _without_repeats(prints: Rows) -> Rows:
     return prints[np.sort(np.unique(prints["print"], return_index=True)[1])]
 
 
-def _words(records: Rows) -> NDArray[np.uint64]:
-    return records.view(np.uint64).reshape(len(records), records.itemsize // 8)
-
-
-def _prints(words: NDArray[np.uint64], requests: NDArray[np.int64]) -> Rows:
-    prints = np.empty(len(words), PRINT)
-    prints["request"] = requests
+def _prints(records: Rows) -> Rows:
+    words = records.view(np.uint64).reshape(len(records), records.itemsize // 8)
+    prints = np.empty(len(records), PRINT)
+    prints["request"] = records["request"]
     prints["print"] = (words ^ (words >> np.uint64(29))) @ _WEIGHTS[: words.shape[1]]
     return prints

@@ -48,7 +48,7 @@ class Hosts:
         return ["ip", "netns", "exec", self.names[host]]
 
     def set_cable(self, kind, one, two, works):
-        """A cut cable drops packets and tells nobody: each end sends to a wrong hardware address."""
+        """A cut cable drops packets silently: each end sends to a wrong hardware address."""
         addresses = HEARTBEAT_ADDRESSES if kind == "beat" else ADDRESSES
         for here, there in ((one, two), (two, one)):
             hardware = f"02:00:00:00:00:{1 if works else 2:02}"

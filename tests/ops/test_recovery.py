@@ -186,7 +186,7 @@ def test_a_damaged_journal_is_set_aside_and_repaired_from_the_peer(scratch):
 
 @pytest.mark.parametrize("durability", ["disk", "memory"])
 def test_a_late_standby_starts_from_a_snapshot_where_the_journal_is_gone(scratch, durability):
-    scratch.edit('durability = "disk"', f'durability = "{durability}"')
+    scratch.set_durability(durability)
     scratch.edit(
         "[journal]", "[snapshots]\nevery_commands = 40_000\nkeep = 1\n[journal]\nkeep_segments = 1"
     )

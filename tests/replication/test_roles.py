@@ -125,6 +125,9 @@ def test_damage_in_the_primarys_old_frames_is_bypassed_with_a_snapshot():
     cluster.start("b")
     cluster.expect(cluster.is_paired, "b should catch up")
     assert cluster.ledger("b").journal.start.seq > 0
+    cluster.nodes["a"].kill()
+    cluster.start("a")
+    cluster.settle()
 
 
 def test_a_switchover_drains_and_sets_nothing_aside():

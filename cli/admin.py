@@ -1,0 +1,219 @@
+"""`twinbook admin`: changes to a live venue, each a command in its journal."""
+
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from twinbook.cli import options
+from twinbook.engine import commands
+from twinbook.engine.catalog import Catalog, Instrument, check_text
+from twinbook.engine.errors import InputError, TwinbookError
+from twinbook.engine.layout import Rows
+from twinbook.engine.records import EVERYONE, UNKNOWN, Action, EventKind
+
+app = typer.Typer(
+    help="Change instruments, accounts, limits and phases on a live venue, through the journal.",
+    no_args_is_help=True,
+)
+
+_PAIRS = typer.Argument(metavar="KEY=VALUE...", help="Settings, as in venue.toml. KEY= resets one.")
+Settings = Annotated[list[str] | None, _PAIRS]
+Account = Annotated[str, typer.Argument(metavar="ACCOUNT")]
+SymbolOption = Annotated[str | None, typer.Option(help="One instrument.")]
+SymbolsOption = Annotated[str | None, typer.Option(help="One instrument; by default all.")]
+Time = Annotated[str | None, typer.Option(metavar="HH:MM")]
+
+
+@app.command()
+def add_instrument(
+    symbol: Annotated[str, typer.Argument(metavar="SYMBOL")],
+    config: options.ConfigOption,
+    tick: Annotated[str, typer.Option(help="The step of prices. It can never change.")],
+    settings: Settings = None,
+    lot: Annotated[str, typer.Option(help="The step of quantities. It can never change.")] = "1",
+) -> None:
+    """List an instrument. It trades at once, unless it is given a schedule or a phase."""
+
+    def build(catalog: Catalog) -> list[Rows]:
+        if catalog.instrument_number(symbol) != UNKNOWN:
+            raise InputError(f"{symbol} is listed already")
+        instrument = Instrument.of(symbol, tick, lot)
+        return [
+            commands.list_instrument(len(catalog.instruments), instrument),
+            commands.configure(
+                Catalog([*catalog.instruments, instrument]), _read(settings), symbol=symbol
+            ),
+        ]
+
+    _change(config, build)
+
+
+@app.command()
+def add_account(name: Account, config: options.ConfigOption, settings: Settings = None) -> None:
+    """Open an account, and make it a key for trading unless it has one."""
+    from twinbook.gateway.keys import read_keys
+    from twinbook.ops.keys import add_key
+    from twinbook.ops.settings import load_venue
+
+    def build(catalog: Catalog) -> list[Rows]:
+        if catalog.account_number(check_text(name, "an account's name")) != UNKNOWN:
+            raise InputError(f"the account {name} is open already")
+        return [
+            commands.open_account(len(catalog.accounts), name),
+            commands.configure(
+                Catalog([], [*catalog.accounts, name]), _read(settings), account=name
+            ),
+        ]
+
+    _change(config, build)
+    venue = load_venue(config)
+    if venue.account_key_file(name) and all(key.account != name for key in read_keys(venue.keys)):
+        print(f"Its key is in {add_key(venue, name)[1]}.", file=sys.stderr)
+
+
+@app.command("set")
+def set_(
+    settings: Annotated[list[str], _PAIRS],
+    config: options.ConfigOption,
+    symbol: SymbolOption = None,
+    account: Annotated[str | None, typer.Option(help="One account.")] = None,
+) -> None:
+    """Change settings of the venue, an instrument, an account, or an account's position."""
+    _configure(config, _read(settings), symbol=symbol, account=account)
+
+
+@app.command()
+def phase(
+    name: Annotated[str, typer.Argument(metavar="continuous|auction|halted|closed")],
+    config: options.ConfigOption,
+    symbol: SymbolsOption = None,
+    duration_ms: Annotated[int, typer.Option(help="When a halt or an auction ends by itself.")] = 0,
+) -> None:
+    """Begin a phase."""
+
+    def build(catalog: Catalog) -> list[Rows]:
+        number = EVERYONE if symbol is None else catalog.require_instrument(symbol)
+        return [commands.set_phase(number, name, duration_ms)]
+
+    _change(config, build, in_file=False)
+
+
+@app.command()
+def schedule(
+    config: options.ConfigOption,
+    symbol: SymbolsOption = None,
+    opening_auction: Time = None,
+    open: Time = None,
+    closing_auction: Time = None,
+    close: Time = None,
+    days: Annotated[str | None, typer.Option(metavar="mon,tue,...")] = None,
+    none: Annotated[bool, typer.Option("--none", help="Take the schedule away.")] = False,
+) -> None:
+    """Set the daily schedule."""
+    terms: dict[str, Any] = {
+        "opening_auction": opening_auction,
+        "open": open,
+        "closing_auction": closing_auction,
+        "close": close,
+        "days": days and days.split(","),
+    }
+    given = {key: value for key, value in terms.items() if value}
+    if none == bool(given):
+        raise InputError("give either --open and --close, or --none")
+
+    def build(catalog: Catalog) -> list[Rows]:
+        symbols = [symbol] if symbol else [each.symbol for each in catalog.instruments]
+        return [
+            commands.configure(catalog, {"schedule": given or None}, symbol=each)
+            for each in symbols
+        ]
+
+    _change(config, build)
+
+
+@app.command()
+def index(
+    value: Annotated[str, typer.Argument(metavar="VALUE")],
+    config: options.ConfigOption,
+    reference: Annotated[
+        bool, typer.Option("--reference", help="It is the day's reference.")
+    ] = False,
+) -> None:
+    """Feed the index that the venue-wide breakers watch."""
+    _configure(config, {"index_reference" if reference else "index_value": value}, in_file=False)
+
+
+@app.command()
+def block(account: Account, config: options.ConfigOption) -> None:
+    """The kill switch: cancel an account's orders, and refuse new ones."""
+    _configure(config, {"blocked": True}, in_file=False, account=account)
+
+
+@app.command()
+def unblock(account: Account, config: options.ConfigOption) -> None:
+    """Let a blocked account trade again."""
+    _configure(config, {"blocked": False}, in_file=False, account=account)
+
+
+@app.command()
+def cancel(
+    account: Account,
+    config: options.ConfigOption,
+    symbol: SymbolsOption = None,
+    side: Annotated[str | None, typer.Option(metavar="buy|sell", help="By default both.")] = None,
+) -> None:
+    """Cancel an account's orders."""
+
+    def build(catalog: Catalog) -> list[Rows]:
+        catalog.require_account(account)
+        if symbol is not None:
+            catalog.require_instrument(symbol)
+        terms: dict[str, Any] = {"account": account, "symbol": symbol, "side": side}
+        return [commands.order_command(catalog, Action.MASS_CANCEL, 0, **terms)]
+
+    _change(config, build, in_file=False)
+
+
+def _read(pairs: list[str] | None) -> dict[str, Any]:
+    settings = {}
+    for pair in pairs or []:
+        key, equals, value = pair.partition("=")
+        if not equals:
+            raise InputError(f"{pair!r} must be KEY=VALUE")
+        settings[key] = value or None
+    return settings
+
+
+def _configure(
+    config: Path, settings: dict[str, Any], in_file: bool = True, **owner: str | None
+) -> None:
+    _change(config, lambda catalog: [commands.configure(catalog, settings, **owner)], in_file)
+
+
+def _change(config: Path, build: Callable[[Catalog], list[Rows]], in_file: bool = True) -> None:
+    """Journal the commands, and print the events that they cause."""
+    from twinbook.cli.output import EventPrinter
+    from twinbook.ops.settings import load_venue
+    from twinbook.ops.venue import Venue
+
+    with Venue(load_venue(config)).connect_as_operator() as client:
+        try:
+            parts = [part for part in build(client.catalog) if len(part)]
+        except ValueError as error:
+            raise InputError(str(error)) from None
+        # The first goes alone: were its number taken meanwhile, the rest would change another's.
+        for batch in filter(len, (parts[0], commands.join_commands(parts[1:]))):
+            events = client.process(batch)
+            events = events[events["sender"] == client.sender]
+            if (events["kind"] == EventKind.REFUSED).any():
+                raise TwinbookError(
+                    "the venue refused the change; was another made at the same time?"
+                )
+            if (events["kind"] < EventKind.APPLIED).any():
+                with EventPrinter(None) as printer:
+                    printer.write(events, client.catalog)
+        reminder = " Make the same change in venue.toml, or `status` will report it." * in_file
+        print(f"Done, as command {events['seq'][-1]}.{reminder}", file=sys.stderr)
