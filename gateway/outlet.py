@@ -40,6 +40,7 @@ class Outlet:
         self._through = after
         self._unchecked_hash = after_hash
         self._sent_at = world.now
+        self._untold: Position | None = None  # progress that brought the client no event
         self._replay: Replay | None = None
         self._task: Task | None = None
 
@@ -73,6 +74,8 @@ class Outlet:
             outcome = recent.at(self._through)
             _check(outcome.end if outcome else None, self._through, self._unchecked_hash)
             self._unchecked_hash = b""
+        if self._untold and self._world.now - self._sent_at >= PROGRESS_S:
+            self._send([], self._untold)
         return self._through < self._leader.released and self._send_recent()
 
     def close(self) -> None:
@@ -107,8 +110,9 @@ class Outlet:
         events = parts[0] if len(parts) == 1 else join_rows(parts, Event)
         self._through = end.seq
         if not len(events) and self._world.now - self._sent_at < PROGRESS_S:
+            self._untold = end
             return
-        self._sent_at = self._world.now
+        self._sent_at, self._untold = self._world.now, None
         while len(events) > MOST_RECORDS:
             self._link.send(Events(0, b"", events[:MOST_RECORDS].data))
             events = events[MOST_RECORDS:]

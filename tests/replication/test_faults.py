@@ -43,9 +43,7 @@ def test_r2_a_standby_rejoins_under_load(pruned):
     cluster.nodes["b"].kill()
     trade(cluster, 120)
     if pruned:
-        cluster.clock.run(1.5)
-        trade(cluster)  # so that the idle client's place moves on too
-        cluster.clock.run(0.1)
+        cluster.clock.run(1.5)  # for the idle client's place to move on too
         cluster.prune("a")
         assert list_segments(cluster.drives["a"].journal)[0] > cluster.ledger("b").tip.seq
     for trader in cluster.traders:

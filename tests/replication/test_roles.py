@@ -125,6 +125,7 @@ def test_damage_in_the_primarys_old_frames_is_bypassed_with_a_snapshot():
     cluster.start("b")
     cluster.expect(cluster.is_paired, "b should catch up")
     assert cluster.ledger("b").journal.start.seq > 0
+    cluster.clock.run(1.5)  # for the idle clients to be told how far the venue has got
     cluster.nodes["a"].kill()
     cluster.start("a")
     cluster.settle()
