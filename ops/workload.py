@@ -108,7 +108,7 @@ class _Market:
         cancelled = rests & (random.random(count) < CANCEL_SHARE)
 
         modifies = orders.compress(modified)
-        modifies["action"] = Action.MODIFY.value
+        modifies["action"], modifies["stop_price"] = Action.MODIFY.value, ABSENT
         modifies["price"] = np.maximum(modifies["price"] + random.integers(-1, 2, len(modifies)), 1)
         # Always more: the public benchmark's engines disagree on whether less keeps the place.
         modifies["qty"] += random.integers(1, 11, len(modifies))

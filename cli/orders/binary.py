@@ -55,6 +55,7 @@ def to_commands(records: Rows, catalog: Catalog) -> Rows:
     price = records["price"].clip(-OUT_OF_RANGE, OUT_OF_RANGE)
     result["price"] = np.where(is_cancel, ABSENT, price)
     result["qty"] = np.where(is_cancel, ABSENT, records["qty"].astype(np.int64))
+    result["stop_price"] = np.where(records["type"] == Action.MODIFY.value, ABSENT, 0)
     return result
 
 
