@@ -11,6 +11,7 @@ from typing import Any, Protocol
 
 from twinbook.engine.errors import InputError
 from twinbook.gateway.aio import AsyncClient
+from twinbook.gateway.fix.service import FixService
 from twinbook.gateway.keys import KeyFile
 from twinbook.gateway.sockets import Address
 from twinbook.gateway.tasks import run_together
@@ -77,7 +78,21 @@ class Gateway:
         services: list[Service] = []
         if self._own.http:
             services.append(self._web(self._own.http))
+        if self._own.fix:
+            services.append(self._fix(self._own.fix))
         return services
+
+    def _fix(self, address: Address) -> FixService:
+        return FixService(
+            address=address,
+            tls=security.listening_context(self._settings, address),
+            keys=self._keys,
+            limits=self._limits,
+            folder=self._own.data,
+            venue=self._settings.id.bytes,
+            connect=self._connect,
+            most_connections=_fix_connections(self._own),
+        )
 
     def _web(self, address: Address) -> WebService:
         settings, own = self._settings, self._own
@@ -94,6 +109,17 @@ class Gateway:
             connect=self._connect,
             oldest_state=lambda: None,
         )
+
+
+def _fix_connections(own: GatewaySettings) -> int:
+    files, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if files <= 0:
+        return own.fix_connections
+    for_web = min(own.web.connections, files * 7 // 8) if own.http else 0
+    room = files * 15 // 16 - for_web  # the rest is for the venue, the stores and the feeds
+    if room < own.fix_connections:
+        log.info("with a limit of %d open files, FIX takes only %d connections", files, room)
+    return min(own.fix_connections, room)
 
 
 def _web_terms(web: WebSettings) -> Terms:

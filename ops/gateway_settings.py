@@ -10,6 +10,7 @@ _TEMPLATE = """
 [[gateways]]
 name = "gateway"
 data = "gateway"
+fix = "127.0.0.1:{10}"
 http = "127.0.0.1:{11}"
 """
 
@@ -29,6 +30,9 @@ class WebSettings(Section):
 class GatewaySettings(Section):
     name: Annotated[str, Field(pattern=r"^[A-Za-z0-9_.-]{1,32}$")]  # part of its senders' names
     data: FilePath
+
+    fix: Endpoint | None = None
+    fix_connections: Annotated[StrictInt, Field(ge=1)] = 12_000
 
     http: Endpoint | None = None
     web: WebSettings = WebSettings()

@@ -1,0 +1,407 @@
+"""One connection's side of the FIX session protocol, with no I/O: bytes and time in, bytes out.
+
+A message counts only in its turn, when it has the number that the session expects:
+
+| its number | what happens |
+|---|---|
+| expected | It is acted on or rejected, and the number moves on |
+| higher | It is put by, and the gap is asked for once |
+| lower | With PossDupFlag it is ignored; without, the session ends |
+
+Four messages act whatever their number, since they are how two sides that disagree get on: Logon,
+Logout, ResendRequest, and a SequenceReset that is no gap fill.
+"""
+
+import logging
+import math
+from collections import deque
+from collections.abc import Iterator
+from enum import Enum, auto
+from typing import Protocol
+
+from twinbook.gateway.fix.dictionary import (
+    BEGIN_STRING,
+    SESSION_LAYOUTS,
+    MsgType,
+    Problem,
+    Tag,
+    is_count,
+)
+from twinbook.gateway.fix.rejects import session_reject
+from twinbook.gateway.fix.session import Clock, Session
+from twinbook.gateway.fix.validation import Fault, find_fault
+from twinbook.gateway.fix.wire import (
+    MOST_BODY_BYTES,
+    Garbled,
+    Message,
+    Oversized,
+    Reader,
+    nanoseconds_of,
+)
+
+log = logging.getLogger("twinbook.fix")
+
+LOGON_TIMEOUT_S = 10.0
+LOGOUT_TIMEOUT_S = 2.0
+ASK_AGAIN_AFTER_S = 10.0  # for a gap that has not narrowed
+MOST_HEARTBEAT_S = 3600
+TEST_AFTER_HEARTBEATS = 1.2
+GIVE_UP_AFTER_HEARTBEATS = 2.4
+MOST_CLOCK_ERROR_NS = 120 * 10**9
+MOST_EARLY_MESSAGES = 100  # any more are dropped, and come again with the resend
+MOST_RESENDS = 16
+MOST_GARBLED = 100  # in a row
+MESSAGES_PER_STEP = 1000
+RUNS_PER_STEP = 8
+
+
+class Denied(Exception):
+    """A Logon is refused. The cause is logged, and the caller is told nothing."""
+
+
+class Application(Protocol):
+    """What stands behind one connection."""
+
+    def admit(self, logon: Message) -> Session:
+        """Return the session that a Logon may take up, or raise Denied."""
+
+    def is_ready(self) -> bool:
+        """Tell whether it can take a message now. If not, the message waits."""
+
+    def receive(self, session: Session, message: Message) -> None:
+        """Act on an application message, which is valid and comes in its turn."""
+
+
+class State(Enum):
+    AWAITING_LOGON = auto()
+    ACTIVE = auto()
+    LOGGING_OUT = auto()
+    CLOSED = auto()
+
+
+class Connection:
+    """Its owner feeds `reader`, calls `step`, commits the archive, and then writes `output`."""
+
+    def __init__(self, application: Application, clock: Clock, peer: str) -> None:
+        self.reader = Reader()
+        self.output: list[bytes] = []
+        self.state = State.AWAITING_LOGON
+        self.session: Session | None = None
+        self._application = application
+        self._clock = clock
+        self._peer = peer
+        self._deadline = clock.now + LOGON_TIMEOUT_S
+        self._heartbeat_s = 0
+        self._heard_at = clock.now
+        self._is_testing = False
+        self._garbled = 0
+        self._next: Message | None = None  # read, and waiting for the application
+        self._early: dict[int, Message | None] = {}  # None has been acted on already
+        self._asked_from = (0, clock.now)  # where the gap began, and since when
+        self._asked_through = 0
+        self._resends: deque[Iterator[bytes]] = deque()
+
+    @property
+    def is_held_up(self) -> bool:
+        """Whether a message waits for the application to be ready."""
+        return self._next is not None
+
+    @property
+    def due_at(self) -> float:
+        """Until then, it needs a step only when something else changes."""
+        if self.session is None or self.state is not State.ACTIVE:
+            return self._deadline
+        return min(self._heard_at, self.session.sent_at) + (self._heartbeat_s or math.inf)
+
+    def step(self, has_room: bool = True) -> bool:
+        """Do a bounded share of what is due, and return whether more could be done at once.
+
+        While the client has no room for output, nothing is taken from it either.
+        """
+        if not has_room:
+            self._heard_at = self._clock.now
+            if self.session:
+                self.session.is_flowing = False
+            return False
+        more = self._read_some()
+        if self.session and self.state is State.ACTIVE:
+            more |= self._catch_up(self.session)
+        self._mind_timers()
+        return more and self.state is not State.CLOSED
+
+    def log_out(self, text: str = "") -> None:
+        """End the session from this side."""
+        if self.session and self.state is State.ACTIVE:
+            log.info("%s: logging out%s", self._peer, text and f": {text}")
+            self.session.send_now(MsgType.LOGOUT, text and f"58={text}\x01")
+            self.session.is_flowing = False
+            self.state, self._deadline = State.LOGGING_OUT, self._clock.now + LOGOUT_TIMEOUT_S
+
+    def close(self, why: str) -> None:
+        """Leave the session free for another connection. `output` is still to be written."""
+        if self.state is not State.CLOSED:
+            log.info("%s: closed: %s", self._peer, why)
+        if self.session:
+            self.session.output, self.session.is_flowing = None, False
+        self.state, self.session, self._next = State.CLOSED, None, None
+
+    def _break_off(self, text: str) -> None:
+        self.log_out(text)
+        self.close(text)
+
+    def _read_some(self) -> bool:
+        for _ in range(MESSAGES_PER_STEP):
+            try:
+                message = self._take_message()
+            except Garbled as error:
+                self._skip(error)
+                continue
+            except Oversized:
+                self._break_off(f"A message is longer than {MOST_BODY_BYTES} bytes")
+                return False
+            if message is None:
+                return False
+            self._heard_at, self._is_testing, self._garbled = self._clock.now, False, 0
+            if self.session is None:
+                self._log_on(message)
+            elif message.type in SESSION_LAYOUTS or self._application.is_ready():
+                self._receive(self.session, message)
+            else:
+                self._next = message
+                return False
+            if message.type == MsgType.RESEND_REQUEST:
+                break  # its answer may be a step's whole share
+        return True
+
+    def _take_message(self) -> Message | None:
+        if self._next:
+            message, self._next = self._next, None
+            return message
+        while self._early and self.session and self.session.next_in in self._early:
+            if early := self._early.pop(self.session.next_in):
+                return early
+            self.session.expect(self.session.next_in + 1)
+        return None if self.state is State.CLOSED else self.reader.read()
+
+    def _skip(self, error: Garbled) -> None:
+        self._garbled += 1
+        if self.session is None or self._garbled > MOST_GARBLED:
+            self._break_off(f"A message is garbled: {error}")
+        elif self._garbled == 1:
+            log.debug("%s: ignored a garbled message: %s", self._peer, error)
+
+    def _log_on(self, logon: Message) -> None:
+        try:
+            self._check_logon(logon)
+            session = self._application.admit(logon)
+            if session.output is not None:
+                raise Denied("the session is logged on already")
+        except Denied as error:
+            name = logon.fields.get(Tag.SENDER_COMP_ID, "")
+            log.warning("%s: refused a logon as %.80a: %s", self._peer, name, error)
+            self.state = State.CLOSED
+            return
+        self.session, self.state, session.output = session, State.ACTIVE, self.output
+        self._peer += f" {session.theirs!a}"
+        self._answer_logon(session, logon)
+
+    def _check_logon(self, logon: Message) -> None:
+        fields = logon.fields
+        if logon.type != MsgType.LOGON or fields[Tag.BEGIN_STRING] != BEGIN_STRING:
+            raise Denied(f"the first message must be a {BEGIN_STRING} Logon")
+        if fault := find_fault(logon):
+            raise Denied(f"{fault} (tag {fault.tag!a:.12})")
+        if not self._is_timely(logon):
+            raise Denied("its SendingTime is too far from this host's clock")
+        if fields[Tag.ENCRYPT_METHOD] != "0":
+            raise Denied("EncryptMethod must be 0")
+        if int(fields[Tag.HEART_BT_INT]) > MOST_HEARTBEAT_S:
+            raise Denied(f"HeartBtInt must be at most {MOST_HEARTBEAT_S}")
+        if fields.get(Tag.RESET_SEQ_NUM_FLAG) == "Y" and int(fields[Tag.MSG_SEQ_NUM]) != 1:
+            raise Denied("a Logon that resets the numbers must have MsgSeqNum 1")
+
+    def _answer_logon(self, session: Session, logon: Message) -> None:
+        seq, resets = int(logon.fields[Tag.MSG_SEQ_NUM]), ""
+        if logon.fields.get(Tag.RESET_SEQ_NUM_FLAG) == "Y":
+            session.reset()
+            self._early.clear()
+            self._resends.clear()
+            self._asked_through, resets = 0, "141=Y\x01"
+        if seq < session.next_in:
+            self._break_off(_too_low(session, seq))
+            return
+        log.info("%s: logged on", self._peer)
+        self._heartbeat_s = int(logon.fields[Tag.HEART_BT_INT])
+        session.send_now(MsgType.LOGON, f"98=0\x01108={self._heartbeat_s}\x01{resets}")
+        self._count(session, seq)
+        self._catch_up(session)
+
+    def _receive(self, session: Session, message: Message) -> None:
+        fields = message.fields
+        if fields[Tag.BEGIN_STRING] != BEGIN_STRING:
+            self.log_out(f"BeginString must be {BEGIN_STRING}")
+            return
+        fault = find_fault(message)
+        if fault and not is_count(fields.get(Tag.MSG_SEQ_NUM, "")):
+            self._break_off("MsgSeqNum is missing or is not a number")
+            return
+        seq = int(fields[Tag.MSG_SEQ_NUM])
+        if self.state is State.LOGGING_OUT and message.type != MsgType.LOGOUT:
+            return  # not counted, so it is asked for after the next Logon
+        if not fault and (breach := self._find_breach(session, message)):
+            self._reject(session, message, seq, breach)
+            self.log_out()
+        elif not fault and message.type in SESSION_LAYOUTS and self._act_at_once(session, message):
+            pass
+        elif seq > session.next_in:
+            self._put_by(session, seq, message)
+        elif seq < session.next_in and fields.get(Tag.POSS_DUP_FLAG) != "Y":
+            self._break_off(_too_low(session, seq))
+        elif fault := fault or _find_unmarked_copy(message):
+            self._reject(session, message, seq, fault)
+        elif seq == session.next_in:
+            session.expect(seq + 1)
+            self._act_in_turn(session, message)
+
+    def _find_breach(self, session: Session, message: Message) -> Fault | None:
+        """Return a fault that ends the session."""
+        fields = message.fields
+        if (
+            fields[Tag.SENDER_COMP_ID] != session.theirs
+            or fields[Tag.TARGET_COMP_ID] != session.ours
+        ):
+            return Fault(Problem.WRONG_COMP_ID)
+        first_sent = fields.get(Tag.ORIG_SENDING_TIME)
+        if not self._is_timely(message) or (
+            first_sent and nanoseconds_of(first_sent) > nanoseconds_of(fields[Tag.SENDING_TIME])
+        ):
+            return Fault(Problem.SENDING_TIME_INACCURATE)
+        return None
+
+    def _is_timely(self, message: Message) -> bool:
+        sent = nanoseconds_of(message.fields[Tag.SENDING_TIME][: len("YYYYMMDD-HH:MM:SS")])
+        return abs(sent - self._clock.utc_ns) <= MOST_CLOCK_ERROR_NS
+
+    def _act_at_once(self, session: Session, message: Message) -> bool:
+        """Act on a message if its number does not matter, and return whether that is so."""
+        fields = message.fields
+        seq = int(fields[Tag.MSG_SEQ_NUM])
+        if message.type == MsgType.LOGOUT:
+            if seq == session.next_in:
+                session.expect(seq + 1)
+            self.log_out()
+            self.close("logged out")
+        elif message.type == MsgType.RESEND_REQUEST:
+            self._begin_resend(session, message)
+            self._count(session, seq)
+        elif message.type == MsgType.SEQUENCE_RESET and fields.get(Tag.GAP_FILL_FLAG) != "Y":
+            self._skip_ahead(session, message)
+        elif message.type == MsgType.LOGON and fields.get(Tag.RESET_SEQ_NUM_FLAG) == "Y":
+            try:
+                self._check_logon(message)
+                self._answer_logon(session, message)
+            except Denied as error:
+                self._break_off(str(error))
+        else:
+            return False
+        return True
+
+    def _act_in_turn(self, session: Session, message: Message) -> None:
+        fields = message.fields
+        if message.type not in SESSION_LAYOUTS:
+            self._application.receive(session, message)
+        elif message.type == MsgType.TEST_REQUEST:
+            session.send_now(MsgType.HEARTBEAT, f"112={fields[Tag.TEST_REQ_ID]}\x01")
+        elif message.type == MsgType.SEQUENCE_RESET:
+            self._skip_ahead(session, message)
+        elif message.type == MsgType.REJECT:
+            seq, text = fields[Tag.REF_SEQ_NUM], fields.get(Tag.TEXT, "")
+            log.warning("%s: the client rejected message %s: %.200a", self._peer, seq, text)
+        elif message.type == MsgType.LOGON:
+            self._break_off("The session is logged on already")
+
+    def _reject(self, session: Session, message: Message, seq: int, fault: Fault) -> None:
+        if seq == session.next_in:
+            session.expect(seq + 1)
+        session.send_now(MsgType.REJECT, session_reject(message, fault))
+
+    def _count(self, session: Session, seq: int) -> None:
+        """Count a message that has been acted on, perhaps before its turn."""
+        if seq == session.next_in:
+            session.expect(seq + 1)
+        elif seq > session.next_in and self.state is State.ACTIVE:
+            self._put_by(session, seq, None)
+
+    def _put_by(self, session: Session, seq: int, message: Message | None) -> None:
+        if len(self._early) >= MOST_EARLY_MESSAGES:
+            self._early = {n: each for n, each in self._early.items() if n >= session.next_in}
+        if len(self._early) < MOST_EARLY_MESSAGES:
+            self._early[seq] = message
+        first, asked_at = self._asked_from
+        is_overdue = self._clock.now - asked_at > ASK_AGAIN_AFTER_S
+        if is_overdue and first < session.next_in:
+            self._asked_from, is_overdue = (session.next_in, self._clock.now), False
+        if session.next_in > self._asked_through or is_overdue:
+            self._asked_from, self._asked_through = (session.next_in, self._clock.now), seq - 1
+            session.send_now(MsgType.RESEND_REQUEST, f"7={session.next_in}\x0116=0\x01")
+
+    def _skip_ahead(self, session: Session, message: Message) -> None:
+        seq = int(message.fields[Tag.NEW_SEQ_NO])
+        if seq >= session.next_in:
+            session.expect(seq)
+        else:
+            fault = Fault(Problem.VALUE_OUT_OF_RANGE)
+            session.send_now(MsgType.REJECT, session_reject(message, fault))
+
+    def _begin_resend(self, session: Session, request: Message) -> None:
+        first, last = int(request.fields[Tag.BEGIN_SEQ_NO]), int(request.fields[Tag.END_SEQ_NO])
+        if first == 0 or 0 < last < first:
+            fault = Fault(Problem.VALUE_OUT_OF_RANGE, Tag.BEGIN_SEQ_NO)
+            session.send_now(MsgType.REJECT, session_reject(request, fault))
+        elif len(self._resends) == MOST_RESENDS:
+            self._break_off("Too many ResendRequests are unanswered")
+        else:
+            newest = session.next_out - 1
+            self._resends.append(session.resend(first, min(last or newest, newest)))
+            session.is_flowing = False
+            if len(self._resends) == 1:
+                self._catch_up(session)
+
+    def _catch_up(self, session: Session) -> bool:
+        """Send some of what is owed, resends first. Return whether there may be more."""
+        for _ in range(RUNS_PER_STEP):
+            if self._resends:
+                if (run := next(self._resends[0], None)) is None:
+                    self._resends.popleft()
+                else:
+                    self.output.append(run)
+            elif session.is_flowing or not session.send_some_waiting():
+                session.is_flowing = True
+                return False
+        return True
+
+    def _mind_timers(self) -> None:
+        now, session, interval = self._clock.now, self.session, self._heartbeat_s
+        if session is None or self.state is not State.ACTIVE:
+            if now >= self._deadline:
+                self.close("no Logout came" if session else "no Logon came")
+        elif not interval or self._is_testing:
+            if interval and now - self._heard_at >= GIVE_UP_AFTER_HEARTBEATS * interval:
+                self.close("it did not answer a TestRequest")
+        elif now - self._heard_at >= TEST_AFTER_HEARTBEATS * interval:
+            self._is_testing = True
+            session.send_now(MsgType.TEST_REQUEST, "112=TEST\x01")
+        elif now - session.sent_at >= interval:
+            session.send_now(MsgType.HEARTBEAT)
+
+
+def _find_unmarked_copy(message: Message) -> Fault | None:
+    fields = message.fields
+    is_copy = fields.get(Tag.POSS_DUP_FLAG) == "Y" and message.type != MsgType.SEQUENCE_RESET
+    if is_copy and Tag.ORIG_SENDING_TIME not in fields:
+        return Fault(Problem.REQUIRED_TAG_MISSING, Tag.ORIG_SENDING_TIME)
+    return None
+
+
+def _too_low(session: Session, seq: int) -> str:
+    return f"MsgSeqNum too low, expecting {session.next_in} but received {seq}"

@@ -1,0 +1,60 @@
+"""The venue's instruments and accounts as FIX spells them."""
+
+from decimal import Decimal
+from functools import cache, lru_cache
+from typing import NamedTuple
+
+from twinbook.engine.catalog import Catalog, Step
+from twinbook.engine.records import UNKNOWN
+from twinbook.gateway.fix.wire import from_wire, to_wire
+
+AVERAGE_PLACES = 8  # beyond the tick's
+REMEMBERED_VALUES = 4096
+
+
+class Scale:
+    """Converts between decimal text and ticks or lots, exactly."""
+
+    def __init__(self, step: Step) -> None:
+        self._step = step
+        self.count = lru_cache(REMEMBERED_VALUES)(lambda text: step.count(Decimal(text)))
+        self.spell = lru_cache(REMEMBERED_VALUES)(lambda count: f"{step.times(count):f}")
+
+    def average(self, total: int, parts: int) -> str:
+        """Spell `total` / `parts` steps, rounded half up where it does not end."""
+        if not parts:
+            return "0"
+        if total % parts == 0:
+            return self.spell(total // parts)
+        scaled = total * self._step.units * 10**AVERAGE_PLACES
+        rounded = (2 * scaled + parts) // (2 * parts)
+        text = f"{Decimal(f'{rounded}E-{self._step.places + AVERAGE_PLACES}'):f}"
+        return text.rstrip("0").rstrip(".")
+
+
+_scale_of = cache(Scale)
+
+
+class Listing(NamedTuple):
+    number: int
+    symbol: str
+    tick: Scale
+    lot: Scale
+
+
+class Market(dict[int, Listing]):
+    """Listings by number, made from the catalog as they are needed."""
+
+    def __init__(self, catalog: Catalog) -> None:
+        self.catalog = catalog
+
+    def __missing__(self, number: int) -> Listing:
+        instrument = self.catalog.instruments[number]
+        scales = (_scale_of(instrument.tick), _scale_of(instrument.lot))
+        self[number] = Listing(number, to_wire(instrument.symbol), *scales)
+        return self[number]
+
+    def find(self, symbol: str) -> Listing | None:
+        """Return the listing of a Symbol."""
+        number = self.catalog.instrument_number(from_wire(symbol))
+        return None if number == UNKNOWN else self[number]

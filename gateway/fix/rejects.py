@@ -1,0 +1,40 @@
+"""The fields of the two messages that reject another."""
+
+import re
+from enum import IntEnum
+
+from twinbook.gateway.fix.dictionary import REVERSE_ROUTES, Tag
+from twinbook.gateway.fix.validation import Fault
+from twinbook.gateway.fix.wire import Message
+
+_is_number = re.compile(r"-?[0-9]{1,9}").fullmatch
+
+
+class BusinessProblem(IntEnum):
+    """BusinessRejectReason (380)."""
+
+    UNSUPPORTED_MESSAGE_TYPE = 3
+    NOT_AUTHORIZED = 6
+
+
+def session_reject(message: Message, fault: Fault) -> str:
+    """Return the fields of a Reject."""
+    tag = f"371={fault.tag}\x01" if fault.tag and _is_number(fault.tag) else ""
+    kind = f"372={message.type}\x01" if message.type else ""
+    return f"{_answering(message)}58={fault}\x01{tag}{kind}373={fault.problem:d}\x01"
+
+
+def business_reject(message: Message, problem: BusinessProblem, text: str) -> str:
+    """Return the fields of a BusinessMessageReject."""
+    name = message.fields.get(Tag.CL_ORD_ID)
+    subject = f"379={name}\x01" if name else ""
+    return f"{_answering(message)}58={text}\x01372={message.type}\x01{subject}380={problem:d}\x01"
+
+
+def _answering(message: Message) -> str:
+    """Route an answer back the way the message came, and refer to its number."""
+    fields = message.fields
+    routes = (
+        f"{back}={fields[tag]}\x01" for tag, back in REVERSE_ROUTES.items() if fields.get(tag)
+    )
+    return f"{''.join(routes)}45={int(fields[Tag.MSG_SEQ_NUM])}\x01"

@@ -1,0 +1,226 @@
+"""The client's side of FIX for tests, written apart from the acceptor's own encoder and parser."""
+
+import re
+import socket
+import time
+from collections import deque
+from datetime import UTC, datetime
+
+from tests.gateway.gateways import GatewayVenue
+from twinbook.gateway.fix.connection import Connection, Denied
+from twinbook.gateway.fix.dictionary import HEADER, Tag
+from twinbook.gateway.fix.rejects import BusinessProblem, business_reject
+from twinbook.gateway.fix.roster import Roster
+from twinbook.gateway.fix.session import Clock
+from twinbook.gateway.fix.store import Store
+from twinbook.gateway.keys import KeyRole
+
+VENUE = bytes(16)
+START_NS = 1_800_000_000 * 10**9
+PATIENCE_S = 30
+
+
+def stamp(seconds):
+    return f"{datetime.fromtimestamp(seconds, UTC):%Y%m%d-%H:%M:%S}"
+
+
+def frame(fields):
+    """Encode "35=0|34=2|", in which a bar stands for the separator."""
+    body = fields.replace("|", "\x01").encode("latin-1")
+    head = b"8=FIX.4.4\x019=%d\x01" % len(body)
+    return head + body + b"10=%03d\x01" % (sum(head + body) % 256)
+
+
+class Received(dict):
+    """A message by tag, with its fields in order as `pairs`."""
+
+    def __init__(self, data):
+        fields = (field.split("=", 1) for field in data.decode("latin-1").split("\x01")[:-1])
+        self.pairs = [(int(tag), value) for tag, value in fields]
+        super().__init__(self.pairs)
+        assert len(self) == len(self.pairs) or 453 in self or 386 in self, self.pairs
+
+    def has(self, fields):
+        """Assert some fields, given as "150=F|14=5", and return the message."""
+        wanted = {int(f.split("=")[0]): f.split("=", 1)[1] for f in fields.split("|")}
+        assert {tag: self.get(tag, "") for tag in wanted} == wanted, self
+        return self
+
+
+def split(data):
+    """Return the whole messages in some bytes, whose framing must be right, and the rest."""
+    messages, position = [], 0
+    while head := re.compile(rb"8=FIX\.4\.4\x019=(\d+)\x01").match(data, position):
+        end = head.end() + int(head[1])
+        if len(data) < end + 7:
+            break
+        assert data[end : end + 7] == b"10=%03d\x01" % (sum(data[position:end]) % 256)
+        messages.append(Received(data[position : end + 7]))
+        position = end + 7
+    return messages, data[position:]
+
+
+class Echo:
+    """An acceptor ISLD for a client TW44, with no sockets, whose application echoes orders."""
+
+    def __init__(self, folder, resets_at_logon=False):
+        self.clock = Clock()
+        self.clock.set(0.0, START_NS)
+        self.store = Store(folder, VENUE, self.clock)
+        self.roster = Roster(self.store, self.clock, "ISLD")
+        self.session = self.roster.open("TW44", KeyRole.TRADE)
+        self.ready = True
+        self._resets_at_logon = resets_at_logon
+        self._names = set()
+
+    def admit(self, logon):
+        fields = logon.fields
+        if (fields["49"], fields["56"], fields.get("554", "right")) != ("TW44", "ISLD", "right"):
+            raise Denied("a stranger")
+        if self._resets_at_logon and self.session.output is None:
+            self.session.reset()
+        return self.session
+
+    def is_ready(self):
+        return self.ready
+
+    def receive(self, session, message):
+        name, is_repeat = message.fields.get("11"), message.fields.get(Tag.POSS_RESEND) == "Y"
+        if message.type not in "Dd":
+            problem = BusinessProblem.UNSUPPORTED_MESSAGE_TYPE
+            session.send("j", business_reject(message, problem, "Unsupported"))
+        elif not (is_repeat and name in self._names):
+            self._names.add(name)
+            body = sorted((int(t), v) for t, v in message.fields.items() if t not in HEADER)
+            fields = [(97, "Y")] * is_repeat + body
+            session.send(message.type, "".join(f"{tag}={value}\x01" for tag, value in fields))
+
+    def connect(self):
+        return Wire(self)
+
+    def pass_time(self, seconds):
+        now = self.clock.now + seconds
+        self.clock.set(now, START_NS + round(now * 10**9))
+
+
+class Wire:
+    """One connection to an `Echo`."""
+
+    def __init__(self, echo):
+        self.echo = echo
+        self.connection = Connection(echo, echo.clock, "peer")
+
+    def feed(self, data=b""):
+        """Return the messages that some bytes, or the time, bring about."""
+        self.connection.reader.feed(data)
+        while self.connection.step():
+            pass
+        self.echo.roster.save()
+        self.echo.store.commit()
+        messages, rest = split(b"".join(self.connection.output))
+        self.connection.output.clear()
+        assert not rest
+        return messages
+
+    def encode(self, kind, seq, fields=""):
+        now = stamp(self.echo.clock.utc_ns // 10**9)
+        return frame(f"35={kind}|34={seq}|49=TW44|52={now}|56=ISLD|{fields.replace('<NOW>', now)}")
+
+    def send(self, kind, seq, fields=""):
+        return self.feed(self.encode(kind, seq, fields))
+
+    def log_on(self, seq=1, fields=""):
+        return self.send("A", seq, f"98=0|108=30|{fields}")
+
+
+class Trader:
+    """A client on a real socket. It keeps its numbers from one connection to the next."""
+
+    def __init__(self, address, account, key, tls=None):
+        self.address, self.account, self.key, self.tls = address, account, key, tls
+        self.next_out = 1
+        self.socket = None
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.close()
+
+    def close(self):
+        if self.socket:
+            self.socket.close()
+
+    def connect(self):
+        self.close()
+        self.socket = socket.create_connection(self.address, PATIENCE_S)
+        if self.tls:
+            self.socket = self.tls.wrap_socket(self.socket, server_hostname=self.address[0])
+        self._unread, self._messages = b"", deque()
+
+    def try_log_on(self, reset=False):
+        self.connect()
+        if reset:
+            self.next_out = 1
+        self.send("A", f"98=0|108=0|{'141=Y|' * reset}554={self.key}|")
+        return self.receive()
+
+    def log_on(self, reset=False):
+        """Return the Logon, trying again while the gateway still has the last connection."""
+        deadline = time.monotonic() + PATIENCE_S
+        while (answer := self.try_log_on(reset)) is None:
+            self.next_out -= 1
+            assert time.monotonic() < deadline
+        return answer.has("35=A")
+
+    def log_out(self):
+        self.send("5")
+        self.expect("35=5")
+        assert self.receive() is None
+
+    def encode(self, kind, fields="", seq=None):
+        now = stamp(time.time())
+        if seq is None:
+            seq, self.next_out = self.next_out, self.next_out + 1
+        head = f"35={kind}|34={seq}|49={self.account}|52={now}|56=TWINBOOK|"
+        return frame(head + fields.replace("<NOW>", now) + f"60={now}|" * (kind in "DFGq"))
+
+    def send(self, kind, fields="", seq=None):
+        self.socket.sendall(self.encode(kind, fields, seq))
+
+    def order(self, name, side, qty, price, more="59=1|", symbol="DEMO"):
+        self.send("D", f"11={name}|55={symbol}|54={side}|38={qty}|40=2|44={price}|{more}")
+
+    def receive(self):
+        """Return the next message, or None once the gateway has hung up."""
+        while not self._messages:
+            try:
+                data = self.socket.recv(2**16)
+            except ConnectionError:
+                return None
+            if not data:
+                return None
+            messages, self._unread = split(self._unread + data)
+            self._messages += messages
+        return self._messages.popleft()
+
+    def expect(self, fields):
+        return self.receive().has(fields)
+
+    def expect_nothing(self):
+        """Assert that the gateway has nothing to say ahead of its answer to a TestRequest."""
+        self.send("1", "112=quiet|")
+        self.expect("35=0|112=quiet")
+
+
+def trader_of(scratch, account="trader", key=None, **options):
+    address = scratch.venue.settings.gateways[0].fix
+    return Trader(address, account, key or scratch.key(account), **options)
+
+
+class FixVenue(GatewayVenue):
+    """Its gateway serves FIX alone, and so starts sooner."""
+
+    def __init__(self, *arguments):
+        super().__init__(*arguments)
+        self.edit(f'http = "{self.venue.settings.gateways[0].http}"', "# no HTTP")

@@ -1,0 +1,64 @@
+"""A QuickFIX initiator in a process of its own, so that nothing it does can take pytest with it.
+
+It sends each line of its input as a message. It prints each application message that it accepts,
+each session message that it sends or accepts, and each logon. A bar stands for the separator.
+"""
+
+import os
+import sys
+
+import quickfix
+
+
+def say(what, message=""):
+    os.write(1, f"{what} {message}\n".replace("\x01", "|").encode())
+
+
+class Application(quickfix.Application):
+    def __init__(self, password):
+        super().__init__()
+        self.password = password
+
+    def onCreate(self, session):
+        self.session = session
+
+    def onLogon(self, session):
+        say("logon")
+
+    def onLogout(self, session):
+        say("logout")
+
+    def toAdmin(self, message, session):
+        say("sent", message.toString())
+        if message.getHeader().getField(35) == "A":
+            message.setField(554, self.password)
+
+    def fromAdmin(self, message, session):
+        say("admin", message.toString())
+
+    def toApp(self, message, session):
+        pass
+
+    def fromApp(self, message, session):
+        say("report", message.toString())
+
+
+def main():
+    settings, application = quickfix.SessionSettings(sys.argv[1]), Application(input())
+    store = quickfix.FileStoreFactory(settings)
+    initiator = quickfix.SocketInitiator(application, store, settings)
+    initiator.start()
+    for line in sys.stdin:
+        message = quickfix.Message()
+        for field in line.strip().split("|"):
+            tag, value = field.split("=", 1)
+            (message.getHeader() if tag == "35" else message).setField(int(tag), value)
+        if "35=H|" not in line:
+            message.setField(quickfix.TransactTime())
+        quickfix.Session.sendToTarget(message, application.session)
+    initiator.stop()
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,209 @@
+"""A real QuickFIX initiator, which checks all that it gets against its own FIX44.xml."""
+
+import random
+import subprocess
+import sys
+import time
+from collections import Counter, defaultdict
+from contextlib import ExitStack
+from decimal import Decimal
+from importlib import metadata
+from pathlib import Path
+from xml.etree import ElementTree
+
+import pytest
+
+from tests.gateway.fix.peers import FixVenue, Received, stamp
+from tests.gateway.gateways import GATEWAY
+from twinbook.gateway.fix import dictionary
+from twinbook.ops import processes
+
+SETTINGS = """\
+[SESSION]
+ConnectionType=initiator
+BeginString=FIX.4.4
+SenderCompID=trader
+TargetCompID=TWINBOOK
+SocketConnectHost={address.host}
+SocketConnectPort={address.port}
+StartTime={start}
+EndTime={start}
+HeartBtInt=5
+FileStorePath={folder}
+UseDataDictionary=Y
+DataDictionary={xml}
+"""
+ROUNDS = 150
+
+
+@pytest.fixture(scope="module")
+def xml():
+    try:
+        files = metadata.files("quickfix-py")
+    except metadata.PackageNotFoundError:
+        pytest.skip("quickfix-py is not installed")
+    return next(each.locate() for each in files if each.name == "FIX44.xml")
+
+
+class Initiator:
+    def __init__(self, scratch, name, key, xml, cleanup):
+        self.scratch, self.log = scratch, scratch.folder / f"{name}.out"
+        settings = scratch.folder / f"{name}.cfg"
+        terms = {"address": scratch.venue.settings.gateways[0].fix, "xml": xml}
+        start = stamp(time.time() - 3600)[9:]
+        session = SETTINGS.format(folder=scratch.folder / name, start=start, **terms)
+        settings.write_text(f"[DEFAULT]\nReconnectInterval=1\n{session}")
+        command = [sys.executable, Path(__file__).with_name("quickfix_initiator.py"), settings]
+        with self.log.open("wb") as log:
+            self.process = processes.spawn(command, stdin=subprocess.PIPE, stdout=log, bufsize=0)
+        cleanup.callback(processes.kill, self.process)
+        self.send(key)
+
+    def send(self, *lines):
+        self.process.stdin.write("".join(f"{line}\n" for line in lines).encode())
+
+    def said(self, what):
+        lines = (line.split(b" ", 1) for line in self.log.read_bytes().split(b"\n")[:-1])
+        return [Received(rest.replace(b"|", b"\x01")) for word, rest in lines if word == what]
+
+    def wait_for(self, text, count=1):
+        self.scratch.wait(lambda: self.log.read_text().count(text) >= count, f"{text} x {count}")
+
+    def check_that_nothing_was_rejected(self):
+        assert [each for each in self.said(b"sent") + self.said(b"admin") if each[35] in "3j"] == []
+
+
+@pytest.fixture
+def stage(tmp_path, xml):
+    with FixVenue(tmp_path) as scratch, ExitStack() as cleanup:
+        copy_key = scratch.new_key("trader", "drop-copy")[1]
+        scratch.start_all()
+        trader = Initiator(scratch, "trade", scratch.key(), xml, cleanup)
+        copier = Initiator(scratch, "copy", copy_key, xml, cleanup)
+        trader.wait_for("logon")
+        copier.wait_for("logon")
+        yield scratch, trader, copier
+
+
+def flow(wave, chance):
+    """Orders that trade with each other, and a replace and a cancel of most."""
+    for count in range(ROUNDS):
+        name, side = f"{wave}-{count}", chance.choice("12")
+        for kind, link in (("D", f"11={name}"), ("G", f"11={name}r|41={name}")):
+            qty, price = chance.randint(1, 9), chance.randint(998, 1002) / 100
+            yield f"35={kind}|{link}|55=DEMO|54={side}|40=2|59=1|38={qty}|44={price}"
+        if count % 3:
+            yield f"35=F|11={name}c|41={name}r|55=DEMO|54={side}"
+
+
+def test_it_trades_through_a_failover_and_gateway_crashes(stage):
+    scratch, trader, copier = stage
+    chance, names = random.Random(6), []
+    with scratch.venue.connect(["other"]) as other:
+        for wave, fault in enumerate(["crash", "failover", "crash", "crash", "none"]):
+            lines = list(flow(wave, chance))
+            names += [line.split("|")[1][3:] for line in lines]
+            logons = trader.log.read_text().count("logon")
+            for position, line in enumerate(lines):
+                trader.send(line)
+                if position % 40 == 0:
+                    other.submit(0, chance.choice(["buy", "sell"]), "10", 5, tif="ioc")
+                if position == ROUNDS and fault == "crash":
+                    scratch.kill(GATEWAY)
+                elif position == ROUNDS and fault == "failover":
+                    scratch.fail_over()
+            if fault == "crash":
+                other.submit(0, "buy", None, 20, type="market")
+                scratch.start_gateway()
+            trader.send(f"35=q|11=end{wave}|530=1|55=DEMO|54=2")
+            trader.wait_for(f"|11=end{wave}|")
+            assert trader.log.read_text().count("logon") == logons + (fault == "crash")
+    trader.send("35=q|11=last|530=7")
+    trader.wait_for("|11=last|")
+    with scratch.venue.connect(["trader"], after=0) as witness:
+        events = witness.mass_cancel() and witness.events()
+
+    reports = trader.said(b"report")
+    executions = [each for each in reports if each[35] == "8"]
+    answers = [each[11] for each in reports if each[35] == "9" or each.get(150) in ("0", "5")]
+    answers += [each[11] for each in executions if each[150] == "4" and 41 in each]
+    assert Counter(answers) == Counter(names)
+    assert sum(event.event == "accepted" for event in events) == 5 * ROUNDS
+
+    trades = [event for event in events if event.event == "trade"]
+    fills = [(t.trade_id, t.qty, t.price) for t in trades for id in (t.id, t.maker_id) if id]
+    told = [(int(e[527]), Decimal(e[32]), Decimal(e[31])) for e in executions if e[150] == "F"]
+    assert told == fills
+    assert len(fills) > ROUNDS
+    check_totals(executions)
+
+    copier.wait_for("|35=8|", len(executions))
+    assert [each[17] for each in copier.said(b"report")] == [each[17] for each in executions]
+    assert len({each[17] for each in executions}) == len(executions)
+    trader.check_that_nothing_was_rejected()
+    copier.check_that_nothing_was_rejected()
+
+
+def check_totals(executions):
+    filled, paid, leaves = defaultdict(int), defaultdict(int), {}
+    for report in executions:
+        order = report[37]
+        filled[order] += int(report.get(32, 0))
+        paid[order] += int(report.get(32, 0)) * Decimal(report.get(31, 0))
+        leaves[order] = int(report[151])
+        assert int(report[14]) == filled[order]
+        assert abs(Decimal(report[6]) - paid[order] / Decimal(filled[order] or 1)) < 1e-10
+        assert leaves[order] == (0 if report[39] == "4" else int(report[38]) - filled[order])
+    assert not any(leaves.values())
+
+
+def test_it_accepts_every_kind_of_message(stage):
+    scratch, trader, copier = stage
+    soon = stamp(time.time() + 2)
+    trader.send(
+        f"35=D|11=gtd|55=DEMO|54=1|40=2|38=9|44=1|111=2|18=6|59=6|126={soon}",
+        "35=D|11=stop|55=DEMO|54=1|40=4|38=1|44=5|99=5|59=6|432=20990101",
+        "35=D|11=short|55=DEMO|54=5|40=2|38=5|44=5|21=1",
+        "35=D|11=market|55=DEMO|54=1|40=1|38=1|2964=1",
+        "35=D|11=tick|55=DEMO|54=1|40=2|38=1|44=1.001",
+        "35=D|11=tick|55=DEMO|54=1|40=2|38=1|44=1",
+        "35=D|11=peg|54=1|40=P|38=1",
+        "35=F|11=c|41=none|55=DEMO|54=1",
+        "35=H|11=short|55=DEMO|54=5|790=s",
+        "35=H|11=none|55=DEMO|54=1",
+        "35=q|11=m1|530=2",
+        "35=q|11=m2|530=1|55=NONE",
+        "35=q|11=m2|530=7|1=other",
+        "35=B|148=news",
+    )
+    trader.wait_for("|150=C|")
+    with scratch.venue.connect(["trader"]) as native:
+        native.submit("n", "buy", "5", 1)
+        native.submit("n", "buy", "5.001", 1, symbol="NONE")
+        native.modify("short", qty=1)
+        native.cancel("short")
+    for initiator in (trader, copier):
+        initiator.wait_for("|58=requested|")
+        initiator.check_that_nothing_was_rejected()
+    kinds = {each.get(150, each[35]) for each in trader.said(b"report")}
+    assert kinds == set("048CDFI9jr")
+    trader.process.stdin.close()
+    assert trader.process.wait(30) == 0
+    assert trader.said(b"admin")[-1][35] == "5"
+
+
+def test_the_tables_agree_with_its_dictionary(xml):
+    root = ElementTree.parse(xml).getroot()
+    fields = {field.get("number"): field for field in root.find("fields")}
+    tags = {field.get("name"): tag for tag, field in fields.items()}
+    borrowed = {dictionary.Tag.SELF_MATCH_PREVENTION}
+    assert dictionary.TAGS - borrowed == fields.keys()
+    assert {each.get("enum") for each in fields["35"]} == dictionary.MESSAGE_TYPES
+    data = {tag for tag, field in fields.items() if field.get("type") == "DATA"}
+    assert set(dictionary.DATA_AFTER.values()) == data
+    for tag in dictionary.CHOICES.keys() - borrowed:
+        assert dictionary.CHOICES[tag] >= {each.get("enum") for each in fields[tag]}, tag
+    for message in root.find("messages"):
+        if layout := dictionary.LAYOUTS.get(message.get("msgtype")):
+            required = message.findall("field[@required='Y']")
+            assert set(layout.required) == {tags[each.get("name")] for each in required}

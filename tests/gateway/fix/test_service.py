@@ -1,0 +1,143 @@
+"""The acceptor as a process: outages, `kill -9`, and clients that misbehave."""
+
+import random
+import shutil
+import signal
+import socket
+import threading
+from contextlib import ExitStack, suppress
+
+import psutil
+import pytest
+
+from tests.gateway.fix.peers import FixVenue, trader_of
+from tests.gateway.gateways import GATEWAY
+from twinbook.gateway.fix.wire import MOST_BODY_BYTES
+
+BUY, SELL = 1, 2
+MOST_CONNECTIONS = 50
+
+
+@pytest.fixture
+def scratch(tmp_path):
+    with FixVenue(tmp_path) as scratch:
+        scratch.set_gateway(f"fix_connections = {MOST_CONNECTIONS}")
+        yield scratch
+
+
+def test_it_waits_for_the_venue_and_loses_nothing_to_kill_9(scratch):
+    scratch.start_gateway()
+    with trader_of(scratch) as fix:
+        fix.log_on()
+        fix.order("early", SELL, 9, 10)
+        scratch.start("a", "b")
+        fix.expect("11=early|150=0")
+
+        # Stored and counted, but never seen by the venue.
+        scratch.kill("a", "b")
+        fix.send("G", "11=later|41=early|55=DEMO|54=2|40=2|38=8|44=10|")
+        fix.order("7", SELL, 1, 11)
+        fix.expect_nothing()
+        scratch.kill(GATEWAY)
+        scratch.start("a", "b")
+        with scratch.venue.connect(["other"]) as other:
+            other.submit(1, "buy", "10", 2)
+            scratch.start_gateway()
+            fix.log_on().has("34=4")
+            fix.expect("11=early|150=F|14=2|151=7")
+            fix.expect("11=later|41=early|150=5|14=2|151=6")
+            fix.expect("11=7|150=0")
+
+            # A clean stop, and the chain is still there.
+            scratch.signal(GATEWAY, signal.SIGTERM)
+            fix.expect("35=5|58=The gateway is stopping")
+            assert scratch.wait_for_exit(GATEWAY) == 0
+            other.submit(2, "buy", "10", 1)
+        scratch.start_gateway()
+        fix.log_on()
+        fix.expect("11=later|150=F|14=3|151=5")
+        fix.order("early", SELL, 1, 10)
+        fix.expect("150=8|103=6")
+        fix.send("2", "7=2|16=2|")
+        fix.expect("34=2|43=Y|11=early|150=0")
+
+
+def test_a_store_from_a_backup_stops_the_gateway(scratch):
+    folder, backup = scratch.venue.settings.gateways[0].data, scratch.folder / "backup"
+    scratch.start_all()
+    with trader_of(scratch) as fix:
+        for name in "ab":
+            fix.log_on()
+            fix.order(name, BUY, 1, 1)
+            fix.expect("150=0")
+            scratch.kill(GATEWAY)
+            if name == "a":
+                shutil.copytree(folder, backup)
+                scratch.start_gateway()
+    shutil.rmtree(folder)
+    backup.rename(folder)
+    scratch.start(GATEWAY)
+    assert scratch.wait_for_exit(GATEWAY) == 1
+    assert "restored from a backup" in scratch.log(GATEWAY)
+
+
+def test_bad_input_leaves_it_up_in_bounded_memory(scratch):
+    scratch.start_all()
+    gateway, chance = psutil.Process(scratch.processes[GATEWAY].pid), random.Random(4)
+    with trader_of(scratch) as fix, trader_of(scratch, "other") as rude, ExitStack() as cleanup:
+        fix.log_on()
+        fix.order("before", BUY, 1, 1)
+        fix.expect("150=0")
+        before, noise = gateway.memory_info().rss, chance.randbytes(2**20)
+        for start in (b"", b"8=FIX.4.4\x019=999999999\x01", b"8=FIX.4.4\x019=100\x01"):
+            for begin in (rude.connect, lambda: rude.log_on(reset=True)):
+                begin()
+                with pytest.raises(ConnectionError):
+                    for _ in range(1000):
+                        rude.socket.sendall(start + noise)
+        unfinished = [
+            cleanup.enter_context(socket.create_connection(fix.address, 30))
+            for _ in range(6 * MOST_CONNECTIONS)
+        ]
+        for each in unfinished:
+            with suppress(ConnectionError):
+                each.sendall(b"8=FIX.4.4\x019=%d\x01" % MOST_BODY_BYTES + b"x" * MOST_BODY_BYTES)
+        rude.log_on(reset=True)
+        assert gateway.num_fds() < 2 * MOST_CONNECTIONS
+        fix.order("after", BUY, 1, 1)
+        fix.expect("150=0")
+        assert gateway.memory_info().rss - before < 30 * 2**20
+
+
+def test_a_reader_that_stalls_is_cut_off_and_resumes(scratch):
+    scratch.start_all()
+    count = 40_000
+    with trader_of(scratch) as fix, scratch.venue.connect(["other"]) as other:
+        fix.log_on()
+        fix.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+        fix.order("x" * 64, SELL, count, 1, "59=1|111=1|")
+        fix.expect("150=0")
+        for _ in range(4):
+            other.submit(1, "buy", "1", count // 4)
+        scratch.wait(lambda: "does not read" in scratch.log(GATEWAY), "the reader to be cut off")
+        logon = fix.log_on()
+        fix.send("2", f"7=3|16={int(logon[34]) - 1}|")
+        reports = sorted((fix.receive() for _ in range(count)), key=lambda each: int(each[34]))
+        assert [int(each[14]) for each in reports] == list(range(1, count + 1))
+        fix.expect_nothing()
+
+
+def test_a_flood_is_held_back_while_the_venue_is_down_and_then_served(scratch):
+    scratch.start_gateway()
+    count = 25_000  # more than may be unanswered
+    with trader_of(scratch) as fix:
+        fix.log_on()
+        orders = b"".join(
+            fix.encode("D", f"11={n}|55=DEMO|54=1|38=1|40=2|44=1|") for n in range(count)
+        )
+        sender = threading.Thread(target=fix.socket.sendall, args=(orders,))
+        sender.start()
+        scratch.start("a", "b")
+        for name in range(count):
+            fix.expect(f"11={name}|150=0")
+        sender.join()
