@@ -1,5 +1,6 @@
 """The commands that make, run and operate a venue."""
 
+import gc
 import json
 import sys
 from dataclasses import asdict
@@ -59,8 +60,10 @@ def node(
     ] = False,
 ) -> None:
     """Run a node in the foreground, in whichever role is safe. Ctrl-C or SIGTERM stops it."""
+    gc.disable()  # importing numba makes many objects and no garbage
     from twinbook.ops.node import run_node
 
+    gc.enable()
     run_node(config, name, salvage)
 
 

@@ -11,6 +11,7 @@ ROOT = Path(__file__).resolve().parent.parent
 # Compiled code checks every index, here and in the processes that tests start.
 os.environ.setdefault("NUMBA_BOUNDSCHECK", "1")
 os.environ["PYTHONPATH"] = str(ROOT)
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # hundreds of processes import the same modules
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck)
