@@ -3,7 +3,7 @@
 from twinbook.engine import holdings, ids
 from twinbook.engine.intrinsics import prefetch
 from twinbook.engine.jit import entry, inline
-from twinbook.engine.pool import spare
+from twinbook.engine.pool import NIL, spare
 from twinbook.engine.records import FIRST_CONTROL, VENUE, Action, Command
 from twinbook.engine.rows import HALVES, PERIODS
 from twinbook.engine.rules.control import control
@@ -63,9 +63,10 @@ def _run(state: State, time: int, from_start: bool) -> int:
 def _run_until(state: State, end: int) -> None:
     """Apply commands up to `end`, or through the first control command, which may use up room."""
     batch = state.batch
-    while batch.position < end:
-        command = state.commands[batch.position]
-        prefetch(state.commands[min(batch.position + LOOKAHEAD, len(state.commands) - 1)])
+    position = batch.position
+    while position < end:
+        command = state.commands[position]
+        _look_ahead(state, position)
         if command.action == Action.TEXT:
             batch.texts += 1
         else:
@@ -74,9 +75,19 @@ def _run_until(state: State, end: int) -> None:
                 serve(state, command)
             else:
                 control(state, command)
-                end = batch.position
+                end = position
             batch.texts = 0
-        batch.position += 1
+        position += 1
+        batch.position = position
+
+
+@inline
+def _look_ahead(state: State, position: int) -> None:
+    """Start fetching a later command, and the id slot of one that has been fetched by now."""
+    if position + LOOKAHEAD < len(state.commands):
+        prefetch(state.commands[position + LOOKAHEAD])
+        soon = state.commands[position + LOOKAHEAD // 3]
+        prefetch(state.ids[ids.hash_id(state, soon.account, soon.id, NIL) & (len(state.ids) - 1)])
 
 
 @inline

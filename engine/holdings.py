@@ -5,6 +5,7 @@ A holding is made on first use and found through a chained hash table.
 
 import numpy as np
 
+from twinbook.engine.catalog import MAX_STEP_DIGITS
 from twinbook.engine.intrinsics import fold_multiply
 from twinbook.engine.jit import compiled, entry, inline
 from twinbook.engine.pool import NIL
@@ -13,7 +14,7 @@ from twinbook.engine.rows import Holding, HoldingChain, Instrument, Order
 from twinbook.engine.state import State
 from twinbook.engine.wide import join, load, split, store, wide
 
-PLACES = 18  # of an exact price or quantity, which no step exceeds; a notional has twice as many
+PLACES = MAX_STEP_DIGITS  # of an exact price or quantity; a notional has twice as many
 POWERS_OF_TEN = 10 ** np.arange(PLACES + 1)
 AMPLE = 2**31
 

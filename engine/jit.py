@@ -4,7 +4,9 @@ All go without reference counting, so compiled code cannot allocate, and without
 division. Only `NUMBA_BOUNDSCHECK=1` checks indices: validate a field before it becomes one.
 """
 
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar, cast
 
 import numba
@@ -35,11 +37,23 @@ def entry(function: Function) -> Function:
 
     def compile_once(signature: Any) -> Any:
         dispatcher._cache = SourceKeyedCache(function)
-        with dispatcher._cache.locked():
+        with dispatcher._cache.locked(), _collector_paused():
             return compile_unlocked(signature)
 
     dispatcher.compile = compile_once
     return cast(Function, dispatcher)
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Compiling makes millions of lasting objects, which the cycle collector would scan in vain."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _internal(function: Function, forceinline: bool) -> Function:

@@ -12,7 +12,7 @@ from twinbook.engine.ladder import LadderState
 from twinbook.engine.layout import Rows
 from twinbook.engine.parameters import Scope, specs_of
 from twinbook.engine.pin import PinState
-from twinbook.engine.records import LATEST_TIME, NEVER, Command, Event
+from twinbook.engine.records import LATEST_TIME, NEVER, Command
 from twinbook.engine.rows import HashKey
 from twinbook.engine.state import State
 
@@ -38,7 +38,7 @@ class Matcher:
         self._catalog = Catalog()
         key = np.frombuffer(os.urandom(HashKey.dtype.itemsize), np.int64) | 1
         state.attach("hash_key", key.view(HashKey.dtype))
-        state.attach("events", Event.zeros(1024))
+        state.reserve("events", 1024)
         self._venue = state.row("venue")
         self._venue["due"] = self._venue["instruments_due"] = NEVER
         if start is None:

@@ -36,6 +36,7 @@ from twinbook.engine.layout import Record, Rows, Table
 
 _I64 = ir.IntType(64)
 _GROW_CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64)
+CACHE_LINE_BYTES = 64
 OUTPUT = "events"  # the one table that can move while compiled code runs
 
 
@@ -101,9 +102,12 @@ def _enter(directory: Rows, position: int, rows: Rows) -> None:
 
 
 def _lengthened(rows: Rows, length: int) -> Rows:
-    longer = np.zeros(length, rows.dtype)
-    longer.view(np.uint8)[: rows.nbytes] = rows.view(np.uint8)
-    return longer
+    """Copy rows to a table that starts on a cache line, so that no order straddles a third."""
+    size = length * rows.itemsize
+    memory = np.zeros(size + CACHE_LINE_BYTES, np.uint8)
+    longer = memory[-memory.ctypes.data % CACHE_LINE_BYTES :][:size]
+    longer[: rows.nbytes] = rows.view(np.uint8)
+    return longer.view(rows.dtype)
 
 
 def _double_output(arrays: dict[str, Rows], directory: Rows, position: int) -> int:

@@ -10,7 +10,7 @@ from enum import IntEnum
 from typing import Any
 
 from twinbook.engine.catalog import Instrument, Step, to_decimal
-from twinbook.engine.records import ABSENT, MAX_PRICE, Allocation, Parameter, Stp
+from twinbook.engine.records import ABSENT, MAX_PRICE, OFF_GRID, Allocation, Parameter, Stp
 
 MOST_ORDERS = 500_000_000  # keeps every index within 32 bits
 AMOUNT_PLACES = 4  # of a risk limit and of the index
@@ -50,7 +50,7 @@ class Multiple(Unit):
             count = step.count(to_decimal(value, "it"))
         except (TypeError, ValueError):
             raise ValueError(f"must be an exact number, not {value!r}") from None
-        if count < -(2**62):
+        if count == OFF_GRID:
             raise ValueError(f"must be a multiple of {step}, not {value}")
         return count
 

@@ -69,14 +69,16 @@ def cut_slice(order: Order) -> None:
 def join_book(state: State, index: int) -> None:
     """Queue an order behind the others at its price."""
     order = state.orders[index]
-    half = half_of(order.instrument, order.lane, order.side)
-    order.level = state.book.level_at(state, half, queue_rank(order))
-    state.book.enqueue(state, order.level, index)
-    state.levels[order.level].orders += 1
+    half, rank = half_of(order.instrument, order.lane, order.side), queue_rank(order)
+    unusual, competes = _is_unusual(order), state.instruments[order.instrument].all_or_none > 0
     _add_to_totals(state, order, order.qty)
-    if order.lane != Lane.SHOWN or order.display_qty:
+    level = order.level = state.book.level_at(state, half, rank)
+    state.levels[level].orders += 1
+    state.levels[level].qty += order.qty
+    state.book.enqueue(state, level, index)
+    if unusual:
         _note_unusual(state, order, 1)
-    if state.instruments[order.instrument].all_or_none and order.lane != Lane.STOP:
+    if competes and order.lane != Lane.STOP:
         _note_liquidity(state, order)
 
 
@@ -84,20 +86,23 @@ def join_book(state: State, index: int) -> None:
 def leave_book(state: State, index: int) -> None:
     """Take an order out of its queue; it stays live."""
     order = state.orders[index]
-    level = state.levels[order.level]
-    if order.lane != Lane.SHOWN or order.display_qty:
+    level_index, qty, unusual = order.level, order.qty, _is_unusual(order)
+    level = state.levels[level_index]
+    _add_to_totals(state, order, -qty)
+    if unusual:
         _note_unusual(state, order, -1)
-    _add_to_totals(state, order, -order.qty)
-    state.book.dequeue(state, order.level, index)
+    state.book.dequeue(state, level_index, index)
+    level.qty -= qty
     level.orders -= 1
     if level.orders == 0:
-        state.book.drop_level(state, order.level)
+        state.book.drop_level(state, level_index)
 
 
 @inline
 def reduce(state: State, order: Order, qty: int) -> None:
     """Take quantity off a queued order, which keeps its place."""
     order.qty -= qty
+    state.levels[order.level].qty -= qty
     _add_to_totals(state, order, -qty)
     if order.lane == Lane.ALL_OR_NONE and order.qty:
         _note_size(state, order)
@@ -107,7 +112,7 @@ def reduce(state: State, order: Order, qty: int) -> None:
 def register(state: State, index: int) -> None:
     """Make the account's newest order reachable by id, by account and by its time to expire."""
     order = state.orders[index]
-    account = state.accounts[order.account]
+    account, market = state.accounts[order.account], state.instruments[order.instrument]
     order.older = account.newest_order
     order.newer = NIL
     if order.older == NIL:
@@ -116,7 +121,7 @@ def register(state: State, index: int) -> None:
         state.orders[order.older].newer = index
     account.newest_order = index
     account.orders += 1
-    state.instruments[order.instrument].orders += 1
+    market.orders += 1
     ids.add(state, index)
     if order.expires:
         expiries.add(state, index)
@@ -126,7 +131,7 @@ def register(state: State, index: int) -> None:
 def retire(state: State, index: int) -> None:
     """End an order that is in no queue."""
     order = state.orders[index]
-    account = state.accounts[order.account]
+    account, market = state.accounts[order.account], state.instruments[order.instrument]
     if order.older == NIL:
         account.oldest_order = order.newer
     else:
@@ -136,20 +141,32 @@ def retire(state: State, index: int) -> None:
     else:
         state.orders[order.newer].older = order.older
     account.orders -= 1
-    state.instruments[order.instrument].orders -= 1
+    market.orders -= 1
     ids.remove(state, index)
     if order.expires:
         expiries.remove(state, index)
-    release_text(state, order.name)
+    discard(state, index)
+
+
+@inline
+def discard(state: State, index: int) -> None:
+    """Free an order that nothing refers to."""
+    release_text(state, state.orders[index].name)
     give_back(state.order_pool, state.orders, index)
 
 
 @inline
 def _add_to_totals(state: State, order: Order, qty: int) -> None:
-    state.levels[order.level].qty += qty
+    """Count quantity into or out of the totals of an order's side and account."""
+    tracked = state.accounts[order.account].tracked
     half_at(state, order.instrument, Lane.SHOWN, order.side).qty += qty
-    if state.accounts[order.account].tracked:
+    if tracked:
         holdings.add_open(state, order, qty)
+
+
+@inline
+def _is_unusual(order: Order) -> bool:
+    return order.lane | order.display_qty != 0
 
 
 @compiled

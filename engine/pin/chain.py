@@ -15,11 +15,8 @@ MAX_HOPS = 2  # the paper's D_max
 @inline
 def capacity_at(depth: int) -> int:
     """Return the slots of a new node `depth` ticks behind the best price: the paper's kappa."""
-    if depth < 2:
-        return MAX_CAPACITY
-    if depth < 16:
-        return 16
-    return 8 if depth < 128 else 4
+    halvings = int(depth >= 2) + int(depth >= 16) + int(depth >= 128)
+    return MAX_CAPACITY >> halvings
 
 
 @inline

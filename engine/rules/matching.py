@@ -3,11 +3,12 @@
 from twinbook.engine import expiries
 from twinbook.engine.jit import compiled, inline
 from twinbook.engine.pool import NIL
-from twinbook.engine.records import EventFlag, EventKind, Phase, Reason, TimeInForce
+from twinbook.engine.records import EventFlag, EventKind, OrderType, Phase, Reason, TimeInForce
 from twinbook.engine.reports import report_cancelled, report_order
 from twinbook.engine.resting import (
     best_within,
     cut_slice,
+    discard,
     join_book,
     leave_book,
     opposite,
@@ -28,9 +29,14 @@ from twinbook.engine.state import State
 def enter(state: State, index: int) -> None:
     """Accept a valid order."""
     order = state.orders[index]
+    lane, passive = order.lane, _is_passive(state, order)
     report_order(state, EventKind.ACCEPTED, order)
+    if passive and lane == Lane.NONE:
+        report_cancelled(state, order, Reason.UNFILLED)
+        discard(state, index)
+        return
     register(state, index)
-    if _simply_rests(state, order):
+    if passive:
         join_book(state, index)
     else:
         execute(state, index)
@@ -83,7 +89,7 @@ def modify(state: State, index: int, wanted: Order) -> None:
     order.qty = wanted.qty
     cut_slice(order)
     report_order(state, EventKind.MODIFIED, order)
-    if _simply_rests(state, order):
+    if _is_passive(state, order):
         join_book(state, index)
     else:
         execute(state, index)
@@ -97,13 +103,13 @@ def keeps_place(order: Order, wanted: Order) -> bool:
 
 
 @inline
-def _simply_rests(state: State, order: Order) -> bool:
-    """Tell quickly that `execute` would only queue an order, as it would most."""
+def _is_passive(state: State, order: Order) -> bool:
+    """Tell quickly that this, like most, is a limit order in the bands with nothing to trade."""
     instrument, side = order.instrument, opposite(order.side)
-    limit = rank_of(side, order.price)
+    market, limit = state.instruments[instrument], rank_of(side, order.price)
     return (
-        order.lane == Lane.SHOWN
+        order.type == OrderType.LIMIT
         and best_within(state, instrument, Lane.SHOWN, side, limit) == NIL
-        and bands.is_inside(state.instruments[instrument], order.price)
+        and (market.band_bp == 0 or bands.is_inside(market, order.price))
         and not may_take(state, instrument, side, limit, order.qty)
     )

@@ -2,7 +2,7 @@
 
 from twinbook.engine import ids
 from twinbook.engine.jit import compiled, inline
-from twinbook.engine.pool import NIL, give_back, take
+from twinbook.engine.pool import NIL, take
 from twinbook.engine.records import (
     UNKNOWN,
     Action,
@@ -14,6 +14,7 @@ from twinbook.engine.records import (
     Side,
 )
 from twinbook.engine.reports import report_bare, report_rejected
+from twinbook.engine.resting import discard
 from twinbook.engine.rules.fills import cancel_inline
 from twinbook.engine.rules.matching import enter, modify
 from twinbook.engine.rules.settling import cancel_among_many, settle, settle_touched
@@ -27,8 +28,12 @@ def serve(state: State, command: Command) -> None:
     """Apply a command and all that follows from it, or reject it."""
     reason = check_names(state, command)
     if reason == Reason.NONE:
-        if Action.NEW <= command.action <= Action.MODIFY:
-            reason = _serve_order(state, command)
+        # Each looks its id up only now: a processor that guessed the action wrongly learns it here,
+        # and not after waiting for the index.
+        if command.action == Action.NEW:
+            reason = _enter_if_valid(state, command)
+        elif command.action == Action.CANCEL or command.action == Action.MODIFY:
+            reason = _change_if_valid(state, command)
         else:
             reason = _mass_cancel(state, command)
     if reason != Reason.NONE:
@@ -36,44 +41,48 @@ def serve(state: State, command: Command) -> None:
 
 
 @inline
-def _serve_order(state: State, command: Command) -> Reason:
+def _enter_if_valid(state: State, command: Command) -> Reason:
     name = take_text(state, Column.ID)
     id_hash = ids.hash_id(state, command.account, command.id, name)
-    target = ids.find(state, id_hash, command.account, command.id, name)
-    instrument = command.instrument
-    if command.action == Action.NEW:
-        reason = _enter_if_valid(state, command, target, name, id_hash)
-    else:
-        release_text(state, name)
-        reason = check_cancel(state, command, target)
-        if reason == Reason.NONE:
-            instrument = state.orders[target].instrument
-            if command.action == Action.CANCEL:
-                cancel_inline(state, target, Reason.REQUESTED)
-            else:
-                reason = _modify_if_valid(state, command, target)
-    if reason == Reason.NONE and state.instruments[instrument].unsettled:
-        settle(state, instrument)
+    namesake = ids.find(state, id_hash, command.account, command.id, name)
+    index = take(state.order_pool, state.orders)
+    order = state.orders[index]
+    reason = draft_new(state, command, order, namesake)
+    order.name = name
+    if reason != Reason.NONE:
+        discard(state, index)
+        return reason
+    if name == NIL:
+        order.id = command.id
+    order.id_hash = id_hash
+    enter(state, index)
+    _settle_if_needed(state, command.instrument)
     return reason
 
 
 @inline
-def _enter_if_valid(
-    state: State, command: Command, namesake: int, name: int, id_hash: int
-) -> Reason:
-    index = take(state.order_pool, state.orders)
-    order = state.orders[index]
-    reason = draft_new(state, command, order, namesake)
+def _change_if_valid(state: State, command: Command) -> Reason:
+    name = take_text(state, Column.ID)
+    id_hash = ids.hash_id(state, command.account, command.id, name)
+    target = ids.find(state, id_hash, command.account, command.id, name)
+    release_text(state, name)
+    reason = check_cancel(state, command, target)
     if reason != Reason.NONE:
-        release_text(state, name)
-        give_back(state.order_pool, state.orders, index)
         return reason
-    if name == NIL:
-        order.id = command.id
-    order.name = name
-    order.id_hash = id_hash
-    enter(state, index)
+    instrument = state.orders[target].instrument
+    if command.action == Action.CANCEL:
+        cancel_inline(state, target, Reason.REQUESTED)
+    else:
+        reason = _modify_if_valid(state, command, target)
+    if reason == Reason.NONE:
+        _settle_if_needed(state, instrument)
     return reason
+
+
+@inline
+def _settle_if_needed(state: State, instrument: int) -> None:
+    if state.instruments[instrument].unsettled:
+        settle(state, instrument)
 
 
 @compiled

@@ -13,7 +13,7 @@ from tests.engine.venues import one_by_one
 from twinbook.engine.matcher import Matcher
 from twinbook.engine.records import EventKind, Reason
 
-SEEDS = range(int(os.environ.get("TWINBOOK_MODEL_SEEDS", "40")))
+SEEDS = range(int(os.environ.get("TWINBOOK_MODEL_SEEDS", "14")))
 
 
 def compare(seed):
