@@ -24,6 +24,7 @@ def soak(total, first_seed=0, per_seed=200_000):
         seen["commands"] += matcher.seq
         counts = np.bincount(events["kind"])
         seen += {EventKind(kind).name.lower(): int(n) for kind, n in enumerate(counts) if n}
+        print(f"seed {seed}: {seen['commands']:,} commands so far", file=sys.stderr)
     return seen
 
 

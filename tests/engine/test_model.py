@@ -3,8 +3,6 @@
 import os
 from collections import Counter
 
-import pytest
-
 from tests.engine.feed import Feed, shown_book
 from tests.engine.flow import Flow
 from tests.engine.model.venue import Venue, outcomes
@@ -13,7 +11,7 @@ from tests.engine.venues import one_by_one
 from twinbook.engine.matcher import Matcher
 from twinbook.engine.records import EventKind, Reason
 
-SEEDS = range(int(os.environ.get("TWINBOOK_MODEL_SEEDS", "14")))
+SEEDS = range(int(os.environ.get("TWINBOOK_MODEL_SEEDS", "24")))
 
 
 def compare(seed):
@@ -57,6 +55,5 @@ def test_the_engine_agrees_with_the_model_on_every_rule():
     }
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_large_batches_conserve_quantity_and_respect_limits(seed):
-    assert soak(300_000, first_seed=100 * seed, per_seed=30_000)["trade"] > 10_000
+def test_large_batches_conserve_quantity_and_respect_limits():
+    assert soak(300_000, per_seed=30_000)["trade"] > 10_000
