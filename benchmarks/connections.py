@@ -1,0 +1,164 @@
+"""Holds many private streams open on one gateway while some accounts trade over HTTP.
+
+    python benchmarks/connections.py --connections 10000 --trading 100
+
+It starts a pair and a gateway on loopback. Each trader keeps one order in flight, with an
+idempotency key, first alone and then beside the idle streams. The run fails unless every trader's
+stream brings each of its orders once, and every idle stream still delivers at the end.
+"""
+
+import argparse
+import asyncio
+import itertools
+import json
+import secrets
+import statistics
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import aiohttp
+import psutil
+
+from twinbook.gateway.keys import Key, KeyRole, change_keys
+from twinbook.ops.gateway import allow_many_files
+from twinbook.ops.scratch import ScratchVenue
+from twinbook.replication.handshake import verifier_of
+
+STREAMS_PER_IDLE_ACCOUNT = 10
+OPENING_AT_ONCE = 100
+PATIENCE_S = 600
+LAST = "last"
+
+
+class Account:
+    def __init__(self, session: aiohttp.ClientSession, key: str) -> None:
+        self._session = session
+        self._headers = {"Authorization": f"Bearer {key}"}
+        self.entered: list[str] = []
+
+    async def enter(self, id: str, side: str, price: str) -> None:
+        """Enter an order, and wait for its answer."""
+        order = {"id": id, "side": side, "price": price, "qty": "1"}
+        headers = self._headers | {"Idempotency-Key": id}
+        async with self._session.post("/v1/orders", json=order, headers=headers) as response:
+            await response.read()
+            response.raise_for_status()
+        self.entered.append(id)
+
+    async def trade(self, seconds: float) -> list[float]:
+        """Buy and sell in turn at one price, and return how long each answer took."""
+        latencies, end = [], time.monotonic() + seconds
+        while (began := time.monotonic()) < end:
+            count = len(self.entered)
+            await self.enter(str(count), "buy" if count % 2 else "sell", "100")
+            latencies.append(time.monotonic() - began)
+        return latencies
+
+    async def watch(self) -> asyncio.Task[bool]:
+        """Open a stream. The task tells whether it brought just the orders that were entered."""
+        stream = await self._session.ws_connect("/v1/stream", headers=self._headers)
+        return asyncio.create_task(self._check(stream))
+
+    async def _check(self, stream: aiohttp.ClientWebSocketResponse) -> bool:
+        seen = []
+        async for message in stream:
+            events = message.json().get("events", [])
+            seen += [event["id"] for event in events if event["event"] == "accepted"]
+            if seen[-1:] == [LAST]:
+                return seen[:-1] == [id for id in self.entered if id != LAST]
+        return False
+
+
+async def open_streams(accounts: list[Account]) -> list[asyncio.Task[bool]]:
+    """Open a stream for each entry."""
+    checks = []
+    for first in range(0, len(accounts), OPENING_AT_ONCE):
+        some = accounts[first : first + OPENING_AT_ONCE]
+        checks += await asyncio.gather(*(each.watch() for each in some))
+    return checks
+
+
+async def time_trading(
+    traders: list[Account], seconds: float, gateway: psutil.Process
+) -> dict[str, Any]:
+    """Return the figures of one spell of trading."""
+    began, cpu_before = time.monotonic(), sum(gateway.cpu_times()[:2])
+    spells = await asyncio.gather(*(each.trade(seconds) for each in traders))
+    latencies = list(itertools.chain(*spells))
+    cuts = statistics.quantiles(latencies, n=100)
+    cpu_s = sum(gateway.cpu_times()[:2]) - cpu_before
+    return {
+        "orders_per_second": round(len(latencies) / (time.monotonic() - began)),
+        "median_ms": round(cuts[49] * 1000, 1),
+        "p99_ms": round(cuts[98] * 1000, 1),
+        "gateway_cpu_us_per_order": round(cpu_s / len(latencies) * 1e6),
+        "gateway_mib": round(gateway.memory_info().rss / 2**20),
+    }
+
+
+async def measure(
+    scratch: ScratchVenue, keys: list[str], options: argparse.Namespace
+) -> dict[str, Any]:
+    """Trade alone, and then beside the idle streams; then check every stream."""
+    own = scratch.venue.settings.gateway()
+    gateway = psutil.Process(scratch.processes[own.name].pid)
+    async with (
+        asyncio.timeout(PATIENCE_S + 2 * options.seconds),
+        aiohttp.ClientSession(
+            f"http://{own.http}", connector=aiohttp.TCPConnector(limit=0)
+        ) as session,
+    ):
+        accounts = [Account(session, key) for key in keys]
+        traders, others = accounts[: options.trading], accounts[options.trading :]
+        checks = await open_streams(traders)
+        alone = await time_trading(traders, options.seconds, gateway)
+        idle = itertools.islice(itertools.cycle(others), options.connections - options.trading)
+        checks += await open_streams(list(idle))
+        crowded = await time_trading(traders, options.seconds, gateway)
+        for account in accounts:
+            await account.enter(LAST, "buy", "1")
+        right = sum(await asyncio.gather(*checks))
+    return {"streams": len(checks), "streams_right": right, "alone": alone, "crowded": crowded}
+
+
+def open_accounts(scratch: ScratchVenue, count: int) -> list[str]:
+    """Add accounts to a venue that has not started, and return their keys."""
+    keys = {f"account{number}": secrets.token_hex(32) for number in range(count)}
+    scratch.edit("", "\n".join(f'[[accounts]]\nname = "{name}"' for name in keys))
+    added = [Key(name, KeyRole.TRADE, verifier_of(key)) for name, key in keys.items()]
+    change_keys(scratch.venue.settings.keys, lambda old: [*old, *added])
+    return list(keys.values())
+
+
+def main() -> None:
+    """Run the command line."""
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--connections", type=int, default=10_000, help="streams, in all")
+    parser.add_argument("--trading", type=int, default=100, help="accounts that trade")
+    parser.add_argument("--seconds", type=float, default=20, help="of each spell of trading")
+    options = parser.parse_args()
+    if not 2 <= options.trading < options.connections or options.seconds <= 0:
+        parser.error("it takes two traders or more, more connections than traders, and some time")
+    allow_many_files()
+    idle_accounts = 1 + (options.connections - options.trading) // STREAMS_PER_IDLE_ACCOUNT
+    with (
+        tempfile.TemporaryDirectory(prefix="twinbook-") as folder,
+        ScratchVenue(Path(folder)) as scratch,
+    ):
+        keys = open_accounts(scratch, options.trading + idle_accounts)
+        scratch.start("a", "b", gateway := scratch.venue.settings.gateway().name)
+        scratch.wait_until_paired()
+        scratch.wait(lambda: "web service is current" in scratch.log(gateway), "the gateway")
+        figures = asyncio.run(measure(scratch, keys, options))
+    print(json.dumps(figures, indent=2))
+    if figures["streams_right"] != options.connections:
+        sys.exit("some streams were cut off, or missed or repeated an order")
+
+
+if __name__ == "__main__":
+    main()
