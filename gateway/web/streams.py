@@ -1,6 +1,7 @@
 """The private stream: an account's events over WebSocket, from any sequence number."""
 
 import asyncio
+import random
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -93,6 +94,7 @@ class Stream:
         self._ended: asyncio.Future[Problem] = asyncio.Future()
         self._account = self._seq = 0
         self._sent_at = 0.0
+        self._beat_s = HEARTBEAT_S * random.uniform(1, 2)  # or a crowd would beat all at once
 
     @property
     def _history(self) -> History:
@@ -165,7 +167,7 @@ class Stream:
             await self._replay()
         while True:
             if not history.has_news(self._account, self._seq):
-                quiet_s = self._sent_at + HEARTBEAT_S - time.monotonic()
+                quiet_s = self._sent_at + self._beat_s - time.monotonic()
                 self._seq = await history.sleep(self._account, quiet_s)
                 await self._beat()
             elif self._seq < history.start:
@@ -197,7 +199,7 @@ class Stream:
             await asyncio.sleep(0)  # catching up must not hold up the others
 
     async def _beat(self) -> None:
-        if time.monotonic() - self._sent_at >= HEARTBEAT_S:
+        if time.monotonic() - self._sent_at >= self._beat_s:
             await self._send(_events_message(self._seq, []))
 
     async def _listen(self, key: Key) -> None:

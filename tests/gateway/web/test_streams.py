@@ -3,31 +3,11 @@
 import json
 import socket
 
-import numpy as np
 import pytest
 from websockets.exceptions import ConnectionClosed, InvalidStatus
 
-from tests.gateway.web.users import User, events_until, message
-from twinbook.engine.commands import order_command
-from twinbook.engine.records import Action
+from tests.gateway.web.users import User, closing_code, events_until, flood, message
 from twinbook.ops.keys import revoke_key
-
-
-def flood(scratch, account, count, first_id=0, **terms):
-    """Enter many orders natively, and return the last one's id."""
-    with scratch.venue.connect([account]) as client:
-        order = {"account": account, "side": "buy", "price": 1, "qty": 1} | terms
-        batch = np.repeat(order_command(client.catalog, Action.NEW, 0, **order), count)
-        batch["id"] = np.arange(first_id, first_id + count)
-        client.process(batch)
-    return str(first_id + count - 1)
-
-
-def closing_code(stream):
-    with pytest.raises(ConnectionClosed) as closed:
-        while True:
-            message(stream)
-    return closed.value.rcvd and closed.value.rcvd.code
 
 
 def test_a_maker_sees_its_fill_and_nothing_of_the_taker(trader, other):

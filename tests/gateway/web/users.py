@@ -4,10 +4,15 @@ import json
 import socket
 from contextlib import suppress
 
+import numpy as np
+import pytest
 import requests
 from prometheus_client.parser import text_string_to_metric_families
+from websockets.exceptions import ConnectionClosed
 from websockets.sync.client import connect
 
+from twinbook.engine.commands import order_command
+from twinbook.engine.records import Action
 from twinbook.gateway.tls import client_context
 
 PATIENCE_S = 60
@@ -96,6 +101,23 @@ def events_until(stream, last_id):
         events += received.get("events", [])
         if received["seq"] and any(each["id"] == last_id for each in received.get("events", [])):
             return events, received["seq"]
+
+
+def closing_code(stream):
+    with pytest.raises(ConnectionClosed) as closed:
+        while True:
+            message(stream)
+    return closed.value.rcvd and closed.value.rcvd.code
+
+
+def flood(scratch, account, count, first_id=0, **terms):
+    """Enter many orders natively, and return the last one's id."""
+    with scratch.venue.connect([account]) as client:
+        order = {"account": account, "side": "buy", "price": 1, "qty": 1} | terms
+        batch = np.repeat(order_command(client.catalog, Action.NEW, 0, **order), count)
+        batch["id"] = np.arange(first_id, first_id + count)
+        client.process(batch)
+    return str(first_id + count - 1)
 
 
 def until_closed(stream):

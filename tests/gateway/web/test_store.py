@@ -1,0 +1,76 @@
+"""Live orders and recent events, through checkpoints, against the engine itself."""
+
+import asyncio
+import sqlite3
+from contextlib import closing
+
+import pytest
+
+from tests.engine.flow import Flow
+from twinbook.engine.errors import TwinbookError
+from twinbook.engine.matcher import Matcher
+from twinbook.gateway.web import history as history_module
+from twinbook.gateway.web.history import Span
+from twinbook.gateway.web.orders import orders_in
+from twinbook.gateway.web.store import Claim, open_store
+from twinbook.gateway.web.views import Answer
+
+VENUE, SENDER = b"venue", "web/gateway"
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_orders_and_events_equal_the_engines_across_restarts(seed, tmp_path, monkeypatch):
+    monkeypatch.setattr(history_module, "SPAN_EVENTS", 5)
+    flow, matcher, every_event, most_orders = Flow(seed), Matcher(), b"", 0
+    for _ in range(10):
+        with open_store(tmp_path / "web.sqlite", VENUE, SENDER) as store:
+            orders, history = store.load_orders(), store.load_history(300)
+            for step in range(15):
+                after, batch = matcher.seq, flow.batch(8) if matcher.seq else flow.opening()
+                events = matcher.apply(batch, flow.time).copy()
+                every_event += events.tobytes()
+                for span in Span(after, matcher.seq, events).split():
+                    assert all(span.after < seq <= span.through for seq in span.events["seq"])
+                    orders.apply(span.events)
+                    history.publish(span)
+                wanted = sorted(orders_in(matcher), key=lambda order: (order.account, order.number))
+                accounts = range(len(matcher.catalog.accounts))
+                assert [order for each in accounts for order in orders.of(each).values()] == wanted
+                most_orders = max(most_orders, len(orders))
+                kept = history.read(history.start, most_events=1000)
+                assert (kept.after, kept.through) == (history.start, matcher.seq)
+                assert every_event.endswith(kept.events.tobytes())
+                if step % 7 == 0:
+                    store.checkpoint(orders, history, b"")
+    assert history.start > 0
+    assert most_orders > 3
+
+
+def test_only_old_keys_that_have_their_answers_expire(tmp_path):
+    answered, waiting, answer = Claim(0, "a", b"1"), Claim(0, "b", b"2"), Answer(200, "{}")
+    with open_store(tmp_path / "web.sqlite", VENUE, SENDER) as store:
+        asyncio.run(store.record({1: answered, 2: waiting}))
+        store.answer(1, answer)
+        store.expire(older_than_s=60)
+        assert store.find(answered) == (b"1", answer)
+        store.expire(older_than_s=-1)
+        assert store.find(answered) is None
+        assert asyncio.run(store.recover(last_request=2)) == {2: waiting}
+
+
+def test_a_file_that_is_not_ours_is_refused_and_left_alone(tmp_path):
+    def refusal(venue=VENUE):
+        before = path.read_bytes()
+        with pytest.raises(TwinbookError) as caught, open_store(path, venue, SENDER):
+            pass
+        assert path.read_bytes() == before
+        return str(caught.value)
+
+    with open_store(path := tmp_path / "web.sqlite", VENUE, SENDER):
+        pass
+    assert "another venue" in refusal(b"another")
+    with closing(sqlite3.connect(path)) as database:
+        database.execute("PRAGMA user_version = 2")
+    assert "newer twinbook" in refusal()
+    path.write_bytes(b"damage" * 1000)
+    assert f"cannot use {path}" in refusal()
