@@ -121,8 +121,8 @@ def promote(
         seq = venue.status(name).journal_seq
         confirm(
             f"{name} refuses to promote: {refusal}.\nBy force, every order and trade after command"
-            f" {seq} may be lost, even if it was acknowledged, and the other node will set its"
-            " own aside. Make sure that the other node is stopped.",
+            f" {seq} may be lost, even if it was acknowledged."
+            " Make sure that the other node is stopped.",
             yes,
         )
         venue.promote(name, force=True)

@@ -221,8 +221,9 @@ class Desk:
             visitor.link.send(self._listed)
 
     def _may_replay(self) -> bool:
-        outlets = (each.trading.outlet for each in self._visitors if each.trading)
-        return sum(outlet.is_replaying for outlet in outlets) < MOST_REPLAYS
+        outlets = [each.trading.outlet for each in self._visitors if each.trading]
+        has_room = sum(outlet.is_replaying for outlet in outlets) < MOST_REPLAYS
+        return has_room or any(outlet.give_up_replay() for outlet in outlets)
 
     def _sequence(self, leader: Leader, senders: Senders) -> bool:
         """Make one frame of whatever has arrived, a message from each client in turn."""

@@ -61,7 +61,7 @@ class Outlet:
             return False
         if self._link.backlog > WINDOW_BYTES:
             if self._world.now - self._sent_at > REPLAY_KEPT_S:
-                self._replay = None
+                self.give_up_replay()
             return False
         if self._through < recent.start:
             if self._replay is None and may_replay():
@@ -77,6 +77,13 @@ class Outlet:
         if self._untold and self._world.now - self._sent_at >= PROGRESS_S:
             self._send([], self._untold)
         return self._through < self._leader.released and self._send_recent()
+
+    def give_up_replay(self) -> bool:
+        """Free its engine if that only waits for the client to read, and return whether it did."""
+        waits = self.is_replaying and not busy(self._task) and self._link.backlog > WINDOW_BYTES
+        if waits:
+            self._replay = None
+        return waits
 
     def close(self) -> None:
         """Ignore any replay under way."""

@@ -77,8 +77,6 @@ class Node:
         self._tell_time()
         data = DataFolder(self._own.data)
         storage = Storage(config, self._world, Folder(data.path), data.journal, data.snapshots)
-        if salvage:
-            storage.salvage()
         self._replica = Replica(
             config,
             self._world,
@@ -87,6 +85,7 @@ class Node:
             functools.partial(opening_commands, settings),
             witness,
             wiring.make_fence(settings, config),
+            salvage,
         )
         self._desk = Desk(self._world, self._replica, keys, security.rate_limits(settings))
         self._reactor = Reactor(self._dial_tls)

@@ -217,6 +217,9 @@ class VenueSettings(MarketSettings, Section):
                 f"accounts: {name!r} needs a key_file, as secrets/ cannot hold that name"
             )
         _require_distinct("key files", [self.operator_key_file, self.peer_key_file, *key_files])
+        hosts = {"" if node.clients.is_loopback else node.clients.host for node in self.nodes}
+        if isinstance(self.witness, FileWitnessSettings) and len(hosts) > 1:
+            raise ValueError('witness.kind = "file" serves one host; use "etcd" for nodes on two')
         if self.failover.on_standby_loss == "alone" and self.witness is None:
             raise ValueError('failover.on_standby_loss = "alone" needs a [witness]')
         return self

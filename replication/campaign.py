@@ -12,6 +12,8 @@ from twinbook.replication.world import Lane, Steps, in_lane
 
 log = logging.getLogger("twinbook.replication")
 
+SWAP_ATTEMPTS = 3
+
 Fence = Callable[[int], None]
 """Stops the old primary from doing harm outside twinbook, given the new epoch. It may block."""
 
@@ -39,16 +41,12 @@ def campaign(
     force: bool,
 ) -> Steps[Record]:
     """Return the record under which this node leads, or raise a TwinbookError."""
-    old = (yield from in_lane(Lane.WITNESS, witness.read)) if witness else None
-    situation = situation_with(old)
-    if (reason := why_not_lead(situation)) and not force:
-        raise Defeat(reason)
-    if reason:
-        log.critical("promoting by force, although %s", reason)
-
-    new = _next_record(situation, lost_commands=bool(reason))
-    if witness and (yield from in_lane(Lane.WITNESS, lambda: witness.swap(old, new))) != new:
-        raise Defeat("the witness's record changed meanwhile")
+    for _ in range(SWAP_ATTEMPTS):  # the old primary's last swap may land between our two calls
+        situation, new, won = yield from _try_swap(witness, situation_with, force)
+        if won:
+            break
+    else:
+        raise Defeat("the witness's record keeps changing")
 
     # After the swap, so that two nodes that cannot see each other never fence each other.
     if fence and _displaces_a_primary(situation):
@@ -61,6 +59,20 @@ def campaign(
     if situation_with(new).me.data_id != new.primary.data_id:
         raise Defeat("this node gave up frames meanwhile")
     return new
+
+
+def _try_swap(
+    witness: Witness | None, situation_with: Callable[[Record | None], Situation], force: bool
+) -> Steps[tuple[Situation, Record, bool]]:
+    old = (yield from in_lane(Lane.WITNESS, witness.read)) if witness else None
+    situation = situation_with(old)
+    if (reason := why_not_lead(situation)) and not force:
+        raise Defeat(reason)
+    if reason:
+        log.critical("promoting by force, although %s", reason)
+    new = _next_record(situation, lost_commands=bool(reason))
+    found = (yield from in_lane(Lane.WITNESS, lambda: witness.swap(old, new))) if witness else new
+    return situation, new, found == new
 
 
 def _next_record(situation: Situation, lost_commands: bool) -> Record:

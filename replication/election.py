@@ -32,7 +32,8 @@ def why_not_lead(situation: Situation) -> str | None:
     """Decide for a healthy node. With a witness, a yes is only leave to try the swap."""
     if is_current_primary(situation.peer, situation.me.epoch):
         return f"{situation.peer_name} is the primary"
-    if situation.record is None:
+    # A record older than our journal has been restored from a copy, or is not the peer's witness.
+    if situation.record is None or situation.record.epoch < situation.me.epoch:
         return _why_not_without_record(situation)
     return _why_unfit(situation, situation.record) or _why_wait(situation, situation.record)
 

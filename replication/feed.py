@@ -161,11 +161,15 @@ def _find_beginning(
     disk: Disk, snapshots: Snapshots, landmarks: list[Position], intact_after: int
 ) -> Beginning | None:
     """Find the newest point that both histories share, or else a snapshot to start from."""
-    for landmark in landmarks:
-        with suppress(JournalDamage):
+    try:
+        for landmark in landmarks:
             cursor = Cursor(disk, landmark.seq)
             if cursor.position == landmark:
                 return Beginning(cursor, b"")
+            if cursor.seq < landmark.seq:
+                cursor.expect()  # a frame of ours spans the landmark, unless it is damaged
+    except JournalDamage as damage:
+        log.error("%s; the standby will start from a snapshot", damage)
     for seq in reversed(snapshots.seqs()):
         with suppress(SnapshotDamage, JournalDamage):
             if seq >= max(intact_after, Cursor(disk).seq):

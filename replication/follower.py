@@ -112,6 +112,7 @@ class Follower:
         at our journal's end                    go on
         before it                               set aside our tail, which was never released
         before frames of its own epoch          stop: they are of another history
+        before frames that we released alone    stop: only an operator can choose
         with a snapshot                         set aside everything
         """
         if len(self._snapshot) < start.snapshot_bytes:
@@ -119,16 +120,18 @@ class Follower:
         tip: Position = self._storage.ledger.tip
         if start.epoch < tip.epoch:
             raise ProtocolError(f"it leads epoch {start.epoch}, which has ended")
+        keeps_all = start.position.seq > tip.seq if start.snapshot_bytes else start.position == tip
+        is_same_epoch = start.epoch == tip.epoch and not start.snapshot_bytes
+        if not keeps_all and (is_same_epoch or self._storage.identity.is_sole_copy):
+            raise JournalError(
+                f"this journal and {self._config.peer}'s hold different commands after"
+                f" {start.position.seq}, and either's may have been released; decide which is"
+                " the venue's, and move the other node's data folder away"
+            )
         if start.snapshot_bytes:
             self._storage.start_from(start.position, bytes(self._snapshot))
             self._snapshot.clear()
-        elif start.position != tip:
-            if start.epoch == tip.epoch:
-                raise JournalError(
-                    f"this journal and {self._config.peer}'s hold different commands in epoch"
-                    f" {tip.epoch}, after command {start.position.seq}; decide which is the"
-                    " venue's, and move the other node's data folder away"
-                )
+        elif not keeps_all:
             self._storage.rewind(start.position)
         self.following = True
         log.info("following %s from command %d", self._config.peer, start.position.seq)

@@ -8,6 +8,7 @@ import json
 import logging
 from dataclasses import asdict, dataclass, replace
 from typing import Any
+from uuid import UUID
 
 from twinbook.journal.disk import Disk
 from twinbook.journal.segments import JournalError
@@ -28,6 +29,7 @@ class Note:
     node: str
     data_id: str
     unsynced_boot: str = ""  # the host's boot in which frames may be confirmed but not synced
+    sole_copy: bool = False  # with no witness: it has released events that its peer may lack
     diverged_epoch: int = 0
 
 
@@ -35,9 +37,12 @@ class Identity:
     def __init__(self, disk: Disk, config: Config, world: World) -> None:
         self._disk = disk
         self._world = world
-        new = Note(FORMAT_VERSION, config.venue.hex(), config.name, self._new_id())
+        self._boot = ""
+        new = Note(FORMAT_VERSION, str(UUID(bytes=config.venue)), config.name, self._new_id())
         found = self._read()
-        self._note = found if found and (found.venue, found.node) == (new.venue, new.node) else new
+        if found and found.venue != new.venue:
+            raise JournalError(f"{disk} belongs to the venue {found.venue}, not to {new.venue}")
+        self._note = found if found and found.node == new.node else new
 
     @property
     def member(self) -> Member:
@@ -49,15 +54,27 @@ class Identity:
         """The epoch in which this node's events differed from its peer's, or 0."""
         return self._note.diverged_epoch
 
-    def begin_run(self, boot: str, sync_behind: bool) -> None:
-        """Notice a restart of the host that may have lost frames, and prepare for the next."""
+    @property
+    def is_sole_copy(self) -> bool:
+        """Whether it has traded alone, with no witness, and its peer has not caught up since."""
+        return self._note.sole_copy
+
+    def begin_run(self, boot: str) -> None:
+        """Notice a restart of the host that may have lost frames. `boot` names this boot."""
+        self._boot = boot
         if self._note.unsynced_boot not in ("", boot):
             self.renew("the host restarted before the journal was synced")
-        self._save(unsynced_boot=boot if sync_behind else "")
+        self._save()
 
-    def end_run(self) -> None:
-        """Note that all of the journal is durable, and that no more will be written."""
-        self._save(unsynced_boot="")
+    def set_unsynced(self, unsynced: bool) -> None:
+        """Say whether anything may now be confirmed or released before it is synced."""
+        if (boot := self._boot if unsynced else "") != self._note.unsynced_boot:
+            self._save(unsynced_boot=boot)
+
+    def set_sole_copy(self, sole_copy: bool) -> None:
+        """Say whether it releases events that its peer may lack."""
+        if sole_copy != self._note.sole_copy:
+            self._save(sole_copy=sole_copy)
 
     def renew(self, why: str = "") -> None:
         """Disown whatever the data was listed as holding."""

@@ -53,7 +53,8 @@ class Leader:
         self.has_more_to_do = False
         self._in_flight: deque[int] = deque()
         self._standby_seen_at = self._gate_moved_at = world.now
-        self._ordered_alone = False
+        self.ordered_to_trade = False  # an operator wants that, even if it means going alone
+        self.loss = ""  # why the standby that it waits for is lost
         self._halt = ""
         self._intact_after = 0
         self._pace: tuple[int, int] | None = None
@@ -111,10 +112,6 @@ class Leader:
             self.feed.link.send(TakeSnapshot(seq))
         return seq
 
-    def go_alone(self) -> None:
-        """Stop waiting for a lost standby, on an operator's word."""
-        self._ordered_alone = True
-
     def attach(self, link: Link) -> None:
         """Take a new connection from the standby."""
         self._drop_feed()
@@ -131,7 +128,7 @@ class Leader:
         if self._config.peer:
             self._watch_standby()
             self._watch_own_disk()
-            self.membership.poll()
+            self.membership.poll(self.released)
 
     def close(self) -> None:
         """Stop leading."""
@@ -211,8 +208,8 @@ class Leader:
         if not self.gated:
             self._gate_on_returning_standby()
             return
-        loss = self._why_standby_is_lost()
-        may_leave = self._config.may_go_alone or self._ordered_alone
+        loss = self.loss = self._why_standby_is_lost()
+        may_leave = self._config.may_go_alone or self.ordered_to_trade
         leaving = bool(loss) and may_leave
         if leaving and membership.may_promote is None:
             self._carry_on_alone(loss)
@@ -242,7 +239,7 @@ class Leader:
         feed = self.feed
         if feed and feed.verified and self.ledger.tip.seq - feed.verified < NEAR_COMMANDS:
             log.info("%s has nearly caught up; waiting for it from now on", self._config.peer)
-            self.gated, self._ordered_alone = True, False
+            self.gated = True
             self._gate_moved_at = self._world.now
 
     def _list(self, feed: Feed) -> None:
@@ -251,7 +248,7 @@ class Leader:
 
     def _carry_on_alone(self, loss: str) -> None:
         log.error("TRADING ALONE after command %d, with one copy only: %s", self.released, loss)
-        self.gated = False
+        self.gated, self.loss = False, ""
         self._drop_feed()
         if not self.membership.has_witness:
             # The epoch is then all that shows a restarted standby that it has been left behind.

@@ -11,6 +11,7 @@ from twinbook.replication.world import Lane, Steps, Task, World, busy, in_lane
 log = logging.getLogger("twinbook.replication")
 
 POLL_S = 1.0
+CHECKPOINT_S = 10.0  # so that data restored from an older copy is seen to be short
 
 
 class Membership:
@@ -30,6 +31,7 @@ class Membership:
         self._task: Task | None = None
         self._retry_at = 0.0
         self._poll_at = world.now + POLL_S
+        self._checkpoint_at = world.now + CHECKPOINT_S
 
     def set_standby(self, standby: Member | None, released: int) -> None:
         """Try to make the record say so. Call again until it does."""
@@ -38,9 +40,19 @@ class Membership:
             new = replace(self.record, revision=self.record.revision + 1, standby=standby)
             self._task = self._world.start(self._swap(replace(new, seq=max(new.seq, released))))
 
-    def poll(self) -> None:
-        """Look now and then whether we have been deposed, or the record has been lost."""
-        if self._witness and not busy(self._task) and self._world.now >= self._poll_at:
+    def poll(self, released: int) -> None:
+        """Look now and then whether we have been deposed, and note how much has been released."""
+        now, record = self._world.now, self.record
+        if not self._witness or busy(self._task) or now < self._poll_at:
+            return
+        if (
+            now >= self._checkpoint_at
+            and released > record.seq
+            and self.may_promote == record.standby
+        ):
+            self._checkpoint_at = now + CHECKPOINT_S
+            self.set_standby(record.standby, released)
+        else:
             self._task = self._world.start(self._ask(self._witness, self._witness.read))
 
     def close(self) -> None:
@@ -57,16 +69,16 @@ class Membership:
         # Only a swap that we saw succeed has made every earlier, unanswered one harmless.
         if self.record == new:
             self.may_promote = new.standby
-            if new.standby:
+            if new.standby not in (None, expected.standby):
                 log.info("%s is in sync, and may promote", new.standby.name)
 
     def _ask(self, witness: Witness, call: Callable[[], Record | None]) -> Steps[None]:
         try:
             found = yield from in_lane(Lane.WITNESS, call)
-            if found is None:
-                log.warning("the witness has lost its record; writing it again")
-                again = replace(self.record, revision=1)
-                found = yield from in_lane(Lane.WITNESS, lambda: witness.swap(None, again))
+            if self._is_older(stale := found):
+                log.warning("the witness has lost its record, or has an old one; writing it again")
+                again = replace(self.record, revision=self.record.revision + 1)
+                found = yield from in_lane(Lane.WITNESS, lambda: witness.swap(stale, again))
         except WitnessError as error:
             if not self.trouble:
                 log.warning("%s; roles cannot change until it is back", error)
@@ -76,11 +88,17 @@ class Membership:
             self._note(found)
         self._poll_at = self._world.now + POLL_S
 
+    def _is_older(self, found: Record | None) -> bool:
+        ours = self.record
+        return found is None or (found.epoch, found.revision) < (ours.epoch, ours.revision)
+
     def _note(self, found: Record | None) -> None:
         if self.trouble:
             log.info("the witness is back")
         self.trouble = ""
-        if found and (found.epoch, found.primary) == (self.record.epoch, self.record.primary):
+        if found is None or self._is_older(found):
+            return
+        if (found.epoch, found.primary) == (self.record.epoch, self.record.primary):
             self.record = found
-        elif found:
+        else:
             self.deposed_by = found

@@ -46,6 +46,7 @@ class Replica:
         opening: Callable[[], Rows],
         witness: Witness | None = None,
         fence: Fence | None = None,
+        salvage: bool = False,
     ) -> None:
         """Recover. `opening` gives the commands that set up a new venue."""
         self.config = config
@@ -68,7 +69,7 @@ class Replica:
         self._run = world.random_bytes(8)
         self._beats = 0
         try:
-            storage.open(boot)
+            storage.open(boot, salvage)
         except JournalDamage as damage:
             if not config.peer:
                 raise
@@ -105,6 +106,7 @@ class Replica:
         """Deal with all that has arrived. An error raised here stops the node."""
         for link in self.door.step():
             self.leader.attach(link) if self.leader else link.close()
+        self._note_exposure()
         try:
             if self._damage:
                 self._step_damaged(self._damage)
@@ -120,10 +122,20 @@ class Replica:
             self._step_promotion(self._promotion)
         self._beat()
 
+    def _note_exposure(self) -> None:
+        """Write down, before it matters, what a restart must know of the last run."""
+        leader, identity = self.leader, self.storage.identity
+        alone = leader is not None and not leader.gated and bool(self.config.peer)
+        all_synced = leader and alone and leader.serving and leader.ledger.synced >= leader.released
+        identity.set_unsynced(self.config.sync_behind and not all_synced)
+        if self._witness is None and leader and (alone or leader.in_sync):
+            identity.set_sole_copy(alone)
+
     def _step_primary(self, leader: Leader) -> None:
         if reason := self._why_deposed(leader):
             self._step_down(reason)
             return
+        leader.ordered_to_trade = self._promotion is not None
         leader.step()
         if leader.feed and leader.has_drained:
             leader.feed.link.send(Yielded())
@@ -246,14 +258,19 @@ class Replica:
 
     def _step_promotion(self, promotion: Promotion) -> None:
         leader = self.leader
-        if leader and leader.serving and not leader.halted:
+        peer = self.peer.beacon
+        if leader and peer and peer.role is Role.HALTED and peer.epoch >= leader.epoch:
+            self._step_down(f"beginning an epoch, in which {self.config.peer} will start afresh")
+            promotion.force = True
+        elif leader and leader.serving and not leader.loss:
             self._end_promotion("")
         elif self._world.now > promotion.deadline:
             self._end_promotion(f"it took too long: {self.note or 'the primary did not yield'}")
-        elif leader:
-            if leader.halted:
-                leader.go_alone()
-        elif self.role is Role.HALTED and promotion.force:
+        elif leader is None:
+            self._seek_promotion(promotion)
+
+    def _seek_promotion(self, promotion: Promotion) -> None:
+        if self.role is Role.HALTED and promotion.force:
             self.storage.identity.set_diverged(0)
         elif self.role is not Role.STANDBY:
             self._end_promotion(self._note)
@@ -267,7 +284,9 @@ class Replica:
     def _ask_for_handover(self, promotion: Promotion) -> Steps[None]:
         try:
             if self._witness:  # the primary must not stop for a swap that cannot be made
-                yield from in_lane(Lane.WITNESS, self._witness.read)
+                record = yield from in_lane(Lane.WITNESS, self._witness.read)
+                if not (record and record.lists(self.storage.identity.member)):
+                    raise WitnessError("its witness does not list it; have both the same one?")
         except WitnessError as error:
             if promotion is self._promotion:
                 self._end_promotion(str(error))

@@ -35,21 +35,22 @@ class Storage:
         self._snapshots = snapshots
         self.identity = Identity(root, config, world)
 
-    def open(self, boot: str) -> None:
-        """Recover after a start, or raise JournalDamage. `boot` names this boot of the host."""
+    def open(self, boot: str, salvage: bool) -> None:
+        """Recover after a start. Damage raises JournalDamage, unless we are to salvage the rest."""
         if not list_segments(self._journal):
             self.identity.renew()
+        self.identity.begin_run(boot)
         try:
             self._recover(self._label("recovery"))
         except JournalDamage:
-            self.identity.begin_run(boot, self._config.sync_behind)
-            raise
-        self.identity.begin_run(boot, self._config.sync_behind)
+            if not salvage:
+                raise
+            self._salvage()
 
     def close(self) -> None:
         """Make the journal durable before a planned stop."""
         self.ledger.journal.syncer()()
-        self.identity.end_run()
+        self.identity.set_unsynced(False)
 
     def fail(self, error: DiskError) -> None:
         """Note a fatal error of the disk. Frames that were confirmed unsynced may be gone."""
@@ -76,16 +77,18 @@ class Storage:
         begin_journal(self._journal, self._config.venue, position, self._config.segment_bytes)
         self._recover(label)
 
-    def salvage(self) -> None:
+    def _salvage(self) -> None:
         """Give up the first damage and all after it, for want of a peer to repair it from."""
         self.identity.renew("its journal is being cut at the damage")
         label = self._label("salvage")
         self._set_aside_snapshots(label, after=cut_at_damage(self._journal, label))
+        self._recover(label)
 
     def _give_up_snapshots(self, why: str, after: int = -1) -> str:
         label = self._label(why)
         log.warning("setting aside all after command %d, under set-aside/%s", max(after, 0), label)
         self.identity.renew()
+        self.identity.set_sole_copy(False)
         self._set_aside_snapshots(label, after)
         return label
 

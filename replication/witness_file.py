@@ -5,15 +5,21 @@ so a node that freezes in the middle of a swap cannot block the other.
 """
 
 import os
+import re
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 from twinbook.journal.disk import make_folder, sync_folder
 from twinbook.replication.witness import Record, WitnessError
 
+KEPT_FILES = 8
+
+_NAME = re.compile(r"([0-9]{12})\.json")
+
 
 class FileWitness:
-    """Old revisions stay: a name that could be made again would let a late swap succeed."""
+    """Only the last few files are kept. A late swap may make an old name, to no effect."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -23,32 +29,45 @@ class FileWitness:
 
     def read(self) -> Record | None:
         """Return the record, if one has been written."""
-        try:
-            names = [entry.name for entry in self._path.iterdir() if entry.suffix == ".json"]
-            return Record.from_bytes((self._path / max(names)).read_bytes()) if names else None
-        except FileNotFoundError:
-            return None
-        except OSError as error:
-            raise WitnessError(f"cannot read the witness {self}: {error.strerror}") from error
+        return self._newest()[1]
 
     def swap(self, expected: Record | None, new: Record) -> Record | None:
         """Write `new` if the record is `expected`, and return the record that then stands."""
-        if (current := self.read()) != expected:
+        number, current = self._newest()
+        if current != expected:
             return current
         try:
-            self._add(expected.revision + 1 if expected else 1, new)
-        except FileExistsError:
-            return self.read()
+            with suppress(FileExistsError):
+                self._add(number + 1, new)
+            for old in self._numbers()[:-KEPT_FILES]:
+                self._file(old).unlink(missing_ok=True)
         except OSError as error:
             raise WitnessError(f"cannot write the witness {self}: {error.strerror}") from error
-        return new
+        return self.read()
 
-    def _add(self, revision: int, record: Record) -> None:
+    def _newest(self) -> tuple[int, Record | None]:
+        try:
+            if not (numbers := self._numbers()):
+                return 0, None
+            return numbers[-1], Record.from_bytes(self._file(numbers[-1]).read_bytes())
+        except OSError as error:
+            raise WitnessError(f"cannot read the witness {self}: {error.strerror}") from error
+
+    def _numbers(self) -> list[int]:
+        with suppress(FileNotFoundError):
+            names = [entry.name for entry in self._path.iterdir()]
+            return sorted(int(found[1]) for name in names if (found := _NAME.fullmatch(name)))
+        return []
+
+    def _file(self, number: int) -> Path:
+        return self._path / f"{number:012}.json"
+
+    def _add(self, number: int, record: Record) -> None:
         make_folder(self._path)
         with tempfile.NamedTemporaryFile(dir=self._path, suffix=".unfinished") as file:
             file.write(record.to_bytes())
             file.flush()
             os.fchmod(file.fileno(), 0o644)
             os.fsync(file.fileno())
-            os.link(file.name, self._path / f"{revision:012}.json")
+            os.link(file.name, self._file(number))
         sync_folder(self._path)

@@ -170,6 +170,7 @@ def test_init_writes_a_venue_once(tmp_path):
         ('data = "b"', 'data = "a"', "nodes: .*a appears 2 times"),
         ('data = "b"\n', "", r"nodes\[2\].data: missing"),
         ('clients = "127.0.0.1:', 'clients = "port', 'must be "HOST:PORT"'),
+        ('"a"\nclients = "127.0.0.1', '"a"\nclients = "a.invalid', "serves one host"),
         ("[witness]", "[witness", "line"),
     ],
 )

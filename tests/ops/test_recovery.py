@@ -85,8 +85,13 @@ def test_j1_a_torn_tail_is_cut_but_damage_before_good_frames_stops_the_node(solo
     assert f"damaged at sequence number {last.last_seq + 1}" in refusal(solo)
     assert segment(solo).read_bytes() == before
 
-    solo.start("a", options=["--salvage"])
-    assert resting(solo) == 3
+    identities = set()
+    for _ in range(2):  # the second time there is nothing to give up
+        solo.start("a", options=["--salvage"])
+        assert resting(solo) == 3
+        solo.kill("a")
+        identities.add((solo.folder / "a" / "node.json").read_text())
+    assert len(identities) == 1
     assert list((solo.folder / "a" / "set-aside").glob("*-salvage/journal/*"))
 
 

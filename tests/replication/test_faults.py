@@ -3,6 +3,9 @@
 import pytest
 
 from tests.replication.stories import quiet_pair, set_aside, trade, unanswered
+from tests.simulator.network import End
+from tests.simulator.processes import Trader
+from twinbook.gateway import desk, outlet
 from twinbook.journal.segments import list_segments
 from twinbook.replication.ledger import Ledger
 from twinbook.replication.messages import FrameCopy
@@ -179,3 +182,29 @@ def test_a_client_far_behind_is_served_from_the_journal():
     cluster.expect(lambda: len(sleeper.seen) > seen, "bob should hear of his fills")
     cluster.clock.run(0.5)
     cluster.settle()
+
+
+def test_clients_that_do_not_read_keep_no_other_from_its_old_events(monkeypatch):
+    monkeypatch.setattr(desk, "MOST_REPLAYS", 1)
+    monkeypatch.setattr(outlet, "REPLAY_KEPT_S", 1000)
+    monkeypatch.setattr(outlet, "WINDOW_BYTES", 1000)
+    monkeypatch.setattr(outlet, "FRAMES_PER_TURN", 10)
+    cluster = quiet_pair()
+    trade(cluster, 100)
+
+    def ask_for_all():
+        reader = Trader(cluster.network, 0)
+        reader.session.through, reader.eagerness = 0, 0
+        reader.session._name = ""
+        return reader
+
+    def is_stuck(end, flush=End.flush):
+        is_slow = end.far and end.far.process is slow and slow.session.connected
+        return is_slow or flush(end)
+
+    slow = ask_for_all()
+    monkeypatch.setattr(End, "flush", is_stuck)
+    cluster.clock.run(1.0)
+    quick = ask_for_all()
+    cluster.expect(lambda: quick.session.through >= cluster.leader("a").released, "all should come")
+    assert slow.session.through < cluster.ledger("a").recent.start

@@ -5,7 +5,9 @@ import pytest
 from tests.replication.stories import promote, quiet_pair, set_aside, trade, unanswered
 from twinbook.engine.errors import TwinbookError
 from twinbook.journal.segments import JournalDamage, JournalError
+from twinbook.replication import leader
 from twinbook.replication.handshake import Refusal
+from twinbook.replication.membership import CHECKPOINT_S
 from twinbook.replication.messages import Role
 from twinbook.replication.world import Lane
 
@@ -214,6 +216,112 @@ def test_a_standby_keeps_its_journal_from_a_primary_that_began_the_venue_again()
     cluster.nodes["a"].observe = lambda node: None  # the referee would object
     cluster.expect(lambda: cluster.leader("a"), "a cannot know better")
     cluster.start("b")
-    with pytest.raises(JournalError, match="different commands in epoch 1"):
+    with pytest.raises(JournalError, match="hold different commands after 0"):
         cluster.clock.run(1.0)
     assert not set_aside(cluster, "b")
+
+
+def test_a_witness_put_back_from_an_old_copy_does_not_list_a_stale_standby_for_long():
+    cluster = quiet_pair()
+    old = cluster.witness.record
+    cluster.nodes["b"].kill()
+    trade(cluster, 3)
+    cluster.witness.record = old
+    cluster.expect(lambda: cluster.witness.record.standby is None, "a should write it again")
+    cluster.start("b")
+    cluster.settle()
+    assert not promote(cluster, "b")
+    cluster.settle()
+
+    kill_both(cluster)
+    cluster.witness.record = old
+    cluster.start("a")
+    cluster.clock.run(2.0)
+    assert not cluster.leader("a"), "the record lists a, but is from an earlier epoch"
+    cluster.start("b")
+    cluster.settle()
+
+
+def test_there_is_no_switchover_to_a_node_whose_witness_does_not_list_it():
+    cluster = quiet_pair()
+    cluster.isolate("a", ["witness"])
+    cluster.witness.record = None
+    assert "does not list it" in promote(cluster, "b") and cluster.primary == "a"
+
+
+def test_data_put_back_from_an_old_copy_cannot_lead():
+    cluster = quiet_pair(snapshot_every=10**9, segment_bytes=2**16)
+    (file,) = cluster.drives["a"].journal.files.values()
+    earlier = bytes(file.view)
+    trade(cluster, 3)
+    cluster.clock.run(CHECKPOINT_S + 2)
+    kill_both(cluster)
+    file.view[:] = earlier
+    cluster.start("a")
+    assert "were released" in promote(cluster, "a")
+    cluster.start("b")
+    cluster.settle()
+
+
+def test_with_no_witness_neither_of_two_nodes_that_traded_alone_gives_way():
+    cluster = quiet_pair(has_witness=False)
+    for process in (cluster.nodes["b"], *cluster.traders):
+        process.kill()
+    for name in "aab":
+        kill_both(cluster)
+        cluster.start(name)
+        cluster.nodes[name].observe = lambda node: None  # the referee would object
+        assert not promote(cluster, name, force=True)
+    cluster.start("a")
+    cluster.nodes["a"].observe = lambda node: None
+    with pytest.raises(JournalError, match="either's may have been released"):
+        cluster.clock.run(3.0)
+    assert not set_aside(cluster, "a") and not set_aside(cluster, "b")
+
+
+def test_a_promotion_that_fails_leaves_the_primary_set_to_halt():
+    cluster = quiet_pair(may_go_alone=False)
+    cluster.isolate("witness")
+    cluster.nodes["b"].kill()
+    cluster.clock.run(0.5)
+    promotion = cluster.nodes["a"].replica.promote(force=False)
+    cluster.expect(lambda: promotion.refusal, "it should time out", seconds=30)
+    cluster.reconnect("witness")
+    cluster.trade()
+    cluster.clock.run(2.0)
+    assert unanswered(cluster) and cluster.leader("a").halted
+
+
+def test_damage_in_the_primarys_journal_is_not_blamed_on_the_standby():
+    cluster = quiet_pair(segment_bytes=2**16, snapshot_every=10**9)
+    (file,) = cluster.drives["a"].journal.files.values()
+    file.view[len(bytes(file.view).rstrip(b"\0")) // 2] ^= 1
+    cluster.nodes["b"].kill()
+    cluster.start("b")
+    cluster.expect(lambda: cluster.nodes["b"].replica.has_followed, "b should rejoin")
+    trade(cluster)
+    cluster.settle()
+
+
+def test_a_standby_that_diverges_while_catching_up_halts_alone_until_a_promotion(monkeypatch):
+    monkeypatch.setattr(leader, "NEAR_COMMANDS", 0)
+    cluster = quiet_pair()
+    cluster.nodes["b"].kill()
+    trade(cluster)
+    cluster.start("b")
+    cluster.ledger("b").machine.matcher.state.row("venue")["time"] = 2**60
+    cluster.expect(lambda: cluster.nodes["b"].replica.role is Role.HALTED, "b should halt")
+    monkeypatch.undo()
+    trade(cluster)
+    assert not promote(cluster, "a")
+    cluster.settle()
+
+
+def test_under_memory_durability_a_primary_that_is_alone_survives_a_power_loss():
+    cluster = quiet_pair(sync_behind=True)
+    cluster.nodes["b"].kill()
+    trade(cluster, 3)
+    cluster.cut_power("a")
+    cluster.reconnect("a")
+    cluster.start("a", "b")
+    cluster.settle()
