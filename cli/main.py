@@ -19,6 +19,7 @@ from twinbook.cli import (
     drill,
     gateway,
     generate,
+    itch,
     journal,
     key,
     match,
@@ -50,6 +51,7 @@ app.command()(match.match)
 app.command()(generate.generate)
 app.add_typer(bench.app, name="bench")
 app.command()(replay.replay)
+app.command()(itch.itch)
 app.command()(drill.drill)
 snapshot.app.command("take")(venue.take_snapshot)
 app.add_typer(admin.app, name="admin")

@@ -11,6 +11,8 @@ from typing import Any, Protocol
 
 from twinbook.engine.errors import InputError
 from twinbook.gateway.aio import AsyncClient
+from twinbook.gateway.feed.routes import MarketRoutes
+from twinbook.gateway.feed.streams import Hub
 from twinbook.gateway.fix.service import FixService
 from twinbook.gateway.keys import KeyFile
 from twinbook.gateway.sockets import Address
@@ -18,6 +20,7 @@ from twinbook.gateway.tasks import run_together
 from twinbook.gateway.web.service import WebService
 from twinbook.gateway.web.terms import Terms
 from twinbook.ops import security
+from twinbook.ops.feed import feed_service, oldest_state
 from twinbook.ops.gateway_settings import GatewaySettings, WebSettings
 from twinbook.ops.locks import locked
 from twinbook.ops.settings import VenueSettings, read_key
@@ -76,8 +79,11 @@ class Gateway:
 
     def _services(self) -> list[Service]:
         services: list[Service] = []
+        feed = feed_service(self._settings, self._own, self._connect)
+        if self._own.http or self._own.itch:
+            services.append(feed)
         if self._own.http:
-            services.append(self._web(self._own.http))
+            services.append(self._web(self._own.http, feed.hub))
         if self._own.fix:
             services.append(self._fix(self._own.fix))
         return services
@@ -94,7 +100,7 @@ class Gateway:
             most_connections=_fix_connections(self._own),
         )
 
-    def _web(self, address: Address) -> WebService:
+    def _web(self, address: Address, market_data: Hub) -> WebService:
         settings, own = self._settings, self._own
         return WebService(
             address=address,
@@ -107,7 +113,8 @@ class Gateway:
             name=own.name,
             folder=own.data,
             connect=self._connect,
-            oldest_state=lambda: None,
+            oldest_state=lambda: oldest_state(settings),
+            more_routes=MarketRoutes(market_data, own.web.request_timeout_ms / 1000).routes,
         )
 
 

@@ -4,6 +4,7 @@ from typing import Annotated
 
 from pydantic import Field, StrictInt
 
+from twinbook.ops.itch_settings import ItchSettings
 from twinbook.ops.sections import Endpoint, FilePath, Milliseconds, Section
 
 _TEMPLATE = """
@@ -12,6 +13,7 @@ name = "gateway"
 data = "gateway"
 fix = "127.0.0.1:{10}"
 http = "127.0.0.1:{11}"
+itch = {{ to = ["127.0.0.1:{13}"], retransmit = "127.0.0.1:{12}" }}
 """
 
 
@@ -36,6 +38,7 @@ class GatewaySettings(Section):
 
     http: Endpoint | None = None
     web: WebSettings = WebSettings()
+    itch: ItchSettings | None = None
 
 
 def first_gateway(port: int) -> str:

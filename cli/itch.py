@@ -1,0 +1,54 @@
+"""`twinbook itch`: a journal as an ITCH 5.0 file."""
+
+import logging
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from twinbook.cli import options
+from twinbook.engine.errors import InputError
+from twinbook.engine.layout import Rows
+
+log = logging.getLogger("twinbook.feed")
+
+SLICE_EVENTS = 2**15
+
+
+def itch(
+    datadir: Annotated[Path, typer.Argument(help="A node's data folder, or a copy of one.")],
+    out: Annotated[str, typer.Argument(help="The file to write: plain, .gz, .zst, .xz or -.")],
+    until: Annotated[
+        int | None, typer.Option(metavar="SEQ", min=0, help="Stop after this command.")
+    ] = None,
+    book: options.BookOption = "pin",
+) -> None:
+    """Write the journal as an ITCH 5.0 file. Read-only, also beside a live node."""
+    from twinbook.cli.orders.writer import create
+    from twinbook.gateway.feed.itch import Encoder, refusal
+    from twinbook.gateway.feed.market import Checkpoint, opening_events, session_name, slices
+    from twinbook.gateway.feed.tracker import Tracker
+    from twinbook.ops.audit.playback import END, Moment, Playback
+    from twinbook.snapshot.data_folder import DataFolder
+
+    playback, start = Playback(DataFolder.existing(datadir), book), Checkpoint()
+    matcher, origin, messages = playback.matcher, playback.matcher.seq, 0
+    end = END if until is None else Moment(until)
+    playback.require_start_by(end)
+    tracker = Tracker(start.orders, start.references)
+    encoder = Encoder(matcher.catalog, start.stocks)
+    with create(out) as file:
+        events: Rows | None = opening_events(matcher)
+        while events is not None:
+            instruments = matcher.catalog.instruments  # reading the catalog brings it up to date
+            for part, ends_command in slices(events, SLICE_EVENTS):
+                blocks = encoder.encode(tracker.follow(part, ends_command))
+                file.write(blocks.data)
+                messages += len(blocks.ends)
+            events = playback.step(end)
+        if instruments and all(refusal(*each) for each in enumerate(instruments)):
+            raise InputError("; ".join(encoder.warnings()))
+    for warning in encoder.warnings():
+        log.warning("%s", warning)
+    session = session_name(playback.venue, origin).decode()
+    log.info("wrote %d messages of session %s, through command %d", messages, session, matcher.seq)

@@ -1,0 +1,174 @@
+"""Each instrument's price levels, recent trades and status, kept up from changes."""
+
+from collections import deque
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+from sortedcontainers import SortedList
+
+from twinbook.engine.catalog import Catalog, Instrument
+from twinbook.engine.layout import Rows
+from twinbook.engine.records import ABSENT, Side
+from twinbook.gateway.feed.changes import LAST_ORDER_CHANGE, ChangeKind
+
+TRADES_KEPT = 1000  # of each instrument
+BUY, SELL = Side.BUY.value, Side.SELL.value
+
+
+class Level(NamedTuple):
+    """In ticks and lots. A level that has emptied has no quantity and no orders."""
+
+    price: int
+    qty: int
+    orders: int
+
+
+class Trade(NamedTuple):
+    trade_id: int
+    time: int
+    price: int
+    qty: int
+    side: int  # the taker's, or none in an auction
+
+
+class Status(NamedTuple):
+    """All that is public about an instrument besides its orders and trades."""
+
+    phase: int = 0
+    reason: int = 0
+    lower_band: int = ABSENT
+    upper_band: int = ABSENT
+    auction_price: int = ABSENT
+    auction_qty: int = ABSENT  # ABSENT outside an auction
+    imbalance: int = 0
+    imbalance_side: int = 0
+
+
+class Half:
+    """One side of a book."""
+
+    def __init__(self, side: int) -> None:
+        self._descending = side == BUY
+        self._prices: Any = SortedList()
+        self.totals: dict[int, tuple[int, int]] = {}
+        """The quantity and the number of orders at each price."""
+
+    def best(self, count: int | None = None) -> list[Level]:
+        """Return the best levels, or all of them, best first."""
+        prices = reversed(self._prices) if self._descending else self._prices
+        return [Level(price, *self.totals[price]) for price in islice(prices, count)]
+
+    def adjust(self, price: int, qty: int, orders: int) -> tuple[int, int]:
+        """Add to a level's totals, and return what they were."""
+        old_qty, old_orders = before = self.totals.get(price, (0, 0))
+        if old_orders + orders == 0:
+            del self.totals[price]
+            self._prices.remove(price)
+        else:
+            self.totals[price] = (old_qty + qty, old_orders + orders)
+            if old_orders == 0:
+                self._prices.add(price)
+        return before
+
+
+class Book:
+    def __init__(self, number: int, instrument: Instrument) -> None:
+        self.number = number
+        self.instrument = instrument
+        self.bids, self.asks = Half(BUY), Half(SELL)
+        self.trades: deque[tuple[int, ...]] = deque(maxlen=TRADES_KEPT)  # the fields of `Trade`
+        self.status = Status()
+
+    def latest_trades(self, count: int) -> list[Trade]:
+        """Return the latest trades, oldest first."""
+        return [Trade(*fields) for fields in islice(reversed(self.trades), count)][::-1]
+
+    def half(self, side: int) -> Half:
+        """Return the bids or the asks."""
+        return self.bids if side == BUY else self.asks
+
+
+class News:
+    """What some changes did to one book."""
+
+    def __init__(self) -> None:
+        self.levels: list[tuple[int, int, tuple[int, int]]] = []  # side, price, earlier totals
+        self.trades: list[tuple[int, ...]] = []
+        self.statuses: list[Status] = []
+
+
+class Books:
+    """Every instrument's book. Read it on the event loop, between two awaits."""
+
+    def __init__(self, catalog: Catalog) -> None:
+        self.catalog = catalog
+        self._books: dict[int, Book] = {}
+
+    def __getitem__(self, number: int) -> Book:
+        if number not in self._books:
+            self._books[number] = Book(number, self.catalog.instruments[number])
+        return self._books[number]
+
+    def __iter__(self) -> Iterator[Book]:
+        return iter(self._books.values())
+
+    def apply(self, changes: Rows) -> dict[int, News]:
+        """Bring the books up to date, and return the news of each instrument that has any."""
+        news = {number: News() for number in np.unique(changes["instrument"]).tolist()}
+        for number, side, price, qty, orders in _net_by_level(changes):
+            before = self[number].half(side).adjust(price, qty, orders)
+            news[number].levels.append((side, price, before))
+        for number, trade in _prints(changes):
+            news[number].trades.append(trade)
+        for change in np.compress(changes["kind"] >= ChangeKind.PHASE.value, changes):
+            book = self[int(change["instrument"])]
+            book.status = _status_after(book.status, change)
+            news[book.number].statuses.append(book.status)
+        for number, each in news.items():
+            self[number].trades.extend(each.trades)
+        return news
+
+
+def _net_by_level(changes: Rows) -> Iterator[tuple[int, ...]]:
+    """Sum the changes to each level, so that Python sees only the levels that end up different."""
+    rows = np.compress(changes["kind"] <= LAST_ORDER_CHANGE, changes)
+    if not len(rows):
+        return iter(())
+    is_add = rows["kind"] == ChangeKind.ADD.value
+    qty = np.where(is_add, rows["qty"], -rows["qty"])
+    orders = is_add.astype(np.int64) - (rows["leaves"] == 0)
+    table = np.array([rows["instrument"], rows["side"], rows["price"], qty, orders])
+    table = table.take(np.lexsort(table[2::-1]), axis=1)
+    starts = np.ones(len(rows), bool)
+    starts[1:] = (table[:3, 1:] != table[:3, :-1]).any(axis=0)
+    levels = table[:, starts]
+    levels[3:] = np.add.reduceat(table[3:], starts.nonzero()[0], axis=1)
+    return zip(*levels[:, levels[3:].any(axis=0)].tolist(), strict=True)
+
+
+def _prints(changes: Rows) -> Iterator[tuple[int, tuple[int, ...]]]:
+    rows = np.compress(changes["is_print"], changes)
+    if not len(rows):
+        return iter(())
+    rows["side"] = np.where(rows["in_auction"], 0, BUY + SELL - rows["side"])
+    fields = (rows[name].tolist() for name in ("trade_id", "time", "trade_price", "qty", "side"))
+    return zip(rows["instrument"].tolist(), zip(*fields, strict=True), strict=True)
+
+
+def _status_after(status: Status, change: Any) -> Status:
+    price, side = int(change["price"]), int(change["side"])
+    if change["kind"] == ChangeKind.PHASE:
+        phase, reason = int(change["phase"]), int(change["reason"])
+        return Status(phase, reason, status.lower_band, status.upper_band)
+    if change["kind"] == ChangeKind.BAND:
+        return (
+            status._replace(upper_band=price) if side == BUY else status._replace(lower_band=price)
+        )
+    return status._replace(
+        auction_price=price,
+        auction_qty=int(change["qty"]),
+        imbalance=int(change["leaves"]),
+        imbalance_side=side,
+    )

@@ -1,0 +1,41 @@
+"""What the public may know of an event. A change has no field that could hold anything else."""
+
+from enum import IntEnum
+
+from twinbook.engine.layout import Record, i8, i16, i32, i64
+
+
+class ChangeKind(IntEnum):
+    ADD = 0  # an order joins the back of its price
+    CANCEL = 1  # `qty` of an order is withdrawn
+    EXECUTE = 2  # `qty` of an order trades
+    TRADE = 3  # a trade that took nothing from the shown book
+    CROSS = 4  # the price and volume of a whole auction, after its trades
+    PHASE = 5
+    IMBALANCE = 6  # `qty` would trade at `price`, and `leaves` be left over on `side`
+    BAND = 7  # the furthest price at which `side` may trade
+
+
+LAST_ORDER_CHANGE = ChangeKind.EXECUTE.value
+
+
+class Change(Record):
+    """Prices count ticks and quantities count lots. In a trade, `side` is the resting order's."""
+
+    seq: i64
+    time: i64
+    reference: i64  # the order's public number, new each time that it joins a queue
+    price: i64
+    qty: i64
+    leaves: i64  # what the order still shows
+    trade_price: i64
+    trade_id: i64
+    instrument: i32
+    kind: i8
+    side: i8
+    phase: i8
+    reason: i8  # for the phase
+    is_print: i8  # it reports a trade; an auction's trade changes two orders but prints once
+    in_auction: i8
+    spare16: i16
+    spare32: i32

@@ -1,0 +1,360 @@
+"""Writes changes as ITCH 5.0 messages, each after its length, as files and MoldUDP64 both want.
+
+The stream depends on the changes alone, so every gateway and `twinbook itch` number it alike.
+Nothing is ever cut to fit: the ITCH book holds exactly the shown orders that its fields can carry.
+"""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from twinbook.engine.catalog import Catalog, Instrument
+from twinbook.engine.jit import compiled, entry, inline
+from twinbook.engine.layout import Record, Rows, Table, i8, i16, i32, i64
+from twinbook.engine.memory import Memory
+from twinbook.engine.records import ABSENT, Phase, Reason, Side
+from twinbook.gateway.feed.changes import Change, ChangeKind
+
+PRICE_SCALE = 10_000
+LARGEST = 2**32 - 1  # price or size
+MOST_STOCKS = 2**16 - 1
+SYMBOL_BYTES = 8
+DAY_NS = 86_400 * 10**9
+MESSAGES_PER_CHANGE = 6  # at most: three that open the stream, two that announce a stock, its own
+LONGEST_BLOCK = 52
+
+
+def _code(text: str) -> int:
+    """Return ASCII as the big-endian number that spells it."""
+    return int.from_bytes(text.encode())
+
+
+class Type(IntEnum):
+    SYSTEM = _code("S")
+    DIRECTORY = _code("R")
+    ACTION = _code("H")
+    ADD = _code("A")
+    EXECUTED = _code("E")
+    EXECUTED_AT = _code("C")
+    CANCEL = _code("X")
+    DELETE = _code("D")
+    TRADE = _code("P")
+    CROSS = _code("Q")
+    IMBALANCE = _code("I")
+
+
+OPENING_EVENTS = tuple(map(_code, "OSQ"))
+DIRECTIONS = tuple(map(_code, "NBS"))  # by `Side`
+STATES = tuple(map(_code, "TQHHT"))  # by `Phase`
+REASONS = tuple(map(_code, ["    ", "AUCT", "HALT", "CLSD", "LIMT"]))  # likewise
+OPENING, CLOSING, REOPENING = map(_code, "OCH")
+NO, BLANK, TOO_FEW, UNDER_ONE_PERCENT = map(_code, "N OL")
+UNLISTED, LIVE_ISSUE = _code("  "), _code("N   P   ")  # the directory's fixed fields
+
+
+class Stock(Record):
+    symbol: i64
+    price_unit: i64  # a tick in ten-thousandths; 0 if the instrument is refused
+    share_unit: i64
+    omitted: i64  # orders and trades that did not fit
+    is_announced: i8
+    phase: i8
+    cross_type: i16
+    spare32: i32
+
+
+class Writing(Record):
+    is_open: i64
+    size: i64
+    messages: i64
+
+
+class Byte(Record):
+    value: i8
+
+
+class End(Record):
+    offset: i64
+
+
+class Blocks(NamedTuple):
+    """Messages, each after its length, and the offset at which each ends."""
+
+    data: bytes
+    ends: Rows
+
+
+def refusal(number: int, instrument: Instrument) -> str | None:
+    """Return why ITCH cannot carry an instrument, or None if it can."""
+    symbol, tick, lot = instrument.symbol, instrument.tick, instrument.lot
+    if number >= MOST_STOCKS:
+        return f"it is not among the first {MOST_STOCKS:,} instruments"
+    if not symbol.isascii() or len(symbol) > SYMBOL_BYTES or symbol.endswith(" "):
+        return f"its symbol is not up to {SYMBOL_BYTES} ASCII characters with no space at the end"
+    if 10**tick.places > PRICE_SCALE or tick.times(PRICE_SCALE) > LARGEST:
+        return f"its tick of {tick} is not a multiple of 0.0001 up to {LARGEST / PRICE_SCALE}"
+    if lot.places or lot.units > LARGEST:
+        return f"its lot of {lot} is not a whole number up to {LARGEST:,}"
+    return None
+
+
+class Encoder(Memory):
+    writing: Writing
+    stocks: Table[Stock]
+    events: Table[Change]
+    output: Table[Byte]
+    ends: Table[End]
+
+    def __init__(self, catalog: Catalog, stocks: Rows) -> None:
+        """Begin with the `memory` of the encoder to go on from, or with none."""
+        super().__init__()
+        self._catalog = catalog
+        self.attach("stocks", stocks.copy())
+        self.row("writing")["is_open"] = stocks["is_announced"].any()
+
+    @property
+    def memory(self) -> Rows:
+        """All that it remembers from one batch to the next."""
+        return self.arrays["stocks"]
+
+    def encode(self, changes: Rows) -> Blocks:
+        """Return the messages for the next changes."""
+        self._list_stocks()
+        self.reserve("ends", MESSAGES_PER_CHANGE * len(changes))
+        self.reserve("output", LONGEST_BLOCK * len(self.arrays["ends"]))
+        self.attach("events", changes)
+        size, messages = _encode(self)
+        ends = self.arrays["ends"]["offset"][:messages].copy()
+        return Blocks(self.arrays["output"][:size].tobytes(), ends)
+
+    def warnings(self) -> list[str]:
+        """Say what the stream has left out so far."""
+        warnings = []
+        for number, each in enumerate(self._catalog.instruments):
+            if why := refusal(number, each):
+                warnings.append(f"ITCH refuses {each.symbol!r}: {why}")
+            elif number < len(self.memory) and (count := self.memory["omitted"][number]):
+                warnings.append(
+                    f"ITCH has left out orders or trades of {each.symbol!r} whose price or size"
+                    f" does not fit: {count}"
+                )
+        return warnings
+
+    def _list_stocks(self) -> None:
+        known, instruments = self.memory, self._catalog.instruments
+        if len(known) >= len(instruments):
+            return
+        stocks = np.concatenate([known, Stock.zeros(len(instruments) - len(known))])
+        for number in range(len(known), len(instruments)):
+            stock, each = stocks[number], instruments[number]
+            if not refusal(number, each):
+                stock["symbol"] = _code(each.symbol.ljust(SYMBOL_BYTES))
+                stock["price_unit"] = int(each.tick.times(PRICE_SCALE))
+                stock["share_unit"] = each.lot.units
+                stock["cross_type"] = REOPENING
+        self.attach("stocks", stocks)
+
+
+@entry
+def _encode(encoder: Encoder) -> tuple[int, int]:
+    writing = encoder.writing
+    writing.size = writing.messages = 0
+    for position in range(len(encoder.events)):
+        change = encoder.events[position]
+        stock = encoder.stocks[change.instrument]
+        if stock.price_unit:
+            if not stock.is_announced:
+                _announce(encoder, stock, change)
+            _encode_change(encoder, stock, change)
+    return writing.size, writing.messages
+
+
+@inline
+def _encode_change(encoder: Encoder, stock: Stock, change: Change) -> None:
+    if change.kind == ChangeKind.ADD:
+        if _fits(stock, change.price, change.qty):
+            _add(encoder, stock, change)
+        else:
+            stock.omitted += 1
+    elif change.kind == ChangeKind.CANCEL or change.kind == ChangeKind.EXECUTE:
+        if _fits(stock, change.price, change.qty + change.leaves):
+            _reduce(encoder, stock, change)
+        else:
+            _reduce_omitted(encoder, stock, change)
+    elif change.kind == ChangeKind.TRADE:
+        _trade(encoder, stock, change)
+    elif change.kind == ChangeKind.CROSS:
+        _cross(encoder, stock, change)
+    elif change.kind == ChangeKind.IMBALANCE:
+        _imbalance(encoder, stock, change)
+    elif change.kind == ChangeKind.PHASE:
+        _note_phase(stock, change)
+        _action(encoder, stock, change)
+
+
+@inline
+def _fits(stock: Stock, price: int, qty: int) -> bool:
+    return 0 < price <= LARGEST // stock.price_unit and qty <= LARGEST // stock.share_unit
+
+
+@inline
+def _fits_auction(stock: Stock, price: int, qty: int) -> bool:
+    """An auction's sizes have eight bytes."""
+    return _fits(stock, price, 0) and qty <= (2**63 - 1) // stock.share_unit
+
+
+@compiled
+def _announce(encoder: Encoder, stock: Stock, change: Change) -> None:
+    """Events do not show a listing, so a stock enters the directory with its first change."""
+    if not encoder.writing.is_open:
+        encoder.writing.is_open = True
+        for event in OPENING_EVENTS:
+            _begin(encoder, Type.SYSTEM, 12, 0, change.time)
+            _put(encoder, event, 1)
+    stock.is_announced = True
+    _begin_about(encoder, Type.DIRECTORY, 39, change)
+    _put(encoder, stock.symbol, 8)
+    _put(encoder, UNLISTED, 2)
+    _put(encoder, stock.share_unit, 4)
+    _put(encoder, LIVE_ISSUE, 8)
+    _put(encoder, BLANK, 1)
+    _put(encoder, 0, 4)
+    _put(encoder, NO, 1)
+    if change.kind != ChangeKind.PHASE:
+        _action(encoder, stock, change)
+
+
+@inline
+def _note_phase(stock: Stock, change: Change) -> None:
+    if change.phase == Phase.CLOSED:
+        stock.cross_type = OPENING
+    elif change.phase != Phase.AUCTION:
+        stock.cross_type = REOPENING
+    elif change.reason == Reason.SCHEDULE and stock.phase != Phase.CLOSED:
+        stock.cross_type = CLOSING
+    stock.phase = change.phase
+
+
+@compiled
+def _action(encoder: Encoder, stock: Stock, change: Change) -> None:
+    _begin_about(encoder, Type.ACTION, 25, change)
+    _put(encoder, stock.symbol, 8)
+    _put(encoder, STATES[stock.phase], 1)
+    _put(encoder, BLANK, 1)
+    _put(encoder, REASONS[stock.phase], 4)
+
+
+@compiled
+def _add(encoder: Encoder, stock: Stock, change: Change) -> None:
+    _begin_about(encoder, Type.ADD, 36, change)
+    _put(encoder, change.reference, 8)
+    _put(encoder, DIRECTIONS[change.side], 1)
+    _put(encoder, change.leaves * stock.share_unit, 4)
+    _put(encoder, stock.symbol, 8)
+    _put(encoder, change.price * stock.price_unit, 4)
+
+
+@inline
+def _reduce(encoder: Encoder, stock: Stock, change: Change) -> None:
+    if change.kind == ChangeKind.EXECUTE and not change.in_auction:
+        _begin_reduction(encoder, Type.EXECUTED, 31, stock, change)
+        _put(encoder, change.trade_id, 8)
+    elif change.kind == ChangeKind.EXECUTE and _fits(stock, change.trade_price, 0):
+        _begin_reduction(encoder, Type.EXECUTED_AT, 36, stock, change)
+        _put(encoder, change.trade_id, 8)
+        _put(encoder, NO, 1)  # not printable, since the cross counts it
+        _put(encoder, change.trade_price * stock.price_unit, 4)
+    elif change.leaves:
+        _begin_reduction(encoder, Type.CANCEL, 23, stock, change)
+    else:
+        _begin_about(encoder, Type.DELETE, 19, change)
+        _put(encoder, change.reference, 8)
+
+
+@compiled
+def _reduce_omitted(encoder: Encoder, stock: Stock, change: Change) -> None:
+    """An order that the stream lacks trades as a hidden one, and appears once it fits."""
+    if change.kind == ChangeKind.EXECUTE and not change.in_auction:
+        _trade(encoder, stock, change)
+    if change.leaves and _fits(stock, change.price, change.leaves):
+        _add(encoder, stock, change)
+
+
+@compiled
+def _trade(encoder: Encoder, stock: Stock, change: Change) -> None:
+    if not _fits(stock, change.trade_price, change.qty):
+        stock.omitted += 1
+        return
+    _begin_about(encoder, Type.TRADE, 44, change)
+    _put(encoder, 0, 8)
+    _put(encoder, DIRECTIONS[Side.BUY.value], 1)  # whichever side it was, as on Nasdaq
+    _put(encoder, change.qty * stock.share_unit, 4)
+    _put_print(encoder, stock, change)
+
+
+@compiled
+def _cross(encoder: Encoder, stock: Stock, change: Change) -> None:
+    if not _fits_auction(stock, change.trade_price, change.qty):
+        stock.omitted += 1
+        return
+    _begin_about(encoder, Type.CROSS, 40, change)
+    _put(encoder, change.qty * stock.share_unit, 8)
+    _put_print(encoder, stock, change)
+    _put(encoder, stock.cross_type, 1)
+
+
+@compiled
+def _imbalance(encoder: Encoder, stock: Stock, change: Change) -> None:
+    is_crossed = change.price != ABSENT
+    if is_crossed and not _fits_auction(stock, change.price, max(change.qty, change.leaves)):
+        return
+    _begin_about(encoder, Type.IMBALANCE, 50, change)
+    _put(encoder, change.qty * stock.share_unit, 8)
+    _put(encoder, change.leaves * stock.share_unit, 8)
+    _put(encoder, DIRECTIONS[change.side] if is_crossed else TOO_FEW, 1)
+    _put(encoder, stock.symbol, 8)
+    for _ in range(3):  # far, near and reference are one price, since there is one book
+        _put(encoder, change.price * stock.price_unit if is_crossed else 0, 4)
+    _put(encoder, stock.cross_type, 1)
+    _put(encoder, UNDER_ONE_PERCENT if is_crossed else BLANK, 1)
+
+
+@inline
+def _put_print(encoder: Encoder, stock: Stock, change: Change) -> None:
+    _put(encoder, stock.symbol, 8)
+    _put(encoder, change.trade_price * stock.price_unit, 4)
+    _put(encoder, change.trade_id, 8)
+
+
+@inline
+def _begin_reduction(encoder: Encoder, kind: int, size: int, stock: Stock, change: Change) -> None:
+    _begin_about(encoder, kind, size, change)
+    _put(encoder, change.reference, 8)
+    _put(encoder, change.qty * stock.share_unit, 4)
+
+
+@inline
+def _begin_about(encoder: Encoder, kind: int, size: int, change: Change) -> None:
+    _begin(encoder, kind, size, change.instrument + 1, change.time)
+
+
+@compiled
+def _begin(encoder: Encoder, kind: int, size: int, locate: int, time: int) -> None:
+    """Write a message's length, and the fields that all messages start with."""
+    writing = encoder.writing
+    _put(encoder, size, 2)
+    encoder.ends[writing.messages].offset = writing.size + size
+    writing.messages += 1
+    _put(encoder, kind, 1)
+    _put(encoder, locate, 2)
+    _put(encoder, 0, 2)
+    _put(encoder, time % DAY_NS, 6)
+
+
+@inline
+def _put(encoder: Encoder, value: int, size: int) -> None:
+    start = encoder.writing.size
+    for place in range(size):
+        encoder.output[start + place].value = value >> 8 * (size - 1 - place)
+    encoder.writing.size = start + size

@@ -1,0 +1,104 @@
+"""Market data on the gateway's HTTP port. It is public, so none of it needs a key."""
+
+import asyncio
+from typing import Annotated, Any
+
+from aiohttp import web
+from pydantic import Field
+from typing_extensions import TypedDict
+
+from twinbook.engine.errors import InputError
+from twinbook.gateway.feed.books import TRADES_KEPT, Book
+from twinbook.gateway.feed.connection import Connection, Ration
+from twinbook.gateway.feed.streams import Hub
+from twinbook.gateway.feed.wording import StatusView, TradeView, Wording
+from twinbook.gateway.web.bodies import Body
+from twinbook.gateway.web.problems import Code, Problem
+from twinbook.gateway.web.routes import Route, read_query, respond
+
+MOST_CONNECTIONS = 1000
+MOST_LEVELS = 1000
+CATCH_UP_S = 2.0  # how long a request waits for a gateway that has just started
+
+
+class Depth(Body):
+    levels: Annotated[int, Field(ge=1, le=MOST_LEVELS, description="On each side")] = 10
+
+
+class Latest(Body):
+    limit: Annotated[int, Field(ge=1, le=TRADES_KEPT)] = 100
+
+
+class BookView(TypedDict):
+    """The shown book at `seq`, best first. A level is a price, a quantity and a count of orders."""
+
+    symbol: str
+    seq: int
+    status: StatusView
+    bids: list[list[Any]]
+    asks: list[list[Any]]
+
+
+class TradeList(TypedDict):
+    """The latest trades at `seq`, oldest first."""
+
+    symbol: str
+    seq: int
+    trades: list[TradeView]
+
+
+class MarketRoutes:
+    def __init__(self, hub: Hub, timeout_s: float) -> None:
+        """A client has `timeout_s` to subscribe, and to take each message."""
+        self._hub = hub
+        self._timeout_s = timeout_s
+        self._ration = Ration()
+        self.routes = [
+            Route("GET", "/v1/book/{symbol}", self.show_book, BookView, Depth, needs_key=False),
+            Route(
+                "GET", "/v1/trades/{symbol}", self.list_trades, TradeList, Latest, needs_key=False
+            ),
+            Route("GET", "/v1/market", self.stream_market, needs_key=False),
+        ]
+
+    async def show_book(self, request: web.Request) -> web.Response:
+        """Show the best levels of a book, and its phase."""
+        levels, book = read_query(request, Depth).levels, await self._book(request)
+        async with self._ration.turn():
+            words, symbol = Wording(book), book.instrument.symbol
+            bids, asks = ([*map(words.level, half.best(levels))] for half in (book.bids, book.asks))
+            status, seq = words.status(book.status), self._hub.seq
+            return respond(BookView(symbol=symbol, seq=seq, status=status, bids=bids, asks=asks))
+
+    async def list_trades(self, request: web.Request) -> web.Response:
+        """List an instrument's latest trades."""
+        limit, book = read_query(request, Latest).limit, await self._book(request)
+        async with self._ration.turn():
+            trades = [*map(Wording(book).trade, book.latest_trades(limit))]
+            symbol = book.instrument.symbol
+            return respond(TradeList(symbol=symbol, seq=self._hub.seq, trades=trades))
+
+    async def stream_market(self, request: web.Request) -> web.WebSocketResponse:
+        """Open a WebSocket for market data.
+
+        Send `{"type": "subscribe", "channel": ..., "symbol": ...}` for a snapshot and then numbered
+        updates. The channels are `l1`, `l2`, `l3`, `trades` and `status`.
+        """
+        await self._until_current()
+        if len(self._hub.subscribers) >= MOST_CONNECTIONS:
+            raise Problem(Code.RATE_LIMITED, f"market data has {MOST_CONNECTIONS} connections")
+        return await Connection(self._hub, self._ration, self._timeout_s).serve(request)
+
+    async def _until_current(self) -> None:
+        try:
+            async with asyncio.timeout(CATCH_UP_S):
+                await self._hub.opened.wait()
+        except TimeoutError:
+            raise Problem(Code.UNAVAILABLE, "market data has not yet caught up") from None
+
+    async def _book(self, request: web.Request) -> Book:
+        await self._until_current()
+        try:
+            return self._hub.book(request.match_info["symbol"])
+        except InputError as error:
+            raise Problem(Code.NOT_FOUND, f"{error!s:.200}") from None

@@ -1,0 +1,195 @@
+"""Subscriptions to channels, whatever carries them: a snapshot, and then numbered updates.
+
+An update is spelled out once for all its subscribers. Each adds only its own number and checksum.
+"""
+
+import asyncio
+from collections import deque
+from collections.abc import Iterator
+from itertools import chain, pairwise
+from typing import Any, NamedTuple
+
+from twinbook.engine.errors import InputError
+from twinbook.gateway.feed.books import Book
+from twinbook.gateway.feed.channels import CHANNELS, Body, Channel
+from twinbook.gateway.feed.market import Market, Update
+from twinbook.gateway.feed.wording import CHECKSUM_MODULUS
+from twinbook.gateway.web.views import to_json
+
+MOST_SUBSCRIPTIONS = 1000  # of one subscriber
+MOST_BACKLOG_BYTES = 4 * 2**20
+ENTRY_BYTES = 100  # what a waiting message costs besides its text
+
+
+class Topic(NamedTuple):
+    channel: str
+    symbol: str
+
+
+class Piece(NamedTuple):
+    """A message that lacks its last fields and its closing brace."""
+
+    text: str
+    checksum_change: int
+
+
+class Stream:
+    """One channel of one book, for as long as anyone subscribes to it."""
+
+    def __init__(self, topic: Topic, channel: Channel) -> None:
+        self.topic = topic
+        self.channel = channel
+        self.subscriptions: set[Subscription] = set()
+
+    def piece(self, kind: str, seq: int, body: Body, **extra: Any) -> Piece:
+        """Spell out a message."""
+        fields = {"type": kind, **self.topic._asdict(), "seq": seq, **body.fields, **extra}
+        return Piece(to_json(fields)[:-1], body.checksum_change)
+
+
+class Subscription:
+    def __init__(self, subscriber: "Subscriber", instrument: int, stream: Stream) -> None:
+        self.subscriber = subscriber
+        self.instrument = instrument
+        self.stream = stream
+        self._number = 0
+        self._checksum = 0
+
+    def finish(self, piece: Piece) -> str:
+        """Number the next message."""
+        self._number += 1
+        if not self.stream.channel.is_whole_book:
+            return f'{piece.text},"number":{self._number}}}'
+        self._checksum = (self._checksum + piece.checksum_change) % CHECKSUM_MODULUS
+        return f'{piece.text},"number":{self._number},"checksum":{self._checksum}}}'
+
+
+class Hub:
+    """Hands each update to its subscribers."""
+
+    def __init__(self) -> None:
+        self.market: Market | None = None
+        self.epoch = 0
+        self.opened = asyncio.Event()
+        self.subscribers: set[Subscriber] = set()
+        self._streams: dict[int, dict[str, Stream]] = {}
+
+    @property
+    def seq(self) -> int:
+        """The last command that the books reflect in full."""
+        return self.market.seq if self.market else 0
+
+    def book(self, symbol: str) -> Book:
+        """Return a symbol's book, once the hub is open, or raise InputError."""
+        assert self.market
+        return self.market.books[self.market.books.catalog.require_instrument(symbol)]
+
+    def open(self, market: Market, epoch: int) -> None:
+        """Begin to serve a market that is up to date."""
+        self.market, self.epoch = market, epoch
+        self.opened.set()
+
+    def note_epoch(self, epoch: int) -> None:
+        """Tell everyone if there is a new primary."""
+        if epoch != self.epoch:
+            self.epoch = epoch
+            for subscriber in self.subscribers:
+                subscriber.tell(type="primary", epoch=epoch)
+
+    def publish(self, update: Update) -> None:
+        """Queue what each stream has to say of an update."""
+        for number in update.news.keys() & self._streams.keys():
+            for stream in self._streams[number].values():
+                for body in stream.channel.updates(update.news[number], update.changes):
+                    piece = stream.piece("update", self.seq, body)
+                    for subscription in stream.subscriptions:
+                        subscription.subscriber.queue(subscription, piece)
+
+    def join(self, subscriber: "Subscriber", topic: Topic) -> tuple[Subscription, Iterator[Piece]]:
+        """Return a new subscription, and the snapshot that its updates follow."""
+        assert self.market
+        book = self.book(topic.symbol)
+        streams = self._streams.setdefault(book.number, {})
+        if topic.channel not in streams:
+            channel = CHANNELS[topic.channel](self.market, book)
+            streams[topic.channel] = Stream(topic, channel)
+        stream, seq = streams[topic.channel], self.seq
+        subscription = Subscription(subscriber, book.number, stream)
+        stream.subscriptions.add(subscription)
+        parts = pairwise(chain(stream.channel.snapshot(), [None]))
+        return subscription, (
+            stream.piece("snapshot", seq, body, more=following is not None)
+            for body, following in parts
+            if body
+        )
+
+    def leave(self, subscription: Subscription) -> None:
+        """End a subscription."""
+        stream = subscription.stream
+        stream.subscriptions.remove(subscription)
+        if not stream.subscriptions:
+            del self._streams[subscription.instrument][stream.topic.channel]
+
+
+class Subscriber:
+    """One connection's subscriptions, and the messages that it has yet to be sent."""
+
+    def __init__(self, hub: Hub) -> None:
+        self._hub = hub
+        self._subscriptions: dict[Topic, Subscription] = {}
+        self._backlog: deque[tuple[Subscription | None, Piece]] = deque()
+        self._backlog_bytes = 0
+        self._has_news = asyncio.Event()
+        self.overflowed = asyncio.Event()
+        hub.subscribers.add(self)
+        self.tell(type="primary", epoch=hub.epoch)
+
+    def subscribe(self, topic: Topic) -> Iterator[str]:
+        """Subscribe, or start again. Send the snapshot returned before any more of `take`."""
+        self.unsubscribe(topic)
+        if len(self._subscriptions) >= MOST_SUBSCRIPTIONS:
+            raise InputError(f"a connection may have {MOST_SUBSCRIPTIONS} subscriptions at most")
+        subscription, parts = self._hub.join(self, topic)
+        self._subscriptions[topic] = subscription
+        return map(subscription.finish, parts)
+
+    def unsubscribe(self, topic: Topic) -> None:
+        """End a subscription, if there is one."""
+        if subscription := self._subscriptions.pop(topic, None):
+            self._hub.leave(subscription)
+
+    def close(self) -> None:
+        """End all subscriptions."""
+        for topic in list(self._subscriptions):
+            self.unsubscribe(topic)
+        self._hub.subscribers.discard(self)
+
+    def tell(self, **fields: Any) -> None:
+        """Queue a message that belongs to no subscription."""
+        self.queue(None, Piece(to_json(fields), 0))
+
+    def queue(self, subscription: Subscription | None, piece: Piece) -> None:
+        """Queue a message, or give the subscriber up if too many are waiting."""
+        self._backlog_bytes += len(piece.text) + ENTRY_BYTES
+        if self._backlog_bytes > MOST_BACKLOG_BYTES:
+            self._backlog.clear()
+            self.overflowed.set()
+        else:
+            self._backlog.append((subscription, piece))
+            self._has_news.set()
+
+    def take(self) -> str | None:
+        """Return the next message that is waiting."""
+        while self._backlog:
+            subscription, piece = self._backlog.popleft()
+            self._backlog_bytes -= len(piece.text) + ENTRY_BYTES
+            if subscription is None:
+                return piece.text
+            if subscription in subscription.stream.subscriptions:
+                return subscription.finish(piece)
+        self._has_news.clear()
+        return None
+
+    async def wait(self) -> None:
+        """Return once `take` may have something."""
+        await self._has_news.wait()

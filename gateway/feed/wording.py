@@ -1,0 +1,95 @@
+"""Market data as JSON values. Amounts and ids are strings, since JSON's numbers are not exact."""
+
+import zlib
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+from typing_extensions import TypedDict
+
+from twinbook.engine.catalog import Step
+from twinbook.engine.records import ABSENT, Phase, Reason
+from twinbook.gateway.feed.books import Book, Level, Status, Trade
+
+SIDES = (None, "buy", "sell")
+CHECKSUM_MODULUS = 2**32
+
+
+class TradeView(TypedDict):
+    """`side` is the taker's, and null in an auction. `time` counts nanoseconds since 1970."""
+
+    trade_id: str
+    time: str
+    price: str
+    qty: str
+    side: str | None
+
+
+class AuctionView(TypedDict):
+    """`qty` would trade at `price`, and `imbalance` be left over on `side`."""
+
+    price: str | None
+    qty: str
+    imbalance: str
+    side: str | None
+
+
+class StatusView(TypedDict):
+    phase: str
+    reason: str | None
+    lower_band: str | None
+    upper_band: str | None
+    auction: AuctionView | None
+
+
+@lru_cache(maxsize=64)
+def speller(step: Step) -> Callable[[int], str]:
+    """Return a quick function from a count of steps to its decimal, with the step's places."""
+    return lru_cache(maxsize=1024)(lambda count: f"{step.times(count):f}")
+
+
+def term(*fields: object) -> int:
+    """Return what one level or order adds to a book's checksum."""
+    return zlib.crc32(":".join(map(str, fields)).encode())
+
+
+class Wording:
+    """Spells out one book's amounts."""
+
+    def __init__(self, book: Book) -> None:
+        self.price, self.qty = speller(book.instrument.tick), speller(book.instrument.lot)
+
+    def level(self, level: Level) -> list[Any]:
+        """Return a level's price, quantity and number of orders."""
+        return [self.price(level.price), self.qty(level.qty), level.orders]
+
+    def trade(self, trade: Trade) -> TradeView:
+        """Describe a trade."""
+        return {
+            "trade_id": str(trade.trade_id),
+            "time": str(trade.time),
+            "price": self.price(trade.price),
+            "qty": self.qty(trade.qty),
+            "side": SIDES[trade.side],
+        }
+
+    def status(self, status: Status) -> StatusView:
+        """Describe an instrument's phase, bands and auction."""
+        return {
+            "phase": Phase(status.phase).name.lower(),
+            "reason": Reason(status.reason).name.lower() if status.reason else None,
+            "lower_band": self._price_if_any(status.lower_band),
+            "upper_band": self._price_if_any(status.upper_band),
+            "auction": None if status.auction_qty == ABSENT else self._auction(status),
+        }
+
+    def _auction(self, status: Status) -> AuctionView:
+        return {
+            "price": self._price_if_any(status.auction_price),
+            "qty": self.qty(status.auction_qty),
+            "imbalance": self.qty(status.imbalance),
+            "side": SIDES[status.imbalance_side],
+        }
+
+    def _price_if_any(self, price: int) -> str | None:
+        return None if price == ABSENT else self.price(price)

@@ -1,0 +1,41 @@
+"""A gateway's `itch` table in `venue.toml`."""
+
+from ipaddress import IPv4Address, IPv4Network
+from typing import Annotated, Self
+
+from pydantic import AfterValidator, Field, StrictInt, model_validator
+
+from twinbook.gateway.sockets import Address
+from twinbook.ops.sections import Endpoint, Section
+
+
+def _require_ipv4(address: Address) -> Address:
+    try:
+        IPv4Address(address.host)
+    except ValueError:
+        raise ValueError(f"must have an IPv4 address as its host, not {address.host!r}") from None
+    return address
+
+
+UdpEndpoint = Annotated[Endpoint, AfterValidator(_require_ipv4)]
+
+
+class ItchSettings(Section):
+    to: list[UdpEndpoint] = Field(min_length=1, max_length=64)
+    retransmit: UdpEndpoint
+    allow: list[IPv4Network] = [IPv4Network("127.0.0.0/8")]
+    interface: IPv4Address = IPv4Address("127.0.0.1")
+    ttl: Annotated[StrictInt, Field(ge=0, le=255)] = 1
+    history_bytes: Annotated[StrictInt, Field(ge=2**16, le=2**30)] = 32 * 2**20
+    session: Annotated[str, Field(pattern=r"^[A-Za-z0-9]{10}$")] | None = None
+
+    @model_validator(mode="after")
+    def _check_addresses(self) -> Self:
+        if not self.retransmit.is_loopback and "allow" not in self.model_fields_set:
+            raise ValueError(
+                f"{self.retransmit} is not a loopback address, and UDP has no TLS:"
+                " list the networks that may ask for retransmissions in `allow`"
+            )
+        if IPv4Address(self.retransmit.host).is_multicast or self.retransmit in self.to:
+            raise ValueError("`retransmit` must be an address of this host that is not in `to`")
+        return self

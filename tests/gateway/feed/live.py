@@ -1,0 +1,40 @@
+"""A venue under load, and what its engine holds."""
+
+from itertools import islice
+
+from tests.gateway.feed.readers import engine_orders
+from tests.gateway.gateways import GATEWAY, GatewayVenue
+from twinbook.engine.catalog import Instrument
+from twinbook.gateway.feed.receiver import MoldReceiver
+from twinbook.ops.audit.playback import END, Playback
+from twinbook.ops.workload import Mix, Workload
+from twinbook.snapshot.data_folder import DataFolder
+
+INSTRUMENTS = [Instrument.of("ACME", "0.01"), Instrument.of("BOLT", "0.25")]
+BATCH = 200
+
+
+class FeedVenue(GatewayVenue):
+    def __init__(self, folder):
+        super().__init__(folder, INSTRUMENTS)
+        flow = Workload(200_000, mix=Mix.AGED, symbols=2).commands()
+        self._batches = (flow[start : start + BATCH] for start in range(0, len(flow), BATCH))
+
+    def trade(self, count, between=lambda: None):
+        """Send the next commands of a synthetic flow."""
+        with self.venue.connect(["trader"]) as client:
+            for batch in islice(self._batches, count // BATCH):
+                client.process(batch)
+                between()
+
+    def engine_orders(self):
+        playback = Playback(DataFolder(self.folder / self.venue.primary().name), "pin")
+        playback.skip(END)
+        return engine_orders(playback.matcher)
+
+    def receiver(self, name=GATEWAY, **options):
+        itch = self.venue.settings.gateway(name).itch
+        return MoldReceiver(str(itch.to[0]), str(itch.retransmit), **options)
+
+    def wait_for_feed(self, name=GATEWAY):
+        self.wait(lambda: "ITCH session" in self.log(name), f"the market data of {name}")

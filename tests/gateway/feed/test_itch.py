@@ -1,0 +1,150 @@
+"""What ITCH says of each rule, and what it refuses."""
+
+import pytest
+
+from tests.gateway.feed.readers import independent_read
+from twinbook import Engine
+from twinbook.engine.catalog import Instrument
+from twinbook.gateway.feed.itch import refusal
+from twinbook.gateway.feed.itch_reader import decode, split
+from twinbook.gateway.feed.market import Checkpoint, Market
+
+HOUR = 3600 * 10**9
+DAY = 1_799_971_200 * 10**9  # a midnight, UTC
+TOLD = ("reference", "side", "paired", "shares", "imbalance", "direction", "price", "state")
+
+
+class Published(Engine):
+    """An engine whose events go to a market."""
+
+    def __init__(self, tick="0.01", lot=1, **settings):
+        super().__init__(accounts=[])
+        self.market, self.read = Market(self._matcher.catalog, Checkpoint(), 2**20), 0
+        self.time = DAY + HOUR
+        self.add_account("secret")
+        self.add_instrument("ACME", tick, lot, **settings)
+
+    def _apply(self, batch):
+        seq, events = self._matcher.seq, super()._apply(batch)
+        self._matcher.catalog  # noqa: B018 - reading it brings it up to date
+        list(self.market.apply(events[events["seq"] > seq]))
+        return events
+
+    @property
+    def data(self):
+        return self.market.history.contents()[0]
+
+    def news(self):
+        """The messages about orders and phases since the last call, in short."""
+        messages = list(map(decode, split(self.data)))
+        fresh, self.read = messages[self.read :], len(messages)
+        return [
+            " ".join(str(each[name]) for name in ("type", *TOLD, "cross_type") if name in each)
+            for each in fresh
+            if each["type"] not in "SR"
+        ]
+
+
+def test_the_stream_opens_with_the_first_change_and_is_stamped_from_midnight():
+    venue = Published(lot=100)
+    assert venue.data == b""
+    venue.submit("a", "sell", "1.25", 300)
+    stamp = {"locate": 1, "time": HOUR, "stock": "ACME"}
+    assert list(map(decode, split(venue.data))) == [
+        *({"type": "S", "locate": 0, "time": HOUR, "event": event} for event in "OSQ"),
+        {"type": "R", **stamp, "lot": 100},
+        {"type": "H", **stamp, "state": "T", "reason": ""},
+        {"type": "A", **stamp, "reference": 1, "side": "S", "shares": 300, "price": 12_500},
+    ]
+
+
+def test_an_order_appears_only_after_its_own_trades():
+    venue = Published()
+    venue.submit("a", "sell", 1, 5)
+    venue.submit("b", "buy", 2, 8)
+    venue.modify("b", qty=2)
+    venue.modify("b", price=3)
+    venue.submit("c", "sell", 4, 1, tif="ioc")
+    assert venue.news() == [
+        *("H T", "A 1 S 5 10000", "E 1 5", "A 2 B 3 20000"),
+        *("X 2 1", "D 2", "A 3 B 2 30000"),
+    ]
+
+
+def test_hidden_orders_reserves_and_ids_leave_no_trace():
+    plain, hiding = Published(), Published()
+    plain.submit("x", "sell", 5, 10)
+    hiding.submit("stop", "buy", 9, 7, type="stop_limit", stop_price=8)
+    hiding.submit("aon", "buy", 2, 50, tif="aon")
+    hiding.submit("iceberg", "sell", 5, 1000, display_qty=10)
+    hiding.modify("iceberg", qty=500)
+    hiding.modify("aon", price=3)
+    hiding.cancel("stop")
+    assert hiding.data == plain.data
+    hiding.news()
+    hiding.submit("b", "buy", 5, 12)
+    hiding.submit("c", "sell", 3, 50)
+    assert hiding.news() == ["E 1 10", "A 2 S 10 50000", "E 2 2", "P 50 30000"]
+
+
+def test_auctions_print_once_and_say_which_they_are():
+    times = {"opening_auction": "02:00", "open": "03:00", "closing_auction": "04:00"}
+    venue = Published(schedule=times | {"close": "05:00"})
+    venue.advance(DAY + 2 * HOUR)
+    venue.submit("a", "buy", 2, 10)
+    venue.submit("b", "sell", 1, 4)
+    venue.advance(DAY + 2 * HOUR + 10**9)
+    venue.advance(DAY + 3 * HOUR)
+    assert venue.news() == [
+        *("H H", "H Q", "I 0 0 O 0 O", "A 1 B 10 20000", "A 2 S 4 10000", "I 4 6 B 20000 O"),
+        *("C 1 4 20000", "C 2 4 20000", "Q 4 20000 O", "H T"),
+    ]
+    venue.advance(DAY + 4 * HOUR)
+    venue.submit("c", "sell", 2, 6)
+    venue.advance(DAY + 5 * HOUR)
+    assert venue.news()[-2:] == ["Q 6 20000 C", "H H"]
+    read = independent_read(venue.data, "trades", "noii", "halts")
+    assert read.take_trades()["size"].tolist() == [4, 6]
+    assert read.take_noii()["imbalance"].tolist() == [0, 6, 0]
+    assert read.take_halts()["state"].tobytes() == b"HQTQH"
+
+
+def test_an_order_that_does_not_fit_is_left_out_until_it_does():
+    venue, most = Published(tick="0.0001", negative_prices=True), 2**32 - 1
+    venue.submit("dear", "sell", "429496.7296", 1)
+    venue.submit("free", "buy", 0, 1)
+    venue.submit("large", "sell", 7, most + 2)
+    venue.submit("edge", "sell", "429496.7295", most)
+    venue.cancel("dear")
+    assert venue.news() == ["H T", f"A 4 S {most} {most}"]
+    venue.submit("b", "buy", 7, 1)
+    venue.submit("c", "buy", 7, 1)
+    venue.submit("d", "sell", 0, 1)
+    assert venue.news() == ["P 1 70000", "P 1 70000", f"A 3 S {most} 70000"]
+    (warning,) = venue.market.encoder.warnings()
+    assert "'ACME'" in warning and warning.endswith("does not fit: 4")
+
+
+@pytest.mark.parametrize(
+    ("number", "terms", "cause"),
+    [
+        (0, ("NINECHARS", 1), "symbol"),
+        (0, ("ÄB", 1), "symbol"),
+        (0, ("AB ", 1), "symbol"),
+        (0, ("A", "0.00005"), "tick"),
+        (0, ("A", 500_000), "tick"),
+        (0, ("A", 1, "0.5"), "lot"),
+        (0, ("A", 1, 2**32), "lot"),
+        (65_535, ("A", 1), "first 65,535"),
+    ],
+)
+def test_an_instrument_that_does_not_fit_is_refused(number, terms, cause):
+    assert cause in refusal(number, Instrument.of(*terms))
+    assert refusal(65_534, Instrument.of("8 CHARS.", "0.0001", 2**32 - 1)) is None
+
+
+def test_a_refused_instrument_is_absent_from_itch_alone():
+    venue = Published(lot="0.5")
+    venue.submit("a", "buy", 1, 1)
+    assert venue.data == b""
+    assert venue.market.books[0].bids.best() == [(100, 2, 1)]

@@ -1,0 +1,158 @@
+"""MoldUDP64: its logic in memory, and the publisher and receiver on loopback."""
+
+import asyncio
+import random
+import socket
+from contextlib import ExitStack
+from ipaddress import IPv4Network
+
+import numpy as np
+import pytest
+
+from tests.gateway.feed.readers import as_blocks
+from twinbook.gateway.feed import publisher as publishing
+from twinbook.gateway.feed.mold import HEADER, FeedLost, History, Packet, Reassembly
+from twinbook.gateway.feed.publisher import Doorkeeper, MoldPlan, Publisher
+from twinbook.gateway.feed.receiver import MoldReceiver
+from twinbook.gateway.sockets import Address
+from twinbook.ops.scratch import reserve_ports
+
+SESSION = b"SESSION001"
+OURS = [IPv4Network("127.0.0.1/32")]
+
+
+def numbered(first, count):
+    return [str(number).encode().ljust(12 + number % 39) for number in range(first, first + count)]
+
+
+def extend(history, count):
+    messages = numbered(history.next, count)
+    history.append(as_blocks(messages), np.cumsum([2 + len(each) for each in messages]))
+    return messages
+
+
+def test_a_packet_has_the_standard_layout():
+    history = History(1000)
+    history.append(b"\0\2hi\0\3you", np.array([4, 9]))
+    assert history.packet(SESSION, 2) == (SESSION + bytes(7) + b"\2\0\1\0\3you", 1)
+
+
+def test_history_is_bounded_and_says_what_it_no_longer_holds():
+    history = History(50_000)
+    for _ in range(100):
+        extend(history, 100)
+        assert len(history.contents()[0]) <= 50_000
+
+    def answer(first, count):
+        return history.answer(SESSION, HEADER.pack(SESSION, first, count))
+
+    assert Packet.parse(answer(1, 5)) == (SESSION, history.first, [], False)
+    assert Packet.parse(answer(history.first, 3)).messages == numbered(history.first, 3)
+    assert Packet.parse(answer(10_000, 9)).messages == numbered(10_000, 1)
+    assert 1350 < len(answer(9000, 0xFFFF)) <= 1400
+    assert [answer(0, 1), answer(9000, 0), answer(10_001, 1), answer(2**64 - 1, 1)] == [None] * 4
+    assert history.answer(b"ANOTHERONE", HEADER.pack(SESSION, 9000, 1)) is None
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_loss_repeats_and_disorder_are_mended(seed):
+    chance, history, order, received = random.Random(seed), History(2**20), Reassembly(), []
+    sent, packets, number = extend(history, 5000), [], 1
+    while number < history.next:
+        packet, count = history.packet(SESSION, number, chance.randint(1, 60))
+        packets += [packet] * chance.choice([0, 1, 1, 2])
+        number += count
+    chance.shuffle(packets)
+    for packet in [*packets, HEADER.pack(SESSION, history.next, 0xFFFF)]:
+        received += order.take(Packet.parse(packet))
+    while request := order.request():
+        assert not order.ended
+        received += order.take(Packet.parse(history.answer(SESSION, request)))
+    assert received == sent and order.ended
+
+
+def test_a_broken_packet_is_ignored_and_another_session_is_an_error():
+    head = HEADER.pack(SESSION, 1, 2)
+    for broken in (b"", head[:-1], head, head + b"\0\1a", head + b"\0\1a\0\5b", bytes(20)):
+        assert Packet.parse(broken) is None
+    with pytest.raises(FeedLost, match="has given way"):
+        Reassembly(session=b"ANOTHERONE").take(Packet.parse(HEADER.pack(SESSION, 1, 0)))
+
+
+def test_answers_are_rationed_by_host_and_in_all():
+    now = 0.0
+    keeper = Doorkeeper([IPv4Network("127.0.0.0/24")], lambda: now)
+    granted = [sum(keeper.admits(f"127.0.0.{host}") for _ in range(6000)) for host in range(1, 6)]
+    assert granted == [publishing.ANSWERS_PER_HOST_PER_S] * 4 + [0]
+    now = 1.0
+    assert keeper.admits("127.0.0.1") and not keeper.admits("127.0.1.1")
+
+
+@pytest.fixture
+def port():
+    with ExitStack() as cleanup:
+        yield reserve_ports(cleanup)
+
+
+def publish_while(read, port, hosts=("127.0.0.1",), before=0, history_bytes=2**20):
+    """Publish 2,000 messages after some that are never sent, and run `read` beside that."""
+    history, destinations = History(history_bytes), [Address(host, port) for host in hosts]
+    plan = MoldPlan(destinations, Address("127.0.0.1", port + 1), OURS, "127.0.0.1", 0, 0, None)
+
+    async def publish():
+        with Publisher(plan) as publisher:
+            if before:
+                extend(history, before)
+            publisher.begin(SESSION, history)
+            extend(history, 2000)
+            publisher.publish()
+            return await asyncio.to_thread(read)
+
+    return asyncio.run(publish())
+
+
+def receive_all(receiver, count):
+    messages = []
+    while len(messages) < count:
+        messages += (fresh := receiver.receive(30))
+        assert fresh
+    return messages
+
+
+def test_multicast_reaches_every_member_and_each_asks_for_what_came_before(port):
+    group, server = f"239.255.77.1:{port}", f"127.0.0.1:{port + 1}"
+    with MoldReceiver(group, server) as early, MoldReceiver(group, server, first=401) as late:
+        found = publish_while(
+            lambda: (receive_all(early, 2500), receive_all(late, 2100)), port, ["239.255.77.1"], 500
+        )
+    assert found == (numbered(1, 2500), numbered(401, 2100))
+
+
+def test_a_receiver_says_when_it_cannot_recover(port):
+    late = MoldReceiver(str(port), str(port + 1))
+    with late, pytest.raises(FeedLost, match="message 1 is no longer held"):
+        publish_while(lambda: late.receive(30), port, before=5000, history_bytes=2**16)
+    unheard = MoldReceiver(str(port), str(port + 2), patience_s=0.1)
+    with unheard, pytest.raises(FeedLost, match="has not been resent"):
+        publish_while(lambda: unheard.receive(30), port, before=5)
+
+
+def test_strangers_and_garbage_get_no_answer(port):
+    server, request = ("127.0.0.1", port + 1), HEADER.pack(SESSION, 7, 1)
+    garbage = [b"", request[:-1], request + b"x", bytes(60_000), random.Random(1).randbytes(20)]
+
+    def ask():
+        with (
+            socket.socket(type=socket.SOCK_DGRAM) as friend,
+            socket.socket(type=socket.SOCK_DGRAM) as stranger,
+        ):
+            stranger.bind(("127.0.0.2", 0))
+            stranger.sendto(request, server)
+            for datagram in [*garbage, HEADER.pack(SESSION, 9, 1)]:
+                friend.sendto(datagram, server)
+            friend.settimeout(30)
+            assert Packet.parse(friend.recv(2000)).messages == numbered(9, 1)
+            with pytest.raises(BlockingIOError):  # its request was dealt with before the friend's
+                stranger.recv(2000, socket.MSG_DONTWAIT)
+
+    publish_while(ask, port)
