@@ -2,7 +2,8 @@
 
 from collections import deque
 from collections.abc import Iterator
-from itertools import islice
+from itertools import groupby, islice
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,9 @@ from twinbook.gateway.feed.changes import LAST_ORDER_CHANGE, ChangeKind
 
 TRADES_KEPT = 1000  # of each instrument
 BUY, SELL = Side.BUY.value, Side.SELL.value
+
+Totals = tuple[int, int]
+"""A level's quantity and number of orders."""
 
 
 class Level(NamedTuple):
@@ -52,25 +56,23 @@ class Half:
     def __init__(self, side: int) -> None:
         self._descending = side == BUY
         self._prices: Any = SortedList()
-        self.totals: dict[int, tuple[int, int]] = {}
-        """The quantity and the number of orders at each price."""
+        self.totals: dict[int, Totals] = {}
 
     def best(self, count: int | None = None) -> list[Level]:
         """Return the best levels, or all of them, best first."""
         prices = reversed(self._prices) if self._descending else self._prices
         return [Level(price, *self.totals[price]) for price in islice(prices, count)]
 
-    def adjust(self, price: int, qty: int, orders: int) -> tuple[int, int]:
-        """Add to a level's totals, and return what they were."""
+    def adjust(self, price: int, qty: int, orders: int) -> tuple[Totals, Totals]:
+        """Add to a level's totals, and return what they were and what they are."""
         old_qty, old_orders = before = self.totals.get(price, (0, 0))
-        if old_orders + orders == 0:
+        after = self.totals[price] = (old_qty + qty, old_orders + orders)
+        if old_orders == 0:
+            self._prices.add(price)
+        elif old_orders + orders == 0:
             del self.totals[price]
             self._prices.remove(price)
-        else:
-            self.totals[price] = (old_qty + qty, old_orders + orders)
-            if old_orders == 0:
-                self._prices.add(price)
-        return before
+        return before, after
 
 
 class Book:
@@ -94,7 +96,7 @@ class News:
     """What some changes did to one book."""
 
     def __init__(self) -> None:
-        self.levels: list[tuple[int, int, tuple[int, int]]] = []  # side, price, earlier totals
+        self.levels: list[tuple[int, int, Totals, Totals]] = []  # side, price, before, after
         self.trades: list[tuple[int, ...]] = []
         self.statuses: list[Status] = []
 
@@ -117,9 +119,11 @@ class Books:
     def apply(self, changes: Rows) -> dict[int, News]:
         """Bring the books up to date, and return the news of each instrument that has any."""
         news = {number: News() for number in np.unique(changes["instrument"]).tolist()}
-        for number, side, price, qty, orders in _net_by_level(changes):
-            before = self[number].half(side).adjust(price, qty, orders)
-            news[number].levels.append((side, price, before))
+        for (number, side), nets in groupby(_net_by_level(changes), itemgetter(0, 1)):
+            adjust, levels = self[number].half(side).adjust, news[number].levels
+            for _, _, price, qty, orders in nets:
+                before, after = adjust(price, qty, orders)
+                levels.append((side, price, before, after))
         for number, trade in _prints(changes):
             news[number].trades.append(trade)
         for change in np.compress(changes["kind"] >= ChangeKind.PHASE.value, changes):

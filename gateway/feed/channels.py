@@ -4,21 +4,23 @@ A book's checksum is a sum of one term for each level or order, so it covers the
 both ends keep it up in the time that the changes take.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
+from zlib import crc32
 
 import numpy as np
 
 from twinbook.engine.layout import Rows
-from twinbook.gateway.feed.books import BUY, SELL, Book, Level, News, Trade
+from twinbook.gateway.feed.books import BUY, SELL, Book, Level, News, Totals, Trade
 from twinbook.gateway.feed.changes import LAST_ORDER_CHANGE, ChangeKind
 from twinbook.gateway.feed.market import Market
-from twinbook.gateway.feed.wording import SIDES, Wording, term
+from twinbook.gateway.feed.wording import SIDES, Wording
 
 PART_ROWS = 1000
 SNAPSHOT_TRADES = 100
 ADD = ChangeKind.ADD.value
 ACTIONS = ("add", "cancel", "execute")  # by `ChangeKind`
+_ORDER_COLUMNS = ("kind", "reference", "side", "price", "qty", "leaves")
 
 
 class Body(NamedTuple):
@@ -73,23 +75,28 @@ class Levels(Channel):
         return self._parts({side: self._book.half(side).totals.copy() for side in (BUY, SELL)})
 
     def updates(self, news: News, changes: Rows) -> Iterator[Body]:
+        spell_price, spell_qty = self._words.price, self._words.qty
         rows, change = [], 0
-        for side, price, before in news.levels:
-            rows.append(self._row(side, price, self._book.half(side).totals.get(price, (0, 0))))
-            change += _level_term(rows[-1]) - _level_term(self._row(side, price, before))
+        for side, ticks, (old_lots, _), (lots, orders) in news.levels:
+            name, price, qty = SIDES[side], spell_price(ticks), spell_qty(lots)
+            rows.append((name, price, qty, orders))
+            if lots:
+                change += crc32(f"{name}:{price}:{qty}".encode())
+            if old_lots:
+                change -= crc32(f"{name}:{price}:{spell_qty(old_lots)}".encode())
         if rows:
             yield Body({"levels": rows}, change)
 
-    def _parts(self, halves: dict[int, dict[int, tuple[int, int]]]) -> Iterator[Body]:
+    def _parts(self, halves: dict[int, dict[int, Totals]]) -> Iterator[Body]:
         bids, asks = sorted(halves[BUY], reverse=True), sorted(halves[SELL])
         for places in _in_parts(range(len(bids) + len(asks))):
             keys = (
                 (BUY, bids[n]) if n < len(bids) else (SELL, asks[n - len(bids)]) for n in places
             )
             rows = [self._row(side, price, halves[side][price]) for side, price in keys]
-            yield Body({"levels": rows}, sum(map(_level_term, rows)))
+            yield Body({"levels": rows}, _checksum(row[:-1] for row in rows))
 
-    def _row(self, side: int, price: int, totals: tuple[int, int]) -> list[Any]:
+    def _row(self, side: int, price: int, totals: Totals) -> list[Any]:
         return [SIDES[side], *self._words.level(Level(price, *totals))]
 
 
@@ -102,15 +109,16 @@ class Orders(Channel):
     def updates(self, news: News, changes: Rows) -> Iterator[Body]:
         is_ours = changes["instrument"] == self._book.number
         changes = np.compress(is_ours & (changes["kind"] <= LAST_ORDER_CHANGE), changes)
-        fields = changes[["kind", "reference", "side", "price", "qty", "leaves"]]
+        columns = (changes[name].tolist() for name in _ORDER_COLUMNS)
+        spell_price, spell_qty = self._words.price, self._words.qty
         rows, change = [], 0
-        for kind, reference, side, price, qty, leaves in fields.tolist():
-            row = self._row(reference, side, price, leaves)
-            rows.append([ACTIONS[kind], *row])
+        for kind, reference, side, ticks, lots, leaves in zip(*columns, strict=True):
+            name, price, qty = SIDES[side], spell_price(ticks), spell_qty(leaves)
+            rows.append((ACTIONS[kind], str(reference), name, price, qty))
             if leaves:
-                change += term(*row)
+                change += crc32(f"{reference}:{name}:{price}:{qty}".encode())
             if kind != ADD:
-                change -= term(*row[:-1], self._words.qty(leaves + qty))
+                change -= crc32(f"{reference}:{name}:{price}:{spell_qty(leaves + lots)}".encode())
         if rows:
             yield Body({"orders": rows}, change)
 
@@ -118,7 +126,7 @@ class Orders(Channel):
         fields = orders[["reference", "side", "price", "qty"]]
         for places in _in_parts(np.argsort(orders["reference"])):
             rows = [self._row(*order) for order in fields[places].tolist()]
-            yield Body({"orders": rows, "itch_next": itch_next}, sum(term(*row) for row in rows))
+            yield Body({"orders": rows, "itch_next": itch_next}, _checksum(rows))
 
     def _row(self, reference: int, side: int, price: int, qty: int) -> list[Any]:
         return [str(reference), SIDES[side], self._words.price(price), self._words.qty(qty)]
@@ -158,6 +166,5 @@ def _in_parts(rows: Sequence[int] | Rows) -> Iterator[Any]:
     return (rows[start : start + PART_ROWS] for start in range(0, len(rows) or 1, PART_ROWS))
 
 
-def _level_term(row: list[Any]) -> int:
-    side, price, qty, orders = row
-    return term(side, price, qty) if orders else 0
+def _checksum(rows: Iterable[list[str]]) -> int:
+    return sum(crc32(":".join(row).encode()) for row in rows)

@@ -1,6 +1,5 @@
 """Market data as JSON values. Amounts and ids are strings, since JSON's numbers are not exact."""
 
-import zlib
 from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
@@ -45,12 +44,15 @@ class StatusView(TypedDict):
 @lru_cache(maxsize=64)
 def speller(step: Step) -> Callable[[int], str]:
     """Return a quick function from a count of steps to its decimal, with the step's places."""
-    return lru_cache(maxsize=1024)(lambda count: f"{step.times(count):f}")
+    units, places = step.units, step.places
 
+    @lru_cache(maxsize=4096)
+    def spell(count: int) -> str:
+        digits = str(abs(count) * units).zfill(places + 1)
+        plain = f"{digits[:-places]}.{digits[-places:]}" if places else digits
+        return f"-{plain}" if count < 0 else plain
 
-def term(*fields: object) -> int:
-    """Return what one level or order adds to a book's checksum."""
-    return zlib.crc32(":".join(map(str, fields)).encode())
+    return spell
 
 
 class Wording:
