@@ -105,20 +105,18 @@ class DigestReader:
     def first_difference(self, events: Rows, first: int, count: int) -> int | None:
         """Return the first of `count` commands from `first` whose recorded digest differs."""
         ours = digests_of(events, first, count)
+        if (page := self._page) and page.first <= first:
+            stored = page.file.view[page.offset_of(first) : page.offset_of(first + count)]
+            if bytes(stored) == ours.tobytes():
+                self.compared += count
+                return None
         recorded = self._recorded(first, count)
-        if np.array_equal(ours, recorded):
-            self.compared += count
-            return None
         usable = _is_sound(recorded)
         differing = np.flatnonzero(usable & (ours != recorded))
         self.compared += int(np.count_nonzero(usable))
         return first + int(differing[0]) if len(differing) else None
 
     def _recorded(self, first: int, count: int) -> Rows:
-        if (page := self._page) and page.first <= first:
-            known = page.entries[first - page.first : first - page.first + count]
-            if len(known) == count and known[-1:].all():
-                return known
         recorded = np.zeros(count, ENTRY)
         firsts = list_pages(self._disk)
         earliest = max(0, bisect_right(firsts, first) - 1)
@@ -133,7 +131,7 @@ class DigestReader:
 def digests_of(events: Rows, first: int, count: int) -> Rows:
     """Return an entry for each of `count` commands from `first`, which caused these events."""
     entries = np.empty(count, ENTRY)
-    _digest(events.view(np.int64), first, entries)
+    _digest(events.view(np.int64), first, np.empty(count, np.int64), entries)
     return entries
 
 
@@ -188,14 +186,16 @@ def _is_sound(entries: Rows) -> Rows:
 
 
 @entry
-def _digest(words: Rows, first: int, entries: Rows) -> None:
-    position = 0
-    for index in range(len(entries)):
-        state = first + index
-        while position < len(words) and words[position] == first + index:  # the event's `seq`
-            state = fold_multiply(state ^ _hash_event(words, position), _CHAIN)
-            position += _EVENT_WORDS
-        value = state & _RECORDED - 1 | _RECORDED
+def _digest(words: Rows, first: int, chains: Rows, entries: Rows) -> None:
+    """No branch depends on how many events a command has, which the processor cannot predict."""
+    for index in range(len(chains)):
+        chains[index] = first + index
+    for start in range(0, len(words), _EVENT_WORDS):
+        command = np.uint64(words[np.uint64(start)] - first)  # an event begins with its `seq`
+        if command < np.uint64(len(chains)):
+            chains[command] = fold_multiply(chains[command] ^ _hash_event(words, start), _CHAIN)
+    for index in range(len(chains)):
+        value = chains[index] & _RECORDED - 1 | _RECORDED
         entries[index] = value | ((value ^ value >> 8 ^ value >> 16) & 0xFF) << 24
 
 

@@ -75,9 +75,13 @@ class Playback:
         before, joined = self.seq, bytearray()
         while self._frames and self.seq < until.seq and self._frames[0].time <= until.time:
             events = self._apply(self._frames[0], until.seq)
-            if not joined and events.nbytes >= BATCH_BYTES // 4:
+            is_large = events.nbytes >= BATCH_BYTES // 4
+            # A copy of a few records is made sooner than a view of them.
+            data = events.data if is_large else events.tobytes()
+            self._add_to_digest(data)
+            if is_large and not joined:
                 return events
-            joined += events.data
+            joined += data
             if len(joined) >= BATCH_BYTES:
                 break
         return np.frombuffer(joined, Event.dtype) if self.seq > before else None
@@ -96,12 +100,13 @@ class Playback:
                 f"frame {frame.first_seq} does not hold the commands that it counts"
             )
         self.seq = last
-        self._chain.update(events.data)
-        if last == frame.last_seq:
-            self.position, self.digest = frame.end, self._chain.digest()
-            self._chain, self._ends = xxh3_128(self.digest), None
-            self._frames.popleft()
         return events
+
+    def _add_to_digest(self, events: bytes | memoryview) -> None:
+        self._chain.update(events)
+        if self.seq == self._frames[0].last_seq:
+            self.position, self.digest = self._frames.popleft().end, self._chain.digest()
+            self._chain, self._ends = xxh3_128(self.digest), None
 
     def _part(self, frame: Frame, start: int, stop: int) -> Rows:
         """Return a range of a frame's commands, with their text records."""

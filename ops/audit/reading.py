@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Callable, Generator
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 from twinbook.engine.errors import TwinbookError
 from twinbook.journal.cursor import Cursor
@@ -15,6 +16,7 @@ log = logging.getLogger("twinbook.audit")
 
 Progress = Callable[[int], None]
 """Is told the last command that has been dealt with."""
+_Run = tuple[list[Frame], bool, TwinbookError | None]
 
 RUN_BYTES = 4 * 2**20
 RUN_FRAMES = 1024
@@ -29,19 +31,19 @@ def read_ahead(cursor: Cursor, follow: bool = False) -> Generator[list[Frame], N
     With `follow` there is no end: it waits for a node to write more.
     """
     with ThreadPoolExecutor(1, "read-ahead") as reader:
-        pending = reader.submit(_read_run, cursor)
+        read = partial(_read_run, cursor)
+        next_run: Callable[[], _Run] = read
         while True:
-            frames, is_last, error = pending.result()
-            if not is_last:
-                pending = reader.submit(_read_run, cursor)
+            frames, is_last, error = next_run()
+            # Small frames are all Python, where a second thread would only fight for the GIL.
+            overlaps = not is_last and len(frames) < RUN_FRAMES
+            next_run = reader.submit(read).result if overlaps else read
             if frames:
                 yield frames
             if error:
                 raise error
-            if is_last:
-                if not _await_more(cursor, follow):
-                    return
-                pending = reader.submit(_read_run, cursor)
+            if is_last and not _await_more(cursor, follow):
+                return
 
 
 def frames_of(
@@ -80,7 +82,7 @@ def trouble_at_end(cursor: Cursor, matched: int) -> str:
     return ""
 
 
-def _read_run(cursor: Cursor) -> tuple[list[Frame], bool, TwinbookError | None]:
+def _read_run(cursor: Cursor) -> _Run:
     """Return some frames, whether they are the last for now, and what stopped it."""
     frames: list[Frame] = []
     size = 0
