@@ -97,6 +97,14 @@ class Case:
         """Return the first commands."""
         return Case(self.records[: self.bounds[count]], self.times[:count])
 
+    def restarted_at(self, count: int) -> "Case":
+        """Return a case that enters the book that the first commands left, in their place."""
+        matcher = Matcher()
+        for batch in self.batches(0, count):
+            matcher.apply(*batch)
+        book = (_commands_for(matcher.image()), matcher.time)
+        return Case.of([book, *self.batches(count, len(self))])
+
     def timeless(self) -> "Case":
         """Return the same commands all at time 0, as `match` runs them."""
         return Case(self.records, np.zeros_like(self.times))

@@ -8,7 +8,8 @@ import faulthandler
 import mmap
 import os
 import signal
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
+from itertools import pairwise
 from typing import NamedTuple, NoReturn
 
 import numpy as np
@@ -19,8 +20,9 @@ from twinbook.engine.records import Event
 from twinbook.ops.audit.case import Case
 from twinbook.ops.audit.checks import first_unequal
 
-SEARCH_STRIDES = (4096, 64, 1)  # a fault that heals itself is missed by the longer ones
-LOOKS_PER_TRIAL = 128
+SEARCH_STRIDES = (32_768, 1024, 32, 1)  # a fault that heals itself is missed by the longer ones
+LOOKS_PER_TRIAL = 4
+NARROWING = 8
 CPU_S = 0.5  # for one stride, with CPU_S_PER_COMMAND for each command of the case
 CPU_S_PER_COMMAND = 5e-6
 
@@ -45,14 +47,22 @@ class EngineTrial:
 
     def __call__(self, case: Case) -> Failure | None:
         """Try a part of a failing case, looking only now and then."""
-        return self._try(case, max(1, len(case) // LOOKS_PER_TRIAL))
+        return self._pinpoint(case, max(1, len(case) // LOOKS_PER_TRIAL))
 
     def search(self, case: Case) -> Failure | None:
         """Try a whole journal, looking ever more closely until something is found."""
         strides = SEARCH_STRIDES if self._invariants else SEARCH_STRIDES[:1]
-        return next(filter(None, (self._try(case, stride) for stride in strides)), None)
+        return next(filter(None, (self._pinpoint(case, stride) for stride in strides)), None)
 
-    def _try(self, case: Case, stride: int) -> Failure | None:
+    def _pinpoint(self, case: Case, stride: int) -> Failure | None:
+        """Narrow a failure down to its command, so that the state before that one is sound."""
+        failure = self._try(case, stride)
+        while failure and stride > 1:
+            sound, stride = max(0, failure.commands - stride), max(1, stride // NARROWING)
+            failure = self._try(case.first(failure.commands), stride, sound) or failure
+        return failure
+
+    def _try(self, case: Case, stride: int, sound: int = 0) -> Failure | None:
         with mmap.mmap(-1, mmap.PAGESIZE) as note:
 
             def reach(count: int) -> None:
@@ -60,7 +70,9 @@ class EngineTrial:
                 signal.setitimer(signal.ITIMER_VIRTUAL, CPU_S + CPU_S_PER_COMMAND * len(case))
 
             if (child := os.fork()) == 0:
-                _run_and_exit(lambda: self._run(case, stride, reach), note)
+                _run_and_exit(
+                    lambda: self._run(case, _strides(sound, len(case), stride), reach), note
+                )
             try:
                 status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
             except BaseException:
@@ -78,9 +90,11 @@ class EngineTrial:
             )
         return Failure(reached, what) if status else None
 
-    def _run(self, case: Case, stride: int, reach: Callable[[int], None]) -> None:
+    def _run(
+        self, case: Case, strides: Iterable[tuple[int, int]], reach: Callable[[int], None]
+    ) -> None:
         matchers = [Matcher(book) for book in self._books]
-        for start, stop in _strides(len(case), stride):
+        for start, stop in strides:
             reach(stop)
             batches = list(case.batches(start, stop))
             ours, *others = (self._apply(matcher, batches) for matcher in matchers)
@@ -99,8 +113,8 @@ class EngineTrial:
         return join_rows([matcher.apply(*batch).view(np.uint8).copy() for batch in batches], Event)
 
 
-def _strides(count: int, stride: int) -> Iterator[tuple[int, int]]:
-    return ((start, min(count, start + stride)) for start in range(0, count, stride))
+def _strides(sound: int, count: int, stride: int) -> Iterable[tuple[int, int]]:
+    return pairwise(sorted({0, *range(sound, count, stride), count}))
 
 
 def _run_and_exit(run: Callable[[], None], note: mmap.mmap) -> NoReturn:

@@ -88,7 +88,7 @@ def test_a_difference_between_the_books_is_shrunk(node, tmp_path, monkeypatch):
     with_needle(node, 2000)
     on_needle(monkeypatch, lambda matcher, event: event.__setitem__("price", 1), "ladder")
     said, quantities = shrunk(node, tmp_path, "--compare-books")
-    assert "books give different events" in said and quantities == ["2000", "5", "777"]
+    assert "books give different events" in said and quantities == ["1995", "777"]
 
 
 def hang(*_):
@@ -102,7 +102,7 @@ def test_an_engine_that_hangs_or_dies_is_shrunk_too(node, tmp_path, monkeypatch,
     on_needle(monkeypatch, fault)
     monkeypatch.setattr(trials, "CPU_S", 0.1)
     said, quantities = shrunk(node, tmp_path, "--check-invariants")
-    assert what in said and quantities == ["2000", "5", "777"]
+    assert what in said and quantities == ["1995", "777"]
 
 
 def test_a_case_that_needs_its_times_says_so(node, tmp_path, monkeypatch):
