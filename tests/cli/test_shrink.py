@@ -16,7 +16,7 @@ from twinbook.engine.records import EventKind
 from twinbook.ops.audit import trials
 from twinbook.snapshot.retention import Retention
 
-SOUND = "    _add_to_totals(state, order, -qty)\n"
+SOUND = "    state.levels[order.level].qty -= qty\n"
 FAULTY = "    if qty != 777 or order.filled == 0:\n    " + SOUND
 
 
