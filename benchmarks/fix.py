@@ -10,6 +10,7 @@ and the last fill have been read, and the fills are then checked against the ven
 import argparse
 import asyncio
 import random
+import re
 import tempfile
 import time
 from pathlib import Path
@@ -160,6 +161,7 @@ def main() -> None:
     parser.add_argument("--crossing", type=float, default=0.1, help="the share that takes")
     parser.add_argument("--rate", type=float, help="orders a second, over all sessions")
     parser.add_argument("--window", type=int, default=4000, help="unanswered, without a rate")
+    parser.add_argument("--alone", action="store_true", help="with no HTTP and no feeds")
     options = parser.parse_args()
     names = [f"desk{number}" for number in range(options.sessions)]
     with (
@@ -167,6 +169,10 @@ def main() -> None:
         ScratchVenue(Path(folder)) as scratch,
     ):
         scratch.edit("", "\n".join(f'[[accounts]]\nname = "{name}"' for name in names))
+        if options.alone:
+            entry = re.search(r"^\[\[gateways.*?\n\n", scratch.config.read_text(), re.M | re.S)[0]
+            kept = re.findall(r"^(?:\[\[|name |data |fix ).*\n", entry, re.M)
+            scratch.edit(entry, "".join(kept))
         for name in names:
             add_key(scratch.venue.settings, name)
         scratch.start("a", "b", GATEWAY)

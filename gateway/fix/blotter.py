@@ -8,6 +8,7 @@ import numpy as np
 from twinbook.engine.errors import TwinbookError
 from twinbook.engine.layout import Rows
 from twinbook.engine.records import Action, Command
+from twinbook.gateway.fix.dictionary import MsgType
 from twinbook.gateway.fix.session import Clock
 from twinbook.gateway.fix.store import Row, Store
 
@@ -50,9 +51,10 @@ class Order:
 
     def row(self) -> Row:
         """Return it as the store keeps it. A notional may need more than 64 bits."""
-        identity = (self.key, self.account, self.instrument, self.id, self.name, self.terms)
-        progress = (self.status, self.leaves, self.filled, str(self.notional), self.last_day)
-        return (*identity, self.number, *progress)
+        return (
+            self.key, self.account, self.instrument, self.id, self.name, self.terms, self.number,
+            self.status, self.leaves, self.filled, str(self.notional), self.last_day,
+        )  # fmt: skip
 
 
 class Request(NamedTuple):
@@ -63,7 +65,9 @@ class Request(NamedTuple):
     key: int
     name: str  # its ClOrdID
     previous: str = ""  # its OrigClOrdID
-    terms: str = ""  # the fields that it changes, or that its answer repeats
+    terms: str = ""  # the fields that it sets, or that its answer repeats
+    instrument: int = 0  # of a new order, which until it is answered is stored only here
+    qty: int = 0
 
 
 class Blotter:
@@ -75,6 +79,7 @@ class Blotter:
         self._live = {order.key: order for order in map(Order.of, store.live_orders())}
         self._changed: dict[int, Order] = {}
         self._new_names: dict[tuple[int, str], tuple[int, int]] = {}
+        self._highest_names: dict[int, tuple[int, str]] = {}
         self._commands: list[bytes] = []
         self._requests: list[Request] = []
         self.by_number = {order.number: order for order in self._live.values() if order.number}
@@ -87,7 +92,7 @@ class Blotter:
             self._saved_commands += commands
             for number, request in enumerate(requests, last - len(requests) + 1):
                 if number > self._answered:
-                    self.unanswered[number] = Request(*request)
+                    self._await(number, Request(*request))
 
     def order(self, key: int) -> Order | None:
         """Return an order, live or ended."""
@@ -98,10 +103,12 @@ class Blotter:
 
     def use_of(self, account: int, name: str) -> tuple[int, int] | None:
         """Return the key of the order that a ClOrdID was last used for, and the day."""
+        if (len(name), name) > self._highest_name(account):  # as most are, from a counter
+            return None
         return self._new_names.get((account, name)) or self._store.name(account, name)
 
     def add(self, order: Order) -> None:
-        """Begin to follow an order."""
+        """Begin to follow another channel's order."""
         self._live[order.key] = self._changed[order.key] = order
         self.accounts.add(order.account)
 
@@ -118,8 +125,11 @@ class Blotter:
     def request(self, request: Request, command: bytes) -> None:
         """Give a command the next number. It leaves with the batch that `save` returns."""
         self.last_request += 1
-        self.unanswered[self.last_request] = request
-        self._new_names[request.account, request.name] = (request.key, self._clock.day)
+        self._await(self.last_request, request)
+        account, name = request.account, request.name
+        self._new_names[account, name] = (request.key, self._clock.day)
+        if (len(name), name) > self._highest_name(account):
+            self._highest_names[account] = (len(name), name)
         self._requests.append(request)
         self._commands.append(command)
 
@@ -131,9 +141,12 @@ class Blotter:
             self._answered = answered
             store.forget_batches(answered)
         if self._changed:
-            store.keep_orders(map(Order.row, self._changed.values()))
+            store.keep_orders([order.row() for order in self._changed.values()])
         if commands:
-            store.keep_names(name + use for name, use in self._new_names.items())
+            names = self._new_names.items()
+            store.keep_names(
+                [(owner, len(name), name, key, day) for (owner, name), (key, day) in names]
+            )
             store.keep_batch(self.last_request, commands, self._requests)
         if store.has_changes:
             store.keep_place(seq, answered, self.last_request)
@@ -155,3 +168,16 @@ class Blotter:
         records = np.frombuffer(self._saved_commands, Command.dtype)
         starts = [0, *(np.flatnonzero(records["action"] != Action.TEXT.value) + 1)]
         return records[starts[-1 - (self.last_request - sequenced)] :]
+
+    def _await(self, number: int, request: Request) -> None:
+        self.unanswered[number] = request
+        if request.type == MsgType.NEW_ORDER:
+            _, account, key, name, _, terms, instrument, qty = request
+            order = self._live[key] = Order(key, account, instrument, name, name, terms)
+            order.leaves = qty
+            self.accounts.add(account)
+
+    def _highest_name(self, account: int) -> tuple[int, str]:
+        if account not in self._highest_names:
+            self._highest_names[account] = self._store.highest_name(account)
+        return self._highest_names[account]

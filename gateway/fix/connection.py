@@ -29,7 +29,7 @@ from twinbook.gateway.fix.dictionary import (
 )
 from twinbook.gateway.fix.rejects import session_reject
 from twinbook.gateway.fix.session import Clock, Session
-from twinbook.gateway.fix.validation import Fault, find_fault
+from twinbook.gateway.fix.validation import Fault, find_fault, template_like
 from twinbook.gateway.fix.wire import (
     MOST_BODY_BYTES,
     Garbled,
@@ -51,8 +51,11 @@ MOST_CLOCK_ERROR_NS = 120 * 10**9
 MOST_EARLY_MESSAGES = 100  # any more are dropped, and come again with the resend
 MOST_RESENDS = 16
 MOST_GARBLED = 100  # in a row
+LEARN_EVERY = 31  # messages; so that making templates never becomes most of the work
 MESSAGES_PER_STEP = 1000
 RUNS_PER_STEP = 8
+
+_WHOLE_SECONDS = len("YYYYMMDD-HH:MM:SS")
 
 
 class Denied(Exception):
@@ -79,6 +82,9 @@ class State(Enum):
     CLOSED = auto()
 
 
+_ACTIVE, _CLOSED = State.ACTIVE, State.CLOSED  # quicker, for use on every message
+
+
 class Connection:
     """Its owner feeds `reader`, calls `step`, commits the archive, and then writes `output`."""
 
@@ -95,6 +101,7 @@ class Connection:
         self._heard_at = clock.now
         self._is_testing = False
         self._garbled = 0
+        self._unknown = 0  # valid messages that fitted no template
         self._next: Message | None = None  # read, and waiting for the application
         self._early: dict[int, Message | None] = {}  # None has been acted on already
         self._asked_from = (0, clock.now)  # where the gap began, and since when
@@ -164,11 +171,14 @@ class Connection:
             self._heard_at, self._is_testing, self._garbled = self._clock.now, False, 0
             if self.session is None:
                 self._log_on(message)
-            elif message.type in SESSION_LAYOUTS or self._application.is_ready():
-                self._receive(self.session, message)
-            else:
+            elif message.type not in SESSION_LAYOUTS and not self._application.is_ready():
                 self._next = message
                 return False
+            elif message.is_checked and self._is_routine(self.session, message):
+                self.session.expect(self.session.next_in + 1)
+                self._application.receive(self.session, message)
+            else:
+                self._receive(self.session, message)
             if message.type == MsgType.RESEND_REQUEST:
                 break  # its answer may be a step's whole share
         return True
@@ -181,7 +191,7 @@ class Connection:
             if early := self._early.pop(self.session.next_in):
                 return early
             self.session.expect(self.session.next_in + 1)
-        return None if self.state is State.CLOSED else self.reader.read()
+        return None if self.state is _CLOSED else self.reader.read()
 
     def _skip(self, error: Garbled) -> None:
         self._garbled += 1
@@ -236,12 +246,22 @@ class Connection:
         self._count(session, seq)
         self._catch_up(session)
 
+    def _is_routine(self, session: Session, message: Message) -> bool:
+        """Tell quickly that `_receive` would only pass on a message that fits a template."""
+        fields = message.fields
+        return (
+            int(fields[Tag.MSG_SEQ_NUM]) == session.next_in
+            and self.state is _ACTIVE
+            and Tag.POSS_DUP_FLAG not in fields
+            and self._find_breach(session, message) is None
+        )
+
     def _receive(self, session: Session, message: Message) -> None:
         fields = message.fields
         if fields[Tag.BEGIN_STRING] != BEGIN_STRING:
             self.log_out(f"BeginString must be {BEGIN_STRING}")
             return
-        fault = find_fault(message)
+        fault = None if message.is_checked else self._check(message)
         if fault and not is_count(fields.get(Tag.MSG_SEQ_NUM, "")):
             self._break_off("MsgSeqNum is missing or is not a number")
             return
@@ -263,6 +283,15 @@ class Connection:
             session.expect(seq + 1)
             self._act_in_turn(session, message)
 
+    def _check(self, message: Message) -> Fault | None:
+        """Now and then, teach the reader the shape of a message that it did not know."""
+        fault = find_fault(message)
+        if not fault and message.type not in SESSION_LAYOUTS:
+            self._unknown += 1
+            if self._unknown % LEARN_EVERY == 0 and (template := template_like(message)):
+                self.reader.learn(template)
+        return fault
+
     def _find_breach(self, session: Session, message: Message) -> Fault | None:
         """Return a fault that ends the session."""
         fields = message.fields
@@ -279,7 +308,7 @@ class Connection:
         return None
 
     def _is_timely(self, message: Message) -> bool:
-        sent = nanoseconds_of(message.fields[Tag.SENDING_TIME][: len("YYYYMMDD-HH:MM:SS")])
+        sent = nanoseconds_of(message.fields[Tag.SENDING_TIME][:_WHOLE_SECONDS])
         return abs(sent - self._clock.utc_ns) <= MOST_CLOCK_ERROR_NS
 
     def _act_at_once(self, session: Session, message: Message) -> bool:

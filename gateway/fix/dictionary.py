@@ -1,7 +1,6 @@
 """What FIX 4.4 says about the fields and messages that the acceptor reads."""
 
 import re
-from collections.abc import Callable
 from enum import IntEnum
 from string import ascii_lowercase, ascii_uppercase, digits
 from typing import NamedTuple
@@ -169,18 +168,18 @@ REVERSE_ROUTES = _ROUTES | {back: forth for forth, back in _ROUTES.items()}
 
 _DATE = r"[0-9]{4}(?:0[1-9]|1[0-2])(?:0[1-9]|[12][0-9]|3[01])"
 _TIME = r"(?:[01][0-9]|2[0-3]):[0-5][0-9]:(?:[0-5][0-9]|60)(?:\.[0-9]{1,12})?"
-is_count = re.compile(r"[0-9]{1,18}").fullmatch
+_COUNT = "[0-9]{1,18}"
+is_count = re.compile(_COUNT).fullmatch
 
-FORMATS: dict[str, Callable[[str], object]] = {
-    tag: matches
-    for tags, matches in {
-        "7 16 34 36 45 108 369 383 789": is_count,
-        "38 44 99 110 111 152": re.compile(
-            r"-?(?:[0-9]{1,40}(?:\.[0-9]{0,40})?|\.[0-9]{1,40})"
-        ).fullmatch,
-        "52 60 122 126 168": re.compile(f"{_DATE}-{_TIME}").fullmatch,
-        "432": re.compile(_DATE).fullmatch,
-        "43 97 114 123 141 464": re.compile("[YN]").fullmatch,
+# As regular expressions, none with a group that captures.
+FORMATS = {
+    tag: pattern
+    for tags, pattern in {
+        "7 16 34 36 45 108 369 383 789": _COUNT,
+        "38 44 99 110 111 152": r"-?(?:[0-9]{1,40}(?:\.[0-9]{0,40})?|\.[0-9]{1,40})",
+        "52 60 122 126 168": f"{_DATE}-{_TIME}",
+        "432": _DATE,
+        "43 97 114 123 141 464": "[YN]",
     }.items()
     for tag in tags.split()
 }

@@ -51,7 +51,6 @@ class Entry:
 
     def _enter(self, session: Session, owner: str, account: int, message: Message) -> None:
         fields, blotter = message.fields, self._blotter
-        name = fields[Tag.CL_ORD_ID]
         try:
             self._admit(session, owner, account, fields)
             listing = self._listing(fields)
@@ -59,11 +58,10 @@ class Entry:
         except Refusal as refusal:
             self._refuse_order(session, account, fields, refusal)
             return
-        key = blotter.last_request + 1
-        order = Order(key, account, listing.number, name, name, terms.spell(fields))
-        order.leaves = max(0, listing.lot.count(fields[Tag.ORDER_QTY]))
-        blotter.add(order)
-        blotter.request(Request(MsgType.NEW_ORDER, account, key, name), command)
+        qty = max(0, listing.lot.count(fields[Tag.ORDER_QTY]))
+        key, name, spelled = blotter.last_request + 1, fields[Tag.CL_ORD_ID], terms.spell(fields)
+        request = Request(MsgType.NEW_ORDER, account, key, name, "", spelled, listing.number, qty)
+        blotter.request(request, command)
 
     def _change(self, session: Session, owner: str, account: int, message: Message) -> None:
         fields = message.fields

@@ -5,6 +5,7 @@ drop-copy key. Other events are dropped a batch at a time, and cost no Python.
 """
 
 from collections import Counter
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -63,6 +64,9 @@ class Happening(NamedTuple):
     trade_id: int
 
 
+_happening = partial(tuple.__new__, Happening)  # `_make`, with no Python in it
+
+
 class Audience(NamedTuple):
     """Who hears of one account."""
 
@@ -101,7 +105,7 @@ class Executions:
         positions = self._select(events)
         columns = [events[name][positions].tolist() for name in Happening._fields[1:]]
         self._events, handlers = events, self._handlers
-        for event in map(Happening._make, zip(positions.tolist(), *columns, strict=True)):
+        for event in map(_happening, zip(positions.tolist(), *columns, strict=True)):
             if handler := handlers.get(event.kind):
                 handler(event)
 
@@ -170,7 +174,7 @@ class Executions:
     def _cancelled(self, event: Happening) -> None:
         order = self._followed(event)
         request = self._answered_for(order, event)
-        if event.reason == Reason.REQUESTED and not request and event.sender == self._sender:
+        if not request and event.sender == self._sender and event.reason == Reason.REQUESTED:
             self._mass_cancelled[event.request] += 1
         if order is None:
             return

@@ -39,6 +39,7 @@ from twinbook.gateway.fix.wire import Message, from_wire
 from twinbook.gateway.keys import Key, KeyRole, Keys
 from twinbook.gateway.limits import RateLimits
 from twinbook.gateway.sockets import Address
+from twinbook.gateway.tasks import run_together
 from twinbook.replication.handshake import Refusal
 
 log = logging.getLogger("twinbook.fix")
@@ -128,6 +129,7 @@ class Acceptor:
         self._held: dict[Port, None] = {}  # waiting for `is_ready`
         self._unflushed: set[Port] = set()
         self._wake = asyncio.Event()
+        self._is_mid_turn = False
         self._is_tick_due = False
         self._upkeep_at = 0.0
         self._commit: Future[None] | None = None
@@ -140,21 +142,13 @@ class Acceptor:
         """Listen, and take turns. When cancelled, tell the clients."""
         self._read_clocks()
         with closing(await self._listen()), ThreadPoolExecutor(1, "fix-commit") as committer:
-            tasks = [
-                asyncio.create_task(each)
-                for each in (self._take_turns(committer), self._follow_venue(), self._keep_time())
-            ]
             try:
-                ended, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-                ended.pop().result()
+                await run_together(
+                    self._take_turns(committer), self._follow_venue(), self._keep_time()
+                )
             except asyncio.CancelledError:
-                if not any(task.done() for task in tasks):
-                    self._say_goodbye()
+                self._say_goodbye()
                 raise
-            finally:
-                for task in tasks:
-                    task.cancel()
-                await asyncio.wait(tasks)
 
     async def _listen(self) -> asyncio.Server:
         address, tls = self._service.address, self._service.tls
@@ -238,7 +232,9 @@ class Acceptor:
         while True:
             await self._wake.wait()
             self._wake.clear()
+            self._is_mid_turn = True
             commands = self._work()
+            self._is_mid_turn = False
             if self._store.has_changes:
                 self._commit = committer.submit(self._store.commit)
                 await asyncio.shield(asyncio.wrap_future(self._commit))
@@ -321,6 +317,8 @@ class Acceptor:
         """Commands that are saved and not yet sent go after the next start."""
         if self._commit:
             self._commit.result()
+        if self._is_mid_turn:
+            return  # it failed, and half a turn must never be committed
         for port in self._logins:
             port.connection.log_out("The gateway is stopping")
             port.connection.close("the gateway is stopping")

@@ -5,6 +5,7 @@ import secrets
 import sqlite3
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ FILE_NAME = "fix.sqlite"
 KEEP_DAYS = 7
 PURGE_ROWS = 10_000  # of each table, at a time
 PURGE_RUNS = 500
+STATEMENT_ROWS = 32
 CACHE_KIB = 65_536
 CHECKPOINT_PAGES = 8192
 
@@ -36,10 +38,11 @@ CREATE TABLE orders (
     number INTEGER, status TEXT, leaves INTEGER, filled INTEGER, notional TEXT, last_day INTEGER);
 CREATE INDEX orders_by_last_day ON orders (last_day);
 CREATE TABLE names (
-    account INTEGER, name TEXT, key INTEGER, day INTEGER, PRIMARY KEY (account, name))
-    WITHOUT ROWID;
+    account INTEGER, length INTEGER, name TEXT, key INTEGER, day INTEGER,
+    PRIMARY KEY (account, length, name)) WITHOUT ROWID;
 CREATE INDEX names_by_day ON names (day);
 """
+_ONE_NAME = "account = ? AND length = ? AND name = ?"
 
 Row = tuple[Any, ...]
 
@@ -162,20 +165,29 @@ class Store:
         row: Row | None = self._run("SELECT * FROM orders WHERE key = ?", (key,)).fetchone()
         return row
 
-    def keep_orders(self, rows: Iterable[Row]) -> None:
+    def keep_orders(self, rows: list[Row]) -> None:
         """Add or replace orders."""
-        self._database.executemany(f"REPLACE INTO orders VALUES ({', '.join('?' * 12)})", rows)
+        self._replace("orders", rows)
 
     def name(self, account: int, name: str) -> tuple[int, int] | None:
         """Return the key of a ClOrdID's order, and the day on which it was used."""
         row: tuple[int, int] | None = self._run(
-            "SELECT key, day FROM names WHERE account = ? AND name = ?", (account, name)
+            f"SELECT key, day FROM names WHERE {_ONE_NAME}", (account, len(name), name)
         ).fetchone()
         return row
 
-    def keep_names(self, rows: Iterable[Row]) -> None:
-        """Add or replace ClOrdIDs: the account, name, order's key and day of each."""
-        self._database.executemany("REPLACE INTO names VALUES (?, ?, ?, ?)", rows)
+    def highest_name(self, account: int) -> tuple[int, str]:
+        """Return the last of an account's ClOrdIDs, by length and then by text, with its length."""
+        row: tuple[int, str] | None = self._run(
+            "SELECT length, name FROM names WHERE account = ?"
+            " ORDER BY length DESC, name DESC LIMIT 1",
+            (account,),
+        ).fetchone()
+        return row or (0, "")
+
+    def keep_names(self, rows: list[Row]) -> None:
+        """Add or replace ClOrdIDs: the account, length, name, order's key and day of each."""
+        self._replace("names", rows)
 
     def purge(self) -> None:
         """Drop some of what is too old to keep. A ClOrdID stays as long as its order does."""
@@ -190,14 +202,21 @@ class Store:
             (first_day, PURGE_ROWS),
         )
         names = self._run(
-            "SELECT names.account, names.name, orders.key FROM names LEFT JOIN orders"
+            "SELECT names.account, length, names.name, orders.key FROM names LEFT JOIN orders"
             " ON orders.key = names.key AND (last_day = 0 OR last_day >= ?1)"
-            " WHERE day < ?1 LIMIT ?2",
+            " WHERE day < ?1 AND names.key <= (SELECT answered FROM gateway) LIMIT ?2",
             (first_day, PURGE_ROWS),
         ).fetchall()
-        self.keep_names((*row, first_day) for row in names if row[2] is not None)
-        dropped = (row[:2] for row in names if row[2] is None)
-        self._database.executemany("DELETE FROM names WHERE account = ? AND name = ?", dropped)
+        self.keep_names([(*row, first_day) for row in names if row[-1] is not None])
+        dropped = (row[:-1] for row in names if row[-1] is None)
+        self._database.executemany(f"DELETE FROM names WHERE {_ONE_NAME}", dropped)
+
+    def _replace(self, table: str, rows: list[Row]) -> None:
+        """Write many rows with each statement, which costs less than `executemany`."""
+        for start in range(0, len(rows), STATEMENT_ROWS):
+            part = rows[start : start + STATEMENT_ROWS]
+            blanks = ",".join([f"({','.join('?' * len(part[0]))})"] * len(part))
+            self._run(f"REPLACE INTO {table} VALUES {blanks}", [*chain.from_iterable(part)])
 
     def _prepare(self, path: Path, venue: bytes) -> None:
         for setting in (

@@ -88,7 +88,11 @@ class Refusal(Exception):
 
 def spell(fields: Fields, tags: tuple[str, ...] = _REPEATED) -> str:
     """Return some fields, where present, as they go in a message."""
-    return "".join([f"{tag}={fields[tag]}\x01" for tag in tags if tag in fields])
+    spelled = ""
+    for tag in tags:
+        if tag in fields:
+            spelled = f"{spelled}{tag}={fields[tag]}\x01"
+    return spelled
 
 
 def fields_of(terms: str) -> Fields:
@@ -117,10 +121,11 @@ def new_order(fields: Fields, account: int, listing: Listing) -> bytes:
     else:
         tif, flags = _time_in_force(fields, DAY), 0
     amounts = _read_amounts(fields, listing)
-    stp = int(fields.get(Tag.SELF_MATCH_PREVENTION, 0))
+    stp = int(fields[Tag.SELF_MATCH_PREVENTION]) if Tag.SELF_MATCH_PREVENTION in fields else 0
     text, number = _identify(fields[Tag.CL_ORD_ID])
-    head = (_NEW, side, flags, account, listing.number, number)
-    return text + _COMMAND.pack(*head, *amounts, order_type, tif, stp)
+    return text + _COMMAND.pack(
+        _NEW, side, flags, account, listing.number, number, *amounts, order_type, tif, stp
+    )
 
 
 def cancel(fields: Fields, order: Order) -> bytes:

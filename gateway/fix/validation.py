@@ -1,16 +1,20 @@
 """Checks a message against the dictionary.
 
 A client sends the same few sequences of tags all day, so all that follows from the tags alone is
-worked out once, and leaves one test for each value.
+worked out once, and leaves one pattern for each value. Joined, the patterns make a template, which
+splits and checks a whole message in one pass.
 """
 
 import operator
+import re
 from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
 from twinbook.gateway.fix.dictionary import (
+    BEGIN_STRING,
     CHOICES,
+    DATA_AFTER,
     FORMATS,
     GROUPS,
     HEADER,
@@ -20,13 +24,15 @@ from twinbook.gateway.fix.dictionary import (
     TAGS,
     TRAILER,
     Problem,
-    is_count,
 )
-from twinbook.gateway.fix.wire import Message
+from twinbook.gateway.fix.wire import Message, Template
 
 MOST_REMEMBERED_TAGS = 64
 
 Test = Callable[[str], object]
+
+_ANYTHING = "[^\x01]+"  # and in a data field, the separator too
+_PATTERNS = FORMATS | {tag: "|".join(sorted(values)) for tag, values in CHOICES.items()}
 
 
 class Fault(NamedTuple):
@@ -39,6 +45,7 @@ class Fault(NamedTuple):
 
 class _Plan(NamedTuple):
     fault: Fault | None
+    patterns: tuple[str, ...] = ()
     tests: tuple[Test, ...] = ()
 
 
@@ -47,20 +54,31 @@ def find_fault(message: Message) -> Fault | None:
     if message.type not in MESSAGE_TYPES:
         return Fault(Problem.INVALID_MESSAGE_TYPE)
     tags = message.tags
-    if len(tags) <= MOST_REMEMBERED_TAGS and TAGS.issuperset(tags):
-        fault, tests = _remembered_plan(message.type, tags)
-    else:
-        fault, tests = _plan(message.type, tags)
+    is_ordinary = len(tags) <= MOST_REMEMBERED_TAGS and TAGS.issuperset(tags)
+    fault, _, tests = (_remembered_plan if is_ordinary else _plan)(message.type, tags)
     if fault or all(map(operator.call, tests, message.values)):
         return fault
     checked = zip(tags, message.values, tests, strict=True)
     return next(_value_fault(tag, value) for tag, value, test in checked if not test(value))
 
 
+def template_like(message: Message) -> Template | None:
+    """Return the template of messages shaped like a valid one, unless it is long or has data."""
+    if len(message.tags) > MOST_REMEMBERED_TAGS or DATA_AFTER.keys() & message.tags:
+        return None
+    return _template(message.type, message.tags)
+
+
+@lru_cache(maxsize=256)
+def _template(message_type: str, tags: tuple[str, ...]) -> Template:
+    patterns = [re.escape(BEGIN_STRING), "[0-9]{1,9}", message_type]
+    patterns += _remembered_plan(message_type, tags).patterns[len(patterns) :]
+    fields = (f"{tag}=({pattern})\x01" for tag, pattern in zip(tags, patterns, strict=True))
+    return Template(re.compile("".join(fields)).match, tags)
+
+
 def _plan(message_type: str, tags: tuple[str, ...]) -> _Plan:
-    tests = [
-        CHOICES[tag].__contains__ if tag in CHOICES else FORMATS.get(tag, bool) for tag in tags
-    ]
+    patterns = [_PATTERNS.get(tag, _ANYTHING) for tag in tags]
     layout = LAYOUTS.get(message_type)
     seen: set[str] = set()
     section = position = 0
@@ -79,25 +97,26 @@ def _plan(message_type: str, tags: tuple[str, ...]) -> _Plan:
             return _Plan(Fault(Problem.TAG_NOT_DEFINED_FOR_THIS_MESSAGE_TYPE, tag))
         seen.add(tag)
         section = part
-        position = _pass_field(tags, position, tests)
+        position = _pass_field(tags, position, patterns)
     for tag in REQUIRED_HEADER + (layout.required if layout else ()):
         if tag not in seen:
             return _Plan(Fault(Problem.REQUIRED_TAG_MISSING, tag))
-    return _Plan(None, tuple(tests))
+    tests = (bool if each == _ANYTHING else re.compile(each).fullmatch for each in patterns)
+    return _Plan(None, tuple(patterns), tuple(tests))
 
 
 _remembered_plan = lru_cache(maxsize=1024)(_plan)
 
 
-def _pass_field(tags: tuple[str, ...], start: int, tests: list[Test]) -> int:
-    """Return where the next field is. A group is passed whole, and its count gets a test."""
+def _pass_field(tags: tuple[str, ...], start: int, patterns: list[str]) -> int:
+    """Return where the next field is. A group is passed whole, and its count gets a pattern."""
     position, members = start + 1, GROUPS.get(tags[start])
     if members:
         entries = 0
         while position < len(tags) and tags[position] in members:
             entries += tags[position] == members[0]
-            position = _pass_field(tags, position, tests)
-        tests[start] = lambda value: is_count(value) and int(value) == entries
+            position = _pass_field(tags, position, patterns)
+        patterns[start] = f"0*{entries}"
     return position
 
 

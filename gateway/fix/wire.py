@@ -5,19 +5,25 @@ are right and whatever a client wrote goes back to it unchanged.
 """
 
 import re
+import zlib
+from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
 from functools import lru_cache
+from typing import NamedTuple
 
 from twinbook.gateway.fix.dictionary import BEGIN_STRING, DATA_AFTER, Tag, is_count
 
 SOH = "\x01"
 MOST_BODY_BYTES = 8192
+MOST_TEMPLATES = 8
 
-_START = b"8=FIX"
-_HEAD = re.compile(rb"8=FIX[^\x01]{0,8}\x019=([0-9]{1,18})\x01")
+_START = "8=FIX"
+_HEAD = re.compile(r"8=FIX[^\x01]{0,8}\x019=([0-9]{1,18})\x01")
 _MOST_HEAD_BYTES = 35
-_TRAILER = re.compile(rb"\x0110=([^\x01]{0,8})\x01")
-_CHECKSUMS = [b"%03d" % total for total in range(256)]
+_TRAILER = re.compile(r"\x0110=([^\x01]{0,8})\x01")
+_TRAILERS = [f"10={total:03}\x01" for total in range(256)]
+_TRAILER_BYTES = len(_TRAILERS[0])
+_ADLER_ASCII_BYTES = 515  # whose sum stays below Adler-32's modulus
 _NOT_SEPARATORS = bytes(set(range(256)) - set(b"=\x01"))
 _LENGTH_TAGS = frozenset(DATA_AFTER)
 
@@ -33,34 +39,59 @@ class Oversized(Exception):
 class Message:
     """The fields of a message in their order, up to its checksum."""
 
-    __slots__ = ("fields", "tags", "type", "values")
+    __slots__ = ("fields", "is_checked", "tags", "type", "values")
 
-    def __init__(self, tags: list[str], values: list[str]) -> None:
-        self.tags = tuple(tags)
+    def __init__(self, tags: tuple[str, ...], values: Sequence[str], is_checked: bool) -> None:
+        self.tags = tags
         self.values = values
-        self.fields = dict(zip(tags, values, strict=True))
+        self.is_checked = is_checked  # it fits a template, so it has no fault
+        self.fields = dict(zip(tags, values))  # noqa: B905 (a keyword would slow every message)
         self.type = values[2]
+
+
+class Template(NamedTuple):
+    """Matches exactly the valid messages of one type and sequence of tags, and splits them."""
+
+    match: Callable[[str, int], re.Match[str] | None]
+    tags: tuple[str, ...]
 
 
 class Reader:
     """Cuts a stream into messages."""
 
     def __init__(self) -> None:
-        self._data = b""
+        self._text = ""
         self._position = 0
+        self._templates: list[Template] = []
 
     def __len__(self) -> int:
-        return len(self._data) - self._position
+        return len(self._text) - self._position
 
     def feed(self, data: bytes) -> None:
         """Take more of the stream."""
-        self._data = self._data[self._position :] + data
+        self._text = self._text[self._position :] + data.decode("latin-1")
         self._position = 0
+
+    def learn(self, template: Template) -> None:
+        """Read messages of one more shape in a single pass."""
+        if template not in self._templates:
+            self._templates = [*self._templates, template][-MOST_TEMPLATES:]
 
     def read(self) -> Message | None:
         """Return the next message if all of it has come, or raise Garbled or Oversized."""
-        data, start = self._data, self._position
-        head = _HEAD.match(data, start)
+        text, start = self._text, self._position
+        for match, tags in self._templates:
+            if found := match(text, start):
+                end, values = found.end(), found.groups()
+                is_whole = end - found.end(2) - 1 == int(values[1]) <= MOST_BODY_BYTES
+                if is_whole and text.startswith(_trailer_of(text[start:end]), end):
+                    self._position = end + _TRAILER_BYTES
+                    return Message(tags, values, True)
+        return self._read_any()
+
+    def _read_any(self) -> Message | None:
+        text, start = self._text, self._position
+        head = _HEAD.match(text, start)
         if head is None:
             self._skip_to_start()
             return None
@@ -68,40 +99,45 @@ class Reader:
         if length > MOST_BODY_BYTES:
             raise Oversized
         end = head.end() + length
-        trailer = _TRAILER.search(data, end - 1, end + MOST_BODY_BYTES)
+        trailer = _TRAILER.search(text, end - 1, end + MOST_BODY_BYTES)
         if trailer is None:
-            if len(data) >= end + MOST_BODY_BYTES:
+            if len(text) >= end + MOST_BODY_BYTES:
                 raise Oversized
             return None
         self._position = trailer.end()
         if trailer.start() != end - 1:
             raise Garbled("its BodyLength is wrong")
-        frame = data[start:end]
-        if trailer[1] != _CHECKSUMS[sum(frame) & 255]:
+        if not text.startswith(_trailer_of(text[start:end]), end):
             raise Garbled("its CheckSum is wrong")
-        return _parse(frame)
+        return _parse(text[start:end])
 
     def _skip_to_start(self) -> None:
         """Drop what cannot become the head of a message, however the stream goes on."""
-        data, position = self._data, self._position
-        rest = data[position : position + _MOST_HEAD_BYTES]
+        text, position = self._text, self._position
+        rest = text[position : position + _MOST_HEAD_BYTES]
         if len(rest) < _MOST_HEAD_BYTES and _START.startswith(rest[: len(_START)]):
             return
-        head = _HEAD.search(data, position)
-        self._position = head.start() if head else max(position + 1, len(data) - _MOST_HEAD_BYTES)
+        head = _HEAD.search(text, position)
+        self._position = head.start() if head else max(position + 1, len(text) - _MOST_HEAD_BYTES)
         raise Garbled("it does not begin with BeginString and BodyLength")
 
 
-def _parse(frame: bytes) -> Message:
-    text = frame.decode("latin-1")
-    parts = text.replace(SOH, "=").split("=")
+def _trailer_of(frame: str) -> str:
+    """The low half of an Adler-32 is a sum of the bytes, and far quicker than `sum`."""
+    if len(frame) <= _ADLER_ASCII_BYTES and frame.isascii():
+        return _TRAILERS[zlib.adler32(frame.encode(), 0) & 255]
+    return _TRAILERS[sum(frame.encode("latin-1")) & 255]
+
+
+def _parse(frame: str) -> Message:
+    parts = frame.replace(SOH, "=").split("=")
     tags, values = parts[:-1:2], parts[1::2]
-    separators_alternate = frame.translate(None, _NOT_SEPARATORS) == b"=\x01" * len(values)
-    if not (separators_alternate and _LENGTH_TAGS.isdisjoint(tags)):
-        tags, values = _split_with_care(text)
+    separators = frame.encode("latin-1").translate(None, _NOT_SEPARATORS)
+    if separators != b"=\x01" * len(values) or not _LENGTH_TAGS.isdisjoint(tags):
+        tags, values = _split_with_care(frame)
     if len(tags) < 3 or tags[2] != Tag.MSG_TYPE:
         raise Garbled("its third field is not MsgType")
-    return Message(tags, values)
+    return Message(tuple(tags), values, False)
 
 
 def _split_with_care(text: str) -> tuple[list[str], list[str]]:
@@ -127,17 +163,17 @@ def _split_with_care(text: str) -> tuple[list[str], list[str]]:
 
 def seal(fields: str) -> bytes:
     """Make a message of the fields from MsgType on."""
-    frame = f"8={BEGIN_STRING}\x019={len(fields)}\x01{fields}".encode("latin-1")
-    return b"%b10=%b\x01" % (frame, _CHECKSUMS[sum(frame) & 255])
+    frame = f"8={BEGIN_STRING}\x019={len(fields)}\x01{fields}"
+    return (frame + _trailer_of(frame)).encode("latin-1")
 
 
 def unseal(messages: bytes) -> list[str]:
     """Undo `seal` for a run of our own messages."""
-    found, position = [], 0
-    while head := _HEAD.match(messages, position):
+    found, text, position = [], messages.decode("latin-1"), 0
+    while head := _HEAD.match(text, position):
         end = head.end() + int(head[1])
-        found.append(messages[head.end() : end].decode("latin-1"))
-        position = end + len("10=000\x01")
+        found.append(text[head.end() : end])
+        position = end + _TRAILER_BYTES
     return found
 
 

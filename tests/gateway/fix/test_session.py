@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.gateway.fix.peers import Echo, frame
+from tests.gateway.fix.peers import Echo, frame, stamp
 from twinbook.gateway.fix import connection
 from twinbook.gateway.fix.connection import State
 from twinbook.gateway.fix.session import DAY_NS
@@ -191,6 +191,22 @@ def test_a_logon_with_too_low_a_number_is_told_so(echo, wire):
     wire.connection.close("gone")
     (logout,) = echo.connect().log_on(2)
     logout.has("35=5|58=MsgSeqNum too low, expecting 4 but received 2")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "answer"),
+    [
+        ("34=100", "34=101", "2"),
+        ("34=100", "34=099", "5"),
+        ("TW44", "WT44", "3"),
+        ("52=2027", "52=2026", "3"),
+    ],
+)
+def test_the_rules_still_hold_for_a_shape_that_has_been_learnt(echo, wire, old, new, answer):
+    count_up_to(wire, 99)
+    now = stamp(echo.clock.utc_ns // 10**9)
+    fields = f"35=D|34=100|49=TW44|52={now}|56=ISLD|{ORDER.replace('<NOW>', now)}"
+    assert wire.feed(frame(fields.replace(old, new)))[0][35] == answer
 
 
 def test_a_stream_may_be_cut_anywhere(wire):

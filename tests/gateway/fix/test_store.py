@@ -83,6 +83,14 @@ def test_a_cl_ord_id_is_free_on_a_later_day_once_its_order_has_ended(tmp_path):
         assert desk.enter(1, 2)["id"].tolist() == [1]
 
 
+def test_a_duplicate_is_noticed_in_any_order_and_after_a_restart(tmp_path):
+    with closing(Desk(tmp_path)) as desk:
+        assert desk.enter(9, 10, 8, 10, 9)["id"].tolist() == [9, 10, 8]
+    with closing(Desk(tmp_path)) as desk:
+        assert desk.enter(10, 8, 7, 11, 11)["id"].tolist() == [7, 11]
+        assert desk.blotter.order(2).name == "10"
+
+
 def test_only_what_ended_long_ago_is_purged(tmp_path):
     with closing(Desk(tmp_path)) as desk:
         desk.enter("old", "recent", "live")
@@ -91,7 +99,7 @@ def test_only_what_ended_long_ago_is_purged(tmp_path):
         desk.end(2)
         desk.go_to(KEEP_DAYS + 1)
         desk.store.purge()
-        assert [bool(desk.store.order(key)) for key in (1, 2, 3)] == [False, True, True]
+        assert [bool(desk.blotter.order(key)) for key in (1, 2, 3)] == [False, True, True]
         kept = [bool(desk.store.name(1, name)) for name in ("old", "recent", "live")]
         assert kept == [False, True, True]
 
