@@ -19,6 +19,7 @@ from collections.abc import Iterator
 from enum import Enum, auto
 from typing import Protocol
 
+from twinbook.gateway.fix.checks import Denied, check_logon, find_breach, find_unmarked_copy
 from twinbook.gateway.fix.dictionary import (
     BEGIN_STRING,
     SESSION_LAYOUTS,
@@ -36,7 +37,6 @@ from twinbook.gateway.fix.wire import (
     Message,
     Oversized,
     Reader,
-    nanoseconds_of,
 )
 
 log = logging.getLogger("twinbook.fix")
@@ -44,22 +44,14 @@ log = logging.getLogger("twinbook.fix")
 LOGON_TIMEOUT_S = 10.0
 LOGOUT_TIMEOUT_S = 2.0
 ASK_AGAIN_AFTER_S = 10.0  # for a gap that has not narrowed
-MOST_HEARTBEAT_S = 3600
 TEST_AFTER_HEARTBEATS = 1.2
 GIVE_UP_AFTER_HEARTBEATS = 2.4
-MOST_CLOCK_ERROR_NS = 120 * 10**9
 MOST_EARLY_MESSAGES = 100  # any more are dropped, and come again with the resend
 MOST_RESENDS = 16
 MOST_GARBLED = 100  # in a row
 LEARN_EVERY = 31  # messages; so that making templates never becomes most of the work
 MESSAGES_PER_STEP = 1000
 RUNS_PER_STEP = 8
-
-_WHOLE_SECONDS = len("YYYYMMDD-HH:MM:SS")
-
-
-class Denied(Exception):
-    """A Logon is refused. The cause is logged, and the caller is told nothing."""
 
 
 class Application(Protocol):
@@ -202,7 +194,7 @@ class Connection:
 
     def _log_on(self, logon: Message) -> None:
         try:
-            self._check_logon(logon)
+            check_logon(logon, self._clock)
             session = self._application.admit(logon)
             if session.output is not None:
                 raise Denied("the session is logged on already")
@@ -214,21 +206,6 @@ class Connection:
         self.session, self.state, session.output = session, State.ACTIVE, self.output
         self._peer += f" {session.theirs!a}"
         self._answer_logon(session, logon)
-
-    def _check_logon(self, logon: Message) -> None:
-        fields = logon.fields
-        if logon.type != MsgType.LOGON or fields[Tag.BEGIN_STRING] != BEGIN_STRING:
-            raise Denied(f"the first message must be a {BEGIN_STRING} Logon")
-        if fault := find_fault(logon):
-            raise Denied(f"{fault} (tag {fault.tag!a:.12})")
-        if not self._is_timely(logon):
-            raise Denied("its SendingTime is too far from this host's clock")
-        if fields[Tag.ENCRYPT_METHOD] != "0":
-            raise Denied("EncryptMethod must be 0")
-        if int(fields[Tag.HEART_BT_INT]) > MOST_HEARTBEAT_S:
-            raise Denied(f"HeartBtInt must be at most {MOST_HEARTBEAT_S}")
-        if fields.get(Tag.RESET_SEQ_NUM_FLAG) == "Y" and int(fields[Tag.MSG_SEQ_NUM]) != 1:
-            raise Denied("a Logon that resets the numbers must have MsgSeqNum 1")
 
     def _answer_logon(self, session: Session, logon: Message) -> None:
         seq, resets = int(logon.fields[Tag.MSG_SEQ_NUM]), ""
@@ -253,7 +230,7 @@ class Connection:
             int(fields[Tag.MSG_SEQ_NUM]) == session.next_in
             and self.state is _ACTIVE
             and Tag.POSS_DUP_FLAG not in fields
-            and self._find_breach(session, message) is None
+            and find_breach(message, session, self._clock) is None
         )
 
     def _receive(self, session: Session, message: Message) -> None:
@@ -268,7 +245,7 @@ class Connection:
         seq = int(fields[Tag.MSG_SEQ_NUM])
         if self.state is State.LOGGING_OUT and message.type != MsgType.LOGOUT:
             return  # not counted, so it is asked for after the next Logon
-        if not fault and (breach := self._find_breach(session, message)):
+        if not fault and (breach := find_breach(message, session, self._clock)):
             self._reject(session, message, seq, breach)
             self.log_out()
         elif not fault and message.type in SESSION_LAYOUTS and self._act_at_once(session, message):
@@ -277,7 +254,7 @@ class Connection:
             self._put_by(session, seq, message)
         elif seq < session.next_in and fields.get(Tag.POSS_DUP_FLAG) != "Y":
             self._break_off(_too_low(session, seq))
-        elif fault := fault or _find_unmarked_copy(message):
+        elif fault := fault or find_unmarked_copy(message):
             self._reject(session, message, seq, fault)
         elif seq == session.next_in:
             session.expect(seq + 1)
@@ -291,25 +268,6 @@ class Connection:
             if self._unknown % LEARN_EVERY == 0 and (template := template_like(message)):
                 self.reader.learn(template)
         return fault
-
-    def _find_breach(self, session: Session, message: Message) -> Fault | None:
-        """Return a fault that ends the session."""
-        fields = message.fields
-        if (
-            fields[Tag.SENDER_COMP_ID] != session.theirs
-            or fields[Tag.TARGET_COMP_ID] != session.ours
-        ):
-            return Fault(Problem.WRONG_COMP_ID)
-        first_sent = fields.get(Tag.ORIG_SENDING_TIME)
-        if not self._is_timely(message) or (
-            first_sent and nanoseconds_of(first_sent) > nanoseconds_of(fields[Tag.SENDING_TIME])
-        ):
-            return Fault(Problem.SENDING_TIME_INACCURATE)
-        return None
-
-    def _is_timely(self, message: Message) -> bool:
-        sent = nanoseconds_of(message.fields[Tag.SENDING_TIME][:_WHOLE_SECONDS])
-        return abs(sent - self._clock.utc_ns) <= MOST_CLOCK_ERROR_NS
 
     def _act_at_once(self, session: Session, message: Message) -> bool:
         """Act on a message if its number does not matter, and return whether that is so."""
@@ -327,7 +285,7 @@ class Connection:
             self._skip_ahead(session, message)
         elif message.type == MsgType.LOGON and fields.get(Tag.RESET_SEQ_NUM_FLAG) == "Y":
             try:
-                self._check_logon(message)
+                check_logon(message, self._clock)
                 self._answer_logon(session, message)
             except Denied as error:
                 self._break_off(str(error))
@@ -422,14 +380,6 @@ class Connection:
             session.send_now(MsgType.TEST_REQUEST, "112=TEST\x01")
         elif now - session.sent_at >= interval:
             session.send_now(MsgType.HEARTBEAT)
-
-
-def _find_unmarked_copy(message: Message) -> Fault | None:
-    fields = message.fields
-    is_copy = fields.get(Tag.POSS_DUP_FLAG) == "Y" and message.type != MsgType.SEQUENCE_RESET
-    if is_copy and Tag.ORIG_SENDING_TIME not in fields:
-        return Fault(Problem.REQUIRED_TAG_MISSING, Tag.ORIG_SENDING_TIME)
-    return None
 
 
 def _too_low(session: Session, seq: int) -> str:

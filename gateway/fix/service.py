@@ -25,7 +25,8 @@ from twinbook.engine.errors import TwinbookError
 from twinbook.engine.layout import Rows
 from twinbook.gateway.aio import AsyncClient
 from twinbook.gateway.fix.blotter import Blotter
-from twinbook.gateway.fix.connection import LOGON_TIMEOUT_S, Connection, Denied
+from twinbook.gateway.fix.checks import Denied
+from twinbook.gateway.fix.connection import LOGON_TIMEOUT_S, Connection
 from twinbook.gateway.fix.dictionary import MsgType, Tag
 from twinbook.gateway.fix.entry import Entry
 from twinbook.gateway.fix.executions import Executions

@@ -7,7 +7,8 @@ from collections import deque
 from datetime import UTC, datetime
 
 from tests.gateway.gateways import GatewayVenue
-from twinbook.gateway.fix.connection import Connection, Denied
+from twinbook.gateway.fix.checks import Denied
+from twinbook.gateway.fix.connection import Connection
 from twinbook.gateway.fix.dictionary import HEADER, Tag
 from twinbook.gateway.fix.rejects import BusinessProblem, business_reject
 from twinbook.gateway.fix.roster import Roster
@@ -223,4 +224,5 @@ class FixVenue(GatewayVenue):
 
     def __init__(self, *arguments):
         super().__init__(*arguments)
-        self.edit(f'http = "{self.venue.settings.gateways[0].http}"', "# no HTTP")
+        for line in re.findall(r"^(?:http|itch) = .*\n", self.config.read_text(), re.MULTILINE):
+            self.edit(line, "")

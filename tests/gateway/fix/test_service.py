@@ -10,9 +10,11 @@ from contextlib import ExitStack, suppress
 import psutil
 import pytest
 
+from tests.certificates import write_certificates
 from tests.gateway.fix.peers import FixVenue, trader_of
 from tests.gateway.gateways import GATEWAY
 from twinbook.gateway.fix.wire import MOST_BODY_BYTES
+from twinbook.gateway.tls import client_context
 
 BUY, SELL = 1, 2
 MOST_CONNECTIONS = 50
@@ -79,6 +81,18 @@ def test_a_store_from_a_backup_stops_the_gateway(scratch):
     scratch.start(GATEWAY)
     assert scratch.wait_for_exit(GATEWAY) == 1
     assert "restored from a backup" in scratch.log(GATEWAY)
+
+
+def test_with_tls_it_speaks_nothing_else(scratch):
+    write_certificates(scratch.folder)
+    scratch.edit("", '[tls]\nca_file = "ca.pem"\ncert_file = "cert.pem"\nkey_file = "key.pem"')
+    scratch.start_gateway()
+    with trader_of(scratch) as plain:
+        assert plain.try_log_on() is None
+    with trader_of(scratch, tls=client_context(scratch.folder / "ca.pem")) as fix:
+        fix.log_on()
+        fix.expect_nothing()
+        fix.log_out()
 
 
 def test_bad_input_leaves_it_up_in_bounded_memory(scratch):
