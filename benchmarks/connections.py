@@ -16,8 +16,9 @@ import statistics
 import sys
 import tempfile
 import time
+from collections.abc import Awaitable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import aiohttp
 import psutil
@@ -27,8 +28,10 @@ from twinbook.ops.gateway import allow_many_files
 from twinbook.ops.scratch import ScratchVenue
 from twinbook.replication.handshake import verifier_of
 
+Result = TypeVar("Result")
+
 STREAMS_PER_IDLE_ACCOUNT = 10
-OPENING_AT_ONCE = 100
+WAVE = 100
 PATIENCE_S = 600
 LAST = "last"
 
@@ -72,13 +75,12 @@ class Account:
         return False
 
 
-async def open_streams(accounts: list[Account]) -> list[asyncio.Task[bool]]:
-    """Open a stream for each entry."""
-    checks = []
-    for first in range(0, len(accounts), OPENING_AT_ONCE):
-        some = accounts[first : first + OPENING_AT_ONCE]
-        checks += await asyncio.gather(*(each.watch() for each in some))
-    return checks
+async def in_waves(calls: Iterator[Awaitable[Result]]) -> list[Result]:
+    """Await many calls, a few at a time."""
+    results = []
+    while wave := list(itertools.islice(calls, WAVE)):
+        results += await asyncio.gather(*wave)
+    return results
 
 
 async def time_trading(
@@ -113,13 +115,12 @@ async def measure(
     ):
         accounts = [Account(session, key) for key in keys]
         traders, others = accounts[: options.trading], accounts[options.trading :]
-        checks = await open_streams(traders)
+        checks = await in_waves(each.watch() for each in traders)
         alone = await time_trading(traders, options.seconds, gateway)
         idle = itertools.islice(itertools.cycle(others), options.connections - options.trading)
-        checks += await open_streams(list(idle))
+        checks += await in_waves(each.watch() for each in idle)
         crowded = await time_trading(traders, options.seconds, gateway)
-        for account in accounts:
-            await account.enter(LAST, "buy", "1")
+        await in_waves(each.enter(LAST, "buy", "1") for each in accounts)
         right = sum(await asyncio.gather(*checks))
     return {"streams": len(checks), "streams_right": right, "alone": alone, "crowded": crowded}
 
