@@ -18,7 +18,7 @@ from twinbook.gateway.feed.itch import Encoder, Stock
 from twinbook.gateway.feed.mold import SESSION_BYTES, History
 from twinbook.gateway.feed.tracker import Shown, Tracker
 
-SLICE_EVENTS = 1024  # a few milliseconds of work at most
+SLICE_EVENTS = 512  # some milliseconds of work, with every channel in use
 
 
 class Checkpoint(NamedTuple):

@@ -1,6 +1,7 @@
 """Market data on a real gateway's HTTP port."""
 
 import json
+import random
 import socket
 from contextlib import contextmanager, suppress
 from decimal import Decimal
@@ -109,6 +110,22 @@ def test_bad_requests_are_answered_and_bad_connections_ended(scratch):
     for stream in [user.raw(upgrade + frame) for frame in (unfinished, endless, garbage)]:
         until_closed(stream)
     assert user.get("/healthz")["status"] == "ok"
+
+
+def test_floods_of_garbage_leave_the_gateway_up_and_no_larger(scratch):
+    gateway, chance = psutil.Process(scratch.processes[GATEWAY].pid), random.Random(1)
+    before, itch = gateway.memory_info().rss, scratch.venue.settings.gateway(GATEWAY).itch
+    with socket.socket(type=socket.SOCK_DGRAM) as sender, market(scratch, ("l1", "ACME")) as stream:
+        for _ in range(1000):
+            for size in (0, 19, 20, 21, 60_000):
+                sender.sendto(chance.randbytes(size), itch.retransmit)
+            stream.send("x" * 1024)
+            while message(stream)["type"] != "error":
+                pass
+    scratch.trade(200)
+    with scratch.receiver() as receiver:  # it has missed message 1, and so must ask
+        assert receiver.receive(30)[0].startswith(b"S")
+    assert gateway.memory_info().rss - before < 16 * 2**20
 
 
 def test_a_reader_that_stops_is_cut_off_and_the_rest_go_on(scratch):
