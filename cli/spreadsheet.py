@@ -12,7 +12,7 @@ PLAIN = np.array([np.isin(np.arange(256), list(each)) for each in (_FIRST, _FIRS
 
 _FORMULA = re.compile(r"'*\s*[=+\-@]")
 _GUARDED = re.compile(r"'+\s*[=+\-@0-9]")
-_AS_FORMULA = re.compile(r'="([^"]+)"')
+_AS_FORMULA = re.compile(r'="((?:[^"]|"")+)"')
 _ROUNDED = re.compile(r"[0-9]([.,][0-9]+)?[eE]\+[0-9]+")
 _FORMATTED = re.compile(r"[0-9]+[.,]0+|[1-9][0-9]{0,2}([,.'\s][0-9]{3})+([.,]0+)?")
 
@@ -24,6 +24,8 @@ def guard(text: str) -> str:
 
 def guard_for_reading(text: str) -> str:
     """Guard text so that `unguard` gives it back, and `check_id` lets it pass."""
+    if text != text.strip():  # a reader drops the spaces around a cell
+        return '="' + text.replace('"', '""') + '"'
     risky = _GUARDED.match(text) or _ROUNDED.fullmatch(text) or _FORMATTED.fullmatch(text)
     return f"'{text}" if risky else guard(text)
 
@@ -31,7 +33,7 @@ def guard_for_reading(text: str) -> str:
 def unguard(cell: str) -> str:
     """Undo either of the usual ways to mark a cell as text: `'007` and `="007"`."""
     if found := _AS_FORMULA.fullmatch(cell):
-        return found[1]
+        return found[1].replace('""', '"')
     return cell[1:] if _GUARDED.match(cell) else cell
 
 

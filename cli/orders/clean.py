@@ -5,6 +5,7 @@ It parses only plain ids and amounts. For all else it knows no rule: it remember
 row is clean if all three are remembered, so a new word or rule needs no change here.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -112,19 +113,20 @@ class CleanRows:
         """Read the clean rows that come next, among those that have arrived."""
         mark = self._reader.numbers.settled_mark
         lines.position, line_count, count, _ = _run(
-            self._memory, _bytes(lines.block), lines.position, ord(mark) if mark else UNCLEAN, False
+            self._memory, _bytes(lines.block), lines.position, ord(mark) if mark else UNCLEAN, 0
         )
         lines.count += line_count
         return self._memory.output_bytes[: count * _RECORD_BYTES].copy().view(Command.dtype)
 
-    def learn(self, line: str, records: Rows) -> None:
-        """Remember what `RowReader` made of a line."""
+    def learn(self, line: str, columns: Iterable[str], records: Rows) -> None:
+        """Remember what `RowReader` made of a line, which had values in these columns."""
         if len(records) and UNKNOWN not in (records[-1]["instrument"], records[-1]["account"]):
             self._note_instruments()
             self._make_room()
             self._output[0] = records[-1]
             text = _bytes(line.encode(errors="surrogateescape") + b"\n")
-            self._learned += _run(self._memory, text, 0, UNCLEAN, True)[-1]
+            filled = sum(1 << COLUMNS.index(column) for column in columns)
+            self._learned += _run(self._memory, text, 0, UNCLEAN, filled)[-1]
 
     def _note_instruments(self) -> None:
         for instrument in self._reader.names.catalog.instruments[len(self._grids.rows) // 2 :]:
@@ -147,11 +149,12 @@ def _bytes(data: bytes) -> Bytes:
 
 @entry
 def _run(
-    memory: _Memory, text: Bytes, position: int, mark: int, learning: bool
+    memory: _Memory, text: Bytes, position: int, mark: int, filled: int
 ) -> tuple[int, int, int, int]:
     """Return the position reached, and the numbers of lines, records and new keys.
 
     Learning, from the first record of `output`, shares this entry so that there is one to compile.
+    It is asked for by `filled`, which has a bit for each column where that row had a value.
     """
     lines = count = 0
     while position < len(text) and count + 2 <= len(memory.output):
@@ -160,8 +163,10 @@ def _run(
             end = _split(memory, text, position, mark)
             if end == UNCLEAN or end - position > MAX_LINE_BYTES:
                 break
-            if learning:
-                return position, 0, 0, _learn(memory, text)
+            if filled:
+                # A cell of spaces looks filled here, and would stand for cells that are.
+                is_alike = _filled_columns(memory.cells) == filled
+                return position, 0, 0, _learn(memory, text) if is_alike else 0
             written = _write_command(memory, text, count)
             if written == UNCLEAN:
                 break
@@ -231,6 +236,14 @@ def _read_amounts(memory: _Memory, text: Bytes, command: Command) -> bool:
 @inline
 def _is_filled(cell: Cell) -> bool:
     return cell.start < cell.end
+
+
+@inline
+def _filled_columns(cells: Table[Cell]) -> int:
+    filled = 0
+    for column in range(IGNORED):
+        filled |= int(_is_filled(cells[column])) << column
+    return filled
 
 
 @inline

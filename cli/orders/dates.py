@@ -18,8 +18,7 @@ _MONTH = r"(?P<month>[a-z]{3,9})\.?"
 _DATES = (
     r"(?P<year>\d{4})(?P<gap>[-/.])(?P<month>\d\d?)(?P=gap)(?P<day>\d\d?)",
     r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)",
-    rf"(?P<day>\d\d?)\.(?P<month>\d\d?)\.{_YEAR}",
-    rf"(?P<first>\d\d?)(?P<gap>[-/])(?P<second>\d\d?)(?P=gap){_YEAR}",
+    rf"(?P<first>\d\d?)(?P<gap>[-/.])(?P<second>\d\d?)(?P=gap){_YEAR}",
     rf"{_DAY}[-/ ]?{_MONTH},?[-/ ]?{_YEAR}",
     rf"{_MONTH}[- ]{_DAY},?[- ]{_YEAR}",
 )
@@ -73,6 +72,7 @@ def _date(parts: dict[str, str], order: str | None) -> date:
     if "first" not in parts:
         return date(year, _month(parts["month"]), int(parts["day"]))
     first, second = int(parts["first"]), int(parts["second"])
+    order = order or ("dmy" if parts["gap"] == "." else None)
     if order is None and len(parts["year"]) == 2:
         raise ValueError("the place of the year is ambiguous; give --date-order dmy or mdy")
     if order is None and first != second and max(first, second) <= len(_MONTHS):

@@ -11,7 +11,7 @@ from twinbook.cli.orders.delimited import DelimitedRows
 from twinbook.cli.orders.jsonl import JsonRows
 from twinbook.cli.orders.lines import LineError, Lines
 from twinbook.cli.orders.numbers import Numbers
-from twinbook.cli.orders.rows import Listings, Names, RowReader
+from twinbook.cli.orders.rows import Listings, Names, RowReader, Values
 from twinbook.cli.orders.vocabulary import Warnings
 from twinbook.engine.catalog import Catalog
 from twinbook.engine.commands import join_commands
@@ -124,7 +124,7 @@ class OrderFile:
         if _JSON_START.match(line):
             rows: JsonRows | DelimitedRows = JsonRows(self._warnings)
             reader = RowReader(names, Numbers(self._decimal_mark), self._date_order)
-            yield _command(rows, reader, line)
+            yield _read_row(rows, reader, line)[1]
         else:
             try:
                 rows = DelimitedRows(line, lines, self._warnings)
@@ -133,7 +133,7 @@ class OrderFile:
             numbers = Numbers(self._decimal_mark, point_is_usual=rows.delimiter == ",")
             reader = RowReader(names, numbers, self._date_order)
         while lines.wait() and lines.bytes_arrived < COMPILE_AFTER_BYTES:
-            yield _command(rows, reader, lines.begin_row())
+            yield _read_row(rows, reader, lines.begin_row())[1]
         if lines.wait():
             yield from _quick_commands(rows, reader, lines)
 
@@ -148,15 +148,15 @@ def _quick_commands(
         records = clean.read(lines)
         if not len(records):
             line = lines.begin_row()
-            records = _command(rows, reader, line)
-            clean.learn(line, records)
+            values, records = _read_row(rows, reader, line)
+            clean.learn(line, values, records)
         yield records
 
 
-def _command(rows: JsonRows | DelimitedRows, reader: RowReader, line: str) -> Rows:
+def _read_row(rows: JsonRows | DelimitedRows, reader: RowReader, line: str) -> tuple[Values, Rows]:
     try:
         values = rows.values(line)
-        return reader.command(values) if values else join_commands([])
+        return values, reader.command(values) if values else join_commands([])
     except ValueError as error:
         raise LineError(error) from None
 

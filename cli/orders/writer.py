@@ -104,6 +104,4 @@ def _json_text(text: str) -> str:
 
 
 def _csv_text(text: str) -> str:
-    if text != text.strip():
-        raise InputError(f"CSV cannot keep the spaces around {text!r}; write JSON Lines instead")
     return spreadsheet.quote(spreadsheet.guard_for_reading(text))

@@ -21,7 +21,7 @@ AMOUNTS = [
     "5", "10", "100", "0", "007", "0.125", "1.25", "1.250", "2.5000", "-5", "-0", "0.00000001",
     "9" * 18, "9" * 16, "1" + "0" * 18, "0." + "0" * 16 + "1",
 ]  # fmt: skip
-ODD_AMOUNTS = ["1.", ".5", "1.2.3", "-", "1,5", "1,250", "1e-2", " 5", "+5", "x", ""]
+ODD_AMOUNTS = ["1.", ".5", "1.2.3", "-", "1,5", "1,250", "1e-2", " 5", "+5", "x", "", " "]
 IDS = ["0", "1", "007", "a", "a-b_c", "1e5", "x" * 64, *(str(2**64 + n) for n in (-7, -1, 0, 4))]
 ODD_IDS = ["", "x" * 65, "-1", "1.0", "1E+5", "é", " a", "'1", 'a"b', "a\\b", "9" * 20, str(2**63)]
 # By column: cells that a run of rows can share, and cells to meet after those.
@@ -120,9 +120,8 @@ def test_clean_rows_seldom_reach_the_careful_reader(write, symbols, most_careful
     assert 0 < spy.call_count <= most_careful_rows
 
 
-TEXTS = st.text("=+-@'\",;.0123E é", min_size=1, max_size=7).filter(
-    lambda text: text == text.strip()
-)
+TEXTS = st.text("=+-@'\",;.0123E é", min_size=1, max_size=7)
+NAMES = TEXTS.filter(lambda text: text == text.strip())
 AMOUNT = st.sampled_from(AMOUNTS)
 NEW_TERMS = st.fixed_dictionaries({
     "type": st.sampled_from(["limit", "market", "stop", "stop_limit"]),
@@ -149,8 +148,8 @@ def with_terms(order):
 ORDERS = st.fixed_dictionaries({
     "action": st.sampled_from([Action.NEW, Action.MODIFY, Action.CANCEL]),
     "id": st.integers(0, 2**64 - 1) | TEXTS,
-    "symbol": st.sampled_from([None, "ACME", "BOND", "COIN"]) | TEXTS,
-    "account": st.sampled_from([None, "Müller"]) | TEXTS,
+    "symbol": st.sampled_from([None, "ACME", "BOND", "COIN"]) | NAMES,
+    "account": st.sampled_from([None, "Müller"]) | NAMES,
     "side": st.sampled_from(["buy", "sell"]),
     "price": AMOUNT,
     "qty": AMOUNT,
@@ -163,3 +162,21 @@ def test_what_is_written_reads_back(orders, write):
     stream = io.BytesIO()
     write(stream, [commands], small_catalog())
     assert read(stream.getvalue()).tobytes() == commands.tobytes()
+
+
+@pytest.mark.parametrize("blank", [" ", "\xa0"])
+@pytest.mark.parametrize(
+    "rows",
+    [
+        "action,id,price,total_qty\nmodify,1,5,_\nmodify,1,5,8\n",
+        "action,id,qty,total_qty\nmodify,1,_,5\nmodify,1,7,8\n",
+        "action,symbol,id\nmodify,ACME,1\ncancel,_,1\ncancel,ACME,1\n",
+        "action,id\nmass_cancel,_\nmass_cancel,7\n",
+    ],
+)
+def test_a_cell_of_spaces_teaches_nothing_about_a_filled_one(rows, blank):
+    rows = rows.replace("_,", f"{blank},").replace(",_", f",{blank}")
+    assert_agreement(rows)
+    header, *cells = (line.split(",") for line in rows.splitlines())
+    objects = (dict(zip(header, each, strict=True)) for each in [cells[0], *cells])
+    assert_agreement("".join(json.dumps(each, ensure_ascii=False) + "\n" for each in objects))

@@ -96,6 +96,11 @@ def test_a_date_with_slashes_is_that_days_end_or_ambiguous(moment, style):
         assert read_time(text, "it") == end
 
 
+def test_a_date_with_points_has_its_day_first_unless_the_user_says_otherwise():
+    assert read_time("03.04.2026", "it") == read_time("2026-04-03", "it")
+    assert read_time("03.04.2026", "it", "mdy") == read_time("2026-03-04", "it")
+
+
 @given(st.integers(1, 2**63 - 1))
 def test_a_written_time_reads_back(moment):
     assert read_time(write_time(moment), "it") == moment
