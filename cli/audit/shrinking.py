@@ -91,7 +91,7 @@ def shrink(case: Case, trial: EngineTrial | CommandTrial, folder: Path) -> None:
     requests = np.count_nonzero(shrinker.case.is_request)
     print(f"Cut {len(case)} commands down to {requests} and their market: {shrinker.failure.what}")
     place = shlex.quote(str(folder))
-    if isinstance(trial, CommandTrial) or _fails_as_order_file(folder, trial):
+    if _fails_as_order_file(folder, trial):
         print(f"  twinbook match {place}/{ORDERS_FILE} -c {place}/{SETTINGS_FILE}")
     else:
         print("It needs times or operator's commands that the order file lacks. Run its journal:")
@@ -107,13 +107,14 @@ def write_case(case: Case, folder: Path) -> None:
     (folder / SETTINGS_FILE).write_text(_settings(case, market), encoding="utf-8")
 
 
-def _fails_as_order_file(folder: Path, trial: EngineTrial) -> bool:
+def _fails_as_order_file(folder: Path, trial: EngineTrial | CommandTrial) -> bool:
+    """Try the commands that `match` makes of the files. A user's test may read the journal."""
     try:
         batches = with_market(OrderFile(folder / ORDERS_FILE), folder / SETTINGS_FILE, None)
         case = Case.of([(batch, 0) for batch in batches])
     except InputError:  # an order that only a program can send
         return False
-    return trial.search(case) is not None
+    return (trial(case) if isinstance(trial, CommandTrial) else trial.search(case)) is not None
 
 
 def _settings(case: Case, market: StateView) -> str:

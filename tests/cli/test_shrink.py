@@ -3,6 +3,7 @@
 import csv
 import os
 import shutil
+import sys
 
 import numpy as np
 import pytest
@@ -147,3 +148,23 @@ def test_nothing_is_written_without_a_real_failure(node, tmp_path, options, stat
     node.trade(50)
     ran = run("replay", node.path, "--shrink", tmp_path / "case", *options, status=status)
     assert cause in ran.stderr and not (tmp_path / "case").exists()
+
+
+def test_a_users_test_that_needs_the_journal_is_not_sent_to_match(node, tmp_path):
+    node.order("new", "timed", "buy", 3, 1)
+    (tmp_path / "test.py").write_text(
+        "import sys\nfrom pathlib import Path\n"
+        "from twinbook.journal.cursor import Cursor\nfrom twinbook.journal.disk import Folder\n"
+        "frames = Cursor(Folder(Path(sys.argv[1], 'journal')))\n"
+        "sys.exit(any(frame.time and (frame.commands['qty'] == 3).any() for frame in frames))\n"
+    )
+    test = f'PYTHONPATH={ROOT} {sys.executable} {tmp_path}/test.py "$TWINBOOK_CASE"'
+    said, quantities = shrunk(node, tmp_path, "--test", test)
+    assert quantities == ["3"] and "Run its journal" in said and "twinbook match" not in said
+
+
+def test_an_id_with_spaces_around_it_is_written_as_it_is(node, tmp_path):
+    node.order("new", ' "a" ', "buy", 7, 1)
+    said, _ = shrunk(node, tmp_path, "--test", '! grep -q ,7, "$TWINBOOK_CASE/orders.csv"')
+    matched = run("match", tmp_path / "case/orders.csv", "-c", tmp_path / "case")
+    assert "twinbook match" in said and [row["id"] for row in matched.rows] == [' "a" ']
