@@ -70,7 +70,7 @@ def _copy(source: DataFolder, copy: DataFolder, progress: Progress) -> Head:
             log.warning("leaving out the snapshot at %d: %s", seq, damage)
     _copy_digests(source.journal.beside(digests.FOLDER), copy.journal.beside(digests.FOLDER))
     _copy_journal(cursor, copy.journal, last_seq(source.journal), progress)
-    return _check(copy, start)
+    return _check(copy)
 
 
 def _copy_digests(source: Disk, copy: Disk) -> None:
@@ -97,13 +97,10 @@ def _copy_segment(segment: Segment, end: int, copy: Disk, as_archive: bool) -> N
     copy.create(segment.name if as_archive else segment_name(segment.start.seq), len(data), data)
 
 
-def _check(copy: DataFolder, start: int) -> Head:
+def _check(copy: DataFolder) -> Head:
     survey = verify_journal(copy, [], lambda seq: None)
     if survey.faults or survey.head is None:
         raise JournalDamage(f"the copy is not sound, so the original is not: {survey.faults[0]}")
-    seqs = copy.snapshots.seqs()
-    if start and not seqs:
-        raise JournalDamage(f"the journal starts at {start + 1}, and has no good snapshot")
-    for seq in seqs:
+    for seq in copy.snapshots.seqs():
         locate(copy.journal, copy.snapshots.read(seq).header)
     return survey.head

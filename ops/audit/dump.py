@@ -74,6 +74,11 @@ def command_rows(
     """Yield the rows of each frame in a range."""
     catalog, known_through = _newest_catalog(folder)
     cursor = _cursor_at(folder, min(first - 1, known_through))
+    if cursor.seq > known_through:
+        log.warning(
+            "no good snapshot names the market of this journal, so its symbols, accounts, prices"
+            " and quantities are left empty"
+        )
     for frame in chain.from_iterable(frames_of(folder, cursor, follow)):
         if frame.time > until.time:
             break

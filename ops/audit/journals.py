@@ -2,6 +2,7 @@
 
 import re
 from collections import deque
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 from uuid import UUID
@@ -13,6 +14,7 @@ from twinbook.journal.frames import Frame, Position
 from twinbook.journal.segments import JournalDamage, list_segments
 from twinbook.ops.audit.reading import Progress, known_matched, read_ahead, trouble_at_end
 from twinbook.snapshot.data_folder import DataFolder
+from twinbook.snapshot.encoding import SnapshotDamage
 
 
 class Head(NamedTuple):
@@ -64,8 +66,24 @@ def verify_journal(folder: DataFolder, kept: list[Head], progress: Progress) -> 
             survey.faults.append(damage)
             reached = max(start + 1, damage.place.seq if damage.place else 0)
             start = next((each for each in starts if each >= reached), None)
+    if starts[0] and not _has_snapshot_from(folder, starts[0]):
+        survey.faults.append(
+            JournalDamage(
+                f"the journal starts at command {starts[0] + 1}, and no good snapshot stands in for"
+                " the commands before: segments or snapshots are missing"
+            )
+        )
     survey.faults += [JournalDamage(_why_unseen(head, survey)) for head in sorted(unseen)]
     return survey
+
+
+def _has_snapshot_from(folder: DataFolder, start: int) -> bool:
+    """A journal that was shortened on purpose has one, or it could not be replayed."""
+    for seq in reversed(folder.snapshots.seqs()):
+        with suppress(SnapshotDamage):
+            if seq >= start and folder.snapshots.header(seq):
+                return True
+    return False
 
 
 def _survey_from(cursor: Cursor, survey: Survey, unseen: set[Head], progress: Progress) -> None:

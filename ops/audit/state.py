@@ -70,16 +70,7 @@ class StateView:
         if table == "holdings":
             return self._position(fields)
         instrument = self.catalog.instruments[index] if table == "instruments" else None
-        row: Row = {"number": index} if table == "senders" else {}
-        if instrument:
-            row = {
-                "symbol": instrument.symbol,
-                "tick": str(instrument.tick),
-                "lot": str(instrument.lot),
-            }
-        specs = specs_of(_SCOPES[table]).values() if table in _SCOPES else ()
-        settings = {spec.key: spec.spell(fields.pop(spec.field), instrument) for spec in specs}
-        return row | self._plain(fields, instrument) | settings
+        return self._with_settings(table, index, fields, instrument)
 
     def report(self, view: str, levels: int | None = None) -> Report:
         """Return one of `VIEWS`, with at most `levels` on each side of a book."""
@@ -99,6 +90,20 @@ class StateView:
     def _instrument(self, row: Fields) -> Instrument:
         tick, lot = (Step(row[f"{each}_units"], row[f"{each}_places"]) for each in ("tick", "lot"))
         return Instrument(self.text(row["name"]), tick, lot)
+
+    def _with_settings(
+        self, table: str, index: int, fields: Fields, instrument: Instrument | None
+    ) -> Row:
+        row: Row = {"number": index} if table == "senders" else {}
+        if instrument:
+            row = {
+                "symbol": instrument.symbol,
+                "tick": str(instrument.tick),
+                "lot": str(instrument.lot),
+            }
+        specs = specs_of(_SCOPES[table]).values() if table in _SCOPES else ()
+        settings = {spec.key: spec.spell(fields.pop(spec.field), instrument) for spec in specs}
+        return row | self._plain(fields, instrument) | settings
 
     def _plain(self, fields: Fields, instrument: Instrument | None) -> Row:
         row: Row = {}
@@ -183,8 +188,16 @@ class StateView:
                 {"account": row.pop("name"), "orders": count} | row
                 for row, count in zip(rows, counts, strict=True)
             ]
-        columns = tuple(rows[0]) if rows else ("account", "symbol", "position")
-        return Report(name or table, columns, filter(self._selection.admits, rows))
+        return Report(name or table, self._columns(table), filter(self._selection.admits, rows))
+
+    def _columns(self, table: str) -> tuple[str, ...]:
+        """Go by a blank row, since the table may have none."""
+        if table == "holdings":
+            return ("account", "symbol", "position")
+        blank = next(fields_of(np.zeros(1, self.image.tables[table].dtype)))
+        instrument = Instrument.of("BLANK", 1) if table == "instruments" else None
+        columns = tuple(self._with_settings(table, 0, blank, instrument))
+        return ("account", "orders", *columns[1:]) if table == "accounts" else columns
 
     def _layout(self, table: str) -> Rows:
         if table not in self.image.layout:

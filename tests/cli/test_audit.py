@@ -258,3 +258,25 @@ def test_a_backup_overwrites_nothing_and_leaves_nothing_when_it_fails(node, tmp_
     flip(node.folder.journal.path / segment_name(0), 1000)
     assert "damaged" in run("backup", node.path, tmp_path / "copy", status=1).stderr
     assert list(tmp_path.iterdir()) == [node.path]
+
+
+def test_a_journal_that_has_lost_its_start_does_not_pass_for_a_shortened_one(node, caplog):
+    (node.folder.journal.path / segment_name(0)).unlink()
+    run("journal", "verify", node.path)
+    assert all(row["price"] for row in run("journal", "dump", node.path).rows if row["qty"])
+    assert "left empty" not in caplog.text
+    shutil.rmtree(node.folder.snapshots.path)
+    assert "no good snapshot" in run("journal", "verify", node.path, status=1).stderr
+    run("journal", "dump", node.path)
+    assert "left empty" in caplog.text
+
+
+def test_a_view_with_no_rows_has_its_own_columns(tmp_path):
+    Recorder(tmp_path / "full").run(commands.open_sender(1, 0, "desk", 1, 0))
+    for view in VIEWS:
+        empty = run("replay", tmp_path / "full", "--view", view, "--until", 0).stdout
+        full = run("replay", tmp_path / "full", "--view", view).stdout
+        assert empty.splitlines()[0] == full.splitlines()[0], view
+    accounts = run("replay", tmp_path / "full", "--view", "accounts")
+    assert accounts.cells("account orders") == ["ann 0", "bob 0"]
+    assert "desk" in run("replay", tmp_path / "full", "--view", "senders").cells("name")
