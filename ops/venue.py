@@ -57,6 +57,7 @@ _INSTRUMENT = """
 [[instruments]]
 symbol = {symbol}
 tick = "{tick}"
+lot = "{lot}"
 """
 
 
@@ -75,7 +76,7 @@ def create_venue(folder: Path, instruments: Sequence[Instrument], port: int) -> 
         for name, first in (("a", port), ("b", port + 5))
     )
     listings = (
-        _INSTRUMENT.format(symbol=json.dumps(each.symbol, ensure_ascii=False), tick=each.tick)
+        _INSTRUMENT.format(symbol=json.dumps(each.symbol, ensure_ascii=False), tick=each.tick, lot=each.lot)
         for each in instruments
     )
     text = _TEMPLATE.format(

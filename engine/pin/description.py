@@ -3,7 +3,8 @@
 from twinbook.engine.jit import entry
 from twinbook.engine.layout import Record, Rows, i32, i64
 from twinbook.engine.pin.chain import slot_of
-from twinbook.engine.pin.rows import NO_SLOT, PinTables
+from twinbook.engine.pin.rows import NO_SLOT, SIDES, PinTables
+from twinbook.engine.pin.tree import clear_vacancy
 from twinbook.engine.pool import NIL
 from twinbook.engine.rows import HALVES
 
@@ -26,15 +27,17 @@ class ChainNode(Record):
 
 
 def describe(state: PinTables) -> dict[str, Rows]:
-    """Return every level and every node."""
+    """Return every level and every node, having taken the vacant levels out."""
     levels = TreeLevel.zeros(state.row("level_pool")["live"])
     nodes = ChainNode.zeros(state.row("arena")["nodes"])
-    used = _describe(state, levels, nodes)
-    return {"pin_levels": levels, "pin_nodes": nodes[:used]}
+    level_count, node_count = _describe(state, levels, nodes)
+    return {"pin_levels": levels[:level_count], "pin_nodes": nodes[:node_count]}
 
 
 @entry
-def _describe(state: PinTables, levels: Rows, nodes: Rows) -> int:
+def _describe(state: PinTables, levels: Rows, nodes: Rows) -> tuple[int, int]:
+    for side in range(SIDES):
+        clear_vacancy(state, state.vacancies[side])
     level_count = node_count = 0
     for half in range(HALVES * state.venue.instruments):
         index = state.halves[half].best
@@ -55,4 +58,4 @@ def _describe(state: PinTables, levels: Rows, nodes: Rows) -> int:
                 node_index = node.behind
             level_count += 1
             index = level.worse
-    return node_count
+    return level_count, node_count

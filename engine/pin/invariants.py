@@ -3,7 +3,7 @@
 from twinbook.engine.jit import compiled
 from twinbook.engine.pin.chain import slot_of
 from twinbook.engine.pin.rows import MAX_CAPACITY, NO_SLOT, PinLevel, PinTables
-from twinbook.engine.pin.tree import lean
+from twinbook.engine.pin.tree import lean, vacancy_of
 from twinbook.engine.pool import NIL
 
 
@@ -13,12 +13,16 @@ def check(state: PinTables, half_index: int) -> None:
     half = state.halves[half_index]
     assert state.levels[NIL].height == 0, "the empty tree has a height"
     assert half.root == NIL or state.levels[half.root].parent == NIL, "the root has a parent"
-    assert half.best == _leftmost(state, half.root), "the best level is not the tree's first"
-    better, index = NIL, half.best
+    better, index = NIL, _leftmost(state, half.root)
+    vacant = vacancy_of(state, half_index).level
+    first = state.levels[index].worse if index != NIL and index == vacant else index
+    assert half.best == first, "the best level is not the tree's first"
     while index != NIL:
         level = state.levels[index]
         assert level.better == better, "neighbour links disagree"
         assert level.worse == _successor(state, index), "a neighbour link disagrees with the tree"
+        assert (level.head == NIL) == (index == vacant), "an empty level is not the vacant one"
+        assert better == NIL or state.levels[better].rank < level.rank, "the tree is out of order"
         _check_balance(state, index)
         _check_chain(state, level)
         better, index = index, level.worse

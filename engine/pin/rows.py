@@ -6,6 +6,7 @@ from twinbook.engine.state import State
 
 MAX_CAPACITY = 32
 NO_SLOT = -1
+SIDES = 2
 
 
 class Node(Record):
@@ -59,10 +60,17 @@ class FreeNodes(Record):
     first: i32
 
 
+class Vacancy(Record):
+    """An empty level that is still in its tree."""
+
+    level: i32
+
+
 class PinTables(State):
     orders: Table[PinOrder]
     levels: Table[PinLevel]
     nodes: Table[Node]
     slots: Table[Slot]
     free_nodes: Table[FreeNodes]
+    vacancies: Table[Vacancy]
     arena: Arena

@@ -3,18 +3,25 @@
 A level is spliced in between the neighbours that the look-up for its price ended on, and grafted
 out by way of its neighbour link, so neither searches the tree again. Row NIL has height 0, and
 nothing reads its links, so they may be written freely.
+
+Most levels die young and the next appears close by, so the level that emptied last on each side
+stays in the tree, *vacant*. A price between its neighbours takes it over with no search and no
+rebalancing.
 """
 
-from twinbook.engine.intrinsics import clear
+from twinbook.engine.intrinsics import clear, view_as
 from twinbook.engine.jit import compiled, inline
-from twinbook.engine.pin.rows import PinTables
+from twinbook.engine.pin.rows import SIDES, PinLevel, PinTables, Vacancy
 from twinbook.engine.pool import NIL, give_back, take
-from twinbook.engine.rows import Half
+from twinbook.engine.rows import Half, Level
 
 
 @inline
 def level_at(state: PinTables, half: int, rank: int) -> int:
     """Return the level of that rank, making an empty one if there is none."""
+    vacancy = vacancy_of(state, half)
+    if vacancy.level != NIL and _fits(state, state.levels[vacancy.level], half, rank):
+        return _reoccupy(state, vacancy, half, rank)
     index = _nearest(state, state.halves[half].best, rank)
     if index != NIL and state.levels[index].rank == rank:
         return index
@@ -24,12 +31,58 @@ def level_at(state: PinTables, half: int, rank: int) -> int:
 @inline
 def next_level(state: PinTables, level: int) -> int:
     """Return the next worse level."""
-    return state.levels[level].worse
+    worse = state.levels[level].worse
+    is_vacant = worse != NIL and worse == vacancy_of(state, state.levels[level].half).level
+    return state.levels[worse].worse if is_vacant else worse
+
+
+@inline
+def drop_level(state: PinTables, index: int) -> None:
+    """Make an empty level the vacant one."""
+    level = state.levels[index]
+    vacancy, half = vacancy_of(state, level.half), state.halves[level.half]
+    clear_vacancy(state, vacancy)
+    vacancy.level = index
+    if half.best == index:
+        half.best = level.worse
+
+
+@inline
+def vacancy_of(state: PinTables, half: int) -> Vacancy:
+    """Return the vacancy that a half shares with all others of its side."""
+    return state.vacancies[half % SIDES]
+
+
+@inline
+def clear_vacancy(state: PinTables, vacancy: Vacancy) -> None:
+    """Take a vacant level out of its tree."""
+    if vacancy.level != NIL:
+        _remove(state, vacancy.level)
+        vacancy.level = NIL
+
+
+@inline
+def _fits(state: PinTables, vacant: PinLevel, half: int, rank: int) -> bool:
+    # Not `and`: one branch that is hard to predict costs less than three.
+    above = (vacant.better == NIL) | (state.levels[vacant.better].rank < rank)
+    below = (vacant.worse == NIL) | (rank < state.levels[vacant.worse].rank)
+    return (vacant.half == half) & above & below
+
+
+@inline
+def _reoccupy(state: PinTables, vacancy: Vacancy, half: int, rank: int) -> int:
+    index, vacancy.level = vacancy.level, NIL
+    level = state.levels[index]
+    clear(view_as(level, Level))
+    level.rank = rank
+    level.half = half
+    if level.better == NIL:
+        state.halves[half].best = index
+    return index
 
 
 @compiled
-def drop_level(state: PinTables, index: int) -> None:
-    """Remove an empty level."""
+def _remove(state: PinTables, index: int) -> None:
     levels = state.levels
     level = levels[index]
     half = state.halves[level.half]
@@ -40,8 +93,6 @@ def drop_level(state: PinTables, index: int) -> None:
         lowest_change = _graft_neighbour(state, half, index)
     levels[level.better].worse = level.worse
     levels[level.worse].better = level.better
-    if half.best == index:
-        half.best = level.worse
     give_back(state.level_pool, levels, index)
     _rebalance(state, half, lowest_change)
 

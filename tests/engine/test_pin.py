@@ -47,6 +47,16 @@ def test_each_rotation_lifts_the_middle_price(prices):
     assert matcher.image().layout["pin_levels"]["height"].tolist() == [1, 2, 1]
 
 
+@pytest.mark.parametrize(("price", "levels"), [(11, 3), (20, 3), (29, 3), (10, 3), (9, 4), (31, 4)])
+def test_a_price_between_its_neighbours_takes_over_a_vacant_level(price, levels):
+    matcher = small_venue()
+    sell(matcher, range(3), price=[10, 20, 30])
+    matcher.apply(batch(action=Action.CANCEL, id=1), 0)
+    sell(matcher, 3, price=price)
+    assert matcher.state.row("level_pool")["live"] == levels
+    assert matcher.image().layout["pin_levels"]["rank"].tolist() == sorted({10, price, 30})
+
+
 def test_the_tree_stays_balanced_as_levels_come_and_go():
     matcher = small_venue()
     sell(matcher, range(1000), price=np.arange(1, 1001))
