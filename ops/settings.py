@@ -149,6 +149,8 @@ class LimitSettings(Section):
 
 class JournalSettings(Section):
     segment_bytes: Annotated[StrictInt, Field(ge=2**20, le=2**30)] = 64 * 2**20
+    archive: bool = True
+    keep_segments: Annotated[StrictInt, Field(ge=1)] | None = None  # by default, all
 
 
 class SnapshotSettings(Section):

@@ -37,6 +37,8 @@ def make_config(settings: VenueSettings, name: str) -> Config:
         segment_bytes=settings.journal.segment_bytes,
         snapshot_every=settings.snapshots.every_commands,
         snapshots_kept=settings.snapshots.keep,
+        segments_kept=settings.journal.keep_segments,
+        archive=settings.journal.archive,
     )
 
 

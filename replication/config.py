@@ -31,6 +31,8 @@ class Config:
     segment_bytes: int
     snapshot_every: int
     snapshots_kept: int
+    segments_kept: int | None = None
+    archive: bool = True
     recent_event_bytes: int = 64 * 2**20
     formats: str = FORMATS
 

@@ -50,7 +50,7 @@ class Ledger:
         self._snapshotting: Task | None = None
         self._archiving: Task | None = None
         self._digests = DigestWriter(disk, config.venue, self.tip.seq, config.segment_bytes // 4)
-        self._retention = Retention(config.snapshots_kept)
+        self._retention = Retention(config.snapshots_kept, config.segments_kept)
         self._archived = 0
         self._start_archiving()
 
@@ -134,7 +134,8 @@ class Ledger:
         self._retention.apply(self.journal.disk, self.snapshots)
 
     def _start_archiving(self) -> None:
-        if self._archived < self.journal.closed_through and not busy(self._archiving):
+        is_due = self._config.archive and self._archived < self.journal.closed_through
+        if is_due and not busy(self._archiving):
             self._archiving = self._world.start(self._archive())
 
     def _archive(self) -> Steps[None]:

@@ -109,3 +109,24 @@ def test_a_restored_node_catches_up_from_archives_and_leads_alone_only_by_force(
     run("promote", "a", "-c", pair.config, "--force", "--yes")
     assert "accepted" in send(pair, 10, first=10**6)
     run("journal", "verify", a, "--head", backup["head"])
+
+
+def test_a_shortened_journal_restarts_verifies_and_brings_back_a_standby(pair):
+    a, b = pair.folder / "a", pair.folder / "b"
+    pair.kill("a", "b")
+    pair.edit("[journal]", "[journal]\nkeep_segments = 1\narchive = false")
+    pair.edit("[snapshots]", "[snapshots]\nkeep = 1")
+    pair.start("a", "b")
+    primary, standby = pair.wait_until_paired()
+    pair.kill(standby)
+    send(pair, 50_000)
+    run("snapshot", "take", "-c", pair.config)
+    assert report("journal", "verify", pair.folder / primary)["first_seq"] > 1
+    assert not any(pair.folder.glob("*/journal/*.zst"))
+    pair.kill(primary)
+    pair.start("a", "b")
+    pair.wait_until_paired()
+    send(pair, 100, first=10**6)
+    assert len({each.state_hash for each in pair.wait_until_level()}) == 1
+    for node in (a, b):
+        run("replay", node, "--verify")
