@@ -35,7 +35,7 @@ MIN_KEY_LENGTH = 16
 
 
 def _step(value: Any) -> Step:
-    if not isinstance(value, str | int | Decimal) or isinstance(value, bool):
+    if not isinstance(value, str | int | Decimal) or isinstance(value, bool) or "," in str(value):
         raise ValueError(f'must be a decimal such as "0.01", not {value!r}')
     return Step.of(value, "it")
 
@@ -304,6 +304,9 @@ def _load(path: Path, model: type[Settings]) -> Settings:
             raise ValueError(f"it is larger than {MAX_FILE_BYTES // 2**20} MiB")
         encoding = "utf-16" if data.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig"
         table = tomllib.loads(data.decode(encoding), parse_float=Decimal)
+    except UnicodeDecodeError as error:
+        line = error.object.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}, line {line}: this is not UTF-8; save the file as that") from None
     except (OSError, ValueError, RecursionError) as error:
         raise InputError(f"cannot read {path}: {_cause(error)}") from None
     if model is MarketSettings:

@@ -76,7 +76,9 @@ def create_venue(folder: Path, instruments: Sequence[Instrument], port: int) -> 
         for name, first in (("a", port), ("b", port + 5))
     )
     listings = (
-        _INSTRUMENT.format(symbol=json.dumps(each.symbol, ensure_ascii=False), tick=each.tick, lot=each.lot)
+        _INSTRUMENT.format(
+            symbol=json.dumps(each.symbol, ensure_ascii=False), tick=each.tick, lot=each.lot
+        )
         for each in instruments
     )
     text = _TEMPLATE.format(

@@ -22,8 +22,9 @@ _DATES = (
     rf"{_DAY}[-/ ]?{_MONTH},?[-/ ]?{_YEAR}",
     rf"{_MONTH}[- ]{_DAY},?[- ]{_YEAR}",
 )
+# After a hyphen, as in FIX, a time needs its seconds: without them it could be an offset.
 _TIME = (
-    r"(?:(?:t|-|,? (?:at )?)(?P<hour>\d\d?):(?P<minute>\d\d)"
+    r"(?:(?:t|-(?=\d\d:\d\d:)|,? (?:at )?)(?P<hour>\d\d?):(?P<minute>\d\d)"
     r"(?::(?P<seconds>\d\d)(?:[.,](?P<fraction>\d{1,9}))?)?(?: ?(?P<half>[ap])\.?m\.?)?"
     r" ?(?:z|utc|gmt)?(?:(?P<sign>[+-])(?P<zone_hours>\d\d)(?::?(?P<zone_minutes>[0-5]\d))?)?)?"
 )

@@ -150,9 +150,10 @@ def benchmark_reports(lines):
 
 
 @pytest.mark.parametrize("scenario", ["static", "normal", "swing-25", "swing-40", "flash-crash"])
-def test_a_public_workload_gives_its_published_hash(shared_data, scenario):
+@pytest.mark.parametrize("book", ["pin", "ladder"])
+def test_a_public_workload_gives_its_published_hash(shared_data, scenario, book):
     folder = shared_data / "workloads"
-    command = [*TWINBOOK, "match", folder / f"{scenario}.bin.xz", "--tick", "1"]
+    command = [*TWINBOOK, "match", folder / f"{scenario}.bin.xz", "--tick", "1", "--book", book]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as match:
         match.stdout.readline()
         digest = hashlib.sha256("\n".join(benchmark_reports(match.stdout)).encode()).hexdigest()

@@ -177,3 +177,9 @@ def test_init_writes_a_venue_once(tmp_path):
 def test_a_mistake_in_the_settings_names_the_key_and_what_is_allowed(scratch, old, new, message):
     with pytest.raises(InputError, match=message):
         scratch.edit(old, new)
+
+
+def test_settings_in_a_code_page_are_refused_by_line(scratch):
+    scratch.config.write_bytes(b"# Venue\n# Z\xfcrich\n" + scratch.config.read_bytes())
+    with pytest.raises(InputError, match="line 2: this is not UTF-8"):
+        load_venue(scratch.config)

@@ -47,7 +47,7 @@ class Storm:
     def blow(self):
         faults = [self.kill, self.cut_power, self.pause, self.partition, self.partition]
         faults += [self.isolate, self.reset, self.trap_disk, self.promote, self.prune]
-        faults += [self.lose_witness_replies, self.wipe]
+        faults += [self.lose_witness_replies, self.wipe, self.slow_matcher]
         chosen = self.random.sample(faults, self.random.randint(2, len(faults)))
         for _ in range(self.random.randint(2, 9)):
             fault, name = self.random.choice(chosen), self.random.choice(NODES)
@@ -91,6 +91,19 @@ class Storm:
         process = self.random.choice([cluster.nodes[name]] * 3 + cluster.traders)
         process.paused = process.alive
         self._later(process.resume)
+
+    def slow_matcher(self, name):
+        """A standby journals and syncs, but for a while matches nothing."""
+        node = self.cluster.nodes[name]
+        if node.alive and node.replica.follower:
+            ledger = node.storage.ledger
+
+            def match_unless_following(seq):
+                if node.replica.follower is None:
+                    type(ledger).match_through(ledger, seq)
+
+            ledger.match_through = match_unless_following
+            self._later(lambda: vars(ledger).pop("match_through", None))
 
     def partition(self, name):
         host = self.random.choice([other(name), self.random.choice(HOSTS)])
