@@ -47,6 +47,18 @@ def orders(count: int, distance: int, spread: int) -> Rows:
     return rows
 
 
+def facing(*groups: tuple[int, Side, int]) -> Rows:
+    """Return AON orders at one price far below the market, from each group's count, side and size.
+
+    The flow's sellers never reach the bids. Its buyers reach the offers, which must be too large.
+    """
+    counts, sides, sizes = zip(*groups, strict=True)
+    rows = orders(sum(counts), FAR, 1)
+    rows["side"], rows["qty"] = np.repeat(sides, counts), np.repeat(sizes, counts)
+    rows["tif"], rows["price"] = TimeInForce.AON, START_PRICE - FAR
+    return rows
+
+
 def cases(count: int) -> dict[str, Rows]:
     """Return what rests beside the ordinary flow in each case."""
     stops, far, large, expiring = (orders(count, FAR, 1000) for _ in range(4))
@@ -62,6 +74,12 @@ def cases(count: int) -> dict[str, Rows]:
         "stops": stops,
         "AON, away from the market": far,
         "AON, too large, across it": large,
+        "AON, facing a larger one": facing((count, Side.BUY, 10**7), (1, Side.SELL, 10**13)),
+        "AON, sizes that do not fit": facing(
+            (count // 2, Side.SELL, 10**13),
+            (count // 2, Side.BUY, 5 * 10**7),
+            (1, Side.SELL, 10**7),
+        ),
         "GTD": expiring,
     }
 

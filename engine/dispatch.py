@@ -16,6 +16,7 @@ HEADROOM = 512  # commands; each takes at most one row of any pool
 # queue: on arrival, when its stop is triggered, and as an iceberg. Refills are always at the best
 # price, where the room that one leaves serves the next.
 JOINS_PER_ORDER = 3
+FAILURES = 1024  # a power of two
 LOOKAHEAD = 12  # commands; about as many as run while one is fetched from main memory
 
 
@@ -37,6 +38,7 @@ def reserve(state: State, count: int, joins: int = JOINS_PER_ORDER) -> None:
     state.reserve("periods", PERIODS * len(state.arrays["instruments"]))
     state.reserve("open_notionals", len(state.arrays["accounts"]))
     state.reserve("expiries", 1 + int(venue["expiries"]) + count)
+    state.reserve("failures", FAILURES)
     state.reserve_pool("orders", "order_pool", count)
     state.reserve_pool("texts", "text_pool", count)
     state.reserve_book(int(venue["restless"]) + joins * count)

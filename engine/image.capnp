@@ -18,6 +18,7 @@ struct VenueFacts {
   indexValue @12 :Int64;
   breakerLevel @13 :Int64;
   haltedUntil @14 :Int64;
+  maxHiddenSlices @15 :Int64;
 }
 
 struct InstrumentFacts {
@@ -50,6 +51,7 @@ struct InstrumentFacts {
   negativePrices @26 :Int64;
   maxOrders @27 :Int64;
   phase @28 :Int64;
+  interrupted @29 :Int64;
 }
 
 struct AccountFacts {

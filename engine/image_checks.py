@@ -73,7 +73,7 @@ def _ranges(tables: dict[str, Rows]) -> dict[str, dict[str, tuple[Any, ...]]]:
             ("opening_auction", "open", "closing_auction", "close"), (0, 2 * DAY_SECONDS)
         ),
         "days": (0, 2**7 - 1),
-        "phase": (0, max(Phase)),
+        **dict.fromkeys(("phase", "interrupted"), (0, max(Phase))),
         "limit_side": (Side.NONE, Side.SELL),
     }
     ranges["holdings"] = {**owners}

@@ -5,7 +5,7 @@ from twinbook.engine.holdings import open_notional
 from twinbook.engine.jit import compiled, entry
 from twinbook.engine.pool import NIL
 from twinbook.engine.records import Phase, Side
-from twinbook.engine.resting import half_at, half_of, lane_of, queue_rank
+from twinbook.engine.resting import half_at, half_of, hidden_slices, lane_of, queue_rank
 from twinbook.engine.rows import Lane, Order
 from twinbook.engine.rules.phases import first_timer
 from twinbook.engine.state import State
@@ -97,6 +97,7 @@ def _check_order(state: State, order: Order, index: int) -> None:
     if order.lane == Lane.ALL_OR_NONE:
         bound = max(level.smallest, state.halves[level.half].smallest)
         assert bound <= order.qty, "an all-or-none order would be passed over"
+        assert order.qty <= state.halves[level.half].largest, "an all-or-none order is too large"
     if order.expires:
         entry = state.expiries[order.expiry]
         assert entry.order == index and entry.time == order.expires, "an order would not expire"
@@ -129,18 +130,20 @@ def _check_account(state: State, number: int) -> int:
 
 @compiled
 def _check_counts(state: State) -> None:
-    restless = expiring = all_or_none = 0
+    restless = expiring = all_or_none = slices = 0
     for account in range(state.venue.accounts):
         index = state.accounts[account].oldest_order
         while index != NIL:
             order = state.orders[index]
             restless += int(order.lane == Lane.STOP) + int(order.display_qty != 0)
+            slices += hidden_slices(order)
             expiring += order.expires != 0
             all_or_none += order.lane == Lane.ALL_OR_NONE
             index = order.newer
     for instrument in range(state.venue.instruments):
         all_or_none -= state.instruments[instrument].all_or_none
     assert restless == state.venue.restless, "the room kept for stops and icebergs is wrong"
+    assert slices == state.venue.hidden_slices, "the count of hidden slices is wrong"
     assert expiring == state.venue.expiries, "an order that has ended would expire"
     assert all_or_none == 0, "the count of all-or-none orders is wrong"
 

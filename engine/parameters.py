@@ -147,6 +147,7 @@ SPECS = (
     Spec(Scope.VENUE, Parameter.BREAKER_HALT_MS, _WHOLE, 1, DAY_MS, 900_000),
     Spec(Scope.VENUE, Parameter.INDEX_REFERENCE, _AMOUNT, 1, MAX_AMOUNT),
     Spec(Scope.VENUE, Parameter.INDEX_VALUE, _AMOUNT, 1, MAX_AMOUNT),
+    Spec(Scope.VENUE, Parameter.MAX_HIDDEN_SLICES, _WHOLE, 0, 10**9, 1_000_000),
     Spec(Scope.INSTRUMENT, Parameter.MAX_ORDERS, _WHOLE, 0, MOST_ORDERS, MOST_ORDERS),
     Spec(Scope.INSTRUMENT, Parameter.ALLOCATION, Choice.of(Allocation), 0, max(Allocation)),
     Spec(Scope.INSTRUMENT, Parameter.NEGATIVE_PRICES, _SWITCH, 0, 1),

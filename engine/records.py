@@ -130,6 +130,7 @@ class Parameter(IntEnum):
     BREAKER_HALT_MS = 5
     INDEX_REFERENCE = 6
     INDEX_VALUE = 7
+    MAX_HIDDEN_SLICES = 8
 
     ALLOCATION = 16
     NEGATIVE_PRICES = 17
@@ -183,7 +184,7 @@ class EventFlag(IntEnum):
     TAKER_HIDDEN = 1  # the gateway blanked the other account's part of a trade
     MAKER_HIDDEN = 2
     KEPT_PLACE = 4  # of a modify
-    AUCTION = 8  # of a trade between two resting orders; the newer stands as the taker
+    AUCTION = 8  # of a trade between two resting orders
 
 
 class Reason(IntEnum):
@@ -266,7 +267,7 @@ class Command(CommandHead):
     id: u64
     price: i64
     qty: i64
-    stop_price: i64  # read only for a stop
+    stop_price: i64  # of a stop; any other order must give 0 or ABSENT
     display_qty: i64  # 0 or ABSENT if not given
     expires: i64  # likewise; nanoseconds since 1970, UTC
     type: i8

@@ -66,6 +66,12 @@ def cut_slice(order: Order) -> None:
 
 
 @inline
+def hidden_slices(order: Order) -> int:
+    """Return how many slices an order has beyond its first."""
+    return max(0, order.qty - 1) // order.display_qty if order.display_qty else 0
+
+
+@inline
 def join_book(state: State, index: int) -> None:
     """Queue an order behind the others at its price."""
     order = state.orders[index]
@@ -91,6 +97,7 @@ def leave_book(state: State, index: int) -> None:
     _add_to_totals(state, order, -qty)
     if unusual:
         _note_unusual(state, order, -1)
+    _note_loss(state, order)
     state.book.dequeue(state, level_index, index)
     level.qty -= qty
     level.orders -= 1
@@ -101,11 +108,29 @@ def leave_book(state: State, index: int) -> None:
 @inline
 def reduce(state: State, order: Order, qty: int) -> None:
     """Take quantity off a queued order, which keeps its place."""
+    if order.display_qty:
+        state.venue.hidden_slices -= hidden_slices(order)
     order.qty -= qty
     state.levels[order.level].qty -= qty
     _add_to_totals(state, order, -qty)
-    if order.lane == Lane.ALL_OR_NONE and order.qty:
-        _note_size(state, order)
+    _note_loss(state, order)
+    if _is_unusual(order):
+        _note_reduced(state, order)
+
+
+@compiled
+def resize_slices(state: State, order: Order, display_qty: int) -> None:
+    """Change what a queued iceberg shows, from its next slice."""
+    state.venue.hidden_slices -= hidden_slices(order)
+    order.display_qty = display_qty
+    state.venue.hidden_slices += hidden_slices(order)
+
+
+@compiled
+def forget_searches(state: State, instrument: int) -> None:
+    """Have all-or-none orders looked at again, because the rules that they trade by changed."""
+    half_at(state, instrument, Lane.ALL_OR_NONE, Side.BUY).searched = False
+    half_at(state, instrument, Lane.ALL_OR_NONE, Side.SELL).searched = False
 
 
 @inline
@@ -175,17 +200,37 @@ def _note_unusual(state: State, order: Order, change: int) -> None:
     instrument = state.instruments[order.instrument]
     if order.display_qty:
         state.venue.restless += change
+        state.venue.hidden_slices += change * hidden_slices(order)
     if order.lane == Lane.STOP:
         state.venue.restless += change
         instrument.unsettled = True
     elif order.lane == Lane.ALL_OR_NONE:
         instrument.all_or_none += change
         level = state.levels[order.level]
-        state.halves[level.half].stale = True
+        half = state.halves[level.half]
+        half.stale = True
         if change > 0:
             if level.orders == 1:
                 level.smallest = order.qty
+            # `searched` holds: the order was tried on arrival, or waits for another phase.
             _note_size(state, order)
+        elif level.orders == 1 and _is_only_level(state, half, order.level):
+            half.largest = 0
+
+
+@inline
+def _is_only_level(state: State, half: Half, level: int) -> bool:
+    return half.best == level and state.book.next_level(state, level) == NIL
+
+
+@compiled
+def _note_reduced(state: State, order: Order) -> None:
+    """Count a smaller iceberg. A smaller all-or-none order may fill, or be taken whole."""
+    state.venue.hidden_slices += hidden_slices(order)
+    if order.lane == Lane.ALL_OR_NONE and order.qty:
+        _note_size(state, order)
+        _note_liquidity(state, order)
+        half_at(state, order.instrument, Lane.ALL_OR_NONE, order.side).searched = False
 
 
 @compiled
@@ -195,6 +240,7 @@ def _note_size(state: State, order: Order) -> None:
     half = state.halves[level.half]
     level.smallest = min(level.smallest, order.qty)
     half.smallest = min(half.smallest, order.qty)
+    half.largest = max(half.largest, order.qty)
     half.shortfall = 0
     state.instruments[order.instrument].unsettled = True
 
@@ -202,10 +248,36 @@ def _note_size(state: State, order: Order) -> None:
 @inline
 def _note_liquidity(state: State, order: Order) -> None:
     """Count a newly queued order towards what the other side's all-or-none orders lack."""
-    side = opposite(order.side)
-    level = best_within(state, order.instrument, Lane.ALL_OR_NONE, side, rank_of(side, order.price))
-    if level != NIL:
-        half = state.halves[state.levels[level].half]
+    if _is_reached(state, order):
+        half = _facing(state, order)
+        half.searched = False
         half.shortfall = max(0, half.shortfall - order.qty)
         if half.shortfall == 0:
             state.instruments[order.instrument].unsettled = True
+
+
+@inline
+def _note_loss(state: State, order: Order) -> None:
+    """Take account of an order that shrinks or leaves: it may have stood in another's way."""
+    if state.instruments[order.instrument].all_or_none and _facing(state, order).shortfall == 0:
+        _note_way_cleared(state, order)
+
+
+@compiled
+def _note_way_cleared(state: State, order: Order) -> None:
+    if order.lane != Lane.STOP and _is_reached(state, order):
+        _facing(state, order).searched = False
+        state.instruments[order.instrument].unsettled = True
+
+
+@inline
+def _facing(state: State, order: Order) -> Half:
+    return half_at(state, order.instrument, Lane.ALL_OR_NONE, opposite(order.side))
+
+
+@inline
+def _is_reached(state: State, order: Order) -> bool:
+    """Tell whether an order is within the limit of an all-or-none order on the other side."""
+    side = opposite(order.side)
+    limit = rank_of(side, order.price)
+    return best_within(state, order.instrument, Lane.ALL_OR_NONE, side, limit) != NIL

@@ -39,11 +39,13 @@ class VenueFacts(Record):
     index_value: i64
     breaker_level: i64  # the highest tripped since the reference was set
     halted_until: i64
+    max_hidden_slices: i64
 
 
 class Venue(VenueFacts):
     due: i64  # no timer of any kind is due before then
     instruments_due: i64  # nor any instrument's
+    hidden_slices: i64  # of all the icebergs that rest or wait
     instruments: i32
     accounts: i32
     senders: i32
@@ -84,6 +86,7 @@ class InstrumentFacts(Record):
     negative_prices: i64
     max_orders: i64
     phase: i64
+    interrupted: i64  # the operator's phase that a timed halt goes back to; if none, continuous
 
 
 class Instrument(InstrumentFacts):
@@ -220,7 +223,17 @@ class Half(Record):
     # The rest serves the all-or-none lane.
     smallest: i64  # no order here is smaller
     shortfall: i64  # at least this much must join the other side before an order here can fill
-    stale: i64  # an order has left since `smallest` was measured
+    largest: i64  # no order here is larger
+    stale: i32  # an order has left since `smallest` was measured
+    searched: i32  # no order here can fill, and nothing that decides it has changed since
+
+
+class Failure(Record):
+    """The terms of an all-or-none order that one search of a level found unable to fill."""
+
+    search: i64
+    qty: i64
+    owner: i64  # its account and mode, if it prevents self-trades
 
 
 class IdSlot(Record):
@@ -244,3 +257,4 @@ class Batch(Record):
     events: i64
     request: i64
     sender: i64
+    searches: i64  # of levels of all-or-none orders, ever

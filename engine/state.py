@@ -10,6 +10,7 @@ from twinbook.engine.rows import (
     Account,
     Batch,
     Expiry,
+    Failure,
     Half,
     HashKey,
     Holding,
@@ -75,6 +76,7 @@ class State(Memory):
     holdings: Table[Holding]
     holding_chains: Table[HoldingChain]
     expiries: Table[Expiry]
+    failures: Table[Failure]  # a cache, by a hash of the terms
 
     halves: Table[Half]
     levels: Table[Level]

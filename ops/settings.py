@@ -166,6 +166,7 @@ class MarketSettings(BaseModel):
     instruments: list[InstrumentSettings] = Field(min_length=1)
     accounts: list[AccountSettings] = []
     max_orders: VenueRule = None
+    max_hidden_slices: VenueRule = None
     utc_offset: VenueRule = None
     breaker_1_percent: VenueRule = None
     breaker_2_percent: VenueRule = None

@@ -10,7 +10,7 @@ from twinbook.engine.pool import NIL
 from twinbook.engine.records import ABSENT, EVERYONE, MAX_PRICE, EventFlag, EventKind, Side
 from twinbook.engine.reports import report_bare
 from twinbook.engine.resting import half_at, reduce
-from twinbook.engine.rows import Instrument, Lane
+from twinbook.engine.rows import Instrument, Lane, Order
 from twinbook.engine.rules import bands
 from twinbook.engine.rules.clock import MILLISECOND, wake_by
 from twinbook.engine.rules.fills import after_fill, record_trade, shown
@@ -81,18 +81,26 @@ def uncross(state: State, instrument: int) -> None:
     bids = half_at(state, instrument, Lane.SHOWN, Side.BUY)
     asks = half_at(state, instrument, Lane.SHOWN, Side.SELL)
     while volume > 0:
-        older = state.book.first_order(state, bids.best)
-        newer = state.book.first_order(state, asks.best)
-        if state.orders[older].number > state.orders[newer].number:
-            older, newer = newer, older
-        maker, taker = state.orders[older], state.orders[newer]
+        making = state.book.first_order(state, bids.best)
+        taking = state.book.first_order(state, asks.best)
+        if _makes(state.orders[taking], state.orders[making]):
+            making, taking = taking, making
+        maker, taker = state.orders[making], state.orders[taking]
         qty = min(shown(maker), shown(taker))
         volume -= qty
         reduce(state, maker, qty)
         reduce(state, taker, qty)
         record_trade(state, taker, maker, price, qty, EventFlag.AUCTION)
-        after_fill(state, older)
-        after_fill(state, newer)
+        after_fill(state, making)
+        after_fill(state, taking)
+
+
+@inline
+def _makes(order: Order, other: Order) -> bool:
+    """Tell whether an order is the maker of a pair: the only post-only one, or else the older."""
+    if order.post_only != other.post_only:
+        return order.post_only != 0
+    return order.number < other.number
 
 
 @inline

@@ -15,7 +15,7 @@ from twinbook.engine.records import (
     Side,
 )
 from twinbook.engine.reports import report_bare
-from twinbook.engine.resting import half_at, rank_of
+from twinbook.engine.resting import forget_searches, half_at, rank_of
 from twinbook.engine.rows import PERIODS, Instrument, Lane
 from twinbook.engine.rules.clock import MILLISECOND, after, wake_by
 from twinbook.engine.state import State
@@ -65,6 +65,7 @@ def move(state: State, instrument: int, centre: int) -> None:
     market.band_centre = centre
     measure(market)
     if lower != market.lower_band or upper != market.upper_band:
+        forget_searches(state, instrument)
         _report_band(state, instrument, Side.SELL, market.lower_band)
         _report_band(state, instrument, Side.BUY, market.upper_band)
 
@@ -146,6 +147,7 @@ def announce_phase(state: State, instrument: int, phase: int, until: int, reason
     market.imbalance_due = NEVER
     market.limit_side = Side.NONE
     market.unsettled = True
+    forget_searches(state, instrument)
 
 
 @compiled

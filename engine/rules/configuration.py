@@ -20,6 +20,7 @@ from twinbook.engine.records import (
     Scheduling,
     Setting,
 )
+from twinbook.engine.resting import forget_searches
 from twinbook.engine.rows import Account, Instrument, Venue
 from twinbook.engine.rules import bands, phases, risk
 from twinbook.engine.rules.clock import after
@@ -80,14 +81,15 @@ def set_parameter(state: State, setting: Setting) -> bool:
     if offset < 0:
         return False
     if scope == Scope.VENUE:
+        old_offset = venue.utc_offset
         store_word(venue, offset, value)
-        _after_venue_change(state, setting.parameter)
+        _after_venue_change(state, setting.parameter, old_offset)
     elif scope == Scope.INSTRUMENT:
         store_word(state.instruments[instrument], offset, value)
         _after_instrument_change(state, instrument, setting.parameter)
     elif scope == Scope.ACCOUNT:
         store_word(state.accounts[account], offset, value)
-        _after_account_change(state, account)
+        _after_account_change(state, account, setting.parameter)
     else:
         holding = holding_of(state, account, instrument)
         holding.position_high, holding.position_low = split(wide(value))
@@ -110,7 +112,11 @@ def set_phase(state: State, change: PhaseChange) -> bool:
         return True
     state.venue.halted_until = 0  # the operator's word for the whole venue replaces a breaker's
     for instrument in range(state.venue.instruments):
-        phases.enter_phase(state, instrument, change.phase, until, Reason.OPERATOR)
+        # A timed halt of the whole venue must not put an end to a halt that has none.
+        if not (
+            change.phase == Phase.HALTED and phases.is_suspended(state.instruments[instrument])
+        ):
+            phases.enter_phase(state, instrument, change.phase, until, Reason.OPERATOR)
     return True
 
 
@@ -133,7 +139,7 @@ def set_schedule(state: State, schedule: Scheduling) -> bool:
     market.open = schedule.open
     market.closing_auction = schedule.closing_auction
     market.close = schedule.close
-    phases.follow_schedule(state, schedule.instrument)
+    phases.adopt_schedule(state, schedule.instrument)
     return True
 
 
@@ -149,10 +155,10 @@ def _find_field(scope: int, parameter: int, value: int) -> int:
 
 
 @inline
-def _after_venue_change(state: State, parameter: int) -> None:
-    if parameter == Parameter.UTC_OFFSET:
+def _after_venue_change(state: State, parameter: int, old_offset: int) -> None:
+    if state.venue.utc_offset != old_offset:
         for instrument in range(state.venue.instruments):
-            phases.follow_schedule(state, instrument)
+            phases.follow_offset(state, instrument, old_offset)
     elif parameter == Parameter.INDEX_REFERENCE:
         state.venue.breaker_level = state.venue.index_value = 0
     elif parameter == Parameter.INDEX_VALUE:
@@ -166,12 +172,17 @@ def _after_instrument_change(state: State, instrument: int, parameter: int) -> N
         forget_trades(state.instruments[instrument])
     if Parameter.REFERENCE_PRICE <= parameter <= Parameter.BAND_WINDOW_MS:
         bands.restart(state, instrument)
+    forget_searches(state, instrument)
     touch(state, instrument)
 
 
 @inline
-def _after_account_change(state: State, number: int) -> None:
+def _after_account_change(state: State, number: int, parameter: int) -> None:
     risk.review(state, number)
+    if parameter == Parameter.STP:
+        for instrument in range(state.venue.instruments):
+            forget_searches(state, instrument)
+            touch(state, instrument)
     account = state.accounts[number]
     while account.blocked and account.oldest_order != NIL:
         cancel_among_many(state, account.oldest_order, Reason.ACCOUNT_BLOCKED)

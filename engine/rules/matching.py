@@ -15,6 +15,7 @@ from twinbook.engine.resting import (
     rank_of,
     reduce,
     register,
+    resize_slices,
     retire,
 )
 from twinbook.engine.rows import Lane, Order
@@ -77,7 +78,8 @@ def modify(state: State, index: int, wanted: Order) -> None:
         expiries.remove(state, index)
         order.expires = wanted.expires
         expiries.add(state, index)
-    order.display_qty = wanted.display_qty
+    if wanted.display_qty != order.display_qty:
+        resize_slices(state, order, wanted.display_qty)
     if keeps_place(order, wanted):
         order.hidden = max(0, order.hidden - (order.qty - wanted.qty))
         reduce(state, order, order.qty - wanted.qty)

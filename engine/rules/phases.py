@@ -9,6 +9,7 @@ from twinbook.engine.rows import HALVES, Instrument
 from twinbook.engine.rules import auction, bands
 from twinbook.engine.rules.clock import (
     DAY,
+    MINUTE,
     after,
     midnight_before,
     next_change,
@@ -29,6 +30,10 @@ def enter_phase(state: State, instrument: int, phase: int, until: int, reason: i
     market = state.instruments[instrument]
     if phase == Phase.CONTINUOUS or (phase == Phase.CLOSED and market.phase == Phase.AUCTION):
         auction.uncross(state, instrument)
+    if phase != Phase.HALTED or until == NEVER:
+        market.interrupted = Phase.CONTINUOUS
+    elif _is_held_by_operator(state, market):
+        market.interrupted = market.phase
     bands.announce_phase(state, instrument, phase, until, reason)
     touch(state, instrument)
     if phase == Phase.CLOSED:
@@ -60,14 +65,62 @@ def first_timer(market: Instrument) -> int:
     return min(of_phases, min(market.average_due, market.imbalance_due))
 
 
+@inline
+def is_suspended(market: Instrument) -> bool:
+    """Tell whether an instrument is halted until an operator says otherwise."""
+    return market.phase == Phase.HALTED and market.phase_due == NEVER
+
+
 @compiled
-def follow_schedule(state: State, instrument: int) -> None:
+def adopt_schedule(state: State, instrument: int) -> None:
+    """Act on a schedule that is new or moved. Without one, DAY orders end at midnight."""
+    market = state.instruments[instrument]
+    if scheduled_phase(state, market) == Phase.CLOSED:
+        _close(state, instrument)
+    _follow_schedule(state, instrument)
+    if market.days == 0 and market.orders:
+        market.schedule_due = wake_by(state, _end_of_day(state, market))
+
+
+@compiled
+def follow_offset(state: State, instrument: int, old_offset: int) -> None:
+    """Act on a change of the local time. The phase stays unless the scheduled one changes."""
+    market, venue = state.instruments[instrument], state.venue
+    offset, venue.utc_offset = venue.utc_offset, old_offset
+    old_phase, old_end = scheduled_phase(state, market), _end_of_day(state, market)
+    venue.utc_offset = offset
+    if market.days == 0 or scheduled_phase(state, market) != old_phase:
+        adopt_schedule(state, instrument)
+    else:
+        market.schedule_due = wake_by(state, next_change(state, market))
+    if old_end <= venue.time + (offset - old_offset) * MINUTE:
+        _expire_day_orders(state, instrument)
+
+
+@inline
+def _is_held_by_operator(state: State, market: Instrument) -> bool:
+    """Tell whether an instrument is closed or in an open-ended auction against its schedule."""
+    held = market.phase == Phase.CLOSED or market.phase == Phase.AUCTION
+    return held and market.phase_due == NEVER and market.phase != scheduled_phase(state, market)
+
+
+@compiled
+def _end_of_day(state: State, market: Instrument) -> int:
+    if market.days == 0:
+        return midnight_before(state, state.venue.time) + DAY
+    return next_time(state, market, market.close, state.venue.time)
+
+
+@compiled
+def _follow_schedule(state: State, instrument: int) -> None:
     """Enter the phase that the schedule gives for now, unless a halt or a reopening runs on."""
     market = state.instruments[instrument]
     market.schedule_due = wake_by(state, next_change(state, market))
     reopening = market.phase == Phase.AUCTION and market.phase_due != NEVER
-    if market.days and market.phase != Phase.HALTED and not reopening:
-        _resume(state, instrument, Reason.SCHEDULE)
+    if market.days:
+        if market.phase != Phase.HALTED and not reopening:
+            _resume(state, instrument, Reason.SCHEDULE)
+        market.interrupted = Phase.CONTINUOUS  # an operator's phase would have ended here
 
 
 @compiled
@@ -107,9 +160,11 @@ def _run_timers(state: State, instrument: int) -> None:
         bands.follow_average(state, instrument)
     if market.schedule_due <= now:
         # However late this runs, a close that has passed takes place, once.
-        if next_time(state, market, market.close, market.schedule_due - 1) <= now:
+        if market.days == 0:
+            _expire_day_orders(state, instrument)
+        elif next_time(state, market, market.close, market.schedule_due - 1) <= now:
             _close(state, instrument)
-        follow_schedule(state, instrument)
+        _follow_schedule(state, instrument)
     if market.phase_due <= now:
         _end_timed_phase(state, instrument)
     if market.imbalance_due <= now:
@@ -119,8 +174,7 @@ def _run_timers(state: State, instrument: int) -> None:
 @inline
 def _close(state: State, instrument: int) -> None:
     """End the day. Only an operator lifts a halt that an operator left open."""
-    market = state.instruments[instrument]
-    if market.phase == Phase.HALTED and market.phase_due == NEVER:
+    if is_suspended(state.instruments[instrument]):
         _expire_day_orders(state, instrument)
     else:
         enter_phase(state, instrument, Phase.CLOSED, NEVER, Reason.SCHEDULE)
@@ -136,11 +190,25 @@ def _end_timed_phase(state: State, instrument: int) -> None:
             enter_phase(state, instrument, Phase.HALTED, until, Reason.PRICE_BAND)
         else:
             bands.end_limit_state(state, instrument)
-    elif market.phase == Phase.HALTED and scheduled_phase(state, market) != Phase.CLOSED:
-        until = after(state, market.auction_ms)
-        enter_phase(state, instrument, Phase.AUCTION, until, Reason.TIME_ELAPSED)
+    elif market.phase == Phase.HALTED:
+        _end_halt(state, instrument)
     else:
         _resume(state, instrument, Reason.TIME_ELAPSED)
+
+
+@inline
+def _end_halt(state: State, instrument: int) -> None:
+    """Go back to the operator's phase, or else reopen by auction, as far as the breakers allow."""
+    market, venue = state.instruments[instrument], state.venue
+    by_operator = market.interrupted != Phase.CONTINUOUS
+    phase = market.interrupted if by_operator else scheduled_phase(state, market)
+    if phase == Phase.CLOSED:
+        enter_phase(state, instrument, Phase.CLOSED, NEVER, Reason.TIME_ELAPSED)
+    elif venue.halted_until > venue.time:
+        enter_phase(state, instrument, Phase.HALTED, venue.halted_until, Reason.BREAKER)
+    else:
+        until = NEVER if by_operator else after(state, market.auction_ms)
+        enter_phase(state, instrument, Phase.AUCTION, until, Reason.TIME_ELAPSED)
 
 
 @compiled

@@ -101,6 +101,8 @@ def _mass_cancel(state: State, command: Command) -> Reason:
         return Reason.INVALID_FIELD
     instrument = UNKNOWN if command.flags & CommandFlag.DEFAULT_SYMBOL else command.instrument
     following = state.accounts[command.account].oldest_order
+    if instrument != UNKNOWN and state.instruments[instrument].orders == 0:
+        following = NIL
     while following != NIL:
         index, order = following, state.orders[following]
         following = order.newer

@@ -1,4 +1,4 @@
-"""Pre-trade limits of an account, each checked exactly and in constant time."""
+"""Pre-trade limits of an account, each checked exactly and without reading its other orders."""
 
 from twinbook.engine.holdings import (
     PLACES,
@@ -12,8 +12,9 @@ from twinbook.engine.jit import compiled, inline
 from twinbook.engine.parameters import AMOUNT_PLACES
 from twinbook.engine.pool import NIL
 from twinbook.engine.records import ABSENT, MAX_PRICE, Reason, Side
-from twinbook.engine.resting import half_at, opposite, rank_of
+from twinbook.engine.resting import best_within, opposite, rank_of
 from twinbook.engine.rows import Account, Lane, Order
+from twinbook.engine.rules.all_or_none import first_to_take
 from twinbook.engine.rules.bands import reference_of, width
 from twinbook.engine.state import State
 from twinbook.engine.wide import join, load, wide
@@ -30,9 +31,10 @@ def check_limits(state: State, order: Order, replaced: int) -> Reason:
         return Reason.ACCOUNT_BLOCKED
     if _exceeds(exact_qty(market, wide(order.qty)), account.max_order_qty, 1):
         return Reason.ORDER_QTY_LIMIT
-    value = notional(market, _valuation_price(state, order), order.qty)
-    if _exceeds(value, account.max_order_notional, PRICE_SCALE):
-        return Reason.ORDER_NOTIONAL_LIMIT
+    if account.max_order_notional:
+        worth = notional(market, _valuation_price(state, order), order.qty)
+        if _exceeds(worth, account.max_order_notional, PRICE_SCALE):
+            return Reason.ORDER_NOTIONAL_LIMIT
     side = opposite(order.side)
     if order.price != ABSENT and rank_of(side, order.price) > collar_rank(state, order):
         return Reason.PRICE_COLLAR
@@ -40,6 +42,7 @@ def check_limits(state: State, order: Order, replaced: int) -> Reason:
     if may_rest and replaced == NIL and 0 < account.max_open_orders <= account.orders:
         return Reason.OPEN_ORDERS_LIMIT
     added = order.qty
+    value = open_notional(state, order, order.qty if may_rest else 0)
     if replaced != NIL:
         old = state.orders[replaced]
         added -= old.qty
@@ -59,7 +62,7 @@ def collar_rank(state: State, order: Order) -> int:
     """Return the worst rank of the other side that the account's collar lets an order reach."""
     collar_bp = state.accounts[order.account].collar_bp
     reference = reference_of(state.instruments[order.instrument])
-    if order.lane == Lane.STOP:
+    if _waits(state, order):
         reference = order.stop_price
     if collar_bp == 0 or reference == ABSENT:
         return MAX_PRICE
@@ -93,18 +96,30 @@ def _exceeds(amount: int, limit: int, scale: int) -> bool:
 
 
 @inline
-def _valuation_price(state: State, order: Order) -> int:
-    """Return the limit, or the stop price, or the larger of the reference and the best to take."""
-    if order.price != ABSENT:
-        return order.price
-    if order.lane == Lane.STOP:
-        return order.stop_price
-    reference = reference_of(state.instruments[order.instrument])
-    best = half_at(state, order.instrument, Lane.SHOWN, opposite(order.side)).best
-    return max(
-        0 if reference == ABSENT else abs(reference),
-        0 if best == NIL else abs(state.levels[best].rank),
+def _waits(state: State, order: Order) -> bool:
+    """Tell whether an order is a stop that the last trade has not reached."""
+    last = state.instruments[order.instrument].last_price
+    return order.lane == Lane.STOP and (
+        last == ABSENT or rank_of(order.side, last) > rank_of(order.side, order.stop_price)
     )
+
+
+@inline
+def _valuation_price(state: State, order: Order) -> int:
+    """Return the largest in size of an order's own price and the best that it could take now."""
+    if _waits(state, order):
+        return order.stop_price if order.price == ABSENT else order.price
+    instrument, side = order.instrument, opposite(order.side)
+    own, limit = reference_of(state.instruments[instrument]), MAX_PRICE
+    if order.price != ABSENT:
+        own, limit = order.price, rank_of(side, order.price)
+    price = 0 if own == ABSENT else abs(own)
+    best = best_within(state, instrument, Lane.SHOWN, side, limit)
+    if best != NIL:
+        limit = state.levels[best].rank
+        price = max(price, abs(limit))
+    whole = first_to_take(state, instrument, side, limit, order.qty)
+    return price if whole == NIL else max(price, abs(state.orders[whole].price))
 
 
 @inline

@@ -4,6 +4,7 @@ A command that reaches many instruments first does all of its own work, touching
 then settles them, so that an order about to be cancelled never trades.
 """
 
+from twinbook.engine.intrinsics import fold_multiply
 from twinbook.engine.jit import compiled, inline
 from twinbook.engine.pool import NIL
 from twinbook.engine.records import (
@@ -13,14 +14,15 @@ from twinbook.engine.records import (
     OrderType,
     Phase,
     Side,
+    Stp,
 )
 from twinbook.engine.reports import report_order
 from twinbook.engine.resting import best_within, half_at, lane_of, leave_book, opposite
-from twinbook.engine.rows import Half, Instrument, Lane
+from twinbook.engine.rows import Half, Instrument, Lane, Order
 from twinbook.engine.rules import bands
 from twinbook.engine.rules.fills import cancel
 from twinbook.engine.rules.matching import execute
-from twinbook.engine.rules.sweep import can_fill
+from twinbook.engine.rules.sweep import can_fill, stp_of
 from twinbook.engine.state import State
 
 
@@ -39,9 +41,7 @@ def settle(state: State, instrument: int) -> None:
     if market.phase == Phase.LIMIT_STATE and bands.is_limit_lifted(state, instrument):
         bands.end_limit_state(state, instrument)
     forget_trades(market)
-    market.unsettled = market.phase == Phase.LIMIT_STATE or (
-        market.all_or_none > 0 and _is_held_back(state, instrument)
-    )
+    market.unsettled = market.phase == Phase.LIMIT_STATE
 
 
 @inline
@@ -112,9 +112,9 @@ def _ready_stop(state: State, instrument: int) -> int:
 def _ready_all_or_none(state: State, instrument: int) -> int:
     """Return the next all-or-none order that can fill: of two sides, the newer, as the taker."""
     buy = sell = NIL
-    if half_at(state, instrument, Lane.ALL_OR_NONE, Side.BUY).shortfall == 0:
+    if _needs_search(half_at(state, instrument, Lane.ALL_OR_NONE, Side.BUY)):
         buy = _first_fillable(state, instrument, Side.BUY)
-    if half_at(state, instrument, Lane.ALL_OR_NONE, Side.SELL).shortfall == 0:
+    if _needs_search(half_at(state, instrument, Lane.ALL_OR_NONE, Side.SELL)):
         sell = _first_fillable(state, instrument, Side.SELL)
     if buy == NIL or sell == NIL:
         return max(buy, sell)
@@ -122,11 +122,8 @@ def _ready_all_or_none(state: State, instrument: int) -> int:
 
 
 @inline
-def _is_held_back(state: State, instrument: int) -> bool:
-    """Tell whether an all-or-none order may lack no quantity, so that any change could free it."""
-    buys = half_at(state, instrument, Lane.ALL_OR_NONE, Side.BUY)
-    sells = half_at(state, instrument, Lane.ALL_OR_NONE, Side.SELL)
-    return buys.shortfall == 0 or sells.shortfall == 0
+def _needs_search(half: Half) -> bool:
+    return half.shortfall == 0 and not half.searched
 
 
 @compiled
@@ -138,7 +135,7 @@ def _first_fillable(state: State, instrument: int, side: int) -> int:
     while index != NIL:
         level = state.levels[index]
         if level.smallest <= gathered or not _reaches(state, instrument, other, -level.rank):
-            gathered = _gathered(state, instrument, other, -level.rank)
+            gathered = _gathered(state, instrument, other, -level.rank, half.largest)
         if gathered == 0:
             half.shortfall = min(half.shortfall, max(1, half.smallest))
             break
@@ -149,23 +146,44 @@ def _first_fillable(state: State, instrument: int, side: int) -> int:
             if found != NIL:
                 return found
         index = state.book.next_level(state, index)
+    half.searched = True
     return NIL
 
 
 @inline
 def _first_fillable_at(state: State, half: Half, level: int, gathered: int) -> int:
+    state.batch.searches += 1
     smallest = MAX_TOTAL_QTY
     index = state.book.first_order(state, level)
     while index != NIL:
         order = state.orders[index]
-        half.shortfall = min(half.shortfall, max(0, order.qty - gathered))
-        if order.qty <= gathered and can_fill(state, order):
-            return index
+        if order.qty > gathered:
+            half.shortfall = min(half.shortfall, order.qty - gathered)
+        elif _is_first_of_its_kind(state, order):
+            side, limit = opposite(order.side), -state.levels[level].rank
+            lacking = order.qty - _gathered(state, order.instrument, side, limit, order.qty)
+            half.shortfall = min(half.shortfall, max(0, lacking))
+            if lacking <= 0 and can_fill(state, order):
+                return index
         smallest = min(smallest, order.qty)
         index = state.book.next_order(state, index)
     state.levels[level].smallest = smallest
     half.stale = True
     return NIL
+
+
+@inline
+def _is_first_of_its_kind(state: State, order: Order) -> bool:
+    """Note an order's terms. False if this search has tried the same, which must have failed."""
+    stp = stp_of(state, order)
+    owner = 0 if stp == Stp.NONE else order.account << 8 | stp
+    mixed = fold_multiply(order.qty ^ (owner << 24) ^ state.hash_key.first, state.hash_key.third)
+    failure = state.failures[mixed & (len(state.failures) - 1)]
+    search = state.batch.searches
+    if failure.search == search and failure.qty == order.qty and failure.owner == owner:
+        return False
+    failure.search, failure.qty, failure.owner = search, order.qty, owner
+    return True
 
 
 @inline
@@ -177,12 +195,13 @@ def _reaches(state: State, instrument: int, side: int, limit: int) -> bool:
 
 
 @inline
-def _gathered(state: State, instrument: int, side: int, limit: int) -> int:
-    """Return all that a side offers at a rank of `limit` or better."""
+def _gathered(state: State, instrument: int, side: int, limit: int, largest: int) -> int:
+    """Return no less than a side offers an order of up to `largest`, at `limit` or better."""
     total = 0
     for lane in (Lane.SHOWN.value, Lane.ALL_OR_NONE.value):
         level = half_at(state, instrument, lane, side).best
         while level != NIL and state.levels[level].rank <= limit:
-            total += state.levels[level].qty
+            if lane == Lane.SHOWN or state.levels[level].smallest <= largest:
+                total += state.levels[level].qty
             level = state.book.next_level(state, level)
     return total

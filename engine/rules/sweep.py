@@ -59,7 +59,7 @@ def can_fill(state: State, taker: Order) -> bool:
     """Tell whether `sweep` would fill all of an order."""
     instrument, side, limit = taker.instrument, opposite(taker.side), limit_rank(state, taker)
     market = state.instruments[instrument]
-    stp, wanted = _stp_of(state, taker), taker.qty
+    stp, wanted = stp_of(state, taker), taker.qty
     whole = first_to_take(state, instrument, side, limit, wanted)
     level = best_within(state, instrument, Lane.SHOWN, side, limit)
     while wanted > 0:
@@ -98,7 +98,7 @@ def _offered_by_others(state: State, taker: Order, level: int, wanted: int) -> i
         if maker.account != taker.account:
             total += maker.qty
             on_show += shown(maker)
-        elif _stp_of(state, taker) != Stp.CANCEL_MAKER:
+        elif stp_of(state, taker) != Stp.CANCEL_MAKER:
             return -1
         index = state.book.next_order(state, index)
     return total
@@ -113,14 +113,15 @@ def _goes_first(state: State, whole: int, level: int) -> bool:
 
 
 @inline
-def _stp_of(state: State, taker: Order) -> int:
+def stp_of(state: State, taker: Order) -> int:
+    """Return the self-trade prevention that applies to an order."""
     return taker.stp if taker.stp else state.accounts[taker.account].stp
 
 
 @inline
 def _meet(state: State, taker: Order, index: int) -> Reason:
     maker = state.orders[index]
-    if maker.account == taker.account and _stp_of(state, taker) != Stp.NONE:
+    if maker.account == taker.account and stp_of(state, taker) != Stp.NONE:
         return _prevent(state, taker, index)
     fill(state, taker, index, min(taker.qty, shown(maker)))
     return Reason.NONE
@@ -128,7 +129,7 @@ def _meet(state: State, taker: Order, index: int) -> Reason:
 
 @compiled
 def _prevent(state: State, taker: Order, index: int) -> Reason:
-    stp = _stp_of(state, taker)
+    stp = stp_of(state, taker)
     if stp != Stp.CANCEL_TAKER:
         cancel(state, index, Reason.SELF_TRADE)
     return Reason.NONE if stp == Stp.CANCEL_MAKER else Reason.SELF_TRADE
@@ -137,7 +138,7 @@ def _prevent(state: State, taker: Order, index: int) -> Reason:
 @compiled
 def _share_out(state: State, taker: Order, level: int) -> Reason:
     """Trade with a level pro rata. That reaches all its orders at once, the taker's own first."""
-    count, prevents = state.levels[level].orders, _stp_of(state, taker) != Stp.NONE
+    count, prevents = state.levels[level].orders, stp_of(state, taker) != Stp.NONE
     total, met_own, reason = 0, False, Reason.NONE
     following = state.book.first_order(state, level)
     for _ in range(count):

@@ -21,7 +21,15 @@ from twinbook.engine.records import (
     Stp,
     TimeInForce,
 )
-from twinbook.engine.resting import best_within, cut_slice, half_at, lane_of, opposite, rank_of
+from twinbook.engine.resting import (
+    best_within,
+    cut_slice,
+    half_at,
+    hidden_slices,
+    lane_of,
+    opposite,
+    rank_of,
+)
 from twinbook.engine.rows import Instrument, Lane, Order
 from twinbook.engine.rules import bands
 from twinbook.engine.rules.all_or_none import first_to_take
@@ -96,6 +104,9 @@ def draft_modify(state: State, command: Command, wanted: Order, target: int) -> 
         return Reason.WRONG_SYMBOL
     if command.side != Side.NONE and command.side != order.side:
         return Reason.WRONG_SIDE
+    plain = _is_plain(command) and command.tif == TimeInForce.GTC
+    if not plain and _conflicts(command, order):
+        return Reason.CONFLICTING_TERMS
     copy(wanted, order)
     if command.price != ABSENT:
         if order.price == ABSENT:
@@ -115,12 +126,8 @@ def draft_modify(state: State, command: Command, wanted: Order, target: int) -> 
             return Reason.NONE
         if wanted.qty > MAX_QTY - order.filled:
             return Reason.QTY_TOO_LARGE
-    if (
-        order.lane == Lane.STOP
-        or order.display_qty
-        or _given(command.display_qty | command.expires)
-    ):
-        reason = _draft_changes(state, command, wanted)
+    if order.lane == Lane.STOP or order.display_qty or not plain:
+        reason = _draft_changes(state, command, wanted, hidden_slices(order))
         if reason != Reason.NONE:
             return reason
     if keeps_place(order, wanted):
@@ -181,29 +188,39 @@ def _draft_terms(state: State, command: Command, order: Order) -> Reason:
         order.expires = command.expires
     elif order.tif == TimeInForce.DAY and market.days == 0:
         order.expires = midnight_before(state, state.venue.time) + DAY
-    reason = _check_options(state, order)
+    reason = _check_options(state, order, 0)
     cut_slice(order)
     return reason
 
 
 @compiled
-def _draft_changes(state: State, command: Command, wanted: Order) -> Reason:
-    """Fill in and check the rarer terms of a modify."""
-    if _given(command.display_qty):
-        if wanted.display_qty == 0:
-            return Reason.CONFLICTING_TERMS
-        wanted.display_qty = command.display_qty
-    if _given(command.expires):
-        if wanted.tif != TimeInForce.GTD:
-            return Reason.CONFLICTING_TERMS
-        wanted.expires = command.expires
-    if wanted.lane == Lane.STOP and command.stop_price != ABSENT:
-        wanted.stop_price = command.stop_price
-    return _check_options(state, wanted)
+def _conflicts(command: Command, order: Order) -> bool:
+    """Tell whether a modify gives a term that the order lacks, or another for one that is fixed."""
+    return (
+        (_given(command.stop_price) and order.lane != Lane.STOP)
+        or (_given(command.display_qty) and order.display_qty == 0)
+        or (_given(command.expires) and order.tif != TimeInForce.GTD)
+        or (command.type != 0 and command.type != order.type)
+        or (command.tif != 0 and command.tif != order.tif)
+        or (command.stp != 0 and command.stp != order.stp)
+        or (command.flags & CommandFlag.POST_ONLY != 0 and order.post_only == 0)
+    )
 
 
 @compiled
-def _check_options(state: State, order: Order) -> Reason:
+def _draft_changes(state: State, command: Command, wanted: Order, old_slices: int) -> Reason:
+    """Fill in and check the rarer terms of a modify."""
+    if _given(command.display_qty):
+        wanted.display_qty = command.display_qty
+    if _given(command.expires):
+        wanted.expires = command.expires
+    if wanted.lane == Lane.STOP and command.stop_price != ABSENT:
+        wanted.stop_price = command.stop_price
+    return _check_options(state, wanted, old_slices)
+
+
+@compiled
+def _check_options(state: State, order: Order, old_slices: int) -> Reason:
     market = state.instruments[order.instrument]
     reason = _check_price(market, order.stop_price) if order.lane == Lane.STOP else Reason.NONE
     if reason != Reason.NONE:
@@ -212,7 +229,9 @@ def _check_options(state: State, order: Order) -> Reason:
         reason = _check_qty(order.display_qty)
         if reason != Reason.NONE:
             return reason
-        if (order.qty - 1) // order.display_qty >= market.max_slices:
+        slices, venue = hidden_slices(order), state.venue
+        room = max(0, venue.max_hidden_slices - venue.hidden_slices)
+        if slices >= market.max_slices or slices - old_slices > room:
             return Reason.TOO_MANY_SLICES
     if order.tif == TimeInForce.GTD and order.expires <= state.venue.time:
         return Reason.EXPIRY_PASSED

@@ -98,7 +98,9 @@ class Flow:
             rows["tif"][new & sometimes(each.name)] = each
         stop, sloppy = rows["type"] >= OrderType.STOP, sometimes("sloppy", 0, 0.03)
         trigger = self.centre - (2 * side - 3) * rng.integers(-1, self.spread, size)
-        rows["stop_price"] = np.where(stop | sloppy | modify & (side == 1), trigger, ABSENT)
+        retriggers = modify & sometimes("retrigger", 0, 0.1, 0.5)
+        rows["stop_price"] = np.where(stop | sloppy | retriggers, trigger, ABSENT)
+        rows["tif"][modify & sloppy] = TimeInForce.DAY
         unpriced = (rows["type"] == OrderType.MARKET) | (rows["type"] == OrderType.STOP)
         rows["price"][unpriced & ~sloppy | modify & (rng.random(size) < 0.5)] = ABSENT
         rows["qty"][modify & (rng.random(size) < 0.3)] = ABSENT
@@ -108,10 +110,10 @@ class Flow:
         rows["expires"] = expires * (
             (rows["tif"] == TimeInForce.GTD) | modify & sometimes("redate", 0, 0.1)
         )
-        rows["stp"] = rng.integers(1, 4, size) * sometimes("stp", 0, 0.1, 0.6)
+        rows["stp"] = rng.integers(1, 4, size) * (sometimes("stp", 0, 0.1, 0.6) & (new | sloppy))
         rows["flags"] = (
             CommandFlag.DEFAULT_SYMBOL * (rng.random(size) < 0.7)
-            + CommandFlag.POST_ONLY * (shows & sometimes("post_only"))
+            + CommandFlag.POST_ONLY * (shows & sometimes("post_only") & (new | sloppy))
             + CommandFlag.TOTAL_QTY * sometimes("total", 0, 0.5)
         )
         for field in ("price", "qty", "display_qty"):
@@ -198,7 +200,7 @@ class Flow:
                     {"max_orders": [None, None, 20], "allocation": ["price_time", "pro_rata"]},
                     {"symbol": self.symbol()},
                 ),
-                ({"max_orders": [None, None, 30]}, {}),
+                ({"max_orders": [None, None, 30], "max_hidden_slices": [None, 12]}, {}),
             ]
         )
         return self.configure(choices, **owner)

@@ -52,7 +52,7 @@ def send(engine, verb, words, options):
                 options["symbol"] = "ACME"
             return engine.configure(**options)
         case "schedule":
-            return engine.configure(symbol="ACME", schedule=options)
+            return engine.configure(symbol="ACME", schedule=options or None)
         case "phase":
             return engine.set_phase(*words, **options)
         case "at":

@@ -47,6 +47,10 @@ class Order:
             return None
         return "aon" if self.tif == TimeInForce.AON else "shown"
 
+    @property
+    def hidden_slices(self):
+        return (self.qty - 1) // self.display_qty if self.display_qty else 0
+
     def cut_slice(self):
         self.slice = min(self.qty, self.display_qty or self.qty)
 
@@ -90,10 +94,15 @@ class Book:
         if blocked:
             self.begin_limit_state(3 - order.side)
 
+    def waits(self, order):
+        """Whether an order is a stop that the last trade has not reached."""
+        last = self.last_price
+        return order.lane == "stop" and (last is None or order.sign * (order.stop_price - last) > 0)
+
     def collar(self, order):
         """The furthest price that the account's collar allows, if any."""
         basis_points = self.venue.accounts[order.account].collar_bp
-        reference = order.stop_price if order.lane == "stop" else self.reference()
+        reference = order.stop_price if self.waits(order) else self.reference()
         if basis_points and reference is not None:
             return reference + order.sign * width(reference, basis_points)
         return None
@@ -246,7 +255,7 @@ class Book:
             self.restart_bands()
         while volume:
             pair = [self.queue("shown", side)[0] for side in (1, 2)]
-            maker, taker = sorted(pair, key=lambda each: each.number)
+            maker, taker = sorted(pair, key=lambda each: (not each.post_only, each.number))
             qty = min(maker.slice, taker.slice)
             volume -= qty
             for order in pair:

@@ -30,12 +30,16 @@ def check_qty(qty):
         yield Reason.QTY_TOO_LARGE
 
 
-def check_options(market, order):
+def check_options(market, order, old_slices=0):
     if order.lane == "stop":
         yield from check_price(market, order.stop_price)
     if order.display_qty:
         yield from check_qty(order.display_qty)
         if order.qty > order.display_qty * market.max_slices:
+            yield Reason.TOO_MANY_SLICES
+        added = order.hidden_slices - old_slices
+        total = added + sum(each.hidden_slices for each in market.venue.orders())
+        if added > 0 and total > market.venue.max_hidden_slices:
             yield Reason.TOO_MANY_SLICES
     if order.tif == TimeInForce.GTD and (order.expires or 0) <= market.venue.time:
         yield Reason.EXPIRY_PASSED
@@ -91,10 +95,18 @@ def check_admission(market, order, replaced):
 
 def notional(venue, order):
     market = venue.markets[order.instrument]
-    prices = [order.stop_price if order.price is None else order.price]
-    if order.type == OrderType.MARKET:
-        best = [each.price for each in market.queue("shown", 3 - order.side)[:1]]
-        prices = [market.reference() or 0, *best]
+    price = order.stop_price if order.price is None else order.price
+    return abs(price) * market.tick * order.qty * market.lot
+
+
+def worth(market, order):
+    """The notional of an order as it arrives."""
+    if market.waits(order):
+        return notional(market.venue, order)
+    makers = market.makers(order, order.price)
+    best = makers[:1] + [each for each in makers if each.lane == "shown"][:1]
+    own = market.reference() if order.price is None else order.price
+    prices = [own or 0, *(each.price for each in best)]
     return max(map(abs, prices)) * market.tick * order.qty * market.lot
 
 
@@ -109,7 +121,7 @@ def check_risk(market, order, replaced):
         yield Reason.ACCOUNT_BLOCKED
     if exceeds(lambda: order.qty * market.lot, account.max_order_qty):
         yield Reason.ORDER_QTY_LIMIT
-    if exceeds(lambda: notional(venue, order), account.max_order_notional):
+    if exceeds(lambda: worth(market, order), account.max_order_notional):
         yield Reason.ORDER_NOTIONAL_LIMIT
     collar = market.collar(order)
     if None not in (collar, order.price) and order.sign * (order.price - collar) > 0:

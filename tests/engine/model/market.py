@@ -20,7 +20,7 @@ class Market(Book):
         set_defaults(self, Scope.INSTRUMENT)
         self.orders, self.prices_seen, self.recent_trades = [], [], []
         self.phase = Phase.CONTINUOUS
-        self.last_price = self.bands = self.limit_side = self.schedule = None
+        self.last_price = self.bands = self.limit_side = self.schedule = self.interrupted = None
         self.phase_due = self.average_due = self.imbalance_due = self.schedule_due = None
 
     def reference(self):
@@ -91,6 +91,11 @@ class Market(Book):
     def enter(self, phase, until, reason):
         if phase == Phase.CONTINUOUS or (self.phase, phase) == (Phase.AUCTION, Phase.CLOSED):
             self.uncross()
+        held = self.phase in (Phase.AUCTION, Phase.CLOSED) and not self.phase_due
+        if phase != Phase.HALTED or until is None:
+            self.interrupted = None
+        elif held and self.phase != self.scheduled_phase():
+            self.interrupted = self.phase
         self.announce(phase, until, reason)
         self.venue.touch(self)
         if phase == Phase.CLOSED:
@@ -110,7 +115,7 @@ class Market(Book):
         for lane in ("shown", "stop"):
             for order in self.queue(lane, Side.BUY) + self.queue(lane, Side.SELL):
                 if order.tif == TimeInForce.DAY:
-                    self.cancel(order, Reason.EXPIRED)
+                    self.venue.cancel_all([order], Reason.EXPIRED)
 
     def timetable(self, around):
         """Each scheduled change for a week and more either way, as its time and its phase."""
@@ -132,12 +137,45 @@ class Market(Book):
         past = [phase for time, phase in self.timetable(self.venue.time) if time <= self.venue.time]
         return past[-1] if past else Phase.CONTINUOUS
 
-    def follow_schedule(self):
+    def next_change(self, phases=tuple(Phase)):
         now = self.venue.time
-        self.schedule_due = next((time for time, _ in self.timetable(now) if time > now), None)
+        times = (time for time, phase in self.timetable(now) if time > now and phase in phases)
+        return next(times, None)
+
+    def end_of_day(self):
+        return self.next_change([Phase.CLOSED]) or self.venue.midnight(self.venue.time) + DAY
+
+    def is_suspended(self):
+        return self.phase == Phase.HALTED and self.phase_due is None
+
+    def close(self):
+        if self.is_suspended():
+            self.expire_day_orders()
+        else:
+            self.enter(Phase.CLOSED, None, Reason.SCHEDULE)
+
+    def adopt_schedule(self):
+        if self.scheduled_phase() == Phase.CLOSED:
+            self.close()
+        self.follow_schedule()
+        if not self.schedule and self.orders:
+            self.schedule_due = self.end_of_day()
+
+    def follow_offset(self, old_phase, day_is_over):
+        if self.schedule and self.scheduled_phase() == old_phase:
+            self.schedule_due = self.next_change()
+        else:
+            self.adopt_schedule()
+        if day_is_over:
+            self.expire_day_orders()
+
+    def follow_schedule(self):
+        self.schedule_due = self.next_change()
         reopening = self.phase == Phase.AUCTION and self.phase_due
         if self.schedule and self.phase != Phase.HALTED and not reopening:
             self.resume(Reason.SCHEDULE)
+        if self.schedule:
+            self.interrupted = None
 
     def resume(self, reason):
         phase = self.scheduled_phase()
@@ -166,11 +204,11 @@ class Market(Book):
 
     def reach_schedule(self):
         since, now = self.schedule_due, self.venue.time
-        if Phase.CLOSED in [phase for time, phase in self.timetable(since) if since <= time <= now]:
-            if self.phase == Phase.HALTED and self.phase_due is None:
-                self.expire_day_orders()
-            else:
-                self.enter(Phase.CLOSED, None, Reason.SCHEDULE)
+        passed = [phase for time, phase in self.timetable(since) if since <= time <= now]
+        if not self.schedule:
+            self.expire_day_orders()
+        elif Phase.CLOSED in passed:
+            self.close()
         self.follow_schedule()
 
     def end_phase(self):
@@ -178,7 +216,12 @@ class Market(Book):
             self.announce(Phase.CONTINUOUS, None, Reason.PRICE_BAND)
         elif self.phase == Phase.LIMIT_STATE:
             self.enter(Phase.HALTED, self.after(self.halt_ms), Reason.PRICE_BAND)
-        elif self.phase == Phase.HALTED and self.scheduled_phase() != Phase.CLOSED:
-            self.enter(Phase.AUCTION, self.after(self.auction_ms), Reason.TIME_ELAPSED)
-        else:
+        elif self.phase != Phase.HALTED:
             self.resume(Reason.TIME_ELAPSED)
+        elif (self.interrupted or self.scheduled_phase()) == Phase.CLOSED:
+            self.enter(Phase.CLOSED, None, Reason.TIME_ELAPSED)
+        elif self.venue.halted_until > self.venue.time:
+            self.enter(Phase.HALTED, self.venue.halted_until, Reason.BREAKER)
+        else:
+            until = None if self.interrupted else self.after(self.auction_ms)
+            self.enter(Phase.AUCTION, until, Reason.TIME_ELAPSED)

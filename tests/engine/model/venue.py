@@ -30,6 +30,7 @@ from twinbook.engine.records import (
 FIELDS = "kind request account instrument id side price qty leaves shown reason flags maker_id"
 Outcome = namedtuple("Outcome", FIELDS + " maker_leaves", defaults=[0] * 10)
 
+FIXED_TERMS = ("type", "tif", "stp")
 VIEWS = {
     Action.LIST_INSTRUMENT: records.Listing,
     Action.SET: records.Setting,
@@ -186,6 +187,14 @@ class Venue:
         market = self.markets[order.instrument]
         if command.side not in (0, order.side):
             yield Reason.WRONG_SIDE
+        if (
+            (command.stop_price and order.lane != "stop")
+            or (command.display_qty and not order.display_qty)
+            or (command.expires and order.tif != TimeInForce.GTD)
+            or (command.flags & CommandFlag.POST_ONLY and not order.post_only)
+            or any(getattr(command, name) not in (0, getattr(order, name)) for name in FIXED_TERMS)
+        ):
+            yield Reason.CONFLICTING_TERMS
         if command.price is not None:
             if order.price is None:
                 yield Reason.CONFLICTING_TERMS
@@ -198,15 +207,11 @@ class Venue:
                 return
             if wanted.qty + order.filled > MAX_QTY:
                 yield Reason.QTY_TOO_LARGE
-        if (command.display_qty and not order.display_qty) or (
-            command.expires and order.tif != TimeInForce.GTD
-        ):
-            yield Reason.CONFLICTING_TERMS
         wanted.display_qty = command.display_qty or order.display_qty
         wanted.expires = command.expires or order.expires
         if order.lane == "stop" and command.stop_price is not None:
             wanted.stop_price = command.stop_price
-        yield from checks.check_options(market, wanted)
+        yield from checks.check_options(market, wanted, order.hidden_slices)
         if keeps_place(order, wanted):
             yield from checks.check_open(market)
             return
@@ -257,12 +262,15 @@ class Venue:
         if command.instrument == EVERYONE:
             self.halted_until = 0
         for market in self.markets:
-            if command.instrument in (EVERYONE, market.number):
+            stays = command.phase == Phase.HALTED and market.is_suspended()
+            if command.instrument == market.number or (
+                command.instrument == EVERYONE and not stays
+            ):
                 market.enter(command.phase, until, Reason.OPERATOR)
 
     def on_set_schedule(self, command):
         self.markets[command.instrument].schedule = command if command.days else None
-        self.markets[command.instrument].follow_schedule()
+        self.markets[command.instrument].adopt_schedule()
 
     def on_set(self, command):
         name = Parameter(command.parameter).name.lower()
@@ -270,6 +278,8 @@ class Venue:
             self.positions[command.account, command.instrument] = command.value
         elif command.account != UNKNOWN:
             setattr(self.accounts[command.account], name, command.value)
+            for market in self.markets if name == "stp" else []:
+                self.touch(market)
             if self.accounts[command.account].blocked:
                 self.cancel_all(self.orders(command.account), Reason.ACCOUNT_BLOCKED)
         elif command.instrument != UNKNOWN:
@@ -280,14 +290,21 @@ class Venue:
             if name in ("reference_price", "band_bp", "band_window_ms"):
                 market.restart_bands()
             self.touch(market)
+        elif name == "utc_offset":
+            self.move_clocks(command.value)
         else:
             setattr(self, name, command.value)
-            for market in self.markets if name == "utc_offset" else []:
-                market.follow_schedule()
             if name == "index_reference":
                 self.breaker_level = 0
             if name == "index_value" and self.index_value and self.index_reference:
                 self.check_breakers()
+
+    def move_clocks(self, offset):
+        shift = (offset - self.utc_offset) * 60 * SECOND
+        before = [(each, each.scheduled_phase(), each.end_of_day()) for each in self.markets]
+        self.utc_offset = offset
+        for market, phase, end_of_day in before if shift else []:
+            market.follow_offset(phase, end_of_day <= self.time + shift)
 
     def check_breakers(self):
         fall = 10_000 * (1 - Fraction(self.index_value, self.index_reference))
