@@ -108,7 +108,15 @@ def test_a_written_time_reads_back(moment):
 
 @pytest.mark.parametrize(
     "text",
-    ["2026-02-30", "2026-03-04 25:00", "4 Foo 2026", "46085", "9999-12-31", "2026-03-04 9:00 EST"],
+    [
+        "2026-02-30",
+        "2026-03-04 25:00",
+        "4 Foo 2026",
+        "46085",
+        "9999-12-31",
+        "2026-03-04-05:00",
+        "2026-03-04 9:00 EST",
+    ],
 )
 def test_what_is_no_date(text):
     with pytest.raises(ValueError, match="cannot be read as a date"):
