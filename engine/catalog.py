@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from decimal import Decimal, InvalidOperation
+from typing import NamedTuple
 
 from twinbook.engine.errors import InputError
 from twinbook.engine.records import OFF_GRID, TEXT_BYTES, UNKNOWN
@@ -83,11 +84,21 @@ class Step:
         return f"{self.times(1):f}"
 
 
+class Leg(NamedTuple):
+    """Buying one of a spread buys `ratio` of this instrument, or sells if it is negative."""
+
+    symbol: str
+    ratio: int
+
+
 @dataclass(frozen=True)
 class Instrument:
+    """An outright, or with legs a spread."""
+
     symbol: str
     tick: Step
     lot: Step
+    legs: tuple[Leg, ...] = ()
 
     @classmethod
     def of(cls, symbol: str, tick: Number, lot: Number = 1) -> "Instrument":

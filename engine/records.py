@@ -14,6 +14,8 @@ MAX_PRICE = 10**18
 MAX_QTY = 10**18
 MAX_TOTAL_QTY = 2**63 - 1  # all that rests on one side of one book
 TEXT_BYTES = 64
+MAX_LEGS = 16
+MAX_RATIO = 1000
 NEVER = 2**63 - 1  # a time
 LATEST_TIME = 9 * 10**18  # leaves room to add any timer
 
@@ -24,6 +26,7 @@ OFF_GRID = ABSENT + 1  # not a whole number of ticks or lots
 # Stand-ins for an account or an instrument.
 UNKNOWN = -1
 EVERYONE = -2  # the account of a public event; as an instrument, all of them
+BY_LEGS = -3  # the instrument of a command whose text records give a combination's legs
 
 VENUE = 0  # the sender of commands that the venue itself makes
 
@@ -116,6 +119,7 @@ class Column(IntEnum):
     PRICE = 4
     QTY = 5
     SENDER = 6
+    LEGS = 7  # not text but up to eight `LegTerms`; two such records give up to sixteen
 
 
 class Parameter(IntEnum):
@@ -181,10 +185,13 @@ class EventKind(IntEnum):
 
 
 class EventFlag(IntEnum):
-    TAKER_HIDDEN = 1  # the gateway blanked the other account's part of a trade
+    TAKER_HIDDEN = 1  # that party is blank: another account's, or the legs that filled a spread
     MAKER_HIDDEN = 2
     KEPT_PLACE = 4  # of a modify
     AUCTION = 8  # of a trade between two resting orders
+    IMPLIED = 16  # of each trade in a match that spans several books
+    TAKER_LEG = 32  # that party is a spread order, and the trade one leg of its fill
+    MAKER_LEG = 64
 
 
 class Reason(IntEnum):

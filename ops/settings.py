@@ -1,4 +1,4 @@
-"""`venue.toml`: what it may say, and reading it. `docs/settings.md` is the reference."""
+"""`venue.toml`: what it may say, and reading it. `docs/operations.md` is the reference."""
 
 import os
 import tomllib
@@ -22,7 +22,7 @@ from pydantic import (
     model_validator,
 )
 
-from twinbook.engine.catalog import Catalog, Instrument, Step
+from twinbook.engine.catalog import Catalog, Instrument, Leg, Step
 from twinbook.engine.errors import InputError
 from twinbook.engine.parameters import Scope, specs_of
 from twinbook.engine.records import TEXT_BYTES
@@ -56,10 +56,16 @@ InstrumentRule = Annotated[Any, AfterValidator(partial(_rule, Scope.INSTRUMENT))
 AccountRule = Annotated[Any, AfterValidator(partial(_rule, Scope.ACCOUNT))]
 
 
+class LegSettings(Section):
+    symbol: Name
+    ratio: StrictInt
+
+
 class InstrumentSettings(Section):
     symbol: Name
     tick: StepSetting
     lot: StepSetting = Field(default="1")  # type: ignore[assignment]
+    legs: list[LegSettings] = []
     max_orders: InstrumentRule = None
     allocation: InstrumentRule = None
     negative_prices: InstrumentRule = None
@@ -76,7 +82,8 @@ class InstrumentSettings(Section):
     @property
     def instrument(self) -> Instrument:
         """What the catalog keeps of it."""
-        return Instrument(self.symbol, self.tick, self.lot)
+        legs = tuple(Leg(each.symbol, each.ratio) for each in self.legs)
+        return Instrument(self.symbol, self.tick, self.lot, legs)
 
 
 class AccountSettings(Section):

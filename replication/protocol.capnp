@@ -103,10 +103,16 @@ struct Step {
   places @1 :Int64;
 }
 
+struct Leg {
+  symbol @0 :Text;
+  ratio @1 :Int64;
+}
+
 struct Instrument {
   symbol @0 :Text;
   tick @1 :Step;
   lot @2 :Step;
+  legs @3 :List(Leg);
 }
 
 struct Listed {

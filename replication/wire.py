@@ -101,7 +101,7 @@ def _camel_case(name: str) -> str:
 @functools.cache
 def _writer_of(kind: Any) -> Callable[[Any], Any]:
     """Return a function that turns a `kind` into the dicts and lists that pycapnp takes."""
-    if typing.get_origin(kind) is list:
+    if typing.get_origin(kind) in (list, tuple):
         write_item = _writer_of(typing.get_args(kind)[0])
         return lambda items: [write_item(item) for item in items]
     if not (dataclasses.is_dataclass(kind) or _fields(kind)):
@@ -113,9 +113,9 @@ def _writer_of(kind: Any) -> Callable[[Any], Any]:
 @functools.cache
 def _reader_of(kind: Any) -> Callable[[Any], Any]:
     """Return a function that turns a Cap'n Proto value into a `kind`."""
-    if typing.get_origin(kind) is list:
+    if (sequence := typing.get_origin(kind)) in (list, tuple):
         read_item = _reader_of(typing.get_args(kind)[0])
-        return lambda items: [read_item(item) for item in items]
+        return lambda items: sequence(map(read_item, items))
     if not (dataclasses.is_dataclass(kind) or _fields(kind)):
         return typing.cast(Callable[[Any], Any], kind)
     make: Any = kind
