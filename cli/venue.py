@@ -1,15 +1,14 @@
 """The commands that make, run and operate a venue."""
 
 import gc
-import json
 import sys
-from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from twinbook.cli import options
+from twinbook.cli.status import status as status
 from twinbook.engine.errors import InputError, TwinbookError
 
 NodeName = Annotated[str, typer.Argument(metavar="NAME", help="A node of venue.toml.")]
@@ -26,15 +25,31 @@ def init(
         typer.Option(metavar="NAME:TICK", help=f"May be repeated; by default {DEFAULT_SYMBOL}."),
     ] = None,
     port: Annotated[
-        int, typer.Option(metavar="N", min=1, max=65516, help="The venue uses N to N+19.")
+        int,
+        typer.Option(
+            metavar="N",
+            min=1,
+            max=65516,
+            help="The venue uses N to N+19, and 20 more for each further partition.",
+        ),
     ] = DEFAULT_PORT,
+    partitions: Annotated[
+        int,
+        typer.Option(
+            metavar="COUNT",
+            min=1,
+            max=1000,
+            help="A pair of nodes for each; they share out the symbols.",
+        ),
+    ] = 1,
 ) -> None:
     """Write the settings and keys of a new venue: nodes a and b on loopback."""
     from twinbook.engine.catalog import Instrument
-    from twinbook.ops.venue import create_venue
+    from twinbook.ops.new_venue import create_venue, demo_instruments
+    from twinbook.ops.settings import load_venue
 
     instruments = []
-    for given in symbol or [DEFAULT_SYMBOL]:
+    for given in symbol or []:
         name, colon, tick = given.rpartition(":")
         try:
             if not colon:
@@ -42,9 +57,11 @@ def init(
             instruments.append(Instrument.of(name, tick))
         except ValueError as error:
             raise InputError(f"--symbol {given}: {error}") from None
-    path = create_venue(folder, instruments, port)
-    print(f"Wrote {path}. Start the pair, each in a terminal of its own:")
-    print(f"  twinbook node a -c {path}\n  twinbook node b -c {path}")
+    path = create_venue(folder, instruments or demo_instruments(partitions), port, partitions)
+    what = "the pair" if partitions == 1 else "the nodes"
+    print(f"Wrote {path}. Start {what}, each in a terminal of its own:")
+    for each in load_venue(path).nodes:
+        print(f"  twinbook node {each.name} -c {path}")
 
 
 def node(
@@ -65,35 +82,6 @@ def node(
 
     gc.enable()
     run_node(config, name, salvage)
-
-
-def status(
-    config: options.ConfigOption,
-    as_json: options.JsonOption = False,
-    in_full: Annotated[
-        bool,
-        typer.Option(
-            "--full/--brief", help="Hash each node's state and compare it with venue.toml."
-        ),
-    ] = True,
-) -> None:
-    """Show each node's role, epoch and sequence number, and whether the standby is in sync."""
-    from twinbook.ops.settings import load_venue
-    from twinbook.ops.venue import DOWN, Venue
-
-    nodes = Venue(load_venue(config)).statuses(in_full)
-    if as_json:
-        print(json.dumps({"nodes": [asdict(each) for each in nodes]}, indent=2))
-        return
-    width = max(4, *(len(each.name) for each in nodes))
-    row = f"{{:<{width}}}  {{:<8}}  {{:>5}}  {{:>12}}  {{:<7}}  {{}}".format
-    print(row("node", "role", "epoch", "seq", "in sync", "state hash" if in_full else ""))
-    for each in nodes:
-        facts = [each.epoch, each.seq, "yes" if each.in_sync else "no", each.state_hash[:16]]
-        print(row(each.name, each.role, *([""] * 4 if each.role == DOWN else facts)).rstrip())
-    for each in nodes:
-        for remark in filter(None, [each.note, *each.disagreements]):
-            print(f"{each.name}: {remark}")
 
 
 def promote(

@@ -15,6 +15,7 @@ from twinbook.gateway.feed.routes import MarketRoutes
 from twinbook.gateway.feed.streams import Hub
 from twinbook.gateway.fix.service import FixService
 from twinbook.gateway.keys import KeyFile
+from twinbook.gateway.partitions import Partition
 from twinbook.gateway.sockets import Address
 from twinbook.gateway.tasks import run_together
 from twinbook.gateway.web.service import WebService
@@ -55,10 +56,10 @@ class Gateway:
     def __init__(self, settings: VenueSettings, own: GatewaySettings) -> None:
         self._settings = settings
         self._own = own
-        self._venue = Venue(settings)
         self._operator_key = read_key(settings.operator_key_file)
         self._keys = KeyFile(settings.keys)
         self._limits = security.rate_limits(settings)
+        self._partitions = [self._partition(each) for each in settings.partitions]
 
     async def run(self) -> None:
         """Run the services until one ends or a signal comes, and then stop the rest."""
@@ -72,14 +73,25 @@ class Gateway:
         gc.freeze()  # or each full collection would walk every module
         await run_together(*(each.run() for each in services), stop.wait())
 
-    def _connect(self, **options: Any) -> AsyncClient:
-        """Return an operator's client, yet to be awaited, that waits out any outage."""
-        options = {"operator_key": self._operator_key, "timeout_s": math.inf} | options
-        return self._venue.client(AsyncClient, [], **options)
+    def _partition(self, settings: VenueSettings) -> Partition:
+        venue = Venue(settings)
+
+        def connect(**options: Any) -> AsyncClient:
+            """Return an operator's client, yet to be awaited, that waits out any outage."""
+            options = {"operator_key": self._operator_key, "timeout_s": math.inf} | options
+            return venue.client(AsyncClient, [], **options)
+
+        return Partition(
+            name=settings.partition,
+            venue=settings.id.bytes,
+            symbols=dict.fromkeys(each.symbol for each in settings.instruments),
+            connect=connect,
+            oldest_state=lambda: oldest_state(settings),
+        )
 
     def _services(self) -> list[Service]:
         services: list[Service] = []
-        feed = feed_service(self._settings, self._own, self._connect)
+        feed = feed_service(self._settings.partitions[0], self._own, self._partitions[0].connect)
         if self._own.http or self._own.itch:
             services.append(feed)
         if self._own.http:
@@ -95,8 +107,8 @@ class Gateway:
             keys=self._keys,
             limits=self._limits,
             folder=self._own.data,
-            venue=self._settings.id.bytes,
-            connect=self._connect,
+            venue=self._partitions[0].venue,
+            connect=self._partitions[0].connect,
             most_connections=_fix_connections(self._own),
         )
 
@@ -109,11 +121,11 @@ class Gateway:
             keys=self._keys,
             command_limits=self._limits,
             read_limits=security.rate_limits(settings),
-            venue=settings.id.bytes,
+            venue=self._partitions[0].venue,
             name=own.name,
             folder=own.data,
-            connect=self._connect,
-            oldest_state=lambda: oldest_state(settings),
+            connect=self._partitions[0].connect,
+            oldest_state=self._partitions[0].oldest_state,
             more_routes=MarketRoutes(market_data, own.web.request_timeout_ms / 1000).routes,
         )
 

@@ -1,5 +1,6 @@
 """A throwaway venue of real node processes on loopback, for drills, benchmarks and tests."""
 
+import math
 import random
 import signal
 import socket
@@ -15,14 +16,15 @@ from twinbook.engine.catalog import Instrument
 from twinbook.engine.errors import TwinbookError
 from twinbook.gateway.messages import Status
 from twinbook.ops import processes
+from twinbook.ops.new_venue import FILE_WITNESS, PORTS, create_venue, demo_instruments
 from twinbook.ops.settings import load_venue
-from twinbook.ops.venue import FILE_WITNESS, PORTS, Venue, create_venue
+from twinbook.ops.venue import Venue
 
 Found = TypeVar("Found")
 
 PATIENCE_S = 120.0
 POLL_S = 0.02
-DEFAULT_INSTRUMENTS = (Instrument.of("DEMO", "0.01"),)
+DEFAULT_INSTRUMENTS = tuple(demo_instruments())
 
 
 def wait_for(find: Callable[[], Found | None], what: str, timeout_s: float = PATIENCE_S) -> Found:
@@ -38,15 +40,17 @@ def wait_for(find: Callable[[], Found | None], what: str, timeout_s: float = PAT
 def reserve_ports(cleanup: ExitStack, count: int = PORTS) -> int:
     """Return the first of a run of free ports, below those that the kernel lends out.
 
-    The last stays bound until `cleanup`, so that no other scratch venue picks the same run.
+    Every twentieth stays bound until `cleanup`, so that no other scratch venue picks the same run.
     """
-    for first in random.sample(range(10_000, 32_000, PORTS), 100):
+    for first in random.sample(range(10_000, 32_000 - count, PORTS), 100):
         try:
             with ExitStack() as trial:
-                marker = trial.enter_context(socket.create_server(("127.0.0.1", first + PORTS - 1)))
-                for port in range(first, first + count - 1):
-                    socket.create_server(("127.0.0.1", port)).close()
-                cleanup.enter_context(marker.dup())
+                for port in range(first, first + math.ceil(count / PORTS) * PORTS):
+                    if (port - first) % PORTS == PORTS - 1:
+                        trial.enter_context(socket.create_server(("127.0.0.1", port)))
+                    elif port < first + count:
+                        socket.create_server(("127.0.0.1", port)).close()
+                cleanup.enter_context(trial.pop_all())
         except OSError:
             continue
         return first
@@ -57,12 +61,13 @@ class ScratchVenue:
     """Leaving its `with` block kills its processes. The folder is the caller's to remove."""
 
     def __init__(
-        self, folder: Path, instruments: Sequence[Instrument] = DEFAULT_INSTRUMENTS
+        self, folder: Path, instruments: Sequence[Instrument] | None = None, partitions: int = 1
     ) -> None:
         self.folder = folder
         self.cleanup = ExitStack()
-        self.port = reserve_ports(self.cleanup)
-        self.config = create_venue(folder, instruments, self.port)
+        self.port = reserve_ports(self.cleanup, partitions * PORTS)
+        instruments = instruments or demo_instruments(partitions)
+        self.config = create_venue(folder, instruments, self.port, partitions)
         self.venue = Venue(load_venue(self.config))
         self.node_configs: dict[str, Path] = {}  # for nodes that see the venue differently
         self.processes: dict[str, subprocess.Popen[bytes]] = {}
@@ -74,6 +79,11 @@ class ScratchVenue:
     def __exit__(self, *_: object) -> None:
         with self.cleanup:
             self.kill(*self.processes)
+
+    @property
+    def nodes(self) -> list[str]:
+        """The names of all its nodes."""
+        return [node.name for node in self.venue.settings.nodes]
 
     def edit(self, old: str, new: str) -> None:
         """Change `venue.toml`; with no `old`, add to its end."""
@@ -153,11 +163,19 @@ class ScratchVenue:
 
         return self.wait(find, f"{name} {what}")
 
-    def wait_until_paired(self) -> tuple[str, str]:
-        """Return the primary and the standby, once both say that they are in sync."""
+    def wait_until_paired(self, partition: str | None = None) -> tuple[str, str]:
+        """Return a partition's primary and standby, once both say that they are in sync.
+
+        By default it waits for every partition, and returns the first's.
+        """
+        if partition is None:
+            names = [each.partition for each in self.venue.settings.partitions]
+            pairs = [self.wait_until_paired(name) for name in names]
+            return pairs[0]
+        pair = self.venue.partition(partition)
 
         def find() -> tuple[str, str] | None:
-            statuses = self.venue.statuses()
+            statuses = pair.statuses()
             roles = {each.role: each.name for each in statuses if each.in_sync}
             same_epoch = len({each.epoch for each in statuses}) == 1
             paired = same_epoch and roles.keys() == {"primary", "standby"}
@@ -166,10 +184,12 @@ class ScratchVenue:
         return self.wait(find, "the pair to be in sync")
 
     def wait_until_level(self) -> list[Status]:
-        """Return the nodes' statuses, with state hashes, once they have matched equally far."""
+        """Return the nodes' statuses, with state hashes, once each pair has matched equally far."""
+        return [each for pair in self.venue.partitions for each in self._wait_until_level(pair)]
 
+    def _wait_until_level(self, pair: Venue) -> list[Status]:
         def find() -> list[Status] | None:
-            statuses = self.venue.statuses(in_full=True)
+            statuses = pair.statuses(in_full=True)
             places = {seq for each in statuses for seq in (each.seq, each.journal_seq)}
             return (
                 statuses if len(places) == 1 and all(each.state_hash for each in statuses) else None

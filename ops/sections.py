@@ -1,7 +1,9 @@
 """The kinds of value that the sections of `venue.toml` are made of."""
 
+import re
+from collections import Counter
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import (
     AfterValidator,
@@ -21,6 +23,20 @@ def _beside_settings(path: Path, info: ValidationInfo) -> Path:
     return Path(info.context or ".") / path.expanduser()
 
 
+def _partition_name(text: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_-]{0,15}", text):
+        raise ValueError(f"must be up to 16 letters, digits, - and _, such as p1, not {text!r}")
+    return text
+
+
+def require_distinct(what: str, values: list[Any]) -> None:
+    """Raise ValueError if a value is there twice."""
+    for value, count in Counter(values).items():
+        if count > 1:
+            raise ValueError(f"{what}: {value} appears {count} times")
+
+
+PartitionName = Annotated[str, AfterValidator(_partition_name)]
 Name = Annotated[str, AfterValidator(lambda text: check_text(text, "it"))]
 Endpoint = Annotated[Address, PlainValidator(lambda value: Address.parse(str(value)))]
 FilePath = Annotated[Path, AfterValidator(_beside_settings)]

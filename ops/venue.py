@@ -1,24 +1,18 @@
-"""A venue seen from outside, through its `venue.toml`: making one, connecting, operating it."""
+"""A venue seen from outside, through its `venue.toml`: connecting to it and operating it."""
 
-import json
 import os
 import time
-import uuid
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
+from functools import cached_property
 from typing import Any, TypeVar
 
-from twinbook.engine.catalog import Instrument
 from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.gateway.aio import AsyncClient
 from twinbook.gateway.base_client import BaseClient
 from twinbook.gateway.client import Client, Unavailable
-from twinbook.gateway.keys import OPERATOR, KeyRole
 from twinbook.gateway.messages import AskSnapshot, AskStatus, Done, Promote, Status
 from twinbook.gateway.remote import ask
-from twinbook.ops.gateway_settings import first_gateway
-from twinbook.ops.keys import add_key, write_key
 from twinbook.ops.security import dialling_context
 from twinbook.ops.settings import VenueSettings, load_venue, read_key
 from twinbook.replication.wire import Message
@@ -26,74 +20,9 @@ from twinbook.replication.wire import Message
 Answer = TypeVar("Answer", bound=Message)
 AnyClient = TypeVar("AnyClient", bound=BaseClient)
 
-PORTS = 20
 DOWN = "down"
 PATIENCE_S = 60.0
 POLL_S = 0.02
-
-FILE_WITNESS = 'kind = "file"  # for one host; use "etcd" across hosts\npath = "witness"'
-_TEMPLATE = """\
-# Paths are relative to this file. Give every node and every tool the same one.
-id = "{id}"
-durability = "disk"  # or "memory": both nodes hold each order before it is matched, and sync behind
-
-[witness]
-{witness}
-{nodes}{gateway}
-[[accounts]]
-name = "trader"  # its key is in secrets/trader.key; `twinbook key add` makes another account's
-{instruments}"""
-
-_NODE = """
-[[nodes]]
-name = "{name}"
-data = "{name}"
-clients = "127.0.0.1:{0}"
-replication = "127.0.0.1:{1}"
-heartbeat = "127.0.0.1:{2}"
-"""
-
-_INSTRUMENT = """
-[[instruments]]
-symbol = {symbol}
-tick = "{tick}"
-lot = "{lot}"
-"""
-
-
-def create_venue(folder: Path, instruments: Sequence[Instrument], port: int) -> Path:
-    """Write the settings and keys of a pair on loopback, and return the path of `venue.toml`."""
-    path = folder / "venue.toml"
-    symbols = [each.symbol for each in instruments]
-    if len(set(symbols)) < len(symbols):
-        raise InputError("a symbol is given twice")
-    for taken in (path, folder / "secrets", folder / "keys.json", folder / "a", folder / "b"):
-        if taken.exists():
-            raise InputError(f"{taken} exists already; choose another folder")
-    folder.mkdir(parents=True, exist_ok=True)
-    nodes = (
-        _NODE.format(*range(first, first + 3), name=name)
-        for name, first in (("a", port), ("b", port + 5))
-    )
-    listings = (
-        _INSTRUMENT.format(
-            symbol=json.dumps(each.symbol, ensure_ascii=False), tick=each.tick, lot=each.lot
-        )
-        for each in instruments
-    )
-    text = _TEMPLATE.format(
-        witness=FILE_WITNESS,
-        id=uuid.uuid4(),
-        nodes="".join(nodes),
-        gateway=first_gateway(port),
-        instruments="".join(listings),
-    )
-    path.write_text(text, encoding="utf-8")
-    settings = load_venue(path)
-    write_key(settings.peer_key_file)
-    add_key(settings, OPERATOR, KeyRole.OPERATOR)
-    add_key(settings, "trader")
-    return path
 
 
 def connect(
@@ -128,13 +57,22 @@ class Venue:
         self.settings = settings
         self._tls = dialling_context(settings)
 
+    @cached_property
+    def partitions(self) -> "list[Venue]":
+        """Each partition, as a venue of one pair."""
+        return [Venue(each) for each in self.settings.partitions]
+
+    def partition(self, name: str) -> "Venue":
+        """Return one of `partitions`."""
+        return Venue(self.settings.partition_named(name))
+
     def connect(self, accounts: Sequence[str], **options: Any) -> Client:
         """Return a client with the keys of these accounts."""
         return self.client(Client, accounts, **options)
 
     def client(self, kind: type[AnyClient], accounts: Sequence[str], **options: Any) -> AnyClient:
         """Return a client of either kind."""
-        settings = self.settings
+        settings = self.settings.partitions[0]
         keys = {name: self.key_of(name) for name in accounts}
         nodes = {node.name: str(node.clients) for node in settings.nodes}
         return kind(nodes, keys, tls=self._tls, venue=settings.id.bytes, **options)
@@ -158,7 +96,7 @@ class Venue:
 
     def statuses(self, in_full: bool = False) -> list[Status]:
         """Describe every node."""
-        with ThreadPoolExecutor() as pool:
+        with ThreadPoolExecutor(len(self.settings.nodes)) as pool:
             return list(pool.map(lambda node: self.status(node.name, in_full), self.settings.nodes))
 
     def primary(self) -> Status:
@@ -194,6 +132,6 @@ class Venue:
         return seq, names
 
     def _ask(self, name: str, request: Message, kind: type[Answer]) -> Answer:
-        settings = self.settings
+        settings = self.settings.partition_of_node(name)
         address, key = settings.node(name).clients, read_key(settings.operator_key_file)
         return ask(address, self._tls, settings.id.bytes, key, request, kind, PATIENCE_S)

@@ -10,7 +10,13 @@ import psutil
 
 from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.ops import processes
-from twinbook.ops.settings import FileWitnessSettings, VenueSettings, read_key, read_secret
+from twinbook.ops.settings import (
+    FileWitnessSettings,
+    NodeSettings,
+    VenueSettings,
+    read_key,
+    read_secret,
+)
 from twinbook.replication.campaign import Fence
 from twinbook.replication.config import Config
 from twinbook.replication.witness import Witness
@@ -40,6 +46,23 @@ def make_config(settings: VenueSettings, name: str) -> Config:
         segments_kept=settings.journal.keep_segments,
         archive=settings.journal.archive,
     )
+
+
+def pin_to_core(node: NodeSettings) -> None:
+    """Keep this process, with every thread that it has or starts, on the node's core."""
+    if node.core is None:
+        return
+    if not hasattr(os, "sched_setaffinity"):
+        raise InputError(f"the node {node.name} names a core, but this system cannot pin to one")
+    try:
+        for thread in psutil.Process().threads():
+            os.sched_setaffinity(thread.id, {node.core})
+    except (OSError, OverflowError, ValueError):
+        cores = ", ".join(map(str, sorted(os.sched_getaffinity(0))))
+        raise InputError(
+            f"the node {node.name} names core {node.core}, but may use only {cores}"
+        ) from None
+    log.info("%s is pinned to core %d", node.name, node.core)
 
 
 def make_witness(settings: VenueSettings) -> Witness | None:
@@ -74,7 +97,12 @@ def make_fence(settings: VenueSettings, config: Config) -> Fence | None:
 
     def fence(epoch: int) -> None:
         log.warning("fencing %s", config.peer)
-        facts = {"OLD_PRIMARY": config.peer, "NEW_PRIMARY": config.name, "EPOCH": str(epoch)}
+        facts = {
+            "OLD_PRIMARY": config.peer,
+            "NEW_PRIMARY": config.name,
+            "EPOCH": str(epoch),
+            "PARTITION": settings.partition,
+        }
         environment = os.environ | {f"TWINBOOK_{name}": value for name, value in facts.items()}
         try:
             process = processes.spawn(command, env=environment, stdout=sys.stderr)

@@ -4,7 +4,7 @@ import socket
 
 from twinbook.gateway.sockets import Address
 from twinbook.ops.keys import add_key
-from twinbook.ops.scratch import DEFAULT_INSTRUMENTS, ScratchVenue
+from twinbook.ops.scratch import ScratchVenue
 from twinbook.ops.settings import read_key
 
 GATEWAY = "gateway"
@@ -18,8 +18,8 @@ class GatewayVenue(ScratchVenue):
         scratch.start_all()
     """
 
-    def __init__(self, folder, instruments=DEFAULT_INSTRUMENTS, accounts=("other",)):
-        super().__init__(folder, instruments)
+    def __init__(self, folder, instruments=None, accounts=("other",), partitions=1):
+        super().__init__(folder, instruments, partitions)
         self.edit("", "\n".join(f'[[accounts]]\nname = "{name}"' for name in accounts))
         for name in accounts:
             add_key(self.venue.settings, name)
@@ -38,7 +38,7 @@ class GatewayVenue(ScratchVenue):
         self.edit('data = "gateway"\n', f'data = "gateway"\n{lines}\n')
 
     def start_all(self):
-        self.start("a", "b", GATEWAY)
+        self.start(*self.nodes, GATEWAY)
         self.wait_until_paired()
         self.wait_for_gateway()
 
@@ -53,9 +53,9 @@ class GatewayVenue(ScratchVenue):
             if isinstance(address, Address):
                 self.wait(lambda address=address: _listens(address), f"{name} at {address}")
 
-    def fail_over(self):
+    def fail_over(self, partition=None):
         """Kill the primary of a pair that is in sync, and return its name."""
-        primary, _ = self.wait_until_paired()
+        primary, _ = self.wait_until_paired(partition)
         self.kill(primary)
         return primary
 

@@ -8,8 +8,8 @@ import sys
 import psutil
 
 from tests.ops.pairs import PATIENT, connect, kinds, run, start_pair, statuses
+from twinbook.ops.new_venue import FILE_WITNESS
 from twinbook.ops.scratch import wait_for
-from twinbook.ops.venue import FILE_WITNESS
 
 
 def test_with_no_witness_promote_fails_over_by_hand(scratch):

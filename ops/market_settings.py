@@ -1,0 +1,120 @@
+"""The part of `venue.toml` that decides how orders match."""
+
+from decimal import Decimal
+from functools import partial
+from typing import Annotated, Any, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    StrictInt,
+    ValidationInfo,
+    model_validator,
+)
+
+from twinbook.engine.catalog import Catalog, Instrument, Leg, Step
+from twinbook.engine.parameters import Scope, specs_of
+from twinbook.engine.timetable import Schedule
+from twinbook.ops.sections import (
+    FilePath,
+    Name,
+    PartitionName,
+    Section,
+    require_distinct,
+)
+
+
+def _step(value: Any) -> Step:
+    if not isinstance(value, str | int | Decimal) or isinstance(value, bool) or "," in str(value):
+        raise ValueError(f'must be a decimal such as "0.01", not {value!r}')
+    return Step.of(value, "it")
+
+
+def _rule(scope: Scope, value: Any, info: ValidationInfo) -> Any:
+    if value is not None:
+        tick = info.data.get("tick", Step(1, 9))  # a faulty one has a message of its own
+        specs_of(scope)[str(info.field_name)].read(value, Instrument("", tick, tick))
+    return value
+
+
+StepSetting = Annotated[Step, PlainValidator(_step)]
+ScheduleSetting = Annotated[Schedule, PlainValidator(Schedule.read)]
+
+# A parameter of the engine, as it was written; None leaves its default. See docs/rules.md.
+VenueRule = Annotated[Any, AfterValidator(partial(_rule, Scope.VENUE))]
+InstrumentRule = Annotated[Any, AfterValidator(partial(_rule, Scope.INSTRUMENT))]
+AccountRule = Annotated[Any, AfterValidator(partial(_rule, Scope.ACCOUNT))]
+
+
+class LegSettings(Section):
+    symbol: Name
+    ratio: StrictInt
+
+
+class InstrumentSettings(Section):
+    symbol: Name
+    tick: StepSetting
+    lot: StepSetting = Field(default="1")  # type: ignore[assignment]
+    legs: list[LegSettings] = []
+    partition: PartitionName | None = None  # a spread goes with its legs
+    max_orders: InstrumentRule = None
+    allocation: InstrumentRule = None
+    negative_prices: InstrumentRule = None
+    max_slices: InstrumentRule = None
+    reference_price: InstrumentRule = None
+    band_percent: InstrumentRule = None
+    band_window_ms: InstrumentRule = None
+    limit_state_ms: InstrumentRule = None
+    halt_ms: InstrumentRule = None
+    auction_ms: InstrumentRule = None
+    imbalance_ms: InstrumentRule = None
+    schedule: ScheduleSetting | None = None  # by default, the venue's
+
+    @property
+    def instrument(self) -> Instrument:
+        """What the catalog keeps of it."""
+        legs = tuple(Leg(each.symbol, each.ratio) for each in self.legs)
+        return Instrument(self.symbol, self.tick, self.lot, legs)
+
+
+class AccountSettings(Section):
+    name: Name
+    key_file: FilePath | None = None  # by default, secrets/NAME.key
+    stp: AccountRule = None
+    max_order_qty: AccountRule = None
+    max_order_notional: AccountRule = None
+    collar_percent: AccountRule = None
+    max_open_orders: AccountRule = None
+    max_open_notional: AccountRule = None
+    max_position: AccountRule = None
+
+
+class MarketSettings(BaseModel):
+    """All that the embedded engine needs."""
+
+    model_config = ConfigDict(frozen=True, validate_default=True)
+
+    instruments: list[InstrumentSettings] = Field(min_length=1)
+    accounts: list[AccountSettings] = []
+    max_orders: VenueRule = None
+    max_hidden_slices: VenueRule = None
+    utc_offset: VenueRule = None
+    breaker_1_percent: VenueRule = None
+    breaker_2_percent: VenueRule = None
+    breaker_3_percent: VenueRule = None
+    breaker_halt_ms: VenueRule = None
+    schedule: ScheduleSetting | None = None
+
+    @model_validator(mode="after")
+    def _check_market_names(self) -> Self:
+        require_distinct("instruments", [each.symbol for each in self.instruments])
+        require_distinct("accounts", [each.name for each in self.accounts])
+        return self
+
+    def catalog(self) -> Catalog:
+        """Number the instruments and accounts as a new venue would."""
+        instruments = (each.instrument for each in self.instruments)
+        return Catalog(instruments, (each.name for each in self.accounts))

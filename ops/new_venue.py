@@ -1,0 +1,124 @@
+"""Writes the settings and keys of a new venue."""
+
+import json
+import uuid
+from collections.abc import Sequence
+from itertools import cycle
+from pathlib import Path
+
+from twinbook.engine.catalog import Instrument
+from twinbook.engine.errors import InputError
+from twinbook.gateway.keys import OPERATOR, KeyRole
+from twinbook.ops.gateway_settings import first_gateway
+from twinbook.ops.keys import add_key, write_key
+from twinbook.ops.settings import load_venue
+
+PORTS = 20  # for each partition
+
+FILE_WITNESS = 'kind = "file"  # for one host; use "etcd" across hosts\npath = "witness"'
+_TEMPLATE = """\
+# Paths are relative to this file. Give every node and every tool the same one.
+id = "{id}"
+durability = "disk"  # or "memory": both nodes hold each order before it is matched, and sync behind
+
+[witness]
+{witness}
+{nodes}{gateway}
+[[accounts]]
+name = "trader"  # its key is in secrets/trader.key; `twinbook key add` makes another account's
+{instruments}"""
+
+_NODE = """
+[[nodes]]
+name = "{name}"
+data = "{name}"
+clients = "127.0.0.1:{0}"
+replication = "127.0.0.1:{1}"
+heartbeat = "127.0.0.1:{2}"
+metrics = "127.0.0.1:{3}"
+{partition}"""
+
+_INSTRUMENT = """
+[[instruments]]
+symbol = {symbol}
+tick = "{tick}"
+lot = "{lot}"
+{legs}{partition}"""
+
+
+def create_venue(
+    folder: Path, instruments: Sequence[Instrument], port: int, partitions: int = 1
+) -> Path:
+    """Write a pair on loopback for each partition, and return the path of `venue.toml`."""
+    path = folder / "venue.toml"
+    symbols = [each.symbol for each in instruments]
+    if len(set(symbols)) < len(symbols):
+        raise InputError("a symbol is given twice")
+    if port + partitions * PORTS > 2**16:
+        raise InputError(f"{partitions} partitions need {partitions * PORTS} ports from {port} on")
+    names = [f"p{number + 1}" for number in range(partitions)] if partitions > 1 else [""]
+    nodes = {
+        f"{name}-{half}".lstrip("-"): (name, port + index * PORTS + offset)
+        for index, name in enumerate(names)
+        for half, offset in (("a", 0), ("b", 5))
+    }
+    homes = _deal(instruments, names)
+    for taken in (folder / name for name in (path.name, "secrets", "keys.json", *nodes)):
+        if taken.exists():
+            raise InputError(f"{taken} exists already; choose another folder")
+    text = _TEMPLATE.format(
+        witness=FILE_WITNESS,
+        id=uuid.uuid4(),
+        nodes="".join(
+            _NODE.format(*range(first, first + 4), name=node, partition=_partition_line(name))
+            for node, (name, first) in nodes.items()
+        ),
+        gateway=first_gateway(port),
+        instruments="".join(_listing(each, homes.get(each.symbol, "")) for each in instruments),
+    )
+    folder.mkdir(parents=True, exist_ok=True)
+    path.write_text(text, encoding="utf-8")
+    settings = load_venue(path)
+    write_key(settings.peer_key_file)
+    add_key(settings, OPERATOR, KeyRole.OPERATOR)
+    add_key(settings, "trader")
+    return path
+
+
+def _deal(instruments: Sequence[Instrument], names: list[str]) -> dict[str, str]:
+    """Give the outrights to the partitions in turn. Those that a spread joins stay together."""
+    groups: dict[str, tuple[str, ...]] = {
+        each.symbol: (each.symbol,) for each in instruments if not each.legs
+    }
+    for spread in instruments:
+        joined = [symbol for leg in spread.legs for symbol in groups.get(leg.symbol, ())]
+        groups.update(dict.fromkeys(joined, tuple(dict.fromkeys(joined))))
+    distinct = {group[0]: group for group in groups.values()}.values()
+    if len(distinct) < len(names):
+        raise InputError(f"{len(names)} partitions need at least {len(names)} symbols")
+    return {symbol: name for group, name in zip(distinct, cycle(names)) for symbol in group}
+
+
+def _listing(instrument: Instrument, partition: str) -> str:
+    legs = [f"{{ symbol = {_quoted(leg.symbol)}, ratio = {leg.ratio} }}" for leg in instrument.legs]
+    return _INSTRUMENT.format(
+        symbol=_quoted(instrument.symbol),
+        tick=instrument.tick,
+        lot=instrument.lot,
+        legs=f"legs = [{', '.join(legs)}]\n" if legs else "",
+        partition=_partition_line(partition),
+    )
+
+
+def _partition_line(name: str) -> str:
+    return name and f'partition = "{name}"\n'
+
+
+def _quoted(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)
+
+
+def demo_instruments(partitions: int = 1) -> list[Instrument]:
+    """Return DEMO, or DEMO1, DEMO2 and so on: one for each partition."""
+    numbers = range(1, partitions + 1) if partitions > 1 else [""]
+    return [Instrument.of(f"DEMO{number}", "0.01") for number in numbers]
