@@ -13,7 +13,7 @@ from twinbook.engine.records import Action
 from twinbook.ops.keys import revoke_key
 
 BUY, SELL = 1, 2
-INSTRUMENTS = (Instrument.of("DEMO", "0.01"), Instrument.of("COIN", "0.5"))
+INSTRUMENTS = (Instrument.of("DEMO", "0.01"), Instrument.of("COIN", "0.5", "0.00000001"))
 ACCOUNTS = [f"desk{number}" for number in range(40)]
 unused_accounts = iter(ACCOUNTS)
 
@@ -22,7 +22,6 @@ unused_accounts = iter(ACCOUNTS)
 def scratch(tmp_path_factory):
     folder = tmp_path_factory.mktemp("fix")
     with FixVenue(folder, INSTRUMENTS, ["other", "slow", *ACCOUNTS]) as scratch:
-        scratch.edit('tick = "0.5"', 'tick = "0.5"\nlot = "0.00000001"')
         scratch.edit("", "[limits]\naccounts = { slow = 5 }")
         scratch.start_all()
         yield scratch
