@@ -3,11 +3,9 @@
 Subcommands import what they need when they run, so that none waits for numba without cause.
 """
 
-import logging
 import os
 import signal
 import sys
-import time
 from types import FrameType
 
 import typer
@@ -26,9 +24,11 @@ from twinbook.cli import (
     replay,
     send,
     snapshot,
+    status,
     venue,
 )
 from twinbook.engine.errors import InputError, TwinbookError
+from twinbook.ops import logs
 
 FAILED = 1
 BAD_INPUT = 2
@@ -44,7 +44,7 @@ app.command()(drill.demo)
 app.command()(venue.init)
 app.command()(venue.node)
 app.command()(gateway.gateway)
-app.command()(venue.status)
+app.command()(status.status)
 app.command()(send.send)
 app.command()(venue.promote)
 app.command()(match.match)
@@ -65,7 +65,7 @@ def main() -> None:
     """Run the command line."""
     # Nothing here multiplies matrices, and numpy's idle threads would spin on a node's cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    _log_to_stderr()
+    logs.configure()
     signal.signal(signal.SIGTERM, _terminate)
     try:
         app(prog_name="twinbook")
@@ -73,20 +73,10 @@ def main() -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # nothing left to flush to
         sys.exit(FAILED)
     except (TwinbookError, OSError) as error:
-        print(f"twinbook: {error}", file=sys.stderr)
+        logs.last_words(error)
         sys.exit(BAD_INPUT if isinstance(error, InputError) else FAILED)
 
 
 def _terminate(number: int, _: FrameType | None) -> None:
     """Unwind, so that whatever a command started is stopped."""
     sys.exit(128 + number)
-
-
-def _log_to_stderr() -> None:
-    formatter = logging.Formatter("%(asctime)s.%(msecs)03dZ %(levelname)s %(message)s", "%FT%T")
-    formatter.converter = time.gmtime
-    handler = logging.StreamHandler()
-    handler.setFormatter(formatter)
-    logger = logging.getLogger("twinbook")
-    logger.addHandler(handler)
-    logger.setLevel(logging.INFO)

@@ -91,8 +91,8 @@ class Desk:
         self._replica = replica
         self._keys = keys
         self._limits = limits
-        self.operator = OperatorDesk(world, replica)
         self._visitors: deque[Visitor] = deque()
+        self.operator = OperatorDesk(world, replica, lambda: len(self._visitors))
         self._serving: Serving | None = None
         self._listed = Listed([], [])
 

@@ -2,12 +2,15 @@
 
 import struct
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from twinbook.engine.catalog import Instrument
 from twinbook.engine.layout import Record, Rows
 from twinbook.journal.disk import Bytes
+from twinbook.replication.meters import Histogram
+from twinbook.replication.story import Moment
 from twinbook.replication.wire import Bulk, Control, ProtocolError
 
 MOST_RECORDS = 8192  # in one message
@@ -117,6 +120,50 @@ class Promote(Control, kind=51):
 @dataclass
 class Done(Control, kind=52):
     seq: int
+
+
+@dataclass
+class AskVitals(Control, kind=53):
+    story_after: int  # the number of the last moment that the asker has
+
+
+class Rejects(NamedTuple):
+    reason: str
+    count: int  # type: ignore[assignment]
+
+
+@dataclass
+class Vitals(Control, kind=54):
+    """All that monitoring shows of a node. `docs/monitoring.md` explains the figures."""
+
+    status: Status
+    taking_orders: bool = False
+    hears_peer: bool = False
+    witness_down: bool = False
+    standby_held_seq: int = 0  # on the primary: what its standby has confirmed
+    standby_verified_seq: int = 0
+    oldest_wait_s: float = 0.0
+    free_bytes: int = 0
+    min_free_bytes: int = 0
+    short_of_room: bool = False
+    connections: int = 0
+    frames: int = 0
+    commands: int = 0
+    trades: int = 0
+    rejects: list[Rejects] = field(default_factory=list)
+    syncs: Histogram = field(default_factory=Histogram)
+    latency: Histogram = field(default_factory=Histogram)
+    story: list[Moment] = field(default_factory=list)
+
+    @property
+    def input_gate_lag(self) -> int:
+        """How many commands are journaled, and not yet matched."""
+        return self.status.journal_seq - self.status.seq
+
+    @property
+    def output_gate_lag(self) -> int:
+        """How many commands a primary has matched, and not yet released."""
+        return self.status.seq - self.status.released_seq if self.status.role == "primary" else 0
 
 
 def records_in(data: Bytes, record: type[Record]) -> Rows:

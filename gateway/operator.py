@@ -3,20 +3,34 @@
 from collections.abc import Callable
 
 from twinbook.engine.matcher import Matcher
-from twinbook.gateway.messages import AskSnapshot, AskStatus, Done, Promote, Status
+from twinbook.gateway.messages import (
+    AskSnapshot,
+    AskStatus,
+    AskVitals,
+    Done,
+    Promote,
+    Rejects,
+    Status,
+    Vitals,
+)
 from twinbook.replication.campaign import Promotion
 from twinbook.replication.handshake import Refusal, Refused, unexpected
 from twinbook.replication.link import Link
 from twinbook.replication.messages import Role
 from twinbook.replication.replica import Replica
+from twinbook.replication.story import Story
 from twinbook.replication.wire import Message
 from twinbook.replication.world import Lane, Steps, World, in_lane
 
 
 class OperatorDesk:
-    def __init__(self, world: World, replica: Replica) -> None:
+    def __init__(
+        self, world: World, replica: Replica, count_connections: Callable[[], int]
+    ) -> None:
         self._world = world
         self._replica = replica
+        self._count_connections = count_connections
+        self.story = Story()
         self._promotions: list[tuple[Promotion, Link]] = []
         self.review: Callable[[Matcher], list[str]] = lambda matcher: []
         """Says where the node's settings disagree with a copy of its state."""
@@ -26,6 +40,10 @@ class OperatorDesk:
         leader = self._replica.leader
         if isinstance(message, AskStatus):
             self._world.start(self._send_status(link, message.in_full))
+        elif isinstance(message, AskVitals):
+            vitals = self.vitals()
+            vitals.story = self.story.after(message.story_after)
+            link.send(vitals)
         elif isinstance(message, Promote):
             self._promotions.append((self._replica.promote(message.force), link))
         elif not isinstance(message, AskSnapshot):
@@ -61,7 +79,32 @@ class OperatorDesk:
             released_seq=leader.released if leader else 0,
             snapshot_seq=ledger.snapshot_seq,
             resting_orders=ledger.machine.matcher.resting_orders,
-            note=note,
+            note="; ".join(filter(None, [note, ledger.trouble])),
+        )
+
+    def vitals(self) -> Vitals:
+        """Describe the node for monitoring, without its story. It takes some microseconds."""
+        replica, leader = self._replica, self._replica.leader
+        meters, room = replica.storage.meters, replica.storage.room
+        feed = leader.feed if leader else None
+        return Vitals(
+            status=self.status(),
+            taking_orders=leader is not None and leader.serving and not leader.halted,
+            hears_peer=replica.peer.beacon is not None,
+            witness_down=leader is not None and bool(leader.membership.trouble),
+            standby_held_seq=feed.held if feed else 0,
+            standby_verified_seq=feed.verified if feed else 0,
+            oldest_wait_s=leader.oldest_wait_s if leader else 0.0,
+            free_bytes=room.free_bytes,
+            min_free_bytes=room.min_free_bytes,
+            short_of_room=room.is_short,
+            connections=self._count_connections(),
+            frames=meters.frames,
+            commands=meters.commands,
+            trades=meters.trades,
+            rejects=[Rejects(*each) for each in meters.rejects.items()],
+            syncs=meters.syncs.copy(),
+            latency=meters.latency.copy(),
         )
 
     def _send_status(self, link: Link, in_full: bool) -> Steps[None]:

@@ -17,14 +17,17 @@ from twinbook.gateway.desk import Desk
 from twinbook.gateway.keys import KeyFile
 from twinbook.gateway.sockets import Reactor
 from twinbook.journal.disk import DiskError, Folder
-from twinbook.ops import security, wiring
+from twinbook.ops import logs, security, wiring
 from twinbook.ops.background import Heart, Lanes
 from twinbook.ops.locks import locked
 from twinbook.ops.market import disagreements, opening_commands
-from twinbook.ops.settings import VenueSettings, load_market, load_venue
+from twinbook.ops.monitor import Monitor
+from twinbook.ops.probes import NodeProbes, serving
+from twinbook.ops.settings import VenueSettings, load_partition
 from twinbook.replication.messages import Role
 from twinbook.replication.replica import Replica
 from twinbook.replication.storage import Storage
+from twinbook.replication.story import Story, event
 from twinbook.replication.world import Job, Service, World
 from twinbook.snapshot.data_folder import DataFolder
 
@@ -36,30 +39,36 @@ SWITCH_INTERVAL_S = 0.0005  # the longest that a background thread keeps the mai
 
 def run_node(path: Path, name: str, salvage: bool = False) -> None:
     """Run a node until SIGINT or SIGTERM, or until it must stop, which raises a TwinbookError."""
-    settings = load_venue(path)
-    with locked(settings.node(name).data, "node"):
-        node = Node(settings, name, salvage)
-        node.review_with(functools.partial(_compare_with_file, path))
+    settings = load_partition(path, name)
+    logs.configure(settings.log_format, name, settings.partition)
+    wiring.pin_to_core(settings.node(name))
+    story, probes = Story(), NodeProbes(settings, name)
+    logging.getLogger("twinbook").addHandler(story)
+    with locked(settings.node(name).data, "node"), serving(probes):
+        node = Node(settings, name, salvage, story, probes)
+        node.review_with(functools.partial(_compare_with_file, path, name))
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, lambda *_: node.stop())
         sys.setswitchinterval(SWITCH_INTERVAL_S)
         gc.collect()
         gc.freeze()  # numba's many objects would make each full collection a long pause
         node.run()
-    log.info("%s has stopped", name)
+    log.info("%s has stopped", name, extra=event("stopped"))
 
 
-def _compare_with_file(path: Path, state: matcher.Matcher) -> list[str]:
+def _compare_with_file(path: Path, name: str, state: matcher.Matcher) -> list[str]:
     """The file is read afresh, so that an edit to it is never silently ignored."""
     try:
-        return disagreements(load_market(path), state) if state.seq else []
+        return disagreements(load_partition(path, name), state) if state.seq else []
     except InputError as error:
         return [str(error)]
 
 
 class Node:
-    def __init__(self, settings: VenueSettings, name: str, salvage: bool) -> None:
-        """Compile and recover, before anything listens or takes a role."""
+    def __init__(
+        self, settings: VenueSettings, name: str, salvage: bool, story: Story, probes: NodeProbes
+    ) -> None:
+        """Compile and recover, before the node listens or takes a role."""
         self._settings = settings
         self._own = settings.node(name)
         self._peer = settings.peer_of(name)
@@ -88,6 +97,10 @@ class Node:
             salvage,
         )
         self._desk = Desk(self._world, self._replica, keys, security.rate_limits(settings))
+        self._desk.operator.story = story
+        self._monitor = Monitor(
+            settings, self._world, self._replica, self._desk.operator, probes.show
+        )
         self._reactor = Reactor(self._dial_tls)
         self._lanes = Lanes(self._reactor.wake)
         self._stopping = False
@@ -126,7 +139,14 @@ class Node:
     def _listen(self) -> Heart | None:
         own, replica = self._own, self._replica
         self._reactor.listen(own.clients, self._desk.accept, self._listen_tls)
-        log.info("%s is up at command %d, on %s", own.name, replica.beacon.seq, own.clients)
+        seq = replica.beacon.seq
+        log.info(
+            "%s is up at command %d, on %s",
+            own.name,
+            seq,
+            own.clients,
+            extra=event("started", seq=seq),
+        )
         if self._peer is None:
             return None
         for address, service in {
@@ -142,6 +162,7 @@ class Node:
         while not self._stopping:
             self._tell_time()
             self._lanes.resume_tasks()
+            self._monitor.step()
             replica.step()
             more = self._desk.step() or (replica.leader and replica.leader.has_more_to_do)
             self._carry_out_actions()

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from twinbook.engine.errors import TwinbookError
 from twinbook.replication.election import Situation, why_not_lead
 from twinbook.replication.messages import Role
+from twinbook.replication.story import event
 from twinbook.replication.witness import Member, Record, Witness
 from twinbook.replication.world import Lane, Steps, in_lane
 
@@ -47,6 +48,10 @@ def campaign(
             break
     else:
         raise Defeat("the witness's record keeps changing")
+    if witness:
+        log.info(
+            "the witness grants epoch %d", new.epoch, extra=event("epoch_granted", epoch=new.epoch)
+        )
 
     # After the swap, so that two nodes that cannot see each other never fence each other.
     if fence and _displaces_a_primary(situation):
@@ -55,7 +60,7 @@ def campaign(
         except TwinbookError as error:
             if not force:
                 raise
-            log.critical("promoting by force, although %s", error)
+            log.critical("promoting by force, although %s", error, extra=event("forced"))
     if situation_with(new).me.data_id != new.primary.data_id:
         raise Defeat("this node gave up frames meanwhile")
     return new
@@ -69,7 +74,7 @@ def _try_swap(
     if (reason := why_not_lead(situation)) and not force:
         raise Defeat(reason)
     if reason:
-        log.critical("promoting by force, although %s", reason)
+        log.critical("promoting by force, although %s", reason, extra=event("forced"))
     new = _next_record(situation, lost_commands=bool(reason))
     found = (yield from in_lane(Lane.WITNESS, lambda: witness.swap(old, new))) if witness else new
     return situation, new, found == new

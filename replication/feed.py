@@ -27,6 +27,7 @@ from twinbook.replication.messages import (
     SnapshotPart,
     Start,
 )
+from twinbook.replication.story import event
 from twinbook.replication.wire import Message, ProtocolError
 from twinbook.replication.witness import Member
 from twinbook.replication.world import Lane, Steps, Task, World, in_lane
@@ -150,7 +151,15 @@ class Feed:
             ledger.snapshot_at(ledger.tip.seq)
             self.close()
             return
-        log.info("%s joins after command %d", self._config.peer, found.cursor.seq)
+        peer, seq = self._config.peer, found.cursor.seq
+        log.info(
+            "%s joins after command %d%s, %d behind",
+            peer,
+            seq,
+            " from a snapshot" if found.snapshot else "",
+            ledger.tip.seq - seq,
+            extra=event("standby_joined", standby=peer, seq=seq, behind=ledger.tip.seq - seq),
+        )
         self.link.send(Start(found.cursor.position, self._epoch, len(found.snapshot)))
         for start in range(0, len(found.snapshot), PART_BYTES):
             self.link.send(SnapshotPart(memoryview(found.snapshot)[start : start + PART_BYTES]))

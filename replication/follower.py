@@ -21,6 +21,7 @@ from twinbook.replication.messages import (
     Yielded,
 )
 from twinbook.replication.storage import Storage
+from twinbook.replication.story import event
 from twinbook.replication.wire import Message, ProtocolError
 from twinbook.replication.world import Service, World
 
@@ -134,7 +135,13 @@ class Follower:
         elif not keeps_all:
             self._storage.rewind(start.position)
         self.following = True
-        log.info("following %s from command %d", self._config.peer, start.position.seq)
+        peer, seq = self._config.peer, start.position.seq
+        log.info(
+            "following %s from command %d",
+            peer,
+            seq,
+            extra=event("following", primary=peer, epoch=start.epoch, seq=seq),
+        )
 
     def _confirm(self) -> None:
         ledger = self._storage.ledger

@@ -83,6 +83,18 @@ class Peer:
         """Whether it has been heard since this node started."""
         return self._last is not None
 
+    @property
+    def is_short_of_room(self) -> bool:
+        """Whether it last said that its disk is nearly full."""
+        return self._last is not None and self._last.short_of_room
+
+    @property
+    def silence(self) -> str:
+        """Why it has no beacon now."""
+        if all(link.ended for link in self._links):
+            return "it has closed its connections"
+        return f"it has been silent for {1000 * (self._world.now - self.heard_at):.0f} ms"
+
     def hear(self, link: Link, beacon: Beacon | None = None) -> None:
         """Note a message from it."""
         self.heard_at = self._world.now

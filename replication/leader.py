@@ -8,6 +8,7 @@ the witness may list a standby, and stops being gated only after swapping that s
 import logging
 from collections import deque
 from collections.abc import Callable
+from typing import NamedTuple
 
 from twinbook.engine.commands import begin_epoch
 from twinbook.engine.layout import Rows
@@ -20,6 +21,8 @@ from twinbook.replication.ledger import Ledger
 from twinbook.replication.link import Link
 from twinbook.replication.membership import Membership
 from twinbook.replication.messages import Diverged, TakeSnapshot
+from twinbook.replication.room import Room
+from twinbook.replication.story import event
 from twinbook.replication.witness import Member
 from twinbook.replication.world import World
 
@@ -29,12 +32,21 @@ FRAMES_IN_FLIGHT = 4
 NEAR_COMMANDS = 100_000  # a standby this close is gated on, which pauses trading while it closes up
 
 
+class Flight(NamedTuple):
+    """A frame that is sequenced, and not yet released."""
+
+    last_seq: int
+    commands: int
+    began: float  # by the meters' clock
+
+
 class Leader:
     def __init__(
         self,
         config: Config,
         world: World,
         ledger: Ledger,
+        room: Room,
         peer: Peer,
         membership: Membership,
         gated: bool,
@@ -43,6 +55,7 @@ class Leader:
         """Apply all that the journal holds, then journal the epoch, and `opening` if it is new."""
         self._config = config
         self._world = world
+        self._room = room
         self._peer = peer
         self.ledger = ledger
         self.membership = membership
@@ -51,7 +64,7 @@ class Leader:
         self.released = 0
         self.feed: Feed | None = None
         self.has_more_to_do = False
-        self._in_flight: deque[int] = deque()
+        self._in_flight: deque[Flight] = deque()
         self._standby_seen_at = self._gate_moved_at = world.now
         self.ordered_to_trade = False  # an operator wants that, even if it means going alone
         self.loss = ""  # why the standby that it waits for is lost
@@ -75,8 +88,13 @@ class Leader:
 
     @property
     def halted(self) -> bool:
-        """Whether trading waits for a lost standby."""
+        """Whether trading waits for a lost standby, or for room on a disk."""
         return bool(self._halt)
+
+    @property
+    def oldest_wait_s(self) -> float:
+        """How long the oldest command that is not yet released has waited."""
+        return self.ledger.meters.clock() - self._in_flight[0].began if self._in_flight else 0.0
 
     @property
     def note(self) -> str:
@@ -98,9 +116,10 @@ class Leader:
 
     def sequence(self, batches: list[Rows]) -> int:
         """Journal commands as one frame, and return the number of the last."""
+        began = self.ledger.meters.clock()
         frame = frames.sequence(self.ledger.tip, self.epoch, self._world.wall_time, batches)
         self.ledger.append(frame)
-        self._in_flight.append(frame.last_seq)
+        self._in_flight.append(Flight(frame.last_seq, frame.count, began))
         self._feed_standby()
         return frame.end.seq
 
@@ -129,6 +148,7 @@ class Leader:
             self._watch_standby()
             self._watch_own_disk()
             self.membership.poll(self.released)
+        self._announce_halt(self._why_halt())
 
     def close(self) -> None:
         """Stop leading."""
@@ -166,14 +186,20 @@ class Leader:
             self._drop_feed()
             if self.gated:
                 raise
-            log.critical("%s; the standby was not yet in sync, and halts", divergence)
+            log.critical(
+                "%s; the standby was not yet in sync, and halts",
+                divergence,
+                extra=event("diverged"),
+            )
 
     def _release(self, seq: int) -> None:
         if seq > self.released or not self._in_flight:
             self._gate_moved_at = self._world.now
         self.released = max(self.released, seq)
-        while self._in_flight and self._in_flight[0] <= self.released:
-            self._in_flight.popleft()
+        meters = self.ledger.meters
+        while self._in_flight and self._in_flight[0].last_seq <= self.released:
+            _, commands, began = self._in_flight.popleft()
+            meters.latency.observe(meters.clock() - began, commands)
         self.ledger.recent.trim(self.released)
 
     def _feed_standby(self) -> None:
@@ -209,15 +235,17 @@ class Leader:
             self._gate_on_returning_standby()
             return
         loss = self.loss = self._why_standby_is_lost()
-        may_leave = self._config.may_go_alone or self.ordered_to_trade
-        leaving = bool(loss) and may_leave
+        leaving = bool(loss) and self._may_leave_standby
         if leaving and membership.may_promote is None:
             self._carry_on_alone(loss)
         elif leaving or self._listing_is_false():
             membership.set_standby(None, self.released)
         elif feed and feed.verified >= max(self.released, self._opened_at):
             self._list(feed)
-        self._announce_halt(loss if self.gated and (not may_leave or membership.trouble) else "")
+
+    @property
+    def _may_leave_standby(self) -> bool:
+        return self._config.may_go_alone or self.ordered_to_trade
 
     def _why_standby_is_lost(self) -> str:
         now, config = self._world.now, self._config
@@ -247,7 +275,12 @@ class Leader:
             self.membership.set_standby(feed.member, self.released)
 
     def _carry_on_alone(self, loss: str) -> None:
-        log.error("TRADING ALONE after command %d, with one copy only: %s", self.released, loss)
+        log.error(
+            "TRADING ALONE after command %d, with one copy only: %s",
+            self.released,
+            loss,
+            extra=event("alone", epoch=self.epoch, seq=self.released),
+        )
         self.gated, self.loss = False, ""
         self._drop_feed()
         if not self.membership.has_witness:
@@ -255,10 +288,20 @@ class Leader:
             self.epoch += 1
             self.sequence([begin_epoch(self.epoch)])
 
-    def _announce_halt(self, loss: str) -> None:
-        halt = loss and f"trading is halted until the standby is back: {loss}"
-        if bool(halt) != bool(self._halt):
-            log.log(logging.ERROR if halt else logging.INFO, halt or "trading resumes")
+    def _why_halt(self) -> str:
+        if self.loss and (self.membership.trouble or not self._may_leave_standby):
+            return f"trading is halted until the standby is back: {self.loss}"
+        if self._room.is_short:
+            return f"trading is halted until there is room on {self._config.name}'s disk"
+        if self.gated and self._peer.is_short_of_room and self._standby():
+            return f"trading is halted until there is room on {self._config.peer}'s disk"
+        return ""
+
+    def _announce_halt(self, halt: str) -> None:
+        if halt and halt != self._halt:
+            log.error("%s", halt, extra=event("trading_halted", seq=self.ledger.tip.seq))
+        elif self._halt and not halt:
+            log.info("trading resumes", extra=event("trading_resumed", seq=self.released))
         self._halt = halt
 
     def _watch_own_disk(self) -> None:

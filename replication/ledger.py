@@ -6,12 +6,14 @@ from collections.abc import Callable
 
 from twinbook.engine.layout import Rows
 from twinbook.journal.digests import DigestWriter
-from twinbook.journal.disk import Disk
+from twinbook.journal.disk import Disk, DiskError
 from twinbook.journal.frames import Frame, Position
 from twinbook.journal.upkeep import archive_oldest
 from twinbook.journal.writer import Journal
 from twinbook.replication.config import Config
+from twinbook.replication.meters import Meters
 from twinbook.replication.recent import Recent
+from twinbook.replication.story import event
 from twinbook.replication.world import Lane, Steps, Task, World, busy, in_lane
 from twinbook.snapshot.encoding import Snapshot
 from twinbook.snapshot.replay import restore
@@ -25,12 +27,20 @@ class Ledger:
     """Frames are appended up to `tip`, durable up to `synced`, and applied up to `matched`."""
 
     def __init__(
-        self, config: Config, world: World, disk: Disk, snapshots: Snapshots, label: str
+        self,
+        config: Config,
+        world: World,
+        disk: Disk,
+        snapshots: Snapshots,
+        meters: Meters,
+        label: str,
     ) -> None:
         """Recover: the newest good snapshot, then all of the journal after it."""
         self._config = config
         self._world = world
         self.snapshots = snapshots
+        self.meters = meters
+        self.trouble = ""  # why the last snapshot was not written
         self.journal = Journal(disk, config.venue, config.segment_bytes, label)
         self.machine, cursor = restore(
             disk, snapshots, config.book, on_damage=lambda seq: snapshots.set_aside(seq, label)
@@ -87,7 +97,9 @@ class Ledger:
         while self._unmatched and self._unmatched[0].last_seq <= seq:
             before = self.matched
             frame = self._unmatched.popleft()
-            self._digests.record(self._match(frame), frame.first_seq, frame.count)
+            events = self._match(frame)
+            self._digests.record(events, frame.first_seq, frame.count)
+            self.meters.note_frame(frame.count, events)
             periodic = before // every != self.matched // every and not self._frozen
             if periodic or self.matched in self._wanted_snapshots:
                 self._freeze()
@@ -101,13 +113,12 @@ class Ledger:
 
     def _match(self, frame: Frame) -> Rows:
         events = self.machine.apply(frame)
-        self.recent.add(frame.end, self.machine.digest, events)
-        return events
+        return self.recent.add(frame.end, self.machine.digest, events)
 
     def _sync(self) -> Steps[None]:
         while self.synced < self.tip.seq:
             seq, self.sync_began = self.tip.seq, self._world.now
-            yield from in_lane(Lane.SYNC, self.journal.syncer())
+            yield from in_lane(Lane.SYNC, self.meters.timed(self.journal.syncer()))
             self.synced = seq
             self._start_snapshots()
 
@@ -124,9 +135,16 @@ class Ledger:
     def _write_snapshots(self) -> Steps[None]:
         # A crash must never leave a snapshot beyond the end of the journal.
         while self._frozen and self._frozen[0][0] <= self.synced:
-            yield from in_lane(Lane.SNAPSHOT, self._write_oldest_frozen)
-            self.snapshot_seq, _ = self._frozen.popleft()
-            log.info("wrote the snapshot at %d", self.snapshot_seq)
+            seq, _ = self._frozen[0]
+            try:
+                yield from in_lane(Lane.SNAPSHOT, self._write_oldest_frozen)
+            except DiskError as error:  # the journal holds it all, so trading goes on
+                self.trouble = f"the snapshot at {seq} was not written: {error}"
+                log.error("%s", self.trouble, extra=event("snapshot_failed", seq=seq))
+            else:
+                self.snapshot_seq, self.trouble = seq, ""
+                log.info("wrote the snapshot at %d", seq)
+            self._frozen.popleft()
 
     def _write_oldest_frozen(self) -> None:
         _, make_snapshot = self._frozen[0]

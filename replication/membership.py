@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from twinbook.replication.config import Config
+from twinbook.replication.story import event
 from twinbook.replication.witness import Member, Record, Witness, WitnessError
 from twinbook.replication.world import Lane, Steps, Task, World, busy, in_lane
 
@@ -70,7 +71,11 @@ class Membership:
         if self.record == new:
             self.may_promote = new.standby
             if new.standby not in (None, expected.standby):
-                log.info("%s is in sync, and may promote", new.standby.name)
+                log.info(
+                    "%s is in sync, and may promote",
+                    new.standby.name,
+                    extra=event("in_sync", standby=new.standby.name, epoch=new.epoch),
+                )
 
     def _ask(self, witness: Witness, call: Callable[[], Record | None]) -> Steps[None]:
         try:
@@ -81,7 +86,9 @@ class Membership:
                 found = yield from in_lane(Lane.WITNESS, lambda: witness.swap(stale, again))
         except WitnessError as error:
             if not self.trouble:
-                log.warning("%s; roles cannot change until it is back", error)
+                log.warning(
+                    "%s; roles cannot change until it is back", error, extra=event("witness_lost")
+                )
             self.trouble = str(error)
             self._retry_at = self._world.now + self._config.beat_s
         else:
@@ -94,7 +101,7 @@ class Membership:
 
     def _note(self, found: Record | None) -> None:
         if self.trouble:
-            log.info("the witness is back")
+            log.info("the witness is back", extra=event("witness_back"))
         self.trouble = ""
         if found is None or self._is_older(found):
             return

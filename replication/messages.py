@@ -31,10 +31,15 @@ class Beacon(Control, kind=16):
     formats: str
     run: bytes  # beacons travel on two links, so these two put them in order
     count: int
+    short_of_room: bool = False  # its disk is nearly full
 
     def is_news_after(self, earlier: "Beacon") -> bool:
         """Tell whether this should go out at once, and not wait for the next beat."""
-        return (self.role, self.in_sync_id) != (earlier.role, earlier.in_sync_id)
+        return (
+            self.role != earlier.role
+            or self.in_sync_id != earlier.in_sync_id
+            or self.short_of_room != earlier.short_of_room
+        )
 
 
 @dataclass

@@ -48,6 +48,7 @@ struct Beacon {
   formats @6 :Text;
   run @7 :Data;
   count @8 :Int64;
+  shortOfRoom @9 :Bool;
 }
 
 struct Join {
@@ -143,6 +144,49 @@ struct Status {
   stateHash @11 :Text;
   note @12 :Text;
   disagreements @13 :List(Text);
+}
+
+struct AskVitals {
+  storyAfter @0 :Int64;
+}
+
+struct Histogram {
+  counts @0 :List(Int64);
+  totalS @1 :Float64;
+}
+
+struct Rejects {
+  reason @0 :Text;
+  count @1 :Int64;
+}
+
+struct Moment {
+  number @0 :Int64;
+  time @1 :Int64;
+  level @2 :Text;
+  event @3 :Text;
+  text @4 :Text;
+}
+
+struct Vitals {
+  status @0 :Status;
+  takingOrders @1 :Bool;
+  hearsPeer @2 :Bool;
+  witnessDown @3 :Bool;
+  standbyHeldSeq @4 :Int64;
+  standbyVerifiedSeq @5 :Int64;
+  oldestWaitS @6 :Float64;
+  freeBytes @7 :Int64;
+  minFreeBytes @8 :Int64;
+  shortOfRoom @9 :Bool;
+  connections @10 :Int64;
+  frames @11 :Int64;
+  commands @12 :Int64;
+  trades @13 :Int64;
+  rejects @14 :List(Rejects);
+  syncs @15 :Histogram;
+  latency @16 :Histogram;
+  story @17 :List(Moment);
 }
 
 struct AskSnapshot {}

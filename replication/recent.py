@@ -33,11 +33,12 @@ class Recent:
         """All events after this command are here."""
         return self._seqs[0]
 
-    def add(self, end: Position, digest: bytes, events: Rows) -> None:
-        """Keep a copy of the next frame's events."""
+    def add(self, end: Position, digest: bytes, events: Rows) -> Rows:
+        """Keep a copy of the next frame's events, and return it."""
         self._outcomes.append(Outcome(end, digest, join_rows([events], Event)))
         self._seqs.append(end.seq)
         self._bytes += _size(self._outcomes[-1])
+        return self._outcomes[-1].events
 
     def trim(self, through: int) -> None:
         """If over the limit, forget some of the oldest, but nothing after `through`."""

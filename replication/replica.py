@@ -27,7 +27,9 @@ from twinbook.replication.heartbeat import Peer
 from twinbook.replication.leader import NEAR_COMMANDS, Leader
 from twinbook.replication.membership import Membership
 from twinbook.replication.messages import Beacon, Handover, Role, Yielded
+from twinbook.replication.narrator import Narrator
 from twinbook.replication.storage import Storage
+from twinbook.replication.story import event
 from twinbook.replication.witness import Record, Witness, WitnessError
 from twinbook.replication.world import Lane, Steps, Task, World, busy, in_lane
 
@@ -57,6 +59,7 @@ class Replica:
         self._fence = fence
         self.peer = Peer(config, world)
         self.door = Door(config, world, self.peer)
+        self._narrator = Narrator(config, world, self.peer)
         self.leader: Leader | None = None
         self.follower: Follower | None = None
         self.in_sync = False  # as a standby
@@ -74,7 +77,9 @@ class Replica:
             if not config.peer:
                 raise
             self._damage = damage
-            self._tell(f"{damage}; waiting for {config.peer} to lead, to repair it from there")
+            self._tell(
+                f"{damage}; waiting for {config.peer} to lead, to repair it from there", "damaged"
+            )
         if not config.peer:
             epoch = max(1, storage.ledger.tip.epoch)
             self._lead(Record(1, epoch, storage.identity.member, None, 0), gated=False)
@@ -98,6 +103,7 @@ class Replica:
         """Begin to make this node a primary that trades. The result shows how that ends."""
         if self._promotion:
             self._end_promotion("another promotion was asked for")
+        log.info("an operator asks this node to lead", extra=event("promotion_asked", force=force))
         self._promotion = Promotion(force, self._world.now + PROMOTION_TIMEOUT_S)
         self._campaign_at = self._world.now
         return self._promotion
@@ -107,6 +113,7 @@ class Replica:
         for link in self.door.step():
             self.leader.attach(link) if self.leader else link.close()
         self._note_exposure()
+        self._narrator.watch_peer()
         try:
             if self._damage:
                 self._step_damaged(self._damage)
@@ -137,6 +144,7 @@ class Replica:
             return
         leader.ordered_to_trade = self._promotion is not None
         leader.step()
+        self._narrator.watch_leader(leader)
         if leader.feed and leader.has_drained:
             leader.feed.link.send(Yielded())
             self._step_down(f"handing over to {self.config.peer}")
@@ -160,7 +168,7 @@ class Replica:
             self.leader.close()
             self.leader = None
             self._leaderless_since = self._world.now
-            self._tell(f"no longer the primary: {reason}")
+            self._tell(f"no longer the primary: {reason}", "stepped_down")
 
     def _step_standby(self) -> None:
         self._follow()
@@ -185,6 +193,12 @@ class Replica:
 
     def _follow(self) -> None:
         follower, now = self.follower, self._world.now
+        if self.storage.room.is_short and not self.in_sync:
+            # Catching up would fill the disk, and being in sync would halt the primary.
+            self._stop_following()
+            if self.peer.beacon and self.peer.beacon.role is Role.PRIMARY:
+                self._tell("waiting for room on the disk, to catch up", "cannot_follow")
+            return
         if follower is None:
             peer = self.peer.beacon
             # With the heartbeat network down, only dialling can find a primary.
@@ -198,7 +212,7 @@ class Replica:
             self._promotion.primary_yielded = True
         if follower.link.ended:
             if follower.trouble:
-                self._tell(follower.trouble)
+                self._tell(follower.trouble, "cannot_follow")
             self._stop_following()
             self._dial_at = now + (
                 self.config.timeout_s if follower.trouble else self.config.beat_s
@@ -215,7 +229,7 @@ class Replica:
         try:
             record = yield from campaign(self._witness, self._fence, self._situation, force)
         except TwinbookError as error:
-            self._tell(f"not leading: {error}")
+            self._tell(f"not leading: {error}", "not_leading")
             passing = isinstance(error, WitnessError)
             self._campaign_at = self._world.now + self.config.beat_s * (1 if passing else 4)
             if promotion and promotion is self._promotion:
@@ -248,12 +262,28 @@ class Replica:
         self._stop_following()
         self.in_sync, self._note = False, ""
         ledger = self.storage.ledger
-        log.warning("now the primary of epoch %d, after command %d", record.epoch, ledger.tip.seq)
+        facts = {"epoch": record.epoch, "seq": ledger.tip.seq}
+        log.warning(
+            "now the primary of epoch %(epoch)d, after command %(seq)d",
+            facts,
+            extra=event("promoted", **facts),
+        )
         if self.config.peer and not gated:
-            log.error("TRADING ALONE, with one copy only, until %s is in sync", self.config.peer)
+            log.error(
+                "TRADING ALONE, with one copy only, until %s is in sync",
+                self.config.peer,
+                extra=event("alone", **facts),
+            )
         membership = Membership(self.config, self._world, self._witness, record)
         self.leader = Leader(
-            self.config, self._world, ledger, self.peer, membership, gated, self._opening
+            self.config,
+            self._world,
+            ledger,
+            self.storage.room,
+            self.peer,
+            membership,
+            gated,
+            self._opening,
         )
 
     def _step_promotion(self, promotion: Promotion) -> None:
@@ -308,13 +338,14 @@ class Replica:
         if self._campaign:
             self._campaign.cancel()
         self.in_sync = False
-        log.critical("HALTED: %s", reason)
+        log.critical("HALTED: %s", reason, extra=event("diverged"))
 
     def _step_halted(self) -> None:
         identity = self.storage.identity
         self._tell(
             f"halted: the nodes' events differed in epoch {identity.diverged_epoch}; find the right"
-            " node with `twinbook replay --verify`, and promote it with --force"
+            " node with `twinbook replay --verify`, and promote it with --force",
+            "halted",
         )
         superseded = is_current_primary(self.peer.beacon, identity.diverged_epoch + 1)
         if superseded and self.storage.ledger.idle:
@@ -328,9 +359,9 @@ class Replica:
         elif self._world.now > self.config.startup_wait_s * (3 if self.peer.beacon else 1):
             raise JournalDamage(f"{damage}; there is no primary to repair it from")
 
-    def _tell(self, note: str) -> None:
+    def _tell(self, note: str, name: str) -> None:
         if note != self._note:
-            log.warning("%s", note)
+            log.warning("%s", note, extra=event(name))
         self._note = note
 
     def _beat(self) -> None:
@@ -359,4 +390,5 @@ class Replica:
             formats=self.config.formats,
             run=self._run,
             count=self._beats,
+            short_of_room=self.storage.room.is_short,
         )

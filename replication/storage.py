@@ -15,6 +15,9 @@ from twinbook.journal.writer import begin_journal, cut_at_damage, cut_journal, s
 from twinbook.replication.config import Config
 from twinbook.replication.identity import Identity
 from twinbook.replication.ledger import Ledger
+from twinbook.replication.meters import Meters
+from twinbook.replication.room import Room
+from twinbook.replication.story import event
 from twinbook.replication.world import World
 from twinbook.snapshot.store import Snapshots
 
@@ -34,6 +37,8 @@ class Storage:
         self._journal = journal
         self._snapshots = snapshots
         self.identity = Identity(root, config, world)
+        self.room = Room()
+        self.meters = Meters()
 
     def open(self, boot: str, salvage: bool) -> None:
         """Recover after a start. Damage raises JournalDamage, unless we are to salvage the rest."""
@@ -86,7 +91,12 @@ class Storage:
 
     def _give_up_snapshots(self, why: str, after: int = -1) -> str:
         label = self._label(why)
-        log.warning("setting aside all after command %d, under set-aside/%s", max(after, 0), label)
+        log.warning(
+            "setting aside all after command %d, under set-aside/%s",
+            max(after, 0),
+            label,
+            extra=event("set_aside", seq=max(after, 0), label=label),
+        )
         self.identity.renew()
         self.identity.set_sole_copy(False)
         self._set_aside_snapshots(label, after)
@@ -98,7 +108,9 @@ class Storage:
                 self._snapshots.set_aside(seq, label)
 
     def _recover(self, label: str) -> None:
-        self.ledger = Ledger(self._config, self._world, self._journal, self._snapshots, label)
+        self.ledger = Ledger(
+            self._config, self._world, self._journal, self._snapshots, self.meters, label
+        )
 
     def _label(self, why: str) -> str:
         moment = datetime.fromtimestamp(self._world.wall_time / 1e9, UTC)

@@ -31,6 +31,7 @@ class Lane(Enum):
     CATCH_UP = "catch-up"
     HISTORY = "history"
     AUDIT = "audit"
+    METERS = "meters"
 
 
 class Dial(NamedTuple):

@@ -139,6 +139,7 @@ def test_j5_a_failed_write_or_sync_is_fatal_and_never_acknowledged(solo, fault, 
 
 
 def test_a_full_disk_stops_the_node_and_loses_nothing(solo):
+    solo.edit("durability =", "min_free_bytes = 0\ndurability =")
     data = solo.folder / "a"
     data.mkdir()
     mount = ["mount", "-t", "tmpfs", "-o"]

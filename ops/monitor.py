@@ -1,0 +1,57 @@
+"""Takes stock of a node from within its main loop, ten times a second."""
+
+import shutil
+from collections.abc import Callable
+
+from twinbook.engine.records import Command
+from twinbook.gateway.messages import Vitals
+from twinbook.gateway.operator import OperatorDesk
+from twinbook.journal.disk import disk_errors
+from twinbook.ops.settings import VenueSettings
+from twinbook.replication.replica import Replica
+from twinbook.replication.world import Lane, Task, World, busy, in_lane
+
+INTERVAL_S = 0.1
+LEAST_DEFAULT_FREE_BYTES = 32 * 2**20  # for the frames that are on their way when trading stops
+
+
+def min_free_bytes(settings: VenueSettings) -> int:
+    """Return how much of a node's disk must be free for the venue to take orders."""
+    if settings.min_free_bytes is not None:
+        return settings.min_free_bytes
+    return max(4 * settings.journal.segment_bytes, LEAST_DEFAULT_FREE_BYTES)
+
+
+class Monitor:
+    def __init__(
+        self,
+        settings: VenueSettings,
+        world: World,
+        replica: Replica,
+        operator: OperatorDesk,
+        show: Callable[[Vitals], None],
+    ) -> None:
+        """`show` hands the vitals to other threads, which must not look at the node itself."""
+        self._world = world
+        self._storage = replica.storage
+        self._operator = operator
+        self._folder = settings.node(replica.config.name).data
+        self._min_free_bytes = min_free_bytes(settings)
+        self._show = show
+        self._due_at = 0.0
+        self._commands_due = 0
+        self._commands_per_look = replica.config.segment_bytes // 2 // Command.dtype.itemsize
+        self._counting: Task | None = None
+
+    def step(self) -> None:
+        """Look if it is time to, or if the journal has grown by half a segment."""
+        meters, now = self._storage.meters, self._world.now
+        if now < self._due_at and meters.commands < self._commands_due:
+            return
+        self._due_at = now + INTERVAL_S
+        self._commands_due = meters.commands + self._commands_per_look
+        with disk_errors("measure", self._folder):
+            self._storage.room.note(shutil.disk_usage(self._folder).free, self._min_free_bytes)
+        if meters.uncounted and not busy(self._counting):
+            self._counting = self._world.start(in_lane(Lane.METERS, meters.count_events))
+        self._show(self._operator.vitals())

@@ -1,0 +1,159 @@
+"""A node's HTTP port: `/metrics`, `/livez`, `/readyz` and `/healthz`.
+
+Its threads answer from the vitals that the main loop last showed, so no request waits for the loop
+or holds it up, and a loop that hangs is seen to.
+"""
+
+import json
+import socket
+import ssl
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler
+from socketserver import BaseServer, ThreadingTCPServer
+from typing import Any, NamedTuple
+
+from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Metric, generate_latest
+
+from twinbook.gateway.messages import Status, Vitals
+from twinbook.gateway.sockets import Address, listening_socket
+from twinbook.ops import security
+from twinbook.ops.metrics import STARTING, NodeMetrics
+from twinbook.ops.settings import VenueSettings
+
+MOST_CONNECTIONS = 16
+TIMEOUT_S = 5.0
+
+
+class Reply(NamedTuple):
+    status: HTTPStatus
+    content_type: str
+    body: bytes
+
+    @classmethod
+    def json(cls, status: HTTPStatus, /, **fields: object) -> "Reply":
+        """Make one of a JSON object."""
+        return cls(status, "application/json", json.dumps(fields).encode() + b"\n")
+
+
+class NodeProbes:
+    def __init__(self, settings: VenueSettings, name: str) -> None:
+        self.address = settings.node(name).metrics
+        self.tls = security.listening_context(settings, self.address) if self.address else None
+        self._stall_timeout_s = settings.failover.stall_timeout_ms / 1000
+        self._metrics = NodeMetrics(settings, name)
+        self._registry = CollectorRegistry()
+        self.show(Vitals(Status(name, STARTING, note="it is compiling, or recovering")))
+        self._registry.register(self)
+
+    def show(self, vitals: Vitals) -> None:
+        """Answer from these from now on."""
+        self._latest = (vitals, time.monotonic())
+
+    def collect(self) -> Iterator[Metric]:
+        """Yield the metrics."""
+        vitals, silence_s = self._look()
+        is_ready = not (self._why_dead(silence_s) or _why_not_ready(vitals))
+        return self._metrics.describe(vitals, is_ready, silence_s)
+
+    def answer(self, path: str) -> Reply:
+        """Return the reply to a GET."""
+        if path == "/metrics":
+            return Reply(HTTPStatus.OK, CONTENT_TYPE_LATEST, generate_latest(self._registry))
+        if path not in ("/livez", "/readyz", "/healthz"):
+            message = "a node serves /metrics, /livez, /readyz and /healthz"
+            return Reply.json(HTTPStatus.NOT_FOUND, error="not_found", message=message)
+        vitals, silence_s = self._look()
+        facts = {name: getattr(vitals.status, name) for name in ("name", "role", "epoch", "seq")}
+        fault = self._why_dead(silence_s) or (path != "/livez" and _why_not_ready(vitals))
+        if fault:
+            status = HTTPStatus.SERVICE_UNAVAILABLE
+            return Reply.json(status, error="unavailable", message=fault, **facts)
+        return Reply.json(HTTPStatus.OK, status="ok", **facts)
+
+    def _look(self) -> tuple[Vitals, float]:
+        vitals, shown_at = self._latest
+        return vitals, 0.0 if vitals.status.role == STARTING else time.monotonic() - shown_at
+
+    def _why_dead(self, silence_s: float) -> str:
+        hangs = silence_s > max(1.0, self._stall_timeout_s)
+        return f"its main loop has not turned for {silence_s:.0f} s" if hangs else ""
+
+
+def _why_not_ready(vitals: Vitals) -> str:
+    """A node is ready if it takes orders, or could take over and do so."""
+    status = vitals.status
+    if vitals.taking_orders:
+        return ""
+    if vitals.short_of_room:
+        return "its disk is nearly full"
+    if status.role == "standby" and status.in_sync:
+        return ""
+    return status.note or "the pair is not yet in sync"
+
+
+@contextmanager
+def serving(probes: NodeProbes) -> Iterator[None]:
+    """Serve in the background, if the node has a `metrics` address."""
+    if probes.address is None:
+        yield
+        return
+    with _Server(probes, probes.address) as server:
+        threading.Thread(target=server.accept_all, name="probes", daemon=True).start()
+        yield
+
+
+class _Server(ThreadingTCPServer):
+    daemon_threads = True
+
+    def __init__(self, probes: NodeProbes, address: Address) -> None:
+        BaseServer.__init__(self, address, _Handler)
+        self.socket = listening_socket(address)
+        self.probes = probes
+        self._places = threading.Semaphore(MOST_CONNECTIONS)
+
+    def accept_all(self) -> None:
+        """Unlike `serve_forever`, sleep until a caller comes and there is a place for it."""
+        while self.socket.fileno() >= 0:
+            self._places.acquire()
+            try:
+                self.process_request(*self.get_request())
+            except OSError:  # the caller gave up, or we are out of descriptors
+                self._places.release()
+                time.sleep(0.1)
+
+    def finish_request(self, request: Any, client_address: Any) -> None:
+        try:
+            with suppress(OSError), _secured(request, self.probes.tls) as stream:
+                super().finish_request(stream, client_address)
+        finally:
+            self._places.release()
+
+
+def _secured(stream: socket.socket, tls: ssl.SSLContext | None) -> socket.socket:
+    stream.settimeout(TIMEOUT_S)
+    return tls.wrap_socket(stream, server_side=True) if tls else stream
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: _Server
+
+    def do_GET(self) -> None:
+        reply = self.server.probes.answer(self.path.partition("?")[0])
+        self.send_response(reply.status)
+        self.send_header("Content-Type", reply.content_type)
+        self.send_header("Content-Length", str(len(reply.body)))
+        self.end_headers()
+        if self.command == "GET":
+            self.wfile.write(reply.body)
+
+    do_HEAD = do_GET
+
+    def version_string(self) -> str:
+        return "twinbook"
+
+    def log_message(self, *_: Any) -> None:
+        """Scrapes are not news."""

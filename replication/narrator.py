@@ -1,0 +1,48 @@
+"""Logs the two ends of a failover, which no single decision sees: the loss, and trading again."""
+
+import logging
+
+from twinbook.replication.config import Config
+from twinbook.replication.heartbeat import Peer
+from twinbook.replication.leader import Leader
+from twinbook.replication.messages import Role
+from twinbook.replication.story import event
+from twinbook.replication.world import World
+
+log = logging.getLogger("twinbook.replication")
+
+
+class Narrator:
+    def __init__(self, config: Config, world: World, peer: Peer) -> None:
+        self._name = config.peer
+        self._world = world
+        self._peer = peer
+        self._peer_role: Role | None = None
+        self._primary_heard_at: float | None = None
+        self._announced_epoch = 0
+
+    def watch_peer(self) -> None:
+        """Tell when the other node is lost, and when it is heard again."""
+        beacon, name = self._peer.beacon, self._name
+        role = beacon.role if beacon else None
+        if role is Role.PRIMARY:
+            self._primary_heard_at = self._peer.heard_at
+        if role and not self._peer_role:
+            told = event("peer_heard", peer=name, role=role)
+            log.info("%s is heard; its role is %s", name, role, extra=told)
+        elif self._peer_role and not role:
+            what = "the primary" if self._peer_role is Role.PRIMARY else "the standby"
+            told = event("peer_lost", peer=name, role=self._peer_role)
+            log.warning("lost %s %s: %s", what, name, self._peer.silence, extra=told)
+        self._peer_role = role
+
+    def watch_leader(self, leader: Leader) -> None:
+        """Tell when a new primary first takes orders, and how long the venue had none."""
+        if leader.epoch == self._announced_epoch or not leader.serving or leader.halted:
+            return
+        text, facts = f"taking orders in epoch {leader.epoch}", {"epoch": leader.epoch}
+        if self._primary_heard_at is not None:
+            facts["gap_ms"] = round(1000 * (self._world.now - self._primary_heard_at))
+            text += f", {facts['gap_ms']} ms after {self._name} was last heard as the primary"
+        log.info("%s", text, extra=event("taking_orders", **facts))
+        self._announced_epoch, self._primary_heard_at = leader.epoch, None

@@ -1,0 +1,43 @@
+"""Whether a node's disk has room for more orders."""
+
+import logging
+
+from twinbook.replication.story import event
+
+log = logging.getLogger("twinbook.replication")
+
+
+class Room:
+    """The shell measures the disk, and tells it."""
+
+    def __init__(self) -> None:
+        self.min_free_bytes = 0
+        self.free_bytes = 0
+        self.is_short = False
+
+    def note(self, free_bytes: int, min_free_bytes: int) -> None:
+        """Take a measurement. A shortage ends well above where it began, so that it cannot flap."""
+        self.free_bytes, self.min_free_bytes = free_bytes, min_free_bytes
+        enough, was_short = min_free_bytes + min_free_bytes // 4, self.is_short
+        self.is_short = free_bytes < (enough if was_short else min_free_bytes)
+        if self.is_short and not was_short:
+            log.error(
+                "the disk is nearly full: %s is free, and orders need %s",
+                spell_bytes(free_bytes),
+                spell_bytes(enough),
+                extra=event("disk_short", free_bytes=free_bytes, needed_bytes=enough),
+            )
+        elif was_short and not self.is_short:
+            log.info(
+                "the disk has room again: %s is free",
+                spell_bytes(free_bytes),
+                extra=event("disk_has_room", free_bytes=free_bytes),
+            )
+
+
+def spell_bytes(count: float) -> str:
+    """Write a size for people."""
+    for power, unit in ((40, "TiB"), (30, "GiB"), (20, "MiB")):
+        if count >= 2**power:
+            return f"{count / 2**power:.1f} {unit}"
+    return f"{count / 2**10:.0f} KiB"

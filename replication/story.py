@@ -1,0 +1,43 @@
+"""The log lines that mark a change in the pair. `docs/monitoring.md` lists their events."""
+
+import logging
+from collections import deque
+from dataclasses import dataclass
+
+MOMENTS_KEPT = 200
+
+
+def event(name: str, **facts: str | int | float | bool) -> dict[str, object]:
+    """Return the `extra` of a log line that belongs to the story: a fixed name, and its facts."""
+    return {"event": name, "facts": facts}
+
+
+@dataclass(frozen=True)
+class Moment:
+    number: int  # counts from 1 in each run of a node
+    time: int  # nanoseconds since 1970
+    level: str
+    event: str
+    text: str
+
+
+class Story(logging.Handler):
+    """Keeps the latest such lines, for the console and `status --watch`."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._moments: deque[Moment] = deque(maxlen=MOMENTS_KEPT)
+        self.length = 0
+
+    def emit(self, record: logging.LogRecord) -> None:
+        """Keep a line if it names an event."""
+        if name := getattr(record, "event", ""):
+            time, level = int(record.created * 1e9), record.levelname.lower()
+            self._moments.append(Moment(self.length + 1, time, level, name, record.getMessage()))
+            self.length += 1
+
+    def after(self, number: int) -> list[Moment]:
+        """Return the moments that follow one."""
+        if number >= self.length:
+            return []
+        return [each for each in self._moments.copy() if each.number > number]
