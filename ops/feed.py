@@ -1,12 +1,11 @@
 """A gateway's market data, as `venue.toml` sets it."""
 
-from collections.abc import Callable
-from functools import partial
-
+from twinbook.engine.errors import InputError
 from twinbook.engine.matcher import DEFAULT_BOOK, Matcher
-from twinbook.gateway.aio import AsyncClient
 from twinbook.gateway.feed.publisher import MoldPlan
 from twinbook.gateway.feed.service import FeedService
+from twinbook.gateway.sockets import Address
+from twinbook.gateway.web.layout import Layout
 from twinbook.journal.segments import list_segments
 from twinbook.ops.audit.playback import Playback
 from twinbook.ops.gateway_settings import GatewaySettings
@@ -15,23 +14,38 @@ from twinbook.ops.settings import VenueSettings
 from twinbook.snapshot.data_folder import DataFolder
 
 
-def feed_service(
-    settings: VenueSettings, own: GatewaySettings, connect: Callable[..., AsyncClient]
-) -> FeedService:
-    """Return the service, which publishes ITCH if the gateway's entry says where."""
-    plan = _plan(own.itch) if own.itch else None
-    return FeedService(connect, settings.id.bytes, own.data, partial(oldest_state, settings), plan)
+def feed_services(layout: Layout, own: GatewaySettings) -> list[FeedService]:
+    """Return a service for each partition. They publish ITCH if the gateway's entry says where."""
+    return [
+        FeedService(
+            partition,
+            layout.label(partition),
+            own.data,
+            _plan(own.itch, index, layout.is_divided) if own.itch else None,
+        )
+        for index, partition in enumerate(layout.partitions)
+    ]
 
 
-def _plan(itch: ItchSettings) -> MoldPlan:
+def _plan(itch: ItchSettings, index: int, is_divided: bool) -> MoldPlan:
+    """Each partition's stream is a session of its own, on ports of its own."""
+
+    def moved(address: Address) -> Address:
+        if (port := address.port + index * itch.port_step) >= 2**16:
+            raise InputError(f"itch: `port_step` takes {address} to {port}, which is no port")
+        return Address(address.host, port)
+
+    session = itch.session
+    if session and is_divided:
+        session = f"{session[:-3]}{index + 1:03}"
     return MoldPlan(
-        destinations=itch.to,
-        retransmit=itch.retransmit,
+        destinations=[moved(each) for each in itch.to],
+        retransmit=moved(itch.retransmit),
         allow=itch.allow,
         interface=str(itch.interface),
         ttl=itch.ttl,
         history_bytes=itch.history_bytes,
-        session=itch.session.encode() if itch.session else None,
+        session=session.encode() if session else None,
     )
 
 

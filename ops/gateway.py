@@ -11,6 +11,7 @@ from typing import Any, Protocol
 
 from twinbook.engine.errors import InputError
 from twinbook.gateway.aio import AsyncClient
+from twinbook.gateway.feed.hubs import Hubs
 from twinbook.gateway.feed.routes import MarketRoutes
 from twinbook.gateway.feed.streams import Hub
 from twinbook.gateway.fix.service import FixService
@@ -18,10 +19,11 @@ from twinbook.gateway.keys import KeyFile
 from twinbook.gateway.partitions import Partition
 from twinbook.gateway.sockets import Address
 from twinbook.gateway.tasks import run_together
+from twinbook.gateway.web.layout import Layout
 from twinbook.gateway.web.service import WebService
 from twinbook.gateway.web.terms import Terms
 from twinbook.ops import security
-from twinbook.ops.feed import feed_service, oldest_state
+from twinbook.ops.feed import feed_services, oldest_state
 from twinbook.ops.gateway_settings import GatewaySettings, WebSettings
 from twinbook.ops.locks import locked
 from twinbook.ops.settings import VenueSettings, read_key
@@ -91,11 +93,12 @@ class Gateway:
 
     def _services(self) -> list[Service]:
         services: list[Service] = []
-        feed = feed_service(self._settings.partitions[0], self._own, self._partitions[0].connect)
+        layout = Layout(self._partitions)
+        feeds = feed_services(layout, self._own)
         if self._own.http or self._own.itch:
-            services.append(feed)
+            services += feeds
         if self._own.http:
-            services.append(self._web(self._own.http, feed.hub))
+            services.append(self._web(self._own.http, layout, [feed.hub for feed in feeds]))
         if self._own.fix:
             services.append(self._fix(self._own.fix))
         return services
@@ -112,21 +115,20 @@ class Gateway:
             most_connections=_fix_connections(self._own),
         )
 
-    def _web(self, address: Address, market_data: Hub) -> WebService:
-        settings, own = self._settings, self._own
+    def _web(self, address: Address, layout: Layout, hubs: list[Hub]) -> WebService:
+        settings, own, terms = self._settings, self._own, _web_terms(self._own.web)
         return WebService(
             address=address,
             tls=security.listening_context(settings, address),
-            terms=_web_terms(own.web),
+            terms=terms,
             keys=self._keys,
             command_limits=self._limits,
             read_limits=security.rate_limits(settings),
-            venue=self._partitions[0].venue,
             name=own.name,
             folder=own.data,
-            connect=self._partitions[0].connect,
-            oldest_state=self._partitions[0].oldest_state,
-            more_routes=MarketRoutes(market_data, own.web.request_timeout_ms / 1000).routes,
+            layout=layout,
+            first_symbol=settings.instruments[0].symbol if settings.instruments else None,
+            more_routes=MarketRoutes(Hubs(layout, hubs), terms).routes,
         )
 
 
@@ -151,6 +153,7 @@ def _web_terms(web: WebSettings) -> Terms:
         connections_per_account=web.connections_per_account,
         request_timeout_s=web.request_timeout_ms / 1000,
         answer_timeout_s=web.answer_timeout_ms / 1000,
+        heartbeat_s=web.heartbeat_ms / 1000,
         idempotency_s=web.idempotency_seconds,
         recent_events=web.recent_events,
     )

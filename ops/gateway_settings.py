@@ -25,6 +25,7 @@ class WebSettings(Section):
     connections_per_account: Count | None = None
     request_timeout_ms: Milliseconds = 10_000
     answer_timeout_ms: Milliseconds = 10_000
+    heartbeat_ms: Milliseconds = 15_000
     idempotency_seconds: Count = 86_400
     recent_events: Annotated[Count, Field(ge=1000, le=4_000_000)] = 250_000
 

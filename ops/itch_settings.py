@@ -23,6 +23,7 @@ UdpEndpoint = Annotated[Endpoint, AfterValidator(_require_ipv4)]
 class ItchSettings(Section):
     to: list[UdpEndpoint] = Field(min_length=1, max_length=64)
     retransmit: UdpEndpoint
+    port_step: Annotated[StrictInt, Field(ge=1, lt=2**16)] = 20  # from one partition to the next
     allow: list[IPv4Network] = [IPv4Network("127.0.0.0/8")]
     interface: IPv4Address = IPv4Address("127.0.0.1")
     ttl: Annotated[StrictInt, Field(ge=0, le=255)] = 1

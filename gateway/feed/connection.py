@@ -10,12 +10,14 @@ from aiohttp import WSMsgType, web
 
 from twinbook.engine.errors import InputError
 from twinbook.gateway.feed.channels import CHANNELS
-from twinbook.gateway.feed.streams import Hub, Subscriber, Topic
+from twinbook.gateway.feed.hubs import Hubs
+from twinbook.gateway.feed.streams import Subscriber, Topic
 from twinbook.gateway.tasks import run_together
 from twinbook.gateway.web import bodies
 from twinbook.gateway.web.door import Guest
 from twinbook.gateway.web.problems import Code, Problem
-from twinbook.gateway.web.streams import CLOSE_CODES_FROM, HEARTBEAT_S
+from twinbook.gateway.web.streams import CLOSE_CODES_FROM
+from twinbook.gateway.web.terms import Terms
 from twinbook.gateway.web.views import to_json
 
 MOST_REQUEST_BYTES = 1024
@@ -54,15 +56,15 @@ class Ration:
 
 
 class Connection:
-    def __init__(self, hub: Hub, ration: Ration, timeout_s: float) -> None:
-        self._hub = hub
+    def __init__(self, hubs: Hubs, ration: Ration, terms: Terms) -> None:
+        self._hubs = hubs
         self._ration = ration
-        self._timeout_s = timeout_s
+        self._timeout_s = terms.request_timeout_s
         self._socket = web.WebSocketResponse(
             max_msg_size=MOST_REQUEST_BYTES + 1,
             compress=False,
-            timeout=timeout_s,
-            heartbeat=HEARTBEAT_S,
+            timeout=self._timeout_s,
+            heartbeat=terms.heartbeat_s,
         )
         self._sending = asyncio.Lock()  # held through a snapshot, which its updates must follow
         self._has_asked = asyncio.Event()
@@ -71,7 +73,7 @@ class Connection:
         """Run the connection to its end."""
         if not self._socket.can_prepare(request).ok:
             raise Problem(Code.BAD_REQUEST, "this path takes a WebSocket")
-        guest, subscriber = Guest.of(request.transport), Subscriber(self._hub)
+        guest, subscriber = Guest.of(request.transport), Subscriber(*self._hubs.all)
         try:
             await self._socket.prepare(request)
             with suppress(ConnectionError):
@@ -97,8 +99,9 @@ class Connection:
             await asyncio.wait_for(self._has_asked.wait(), self._timeout_s)
         except TimeoutError:
             raise Problem(Code.TOO_SLOW, f"no request came in {self._timeout_s:g} s") from None
-        await subscriber.overflowed.wait()
-        raise Problem(Code.TOO_SLOW, "the connection fell behind; connect and subscribe again")
+        await subscriber.ended.wait()
+        assert subscriber.problem
+        raise subscriber.problem
 
     async def _listen(self, subscriber: Subscriber) -> None:
         while (message := await self._socket.receive()).type is WSMsgType.TEXT:
@@ -120,10 +123,11 @@ class Connection:
             subscriber.unsubscribe(topic)
             subscriber.tell(type="unsubscribed", **topic._asdict())
             return
+        partition = await self._hubs.partition_of(topic.symbol)
         room = self._ration.copies if CHANNELS[topic.channel].is_whole_book else nullcontext()
         async with room, asyncio.timeout(SNAPSHOT_TIMEOUTS * self._timeout_s), self._sending:
             async with self._ration.turn():
-                snapshot = subscriber.subscribe(topic)
+                snapshot = subscriber.subscribe(topic, partition)
             while True:
                 async with self._ration.turn():
                     part = next(snapshot, None)

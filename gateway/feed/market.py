@@ -27,6 +27,7 @@ class Checkpoint(NamedTuple):
     origin: int = 0
     seq: int = 0
     history_hash: str = ""  # the venue's at `seq`, in hexadecimal, where it is known
+    renamings: int = 0  # of the ITCH session, whenever its numbers came to mean other messages
     references: int = 0
     orders: Rows = Shown.zeros(0)
     stocks: Rows = Stock.zeros(0)
@@ -48,6 +49,7 @@ class Market:
     def __init__(self, catalog: Catalog, start: Checkpoint, history_bytes: int) -> None:
         self.origin = start.origin
         """The command after which the references and ITCH messages began to count."""
+        self.renamings = start.renamings
         self.seq = start.seq
         """The last command whose events have all been applied."""
         self.tracker = Tracker(start.orders, start.references)
@@ -79,6 +81,7 @@ class Market:
             origin=self.origin,
             seq=self.seq,
             history_hash=history_hash.hex(),
+            renamings=self.renamings,
             references=self.tracker.references,
             orders=self.tracker.shown(),
             stocks=self.encoder.memory.copy(),
@@ -94,6 +97,11 @@ def session_name(venue: bytes, origin: int) -> bytes:
     """Name a stream, so that two which count their messages differently never share a name."""
     digest = hashlib.sha256(venue + origin.to_bytes(8)).hexdigest()
     return digest[:SESSION_BYTES].upper().encode()
+
+
+def renamed(session: bytes, renamings: int) -> bytes:
+    """Name a stream whose numbers have been given to new messages so many times."""
+    return session_name(session, renamings) if renamings else session
 
 
 def slices(events: Rows, size: int = SLICE_EVENTS) -> Iterator[tuple[Rows, bool]]:

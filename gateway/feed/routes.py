@@ -1,6 +1,5 @@
 """Market data on the gateway's HTTP port. It is public, so none of it needs a key."""
 
-import asyncio
 from typing import Annotated, Any
 
 from aiohttp import web
@@ -10,15 +9,16 @@ from typing_extensions import TypedDict
 from twinbook.engine.errors import InputError
 from twinbook.gateway.feed.books import TRADES_KEPT, Book
 from twinbook.gateway.feed.connection import Connection, Ration
+from twinbook.gateway.feed.hubs import Hubs
 from twinbook.gateway.feed.streams import Hub
 from twinbook.gateway.feed.wording import StatusView, TradeView, Wording
 from twinbook.gateway.web.bodies import Body
 from twinbook.gateway.web.problems import Code, Problem
 from twinbook.gateway.web.routes import Route, read_query, respond
+from twinbook.gateway.web.terms import Terms
 
 MOST_CONNECTIONS = 1000
 MOST_LEVELS = 1000
-CATCH_UP_S = 2.0  # how long a request waits for a gateway that has just started
 
 
 class Depth(Body):
@@ -48,10 +48,9 @@ class TradeList(TypedDict):
 
 
 class MarketRoutes:
-    def __init__(self, hub: Hub, timeout_s: float) -> None:
-        """A client has `timeout_s` to subscribe, and to take each message."""
-        self._hub = hub
-        self._timeout_s = timeout_s
+    def __init__(self, hubs: Hubs, terms: Terms) -> None:
+        self._hubs = hubs
+        self._terms = terms
         self._ration = Ration()
         self.routes = [
             Route("GET", "/v1/book/{symbol}", self.show_book, BookView, Depth, needs_key=False),
@@ -63,20 +62,22 @@ class MarketRoutes:
 
     async def show_book(self, request: web.Request) -> web.Response:
         """Show the best levels of a book, and its phase."""
-        levels, book = read_query(request, Depth).levels, await self._book(request)
+        levels, hub = read_query(request, Depth).levels, await self._hub(request)
         async with self._ration.turn():
+            book = _book(hub, request)
             words, symbol = Wording(book), book.instrument.symbol
             bids, asks = ([*map(words.level, half.best(levels))] for half in (book.bids, book.asks))
-            status, seq = words.status(book.status), self._hub.seq
+            status, seq = words.status(book.status), hub.seq
             return respond(BookView(symbol=symbol, seq=seq, status=status, bids=bids, asks=asks))
 
     async def list_trades(self, request: web.Request) -> web.Response:
         """List an instrument's latest trades."""
-        limit, book = read_query(request, Latest).limit, await self._book(request)
+        limit, hub = read_query(request, Latest).limit, await self._hub(request)
         async with self._ration.turn():
+            book = _book(hub, request)
             trades = [*map(Wording(book).trade, book.latest_trades(limit))]
             symbol = book.instrument.symbol
-            return respond(TradeList(symbol=symbol, seq=self._hub.seq, trades=trades))
+            return respond(TradeList(symbol=symbol, seq=hub.seq, trades=trades))
 
     async def stream_market(self, request: web.Request) -> web.WebSocketResponse:
         """Open a WebSocket for market data.
@@ -84,21 +85,17 @@ class MarketRoutes:
         Send `{"type": "subscribe", "channel": ..., "symbol": ...}` for a snapshot and then numbered
         updates. The channels are `l1`, `l2`, `l3`, `trades` and `status`.
         """
-        await self._until_current()
-        if len(self._hub.subscribers) >= MOST_CONNECTIONS:
+        await self._hubs.until_any_open()
+        if len(self._hubs.all[0].subscribers) >= MOST_CONNECTIONS:  # each is known to every hub
             raise Problem(Code.RATE_LIMITED, f"market data has {MOST_CONNECTIONS} connections")
-        return await Connection(self._hub, self._ration, self._timeout_s).serve(request)
+        return await Connection(self._hubs, self._ration, self._terms).serve(request)
 
-    async def _until_current(self) -> None:
-        try:
-            async with asyncio.timeout(CATCH_UP_S):
-                await self._hub.opened.wait()
-        except TimeoutError:
-            raise Problem(Code.UNAVAILABLE, "market data has not yet caught up") from None
+    async def _hub(self, request: web.Request) -> Hub:
+        return self._hubs.all[await self._hubs.partition_of(request.match_info["symbol"])]
 
-    async def _book(self, request: web.Request) -> Book:
-        await self._until_current()
-        try:
-            return self._hub.book(request.match_info["symbol"])
-        except InputError as error:
-            raise Problem(Code.NOT_FOUND, f"{error!s:.200}") from None
+
+def _book(hub: Hub, request: web.Request) -> Book:
+    try:
+        return hub.book(request.match_info["symbol"])
+    except InputError as error:
+        raise Problem(Code.NOT_FOUND, f"{error!s:.200}") from None

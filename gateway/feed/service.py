@@ -7,20 +7,21 @@ reading, and the node keeps nothing for it but its place.
 import asyncio
 import logging
 import time
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack
 from pathlib import Path
 
 from twinbook.engine.errors import TwinbookError
 from twinbook.engine.layout import Rows
-from twinbook.engine.matcher import Matcher
 from twinbook.engine.records import Event
 from twinbook.gateway.aio import AsyncClient
-from twinbook.gateway.feed.market import Checkpoint, Market, checkpoint_of, session_name
+from twinbook.gateway.feed.market import Checkpoint, Market, checkpoint_of, renamed, session_name
 from twinbook.gateway.feed.publisher import MoldPlan, Publisher
 from twinbook.gateway.feed.store import CheckpointStore
 from twinbook.gateway.feed.streams import Hub
+from twinbook.gateway.partitions import Partition
+from twinbook.gateway.restart import earliest_state, holds
+from twinbook.gateway.web.layout import file_of
 from twinbook.replication.handshake import Refusal
 
 log = logging.getLogger("twinbook.feed")
@@ -30,32 +31,36 @@ CHECKPOINT_S = 30.0
 
 class FeedService:
     def __init__(
-        self,
-        connect: Callable[..., AsyncClient],
-        venue: bytes,
-        folder: Path,
-        oldest_state: Callable[[], Matcher | None],
-        mold: MoldPlan | None = None,
+        self, partition: Partition, label: str | None, folder: Path, mold: MoldPlan | None
     ) -> None:
-        """`oldest_state` gives the state at the start of a journal that has been shortened."""
-        self._connect = connect
-        self._venue = venue
-        self._store = CheckpointStore(folder, venue)
-        self._oldest_state = oldest_state
+        """`label` is the partition's name, where the venue has several."""
+        self._partition = partition
+        self._of = f" of {label}" if label else ""
+        self._store = CheckpointStore(file_of(partition, folder / "feed.npz"), partition.venue)
         self._mold = mold
         self._saver = ThreadPoolExecutor(1, "feed-checkpoint")
         self._received_seq, self._received_hash = 0, b""
         self._saved_seq = 0
         self._next_save = 0.0
         self._warnings: set[str] = set()
-        self.hub = Hub()
+        self.hub = Hub(label)
 
     async def run(self) -> None:
         """Serve until cancelled."""
+        with self._saver:
+            start = await asyncio.to_thread(self._store.load)
+            while True:
+                try:
+                    await self._serve(start)
+                except Refusal as refusal:
+                    start = await self._begin_anew(start, refusal)
+
+    async def _serve(self, start: Checkpoint) -> None:
+        self._saved_seq = self._received_seq = start.seq
+        self._received_hash = bytes.fromhex(start.history_hash)
         async with AsyncExitStack() as stack:
             publisher = stack.enter_context(Publisher(self._mold)) if self._mold else None
-            stack.enter_context(self._saver)
-            client, market, events = await self._start(stack)
+            client, market, events = await self._resume(stack, start)
             stack.callback(self._save, market)
             present = await self._present_seq()
             # What is already history goes out only to those who ask for it.
@@ -63,11 +68,13 @@ class FeedService:
             while market.seq < present:
                 await self._apply(market, await self._receive(client), None)
             self.hub.open(market, client.epoch)
-            log.info("market data is current at command %d", market.seq)
+            log.info("market data%s is current at command %d", self._of, market.seq)
             if self._mold and publisher:
-                session = self._mold.session or session_name(self._venue, market.origin)
+                session = self._mold.session or session_name(self._partition.venue, market.origin)
+                session = renamed(session, market.renamings)
                 publisher.begin(session, market.history)
-                log.info("ITCH session %s is at message %d", session.decode(), market.history.next)
+                name, following = session.decode(), market.history.next
+                log.info("ITCH session %s%s is at message %d", name, self._of, following)
                 self._warn_of_gaps(market)
             while True:
                 events = await self._receive(client)
@@ -75,25 +82,33 @@ class FeedService:
                 await self._apply(market, events, publisher)
 
     async def _present_seq(self) -> int:
-        async with self._connect() as probe:
+        async with self._partition.connect() as probe:
             return probe.seq
 
-    async def _start(self, stack: AsyncExitStack) -> tuple[AsyncClient, Market, Rows]:
-        start = await asyncio.to_thread(self._store.load)
-        self._saved_seq = start.seq
-        try:
-            return await self._resume(stack, start)
-        except Refusal as refusal:
-            oldest = await asyncio.to_thread(self._oldest_state)
-            if oldest is None or oldest.seq < start.seq:
-                raise self._cannot_resume(start, str(refusal)) from None
-            log.warning("%s; the market data begins anew from a node's snapshot", refusal)
-        return await self._resume(stack, await asyncio.to_thread(checkpoint_of, oldest))
+    async def _begin_anew(self, old: Checkpoint, refusal: Refusal) -> Checkpoint:
+        """Return where to start over, now that the primary will not go on from the last place."""
+        self.hub.close()
+        seq = self._received_seq
+        stuck = f"market data{self._of} cannot go on from command {seq}: {refusal}"
+        if await holds(self._partition, seq, self._received_hash):  # refused for something else
+            raise TwinbookError(stuck)
+        if (state := await earliest_state(self._partition)) is None:
+            raise TwinbookError(
+                f"{stuck}. If the start of the journal is gone, put a copy of a running gateway's"
+                f" {self._store.path.name} in {self._store.path.parent}"
+            )
+        log.warning("%s; market data%s begins anew after command %d", refusal, self._of, state.seq)
+        start = await asyncio.to_thread(checkpoint_of, state)
+        # A name that is not set by hand changes with the stream's origin anyway.
+        is_renamed = state.seq < seq or bool(seq and self._mold and self._mold.session)
+        start = start._replace(renamings=old.renamings + is_renamed)
+        await asyncio.wrap_future(self._saver.submit(self._store.save, start))
+        return start
 
     async def _resume(
         self, stack: AsyncExitStack, start: Checkpoint
     ) -> tuple[AsyncClient, Market, Rows]:
-        client = self._connect(after=start.seq, after_hash=bytes.fromhex(start.history_hash))
+        client = self._partition.connect(after=start.seq, after_hash=self._received_hash)
         await stack.enter_async_context(client)
         events = await self._receive(client)  # there is always that of this client's arrival
         history_bytes = self._mold.history_bytes if self._mold else 0
@@ -104,13 +119,6 @@ class FeedService:
         events = await client.receive(None)
         self._received_seq, self._received_hash = client.seq, client.seq_hash
         return events
-
-    def _cannot_resume(self, start: Checkpoint, why: str) -> TwinbookError:
-        return TwinbookError(
-            f"market data cannot go on from command {start.seq}: {why}. If the venue's history has"
-            f" changed, remove {self._store.path}; if the start of its journal is gone, put a copy"
-            " of a running gateway's there"
-        )
 
     async def _apply(self, market: Market, events: Rows, publisher: Publisher | None) -> None:
         for update in market.apply(events):

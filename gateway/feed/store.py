@@ -20,8 +20,8 @@ VERSION = 1
 class CheckpointStore:
     """The file is numpy's zip of arrays, which has a checksum for each."""
 
-    def __init__(self, folder: Path, venue: bytes) -> None:
-        self.path = folder / "feed.npz"
+    def __init__(self, path: Path, venue: bytes) -> None:
+        self.path = path
         self._venue = venue.hex()
 
     def load(self) -> Checkpoint:

@@ -14,6 +14,7 @@ from twinbook.gateway.feed.books import Book
 from twinbook.gateway.feed.channels import CHANNELS, Body, Channel
 from twinbook.gateway.feed.market import Market, Update
 from twinbook.gateway.feed.wording import CHECKSUM_MODULUS
+from twinbook.gateway.web.problems import Code, Problem
 from twinbook.gateway.web.views import to_json
 
 MOST_SUBSCRIPTIONS = 1000  # of one subscriber
@@ -48,7 +49,10 @@ class Stream:
 
 
 class Subscription:
-    def __init__(self, subscriber: "Subscriber", instrument: int, stream: Stream) -> None:
+    def __init__(
+        self, subscriber: "Subscriber", hub: "Hub", instrument: int, stream: Stream
+    ) -> None:
+        self.hub = hub
         self.subscriber = subscriber
         self.instrument = instrument
         self.stream = stream
@@ -64,10 +68,18 @@ class Subscription:
         return f'{piece.text},"number":{self._number},"checksum":{self._checksum}}}'
 
 
-class Hub:
-    """Hands each update to its subscribers."""
+def not_current(label: str | None) -> Problem:
+    """Say that a partition's books cannot be shown yet."""
+    of = f" of {label}" if label else ""
+    return Problem(Code.UNAVAILABLE, f"the market data{of} has not yet caught up")
 
-    def __init__(self) -> None:
+
+class Hub:
+    """Hands each update of one partition to its subscribers."""
+
+    def __init__(self, label: str | None = None) -> None:
+        """`label` is the partition's name, where the venue has several."""
+        self.label = label
         self.market: Market | None = None
         self.epoch = 0
         self.opened = asyncio.Event()
@@ -80,21 +92,38 @@ class Hub:
         return self.market.seq if self.market else 0
 
     def book(self, symbol: str) -> Book:
-        """Return a symbol's book, once the hub is open, or raise InputError."""
-        assert self.market
+        """Return a symbol's book, or raise InputError."""
+        if not self.market:
+            raise not_current(self.label)
         return self.market.books[self.market.books.catalog.require_instrument(symbol)]
 
     def open(self, market: Market, epoch: int) -> None:
         """Begin to serve a market that is up to date."""
-        self.market, self.epoch = market, epoch
+        self.market = market
         self.opened.set()
+        self.note_epoch(epoch)
+
+    def close(self) -> None:
+        """Give up a market whose history the venue has lost, and all who follow it."""
+        problem = Problem(Code.HISTORY_CHANGED, "the venue's history has changed; subscribe again")
+        self.market = None
+        self.opened.clear()
+        streams = [stream for each in self._streams.values() for stream in each.values()]
+        for subscriber in {each.subscriber for stream in streams for each in stream.subscriptions}:
+            subscriber.end(problem)
 
     def note_epoch(self, epoch: int) -> None:
         """Tell everyone if there is a new primary."""
         if epoch != self.epoch:
             self.epoch = epoch
             for subscriber in self.subscribers:
-                subscriber.tell(type="primary", epoch=epoch)
+                self.name_primary(subscriber)
+
+    def name_primary(self, subscriber: "Subscriber") -> None:
+        """Tell a subscriber the epoch, if that is known."""
+        if self.epoch:
+            partition = {"partition": self.label} if self.label else {}
+            subscriber.tell(type="primary", epoch=self.epoch, **partition)
 
     def publish(self, update: Update) -> None:
         """Queue what each stream has to say of an update."""
@@ -107,14 +136,14 @@ class Hub:
 
     def join(self, subscriber: "Subscriber", topic: Topic) -> tuple[Subscription, Iterator[Piece]]:
         """Return a new subscription, and the snapshot that its updates follow."""
-        assert self.market
         book = self.book(topic.symbol)
+        assert self.market
         streams = self._streams.setdefault(book.number, {})
         if topic.channel not in streams:
             channel = CHANNELS[topic.channel](self.market, book)
             streams[topic.channel] = Stream(topic, channel)
         stream, seq = streams[topic.channel], self.seq
-        subscription = Subscription(subscriber, book.number, stream)
+        subscription = Subscription(subscriber, self, book.number, stream)
         stream.subscriptions.add(subscription)
         parts = pairwise(chain(stream.channel.snapshot(), [None]))
         return subscription, (
@@ -134,35 +163,44 @@ class Hub:
 class Subscriber:
     """One connection's subscriptions, and the messages that it has yet to be sent."""
 
-    def __init__(self, hub: Hub) -> None:
-        self._hub = hub
+    def __init__(self, *hubs: Hub) -> None:
+        self._hubs = hubs
         self._subscriptions: dict[Topic, Subscription] = {}
         self._backlog: deque[tuple[Subscription | None, Piece]] = deque()
         self._backlog_bytes = 0
         self._has_news = asyncio.Event()
-        self.overflowed = asyncio.Event()
-        hub.subscribers.add(self)
-        self.tell(type="primary", epoch=hub.epoch)
+        self.ended = asyncio.Event()
+        self.problem: Problem | None = None
+        for hub in hubs:
+            hub.subscribers.add(self)
+            hub.name_primary(self)
 
-    def subscribe(self, topic: Topic) -> Iterator[str]:
+    def subscribe(self, topic: Topic, partition: int = 0) -> Iterator[str]:
         """Subscribe, or start again. Send the snapshot returned before any more of `take`."""
         self.unsubscribe(topic)
         if len(self._subscriptions) >= MOST_SUBSCRIPTIONS:
             raise InputError(f"a connection may have {MOST_SUBSCRIPTIONS} subscriptions at most")
-        subscription, parts = self._hub.join(self, topic)
+        subscription, parts = self._hubs[partition].join(self, topic)
         self._subscriptions[topic] = subscription
         return map(subscription.finish, parts)
 
     def unsubscribe(self, topic: Topic) -> None:
         """End a subscription, if there is one."""
         if subscription := self._subscriptions.pop(topic, None):
-            self._hub.leave(subscription)
+            subscription.hub.leave(subscription)
 
     def close(self) -> None:
         """End all subscriptions."""
         for topic in list(self._subscriptions):
             self.unsubscribe(topic)
-        self._hub.subscribers.discard(self)
+        for hub in self._hubs:
+            hub.subscribers.discard(self)
+
+    def end(self, problem: Problem) -> None:
+        """Send nothing more, and have the connection closed."""
+        self.problem = self.problem or problem
+        self._backlog.clear()
+        self.ended.set()
 
     def tell(self, **fields: Any) -> None:
         """Queue a message that belongs to no subscription."""
@@ -172,9 +210,8 @@ class Subscriber:
         """Queue a message, or give the subscriber up if too many are waiting."""
         self._backlog_bytes += len(piece.text) + ENTRY_BYTES
         if self._backlog_bytes > MOST_BACKLOG_BYTES:
-            self._backlog.clear()
-            self.overflowed.set()
-        else:
+            self.end(Problem(Code.TOO_SLOW, "the connection fell behind; subscribe again"))
+        elif not self.problem:
             self._backlog.append((subscription, piece))
             self._has_news.set()
 

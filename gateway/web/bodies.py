@@ -54,7 +54,6 @@ Moment = Annotated[
     WithJsonSchema({"type": "string", "description": "RFC 3339, or nanoseconds since 1970"}),
 ]
 Side = Literal["buy", "sell"]
-Seq = Annotated[int, Field(ge=0, lt=2**63)]
 IdempotencyKey = Annotated[str, Field(pattern=IDEMPOTENCY_KEY.pattern)]
 
 
@@ -83,7 +82,7 @@ class Selection(Target):
 
 
 class Page(Selection):
-    after: Seq = Field(0, description="The `next` of the page before")
+    after: str = Field("0", description="The `next` of the page before")
     limit: int = Field(MOST_LISTED, ge=1, le=MOST_LISTED)
 
 
@@ -126,7 +125,7 @@ class StreamedInstruction(Instruction):
 
 
 class Subscription(Owner):
-    after: Seq | None = Field(None, description="The last `seq` received; by default, now")
+    after: str | None = Field(None, description="The last `seq` received; by default, now")
 
 
 class Login(Body):

@@ -1,19 +1,24 @@
 """What a key's holder may do, whether it asks by HTTP or on its stream."""
 
+import asyncio
+import functools
 import hashlib
 import itertools
 import time
+from collections.abc import Awaitable, Callable, Iterator
 
 from twinbook.engine.commands import order_command
 from twinbook.engine.layout import Rows
 from twinbook.engine.records import UNKNOWN, Action, Side
 from twinbook.gateway.keys import Key, KeyRole, Keys
 from twinbook.gateway.limits import RateLimits
-from twinbook.gateway.web.bodies import Instruction, Owner, Page
+from twinbook.gateway.web.bodies import Instruction, Owner, Page, Target
 from twinbook.gateway.web.metrics import Metrics
+from twinbook.gateway.web.orders import Order
 from twinbook.gateway.web.problems import Code, Problem
 from twinbook.gateway.web.relay import Relay
 from twinbook.gateway.web.store import Claim
+from twinbook.gateway.web.switchboard import Plan, Switchboard
 from twinbook.gateway.web.views import Answer, OrderList, OrderView, order_view
 
 _COLUMNS = set(Instruction.model_fields) - {"account"}
@@ -21,9 +26,14 @@ _COLUMNS = set(Instruction.model_fields) - {"account"}
 
 class WebDesk:
     def __init__(
-        self, relay: Relay, keys: Keys, commands: RateLimits, reads: RateLimits, metrics: Metrics
+        self,
+        switchboard: Switchboard,
+        keys: Keys,
+        commands: RateLimits,
+        reads: RateLimits,
+        metrics: Metrics,
     ) -> None:
-        self._relay = relay
+        self._switchboard = switchboard
         self._keys = keys
         self._commands = commands
         self._reads = reads
@@ -46,75 +56,147 @@ class WebDesk:
         """Run a command, unless its key has run it. Return the answer, and whether it is old."""
         if key.role is KeyRole.DROP_COPY:
             raise Problem(Code.FORBIDDEN, "a drop-copy key cannot trade")
-        account = await self._account_meant(key, instruction)
-        claim = None
+        account, claim = _account_meant(key, instruction), None
         if idempotency_key:
             meaning = instruction.model_dump_json(include=_COLUMNS, exclude_defaults=True)
             claim = Claim(account, idempotency_key, hashlib.sha256(meaning.encode()).digest())
         began = time.monotonic()
-        answer, is_repeat = await self._relay.submit(
-            account, claim, lambda: self._command(key, account, instruction)
-        )
+        with self._switchboard.plan(account, instruction, claim) as plan:
+            answer, is_repeat = await self._carry_out(key, account, instruction, plan)
         self._metrics.count_command(instruction.action, answer, is_repeat, time.monotonic() - began)
         return answer, is_repeat
 
-    async def admit_reader(self, key: Key, owner: Owner) -> int:
-        """Count one read, and return the number of the account that it is of."""
+    async def admit_reader(self, key: Key, owner: Owner) -> tuple[str, list[Relay]]:
+        """Count one read. Return the account that it is of, and the relays that can answer it."""
         _charge(self._reads, key, "reads")
-        return await self._account_meant(key, owner)
+        account, relays = _account_meant(key, owner), await self._switchboard.current()
+        self.require_current(key)
+        if all(relay.catalog.account_number(account) == UNKNOWN for relay in relays):
+            raise _not_opened(account)
+        return account, relays
 
-    async def order(self, key: Key, owner: Owner, id: str) -> OrderView:
+    async def order(self, key: Key, target: Target, id: str) -> OrderView:
         """Return one live order."""
-        order = self._relay.orders.of(await self.admit_reader(key, owner)).get(id)
-        if order is None:
+        account, current = await self.admit_reader(key, target)
+        if target.symbol:
+            relay, instrument = await self._instrument(target.symbol)
+        elif holder := self._switchboard.holder_of(account, id):
+            relay, instrument = holder, None
+        elif missing := self._switchboard.missing(current):
+            raise Problem(Code.UNAVAILABLE, f"the order may be in {missing[0]}, which is down")
+        else:
+            relay, instrument = current[0], None
+        order = relay.orders_of(account).get(id)
+        if order is None or instrument not in (None, order.instrument):
             raise Problem(Code.NOT_FOUND, f"the account has no live order {id[:64]!r}")
-        return order_view(order, self._relay.catalog)
+        return order_view(order, relay.catalog)
 
     async def orders(self, key: Key, page: Page) -> OrderList:
-        """Return a page of live orders."""
-        account, catalog = await self.admit_reader(key, page), self._relay.catalog
-        instrument = None if page.symbol is None else catalog.instrument_number(page.symbol)
-        if instrument == UNKNOWN:
-            raise Problem(Code.NOT_FOUND, f"there is no symbol {page.symbol!r}")
-        side, after = page.side and Side[page.side.upper()], page.after
-        wanted = (
-            order
-            for order in self._relay.orders.of(account).values()
-            if order.number > after
+        """Return a page of live orders, a partition at a time."""
+        switchboard, layout = self._switchboard, self._switchboard.layout
+        after = dict(zip(switchboard.relays, layout.read_position(page.after), strict=True))
+        (account, relays), instrument = await self.admit_reader(key, page), None
+        missing = [] if page.symbol else switchboard.missing(relays)
+        if page.symbol:
+            relay, instrument = await self._instrument(page.symbol)
+            relays = [relay]
+        side = page.side and Side[page.side.upper()]
+        wanted: Iterator[tuple[Relay, Order]] = (
+            (relay, order)
+            for relay in relays
+            for order in relay.orders_of(account).values()
+            if order.number > after[relay]
             and instrument in (None, order.instrument)
             and side in (None, order.side)
         )
-        views = [order_view(order, catalog) for order in itertools.islice(wanted, page.limit)]
-        following = views[-1]["order"] if next(wanted, None) else None
-        return OrderList(seq=self._relay.history.seq, orders=views, next=following)
+        views = []
+        for relay, order in itertools.islice(wanted, page.limit):
+            views.append(order_view(order, relay.catalog))
+            after[relay] = order.number
+        following = str(layout.position([*after.values()])) if next(wanted, None) else None
+        listed = OrderList(seq=switchboard.position, orders=views, next=following)
+        if missing:
+            listed["missing"] = missing
+        return listed
 
-    async def _account_meant(self, key: Key, owner: Owner) -> int:
-        name = owner.account or key.account
-        if not name:
-            raise Problem(Code.BAD_REQUEST, "account: an operator's key must name one")
-        if key.role is not KeyRole.OPERATOR and name != key.account:
-            raise Problem(Code.FORBIDDEN, f"this key is for the account {key.account!r} alone")
-        await self._relay.until_caught_up()
+    async def _instrument(self, symbol: str) -> tuple[Relay, int]:
+        relay = self._switchboard.relay_of(symbol)
+        await relay.until_caught_up()
+        if (number := relay.catalog.instrument_number(symbol)) == UNKNOWN:
+            raise Problem(Code.NOT_FOUND, f"there is no symbol {symbol!r}")
+        return relay, number
+
+    async def _carry_out(
+        self, key: Key, account: str, instruction: Instruction, plan: Plan
+    ) -> tuple[Answer, bool]:
+        is_charged = False
+
+        def make_command(relay: Relay) -> Rows:
+            nonlocal is_charged
+            command = _command(relay, account, instruction, plan.symbol)
+            if not is_charged:  # once, however many partitions it goes to
+                _charge(self._commands, key, "commands")
+                is_charged = True
+            return command
+
+        submit = functools.partial(self._submit, key, account, plan.claim, make_command)
+        if not self._switchboard.layout.is_divided:
+            return await submit(plan.relays[0])
+        # Even a lone one is gathered, so that a stream's instructions keep their order.
+        results = await asyncio.gather(*(_or_problem(submit(relay)) for relay in plan.relays))
+        answers, repeats = zip(*results, strict=True)
+        if len(answers) > 1:
+            return self._switchboard.join(instruction.action, answers), all(repeats)
+        if isinstance(answers[0], Problem):
+            raise answers[0]
+        return answers[0], repeats[0]
+
+    async def _submit(
+        self,
+        key: Key,
+        account: str,
+        claim: Claim | None,
+        make_command: Callable[[Relay], Rows],
+        relay: Relay,
+    ) -> tuple[Answer, bool]:
+        await relay.until_caught_up()
         self.require_current(key)
-        if (number := self._relay.catalog.account_number(name)) == UNKNOWN:
-            raise Problem(Code.FORBIDDEN, f"the account {name!r} has not been opened")
-        return number
+        if (number := relay.catalog.account_number(account)) == UNKNOWN:
+            raise _not_opened(account)
+        return await relay.submit(number, claim, lambda: make_command(relay))
 
-    def _command(self, key: Key, account: int, instruction: Instruction) -> Rows:
-        catalog = self._relay.catalog
-        fields = {name: getattr(instruction, name) for name in _COLUMNS}
-        action, id = Action[fields.pop("action").upper()], fields.pop("id") or "0"
-        # A modify's amounts count the ticks and lots of the order's own instrument.
-        if action == Action.MODIFY and (order := self._relay.orders.of(account).get(id)):
-            fields["symbol"] = instruction.symbol or catalog.instruments[order.instrument].symbol
-        try:
-            command = order_command(
-                catalog, action, id, account=catalog.accounts[account], **fields
-            )
-        except ValueError as error:
-            raise Problem(Code.BAD_REQUEST, str(error)) from None
-        _charge(self._commands, key, "commands")
-        return command
+
+async def _or_problem(result: Awaitable[tuple[Answer, bool]]) -> tuple[Answer | Problem, bool]:
+    try:
+        return await result
+    except Problem as problem:
+        return problem, False
+
+
+def _account_meant(key: Key, owner: Owner) -> str:
+    name = owner.account or key.account
+    if not name:
+        raise Problem(Code.BAD_REQUEST, "account: an operator's key must name one")
+    if key.role is not KeyRole.OPERATOR and name != key.account:
+        raise Problem(Code.FORBIDDEN, f"this key is for the account {key.account!r} alone")
+    return name
+
+
+def _not_opened(account: str) -> Problem:
+    return Problem(Code.FORBIDDEN, f"the account {account!r} has not been opened")
+
+
+def _command(relay: Relay, account: str, instruction: Instruction, symbol: str | None) -> Rows:
+    fields = {name: getattr(instruction, name) for name in _COLUMNS}
+    fields["symbol"] = symbol
+    action, id = Action[fields.pop("action").upper()], fields.pop("id") or "0"
+    # A modify's amounts count the ticks and lots of the order's own instrument.
+    if action == Action.MODIFY and not symbol and (order := relay.orders_of(account).get(id)):
+        fields["symbol"] = relay.catalog.instruments[order.instrument].symbol
+    try:
+        return order_command(relay.catalog, action, id, account=account, **fields)
+    except ValueError as error:
+        raise Problem(Code.BAD_REQUEST, str(error)) from None
 
 
 def _charge(limits: RateLimits, key: Key, what: str) -> None:

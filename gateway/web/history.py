@@ -76,17 +76,14 @@ class History:
         """Tell whether an account may have events after a command."""
         return self._latest.get(account, 0) > after
 
-    async def sleep(self, account: int, timeout_s: float) -> int:
+    async def sleep(self, account: int) -> int:
         """Wait for an account's next event. Return a command through which it had no more."""
-        loop = asyncio.get_running_loop()
-        sleeper: asyncio.Future[int] = loop.create_future()
+        sleeper: asyncio.Future[int] = asyncio.Future()
         sleepers = self._sleepers[account]
         sleepers.add(sleeper)
-        timer = loop.call_later(timeout_s, self._rouse, sleeper)
         try:
             return await sleeper
         finally:
-            timer.cancel()
             sleepers.discard(sleeper)
 
     def read(self, after: int, most_events: int = SPAN_EVENTS) -> Span:
@@ -108,7 +105,3 @@ class History:
         """Return the part of `latest` that has changed since the last call."""
         active, self._active = self._active, set()
         return [(account, self._latest[account]) for account in active]
-
-    def _rouse(self, sleeper: asyncio.Future[int]) -> None:
-        if not sleeper.done():
-            sleeper.set_result(self.seq)

@@ -1,6 +1,6 @@
 """What `/metrics` shows. It needs no key, so it names no account."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
@@ -29,6 +29,15 @@ class Metrics:
     def watch(self, name: str, meaning: str, read: Callable[[], float]) -> None:
         """Show a value that is read at each scrape."""
         Gauge(f"{PREFIX}_{name}", meaning, registry=self.registry).set_function(read)
+
+    def watch_each(self, name: str, meaning: str, reads: Mapping[str, Callable[[], float]]) -> None:
+        """Show a value for each partition, with a label where there are several."""
+        if len(reads) == 1:
+            self.watch(name, meaning, *reads.values())
+            return
+        gauge = Gauge(f"{PREFIX}_{name}", meaning, ["partition"], registry=self.registry)
+        for partition, read in reads.items():
+            gauge.labels(partition).set_function(read)
 
     def count_command(self, action: str, answer: Answer, is_repeat: bool, elapsed_s: float) -> None:
         """Note an answer."""

@@ -13,6 +13,7 @@ class Code(Enum):
     METHOD_NOT_ALLOWED = 405, "The path does not take that method"
     TOO_SLOW = 408, "The client took too long to send, or to read"
     KEY_REUSED = 409, "The idempotency key belongs to a different request"
+    HISTORY_CHANGED = 409, "The venue has lost commands, in a forced promotion or a restore"
     HISTORY_GONE = 410, "The venue no longer holds the events asked for"
     TOO_LARGE = 413, "The body is over the limit"
     RATE_LIMITED = 429, "The account is over a limit; nothing was sent"

@@ -1,4 +1,4 @@
-"""The one connection to the venue that carries every web client's commands, and all events.
+"""The one connection to a partition that carries every web client's commands, and all events.
 
 Idempotency rests on the native protocol's exactly-once numbering. The relay is a named sender, and
 it stores the number that a keyed command will have before it sends it. After a crash the venue says
@@ -18,11 +18,11 @@ from twinbook.engine import commands
 from twinbook.engine.catalog import Catalog
 from twinbook.engine.errors import TwinbookError
 from twinbook.engine.layout import Rows
-from twinbook.engine.matcher import Matcher
-from twinbook.gateway.aio import AsyncClient
+from twinbook.gateway.partitions import Partition
+from twinbook.gateway.restart import earliest_state, holds
 from twinbook.gateway.tasks import run_together
 from twinbook.gateway.web.history import Span
-from twinbook.gateway.web.orders import orders_in
+from twinbook.gateway.web.orders import Order, orders_in
 from twinbook.gateway.web.problems import Code, Problem
 from twinbook.gateway.web.store import Claim, Store
 from twinbook.gateway.web.terms import Terms
@@ -46,23 +46,21 @@ class Ticket:
 
 
 class Relay:
-    def __init__(
-        self,
-        connect: Callable[..., AsyncClient],
-        store: Store,
-        terms: Terms,
-        oldest_state: Callable[[], Matcher | None],
-    ) -> None:
-        self._connect = connect
+    def __init__(self, partition: Partition, label: str | None, store: Store, terms: Terms) -> None:
+        """`label` is the partition's name, where the venue has several."""
+        self.partition = partition
+        self.label = label
+        self.on_new_history: Callable[[], None] = lambda: None
         self._store = store
         self._terms = terms
-        self._oldest_state = oldest_state
         self._load_checkpoint()
         self._queue: dict[Ticket, Rows] = {}
         self._has_queue = asyncio.Event()
         self._sent: dict[int, Ticket] = {}
-        self._claimed: dict[tuple[int, str], Ticket] = {}
+        self._claimed: dict[tuple[str, str], Ticket] = {}
         self._caught_up = asyncio.Event()
+        self._line = asyncio.Lock()  # of the requests that wait for it, which keep their order
+        self._waiting = 0
 
     @property
     def catalog(self) -> Catalog:
@@ -75,36 +73,50 @@ class Relay:
         return len(self._queue) + len(self._sent)
 
     @property
+    def is_caught_up(self) -> bool:
+        """Whether it knows all that had happened when it connected."""
+        return self._caught_up.is_set()
+
+    @property
     def trouble(self) -> str:
         """Why a command would have to wait now, if it would."""
+        venue = f"the partition {self.label}" if self.label else "the venue"
         if not self.client.serving:
-            return "the venue has no primary that is trading"
-        return "" if self._caught_up.is_set() else "the gateway is catching up with the venue"
+            return f"{venue} has no primary that is trading"
+        return "" if self.is_caught_up else f"the gateway is catching up with {venue}"
+
+    def orders_of(self, account: str) -> dict[str, Order]:
+        """Return an account's live orders by id, oldest first; none until it has caught up."""
+        return self.orders.of(self.catalog.account_number(account)) if self.is_caught_up else {}
+
+    def fingerprint_of(self, claim: Claim) -> bytes | None:
+        """Return what a key has stood for here, if it has been used, even in an outage."""
+        if (ticket := self._claimed.get(claim[:2])) and ticket.claim:
+            return ticket.claim.fingerprint
+        found = self._store.find(claim)
+        return found[0] if found else None
 
     async def run(self) -> None:
         """Connect, recover, and relay until cancelled."""
-        try:
-            await self._relay()
-        except Refusal as refusal:
-            oldest = await asyncio.to_thread(self._oldest_state)
-            if self._caught_up.is_set() or oldest is None or oldest.seq <= self._store.seq:
-                raise TwinbookError(
-                    f"the web service cannot go on from command {self.history.seq}: {refusal}. If"
-                    f" the venue's history has changed, remove {self._store.path}; if the start of"
-                    " its journal is gone, put a copy of another gateway's there"
-                ) from None
-            log.warning("%s; the web service begins anew from a node's snapshot", refusal)
-            self._store.begin_anew(oldest.seq, len(oldest.catalog.accounts), orders_in(oldest))
-            self._load_checkpoint()
-            await self._relay()
+        while True:
+            try:
+                await self._relay()
+            except Refusal as refusal:
+                self._give_up_commands()
+                await self._begin_anew(refusal)
 
     async def until_caught_up(self) -> None:
         """Wait until the relay knows all that had happened when it started."""
-        if not self._caught_up.is_set():
-            try:
-                await asyncio.wait_for(self._caught_up.wait(), self._terms.answer_timeout_s)
-            except TimeoutError:
-                raise Problem(Code.UNAVAILABLE, self.trouble) from None
+        if self.is_caught_up and not self._waiting:
+            return
+        self._waiting += 1
+        try:
+            async with asyncio.timeout(self._terms.answer_timeout_s), self._line:
+                await self._caught_up.wait()
+        except TimeoutError:
+            raise Problem(Code.UNAVAILABLE, self.trouble) from None
+        finally:
+            self._waiting -= 1
 
     async def submit(
         self, account: int, claim: Claim | None, make_command: Callable[[], Rows]
@@ -112,10 +124,11 @@ class Relay:
         """Return a command's answer, and whether its key shows it to be a repeat."""
         if claim and (ticket := self._claimed.get(claim[:2])):
             assert ticket.claim
-            _require_same(claim, ticket.claim.fingerprint)
+            require_same(claim, ticket.claim.fingerprint)
             return await self._answer_to(ticket), True
         if claim and (found := self._store.find(claim)):
-            _require_same(claim, found[0])
+            require_same(claim, found[0])
+            assert found[1]  # or it would have a ticket
             return found[1], True
         if self.in_flight >= MOST_IN_FLIGHT:
             raise Problem(Code.UNAVAILABLE, "too many commands are waiting for the venue")
@@ -129,25 +142,56 @@ class Relay:
         store = self._store
         self.orders = store.load_orders()
         self.history = store.load_history(self._terms.recent_events)
-        self.client = self._connect(sender=store.sender, after=store.seq, after_hash=store.hash)
+        self._place = store.seq, store.hash
+        self.client = self.partition.connect(
+            sender=store.sender, after=store.seq, after_hash=store.hash
+        )
+
+    def _give_up_commands(self) -> None:
+        """The next connection finds out what became of each key."""
+        self._caught_up.clear()
+        unknown = Problem(
+            Code.OUTCOME_UNKNOWN, "the gateway has lost its place; retry with the key"
+        )
+        for ticket in self._sent.values():
+            self._close(ticket, Answer(unknown.code.status, to_json(unknown.body)))
+        for ticket in self._queue:
+            self._close(ticket, None)
+        self._sent, self._queue = {}, {}
+
+    async def _begin_anew(self, refusal: Refusal) -> None:
+        stuck = f"the web service cannot go on from command {self._place[0]}: {refusal}"
+        if await holds(self.partition, *self._place):  # so it was refused for something else
+            raise TwinbookError(stuck)
+        if (state := await earliest_state(self.partition)) is None:
+            raise TwinbookError(
+                f"{stuck}. If the start of the journal is gone, put a copy of another gateway's"
+                f" {self._store.path.name} in {self._store.path.parent}"
+            )
+        log.warning("%s; the web service begins anew after command %d", refusal, state.seq)
+        self._store.begin_anew(state.seq, len(state.catalog.accounts), orders_in(state))
+        self._load_checkpoint()
+        self.on_new_history()
 
     async def _relay(self) -> None:
         async with self.client:
             unanswered = await self._store.recover(self.client.last_request)
             self._sent = {
-                request: self._open(claim.account, claim) for request, claim in unanswered.items()
+                request: self._open(self.catalog.account_number(claim.account), claim)
+                for request, claim in unanswered.items()
             }
             await run_together(self._receive(), self._send())
 
     async def _catch_up(self) -> None:
         """Once a command of our own is answered, everything before it has come."""
         marker = self._sent[self.client.send_nowait(commands.tick())] = Ticket(0, None)
-        await marker.answer
+        await asyncio.shield(marker.answer)
         for request in list(self._sent):  # their events were in a part of the journal that is gone
             lost = Problem(Code.HISTORY_GONE, "the command ran, but its events are no longer held")
             self._settle(request, Answer(lost.code.status, to_json(lost.body)))
         self._caught_up.set()
-        log.info("the web service is current at command %d", self.history.seq)
+        of = f" of {self.label}" if self.label else ""
+        log.info("the web service is current at command %d%s", self.history.seq, of)
 
     def _open(self, account: int, claim: Claim | None) -> Ticket:
         ticket = Ticket(account, claim)
@@ -193,7 +237,7 @@ class Relay:
         saved_at = time.monotonic()
         while True:
             events = await self.client.receive(CHECKPOINT_S)
-            through, history_hash = self.client.seq, self.client.seq_hash
+            through, history_hash = self._place = self.client.seq, self.client.seq_hash
             if through > self.history.seq:
                 for count, span in enumerate(Span(self.history.seq, through, events).split()):
                     if count:
@@ -215,7 +259,8 @@ class Relay:
         for end, request in enumerate(requests, 1):
             if end == len(requests) or requests[end] != request:
                 if ticket := self._sent.get(request):
-                    self._settle(request, answer_of(ticket.account, ours[begin:end], self.catalog))
+                    answer = answer_of(ticket.account, ours[begin:end], self.catalog, self.label)
+                    self._settle(request, answer)
                 begin = end
 
     def _settle(self, request: int, answer: Answer) -> None:
@@ -225,7 +270,8 @@ class Relay:
         self._close(ticket, answer)
 
 
-def _require_same(claim: Claim, fingerprint: bytes) -> None:
+def require_same(claim: Claim, fingerprint: bytes) -> None:
+    """Refuse a key that has stood for another request."""
     if claim.fingerprint != fingerprint:
         raise Problem(
             Code.KEY_REUSED, f"the idempotency key {claim.key!r} was used for a different request"

@@ -5,31 +5,32 @@ import asyncio.sslproto
 import logging
 import ssl
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from aiohttp import web
-from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+from prometheus_client.registry import Collector
 
-from twinbook.engine.matcher import Matcher
 from twinbook.gateway import scope
-from twinbook.gateway.aio import AsyncClient
 from twinbook.gateway.keys import Keys
 from twinbook.gateway.limits import RateLimits
+from twinbook.gateway.partitions import Partition
 from twinbook.gateway.sockets import Address, listening_socket
 from twinbook.gateway.tasks import run_together
-from twinbook.gateway.web import openapi
 from twinbook.gateway.web.desk import WebDesk
 from twinbook.gateway.web.door import Door, Guest
+from twinbook.gateway.web.layout import Layout, file_of
 from twinbook.gateway.web.metrics import Metrics
-from twinbook.gateway.web.problems import Code, Problem
+from twinbook.gateway.web.overview import Overview
 from twinbook.gateway.web.relay import Relay
-from twinbook.gateway.web.routes import Route, application, respond
+from twinbook.gateway.web.routes import Route, application
 from twinbook.gateway.web.store import open_store
 from twinbook.gateway.web.streams import Streams
+from twinbook.gateway.web.switchboard import Switchboard
 from twinbook.gateway.web.terms import Terms
 from twinbook.gateway.web.trading import Trading
-from twinbook.gateway.web.views import Health, InstrumentList, InstrumentView
 
 log = logging.getLogger("twinbook.gateway")
 
@@ -47,26 +48,35 @@ class WebService:
     keys: Keys
     command_limits: RateLimits
     read_limits: RateLimits
-    venue: bytes
     name: str
     folder: Path
-    connect: Callable[..., AsyncClient]
-    oldest_state: Callable[[], Matcher | None]
-    """Gives the state at the start of a journal that has been shortened."""
+    layout: Layout
+    first_symbol: str | None
     more_routes: Sequence[Route] = ()
+    more_metrics: Sequence[Collector] = ()
 
     async def run(self) -> None:
         """Serve until cancelled."""
         scope.warm_up()
-        with open_store(self.folder / "web.sqlite", self.venue, f"web/{self.name}") as store:
-            relay, metrics = Relay(self.connect, store, self.terms, self.oldest_state), Metrics()
+        with ExitStack() as stores:
+            relays = [self._relay(partition, stores) for partition in self.layout.partitions]
+            board = Switchboard(self.layout, relays, self.first_symbol, self.terms.answer_timeout_s)
+            metrics = Metrics()
             door = Door(self.tls, self.terms, metrics)
-            desk = WebDesk(relay, self.keys, self.command_limits, self.read_limits, metrics)
-            streams = Streams(relay, desk, door, metrics, self.connect)
-            _watch(metrics, relay, door, streams)
+            desk = WebDesk(board, self.keys, self.command_limits, self.read_limits, metrics)
+            streams = Streams(board, desk, door, metrics)
+            _watch(metrics, relays, door, streams)
+            for collector in self.more_metrics:
+                metrics.registry.register(collector)
             routes = [*Trading(desk, door, streams).routes, *self.more_routes]
-            app = application(Overview(relay, metrics, routes).routes, metrics)
-            await run_together(self._serve(app, door), relay.run(), door.run(), streams.run())
+            app = application(Overview(board, metrics, routes).routes, metrics)
+            relaying = (relay.run() for relay in relays)
+            await run_together(self._serve(app, door), *relaying, door.run(), streams.run())
+
+    def _relay(self, partition: Partition, stores: ExitStack) -> Relay:
+        path = file_of(partition, self.folder / "web.sqlite")
+        store = stores.enter_context(open_store(path, partition.venue, f"web/{self.name}"))
+        return Relay(partition, self.layout.label(partition), store, self.terms)
 
     async def _serve(self, app: web.Application, door: Door) -> None:
         # asyncio would give every TLS connection in the process a buffer of 256 KiB.
@@ -99,52 +109,15 @@ class WebService:
             await runner.cleanup()
 
 
-class Overview:
-    """The routes that describe the venue and the gateway. They need no key."""
+def _watch(metrics: Metrics, relays: Sequence[Relay], door: Door, streams: Streams) -> None:
+    def watch(name: str, meaning: str, read: Callable[[Relay], float]) -> None:
+        reads = {relay.partition.name: partial(read, relay) for relay in relays}
+        metrics.watch_each(name, meaning, reads)
 
-    def __init__(self, relay: Relay, metrics: Metrics, others: list[Route]) -> None:
-        self._relay = relay
-        self._metrics = metrics
-        self.routes = [
-            *others,
-            Route("GET", "/v1/instruments", self.list_instruments, InstrumentList, needs_key=False),
-            Route("GET", "/healthz", self.health, Health, needs_key=False),
-            Route("GET", "/metrics", self.metrics, needs_key=False),
-            Route("GET", "/openapi.json", self.description, needs_key=False),
-        ]
-        self._description = openapi.describe(self.routes)
-
-    async def list_instruments(self, _: web.Request) -> web.Response:
-        """List the instruments."""
-        await self._relay.until_caught_up()
-        views = [
-            InstrumentView(symbol=each.symbol, tick=str(each.tick), lot=str(each.lot))
-            for each in self._relay.catalog.instruments
-        ]
-        return respond(InstrumentList(instruments=views))
-
-    async def health(self, _: web.Request) -> web.Response:
-        """Tell whether an order would reach a trading primary now: 200 if so, and else 503."""
-        relay = self._relay
-        if relay.trouble:
-            raise Problem(Code.UNAVAILABLE, relay.trouble)
-        return respond(Health(status="ok", seq=relay.history.seq, epoch=relay.client.epoch))
-
-    async def metrics(self, _: web.Request) -> web.Response:
-        """Show the gateway's metrics, in Prometheus's text format."""
-        text = generate_latest(self._metrics.registry)
-        return web.Response(body=text, headers={"Content-Type": CONTENT_TYPE_LATEST})
-
-    async def description(self, _: web.Request) -> web.Response:
-        """Describe this API in OpenAPI 3.1."""
-        return respond(self._description)
-
-
-def _watch(metrics: Metrics, relay: Relay, door: Door, streams: Streams) -> None:
-    metrics.watch("ready", "1 while orders can reach a trading primary", lambda: not relay.trouble)
-    metrics.watch("seq", "The last command whose events have come", lambda: relay.history.seq)
-    metrics.watch("epoch", "The epoch of the primary", lambda: relay.client.epoch)
-    metrics.watch("live_orders", "Live orders of every account", lambda: len(relay.orders))
-    metrics.watch("commands_in_flight", "Web commands not yet answered", lambda: relay.in_flight)
+    watch("ready", "1 while orders can reach a trading primary", lambda it: not it.trouble)
+    watch("seq", "The last command whose events have come", lambda it: it.history.seq)
+    watch("epoch", "The epoch of the primary", lambda it: it.client.epoch)
+    watch("live_orders", "Live orders of every account", lambda it: len(it.orders))
+    watch("commands_in_flight", "Web commands not yet answered", lambda it: it.in_flight)
     metrics.watch("connections", "Open connections to the HTTP port", lambda: len(door))
     metrics.watch("streams", "Open private streams", lambda: len(streams))

@@ -30,7 +30,7 @@ _SCHEMA = """
 BEGIN;
 CREATE TABLE head (venue BLOB, sender TEXT, seq INTEGER, hash BLOB);
 CREATE TABLE receipts (
-    request INTEGER PRIMARY KEY, account INTEGER, key TEXT, fingerprint BLOB, time REAL,
+    request INTEGER PRIMARY KEY, account TEXT, key TEXT, fingerprint BLOB, time REAL,
     status INTEGER, body TEXT, UNIQUE (account, key)
 );
 CREATE INDEX receipts_by_time ON receipts (time);
@@ -48,7 +48,7 @@ _columns_of = operator.attrgetter(*(field.name for field in dataclasses.fields(O
 class Claim(NamedTuple):
     """An account's idempotency key, and a hash of the request that it stands for."""
 
-    account: int
+    account: str
     key: str
     fingerprint: bytes
 
@@ -113,18 +113,18 @@ class Store:
         self._save(history.seq, history_hash, changed, history.take_activity())
 
     def begin_anew(self, seq: int, accounts: int, orders: list[Order]) -> None:
-        """Put a later state in the checkpoint's place, where the events between them are gone."""
-        self._database.execute("DELETE FROM orders")
-        self._database.execute("DELETE FROM spans")
+        """Put another state in the checkpoint's place. The keys stay."""
+        for table in ("orders", "spans", "activity"):
+            self._database.execute(f"DELETE FROM {table}")
         self._save(seq, b"", orders, [(account, seq) for account in range(accounts)])
 
-    def find(self, claim: Claim) -> tuple[bytes, Answer] | None:
-        """Return the fingerprint and the answer of an answered request with the same key."""
+    def find(self, claim: Claim) -> tuple[bytes, Answer | None] | None:
+        """Return the fingerprint and the answer, if it has one, of a request with the same key."""
         row = self._database.execute(
             "SELECT fingerprint, status, body FROM receipts WHERE account = ? AND key = ?",
             claim[:2],
         ).fetchone()
-        return (row[0], Answer(*row[1:])) if row else None
+        return (row[0], Answer(*row[1:]) if row[1] else None) if row else None
 
     async def record(self, claims: dict[int, Claim]) -> None:
         """Note durably which request each key is about to be sent as."""

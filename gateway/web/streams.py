@@ -3,28 +3,25 @@
 import asyncio
 import random
 import time
-from collections.abc import Callable
 from contextlib import suppress
 
 from aiohttp import WSMsgType, web
 
-from twinbook.gateway.aio import AsyncClient
 from twinbook.gateway.keys import Key
 from twinbook.gateway.tasks import run_together
 from twinbook.gateway.web import bodies
 from twinbook.gateway.web.desk import WebDesk
 from twinbook.gateway.web.door import Door, Guest
-from twinbook.gateway.web.history import SPAN_EVENTS, History, Span
+from twinbook.gateway.web.follower import Follower, Source, history_changed
+from twinbook.gateway.web.layout import Position
 from twinbook.gateway.web.metrics import Metrics
 from twinbook.gateway.web.problems import Code, Problem
 from twinbook.gateway.web.relay import POLL_S, Relay
-from twinbook.gateway.web.views import events_of, to_json, with_fields
-from twinbook.replication.handshake import Refusal
+from twinbook.gateway.web.switchboard import Switchboard
+from twinbook.gateway.web.views import to_json, with_fields
 
-HEARTBEAT_S = 15.0
 KEY_CHECK_S = 0.25
 LAG_S = 2.0  # how long a client that comes from a quicker gateway is waited for
-MOST_REPLAYS = 2
 MOST_UNANSWERED = 64  # on one stream
 CLOSE_CODES_FROM = 4000  # plus the HTTP status
 
@@ -33,22 +30,16 @@ class Streams:
     """What the streams share."""
 
     def __init__(
-        self,
-        relay: Relay,
-        desk: WebDesk,
-        door: Door,
-        metrics: Metrics,
-        connect: Callable[..., AsyncClient],
+        self, switchboard: Switchboard, desk: WebDesk, door: Door, metrics: Metrics
     ) -> None:
-        self.relay = relay
+        self.layout = switchboard.layout
+        self.sources = [Source(relay, metrics) for relay in switchboard.relays]
         self.desk = desk
         self.door = door
         self.metrics = metrics
-        self.connect = connect
-        self.replays = asyncio.Semaphore(MOST_REPLAYS)
         self.by_key: dict[Key, set[Stream]] = {}
-        self._newest: dict[tuple[int, int, int], list[str]] = {}
-        self._newest_seq = 0
+        for relay in switchboard.relays:
+            relay.on_new_history = self._end_all
 
     def __len__(self) -> int:
         return sum(map(len, self.by_key.values()))
@@ -64,23 +55,10 @@ class Streams:
                     for stream in streams:
                         stream.end(problem)
 
-    def messages(self, account: int, after: int, span: Span) -> list[str]:
-        """Spell an account's part of a span: once, for all its streams that are up to date."""
-        if span.after < after or span.through != self.relay.history.seq:
-            return self._spell(account, after, span)
-        if self._newest_seq != span.through or len(self._newest) > len(self.by_key) * 4:
-            self._newest, self._newest_seq = {}, span.through
-        if (name := (account, span.after, span.through)) not in self._newest:
-            self._newest[name] = self._spell(account, after, span)
-        return self._newest[name]
-
-    def _spell(self, account: int, after: int, span: Span) -> list[str]:
-        events = events_of(account, span.events, self.relay.catalog, after)
-        most = 2 * SPAN_EVENTS  # only a command with very many events needs several messages
-        return [
-            _events_message(span.through if end >= len(events) else None, events[end - most : end])
-            for end in range(most, len(events) + most, most)
-        ]
+    def _end_all(self) -> None:
+        for streams in self.by_key.values():
+            for stream in streams:
+                stream.end(history_changed())
 
 
 class Stream:
@@ -92,13 +70,10 @@ class Stream:
             max_msg_size=bodies.MOST_BODY_BYTES + 1, compress=False, timeout=self._timeout_s
         )
         self._ended: asyncio.Future[Problem] = asyncio.Future()
-        self._account = self._seq = 0
+        self._account = ""
+        self._followers: list[Follower] = []
+        self._telling = asyncio.Lock()  # the parts of one command's events stay together
         self._sent_at = 0.0
-        self._beat_s = HEARTBEAT_S * random.uniform(1, 2)  # or a crowd would beat all at once
-
-    @property
-    def _history(self) -> History:
-        return self._streams.relay.history
 
     async def serve(
         self, request: web.Request, key: Key | None, wish: bodies.Subscription
@@ -135,72 +110,53 @@ class Stream:
         return key
 
     async def _subscribe(self, key: Key, wish: bodies.Subscription) -> None:
-        self._account = await self._streams.desk.admit_reader(key, wish)
-        self._seq = self._history.seq if wish.after is None else wish.after
+        sources = self._streams.sources
+        after = None if wish.after is None else self._streams.layout.read_position(wish.after)
+        self._account, _ = await self._streams.desk.admit_reader(key, wish)
+        seqs = after or [source.relay.history.seq for source in sources]
         deadline = time.monotonic() + LAG_S
-        while self._seq > self._history.seq:
-            if time.monotonic() > deadline:
-                if trouble := self._streams.relay.trouble:
-                    raise Problem(Code.UNAVAILABLE, trouble)
-                raise Problem(
-                    Code.BAD_REQUEST, f"after: the gateway is only at {self._history.seq}"
-                )
-            await asyncio.sleep(POLL_S)
+        for source, seq in zip(sources, seqs, strict=True):
+            await _until_reached(source.relay, seq, deadline)
+        self._followers = [
+            Follower(source, seq, self._deliver) for source, seq in zip(sources, seqs, strict=True)
+        ]
 
     async def _run(self, key: Key) -> None:
-        by_key, name = self._streams.by_key, self._streams.relay.catalog.accounts[self._account]
+        by_key, account = self._streams.by_key, self._account
         by_key.setdefault(key, set()).add(self)
         try:
-            await self._send(to_json({"type": "subscribed", "account": name, "seq": self._seq}))
-            await run_together(self._follow(), self._listen(key), self._until_ended())
+            subscribed = {"type": "subscribed", "account": account, "seq": self._position}
+            await self._send(to_json(subscribed))
+            following = (follower.follow(account) for follower in self._followers)
+            await run_together(*following, self._listen(key), self._beat_until_ended())
         finally:
             by_key[key].remove(self)
             if not by_key[key]:
                 del by_key[key]
 
-    async def _until_ended(self) -> None:
-        raise await self._ended
+    @property
+    def _position(self) -> Position:
+        return self._streams.layout.position([follower.seq for follower in self._followers])
 
-    async def _follow(self) -> None:
-        history = self._history
-        while history.has_news(self._account, self._seq) and self._seq < history.start:
-            await self._replay()
-        while True:
-            if not history.has_news(self._account, self._seq):
-                quiet_s = self._sent_at + self._beat_s - time.monotonic()
-                self._seq = await history.sleep(self._account, quiet_s)
-                await self._beat()
-            elif self._seq < history.start:
-                self._streams.metrics.cut_off.labels("behind").inc()
-                raise Problem(Code.TOO_SLOW, "the stream fell behind; resume from your last seq")
-            else:
-                await self._send_span(history.read(self._seq))
+    async def _deliver(self, follower: Follower, lists: list[str], through: int) -> None:
+        async with self._telling:
+            for events in lists[:-1]:
+                await self._send(_events_message(None, events, follower.relay.label))
+            follower.seq = through
+            await self._send(_events_message(self._position, lists[-1], follower.relay.label))
 
-    async def _replay(self) -> None:
-        """Have the primary make again what is older than the recent events."""
-        async with self._streams.replays:
-            self._streams.metrics.replays.inc()
-            try:
-                async with self._streams.connect(after=self._seq) as client:
-                    while self._seq < self._history.start:
-                        events = await client.receive(HEARTBEAT_S)
-                        for span in Span(self._seq, client.seq, events).split():
-                            if self._seq < self._history.start:
-                                await self._send_span(span)
-            except Refusal as refusal:
-                raise Problem(Code.HISTORY_GONE, str(refusal)) from None
-
-    async def _send_span(self, span: Span) -> None:
-        for message in self._streams.messages(self._account, self._seq, span):
-            await self._send(message)
-        self._seq = span.through
-        await self._beat()
-        if self._history.has_news(self._account, self._seq):
-            await asyncio.sleep(0)  # catching up must not hold up the others
-
-    async def _beat(self) -> None:
-        if time.monotonic() - self._sent_at >= self._beat_s:
-            await self._send(_events_message(self._seq, []))
+    async def _beat_until_ended(self) -> None:
+        terms = self._streams.door.terms
+        beat_s = terms.heartbeat_s * random.uniform(1, 2)  # or a crowd would beat all at once
+        while not self._ended.done():
+            if (quiet_s := self._sent_at + beat_s - time.monotonic()) > 0:
+                await asyncio.wait([self._ended], timeout=quiet_s)
+                continue
+            async with self._telling:
+                for follower in self._followers:
+                    follower.skip_quiet()
+                await self._send(_events_message(self._position, "[]"))
+        raise self._ended.result()
 
     async def _listen(self, key: Key) -> None:
         """Take instructions. They reach the venue in the order in which they came."""
@@ -249,5 +205,17 @@ class Stream:
         await self._socket.close(code=CLOSE_CODES_FROM + problem.code.status)
 
 
-def _events_message(seq: int | None, events: object) -> str:
-    return to_json({"type": "events", "seq": seq, "events": events})
+async def _until_reached(relay: Relay, seq: int, deadline: float) -> None:
+    while seq > relay.history.seq:
+        if relay.trouble and relay.label:
+            return  # the other partitions need not wait for it
+        if time.monotonic() > deadline:
+            if relay.trouble:
+                raise Problem(Code.UNAVAILABLE, relay.trouble)
+            raise Problem(Code.BAD_REQUEST, f"after: the gateway is only at {relay.history.seq}")
+        await asyncio.sleep(POLL_S)
+
+
+def _events_message(seq: Position | None, events: str, partition: str | None = None) -> str:
+    source = f'"partition":"{partition}",' if partition else ""
+    return f'{{"type":"events","seq":{to_json(seq)},{source}"events":{events}}}'

@@ -8,5 +8,6 @@ class Terms(NamedTuple):
     connections_per_account: int | None
     request_timeout_s: float  # to log in, to finish a request, and to take a stream's message
     answer_timeout_s: float
+    heartbeat_s: float
     idempotency_s: float
     recent_events: int

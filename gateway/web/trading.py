@@ -4,7 +4,7 @@ from aiohttp import web
 
 from twinbook.gateway.keys import Key
 from twinbook.gateway.web import bodies
-from twinbook.gateway.web.bodies import Changes, Instruction, Owner, Page, Selection, Subscription
+from twinbook.gateway.web.bodies import Changes, Instruction, Page, Selection, Subscription, Target
 from twinbook.gateway.web.desk import WebDesk
 from twinbook.gateway.web.door import Door, Guest
 from twinbook.gateway.web.problems import Code, Problem
@@ -30,7 +30,7 @@ class Trading:
             Route("POST", "/v1/orders", self.enter_order, Outcome, body=Instruction),
             Route("GET", "/v1/orders", self.list_orders, OrderList, Page),
             Route("DELETE", "/v1/orders", self.cancel_orders, Outcome, Selection),
-            Route("GET", "/v1/orders/{id}", self.get_order, OrderView, Owner),
+            Route("GET", "/v1/orders/{id}", self.get_order, OrderView, Target),
             Route("PATCH", "/v1/orders/{id}", self.modify_order, Outcome, body=Changes),
             Route("DELETE", "/v1/orders/{id}", self.cancel_order, Outcome, Selection),
             Route("GET", "/v1/stream", self.stream, query=Subscription),
@@ -66,8 +66,8 @@ class Trading:
 
     async def get_order(self, request: web.Request) -> web.Response:
         """Describe a live order."""
-        key, owner = self._key_of(request), read_query(request, Owner)
-        return respond(await self._desk.order(key, owner, request.match_info["id"]))
+        key, target = self._key_of(request), read_query(request, Target)
+        return respond(await self._desk.order(key, target, request.match_info["id"]))
 
     async def stream(self, request: web.Request) -> web.StreamResponse:
         """Follow the account's events, and send instructions, on a WebSocket.

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple, NotRequired
 import numpy as np
 from typing_extensions import TypedDict
 
-from twinbook.engine.catalog import Catalog, spell
+from twinbook.engine.catalog import Catalog, Instrument, spell
 from twinbook.engine.events import Event, decode_events
 from twinbook.engine.layout import Rows
 from twinbook.engine.records import EVERYONE, UNKNOWN, Side
 from twinbook.gateway.scope import Access, Scope
+from twinbook.gateway.web.layout import Position
 from twinbook.gateway.web.orders import Order
 
 to_json = json.JSONEncoder(separators=(",", ":")).encode
@@ -40,7 +41,8 @@ class EventView(TypedDict):
 class Outcome(TypedDict):
     """The account's events that a command caused. If it was rejected, `error` is the reason."""
 
-    seq: int
+    seq: Position
+    partition: NotRequired[str]
     events: list[EventView]
     error: NotRequired[str]
     message: NotRequired[str]
@@ -60,32 +62,60 @@ class OrderView(TypedDict):
 
 
 class OrderList(TypedDict):
-    """Live orders as they were at `seq`, oldest first. `next` is null on the last page."""
+    """Live orders as they were at `seq`, oldest first. `next` is null on the last page.
 
-    seq: int
+    `missing` names the partitions that the gateway has not reached since it started.
+    """
+
+    seq: Position
     orders: list[OrderView]
     next: str | None
+    missing: NotRequired[list[str]]
+
+
+class LegView(TypedDict):
+    """Buying one of the spread buys `ratio` of `symbol`, or sells if that is negative."""
+
+    symbol: str
+    ratio: int
 
 
 class InstrumentView(TypedDict):
     symbol: str
     tick: str
     lot: str
+    legs: NotRequired[list[LegView]]
+    partition: NotRequired[str]
 
 
 class InstrumentList(TypedDict):
     instruments: list[InstrumentView]
+    missing: NotRequired[list[str]]
 
 
-class Health(TypedDict):
+class PartitionHealth(TypedDict):
+    """`status` is "ok", or says what is wrong."""
+
     status: str
     seq: int
     epoch: int
 
 
+class Health(TypedDict):
+    """`status` is "ok", or "degraded" while only some partitions trade."""
+
+    status: str
+    seq: Position
+    epoch: NotRequired[int]
+    partitions: NotRequired[dict[str, PartitionHealth]]
+
+
 class Failure(TypedDict):
+    """A mass cancel that has reached only some partitions has their `events`."""
+
     error: str
     message: str
+    events: NotRequired[list[EventView]]
 
 
 class Answer(NamedTuple):
@@ -103,10 +133,12 @@ def events_of(account: int, events: Rows, catalog: Catalog, after: int = 0) -> l
     return [_event_view(event) for event in decode_events(own, catalog)]
 
 
-def answer_of(account: int, events: Rows, catalog: Catalog) -> Answer:
+def answer_of(account: int, events: Rows, catalog: Catalog, partition: str | None) -> Answer:
     """Describe all that one command caused."""
     own = events_of(account, events, catalog)
     outcome = Outcome(seq=int(events["seq"][0]), events=own)
+    if partition:
+        outcome["partition"] = partition
     if not (own and own[0]["event"].endswith("rejected")):
         return Answer(200, to_json(outcome))
     reason = outcome["error"] = str(own[0]["reason"])
@@ -127,6 +159,18 @@ def order_view(order: Order, catalog: Catalog) -> OrderView:
         filled=spell(instrument.lot.times(order.filled)),
         shown=spell(instrument.lot.times(order.shown)),
     )
+
+
+def instrument_view(instrument: Instrument, partition: str | None) -> InstrumentView:
+    """Describe an instrument."""
+    view = InstrumentView(
+        symbol=instrument.symbol, tick=str(instrument.tick), lot=str(instrument.lot)
+    )
+    if instrument.legs:
+        view["legs"] = [LegView(symbol=leg.symbol, ratio=leg.ratio) for leg in instrument.legs]
+    if partition:
+        view["partition"] = partition
+    return view
 
 
 def with_fields(body: str, **fields: Any) -> str:

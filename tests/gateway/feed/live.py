@@ -17,6 +17,7 @@ BATCH = 200
 class FeedVenue(GatewayVenue):
     def __init__(self, folder):
         super().__init__(folder, INSTRUMENTS)
+        self.edit(f'fix = "127.0.0.1:{self.port + 10}"\n', "")
         flow = Workload(200_000, mix=Mix.AGED, symbols=2).commands()
         self._batches = (flow[start : start + BATCH] for start in range(0, len(flow), BATCH))
 

@@ -139,7 +139,7 @@ def state_of(market):
 
 @pytest.mark.parametrize("seed", range(8))
 def test_neither_batching_nor_restarts_change_a_byte(seed, tmp_path):
-    (flow, matcher), store = opened(seed), CheckpointStore(tmp_path, bytes(16))
+    (flow, matcher), store = opened(seed), CheckpointStore(tmp_path / "feed.npz", bytes(16))
     steady, restarted, trickled = (Market(matcher.catalog, Checkpoint(), ROOMY) for _ in range(3))
     trickle = b""
     for step in range(40):

@@ -105,19 +105,11 @@ def test_a_shortened_journal_is_bridged_by_a_checkpoint_or_else_a_snapshot(scrat
     assert itch_orders(books) == scratch.engine_orders()
 
 
-def test_a_checkpoint_of_another_history_stops_the_gateway(scratch):
-    store = CheckpointStore(scratch.folder / "gateway", scratch.venue.settings.id.bytes)
-    store.save(Checkpoint(seq=2, history_hash="ab" * 16))
-    scratch.start("a", "b", GATEWAY)
-    assert scratch.wait_for_exit(GATEWAY) == 1
-    assert f"remove {store.path}" in scratch.log(GATEWAY)
-
-
 def test_a_damaged_checkpoint_is_passed_over_and_another_venues_is_refused(tmp_path):
-    store = CheckpointStore(tmp_path, bytes(16))
+    store = CheckpointStore(tmp_path / "feed.npz", bytes(16))
     store.save(Checkpoint(seq=7, references=9))
     with pytest.raises(InputError, match="another venue"):
-        CheckpointStore(tmp_path, b"x" * 16).load()
+        CheckpointStore(store.path, b"x" * 16).load()
     sound = store.path.read_bytes()
     for offset in range(0, len(sound), 41):
         store.path.write_bytes(sound)

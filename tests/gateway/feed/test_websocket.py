@@ -151,7 +151,7 @@ def test_a_backlog_is_bounded(monkeypatch):
     subscriber = Subscriber(hub)
     for epoch in range(2, 100):
         hub.note_epoch(epoch)
-    assert subscriber.overflowed.is_set() and subscriber.take() is None
+    assert subscriber.ended.is_set() and subscriber.take() is None
 
 
 def test_l2_and_l3_give_the_engines_book_across_a_failover(scratch):

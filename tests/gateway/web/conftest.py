@@ -6,7 +6,7 @@ from tests.gateway.gateways import GATEWAY, GatewayVenue
 from tests.gateway.web.users import User
 from twinbook.engine.catalog import Instrument
 
-INSTRUMENTS = (Instrument.of("DEMO", "0.01"), Instrument.of("BTC/USD", "0.5"))
+INSTRUMENTS = (Instrument.of("DEMO", "0.01"), Instrument.of("BTC/USD", "0.5", "0.001"))
 
 
 @pytest.fixture(scope="package")
@@ -17,7 +17,6 @@ def scratch(tmp_path_factory):
             "web = { request_timeout_ms = 1500, recent_events = 30000,"
             " connections = 200, connections_per_account = 20 }"
         )
-        scratch.edit('tick = "0.5"', 'tick = "0.5"\nlot = "0.001"')
         scratch.edit("", "[limits.accounts]\nlimited = 3")
         scratch.start_all()
         User(scratch).wait_for_health()

@@ -47,7 +47,7 @@ def test_orders_and_events_equal_the_engines_across_restarts(seed, tmp_path, mon
 
 
 def test_only_old_keys_that_have_their_answers_expire(tmp_path):
-    answered, waiting, answer = Claim(0, "a", b"1"), Claim(0, "b", b"2"), Answer(200, "{}")
+    answered, waiting, answer = Claim("x", "a", b"1"), Claim("x", "b", b"2"), Answer(200, "{}")
     with open_store(tmp_path / "web.sqlite", VENUE, SENDER) as store:
         asyncio.run(store.record({1: answered, 2: waiting}))
         store.answer(1, answer)

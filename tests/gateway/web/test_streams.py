@@ -6,7 +6,7 @@ import socket
 import pytest
 from websockets.exceptions import ConnectionClosed, InvalidStatus
 
-from tests.gateway.web.users import User, closing_code, events_until, flood, message
+from tests.gateway.web.users import User, closing_code, events_until, flood, message, next_with
 from twinbook.ops.keys import revoke_key
 
 
@@ -133,3 +133,12 @@ def test_a_slow_reader_is_cut_off_and_resumes_with_no_gap(scratch, trader, other
     with trader.stream(f"?after={seq}") as stream:
         events += events_until(stream, last)[0]
     assert [each["id"] for each in events] == [str(id) for id in range(10_000)]
+
+
+def test_a_modify_may_follow_its_order_at_once_in_any_instrument(trader):
+    order = {"id": "b", "symbol": "BTC/USD", "side": "buy", "price": "100.5", "qty": "0.002"}
+    with trader.stream() as stream:
+        stream.send(json.dumps(order))
+        stream.send(json.dumps({"ref": "m", "action": "modify", "id": "b", "qty": "0.001"}))
+        assert next_with(stream, ref="m")["status"] == 200
+    assert trader.orders()["b"]["leaves"] == "0.001"

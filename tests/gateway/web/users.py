@@ -2,7 +2,7 @@
 
 import json
 import socket
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 
 import numpy as np
 import pytest
@@ -63,6 +63,14 @@ class User:
             **options,
         )
 
+    @contextmanager
+    def market(self, *topics):
+        address = f"ws://{self.address}/v1/market"
+        with connect(address, proxy=None, open_timeout=PATIENCE_S) as stream:
+            for channel, symbol in topics:
+                stream.send(json.dumps({"type": "subscribe", "channel": channel, "symbol": symbol}))
+            yield stream
+
     def raw(self, data=b""):
         stream = socket.create_connection(self.address, PATIENCE_S)
         with suppress(ConnectionError):
@@ -101,6 +109,13 @@ def events_until(stream, last_id):
         events += received.get("events", [])
         if received["seq"] and any(each["id"] == last_id for each in received.get("events", [])):
             return events, received["seq"]
+
+
+def next_with(stream, **fields):
+    """Return the next message that has some fields."""
+    while not fields.items() <= (received := message(stream)).items():
+        pass
+    return received
 
 
 def closing_code(stream):

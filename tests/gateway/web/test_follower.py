@@ -1,0 +1,43 @@
+"""A stream's place in the recent events, with a reader that the test holds back."""
+
+import asyncio
+import json
+from types import SimpleNamespace
+
+import pytest
+
+from twinbook.engine import commands
+from twinbook.engine.catalog import Instrument
+from twinbook.engine.matcher import Matcher
+from twinbook.engine.records import Action
+from twinbook.gateway.web.follower import Follower, Source
+from twinbook.gateway.web.history import History, Span
+from twinbook.gateway.web.metrics import Metrics
+from twinbook.gateway.web.problems import Problem
+
+
+def test_a_reader_that_falls_behind_the_recent_events_is_cut_off_with_no_gap():
+    matcher, metrics, delivered = Matcher(), Metrics(), []
+    matcher.apply(commands.list_instrument(0, Instrument.of("A", 1)), 0)
+    matcher.apply(commands.open_account(0, "x"), 0)
+    history = History(20, matcher.seq, {})
+    relay = SimpleNamespace(history=history, catalog=matcher.catalog, is_caught_up=True)
+
+    def enter(id):
+        order = commands.order_command(matcher.catalog, Action.NEW, id, side="buy", price=1, qty=1)
+        events = matcher.apply(order, 0).copy()
+        history.publish(Span(history.seq, matcher.seq, events))
+
+    async def deliver(follower, lists, through):
+        """While the reader takes one message, the venue goes on by ever more."""
+        delivered.extend(int(event["id"]) for each in lists for event in json.loads(each))
+        for _ in range(len(delivered)):
+            enter(matcher.seq)
+
+    first = matcher.seq
+    follower = Follower(Source(relay, metrics), first, deliver)
+    enter(first)
+    with pytest.raises(Problem, match="fell behind"):
+        asyncio.run(follower.follow("x"))
+    assert delivered == list(range(first, follower.seq)) and len(delivered) > 3
+    assert metrics.registry.get_sample_value("twinbook_gateway_cut_off_total", {"cause": "behind"})
