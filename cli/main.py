@@ -14,6 +14,7 @@ from twinbook.cli import (
     admin,
     backup,
     bench,
+    doctor,
     drill,
     gateway,
     generate,
@@ -45,6 +46,7 @@ app.command()(venue.init)
 app.command()(venue.node)
 app.command()(gateway.gateway)
 app.command()(status.status)
+app.command()(doctor.doctor)
 app.command()(send.send)
 app.command()(venue.promote)
 app.command()(match.match)

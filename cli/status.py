@@ -1,16 +1,21 @@
 """`twinbook status`."""
 
 import json
+import time
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from twinbook.cli import options
+from twinbook.engine.errors import InputError, TwinbookError
 
 if TYPE_CHECKING:
     from twinbook.gateway.messages import Status
     from twinbook.ops.settings import VenueSettings
+    from twinbook.ops.venue import Venue
+
+POLL_S = 0.1
 
 
 def status(
@@ -22,18 +27,57 @@ def status(
             "--full/--brief", help="Hash each node's state and compare it with venue.toml."
         ),
     ] = True,
+    watch: Annotated[
+        bool,
+        typer.Option("--watch", "-w", help="Keep showing the pairs, their pace and their story."),
+    ] = False,
+    wait: Annotated[
+        float | None,
+        typer.Option(
+            metavar="SECONDS",
+            min=0,
+            help="First wait until every pair trades and is in sync; fail if not.",
+        ),
+    ] = None,
 ) -> None:
     """Show each node's role, epoch and sequence number, and whether the standby is in sync."""
     from twinbook.ops.settings import load_venue
     from twinbook.ops.venue import Venue
 
     settings = load_venue(config)
-    nodes = Venue(settings).statuses(in_full)
+    if watch:
+        if wait is not None:
+            raise InputError("give --watch or --wait, not both")
+        from twinbook.cli.watch import keep_watch
+
+        keep_watch(settings, as_json)
+        return
+    venue = Venue(settings)
+    is_sound = wait is None or _becomes_sound(venue, wait)
+    nodes = venue.statuses(in_full)
     if as_json:
         rows = [asdict(each) | {"partition": settings.node(each.name).partition} for each in nodes]
         print(json.dumps({"nodes": rows}, indent=2))
     else:
         print("\n".join(table(settings, nodes, in_full)))
+    if not is_sound:
+        raise TwinbookError(f"the venue is not trading and in sync after {wait:g} s")
+
+
+def _becomes_sound(venue: "Venue", timeout_s: float) -> bool:
+    deadline = time.monotonic() + timeout_s
+    while not all(_is_sound(pair.statuses()) for pair in venue.partitions):
+        if time.monotonic() >= deadline:
+            return False
+        time.sleep(POLL_S)
+    return True
+
+
+def _is_sound(pair: "list[Status]") -> bool:
+    roles = sorted(each.role for each in pair if each.in_sync or len(pair) == 1)
+    is_paired = roles == ["primary", "standby"][: len(pair)]
+    is_trading = any(each.taking_orders for each in pair)
+    return is_paired and is_trading and len({each.epoch for each in pair}) == 1
 
 
 def table(settings: "VenueSettings", nodes: "list[Status]", in_full: bool) -> list[str]:

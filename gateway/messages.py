@@ -105,6 +105,7 @@ class Status(Control, kind=49):
     state_hash: str = ""
     note: str = ""
     disagreements: list[str] = field(default_factory=list)
+    taking_orders: bool = False
 
 
 @dataclass
@@ -137,7 +138,8 @@ class Vitals(Control, kind=54):
     """All that monitoring shows of a node. `docs/monitoring.md` explains the figures."""
 
     status: Status
-    taking_orders: bool = False
+    time: int = 0  # by the node's clock, in nanoseconds since 1970
+    venue_time: int = 0  # of the last command matched
     hears_peer: bool = False
     witness_down: bool = False
     standby_held_seq: int = 0  # on the primary: what its standby has confirmed

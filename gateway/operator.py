@@ -80,16 +80,18 @@ class OperatorDesk:
             snapshot_seq=ledger.snapshot_seq,
             resting_orders=ledger.machine.matcher.resting_orders,
             note="; ".join(filter(None, [note, ledger.trouble])),
+            taking_orders=leader is not None and leader.serving and not leader.halted,
         )
 
     def vitals(self) -> Vitals:
         """Describe the node for monitoring, without its story. It takes some microseconds."""
         replica, leader = self._replica, self._replica.leader
         meters, room = replica.storage.meters, replica.storage.room
-        feed = leader.feed if leader else None
+        feed, has_ledger = leader.feed if leader else None, replica.role is not Role.DAMAGED
         return Vitals(
             status=self.status(),
-            taking_orders=leader is not None and leader.serving and not leader.halted,
+            time=self._world.wall_time,
+            venue_time=replica.storage.ledger.machine.matcher.time if has_ledger else 0,
             hears_peer=replica.peer.beacon is not None,
             witness_down=leader is not None and bool(leader.membership.trouble),
             standby_held_seq=feed.held if feed else 0,

@@ -11,6 +11,7 @@ from typing import Any, Protocol
 
 from twinbook.engine.errors import InputError
 from twinbook.gateway.aio import AsyncClient
+from twinbook.gateway.console.service import ConsoleService
 from twinbook.gateway.feed.hubs import Hubs
 from twinbook.gateway.feed.routes import MarketRoutes
 from twinbook.gateway.feed.streams import Hub
@@ -22,10 +23,11 @@ from twinbook.gateway.tasks import run_together
 from twinbook.gateway.web.layout import Layout
 from twinbook.gateway.web.service import WebService
 from twinbook.gateway.web.terms import Terms
-from twinbook.ops import security
+from twinbook.ops import logs, security
 from twinbook.ops.feed import feed_services, oldest_state
 from twinbook.ops.gateway_settings import GatewaySettings, WebSettings
 from twinbook.ops.locks import locked
+from twinbook.ops.lookout import make_lookout
 from twinbook.ops.settings import VenueSettings, read_key
 from twinbook.ops.venue import Venue
 
@@ -39,6 +41,7 @@ class Service(Protocol):
 
 def run_gateway(settings: VenueSettings, own: GatewaySettings) -> None:
     """Run a gateway until SIGINT or SIGTERM, or until a service fails, which raises its error."""
+    logs.configure(settings.log_format, own.name)
     allow_many_files()
     with locked(own.data, "gateway"):
         asyncio.run(Gateway(settings, own).run())
@@ -61,6 +64,7 @@ class Gateway:
         self._operator_key = read_key(settings.operator_key_file)
         self._keys = KeyFile(settings.keys)
         self._limits = security.rate_limits(settings)
+        self._console = ConsoleService(own.name, own.data, self._keys, make_lookout(settings))
         self._partitions = [self._partition(each) for each in settings.partitions]
 
     async def run(self) -> None:
@@ -99,6 +103,7 @@ class Gateway:
             services += feeds
         if self._own.http:
             services.append(self._web(self._own.http, layout, [feed.hub for feed in feeds]))
+            services.append(self._console)
         if self._own.fix:
             services.append(self._fix(self._own.fix))
         return services
@@ -128,7 +133,8 @@ class Gateway:
             folder=own.data,
             layout=layout,
             first_symbol=settings.instruments[0].symbol if settings.instruments else None,
-            more_routes=MarketRoutes(Hubs(layout, hubs), terms).routes,
+            more_routes=[*MarketRoutes(Hubs(layout, hubs), terms).routes, *self._console.routes],
+            more_metrics=[self._console],
         )
 
 

@@ -49,7 +49,7 @@ class NodeMetrics:
         for role in ROLES:
             roles.add_sample(roles.name, self._labels | {"role": role}, role == status.role)
         yield roles
-        yield gauge("taking_orders", "1 on a primary that is trading", vitals.taking_orders)
+        yield gauge("taking_orders", "1 on a primary that is trading", status.taking_orders)
         if self._has_peer:
             yield gauge("in_sync", "1 while the standby may promote", status.in_sync)
             yield gauge("alone", "1 on a primary that trades with one copy", status.alone)

@@ -17,7 +17,7 @@ from twinbook.gateway.desk import Desk
 from twinbook.gateway.keys import KeyFile
 from twinbook.gateway.sockets import Reactor
 from twinbook.journal.disk import DiskError, Folder
-from twinbook.ops import logs, security, wiring
+from twinbook.ops import logs, notify, security, wiring
 from twinbook.ops.background import Heart, Lanes
 from twinbook.ops.locks import locked
 from twinbook.ops.market import disagreements, opening_commands
@@ -128,6 +128,7 @@ class Node:
                 heart = self._listen()
                 if heart:
                     cleanup.callback(heart.stop)
+                notify.ready()
                 self._loop(heart)
             if self._replica.role is not Role.DAMAGED:
                 storage.close()

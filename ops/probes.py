@@ -86,7 +86,7 @@ class NodeProbes:
 def _why_not_ready(vitals: Vitals) -> str:
     """A node is ready if it takes orders, or could take over and do so."""
     status = vitals.status
-    if vitals.taking_orders:
+    if status.taking_orders:
         return ""
     if vitals.short_of_room:
         return "its disk is nearly full"

@@ -144,6 +144,7 @@ struct Status {
   stateHash @11 :Text;
   note @12 :Text;
   disagreements @13 :List(Text);
+  takingOrders @14 :Bool;
 }
 
 struct AskVitals {
@@ -170,23 +171,24 @@ struct Moment {
 
 struct Vitals {
   status @0 :Status;
-  takingOrders @1 :Bool;
-  hearsPeer @2 :Bool;
-  witnessDown @3 :Bool;
-  standbyHeldSeq @4 :Int64;
-  standbyVerifiedSeq @5 :Int64;
-  oldestWaitS @6 :Float64;
-  freeBytes @7 :Int64;
-  minFreeBytes @8 :Int64;
-  shortOfRoom @9 :Bool;
-  connections @10 :Int64;
-  frames @11 :Int64;
-  commands @12 :Int64;
-  trades @13 :Int64;
-  rejects @14 :List(Rejects);
-  syncs @15 :Histogram;
-  latency @16 :Histogram;
-  story @17 :List(Moment);
+  time @1 :Int64;
+  venueTime @2 :Int64;
+  hearsPeer @3 :Bool;
+  witnessDown @4 :Bool;
+  standbyHeldSeq @5 :Int64;
+  standbyVerifiedSeq @6 :Int64;
+  oldestWaitS @7 :Float64;
+  freeBytes @8 :Int64;
+  minFreeBytes @9 :Int64;
+  shortOfRoom @10 :Bool;
+  connections @11 :Int64;
+  frames @12 :Int64;
+  commands @13 :Int64;
+  trades @14 :Int64;
+  rejects @15 :List(Rejects);
+  syncs @16 :Histogram;
+  latency @17 :Histogram;
+  story @18 :List(Moment);
 }
 
 struct AskSnapshot {}

@@ -1,0 +1,47 @@
+"""`twinbook doctor`."""
+
+import json
+from collections import Counter
+from dataclasses import asdict
+from typing import Annotated
+
+import typer
+
+from twinbook.cli import options
+
+COLOURS = {"ok": "green", "warn": "yellow", "fail": "red"}
+
+
+def doctor(
+    config: options.ConfigOption,
+    names: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[NAME]...",
+            help="This host's nodes and gateways; by default, those whose address is here.",
+        ),
+    ] = None,
+    as_json: options.JsonOption = False,
+) -> None:
+    """Check the settings, keys, ports, disks, clocks and witness, and say what to change.
+
+    Run it on each host, as the user that runs the venue. It is safe beside a live one.
+    """
+    from twinbook.ops.doctor.checks import examine
+    from twinbook.ops.doctor.patient import Level, Patient
+
+    findings = []
+    for check, finding in examine(Patient(config, names or [])):
+        findings.append({"check": check} | asdict(finding))
+        if not as_json:
+            level = typer.style(f"{finding.level:<4}", fg=COLOURS[finding.level])
+            typer.echo(f"{level}  {check:<8}  {finding.text}")
+            if finding.advice:
+                typer.echo(f"{'':16}-> {finding.advice}")
+    counts = Counter(each["level"] for each in findings)
+    if as_json:
+        print(json.dumps({"findings": findings}, indent=2))
+    else:
+        print("{fail} to mend, {warn} to consider, {ok} in order".format_map(counts))
+    if counts[Level.FAIL]:
+        raise typer.Exit(1)

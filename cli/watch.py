@@ -1,0 +1,133 @@
+"""`twinbook status --watch`: the pairs, their pace and their story, until Ctrl-C."""
+
+import json
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import closing, suppress
+from datetime import UTC, datetime
+
+from rich.console import Console, Group, RenderableType
+from rich.live import Live
+from rich.table import Table
+from rich.text import Text
+
+from twinbook.gateway.console.lookout import Lookout, Sighting
+from twinbook.gateway.console.views import DOWN, MomentView, NodeView, PairView, Point
+from twinbook.ops.lookout import make_lookout
+from twinbook.ops.settings import VenueSettings
+from twinbook.replication.room import spell_bytes
+
+BARS = "▁▂▃▄▅▆▇█"
+LEAST_MOMENTS = 3
+STYLES = {
+    **dict.fromkeys(["in sync", "trading", "primary"], "green"),
+    **dict.fromkeys(["alone", "waiting", "warning"], "yellow"),
+    **dict.fromkeys(["halted", "no primary", "damaged", DOWN, "error", "critical"], "red"),
+    "standby": "cyan",
+}
+FIGURES = ("epoch", "seq", "input lag", "output lag", "sync", "disk free")
+
+
+def keep_watch(settings: VenueSettings, as_json: bool) -> None:
+    """Fill a terminal; elsewhere print a line for each change, or JSON for each look."""
+    with closing(make_lookout(settings)) as lookout, suppress(KeyboardInterrupt):
+        if as_json:
+            for sightings in _looks(lookout):
+                print(json.dumps({"pairs": [each.pair for each in sightings]}), flush=True)
+        elif sys.stdout.isatty():
+            with Live(console=(console := Console()), screen=True, auto_refresh=False) as live:
+                for sightings in _looks(lookout):
+                    live.update(screen(sightings, console.width, console.height), refresh=True)
+        else:
+            _print_changes(_looks(lookout))
+
+
+def screen(sightings: list[Sighting], width: int, height: int) -> RenderableType:
+    """Lay out every pair, and as much of the story as fits below them."""
+    parts: list[RenderableType] = []
+    for pair, past in sightings:
+        notes = [f"{node['name']}: {node['note']}" for node in pair["nodes"] if node["note"]]
+        parts += [_headline(pair), _sparkline(past["points"][-width:]), _nodes(pair["nodes"])]
+        parts += [*(_line(note, "yellow") for note in notes), ""]
+        height -= 4 + len(pair["nodes"]) + len(notes)
+    moments = sorted(
+        (moment for each in sightings for moment in each.past["timeline"]),
+        key=lambda moment: moment["time_ms"],
+    )
+    latest = moments[-max(LEAST_MOMENTS, height) :]
+    return Group(*parts, *(_line(_told(each), STYLES.get(each["level"], "")) for each in latest))
+
+
+def _looks(lookout: Lookout) -> Iterator[list[Sighting]]:
+    while True:
+        lookout.look()
+        yield list(lookout.sightings.values())
+
+
+def _print_changes(looks: Iterable[list[Sighting]]) -> None:
+    summaries: dict[str, str] = {}
+    timelines: dict[str, list[MomentView]] = {}
+    for sightings in looks:
+        for pair, past in sightings:
+            name = pair["partition"]
+            for moment in past["timeline"]:
+                if moment not in timelines.get(name, []):
+                    print(_told(moment), flush=True)
+            roles = ", ".join(f"{node['name']} is {node['role']}" for node in pair["nodes"])
+            if (summary := f"{name}: {pair['state']}; {roles}") != summaries.get(name):
+                print(_clock(pair["now"]["time_ms"]), summary, flush=True)
+            summaries[name], timelines[name] = summary, past["timeline"]
+
+
+def _headline(pair: PairView) -> Text:
+    now, state = pair["now"], pair["state"]
+    line = _line("")
+    line.append(f"{pair['partition']}  ", "bold").append(f" {state} ", f"reverse {STYLES[state]}")
+    line.append(f"  {now['commands_per_second']:,.0f} commands/s")
+    if now["median_ms"] is not None:
+        line.append(f"  median {_ms(now['median_ms'])}  p99 {_ms(now['p99_ms'])}")
+    return line
+
+
+def _sparkline(points: list[Point]) -> Text:
+    rates = [each["commands_per_second"] for each in points]
+    top = max(rates, default=0) or 1
+    return _line("".join(BARS[round(rate / top * (len(BARS) - 1))] for rate in rates), "blue")
+
+
+def _nodes(nodes: list[NodeView]) -> Table:
+    table = Table("node", "role", box=None, header_style="dim", pad_edge=False)
+    for heading in FIGURES:
+        table.add_column(heading, justify="right", no_wrap=True)
+    for node in nodes:
+        role = node["role"]
+        figures = [] if role == DOWN else _figures(node)
+        table.add_row(Text(node["name"]), Text(role, STYLES.get(role, "")), *figures)
+    return table
+
+
+def _figures(node: NodeView) -> list[str | Text]:
+    return [
+        str(node["epoch"]),
+        f"{node['matched_seq']:,}",
+        f"{node['input_gate_lag']:,}",
+        f"{node['output_gate_lag']:,}" if node["role"] == "primary" else "",
+        _ms(node["sync_ms"]),
+        Text(spell_bytes(node["free_bytes"]), "red" if node["short_of_room"] else ""),
+    ]
+
+
+def _line(text: str, style: str = "") -> Text:
+    return Text(text, style, no_wrap=True, overflow="ellipsis")
+
+
+def _told(moment: MomentView) -> str:
+    return f"{_clock(moment['time_ms'])} {moment['node']}: {moment['text']}"
+
+
+def _clock(time_ms: int) -> str:
+    return f"{datetime.fromtimestamp(time_ms // 1000, UTC):%T}.{time_ms % 1000:03}Z"
+
+
+def _ms(milliseconds: float | None) -> str:
+    return "" if milliseconds is None else f"{milliseconds:,.2f} ms"

@@ -1,0 +1,121 @@
+"""The console on the gateway's HTTP port. Its files are public; its data is the operator's."""
+
+import asyncio
+import shutil
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from importlib import resources
+from pathlib import Path
+
+from aiohttp import web
+from prometheus_client.core import GaugeMetricFamily, Metric
+from typing_extensions import TypedDict
+
+from twinbook.gateway.console.lookout import Lookout
+from twinbook.gateway.console.views import DOWN, PairView, Past
+from twinbook.gateway.keys import KeyRole, Keys
+from twinbook.gateway.web.bodies import Body
+from twinbook.gateway.web.problems import Code, Problem
+from twinbook.gateway.web.routes import Route, read_query, respond
+
+PAGE = "index.html"
+CONTENT_TYPES = {
+    ".html": "text/html",
+    ".css": "text/css",
+    ".js": "text/javascript",
+    ".svg": "image/svg+xml",
+}
+HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; frame-ancestors 'none'; form-action 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-cache",
+}
+
+
+class Choice(Body):
+    partition: str | None = None
+
+
+class ConsoleView(TypedDict):
+    """Every pair as it is now, and the past of one."""
+
+    gateway: str
+    pairs: list[PairView]
+    partition: str
+    past: Past
+
+
+class ConsoleService:
+    def __init__(self, name: str, folder: Path, keys: Keys, lookout: Lookout) -> None:
+        self._name = name
+        self._folder = folder
+        self._keys = keys
+        self._lookout = lookout
+        static = resources.files(__package__) / "static"
+        self._files = {each.name: each.read_bytes() for each in static.iterdir()}
+        self.routes = [
+            Route("GET", "/console", self.console_page, needs_key=False),
+            Route("GET", "/console/{file}", self.console_file, needs_key=False),
+            Route("GET", "/v1/console", self.console_state, ConsoleView, Choice),
+        ]
+
+    async def run(self) -> None:
+        """Keep watch until cancelled."""
+        loop = asyncio.get_running_loop()
+        with closing(self._lookout), ThreadPoolExecutor(1, "lookout") as thread:
+            while True:
+                await loop.run_in_executor(thread, self._lookout.look)
+
+    async def console_page(self, _: web.Request) -> web.Response:
+        """Open the operator's console, in a browser."""
+        return self._file(PAGE)
+
+    async def console_file(self, request: web.Request) -> web.Response:
+        """Get one of the console's scripts or styles."""
+        return self._file(request.match_info["file"])
+
+    async def console_state(self, request: web.Request) -> web.Response:
+        """Show the operator every pair, and one's last five minutes and timeline."""
+        self._require_operator(request)
+        sightings = self._lookout.sightings
+        partition = read_query(request, Choice).partition or next(iter(sightings))
+        if partition not in sightings:
+            raise Problem(Code.NOT_FOUND, f"there is no partition {partition[:64]!r}")
+        pairs, past = [each.pair for each in sightings.values()], sightings[partition].past
+        return respond(ConsoleView(gateway=self._name, pairs=pairs, partition=partition, past=past))
+
+    def collect(self) -> Iterator[Metric]:
+        """Yield the gateway's metrics of the nodes that it can reach, and of its own disk."""
+        reached = GaugeMetricFamily(
+            "twinbook_gateway_node_up", "1 while a node answers", labels=["partition", "node"]
+        )
+        for partition, sighting in self._lookout.sightings.items():
+            for node in sighting.pair["nodes"]:
+                reached.add_metric([partition, node["name"]], node["role"] != DOWN)
+        yield reached
+        yield GaugeMetricFamily(
+            "twinbook_gateway_disk_free_bytes",
+            "Free on the data folder's disk",
+            shutil.disk_usage(self._folder).free,
+        )
+
+    def _require_operator(self, request: web.Request) -> None:
+        scheme, _, secret = request.headers.get("Authorization", "").partition(" ")
+        key = (
+            self._keys.find(secret.strip())
+            if scheme.lower() == "bearer" and secret.isprintable()
+            else None
+        )
+        if key is None:
+            raise Problem(Code.UNAUTHORIZED, "the key is missing, wrong or revoked")
+        if key.role is not KeyRole.OPERATOR:
+            raise Problem(Code.FORBIDDEN, "the console needs an operator's key")
+
+    def _file(self, name: str) -> web.Response:
+        if name not in self._files:
+            raise Problem(Code.NOT_FOUND, "the console has no such file; it is at /console")
+        kind = CONTENT_TYPES[Path(name).suffix]
+        return web.Response(
+            body=self._files[name], content_type=kind, charset="utf-8", headers=HEADERS
+        )

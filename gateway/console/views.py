@@ -1,0 +1,131 @@
+"""What is shown of a pair, in the console and in the terminal. Each is also a JSON value."""
+
+from typing_extensions import TypedDict
+
+from twinbook.gateway.console.watch import Pace, Watch
+from twinbook.gateway.messages import Status, Vitals
+from twinbook.replication.meters import Histogram
+
+DOWN = "down"
+
+
+class NodeView(TypedDict):
+    name: str
+    role: str
+    epoch: int
+    in_sync: bool
+    note: str
+    journal_seq: int
+    matched_seq: int
+    released_seq: int
+    input_gate_lag: int
+    output_gate_lag: int
+    resting_orders: int
+    sync_ms: float | None
+    free_bytes: int
+    short_of_room: bool
+
+
+class Point(TypedDict):
+    """Half a second of a pair. `epoch` is 0 if it had no primary; `time_ms` counts from 1970."""
+
+    time_ms: int
+    epoch: int
+    commands_per_second: float
+    trades_per_second: float
+    rejects_per_second: float
+    median_ms: float | None
+    p99_ms: float | None
+
+
+class MomentView(TypedDict):
+    time_ms: int
+    node: str
+    level: str
+    event: str
+    text: str
+
+
+class PairView(TypedDict):
+    """`state` is `in sync`, `trading`, `alone`, `halted` or `no primary`."""
+
+    partition: str
+    state: str
+    nodes: list[NodeView]
+    now: Point
+
+
+class Past(TypedDict):
+    """Oldest first."""
+
+    points: list[Point]
+    timeline: list[MomentView]
+
+
+def pair_view(watches: list[Watch], time_ms: int) -> PairView:
+    """Describe a pair as it is now."""
+    primary = max(
+        filter(_leads, watches), key=lambda each: _vitals(each).status.epoch, default=None
+    )
+    return PairView(
+        partition=watches[0].post.partition,
+        state=_state(primary.vitals if primary else None, len(watches)),
+        nodes=[_node_view(each) for each in watches],
+        now=_point(primary, time_ms),
+    )
+
+
+def _leads(watch: Watch) -> bool:
+    return _vitals(watch).status.role == "primary"
+
+
+def _vitals(watch: Watch) -> Vitals:
+    return watch.vitals or Vitals(Status(watch.post.name, DOWN, note=watch.trouble))
+
+
+def _state(primary: Vitals | None, nodes: int) -> str:
+    if primary is None:
+        return "no primary"
+    if not primary.status.taking_orders:
+        return "halted"
+    return "trading" if nodes == 1 else "in sync" if primary.status.in_sync else "alone"
+
+
+def _node_view(watch: Watch) -> NodeView:
+    vitals = _vitals(watch)
+    status, syncs = vitals.status, watch.pace.syncs
+    count = sum(syncs.counts)
+    return NodeView(
+        name=status.name,
+        role=status.role,
+        epoch=status.epoch,
+        in_sync=status.in_sync,
+        note=status.note,
+        journal_seq=status.journal_seq,
+        matched_seq=status.seq,
+        released_seq=status.released_seq,
+        input_gate_lag=vitals.input_gate_lag,
+        output_gate_lag=vitals.output_gate_lag,
+        resting_orders=status.resting_orders,
+        sync_ms=round(1000 * syncs.total_s / count, 3) if count else None,
+        free_bytes=vitals.free_bytes,
+        short_of_room=vitals.short_of_room,
+    )
+
+
+def _point(primary: Watch | None, time_ms: int) -> Point:
+    pace = primary.pace if primary else Pace()
+    return Point(
+        time_ms=time_ms,
+        epoch=_vitals(primary).status.epoch if primary else 0,
+        commands_per_second=round(pace.released_per_second, 1),
+        trades_per_second=round(pace.trades_per_second, 1),
+        rejects_per_second=round(pace.rejects_per_second, 1),
+        median_ms=_quantile_ms(pace.latency, 0.5),
+        p99_ms=_quantile_ms(pace.latency, 0.99),
+    )
+
+
+def _quantile_ms(histogram: Histogram, share: float) -> float | None:
+    seconds = histogram.quantile(share)
+    return None if seconds is None else round(1000 * seconds, 3)

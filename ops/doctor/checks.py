@@ -1,0 +1,32 @@
+"""Every check, in the order of the report."""
+
+from collections.abc import Callable, Iterator
+
+from twinbook.engine.errors import TwinbookError
+from twinbook.ops.doctor import clocks, disks, network, secrets, setup, witness
+from twinbook.ops.doctor.patient import Finding, Patient, fail
+
+CHECKS: dict[str, Callable[[Patient], Iterator[Finding]]] = {
+    "settings": setup.check_settings,
+    "keys": secrets.check_keys,
+    "tls": secrets.check_tls,
+    "ports": network.check_ports,
+    "nodes": network.check_nodes,
+    "sync": disks.check_sync,
+    "disk": disks.check_space,
+    "clocks": clocks.check_clocks,
+    "witness": witness.check_witness,
+}
+
+
+def examine(patient: Patient) -> Iterator[tuple[str, Finding]]:
+    """Yield each finding with its check's name. A check that cannot finish stops no other."""
+    for name, check in CHECKS.items():
+        try:
+            for finding in check(patient):
+                yield name, finding
+        except (TwinbookError, OSError) as error:
+            yield (
+                name,
+                fail(str(error), "mend that, and run doctor again for the rest of this check"),
+            )

@@ -1,0 +1,37 @@
+"""No failover rests on a clock, but time stamps, expiries and trading hours do."""
+
+import ctypes
+import sys
+from collections.abc import Iterator
+
+from twinbook.ops.doctor.patient import Finding, Patient, ok, warn
+
+MOST_SKEW_S = 0.1
+ADVICE = "run chrony or systemd-timesyncd on every host"
+
+_TIME_ERROR = 5  # see adjtimex(2)
+_TIMEX_BYTES = 512  # more than any `struct timex`; all zeros asks, and changes nothing
+
+
+def check_clocks(patient: Patient) -> Iterator[Finding]:
+    """Ask the kernel about this host's clock, and compare each running node's with it."""
+    if sys.platform == "linux":
+        state = ctypes.CDLL(None).adjtimex(ctypes.create_string_buffer(_TIMEX_BYTES))
+        if state == _TIME_ERROR:
+            yield warn("this host's clock is not synchronised", ADVICE)
+        elif state < 0:
+            yield warn("the kernel does not say whether this host's clock is synchronised", ADVICE)
+        else:
+            yield ok("this host's clock is synchronised")
+    for name, (_, vitals, skew_s) in patient.running.items():
+        lead_s = (vitals.venue_time - vitals.time) / 1e9
+        if abs(skew_s) > MOST_SKEW_S:
+            way = "ahead of" if skew_s > 0 else "behind"
+            yield warn(f"{name}'s clock is {abs(skew_s):.1f} s {way} this host's", ADVICE)
+        elif lead_s > MOST_SKEW_S:
+            yield warn(
+                f"the venue's time is {lead_s:.1f} s ahead of {name}'s clock, and never goes back",
+                ADVICE,
+            )
+        else:
+            yield ok(f"{name}'s clock agrees with this host's")

@@ -1,0 +1,96 @@
+"""How fast each data folder's disk syncs, and how much room it has."""
+
+import os
+import shutil
+import statistics
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import psutil
+
+from twinbook.ops.doctor.patient import Finding, Patient, fail, ok, warn
+from twinbook.ops.monitor import min_free_bytes
+from twinbook.replication.room import spell_bytes
+
+MOST_SYNCS = 100
+MOST_TRIAL_S = 1.0
+BLOCK = bytes(range(256)) * 16
+SLOW_SYNC_S = 0.005
+COMFORT = 4  # times the least that must be free
+IN_MEMORY = ("tmpfs", "ramfs")
+ON_NETWORK = ("nfs", "nfs4", "cifs", "smb3", "9p", "fuse.sshfs")
+
+
+def check_sync(patient: Patient) -> Iterator[Finding]:
+    """Time small writes and syncs like the journal's, in a file that has no name."""
+    for process in patient.local:
+        folder, name = _nearest_folder(process.data), process.name
+        try:
+            times = _time_syncs(folder)
+        except OSError as error:
+            advice = "make room there, or give the folder to the user that runs twinbook"
+            yield fail(f"{name} cannot write in {folder}: {error.strerror}", advice)
+            continue
+        median, kind = statistics.median(times), _file_system(folder)
+        text = f"{name} syncs in {1000 * median:.2f} ms, and {1000 * max(times):.2f} ms at worst"
+        if kind in IN_MEMORY:
+            yield warn(
+                f"{name}'s data is on {kind}, which a reboot empties", "put `data` on a disk"
+            )
+        elif kind in ON_NETWORK:
+            yield warn(
+                f"{name}'s data is on {kind}, whose locks and syncs may not hold",
+                "put `data` on a local disk",
+            )
+        elif median > SLOW_SYNC_S:
+            yield warn(f"{text}; each order waits for one", "put `data` on an SSD of its own")
+        else:
+            yield ok(text)
+
+
+def check_space(patient: Patient) -> Iterator[Finding]:
+    """Compare each disk's room with the point at which orders stop."""
+    least = min_free_bytes(patient.settings)
+    advice = "make room, or limit the journal with journal.keep_segments"
+    for node in patient.local_nodes:
+        free = shutil.disk_usage(_nearest_folder(node.data)).free
+        text = f"{node.name} has {spell_bytes(free)} free; orders stop below {spell_bytes(least)}"
+        yield (
+            fail(text, advice)
+            if free < least
+            else warn(text, advice)
+            if free < COMFORT * least
+            else ok(text)
+        )
+        snapshot = max(
+            (each.stat().st_size for each in node.data.glob("snapshots/[0-9]*/*.mdb")), default=0
+        )
+        needed = 2 * patient.settings.journal.segment_bytes + snapshot
+        if least < needed:
+            yield warn(
+                f"{node.name}'s disk could fill before orders stop",
+                f"set min_free_bytes to {2 * needed} or more",
+            )
+
+
+def _nearest_folder(path: Path) -> Path:
+    return next(each for each in (path, *path.parents) if each.exists())
+
+
+def _time_syncs(folder: Path) -> list[float]:
+    times: list[float] = []
+    with tempfile.TemporaryFile(dir=folder) as file:
+        while len(times) < MOST_SYNCS and sum(times) < MOST_TRIAL_S:
+            began = time.perf_counter()
+            os.pwrite(file.fileno(), BLOCK, len(times) * len(BLOCK))
+            getattr(os, "fdatasync", os.fsync)(file.fileno())
+            times.append(time.perf_counter() - began)
+    return times
+
+
+def _file_system(folder: Path) -> str:
+    kinds = {each.mountpoint: each.fstype for each in psutil.disk_partitions(all=True)}
+    folder = folder.resolve()
+    return next((kinds[str(each)] for each in (folder, *folder.parents) if str(each) in kinds), "")

@@ -1,0 +1,113 @@
+"""This host's ports, and the nodes that answer."""
+
+import socket
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from twinbook.engine.errors import TwinbookError
+from twinbook.gateway.client import Unavailable
+from twinbook.gateway.sockets import Address, listening_socket
+from twinbook.ops.doctor.patient import (
+    Finding,
+    Patient,
+    Process,
+    Reply,
+    addresses_of,
+    fail,
+    ok,
+    warn,
+)
+from twinbook.ops.gateway_settings import GatewaySettings
+
+LENT_PORTS = Path("/proc/sys/net/ipv4/ip_local_port_range")
+
+
+def check_ports(patient: Patient) -> Iterator[Finding]:
+    """Check that each port is free, or held by the process that it belongs to."""
+    claims: dict[Address, str] = {}
+    for process in patient.local:
+        for setting, address in addresses_of(process).items():
+            claim = f"{process.name}'s `{setting}`"
+            if claims.setdefault(address, claim) != claim:
+                yield fail(f"{address} is both {claims[address]} and {claim}", "change one of them")
+        if pid := _running_as(process):
+            yield ok(f"{process.name} is running, as process {pid}")
+        else:
+            yield from [*_check_free(process)] or [ok(f"{process.name}'s ports are free")]
+    with suppress(OSError):
+        first, last = map(int, LENT_PORTS.read_text().split())
+        if lent := sorted(each.port for each in claims if first <= each.port <= last):
+            yield warn(
+                f"the kernel may lend port {lent[0]} to another program while twinbook is stopped",
+                f"use ports outside {first} to {last}, or list them in ip_local_reserved_ports",
+            )
+
+
+def check_nodes(patient: Patient) -> Iterator[Finding]:
+    """Ask every node how it is."""
+    if all(isinstance(each, Unavailable) for each in patient.replies.values()) and not any(
+        map(_running_as, patient.local_nodes)
+    ):
+        yield ok("no node answers; doctor checks more once they run")
+        return
+    for name, reply in patient.replies.items():
+        if isinstance(reply, Reply):
+            yield _judge(reply, has_peer=patient.settings.peer_of(name) is not None)
+        elif isinstance(reply, Unavailable):
+            yield warn(f"{name} does not answer: {reply}", "start it, or open the way to that port")
+        else:
+            advice = "give every host the same venue.toml, keys.json and secrets"
+            yield fail(f"{name} cannot be asked: {reply}", advice)
+
+
+def _judge(reply: Reply, has_peer: bool) -> Finding:
+    status = reply.status
+    text = f"{status.name} is {status.role} in epoch {status.epoch}"
+    if status.role in ("halted", "damaged"):
+        return fail(f"{text}: {status.note}", "follow docs/runbook.md")
+    if has_peer and not reply.vitals.hears_peer:
+        advice = "start the other node, or open the heartbeat and replication ports between them"
+        return warn(f"{text}, and does not hear its peer", advice)
+    if status.note or (has_peer and not status.in_sync):
+        return warn(f"{text}: {status.note or 'not in sync'}", "see `twinbook status --watch`")
+    return ok(text + (", and in sync" if has_peer else ""))
+
+
+def _running_as(process: Process) -> int | None:
+    """Read the lock without taking it, which could turn away a process that is just starting."""
+    with suppress(OSError, ValueError, psutil.Error):
+        lock = process.data / "lock"
+        holder = psutil.Process(int(lock.read_text()))
+        is_reused = holder.create_time() > lock.stat().st_mtime + 2
+        if not is_reused and holder.status() != psutil.STATUS_ZOMBIE:
+            return holder.pid
+    return None
+
+
+def _check_free(process: Process) -> Iterator[Finding]:
+    for setting, address in addresses_of(process).items():
+        try:
+            listening_socket(address).close()
+        except TwinbookError as error:
+            yield _taken(f"{process.name} {error}", address, setting)
+    itch = process.itch if isinstance(process, GatewaySettings) else None
+    if itch and itch.retransmit:
+        try:
+            with socket.socket(type=socket.SOCK_DGRAM) as trial:
+                trial.bind(itch.retransmit)
+        except OSError as error:
+            text = f"{process.name} cannot listen on UDP {itch.retransmit}: {error.strerror}"
+            yield _taken(text, itch.retransmit, "itch.retransmit")
+
+
+def _taken(text: str, address: Address, setting: str) -> Finding:
+    advice = f"change its `{setting}`"
+    with suppress(psutil.Error):
+        for each in psutil.net_connections():
+            if each.pid and not each.raddr and each.laddr and each.laddr.port == address.port:
+                name = psutil.Process(each.pid).name()
+                return fail(text, f"stop process {each.pid} ({name}), or {advice}")
+    return fail(text, advice)

@@ -1,0 +1,122 @@
+"""What the checks look at, and what they say."""
+
+import socket
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from enum import StrEnum
+from functools import cached_property
+from pathlib import Path
+from time import time_ns
+from typing import NamedTuple, TypeVar
+
+from twinbook.engine.errors import InputError, TwinbookError
+from twinbook.gateway.messages import AskStatus, AskVitals, Status, Vitals
+from twinbook.gateway.remote import ask
+from twinbook.gateway.sockets import Address
+from twinbook.ops.gateway_settings import GatewaySettings
+from twinbook.ops.security import dialling_context
+from twinbook.ops.settings import NodeSettings, VenueSettings, load_venue, read_key
+from twinbook.replication.wire import Message
+
+Answer = TypeVar("Answer", bound=Message)
+Process = NodeSettings | GatewaySettings
+
+PATIENCE_S = 30.0
+NO_STORY = 2**62
+
+
+class Level(StrEnum):
+    OK = "ok"
+    WARN = "warn"
+    FAIL = "fail"
+
+
+@dataclass(frozen=True)
+class Finding:
+    level: Level
+    text: str
+    advice: str = ""
+
+
+def ok(text: str) -> Finding:
+    """Nothing needs changing."""
+    return Finding(Level.OK, text)
+
+
+def warn(text: str, advice: str) -> Finding:
+    """The venue will run, but with a risk."""
+    return Finding(Level.WARN, text, advice)
+
+
+def fail(text: str, advice: str) -> Finding:
+    """The venue will not start or not trade, or a secret is exposed."""
+    return Finding(Level.FAIL, text, advice)
+
+
+class Reply(NamedTuple):
+    """What a running node said."""
+
+    status: Status
+    vitals: Vitals
+    least_skew_s: float  # its clock is ahead of ours by at least this; behind, if negative
+
+
+class Patient:
+    def __init__(self, path: Path, names: Sequence[str]) -> None:
+        """`names` are this host's nodes and gateways; by default, those whose address is here."""
+        self.path = path / "venue.toml" if path.is_dir() else path
+        self.settings = settings = load_venue(path)
+        every: list[Process] = [*settings.nodes, *settings.gateways]
+        if unknown := sorted(set(names) - {each.name for each in every}):
+            known = ", ".join(each.name for each in every)
+            raise InputError(f"there is no node or gateway {unknown[0]!r}; the venue has {known}")
+        self.local = [each for each in every if (each.name in names if names else _is_here(each))]
+        self.local_nodes = [each for each in self.local if isinstance(each, NodeSettings)]
+
+    @cached_property
+    def replies(self) -> dict[str, Reply | TwinbookError]:
+        """Each node's reply, or why it gave none."""
+        names = [node.name for node in self.settings.nodes]
+        with ThreadPoolExecutor(len(names)) as pool:
+            return dict(zip(names, pool.map(self._call, names), strict=True))
+
+    @property
+    def running(self) -> dict[str, Reply]:
+        """The replies of the nodes that gave one."""
+        return {name: each for name, each in self.replies.items() if isinstance(each, Reply)}
+
+    def _call(self, name: str) -> Reply | TwinbookError:
+        pair = self.settings.partition_of_node(name)
+        try:
+            status = _ask(pair, name, AskStatus(in_full=True), Status)
+            before = time_ns()
+            vitals = _ask(pair, name, AskVitals(NO_STORY), Vitals)
+        except TwinbookError as error:
+            return error
+        nearest = min(max(vitals.time, before), time_ns())
+        return Reply(status, vitals, (vitals.time - nearest) / 1e9)
+
+
+def addresses_of(process: Process) -> dict[str, Address]:
+    """Return the TCP addresses at which a node or a gateway listens, by their settings' names."""
+    return {name: value for name, value in process if isinstance(value, Address)}
+
+
+def _ask(pair: VenueSettings, name: str, request: Message, kind: type[Answer]) -> Answer:
+    tls, key = dialling_context(pair), read_key(pair.operator_key_file)
+    return ask(pair.node(name).clients, tls, pair.id.bytes, key, request, kind, PATIENCE_S)
+
+
+def _is_here(process: Process) -> bool:
+    return any(_is_own_host(each.host) for each in addresses_of(process).values())
+
+
+def _is_own_host(host: str) -> bool:
+    try:
+        family, kind, _, _, place = socket.getaddrinfo(host, 0, type=socket.SOCK_STREAM)[0]
+        with socket.socket(family, kind) as trial:
+            trial.bind(place)
+    except OSError:
+        return False
+    return True

@@ -1,0 +1,106 @@
+"""Key files and certificates."""
+
+import shlex
+import ssl
+import stat
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from twinbook.engine.errors import InputError
+from twinbook.gateway.keys import OPERATOR, Keys, read_keys
+from twinbook.ops import security
+from twinbook.ops.doctor.patient import Finding, Patient, addresses_of, fail, ok, warn
+from twinbook.ops.settings import EtcdWitnessSettings, VenueSettings, read_key
+
+RENEW_DAYS = 30
+COPY = "copy it from the host where `twinbook init` ran, and let this user read it"
+
+
+def check_keys(patient: Patient) -> Iterator[Finding]:
+    """Check that the keys are here, are accepted, and are their owner's alone."""
+    faults = [*_check_presence(patient), *_check_permissions(patient)]
+    yield from faults or [ok("the key files are in place, and only their owner can read them")]
+
+
+def check_tls(patient: Patient) -> Iterator[Finding]:
+    """Check that whatever listens here may, and has a certificate that callers will accept."""
+    settings = patient.settings
+    addresses = [each for process in patient.local for each in addresses_of(process).values()]
+    try:
+        server = security.listening_context(settings, *addresses) if addresses else None
+        client = security.dialling_context(settings)
+    except InputError as error:
+        yield fail(str(error), "see [tls] in docs/security.md")
+        return
+    if server and client:
+        for host in sorted({each.host for each in addresses} - {"0.0.0.0", "::"}):
+            yield _check_certificate(server, client, host)
+    elif not all(each.is_loopback for each in addresses):
+        yield warn("orders and keys cross the network unencrypted", "set [tls] in venue.toml")
+    else:
+        yield ok("nothing here listens beyond loopback")
+
+
+def _check_presence(patient: Patient) -> Iterator[Finding]:
+    settings = patient.settings
+    has_peer = any(settings.peer_of(node.name) for node in patient.local_nodes)
+    try:
+        if has_peer:
+            read_key(settings.peer_key_file)
+        accepted = Keys(read_keys(settings.keys)) if patient.local else None
+        holders = {OPERATOR: settings.operator_key_file} | _account_key_files(settings)
+        secrets = {name: read_key(path) for name, path in holders.items()}
+    except InputError as error:
+        yield fail(str(error), COPY)
+        return
+    for name, secret in secrets.items():
+        if accepted and not accepted.check(name, secret):
+            yield (warn if name else fail)(
+                f"{settings.keys} does not accept {holders[name]}",
+                "copy the newest of both to every host, or make a key with `twinbook key add`",
+            )
+
+
+def _account_key_files(settings: VenueSettings) -> dict[str, Path]:
+    """Return those that are on this host: each may well be with its holder alone."""
+    paths = {each.name: settings.account_key_file(each.name) for each in settings.accounts}
+    return {name: path for name, path in paths.items() if path and path.exists()}
+
+
+def _check_permissions(patient: Patient) -> Iterator[Finding]:
+    settings = patient.settings
+    private = {*settings.secrets.glob("*"), *_account_key_files(settings).values()}
+    others = [settings.tls.key_file if settings.tls else None]
+    if isinstance(settings.witness, EtcdWitnessSettings):
+        others += [settings.witness.key_file, settings.witness.password_file]
+    for path in sorted(private | {each for each in others if each}):
+        if path.is_file() and (mode := stat.S_IMODE(path.stat().st_mode)) & 0o077:
+            text = f"other users have access to {path} (mode {mode:o})"
+            yield fail(text, f"chmod 600 {shlex.quote(str(path))}")
+    for path in (patient.path, settings.keys, settings.secrets):
+        if path.exists() and path.stat().st_mode & stat.S_IWOTH:
+            yield fail(f"any user can change {path}", f"chmod o-w {shlex.quote(str(path))}")
+
+
+def _check_certificate(server: ssl.SSLContext, client: ssl.SSLContext, host: str) -> Finding:
+    try:
+        expires = _shake_hands(server, client, host)
+    except ssl.SSLError as error:
+        why = getattr(error, "verify_message", None) or error
+        advice = f"issue one for {host} from the authority in tls.ca_file"
+        return fail(f"callers will refuse this host's certificate: {why}", advice)
+    days = (expires - time.time()) / 86_400
+    text = f"the certificate is good for {host}, for {days:.0f} more days"
+    return warn(text, "renew it, and restart the standby first") if days < RENEW_DAYS else ok(text)
+
+
+def _shake_hands(server: ssl.SSLContext, client: ssl.SSLContext, host: str) -> float:
+    """Connect the two in memory, and return when the server's certificate expires."""
+    up, down = ssl.MemoryBIO(), ssl.MemoryBIO()
+    caller = client.wrap_bio(down, up, server_hostname=host)
+    for end in 3 * [caller, server.wrap_bio(up, down, server_side=True)]:
+        with suppress(ssl.SSLWantReadError):
+            end.do_handshake()
+    return ssl.cert_time_to_seconds(str((caller.getpeercert() or {})["notAfter"]))

@@ -1,0 +1,16 @@
+"""The watch on a venue's nodes, as `venue.toml` places them."""
+
+from twinbook.gateway.console.lookout import Lookout
+from twinbook.gateway.console.watch import Post
+from twinbook.ops.security import dialling_context
+from twinbook.ops.settings import VenueSettings, read_key
+
+
+def make_lookout(settings: VenueSettings) -> Lookout:
+    """Return a lookout on every partition. It needs the operator's key."""
+    posts = [
+        Post(pair.partition, node.name, node.clients, pair.id.bytes)
+        for pair in settings.partitions
+        for node in pair.nodes
+    ]
+    return Lookout(posts, dialling_context(settings), read_key(settings.operator_key_file))
