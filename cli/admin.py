@@ -1,18 +1,20 @@
 """`twinbook admin`: changes to a live venue, each a command in its journal."""
 
 import sys
-from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from twinbook.cli import options
 from twinbook.engine import commands
 from twinbook.engine.catalog import Catalog, Instrument, check_text
-from twinbook.engine.errors import InputError, TwinbookError
+from twinbook.engine.errors import InputError
 from twinbook.engine.layout import Rows
-from twinbook.engine.records import EVERYONE, UNKNOWN, Action, EventKind
+from twinbook.engine.records import EVERYONE, UNKNOWN, Action
+
+if TYPE_CHECKING:
+    from twinbook.cli.changing import Build
 
 app = typer.Typer(
     help="Change instruments, accounts, limits and phases on a live venue, through the journal.",
@@ -34,13 +36,21 @@ def add_instrument(
     tick: Annotated[str, typer.Option(help="The step of prices. It can never change.")],
     settings: Settings = None,
     lot: Annotated[str, typer.Option(help="The step of quantities. It can never change.")] = "1",
+    partition: Annotated[
+        str | None, typer.Option(metavar="NAME", help="By default its legs', or the emptiest.")
+    ] = None,
 ) -> None:
     """List an instrument. It trades at once, unless it is given a schedule or a phase."""
+    from twinbook.cli.changing import Changer
+
+    try:
+        instrument = Instrument.of(symbol, tick, lot)
+    except ValueError as error:
+        raise InputError(str(error)) from None
 
     def build(catalog: Catalog) -> list[Rows]:
         if catalog.instrument_number(symbol) != UNKNOWN:
             raise InputError(f"{symbol} is listed already")
-        instrument = Instrument.of(symbol, tick, lot)
         return [
             commands.list_instrument(len(catalog.instruments), instrument),
             commands.configure(
@@ -48,19 +58,22 @@ def add_instrument(
             ),
         ]
 
-    _change(config, build)
+    changer = Changer(config)
+    if changer.is_divided:
+        partition = _partition_for(instrument, changer.catalogs(), partition)
+    changer.change(build, partition)
 
 
 @app.command()
 def add_account(name: Account, config: options.ConfigOption, settings: Settings = None) -> None:
     """Open an account, and make it a key for trading unless it has one."""
+    from twinbook.cli.changing import Changer
     from twinbook.gateway.keys import read_keys
     from twinbook.ops.keys import add_key
-    from twinbook.ops.settings import load_venue
 
     def build(catalog: Catalog) -> list[Rows]:
         if catalog.account_number(check_text(name, "an account's name")) != UNKNOWN:
-            raise InputError(f"the account {name} is open already")
+            return []
         return [
             commands.open_account(len(catalog.accounts), name),
             commands.configure(
@@ -68,8 +81,10 @@ def add_account(name: Account, config: options.ConfigOption, settings: Settings 
             ),
         ]
 
-    _change(config, build)
-    venue = load_venue(config)
+    changer = Changer(config)
+    if not changer.change(build):
+        raise InputError(f"the account {name} is open already")
+    venue = changer.venue.settings
     if venue.account_key_file(name) and all(key.account != name for key in read_keys(venue.keys)):
         print(f"Its key is in {add_key(venue, name)[1]}.", file=sys.stderr)
 
@@ -98,7 +113,7 @@ def phase(
         number = EVERYONE if symbol is None else catalog.require_instrument(symbol)
         return [commands.set_phase(number, name, duration_ms)]
 
-    _change(config, build, in_file=False)
+    _change(config, build, symbol, in_file=False)
 
 
 @app.command()
@@ -131,7 +146,7 @@ def schedule(
             for each in symbols
         ]
 
-    _change(config, build)
+    _change(config, build, symbol)
 
 
 @app.command()
@@ -174,7 +189,7 @@ def cancel(
         terms: dict[str, Any] = {"account": account, "symbol": symbol, "side": side}
         return [commands.order_command(catalog, Action.MASS_CANCEL, 0, **terms)]
 
-    _change(config, build, in_file=False)
+    _change(config, build, symbol, in_file=False)
 
 
 def _read(pairs: list[str] | None) -> dict[str, Any]:
@@ -188,32 +203,33 @@ def _read(pairs: list[str] | None) -> dict[str, Any]:
 
 
 def _configure(
-    config: Path, settings: dict[str, Any], in_file: bool = True, **owner: str | None
+    config: Path,
+    settings: dict[str, Any],
+    in_file: bool = True,
+    symbol: str | None = None,
+    account: str | None = None,
 ) -> None:
-    _change(config, lambda catalog: [commands.configure(catalog, settings, **owner)], in_file)
+    def build(catalog: Catalog) -> list[Rows]:
+        return [commands.configure(catalog, settings, symbol=symbol, account=account)]
+
+    _change(config, build, symbol, in_file)
 
 
-def _change(config: Path, build: Callable[[Catalog], list[Rows]], in_file: bool = True) -> None:
-    """Journal the commands, and print the events that they cause."""
-    from twinbook.cli.output import EventPrinter
-    from twinbook.ops.settings import load_venue
-    from twinbook.ops.venue import Venue
+def _change(config: Path, build: "Build", symbol: str | None, in_file: bool = True) -> None:
+    """Make a change in an instrument's partition, or with no symbol in every one."""
+    from twinbook.cli.changing import Changer
 
-    with Venue(load_venue(config)).connect_as_operator() as client:
-        try:
-            parts = [part for part in build(client.catalog) if len(part)]
-        except ValueError as error:
-            raise InputError(str(error)) from None
-        # The first goes alone: were its number taken meanwhile, the rest would change another's.
-        for batch in filter(len, (parts[0], commands.join_commands(parts[1:]))):
-            events = client.process(batch)
-            events = events[events["sender"] == client.sender]
-            if (events["kind"] == EventKind.REFUSED).any():
-                raise TwinbookError(
-                    "the venue refused the change; was another made at the same time?"
-                )
-            if (events["kind"] < EventKind.APPLIED).any():
-                with EventPrinter(None) as printer:
-                    printer.write(events, client.catalog)
-        reminder = " Make the same change in venue.toml, or `status` will report it." * in_file
-        print(f"Done, as command {events['seq'][-1]}.{reminder}", file=sys.stderr)
+    changer = Changer(config)
+    changer.change(build, None if symbol is None else changer.home_of(symbol), in_file)
+
+
+def _partition_for(instrument: Instrument, catalogs: dict[str, Catalog], asked: str | None) -> str:
+    """A spread goes with its legs, and an outright by default where there are fewest."""
+    from twinbook.gateway.partitions import home_of_legs
+
+    homes = {each.symbol: name for name in catalogs for each in catalogs[name].instruments}
+    if instrument.symbol in homes:
+        raise InputError(f"{instrument.symbol} is listed already, in {homes[instrument.symbol]}")
+    legs = {leg.symbol: homes[leg.symbol] for leg in instrument.legs if leg.symbol in homes}
+    emptiest = min(catalogs, key=lambda name: len(catalogs[name].instruments))
+    return home_of_legs(instrument.symbol, legs, asked) or emptiest

@@ -24,8 +24,8 @@ from twinbook.engine.records import (
     EventKind,
     Reason,
 )
-from twinbook.gateway.base_client import WINDOW_COMMANDS
 from twinbook.gateway.client import Client
+from twinbook.gateway.session import WINDOW_COMMANDS
 from twinbook.ops.venue import Venue
 
 log = logging.getLogger("twinbook.send")
@@ -100,13 +100,11 @@ class _Sender:
     def close(self) -> None:
         if client := self._client:
             try:
-                if unanswered := client.unanswered:
-                    first = client.last_request - unanswered + 1
-                    log.error(
-                        "requests %d to %d were sent but not answered, and may have run",
-                        first,
-                        client.last_request,
-                    )
+                if client.unanswered:
+                    first, last = client.first_unanswered, client.last_request
+                    some = f"{client.unanswered} of the " * (client.unanswered <= last - first)
+                    message = "%srequests %d to %d were sent but not answered, and may have run"
+                    log.error(message, some, first, last)
             finally:
                 client.close()
 
@@ -115,7 +113,9 @@ class _Sender:
         self._accounts += missing
         if self._client is None:
             self._accounts = self._accounts or _any_account(self._venue)
-            self._client = self._venue.connect(self._accounts, **self._options)
+            self._client = self._venue.connect(
+                self._accounts, catalog=self._catalog, **self._options
+            )
             self._next_due = time.monotonic()
         else:
             for name in missing:
@@ -171,7 +171,10 @@ def _of_this_file(events: Rows) -> Rows:
     wanted |= events["account"] == EVERYONE
     wanted |= (kind == EventKind.TRADE) & (events["flags"] & EventFlag.MAKER_HIDDEN == 0)
     wanted |= (kind == EventKind.CANCELLED) & ~np.isin(reason, [Reason.REQUESTED, Reason.UNFILLED])
-    return np.compress(np.isin(events["seq"], events["seq"][wanted]), events)
+    # Partitions number their commands alike, so the time helps to tell one from the next.
+    is_next = np.diff(events["seq"], prepend=0) | np.diff(events["time"], prepend=0) != 0
+    commands = np.cumsum(is_next)
+    return np.compress(np.isin(commands, commands[wanted]), events)
 
 
 def _read_ahead(batches: Iterator[Rows], while_waiting: Callable[[], None]) -> Iterator[Rows]:

@@ -8,7 +8,6 @@ from typing import Annotated
 import typer
 
 from twinbook.cli import options
-from twinbook.cli.status import status as status
 from twinbook.engine.errors import InputError, TwinbookError
 
 NodeName = Annotated[str, typer.Argument(metavar="NAME", help="A node of venue.toml.")]
@@ -119,15 +118,24 @@ def promote(
 
 
 def take_snapshot(config: options.ConfigOption) -> None:
-    """Take a snapshot now, on both nodes, at the same sequence number."""
+    """Take a snapshot now, on both nodes of each partition, at the same sequence number."""
     from twinbook.ops.settings import load_venue
     from twinbook.ops.venue import Venue
 
     settings = load_venue(config)
-    seq, names = Venue(settings).take_snapshot()
-    print(f"Snapshot at {seq} written by {' and '.join(names)}.")
-    if len(names) < len(settings.nodes):
-        print("twinbook: the standby is not in sync, and may not have it", file=sys.stderr)
+    outcomes = Venue(settings).in_each(Venue.take_snapshot)
+    for name, outcome in outcomes.items():
+        if not isinstance(outcome, TwinbookError):
+            seq, names = outcome
+            of = f" of {name}" * (len(outcomes) > 1)
+            print(f"Snapshot{of} at {seq} written by {' and '.join(names)}.")
+            if len(names) < len(settings.partition_named(name).nodes):
+                print(
+                    f"twinbook: the standby{of} is not in sync, and may not have it",
+                    file=sys.stderr,
+                )
+    if failures := [str(each) for each in outcomes.values() if isinstance(each, TwinbookError)]:
+        raise TwinbookError("; ".join(failures))
 
 
 def confirm(warning: str, yes: bool) -> None:

@@ -1,21 +1,22 @@
 """The asyncio twin of the Python client."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable, Coroutine, Generator
+from collections.abc import AsyncIterator, Coroutine, Generator
 from contextlib import suppress
 from typing import Any, Self
 
 import numpy as np
 
 from twinbook.engine import records
-from twinbook.engine.commands import OrderId
+from twinbook.engine.commands import OrderId, count_commands
 from twinbook.engine.entry import OrderEntry
 from twinbook.engine.errors import TwinbookError
 from twinbook.engine.events import Event
 from twinbook.engine.layout import Rows, join_rows
 from twinbook.engine.records import Action
-from twinbook.gateway.base_client import GOODBYE_TIMEOUT_S, BaseClient, Patience, log
+from twinbook.gateway.base_client import GOODBYE_TIMEOUT_S, Awaited, BaseClient, Patience, log
 from twinbook.gateway.line import TICK_S
+from twinbook.gateway.session import Session
 
 MOST_UNREAD_EVENTS = 2**18
 IDLE_TICK_S = 0.04  # while connected, the timer only redials the other node
@@ -42,7 +43,7 @@ class AsyncClient(BaseClient, OrderEntry[Coroutine[Any, Any, list[Event]]]):
 
     async def __aenter__(self) -> Self:
         try:
-            await self._wait_until(lambda: self.connected)
+            await self._wait_for(lambda: self._unless(self.connected))
         except BaseException:
             self._shut()
             raise
@@ -63,7 +64,7 @@ class AsyncClient(BaseClient, OrderEntry[Coroutine[Any, Any, list[Event]]]):
         It waits only while many earlier commands are unanswered. If that times out or is cancelled,
         this batch has not been sent.
         """
-        await self._wait_until(lambda: self._has_room() and self.sender != records.VENUE)
+        await self._wait_for(lambda: self._unwelcomed() or self._session.too_full_for(batch))
         return self.send_nowait(batch)
 
     def send_nowait(self, batch: Rows) -> int:
@@ -91,12 +92,13 @@ class AsyncClient(BaseClient, OrderEntry[Coroutine[Any, Any, list[Event]]]):
 
     async def wait(self, unanswered: int = 0) -> None:
         """Wait until at most that many commands are unanswered."""
-        await self._wait_until(lambda: self.unanswered <= unanswered)
+        await self._wait_for(lambda: self._owing_more_than(unanswered))
 
     async def process(self, batch: Rows) -> Rows:
         """Send a batch, wait for its answers, and return all events not yet returned."""
-        request = await self.send(batch)
-        await self._wait_until(lambda: self._session.answered >= request)
+        last = await self.send(batch)
+        first = last - count_commands(batch) + 1
+        await self._wait_for(lambda: self._session.owing(first, last))
         return await self.receive()
 
     async def events(self, timeout_s: float | None = 0.0) -> list[Event]:
@@ -119,11 +121,11 @@ class AsyncClient(BaseClient, OrderEntry[Coroutine[Any, Any, list[Event]]]):
 
     async def _request(self, action: Action, id: OrderId, **fields: Any) -> list[Event]:
         """If the call times out or is cancelled, its events go to `receive` with all the rest."""
-        await self._wait_until(lambda: self.sender != records.VENUE)  # for the catalog
+        await self._wait_for(self._unwelcomed)  # for the catalog
         request = await self.send(self._command(action, id, fields))
         answer = self._answers[request] = []
         try:
-            await self._wait_until(lambda: self._session.answered >= request)
+            await self._wait_for(lambda: self._session.owing(request, request))
         except BaseException:
             self._put_back(answer)
             raise
@@ -134,13 +136,16 @@ class AsyncClient(BaseClient, OrderEntry[Coroutine[Any, Any, list[Event]]]):
     def _put_back(self, answer: list[Rows]) -> None:
         if answer:
             events = join_rows([self._take_inbox(), *answer], records.Event)
-            self._session.inbox.append(events[np.argsort(events["seq"], kind="stable")])
+            self._session.inbox.append(events[np.lexsort((events["seq"], events["time"]))])
 
-    async def _wait_until(self, condition: Callable[[], bool]) -> None:
+    def _unwelcomed(self) -> list[Session]:
+        return self._unless(self.sender != records.VENUE)
+
+    async def _wait_for(self, awaited: Awaited) -> None:
         self._start()
-        patience = Patience(self._session, self._timeout_s)
-        while not condition():
-            patience.check()
+        patience = Patience(self.timeout_s)
+        while sessions := awaited():
+            patience.check(sessions)
             await self._next_news()
 
     async def _next_news(self) -> None:

@@ -3,8 +3,8 @@
 import logging
 import ssl
 import time
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 from twinbook.engine import records
 from twinbook.engine.catalog import Catalog, check_text
@@ -14,14 +14,17 @@ from twinbook.engine.events import Event, decode_events
 from twinbook.engine.layout import Rows, join_rows
 from twinbook.engine.records import Action
 from twinbook.gateway.line import Line
-from twinbook.gateway.messages import FROM_NOW, NEVER
+from twinbook.gateway.merged.catalog import MergedCatalog
+from twinbook.gateway.merged.session import MergedSession, Written
+from twinbook.gateway.messages import NEVER
+from twinbook.gateway.partitions import MAIN
+from twinbook.gateway.place import read_places, spell_places
 from twinbook.gateway.session import Session
 from twinbook.gateway.sockets import Address
 from twinbook.replication.handshake import Authority, Credential
 
 log = logging.getLogger("twinbook.client")
 
-WINDOW_COMMANDS = 50_000
 COMPLAIN_AFTER_S = 2.0
 GOODBYE_TIMEOUT_S = 1.0
 
@@ -30,75 +33,124 @@ class Unavailable(TwinbookError):
     """The venue has not answered in time. What was sent may yet run, once, on a later call."""
 
 
+Awaited = Callable[[], list[Session]]
+"""Returns the partitions that a call still waits for."""
+
+
+class Pair(NamedTuple):
+    """One partition."""
+
+    name: str
+    nodes: Mapping[str, str]  # addresses, by name
+    venue: bytes | None = None
+
+
+Nodes = Sequence[str] | Mapping[str, str] | Mapping[str, Sequence[str]] | Sequence[Pair]
+
+
 class Patience:
     """Watches over one wait. The timeout runs from the last sign of progress."""
 
-    def __init__(self, session: Session, timeout_s: float) -> None:
-        self._session = session
+    def __init__(self, timeout_s: float) -> None:
         self._timeout_s = timeout_s
-        self._progress: tuple[int, int] | None = None
+        self._progress: list[tuple[int, int]] | None = None
         self._since = 0.0
         self._complained = False
 
-    def check(self) -> None:
+    def check(self, awaited: list[Session]) -> None:
         """Raise Unavailable if it is time to give up."""
-        session = self._session
-        now, mark = time.monotonic(), (session.answered, session.deliveries)
+        now, mark = time.monotonic(), [(each.answered, each.deliveries) for each in awaited]
         if mark != self._progress:
             self._progress, self._since = mark, now
         elif now - self._since > self._timeout_s:
-            raise Unavailable(f"no answer in {self._timeout_s:g} s ({session.trouble})")
+            raise Unavailable(f"no answer in {self._timeout_s:g} s ({_trouble(awaited)})")
         elif now - self._since > COMPLAIN_AFTER_S and not self._complained:
             self._complained = True
-            log.warning("waiting for the venue (%s)", session.trouble)
+            log.warning("waiting for the venue (%s)", _trouble(awaited))
+
+
+def _trouble(sessions: list[Session]) -> str:
+    return "; ".join(each.trouble for each in sessions)
+
+
+def _pairs_in(nodes: Nodes, venue: bytes | None) -> list[Pair]:
+    named: dict[str, str] = {}
+    pairs = []
+    for key in nodes:
+        if isinstance(key, Pair):
+            pairs.append(key)
+        elif isinstance(value := nodes[key] if isinstance(nodes, Mapping) else key, str):
+            named[key] = value
+        else:
+            pairs.append(Pair(key, {address: address for address in value}))
+    if named and pairs:
+        raise ValueError("give the nodes of one pair, or else a list of them for each partition")
+    return pairs or [Pair(MAIN, named, venue)]
 
 
 class BaseClient:
     def __init__(
         self,
-        nodes: Sequence[str] | Mapping[str, str],
+        nodes: Nodes,
         keys: Mapping[str, str],
         *,
         operator_key: str | None = None,
         sender: str = "",
-        after: int | None = None,
+        after: int | str | None = None,
         after_hash: bytes = b"",
         cancel_on_disconnect_s: float | None = None,
         timeout_s: float = 30.0,
         tls: ssl.SSLContext | None = None,
         venue: bytes | None = None,
+        written: Written = (),
+        catalog: Catalog | None = None,
     ) -> None:
         """Connect to the nodes, each "HOST:PORT", with a key for each account.
 
-        The first account is the default.
+        The first account is the default. For several partitions, map each one's name to its nodes.
         `sender` names the stream of requests, so that a later client can go on with it. `after`
-        asks for the events after that sequence number, however old, and `after_hash` checks that
-        the history there is the one that was seen. `cancel_on_disconnect_s` has this client's
-        orders cancelled once it has been away that long, or when it closes.
+        asks for the events after a `place` or a sequence number, however old; `after_hash` checks
+        that the history there is the one that was seen. `cancel_on_disconnect_s` has this
+        client's orders cancelled once it has been away that long, or when it closes.
+        Across partitions, `written` lets it begin while some are down, and `catalog` is an earlier
+        client's, whose numbers it is to keep.
         """
-        named = nodes if isinstance(nodes, Mapping) else {node: node for node in nodes}
+        pairs = _pairs_in(nodes, venue)
         credentials = [Credential(Authority.ACCOUNT, name, key) for name, key in keys.items()]
         if operator_key is not None:
             credentials.append(Credential(Authority.OPERATOR, "", operator_key))
-        if not named or not credentials:
+        if not all(pair.nodes for pair in pairs) or not credentials:
             raise ValueError("a client needs at least one node and one key")
-        if (after or 0) < 0 or (cancel_on_disconnect_s or 0) < 0:
-            raise ValueError("neither `after` nor `cancel_on_disconnect_s` may be negative")
+        if (cancel_on_disconnect_s or 0) < 0:
+            raise ValueError("`cancel_on_disconnect_s` may not be negative")
+        self.partitions = [pair.name for pair in pairs]
+        places = read_places(after, after_hash, self.partitions)
         self._account = next(iter(keys), None)
-        self._timeout_s = timeout_s
+        self.timeout_s = timeout_s
         self._closed = False
-        self._line = Line({name: Address.parse(address) for name, address in named.items()}, tls)
-        self._session = Session(
-            self._line.world,
-            list(named),
-            credentials,
-            venue=venue,
-            name=sender and check_text(sender, "a sender's name"),
-            after=FROM_NOW if after is None else after,
-            after_hash=after_hash,
-            cancel_after_ms=NEVER
-            if cancel_on_disconnect_s is None
-            else round(cancel_on_disconnect_s * 1000),
+        addresses = {name: Address.parse(at) for pair in pairs for name, at in pair.nodes.items()}
+        sender = sender and check_text(sender, "a sender's name")
+        self._line = Line(addresses, tls)
+        sessions = {
+            pair.name: Session(
+                self._line.world,
+                list(pair.nodes),
+                credentials,
+                venue=pair.venue,
+                name=sender,
+                after=place.seq,
+                after_hash=place.hash,
+                cancel_after_ms=NEVER
+                if cancel_on_disconnect_s is None
+                else round(cancel_on_disconnect_s * 1000),
+            )
+            for pair, place in zip(pairs, places, strict=True)
+        }
+        numbers = catalog if isinstance(catalog, MergedCatalog) else None
+        self._session = (
+            MergedSession(self._line.world, sessions, written, numbers)
+            if len(pairs) > 1
+            else sessions[pairs[0].name]
         )
         self._begin()
 
@@ -109,19 +161,24 @@ class BaseClient:
 
     @property
     def connected(self) -> bool:
-        """Whether a primary was serving this client when it last looked."""
+        """Whether a primary, of any partition, was serving this client when it last looked."""
         return self._session.connected
 
     @property
     def serving(self) -> bool:
-        """Whether that primary was trading, and not halted for want of its standby."""
+        """Whether every partition was trading, and not down or halted for want of its standby."""
         return self._session.serving
 
     @property
+    def place(self) -> str:
+        """All events up to here have been returned. Give it as `after` to go on later."""
+        return spell_places(dict(zip(self.partitions, self._session.places(), strict=True)))
+
+    @property
     def seq(self) -> int:
-        """All events through this command have been returned. Give it as `after` to go on later."""
-        inbox = self._session.inbox
-        return int(inbox[0]["seq"][0]) - 1 if inbox else self._session.through
+        """All events through this command have been returned. Across partitions it is their sum."""
+        first, *others = self._session.places()
+        return sum(max(0, each.seq) for each in (first, *others)) if others else first.seq
 
     @property
     def last_request(self) -> int:
@@ -131,12 +188,18 @@ class BaseClient:
     @property
     def unanswered(self) -> int:
         """How many commands have been sent whose events have not yet come."""
-        return self._session.last_request - self._session.answered
+        return self._session.unanswered
+
+    @property
+    def first_unanswered(self) -> int:
+        """The number of the oldest of those; with none, that of the next command."""
+        return self._session.first_unanswered
 
     @property
     def seq_hash(self) -> bytes:
         """The history's hash at `seq`, to give as `after_hash`; empty where it is not known."""
-        return b"" if self._session.inbox else self._session.through_hash
+        first, *others = self._session.places()
+        return b"" if others else first.hash
 
     @property
     def sender(self) -> int:
@@ -168,8 +231,11 @@ class BaseClient:
         fields["account"] = fields.get("account") or self._account
         return order_command(self.catalog, action, id, **fields)
 
-    def _has_room(self) -> bool:
-        return self.unanswered < WINDOW_COMMANDS
+    def _unless(self, is_done: bool) -> list[Session]:
+        return [] if is_done else self._session.pairs
+
+    def _owing_more_than(self, unanswered: int) -> list[Session]:
+        return self._session.owing(0, self.last_request) if self.unanswered > unanswered else []
 
     def _take_inbox(self) -> Rows:
         inbox = self._session.inbox

@@ -1,7 +1,6 @@
 """The Python client of a running venue."""
 
 import time
-from collections.abc import Callable
 from types import TracebackType
 from typing import Any, Self
 
@@ -13,7 +12,14 @@ from twinbook.engine.errors import TwinbookError
 from twinbook.engine.events import Event
 from twinbook.engine.layout import Rows
 from twinbook.engine.records import Action
-from twinbook.gateway.base_client import GOODBYE_TIMEOUT_S, BaseClient, Patience, Unavailable, log
+from twinbook.gateway.base_client import (
+    GOODBYE_TIMEOUT_S,
+    Awaited,
+    BaseClient,
+    Patience,
+    Unavailable,
+    log,
+)
 
 __all__ = ["Client", "Unavailable"]
 
@@ -31,7 +37,7 @@ class Client(BaseClient, OrderEntry[list[Event]]):
         It waits only while many earlier commands are unanswered. If that times out, this batch has
         not been sent.
         """
-        self._wait_until(self._has_room)
+        self._wait_for(lambda: self._session.too_full_for(batch))
         self._session.submit(batch)
         self._turn(0)
         return self._session.last_request
@@ -46,12 +52,12 @@ class Client(BaseClient, OrderEntry[list[Event]]):
 
     def wait(self, unanswered: int = 0) -> None:
         """Wait until at most that many commands are unanswered."""
-        self._wait_until(lambda: self.unanswered <= unanswered)
+        self._wait_for(lambda: self._owing_more_than(unanswered))
 
     def process(self, batch: Rows) -> Rows:
         """Send a batch, wait for its answers, and return all events not yet returned."""
-        self.send(batch)
-        self.wait()
+        first, last = self.last_request + 1, self.send(batch)
+        self._wait_for(lambda: self._session.owing(first, last))
         return self.receive()
 
     def events(self, timeout_s: float = 0.0) -> list[Event]:
@@ -86,7 +92,7 @@ class Client(BaseClient, OrderEntry[list[Event]]):
 
     def _request(self, action: Action, id: OrderId, **fields: Any) -> list[Event]:
         request = self.send(self._command(action, id, fields))
-        self.wait()
+        self._wait_for(lambda: self._session.owing(request, request))
         events = self.receive()
         is_answer = (events["request"] == request) & (events["sender"] == self._session.sender)
         if not is_answer.all():
@@ -96,13 +102,13 @@ class Client(BaseClient, OrderEntry[list[Event]]):
 
     def _begin(self) -> None:
         try:
-            self._wait_until(lambda: self._session.connected)
+            self._wait_for(lambda: self._unless(self.connected))
         except BaseException:
             self._line.reactor.close()
             raise
 
-    def _wait_until(self, condition: Callable[[], bool]) -> None:
-        patience = Patience(self._session, self._timeout_s)
-        while not condition():
-            patience.check()
-            self._turn(self._timeout_s)
+    def _wait_for(self, awaited: Awaited) -> None:
+        patience = Patience(self.timeout_s)
+        while sessions := awaited():
+            patience.check(sessions)
+            self._turn(self.timeout_s)

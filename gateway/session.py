@@ -24,6 +24,7 @@ from twinbook.gateway.messages import (
     Welcome,
     records_in,
 )
+from twinbook.gateway.place import Place
 from twinbook.replication.handshake import (
     Authority,
     Caller,
@@ -35,10 +36,20 @@ from twinbook.replication.handshake import (
 from twinbook.replication.wire import Message, ProtocolError
 from twinbook.replication.world import Service, World
 
+WINDOW_COMMANDS = 50_000
 MESSAGE_LIMIT = 2**28
 ANSWER_TIMEOUT_S = 2.0
 REDIAL_S = 0.02
 REDIAL_AFTER_REFUSAL_S = 1.0
+
+
+def check_commands(records: Rows) -> Rows:
+    """Return an array of whole commands, contiguous, or raise an error."""
+    if not isinstance(records, np.ndarray) or records.dtype != Command.dtype or records.ndim != 1:
+        raise TypeError("commands must be a one-dimensional array of the command dtype")
+    if len(records) and records["action"][-1] == Action.TEXT.value:
+        raise ValueError("a text record must come just before its command")
+    return np.ascontiguousarray(records)
 
 
 class Batch(NamedTuple):
@@ -106,6 +117,40 @@ class Session:
         """Whether it is connected to a primary that has not halted."""
         return self.connected and self._active is not None and self._active.ready_epoch > 0
 
+    @property
+    def is_unreachable(self) -> bool:
+        """Whether the last attempt on each node has failed."""
+        return all(contact.failed for contact in self._contacts)
+
+    @property
+    def pairs(self) -> "list[Session]":
+        """The session of each partition."""
+        return [self]
+
+    @property
+    def unanswered(self) -> int:
+        """How many commands await their events."""
+        return self.last_request - self.answered
+
+    @property
+    def first_unanswered(self) -> int:
+        """The oldest request with no answer, or else the next."""
+        return self.answered + 1
+
+    def places(self) -> list[Place]:
+        """Return how far each partition's events have been taken from `inbox`."""
+        if self.inbox:
+            return [Place(int(self.inbox[0]["seq"][0]) - 1)]
+        return [Place(self.through, self.through_hash)]
+
+    def owing(self, first: int, last: int) -> "list[Session]":
+        """Return the partitions that have yet to answer any of a range of requests."""
+        return [self] if self.answered < last else []
+
+    def too_full_for(self, records: Rows) -> "list[Session]":
+        """Return the partitions that must answer more before they are sent these commands."""
+        return [self] if self.last_request - self.answered >= WINDOW_COMMANDS else []
+
     def submit(self, records: Rows) -> None:
         """Number a copy of some commands, and keep it until they are answered."""
         for part in self._checked_parts(records):
@@ -130,7 +175,7 @@ class Session:
         """Deal with all that has arrived."""
         for contact in self._contacts:
             self._tend(contact)
-        if all(contact.failed for contact in self._contacts):
+        if self.is_unreachable:
             for contact in self._contacts:
                 if contact.refusal:
                     raise contact.refusal
@@ -140,13 +185,7 @@ class Session:
 
     def _checked_parts(self, records: Rows) -> list[Rows]:
         """Split commands into messages, never between a text and its command."""
-        if (
-            not isinstance(records, np.ndarray)
-            or records.dtype != Command.dtype
-            or records.ndim != 1
-        ):
-            raise TypeError("commands must be a one-dimensional array of the command dtype")
-        records = np.ascontiguousarray(records)
+        records = check_commands(records)
         is_operator = any(each.authority is Authority.OPERATOR for each in self._credentials)
         if len(records) and not is_operator and records["action"].max() >= FIRST_CONTROL:
             raise ValueError("only the operator may send control commands")

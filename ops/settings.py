@@ -13,6 +13,7 @@ from pydantic import (
     model_validator,
 )
 
+from twinbook.engine.catalog import Instrument
 from twinbook.engine.errors import InputError
 from twinbook.engine.records import TEXT_BYTES
 from twinbook.gateway.partitions import MAIN, home_of_legs
@@ -167,6 +168,14 @@ class VenueSettings(MarketSettings, Section):
     def partition(self) -> str:
         """The name of this partition; of a whole venue, its first."""
         return self.nodes[0].partition
+
+    @property
+    def listings(self) -> list[tuple[str, Instrument]]:
+        """The instruments in the file's order, each after its partition's name."""
+        homes = {
+            each.symbol: pair.partition for pair in self.partitions for each in pair.instruments
+        }
+        return [(homes[each.symbol], each.instrument) for each in self.instruments]
 
     def partition_named(self, name: str) -> "VenueSettings":
         """Return one of `partitions`."""

@@ -2,22 +2,24 @@
 
 import os
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from typing import Any, TypeVar
 
 from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.gateway.aio import AsyncClient
-from twinbook.gateway.base_client import BaseClient
+from twinbook.gateway.base_client import BaseClient, Pair
 from twinbook.gateway.client import Client, Unavailable
 from twinbook.gateway.messages import AskSnapshot, AskStatus, Done, Promote, Status
+from twinbook.gateway.partitions import MAIN
 from twinbook.gateway.remote import ask
 from twinbook.ops.security import dialling_context
 from twinbook.ops.settings import VenueSettings, load_venue, read_key
 from twinbook.replication.wire import Message
 
 Answer = TypeVar("Answer", bound=Message)
+Result = TypeVar("Result")
 AnyClient = TypeVar("AnyClient", bound=BaseClient)
 
 DOWN = "down"
@@ -30,7 +32,7 @@ def connect(
 ) -> Client:
     """Connect to the venue of a `venue.toml`, for some accounts or by default the first.
 
-    The options are those of `Client`.
+    It reaches every partition, unless `partition` names one. Other options are those of `Client`.
     """
     venue = Venue(load_venue(config))
     return venue.connect(_accounts_meant(venue.settings, account), **options)
@@ -66,16 +68,37 @@ class Venue:
         """Return one of `partitions`."""
         return Venue(self.settings.partition_named(name))
 
+    def in_each(self, work: "Callable[[Venue], Result]") -> dict[str, Result | TwinbookError]:
+        """Work on all partitions at once, and return by name what came of each."""
+
+        def attempt(pair: Venue) -> Result | TwinbookError:
+            try:
+                return work(pair)
+            except TwinbookError as error:
+                return error
+
+        names = [each.partition for each in self.settings.partitions]
+        if len(names) == 1:  # where Ctrl-C reaches it
+            return {names[0]: attempt(self)}
+        with ThreadPoolExecutor(len(names)) as pool:
+            return dict(zip(names, pool.map(attempt, self.partitions), strict=True))
+
     def connect(self, accounts: Sequence[str], **options: Any) -> Client:
         """Return a client with the keys of these accounts."""
         return self.client(Client, accounts, **options)
 
     def client(self, kind: type[AnyClient], accounts: Sequence[str], **options: Any) -> AnyClient:
-        """Return a client of either kind."""
-        settings = self.settings.partitions[0]
+        """Return a client of either kind, for all partitions unless the option names one."""
+        partition = options.pop("partition", None)
+        whole = self.settings if partition is None else self.settings.partition_named(partition)
         keys = {name: self.key_of(name) for name in accounts}
-        nodes = {node.name: str(node.clients) for node in settings.nodes}
-        return kind(nodes, keys, tls=self._tls, venue=settings.id.bytes, **options)
+        pairs = [
+            Pair(
+                each.partition, {node.name: str(node.clients) for node in each.nodes}, each.id.bytes
+            )
+            for each in whole.partitions
+        ]
+        return kind(pairs, keys, tls=self._tls, written=whole.listings, **options)
 
     def key_of(self, account: str) -> str:
         """Read an account's key."""
@@ -100,12 +123,12 @@ class Venue:
             return list(pool.map(lambda node: self.status(node.name, in_full), self.settings.nodes))
 
     def primary(self) -> Status:
-        """Describe the primary of the latest epoch."""
+        """Describe the primary of the latest epoch, in a venue of one pair."""
         statuses = self.statuses()
         primaries = [each for each in statuses if each.role == "primary"]
         if not primaries:
             roles = ", ".join(f"{each.name} is {each.role}" for each in statuses)
-            raise Unavailable(f"the venue has no primary: {roles}")
+            raise Unavailable(f"{self._title} has no primary: {roles}")
         return max(primaries, key=lambda each: each.epoch)
 
     def promote(self, name: str, force: bool = False) -> None:
@@ -113,7 +136,7 @@ class Venue:
         self._ask(name, Promote(force), Done)
 
     def take_snapshot(self) -> tuple[int, list[str]]:
-        """Return the sequence number of a new snapshot, and the nodes that have written it."""
+        """Return the sequence number of one pair's new snapshot, and the nodes that wrote it."""
         primary = self.primary()
         seq = self._ask(primary.name, AskSnapshot(), Done).seq
         names = [
@@ -124,12 +147,18 @@ class Venue:
         deadline = time.monotonic() + PATIENCE_S
         for name in names:
             while (status := self.status(name)).snapshot_seq < seq:
-                if status.role == DOWN or time.monotonic() > deadline:
+                has_failed = f"snapshot at {seq} was not written" in status.note
+                if has_failed or status.role == DOWN or time.monotonic() > deadline:
                     raise TwinbookError(
                         f"{name} has not written the snapshot at {seq}: {status.note}"
                     )
                 time.sleep(POLL_S)
         return seq, names
+
+    @property
+    def _title(self) -> str:
+        name = self.settings.partition
+        return "the venue" if name == MAIN else f"the partition {name}"
 
     def _ask(self, name: str, request: Message, kind: type[Answer]) -> Answer:
         settings = self.settings.partition_of_node(name)

@@ -19,6 +19,7 @@ from twinbook.ops.settings import (
 )
 from twinbook.replication.campaign import Fence
 from twinbook.replication.config import Config
+from twinbook.replication.story import event
 from twinbook.replication.witness import Witness
 from twinbook.replication.witness_file import FileWitness
 
@@ -96,7 +97,7 @@ def make_fence(settings: VenueSettings, config: Config) -> Fence | None:
         return None
 
     def fence(epoch: int) -> None:
-        log.warning("fencing %s", config.peer)
+        log.warning("fencing %s", config.peer, extra=event("fencing", peer=config.peer))
         facts = {
             "OLD_PRIMARY": config.peer,
             "NEW_PRIMARY": config.name,

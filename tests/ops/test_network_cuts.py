@@ -95,11 +95,11 @@ def cuts(primary, standby):
 )
 def test_no_cut_link_gives_two_primaries(scratch):
     hosts = Hosts(scratch.cleanup)
+    url = f"http://{ADDRESSES['etcd']}:2379"
+    scratch.use_etcd(url)
     for name, first in (("a", scratch.port), ("b", scratch.port + 5)):
         for offset, addresses in enumerate([ADDRESSES, ADDRESSES, HEARTBEAT_ADDRESSES]):
             scratch.edit(f"127.0.0.1:{first + offset}", f"{addresses[name]}:{first + offset}")
-    url = f"http://{ADDRESSES['etcd']}:2379"
-    scratch.use_etcd(url)
     scratch.edit("durability =", "allow_plaintext = true\ndurability =")
     scratch.edit("", "[failover]\ntimeout_ms = 750\nstall_timeout_ms = 2500")
     etcd = start_etcd(scratch.folder, url, 2380, prefix=hosts.prefix("etcd"))

@@ -1,0 +1,71 @@
+"""One catalog for several partitions, and the tables that turn its numbers into theirs."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from twinbook.engine.catalog import Catalog, Instrument
+from twinbook.engine.layout import Rows
+from twinbook.engine.records import BY_LEGS, UNKNOWN
+from twinbook.replication.handshake import Refusal
+
+
+class MergedCatalog(Catalog):
+    """It only grows. `homes` names the partition of each instrument."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.homes: list[str] = []
+        self._numbers: dict[tuple[str, str], int] = {}
+
+    def number_in(self, partition: str, instrument: Instrument) -> int:
+        """Return the number of a partition's instrument, adding it if it is new."""
+        number = self._numbers.setdefault((partition, instrument.symbol), len(self.instruments))
+        if number == len(self.instruments):
+            self.add_instrument(instrument)
+            self.homes.append(partition)
+        assumed = self.instruments[number]
+        if (assumed.tick, assumed.lot) != (instrument.tick, instrument.lot):
+            raise Refusal(
+                f"{partition} has {instrument.symbol} with tick {instrument.tick} and lot"
+                f" {instrument.lot}, but venue.toml says {assumed.tick} and {assumed.lot};"
+                " correct the file"
+            )
+        return number
+
+    def number_of_account(self, name: str) -> int:
+        """Return an account's number, adding it if it is new."""
+        if self.account_number(name) == UNKNOWN:
+            self.add_account(name)
+        return self.account_number(name)
+
+    def take_over(self, other: "MergedCatalog") -> None:
+        """Begin with another's numbers."""
+        for home, instrument in zip(other.homes, other.instruments, strict=True):
+            self.number_in(home, instrument)
+        for name in other.accounts:
+            self.number_of_account(name)
+
+
+class Numbering:
+    """The numbers that one partition gives to instruments or to accounts, and the merged ones."""
+
+    def __init__(self) -> None:
+        self.merged: list[int] = []  # by its own number
+        self.extend([])
+
+    def extend(self, merged: Sequence[int]) -> None:
+        """Note the merged numbers of the partition's next few."""
+        self.merged += merged
+        # A negative index finds the stand-in that it is.
+        self._outward = np.array([*self.merged, *range(BY_LEGS, 0)], np.int32)
+        self._inward = np.full(max(self.merged, default=0) + 2, UNKNOWN, np.int32)
+        self._inward[self.merged] = np.arange(len(self.merged))
+
+    def outward(self, numbers: Rows) -> Rows:
+        """Return the merged numbers for the partition's."""
+        return self._outward[numbers]
+
+    def inward(self, numbers: Rows) -> Rows:
+        """Return the partition's numbers for merged ones; UNKNOWN where it has none."""
+        return self._inward.take(numbers.astype(np.uint32), mode="clip")

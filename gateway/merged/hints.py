@@ -1,0 +1,57 @@
+"""Remembers in which partition an order id was used, for a cancel or modify with no symbol.
+
+The table has a fixed size, and a new id may push an old one out. That costs only time: what has no
+hint goes to every partition.
+"""
+
+import numpy as np
+
+from twinbook.engine.layout import Rows
+from twinbook.engine.records import TEXT_BYTES, Column
+
+EVERYWHERE = 2**16 - 1
+
+_SLOT_BITS = 20
+_PARTITION = np.uint64(EVERYWHERE)  # a slot's low bits; the rest are those of the key
+_WORDS = TEXT_BYTES // 8
+_WEIGHTS = np.random.default_rng(0).integers(0, 2**64, _WORDS + 2, np.uint64) | np.uint64(1)
+
+
+def order_keys(records: Rows, is_text: Rows) -> Rows:
+    """Hash the account and the id of each command or event. Text records get none."""
+    ids = records["id"].copy()
+    if len(texts := np.flatnonzero(is_text & (records["column"] == Column.ID.value))):
+        words = records.view(np.uint64).reshape(len(records), -1)[texts, -_WORDS:]
+        owners = np.flatnonzero(~is_text)
+        ids[owners[np.searchsorted(owners, texts)]] = _stir(words) @ _WEIGHTS[:_WORDS]
+    keys = _stir(_stir(ids) * _WEIGHTS[-1] + records["account"].astype(np.uint64)) * _WEIGHTS[-2]
+    wanted: Rows = keys[~is_text] & ~_PARTITION
+    return wanted
+
+
+def _stir(words: Rows) -> Rows:
+    stirred: Rows = words ^ (words >> np.uint64(29))
+    return stirred
+
+
+class Hints:
+    def __init__(self) -> None:
+        self._table = np.full(2**_SLOT_BITS, _PARTITION, np.uint64)
+
+    def note(self, keys: Rows, partitions: Rows) -> None:
+        """Note new orders. An id that has been used in two partitions may be in any."""
+        slots, entries = _slots(keys), keys | partitions.astype(np.uint64)
+        before = self._table[slots]
+        self._table[slots] = entries
+        for other in (before, self._table[slots]):
+            clash = (other & ~_PARTITION == keys) & (other != entries)
+            self._table[slots[clash]] = keys[clash] | _PARTITION
+
+    def find(self, keys: Rows) -> Rows:
+        """Return each order's partition, or EVERYWHERE."""
+        entries = self._table[_slots(keys)]
+        return np.where(entries & ~_PARTITION == keys, entries & _PARTITION, _PARTITION)
+
+
+def _slots(keys: Rows) -> Rows:
+    return (keys >> np.uint64(64 - _SLOT_BITS)).astype(np.intp)

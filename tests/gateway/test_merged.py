@@ -1,0 +1,245 @@
+"""One client, several partitions."""
+
+import asyncio
+
+import numpy as np
+import pytest
+
+import twinbook
+from tests.ops.pairs import PATIENT, add_account, connect, kinds, rows, run, statuses
+from twinbook.engine import commands
+from twinbook.engine.catalog import Instrument
+from twinbook.engine.records import Action, CommandFlag
+from twinbook.gateway.merged.hints import EVERYWHERE, Hints
+from twinbook.ops.scratch import ScratchVenue
+from twinbook.ops.workload import Workload
+
+# A and C are in p1, B and D in p2, and E in p3.
+TICKS = {"A": "0.01", "B": "0.25", "E": "5", "C": "0.01", "D": "0.01"}
+PARTITIONS = ["p1", "p2", "p3"]
+
+
+@pytest.fixture(scope="module")
+def running(tmp_path_factory):
+    """Three partitions of one node each."""
+    instruments = [Instrument.of(*each) for each in TICKS.items()]
+    with ScratchVenue(tmp_path_factory.mktemp("merged"), instruments, partitions=3) as scratch:
+        for name in PARTITIONS:
+            text = scratch.config.read_text()
+            start = text.index(f'[[nodes]]\nname = "{name}-b"')
+            scratch.edit(text[start : text.index("\n\n", start)], "")
+        add_account(scratch, "other")
+        scratch.edit("", PATIENT)
+        scratch.start(*scratch.nodes)
+        yield scratch
+
+
+@pytest.fixture
+def venue(running):
+    """All of it up, with empty books."""
+    running.start(*(name for name, each in running.processes.items() if each.poll() is not None))
+    with running.venue.connect_as_operator(timeout_s=120) as operator:
+        for account in ("trader", "other"):
+            operator.mass_cancel(account=account)
+    return running
+
+
+def admin(venue, *arguments, status=0):
+    return run("admin", *arguments, "-c", venue.config, status=status)
+
+
+def brief(events):
+    return [(each.event, each.symbol, each.id, each.reason) for each in events]
+
+
+def test_orders_go_to_their_partitions_and_requests_count_across_them(venue):
+    with connect(venue) as client, connect(venue, "other") as other:
+        assert [each.symbol for each in client.catalog.instruments][:5] == list(TICKS)
+        for request, symbol in enumerate(TICKS, 1):
+            (event,) = client.submit(f"s{symbol}", "sell", 10, 5, symbol=symbol)
+            assert (event.request, event.symbol, event.price) == (request, symbol, 10)
+        assert [each["resting_orders"] for each in statuses(venue)] == [2, 2, 1]
+        assert kinds(other.submit(7, "buy", 10, 2, symbol="D")) == ["accepted", "trade"]
+        (fill,) = client.events(60)
+        assert (fill.symbol, fill.maker_id, fill.maker_account, fill.id) == (
+            "D",
+            "sD",
+            "trader",
+            None,
+        )
+        answer = client.submit(1, "buy", 1, 1, symbol="Z")
+        assert brief(answer) == [("rejected", "Z", 1, "unknown_symbol")]
+    assert [each["partition"] for each in statuses(venue)] == PARTITIONS
+
+
+@pytest.mark.parametrize("entered_by_it", [True, False])
+def test_a_command_with_no_symbol_gets_the_one_answer_that_one_pair_would_give(
+    venue, entered_by_it
+):
+    with connect(venue) as first:
+        for symbol in "BDE":
+            first.submit(symbol.lower(), "buy", 10, 5, symbol=symbol)
+        with connect(venue) as second:
+            client = first if entered_by_it else second
+            (event,) = client.modify("d", price="9.99")
+            assert (event.event, event.symbol, str(event.price)) == ("modified", "D", "9.99")
+            for id in "be":  # their ticks are not the default symbol's
+                (event,) = client.modify(id, price="5")
+                assert (event.reason, event.symbol, event.side) == ("wrong_symbol", "A", None)
+            assert brief(client.cancel("e")) == [("cancelled", "E", "e", "requested")]
+            for id in ("e", "never"):
+                assert brief(client.cancel(id)) == [("cancel_rejected", "A", id, "unknown_order")]
+            client.submit("a", "buy", 1, 1)
+            assert kinds(client.mass_cancel()) == ["cancelled"] * 3 + ["mass_cancelled"]
+            assert kinds(client.mass_cancel(account="nobody")) == ["cancel_rejected"]
+            assert client.unanswered == 0 and client.events() == []
+
+
+def test_a_batch_gives_each_instrument_the_events_that_one_engine_would(venue):
+    market = venue.venue.settings.catalog()
+    flow = Workload(20_000, symbols=5).commands()
+    flow["flags"][flow["action"] == Action.CANCEL] |= CommandFlag.DEFAULT_SYMBOL
+    with connect(venue) as client:
+        got = np.concatenate([client.process(part) for part in np.array_split(flow, 7)])
+    from twinbook.engine.matcher import Matcher
+    from twinbook.ops.market import opening_commands
+
+    matcher = Matcher()
+    matcher.apply(opening_commands(venue.venue.settings), 0)
+    commands.number_requests(flow, 1)
+    expected = matcher.apply(flow, 0)
+    got = got[np.argsort(got["request"], kind="stable")]
+    fields = ["request", "kind", "instrument", "id", "price", "qty", "maker_id", "reason"]
+    assert got[fields].tolist() == expected[fields].tolist()
+    assert set(got["instrument"]) == set(range(len(market.instruments)))
+
+
+def test_a_later_client_goes_on_from_a_place(venue):
+    with connect(venue, sender="desk") as client, connect(venue, "other") as other:
+        for symbol in "AB":
+            client.submit(symbol, "sell", 10, 5, symbol=symbol)
+        place = client.place
+        for symbol in "AB":
+            other.submit(symbol, "buy", 10, 1, symbol=symbol)
+        client.submit("last", "sell", 10, 5, symbol="E")
+    with connect(venue, sender="desk", after=place) as client:
+        seen = []
+        venue.wait(lambda: seen.extend(client.events(0.1)) or len(seen) >= 3, "the events")
+        assert sorted((each.symbol, each.event, each.request) for each in seen) == [
+            ("A", "trade", None),
+            ("B", "trade", None),
+            ("E", "accepted", None),
+        ]
+        assert client.cancel("last")[0].request == 1
+    for after in (5, "nonsense", "elsewhere:1:"):
+        with pytest.raises(ValueError, match="`after`"):
+            connect(venue, after=after)
+
+
+def test_a_partition_that_is_down_holds_up_only_its_own_commands(venue):
+    with connect(venue) as client:
+        client.submit("old", "buy", 1, 1, symbol="C")
+    venue.kill("p2-a")
+
+    async def trade():
+        async with twinbook.connect_async(venue.config, timeout_s=120) as client:
+            assert client.connected and not client.serving and "p2-a" in client.trouble
+            flood = np.repeat(
+                commands.order_command(client.catalog, Action.CANCEL, 9, symbol="B"), 50_000
+            )
+            held = asyncio.create_task(client.submit("held", "buy", "1.25", 1, symbol="B"))
+            await asyncio.sleep(0)
+            await client.send(flood[:-2])
+            assert kinds(await client.cancel("old")) == ["cancelled"]
+            assert kinds(await client.submit("new", "buy", 1, 1)) == ["accepted"]
+            assert kinds(await client.cancel("new")) == ["cancelled"]
+            client.timeout_s = 0.2
+            with pytest.raises(twinbook.Unavailable, match="p2-a") as caught:
+                await client.send(flood[:1])
+            assert "p1-a" not in str(caught.value) and client.first_unanswered == 1
+            client.timeout_s = 120
+            venue.start("p2-a")
+            (event,) = await held
+            assert (event.request, event.symbol, str(event.price)) == (1, "B", "1.25")
+            await client.wait()
+
+    asyncio.run(trade())
+
+
+def test_a_wrong_tick_in_the_file_never_misprices_an_order(venue, tmp_path):
+    wrong = venue.folder / "wrong.toml"
+    wrong.write_text(venue.config.read_text().replace('tick = "5"', 'tick = "1"'))
+    with twinbook.connect(wrong, timeout_s=120) as client:
+        venue.wait(lambda: client.events(0.01) or client.serving, "every partition")
+        assert client.submit("e", "buy", 10, 1, symbol="E")[0].price == 10
+    venue.kill("p3-a")
+    with twinbook.connect(wrong, timeout_s=120) as client:
+        venue.start("p3-a")
+        with pytest.raises(twinbook.Refusal, match="p3 has E with tick 5"):
+            client.submit("f", "buy", 10, 1, symbol="E")
+    assert venue.venue.status("p3-a").resting_orders == 1
+
+
+def test_send_counts_the_files_commands(venue):
+    lines = ["action,symbol,id,side,price,qty", "new,B,x,buy,1,1", "new,A,y,buy,1,1", "cancel,,x"]
+    lines += ["new,E,z,buy,7,1", "cancel,,x", "mass_cancel"]
+    sent = rows(run("send", "-", "-c", venue.config, input="\n".join(lines)))
+    assert sorted((int(row["request"]), row["event"], row["id"]) for row in sent) == [
+        (1, "accepted", "x"),
+        (2, "accepted", "y"),
+        (3, "cancelled", "x"),
+        (4, "rejected", "z"),
+        (5, "cancel_rejected", "x"),
+        (6, "cancelled", "y"),
+        (6, "mass_cancelled", ""),
+    ]
+
+
+def test_changes_reach_every_partition_and_a_partial_one_is_reported(venue):
+    with connect(venue) as client:
+        for symbol in "AE":
+            client.submit(symbol, "buy", 5, 1, symbol=symbol)
+        numbers = list(client.catalog.instruments)
+        assert "Done in p3" in admin(venue, "add-instrument", "OIL", "--tick", "2").stderr
+        assert "in p3" in admin(venue, "add-instrument", "OIL", "--tick", "2", status=2).stderr
+        assert "Done in p3" in admin(venue, "set", "--symbol", "OIL", "max_orders=9").stderr
+        venue.wait(lambda: client.events(0.01) or client.catalog.instruments[5:], "the listing")
+        assert client.catalog.instruments[:5] == numbers
+        assert client.submit("oil", "buy", 4, 1, symbol="OIL")[0].symbol == "OIL"
+
+    venue.kill("p2-a")
+    blocking = admin(venue, "block", "trader", status=1)
+    assert "holds in p1, p3, but NOT in p2" in blocking.stderr
+    assert {row["id"] for row in rows(blocking)} == {"A", "E", "oil"}
+    assert "NOT in p2" in admin(venue, "add-account", "late", status=1).stderr
+    assert "p2 has no primary" in run("snapshot", "take", "-c", venue.config, status=1).stderr
+    venue.start("p2-a")
+    venue.wait_for_status("p2-a", lambda status: status.role == "primary", "to lead")
+    assert admin(venue, "add-account", "late").stderr.count("Done") == 1
+    admin(venue, "add-account", "late", status=2)
+    admin(venue, "block", "nobody", status=2)
+    admin(venue, "block", "trader")
+    with connect(venue, "trader", "late") as client:
+        for symbol in "ABE":
+            assert client.submit(1, "buy", 5, 1, symbol=symbol)[0].reason == "account_blocked"
+            (event,) = client.submit(1, "buy", 5, 1, symbol=symbol, account="late")
+            assert (event.event, event.account) == ("accepted", "late")
+        client.mass_cancel(account="late")
+    admin(venue, "unblock", "trader")
+
+
+def test_a_client_needs_no_file_and_may_keep_to_one_partition(venue):
+    nodes = {each.partition: [str(each.clients)] for each in venue.venue.settings.nodes}
+    with twinbook.Client(nodes, {"trader": venue.venue.key_of("trader")}, timeout_s=120) as client:
+        assert kinds(client.submit(1, "buy", 5, 1, symbol="E")) == ["accepted"]
+        with pytest.raises(ValueError, match="partition="):
+            client.send(commands.tick())
+    with connect(venue, partition="p2") as client:
+        assert [each.symbol for each in client.catalog.instruments][:2] == ["B", "D"]
+
+
+def test_an_id_used_in_two_partitions_has_no_hint():
+    hints, keys = Hints(), np.array([1, 2, 3, 4], np.uint64) << np.uint64(50)
+    hints.note(keys[[0, 1, 1, 2, 0]], np.array([0, 0, 1, 2, 0]))
+    hints.note(keys[[2]], np.array([1]))
+    assert hints.find(keys).tolist() == [0, EVERYWHERE, EVERYWHERE, EVERYWHERE]
