@@ -2,16 +2,25 @@
 
 import json
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from twinbook.cli import options
 from twinbook.cli.audit import options as audit
+from twinbook.engine.errors import InputError
+
+if TYPE_CHECKING:
+    from twinbook.snapshot.data_folder import DataFolder
 
 
 def backup(
-    datadir: audit.DataArgument,
+    datadir: Annotated[
+        Path,
+        typer.Argument(
+            metavar="DATADIR", help="A node's data folder; or a venue's, for every partition."
+        ),
+    ],
     target: Annotated[Path, typer.Argument(metavar="TARGET", help="A new or empty folder.")],
     as_json: options.JsonOption = False,
 ) -> None:
@@ -19,14 +28,29 @@ def backup(
 
     venue.toml and the secrets are not part of a data folder: keep them too.
     """
+    from twinbook.ops.audit.folders import is_venue, partition_folders
+
+    folders = partition_folders([datadir])
+    if not is_venue(datadir):
+        result = _copy(folders[""], target, as_json)
+    elif target.exists() and not (target.is_dir() and not any(target.iterdir())):
+        raise InputError(f"{target} exists already; name a new or empty folder")
+    else:
+        copies = [
+            {"partition": name} | _copy(folder, target / name, as_json)
+            for name, folder in folders.items()
+        ]
+        result = {"partitions": copies}
+    if as_json:
+        print(json.dumps(result, indent=2))
+
+
+def _copy(folder: "DataFolder", target: Path, quiet: bool) -> dict[str, Any]:
     from twinbook.ops.backup import back_up
 
-    folder = audit.open_folder(datadir)
     with audit.journal_progress(folder, "copying") as progress:
         head = back_up(folder, target, progress)
-    if as_json:
-        print(
-            json.dumps({"folder": str(target), "last_seq": head.seq, "head": str(head)}, indent=2)
-        )
-    else:
-        print(f"Copied and checked {datadir} through command {head.seq}, as {target}.\nhead {head}")
+    if not quiet:
+        print(f"Copied and checked {folder.path} through command {head.seq}, as {target}.")
+        print(f"head {head}")
+    return {"folder": str(target), "last_seq": head.seq, "head": str(head)}

@@ -36,6 +36,9 @@ def drill(
         Path | None, typer.Option(metavar="DIR", help="Leave data and logs here.")
     ] = None,
     config: options.OptionalConfigOption = None,
+    partition: Annotated[
+        str | None, typer.Option(metavar="NAME", help="With -c; by default each in turn.")
+    ] = None,
     yes: YesOption = False,
 ) -> None:
     """Start a scratch pair, put load on it, cause a fault, and check every event.
@@ -52,12 +55,14 @@ def drill(
     if scenario not in SCENARIOS:
         problem = f"there is no scenario {scenario!r}" if scenario else "name a scenario"
         raise InputError(f"{problem}; choose from {', '.join(SCENARIOS)}")
+    if partition and config is None:
+        raise InputError("--partition is for a live venue, with -c")
     report = Report(scenario, _log_note if as_json else _print_note)
     if config is None:
         _compile()
         run_drill(Options(witness, durability, rate, rounds), report, keep)
     else:
-        _drill_live(config, report, yes)
+        _drill_live(config, partition, report, yes)
     _finish(report, as_json)
 
 
@@ -83,7 +88,7 @@ def _compile() -> None:
     scope.warm_up()
 
 
-def _drill_live(config: Path, report: "Report", yes: bool) -> None:
+def _drill_live(config: Path, partition: str | None, report: "Report", yes: bool) -> None:
     from twinbook.ops.drill.live import drill_live_switchover, find_standby
     from twinbook.ops.settings import load_venue
     from twinbook.ops.venue import Venue
@@ -91,11 +96,11 @@ def _drill_live(config: Path, report: "Report", yes: bool) -> None:
     if report.scenario != "switchover":
         raise InputError("only `switchover` can be drilled on a live venue; leave out -c")
     venue = Venue(load_venue(config))
-    name = find_standby(venue).name
-    confirm(
-        f"This makes {name} the primary of the live venue. Clients will see a short pause.", yes
-    )
-    drill_live_switchover(venue, report)
+    pairs = [venue.partition(partition)] if partition else venue.partitions
+    leads = ", ".join(f"{find_standby(each).name} the primary of {each.title}" for each in pairs)
+    confirm(f"This makes {leads}, which is live. Clients will see a short pause.", yes)
+    for pair in pairs:
+        drill_live_switchover(pair, report)
 
 
 def _print_note(at_s: float, text: str) -> None:
@@ -124,6 +129,11 @@ def _print_summary(report: "Report") -> None:
             len(pauses) > 1
         )
         print(f"Longest pause seen by the client: {max(pauses):.0f} ms{several}")
+    for each in report.bystanders:
+        print(
+            f"{each.partition} went on trading: {each.answered:,} commands,"
+            f" longest pause {each.pause_ms:.0f} ms"
+        )
     if verdict := report.verdict:
         print(f"{verdict.commands:,} commands sent and {verdict.events:,} events checked")
         print(f"lost {verdict.lost}, repeated {verdict.repeated}, altered {verdict.altered}")

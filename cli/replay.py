@@ -1,5 +1,6 @@
 """`twinbook replay`: a journal's events and states again, checks on them, and shrinking."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -23,6 +24,14 @@ def _shrinking(name: str, metavar: str, help: str, **more: Any) -> Any:
     return typer.Option(name, metavar=metavar, help=help, rich_help_panel="Shrinking", **more)
 
 
+DataArguments = Annotated[
+    list[Path],
+    typer.Argument(
+        metavar="DATADIR...",
+        help="A node's data folder, or a copy of one. One for each partition, or the venue's own"
+        " folder, merges them by time.",
+    ),
+]
 ViewOption = Annotated[
     str | None,
     typer.Option(
@@ -44,7 +53,7 @@ FollowOption = Annotated[
 
 
 def replay(
-    datadir: audit.DataArgument,
+    datadirs: DataArguments,
     view: ViewOption = None,
     format: options.FormatOption = None,
     out: audit.OutOption = None,
@@ -95,11 +104,19 @@ def replay(
 
     It only reads, and works beside a live node.
     """
+    from twinbook.cli.audit.merging import MergedReplay
     from twinbook.cli.audit.replaying import Replay
     from twinbook.cli.audit.tables import open_output
+    from twinbook.ops.audit.folders import partition_folders
     from twinbook.ops.audit.snapshots import choose_snapshot
 
-    folder = audit.open_folder(datadir)
+    folders = partition_folders(datadirs)
+    folder, *others = folders.values()
+    _refuse(
+        bool(others) and (first, from_snapshot, until) != (None, None, None),
+        "each partition numbers its own commands; give --until-time, or one DATADIR",
+    )
+    _refuse(bool(others and (follow or shrink or test)), "--follow and --shrink take one DATADIR")
     if from_snapshot is not None:
         _refuse(first is not None, "--from and --from-snapshot do not go together")
         folder.snapshots.header(choose_snapshot(folder, from_snapshot))
@@ -118,6 +135,8 @@ def replay(
         invariant_stride=check_every or (1 if check_invariants else None),
         compare_books=compare_books,
     )
+    plans = {name: replace(plan, folder=each) for name, each in folders.items()}
+    player = MergedReplay(plans) if others else plan
     wants_rows = any([view, format, out, levels, symbol, account, order, event])
     if shrink or test:
         _refuse(
@@ -125,12 +144,12 @@ def replay(
         )
         _shrink(plan, shrink, test, test_timeout)
     elif plan.has_checks and not wants_rows:
-        plan.check()
+        player.check()
     else:
         _check_view(plan, view or "events", levels, out)
         with open_output(out, format) as output:
             _refuse(output.format == "json" and view in (None, "events"), "events need .jsonl")
-            plan.show(view or "events", output, levels)
+            player.show(view or "events", output, levels)
 
 
 def _check_view(plan: "Replay", view: str, levels: int | None, out: Path | None) -> None:

@@ -1,30 +1,43 @@
-"""How many commands a second a scratch pair answers, with one client sending flat out."""
+"""How many commands a second a scratch venue answers, with one client sending flat out."""
 
 import json
 import tempfile
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from twinbook.engine.catalog import Catalog
+from twinbook.engine.commands import count_commands
 from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.engine.layout import Rows
-from twinbook.engine.records import VENUE
-from twinbook.ops.drill.verdict import Prints
+from twinbook.engine.matcher import DEFAULT_BOOK
+from twinbook.engine.records import VENUE, EventKind
+from twinbook.ops.drill.verdict import Prints, Verdict
 from twinbook.ops.scratch import PATIENCE_S, ScratchVenue
 from twinbook.snapshot.data_folder import DataFolder
+from twinbook.snapshot.replay import restore
+
+_CHANGES = [EventKind.ACCEPTED, EventKind.TRADE, EventKind.CANCELLED, EventKind.MODIFIED]
+
+
+class _Run(NamedTuple):
+    seconds: float
+    commands: int
+    answers: list[Rows]
+    catalog: Catalog
 
 
 def measure_pair(
-    catalog: Catalog, batches: list[Rows], durability: str
+    catalog: Catalog, batches: list[Rows], durability: str, partitions: int = 1
 ) -> dict[str, int | float | str]:
     """Return the figures, having checked the events. The catalog's first account is `trader`."""
     if not batches or not catalog.instruments:
         raise InputError("there is nothing to time; give a file of orders, and not a pipe")
     with (
         tempfile.TemporaryDirectory(prefix="twinbook-") as folder,
-        ScratchVenue(Path(folder), catalog.instruments) as pair,
+        ScratchVenue(Path(folder), catalog.instruments, partitions) as pair,
     ):
         pair.set_durability(durability)
         names = [json.dumps(name, ensure_ascii=False) for name in catalog.accounts[1:]]
@@ -32,36 +45,77 @@ def measure_pair(
             f'[[accounts]]\nname = {name}\nkey_file = "{n}.key"' for n, name in enumerate(names)
         )
         pair.edit("", "\n".join(entries))
-        pair.start("a", "b")
-        _, standby = pair.wait_until_paired()
-        seconds, prints = _send(pair, batches)
+        pair.start(*pair.nodes)
+        standbys = [
+            pair.wait_until_paired(each.partition)[1] for each in pair.venue.settings.partitions
+        ]
+        run = _send(pair, batches)
         if any(each.epoch != 1 or not each.in_sync for each in pair.wait_until_level()):
-            raise TwinbookError("the pair did not stay in sync, so the figure would mislead")
-        verdict = prints.judge(Prints.of_journal(DataFolder(pair.folder / standby)))
+            raise TwinbookError("a pair did not stay in sync, so the figure would mislead")
+        folders = [DataFolder(pair.folder / name) for name in standbys]
+        verdict = (
+            _judge_merged(run, folders) if partitions > 1 else _judge(run, batches, folders[0])
+        )
     if not verdict.clean:
         raise TwinbookError(f"the client's events are not the journal's: {verdict}")
     return {
-        "commands_per_second": round(prints.last_answered / seconds),
-        "commands": prints.last_answered,
+        "commands_per_second": round(verdict.commands / run.seconds),
+        "commands": verdict.commands,
         "events": verdict.events,
-        "seconds": round(seconds, 3),
+        "seconds": round(run.seconds, 3),
         "durability": durability,
+        "partitions": partitions,
     }
 
 
-def _send(pair: ScratchVenue, batches: list[Rows]) -> tuple[float, Prints]:
-    prints, received = Prints(), []
+def _send(pair: ScratchVenue, batches: list[Rows]) -> _Run:
+    received = []
     with pair.venue.connect_as_operator(timeout_s=PATIENCE_S) as client:
-        began, firsts = time.perf_counter(), []
+        began = time.perf_counter()
         for batch in batches:
-            firsts.append(client.last_request + 1)
             client.send(batch)
             received.append(client.receive())
         client.wait()
         received.append(client.receive())
         seconds = time.perf_counter() - began
-    for batch, first in zip(batches, firsts, strict=True):
+    answers = [np.compress(events["sender"] != VENUE, events) for events in received]
+    return _Run(seconds, client.last_request, answers, client.catalog)
+
+
+def _judge(run: _Run, batches: list[Rows], folder: DataFolder) -> Verdict:
+    prints, first = Prints(), 1
+    for batch in batches:
         prints.add_commands(batch, first)
-    for events in received:
-        prints.add_events(np.compress(events["sender"] != VENUE, events))
-    return seconds, prints
+        first += count_commands(batch)
+    for events in run.answers:
+        prints.add_events(events)
+    return prints.judge(Prints.of_journal(folder))
+
+
+def _judge_merged(run: _Run, folders: list[DataFolder]) -> Verdict:
+    """Every request must have an answer, and each partition's changes must be its journal's."""
+    answered = np.zeros(run.commands + 1, bool)
+    for events in run.answers:
+        answered[events["request"]] = True
+    verdict = Verdict(run.commands, 0, run.commands - int(answered[1:].sum()), 0, 0)
+    for index, folder in enumerate(folders):
+        seen, truth = Prints(), Prints()
+        for events in run.answers:
+            seen.add_events(_changes(np.compress(events["spare16"] == index, events)))
+        machine, cursor = restore(folder.journal, folder.snapshots, DEFAULT_BOOK, at_most=0)
+        numbers: list[int] = []
+        for frame in cursor:
+            changes = _changes(machine.apply(frame))
+            listed = machine.matcher.catalog.instruments[len(numbers) :]
+            numbers += [run.catalog.instrument_number(each.symbol) for each in listed]
+            changes["instrument"] = np.array(numbers, np.int32)[changes["instrument"]]
+            truth.add_events(changes)
+        verdict += seen.judge(truth)
+    return verdict
+
+
+def _changes(events: Rows) -> Rows:
+    """Return the events that changed an order, less what a merged client numbers afresh."""
+    changes = np.compress((events["sender"] != VENUE) & np.isin(events["kind"], _CHANGES), events)
+    changes["sender"] = changes["request"] = changes["spare16"] = 0
+    return changes

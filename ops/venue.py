@@ -128,7 +128,7 @@ class Venue:
         primaries = [each for each in statuses if each.role == "primary"]
         if not primaries:
             roles = ", ".join(f"{each.name} is {each.role}" for each in statuses)
-            raise Unavailable(f"{self._title} has no primary: {roles}")
+            raise Unavailable(f"{self.title} has no primary: {roles}")
         return max(primaries, key=lambda each: each.epoch)
 
     def promote(self, name: str, force: bool = False) -> None:
@@ -156,7 +156,8 @@ class Venue:
         return seq, names
 
     @property
-    def _title(self) -> str:
+    def title(self) -> str:
+        """What to call one pair in a message."""
         name = self.settings.partition
         return "the venue" if name == MAIN else f"the partition {name}"
 

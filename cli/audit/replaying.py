@@ -2,18 +2,20 @@
 
 import sys
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import starmap
 
 from twinbook.cli.audit.options import journal_progress
 from twinbook.cli.audit.tables import Output, declare_columns, print_batches, print_report
 from twinbook.cli.output import COLUMNS, EventPrinter
+from twinbook.engine.catalog import Catalog
 from twinbook.engine.errors import InputError
 from twinbook.engine.layout import Rows
 from twinbook.ops.audit import checks, dump, history, state
 from twinbook.ops.audit.playback import ENDLESS, Moment, Playback, snapshot_before
 from twinbook.ops.audit.selection import Selection
-from twinbook.ops.audit.spelling import Row
+from twinbook.ops.audit.spelling import Report, Row
 from twinbook.snapshot.data_folder import DataFolder
 
 VIEWS = ("events", "trades", "commands", "life", *state.VIEWS)
@@ -43,33 +45,37 @@ class Replay:
         )
         playback.require_start_by(before if self.first else self.until)
         if playback.start and not self.first:
-            _say(f"the journal is shortened: replaying from the snapshot at {playback.start}")
+            say(f"the journal is shortened: replaying from the snapshot at {playback.start}")
         return playback
 
     def check(self) -> None:
         """Run the checks, and print only what they found."""
+        print("\n".join(self.verdicts()))
+
+    def verdicts(self) -> list[str]:
+        """Run the checks, and return what they found."""
         verdicts: list[str] = []
         deque(self._events(self.begin(), False, verdicts), maxlen=0)
-        print("\n".join(verdicts))
+        return verdicts
 
     def show(self, view: str, output: Output, levels: int | None) -> None:
         """Print one of `VIEWS`. What any checks found goes to standard error."""
         verdicts: list[str] = []
-        if view == "commands":
-            rows = dump.command_rows(
-                self.folder, self.first or 1, self.until, self.selection, self.follow
-            )
-            print_batches(output, view, dump.COMMAND_COLUMNS, rows)
-        elif view in state.VIEWS:
-            self._show_state(view, output, levels, verdicts)
+        if view in state.VIEWS:
+            print_report(output, *self.state(view, levels, verdicts))
+        elif view == "events":
+            batches = self.events(verdicts, output.on_terminal)
+            declare_columns(output, COLUMNS)
+            with EventPrinter(output.format, output.stream) as printer:
+                for events, catalog in batches:
+                    printer.write(events, catalog)
         else:
-            self._show_history(view, output, verdicts)
+            print_batches(output, view, *self.history(view, verdicts, output.on_terminal))
         for verdict in verdicts:
-            _say(verdict)
+            say(verdict)
 
-    def _show_state(
-        self, view: str, output: Output, levels: int | None, verdicts: list[str]
-    ) -> None:
+    def state(self, view: str, levels: int | None, verdicts: list[str]) -> tuple[Report, Row]:
+        """Return a view of the state at the end of the range, and the facts that go with it."""
         if self.has_checks or self.first:
             playback = self.begin()
         else:
@@ -84,26 +90,33 @@ class Replay:
             "time": playback.matcher.time,
             "state_hash": image.state_hash(),
         }
-        print_report(output, state.StateView(image, self.selection).report(view, levels), facts)
+        return state.StateView(image, self.selection).report(view, levels), facts
 
-    def _show_history(self, view: str, output: Output, verdicts: list[str]) -> None:
+    def events(self, verdicts: list[str], quiet: bool = True) -> Iterator[tuple[Rows, Catalog]]:
+        """Yield the selected events, each batch valid until the next."""
         playback = self.begin()
-        matcher = playback.matcher
-        batches = self._events(playback, output.on_terminal, verdicts)
-        picked = (self.selection.pick(events, matcher.catalog) for events in batches)
-        if view == "life":
-            lives = history.life_of_order(playback, picked, self.selection)
-            print_batches(output, view, history.LIFE_COLUMNS, lives)
-        elif view == "trades":
-            trades = (history.trade_rows(events, matcher.catalog) for events in picked)
-            print_batches(output, view, history.TRADE_COLUMNS, trades)
-        else:
-            declare_columns(output, COLUMNS)
-            with EventPrinter(output.format, output.stream) as printer:
-                for events in picked:
-                    printer.write(events, matcher.catalog)
+        batches = self._picked(playback, verdicts, quiet)
+        return ((events, playback.matcher.catalog) for events in batches)
+
+    def history(
+        self, view: str, verdicts: list[str], quiet: bool = True
+    ) -> tuple[tuple[str, ...], Iterator[Iterable[Row]]]:
+        """Return the columns and the batches of rows of `commands`, `trades` or `life`."""
+        if view == "commands":
+            return dump.COMMAND_COLUMNS, dump.command_rows(
+                self.folder, self.first or 1, self.until, self.selection, self.follow
+            )
+        if view == "trades":
+            return history.TRADE_COLUMNS, starmap(history.trade_rows, self.events(verdicts, quiet))
+        playback = self.begin()
+        picked = self._picked(playback, verdicts, quiet)
+        return history.LIFE_COLUMNS, history.life_of_order(playback, picked, self.selection)
+
+    def _picked(self, playback: Playback, verdicts: list[str], quiet: bool) -> Iterator[Rows]:
+        for events in self._events(playback, quiet, verdicts):
+            yield self.selection.pick(events, playback.matcher.catalog)
         if shortfall := self._shortfall(playback):
-            _say(shortfall)
+            say(shortfall)
 
     def _shortfall(self, playback: Playback) -> str:
         is_short = playback.has_ended and playback.seq < self.until.seq < ENDLESS
@@ -133,5 +146,6 @@ class Replay:
         return wanted
 
 
-def _say(message: str) -> None:
+def say(message: str) -> None:
+    """Tell the user, on standard error."""
     print(f"twinbook: {message}", file=sys.stderr)

@@ -104,7 +104,12 @@ def _lines(output: Output, columns: Sequence[str], rows: list[Row]) -> str:
 
 
 def _put(output: Output, text: str) -> None:
-    rest = memoryview(text.encode())
+    put(output, text.encode())
+
+
+def put(output: Output, data: bytes) -> None:
+    """Write it all, at once."""
+    rest = memoryview(data)
     while rest:  # an unbuffered stream may take only some
         rest = rest[output.stream.write(rest) :]
     output.stream.flush()

@@ -29,6 +29,10 @@ _OTHER_SIDE = {"buy": "sell", "sell": "buy"}
 _TRADES = Selection(kinds=("trade",))
 
 
+class NoSuchOrder(InputError):
+    """No order in the range has the id that was asked for."""
+
+
 class _Part(NamedTuple):
     """What one event means for one order."""
 
@@ -66,7 +70,7 @@ def life_of_order(
         seen |= bool(rows)
         yield rows
     if not seen:
-        raise InputError(f"no order has the id {selection.orders[0]!r} in these commands")
+        raise NoSuchOrder(f"no order has the id {selection.orders[0]!r} in these commands")
 
 
 def _as_taker(event: Event) -> Row:

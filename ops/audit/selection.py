@@ -55,7 +55,7 @@ class Selection:
 
     def pick(self, events: Rows, catalog: Catalog) -> Rows:
         """Return the wanted events, each with its text records."""
-        if self == EVERYTHING:
+        if not (self.symbols or self.accounts or self.orders or self.kinds):
             return events
         kind = events["kind"]
         is_event = kind != EventKind.TEXT.value

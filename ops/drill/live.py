@@ -19,7 +19,7 @@ def find_standby(venue: Venue) -> Status:
     for status in venue.statuses():
         if status.role == "standby" and status.in_sync:
             return status
-    raise TwinbookError("the venue has no standby in sync, so it cannot switch over")
+    raise TwinbookError(f"{venue.title} has no standby in sync, so it cannot switch over")
 
 
 def drill_live_switchover(venue: Venue, report: Report) -> None:
@@ -47,7 +47,7 @@ def drill_live_switchover(venue: Venue, report: Report) -> None:
         last = watcher.seq
     with venue.connect_as_operator(after=first) as reader:
         _read_through(reader, last, truth, and_no_further=True)
-    report.verdict = seen.judge(truth)
+    report.add_verdict(seen.judge(truth))
     wait_for(lambda: venue.status(old).in_sync, f"{old} to be in sync")
     report.note(f"{old} is the standby, and in sync; `twinbook promote {old}` switches back")
 

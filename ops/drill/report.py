@@ -10,6 +10,15 @@ from twinbook.ops.drill.verdict import Verdict
 
 
 @dataclass
+class Bystander:
+    """What a partition with no fault of its own did during another's."""
+
+    partition: str
+    answered: int  # commands
+    pause_ms: float
+
+
+@dataclass
 class Report:
     """`on_note` hears each line of the timeline as it happens."""
 
@@ -19,12 +28,17 @@ class Report:
     timeline: list[tuple[float, str]] = field(default_factory=list)
     pauses_ms: list[float] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
+    bystanders: list[Bystander] = field(default_factory=list)
     verdict: Verdict | None = None
 
     def note(self, text: str) -> None:
         """Add a line to the timeline."""
         self.timeline.append((time.monotonic() - self.began, text))
         self.on_note(*self.timeline[-1])
+
+    def add_verdict(self, verdict: Verdict) -> None:
+        """Count one more partition's."""
+        self.verdict = self.verdict + verdict if self.verdict else verdict
 
     @property
     def passed(self) -> bool:
@@ -41,6 +55,7 @@ class Report:
             "pause_ms": max(pauses, default=0.0),
             "median_pause_ms": statistics.median(pauses or [0.0]),
             "pauses_ms": pauses,
+            "other_partitions": [vars(each) for each in self.bystanders],
             "problems": self.problems,
             "timeline": [{"at_s": round(at_s, 3), "what": text} for at_s, text in self.timeline],
         }

@@ -24,6 +24,7 @@ Script = Callable[[Stage, str, str], None]  # given the primary and the standby
 class Scenario(NamedTuple):
     script: Script
     needs_cables: bool
+    partitions: int
 
 
 SCENARIOS: dict[str, Scenario] = {}
@@ -31,12 +32,13 @@ SCENARIOS: dict[str, Scenario] = {}
 
 def run_drill(options: Options, report: Report, keep: Path | None = None) -> None:
     """Play the report's scenario on a scratch pair: in `keep`, or else in a temporary folder."""
-    script, needs_cables = SCENARIOS[report.scenario]
+    script, needs_cables, partitions = SCENARIOS[report.scenario]
     with ExitStack() as cleanup:
         folder = keep or Path(
             cleanup.enter_context(tempfile.TemporaryDirectory(prefix="twinbook-"))
         )
-        stage = Stage(cleanup.enter_context(ScratchVenue(folder)), options, report, needs_cables)
+        venue = cleanup.enter_context(ScratchVenue(folder, partitions=partitions))
+        stage = Stage(venue, options, report, needs_cables)
         try:
             stage.open()
             for _ in range(options.rounds):
@@ -46,9 +48,9 @@ def run_drill(options: Options, report: Report, keep: Path | None = None) -> Non
             report.problems.append(str(error))
 
 
-def _scenario(needs_cables: bool = False) -> Callable[[Script], Script]:
+def _scenario(needs_cables: bool = False, partitions: int = 1) -> Callable[[Script], Script]:
     def register(script: Script) -> Script:
-        SCENARIOS[script.__name__.replace("_", "-")] = Scenario(script, needs_cables)
+        SCENARIOS[script.__name__.replace("_", "-")] = Scenario(script, needs_cables, partitions)
         return script
 
     return register
@@ -189,6 +191,22 @@ def repeated_failover(stage: Stage, primary: str, standby: str) -> None:
     """Fail over four times in a row, each as soon as the pair is in sync again."""
     for script in (kill_primary, freeze_primary, kill_primary, switchover):
         script(stage, *stage.paired())
+
+
+@_scenario(partitions=2)
+def kill_partition_primary(stage: Stage, primary: str, standby: str) -> None:
+    """`kill -9` the primary of one partition, which fails over alone."""
+    kill_primary(stage, primary, standby)
+
+
+@_scenario(partitions=2)
+def kill_partition(stage: Stage, primary: str, standby: str) -> None:
+    """`kill -9` both nodes of one partition, and start them again once the other has traded on."""
+    with stage.fault(f"kill -9 {primary} and {standby}"):
+        stage.pair.kill(standby, primary)
+        stage.trade_elsewhere()
+        stage.note("the other partition trades while this one has no node at all")
+        stage.restart(primary, standby)
 
 
 def _freeze_in_snapshot(stage: Stage, name: str) -> bool:

@@ -11,7 +11,7 @@ from twinbook.engine.errors import TwinbookError
 from twinbook.ops.drill import etcd
 from twinbook.ops.drill.load import Load
 from twinbook.ops.drill.relay import Relay
-from twinbook.ops.drill.report import Report
+from twinbook.ops.drill.report import Bystander, Report
 from twinbook.ops.drill.verdict import Prints
 from twinbook.ops.scratch import PATIENCE_S, ScratchVenue
 from twinbook.ops.workload import Workload
@@ -31,16 +31,19 @@ class Options:
 
 
 class Stage:
-    """With `cables`, each node reaches its peer and the witness by ways that can be cut."""
+    """With `cables`, each node reaches its peer and the witness by ways that can be cut.
 
-    load: Load
+    Each partition has a client of its own. Faults are for the first, and the rest must not notice.
+    """
 
     def __init__(self, pair: ScratchVenue, options: Options, report: Report, cables: bool) -> None:
         self.pair = pair
         self.note = report.note
-        self._options = options
         self._report = report
         self._etcd = etcd.serve(pair) if options.witness == "etcd" else None
+        self._partition, *self._others = (each.partition for each in pair.venue.settings.partitions)
+        self._loads: dict[str, Load] = {}
+        self._rate = options.rate / len(pair.venue.partitions)
         self._last_pairing: tuple[str, int] | None = None
         self.relays: dict[tuple[str, str], Relay] = {}
         pair.set_durability(options.durability)
@@ -49,27 +52,40 @@ class Stage:
             self._lay_cables("a", "b")
             self._lay_cables("b", "a")
 
+    @property
+    def load(self) -> Load:
+        """That of the partition which has the faults."""
+        return self._loads[self._partition]
+
     def open(self) -> None:
-        """Start the pair and the load."""
-        self.note("starting nodes a and b")
-        self.pair.start("a", "b")
+        """Start the nodes and the load."""
+        *names, last = self.pair.nodes
+        self.note(f"starting nodes {', '.join(names)} and {last}")
+        self.pair.start(*self.pair.nodes)
         self.paired()
-        client = self.pair.venue.connect(["trader"], timeout_s=PATIENCE_S)
-        self.load = Load(client, Workload(ENDLESS).batches(), self._options.rate)
-        self.pair.cleanup.callback(self.load.abandon)
-        self.note(f"a client sends {self._options.rate:,.0f} commands a second")
+        for name in (self._partition, *self._others):
+            client = self.pair.venue.connect(["trader"], partition=name, timeout_s=PATIENCE_S)
+            self._loads[name] = Load(client, Workload(ENDLESS).batches(), self._rate)
+            self.pair.cleanup.callback(self._loads[name].abandon)
+        where = " to each partition" * bool(self._others)
+        self.note(f"a client sends {self._rate:,.0f} commands a second{where}")
 
     def close(self) -> None:
-        """Stop the load, and judge what the client saw against the primary's journal."""
+        """Stop the load, and judge what each client saw against its primary's journal."""
         self.paired()
-        self.note(f"the client stops, with {self.load.finish():,} commands answered")
-        statuses = self.pair.wait_until_level()
-        if len({each.state_hash for each in statuses}) > 1:
-            self._report.problems.append("the nodes' state hashes differ")
-        primary = self.pair.venue.primary().name
-        self.note(f"replaying {primary}'s journal, to compare it with what the client sent and saw")
-        truth = Prints.of_journal(DataFolder(self.pair.folder / primary))
-        self._report.verdict = self.load.prints.judge(truth)
+        answered = sum(load.finish() for load in self._loads.values())
+        self.note(f"the client stops, with {answered:,} commands answered")
+        hashes = {each.name: each.state_hash for each in self.pair.wait_until_level()}
+        for name, load in self._loads.items():
+            pair = self.pair.venue.partition(name)
+            if len({hashes[node.name] for node in pair.settings.nodes}) > 1:
+                self._report.problems.append(f"in {pair.title}, the nodes' state hashes differ")
+            primary = pair.primary().name
+            self.note(
+                f"replaying {primary}'s journal, to compare it with what the client sent and saw"
+            )
+            truth = Prints.of_journal(DataFolder(self.pair.folder / primary))
+            self._report.add_verdict(load.prints.judge(truth))
 
     def paired(self) -> tuple[str, str]:
         """Wait until there are a primary and a standby in sync, and return them."""
@@ -79,10 +95,16 @@ class Stage:
         self._last_pairing = pairing
         return primary, standby
 
-    def trade(self, seconds: float = SETTLE_S) -> None:
-        """Wait until the venue has answered that many seconds' worth of commands not yet sent."""
-        goal = self.load.client.last_request + self._options.rate * seconds
-        self.pair.wait(lambda: self.load.answered > goal, "trading to go on")
+    def trade(self, seconds: float = SETTLE_S, partition: str | None = None) -> None:
+        """Wait until a partition has answered that many seconds' worth of commands not yet sent."""
+        load = self._loads[partition or self._partition]
+        goal = load.client.last_request + self._rate * seconds
+        self.pair.wait(lambda: load.answered > goal, "trading to go on")
+
+    def trade_elsewhere(self) -> None:
+        """Wait until every other partition has traded some more."""
+        for name in self._others:
+            self.trade(partition=name)
 
     @contextmanager
     def fault(self, text: str) -> Iterator[None]:
@@ -90,11 +112,27 @@ class Stage:
         self.trade()
         self.note(text)
         began = time.monotonic()
+        others = {name: self._loads[name] for name in self._others}
+        before = {name: (load.answered, load.client.epoch) for name, load in others.items()}
         yield
         self.trade()
+        self.trade_elsewhere()
         pause_ms = 1000 * self.load.longest_gap_s(began, time.monotonic())
         self._report.pauses_ms.append(pause_ms)
         self.note(f"trading goes on; the client's longest wait was {pause_ms:.0f} ms")
+        for name, (answered, epoch) in before.items():
+            self._note_bystander(name, began, answered, epoch)
+
+    def _note_bystander(self, name: str, began: float, answered: int, epoch: int) -> None:
+        load = self._loads[name]
+        pause_ms = round(1000 * load.longest_gap_s(began, time.monotonic()), 1)
+        count = load.answered - answered
+        self._report.bystanders.append(Bystander(name, count, pause_ms))
+        self.note(
+            f"{name} answered {count:,} commands meanwhile; its longest wait was {pause_ms:.0f} ms"
+        )
+        if load.client.epoch != epoch:
+            self._report.problems.append(f"{name} changed its primary, though it had no fault")
 
     def expect_primary(self, name: str) -> None:
         """Wait for a node to lead."""

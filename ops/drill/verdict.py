@@ -1,6 +1,6 @@
 """Compares what a client sent and saw with a journal's replay, by a 64-bit print of each record."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 
@@ -23,6 +23,9 @@ class Verdict:
     lost: int
     repeated: int
     altered: int
+
+    def __add__(self, other: "Verdict") -> "Verdict":
+        return Verdict(*map(sum, zip(astuple(self), astuple(other), strict=True)))
 
     @property
     def clean(self) -> bool:

@@ -6,11 +6,22 @@ import numpy as np
 import pytest
 
 import twinbook
-from tests.ops.pairs import PATIENT, add_account, connect, kinds, rows, run, statuses
+from tests.ops.pairs import (
+    PATIENT,
+    add_account,
+    connect,
+    keep_one_node_each,
+    kinds,
+    rows,
+    run,
+    statuses,
+)
 from twinbook.engine import commands
 from twinbook.engine.catalog import Instrument
+from twinbook.engine.matcher import Matcher
 from twinbook.engine.records import Action, CommandFlag
 from twinbook.gateway.merged.hints import EVERYWHERE, Hints
+from twinbook.ops.market import opening_commands
 from twinbook.ops.scratch import ScratchVenue
 from twinbook.ops.workload import Workload
 
@@ -24,10 +35,7 @@ def running(tmp_path_factory):
     """Three partitions of one node each."""
     instruments = [Instrument.of(*each) for each in TICKS.items()]
     with ScratchVenue(tmp_path_factory.mktemp("merged"), instruments, partitions=3) as scratch:
-        for name in PARTITIONS:
-            text = scratch.config.read_text()
-            start = text.index(f'[[nodes]]\nname = "{name}-b"')
-            scratch.edit(text[start : text.index("\n\n", start)], "")
+        keep_one_node_each(scratch)
         add_account(scratch, "other")
         scratch.edit("", PATIENT)
         scratch.start(*scratch.nodes)
@@ -101,9 +109,6 @@ def test_a_batch_gives_each_instrument_the_events_that_one_engine_would(venue):
     flow["flags"][flow["action"] == Action.CANCEL] |= CommandFlag.DEFAULT_SYMBOL
     with connect(venue) as client:
         got = np.concatenate([client.process(part) for part in np.array_split(flow, 7)])
-    from twinbook.engine.matcher import Matcher
-    from twinbook.ops.market import opening_commands
-
     matcher = Matcher()
     matcher.apply(opening_commands(venue.venue.settings), 0)
     commands.number_requests(flow, 1)
@@ -166,7 +171,7 @@ def test_a_partition_that_is_down_holds_up_only_its_own_commands(venue):
     asyncio.run(trade())
 
 
-def test_a_wrong_tick_in_the_file_never_misprices_an_order(venue, tmp_path):
+def test_a_wrong_tick_in_the_file_never_misprices_an_order(venue):
     wrong = venue.folder / "wrong.toml"
     wrong.write_text(venue.config.read_text().replace('tick = "5"', 'tick = "1"'))
     with twinbook.connect(wrong, timeout_s=120) as client:

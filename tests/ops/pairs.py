@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import re
 import subprocess
 import sys
 
@@ -33,6 +34,12 @@ def keep_only_a(scratch):
     text = scratch.config.read_text()
     start = text.index('[[nodes]]\nname = "b"')
     scratch.edit(text[start : text.index("\n\n", start)], "")
+
+
+def keep_one_node_each(scratch):
+    """Take every partition's standby out of the settings."""
+    text = scratch.config.read_text()
+    scratch.edit(text, re.sub(r'\[\[nodes\]\]\nname = "\w+-b"\n(.+\n)+', "", text))
 
 
 def add_account(scratch, name):

@@ -30,6 +30,8 @@ def test_a_drill_loses_nothing(arguments):
     report = json.loads(run("drill", *arguments, "--rate", 5000, "--json").stdout)
     assert (report["lost"], report["repeated"], report["altered"]) == (0, 0, 0)
     assert report["events"] >= report["commands"] > 1000 and report["pauses_ms"]
+    others = [each["partition"] for each in report["other_partitions"] if each["answered"]]
+    assert others == ["p2"] * ("partition" in arguments[0])
 
 
 def test_the_scenarios_are_listed():

@@ -1,0 +1,159 @@
+"""Replays several partitions side by side, and prints their rows in order of time.
+
+Rows of equal time come in the order in which the partitions were named.
+"""
+
+import heapq
+import io
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from itertools import chain, islice
+from operator import itemgetter
+
+import numpy as np
+
+from twinbook.cli.audit.replaying import Replay, say
+from twinbook.cli.audit.tables import Output, declare_columns, print_batches, put
+from twinbook.cli.output import COLUMNS, EventPrinter
+from twinbook.cli.output.formats import Csv, JsonLines
+from twinbook.engine import records
+from twinbook.engine.catalog import Catalog
+from twinbook.engine.errors import InputError, TwinbookError
+from twinbook.engine.events import decode_events, without_answers
+from twinbook.engine.layout import Rows
+from twinbook.engine.records import EventKind
+from twinbook.ops.audit import history, state
+from twinbook.ops.audit.selection import Selection
+from twinbook.ops.audit.spelling import Row
+
+PARTITION = "partition"
+BLOCKS_PER_WRITE = 64
+
+
+@dataclass(frozen=True)
+class _Share(Selection):
+    """One partition need not have every name that is selected, so long as another does."""
+
+    found: Catalog = field(default_factory=Catalog)
+
+    def require_names(self, catalog: Catalog) -> None:
+        for instrument in catalog.instruments:
+            self.found.add_instrument(instrument)
+        for account in catalog.accounts:
+            self.found.add_account(account)
+
+
+class MergedReplay:
+    def __init__(self, plans: Mapping[str, Replay]) -> None:
+        self._selection = next(iter(plans.values())).selection
+        self._share = _Share(**vars(self._selection))
+        self._plans = {name: replace(plan, selection=self._share) for name, plan in plans.items()}
+        self._verdicts: dict[str, list[str]] = {name: [] for name in plans}
+
+    def check(self) -> None:
+        """Run the checks on each partition in turn, and print what they found."""
+        for name, plan in self._plans.items():
+            try:
+                print("\n".join(f"{name}: {verdict}" for verdict in plan.verdicts()), flush=True)
+            except TwinbookError as error:
+                raise TwinbookError(f"{name}: {error}") from error
+
+    def show(self, view: str, output: Output, levels: int | None) -> None:
+        """Print a view of all the partitions. What any checks found goes to standard error."""
+        if view in state.VIEWS:
+            self._show_states(view, output, levels)
+        elif view == "events" and output.format in ("csv", "jsonl"):
+            self._show_lines(output)
+        else:
+            self._show_rows(view, output)
+        self._selection.require_names(self._share.found)
+        for name, verdicts in self._verdicts.items():
+            for verdict in verdicts:
+                say(f"{name}: {verdict}")
+
+    def _show_states(self, view: str, output: Output, levels: int | None) -> None:
+        reports = (
+            (name, plan.state(view, levels, self._verdicts[name])[0])
+            for name, plan in self._plans.items()
+        )
+        first = next(reports)
+        batches = (_named(name, [report.rows]) for name, report in chain([first], reports))
+        print_batches(output, first[1].name, (PARTITION, *first[1].columns), batches)
+
+    def _show_rows(self, view: str, output: Output) -> None:
+        streams = []
+        columns: tuple[str, ...] = COLUMNS
+        missing: list[InputError] = []
+        for name, plan in self._plans.items():
+            if view == "events":
+                batches = _event_rows(plan.events(self._verdicts[name]))
+            else:
+                columns, batches = plan.history(view, self._verdicts[name])
+            streams.append(_named(name, _unless_no_such_order(batches, missing)))
+        merged = heapq.merge(*streams, key=itemgetter("time"))
+        print_batches(output, view, (PARTITION, *columns), [merged])
+        if len(missing) == len(streams):
+            raise missing[0]
+
+    def _show_lines(self, output: Output) -> None:
+        """The quick way: each partition spells its own events, and only whole lines are merged."""
+        declare_columns(output, (PARTITION, *COLUMNS))
+        streams = [
+            _timed_lines(name, output.format, plan.events(self._verdicts[name]))
+            for name, plan in self._plans.items()
+        ]
+        put(output, f"{PARTITION},{Csv.header}".encode() * (output.format == "csv"))
+        merged = heapq.merge(*streams, key=itemgetter(0))
+        blocks: list[bytes] = []
+        while True:
+            try:
+                blocks.extend(block for _, block in islice(merged, BLOCKS_PER_WRITE))
+            finally:  # all that came before any damage is printed
+                put(output, b"".join(blocks))
+            if not blocks:
+                return
+            blocks.clear()
+
+
+def _named(name: str, batches: Iterable[Iterable[Row]]) -> Iterator[Row]:
+    return (row | {PARTITION: name} for row in chain.from_iterable(batches))
+
+
+def _unless_no_such_order(
+    batches: Iterable[Iterable[Row]], missing: list[InputError]
+) -> Iterator[Iterable[Row]]:
+    try:
+        yield from batches
+    except history.NoSuchOrder as error:
+        missing.append(error)
+
+
+def _event_rows(batches: Iterator[tuple[Rows, Catalog]]) -> Iterator[Iterable[Row]]:
+    for events, catalog in batches:
+        decoded = decode_events(without_answers(events), catalog)
+        yield ({column: getattr(event, column) for column in COLUMNS} for event in decoded)
+
+
+def _timed_lines(
+    name: str, format: str, batches: Iterator[tuple[Rows, Catalog]]
+) -> Iterator[tuple[int, bytes]]:
+    """Yield the lines of each moment, with the partition as their first column."""
+    if format == "csv":
+        old, new = b"\n", f"\n{Csv().text(name)},".encode()
+    else:
+        old, new = b"\n{", f'\n{{"{PARTITION}":{JsonLines().text(name)},'.encode()
+    page = io.BytesIO()
+    printer = EventPrinter(format, page)
+    printer.write(records.Event.zeros(0), Catalog())  # to be rid of the header
+    for events, catalog in batches:
+        page.seek(0)
+        page.truncate()
+        printer.write(events, catalog)
+        events = without_answers(events)
+        if len(times := events["time"][events["kind"] != EventKind.TEXT.value]):
+            text = (b"\n" + page.getvalue()[:-1]).replace(old, new)[1:] + b"\n"
+            line_ends = np.flatnonzero(np.frombuffer(text, np.uint8) == ord("\n")) + 1
+            lasts = np.flatnonzero(np.diff(times, append=-1))
+            ends = line_ends[lasts].tolist()
+            for time, start, end in zip(times[lasts].tolist(), [0, *ends], ends, strict=False):
+                yield time, text[start:end]

@@ -1,0 +1,76 @@
+"""Finds the data folders that a user means, one for each partition, and what to call them."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from twinbook.engine.errors import InputError
+from twinbook.journal.cursor import Cursor
+from twinbook.journal.segments import list_segments
+from twinbook.ops.audit.journals import last_seq
+from twinbook.snapshot.data_folder import DataFolder
+
+if TYPE_CHECKING:
+    from twinbook.ops.settings import VenueSettings
+
+SETTINGS = "venue.toml"
+
+
+def is_venue(path: Path) -> bool:
+    """Tell whether a path is a venue's settings or their folder, and not a data folder."""
+    if path.suffix == ".toml" and path.is_file():
+        return True
+    return (path / SETTINGS).is_file() and not (path / "journal").exists()
+
+
+def newest_folder(pair: "VenueSettings") -> DataFolder | None:
+    """Return the data, on this host, of whichever of a partition's nodes has got furthest."""
+
+    def reach(folder: DataFolder) -> tuple[int, int]:
+        end = Cursor(folder.journal, last_seq(folder.journal)).position
+        return end.epoch, end.seq
+
+    folders = (DataFolder(node.data) for node in pair.nodes)
+    return max((each for each in folders if list_segments(each.journal)), key=reach, default=None)
+
+
+def partition_folders(paths: Sequence[Path]) -> dict[str, DataFolder]:
+    """Return data folders by their partitions' names. A venue's path stands for all of its own."""
+    if len(paths) == 1:
+        return _of_venue(paths[0]) if is_venue(paths[0]) else {"": DataFolder.existing(paths[0])}
+    folders: dict[bytes, DataFolder] = {}
+    for folder in map(DataFolder.existing, paths):
+        if (twin := folders.setdefault(Cursor(folder.journal).segment.venue, folder)) is not folder:
+            raise InputError(f"{twin.path} and {folder.path} hold the same partition; name one")
+    written = _names_beside(paths)
+    names = [written.get(venue, each.path.resolve().name) for venue, each in folders.items()]
+    if len(set(names)) < len(names):
+        names = [str(each.path) for each in folders.values()]
+    return dict(zip(names, folders.values(), strict=True))
+
+
+def _of_venue(path: Path) -> dict[str, DataFolder]:
+    from twinbook.ops.settings import load_venue
+
+    folders = {}
+    for pair in load_venue(path).partitions:
+        if (folder := newest_folder(pair)) is None:
+            places = " or ".join(str(node.data) for node in pair.nodes)
+            raise InputError(
+                f"the partition {pair.partition} has no journal in {places};"
+                " name the data folders that are wanted"
+            )
+        folders[pair.partition] = folder
+    return folders
+
+
+def _names_beside(paths: Sequence[Path]) -> dict[bytes, str]:
+    """Return the partitions' names by identity, from any `venue.toml` next to the folders."""
+    from twinbook.ops.settings import load_venue
+
+    names: dict[bytes, str] = {}
+    for parent in {path.resolve().parent for path in paths}:
+        with suppress(InputError):
+            names |= {each.id.bytes: each.partition for each in load_venue(parent).partitions}
+    return names
