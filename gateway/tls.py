@@ -1,6 +1,7 @@
-"""TLS for a link, with no I/O of its own."""
+"""TLS for a connection, with no I/O of its own."""
 
 import ssl
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from twinbook.journal.disk import Bytes
 from twinbook.replication.link import Link
 
 CHUNK_BYTES = 2**18
+RECORD_BYTES = 2**14  # the most that TLS puts in one
 
 
 def server_context(cert_file: Path, key_file: Path) -> ssl.SSLContext:
@@ -31,43 +33,66 @@ def client_context(ca_file: Path | None) -> ssl.SSLContext:
         raise InputError(f"cannot load the certificate authority {ca_file}: {error}") from None
 
 
+class Tunnel:
+    """One end of a TLS connection. Its calls raise ssl.SSLError."""
+
+    def __init__(self, context: ssl.SSLContext, host: str | None = None) -> None:
+        """`host` is the name that was dialled, or None at the listener."""
+        self.is_established = False
+        self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
+        self._tls = context.wrap_bio(self._incoming, self._outgoing, host is None, host)
+
+    def decrypt(self, data: Bytes, take: Callable[[bytes], None]) -> None:
+        """Take bytes from the socket, and hand on what they say. `encrypt` may have an answer."""
+        if len(data):
+            self._incoming.write(data)
+        with suppress(ssl.SSLWantReadError, ssl.SSLZeroReturnError):
+            if not self.is_established:
+                self._tls.do_handshake()
+                self.is_established = True
+            while plain := self._tls.read(RECORD_BYTES):
+                take(plain)
+
+    def encrypt(self, data: Bytes = b"") -> bytes:
+        """Return all that is due to the socket, the handshake's bytes included."""
+        if len(data):
+            self._tls.write(data)
+        return self._outgoing.read()
+
+    def close(self) -> bytes:
+        """Return the bytes that tell the other end that no more will come."""
+        with suppress(ssl.SSLError):  # it does not wait for the answer
+            self._tls.unwrap()
+        return self._outgoing.read()
+
+
 class Cipher:
     """Stands between a link and its socket. Its calls raise ssl.SSLError."""
 
     def __init__(self, context: ssl.SSLContext, link: Link, host: str | None) -> None:
         """`host` is the name that was dialled, or None at the listener."""
         self._link = link
-        self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
-        self._tls = context.wrap_bio(self._incoming, self._outgoing, host is None, host)
-        self._established = False
+        self._tunnel = Tunnel(context, host)
         self.wire = Link()  # its `outgoing` holds what is ready for the socket
         self.decrypt(b"")
 
     def decrypt(self, data: Bytes) -> None:
         """Take bytes from the socket, and feed the link what they say."""
-        if len(data):
-            self._incoming.write(data)
-        with suppress(ssl.SSLWantReadError, ssl.SSLZeroReturnError):
-            if not self._established:
-                self._tls.do_handshake()
-                self._established = True
-            while plain := self._tls.read(CHUNK_BYTES):
-                self._link.feed(plain)
-        self.wire.put(self._outgoing.read())
+        self._tunnel.decrypt(data, self._link.feed)
+        self.wire.put(self._tunnel.encrypt())
 
     def encrypt(self) -> None:
         """Move some of what the link holds to `wire`, so that a slow socket still pushes back."""
         link = self._link
-        while self._established and link.outgoing and self.wire.backlog < CHUNK_BYTES:
+        while self.has_more and self.wire.backlog < CHUNK_BYTES:
             chunk = bytearray()
             while link.outgoing and len(chunk) < CHUNK_BYTES:
                 part = link.outgoing[0][:CHUNK_BYTES]
                 chunk += part
                 link.mark_sent(len(part))
-            self._tls.write(chunk)
-            self.wire.put(self._outgoing.read())
+            self.wire.put(self._tunnel.encrypt(chunk))
 
     @property
     def has_more(self) -> bool:
         """Whether `encrypt` has anything to do."""
-        return self._established and bool(self._link.outgoing)
+        return self._tunnel.is_established and bool(self._link.outgoing)

@@ -115,8 +115,8 @@ class Gateway:
             keys=self._keys,
             limits=self._limits,
             folder=self._own.data,
-            venue=self._partitions[0].venue,
-            connect=self._partitions[0].connect,
+            venue=self._settings.id.bytes,
+            partitions=self._partitions,
             most_connections=_fix_connections(self._own),
         )
 

@@ -1,18 +1,21 @@
-"""What FIX needs and the venue does not keep: ClOrdID chains, totals and unanswered requests."""
+"""What FIX needs of one partition and the venue does not keep: orders' totals, and requests."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from twinbook.engine.catalog import Catalog
 from twinbook.engine.errors import TwinbookError
 from twinbook.engine.layout import Rows
 from twinbook.engine.records import Action, Command
 from twinbook.gateway.fix.dictionary import MsgType
+from twinbook.gateway.fix.market import Market
 from twinbook.gateway.fix.session import Clock
-from twinbook.gateway.fix.store import Row, Store
+from twinbook.gateway.fix.store import REQUEST_BITS, Batch, Place, Row, Store
 
-NO_ORDER = 0  # a key
+MOST_UNANSWERED = 20_000
 
 
 class Status:
@@ -29,17 +32,18 @@ class Status:
 
 @dataclass(slots=True)
 class Order:
-    key: int  # the request that entered it; for another channel's, minus the venue's number
+    key: int  # of the request that entered it; for another channel's, minus that of its number
     account: int
     instrument: int
     id: str  # at the venue: its first ClOrdID
     name: str  # its present ClOrdID
     terms: str  # the fields that every report repeats
+    leaves: int
     number: int = 0  # the venue's, once it is accepted
     status: str = Status.PENDING_NEW
-    leaves: int = 0
     filled: int = 0
     notional: int = 0  # ticks times lots, over its fills
+    sign: int = 1  # of the client's prices against the book's, whose legs may all be reversed
     last_day: int = 0  # on which it ended
 
     @classmethod
@@ -52,8 +56,8 @@ class Order:
     def row(self) -> Row:
         """Return it as the store keeps it. A notional may need more than 64 bits."""
         return (
-            self.key, self.account, self.instrument, self.id, self.name, self.terms, self.number,
-            self.status, self.leaves, self.filled, str(self.notional), self.last_day,
+            self.key, self.account, self.instrument, self.id, self.name, self.terms, self.leaves,
+            self.number, self.status, self.filled, str(self.notional), self.sign, self.last_day,
         )  # fmt: skip
 
 
@@ -61,38 +65,97 @@ class Request(NamedTuple):
     """A message that has become a command."""
 
     type: str
-    account: int
-    key: int
+    session: int
+    key: int  # of its order; of a mass cancel, that of its first part
     name: str  # its ClOrdID
     previous: str = ""  # its OrigClOrdID
     terms: str = ""  # the fields that it sets, or that its answer repeats
-    instrument: int = 0  # of a new order, which until it is answered is stored only here
+    account: int = 0  # these three of a new order, which until it is answered is stored only here
+    instrument: int = 0
     qty: int = 0
 
 
-class Blotter:
-    """Holds live orders in memory, and leaves the rest to the store."""
+class Found(NamedTuple):
+    blotter: "Blotter"
+    order: Order
 
-    def __init__(self, store: Store, clock: Clock) -> None:
+
+class Blotter:
+    """Holds live orders in memory, and leaves the rest to the store.
+
+    It has a copy of the catalog, so it takes requests even before it has reached its partition.
+    """
+
+    def __init__(self, store: Store, clock: Clock, name: str, identity: bytes) -> None:
+        self.name = name
+        self.number, self.sender, place = store.partition(identity)
+        self.market = Market(store.catalog(self.number), name)
+        self.first_key = self.number << REQUEST_BITS
+        self.next_key = self.first_key + place.last_request + 1
+        self.seq, self.hash = place.seq, place.hash
         self._store = store
         self._clock = clock
-        self._live = {order.key: order for order in map(Order.of, store.live_orders())}
+        self._kept_place = place
+        self._is_linked = False
+        self._live = {order.key: order for order in map(Order.of, store.live_orders(self.number))}
         self._changed: dict[int, Order] = {}
-        self._new_names: dict[tuple[int, str], tuple[int, int]] = {}
-        self._highest_names: dict[int, tuple[int, str]] = {}
         self._commands: list[bytes] = []
         self._requests: list[Request] = []
-        self.by_number = {order.number: order for order in self._live.values() if order.number}
+        self._outgoing = b""
+        self.by_number = {order.number: order for order in self._live.values()}
         self.accounts = {order.account for order in self._live.values()}  # that may have orders
-        self.last_request = store.place().last_request
-        self.unanswered: dict[int, Request] = {}
-        self._answered = store.place().answered
-        self._saved_commands = b""
-        for last, commands, requests in store.batches():
-            self._saved_commands += commands
-            for number, request in enumerate(requests, last - len(requests) + 1):
-                if number > self._answered:
-                    self._await(number, Request(*request))
+        self.unanswered: dict[int, Request] = {}  # by number
+        for number, _, request in self.stored_requests():
+            if number > place.answered:
+                self._await(number, request)
+
+    @property
+    def has_room(self) -> bool:
+        """Whether it can take another request."""
+        return len(self.unanswered) < MOST_UNANSWERED and self.seq > 0
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether no event can concern it: it follows no order, and waits for no answer."""
+        return not self.by_number and self._kept_place.answered == self._kept_place.offered
+
+    def stored_requests(self) -> Iterator[tuple[int, int, Request]]:
+        """Yield the number and the day of each request that the store still has."""
+        for last_key, day, _, requests in self._store.batches(self.number):
+            first = last_key - self.first_key - len(requests) + 1
+            for number, request in enumerate(requests, first):
+                yield number, day, Request(*request)
+
+    def link(self, sequenced: int, catalog: Catalog) -> None:
+        """Begin to send, after the last request that the partition has. Call it first in a turn."""
+        place, known = self._kept_place, self.market.catalog
+        if not place.answered <= sequenced <= place.offered:
+            raise self._other_history(
+                f"has {sequenced} requests from this gateway, whose FIX store has sent"
+                f" {place.offered} and had answers to {place.answered}"
+            )
+        if (known.instruments, known.accounts) != (
+            catalog.instruments[: len(known.instruments)],
+            catalog.accounts[: len(known.accounts)],
+        ):
+            raise self._other_history("has other instruments or accounts than the FIX store")
+        saved = b"".join(batch.commands for batch in self._store.batches(self.number))
+        ends = np.flatnonzero(np.frombuffer(saved, Command.dtype)["action"] != Action.TEXT.value)
+        first = [0, *(ends + 1)][-1 - (place.last_request - sequenced)]
+        self._is_linked, self._outgoing = True, saved[first * Command.dtype.itemsize :]
+        self.save_place()
+
+    def advance(self, seq: int, history_hash: bytes, catalog: Catalog) -> None:
+        """Note that the events through a command have come, and the catalog that they need."""
+        self.seq, self.hash, known = seq, history_hash, self.market.catalog
+        instruments = catalog.instruments[len(known.instruments) :]
+        accounts = catalog.accounts[len(known.accounts) :]
+        if instruments or accounts:
+            self._store.keep_catalog(self.number, instruments, accounts)
+        for instrument in instruments:
+            known.add_instrument(instrument)
+        for account in accounts:
+            known.add_account(account)
 
     def order(self, key: int) -> Order | None:
         """Return an order, live or ended."""
@@ -100,12 +163,6 @@ class Blotter:
             return order
         row = self._store.order(key)
         return Order.of(row) if row else None
-
-    def use_of(self, account: int, name: str) -> tuple[int, int] | None:
-        """Return the key of the order that a ClOrdID was last used for, and the day."""
-        if (len(name), name) > self._highest_name(account):  # as most are, from a counter
-            return None
-        return self._new_names.get((account, name)) or self._store.name(account, name)
 
     def add(self, order: Order) -> None:
         """Begin to follow another channel's order."""
@@ -123,61 +180,53 @@ class Blotter:
             self.by_number.pop(order.number, None)
 
     def request(self, request: Request, command: bytes) -> None:
-        """Give a command the next number. It leaves with the batch that `save` returns."""
-        self.last_request += 1
-        self._await(self.last_request, request)
-        account, name = request.account, request.name
-        self._new_names[account, name] = (request.key, self._clock.day)
-        if (len(name), name) > self._highest_name(account):
-            self._highest_names[account] = (len(name), name)
+        """Give a command the next number. It leaves with what `take_outgoing` returns."""
+        self._await(self.next_key - self.first_key, request)
+        self.next_key += 1
         self._requests.append(request)
         self._commands.append(command)
 
-    def save(self, seq: int) -> Rows:
-        """Write what has changed, given the events through `seq`, and return the new commands."""
-        store, commands = self._store, b"".join(self._commands)
-        answered = next(iter(self.unanswered), self.last_request + 1) - 1
-        if answered > self._answered:
-            self._answered = answered
-            store.forget_batches(answered)
+    def save(self) -> None:
+        """Write the orders that have changed, and the new requests."""
         if self._changed:
-            store.keep_orders([order.row() for order in self._changed.values()])
-        if commands:
-            names = self._new_names.items()
-            store.keep_names(
-                [(owner, len(name), name, key, day) for (owner, name), (key, day) in names]
+            self._store.keep_orders([order.row() for order in self._changed.values()])
+            self._changed = {}
+        if self._requests:
+            batch = Batch(
+                self.next_key - 1, self._clock.day, b"".join(self._commands), self._requests
             )
-            store.keep_batch(self.last_request, commands, self._requests)
-        if store.has_changes:
-            store.keep_place(seq, answered, self.last_request)
-        self._changed, self._new_names, self._commands, self._requests = {}, {}, [], []
+            self._store.keep_batch(batch)
+            self._commands, self._requests = [], []
+            if self._is_linked:
+                self._outgoing += batch.commands
+
+    def save_place(self) -> None:
+        """Write how far it has got. No commit may have anything of a turn's and lack this."""
+        last = self.next_key - self.first_key - 1
+        answered = next(iter(self.unanswered), last + 1) - 1
+        offered = last if self._is_linked else self._kept_place.offered
+        if (place := Place(self.seq, self.hash, answered, offered, last)) != self._kept_place:
+            self._kept_place = place
+            self._store.keep_place(self.number, place)
+
+    def forget_answered(self) -> None:
+        """Drop answered requests from the store, once their names are filed."""
+        self._store.forget_batches(self.number, self._kept_place.answered)
+
+    def take_outgoing(self) -> Rows:
+        """Return the commands to send, now that they are committed."""
+        commands, self._outgoing = self._outgoing, b""
         return np.frombuffer(commands, Command.dtype)
-
-    def keep_place(self, seq: int) -> None:
-        """After `save`, note that the events through `seq` changed nothing more."""
-        self._store.keep_place(seq, self._answered, self.last_request)
-
-    def unsequenced(self, sequenced: int) -> Rows:
-        """Return the commands of the last run that come after the last that the venue has."""
-        if not self._answered <= sequenced <= self.last_request:
-            raise TwinbookError(
-                f"the venue has {sequenced} requests from this gateway, whose FIX store has sent"
-                f" {self.last_request} and had answers to {self._answered}; was either restored"
-                " from a backup, or a node promoted by force?"
-            )
-        records = np.frombuffer(self._saved_commands, Command.dtype)
-        starts = [0, *(np.flatnonzero(records["action"] != Action.TEXT.value) + 1)]
-        return records[starts[-1 - (self.last_request - sequenced)] :]
 
     def _await(self, number: int, request: Request) -> None:
         self.unanswered[number] = request
-        if request.type == MsgType.NEW_ORDER:
-            _, account, key, name, _, terms, instrument, qty = request
-            order = self._live[key] = Order(key, account, instrument, name, name, terms)
-            order.leaves = qty
+        kind, _, key, name, _, terms, account, instrument, qty = request
+        if kind == MsgType.NEW_ORDER:
+            self._live[key] = Order(key, account, instrument, name, name, terms, qty)
             self.accounts.add(account)
 
-    def _highest_name(self, account: int) -> tuple[int, str]:
-        if account not in self._highest_names:
-            self._highest_names[account] = self._store.highest_name(account)
-        return self._highest_names[account]
+    def _other_history(self, difference: str) -> TwinbookError:
+        return TwinbookError(
+            f"the partition {self.name} {difference}; was either restored from a backup,"
+            " or a node promoted by force?"
+        )

@@ -3,7 +3,7 @@
 from twinbook.gateway.fix.dictionary import BEGIN_STRING, MsgType, Problem, Tag
 from twinbook.gateway.fix.session import Clock, Session
 from twinbook.gateway.fix.validation import Fault, find_fault
-from twinbook.gateway.fix.wire import Message, nanoseconds_of
+from twinbook.gateway.fix.wire import Message, Run, nanoseconds_of
 
 MOST_HEARTBEAT_S = 3600
 MOST_CLOCK_ERROR_NS = 120 * 10**9
@@ -22,7 +22,7 @@ def check_logon(logon: Message, clock: Clock) -> None:
         raise Denied(f"the first message must be a {BEGIN_STRING} Logon")
     if fault := find_fault(logon):
         raise Denied(f"{fault} (tag {fault.tag!a:.12})")
-    if not _is_timely(logon, clock):
+    if not _is_timely(fields[Tag.SENDING_TIME], clock):
         raise Denied("its SendingTime is too far from this host's clock")
     if fields[Tag.ENCRYPT_METHOD] != "0":
         raise Denied("EncryptMethod must be 0")
@@ -38,7 +38,7 @@ def find_breach(message: Message, session: Session, clock: Clock) -> Fault | Non
     if fields[Tag.SENDER_COMP_ID] != session.theirs or fields[Tag.TARGET_COMP_ID] != session.ours:
         return Fault(Problem.WRONG_COMP_ID)
     first_sent = fields.get(Tag.ORIG_SENDING_TIME)
-    if not _is_timely(message, clock) or (
+    if not _is_timely(fields[Tag.SENDING_TIME], clock) or (
         first_sent and nanoseconds_of(first_sent) > nanoseconds_of(fields[Tag.SENDING_TIME])
     ):
         return Fault(Problem.SENDING_TIME_INACCURATE)
@@ -54,6 +54,19 @@ def find_unmarked_copy(message: Message) -> Fault | None:
     return None
 
 
-def _is_timely(message: Message, clock: Clock) -> bool:
-    sent = nanoseconds_of(message.fields[Tag.SENDING_TIME][:_WHOLE_SECONDS])
+def is_routine(run: Run, session: Session, clock: Clock) -> bool:
+    """Tell whether every message of a run comes in its turn, is no copy, and breaches nothing."""
+    columns, first = run.columns, session.next_in
+    return (
+        Tag.POSS_DUP_FLAG not in columns
+        and Tag.ORIG_SENDING_TIME not in columns
+        and list(map(int, columns[Tag.MSG_SEQ_NUM])) == list(range(first, first + len(run.rows)))
+        and set(columns[Tag.SENDER_COMP_ID]) == {session.theirs}
+        and set(columns[Tag.TARGET_COMP_ID]) == {session.ours}
+        and all(_is_timely(stamp, clock) for stamp in set(columns[Tag.SENDING_TIME]))
+    )
+
+
+def _is_timely(sending_time: str, clock: Clock) -> bool:
+    sent = nanoseconds_of(sending_time[:_WHOLE_SECONDS])
     return abs(sent - clock.utc_ns) <= MOST_CLOCK_ERROR_NS

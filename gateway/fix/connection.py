@@ -19,7 +19,13 @@ from collections.abc import Iterator
 from enum import Enum, auto
 from typing import Protocol
 
-from twinbook.gateway.fix.checks import Denied, check_logon, find_breach, find_unmarked_copy
+from twinbook.gateway.fix.checks import (
+    Denied,
+    check_logon,
+    find_breach,
+    find_unmarked_copy,
+    is_routine,
+)
 from twinbook.gateway.fix.dictionary import (
     BEGIN_STRING,
     SESSION_LAYOUTS,
@@ -37,6 +43,7 @@ from twinbook.gateway.fix.wire import (
     Message,
     Oversized,
     Reader,
+    Run,
 )
 
 log = logging.getLogger("twinbook.fix")
@@ -65,6 +72,9 @@ class Application(Protocol):
 
     def receive(self, session: Session, message: Message) -> None:
         """Act on an application message, which is valid and comes in its turn."""
+
+    def receive_run(self, session: Session, run: Run) -> int:
+        """Act on the first of several such messages, and return on how many. It may be none."""
 
 
 class State(Enum):
@@ -149,7 +159,9 @@ class Connection:
         self.close(text)
 
     def _read_some(self) -> bool:
-        for _ in range(MESSAGES_PER_STEP):
+        left = MESSAGES_PER_STEP
+        while left > 0:
+            left -= self._pass_run() + 1
             try:
                 message = self._take_message()
             except Garbled as error:
@@ -174,6 +186,22 @@ class Connection:
             if message.type == MsgType.RESEND_REQUEST:
                 break  # its answer may be a step's whole share
         return True
+
+    def _pass_run(self) -> int:
+        """Offer the application many routine messages at once, and return how many it took."""
+        session = self.session
+        if session is None or self.state is not _ACTIVE or self._next:
+            return 0
+        if self._early and max(self._early) >= session.next_in:
+            return 0
+        run = self.reader.peek_run()
+        if run is None or not is_routine(run, session, self._clock):
+            return 0
+        if count := self._application.receive_run(session, run):
+            self.reader.skip(count)
+            session.expect(session.next_in + count)
+            self._heard_at, self._is_testing, self._garbled = self._clock.now, False, 0
+        return count
 
     def _take_message(self) -> Message | None:
         if self._next:

@@ -44,8 +44,15 @@ class Tag:
     EXPIRE_TIME = "126"
     RESET_SEQ_NUM_FLAG = "141"
     EXPIRE_DATE = "432"
+    MULTI_LEG_REPORTING_TYPE = "442"
     MASS_CANCEL_REQUEST_TYPE = "530"
     PASSWORD = "554"
+    NO_LEGS = "555"
+    MULTI_LEG_RPT_TYPE_REQ = "563"
+    LEG_SYMBOL = "600"
+    LEG_RATIO_QTY = "623"
+    LEG_SIDE = "624"
+    WORKING_INDICATOR = "636"
     ORD_STATUS_REQ_ID = "790"
     SELF_MATCH_PREVENTION = "2964"  # borrowed from later versions of FIX
 
@@ -67,6 +74,8 @@ class MsgType:
     BUSINESS_REJECT = "j"
     MASS_CANCEL = "q"
     MASS_CANCEL_REPORT = "r"
+    NEW_MULTILEG = "AB"
+    REPLACE_MULTILEG = "AC"
 
 
 class Problem(IntEnum):
@@ -137,23 +146,40 @@ LAYOUTS = SESSION_LAYOUTS | {
     MsgType.REPLACE: _layout("41 11 54 60 40"),
     MsgType.STATUS_REQUEST: _layout("11 54"),
     MsgType.MASS_CANCEL: _layout("11 530 60"),
+    MsgType.NEW_MULTILEG: _layout("11 54 555 60 40"),
+    MsgType.REPLACE_MULTILEG: _layout("41 11 54 555 60 40"),
 }
 
 # Repeating groups by the tag of their count: the tag that begins an entry, then the others.
 GROUPS = {
     count: tuple(members.split())
     for count, members in {
-        "78": "79 661 736 467 539 80",
+        "78": "79 661 736 467 539 948 80",
         "232": "233 234",
         "384": "372 385",
         "386": "336 625",
         "453": "448 447 452 802",
         "454": "455 456",
+        "457": "458 459",
         "539": "524 525 538 804",
+        "555": "600 601 602 603 604 607 608 609 764 610 611 248 249 250 251 252 253 257 599 596"
+        " 597 598 254 612 942 613 614 615 616 617 618 619 620 621 622 623 624 556 740 739 955 956"
+        " 687 690 683 670 564 565 539 654 566 587 588",
+        "604": "605 606",
         "627": "628 629 630",
+        "670": "671 672 756 673 674 675",
+        "683": "688 689",
+        "711": "311 312 309 305 457 462 463 310 763 313 542 315 241 242 243 244 245 246 256 595"
+        " 592 593 594 247 316 941 317 436 435 308 306 362 363 307 364 365 877 878 318 879 810 882"
+        " 883 884 885 886 887",
+        "756": "757 758 759 806",
         "802": "523 803",
         "804": "545 805",
+        "806": "760 807",
         "864": "865 866 867 868",
+        "887": "888 889",
+        "948": "949 950 951 952",
+        "952": "953 954",
     }.items()
 }
 
@@ -176,7 +202,7 @@ FORMATS = {
     tag: pattern
     for tags, pattern in {
         "7 16 34 36 45 108 369 383 789": _COUNT,
-        "38 44 99 110 111 152": r"-?(?:[0-9]{1,40}(?:\.[0-9]{0,40})?|\.[0-9]{1,40})",
+        "38 44 99 110 111 152 623": r"-?(?:[0-9]{1,40}(?:\.[0-9]{0,40})?|\.[0-9]{1,40})",
         "52 60 122 126 168": f"{_DATE}-{_TIME}",
         "432": _DATE,
         "43 97 114 123 141 464": "[YN]",

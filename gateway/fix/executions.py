@@ -1,34 +1,35 @@
-"""Turns the venue's events into reports.
+"""Turns one partition's events into reports.
 
 It follows the orders that came through this acceptor, and all orders of an account that has a
 drop-copy key. Other events are dropped a batch at a time, and cost no Python.
 """
 
 from collections import Counter
-from functools import partial
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from twinbook.engine.commands import decode_text
 from twinbook.engine.layout import Rows
 from twinbook.engine.records import (
     ABSENT,
     MAX_PRICE,
     MAX_QTY,
+    VENUE,
     Column,
     EventFlag,
     EventKind,
     Reason,
     Side,
 )
-from twinbook.gateway.fix import reports, terms
-from twinbook.gateway.fix.blotter import Blotter, Order, Request, Status
+from twinbook.gateway.fix import happenings, reports, terms
+from twinbook.gateway.fix.blotter import Blotter, Found, Order, Request, Status
 from twinbook.gateway.fix.dictionary import MsgType, Tag
-from twinbook.gateway.fix.market import Market
+from twinbook.gateway.fix.happenings import Happening
 from twinbook.gateway.fix.reports import ExecType
 from twinbook.gateway.fix.roster import Roster
 from twinbook.gateway.fix.session import Session
+from twinbook.gateway.fix.store import Store, Tally
 from twinbook.gateway.fix.wire import to_wire
 from twinbook.gateway.keys import KeyRole, Keys
 
@@ -37,34 +38,10 @@ BY_THE_MARKET = "378=8\x01"  # ExecRestatementReason
 ADDED, REMOVED, AUCTIONED = "851=1\x01", "851=2\x01", ""  # LastLiquidityInd
 
 _AUCTION = EventFlag.AUCTION.value
+_TAKER_LEG, _TAKER_HIDDEN = EventFlag.TAKER_LEG.value, EventFlag.TAKER_HIDDEN.value
+_MAKER_LEG, _MAKER_HIDDEN = EventFlag.MAKER_LEG.value, EventFlag.MAKER_HIDDEN.value
+_BOTH_SIDES = Side.BUY + Side.SELL
 _WORDS = {reason.value: reason.name.lower() for reason in Reason}
-
-
-class Happening(NamedTuple):
-    """The fields of an event that reports need, and where it is in its batch."""
-
-    position: int
-    kind: int
-    seq: int
-    time: int
-    sender: int
-    request: int
-    account: int
-    instrument: int
-    side: int
-    reason: int
-    flags: int
-    order: int
-    price: int
-    qty: int
-    leaves: int
-    maker_account: int
-    maker_order: int
-    maker_leaves: int
-    trade_id: int
-
-
-_happening = partial(tuple.__new__, Happening)  # `_make`, with no Python in it
 
 
 class Audience(NamedTuple):
@@ -77,16 +54,17 @@ class Audience(NamedTuple):
 
 
 class Executions:
-    def __init__(
-        self, blotter: Blotter, market: Market, roster: Roster, keys: Keys, sender: int
-    ) -> None:
+    def __init__(self, blotter: Blotter, store: Store, roster: Roster, keys: Keys) -> None:
         self._blotter = blotter
-        self._market = market
+        self._market = blotter.market
+        self._store = store
         self._roster = roster
         self._keys = keys
-        self._sender = sender
+        self._sender = VENUE
         self._events: Rows = np.empty(0)
+        self._position = 0  # of the event in hand
         self._audiences: dict[int, Audience] = {}
+        self._spreads: dict[int, Order] = {}  # that have just filled, and perhaps ended; by number
         self._mass_cancelled: Counter[int] = Counter()  # by request
         self._handlers = {
             EventKind.ACCEPTED.value: self._accepted,
@@ -100,14 +78,22 @@ class Executions:
             EventKind.MASS_CANCELLED.value: self._mass_cancel_done,
         }
 
-    def take(self, events: Rows) -> None:
-        """Report the events of some whole commands."""
+    @property
+    def has_copiers(self) -> bool:
+        """Whether some session is owed reports of orders that the acceptor has yet to hear of."""
+        return self._roster.has_any(KeyRole.DROP_COPY)
+
+    def take(self, events: Rows, sender: int) -> None:
+        """Report the events of some whole commands. Those of `sender` answer our requests."""
+        self._events, self._sender, handlers = events, sender, self._handlers
         positions = self._select(events)
-        columns = [events[name][positions].tolist() for name in Happening._fields[1:]]
-        self._events, handlers = events, self._handlers
-        for event in map(_happening, zip(positions.tolist(), *columns, strict=True)):
+        selected = happenings.read(events, positions)
+        for position, event in zip(positions.tolist(), selected, strict=True):
+            self._position = position
             if handler := handlers.get(event.kind):
                 handler(event)
+        self._spreads.clear()
+        self._mass_cancelled.clear()
 
     def _select(self, events: Rows) -> Rows:
         """Return the positions of the events that matter, and find their audiences."""
@@ -134,9 +120,13 @@ class Executions:
     def _accepted(self, event: Happening) -> None:
         request = self._answered(event)
         order = self._order_of(request) if request else self._followed(event)
-        if order:
-            order.number, order.leaves, order.status = event.order, event.leaves, Status.NEW
-            self._publish(order, event, ExecType.NEW)
+        if order is None:
+            return
+        if order.instrument != event.instrument:  # it went by its legs, and has found their book
+            side = terms.SIDES[terms.fields_of(order.terms)[Tag.SIDE]]
+            order.instrument, order.sign = event.instrument, 1 if side == event.side else -1
+        order.number, order.leaves, order.status = event.order, event.leaves, Status.NEW
+        self._publish(order, event, ExecType.NEW)
 
     def _rejected(self, event: Happening) -> None:
         why = reports.rejection(_WORDS[event.reason])
@@ -147,29 +137,47 @@ class Executions:
             return
         audience = self._audiences.get(event.account)
         if audience and audience.copier and event.side in (Side.BUY, Side.SELL):
-            name, exec_id = self._id_at(event.position, Column.ID), f"{event.seq}-0-8"
+            exec_id = f"{self._market.prefix}{event.seq}-0-{event.kind}"
             rest = (exec_id, ExecType.REJECTED, event.time, audience.label + why + COPY)
-            report = reports.no_order(name, self._terms(event), *rest)
+            report = reports.no_order(self._id(Column.ID), self._terms(event), *rest)
             audience.copier.send(MsgType.EXECUTION_REPORT, report)
 
     def _traded(self, event: Happening) -> None:
-        in_auction = event.flags & _AUCTION
-        if taker := self._followed(event):
-            self._fill(taker, event, event.leaves, "T", AUCTIONED if in_auction else REMOVED)
-        if maker := self._blotter.by_number.get(event.maker_order) or self._adopt_maker(event):
-            self._fill(maker, event, event.maker_leaves, "M", AUCTIONED if in_auction else ADDED)
+        flags = event.flags
+        if flags & _TAKER_LEG:
+            self._fill_leg(event.order, event, "T", event.side)
+        elif not flags & _TAKER_HIDDEN and (taker := self._followed(event)):
+            self._fill(taker, event, event.leaves, "T", AUCTIONED if flags & _AUCTION else REMOVED)
+        if flags & _MAKER_LEG:
+            self._fill_leg(event.maker_order, event, "M", _BOTH_SIDES - event.side)
+        elif not flags & _MAKER_HIDDEN and (maker := self._followed_maker(event)):
+            liquidity = AUCTIONED if flags & _AUCTION else ADDED
+            self._fill(maker, event, event.maker_leaves, "M", liquidity)
 
     def _fill(self, order: Order, event: Happening, leaves: int, role: str, liquidity: str) -> None:
         order.leaves = leaves
         order.filled += event.qty
-        order.notional += event.price * event.qty
+        order.notional += order.sign * event.price * event.qty
         order.status = Status.PARTLY_FILLED if leaves else Status.FILLED
-        _, _, tick, lot = self._market[order.instrument]
-        more = (
-            f"32={lot.spell(event.qty)}\x0131={tick.spell(event.price)}\x01"
-            f"527={event.trade_id}\x01{liquidity}"
-        )
+        if self._market[order.instrument].is_spread:
+            self._spreads[order.number] = order
+        more = self._last(event, order.sign) + liquidity
         self._publish(order, event, ExecType.TRADE, more, f"{role}{event.trade_id}")
+
+    def _fill_leg(self, number: int, event: Happening, role: str, side: int) -> None:
+        """Report what a spread order's fill traded on a leg. The totals stay the spread order's."""
+        if order := self._spreads.get(number):
+            symbol = self._market[event.instrument].symbol
+            qty = self._market[order.instrument].lot.spell(order.filled + order.leaves)
+            leg = replace(order, terms=f"55={symbol}\x0154={side}\x0138={qty}\x01{terms.ONE_LEG}")
+            self._send(leg, event, ExecType.TRADE, self._last(event, 1), f"{role}{event.trade_id}")
+
+    def _last(self, trade: Happening, sign: int) -> str:
+        listing = self._market[trade.instrument]
+        return (
+            f"32={listing.lot.spell(trade.qty)}\x0131={listing.tick.spell(sign * trade.price)}\x01"
+            f"527={self._market.prefix}{trade.trade_id}\x01"
+        )
 
     def _cancelled(self, event: Happening) -> None:
         order = self._followed(event)
@@ -198,7 +206,7 @@ class Executions:
 
     def _restate(self, order: Order, event: Happening, request: Request | None, more: str) -> None:
         changes = request.terms if request else ""
-        changes += self._amounts(event, order.filled + order.leaves)
+        changes += self._amounts(event, order.filled + order.leaves, order.sign)
         order.terms = terms.restate(order.terms, changes)
         if not order.leaves:
             order.status = Status.FILLED
@@ -209,29 +217,42 @@ class Executions:
 
     def _triggered(self, event: Happening) -> None:
         if order := self._followed(event):
-            more = f"{BY_THE_MARKET}636=Y\x0158=triggered\x01"
-            self._publish(order, event, ExecType.RESTATED, more, f"{event.seq}-{order.number}-L")
+            order.terms = terms.restate(order.terms, terms.TRIGGERED)
+            self._publish(order, event, ExecType.RESTATED, f"{BY_THE_MARKET}58=triggered\x01")
 
     def _change_rejected(self, event: Happening) -> None:
         request, text = self._answered(event), _WORDS[event.reason]
         if request and request.type == MsgType.MASS_CANCEL:
-            report = reports.mass_cancel_rejected(request, text, event.time)
-            self._tell(request, MsgType.MASS_CANCEL_REPORT, report)
+            self._end_part(request, event, text)
         elif request:
             self._reject_change(request, event, text)
 
     def _reject_change(self, request: Request, event: Happening, text: str) -> None:
         order = self._blotter.order(request.key)
         text = "too_late" if order and order.last_day else text
-        report = reports.cancel_reject(request, order, text, event.time)
+        found = Found(self._blotter, order) if order else None
+        report = reports.cancel_reject(request, found, text, event.time)
         self._tell(request, MsgType.CANCEL_REJECT, report)
 
     def _mass_cancel_done(self, event: Happening) -> None:
         if request := self._answered(event):
-            count = self._mass_cancelled.pop(event.request, 0)
+            self._end_part(request, event)
+
+    def _end_part(self, request: Request, event: Happening, trouble: str = "") -> None:
+        """Count this partition's part of a mass cancel, and report the whole if it was the last."""
+        before = self._store.take_tally(request.key)
+        orders = before.orders + self._mass_cancelled[event.request]
+        tally = Tally(before.parts - 1, orders, before.trouble or trouble)
+        if tally.parts:
+            self._store.keep_tally(request.key, tally)
+            return
+        if tally.trouble:
+            report = reports.mass_cancel_rejected(request, tally.trouble, event.time)
+        else:
             scope = terms.fields_of(request.terms)[Tag.MASS_CANCEL_REQUEST_TYPE]
-            report = reports.mass_cancelled(request, scope, event.seq, count, event.time)
-            self._tell(request, MsgType.MASS_CANCEL_REPORT, report)
+            number = f"{self._market.prefix}{event.seq}"
+            report = reports.mass_cancelled(request, scope, number, orders, event.time)
+        self._tell(request, MsgType.MASS_CANCEL_REPORT, report)
 
     def _answered(self, event: Happening) -> Request | None:
         """Return the request that an event answers, which is then no longer unanswered."""
@@ -271,13 +292,15 @@ class Executions:
             event = event._replace(price=ABSENT, qty=event.qty + event.leaves)
         return self._adopt(event, Column.ID)
 
-    def _adopt_maker(self, trade: Happening) -> Order | None:
+    def _followed_maker(self, trade: Happening) -> Order | None:
+        if order := self._blotter.by_number.get(trade.maker_order):
+            return order
         if not self._audiences[trade.maker_account].is_copied:
             return None
         as_maker = trade._replace(
             account=trade.maker_account,
             order=trade.maker_order,
-            side=Side.BUY + Side.SELL - trade.side,
+            side=_BOTH_SIDES - trade.side,
             price=ABSENT,
             qty=trade.qty + trade.maker_leaves,
         )
@@ -285,49 +308,51 @@ class Executions:
 
     def _adopt(self, event: Happening, column: Column) -> Order:
         """Begin to follow another channel's order."""
-        name, shown = self._id_at(event.position, column), self._terms(event)
-        identity = (-event.order, event.account, event.instrument, name, name, shown)
-        order = Order(*identity, event.order, Status.NEW, event.qty)
+        key, name = -(self._blotter.first_key + event.order), self._id(column)
+        identity = (key, event.account, event.instrument, name, name, self._terms(event))
+        order = Order(*identity, event.qty, event.order, Status.NEW)
         self._blotter.add(order)
         return order
 
-    def _id_at(self, position: int, column: Column) -> str:
-        """Return an event's id as a ClOrdID. A text id is in a record just before it."""
-        for earlier in range(position - 1, -1, -1):
-            record = self._events[earlier]
-            if record["kind"] != EventKind.TEXT.value:
-                break
-            if record["column"] == column.value:
-                return to_wire(decode_text(record)) or reports.NO_ID
-        return str(self._events[position][column.name.lower()])
+    def _id(self, column: Column) -> str:
+        """Return an id of the event in hand as a ClOrdID."""
+        return to_wire(happenings.id_at(self._events, self._position, column)) or reports.NO_ID
 
     def _terms(self, event: Happening) -> str:
         if event.instrument < 0:
             return f"55={reports.NO_SYMBOL}\x0154={event.side:d}\x01"
-        symbol = self._market[event.instrument].symbol
-        return f"55={symbol}\x0154={event.side:d}\x01{self._amounts(event, event.qty)}"
-
-    def _amounts(self, event: Happening, qty: int) -> str:
-        _, _, tick, lot = self._market[event.instrument]
-        fields = f"38={lot.spell(qty)}\x01" if abs(qty) <= MAX_QTY else ""
-        return fields + (
-            f"44={tick.spell(event.price)}\x01" if abs(event.price) <= MAX_PRICE else ""
+        listing = self._market[event.instrument]
+        kind = terms.WHOLE_SPREAD if listing.is_spread else ""
+        return (
+            f"55={listing.symbol}\x0154={event.side:d}\x01{self._amounts(event, event.qty)}{kind}"
         )
+
+    def _amounts(self, event: Happening, qty: int, sign: int = 1) -> str:
+        listing = self._market[event.instrument]
+        fields = f"38={listing.lot.spell(qty)}\x01" if abs(qty) <= MAX_QTY else ""
+        if abs(event.price) <= MAX_PRICE:
+            fields += f"44={listing.tick.spell(sign * event.price)}\x01"
+        return fields
 
     def _publish(
         self, order: Order, event: Happening, exec_type: str, more: str = "", exec_id: str = ""
     ) -> None:
         """Save an order and report it. An ExecID depends on the journal alone."""
         self._blotter.update(order)
+        exec_id = exec_id or f"{event.seq}-{order.number}-{event.kind}"
+        self._send(order, event, exec_type, more, exec_id)
+
+    def _send(
+        self, order: Order, event: Happening, exec_type: str, more: str, exec_id: str
+    ) -> None:
         label, trader, copier, _ = self._audiences[order.account]
-        exec_id = exec_id or f"{event.seq}-{order.number}-{exec_type}"
-        listing = self._market[order.instrument]
-        report = reports.execution(order, listing, exec_id, exec_type, event.time, label + more)
+        market = self._market
+        exec_id = market.prefix + exec_id
+        report = reports.execution(order, market, exec_id, exec_type, event.time, label + more)
         if trader and order.key > 0:
             trader.send(MsgType.EXECUTION_REPORT, report)
         if copier:
             copier.send(MsgType.EXECUTION_REPORT, report + COPY)
 
     def _tell(self, request: Request, message_type: str, report: str) -> None:
-        owner = self._market.catalog.accounts[request.account]
-        self._roster.open(owner, KeyRole.TRADE).send(message_type, report)
+        self._roster.numbered(request.session).send(message_type, report)

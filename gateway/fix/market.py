@@ -4,9 +4,10 @@ from decimal import Decimal
 from functools import cache, lru_cache
 from typing import NamedTuple
 
-from twinbook.engine.catalog import Catalog, Step
+from twinbook.engine.catalog import Catalog, Instrument, Step
 from twinbook.engine.records import UNKNOWN
 from twinbook.gateway.fix.wire import from_wire, to_wire
+from twinbook.gateway.partitions import MAIN
 
 AVERAGE_PLACES = 8  # beyond the tick's
 REMEMBERED_VALUES = 4096
@@ -36,25 +37,32 @@ _scale_of = cache(Scale)
 
 
 class Listing(NamedTuple):
-    number: int
+    number: int  # for a combination that has to go by its legs, the first leg's
     symbol: str
     tick: Scale
     lot: Scale
+    is_spread: bool
+    leg_records: bytes = b""
 
 
 class Market(dict[int, Listing]):
-    """Listings by number, made from the catalog as they are needed."""
+    """One partition's listings by number, made from its catalog as they are needed."""
 
-    def __init__(self, catalog: Catalog) -> None:
+    def __init__(self, catalog: Catalog, partition: str = MAIN) -> None:
         self.catalog = catalog
+        # Each partition counts orders and trades for itself, so this makes their numbers unique.
+        self.prefix = "" if partition == MAIN else f"{partition}:"
 
     def __missing__(self, number: int) -> Listing:
-        instrument = self.catalog.instruments[number]
-        scales = (_scale_of(instrument.tick), _scale_of(instrument.lot))
-        self[number] = Listing(number, to_wire(instrument.symbol), *scales)
+        self[number] = _listing_of(number, self.catalog.instruments[number])
         return self[number]
 
     def find(self, symbol: str) -> Listing | None:
         """Return the listing of a Symbol."""
         number = self.catalog.instrument_number(from_wire(symbol))
         return None if number == UNKNOWN else self[number]
+
+
+def _listing_of(number: int, instrument: Instrument) -> Listing:
+    scales = (_scale_of(instrument.tick), _scale_of(instrument.lot))
+    return Listing(number, to_wire(instrument.symbol), *scales, bool(instrument.legs))

@@ -2,13 +2,14 @@
 
 import asyncio
 import math
-import socket
+import ssl
 from collections.abc import Callable
 from typing import cast
 
 from twinbook.gateway.fix.connection import Connection, State
 from twinbook.gateway.fix.session import Clock
-from twinbook.gateway.sockets import Address
+from twinbook.gateway.sockets import Address, tune
+from twinbook.gateway.tls import Tunnel
 
 UNREAD_BYTES = 2**16  # with more than this unread, TCP pushes back
 UNSENT_BYTES = 2**20  # with more than this unsent, reports wait in the store
@@ -16,13 +17,17 @@ STALL_TIMEOUT_S = 10.0
 
 
 class Port(asyncio.Protocol):
-    """`stir` asks for a step. `welcome` returns the connection, or None if there is no room."""
+    """`stir` asks for a step. `welcome` returns the connection, or None if there is no room.
+
+    It does its own TLS, so that a handshake that never ends is under the limits like any stranger.
+    """
 
     connection: Connection
 
     def __init__(
         self,
         clock: Clock,
+        tls: ssl.SSLContext | None,
         welcome: Callable[["Port", str], Connection | None],
         stir: Callable[["Port"], None],
     ) -> None:
@@ -31,8 +36,10 @@ class Port(asyncio.Protocol):
         self._clock = clock
         self._welcome = welcome
         self._stir = stir
+        self._tunnel = Tunnel(tls) if tls else None
         self._has_room = True
         self._cut_off_at = math.inf
+        self._cause = "the client hung up"
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         """Set up the socket."""
@@ -41,7 +48,7 @@ class Port(asyncio.Protocol):
         if connection := self._welcome(self, str(Address(*peer[:2]))):
             self.connection, self.due_at = connection, connection.due_at
             self._transport.set_write_buffer_limits(UNSENT_BYTES)
-            transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+            tune(transport.get_extra_info("socket"))
         else:
             self.is_lost = True
             self._transport.abort()
@@ -50,7 +57,10 @@ class Port(asyncio.Protocol):
         """Keep bytes for the next step."""
         if self.is_lost or self.connection.state is State.CLOSED:
             return
-        self.connection.reader.feed(data)
+        if self._tunnel is None:
+            self.connection.reader.feed(data)
+        else:
+            self._decrypt(self._tunnel, data)
         if len(self.connection.reader) > UNREAD_BYTES:
             self._transport.pause_reading()
         self._stir(self)
@@ -76,7 +86,7 @@ class Port(asyncio.Protocol):
         connection = self.connection
         more = connection.step(self._has_room)
         if self.is_lost:
-            connection.close("the client hung up")
+            connection.close(self._cause)
         elif self._clock.now >= self._cut_off_at:
             self.abort("it does not read what it is sent")
         elif len(connection.reader) <= UNREAD_BYTES and not self._transport.is_closing():
@@ -88,9 +98,11 @@ class Port(asyncio.Protocol):
         """Write the connection's output, which must have been committed."""
         output = self.connection.output
         if not (self.is_lost or self._transport.is_closing()):
-            if output:
-                self._transport.write(b"".join(output))
-            if self.connection.state is State.CLOSED:
+            data, is_last = b"".join(output), self.connection.state is State.CLOSED
+            if tunnel := self._tunnel:
+                data = tunnel.encrypt(data) + (tunnel.close() if is_last else b"")
+            self._transport.write(data)
+            if is_last:
                 self._transport.close()
                 self.due_at = self._cut_off_at = self._clock.now + STALL_TIMEOUT_S
         output.clear()
@@ -99,3 +111,11 @@ class Port(asyncio.Protocol):
         """Hang up at once."""
         self.connection.close(why)
         self._transport.abort()
+
+    def _decrypt(self, tunnel: Tunnel, data: bytes) -> None:
+        try:
+            tunnel.decrypt(data, self.connection.reader.feed)
+            self._transport.write(tunnel.encrypt())
+        except ssl.SSLError as error:
+            self._cause = f"TLS failed: {error.reason}"
+            self._transport.abort()

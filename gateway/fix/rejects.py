@@ -1,4 +1,4 @@
-"""The fields of the two messages that reject another."""
+"""Why a message goes no further, and the fields of the two messages that reject another."""
 
 import re
 from enum import IntEnum
@@ -8,6 +8,14 @@ from twinbook.gateway.fix.validation import Fault
 from twinbook.gateway.fix.wire import Message
 
 _is_number = re.compile(r"-?[0-9]{1,9}").fullmatch
+
+
+class Refusal(Exception):
+    """A request goes no further than the gateway. The reason is a word, as the venue's are."""
+
+    def __init__(self, reason: str, detail: str = "") -> None:
+        super().__init__(f"{reason}: {detail}" if detail else reason)
+        self.reason = reason
 
 
 class BusinessProblem(IntEnum):

@@ -17,6 +17,7 @@ class Roster:
         self._comp_id = comp_id
         self._changed: set[Session] = set()
         self._sessions: dict[tuple[str, str], Session] = {}
+        self._numbered: dict[int, Session] = {}
         self._owners: dict[Session, tuple[str, str]] = {}
         for number, account, role, next_in, next_out in store.sessions():
             session = self._add(number, account, role)
@@ -25,6 +26,14 @@ class Roster:
     def find(self, account: str, role: KeyRole) -> Session | None:
         """Return a session if it has begun."""
         return self._sessions.get((account, role))
+
+    def has_any(self, role: KeyRole) -> bool:
+        """Tell whether any account has begun a session with a role."""
+        return any(each == role for _, each in self._sessions)
+
+    def numbered(self, number: int) -> Session:
+        """Return a session by its number."""
+        return self._numbered[number]
 
     def open(self, account: str, role: KeyRole) -> Session:
         """Return a session, beginning it if need be."""
@@ -49,5 +58,6 @@ class Roster:
         theirs = to_wire(account)
         session = Session(number, self._comp_id, theirs, self._store, self._clock, self._changed)
         self._sessions[account, role] = session
+        self._numbered[number] = session
         self._owners[session] = (account, role)
         return session

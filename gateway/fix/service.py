@@ -15,37 +15,35 @@ import asyncio
 import logging
 import ssl
 import time
-from collections.abc import Callable
+from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AsyncExitStack, closing
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
 from twinbook.engine.errors import TwinbookError
-from twinbook.engine.layout import Rows
-from twinbook.gateway.aio import AsyncClient
-from twinbook.gateway.fix.blotter import Blotter
 from twinbook.gateway.fix.checks import Denied
-from twinbook.gateway.fix.connection import LOGON_TIMEOUT_S, Connection
+from twinbook.gateway.fix.connection import Connection
 from twinbook.gateway.fix.dictionary import MsgType, Tag
 from twinbook.gateway.fix.entry import Entry
 from twinbook.gateway.fix.executions import Executions
-from twinbook.gateway.fix.market import Market
+from twinbook.gateway.fix.express import Express
+from twinbook.gateway.fix.floor import Floor
 from twinbook.gateway.fix.ports import Port
 from twinbook.gateway.fix.rejects import BusinessProblem, business_reject
 from twinbook.gateway.fix.roster import COMP_ID, Roster
 from twinbook.gateway.fix.session import Clock, Session
 from twinbook.gateway.fix.store import Store, store_errors
-from twinbook.gateway.fix.wire import Message, from_wire
+from twinbook.gateway.fix.uplink import Uplink
+from twinbook.gateway.fix.wire import Message, Run, from_wire
 from twinbook.gateway.keys import Key, KeyRole, Keys
 from twinbook.gateway.limits import RateLimits
+from twinbook.gateway.partitions import Partition
 from twinbook.gateway.sockets import Address
 from twinbook.gateway.tasks import run_together
-from twinbook.replication.handshake import Refusal
 
 log = logging.getLogger("twinbook.fix")
 
-MOST_UNANSWERED = 20_000
 BACKLOG = 4096
 TICK_S = 0.1
 UPKEEP_S = 0.5
@@ -53,15 +51,13 @@ UPKEEP_S = 0.5
 
 @dataclass
 class FixService:
-    """`connect` returns an operator's client, yet to be awaited, given the options of one."""
-
     address: Address
     tls: ssl.SSLContext | None
     keys: Keys
     limits: RateLimits
     folder: Path
     venue: bytes
-    connect: Callable[..., AsyncClient]
+    partitions: Sequence[Partition]
     most_connections: int
 
     async def run(self) -> None:
@@ -96,33 +92,34 @@ class Login:
 
     def is_ready(self) -> bool:
         """Tell whether the venue has been reached, and is not too far behind."""
-        return self._acceptor.is_ready()
+        return self._acceptor.floor.is_ready
 
     def receive(self, session: Session, message: Message) -> None:
         """Pass on a trader's message."""
-        if self._trades_for and self._acceptor.entry:
+        if self._trades_for:
             self._acceptor.entry.receive(session, self._trades_for, message)
         else:
             text = "A drop-copy session only listens"
             reject = business_reject(message, BusinessProblem.NOT_AUTHORIZED, text)
             session.send(MsgType.BUSINESS_REJECT, reject)
 
+    def receive_run(self, session: Session, run: Run) -> int:
+        """Pass on a trader's run."""
+        owner = self._trades_for
+        return self._acceptor.express.receive(session, owner, run) if owner else 0
+
 
 class Acceptor:
     def __init__(self, service: FixService, store: Store, clock: Clock) -> None:
+        clock.set(time.monotonic(), time.time_ns())
         self.keys = service.keys
         self.roster = Roster(store, clock)
-        self.entry: Entry | None = None  # these three, until the venue is first reached
-        self._executions: Executions | None = None
-        self._client: AsyncClient | None = None
+        self.floor = Floor(store, clock, service.partitions)
+        self.entry = Entry(self.floor, service.limits, clock)
+        self.express = Express(self.floor, service.limits, clock)
         self._service = service
         self._store = store
         self._clock = clock
-        self._blotter = Blotter(store, clock)
-        self._sender = store.place().sender
-        self._seq = self._saved_seq = store.place().seq
-        self._events: tuple[Rows, int] | None = None  # and the last command that they cover
-        self._events_taken = asyncio.Event()
         self._logins: dict[Port, Login] = {}
         self._strangers: dict[Port, None] = {}  # not logged on, oldest first
         self._port_of: dict[Session, Port] = {}
@@ -134,19 +131,19 @@ class Acceptor:
         self._is_tick_due = False
         self._upkeep_at = 0.0
         self._commit: Future[None] | None = None
-
-    def is_ready(self) -> bool:
-        """Tell whether another request can be taken."""
-        return self.entry is not None and len(self._blotter.unanswered) < MOST_UNANSWERED
+        self._uplinks = [
+            Uplink(
+                each, blotter, Executions(blotter, store, self.roster, self.keys), self._wake.set
+            )
+            for each, blotter in zip(service.partitions, self.floor.blotters, strict=True)
+        ]
 
     async def run(self) -> None:
         """Listen, and take turns. When cancelled, tell the clients."""
-        self._read_clocks()
         with closing(await self._listen()), ThreadPoolExecutor(1, "fix-commit") as committer:
             try:
-                await run_together(
-                    self._take_turns(committer), self._follow_venue(), self._keep_time()
-                )
+                uplinks = (each.run() for each in self._uplinks)
+                await run_together(self._take_turns(committer), self._keep_time(), *uplinks)
             except asyncio.CancelledError:
                 self._say_goodbye()
                 raise
@@ -155,11 +152,7 @@ class Acceptor:
         address, tls = self._service.address, self._service.tls
         try:
             server = await asyncio.get_running_loop().create_server(
-                lambda: Port(self._clock, self._welcome, self._stir),
-                *address,
-                backlog=BACKLOG,
-                ssl=tls,
-                ssl_handshake_timeout=LOGON_TIMEOUT_S if tls else None,
+                lambda: Port(self._clock, tls, self._welcome, self._stir), *address, backlog=BACKLOG
             )
         except OSError as error:
             raise TwinbookError(f"cannot listen for FIX at {address}: {error.strerror}") from None
@@ -193,88 +186,45 @@ class Acceptor:
             self._is_tick_due = True
             self._wake.set()
 
-    async def _follow_venue(self) -> None:
-        async with AsyncExitStack() as cleanup:
-            client, events = await self._reach_venue(cleanup)
-            if len(commands := self._blotter.unsequenced(client.last_request)):
-                client.send_nowait(commands)
-            market, service = Market(client.catalog), self._service
-            self._client = client
-            self._executions = Executions(
-                self._blotter, market, self.roster, self.keys, client.sender
-            )
-            self.entry = Entry(self._blotter, market, service.limits, self._clock)
-            while True:
-                self._events = (events, client.seq)
-                self._wake.set()
-                await self._events_taken.wait()
-                self._events_taken.clear()
-                events = await client.receive(None)
-
-    async def _reach_venue(self, cleanup: AsyncExitStack) -> tuple[AsyncClient, Rows]:
-        """Return a client and its first events, if only those of its own arrival.
-
-        A new store reads all the history that there is, for the totals of orders that it copies.
-        """
-        sender, after = self._sender, self._seq
-        try:
-            client = await cleanup.enter_async_context(
-                self._service.connect(sender=sender, after=after)
-            )
-            return client, await client.receive(None)
-        except Refusal as refusal:
-            if after:
-                raise TwinbookError(f"FIX cannot go on from command {after}: {refusal}") from None
-            log.warning("FIX begins with the present: %s", refusal)
-        client = await cleanup.enter_async_context(self._service.connect(sender=sender))
-        return client, await client.receive()
-
     async def _take_turns(self, committer: ThreadPoolExecutor) -> None:
         while True:
             await self._wake.wait()
             self._wake.clear()
             self._is_mid_turn = True
-            commands = self._work()
+            self._work()
             self._is_mid_turn = False
             if self._store.has_changes:
                 self._commit = committer.submit(self._store.commit)
                 await asyncio.shield(asyncio.wrap_future(self._commit))
             else:
                 await asyncio.sleep(0)
-            if self._client and len(commands):
-                self._client.send_nowait(commands)
+            for uplink in self._uplinks:
+                uplink.send()
             self._flush()
 
-    def _work(self) -> Rows:
-        """Do a turn's work, write it to the store, and return the commands that it made."""
-        self._read_clocks()
+    def _work(self) -> None:
+        """Do a turn's work, and write it to the store."""
+        self._clock.set(time.monotonic(), time.time_ns())
         is_upkeep_due = self._clock.now >= self._upkeep_at
         if is_upkeep_due:
             self._log_out_revoked()
+        for uplink in self._uplinks:
+            uplink.take_news()
+        self.floor.review()
         self._stir_those_due()
         stirred, self._stirred = self._stirred, {}
         for port in stirred:
             self._step(port)
-        if self._events and self._executions:
-            (events, self._seq), self._events = self._events, None
-            self._executions.take(events)
-            self._events_taken.set()
-        if self._held and self.is_ready():
-            self._wake.set()
-        commands = self._save()
+        for session in self.roster.save():
+            if session.output:
+                self._unflushed.add(self._port_of[session])
+        self.floor.save(is_thorough=is_upkeep_due)
         if is_upkeep_due:
             self._upkeep_at = self._clock.now + UPKEEP_S
             self._store.purge()
-            if self._seq > self._saved_seq:
-                self._saved_seq = self._seq
-                self._blotter.keep_place(self._seq)
-        return commands
-
-    def _read_clocks(self) -> None:
-        self._clock.set(time.monotonic(), time.time_ns())
 
     def _stir_those_due(self) -> None:
-        if self._held and self.is_ready():
+        if self._held and self.floor.is_ready:
             # They take it in turns to go first, since the first may use up the room.
             first, *others = self._held
             self._stirred = dict.fromkeys([*others, first]) | self._stirred
@@ -302,12 +252,6 @@ class Acceptor:
         if port.is_lost:
             self._forget(port)
         self._unflushed.add(port)
-
-    def _save(self) -> Rows:
-        for session in self.roster.save():
-            if session.output:
-                self._unflushed.add(self._port_of[session])
-        return self._blotter.save(self._seq)
 
     def _flush(self) -> None:
         for port in self._unflushed:

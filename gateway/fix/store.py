@@ -3,12 +3,14 @@
 import json
 import secrets
 import sqlite3
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import astuple
 from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from twinbook.engine.catalog import Catalog, Instrument, Leg, Step
 from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.gateway.fix.session import RUN_MESSAGES, Clock, Unnumbered
 from twinbook.journal.disk import make_folder
@@ -22,38 +24,63 @@ STATEMENT_ROWS = 32
 CACHE_KIB = 65_536
 CHECKPOINT_PAGES = 8192
 
+# A key is a partition's number, and below it the number of one of that partition's requests.
+REQUEST_BITS = 48
+
 _SCHEMA = """
-CREATE TABLE gateway (
-    venue BLOB, sender TEXT, seq INTEGER, answered INTEGER, last_request INTEGER);
+CREATE TABLE gateway (venue BLOB);
+CREATE TABLE partitions (
+    number INTEGER PRIMARY KEY, id BLOB UNIQUE, sender TEXT,
+    seq INTEGER, hash BLOB, answered INTEGER, offered INTEGER, last_request INTEGER);
+CREATE TABLE catalogs (partition INTEGER, instruments TEXT, accounts TEXT);
 CREATE TABLE sessions (
     number INTEGER PRIMARY KEY, account TEXT, role TEXT, next_in INTEGER, next_out INTEGER);
 CREATE TABLE sent (session INTEGER, last_seq INTEGER, day INTEGER, messages BLOB);
 CREATE UNIQUE INDEX sent_by_seq ON sent (session, last_seq);
-CREATE INDEX sent_by_day ON sent (day);
 CREATE TABLE waiting (place INTEGER PRIMARY KEY, session INTEGER, messages TEXT);
 CREATE INDEX waiting_by_session ON waiting (session);
-CREATE TABLE requests (last_request INTEGER PRIMARY KEY, commands BLOB, requests TEXT);
+CREATE TABLE batches (last_key INTEGER PRIMARY KEY, day INTEGER, commands BLOB, requests TEXT);
+CREATE TABLE tallies (key INTEGER PRIMARY KEY, parts INTEGER, count INTEGER, trouble TEXT);
 CREATE TABLE orders (
     key INTEGER PRIMARY KEY, account INTEGER, instrument INTEGER, id TEXT, name TEXT, terms TEXT,
-    number INTEGER, status TEXT, leaves INTEGER, filled INTEGER, notional TEXT, last_day INTEGER);
+    leaves INTEGER, number INTEGER, status TEXT, filled INTEGER, notional TEXT, sign INTEGER,
+    last_day INTEGER);
 CREATE INDEX orders_by_last_day ON orders (last_day);
 CREATE TABLE names (
-    account INTEGER, length INTEGER, name TEXT, key INTEGER, day INTEGER,
-    PRIMARY KEY (account, length, name)) WITHOUT ROWID;
+    session INTEGER, length INTEGER, name TEXT, key INTEGER, day INTEGER,
+    PRIMARY KEY (session, length, name)) WITHOUT ROWID;
 CREATE INDEX names_by_day ON names (day);
 """
-_ONE_NAME = "account = ? AND length = ? AND name = ?"
+_ONE_NAME = "session = ? AND length = ? AND name = ?"
 
 Row = tuple[Any, ...]
 
 
 class Place(NamedTuple):
-    """Where the acceptor stands with the venue."""
+    """Where the acceptor stands with one partition."""
 
-    sender: str  # random, so that a new store never inherits another's numbering
     seq: int  # events through this command have been made into reports
+    hash: bytes  # of the history there
     answered: int
+    offered: int  # no later request can have left the gateway
     last_request: int
+
+
+class Batch(NamedTuple):
+    """The requests that one turn made of one partition."""
+
+    last_key: int
+    day: int
+    commands: bytes
+    requests: Sequence[Row]
+
+
+class Tally(NamedTuple):
+    """How far a mass cancel has got, which has a part for each partition."""
+
+    parts: int  # not yet answered
+    orders: int
+    trouble: str
 
 
 @contextmanager
@@ -92,14 +119,47 @@ class Store:
         """Drop what has not been committed."""
         self._database.close()
 
-    def place(self) -> Place:
-        """Return what `keep_place` last kept."""
-        return Place(*self._run("SELECT * FROM gateway").fetchone()[1:])
+    def partition(self, identity: bytes) -> tuple[int, str, Place]:
+        """Return a partition's number here, its sender and its place, adding it if it is new."""
+        sender = f"fix-{secrets.token_hex(8)}"  # so that no store inherits another's numbering
+        self._run(
+            "INSERT OR IGNORE INTO partitions SELECT count(*), ?, ?, 0, x'', 0, 0, 0"
+            " FROM partitions",
+            (identity, sender),
+        )
+        query = self._run("SELECT * FROM partitions WHERE id = ?", (identity,))
+        number, _, sender, *place = query.fetchone()
+        return number, sender, Place(*place)
 
-    def keep_place(self, seq: int, answered: int, last_request: int) -> None:
-        """Note how far events have been read and requests answered and numbered."""
-        row = (seq, answered, last_request)
-        self._run("UPDATE gateway SET seq = ?, answered = ?, last_request = ?", row)
+    def keep_place(self, partition: int, place: Place) -> None:
+        """Note how far events have been read, and requests answered, sent and numbered."""
+        self._run(
+            "UPDATE partitions SET (seq, hash, answered, offered, last_request) = (?, ?, ?, ?, ?)"
+            " WHERE number = ?",
+            (*place, partition),
+        )
+
+    def catalog(self, partition: int) -> Catalog:
+        """Return all that `keep_catalog` has been given."""
+        catalog = Catalog()
+        query = "SELECT instruments, accounts FROM catalogs WHERE partition = ? ORDER BY rowid"
+        for instruments, accounts in self._run(query, (partition,)):
+            for symbol, tick, lot, legs in json.loads(instruments):
+                terms = (Step(*tick), Step(*lot), tuple(map(Leg._make, legs)))
+                catalog.add_instrument(Instrument(symbol, *terms))
+            for name in json.loads(accounts):
+                catalog.add_account(name)
+        return catalog
+
+    def keep_catalog(
+        self, partition: int, instruments: list[Instrument], accounts: list[str]
+    ) -> None:
+        """Add to a partition's catalog."""
+        listed = [
+            (each.symbol, astuple(each.tick), astuple(each.lot), each.legs) for each in instruments
+        ]
+        row = (partition, json.dumps(listed), json.dumps(accounts))
+        self._run("INSERT INTO catalogs VALUES (?, ?, ?)", row)
 
     def sessions(self) -> list[Row]:
         """Return each session's number, account, role, and next numbers in and out."""
@@ -142,23 +202,37 @@ class Store:
             messages += map(tuple, json.loads(row[1]))
         return messages
 
-    def batches(self) -> list[tuple[int, bytes, list[Row]]]:
-        """Return the last number, commands and requests of each batch not wholly answered."""
-        rows = self._run("SELECT * FROM requests ORDER BY last_request")
-        return [(last, commands, json.loads(requests)) for last, commands, requests in rows]
+    def batches(self, partition: int) -> list[Batch]:
+        """Return a partition's batches, oldest first."""
+        query = "SELECT * FROM batches WHERE last_key BETWEEN ? AND ? ORDER BY last_key"
+        rows = self._run(query, _keys_of(partition))
+        return [Batch(key, day, commands, json.loads(text)) for key, day, commands, text in rows]
 
-    def keep_batch(self, last_request: int, commands: bytes, requests: Iterable[Row]) -> None:
+    def keep_batch(self, batch: Batch) -> None:
         """Add a batch that is about to be sent."""
-        row = (last_request, commands, json.dumps(requests))
-        self._run("INSERT INTO requests VALUES (?, ?, ?)", row)
+        row = (*batch[:-1], json.dumps(batch.requests, check_circular=False))
+        self._run("INSERT INTO batches VALUES (?, ?, ?, ?)", row)
 
-    def forget_batches(self, answered: int) -> None:
+    def forget_batches(self, partition: int, answered: int) -> None:
         """Drop the batches that end at a request or before it."""
-        self._run("DELETE FROM requests WHERE last_request <= ?", (answered,))
+        first, _ = _keys_of(partition)
+        self._run("DELETE FROM batches WHERE last_key BETWEEN ? AND ?", (first, first + answered))
 
-    def live_orders(self) -> Iterable[Row]:
-        """Return the rows of the orders that have not ended."""
-        return self._run("SELECT * FROM orders WHERE last_day = 0")
+    def keep_tally(self, key: int, tally: Tally) -> None:
+        """Note a mass cancel that is under way."""
+        self._run("INSERT INTO tallies VALUES (?, ?, ?, ?)", (key, *tally))
+
+    def take_tally(self, key: int) -> Tally:
+        """Undo `keep_tally`."""
+        tally = Tally(*self._run("SELECT * FROM tallies WHERE key = ?", (key,)).fetchone()[1:])
+        self._run("DELETE FROM tallies WHERE key = ?", (key,))
+        return tally
+
+    def live_orders(self, partition: int) -> Iterable[Row]:
+        """Return the rows of a partition's orders that have not ended."""
+        first, last = _keys_of(partition)
+        query = "SELECT * FROM orders WHERE last_day = 0 AND key BETWEEN ? AND ?"
+        return chain(self._run(query, (first, last)), self._run(query, (-last, -first)))
 
     def order(self, key: int) -> Row | None:
         """Return an order's row."""
@@ -169,31 +243,35 @@ class Store:
         """Add or replace orders."""
         self._replace("orders", rows)
 
-    def name(self, account: int, name: str) -> tuple[int, int] | None:
+    def name(self, session: int, length: int, name: str) -> tuple[int, int] | None:
         """Return the key of a ClOrdID's order, and the day on which it was used."""
         row: tuple[int, int] | None = self._run(
-            f"SELECT key, day FROM names WHERE {_ONE_NAME}", (account, len(name), name)
+            f"SELECT key, day FROM names WHERE {_ONE_NAME}", (session, length, name)
         ).fetchone()
         return row
 
-    def highest_name(self, account: int) -> tuple[int, str]:
-        """Return the last of an account's ClOrdIDs, by length and then by text, with its length."""
+    def highest_name(self, session: int) -> tuple[int, str]:
+        """Return the last of a session's ClOrdIDs, by length and then by text, with its length."""
         row: tuple[int, str] | None = self._run(
-            "SELECT length, name FROM names WHERE account = ?"
+            "SELECT length, name FROM names WHERE session = ?"
             " ORDER BY length DESC, name DESC LIMIT 1",
-            (account,),
+            (session,),
         ).fetchone()
         return row or (0, "")
 
     def keep_names(self, rows: list[Row]) -> None:
-        """Add or replace ClOrdIDs: the account, length, name, order's key and day of each."""
+        """Add or replace ClOrdIDs: the session, length, name, order's key and day of each."""
         self._replace("names", rows)
 
     def purge(self) -> None:
-        """Drop some of what is too old to keep. A ClOrdID stays as long as its order does."""
+        """Drop some of what is too old to keep.
+
+        A ClOrdID stays as long as its order does, or its request is unanswered.
+        """
         first_day = self._clock.day - KEEP_DAYS
         self._run(
-            "DELETE FROM sent WHERE rowid IN (SELECT rowid FROM sent WHERE day < ? LIMIT ?)",
+            "DELETE FROM sent WHERE day < ?"
+            " AND rowid IN (SELECT rowid FROM sent ORDER BY rowid LIMIT ?)",
             (first_day, PURGE_RUNS),
         )
         self._run(
@@ -202,13 +280,16 @@ class Store:
             (first_day, PURGE_ROWS),
         )
         names = self._run(
-            "SELECT names.account, length, names.name, orders.key FROM names LEFT JOIN orders"
+            "SELECT session, length, names.name, names.key, orders.key IS NOT NULL"
+            " OR names.key > (partitions.number << ?3) + answered"
+            " FROM names LEFT JOIN orders"
             " ON orders.key = names.key AND (last_day = 0 OR last_day >= ?1)"
-            " WHERE day < ?1 AND names.key <= (SELECT answered FROM gateway) LIMIT ?2",
-            (first_day, PURGE_ROWS),
+            " LEFT JOIN partitions ON partitions.number = names.key >> ?3"
+            " WHERE day < ?1 LIMIT ?2",
+            (first_day, PURGE_ROWS, REQUEST_BITS),
         ).fetchall()
-        self.keep_names([(*row, first_day) for row in names if row[-1] is not None])
-        dropped = (row[:-1] for row in names if row[-1] is None)
+        self.keep_names([(*row, first_day) for *row, stays in names if stays])
+        dropped = (row[:3] for *row, stays in names if not stays)
         self._database.executemany(f"DELETE FROM names WHERE {_ONE_NAME}", dropped)
 
     def _replace(self, table: str, rows: list[Row]) -> None:
@@ -230,10 +311,13 @@ class Store:
         (version,) = self._run("PRAGMA user_version").fetchone()
         if version == 0:
             self._database.executescript(f"BEGIN; {_SCHEMA} PRAGMA user_version = {FORMAT_VERSION}")
-            sender = f"fix-{secrets.token_hex(8)}"
-            self._run("INSERT INTO gateway VALUES (?, ?, 0, 0, 0)", (venue, sender))
+            self._run("INSERT INTO gateway VALUES (?)", (venue,))
             self.commit()
         elif version != FORMAT_VERSION:
             raise InputError(f"{path} has format {version}, which is from a newer twinbook")
         elif self._run("SELECT venue FROM gateway").fetchone() != (venue,):
             raise InputError(f"{path} belongs to another venue")
+
+
+def _keys_of(partition: int) -> tuple[int, int]:
+    return partition << REQUEST_BITS, (partition + 1 << REQUEST_BITS) - 1

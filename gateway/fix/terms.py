@@ -8,6 +8,7 @@ import struct
 from twinbook.engine.commands import canonical_id
 from twinbook.engine.records import (
     ABSENT,
+    BY_LEGS,
     LATEST_TIME,
     Action,
     Column,
@@ -19,6 +20,8 @@ from twinbook.engine.records import (
 from twinbook.gateway.fix.blotter import Order
 from twinbook.gateway.fix.dictionary import Tag
 from twinbook.gateway.fix.market import Listing, Scale
+from twinbook.gateway.fix.rejects import Refusal
+from twinbook.gateway.fix.reports import NO_SYMBOL
 from twinbook.gateway.fix.session import DAY_NS
 from twinbook.gateway.fix.wire import SOH, from_wire, nanoseconds_of
 
@@ -26,8 +29,12 @@ Fields = dict[str, str]
 
 DAY, GOOD_TILL_CANCEL = "0", "1"
 ALL_OR_NONE, POST_ONLY = "G", "6"
+WHOLE_SPREAD, ONE_LEG = "442=3\x01", "442=2\x01"  # MultiLegReportingType
+TRIGGERED = "636=Y\x01"  # WorkingIndicator
+_SPREAD_AND_LEGS = "1"  # MultiLegRptTypeReq
 
-SIDES = {"1": Side.BUY, "2": Side.SELL, "5": Side.SELL, "6": Side.SELL}  # with two short sales
+# 5 and 6 are short sales. B is a spread as its legs define it, and C is the opposite.
+SIDES = dict.fromkeys("1B", Side.BUY) | dict.fromkeys("256C", Side.SELL)
 _TYPES = {
     "1": OrderType.MARKET,
     "2": OrderType.LIMIT,
@@ -57,6 +64,8 @@ _UNSUPPORTED = {
     "388": "DiscretionInst",
     "389": "DiscretionOffsetValue",
     "516": "OrderPercent",
+    "566": "LegPrice",
+    "687": "LegQty",
     "847": "TargetStrategy",
 }
 _UNSUPPORTED_TAGS = frozenset(_UNSUPPORTED)
@@ -70,23 +79,23 @@ _CHANGEABLE = (
     Tag.EXPIRE_DATE,
 )
 _REPEATED = _FIXED + _CHANGEABLE
+_KEPT = (*_REPEATED, Tag.WORKING_INDICATOR, Tag.MULTI_LEG_REPORTING_TYPE, Tag.NO_LEGS)
+# No other field makes any difference to a new order.
+READ = _UNSUPPORTED_TAGS | {
+    *_REPEATED,
+    Tag.SELF_MATCH_PREVENTION,
+    Tag.MULTI_LEG_RPT_TYPE_REQ,
+    Tag.NO_LEGS,
+}
 
 # `Command`, from its action to its stp, less the sender and request that the node fills in.
 _COMMAND = struct.Struct("<bbb13xiiQqqqqqbbb5x")
 _ID_TEXT = struct.Struct("<bxxb12x64s")
-_NEW, _TEXT, _ID = Action.NEW.value, Action.TEXT.value, Column.ID.value
-_NO_AMOUNTS = (ABSENT, ABSENT, ABSENT, 0, 0)
+_TEXT, _ID = Action.TEXT.value, Column.ID.value
+_NO_TERMS = (ABSENT, ABSENT, ABSENT, 0, 0, 0, 0, 0)
 
 
-class Refusal(Exception):
-    """A request goes no further than the gateway. The reason is a word, as the venue's are."""
-
-    def __init__(self, reason: str, detail: str = "") -> None:
-        super().__init__(f"{reason}: {detail}" if detail else reason)
-        self.reason = reason
-
-
-def spell(fields: Fields, tags: tuple[str, ...] = _REPEATED) -> str:
+def spell(fields: Fields, tags: tuple[str, ...]) -> str:
     """Return some fields, where present, as they go in a message."""
     spelled = ""
     for tag in tags:
@@ -96,8 +105,16 @@ def spell(fields: Fields, tags: tuple[str, ...] = _REPEATED) -> str:
 
 
 def fields_of(terms: str) -> Fields:
-    """Undo `spell`."""
-    return dict(field.split("=", 1) for field in terms.split(SOH)[:-1])
+    """Undo `spell`. The legs, which come last, stay one field."""
+    plain, has_legs, legs = terms.partition(f"{SOH}{Tag.NO_LEGS}=")
+    fields = dict(field.split("=", 1) for field in plain.split(SOH) if field)
+    return fields | {Tag.NO_LEGS: legs.removesuffix(SOH)} if has_legs else fields
+
+
+def of_order(fields: Fields, listing: Listing) -> str:
+    """Return the terms that the reports of a new order repeat."""
+    terms = spell(fields, _REPEATED)
+    return terms + WHOLE_SPREAD + spell(fields, (Tag.NO_LEGS,)) if listing.is_spread else terms
 
 
 def restate(terms: str, changes: str) -> str:
@@ -106,75 +123,87 @@ def restate(terms: str, changes: str) -> str:
     if Tag.EXPIRE_TIME in changed or Tag.EXPIRE_DATE in changed:
         fields.pop(Tag.EXPIRE_TIME, None)
         fields.pop(Tag.EXPIRE_DATE, None)
-    return spell(fields | changed)
+    return spell(fields | changed, _KEPT)
 
 
 def new_order(fields: Fields, account: int, listing: Listing) -> bytes:
-    """Return the command of a NewOrderSingle, and add to `fields` any TimeInForce implied."""
-    side, order_type = SIDES.get(fields[Tag.SIDE]), _TYPES.get(fields[Tag.ORD_TYPE])
-    if side is None:
-        raise Refusal("unsupported", "Side must be 1, 2, 5 or 6")
+    """Return the command of a new order, and add to `fields` any TimeInForce implied."""
+    side, order_type = _side(fields, listing), _TYPES.get(fields[Tag.ORD_TYPE])
     if order_type is None:
         raise Refusal("unsupported", "OrdType must be 1, 2, 3 or 4")
+    if fields.get(Tag.MULTI_LEG_RPT_TYPE_REQ, _SPREAD_AND_LEGS) != _SPREAD_AND_LEGS:
+        raise Refusal("unsupported", "MultiLegRptTypeReq must be 1")
     if Tag.EXEC_INST in fields:
         tif, flags = _read_instructions(fields)
     else:
         tif, flags = _time_in_force(fields, DAY), 0
-    amounts = _read_amounts(fields, listing)
-    stp = int(fields[Tag.SELF_MATCH_PREVENTION]) if Tag.SELF_MATCH_PREVENTION in fields else 0
-    text, number = _identify(fields[Tag.CL_ORD_ID])
-    return text + _COMMAND.pack(
-        _NEW, side, flags, account, listing.number, number, *amounts, order_type, tif, stp
-    )
+    amounts, options = _read_amounts(fields, listing), (order_type, tif, _stp(fields))
+    head = (Action.NEW, side, flags, account)
+    return _command(head, listing, fields[Tag.CL_ORD_ID], amounts + options)
 
 
-def cancel(fields: Fields, order: Order) -> bytes:
+def cancel(fields: Fields, order: Order, listing: Listing) -> bytes:
     """Return the command of an OrderCancelRequest."""
-    _require_same(fields, order, (Tag.SYMBOL, Tag.SIDE))
-    return _command_for(order, Action.CANCEL, 0, _NO_AMOUNTS)
+    _require_same(fields, fields_of(order.terms), (Tag.SYMBOL, Tag.SIDE))
+    return _command((Action.CANCEL, Side.NONE, 0, order.account), listing, order.id, _NO_TERMS)
 
 
 def replace(fields: Fields, order: Order, listing: Listing) -> tuple[bytes, str]:
-    """Return the command of an OrderCancelReplaceRequest, and the terms that it changes."""
-    _require_same(fields, order, _FIXED)
-    amounts = _read_amounts(fields, listing)
+    """Return the command of a cancel/replace request, and the terms that it changes."""
     terms = fields_of(order.terms)
+    _require_same(fields, terms, _FIXED)
+    price, qty, stop_price, display, expires = _read_amounts(fields, listing)
     if Tag.STOP_PX in fields and Tag.STOP_PX not in terms:
         raise Refusal("conflicting_terms", "only a stop has a StopPx")
-    return _command_for(order, Action.MODIFY, CommandFlag.TOTAL_QTY, amounts), spell(
-        fields, _CHANGEABLE
-    )
+    # A stop that has been triggered has lost its stop price, which FIX still has a client repeat.
+    if Tag.WORKING_INDICATOR in terms and stop_price == _count(listing.tick, terms, Tag.STOP_PX):
+        stop_price = ABSENT
+    head = (Action.MODIFY, Side.NONE, CommandFlag.TOTAL_QTY, order.account)
+    rest = (price, qty, stop_price, display, expires, 0, 0, _stp(fields))
+    return _command(head, listing, order.id, rest), spell(fields, _CHANGEABLE)
 
 
 def mass_cancel(fields: Fields, account: int, listing: Listing | None) -> bytes:
     """Return the command of an OrderMassCancelRequest, for one instrument or for all."""
-    side = SIDES.get(fields[Tag.SIDE]) if Tag.SIDE in fields else Side.NONE
-    if side is None:
-        raise Refusal("unsupported", "Side must be 1, 2, 5 or 6")
-    flags, instrument = (0, listing.number) if listing else (CommandFlag.DEFAULT_SYMBOL, 0)
-    head = (Action.MASS_CANCEL, side, flags, account, instrument, 0)
-    return _COMMAND.pack(*head, *_NO_AMOUNTS, 0, 0, 0)
+    side = _side(fields, listing) if Tag.SIDE in fields else Side.NONE
+    if listing:
+        return _command((Action.MASS_CANCEL, side, 0, account), listing, "0", _NO_TERMS)
+    head = (Action.MASS_CANCEL, side, CommandFlag.DEFAULT_SYMBOL, account)
+    return _COMMAND.pack(*head, 0, 0, *_NO_TERMS)
 
 
-def _command_for(order: Order, action: Action, flags: int, amounts: tuple[int, ...]) -> bytes:
-    text, number = _identify(order.id)
-    head = (action, 0, flags, order.account, order.instrument, number)
-    return text + _COMMAND.pack(*head, *amounts, 0, 0, 0)
+def _command(head: tuple[int, ...], listing: Listing, name: str, rest: tuple[int, ...]) -> bytes:
+    text, number = identify(name)
+    instrument = BY_LEGS if listing.leg_records else listing.number
+    return listing.leg_records + text + _COMMAND.pack(*head, instrument, number, *rest)
 
 
-def _identify(name: str) -> tuple[bytes, int]:
+def identify(name: str) -> tuple[bytes, int]:
     """Return the text record and the number, one of which carries a ClOrdID to the venue."""
     if name.isdecimal() and isinstance(number := canonical_id(from_wire(name)), int):
         return b"", number
     return _ID_TEXT.pack(_TEXT, _ID, name.encode("latin-1")), 0
 
 
-def _require_same(fields: Fields, order: Order, tags: tuple[str, ...]) -> None:
-    terms = fields_of(order.terms)
+def _require_same(fields: Fields, terms: Fields, tags: tuple[str, ...]) -> None:
     for tag in tags:
-        if tag in fields and set(fields[tag].split(" ")) != set(terms.get(tag, "").split(" ")):
+        given = fields.get(tag)
+        if given is None or (tag, given) == (Tag.SYMBOL, NO_SYMBOL):
+            continue
+        if set(given.split(" ")) != set(terms.get(tag, "").split(" ")):
             reasons = {Tag.SYMBOL: "wrong_symbol", Tag.SIDE: "wrong_side"}
             raise Refusal(reasons.get(tag, "unsupported"), f"tag {tag} must be the order's")
+
+
+def _side(fields: Fields, listing: Listing | None) -> Side:
+    side = SIDES.get(fields[Tag.SIDE])
+    if side is None or (fields[Tag.SIDE] in "BC" and not (listing and listing.is_spread)):
+        raise Refusal("unsupported", "Side must be 1, 2, 5 or 6, or for a spread B or C")
+    return side
+
+
+def _stp(fields: Fields) -> int:
+    return int(fields.get(Tag.SELF_MATCH_PREVENTION, 0))
 
 
 def _time_in_force(fields: Fields, default: str) -> TimeInForce:
@@ -205,15 +234,15 @@ def _read_amounts(fields: Fields, listing: Listing) -> tuple[int, int, int, int,
         raise Refusal("unsupported", f"the venue has no {_UNSUPPORTED[tag]} ({tag})")
     if Tag.ORDER_QTY not in fields:
         raise Refusal("qty_not_positive", "OrderQty is missing")
-    _, _, tick, lot = listing
+    tick, lot = listing.tick, listing.lot
     # A display quantity of zero would mean "not given", and show the whole order.
     display = (lot.count(fields[Tag.MAX_FLOOR]) or -1) if Tag.MAX_FLOOR in fields else 0
-    price, stop_price = _count(tick, fields.get(Tag.PRICE)), _count(tick, fields.get(Tag.STOP_PX))
+    price, stop_price = _count(tick, fields, Tag.PRICE), _count(tick, fields, Tag.STOP_PX)
     return price, lot.count(fields[Tag.ORDER_QTY]), stop_price, display, _expiry(fields)
 
 
-def _count(scale: Scale, value: str | None) -> int:
-    return ABSENT if value is None else scale.count(value)
+def _count(scale: Scale, fields: Fields, tag: str) -> int:
+    return scale.count(fields[tag]) if tag in fields else ABSENT
 
 
 def _expiry(fields: Fields) -> int:

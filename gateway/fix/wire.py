@@ -6,9 +6,11 @@ are right and whatever a client wrote goes back to it unchanged.
 
 import re
 import zlib
+from collections import deque
 from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
 from functools import lru_cache
+from itertools import islice
 from typing import NamedTuple
 
 from twinbook.gateway.fix.dictionary import BEGIN_STRING, DATA_AFTER, Tag, is_count
@@ -16,6 +18,7 @@ from twinbook.gateway.fix.dictionary import BEGIN_STRING, DATA_AFTER, Tag, is_co
 SOH = "\x01"
 MOST_BODY_BYTES = 8192
 MOST_TEMPLATES = 8
+SHORTEST_RUN, LONGEST_RUN = 4, 256
 
 _START = "8=FIX"
 _HEAD = re.compile(r"8=FIX[^\x01]{0,8}\x019=([0-9]{1,18})\x01")
@@ -56,6 +59,18 @@ class Template(NamedTuple):
     tags: tuple[str, ...]
 
 
+class Run:
+    """Valid messages in a row that have one type and one sequence of tags."""
+
+    def __init__(self, tags: tuple[str, ...], rows: list[Sequence[str]]) -> None:
+        self.tags = tags
+        self.rows = rows
+        self.columns: dict[str, Sequence[str]] = dict(
+            zip(tags, zip(*rows, strict=True), strict=True)
+        )
+        self.type = rows[0][2]
+
+
 class Reader:
     """Cuts a stream into messages."""
 
@@ -63,6 +78,8 @@ class Reader:
         self._text = ""
         self._position = 0
         self._templates: list[Template] = []
+        self._ahead: deque[Sequence[str]] = deque()  # cut by a template, and not yet taken
+        self._ahead_tags: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self._text) - self._position
@@ -79,15 +96,34 @@ class Reader:
 
     def read(self) -> Message | None:
         """Return the next message if all of it has come, or raise Garbled or Oversized."""
-        text, start = self._text, self._position
+        if self._ahead or self._cut_run():
+            return Message(self._ahead_tags, self._ahead.popleft(), True)
+        return self._read_any()
+
+    def peek_run(self) -> Run | None:
+        """Return the next messages if they make a run. Each run is shown only once."""
+        if self._ahead or self._cut_run() < SHORTEST_RUN:
+            return None
+        return Run(self._ahead_tags, list(self._ahead))
+
+    def skip(self, count: int) -> None:
+        """Pass over the first messages of the run last shown."""
+        self._ahead = deque(islice(self._ahead, count, None))
+
+    def _cut_run(self) -> int:
+        text, start, ahead = self._text, self._position, self._ahead
         for match, tags in self._templates:
-            if found := match(text, start):
+            while len(ahead) < LONGEST_RUN and (found := match(text, start)):
                 end, values = found.end(), found.groups()
                 is_whole = end - found.end(2) - 1 == int(values[1]) <= MOST_BODY_BYTES
-                if is_whole and text.startswith(_trailer_of(text[start:end]), end):
-                    self._position = end + _TRAILER_BYTES
-                    return Message(tags, values, True)
-        return self._read_any()
+                if not (is_whole and text.startswith(_trailer_of(text[start:end]), end)):
+                    break
+                ahead.append(values)
+                start = end + _TRAILER_BYTES
+            if ahead:
+                self._position, self._ahead_tags = start, tags
+                break
+        return len(ahead)
 
     def _read_any(self) -> Message | None:
         text, start = self._text, self._position

@@ -14,6 +14,7 @@ from twinbook.gateway.fix.rejects import BusinessProblem, business_reject
 from twinbook.gateway.fix.roster import Roster
 from twinbook.gateway.fix.session import Clock
 from twinbook.gateway.fix.store import Store
+from twinbook.gateway.fix.wire import Message
 from twinbook.gateway.keys import KeyRole
 
 VENUE = bytes(16)
@@ -26,8 +27,8 @@ def stamp(seconds):
 
 
 def frame(fields):
-    """Encode "35=0|34=2|", in which a bar stands for the separator."""
-    body = fields.replace("|", "\x01").encode("latin-1")
+    """Encode "35=0|34=2|", in which a bar stands for the separator and a tilde for a bar."""
+    body = fields.replace("|", "\x01").replace("~", "|").encode("latin-1")
     head = b"8=FIX.4.4\x019=%d\x01" % len(body)
     return head + body + b"10=%03d\x01" % (sum(head + body) % 256)
 
@@ -39,11 +40,12 @@ class Received(dict):
         fields = (field.split("=", 1) for field in data.decode("latin-1").split("\x01")[:-1])
         self.pairs = [(int(tag), value) for tag, value in fields]
         super().__init__(self.pairs)
-        assert len(self) == len(self.pairs) or 453 in self or 386 in self, self.pairs
+        assert len(self) == len(self.pairs) or self.keys() & {386, 453, 555}, self.pairs
 
     def has(self, fields):
         """Assert some fields, given as "150=F|14=5", and return the message."""
         wanted = {int(f.split("=")[0]): f.split("=", 1)[1] for f in fields.split("|")}
+        wanted = {tag: value.replace("~", "|") for tag, value in wanted.items()}
         assert {tag: self.get(tag, "") for tag in wanted} == wanted, self
         return self
 
@@ -95,6 +97,11 @@ class Echo:
             body = sorted((int(t), v) for t, v in message.fields.items() if t not in HEADER)
             fields = [(97, "Y")] * is_repeat + body
             session.send(message.type, "".join(f"{tag}={value}\x01" for tag, value in fields))
+
+    def receive_run(self, session, run):
+        for values in run.rows:
+            self.receive(session, Message(run.tags, values, True))
+        return len(run.rows)
 
     def connect(self):
         return Wire(self)
@@ -222,7 +229,7 @@ def trader_of(scratch, account="trader", key=None, **options):
 class FixVenue(GatewayVenue):
     """Its gateway serves FIX alone, and so starts sooner."""
 
-    def __init__(self, *arguments):
-        super().__init__(*arguments)
+    def __init__(self, *arguments, **options):
+        super().__init__(*arguments, **options)
         for line in re.findall(r"^(?:http|itch) = .*\n", self.config.read_text(), re.MULTILINE):
             self.edit(line, "")

@@ -203,7 +203,25 @@ def test_the_tables_agree_with_its_dictionary(xml):
     assert set(dictionary.DATA_AFTER.values()) == data
     for tag in dictionary.CHOICES.keys() - borrowed:
         assert dictionary.CHOICES[tag] >= {each.get("enum") for each in fields[tag]}, tag
+    components = {each.get("name"): each for each in root.find("components")}
+    groups = defaultdict(dict)
+
+    def members(element, is_required=True):
+        """Yield each tag of a message or a group and whether it is required, and note groups."""
+        for each in element:
+            is_needed = is_required and each.get("required") == "Y"
+            if each.tag == "component":
+                yield from members(components[each.get("name")], is_needed)
+                continue
+            if each.tag == "group":
+                groups[tags[each.get("name")]].update(members(each))
+            yield tags[each.get("name")], is_needed
+
+    assert dict(members(root.find("header"))).keys() | groups["627"].keys() == dictionary.HEADER
     for message in root.find("messages"):
         if layout := dictionary.LAYOUTS.get(message.get("msgtype")):
-            required = message.findall("field[@required='Y']")
-            assert set(layout.required) == {tags[each.get("name")] for each in required}
+            required = {tag for tag, is_required in members(message) if is_required}
+            assert set(layout.required) == required
+    assert {count: (next(iter(each)), set(each)) for count, each in groups.items()} == {
+        count: (each[0], set(each)) for count, each in dictionary.GROUPS.items()
+    }

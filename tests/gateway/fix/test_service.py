@@ -4,8 +4,9 @@ import random
 import shutil
 import signal
 import socket
+import sqlite3
 import threading
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing, suppress
 
 import psutil
 import pytest
@@ -83,6 +84,58 @@ def test_a_store_from_a_backup_stops_the_gateway(scratch):
     assert "restored from a backup" in scratch.log(GATEWAY)
 
 
+def test_a_history_that_it_cannot_go_on_from_stops_it_only_if_it_has_orders(scratch):
+    def restart_from_another_history():
+        scratch.kill(GATEWAY)
+        path = scratch.venue.settings.gateways[0].data / "fix.sqlite"
+        with closing(sqlite3.connect(path)) as store, store:
+            assert store.execute("SELECT length(hash) FROM partitions").fetchall() == [(16,)]
+            store.execute("UPDATE partitions SET hash = zeroblob(16)")
+        scratch.start(GATEWAY)
+
+    scratch.start_all()
+    with trader_of(scratch) as fix:
+        fix.log_on()
+        fix.order("ends", BUY, 1, 1, "59=3|")
+        fix.expect("150=0")
+        fix.expect("150=4")
+        restart_from_another_history()
+        scratch.wait_for_gateway()
+        fix.log_on()
+        fix.order("rests", BUY, 1, 1)
+        fix.expect("150=0")
+        restart_from_another_history()
+    assert scratch.wait_for_exit(GATEWAY) == 1
+    assert "promoted by force" in scratch.log(GATEWAY)
+
+
+def test_one_session_trades_on_while_a_partition_is_down(tmp_path):
+    with FixVenue(tmp_path, partitions=2) as scratch, trader_of(scratch) as fix:
+        scratch.start_all()
+        fix.log_on()
+        for name in "12":
+            fix.order(f"a{name}", BUY, 1, 1, symbol=f"DEMO{name}")
+            assert fix.expect(f"11=a{name}|150=0")[37].startswith(f"p{name}:")
+        scratch.kill("p1-a", "p1-b")
+        fix.order("b1", SELL, 3, 1, symbol="DEMO1")
+        fix.send("q", "11=all|530=7|")
+        fix.expect("11=a2|150=4")
+        scratch.kill(GATEWAY)
+        scratch.start_gateway()
+        fix.log_on()
+        fix.order("c1", BUY, 1, 1, symbol="DEMO1")
+        fix.order("c2", BUY, 1, 1, symbol="DEMO2")
+        fix.expect("11=c2|150=0")
+        scratch.start("p1-a", "p1-b")
+        fix.expect("11=b1|150=0")
+        fix.expect("11=b1|150=F|151=2")
+        fix.expect("11=a1|150=F|39=2")
+        fix.expect("11=b1|150=4|14=1")
+        fix.expect("35=r|11=all|533=2")
+        fix.expect("11=c1|150=0")
+        fix.expect_nothing()
+
+
 def test_with_tls_it_speaks_nothing_else(scratch):
     write_certificates(scratch.folder)
     scratch.edit("", '[tls]\nca_file = "ca.pem"\ncert_file = "cert.pem"\nkey_file = "key.pem"')
@@ -91,6 +144,14 @@ def test_with_tls_it_speaks_nothing_else(scratch):
         assert plain.try_log_on() is None
     with trader_of(scratch, tls=client_context(scratch.folder / "ca.pem")) as fix:
         fix.log_on()
+        with ExitStack() as cleanup:  # handshakes that never end count as connections too
+            unfinished = [
+                cleanup.enter_context(socket.create_connection(fix.address, 30))
+                for _ in range(2 * MOST_CONNECTIONS)
+            ]
+            with suppress(ConnectionError):
+                assert unfinished[0].recv(1) == b""
+            assert "too many connections" in scratch.log(GATEWAY)
         fix.expect_nothing()
         fix.log_out()
 

@@ -193,6 +193,7 @@ def test_a_logon_with_too_low_a_number_is_told_so(echo, wire):
     logout.has("35=5|58=MsgSeqNum too low, expecting 4 but received 2")
 
 
+@pytest.mark.parametrize("around", [0, 5])
 @pytest.mark.parametrize(
     ("old", "new", "answer"),
     [
@@ -202,11 +203,14 @@ def test_a_logon_with_too_low_a_number_is_told_so(echo, wire):
         ("52=2027", "52=2026", "3"),
     ],
 )
-def test_the_rules_still_hold_for_a_shape_that_has_been_learnt(echo, wire, old, new, answer):
-    count_up_to(wire, 99)
+def test_the_rules_still_hold_for_a_learnt_shape(echo, wire, old, new, answer, around):
+    count_up_to(wire, 99 - around)
+    before = b"".join(wire.encode("D", seq, ORDER) for seq in range(100 - around, 100))
+    after = b"".join(wire.encode("D", 101 + count, ORDER) for count in range(around))
     now = stamp(echo.clock.utc_ns // 10**9)
     fields = f"35=D|34=100|49=TW44|52={now}|56=ISLD|{ORDER.replace('<NOW>', now)}"
-    assert wire.feed(frame(fields.replace(old, new)))[0][35] == answer
+    answers = wire.feed(before + frame(fields.replace(old, new)) + after)
+    assert [each[35] for each in answers[: around + 1]] == ["D"] * around + [answer]
 
 
 def test_a_stream_may_be_cut_anywhere(wire):

@@ -1,0 +1,63 @@
+"""Events as plain Python values, which is far quicker than reading records field by field."""
+
+import struct
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from twinbook.engine.commands import decode_text
+from twinbook.engine.layout import Rows
+from twinbook.engine.records import Column, Event, EventKind
+
+
+class Happening(NamedTuple):
+    """The fields of an event that reports need, in the record's order."""
+
+    seq: int
+    time: int
+    request: int
+    sender: int
+    account: int
+    instrument: int
+    kind: int
+    side: int
+    reason: int
+    order: int
+    price: int
+    qty: int
+    leaves: int
+    maker_order: int
+    maker_leaves: int
+    trade_id: int
+    maker_account: int
+    flags: int
+
+
+def _layout() -> struct.Struct:
+    sizes = {name: Event.dtype[name].itemsize for name in Event.dtype.names or ()}
+    assert tuple(name for name in sizes if name in Happening._fields) == Happening._fields
+    codes = {1: "b", 4: "i", 8: "q"}
+    parts = (codes[n] if name in Happening._fields else f"{n}x" for name, n in sizes.items())
+    return struct.Struct("<" + "".join(parts))
+
+
+_LAYOUT = _layout()
+_happening = partial(tuple.__new__, Happening)  # `_make`, with no Python in it
+
+
+def read(events: Rows, positions: Rows) -> Iterator[Happening]:
+    """Return the events at some positions."""
+    return map(_happening, _LAYOUT.iter_unpack(np.take(events, positions).tobytes()))
+
+
+def id_at(events: Rows, position: int, column: Column) -> str:
+    """Return the id or the maker's id of an event. A text id is in a record just before it."""
+    for earlier in range(position - 1, -1, -1):
+        record = events[earlier]
+        if record["kind"] != EventKind.TEXT.value:
+            break
+        if record["column"] == column.value:
+            return decode_text(record)
+    return str(events[position][column.name.lower()])

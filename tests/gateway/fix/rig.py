@@ -1,0 +1,173 @@
+"""The whole acceptor but its sockets, in front of engines in this process. Time stands still."""
+
+from tests.gateway.fix.peers import START_NS, VENUE, frame, split, stamp
+from twinbook.engine import commands
+from twinbook.engine.matcher import Matcher
+from twinbook.engine.records import UNKNOWN, Action, Event
+from twinbook.gateway.fix.connection import Connection
+from twinbook.gateway.fix.entry import Entry
+from twinbook.gateway.fix.executions import Executions
+from twinbook.gateway.fix.express import Express
+from twinbook.gateway.fix.floor import Floor
+from twinbook.gateway.fix.roster import Roster
+from twinbook.gateway.fix.session import Clock
+from twinbook.gateway.fix.store import Store
+from twinbook.gateway.keys import Key, KeyRole, Keys
+from twinbook.gateway.limits import RateLimits
+from twinbook.gateway.partitions import Partition
+
+OURS = 1  # the acceptor's sender
+ACCOUNTS = ("trader", "other")
+
+
+class Pair:
+    """Stands for a partition's nodes. While it is not `up`, commands wait on their way to it."""
+
+    def __init__(self, name, instruments, accounts=ACCOUNTS):
+        symbols = [each.symbol for each in instruments]
+        self.partition = Partition(name, name.encode(), symbols, None, None)
+        self.matcher, self.up = Matcher(), True
+        self.history, self.in_flight, self.sequenced = Event.zeros(0), [], 0
+        for number, instrument in enumerate(instruments):
+            self.apply(commands.list_instrument(number, instrument))
+        for number, account in enumerate(accounts):
+            self.apply(commands.open_account(number, account))
+        self.apply(commands.open_sender(OURS, UNKNOWN, "fix", 1, -1))
+
+    def apply(self, batch):
+        events = self.matcher.apply(batch, START_NS)
+        self.history = commands.join_rows([self.history, events], Event)
+
+    def order(self, id, side=None, price=None, qty=None, action=Action.NEW, **more):
+        """Give a command from another channel."""
+        terms = {"side": side, "price": price, "qty": qty, "account": "other"} | more
+        self.apply(commands.order_command(self.matcher.catalog, action, id, **terms))
+
+    def take_in_flight(self):
+        for batch in self.in_flight:
+            batch["sender"] = OURS
+            self.sequenced += commands.number_requests(batch, self.sequenced + 1)
+            self.apply(batch)
+        self.in_flight = []
+
+
+class Rig:
+    def __init__(self, folder, *pairs, limits=None):
+        self.folder, self.pairs, self.limits = folder, pairs, limits or RateLimits()
+        self.keys = Keys([Key("trader", KeyRole.DROP_COPY, b"")])
+        self.clock, self.clients, self.is_express = Clock(), [], True
+        self.clock.set(0.0, START_NS)
+        self._start()
+
+    def close(self):
+        self.store.close()
+
+    def crash(self):
+        """Lose all that is not committed, and have the clients log on again."""
+        self.close()
+        for pair in self.pairs:
+            pair.in_flight = []
+        self._start()
+        for client in self.clients:
+            client.log_on()
+
+    def pass_time(self, seconds):
+        now = self.clock.now + seconds
+        self.clock.set(now, START_NS + round(now * 10**9))
+
+    def client(self, account="trader", role=KeyRole.TRADE):
+        self.clients.append(Client(self, account, role))
+        self.clients[-1].log_on()
+        return self.clients[-1]
+
+    def turn(self, is_thorough=False):
+        """Take a turn as the acceptor does, and return whether any command left."""
+        links = list(zip(self.pairs, self.floor.blotters, self._executions, strict=True))
+        for pair, blotter, executions in links:
+            if pair.up:
+                pair.take_in_flight()
+                if blotter not in self._linked:
+                    self._linked.add(blotter)
+                    blotter.link(pair.sequenced, pair.matcher.catalog)
+                events = pair.history[pair.history["seq"] > blotter.seq]
+                blotter.advance(pair.matcher.seq, b"", pair.matcher.catalog)
+                executions.take(events, OURS)
+        self.floor.review()
+        for client in self.clients:
+            while client.connection.step():
+                pass
+        self.roster.save()
+        self.floor.save(is_thorough)
+        self.store.commit()
+        for client in self.clients:
+            client.take_output()
+        for pair, blotter, _ in links:
+            if len(batch := blotter.take_outgoing()):
+                pair.in_flight.append(batch.copy())
+        return any(pair.in_flight for pair in self.pairs if pair.up)
+
+    def settle(self):
+        while self.turn():
+            pass
+
+    def _start(self):
+        self.store = Store(self.folder, VENUE, self.clock)
+        self.roster = Roster(self.store, self.clock)
+        self.floor = Floor(self.store, self.clock, [each.partition for each in self.pairs])
+        self.entry = Entry(self.floor, self.limits, self.clock)
+        self.express = Express(self.floor, self.limits, self.clock)
+        self._linked = set()
+        self._executions = [
+            Executions(each, self.store, self.roster, self.keys) for each in self.floor.blotters
+        ]
+
+
+class Client:
+    """Both a FIX client and the application behind its connection."""
+
+    def __init__(self, rig, account, role):
+        self.rig, self.account, self.role = rig, account, role
+        self.next_out, self.output, self.inbox, self.expressed = 1, b"", [], 0
+
+    def admit(self, _):
+        return self.rig.roster.open(self.account, self.role)
+
+    def is_ready(self):
+        return self.rig.floor.is_ready
+
+    def receive(self, session, message):
+        self.rig.entry.receive(session, self.account, message)
+
+    def receive_run(self, session, run):
+        count = self.rig.express.receive(session, self.account, run) if self.rig.is_express else 0
+        self.expressed += count
+        return count
+
+    def log_on(self):
+        self.connection = Connection(self, self.rig.clock, "peer")
+        self.send("A", "98=0|108=0|")
+        self.rig.turn()
+
+    def send(self, kind, fields):
+        now = stamp(self.rig.clock.utc_ns // 10**9)
+        head = f"35={kind}|34={self.next_out}|49={self.account}|52={now}|56=TWINBOOK|"
+        self.next_out += 1
+        self.connection.reader.feed(frame(head + fields + f"60={now}|" * (kind not in "AH")))
+
+    def order(self, name, symbol, side, qty, price, more=""):
+        self.send("D", f"11={name}|55={symbol}|54={side}|38={qty}|40=2|44={price}|{more}")
+
+    def take_output(self):
+        data = b"".join(self.connection.output)
+        self.connection.output.clear()
+        self.output += data
+        self.inbox += [each for each in split(data)[0] if each[35] != "A"]
+
+    def expect(self, *expected):
+        """Assert all that comes once things have settled, and return it."""
+        self.rig.settle()
+        received, self.inbox = self.inbox, []
+        for message, fields in zip(received, expected, strict=False):
+            message.has(fields)
+        assert len(received) == len(expected), received[len(expected) :]
+        return received
