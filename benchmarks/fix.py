@@ -26,7 +26,8 @@ from twinbook.ops.scratch import ScratchVenue
 
 GATEWAY = "gateway"
 ACKNOWLEDGED, FILLED = b"\x01150=0\x01", b"\x01150=F\x01"
-PACE_S = 0.001
+PACE_S = 0.002
+POLL_S = 0.01
 # Orders are encoded beforehand, so a run must end while their SendingTime is good.
 PATIENCE_S = 100
 
@@ -40,6 +41,7 @@ class Trader(asyncio.Protocol):
         self.sent = self.acknowledged = self.fills = 0
         self.acknowledgements = [(0, 0.0)]  # how many, by when
         self.logged_on = False
+        self.window = 0  # if not 0, each acknowledgement lets another order go
         self._tail = b""
 
     def encode(self, kind: str, seq: int, fields: str) -> bytes:
@@ -71,10 +73,12 @@ class Trader(asyncio.Protocol):
         if count := data.count(ACKNOWLEDGED):
             self.acknowledged += count
             self.acknowledgements.append((self.acknowledged, time.perf_counter()))
+            if self.window:
+                self.send_up_to(self.acknowledged + self.window)
 
     def send_up_to(self, count: int) -> None:
         """Send the orders before that one."""
-        if count > self.sent:
+        if (count := min(count, len(self.orders))) > self.sent:
             self.transport.write(b"".join(self.orders[self.sent : count]))
             self.sent = count
 
@@ -97,12 +101,13 @@ async def log_on(scratch: ScratchVenue, address: Address, trader: Trader) -> Non
 async def drive(traders: list[Trader], rate: float | None, window: int) -> float:
     """Send every order, and return the time of the start once all are acknowledged."""
     start = time.perf_counter()
+    for each in traders:
+        each.window = 0 if rate else window
     while any(each.acknowledged < len(each.orders) for each in traders):
-        elapsed = time.perf_counter() - start
+        due = int((time.perf_counter() - start) * rate) if rate else window
         for each in traders:
-            due = int(elapsed * rate) if rate else each.acknowledged + window
-            each.send_up_to(min(due, len(each.orders)))
-        await asyncio.sleep(PACE_S)
+            each.send_up_to(due)
+        await asyncio.sleep(PACE_S if rate else POLL_S)
     return start
 
 

@@ -161,7 +161,10 @@ class Connection:
     def _read_some(self) -> bool:
         left = MESSAGES_PER_STEP
         while left > 0:
-            left -= self._pass_run() + 1
+            passed = self._pass_run()
+            left -= passed or 1
+            if passed:
+                continue
             try:
                 message = self._take_message()
             except Garbled as error:

@@ -70,9 +70,8 @@ class FixService:
 class Login:
     """The application behind one connection, which may do what its key allows."""
 
-    def __init__(self, acceptor: "Acceptor", port: Port) -> None:
+    def __init__(self, acceptor: "Acceptor") -> None:
         self._acceptor = acceptor
-        self._port = port
         self.key: Key | None = None
         self._trades_for = ""
 
@@ -167,7 +166,7 @@ class Acceptor:
             oldest = next(iter(self._strangers))
             oldest.abort("there are too many connections")
             self._forget(oldest)
-        login = self._logins[port] = Login(self, port)
+        login = self._logins[port] = Login(self)
         self._strangers[port] = None
         return Connection(login, self._clock, peer)
 
