@@ -1,6 +1,6 @@
 """A venue's instruments and accounts, and exact conversion between decimals and ticks or lots."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal, InvalidOperation
 from typing import NamedTuple
@@ -101,9 +101,12 @@ class Instrument:
     legs: tuple[Leg, ...] = ()
 
     @classmethod
-    def of(cls, symbol: str, tick: Number, lot: Number = 1) -> "Instrument":
+    def of(
+        cls, symbol: str, tick: Number, lot: Number = 1, legs: Iterable[tuple[str, int]] = ()
+    ) -> "Instrument":
         """Make one from what a user wrote."""
-        return cls(check_text(symbol, "a symbol"), Step.of(tick, "a tick"), Step.of(lot, "a lot"))
+        steps = Step.of(tick, "a tick"), Step.of(lot, "a lot")
+        return cls(check_text(symbol, "a symbol"), *steps, tuple(map(Leg._make, legs)))
 
 
 class Catalog:
@@ -116,6 +119,8 @@ class Catalog:
         self.accounts: list[str] = []
         self._instrument_numbers: dict[str, int] = {}
         self._account_numbers: dict[str, int] = {}
+        self._spread_numbers: dict[frozenset[Leg], int] = {}
+        self._spreads_on: dict[str, list[int]] = {}
         for instrument in instruments:
             self.add_instrument(instrument)
         for account in accounts:
@@ -124,6 +129,10 @@ class Catalog:
     def add_instrument(self, instrument: Instrument) -> None:
         """Give an instrument the next number."""
         self._instrument_numbers[instrument.symbol] = len(self.instruments)
+        if instrument.legs:
+            self._spread_numbers[frozenset(instrument.legs)] = len(self.instruments)
+        for leg in instrument.legs:
+            self._spreads_on.setdefault(leg.symbol, []).append(len(self.instruments))
         self.instruments.append(instrument)
 
     def add_account(self, name: str) -> None:
@@ -134,6 +143,17 @@ class Catalog:
     def instrument_number(self, symbol: str) -> int:
         """Return an instrument's number, or UNKNOWN."""
         return self._instrument_numbers.get(symbol, UNKNOWN)
+
+    def spread_number(self, legs: Sequence[Leg], either_way: bool = False) -> int:
+        """Return the spread with these legs in any order (or with all negated), or UNKNOWN."""
+        key = frozenset(legs)
+        if either_way and key not in self._spread_numbers:
+            key = frozenset(Leg(leg.symbol, -leg.ratio) for leg in legs)
+        return self._spread_numbers.get(key, UNKNOWN) if len(key) == len(legs) else UNKNOWN
+
+    def spreads_on(self, number: int) -> list[int]:
+        """Return the spreads that have an instrument as a leg."""
+        return self._spreads_on.get(self.instruments[number].symbol, [])
 
     def account_number(self, name: str) -> int:
         """Return an account's number, or UNKNOWN."""

@@ -1,7 +1,8 @@
 """Builds command records. Each function returns one command, after any text records it needs."""
 
 import re
-from collections.abc import Mapping
+import struct
+from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime, timedelta
 from enum import IntEnum
 from typing import Any
@@ -12,6 +13,7 @@ from twinbook.engine.catalog import (
     OUT_OF_RANGE,
     Catalog,
     Instrument,
+    Leg,
     Number,
     Step,
     check_text,
@@ -19,10 +21,14 @@ from twinbook.engine.catalog import (
 )
 from twinbook.engine.errors import InputError
 from twinbook.engine.layout import Record, Rows, join_rows
+from twinbook.engine.legs import combination, parse_legs, spell_legs
 from twinbook.engine.parameters import DAY_MS, Scope, specs_of
 from twinbook.engine.records import (
     ABSENT,
+    BY_LEGS,
     LATEST_TIME,
+    MAX_LEGS,
+    MAX_RATIO,
     OFF_GRID,
     RULES_VERSION,
     TEXT_BYTES,
@@ -48,6 +54,7 @@ from twinbook.engine.timetable import Schedule
 
 OrderId = int | str
 
+_LEG = struct.Struct("<ii")
 _WHOLE_NUMBER = re.compile(r"0|[1-9][0-9]{0,19}")
 
 
@@ -59,6 +66,17 @@ def count_commands(records: Rows) -> int:
 def decode_text(record: np.void) -> str:
     """Return the text that ends a record."""
     return record.tobytes()[-TEXT_BYTES:].rstrip(b"\0").decode(errors="replace")
+
+
+def decode_legs(records: Rows, catalog: Catalog) -> tuple[Leg, ...]:
+    """Return the legs that the text records of one command give."""
+    legs = []
+    for record in records:
+        if record["action"] == Action.TEXT and record["column"] == Column.LEGS:
+            for number, ratio in _LEG.iter_unpack(record.tobytes()[-TEXT_BYTES:]):
+                known = 0 <= number < len(catalog.instruments)
+                legs.append(Leg(catalog.instruments[number].symbol if known else "?", ratio))
+    return tuple(leg for leg in legs if leg.ratio)
 
 
 def canonical_id(order_id: OrderId) -> OrderId:
@@ -125,21 +143,27 @@ def order_command(
     if symbol is None:
         fields["flags"] |= CommandFlag.DEFAULT_SYMBOL
         number = 0 if catalog.instruments else UNKNOWN
-    elif (number := catalog.instrument_number(symbol)) == UNKNOWN:
-        texts[Column.SYMBOL] = symbol
+    else:
+        number = catalog.instrument_number(symbol)
     instrument = None if number == UNKNOWN else catalog.instruments[number]
+    legs: Sequence[Leg] = ()
+    if symbol is not None and number == UNKNOWN:
+        number, instrument, legs = _find_by_legs(symbol, catalog)
+        if number < 0:
+            texts[Column.SYMBOL] = symbol
     tick, lot = (instrument.tick, instrument.lot) if instrument else (None, None)
 
     for column, value, step in ((Column.PRICE, price, tick), (Column.QTY, qty, lot)):
         name = column.name.lower()
         fields[name] = _count(value, step, name)
-        if value is not None and fields[name] in (OFF_GRID, OUT_OF_RANGE, -OUT_OF_RANGE):
+        if value is not None and (legs or fields[name] in (OFF_GRID, OUT_OF_RANGE, -OUT_OF_RANGE)):
             texts[column] = str(to_decimal(value, name))
     if stop_price is not None or action == Action.MODIFY:
         fields["stop_price"] = _count(stop_price, tick, "stop_price")
     if display_qty is not None:  # zero would mean "not given", and show the whole order
         fields["display_qty"] = _count(display_qty, lot, "display_qty") or -1
-    return _build(action, Command, texts, instrument=number, **fields)
+    command = _build(action, Command, texts, instrument=number, **fields)
+    return join_commands([_leg_records(legs, catalog), command]) if legs else command
 
 
 def tick() -> Rows:
@@ -152,18 +176,22 @@ def begin_epoch(epoch: int) -> Rows:
     return _build(Action.EPOCH, Epoch, {}, epoch=epoch, rules_version=RULES_VERSION)
 
 
-def list_instrument(number: int, instrument: Instrument) -> Rows:
-    """List the venue's next instrument."""
-    return _build(
+def list_instrument(number: int, instrument: Instrument, catalog: Catalog | None = None) -> Rows:
+    """List the venue's next instrument. A spread needs the catalog that has its legs."""
+    is_named = instrument.symbol != spell_legs(instrument.legs)
+    listing = _build(
         Action.LIST_INSTRUMENT,
         Listing,
-        {Column.SYMBOL: instrument.symbol},
+        {Column.SYMBOL: instrument.symbol} if is_named else {},
         instrument=number,
         tick_units=instrument.tick.units,
         tick_places=instrument.tick.places,
         lot_units=instrument.lot.units,
         lot_places=instrument.lot.places,
     )
+    if not instrument.legs:
+        return listing
+    return join_commands([_leg_records(instrument.legs, catalog or Catalog()), listing])
 
 
 def open_account(number: int, name: str) -> Rows:
@@ -257,6 +285,32 @@ def number_requests(records: Rows, first: int) -> int:
     before = np.arange(count) if count == len(records) else np.cumsum(is_command) - is_command
     records["request"] = first + before
     return count
+
+
+def _find_by_legs(symbol: str, catalog: Catalog) -> tuple[int, Instrument | None, Sequence[Leg]]:
+    """Return the number for a symbol that is not listed, its steps, and any legs to send along."""
+    legs = parse_legs(symbol) or ()
+    if not legs or UNKNOWN in (catalog.instrument_number(leg.symbol) for leg in legs):
+        return UNKNOWN, None, ()
+    if (number := catalog.spread_number(legs)) != UNKNOWN:
+        return number, catalog.instruments[number], ()
+    try:
+        return BY_LEGS, combination(legs, catalog), legs
+    except ValueError:
+        return BY_LEGS, None, legs[: MAX_LEGS + 1]  # for the engine to reject
+
+
+def _leg_records(legs: Sequence[Leg], catalog: Catalog) -> Rows:
+    """A ratio of zero would be no leg at all, so it travels as one that is too large."""
+    terms = (
+        _LEG.pack(catalog.require_instrument(each), ratio or MAX_RATIO + 1) for each, ratio in legs
+    )
+    data, size = b"".join(terms), Command.dtype.itemsize
+    records = Command.zeros(-(-len(data) // TEXT_BYTES))
+    records["action"], records["column"] = Action.TEXT, Column.LEGS
+    padded = np.frombuffer(data.ljust(len(records) * TEXT_BYTES, b"\0"), np.uint8)
+    records.view(np.uint8).reshape(-1, size)[:, -TEXT_BYTES:] = padded.reshape(-1, TEXT_BYTES)
+    return records
 
 
 def _require_terms(order_type: str, tif: str, given: dict[str, Any]) -> None:

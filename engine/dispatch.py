@@ -4,11 +4,14 @@ from twinbook.engine import holdings, ids
 from twinbook.engine.intrinsics import prefetch
 from twinbook.engine.jit import entry, inline
 from twinbook.engine.pool import NIL, spare
-from twinbook.engine.records import FIRST_CONTROL, VENUE, Action, Command
+from twinbook.engine.records import BY_LEGS, FIRST_CONTROL, MAX_LEGS, VENUE, Action, Command, Reason
+from twinbook.engine.reports import report_rejected
 from twinbook.engine.rows import HALVES, PERIODS
 from twinbook.engine.rules.control import control
 from twinbook.engine.rules.phases import pass_time
 from twinbook.engine.rules.requests import serve
+from twinbook.engine.rules.spreads import combinations
+from twinbook.engine.rules.spreads.leg_orders import LEG_ORDERS
 from twinbook.engine.state import State
 
 HEADROOM = 512  # commands; each takes at most one row of any pool
@@ -35,11 +38,13 @@ def reserve(state: State, count: int, joins: int = JOINS_PER_ORDER) -> None:
     for name in ("instruments", "accounts", "senders"):
         state.reserve(name, int(venue[name]) + 1)
     state.reserve("halves", HALVES * len(state.arrays["instruments"]))
+    state.reserve("cursors", 2 * len(state.arrays["instruments"]))
+    state.reserve("legs", 1 + int(venue["legs"]) + MAX_LEGS)
     state.reserve("periods", PERIODS * len(state.arrays["instruments"]))
     state.reserve("open_notionals", len(state.arrays["accounts"]))
     state.reserve("expiries", 1 + int(venue["expiries"]) + count)
     state.reserve("failures", FAILURES)
-    state.reserve_pool("orders", "order_pool", count)
+    state.reserve_pool("orders", "order_pool", count + LEG_ORDERS)
     state.reserve_pool("texts", "text_pool", count)
     state.reserve_book(int(venue["restless"]) + joins * count)
     holdings.reserve(state, count)
@@ -63,7 +68,7 @@ def _run(state: State, time: int, from_start: bool) -> int:
 
 @inline
 def _run_until(state: State, end: int) -> None:
-    """Apply commands up to `end`, or through the first control command, which may use up room."""
+    """Apply commands up to `end`, or through the first that may list something and use up room."""
     batch = state.batch
     position = batch.position
     while position < end:
@@ -73,14 +78,31 @@ def _run_until(state: State, end: int) -> None:
             batch.texts += 1
         else:
             _begin(state, command)
+            if command.action >= FIRST_CONTROL or command.instrument == BY_LEGS:
+                end = position
             if command.action < FIRST_CONTROL:
-                serve(state, command)
+                _answer(state, command)
             else:
                 control(state, command)
-                end = position
             batch.texts = 0
         position += 1
         batch.position = position
+
+
+@inline
+def _answer(state: State, command: Command) -> None:
+    """Serve a client's command, or reject it, which takes back any combination that it listed."""
+    reason, listed = Reason.NONE, False
+    if command.instrument == BY_LEGS:
+        instruments = state.venue.instruments
+        reason, command = combinations.resolve(state, command), state.resolved
+        listed = state.venue.instruments > instruments
+    if reason == Reason.NONE:
+        reason = serve(state, command)
+    if reason != Reason.NONE:
+        if listed:
+            combinations.withdraw(state)
+        report_rejected(state, reason)
 
 
 @inline
@@ -113,9 +135,10 @@ def _room(state: State) -> int:
         venue.instruments == len(state.instruments)
         or venue.accounts == len(state.accounts)
         or venue.senders == len(state.senders)
+        or venue.legs + MAX_LEGS >= len(state.legs)
     ):
         return 0
     orders, texts = spare(state.order_pool, state.orders), spare(state.text_pool, state.texts)
     expiries = len(state.expiries) - 1 - venue.expiries
     joins = (state.book.room(state) - venue.restless) // JOINS_PER_ORDER
-    return min(orders, texts, expiries, joins, ids.room(state), holdings.room(state))
+    return min(orders - LEG_ORDERS, texts, expiries, joins, ids.room(state), holdings.room(state))

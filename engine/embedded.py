@@ -1,21 +1,24 @@
 """The engine as a library: no journal, no network, no clock."""
 
+import functools
 from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from twinbook.engine import commands
+from twinbook.engine import commands, quotes
 from twinbook.engine.catalog import Catalog, Instrument, Number
 from twinbook.engine.commands import OrderId
 from twinbook.engine.entry import OrderEntry
 from twinbook.engine.events import Event, decode_events, without_answers
 from twinbook.engine.jit import entry
 from twinbook.engine.layout import Rows, join_rows
+from twinbook.engine.legs import check_listing
 from twinbook.engine.matcher import DEFAULT_BOOK, Matcher
+from twinbook.engine.parameters import MOST_ORDERS
 from twinbook.engine.pool import NIL
-from twinbook.engine.records import EVERYONE, UNKNOWN, Action, EventKind, Side
+from twinbook.engine.records import EVERYONE, UNKNOWN, Action, EventKind, Phase, Side
 from twinbook.engine.records import Event as EventRecord
 from twinbook.engine.resting import half_at, rank_of
 from twinbook.engine.rows import Lane
@@ -23,11 +26,13 @@ from twinbook.engine.rules import auction
 from twinbook.engine.rules.fills import shown
 from twinbook.engine.state import State
 
+_SIDES = (Side.BUY, Side.SELL)
+
 
 class PriceLevel(NamedTuple):
     price: Decimal
     qty: Decimal
-    orders: int
+    orders: int  # 0 for an implied level
 
 
 class Depth(NamedTuple):
@@ -72,15 +77,27 @@ class Engine(OrderEntry[list[Event]]):
         for name in accounts:
             self.add_account(name)
 
-    def add_instrument(self, symbol: str, tick: Number, lot: Number = 1, **settings: Any) -> int:
-        """List an instrument with settings as in `configure`. Return its number, for batches."""
+    def add_instrument(
+        self,
+        symbol: str,
+        tick: Number,
+        lot: Number = 1,
+        *,
+        legs: Mapping[str, int] | None = None,
+        **settings: Any,
+    ) -> int:
+        """List an instrument with settings as in `configure`. Return its number, for batches.
+
+        A spread's `legs` give the ratio of each symbol.
+        """
         catalog = self._matcher.catalog
         if catalog.instrument_number(symbol) != UNKNOWN:
             raise ValueError(f"{symbol!r} is listed already")
-        instrument = Instrument.of(symbol, tick, lot)
+        instrument = Instrument.of(symbol, tick, lot, (legs or {}).items())
+        check_listing(instrument, catalog)
         commands.configure(Catalog([instrument]), settings, symbol=symbol)  # fail before listing
         number = len(catalog.instruments)
-        self._control(commands.list_instrument(number, instrument), keep=True)
+        self._control(commands.list_instrument(number, instrument, catalog), keep=True)
         self._control(commands.configure(self._matcher.catalog, settings, symbol=symbol), keep=True)
         return number
 
@@ -128,15 +145,14 @@ class Engine(OrderEntry[list[Event]]):
     def depth(self, symbol: str | None = None, levels: int = 10) -> Depth:
         """Return the best levels that a book shows, by default the first instrument's."""
         number, instrument = self._instrument(symbol)
-        sides = []
-        for side in (Side.BUY, Side.SELL):
-            rows = np.zeros((min(levels, self._matcher.resting_orders), 3), np.int64)
-            count = _read_levels(self._matcher.state, number, side.value, rows)
-            sides.append([
-                PriceLevel(instrument.tick.times(price), instrument.lot.times(qty), orders)
-                for price, qty, orders in rows[:count].tolist()
-            ])  # fmt: skip
-        return Depth(*sides)
+        return _depth_of(instrument, (self._levels(number, side, levels) for side in _SIDES))
+
+    def implied_depth(self, symbol: str | None = None, levels: int = 10) -> Depth:
+        """Return the best levels that the shown orders of other books imply in this one."""
+        number, instrument = self._instrument(symbol)
+        shown, catalog = functools.cache(self._shown), self._matcher.catalog
+        sides = (quotes.implied_levels(catalog, number, side, shown, levels) for side in _SIDES)
+        return _depth_of(instrument, ([(*level, 0) for level in side] for side in sides))
 
     def indication(self, symbol: str | None = None) -> Indication | None:
         """Return how a book would uncross now, or None if it is not crossed."""
@@ -170,12 +186,37 @@ class Engine(OrderEntry[list[Event]]):
         self._unsaid = self._unsaid[:0]
         return events
 
+    def _levels(self, number: int, side: Side, most: int) -> list[Any]:
+        """Return the price, the shown quantity and the number of orders of the best levels."""
+        orders = int(self._matcher.state.arrays["instruments"][number]["orders"])
+        rows = np.zeros((min(most, orders), 3), np.int64)
+        return list(rows[: _read_levels(self._matcher.state, number, side.value, rows)].tolist())
+
+    def _shown(self, number: int) -> quotes.Shown:
+        market = self._matcher.state.arrays["instruments"][number]
+        if market["phase"] not in (Phase.CONTINUOUS, Phase.LIMIT_STATE):
+            return quotes.NOT_TRADING
+        sides = (self._levels(number, side, MOST_ORDERS) for side in _SIDES)
+        bids, asks = ([(price, qty) for price, qty, _ in side] for side in sides)
+        lowest, highest = int(market["lower_band"]), int(market["upper_band"])
+        has_floor = not (market["negative_prices"] or market["legs"])
+        return quotes.Shown(bids, asks, max(lowest, 1) if has_floor else lowest, highest)
+
     def _instrument(self, symbol: str | None) -> tuple[int, Instrument]:
         catalog = self._matcher.catalog
         if not catalog.instruments:
             raise ValueError("there is no instrument yet")
         number = 0 if symbol is None else catalog.require_instrument(symbol)
         return number, catalog.instruments[number]
+
+
+def _depth_of(instrument: Instrument, sides: Iterable[list[Any]]) -> Depth:
+    tick, lot = instrument.tick, instrument.lot
+    bids, asks = (
+        [PriceLevel(tick.times(price), lot.times(qty), orders) for price, qty, orders in side]
+        for side in sides
+    )
+    return Depth(bids, asks)
 
 
 @entry

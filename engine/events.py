@@ -37,6 +37,9 @@ class Event:
     maker_account: str | None
     maker_leaves: Decimal | None
     shown: Decimal | None = None
+    implied: bool = False  # a trade in a match across books
+    leg: bool = False  # `id` is a spread order, and this trade one leg of its fill
+    maker_leg: bool = False  # likewise `maker_id`
 
 
 def decode_events(rows: Rows, catalog: Catalog) -> list[Event]:
@@ -86,6 +89,9 @@ def _decode(row: dict[str, int], texts: dict[int, str], catalog: Catalog) -> Eve
         maker_account=catalog.accounts[row["maker_account"]] if has_maker else None,
         maker_leaves=_amount(row["maker_leaves"], lot) if has_maker else None,
         shown=_amount(row["shown"], lot) if has_order and has_leaves else None,
+        implied=bool(row["flags"] & EventFlag.IMPLIED),
+        leg=bool(row["flags"] & EventFlag.TAKER_LEG),
+        maker_leg=bool(row["flags"] & EventFlag.MAKER_LEG),
     )
 
 

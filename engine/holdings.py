@@ -9,7 +9,7 @@ from twinbook.engine.catalog import MAX_STEP_DIGITS
 from twinbook.engine.intrinsics import fold_multiply
 from twinbook.engine.jit import compiled, entry, inline
 from twinbook.engine.pool import NIL
-from twinbook.engine.records import ABSENT, Side
+from twinbook.engine.records import ABSENT, MAX_LEGS, Side
 from twinbook.engine.rows import Holding, HoldingChain, Instrument, Order
 from twinbook.engine.state import State
 from twinbook.engine.wide import join, load, split, store, wide
@@ -48,20 +48,23 @@ def add_fill(state: State, order: Order, qty: int) -> None:
 @compiled
 def add_open(state: State, order: Order, qty: int) -> None:
     """Count more of an order as open, or less."""
-    holding = holding_of(state, order.account, order.instrument)
-    if order.side == Side.BUY:
-        holding.open_buys += qty
-    else:
-        holding.open_sells += qty
+    market = state.instruments[order.instrument]
+    if not market.legs:
+        _add_open(holding_of(state, order.account, order.instrument), order.side == Side.BUY, qty)
+    for index in range(market.first_leg, market.first_leg + market.legs):
+        leg = state.legs[index]
+        buys = (order.side == Side.BUY) == (leg.ratio > 0)
+        _add_open(holding_of(state, order.account, leg.instrument), buys, qty * abs(leg.ratio))
     total = state.open_notionals[order.account]
     store(total, load(total) + open_notional(state, order, qty))
 
 
 @inline
 def open_notional(state: State, order: Order, qty: int) -> int:
-    """Return the notional of part of a live order: at its limit, or else at its stop price."""
-    price = order.stop_price if order.price == ABSENT else order.price
-    return notional(state.instruments[order.instrument], price, qty)
+    """Return the notional of part of a live order: at its limit, stop price or gross price."""
+    market = state.instruments[order.instrument]
+    price = order.stop_price if order.price == ABSENT or market.legs else order.price
+    return notional(market, price, qty)
 
 
 @compiled
@@ -79,22 +82,33 @@ def exact_qty(instrument: Instrument, lots: int) -> int:
 
 @inline
 def room(state: State) -> int:
-    """Return how many commands can run. Each adds an order, and any order may need a holding."""
+    """Return how many commands can run. Each adds an order, which may need a holding a leg."""
     venue, capacity = state.venue, len(state.holdings) - 1
     if capacity >= venue.accounts * venue.instruments:
         return AMPLE
-    return (capacity - venue.holdings - state.order_pool.live) // 2
+    orders = (capacity - venue.holdings - MAX_LEGS) // max(1, venue.most_legs)
+    return (orders - state.order_pool.live) // 2
 
 
 def reserve(state: State, count: int) -> None:
     """Make `room` at least `count`."""
     venue = state.row("venue")
-    needed = int(venue["holdings"]) + int(state.row("order_pool")["live"]) + 2 * count
+    orders = int(state.row("order_pool")["live"]) + 2 * count
+    needed = int(venue["holdings"]) + MAX_LEGS + orders * max(1, int(venue["most_legs"]))
     needed = min(needed, int(venue["accounts"]) * int(venue["instruments"]))
     state.reserve("holdings", 1 << needed.bit_length())
     if len(state.arrays["holding_chains"]) < len(state.arrays["holdings"]):
         state.attach("holding_chains", HoldingChain.zeros(len(state.arrays["holdings"])))
         _link_all(state)
+
+
+@inline
+def _add_open(holding: Holding, buys: bool, qty: int) -> None:
+    if buys:
+        holding.buys_high, holding.buys_low = split(join(holding.buys_high, holding.buys_low) + qty)
+    else:
+        total = join(holding.sells_high, holding.sells_low) + qty
+        holding.sells_high, holding.sells_low = split(total)
 
 
 @entry

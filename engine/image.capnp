@@ -19,6 +19,7 @@ struct VenueFacts {
   breakerLevel @13 :Int64;
   haltedUntil @14 :Int64;
   maxHiddenSlices @15 :Int64;
+  maxCombinations @16 :Int64;
 }
 
 struct InstrumentFacts {
@@ -122,6 +123,12 @@ struct HoldingFacts {
   instrument @1 :Int32;
   positionHigh @2 :Int64;
   positionLow @3 :Int64;
+}
+
+struct LegFacts {
+  spread @0 :Int32;
+  instrument @1 :Int32;
+  ratio @2 :Int64;
 }
 
 struct TreeLevel {

@@ -2,6 +2,7 @@
 
 Orders are listed by instrument, then lane, bids before asks, in priority order. Each instrument has
 PERIODS rows of `periods`. `holdings` has each position but flat ones, by account and instrument.
+`legs` has each spread's, by spread and then by outright.
 A `name` counts from 1 into `texts`, which lists the names in the order of their use; 0 is no name.
 """
 
@@ -17,7 +18,7 @@ from twinbook.engine.jit import entry, inline
 from twinbook.engine.layout import Record, Rows
 from twinbook.engine.pin.description import ChainNode, TreeLevel
 from twinbook.engine.pool import NIL, take
-from twinbook.engine.records import Text
+from twinbook.engine.records import MAX_LEGS, Text
 from twinbook.engine.resting import join_book, register
 from twinbook.engine.rows import (
     HALVES,
@@ -25,6 +26,7 @@ from twinbook.engine.rows import (
     AccountFacts,
     HoldingFacts,
     InstrumentFacts,
+    LegFacts,
     OrderFacts,
     Period,
     Sender,
@@ -34,6 +36,7 @@ from twinbook.engine.rules import bands, risk
 from twinbook.engine.rules.clock import wake_by
 from twinbook.engine.rules.phases import first_timer
 from twinbook.engine.rules.settling import forget_trades
+from twinbook.engine.rules.spreads import crossings, listing
 from twinbook.engine.state import State
 
 __all__ = ["LAYOUT_TABLES", "TABLES", "Image", "ImageError", "export", "load"]
@@ -47,6 +50,7 @@ TABLES: dict[str, type[Record]] = {
     "texts": Text,
     "periods": Period,
     "holdings": HoldingFacts,
+    "legs": LegFacts,
 }
 LAYOUT_TABLES: dict[str, type[Record]] = {"pin_levels": TreeLevel, "pin_nodes": ChainNode}
 
@@ -86,6 +90,8 @@ def export(state: State) -> Image:
     held = held[(held["position_high"] | held["position_low"]) != 0]
     tables["holdings"] = held[np.lexsort((held["instrument"], held["account"]))]
 
+    tables["legs"] = _facts(state.arrays["legs"][1 : 1 + venue["legs"]], LegFacts)
+
     used: list[Rows] = []
     for name in _NAMED:
         names = tables[name]["name"]
@@ -115,6 +121,10 @@ def load(state: State, image: Image) -> None:
     state.reserve("holdings", 1 << len(tables["holdings"]).bit_length())
     _fill(state.arrays["holdings"][1:], tables["holdings"])
     state.row("venue")["holdings"] = len(tables["holdings"])
+    state.reserve("legs", 1 + len(tables["legs"]))
+    _fill(state.arrays["legs"][1:], tables["legs"])
+    if not _link_spreads(state, len(tables["legs"])):
+        raise ImageError("a spread's legs are not valid")
     dispatch.reserve(state, len(orders) + dispatch.HEADROOM, joins=1)
     if not _load_orders(state, np.require(orders, None, ("C", "W")), np.argsort(orders["number"])):
         raise ImageError("an account has two orders with one id")
@@ -145,6 +155,22 @@ def _export_orders(state: State, rows: Rows) -> None:
                 count += 1
                 order = state.book.next_order(state, order)
             level = state.book.next_level(state, level)
+
+
+@entry
+def _link_spreads(state: State, legs: int) -> bool:
+    """List each spread again from its legs, which are in place. False if that is refused."""
+    while state.venue.legs < legs:
+        first, count = state.venue.legs + 1, 1
+        number = state.legs[first].spread
+        while first + count <= legs and state.legs[first + count].spread == number:
+            count += 1
+        spread = state.instruments[number]
+        if spread.linked or count > MAX_LEGS or not listing.weigh(state, spread, count):
+            return False
+        listing.link(state, number)
+        crossings.add(state, number)
+    return True
 
 
 @entry

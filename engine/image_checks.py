@@ -51,6 +51,9 @@ def validate(tables: dict[str, Rows], named: Iterable[str]) -> None:
     held = tables["holdings"]
     if (np.diff(held["account"].astype(np.int64) << 32 | held["instrument"]) <= 0).any():
         raise ImageError("the holdings are out of order")
+    legs = tables["legs"]
+    if (legs["instrument"] >= legs["spread"]).any() or (np.diff(legs["spread"]) < 0).any():
+        raise ImageError("the legs are out of order")
     _check_orders(tables["orders"])
 
 
@@ -77,6 +80,7 @@ def _ranges(tables: dict[str, Rows]) -> dict[str, dict[str, tuple[Any, ...]]]:
         "limit_side": (Side.NONE, Side.SELL),
     }
     ranges["holdings"] = {**owners}
+    ranges["legs"] = dict.fromkeys(("spread", "instrument"), owners["instrument"])
     ranges["orders"] = {
         **owners,
         **dict.fromkeys(("filled", "hidden", "display_qty"), (0, MAX_QTY)),

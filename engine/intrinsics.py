@@ -71,6 +71,15 @@ def _store_word(_: Any, row: Any, offset: Any, value: Any) -> Any:
     return types.void(row, types.int64, types.int64), generate
 
 
+def _load_word(_: Any, row: Any, offset: Any) -> Any:
+    """Read the 64-bit field that lies `offset` bytes into a row."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return builder.load(cgutils.pointer_add(builder, *arguments, _I64.as_pointer()))
+
+    return types.int64(row, types.int64), generate
+
+
 def _prefetch(_: Any, row: Any) -> Any:
     """Start loading a row into the cache."""
 
@@ -126,6 +135,7 @@ text_of: Callable[[Record], Text] = intrinsic(_text_of)
 clear: Callable[[Record], None] = intrinsic(_clear)
 copy: Callable[[Record, Record], None] = intrinsic(_copy)
 store_word: Callable[[Record, int, int], None] = intrinsic(_store_word)
+load_word: Callable[[Record, int], int] = intrinsic(_load_word)
 prefetch: Callable[[Record], None] = intrinsic(_prefetch)
 lowest_bit: Callable[[int], int] = intrinsic(_lowest_bit)
 highest_bit: Callable[[int], int] = intrinsic(_highest_bit)

@@ -8,6 +8,7 @@ from twinbook.engine.records import Phase, Side
 from twinbook.engine.resting import half_at, half_of, hidden_slices, lane_of, queue_rank
 from twinbook.engine.rows import Lane, Order
 from twinbook.engine.rules.phases import first_timer
+from twinbook.engine.rules.spreads.routes import NO_PROBE, best_route
 from twinbook.engine.state import State
 from twinbook.engine.wide import load, wide
 
@@ -42,6 +43,10 @@ def _check_at_rest(state: State, instrument: int) -> None:
     ask = half_at(state, instrument, Lane.SHOWN, Side.SELL).best
     if bid != NIL and ask != NIL:
         assert -state.levels[bid].rank < state.levels[ask].rank, "a book is crossed"
+    for side, best in ((Side.SELL.value, bid), (Side.BUY.value, ask)):
+        if market.legs and best != NIL:
+            route = best_route(state, instrument, side, 1, NO_PROBE)
+            assert route.rank + state.levels[best].rank > 0, "an implied trade was left undone"
     buys = half_at(state, instrument, Lane.STOP, Side.BUY).best
     sells = half_at(state, instrument, Lane.STOP, Side.SELL).best
     assert buys == NIL or state.levels[buys].rank > market.highest_trade, "a buy stop was missed"

@@ -5,11 +5,12 @@ import os
 import numpy as np
 
 from twinbook.engine import dispatch, image, invariants
-from twinbook.engine.catalog import Catalog, Instrument, Step
+from twinbook.engine.catalog import Catalog, Instrument
 from twinbook.engine.commands import decode_text, join_commands, list_instrument, open_account
 from twinbook.engine.image import Image
 from twinbook.engine.ladder import LadderState
 from twinbook.engine.layout import Rows
+from twinbook.engine.legs import extend_catalog
 from twinbook.engine.parameters import Scope, specs_of
 from twinbook.engine.pin import PinState
 from twinbook.engine.records import LATEST_TIME, NEVER, Command
@@ -93,11 +94,9 @@ class Matcher:
     def catalog(self) -> Catalog:
         """The instruments and accounts so far. It is one object, which only grows."""
         catalog, arrays = self._catalog, self.state.arrays
-        for number in range(len(catalog.instruments), self._venue["instruments"]):
-            row = arrays["instruments"][number]
-            tick = Step(int(row["tick_units"]), int(row["tick_places"]))
-            lot = Step(int(row["lot_units"]), int(row["lot_places"]))
-            catalog.add_instrument(Instrument(self.text(row["name"]), tick, lot))
+        if len(catalog.instruments) < (count := self._venue["instruments"]):
+            legs = arrays["legs"][1 : 1 + self._venue["legs"]]
+            extend_catalog(catalog, arrays["instruments"][:count], legs, self.text)
         for number in range(len(catalog.accounts), self._venue["accounts"]):
             catalog.add_account(self.text(arrays["accounts"][number]["name"]))
         return catalog

@@ -148,6 +148,7 @@ SPECS = (
     Spec(Scope.VENUE, Parameter.INDEX_REFERENCE, _AMOUNT, 1, MAX_AMOUNT),
     Spec(Scope.VENUE, Parameter.INDEX_VALUE, _AMOUNT, 1, MAX_AMOUNT),
     Spec(Scope.VENUE, Parameter.MAX_HIDDEN_SLICES, _WHOLE, 0, 10**9, 1_000_000),
+    Spec(Scope.VENUE, Parameter.MAX_COMBINATIONS, _WHOLE, 0, 1_000_000, 1000),
     Spec(Scope.INSTRUMENT, Parameter.MAX_ORDERS, _WHOLE, 0, MOST_ORDERS, MOST_ORDERS),
     Spec(Scope.INSTRUMENT, Parameter.ALLOCATION, Choice.of(Allocation), 0, max(Allocation)),
     Spec(Scope.INSTRUMENT, Parameter.NEGATIVE_PRICES, _SWITCH, 0, 1),

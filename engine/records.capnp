@@ -132,8 +132,8 @@ struct Event {
   shown @19 :Int64;
   makerAccount @20 :Int32;
   flags @21 :Int8;
-  spare8 @22 :Int8;
-  spare16 @23 :Int16;
+  tif @22 :Int8;
+  partition @23 :Int16;
 }
 
 struct Text {

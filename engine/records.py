@@ -16,12 +16,16 @@ MAX_TOTAL_QTY = 2**63 - 1  # all that rests on one side of one book
 TEXT_BYTES = 64
 MAX_LEGS = 16
 MAX_RATIO = 1000
+MAX_WEIGHT = 10**4  # how many of a spread's ticks one tick of each leg may add up to
+MAX_LEG_PRICE = MAX_PRICE // MAX_WEIGHT
+LEGS_PER_RECORD = 8
 NEVER = 2**63 - 1  # a time
 LATEST_TIME = 9 * 10**18  # leaves room to add any timer
 
 # Stand-ins for a price or a quantity.
 ABSENT = -(2**63)  # not given; a modify leaves the field as it is
 OFF_GRID = ABSENT + 1  # not a whole number of ticks or lots
+NO_RANK = MAX_PRICE + 1  # worse than any level's
 
 # Stand-ins for an account or an instrument.
 UNKNOWN = -1
@@ -119,7 +123,7 @@ class Column(IntEnum):
     PRICE = 4
     QTY = 5
     SENDER = 6
-    LEGS = 7  # not text but up to eight `LegTerms`; two such records give up to sixteen
+    LEGS = 7  # not text, but an i32 instrument and an i32 ratio for each of up to eight legs
 
 
 class Parameter(IntEnum):
@@ -135,6 +139,7 @@ class Parameter(IntEnum):
     INDEX_REFERENCE = 6
     INDEX_VALUE = 7
     MAX_HIDDEN_SLICES = 8
+    MAX_COMBINATIONS = 9
 
     ALLOCATION = 16
     NEGATIVE_PRICES = 17
@@ -220,6 +225,10 @@ class Reason(IntEnum):
     MARKET_HALTED = 20
     AUCTION_ONLY = 21
     PRICE_BAND = 22
+    IN_AUCTION = 23
+    INVALID_LEGS = 24
+    TOO_MANY_COMBINATIONS = 25
+    LEGS_APART = 26  # given by a client of several partitions, never by the engine
 
     ACCOUNT_BLOCKED = 32
     ORDER_QTY_LIMIT = 33
@@ -285,7 +294,7 @@ class Command(CommandHead):
 
 
 class Listing(CommandHead):
-    """`LIST_INSTRUMENT`, after its symbol. A step is `units` / 10 ** `places`."""
+    """`LIST_INSTRUMENT`, after its symbol and any legs. A step is `units` / 10 ** `places`."""
 
     account: i32
     instrument: i32
@@ -353,18 +362,18 @@ class Event(Record):
     kind: i8
     side: i8
     reason: i8
-    column: i8  # of a text event
+    column: i8  # of a text event; in the answer to a control command, its action
     id: u64
-    order: i64  # the venue's number for the order: the `seq` that accepted it
+    order: i64  # the venue's number for the order: the `seq` that accepted it; or a new epoch
     price: i64
     qty: i64
     leaves: i64
     maker_id: u64
-    maker_order: i64
-    maker_leaves: i64
+    maker_order: i64  # accepted, modified and triggered have the stop price here, or ABSENT,
+    maker_leaves: i64  # and here when the order expires, or 0
     trade_id: i64
     shown: i64  # how much of `leaves` the public book shows
     maker_account: i32
     flags: i8
-    spare8: i8
-    spare16: i16
+    tif: i8  # in those three kinds
+    partition: i16  # 0, until a client of several partitions fills it in

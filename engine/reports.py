@@ -4,7 +4,17 @@ from twinbook.engine.intrinsics import clear, copy, text_of
 from twinbook.engine.jit import compiled, inline
 from twinbook.engine.memory import grow_output
 from twinbook.engine.pool import NIL
-from twinbook.engine.records import ABSENT, UNKNOWN, Action, Column, Command, Event, EventKind, Text
+from twinbook.engine.records import (
+    ABSENT,
+    UNKNOWN,
+    Action,
+    Column,
+    Event,
+    EventFlag,
+    EventKind,
+    Text,
+)
+from twinbook.engine.resting import opposite
 from twinbook.engine.rows import Lane, Order
 from twinbook.engine.state import State
 
@@ -46,6 +56,16 @@ def report_order(state: State, kind: int, order: Order) -> Event:
 
 
 @inline
+def report_terms(state: State, kind: int, order: Order) -> Event:
+    """Append an event that gives an order new terms, the rarer of them in the maker's fields."""
+    event = report_order(state, kind, order)
+    event.tif = order.tif
+    event.maker_order = order.stop_price if order.lane == Lane.STOP else ABSENT
+    event.maker_leaves = order.expires
+    return event
+
+
+@inline
 def report_cancelled(state: State, order: Order, reason: int) -> None:
     """Report the end of an order that has quantity left."""
     event = report_order(state, EventKind.CANCELLED, order)
@@ -56,18 +76,26 @@ def report_cancelled(state: State, order: Order, reason: int) -> None:
 @inline
 def report_trade(state: State, taker: Order, maker: Order, price: int, qty: int) -> Event:
     """Report a fill that both orders' quantities already reflect."""
-    if maker.name != NIL:
-        name = state.texts[maker.name]
-        _report_text(state, Column.MAKER_ID, maker.account, maker.instrument, name)
+    _report_maker_name(state, maker)
     event = report_order(state, EventKind.TRADE, taker)
-    event.price = price
-    event.qty = qty
-    event.maker_id = maker.id
-    event.maker_order = maker.number
-    event.maker_leaves = maker.qty
-    event.maker_account = maker.account
-    event.trade_id = state.venue.trades
+    _describe_maker(event, maker)
+    _describe_trade(state, event, price, qty)
     return event
+
+
+@compiled
+def report_spread_fill(state: State, order: Order, rests: bool, price: int, qty: int) -> None:
+    """Report a spread order's fill by other books. The other party is blank: see the legs."""
+    if rests:
+        _report_maker_name(state, order)
+        event = report(state, EventKind.TRADE, UNKNOWN, order.instrument)
+        event.side = opposite(order.side)
+        _describe_maker(event, order)
+    else:
+        event = report_order(state, EventKind.TRADE, order)
+    _describe_trade(state, event, price, qty)
+    event.flags = EventFlag.TAKER_HIDDEN if rests else EventFlag.MAKER_HIDDEN
+    event.flags |= EventFlag.IMPLIED.value
 
 
 @compiled
@@ -79,20 +107,44 @@ def report_bare(state: State, kind: int, account: int, instrument: int) -> Event
 
 
 @compiled
-def report_rejected(state: State, command: Command, reason: int) -> None:
-    """Answer a command that changed nothing, repeating what it said."""
+def report_rejected(state: State, reason: int) -> None:
+    """Answer the current command, which changed nothing, repeating what it said."""
     venue, batch = state.venue, state.batch
+    command = state.commands[batch.position]
     account = command.account if 0 <= command.account < venue.accounts else UNKNOWN
     instrument = command.instrument if 0 <= command.instrument < venue.instruments else UNKNOWN
     for position in range(batch.position - batch.texts, batch.position):
         text = state.commands[position]
-        _report_text(state, text.column, account, instrument, text_of(text))
+        if text.column != Column.LEGS:
+            _report_text(state, text.column, account, instrument, text_of(text))
     event = report(state, _rejection_of(command.action), account, instrument)
     event.reason = reason
     event.side = command.side
     event.id = command.id
     event.price = command.price
     event.qty = command.qty
+
+
+@inline
+def _report_maker_name(state: State, maker: Order) -> None:
+    if maker.name != NIL:
+        name = state.texts[maker.name]
+        _report_text(state, Column.MAKER_ID, maker.account, maker.instrument, name)
+
+
+@inline
+def _describe_maker(trade: Event, maker: Order) -> None:
+    trade.maker_id = maker.id
+    trade.maker_order = maker.number
+    trade.maker_leaves = maker.qty
+    trade.maker_account = maker.account
+
+
+@inline
+def _describe_trade(state: State, trade: Event, price: int, qty: int) -> None:
+    trade.price = price
+    trade.qty = qty
+    trade.trade_id = state.venue.trades = state.venue.trades + 1
 
 
 @inline

@@ -133,6 +133,16 @@ def forget_searches(state: State, instrument: int) -> None:
     half_at(state, instrument, Lane.ALL_OR_NONE, Side.SELL).searched = False
 
 
+@compiled
+def touch(state: State, instrument: int) -> None:
+    """Have an instrument settled before the command ends."""
+    market = state.instruments[instrument]
+    if not market.touched:
+        market.touched = True
+        market.touched_before = state.venue.last_touched
+        state.venue.last_touched = instrument + 1
+
+
 @inline
 def register(state: State, index: int) -> None:
     """Make the account's newest order reachable by id, by account and by its time to expire."""

@@ -40,6 +40,7 @@ class VenueFacts(Record):
     breaker_level: i64  # the highest tripped since the reference was set
     halted_until: i64
     max_hidden_slices: i64
+    max_combinations: i64
 
 
 class Venue(VenueFacts):
@@ -53,6 +54,10 @@ class Venue(VenueFacts):
     expiries: i32
     restless: i32  # waiting stops and icebergs, which any command may make join a queue
     last_touched: i32  # 1 + the top of the stack of instruments to settle; 0 if it is empty
+    last_crossed: i32  # likewise, of the spreads whose best order may meet an implied price
+    legs: i32
+    most_legs: i32  # that any spread has
+    combinations: i32  # spreads that a client made, which have no name
     spare32: i32
 
 
@@ -96,10 +101,39 @@ class Instrument(InstrumentFacts):
     all_or_none: i32  # how many of its orders are in that lane
     unsettled: i8  # a stop or an all-or-none order may be ready, or a limit state over
     touched: i8  # it is on the stack of instruments to settle
-    spare16: i16
+    linked: i8  # it is a spread, or a leg of one
+    crossed: i8  # it is on the list of crossed spreads
     touched_before: i32
+    first_leg: i32
+    legs: i32  # 0 for an outright
+    last_use: i32  # the latest row of `legs` that names this outright
+    crossed_before: i32
+    trade_price: i64  # in the match across books that is being worked out
     highest_trade: i64  # since it last settled, counting the last price then
     lowest_trade: i64
+
+
+class LegFacts(Record):
+    """A spread's legs are adjacent rows, in the order of their outrights."""
+
+    spread: i32
+    instrument: i32
+    ratio: i64
+
+
+class Leg(LegFacts):
+    weight: i64  # by how many ticks one tick of this leg moves the spread; positive
+    anchor: i64  # the outright's market as the current sweep began; ABSENT if it had none
+    earlier_use: i32  # of the same outright
+    partner: i32  # the other outright if the spread is a calendar, or else UNKNOWN
+
+
+class Cursor(Record):
+    """How far one FOK check has got in one side of a book."""
+
+    probe: i64
+    level: i64
+    used: i64
 
 
 class Period(Record):
@@ -143,8 +177,10 @@ class HoldingFacts(Record):
 
 
 class Holding(HoldingFacts):
-    open_buys: i64
-    open_sells: i64
+    buys_high: i64  # what is open, spreads' legs included
+    buys_low: i64
+    sells_high: i64
+    sells_low: i64
     next: i32  # in its chain
     spare32: i32
 
@@ -183,7 +219,7 @@ class OrderFacts(Record):
     spare16: i16
     hidden: i64  # the part of `qty` that is an iceberg's reserve
     display_qty: i64  # this and the next two are 0 where they do not apply
-    stop_price: i64
+    stop_price: i64  # no spread order is a stop, so there it is the gross price, for risk limits
     expires: i64
 
 
@@ -258,3 +294,4 @@ class Batch(Record):
     request: i64
     sender: i64
     searches: i64  # of levels of all-or-none orders, ever
+    probes: i64  # FOK checks, ever

@@ -9,6 +9,7 @@ from twinbook.engine.records import Command, Event, Text
 from twinbook.engine.rows import (
     Account,
     Batch,
+    Cursor,
     Expiry,
     Failure,
     Half,
@@ -17,6 +18,7 @@ from twinbook.engine.rows import (
     HoldingChain,
     IdSlot,
     Instrument,
+    Leg,
     Level,
     Order,
     Period,
@@ -71,6 +73,8 @@ class State(Memory):
     accounts: Table[Account]
     senders: Table[Sender]
 
+    legs: Table[Leg]
+    cursors: Table[Cursor]  # two for each instrument
     periods: Table[Period]
     open_notionals: Table[WideRow]  # by account
     holdings: Table[Holding]
@@ -90,6 +94,7 @@ class State(Memory):
 
     batch: Batch
     commands: Table[Command]
+    resolved: Command  # the current one, if it names its instrument by legs
     events: Table[Event]
 
     def reserve_pool(self, table: str, pool: str, count: int) -> None:

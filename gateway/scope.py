@@ -112,7 +112,9 @@ def _select(events: Rows, accounts: Rows, holders: Rows, after: int, selected: R
         is_ours = _has(accounts, holder, event.account, Access.WATCH)
         is_trade = event.kind == EventKind.TRADE
         is_maker = is_trade and _has(accounts, holder, event.maker_account, Access.WATCH)
-        is_open = event.account == EVERYONE or (is_reply and event.account == UNKNOWN)
+        is_open = event.account == EVERYONE or (
+            is_reply and event.account == UNKNOWN and not is_trade
+        )
         if event.seq <= after or not (is_ours or is_maker or is_open):
             continue
         shown = selected[count]

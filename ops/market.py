@@ -8,6 +8,7 @@ from pydantic import BaseModel
 from twinbook.engine import commands
 from twinbook.engine.catalog import Instrument
 from twinbook.engine.layout import Rows
+from twinbook.engine.legs import spell_legs
 from twinbook.engine.parameters import Scope, specs_of
 from twinbook.engine.timetable import Schedule
 from twinbook.ops.settings import InstrumentSettings, MarketSettings
@@ -21,7 +22,7 @@ def opening_commands(market: MarketSettings) -> Rows:
     catalog = market.catalog()
     parts = [commands.configure(catalog, _given(market, Scope.VENUE))]
     for number, each in enumerate(market.instruments):
-        parts.append(commands.list_instrument(number, each.instrument))
+        parts.append(commands.list_instrument(number, each.instrument, catalog))
         parts.append(
             commands.configure(catalog, _given(each, Scope.INSTRUMENT), symbol=each.symbol)
         )
@@ -46,7 +47,8 @@ def disagreements(market: MarketSettings, matcher: "Matcher") -> list[str]:
 def _of_instruments(market: MarketSettings, matcher: "Matcher") -> Iterator[str]:
     catalog = matcher.catalog
     written = {each.symbol: each for each in market.instruments}
-    yield from _of_names("instrument", [*written], [each.symbol for each in catalog.instruments])
+    listed = [each.symbol for each in catalog.instruments if each.symbol != spell_legs(each.legs)]
+    yield from _of_names("instrument", [*written], listed)
     for instrument, row in zip(
         catalog.instruments, matcher.state.arrays["instruments"], strict=False
     ):
@@ -55,6 +57,7 @@ def _of_instruments(market: MarketSettings, matcher: "Matcher") -> Iterator[str]
             pairs = {
                 "tick": (str(each.tick), str(instrument.tick)),
                 "lot": (str(each.lot), str(instrument.lot)),
+                "legs": (_legs(each.instrument), _legs(instrument)),
                 "schedule": (str(_schedule(market, each)), str(schedule)),
                 **_compare(each, Scope.INSTRUMENT, row, each.instrument, instrument),
             }
@@ -103,6 +106,10 @@ def _differences(owner: str, pairs: dict[str, tuple[str, str]]) -> Iterator[str]
     for key, (written, journaled) in pairs.items():
         if written != journaled:
             yield f"{key} of {owner} is {written} in venue.toml but {journaled} in the journal"
+
+
+def _legs(instrument: Instrument) -> str:
+    return spell_legs(sorted(instrument.legs)) or "none"
 
 
 def _given(section: BaseModel, scope: Scope) -> dict[str, Any]:

@@ -7,7 +7,7 @@ trade. The imbalance there is what is left unpaired, and is least between the be
 
 from twinbook.engine.jit import compiled, inline
 from twinbook.engine.pool import NIL
-from twinbook.engine.records import ABSENT, EVERYONE, MAX_PRICE, EventFlag, EventKind, Side
+from twinbook.engine.records import ABSENT, EVERYONE, NO_RANK, EventFlag, EventKind, Side
 from twinbook.engine.reports import report_bare
 from twinbook.engine.resting import half_at, reduce
 from twinbook.engine.rows import Instrument, Lane, Order
@@ -16,8 +16,6 @@ from twinbook.engine.rules.clock import MILLISECOND, wake_by
 from twinbook.engine.rules.fills import after_fill, record_trade, shown
 from twinbook.engine.rules.settling import forget_trades
 from twinbook.engine.state import State
-
-NO_RANK = MAX_PRICE + 1  # worse than any level's
 
 
 @compiled

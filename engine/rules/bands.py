@@ -70,6 +70,14 @@ def move(state: State, instrument: int, centre: int) -> None:
         _report_band(state, instrument, Side.BUY, market.upper_band)
 
 
+@inline
+def begin_if_priced(state: State, instrument: int) -> None:
+    """Give its first bands to an instrument that had no price until it traded."""
+    market = state.instruments[instrument]
+    if market.band_bp and market.band_centre == ABSENT and market.last_price != ABSENT:
+        move(state, instrument, market.last_price)
+
+
 @compiled
 def restart(state: State, instrument: int) -> None:
     """Forget the average, and centre the bands on the reference price."""

@@ -20,11 +20,11 @@ from twinbook.engine.records import (
     Scheduling,
     Setting,
 )
-from twinbook.engine.resting import forget_searches
+from twinbook.engine.resting import forget_searches, touch
 from twinbook.engine.rows import Account, Instrument, Venue
 from twinbook.engine.rules import bands, phases, risk
 from twinbook.engine.rules.clock import after
-from twinbook.engine.rules.settling import cancel_among_many, forget_trades, touch
+from twinbook.engine.rules.settling import cancel_among_many, forget_trades
 from twinbook.engine.state import State
 from twinbook.engine.timetable import DAY_SECONDS
 from twinbook.engine.wide import split, wide

@@ -21,9 +21,11 @@ from twinbook.engine.records import (
     Setting,
 )
 from twinbook.engine.reports import report
+from twinbook.engine.rows import Instrument
 from twinbook.engine.rules import configuration
 from twinbook.engine.rules.phases import obey_breaker
 from twinbook.engine.rules.settling import cancel_among_many, settle_touched
+from twinbook.engine.rules.spreads.listing import draft_legs, find_spread, link, weigh
 from twinbook.engine.state import State
 from twinbook.engine.texts import release_text, take_text
 
@@ -33,9 +35,13 @@ def control(state: State, command: Command) -> None:
     """Carry out a control command and answer it."""
     if _apply(state, command):
         settle_touched(state)
-        report(state, EventKind.APPLIED, UNKNOWN, UNKNOWN)
+        answer = report(state, EventKind.APPLIED, UNKNOWN, UNKNOWN)
     else:
-        report(state, EventKind.REFUSED, UNKNOWN, UNKNOWN).reason = Reason.INVALID_FIELD
+        answer = report(state, EventKind.REFUSED, UNKNOWN, UNKNOWN)
+        answer.reason = Reason.INVALID_FIELD
+    answer.column = command.action
+    if command.action == Action.EPOCH:
+        answer.order = state.venue.epoch
 
 
 @compiled
@@ -79,6 +85,10 @@ def _list_instrument(state: State, listing: Listing) -> bool:
     ):
         return False
     instrument = state.instruments[listing.instrument]
+    legs = draft_legs(state)
+    if legs and not _is_new_spread(state, instrument, legs, listing):
+        clear(instrument)
+        return False
     instrument.name = take_text(state, Column.SYMBOL)
     instrument.tick_units = listing.tick_units
     instrument.tick_places = listing.tick_places
@@ -86,8 +96,20 @@ def _list_instrument(state: State, listing: Listing) -> bool:
     instrument.lot_places = listing.lot_places
     configuration.set_defaults(instrument)
     state.venue.instruments += 1
+    if legs:
+        link(state, listing.instrument)
     obey_breaker(state, listing.instrument)
     return True
+
+
+@inline
+def _is_new_spread(state: State, spread: Instrument, legs: int, listing: Listing) -> bool:
+    return (
+        weigh(state, spread, legs)
+        and (spread.tick_units, spread.tick_places) == (listing.tick_units, listing.tick_places)
+        and (spread.lot_units, spread.lot_places) == (listing.lot_units, listing.lot_places)
+        and find_spread(state, spread)[0] == UNKNOWN
+    )
 
 
 @inline

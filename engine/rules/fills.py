@@ -7,6 +7,7 @@ from twinbook.engine.reports import report_cancelled, report_order, report_trade
 from twinbook.engine.resting import cut_slice, leave_book, reduce, retire
 from twinbook.engine.rows import Order
 from twinbook.engine.rules import bands
+from twinbook.engine.rules.spreads.leg_orders import trade_legs
 from twinbook.engine.state import State
 
 
@@ -17,13 +18,13 @@ def shown(order: Order) -> int:
 
 
 @compiled
-def fill(state: State, taker: Order, index: int, qty: int) -> None:
+def fill(state: State, taker: Order, index: int, qty: int, flags: int) -> None:
     """Trade an order that is in no queue with a resting one, at the resting one's price."""
     maker = state.orders[index]
     taker.qty -= qty
     cut_slice(taker)
     reduce(state, maker, qty)
-    record_trade(state, taker, maker, maker.price, qty, 0)
+    record_trade(state, taker, maker, maker.price, qty, flags)
     after_fill(state, index)
 
 
@@ -34,17 +35,25 @@ def record_trade(
     """Count and report a trade that both orders' open quantities already reflect."""
     taker.filled += qty
     maker.filled += qty
-    add_fill(state, taker, qty)
-    add_fill(state, maker, qty)
-    market = state.instruments[taker.instrument]
+    note_price(state, taker.instrument, price)
+    report_trade(state, taker, maker, price, qty).flags = flags
+    if state.instruments[taker.instrument].legs:
+        trade_legs(state, taker, maker, qty)
+    else:
+        add_fill(state, taker, qty)
+        add_fill(state, maker, qty)
+
+
+@inline
+def note_price(state: State, instrument: int, price: int) -> None:
+    """Make a trade's price the last one, which sets off stops and moves the bands."""
+    market = state.instruments[instrument]
     market.last_price = price
     market.highest_trade = max(market.highest_trade, price)
     market.lowest_trade = min(market.lowest_trade, price)
     market.unsettled = True
     if market.band_bp:
-        bands.count_trade(state, taker.instrument, price)
-    state.venue.trades += 1
-    report_trade(state, taker, maker, price, qty).flags = flags
+        bands.count_trade(state, instrument, price)
 
 
 @inline

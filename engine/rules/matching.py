@@ -4,7 +4,7 @@ from twinbook.engine import expiries
 from twinbook.engine.jit import compiled, inline
 from twinbook.engine.pool import NIL
 from twinbook.engine.records import EventFlag, EventKind, OrderType, Phase, Reason, TimeInForce
-from twinbook.engine.reports import report_cancelled, report_order
+from twinbook.engine.reports import report_cancelled, report_terms
 from twinbook.engine.resting import (
     best_within,
     cut_slice,
@@ -22,6 +22,7 @@ from twinbook.engine.rows import Lane, Order
 from twinbook.engine.rules import bands
 from twinbook.engine.rules.all_or_none import may_take
 from twinbook.engine.rules.fills import cancel
+from twinbook.engine.rules.spreads.crossings import may_cross
 from twinbook.engine.rules.sweep import can_fill, sweep
 from twinbook.engine.state import State
 
@@ -31,7 +32,7 @@ def enter(state: State, index: int) -> None:
     """Accept a valid order."""
     order = state.orders[index]
     lane, passive = order.lane, _is_passive(state, order)
-    report_order(state, EventKind.ACCEPTED, order)
+    report_terms(state, EventKind.ACCEPTED, order)
     if passive and lane == Lane.NONE:
         report_cancelled(state, order, Reason.UNFILLED)
         discard(state, index)
@@ -52,12 +53,14 @@ def execute(state: State, index: int) -> None:
     if order.lane != Lane.STOP and market.phase != Phase.AUCTION:
         if not TimeInForce.FOK <= order.tif <= TimeInForce.AON or can_fill(state, order):
             reason = sweep(state, order)
-            stopped_by_band = reason == Reason.PRICE_BAND
+            stopped_by_band = reason == Reason.PRICE_BAND and not market.legs
         if reason == Reason.NONE and order.lane == Lane.NONE:
             reason = Reason.UNFILLED
         elif reason == Reason.NONE and bands.is_through(market, order.side, order.price):
             reason = Reason.PRICE_BAND
     if order.qty > 0 and reason == Reason.NONE:
+        if market.linked and order.lane == Lane.SHOWN:
+            may_cross(state, order)
         join_book(state, index)
         return
     if order.qty > 0:
@@ -83,14 +86,14 @@ def modify(state: State, index: int, wanted: Order) -> None:
     if keeps_place(order, wanted):
         order.hidden = max(0, order.hidden - (order.qty - wanted.qty))
         reduce(state, order, order.qty - wanted.qty)
-        report_order(state, EventKind.MODIFIED, order).flags = EventFlag.KEPT_PLACE
+        report_terms(state, EventKind.MODIFIED, order).flags = EventFlag.KEPT_PLACE
         return
     leave_book(state, index)
     order.price = wanted.price
     order.stop_price = wanted.stop_price
     order.qty = wanted.qty
     cut_slice(order)
-    report_order(state, EventKind.MODIFIED, order)
+    report_terms(state, EventKind.MODIFIED, order)
     if _is_passive(state, order):
         join_book(state, index)
     else:
@@ -114,4 +117,5 @@ def _is_passive(state: State, order: Order) -> bool:
         and best_within(state, instrument, Lane.SHOWN, side, limit) == NIL
         and (market.band_bp == 0 or bands.is_inside(market, order.price))
         and not may_take(state, instrument, side, limit, order.qty)
+        and not (market.linked and may_cross(state, order))
     )

@@ -5,6 +5,7 @@ from twinbook.engine.jit import compiled, inline
 from twinbook.engine.parameters import WHOLE_BP
 from twinbook.engine.pool import NIL
 from twinbook.engine.records import NEVER, Phase, Reason, TimeInForce
+from twinbook.engine.resting import touch
 from twinbook.engine.rows import HALVES, Instrument
 from twinbook.engine.rules import auction, bands
 from twinbook.engine.rules.clock import (
@@ -17,7 +18,7 @@ from twinbook.engine.rules.clock import (
     scheduled_phase,
     wake_by,
 )
-from twinbook.engine.rules.settling import cancel_among_many, settle_touched, touch
+from twinbook.engine.rules.settling import cancel_among_many, settle_touched
 from twinbook.engine.state import State
 from twinbook.engine.wide import wide
 

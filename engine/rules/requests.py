@@ -13,19 +13,19 @@ from twinbook.engine.records import (
     Reason,
     Side,
 )
-from twinbook.engine.reports import report_bare, report_rejected
+from twinbook.engine.reports import report_bare
 from twinbook.engine.resting import discard
 from twinbook.engine.rules.fills import cancel_inline
 from twinbook.engine.rules.matching import enter, modify
-from twinbook.engine.rules.settling import cancel_among_many, settle, settle_touched
+from twinbook.engine.rules.settling import cancel_among_many, settle_after_order, settle_touched
 from twinbook.engine.rules.validation import check_cancel, check_names, draft_modify, draft_new
 from twinbook.engine.state import State
 from twinbook.engine.texts import release_text, take_text
 
 
 @inline
-def serve(state: State, command: Command) -> None:
-    """Apply a command and all that follows from it, or reject it."""
+def serve(state: State, command: Command) -> Reason:
+    """Apply a command and all that follows from it, or return why it is rejected."""
     reason = check_names(state, command)
     if reason == Reason.NONE:
         # Each looks its id up only now: a processor that guessed the action wrongly learns it here,
@@ -36,8 +36,7 @@ def serve(state: State, command: Command) -> None:
             reason = _change_if_valid(state, command)
         else:
             reason = _mass_cancel(state, command)
-    if reason != Reason.NONE:
-        report_rejected(state, command, reason)
+    return reason
 
 
 @inline
@@ -82,7 +81,7 @@ def _change_if_valid(state: State, command: Command) -> Reason:
 @inline
 def _settle_if_needed(state: State, instrument: int) -> None:
     if state.instruments[instrument].unsettled:
-        settle(state, instrument)
+        settle_after_order(state, instrument)
 
 
 @compiled

@@ -16,6 +16,9 @@ from twinbook.engine.resting import best_within, opposite, rank_of
 from twinbook.engine.rows import Account, Lane, Order
 from twinbook.engine.rules.all_or_none import first_to_take
 from twinbook.engine.rules.bands import reference_of, width
+from twinbook.engine.rules.spreads.exposure import collar_of_legs, largest_ratio
+from twinbook.engine.rules.spreads.legs import legs_of, side_on
+from twinbook.engine.rules.spreads.routes import NO_PROBE, best_route
 from twinbook.engine.state import State
 from twinbook.engine.wide import join, load, wide
 
@@ -29,7 +32,9 @@ def check_limits(state: State, order: Order, replaced: int) -> Reason:
     account, market = state.accounts[order.account], state.instruments[order.instrument]
     if account.blocked:
         return Reason.ACCOUNT_BLOCKED
-    if _exceeds(exact_qty(market, wide(order.qty)), account.max_order_qty, 1):
+    if _exceeds(
+        exact_qty(market, wide(order.qty) * largest_ratio(state, market)), account.max_order_qty, 1
+    ):
         return Reason.ORDER_QTY_LIMIT
     if account.max_order_notional:
         worth = notional(market, _valuation_price(state, order), order.qty)
@@ -50,10 +55,8 @@ def check_limits(state: State, order: Order, replaced: int) -> Reason:
     total = load(state.open_notionals[order.account]) + value
     if may_rest and value > 0 and _exceeds(total, account.max_open_notional, PRICE_SCALE):
         return Reason.OPEN_NOTIONAL_LIMIT
-    if account.max_position and added > 0:
-        worst = exact_qty(market, _worst_position(state, order) + added)
-        if _exceeds(worst, account.max_position, 1):
-            return Reason.POSITION_LIMIT
+    if account.max_position and added > 0 and _exceeds_a_position(state, order, added):
+        return Reason.POSITION_LIMIT
     return Reason.NONE
 
 
@@ -61,6 +64,8 @@ def check_limits(state: State, order: Order, replaced: int) -> Reason:
 def collar_rank(state: State, order: Order) -> int:
     """Return the worst rank of the other side that the account's collar lets an order reach."""
     collar_bp = state.accounts[order.account].collar_bp
+    if collar_bp and state.instruments[order.instrument].legs:
+        return collar_of_legs(state, order, collar_bp)
     reference = reference_of(state.instruments[order.instrument])
     if _waits(state, order):
         reference = order.stop_price
@@ -107,6 +112,8 @@ def _waits(state: State, order: Order) -> bool:
 @inline
 def _valuation_price(state: State, order: Order) -> int:
     """Return the largest in size of an order's own price and the best that it could take now."""
+    if state.instruments[order.instrument].legs:
+        return order.stop_price
     if _waits(state, order):
         return order.stop_price if order.price == ABSENT else order.price
     instrument, side = order.instrument, opposite(order.side)
@@ -114,6 +121,9 @@ def _valuation_price(state: State, order: Order) -> int:
     if order.price != ABSENT:
         own, limit = order.price, rank_of(side, order.price)
     price = 0 if own == ABSENT else abs(own)
+    if state.instruments[instrument].linked:
+        implied = best_route(state, instrument, side, order.qty, NO_PROBE).rank
+        price = max(price, abs(implied)) if implied <= limit else price
     best = best_within(state, instrument, Lane.SHOWN, side, limit)
     if best != NIL:
         limit = state.levels[best].rank
@@ -123,10 +133,26 @@ def _valuation_price(state: State, order: Order) -> int:
 
 
 @inline
-def _worst_position(state: State, order: Order) -> int:
-    """Return how long (or short) the account would be if all its buys (or sells) filled."""
-    holding = holding_of(state, order.account, order.instrument)
+def _exceeds_a_position(state: State, order: Order, added: int) -> bool:
+    market = state.instruments[order.instrument]
+    exceeds = not market.legs and _exceeds_position(
+        state, order, order.instrument, order.side, added
+    )
+    for index in legs_of(market):
+        leg = state.legs[index]
+        side, lots = side_on(leg, order.side), added * abs(leg.ratio)
+        exceeds = exceeds or _exceeds_position(state, order, leg.instrument, side, lots)
+    return exceeds
+
+
+@compiled
+def _exceeds_position(state: State, order: Order, instrument: int, side: int, added: int) -> bool:
+    """Tell whether the account would be too long (or short) if all its buys (or sells) filled."""
+    holding = holding_of(state, order.account, instrument)
     position = join(holding.position_high, holding.position_low)
-    if order.side == Side.BUY:
-        return position + holding.open_buys
-    return wide(holding.open_sells) - position
+    if side == Side.BUY:
+        worst = position + join(holding.buys_high, holding.buys_low)
+    else:
+        worst = join(holding.sells_high, holding.sells_low) - position
+    limit = state.accounts[order.account].max_position
+    return _exceeds(exact_qty(state.instruments[instrument], worst + added), limit, 1)

@@ -1,4 +1,4 @@
-"""What follows from a command by itself: all-or-none orders fill, and stops are set off.
+"""What follows from a command by itself: all-or-none orders and spreads fill, and stops go off.
 
 A command that reaches many instruments first does all of its own work, touching each one, and only
 then settles them, so that an order about to be cancelled never trades.
@@ -16,13 +16,16 @@ from twinbook.engine.records import (
     Side,
     Stp,
 )
-from twinbook.engine.reports import report_order
-from twinbook.engine.resting import best_within, half_at, lane_of, leave_book, opposite
+from twinbook.engine.reports import report_terms
+from twinbook.engine.resting import best_within, half_at, lane_of, leave_book, opposite, touch
 from twinbook.engine.rows import Half, Instrument, Lane, Order
 from twinbook.engine.rules import bands
 from twinbook.engine.rules.fills import cancel
 from twinbook.engine.rules.matching import execute
-from twinbook.engine.rules.sweep import can_fill, stp_of
+from twinbook.engine.rules.self_trade import stp_of
+from twinbook.engine.rules.spreads.implied import match_resting
+from twinbook.engine.rules.spreads.legs import is_trading
+from twinbook.engine.rules.sweep import can_fill
 from twinbook.engine.state import State
 
 
@@ -30,8 +33,8 @@ from twinbook.engine.state import State
 def settle(state: State, instrument: int) -> None:
     """Run an instrument's book until nothing more is ready. Once more would change nothing."""
     market = state.instruments[instrument]
-    trading = market.phase == Phase.CONTINUOUS or market.phase == Phase.LIMIT_STATE
-    while trading:
+    bands.begin_if_priced(state, instrument)
+    while is_trading(market):
         index = _ready_all_or_none(state, instrument) if market.all_or_none else NIL
         if index == NIL:
             index = _ready_stop(state, instrument)
@@ -41,7 +44,7 @@ def settle(state: State, instrument: int) -> None:
     if market.phase == Phase.LIMIT_STATE and bands.is_limit_lifted(state, instrument):
         bands.end_limit_state(state, instrument)
     forget_trades(market)
-    market.unsettled = market.phase == Phase.LIMIT_STATE
+    market.unsettled = market.phase == Phase.LIMIT_STATE or market.linked != 0
 
 
 @inline
@@ -49,16 +52,6 @@ def forget_trades(market: Instrument) -> None:
     """Let only the last price count towards setting off stops."""
     market.highest_trade = market.last_price
     market.lowest_trade = MAX_TOTAL_QTY if market.last_price == ABSENT else market.last_price
-
-
-@compiled
-def touch(state: State, instrument: int) -> None:
-    """Have `settle_touched` settle an instrument."""
-    market = state.instruments[instrument]
-    if not market.touched:
-        market.touched = True
-        market.touched_before = state.venue.last_touched
-        state.venue.last_touched = instrument + 1
 
 
 @compiled
@@ -70,11 +63,22 @@ def cancel_among_many(state: State, index: int, reason: int) -> None:
 
 @compiled
 def settle_touched(state: State) -> None:
-    """Settle each touched instrument, the latest first."""
-    while state.venue.last_touched:
-        instrument = state.venue.last_touched - 1
-        state.venue.last_touched = state.instruments[instrument].touched_before
+    """Settle each touched instrument, the latest first, and then whatever other books imply."""
+    venue = state.venue
+    while venue.last_touched or (venue.last_crossed and match_resting(state)):
+        instrument = venue.last_touched - 1
+        venue.last_touched = state.instruments[instrument].touched_before
         state.instruments[instrument].touched = False
+        settle(state, instrument)
+
+
+@compiled
+def settle_after_order(state: State, instrument: int) -> None:
+    """Settle the instrument of a client's command, and any others that it can reach."""
+    if state.instruments[instrument].linked:
+        touch(state, instrument)
+        settle_touched(state)
+    else:
         settle(state, instrument)
 
 
@@ -87,7 +91,7 @@ def _release(state: State, index: int) -> None:
         order.type = OrderType.MARKET if order.type == OrderType.STOP else OrderType.LIMIT
         order.lane = lane_of(order.type, order.tif)
         order.stop_price = 0
-        report_order(state, EventKind.TRIGGERED, order)
+        report_terms(state, EventKind.TRIGGERED, order)
     execute(state, index)
 
 

@@ -36,6 +36,9 @@ from twinbook.engine.rules.all_or_none import first_to_take
 from twinbook.engine.rules.clock import DAY, midnight_before
 from twinbook.engine.rules.matching import keeps_place
 from twinbook.engine.rules.risk import check_limits
+from twinbook.engine.rules.spreads.exposure import gross_price, largest_ratio
+from twinbook.engine.rules.spreads.legs import legs_of
+from twinbook.engine.rules.spreads.routes import NO_PROBE, best_route
 from twinbook.engine.state import State
 
 
@@ -162,6 +165,7 @@ def _draft_terms(state: State, command: Command, order: Order) -> Reason:
     order.type = command.type
     order.stp = command.stp
     order.post_only = command.flags & CommandFlag.POST_ONLY != 0
+    market = state.instruments[order.instrument]
     priced = order.type == OrderType.LIMIT or order.type == OrderType.STOP_LIMIT
     shows = priced and lane_of(OrderType.LIMIT, order.tif) == Lane.SHOWN
     if (
@@ -170,9 +174,9 @@ def _draft_terms(state: State, command: Command, order: Order) -> Reason:
         or (_given(command.expires) and order.tif != TimeInForce.GTD)
         or (_given(command.display_qty) and not shows)
         or (order.post_only and order.lane != Lane.SHOWN)
+        or (market.legs and Lane.ALL_OR_NONE <= order.lane <= Lane.STOP)
     ):
         return Reason.CONFLICTING_TERMS
-    market = state.instruments[order.instrument]
     reason = _check_price(market, order.price) if priced else Reason.NONE
     if reason == Reason.NONE:
         reason = _check_qty(order.qty)
@@ -240,7 +244,9 @@ def _check_options(state: State, order: Order, old_slices: int) -> Reason:
 
 @inline
 def _check_price(market: Instrument, price: int) -> Reason:
-    if 0 < price <= MAX_PRICE or (market.negative_prices and -MAX_PRICE <= price <= 0):
+    if 0 < price <= MAX_PRICE or (
+        (market.negative_prices or market.legs) and -MAX_PRICE <= price <= 0
+    ):
         return Reason.NONE
     return Reason.PRICE_OFF_TICK if price == OFF_GRID else Reason.PRICE_OUT_OF_RANGE
 
@@ -258,7 +264,8 @@ def _check_admission(state: State, order: Order, replaced: int, added: int) -> R
     total = half_at(state, order.instrument, Lane.SHOWN, order.side).qty
     if order.lane != Lane.NONE and added > MAX_TOTAL_QTY - total:
         return Reason.TOTAL_OVERFLOW
-    if state.instruments[order.instrument].phase != Phase.CONTINUOUS or order.post_only:
+    market = state.instruments[order.instrument]
+    if market.phase != Phase.CONTINUOUS or order.post_only or market.legs:
         reason = _check_market(state, order)
         if reason != Reason.NONE:
             return reason
@@ -278,7 +285,7 @@ def _check_open(market: Instrument) -> Reason:
 def _check_market(state: State, order: Order) -> Reason:
     instrument, side = order.instrument, opposite(order.side)
     market = state.instruments[instrument]
-    reason = _check_open(market)
+    reason = _check_spread(state, order) if market.legs else _check_open(market)
     if reason != Reason.NONE or order.lane == Lane.STOP:
         return reason
     if market.phase == Phase.AUCTION and order.lane == Lane.NONE:
@@ -291,9 +298,31 @@ def _check_market(state: State, order: Order) -> Reason:
     if order.post_only and (
         best_within(state, instrument, Lane.SHOWN, side, limit) != NIL
         or first_to_take(state, instrument, side, limit, order.qty) != NIL
+        or (
+            market.linked and best_route(state, instrument, side, order.qty, NO_PROBE).rank <= limit
+        )
     ):
         return Reason.WOULD_TAKE
     return Reason.NONE
+
+
+@inline
+def _check_spread(state: State, order: Order) -> Reason:
+    """Check that a spread and all its legs trade now, and note the order's gross price."""
+    spread = state.instruments[order.instrument]
+    if order.qty > MAX_QTY // largest_ratio(state, spread):
+        return Reason.QTY_TOO_LARGE
+    order.stop_price = gross_price(state, order)
+    reason = _check_trading(spread)
+    for index in legs_of(spread):
+        if reason == Reason.NONE:
+            reason = _check_trading(state.instruments[state.legs[index].instrument])
+    return reason
+
+
+@inline
+def _check_trading(market: Instrument) -> Reason:
+    return Reason.IN_AUCTION if market.phase == Phase.AUCTION else _check_open(market)
 
 
 @compiled

@@ -17,9 +17,12 @@ class Feed:
             if kind in JOINS and not flags & EventFlag.KEPT_PLACE:
                 self.orders.pop(order, None)
                 self.orders[order] = [instrument, side, price, shown]
-            if kind == EventKind.TRADE and maker in self.orders:
+            if kind == EventKind.TRADE and maker in self.orders and not flags & EventFlag.MAKER_LEG:
                 self.show(maker, self.orders[maker][3] - qty)
-            if kind in (*JOINS, EventKind.TRADE, EventKind.CANCELLED):
+            if (
+                kind in (*JOINS, EventKind.TRADE, EventKind.CANCELLED)
+                and not flags & EventFlag.TAKER_LEG
+            ):
                 self.show(order, shown)
 
     def show(self, order, qty):

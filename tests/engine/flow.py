@@ -46,7 +46,9 @@ class Flow:
 
     def opening(self):
         catalog = self.catalog
-        parts = [commands.list_instrument(*each) for each in enumerate(catalog.instruments)]
+        parts = [
+            commands.list_instrument(*each, catalog) for each in enumerate(catalog.instruments)
+        ]
         parts += [commands.open_account(*each) for each in enumerate(ACCOUNTS)]
         parts += [commands.open_sender(number, 0, "", 0, 0) for number in (1, 2)]
         for each in catalog.instruments:
@@ -158,7 +160,8 @@ class Flow:
             + [("auction", 0), ("auction", 0), ("auction", 4000)]
             + [("halted", 0), ("halted", 1000), ("closed", 0)]
         )
-        return commands.set_phase(self.random.choice([0, EVERYONE]), phase, duration_ms)
+        number = self.catalog.instrument_number(self.symbol())
+        return commands.set_phase(self.random.choice([number, EVERYONE]), phase, duration_ms)
 
     def schedule(self):
         if self.random.random() < 0.2:
@@ -201,6 +204,7 @@ class Flow:
                     {"symbol": self.symbol()},
                 ),
                 ({"max_orders": [None, None, 30], "max_hidden_slices": [None, 12]}, {}),
+                ({"max_combinations": [None, 2]}, {}),
             ]
         )
         return self.configure(choices, **owner)

@@ -10,9 +10,13 @@ from collections import Counter
 import numpy as np
 
 from tests.engine.flow import Flow
+from tests.engine.spread_flow import SpreadFlow
 from twinbook.engine.layout import join_rows
 from twinbook.engine.matcher import Matcher
 from twinbook.engine.records import ABSENT, Event, EventFlag, EventKind, Side
+
+NO_TAKER = EventFlag.TAKER_LEG | EventFlag.TAKER_HIDDEN
+NO_MAKER = EventFlag.MAKER_LEG | EventFlag.MAKER_HIDDEN
 
 
 def soak(total, first_seed=0, per_seed=200_000):
@@ -20,7 +24,8 @@ def soak(total, first_seed=0, per_seed=200_000):
     for seed in range(first_seed, first_seed + -(-total // per_seed)):
         events, matcher = run(seed, per_seed)
         audit(events, matcher)
-        audit_bands(events)
+        audit_bands(events, len(matcher.catalog.instruments))
+        audit_legs(events, matcher.catalog)
         seen["commands"] += matcher.seq
         counts = np.bincount(events["kind"])
         seen += {EventKind(kind).name.lower(): int(n) for kind, n in enumerate(counts) if n}
@@ -29,7 +34,7 @@ def soak(total, first_seed=0, per_seed=200_000):
 
 
 def run(seed, count):
-    flow = Flow(seed, ids=(30, 300, 3000)[seed % 3])
+    flow = (Flow, SpreadFlow)[seed % 2](seed, ids=(30, 300, 3000)[seed % 3])
     pin, ladder, restored = Matcher("pin"), Matcher("ladder"), Matcher("ladder")
     rows, parts = flow.opening(), []
     while pin.seq < count:
@@ -49,7 +54,8 @@ def audit(events, matcher):
     """Follow each order through its events, as taker and as maker."""
     kind, position = events["kind"], np.arange(len(events))
     own = np.isin(kind, [0, 1, 2, 3, EventKind.TRIGGERED, EventKind.REFILLED])
-    trade = kind == EventKind.TRADE
+    own &= events["flags"] & NO_TAKER == 0
+    trade = (kind == EventKind.TRADE) & (events["flags"] & NO_MAKER == 0)
     rows = np.concatenate([position[own], position[trade]])
     number = np.concatenate([events["order"][own], events["maker_order"][trade]])
     leaves = np.concatenate([events["leaves"][own], events["maker_leaves"][trade]])
@@ -72,16 +78,37 @@ def audit(events, matcher):
     assert (within | (price[terms] == ABSENT))[kind == EventKind.TRADE].all(), "a limit was broken"
 
 
-def audit_bands(events):
+def audit_bands(events, instruments):
     kind, price, position = events["kind"], events["price"], np.arange(len(events))
     continuous = (kind == EventKind.TRADE) & (events["flags"] & EventFlag.AUCTION == 0)
-    for instrument in range(3):
+    for instrument in range(instruments):
         here = events["instrument"] == instrument
         for side, inside in ((Side.BUY, np.less_equal), (Side.SELL, np.greater_equal)):
             moves = here & (kind == EventKind.BAND) & (events["side"] == side)
             latest = np.maximum.accumulate(np.where(moves, position, -1))
             bound = continuous & here & (latest >= 0) & (price[latest] != ABSENT)
             assert inside(price, price[latest])[bound].all(), "a band was broken"
+
+
+def audit_legs(events, catalog):
+    """In each command, a spread order's fills and its legs' trades agree in lots and in money."""
+    owed, money = Counter(), Counter()
+    fields = ["seq", "instrument", "side", "price", "qty", "flags", "order", "maker_order"]
+    spreads = [number for number, each in enumerate(catalog.instruments) if each.legs]
+    wanted = np.isin(events["instrument"], spreads) | (events["flags"] >= EventFlag.IMPLIED)
+    trades = events[wanted & (events["kind"] == EventKind.TRADE)][fields].tolist()
+    for seq, number, side, price, qty, flags, taker, maker in trades:
+        market, bought = catalog.instruments[number], qty if side == Side.BUY else -qty
+        for order, lots, flag in ((taker, bought, NO_TAKER), (maker, -bought, NO_MAKER)):
+            value = lots * price * market.tick.units * 10 ** (18 - market.tick.places)
+            if order and market.legs:
+                owed.update({(seq, order, leg): ratio * lots for leg, ratio in market.legs})
+                money[seq, order] += value
+            elif order and flags & flag:
+                owed[seq, order, market.symbol] -= lots
+                money[seq, order] -= value
+    assert not any(owed.values()), "a leg was left alone"
+    assert not any(money.values()), "the legs' prices do not add up to the spread's"
 
 
 if __name__ == "__main__":

@@ -6,17 +6,18 @@ from collections import Counter
 from tests.engine.feed import Feed, shown_book
 from tests.engine.flow import Flow
 from tests.engine.model.venue import Venue, outcomes
-from tests.engine.soak import soak
+from tests.engine.soak import audit_legs, soak
+from tests.engine.spread_flow import SpreadFlow
 from tests.engine.venues import one_by_one
 from twinbook.engine.matcher import Matcher
-from twinbook.engine.records import EventKind, Reason
+from twinbook.engine.records import EventFlag, EventKind, Reason
 
 SEEDS = range(int(os.environ.get("TWINBOOK_MODEL_SEEDS", "24")))
 
 
-def compare(seed):
+def compare(seed, kind=Flow):
     """Run a seed's flow, and return how often each kind of event and each reason came up."""
-    flow, model, feed, seen = Flow(seed), Venue(), Feed(), Counter()
+    flow, model, feed, seen = kind(seed), Venue(), Feed(), Counter()
     pin, ladder, restored = Matcher("pin"), Matcher("ladder"), Matcher("pin")
     for step in range(150):
         rows, expected = flow.batch(8) if step else flow.opening(), b""
@@ -31,8 +32,10 @@ def compare(seed):
             pin.check_invariants()
             ladder.check_invariants()
             feed.read(events)
+            audit_legs(events, pin.catalog)
             expected += events.tobytes()
             seen.update(EventKind(each.kind).name for each in wanted)
+            seen.update(flag.name for flag in EventFlag for each in wanted if each.flags & flag)
             seen.update(Reason(each.reason).name.lower() for each in wanted)
         assert restored.apply(rows, flow.time).tobytes() == expected
         assert feed.book() == shown_book(pin)
@@ -46,12 +49,13 @@ def compare(seed):
 
 
 def test_the_engine_agrees_with_the_model_on_every_rule():
-    seen = sum(map(compare, SEEDS), Counter())
+    seen = sum((compare(seed, kind) for seed in SEEDS for kind in (Flow, SpreadFlow)), Counter())
+    assert seen["IMPLIED"] > 20 * len(SEEDS)
     unreached = {each.name for each in EventKind} | {each.name.lower() for each in Reason}
     unreached -= set(seen)
     assert unreached == {
         *("TEXT", "APPLIED", "REFUSED"),
-        *("unknown_account", "unknown_symbol", "invalid_field"),
+        *("unknown_account", "legs_apart", "invalid_field"),
     }
 
 

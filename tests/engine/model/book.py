@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from twinbook.engine.records import (
+    MAX_LEG_PRICE,
     Allocation,
     EventFlag,
     EventKind,
@@ -34,6 +35,7 @@ class Order:
     expires: int | None
     filled: int = 0
     slice: int = 0  # what one trade can take
+    gross: int = 0  # of a spread order: the sizes of its legs' prices
 
     @property
     def sign(self):
@@ -80,7 +82,7 @@ class Book:
             if order.tif not in (TimeInForce.FOK, TimeInForce.AON) or self.can_fill(order):
                 filled = order.filled
                 reason = self.sweep(order)
-                blocked = reason == Reason.PRICE_BAND
+                blocked = reason == Reason.PRICE_BAND and not self.legs
                 if order.filled > filled:
                     self.after_trading()
             if order.lane is None:
@@ -102,10 +104,22 @@ class Book:
     def collar(self, order):
         """The furthest price that the account's collar allows, if any."""
         basis_points = self.venue.accounts[order.account].collar_bp
+        if basis_points and self.legs:
+            return self.collar_of_legs(order, basis_points)
         reference = order.stop_price if self.waits(order) else self.reference()
         if basis_points and reference is not None:
             return reference + order.sign * width(reference, basis_points)
         return None
+
+    def collar_of_legs(self, order, basis_points):
+        references = {leg: leg.reference() for leg in self.legs}
+        if any(each is None or abs(each) > MAX_LEG_PRICE for each in references.values()):
+            return None
+        return sum(
+            self.weight(leg) * price
+            + order.sign * abs(self.weight(leg)) * width(price, basis_points)
+            for leg, price in references.items()
+        )
 
     def limit(self, taker):
         return self.collar(taker) if taker.price is None else taker.price
@@ -121,12 +135,25 @@ class Book:
         return sorted(makers, key=lambda each: taker.sign * each.price)
 
     def sweep(self, taker):
-        stp = taker.stp or self.venue.accounts[taker.account].stp
-        limit = self.limit(taker)
-        while taker.qty and (makers := self.makers(taker, limit)):
+        stp, limit, anchors = self.venue.stp(taker), self.limit(taker), self.anchors()
+        while taker.qty:
+            makers, route = self.makers(taker, limit), self.reachable_route(taker, limit)
+            if route and (not makers or taker.sign * (route.prices[self] - makers[0].price) < 0):
+                if reason := self.match(taker, route):
+                    return reason
+                continue
+            if not makers:
+                break
             first = makers[0]
             if not self.is_inside(first.price):
                 return Reason.PRICE_BAND
+            if self.legs:
+                if taker.sign * (first.price - self.sums(self.legs)[taker.side == Side.BUY]) > 0:
+                    return Reason.PRICE_BAND
+                self.prices = self.leg_prices(first.price, anchors)
+                if not self.prices:
+                    self.cancel(first, Reason.PRICE_BAND)
+                    continue
             reached = [first]
             if self.allocation == Allocation.PRO_RATA and first.lane == "shown":
                 reached = [
@@ -138,12 +165,12 @@ class Book:
             if own and stp != Stp.CANCEL_MAKER:
                 return Reason.SELF_TRADE
             if not own:
-                self.share_out(taker, reached)
+                self.share_out(taker, reached, taker.qty)
         return None
 
-    def share_out(self, taker, makers):
+    def share_out(self, taker, makers, most, flags=0):
         total = sum(each.slice for each in makers)
-        qty = min(taker.qty, total)
+        qty = min(most, total)
         shares = [qty * each.slice // total for each in makers]
         for position in range(qty - sum(shares)):
             shares[position] += 1
@@ -153,13 +180,15 @@ class Book:
                 taker.cut_slice()
                 maker.qty -= share
                 maker.slice -= share
-                self.trade(taker, maker, maker.price, share)
+                self.trade(taker, maker, maker.price, share, flags)
                 self.after_fill(maker)
 
     def can_fill(self, taker):
-        if sum(each.qty for each in self.makers(taker, self.limit(taker))) < taker.qty:
+        venue, linked = self.venue, self.legs or self.spreads()
+        offered = sum(each.qty for each in self.makers(taker, self.limit(taker)))
+        if offered < taker.qty and (not linked or taker.tif == TimeInForce.AON):
             return False
-        things = [self, self.venue, taker, *self.orders]
+        things = [*venue.markets, venue, taker, *venue.orders()]
         saved = [
             {
                 key: value.copy() if type(value) in (list, dict) else value
@@ -167,22 +196,34 @@ class Book:
             }
             for each in things
         ]
+        venue.met = []
         self.sweep(taker)
-        fills = taker.qty == 0
+        fills, met = taker.qty == 0, venue.met
         for thing, fields in zip(things, saved, strict=True):
             vars(thing).update(fields)
-        return fills
+        return fills and not any(
+            venue.stp(one) and one.account == other.account
+            for first, second in met
+            for one in ([taker] if first is taker else venue.level_of(first))
+            for other in venue.level_of(second)
+        )
 
     def trade(self, taker, maker, price, qty, flags=0):
         for order in (taker, maker):
             order.filled += qty
-            key = order.account, order.instrument
-            self.venue.positions[key] = self.venue.positions.get(key, 0) + order.sign * qty
+            key, bought = (order.account, order.instrument), 0 if self.legs else order.sign * qty
+            self.venue.positions[key] = self.venue.positions.get(key, 0) + bought
+        if not (flags & EventFlag.TAKER_LEG and flags & EventFlag.MAKER_LEG):
+            self.note_price(price)
+        details = {"maker_id": maker.id, "maker_leaves": maker.qty, "flags": flags}
+        self.venue.report(EventKind.TRADE, taker, price=price, qty=qty, **details)
+        for leg, ratio in self.legs.items():
+            leg.trade_leg(taker, [maker], self.prices[leg], qty, abs(ratio), flags=0)
+
+    def note_price(self, price):
         self.last_price = price
         self.prices_seen.append(price)
         self.count_trade(price)
-        details = {"maker_id": maker.id, "maker_leaves": maker.qty, "flags": flags}
-        self.venue.report(EventKind.TRADE, taker, price=price, qty=qty, **details)
 
     def after_fill(self, order):
         if order.slice == 0:
@@ -193,7 +234,8 @@ class Book:
                 self.venue.report(EventKind.REFILLED, order)
 
     def settle(self):
-        while self.phase in (Phase.CONTINUOUS, Phase.LIMIT_STATE):
+        self.first_bands()
+        while self.is_trading():
             order = self.ready_all_or_none() or self.ready_stop()
             if order is None:
                 break

@@ -3,6 +3,7 @@
 from fractions import Fraction
 
 from twinbook.engine.records import (
+    MAX_LEG_PRICE,
     MAX_PRICE,
     MAX_QTY,
     MAX_TOTAL_QTY,
@@ -15,9 +16,10 @@ from twinbook.engine.records import (
 
 
 def check_price(market, price):
+    signed = market.negative_prices or market.legs
     if price == OFF_GRID:
         yield Reason.PRICE_OFF_TICK
-    if price is None or abs(price) > MAX_PRICE or (price <= 0 and not market.negative_prices):
+    if price is None or abs(price) > MAX_PRICE or (price <= 0 and not signed):
         yield Reason.PRICE_OUT_OF_RANGE
 
 
@@ -54,6 +56,7 @@ def check_new(market, order, namesake):
         or (order.expires and order.tif != TimeInForce.GTD)
         or (order.display_qty and not shows)
         or (order.post_only and order.lane != "shown")
+        or (market.legs and order.lane in ("aon", "stop"))
     ):
         yield Reason.CONFLICTING_TERMS
     if priced:
@@ -78,17 +81,33 @@ def check_open(market):
         yield Reason.MARKET_HALTED
 
 
+def check_spread(market, order):
+    if any(order.qty * abs(ratio) > MAX_QTY for ratio in market.legs.values()):
+        yield Reason.QTY_TOO_LARGE
+    order.gross = 0
+    for leg in market.legs:
+        prices = leg.reference() or 0, leg.best(3 - market.side_on(leg, order.side)) or 0
+        order.gross += abs(market.weight(leg)) * min(max(map(abs, prices)), MAX_LEG_PRICE)
+    order.gross = max(order.gross, abs(order.price or 0))
+    for each in (market, *market.legs):
+        yield from check_open(each)
+        if each.phase == Phase.AUCTION:
+            yield Reason.IN_AUCTION
+
+
 def check_admission(market, order, replaced):
     same_side = [each for each in market.orders if each.side == order.side and each is not replaced]
     if order.lane and order.qty + sum(each.qty for each in same_side) > MAX_TOTAL_QTY:
         yield Reason.TOTAL_OVERFLOW
-    yield from check_open(market)
+    yield from check_spread(market, order) if market.legs else check_open(market)
     if market.phase == Phase.AUCTION and not order.lane:
         yield Reason.AUCTION_ONLY
     limited = market.phase == Phase.LIMIT_STATE and order.lane != "stop"
     if limited and (order.price is None or market.is_through(order)):
         yield Reason.PRICE_BAND
-    if order.post_only and market.makers(order, order.price):
+    if order.post_only and (
+        market.makers(order, order.price) or market.reachable_route(order, order.price)
+    ):
         yield Reason.WOULD_TAKE
     yield from check_risk(market, order, replaced)
 
@@ -96,18 +115,27 @@ def check_admission(market, order, replaced):
 def notional(venue, order):
     market = venue.markets[order.instrument]
     price = order.stop_price if order.price is None else order.price
-    return abs(price) * market.tick * order.qty * market.lot
+    return (order.gross if market.legs else abs(price)) * market.tick * order.qty * market.lot
 
 
 def worth(market, order):
     """The notional of an order as it arrives."""
-    if market.waits(order):
+    if market.waits(order) or market.legs:
         return notional(market.venue, order)
     makers = market.makers(order, order.price)
     best = makers[:1] + [each for each in makers if each.lane == "shown"][:1]
     own = market.reference() if order.price is None else order.price
     prices = [own or 0, *(each.price for each in best)]
+    route = market.best_route(order)
+    if route and (order.price is None or order.sign * (order.price - route.prices[market]) >= 0):
+        prices.append(route.prices[market])
     return max(map(abs, prices)) * market.tick * order.qty * market.lot
+
+
+def lots_on(venue, order):
+    """What an order would buy, or if negative sell, of each outright."""
+    market = venue.markets[order.instrument]
+    return {leg: order.sign * order.qty * n for leg, n in (market.legs or {market: 1}).items()}
 
 
 def check_risk(market, order, replaced):
@@ -119,7 +147,9 @@ def check_risk(market, order, replaced):
     others = [each for each in venue.orders(order.account) if each is not replaced]
     if account.blocked:
         yield Reason.ACCOUNT_BLOCKED
-    if exceeds(lambda: order.qty * market.lot, account.max_order_qty):
+    if exceeds(
+        lambda: max(map(abs, lots_on(venue, order).values())) * market.lot, account.max_order_qty
+    ):
         yield Reason.ORDER_QTY_LIMIT
     if exceeds(lambda: worth(market, order), account.max_order_notional):
         yield Reason.ORDER_NOTIONAL_LIMIT
@@ -137,9 +167,11 @@ def check_risk(market, order, replaced):
         and notional(venue, order) > (notional(venue, replaced) if replaced else 0)
     ):
         yield Reason.OPEN_NOTIONAL_LIMIT
-    alike = [each for each in others if (each.instrument, each.side) == (market.number, order.side)]
-    position = venue.positions.get((order.account, market.number), 0)
-    worst = order.sign * position + sum(each.qty for each in [order, *alike])
+    worst = []
+    for leg, lots in lots_on(venue, order).items():
+        sign, position = lots // abs(lots), venue.positions.get((order.account, leg.number), 0)
+        alike = (max(0, sign * lots_on(venue, each).get(leg, 0)) for each in [order, *others])
+        worst.append(sign * position + sum(alike))
     grows = not replaced or order.qty > replaced.qty
-    if grows and exceeds(lambda: worst * market.lot, account.max_position):
+    if grows and exceeds(lambda: max(worst) * market.lot, account.max_position):
         yield Reason.POSITION_LIMIT

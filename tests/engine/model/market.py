@@ -3,6 +3,7 @@
 import datetime
 
 from tests.engine.model.book import Book, width
+from tests.engine.model.spreads import Spreads
 from twinbook.engine.parameters import Scope, specs_of
 from twinbook.engine.records import ABSENT, MAX_PRICE, EventKind, Phase, Reason, Side, TimeInForce
 
@@ -14,8 +15,9 @@ def set_defaults(thing, scope):
         setattr(thing, spec.field, None if spec.default == ABSENT else spec.default)
 
 
-class Market(Book):
-    def __init__(self, venue, number, tick, lot):
+class Market(Book, Spreads):
+    def __init__(self, venue, number, tick, lot, legs):
+        self.legs = legs
         self.venue, self.number, self.tick, self.lot = venue, number, tick, lot
         set_defaults(self, Scope.INSTRUMENT)
         self.orders, self.prices_seen, self.recent_trades = [], [], []
@@ -66,9 +68,12 @@ class Market(Book):
         if prices := [price for _, price in self.recent_trades]:
             self.move_bands(sum(prices) // len(prices))
 
-    def after_trading(self):
+    def first_bands(self):
         if self.band_bp and not self.bands:
             self.move_bands(self.last_price)
+
+    def after_trading(self):
+        self.first_bands()
         if self.band_bp and self.phase == Phase.LIMIT_STATE:
             self.announce(Phase.CONTINUOUS, None, Reason.PRICE_BAND)
 

@@ -1,6 +1,9 @@
 """Takes command records, and gives the outcomes that the engine's events must match."""
 
+import math
+import struct
 from collections import namedtuple
+from copy import copy
 from dataclasses import replace
 from fractions import Fraction
 from types import SimpleNamespace
@@ -13,8 +16,11 @@ from twinbook.engine.commands import decode_text
 from twinbook.engine.parameters import Scope
 from twinbook.engine.records import (
     ABSENT,
+    BY_LEGS,
     EVERYONE,
     MAX_QTY,
+    MAX_RATIO,
+    OFF_GRID,
     UNKNOWN,
     Action,
     Column,
@@ -30,6 +36,7 @@ from twinbook.engine.records import (
 FIELDS = "kind request account instrument id side price qty leaves shown reason flags maker_id"
 Outcome = namedtuple("Outcome", FIELDS + " maker_leaves", defaults=[0] * 10)
 
+SETS_TERMS = (EventKind.ACCEPTED, EventKind.MODIFIED, EventKind.TRIGGERED)
 FIXED_TERMS = ("type", "tif", "stp")
 VIEWS = {
     Action.LIST_INSTRUMENT: records.Listing,
@@ -67,8 +74,12 @@ def parse(rows):
     dtype = VIEWS.get(rows["action"][-1], records.Command).dtype
     values = rows[-1:].view("u1")[: dtype.itemsize].view(dtype)[0].tolist()
     command = SimpleNamespace(**dict(zip(dtype.names, map(given, values), strict=True)))
-    if len(rows) > 1:
-        command.id = decode_text(rows[0])
+    command.legs = []
+    for text in rows[:-1]:
+        if text["column"] == Column.LEGS:
+            command.legs += filter(any, struct.iter_unpack("<ii", text.tobytes()[16:]))
+        else:
+            command.id = decode_text(text)
     return command
 
 
@@ -76,6 +87,7 @@ class Venue:
     def __init__(self):
         set_defaults(self, Scope.VENUE)
         self.markets, self.accounts, self.positions, self.touched = [], [], {}, []
+        self.met, self.combinations = [], 0
         self.seq = self.time = self.breaker_level = self.halted_until = 0
 
     def apply(self, rows, time):
@@ -84,13 +96,56 @@ class Venue:
         self.events, self.request, self.seq, self.time = [], 0, self.seq + 1, max(self.time, time)
         self.pass_time()
         self.request = command.request
-        reason = getattr(self, "on_" + Action(command.action).name.lower())(command)
+        by_legs = getattr(command, "instrument", 0) == BY_LEGS
+        reason = self.serve_by_legs(command) if by_legs else self.serve(command)
         if reason:
             echo = {name: getattr(command, name) for name in ("id", "side", "price", "qty")}
-            head = REJECTIONS[command.action], self.request, command.account, command.instrument
+            instrument = UNKNOWN if by_legs else command.instrument
+            head = REJECTIONS[command.action], self.request, command.account, instrument
             self.events.append(Outcome(*head, reason=reason, **echo))
         self.settle()
         return self.events
+
+    def serve(self, command):
+        return getattr(self, "on_" + Action(command.action).name.lower())(command)
+
+    def serve_by_legs(self, command):
+        legs, ratios = self.legs(command), [abs(ratio) for _, ratio in command.legs]
+        if len(legs) < len(ratios) or math.gcd(*ratios) > 1 or max(ratios) > MAX_RATIO:
+            return Reason.INVALID_LEGS
+        command, negated = copy(command), {leg: -ratio for leg, ratio in legs.items()}
+        for market in self.markets:
+            if market.legs == negated:
+                command.side = command.side and 3 - command.side
+                if command.price not in (None, OFF_GRID):
+                    command.price = -command.price
+            if market.legs in (legs, negated):
+                command.instrument = market.number
+                return self.serve(command)
+        if command.action != Action.NEW:
+            return Reason.UNKNOWN_SYMBOL
+        if self.combinations >= self.max_combinations:
+            return Reason.TOO_MANY_COMBINATIONS
+        first, command.instrument = next(iter(legs)), len(self.markets)
+        tick = Fraction(math.gcd(*(int(100 * leg.tick * n) for leg, n in legs.items())), 100)
+        market = Market(self, command.instrument, tick, first.lot, legs)
+        market.schedule = first.schedule
+        market.schedule_due = market.next_change()
+        self.markets.append(market)
+        if reason := self.serve(command):
+            self.markets.pop()
+        self.combinations += not reason
+        return reason
+
+    def legs(self, command):
+        return {self.markets[number]: ratio for number, ratio in sorted(command.legs)}
+
+    def stp(self, order):
+        return order.stp or self.accounts[order.account].stp
+
+    def level_of(self, order):
+        queue = self.markets[order.instrument].queue("shown", order.side)
+        return [each for each in queue if each.price == order.price]
 
     def orders(self, account=None):
         orders = [each for market in self.markets for each in market.orders]
@@ -105,6 +160,8 @@ class Venue:
         head = kind, self.request, order.account, order.instrument, order.id, order.side
         shown = order.slice if order.lane == "shown" else 0
         outcome = Outcome(*head, order.price, order.qty, order.qty, shown)
+        if kind in SETS_TERMS:
+            changes["maker_leaves"] = order.expires or 0
         self.events.append(outcome._replace(**changes))
 
     def publish(self, kind, instrument, account=EVERYONE, **fields):
@@ -116,8 +173,17 @@ class Venue:
             self.touched.append(market)
 
     def settle(self):
-        while self.touched:
+        while self.touched or self.match_resting():
             self.touched.pop().settle()
+
+    def match_resting(self):
+        firsts = [m.level(side)[:1] for m in self.markets if m.legs for side in (1, 2)]
+        for (order,) in sorted(filter(None, firsts), key=lambda first: first[0].number):
+            market = self.markets[order.instrument]
+            if route := market.reachable_route(order, order.price):
+                market.match(order, route)
+                return True
+        return False
 
     def cancel_all(self, orders, reason):
         for order in orders:
@@ -240,7 +306,7 @@ class Venue:
     def on_list_instrument(self, command):
         tick = Fraction(command.tick_units, 10**command.tick_places)
         lot = Fraction(command.lot_units, 10**command.lot_places)
-        self.markets.append(Market(self, command.instrument, tick, lot))
+        self.markets.append(Market(self, command.instrument, tick, lot, self.legs(command)))
         self.markets[-1].obey_breaker()
 
     def on_open_account(self, _):

@@ -1,0 +1,103 @@
+"""The implied prices of a book, worked out from the levels that other books show.
+
+These are first-generation prices, and use no reserve. An order may do better than they say.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+from twinbook.engine.catalog import Catalog
+from twinbook.engine.records import MAX_LEG_PRICE, Side
+
+
+class Shown(NamedTuple):
+    """A book as the public knows it, in ticks and lots. One that is not trading shows nothing."""
+
+    bids: Sequence[tuple[int, int]]  # price and quantity, best first
+    asks: Sequence[tuple[int, int]]
+    lowest: int  # the prices that it may trade at
+    highest: int
+
+
+NOT_TRADING = Shown((), (), 1, 0)
+
+
+class _Part(NamedTuple):
+    """A book's part in a route, whose ranks (an ask's price, a bid's negated) add up to zero."""
+
+    instrument: int
+    sign: int  # 1 for asks, -1 for bids
+    weight: int
+    lots: int
+
+
+def related(catalog: Catalog, number: int) -> set[int]:
+    """Return the other books that bear on a book's implied prices. It bears on theirs in turn."""
+    routes = _routes(catalog, number, 1)
+    return {part.instrument for _, _, parts in routes for part in parts}
+
+
+def implied_levels(
+    catalog: Catalog, number: int, side: int, shown: Callable[[int], Shown], most: int
+) -> list[tuple[int, int]]:
+    """Return the price and quantity of at most `most` implied levels, best first.
+
+    An order that several routes share counts once, for the best of them.
+    """
+    sign = 1 if side == Side.SELL else -1
+    routes = list(_routes(catalog, number, sign))
+    books = {each: shown(each) for each in {number, *related(catalog, number)}}
+    passed, used = Counter[tuple[int, int]](), Counter[tuple[int, int]]()
+
+    def top(part: _Part) -> tuple[int, int]:
+        book, key = books[part.instrument], (part.instrument, part.sign)
+        levels = book.asks if part.sign > 0 else book.bids
+        price, qty = levels[passed[key]] if passed[key] < len(levels) else (0, 0)
+        return part.sign * price, qty - used[key]
+
+    def allows(instrument: int, price: int) -> bool:
+        in_reach = bool(catalog.instruments[instrument].legs) or abs(price) <= MAX_LEG_PRICE
+        return in_reach and books[instrument].lowest <= price <= books[instrument].highest
+
+    def offers() -> Iterator[tuple[int, int, int]]:
+        for position, (weight, _, parts) in enumerate(routes):
+            tops = [(part, *top(part)) for part in parts]
+            units = min(qty // part.lots for part, _, qty in tops)
+            rank = -(-sum(part.weight * rank for part, rank, _ in tops) // weight)
+            prices = [(part.instrument, part.sign * rank) for part, rank, _ in tops]
+            if units and all(allows(*each) for each in [(number, sign * rank), *prices]):
+                yield rank, position, units
+
+    levels = Counter[int]()
+    while offer := min(offers(), default=None):
+        rank, position, units = offer
+        if sign * rank not in levels and len(levels) == most:
+            break
+        levels[sign * rank] += units * routes[position][1]
+        for part in routes[position][2]:
+            key = part.instrument, part.sign
+            used[key] += units * part.lots
+            if top(part)[1] == 0:
+                passed[key], used[key] = passed[key] + 1, 0
+    return sorted(levels.items(), key=lambda level: sign * level[0])
+
+
+def _routes(catalog: Catalog, number: int, sign: int) -> Iterator[tuple[int, int, list[_Part]]]:
+    """Yield the book's own weight and lots in each route, and the other books' parts."""
+    if catalog.instruments[number].legs:
+        yield 1, 1, _legs(catalog, number, sign)
+    for spread in catalog.spreads_on(number):
+        (own,) = (part for part in _legs(catalog, spread, 1) if part.instrument == number)
+        others = [part for part in _legs(catalog, spread, -sign * own.sign) if part[0] != number]
+        yield own.weight, own.lots, [_Part(spread, sign * own.sign, 1, 1), *others]
+
+
+def _legs(catalog: Catalog, number: int, sign: int) -> list[_Part]:
+    """Return the legs that imply one side of a spread."""
+    spread, parts = catalog.instruments[number], []
+    for symbol, ratio in spread.legs:
+        leg = catalog.instrument_number(symbol)
+        weight = spread.tick.count(catalog.instruments[leg].tick.times(abs(ratio)))
+        parts.append(_Part(leg, sign if ratio > 0 else -sign, weight, abs(ratio)))
+    return parts

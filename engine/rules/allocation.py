@@ -1,0 +1,74 @@
+"""Which orders of a level an incoming order trades with: the first, or all pro rata."""
+
+from twinbook.engine.jit import compiled, inline
+from twinbook.engine.records import Allocation, Reason, Stp
+from twinbook.engine.rows import Order
+from twinbook.engine.rules.fills import fill, shown
+from twinbook.engine.rules.self_trade import prevent, stp_of
+from twinbook.engine.state import State
+from twinbook.engine.wide import narrow, wide
+
+SMALL_FACTOR = 2**31  # the product of two numbers below it needs no wide arithmetic
+
+
+@inline
+def meet(state: State, taker: Order, index: int) -> Reason:
+    """Trade with one resting order. Return why the taker must end, if it must."""
+    maker = state.orders[index]
+    if maker.account == taker.account and stp_of(state, taker) != Stp.NONE:
+        return prevent(state, taker, index)
+    fill(state, taker, index, min(taker.qty, shown(maker)), 0)
+    return Reason.NONE
+
+
+@compiled
+def share_out(state: State, taker: Order, level: int) -> Reason:
+    """Trade with a level pro rata. That reaches all its orders at once, the taker's own first."""
+    met_own, reason = False, Reason.NONE
+    following = state.book.first_order(state, level)
+    for _ in range(state.levels[level].orders if stp_of(state, taker) else 0):
+        index, following = following, state.book.next_order(state, following)
+        if state.orders[index].account == taker.account:
+            met_own, reason = True, prevent(state, taker, index)
+    if not met_own:
+        _allocate(state, taker, level, taker.qty, 0)
+    return reason
+
+
+@compiled
+def take_from(state: State, taker: Order, level: int, qty: int, flags: int) -> None:
+    """Trade exactly `qty` with a level that has as much, and no order that the taker avoids."""
+    leaves = taker.qty - qty
+    while taker.qty > leaves:
+        if state.instruments[taker.instrument].allocation == Allocation.PRO_RATA:
+            _allocate(state, taker, level, taker.qty - leaves, flags)
+        else:
+            index = state.book.first_order(state, level)
+            fill(state, taker, index, min(taker.qty - leaves, shown(state.orders[index])), flags)
+
+
+@compiled
+def _allocate(state: State, taker: Order, level: int, most: int, flags: int) -> None:
+    """Give each order its share rounded down, and what is left one lot each, oldest first."""
+    count, total = state.levels[level].orders, 0
+    following = index = state.book.first_order(state, level)
+    for _ in range(count):
+        total += shown(state.orders[index])
+        index = state.book.next_order(state, index)
+    left_over = qty = min(most, total)
+    index = following
+    for _ in range(count):
+        left_over -= _share(qty, shown(state.orders[index]), total)
+        index = state.book.next_order(state, index)
+    for position in range(count):
+        index, following = following, state.book.next_order(state, following)
+        share = _share(qty, shown(state.orders[index]), total) + (position < left_over)
+        if share:
+            fill(state, taker, index, share, flags)
+
+
+@compiled
+def _share(qty: int, size: int, total: int) -> int:
+    if qty < SMALL_FACTOR and size < SMALL_FACTOR:
+        return qty * size // total
+    return narrow(wide(qty) * size // total)

@@ -1,0 +1,55 @@
+"""Self-trade prevention. The taker's mode decides."""
+
+from twinbook.engine.jit import compiled, inline
+from twinbook.engine.pool import NIL
+from twinbook.engine.records import Allocation, Reason, Stp
+from twinbook.engine.rows import Order
+from twinbook.engine.rules.fills import cancel, shown
+from twinbook.engine.state import State
+
+
+@inline
+def stp_of(state: State, taker: Order) -> int:
+    """Return the self-trade prevention that applies to an order."""
+    return taker.stp if taker.stp else state.accounts[taker.account].stp
+
+
+@compiled
+def prevent(state: State, taker: Order, index: int) -> Reason:
+    """Keep an order from a resting one of its account. Return why the taker ends, if it does."""
+    stp = stp_of(state, taker)
+    if stp != Stp.CANCEL_TAKER:
+        cancel(state, index, Reason.SELF_TRADE)
+    return Reason.NONE if stp == Stp.CANCEL_MAKER else Reason.SELF_TRADE
+
+
+@compiled
+def first_own(state: State, taker: Order, level: int, qty: int) -> int:
+    """Return the first order that `taker` must avoid among those that `qty` reaches in a level."""
+    index = state.book.first_order(state, level) if stp_of(state, taker) else NIL
+    while index != NIL and qty > 0:
+        maker = state.orders[index]
+        if maker.account == taker.account:
+            return index
+        if state.instruments[maker.instrument].allocation == Allocation.PRICE_TIME:
+            qty -= shown(maker)
+        index = state.book.next_order(state, index)
+    return NIL
+
+
+@compiled
+def offered_by_others(state: State, taker: Order, level: int, wanted: int) -> int:
+    """Return what a level gives under self-trade prevention, or -1 if that cancels the taker."""
+    in_turn = state.instruments[taker.instrument].allocation == Allocation.PRICE_TIME
+    total = on_show = 0
+    index = state.book.first_order(state, level)
+    # An iceberg's next slice would stand behind the taker's own order, so only slices count here.
+    while index != NIL and not (in_turn and on_show >= wanted):
+        maker = state.orders[index]
+        if maker.account != taker.account:
+            total += maker.qty
+            on_show += shown(maker)
+        elif stp_of(state, taker) != Stp.CANCEL_MAKER:
+            return -1
+        index = state.book.next_order(state, index)
+    return total

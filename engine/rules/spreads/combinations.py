@@ -1,0 +1,61 @@
+"""A client's command that names its instrument by legs. A new order may list that combination."""
+
+from twinbook.engine.intrinsics import clear, copy
+from twinbook.engine.jit import compiled
+from twinbook.engine.records import OFF_GRID, UNKNOWN, Action, Command, Reason, Side
+from twinbook.engine.resting import opposite
+from twinbook.engine.rules.clock import next_change, wake_by
+from twinbook.engine.rules.configuration import set_defaults
+from twinbook.engine.rules.spreads.listing import draft_legs, find_spread, link, unlink, weigh
+from twinbook.engine.state import State
+
+
+@compiled
+def resolve(state: State, command: Command) -> Reason:
+    """Write the command to `state.resolved`, in the terms of the book that has its legs."""
+    venue, resolved = state.venue, state.resolved
+    draft = state.instruments[venue.instruments]
+    number, sign, reason = UNKNOWN, 1, Reason.NONE
+    if not 0 <= command.account < venue.accounts:
+        reason = Reason.UNKNOWN_ACCOUNT
+    elif not weigh(state, draft, draft_legs(state)):
+        reason = Reason.INVALID_LEGS
+    else:
+        number, sign = find_spread(state, draft)
+    if reason == Reason.NONE and number == UNKNOWN and command.action == Action.NEW:
+        if venue.combinations < venue.max_combinations:
+            number = _list(state)
+        else:
+            reason = Reason.TOO_MANY_COMBINATIONS
+    if not draft.linked:
+        clear(draft)
+    copy(resolved, command)
+    resolved.instrument = number
+    if sign < 0 and Side.BUY <= command.side <= Side.SELL:
+        resolved.side = opposite(command.side)
+    if sign < 0 and command.price > OFF_GRID:
+        resolved.price = -command.price
+    return reason
+
+
+@compiled
+def withdraw(state: State) -> None:
+    """Take back the combination that was just listed, because its first order was rejected."""
+    state.venue.instruments -= 1
+    unlink(state, state.venue.instruments)
+    clear(state.instruments[state.venue.instruments])
+
+
+@compiled
+def _list(state: State) -> int:
+    """List the draft. It keeps its first leg's hours, so that DAY orders end with the leg's."""
+    number = state.venue.instruments
+    market = state.instruments[number]
+    leg = state.instruments[state.legs[market.first_leg].instrument]
+    set_defaults(market)
+    market.days, market.opening_auction, market.open = leg.days, leg.opening_auction, leg.open
+    market.closing_auction, market.close = leg.closing_auction, leg.close
+    market.schedule_due = wake_by(state, next_change(state, market))
+    state.venue.instruments += 1
+    link(state, number)
+    return number

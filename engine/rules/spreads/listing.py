@@ -1,0 +1,148 @@
+"""Reads the legs that a command gives, and makes them an instrument's.
+
+Legs are first drafted in the rows behind the last spread's, in the order of their outrights.
+"""
+
+from twinbook.engine.catalog import MAX_STEP_DIGITS
+from twinbook.engine.holdings import POWERS_OF_TEN
+from twinbook.engine.intrinsics import clear, copy, load_word, text_of
+from twinbook.engine.jit import compiled, inline
+from twinbook.engine.pool import NIL
+from twinbook.engine.records import (
+    LEGS_PER_RECORD,
+    MAX_LEGS,
+    MAX_RATIO,
+    MAX_WEIGHT,
+    UNKNOWN,
+    Column,
+)
+from twinbook.engine.rows import Instrument
+from twinbook.engine.rules.spreads.legs import common_factor, legs_of
+from twinbook.engine.state import State
+
+INVALID = -1
+STEP_LIMIT = 10**MAX_STEP_DIGITS
+
+
+@compiled
+def draft_legs(state: State) -> int:
+    """Draft the current command's legs. Return how many there are, or INVALID."""
+    batch, first, count = state.batch, state.venue.legs + 1, 0
+    for position in range(batch.position - batch.texts, batch.position):
+        record = state.commands[position]
+        for term in range(LEGS_PER_RECORD if record.column == Column.LEGS else 0):
+            word = load_word(text_of(record), 8 * term)
+            if word == 0:
+                continue
+            if count == MAX_LEGS:
+                return INVALID
+            place = first + count
+            while place > first and state.legs[place - 1].instrument > word & 0xFFFFFFFF:
+                copy(state.legs[place], state.legs[place - 1])
+                place -= 1
+            clear(state.legs[place])
+            state.legs[place].instrument, state.legs[place].ratio = word & 0xFFFFFFFF, word >> 32
+            count += 1
+    return count
+
+
+@compiled
+def weigh(state: State, spread: Instrument, count: int) -> bool:
+    """Give a blank instrument the drafted legs, and their tick and lot. False if they are invalid.
+
+    The tick is the smallest step by which the legs move the price, so that each price of the spread
+    is a sum of its legs' prices, and each such sum is on its tick.
+    """
+    spread.first_leg, spread.legs = state.venue.legs + 1, max(0, count)
+    if count < 2 or not _are_outrights(state, spread):
+        return False
+    first = state.instruments[state.legs[spread.first_leg].instrument]
+    spread.lot_units, spread.lot_places = first.lot_units, first.lot_places
+    places = tick = ratios = weights = 0
+    for index in legs_of(spread):
+        places = max(places, state.instruments[state.legs[index].instrument].tick_places)
+    for index in legs_of(spread):
+        leg = state.legs[index]
+        outright = state.instruments[leg.instrument]
+        scale = int(POWERS_OF_TEN[places - outright.tick_places])
+        if outright.lot_units != first.lot_units or outright.lot_places != first.lot_places:
+            return False
+        if outright.tick_units > (STEP_LIMIT - 1) // scale // abs(leg.ratio):
+            return False
+        leg.weight = outright.tick_units * scale * abs(leg.ratio)
+        tick, ratios = common_factor(tick, leg.weight), common_factor(ratios, leg.ratio)
+    for index in legs_of(spread):
+        state.legs[index].weight //= tick
+        weights += min(state.legs[index].weight, MAX_WEIGHT + 1)
+    while places and tick % 10 == 0:
+        tick, places = tick // 10, places - 1
+    spread.tick_units, spread.tick_places = tick, places
+    return ratios == 1 and weights <= MAX_WEIGHT
+
+
+@compiled
+def find_spread(state: State, draft: Instrument) -> tuple[int, int]:
+    """Return the spread with a draft's legs, or UNKNOWN; and -1 if every ratio is negated, or 1."""
+    first = state.legs[draft.first_leg]
+    use = state.instruments[first.instrument].last_use
+    while use != NIL:
+        leg = state.legs[use]
+        spread, sign = state.instruments[leg.spread], 1 if leg.ratio == first.ratio else -1
+        same = spread.legs == draft.legs
+        for offset in range(draft.legs if same else 0):
+            ours, theirs = (
+                state.legs[draft.first_leg + offset],
+                state.legs[spread.first_leg + offset],
+            )
+            same = (
+                same and ours.instrument == theirs.instrument and ours.ratio == sign * theirs.ratio
+            )
+        if same:
+            return leg.spread, sign
+        use = leg.earlier_use
+    return UNKNOWN, 1
+
+
+@compiled
+def link(state: State, number: int) -> None:
+    """Enter a weighed spread among the uses of each of its outrights."""
+    spread, venue = state.instruments[number], state.venue
+    spread.linked = spread.unsettled = True
+    for index in legs_of(spread):
+        leg = state.legs[index]
+        outright = state.instruments[leg.instrument]
+        other = state.legs[spread.first_leg + (index == spread.first_leg)]
+        is_calendar = spread.legs == 2 and leg.ratio == -other.ratio and leg.weight == other.weight
+        leg.spread, leg.partner = number, other.instrument if is_calendar else UNKNOWN
+        leg.earlier_use, outright.last_use = outright.last_use, index
+        outright.linked = outright.unsettled = True
+    venue.legs += spread.legs
+    venue.most_legs = max(venue.most_legs, spread.legs)
+    venue.combinations += spread.name == NIL
+
+
+@compiled
+def unlink(state: State, number: int) -> None:
+    """Undo the latest `link`."""
+    spread = state.instruments[number]
+    for index in legs_of(spread):
+        outright = state.instruments[state.legs[index].instrument]
+        outright.last_use = state.legs[index].earlier_use
+        outright.linked = outright.last_use != NIL
+    state.venue.legs -= spread.legs
+    state.venue.combinations -= spread.name == NIL
+
+
+@inline
+def _are_outrights(state: State, spread: Instrument) -> bool:
+    previous = UNKNOWN
+    for index in legs_of(spread):
+        leg = state.legs[index]
+        if not previous < leg.instrument < state.venue.instruments:
+            return False
+        if state.instruments[leg.instrument].legs or not -MAX_RATIO <= leg.ratio <= MAX_RATIO:
+            return False
+        if leg.ratio == 0:
+            return False
+        previous = leg.instrument
+    return True
