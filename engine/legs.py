@@ -52,7 +52,7 @@ def combination(legs: Sequence[Leg], catalog: Catalog) -> Instrument:
 
 def check_listing(instrument: Instrument, catalog: Catalog) -> None:
     """Raise ValueError unless an instrument can be listed after those of a catalog."""
-    if SEPARATOR in instrument.symbol:
+    if SEPARATOR in instrument.symbol and instrument.symbol != spell_legs(instrument.legs):
         raise ValueError(f"{instrument.symbol}: a symbol cannot hold {SEPARATOR}, which joins legs")
     if not instrument.legs:
         return

@@ -3,11 +3,12 @@
 These are first-generation prices, and use no reserve. An order may do better than they say.
 """
 
+import functools
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
-from twinbook.engine.catalog import Catalog
+from twinbook.engine.catalog import Catalog, Step
 from twinbook.engine.records import MAX_LEG_PRICE, Side
 
 
@@ -34,8 +35,9 @@ class _Part(NamedTuple):
 
 def related(catalog: Catalog, number: int) -> set[int]:
     """Return the other books that bear on a book's implied prices. It bears on theirs in turn."""
-    routes = _routes(catalog, number, 1)
-    return {part.instrument for _, _, parts in routes for part in parts}
+    spreads = [number, *catalog.spreads_on(number)]
+    symbols = (leg.symbol for spread in spreads for leg in catalog.instruments[spread].legs)
+    return {*spreads, *map(catalog.instrument_number, symbols)} - {number}
 
 
 def implied_levels(
@@ -46,19 +48,20 @@ def implied_levels(
     An order that several routes share counts once, for the best of them.
     """
     sign = 1 if side == Side.SELL else -1
-    routes = list(_routes(catalog, number, sign))
-    books = {each: shown(each) for each in {number, *related(catalog, number)}}
+    shown = functools.cache(shown)
+    quoted = [each for each in catalog.spreads_on(number) if shown(each).bids or shown(each).asks]
+    routes = list(_routes(catalog, number, sign, quoted))
     passed, used = Counter[tuple[int, int]](), Counter[tuple[int, int]]()
 
     def top(part: _Part) -> tuple[int, int]:
-        book, key = books[part.instrument], (part.instrument, part.sign)
+        book, key = shown(part.instrument), (part.instrument, part.sign)
         levels = book.asks if part.sign > 0 else book.bids
         price, qty = levels[passed[key]] if passed[key] < len(levels) else (0, 0)
         return part.sign * price, qty - used[key]
 
     def allows(instrument: int, price: int) -> bool:
         in_reach = bool(catalog.instruments[instrument].legs) or abs(price) <= MAX_LEG_PRICE
-        return in_reach and books[instrument].lowest <= price <= books[instrument].highest
+        return in_reach and shown(instrument).lowest <= price <= shown(instrument).highest
 
     def offers() -> Iterator[tuple[int, int, int]]:
         for position, (weight, _, parts) in enumerate(routes):
@@ -83,11 +86,13 @@ def implied_levels(
     return sorted(levels.items(), key=lambda level: sign * level[0])
 
 
-def _routes(catalog: Catalog, number: int, sign: int) -> Iterator[tuple[int, int, list[_Part]]]:
+def _routes(
+    catalog: Catalog, number: int, sign: int, spreads: list[int]
+) -> Iterator[tuple[int, int, list[_Part]]]:
     """Yield the book's own weight and lots in each route, and the other books' parts."""
     if catalog.instruments[number].legs:
         yield 1, 1, _legs(catalog, number, sign)
-    for spread in catalog.spreads_on(number):
+    for spread in spreads:
         (own,) = (part for part in _legs(catalog, spread, 1) if part.instrument == number)
         others = [part for part in _legs(catalog, spread, -sign * own.sign) if part[0] != number]
         yield own.weight, own.lots, [_Part(spread, sign * own.sign, 1, 1), *others]
@@ -98,6 +103,11 @@ def _legs(catalog: Catalog, number: int, sign: int) -> list[_Part]:
     spread, parts = catalog.instruments[number], []
     for symbol, ratio in spread.legs:
         leg = catalog.instrument_number(symbol)
-        weight = spread.tick.count(catalog.instruments[leg].tick.times(abs(ratio)))
+        weight = _weight(spread.tick, catalog.instruments[leg].tick, abs(ratio))
         parts.append(_Part(leg, sign if ratio > 0 else -sign, weight, abs(ratio)))
     return parts
+
+
+@functools.lru_cache(maxsize=4096)
+def _weight(spread_tick: Step, leg_tick: Step, lots: int) -> int:
+    return spread_tick.count(leg_tick.times(lots))

@@ -364,7 +364,7 @@ class Event(Record):
     reason: i8
     column: i8  # of a text event; in the answer to a control command, its action
     id: u64
-    order: i64  # the venue's number for the order: the `seq` that accepted it; or a new epoch
+    order: i64  # the venue's number for the order: the `seq` that accepted it
     price: i64
     qty: i64
     leaves: i64

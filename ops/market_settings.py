@@ -16,6 +16,7 @@ from pydantic import (
 )
 
 from twinbook.engine.catalog import Catalog, Instrument, Leg, Step
+from twinbook.engine.legs import check_listing
 from twinbook.engine.parameters import Scope, specs_of
 from twinbook.engine.timetable import Schedule
 from twinbook.ops.sections import (
@@ -101,6 +102,7 @@ class MarketSettings(BaseModel):
     accounts: list[AccountSettings] = []
     max_orders: VenueRule = None
     max_hidden_slices: VenueRule = None
+    max_combinations: VenueRule = None
     utc_offset: VenueRule = None
     breaker_1_percent: VenueRule = None
     breaker_2_percent: VenueRule = None
@@ -112,6 +114,10 @@ class MarketSettings(BaseModel):
     def _check_market_names(self) -> Self:
         require_distinct("instruments", [each.symbol for each in self.instruments])
         require_distinct("accounts", [each.name for each in self.accounts])
+        listed = Catalog()
+        for each in self.instruments:
+            check_listing(each.instrument, listed)
+            listed.add_instrument(each.instrument)
         return self
 
     def catalog(self) -> Catalog:

@@ -13,7 +13,9 @@ from pydantic import BaseModel
 from twinbook.cli.orders import OrderFile, writer
 from twinbook.cli.orders.market import with_market
 from twinbook.cli.output import progress_bar
+from twinbook.engine.catalog import Catalog
 from twinbook.engine.errors import InputError, TwinbookError
+from twinbook.engine.legs import spell_legs
 from twinbook.engine.parameters import Scope, specs_of
 from twinbook.engine.timetable import DAYS, Schedule
 from twinbook.ops import processes
@@ -119,15 +121,29 @@ def _fails_as_order_file(folder: Path, trial: EngineTrial | CommandTrial) -> boo
 
 def _settings(case: Case, market: StateView) -> str:
     lines = ["# The market of orders.csv.", *_changed(market, "venue", Scope.VENUE, 0)]
-    for number in _used(case, "instrument", len(market.catalog.instruments)):
+    for number in _instruments(case, market.catalog):
         instrument = market.catalog.instruments[number]
         lines += ["", "[[instruments]]", f"symbol = {_quoted(instrument.symbol)}"]
         lines += [f'tick = "{instrument.tick}"', f'lot = "{instrument.lot}"']
+        if instrument.legs:
+            legs = (f"{{ symbol = {_quoted(s)}, ratio = {ratio} }}" for s, ratio in instrument.legs)
+            lines.append(f"legs = [{', '.join(legs)}]")
         lines += _changed(market, "instruments", Scope.INSTRUMENT, number)
     for number in _used(case, "account", len(market.catalog.accounts)):
         lines += ["", "[[accounts]]", f"name = {_quoted(market.catalog.accounts[number])}"]
         lines += _changed(market, "accounts", Scope.ACCOUNT, number)
     return "\n".join(lines) + "\n"
+
+
+def _instruments(case: Case, catalog: Catalog) -> list[int]:
+    """An order may reach any book that is linked to another. Orders list combinations again."""
+    used = _used(case, "instrument", len(catalog.instruments))
+    return [
+        number
+        for number, each in enumerate(catalog.instruments)
+        if each.symbol != spell_legs(each.legs)
+        and (number in used or each.legs or catalog.spreads_on(number))
+    ]
 
 
 def _used(case: Case, field: str, count: int) -> list[int]:

@@ -44,7 +44,7 @@ from twinbook.cli.spreadsheet import PLAIN
 from twinbook.engine.intrinsics import clear, copy
 from twinbook.engine.jit import compiled, entry, inline
 from twinbook.engine.layout import Record, Rows, Table, i64
-from twinbook.engine.records import TEXT_BYTES, UNKNOWN, Action, Column, Command
+from twinbook.engine.records import TEXT_BYTES, Action, Column, Command
 
 _KEY_BYTES = 112  # the first is the key's length, which is 0 in a free slot
 _FIRST_SLOTS = 2**12
@@ -120,7 +120,7 @@ class CleanRows:
 
     def learn(self, line: str, columns: Iterable[str], records: Rows) -> None:
         """Remember what `RowReader` made of a line, which had values in these columns."""
-        if len(records) and UNKNOWN not in (records[-1]["instrument"], records[-1]["account"]):
+        if len(records) and min(records[-1]["instrument"], records[-1]["account"]) >= 0:
             self._note_instruments()
             self._make_room()
             self._output[0] = records[-1]

@@ -1,6 +1,7 @@
 """From one row's values to its command, whatever the format that held them."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
@@ -9,9 +10,10 @@ from twinbook.cli.orders import vocabulary
 from twinbook.cli.orders.dates import read_time
 from twinbook.cli.orders.numbers import Numbers
 from twinbook.engine import commands
-from twinbook.engine.catalog import Catalog, Instrument, Step, check_text
+from twinbook.engine.catalog import Catalog, Instrument, Leg, Step, check_text
 from twinbook.engine.layout import Rows
-from twinbook.engine.records import FIRST_CONTROL, Action
+from twinbook.engine.legs import check_listing, combination, parse_legs, spell_legs
+from twinbook.engine.records import FIRST_CONTROL, UNKNOWN, Action
 
 DEFAULT_SYMBOL = "DEFAULT"
 AMOUNT_COLUMNS = ("price", "qty", "total_qty", "stop_price", "display_qty")
@@ -53,6 +55,8 @@ class Names:
 
     def find(self, column: str, text: str) -> str:
         """Return a symbol or an account as the catalog spells it; an unknown one as it is."""
+        if column == "symbol" and (legs := parse_legs(text)):
+            return self._find_combination([Leg(self.find(column, s), ratio) for s, ratio in legs])
         alike = self._spellings.get((column, text.casefold()), [])
         if text in alike:
             return text
@@ -72,12 +76,26 @@ class Names:
         controls, self._controls = self._controls, []
         return commands.join_commands([*controls, records]) if controls else records
 
+    def _find_combination(self, legs: list[Leg]) -> str:
+        """Where symbols are made, so are combinations: the engine's own would shift the numbers."""
+        catalog = self.catalog
+        if self._listings.tick and catalog.spread_number(legs, either_way=True) == UNKNOWN:
+            with suppress(ValueError):  # the engine then rejects the order
+                self._list(combination(legs, catalog))
+        return spell_legs(legs)
+
+    def _list(self, instrument: Instrument) -> None:
+        catalog = self.catalog
+        check_listing(instrument, catalog)
+        self._controls.append(
+            commands.list_instrument(len(catalog.instruments), instrument, catalog)
+        )
+        catalog.add_instrument(instrument)
+
     def _make(self, column: str, name: str) -> None:
         catalog, tick = self.catalog, self._listings.tick
         if column == "symbol" and tick is not None:
-            instrument = Instrument(name, tick, Step.of(1))
-            self._controls.append(commands.list_instrument(len(catalog.instruments), instrument))
-            catalog.add_instrument(instrument)
+            self._list(Instrument(name, tick, Step.of(1)))
         elif column == "account" and self._listings.accounts:
             self._controls.append(commands.open_account(len(catalog.accounts), name))
             catalog.add_account(name)

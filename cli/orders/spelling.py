@@ -10,10 +10,12 @@ import numpy as np
 from twinbook.cli.orders.dates import write_time
 from twinbook.cli.orders.rows import is_request
 from twinbook.engine.catalog import MAX_STEP_DIGITS, Catalog, Step
-from twinbook.engine.commands import decode_text
+from twinbook.engine.commands import decode_legs, decode_text
 from twinbook.engine.layout import Rows
+from twinbook.engine.legs import spell_legs
 from twinbook.engine.records import (
     ABSENT,
+    BY_LEGS,
     OFF_GRID,
     Action,
     Column,
@@ -46,6 +48,9 @@ def cells_of(records: Rows, catalog: Catalog, columns: Sequence[str]) -> Cells:
         column = "total_qty" if column == "qty" and is_total else column
         if column in cells:
             cells[column][row] = decode_text(records[position])
+        if column == "symbol" and column in cells and records[owner]["instrument"] == BY_LEGS:
+            first = commands[commands < owner].max(initial=-1) + 1
+            cells[column][row] = spell_legs(decode_legs(records[first:owner], catalog))
     return cells
 
 

@@ -35,6 +35,7 @@ _PAGE_BYTES = 2**18
 _LINE_BYTES = 4 * len(COLUMNS) * PIECE_BYTES
 _TEXT_OFFSET = Event.dtype.itemsize - TEXT_BYTES
 _NO_TEXT = -1
+_BLANKING = EventFlag.TAKER_HIDDEN.value | EventFlag.MAKER_HIDDEN.value  # the two lowest flags
 _MINUS = ord("-")
 _LARGEST = 2**63 - 1
 
@@ -117,9 +118,9 @@ class CleanEvents:
 def _probe_filled_columns() -> NDArray[np.int64]:
     catalog = Catalog([Instrument("probe", Step(1, 0), Step(1, 0))] * 2, ["probe"] * 2)
     probe = np.ones(1, Event.dtype)
-    filled = np.zeros((256, 256), np.int64)
+    filled = np.zeros((256, _BLANKING + 1), np.int64)
     for kind in set(EventKind) - {EventKind.TEXT}:
-        for flags in range(2 * max(EventFlag)):
+        for flags in range(_BLANKING + 1):
             probe["kind"], probe["flags"] = kind, flags
             (event,) = decode_events(probe, catalog)
             values = (getattr(event, column) for column in COLUMNS)
@@ -166,7 +167,7 @@ def _is_ordinary(event: Event, spelling: _Spelling) -> bool:
     return (
         0 <= instrument < len(spelling.symbols)
         and account < len(spelling.accounts)
-        and spelling.filled[event.kind & 255, event.flags & 255] != 0
+        and spelling.filled[event.kind & 255, event.flags & _BLANKING] != 0
         and spelling.symbols[instrument].length >= 0
         and (account < 0 or spelling.accounts[account].length >= 0)
         and pieces[_SIDES + (event.side & 255)].length >= 0
@@ -196,7 +197,7 @@ def _put_line(
     """Like every function below, write at `end` and return the new end."""
     pieces, instrument = spelling.pieces, event.instrument
     tick, lot = spelling.ticks[instrument], spelling.lots[instrument]
-    filled = spelling.filled[event.kind & 255, event.flags & 255]
+    filled = spelling.filled[event.kind & 255, event.flags & _BLANKING]
     filled &= ~((event.request == 0) << _REQUEST | (event.trade_id == 0) << _TRADE_ID)
     account = spelling.accounts[event.account] if event.account >= 0 else pieces[_NOTHING]
     line = _Line(page, pieces, filled)

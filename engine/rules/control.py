@@ -32,7 +32,7 @@ from twinbook.engine.texts import release_text, take_text
 
 @compiled
 def control(state: State, command: Command) -> None:
-    """Carry out a control command and answer it."""
+    """Carry out a control command, and answer with what a feed must know of it."""
     if _apply(state, command):
         settle_touched(state)
         answer = report(state, EventKind.APPLIED, UNKNOWN, UNKNOWN)
@@ -42,6 +42,10 @@ def control(state: State, command: Command) -> None:
     answer.column = command.action
     if command.action == Action.EPOCH:
         answer.order = state.venue.epoch
+    elif command.action == Action.SET and answer.kind == EventKind.APPLIED:
+        setting = view_as(command, Setting)
+        answer.instrument = setting.instrument
+        answer.order, answer.maker_leaves = setting.parameter, setting.value
 
 
 @compiled

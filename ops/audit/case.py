@@ -11,7 +11,16 @@ from twinbook.engine.image import Image
 from twinbook.engine.layout import Rows, join_rows
 from twinbook.engine.matcher import Matcher
 from twinbook.engine.parameters import Scope, specs_of
-from twinbook.engine.records import FIRST_CONTROL, UNKNOWN, Action, Column, Command, CommandFlag
+from twinbook.engine.records import (
+    BY_LEGS,
+    FIRST_CONTROL,
+    UNKNOWN,
+    Action,
+    Column,
+    Command,
+    CommandFlag,
+)
+from twinbook.engine.rows import Lane
 from twinbook.engine.timetable import Schedule
 from twinbook.journal import frames
 from twinbook.journal.cursor import Cursor
@@ -118,9 +127,10 @@ class Case:
                 yield self.records[self.bounds[low] : self.bounds[high]], int(self.times[low])
 
     def market(self) -> StateView:
-        """Return the state that the settings among the commands make, without any order."""
+        """Return the state that the settings among the commands make, combinations included."""
         matcher = Matcher()
-        matcher.apply(self.select(self.is_among(SETTINGS)).records, 0)
+        may_list = self.is_among(SETTINGS) | (self.field("instrument") == BY_LEGS)
+        matcher.apply(self.select(may_list).records, 0)
         return StateView(matcher.image())
 
     def write_journal(self, folder: Path) -> None:
@@ -135,7 +145,7 @@ def _commands_for(image: Image) -> Rows:
     """Rebuild a state's market and its queues. Fills, positions and phases are lost."""
     state = StateView(image)
     catalog = state.catalog
-    parts = [commands.list_instrument(*each) for each in enumerate(catalog.instruments)]
+    parts = [commands.list_instrument(*each, catalog) for each in enumerate(catalog.instruments)]
     parts += [commands.open_account(*each) for each in enumerate(catalog.accounts)]
     for table, scope in (
         ("venue", Scope.VENUE),
@@ -165,6 +175,7 @@ def _orders_as_commands(state: StateView) -> Rows:
     records = Command.zeros(len(orders) + int(named.sum()))
     for name in {*(Command.dtype.names or ())} & {*(orders.dtype.names or ())} - {"sender"}:
         records[name][places] = orders[name]
+    records["stop_price"][places] *= orders["lane"] == Lane.STOP.value
     records["flags"][places] = orders["post_only"] * CommandFlag.POST_ONLY.value
     texts = places[named] - 1
     records["action"][texts], records["column"][texts] = Action.TEXT.value, Column.ID.value

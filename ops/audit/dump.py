@@ -1,4 +1,4 @@
-"""A journal's commands and frames as tables. No matcher runs."""
+"""A journal's commands and frames as tables. A matcher runs only to learn the combinations."""
 
 import logging
 from collections.abc import Iterator
@@ -9,13 +9,23 @@ import numpy as np
 
 from twinbook.engine import records
 from twinbook.engine.catalog import Catalog, Instrument, Step
-from twinbook.engine.commands import decode_text
+from twinbook.engine.commands import decode_legs, decode_text
 from twinbook.engine.layout import Record, Rows
+from twinbook.engine.legs import parse_legs, spell_legs
+from twinbook.engine.matcher import DEFAULT_BOOK
 from twinbook.engine.parameters import SPECS, Scope
-from twinbook.engine.records import FIRST_CONTROL, UNKNOWN, Action, Column, CommandFlag, Phase
+from twinbook.engine.records import (
+    BY_LEGS,
+    FIRST_CONTROL,
+    UNKNOWN,
+    Action,
+    Column,
+    CommandFlag,
+    Phase,
+)
 from twinbook.journal.cursor import Cursor
 from twinbook.journal.frames import Frame
-from twinbook.ops.audit.playback import Moment
+from twinbook.ops.audit.playback import Moment, Playback
 from twinbook.ops.audit.reading import frames_of, judge_end, known_matched
 from twinbook.ops.audit.selection import Selection
 from twinbook.ops.audit.spelling import (
@@ -79,9 +89,15 @@ def command_rows(
             "no good snapshot names the market of this journal, so its symbols, accounts, prices"
             " and quantities are left empty"
         )
+    playback = None
     for frame in chain.from_iterable(frames_of(folder, cursor, follow)):
         if frame.time > until.time:
             break
+        if frame.last_seq > known_through and (frame.commands["instrument"] == BY_LEGS).any():
+            playback = playback or Playback(folder, DEFAULT_BOOK, known_through, follow)
+            playback.skip(Moment(frame.last_seq))
+            for instrument in playback.matcher.catalog.instruments[len(catalog.instruments) :]:
+                catalog.add_instrument(instrument)
         if frame.last_seq >= first or (frame.commands["action"] >= FIRST_CONTROL).any():
             rows = _decode(frame, catalog)
             yield [row for seq, row in rows if first <= seq <= until.seq and selection.admits(row)]
@@ -111,10 +127,13 @@ def _decode(frame: Frame, catalog: Catalog) -> Iterator[tuple[int, Row]]:
     """Spell each command, adding the instruments and accounts that they make to the catalog."""
     commands, seq = frame.commands, frame.first_seq
     texts: Row = {}
+    start = 0
     for position, fields in enumerate(fields_of(commands)):
         if fields["action"] == Action.TEXT:
             texts[word(Column, fields["column"]) or ""] = decode_text(commands[position])
             continue
+        if "legs" in texts:
+            texts["legs"] = spell_legs(decode_legs(commands[start:position], catalog))
         row: Row = {
             "seq": seq,
             "time": frame.time,
@@ -123,11 +142,13 @@ def _decode(frame: Frame, catalog: Catalog) -> Iterator[tuple[int, Row]]:
         }
         row |= {"request": fields["request"] or None, "action": word(Action, fields["action"])}
         if fields["action"] < FIRST_CONTROL:
+            if "legs" in texts:
+                texts["symbol"] = texts.pop("legs")
             row |= _client_command(fields, catalog) | texts | {"sender": fields["sender"]}
         else:
             row |= _control_command(commands[position : position + 1], texts, catalog)
         yield seq, row
-        seq, texts = seq + 1, {}
+        seq, texts, start = seq + 1, {}, position + 1
 
 
 def _client_command(fields: Fields, catalog: Catalog) -> Row:
@@ -162,7 +183,8 @@ def _control_command(command: Rows, texts: Row, catalog: Catalog) -> Row:
 
 def _detail(action: int, fields: Fields, instrument: Instrument | None) -> Row:
     if action == Action.LIST_INSTRUMENT and instrument:
-        return {"tick": str(instrument.tick), "lot": str(instrument.lot)}
+        steps: Row = {"tick": str(instrument.tick), "lot": str(instrument.lot)}
+        return steps | {"legs": spell_legs(instrument.legs)} if instrument.legs else steps
     if action == Action.SET:
         scope = Scope.ACCOUNT * (fields["account"] >= 0) + Scope.INSTRUMENT * bool(instrument)
         if spec := _SPECS.get((scope, fields["parameter"])):
@@ -179,4 +201,6 @@ def _extend_catalog(action: int, fields: Fields, texts: Row, catalog: Catalog) -
             Step(fields[f"{each}_units"], fields[f"{each}_places"]) for each in ("tick", "lot")
         )
         if min(tick.units, lot.units) > 0:
-            catalog.add_instrument(Instrument(str(texts.get("symbol", "")), tick, lot))
+            legs = str(texts.get("legs", ""))
+            symbol = str(texts.get("symbol", legs))
+            catalog.add_instrument(Instrument(symbol, tick, lot, parse_legs(legs) or ()))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from twinbook.engine.catalog import Catalog
+from twinbook.engine.commands import OrderId
 from twinbook.engine.errors import InputError
 from twinbook.engine.events import Event, decode_events
 from twinbook.engine.layout import Rows
@@ -45,7 +46,7 @@ def trade_rows(events: Rows, catalog: Catalog) -> Iterator[Row]:
     """Yield a row for each trade, with both accounts."""
     for event in decode_events(_TRADES.pick(events, catalog), catalog):
         row: Row = {column: getattr(event, column) for column in TRADE_COLUMNS}
-        yield row | {"id": str(event.id), "maker_id": str(event.maker_id)}
+        yield row | {"id": _spell(event.id), "maker_id": _spell(event.maker_id)}
 
 
 def life_of_order(
@@ -75,12 +76,12 @@ def life_of_order(
 
 def _as_taker(event: Event) -> Row:
     row: Row = {column: getattr(event, column, None) for column in LIFE_COLUMNS}
-    row["id"] = str(event.id)
+    row["id"] = _spell(event.id)
     if event.event == "trade":
         row |= {
-            "role": "taker",
+            "role": "taker_leg" if event.leg else "taker",
             "other_account": event.maker_account,
-            "other_id": str(event.maker_id),
+            "other_id": _spell(event.maker_id),
         }
     return row
 
@@ -90,19 +91,21 @@ def _as_maker(event: Event) -> Row:
         return {}
     return _as_taker(event) | {
         "account": event.maker_account,
-        "id": str(event.maker_id),
+        "id": _spell(event.maker_id),
         "side": _OTHER_SIDE.get(event.side or ""),
         "leaves": event.maker_leaves,
-        "role": "maker",
+        "role": "maker_leg" if event.maker_leg else "maker",
         "other_account": event.account,
-        "other_id": str(event.id),
+        "other_id": _spell(event.id),
     }
 
 
 def _with_places(parts: list[_Part], seq: int, trailing: Playback) -> list[Row]:
     """Add to each order's last row of a command the place where that command left it."""
     moved = {part.order for part in parts if part.row["event"] != "trade"}
-    last_rows = {part.order: part.row for part in parts if part.order in moved}
+    last_rows = {
+        part.order: part.row for part in parts if part.order in moved and not _is_leg(part)
+    }
     resting = {number: row for number, row in last_rows.items() if row["leaves"]}
     if resting:
         trailing.skip(Moment(seq))
@@ -116,3 +119,12 @@ def _with_places(parts: list[_Part], seq: int, trailing: Playback) -> list[Row]:
                 "qty_ahead": lot.times(shown),
             }
     return [part.row for part in parts]
+
+
+def _is_leg(part: _Part) -> bool:
+    return part.row["role"] in ("taker_leg", "maker_leg")
+
+
+def _spell(order_id: OrderId | None) -> str | None:
+    """A spread order's fill by its legs has one party."""
+    return None if order_id is None else str(order_id)

@@ -6,11 +6,12 @@ from itertools import groupby, islice
 
 import numpy as np
 
-from twinbook.engine.catalog import Catalog, Instrument, Step
+from twinbook.engine.catalog import Catalog, Instrument
 from twinbook.engine.commands import decode_text
 from twinbook.engine.errors import InputError
 from twinbook.engine.image import Image
 from twinbook.engine.layout import Rows
+from twinbook.engine.legs import extend_catalog, spell_legs
 from twinbook.engine.parameters import Scope, specs_of
 from twinbook.engine.records import Phase, Side
 from twinbook.engine.rows import Lane
@@ -39,10 +40,8 @@ class StateView:
     def __init__(self, image: Image, selection: Selection = EVERYTHING) -> None:
         self.image = image
         self.orders = image.tables["orders"]
-        self.catalog = Catalog(
-            map(self._instrument, fields_of(image.tables["instruments"])),
-            map(self.text, image.tables["accounts"]["name"].tolist()),
-        )
+        self.catalog = Catalog((), map(self.text, image.tables["accounts"]["name"].tolist()))
+        extend_catalog(self.catalog, image.tables["instruments"], image.tables["legs"], self.text)
         self._selection = selection
         selection.require_names(self.catalog)
 
@@ -87,10 +86,6 @@ class StateView:
                 raise InputError(f"the view {view} has no column {column} to filter by")
         return report
 
-    def _instrument(self, row: Fields) -> Instrument:
-        tick, lot = (Step(row[f"{each}_units"], row[f"{each}_places"]) for each in ("tick", "lot"))
-        return Instrument(self.text(row["name"]), tick, lot)
-
     def _with_settings(
         self, table: str, index: int, fields: Fields, instrument: Instrument | None
     ) -> Row:
@@ -100,6 +95,7 @@ class StateView:
                 "symbol": instrument.symbol,
                 "tick": str(instrument.tick),
                 "lot": str(instrument.lot),
+                "legs": spell_legs(instrument.legs) or None,
             }
         specs = specs_of(_SCOPES[table]).values() if table in _SCOPES else ()
         settings = {spec.key: spec.spell(fields.pop(spec.field), instrument) for spec in specs}
@@ -125,6 +121,8 @@ class StateView:
 
     def _order(self, order: Fields) -> Row:
         lot = self.catalog.instruments[order["instrument"]].lot
+        if order["lane"] != Lane.STOP:
+            order = order | {"stop_price": 0}
         return order_terms(order, self.catalog, bool(order["post_only"])) | {
             "id": self.text(order["name"]) or str(order["id"]),
             "lane": word(Lane, order["lane"]),

@@ -22,6 +22,15 @@ def check(table, book="pin", engine=None):
     return engine
 
 
+def futures(book="pin"):
+    """The venue of docs/spreads.md."""
+    engine = Engine(dict.fromkeys(["MAR", "JUN", "SEP"], 1), ["trader", "X", "Y"], book=book)
+    engine.add_instrument("MAR-JUN", 1, legs={"MAR": 1, "JUN": -1})
+    engine.add_instrument("JUN-SEP", 1, legs={"JUN": 1, "SEP": -1})
+    engine.add_instrument("FLY", 1, legs={"MAR": 1, "JUN": -2, "SEP": 1})
+    return engine
+
+
 def time_of(text):
     """Read `HH:MM[:SS]` from a Monday's midnight on; hours may go past 24."""
     hours, minutes, seconds = [*map(int, text.split(":")), 0][:3]
@@ -31,15 +40,16 @@ def time_of(text):
 def run(engine, verb, *words):
     options = dict(word.split("=") for word in words if "=" in word)
     words = [word for word in words if "=" not in word]
-    if verb == "book":
-        bids, asks = engine.depth(**options)
+    if verb in ("book", "implied"):
+        bids, asks = (engine.depth if verb == "book" else engine.implied_depth)(**options)
         levels = [("bid", each) for each in bids] + [("ask", each) for each in asks]
         return [f"{side} {level.qty:f}@{level.price}" for side, level in levels]
     for name, read in (("expires", time_of), ("post_only", "true".__eq__), ("duration_ms", int)):
         if name in options:
             options[name] = read(options[name])
     events = send(engine, verb, words, options)
-    return [describe(event) for event in events if event.event != "accepted"]
+    has_spreads = any(each.legs for each in engine._matcher.catalog.instruments)
+    return [describe(event, has_spreads) for event in events if event.event != "accepted"]
 
 
 def send(engine, verb, words, options):
@@ -65,10 +75,15 @@ def send(engine, verb, words, options):
     return engine.submit(words[0], verb, price or None, qty, **options)
 
 
-def describe(event):
+def describe(event, with_symbol=False):
     amount = "@".join(f"{each:f}" for each in (event.qty, event.price) if each is not None)
     words = {
-        "trade": [event.id, event.maker_id, amount],
+        "trade": [
+            event.symbol if with_symbol else None,
+            event.id or "-",
+            event.maker_id or "-",
+            amount,
+        ],
         "modified": [event.id, amount],
         "cancelled": [event.id, amount.partition("@")[0], event.reason],
         "refilled": [event.id, str(event.shown)],

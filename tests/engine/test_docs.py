@@ -6,7 +6,7 @@ import re
 import pytest
 
 from tests.conftest import ROOT
-from tests.engine.script import check
+from tests.engine.script import check, futures
 from twinbook.engine.matcher import BOOKS
 from twinbook.engine.parameters import SPECS
 from twinbook.engine.records import EventKind, Reason
@@ -15,6 +15,14 @@ from twinbook.ops.settings import load_market
 
 RULES = (ROOT / "docs" / "rules.md").read_text()
 EXAMPLES = re.findall(r"```orders\n(.*?)```", RULES, re.DOTALL)
+SPREADS = (ROOT / "docs" / "spreads.md").read_text()
+SPREAD_EXAMPLES = re.findall(r"```spreads\n(.*?)```", SPREADS, re.DOTALL)
+
+
+@pytest.mark.parametrize("book", BOOKS)
+@pytest.mark.parametrize("number", range(len(SPREAD_EXAMPLES)))
+def test_spread_example(number, book):
+    check(SPREAD_EXAMPLES[number], engine=futures(book))
 
 
 @pytest.mark.parametrize("book", BOOKS)
@@ -30,14 +38,15 @@ def test_every_reason_and_setting_is_explained():
 
 def test_every_reason_and_kind_of_event_has_an_example():
     names = {each.name.lower() for each in (*Reason, *EventKind)}
-    assert names - set(re.findall(r"\w+", "".join(EXAMPLES))) == {
+    assert names - set(re.findall(r"\w+", "".join(EXAMPLES + SPREAD_EXAMPLES))) == {
         *("none", "accepted", "text", "applied", "refused"),
-        *("invalid_field", "disconnected"),  # only raw records and a node can cause these
+        *("invalid_field", "disconnected", "legs_apart"),  # of raw records, a node and a client
     }
 
 
-def test_the_settings_example_loads(tmp_path):
-    (tmp_path / "venue.toml").write_text(re.search(r"```toml\n(.*?)```", RULES, re.DOTALL)[1])
+@pytest.mark.parametrize("page", [RULES, SPREADS], ids=["rules", "spreads"])
+def test_the_settings_example_loads(tmp_path, page):
+    (tmp_path / "venue.toml").write_text(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1])
     assert len(opening_commands(load_market(tmp_path))) > 5
 
 

@@ -4,6 +4,7 @@ import math
 from collections import namedtuple
 from dataclasses import replace
 from fractions import Fraction
+from functools import cache
 
 from twinbook.engine.records import (
     MAX_LEG_PRICE,
@@ -29,12 +30,14 @@ class Spreads:
     def spreads(self):
         return [each for each in self.venue.markets if self in each.legs]
 
+    @cache  # noqa: B019
     def weight(self, leg):
         return int(self.legs[leg] * leg.tick / self.tick)
 
     def side_on(self, leg, side):
         return side if self.legs[leg] > 0 else 3 - side
 
+    @cache  # noqa: B019
     def is_calendar(self):
         return sorted(self.legs.values()) == [-1, 1] and len({leg.tick for leg in self.legs}) == 1
 
@@ -51,8 +54,9 @@ class Spreads:
         return self.is_trading() and self.is_inside(price) and lowest <= price <= highest
 
     def level(self, side):
-        queue = self.queue("shown", side)
-        return [each for each in queue if each.price == queue[0].price]
+        orders = [each for each in self.orders if each.side == side and each.lane == "shown"]
+        best = orders and (max if side == 1 else min)(each.price for each in orders)
+        return [each for each in orders if each.price == best]
 
     def best(self, side, lots=1):
         level = self.level(side)
@@ -64,13 +68,14 @@ class Spreads:
         asked += [
             (each, each.side_on(self, 3 - taker.side))
             for each in self.spreads()
-            if abs(each.legs[self]) <= taker.qty
+            if abs(each.legs[self]) <= taker.qty and each.orders
         ]
         routes = [Route(spread, side, None, None, {}) for spread, side in asked]
         routes += [
             Route(spread, side, calendar, leg, {})
             for spread, side in asked
             for calendar in self.venue.markets
+            if calendar.orders
             for leg in spread.legs
             if leg is not self and leg in calendar.legs and calendar is not spread
             if spread.is_calendar() and calendar.is_calendar()

@@ -103,7 +103,8 @@ class Venue:
             instrument = UNKNOWN if by_legs else command.instrument
             head = REJECTIONS[command.action], self.request, command.account, instrument
             self.events.append(Outcome(*head, reason=reason, **echo))
-        self.settle()
+        else:
+            self.settle()
         return self.events
 
     def serve(self, command):
@@ -195,7 +196,8 @@ class Venue:
         self.cancel_all(sorted(due, key=lambda each: each.expires), Reason.EXPIRED)
         for market in self.markets:
             market.run_timers()
-        self.settle()
+        if self.touched:
+            self.settle()
 
     def find(self, command):
         return next((each for each in self.orders(command.account) if each.id == command.id), None)
