@@ -33,8 +33,6 @@ from twinbook.ops.venue import Venue
 
 log = logging.getLogger("twinbook.gateway")
 
-YOUNG_OBJECTS = 20_000  # between collections; enough that most of a busy turn's have died by then
-
 
 class Service(Protocol):
     async def run(self) -> None:
@@ -79,7 +77,6 @@ class Gateway:
             raise InputError(f"the gateway {self._own.name!r} has no address to listen on")
         gc.collect()
         gc.freeze()  # or each full collection would walk every module
-        gc.set_threshold(YOUNG_OBJECTS)
         await run_together(*(each.run() for each in services), stop.wait())
 
     def _partition(self, settings: VenueSettings) -> Partition:
