@@ -8,9 +8,10 @@ import typer
 
 from twinbook.cli import options
 from twinbook.engine import commands
-from twinbook.engine.catalog import Catalog, Instrument, check_text
+from twinbook.engine.catalog import Catalog, Instrument, Leg, check_text
 from twinbook.engine.errors import InputError
 from twinbook.engine.layout import Rows
+from twinbook.engine.legs import check_listing, combination, parse_legs
 from twinbook.engine.records import EVERYONE, UNKNOWN, Action
 
 if TYPE_CHECKING:
@@ -33,9 +34,17 @@ Time = Annotated[str | None, typer.Option(metavar="HH:MM")]
 def add_instrument(
     symbol: Annotated[str, typer.Argument(metavar="SYMBOL")],
     config: options.ConfigOption,
-    tick: Annotated[str, typer.Option(help="The step of prices. It can never change.")],
     settings: Settings = None,
-    lot: Annotated[str, typer.Option(help="The step of quantities. It can never change.")] = "1",
+    tick: Annotated[
+        str | None, typer.Option(help="The step of prices, for ever. A spread's follows its legs.")
+    ] = None,
+    lot: Annotated[
+        str | None,
+        typer.Option(help="The step of quantities, for ever; by default 1, or its legs'."),
+    ] = None,
+    legs: Annotated[
+        str | None, typer.Option(metavar="'MAR:1|JUN:-1'", help="Makes it a spread.")
+    ] = None,
     partition: Annotated[
         str | None, typer.Option(metavar="NAME", help="By default its legs', or the emptiest.")
     ] = None,
@@ -43,16 +52,21 @@ def add_instrument(
     """List an instrument. It trades at once, unless it is given a schedule or a phase."""
     from twinbook.cli.changing import Changer
 
-    try:
-        instrument = Instrument.of(symbol, tick, lot)
-    except ValueError as error:
-        raise InputError(str(error)) from None
+    terms = () if legs is None else parse_legs(legs)
+    if terms is None:
+        raise InputError(f"--legs must be two or more like 'MAR:1|JUN:-1', in quotes, not {legs!r}")
+    if tick is None and not terms:
+        raise InputError("give --tick, or for a spread --legs")
 
     def build(catalog: Catalog) -> list[Rows]:
         if catalog.instrument_number(symbol) != UNKNOWN:
             raise InputError(f"{symbol} is listed already")
+        usual = combination(terms, catalog) if terms else Instrument.of(symbol, 1)
+        steps = (str(usual.tick) if tick is None else tick, str(usual.lot) if lot is None else lot)
+        instrument = Instrument.of(symbol, *steps, terms)
+        check_listing(instrument, catalog)
         return [
-            commands.list_instrument(len(catalog.instruments), instrument),
+            commands.list_instrument(len(catalog.instruments), instrument, catalog),
             commands.configure(
                 Catalog([*catalog.instruments, instrument]), _read(settings), symbol=symbol
             ),
@@ -60,7 +74,7 @@ def add_instrument(
 
     changer = Changer(config)
     if changer.is_divided:
-        partition = _partition_for(instrument, changer.catalogs(), partition)
+        partition = _partition_for(symbol, terms, changer.catalogs(), partition)
     changer.change(build, partition)
 
 
@@ -223,13 +237,17 @@ def _change(config: Path, build: "Build", symbol: str | None, in_file: bool = Tr
     changer.change(build, None if symbol is None else changer.home_of(symbol), in_file)
 
 
-def _partition_for(instrument: Instrument, catalogs: dict[str, Catalog], asked: str | None) -> str:
+def _partition_for(
+    symbol: str, legs: tuple[Leg, ...], catalogs: dict[str, Catalog], asked: str | None
+) -> str:
     """A spread goes with its legs, and an outright by default where there are fewest."""
     from twinbook.gateway.partitions import home_of_legs
 
     homes = {each.symbol: name for name in catalogs for each in catalogs[name].instruments}
-    if instrument.symbol in homes:
-        raise InputError(f"{instrument.symbol} is listed already, in {homes[instrument.symbol]}")
-    legs = {leg.symbol: homes[leg.symbol] for leg in instrument.legs if leg.symbol in homes}
+    if symbol in homes:
+        raise InputError(f"{symbol} is listed already, in {homes[symbol]}")
+    for leg in legs:
+        if leg.symbol not in homes:
+            raise InputError(f"there is no instrument {leg.symbol!r} to be a leg")
     emptiest = min(catalogs, key=lambda name: len(catalogs[name].instruments))
-    return home_of_legs(instrument.symbol, legs, asked) or emptiest
+    return home_of_legs(symbol, {leg.symbol: homes[leg.symbol] for leg in legs}, asked) or emptiest

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Protocol
 
 from twinbook.engine.catalog import Catalog
 from twinbook.engine.errors import InputError
+from twinbook.engine.legs import parse_legs
 from twinbook.engine.records import UNKNOWN
 
 if TYPE_CHECKING:
@@ -71,4 +72,10 @@ class Router:
             if catalog.instrument_number(symbol) != UNKNOWN:
                 self._listed[symbol] = index
                 return index
-        return self._written.get(symbol)
+        legs = parse_legs(symbol)
+        if symbol in self._written or not legs:
+            return self._written.get(symbol)
+        found = {leg.symbol: self.find(leg.symbol, catalogs) for leg in legs}
+        homes = {leg: self._names[index] for leg, index in found.items() if index is not None}
+        home = home_of_legs(symbol, homes)
+        return None if home is None else self._names.index(home)

@@ -101,7 +101,7 @@ def _judge_merged(run: _Run, folders: list[DataFolder]) -> Verdict:
     for index, folder in enumerate(folders):
         seen, truth = Prints(), Prints()
         for events in run.answers:
-            seen.add_events(_changes(np.compress(events["spare16"] == index, events)))
+            seen.add_events(_changes(np.compress(events["partition"] == index, events)))
         machine, cursor = restore(folder.journal, folder.snapshots, DEFAULT_BOOK, at_most=0)
         numbers: list[int] = []
         for frame in cursor:
@@ -117,5 +117,5 @@ def _judge_merged(run: _Run, folders: list[DataFolder]) -> Verdict:
 def _changes(events: Rows) -> Rows:
     """Return the events that changed an order, less what a merged client numbers afresh."""
     changes = np.compress((events["sender"] != VENUE) & np.isin(events["kind"], _CHANGES), events)
-    changes["sender"] = changes["request"] = changes["spare16"] = 0
+    changes["sender"] = changes["request"] = changes["partition"] = 0
     return changes

@@ -7,6 +7,7 @@ import numpy as np
 from twinbook.engine.catalog import Step
 from twinbook.engine.layout import Record, Rows, i8, i32, i64, join_rows
 from twinbook.engine.records import (
+    BY_LEGS,
     UNKNOWN,
     VENUE,
     Action,
@@ -14,7 +15,7 @@ from twinbook.engine.records import (
     EventKind,
     Reason,
 )
-from twinbook.gateway.merged.catalog import MergedCatalog, Numbering
+from twinbook.gateway.merged.catalog import MergedCatalog, Numbering, leg_terms
 from twinbook.gateway.session import Session
 
 SENDER = 1  # in merged events, whatever number each partition has given the client
@@ -97,7 +98,12 @@ class Branch:
         at = np.flatnonzero(records["action"] != Action.TEXT.value)
         records["account"][at] = self._accounts.inward(records["account"][at])
         numbers = self._instruments.inward(records["instrument"][at])
-        records["instrument"][at] = numbers
+        is_combination = (stubs["instrument"] == BY_LEGS) & (stubs["reason"] == 0)
+        records["instrument"][at] = np.where(is_combination, BY_LEGS, numbers)
+        if is_combination.any():
+            rows, legs = leg_terms(records)
+            own = self._instruments.inward(legs["instrument"][rows])
+            legs["instrument"][rows] = np.where(legs["ratio"][rows] != 0, own, 0)  # blanks stay so
         is_foreign = (numbers == UNKNOWN) & (stubs["is_unnamed"] != 0)
         for number in set(stubs["instrument"][is_foreign].tolist()):
             self._stand_in(records, at[is_foreign & (stubs["instrument"] == number)], number)
@@ -116,7 +122,7 @@ class Branch:
         events["instrument"] = self._instruments.outward(events["instrument"])
         at = np.flatnonzero(events["kind"] != EventKind.TEXT.value)  # text overlies these fields
         events["maker_account"][at] = self._accounts.outward(events["maker_account"][at])
-        events["spare16"][at] = self.index
+        events["partition"][at] = self.index
 
     def _renumber_answers(self, events: Rows, stubs: Rows, first: int) -> None:
         at = np.flatnonzero(events["sender"] == self.session.sender)

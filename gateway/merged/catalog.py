@@ -6,8 +6,12 @@ import numpy as np
 
 from twinbook.engine.catalog import Catalog, Instrument
 from twinbook.engine.layout import Rows
-from twinbook.engine.records import BY_LEGS, UNKNOWN
+from twinbook.engine.legs import spell_legs
+from twinbook.engine.records import BY_LEGS, LEGS_PER_RECORD, UNKNOWN, Action, Column, CommandHead
 from twinbook.replication.handshake import Refusal
+
+_LEG = [("instrument", "<i4"), ("ratio", "<i4")]
+_LEGS_RECORD = np.dtype([("head", CommandHead.dtype), ("legs", _LEG, LEGS_PER_RECORD)])
 
 
 class MergedCatalog(Catalog):
@@ -25,11 +29,10 @@ class MergedCatalog(Catalog):
             self.add_instrument(instrument)
             self.homes.append(partition)
         assumed = self.instruments[number]
-        if (assumed.tick, assumed.lot) != (instrument.tick, instrument.lot):
+        if assumed is not instrument and _terms(assumed) != _terms(instrument):
             raise Refusal(
-                f"{partition} has {instrument.symbol} with tick {instrument.tick} and lot"
-                f" {instrument.lot}, but venue.toml says {assumed.tick} and {assumed.lot};"
-                " correct the file"
+                f"{partition} has {instrument.symbol} with {_terms(instrument)}, but venue.toml"
+                f" says {_terms(assumed)}; correct the file"
             )
         return number
 
@@ -45,6 +48,17 @@ class MergedCatalog(Catalog):
             self.number_in(home, instrument)
         for name in other.accounts:
             self.number_of_account(name)
+
+
+def _terms(instrument: Instrument) -> str:
+    legs = f", legs {spell_legs(sorted(instrument.legs))}" * bool(instrument.legs)
+    return f"tick {instrument.tick}{legs} and lot {instrument.lot}"
+
+
+def leg_terms(records: Rows) -> tuple[Rows, Rows]:
+    """Return where the records of legs are, and a view of all as if they were such records."""
+    is_legs = (records["action"] == Action.TEXT.value) & (records["column"] == Column.LEGS.value)
+    return np.flatnonzero(is_legs), records.view(_LEGS_RECORD)["legs"]
 
 
 class Numbering:

@@ -14,6 +14,7 @@ import numpy as np
 from twinbook.engine.catalog import Instrument
 from twinbook.engine.layout import Rows
 from twinbook.engine.records import (
+    BY_LEGS,
     FIRST_CONTROL,
     UNKNOWN,
     VENUE,
@@ -23,7 +24,7 @@ from twinbook.engine.records import (
     Reason,
 )
 from twinbook.gateway.merged.branch import SENDER, Branch, Stub, is_rejected
-from twinbook.gateway.merged.catalog import MergedCatalog
+from twinbook.gateway.merged.catalog import MergedCatalog, leg_terms
 from twinbook.gateway.merged.hints import EVERYWHERE, Hints, order_keys
 from twinbook.gateway.place import Place
 from twinbook.gateway.session import WINDOW_COMMANDS, Session, check_commands
@@ -101,7 +102,7 @@ class MergedSession:
         places = [Place(each.through, each.through_hash) for each in self.pairs]
         for events in reversed(self.inbox):
             is_event = events["kind"] != EventKind.TEXT.value
-            indices, firsts = np.unique(events["spare16"][is_event], return_index=True)
+            indices, firsts = np.unique(events["partition"][is_event], return_index=True)
             for index, seq in zip(indices, events["seq"][is_event][firsts].tolist(), strict=True):
                 places[index] = Place(seq - 1)
         return places
@@ -192,18 +193,33 @@ class MergedSession:
         # Any partition can reject what names no instrument.
         homes = np.full(len(commands), self._any_partition(), np.int32)
         homes[is_listed] = self._homes_of(numbers[is_listed])
+        stubs = Stub.zeros(len(commands))
+        if (is_combination := numbers == BY_LEGS).any():
+            self._route_by_legs(records, is_combination, homes, stubs)
         is_new = action == Action.NEW.value
         is_default = commands["flags"] & CommandFlag.DEFAULT_SYMBOL.value != 0
         is_unnamed = is_listed & is_default & ~is_new
+        may_rest = is_new & (is_listed | is_combination) & (stubs["reason"] == 0)
         keys = order_keys(records, is_text)
-        self._hints.note(keys[is_new & is_listed], homes[is_new & is_listed])
+        self._hints.note(keys[may_rest], homes[may_rest])
         homes[is_unnamed] = self._hints.find(keys[is_unnamed])
         homes[is_unnamed & (action == Action.MASS_CANCEL.value)] = EVERYWHERE
-        stubs = Stub.zeros(len(commands))
         stubs["request"] = np.arange(len(commands)) + self.last_request + 1
         stubs["instrument"], stubs["side"] = numbers, commands["side"]
         stubs["is_unnamed"], stubs["is_shared"] = is_unnamed, homes == EVERYWHERE
         return homes, stubs
+
+    def _route_by_legs(self, records: Rows, wanted: Rows, homes: Rows, stubs: Rows) -> None:
+        """Send each combination to its legs' partition, or have it rejected if they are apart."""
+        rows, legs = leg_terms(records)
+        owners = np.cumsum(records["action"] != Action.TEXT.value)[rows]
+        numbers = legs["instrument"][rows]
+        is_leg = (legs["ratio"][rows] != 0) & (numbers >= 0) & wanted[owners, np.newaxis]
+        is_leg &= numbers < len(self.catalog.instruments)
+        owners, places = owners.repeat(is_leg.sum(axis=1)), self._homes_of(numbers[is_leg])
+        homes[owners] = places
+        apart = owners[homes[owners] != places]
+        homes[apart], stubs["reason"][apart] = self._any_partition(), Reason.LEGS_APART.value
 
     def _homes_of(self, numbers: Rows) -> Rows:
         if added := self.catalog.homes[len(self._homes) :]:

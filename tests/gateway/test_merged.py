@@ -1,6 +1,7 @@
 """One client, several partitions."""
 
 import asyncio
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -17,10 +18,11 @@ from tests.ops.pairs import (
     statuses,
 )
 from twinbook.engine import commands
-from twinbook.engine.catalog import Instrument
+from twinbook.engine.catalog import Catalog, Instrument
 from twinbook.engine.matcher import Matcher
 from twinbook.engine.records import Action, CommandFlag
 from twinbook.gateway.merged.hints import EVERYWHERE, Hints
+from twinbook.gateway.partitions import Router, SplitLegs
 from twinbook.ops.market import opening_commands
 from twinbook.ops.scratch import ScratchVenue
 from twinbook.ops.workload import Workload
@@ -208,8 +210,10 @@ def test_changes_reach_every_partition_and_a_partial_one_is_reported(venue):
         assert "Done in p3" in admin(venue, "add-instrument", "OIL", "--tick", "2").stderr
         assert "in p3" in admin(venue, "add-instrument", "OIL", "--tick", "2", status=2).stderr
         assert "Done in p3" in admin(venue, "set", "--symbol", "OIL", "max_orders=9").stderr
-        venue.wait(lambda: client.events(0.01) or client.catalog.instruments[5:], "the listing")
-        assert client.catalog.instruments[:5] == numbers
+        venue.wait(
+            lambda: client.events(0.01) or client.catalog.instrument_number("OIL") > 0, "OIL"
+        )
+        assert client.catalog.instruments[:-1] == numbers
         assert client.submit("oil", "buy", 4, 1, symbol="OIL")[0].symbol == "OIL"
 
     venue.kill("p2-a")
@@ -231,6 +235,39 @@ def test_changes_reach_every_partition_and_a_partial_one_is_reported(venue):
             assert (event.event, event.account) == ("accepted", "late")
         client.mass_cancel(account="late")
     admin(venue, "unblock", "trader")
+
+
+def test_spreads_trade_inside_a_partition_and_are_refused_across_two(venue):
+    with connect(venue) as client, connect(venue, "other") as other:
+        other.submit(1, "sell", 10, 5, symbol="B")
+        other.submit(2, "buy", 4, 5, symbol="D")
+        fill = client.submit("in", "buy", 2, 1, symbol="D:-2|B:1")
+        assert [(each.event, each.symbol, each.price) for each in fill] == [
+            ("accepted", "B:1|D:-2", 2),
+            ("trade", "B:1|D:-2", 2),
+            ("trade", "B", 10),
+            ("trade", "D", 4),
+        ]
+        assert kinds(client.submit("rests", "buy", -1, 1, symbol="A:1|C:-1")) == ["accepted"]
+        assert brief(client.cancel("rests")) == [("cancelled", "A:1|C:-1", "rests", "requested")]
+        answer = client.submit("out", "buy", 1, 1, symbol="A:1|D:-1")
+        assert brief(answer) == [("rejected", "A:1|D:-1", "out", "legs_apart")]
+        assert client.submit("bad", "buy", 1, 1, symbol="B:2|D:-2")[0].reason == "invalid_legs"
+
+        refusal = admin(venue, "add-instrument", "AD", "--legs", "A:1|D:-1", status=2)
+        assert "A is in p1, D is in p2" in refusal.stderr
+        assert "Done in p2" in admin(venue, "add-instrument", "BD", "--legs", "B:1|D:-1").stderr
+        venue.wait(lambda: client.events(0.01) or client.catalog.instrument_number("BD") > 0, "BD")
+        assert client.submit("listed", "buy", 6, 1, symbol="BD")[1].event == "trade"
+
+
+def test_a_gateways_router_finds_a_combination_by_its_legs():
+    listings = [SimpleNamespace(name="p1", symbols="AC"), SimpleNamespace(name="p2", symbols="B")]
+    router, catalogs = Router(listings), [Catalog(), Catalog([Instrument.of("D", 1)])]
+    symbols = ["A", "D", "Z", "A:1|C:-1", "B:1|D:-1", "Y:1|Z:-1"]
+    assert [router.find(each, catalogs) for each in symbols] == [0, 1, None, 0, 1, None]
+    with pytest.raises(SplitLegs, match="A is in p1, D is in p2"):
+        router.find("A:1|D:-1", catalogs)
 
 
 def test_a_client_needs_no_file_and_may_keep_to_one_partition(venue):
