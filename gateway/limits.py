@@ -17,6 +17,10 @@ class RateLimits:
     def __bool__(self) -> bool:
         return self._default is not None or bool(self._rates)
 
+    def fresh(self) -> "RateLimits":
+        """Return full buckets of their own, with the same rates."""
+        return RateLimits(self._default, self._rates)
+
     def allow(self, account: str, now: float) -> bool:
         """Count one command if the account may send it now, and return whether it may."""
         rate = self._rates.get(account, self._default)

@@ -21,6 +21,7 @@ from twinbook.engine.records import (
     EventKind,
     Reason,
     Side,
+    TimeInForce,
 )
 from twinbook.gateway.fix import happenings, reports, terms
 from twinbook.gateway.fix.blotter import Blotter, Found, Order, Request, Status
@@ -30,7 +31,7 @@ from twinbook.gateway.fix.reports import ExecType
 from twinbook.gateway.fix.roster import Roster
 from twinbook.gateway.fix.session import Session
 from twinbook.gateway.fix.store import Store, Tally
-from twinbook.gateway.fix.wire import to_wire
+from twinbook.gateway.fix.wire import timestamp, to_wire
 from twinbook.gateway.keys import KeyRole, Keys
 
 COPY = "797=Y\x01"  # CopyMsgIndicator
@@ -207,6 +208,8 @@ class Executions:
     def _restate(self, order: Order, event: Happening, request: Request | None, more: str) -> None:
         changes = request.terms if request else ""
         changes += self._amounts(event, order.filled + order.leaves, order.sign)
+        if event.kind == EventKind.MODIFIED and not request:
+            changes += self._triggers(event, terms.expiry_of(terms.fields_of(order.terms)))
         order.terms = terms.restate(order.terms, changes)
         if not order.leaves:
             order.status = Status.FILLED
@@ -322,10 +325,20 @@ class Executions:
         if event.instrument < 0:
             return f"55={reports.NO_SYMBOL}\x0154={event.side:d}\x01"
         listing = self._market[event.instrument]
-        kind = terms.WHOLE_SPREAD if listing.is_spread else ""
-        return (
-            f"55={listing.symbol}\x0154={event.side:d}\x01{self._amounts(event, event.qty)}{kind}"
-        )
+        fields = f"55={listing.symbol}\x0154={event.side:d}\x01{self._amounts(event, event.qty)}"
+        if event.kind in (EventKind.ACCEPTED, EventKind.MODIFIED):
+            fields += terms.of_kind(event.price != ABSENT, event.maker_order != ABSENT, event.tif)
+            fields += self._triggers(event)
+        return fields + terms.WHOLE_SPREAD if listing.is_spread else fields
+
+    def _triggers(self, event: Happening, known_expiry: int = 0) -> str:
+        """Return the stop price and any new expiry in an event that gives an order terms."""
+        stop_price, expires, fields = event.maker_order, event.maker_leaves, ""
+        if stop_price != ABSENT:
+            fields += f"99={self._market[event.instrument].tick.spell(stop_price)}\x01"
+        if event.tif == TimeInForce.GTD and expires != known_expiry:
+            fields += f"126={timestamp(expires)}\x01"
+        return fields
 
     def _amounts(self, event: Happening, qty: int, sign: int = 1) -> str:
         listing = self._market[event.instrument]

@@ -6,6 +6,8 @@ stays without room is taken to be down: the sessions go on, and requests for it 
 
 from collections.abc import Sequence
 
+from twinbook.engine.legs import SEPARATOR
+from twinbook.engine.records import MAX_LEGS, TEXT_BYTES
 from twinbook.gateway.fix.blotter import Blotter, Found, Request
 from twinbook.gateway.fix.market import Listing
 from twinbook.gateway.fix.names import Names
@@ -16,6 +18,7 @@ from twinbook.gateway.fix.wire import from_wire, to_wire
 from twinbook.gateway.partitions import Partition, Router, SplitLegs
 
 PATIENCE_S = 2.0
+MOST_LEG_BYTES = TEXT_BYTES + 16  # a symbol and its ratio; this bounds the work of reading one
 
 
 class Floor:
@@ -45,6 +48,11 @@ class Floor:
 
     def find(self, symbol: str) -> tuple[Blotter, Listing]:
         """Return where a Symbol trades and how, or raise Refusal."""
+        parts = symbol.split(SEPARATOR)
+        if len(parts) > MAX_LEGS:
+            raise Refusal("invalid_legs", f"a spread has {MAX_LEGS} legs at most")
+        if max(map(len, parts)) > MOST_LEG_BYTES:
+            raise Refusal("unknown_symbol")
         try:
             index = self._router.find(from_wire(symbol), self._catalogs)
         except SplitLegs as error:

@@ -28,11 +28,12 @@ class Happening(NamedTuple):
     price: int
     qty: int
     leaves: int
-    maker_order: int
-    maker_leaves: int
+    maker_order: int  # in an event that gives an order terms, its stop price
+    maker_leaves: int  # and when it expires
     trade_id: int
     maker_account: int
     flags: int
+    tif: int
 
 
 def _layout() -> struct.Struct:

@@ -5,7 +5,10 @@ from functools import cache, lru_cache
 from typing import NamedTuple
 
 from twinbook.engine.catalog import Catalog, Instrument, Step
+from twinbook.engine.commands import list_instrument
+from twinbook.engine.legs import combination, parse_legs
 from twinbook.engine.records import UNKNOWN
+from twinbook.gateway.fix.rejects import Refusal
 from twinbook.gateway.fix.wire import from_wire, to_wire
 from twinbook.gateway.partitions import MAIN
 
@@ -23,8 +26,6 @@ class Scale:
 
     def average(self, total: int, parts: int) -> str:
         """Spell `total` / `parts` steps, rounded half up where it does not end."""
-        if not parts:
-            return "0"
         if total % parts == 0:
             return self.spell(total // parts)
         scaled = total * self._step.units * 10**AVERAGE_PLACES
@@ -37,7 +38,7 @@ _scale_of = cache(Scale)
 
 
 class Listing(NamedTuple):
-    number: int  # for a combination that has to go by its legs, the first leg's
+    number: int  # for a combination that has to go by its legs, the first leg's, of the same lot
     symbol: str
     tick: Scale
     lot: Scale
@@ -58,9 +59,22 @@ class Market(dict[int, Listing]):
         return self[number]
 
     def find(self, symbol: str) -> Listing | None:
-        """Return the listing of a Symbol."""
-        number = self.catalog.instrument_number(from_wire(symbol))
-        return None if number == UNKNOWN else self[number]
+        """Return the listing of a Symbol, which may be a combination, or raise Refusal."""
+        catalog, text = self.catalog, from_wire(symbol)
+        if (number := catalog.instrument_number(text)) != UNKNOWN:
+            return self[number]
+        legs = parse_legs(text)
+        if not legs or UNKNOWN in (catalog.instrument_number(leg.symbol) for leg in legs):
+            return None
+        if (number := catalog.spread_number(legs)) != UNKNOWN:
+            return self[number]
+        try:
+            spread = combination(legs, catalog)
+        except ValueError as error:
+            raise Refusal("invalid_legs", to_wire(str(error))) from None
+        leg_records = list_instrument(0, spread, catalog)[:-1].tobytes()  # all but the command
+        stand_in = catalog.instrument_number(spread.legs[0].symbol)
+        return _listing_of(stand_in, spread)._replace(leg_records=leg_records)
 
 
 def _listing_of(number: int, instrument: Instrument) -> Listing:

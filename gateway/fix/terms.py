@@ -48,6 +48,8 @@ _TIMES_IN_FORCE = {
     "4": TimeInForce.FOK,
     "6": TimeInForce.GTD,
 }
+_TIF_TERMS: dict[int, str] = {tif: f"59={code}\x01" for code, tif in _TIMES_IN_FORCE.items()}
+_TIF_TERMS[TimeInForce.AON] = f"59={GOOD_TILL_CANCEL}\x0118={ALL_OR_NONE}\x01"
 _WHEN_ALL_OR_NONE = {
     TimeInForce.GTC: TimeInForce.AON,
     TimeInForce.IOC: TimeInForce.FOK,
@@ -115,6 +117,11 @@ def of_order(fields: Fields, listing: Listing) -> str:
     """Return the terms that the reports of a new order repeat."""
     terms = spell(fields, _REPEATED)
     return terms + WHOLE_SPREAD + spell(fields, (Tag.NO_LEGS,)) if listing.is_spread else terms
+
+
+def of_kind(has_limit: bool, has_stop: bool, tif: int) -> str:
+    """Return the OrdType and TimeInForce of an order that came through another channel."""
+    return f"40={1 + has_limit + 2 * has_stop}\x01{_TIF_TERMS[tif]}"
 
 
 def restate(terms: str, changes: str) -> str:
@@ -238,14 +245,15 @@ def _read_amounts(fields: Fields, listing: Listing) -> tuple[int, int, int, int,
     # A display quantity of zero would mean "not given", and show the whole order.
     display = (lot.count(fields[Tag.MAX_FLOOR]) or -1) if Tag.MAX_FLOOR in fields else 0
     price, stop_price = _count(tick, fields, Tag.PRICE), _count(tick, fields, Tag.STOP_PX)
-    return price, lot.count(fields[Tag.ORDER_QTY]), stop_price, display, _expiry(fields)
+    return price, lot.count(fields[Tag.ORDER_QTY]), stop_price, display, expiry_of(fields)
 
 
 def _count(scale: Scale, fields: Fields, tag: str) -> int:
     return scale.count(fields[tag]) if tag in fields else ABSENT
 
 
-def _expiry(fields: Fields) -> int:
+def expiry_of(fields: Fields) -> int:
+    """Return when an order expires, as a command carries it."""
     if Tag.EXPIRE_TIME in fields:
         expires = nanoseconds_of(fields[Tag.EXPIRE_TIME])
     elif Tag.EXPIRE_DATE in fields:

@@ -116,7 +116,7 @@ def _pass_field(tags: tuple[str, ...], start: int, patterns: list[str]) -> int:
         while position < len(tags) and tags[position] in members:
             entries += tags[position] == members[0]
             position = _pass_field(tags, position, patterns)
-        patterns[start] = f"0*{entries}"
+        patterns[start] = f"0{{0,9}}{entries}"
     return position
 
 

@@ -1,7 +1,8 @@
 """A QuickFIX initiator in a process of its own, so that nothing it does can take pytest with it.
 
 It sends each line of its input as a message. It prints each application message that it accepts,
-each session message that it sends or accepts, and each logon. A bar stands for the separator.
+each session message that it sends or accepts, and each logon. A bar stands for the separator,
+and a tilde for a bar.
 """
 
 import os
@@ -9,9 +10,11 @@ import sys
 
 import quickfix
 
+LEG_TAGS = ("600", "623", "624")
+
 
 def say(what, message=""):
-    os.write(1, f"{what} {message}\n".replace("\x01", "|").encode())
+    os.write(1, f"{what} {message}\n".replace("|", "~").replace("\x01", "|").encode())
 
 
 class Application(quickfix.Application):
@@ -43,19 +46,28 @@ class Application(quickfix.Application):
         say("report", message.toString())
 
 
+def compose(line):
+    message, legs = quickfix.Message(), []
+    for field in line.strip().split("|"):
+        tag, value = field.replace("~", "|").split("=", 1)
+        if tag == "600":
+            legs.append(quickfix.Group(555, 600))
+        part = message.getHeader() if tag == "35" else legs[-1] if tag in LEG_TAGS else message
+        part.setField(int(tag), value)
+    for leg in legs:
+        message.addGroup(leg)
+    if "35=H|" not in line:
+        message.setField(quickfix.TransactTime())
+    return message
+
+
 def main():
     settings, application = quickfix.SessionSettings(sys.argv[1]), Application(input())
     store = quickfix.FileStoreFactory(settings)
     initiator = quickfix.SocketInitiator(application, store, settings)
     initiator.start()
     for line in sys.stdin:
-        message = quickfix.Message()
-        for field in line.strip().split("|"):
-            tag, value = field.split("=", 1)
-            (message.getHeader() if tag == "35" else message).setField(int(tag), value)
-        if "35=H|" not in line:
-            message.setField(quickfix.TransactTime())
-        quickfix.Session.sendToTarget(message, application.session)
+        quickfix.Session.sendToTarget(compose(line), application.session)
     initiator.stop()
     os._exit(0)
 

@@ -29,7 +29,7 @@ class Pair:
         self.matcher, self.up = Matcher(), True
         self.history, self.in_flight, self.sequenced = Event.zeros(0), [], 0
         for number, instrument in enumerate(instruments):
-            self.apply(commands.list_instrument(number, instrument))
+            self.apply(commands.list_instrument(number, instrument, self.matcher.catalog))
         for number, account in enumerate(accounts):
             self.apply(commands.open_account(number, account))
         self.apply(commands.open_sender(OURS, UNKNOWN, "fix", 1, -1))

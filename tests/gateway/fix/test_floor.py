@@ -7,6 +7,7 @@ from contextlib import closing
 
 import pytest
 
+from tests.gateway.fix.peers import START_NS
 from tests.gateway.fix.rig import Pair, Rig
 from twinbook.engine.catalog import Instrument
 from twinbook.engine.errors import TwinbookError
@@ -173,6 +174,26 @@ def test_a_triggered_stop_limit_can_be_replaced(rig, one):
     fix.send("G", "11=b|41=a|54=1|38=5|40=4|99=11|44=8|")
     fix.send("G", "11=c|41=a|54=1|38=5|40=4|99=10.0|44=8|")
     fix.expect("35=9|58=conflicting_terms", "11=c|150=5|44=8|636=Y")
+
+
+def test_what_another_channel_gives_an_order_is_reported(rig, one):
+    fix, copy = rig.client(), rig.client(role=KeyRole.DROP_COPY)
+    fix.send("D", "11=a|55=A|54=1|38=5|40=3|99=10|59=6|432=20990101|")
+    fix.expect("150=0")
+    ours, later = {"account": "trader"}, START_NS + DAY_NS
+    one.order("a", action=Action.MODIFY, stop_price=11, **ours)
+    one.order("a", action=Action.MODIFY, expires=later, **ours)
+    fix.expect("150=D|99=11|432=20990101|126=", "150=D|432=|126=20270116-08:00:00.000")
+    copy.inbox.clear()
+    one.order(1, "buy", 5, 1, tif="aon", **ours)
+    one.order(2, "buy", 5, 1, type="stop_limit", stop_price=6, tif="gtd", expires=later, **ours)
+    one.order(3, "buy", None, 1, type="market", tif="ioc", **ours)
+    copy.expect(
+        "40=2|59=1|18=G|99=",
+        "40=4|44=5|99=6|59=6|126=20270116-08:00:00.000",
+        "40=1|44=|59=3",
+        "40=1|150=4",
+    )
 
 
 def test_a_replace_cannot_seem_to_change_self_trade_prevention(rig):

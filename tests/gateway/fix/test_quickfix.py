@@ -15,6 +15,7 @@ import pytest
 
 from tests.gateway.fix.peers import FixVenue, Received, stamp
 from tests.gateway.gateways import GATEWAY
+from twinbook.engine.catalog import Instrument
 from twinbook.gateway.fix import dictionary
 from twinbook.ops import processes
 
@@ -34,6 +35,10 @@ UseDataDictionary=Y
 DataDictionary={xml}
 """
 ROUNDS = 150
+INSTRUMENTS = (
+    *(Instrument.of(symbol, "0.01") for symbol in ("DEMO", "MAR", "JUN")),
+    Instrument.of("MAR-JUN", "0.01", legs=[("MAR", 1), ("JUN", -1)]),
+)
 
 
 @pytest.fixture(scope="module")
@@ -75,7 +80,7 @@ class Initiator:
 
 @pytest.fixture
 def stage(tmp_path, xml):
-    with FixVenue(tmp_path) as scratch, ExitStack() as cleanup:
+    with FixVenue(tmp_path, INSTRUMENTS) as scratch, ExitStack() as cleanup:
         copy_key = scratch.new_key("trader", "drop-copy")[1]
         scratch.start_all()
         trader = Initiator(scratch, "trade", scratch.key(), xml, cleanup)
@@ -176,9 +181,27 @@ def test_it_accepts_every_kind_of_message(stage):
         "35=q|11=m2|530=7|1=other",
         "35=B|148=news",
     )
+    legs = "600=JUN|624=1|600=MAR|623=1|624=2"
+    trader.send(
+        "35=D|11=mar|55=MAR|54=1|40=2|38=1|44=100",
+        "35=D|11=jun|55=JUN|54=2|40=2|38=1|44=97",
+        f"35=AB|11=legs|55=[N/A]|54=B|40=2|38=2|44=-4|{legs}",
+        f"35=AC|11=legs2|41=legs|55=[N/A]|54=B|40=2|38=2|44=-3|{legs}",
+        "35=D|11=listed|55=MAR-JUN|54=1|40=1|38=1",
+        "35=D|11=text|55=MAR:1~JUN:-2|54=1|40=2|38=1|44=-94",
+        "35=AB|11=bad|54=1|40=2|38=1|44=1|600=MAR|624=1|600=MAR|624=2",
+    )
     trader.wait_for("|150=C|")
+    trader.wait_for("|11=text|")
+    fills = [each for each in trader.said(b"report") if each.get(11) == "legs2"][1:]
+    assert [(each[442], each[55], each[54], each[31]) for each in fills] == 2 * [
+        ("3", "[N/A]", "B", "-3.00"),
+        ("2", "MAR", "2", "100.00"),
+        ("2", "JUN", "1", "97.00"),
+    ]
     with scratch.venue.connect(["trader"]) as native:
         native.submit("n", "buy", "5", 1)
+        native.submit("s", "buy", "9", 1, type="stop_limit", stop_price="9", tif="aon")
         native.submit("n", "buy", "5.001", 1, symbol="NONE")
         native.modify("short", qty=1)
         native.cancel("short")
@@ -186,7 +209,7 @@ def test_it_accepts_every_kind_of_message(stage):
         initiator.wait_for("|58=requested|")
         initiator.check_that_nothing_was_rejected()
     kinds = {each.get(150, each[35]) for each in trader.said(b"report")}
-    assert kinds == set("048CDFI9jr")
+    assert kinds == set("0458CDFI9jr")
     trader.process.stdin.close()
     assert trader.process.wait(30) == 0
     assert trader.said(b"admin")[-1][35] == "5"
