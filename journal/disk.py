@@ -1,12 +1,15 @@
 """The files under a journal, behind an interface that a simulated disk can also offer."""
 
+import errno
+import fcntl
 import mmap
 import os
+import threading
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Protocol
+from typing import BinaryIO, Protocol
 
 from twinbook.engine.errors import TwinbookError
 
@@ -14,6 +17,9 @@ Bytes = bytes | bytearray | memoryview
 
 SET_ASIDE = "set-aside"
 UNFINISHED = ".unfinished"
+
+_UNSUPPORTED = (errno.EINVAL, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOTTY)
+_ZEROS_BYTES = 2**20
 
 
 class DiskError(TwinbookError):
@@ -72,11 +78,23 @@ def disk_errors(doing: str, path: Path, kind: type[DiskError] = DiskError) -> It
         raise kind(f"cannot {doing} {path}: {error.strerror or error}") from error
 
 
+def sync_file(descriptor: int, data_only: bool = False) -> None:
+    """Make a file durable. On macOS `fsync` alone leaves it in the drive's cache."""
+    if hasattr(fcntl, "F_FULLFSYNC"):
+        try:
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+        except OSError as error:
+            if error.errno not in _UNSUPPORTED:
+                raise
+    (os.fdatasync if data_only and hasattr(os, "fdatasync") else os.fsync)(descriptor)
+
+
 def sync_folder(path: Path) -> None:
     """Make the names in a folder durable."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
-        os.fsync(descriptor)
+        sync_file(descriptor)
     finally:
         os.close(descriptor)
 
@@ -99,8 +117,8 @@ def write_durably(path: Path, data: Bytes, size: int = 0) -> None:
                 file.write(data)
                 file.flush()
                 if size > len(data):
-                    _reserve(file.fileno(), size)
-                os.fsync(file.fileno())
+                    _reserve(file, size)
+                sync_file(file.fileno())
         except OSError:
             unfinished.unlink(missing_ok=True)
             raise
@@ -180,6 +198,8 @@ class MappedFile:
 
     def __init__(self, path: Path, writable: bool) -> None:
         self._path = path
+        self._syncing = threading.Lock()
+        self._sync_failure = ""
         self._descriptor = os.open(path, os.O_RDWR if writable else os.O_RDONLY)
         weakref.finalize(self, os.close, self._descriptor)
         if writable:
@@ -198,13 +218,31 @@ class MappedFile:
                 raise OSError(f"only {written} of {len(data)} bytes were written")
 
     def sync(self) -> None:
-        """Make earlier writes durable."""
-        with disk_errors("sync", self._path, SyncError):
-            getattr(os, "fdatasync", os.fsync)(self._descriptor)
+        """Make earlier writes durable.
+
+        Linux reports lost writes to one sync only, and lets the next succeed. So syncs take turns,
+        and once one has failed, all do.
+        """
+        with self._syncing:
+            if self._sync_failure:
+                raise SyncError(self._sync_failure)
+            try:
+                with disk_errors("sync", self._path, SyncError):
+                    sync_file(self._descriptor, data_only=True)
+            except SyncError as error:
+                self._sync_failure = str(error)
+                raise
 
 
-def _reserve(descriptor: int, size: int) -> None:
+def _reserve(file: BinaryIO, size: int) -> None:
+    """Extend a file with zeros that take up space, which those of `ftruncate` do not."""
     if hasattr(os, "posix_fallocate"):
-        os.posix_fallocate(descriptor, 0, size)
-    else:
-        os.ftruncate(descriptor, size)
+        try:
+            os.posix_fallocate(file.fileno(), 0, size)
+            return
+        except OSError as error:
+            if error.errno not in _UNSUPPORTED:
+                raise
+    while (left := size - file.tell()) > 0:
+        file.write(bytes(min(left, _ZEROS_BYTES)))
+    file.flush()

@@ -71,17 +71,13 @@ class Peer:
         self._links: list[Link] = []
         self._last: Beacon | None = None
         self.heard_at = 0.0
+        self.ever_heard = False  # a beacon has come since this node started
 
     @property
     def beacon(self) -> Beacon | None:
         """Its latest beacon, or None if it is silent, or has closed every connection."""
         recent = self._world.now - self.heard_at <= self._config.timeout_s
         return self._last if recent and not all(link.ended for link in self._links) else None
-
-    @property
-    def ever_heard(self) -> bool:
-        """Whether it has been heard since this node started."""
-        return self._last is not None
 
     @property
     def is_short_of_room(self) -> bool:
@@ -100,6 +96,8 @@ class Peer:
         self.heard_at = self._world.now
         if link not in self._links:
             self._links = [*(each for each in self._links if not each.ended), link]
+            if len(self._links) == 1:
+                self._last = None  # it may have restarted, and be in another role
         last = self._last
         if beacon and (last is None or beacon.run != last.run or beacon.count >= last.count):
-            self._last = beacon
+            self._last, self.ever_heard = beacon, True

@@ -64,7 +64,7 @@ class Storage:
 
     def rewind(self, position: Position) -> None:
         """Give up the frames after a point."""
-        label = self._give_up_snapshots("diverged", after=position.seq)
+        label = self._give_up_snapshots("unreleased", after=position.seq)
         cut_journal(Cursor(self._journal, position.seq), label)
         self._recover(label)
 

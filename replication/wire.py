@@ -98,6 +98,11 @@ def _camel_case(name: str) -> str:
     return first + "".join(word.title() for word in rest)
 
 
+def _text(value: str) -> str:
+    """Cap'n Proto's text is UTF-8, which a file's name that a message quotes need not be."""
+    return str(value).encode(errors="replace").decode()
+
+
 @functools.cache
 def _writer_of(kind: Any) -> Callable[[Any], Any]:
     """Return a function that turns a `kind` into the dicts and lists that pycapnp takes."""
@@ -105,7 +110,7 @@ def _writer_of(kind: Any) -> Callable[[Any], Any]:
         write_item = _writer_of(typing.get_args(kind)[0])
         return lambda items: [write_item(item) for item in items]
     if not (dataclasses.is_dataclass(kind) or _fields(kind)):
-        return str if issubclass(kind, str) else typing.cast(Callable[[Any], Any], kind)
+        return _text if issubclass(kind, str) else typing.cast(Callable[[Any], Any], kind)
     writers = [(name, wire_name, _writer_of(hint)) for name, wire_name, hint in _fields(kind)]
     return lambda value: {wire: write(getattr(value, name)) for name, wire, write in writers}
 

@@ -10,7 +10,7 @@ import tempfile
 from contextlib import suppress
 from pathlib import Path
 
-from twinbook.journal.disk import make_folder, sync_folder
+from twinbook.journal.disk import make_folder, sync_file, sync_folder
 from twinbook.replication.witness import Record, WitnessError
 
 KEPT_FILES = 8
@@ -68,6 +68,6 @@ class FileWitness:
             file.write(record.to_bytes())
             file.flush()
             os.fchmod(file.fileno(), 0o644)
-            os.fsync(file.fileno())
+            sync_file(file.fileno())
             os.link(file.name, self._file(number))
         sync_folder(self._path)

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import psutil
 
+from twinbook.journal.disk import sync_file
 from twinbook.ops.doctor.patient import Finding, Patient, fail, ok, warn
 from twinbook.ops.monitor import min_free_bytes
 from twinbook.replication.room import spell_bytes
@@ -85,7 +86,7 @@ def _time_syncs(folder: Path) -> list[float]:
         while len(times) < MOST_SYNCS and sum(times) < MOST_TRIAL_S:
             began = time.perf_counter()
             os.pwrite(file.fileno(), BLOCK, len(times) * len(BLOCK))
-            getattr(os, "fdatasync", os.fsync)(file.fileno())
+            sync_file(file.fileno(), data_only=True)
             times.append(time.perf_counter() - began)
     return times
 

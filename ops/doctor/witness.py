@@ -34,7 +34,7 @@ def check_witness(patient: Patient) -> Iterator[Finding]:
         yield from _check_endpoints(pairs[0], witness)
     for pair in pairs:
         try:
-            yield ok(f"{pair.partition}: {_describe(_read(pair))}")
+            yield ok(f"{pair.partition}: the witness's record {pair.id} {_describe(_read(pair))}")
         except WitnessError as error:
             yield fail(f"{pair.partition}: {error}", "roles cannot change until it can be read")
 
@@ -80,6 +80,6 @@ def _read(pair: VenueSettings) -> Record | None:
 
 def _describe(record: Record | None) -> str:
     if record is None:
-        return "the witness has no record yet"
+        return "is not yet written"
     standby = f"{record.standby.name} may promote" if record.standby else "no node may promote"
-    return f"the witness says that {record.primary.name} leads epoch {record.epoch}, and {standby}"
+    return f"says that {record.primary.name} leads epoch {record.epoch}, and {standby}"

@@ -1,6 +1,7 @@
 """Recovery, cutting and failing disks: fault kinds J1, J2 and J5."""
 
 import errno
+import fcntl
 import os
 
 import pytest
@@ -96,6 +97,34 @@ def test_j5_a_failed_sync_is_an_error(disk, monkeypatch):
     journal = open_journal(disk)
     monkeypatch.setattr(os, "fdatasync", fail, raising=False)
     with pytest.raises(DiskError, match=r"cannot sync .*No space"):
+        write(journal, [1])
+
+
+def test_a_sync_after_a_failed_one_does_not_claim_the_lost_writes(disk, monkeypatch):
+    journal = open_journal(disk)
+    with monkeypatch.context() as patch, pytest.raises(DiskError):
+        patch.setattr(os, "fdatasync", fail, raising=False)
+        write(journal, [1])
+    for attempt in (journal.syncer(), journal.close_segment):
+        with pytest.raises(DiskError, match=r"cannot sync .*No space"):
+            attempt()
+
+
+@pytest.mark.parametrize("code", [errno.EINVAL, errno.EOPNOTSUPP])
+def test_space_is_reserved_where_the_file_system_cannot_allocate(disk, monkeypatch, code):
+    def refuse(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(os, "posix_fallocate", refuse, raising=False)
+    disk.create("file", 3_000_000, b"start")
+    assert (disk.path / "file").read_bytes() == b"start".ljust(3_000_000, b"\0")
+
+
+def test_a_system_that_has_a_full_sync_uses_it_and_heeds_its_errors(disk, monkeypatch):
+    journal = open_journal(disk)
+    monkeypatch.setattr(fcntl, "F_FULLFSYNC", 51, raising=False)
+    monkeypatch.setattr(fcntl, "fcntl", fail)
+    with pytest.raises(DiskError, match="cannot sync"):
         write(journal, [1])
 
 

@@ -122,7 +122,7 @@ def test_r4_a_returning_primary_sets_aside_the_tail_that_only_it_has(longer):
 
     cluster.network.unblock(("a", "b"), ("b", "a"), ("a", "witness"), ("witness", "a"))
     cluster.expect(cluster.is_paired, "a should rejoin")
-    assert set_aside(cluster, "a") == {"diverged"}
+    assert set_aside(cluster, "a") == {"unreleased"}
     assert orphan.seq not in cluster.drives["a"].snapshots.seqs()
     cluster.reconnect("alice")
     cluster.settle()

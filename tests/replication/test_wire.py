@@ -1,5 +1,6 @@
 """Framing, encoding and the handshake."""
 
+import os
 from contextlib import suppress
 
 import pytest
@@ -7,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from twinbook.engine.catalog import Instrument
-from twinbook.gateway.messages import Commands, Events, Goodbye, Listed
+from twinbook.gateway.messages import Commands, Events, Goodbye, Listed, Waiting
 from twinbook.journal.frames import Position
 from twinbook.replication import handshake
 from twinbook.replication.handshake import Authority, Caller, Credential, Listener, Refusal
@@ -66,6 +67,11 @@ def test_every_control_message_has_just_the_fields_of_its_schema():
     for kind in filter(lambda kind: issubclass(kind, Control), KINDS.values()):
         in_schema = getattr(SCHEMA, kind.__name__).schema.fieldnames
         assert [name for _, name, _ in _fields(kind)] == list(in_schema)
+
+
+def test_a_message_may_quote_a_file_name_that_is_not_utf_8():
+    (payload,) = Waiting("cannot write " + os.fsdecode(b"/caf\xe9")).encode()
+    assert Waiting.decode(memoryview(payload)).reason == "cannot write /caf?"
 
 
 def test_a_link_bounds_what_it_holds():

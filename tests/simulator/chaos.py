@@ -4,7 +4,7 @@ import logging
 import random
 
 from tests.simulator.cluster import HOSTS, NODES, SETTLE_S, Cluster, other
-from tests.simulator.disk import Crash
+from tests.simulator.disk import ROOMY, Crash
 from twinbook.journal.disk import DiskError
 from twinbook.replication.identity import Identity
 from twinbook.replication.messages import Role
@@ -47,7 +47,7 @@ class Storm:
     def blow(self):
         faults = [self.kill, self.cut_power, self.pause, self.partition, self.partition]
         faults += [self.isolate, self.reset, self.trap_disk, self.promote, self.prune]
-        faults += [self.lose_witness_replies, self.wipe, self.slow_matcher]
+        faults += [self.lose_witness_replies, self.wipe, self.slow_matcher, self.fill_disk]
         chosen = self.random.sample(faults, self.random.randint(2, len(faults)))
         for _ in range(self.random.randint(2, 9)):
             fault, name = self.random.choice(chosen), self.random.choice(NODES)
@@ -104,6 +104,10 @@ class Storm:
 
             ledger.match_through = match_unless_following
             self._later(lambda: vars(ledger).pop("match_through", None))
+
+    def fill_disk(self, name):
+        self.cluster.drives[name].free_bytes = 0
+        self._later(lambda: setattr(self.cluster.drives[name], "free_bytes", ROOMY))
 
     def partition(self, name):
         host = self.random.choice([other(name), self.random.choice(HOSTS)])

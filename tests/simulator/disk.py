@@ -7,6 +7,9 @@ from twinbook.journal.disk import DiskError, SyncError
 from twinbook.journal.frames import frame_at
 from twinbook.snapshot.encoding import SnapshotDamage
 
+MIN_FREE_BYTES = 1000
+ROOMY = 10 * MIN_FREE_BYTES
+
 
 class Crash(BaseException):
     """The process dies at this very point."""
@@ -18,6 +21,7 @@ class Drive:
     def __init__(self, clock, on_frame):
         self.clock = clock
         self.on_frame = on_frame
+        self.free_bytes = ROOMY
         self.trap = None  # [operations to let through, what to raise]
         self.wipe()
 

@@ -2,7 +2,7 @@
 
 import functools
 
-from tests.simulator.disk import Crash
+from tests.simulator.disk import MIN_FREE_BYTES, Crash
 from twinbook.engine import commands
 from twinbook.engine.catalog import Instrument
 from twinbook.engine.records import Action, Command, Side, TimeInForce
@@ -134,6 +134,7 @@ class Node(Process):
         network.servers[config.name] = self
         self.storage = Storage(config, self.world, drive.root, drive.journal, drive.snapshots)
         self.config = config
+        self._drive = drive
         self.replica = None
         self.stopped_by = None
         self.observe = observe
@@ -166,6 +167,7 @@ class Node(Process):
 
     def step(self):
         replica = self.replica
+        self.storage.room.note(self._drive.free_bytes, MIN_FREE_BYTES)
         replica.step()
         self.observe(self)
         more = self.desk.step()

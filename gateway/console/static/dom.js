@@ -36,8 +36,12 @@ export const whole = new Intl.NumberFormat("en", { maximumFractionDigits: 0 }).f
 export const compact = new Intl.NumberFormat("en", { notation: "compact" }).format;
 const threeDigits = new Intl.NumberFormat("en", { maximumSignificantDigits: 3 }).format;
 
-export const millis = (value) => (value === null ? "–" : `${threeDigits(value)} ms`);
 export const clock = (timeMs) => new Date(timeMs).toISOString().slice(11, 23);
+
+export function millis(value) {
+  if (value === null) return "–";
+  return value < 1000 ? `${threeDigits(value)} ms` : `${threeDigits(value / 1000)} s`;
+}
 
 export function bytes(count) {
   const power = Math.min(4, Math.floor(Math.log2(count || 1) / 10));

@@ -1,0 +1,82 @@
+"""`status --watch`, `status --wait` and `doctor`, beside a live venue."""
+
+import json
+import os
+import pty
+import re
+import signal
+import sys
+import threading
+from contextlib import contextmanager, suppress
+from subprocess import PIPE
+
+from tests.ops.pairs import run
+from twinbook.ops import processes
+
+
+@contextmanager
+def watching(venue, *options, stdout=PIPE):
+    """Ctrl-C must end it quietly."""
+    command = [sys.executable, "-m", "twinbook", "status", "--watch", "-c", venue.config, *options]
+    environment = os.environ | {"TERM": "xterm", "COLUMNS": "100", "LINES": "40"}
+    with processes.spawn(command, stdout=stdout, stderr=PIPE, env=environment) as watcher:
+        try:
+            yield watcher
+            watcher.send_signal(signal.SIGINT)
+            assert (watcher.communicate()[1], watcher.returncode) == (b"", 0)
+        finally:
+            processes.kill(watcher)
+
+
+def test_a_terminal_and_a_pipe_both_show_a_switchover(live):
+    old, new = live.wait_until_paired("p1")
+    epoch = live.venue.status(old).epoch
+    screen, terminal = pty.openpty()
+    shown = bytearray()
+
+    def read_screen():
+        with os.fdopen(screen, "rb", 0) as file, suppress(OSError):  # how Linux ends it
+            while more := file.read(2**16):
+                shown.extend(more)
+
+    def shows(pattern):
+        return re.search(
+            pattern, re.sub(r"\x1b\[[\d;?]*\w", "", bytes(shown).decode(errors="replace"))
+        )
+
+    with watching(live, stdout=terminal), watching(live) as piped:
+        os.close(terminal)
+        threading.Thread(target=read_screen, daemon=True).start()
+        lines = map(bytes.decode, piped.stdout)
+        assert any("p1: in sync" in line and f"{old} is primary" in line for line in lines)
+        live.venue.promote(new)
+        live.wait(lambda: shows(rf"{new} +primary +{epoch + 1} "), "the table to change")
+        live.wait(lambda: shows(f"{new}: taking orders in epoch {epoch + 1}"), "the story")
+        live.wait(lambda: shows(r"p2 +in sync +\d+ commands/s"), "the other partition")
+        assert any(f"{new}: now the primary of epoch {epoch + 1}" in line for line in lines)
+
+
+def test_watching_as_json_gives_a_line_for_each_look(live):
+    with watching(live, "--json") as watcher:
+        states = ([pair["state"] for pair in json.loads(line)["pairs"]] for line in watcher.stdout)
+        assert ["in sync", "in sync"] in states
+
+
+def test_waiting_fails_until_every_partition_is_in_sync(live):
+    _, standby = live.wait_until_paired("p2")
+    live.kill(standby)
+    assert (
+        "not trading and in sync" in run("status", "-c", live.config, "--wait", 0, status=1).stderr
+    )
+    live.start(standby)
+    assert "down" not in run("status", "-c", live.config, "--wait", 120).stdout
+
+
+def test_doctor_finds_a_live_venue_in_order(live):
+    findings = json.loads(run("doctor", "-c", live.config, "--json").stdout)["findings"]
+    texts = [each["text"] for each in findings if each["level"] == "ok"]
+    for name, process in live.processes.items():
+        assert f"{name} is running, as process {process.pid}" in texts
+    assert sum("and in sync" in text for text in texts) == 4
+    assert sum("clock agrees" in text for text in texts) == 4
+    assert sum("may promote" in text for text in texts) == 2

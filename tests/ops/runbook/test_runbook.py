@@ -1,0 +1,100 @@
+"""Runs docs/runbook.md from top to bottom, and causes each fault just before its section."""
+
+import doctest
+import re
+import shutil
+import subprocess
+from contextlib import ExitStack, suppress
+
+import pytest
+
+from tests.conftest import ROOT
+from tests.ops.pairs import PATIENT
+from tests.ops.runbook.hosts import Hosts
+from tests.ops.test_full_disk import mount
+from twinbook.gateway.client import Unavailable
+from twinbook.journal.segments import HEADER
+from twinbook.ops.scratch import wait_for
+from twinbook.ops.settings import load_venue
+from twinbook.ops.venue import Venue
+
+SECTION = re.compile(r"^## (.*)\n((?:(?!## ).*\n)*)", re.MULTILINE)
+STEP = re.compile(
+    r"^# Append to (?P<holder>\w+):(?P<path>.*)\n(?P<text>(?:(?!```).*\n)*)"
+    r"|^(?P<host>\w+)[$#] (?P<command>(?:.*\\\n)*.*\n)(?P<shown>(?:(?!\w+[$#] |```).*\n)*)",
+    re.MULTILINE,
+)
+# Small segments, and timeouts that a busy machine does not reach.
+FOR_TESTS = f"[journal]\nsegment_bytes = 4_000_000\n{PATIENT}"
+SIZE = 2**29
+
+
+def venue_of(hosts):
+    return Venue(load_venue(hosts.root("a") / "etc/twinbook"))
+
+
+def wait_for_nodes(hosts, holds):
+    wait_for(lambda: holds(venue_of(hosts).statuses()), "the fault to show")
+
+
+def fill_disk(hosts):
+    disk = hosts.root("b") / "var/lib/twinbook"
+    assert mount(disk, shutil.disk_usage(disk).used + 2**23, "remount")
+    wait_for_nodes(hosts, lambda nodes: any("room on b" in each.note for each in nodes))
+
+
+def damage_journal(hosts):
+    mount(hosts.root("b") / "var/lib/twinbook", SIZE, "remount")
+    with min(hosts.root("b").glob("var/lib/twinbook/b/journal/*")).open("r+b") as segment:
+        segment.seek(HEADER.size + 100)
+        segment.write(b"bit rot")
+
+
+def alter_events(hosts):
+    (switch := hosts.root("b") / "etc/twinbook/b.alter-events").touch()
+    with suppress(Unavailable):
+        venue_of(hosts).connect(["trader"], timeout_s=2).close()
+    wait_for_nodes(hosts, lambda nodes: {each.role for each in nodes} == {"halted"})
+    switch.unlink()
+
+
+FAULTS = {
+    "A full disk": fill_disk,
+    "A damaged journal": damage_journal,
+    "A divergence": alter_events,
+}
+
+
+@pytest.fixture
+def hosts(tmp_path):
+    for program in ("openssl", "curl", "fallocate"):
+        if not shutil.which(program):
+            pytest.skip(f"{program} is not installed")
+    with ExitStack() as cleanup:
+        hosts = Hosts(tmp_path, cleanup)
+        disk = hosts.root("b") / "var/lib/twinbook"
+        if not mount(disk, SIZE):
+            pytest.skip("mounting a small file system needs root")
+        cleanup.callback(subprocess.run, ["umount", "--lazy", disk], check=True)
+        yield hosts
+    for log in sorted(tmp_path.glob("twinbook*.log")):
+        print(f"--- {log.name}\n{log.read_text()[-4000:]}")
+
+
+def test_each_command_works_and_prints_what_the_page_shows(hosts):
+    sections = dict(SECTION.findall((ROOT / "docs/runbook.md").read_text()))
+    assert FAULTS.keys() < sections.keys()
+    for title, body in sections.items():
+        if title in FAULTS:
+            FAULTS[title](hosts)
+        steps = list(STEP.finditer(body))
+        assert steps, title
+        for step in steps:
+            if step["path"]:
+                extra = FOR_TESTS if step["path"].endswith(".toml") else ""
+                hosts.append(step["holder"], step["path"], step["text"] + extra)
+                continue
+            output = hosts.run(step["host"], step["command"])
+            flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+            expected = step["shown"].rstrip() + "..."
+            assert doctest.OutputChecker().check_output(expected, output, flags), step[0] + output

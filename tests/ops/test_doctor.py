@@ -1,0 +1,135 @@
+"""Each fault that `twinbook doctor` knows, made on a venue that is not running."""
+
+import os
+import shutil
+import socket
+import subprocess
+import time
+from datetime import UTC, datetime, timedelta
+
+import pytest
+import trustme
+
+from tests.certificates import write_certificates
+from tests.ops.pairs import keep_only_a, run
+from twinbook.gateway.messages import Status, Vitals
+from twinbook.ops.doctor.checks import CHECKS, examine
+from twinbook.ops.doctor.patient import Patient, Reply
+from twinbook.ops.drill import etcd
+from twinbook.ops.new_venue import FILE_WITNESS
+
+TLS = '[tls]\nca_file = "ca.pem"\ncert_file = "cert.pem"\nkey_file = "key.pem"'
+
+
+def complaints(scratch, check, patient=None):
+    findings = CHECKS[check](patient or Patient(scratch.config, []))
+    return "\n".join(f"{it.level}: {it.text} -> {it.advice}" for it in findings if it.level != "ok")
+
+
+def set_top(scratch, line):
+    scratch.edit("durability =", f"{line}\ndurability =")
+
+
+def test_a_new_venue_passes_and_is_left_as_it_was(scratch):
+    before = sorted(scratch.folder.rglob("*"))
+    report = run("doctor", "-c", scratch.config).stdout
+    assert {line.split()[1] for line in report.splitlines()} >= CHECKS.keys()
+    assert "0 to mend" in report and sorted(scratch.folder.rglob("*")) == before
+
+
+def test_an_exposed_key_fails_and_the_advice_mends_it(scratch):
+    (scratch.folder / "secrets/peer.key").chmod(0o644)
+    report = run("doctor", "-c", scratch.config, status=1).stdout
+    subprocess.run(
+        report.partition("(mode 644)")[2].splitlines()[1].strip(" ->"), shell=True, check=True
+    )
+    assert complaints(scratch, "keys") == ""
+
+
+def test_bad_settings_and_unknown_names_are_bad_input(scratch):
+    assert (
+        "the venue has a, b, gateway" in run("doctor", "c", "-c", scratch.config, status=2).stderr
+    )
+    scratch.config.write_text("durabilty = 1\n" + scratch.config.read_text())
+    assert "durabilty: no such key" in run("doctor", "-c", scratch.config, status=2).stderr
+
+
+def test_keys_that_are_missing_or_not_accepted(scratch):
+    scratch.config.chmod(0o666)
+    (scratch.folder / "secrets/operator.key").write_text("x" * 32)
+    found = complaints(scratch, "keys")
+    assert "keys.json does not accept" in found and "any user can change" in found
+    shutil.rmtree(scratch.folder / "secrets")
+    assert "fail: cannot read the key" in complaints(scratch, "keys")
+    assert {check for check, _ in examine(Patient(scratch.config, []))} == CHECKS.keys()
+
+
+def test_risky_settings(scratch):
+    scratch.set_durability("memory")
+    keep_only_a(scratch)
+    scratch.edit('data = "a"', 'data = "a"\ncore = 4096')
+    found = complaints(scratch, "settings")
+    assert all(each in found for each in ("a has no standby", "lose power", "fail: a is pinned"))
+
+
+def test_ports_that_are_taken_or_claimed_twice(scratch):
+    with socket.create_server(("127.0.0.1", scratch.port + 1)):
+        found = complaints(scratch, "ports")
+        assert f"stop process {os.getpid()}" in found and "`replication`" in found
+        assert complaints(scratch, "ports", Patient(scratch.config, ["b"])) == ""
+    scratch.edit(f":{scratch.port + 11}", f":{scratch.port + 3}")
+    assert "is both a's `metrics` and gateway's `http`" in complaints(scratch, "ports")
+
+
+def test_certificates_for_another_host_or_near_their_end(scratch):
+    write_certificates(scratch.folder, "elsewhere.test")
+    scratch.edit("", TLS)
+    assert "not valid for '127.0.0.1'" in complaints(scratch, "tls")
+    write_certificates(scratch.folder)
+    assert complaints(scratch, "tls") == ""
+    authority = trustme.CA()
+    authority.cert_pem.write_to_path(scratch.folder / "ca.pem")
+    for days, expected in [(3, "for 3 more days -> renew it"), (-1, "certificate has expired")]:
+        issued = authority.issue_cert("127.0.0.1", not_after=datetime.now(UTC) + timedelta(days))
+        issued.cert_chain_pems[0].write_to_path(scratch.folder / "cert.pem")
+        issued.private_key_pem.write_to_path(scratch.folder / "key.pem")
+        assert expected in complaints(scratch, "tls")
+
+
+@pytest.mark.parametrize(("least", "expected"), [(2**60, "fail: a has"), (0, "could fill before")])
+def test_too_little_room_or_too_low_a_threshold(scratch, least, expected):
+    set_top(scratch, f"min_free_bytes = {least}")
+    assert expected in complaints(scratch, "disk")
+
+
+def test_a_disk_that_is_slow_or_cannot_be_written(scratch, monkeypatch):
+    monkeypatch.setattr("twinbook.ops.doctor.disks._file_system", lambda folder: "ext4")
+    monkeypatch.setattr("twinbook.ops.doctor.disks.MOST_SYNCS", 3)
+    monkeypatch.setattr(os, "fdatasync", lambda descriptor: time.sleep(0.01))
+    assert "each order waits for one" in complaints(scratch, "sync")
+    (scratch.folder / "a").touch()
+    assert "fail: a cannot write" in complaints(scratch, "sync")
+
+
+def test_clocks_that_disagree(scratch):
+    patient = Patient(scratch.config, [])
+    status = Status("a", "primary")
+    patient.replies = {
+        "a": Reply(status, Vitals(status), -2.0),
+        "b": Reply(status, Vitals(status, time=10**9, venue_time=4 * 10**9), 0.0),
+    }
+    found = complaints(scratch, "clocks", patient)
+    assert "a's clock is 2.0 s behind" in found and "3.0 s ahead of b's clock" in found
+
+
+def test_a_witness_that_is_missing_or_partly_down(scratch):
+    text = scratch.config.read_text()
+    scratch.edit(f"[witness]\n{FILE_WITNESS}", "")
+    assert "there is no witness" in complaints(scratch, "witness")
+    scratch.config.write_text(text)
+    url, dead = f"http://{etcd.serve(scratch)}", f"http://127.0.0.1:{scratch.port + 17}"
+    scratch.edit(f'["{url}"]', f'["{dead}", "{url}"]\ntimeout_ms = 60_000')
+    found = complaints(scratch, "witness")
+    assert f"warn: cannot use etcd at {dead}" in found and "fail" not in found
+    scratch.edit(f', "{url}"', "")
+    assert "fail: main: cannot use etcd" in complaints(scratch, "witness")
