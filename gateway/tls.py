@@ -52,6 +52,8 @@ class Tunnel:
                 self.is_established = True
             while plain := self._tls.read(RECORD_BYTES):
                 take(plain)
+        if self._incoming.pending:  # nothing would ever read them
+            raise ssl.SSLError(ssl.SSL_ERROR_SSL, "bytes follow the end of the TLS stream")
 
     def encrypt(self, data: Bytes = b"") -> bytes:
         """Return all that is due to the socket, the handshake's bytes included."""

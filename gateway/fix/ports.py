@@ -3,7 +3,8 @@
 import asyncio
 import math
 import ssl
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import cast
 
 from twinbook.gateway.fix.connection import Connection, State
@@ -60,7 +61,9 @@ class Port(asyncio.Protocol):
         if self._tunnel is None:
             self.connection.reader.feed(data)
         else:
-            self._decrypt(self._tunnel, data)
+            with self._minding_tls():
+                self._tunnel.decrypt(data, self.connection.reader.feed)
+                self._transport.write(self._tunnel.encrypt())
         if len(self.connection.reader) > UNREAD_BYTES:
             self._transport.pause_reading()
         self._stir(self)
@@ -99,9 +102,12 @@ class Port(asyncio.Protocol):
         output = self.connection.output
         if not (self.is_lost or self._transport.is_closing()):
             data, is_last = b"".join(output), self.connection.state is State.CLOSED
-            if tunnel := self._tunnel:
-                data = tunnel.encrypt(data) + (tunnel.close() if is_last else b"")
-            self._transport.write(data)
+            if self._tunnel is None:
+                self._transport.write(data)
+            else:
+                with self._minding_tls():
+                    self._transport.write(self._tunnel.encrypt(data))
+                    self._transport.write(self._tunnel.close() if is_last else b"")
             if is_last:
                 self._transport.close()
                 self.due_at = self._cut_off_at = self._clock.now + STALL_TIMEOUT_S
@@ -112,10 +118,11 @@ class Port(asyncio.Protocol):
         self.connection.close(why)
         self._transport.abort()
 
-    def _decrypt(self, tunnel: Tunnel, data: bytes) -> None:
+    @contextmanager
+    def _minding_tls(self) -> Iterator[None]:
+        """Hang up on a failure, and leave the connection for the next step to end."""
         try:
-            tunnel.decrypt(data, self.connection.reader.feed)
-            self._transport.write(tunnel.encrypt())
+            yield
         except ssl.SSLError as error:
-            self._cause = f"TLS failed: {error.reason}"
+            self._cause = f"TLS failed: {error}"
             self._transport.abort()
