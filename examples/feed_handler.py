@@ -29,7 +29,7 @@ class Handler:
         self.quotes: dict[str, str] = {}
 
     def take(self, message: bytes) -> str | None:
-        """Apply a message, and describe it if it is a trade."""
+        """Apply a message, and describe it if it is a trade or a failover."""
         fields = self.books.apply(message)
         if "reference" in fields:
             price = fields.get("order_price", fields["price"])
@@ -40,7 +40,7 @@ class Handler:
             self.touched.add(fields["stock"])
         if fields["type"] in ("E", "P", "Q"):
             return f"{fields['stock']} trade {fields['shares']} @ {money(fields['price'])}"
-        return None
+        return f"new primary, epoch {fields['epoch']}" if "epoch" in fields else None
 
     def print_quotes(self) -> None:
         """Print the best prices of each stock where they have changed."""
@@ -61,7 +61,9 @@ def main() -> None:
     parser.add_argument("listen", help="HOST:PORT that the stream is sent to, or its group")
     parser.add_argument("retransmit", help="HOST:PORT to ask for missed messages")
     parser.add_argument("--interface", default="127.0.0.1", help="on which to join a group")
-    parser.add_argument("--file", type=Path, help="the stream so far, from `twinbook itch`")
+    parser.add_argument(
+        "--file", type=Path, help="the stream so far, uncompressed, from `twinbook itch`"
+    )
     arguments = parser.parse_args()
 
     handler, first = Handler(), 1
@@ -74,8 +76,8 @@ def main() -> None:
         while not receiver.ended:
             handler.print_quotes()
             for message in receiver.receive(timeout_s=1):
-                if trade := handler.take(message):
-                    print(trade, flush=True)
+                if news := handler.take(message):
+                    print(news, flush=True)
 
 
 if __name__ == "__main__":

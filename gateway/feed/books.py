@@ -1,7 +1,7 @@
 """Each instrument's price levels, recent trades and status, kept up from changes."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import groupby, islice
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -11,11 +11,12 @@ from sortedcontainers import SortedList
 
 from twinbook.engine.catalog import Catalog, Instrument
 from twinbook.engine.layout import Rows
-from twinbook.engine.records import ABSENT, Side
+from twinbook.engine.records import ABSENT, UNKNOWN, Side
 from twinbook.gateway.feed.changes import LAST_ORDER_CHANGE, ChangeKind
 
 TRADES_KEPT = 1000  # of each instrument
 BUY, SELL = Side.BUY.value, Side.SELL.value
+_PRINT_COLUMNS = ("trade_id", "time", "trade_price", "qty", "side", "marks")  # as in `Trade`
 
 Totals = tuple[int, int]
 """A level's quantity and number of orders."""
@@ -35,6 +36,7 @@ class Trade(NamedTuple):
     price: int
     qty: int
     side: int  # the taker's, or none in an auction
+    marks: int
 
 
 class Status(NamedTuple):
@@ -48,15 +50,23 @@ class Status(NamedTuple):
     auction_qty: int = ABSENT  # ABSENT outside an auction
     imbalance: int = 0
     imbalance_side: int = 0
+    negative_prices: int = 0  # needed for implied prices alone
 
 
-class Half:
-    """One side of a book."""
+class Half(Sequence[tuple[int, int]]):
+    """One side of a book: the price and quantity of each level, best first."""
 
     def __init__(self, side: int) -> None:
         self._descending = side == BUY
         self._prices: Any = SortedList()
         self.totals: dict[int, Totals] = {}
+
+    def __len__(self) -> int:
+        return len(self.totals)
+
+    def __getitem__(self, place: Any) -> Any:
+        price = self._prices[~place if self._descending else place]
+        return price, self.totals[price][0]
 
     def best(self, count: int | None = None) -> list[Level]:
         """Return the best levels, or all of them, best first."""
@@ -119,6 +129,7 @@ class Books:
     def apply(self, changes: Rows) -> dict[int, News]:
         """Bring the books up to date, and return the news of each instrument that has any."""
         news = {number: News() for number in np.unique(changes["instrument"]).tolist()}
+        news.pop(UNKNOWN, None)
         for (number, side), nets in groupby(_net_by_level(changes), itemgetter(0, 1)):
             adjust, levels = self[number].half(side).adjust, news[number].levels
             for _, _, price, qty, orders in nets:
@@ -127,9 +138,12 @@ class Books:
         for number, trade in _prints(changes):
             news[number].trades.append(trade)
         for change in np.compress(changes["kind"] >= ChangeKind.PHASE.value, changes):
+            if change["kind"] == ChangeKind.PRIMARY:
+                continue
             book = self[int(change["instrument"])]
             book.status = _status_after(book.status, change)
-            news[book.number].statuses.append(book.status)
+            if change["kind"] != ChangeKind.FLOOR:
+                news[book.number].statuses.append(book.status)
         for number, each in news.items():
             self[number].trades.extend(each.trades)
         return news
@@ -157,7 +171,7 @@ def _prints(changes: Rows) -> Iterator[tuple[int, tuple[int, ...]]]:
     if not len(rows):
         return iter(())
     rows["side"] = np.where(rows["in_auction"], 0, BUY + SELL - rows["side"])
-    fields = (rows[name].tolist() for name in ("trade_id", "time", "trade_price", "qty", "side"))
+    fields = (rows[name].tolist() for name in _PRINT_COLUMNS)
     return zip(rows["instrument"].tolist(), zip(*fields, strict=True), strict=True)
 
 
@@ -165,7 +179,10 @@ def _status_after(status: Status, change: Any) -> Status:
     price, side = int(change["price"]), int(change["side"])
     if change["kind"] == ChangeKind.PHASE:
         phase, reason = int(change["phase"]), int(change["reason"])
-        return Status(phase, reason, status.lower_band, status.upper_band)
+        bands = status.lower_band, status.upper_band
+        return Status(phase, reason, *bands, negative_prices=status.negative_prices)
+    if change["kind"] == ChangeKind.FLOOR:
+        return status._replace(negative_prices=int(change["qty"]))
     if change["kind"] == ChangeKind.BAND:
         return (
             status._replace(upper_band=price) if side == BUY else status._replace(lower_band=price)

@@ -14,6 +14,15 @@ class ChangeKind(IntEnum):
     PHASE = 5
     IMBALANCE = 6  # `qty` would trade at `price`, and `leaves` be left over on `side`
     BAND = 7  # the furthest price at which `side` may trade
+    FLOOR = 8  # `qty` is 1 if an outright now takes zero and negative prices, and else 0
+    PRIMARY = 9  # a node begins to lead the epoch `qty`; this one concerns no instrument
+
+
+class Mark(IntEnum):
+    """What sets a trade apart from one between two orders of its book."""
+
+    IMPLIED = 1  # it is part of a match across books
+    LEG = 2  # it is a leg between two spread orders, so no book set its price
 
 
 LAST_ORDER_CHANGE = ChangeKind.EXECUTE.value
@@ -37,5 +46,5 @@ class Change(Record):
     reason: i8  # for the phase
     is_print: i8  # it reports a trade; an auction's trade changes two orders but prints once
     in_auction: i8
-    spare16: i16
+    marks: i16
     spare32: i32

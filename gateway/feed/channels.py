@@ -1,7 +1,7 @@
 """What each channel says of a book: in a snapshot, and in an update.
 
 A book's checksum is a sum of one term for each level or order, so it covers the whole book and yet
-both ends keep it up in the time that the changes take.
+both ends keep it up in the time that the changes take. Implied levels are few, and are sent whole.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -13,6 +13,7 @@ import numpy as np
 from twinbook.engine.layout import Rows
 from twinbook.gateway.feed.books import BUY, SELL, Book, Level, News, Totals, Trade
 from twinbook.gateway.feed.changes import LAST_ORDER_CHANGE, ChangeKind
+from twinbook.gateway.feed.implied import NO_LEVELS, ImpliedLevels
 from twinbook.gateway.feed.market import Market
 from twinbook.gateway.feed.wording import SIDES, Wording
 
@@ -47,7 +48,19 @@ class Channel:
         raise NotImplementedError
 
 
-class BestPrices(Channel):
+class Quotes(Channel):
+    """A channel that shows implied prices too."""
+
+    def __init__(self, market: Market, book: Book) -> None:
+        super().__init__(market, book)
+        self._implied = market.implied.of(book.number)
+
+    def implied_updates(self, implied: ImpliedLevels) -> Iterator[Body]:
+        """Yield what there is to say of the implied levels as they now are."""
+        raise NotImplementedError
+
+
+class BestPrices(Quotes):
     def __init__(self, market: Market, book: Book) -> None:
         super().__init__(market, book)
         self._said = self._best()
@@ -60,19 +73,29 @@ class BestPrices(Channel):
             self._said = best
             yield self._body()
 
+    def implied_updates(self, implied: ImpliedLevels) -> Iterator[Body]:
+        said, self._implied = self._implied, implied
+        if any(old[:1] != new[:1] for old, new in zip(said, implied, strict=True)):
+            yield self._body()
+
     def _best(self) -> tuple[list[Level], list[Level]]:
         return self._book.bids.best(1), self._book.asks.best(1)
 
     def _body(self) -> Body:
         bid, ask = (self._words.level(*levels) if levels else None for levels in self._said)
-        return Body({"bid": bid, "ask": ask})
+        fields = {"bid": bid, "ask": ask}
+        for name, levels in zip(("implied_bid", "implied_ask"), self._implied, strict=True):
+            if levels:
+                fields[name] = self._words.implied(levels[:1])[0]
+        return Body(fields)
 
 
-class Levels(Channel):
+class Levels(Quotes):
     is_whole_book = True
 
     def snapshot(self) -> Iterator[Body]:
-        return self._parts({side: self._book.half(side).totals.copy() for side in (BUY, SELL)})
+        halves = {side: self._book.half(side).totals.copy() for side in (BUY, SELL)}
+        return self._parts(halves, self._implied_field() if self._implied != NO_LEVELS else {})
 
     def updates(self, news: News, changes: Rows) -> Iterator[Body]:
         spell_price, spell_qty = self._words.price, self._words.qty
@@ -87,14 +110,23 @@ class Levels(Channel):
         if rows:
             yield Body({"levels": rows}, change)
 
-    def _parts(self, halves: dict[int, dict[int, Totals]]) -> Iterator[Body]:
+    def implied_updates(self, implied: ImpliedLevels) -> Iterator[Body]:
+        if implied != self._implied:
+            self._implied = implied
+            yield Body({"levels": [], **self._implied_field()})
+
+    def _implied_field(self) -> dict[str, Any]:
+        sides = zip((BUY, SELL), map(self._words.implied, self._implied), strict=True)
+        return {"implied": [[SIDES[side], *level] for side, levels in sides for level in levels]}
+
+    def _parts(self, halves: dict[int, dict[int, Totals]], more: dict[str, Any]) -> Iterator[Body]:
         bids, asks = sorted(halves[BUY], reverse=True), sorted(halves[SELL])
         for places in _in_parts(range(len(bids) + len(asks))):
             keys = (
                 (BUY, bids[n]) if n < len(bids) else (SELL, asks[n - len(bids)]) for n in places
             )
             rows = [self._row(side, price, halves[side][price]) for side, price in keys]
-            yield Body({"levels": rows}, _checksum(row[:-1] for row in rows))
+            yield Body({"levels": rows, **more}, _checksum(row[:-1] for row in rows))
 
     def _row(self, side: int, price: int, totals: Totals) -> list[Any]:
         return [SIDES[side], *self._words.level(Level(price, *totals))]

@@ -20,7 +20,7 @@ from twinbook.gateway.web.streams import CLOSE_CODES_FROM
 from twinbook.gateway.web.terms import Terms
 from twinbook.gateway.web.views import to_json
 
-MOST_REQUEST_BYTES = 1024
+MOST_REQUEST_BYTES = 2048  # the longest combination's symbol fits
 MOST_COPIES = 8  # of whole books, for the snapshots being sent
 SNAPSHOT_TIMEOUTS = 6  # a whole snapshot may take as long as this many single messages
 BURST_S = 0.002
@@ -30,7 +30,7 @@ MESSAGES_PER_TURN = 64
 class Request(bodies.Body):
     type: Literal["subscribe", "unsubscribe"]
     channel: Literal["l1", "l2", "l3", "trades", "status"]
-    symbol: str
+    symbol: bodies.Symbol
 
 
 class Ration:
@@ -87,7 +87,7 @@ class Connection:
     async def _run(self, subscriber: Subscriber) -> None:
         try:
             await run_together(
-                self._listen(subscriber), self._forward(subscriber), self._watch(subscriber)
+                self._forward(subscriber), self._listen(subscriber), self._watch(subscriber)
             )
         except Problem as problem:
             async with asyncio.timeout(self._timeout_s):

@@ -45,6 +45,7 @@ class Type(IntEnum):
 
 
 OPENING_EVENTS = tuple(map(_code, "OSQ"))
+SYSTEM_OPENS = _code("S")
 DIRECTIONS = tuple(map(_code, "NBS"))  # by `Side`
 STATES = tuple(map(_code, "TQHHT"))  # by `Phase`
 REASONS = tuple(map(_code, ["    ", "AUCT", "HALT", "CLSD", "LIMT"]))  # likewise
@@ -88,6 +89,8 @@ class Blocks(NamedTuple):
 def refusal(number: int, instrument: Instrument) -> str | None:
     """Return why ITCH cannot carry an instrument, or None if it can."""
     symbol, tick, lot = instrument.symbol, instrument.tick, instrument.lot
+    if instrument.legs:
+        return "a spread's prices may be zero or negative; its fills print on its legs"
     if number >= MOST_STOCKS:
         return f"it is not among the first {MOST_STOCKS:,} instruments"
     if not symbol.isascii() or len(symbol) > SYMBOL_BYTES or symbol.endswith(" "):
@@ -130,9 +133,14 @@ class Encoder(Memory):
 
     def warnings(self) -> list[str]:
         """Say what the stream has left out so far."""
-        warnings = []
+        warnings, spreads = [], 0
         for number, each in enumerate(self._catalog.instruments):
-            if why := refusal(number, each):
+            spreads += bool(each.legs)
+            if each.legs and spreads > 1:  # clients may define any number of them
+                continue
+            if each.legs:
+                warnings.append(f"ITCH refuses {each.symbol!r} and its like: {refusal(0, each)}")
+            elif why := refusal(number, each):
                 warnings.append(f"ITCH refuses {each.symbol!r}: {why}")
             elif number < len(self.memory) and (count := self.memory["omitted"][number]):
                 warnings.append(
@@ -162,8 +170,11 @@ def _encode(encoder: Encoder) -> tuple[int, int]:
     writing.size = writing.messages = 0
     for position in range(len(encoder.events)):
         change = encoder.events[position]
+        if change.kind == ChangeKind.PRIMARY:
+            _name_primary(encoder, change)
+            continue
         stock = encoder.stocks[change.instrument]
-        if stock.price_unit:
+        if stock.price_unit and change.kind != ChangeKind.FLOOR:
             if not stock.is_announced:
                 _announce(encoder, stock, change)
             _encode_change(encoder, stock, change)
@@ -210,7 +221,7 @@ def _announce(encoder: Encoder, stock: Stock, change: Change) -> None:
     if not encoder.writing.is_open:
         encoder.writing.is_open = True
         for event in OPENING_EVENTS:
-            _begin(encoder, Type.SYSTEM, 12, 0, change.time)
+            _begin(encoder, Type.SYSTEM, 12, 0, 0, change.time)
             _put(encoder, event, 1)
     stock.is_announced = True
     _begin_about(encoder, Type.DIRECTORY, 39, change)
@@ -223,6 +234,14 @@ def _announce(encoder: Encoder, stock: Stock, change: Change) -> None:
     _put(encoder, NO, 1)
     if change.kind != ChangeKind.PHASE:
         _action(encoder, stock, change)
+
+
+@compiled
+def _name_primary(encoder: Encoder, change: Change) -> None:
+    """ITCH has no message for it, so the system opens again, with the epoch as tracking number."""
+    if encoder.writing.is_open:
+        _begin(encoder, Type.SYSTEM, 12, 0, change.qty, change.time)
+        _put(encoder, SYSTEM_OPENS, 1)
 
 
 @inline
@@ -336,11 +355,11 @@ def _begin_reduction(encoder: Encoder, kind: int, size: int, stock: Stock, chang
 
 @inline
 def _begin_about(encoder: Encoder, kind: int, size: int, change: Change) -> None:
-    _begin(encoder, kind, size, change.instrument + 1, change.time)
+    _begin(encoder, kind, size, change.instrument + 1, 0, change.time)
 
 
 @compiled
-def _begin(encoder: Encoder, kind: int, size: int, locate: int, time: int) -> None:
+def _begin(encoder: Encoder, kind: int, size: int, locate: int, tracking: int, time: int) -> None:
     """Write a message's length, and the fields that all messages start with."""
     writing = encoder.writing
     _put(encoder, size, 2)
@@ -348,7 +367,7 @@ def _begin(encoder: Encoder, kind: int, size: int, locate: int, time: int) -> No
     writing.messages += 1
     _put(encoder, kind, 1)
     _put(encoder, locate, 2)
-    _put(encoder, 0, 2)
+    _put(encoder, tracking, 2)
     _put(encoder, time % DAY_NS, 6)
 
 

@@ -4,7 +4,7 @@ import struct
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-_HEAD = struct.Struct(">cH2x6s")
+_HEAD = struct.Struct(">cHH6s")
 _LAYOUTS = {
     "S": ("c", "event"),
     "R": ("8s2xI14x", "stock lot"),
@@ -36,8 +36,10 @@ def split(blocks: bytes) -> Iterator[bytes]:
 
 def decode(message: bytes) -> dict[str, Any]:
     """Return a message's fields. Prices count ten-thousandths, and `time` is since midnight."""
-    kind, locate, time = _HEAD.unpack_from(message)
+    kind, locate, tracking, time = _HEAD.unpack_from(message)
     fields = {"type": kind.decode(), "locate": locate, "time": int.from_bytes(time)}
+    if tracking:  # only the notice of a new primary has one
+        fields["epoch"] = tracking
     if fields["type"] in _BODIES:
         body, names = _BODIES[fields["type"]]
         for name, value in zip(names, body.unpack(message[_HEAD.size :]), strict=True):

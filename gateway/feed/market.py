@@ -12,8 +12,9 @@ from twinbook.engine.layout import Rows, join_rows
 from twinbook.engine.matcher import Matcher
 from twinbook.engine.records import ABSENT, Event, EventKind, Phase, Side
 from twinbook.engine.rows import Lane
-from twinbook.gateway.feed.books import Books, News, Status
+from twinbook.gateway.feed.books import Books, News, Status, Trade
 from twinbook.gateway.feed.changes import Change, ChangeKind
+from twinbook.gateway.feed.implied import ImpliedPrices
 from twinbook.gateway.feed.itch import Encoder, Stock
 from twinbook.gateway.feed.mold import SESSION_BYTES, History
 from twinbook.gateway.feed.tracker import Shown, Tracker
@@ -32,7 +33,7 @@ class Checkpoint(NamedTuple):
     orders: Rows = Shown.zeros(0)
     stocks: Rows = Stock.zeros(0)
     statuses: Rows = np.zeros((0, 1 + len(Status._fields)), np.int64)  # each after its instrument
-    trades: Rows = np.zeros((0, 6), np.int64)  # likewise
+    trades: Rows = np.zeros((0, 1 + len(Trade._fields)), np.int64)  # likewise
     first_message: int = 1
     blocks: Rows = np.zeros(0, np.uint8)
     ends: Rows = np.zeros(0, np.int64)
@@ -57,6 +58,7 @@ class Market:
         self.history = History(history_bytes, start.first_message)
         self.history.append(start.blocks.tobytes(), start.ends)
         self.books = Books(catalog)
+        self.implied = ImpliedPrices(self.books)
         self.books.apply(_as_adds(start.orders))
         for number, *fields in start.statuses.tolist():
             self.books[number].status = Status(*fields)
@@ -120,6 +122,9 @@ def checkpoint_of(matcher: Matcher) -> Checkpoint:
     market = Market(matcher.catalog, Checkpoint(matcher.seq, matcher.seq), sys.maxsize)
     for _ in market.apply(opening_events(matcher)):
         pass
+    instruments = matcher.state.arrays["instruments"][: len(matcher.catalog.instruments)]
+    for number in np.flatnonzero(instruments["negative_prices"]).tolist():
+        market.books[number].status = market.books[number].status._replace(negative_prices=1)
     return market.checkpoint()
 
 

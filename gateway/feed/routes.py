@@ -1,6 +1,6 @@
 """Market data on the gateway's HTTP port. It is public, so none of it needs a key."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, NotRequired
 
 from aiohttp import web
 from pydantic import Field
@@ -12,13 +12,17 @@ from twinbook.gateway.feed.connection import Connection, Ration
 from twinbook.gateway.feed.hubs import Hubs
 from twinbook.gateway.feed.streams import Hub
 from twinbook.gateway.feed.wording import StatusView, TradeView, Wording
-from twinbook.gateway.web.bodies import Body
+from twinbook.gateway.web.bodies import Body, Symbol, read
 from twinbook.gateway.web.problems import Code, Problem
 from twinbook.gateway.web.routes import Route, read_query, respond
 from twinbook.gateway.web.terms import Terms
 
 MOST_CONNECTIONS = 1000
 MOST_LEVELS = 1000
+
+
+class Named(Body):
+    symbol: Symbol
 
 
 class Depth(Body):
@@ -30,13 +34,18 @@ class Latest(Body):
 
 
 class BookView(TypedDict):
-    """The shown book at `seq`, best first. A level is a price, a quantity and a count of orders."""
+    """The shown book at `seq`, best first. A level is a price, a quantity and a count of orders.
+
+    A spread, and a leg of one, also has implied levels: a price and a quantity.
+    """
 
     symbol: str
     seq: int
     status: StatusView
     bids: list[list[Any]]
     asks: list[list[Any]]
+    implied_bids: NotRequired[list[list[str]]]
+    implied_asks: NotRequired[list[list[str]]]
 
 
 class TradeList(TypedDict):
@@ -68,7 +77,12 @@ class MarketRoutes:
             words, symbol = Wording(book), book.instrument.symbol
             bids, asks = ([*map(words.level, half.best(levels))] for half in (book.bids, book.asks))
             status, seq = words.status(book.status), hub.seq
-            return respond(BookView(symbol=symbol, seq=seq, status=status, bids=bids, asks=asks))
+            view = BookView(symbol=symbol, seq=seq, status=status, bids=bids, asks=asks)
+            if hub.market and hub.market.implied.is_linked(book.number):
+                implied = hub.market.implied.of(book.number)
+                view["implied_bids"] = words.implied(implied.bids[:levels])
+                view["implied_asks"] = words.implied(implied.asks[:levels])
+            return respond(view)
 
     async def list_trades(self, request: web.Request) -> web.Response:
         """List an instrument's latest trades."""
@@ -91,7 +105,8 @@ class MarketRoutes:
         return await Connection(self._hubs, self._ration, self._terms).serve(request)
 
     async def _hub(self, request: web.Request) -> Hub:
-        return self._hubs.all[await self._hubs.partition_of(request.match_info["symbol"])]
+        symbol = read(Named, dict(request.match_info)).symbol
+        return self._hubs.all[await self._hubs.partition_of(symbol)]
 
 
 def _book(hub: Hub, request: web.Request) -> Book:

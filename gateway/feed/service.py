@@ -21,6 +21,7 @@ from twinbook.gateway.feed.store import CheckpointStore
 from twinbook.gateway.feed.streams import Hub
 from twinbook.gateway.partitions import Partition
 from twinbook.gateway.restart import earliest_state, holds
+from twinbook.gateway.tasks import run_together
 from twinbook.gateway.web.layout import file_of
 from twinbook.replication.handshake import Refusal
 
@@ -51,7 +52,7 @@ class FeedService:
             start = await asyncio.to_thread(self._store.load)
             while True:
                 try:
-                    await self._serve(start)
+                    await run_together(self._serve(start), self.hub.follow_implied())
                 except Refusal as refusal:
                     start = await self._begin_anew(start, refusal)
 

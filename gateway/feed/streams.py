@@ -4,6 +4,7 @@ An update is spelled out once for all its subscribers. Each adds only its own nu
 """
 
 import asyncio
+import time
 from collections import deque
 from collections.abc import Iterator
 from itertools import chain, pairwise
@@ -11,15 +12,18 @@ from typing import Any, NamedTuple
 
 from twinbook.engine.errors import InputError
 from twinbook.gateway.feed.books import Book
-from twinbook.gateway.feed.channels import CHANNELS, Body, Channel
+from twinbook.gateway.feed.channels import CHANNELS, Body, Channel, Quotes
 from twinbook.gateway.feed.market import Market, Update
 from twinbook.gateway.feed.wording import CHECKSUM_MODULUS
 from twinbook.gateway.web.problems import Code, Problem
+from twinbook.gateway.web.symbols import require_book
 from twinbook.gateway.web.views import to_json
 
 MOST_SUBSCRIPTIONS = 1000  # of one subscriber
 MOST_BACKLOG_BYTES = 4 * 2**20
 ENTRY_BYTES = 100  # what a waiting message costs besides its text
+IMPLIED_BURST_S = 0.002
+IMPLIED_REST = 3  # times as long as the work, so implied prices take a quarter of the time at most
 
 
 class Topic(NamedTuple):
@@ -85,6 +89,8 @@ class Hub:
         self.opened = asyncio.Event()
         self.subscribers: set[Subscriber] = set()
         self._streams: dict[int, dict[str, Stream]] = {}
+        self._stale: dict[int, None] = {}  # books whose implied prices are due, the oldest first
+        self._has_stale = asyncio.Event()
 
     @property
     def seq(self) -> int:
@@ -95,7 +101,7 @@ class Hub:
         """Return a symbol's book, or raise InputError."""
         if not self.market:
             raise not_current(self.label)
-        return self.market.books[self.market.books.catalog.require_instrument(symbol)]
+        return self.market.books[require_book(self.market.books.catalog, symbol)]
 
     def open(self, market: Market, epoch: int) -> None:
         """Begin to serve a market that is up to date."""
@@ -111,6 +117,7 @@ class Hub:
         streams = [stream for each in self._streams.values() for stream in each.values()]
         for subscriber in {each.subscriber for stream in streams for each in stream.subscriptions}:
             subscriber.end(problem)
+            subscriber.close()  # or the next market would inherit its streams
 
     def note_epoch(self, epoch: int) -> None:
         """Tell everyone if there is a new primary."""
@@ -129,10 +136,36 @@ class Hub:
         """Queue what each stream has to say of an update."""
         for number in update.news.keys() & self._streams.keys():
             for stream in self._streams[number].values():
-                for body in stream.channel.updates(update.news[number], update.changes):
-                    piece = stream.piece("update", self.seq, body)
-                    for subscription in stream.subscriptions:
-                        subscription.subscriber.queue(subscription, piece)
+                self._queue(stream, stream.channel.updates(update.news[number], update.changes))
+        if self.market and self._streams:
+            for number in self.market.implied.moved_by(update.news) & self._streams.keys():
+                self._stale[number] = None
+                self._has_stale.set()
+
+    async def follow_implied(self) -> None:
+        """Publish implied prices. They are slow to work out, so nothing else waits for them."""
+        worked_s = 0.0
+        while await self._has_stale.wait():
+            began = time.thread_time()
+            if not self.publish_implied():
+                self._has_stale.clear()
+            worked_s += time.thread_time() - began
+            if worked_s > IMPLIED_BURST_S:
+                await asyncio.sleep(IMPLIED_REST * worked_s)
+                worked_s = 0.0
+
+    def publish_implied(self) -> bool:
+        """Bring one book's implied prices up to date. Return False if all of them were."""
+        if not (self.market and self._stale):
+            self._stale.clear()
+            return False
+        del self._stale[number := next(iter(self._stale))]
+        implied = None
+        for stream in self._streams[number].values():
+            if isinstance(stream.channel, Quotes):
+                implied = implied or self.market.implied.of(number)
+                self._queue(stream, stream.channel.implied_updates(implied))
+        return True
 
     def join(self, subscriber: "Subscriber", topic: Topic) -> tuple[Subscription, Iterator[Piece]]:
         """Return a new subscription, and the snapshot that its updates follow."""
@@ -158,6 +191,12 @@ class Hub:
         stream.subscriptions.remove(subscription)
         if not stream.subscriptions:
             del self._streams[subscription.instrument][stream.topic.channel]
+
+    def _queue(self, stream: Stream, bodies: Iterator[Body]) -> None:
+        for body in bodies:
+            piece = stream.piece("update", self.seq, body)
+            for subscription in stream.subscriptions:
+                subscription.subscriber.queue(subscription, piece)
 
 
 class Subscriber:

@@ -15,12 +15,17 @@ from twinbook.engine.intrinsics import clear, copy, fold_multiply
 from twinbook.engine.jit import compiled, entry, inline
 from twinbook.engine.layout import Record, Rows, Table, i32, i64
 from twinbook.engine.memory import Memory
-from twinbook.engine.records import Event, EventFlag, EventKind, Side
-from twinbook.gateway.feed.changes import Change, ChangeKind
+from twinbook.engine.records import UNKNOWN, Action, Event, EventFlag, EventKind, Parameter, Side
+from twinbook.gateway.feed.changes import Change, ChangeKind, Mark
 
 FREE = 0  # the number in a row that holds no order
 SLOTS_PER_ORDER = 2  # at least; the table's length is a power of two
 CHANGES_PER_EVENT = 4  # at most: the held order, an auction's total, and two of its own
+
+# A party with one of these flags has no order in the trade's own book.
+NO_TAKER = EventFlag.TAKER_LEG.value | EventFlag.TAKER_HIDDEN.value
+NO_MAKER = EventFlag.MAKER_LEG.value | EventFlag.MAKER_HIDDEN.value
+BOTH_LEGS = EventFlag.TAKER_LEG.value | EventFlag.MAKER_LEG.value
 
 
 class Shown(Record):
@@ -131,16 +136,40 @@ def _take(tracker: Tracker, event: Event) -> None:
     elif kind == EventKind.BAND:
         change = _write(tracker, ChangeKind.BAND, event.instrument)
         change.side, change.price = event.side, event.price
+    elif kind == EventKind.APPLIED:
+        _take_control(tracker, event)
+
+
+@compiled
+def _take_control(tracker: Tracker, event: Event) -> None:
+    if event.column == Action.EPOCH:
+        _write(tracker, ChangeKind.PRIMARY, UNKNOWN).qty = event.order
+    elif event.column == Action.SET and event.order == Parameter.NEGATIVE_PRICES:
+        _write(tracker, ChangeKind.FLOOR, event.instrument).qty = event.maker_leaves
 
 
 @inline
 def _trade(tracker: Tracker, event: Event) -> None:
-    if event.order == tracker.arriving.number:
-        tracker.arriving.qty = event.shown
+    arriving = tracker.arriving
+    maker = FREE if event.flags & NO_MAKER else event.maker_order
+    if event.flags & NO_TAKER:
+        # Other books trade while an order arrives. Its own side does only once it has come to rest.
+        if (
+            maker != FREE
+            and event.instrument == arriving.instrument
+            and event.side != arriving.side
+        ):
+            _release(tracker)
+    elif event.order == arriving.number:
+        arriving.qty = event.shown
     else:
         _release(tracker)
-    change = _execute(tracker, event, event.maker_order)
+    change = _execute(tracker, event, maker)
     change.is_print = True
+    if event.flags & EventFlag.IMPLIED:
+        change.marks = Mark.IMPLIED
+    if event.flags & BOTH_LEGS == BOTH_LEGS:
+        change.marks |= Mark.LEG.value
     if change.in_auction:
         _execute(tracker, event, event.order)
         cross = tracker.cross

@@ -2,26 +2,32 @@
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
+from typing import Any, NotRequired
 
 from typing_extensions import TypedDict
 
 from twinbook.engine.catalog import Step
 from twinbook.engine.records import ABSENT, Phase, Reason
 from twinbook.gateway.feed.books import Book, Level, Status, Trade
+from twinbook.gateway.feed.changes import Mark
 
 SIDES = (None, "buy", "sell")
 CHECKSUM_MODULUS = 2**32
 
 
 class TradeView(TypedDict):
-    """`side` is the taker's, and null in an auction. `time` counts nanoseconds since 1970."""
+    """`side` is the taker's, and null in an auction. `time` counts nanoseconds since 1970.
+
+    `implied` marks part of a match across books, and `leg` a leg between two spread orders.
+    """
 
     trade_id: str
     time: str
     price: str
     qty: str
     side: str | None
+    implied: NotRequired[bool]
+    leg: NotRequired[bool]
 
 
 class AuctionView(TypedDict):
@@ -65,15 +71,24 @@ class Wording:
         """Return a level's price, quantity and number of orders."""
         return [self.price(level.price), self.qty(level.qty), level.orders]
 
+    def implied(self, levels: list[tuple[int, int]]) -> list[list[str]]:
+        """Return the price and quantity of each implied level."""
+        return [[self.price(price), self.qty(qty)] for price, qty in levels]
+
     def trade(self, trade: Trade) -> TradeView:
         """Describe a trade."""
-        return {
+        view: TradeView = {
             "trade_id": str(trade.trade_id),
             "time": str(trade.time),
             "price": self.price(trade.price),
             "qty": self.qty(trade.qty),
             "side": SIDES[trade.side],
         }
+        if trade.marks & Mark.IMPLIED:
+            view["implied"] = True
+        if trade.marks & Mark.LEG:
+            view["leg"] = True
+        return view
 
     def status(self, status: Status) -> StatusView:
         """Describe an instrument's phase, bands and auction."""

@@ -15,7 +15,9 @@ from pydantic import (
     model_validator,
 )
 
-from twinbook.engine.catalog import check_text
+from twinbook.engine.catalog import Leg, check_text
+from twinbook.engine.legs import SEPARATOR, spell_legs
+from twinbook.engine.records import MAX_LEGS, MAX_RATIO
 from twinbook.gateway.web.problems import Code, Problem
 
 MOST_BODY_BYTES = 8192
@@ -23,6 +25,7 @@ MOST_LISTED = 1000
 IDEMPOTENCY_KEY = re.compile(r"^[!-~]{1,128}$")
 
 _DECIMAL = re.compile(r"[+-]?(\d{1,40}(\.\d{0,40})?|\.\d{1,40})([eE][+-]?\d{1,2})?", re.ASCII)
+_LEG = re.compile(r" ?.{1,64}: ?[+-]?[0-9]{1,9} ?")
 
 
 def _as_text(value: Any) -> Any:
@@ -37,6 +40,21 @@ def _decimal(text: str) -> str:
     return text
 
 
+def _symbol(text: str) -> str:
+    """A combination may be longer than any name."""
+    if SEPARATOR not in text:
+        return check_text(text, "it")
+    if not (text.isprintable() and all(map(_LEG.fullmatch, text.split(SEPARATOR)))):
+        raise ValueError('legs must be written like "MAR:1|JUN:-1"')
+    return text
+
+
+def _outright(text: str) -> str:
+    if SEPARATOR in text:
+        raise ValueError(f"a leg's symbol cannot hold {SEPARATOR}")
+    return text
+
+
 def _moment(value: Any) -> datetime | int:
     text = str(value)
     if re.fullmatch(r"[0-9]{19}", text):
@@ -47,6 +65,7 @@ def _moment(value: Any) -> datetime | int:
 
 
 Text = Annotated[str, BeforeValidator(_as_text), AfterValidator(lambda it: check_text(it, "it"))]
+Symbol = Annotated[str, BeforeValidator(_as_text), AfterValidator(_symbol)]
 Amount = Annotated[str, BeforeValidator(_as_text), AfterValidator(_decimal)]
 Moment = Annotated[
     datetime | int,
@@ -74,7 +93,7 @@ class Owner(Body):
 
 
 class Target(Owner):
-    symbol: Text | None = None
+    symbol: Symbol | None = Field(None, description="A name, or legs as in `MAR:1|JUN:-1`")
 
 
 class Selection(Target):
@@ -97,6 +116,13 @@ class Changes(Target):
     expires: Moment | None = None
 
 
+class LegTerms(Body):
+    """Buying one of the combination buys `ratio` of `symbol`, or sells if that is negative."""
+
+    symbol: Annotated[Text, AfterValidator(_outright)]
+    ratio: int = Field(ge=-MAX_RATIO, le=MAX_RATIO)
+
+
 class Instruction(Changes):
     """One row of an order file. The symbol of a new order defaults to the venue's first."""
 
@@ -107,6 +133,18 @@ class Instruction(Changes):
     tif: Literal["gtc", "ioc", "fok", "aon", "day", "gtd"] = "gtc"
     post_only: bool = False
     stp: Literal["cancel_taker", "cancel_maker", "cancel_both"] | None = None
+    legs: Annotated[list[LegTerms], Field(min_length=2, max_length=MAX_LEGS)] | None = Field(
+        None, description="A combination, in place of `symbol`"
+    )
+
+    @model_validator(mode="after")
+    def _spell_legs(self) -> Self:
+        if self.legs is None:
+            return self
+        if self.symbol:
+            raise ValueError("legs: give either these or a symbol")
+        symbol = spell_legs(Leg(leg.symbol, leg.ratio) for leg in self.legs)
+        return self.model_copy(update={"symbol": symbol, "legs": None})
 
     @model_validator(mode="after")
     def _check_id(self) -> Self:
@@ -150,12 +188,14 @@ def read(kind: type[AnyBody], given: bytes | str | dict[str, Any]) -> AnyBody:
 
 def _explain(kind: type[Body], fault: Any) -> str:
     if fault["type"] == "extra_forbidden":
-        problem = f"no such field; allowed here: {', '.join(kind.model_fields)}"
+        allowed = (LegTerms if len(fault["loc"]) > 1 else kind).model_fields
+        problem = f"no such field; allowed here: {', '.join(allowed)}"
     elif fault["type"] == "value_error":
         problem = str(fault["ctx"]["error"])
     else:
         problem = fault["msg"].replace("Input should", "must")
-    return f"{fault['loc'][0]:.64}: {problem:.300}" if fault["loc"] else problem
+    place = ".".join(map(str, fault["loc"]))
+    return f"{place:.64}: {problem:.300}" if place else problem
 
 
 def ref_in(text: str) -> str | None:

@@ -8,6 +8,7 @@ import time
 from collections.abc import Awaitable, Callable, Iterator
 
 from twinbook.engine.commands import order_command
+from twinbook.engine.errors import InputError
 from twinbook.engine.layout import Rows
 from twinbook.engine.records import UNKNOWN, Action, Side
 from twinbook.gateway.keys import Key, KeyRole, Keys
@@ -19,9 +20,10 @@ from twinbook.gateway.web.problems import Code, Problem
 from twinbook.gateway.web.relay import Relay
 from twinbook.gateway.web.store import Claim
 from twinbook.gateway.web.switchboard import Plan, Switchboard
+from twinbook.gateway.web.symbols import own_symbol, require_book
 from twinbook.gateway.web.views import Answer, OrderList, OrderView, order_view
 
-_COLUMNS = set(Instruction.model_fields) - {"account"}
+_COLUMNS = set(Instruction.model_fields) - {"account", "legs"}
 
 
 class WebDesk:
@@ -122,9 +124,10 @@ class WebDesk:
     async def _instrument(self, symbol: str) -> tuple[Relay, int]:
         relay = self._switchboard.relay_of(symbol)
         await relay.until_caught_up()
-        if (number := relay.catalog.instrument_number(symbol)) == UNKNOWN:
-            raise Problem(Code.NOT_FOUND, f"there is no symbol {symbol!r}")
-        return relay, number
+        try:
+            return relay, require_book(relay.catalog, symbol)
+        except InputError as error:
+            raise Problem(Code.NOT_FOUND, str(error)) from None
 
     async def _carry_out(
         self, key: Key, account: str, instruction: Instruction, plan: Plan
@@ -190,9 +193,11 @@ def _command(relay: Relay, account: str, instruction: Instruction, symbol: str |
     fields = {name: getattr(instruction, name) for name in _COLUMNS}
     fields["symbol"] = symbol
     action, id = Action[fields.pop("action").upper()], fields.pop("id") or "0"
-    # A modify's amounts count the ticks and lots of the order's own instrument.
-    if action == Action.MODIFY and not symbol and (order := relay.orders_of(account).get(id)):
-        fields["symbol"] = relay.catalog.instruments[order.instrument].symbol
+    if action == Action.MODIFY and not instruction.symbol:  # it is in the terms of the order's book
+        if symbol:
+            fields["symbol"] = own_symbol(relay.catalog, symbol)
+        elif order := relay.orders_of(account).get(id):
+            fields["symbol"] = relay.catalog.instruments[order.instrument].symbol
     try:
         return order_command(relay.catalog, action, id, account=account, **fields)
     except ValueError as error:

@@ -7,16 +7,20 @@ from dataclasses import dataclass
 from twinbook.engine.commands import decode_text
 from twinbook.engine.layout import Rows
 from twinbook.engine.matcher import Matcher
-from twinbook.engine.records import ABSENT, EventKind
+from twinbook.engine.records import ABSENT, TEXT_BYTES, Event, EventFlag, EventKind
 from twinbook.engine.rows import Lane
 
 # Plain ints: the loop below meets every event of the venue.
 _ACCEPTED, _TRADE, _TEXT = EventKind.ACCEPTED.value, EventKind.TRADE.value, EventKind.TEXT.value
-_CANCELLED = EventKind.CANCELLED.value
-_RESTATED = frozenset(map(int, (EventKind.MODIFIED, EventKind.TRIGGERED, EventKind.REFILLED)))
+_CANCELLED, _REFILLED = EventKind.CANCELLED.value, EventKind.REFILLED.value
+_RESTATED = frozenset(map(int, (EventKind.MODIFIED, EventKind.TRIGGERED)))
+# With one of these flags, a trade is no fill of that party's order.
+_NO_TAKER = EventFlag.TAKER_LEG.value | EventFlag.TAKER_HIDDEN.value
+_NO_MAKER = EventFlag.MAKER_LEG.value | EventFlag.MAKER_HIDDEN.value
+_EVENT_BYTES = Event.dtype.itemsize
 _FIELDS = [
-    "account", "instrument", "kind", "side", "id", "order",
-    "price", "qty", "leaves", "maker_order", "shown",
+    "account", "instrument", "kind", "side", "id", "order", "price",
+    "qty", "leaves", "maker_order", "maker_leaves", "shown", "flags", "tif",
 ]  # fmt: skip
 
 
@@ -30,12 +34,17 @@ class Order:
     price: int
     leaves: int
     shown: int
+    tif: int
+    stop_price: int  # ABSENT unless it is a waiting stop
+    expires: int
     filled: int = 0
 
     @property
-    def has_limit(self) -> bool:
-        """False for a stop that will arrive as a market order."""
-        return self.price != ABSENT
+    def type(self) -> str:
+        """A stop-limit order that has been triggered is a limit order."""
+        if self.stop_price == ABSENT:
+            return "limit"
+        return "stop" if self.price == ABSENT else "stop_limit"
 
 
 def orders_in(matcher: Matcher) -> list[Order]:
@@ -51,6 +60,9 @@ def orders_in(matcher: Matcher) -> list[Order]:
             price=int(row["price"]),
             leaves=int(row["qty"]),
             shown=int(row["qty"] - row["hidden"]) if row["lane"] == Lane.SHOWN else 0,
+            tif=int(row["tif"]),
+            stop_price=int(row["stop_price"]) if row["lane"] == Lane.STOP else ABSENT,
+            expires=int(row["expires"]),
             filled=int(row["filled"]),
         )
         for row in tables["orders"]
@@ -78,22 +90,37 @@ class LiveOrders:
     def apply(self, events: Rows) -> None:
         """Take the events of whole commands."""
         live, changed, text_at = self._by_number, self._changed, -2
+        data = events.tobytes()
         for position, row in enumerate(events[_FIELDS].tolist()):
-            account, instrument, kind, side, id, number, price, qty, leaves, maker, shown = row
+            account, instrument, kind, side, id, number, price, qty, leaves = row[:9]
+            # Outside a trade, the maker's fields hold the stop price and the expiry.
+            maker, expires, shown, flags, tif = row[9:]
             if kind == _TEXT:
                 text_at = position
             elif kind == _ACCEPTED:
-                id = decode_text(events[text_at]) if text_at == position - 1 else str(id)
-                order = Order(number, account, instrument, id, side, price, leaves, shown)
+                if text_at == position - 1:  # it ends the record before this one
+                    end = position * _EVENT_BYTES
+                    id = data[end - TEXT_BYTES : end].rstrip(b"\0").decode(errors="replace")
+                else:
+                    id = str(id)
+                order = Order(
+                    number, account, instrument, id, side, price, leaves, shown, tif, maker, expires
+                )
                 live[number] = changed[number] = self._by_account[account][id] = order
             elif kind == _CANCELLED:
                 self._end(live[number])
             elif kind == _TRADE:
-                self._fill(live[number], qty, shown)
-                self._fill(live[maker], qty, max(0, live[maker].shown - qty))
+                if not flags & _NO_TAKER:
+                    self._fill(live[number], qty, shown)
+                if not flags & _NO_MAKER:
+                    self._fill(live[maker], qty, max(0, live[maker].shown - qty))
+            elif kind == _REFILLED:
+                order = changed[number] = live[number]
+                order.shown = shown
             elif kind in _RESTATED:
                 order = changed[number] = live[number]
                 order.price, order.leaves, order.shown = price, leaves, shown
+                order.stop_price, order.expires = maker, expires
 
     def take_changes(self) -> tuple[list[Order], list[int]]:
         """Return what a checkpoint must write, and the numbers of the orders that it must drop."""

@@ -37,7 +37,8 @@ CREATE INDEX receipts_by_time ON receipts (time);
 CREATE INDEX receipts_unanswered ON receipts (request) WHERE status IS NULL;
 CREATE TABLE orders (
     number INTEGER PRIMARY KEY, account INTEGER, instrument INTEGER, id TEXT,
-    side INTEGER, price INTEGER, leaves INTEGER, shown INTEGER, filled INTEGER
+    side INTEGER, price INTEGER, leaves INTEGER, shown INTEGER,
+    tif INTEGER, stop_price INTEGER, expires INTEGER, filled INTEGER
 );
 CREATE TABLE spans (through INTEGER PRIMARY KEY, after INTEGER, events BLOB);
 CREATE TABLE activity (account INTEGER PRIMARY KEY, seq INTEGER);
@@ -162,7 +163,8 @@ class Store:
     ) -> None:
         database = self._database
         database.executemany(
-            "REPLACE INTO orders VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", map(_columns_of, orders)
+            "REPLACE INTO orders VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            map(_columns_of, orders),
         )
         database.executemany("REPLACE INTO activity VALUES (?, ?)", activity)
         database.execute("UPDATE head SET seq = ?, hash = ?", (seq, history_hash))

@@ -11,7 +11,7 @@ from typing_extensions import TypedDict
 from twinbook.engine.catalog import Catalog, Instrument, spell
 from twinbook.engine.events import Event, decode_events
 from twinbook.engine.layout import Rows
-from twinbook.engine.records import EVERYONE, UNKNOWN, Side
+from twinbook.engine.records import ABSENT, EVERYONE, UNKNOWN, Side, TimeInForce
 from twinbook.gateway.scope import Access, Scope
 from twinbook.gateway.web.layout import Position
 from twinbook.gateway.web.orders import Order
@@ -20,7 +20,11 @@ to_json = json.JSONEncoder(separators=(",", ":")).encode
 
 
 class EventView(TypedDict):
-    """A field that does not apply, or is another account's, is null. `time` counts nanoseconds."""
+    """A field that does not apply, or is another account's, is null. `time` counts nanoseconds.
+
+    With `leg` or `maker_leg`, `id` or `maker_id` is a spread order, and the trade is one leg of a
+    fill that the spread's own trade has reported. `implied` marks a match across books.
+    """
 
     seq: int
     time: str
@@ -36,6 +40,9 @@ class EventView(TypedDict):
     maker_leaves: str | None
     trade_id: str | None
     reason: str | None
+    implied: NotRequired[bool]
+    leg: NotRequired[bool]
+    maker_leg: NotRequired[bool]
 
 
 class Outcome(TypedDict):
@@ -55,7 +62,11 @@ class OrderView(TypedDict):
     order: str
     symbol: str
     side: str
+    type: str
+    tif: str
     price: str | None
+    stop_price: str | None
+    expires: str | None
     leaves: str
     filled: str
     shown: str
@@ -154,7 +165,11 @@ def order_view(order: Order, catalog: Catalog) -> OrderView:
         order=str(order.number),
         symbol=instrument.symbol,
         side=Side(order.side).name.lower(),
-        price=spell(instrument.tick.times(order.price)) if order.has_limit else None,
+        type=order.type,
+        tif=TimeInForce(order.tif).name.lower(),
+        price=_price(instrument, order.price),
+        stop_price=_price(instrument, order.stop_price),
+        expires=str(order.expires) if order.tif == TimeInForce.GTD else None,
         leaves=spell(instrument.lot.times(order.leaves)),
         filled=spell(instrument.lot.times(order.filled)),
         shown=spell(instrument.lot.times(order.shown)),
@@ -183,8 +198,12 @@ def _scope_of(account: int) -> Scope:
     return Scope({account: Access.WATCH}, False, UNKNOWN, 0)
 
 
+def _price(instrument: Instrument, ticks: int) -> str | None:
+    return None if ticks == ABSENT else spell(instrument.tick.times(ticks))
+
+
 def _event_view(event: Event) -> EventView:
-    return {
+    view: EventView = {
         "seq": event.seq,
         "time": str(event.time),
         "event": event.event,
@@ -200,6 +219,13 @@ def _event_view(event: Event) -> EventView:
         "trade_id": _spelled(event.trade_id),
         "reason": event.reason,
     }
+    if event.implied:
+        view["implied"] = True
+    if event.leg and event.id is not None:
+        view["leg"] = True
+    if event.maker_leg and event.maker_id is not None:
+        view["maker_leg"] = True
+    return view
 
 
 def _spelled(value: int | str | Decimal | None) -> str | None:

@@ -87,7 +87,7 @@ class Mirror:
     def __init__(self):
         self.rows = defaultdict(dict)
         self.numbers, self.latest, self.epochs = {}, {}, []
-        self.trades = defaultdict(list)
+        self.trades, self.implied = defaultdict(list), {}
 
     def take(self, message):
         if message["type"] == "primary":
@@ -99,11 +99,12 @@ class Mirror:
         topic = channel, symbol = message["channel"], message["symbol"]
         if message["number"] == 1:
             assert message["type"] == "snapshot"
-            self.rows[topic], self.numbers[topic] = {}, 0
+            self.rows[topic], self.numbers[topic], self.implied[topic] = {}, 0, []
         self.numbers[topic] += 1
         assert message["number"] == self.numbers[topic]
         assert message["seq"] >= self.latest.get(topic, message)["seq"]
         self.latest[topic], rows = message, self.rows[topic]
+        self.implied[topic] = message.get("implied", self.implied[topic])
         for side, price, qty, count in message.get("levels", ()):
             rows[side, price] = ((side, price, qty), count)
             if not count:

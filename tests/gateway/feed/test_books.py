@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from tests.engine.flow import Flow
+from tests.engine.spread_flow import SpreadFlow
 from tests.engine.venues import one_by_one
 from tests.gateway.feed.readers import (
     Mirror,
@@ -18,16 +19,19 @@ from tests.gateway.feed.readers import (
     itch_orders,
     levels_of,
 )
+from twinbook import Engine
 from twinbook.engine.layout import join_rows
-from twinbook.engine.matcher import Matcher
-from twinbook.engine.records import Event, EventKind, Phase
+from twinbook.engine.records import Event, EventFlag, EventKind, Phase
 from twinbook.gateway.feed.channels import CHANNELS
+from twinbook.gateway.feed.implied import IMPLIED_LEVELS
+from twinbook.gateway.feed.itch import refusal
 from twinbook.gateway.feed.itch_reader import ItchBooks, split
 from twinbook.gateway.feed.market import Checkpoint, Market, checkpoint_of, slices
 from twinbook.gateway.feed.store import CheckpointStore
 from twinbook.gateway.feed.streams import Hub, Subscriber, Topic
 
 SEEDS = range(int(os.environ.get("TWINBOOK_FEED_SEEDS", "16")))
+FLOWS = pytest.mark.parametrize("kind", [Flow, SpreadFlow])
 ROOMY = 2**24
 
 
@@ -42,15 +46,20 @@ class Audience:
         self.subscribe()
         self.read_itch()
 
-    def subscribe(self, channels=CHANNELS):
-        for each in self.market.books.catalog.instruments:
+    def subscribe(self, channels=CHANNELS, first=0):
+        self.listed = len(instruments := self.market.books.catalog.instruments)
+        for each in instruments[first:]:
             for channel in channels:
                 for text in self.subscriber.subscribe(Topic(channel, each.symbol)):
                     self.mirror.take(json.loads(text))
 
-    def follow(self, events):
+    def follow(self, events, matcher):
+        if len(matcher.catalog.instruments) > self.listed:
+            self.subscribe(first=self.listed)
         for update in self.market.apply(events):
             self.hub.publish(update)
+        while self.hub.publish_implied():
+            pass
         for text in iter(self.subscriber.take, None):
             self.mirror.take(json.loads(text))
         self.read_itch()
@@ -66,7 +75,8 @@ class Audience:
         levels = levels_of(orders)
         assert self.mirror.orders() == orders
         assert self.mirror.levels() == levels
-        assert itch_orders(self.itch) == fitting(each for each in orders if each[0] != "C")
+        carried = {each.symbol for each in matcher.catalog.instruments if not refusal(0, each)}
+        assert itch_orders(self.itch) == fitting(each for each in orders if each[0] in carried)
         for number, each in enumerate(matcher.catalog.instruments):
             best = self.mirror.latest["l1", each.symbol]
             for name, side, pick in (("bid", "buy", max), ("ask", "sell", min)):
@@ -77,28 +87,52 @@ class Audience:
             phase = Phase(matcher.state.arrays["instruments"][number]["phase"])
             assert self.mirror.latest["status", each.symbol]["phase"] == phase.name.lower()
 
+    def check_implied(self, engine):
+        """Return how many implied levels there are."""
+        count = 0
+        for each in self.market.books.catalog.instruments:
+            depth = engine.implied_depth(each.symbol, IMPLIED_LEVELS)
+            rows, best = (
+                self.mirror.implied["l2", each.symbol],
+                self.mirror.latest["l1", each.symbol],
+            )
+            for side, name, levels in (("buy", "bid", depth.bids), ("sell", "ask", depth.asks)):
+                own = [row[1:] for row in rows if row[0] == side]
+                assert [(*map(Decimal, row), 0) for row in own] == levels
+                assert best.get(f"implied_{name}") == next(iter(own), None)
+            count += len(rows)
+        return count
 
-def opened(seed):
-    flow, matcher = Flow(seed), Matcher()
-    matcher.apply(flow.opening(), flow.time)
-    return flow, matcher
+
+def opened(kind, seed):
+    """Return a flow, an engine that has been opened for it, its matcher and its events."""
+    flow, engine = kind(seed), Engine(accounts=[])
+    matcher = engine._matcher
+    return flow, engine, matcher, matcher.apply(flow.opening(), flow.time).copy()
 
 
-def follow_flow(seed):
-    flow, matcher = opened(seed)
-    audience, seen = Audience(Market(matcher.catalog, Checkpoint(), ROOMY)), []
-    for _ in range(100):
+def follow_flow(kind, seed):
+    flow, engine, matcher, opening = opened(kind, seed)
+    audience, seen, implied = Audience(Market(matcher.catalog, Checkpoint(), ROOMY)), [], 0
+    audience.follow(opening, matcher)
+    for _ in range(100 if kind is Flow else 40):
         for command in one_by_one(flow.batch(8)):
             seen.append(matcher.apply(command, flow.time).copy())
-            audience.follow(seen[-1])
+            audience.follow(seen[-1], matcher)
             audience.check(matcher)
+        implied += audience.check_implied(engine)
         if flow.random.random() < 0.1:
             audience.subscribe(["l1", "l2", "l3"])
     assert independent_orders(audience.market.history.contents()[0]) == itch_orders(audience.itch)
     events = join_rows(seen, Event)
     check_trades(events, audience, matcher.catalog)
+    trades = [trade for each in audience.mirror.trades.values() for trade in each]
+    marks = Counter(
+        f"{mark} trade" for trade in trades for mark in ("implied", "leg") if mark in trade
+    )
+    assert marks["implied trade"] == np.count_nonzero(events["flags"] & EventFlag.IMPLIED)
     kinds = Counter(EventKind(kind).name for kind in events["kind"])
-    return kinds + Counter(each["type"] for each in audience.messages)
+    return kinds + Counter([each["type"] for each in audience.messages], implied=implied) + marks
 
 
 def check_trades(events, audience, catalog):
@@ -112,7 +146,7 @@ def check_trades(events, audience, catalog):
             (int(trade["trade_id"]), Decimal(trade["price"]), Decimal(trade["qty"]))
             for trade in printed
         ]
-        if each.symbol != "C":
+        if not refusal(number, each):
             prints = [
                 m for m in audience.messages if m["type"] in "EPQ" and m["stock"] == each.symbol
             ]
@@ -122,8 +156,13 @@ def check_trades(events, audience, catalog):
 
 
 def test_every_feed_gives_the_shown_book_after_every_command():
-    seen = sum(map(follow_flow, SEEDS), Counter())
+    seen = sum((follow_flow(Flow, seed) for seed in SEEDS), Counter())
     assert set(seen) >= {*"SRHAECXDPQI", "TRIGGERED", "REFILLED", "MASS_CANCELLED", "LIMIT_STATE"}
+
+
+def test_so_it_does_with_spreads_whose_implied_prices_are_the_engines():
+    seen = sum((follow_flow(SpreadFlow, seed) for seed in SEEDS[: len(SEEDS) // 2]), Counter())
+    assert set(seen) >= {"implied", "implied trade", "leg trade", "E", "P", "REFILLED"}
 
 
 def state_of(market):
@@ -137,13 +176,18 @@ def state_of(market):
     return levels, {name: np.asarray(value).tobytes() for name, value in fields.items()}
 
 
+@FLOWS
 @pytest.mark.parametrize("seed", range(8))
-def test_neither_batching_nor_restarts_change_a_byte(seed, tmp_path):
-    (flow, matcher), store = opened(seed), CheckpointStore(tmp_path / "feed.npz", bytes(16))
+def test_neither_batching_nor_restarts_change_a_byte(kind, seed, tmp_path):
+    (flow, _, matcher, _), store = (
+        opened(kind, seed),
+        CheckpointStore(tmp_path / "feed.npz", bytes(16)),
+    )
     steady, restarted, trickled = (Market(matcher.catalog, Checkpoint(), ROOMY) for _ in range(3))
     trickle = b""
     for step in range(40):
         events = matcher.apply(flow.batch(40), flow.time)
+        matcher.catalog  # noqa: B018 - reading it brings it up to date
         list(steady.apply(events))
         list(restarted.apply(events))
         for part, ends_command in slices(events, 1 + step % 3):
@@ -155,13 +199,15 @@ def test_neither_batching_nor_restarts_change_a_byte(seed, tmp_path):
     assert trickle == steady.history.contents()[0]
 
 
+@FLOWS
 @pytest.mark.parametrize("seed", range(8))
-def test_a_market_that_begins_at_a_snapshot_has_the_right_books(seed):
-    flow, matcher = opened(seed)
+def test_a_market_that_begins_at_a_snapshot_has_the_right_books(kind, seed):
+    flow, engine, matcher, _ = opened(kind, seed)
     for _ in range(30):
         matcher.apply(flow.batch(20), flow.time)
     start = checkpoint_of(matcher)
     audience = Audience(Market(matcher.catalog, start, ROOMY))
     for _ in range(20):
         audience.check(matcher)
-        audience.follow(matcher.apply(flow.batch(20), flow.time))
+        audience.check_implied(engine)
+        audience.follow(matcher.apply(flow.batch(20), flow.time), matcher)

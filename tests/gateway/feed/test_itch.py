@@ -2,8 +2,10 @@
 
 import pytest
 
+from tests.engine.feed import shown_book
 from tests.gateway.feed.readers import independent_read
 from twinbook import Engine
+from twinbook.engine import commands
 from twinbook.engine.catalog import Instrument
 from twinbook.gateway.feed.itch import refusal
 from twinbook.gateway.feed.itch_reader import decode, split
@@ -148,3 +150,41 @@ def test_a_refused_instrument_is_absent_from_itch_alone():
     venue.submit("a", "buy", 1, 1)
     assert venue.data == b""
     assert venue.market.books[0].bids.best() == [(100, 2, 1)]
+
+
+def test_a_new_primary_is_a_system_event_that_leaves_the_book_alone():
+    venue = Published()
+    venue.process(commands.begin_epoch(1))
+    assert venue.data == b""
+    venue.submit("a", "sell", 1, 5)
+    venue.process(commands.begin_epoch(7))
+    *_, notice = map(decode, split(venue.data))
+    assert notice == {"type": "S", "locate": 0, "time": HOUR, "event": "S", "epoch": 7}
+    assert independent_read(venue.data, "trades").stats()["live_orders"] == 1
+
+
+def test_a_spread_is_refused_and_its_fills_print_once_on_each_leg():
+    venue = Published(tick=1)
+    venue.add_instrument("BOLT", 1)
+    venue.add_instrument("A-B", 1, legs={"ACME": 1, "BOLT": -1})
+    venue.submit("spread", "sell", -2, 9, symbol="A-B")
+    venue.submit("bolt", "sell", 12, 5, symbol="BOLT")
+    venue.submit("acme", "buy", 10, 7, symbol="ACME")
+    assert sorted(venue.news()) == [
+        "A 2 S 5 120000", "A 3 B 2 100000", "E 2 5", "H T", "H T", "P 5 100000",
+    ]  # fmt: skip
+    (warning,) = venue.market.encoder.warnings()
+    assert "'A-B'" in warning and "negative" in warning
+
+
+def test_an_order_that_completes_a_ratio_stands_before_the_slice_that_it_sets_off():
+    venue = Published(tick=1)
+    venue.add_instrument("BOLT", 1)
+    venue.submit("bolt", "buy", 10, 1, symbol="BOLT")
+    venue.submit("iceberg", "sell", 10, 4, display_qty=2)
+    venue.submit("spread", "buy", 40, 1, symbol="ACME:5|BOLT:-1")
+    venue.submit("plain", "sell", 10, 4)
+    shown = venue.market.tracker.shown(0)
+    queue = shown[shown["reference"].argsort()][["number", "qty"]].tolist()
+    assert queue == [(number, qty) for number, _, _, _, qty in shown_book(venue._matcher)]
+    assert [qty for _, qty in queue] == [1, 2]

@@ -14,7 +14,7 @@ from tests.gateway.feed.readers import as_blocks, independent_orders, itch_order
 from tests.gateway.gateways import GATEWAY
 from tests.journal.journals import flip, twinbook
 from twinbook.engine.errors import InputError
-from twinbook.gateway.feed.itch_reader import ItchBooks, split
+from twinbook.gateway.feed.itch_reader import ItchBooks, decode, split
 from twinbook.gateway.feed.market import Checkpoint
 from twinbook.gateway.feed.mold import Packet
 from twinbook.gateway.feed.store import CheckpointStore
@@ -64,6 +64,7 @@ def test_one_stream_whatever_happens_and_a_tenth_of_the_packets_lost(scratch, mo
         written = list(split(out.read_bytes()))
         assert receive_until(scratch, receiver, heard, len(written)) == written
     assert len(lost) > 20
+    assert sum("epoch" in decode(each) for each in heard) == 1
     assert independent_orders(as_blocks(heard)) == scratch.engine_orders() != []
     with scratch.receiver("late") as receiver:
         assert receive_until(scratch, receiver, [], len(written)) == written

@@ -15,8 +15,10 @@ from tests.gateway.feed.live import FeedVenue
 from tests.gateway.feed.readers import Mirror, levels_of
 from tests.gateway.gateways import GATEWAY
 from tests.gateway.web.users import User, message, until_closed
+from twinbook import Engine
 from twinbook.engine import commands
 from twinbook.engine.matcher import Matcher
+from twinbook.engine.records import Action
 from twinbook.gateway.feed import streams
 from twinbook.gateway.feed.market import Checkpoint, Market
 from twinbook.gateway.feed.streams import Hub, Subscriber, Topic
@@ -87,6 +89,7 @@ def test_bad_requests_are_answered_and_bad_connections_ended(scratch):
     user = User(scratch)
     for path, status in [("book/NONE", 404), ("book/ACME?levels=0", 400), ("market", 400)]:
         assert user.call("GET", f"/v1/{path}").status_code == status
+    assert user.call("GET", f"/v1/book/{'%20' * 1300}|").status_code == 400
     with market(scratch, ("l9", "ACME"), ("l2", "NONE")) as stream:
         assert message(stream)["type"] == "primary"
         stream.send("[" * 1000)
@@ -95,7 +98,7 @@ def test_bad_requests_are_answered_and_bad_connections_ended(scratch):
         ask(stream, "l2", "ACME")
         ask(stream, "l2", "ACME", "unsubscribe")
         assert [message(stream)["type"] for _ in range(2)] == ["snapshot", "unsubscribed"]
-    for sent, code in [("x" * 2000, 1009), (b"\0", 4400), (None, 4408)]:
+    for sent, code in [("x" * 3000, 1009), (b"\0", 4400), (None, 4408)]:
         with market(scratch) as stream, pytest.raises(ConnectionClosed) as closed:
             if sent:
                 stream.send(sent)
@@ -152,6 +155,19 @@ def test_a_backlog_is_bounded(monkeypatch):
     for epoch in range(2, 100):
         hub.note_epoch(epoch)
     assert subscriber.ended.is_set() and subscriber.take() is None
+
+
+def test_a_new_history_inherits_nothing_from_a_subscriber_that_is_slow_to_go():
+    engine, hub, topic = Engine({"A": 1}), Hub(), Topic("l1", "A")
+    matcher = engine._matcher
+    hub.open(lost := Market(matcher.catalog, Checkpoint(), 0), 1)
+    order = commands.order_command(matcher.catalog, Action.NEW, 1, side="buy", price=1, qty=1)
+    list(lost.apply(engine.process(order)))
+    assert json.loads(*(old := Subscriber(hub)).subscribe(topic))["bid"]
+    hub.close()
+    hub.open(Market(matcher.catalog, Checkpoint(), 0), 2)
+    assert old.problem.body["error"] == "history_changed"
+    assert json.loads(*Subscriber(hub).subscribe(topic))["bid"] is None
 
 
 def test_l2_and_l3_give_the_engines_book_across_a_failover(scratch):

@@ -6,7 +6,12 @@ from tests.gateway.gateways import GATEWAY, GatewayVenue
 from tests.gateway.web.users import User
 from twinbook.engine.catalog import Instrument
 
-INSTRUMENTS = (Instrument.of("DEMO", "0.01"), Instrument.of("BTC/USD", "0.5", "0.001"))
+INSTRUMENTS = (
+    Instrument.of("DEMO", "0.01"),
+    Instrument.of("BTC/USD", "0.5", "0.001"),
+    *(Instrument.of(symbol, 1) for symbol in ("MAR", "JUN", "SEP" * 20)),
+    Instrument.of("MAR-JUN", 1, legs=[("MAR", 1), ("JUN", -1)]),
+)
 
 
 @pytest.fixture(scope="package")
@@ -20,6 +25,7 @@ def scratch(tmp_path_factory):
         scratch.edit("", "[limits.accounts]\nlimited = 3")
         scratch.start_all()
         User(scratch).wait_for_health()
+        scratch.wait(lambda: "market data is current" in scratch.log(GATEWAY), "market data")
         yield scratch
 
 

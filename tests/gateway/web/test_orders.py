@@ -42,6 +42,12 @@ def test_every_order_type(trader, other):
         "stop": (None, "0"), "far": ("21.00", "0"), "aon": ("10.00", "0"),
         "gtd": ("1.00", "1"), "day": ("1.00", "1"),
     }  # fmt: skip
+    terms = ("type", "tif", "stop_price", "expires")
+    assert [[each[name] for name in terms] for each in trader.orders().values()] == [
+        ["stop", "gtc", "10.00", None], ["stop_limit", "gtc", "20.00", None],
+        ["limit", "aon", None, None], ["limit", "gtd", None, "4102444800000000000"],
+        ["limit", "day", None, None],
+    ]  # fmt: skip
     assert told(trader.post("fok", price="10", qty="26", tif="fok"))[1:] == [
         ("cancelled", "fok", "26")
     ]
@@ -94,6 +100,12 @@ def test_pages_filters_and_mass_cancel_cover_every_channel(scratch, trader):
         ({"side": "hold"}, 400, "side: must be 'buy' or 'sell'"),
         ({"quantity": "1"}, 400, "quantity: no such field"),
         ({"tif": "gtd", "expires": "2100-01-01T00:00:00"}, 400, "expires: must be like"),
+        ({"legs": [{"symbol": "DEMO", "ratio": 1}]}, 400, "legs: "),
+        ({"legs": [{"symbol": "DEMO", "ratio": "x"}] * 2}, 400, "legs.0.ratio: "),
+        ({"legs": [{"symbol": "A:1|B", "ratio": 1}] * 2}, 400, "legs.0.symbol: "),
+        ({"legs": [{"symbol": "DEMO", "ratio": 1}] * 2, "symbol": "DEMO"}, 400, "either"),
+        ({"legs": [{"symbol": "DEMO", "ratio": 1}] * 2}, 422, "invalid legs"),
+        ({"symbol": "DEMO:1|" + " " * 5000}, 400, "symbol: legs must be"),
         ({"price": "1.001"}, 422, "price off tick"),
         ({"qty": "9e99"}, 422, "qty too large"),
         ({"symbol": "NONE"}, 422, "unknown symbol"),
@@ -162,7 +174,12 @@ def test_an_account_over_its_rate_is_refused_and_keeps_its_key(scratch, trader):
     assert "Idempotent-Replayed" not in done.headers
 
 
-def test_answers_are_as_openapi_describes_them(trader):
+def test_answers_are_as_openapi_describes_them(scratch, trader):
+    def get(path):
+        user = operator if path == "/v1/console" else trader
+        return user.call("GET", path.format(id="a", symbol="MAR"))
+
+    operator = User(scratch, key=read_key(scratch.venue.settings.operator_key_file))
     document = trader.get("/openapi.json")
     validate(document)
     for method, path, response in [
@@ -170,7 +187,7 @@ def test_answers_are_as_openapi_describes_them(trader):
         ("post", "/v1/orders", trader.post("a")),
         ("post", "/v1/orders", trader.post(None)),
         *(
-            ("get", path, trader.call("GET", path.format(id="a", symbol="DEMO")))
+            ("get", path, get(path))
             for path, methods in document["paths"].items()
             if "content" in methods.get("get", {"responses": {"200": {}}})["responses"]["200"]
         ),

@@ -47,6 +47,7 @@ def test_orders_find_their_partition(trader):
     assert trader.post("a").json()["partition"] == "p1"
     assert trader.post("b", symbol="DEMO2").json()["partition"] == "p2"
     assert trader.post("c", symbol="NONE").json()["error"] == "unknown_symbol"
+    assert "across partitions" in trader.post("c", symbol="DEMO1:1|DEMO2:-1").json()["message"]
     assert told(trader.call("PATCH", "/v1/orders/b", {"qty": "5"})) == [("modified", "b", "5")]
     assert trader.get("/v1/orders/b")["leaves"] == "5"
     assert listed(trader, symbol="DEMO2") == [("DEMO2", "b")]

@@ -7,6 +7,7 @@ from contextlib import closing
 import pytest
 
 from tests.engine.flow import Flow
+from tests.engine.spread_flow import SpreadFlow
 from twinbook.engine.errors import TwinbookError
 from twinbook.engine.matcher import Matcher
 from twinbook.gateway.web import history as history_module
@@ -18,10 +19,11 @@ from twinbook.gateway.web.views import Answer
 VENUE, SENDER = b"venue", "web/gateway"
 
 
+@pytest.mark.parametrize("kind", [Flow, SpreadFlow])
 @pytest.mark.parametrize("seed", range(8))
-def test_orders_and_events_equal_the_engines_across_restarts(seed, tmp_path, monkeypatch):
+def test_orders_and_events_equal_the_engines_across_restarts(kind, seed, tmp_path, monkeypatch):
     monkeypatch.setattr(history_module, "SPAN_EVENTS", 5)
-    flow, matcher, every_event, most_orders = Flow(seed), Matcher(), b"", 0
+    flow, matcher, every_event, most_orders = kind(seed), Matcher(), b"", 0
     for _ in range(10):
         with open_store(tmp_path / "web.sqlite", VENUE, SENDER) as store:
             orders, history = store.load_orders(), store.load_history(300)
