@@ -91,6 +91,7 @@ class Desk:
         self._replica = replica
         self._keys = keys
         self._limits = limits
+        self._watchers_limits = limits.fresh()
         self._visitors: deque[Visitor] = deque()
         self.operator = OperatorDesk(world, replica, lambda: len(self._visitors))
         self._serving: Serving | None = None
@@ -258,7 +259,8 @@ class Desk:
 
     def _may_take(self, visitor: Visitor, trading: Trading) -> bool:
         """A client over a rate limit is not refused: its next message just waits."""
-        waits = (self._limits.wait_s(key.account, self._world.now) for key in visitor.keys)
+        limits = self._limits_of(visitor)
+        waits = (limits.wait_s(key.account, self._world.now) for key in visitor.keys)
         return trading.outlet.is_checked and not any(waits)
 
     def _charge(self, visitor: Visitor, batch: Rows, leader: Leader) -> None:
@@ -268,7 +270,12 @@ class Desk:
         accounts = batch["account"][batch["action"] != Action.TEXT]
         for number, count in zip(*np.unique(accounts, return_counts=True), strict=True):
             name = visitor.keys[0].account if number == UNKNOWN else names[number]
-            self._limits.charge(name, int(count), self._world.now)
+            self._limits_of(visitor).charge(name, int(count), self._world.now)
+
+    def _limits_of(self, visitor: Visitor) -> RateLimits:
+        """What a drop-copy key sends is rejected, and must not use up its account's rate."""
+        trades = not self._limits or any(key.role is KeyRole.TRADE for key in visitor.keys)
+        return self._limits if trades else self._watchers_limits
 
     def _turn_away(self, visitor: Visitor, error: ProtocolError) -> None:
         log.warning("turned away a client: %s", error)

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from twinbook.engine.layout import Rows
-from twinbook.engine.records import EventKind, Reason
+from twinbook.engine.records import Event, EventKind, Reason
 
 BOUNDS_S = (
     *(float(f"{step}e{power}") for power in range(-4, 1) for step in (1, 1.5, 2, 3, 5, 7)),
@@ -23,6 +23,13 @@ BOUNDS_S = (
 
 MOST_UNCOUNTED_FRAMES = 100_000
 REJECTIONS = (EventKind.REJECTED, EventKind.CANCEL_REJECTED, EventKind.MODIFY_REJECTED)
+
+# An event's kind and reason lie in one word, so that a single pass over the events gets both.
+_KIND_AT, _REASON_AT = (Event.dtype.fields[name][1] for name in ("kind", "reason"))  # type: ignore[index]
+_WORD = np.dtype(
+    {"names": ["word"], "formats": ["<i4"], "offsets": [_KIND_AT], "itemsize": Event.dtype.itemsize}
+)
+_REASON_SHIFT = 8 * (_REASON_AT - _KIND_AT)
 
 
 @dataclass
@@ -91,10 +98,10 @@ class Meters:
         frames = [self.uncounted.popleft() for _ in range(len(self.uncounted))]
         if not frames:
             return
-        kinds, reasons = (
-            np.concatenate([events[name] for events in frames]) for name in ("kind", "reason")
-        )
+        words = np.concatenate([events.view(_WORD)["word"] for events in frames])
+        kinds = words.astype(np.uint8)  # the lowest byte
         self.trades += int(np.count_nonzero(kinds == EventKind.TRADE.value))
-        counts = np.bincount(reasons[np.isin(kinds, REJECTIONS)]).tolist()
+        is_rejection = np.logical_or.reduce([kinds == kind.value for kind in REJECTIONS])
+        counts = np.bincount(words.compress(is_rejection) >> _REASON_SHIFT & 0xFF).tolist()
         found = {Reason(code).name.lower(): count for code, count in enumerate(counts) if count}
         self.rejects = self.rejects + Counter(found)  # a new one, as other threads read the old

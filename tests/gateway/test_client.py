@@ -195,6 +195,16 @@ def test_an_account_over_its_rate_waits(venue):
     assert second["time"][0] - first["time"][0] >= 0.29e9
 
 
+def test_a_drop_copy_key_does_not_use_up_its_accounts_rate(venue):
+    settings = venue.venue.settings
+    nodes = {node.name: str(node.clients) for node in settings.nodes}
+    _, path = add_key(settings, "slow", "drop-copy")
+    with Client(nodes, {"slow": path.read_text().strip()}) as copy:
+        copy.process(sells(8000))  # eighty seconds' worth, all rejected
+    with connect(venue, "slow", timeout_s=60) as client:
+        assert client.cancel(1)[0].reason == "unknown_order"
+
+
 def test_a_bucket_holds_one_seconds_worth():
     limits = RateLimits(10, {"big": 1000})
     assert sum(limits.allow("small", 5.0) for _ in range(50)) == 10
