@@ -13,17 +13,14 @@ import numpy as np
 from twinbook.engine.layout import Rows
 from twinbook.engine.records import (
     ABSENT,
-    MAX_PRICE,
-    MAX_QTY,
     VENUE,
     Column,
     EventFlag,
     EventKind,
     Reason,
     Side,
-    TimeInForce,
 )
-from twinbook.gateway.fix import happenings, reports, terms
+from twinbook.gateway.fix import happenings, reports, spelling, terms
 from twinbook.gateway.fix.blotter import Blotter, Found, Order, Request, Status
 from twinbook.gateway.fix.dictionary import MsgType, Tag
 from twinbook.gateway.fix.happenings import Happening
@@ -31,7 +28,7 @@ from twinbook.gateway.fix.reports import ExecType
 from twinbook.gateway.fix.roster import Roster
 from twinbook.gateway.fix.session import Session
 from twinbook.gateway.fix.store import Store, Tally
-from twinbook.gateway.fix.wire import timestamp, to_wire
+from twinbook.gateway.fix.wire import to_wire
 from twinbook.gateway.keys import KeyRole, Keys
 
 COPY = "797=Y\x01"  # CopyMsgIndicator
@@ -140,7 +137,9 @@ class Executions:
         if audience and audience.copier and event.side in (Side.BUY, Side.SELL):
             exec_id = f"{self._market.prefix}{event.seq}-0-{event.kind}"
             rest = (exec_id, ExecType.REJECTED, event.time, audience.label + why + COPY)
-            report = reports.no_order(self._id(Column.ID), self._terms(event), *rest)
+            report = reports.no_order(
+                self._id(Column.ID), spelling.order(self._market, event), *rest
+            )
             audience.copier.send(MsgType.EXECUTION_REPORT, report)
 
     def _traded(self, event: Happening) -> None:
@@ -162,7 +161,7 @@ class Executions:
         order.status = Status.PARTLY_FILLED if leaves else Status.FILLED
         if self._market[order.instrument].is_spread:
             self._spreads[order.number] = order
-        more = self._last(event, order.sign) + liquidity
+        more = spelling.trade(self._market, event, order.sign) + liquidity
         self._publish(order, event, ExecType.TRADE, more, f"{role}{event.trade_id}")
 
     def _fill_leg(self, number: int, event: Happening, role: str, side: int) -> None:
@@ -171,14 +170,13 @@ class Executions:
             symbol = self._market[event.instrument].symbol
             qty = self._market[order.instrument].lot.spell(order.filled + order.leaves)
             leg = replace(order, terms=f"55={symbol}\x0154={side}\x0138={qty}\x01{terms.ONE_LEG}")
-            self._send(leg, event, ExecType.TRADE, self._last(event, 1), f"{role}{event.trade_id}")
-
-    def _last(self, trade: Happening, sign: int) -> str:
-        listing = self._market[trade.instrument]
-        return (
-            f"32={listing.lot.spell(trade.qty)}\x0131={listing.tick.spell(sign * trade.price)}\x01"
-            f"527={self._market.prefix}{trade.trade_id}\x01"
-        )
+            self._send(
+                leg,
+                event,
+                ExecType.TRADE,
+                spelling.trade(self._market, event, 1),
+                f"{role}{event.trade_id}",
+            )
 
     def _cancelled(self, event: Happening) -> None:
         order = self._followed(event)
@@ -207,9 +205,11 @@ class Executions:
 
     def _restate(self, order: Order, event: Happening, request: Request | None, more: str) -> None:
         changes = request.terms if request else ""
-        changes += self._amounts(event, order.filled + order.leaves, order.sign)
+        changes += spelling.amounts(self._market, event, order.filled + order.leaves, order.sign)
         if event.kind == EventKind.MODIFIED and not request:
-            changes += self._triggers(event, terms.expiry_of(terms.fields_of(order.terms)))
+            changes += spelling.triggers(
+                self._market, event, terms.expiry_of(terms.fields_of(order.terms))
+            )
         order.terms = terms.restate(order.terms, changes)
         if not order.leaves:
             order.status = Status.FILLED
@@ -312,7 +312,14 @@ class Executions:
     def _adopt(self, event: Happening, column: Column) -> Order:
         """Begin to follow another channel's order."""
         key, name = -(self._blotter.first_key + event.order), self._id(column)
-        identity = (key, event.account, event.instrument, name, name, self._terms(event))
+        identity = (
+            key,
+            event.account,
+            event.instrument,
+            name,
+            name,
+            spelling.order(self._market, event),
+        )
         order = Order(*identity, event.qty, event.order, Status.NEW)
         self._blotter.add(order)
         return order
@@ -320,32 +327,6 @@ class Executions:
     def _id(self, column: Column) -> str:
         """Return an id of the event in hand as a ClOrdID."""
         return to_wire(happenings.id_at(self._events, self._position, column)) or reports.NO_ID
-
-    def _terms(self, event: Happening) -> str:
-        if event.instrument < 0:
-            return f"55={reports.NO_SYMBOL}\x0154={event.side:d}\x01"
-        listing = self._market[event.instrument]
-        fields = f"55={listing.symbol}\x0154={event.side:d}\x01{self._amounts(event, event.qty)}"
-        if event.kind in (EventKind.ACCEPTED, EventKind.MODIFIED):
-            fields += terms.of_kind(event.price != ABSENT, event.maker_order != ABSENT, event.tif)
-            fields += self._triggers(event)
-        return fields + terms.WHOLE_SPREAD if listing.is_spread else fields
-
-    def _triggers(self, event: Happening, known_expiry: int = 0) -> str:
-        """Return the stop price and any new expiry in an event that gives an order terms."""
-        stop_price, expires, fields = event.maker_order, event.maker_leaves, ""
-        if stop_price != ABSENT:
-            fields += f"99={self._market[event.instrument].tick.spell(stop_price)}\x01"
-        if event.tif == TimeInForce.GTD and expires != known_expiry:
-            fields += f"126={timestamp(expires)}\x01"
-        return fields
-
-    def _amounts(self, event: Happening, qty: int, sign: int = 1) -> str:
-        listing = self._market[event.instrument]
-        fields = f"38={listing.lot.spell(qty)}\x01" if abs(qty) <= MAX_QTY else ""
-        if abs(event.price) <= MAX_PRICE:
-            fields += f"44={listing.tick.spell(sign * event.price)}\x01"
-        return fields
 
     def _publish(
         self, order: Order, event: Happening, exec_type: str, more: str = "", exec_id: str = ""

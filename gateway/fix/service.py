@@ -12,12 +12,13 @@ Whatever arrives during a commit makes up the next turn, so the busier it is, th
 """
 
 import asyncio
+import gc
 import logging
 import ssl
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -190,7 +191,8 @@ class Acceptor:
             await self._wake.wait()
             self._wake.clear()
             self._is_mid_turn = True
-            self._work()
+            with _collector_paused():
+                self._work()
             self._is_mid_turn = False
             if self._store.has_changes:
                 self._commit = committer.submit(self._store.commit)
@@ -270,3 +272,13 @@ class Acceptor:
         self.roster.save()
         self._store.commit()
         self._flush()
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Most of a turn's objects die with it, so a collection in its middle scans them in vain."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.enable()
