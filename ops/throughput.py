@@ -59,8 +59,8 @@ def measure_pair(
     if not verdict.clean:
         raise TwinbookError(f"the client's events are not the journal's: {verdict}")
     return {
-        "commands_per_second": round(verdict.commands / run.seconds),
-        "commands": verdict.commands,
+        "commands_per_second": round(run.commands / run.seconds),
+        "commands": run.commands,
         "events": verdict.events,
         "seconds": round(run.seconds, 3),
         "durability": durability,
