@@ -3,18 +3,26 @@
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
+from twinbook.engine.catalog import Catalog
 from twinbook.gateway.web import openapi
 from twinbook.gateway.web.metrics import Metrics
 from twinbook.gateway.web.problems import Code, Problem
-from twinbook.gateway.web.routes import Route, respond
+from twinbook.gateway.web.routes import JSON, Route, respond
 from twinbook.gateway.web.switchboard import Switchboard
-from twinbook.gateway.web.views import Health, InstrumentList, PartitionHealth, instrument_view
+from twinbook.gateway.web.views import (
+    Health,
+    InstrumentList,
+    PartitionHealth,
+    instrument_view,
+    to_json,
+)
 
 
 class Overview:
     def __init__(self, switchboard: Switchboard, metrics: Metrics, others: list[Route]) -> None:
         self._switchboard = switchboard
         self._metrics = metrics
+        self._listed: tuple[list[tuple[Catalog, int]], str] = [], ""
         self.routes = [
             *others,
             Route("GET", "/v1/instruments", self.list_instruments, InstrumentList, needs_key=False),
@@ -29,13 +37,18 @@ class Overview:
     async def list_instruments(self, _: web.Request) -> web.Response:
         """List the instruments."""
         relays = await self._switchboard.current()
-        views = [
-            instrument_view(it, each.label) for each in relays for it in each.catalog.instruments
-        ]
-        listed = InstrumentList(instruments=views)
-        if missing := self._switchboard.missing(relays):
-            listed["missing"] = missing
-        return respond(listed)
+        catalogs = [(relay.catalog, len(relay.catalog.instruments)) for relay in relays]
+        if catalogs != self._listed[0]:  # anyone may ask, and thousands take long to spell
+            views = [
+                instrument_view(each, relay.label)
+                for relay in relays
+                for each in relay.catalog.instruments
+            ]
+            listed = InstrumentList(instruments=views)
+            if missing := self._switchboard.missing(relays):
+                listed["missing"] = missing
+            self._listed = catalogs, to_json(listed)
+        return web.Response(text=self._listed[1], content_type=JSON)
 
     async def health(self, _: web.Request) -> web.Response:
         """Tell whether an order would reach a trading primary now: 200 if so, and else 503.

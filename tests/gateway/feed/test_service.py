@@ -80,7 +80,7 @@ def test_a_shortened_journal_is_bridged_by_a_checkpoint_or_else_a_snapshot(scrat
     seq, _ = scratch.venue.take_snapshot()
     scratch.start(GATEWAY)
     scratch.wait_for_feed()
-    before = re.search(r"ITCH session .*", scratch.log(GATEWAY))[0]
+    before = re.search(r"ITCH session \w+", scratch.log(GATEWAY))[0]
     scratch.signal(GATEWAY, signal.SIGTERM)
     assert scratch.wait_for_exit(GATEWAY) == 0
     scratch.kill("a", "b")
@@ -88,7 +88,7 @@ def test_a_shortened_journal_is_bridged_by_a_checkpoint_or_else_a_snapshot(scrat
         delete_through(DataFolder(scratch.folder / name).journal, seq)
     scratch.start("a", "b", GATEWAY)
     scratch.wait_for_feed()
-    assert before in scratch.log(GATEWAY)
+    assert before in scratch.log(GATEWAY) and "anew" not in scratch.log(GATEWAY)
 
     scratch.kill(GATEWAY)
     (scratch.folder / "gateway/feed.npz").unlink()

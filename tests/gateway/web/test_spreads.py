@@ -38,6 +38,7 @@ def test_a_resting_spread_is_filled_once_and_its_legs_are_marked(trader, other):
 def test_a_combination_is_one_book_however_it_is_spelled(trader, other):
     legs = [{"symbol": s, "ratio": r} for s, r in [(SEP, 1), ("MAR", 1), ("JUN", -2)]]
     symbol, reverse = f"MAR:1|JUN:-2|{SEP}:1", f"JUN:2|MAR:-1|{SEP}:-1"
+    assert trader.get("/v1/instruments")["instruments"][-1]["symbol"] == "MAR-JUN"
     assert trader.post("fly", "buy", "-1", "5", legs=legs).json()["events"][0]["symbol"] == symbol
     listed = trader.get("/v1/instruments")["instruments"][-1]
     assert (listed["symbol"], listed["legs"]) == (symbol, [*legs[1:], legs[0]])
