@@ -8,7 +8,7 @@ import typer
 
 from twinbook.cli import options
 from twinbook.engine import commands
-from twinbook.engine.catalog import Catalog, Instrument, Leg, check_text
+from twinbook.engine.catalog import Catalog, Instrument, check_text
 from twinbook.engine.errors import InputError
 from twinbook.engine.layout import Rows
 from twinbook.engine.legs import check_listing, combination, parse_legs
@@ -46,7 +46,8 @@ def add_instrument(
         str | None, typer.Option(metavar="'MAR:1|JUN:-1'", help="Makes it a spread.")
     ] = None,
     partition: Annotated[
-        str | None, typer.Option(metavar="NAME", help="By default its legs', or the emptiest.")
+        str | None,
+        typer.Option(metavar="NAME", help="By default the file's, its legs', or the emptiest."),
     ] = None,
 ) -> None:
     """List an instrument. It trades at once, unless it is given a schedule or a phase."""
@@ -74,7 +75,7 @@ def add_instrument(
 
     changer = Changer(config)
     if changer.is_divided:
-        partition = _partition_for(symbol, terms, changer.catalogs(), partition)
+        partition = changer.home_for(symbol, terms, partition)
     changer.change(build, partition)
 
 
@@ -235,19 +236,3 @@ def _change(config: Path, build: "Build", symbol: str | None, in_file: bool = Tr
 
     changer = Changer(config)
     changer.change(build, None if symbol is None else changer.home_of(symbol), in_file)
-
-
-def _partition_for(
-    symbol: str, legs: tuple[Leg, ...], catalogs: dict[str, Catalog], asked: str | None
-) -> str:
-    """A spread goes with its legs, and an outright by default where there are fewest."""
-    from twinbook.gateway.partitions import home_of_legs
-
-    homes = {each.symbol: name for name in catalogs for each in catalogs[name].instruments}
-    if symbol in homes:
-        raise InputError(f"{symbol} is listed already, in {homes[symbol]}")
-    for leg in legs:
-        if leg.symbol not in homes:
-            raise InputError(f"there is no instrument {leg.symbol!r} to be a leg")
-    emptiest = min(catalogs, key=lambda name: len(catalogs[name].instruments))
-    return home_of_legs(symbol, {leg.symbol: homes[leg.symbol] for leg in legs}, asked) or emptiest

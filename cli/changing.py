@@ -2,16 +2,19 @@
 
 import sys
 import threading
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from twinbook.cli.output import EventPrinter
 from twinbook.engine import commands
-from twinbook.engine.catalog import Catalog
+from twinbook.engine.catalog import Catalog, Leg
 from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.engine.layout import Rows
+from twinbook.engine.legs import SEPARATOR
 from twinbook.engine.records import UNKNOWN, EventKind
 from twinbook.gateway.client import Client, Unavailable
+from twinbook.gateway.partitions import home_of_legs
 from twinbook.ops.settings import load_venue
 from twinbook.ops.venue import DOWN, Venue
 
@@ -22,6 +25,10 @@ FIRST_WAIT_S = 2.0
 FAILOVER_WAIT_S = 30.0
 
 
+class ChangeRefused(TwinbookError):
+    """The engine has answered a control command with `refused`."""
+
+
 class Changer:
     def __init__(self, config: Path) -> None:
         self.venue = Venue(load_venue(config))
@@ -29,37 +36,40 @@ class Changer:
         self._printer = EventPrinter(None)
         self._printing = threading.Lock()
 
-    def catalogs(self) -> dict[str, Catalog]:
-        """Return each partition's catalog. For one that is down, `venue.toml` is believed."""
-
-        def read(pair: Venue) -> Catalog:
-            try:
-                with self._connect(pair) as client:
-                    return client.catalog
-            except Unavailable:
-                if not self.is_divided:
-                    raise
-                self._say(f"{pair.settings.partition} does not answer; going by venue.toml for it")
-                return pair.settings.catalog()
-
-        catalogs = {}
-        for name, outcome in self.venue.in_each(read).items():
-            if isinstance(outcome, TwinbookError):
-                raise outcome
-            catalogs[name] = outcome
-        return catalogs
-
     def home_of(self, symbol: str) -> str:
-        """Return the name of an instrument's partition."""
+        """Return the name of an instrument's partition, without waiting long for the others."""
         if not self.is_divided:
             return self.venue.settings.partition
-        for name, instrument in self.venue.settings.listings:
-            if instrument.symbol == symbol:
-                return name
-        for name, catalog in self.catalogs().items():
-            if catalog.instrument_number(symbol) != UNKNOWN:
-                return name
-        raise InputError(f"there is no instrument {symbol!r}")
+        if written := self._written_home(symbol):
+            return written
+        for connect in (_connect_soon, self._connect):
+            catalogs = self._catalogs(connect)
+            for name, catalog in catalogs.items():
+                if catalog.instrument_number(symbol) != UNKNOWN:
+                    return name
+            if not (silent := self._missing_from(catalogs)):
+                raise InputError(f"there is no instrument {symbol!r}")
+        raise Unavailable(f"no answer from {silent}, and no other partition has {symbol!r}")
+
+    def home_for(self, symbol: str, legs: Sequence[Leg], asked: str | None) -> str:
+        """Choose a new instrument's partition: the file's, its legs', or else the emptiest."""
+        written = self._written_home(symbol)
+        if asked and written and asked != written:
+            raise InputError(f"venue.toml puts {symbol} in {written}, not {asked}")
+        catalogs = self._catalogs(_connect_soon if written else self._connect)
+        homes = {each.symbol: name for name in catalogs for each in catalogs[name].instruments}
+        if symbol in homes:
+            raise InputError(f"{symbol} is listed already, in {homes[symbol]}")
+        if not written and (silent := self._missing_from(catalogs)):
+            raise Unavailable(
+                f"no answer from {silent}, where {symbol} may be listed already; if it is not,"
+                " write it in venue.toml first"
+            )
+        places = {leg.symbol: homes[leg.symbol] for leg in legs if leg.symbol in homes}
+        sizes = Counter(home for each, home in homes.items() if SEPARATOR not in each)
+        return home_of_legs(symbol, places, asked or written) or min(
+            catalogs, key=sizes.__getitem__
+        )
 
     def change(self, build: Build, partition: str | None = None, in_file: bool = True) -> bool:
         """Make a change in one partition or all at once, and return whether any needed it."""
@@ -70,20 +80,56 @@ class Changer:
             self._say("Make the same change in venue.toml, or `status` will report it.")
         return any(outcomes.values())
 
+    def _written_home(self, symbol: str) -> str | None:
+        listings = self.venue.settings.listings
+        return next((name for name, each in listings if each.symbol == symbol), None)
+
+    def _catalogs(self, connect: Callable[[Venue], Client]) -> dict[str, Catalog]:
+        """Return the catalog of each partition that answers."""
+
+        def read(pair: Venue) -> Catalog:
+            with connect(pair) as client:
+                return client.catalog
+
+        catalogs = {}
+        for name, outcome in self.venue.in_each(read).items():
+            if isinstance(outcome, Catalog):
+                catalogs[name] = outcome
+            elif not isinstance(outcome, Unavailable):
+                raise outcome
+        return catalogs
+
+    def _missing_from(self, catalogs: dict[str, Catalog]) -> str:
+        names = (each.partition for each in self.venue.settings.partitions)
+        return ", ".join(name for name in names if name not in catalogs)
+
     def _change_pair(self, pair: Venue, build: Build) -> bool:
         with self._connect(pair) as client:
+            seq = self._build_and_journal(client, build)
+        if seq is None:
+            return False
+        where = f" in {pair.settings.partition}" * self.is_divided
+        self._say(f"Done{where}, as command {seq}.")
+        return True
+
+    def _build_and_journal(self, client: Client, build: Build) -> int | None:
+        """The first part goes alone, as any client's new combination may take its number."""
+        while True:
+            listed = len(client.catalog.instruments)
             try:
                 parts = [part for part in build(client.catalog) if len(part)]
             except ValueError as error:
                 raise InputError(str(error)) from None
             if not parts:
-                return False
-            # The first goes alone: if its number is taken meanwhile, the rest change another's.
-            for batch in filter(len, (parts[0], commands.join_commands(parts[1:]))):
-                seq = self._journal(client, batch)
-        where = f" in {pair.settings.partition}" * self.is_divided
-        self._say(f"Done{where}, as command {seq}.")
-        return True
+                return None
+            try:
+                seq = self._journal(client, parts[0])
+            except ChangeRefused:
+                if len(client.catalog.instruments) == listed:
+                    raise
+            else:
+                rest = commands.join_commands(parts[1:])
+                return self._journal(client, rest) if len(rest) else seq
 
     def _journal(self, client: Client, batch: Rows) -> int:
         try:
@@ -92,7 +138,7 @@ class Changer:
             raise Unavailable(f"{error}; the change was sent, and may have been made") from None
         events = events[events["sender"] == client.sender]
         if (events["kind"] == EventKind.REFUSED).any():
-            raise TwinbookError("the venue refused the change; was another made at the same time?")
+            raise ChangeRefused("the venue refused the change; was another made at the same time?")
         if (events["kind"] < EventKind.APPLIED).any():
             with self._printing:
                 self._printer.write(events, client.catalog)
@@ -102,7 +148,7 @@ class Changer:
         """Wait out a failover, but not long for a partition that has no node running."""
         if self.is_divided:
             try:
-                client = pair.connect_as_operator(timeout_s=FIRST_WAIT_S)
+                client = _connect_soon(pair)
             except Unavailable:
                 if all(each.role == DOWN for each in pair.statuses()):
                     raise
@@ -114,6 +160,10 @@ class Changer:
     def _say(self, text: str) -> None:
         with self._printing:
             print(text, file=sys.stderr)
+
+
+def _connect_soon(pair: Venue) -> Client:
+    return pair.connect_as_operator(timeout_s=FIRST_WAIT_S)
 
 
 def _require_success(outcomes: dict[str, bool | TwinbookError]) -> None:

@@ -52,6 +52,15 @@ def check_commands(records: Rows) -> Rows:
     return np.ascontiguousarray(records)
 
 
+def _require_same_numbers(known: Sequence[object], listed: Sequence[object]) -> None:
+    """The catalog runs ahead of a client's place, so the hash there does not vouch for it."""
+    if known != listed[: len(known)]:
+        raise Refusal(
+            "the venue has lost the end of its history, and with it instruments or accounts whose"
+            " numbers this client holds; connect afresh"
+        )
+
+
 class Batch(NamedTuple):
     first_request: int
     last_request: int
@@ -255,16 +264,23 @@ class Session:
         elif isinstance(message, Waiting):
             contact.ready_epoch, contact.note = 0, message.reason
         elif isinstance(message, Listed) and is_active:
-            for instrument in message.instruments[len(self.catalog.instruments) :]:
-                self.catalog.add_instrument(instrument)
-            for account in message.accounts[len(self.catalog.accounts) :]:
-                self.catalog.add_account(account)
+            self._take_listed(message)
         elif isinstance(message, Welcome) and is_active and not self.connected:
             self._take_welcome(message)
         elif isinstance(message, Refused):
             raise Refusal(message.reason)
         else:
             raise unexpected(message)
+
+    def _take_listed(self, listed: Listed) -> None:
+        catalog = self.catalog
+        if not self.connected:
+            _require_same_numbers(catalog.instruments, listed.instruments)
+            _require_same_numbers(catalog.accounts, listed.accounts)
+        for instrument in listed.instruments[len(catalog.instruments) :]:
+            catalog.add_instrument(instrument)
+        for account in listed.accounts[len(catalog.accounts) :]:
+            catalog.add_account(account)
 
     def _take_welcome(self, welcome: Welcome) -> None:
         if self.sender == VENUE:

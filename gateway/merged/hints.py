@@ -47,6 +47,20 @@ class Hints:
             clash = (other & ~_PARTITION == keys) & (other != entries)
             self._table[slots[clash]] = keys[clash] | _PARTITION
 
+    def follow(self, keys: Rows, partitions: Rows, is_new: Rows, is_sought: Rows) -> Rows:
+        """Note a batch's new orders, and return where to seek those that its other commands mean.
+
+        A new order says nothing of where its id was before it.
+        """
+        before = self.find(keys[is_sought])
+        self.note(keys[is_new], partitions[is_new])
+        after = self.find(keys[is_sought])
+        if (before == after).all():
+            return after
+        _, firsts, kinds = np.unique(keys, return_index=True, return_inverse=True)
+        began_here = is_new[firsts][kinds[is_sought]]
+        return np.where(began_here | (before == after), after, _PARTITION)
+
     def find(self, keys: Rows) -> Rows:
         """Return each order's partition, or EVERYWHERE."""
         entries = self._table[_slots(keys)]

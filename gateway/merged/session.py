@@ -201,8 +201,7 @@ class MergedSession:
         is_unnamed = is_listed & is_default & ~is_new
         may_rest = is_new & (is_listed | is_combination) & (stubs["reason"] == 0)
         keys = order_keys(records, is_text)
-        self._hints.note(keys[may_rest], homes[may_rest])
-        homes[is_unnamed] = self._hints.find(keys[is_unnamed])
+        homes[is_unnamed] = self._hints.follow(keys, homes, may_rest, is_unnamed)
         homes[is_unnamed & (action == Action.MASS_CANCEL.value)] = EVERYWHERE
         stubs["request"] = np.arange(len(commands)) + self.last_request + 1
         stubs["instrument"], stubs["side"] = numbers, commands["side"]

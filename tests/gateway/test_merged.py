@@ -17,8 +17,10 @@ from tests.ops.pairs import (
     run,
     statuses,
 )
+from twinbook.cli.changing import Changer
 from twinbook.engine import commands
 from twinbook.engine.catalog import Catalog, Instrument
+from twinbook.engine.errors import InputError
 from twinbook.engine.matcher import Matcher
 from twinbook.engine.records import Action, CommandFlag
 from twinbook.gateway.merged.hints import EVERYWHERE, Hints
@@ -103,6 +105,20 @@ def test_a_command_with_no_symbol_gets_the_one_answer_that_one_pair_would_give(
             assert kinds(client.mass_cancel()) == ["cancelled"] * 3 + ["mass_cancelled"]
             assert kinds(client.mass_cancel(account="nobody")) == ["cancel_rejected"]
             assert client.unanswered == 0 and client.events() == []
+
+
+def test_a_cancel_finds_an_order_whose_id_is_used_again_later_in_the_batch(venue):
+    with connect(venue) as earlier:
+        earlier.submit("again", "buy", 1, 1, symbol="B")
+    with connect(venue) as client:
+        cancel = commands.order_command(client.catalog, Action.CANCEL, "again")
+        terms = {"symbol": "A", "side": "buy", "price": 1, "qty": 1}
+        new = commands.order_command(client.catalog, Action.NEW, "again", **terms)
+        events = client.decode(client.process(commands.join_commands([cancel, new])))
+    assert sorted((each.request, each.event, each.symbol) for each in events) == [
+        (1, "cancelled", "B"),
+        (2, "accepted", "A"),
+    ]
 
 
 def test_a_batch_gives_each_instrument_the_events_that_one_engine_would(venue):
@@ -259,6 +275,41 @@ def test_spreads_trade_inside_a_partition_and_are_refused_across_two(venue):
         assert "Done in p2" in admin(venue, "add-instrument", "BD", "--legs", "B:1|D:-1").stderr
         venue.wait(lambda: client.events(0.01) or client.catalog.instrument_number("BD") > 0, "BD")
         assert client.submit("listed", "buy", 6, 1, symbol="BD")[1].event == "trade"
+
+
+def test_a_listing_is_tried_again_if_a_combination_takes_its_number(venue):
+    tried = []
+
+    def build(catalog):
+        if not tried:
+            client.submit("first", "buy", -1, 1, symbol="A:5|C:-1")
+        tried.append(len(catalog.instruments))
+        return [commands.list_instrument(tried[-1], Instrument.of("SECOND", 1), catalog)]
+
+    with connect(venue) as client:
+        assert Changer(venue.config).change(build, "p1")
+    assert tried == [tried[0], tried[0] + 1]
+    assert Changer(venue.config).home_of("SECOND") == "p1"
+
+
+def test_a_symbol_is_listed_where_the_file_says_and_never_in_two_partitions(venue):
+    ahead = venue.folder / "ahead.toml"
+    entry = '\n[[instruments]]\nsymbol = "GAS"\ntick = "1"\npartition = "p2"\n'
+    ahead.write_text(venue.config.read_text() + entry)
+    with pytest.raises(InputError, match="puts GAS in p2, not p1"):
+        Changer(ahead).home_for("GAS", (), "p1")
+    venue.kill("p3-a")
+    assert Changer(ahead).home_for("GAS", (), None) == "p2"
+    with pytest.raises(twinbook.Unavailable, match="p3, where GAS may be listed already"):
+        Changer(venue.config).home_for("GAS", (), "p1")
+
+
+def test_a_client_is_refused_by_a_history_that_lacks_a_listing_that_it_holds(venue):
+    with connect(venue, partition="p1") as client:
+        client.catalog.add_instrument(Instrument.of("LOST", 1))
+        client.add_key("other", venue.venue.key_of("other"))  # to make it resume
+        with pytest.raises(twinbook.Refusal, match="lost the end of its history"):
+            client.submit(1, "buy", 1, 1, symbol="LOST")
 
 
 def test_a_gateways_router_finds_a_combination_by_its_legs():
