@@ -129,7 +129,7 @@ def test_j5_a_failed_write_or_sync_is_fatal_and_never_acknowledged(solo, fault, 
     enter(solo, 1, 2)
     with connect(solo) as client:
         (solo.folder / f"a.{fault}").touch()
-        client._timeout_s = 1
+        client.timeout_s = 1
         with pytest.raises(Unavailable):
             client.submit(3, "sell", 100, 10)
         assert solo.wait_for_exit("a") == 1 and cause in solo.log("a").splitlines()[-1]
