@@ -77,7 +77,7 @@ class Visitor:
         self.told: Waiting | Ready | None = None
         self.resumed: Resumed | None = None
         self.trading: Trading | None = None
-        self.listed: Listed | None = None
+        self.listed: tuple[int, int] | None = None  # the instruments and accounts it was told of
 
     @property
     def is_operator(self) -> bool:
@@ -95,7 +95,6 @@ class Desk:
         self._visitors: deque[Visitor] = deque()
         self.operator = OperatorDesk(world, replica, lambda: len(self._visitors))
         self._serving: Serving | None = None
-        self._listed = Listed([], [])
 
     def accept(self, link: Link) -> None:
         """Take a new connection. When full, the oldest that has not logged on makes way."""
@@ -213,13 +212,14 @@ class Desk:
         return visitor.trading
 
     def _send_catalog(self, visitor: Visitor, leader: Leader) -> None:
-        catalog, listed = leader.ledger.machine.matcher.catalog, self._listed
+        catalog = leader.ledger.machine.matcher.catalog
         sizes = (len(catalog.instruments), len(catalog.accounts))
-        if sizes != (len(listed.instruments), len(listed.accounts)):
-            self._listed = Listed(list(catalog.instruments), list(catalog.accounts))
-        if visitor.listed is not self._listed:
-            visitor.listed = self._listed
-            visitor.link.send(self._listed)
+        if sizes != visitor.listed:
+            instruments, accounts = visitor.listed or (0, 0)
+            visitor.link.send(
+                Listed(catalog.instruments[instruments:], catalog.accounts[accounts:])
+            )
+            visitor.listed = sizes
 
     def _may_replay(self) -> bool:
         outlets = [each.trading.outlet for each in self._visitors if each.trading]

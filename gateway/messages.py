@@ -54,7 +54,7 @@ class Welcome(Control, kind=35):
 
 @dataclass
 class Listed(Control, kind=36):
-    """The catalog: sent before `Welcome`, and again before any event that needs more of it."""
+    """The whole catalog before `Welcome`; later, its additions, before any event needs them."""
 
     instruments: list[Instrument]
     accounts: list[str]

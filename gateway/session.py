@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -36,6 +36,8 @@ from twinbook.replication.handshake import (
 from twinbook.replication.wire import Message, ProtocolError
 from twinbook.replication.world import Service, World
 
+Entry = TypeVar("Entry")
+
 WINDOW_COMMANDS = 50_000
 MESSAGE_LIMIT = 2**28
 ANSWER_TIMEOUT_S = 2.0
@@ -52,13 +54,14 @@ def check_commands(records: Rows) -> Rows:
     return np.ascontiguousarray(records)
 
 
-def _require_same_numbers(known: Sequence[object], listed: Sequence[object]) -> None:
+def _beyond(known: list[Entry], listed: list[Entry]) -> list[Entry]:
     """The catalog runs ahead of a client's place, so the hash there does not vouch for it."""
     if known != listed[: len(known)]:
         raise Refusal(
             "the venue has lost the end of its history, and with it instruments or accounts whose"
             " numbers this client holds; connect afresh"
         )
+    return listed[len(known) :]
 
 
 class Batch(NamedTuple):
@@ -273,13 +276,13 @@ class Session:
             raise unexpected(message)
 
     def _take_listed(self, listed: Listed) -> None:
-        catalog = self.catalog
-        if not self.connected:
-            _require_same_numbers(catalog.instruments, listed.instruments)
-            _require_same_numbers(catalog.accounts, listed.accounts)
-        for instrument in listed.instruments[len(catalog.instruments) :]:
+        catalog, instruments, accounts = self.catalog, listed.instruments, listed.accounts
+        if not self.connected:  # it is the whole catalog
+            instruments = _beyond(catalog.instruments, instruments)
+            accounts = _beyond(catalog.accounts, accounts)
+        for instrument in instruments:
             catalog.add_instrument(instrument)
-        for account in listed.accounts[len(catalog.accounts) :]:
+        for account in accounts:
             catalog.add_account(account)
 
     def _take_welcome(self, welcome: Welcome) -> None:

@@ -28,7 +28,8 @@ from twinbook.ops.feed import feed_services, oldest_state
 from twinbook.ops.gateway_settings import GatewaySettings, WebSettings
 from twinbook.ops.locks import locked
 from twinbook.ops.lookout import make_lookout
-from twinbook.ops.settings import VenueSettings, read_key
+from twinbook.ops.settings import VenueSettings
+from twinbook.ops.settings_file import read_key
 from twinbook.ops.venue import Venue
 
 log = logging.getLogger("twinbook.gateway")

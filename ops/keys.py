@@ -7,7 +7,8 @@ from pathlib import Path
 from twinbook.engine.catalog import check_text
 from twinbook.engine.errors import InputError
 from twinbook.gateway.keys import OPERATOR, Key, KeyRole, change_keys
-from twinbook.ops.settings import VenueSettings, read_key
+from twinbook.ops.settings import VenueSettings
+from twinbook.ops.settings_file import read_key
 from twinbook.replication.handshake import verifier_of
 
 

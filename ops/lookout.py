@@ -3,7 +3,8 @@
 from twinbook.gateway.console.lookout import Lookout
 from twinbook.gateway.console.watch import Post
 from twinbook.ops.security import dialling_context
-from twinbook.ops.settings import VenueSettings, read_key
+from twinbook.ops.settings import VenueSettings
+from twinbook.ops.settings_file import read_key
 
 
 def make_lookout(settings: VenueSettings) -> Lookout:

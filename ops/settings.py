@@ -29,9 +29,9 @@ from twinbook.ops.sections import (
     Section,
     require_distinct,
 )
-from twinbook.ops.settings_file import read_key, read_secret, read_settings
+from twinbook.ops.settings_file import read_settings
 
-__all__ = ["AccountSettings", "InstrumentSettings", "MarketSettings", "read_key", "read_secret"]
+__all__ = ["AccountSettings", "InstrumentSettings", "MarketSettings"]
 
 
 class NodeSettings(Section):

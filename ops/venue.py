@@ -15,7 +15,8 @@ from twinbook.gateway.messages import AskSnapshot, AskStatus, Done, Promote, Sta
 from twinbook.gateway.partitions import MAIN
 from twinbook.gateway.remote import ask
 from twinbook.ops.security import dialling_context
-from twinbook.ops.settings import VenueSettings, load_venue, read_key
+from twinbook.ops.settings import VenueSettings, load_venue
+from twinbook.ops.settings_file import read_key
 from twinbook.replication.wire import Message
 
 Answer = TypeVar("Answer", bound=Message)

@@ -10,13 +10,8 @@ import psutil
 
 from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.ops import processes
-from twinbook.ops.settings import (
-    FileWitnessSettings,
-    NodeSettings,
-    VenueSettings,
-    read_key,
-    read_secret,
-)
+from twinbook.ops.settings import FileWitnessSettings, NodeSettings, VenueSettings
+from twinbook.ops.settings_file import read_key, read_secret
 from twinbook.replication.campaign import Fence
 from twinbook.replication.config import Config
 from twinbook.replication.story import event

@@ -16,7 +16,8 @@ from twinbook.gateway.remote import ask
 from twinbook.gateway.sockets import Address
 from twinbook.ops.gateway_settings import GatewaySettings
 from twinbook.ops.security import dialling_context
-from twinbook.ops.settings import NodeSettings, VenueSettings, load_venue, read_key
+from twinbook.ops.settings import NodeSettings, VenueSettings, load_venue
+from twinbook.ops.settings_file import read_key
 from twinbook.replication.wire import Message
 
 Answer = TypeVar("Answer", bound=Message)

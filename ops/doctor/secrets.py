@@ -12,7 +12,8 @@ from twinbook.engine.errors import InputError
 from twinbook.gateway.keys import OPERATOR, Keys, read_keys
 from twinbook.ops import security
 from twinbook.ops.doctor.patient import Finding, Patient, addresses_of, fail, ok, warn
-from twinbook.ops.settings import EtcdWitnessSettings, VenueSettings, read_key
+from twinbook.ops.settings import EtcdWitnessSettings, VenueSettings
+from twinbook.ops.settings_file import read_key
 
 RENEW_DAYS = 30
 COPY = "copy it from the host where `twinbook init` ran, and let this user read it"

@@ -25,6 +25,7 @@ from twinbook.engine.matcher import Matcher
 from twinbook.engine.records import Action, CommandFlag
 from twinbook.gateway.merged.hints import EVERYWHERE, Hints
 from twinbook.gateway.partitions import Router, SplitLegs
+from twinbook.gateway.session import Session
 from twinbook.ops.market import opening_commands
 from twinbook.ops.scratch import ScratchVenue
 from twinbook.ops.workload import Workload
@@ -275,6 +276,18 @@ def test_spreads_trade_inside_a_partition_and_are_refused_across_two(venue):
         assert "Done in p2" in admin(venue, "add-instrument", "BD", "--legs", "B:1|D:-1").stderr
         venue.wait(lambda: client.events(0.01) or client.catalog.instrument_number("BD") > 0, "BD")
         assert client.submit("listed", "buy", 6, 1, symbol="BD")[1].event == "trade"
+
+
+def test_a_connected_client_is_sent_only_what_the_catalog_gains(venue, monkeypatch):
+    told, take = [], Session._take_listed
+    with connect(venue, partition="p1") as client:
+        monkeypatch.setattr(
+            Session, "_take_listed", lambda self, listed: told.append(listed) or take(self, listed)
+        )
+        assert client.submit("new", "buy", -1, 1, symbol="A:7|C:-1")[0].symbol == "A:7|C:-1"
+    assert [(each.instruments, each.accounts) for each in told] == [
+        (client.catalog.instruments[-1:], [])
+    ]
 
 
 def test_a_listing_is_tried_again_if_a_combination_takes_its_number(venue):

@@ -8,7 +8,7 @@ from openapi_spec_validator import validate
 
 from tests.gateway.web.users import User, told
 from twinbook.ops.keys import revoke_key
-from twinbook.ops.settings import read_key
+from twinbook.ops.settings_file import read_key
 
 
 def test_enter_modify_list_and_cancel(trader, other):
