@@ -24,7 +24,6 @@ import numba
 import numpy as np
 from numba import types
 
-from twinbook.cli.engine_timing import split_into_calls
 from twinbook.cli.orders import OrderFile, binary
 from twinbook.cli.orders.market import with_market
 from twinbook.engine.commands import join_commands
@@ -33,6 +32,7 @@ from twinbook.engine.events import without_answers
 from twinbook.engine.layout import Rows, join_rows
 from twinbook.engine.matcher import BOOKS, DEFAULT_BOOK, Matcher
 from twinbook.engine.records import Action, Event, EventKind, Side, TimeInForce
+from twinbook.ops.bench.engine import split_into_calls
 
 RING_REPORTS = 4096
 WORDS_PER_REPORT = 8

@@ -26,10 +26,10 @@ def engine(
 
     A first run checks the events and the book. Every timed run must give the same events.
     """
-    from twinbook.cli.engine_timing import measure
     from twinbook.cli.orders import OrderFile
     from twinbook.cli.orders.market import with_market
     from twinbook.cli.output import progress_bar
+    from twinbook.ops.bench.engine import measure
 
     orders = OrderFile(file, encoding=encoding, decimal_mark=decimal_mark, date_order=date_order)
     batches = []

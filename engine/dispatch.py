@@ -1,5 +1,7 @@
 """The matcher's loop: hands each command to its rule while there is memory for it."""
 
+from typing import Any, cast
+
 from twinbook.engine import holdings, ids
 from twinbook.engine.intrinsics import prefetch
 from twinbook.engine.jit import entry, inline
@@ -51,6 +53,13 @@ def reserve(state: State, count: int, joins: int = JOINS_PER_ORDER) -> None:
     ids.reserve(state, count)
 
 
+def address_of_loop(state: State) -> int:
+    """Return the machine code of `_run`, once it has run, for a benchmark's compiled loop."""
+    compiled = cast(Any, _run).overloads
+    (code,) = (each for types, each in compiled.items() if types[0] == state._numba_type_)
+    return int(code.library.get_pointer_to_function(code.fndesc.llvm_func_name))
+
+
 @entry
 def _run(state: State, time: int, from_start: bool) -> int:
     """Return the number of events, or -1 on stopping for want of memory."""
@@ -62,6 +71,8 @@ def _run(state: State, time: int, from_start: bool) -> int:
         end = min(len(state.commands), batch.position + _room(state))
         if end <= batch.position:
             return -1
+        if ids.is_moving(state):
+            ids.move_on(state, end - batch.position)
         _run_until(state, end)
     return batch.events
 
@@ -92,16 +103,16 @@ def _run_until(state: State, end: int) -> None:
 @inline
 def _answer(state: State, command: Command) -> None:
     """Serve a client's command, or reject it, which takes back any combination that it listed."""
-    reason, listed = Reason.NONE, False
+    reason, listed, most_legs = Reason.NONE, False, 0
     if command.instrument == BY_LEGS:
-        instruments = state.venue.instruments
+        instruments, most_legs = state.venue.instruments, state.venue.most_legs
         reason, command = combinations.resolve(state, command), state.resolved
         listed = state.venue.instruments > instruments
     if reason == Reason.NONE:
         reason = serve(state, command)
     if reason != Reason.NONE:
         if listed:
-            combinations.withdraw(state)
+            combinations.withdraw(state, most_legs)
         report_rejected(state, reason)
 
 
@@ -111,7 +122,7 @@ def _look_ahead(state: State, position: int) -> None:
     if position + LOOKAHEAD < len(state.commands):
         prefetch(state.commands[position + LOOKAHEAD])
         soon = state.commands[position + LOOKAHEAD // 3]
-        prefetch(state.ids[ids.hash_id(state, soon.account, soon.id, NIL) & (len(state.ids) - 1)])
+        prefetch(ids.home_of(state, ids.hash_id(state, soon.account, soon.id, NIL)))
 
 
 @inline

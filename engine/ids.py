@@ -1,19 +1,25 @@
 """Finds a live order by its account and id: open addressing with linear probing.
 
-An id is a number or, where `name` is not NIL, that row of `texts`.
+An id is a number or, where `name` is not NIL, that row of `texts`. A hash's top bits are its home,
+so the index can move to a larger table from one end, a little before each command. Behind the
+homes is a slot for every order, so no run of full slots wraps round.
 """
 
 import numpy as np
 
-from twinbook.engine.intrinsics import fold_multiply
-from twinbook.engine.jit import compiled, entry, inline
+from twinbook.engine.growth import lengthened
+from twinbook.engine.intrinsics import copy, fold_multiply
+from twinbook.engine.jit import compiled, inline
+from twinbook.engine.layout import Table
 from twinbook.engine.pool import NIL
 from twinbook.engine.records import Text
 from twinbook.engine.rows import IdSlot, Order
 from twinbook.engine.state import State
 
-SLOTS_PER_ORDER = 4  # at least, so that most look-ups end at the first; lengths are powers of two
-HASH_MASK = 2**31 - 1
+HOMES_PER_ORDER = 4  # at least, so that most look-ups end at the first
+HOMES_PER_COMMAND = 32  # that move, so that a move ends long before the next is due
+HASH_BITS = 31
+HASHES = 1 << HASH_BITS
 
 
 @inline
@@ -22,21 +28,28 @@ def hash_id(state: State, account: int, number: int, name: int) -> int:
     key = state.hash_key
     value = int(np.int64(number)) if name == NIL else _fold_text(state, state.texts[name])
     mixed = fold_multiply(value ^ key.first, account ^ key.second)
-    return fold_multiply(mixed, key.third) & HASH_MASK
+    return fold_multiply(mixed, key.third) & (HASHES - 1)
+
+
+@inline
+def home_of(state: State, id_hash: int) -> IdSlot:
+    """Return the slot where the search for a hash begins."""
+    slots, shift = _table_of(state, id_hash)
+    return slots[id_hash >> shift]
 
 
 @inline
 def find(state: State, id_hash: int, account: int, number: int, name: int) -> int:
     """Return the account's live order with this id, or NIL."""
-    mask = len(state.ids) - 1
-    position = id_hash & mask
-    while state.ids[position].order != NIL:
-        slot = state.ids[position]
+    slots, shift = _table_of(state, id_hash)
+    position = id_hash >> shift
+    while slots[position].order != NIL:
+        slot = slots[position]
         if slot.id_hash == id_hash and _has_id(
             state, state.orders[slot.order], account, number, name
         ):
             return slot.order
-        position = (position + 1) & mask
+        position += 1
     return NIL
 
 
@@ -44,53 +57,82 @@ def find(state: State, id_hash: int, account: int, number: int, name: int) -> in
 def add(state: State, order: int) -> None:
     """Index an order whose id is free."""
     id_hash = state.orders[order].id_hash
-    mask = len(state.ids) - 1
-    position = id_hash & mask
-    while state.ids[position].order != NIL:
-        position = (position + 1) & mask
-    state.ids[position].order = order
-    state.ids[position].id_hash = id_hash
+    slots, shift = _table_of(state, id_hash)
+    _put(slots, id_hash >> shift, order, id_hash)
 
 
 @inline
 def remove(state: State, order: int) -> None:
     """Forget an order, moving back any entry that the gap would cut off from its home."""
-    mask = len(state.ids) - 1
-    gap = state.orders[order].id_hash & mask
-    while state.ids[gap].order != order:
-        gap = (gap + 1) & mask
-    position = (gap + 1) & mask
-    while state.ids[position].order != NIL:
-        slot = state.ids[position]
-        if (position - slot.id_hash) & mask >= (position - gap) & mask:
-            state.ids[gap].order = slot.order
-            state.ids[gap].id_hash = slot.id_hash
+    slots, shift = _table_of(state, state.orders[order].id_hash)
+    gap = state.orders[order].id_hash >> shift
+    while slots[gap].order != order:
+        gap += 1
+    position = gap + 1
+    while slots[position].order != NIL:
+        if slots[position].id_hash >> shift <= gap:
+            copy(slots[gap], slots[position])
             gap = position
-        position = (position + 1) & mask
-    state.ids[gap].order = NIL
+        position += 1
+    slots[gap].order = NIL
+
+
+@compiled
+def move_on(state: State, commands: int) -> None:
+    """Move the share of some commands, and then the rest of a run of full slots."""
+    index, old = state.id_index, state.old_ids
+    position = index.moved >> index.old_shift
+    end = min(position + HOMES_PER_COMMAND * commands, HASHES >> index.old_shift)
+    while position < end or old[position].order != NIL:
+        slot = old[position]
+        if slot.order != NIL:
+            _put(state.ids, slot.id_hash >> index.shift, slot.order, slot.id_hash)
+            slot.order = NIL
+        position += 1
+    index.moved = min(HASHES, position << index.old_shift)
+
+
+@inline
+def is_moving(state: State) -> bool:
+    """Tell whether part of the index is still in the old table."""
+    return state.id_index.moved < HASHES
 
 
 @inline
 def room(state: State) -> int:
-    """Return how many more orders the index can take."""
-    return len(state.ids) // SLOTS_PER_ORDER - state.order_pool.live
+    """Return how many more orders the index can take; none until an emptied table is freed."""
+    if len(state.old_ids) > 1 and not is_moving(state):
+        return 0
+    return (HASHES >> state.id_index.shift) // HOMES_PER_ORDER - state.order_pool.live
 
 
 def reserve(state: State, count: int) -> None:
-    """Make `room` at least `count`."""
-    needed = SLOTS_PER_ORDER * (int(state.row("order_pool")["live"]) + count)
-    if len(state.arrays["ids"]) < needed:
-        state.attach("ids", IdSlot.zeros(1 << (needed - 1).bit_length()))
-        _index_all(state)
+    """Make `room` at least `count`, or during a move, which leaves much, as large as it is."""
+    index, live = state.row("id_index"), int(state.row("order_pool")["live"])
+    needed = HOMES_PER_ORDER * (live + count)
+    is_full = HASHES >> index["shift"] < needed and index["moved"] == HASHES
+    if is_full or len(state.arrays["ids"]) == 1:
+        bits = (needed - 1).bit_length()
+        state.attach("old_ids", state.arrays["ids"])
+        state.attach("ids", lengthened(IdSlot.zeros(0), 2**bits + 2**bits // HOMES_PER_ORDER + 1))
+        index["old_shift"], index["shift"] = index["shift"], HASH_BITS - bits
+        index["moved"] = 0 if live else HASHES
+    if index["moved"] == HASHES:
+        state.attach("old_ids", IdSlot.zeros(1))
 
 
-@entry
-def _index_all(state: State) -> None:
-    for account in range(state.venue.accounts):
-        order = state.accounts[account].oldest_order
-        while order != NIL:
-            add(state, order)
-            order = state.orders[order].newer
+@inline
+def _table_of(state: State, id_hash: int) -> tuple[Table[IdSlot], int]:
+    index = state.id_index
+    return (state.ids, index.shift) if id_hash < index.moved else (state.old_ids, index.old_shift)
+
+
+@inline
+def _put(slots: Table[IdSlot], position: int, order: int, id_hash: int) -> None:
+    while slots[position].order != NIL:
+        position += 1
+    slots[position].order = order
+    slots[position].id_hash = id_hash
 
 
 @inline

@@ -93,11 +93,12 @@ struct OrderFacts {
   stp @12 :Int8;
   postOnly @13 :Int8;
   lane @14 :Int8;
-  spare16 @15 :Int16;
-  hidden @16 :Int64;
-  displayQty @17 :Int64;
-  stopPrice @18 :Int64;
-  expires @19 :Int64;
+  reversed @15 :Int8;
+  spare8 @16 :Int8;
+  hidden @17 :Int64;
+  displayQty @18 :Int64;
+  stopPrice @19 :Int64;
+  expires @20 :Int64;
 }
 
 struct Text {

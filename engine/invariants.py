@@ -156,6 +156,7 @@ def _check_counts(state: State) -> None:
 @compiled
 def _count_ids(state: State) -> int:
     count = 0
-    for position in range(len(state.ids)):
-        count += state.ids[position].order != NIL
+    for slots in (state.ids, state.old_ids):
+        for position in range(len(slots)):
+            count += slots[position].order != NIL
     return count

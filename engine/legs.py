@@ -10,16 +10,18 @@ from twinbook.engine.records import MAX_LEGS, MAX_RATIO, MAX_WEIGHT, UNKNOWN
 
 SEPARATOR = "|"
 
-_LEG = re.compile(r"\s*(.+?)\s*:\s*([+-]?[0-9]{1,9})\s*")
+_RATIO = re.compile(r"[+-]?[0-9]{1,9}")
 
 
 def parse_legs(symbol: str) -> tuple[Leg, ...] | None:
     """Read a symbol such as `MAR:1|JUN:-1`; None if it is not of that form."""
-    found = (
-        [_LEG.fullmatch(part) for part in symbol.split(SEPARATOR)] if SEPARATOR in symbol else []
-    )
-    legs = tuple(Leg(each[1], int(each[2])) for each in found if each)
-    return legs if legs and len(legs) == len(found) else None
+    if SEPARATOR not in symbol:
+        return None
+    parts = (part.rpartition(":") for part in symbol.split(SEPARATOR))
+    terms = [(name.strip(), ratio.strip()) for name, _, ratio in parts]
+    if not all(name and _RATIO.fullmatch(ratio) for name, ratio in terms):
+        return None
+    return tuple(Leg(name, int(ratio)) for name, ratio in terms)
 
 
 def spell_legs(legs: Iterable[Leg]) -> str:

@@ -109,14 +109,25 @@ class Matcher:
         """Describe the logical state, in time that grows with the book."""
         return image.export(self.state)
 
+    def memory(self) -> dict[str, Rows]:
+        """Return the live tables that hold the state."""
+        arrays = self.state.arrays.items()
+        return {name: rows for name, rows in arrays if name not in ("commands", "events")}
+
+    @classmethod
+    def from_memory(cls, book: str, memory: dict[str, Rows]) -> "Matcher":
+        """Make a matcher of a copy of another's `memory`."""
+        matcher = cls(book)
+        for name, rows in memory.items():
+            matcher.state.attach(name, rows)
+        matcher._venue = matcher.state.row("venue")
+        return matcher
+
     def clone(self) -> "Matcher":
-        """Copy the memory as it is, so that another thread can take its time over it."""
-        twin = Matcher(self.book)
-        for name, rows in self.state.arrays.items():
-            if name not in ("commands", "events"):
-                twin.state.attach(name, rows.view(np.uint8).copy().view(rows.dtype))
-        twin._venue = twin.state.row("venue")
-        return twin
+        """Copy the memory as it is."""
+        memory = self.memory().items()
+        copies = {name: rows.view(np.uint8).copy().view(rows.dtype) for name, rows in memory}
+        return Matcher.from_memory(self.book, copies)
 
     def check_invariants(self) -> None:
         """Raise InvariantError if the state is broken."""

@@ -32,11 +32,11 @@ from numba.extending import (
     unbox,
 )
 
+from twinbook.engine.growth import lengthened
 from twinbook.engine.layout import Record, Rows, Table
 
 _I64 = ir.IntType(64)
 _GROW_CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64)
-CACHE_LINE_BYTES = 64
 OUTPUT = "events"  # the one table that can move while compiled code runs
 
 
@@ -68,28 +68,28 @@ class Memory:
 
     def __init__(self) -> None:
         self.arrays: dict[str, Rows] = {}
-        self._members = members(self._numba_type_.memory)
-        self._directory = np.zeros(1 + 2 * len(self._members), np.int64)
-        self.address: int = self._directory.ctypes.data
-        for name, member in self._members.items():
+        self.members = members(self._numba_type_.memory)
+        self.directory = np.zeros(1 + 2 * len(self.members), np.int64)
+        self.address: int = self.directory.ctypes.data
+        for name, member in self.members.items():
             self.attach(name, member.record.zeros(1))
         # The callback must not refer to `self`, or only the cycle collector could free the arrays.
-        output = self._members[OUTPUT].position
+        output = self.members[OUTPUT].position
         self._grow = _GROW_CALLBACK(
-            functools.partial(_double_output, self.arrays, self._directory, output)
+            functools.partial(_double_output, self.arrays, self.directory, output)
         )
-        self._directory[0] = ctypes.cast(self._grow, ctypes.c_void_p).value or 0
+        self.directory[0] = ctypes.cast(self._grow, ctypes.c_void_p).value or 0
 
     def attach(self, name: str, rows: Rows) -> None:
         """Make `rows`, which must be contiguous, the table of that name."""
         self.arrays[name] = rows
-        _enter(self._directory, self._members[name].position, rows)
+        _enter(self.directory, self.members[name].position, rows)
 
     def reserve(self, name: str, length: int) -> None:
         """Lengthen a table, at least twofold, if it is shorter than `length`."""
         rows = self.arrays[name]
         if len(rows) < length:
-            self.attach(name, _lengthened(rows, max(length, 2 * len(rows))))
+            self.attach(name, lengthened(rows, max(length, 2 * len(rows))))
 
     def row(self, name: str) -> Any:
         """Return a single row for Python to read or write, by field name."""
@@ -101,18 +101,9 @@ def _enter(directory: Rows, position: int, rows: Rows) -> None:
     directory[position + 1] = len(rows)
 
 
-def _lengthened(rows: Rows, length: int) -> Rows:
-    """Copy rows to a table that starts on a cache line, so that no order straddles a third."""
-    size = length * rows.itemsize
-    memory = np.zeros(size + CACHE_LINE_BYTES, np.uint8)
-    longer = memory[-memory.ctypes.data % CACHE_LINE_BYTES :][:size]
-    longer[: rows.nbytes] = rows.view(np.uint8)
-    return longer.view(rows.dtype)
-
-
 def _double_output(arrays: dict[str, Rows], directory: Rows, position: int) -> int:
     try:
-        arrays[OUTPUT] = _lengthened(arrays[OUTPUT], 2 * len(arrays[OUTPUT]))
+        arrays[OUTPUT] = lengthened(arrays[OUTPUT], 2 * len(arrays[OUTPUT]))
     except MemoryError:
         return 0
     _enter(directory, position, arrays[OUTPUT])

@@ -1,6 +1,7 @@
 """The implied prices of a book, worked out from the levels that other books show.
 
-These are first-generation prices, and use no reserve. An order may do better than they say.
+These are first-generation prices, and use no reserve. An order may do better than they say, or
+worse where a reserve leaves a level with less than a leg's ratio.
 """
 
 import functools
@@ -51,6 +52,7 @@ def implied_levels(
     shown = functools.cache(shown)
     quoted = [each for each in catalog.spreads_on(number) if shown(each).bids or shown(each).asks]
     routes = list(_routes(catalog, number, sign, quoted))
+    edge = max(-MAX_LEG_PRICE, shown(number).lowest if sign > 0 else -shown(number).highest)
     passed, used = Counter[tuple[int, int]](), Counter[tuple[int, int]]()
 
     def top(part: _Part) -> tuple[int, int]:
@@ -68,6 +70,7 @@ def implied_levels(
             tops = [(part, *top(part)) for part in parts]
             units = min(qty // part.lots for part, _, qty in tops)
             rank = -(-sum(part.weight * rank for part, rank, _ in tops) // weight)
+            rank = rank if catalog.instruments[number].legs else max(rank, edge)
             prices = [(part.instrument, part.sign * rank) for part, rank, _ in tops]
             if units and all(allows(*each) for each in [(number, sign * rank), *prices]):
                 yield rank, position, units

@@ -107,6 +107,7 @@ class CommandFlag(IntEnum):
     DEFAULT_SYMBOL = 1  # no symbol was given, so a cancel or modify may reach any instrument
     POST_ONLY = 2
     TOTAL_QTY = 4  # a modify's quantity includes what has been filled
+    REVERSED = 8  # the engine sets it, where a new order gave its book's legs all negated
 
 
 class Column(IntEnum):
@@ -200,7 +201,7 @@ class EventFlag(IntEnum):
 
 
 class Reason(IntEnum):
-    """Why a command was rejected, an order cancelled or a phase begun."""
+    """Why a command was rejected, an order cancelled, a phase begun, or a leg traded."""
 
     NONE = 0
     UNKNOWN_ACCOUNT = 1
@@ -249,6 +250,11 @@ class Reason(IntEnum):
     SCHEDULE = 97
     BREAKER = 98
     TIME_ELAPSED = 99
+
+    IMPLIED = 112  # of a trade, as its flags also say: a spread's fill by other books,
+    TAKER_LEG = 113  # or whose part in it is a leg of such a fill
+    MAKER_LEG = 114
+    BOTH_LEGS = 115
 
 
 class Text(Record):

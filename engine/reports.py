@@ -12,6 +12,7 @@ from twinbook.engine.records import (
     Event,
     EventFlag,
     EventKind,
+    Reason,
     Text,
 )
 from twinbook.engine.resting import opposite
@@ -74,13 +75,14 @@ def report_cancelled(state: State, order: Order, reason: int) -> None:
 
 
 @inline
-def report_trade(state: State, taker: Order, maker: Order, price: int, qty: int) -> Event:
+def report_trade(
+    state: State, taker: Order, maker: Order, price: int, qty: int, flags: int
+) -> None:
     """Report a fill that both orders' quantities already reflect."""
     _report_maker_name(state, maker)
     event = report_order(state, EventKind.TRADE, taker)
     _describe_maker(event, maker)
-    _describe_trade(state, event, price, qty)
-    return event
+    _describe_trade(state, event, price, qty, flags)
 
 
 @compiled
@@ -93,9 +95,8 @@ def report_spread_fill(state: State, order: Order, rests: bool, price: int, qty:
         _describe_maker(event, order)
     else:
         event = report_order(state, EventKind.TRADE, order)
-    _describe_trade(state, event, price, qty)
-    event.flags = EventFlag.TAKER_HIDDEN if rests else EventFlag.MAKER_HIDDEN
-    event.flags |= EventFlag.IMPLIED.value
+    blank = EventFlag.TAKER_HIDDEN.value if rests else EventFlag.MAKER_HIDDEN.value
+    _describe_trade(state, event, price, qty, blank | EventFlag.IMPLIED.value)
 
 
 @compiled
@@ -141,7 +142,10 @@ def _describe_maker(trade: Event, maker: Order) -> None:
 
 
 @inline
-def _describe_trade(state: State, trade: Event, price: int, qty: int) -> None:
+def _describe_trade(state: State, trade: Event, price: int, qty: int, flags: int) -> None:
+    trade.flags = flags
+    if flags >= EventFlag.IMPLIED:
+        trade.reason = Reason.IMPLIED + flags // EventFlag.TAKER_LEG.value
     trade.price = price
     trade.qty = qty
     trade.trade_id = state.venue.trades = state.venue.trades + 1

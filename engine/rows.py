@@ -109,6 +109,7 @@ class Instrument(InstrumentFacts):
     last_use: i32  # the latest row of `legs` that names this outright
     crossed_before: i32
     trade_price: i64  # in the match across books that is being worked out
+    settled_price: i64  # its last or reference price as it last settled, for the collars of legs
     highest_trade: i64  # since it last settled, counting the last price then
     lowest_trade: i64
 
@@ -124,6 +125,8 @@ class LegFacts(Record):
 class Leg(LegFacts):
     weight: i64  # by how many ticks one tick of this leg moves the spread; positive
     anchor: i64  # the outright's market as the current sweep began; ABSENT if it had none
+    bid: i64  # its quotes then, or the widest possible
+    ask: i64
     earlier_use: i32  # of the same outright
     partner: i32  # the other outright if the spread is a calendar, or else UNKNOWN
 
@@ -165,6 +168,7 @@ class Account(AccountFacts):
     checked: i8  # it is blocked or has a limit
     tracked: i8  # its open notional and its holdings' open quantities are kept
     spare16: i16
+    mark: i64  # twice the number of the last search that met it, plus 1 if it prevents self-trades
 
 
 class HoldingFacts(Record):
@@ -216,7 +220,8 @@ class OrderFacts(Record):
     stp: i8
     post_only: i8
     lane: i8
-    spare16: i16
+    reversed: i8  # see `CommandFlag.REVERSED`
+    spare8: i8
     hidden: i64  # the part of `qty` that is an iceberg's reserve
     display_qty: i64  # this and the next two are 0 where they do not apply
     stop_price: i64  # no spread order is a stop, so there it is the gross price, for risk limits
@@ -277,6 +282,14 @@ class IdSlot(Record):
     id_hash: i32
 
 
+class IdIndex(Record):
+    """Where the index of ids is in its move from `old_ids` to `ids`."""
+
+    moved: i64  # the hashes below it are in `ids`
+    shift: i64  # from a hash to its home in `ids`
+    old_shift: i64
+
+
 class HashKey(Record):
     """Random, so that nobody can choose ids that collide. No event depends on it."""
 
@@ -293,5 +306,5 @@ class Batch(Record):
     events: i64
     request: i64
     sender: i64
-    searches: i64  # of levels of all-or-none orders, ever
+    searches: i64  # of levels, ever
     probes: i64  # FOK checks, ever

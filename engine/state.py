@@ -16,6 +16,7 @@ from twinbook.engine.rows import (
     HashKey,
     Holding,
     HoldingChain,
+    IdIndex,
     IdSlot,
     Instrument,
     Leg,
@@ -90,6 +91,8 @@ class State(Memory):
     texts: Table[Text]
     text_pool: Pool
     ids: Table[IdSlot]
+    old_ids: Table[IdSlot]
+    id_index: IdIndex
     hash_key: HashKey
 
     batch: Batch

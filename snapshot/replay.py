@@ -14,6 +14,7 @@ from twinbook.journal.disk import Disk
 from twinbook.journal.frames import Frame, Position
 from twinbook.journal.segments import JournalDamage, JournalError
 from twinbook.snapshot.encoding import Header, Snapshot, SnapshotDamage, SnapshotError
+from twinbook.snapshot.freezing import freeze
 from twinbook.snapshot.store import Snapshots
 
 log = logging.getLogger("twinbook.snapshot")
@@ -42,9 +43,10 @@ class Machine:
         return events
 
     def freeze(self) -> Callable[[], Snapshot]:
-        """Copy the state now, and return a call that makes its snapshot in any thread."""
-        twin, venue, position, digest = self.matcher.clone(), self.venue, self.position, self.digest
-        return lambda: Snapshot.of(twin.image(), venue, position, digest, twin.book)
+        """Set the state aside now, and return a call that makes its snapshot in any thread."""
+        twin, book = freeze(self.matcher), self.matcher.book
+        venue, position, digest = self.venue, self.position, self.digest
+        return lambda: Snapshot.of(twin().image(), venue, position, digest, book)
 
 
 def restore(

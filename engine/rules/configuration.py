@@ -122,7 +122,7 @@ def set_phase(state: State, change: PhaseChange) -> bool:
 
 @compiled
 def set_schedule(state: State, schedule: Scheduling) -> bool:
-    """Give an instrument a daily schedule, which applies at once."""
+    """Give an instrument a daily schedule at once, and so the combinations that it leads."""
     start = schedule.opening_auction
     if not (
         0 <= schedule.instrument < state.venue.instruments
@@ -133,14 +133,25 @@ def set_schedule(state: State, schedule: Scheduling) -> bool:
         and schedule.close <= start + DAY_SECONDS
     ):
         return False
-    market = state.instruments[schedule.instrument]
+    _adopt(state, schedule, schedule.instrument)
+    use = state.instruments[schedule.instrument].last_use
+    while use != NIL:
+        spread = state.instruments[state.legs[use].spread]
+        if spread.name == NIL and spread.first_leg == use:
+            _adopt(state, schedule, state.legs[use].spread)
+        use = state.legs[use].earlier_use
+    return True
+
+
+@compiled
+def _adopt(state: State, schedule: Scheduling, instrument: int) -> None:
+    market = state.instruments[instrument]
     market.days = schedule.days
-    market.opening_auction = start
+    market.opening_auction = schedule.opening_auction
     market.open = schedule.open
     market.closing_auction = schedule.closing_auction
     market.close = schedule.close
-    phases.adopt_schedule(state, schedule.instrument)
-    return True
+    phases.adopt_schedule(state, instrument)
 
 
 @inline

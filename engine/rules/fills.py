@@ -36,7 +36,7 @@ def record_trade(
     taker.filled += qty
     maker.filled += qty
     note_price(state, taker.instrument, price)
-    report_trade(state, taker, maker, price, qty).flags = flags
+    report_trade(state, taker, maker, price, qty, flags)
     if state.instruments[taker.instrument].legs:
         trade_legs(state, taker, maker, qty)
     else:

@@ -207,6 +207,8 @@ def _end_halt(state: State, instrument: int) -> None:
         enter_phase(state, instrument, Phase.CLOSED, NEVER, Reason.TIME_ELAPSED)
     elif venue.halted_until > venue.time:
         enter_phase(state, instrument, Phase.HALTED, venue.halted_until, Reason.BREAKER)
+    elif market.legs and not by_operator:
+        _resume(state, instrument, Reason.TIME_ELAPSED)  # a spread holds no auction
     else:
         until = NEVER if by_operator else after(state, market.auction_ms)
         enter_phase(state, instrument, Phase.AUCTION, until, Reason.TIME_ELAPSED)

@@ -16,7 +16,7 @@ from twinbook.engine.resting import best_within, opposite, rank_of
 from twinbook.engine.rows import Account, Lane, Order
 from twinbook.engine.rules.all_or_none import first_to_take
 from twinbook.engine.rules.bands import reference_of, width
-from twinbook.engine.rules.spreads.exposure import collar_of_legs, largest_ratio
+from twinbook.engine.rules.spreads.exposure import collar_of_legs, has_unpriced_leg, largest_ratio
 from twinbook.engine.rules.spreads.legs import legs_of, side_on
 from twinbook.engine.rules.spreads.routes import NO_PROBE, best_route
 from twinbook.engine.state import State
@@ -38,7 +38,9 @@ def check_limits(state: State, order: Order, replaced: int) -> Reason:
         return Reason.ORDER_QTY_LIMIT
     if account.max_order_notional:
         worth = notional(market, _valuation_price(state, order), order.qty)
-        if _exceeds(worth, account.max_order_notional, PRICE_SCALE):
+        if _exceeds(worth, account.max_order_notional, PRICE_SCALE) or has_unpriced_leg(
+            state, order
+        ):
             return Reason.ORDER_NOTIONAL_LIMIT
     side = opposite(order.side)
     if order.price != ABSENT and rank_of(side, order.price) > collar_rank(state, order):
@@ -54,6 +56,8 @@ def check_limits(state: State, order: Order, replaced: int) -> Reason:
         value = value - open_notional(state, old, old.qty)
     total = load(state.open_notionals[order.account]) + value
     if may_rest and value > 0 and _exceeds(total, account.max_open_notional, PRICE_SCALE):
+        return Reason.OPEN_NOTIONAL_LIMIT
+    if may_rest and account.max_open_notional and has_unpriced_leg(state, order):
         return Reason.OPEN_NOTIONAL_LIMIT
     if account.max_position and added > 0 and _exceeds_a_position(state, order, added):
         return Reason.POSITION_LIMIT
@@ -112,8 +116,6 @@ def _waits(state: State, order: Order) -> bool:
 @inline
 def _valuation_price(state: State, order: Order) -> int:
     """Return the largest in size of an order's own price and the best that it could take now."""
-    if state.instruments[order.instrument].legs:
-        return order.stop_price
     if _waits(state, order):
         return order.stop_price if order.price == ABSENT else order.price
     instrument, side = order.instrument, opposite(order.side)
@@ -121,6 +123,8 @@ def _valuation_price(state: State, order: Order) -> int:
     if order.price != ABSENT:
         own, limit = order.price, rank_of(side, order.price)
     price = 0 if own == ABSENT else abs(own)
+    if state.instruments[instrument].legs:
+        price = order.stop_price
     if state.instruments[instrument].linked:
         implied = best_route(state, instrument, side, order.qty, NO_PROBE).rank
         price = max(price, abs(implied)) if implied <= limit else price

@@ -23,18 +23,45 @@ def prevent(state: State, taker: Order, index: int) -> Reason:
     return Reason.NONE if stp == Stp.CANCEL_MAKER else Reason.SELF_TRADE
 
 
+@inline
+def avoids(state: State, taker: Order, maker: Order, both_rest: bool) -> bool:
+    """Tell whether two orders may not trade. Where both rest, either one's mode counts."""
+    if taker.account != maker.account:
+        return False
+    return stp_of(state, taker) != Stp.NONE or (both_rest and maker.stp != Stp.NONE)
+
+
 @compiled
-def first_own(state: State, taker: Order, level: int, qty: int) -> int:
-    """Return the first order that `taker` must avoid among those that `qty` reaches in a level."""
-    index = state.book.first_order(state, level) if stp_of(state, taker) else NIL
+def first_avoided(state: State, taker: Order, level: int, qty: int, both_rest: bool) -> int:
+    """Return the first order that `taker` avoids among those that `qty` reaches in a level."""
+    index = state.book.first_order(state, level) if both_rest or stp_of(state, taker) else NIL
     while index != NIL and qty > 0:
         maker = state.orders[index]
-        if maker.account == taker.account:
+        if avoids(state, taker, maker, both_rest):
             return index
         if state.instruments[maker.instrument].allocation == Allocation.PRICE_TIME:
             qty -= shown(maker)
         index = state.book.next_order(state, index)
     return NIL
+
+
+@compiled
+def any_avoided(state: State, first_level: int, second_level: int) -> bool:
+    """Tell whether any order of one level may not trade with one of another."""
+    search = state.batch.searches = state.batch.searches + 1
+    index = state.book.first_order(state, first_level)
+    while index != NIL:
+        order = state.orders[index]
+        account = state.accounts[order.account]
+        account.mark = max(account.mark, 2 * search + (stp_of(state, order) != Stp.NONE))
+        index = state.book.next_order(state, index)
+    index = state.book.first_order(state, second_level)
+    while index != NIL:
+        order = state.orders[index]
+        if state.accounts[order.account].mark + (order.stp != Stp.NONE) > 2 * search:
+            return True
+        index = state.book.next_order(state, index)
+    return False
 
 
 @compiled

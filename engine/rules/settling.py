@@ -49,7 +49,8 @@ def settle(state: State, instrument: int) -> None:
 
 @inline
 def forget_trades(market: Instrument) -> None:
-    """Let only the last price count towards setting off stops."""
+    """Let only the last price count towards setting off stops, and towards legs' collars."""
+    market.settled_price = bands.reference_of(market)
     market.highest_trade = market.last_price
     market.lowest_trade = MAX_TOTAL_QTY if market.last_price == ABSENT else market.last_price
 

@@ -132,16 +132,18 @@ def _goes_first(state: State, whole: int, level: int) -> bool:
 
 @inline
 def _is_out_of_bands(state: State, market: Instrument, side: int, level: int) -> bool:
-    """Tell whether a level is outside its own bands, or beyond what its legs' bands add up to."""
+    """Tell whether a level stops an order. A spread's does only if it is too dear."""
     rank = state.levels[level].rank
-    if market.legs and rank > worst_rank(state, market, side):
-        return True
+    if market.legs:
+        is_dear = bands.is_through(market, opposite(side), rank_of(side, rank))
+        return is_dear or rank > worst_rank(state, market, side)
     return not bands.is_inside(market, rank_of(side, rank))
 
 
 @inline
 def _has_leg_prices(state: State, spread: Instrument, side: int, level: int) -> bool:
-    return split_price(state, spread, rank_of(side, state.levels[level].rank))
+    price = rank_of(side, state.levels[level].rank)
+    return bands.is_inside(spread, price) and split_price(state, spread, price)
 
 
 @compiled

@@ -41,6 +41,8 @@ from twinbook.engine.rules.spreads.legs import legs_of
 from twinbook.engine.rules.spreads.routes import NO_PROBE, best_route
 from twinbook.engine.state import State
 
+UNUSUAL_FLAGS = CommandFlag.POST_ONLY.value | CommandFlag.REVERSED.value
+
 
 @inline
 def check_names(state: State, command: Command) -> Reason:
@@ -114,6 +116,8 @@ def draft_modify(state: State, command: Command, wanted: Order, target: int) -> 
     if command.price != ABSENT:
         if order.price == ABSENT:
             return Reason.CONFLICTING_TERMS
+        if order.reversed and command.flags & CommandFlag.DEFAULT_SYMBOL:
+            return Reason.WRONG_SYMBOL  # the price could be meant either way round
         wanted.price = command.price
         reason = _check_price(market, wanted.price)
         if reason != Reason.NONE:
@@ -149,7 +153,7 @@ def _given(field: int) -> bool:
 @inline
 def _is_plain(command: Command) -> bool:
     """Tell whether a command is a GTC or IOC limit order with no further terms."""
-    options = command.type | command.stp | command.tif >> 1 | command.flags & CommandFlag.POST_ONLY
+    options = command.type | command.stp | command.tif >> 1 | command.flags & UNUSUAL_FLAGS
     return not _given(command.stop_price | command.display_qty | command.expires) and options == 0
 
 
@@ -165,6 +169,7 @@ def _draft_terms(state: State, command: Command, order: Order) -> Reason:
     order.type = command.type
     order.stp = command.stp
     order.post_only = command.flags & CommandFlag.POST_ONLY != 0
+    order.reversed = command.flags & CommandFlag.REVERSED != 0
     market = state.instruments[order.instrument]
     priced = order.type == OrderType.LIMIT or order.type == OrderType.STOP_LIMIT
     shows = priced and lane_of(OrderType.LIMIT, order.tif) == Lane.SHOWN

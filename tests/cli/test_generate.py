@@ -6,12 +6,12 @@ from unittest import mock
 import pytest
 
 from tests.cli.files import csv_rows, read, run
-from twinbook.cli.engine_timing import measure
 from twinbook.cli.orders import OrderFile, writer
 from twinbook.cli.orders.market import with_market
 from twinbook.engine.errors import TwinbookError
 from twinbook.engine.matcher import Matcher
 from twinbook.engine.records import EventKind
+from twinbook.ops.bench.engine import measure
 from twinbook.ops.workload import Mix, Scenario, Workload
 
 

@@ -39,6 +39,7 @@ def test_every_reason_and_setting_is_explained():
 def test_every_reason_and_kind_of_event_has_an_example():
     names = {each.name.lower() for each in (*Reason, *EventKind)}
     assert names - set(re.findall(r"\w+", "".join(EXAMPLES + SPREAD_EXAMPLES))) == {
+        *("taker_leg", "maker_leg", "both_legs"),  # the notation leaves these out
         *("none", "accepted", "text", "applied", "refused"),
         *("invalid_field", "disconnected", "legs_apart"),  # of raw records, a node and a client
     }

@@ -5,6 +5,7 @@ import pytest
 
 from tests.engine.venues import batch, one_by_one, small_venue
 from twinbook.engine import commands
+from twinbook.engine.growth import lengthened
 from twinbook.engine.matcher import BOOKS, InvariantError, Matcher
 from twinbook.engine.records import (
     FIRST_CONTROL,
@@ -123,3 +124,29 @@ def test_the_check_of_invariants_can_fail(book, table, field, message):
     matcher.state.arrays[table][field][1] += 1
     with pytest.raises(InvariantError, match=message):
         matcher.check_invariants()
+
+
+@pytest.mark.parametrize("book", BOOKS)
+def test_every_id_is_found_while_the_index_moves_to_a_larger_table(book):
+    matcher, rng = small_venue(book), np.random.default_rng(0)
+    live, moving = np.zeros(0, np.uint64), 0
+    while len(live) < 40_000:
+        new, live = rng.integers(0, 2**64, 120, np.uint64), rng.permutation(live)
+        events = matcher.apply(batch(id=new, side=Side.BUY, price=rng.integers(1, 99), qty=1), 0)
+        assert (events["kind"] == EventKind.ACCEPTED).all()
+        ended, live = live[:20], np.concatenate([live[20:], new])
+        if len(ended):
+            events = matcher.apply(batch(action=Action.CANCEL, id=ended), 0)
+            assert (events["kind"] == EventKind.CANCELLED).all()
+        if len(matcher.state.arrays["old_ids"]) > 1:
+            moving += 1
+            matcher.check_invariants()
+    assert moving > 20 and len(matcher.state.arrays["old_ids"]) == 1
+
+
+def test_a_large_table_grows_in_place():
+    rows = lengthened(Command.zeros(1), 100_000)
+    rows["qty"] = 7
+    longer = lengthened(lengthened(rows, 200_000), 400_000)
+    assert longer.ctypes.data == rows.ctypes.data
+    assert longer["qty"].sum() == 700_000

@@ -99,3 +99,67 @@ def test_an_image_with_unsound_legs_is_refused(column, value):
     tables["legs"][column][0] = value
     with pytest.raises(ImageError):
         Matcher("pin", Image(tables))
+
+
+CASES = {
+    "an order that rests and then matches keeps its self-trade prevention": """
+        buy a 1@0 symbol=FLY account=X
+        sell b 1@100 symbol=MAR
+        sell c 1@96 symbol=SEP
+        buy d 1@99 symbol=JUN
+        buy e 1@99 symbol=JUN account=X stp=cancel_taker -> cancelled e 1 self_trade
+    """,
+    "a notional limit counts the spread's own book, and needs a price for each leg": """
+        set account=X max_order_notional=1000
+        set account=Y max_open_notional=1000
+        buy a 1@0 symbol=MAR-JUN account=X -> rejected a order_notional_limit
+        buy a 1@0 symbol=MAR-JUN account=Y -> rejected a open_notional_limit
+        set symbol=MAR reference_price=100
+        set symbol=JUN reference_price=100
+        sell s 5@200000 symbol=MAR-JUN
+        buy a 1 symbol=MAR-JUN type=market account=X -> rejected a order_notional_limit
+        buy a 5@0 symbol=MAR-JUN account=X
+        buy a 6@0 symbol=MAR-JUN account=Y -> rejected a open_notional_limit
+    """,
+    "each leg has its own collar": """
+        set symbol=MAR reference_price=100
+        set account=X collar_percent=5
+        sell a 1@500 symbol=MAR
+        buy b 1@10000 symbol=JUN
+        buy c 1 symbol=MAR-JUN type=market account=X -> cancelled c 1 price_collar
+    """,
+    "an implied price through a band trades at the band": """
+        set symbol=MAR reference_price=100 band_percent=5 -> band sell 95; band buy 105
+        buy a 5@9 symbol=MAR-JUN
+        buy b 5@97 symbol=JUN
+        implied symbol=MAR -> bid 5@105
+        sell c 1@100 symbol=MAR post_only=true -> rejected c would_take
+        sell c 1@100 symbol=MAR -> trade MAR-JUN - a 1@8; trade MAR c a 1@105; trade JUN a b 1@97
+    """,
+    "an order through a spread's own band does not block it": """
+        sell a 1@10 symbol=MAR-JUN
+        sell b 5@20 symbol=MAR-JUN
+        set symbol=MAR-JUN reference_price=20 band_percent=10 -> band sell 18; band buy 22
+        buy c 1@20 symbol=MAR-JUN -> cancelled a 1 price_band; trade MAR-JUN c b 1@20
+            -> trade MAR c b 1@21; trade JUN c b 1@1
+    """,
+    "a reversed order's price is changed only under a symbol": """
+        sell a 1@5 symbol=JUN:1|MAR:-1
+        modify a @4 -> modify_rejected a wrong_symbol
+        modify a @4 symbol=JUN:1|MAR:-1 -> modified a 1@-4
+    """,
+    "legs print within their quotes": """
+        set symbol=MAR reference_price=100
+        buy a 1@90 symbol=MAR
+        sell b 1@110 symbol=MAR
+        buy c 1@96 symbol=JUN
+        sell d 1@97 symbol=JUN
+        sell e 1@12 symbol=MAR-JUN
+        buy f 1@12 symbol=MAR-JUN -> trade MAR-JUN f e 1@12; trade MAR f e 1@108; trade JUN f e 1@96
+    """,
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_case(name):
+    check(CASES[name], engine=futures())

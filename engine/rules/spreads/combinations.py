@@ -2,7 +2,7 @@
 
 from twinbook.engine.intrinsics import clear, copy
 from twinbook.engine.jit import compiled
-from twinbook.engine.records import OFF_GRID, UNKNOWN, Action, Command, Reason, Side
+from twinbook.engine.records import OFF_GRID, UNKNOWN, Action, Command, CommandFlag, Reason, Side
 from twinbook.engine.resting import opposite
 from twinbook.engine.rules.clock import next_change, wake_by
 from twinbook.engine.rules.configuration import set_defaults
@@ -31,6 +31,8 @@ def resolve(state: State, command: Command) -> Reason:
         clear(draft)
     copy(resolved, command)
     resolved.instrument = number
+    if sign < 0:
+        resolved.flags |= CommandFlag.REVERSED.value
     if sign < 0 and Side.BUY <= command.side <= Side.SELL:
         resolved.side = opposite(command.side)
     if sign < 0 and command.price > OFF_GRID:
@@ -39,8 +41,9 @@ def resolve(state: State, command: Command) -> Reason:
 
 
 @compiled
-def withdraw(state: State) -> None:
+def withdraw(state: State, most_legs: int) -> None:
     """Take back the combination that was just listed, because its first order was rejected."""
+    state.venue.most_legs = most_legs
     state.venue.instruments -= 1
     unlink(state, state.venue.instruments)
     clear(state.instruments[state.venue.instruments])

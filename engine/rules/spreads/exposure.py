@@ -4,7 +4,7 @@ from twinbook.engine.jit import compiled
 from twinbook.engine.pool import NIL
 from twinbook.engine.records import ABSENT, MAX_LEG_PRICE, MAX_PRICE
 from twinbook.engine.resting import half_at, opposite, rank_of
-from twinbook.engine.rows import Instrument, Lane, Order
+from twinbook.engine.rows import Instrument, Lane, Leg, Order
 from twinbook.engine.rules.bands import reference_of, width
 from twinbook.engine.rules.spreads.legs import bounded, legs_of, side_on
 from twinbook.engine.state import State
@@ -21,17 +21,34 @@ def largest_ratio(state: State, market: Instrument) -> int:
 
 @compiled
 def gross_price(state: State, order: Order) -> int:
-    """Add up the sizes of the legs' prices: each one's last, or its best quote if that is more."""
+    """Add up the sizes of the legs' prices. It is at least that of the order's own."""
     total = 0
     for index in legs_of(state.instruments[order.instrument]):
-        leg = state.legs[index]
-        reference = reference_of(state.instruments[leg.instrument])
-        price = 0 if reference == ABSENT else abs(reference)
-        best = half_at(state, leg.instrument, Lane.SHOWN, opposite(side_on(leg, order.side))).best
-        if best != NIL:
-            price = max(price, abs(state.levels[best].rank))
-        total += leg.weight * bounded(price)
+        total += state.legs[index].weight * max(0, _leg_price(state, order, state.legs[index]))
     return total if order.price == ABSENT else max(total, abs(order.price))
+
+
+@compiled
+def has_unpriced_leg(state: State, order: Order) -> bool:
+    """Tell whether an order's notional is unknown."""
+    unpriced = False
+    for index in legs_of(state.instruments[order.instrument]):
+        unpriced |= _leg_price(state, order, state.legs[index]) < 0
+    return unpriced
+
+
+@compiled
+def breaks_collar(state: State, order: Order) -> bool:
+    """Tell whether a leg's price in the match at hand is beyond its collar for this order."""
+    collar_bp, breaks = state.accounts[order.account].collar_bp, False
+    for index in legs_of(state.instruments[order.instrument]):
+        leg = state.legs[index]
+        outright = state.instruments[leg.instrument]
+        if collar_bp and outright.settled_price != ABSENT:
+            beyond = outright.trade_price - outright.settled_price
+            reach = width(outright.settled_price, collar_bp)
+            breaks |= rank_of(opposite(side_on(leg, order.side)), beyond) > reach
+    return breaks
 
 
 @compiled
@@ -46,3 +63,12 @@ def collar_of_legs(state: State, order: Order, collar_bp: int) -> int:
         rank = rank_of(opposite(side_on(leg, order.side)), reference)
         total += leg.weight * (rank + width(reference, collar_bp))
     return min(total, MAX_PRICE)
+
+
+@compiled
+def _leg_price(state: State, order: Order, leg: Leg) -> int:
+    """Return the larger in size of the last price and the quote that the order meets, or -1."""
+    reference = reference_of(state.instruments[leg.instrument])
+    price = -1 if reference == ABSENT else abs(reference)
+    best = half_at(state, leg.instrument, Lane.SHOWN, opposite(side_on(leg, order.side))).best
+    return bounded(price if best == NIL else max(price, abs(state.levels[best].rank)))

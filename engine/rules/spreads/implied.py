@@ -1,4 +1,4 @@
-"""One match along a route: every leg trades, or self-trade prevention acts and none does."""
+"""One match along a route: every leg trades, or an order is cancelled and none does."""
 
 from typing import NamedTuple
 
@@ -10,8 +10,9 @@ from twinbook.engine.resting import cut_slice, opposite, reduce, touch
 from twinbook.engine.rows import Leg, Order
 from twinbook.engine.rules.allocation import take_from
 from twinbook.engine.rules.fills import after_fill, cancel, note_price, record_trade, shown
-from twinbook.engine.rules.self_trade import first_own, stp_of
+from twinbook.engine.rules.self_trade import avoids, first_avoided, stp_of
 from twinbook.engine.rules.spreads import crossings
+from twinbook.engine.rules.spreads.exposure import breaks_collar
 from twinbook.engine.rules.spreads.leg_orders import borrow_leg, return_leg, trade_leg
 from twinbook.engine.rules.spreads.legs import legs_of, side_on
 from twinbook.engine.rules.spreads.routes import (
@@ -97,6 +98,10 @@ def _match(state: State, arriving: Order, resting: int, route: Route) -> Reason:
             calendar = _first(state, far.spread, side_on(far, opposite(side_on(leg, order.side))))
             touch(state, far.spread)
             touch(state, far.partner)
+    if breaks_collar(state, order):
+        return _end(state, resting, Reason.PRICE_COLLAR)
+    if calendar != NIL and breaks_collar(state, state.orders[calendar]):
+        return _end(state, calendar, Reason.PRICE_COLLAR)
     match = _Match(arriving, order, resting, route.near, route.far, calendar)
     units = _units(state, match)
     taking, making = _self_trade(state, match, units)
@@ -104,11 +109,20 @@ def _match(state: State, arriving: Order, resting: int, route: Route) -> Reason:
         _trade(state, match, units)
         return Reason.NONE
     stp = stp_of(state, arriving if taking == NIL else state.orders[taking])
+    if stp == Stp.NONE:
+        taking, making, stp = making, taking, state.orders[making].stp
     if stp != Stp.CANCEL_TAKER:
         cancel(state, making, Reason.SELF_TRADE)
-    if stp != Stp.CANCEL_MAKER and taking != NIL:
-        cancel(state, taking, Reason.SELF_TRADE)
-    return Reason.SELF_TRADE if stp != Stp.CANCEL_MAKER and taking == NIL else Reason.NONE
+    return Reason.NONE if stp == Stp.CANCEL_MAKER else _end(state, taking, Reason.SELF_TRADE)
+
+
+@inline
+def _end(state: State, index: int, reason: int) -> Reason:
+    """Cancel a resting order, or for NIL, return why the arriving one ends."""
+    if index != NIL:
+        cancel(state, index, reason)
+        return Reason.NONE
+    return Reason.SELF_TRADE if reason == Reason.SELF_TRADE else Reason.PRICE_COLLAR
 
 
 @inline
@@ -147,7 +161,7 @@ def _self_trade(state: State, match: _Match, units: int) -> tuple[int, int]:
     for index in legs_of(state.instruments[order.instrument]):
         leg, taker, taking = state.legs[index], order, match.resting
         if index == match.near:
-            if stp_of(state, match.arriving) and match.arriving.account == order.account:
+            if avoids(state, match.arriving, order, False):
                 return NIL, match.resting
             continue
         if is_shared(state, leg, match.far):
@@ -156,9 +170,10 @@ def _self_trade(state: State, match: _Match, units: int) -> tuple[int, int]:
                 state.orders[match.calendar],
                 match.calendar,
             )
-            if stp_of(state, order) and order.account == taker.account:
+            if avoids(state, order, taker, match.resting != NIL):
                 return match.resting, match.calendar
-        own = first_own(state, taker, _level_met(state, taker, leg), units * abs(leg.ratio))
+        level, qty = _level_met(state, taker, leg), units * abs(leg.ratio)
+        own = first_avoided(state, taker, level, qty, taking != NIL)
         if own != NIL:
             return taking, own
     return NIL, NIL

@@ -51,7 +51,6 @@ def trade_leg(
     for part in (state.orders[taking], state.orders[making]):
         part.qty -= qty
         add_fill(state, part, qty)
-    trade = report_trade(state, state.orders[taking], state.orders[making], price, qty)
-    trade.flags = flags | BOTH_LEGS
+    report_trade(state, state.orders[taking], state.orders[making], price, qty, flags | BOTH_LEGS)
     return_leg(state, making)
     return_leg(state, taking)

@@ -1,15 +1,16 @@
 """Prices the legs when two orders of one spread trade with each other.
 
 Each leg in turn stays as near to its own market as the others allow, and the last takes the rest.
+All are kept within their quotes if that gives a solution, and otherwise within their bands.
 """
 
 from twinbook.engine.jit import compiled, inline
 from twinbook.engine.pool import NIL
-from twinbook.engine.records import ABSENT, Side
+from twinbook.engine.records import ABSENT, MAX_PRICE, Side
 from twinbook.engine.resting import half_at, rank_of
 from twinbook.engine.rows import Instrument, Lane, Leg
 from twinbook.engine.rules.bands import reference_of
-from twinbook.engine.rules.spreads.legs import common_factor, legs_of, price_range, side_on
+from twinbook.engine.rules.spreads.legs import bounded, common_factor, legs_of, price_range, side_on
 from twinbook.engine.state import State
 
 
@@ -19,9 +20,14 @@ def anchor_legs(state: State, spread: Instrument) -> None:
     for index in legs_of(spread):
         leg = state.legs[index]
         leg.anchor = reference_of(state.instruments[leg.instrument])
+        leg.bid, leg.ask = -MAX_PRICE, MAX_PRICE
         for side in (Side.BUY.value, Side.SELL.value):
             best = half_at(state, leg.instrument, Lane.SHOWN, side).best
             rank = state.levels[best].rank
+            if best != NIL and side == Side.BUY:
+                leg.bid = bounded(-rank)
+            elif best != NIL:
+                leg.ask = bounded(rank)
             if best != NIL and (leg.anchor == ABSENT or rank < rank_of(side, leg.anchor)):
                 leg.anchor = rank_of(side, rank)
 
@@ -33,8 +39,8 @@ def split_price(state: State, spread: Instrument, price: int) -> bool:
     for offset in range(spread.legs):
         if state.legs[spread.first_leg + offset].anchor == ABSENT:
             start = offset + 1  # so that a leg without a market comes last
-    for turn in range(spread.legs):  # noqa: SIM110, as numba has no generators
-        if _split_from(state, spread, start + turn, price):
+    for turn in range(2 * spread.legs):
+        if _split_from(state, spread, start + turn, price, turn < spread.legs):
             return True
     return False
 
@@ -51,17 +57,17 @@ def worst_rank(state: State, spread: Instrument, side: int) -> int:
 
 
 @inline
-def _split_from(state: State, spread: Instrument, start: int, rest: int) -> bool:
+def _split_from(state: State, spread: Instrument, start: int, rest: int, in_quotes: bool) -> bool:
     """Count in signed prices: those of the legs that the spread's buyer sells are negated."""
     for turn in range(spread.legs):
         least = most = step = 0  # of what the later legs can add up to
         for later in range(turn + 1, spread.legs):
             leg = _leg_at(state, spread, start + later)
-            lowest, highest = _signed_range(state, leg)
+            lowest, highest = _signed_range(state, leg, in_quotes)
             least, most = least + leg.weight * lowest, most + leg.weight * highest
             step = common_factor(step, leg.weight)
         leg = _leg_at(state, spread, start + turn)
-        lowest, highest = _signed_range(state, leg)
+        lowest, highest = _signed_range(state, leg, in_quotes)
         lowest = max(lowest, -((most - rest) // leg.weight))
         highest = min(highest, (rest - least) // leg.weight)
         price = _nearest(leg, lowest, highest, rest, max(1, step))
@@ -85,8 +91,10 @@ def _nearest(leg: Leg, lowest: int, highest: int, rest: int, step: int) -> int:
 
 
 @inline
-def _signed_range(state: State, leg: Leg) -> tuple[int, int]:
+def _signed_range(state: State, leg: Leg, in_quotes: bool) -> tuple[int, int]:
     lowest, highest = price_range(state.instruments[leg.instrument])
+    if in_quotes:
+        lowest, highest = max(lowest, leg.bid), min(highest, leg.ask)
     return (lowest, highest) if leg.ratio > 0 else (-highest, -lowest)
 
 

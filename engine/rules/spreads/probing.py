@@ -5,10 +5,11 @@ from twinbook.engine.pool import NIL
 from twinbook.engine.records import MAX_TOTAL_QTY
 from twinbook.engine.resting import opposite
 from twinbook.engine.rows import Order
-from twinbook.engine.rules.self_trade import first_own
+from twinbook.engine.rules.self_trade import any_avoided, first_avoided
+from twinbook.engine.rules.spreads.exposure import breaks_collar
 from twinbook.engine.rules.spreads.implied import is_shared
 from twinbook.engine.rules.spreads.legs import legs_of, side_on
-from twinbook.engine.rules.spreads.routes import Route, top, use_up
+from twinbook.engine.rules.spreads.routes import Route, price_route, top, use_up
 from twinbook.engine.state import State
 
 
@@ -16,8 +17,8 @@ from twinbook.engine.state import State
 def probe_route(state: State, taker: Order, route: Route, wanted: int, probe: int) -> int:
     """Use up a route's levels, and return how much of `wanted` that fills.
 
-    Return -1 if self-trade prevention could act between two of the levels, since which of their
-    orders would meet is not known here.
+    Return -1 if a collar or self-trade prevention could cancel any order of those levels, since
+    which of them would be reached is not known here.
     """
     spread, side, ratio, level = taker.instrument, taker.side, 1, NIL
     units = wanted
@@ -28,6 +29,9 @@ def probe_route(state: State, taker: Order, route: Route, wanted: int, probe: in
         units = min(wanted // ratio, left)
         if _meets_own(state, taker, NIL, level):
             return -1
+    price_route(state, spread, side, route.near, route.far, probe)
+    if _breaks_a_collar(state, taker, level):
+        return -1
     for using in (False, True):
         for index in legs_of(state.instruments[spread]):
             leg, taking = state.legs[index], level
@@ -40,7 +44,9 @@ def probe_route(state: State, taker: Order, route: Route, wanted: int, probe: in
                 instrument, units = far.partner, min(units, left)
                 if using:
                     use_up(state, far.spread, side_on(far, met_side), units, probe)
-                elif _meets_own(state, taker, level, taking):
+                elif _meets_own(state, taker, level, taking) or _breaks_a_collar(
+                    state, taker, taking
+                ):
                     return -1
             met, left = top(state, instrument, met_side, probe)
             units = min(units, left // abs(leg.ratio))
@@ -57,8 +63,15 @@ def probe_route(state: State, taker: Order, route: Route, wanted: int, probe: in
 def _meets_own(state: State, arriving: Order, taking: int, met: int) -> bool:
     """Tell whether any order of one level, or if that is NIL the arriving one, avoids another's."""
     if taking == NIL:
-        return first_own(state, arriving, met, MAX_TOTAL_QTY) != NIL
-    index = state.book.first_order(state, taking)
-    while index != NIL and first_own(state, state.orders[index], met, MAX_TOTAL_QTY) == NIL:
+        return first_avoided(state, arriving, met, MAX_TOTAL_QTY, False) != NIL
+    return any_avoided(state, taking, met)
+
+
+@compiled
+def _breaks_a_collar(state: State, arriving: Order, level: int) -> bool:
+    if level == NIL:
+        return breaks_collar(state, arriving)
+    index = state.book.first_order(state, level)
+    while index != NIL and not breaks_collar(state, state.orders[index]):
         index = state.book.next_order(state, index)
     return index != NIL

@@ -74,7 +74,9 @@ def price_route(state: State, spread: int, side: int, near: int, far: int, probe
     if near != NIL:
         leg = state.legs[near]
         total += state.levels[top(state, spread, side, probe)[0]].rank
-        rank = -(-total // leg.weight)  # rounded in the spread order's favour
+        lowest, highest = price_range(state.instruments[leg.instrument])
+        edge = -highest if side_on(leg, side) == Side.BUY else lowest
+        rank = max(edge, -(-total // leg.weight))  # both in the spread order's favour
         if not _set_leg_price(state, leg.instrument, side_on(leg, side), rank):
             return NO_RANK
         total -= leg.weight * rank + state.levels[top(state, spread, side, probe)[0]].rank

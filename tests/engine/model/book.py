@@ -15,6 +15,12 @@ from twinbook.engine.records import (
     TimeInForce,
 )
 
+LEG_REASONS = {
+    EventFlag.TAKER_LEG: Reason.TAKER_LEG,
+    EventFlag.MAKER_LEG: Reason.MAKER_LEG,
+    EventFlag.TAKER_LEG | EventFlag.MAKER_LEG: Reason.BOTH_LEGS,
+}
+
 
 @dataclass(eq=False)
 class Order:
@@ -35,6 +41,7 @@ class Order:
     expires: int | None
     filled: int = 0
     slice: int = 0  # what one trade can take
+    reversed: bool = False
     gross: int = 0  # of a spread order: the sizes of its legs' prices
 
     @property
@@ -136,6 +143,7 @@ class Book:
 
     def sweep(self, taker):
         stp, limit, anchors = self.venue.stp(taker), self.limit(taker), self.anchors()
+        quoted = self.quoted_ranges()
         while taker.qty:
             makers, route = self.makers(taker, limit), self.reachable_route(taker, limit)
             if route and (not makers or taker.sign * (route.prices[self] - makers[0].price) < 0):
@@ -145,12 +153,15 @@ class Book:
             if not makers:
                 break
             first = makers[0]
-            if not self.is_inside(first.price):
+            if not self.legs and not self.is_inside(first.price):
                 return Reason.PRICE_BAND
             if self.legs:
-                if taker.sign * (first.price - self.sums(self.legs)[taker.side == Side.BUY]) > 0:
+                sums = self.sums({leg: leg.price_range() for leg in self.legs})
+                ends = [each[taker.side == Side.BUY] for each in (sums, self.bands or sums)]
+                if any(taker.sign * (first.price - end) > 0 for end in ends):
                     return Reason.PRICE_BAND
-                self.prices = self.leg_prices(first.price, anchors)
+                inside = self.is_inside(first.price)
+                self.prices = inside and self.leg_prices(first.price, anchors, quoted)
                 if not self.prices:
                     self.cancel(first, Reason.PRICE_BAND)
                     continue
@@ -202,8 +213,9 @@ class Book:
         for thing, fields in zip(things, saved, strict=True):
             vars(thing).update(fields)
         return fills and not any(
-            venue.stp(one) and one.account == other.account
-            for first, second in met
+            venue.avoids(one, other)
+            or any(venue.breaks_collar(each, prices) for each in (one, other))
+            for first, second, prices in met
             for one in ([taker] if first is taker else venue.level_of(first))
             for other in venue.level_of(second)
         )
@@ -216,6 +228,7 @@ class Book:
         if not (flags & EventFlag.TAKER_LEG and flags & EventFlag.MAKER_LEG):
             self.note_price(price)
         details = {"maker_id": maker.id, "maker_leaves": maker.qty, "flags": flags}
+        details["reason"] = LEG_REASONS.get(flags & (EventFlag.TAKER_LEG | EventFlag.MAKER_LEG), 0)
         self.venue.report(EventKind.TRADE, taker, price=price, qty=qty, **details)
         for leg, ratio in self.legs.items():
             leg.trade_leg(taker, [maker], self.prices[leg], qty, abs(ratio), flags=0)
@@ -247,6 +260,7 @@ class Book:
             self.execute(order)
         if self.phase == Phase.LIMIT_STATE and self.is_limit_lifted():
             self.announce(Phase.CONTINUOUS, None, Reason.PRICE_BAND)
+        self.settled_price = self.reference()
         self.prices_seen = [] if self.last_price is None else [self.last_price]
 
     def ready_all_or_none(self):
@@ -271,11 +285,16 @@ class Book:
         bids, asks = self.queue("shown", Side.BUY), self.queue("shown", Side.SELL)
         if not (bids and asks and bids[0].price >= asks[0].price):
             return None, 0, 0
-        table = {}
-        for price in range(asks[0].price, bids[0].price + 1):
+
+        def outcome(price):
             demand = sum(each.qty for each in bids if each.price >= price)
             supply = sum(each.qty for each in asks if each.price <= price)
-            table[price] = min(demand, supply), demand - supply
+            return min(demand, supply), demand - supply
+
+        # Nothing changes between two orders' prices, which may be very far apart.
+        turns = {each.price + step for each in bids + asks for step in (-1, 0, 1)}
+        turns = sorted(turns | {self.reference() or 0})
+        table = {each: outcome(each) for each in turns if asks[0].price <= each <= bids[0].price}
         best = max((volume, -abs(excess)) for volume, excess in table.values())
         prices = [
             price for price, (volume, excess) in table.items() if (volume, -abs(excess)) == best
@@ -288,12 +307,12 @@ class Book:
             price = (prices[0] + prices[-1]) // 2
         else:
             price = min(prices, key=lambda each: abs(each - self.reference()))
-        return price, *table[price]
+        return price, *outcome(price)
 
     def uncross(self):
         price, volume, _ = self.indicate()
         if volume:
-            self.last_price, self.prices_seen = price, []
+            self.last_price, self.settled_price, self.prices_seen = price, price, []
             self.restart_bands()
         while volume:
             pair = [self.queue("shown", side)[0] for side in (1, 2)]

@@ -1,5 +1,6 @@
 """Why an order is refused. Each function yields its objections, of which the first counts."""
 
+import math
 from fractions import Fraction
 
 from twinbook.engine.records import (
@@ -120,12 +121,12 @@ def notional(venue, order):
 
 def worth(market, order):
     """The notional of an order as it arrives."""
-    if market.waits(order) or market.legs:
+    if market.waits(order):
         return notional(market.venue, order)
     makers = market.makers(order, order.price)
     best = makers[:1] + [each for each in makers if each.lane == "shown"][:1]
     own = market.reference() if order.price is None else order.price
-    prices = [own or 0, *(each.price for each in best)]
+    prices = [order.gross if market.legs else own or 0, *(each.price for each in best)]
     route = market.best_route(order)
     if route and (order.price is None or order.sign * (order.price - route.prices[market]) >= 0):
         prices.append(route.prices[market])
@@ -151,7 +152,11 @@ def check_risk(market, order, replaced):
         lambda: max(map(abs, lots_on(venue, order).values())) * market.lot, account.max_order_qty
     ):
         yield Reason.ORDER_QTY_LIMIT
-    if exceeds(lambda: worth(market, order), account.max_order_notional):
+    unpriced = any(
+        leg.reference() is None and leg.best(3 - market.side_on(leg, order.side)) is None
+        for leg in market.legs
+    )
+    if exceeds(lambda: math.inf if unpriced else worth(market, order), account.max_order_notional):
         yield Reason.ORDER_NOTIONAL_LIMIT
     collar = market.collar(order)
     if None not in (collar, order.price) and order.sign * (order.price - collar) > 0:
@@ -166,6 +171,8 @@ def check_risk(market, order, replaced):
         )
         and notional(venue, order) > (notional(venue, replaced) if replaced else 0)
     ):
+        yield Reason.OPEN_NOTIONAL_LIMIT
+    if order.lane and account.max_open_notional and unpriced:
         yield Reason.OPEN_NOTIONAL_LIMIT
     worst = []
     for leg, lots in lots_on(venue, order).items():

@@ -17,7 +17,7 @@ def set_defaults(thing, scope):
 
 class Market(Book, Spreads):
     def __init__(self, venue, number, tick, lot, legs):
-        self.legs = legs
+        self.legs, self.settled_price, self.is_combination = legs, None, False
         self.venue, self.number, self.tick, self.lot = venue, number, tick, lot
         set_defaults(self, Scope.INSTRUMENT)
         self.orders, self.prices_seen, self.recent_trades = [], [], []
@@ -227,6 +227,8 @@ class Market(Book, Spreads):
             self.enter(Phase.CLOSED, None, Reason.TIME_ELAPSED)
         elif self.venue.halted_until > self.venue.time:
             self.enter(Phase.HALTED, self.venue.halted_until, Reason.BREAKER)
+        elif self.legs and not self.interrupted:
+            self.resume(Reason.TIME_ELAPSED)
         else:
             until = None if self.interrupted else self.after(self.auction_ms)
             self.enter(Phase.AUCTION, until, Reason.TIME_ELAPSED)

@@ -108,6 +108,9 @@ class Spreads:
             prices[self] = (
                 math.floor(exact) if spread.side_on(self, side) == 1 else math.ceil(exact)
             )
+            lowest, highest = self.price_range()
+            buys = spread.side_on(self, side) == 1
+            prices[self] = min(prices[self], highest) if buys else max(prices[self], lowest)
         prices[spread] = sum(spread.weight(leg) * prices[leg] for leg in spread.legs)
         return all(market.allows(price) for market, price in prices.items())
 
@@ -136,7 +139,10 @@ class Spreads:
             venue.touch(leg)
             if leg is route.shared:
                 venue.touch(route.calendar)
-            venue.met.append((taker, makers[0]))
+            venue.met.append((taker, makers[0], route.prices))
+        for each in [order, *(makers[0] for leg, _, makers, _ in meetings if leg is route.shared)]:
+            if venue.breaks_collar(each, route.prices):
+                return self.end(each, Reason.PRICE_COLLAR)
         units = order.slice if order in spread.orders else order.qty
         for leg, taker, makers, ratio in meetings:
             if leg is self:
@@ -147,9 +153,9 @@ class Spreads:
                 units = min(units, max(1, makers[0].slice // ratio))
         for leg, taker, makers, ratio in meetings:
             reached = leg.reached(makers, units * ratio)
-            own = [each for each in reached if each.account == taker.account]
-            if own and (stp := venue.stp(taker)):
-                return self.prevent(taker, own[0], stp)
+            for maker in reached:
+                if venue.avoids(taker, maker):
+                    return self.prevent(*((taker, maker) if venue.stp(taker) else (maker, taker)))
         spread.fill_by_legs(order, route.prices[spread], units)
         for leg, taker, makers, ratio in meetings:
             if leg is route.shared:
@@ -168,15 +174,15 @@ class Spreads:
             return makers
         return [each for n, each in enumerate(makers) if sum(m.slice for m in makers[:n]) < qty]
 
-    def prevent(self, taker, maker, stp):
-        markets = self.venue.markets
+    def prevent(self, taker, maker):
+        stp = self.venue.stp(taker)
         if stp != Stp.CANCEL_TAKER:
-            markets[maker.instrument].cancel(maker, Reason.SELF_TRADE)
-        if stp == Stp.CANCEL_MAKER:
-            return None
-        if taker not in markets[taker.instrument].orders:
-            return Reason.SELF_TRADE
-        return markets[taker.instrument].cancel(taker, Reason.SELF_TRADE)
+            self.end(maker, Reason.SELF_TRADE)
+        return None if stp == Stp.CANCEL_MAKER else self.end(taker, Reason.SELF_TRADE)
+
+    def end(self, order, reason):
+        market = self.venue.markets[order.instrument]
+        return market.cancel(order, reason) if order in market.orders else reason
 
     def fill_by_legs(self, order, price, units):
         order.qty -= units
@@ -188,12 +194,20 @@ class Spreads:
             maker = {"maker_id": order.id, "maker_leaves": order.qty}
             flags = IMPLIED | EventFlag.TAKER_HIDDEN
             self.venue.publish(
-                EventKind.TRADE, self.number, UNKNOWN, flags=flags, **fields, **maker
+                EventKind.TRADE,
+                self.number,
+                UNKNOWN,
+                flags=flags,
+                reason=Reason.IMPLIED,
+                **fields,
+                **maker,
             )
         else:
             order.cut_slice()
             flags = IMPLIED | EventFlag.MAKER_HIDDEN
-            self.venue.report(EventKind.TRADE, order, price=price, qty=units, flags=flags)
+            self.venue.report(
+                EventKind.TRADE, order, price=price, qty=units, flags=flags, reason=Reason.IMPLIED
+            )
 
     def part_of(self, order, units):
         """A spread order, which has just filled `units`, as an order on this leg."""
@@ -228,26 +242,39 @@ class Spreads:
             anchors[leg] = ask if ask is not None and (price is None or price > ask) else price
         return anchors
 
-    def sums(self, legs):
+    def quoted_ranges(self):
+        ranges = {}
+        for leg in self.legs:
+            lowest, highest = leg.price_range()
+            bid, ask = (leg.best(side) for side in (1, 2))
+            lowest = lowest if bid is None else max(lowest, min(bid, MAX_LEG_PRICE))
+            ranges[leg] = lowest, highest if ask is None else min(highest, max(ask, -MAX_LEG_PRICE))
+        return ranges
+
+    def sums(self, ranges):
         """The least and the most that some legs can add to the price."""
-        ends = [sorted(self.weight(leg) * end for end in leg.price_range()) for leg in legs]
+        ends = [sorted(self.weight(leg) * end for end in ranges[leg]) for leg in ranges]
         return sum(low for low, _ in ends), sum(high for _, high in ends)
 
-    def leg_prices(self, price, anchors):
-        legs = list(self.legs)
+    def leg_prices(self, price, anchors, quoted):
+        legs, banded = list(self.legs), {leg: leg.price_range() for leg in self.legs}
         start = max((n + 1 for n, leg in enumerate(legs) if anchors[leg] is None), default=0)
-        turns = ((start + turn) % len(legs) for turn in range(len(legs)))
-        found = (self.split(price, legs[turn:] + legs[:turn], anchors) for turn in turns)
+        turns = [(start + turn) % len(legs) for turn in range(len(legs))]
+        found = (
+            self.split(price, legs[turn:] + legs[:turn], anchors, ranges)
+            for ranges in (quoted, banded)
+            for turn in turns
+        )
         return next(filter(None, found), None)
 
-    def split(self, rest, legs, anchors):
+    def split(self, rest, legs, anchors, ranges):
         prices = {}
         for position, leg in enumerate(legs, 1):
-            weight, later = self.weight(leg), legs[position:]
+            weight, later = self.weight(leg), {each: ranges[each] for each in legs[position:]}
             step = math.gcd(*map(self.weight, later)) or 1
             low, high = sorted(Fraction(rest - end, weight) for end in self.sums(later))
-            low = max(math.ceil(low), leg.price_range()[0])
-            high = min(math.floor(high), leg.price_range()[1])
+            low = max(math.ceil(low), ranges[leg][0])
+            high = min(math.floor(high), ranges[leg][1])
             anchor = max(low, min(anchors[leg] or 0, high))
             near = range(max(low, anchor - step + 1), min(high, anchor + step - 1) + 1)
             fitting = [each for each in near if (rest - weight * each) % step == 0]

@@ -9,7 +9,7 @@ from fractions import Fraction
 from types import SimpleNamespace
 
 from tests.engine.model import checks
-from tests.engine.model.book import Order
+from tests.engine.model.book import Order, width
 from tests.engine.model.market import DAY, MILLISECOND, SECOND, Market, set_defaults
 from twinbook.engine import records
 from twinbook.engine.commands import decode_text
@@ -117,6 +117,7 @@ class Venue:
         command, negated = copy(command), {leg: -ratio for leg, ratio in legs.items()}
         for market in self.markets:
             if market.legs == negated:
+                command.flags |= CommandFlag.REVERSED
                 command.side = command.side and 3 - command.side
                 if command.price not in (None, OFF_GRID):
                     command.price = -command.price
@@ -130,7 +131,7 @@ class Venue:
         first, command.instrument = next(iter(legs)), len(self.markets)
         tick = Fraction(math.gcd(*(int(100 * leg.tick * n) for leg, n in legs.items())), 100)
         market = Market(self, command.instrument, tick, first.lot, legs)
-        market.schedule = first.schedule
+        market.schedule, market.is_combination = first.schedule, True
         market.schedule_due = market.next_change()
         self.markets.append(market)
         if reason := self.serve(command):
@@ -143,6 +144,18 @@ class Venue:
 
     def stp(self, order):
         return order.stp or self.accounts[order.account].stp
+
+    def avoids(self, taker, maker):
+        rests = taker in self.markets[taker.instrument].orders
+        return taker.account == maker.account and (self.stp(taker) or (rests and maker.stp))
+
+    def breaks_collar(self, order, prices):
+        spread, collar = self.markets[order.instrument], self.accounts[order.account].collar_bp
+        return any(
+            order.sign * ratio * (prices[leg] - settled) > abs(ratio) * width(settled, collar)
+            for leg, ratio in spread.legs.items()
+            if collar and (settled := leg.settled_price) is not None
+        )
 
     def level_of(self, order):
         queue = self.markets[order.instrument].queue("shown", order.side)
@@ -209,6 +222,7 @@ class Venue:
             **{name: getattr(command, name) for name in names.split()},
             number=self.seq,
             post_only=bool(command.flags & CommandFlag.POST_ONLY),
+            reversed=bool(command.flags & CommandFlag.REVERSED),
             display_qty=command.display_qty or None,
             expires=command.expires or None,
         )
@@ -266,6 +280,8 @@ class Venue:
         if command.price is not None:
             if order.price is None:
                 yield Reason.CONFLICTING_TERMS
+            if order.reversed and command.flags & CommandFlag.DEFAULT_SYMBOL:
+                yield Reason.WRONG_SYMBOL
             yield from checks.check_price(market, command.price)
             wanted.price = command.price
         if command.qty is not None:
@@ -337,8 +353,15 @@ class Venue:
                 market.enter(command.phase, until, Reason.OPERATOR)
 
     def on_set_schedule(self, command):
-        self.markets[command.instrument].schedule = command if command.days else None
-        self.markets[command.instrument].adopt_schedule()
+        market = self.markets[command.instrument]
+        led = [
+            each
+            for each in market.spreads()
+            if each.is_combination and next(iter(each.legs)) is market
+        ]
+        for each in [market, *reversed(led)]:
+            each.schedule = command if command.days else None
+            each.adopt_schedule()
 
     def on_set(self, command):
         name = Parameter(command.parameter).name.lower()
@@ -355,6 +378,7 @@ class Venue:
             setattr(market, name, command.value)
             if name == "reference_price":
                 market.last_price, market.prices_seen = None, []
+                market.settled_price = command.value
             if name in ("reference_price", "band_bp", "band_window_ms"):
                 market.restart_bands()
             self.touch(market)

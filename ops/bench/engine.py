@@ -12,6 +12,7 @@ from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.engine.layout import Rows
 from twinbook.engine.matcher import InvariantError, Matcher
 from twinbook.engine.records import Action, EventKind
+from twinbook.ops.bench.command_times import time_each_command
 
 CALL_RECORDS = 2048  # enough to hide the call, and few enough for the events to stay in the cache
 
@@ -46,11 +47,15 @@ def measure(
         if repeated != digest:
             raise TwinbookError("two runs of the same commands gave different events")
         durations.append(seconds)
+    times, alone = time_each_command(calls, book)
+    if alone.image().state_hash() != matcher.image().state_hash():
+        raise TwinbookError("the commands gave another state when they ran one by one")
     return {
         "commands_per_second": round(count / statistics.median(durations)),
         "slowest_per_second": round(count / max(durations)),
         "fastest_per_second": round(count / min(durations)),
         "seconds": round(statistics.median(durations), 6),
+        **times.figures("command", "ns"),
         "rounds": rounds,
         "book": book,
         "commands": count,

@@ -1,0 +1,1 @@
+"""What `twinbook bench` measures. `docs/performance.md` explains each figure."""

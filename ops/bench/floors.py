@@ -1,0 +1,118 @@
+"""The least that this machine needs for a pair's work: bare processes that match nothing.
+
+They write to files that were filled with zeros beforehand, which is the quickest kind to sync.
+"""
+
+import os
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+from twinbook.engine.records import Command, Event
+from twinbook.gateway.messages import MOST_RECORDS
+from twinbook.journal.frames import HEADER
+from twinbook.ops import processes
+from twinbook.ops.bench.histogram import Histogram
+
+COMMAND_BYTES, EVENT_BYTES = Command.dtype.itemsize, Event.dtype.itemsize
+FRAME_BYTES = HEADER.size + COMMAND_BYTES
+PIECE_BYTES = MOST_RECORDS * COMMAND_BYTES
+
+
+def write_and_sync_s(folder: Path, size: int) -> float:
+    """Return how long two processes take to write `size` bytes each, syncing every full frame."""
+    writers = [_start("_write", folder / name, size) for name in ("floor-a", "floor-b")]
+    for writer in writers:
+        _hear(writer)
+    began = time.perf_counter()
+    for writer in writers:
+        assert writer.stdin is not None
+        writer.stdin.close()
+    for writer in writers:
+        _hear(writer)
+    seconds = time.perf_counter() - began
+    _finish(writers)
+    return seconds
+
+
+def relay(folder: Path, count: int, syncs: bool) -> Histogram:
+    """Time single orders through a primary and a standby that both write, and may both sync."""
+    standby = _start("_relay", folder / "floor-b", count, int(syncs), 0)
+    primary = _start("_relay", folder / "floor-a", count, int(syncs), _hear(standby))
+    times = []
+    with _dial(_hear(primary)) as stream:
+        for _ in range(count):
+            began = time.perf_counter_ns()
+            stream.sendall(bytes(COMMAND_BYTES))
+            stream.recv(EVENT_BYTES)
+            times.append(time.perf_counter_ns() - began)
+    _finish([primary, standby])
+    histogram = Histogram()
+    histogram.record(np.array(times))
+    return histogram
+
+
+def _start(job: str, path: Path, *numbers: int) -> subprocess.Popen[bytes]:
+    arguments = [sys.executable, "-m", __name__, job, str(path), *map(str, numbers)]
+    return processes.spawn(arguments, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+
+
+def _hear(process: subprocess.Popen[bytes]) -> int:
+    assert process.stdout is not None
+    return int(process.stdout.readline())
+
+
+def _finish(running: list[subprocess.Popen[bytes]]) -> None:
+    for process in running:
+        with process:
+            process.wait()
+
+
+def _dial(port: int) -> socket.socket:
+    stream = socket.create_connection(("127.0.0.1", port))
+    stream.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return stream
+
+
+def _zeroed(path: Path, size: int) -> int:
+    file = os.open(path, os.O_RDWR | os.O_CREAT)
+    path.unlink()
+    for offset in range(0, size, PIECE_BYTES):
+        os.pwrite(file, bytes(PIECE_BYTES), offset)
+    os.fsync(file)
+    return file
+
+
+def _write(path: Path, size: int) -> None:
+    file, piece = _zeroed(path, size), os.urandom(PIECE_BYTES)
+    print(0, flush=True)
+    sys.stdin.read()
+    for offset in range(0, size, PIECE_BYTES):
+        os.pwrite(file, piece[: size - offset], offset)
+        os.fdatasync(file)
+    print(0, flush=True)
+
+
+def _relay(path: Path, count: int, syncs: int, standby_port: int) -> None:
+    file = _zeroed(path, count * FRAME_BYTES)
+    standby = _dial(standby_port) if standby_port else None
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        print(server.getsockname()[1], flush=True)
+        stream, _ = server.accept()
+    stream.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    for offset in range(0, count * FRAME_BYTES, FRAME_BYTES):
+        frame = stream.recv(FRAME_BYTES).ljust(FRAME_BYTES, b"\1")
+        if standby:
+            standby.sendall(frame)
+        os.pwrite(file, frame, offset)
+        if syncs:
+            os.fdatasync(file)
+        stream.sendall(standby.recv(EVENT_BYTES) if standby else bytes(EVENT_BYTES))
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]](Path(sys.argv[2]), *map(int, sys.argv[3:]))
