@@ -5,7 +5,9 @@
 A peer is a shared library with the C interface of flash1-dev/matching-engine-benchmark. It is
 loaded into this process, so give only libraries that you trust. Each engine gets its commands
 ready in its own layout, starts every run empty, and writes its events to a small buffer on the
-calling thread. The runs take turns, so that a noisy machine slows all alike.
+calling thread. The peers' adapters index arrays by id, so sparse ids are numbered densely for them
+alone. Their modify always loses its place, so one that would keep it is left out for all.
+The runs take turns, so that a noisy machine slows all alike.
 """
 
 import argparse
@@ -31,7 +33,7 @@ from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.engine.events import without_answers
 from twinbook.engine.layout import Rows, join_rows
 from twinbook.engine.matcher import BOOKS, DEFAULT_BOOK, Matcher
-from twinbook.engine.records import Action, Event, EventKind, Side, TimeInForce
+from twinbook.engine.records import Action, Event, EventFlag, EventKind, Side, TimeInForce
 from twinbook.ops.bench.engine import split_into_calls
 
 RING_REPORTS = 4096
@@ -134,7 +136,7 @@ class Peer:
 
 def load(path: str, tick: str) -> tuple[list[Rows], Rows]:
     """Return a file's commands as calls of the matcher, and as the peers' messages."""
-    commands = join_commands(list(with_market(OrderFile(path), None, tick)))
+    commands = _without_kept_places(join_commands(list(with_market(OrderFile(path), None, tick))))
     orders = commands.compress(commands["request"] > 0)
     plain = (orders["tif"] <= TimeInForce.IOC.value) & (orders["type"] == 0)
     plain &= (orders["instrument"] == 0) & (orders["account"] == 0)
@@ -146,6 +148,29 @@ def load(path: str, tick: str) -> tuple[list[Rows], Rows]:
     for name in ("type", "id", "index", "price", "qty", "side", "ioc"):
         messages[name] = records[name]
     return split_into_calls(commands), messages
+
+
+def _without_kept_places(commands: Rows) -> Rows:
+    while True:
+        events = Matcher().apply(commands, 0)
+        kept = events["request"][events["flags"] & EventFlag.KEPT_PLACE != 0]
+        if not len(kept):
+            return commands
+        commands = commands.compress(~np.isin(commands["request"], kept))
+        is_request = commands["request"] > 0
+        commands["request"][is_request] = np.arange(1, 1 + np.count_nonzero(is_request))
+
+
+def make_ids_dense(messages: Rows, reports: Rows) -> None:
+    """Number the ids from 1 as they first appear, unless they are about as dense already."""
+    ids, first = np.unique(messages["id"], return_index=True)
+    if ids[-1] > 2 * len(messages):
+        dense = 1 + np.argsort(np.argsort(first))
+        for rows, name in (
+            (messages, "id"),
+            *((reports, n) for n in ("id", "maker_id", "taker_id")),
+        ):
+            rows[name] = dense[np.searchsorted(ids, rows[name])]
 
 
 def our_reports(calls: list[Rows], book: str) -> Rows:
@@ -190,6 +215,7 @@ def compare(path: str, peers: list[Peer], book: str, tick: str, rounds: int) -> 
     """Check that every engine gives the same events for a file, and then time them in turns."""
     calls, messages = load(path, tick)
     reports = our_reports(calls, book)
+    make_ids_dense(messages, reports)
     expected = published_hash(reports)
     for peer in peers:
         _, count, ring = peer.run(messages, 1 << len(reports).bit_length())

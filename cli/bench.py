@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from twinbook.cli import options
+from twinbook.engine.errors import InputError
 
 app = typer.Typer(help="Measure speed on this machine.", no_args_is_help=True)
 
@@ -17,6 +18,10 @@ def engine(
     tick: options.TickOption = None,
     book: options.BookOption = "pin",
     rounds: Annotated[int, typer.Option(min=1, help="Timed runs; the median counts.")] = 5,
+    resting: Annotated[
+        int | None,
+        typer.Option(min=1, help="Also measure memory and stalls, with this many resting orders."),
+    ] = None,
     as_json: options.JsonOption = False,
     encoding: options.EncodingOption = None,
     decimal_mark: options.DecimalMarkOption = None,
@@ -24,11 +29,13 @@ def engine(
 ) -> None:
     """Time the engine alone, writing its events, on an order file held in memory.
 
-    A first run checks the events and the book. Every timed run must give the same events.
+    A first run checks the events and the book. Every timed run must give the same events. A last
+    one times each command alone.
     """
     from twinbook.cli.orders import OrderFile
     from twinbook.cli.orders.market import with_market
     from twinbook.cli.output import progress_bar
+    from twinbook.ops.bench import large_state
     from twinbook.ops.bench.engine import measure
 
     orders = OrderFile(file, encoding=encoding, decimal_mark=decimal_mark, date_order=date_order)
@@ -39,6 +46,8 @@ def engine(
             show_progress(orders.position)
     with progress_bar("timing", rounds, unit="runs") as show_progress:
         figures = measure(batches, book, rounds, show_progress)
+    if resting:
+        figures |= large_state.measure(book, resting)
     print_figures(figures, as_json)
 
 
@@ -47,6 +56,23 @@ def venue(
     file: options.OrderFileArgument,
     tick: options.TickOption = None,
     durability: options.DurabilityOption = options.Durability.DISK,
+    partitions: Annotated[
+        int, typer.Option(min=1, max=64, help="A pair for each; they share out the symbols.")
+    ] = 1,
+    rate: Annotated[
+        int | None, typer.Option(min=1, help="Offer this many commands a second, and time each.")
+    ] = None,
+    one_by_one: Annotated[
+        bool, typer.Option("--one-by-one", help="Time the first 5,000 with one in flight.")
+    ] = False,
+    restart: Annotated[
+        int | None,
+        typer.Option(
+            metavar="ORDERS",
+            min=1,
+            help="Time a restart, from a snapshot of this many orders with the file after it.",
+        ),
+    ] = None,
     as_json: options.JsonOption = False,
     encoding: options.EncodingOption = None,
     decimal_mark: options.DecimalMarkOption = None,
@@ -54,18 +80,31 @@ def venue(
 ) -> None:
     """Time a scratch pair in the temporary folder, client to client, on a file held in memory.
 
+    It sends flat out, beside two processes that only write and sync, unless told otherwise.
     Afterwards every event that the client got is checked against a replay of the standby's journal.
     """
     from twinbook.cli.orders import Listings, OrderFile
     from twinbook.cli.orders.market import DEFAULT_ACCOUNT, tick_of
     from twinbook.engine.catalog import Catalog
-    from twinbook.ops.throughput import measure_pair
+    from twinbook.ops.bench import pair
+    from twinbook.ops.bench.restart import measure_restart
 
+    if bool(rate) + one_by_one + bool(restart) > 1:
+        raise InputError("choose one of --rate, --one-by-one and --restart")
+    if restart and partitions > 1:
+        raise InputError("--restart times one pair, so it takes no --partitions")
     orders = OrderFile(file, encoding=encoding, decimal_mark=decimal_mark, date_order=date_order)
     catalog = Catalog(accounts=[DEFAULT_ACCOUNT])
     for _ in orders.batches(catalog, Listings(tick_of(tick), accounts=True)):
         pass  # to find the symbols and accounts
-    print_figures(measure_pair(catalog, list(orders.batches(catalog)), durability), as_json)
+    load = (catalog, list(orders.batches(catalog)), durability)
+    if restart:
+        figures = measure_restart(*load, restart)
+    elif rate:
+        figures = pair.measure_at_rate(*load, partitions, rate)
+    else:
+        figures = (pair.measure_one_by_one if one_by_one else pair.measure_pair)(*load, partitions)
+    print_figures(figures, as_json)
 
 
 def print_figures(figures: dict[str, int | float | str], as_json: bool) -> None:

@@ -13,6 +13,7 @@ from twinbook.gateway.messages import (
     Status,
     Vitals,
 )
+from twinbook.journal.disk import DiskError
 from twinbook.replication.campaign import Promotion
 from twinbook.replication.handshake import Refusal, Refused, unexpected
 from twinbook.replication.link import Link
@@ -21,6 +22,7 @@ from twinbook.replication.replica import Replica
 from twinbook.replication.story import Story
 from twinbook.replication.wire import Message
 from twinbook.replication.world import Lane, Steps, World, in_lane
+from twinbook.snapshot.freezing import freeze
 
 
 class OperatorDesk:
@@ -112,8 +114,13 @@ class OperatorDesk:
     def _send_status(self, link: Link, in_full: bool) -> Steps[None]:
         status = self.status()
         if in_full and self._replica.role is not Role.DAMAGED:
-            twin = self._replica.storage.ledger.machine.matcher.clone()
-            status.state_hash, status.disagreements = yield from in_lane(
-                Lane.AUDIT, lambda: (twin.image().state_hash(), self.review(twin))
-            )
+            frozen = freeze(self._replica.storage.ledger.machine.matcher)
+            try:
+                found = yield from in_lane(Lane.AUDIT, lambda: self._audit(frozen()))
+                status.state_hash, status.disagreements = found
+            except DiskError as error:
+                status.note = f"no state hash: {error}"
         link.send(status)
+
+    def _audit(self, twin: Matcher) -> tuple[str, list[str]]:
+        return twin.image().state_hash(), self.review(twin)

@@ -84,8 +84,10 @@ def _next_record(situation: Situation, lost_commands: bool) -> Record:
     me, peer, old = situation.me, situation.peer, situation.record
     epoch = max(me.epoch, peer.epoch if peer else 0, old.epoch if old else 0)
     # With no witness only an operator begins an epoch, so that the higher one is always theirs.
-    if situation.has_witness or situation.ordered or epoch == 0:
+    if situation.has_witness:
         epoch += 1
+    else:
+        epoch = max(epoch, 1) + situation.ordered
     return Record(
         revision=old.revision + 1 if old else 1,
         epoch=epoch,

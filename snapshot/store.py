@@ -97,7 +97,7 @@ class SnapshotStore:
         def fill(folder: Path) -> None:
             try:
                 with (
-                    lmdb.open(str(folder), map_size=room, lock=False) as store,
+                    lmdb.open(str(folder), map_size=room, lock=False, lib_version=0) as store,
                     store.begin(write=True) as transaction,
                 ):
                     for key, value in items:

@@ -43,7 +43,7 @@ def measure(
     durations = []
     for done in range(rounds):
         show_progress(done)
-        seconds, repeated = _run(Matcher(book), calls, lambda events: None)
+        seconds, repeated = time_calls(book, calls)
         if repeated != digest:
             raise TwinbookError("two runs of the same commands gave different events")
         durations.append(seconds)
@@ -67,8 +67,12 @@ def measure(
     }
 
 
+def time_calls(book: str, calls: list[Rows]) -> tuple[float, str]:
+    """Return the time that a new matcher takes, and a digest of all its events."""
+    return _run(Matcher(book), calls, lambda events: None)
+
+
 def _run(matcher: Matcher, calls: list[Rows], note: Callable[[Rows], None]) -> tuple[float, str]:
-    """Return the time spent in the matcher, and a digest of all its events."""
     digest = xxhash.xxh3_128()
     seconds = 0.0
     for commands in calls:

@@ -39,7 +39,7 @@ def write_and_sync_s(folder: Path, size: int) -> float:
     return seconds
 
 
-def relay(folder: Path, count: int, syncs: bool) -> Histogram:
+def relay(folder: Path, count: int, syncs: bool, histogram: Histogram) -> None:
     """Time single orders through a primary and a standby that both write, and may both sync."""
     standby = _start("_relay", folder / "floor-b", count, int(syncs), 0)
     primary = _start("_relay", folder / "floor-a", count, int(syncs), _hear(standby))
@@ -51,9 +51,7 @@ def relay(folder: Path, count: int, syncs: bool) -> Histogram:
             stream.recv(EVENT_BYTES)
             times.append(time.perf_counter_ns() - began)
     _finish([primary, standby])
-    histogram = Histogram()
     histogram.record(np.array(times))
-    return histogram
 
 
 def _start(job: str, path: Path, *numbers: int) -> subprocess.Popen[bytes]:

@@ -39,16 +39,20 @@ def open_loop(client: Client, commands: Rows, rate: int) -> tuple[Histogram, lis
     return histogram, received
 
 
-def one_by_one(client: Client, commands: Rows) -> tuple[Histogram, list[Rows]]:
-    """Send each command once the one before is answered. Return latencies and events."""
+def one_each(commands: Rows, most: int) -> list[Rows]:
+    """Return the first commands, each with its text records."""
+    return np.split(commands, _bounds(commands)[1 : most + 1])[:-1]
+
+
+def one_by_one(client: Client, commands: list[Rows], histogram: Histogram) -> list[Rows]:
+    """Send each command once the one before is answered, and return the events."""
     times, received = [], []
-    for command in np.split(commands, _bounds(commands)[1:-1]):
+    for command in commands:
         began = time.perf_counter_ns()
         received.append(client.process(command))
         times.append(time.perf_counter_ns() - began)
-    histogram = Histogram()
     histogram.record(np.array(times))
-    return histogram, received
+    return received
 
 
 def _bounds(commands: Rows) -> Rows:

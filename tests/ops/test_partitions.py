@@ -9,11 +9,11 @@ from tests.ops.pairs import PATIENT, connect, keep_one_node_each, rows, run
 from twinbook.engine.catalog import Instrument, Leg, Step
 from twinbook.engine.errors import InputError
 from twinbook.ops import wiring
+from twinbook.ops.bench.pair import measure_pair
 from twinbook.ops.drill import etcd
 from twinbook.ops.new_venue import create_venue, demo_instruments
 from twinbook.ops.scratch import ScratchVenue
 from twinbook.ops.settings import load_venue
-from twinbook.ops.throughput import measure_pair
 from twinbook.ops.workload import Workload
 
 SPREAD = """

@@ -3,6 +3,7 @@
 import pytest
 
 from tests.replication.stories import promote, quiet_pair, set_aside, trade, unanswered
+from tests.simulator.cluster import Cluster
 from twinbook.engine.errors import TwinbookError
 from twinbook.journal.segments import JournalDamage, JournalError
 from twinbook.replication import leader
@@ -325,3 +326,17 @@ def test_under_memory_durability_a_primary_that_is_alone_survives_a_power_loss()
     cluster.reconnect("a")
     cluster.start("a", "b")
     cluster.settle()
+
+
+def test_with_no_witness_an_order_to_lead_a_new_venue_outranks_the_first_start():
+    cluster = Cluster(has_witness=False)
+    cluster.clock.calm = True
+    a, b = cluster.nodes.values()
+    cluster.expect(lambda: b.replica and b.replica.peer.beacon, "b should hear a")
+    cluster.network.blocked.add(("a", "b"))
+    cluster.expect(lambda: cluster.leader("a"), "a should lead")
+    b.soon(lambda: b.replica.promote(force=False))
+    cluster.expect(lambda: cluster.leader("b"), "b should lead too")
+    cluster.network.unblock(("a", "b"))
+    cluster.settle()
+    assert cluster.primary == "b" and a.alive

@@ -1,0 +1,142 @@
+"""What each part of the paper's design buys: the `pin` book with one part changed, and `ladder`.
+
+usage: python benchmarks/paper.py FILE... [--tick 0.01] [--rounds 9]
+Each variant is compiled in a process of its own, which takes half a minute the first time. They
+take turns, must all give the same events, and are given as ratios to the book as it is.
+"""
+
+import argparse
+import json
+import multiprocessing
+import os
+import statistics
+import sys
+import tempfile
+from collections.abc import Callable
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any
+
+import xxhash
+
+from twinbook.cli.orders import OrderFile
+from twinbook.cli.orders.market import with_market
+from twinbook.engine.commands import join_commands
+from twinbook.engine.jit import compiled, inline
+from twinbook.engine.pin import book, chain, tree
+from twinbook.engine.pool import NIL
+from twinbook.ops.bench.engine import split_into_calls, time_calls
+
+remove, splice = tree._remove, tree._splice
+
+
+def uniform(capacity: int) -> Callable[[], None]:
+    """Give every node one capacity."""
+    return lambda: setattr(chain, "capacity_at", inline(lambda depth: capacity))
+
+
+@inline
+def drop_at_once(state: Any, index: int) -> None:
+    half = state.halves[state.levels[index].half]
+    if half.best == index:
+        half.best = state.levels[index].worse
+    remove(state, index)
+
+
+@compiled
+def from_root(state: Any, half: int, rank: int) -> int:
+    index = child = state.halves[half].root
+    while child != NIL:
+        index, level = child, state.levels[child]
+        child = NIL if rank == level.rank else level.left if rank < level.rank else level.right
+    return index
+
+
+@inline
+def level_from_root(state: Any, half: int, rank: int) -> int:
+    index = from_root(state, half, rank)
+    return (
+        index
+        if index != NIL and state.levels[index].rank == rank
+        else splice(state, half, rank, index)
+    )
+
+
+@inline
+def drop_from_root(state: Any, index: int) -> None:
+    drop_at_once(state, from_root(state, state.levels[index].half, state.levels[index].rank))
+
+
+def without_vacancy() -> None:
+    """Take a level out of the tree as soon as it is empty, as the paper does."""
+    book.drop_level = drop_at_once
+
+
+def searching_from_root() -> None:
+    """Also find each level by a descent, to enter it and again to take it out."""
+    book.level_at, book.drop_level = level_from_root, drop_from_root
+
+
+VARIANTS: dict[str, tuple[str, Callable[[], None] | None]] = {
+    "pin": ("pin", None),
+    "uniform capacity 4": ("pin", uniform(4)),
+    "uniform capacity 32": ("pin", uniform(32)),
+    "no vacant level": ("pin", without_vacancy),
+    "no vacant level, search from the root": ("pin", searching_from_root),
+    "ladder": ("ladder", None),
+}
+
+
+def serve(pipe: Connection, name: str, tick: str) -> None:
+    """Time a file for each word from the parent."""
+    kind, change = VARIANTS[name]
+    if change:
+        source = xxhash.xxh3_64_hexdigest(Path(__file__).read_bytes() + name.encode())
+        os.environ["TWINBOOK_CACHE"] = (
+            f"{tempfile.gettempdir()}/twinbook-variant-{os.getuid()}/{source}"
+        )
+        change()
+    loaded, calls = None, []
+    while path := pipe.recv():
+        if path != loaded:
+            commands = join_commands(list(with_market(OrderFile(path), None, tick)))
+            loaded, calls = path, split_into_calls(commands)
+        pipe.send(time_calls(kind, calls))
+
+
+def compare(path: str, pipes: dict[str, Connection], rounds: int) -> dict[str, float]:
+    """Return each variant's speed as a ratio to the first's."""
+    for pipe in pipes.values():
+        pipe.send(path)
+    if len({pipe.recv()[1] for pipe in pipes.values()}) != 1:
+        sys.exit(f"{path}: the variants do not all give the same events")
+    ratios: dict[str, list[float]] = {name: [] for name in pipes}
+    for _ in range(rounds):
+        seconds = {}
+        for name, pipe in pipes.items():
+            pipe.send(path)
+            seconds[name] = pipe.recv()[0]
+            ratios[name].append(seconds["pin"] / seconds[name])
+    return {name: round(statistics.median(each), 2) for name, each in ratios.items()}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("files", nargs="+", metavar="FILE")
+    parser.add_argument("--tick", default="0.01")
+    parser.add_argument("--rounds", type=int, default=9)
+    options = parser.parse_args()
+    pipes = {}
+    for name in VARIANTS:
+        pipes[name], theirs = multiprocessing.Pipe()
+        arguments = (theirs, name, options.tick)
+        multiprocessing.get_context("spawn").Process(
+            target=serve, args=arguments, daemon=True
+        ).start()
+        theirs.close()
+    for path in options.files:
+        print(json.dumps({"file": path} | compare(path, pipes, options.rounds)), flush=True)
+
+
+if __name__ == "__main__":
+    main()
