@@ -2,16 +2,18 @@
 
 from typing import Any, cast
 
-from twinbook.engine import holdings, ids
-from twinbook.engine.intrinsics import prefetch
-from twinbook.engine.jit import entry, inline
-from twinbook.engine.pool import NIL, spare
+from twinbook.engine import holdings, ids, lookahead
+from twinbook.engine.intrinsics import unlikely
+from twinbook.engine.jit import compiled, entry, inline
+from twinbook.engine.pool import spare
 from twinbook.engine.records import BY_LEGS, FIRST_CONTROL, MAX_LEGS, VENUE, Action, Command, Reason
 from twinbook.engine.reports import report_rejected
 from twinbook.engine.rows import HALVES, PERIODS
 from twinbook.engine.rules.control import control
 from twinbook.engine.rules.phases import pass_time
+from twinbook.engine.rules.plain import serve_plain
 from twinbook.engine.rules.requests import serve
+from twinbook.engine.rules.settling import settle_after_order
 from twinbook.engine.rules.spreads import combinations
 from twinbook.engine.rules.spreads.leg_orders import LEG_ORDERS
 from twinbook.engine.state import State
@@ -22,7 +24,6 @@ HEADROOM = 512  # commands; each takes at most one row of any pool
 # price, where the room that one leaves serves the next.
 JOINS_PER_ORDER = 3
 FAILURES = 1024  # a power of two
-LOOKAHEAD = 12  # commands; about as many as run while one is fetched from main memory
 
 
 def run(state: State, time: int) -> int:
@@ -46,6 +47,7 @@ def reserve(state: State, count: int, joins: int = JOINS_PER_ORDER) -> None:
     state.reserve("open_notionals", len(state.arrays["accounts"]))
     state.reserve("expiries", 1 + int(venue["expiries"]) + count)
     state.reserve("failures", FAILURES)
+    state.reserve("previews", lookahead.PREVIEWS)
     state.reserve_pool("orders", "order_pool", count + LEG_ORDERS)
     state.reserve_pool("texts", "text_pool", count)
     state.reserve_book(int(venue["restless"]) + joins * count)
@@ -81,23 +83,32 @@ def _run(state: State, time: int, from_start: bool) -> int:
 def _run_until(state: State, end: int) -> None:
     """Apply commands up to `end`, or through the first that may list something and use up room."""
     batch = state.batch
-    position = batch.position
+    position, in_full = batch.position, lookahead.is_needed(state)
+    lookahead.begin(state, position)
     while position < end:
-        command = state.commands[position]
-        _look_ahead(state, position)
-        if command.action == Action.TEXT:
+        command, id_hash = state.commands[position], lookahead.step(state, position, in_full)
+        if unlikely(command.action == Action.TEXT):
             batch.texts += 1
         else:
             _begin(state, command)
-            if command.action >= FIRST_CONTROL or command.instrument == BY_LEGS:
-                end = position
-            if command.action < FIRST_CONTROL:
-                _answer(state, command)
-            else:
-                control(state, command)
-            batch.texts = 0
+            if batch.texts or not serve_plain(state, command, id_hash):
+                batch.position = position
+                end = position if _apply(state, command) else end
+                batch.texts = 0
+            elif unlikely(state.instruments[command.instrument].unsettled != 0):
+                settle_after_order(state, command.instrument)
         position += 1
-        batch.position = position
+    batch.position = position
+
+
+@compiled
+def _apply(state: State, command: Command) -> bool:
+    """Apply any command by the general rules. Return whether it may have listed something."""
+    if command.action >= FIRST_CONTROL:
+        control(state, command)
+        return True
+    _answer(state, command)
+    return command.instrument == BY_LEGS
 
 
 @inline
@@ -117,25 +128,15 @@ def _answer(state: State, command: Command) -> None:
 
 
 @inline
-def _look_ahead(state: State, position: int) -> None:
-    """Start fetching a later command, and the id slot of one that has been fetched by now."""
-    if position + LOOKAHEAD < len(state.commands):
-        prefetch(state.commands[position + LOOKAHEAD])
-        soon = state.commands[position + LOOKAHEAD // 3]
-        prefetch(ids.home_of(state, ids.hash_id(state, soon.account, soon.id, NIL)))
-
-
-@inline
 def _begin(state: State, command: Command) -> None:
     """Number the command, do what fell due before it, and note its sender's request."""
     state.venue.seq += 1
-    if state.venue.due <= state.venue.time:
+    if unlikely(state.venue.due <= state.venue.time):
         state.batch.sender, state.batch.request = VENUE, 0
         pass_time(state)
-    sender = command.sender if VENUE < command.sender < state.venue.senders else VENUE
+    sender = command.sender if VENUE <= command.sender < state.venue.senders else VENUE
     state.batch.sender = sender
-    state.batch.request = command.request
-    state.senders[sender].last_request = command.request
+    state.batch.request = state.senders[sender].last_request = command.request
 
 
 @inline

@@ -5,10 +5,12 @@ so the index can move to a larger table from one end, a little before each comma
 homes is a slot for every order, so no run of full slots wraps round.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from twinbook.engine.growth import lengthened
-from twinbook.engine.intrinsics import copy, fold_multiply
+from twinbook.engine.intrinsics import copy, fold_multiply, unlikely
 from twinbook.engine.jit import compiled, inline
 from twinbook.engine.layout import Table
 from twinbook.engine.pool import NIL
@@ -22,6 +24,15 @@ HASH_BITS = 31
 HASHES = 1 << HASH_BITS
 
 
+class Place(NamedTuple):
+    """A slot of the index. It is valid until the index next changes."""
+
+    slots: Table[IdSlot]
+    shift: int
+    position: int
+    order: int  # NIL if it is free
+
+
 @inline
 def hash_id(state: State, account: int, number: int, name: int) -> int:
     """Return the keyed hash of an account's id."""
@@ -33,24 +44,48 @@ def hash_id(state: State, account: int, number: int, name: int) -> int:
 
 @inline
 def home_of(state: State, id_hash: int) -> IdSlot:
-    """Return the slot where the search for a hash begins."""
+    """Return the slot where the search for a hash begins, once the index has moved."""
+    return state.ids[id_hash >> state.id_index.shift]
+
+
+@inline
+def search(state: State, id_hash: int, account: int, number: int, name: int) -> Place:
+    """Return the place of the account's live order with this id, or else the free one for it."""
     slots, shift = _table_of(state, id_hash)
-    return slots[id_hash >> shift]
+    position = id_hash >> shift
+    while True:
+        order = slots[position].order
+        if order == NIL or (
+            slots[position].id_hash == id_hash
+            and _has_id(state, state.orders[order], account, number, name)
+        ):
+            return Place(slots, shift, position, order)
+        position += 1
+
+
+@inline
+def put(place: Place, id_hash: int, order: int) -> None:
+    """Index an order at a free place."""
+    slot = place.slots[place.position]
+    slot.order, slot.id_hash = order, id_hash
+
+
+@inline
+def vacate(place: Place) -> None:
+    """Free a place, moving back any entry that the gap would cut off from its home."""
+    slots, gap, position = place.slots, place.position, place.position + 1
+    while slots[position].order != NIL:
+        if slots[position].id_hash >> place.shift <= gap:
+            copy(slots[gap], slots[position])
+            gap = position
+        position += 1
+    slots[gap].order = NIL
 
 
 @inline
 def find(state: State, id_hash: int, account: int, number: int, name: int) -> int:
     """Return the account's live order with this id, or NIL."""
-    slots, shift = _table_of(state, id_hash)
-    position = id_hash >> shift
-    while slots[position].order != NIL:
-        slot = slots[position]
-        if slot.id_hash == id_hash and _has_id(
-            state, state.orders[slot.order], account, number, name
-        ):
-            return slot.order
-        position += 1
-    return NIL
+    return search(state, id_hash, account, number, name).order
 
 
 @inline
@@ -58,23 +93,18 @@ def add(state: State, order: int) -> None:
     """Index an order whose id is free."""
     id_hash = state.orders[order].id_hash
     slots, shift = _table_of(state, id_hash)
-    _put(slots, id_hash >> shift, order, id_hash)
+    _insert(slots, id_hash >> shift, order, id_hash)
 
 
 @inline
 def remove(state: State, order: int) -> None:
-    """Forget an order, moving back any entry that the gap would cut off from its home."""
-    slots, shift = _table_of(state, state.orders[order].id_hash)
-    gap = state.orders[order].id_hash >> shift
-    while slots[gap].order != order:
-        gap += 1
-    position = gap + 1
-    while slots[position].order != NIL:
-        if slots[position].id_hash >> shift <= gap:
-            copy(slots[gap], slots[position])
-            gap = position
+    """Forget an order."""
+    id_hash = state.orders[order].id_hash
+    slots, shift = _table_of(state, id_hash)
+    position = id_hash >> shift
+    while slots[position].order != order:
         position += 1
-    slots[gap].order = NIL
+    vacate(Place(slots, shift, position, order))
 
 
 @compiled
@@ -86,7 +116,7 @@ def move_on(state: State, commands: int) -> None:
     while position < end or old[position].order != NIL:
         slot = old[position]
         if slot.order != NIL:
-            _put(state.ids, slot.id_hash >> index.shift, slot.order, slot.id_hash)
+            _insert(state.ids, slot.id_hash >> index.shift, slot.order, slot.id_hash)
             slot.order = NIL
         position += 1
     index.moved = min(HASHES, position << index.old_shift)
@@ -124,11 +154,13 @@ def reserve(state: State, count: int) -> None:
 @inline
 def _table_of(state: State, id_hash: int) -> tuple[Table[IdSlot], int]:
     index = state.id_index
-    return (state.ids, index.shift) if id_hash < index.moved else (state.old_ids, index.old_shift)
+    if unlikely(id_hash >= index.moved):
+        return state.old_ids, index.old_shift
+    return state.ids, index.shift
 
 
 @inline
-def _put(slots: Table[IdSlot], position: int, order: int, id_hash: int) -> None:
+def _insert(slots: Table[IdSlot], position: int, order: int, id_hash: int) -> None:
     while slots[position].order != NIL:
         position += 1
     slots[position].order = order

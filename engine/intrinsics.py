@@ -80,18 +80,29 @@ def _load_word(_: Any, row: Any, offset: Any) -> Any:
     return types.int64(row, types.int64), generate
 
 
-def _prefetch(_: Any, row: Any) -> Any:
-    """Start loading a row into the cache."""
+def _prefetch(_: Any, row: Any, offset: Any) -> Any:
+    """Start loading the cache line that lies `offset` bytes into a row."""
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
         i32 = cgutils.int32_t
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, i32, i32, i32])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         for_reading, keep_close, as_data = i32(0), i32(3), i32(1)
-        address = builder.bitcast(arguments[0], cgutils.voidptr_t)
+        address = cgutils.pointer_add(builder, *arguments, cgutils.voidptr_t)
         builder.call(function, [address, for_reading, keep_close, as_data])
 
-    return types.void(row), generate
+    return types.void(row, types.int64), generate
+
+
+def _unlikely(_: Any, condition: Any) -> Any:
+    """Return a condition, having told the compiler that it seldom holds."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(cgutils.bool_t, [cgutils.bool_t, cgutils.bool_t])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.expect.i1")
+        return builder.call(function, [arguments[0], cgutils.false_bit])
+
+    return types.boolean(types.boolean), generate
 
 
 def _lowest_bit(_: Any, bits: Any) -> Any:
@@ -136,7 +147,8 @@ clear: Callable[[Record], None] = intrinsic(_clear)
 copy: Callable[[Record, Record], None] = intrinsic(_copy)
 store_word: Callable[[Record, int, int], None] = intrinsic(_store_word)
 load_word: Callable[[Record, int], int] = intrinsic(_load_word)
-prefetch: Callable[[Record], None] = intrinsic(_prefetch)
+prefetch: Callable[[Record, int], None] = intrinsic(_prefetch)
+unlikely: Callable[[bool], bool] = intrinsic(_unlikely)
 lowest_bit: Callable[[int], int] = intrinsic(_lowest_bit)
 highest_bit: Callable[[int], int] = intrinsic(_highest_bit)
 fold_multiply: Callable[[int, int], int] = intrinsic(_fold_multiply)

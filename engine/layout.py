@@ -35,6 +35,11 @@ class Record(metaclass=RecordClass):
             raise TypeError(f"{cls.__name__} needs spare fields to keep its fields aligned")
 
     @classmethod
+    def offset_of(cls, field: str) -> int:
+        """Return how many bytes into a record a field lies."""
+        return int((cls.dtype.fields or {})[field][1])
+
+    @classmethod
     def zeros(cls, count: int) -> Rows:
         """Return `count` blank records."""
         return np.zeros(count, cls.dtype)

@@ -1,6 +1,6 @@
 """Writes events. A row of `events` is valid only until the next one is written."""
 
-from twinbook.engine.intrinsics import clear, copy, text_of
+from twinbook.engine.intrinsics import clear, copy, text_of, unlikely
 from twinbook.engine.jit import compiled, inline
 from twinbook.engine.memory import grow_output
 from twinbook.engine.pool import NIL
@@ -24,7 +24,7 @@ from twinbook.engine.state import State
 def report(state: State, kind: int, account: int, instrument: int) -> Event:
     """Append an otherwise blank event, caused by the current command."""
     batch = state.batch
-    if batch.events == len(state.events) and not grow_output(state):
+    if unlikely(batch.events == len(state.events)) and not grow_output(state):
         raise MemoryError("no memory for more events")
     event = state.events[batch.events]
     batch.events += 1

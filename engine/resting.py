@@ -75,33 +75,48 @@ def hidden_slices(order: Order) -> int:
 def join_book(state: State, index: int) -> None:
     """Queue an order behind the others at its price."""
     order = state.orders[index]
-    half, rank = half_of(order.instrument, order.lane, order.side), queue_rank(order)
-    unusual, competes = _is_unusual(order), state.instruments[order.instrument].all_or_none > 0
-    _add_to_totals(state, order, order.qty)
-    level = order.level = state.book.level_at(state, half, rank)
-    state.levels[level].orders += 1
-    state.levels[level].qty += order.qty
-    state.book.enqueue(state, level, index)
-    if unusual:
+    enqueue(state, index, order.instrument, order.lane, order.side, queue_rank(order), order.qty)
+    _add_to_account(state, order, order.qty)
+    if _is_unusual(order):
         _note_unusual(state, order, 1)
-    if competes and order.lane != Lane.STOP:
-        _note_liquidity(state, order)
 
 
 @inline
 def leave_book(state: State, index: int) -> None:
     """Take an order out of its queue; it stays live."""
     order = state.orders[index]
-    level_index, qty, unusual = order.level, order.qty, _is_unusual(order)
-    level = state.levels[level_index]
-    _add_to_totals(state, order, -qty)
-    if unusual:
+    _add_to_account(state, order, -order.qty)
+    if _is_unusual(order):
         _note_unusual(state, order, -1)
-    _note_loss(state, order)
-    state.book.dequeue(state, level_index, index)
+    dequeue(state, index, order.instrument, order.side, order.qty)
+
+
+@inline
+def enqueue(
+    state: State, index: int, instrument: int, lane: int, side: int, rank: int, qty: int
+) -> None:
+    """Do the part of `join_book` that every order needs."""
+    order, competes = state.orders[index], state.instruments[instrument].all_or_none > 0
+    half_at(state, instrument, Lane.SHOWN, side).qty += qty
+    level = order.level = state.book.level_at(state, half_of(instrument, lane, side), rank)
+    state.levels[level].orders += 1
+    state.levels[level].qty += qty
+    state.book.enqueue(state, level, index)
+    if competes and lane != Lane.STOP:
+        _note_liquidity(state, order)
+
+
+@inline
+def dequeue(state: State, index: int, instrument: int, side: int, qty: int) -> None:
+    """Do the part of `leave_book` that every order needs."""
+    level_index = state.orders[index].level
+    level = state.levels[level_index]
+    _note_loss(state, state.orders[index], instrument)
+    half_at(state, instrument, Lane.SHOWN, side).qty -= qty
     level.qty -= qty
-    level.orders -= 1
-    if level.orders == 0:
+    orders = level.orders = level.orders - 1
+    state.book.dequeue(state, level_index, index)
+    if orders == 0:
         state.book.drop_level(state, level_index)
 
 
@@ -112,8 +127,9 @@ def reduce(state: State, order: Order, qty: int) -> None:
         state.venue.hidden_slices -= hidden_slices(order)
     order.qty -= qty
     state.levels[order.level].qty -= qty
-    _add_to_totals(state, order, -qty)
-    _note_loss(state, order)
+    half_at(state, order.instrument, Lane.SHOWN, order.side).qty -= qty
+    _add_to_account(state, order, -qty)
+    _note_loss(state, order, order.instrument)
     if _is_unusual(order):
         _note_reduced(state, order)
 
@@ -147,16 +163,7 @@ def touch(state: State, instrument: int) -> None:
 def register(state: State, index: int) -> None:
     """Make the account's newest order reachable by id, by account and by its time to expire."""
     order = state.orders[index]
-    account, market = state.accounts[order.account], state.instruments[order.instrument]
-    order.older = account.newest_order
-    order.newer = NIL
-    if order.older == NIL:
-        account.oldest_order = index
-    else:
-        state.orders[order.older].newer = index
-    account.newest_order = index
-    account.orders += 1
-    market.orders += 1
+    enlist(state, index, order.account, order.instrument)
     ids.add(state, index)
     if order.expires:
         expiries.add(state, index)
@@ -166,21 +173,37 @@ def register(state: State, index: int) -> None:
 def retire(state: State, index: int) -> None:
     """End an order that is in no queue."""
     order = state.orders[index]
-    account, market = state.accounts[order.account], state.instruments[order.instrument]
-    if order.older == NIL:
-        account.oldest_order = order.newer
-    else:
-        state.orders[order.older].newer = order.newer
-    if order.newer == NIL:
-        account.newest_order = order.older
-    else:
-        state.orders[order.newer].older = order.older
-    account.orders -= 1
-    market.orders -= 1
+    delist(state, index, order.account, order.instrument)
     ids.remove(state, index)
     if order.expires:
         expiries.remove(state, index)
     discard(state, index)
+
+
+@inline
+def enlist(state: State, index: int, owner: int, instrument: int) -> None:
+    """Put an order at the end of its account's list. Nothing reads the links of row NIL."""
+    order, account = state.orders[index], state.accounts[owner]
+    older = account.newest_order
+    order.older, order.newer = older, NIL
+    state.orders[older].newer = account.newest_order = index
+    if older == NIL:
+        account.oldest_order = index
+    account.orders += 1
+    state.instruments[instrument].orders += 1
+
+
+@inline
+def delist(state: State, index: int, owner: int, instrument: int) -> None:
+    """Take an order off its account's list."""
+    order, account = state.orders[index], state.accounts[owner]
+    older, newer = order.older, order.newer
+    state.orders[older].newer, state.orders[newer].older = newer, older
+    account.newest_order = older if newer == NIL else account.newest_order
+    if older == NIL:
+        account.oldest_order = newer
+    account.orders -= 1
+    state.instruments[instrument].orders -= 1
 
 
 @inline
@@ -191,11 +214,8 @@ def discard(state: State, index: int) -> None:
 
 
 @inline
-def _add_to_totals(state: State, order: Order, qty: int) -> None:
-    """Count quantity into or out of the totals of an order's side and account."""
-    tracked = state.accounts[order.account].tracked
-    half_at(state, order.instrument, Lane.SHOWN, order.side).qty += qty
-    if tracked:
+def _add_to_account(state: State, order: Order, qty: int) -> None:
+    if state.accounts[order.account].tracked:
         holdings.add_open(state, order, qty)
 
 
@@ -267,9 +287,9 @@ def _note_liquidity(state: State, order: Order) -> None:
 
 
 @inline
-def _note_loss(state: State, order: Order) -> None:
+def _note_loss(state: State, order: Order, instrument: int) -> None:
     """Take account of an order that shrinks or leaves: it may have stood in another's way."""
-    if state.instruments[order.instrument].all_or_none and _facing(state, order).shortfall == 0:
+    if state.instruments[instrument].all_or_none and _facing(state, order).shortfall == 0:
         _note_way_cleared(state, order)
 
 

@@ -265,8 +265,10 @@ class Half(Record):
     smallest: i64  # no order here is smaller
     shortfall: i64  # at least this much must join the other side before an order here can fill
     largest: i64  # no order here is larger
-    stale: i32  # an order has left since `smallest` was measured
-    searched: i32  # no order here can fill, and nothing that decides it has changed since
+    stale: i8  # an order has left since `smallest` was measured
+    searched: i8  # no order here can fill, and nothing that decides it has changed since
+    spare16: i16
+    vacant: i32  # in any lane: an empty level that the book keeps for reuse
 
 
 class Failure(Record):
@@ -288,6 +290,13 @@ class IdIndex(Record):
     moved: i64  # the hashes below it are in `ids`
     shift: i64  # from a hash to its home in `ids`
     old_shift: i64
+
+
+class Preview(Record):
+    """What is worked out for a command while earlier ones run."""
+
+    id_hash: i32  # if the id is a number
+    order: i32  # the one that it probably names
 
 
 class HashKey(Record):

@@ -23,6 +23,7 @@ from twinbook.engine.rows import (
     Level,
     Order,
     Period,
+    Preview,
     Sender,
     Venue,
 )
@@ -56,6 +57,9 @@ class Book(Protocol):
 
     def next_order(self, state: "State", order: int) -> int:
         """Return the order behind this one."""
+
+    def prefetch_place(self, state: "State", order: int) -> None:
+        """Start fetching an order's place in its queue. The order may be NIL, or have ended."""
 
     def room(self, state: "State") -> int:
         """Return how many more orders can certainly be enqueued."""
@@ -97,6 +101,7 @@ class State(Memory):
 
     batch: Batch
     commands: Table[Command]
+    previews: Table[Preview]
     resolved: Command  # the current one, if it names its instrument by legs
     events: Table[Event]
 

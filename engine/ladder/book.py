@@ -1,9 +1,10 @@
 """The `ladder` book behind the `Book` interface. A level's queue is linked through its orders."""
 
+from twinbook.engine.intrinsics import prefetch
 from twinbook.engine.jit import inline
 from twinbook.engine.ladder.invariants import check
 from twinbook.engine.ladder.pages import drop_level, level_at, next_level
-from twinbook.engine.ladder.rows import LadderTables
+from twinbook.engine.ladder.rows import LadderOrder, LadderTables
 from twinbook.engine.pool import NIL, spare
 
 __all__ = [
@@ -15,8 +16,11 @@ __all__ = [
     "level_at",
     "next_level",
     "next_order",
+    "prefetch_place",
     "room",
 ]
+
+LINKS = LadderOrder.offset_of("ahead")
 
 
 @inline
@@ -56,6 +60,13 @@ def first_order(state: LadderTables, level: int) -> int:
 def next_order(state: LadderTables, order: int) -> int:
     """Return the order behind this one."""
     return state.orders[order].behind
+
+
+@inline
+def prefetch_place(state: LadderTables, order: int) -> None:
+    """Start fetching what `dequeue` will need: the links of the order's neighbours."""
+    prefetch(state.orders[state.orders[order].ahead], LINKS)
+    prefetch(state.orders[state.orders[order].behind], LINKS)
 
 
 @inline

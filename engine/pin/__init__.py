@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 from twinbook.engine.layout import Rows
 from twinbook.engine.pin import book
 from twinbook.engine.pin.description import describe
-from twinbook.engine.pin.rows import MAX_CAPACITY, SIDES, PinTables
+from twinbook.engine.pin.rows import HINTS, MAX_CAPACITY, PinTables
 
 
 class PinState(PinTables):
@@ -23,7 +23,7 @@ class PinState(PinTables):
         self.reserve("nodes", 1 + int(arena["nodes"]) + count)
         self.reserve("slots", int(arena["slots"]) + count * MAX_CAPACITY)
         self.reserve("free_nodes", MAX_CAPACITY + 1)
-        self.reserve("vacancies", SIDES)
+        self.reserve("hints", HINTS)
 
     def book_layout(self) -> dict[str, Rows]:
         """Describe the trees and the chains."""

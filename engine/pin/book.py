@@ -1,7 +1,7 @@
 """The `pin` book behind the `Book` interface."""
 
 from twinbook.engine.jit import inline
-from twinbook.engine.pin.chain import dequeue, enqueue, first_order, next_order
+from twinbook.engine.pin.chain import dequeue, enqueue, first_order, next_order, prefetch_place
 from twinbook.engine.pin.invariants import check
 from twinbook.engine.pin.rows import MAX_CAPACITY, PinTables
 from twinbook.engine.pin.tree import drop_level, level_at, next_level
@@ -16,6 +16,7 @@ __all__ = [
     "level_at",
     "next_level",
     "next_order",
+    "prefetch_place",
     "room",
 ]
 

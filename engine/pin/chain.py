@@ -1,10 +1,10 @@
-"""A level's queue: a chain of nodes, none of them empty.
+"""A level's queue: a chain of nodes, none of them empty but the one that a vacant level keeps.
 
 Priority lives in the indicators and not in a slot's position, so an order takes any free slot and
 leaves from any place in the queue without moving another.
 """
 
-from twinbook.engine.intrinsics import lowest_bit
+from twinbook.engine.intrinsics import lowest_bit, prefetch, unlikely
 from twinbook.engine.jit import compiled, inline
 from twinbook.engine.pin.rows import MAX_CAPACITY, NO_SLOT, Node, PinLevel, PinTables, Slot
 from twinbook.engine.pool import NIL
@@ -23,21 +23,19 @@ def capacity_at(depth: int) -> int:
 def enqueue(state: PinTables, level_index: int, order: int) -> None:
     """Append an order to the last node, freeing a slot there or adding a node if it is full."""
     level = state.levels[level_index]
-    if level.tail == NIL or (
-        state.nodes[level.tail].free_slots == 0 and not _cascade(state, level.tail)
-    ):
-        _add_node(state, level)
+    if unlikely(state.nodes[level.tail].free_slots == 0):
+        _make_room(state, level)
     _append(state, level.tail, order)
 
 
 @inline
 def dequeue(state: PinTables, level_index: int, order_index: int) -> None:
-    """Free an order's slot, and its node if that empties it."""
+    """Free an order's slot, and its node if that empties it, unless it is the level's only one."""
     order = state.orders[order_index]
     node = state.nodes[order.node]
-    _vacate(state, node, order.slot)
-    if node.head == NO_SLOT:
-        _drop_node(state, state.levels[level_index], order.node)
+    _vacate(state, node, order.slot - node.first_slot)
+    if unlikely((node.head == NO_SLOT) & (node.ahead != node.behind)):
+        drop_node(state, state.levels[level_index], order.node)
 
 
 @inline
@@ -51,10 +49,17 @@ def next_order(state: PinTables, order_index: int) -> int:
     """Return the order behind this one."""
     order = state.orders[order_index]
     node = state.nodes[order.node]
-    behind = slot_of(state, node, order.slot).behind
+    behind = state.slots[order.slot].behind
     if behind == NO_SLOT:
         return _head_order(state, node.behind)
     return slot_of(state, node, behind).order
+
+
+@inline
+def prefetch_place(state: PinTables, order: int) -> None:
+    """Start fetching what `dequeue` will need."""
+    prefetch(state.nodes[state.orders[order].node], 0)
+    prefetch(state.slots[state.orders[order].slot], 0)
 
 
 @inline
@@ -64,6 +69,13 @@ def slot_of(state: PinTables, node: Node, position: int) -> Slot:
 
 
 @compiled
+def _make_room(state: PinTables, level: PinLevel) -> None:
+    """Row NIL, the last node of a new level, is always full."""
+    if level.tail == NIL or not _cascade(state, level.tail):
+        _add_node(state, level)
+
+
+@inline
 def _cascade(state: PinTables, last: int) -> bool:
     """Free a slot of the full last node, if a node within `MAX_HOPS` of it has one.
 
@@ -109,7 +121,7 @@ def _append(state: PinTables, node_index: int, order: int) -> None:
         slot_of(state, node, node.tail).behind = position
     node.tail = position
     state.orders[order].node = node_index
-    state.orders[order].slot = position
+    state.orders[order].slot = node.first_slot + position
 
 
 @inline
@@ -160,7 +172,8 @@ def _take_node(state: PinTables, capacity: int) -> int:
 
 
 @inline
-def _drop_node(state: PinTables, level: PinLevel, index: int) -> None:
+def drop_node(state: PinTables, level: PinLevel, index: int) -> None:
+    """Take an empty node out of its chain."""
     node = state.nodes[index]
     if node.ahead == NIL:
         level.head = node.behind

@@ -3,7 +3,7 @@
 from twinbook.engine.jit import entry
 from twinbook.engine.layout import Record, Rows, i32, i64
 from twinbook.engine.pin.chain import slot_of
-from twinbook.engine.pin.rows import NO_SLOT, SIDES, PinTables
+from twinbook.engine.pin.rows import NO_SLOT, PinTables
 from twinbook.engine.pin.tree import clear_vacancy
 from twinbook.engine.pool import NIL
 from twinbook.engine.rows import HALVES
@@ -36,10 +36,9 @@ def describe(state: PinTables) -> dict[str, Rows]:
 
 @entry
 def _describe(state: PinTables, levels: Rows, nodes: Rows) -> tuple[int, int]:
-    for side in range(SIDES):
-        clear_vacancy(state, state.vacancies[side])
     level_count = node_count = 0
     for half in range(HALVES * state.venue.instruments):
+        clear_vacancy(state, state.halves[half])
         index = state.halves[half].best
         while index != NIL:
             level, row = state.levels[index], levels[level_count]

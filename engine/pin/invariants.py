@@ -3,7 +3,7 @@
 from twinbook.engine.jit import compiled
 from twinbook.engine.pin.chain import slot_of
 from twinbook.engine.pin.rows import MAX_CAPACITY, NO_SLOT, PinLevel, PinTables
-from twinbook.engine.pin.tree import lean, vacancy_of
+from twinbook.engine.pin.tree import lean
 from twinbook.engine.pool import NIL
 
 
@@ -14,14 +14,14 @@ def check(state: PinTables, half_index: int) -> None:
     assert state.levels[NIL].height == 0, "the empty tree has a height"
     assert half.root == NIL or state.levels[half.root].parent == NIL, "the root has a parent"
     better, index = NIL, _leftmost(state, half.root)
-    vacant = vacancy_of(state, half_index).level
+    vacant = half.vacant
     first = state.levels[index].worse if index != NIL and index == vacant else index
     assert half.best == first, "the best level is not the tree's first"
     while index != NIL:
         level = state.levels[index]
         assert level.better == better, "neighbour links disagree"
         assert level.worse == _successor(state, index), "a neighbour link disagrees with the tree"
-        assert (level.head == NIL) == (index == vacant), "an empty level is not the vacant one"
+        assert (level.orders == 0) == (index == vacant), "an empty level is not the vacant one"
         assert better == NIL or state.levels[better].rank < level.rank, "the tree is out of order"
         _check_balance(state, index)
         _check_chain(state, level)
@@ -61,6 +61,7 @@ def _check_chain(state: PinTables, level: PinLevel) -> None:
     ahead, index = NIL, level.head
     while index != NIL:
         assert state.nodes[index].ahead == ahead, "a chain's links disagree"
+        assert state.nodes[index].head != NO_SLOT or not level.orders, "a chain has an empty node"
         _check_node(state, index)
         ahead, index = index, state.nodes[index].behind
     assert level.tail == ahead, "a level's tail is not its last node"
@@ -70,7 +71,6 @@ def _check_chain(state: PinTables, level: PinLevel) -> None:
 def _check_node(state: PinTables, index: int) -> None:
     node = state.nodes[index]
     assert 0 < node.capacity <= MAX_CAPACITY, "a node's capacity is out of range"
-    assert node.head != NO_SLOT, "an empty node is in a chain"
     free_slots = (1 << node.capacity) - 1
     ahead, position = NO_SLOT, node.head
     while position != NO_SLOT:
@@ -79,7 +79,8 @@ def _check_node(state: PinTables, index: int) -> None:
         slot = slot_of(state, node, position)
         order = state.orders[slot.order]
         assert slot.ahead == ahead, "priority indicators disagree"
-        assert order.node == index and order.slot == position, "an order has lost its slot"
+        assert order.node == index, "an order has lost its node"
+        assert order.slot == node.first_slot + position, "an order has lost its slot"
         ahead, position = position, slot.behind
     assert node.tail == ahead, "a node's tail is not its last slot"
     assert node.free_slots == free_slots, "a node's free slots are wrong"

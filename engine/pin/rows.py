@@ -6,7 +6,7 @@ from twinbook.engine.state import State
 
 MAX_CAPACITY = 32
 NO_SLOT = -1
-SIDES = 2
+HINTS = 2**14
 
 
 class Node(Record):
@@ -33,7 +33,7 @@ class Slot(Record):
 
 class PinOrder(Order):
     node: i32
-    slot: i32
+    slot: i32  # a row of `slots`
 
 
 class PinLevel(Level):
@@ -60,8 +60,8 @@ class FreeNodes(Record):
     first: i32
 
 
-class Vacancy(Record):
-    """An empty level that is still in its tree."""
+class Hint(Record):
+    """The level last used among the prices that share this row. It may have gone since."""
 
     level: i32
 
@@ -72,5 +72,5 @@ class PinTables(State):
     nodes: Table[Node]
     slots: Table[Slot]
     free_nodes: Table[FreeNodes]
-    vacancies: Table[Vacancy]
+    hints: Table[Hint]
     arena: Arena

@@ -2,37 +2,42 @@
 
 A level is spliced in between the neighbours that the look-up for its price ended on, and grafted
 out by way of its neighbour link, so neither searches the tree again. Row NIL has height 0, and
-nothing reads its links, so they may be written freely.
+nothing depends on its links, so they may be written freely.
 
-Most levels die young and the next appears close by, so the level that emptied last on each side
-stays in the tree, *vacant*. A price between its neighbours takes it over with no search and no
-rebalancing.
+Most levels die young and the next appears close by, so the level that emptied last in each half
+stays in the tree with its node, *vacant*. A price between its neighbours takes it over with no
+search and no rebalancing. A level that has orders is usually found through a hint.
 """
 
-from twinbook.engine.intrinsics import clear, view_as
+from twinbook.engine.intrinsics import clear
 from twinbook.engine.jit import compiled, inline
-from twinbook.engine.pin.rows import SIDES, PinLevel, PinTables, Vacancy
+from twinbook.engine.pin.chain import drop_node
+from twinbook.engine.pin.rows import HINTS, PinTables
 from twinbook.engine.pool import NIL, give_back, take
-from twinbook.engine.rows import Half, Level
+from twinbook.engine.rows import Half
+
+HINT_STRIDE = 10_125  # HINTS over the golden ratio, which keeps the halves' hints apart
 
 
 @inline
 def level_at(state: PinTables, half: int, rank: int) -> int:
     """Return the level of that rank, making an empty one if there is none."""
-    vacancy = vacancy_of(state, half)
-    if vacancy.level != NIL and _fits(state, state.levels[vacancy.level], half, rank):
-        return _reoccupy(state, vacancy, half, rank)
-    index = _nearest(state, state.halves[half].best, rank)
-    if index != NIL and state.levels[index].rank == rank:
-        return index
-    return _splice(state, half, rank, index)
+    hint = state.hints[(rank + half * HINT_STRIDE) & (HINTS - 1)]
+    level = state.levels[hint.level]
+    if not (level.rank == rank) & (level.half == half) & (level.orders > 0):
+        vacant = state.halves[half].vacant
+        if _fits(state, vacant, rank):
+            hint.level = _reoccupy(state, state.halves[half], vacant, rank)
+        else:
+            hint.level = _find_or_splice(state, half, rank)
+    return hint.level
 
 
 @inline
 def next_level(state: PinTables, level: int) -> int:
     """Return the next worse level."""
     worse = state.levels[level].worse
-    is_vacant = worse != NIL and worse == vacancy_of(state, state.levels[level].half).level
+    is_vacant = worse != NIL and worse == state.halves[state.levels[level].half].vacant
     return state.levels[worse].worse if is_vacant else worse
 
 
@@ -40,44 +45,35 @@ def next_level(state: PinTables, level: int) -> int:
 def drop_level(state: PinTables, index: int) -> None:
     """Make an empty level the vacant one."""
     level = state.levels[index]
-    vacancy, half = vacancy_of(state, level.half), state.halves[level.half]
-    clear_vacancy(state, vacancy)
-    vacancy.level = index
-    if half.best == index:
-        half.best = level.worse
+    half = state.halves[level.half]
+    clear_vacancy(state, half)
+    half.vacant = index
+    half.best = level.worse if half.best == index else half.best
 
 
 @inline
-def vacancy_of(state: PinTables, half: int) -> Vacancy:
-    """Return the vacancy that a half shares with all others of its side."""
-    return state.vacancies[half % SIDES]
-
-
-@inline
-def clear_vacancy(state: PinTables, vacancy: Vacancy) -> None:
+def clear_vacancy(state: PinTables, half: Half) -> None:
     """Take a vacant level out of its tree."""
-    if vacancy.level != NIL:
-        _remove(state, vacancy.level)
-        vacancy.level = NIL
+    if half.vacant != NIL:
+        _remove(state, half.vacant)
+        half.vacant = NIL
 
 
 @inline
-def _fits(state: PinTables, vacant: PinLevel, half: int, rank: int) -> bool:
+def _fits(state: PinTables, index: int, rank: int) -> bool:
     # Not `and`: one branch that is hard to predict costs less than three.
+    vacant = state.levels[index]
     above = (vacant.better == NIL) | (state.levels[vacant.better].rank < rank)
     below = (vacant.worse == NIL) | (rank < state.levels[vacant.worse].rank)
-    return (vacant.half == half) & above & below
+    return (index != NIL) & above & below
 
 
 @inline
-def _reoccupy(state: PinTables, vacancy: Vacancy, half: int, rank: int) -> int:
-    index, vacancy.level = vacancy.level, NIL
+def _reoccupy(state: PinTables, half: Half, index: int, rank: int) -> int:
     level = state.levels[index]
-    clear(view_as(level, Level))
-    level.rank = rank
-    level.half = half
-    if level.better == NIL:
-        state.halves[half].best = index
+    level.rank, level.smallest = rank, 0
+    half.vacant = NIL
+    half.best = index if level.better == NIL else half.best
     return index
 
 
@@ -86,6 +82,7 @@ def _remove(state: PinTables, index: int) -> None:
     levels = state.levels
     level = levels[index]
     half = state.halves[level.half]
+    drop_node(state, level, level.head)
     if level.left == NIL or level.right == NIL:
         lowest_change = level.parent
         _replace(state, half, index, level.right if level.left == NIL else level.left)
@@ -119,6 +116,14 @@ def _nearest(state: PinTables, best: int, rank: int) -> int:
 
 
 @compiled
+def _find_or_splice(state: PinTables, half: int, rank: int) -> int:
+    index = _nearest(state, state.halves[half].best, rank)
+    if index != NIL and state.levels[index].rank == rank:
+        return index
+    return _splice(state, half, rank, index)
+
+
+@inline
 def _splice(state: PinTables, half_index: int, rank: int, parent: int) -> int:
     """Attach a new level at the free child link of `parent`, one of its two neighbours."""
     levels = state.levels

@@ -70,7 +70,7 @@ def draft_new(state: State, command: Command, order: Order, namesake: int) -> Re
     if not Side.BUY <= command.side <= Side.SELL:
         return Reason.INVALID_FIELD
     market = state.instruments[command.instrument]
-    if _is_plain(command):
+    if is_plain(command):
         reason = _check_price(market, order.price)
         if reason == Reason.NONE:
             reason = _check_qty(order.qty)
@@ -109,7 +109,7 @@ def draft_modify(state: State, command: Command, wanted: Order, target: int) -> 
         return Reason.WRONG_SYMBOL
     if command.side != Side.NONE and command.side != order.side:
         return Reason.WRONG_SIDE
-    plain = _is_plain(command) and command.tif == TimeInForce.GTC
+    plain = is_plain(command) and command.tif == TimeInForce.GTC
     if not plain and _conflicts(command, order):
         return Reason.CONFLICTING_TERMS
     copy(wanted, order)
@@ -151,7 +151,7 @@ def _given(field: int) -> bool:
 
 
 @inline
-def _is_plain(command: Command) -> bool:
+def is_plain(command: Command) -> bool:
     """Tell whether a command is a GTC or IOC limit order with no further terms."""
     options = command.type | command.stp | command.tif >> 1 | command.flags & UNUSUAL_FLAGS
     return not _given(command.stop_price | command.display_qty | command.expires) and options == 0
