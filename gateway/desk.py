@@ -77,6 +77,7 @@ class Visitor:
         self.told: Waiting | Ready | None = None
         self.resumed: Resumed | None = None
         self.trading: Trading | None = None
+        self.listed_at = 0  # the command after which `listed` was last checked
         self.listed: tuple[int, int] | None = None  # the instruments and accounts it was told of
 
     @property
@@ -212,7 +213,9 @@ class Desk:
         return visitor.trading
 
     def _send_catalog(self, visitor: Visitor, leader: Leader) -> None:
-        catalog = leader.ledger.machine.matcher.catalog
+        if visitor.listed and visitor.listed_at == leader.ledger.matched:
+            return
+        catalog, visitor.listed_at = leader.ledger.machine.matcher.catalog, leader.ledger.matched
         sizes = (len(catalog.instruments), len(catalog.accounts))
         if sizes != visitor.listed:
             instruments, accounts = visitor.listed or (0, 0)
@@ -227,7 +230,10 @@ class Desk:
         return has_room or any(outlet.give_up_replay() for outlet in outlets)
 
     def _sequence(self, leader: Leader, senders: Senders) -> bool:
-        """Make one frame of whatever has arrived, a message from each client in turn."""
+        """Make one frame of whatever has arrived, a message from each client in turn.
+
+        Return whether there is more to do before the standby answers.
+        """
         batches, records = senders.take_commands(), 0
         queue = deque((each, each.trading) for each in self._visitors if each.trading)
         while queue and records < FRAME_RECORDS:
@@ -250,7 +256,7 @@ class Desk:
         if batches:
             senders.sequenced(leader.sequence(batches))
             self._visitors.rotate(-1)
-        return bool(batches)
+        return bool(batches) and (records >= FRAME_RECORDS or not leader.gated)
 
     def _is_tick_due(self, leader: Leader) -> bool:
         """Tell whether timed work is due, and no command is on its way to carry the time."""
@@ -259,9 +265,11 @@ class Desk:
 
     def _may_take(self, visitor: Visitor, trading: Trading) -> bool:
         """A client over a rate limit is not refused: its next message just waits."""
+        if not (visitor.link.has_message and trading.outlet.is_checked):
+            return False
         limits = self._limits_of(visitor)
         waits = (limits.wait_s(key.account, self._world.now) for key in visitor.keys)
-        return trading.outlet.is_checked and not any(waits)
+        return not any(waits)
 
     def _charge(self, visitor: Visitor, batch: Rows, leader: Leader) -> None:
         if not self._limits or visitor.is_operator:

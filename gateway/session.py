@@ -41,6 +41,7 @@ Entry = TypeVar("Entry")
 WINDOW_COMMANDS = 50_000
 MESSAGE_LIMIT = 2**28
 ANSWER_TIMEOUT_S = 2.0
+_TEXT = Action.TEXT.value  # numpy takes microseconds to compare with an enum
 REDIAL_S = 0.02
 REDIAL_AFTER_REFUSAL_S = 1.0
 
@@ -199,17 +200,18 @@ class Session:
         """Split commands into messages, never between a text and its command."""
         records = check_commands(records)
         is_operator = any(each.authority is Authority.OPERATOR for each in self._credentials)
-        if len(records) and not is_operator and records["action"].max() >= FIRST_CONTROL:
+        actions = records["action"]
+        if len(records) and not is_operator and actions.max() >= FIRST_CONTROL:
             raise ValueError("only the operator may send control commands")
         parts = []
         while len(records):
             end = min(len(records), MOST_RECORDS)
-            while end and records[end - 1]["action"] == Action.TEXT:
+            while end and actions[end - 1] == _TEXT:
                 end -= 1
             if not end:
                 raise ValueError("a text record must come just before its command")
             parts.append(records[:end])
-            records = records[end:]
+            records, actions = records[end:], actions[end:]
         return parts
 
     def _tend(self, contact: Contact) -> None:

@@ -13,6 +13,7 @@ from xxhash import xxh3_64_digest
 from twinbook.engine.errors import TwinbookError
 
 PIECE_BYTES = 2**18
+LEVEL = -1  # a third quicker than 1, for archives about a sixth larger
 
 _SKIPPABLE = 0x184D2A50
 # zstd's magic, bytes to skip, checksum of the rest of them, size of the segment; then the pieces'
@@ -26,7 +27,7 @@ class ArchiveDamage(TwinbookError):
 
 def compress(segment: memoryview) -> bytes:
     """Return a segment's archive. Nearly all of the work is done without the GIL."""
-    squeeze = zstandard.ZstdCompressor(level=1, write_checksum=True).compress
+    squeeze = zstandard.ZstdCompressor(level=LEVEL, write_checksum=True).compress
     starts = range(0, len(segment), PIECE_BYTES)
     pieces = [squeeze(segment[start : start + PIECE_BYTES]) for start in starts]
     checked = struct.pack(f"<Q{len(pieces)}I", len(segment), *map(len, pieces))

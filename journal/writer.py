@@ -27,6 +27,8 @@ log = logging.getLogger("twinbook.journal")
 
 CHECKED_SEGMENTS = 8  # how many of the newest are read at every start, needed or not
 RECENT_LANDMARKS = 32
+SMALL_FRAME_BYTES = 2**12
+ZEROS_AHEAD_BYTES = 2**18
 REARRANGING = threading.RLock()  # keeps a cut apart from the upkeep of closed segments
 
 Item = TypeVar("Item")
@@ -62,7 +64,7 @@ class Journal:
             cut_journal(cursor, label)
         self._segment = newest or _open_to_write(disk, starts[-1])
         self.tip = cursor.position
-        self._offset = cursor.offset
+        self._offset = self._zeroed_to = cursor.offset
 
     @property
     def start(self) -> Position:
@@ -81,6 +83,7 @@ class Journal:
         size = len(frame.data)
         if self._offset + size > len(self._segment.file.view):
             self._roll(size)
+        self._write_ahead(size)
         self._segment.file.write(self._offset, frame.data)
         stored = Frame(self._segment.file.view[self._offset : self._offset + size])
         self._offset += size
@@ -106,13 +109,23 @@ class Journal:
         recent = [frame.end for frame in _thinned(newest)]
         return recent + [Cursor(self.disk, start).position for start in _thinned(starts)]
 
+    def _write_ahead(self, frame_bytes: int) -> None:
+        """Write zeros beyond a small frame.
+
+        Space that is only reserved costs each sync a commit of the file system's own journal.
+        """
+        file, end = self._segment.file, self._offset + frame_bytes
+        if frame_bytes < SMALL_FRAME_BYTES and self._zeroed_to < end:
+            self._zeroed_to = min(end + ZEROS_AHEAD_BYTES, len(file.view))
+            file.write(end, bytes(self._zeroed_to - end))
+
     def _roll(self, frame_bytes: int) -> None:
         # A crash must not leave a new segment behind the missing end of an older one.
         self._segment.file.sync()
         size = max(self._segment_bytes, segments.HEADER.size + frame_bytes)
         begin_journal(self.disk, self.venue, self.tip, size)
         self._segment = _open_to_write(self.disk, self.tip.seq)
-        self._offset = segments.HEADER.size
+        self._offset = self._zeroed_to = segments.HEADER.size
 
 
 def begin_journal(disk: Disk, venue: bytes, start: Position, segment_bytes: int) -> None:

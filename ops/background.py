@@ -1,7 +1,9 @@
 """The threads beside a node's main loop: one for each lane of slow work, one for heartbeats."""
 
+import os
 import queue
 import ssl
+import sys
 import threading
 import time
 from collections import deque
@@ -16,6 +18,8 @@ from twinbook.replication.messages import Beacon
 from twinbook.replication.world import Job, Lane
 
 STOP_TIMEOUT_S = 5.0
+YIELDING = (Lane.SNAPSHOT, Lane.AUDIT)  # no order waits for these
+NICENESS = 10  # any more, and a thread that loses its core while it holds the GIL stalls the loop
 
 
 class Lanes:
@@ -32,7 +36,7 @@ class Lanes:
         if job.lane not in self._queues:
             jobs = self._queues[job.lane] = queue.SimpleQueue()
             thread = threading.Thread(
-                target=self._work, args=[jobs], name=job.lane.value, daemon=True
+                target=self._work, args=[job.lane, jobs], name=job.lane.value, daemon=True
             )
             thread.start()
             self._threads.append(thread)
@@ -52,7 +56,9 @@ class Lanes:
         for thread in self._threads:
             thread.join(max(0, deadline - time.monotonic()))
 
-    def _work(self, jobs: queue.SimpleQueue[Job | None]) -> None:
+    def _work(self, lane: Lane, jobs: queue.SimpleQueue[Job | None]) -> None:
+        if lane in YIELDING and sys.platform == "linux":  # where each thread has its own priority
+            os.nice(NICENESS)
         while job := jobs.get():
             try:
                 self._finished.append((job, job.run(), None))

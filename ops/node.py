@@ -17,7 +17,7 @@ from twinbook.gateway.desk import Desk
 from twinbook.gateway.keys import KeyFile
 from twinbook.gateway.sockets import Reactor
 from twinbook.journal.disk import DiskError, Folder
-from twinbook.ops import logs, notify, security, wiring
+from twinbook.ops import logs, notify, processes, security, wiring
 from twinbook.ops.background import Heart, Lanes
 from twinbook.ops.locks import locked
 from twinbook.ops.market import disagreements, opening_commands
@@ -50,6 +50,7 @@ def run_node(path: Path, name: str, salvage: bool = False) -> None:
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, lambda *_: node.stop())
         sys.setswitchinterval(SWITCH_INTERVAL_S)
+        processes.keep_freed_memory()
         gc.collect()
         gc.freeze()  # numba's many objects would make each full collection a long pause
         node.run()
@@ -165,8 +166,10 @@ class Node:
             self._lanes.resume_tasks()
             self._monitor.step()
             replica.step()
-            more = self._desk.step() or (replica.leader and replica.leader.has_more_to_do)
-            self._carry_out_actions()
+            more = self._desk.step() or bool(replica.leader and replica.leader.has_more_to_do)
+            if self._world.actions:
+                more |= self._reactor.flush()  # before a thread that a job wakes wants the GIL
+                self._carry_out_actions()
             if heart:
                 heart.show(replica.beacon)
             self._reactor.poll(0 if more else TICK_S)

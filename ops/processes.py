@@ -1,4 +1,4 @@
-"""Child processes that end with their parent, even one that is killed."""
+"""What a process asks of the system: children that end with it, and memory that it keeps."""
 
 import ctypes
 import os
@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 _PR_SET_PDEATHSIG = 1
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
 
 
@@ -31,3 +32,10 @@ def kill(process: subprocess.Popen[bytes]) -> None:
     if process.poll() is None:
         os.killpg(process.pid, signal.SIGKILL)
     process.wait()
+
+
+def keep_freed_memory() -> None:
+    """Have glibc reuse large buffers. It would return each to the system, to be faulted in anew."""
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_M_MMAP_THRESHOLD, 2**23)
+        mallopt(_M_TRIM_THRESHOLD, 2**26)

@@ -32,6 +32,7 @@ class Config:
     snapshot_every: int
     snapshots_kept: int
     segments_kept: int | None = None
+    burst_s: float = 2.0  # segments that close within this of each other are a burst
     archive: bool = True
     recent_event_bytes: int = 64 * 2**20
     formats: str = FORMATS

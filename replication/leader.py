@@ -87,6 +87,11 @@ class Leader:
         return self.membership.record.standby
 
     @property
+    def trusts_memory(self) -> bool:
+        """A second copy in memory stands in for the sync, so one node of two on its own syncs."""
+        return self._config.sync_behind and (self.gated or not self._config.peer)
+
+    @property
     def halted(self) -> bool:
         """Whether trading waits for a lost standby, or for room on a disk."""
         return bool(self._halt)
@@ -120,6 +125,7 @@ class Leader:
         frame = frames.sequence(self.ledger.tip, self.epoch, self._world.wall_time, batches)
         self.ledger.append(frame)
         self._in_flight.append(Flight(frame.last_seq, frame.count, began))
+        self.ledger.keep_syncing(not self.trusts_memory)
         self._feed_standby()
         return frame.end.seq
 
@@ -156,9 +162,7 @@ class Leader:
         self.membership.close()
 
     def _input_gate(self) -> int:
-        # A second copy in memory stands in for the sync, so one node of two on its own syncs.
-        trusts_memory = self._config.sync_behind and (self.gated or not self._config.peer)
-        held = self.ledger.tip.seq if trusts_memory else self.ledger.synced
+        held = self.ledger.tip.seq if self.trusts_memory else self.ledger.synced
         if not self.gated:
             return held
         standby = self._standby()

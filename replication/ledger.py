@@ -22,6 +22,9 @@ from twinbook.snapshot.store import Snapshots
 
 log = logging.getLogger("twinbook.replication")
 
+SYNC_BEHIND_S = 0.01
+MOST_PUT_OFF = 8  # segments
+
 
 class Ledger:
     """Frames are appended up to `tip`, durable up to `synced`, and applied up to `matched`."""
@@ -62,7 +65,7 @@ class Ledger:
         self._digests = DigestWriter(disk, config.venue, self.tip.seq, config.segment_bytes // 4)
         self._retention = Retention(config.snapshots_kept, config.segments_kept)
         self._archived = 0
-        self._start_archiving()
+        self._closed_at, self._backlog = world.now, 0  # of segments that wait to be archived
 
     @property
     def tip(self) -> Position:
@@ -85,11 +88,24 @@ class Ledger:
         return self._world.now - self.sync_began if busy(self._syncing) else 0.0
 
     def append(self, frame: Frame) -> None:
-        """Journal the next frame. It is synced together with all others that come meanwhile."""
+        """Journal the next frame. It is synced, together with others, by `keep_syncing`."""
+        closed = self.journal.closed_through
         self._unmatched.append(self.journal.append(frame))
-        if not busy(self._syncing):
+        if self.journal.closed_through != closed:
+            self._closed_at, self._backlog = self._world.now, self._backlog + 1
+
+    def keep_syncing(self, is_awaited: bool) -> None:
+        """Sync what is new: at once if a gate waits for that, and otherwise now and then."""
+        is_due = is_awaited or self._world.now - self.sync_began >= SYNC_BEHIND_S
+        if is_due and self.synced < self.tip.seq and not busy(self._syncing):
             self._syncing = self._world.start(self._sync())
-        self._start_archiving()
+
+    def keep_archiving(self) -> None:
+        """Archive closed segments, though a burst of trading may put a few of them off."""
+        if self._config.archive and self._archived < self.journal.closed_through:
+            in_burst = self._world.now - self._closed_at < self._config.burst_s
+            if not busy(self._archiving) and (self._backlog > MOST_PUT_OFF or not in_burst):
+                self._archiving = self._world.start(self._archive())
 
     def match_through(self, seq: int) -> None:
         """Apply the frames that end at or before `seq`."""
@@ -116,11 +132,10 @@ class Ledger:
         return self.recent.add(frame.end, self.machine.digest, events)
 
     def _sync(self) -> Steps[None]:
-        while self.synced < self.tip.seq:
-            seq, self.sync_began = self.tip.seq, self._world.now
-            yield from in_lane(Lane.SYNC, self.meters.timed(self.journal.syncer()))
-            self.synced = seq
-            self._start_snapshots()
+        seq, self.sync_began = self.tip.seq, self._world.now
+        yield from in_lane(Lane.SYNC, self.meters.timed(self.journal.syncer()))
+        self.synced = seq
+        self._start_snapshots()
 
     def _freeze(self) -> None:
         self._wanted_snapshots.discard(self.matched)
@@ -151,14 +166,9 @@ class Ledger:
         self.snapshots.write(make_snapshot())
         self._retention.apply(self.journal.disk, self.snapshots)
 
-    def _start_archiving(self) -> None:
-        is_due = self._config.archive and self._archived < self.journal.closed_through
-        if is_due and not busy(self._archiving):
-            self._archiving = self._world.start(self._archive())
-
     def _archive(self) -> Steps[None]:
         """One segment a job, so that snapshots get their turn."""
-        disk = self.journal.disk
-        while self._archived < (closed := self.journal.closed_through):
-            if not (yield from in_lane(Lane.SNAPSHOT, lambda: archive_oldest(disk))):
-                self._archived = closed
+        disk, closed = self.journal.disk, self.journal.closed_through
+        self._backlog = max(0, self._backlog - 1)
+        if not (yield from in_lane(Lane.SNAPSHOT, lambda: archive_oldest(disk))):
+            self._archived = closed

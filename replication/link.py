@@ -26,10 +26,11 @@ class Link:
     def send(self, message: Message) -> None:
         """Queue a message. Its buffers must not change afterwards."""
         if not (self.closing or self.hung_up):
-            parts = message.encode()
-            self.put(HEADER.pack(sum(memoryview(part).nbytes for part in parts), message.kind))
-            for part in parts:
-                self.put(part)
+            parts = [memoryview(part).cast("B") for part in message.encode() if len(part)]
+            size = sum(map(len, parts))
+            self.outgoing.append(memoryview(HEADER.pack(size, message.kind)))
+            self.outgoing += parts
+            self.backlog += HEADER.size + size
 
     def put(self, data: Bytes) -> None:
         """Queue bytes as they are."""
@@ -64,8 +65,9 @@ class Link:
         """Whether `receive` has something to return or to complain of."""
         if self.closing or len(self._incoming) < HEADER.size:
             return False
-        size: int = HEADER.unpack_from(self._incoming)[0]
-        return len(self._incoming) >= HEADER.size + size or size > self.message_limit
+        size, kind = HEADER.unpack_from(self._incoming)
+        is_faulty = size > self.message_limit or kind not in KINDS
+        return bool(is_faulty or len(self._incoming) >= HEADER.size + size)
 
     @property
     def ended(self) -> bool:

@@ -125,6 +125,10 @@ class Replica:
                 self._step_standby()
         except Divergence as divergence:
             self._halt(str(divergence))
+        if not self._damage:
+            trusts_memory = self.leader.trusts_memory if self.leader else self.config.sync_behind
+            self.storage.ledger.keep_syncing(not trusts_memory)
+            self.storage.ledger.keep_archiving()
         if self._promotion:
             self._step_promotion(self._promotion)
         self._beat()

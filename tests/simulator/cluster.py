@@ -38,6 +38,7 @@ class Cluster:
             "snapshot_every": 80,
             "snapshots_kept": 2,
             "recent_event_bytes": 16_000,
+            "burst_s": 0.02,
         } | settings
         self.drives = {
             name: Drive(self.clock, functools.partial(self.referee.frame_written, name))
