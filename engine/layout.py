@@ -37,7 +37,8 @@ class Record(metaclass=RecordClass):
     @classmethod
     def offset_of(cls, field: str) -> int:
         """Return how many bytes into a record a field lies."""
-        return int((cls.dtype.fields or {})[field][1])
+        assert cls.dtype.fields
+        return int(cls.dtype.fields[field][1])
 
     @classmethod
     def zeros(cls, count: int) -> Rows:

@@ -11,7 +11,7 @@ from twinbook.engine.layout import Rows
 from twinbook.engine.legs import spell_legs
 from twinbook.engine.parameters import Scope, specs_of
 from twinbook.engine.timetable import Schedule
-from twinbook.ops.settings import InstrumentSettings, MarketSettings
+from twinbook.ops.market_settings import InstrumentSettings, MarketSettings
 
 if TYPE_CHECKING:
     from twinbook.engine.matcher import Matcher

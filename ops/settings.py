@@ -18,7 +18,7 @@ from twinbook.engine.errors import InputError
 from twinbook.engine.records import TEXT_BYTES
 from twinbook.gateway.partitions import MAIN, home_of_legs
 from twinbook.ops.gateway_settings import GatewaySettings
-from twinbook.ops.market_settings import AccountSettings, InstrumentSettings, MarketSettings
+from twinbook.ops.market_settings import InstrumentSettings, MarketSettings
 from twinbook.ops.sections import (
     Endpoint,
     FilePath,
@@ -30,8 +30,6 @@ from twinbook.ops.sections import (
     require_distinct,
 )
 from twinbook.ops.settings_file import read_settings
-
-__all__ = ["AccountSettings", "InstrumentSettings", "MarketSettings"]
 
 
 class NodeSettings(Section):

@@ -24,7 +24,7 @@ from twinbook.ops.audit.shrink import Shrinker
 from twinbook.ops.audit.spelling import fields_of
 from twinbook.ops.audit.state import StateView
 from twinbook.ops.audit.trials import EngineTrial, Failure
-from twinbook.ops.settings import AccountSettings, InstrumentSettings, MarketSettings
+from twinbook.ops.market_settings import AccountSettings, InstrumentSettings, MarketSettings
 
 ORDERS_FILE, SETTINGS_FILE = "orders.csv", "venue.toml"
 CANNOT_RUN = (126, 127)  # the shell's statuses for a command that it cannot start

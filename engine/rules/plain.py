@@ -113,11 +113,9 @@ def _modify(state: State, command: Command, id_hash: int) -> bool:
     price, qty = command.price, command.qty
     index = ids.find(state, id_hash, account, number, NIL)
     order = state.orders[index]
-    if (
-        index == NIL
-        or not (is_plain(command) and _is_ordinary(order, instrument))
-        or order.post_only
-    ):
+    if index == NIL or order.post_only:
+        return False
+    if not (is_plain(command) and _is_ordinary(order, instrument)):
         return False
     side, old_qty = order.side, order.qty
     if (

@@ -8,7 +8,8 @@ from twinbook.engine.matcher import Matcher
 from twinbook.engine.parameters import Scope, specs_of
 from twinbook.engine.records import EventKind
 from twinbook.ops.market import disagreements, opening_commands
-from twinbook.ops.settings import AccountSettings, InstrumentSettings, MarketSettings, load_market
+from twinbook.ops.market_settings import AccountSettings, InstrumentSettings, MarketSettings
+from twinbook.ops.settings import load_market
 
 FULL = """
 utc_offset = "-05:00"
