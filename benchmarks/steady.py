@@ -15,7 +15,9 @@ from pathlib import Path
 import numpy as np
 
 from twinbook.engine.commands import order_command
+from twinbook.engine.layout import Rows
 from twinbook.engine.records import Action
+from twinbook.gateway.client import Client
 from twinbook.ops.drill import etcd
 from twinbook.ops.scratch import ScratchVenue
 from twinbook.ops.workload import Workload
@@ -25,12 +27,16 @@ BATCH = 8192
 RETENTION = "[journal]\nkeep_segments = 8"
 
 
-def run(pair: ScratchVenue, seconds: float) -> dict[str, float]:
-    """Send the same two million commands over and over, clearing the book in between."""
+def repeating_flow(client: Client) -> list[Rows]:
+    """Return two million commands that end by clearing the book, so that they can be sent again."""
     flow = Workload(2_000_000).commands()
+    clearing = order_command(client.catalog, Action.MASS_CANCEL, 0)
+    return [*np.split(flow, range(BATCH, len(flow), BATCH)), clearing]
+
+
+def run(pair: ScratchVenue, seconds: float) -> dict[str, float]:
     with pair.venue.connect(["trader"]) as client:
-        batches = np.split(flow, range(BATCH, len(flow), BATCH))
-        batches.append(order_command(client.catalog, Action.MASS_CANCEL, 0))
+        batches = repeating_flow(client)
         began = heard = time.monotonic()
         longest_s = 0.0
         for batch in itertools.cycle(batches):
