@@ -51,7 +51,7 @@ class Disk(Protocol):
         """List the files, sorted."""
 
     def open(self, name: str, writable: bool = False) -> File | None:
-        """Open a file if there is one. Opening it to write first makes its content durable."""
+        """Open a file if there is one. Opening it to write first makes it durable, name and all."""
 
     def create(self, name: str, size: int, start: Bytes) -> None:
         """Make or replace a file, whole or not at all, with zeros after `start`."""
@@ -113,7 +113,8 @@ def write_durably(path: Path, data: Bytes, size: int = 0) -> None:
     with disk_errors("write", path):
         make_folder(path.parent)
         try:
-            with unfinished.open("wb") as file:
+            # Where the file system cannot reserve space, glibc does, and reads the file for that.
+            with unfinished.open("w+b") as file:
                 file.write(data)
                 file.flush()
                 if size > len(data):
@@ -204,6 +205,7 @@ class MappedFile:
         weakref.finalize(self, os.close, self._descriptor)
         if writable:
             self.sync()
+            sync_folder(path.parent)  # its maker may have died between naming it and this
             # After a failed sync, Linux keeps pages in its cache that never reached the disk.
             if hasattr(os, "posix_fadvise"):
                 os.posix_fadvise(self._descriptor, 0, 0, os.POSIX_FADV_DONTNEED)

@@ -120,6 +120,25 @@ def test_space_is_reserved_where_the_file_system_cannot_allocate(disk, monkeypat
     assert (disk.path / "file").read_bytes() == b"start".ljust(3_000_000, b"\0")
 
 
+def test_space_is_reserved_by_a_c_library_that_reads_the_file_to_do_it(disk, monkeypatch):
+    def emulate(descriptor, offset, size):
+        os.pread(descriptor, 1, offset)
+        os.pwrite(descriptor, b"\0", offset + size - 1)
+
+    monkeypatch.setattr(os, "posix_fallocate", emulate, raising=False)
+    disk.create("file", 5000, b"start")
+    assert (disk.path / "file").read_bytes() == b"start".ljust(5000, b"\0")
+
+
+def test_a_segment_that_a_dead_process_named_is_not_used_until_its_name_is_durable(
+    disk, monkeypatch
+):
+    open_journal(disk)
+    monkeypatch.setattr(os, "fsync", fail)
+    with pytest.raises(DiskError, match="No space"):
+        open_journal(disk)
+
+
 def test_a_system_that_has_a_full_sync_uses_it_and_heeds_its_errors(disk, monkeypatch):
     journal = open_journal(disk)
     monkeypatch.setattr(fcntl, "F_FULLFSYNC", 51, raising=False)
