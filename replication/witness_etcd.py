@@ -2,12 +2,15 @@
 
 from base64 import b64decode, b64encode
 from collections.abc import Sequence
+from http import HTTPStatus
 from pathlib import Path
 from typing import Any
 
 import requests
 
 from twinbook.replication.witness import Record, WitnessError
+
+_NO_LOGINS = "etcdserver: authentication is not enabled"
 
 
 class EtcdWitness:
@@ -66,6 +69,8 @@ class EtcdWitness:
             except (OSError, ValueError) as error:  # the bases of all that requests raises
                 failures.append(f"{self._endpoints[0]}: {_root_cause(error)}")
                 self._endpoints.append(self._endpoints.pop(0))
+                # A restored or rebuilt cluster does not refuse an old token: it leaves it waiting.
+                self._token = ""
         raise WitnessError(f"cannot use etcd at {'; '.join(sorted(failures))}")
 
     def _call_logged_in(self, method: str, body: dict[str, Any]) -> Any:
@@ -77,7 +82,13 @@ class EtcdWitness:
             except requests.HTTPError:
                 self._token = ""  # it may have expired
         name, password = self._login
-        self._token = self._post("auth/authenticate", {"name": name, "password": password})["token"]
+        try:
+            answer = self._post("auth/authenticate", {"name": name, "password": password})
+        except requests.HTTPError as error:
+            if str(error) != _NO_LOGINS:
+                raise
+        else:
+            self._token = answer["token"]
         return self._post(method, body)
 
     def _post(self, method: str, body: dict[str, Any]) -> Any:
@@ -85,7 +96,7 @@ class EtcdWitness:
         url = f"{self._endpoints[0]}/v3/{method}"
         response = self._session.post(url, json=body, headers=headers, timeout=self._timeout_s)
         if not response.ok:
-            raise requests.HTTPError(response.text[:200], response=response)
+            raise requests.HTTPError(_complaint(response), response=response)
         answer = response.json()
         if not isinstance(answer, dict) or "header" not in answer:
             raise ValueError("the answer is not etcd's")
@@ -99,6 +110,15 @@ def _text(data: bytes) -> str:
 def _record_in(answer: Any) -> Record | None:
     found = answer.get("kvs")
     return Record.from_bytes(b64decode(found[0].get("value", ""))) if found else None
+
+
+def _complaint(response: requests.Response) -> str:
+    if response.status_code == HTTPStatus.NOT_FOUND:
+        return "it has no /v3 gateway, which takes etcd 3.4 or later with `enable-grpc-gateway`"
+    try:
+        return str(response.json()["message"])
+    except (ValueError, KeyError, TypeError):
+        return response.text[:200].strip() or f"HTTP status {response.status_code}"
 
 
 def _root_cause(error: BaseException) -> BaseException:

@@ -49,7 +49,10 @@ class FileWitness:
         try:
             if not (numbers := self._numbers()):
                 return 0, None
-            return numbers[-1], Record.from_bytes(self._file(numbers[-1]).read_bytes())
+            record = Record.from_bytes(self._file(numbers[-1]).read_bytes())
+            # A name shows before it is durable, and no one may act on a record that can be lost.
+            sync_folder(self._path)
+            return numbers[-1], record
         except OSError as error:
             raise WitnessError(f"cannot read the witness {self}: {error.strerror}") from error
 

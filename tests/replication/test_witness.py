@@ -1,9 +1,12 @@
 """Both witnesses, for real."""
 
+import errno
+import os
+import stat
 import subprocess
 import uuid
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 
 import pytest
@@ -77,6 +80,51 @@ def test_an_unreadable_record_is_an_error_and_not_an_empty_witness(tmp_path):
         FileWitness(tmp_path).read()
 
 
+def test_a_record_is_not_reported_until_its_name_is_durable(tmp_path, monkeypatch):
+    def fail_for_folders(descriptor):
+        if stat.S_ISDIR(os.fstat(descriptor).st_mode):
+            raise OSError(errno.EIO, os.strerror(errno.EIO))
+
+    witness = FileWitness(tmp_path)
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", fail_for_folders)
+        for call in (lambda: witness.swap(None, FIRST),) * 2 + (witness.read,):
+            with pytest.raises(WitnessError, match="Input/output"):
+                call()
+    assert witness.read() == FIRST
+
+
+def test_a_login_does_no_harm_before_etcd_asks_for_one(etcd_urls):
+    witness = EtcdWitness(etcd_urls[:1], "open", 30, login=("root", "secret"))
+    assert witness.swap(None, FIRST) == witness.read() == FIRST
+
+
+def test_an_endpoint_without_the_gateway_is_explained(etcd_urls):
+    with pytest.raises(WitnessError, match="enable-grpc-gateway"):
+        EtcdWitness([f"{etcd_urls[0]}/elsewhere"], "key", 30).read()
+
+
+def test_a_token_does_not_outlive_the_cluster_that_gave_it(tmp_path):
+    with ExitStack() as ports:
+        port = reserve_ports(ports)
+        url = f"http://127.0.0.1:{port}"
+        witness = EtcdWitness([url], "key", 1, login=("root", "secret"))
+        for name, logins in (("old", 20), ("new", 0)):
+            (tmp_path / name).mkdir()
+            with ExitStack() as cleanup:
+                etcd = start_etcd(tmp_path / name, url, port + 1, ["--bcrypt-cost=4"])
+                cleanup.callback(processes.kill, etcd)
+                wait_until_answering(EtcdWitness([url], "ready", 1))
+                etcdctl = [etcd_program().with_name("etcdctl"), f"--endpoints={url}"]
+                for command in (["user", "add", "root:secret"], ["auth", "enable"]):
+                    subprocess.run([*etcdctl, *command], check=True, capture_output=True)
+                for _ in range(logins):  # each lengthens etcd's log, whose length a token holds
+                    EtcdWitness([url], "key", 30, login=("root", "secret")).read()
+                with suppress(WitnessError):
+                    witness.read()
+                assert witness.read() is None
+
+
 def test_etcd_is_reached_at_whichever_endpoint_answers(etcd_urls):
     live, dead = etcd_urls
     assert EtcdWitness([dead, live], "several", 30).swap(None, FIRST) == FIRST
@@ -108,11 +156,12 @@ def test_etcd_with_tls_a_client_certificate_and_a_password(scratch):
 
     right = {"ca_file": ca, "certificate": (cert, key), "login": ("root", "secret")}
     for wrong in (
-        {"login": ("root", "guess")},
         {"login": None},
         {"ca_file": write_certificates(folder / "stranger")[0]},
         {"certificate": None},
     ):
         with pytest.raises(WitnessError):
             EtcdWitness([url], "key", 30, **right | wrong).read()
+    with pytest.raises(WitnessError, match=r"\d: etcdserver: authentication failed[^{}]*$"):
+        EtcdWitness([url], "key", 30, **right | {"login": ("root", "guess")}).read()
     assert EtcdWitness([url], "key", 30, **right).read() is None
