@@ -13,9 +13,10 @@ import capnp
 
 from twinbook.engine.errors import TwinbookError
 from twinbook.journal.disk import Bytes
+from twinbook.snapshot.schemas import load_schema
 
 PROTOCOL_VERSION = 1
-SCHEMA = capnp.load(str(Path(__file__).with_name("protocol.capnp")))
+SCHEMA = load_schema(Path(__file__).with_name("protocol.capnp"))
 
 KINDS: dict[int, type["Message"]] = {}
 

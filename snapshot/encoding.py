@@ -17,10 +17,11 @@ from twinbook.engine.errors import TwinbookError
 from twinbook.engine.image import LAYOUT_TABLES, TABLES, Image
 from twinbook.engine.layout import Record, Rows, join_rows
 from twinbook.journal.frames import Position
+from twinbook.snapshot.schemas import load_schema
 
 FORMAT_VERSION = 1
 CHUNK_ROWS = 65_536
-SCHEMA = capnp.load(str(Path(__file__).with_name("snapshot.capnp")))
+SCHEMA = load_schema(Path(__file__).with_name("snapshot.capnp"))
 
 _WORD = 8
 # segments - 1, words in the segment; then three pointers: to the root, to its list, the list's tag

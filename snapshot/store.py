@@ -97,7 +97,7 @@ class SnapshotStore:
         def fill(folder: Path) -> None:
             try:
                 with (
-                    lmdb.open(str(folder), map_size=room, lock=False, lib_version=0) as store,
+                    lmdb.open(bytes(folder), map_size=room, lock=False, lib_version=0) as store,
                     store.begin(write=True) as transaction,
                 ):
                     for key, value in items:
@@ -118,9 +118,11 @@ class SnapshotStore:
         self._publish(seq, lambda folder: write_durably(folder / DATA_FILE, exported))
 
     def remove(self, seq: int) -> None:
-        """Delete one, first taking its name away so that no reader finds half of it."""
+        """Delete one, first taking its name away so that no reader or restart finds half of it."""
         with disk_errors("remove", self.folder(seq)):
-            shutil.rmtree(self.folder(seq).rename(self._clear_scratch()))
+            scratch = self.folder(seq).rename(self._clear_scratch())
+            sync_folder(self.path)
+            shutil.rmtree(scratch)
 
     def set_aside(self, seq: int, label: str) -> None:
         """Move one under `set-aside`."""
@@ -150,7 +152,7 @@ class SnapshotStore:
                 raise SnapshotDamage("its checksum is wrong")
             with (
                 _OPENING,
-                lmdb.open(str(folder), readonly=True, lock=False) as store,
+                lmdb.open(bytes(folder), readonly=True, lock=False) as store,
                 store.begin() as transaction,
             ):
                 taken_at = encoding.decode_header(transaction.get).position.seq

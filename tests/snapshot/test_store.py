@@ -2,6 +2,7 @@
 
 import os
 import subprocess
+import sys
 
 import capnp
 import lmdb
@@ -108,3 +109,28 @@ def test_a_failed_write_leaves_no_part_of_a_snapshot(node, monkeypatch):
     with pytest.raises(DiskError, match="No space"):
         node.snapshot()
     assert list(node.folder.snapshots.path.iterdir()) == before
+
+
+def test_a_store_may_lie_in_a_folder_whose_name_is_not_utf_8(node, tmp_path):
+    store = SnapshotStore(tmp_path / os.fsdecode(b"caf\xe9"))
+    store.write(node.machine.freeze()())
+    assert store.read(node.seq).image.state_hash() == node.state_hash
+
+
+def test_a_snapshot_keeps_its_files_until_it_has_durably_lost_its_name(node, monkeypatch):
+    monkeypatch.setattr(os, "fsync", fail)
+    with pytest.raises(DiskError, match="cannot remove"):
+        node.folder.snapshots.remove(node.seq)
+    assert list(node.folder.snapshots.path.glob("*/data.mdb"))
+
+
+def test_a_deleted_working_folder_is_explained_and_does_not_abort_the_process(tmp_path):
+    script = f"""
+import os, pathlib
+from twinbook.snapshot import encoding
+os.chdir({str(tmp_path)!r})
+os.rmdir({str(tmp_path)!r})
+encoding.load_schema(pathlib.Path({str(ROOT / "engine/image.capnp")!r}))
+"""
+    run = subprocess.run([sys.executable, "-c", script], cwd=ROOT, capture_output=True, text=True)
+    assert run.returncode == 1 and "cannot open the working folder" in run.stderr
