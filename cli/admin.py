@@ -24,15 +24,18 @@ app = typer.Typer(
 
 _PAIRS = typer.Argument(metavar="KEY=VALUE...", help="Settings, as in venue.toml. KEY= resets one.")
 Settings = Annotated[list[str] | None, _PAIRS]
-Account = Annotated[str, typer.Argument(metavar="ACCOUNT")]
+Account = Annotated[str, typer.Argument(metavar="ACCOUNT", help="The account's name.")]
 SymbolOption = Annotated[str | None, typer.Option(help="One instrument.")]
 SymbolsOption = Annotated[str | None, typer.Option(help="One instrument; by default all.")]
-Time = Annotated[str | None, typer.Option(metavar="HH:MM")]
+
+
+def _time(help: str) -> Any:
+    return typer.Option(metavar="HH:MM", help=help)
 
 
 @app.command()
 def add_instrument(
-    symbol: Annotated[str, typer.Argument(metavar="SYMBOL")],
+    symbol: Annotated[str, typer.Argument(metavar="SYMBOL", help="The new instrument's name.")],
     config: options.ConfigOption,
     settings: Settings = None,
     tick: Annotated[
@@ -117,12 +120,17 @@ def set_(
 
 @app.command()
 def phase(
-    name: Annotated[str, typer.Argument(metavar="continuous|auction|halted|closed")],
+    name: Annotated[
+        str, typer.Argument(metavar="PHASE", help="continuous, auction, halted or closed.")
+    ],
     config: options.ConfigOption,
     symbol: SymbolsOption = None,
-    duration_ms: Annotated[int, typer.Option(help="When a halt or an auction ends by itself.")] = 0,
+    duration_ms: Annotated[
+        int, typer.Option(metavar="N", help="End a halt or an auction after so long; 0 is never.")
+    ] = 0,
 ) -> None:
-    """Begin a phase."""
+    """Begin a trading phase now."""
+    commands.set_phase(EVERYONE, name, duration_ms)  # refuses a mistake without waiting for a node
 
     def build(catalog: Catalog) -> list[Rows]:
         number = EVERYONE if symbol is None else catalog.require_instrument(symbol)
@@ -135,14 +143,16 @@ def phase(
 def schedule(
     config: options.ConfigOption,
     symbol: SymbolsOption = None,
-    opening_auction: Time = None,
-    open: Time = None,
-    closing_auction: Time = None,
-    close: Time = None,
-    days: Annotated[str | None, typer.Option(metavar="mon,tue,...")] = None,
+    opening_auction: Annotated[str | None, _time("When the opening auction begins.")] = None,
+    open: Annotated[str | None, _time("When continuous trading begins.")] = None,
+    closing_auction: Annotated[str | None, _time("When the closing auction begins.")] = None,
+    close: Annotated[str | None, _time("When trading ends.")] = None,
+    days: Annotated[
+        str | None, typer.Option(metavar="mon,tue,...", help="The trading days.")
+    ] = None,
     none: Annotated[bool, typer.Option("--none", help="Take the schedule away.")] = False,
 ) -> None:
-    """Set the daily schedule."""
+    """Set the daily schedule, in the venue's time: UTC, unless it has a `utc_offset`."""
     terms: dict[str, Any] = {
         "opening_auction": opening_auction,
         "open": open,
@@ -166,7 +176,7 @@ def schedule(
 
 @app.command()
 def index(
-    value: Annotated[str, typer.Argument(metavar="VALUE")],
+    value: Annotated[str, typer.Argument(metavar="VALUE", help="The index's level, a decimal.")],
     config: options.ConfigOption,
     reference: Annotated[
         bool, typer.Option("--reference", help="It is the day's reference.")

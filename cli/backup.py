@@ -8,7 +8,6 @@ import typer
 
 from twinbook.cli import options
 from twinbook.cli.audit import options as audit
-from twinbook.engine.errors import InputError
 
 if TYPE_CHECKING:
     from twinbook.snapshot.data_folder import DataFolder
@@ -28,14 +27,13 @@ def backup(
 
     venue.toml and the secrets are not part of a data folder: keep them too.
     """
-    from twinbook.ops.audit.folders import is_venue, partition_folders
+    from twinbook.ops.audit.folders import is_venue, partition_folders, require_unused
 
     folders = partition_folders([datadir])
     if not is_venue(datadir):
         result = _copy(folders[""], target, as_json)
-    elif target.exists() and not (target.is_dir() and not any(target.iterdir())):
-        raise InputError(f"{target} exists already; name a new or empty folder")
     else:
+        require_unused(target)
         copies = [
             {"partition": name} | _copy(folder, target / name, as_json)
             for name, folder in folders.items()

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from twinbook.cli import options
-from twinbook.cli.venue import YesOption, confirm
+from twinbook.cli.confirming import YesOption, confirm
 from twinbook.engine.errors import InputError
 
 if TYPE_CHECKING:
@@ -23,21 +23,26 @@ class WitnessKind(StrEnum):
 
 
 def drill(
-    scenario: Annotated[str | None, typer.Argument(metavar="SCENARIO", help="See --list.")] = None,
+    scenario: Annotated[
+        str | None, typer.Argument(metavar="SCENARIO", help="Such as kill-primary; see --list.")
+    ] = None,
     list_them: Annotated[bool, typer.Option("--list", help="Name the scenarios.")] = False,
     as_json: options.JsonOption = False,
-    rounds: Annotated[int, typer.Option(min=1, help="How many times to cause the fault.")] = 1,
-    rate: Annotated[float, typer.Option(min=1000, help="Commands a second.")] = 50_000,
+    rounds: Annotated[
+        int, typer.Option(metavar="N", min=1, help="How many times to cause the fault.")
+    ] = 1,
+    rate: Annotated[float, typer.Option(metavar="N", min=1000, help="Commands a second.")] = 50_000,
     witness: Annotated[
-        WitnessKind, typer.Option(help="etcd needs a server program here.")
+        WitnessKind, typer.Option(help="Who decides a failover; etcd must be installed.")
     ] = WitnessKind.FILE,
     durability: options.DurabilityOption = options.Durability.DISK,
     keep: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Leave data and logs here.")
+        Path | None, typer.Option(metavar="DIR", help="Leave data and logs in this new folder.")
     ] = None,
     config: options.OptionalConfigOption = None,
     partition: Annotated[
-        str | None, typer.Option(metavar="NAME", help="With -c; by default each in turn.")
+        str | None,
+        typer.Option(metavar="NAME", help="With -c, drill only this one; by default each in turn."),
     ] = None,
     yes: YesOption = False,
 ) -> None:

@@ -1,12 +1,12 @@
 """`twinbook itch`: a journal as an ITCH 5.0 file."""
 
 import logging
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from twinbook.cli import options
+from twinbook.cli.audit import options as audit
 from twinbook.engine.errors import InputError
 from twinbook.engine.layout import Rows
 
@@ -16,8 +16,10 @@ SLICE_EVENTS = 2**15
 
 
 def itch(
-    datadir: Annotated[Path, typer.Argument(help="A node's data folder, or a copy of one.")],
-    out: Annotated[str, typer.Argument(help="The file to write: plain, .gz, .zst, .xz or -.")],
+    datadir: audit.DataArgument,
+    out: Annotated[
+        str, typer.Argument(metavar="OUT", help="Plain, .gz, .zst or .xz; - is standard output.")
+    ],
     until: Annotated[
         int | None, typer.Option(metavar="SEQ", min=0, help="Stop after this command.")
     ] = None,
@@ -29,9 +31,8 @@ def itch(
     from twinbook.gateway.feed.market import Checkpoint, opening_events, session_name, slices
     from twinbook.gateway.feed.tracker import Tracker
     from twinbook.ops.audit.playback import END, Moment, Playback
-    from twinbook.snapshot.data_folder import DataFolder
 
-    playback, start = Playback(DataFolder.existing(datadir), book), Checkpoint()
+    playback, start = Playback(audit.open_folder(datadir), book), Checkpoint()
     matcher, origin, messages = playback.matcher, playback.matcher.seq, 0
     end = END if until is None else Moment(until)
     playback.require_start_by(end)

@@ -14,7 +14,9 @@ app = typer.Typer(help="Add, list and revoke keys, also on a live venue.", no_ar
 @app.command()
 def add(
     config: options.ConfigOption,
-    account: Annotated[str, typer.Argument(metavar="ACCOUNT", help="None for an operator.")] = "",
+    account: Annotated[
+        str, typer.Argument(metavar="ACCOUNT", help="Leave it out with --role operator.")
+    ] = "",
     role: Annotated[
         str, typer.Option(metavar="trade|drop-copy|operator", help="What it may do.")
     ] = "trade",

@@ -34,6 +34,8 @@ from twinbook.ops import logs
 FAILED = 1
 BAD_INPUT = 2
 
+RUN, OPERATE, AUDIT, ALONE = "Run a venue", "Operate it", "Replay and audit", "Without a venue"
+
 app = typer.Typer(
     help="An order matching service with a journal, snapshots and a hot standby.",
     no_args_is_help=True,
@@ -41,26 +43,30 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-app.command()(drill.demo)
-app.command()(venue.init)
-app.command()(venue.node)
-app.command()(gateway.gateway)
-app.command()(status.status)
-app.command()(doctor.doctor)
-app.command()(send.send)
-app.command()(venue.promote)
-app.command()(match.match)
-app.command()(generate.generate)
-app.add_typer(bench.app, name="bench")
-app.command()(replay.replay)
-app.command()(itch.itch)
-app.command()(drill.drill)
 snapshot.app.command("take")(venue.take_snapshot)
-app.add_typer(admin.app, name="admin")
-app.add_typer(key.app, name="key")
-app.add_typer(snapshot.app, name="snapshot")
-app.add_typer(journal.app, name="journal")
-app.command()(backup.backup)
+
+app.command(rich_help_panel=RUN)(drill.demo)
+app.command(rich_help_panel=RUN)(venue.init)
+app.command(rich_help_panel=RUN)(venue.node)
+app.command(rich_help_panel=RUN)(gateway.gateway)
+app.command(rich_help_panel=RUN)(send.send)
+
+app.command(rich_help_panel=OPERATE)(status.status)
+app.command(rich_help_panel=OPERATE)(doctor.doctor)
+app.command(rich_help_panel=OPERATE)(venue.promote)
+app.command(rich_help_panel=OPERATE)(drill.drill)
+app.command(rich_help_panel=OPERATE)(backup.backup)
+app.add_typer(admin.app, name="admin", rich_help_panel=OPERATE)
+app.add_typer(key.app, name="key", rich_help_panel=OPERATE)
+
+app.command(rich_help_panel=AUDIT)(replay.replay)
+app.command(rich_help_panel=AUDIT)(itch.itch)
+app.add_typer(snapshot.app, name="snapshot", rich_help_panel=AUDIT)
+app.add_typer(journal.app, name="journal", rich_help_panel=AUDIT)
+
+app.command(rich_help_panel=ALONE)(match.match)
+app.command(rich_help_panel=ALONE)(generate.generate)
+app.add_typer(bench.app, name="bench", rich_help_panel=ALONE)
 
 
 def main() -> None:

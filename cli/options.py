@@ -47,7 +47,9 @@ FormatOption = Annotated[
         "--format", case_sensitive=False, help="By default a table on a terminal, and else csv."
     ),
 ]
-DurabilityOption = Annotated[Durability, typer.Option(help="As in venue.toml.")]
+DurabilityOption = Annotated[
+    Durability, typer.Option(help="Where both nodes hold an order before it is matched.")
+]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON, for programs.")]
 BookOption = Annotated[
     str,

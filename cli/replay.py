@@ -97,7 +97,14 @@ def replay(
         ),
     ] = None,
     test_timeout: Annotated[
-        float, _shrinking("--test-timeout", "SECONDS", "For each run.", min=0.001, max=1e6)
+        float,
+        _shrinking(
+            "--test-timeout",
+            "SECONDS",
+            "The longest that one run of --test may take.",
+            min=0.001,
+            max=1e6,
+        ),
     ] = 600,
 ) -> None:
     """Print the journal's events again, or the state at any moment, or check them.
@@ -148,7 +155,10 @@ def replay(
     else:
         _check_view(plan, view or "events", levels, out)
         with open_output(out, format) as output:
-            _refuse(output.format == "json" and view in (None, "events"), "events need .jsonl")
+            _refuse(
+                output.format == "json" and view in (None, "events"),
+                "events cannot be written as .json; name a .jsonl file",
+            )
             player.show(view or "events", output, levels)
 
 
@@ -168,6 +178,7 @@ def _check_view(plan: "Replay", view: str, levels: int | None, out: Path | None)
 def _shrink(plan: "Replay", folder: Path | None, test: str | None, timeout_s: float) -> None:
     from twinbook.cli.audit.shrinking import CommandTrial, shrink
     from twinbook.ops.audit.case import Case
+    from twinbook.ops.audit.folders import require_unused
     from twinbook.ops.audit.trials import EngineTrial
 
     if folder is None:
@@ -176,8 +187,7 @@ def _shrink(plan: "Replay", folder: Path | None, test: str | None, timeout_s: fl
         bool(test) == plan.has_checks,
         "--shrink needs --check-invariants or --compare-books, or else --test",
     )
-    is_taken = folder.exists() and not (folder.is_dir() and not any(folder.iterdir()))
-    _refuse(is_taken, f"{folder} exists already; name a new or empty folder")
+    require_unused(folder)
     case = Case.load(plan.begin(), plan.until)
     if test:
         shrink(case, CommandTrial(test, timeout_s), folder)

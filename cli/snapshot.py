@@ -35,7 +35,9 @@ def list_(
 def show(
     datadir: audit.DataArgument,
     at: AtOption = None,
-    view: Annotated[str, typer.Option(metavar="NAME", help=f"{audit.STATE_VIEWS}.")] = "depth",
+    view: Annotated[
+        str, typer.Option(metavar="NAME", help=f"One of {audit.STATE_VIEWS}.")
+    ] = "depth",
     levels: audit.LevelsOption = None,
     format: options.FormatOption = None,
     as_json: options.JsonOption = False,

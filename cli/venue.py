@@ -8,10 +8,12 @@ from typing import Annotated
 import typer
 
 from twinbook.cli import options
+from twinbook.cli.confirming import YesOption, confirm
 from twinbook.engine.errors import InputError, TwinbookError
 
-NodeName = Annotated[str, typer.Argument(metavar="NAME", help="A node of venue.toml.")]
-YesOption = Annotated[bool, typer.Option("--yes", "-y", help="Do not ask first.")]
+NodeName = Annotated[
+    str, typer.Argument(metavar="NAME", help="A node of venue.toml, such as a or b.")
+]
 
 DEFAULT_PORT = 7400
 DEFAULT_SYMBOL = "DEMO:0.01"
@@ -95,6 +97,7 @@ def promote(
 
     On a primary that has halted for want of its standby, it means "carry on alone".
     """
+    from twinbook.gateway.client import Unavailable
     from twinbook.ops.settings import load_venue
     from twinbook.ops.venue import Venue
     from twinbook.replication.handshake import Refusal
@@ -102,6 +105,8 @@ def promote(
     venue = Venue(load_venue(config))
     try:
         venue.promote(name)
+    except Unavailable as error:
+        raise Unavailable(f"no answer from {name} ({error}); is the node running?") from None
     except Refusal as refusal:
         if not force:
             raise TwinbookError(f"{name} refuses to promote: {refusal}") from None
@@ -136,12 +141,3 @@ def take_snapshot(config: options.ConfigOption) -> None:
                 )
     if failures := [str(each) for each in outcomes.values() if isinstance(each, TwinbookError)]:
         raise TwinbookError("; ".join(failures))
-
-
-def confirm(warning: str, yes: bool) -> None:
-    """Warn, and go on only if the user agrees, now or in advance."""
-    print(warning, file=sys.stderr)
-    if not yes:
-        print("Go on? [y/N] ", end="", file=sys.stderr, flush=True)
-        if sys.stdin.readline().strip().lower() not in ("y", "yes"):
-            raise TwinbookError("not confirmed, so nothing was changed; --yes skips the question")

@@ -13,6 +13,7 @@ from twinbook.journal import digests
 from twinbook.journal.cursor import Cursor
 from twinbook.journal.disk import UNFINISHED, Disk, disk_errors, make_folder, sync_folder
 from twinbook.journal.segments import JournalDamage, Segment, segment_name, written_end
+from twinbook.ops.audit.folders import require_unused
 from twinbook.ops.audit.journals import Head, last_seq, verify_journal
 from twinbook.ops.audit.reading import Progress
 from twinbook.snapshot.data_folder import DataFolder
@@ -27,8 +28,7 @@ ATTEMPTS = 5
 def back_up(source: DataFolder, target: Path, progress: Progress) -> Head:
     """Make `target`, whole and checked or not at all, and return the head of its journal."""
     target = target.resolve()
-    if target.exists() and not (target.is_dir() and not any(target.iterdir())):
-        raise InputError(f"{target} exists already; name a new or empty folder")
+    require_unused(target)
     if target.is_relative_to(source.path.resolve()):
         raise InputError(f"{target} is inside the folder that is to be copied")
     draft = target.with_name(target.name + UNFINISHED)

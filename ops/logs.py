@@ -44,10 +44,13 @@ def configure(log_format: str = "text", process: str = "", partition: str = "") 
 
 def last_words(error: Exception) -> None:
     """Say why the process is about to exit."""
+    words = str(error)
+    if isinstance(error, OSError) and error.strerror and error.filename and not error.filename2:
+        words = f"{error.filename}: {error.strerror}"
     if isinstance(_handler.formatter, _Json):
-        _logger.critical("%s", error, extra=event("failed"))
+        _logger.critical("%s", words, extra=event("failed"))
     else:
-        print(f"twinbook: {error}", file=sys.stderr)
+        print(f"twinbook: {words}", file=sys.stderr)
 
 
 def _stamp(record: logging.LogRecord) -> str:

@@ -51,6 +51,8 @@ def create_venue(
 ) -> Path:
     """Write a pair on loopback for each partition, and return the path of `venue.toml`."""
     path = folder / "venue.toml"
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file; name a folder")
     symbols = [each.symbol for each in instruments]
     if len(set(symbols)) < len(symbols):
         raise InputError("a symbol is given twice")

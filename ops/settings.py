@@ -168,6 +168,11 @@ class VenueSettings(MarketSettings, Section):
         return self.nodes[0].partition
 
     @property
+    def title(self) -> str:
+        """What to call one pair in a message."""
+        return "the venue" if self.partition == MAIN else f"the partition {self.partition}"
+
+    @property
     def listings(self) -> list[tuple[str, Instrument]]:
         """The instruments in the file's order, each after its partition's name."""
         homes = {

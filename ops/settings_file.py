@@ -5,10 +5,7 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
-from pydantic import (
-    BaseModel,
-    ValidationError,
-)
+from pydantic import BaseModel, ValidationError
 
 from twinbook.engine.errors import InputError
 
@@ -48,6 +45,13 @@ def read_settings(path: Path, model: type[Model], whole: type[BaseModel]) -> Mod
     except UnicodeDecodeError as error:
         line = error.object.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}, line {line}: this is not UTF-8; save the file as that") from None
+    except FileNotFoundError:
+        raise InputError(
+            f"there is no {path}; name a venue's folder or its venue.toml, or make a venue with"
+            " `twinbook init DIR`"
+        ) from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from None
     except (OSError, ValueError, RecursionError) as error:
         raise InputError(f"cannot read {path}: {_cause(error)}") from None
     if model is not whole:

@@ -12,7 +12,6 @@ from twinbook.gateway.aio import AsyncClient
 from twinbook.gateway.base_client import BaseClient, Pair
 from twinbook.gateway.client import Client, Unavailable
 from twinbook.gateway.messages import AskSnapshot, AskStatus, Done, Promote, Status
-from twinbook.gateway.partitions import MAIN
 from twinbook.gateway.remote import ask
 from twinbook.ops.security import dialling_context
 from twinbook.ops.settings import VenueSettings, load_venue
@@ -159,8 +158,7 @@ class Venue:
     @property
     def title(self) -> str:
         """What to call one pair in a message."""
-        name = self.settings.partition
-        return "the venue" if name == MAIN else f"the partition {name}"
+        return self.settings.title
 
     def _ask(self, name: str, request: Message, kind: type[Answer]) -> Answer:
         settings = self.settings.partition_of_node(name)

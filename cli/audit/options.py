@@ -28,7 +28,10 @@ def _seq(name: str, lowest: int, help: str) -> Any:
 
 
 DataArgument = Annotated[
-    Path, typer.Argument(metavar="DATADIR", help="A node's data folder, or a copy of one.")
+    Path,
+    typer.Argument(
+        metavar="DATADIR", help="A node's data folder, such as venue/a, or a copy of one."
+    ),
 ]
 OutOption = Annotated[
     Path | None,
@@ -61,9 +64,9 @@ EventsOption = Annotated[list[str] | None, _filter("--event", "KIND", "Only even
 
 def open_folder(path: Path) -> "DataFolder":
     """Return the data folder that a user named."""
-    from twinbook.snapshot.data_folder import DataFolder
+    from twinbook.ops.audit.folders import data_folder
 
-    return DataFolder.existing(path)
+    return data_folder(path)
 
 
 def moment_of(until: int | None, until_time: str | None) -> "Moment":

@@ -1,1 +1,1 @@
-"""The logic of the read-only tools. None of it writes to a data folder or reads `venue.toml`."""
+"""The logic of the read-only tools. None of it writes to a data folder."""

@@ -24,6 +24,24 @@ def is_venue(path: Path) -> bool:
     return (path / SETTINGS).is_file() and not (path / "journal").exists()
 
 
+def data_folder(path: Path) -> DataFolder:
+    """Return the data folder that a user named, or say what to name instead."""
+    if not path.exists():
+        raise InputError(f"there is no folder {path}")
+    if is_venue(path):
+        from twinbook.ops.settings import load_venue
+
+        places = " or ".join(str(node.data) for node in load_venue(path).nodes)
+        raise InputError(f"{path} is a venue, not a node's data folder; try {places}")
+    return DataFolder.existing(path)
+
+
+def require_unused(path: Path) -> None:
+    """Refuse a folder to write to unless it is new or empty."""
+    if path.exists() and not (path.is_dir() and not any(path.iterdir())):
+        raise InputError(f"{path} exists already; name a new or empty folder")
+
+
 def newest_folder(pair: "VenueSettings") -> DataFolder | None:
     """Return the data, on this host, of whichever of a partition's nodes has got furthest."""
 
@@ -38,9 +56,9 @@ def newest_folder(pair: "VenueSettings") -> DataFolder | None:
 def partition_folders(paths: Sequence[Path]) -> dict[str, DataFolder]:
     """Return data folders by their partitions' names. A venue's path stands for all of its own."""
     if len(paths) == 1:
-        return _of_venue(paths[0]) if is_venue(paths[0]) else {"": DataFolder.existing(paths[0])}
+        return _of_venue(paths[0]) if is_venue(paths[0]) else {"": data_folder(paths[0])}
     folders: dict[bytes, DataFolder] = {}
-    for folder in map(DataFolder.existing, paths):
+    for folder in map(data_folder, paths):
         if (twin := folders.setdefault(Cursor(folder.journal).segment.venue, folder)) is not folder:
             raise InputError(f"{twin.path} and {folder.path} hold the same partition; name one")
     written = _names_beside(paths)
@@ -58,8 +76,8 @@ def _of_venue(path: Path) -> dict[str, DataFolder]:
         if (folder := newest_folder(pair)) is None:
             places = " or ".join(str(node.data) for node in pair.nodes)
             raise InputError(
-                f"the partition {pair.partition} has no journal in {places};"
-                " name the data folders that are wanted"
+                f"{pair.title} has no journal in {places}; start a node, or name the data"
+                " folders that are wanted"
             )
         folders[pair.partition] = folder
     return folders
