@@ -27,7 +27,7 @@ ON_NETWORK = ("nfs", "nfs4", "cifs", "smb3", "9p", "fuse.sshfs")
 def check_sync(patient: Patient) -> Iterator[Finding]:
     """Time small writes and syncs like the journal's, in a file that has no name."""
     for process in patient.local:
-        folder, name = _nearest_folder(process.data), process.name
+        folder, name = nearest_folder(process.data), process.name
         try:
             times = _time_syncs(folder)
         except OSError as error:
@@ -56,15 +56,14 @@ def check_space(patient: Patient) -> Iterator[Finding]:
     least = min_free_bytes(patient.settings)
     advice = "make room, or limit the journal with journal.keep_segments"
     for node in patient.local_nodes:
-        free = shutil.disk_usage(_nearest_folder(node.data)).free
+        free = shutil.disk_usage(nearest_folder(node.data)).free
         text = f"{node.name} has {spell_bytes(free)} free; orders stop below {spell_bytes(least)}"
-        yield (
-            fail(text, advice)
-            if free < least
-            else warn(text, advice)
-            if free < COMFORT * least
-            else ok(text)
-        )
+        if free < least:
+            yield fail(text, advice)
+        elif free < COMFORT * least:
+            yield warn(text, advice)
+        else:
+            yield ok(text)
         snapshot = max(
             (each.stat().st_size for each in node.data.glob("snapshots/[0-9]*/*.mdb")), default=0
         )
@@ -76,7 +75,8 @@ def check_space(patient: Patient) -> Iterator[Finding]:
             )
 
 
-def _nearest_folder(path: Path) -> Path:
+def nearest_folder(path: Path) -> Path:
+    """Return a path if it exists, or else the nearest above it that does."""
     return next(each for each in (path, *path.parents) if each.exists())
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from twinbook.gateway.sockets import Address
+from twinbook.ops.doctor.disks import nearest_folder
 from twinbook.ops.doctor.patient import Finding, Patient, fail, ok, warn
 from twinbook.ops.settings import EtcdWitnessSettings, FileWitnessSettings, VenueSettings
 from twinbook.ops.wiring import make_witness
@@ -40,7 +41,7 @@ def check_witness(patient: Patient) -> Iterator[Finding]:
 
 
 def _check_folder(path: Path) -> Iterator[Finding]:
-    folder = next(each for each in (path, *path.parents) if each.exists())
+    folder = nearest_folder(path)
     if not (folder.is_dir() and os.access(folder, os.W_OK | os.X_OK)):
         yield fail(
             f"{folder} is not a folder that this user can write in",

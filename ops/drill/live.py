@@ -34,10 +34,8 @@ def drill_live_switchover(venue: Venue, report: Report) -> None:
         while not (promotion.done() and watcher.connected):
             seen.add_events(watcher.receive(WATCH_S))
             if watcher.connected:
-                longest_s, served_at = (
-                    max(longest_s, time.monotonic() - served_at),
-                    time.monotonic(),
-                )
+                now = time.monotonic()
+                longest_s, served_at = max(longest_s, now - served_at), now
         promotion.result()
         report.pauses_ms.append(1000 * longest_s)
         report.note(
