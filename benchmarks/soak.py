@@ -3,7 +3,7 @@
 usage: python benchmarks/soak.py [--commands 200000000] [--laps 20]
 Each lap sends flat out, changes the primary on the way, and then times single orders. `a` is killed
 and `b` hands over, so that `b` is one process throughout. It exits 1 if the client's events are not
-the journal's, or if the second half's medians are a quarter above the first half's.
+the journal's, or if the median of the last laps has grown beyond that of the second quarter's.
 """
 
 import argparse
@@ -34,8 +34,7 @@ from twinbook.snapshot.data_folder import DataFolder
 from twinbook.snapshot.replay import restore
 
 PROBES = 500
-MOST_GROWTH = 1.25
-FLAT = ["memory_mb", "open_files", "latency_p50_us"]
+MOST_GROWTH = {"memory_mb": 1.05, "open_files": 1.05, "latency_p50_us": 1.25}
 
 
 def note(digest: xxh3_128, events: Rows) -> None:
@@ -94,7 +93,7 @@ def replayed(folder: DataFolder) -> bytes:
 
 
 def growth(laps: list[dict[str, int]], name: str) -> float:
-    early, late = np.array_split([lap[name] for lap in laps], 2)
+    _, early, _, late = np.array_split([lap[name] for lap in laps], 4)
     return round(float(statistics.median(late) / statistics.median(early)), 2)
 
 
@@ -103,8 +102,8 @@ def main() -> None:
     parser.add_argument("--commands", type=int, default=200_000_000)
     parser.add_argument("--laps", type=int, default=20)
     options = parser.parse_args()
-    if not 2 <= options.laps <= options.commands:
-        parser.error("--laps must be from 2 to the number of commands")
+    if not 4 <= options.laps <= options.commands:
+        parser.error("--laps must be from 4 to the number of commands")
     laps, seen = [], xxh3_128()
     with (
         tempfile.TemporaryDirectory() as folder,
@@ -120,9 +119,9 @@ def main() -> None:
                 print(json.dumps(laps[-1]), flush=True)
         states = {node.state_hash for node in pair.wait_until_level()}
         is_whole = len(states) == 1 and replayed(DataFolder(pair.folder / "a")) == seen.digest()
-    growths = {name: growth(laps, name) for name in FLAT}
-    print(json.dumps({"events_equal_journal": is_whole, "second_half_to_first": growths}))
-    sys.exit(not is_whole or max(growths.values()) > MOST_GROWTH)
+    growths = {name: growth(laps, name) for name in MOST_GROWTH}
+    print(json.dumps({"events_equal_journal": is_whole, "growth": growths}))
+    sys.exit(not is_whole or any(growths[name] > most for name, most in MOST_GROWTH.items()))
 
 
 if __name__ == "__main__":

@@ -20,7 +20,8 @@ from plots import draw_latency, draw_throughput
 Figures = dict[str, Any]
 
 RATES = [10_000, 30_000, 100_000, 300_000, 1_000_000]
-LOAD_S = 3
+LOAD_S = 2  # for each point of the plot
+STEADY_RATE, STEADY_S = 100_000, 60  # long enough for new segments, archiving and a snapshot
 RESTING = 1_000_000
 
 
@@ -49,13 +50,17 @@ def medians(runs: int, measure: Callable[[], Figures]) -> Figures:
     return {name: statistics.median(each[name] for each in results) for name in numbers}
 
 
+def name_of(path: str | Path) -> str:
+    return Path(path).name.partition(".")[0]
+
+
 def beside_peers(files: list[Path], peers: list[Path]) -> dict[str, dict[str, float]]:
     """Return the commands a second of each engine on each file."""
     flags = [f"--peer={peer}" for peer in peers]
     lines = python(Path(__file__).with_name("peers.py"), "--json", *flags, *files).splitlines()
     return {
-        Path(result["file"]).name.partition(".")[0]: {"twinbook": result["commands_per_second"]}
-        | {Path(each["peer"]).stem: each["commands_per_second"] for each in result["peers"]}
+        name_of(result["file"]): {"twinbook": result["commands_per_second"]}
+        | {name_of(each["peer"]): each["commands_per_second"] for each in result["peers"]}
         for result in map(json.loads, lines)
     }
 
@@ -87,7 +92,7 @@ def venue_rows(folder: Path, runs: int) -> dict[str, str]:
     short = generate(folder / "one.bin", 2_000_000)
     long = generate(folder / "long.bin", 10_000_000)
     rows = {
-        "Pair, `disk`, flat out": (
+        "Pair, `disk`, a burst of 10 million": (
             [long],
             "{commands_per_second:,}/s, {ratio_to_floor}x the floor of {floor_per_second:,}/s",
         ),
@@ -103,8 +108,8 @@ def venue_rows(folder: Path, runs: int) -> dict[str, str]:
     }
 
 
-def under_load(folder: Path, runs: int, durability: str, rate: int) -> Figures:
-    file = generate(folder / f"{rate}.bin", rate * LOAD_S)
+def under_load(folder: Path, runs: int, durability: str, rate: int, seconds: int) -> Figures:
+    file = generate(folder / f"{rate * seconds}.bin", rate * seconds)
     return medians(runs, lambda: bench("venue", file, "--rate", rate, "--durability", durability))
 
 
@@ -116,21 +121,25 @@ def main() -> None:
     parser.add_argument("--runs", type=int, choices=range(1, 10, 2), default=3)
     parser.add_argument("--plots", type=Path, default=Path(), help="the folder to draw in")
     options = parser.parse_args()
+    names = [name_of(path) for path in (*options.workloads, options.real, *options.peer)]
+    if len({*names, "twinbook", "aged"}) < len(names) + 2:
+        parser.error('files and peers need different names, and not "twinbook" or "aged"')
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         aged = generate(folder / "aged.bin", 10_000_000, "--mix", "aged")
         rates = beside_peers([*options.workloads, options.real, aged], options.peer)
         rows = engine_rows(folder, options.runs) | venue_rows(folder, options.runs)
+        steady = under_load(folder, 1, "memory", STEADY_RATE, STEADY_S)
         loads = {
-            durability: {rate: under_load(folder, options.runs, durability, rate) for rate in RATES}
+            durability: {rate: under_load(folder, 1, durability, rate, LOAD_S) for rate in RATES}
             for durability in ("memory", "disk")
         }
     for file, engines in rates.items():
         ours, *theirs = engines.values()
         speeds = ", ".join(f"{engine} {rate / 1e6:.1f} M/s" for engine, rate in engines.items())
         print(f"| Engine, {file} | {ours / max(theirs):.2f}x the better peer: {speeds} |")
-    latency = "{latency_p50_us} µs, {latency_p99_us} µs".format(**loads["memory"][100_000])
-    rows["Pair, `memory`, 100,000 a second, median and p99"] = latency
+    latency = "{latency_p50_us} µs, {latency_p99_us} µs".format(**steady)
+    rows["Pair, `memory`, 100,000 a second for a minute, median and p99"] = latency
     for row, figure in rows.items():
         print(f"| {row} | {figure} |")
     draw_throughput(rates, options.plots / "throughput.png")

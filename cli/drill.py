@@ -63,9 +63,12 @@ def drill(
     if partition and config is None:
         raise InputError("--partition is for a live venue, with -c")
     report = Report(scenario, _log_note if as_json else _print_note)
+    chosen = Options(witness, durability, rate, rounds)
     if config is None:
         _compile()
-        run_drill(Options(witness, durability, rate, rounds), report, keep)
+        run_drill(chosen, report, keep)
+    elif keep or chosen != Options():
+        raise InputError("--rounds, --rate, --witness, --durability and --keep do not go with -c")
     else:
         _drill_live(config, partition, report, yes)
     _finish(report, as_json)

@@ -99,5 +99,7 @@ class SourceKeyedCache(caching.FunctionCache):  # type: ignore[misc]
     def locked(self) -> Iterator[None]:
         """Let one process compile while others wait for its result."""
         with (Path(self.cache_path) / f"{self._impl.filename_base}.lock").open("a") as lock:
+            if not any(Path(self.cache_path).glob(f"{self._impl.filename_base}.nbi")):
+                _announce_compiling()  # also if it only waits for another
             fcntl.flock(lock, fcntl.LOCK_EX)
             yield

@@ -4,7 +4,7 @@ import ssl
 import time
 from typing import TypeVar
 
-from twinbook.gateway.client import Unavailable
+from twinbook.gateway.base_client import Unavailable
 from twinbook.gateway.line import Line
 from twinbook.gateway.messages import Ready, Waiting
 from twinbook.gateway.sockets import Address

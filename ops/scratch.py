@@ -24,7 +24,6 @@ Found = TypeVar("Found")
 
 PATIENCE_S = 120.0
 POLL_S = 0.02
-DEFAULT_INSTRUMENTS = tuple(demo_instruments())
 
 
 def wait_for(find: Callable[[], Found | None], what: str, timeout_s: float = PATIENCE_S) -> Found:

@@ -31,7 +31,7 @@ from twinbook.replication.story import event
 from twinbook.replication.wire import Message, ProtocolError
 from twinbook.replication.witness import Member
 from twinbook.replication.world import Lane, Steps, Task, World, in_lane
-from twinbook.snapshot.encoding import SnapshotDamage
+from twinbook.snapshot.encoding import SnapshotError
 from twinbook.snapshot.replay import locate
 from twinbook.snapshot.store import Snapshots
 
@@ -180,7 +180,7 @@ def _find_beginning(
     except JournalDamage as damage:
         log.error("%s; the standby will start from a snapshot", damage)
     for seq in reversed(snapshots.seqs()):
-        with suppress(SnapshotDamage, JournalDamage):
+        with suppress(SnapshotError, JournalDamage):
             if seq >= max(intact_after, Cursor(disk).seq):
                 return Beginning(locate(disk, snapshots.header(seq)), snapshots.export(seq))
     return None

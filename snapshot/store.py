@@ -4,6 +4,7 @@ LMDB has no checksums, and mapping a damaged store can kill the process. A store
 can be checked whole before it is mapped, and damage to one cannot reach another.
 """
 
+import errno
 import hashlib
 import re
 import shutil
@@ -32,6 +33,7 @@ CHECKSUM_FILE = "SHA256SUMS"
 Result = TypeVar("Result")
 
 _NAME = re.compile(r"\d{20}")
+_NOT_THE_FILES_FAULT = (errno.EACCES, errno.EMFILE, errno.ENFILE, errno.ENOMEM)
 _OPENING = threading.Lock()  # LMDB does not let a process open one store twice
 
 
@@ -160,6 +162,8 @@ class SnapshotStore:
                     raise SnapshotDamage(f"it was taken at command {taken_at}; was it renamed?")
                 return read(transaction.get)
         except (OSError, lmdb.Error, SnapshotDamage) as error:
+            if isinstance(error, OSError) and error.errno in _NOT_THE_FILES_FAULT:
+                raise SnapshotError(f"cannot read {folder}: {error.strerror}") from error
             raise SnapshotDamage(f"the snapshot {folder} is damaged: {error}") from error
         except SnapshotError as error:
             raise SnapshotError(f"the snapshot {folder} cannot be used: {error}") from error

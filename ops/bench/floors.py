@@ -17,14 +17,15 @@ from twinbook.gateway.messages import MOST_RECORDS
 from twinbook.journal.frames import HEADER
 from twinbook.ops import processes
 from twinbook.ops.bench.histogram import Histogram
+from twinbook.replication.leader import FRAMES_IN_FLIGHT
 
 COMMAND_BYTES, EVENT_BYTES = Command.dtype.itemsize, Event.dtype.itemsize
 FRAME_BYTES = HEADER.size + COMMAND_BYTES
-PIECE_BYTES = MOST_RECORDS * COMMAND_BYTES
+PIECE_BYTES = FRAMES_IN_FLIGHT * MOST_RECORDS * COMMAND_BYTES
 
 
 def write_and_sync_s(folder: Path, size: int) -> float:
-    """Return how long two processes take to write `size` bytes each, syncing every full frame."""
+    """Return how long two processes take to write `size` bytes each, syncing as seldom as a pair."""
     writers = [_start("_write", folder / name, size) for name in ("floor-a", "floor-b")]
     for writer in writers:
         _hear(writer)

@@ -86,7 +86,8 @@ def _idle_instrument_bytes(book: str) -> float:
     before = _resident_bytes()
     for listing in listings:
         matcher.apply(listing, 0)
-    return (_resident_bytes() - before) / IDLE_INSTRUMENTS
+    listed = len(matcher.catalog.instruments)  # a node keeps these objects too
+    return (_resident_bytes() - before) / listed
 
 
 def _timed(matcher: Matcher, rows: Rows) -> float:

@@ -34,7 +34,8 @@ def measure_restart(
             seconds = time.perf_counter() - began
         pair.wait_until_paired()
         first, second = pair.wait_until_level()
-    if first.state_hash != second.state_hash or first.resting_orders != before.resting_orders:
+    has_all = first.seq > before.seq and first.resting_orders == before.resting_orders
+    if first.state_hash != second.state_hash or not has_all:
         raise TwinbookError("the nodes did not come back with the state that they had")
     return {
         "restart_seconds": round(seconds, 2),

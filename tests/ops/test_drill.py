@@ -104,6 +104,7 @@ def test_a_live_switchover_asks_first_and_sends_no_orders(scratch):
     drill = ("drill", "switchover", "-c", scratch.config, "--json")
     run(*drill, input="no\n", status=1)
     run("drill", "kill-primary", "-c", scratch.config, "--yes", status=2)
+    assert "do not go with -c" in run(*drill, "--rounds", 2, "--yes", status=2).stderr
     assert scratch.venue.primary().name == "a"
     assert json.loads(run(*drill, input="y\n").stdout)["passed"]
     assert scratch.venue.primary().name == "b"

@@ -1,6 +1,7 @@
 """Snapshots in LMDB, and the messages in them."""
 
 import os
+import resource
 import subprocess
 import sys
 
@@ -99,6 +100,17 @@ def test_a_newer_format_is_refused_but_is_not_damage(node, monkeypatch):
     monkeypatch.setattr(encoding, "FORMAT_VERSION", 0)
     with pytest.raises(SnapshotError, match="upgrade") as caught:
         node.folder.snapshots.read(node.seq)
+    assert not isinstance(caught.value, SnapshotDamage)
+
+
+def test_running_out_of_descriptors_is_not_damage(node):
+    limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (0, limits[1]))
+    try:
+        with pytest.raises(SnapshotError, match="Too many open files") as caught:
+            node.folder.snapshots.read(node.seq)
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, limits)
     assert not isinstance(caught.value, SnapshotDamage)
 
 
