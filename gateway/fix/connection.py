@@ -34,6 +34,7 @@ from twinbook.gateway.fix.dictionary import (
     Tag,
     is_count,
 )
+from twinbook.gateway.fix.gaps import Gap
 from twinbook.gateway.fix.rejects import session_reject
 from twinbook.gateway.fix.session import Clock, Session
 from twinbook.gateway.fix.validation import Fault, find_fault, template_like
@@ -50,10 +51,8 @@ log = logging.getLogger("twinbook.fix")
 
 LOGON_TIMEOUT_S = 10.0
 LOGOUT_TIMEOUT_S = 2.0
-ASK_AGAIN_AFTER_S = 10.0  # for a gap that has not narrowed
 TEST_AFTER_HEARTBEATS = 1.2
 GIVE_UP_AFTER_HEARTBEATS = 2.4
-MOST_EARLY_MESSAGES = 100  # any more are dropped, and come again with the resend
 MOST_RESENDS = 16
 MOST_GARBLED = 100  # in a row
 LEARN_EVERY = 31  # messages; so that making templates never becomes most of the work
@@ -105,9 +104,7 @@ class Connection:
         self._garbled = 0
         self._unknown = 0  # valid messages that fitted no template
         self._next: Message | None = None  # read, and waiting for the application
-        self._early: dict[int, Message | None] = {}  # None has been acted on already
-        self._asked_from = (0, clock.now)  # where the gap began, and since when
-        self._asked_through = 0
+        self._gap = Gap(clock.now)
         self._resends: deque[Iterator[bytes]] = deque()
 
     @property
@@ -195,7 +192,7 @@ class Connection:
         session = self.session
         if session is None or self.state is not _ACTIVE or self._next:
             return 0
-        if self._early and max(self._early) >= session.next_in:
+        if self._gap.early and max(self._gap.early) >= session.next_in:
             return 0
         run = self.reader.peek_run()
         if run is None or not is_routine(run, session, self._clock):
@@ -210,8 +207,8 @@ class Connection:
         if self._next:
             message, self._next = self._next, None
             return message
-        while self._early and self.session and self.session.next_in in self._early:
-            if early := self._early.pop(self.session.next_in):
+        while self._gap.early and self.session and self.session.next_in in self._gap.early:
+            if early := self._gap.early.pop(self.session.next_in):
                 return early
             self.session.expect(self.session.next_in + 1)
         return None if self.state is _CLOSED else self.reader.read()
@@ -242,9 +239,8 @@ class Connection:
         seq, resets = int(logon.fields[Tag.MSG_SEQ_NUM]), ""
         if logon.fields.get(Tag.RESET_SEQ_NUM_FLAG) == "Y":
             session.reset()
-            self._early.clear()
             self._resends.clear()
-            self._asked_through, resets = 0, "141=Y\x01"
+            self._gap, resets = Gap(self._clock.now), "141=Y\x01"
         if seq < session.next_in:
             self._break_off(_too_low(session, seq))
             return
@@ -351,16 +347,7 @@ class Connection:
             self._put_by(session, seq, None)
 
     def _put_by(self, session: Session, seq: int, message: Message | None) -> None:
-        if len(self._early) >= MOST_EARLY_MESSAGES:
-            self._early = {n: each for n, each in self._early.items() if n >= session.next_in}
-        if len(self._early) < MOST_EARLY_MESSAGES:
-            self._early[seq] = message
-        first, asked_at = self._asked_from
-        is_overdue = self._clock.now - asked_at > ASK_AGAIN_AFTER_S
-        if is_overdue and first < session.next_in:
-            self._asked_from, is_overdue = (session.next_in, self._clock.now), False
-        if session.next_in > self._asked_through or is_overdue:
-            self._asked_from, self._asked_through = (session.next_in, self._clock.now), seq - 1
+        if self._gap.put_by(seq, message, session.next_in, self._clock.now):
             session.send_now(MsgType.RESEND_REQUEST, f"7={session.next_in}\x0116=0\x01")
 
     def _skip_ahead(self, session: Session, message: Message) -> None:

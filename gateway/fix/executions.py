@@ -20,14 +20,14 @@ from twinbook.engine.records import (
     Reason,
     Side,
 )
-from twinbook.gateway.fix import happenings, reports, spelling, terms
+from twinbook.gateway.fix import happenings, mass_cancels, reports, spelling, terms
 from twinbook.gateway.fix.blotter import Blotter, Found, Order, Request, Status
 from twinbook.gateway.fix.dictionary import MsgType, Tag
 from twinbook.gateway.fix.happenings import Happening
 from twinbook.gateway.fix.reports import ExecType
 from twinbook.gateway.fix.roster import Roster
 from twinbook.gateway.fix.session import Session
-from twinbook.gateway.fix.store import Store, Tally
+from twinbook.gateway.fix.store import Store
 from twinbook.gateway.fix.wire import to_wire
 from twinbook.gateway.keys import KeyRole, Keys
 
@@ -243,19 +243,11 @@ class Executions:
 
     def _end_part(self, request: Request, event: Happening, trouble: str = "") -> None:
         """Count this partition's part of a mass cancel, and report the whole if it was the last."""
-        before = self._store.take_tally(request.key)
-        orders = before.orders + self._mass_cancelled[event.request]
-        tally = Tally(before.parts - 1, orders, before.trouble or trouble)
-        if tally.parts:
-            self._store.keep_tally(request.key, tally)
-            return
-        if tally.trouble:
-            report = reports.mass_cancel_rejected(request, tally.trouble, event.time)
-        else:
-            scope = terms.fields_of(request.terms)[Tag.MASS_CANCEL_REQUEST_TYPE]
+        orders = self._mass_cancelled[event.request]
+        if total := mass_cancels.end_part(self._store, request, orders, trouble):
             number = f"{self._market.prefix}{event.seq}"
-            report = reports.mass_cancelled(request, scope, number, orders, event.time)
-        self._tell(request, MsgType.MASS_CANCEL_REPORT, report)
+            report = mass_cancels.report(request, total, number, event.time)
+            self._tell(request, MsgType.MASS_CANCEL_REPORT, report)
 
     def _answered(self, event: Happening) -> Request | None:
         """Return the request that an event answers, which is then no longer unanswered."""

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.gateway.fix.peers import Echo, frame, stamp
-from twinbook.gateway.fix import connection
+from twinbook.gateway.fix import connection, gaps
 from twinbook.gateway.fix.connection import State
 from twinbook.gateway.fix.session import DAY_NS
 from twinbook.gateway.fix.store import KEEP_DAYS
@@ -135,12 +135,12 @@ def test_f6_two_sides_with_gaps_agree(wire):
 def test_a_gap_that_does_not_narrow_is_asked_for_again(echo, wire):
     assert outline(wire.send("0", 5), 7) == [("2", "2", "2")]
     assert wire.send("0", 6) == []
-    echo.pass_time(connection.ASK_AGAIN_AFTER_S + 1)
+    echo.pass_time(gaps.ASK_AGAIN_AFTER_S + 1)
     assert outline(wire.send("0", 7), 7) == [("2", "3", "2")]
 
 
 def test_more_early_messages_than_are_kept_are_each_acted_on_once(wire):
-    last = 3 * connection.MOST_EARLY_MESSAGES
+    last = 3 * gaps.MOST_EARLY_MESSAGES
     orders = {seq: ORDER.replace("11=a", f"11={seq}") for seq in range(2, last)}
     early = b"".join(wire.encode("D", seq, orders[seq]) for seq in range(3, last))
     assert outline(wire.feed(early)) == [("2", "2")]
