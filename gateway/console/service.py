@@ -17,7 +17,7 @@ from twinbook.gateway.console.views import DOWN, PairView, Past
 from twinbook.gateway.keys import KeyRole, Keys
 from twinbook.gateway.web.bodies import Body
 from twinbook.gateway.web.problems import Code, Problem
-from twinbook.gateway.web.routes import Route, read_query, respond
+from twinbook.gateway.web.routes import Route, read_bearer, read_query, respond
 
 PAGE = "index.html"
 CONTENT_TYPES = {
@@ -101,14 +101,9 @@ class ConsoleService:
         )
 
     def _require_operator(self, request: web.Request) -> None:
-        scheme, _, secret = request.headers.get("Authorization", "").partition(" ")
-        key = (
-            self._keys.find(secret.strip())
-            if scheme.lower() == "bearer" and secret.isprintable()
-            else None
-        )
+        key = self._keys.find(read_bearer(request))
         if key is None:
-            raise Problem(Code.UNAUTHORIZED, "the key is missing, wrong or revoked")
+            raise Problem(Code.UNAUTHORIZED, "the key is wrong, or has been revoked")
         if key.role is not KeyRole.OPERATOR:
             raise Problem(Code.FORBIDDEN, "the console needs an operator's key")
 

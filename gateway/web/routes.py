@@ -46,6 +46,14 @@ def respond(value: object, status: int = 200) -> web.Response:
     return web.Response(status=status, text=to_json(value), content_type=JSON)
 
 
+def read_bearer(request: web.Request) -> str:
+    """Return the secret in a request's Authorization header."""
+    scheme, _, secret = request.headers.get("Authorization", "").partition(" ")
+    if scheme.lower() != "bearer":
+        raise Problem(Code.UNAUTHORIZED, "send the header Authorization: Bearer KEY")
+    return secret.strip()
+
+
 def read_query(request: web.Request, kind: type[bodies.AnyBody]) -> bodies.AnyBody:
     """Read a request's parameters. A blank one is refused: it would widen a mass cancel."""
     for name, value in request.query.items():

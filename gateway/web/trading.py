@@ -13,6 +13,7 @@ from twinbook.gateway.web.routes import (
     JSON,
     REPLAYED_HEADER,
     Route,
+    read_bearer,
     read_body,
     read_query,
     respond,
@@ -82,10 +83,7 @@ class Trading:
         return await stream.serve(request, key, read_query(request, Subscription))
 
     def _key_of(self, request: web.Request) -> Key:
-        scheme, _, secret = request.headers.get("Authorization", "").partition(" ")
-        if scheme.lower() != "bearer":
-            raise Problem(Code.UNAUTHORIZED, "send the header Authorization: Bearer KEY")
-        key = self._desk.identify(secret.strip())
+        key = self._desk.identify(read_bearer(request))
         self._door.recognise(Guest.of(request.transport), key.account)
         return key
 

@@ -144,6 +144,7 @@ def test_accounts_are_kept_apart(scratch, trader, other):
     assert other.call("GET", "/v1/orders?account=trader").status_code == 403
     assert other.post("x", account="trader").status_code == 403
     assert User(scratch, key="wrong").post("x").status_code == 401
+    assert User(scratch, key="caf\xe9").post("x").status_code == 401  # sent as Latin-1
     assert trader.call("GET", "/v1/orders", headers={"Authorization": None}).status_code == 401
     assert list(trader.orders()) == ["mine"]
 
