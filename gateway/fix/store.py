@@ -304,6 +304,7 @@ class Store:
             "locking_mode = EXCLUSIVE",
             "journal_mode = WAL",
             "synchronous = FULL",
+            "fullfsync = ON",  # or macOS would leave a commit in the drive's cache
             f"cache_size = -{CACHE_KIB}",
             f"wal_autocheckpoint = {CHECKPOINT_PAGES}",
         ):
@@ -317,6 +318,8 @@ class Store:
             raise InputError(f"{path} has format {version}, which is from a newer twinbook")
         elif self._run("SELECT venue FROM gateway").fetchone() != (venue,):
             raise InputError(f"{path} belongs to another venue")
+        # A process killed in mid-commit may leave one that can be read and was never synced.
+        self._run("PRAGMA wal_checkpoint").fetchall()
 
 
 def _keys_of(partition: int) -> tuple[int, int]:

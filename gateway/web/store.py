@@ -6,7 +6,6 @@ Only the keys cannot be had again from the journal, so only they are synced befo
 import asyncio
 import dataclasses
 import operator
-import os
 import sqlite3
 import time
 from collections.abc import Iterator
@@ -21,7 +20,7 @@ from twinbook.engine.records import Event
 from twinbook.gateway.web.history import History, Span
 from twinbook.gateway.web.orders import LiveOrders, Order
 from twinbook.gateway.web.views import Answer
-from twinbook.journal.disk import disk_errors, sync_folder
+from twinbook.journal.disk import disk_errors, sync_file, sync_folder
 
 FORMAT_VERSION = 1
 MOST_EXPIRED_AT_ONCE = 20_000
@@ -73,7 +72,8 @@ class Store:
         if version > FORMAT_VERSION:
             raise TwinbookError(f"{path} is from a newer twinbook")
         database.execute("PRAGMA journal_mode = WAL")
-        database.execute("PRAGMA synchronous = NORMAL")  # `sync` does the rest, off the loop
+        database.execute("PRAGMA synchronous = NORMAL")  # `_sync` does the rest, off the loop
+        database.execute("PRAGMA fullfsync = ON")  # or macOS would stop at the drive's cache
         if not version:
             database.executescript(f"{_SCHEMA} PRAGMA user_version = {FORMAT_VERSION};")
             database.execute("INSERT INTO head VALUES (?, ?, 0, x'')", (venue, sender))
@@ -173,9 +173,10 @@ class Store:
 
     async def _sync(self) -> None:
         self._database.commit()
-        await asyncio.to_thread(_sync_file, self.path.with_name(f"{self.path.name}-wal"))
+        await asyncio.to_thread(_sync_log, self.path.with_name(f"{self.path.name}-wal"))
 
 
-def _sync_file(path: Path) -> None:
+def _sync_log(path: Path) -> None:
+    """Closing a file drops the process's locks on it, but SQLite keeps none on its log."""
     with disk_errors("sync", path), path.open("rb", buffering=0) as file:
-        os.fsync(file.fileno())
+        sync_file(file.fileno())

@@ -1,5 +1,6 @@
 """What the store refuses, and how commands and averages are spelled."""
 
+import shutil
 from contextlib import closing
 
 import numpy as np
@@ -30,6 +31,20 @@ def test_a_store_is_refused_if_foreign_in_use_or_damaged(tmp_path):
     (tmp_path / FILE_NAME).write_bytes(b"x" * 8192)
     with pytest.raises(TwinbookError, match=FILE_NAME):
         open_store(VENUE)
+
+
+def test_what_a_killed_process_left_in_the_log_is_made_durable_at_the_start(tmp_path):
+    killed, restarted, bare = (tmp_path / name for name in ("killed", "restarted", "bare"))
+    session = (0, "trader", "trade", 5, 7)
+    with closing(Store(killed, VENUE, Clock())) as store:
+        store.keep_session(session)
+        store.commit()
+        shutil.copytree(killed, restarted)
+    with closing(Store(restarted, VENUE, Clock())):
+        shutil.copytree(restarted, bare, ignore=shutil.ignore_patterns("*-wal"))
+    with closing(Store(bare, VENUE, Clock())) as store:
+        assert store.sessions() == [session]
+        assert store._run("PRAGMA fullfsync").fetchone() == (1,)
 
 
 @pytest.mark.parametrize("name", ["text", "42"])

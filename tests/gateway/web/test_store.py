@@ -1,6 +1,7 @@
 """Live orders and recent events, through checkpoints, against the engine itself."""
 
 import asyncio
+import os
 import sqlite3
 from contextlib import closing
 
@@ -11,6 +12,7 @@ from tests.engine.spread_flow import SpreadFlow
 from twinbook.engine.errors import TwinbookError
 from twinbook.engine.matcher import Matcher
 from twinbook.gateway.web import history as history_module
+from twinbook.gateway.web import store as store_module
 from twinbook.gateway.web.history import Span
 from twinbook.gateway.web.orders import orders_in
 from twinbook.gateway.web.store import Claim, open_store
@@ -58,6 +60,16 @@ def test_only_old_keys_that_have_their_answers_expire(tmp_path):
         store.expire(older_than_s=-1)
         assert store.find(answered) is None
         assert asyncio.run(store.recover(last_request=2)) == {2: waiting}
+
+
+def test_a_key_is_synced_as_the_journal_is(tmp_path, monkeypatch):
+    synced = []
+    monkeypatch.setattr(store_module, "sync_file", lambda file: synced.append(os.fstat(file)))
+    with open_store(tmp_path / "web.sqlite", VENUE, SENDER) as store:
+        asyncio.run(store.record({1: Claim("x", "a", b"1")}))
+        log = (tmp_path / "web.sqlite-wal").stat()
+        assert [(each.st_ino, each.st_size) for each in synced] == [(log.st_ino, log.st_size)]
+        assert store._database.execute("PRAGMA fullfsync").fetchone() == (1,)
 
 
 def test_a_file_that_is_not_ours_is_refused_and_left_alone(tmp_path):
