@@ -9,7 +9,8 @@ A message counts only in its turn, when it has the number that the session expec
 | lower | With PossDupFlag it is ignored; without, the session ends |
 
 Four messages act whatever their number, since they are how two sides that disagree get on: Logon,
-Logout, ResendRequest, and a SequenceReset that is no gap fill.
+Logout, ResendRequest, and a SequenceReset that is no gap fill. After its own Logout, this side
+heeds only a ResendRequest and the answering Logout.
 """
 
 import logging
@@ -130,7 +131,7 @@ class Connection:
                 self.session.is_flowing = False
             return False
         more = self._read_some()
-        if self.session and self.state is State.ACTIVE:
+        if self.session:
             more |= self._catch_up(self.session)
         self._mind_timers()
         return more and self.state is not State.CLOSED
@@ -151,7 +152,8 @@ class Connection:
             self.session.output, self.session.is_flowing = None, False
         self.state, self.session, self._next = State.CLOSED, None, None
 
-    def _break_off(self, text: str) -> None:
+    def break_off(self, text: str) -> None:
+        """End the session from this side, and wait for no answer."""
         self.log_out(text)
         self.close(text)
 
@@ -168,7 +170,7 @@ class Connection:
                 self._skip(error)
                 continue
             except Oversized:
-                self._break_off(f"A message is longer than {MOST_BODY_BYTES} bytes")
+                self.break_off(f"A message is longer than {MOST_BODY_BYTES} bytes")
                 return False
             if message is None:
                 return False
@@ -216,7 +218,7 @@ class Connection:
     def _skip(self, error: Garbled) -> None:
         self._garbled += 1
         if self.session is None or self._garbled > MOST_GARBLED:
-            self._break_off(f"A message is garbled: {error}")
+            self.break_off(f"A message is garbled: {error}")
         elif self._garbled == 1:
             log.debug("%s: ignored a garbled message: %s", self._peer, error)
 
@@ -242,7 +244,7 @@ class Connection:
             self._resends.clear()
             self._gap, resets = Gap(self._clock.now), "141=Y\x01"
         if seq < session.next_in:
-            self._break_off(_too_low(session, seq))
+            self.break_off(_too_low(session, seq))
             return
         log.info("%s: logged on", self._peer)
         self._heartbeat_s = int(logon.fields[Tag.HEART_BT_INT])
@@ -267,11 +269,14 @@ class Connection:
             return
         fault = None if message.is_checked else self._check(message)
         if fault and not is_count(fields.get(Tag.MSG_SEQ_NUM, "")):
-            self._break_off("MsgSeqNum is missing or is not a number")
+            self.break_off("MsgSeqNum is missing or is not a number")
             return
         seq = int(fields[Tag.MSG_SEQ_NUM])
         if self.state is State.LOGGING_OUT and message.type != MsgType.LOGOUT:
-            return  # not counted, so it is asked for after the next Logon
+            is_request = message.type == MsgType.RESEND_REQUEST and not fault
+            if is_request and not find_breach(message, session, self._clock):
+                self._act_at_once(session, message)
+            return  # any other is not counted, so it is asked for after the next Logon
         if not fault and (breach := find_breach(message, session, self._clock)):
             self._reject(session, message, seq, breach)
             self.log_out()
@@ -280,7 +285,7 @@ class Connection:
         elif seq > session.next_in:
             self._put_by(session, seq, message)
         elif seq < session.next_in and fields.get(Tag.POSS_DUP_FLAG) != "Y":
-            self._break_off(_too_low(session, seq))
+            self.break_off(_too_low(session, seq))
         elif fault := fault or find_unmarked_copy(message):
             self._reject(session, message, seq, fault)
         elif seq == session.next_in:
@@ -315,7 +320,7 @@ class Connection:
                 check_logon(message, self._clock)
                 self._answer_logon(session, message)
             except Denied as error:
-                self._break_off(str(error))
+                self.break_off(str(error))
         else:
             return False
         return True
@@ -332,7 +337,7 @@ class Connection:
             seq, text = fields[Tag.REF_SEQ_NUM], fields.get(Tag.TEXT, "")
             log.warning("%s: the client rejected message %s: %.200a", self._peer, seq, text)
         elif message.type == MsgType.LOGON:
-            self._break_off("The session is logged on already")
+            self.break_off("The session is logged on already")
 
     def _reject(self, session: Session, message: Message, seq: int, fault: Fault) -> None:
         if seq == session.next_in:
@@ -364,7 +369,7 @@ class Connection:
             fault = Fault(Problem.VALUE_OUT_OF_RANGE, Tag.BEGIN_SEQ_NO)
             session.send_now(MsgType.REJECT, session_reject(request, fault))
         elif len(self._resends) == MOST_RESENDS:
-            self._break_off("Too many ResendRequests are unanswered")
+            self.break_off("Too many ResendRequests are unanswered")
         else:
             newest = session.next_out - 1
             self._resends.append(session.resend(first, min(last or newest, newest)))
@@ -380,6 +385,8 @@ class Connection:
                     self._resends.popleft()
                 else:
                     self.output.append(run)
+            elif self.state is not _ACTIVE:
+                return False
             elif session.is_flowing or not session.send_some_waiting():
                 session.is_flowing = True
                 return False

@@ -24,7 +24,7 @@ STATUS_EXEC_ID = "0"  # as FIX prescribes
 NO_KEY = 0
 
 # What a refusal repeats: only fields whose values have been checked, or may be any text.
-_REFUSED_TERMS = (Tag.SYMBOL, Tag.SIDE, Tag.ORD_TYPE, Tag.ORDER_QTY, Tag.PRICE)
+_REFUSED_TERMS = (Tag.SYMBOL, Tag.SIDE, Tag.ORD_TYPE, Tag.ORDER_QTY, Tag.PRICE, Tag.STOP_PX)
 _MASS_CANCEL_TERMS = (Tag.MASS_CANCEL_REQUEST_TYPE, Tag.SYMBOL, Tag.SIDE)
 
 

@@ -238,7 +238,7 @@ class Acceptor:
         for port, login in self._logins.items():
             if login.key and not self.keys.is_current(login.key):
                 login.key = None
-                port.connection.log_out("The key has been revoked")
+                port.connection.break_off("The key has been revoked")
                 self._stirred[port] = None
 
     def _step(self, port: Port) -> None:
@@ -266,8 +266,7 @@ class Acceptor:
         if self._is_mid_turn:
             return  # it failed, and half a turn must never be committed
         for port in self._logins:
-            port.connection.log_out("The gateway is stopping")
-            port.connection.close("the gateway is stopping")
+            port.connection.break_off("The gateway is stopping")
             self._unflushed.add(port)
         self.roster.save()
         self._store.commit()

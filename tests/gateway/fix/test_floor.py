@@ -53,6 +53,12 @@ def test_numbers_that_two_partitions_share_make_different_ids(rig, one, two):
     assert len({each[37] for each in copies}) == 4
 
 
+def test_the_gateways_own_rejection_repeats_both_prices(rig):
+    fix = rig.client()
+    fix.send("D", "11=a|55=NONE|54=1|38=1|40=4|44=11|99=10|")
+    fix.expect("11=a|150=8|103=1|40=4|44=11|99=10")
+
+
 def test_a_mass_cancel_waits_for_every_partition_and_survives_a_crash(rig, two):
     fix = rig.client()
     for name, symbol in zip("abc", "AAB", strict=True):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from tests.gateway.fix.peers import Echo, frame, stamp
 from twinbook.gateway.fix import connection, gaps
 from twinbook.gateway.fix.connection import State
-from twinbook.gateway.fix.session import DAY_NS
+from twinbook.gateway.fix.session import DAY_NS, RUN_MESSAGES
 from twinbook.gateway.fix.store import KEEP_DAYS
 from twinbook.gateway.fix.wire import MOST_BODY_BYTES
 
@@ -130,6 +130,25 @@ def test_f6_two_sides_with_gaps_agree(wire):
     assert outline(wire.send("2", 9, "7=4|16=4|")) == [("D", "4")]
     assert wire.send("4", 5, f"{COPY}36=8|123=Y|") == []
     assert outline(wire.send("1", 10, "112=x|")) == [("0", "6")]
+
+
+def test_after_our_logout_a_resend_is_all_that_is_sent(echo, wire):
+    last = 2 * connection.RUNS_PER_STEP * RUN_MESSAGES
+    wire.feed(b"".join(wire.encode("D", seq, ORDER) for seq in range(2, last + 1)))
+    wire.connection.log_out()
+    echo.session.send("8", "17=later\x01")
+    assert outline(wire.feed()) == [("5", str(last + 1))]
+    resent = wire.send("2", last + 1, f"7=2|16={last}|")
+    assert outline(resent, 43) == [("D", str(seq), "Y") for seq in range(2, last + 1)]
+    assert wire.send("D", last + 2, ORDER) == []
+    assert (wire.send("5", last + 3), wire.connection.state) == ([], State.CLOSED)
+    assert [each[35] for each in echo.connect().log_on(last + 4)] == ["A", "2", "8"]
+
+
+def test_nothing_is_resent_to_a_session_that_was_broken_off(wire):
+    count_up_to(wire, 3)
+    wire.connection.break_off("The key has been revoked")
+    assert outline(wire.send("2", 4, "7=2|16=0|")) == [("5", "4")]
 
 
 def test_a_gap_that_does_not_narrow_is_asked_for_again(echo, wire):
