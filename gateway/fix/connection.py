@@ -9,7 +9,8 @@ A message counts only in its turn, when it has the number that the session expec
 | lower | With PossDupFlag it is ignored; without, the session ends |
 
 Four messages act whatever their number, since they are how two sides that disagree get on: Logon,
-Logout, ResendRequest, and a SequenceReset that is no gap fill.
+Logout, ResendRequest, and a SequenceReset that is no gap fill. After its own Logout, this side
+heeds only a ResendRequest and the answering Logout.
 """
 
 import logging
@@ -34,6 +35,7 @@ from twinbook.gateway.fix.dictionary import (
     Tag,
     is_count,
 )
+from twinbook.gateway.fix.gaps import Gap
 from twinbook.gateway.fix.rejects import session_reject
 from twinbook.gateway.fix.session import Clock, Session
 from twinbook.gateway.fix.validation import Fault, find_fault, template_like
@@ -50,10 +52,8 @@ log = logging.getLogger("twinbook.fix")
 
 LOGON_TIMEOUT_S = 10.0
 LOGOUT_TIMEOUT_S = 2.0
-ASK_AGAIN_AFTER_S = 10.0  # for a gap that has not narrowed
 TEST_AFTER_HEARTBEATS = 1.2
 GIVE_UP_AFTER_HEARTBEATS = 2.4
-MOST_EARLY_MESSAGES = 100  # any more are dropped, and come again with the resend
 MOST_RESENDS = 16
 MOST_GARBLED = 100  # in a row
 LEARN_EVERY = 31  # messages; so that making templates never becomes most of the work
@@ -105,9 +105,7 @@ class Connection:
         self._garbled = 0
         self._unknown = 0  # valid messages that fitted no template
         self._next: Message | None = None  # read, and waiting for the application
-        self._early: dict[int, Message | None] = {}  # None has been acted on already
-        self._asked_from = (0, clock.now)  # where the gap began, and since when
-        self._asked_through = 0
+        self._gap = Gap(clock.now)
         self._resends: deque[Iterator[bytes]] = deque()
 
     @property
@@ -133,7 +131,7 @@ class Connection:
                 self.session.is_flowing = False
             return False
         more = self._read_some()
-        if self.session and self.state is State.ACTIVE:
+        if self.session:
             more |= self._catch_up(self.session)
         self._mind_timers()
         return more and self.state is not State.CLOSED
@@ -154,7 +152,8 @@ class Connection:
             self.session.output, self.session.is_flowing = None, False
         self.state, self.session, self._next = State.CLOSED, None, None
 
-    def _break_off(self, text: str) -> None:
+    def break_off(self, text: str) -> None:
+        """End the session from this side, and wait for no answer."""
         self.log_out(text)
         self.close(text)
 
@@ -171,7 +170,7 @@ class Connection:
                 self._skip(error)
                 continue
             except Oversized:
-                self._break_off(f"A message is longer than {MOST_BODY_BYTES} bytes")
+                self.break_off(f"A message is longer than {MOST_BODY_BYTES} bytes")
                 return False
             if message is None:
                 return False
@@ -195,7 +194,7 @@ class Connection:
         session = self.session
         if session is None or self.state is not _ACTIVE or self._next:
             return 0
-        if self._early and max(self._early) >= session.next_in:
+        if self._gap.early and max(self._gap.early) >= session.next_in:
             return 0
         run = self.reader.peek_run()
         if run is None or not is_routine(run, session, self._clock):
@@ -210,8 +209,8 @@ class Connection:
         if self._next:
             message, self._next = self._next, None
             return message
-        while self._early and self.session and self.session.next_in in self._early:
-            if early := self._early.pop(self.session.next_in):
+        while self._gap.early and self.session and self.session.next_in in self._gap.early:
+            if early := self._gap.early.pop(self.session.next_in):
                 return early
             self.session.expect(self.session.next_in + 1)
         return None if self.state is _CLOSED else self.reader.read()
@@ -219,7 +218,7 @@ class Connection:
     def _skip(self, error: Garbled) -> None:
         self._garbled += 1
         if self.session is None or self._garbled > MOST_GARBLED:
-            self._break_off(f"A message is garbled: {error}")
+            self.break_off(f"A message is garbled: {error}")
         elif self._garbled == 1:
             log.debug("%s: ignored a garbled message: %s", self._peer, error)
 
@@ -242,11 +241,10 @@ class Connection:
         seq, resets = int(logon.fields[Tag.MSG_SEQ_NUM]), ""
         if logon.fields.get(Tag.RESET_SEQ_NUM_FLAG) == "Y":
             session.reset()
-            self._early.clear()
             self._resends.clear()
-            self._asked_through, resets = 0, "141=Y\x01"
+            self._gap, resets = Gap(self._clock.now), "141=Y\x01"
         if seq < session.next_in:
-            self._break_off(_too_low(session, seq))
+            self.break_off(_too_low(session, seq))
             return
         log.info("%s: logged on", self._peer)
         self._heartbeat_s = int(logon.fields[Tag.HEART_BT_INT])
@@ -271,11 +269,14 @@ class Connection:
             return
         fault = None if message.is_checked else self._check(message)
         if fault and not is_count(fields.get(Tag.MSG_SEQ_NUM, "")):
-            self._break_off("MsgSeqNum is missing or is not a number")
+            self.break_off("MsgSeqNum is missing or is not a number")
             return
         seq = int(fields[Tag.MSG_SEQ_NUM])
         if self.state is State.LOGGING_OUT and message.type != MsgType.LOGOUT:
-            return  # not counted, so it is asked for after the next Logon
+            is_request = message.type == MsgType.RESEND_REQUEST and not fault
+            if is_request and not find_breach(message, session, self._clock):
+                self._act_at_once(session, message)
+            return  # any other is not counted, so it is asked for after the next Logon
         if not fault and (breach := find_breach(message, session, self._clock)):
             self._reject(session, message, seq, breach)
             self.log_out()
@@ -284,7 +285,7 @@ class Connection:
         elif seq > session.next_in:
             self._put_by(session, seq, message)
         elif seq < session.next_in and fields.get(Tag.POSS_DUP_FLAG) != "Y":
-            self._break_off(_too_low(session, seq))
+            self.break_off(_too_low(session, seq))
         elif fault := fault or find_unmarked_copy(message):
             self._reject(session, message, seq, fault)
         elif seq == session.next_in:
@@ -319,7 +320,7 @@ class Connection:
                 check_logon(message, self._clock)
                 self._answer_logon(session, message)
             except Denied as error:
-                self._break_off(str(error))
+                self.break_off(str(error))
         else:
             return False
         return True
@@ -336,7 +337,7 @@ class Connection:
             seq, text = fields[Tag.REF_SEQ_NUM], fields.get(Tag.TEXT, "")
             log.warning("%s: the client rejected message %s: %.200a", self._peer, seq, text)
         elif message.type == MsgType.LOGON:
-            self._break_off("The session is logged on already")
+            self.break_off("The session is logged on already")
 
     def _reject(self, session: Session, message: Message, seq: int, fault: Fault) -> None:
         if seq == session.next_in:
@@ -351,16 +352,7 @@ class Connection:
             self._put_by(session, seq, None)
 
     def _put_by(self, session: Session, seq: int, message: Message | None) -> None:
-        if len(self._early) >= MOST_EARLY_MESSAGES:
-            self._early = {n: each for n, each in self._early.items() if n >= session.next_in}
-        if len(self._early) < MOST_EARLY_MESSAGES:
-            self._early[seq] = message
-        first, asked_at = self._asked_from
-        is_overdue = self._clock.now - asked_at > ASK_AGAIN_AFTER_S
-        if is_overdue and first < session.next_in:
-            self._asked_from, is_overdue = (session.next_in, self._clock.now), False
-        if session.next_in > self._asked_through or is_overdue:
-            self._asked_from, self._asked_through = (session.next_in, self._clock.now), seq - 1
+        if self._gap.put_by(seq, message, session.next_in, self._clock.now):
             session.send_now(MsgType.RESEND_REQUEST, f"7={session.next_in}\x0116=0\x01")
 
     def _skip_ahead(self, session: Session, message: Message) -> None:
@@ -377,7 +369,7 @@ class Connection:
             fault = Fault(Problem.VALUE_OUT_OF_RANGE, Tag.BEGIN_SEQ_NO)
             session.send_now(MsgType.REJECT, session_reject(request, fault))
         elif len(self._resends) == MOST_RESENDS:
-            self._break_off("Too many ResendRequests are unanswered")
+            self.break_off("Too many ResendRequests are unanswered")
         else:
             newest = session.next_out - 1
             self._resends.append(session.resend(first, min(last or newest, newest)))
@@ -393,6 +385,8 @@ class Connection:
                     self._resends.popleft()
                 else:
                     self.output.append(run)
+            elif self.state is not _ACTIVE:
+                return False
             elif session.is_flowing or not session.send_some_waiting():
                 session.is_flowing = True
                 return False
