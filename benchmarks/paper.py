@@ -27,12 +27,15 @@ from twinbook.engine.pin import book, chain, tree
 from twinbook.engine.pool import NIL
 from twinbook.ops.bench.engine import split_into_calls, time_calls
 
+NEAR_TICKS = 7  # where the paper's model turns to the thinnest node; see docs/performance.md
+
 remove, splice = tree._remove, tree._splice
 
 
-def uniform(capacity: int) -> Callable[[], None]:
-    """Give every node one capacity."""
-    return lambda: setattr(chain, "capacity_at", inline(lambda depth: capacity))
+def capacities(near: int, far: int) -> Callable[[], None]:
+    """Give nodes one capacity within `NEAR_TICKS` of the best price, and another beyond."""
+    capacity_at = inline(lambda depth: near if depth < NEAR_TICKS else far)
+    return lambda: setattr(chain, "capacity_at", capacity_at)
 
 
 @inline
@@ -79,8 +82,9 @@ def searching_from_root() -> None:
 
 VARIANTS: dict[str, tuple[str, Callable[[], None] | None]] = {
     "pin": ("pin", None),
-    "uniform capacity 4": ("pin", uniform(4)),
-    "uniform capacity 32": ("pin", uniform(32)),
+    "uniform capacity 4": ("pin", capacities(4, 4)),
+    "uniform capacity 32": ("pin", capacities(32, 32)),
+    "the model's capacity": ("pin", capacities(32, 4)),
     "no vacant level": ("pin", without_vacancy),
     "no vacant level, search from the root": ("pin", searching_from_root),
     "ladder": ("ladder", None),

@@ -13,9 +13,10 @@ from typing import NamedTuple
 
 from twinbook.engine.errors import TwinbookError
 from twinbook.gateway.tls import Cipher
-from twinbook.replication.link import Link
+from twinbook.replication.link import LONG_BYTES, Link
 
-READ_BYTES = 2**20
+READS_PER_POLL = 16
+FULL_BYTES = 2**20  # a link with so much to send holds its writer back
 BUFFERS_PER_SEND = 512
 TCP_OPTIONS = {
     "TCP_NODELAY": 1,
@@ -93,7 +94,7 @@ class Reactor:
         self._selector = selectors.DefaultSelector()
         self._connections: list[_Connection] = []
         self._resolved: dict[Address, tuple[socket.AddressFamily, object]] = {}
-        self._buffer = memoryview(bytearray(READ_BYTES))
+        self._buffer = memoryview(bytearray(LONG_BYTES))
         self._alarm, self._bell = socket.socketpair()
         for end in (self._alarm, self._bell):
             end.setblocking(False)
@@ -145,9 +146,9 @@ class Reactor:
         for connection in list(self._connections):
             link = connection.link
             if connection.has_output and not connection.connecting:
-                was_full = link.backlog >= READ_BYTES
+                was_full = link.backlog >= FULL_BYTES
                 self._write(connection)
-                changed |= link.hung_up or (was_full and link.backlog < READ_BYTES)
+                changed |= link.hung_up or (was_full and link.backlog < FULL_BYTES)
             if link.closing and not link.hung_up:
                 self._end(connection, "closed")
             elif not link.hung_up:
@@ -218,16 +219,26 @@ class Reactor:
 
     def _read(self, connection: _Connection) -> None:
         try:
-            count = connection.stream.recv_into(self._buffer)
-            take = connection.cipher.decrypt if connection.cipher else connection.link.feed
-            take(self._buffer[:count])
+            for _ in range(READS_PER_POLL):
+                if not (self._read_once(connection) and connection.link.wants_bytes):
+                    return
         except BlockingIOError:
-            return
+            pass
         except OSError as error:
             self._end(connection, error.strerror or str(error))
-            return
+
+    def _read_once(self, connection: _Connection) -> bool:
+        """Return whether more may be waiting."""
+        link, cipher = connection.link, connection.cipher
+        space = self._buffer if cipher else link.gap() or self._buffer
+        count = connection.stream.recv_into(space)
+        if space is self._buffer:
+            (cipher.decrypt if cipher else link.feed)(space[:count])
+        else:
+            link.mark_filled(count)
         if not count:
             self._end(connection, "it closed the connection")
+        return count == len(space)
 
     def _write(self, connection: _Connection) -> None:
         link, cipher = connection.link, connection.cipher

@@ -211,6 +211,8 @@ class MappedFile:
                 os.posix_fadvise(self._descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
         size = os.fstat(self._descriptor).st_size
         mapping = mmap.mmap(self._descriptor, size, access=mmap.ACCESS_READ) if size else b""
+        if writable and isinstance(mapping, mmap.mmap):
+            mapping.madvise(mmap.MADV_RANDOM)  # reading ahead would stall to fetch mere zeros
         self.view = memoryview(mapping)
 
     def write(self, offset: int, data: Bytes) -> None:

@@ -3,12 +3,15 @@
 import struct
 from collections import deque
 
+import numpy as np
+
 from twinbook.journal.disk import Bytes
 from twinbook.replication.wire import KINDS, Message, ProtocolError
 
 HEADER = struct.Struct("<II")  # bytes of payload, kind
 HANDSHAKE_LIMIT = 2**20  # the longest message from someone unknown
 READ_AHEAD = 2**20
+LONG_BYTES = 2**16  # a longer message is worth a buffer of its own
 
 
 class Link:
@@ -21,6 +24,8 @@ class Link:
         self.closing = False  # the shell sends what it can at once, and hangs up
         self.hung_up = False  # the other end has gone, or was never reached
         self.cause = ""
+        self._long: deque[tuple[int, memoryview]] = deque()  # they came before `_incoming`
+        self._gap = memoryview(b"")  # what the last of those still lacks
         self._incoming = bytearray()
 
     def send(self, message: Message) -> None:
@@ -40,8 +45,11 @@ class Link:
 
     def receive(self) -> Message | None:
         """Return the next whole message, if there is one, or raise ProtocolError."""
-        if self.closing or len(self._incoming) < HEADER.size:
+        if not self.has_message:
             return None
+        if self._long:
+            kind, whole = self._long.popleft()
+            return KINDS[kind].decode(whole)
         size, kind = HEADER.unpack_from(self._incoming)
         if kind not in KINDS:
             raise ProtocolError(f"there is no message of kind {kind}")
@@ -50,8 +58,6 @@ class Link:
                 f"a message of {size} bytes is over the limit of {self.message_limit}"
             )
         end = HEADER.size + size
-        if len(self._incoming) < end:
-            return None
         payload = self._incoming[HEADER.size : end]
         del self._incoming[:end]
         return KINDS[kind].decode(memoryview(payload))
@@ -63,6 +69,8 @@ class Link:
     @property
     def has_message(self) -> bool:
         """Whether `receive` has something to return or to complain of."""
+        if self._long:
+            return not self.closing and (len(self._long) > 1 or not self._gap)
         if self.closing or len(self._incoming) < HEADER.size:
             return False
         size, kind = HEADER.unpack_from(self._incoming)
@@ -79,11 +87,30 @@ class Link:
     @property
     def wants_bytes(self) -> bool:
         """False while messages pile up unread, which pushes back on the sender."""
-        return len(self._incoming) < READ_AHEAD or not self.has_message
+        held = len(self._incoming)
+        if self._long:
+            held += sum(len(payload) for _, payload in self._long) - len(self._gap)
+        return held < READ_AHEAD or not self.has_message
 
     def feed(self, data: Bytes) -> None:
-        """Take bytes that have arrived."""
+        """Take bytes that have arrived, unless there is a `gap` to put them in."""
         self._incoming += data
+
+    def gap(self) -> memoryview:
+        """Return where the next bytes belong, if they are of a long message. That spares copies."""
+        if len(self._incoming) >= HEADER.size:
+            size, kind = HEADER.unpack_from(self._incoming)
+            arrived = len(self._incoming) - HEADER.size
+            if max(arrived, LONG_BYTES) < size <= self.message_limit and kind in KINDS:
+                payload = np.empty(size, np.uint8).data
+                payload[:arrived] = memoryview(self._incoming)[HEADER.size :]
+                self._long.append((kind, payload))
+                self._gap, self._incoming = payload[arrived:], bytearray()
+        return self._gap
+
+    def mark_filled(self, count: int) -> None:
+        """Note that bytes have been put at the start of the `gap`."""
+        self._gap = self._gap[count:] or memoryview(b"")
 
     def mark_sent(self, count: int) -> None:
         """Drop bytes from the front of `outgoing`."""

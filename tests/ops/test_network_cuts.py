@@ -80,8 +80,9 @@ def cuts(primary, standby):
     replication, heartbeat = ("to", "a", "b"), ("beat", "a", "b")
     primarys_etcd, standbys_etcd = ("to", primary, "etcd"), ("to", standby, "etcd")
     return [
-        ([heartbeat], primary),
+        # In this order: pairing shows that replication is back, but nothing shows it of heartbeats.
         ([replication], primary),
+        ([heartbeat], primary),
         ([primarys_etcd], primary),
         ([standbys_etcd], primary),
         ([replication, heartbeat], None),

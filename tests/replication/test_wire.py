@@ -12,7 +12,7 @@ from twinbook.gateway.messages import Commands, Events, Goodbye, Listed, Waiting
 from twinbook.journal.frames import Position
 from twinbook.replication import handshake
 from twinbook.replication.handshake import Authority, Caller, Credential, Listener, Refusal
-from twinbook.replication.link import HEADER, READ_AHEAD, Link
+from twinbook.replication.link import HEADER, LONG_BYTES, READ_AHEAD, Link
 from twinbook.replication.messages import Confirm, Join
 from twinbook.replication.wire import KINDS, SCHEMA, Control, ProtocolError, _fields
 from twinbook.replication.world import World
@@ -25,6 +25,7 @@ MESSAGES = [
     Commands(1, b"x" * 160),
     Events(9, b"h" * 16, b""),
 ]
+LONG = Commands(2, bytes(range(251)) * 400)
 KEY = Credential(Authority.ACCOUNT, "alice", "a key that is long enough")
 
 
@@ -45,6 +46,37 @@ def test_messages_arrive_whole_however_the_bytes_are_split(messages, size):
         far.feed(part)
         received += iter(far.receive, None)
     assert received == messages and not near.outgoing
+
+
+@given(st.lists(st.sampled_from([*MESSAGES[2:], LONG]), max_size=6), st.randoms())
+def test_long_messages_are_read_in_place_and_keep_their_order(messages, random):
+    near, far, received = Link(), Link(), []
+    for message in messages:
+        near.send(message)
+    data = drain(near)
+    while data:
+        gap = far.gap()
+        part = data[: min(random.choice([5, 9000, LONG_BYTES]), len(gap) or LONG_BYTES)]
+        if gap:
+            gap[: len(part)] = part
+            far.mark_filled(len(part))
+        else:
+            far.feed(part)
+        data = data[len(part) :]
+        if random.random() < 0.3:
+            received += iter(far.receive, None)
+    assert [*received, *iter(far.receive, None)] == messages
+
+
+def test_long_messages_count_towards_the_bounds_of_a_link():
+    link, begun = Link(), 0
+    while link.wants_bytes:
+        link.feed(HEADER.pack(2 * LONG_BYTES, Commands.kind))
+        link.mark_filled(len(link.gap()))
+        begun += 1
+    assert begun == READ_AHEAD // (2 * LONG_BYTES)
+    link.feed(HEADER.pack(link.message_limit + 1, Commands.kind))
+    assert not link.gap()
 
 
 @given(st.sampled_from([0, *KINDS]), st.binary(max_size=120))
