@@ -7,7 +7,7 @@ demo: .venv/installed
 	$(BIN)/twinbook demo
 
 test: .venv/tools-installed
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 3 --dist worksteal
 
 lint: .venv/tools-installed
 	$(BIN)/ruff check .

@@ -140,6 +140,8 @@ def main() -> None:
         theirs.close()
     for path in options.files:
         print(json.dumps({"file": path} | compare(path, pipes, options.rounds)), flush=True)
+    for pipe in pipes.values():
+        pipe.send(None)
 
 
 if __name__ == "__main__":

@@ -13,20 +13,18 @@ from pathlib import Path
 import numpy as np
 
 from twinbook.engine.records import Command, Event
-from twinbook.gateway.messages import MOST_RECORDS
 from twinbook.journal.frames import HEADER
 from twinbook.ops import processes
 from twinbook.ops.bench.histogram import Histogram
-from twinbook.replication.leader import FRAMES_IN_FLIGHT
 
 COMMAND_BYTES, EVENT_BYTES = Command.dtype.itemsize, Event.dtype.itemsize
 FRAME_BYTES = HEADER.size + COMMAND_BYTES
-PIECE_BYTES = FRAMES_IN_FLIGHT * MOST_RECORDS * COMMAND_BYTES
+ZEROS_BYTES = 2**20
 
 
-def write_and_sync_s(folder: Path, size: int) -> float:
-    """Return how long two processes take to write `size` bytes each, syncing as seldom as a pair."""
-    writers = [_start("_write", folder / name, size) for name in ("floor-a", "floor-b")]
+def write_and_sync_s(folder: Path, size: int, piece: int) -> float:
+    """Return how long two processes take to write `size` bytes each, syncing every `piece`."""
+    writers = [_start("_write", folder / name, size, piece) for name in ("floor-a", "floor-b")]
     for writer in writers:
         _hear(writer)
     began = time.perf_counter()
@@ -80,17 +78,17 @@ def _dial(port: int) -> socket.socket:
 def _zeroed(path: Path, size: int) -> int:
     file = os.open(path, os.O_RDWR | os.O_CREAT)
     path.unlink()
-    for offset in range(0, size, PIECE_BYTES):
-        os.pwrite(file, bytes(PIECE_BYTES), offset)
+    for offset in range(0, size, ZEROS_BYTES):
+        os.pwrite(file, bytes(ZEROS_BYTES), offset)
     os.fsync(file)
     return file
 
 
-def _write(path: Path, size: int) -> None:
-    file, piece = _zeroed(path, size), os.urandom(PIECE_BYTES)
+def _write(path: Path, size: int, piece_bytes: int) -> None:
+    file, piece = _zeroed(path, size), os.urandom(piece_bytes)
     print(0, flush=True)
     sys.stdin.read()
-    for offset in range(0, size, PIECE_BYTES):
+    for offset in range(0, size, piece_bytes):
         os.pwrite(file, piece[: size - offset], offset)
         os.fdatasync(file)
     print(0, flush=True)

@@ -17,16 +17,19 @@ from twinbook.engine.layout import Rows
 from twinbook.engine.matcher import DEFAULT_BOOK
 from twinbook.engine.records import VENUE, EventKind
 from twinbook.gateway.client import Client
+from twinbook.gateway.messages import MOST_RECORDS
 from twinbook.ops.bench import floors, latency
 from twinbook.ops.bench.histogram import Histogram
 from twinbook.ops.drill.verdict import Prints, Verdict
 from twinbook.ops.scratch import PATIENCE_S, ScratchVenue
+from twinbook.replication.leader import FRAMES_IN_FLIGHT
 from twinbook.snapshot.data_folder import DataFolder
 from twinbook.snapshot.replay import restore
 
 _CHANGES = [EventKind.ACCEPTED, EventKind.TRADE, EventKind.CANCELLED, EventKind.MODIFIED]
 ROUND_TRIPS = 5000
 TURNS = 5
+SYNC_BYTES = FRAMES_IN_FLIGHT * MOST_RECORDS * floors.COMMAND_BYTES  # the most that one sync covers
 
 Figures = dict[str, int | float | str]
 Load = Callable[[Client, Path], tuple[Figures, list[Rows]]]
@@ -67,7 +70,7 @@ def measure_pair(
     """Send flat out. The floor is two processes that only write and sync as many bytes."""
 
     def load(client: Client, folder: Path) -> tuple[Figures, list[Rows]]:
-        floor_s = floors.write_and_sync_s(folder, sum(batch.nbytes for batch in batches))
+        floor_s = floors.write_and_sync_s(folder, sum(each.nbytes for each in batches), SYNC_BYTES)
         received, began = [], time.perf_counter()
         for batch in batches:
             client.send(batch)

@@ -1,0 +1,136 @@
+"""What programs may rely on, as one fact a line. A later release may only add to them."""
+
+import dataclasses
+import enum
+import inspect
+import re
+
+import numpy as np
+import typer
+from pydantic import BaseModel
+
+import twinbook
+from twinbook.cli.main import app
+from twinbook.engine import records
+from twinbook.engine.layout import Record
+from twinbook.ops.settings import VenueSettings
+from twinbook.replication.wire import KINDS, SCHEMA, Bulk
+
+VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
+
+
+def facts():
+    found = [
+        *python_facts(),
+        *command_facts("twinbook", typer.main.get_command(app)),
+        *setting_facts(VenueSettings),
+        *wire_facts(),
+    ]
+    return list(dict.fromkeys(found))
+
+
+def python_facts():
+    for name in twinbook.__all__:
+        yield from _value_facts(f"python {name}", getattr(twinbook, name))
+
+
+def _value_facts(name, value):
+    yield name
+    if isinstance(value, np.dtype):
+        yield from _layout_facts(name, value)
+    elif isinstance(value, int):
+        yield f"{name} = {int(value)}"
+    elif inspect.isfunction(value):
+        yield from signature_facts(name, value)
+    elif inspect.isclass(value):
+        yield from _class_facts(name, value)
+
+
+def _class_facts(name, kind):
+    if issubclass(kind, enum.Enum):
+        yield from (f"{name}.{member.name} = {member.value}" for member in kind)
+    elif issubclass(kind, BaseException):
+        yield from (f"{name} is a {base.__name__}" for base in kind.__mro__[1:-1])
+    else:
+        yield from signature_facts(name, kind)
+        for member, value in inspect.getmembers(kind, lambda value: not inspect.isbuiltin(value)):
+            if re.fullmatch(r"[a-z].*|__a?(enter|exit|wait)__", member):
+                yield from _value_facts(f"{name}.{member}", value)
+
+
+def signature_facts(name, function):
+    parameters = inspect.signature(function).parameters.values()
+    required = [p.name for p in parameters if p.default is p.empty and p.kind not in VARIADIC]
+    yield f"{name} needs ({', '.join(required)})"
+    for place, each in enumerate(parameters):
+        where = f" at {place}" if each.kind is each.POSITIONAL_OR_KEYWORD else ""
+        default = "" if each.default is each.empty else f" = {each.default!r}"
+        yield f"{name}({'*' * (each.kind in VARIADIC)}{each.name}{default}){where}"
+
+
+def command_facts(name, command):
+    yield f"{name} needs ({', '.join(each.opts[0] for each in command.params if each.required)})"
+    arguments = [each for each in command.params if each.param_type_name == "argument"]
+    for each in command.params:
+        if each in arguments:
+            names = [f"argument {arguments.index(each)}"]
+        else:
+            names = [
+                flag + " VALUE" * (not each.is_flag) for flag in each.opts + each.secondary_opts
+            ]
+        yield from (f"{name} {flag}" for flag in names)
+        for choices in _classes_in(command.callback.__annotations__[each.name], enum.Enum):
+            yield from (f"{name} {names[0]}: {word.value}" for word in choices)
+    for word, part in getattr(command, "commands", {}).items():
+        yield from command_facts(f"{name} {word}", part)
+
+
+def setting_facts(section, path="setting "):
+    fields = section.model_fields
+    yield f"{path} needs ({', '.join(key for key in fields if fields[key].is_required())})"
+    for key, field in fields.items():
+        yield f"{path}{key}"
+        for part in _classes_in(field.annotation, BaseModel):
+            yield from setting_facts(part, f"{path}{key}.")
+
+
+def _classes_in(annotation, base):
+    if inspect.isclass(annotation) and issubclass(annotation, base):
+        yield annotation
+    for part in getattr(annotation, "__args__", ()):
+        yield from _classes_in(part, base)
+
+
+def wire_facts():
+    for number, kind in sorted(KINDS.items()):
+        yield f"wire {kind.__name__} = {number}"
+        if issubclass(kind, Bulk):
+            fields = ", ".join(field.name for field in dataclasses.fields(kind))
+            yield f"wire {kind.__name__}: {fields} as {kind.header.format!r}"
+    for node in SCHEMA.schema.node.nestedNodes:
+        for field in getattr(SCHEMA, node.name).schema.node.struct.fields:
+            yield f"wire {node.name}.{field.name}: {field.slot.type.which()} {field.slot.offset}"
+    for name, value in vars(records).items():
+        if inspect.isclass(value) and value.__module__ == records.__name__:
+            if issubclass(value, Record):
+                yield from _layout_facts(f"record {name}", value.dtype)
+            else:
+                yield from _class_facts(f"record {name}", value)
+
+
+def _layout_facts(name, dtype):
+    yield f"{name} has {dtype.itemsize} bytes"
+    for field, (kind, offset) in dtype.fields.items():
+        if not field.startswith("spare"):
+            yield f"{name}.{field}: {kind.str} at {offset}"
+
+
+def route_facts(description):
+    """Read the gateway's OpenAPI document."""
+    for path, operations in description["paths"].items():
+        for method, operation in operations.items():
+            yield f"http {method} {path}"
+            for each in operation["parameters"]:
+                yield f"http {method} {path}: {each['name']} in {each['in']}"
+    for name, schema in description["components"]["schemas"].items():
+        yield from (f"http {name}.{field}" for field in schema.get("properties", ()))
