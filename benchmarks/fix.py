@@ -19,8 +19,8 @@ import numpy as np
 import psutil
 
 from twinbook.engine.records import EventKind
+from twinbook.gateway.address import Address
 from twinbook.gateway.fix.wire import seal, timestamp
-from twinbook.gateway.sockets import Address
 from twinbook.ops.keys import add_key
 from twinbook.ops.scratch import ScratchVenue
 

@@ -200,6 +200,11 @@ class EventFlag(IntEnum):
     MAKER_LEG = 64
 
 
+# The flags of a trade that says nothing of an order on that side.
+NO_TAKER = EventFlag.TAKER_LEG.value | EventFlag.TAKER_HIDDEN.value
+NO_MAKER = EventFlag.MAKER_LEG.value | EventFlag.MAKER_HIDDEN.value
+
+
 class Reason(IntEnum):
     """Why a command was rejected, an order cancelled, a phase begun, or a leg traded."""
 

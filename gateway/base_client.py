@@ -13,6 +13,7 @@ from twinbook.engine.errors import TwinbookError
 from twinbook.engine.events import Event, decode_events
 from twinbook.engine.layout import Rows, join_rows
 from twinbook.engine.records import Action
+from twinbook.gateway.address import Address
 from twinbook.gateway.line import Line
 from twinbook.gateway.merged.catalog import MergedCatalog
 from twinbook.gateway.merged.session import MergedSession, Written
@@ -20,7 +21,6 @@ from twinbook.gateway.messages import NEVER
 from twinbook.gateway.partitions import MAIN
 from twinbook.gateway.place import read_places, spell_places
 from twinbook.gateway.session import Session
-from twinbook.gateway.sockets import Address
 from twinbook.replication.handshake import Authority, Credential
 
 log = logging.getLogger("twinbook.client")

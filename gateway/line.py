@@ -4,7 +4,8 @@ import ssl
 import time
 from collections.abc import Mapping
 
-from twinbook.gateway.sockets import Address, Reactor
+from twinbook.gateway.address import Address
+from twinbook.gateway.sockets import Reactor
 from twinbook.replication.world import Dial, World
 
 TICK_S = 0.01

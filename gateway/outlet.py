@@ -10,18 +10,15 @@ from twinbook.engine.errors import TwinbookError
 from twinbook.engine.layout import Rows, join_rows
 from twinbook.engine.records import Event
 from twinbook.gateway.messages import HASH_BYTES, MOST_RECORDS, Events
+from twinbook.gateway.old_events import FRAMES_PER_TURN, Replay, check_history, other_history
 from twinbook.gateway.scope import Scope
-from twinbook.journal.cursor import Cursor
 from twinbook.journal.frames import Position
-from twinbook.replication.handshake import Refusal, refuse
+from twinbook.replication.handshake import refuse
 from twinbook.replication.leader import Leader
-from twinbook.replication.ledger import Ledger
 from twinbook.replication.link import Link
 from twinbook.replication.world import Lane, Steps, Task, World, busy, in_lane
-from twinbook.snapshot.replay import Machine, restore
 
 WINDOW_BYTES = 2**20
-FRAMES_PER_TURN = 256
 PROGRESS_S = 1.0  # an idle client's place moves too, or resuming would mean a long replay
 REPLAY_KEPT_S = 5.0  # for a client that has stopped reading
 
@@ -32,7 +29,7 @@ class Outlet:
     ) -> None:
         """Begin after a command. If the client knows the hash there, it must be ours."""
         if not 0 <= after <= leader.released:
-            raise _other_history(after)
+            raise other_history(after)
         self._world = world
         self._leader = leader
         self._link = link
@@ -72,7 +69,7 @@ class Outlet:
         self._replay = None
         if self._unchecked_hash:
             outcome = recent.at(self._through)
-            _check(outcome.end if outcome else None, self._through, self._unchecked_hash)
+            check_history(outcome.end if outcome else None, self._through, self._unchecked_hash)
             self._unchecked_hash = b""
         if self._untold and self._world.now - self._sent_at >= PROGRESS_S:
             self._send([], self._untold)
@@ -100,7 +97,7 @@ class Outlet:
         self._send(parts, outcome.end)
         return self._through < self._leader.released
 
-    def _send_replayed(self, replay: "Replay") -> Steps[None]:
+    def _send_replayed(self, replay: Replay) -> Steps[None]:
         released = self._leader.released
         try:
             parts, end = yield from in_lane(
@@ -124,46 +121,3 @@ class Outlet:
             self._link.send(Events(0, b"", events[:MOST_RECORDS].data))
             events = events[MOST_RECORDS:]
         self._link.send(Events(end.seq, end.hash[:HASH_BYTES], events.data))
-
-
-class Replay:
-    """Makes old events again from a snapshot and the journal. It runs in the background."""
-
-    def __init__(self, ledger: Ledger, after: int, after_hash: bytes) -> None:
-        self._source = (ledger.journal.disk, ledger.snapshots, ledger.machine.matcher.book)
-        self._after = after
-        self._after_hash = after_hash
-        self._running: tuple[Machine, Cursor] | None = None
-
-    def read(self, scope: Scope, through: int) -> tuple[list[Rows], Position]:
-        """Replay a little further; return the client's events, and how far they go."""
-        machine, cursor = self._running = self._running or self._begin()
-        parts: list[Rows] = []
-        while cursor.seq < through and len(parts) < FRAMES_PER_TURN:
-            if self._after_hash and cursor.seq == self._after:
-                _check(machine.position, self._after, self._after_hash)
-                self._after_hash = b""
-            parts.append(scope.select(machine.apply(cursor.expect()), self._after))
-            if self._after_hash and cursor.seq > self._after:
-                raise _other_history(self._after)
-            if sum(map(len, parts)) >= MOST_RECORDS:
-                break
-        return parts, machine.position
-
-    def _begin(self) -> tuple[Machine, Cursor]:
-        first = Cursor(self._source[0]).seq
-        if self._after < first:
-            raise Refusal(f"the primary no longer holds the events through command {first}")
-        return restore(*self._source, at_most=self._after)
-
-
-def _check(ours: Position | None, seq: int, their_hash: bytes) -> None:
-    if ours is None or ours.hash[:HASH_BYTES] != their_hash:
-        raise _other_history(seq)
-
-
-def _other_history(seq: int) -> Refusal:
-    return Refusal(
-        f"the venue's history does not hold the client's command {seq};"
-        " was a node promoted by force, or restored from a backup?"
-    )

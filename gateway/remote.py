@@ -4,10 +4,10 @@ import ssl
 import time
 from typing import TypeVar
 
+from twinbook.gateway.address import Address
 from twinbook.gateway.base_client import Unavailable
 from twinbook.gateway.line import Line
 from twinbook.gateway.messages import Ready, Waiting
-from twinbook.gateway.sockets import Address
 from twinbook.replication.handshake import (
     Authority,
     Caller,

@@ -5,7 +5,9 @@ promotion or a restore.
 """
 
 import asyncio
+from pathlib import Path
 
+from twinbook.engine.errors import TwinbookError
 from twinbook.engine.matcher import Matcher
 from twinbook.gateway.partitions import Partition
 from twinbook.replication.handshake import Refusal
@@ -21,9 +23,18 @@ async def holds(partition: Partition, seq: int, history_hash: bytes = b"") -> bo
     return True
 
 
-async def earliest_state(partition: Partition) -> Matcher | None:
-    """Return the earliest state that the primary's events go on from, if it is to be had here."""
+async def new_beginning(
+    partition: Partition, place: tuple[int, bytes], stuck: str, store: Path
+) -> Matcher:
+    """Return the earliest state that the primary's events go on from, or raise `stuck`."""
+    if await holds(partition, *place):  # so it was refused for something else
+        raise TwinbookError(stuck)
     if await holds(partition, 0):
         return await asyncio.to_thread(Matcher)
     oldest = await asyncio.to_thread(partition.oldest_state)
-    return oldest if oldest and await holds(partition, oldest.seq) else None
+    if oldest and await holds(partition, oldest.seq):
+        return oldest
+    raise TwinbookError(
+        f"{stuck}. If the start of the journal is gone, put a copy of another gateway's"
+        f" {store.name} in {store.parent}"
+    )

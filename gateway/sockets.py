@@ -1,7 +1,6 @@
 """Moves bytes between TCP sockets and links. Nothing here blocks but `poll`."""
 
 import errno
-import ipaddress
 import itertools
 import os
 import selectors
@@ -9,9 +8,9 @@ import socket
 import ssl
 from collections.abc import Callable
 from contextlib import suppress
-from typing import NamedTuple
 
 from twinbook.engine.errors import TwinbookError
+from twinbook.gateway.address import Address
 from twinbook.gateway.tls import Cipher
 from twinbook.replication.link import LONG_BYTES, Link
 
@@ -26,30 +25,6 @@ TCP_OPTIONS = {
     "TCP_KEEPCNT": 3,
     "TCP_USER_TIMEOUT": 30_000,
 }
-
-
-class Address(NamedTuple):
-    host: str
-    port: int
-
-    @classmethod
-    def parse(cls, text: str) -> "Address":
-        """Read "HOST:PORT", or a port alone for loopback."""
-        host, _, port = text.rpartition(":")
-        if not (port.isascii() and port.isdigit() and 0 < int(port) < 2**16):
-            raise ValueError(f'must be "HOST:PORT", or a port on loopback, not {text!r}')
-        return cls(host.strip("[]") or "127.0.0.1", int(port))
-
-    @property
-    def is_loopback(self) -> bool:
-        """Whether only this host can reach it."""
-        try:
-            return ipaddress.ip_address(self.host).is_loopback
-        except ValueError:
-            return self.host == "localhost"
-
-    def __str__(self) -> str:
-        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
 
 def listening_socket(address: Address) -> socket.socket:

@@ -10,8 +10,8 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any
 
+from twinbook.gateway.address import Address
 from twinbook.gateway.line import Line
-from twinbook.gateway.sockets import Address
 from twinbook.replication.config import Config
 from twinbook.replication.heartbeat import Pulse
 from twinbook.replication.messages import Beacon

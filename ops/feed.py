@@ -2,9 +2,9 @@
 
 from twinbook.engine.errors import InputError
 from twinbook.engine.matcher import DEFAULT_BOOK, Matcher
+from twinbook.gateway.address import Address
 from twinbook.gateway.feed.publisher import MoldPlan
 from twinbook.gateway.feed.service import FeedService
-from twinbook.gateway.sockets import Address
 from twinbook.gateway.web.layout import Layout
 from twinbook.journal.segments import list_segments
 from twinbook.ops.audit.playback import Playback

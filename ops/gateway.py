@@ -10,6 +10,7 @@ from contextlib import suppress
 from typing import Any, Protocol
 
 from twinbook.engine.errors import InputError
+from twinbook.gateway.address import Address
 from twinbook.gateway.aio import AsyncClient
 from twinbook.gateway.console.service import ConsoleService
 from twinbook.gateway.feed.hubs import Hubs
@@ -18,7 +19,6 @@ from twinbook.gateway.feed.streams import Hub
 from twinbook.gateway.fix.service import FixService
 from twinbook.gateway.keys import KeyFile
 from twinbook.gateway.partitions import Partition
-from twinbook.gateway.sockets import Address
 from twinbook.gateway.tasks import run_together
 from twinbook.gateway.web.layout import Layout
 from twinbook.gateway.web.service import WebService

@@ -5,7 +5,7 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, StrictInt, model_validator
 
-from twinbook.gateway.sockets import Address
+from twinbook.gateway.address import Address
 from twinbook.ops.sections import Endpoint, Section
 
 

@@ -18,8 +18,9 @@ from typing import Any, NamedTuple
 
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Metric, generate_latest
 
+from twinbook.gateway.address import Address
 from twinbook.gateway.messages import Status, Vitals
-from twinbook.gateway.sockets import Address, listening_socket
+from twinbook.gateway.sockets import listening_socket
 from twinbook.ops import security
 from twinbook.ops.metrics import STARTING, NodeMetrics
 from twinbook.ops.settings import VenueSettings

@@ -16,7 +16,7 @@ from pydantic import (
 )
 
 from twinbook.engine.catalog import check_text
-from twinbook.gateway.sockets import Address
+from twinbook.gateway.address import Address
 
 
 def _beside_settings(path: Path, info: ValidationInfo) -> Path:

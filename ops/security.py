@@ -4,8 +4,8 @@ import ssl
 
 from twinbook.engine.errors import InputError
 from twinbook.gateway import tls
+from twinbook.gateway.address import Address
 from twinbook.gateway.limits import RateLimits
-from twinbook.gateway.sockets import Address
 from twinbook.ops.settings import VenueSettings
 
 

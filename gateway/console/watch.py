@@ -3,8 +3,8 @@
 import time
 from typing import NamedTuple
 
+from twinbook.gateway.address import Address
 from twinbook.gateway.messages import AskVitals, Ready, Vitals, Waiting
-from twinbook.gateway.sockets import Address
 from twinbook.replication.handshake import (
     Authority,
     Caller,

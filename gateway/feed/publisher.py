@@ -15,8 +15,8 @@ from ipaddress import IPv4Address, IPv4Network
 from typing import NamedTuple, Self
 
 from twinbook.engine.errors import TwinbookError
+from twinbook.gateway.address import Address
 from twinbook.gateway.feed.mold import HEADER, History
-from twinbook.gateway.sockets import Address
 
 log = logging.getLogger("twinbook.feed")
 

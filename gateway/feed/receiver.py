@@ -7,8 +7,8 @@ import time
 from contextlib import ExitStack, suppress
 from typing import Self
 
+from twinbook.gateway.address import Address
 from twinbook.gateway.feed.mold import FeedLost, Packet, Reassembly
-from twinbook.gateway.sockets import Address
 
 RETRY_S = 0.02
 BUFFER_BYTES = 2**23  # asked of the kernel, which may give less

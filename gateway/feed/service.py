@@ -11,7 +11,6 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack
 from pathlib import Path
 
-from twinbook.engine.errors import TwinbookError
 from twinbook.engine.layout import Rows
 from twinbook.engine.records import Event
 from twinbook.gateway.aio import AsyncClient
@@ -20,7 +19,7 @@ from twinbook.gateway.feed.publisher import MoldPlan, Publisher
 from twinbook.gateway.feed.store import CheckpointStore
 from twinbook.gateway.feed.streams import Hub
 from twinbook.gateway.partitions import Partition
-from twinbook.gateway.restart import earliest_state, holds
+from twinbook.gateway.restart import new_beginning
 from twinbook.gateway.tasks import run_together
 from twinbook.gateway.web.layout import file_of
 from twinbook.replication.handshake import Refusal
@@ -91,13 +90,9 @@ class FeedService:
         self.hub.close()
         seq = self._received_seq
         stuck = f"market data{self._of} cannot go on from command {seq}: {refusal}"
-        if await holds(self._partition, seq, self._received_hash):  # refused for something else
-            raise TwinbookError(stuck)
-        if (state := await earliest_state(self._partition)) is None:
-            raise TwinbookError(
-                f"{stuck}. If the start of the journal is gone, put a copy of a running gateway's"
-                f" {self._store.path.name} in {self._store.path.parent}"
-            )
+        state = await new_beginning(
+            self._partition, (seq, self._received_hash), stuck, self._store.path
+        )
         log.warning("%s; market data%s begins anew after command %d", refusal, self._of, state.seq)
         start = await asyncio.to_thread(checkpoint_of, state)
         # A name that is not set by hand changes with the stream's origin anyway.

@@ -15,7 +15,17 @@ from twinbook.engine.intrinsics import clear, copy, fold_multiply
 from twinbook.engine.jit import compiled, entry, inline
 from twinbook.engine.layout import Record, Rows, Table, i32, i64
 from twinbook.engine.memory import Memory
-from twinbook.engine.records import UNKNOWN, Action, Event, EventFlag, EventKind, Parameter, Side
+from twinbook.engine.records import (
+    NO_MAKER,
+    NO_TAKER,
+    UNKNOWN,
+    Action,
+    Event,
+    EventFlag,
+    EventKind,
+    Parameter,
+    Side,
+)
 from twinbook.gateway.feed.changes import Change, ChangeKind, Mark
 
 FREE = 0  # the number in a row that holds no order
@@ -23,8 +33,6 @@ SLOTS_PER_ORDER = 2  # at least; the table's length is a power of two
 CHANGES_PER_EVENT = 4  # at most: the held order, an auction's total, and two of its own
 
 # A party with one of these flags has no order in the trade's own book.
-NO_TAKER = EventFlag.TAKER_LEG.value | EventFlag.TAKER_HIDDEN.value
-NO_MAKER = EventFlag.MAKER_LEG.value | EventFlag.MAKER_HIDDEN.value
 BOTH_LEGS = EventFlag.TAKER_LEG.value | EventFlag.MAKER_LEG.value
 
 

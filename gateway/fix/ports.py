@@ -7,9 +7,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import cast
 
+from twinbook.gateway.address import Address
 from twinbook.gateway.fix.connection import Connection, State
 from twinbook.gateway.fix.session import Clock
-from twinbook.gateway.sockets import Address, tune
+from twinbook.gateway.sockets import tune
 from twinbook.gateway.tls import Tunnel
 
 UNREAD_BYTES = 2**16  # with more than this unread, TCP pushes back

@@ -23,6 +23,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from twinbook.engine.errors import TwinbookError
+from twinbook.gateway.address import Address
 from twinbook.gateway.fix.checks import Denied
 from twinbook.gateway.fix.connection import Connection
 from twinbook.gateway.fix.dictionary import MsgType, Tag
@@ -40,7 +41,6 @@ from twinbook.gateway.fix.wire import Message, Run, from_wire
 from twinbook.gateway.keys import Key, KeyRole, Keys
 from twinbook.gateway.limits import RateLimits
 from twinbook.gateway.partitions import Partition
-from twinbook.gateway.sockets import Address
 from twinbook.gateway.tasks import run_together
 
 log = logging.getLogger("twinbook.fix")

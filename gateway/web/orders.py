@@ -7,7 +7,14 @@ from dataclasses import dataclass
 from twinbook.engine.commands import decode_text
 from twinbook.engine.layout import Rows
 from twinbook.engine.matcher import Matcher
-from twinbook.engine.records import ABSENT, TEXT_BYTES, Event, EventFlag, EventKind
+from twinbook.engine.records import (
+    ABSENT,
+    NO_MAKER,
+    NO_TAKER,
+    TEXT_BYTES,
+    Event,
+    EventKind,
+)
 from twinbook.engine.rows import Lane
 
 # Plain ints: the loop below meets every event of the venue.
@@ -15,8 +22,6 @@ _ACCEPTED, _TRADE, _TEXT = EventKind.ACCEPTED.value, EventKind.TRADE.value, Even
 _CANCELLED, _REFILLED = EventKind.CANCELLED.value, EventKind.REFILLED.value
 _RESTATED = frozenset(map(int, (EventKind.MODIFIED, EventKind.TRIGGERED)))
 # With one of these flags, a trade is no fill of that party's order.
-_NO_TAKER = EventFlag.TAKER_LEG.value | EventFlag.TAKER_HIDDEN.value
-_NO_MAKER = EventFlag.MAKER_LEG.value | EventFlag.MAKER_HIDDEN.value
 _EVENT_BYTES = Event.dtype.itemsize
 _FIELDS = [
     "account", "instrument", "kind", "side", "id", "order", "price",
@@ -110,9 +115,9 @@ class LiveOrders:
             elif kind == _CANCELLED:
                 self._end(live[number])
             elif kind == _TRADE:
-                if not flags & _NO_TAKER:
+                if not flags & NO_TAKER:
                     self._fill(live[number], qty, shown)
-                if not flags & _NO_MAKER:
+                if not flags & NO_MAKER:
                     self._fill(live[maker], qty, max(0, live[maker].shown - qty))
             elif kind == _REFILLED:
                 order = changed[number] = live[number]

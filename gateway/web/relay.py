@@ -16,10 +16,9 @@ import numpy as np
 
 from twinbook.engine import commands
 from twinbook.engine.catalog import Catalog
-from twinbook.engine.errors import TwinbookError
 from twinbook.engine.layout import Rows
 from twinbook.gateway.partitions import Partition
-from twinbook.gateway.restart import earliest_state, holds
+from twinbook.gateway.restart import new_beginning
 from twinbook.gateway.tasks import run_together
 from twinbook.gateway.web.history import Span
 from twinbook.gateway.web.orders import Order, orders_in
@@ -161,13 +160,7 @@ class Relay:
 
     async def _begin_anew(self, refusal: Refusal) -> None:
         stuck = f"the web service cannot go on from command {self._place[0]}: {refusal}"
-        if await holds(self.partition, *self._place):  # so it was refused for something else
-            raise TwinbookError(stuck)
-        if (state := await earliest_state(self.partition)) is None:
-            raise TwinbookError(
-                f"{stuck}. If the start of the journal is gone, put a copy of another gateway's"
-                f" {self._store.path.name} in {self._store.path.parent}"
-            )
+        state = await new_beginning(self.partition, self._place, stuck, self._store.path)
         log.warning("%s; the web service begins anew after command %d", refusal, state.seq)
         self._store.begin_anew(state.seq, len(state.catalog.accounts), orders_in(state))
         self._load_checkpoint()

@@ -14,10 +14,11 @@ from aiohttp import web
 from prometheus_client.registry import Collector
 
 from twinbook.gateway import scope
+from twinbook.gateway.address import Address
 from twinbook.gateway.keys import Keys
 from twinbook.gateway.limits import RateLimits
 from twinbook.gateway.partitions import Partition
-from twinbook.gateway.sockets import Address, listening_socket
+from twinbook.gateway.sockets import listening_socket
 from twinbook.gateway.tasks import run_together
 from twinbook.gateway.web.desk import WebDesk
 from twinbook.gateway.web.door import Door, Guest

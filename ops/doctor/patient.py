@@ -11,9 +11,9 @@ from time import time_ns
 from typing import NamedTuple, TypeVar
 
 from twinbook.engine.errors import InputError, TwinbookError
+from twinbook.gateway.address import Address
 from twinbook.gateway.messages import AskStatus, AskVitals, Status, Vitals
 from twinbook.gateway.remote import ask
-from twinbook.gateway.sockets import Address
 from twinbook.ops.gateway_settings import GatewaySettings
 from twinbook.ops.security import dialling_context
 from twinbook.ops.settings import NodeSettings, VenueSettings, load_venue

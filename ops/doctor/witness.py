@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from twinbook.gateway.sockets import Address
+from twinbook.gateway.address import Address
 from twinbook.ops.doctor.disks import nearest_folder
 from twinbook.ops.doctor.patient import Finding, Patient, fail, ok, warn
 from twinbook.ops.settings import EtcdWitnessSettings, FileWitnessSettings, VenueSettings

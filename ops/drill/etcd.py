@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from twinbook.engine.errors import InputError
-from twinbook.gateway.sockets import Address
+from twinbook.gateway.address import Address
 from twinbook.ops import processes
 from twinbook.ops.scratch import ScratchVenue, wait_for
 from twinbook.replication.witness import Witness, WitnessError

@@ -26,6 +26,15 @@ def test_decimals_are_exact():
     assert engine.depth("BTC").asks == [(Decimal("64000.1"), Decimal("0.20000001"), 1)]
 
 
+def test_an_auction_says_how_it_would_end():
+    engine = Engine({"ACME": "0.5"})
+    engine.set_phase("auction")
+    engine.submit(1, "buy", "10.5", 7)
+    assert engine.indication() is None
+    engine.submit(2, "sell", "10.5", 4)
+    assert engine.indication() == (Decimal("10.5"), 4, 3)
+
+
 def test_a_rejection_repeats_what_was_asked():
     engine = Engine({"ACME": "0.05"})
     [event] = engine.submit("é", "buy", "1.02", 1)

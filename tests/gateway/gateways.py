@@ -2,7 +2,7 @@
 
 import socket
 
-from twinbook.gateway.sockets import Address
+from twinbook.gateway.address import Address
 from twinbook.ops.keys import add_key
 from twinbook.ops.scratch import ScratchVenue
 from twinbook.ops.settings_file import read_key

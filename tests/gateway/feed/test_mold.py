@@ -10,11 +10,11 @@ import numpy as np
 import pytest
 
 from tests.gateway.feed.readers import as_blocks
+from twinbook.gateway.address import Address
 from twinbook.gateway.feed import publisher as publishing
 from twinbook.gateway.feed.mold import HEADER, FeedLost, History, Packet, Reassembly
 from twinbook.gateway.feed.publisher import Doorkeeper, MoldPlan, Publisher
 from twinbook.gateway.feed.receiver import MoldReceiver
-from twinbook.gateway.sockets import Address
 from twinbook.ops.scratch import reserve_ports
 
 SESSION = b"SESSION001"
