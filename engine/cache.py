@@ -17,6 +17,7 @@ from typing import Any
 
 import numba
 from numba.core import caching
+from numba.core.runtime import rtsys
 
 log = logging.getLogger("twinbook.compiler")
 
@@ -77,9 +78,13 @@ class SourceKeyedCache(caching.FunctionCache):  # type: ignore[misc]
     _impl_class = _Files
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        """Load compiled code; a damaged file is a miss."""
+        """Load compiled code; a damaged file is a miss.
+
+        Loading needs numba's runtime, but not its compiler, which takes far longer to set up.
+        """
+        rtsys.initialize(context)
         try:
-            found = super().load_overload(signature, context)
+            found = self._load_overload(signature, context)
         except Exception as error:
             log.warning("discarding damaged compiled code in %s: %r", self.cache_path, error)
             self.flush()
