@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, FormatStrFormatter
+from matplotlib.ticker import EngFormatter
 
 
 def draw_throughput(rates: dict[str, dict[str, float]], path: Path) -> None:
@@ -32,7 +32,8 @@ def draw_latency(loads: dict[str, dict[int, dict[str, float]]], path: Path) -> N
             )
     axes.set_xlabel("commands offered a second")
     axes.xaxis.set_major_formatter(EngFormatter())
-    axes.yaxis.set_major_formatter(FormatStrFormatter("%g"))
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_formatter("{x:g}")
     axes.grid(alpha=0.3, which="both")
     _save(axes, path)
 

@@ -1,9 +1,9 @@
 """A long run through a scratch pair, with snapshots, archiving and failovers.
 
 usage: python benchmarks/soak.py [--commands 200000000] [--laps 20]
-Each lap sends flat out, changes the primary on the way, and then times single orders. `a` is killed
-and `b` hands over, so that `b` is one process throughout. It exits 1 if the client's events are not
-the journal's, or if the median of the last laps has grown beyond that of the second quarter's.
+Each lap sends flat out, changes the primary on the way, and then times single orders beside a bare
+relay. `a` is killed and `b` hands over, so that `b` is one process throughout. It exits 1 if the
+client's events are not the journal's, or if a median has grown from the second quarter to the last.
 """
 
 import argparse
@@ -27,14 +27,15 @@ from twinbook.engine.layout import Rows
 from twinbook.engine.matcher import DEFAULT_BOOK
 from twinbook.engine.records import VENUE, Action
 from twinbook.gateway.client import Client
+from twinbook.ops.bench import floors
 from twinbook.ops.bench.histogram import Histogram
 from twinbook.ops.bench.latency import one_by_one
 from twinbook.ops.scratch import PATIENCE_S, ScratchVenue
 from twinbook.snapshot.data_folder import DataFolder
 from twinbook.snapshot.replay import restore
 
-PROBES = 500
-MOST_GROWTH = {"memory_mb": 1.05, "open_files": 1.05, "latency_p50_us": 1.25}
+PROBES, TURNS = 200, 2
+MOST_GROWTH = {"memory_mb": 1.05, "open_files": 1.05, "ratio_to_relay": 1.25}
 
 
 def note(digest: xxh3_128, events: Rows) -> None:
@@ -58,7 +59,7 @@ def run_lap(
     until: int,
     seen: xxh3_128,
     thread: ThreadPoolExecutor,
-) -> dict[str, int]:
+) -> dict[str, float]:
     began, first = time.monotonic(), client.last_request
     change = thread.submit(change_primary, pair)
     while client.last_request < until:
@@ -69,9 +70,12 @@ def run_lap(
     change.result()
     pair.wait_until_paired()
     pair.wait(lambda: len(list(pair.folder.glob("?/journal/*.seg"))) == 2, "archiving to end")
-    histogram, probe = Histogram(), order_command(client.catalog, Action.CANCEL, 0)
-    for events in one_by_one(client, [probe] * PROBES, histogram):
-        note(seen, events)
+    histogram, relay = Histogram(), Histogram()
+    probe = order_command(client.catalog, Action.CANCEL, 0)
+    for _ in range(TURNS):
+        floors.relay(pair.folder, PROBES, True, relay)
+        for events in one_by_one(client, [probe] * PROBES, histogram):
+            note(seen, events)
     node = psutil.Process(pair.processes["b"].pid)
     memory, latency = node.memory_info(), histogram.figures("latency", "us")
     return {
@@ -81,6 +85,7 @@ def run_lap(
         "memory_mb": (memory.rss - memory.shared) // 10**6,  # without the mapped journal
         "open_files": node.num_fds(),
         **{name: latency[name] for name in ("latency_p50_us", "latency_p99_us")},
+        "ratio_to_relay": round(histogram.percentile(50) / relay.percentile(50), 2),
     }
 
 
@@ -92,7 +97,7 @@ def replayed(folder: DataFolder) -> bytes:
     return digest.digest()
 
 
-def growth(laps: list[dict[str, int]], name: str) -> float:
+def growth(laps: list[dict[str, float]], name: str) -> float:
     _, early, _, late = np.array_split([lap[name] for lap in laps], 4)
     return round(float(statistics.median(late) / statistics.median(early)), 2)
 

@@ -12,6 +12,7 @@ from typing import Any
 
 from twinbook.gateway.address import Address
 from twinbook.gateway.line import Line
+from twinbook.ops import processes
 from twinbook.replication.config import Config
 from twinbook.replication.heartbeat import Pulse
 from twinbook.replication.messages import Beacon
@@ -66,6 +67,8 @@ class Lanes:
                 self._finished.append((job, None, error))
             del job
             self._wake()
+            if lane in YIELDING:
+                processes.return_freed_memory()
 
 
 class Heart:

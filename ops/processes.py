@@ -39,3 +39,9 @@ def keep_freed_memory() -> None:
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
         mallopt(_M_MMAP_THRESHOLD, 2**23)
         mallopt(_M_TRIM_THRESHOLD, 2**26)
+
+
+def return_freed_memory() -> None:
+    """Give back what glibc holds unused, or each thread's heap would stay at its largest ever."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
