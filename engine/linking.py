@@ -47,8 +47,13 @@ class _HelperLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
                 code = library._final_module if is_helper else library._get_module_for_linking()
                 module.link_in(code, preserve=True)
             for function in _definitions(module):
-                shared = function.name in own
-                function.linkage = binding.Linkage["linkonce_odr" if shared else "internal"]
+                if function.name in own:
+                    function.linkage = binding.Linkage.linkonce_odr
+                else:
+                    # LLVM changes a private copy's signature to suit its callers, and its loader
+                    # would give that copy to any later entry point that wants the same name.
+                    function.linkage = binding.Linkage.internal
+                    function.name += ".private"
             self._shared_module = module
         return self._shared_module
 
