@@ -126,7 +126,7 @@ def main() -> None:
         parser.error('files and peers need different names, and not "twinbook" or "aged"')
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        aged = generate(folder / "aged.bin", 10_000_000, "--mix", "aged")
+        aged = generate(folder / "aged.bin", 10_000_000, "--mix=aged", "--scenario=static")
         rates = beside_peers([*options.workloads, options.real, aged], options.peer)
         rows = engine_rows(folder, options.runs) | venue_rows(folder, options.runs)
         steady = under_load(folder, 1, "memory", STEADY_RATE, STEADY_S)
