@@ -35,7 +35,6 @@ from twinbook.ops import logs
 
 FAILED = 1
 BAD_INPUT = 2
-COLLECT_EVERY_OBJECTS = 10_000
 
 RUN, OPERATE, AUDIT, ALONE = "Run a venue", "Operate it", "Replay and audit", "Without a venue"
 
@@ -76,9 +75,7 @@ def main() -> None:
     """Run the command line."""
     # Nothing here multiplies matrices, and numpy's idle threads would spin on a node's cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Libraries make many lasting objects, which the collector would scan as they load and at exit.
-    gc.set_threshold(COLLECT_EVERY_OBJECTS)
-    atexit.register(gc.freeze)
+    atexit.register(gc.freeze)  # or the collector would scan all of numba's objects on the way out
     logs.configure()
     signal.signal(signal.SIGTERM, _terminate)
     try:
