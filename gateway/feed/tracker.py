@@ -32,7 +32,6 @@ FREE = 0  # the number in a row that holds no order
 SLOTS_PER_ORDER = 2  # at least; the table's length is a power of two
 CHANGES_PER_EVENT = 4  # at most: the held order, an auction's total, and two of its own
 
-# A party with one of these flags has no order in the trade's own book.
 BOTH_LEGS = EventFlag.TAKER_LEG.value | EventFlag.MAKER_LEG.value
 
 

@@ -21,7 +21,6 @@ from twinbook.engine.rows import Lane
 _ACCEPTED, _TRADE, _TEXT = EventKind.ACCEPTED.value, EventKind.TRADE.value, EventKind.TEXT.value
 _CANCELLED, _REFILLED = EventKind.CANCELLED.value, EventKind.REFILLED.value
 _RESTATED = frozenset(map(int, (EventKind.MODIFIED, EventKind.TRIGGERED)))
-# With one of these flags, a trade is no fill of that party's order.
 _EVENT_BYTES = Event.dtype.itemsize
 _FIELDS = [
     "account", "instrument", "kind", "side", "id", "order", "price",
