@@ -41,7 +41,6 @@ Entry = TypeVar("Entry")
 WINDOW_COMMANDS = 50_000
 MESSAGE_LIMIT = 2**28
 ANSWER_TIMEOUT_S = 2.0
-_TEXT = Action.TEXT.value  # numpy takes microseconds to compare with an enum
 REDIAL_S = 0.02
 REDIAL_AFTER_REFUSAL_S = 1.0
 
@@ -206,7 +205,7 @@ class Session:
         parts = []
         while len(records):
             end = min(len(records), MOST_RECORDS)
-            while end and actions[end - 1] == _TEXT:
+            while end and actions[end - 1] == Action.TEXT.value:
                 end -= 1
             if not end:
                 raise ValueError("a text record must come just before its command")

@@ -19,7 +19,7 @@ from twinbook.replication.messages import Beacon
 from twinbook.replication.world import Job, Lane
 
 STOP_TIMEOUT_S = 5.0
-YIELDING = (Lane.SNAPSHOT, Lane.AUDIT)  # no order waits for these
+YIELDING = (Lane.SNAPSHOT, Lane.AUDIT)  # no gate waits for these
 NICENESS = 10  # any more, and a thread that loses its core while it holds the GIL stalls the loop
 
 

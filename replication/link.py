@@ -31,11 +31,10 @@ class Link:
     def send(self, message: Message) -> None:
         """Queue a message. Its buffers must not change afterwards."""
         if not (self.closing or self.hung_up):
-            parts = [memoryview(part).cast("B") for part in message.encode() if len(part)]
-            size = sum(map(len, parts))
-            self.outgoing.append(memoryview(HEADER.pack(size, message.kind)))
-            self.outgoing += parts
-            self.backlog += HEADER.size + size
+            parts = message.encode()
+            self.put(HEADER.pack(sum(memoryview(part).nbytes for part in parts), message.kind))
+            for part in parts:
+                self.put(part)
 
     def put(self, data: Bytes) -> None:
         """Queue bytes as they are."""

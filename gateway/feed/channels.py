@@ -4,6 +4,7 @@ A book's checksum is a sum of one term for each level or order, so it covers the
 both ends keep it up in the time that the changes take. Implied levels are few, and are sent whole.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 from zlib import crc32
@@ -29,7 +30,7 @@ class Body(NamedTuple):
     checksum_change: int = 0
 
 
-class Channel:
+class Channel(ABC):
     """One channel of one book."""
 
     is_whole_book: ClassVar[bool] = False  # and so it has a checksum
@@ -39,13 +40,13 @@ class Channel:
         self._book = book
         self._words = Wording(book)
 
+    @abstractmethod
     def snapshot(self) -> Iterator[Body]:
         """Copy the state now, and return its parts, which may be spelled out at leisure."""
-        raise NotImplementedError
 
+    @abstractmethod
     def updates(self, news: News, changes: Rows) -> Iterator[Body]:
         """Yield what there is to say of changes that the book already reflects."""
-        raise NotImplementedError
 
 
 class Quotes(Channel):
@@ -55,9 +56,9 @@ class Quotes(Channel):
         super().__init__(market, book)
         self._implied = market.implied.of(book.number)
 
+    @abstractmethod
     def implied_updates(self, implied: ImpliedLevels) -> Iterator[Body]:
         """Yield what there is to say of the implied levels as they now are."""
-        raise NotImplementedError
 
 
 class BestPrices(Quotes):
