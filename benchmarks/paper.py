@@ -21,7 +21,7 @@ import xxhash
 
 from twinbook.cli.orders import OrderFile
 from twinbook.cli.orders.market import with_market
-from twinbook.engine.commands import join_commands
+from twinbook.engine.batches import join_commands
 from twinbook.engine.jit import compiled, inline
 from twinbook.engine.pin import book, chain, tree
 from twinbook.engine.pool import NIL

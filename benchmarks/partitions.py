@@ -19,6 +19,7 @@ import numpy as np
 from xxhash import xxh3_128
 
 from twinbook.engine import commands
+from twinbook.engine.batches import join_commands
 from twinbook.engine.catalog import Instrument
 from twinbook.engine.layout import Rows
 from twinbook.engine.matcher import BOOKS, Matcher
@@ -30,7 +31,7 @@ BATCH = 1024
 def new_engine(book: str) -> Matcher:
     matcher = Matcher(book)
     listing = commands.list_instrument(0, Instrument.of("X", "0.01"))
-    matcher.apply(commands.join_commands([listing, commands.open_account(0, "trader")]), 0)
+    matcher.apply(join_commands([listing, commands.open_account(0, "trader")]), 0)
     return matcher
 
 

@@ -28,7 +28,7 @@ from numba import types
 
 from twinbook.cli.orders import OrderFile, binary
 from twinbook.cli.orders.market import with_market
-from twinbook.engine.commands import join_commands
+from twinbook.engine.batches import join_commands
 from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.engine.events import without_answers
 from twinbook.engine.layout import Rows, join_rows

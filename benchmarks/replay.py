@@ -21,6 +21,7 @@ from pathlib import Path
 import psutil
 
 from twinbook.engine import commands
+from twinbook.engine.batches import count_commands, join_commands
 from twinbook.engine.catalog import Instrument
 from twinbook.engine.matcher import Matcher
 from twinbook.journal import frames
@@ -44,7 +45,7 @@ def record(folder: DataFolder, workload: Workload, frame_commands: int, book: st
     digests = DigestWriter(folder.journal, VENUE, 0, SEGMENT_BYTES // 4)
     machine, _ = restore(folder.journal, folder.snapshots, book)
     opening = [commands.list_instrument(0, Instrument.of("X", 1)), commands.open_account(0, "x")]
-    for batch in [commands.join_commands(opening), *workload.batches()]:
+    for batch in [join_commands(opening), *workload.batches()]:
         size = frame_commands if journal.tip.seq else len(batch)
         for start in range(0, len(batch), size):
             frame = frames.sequence(journal.tip, 1, time.time_ns(), [batch[start : start + size]])
@@ -62,7 +63,7 @@ def timed(run: Callable[[], object]) -> float:
 def compare_in_process(folder: DataFolder, book: str, rounds: int) -> None:
     """Print the rates of the bare engine and of the replay, which take turns."""
     batches = [(frame.commands.copy(), frame.time) for frame in Cursor(folder.journal)]
-    count = sum(commands.count_commands(batch) for batch, _ in batches)
+    count = sum(count_commands(batch) for batch, _ in batches)
 
     def bare() -> None:
         matcher = Matcher(book)

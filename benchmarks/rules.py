@@ -15,6 +15,7 @@ import time
 import numpy as np
 
 from twinbook.engine import commands
+from twinbook.engine.batches import join_commands
 from twinbook.engine.catalog import Instrument
 from twinbook.engine.layout import Rows
 from twinbook.engine.matcher import BOOKS, DEFAULT_BOOK, Matcher
@@ -32,7 +33,7 @@ def new_market(book: str) -> Matcher:
     matcher = Matcher(book)
     listing = commands.list_instrument(0, Instrument.of("X", 1))
     accounts = [commands.open_account(number, f"account {number}") for number in (0, 1)]
-    matcher.apply(commands.join_commands([listing, *accounts]), 0)
+    matcher.apply(join_commands([listing, *accounts]), 0)
     return matcher
 
 

@@ -12,6 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from twinbook.engine import commands
+from twinbook.engine.batches import number_requests
 from twinbook.engine.catalog import Catalog, Instrument
 from twinbook.engine.layout import Rows
 from twinbook.engine.matcher import BOOKS, DEFAULT_BOOK, Matcher
@@ -50,7 +51,7 @@ def flow(count: int) -> Rows:
     shift = random.integers(-BEHIND, BEHIND + 1, len(rows))[orders] // 2
     shift -= START_PRICE * (rows["instrument"] >= len(MONTHS))
     rows["price"] += np.where(rows["price"] == ABSENT, 0, shift)
-    commands.number_requests(rows, 1)
+    number_requests(rows, 1)
     return rows
 
 

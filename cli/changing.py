@@ -7,13 +7,13 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from twinbook.cli.output import EventPrinter
-from twinbook.engine import commands
+from twinbook.engine.batches import join_commands
 from twinbook.engine.catalog import Catalog, Leg
-from twinbook.engine.errors import InputError, TwinbookError
+from twinbook.engine.errors import InputError, TwinbookError, Unavailable
 from twinbook.engine.layout import Rows
 from twinbook.engine.legs import SEPARATOR
 from twinbook.engine.records import UNKNOWN, EventKind
-from twinbook.gateway.client import Client, Unavailable
+from twinbook.gateway.client import Client
 from twinbook.gateway.partitions import home_of_legs
 from twinbook.ops.settings import load_venue
 from twinbook.ops.venue import DOWN, Venue
@@ -128,7 +128,7 @@ class Changer:
                 if len(client.catalog.instruments) == listed:
                     raise
             else:
-                rest = commands.join_commands(parts[1:])
+                rest = join_commands(parts[1:])
                 return self._journal(client, rest) if len(rest) else seq
 
     def _journal(self, client: Client, batch: Rows) -> int:

@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from twinbook.cli import options
+from twinbook.cli.writing import create
 from twinbook.engine.catalog import Catalog, Instrument, Step
 from twinbook.engine.errors import InputError
 from twinbook.engine.layout import Rows
@@ -63,7 +64,7 @@ def generate(
     named = ["symbol"] if workload.symbols > 1 else []
     columns = ["action", *named, "id", "side", "price", "qty", "tif"]
     with (
-        writer.create(out) as stream,
+        create(out) as stream,
         progress_bar(out, commands, unit="commands", hidden=out == "-") as show_progress,
     ):
         batches = _with_progress(workload.batches(), show_progress)

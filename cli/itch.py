@@ -26,7 +26,7 @@ def itch(
     book: options.BookOption = "pin",
 ) -> None:
     """Write the journal as an ITCH 5.0 file. Read-only, also beside a live node."""
-    from twinbook.cli.orders.writer import create
+    from twinbook.cli.writing import create
     from twinbook.gateway.feed.itch import Encoder, refusal
     from twinbook.gateway.feed.market import Checkpoint, opening_events, session_name, slices
     from twinbook.gateway.feed.tracker import Tracker

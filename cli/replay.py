@@ -164,10 +164,10 @@ def replay(
 
 def _check_view(plan: "Replay", view: str, levels: int | None, out: Path | None) -> None:
     from twinbook.cli.audit.replaying import VIEWS
-    from twinbook.ops.audit import state
+    from twinbook.ops.audit import views
 
     _refuse(view not in VIEWS, f"there is no view {view!r}; choose from {', '.join(VIEWS)}")
-    is_state = view in state.VIEWS
+    is_state = view in views.VIEWS
     _refuse(plan.follow and (is_state or bool(out)), "--follow prints history, to standard output")
     _refuse(levels is not None and not is_state, "--levels is for a book, such as --view depth")
     _refuse(bool(plan.selection.kinds) and view != "events", "--event is for --view events")

@@ -11,8 +11,8 @@ import numpy as np
 
 from twinbook.cli.orders import Listings, OrderFile
 from twinbook.cli.output import EventPrinter, progress_bar
+from twinbook.engine.batches import count_commands
 from twinbook.engine.catalog import Catalog
-from twinbook.engine.commands import count_commands
 from twinbook.engine.errors import InputError
 from twinbook.engine.layout import Rows
 from twinbook.engine.records import (

@@ -48,14 +48,12 @@ def show(
 ) -> None:
     """Show what a snapshot holds; by default the newest one's price levels."""
     from twinbook.cli.audit.tables import open_output, print_report
+    from twinbook.ops.audit import views
     from twinbook.ops.audit.snapshots import choose_snapshot, describe_header
-    from twinbook.ops.audit.state import StateView
 
     folder = audit.open_folder(datadir)
     snapshot = folder.snapshots.read(choose_snapshot(folder, at))
-    report = StateView(snapshot.image, audit.selection_of(symbol, account, order)).report(
-        view, levels
-    )
+    report = views.report(snapshot.image, view, audit.selection_of(symbol, account, order), levels)
     facts = describe_header(snapshot.header)
     with open_output(out, format, as_json) as output:
         print_report(output, report, facts)

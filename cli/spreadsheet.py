@@ -5,8 +5,9 @@ import string
 
 import numpy as np
 
-# Row 0 marks the bytes that may start plain text, and row 1 those that may follow. Such text needs
-# no guard, quote or escape in any format, and `check_id` has no doubt about it.
+# Two rows mark the bytes that may start plain text, and those that may follow. Such text needs no
+# guard, quote or escape in any format, and `check_id` has no doubt about it.
+MAY_START, MAY_FOLLOW = range(2)
 _FIRST = (string.ascii_letters + string.digits).encode()
 PLAIN = np.array([np.isin(np.arange(256), list(each)) for each in (_FIRST, _FIRST + b"_-:/#")])
 

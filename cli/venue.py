@@ -97,7 +97,7 @@ def promote(
 
     On a primary that has halted for want of its standby, it means "carry on alone".
     """
-    from twinbook.gateway.client import Unavailable
+    from twinbook.engine.errors import Unavailable
     from twinbook.ops.settings import load_venue
     from twinbook.ops.venue import Venue
     from twinbook.replication.handshake import Refusal

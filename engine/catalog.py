@@ -6,7 +6,7 @@ from decimal import Decimal, InvalidOperation
 from typing import NamedTuple
 
 from twinbook.engine.errors import InputError
-from twinbook.engine.records import OFF_GRID, TEXT_BYTES, UNKNOWN
+from twinbook.engine.records import ABSENT, OFF_GRID, TEXT_BYTES, UNKNOWN
 
 Number = Decimal | int | str
 
@@ -82,6 +82,11 @@ class Step:
 
     def __str__(self) -> str:
         return f"{self.times(1):f}"
+
+
+def amount(step: Step | None, count: int) -> Decimal | None:
+    """Return a price or a quantity, unless it is not given or has no unit."""
+    return None if step is None or count in (ABSENT, OFF_GRID) else step.times(count)
 
 
 class Leg(NamedTuple):

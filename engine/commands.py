@@ -1,14 +1,17 @@
 """Builds command records. Each function returns one command, after any text records it needs."""
 
 import re
-import struct
 from collections.abc import Mapping, Sequence
-from datetime import UTC, datetime, timedelta
+from datetime import datetime
 from enum import IntEnum
 from typing import Any
 
 import numpy as np
 
+from twinbook.engine.batches import (
+    LEG_TERM,
+    join_commands,
+)
 from twinbook.engine.catalog import (
     OUT_OF_RANGE,
     Catalog,
@@ -20,9 +23,9 @@ from twinbook.engine.catalog import (
     to_decimal,
 )
 from twinbook.engine.errors import InputError
-from twinbook.engine.layout import Record, Rows, join_rows
+from twinbook.engine.layout import Record, Rows
 from twinbook.engine.legs import combination, parse_legs, spell_legs
-from twinbook.engine.parameters import DAY_MS, Scope, specs_of
+from twinbook.engine.parameters import Scope, specs_of
 from twinbook.engine.records import (
     ABSENT,
     BY_LEGS,
@@ -50,33 +53,12 @@ from twinbook.engine.records import (
     Stp,
     TimeInForce,
 )
+from twinbook.engine.times import DAY_MS, time_of
 from twinbook.engine.timetable import Schedule
 
 OrderId = int | str
 
-_LEG = struct.Struct("<ii")
 _WHOLE_NUMBER = re.compile(r"0|[1-9][0-9]{0,19}")
-
-
-def count_commands(records: Rows) -> int:
-    """Return the number of commands, which text records are not."""
-    return int(np.count_nonzero(records["action"] != Action.TEXT.value))
-
-
-def decode_text(record: np.void) -> str:
-    """Return the text that ends a record."""
-    return record.tobytes()[-TEXT_BYTES:].rstrip(b"\0").decode(errors="replace")
-
-
-def decode_legs(records: Rows, catalog: Catalog) -> tuple[Leg, ...]:
-    """Return the legs that the text records of one command give."""
-    legs = []
-    for record in records:
-        if record["action"] == Action.TEXT and record["column"] == Column.LEGS:
-            for number, ratio in _LEG.iter_unpack(record.tobytes()[-TEXT_BYTES:]):
-                known = 0 <= number < len(catalog.instruments)
-                legs.append(Leg(catalog.instruments[number].symbol if known else "?", ratio))
-    return tuple(leg for leg in legs if leg.ratio)
 
 
 def canonical_id(order_id: OrderId) -> OrderId:
@@ -221,7 +203,7 @@ def configure(
     """
     number = UNKNOWN if symbol is None else catalog.require_instrument(symbol)
     owner = UNKNOWN if account is None else catalog.require_account(account)
-    scope = Scope(Scope.INSTRUMENT * (symbol is not None) + Scope.ACCOUNT * (account is not None))
+    scope = Scope.of(symbol is not None, account is not None)
     specs, parts = specs_of(scope), []
     keys = [*specs, "schedule"] if scope == Scope.INSTRUMENT else list(specs)
     for key, value in settings.items():
@@ -271,22 +253,6 @@ def cancel_sender_orders(number: int) -> Rows:
     return _build(Action.CANCEL_SENDER_ORDERS, Opening, {}, number=number)
 
 
-def join_commands(parts: list[Rows]) -> Rows:
-    """Make one batch of several."""
-    return join_rows(parts, Command)
-
-
-def number_requests(records: Rows, first: int) -> int:
-    """Number a batch's commands from `first`, each with its texts, and return how many it has."""
-    is_command = records["action"] != Action.TEXT.value
-    if len(records) and not is_command[-1]:
-        raise ValueError("a batch ends with a text record, which must come before its command")
-    count = int(np.count_nonzero(is_command))
-    before = np.arange(count) if count == len(records) else np.cumsum(is_command) - is_command
-    records["request"] = first + before
-    return count
-
-
 def _find_by_legs(symbol: str, catalog: Catalog) -> tuple[int, Instrument | None, Sequence[Leg]]:
     """Return the number for a symbol that is not listed, its steps, and any legs to send along."""
     legs = parse_legs(symbol) or ()
@@ -303,7 +269,8 @@ def _find_by_legs(symbol: str, catalog: Catalog) -> tuple[int, Instrument | None
 def _leg_records(legs: Sequence[Leg], catalog: Catalog) -> Rows:
     """A ratio of zero would be no leg at all, so it travels as one that is too large."""
     terms = (
-        _LEG.pack(catalog.require_instrument(each), ratio or MAX_RATIO + 1) for each, ratio in legs
+        LEG_TERM.pack(catalog.require_instrument(each), ratio or MAX_RATIO + 1)
+        for each, ratio in legs
     )
     data, size = b"".join(terms), Command.dtype.itemsize
     records = Command.zeros(-(-len(data) // TEXT_BYTES))
@@ -332,7 +299,7 @@ def _nanoseconds(time: int | datetime) -> int:
     if isinstance(time, datetime):
         if time.tzinfo is None:
             raise ValueError("expires needs a time zone")
-        time = (time - datetime.fromtimestamp(0, UTC)) // timedelta(microseconds=1) * 1000
+        time = time_of(time)
     if not isinstance(time, int | np.integer) or isinstance(time, bool):
         raise TypeError(f"expires must be a datetime or nanoseconds since 1970, not {time!r}")
     return min(int(time), LATEST_TIME) if time > 0 else -1

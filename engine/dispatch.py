@@ -57,8 +57,8 @@ def reserve(state: State, count: int, joins: int = JOINS_PER_ORDER) -> None:
 
 def address_of_loop(state: State) -> int:
     """Return the machine code of `_run`, once it has run, for a benchmark's compiled loop."""
-    compiled = cast(Any, _run).overloads
-    (code,) = (each for types, each in compiled.items() if types[0] == state._numba_type_)
+    overloads = cast(Any, _run).overloads
+    (code,) = (each for types, each in overloads.items() if types[0] == state._numba_type_)
     return int(code.library.get_pointer_to_function(code.fndesc.llvm_func_name))
 
 

@@ -5,28 +5,17 @@ from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from twinbook.engine import commands, quotes
+from twinbook.engine import commands, depth, quotes
 from twinbook.engine.catalog import Catalog, Instrument, Number
 from twinbook.engine.commands import OrderId
+from twinbook.engine.depth import SIDES
 from twinbook.engine.entry import OrderEntry
 from twinbook.engine.events import Event, decode_events, without_answers
-from twinbook.engine.jit import entry
 from twinbook.engine.layout import Rows, join_rows
 from twinbook.engine.legs import check_listing
 from twinbook.engine.matcher import DEFAULT_BOOK, Matcher
-from twinbook.engine.parameters import MOST_ORDERS
-from twinbook.engine.pool import NIL
-from twinbook.engine.records import EVERYONE, UNKNOWN, Action, EventKind, Phase, Side
+from twinbook.engine.records import EVERYONE, UNKNOWN, Action, EventKind
 from twinbook.engine.records import Event as EventRecord
-from twinbook.engine.resting import half_at, rank_of
-from twinbook.engine.rows import Lane
-from twinbook.engine.rules import auction
-from twinbook.engine.rules.fills import shown
-from twinbook.engine.state import State
-
-_SIDES = (Side.BUY, Side.SELL)
 
 
 class PriceLevel(NamedTuple):
@@ -145,19 +134,21 @@ class Engine(OrderEntry[list[Event]]):
     def depth(self, symbol: str | None = None, levels: int = 10) -> Depth:
         """Return the best levels that a book shows, by default the first instrument's."""
         number, instrument = self._instrument(symbol)
-        return _depth_of(instrument, (self._levels(number, side, levels) for side in _SIDES))
+        state = self._matcher.state
+        return _depth_of(instrument, (depth.levels(state, number, side, levels) for side in SIDES))
 
     def implied_depth(self, symbol: str | None = None, levels: int = 10) -> Depth:
         """Return the best levels that the shown orders of other books imply in this one."""
         number, instrument = self._instrument(symbol)
-        shown, catalog = functools.cache(self._shown), self._matcher.catalog
-        sides = (quotes.implied_levels(catalog, number, side, shown, levels) for side in _SIDES)
+        catalog = self._matcher.catalog
+        shown = functools.cache(functools.partial(depth.shown_book, self._matcher.state))
+        sides = (quotes.implied_levels(catalog, number, side, shown, levels) for side in SIDES)
         return _depth_of(instrument, ([(*level, 0) for level in side] for side in sides))
 
     def indication(self, symbol: str | None = None) -> Indication | None:
         """Return how a book would uncross now, or None if it is not crossed."""
         number, instrument = self._instrument(symbol)
-        price, qty, excess = _indicate(self._matcher.state, number)
+        price, qty, excess = depth.indicate(self._matcher.state, number)
         lots = instrument.lot.times
         return Indication(instrument.tick.times(price), lots(qty), lots(excess)) if qty else None
 
@@ -186,22 +177,6 @@ class Engine(OrderEntry[list[Event]]):
         self._unsaid = self._unsaid[:0]
         return events
 
-    def _levels(self, number: int, side: Side, most: int) -> list[Any]:
-        """Return the price, the shown quantity and the number of orders of the best levels."""
-        orders = int(self._matcher.state.arrays["instruments"][number]["orders"])
-        rows = np.zeros((min(most, orders), 3), np.int64)
-        return list(rows[: _read_levels(self._matcher.state, number, side.value, rows)].tolist())
-
-    def _shown(self, number: int) -> quotes.Shown:
-        market = self._matcher.state.arrays["instruments"][number]
-        if market["phase"] not in (Phase.CONTINUOUS, Phase.LIMIT_STATE):
-            return quotes.NOT_TRADING
-        sides = (self._levels(number, side, MOST_ORDERS) for side in _SIDES)
-        bids, asks = ([(price, qty) for price, qty, _ in side] for side in sides)
-        lowest, highest = int(market["lower_band"]), int(market["upper_band"])
-        has_floor = not (market["negative_prices"] or market["legs"])
-        return quotes.Shown(bids, asks, max(lowest, 1) if has_floor else lowest, highest)
-
     def _instrument(self, symbol: str | None) -> tuple[int, Instrument]:
         catalog = self._matcher.catalog
         if not catalog.instruments:
@@ -217,26 +192,3 @@ def _depth_of(instrument: Instrument, sides: Iterable[list[Any]]) -> Depth:
         for side in sides
     )
     return Depth(bids, asks)
-
-
-@entry
-def _indicate(state: State, instrument: int) -> tuple[int, int, int]:
-    return auction.indicate(state, instrument)
-
-
-@entry
-def _read_levels(state: State, instrument: int, side: int, rows: Rows) -> int:
-    """Fill `rows` with price, shown quantity and number of orders, and return how many levels."""
-    count = 0
-    index = half_at(state, instrument, Lane.SHOWN, side).best
-    while index != NIL and count < len(rows):
-        level = state.levels[index]
-        rows[count, 0] = rank_of(side, level.rank)
-        order = state.book.first_order(state, index)
-        while order != NIL:
-            rows[count, 1] += shown(state.orders[order])
-            order = state.book.next_order(state, order)
-        rows[count, 2] = level.orders
-        count += 1
-        index = state.book.next_level(state, index)
-    return count

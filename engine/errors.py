@@ -7,3 +7,7 @@ class TwinbookError(Exception):
 
 class InputError(TwinbookError, ValueError):
     """A file, a setting or an argument cannot be used."""
+
+
+class Unavailable(TwinbookError):
+    """The venue has not answered in time. What was sent may yet run, once, on a later call."""

@@ -6,10 +6,11 @@ from decimal import Decimal, InvalidOperation
 import numpy as np
 
 from twinbook.engine import records
-from twinbook.engine.catalog import Catalog, Step
-from twinbook.engine.commands import OrderId, decode_text
+from twinbook.engine.batches import decode_text
+from twinbook.engine.catalog import Catalog, Step, amount
+from twinbook.engine.commands import OrderId
 from twinbook.engine.layout import Rows
-from twinbook.engine.records import ABSENT, OFF_GRID, Column, EventFlag, EventKind, Reason, Side
+from twinbook.engine.records import Column, EventFlag, EventKind, Reason, Side
 
 _FIELDS = records.Event.dtype.names or ()
 _SIDES: dict[int, str] = {Side.BUY: "buy", Side.SELL: "sell"}
@@ -101,4 +102,4 @@ def _amount(count: int, step: Step | None, spelled: str | None = None) -> Decima
             return Decimal(spelled)
         except InvalidOperation:
             return None
-    return None if step is None or count in (ABSENT, OFF_GRID) else step.times(count)
+    return amount(step, count)

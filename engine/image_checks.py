@@ -7,7 +7,7 @@ import numpy as np
 
 from twinbook.engine.catalog import MAX_STEP_DIGITS
 from twinbook.engine.layout import Rows
-from twinbook.engine.parameters import Scope, specs_of
+from twinbook.engine.parameters import TABLE_SCOPES, specs_of
 from twinbook.engine.pool import NIL
 from twinbook.engine.records import (
     ABSENT,
@@ -22,9 +22,9 @@ from twinbook.engine.records import (
     TimeInForce,
 )
 from twinbook.engine.rows import PERIODS, Lane
-from twinbook.engine.timetable import DAY_SECONDS
+from twinbook.engine.times import DAY_SECONDS
+from twinbook.engine.timetable import EVERY_DAY
 
-_SCOPES = {"venue": Scope.VENUE, "instruments": Scope.INSTRUMENT, "accounts": Scope.ACCOUNT}
 _PRICE = (-MAX_PRICE, MAX_PRICE, ABSENT)
 
 
@@ -65,7 +65,7 @@ def _ranges(tables: dict[str, Rows]) -> dict[str, dict[str, tuple[Any, ...]]]:
     }
     ranges: dict[str, dict[str, tuple[Any, ...]]] = {
         table: {s.field: (s.lowest, s.highest, s.default) for s in specs_of(scope).values()}
-        for table, scope in _SCOPES.items()
+        for table, scope in TABLE_SCOPES.items()
     }
     ranges["venue"]["time"] = (0, LATEST_TIME)
     ranges["instruments"] |= {
@@ -75,7 +75,7 @@ def _ranges(tables: dict[str, Rows]) -> dict[str, dict[str, tuple[Any, ...]]]:
         **dict.fromkeys(
             ("opening_auction", "open", "closing_auction", "close"), (0, 2 * DAY_SECONDS)
         ),
-        "days": (0, 2**7 - 1),
+        "days": (0, EVERY_DAY),
         **dict.fromkeys(("phase", "interrupted"), (0, max(Phase))),
         "limit_side": (Side.NONE, Side.SELL),
     }

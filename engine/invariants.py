@@ -4,10 +4,11 @@ from twinbook.engine import expiries, ids
 from twinbook.engine.holdings import open_notional
 from twinbook.engine.jit import compiled, entry
 from twinbook.engine.pool import NIL
-from twinbook.engine.records import Phase, Side
+from twinbook.engine.records import Side
 from twinbook.engine.resting import half_at, half_of, hidden_slices, lane_of, queue_rank
 from twinbook.engine.rows import Lane, Order
 from twinbook.engine.rules.phases import first_timer
+from twinbook.engine.rules.spreads.legs import is_trading
 from twinbook.engine.rules.spreads.routes import NO_PROBE, best_route
 from twinbook.engine.state import State
 from twinbook.engine.wide import load, wide
@@ -19,13 +20,12 @@ def check(state: State) -> None:
     orders = 0
     for instrument in range(state.venue.instruments):
         market = state.instruments[instrument]
-        queued = _check_side(state, instrument, Side.BUY) + _check_side(
-            state, instrument, Side.SELL
-        )
+        queued = _check_side(state, instrument, Side.BUY)
+        queued += _check_side(state, instrument, Side.SELL)
         assert queued == market.orders, "an instrument's count is wrong"
         assert state.venue.due <= first_timer(market), "an instrument's timer would be missed"
         assert not market.touched, "an instrument was left unsettled"
-        if market.phase == Phase.CONTINUOUS or market.phase == Phase.LIMIT_STATE:
+        if is_trading(market):
             _check_at_rest(state, instrument)
         orders += queued
     assert orders == state.order_pool.live, "a live order is in no queue"

@@ -46,6 +46,19 @@ class Record(metaclass=RecordClass):
         return np.zeros(count, cls.dtype)
 
 
+class Words(Record):
+    """Sixty-four bytes that have no fields of their own."""
+
+    word0: i64
+    word1: i64
+    word2: i64
+    word3: i64
+    word4: i64
+    word5: i64
+    word6: i64
+    word7: i64
+
+
 Row_co = TypeVar("Row_co", covariant=True)
 
 

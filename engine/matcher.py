@@ -5,8 +5,9 @@ import os
 import numpy as np
 
 from twinbook.engine import dispatch, image, invariants
+from twinbook.engine.batches import decode_text, join_commands
 from twinbook.engine.catalog import Catalog, Instrument
-from twinbook.engine.commands import decode_text, join_commands, list_instrument, open_account
+from twinbook.engine.commands import list_instrument, open_account
 from twinbook.engine.image import Image
 from twinbook.engine.ladder import LadderState
 from twinbook.engine.layout import Rows

@@ -11,12 +11,12 @@ from typing import Any
 
 from twinbook.engine.catalog import Instrument, Step, to_decimal
 from twinbook.engine.records import ABSENT, MAX_PRICE, OFF_GRID, Allocation, Parameter, Stp
+from twinbook.engine.times import DAY_MS
 
 MOST_ORDERS = 500_000_000  # keeps every index within 32 bits
 AMOUNT_PLACES = 4  # of a risk limit and of the index
 MAX_AMOUNT = 10**18
 WHOLE_BP = 10_000
-DAY_MS = 86_400_000
 
 
 class Scope(IntEnum):
@@ -24,6 +24,15 @@ class Scope(IntEnum):
     INSTRUMENT = 1
     ACCOUNT = 2
     HOLDING = 3  # an account and an instrument
+
+    @classmethod
+    def of(cls, names_instrument: bool, names_account: bool) -> "Scope":
+        """Return the scope of a command that names an instrument, an account, both or neither."""
+        return cls(cls.INSTRUMENT * names_instrument + cls.ACCOUNT * names_account)
+
+
+TABLE_SCOPES = {"venue": Scope.VENUE, "instruments": Scope.INSTRUMENT, "accounts": Scope.ACCOUNT}
+"""The tables of an image whose rows hold parameters."""
 
 
 class Unit(ABC):

@@ -34,6 +34,14 @@ class _Part(NamedTuple):
     lots: int
 
 
+class _Route(NamedTuple):
+    """The book's own weight and lots in a route, and the other books' parts."""
+
+    weight: int
+    lots: int
+    parts: list[_Part]
+
+
 def related(catalog: Catalog, number: int) -> set[int]:
     """Return the other books that bear on a book's implied prices. It bears on theirs in turn."""
     spreads = [number, *catalog.spreads_on(number)]
@@ -80,25 +88,24 @@ def implied_levels(
         rank, position, units = offer
         if sign * rank not in levels and len(levels) == most:
             break
-        levels[sign * rank] += units * routes[position][1]
-        for part in routes[position][2]:
+        levels[sign * rank] += units * routes[position].lots
+        for part in routes[position].parts:
             key = part.instrument, part.sign
             used[key] += units * part.lots
-            if top(part)[1] == 0:
+            _, left = top(part)
+            if left == 0:
                 passed[key], used[key] = passed[key] + 1, 0
-    return sorted(levels.items(), key=lambda level: sign * level[0])
+    return sorted(levels.items(), reverse=side != Side.SELL)
 
 
-def _routes(
-    catalog: Catalog, number: int, sign: int, spreads: list[int]
-) -> Iterator[tuple[int, int, list[_Part]]]:
-    """Yield the book's own weight and lots in each route, and the other books' parts."""
+def _routes(catalog: Catalog, number: int, sign: int, spreads: list[int]) -> Iterator[_Route]:
     if catalog.instruments[number].legs:
-        yield 1, 1, _legs(catalog, number, sign)
+        yield _Route(1, 1, _legs(catalog, number, sign))
     for spread in spreads:
         (own,) = (part for part in _legs(catalog, spread, 1) if part.instrument == number)
-        others = [part for part in _legs(catalog, spread, -sign * own.sign) if part[0] != number]
-        yield own.weight, own.lots, [_Part(spread, sign * own.sign, 1, 1), *others]
+        legs = _legs(catalog, spread, -sign * own.sign)
+        others = [part for part in legs if part.instrument != number]
+        yield _Route(own.weight, own.lots, [_Part(spread, sign * own.sign, 1, 1), *others])
 
 
 def _legs(catalog: Catalog, number: int, sign: int) -> list[_Part]:

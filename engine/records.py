@@ -6,7 +6,7 @@ Prices count ticks and quantities count lots.
 
 from enum import IntEnum
 
-from twinbook.engine.layout import Record, i8, i16, i32, i64, u64
+from twinbook.engine.layout import Record, Words, i8, i16, i32, i64, u64
 
 RULES_VERSION = 1
 
@@ -262,17 +262,8 @@ class Reason(IntEnum):
     BOTH_LEGS = 115
 
 
-class Text(Record):
+class Text(Words):
     """Up to 64 bytes of UTF-8, padded with zeros. It ends each text command and text event."""
-
-    word0: i64
-    word1: i64
-    word2: i64
-    word3: i64
-    word4: i64
-    word5: i64
-    word6: i64
-    word7: i64
 
 
 class CommandHead(Record):
@@ -388,3 +379,7 @@ class Event(Record):
     flags: i8
     tif: i8  # in those three kinds
     partition: i16  # 0, until a client of several partitions fills it in
+
+
+COMMAND_DTYPE = Command.dtype
+EVENT_DTYPE = Event.dtype

@@ -4,8 +4,10 @@ import datetime
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-DAY_SECONDS = 86_400
+from twinbook.engine.times import DAY_SECONDS
+
 DAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
+EVERY_DAY = 2 ** len(DAYS) - 1
 
 TimeOfDay = datetime.time | str
 
@@ -53,15 +55,28 @@ class Schedule(NamedTuple):
             )
         return cls.of(**value)
 
+    @classmethod
+    def of_row(cls, row: Any) -> "Schedule":
+        """Return the one in an instrument's row."""
+        return cls._make(int(row[name]) for name in cls._fields)
+
+    @property
+    def times(self) -> dict[str, datetime.time]:
+        """The local times, by the names that `of` gives them."""
+        return {
+            name: (datetime.datetime.min + datetime.timedelta(seconds=getattr(self, name))).time()
+            for name in self._fields
+            if name != "days"
+        }
+
+    @property
+    def weekdays(self) -> list[str]:
+        """The days on which a session begins."""
+        return [day for bit, day in enumerate(DAYS) if self.days >> bit & 1]
+
     def __str__(self) -> str:
-        if not self.days:
-            return "none"
-        times = (
-            f"{name} {(datetime.datetime.min + datetime.timedelta(seconds=seconds)).time()}"
-            for name, seconds in zip(self._fields[1:], self[1:], strict=True)
-        )
-        days = (day for bit, day in enumerate(DAYS) if self.days >> bit & 1)
-        return f"{', '.join(times)} on {' '.join(days)}"
+        times = ", ".join(f"{name} {time}" for name, time in self.times.items())
+        return f"{times} on {' '.join(self.weekdays)}" if self.days else "none"
 
 
 def _seconds(given: TimeOfDay) -> int:

@@ -12,21 +12,14 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from twinbook.engine.layout import Record, i64
+from twinbook.engine.layout import Words
 
 _WIDE = ir.IntType(512)
 _I64 = ir.IntType(64)
 
 
-class WideRow(Record):
-    word0: i64
-    word1: i64
-    word2: i64
-    word3: i64
-    word4: i64
-    word5: i64
-    word6: i64
-    word7: i64
+class WideRow(Words):
+    """A wide number in memory."""
 
 
 class _WideType(types.Type):  # type: ignore[misc]

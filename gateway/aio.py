@@ -8,7 +8,8 @@ from typing import Any, Self
 import numpy as np
 
 from twinbook.engine import records
-from twinbook.engine.commands import OrderId, count_commands
+from twinbook.engine.batches import count_commands
+from twinbook.engine.commands import OrderId
 from twinbook.engine.entry import OrderEntry
 from twinbook.engine.errors import TwinbookError
 from twinbook.engine.events import Event

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from twinbook.engine import records
 from twinbook.engine.catalog import Catalog, check_text
 from twinbook.engine.commands import OrderId, order_command
-from twinbook.engine.errors import TwinbookError
+from twinbook.engine.errors import Unavailable
 from twinbook.engine.events import Event, decode_events
 from twinbook.engine.layout import Rows, join_rows
 from twinbook.engine.records import Action
@@ -27,10 +27,6 @@ log = logging.getLogger("twinbook.client")
 
 COMPLAIN_AFTER_S = 2.0
 GOODBYE_TIMEOUT_S = 1.0
-
-
-class Unavailable(TwinbookError):
-    """The venue has not answered in time. What was sent may yet run, once, on a later call."""
 
 
 Awaited = Callable[[], list[Session]]

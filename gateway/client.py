@@ -12,16 +12,7 @@ from twinbook.engine.errors import TwinbookError
 from twinbook.engine.events import Event
 from twinbook.engine.layout import Rows
 from twinbook.engine.records import Action
-from twinbook.gateway.base_client import (
-    GOODBYE_TIMEOUT_S,
-    Awaited,
-    BaseClient,
-    Patience,
-    Unavailable,
-    log,
-)
-
-__all__ = ["Client", "Unavailable"]
+from twinbook.gateway.base_client import GOODBYE_TIMEOUT_S, Awaited, BaseClient, Patience, log
 
 
 class Client(BaseClient, OrderEntry[list[Event]]):

@@ -4,8 +4,8 @@ import ssl
 import time
 from typing import TypeVar
 
+from twinbook.engine.errors import Unavailable
 from twinbook.gateway.address import Address
-from twinbook.gateway.base_client import Unavailable
 from twinbook.gateway.line import Line
 from twinbook.gateway.messages import Ready, Waiting
 from twinbook.replication.handshake import (

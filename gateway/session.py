@@ -6,8 +6,8 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from twinbook.engine.batches import count_commands
 from twinbook.engine.catalog import Catalog
-from twinbook.engine.commands import count_commands
 from twinbook.engine.layout import Rows, join_rows
 from twinbook.engine.records import FIRST_CONTROL, VENUE, Action, Command, Event
 from twinbook.gateway.messages import (

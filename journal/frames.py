@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from xxhash import xxh3_64_digest
 
-from twinbook.engine.commands import count_commands
+from twinbook.engine.batches import count_commands
 from twinbook.engine.layout import Rows
 from twinbook.engine.records import Command
 from twinbook.journal.archive import Archive

@@ -7,16 +7,6 @@ from pydantic import Field, StrictInt
 from twinbook.ops.itch_settings import ItchSettings
 from twinbook.ops.sections import Endpoint, FilePath, Milliseconds, Section
 
-_TEMPLATE = """
-[[gateways]]
-name = "gateway"
-data = "gateway"
-fix = "127.0.0.1:{10}"
-http = "127.0.0.1:{11}"
-itch = {{ to = ["127.0.0.1:{13}"], retransmit = "127.0.0.1:{12}" }}
-"""
-
-
 Count = Annotated[StrictInt, Field(ge=1, le=10**9)]
 
 
@@ -40,8 +30,3 @@ class GatewaySettings(Section):
     http: Endpoint | None = None
     web: WebSettings = WebSettings()
     itch: ItchSettings | None = None
-
-
-def first_gateway(port: int) -> str:
-    """Return the entry of a new venue. In the template, `{n}` is the venue's first port plus n."""
-    return _TEMPLATE.format(*range(port, port + 20))

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from pydantic import BaseModel
 
 from twinbook.engine import commands
+from twinbook.engine.batches import join_commands
 from twinbook.engine.catalog import Instrument
 from twinbook.engine.layout import Rows
 from twinbook.engine.legs import spell_legs
@@ -32,7 +33,7 @@ def opening_commands(market: MarketSettings) -> Rows:
         parts.append(commands.open_account(number, account.name))
         settings = _given(account, Scope.ACCOUNT)
         parts.append(commands.configure(catalog, settings, account=account.name))
-    return commands.join_commands(parts)
+    return join_commands(parts)
 
 
 def disagreements(market: MarketSettings, matcher: "Matcher") -> list[str]:
@@ -53,7 +54,7 @@ def _of_instruments(market: MarketSettings, matcher: "Matcher") -> Iterator[str]
         catalog.instruments, matcher.state.arrays["instruments"], strict=False
     ):
         if each := written.get(instrument.symbol):
-            schedule = Schedule(*(int(row[name]) for name in Schedule._fields))
+            schedule = Schedule.of_row(row)
             pairs = {
                 "tick": (str(each.tick), str(instrument.tick)),
                 "lot": (str(each.lot), str(instrument.lot)),

@@ -9,11 +9,10 @@ from pathlib import Path
 from twinbook.engine.catalog import Instrument
 from twinbook.engine.errors import InputError
 from twinbook.gateway.keys import OPERATOR, KeyRole
-from twinbook.ops.gateway_settings import first_gateway
 from twinbook.ops.keys import add_key, write_key
 from twinbook.ops.settings import load_venue
 
-PORTS = 20  # for each partition
+PORTS = 20  # for each partition; below, a number in braces counts on from a first port
 
 FILE_WITNESS = 'kind = "file"  # for one host; use "etcd" across hosts\npath = "witness"'
 _TEMPLATE = """\
@@ -37,6 +36,15 @@ replication = "127.0.0.1:{1}"
 heartbeat = "127.0.0.1:{2}"
 metrics = "127.0.0.1:{3}"
 {partition}"""
+
+_GATEWAY = """
+[[gateways]]
+name = "gateway"
+data = "gateway"
+fix = "127.0.0.1:{10}"
+http = "127.0.0.1:{11}"
+itch = {{ to = ["127.0.0.1:{13}"], retransmit = "127.0.0.1:{12}" }}
+"""
 
 _INSTRUMENT = """
 [[instruments]]
@@ -75,8 +83,10 @@ def create_venue(
             _NODE.format(*range(first, first + 4), name=node, partition=_partition_line(name))
             for node, (name, first) in nodes.items()
         ),
-        gateway=first_gateway(port),
-        instruments="".join(_listing(each, homes.get(each.symbol, "")) for each in instruments),
+        gateway=_GATEWAY.format(*range(port, port + PORTS)),
+        instruments="".join(
+            instrument_entry(each, homes.get(each.symbol, "")) for each in instruments
+        ),
     )
     folder.mkdir(parents=True, exist_ok=True)
     path.write_text(text, encoding="utf-8")
@@ -101,10 +111,11 @@ def _deal(instruments: Sequence[Instrument], names: list[str]) -> dict[str, str]
     return {symbol: name for group, name in zip(distinct, cycle(names)) for symbol in group}
 
 
-def _listing(instrument: Instrument, partition: str) -> str:
-    legs = [f"{{ symbol = {_quoted(leg.symbol)}, ratio = {leg.ratio} }}" for leg in instrument.legs]
+def instrument_entry(instrument: Instrument, partition: str = "") -> str:
+    """Return an instrument's lines of `venue.toml`, after a blank one."""
+    legs = [f"{{ symbol = {quoted(leg.symbol)}, ratio = {leg.ratio} }}" for leg in instrument.legs]
     return _INSTRUMENT.format(
-        symbol=_quoted(instrument.symbol),
+        symbol=quoted(instrument.symbol),
         tick=instrument.tick,
         lot=instrument.lot,
         legs=f"legs = [{', '.join(legs)}]\n" if legs else "",
@@ -116,7 +127,8 @@ def _partition_line(name: str) -> str:
     return name and f'partition = "{name}"\n'
 
 
-def _quoted(text: str) -> str:
+def quoted(text: str) -> str:
+    """Return text as a TOML string."""
     return json.dumps(text, ensure_ascii=False)
 
 

@@ -10,7 +10,7 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Self, TypeVar
+from typing import BinaryIO, Self, TypeVar
 
 from twinbook.engine.catalog import Instrument
 from twinbook.engine.errors import TwinbookError
@@ -117,8 +117,11 @@ class ScratchVenue:
             with log_path.open("wb") as log:
                 kind = "gateway" if name in gateways else "node"
                 arguments = [*command, kind, name, "-c", str(config), *options]
-                self.processes[name] = processes.spawn(arguments, stdout=log, stderr=log)
+                self.processes[name] = self._spawn(arguments, log)
             self._expected.add(name)
+
+    def _spawn(self, arguments: list[str], log: BinaryIO) -> subprocess.Popen[bytes]:
+        return processes.spawn(arguments, stdout=log, stderr=log)
 
     def kill(self, *names: str) -> None:
         """`kill -9` nodes, all at once."""

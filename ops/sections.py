@@ -16,6 +16,7 @@ from pydantic import (
 )
 
 from twinbook.engine.catalog import check_text
+from twinbook.engine.times import DAY_MS
 from twinbook.gateway.address import Address
 
 
@@ -40,7 +41,7 @@ PartitionName = Annotated[str, AfterValidator(_partition_name)]
 Name = Annotated[str, AfterValidator(lambda text: check_text(text, "it"))]
 Endpoint = Annotated[Address, PlainValidator(lambda value: Address.parse(str(value)))]
 FilePath = Annotated[Path, AfterValidator(_beside_settings)]
-Milliseconds = Annotated[StrictInt, Field(gt=0, le=86_400_000)]
+Milliseconds = Annotated[StrictInt, Field(gt=0, le=DAY_MS)]
 Rate = Annotated[StrictInt, Field(ge=1)]
 
 

@@ -7,10 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from typing import Any, TypeVar
 
-from twinbook.engine.errors import InputError, TwinbookError
+from twinbook.engine.errors import InputError, TwinbookError, Unavailable
 from twinbook.gateway.aio import AsyncClient
 from twinbook.gateway.base_client import BaseClient, Pair
-from twinbook.gateway.client import Client, Unavailable
+from twinbook.gateway.client import Client
 from twinbook.gateway.messages import AskSnapshot, AskStatus, Done, Promote, Status
 from twinbook.gateway.remote import ask
 from twinbook.ops.security import dialling_context

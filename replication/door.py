@@ -2,6 +2,7 @@
 
 import logging
 
+from twinbook.replication.complaints import Complaints
 from twinbook.replication.config import Config
 from twinbook.replication.handshake import Listener, refuse, unexpected
 from twinbook.replication.heartbeat import Peer, greet_peer
@@ -24,7 +25,7 @@ class Door:
         self._peer = peer
         self._callers: list[tuple[Listener, Service]] = []
         self._heartbeats: Link | None = None
-        self._complaint = ""
+        self._complaints = Complaints()
 
     def accept(self, link: Link, service: Service) -> None:
         """Take a new connection."""
@@ -69,7 +70,6 @@ class Door:
             self._turn_away(link, error)
 
     def _turn_away(self, link: Link, error: ProtocolError) -> None:
-        if self._complaint != str(error):
+        if self._complaints.is_new(error):
             log.warning("turned away a caller on a port for the peer: %s", error)
-        self._complaint = str(error)
         refuse(link, error)

@@ -2,6 +2,7 @@
 
 import logging
 
+from twinbook.replication.complaints import Complaints
 from twinbook.replication.config import Config
 from twinbook.replication.handshake import Authority, Caller, Credential, Listener, verifier_of
 from twinbook.replication.link import Link
@@ -36,7 +37,7 @@ class Pulse:
         self._world = world
         self._caller: Caller | None = None
         self._dialled = 0.0
-        self._complaint = ""
+        self._complaints = Complaints()
 
     def step(self, beacon: Beacon | None) -> None:
         """Keep the connection up, and send the beacon if there is one."""
@@ -49,9 +50,8 @@ class Pulse:
         try:
             admitted = self._caller.step()
         except ProtocolError as error:
-            if self._complaint != str(error):
+            if self._complaints.is_new(error):
                 log.error("cannot send heartbeats to %s: %s", self._config.peer, error)
-            self._complaint = str(error)
             admitted = False
             link.close()
         unanswered = not admitted and self._world.now - self._dialled > 4 * self._config.timeout_s

@@ -7,6 +7,7 @@ at any point leaves data that is unlisted, and either sound or plainly damaged.
 import logging
 from datetime import UTC, datetime
 
+from twinbook.engine.times import SECOND
 from twinbook.journal.cursor import Cursor
 from twinbook.journal.disk import Disk, DiskError, SyncError
 from twinbook.journal.frames import Position
@@ -113,5 +114,5 @@ class Storage:
         )
 
     def _label(self, why: str) -> str:
-        moment = datetime.fromtimestamp(self._world.wall_time / 1e9, UTC)
+        moment = datetime.fromtimestamp(self._world.wall_time / SECOND, UTC)
         return f"{moment:%Y%m%dT%H%M%SZ}-{why}"

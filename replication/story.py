@@ -4,6 +4,8 @@ import logging
 from collections import deque
 from dataclasses import dataclass
 
+from twinbook.engine.times import SECOND
+
 MOMENTS_KEPT = 200
 
 
@@ -32,7 +34,7 @@ class Story(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         """Keep a line if it names an event."""
         if name := getattr(record, "event", ""):
-            time, level = int(record.created * 1e9), record.levelname.lower()
+            time, level = int(record.created * SECOND), record.levelname.lower()
             self._moments.append(Moment(self.length + 1, time, level, name, record.getMessage()))
             self.length += 1
 

@@ -11,6 +11,7 @@ ROOT = Path(__file__).resolve().parent.parent
 
 # Compiled code checks every index, here and in the processes that tests start.
 os.environ.setdefault("NUMBA_BOUNDSCHECK", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["PYTHONPATH"] = str(ROOT)
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # hundreds of processes import the same modules
 
@@ -35,9 +36,9 @@ def shared_data():
 @pytest.fixture
 def scratch(tmp_path):
     """A new venue whose nodes are not yet started. Their logs are shown if the test fails."""
-    from twinbook.ops.scratch import ScratchVenue
+    from tests.forking import ForkedVenue
 
-    with ScratchVenue(tmp_path / "venue") as venue:
+    with ForkedVenue(tmp_path / "venue") as venue:
         venue.edit("", "[journal]\nsegment_bytes = 4_000_000")
         yield venue
     for log in sorted(venue.folder.glob("*.log")):

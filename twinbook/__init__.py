@@ -6,31 +6,28 @@ The names here are the public API, which every later release keeps. The rest may
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from twinbook.engine import records as _records
-from twinbook.engine.errors import TwinbookError
-from twinbook.engine.events import Event
-from twinbook.engine.records import (
-    ABSENT,
-    Action,
-    CommandFlag,
-    EventFlag,
-    EventKind,
-    OrderType,
-    Reason,
-    Side,
-    Stp,
-    TimeInForce,
-)
-
 if TYPE_CHECKING:
     from twinbook.engine.embedded import Engine
+    from twinbook.engine.errors import TwinbookError, Unavailable
+    from twinbook.engine.events import Event
+    from twinbook.engine.records import (
+        ABSENT,
+        COMMAND_DTYPE,
+        EVENT_DTYPE,
+        Action,
+        CommandFlag,
+        EventFlag,
+        EventKind,
+        OrderType,
+        Reason,
+        Side,
+        Stp,
+        TimeInForce,
+    )
     from twinbook.gateway.aio import AsyncClient
-    from twinbook.gateway.client import Client, Unavailable
+    from twinbook.gateway.client import Client
     from twinbook.ops.venue import connect, connect_async
     from twinbook.replication.handshake import Refusal
-
-COMMAND_DTYPE = _records.Command.dtype
-EVENT_DTYPE = _records.Event.dtype
 
 __all__ = [
     "ABSENT",
@@ -56,19 +53,29 @@ __all__ = [
     "connect_async",
 ]
 
-# Imported on first use, so that a client does not wait for numba to load.
-_LAZY = {
-    "AsyncClient": "twinbook.gateway.aio",
-    "Client": "twinbook.gateway.client",
-    "Engine": "twinbook.engine.embedded",
-    "Refusal": "twinbook.replication.handshake",
-    "Unavailable": "twinbook.gateway.client",
-    "connect": "twinbook.ops.venue",
-    "connect_async": "twinbook.ops.venue",
+# Each is imported on first use, so that a client does not wait for numba, and the command line can
+# set numpy up before it loads.
+_HOMES = {
+    "AsyncClient": "gateway.aio",
+    "Client": "gateway.client",
+    "Engine": "engine.embedded",
+    "Event": "engine.events",
+    "Refusal": "replication.handshake",
+    "TwinbookError": "engine.errors",
+    "Unavailable": "engine.errors",
+    "connect": "ops.venue",
+    "connect_async": "ops.venue",
 }
+_HOME_OF_THE_REST = "engine.records"
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _LAZY:
+    if name not in __all__:
         raise AttributeError(f"module 'twinbook' has no attribute {name!r}")
-    return getattr(importlib.import_module(_LAZY[name]), name)
+    home = importlib.import_module(f"twinbook.{_HOMES.get(name, _HOME_OF_THE_REST)}")
+    globals()[name] = getattr(home, name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

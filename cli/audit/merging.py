@@ -22,7 +22,7 @@ from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.engine.events import decode_events, without_answers
 from twinbook.engine.layout import Rows
 from twinbook.engine.records import EventKind
-from twinbook.ops.audit import history, state
+from twinbook.ops.audit import history, views
 from twinbook.ops.audit.selection import Selection
 from twinbook.ops.audit.spelling import Row
 
@@ -60,7 +60,7 @@ class MergedReplay:
 
     def show(self, view: str, output: Output, levels: int | None) -> None:
         """Print a view of all the partitions. What any checks found goes to standard error."""
-        if view in state.VIEWS:
+        if view in views.VIEWS:
             self._show_states(view, output, levels)
         elif view == "events" and output.format in ("csv", "jsonl"):
             self._show_lines(output)
@@ -76,9 +76,9 @@ class MergedReplay:
             (name, plan.state(view, levels, self._verdicts[name])[0])
             for name, plan in self._plans.items()
         )
-        first = next(reports)
-        batches = (_named(name, [report.rows]) for name, report in chain([first], reports))
-        print_batches(output, first[1].name, (PARTITION, *first[1].columns), batches)
+        name, first = next(reports)
+        batches = (_named(name, [each.rows]) for name, each in chain([(name, first)], reports))
+        print_batches(output, first.name, (PARTITION, *first.columns), batches)
 
     def _show_rows(self, view: str, output: Output) -> None:
         streams = []

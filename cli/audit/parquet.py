@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-from twinbook.cli.orders.writer import create
+from twinbook.cli.writing import create
 from twinbook.engine.errors import InputError
 
 try:
@@ -14,7 +14,7 @@ try:
     import pyarrow.json
     import pyarrow.parquet
 except ImportError:
-    raise InputError("Parquet needs pyarrow: pip install 'twinbook[parquet]'") from None
+    raise InputError("Parquet needs pyarrow: pip install pyarrow") from None
 
 GROUP_BYTES = 32 * 2**20
 

@@ -12,13 +12,13 @@ from twinbook.cli.output import COLUMNS, EventPrinter
 from twinbook.engine.catalog import Catalog
 from twinbook.engine.errors import InputError
 from twinbook.engine.layout import Rows
-from twinbook.ops.audit import checks, dump, history, state
+from twinbook.ops.audit import checks, dump, history, views
 from twinbook.ops.audit.playback import ENDLESS, Moment, Playback, snapshot_before
 from twinbook.ops.audit.selection import Selection
 from twinbook.ops.audit.spelling import Report, Row
 from twinbook.snapshot.data_folder import DataFolder
 
-VIEWS = ("events", "trades", "commands", "life", *state.VIEWS)
+VIEWS = ("events", "trades", "commands", "life", *views.VIEWS)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,7 +61,7 @@ class Replay:
     def show(self, view: str, output: Output, levels: int | None) -> None:
         """Print one of `VIEWS`. What any checks found goes to standard error."""
         verdicts: list[str] = []
-        if view in state.VIEWS:
+        if view in views.VIEWS:
             print_report(output, *self.state(view, levels, verdicts))
         elif view == "events":
             batches = self.events(verdicts, output.on_terminal)
@@ -90,7 +90,7 @@ class Replay:
             "time": playback.matcher.time,
             "state_hash": image.state_hash(),
         }
-        return state.StateView(image, self.selection).report(view, levels), facts
+        return views.report(image, view, self.selection, levels), facts
 
     def events(self, verdicts: list[str], quiet: bool = True) -> Iterator[tuple[Rows, Catalog]]:
         """Yield the selected events, each batch valid until the next."""

@@ -8,10 +8,9 @@ from itertools import islice
 from pathlib import Path
 from typing import BinaryIO, NamedTuple, cast
 
-from rich.cells import cell_len
-
-from twinbook.cli.orders.writer import create
+from twinbook.cli.output.aligning import AlignedColumns
 from twinbook.cli.output.formats import Csv, JsonLines, printable
+from twinbook.cli.writing import create, write_all
 from twinbook.engine.errors import InputError
 from twinbook.ops.audit.spelling import Cell, Report, Row, moment, spell
 
@@ -109,9 +108,7 @@ def _put(output: Output, text: str) -> None:
 
 def put(output: Output, data: bytes) -> None:
     """Write it all, at once."""
-    rest = memoryview(data)
-    while rest:  # an unbuffered stream may take only some
-        rest = rest[output.stream.write(rest) :]
+    write_all(output.stream, data)
     output.stream.flush()
 
 
@@ -133,30 +130,16 @@ def _shown(column: str, value: Cell) -> str:
 
 
 class _Table:
-    """Columns appear and widen as they are needed, under a new heading."""
+    """A column that has held a number is aligned to the right."""
 
     def __init__(self, columns: Sequence[str]) -> None:
         self._columns = columns
-        self._widths: dict[str, int] = {}
+        self._aligned = AlignedColumns(columns)
         self._numeric: set[str] = set()
 
     def lines(self, rows: list[Row]) -> str:
-        cells = [{name: _shown(name, row.get(name)) for name in self._columns} for row in rows]
-        needed = {name: max(cell_len(row[name]) for row in cells) for name in self._columns}
-        widths = {
-            name: max(len(name), width, self._widths.get(name, 0))
-            for name, width in needed.items()
-            if width or name in self._widths
-        }
         self._numeric.update(
             name for row in rows for name in row if isinstance(row[name], int | Decimal)
         )
-        if widths != self._widths:
-            self._widths = widths
-            cells.insert(0, {name: name for name in widths})
-        lines = ("  ".join(self._pad(name, row[name]) for name in widths) for row in cells)
-        return "".join(line.rstrip() + "\n" for line in lines)
-
-    def _pad(self, name: str, cell: str) -> str:
-        padding = " " * (self._widths[name] - cell_len(cell))
-        return padding + cell if name in self._numeric and name != "time" else cell + padding
+        cells = [{name: _shown(name, row.get(name)) for name in self._columns} for row in rows]
+        return self._aligned.lines(cells, self._numeric - {"time"})

@@ -40,7 +40,7 @@ from twinbook.cli.orders.jsonl import JsonRows
 from twinbook.cli.orders.lines import MAX_LINE_BYTES, Lines
 from twinbook.cli.orders.rows import RowReader
 from twinbook.cli.orders.vocabulary import COLUMNS
-from twinbook.cli.spreadsheet import PLAIN
+from twinbook.cli.spreadsheet import MAY_FOLLOW, MAY_START, PLAIN
 from twinbook.engine.intrinsics import clear, copy
 from twinbook.engine.jit import compiled, entry, inline
 from twinbook.engine.layout import Record, Rows, Table, i64
@@ -314,13 +314,13 @@ def _read_id(text: Bytes, cell: Cell) -> tuple[bool, int]:
 @inline
 def _write_text_id(memory: _Memory, text: Bytes, count: int) -> bool:
     start, end = memory.cells[ID].start, memory.cells[ID].end
-    if not (0 < end - start <= TEXT_BYTES and memory.plain[0, text[start]]):
+    if not (0 < end - start <= TEXT_BYTES and memory.plain[MAY_START, text[start]]):
         return False
     record = memory.output[count]
     clear(record)
     record.action, record.column = Action.TEXT, Column.ID
     for position in range(start, end):
-        if not memory.plain[1, text[position]]:
+        if not memory.plain[MAY_FOLLOW, text[position]]:
             return False
         offset = count * _RECORD_BYTES + _TEXT_OFFSET + position - start
         memory.output_bytes[offset] = text[position]

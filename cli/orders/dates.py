@@ -3,8 +3,8 @@
 import re
 from datetime import UTC, date, datetime, time, timedelta, timezone
 
-_NS_PER_SECOND = 10**9
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+from twinbook.engine.times import time_of
+
 _MONTHS = (
     "january", "february", "march", "april", "may", "june",
     "july", "august", "september", "october", "november", "december",
@@ -52,20 +52,13 @@ def read_time(text: str, what: str, order: str | None = None) -> int:
     return moment
 
 
-def write_time(moment: int) -> str:
-    """Spell a moment in ISO 8601, to the nanosecond."""
-    seconds, fraction = divmod(moment, _NS_PER_SECOND)
-    return f"{_EPOCH + timedelta(seconds=seconds):%Y-%m-%dT%H:%M:%S}.{fraction:09}Z"
-
-
 def _moment(parts: dict[str, str], order: str | None) -> int:
     day = _date(parts, order)
     if parts["hour"]:
         moment = datetime.combine(day, _time_of_day(parts))
     else:
         moment = datetime.combine(day + timedelta(days=1), time(tzinfo=UTC))
-    seconds = (moment - _EPOCH) // timedelta(seconds=1)
-    return seconds * _NS_PER_SECOND + int(parts["fraction"].ljust(9, "0"))
+    return time_of(moment) + int(parts["fraction"].ljust(9, "0"))
 
 
 def _date(parts: dict[str, str], order: str | None) -> date:

@@ -8,10 +8,8 @@ from twinbook.cli.orders.lines import MAX_LINE_BYTES, Lines
 from twinbook.cli.orders.rows import Values
 
 MAX_TITLE_LINES = 20
-MAX_CELL_LENGTH = 256  # in a column that is read
 
 _DELIMITERS = ",;\t|"
-_TEXT_COLUMNS = ("id", "symbol", "account")
 _PADDING = " \t\xa0\udca0\u2009\u202f\u3000\u200b\ufeff\x1a"
 _OPENING_QUOTE = re.compile(r' *"')
 _QUOTED = re.compile(r'((?:[^"]++|"")*+)" *')
@@ -117,8 +115,7 @@ def _columns_named(line: str, delimiter: str) -> set[str]:
 
 
 def _read_cell(column: str, cell: str) -> str:
-    if len(cell) > MAX_CELL_LENGTH:
-        raise ValueError(f"the {column} is longer than {MAX_CELL_LENGTH} characters")
+    vocabulary.check_length(column, cell)
     if column == "id":
         spreadsheet.check_id(cell)
-    return spreadsheet.unguard(cell) if column in _TEXT_COLUMNS else cell
+    return spreadsheet.unguard(cell) if column in vocabulary.TEXT_COLUMNS else cell

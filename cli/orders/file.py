@@ -5,16 +5,18 @@ import re
 import stat
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 from twinbook.cli.orders import binary, source
 from twinbook.cli.orders.delimited import DelimitedRows
 from twinbook.cli.orders.jsonl import JsonRows
 from twinbook.cli.orders.lines import LineError, Lines
+from twinbook.cli.orders.names import Listings, Names
 from twinbook.cli.orders.numbers import Numbers
-from twinbook.cli.orders.rows import Listings, Names, RowReader, Values
+from twinbook.cli.orders.rows import RowReader, Values
 from twinbook.cli.orders.vocabulary import Warnings
+from twinbook.engine.batches import join_commands
 from twinbook.engine.catalog import Catalog
-from twinbook.engine.commands import join_commands
 from twinbook.engine.errors import InputError
 from twinbook.engine.layout import Rows
 
@@ -124,7 +126,7 @@ class OrderFile:
         if _JSON_START.match(line):
             rows: JsonRows | DelimitedRows = JsonRows(self._warnings)
             reader = RowReader(names, Numbers(self._decimal_mark), self._date_order)
-            yield _read_row(rows, reader, line)[1]
+            yield _read_row(rows, reader, line).records
         else:
             try:
                 rows = DelimitedRows(line, lines, self._warnings)
@@ -133,7 +135,7 @@ class OrderFile:
             numbers = Numbers(self._decimal_mark, point_is_usual=rows.delimiter == ",")
             reader = RowReader(names, numbers, self._date_order)
         while lines.wait() and lines.bytes_arrived < COMPILE_AFTER_BYTES:
-            yield _read_row(rows, reader, lines.begin_row())[1]
+            yield _read_row(rows, reader, lines.begin_row()).records
         if lines.wait():
             yield from _quick_commands(rows, reader, lines)
 
@@ -153,10 +155,15 @@ def _quick_commands(
         yield records
 
 
-def _read_row(rows: JsonRows | DelimitedRows, reader: RowReader, line: str) -> tuple[Values, Rows]:
+class _Row(NamedTuple):
+    values: Values
+    records: Rows
+
+
+def _read_row(rows: JsonRows | DelimitedRows, reader: RowReader, line: str) -> _Row:
     try:
         values = rows.values(line)
-        return values, reader.command(values) if values else join_commands([])
+        return _Row(values, reader.command(values) if values else join_commands([]))
     except ValueError as error:
         raise LineError(error) from None
 

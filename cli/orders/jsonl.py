@@ -6,7 +6,6 @@ from decimal import Decimal, InvalidOperation
 from typing import Any
 
 from twinbook.cli.orders import vocabulary
-from twinbook.cli.orders.delimited import MAX_CELL_LENGTH
 from twinbook.cli.orders.rows import AMOUNT_COLUMNS, Values
 
 
@@ -57,8 +56,7 @@ def _read_value(column: str, value: Any) -> str | Decimal:
         return str(value)
     if not isinstance(value, str):
         raise ValueError(f"the {column} must be a string or a number")
-    if len(value) > MAX_CELL_LENGTH:
-        raise ValueError(f"the {column} is longer than {MAX_CELL_LENGTH} characters")
+    vocabulary.check_length(column, value)
     if not isinstance(value, _Fraction):
         return value if column == "id" else value.strip()
     if column not in AMOUNT_COLUMNS:

@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from twinbook.cli.orders.file import OrderFile
-from twinbook.cli.orders.rows import Listings, is_request
+from twinbook.cli.orders.names import Listings
 from twinbook.engine import commands
+from twinbook.engine.batches import is_request, join_commands
 from twinbook.engine.catalog import Catalog, Step
 from twinbook.engine.errors import InputError
 from twinbook.engine.layout import Rows
@@ -31,7 +32,7 @@ def with_market(orders: OrderFile, config: Path | None, tick: str | None) -> Ite
         positions = np.flatnonzero(is_request(batch))
         batch["request"][positions] = np.arange(requests + 1, requests + len(positions) + 1)
         requests += len(positions)
-        yield commands.join_commands([*opening, batch]) if opening else batch
+        yield join_commands([*opening, batch]) if opening else batch
         opening = []
 
 

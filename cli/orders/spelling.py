@@ -7,10 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from twinbook.cli.orders.dates import write_time
-from twinbook.cli.orders.rows import is_request
+from twinbook.engine.batches import decode_legs, decode_text, is_request
 from twinbook.engine.catalog import MAX_STEP_DIGITS, Catalog, Step
-from twinbook.engine.commands import decode_legs, decode_text
 from twinbook.engine.layout import Rows
 from twinbook.engine.legs import spell_legs
 from twinbook.engine.records import (
@@ -25,6 +23,7 @@ from twinbook.engine.records import (
     Stp,
     TimeInForce,
 )
+from twinbook.engine.times import spell_time
 
 Cells = dict[str, list[str]]
 """Rows by column; an empty cell is an empty string."""
@@ -90,7 +89,7 @@ def _plain_cells(commands: Rows, catalog: Catalog, columns: Sequence[str]) -> Ce
         "post_only": lambda: np.where(flags & CommandFlag.POST_ONLY.value, "true", "").tolist(),
         "stp": lambda: words(Stp, "stp"),
         "expires": lambda: [
-            "" if moment in (0, ABSENT) else write_time(max(moment, 1))
+            "" if moment in (0, ABSENT) else spell_time(max(moment, 1))
             for moment in commands["expires"].tolist()
         ],
     }

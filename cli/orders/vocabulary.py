@@ -8,6 +8,7 @@ import re
 log = logging.getLogger("twinbook.orders")
 
 MAX_WARNINGS = 20
+MAX_CELL_LENGTH = 256  # in a column that is read
 
 _COLUMNS = {
     "action": "command, cmd, op, operation, msg type, message type",
@@ -51,6 +52,7 @@ _WORDS = {
 
 COLUMNS = tuple(_COLUMNS)
 WORD_COLUMNS = tuple(_WORDS)
+TEXT_COLUMNS = ("symbol", "account", "id")
 
 
 @functools.lru_cache(maxsize=1024)
@@ -88,6 +90,12 @@ def read_word(column: str, text: str) -> str:
     if word is None:
         raise ValueError(f"{column} must be one of {', '.join(_WORDS[column])}, not {text!r}")
     return word
+
+
+def check_length(column: str, cell: str) -> None:
+    """Raise ValueError for a cell that is too long to be meant."""
+    if len(cell) > MAX_CELL_LENGTH:
+        raise ValueError(f"the {column} is longer than {MAX_CELL_LENGTH} characters")
 
 
 class Warnings:

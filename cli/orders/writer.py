@@ -1,66 +1,26 @@
 """Writes commands as an order file that reads back as the same commands."""
 
-import functools
-import gzip
 import json
-import lzma
 import os
-import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import IO, Any
-
-import zstandard
+from typing import IO
 
 from twinbook.cli import spreadsheet
 from twinbook.cli.orders import binary
 from twinbook.cli.orders.spelling import cells_of
-from twinbook.cli.orders.vocabulary import COLUMNS
+from twinbook.cli.orders.vocabulary import COLUMNS, TEXT_COLUMNS
+from twinbook.cli.writing import PACKERS
 from twinbook.engine.catalog import Catalog
-from twinbook.engine.errors import InputError
 from twinbook.engine.layout import Rows
 
-_TEXT_COLUMNS = ("symbol", "account", "id")
 _FORMATS = {".csv": "csv", ".jsonl": "jsonl", ".ndjson": "jsonl", ".bin": "bin"}
-_PACKERS: dict[str, Callable[[IO[bytes]], Any]] = {
-    ".gz": lambda file: gzip.GzipFile("", "wb", compresslevel=6, fileobj=file, mtime=0),
-    ".xz": functools.partial(lzma.LZMAFile, mode="wb", preset=1),
-    ".zst": lambda file: zstandard.ZstdCompressor(write_checksum=True).stream_writer(
-        file, closefd=False
-    ),
-}
 
 
 def format_of(path: str | os.PathLike[str]) -> str:
     """Return "csv", "jsonl" or "bin" as a file's name suggests, and "csv" if it does not."""
     name = Path(os.fspath(path).lower())
-    return _FORMATS.get(Path(name.stem).suffix if name.suffix in _PACKERS else name.suffix, "csv")
-
-
-@contextmanager
-def create(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
-    """Open a file, compressed as its suffix says, that takes its name only once it is complete."""
-    if os.fspath(path) == "-":
-        yield sys.stdout.buffer
-        sys.stdout.buffer.flush()
-        return
-    pack = _PACKERS.get(Path(path).suffix.lower(), nullcontext)
-    in_place = Path(path).exists() and not Path(path).is_file()  # a device or a pipe
-    target = Path(path) if in_place else Path(os.path.realpath(path))
-    draft = target if in_place else target.with_name(f".{target.name}.{os.getpid()}")
-    try:
-        file = draft.open("wb")
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
-    try:
-        with file, pack(file) as stream:
-            yield stream
-        if not in_place:
-            draft.replace(target)
-    finally:
-        if not in_place:
-            draft.unlink(missing_ok=True)
+    return _FORMATS.get(Path(name.stem).suffix if name.suffix in PACKERS else name.suffix, "csv")
 
 
 def write_csv(
@@ -70,7 +30,7 @@ def write_csv(
     stream.write(f"{','.join(columns)}\n".encode())
     for batch in batches:
         cells = cells_of(batch, catalog, columns)
-        for column in set(_TEXT_COLUMNS).intersection(columns):
+        for column in set(TEXT_COLUMNS).intersection(columns):
             cells[column] = [text if text.isalnum() else _csv_text(text) for text in cells[column]]
         rows = zip(*(cells[column] for column in columns), strict=True)
         stream.write("".join(",".join(row) + "\n" for row in rows).encode())

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from twinbook.cli.growing import GrowingTable
 from twinbook.cli.output.formats import COLUMNS, LineFormat
 from twinbook.cli.output.page import PIECE_BYTES, Page, Piece, new_page, piece_of, put, put_digits
-from twinbook.cli.spreadsheet import PLAIN
+from twinbook.cli.spreadsheet import MAY_FOLLOW, MAY_START, PLAIN
 from twinbook.engine.catalog import Catalog, Instrument, Step
 from twinbook.engine.events import decode_events
 from twinbook.engine.jit import entry, inline
@@ -154,10 +154,10 @@ def _is_plain(raw: Bytes, text: int, plain: Rows) -> bool:
     ended = False
     for offset in range(_TEXT_OFFSET, _TEXT_OFFSET + TEXT_BYTES):
         byte = raw[text, offset]
-        if byte != 0 and (ended or not plain[1, byte]):
+        if byte != 0 and (ended or not plain[MAY_FOLLOW, byte]):
             return False
         ended = byte == 0
-    return bool(plain[0, raw[text, _TEXT_OFFSET]])
+    return bool(plain[MAY_START, raw[text, _TEXT_OFFSET]])
 
 
 @inline

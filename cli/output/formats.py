@@ -3,12 +3,11 @@
 import json
 from abc import ABC, abstractmethod
 
-from rich.cells import cell_len
-
 from twinbook.cli import spreadsheet
-from twinbook.cli.orders.dates import write_time
+from twinbook.cli.output.aligning import AlignedColumns
 from twinbook.engine.catalog import spell
 from twinbook.engine.events import Event
+from twinbook.engine.times import spell_time
 
 COLUMNS = (
     "seq", "time", "request", "event", "symbol", "account", "id",
@@ -78,34 +77,21 @@ class JsonLines(LineFormat):
 
 
 class Table:
-    """Aligned columns for people. They widen as needed, under a new heading."""
+    """Aligned columns for people. The time is left out until an event has one."""
 
     header = ""
     _RIGHT = frozenset(("seq", "request", "price", "qty", "leaves", "trade_id"))
 
     def __init__(self) -> None:
-        self._widths: dict[str, int] = {}
+        self._aligned = AlignedColumns(COLUMNS, always_shown=set(COLUMNS) - {"time"})
 
     def lines(self, events: list[Event]) -> str:
         """Return one line for each event."""
-        timed = "time" in self._widths or any(event.time for event in events)
-        columns = [column for column in COLUMNS if timed or column != "time"]
-        rows = [[self._cell(event, column) for column in columns] for event in events]
-        widths = {
-            column: max(self._widths.get(column, 0), *map(cell_len, cells))
-            for column, cells in zip(columns, zip(columns, *rows, strict=True), strict=True)
-        }
-        if rows and widths != self._widths:
-            self._widths = widths
-            rows.insert(0, columns)
-        return "".join("  ".join(map(self._pad, columns, row)).rstrip() + "\n" for row in rows)
+        rows = [{column: self._cell(event, column) for column in COLUMNS} for event in events]
+        return self._aligned.lines(rows, self._RIGHT)
 
     def _cell(self, event: Event, column: str) -> str:
+        if column == "time":
+            return spell_time(event.time) if event.time else ""
         value = getattr(event, column)
-        if value is None:
-            return ""
-        return write_time(value) if column == "time" else printable(spell(value))
-
-    def _pad(self, column: str, cell: str) -> str:
-        padding = " " * (self._widths[column] - cell_len(cell))
-        return padding + cell if column in self._RIGHT else cell + padding
+        return "" if value is None else printable(spell(value))

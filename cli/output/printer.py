@@ -4,6 +4,7 @@ import sys
 from typing import TYPE_CHECKING, BinaryIO, Self
 
 from twinbook.cli.output.formats import Csv, JsonLines, LineFormat, Table
+from twinbook.cli.writing import write_all
 from twinbook.engine.catalog import Catalog
 from twinbook.engine.events import decode_events, without_answers
 from twinbook.engine.layout import Rows
@@ -67,10 +68,8 @@ class EventPrinter:
 
     def _put(self, data: bytes | memoryview) -> None:
         header, self._header = self._header, b""
-        for part in (header, data):
-            rest = memoryview(part)
-            while rest:  # an unbuffered stream may take only some
-                rest = rest[self._stream.write(rest) :]
+        write_all(self._stream, header)
+        write_all(self._stream, data)
 
 
 def _event_boundary(events: Rows, count: int) -> int:

@@ -12,10 +12,11 @@ from twinbook.engine.reports import report_bare
 from twinbook.engine.resting import half_at, reduce
 from twinbook.engine.rows import Instrument, Lane, Order
 from twinbook.engine.rules import bands
-from twinbook.engine.rules.clock import MILLISECOND, wake_by
+from twinbook.engine.rules.clock import wake_by
 from twinbook.engine.rules.fills import after_fill, record_trade, shown
 from twinbook.engine.rules.settling import forget_trades
 from twinbook.engine.state import State
+from twinbook.engine.times import MILLISECOND
 
 
 @compiled

@@ -17,8 +17,9 @@ from twinbook.engine.records import (
 from twinbook.engine.reports import report_bare
 from twinbook.engine.resting import forget_searches, half_at, rank_of
 from twinbook.engine.rows import PERIODS, Instrument, Lane
-from twinbook.engine.rules.clock import MILLISECOND, after, wake_by
+from twinbook.engine.rules.clock import after, wake_by
 from twinbook.engine.state import State
+from twinbook.engine.times import MILLISECOND
 from twinbook.engine.wide import join, narrow, split, wide
 
 

@@ -4,11 +4,8 @@ from twinbook.engine.jit import compiled, inline
 from twinbook.engine.records import NEVER, Phase
 from twinbook.engine.rows import Instrument
 from twinbook.engine.state import State
+from twinbook.engine.times import DAY, MILLISECOND, MINUTE, SECOND
 
-MILLISECOND = 10**6
-SECOND = 10**9
-MINUTE = 60 * SECOND
-DAY = 86_400 * SECOND
 FIRST_WEEKDAY = 3  # 1970 began on a Thursday
 
 

@@ -6,7 +6,7 @@ from twinbook.engine.holdings import holding_of
 from twinbook.engine.intrinsics import store_word
 from twinbook.engine.jit import compiled, inline
 from twinbook.engine.layout import Record, i64
-from twinbook.engine.parameters import DAY_MS, SPECS, Scope, Spec
+from twinbook.engine.parameters import SPECS, Scope, Spec
 from twinbook.engine.pool import NIL
 from twinbook.engine.records import (
     ABSENT,
@@ -26,7 +26,8 @@ from twinbook.engine.rules import bands, phases, risk
 from twinbook.engine.rules.clock import after
 from twinbook.engine.rules.settling import cancel_among_many, forget_trades
 from twinbook.engine.state import State
-from twinbook.engine.timetable import DAY_SECONDS
+from twinbook.engine.times import DAY_MS, DAY_SECONDS
+from twinbook.engine.timetable import EVERY_DAY
 from twinbook.engine.wide import split, wide
 
 _ROWS: dict[Scope, type[Record]] = {
@@ -48,8 +49,7 @@ class _Rule(Record):
 
 
 def _offset(spec: Spec) -> int:
-    fields = _ROWS[spec.scope].dtype.fields if spec.scope in _ROWS else None
-    return fields[spec.field][1] if fields else 0
+    return _ROWS[spec.scope].offset_of(spec.field) if spec.scope in _ROWS else 0
 
 
 _RULES = np.array(
@@ -126,7 +126,7 @@ def set_schedule(state: State, schedule: Scheduling) -> bool:
     start = schedule.opening_auction
     if not (
         0 <= schedule.instrument < state.venue.instruments
-        and 0 <= schedule.days < 2**7
+        and 0 <= schedule.days <= EVERY_DAY
         and 0 <= start < DAY_SECONDS
         and start <= schedule.open <= schedule.closing_auction <= schedule.close
         and (schedule.days == 0 or start < schedule.close)

@@ -108,11 +108,13 @@ def _list_instrument(state: State, listing: Listing) -> bool:
 
 @inline
 def _is_new_spread(state: State, spread: Instrument, legs: int, listing: Listing) -> bool:
+    if not weigh(state, spread, legs):
+        return False
+    twin, _ = find_spread(state, spread)
     return (
-        weigh(state, spread, legs)
+        twin == UNKNOWN
         and (spread.tick_units, spread.tick_places) == (listing.tick_units, listing.tick_places)
         and (spread.lot_units, spread.lot_places) == (listing.lot_units, listing.lot_places)
-        and find_spread(state, spread)[0] == UNKNOWN
     )
 
 

@@ -9,8 +9,6 @@ from twinbook.engine.resting import touch
 from twinbook.engine.rows import HALVES, Instrument
 from twinbook.engine.rules import auction, bands
 from twinbook.engine.rules.clock import (
-    DAY,
-    MINUTE,
     after,
     midnight_before,
     next_change,
@@ -20,6 +18,7 @@ from twinbook.engine.rules.clock import (
 )
 from twinbook.engine.rules.settling import cancel_among_many, settle_touched
 from twinbook.engine.state import State
+from twinbook.engine.times import DAY, MINUTE
 from twinbook.engine.wide import wide
 
 LAST_BREAKER = 3

@@ -33,13 +33,14 @@ from twinbook.engine.resting import (
 from twinbook.engine.rows import Instrument, Lane, Order
 from twinbook.engine.rules import bands
 from twinbook.engine.rules.all_or_none import first_to_take
-from twinbook.engine.rules.clock import DAY, midnight_before
+from twinbook.engine.rules.clock import midnight_before
 from twinbook.engine.rules.matching import keeps_place
 from twinbook.engine.rules.risk import check_limits
 from twinbook.engine.rules.spreads.exposure import gross_price, largest_ratio
 from twinbook.engine.rules.spreads.legs import legs_of
 from twinbook.engine.rules.spreads.routes import NO_PROBE, best_route
 from twinbook.engine.state import State
+from twinbook.engine.times import DAY
 
 UNUSUAL_FLAGS = CommandFlag.POST_ONLY.value | CommandFlag.REVERSED.value
 

@@ -14,13 +14,13 @@ from twinbook.engine.jit import compiled, entry, inline
 from twinbook.engine.layout import Record, Rows, Table, i8, i16, i32, i64
 from twinbook.engine.memory import Memory
 from twinbook.engine.records import ABSENT, Phase, Reason, Side
+from twinbook.engine.times import DAY
 from twinbook.gateway.feed.changes import Change, ChangeKind
 
 PRICE_SCALE = 10_000
 LARGEST = 2**32 - 1  # price or size
 MOST_STOCKS = 2**16 - 1
 SYMBOL_BYTES = 8
-DAY_NS = 86_400 * 10**9
 MESSAGES_PER_CHANGE = 6  # at most: three that open the stream, two that announce a stock, its own
 LONGEST_BLOCK = 52
 
@@ -368,7 +368,7 @@ def _begin(encoder: Encoder, kind: int, size: int, locate: int, tracking: int, t
     _put(encoder, kind, 1)
     _put(encoder, locate, 2)
     _put(encoder, tracking, 2)
-    _put(encoder, time % DAY_NS, 6)
+    _put(encoder, time % DAY, 6)
 
 
 @inline

@@ -1,12 +1,13 @@
 """What the session protocol asks of a message beyond the dictionary, apart from its number."""
 
+from twinbook.engine.times import SECOND
 from twinbook.gateway.fix.dictionary import BEGIN_STRING, MsgType, Problem, Tag
 from twinbook.gateway.fix.session import Clock, Session
 from twinbook.gateway.fix.validation import Fault, find_fault
 from twinbook.gateway.fix.wire import Message, Run, nanoseconds_of
 
 MOST_HEARTBEAT_S = 3600
-MOST_CLOCK_ERROR_NS = 120 * 10**9
+MOST_CLOCK_ERROR_NS = 120 * SECOND
 
 _WHOLE_SECONDS = len("YYYYMMDD-HH:MM:SS")
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from twinbook.engine.commands import decode_text
+from twinbook.engine.batches import decode_text
 from twinbook.engine.layout import Rows
 from twinbook.engine.records import Column, Event, EventKind
 

@@ -7,10 +7,10 @@ it costs no memory, and it reaches even a client that comes back with a reset of
 from collections.abc import Iterator
 from typing import Protocol
 
+from twinbook.engine.times import DAY
 from twinbook.gateway.fix.dictionary import SESSION_LAYOUTS, MsgType
 from twinbook.gateway.fix.wire import SOH, seal, timestamp, unseal
 
-DAY_NS = 86_400 * 10**9
 RUN_MESSAGES = 256
 NEVER_RESENT = frozenset(SESSION_LAYOUTS) - {MsgType.REJECT}
 
@@ -27,7 +27,7 @@ class Clock:
         """Give the seconds of a steady clock, for timers, and the nanoseconds since 1970."""
         self.now = now
         self.utc_ns = utc_ns
-        self.day = utc_ns // DAY_NS
+        self.day = utc_ns // DAY
         self.stamp = timestamp(utc_ns)
 
 

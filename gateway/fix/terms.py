@@ -5,6 +5,7 @@ Whatever the venue can judge, such as a price off the tick, is left for it to re
 
 import struct
 
+from twinbook.engine import times
 from twinbook.engine.commands import canonical_id
 from twinbook.engine.records import (
     ABSENT,
@@ -22,7 +23,6 @@ from twinbook.gateway.fix.dictionary import Tag
 from twinbook.gateway.fix.market import Listing, Scale
 from twinbook.gateway.fix.rejects import Refusal
 from twinbook.gateway.fix.reports import NO_SYMBOL
-from twinbook.gateway.fix.session import DAY_NS
 from twinbook.gateway.fix.wire import SOH, from_wire, nanoseconds_of
 
 Fields = dict[str, str]
@@ -257,7 +257,7 @@ def expiry_of(fields: Fields) -> int:
     if Tag.EXPIRE_TIME in fields:
         expires = nanoseconds_of(fields[Tag.EXPIRE_TIME])
     elif Tag.EXPIRE_DATE in fields:
-        expires = nanoseconds_of(f"{fields[Tag.EXPIRE_DATE]}-00:00:00") + DAY_NS
+        expires = nanoseconds_of(f"{fields[Tag.EXPIRE_DATE]}-00:00:00") + times.DAY
     else:
         return 0
     return min(expires, LATEST_TIME) if expires > 0 else -1

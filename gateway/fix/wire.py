@@ -13,6 +13,7 @@ from functools import lru_cache
 from itertools import islice
 from typing import NamedTuple
 
+from twinbook.engine.times import SECOND
 from twinbook.gateway.fix.dictionary import BEGIN_STRING, DATA_AFTER, Tag, is_count
 
 SOH = "\x01"
@@ -227,7 +228,7 @@ def from_wire(value: str) -> str:
 @lru_cache(maxsize=64)
 def timestamp(nanoseconds: int) -> str:
     """Spell a time since 1970 as a UTCTimestamp, to the millisecond."""
-    seconds, rest = divmod(nanoseconds, 10**9)
+    seconds, rest = divmod(nanoseconds, SECOND)
     return f"{datetime.fromtimestamp(seconds, UTC):%Y%m%d-%H:%M:%S}.{rest // 10**6:03}"
 
 
@@ -239,4 +240,4 @@ def nanoseconds_of(stamp: str) -> int:
     except ValueError:
         return -1
     seconds = int(stamp[9:11]) * 3600 + int(stamp[12:14]) * 60 + int(stamp[15:17])
-    return (int(day.timestamp()) + seconds) * 10**9 + int(stamp[18:27].ljust(9, "0"))
+    return (int(day.timestamp()) + seconds) * SECOND + int(stamp[18:27].ljust(9, "0"))

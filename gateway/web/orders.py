@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from twinbook.engine.commands import decode_text
+from twinbook.engine.batches import decode_text
 from twinbook.engine.layout import Rows
 from twinbook.engine.matcher import Matcher
 from twinbook.engine.records import (

@@ -15,6 +15,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from twinbook.engine import commands
+from twinbook.engine.batches import join_commands
 from twinbook.engine.catalog import Catalog
 from twinbook.engine.layout import Rows
 from twinbook.gateway.partitions import Partition
@@ -224,7 +225,7 @@ class Relay:
             self._sent |= numbered
             if claims := {request: each.claim for request, each in numbered.items() if each.claim}:
                 await self._store.record(claims)
-            self.client.send_nowait(commands.join_commands(list(queue.values())))
+            self.client.send_nowait(join_commands(list(queue.values())))
 
     async def _receive(self) -> None:
         saved_at = time.monotonic()

@@ -7,10 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from twinbook.engine import commands
+from twinbook.engine.batches import command_bounds, count_commands, join_commands
 from twinbook.engine.image import Image
 from twinbook.engine.layout import Rows, join_rows
 from twinbook.engine.matcher import Matcher
-from twinbook.engine.parameters import Scope, specs_of
+from twinbook.engine.parameters import TABLE_SCOPES, Scope, specs_of
 from twinbook.engine.records import (
     BY_LEGS,
     FIRST_CONTROL,
@@ -25,7 +26,7 @@ from twinbook.engine.timetable import Schedule
 from twinbook.journal import frames
 from twinbook.journal.cursor import Cursor
 from twinbook.journal.writer import Journal
-from twinbook.ops.audit.playback import Moment, Playback, command_bounds
+from twinbook.ops.audit.playback import Moment, Playback
 from twinbook.ops.audit.reading import frames_of
 from twinbook.ops.audit.spelling import fields_of
 from twinbook.ops.audit.state import StateView
@@ -50,7 +51,7 @@ class Case:
     @classmethod
     def of(cls, batches: list[tuple[Rows, int]]) -> "Case":
         """Join batches, each with its time."""
-        counts = [commands.count_commands(records) for records, _ in batches]
+        counts = [count_commands(records) for records, _ in batches]
         times = np.repeat(np.array([time for _, time in batches], np.int64), counts)
         return cls(join_rows([records for records, _ in batches], Command), times)
 
@@ -147,11 +148,7 @@ def _commands_for(image: Image) -> Rows:
     catalog = state.catalog
     parts = [commands.list_instrument(*each, catalog) for each in enumerate(catalog.instruments)]
     parts += [commands.open_account(*each) for each in enumerate(catalog.accounts)]
-    for table, scope in (
-        ("venue", Scope.VENUE),
-        ("instruments", Scope.INSTRUMENT),
-        ("accounts", Scope.ACCOUNT),
-    ):
+    for table, scope in TABLE_SCOPES.items():
         for number, row in enumerate(fields_of(image.tables[table])):
             owner = {
                 "instrument": number if scope == Scope.INSTRUMENT else UNKNOWN,
@@ -160,12 +157,8 @@ def _commands_for(image: Image) -> Rows:
             changed = (spec for spec in specs_of(scope).values() if row[spec.field] != spec.default)
             parts += [commands.set_parameter(s.parameter, row[s.field], **owner) for s in changed]
             if row.get("days"):
-                parts.append(
-                    commands.set_schedule(
-                        number, Schedule(*(row[name] for name in Schedule._fields))
-                    )
-                )
-    return commands.join_commands([*parts, _orders_as_commands(state)])
+                parts.append(commands.set_schedule(number, Schedule.of_row(row)))
+    return join_commands([*parts, _orders_as_commands(state)])
 
 
 def _orders_as_commands(state: StateView) -> Rows:

@@ -8,8 +8,8 @@ from itertools import chain
 import numpy as np
 
 from twinbook.engine import records
+from twinbook.engine.batches import decode_legs, decode_text
 from twinbook.engine.catalog import Catalog, Instrument, Step
-from twinbook.engine.commands import decode_legs, decode_text
 from twinbook.engine.layout import Record, Rows
 from twinbook.engine.legs import parse_legs, spell_legs
 from twinbook.engine.matcher import DEFAULT_BOOK
@@ -186,7 +186,7 @@ def _detail(action: int, fields: Fields, instrument: Instrument | None) -> Row:
         steps: Row = {"tick": str(instrument.tick), "lot": str(instrument.lot)}
         return steps | {"legs": spell_legs(instrument.legs)} if instrument.legs else steps
     if action == Action.SET:
-        scope = Scope.ACCOUNT * (fields["account"] >= 0) + Scope.INSTRUMENT * bool(instrument)
+        scope = Scope.of(instrument is not None, fields["account"] >= 0)
         if spec := _SPECS.get((scope, fields["parameter"])):
             return {spec.key: spec.spell(fields["value"], instrument)}
     detail: Row = {name: value for name, value in fields.items() if name not in _NOT_DETAIL}

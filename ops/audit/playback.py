@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from xxhash import xxh3_128
 
+from twinbook.engine.batches import command_bounds
 from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.engine.layout import Rows
-from twinbook.engine.records import Action, Event
+from twinbook.engine.records import Event
 from twinbook.journal.cursor import Cursor
 from twinbook.journal.frames import Frame
 from twinbook.journal.segments import JournalDamage
@@ -117,11 +118,6 @@ class Playback:
             self._ends = command_bounds(records)
         first, end = self._ends.take([start, stop], mode="clip")
         return records[first:end]
-
-
-def command_bounds(records: Rows) -> Rows:
-    """Return where each command's records begin, text records included, and where the last end."""
-    return np.concatenate([[0], np.flatnonzero(records["action"] != Action.TEXT.value) + 1])
 
 
 def snapshot_before(folder: DataFolder, moment: Moment) -> int:

@@ -48,10 +48,15 @@ class Selection:
         for account in self.accounts:
             catalog.require_account(account)
 
+    @property
+    def by_column(self) -> dict[str, tuple[str, ...]]:
+        """The values wanted in each column of a table that it narrows."""
+        wanted = {"symbol": self.symbols, "account": self.accounts, "id": self.orders}
+        return {name: values for name, values in wanted.items() if values}
+
     def admits(self, row: Row) -> bool:
         """Tell whether a table's row is wanted, going by the columns that it has."""
-        wanted = {"symbol": self.symbols, "account": self.accounts, "id": self.orders}
-        return all(row[name] in wanted[name] for name in wanted if wanted[name] and name in row)
+        return all(row[name] in wanted for name, wanted in self.by_column.items() if name in row)
 
     def pick(self, events: Rows, catalog: Catalog) -> Rows:
         """Return the wanted events, each with its text records."""
@@ -90,9 +95,6 @@ class Selection:
             matches[owners[texts]] = np.isin(tails.view(f"S{TEXT_BYTES}")[:, 0], spelled or [b""])
             wanted &= matches
         return wanted
-
-
-EVERYTHING = Selection()
 
 
 def _among(column: Rows, numbers: list[int]) -> Rows:

@@ -1,14 +1,14 @@
 """The engine's numbers as people know them: names, words and exact decimals."""
 
 from collections.abc import Iterable, Iterator
-from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from enum import IntEnum
 from typing import NamedTuple
 
-from twinbook.engine.catalog import Catalog, Instrument, Step
+from twinbook.engine.catalog import Catalog, Instrument, amount
 from twinbook.engine.layout import Rows
-from twinbook.engine.records import ABSENT, NEVER, OFF_GRID, OrderType, Side, Stp, TimeInForce
+from twinbook.engine.records import ABSENT, NEVER, OrderType, Side, Stp, TimeInForce
+from twinbook.engine.times import spell_time
 
 Cell = int | bool | str | Decimal | None
 Row = dict[str, Cell]
@@ -44,18 +44,9 @@ def word(choices: type[IntEnum], number: int) -> str | None:
     return None if name == "NONE" else name.lower()
 
 
-def amount(step: Step | None, count: int) -> Decimal | None:
-    """Return a price or a quantity, unless it is not given or has no unit."""
-    return None if step is None or count in (ABSENT, OFF_GRID) else step.times(count)
-
-
 def moment(time: int) -> str | None:
     """Spell a time in ISO 8601, unless it stands for none."""
-    if not 0 < time < NEVER:
-        return None
-    seconds, fraction = divmod(time, 10**9)
-    day = datetime.fromtimestamp(0, UTC) + timedelta(seconds=seconds)
-    return f"{day:%Y-%m-%dT%H:%M:%S}.{fraction:09}Z"
+    return spell_time(time) if 0 < time < NEVER else None
 
 
 def instrument_of(catalog: Catalog, number: int) -> Instrument | None:
@@ -94,4 +85,4 @@ def spell(value: Cell) -> str:
     """Return a cell as plain text."""
     if isinstance(value, bool):
         return str(value).lower()
-    return f"{value:f}" if isinstance(value, Decimal) else "" if value is None else str(value)
+    return "" if value is None else f"{value:f}" if isinstance(value, Decimal) else str(value)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 import xxhash
 
-from twinbook.engine.commands import count_commands, join_commands
+from twinbook.engine.batches import count_commands, join_commands
 from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.engine.layout import Rows
 from twinbook.engine.matcher import InvariantError, Matcher

@@ -9,6 +9,7 @@ import numpy as np
 import psutil
 
 from twinbook.engine import commands
+from twinbook.engine.batches import join_commands
 from twinbook.engine.catalog import Instrument
 from twinbook.engine.errors import TwinbookError
 from twinbook.engine.layout import Rows
@@ -40,7 +41,7 @@ def measure(book: str, resting: int) -> dict[str, int | float]:
     """Grow a book to `resting` orders, and then snapshot it while other orders flow."""
     matcher = Matcher(book)
     listing = commands.list_instrument(0, Instrument.of("X", 1))
-    matcher.apply(commands.join_commands([listing, commands.open_account(0, "trader")]), 0)
+    matcher.apply(join_commands([listing, commands.open_account(0, "trader")]), 0)
     before = _resident_bytes()
     growth_s = max(_timed(matcher, rows) for rows in far_orders(resting))
     order_bytes = (_resident_bytes() - before) / resting

@@ -6,10 +6,9 @@ import numpy as np
 
 from twinbook.engine.layout import Rows
 from twinbook.engine.records import Action
+from twinbook.engine.times import SECOND
 from twinbook.gateway.client import Client
 from twinbook.ops.bench.histogram import Histogram
-
-SECOND = 10**9
 
 
 def open_loop(client: Client, commands: Rows, rate: int) -> tuple[Histogram, list[Rows]]:

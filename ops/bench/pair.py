@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from twinbook.engine.batches import count_commands, join_commands
 from twinbook.engine.catalog import Catalog
-from twinbook.engine.commands import count_commands, join_commands
 from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.engine.layout import Rows
 from twinbook.engine.matcher import DEFAULT_BOOK
 from twinbook.engine.records import VENUE, EventKind
+from twinbook.engine.times import SECOND
 from twinbook.gateway.client import Client
 from twinbook.gateway.messages import MOST_RECORDS
 from twinbook.ops.bench import floors, latency
@@ -116,7 +117,7 @@ def measure_one_by_one(
             floors.relay(folder, len(some), durability == "disk", floor)
             received += latency.one_by_one(client, some, ours)
         return {
-            "commands_per_second": round(10**9 / ours.percentile(50)),
+            "commands_per_second": round(SECOND / ours.percentile(50)),
             **ours.figures("latency", "us"),
             "relay_p50_us": round(floor.percentile(50) / 1000),
             "ratio_to_relay": round(ours.percentile(50) / floor.percentile(50), 2),

@@ -2,8 +2,8 @@
 
 import time
 
+from twinbook.engine.batches import count_commands
 from twinbook.engine.catalog import Catalog
-from twinbook.engine.commands import count_commands
 from twinbook.engine.errors import TwinbookError
 from twinbook.engine.layout import Rows
 from twinbook.ops.bench.large_state import far_orders

@@ -4,6 +4,7 @@ import ctypes
 import sys
 from collections.abc import Iterator
 
+from twinbook.engine.times import SECOND
 from twinbook.ops.doctor.patient import Finding, Patient, ok, warn
 
 MOST_SKEW_S = 0.1
@@ -24,7 +25,7 @@ def check_clocks(patient: Patient) -> Iterator[Finding]:
         else:
             yield ok("this host's clock is synchronised")
     for name, (_, vitals, skew_s) in patient.running.items():
-        lead_s = (vitals.venue_time - vitals.time) / 1e9
+        lead_s = (vitals.venue_time - vitals.time) / SECOND
         if abs(skew_s) > MOST_SKEW_S:
             way = "ahead of" if skew_s > 0 else "behind"
             yield warn(f"{name}'s clock is {abs(skew_s):.1f} s {way} this host's", ADVICE)

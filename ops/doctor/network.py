@@ -7,9 +7,8 @@ from pathlib import Path
 
 import psutil
 
-from twinbook.engine.errors import TwinbookError
+from twinbook.engine.errors import TwinbookError, Unavailable
 from twinbook.gateway.address import Address
-from twinbook.gateway.client import Unavailable
 from twinbook.gateway.sockets import listening_socket
 from twinbook.ops.doctor.patient import (
     Finding,

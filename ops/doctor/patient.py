@@ -11,6 +11,7 @@ from time import time_ns
 from typing import NamedTuple, TypeVar
 
 from twinbook.engine.errors import InputError, TwinbookError
+from twinbook.engine.times import SECOND
 from twinbook.gateway.address import Address
 from twinbook.gateway.messages import AskStatus, AskVitals, Status, Vitals
 from twinbook.gateway.remote import ask
@@ -96,7 +97,7 @@ class Patient:
         except TwinbookError as error:
             return error
         nearest = min(max(vitals.time, before), time_ns())
-        return Reply(status, vitals, (vitals.time - nearest) / 1e9)
+        return Reply(status, vitals, (vitals.time - nearest) / SECOND)
 
 
 def addresses_of(process: Process) -> dict[str, Address]:

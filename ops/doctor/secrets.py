@@ -9,6 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from twinbook.engine.errors import InputError
+from twinbook.engine.times import DAY_SECONDS
 from twinbook.gateway.keys import OPERATOR, Keys, read_keys
 from twinbook.ops import security
 from twinbook.ops.doctor.patient import Finding, Patient, addresses_of, fail, ok, warn
@@ -92,7 +93,7 @@ def _check_certificate(server: ssl.SSLContext, client: ssl.SSLContext, host: str
         why = getattr(error, "verify_message", None) or error
         advice = f"issue one for {host} from the authority in tls.ca_file"
         return fail(f"callers will refuse this host's certificate: {why}", advice)
-    days = (expires - time.time()) / 86_400
+    days = (expires - time.time()) / DAY_SECONDS
     text = f"the certificate is good for {host}, for {days:.0f} more days"
     return warn(text, "renew it, and restart the standby first") if days < RENEW_DAYS else ok(text)
 

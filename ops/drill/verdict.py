@@ -4,7 +4,7 @@ from dataclasses import astuple, dataclass
 
 import numpy as np
 
-from twinbook.engine.commands import join_commands, number_requests
+from twinbook.engine.batches import join_commands, number_requests
 from twinbook.engine.layout import Rows
 from twinbook.engine.matcher import DEFAULT_BOOK
 from twinbook.engine.records import VENUE

@@ -2,18 +2,14 @@
 
 import csv
 import io
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 from unittest import mock
 
 from twinbook.cli.orders import OrderFile, file, source
+from twinbook.engine.batches import join_commands
 from twinbook.engine.catalog import Catalog, Instrument
-from twinbook.engine.commands import join_commands
 from twinbook.engine.errors import InputError
-
-TWINBOOK = [sys.executable, "-m", "twinbook"]
 
 
 def small_catalog():
@@ -43,14 +39,6 @@ def read(data, **options):
     records, error = outcome(data, **options)
     assert error is None
     return records
-
-
-def run(*arguments, stdin="", status=0):
-    command = [*TWINBOOK, *map(str, arguments)]
-    done = subprocess.run(command, input=stdin, capture_output=True, encoding="utf-8")
-    assert done.returncode == status, done.stderr
-    assert "Traceback" not in done.stderr
-    return done
 
 
 def csv_rows(text, *columns):

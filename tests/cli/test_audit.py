@@ -8,7 +8,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.journal.journals import Recorder, contents, flip, run
+from tests.command_line import run_here
+from tests.journal.journals import Recorder, contents, flip
 from tests.journal.test_archive import archive_all
 from twinbook.engine import commands
 from twinbook.engine.errors import InputError
@@ -17,7 +18,7 @@ from twinbook.journal.segments import list_segments, segment_name
 from twinbook.journal.writer import cut_journal
 from twinbook.ops import backup
 from twinbook.ops.audit.journals import Head
-from twinbook.ops.audit.state import VIEWS
+from twinbook.ops.audit.views import VIEWS
 from twinbook.snapshot.retention import Retention
 
 
@@ -37,7 +38,7 @@ def node(tmp_path):
 
 
 def as_json(*arguments, status=0):
-    return json.loads(run(*arguments, "--json", status=status).stdout)
+    return json.loads(run_here(*arguments, "--json", status=status).stdout)
 
 
 def test_list_shows_each_snapshot_and_fails_for_a_damaged_one(node):
@@ -55,8 +56,8 @@ def test_every_view_prints_in_every_format_also_of_an_empty_book(node, tmp_path)
     for path in (node.path, empty.path):
         for view in VIEWS:
             shown = ["snapshot", "show", path, "--view", view]
-            assert len(run(*shown).rows) == len(as_json(*shown)[view])
-            assert "state hash: " in run(*shown, "--format", "table").stdout
+            assert len(run_here(*shown).rows) == len(as_json(*shown)[view])
+            assert "state hash: " in run_here(*shown, "--format", "table").stdout
 
 
 def test_depth_orders_tree_and_chains_tell_one_story(node):
@@ -85,7 +86,7 @@ def test_orders_that_wait_unshown_are_told_apart(tmp_path):
     node.order("new", "all", "buy", 7, 10, tif="aon")
     node.order("new", "stop", "buy", 3, type="stop", stop_price=12)
     node.snapshot()
-    assert run("snapshot", "show", tmp_path).cells("lane price qty hidden") == [
+    assert run_here("snapshot", "show", tmp_path).cells("lane price qty hidden") == [
         "shown 10.00 50 40",
         "all_or_none 10.00 7",
         "stop 12.00 3",
@@ -103,7 +104,7 @@ def test_diff_lists_what_changed_between_two_snapshots(tmp_path):
     node.order("modify", "b", qty=4)
     node.order("new", "late", "buy", 1, 9)
     node.snapshot()
-    changes = run("snapshot", "diff", tmp_path).cells("table row change field")
+    changes = run_here("snapshot", "diff", tmp_path).cells("table row change field")
     assert changes == [
         "venue 0 changed seq",
         "venue 0 changed time",
@@ -125,12 +126,12 @@ def test_two_nodes_must_agree_at_the_same_command(node, tmp_path):
     same.trade(10)
     archive_all(same.folder.journal)
     Retention(1, 1).apply(same.folder.journal, same.folder.snapshots)
-    assert "same through command 605" in run("journal", "diff", node.path, same.path).stdout
-    assert "differ before" in run("journal", "diff", other.path, same.path, status=1).stderr
+    assert "same through command 605" in run_here("journal", "diff", node.path, same.path).stdout
+    assert "differ before" in run_here("journal", "diff", other.path, same.path, status=1).stderr
 
 
 def test_snapshot_verify_makes_each_of_its_checks(node):
-    assert run("snapshot", "verify", node.path).cells("seq checksum invariants replay") == [
+    assert run_here("snapshot", "verify", node.path).cells("seq checksum invariants replay") == [
         "205 ok ok ok",
         "405 ok ok ok",
     ]
@@ -141,7 +142,7 @@ def test_snapshot_verify_makes_each_of_its_checks(node):
     orders = node.machine.matcher.state.arrays["orders"]
     orders["price"][orders["number"] == node.seq] = 10**6  # a bid above every ask
     node.snapshot()
-    assert run("snapshot", "verify", node.path, status=1).cells(
+    assert run_here("snapshot", "verify", node.path, status=1).cells(
         "seq checksum invariants replay"
     ) == [
         "205 failed",
@@ -159,7 +160,7 @@ def test_dump_spells_every_kind_of_command(tmp_path):
     node.order("new", "a", "buy", 5, "10.001", symbol="ACME", tif="ioc")
     node.order("cancel", 7, symbol="NOPE", account="bob")
     columns = "seq action symbol account id side price qty tif detail"
-    assert run("journal", "dump", tmp_path).cells(columns) == [
+    assert run_here("journal", "dump", tmp_path).cells(columns) == [
         "1 epoch epoch=1 rules_version=1",
         "2 list_instrument ACME tick=0.01 lot=1",
         "3 list_instrument BOLT tick=0.25 lot=1",
@@ -172,7 +173,7 @@ def test_dump_spells_every_kind_of_command(tmp_path):
         "10 new ACME ann a buy 10.001 5 ioc",
         "11 cancel NOPE bob 7",
     ]
-    assert run("journal", "dump", tmp_path, "--from", 7, "--symbol", "BOLT").cells("seq") == [
+    assert run_here("journal", "dump", tmp_path, "--from", 7, "--symbol", "BOLT").cells("seq") == [
         "7",
         "8",
     ]
@@ -181,20 +182,24 @@ def test_dump_spells_every_kind_of_command(tmp_path):
 
 
 def test_verify_prints_a_head_and_later_checks_it(node, tmp_path):
-    head = run("journal", "verify", node.path).stdout.split()[-1]
+    head = run_here("journal", "verify", node.path).stdout.split()[-1]
     assert head == f"605:{node.journal.tip.hash.hex()}"
     node.trade(300)
     archive_all(node.folder.journal)
     assert (
-        "holds the head kept at 605" in run("journal", "verify", node.path, "--head", head).stdout
+        "holds the head kept at 605"
+        in run_here("journal", "verify", node.path, "--head", head).stdout
     )
     forged = record(tmp_path / "forged", (0, 1, 0))
     assert (
-        "has been changed" in run("journal", "verify", forged.path, "--head", head, status=1).stderr
+        "has been changed"
+        in run_here("journal", "verify", forged.path, "--head", head, status=1).stderr
     )
     cut_journal(Cursor(node.folder.journal, 505), "lost")
     shutil.rmtree(node.path / "digests")
-    assert "lies beyond" in run("journal", "verify", node.path, "--head", head, status=1).stderr
+    assert (
+        "lies beyond" in run_here("journal", "verify", node.path, "--head", head, status=1).stderr
+    )
 
 
 def test_verify_names_the_damage_in_each_segment(node):
@@ -210,7 +215,7 @@ def test_verify_names_the_damage_in_each_segment(node):
 
 def test_verify_notices_that_the_newest_segment_is_gone(node):
     (node.folder.journal.path / segment_name(list_segments(node.folder.journal)[-1])).unlink()
-    assert "end is missing" in run("journal", "verify", node.path, status=1).stderr
+    assert "end is missing" in run_here("journal", "verify", node.path, status=1).stderr
 
 
 @given(st.integers(0, 10**18 - 1), st.binary(min_size=32, max_size=32), st.text(max_size=90))
@@ -231,12 +236,18 @@ def test_a_backup_replays_and_trades_on_as_the_original_does(node, tmp_path, sho
         == as_json("journal", "verify", node.path)["head"]
     )
     assert contents(node.path) == before
-    assert run("replay", copy, "--verify").stdout == run("replay", node.path, "--verify").stdout
+    assert (
+        run_here("replay", copy, "--verify").stdout
+        == run_here("replay", node.path, "--verify").stdout
+    )
     restored = Recorder(copy)
     for each in (node, restored):
         each.trade(300)
     assert restored.state_hash == node.state_hash
-    assert run("replay", copy, "--verify").stdout == run("replay", node.path, "--verify").stdout
+    assert (
+        run_here("replay", copy, "--verify").stdout
+        == run_here("replay", node.path, "--verify").stdout
+    )
 
 
 def test_a_backup_starts_again_if_the_node_deletes_segments_under_it(node, tmp_path, monkeypatch):
@@ -253,30 +264,30 @@ def test_a_backup_starts_again_if_the_node_deletes_segments_under_it(node, tmp_p
 
 
 def test_a_backup_overwrites_nothing_and_leaves_nothing_when_it_fails(node, tmp_path):
-    assert "exists already" in run("backup", node.path, tmp_path, status=2).stderr
-    assert "inside" in run("backup", node.path, node.path / "copy", status=2).stderr
+    assert "exists already" in run_here("backup", node.path, tmp_path, status=2).stderr
+    assert "inside" in run_here("backup", node.path, node.path / "copy", status=2).stderr
     flip(node.folder.journal.path / segment_name(0), 1000)
-    assert "damaged" in run("backup", node.path, tmp_path / "copy", status=1).stderr
+    assert "damaged" in run_here("backup", node.path, tmp_path / "copy", status=1).stderr
     assert list(tmp_path.iterdir()) == [node.path]
 
 
 def test_a_journal_that_has_lost_its_start_does_not_pass_for_a_shortened_one(node, caplog):
     (node.folder.journal.path / segment_name(0)).unlink()
-    run("journal", "verify", node.path)
-    assert all(row["price"] for row in run("journal", "dump", node.path).rows if row["qty"])
+    run_here("journal", "verify", node.path)
+    assert all(row["price"] for row in run_here("journal", "dump", node.path).rows if row["qty"])
     assert "left empty" not in caplog.text
     shutil.rmtree(node.folder.snapshots.path)
-    assert "no good snapshot" in run("journal", "verify", node.path, status=1).stderr
-    run("journal", "dump", node.path)
+    assert "no good snapshot" in run_here("journal", "verify", node.path, status=1).stderr
+    run_here("journal", "dump", node.path)
     assert "left empty" in caplog.text
 
 
 def test_a_view_with_no_rows_has_its_own_columns(tmp_path):
     Recorder(tmp_path / "full").run(commands.open_sender(1, 0, "desk", 1, 0))
     for view in VIEWS:
-        empty = run("replay", tmp_path / "full", "--view", view, "--until", 0).stdout
-        full = run("replay", tmp_path / "full", "--view", view).stdout
+        empty = run_here("replay", tmp_path / "full", "--view", view, "--until", 0).stdout
+        full = run_here("replay", tmp_path / "full", "--view", view).stdout
         assert empty.splitlines()[0] == full.splitlines()[0], view
-    accounts = run("replay", tmp_path / "full", "--view", "accounts")
+    accounts = run_here("replay", tmp_path / "full", "--view", "accounts")
     assert accounts.cells("account orders") == ["ann 0", "bob 0"]
-    assert "desk" in run("replay", tmp_path / "full", "--view", "senders").cells("name")
+    assert "desk" in run_here("replay", tmp_path / "full", "--view", "senders").cells("name")

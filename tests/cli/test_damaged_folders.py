@@ -6,7 +6,8 @@ import shutil
 
 import pytest
 
-from tests.journal.journals import Recorder, run
+from tests.command_line import run_here
+from tests.journal.journals import Recorder
 from twinbook.journal.segments import archive_name
 from twinbook.journal.upkeep import archive_oldest
 from twinbook.ops.audit import reading
@@ -52,7 +53,7 @@ def damaged_forms(whole, random):
 def test_the_answer_is_right_or_the_error_is_clear(node, pattern, caplog, tmp_path, monkeypatch):
     monkeypatch.setattr(reading, "WRITE_S", 0)
     commands = [tool.format(node.path).split() for tool in TOOLS]
-    right = [run(*command).stdout for command in commands]
+    right = [run_here(*command).stdout for command in commands]
     paths = sorted(node.path.glob(pattern))
     assert paths
     for path in paths:
@@ -65,9 +66,9 @@ def test_the_answer_is_right_or_the_error_is_clear(node, pattern, caplog, tmp_pa
                 path.write_bytes(form)
             for command, answer in zip(commands, right, strict=True):
                 caplog.clear()
-                judge(command, run(*command, status=None), answer, caplog.records, pattern)
-            if run("backup", node.path, tmp_path / "copy", status=None).status == 0:
-                assert run("replay", tmp_path / "copy").stdout == right[0]
+                judge(command, run_here(*command, status=None), answer, caplog.records, pattern)
+            if run_here("backup", node.path, tmp_path / "copy", status=None).status == 0:
+                assert run_here("replay", tmp_path / "copy").stdout == right[0]
                 shutil.rmtree(tmp_path / "copy")
             path.unlink(missing_ok=True)
             path.write_bytes(whole)

@@ -5,9 +5,11 @@ from unittest import mock
 
 import pytest
 
-from tests.cli.files import csv_rows, read, run
-from twinbook.cli.orders import OrderFile, writer
+from tests.cli.files import csv_rows, read
+from tests.command_line import run
+from twinbook.cli.orders import OrderFile
 from twinbook.cli.orders.market import with_market
+from twinbook.cli.writing import create
 from twinbook.engine.errors import TwinbookError
 from twinbook.engine.matcher import Matcher
 from twinbook.engine.records import EventKind
@@ -42,7 +44,7 @@ def test_a_venues_flow_breaks_none_of_its_rules(tmp_path):
         instrument.format("A", "0.125", "10") + instrument.format("B", "5", "0.001")
     )
     orders = run("generate", "-", "-n", 500, "-c", settings).stdout
-    events = csv_rows(run("match", "-", "-c", settings, stdin=orders).stdout, "event", "symbol")
+    events = csv_rows(run("match", "-", "-c", settings, input=orders).stdout, "event", "symbol")
     assert {("trade", "A"), ("trade", "B")} <= set(events)
     assert "rejected" not in {event for event, _ in events}
 
@@ -55,7 +57,7 @@ def test_what_cannot_be_written_is_refused(tmp_path):
 
 def test_an_interrupted_file_leaves_the_old_one(tmp_path):
     (path := tmp_path / "o.csv").write_text("old")
-    with pytest.raises(KeyboardInterrupt), writer.create(path) as stream:
+    with pytest.raises(KeyboardInterrupt), create(path) as stream:
         stream.write(b"new")
         raise KeyboardInterrupt
     assert [each.read_text() for each in tmp_path.iterdir()] == ["old"]

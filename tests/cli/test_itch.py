@@ -4,8 +4,9 @@ import gzip
 
 import pytest
 
+from tests.command_line import run
 from tests.gateway.feed.readers import engine_orders, independent_orders, independent_read
-from tests.journal.journals import Recorder, contents, twinbook
+from tests.journal.journals import Recorder, contents
 from twinbook.cli.orders import OrderFile
 from twinbook.engine import commands
 from twinbook.engine.catalog import Instrument
@@ -23,7 +24,7 @@ def test_an_independent_reader_ends_the_nasdaq_day_with_the_engines_book(tmp_pat
     matcher = node.machine.matcher
     for batch in OrderFile(shared_data / "nasdaq/goog-orders.csv.gz").batches(matcher.catalog):
         node.run(batch)
-    twinbook("itch", node.path, out)
+    run("itch", node.path, out)
     assert independent_orders(out.read_bytes()) == engine_orders(matcher) != []
     read = independent_read(out.read_bytes(), "trades")
     trades = [each[each["kind"] == EventKind.TRADE] for each in node.events]
@@ -40,8 +41,8 @@ def test_until_gives_the_start_of_the_same_stream(node, tmp_path):
     seq, orders = node.seq, engine_orders(node.machine.matcher)
     node.trade(500, seed=1)
     before = contents(node.path)
-    twinbook("itch", node.path, tmp_path / "part.gz", "--until", seq)
-    twinbook("itch", node.path, tmp_path / "whole")
+    run("itch", node.path, tmp_path / "part.gz", "--until", seq)
+    run("itch", node.path, tmp_path / "whole")
     part = gzip.decompress((tmp_path / "part.gz").read_bytes())
     assert independent_orders(part) == orders
     assert (tmp_path / "whole").read_bytes().startswith(part)
@@ -53,15 +54,15 @@ def test_a_shortened_journal_opens_with_the_orders_of_its_snapshot(node, tmp_pat
     node.snapshot()
     node.trade(1000, seed=1)
     Retention(1, 1).apply(node.folder.journal, node.folder.snapshots)
-    twinbook("itch", node.path, out := tmp_path / "out")
+    run("itch", node.path, out := tmp_path / "out")
     assert independent_orders(out.read_bytes()) == engine_orders(node.machine.matcher)
-    assert "only begin after" in twinbook("itch", node.path, out, "--until", 9, status=2).stderr
+    assert "only begin after" in run("itch", node.path, out, "--until", 9, status=2).stderr
 
 
 def test_a_refused_instrument_is_named(node, tmp_path):
     node.run(commands.list_instrument(2, Instrument.of("BTC", 1, "0.001")))
     node.order("new", 1, "buy", "0.5", 100, symbol="BTC")
     node.order("new", 2, "buy", 3, 100)
-    done = twinbook("itch", node.path, out := tmp_path / "out")
+    done = run("itch", node.path, out := tmp_path / "out")
     assert "ITCH refuses 'BTC': its lot of 0.001" in done.stderr
     assert independent_orders(out.read_bytes()) == [("ACME", "buy", 100, 3)]

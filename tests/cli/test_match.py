@@ -9,7 +9,8 @@ from contextlib import suppress
 
 import pytest
 
-from tests.cli.files import TWINBOOK, csv_rows, run
+from tests.cli.files import csv_rows
+from tests.command_line import TWINBOOK, run
 
 ORDERS = """\
 symbol,account,id,side,price,qty
@@ -23,7 +24,7 @@ REJECTION_TYPES = {"cancel_rejected": 4, "modify_rejected": 5}
 
 
 def test_symbols_and_accounts_are_made_as_they_appear():
-    assert csv_rows(run("match", "-", stdin=ORDERS).stdout, *COLUMNS) == [
+    assert csv_rows(run("match", "-", input=ORDERS).stdout, *COLUMNS) == [
         ("1", "accepted", "ACME", "trader", "a", "100.25", "", ""),
         ("2", "accepted", "OTHER", "bob", "a", "101.00", "", ""),
         ("3", "accepted", "ACME", "bob", "b", "101.00", "", ""),
@@ -43,7 +44,7 @@ action,id,side,price,qty,total_qty,type,tif,stop_price,display_qty,post_only,stp
 modify,ice,,,,9,,,,,,,
 mass_cancel,,sell
 """
-    done = run("match", "-", "--tick", 1, stdin=orders)
+    done = run("match", "-", "--tick", 1, input=orders)
     events = csv_rows(done.stdout, "event", "id", "qty", "reason")
     assert [
         " ".join(each).strip() for each in events if each[0] not in ("accepted", "refilled")
@@ -69,7 +70,7 @@ mass_cancel,,sell
 )
 def test_settings_close_what_they_list(tmp_path, accounts, reasons):
     (tmp_path / "v.toml").write_text(f'[[instruments]]\nsymbol = "ACME"\ntick = "0.25"\n{accounts}')
-    done = run("match", "-", "-c", tmp_path / "v.toml", stdin=ORDERS)
+    done = run("match", "-", "-c", tmp_path / "v.toml", input=ORDERS)
     assert [reason for (reason,) in csv_rows(done.stdout, "reason")] == reasons
 
 
@@ -150,12 +151,12 @@ def benchmark_reports(lines):
 
 
 @pytest.mark.parametrize("scenario", ["static", "normal", "swing-25", "swing-40", "flash-crash"])
-@pytest.mark.parametrize("book", ["pin", "ladder"])
-def test_a_public_workload_gives_its_published_hash(shared_data, scenario, book):
+def test_a_public_workload_gives_its_published_hash_on_both_books(shared_data, scenario):
     folder = shared_data / "workloads"
-    command = [*TWINBOOK, "match", folder / f"{scenario}.bin.xz", "--tick", "1", "--book", book]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as match:
-        match.stdout.readline()
-        digest = hashlib.sha256("\n".join(benchmark_reports(match.stdout)).encode()).hexdigest()
-    assert match.returncode == 0
+    match = ("match", folder / f"{scenario}.bin.xz", "--tick", 1, "--book")
+    events = run(*match, "pin").stdout
+    _, *lines = events.splitlines()
+    digest = hashlib.sha256("\n".join(benchmark_reports(lines)).encode()).hexdigest()
     assert f"{digest}  {scenario}" in (folder / "hashes.txt").read_text().splitlines()
+    are_same = run(*match, "ladder").stdout == events  # pytest would spell out the difference
+    assert are_same

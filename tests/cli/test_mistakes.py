@@ -3,7 +3,7 @@
 import pytest
 import typer
 
-from tests.cli.files import run
+from tests.command_line import run
 from twinbook.cli.main import app
 
 

@@ -10,7 +10,8 @@ import sys
 
 import pytest
 
-from tests.journal.journals import DAWN, Recorder, contents, run, twinbook
+from tests.command_line import run_afresh, run_here
+from tests.journal.journals import DAWN, Recorder, contents
 from tests.journal.test_archive import archive_all
 from twinbook.cli.output import EventPrinter
 from twinbook.engine import matcher
@@ -71,7 +72,7 @@ def test_j4_other_processes_replay_the_live_events_byte_for_byte(node):
     before = contents(node.path)
     for seed, zone, book in (("1", "UTC", "pin"), ("2", "Asia/Tokyo", "ladder")):
         environment = os.environ | {"PYTHONHASHSEED": seed, "TZ": zone}
-        replayed = twinbook("replay", node.path, "--book", book, env=environment)
+        replayed = run_afresh("replay", node.path, "--book", book, env=environment)
         assert replayed.stdout == as_seen_live(node)
     assert contents(node.path) == before
 
@@ -88,7 +89,7 @@ def test_j4_other_processes_replay_the_live_events_byte_for_byte(node):
 )
 def test_a_range_may_begin_and_end_inside_a_frame(node, options, first, last):
     wanted = live_rows(node, lambda row: first <= int(row["seq"]) <= last)
-    assert run("replay", node.path, *options).rows == wanted
+    assert run_here("replay", node.path, *options).rows == wanted
 
 
 def test_large_frames_with_texts_are_replayed_in_parts(story, monkeypatch):
@@ -96,15 +97,20 @@ def test_large_frames_with_texts_are_replayed_in_parts(story, monkeypatch):
     story.run(*records * 3)
     story.snapshot()
     monkeypatch.setattr(playback, "PART_COMMANDS", 4)
-    assert run("replay", story.path, "--verify", "--format", "csv").stdout == as_seen_live(story)
+    assert run_here("replay", story.path, "--verify", "--format", "csv").stdout == as_seen_live(
+        story
+    )
 
 
 def test_a_shortened_journal_replays_from_its_oldest_snapshot(node):
     Retention(snapshots=2, segments=1).apply(node.folder.journal, node.folder.snapshots)
-    assert run("replay", node.path).rows == live_rows(node, lambda row: int(row["seq"]) > 405)
-    assert "600 of 600 commands" in run("replay", node.path, "--verify").stdout
+    assert run_here("replay", node.path).rows == live_rows(node, lambda row: int(row["seq"]) > 405)
+    assert "600 of 600 commands" in run_here("replay", node.path, "--verify").stdout
     for options in (["--until", 100], ["--from", 100], ["--view", "depth", "--until", 404]):
-        assert "only begin after command 405" in run("replay", node.path, *options, status=2).stderr
+        assert (
+            "only begin after command 405"
+            in run_here("replay", node.path, *options, status=2).stderr
+        )
 
 
 @pytest.mark.parametrize(
@@ -118,11 +124,13 @@ def test_a_shortened_journal_replays_from_its_oldest_snapshot(node):
     ],
 )
 def test_filters(story, options, expected):
-    assert run("replay", story.path, *options.split()).cells("seq event") == expected.split(", ")
+    assert run_here("replay", story.path, *options.split()).cells("seq event") == expected.split(
+        ", "
+    )
 
 
 def test_the_life_of_an_order(story):
-    ran = run("replay", story.path, "--view", "life", "--order", "=x", "--account", "ann")
+    ran = run_here("replay", story.path, "--view", "life", "--order", "=x", "--account", "ann")
     assert ran.cells("seq event side qty leaves place qty_ahead role other_id reason") == [
         "7 accepted sell 10 10 2 5",
         "9 trade sell 2 8 maker t",
@@ -134,7 +142,7 @@ def test_the_life_of_an_order(story):
 
 def test_the_book_at_a_moment(story):
     def book(view, *options):
-        return run("replay", story.path, "--view", view, *options)
+        return run_here("replay", story.path, "--view", view, *options)
 
     assert book("depth", "--until", 8).cells("symbol side price qty orders") == [
         "ACME sell 10.00 19 3"
@@ -147,22 +155,22 @@ def test_the_book_at_a_moment(story):
     assert book("positions").cells("account symbol position") == ["ann ACME -4", "bob ACME 4"]
     assert (
         "ends at command 14"
-        in run("replay", story.path, "--view", "depth", "--until", 15, status=2).stderr
+        in run_here("replay", story.path, "--view", "depth", "--until", 15, status=2).stderr
     )
 
 
 def test_the_book_is_the_same_from_a_snapshot_as_from_the_start(node):
     options = ["replay", node.path, "--view", "orders", "--until", 830]
-    from_snapshot = run(*options).rows
+    from_snapshot = run_here(*options).rows
     shutil.rmtree(node.folder.snapshots.path)
-    assert from_snapshot and run(*options).rows == from_snapshot
+    assert from_snapshot and run_here(*options).rows == from_snapshot
 
 
 def test_exports_agree_in_every_format(story, tmp_path):
     parquet = pytest.importorskip("pyarrow.parquet")
     for view, count in (("events", 13), ("trades", 4), ("commands", 14), ("accounts", 2)):
         for name in ("out.csv", "out.jsonl.gz", "out.parquet"):
-            run("replay", story.path, "--view", view, "--out", tmp_path / name)
+            run_here("replay", story.path, "--view", view, "--out", tmp_path / name)
         rows = list(
             map(json.loads, gzip.decompress((tmp_path / "out.jsonl.gz").read_bytes()).splitlines())
         )
@@ -172,12 +180,14 @@ def test_exports_agree_in_every_format(story, tmp_path):
             table = table.drop_columns("time")
         assert table.to_pylist() == rows
         assert len(rows) == count == len((tmp_path / "out.csv").read_text().splitlines()) - 1
-    run("replay", story.path, "--view", "trades", "--until", 6, "--out", tmp_path / "out.parquet")
+    run_here(
+        "replay", story.path, "--view", "trades", "--until", 6, "--out", tmp_path / "out.parquet"
+    )
     assert parquet.read_table(tmp_path / "out.parquet").shape == (0, 11)
 
 
 def test_trades_name_both_accounts(story):
-    ran = run("replay", story.path, "--view", "trades", "--format", "jsonl")
+    ran = run_here("replay", story.path, "--view", "trades", "--format", "jsonl")
     assert json.loads(ran.stdout.split()[1]) == {
         "trade_id": 2, "seq": 9, "time": DAWN + 4 * 10**9, "symbol": "ACME", "price": "10.00",
         "qty": "2", "side": "buy", "account": "bob", "id": "t",
@@ -188,8 +198,8 @@ def test_trades_name_both_accounts(story):
 def test_parquet_without_pyarrow_says_what_to_install(story, tmp_path, monkeypatch):
     monkeypatch.delitem(sys.modules, "twinbook.cli.audit.parquet", raising=False)
     monkeypatch.setitem(sys.modules, "pyarrow", None)
-    ran = run("replay", story.path, "--out", tmp_path / "x.parquet", status=2)
-    assert "twinbook[parquet]" in ran.stderr
+    ran = run_here("replay", story.path, "--out", tmp_path / "x.parquet", status=2)
+    assert "pip install pyarrow" in ran.stderr
 
 
 @pytest.mark.parametrize("view", ["events", "commands", "orders", "chains"])
@@ -205,12 +215,12 @@ def test_a_clients_text_stays_text(tmp_path, view):
         ("table", "=1\\x1b[2J,\\n"),
         ("jsonl", "=1\\u001b"),
     ):
-        printed = run("replay", tmp_path, "--view", view, "--format", format).stdout
+        printed = run_here("replay", tmp_path, "--view", view, "--format", format).stdout
         assert expected in printed and "\x1b" not in printed
 
 
 def test_verify_compares_every_command_and_snapshot(node):
-    verdict = run("replay", node.path, "--verify").stdout
+    verdict = run_here("replay", node.path, "--verify").stdout
     assert "1005 of 1005 commands" in verdict and "equal to the replay: 2" in verdict
 
 
@@ -228,40 +238,45 @@ def misreport(monkeypatch, seq, book=None):
 
 def test_verify_names_the_first_command_that_differs_and_prints_up_to_it(node, monkeypatch):
     misreport(monkeypatch, 432)
-    ran = run("replay", node.path, "--verify", "--format", "csv", status=1)
+    ran = run_here("replay", node.path, "--verify", "--format", "csv", status=1)
     assert "command 432 gives other events" in ran.stderr
     assert ran.rows[-1]["seq"] == "432"
     shutil.rmtree(node.path / "digests")
-    assert "commands 406 to 805" in run("replay", node.path, "--verify", status=1).stderr
+    assert "commands 406 to 805" in run_here("replay", node.path, "--verify", status=1).stderr
     shutil.rmtree(node.path / "snapshots")
-    assert "nothing is verified" in run("replay", node.path, "--verify", status=1).stderr
+    assert "nothing is verified" in run_here("replay", node.path, "--verify", status=1).stderr
 
 
 def test_verify_notices_a_wrong_state_and_a_lost_end(node):
     node.machine.matcher.state.row("venue")["trades"] += 1
     node.snapshot()
-    assert "1005 holds another state" in run("replay", node.path, "--verify", status=1).stderr
+    assert "1005 holds another state" in run_here("replay", node.path, "--verify", status=1).stderr
     cut_journal(Cursor(node.folder.journal, 905), "lost")
-    assert "lacks the commands 906 to 1005" in run("replay", node.path, "--verify", status=1).stderr
+    assert (
+        "lacks the commands 906 to 1005"
+        in run_here("replay", node.path, "--verify", status=1).stderr
+    )
 
 
 @pytest.mark.parametrize("options", [["--check-invariants"], ["--check-every", 300]])
 def test_the_first_command_to_break_an_invariant_is_named(node, monkeypatch, options):
-    assert "invariants hold" in run("replay", node.path, *options).stdout
+    assert "invariants hold" in run_here("replay", node.path, *options).stdout
 
     def check(self):
         if self.seq >= 931:
             raise InvariantError(f"after command {self.seq}: a book is crossed")
 
     monkeypatch.setattr(Matcher, "check_invariants", check)
-    assert "after command 931: a book" in run("replay", node.path, *options, status=1).stderr
+    assert "after command 931: a book" in run_here("replay", node.path, *options, status=1).stderr
 
 
 def test_the_books_are_compared(node, monkeypatch):
     assert len(matcher.BOOKS) > 1
-    assert "agree through command 1005" in run("replay", node.path, "--compare-books").stdout
+    assert "agree through command 1005" in run_here("replay", node.path, "--compare-books").stdout
     misreport(monkeypatch, 617, "ladder")
-    assert "events at command 617" in run("replay", node.path, "--compare-books", status=1).stderr
+    assert (
+        "events at command 617" in run_here("replay", node.path, "--compare-books", status=1).stderr
+    )
 
 
 @pytest.mark.parametrize(
@@ -282,8 +297,8 @@ def test_the_books_are_compared(node, monkeypatch):
     ],
 )
 def test_bad_options_name_their_cause(story, options, cause):
-    assert cause in run("replay", story.path, *options.split(), status=2).stderr
+    assert cause in run_here("replay", story.path, *options.split(), status=2).stderr
 
 
 def test_a_folder_without_a_journal_is_bad_input(tmp_path):
-    assert "not a node's data folder" in run("replay", tmp_path, status=2).stderr
+    assert "not a node's data folder" in run_here("replay", tmp_path, status=2).stderr

@@ -8,8 +8,9 @@ import sys
 import numpy as np
 import pytest
 
+from tests.command_line import run_afresh, run_here
 from tests.conftest import ROOT
-from tests.journal.journals import Recorder, random_flow, run, twinbook
+from tests.journal.journals import Recorder, random_flow
 from twinbook.engine import commands
 from twinbook.engine.catalog import Instrument
 from twinbook.engine.matcher import InvariantError, Matcher
@@ -53,15 +54,16 @@ def test_a_fault_planted_in_the_rules_is_found_in_a_million_commands(node, tmp_p
     rules = tmp_path / "twinbook/engine/resting.py"
     assert rules.read_text().count(SOUND) == 1
     rules.write_text(rules.read_text().replace(SOUND, FAULTY))
-    faulty = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path)}}
+    as_users_run_it = {"PYTHONPATH": str(tmp_path), "NUMBA_BOUNDSCHECK": "0"}
+    faulty = {"cwd": tmp_path, "env": os.environ | as_users_run_it}
 
-    said = twinbook("replay", "a", "--check-invariants", "--shrink", "case", **faulty).stdout
+    said = run_afresh("replay", "a", "--check-invariants", "--shrink", "case", **faulty).stdout
     assert "Cut 1000006 commands" in said and "totals are wrong" in said
     assert "twinbook match case/orders.csv -c case/venue.toml" in said
     assert 3 <= len(orders_in(tmp_path / "case")) <= 10
-    twinbook("replay", "case", "--check-invariants", status=1, **faulty)
-    run("replay", tmp_path / "case", "--check-invariants")
-    matched = run("match", tmp_path / "case/orders.csv", "-c", tmp_path / "case")
+    run_afresh("replay", "case", "--check-invariants", status=1, **faulty)
+    run_here("replay", tmp_path / "case", "--check-invariants")
+    matched = run_here("match", tmp_path / "case/orders.csv", "-c", tmp_path / "case")
     assert "trade" in matched.cells("event")
 
 
@@ -81,7 +83,7 @@ def on_needle(monkeypatch, act, book=None):
 
 
 def shrunk(node, tmp_path, *options):
-    said = run("replay", node.path, "--shrink", tmp_path / "case", *options).stdout
+    said = run_here("replay", node.path, "--shrink", tmp_path / "case", *options).stdout
     return said, [row["qty"] for row in orders_in(tmp_path / "case")]
 
 
@@ -129,7 +131,7 @@ def test_a_users_test_is_shrunk_from_a_snapshot_with_the_settings_it_needs(node,
     shrunk(node, tmp_path, "--test", test)
     assert [row["id"] for row in orders_in(tmp_path / "case")] == ["old", "young"]
     assert "BOLT" not in (tmp_path / "case/venue.toml").read_text()
-    matched = run("match", tmp_path / "case/orders.csv", "-c", tmp_path / "case")
+    matched = run_here("match", tmp_path / "case/orders.csv", "-c", tmp_path / "case")
     assert matched.cells("event account price") == ["accepted bob 1.0", "accepted ann 2.0"]
 
 
@@ -146,7 +148,7 @@ def test_a_users_test_is_shrunk_from_a_snapshot_with_the_settings_it_needs(node,
 )
 def test_nothing_is_written_without_a_real_failure(node, tmp_path, options, status, cause):
     node.trade(50)
-    ran = run("replay", node.path, "--shrink", tmp_path / "case", *options, status=status)
+    ran = run_here("replay", node.path, "--shrink", tmp_path / "case", *options, status=status)
     assert cause in ran.stderr and not (tmp_path / "case").exists()
 
 
@@ -166,5 +168,5 @@ def test_a_users_test_that_needs_the_journal_is_not_sent_to_match(node, tmp_path
 def test_an_id_with_spaces_around_it_is_written_as_it_is(node, tmp_path):
     node.order("new", ' "a" ', "buy", 7, 1)
     said, _ = shrunk(node, tmp_path, "--test", '! grep -q ,7, "$TWINBOOK_CASE/orders.csv"')
-    matched = run("match", tmp_path / "case/orders.csv", "-c", tmp_path / "case")
+    matched = run_here("match", tmp_path / "case/orders.csv", "-c", tmp_path / "case")
     assert "twinbook match" in said and [row["id"] for row in matched.rows] == [' "a" ']

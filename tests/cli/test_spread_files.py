@@ -3,16 +3,16 @@
 import csv
 import io
 import subprocess
-import sys
 
+from tests.command_line import TWINBOOK
 from twinbook.cli.orders import OrderFile
 from twinbook.cli.orders.market import with_market
 from twinbook.cli.orders.writer import write_csv
-from twinbook.engine.commands import join_commands
+from twinbook.engine.batches import join_commands
 from twinbook.ops.audit.case import Case
 from twinbook.ops.audit.dump import command_rows
 from twinbook.ops.audit.playback import END
-from twinbook.ops.audit.selection import EVERYTHING
+from twinbook.ops.audit.selection import Selection
 from twinbook.ops.settings import load_market
 from twinbook.snapshot.data_folder import DataFolder
 
@@ -36,7 +36,7 @@ JUN:2|MAR:-1,5,buy,90,1
 def match(tmp_path, orders, *options):
     (tmp_path / "orders.csv").write_text(orders)
     (tmp_path / "venue.toml").write_text(VENUE)
-    command = [sys.executable, "-m", "twinbook", "match", "orders.csv", *options]
+    command = [*TWINBOOK, "match", "orders.csv", *options]
     printed = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
     rows = csv.DictReader(io.StringIO(printed.stdout))
     columns = ("symbol", "id", "price", "qty", "maker_id")
@@ -71,7 +71,7 @@ def test_a_journal_and_an_order_file_spell_combinations_again(tmp_path):
     Case.of([(records, 1), (direct, 2)]).write_journal(tmp_path / "data")
     rows = [
         row
-        for rows in command_rows(DataFolder(tmp_path / "data"), 1, END, EVERYTHING)
+        for rows in command_rows(DataFolder(tmp_path / "data"), 1, END, Selection())
         for row in rows
     ]
     assert rows[2]["detail"] == "tick=0.25 lot=1 legs=MAR:1|JUN:-1"

@@ -4,11 +4,11 @@ import csv
 import gzip
 import json
 import subprocess
-import sys
 
 import pytest
 
-from tests.ops.pairs import add_account, keep_only_a, rows, run, start_pair, statuses
+from tests.command_line import TWINBOOK, run
+from tests.ops.pairs import add_account, keep_only_a, start_pair, statuses
 from twinbook.engine.errors import InputError
 from twinbook.ops.settings import load_venue
 from twinbook.snapshot.data_folder import DataFolder
@@ -23,7 +23,7 @@ def send(scratch, lines, *options, status=0):
 
 
 def outcomes(result):
-    return [row["reason"] or row["event"] for row in rows(result)]
+    return [row["reason"] or row["event"] for row in result.rows]
 
 
 def test_a_nasdaq_day_survives_the_death_of_both_nodes_and_replays(scratch, shared_data):
@@ -32,7 +32,7 @@ def test_a_nasdaq_day_survives_the_death_of_both_nodes_and_replays(scratch, shar
     with gzip.open(shared_data / "nasdaq/goog-trades.csv.gz", "rt") as file:
         expected = list(csv.DictReader(file))
     trades = [
-        {key: row[key] for key in expected[0]} for row in rows(sent) if row["event"] == "trade"
+        {key: row[key] for key in expected[0]} for row in sent.rows if row["event"] == "trade"
     ]
     assert trades == expected and len(trades) == 7759
 
@@ -52,12 +52,12 @@ def test_send_rejects_by_event_refuses_bad_files_whole_and_keeps_accounts_apart(
     good += "new,NONE,,x,sell,10,5\nnew,,eve,x,sell,10,5\n"
     first = send(scratch, good, "--rate", 100)
     assert outcomes(first) == ["accepted", "price_off_tick", "unknown_symbol", "unknown_account"]
-    assert [row["request"] for row in rows(first)] == ["1", "2", "3", "4"]
+    assert [row["request"] for row in first.rows] == ["1", "2", "3", "4"]
     assert run("replay", scratch.folder / "b").stdout == first.stdout
 
     refused = send(scratch, "cancel,,,ask,,,\nnew,,,y,sideways,10,5\n", status=2)
     assert "line 3" in refused.stderr and not refused.stdout
-    _, trade = rows(send(scratch, "new,,bob,1,buy,10,2\n"))
+    _, trade = send(scratch, "new,,bob,1,buy,10,2\n").rows
     assert (trade["id"], trade["maker_id"], trade["qty"]) == ("1", "", "2")
 
     taken = run("snapshot", "take", "-c", scratch.config).stdout
@@ -72,7 +72,7 @@ def test_standard_input_is_answered_line_by_line_up_to_a_bad_row(scratch):
     keep_only_a(scratch)
     add_account(scratch, "bob")
     scratch.start("a")
-    command = [sys.executable, "-m", "twinbook", "send", "-", "-c", scratch.config]
+    command = [*TWINBOOK, "send", "-", "-c", scratch.config]
     pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
     with subprocess.Popen(command, text=True, bufsize=1, **pipes) as sender:
         events = csv.DictReader(sender.stdout)

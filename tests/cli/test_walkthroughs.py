@@ -11,7 +11,7 @@ from contextlib import suppress
 import pytest
 
 from tests.conftest import ROOT
-from twinbook.ops.scratch import ScratchVenue
+from tests.forking import ForkedVenue
 
 COMMAND = re.compile(r"^\$ ((?:.*\\\n)*.*\n)((?:(?!\$ |```).*\n)*)", re.MULTILINE)
 SEPARATOR = "-- the command has ended --"
@@ -41,7 +41,7 @@ def test_each_command_prints_what_the_page_shows(page, tmp_path):
     steps = COMMAND.findall((ROOT / "docs" / page).read_text())
     assert len(steps) > 5
     script = "".join(f"{command}echo '{SEPARATOR}'\n" for command, _ in steps)
-    with ScratchVenue(tmp_path / "venue") as pair:
+    with ForkedVenue(tmp_path / "venue") as pair:
         pair.start("a", "b")
         pair.wait_until_paired()
         outputs = run_on_terminal(script, tmp_path).split(SEPARATOR)

@@ -9,6 +9,7 @@ import random
 import numpy as np
 
 from twinbook.engine import commands
+from twinbook.engine.batches import join_commands, number_requests
 from twinbook.engine.catalog import Catalog, Instrument
 from twinbook.engine.records import (
     ABSENT,
@@ -62,7 +63,7 @@ class Flow:
                 "max_slices": 10,
             }
             parts.append(commands.configure(catalog, settings, symbol=each.symbol))
-        return commands.join_commands(parts)
+        return join_commands(parts)
 
     def batch(self, size):
         """Move the time on, and return `size` clients' commands, perhaps after an operator's."""
@@ -70,8 +71,8 @@ class Flow:
         steps, weights = [0, 1, 3, 3600, 20_000, 900_000], [6, 6, 3, leaps * 2, 0.3, 0.1]
         self.time += self.random.choices(steps, weights)[0] * SECOND
         parts = [self.random.choice(self.controls)()] if self.random.random() < 0.4 else []
-        rows = commands.join_commands([*parts, self.with_text_ids(self.orders(size))])
-        self.requests += commands.number_requests(rows, self.requests + 1)
+        rows = join_commands([*parts, self.with_text_ids(self.orders(size))])
+        self.requests += number_requests(rows, self.requests + 1)
         return rows
 
     def orders(self, size):

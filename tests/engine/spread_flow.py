@@ -4,6 +4,7 @@ import numpy as np
 
 from tests.engine.flow import ACCOUNTS, Flow
 from twinbook.engine import commands
+from twinbook.engine.batches import join_commands
 from twinbook.engine.catalog import Catalog, Instrument, Leg
 from twinbook.engine.legs import combination, spell_legs
 from twinbook.engine.records import BY_LEGS, OFF_GRID, Action
@@ -49,7 +50,7 @@ class SpreadFlow(Flow):
             if self.random.random() < self.by_legs:
                 parts += self.by_its_legs(chunk[:1])
             parts.append(super().with_text_ids(chunk))
-        return commands.join_commands(parts)
+        return join_commands(parts)
 
     def by_its_legs(self, row):
         text = self.random.choice(CALENDARS + OTHERS * 2 + INVALID[: self.random.choice([0, 0, 4])])

@@ -5,6 +5,7 @@ import pytest
 from tests.engine.script import check, run
 from tests.engine.venues import batch, small_venue
 from twinbook.engine import commands
+from twinbook.engine.batches import join_commands
 from twinbook.engine.image import Image, ImageError
 from twinbook.engine.matcher import BOOKS, Matcher
 from twinbook.engine.records import Parameter, Side
@@ -70,7 +71,7 @@ def test_s2_counters_limits_and_senders_come_back(book):
         original.apply(part, 50)
     restored = Matcher(book, original.image())
     orders = batch(id=[3, 4, 5, 6], side=[2, 1, 1, 1], price=100, qty=1)
-    further = commands.join_commands([orders, commands.cancel_sender_orders(1)])
+    further = join_commands([orders, commands.cancel_sender_orders(1)])
     assert restored.apply(further, 0).tobytes() == original.apply(further, 0).tobytes()
     assert restored.image().state_hash() == original.image().state_hash()
     assert restored.senders.tobytes() == original.senders.tobytes()

@@ -3,6 +3,7 @@
 import numpy as np
 
 from twinbook.engine import commands
+from twinbook.engine.batches import join_commands
 from twinbook.engine.catalog import Instrument
 from twinbook.engine.matcher import Matcher
 from twinbook.engine.records import Action, Command
@@ -12,7 +13,7 @@ def small_venue(book="pin", instruments=2, accounts=3):
     matcher = Matcher(book)
     parts = [commands.list_instrument(n, Instrument.of(f"S{n}", 1)) for n in range(instruments)]
     parts += [commands.open_account(n, f"A{n}") for n in range(accounts)]
-    matcher.apply(commands.join_commands(parts), 0)
+    matcher.apply(join_commands(parts), 0)
     return matcher
 
 

@@ -2,15 +2,15 @@
 
 import socket
 
+from tests.forking import ForkedVenue
 from twinbook.gateway.address import Address
 from twinbook.ops.keys import add_key
-from twinbook.ops.scratch import ScratchVenue
 from twinbook.ops.settings_file import read_key
 
 GATEWAY = "gateway"
 
 
-class GatewayVenue(ScratchVenue):
+class GatewayVenue(ForkedVenue):
     """It has the accounts `trader` and `other`. `kill`, `log` and `signal` take GATEWAY too.
 
     with GatewayVenue(tmp_path) as scratch:

@@ -8,7 +8,9 @@ import pytest
 
 import twinbook
 from tests.certificates import write_certificates
-from tests.ops.pairs import add_account, connect, keep_only_a, kinds, run, start_pair
+from tests.command_line import run
+from tests.forking import ForkedVenue
+from tests.ops.pairs import add_account, connect, keep_only_a, kinds, start_pair
 from twinbook import Action, Client, EventKind, Refusal, Side, Unavailable
 from twinbook.engine import commands
 from twinbook.engine.records import Command
@@ -16,14 +18,13 @@ from twinbook.gateway.limits import RateLimits
 from twinbook.gateway.messages import AskSnapshot, Commands, Done
 from twinbook.gateway.remote import ask
 from twinbook.ops.keys import add_key, revoke_key
-from twinbook.ops.scratch import ScratchVenue
 from twinbook.ops.workload import Workload
 from twinbook.replication.link import HEADER
 
 
 @pytest.fixture(scope="module")
 def running(tmp_path_factory):
-    with ScratchVenue(tmp_path_factory.mktemp("venue")) as scratch:
+    with ForkedVenue(tmp_path_factory.mktemp("venue")) as scratch:
         add_account(scratch, "bob")
         add_account(scratch, "slow")
         scratch.edit("", "[limits.accounts]\nslow = 100")

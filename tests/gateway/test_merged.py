@@ -7,18 +7,12 @@ import numpy as np
 import pytest
 
 import twinbook
-from tests.ops.pairs import (
-    PATIENT,
-    add_account,
-    connect,
-    keep_one_node_each,
-    kinds,
-    rows,
-    run,
-    statuses,
-)
+from tests.command_line import run
+from tests.forking import ForkedVenue
+from tests.ops.pairs import PATIENT, add_account, connect, keep_one_node_each, kinds, statuses
 from twinbook.cli.changing import Changer
 from twinbook.engine import commands
+from twinbook.engine.batches import join_commands, number_requests
 from twinbook.engine.catalog import Catalog, Instrument
 from twinbook.engine.errors import InputError
 from twinbook.engine.matcher import Matcher
@@ -27,7 +21,6 @@ from twinbook.gateway.merged.hints import EVERYWHERE, Hints
 from twinbook.gateway.partitions import Router, SplitLegs
 from twinbook.gateway.session import Session
 from twinbook.ops.market import opening_commands
-from twinbook.ops.scratch import ScratchVenue
 from twinbook.ops.workload import Workload
 
 # A and C are in p1, B and D in p2, and E in p3.
@@ -39,7 +32,7 @@ PARTITIONS = ["p1", "p2", "p3"]
 def running(tmp_path_factory):
     """Three partitions of one node each."""
     instruments = [Instrument.of(*each) for each in TICKS.items()]
-    with ScratchVenue(tmp_path_factory.mktemp("merged"), instruments, partitions=3) as scratch:
+    with ForkedVenue(tmp_path_factory.mktemp("merged"), instruments, partitions=3) as scratch:
         keep_one_node_each(scratch)
         add_account(scratch, "other")
         scratch.edit("", PATIENT)
@@ -115,7 +108,7 @@ def test_a_cancel_finds_an_order_whose_id_is_used_again_later_in_the_batch(venue
         cancel = commands.order_command(client.catalog, Action.CANCEL, "again")
         terms = {"symbol": "A", "side": "buy", "price": 1, "qty": 1}
         new = commands.order_command(client.catalog, Action.NEW, "again", **terms)
-        events = client.decode(client.process(commands.join_commands([cancel, new])))
+        events = client.decode(client.process(join_commands([cancel, new])))
     assert sorted((each.request, each.event, each.symbol) for each in events) == [
         (1, "cancelled", "B"),
         (2, "accepted", "A"),
@@ -130,7 +123,7 @@ def test_a_batch_gives_each_instrument_the_events_that_one_engine_would(venue):
         got = np.concatenate([client.process(part) for part in np.array_split(flow, 7)])
     matcher = Matcher()
     matcher.apply(opening_commands(venue.venue.settings), 0)
-    commands.number_requests(flow, 1)
+    number_requests(flow, 1)
     expected = matcher.apply(flow, 0)
     got = got[np.argsort(got["request"], kind="stable")]
     fields = ["request", "kind", "instrument", "id", "price", "qty", "maker_id", "reason"]
@@ -207,7 +200,7 @@ def test_a_wrong_tick_in_the_file_never_misprices_an_order(venue):
 def test_send_counts_the_files_commands(venue):
     lines = ["action,symbol,id,side,price,qty", "new,B,x,buy,1,1", "new,A,y,buy,1,1", "cancel,,x"]
     lines += ["new,E,z,buy,7,1", "cancel,,x", "mass_cancel"]
-    sent = rows(run("send", "-", "-c", venue.config, input="\n".join(lines)))
+    sent = run("send", "-", "-c", venue.config, input="\n".join(lines)).rows
     assert sorted((int(row["request"]), row["event"], row["id"]) for row in sent) == [
         (1, "accepted", "x"),
         (2, "accepted", "y"),
@@ -236,7 +229,7 @@ def test_changes_reach_every_partition_and_a_partial_one_is_reported(venue):
     venue.kill("p2-a")
     blocking = admin(venue, "block", "trader", status=1)
     assert "holds in p1, p3, but NOT in p2" in blocking.stderr
-    assert {row["id"] for row in rows(blocking)} == {"A", "E", "oil"}
+    assert {row["id"] for row in blocking.rows} == {"A", "E", "oil"}
     assert "NOT in p2" in admin(venue, "add-account", "late", status=1).stderr
     assert "p2 has no primary" in run("snapshot", "take", "-c", venue.config, status=1).stderr
     venue.start("p2-a")

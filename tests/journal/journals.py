@@ -1,20 +1,10 @@
 """Journals and data folders on real files, written as a node writes them."""
 
-import csv
-import io
-import subprocess
-import sys
-from contextlib import redirect_stderr, redirect_stdout
-from typing import NamedTuple
-
 import numpy as np
-import typer
 
 from tests.engine.venues import batch
-from twinbook.cli.main import app
 from twinbook.engine import commands
 from twinbook.engine.catalog import Instrument
-from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.engine.records import ABSENT, Action
 from twinbook.journal import frames
 from twinbook.journal.cursor import Cursor
@@ -28,7 +18,6 @@ SEGMENT_BYTES = 4096
 FRAME_BYTES = 160  # of one command
 DAWN = 1_800_000_000 * 10**9  # 2027-01-15T08:00:00Z
 SECOND = 10**9
-COMMAND = typer.main.get_command(app)
 
 
 def open_journal(disk, segment_bytes=SEGMENT_BYTES, venue=VENUE):
@@ -127,42 +116,3 @@ class Recorder:
     def snapshot(self):
         self.folder.snapshots.write(self.machine.freeze()())
         return self.seq
-
-
-class Ran(NamedTuple):
-    status: int
-    stdout: str
-    stderr: str
-
-    @property
-    def rows(self):
-        return list(csv.DictReader(io.StringIO(self.stdout)))
-
-    def cells(self, columns):
-        """Return the named cells of each CSV row, with a space between those that are not empty."""
-        return [" ".join(filter(None, map(row.get, columns.split()))) for row in self.rows]
-
-
-def run(*arguments, status=0):
-    """Run the command line in this process, which is far quicker. Any status will do for None."""
-    stdout, stderr = io.TextIOWrapper(io.BytesIO(), write_through=True), io.StringIO()
-    try:
-        with redirect_stdout(stdout), redirect_stderr(stderr):
-            COMMAND.main(list(map(str, arguments)), "twinbook")
-    except SystemExit as exit:
-        code = exit.code
-    except TwinbookError as error:
-        code = 2 if isinstance(error, InputError) else 1
-        stderr.write(str(error))
-    ran = Ran(code, stdout.buffer.getvalue().decode(), stderr.getvalue())
-    assert status in (None, ran.status), ran.stderr
-    return ran
-
-
-def twinbook(*arguments, status=0, **options):
-    """Run the command line in a process of its own."""
-    command = [sys.executable, "-m", "twinbook", *map(str, arguments)]
-    done = subprocess.run(command, capture_output=True, text=True, **options)
-    assert done.returncode == status, done.stderr
-    assert "Traceback" not in done.stderr
-    return done

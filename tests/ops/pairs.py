@@ -1,29 +1,14 @@
 """Helpers for tests that run real nodes."""
 
-import csv
-import io
 import json
 import re
-import subprocess
-import sys
 
+from tests.command_line import run
 from twinbook.ops.keys import add_key
 
 # A busy test machine must not look like a failure.
 PATIENT = "[failover]\ntimeout_ms = 3000\nstall_timeout_ms = 100_000\n"
 HALTING = PATIENT + 'on_standby_loss = "halt"\n'
-
-
-def run(*arguments, status=0, input=""):
-    """Run the command line, and check its exit status."""
-    command = [sys.executable, "-m", "twinbook", *map(str, arguments)]
-    result = subprocess.run(command, input=input, capture_output=True, text=True)
-    assert result.returncode == status and "Traceback" not in result.stderr, result.stderr
-    return result
-
-
-def rows(result):
-    return list(csv.DictReader(io.StringIO(result.stdout)))
 
 
 def statuses(scratch):

@@ -3,13 +3,12 @@
 import json
 import shutil
 import subprocess
-import sys
 
 import pytest
 
-from tests.journal.journals import run
+from tests.command_line import TWINBOOK, run_here
+from tests.forking import ForkedVenue
 from twinbook.ops import processes
-from twinbook.ops.scratch import ScratchVenue
 
 SMALL_FILES = """
 [journal]
@@ -18,12 +17,11 @@ segment_bytes = 1048576
 [snapshots]
 every_commands = 20000
 """
-TWINBOOK = [sys.executable, "-m", "twinbook"]
 
 
 @pytest.fixture
 def pair(tmp_path):
-    with ScratchVenue(tmp_path / "venue") as pair:
+    with ForkedVenue(tmp_path / "venue") as pair:
         pair.edit("", SMALL_FILES)
         pair.start("a", "b")
         pair.wait_until_paired()
@@ -41,11 +39,11 @@ def order_file(path, count, first=1):
 
 def send(pair, count, first=1):
     orders = order_file(pair.folder / "orders.csv", count, first)
-    return run("send", orders, "-c", pair.config).stdout
+    return run_here("send", orders, "-c", pair.config).stdout
 
 
 def report(*arguments):
-    return json.loads(run(*arguments, "--json").stdout)
+    return json.loads(run_here(*arguments, "--json").stdout)
 
 
 def test_the_tools_work_beside_trading_and_a_venue_restores_from_a_backup(pair, tmp_path):
@@ -61,15 +59,15 @@ def test_the_tools_work_beside_trading_and_a_venue_restores_from_a_backup(pair, 
     pair.wait(lambda: any(a.glob("journal/*.zst")) and any(a.glob("snapshots/0*")), "archives")
     backup = report("backup", a, copy)
     while sender.poll() is None:
-        run("journal", "verify", a, "--head", backup["head"])
-        run("journal", "diff", a, b)
-        run("snapshot", "verify", b)
-        run("replay", a, "--verify")
+        run_here("journal", "verify", a, "--head", backup["head"])
+        run_here("journal", "diff", a, b)
+        run_here("snapshot", "verify", b)
+        run_here("replay", a, "--verify")
     assert sender.returncode == 0
     last = pair.wait_until_level()[0].seq
     for node in (a, b):
-        assert f"{last} of {last} commands" in run("replay", node, "--verify").stdout
-    events = run("replay", a).stdout
+        assert f"{last} of {last} commands" in run_here("replay", node, "--verify").stdout
+    events = run_here("replay", a).stdout
     pair.wait(lambda: (tmp_path / "followed.csv").read_text() == events, "--follow to catch up")
 
     pair.kill("a", "b")
@@ -82,9 +80,9 @@ def test_the_tools_work_beside_trading_and_a_venue_restores_from_a_backup(pair, 
     assert "accepted" in send(pair, 100, first=10**6)
     assert len({each.state_hash for each in pair.wait_until_level()}) == 1
     for node in (a, b):
-        run("journal", "verify", node, "--head", backup["head"])
-        run("replay", node, "--verify")
-    assert events.startswith(run("replay", a, "--until", backup["last_seq"]).stdout)
+        run_here("journal", "verify", node, "--head", backup["head"])
+        run_here("replay", node, "--verify")
+    assert events.startswith(run_here("replay", a, "--until", backup["last_seq"]).stdout)
 
 
 def test_a_restored_node_catches_up_from_archives_and_leads_alone_only_by_force(pair, tmp_path):
@@ -99,16 +97,16 @@ def test_a_restored_node_catches_up_from_archives_and_leads_alone_only_by_force(
     pair.start("b")
     pair.wait_until_paired()
     pair.wait_until_level()
-    assert run("replay", b).stdout == run("replay", a).stdout
+    assert run_here("replay", b).stdout == run_here("replay", a).stdout
 
     pair.kill("a", "b")
     shutil.rmtree(a)
     shutil.copytree(copy, a)
     pair.start("a")
     pair.wait_for_status("a", lambda status: "lost data" in status.note, "to refuse to lead")
-    run("promote", "a", "-c", pair.config, "--force", "--yes")
+    run_here("promote", "a", "-c", pair.config, "--force", "--yes")
     assert "accepted" in send(pair, 10, first=10**6)
-    run("journal", "verify", a, "--head", backup["head"])
+    run_here("journal", "verify", a, "--head", backup["head"])
 
 
 def test_a_shortened_journal_restarts_verifies_and_brings_back_a_standby(pair):
@@ -120,7 +118,7 @@ def test_a_shortened_journal_restarts_verifies_and_brings_back_a_standby(pair):
     primary, standby = pair.wait_until_paired()
     pair.kill(standby)
     send(pair, 50_000)
-    run("snapshot", "take", "-c", pair.config)
+    run_here("snapshot", "take", "-c", pair.config)
     assert report("journal", "verify", pair.folder / primary)["first_seq"] > 1
     assert not any(pair.folder.glob("*/journal/*.zst"))
     pair.kill(primary)
@@ -129,4 +127,4 @@ def test_a_shortened_journal_restarts_verifies_and_brings_back_a_standby(pair):
     send(pair, 100, first=10**6)
     assert len({each.state_hash for each in pair.wait_until_level()}) == 1
     for node in (a, b):
-        run("replay", node, "--verify")
+        run_here("replay", node, "--verify")

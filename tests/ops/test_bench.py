@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.ops.pairs import run
+from tests.command_line import run
 from twinbook.ops.bench import large_state
 from twinbook.ops.bench.histogram import Histogram
 

@@ -11,7 +11,8 @@ import pytest
 import trustme
 
 from tests.certificates import write_certificates
-from tests.ops.pairs import keep_only_a, run
+from tests.command_line import run
+from tests.ops.pairs import keep_only_a
 from twinbook.gateway.messages import Status, Vitals
 from twinbook.ops.doctor.checks import CHECKS, examine
 from twinbook.ops.doctor.patient import Patient, Reply

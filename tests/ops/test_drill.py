@@ -10,7 +10,10 @@ import numpy as np
 import psutil
 import pytest
 
-from tests.ops.pairs import connect, rows, run, start_pair
+from tests.command_line import TWINBOOK, run, run_here
+from tests.forking import ForkedVenue
+from tests.ops.pairs import connect, start_pair
+from twinbook.ops.drill import scenarios
 from twinbook.ops.drill.load import Load
 from twinbook.ops.drill.scenarios import SCENARIOS
 from twinbook.ops.drill.verdict import PRINT, compare
@@ -26,8 +29,9 @@ DRILLS = [
 
 
 @pytest.mark.parametrize("arguments", DRILLS, ids=" ".join)
-def test_a_drill_loses_nothing(arguments):
-    report = json.loads(run("drill", *arguments, "--rate", 5000, "--json").stdout)
+def test_a_drill_loses_nothing(arguments, monkeypatch):
+    monkeypatch.setattr(scenarios, "ScratchVenue", ForkedVenue)
+    report = json.loads(run_here("drill", *arguments, "--rate", 5000, "--json").stdout)
     assert (report["lost"], report["repeated"], report["altered"]) == (0, 0, 0)
     assert report["events"] >= report["commands"] > 1000 and report["pauses_ms"]
     others = [each["partition"] for each in report["other_partitions"] if each["answered"]]
@@ -76,7 +80,7 @@ main()
 
 @pytest.mark.parametrize("number", [None, signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_the_demo_fails_over_and_leaves_nothing_behind(tmp_path, number):
-    command = [sys.executable, "-m", "twinbook", "demo"]
+    command = [*TWINBOOK, "demo"]
     options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     with subprocess.Popen(command, env=os.environ | {"TMPDIR": str(tmp_path)}, **options) as demo:
         output = ""
@@ -108,7 +112,7 @@ def test_a_live_switchover_asks_first_and_sends_no_orders(scratch):
     assert scratch.venue.primary().name == "a"
     assert json.loads(run(*drill, input="y\n").stdout)["passed"]
     assert scratch.venue.primary().name == "b"
-    assert rows(run("replay", scratch.folder / "b")) == []
+    assert run("replay", scratch.folder / "b").rows == []
 
     load = Load(connect(scratch), Workload(10**12).batches(), 5000)
     scratch.cleanup.callback(load.abandon)

@@ -7,7 +7,8 @@ import sys
 
 import psutil
 
-from tests.ops.pairs import PATIENT, connect, kinds, run, start_pair, statuses
+from tests.command_line import run
+from tests.ops.pairs import PATIENT, connect, kinds, start_pair, statuses
 from twinbook.ops.new_venue import FILE_WITNESS
 from twinbook.ops.scratch import wait_for
 

@@ -9,12 +9,12 @@ import itertools
 import os
 import shutil
 import subprocess
-import sys
 from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
 
+from tests.command_line import TWINBOOK
 from tests.ops.pairs import connect
 from twinbook.ops import processes
 from twinbook.ops.drill.etcd import start_etcd
@@ -106,7 +106,7 @@ def test_no_cut_link_gives_two_primaries(scratch):
     etcd = start_etcd(scratch.folder, url, 2380, prefix=hosts.prefix("etcd"))
     scratch.cleanup.callback(processes.kill, etcd)
     for name in "ab":
-        scratch.start(name, command=[*hosts.prefix(name), sys.executable, "-m", "twinbook"])
+        scratch.start(name, command=[*hosts.prefix(name), *TWINBOOK])
 
     with hosts.inside("client"):
         scratch.wait_until_paired()

@@ -5,14 +5,15 @@ import os
 
 import pytest
 
-from tests.ops.pairs import PATIENT, connect, keep_one_node_each, rows, run
+from tests.command_line import run
+from tests.forking import ForkedVenue
+from tests.ops.pairs import PATIENT, connect, keep_one_node_each
 from twinbook.engine.catalog import Instrument, Leg, Step
 from twinbook.engine.errors import InputError
 from twinbook.ops import wiring
 from twinbook.ops.bench.pair import measure_pair
 from twinbook.ops.drill import etcd
 from twinbook.ops.new_venue import create_venue, demo_instruments
-from twinbook.ops.scratch import ScratchVenue
 from twinbook.ops.settings import load_venue
 from twinbook.ops.workload import Workload
 
@@ -93,7 +94,7 @@ def test_a_core_that_is_not_there_is_refused(config):
 @pytest.fixture(scope="module")
 def traded(tmp_path_factory):
     """Two pairs under etcd, which have traded in turn. The first node is pinned."""
-    with ScratchVenue(tmp_path_factory.mktemp("traded"), partitions=2) as scratch:
+    with ForkedVenue(tmp_path_factory.mktemp("traded"), partitions=2) as scratch:
         etcd.serve(scratch)
         scratch.edit("", PATIENT)
         scratch.edit('data = "p1-a"', f'data = "p1-a"\ncore = {max(os.sched_getaffinity(0))}')
@@ -116,7 +117,7 @@ def test_every_thread_of_a_pinned_node_keeps_to_its_core(traded):
 
 def test_replay_merges_journals_by_time(traded, tmp_path):
     folders = [traded.folder / "p1-a", traded.folder / "p2-a"]
-    merged = rows(run("replay", *folders))
+    merged = run("replay", *folders).rows
     assert [(row["partition"], row["id"]) for row in merged[:3]] == [
         ("p2", "o0"),
         ("p1", "o1"),
@@ -125,18 +126,18 @@ def test_replay_merges_journals_by_time(traded, tmp_path):
     alone = [
         {"partition": name} | row
         for name, folder in zip(("p1", "p2"), folders, strict=True)
-        for row in rows(run("replay", folder))
+        for row in run("replay", folder).rows
     ]
     assert merged == sorted(alone, key=lambda row: int(row["time"])) and len(merged) > 6000
 
     lines = run("replay", traded.folder, "--format", "jsonl", "--symbol", "DEMO2").stdout
     assert {json.loads(line)["partition"] for line in lines.splitlines()} == {"p2"}
-    life = rows(run("replay", *folders, "--view", "life", "--order", "o1"))
+    life = run("replay", *folders, "--view", "life", "--order", "o1").rows
     assert [(row["partition"], row["event"]) for row in life][:2] == [
         ("p1", "accepted"),
         ("p1", "trade"),
     ]
-    depth = rows(run("replay", *folders, "--view", "depth", "--levels", 1))
+    depth = run("replay", *folders, "--view", "depth", "--levels", 1).rows
     assert {(row["partition"], row["symbol"]) for row in depth} == {
         ("p1", "DEMO1"),
         ("p2", "DEMO2"),
@@ -183,14 +184,14 @@ def test_the_venue_benchmark_checks_every_partition(config):
 
 def test_ten_thousand_instruments_in_four_partitions_trade_snapshot_and_restore(tmp_path):
     names = [f"S{number}" for number in range(10_000)]
-    with ScratchVenue(tmp_path, [Instrument.of(name, "0.01") for name in names], 4) as scratch:
+    with ForkedVenue(tmp_path, [Instrument.of(name, "0.01") for name in names], 4) as scratch:
         keep_one_node_each(scratch)
         scratch.start(*scratch.nodes)
 
         def send(side, qty):
             lines = (f"{name},{side}{name},{side},10,{qty}\n" for name in names)
             text = "".join(["symbol,id,side,price,qty\n", *lines])
-            return rows(run("send", "-", "-c", scratch.config, "--timeout", 120, input=text))
+            return run("send", "-", "-c", scratch.config, "--timeout", 120, input=text).rows
 
         assert {row["symbol"] for row in send("sell", 3)} == set(names)
         assert run("snapshot", "take", "-c", scratch.config).stdout.count("Snapshot of") == 4

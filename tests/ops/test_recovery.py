@@ -7,11 +7,12 @@ import subprocess
 
 import pytest
 
+from tests.command_line import run
+from tests.forking import ForkedVenue
 from tests.ops import faulty
-from tests.ops.pairs import connect, keep_only_a, kinds, rows, run, start_pair
+from tests.ops.pairs import connect, keep_only_a, kinds, start_pair
 from twinbook import Unavailable
 from twinbook.journal.cursor import Cursor
-from twinbook.ops.scratch import ScratchVenue
 from twinbook.ops.workload import Workload
 from twinbook.snapshot.data_folder import DataFolder
 
@@ -60,7 +61,7 @@ def test_j2_j3_rounds_of_trading_and_kill_with_and_without_snapshots(solo):
         if snapshot:
             solo.venue.take_snapshot()
         solo.kill("a")
-    events = rows(run("replay", solo.folder / "a"))
+    events = run("replay", solo.folder / "a").rows
     assert [row["trade_id"] for row in events if row["event"] == "trade"] == ["1", "2", "3"]
     solo.start("a")
     with connect(solo) as client:
@@ -109,7 +110,7 @@ def test_s4_s5_bad_snapshots_are_passed_over_and_foreign_ones_refused(solo, tmp_
         assert resting(solo) == 3 and "passing over the snapshot" in solo.log("a")
     solo.kill("a")
 
-    with ScratchVenue(tmp_path / "other") as other:
+    with ForkedVenue(tmp_path / "other") as other:
         keep_only_a(other)
         other.start("a")
         enter(other, 1)

@@ -10,15 +10,17 @@ import tarfile
 import tempfile
 from pathlib import Path
 
+from tests.command_line import run
 from tests.engine.flow import Flow
 from tests.engine.spread_flow import SpreadFlow
 from tests.gateway.fix.peers import trader_of
 from tests.gateway.gateways import GATEWAY, GatewayVenue
 from tests.gateway.web.users import User
-from tests.ops.pairs import PATIENT, run
+from tests.ops.pairs import PATIENT
 from tests.releases.conversation import converse
 from tests.releases.interface import facts, route_facts
 from twinbook.engine import commands
+from twinbook.engine.batches import join_commands
 from twinbook.engine.catalog import Instrument
 from twinbook.journal import frames
 from twinbook.journal.writer import Journal
@@ -45,7 +47,7 @@ def record_venue(folder):
         with scratch.venue.connect(["other"], cancel_on_disconnect_s=0) as client:
             client.submit("gone-at-goodbye", "buy", "1", 1)
         with scratch.venue.connect_as_operator() as operator:
-            operator.process(commands.join_commands([commands.tick()] * 14_000))  # a full segment
+            operator.process(join_commands([commands.tick()] * 14_000))  # a full segment
             scratch.venue.take_snapshot()
             operator.submit("native", "sell", "10.50", 1, account="other")
         for name in "ab":

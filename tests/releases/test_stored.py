@@ -10,10 +10,10 @@ import pytest
 from xxhash import xxh3_64_digest
 
 from tests.cli.files import csv_rows
+from tests.command_line import run
 from tests.gateway.fix.peers import trader_of
 from tests.gateway.gateways import GatewayVenue
 from tests.gateway.web.users import User, told
-from tests.ops.pairs import run
 from tests.releases.interface import route_facts
 from twinbook.engine.records import Action
 from twinbook.journal import segments

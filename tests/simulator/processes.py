@@ -4,6 +4,7 @@ import functools
 
 from tests.simulator.disk import MIN_FREE_BYTES, Crash
 from twinbook.engine import commands
+from twinbook.engine.batches import join_commands
 from twinbook.engine.catalog import Instrument
 from twinbook.engine.records import Action, Command, Side, TimeInForce
 from twinbook.gateway.desk import Desk
@@ -29,7 +30,7 @@ WITNESS = "witness"
 def opening():
     listing = commands.list_instrument(0, Instrument.of("SIM", "1"))
     accounts = [commands.open_account(number, name) for number, name in enumerate(ACCOUNTS)]
-    return commands.join_commands([listing, *accounts])
+    return join_commands([listing, *accounts])
 
 
 class Process:

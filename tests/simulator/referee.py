@@ -4,7 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from twinbook.engine.commands import join_commands
+from twinbook.engine.batches import join_commands
 from twinbook.engine.layout import join_rows
 from twinbook.engine.matcher import Matcher
 from twinbook.engine.records import Event

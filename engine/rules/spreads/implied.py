@@ -21,7 +21,7 @@ from twinbook.engine.rules.spreads.routes import (
     Route,
     best_route,
     price_route,
-    top,
+    top_level,
 )
 from twinbook.engine.state import State
 
@@ -234,10 +234,10 @@ def _give_leg(state: State, order: Order, leg: Leg, taker: Order, units: int) ->
 
 @inline
 def _level_met(state: State, order: Order, leg: Leg) -> int:
-    return top(state, leg.instrument, opposite(side_on(leg, order.side)), NO_PROBE)[0]
+    return top_level(state, leg.instrument, opposite(side_on(leg, order.side)), NO_PROBE)
 
 
 @inline
 def _first(state: State, instrument: int, side: int) -> int:
-    level = top(state, instrument, side, NO_PROBE)[0]
+    level = top_level(state, instrument, side, NO_PROBE)
     return NIL if level == NIL else state.book.first_order(state, level)

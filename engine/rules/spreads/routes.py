@@ -43,7 +43,7 @@ def best_route(state: State, instrument: int, side: int, qty: int, probe: int) -
     while near != NIL:
         leg = state.legs[near]
         spread_side = side_on(leg, side)
-        if abs(leg.ratio) <= qty and top(state, leg.spread, spread_side, probe)[0] != NIL:
+        if abs(leg.ratio) <= qty and top_level(state, leg.spread, spread_side, probe) != NIL:
             route = _best_through(state, leg.spread, spread_side, near, probe)
             if route.rank < best.rank or (route.rank == best.rank and _is_as_short(route, best)):
                 best = route
@@ -73,13 +73,13 @@ def price_route(state: State, spread: int, side: int, near: int, far: int, probe
     rank = total
     if near != NIL:
         leg = state.legs[near]
-        total += state.levels[top(state, spread, side, probe)[0]].rank
+        total += state.levels[top_level(state, spread, side, probe)].rank
         lowest, highest = price_range(state.instruments[leg.instrument])
         edge = -highest if side_on(leg, side) == Side.BUY else lowest
         rank = max(edge, -(-total // leg.weight))  # both in the spread order's favour
         if not _set_leg_price(state, leg.instrument, side_on(leg, side), rank):
             return NO_RANK
-        total -= leg.weight * rank + state.levels[top(state, spread, side, probe)[0]].rank
+        total -= leg.weight * rank + state.levels[top_level(state, spread, side, probe)].rank
     return rank if _set_spread_price(state, spread, opposite(side), total) else NO_RANK
 
 
@@ -92,6 +92,13 @@ def top(state: State, instrument: int, side: int, probe: int) -> tuple[int, int]
         if cursor.probe == probe:
             level, used = cursor.level, cursor.used
     return level, state.levels[level].qty - used
+
+
+@inline
+def top_level(state: State, instrument: int, side: int, probe: int) -> int:
+    """Return the level of `top` alone."""
+    level, _ = top(state, instrument, side, probe)
+    return level
 
 
 @compiled

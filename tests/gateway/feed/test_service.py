@@ -8,11 +8,12 @@ import sys
 
 import pytest
 
+from tests.command_line import run
 from tests.conftest import ROOT
 from tests.gateway.feed.live import FeedVenue
 from tests.gateway.feed.readers import as_blocks, independent_orders, itch_orders
 from tests.gateway.gateways import GATEWAY
-from tests.journal.journals import flip, twinbook
+from tests.journal.journals import flip
 from twinbook.engine.errors import InputError
 from twinbook.gateway.feed.itch_reader import ItchBooks, decode, split
 from twinbook.gateway.feed.market import Checkpoint
@@ -60,7 +61,7 @@ def test_one_stream_whatever_happens_and_a_tenth_of_the_packets_lost(scratch, mo
         scratch.trade(3000, listen)
         scratch.wait_for_feed()
         scratch.trade(3000, listen)
-        done = twinbook("itch", scratch.folder / "b", out := scratch.folder / "out")
+        done = run("itch", scratch.folder / "b", out := scratch.folder / "out")
         written = list(split(out.read_bytes()))
         assert receive_until(scratch, receiver, heard, len(written)) == written
     assert len(lost) > 20
@@ -139,7 +140,7 @@ def test_the_example_feed_handler_joins_from_a_file(scratch):
     scratch.wait_until_paired()
     with scratch.venue.connect(["trader"]) as client:
         client.submit("a", "sell", "100.25", 5)
-        twinbook("itch", scratch.folder / "a", out)
+        run("itch", scratch.folder / "a", out)
         script = [sys.executable, ROOT / "examples/feed_handler.py", "--file", out]
         addresses = [str(itch.to[0]), str(itch.retransmit)]
         with subprocess.Popen([*script, *addresses], stdout=subprocess.PIPE, text=True) as handler:

@@ -2,6 +2,8 @@
 
 from tests.gateway.fix.peers import START_NS, VENUE, frame, split, stamp
 from twinbook.engine import commands
+from twinbook.engine.batches import number_requests
+from twinbook.engine.layout import join_rows
 from twinbook.engine.matcher import Matcher
 from twinbook.engine.records import UNKNOWN, Action, Event
 from twinbook.gateway.fix.connection import Connection
@@ -36,7 +38,7 @@ class Pair:
 
     def apply(self, batch):
         events = self.matcher.apply(batch, START_NS)
-        self.history = commands.join_rows([self.history, events], Event)
+        self.history = join_rows([self.history, events], Event)
 
     def order(self, id, side=None, price=None, qty=None, action=Action.NEW, **more):
         """Give a command from another channel."""
@@ -46,7 +48,7 @@ class Pair:
     def take_in_flight(self):
         for batch in self.in_flight:
             batch["sender"] = OURS
-            self.sequenced += commands.number_requests(batch, self.sequenced + 1)
+            self.sequenced += number_requests(batch, self.sequenced + 1)
             self.apply(batch)
         self.in_flight = []
 

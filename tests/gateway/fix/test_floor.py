@@ -12,14 +12,14 @@ from tests.gateway.fix.rig import Pair, Rig
 from twinbook.engine.catalog import Instrument
 from twinbook.engine.errors import TwinbookError
 from twinbook.engine.records import Action, EventKind
+from twinbook.engine.times import DAY
 from twinbook.gateway.fix import blotter
 from twinbook.gateway.fix.floor import PATIENCE_S
-from twinbook.gateway.fix.session import DAY_NS
 from twinbook.gateway.fix.store import KEEP_DAYS
 from twinbook.gateway.keys import KeyRole
 
 BUY, SELL = 1, 2
-DAY_S = DAY_NS // 10**9
+DAY_S = DAY // 10**9
 
 
 @pytest.fixture
@@ -186,7 +186,7 @@ def test_what_another_channel_gives_an_order_is_reported(rig, one):
     fix, copy = rig.client(), rig.client(role=KeyRole.DROP_COPY)
     fix.send("D", "11=a|55=A|54=1|38=5|40=3|99=10|59=6|432=20990101|")
     fix.expect("150=0")
-    ours, later = {"account": "trader"}, START_NS + DAY_NS
+    ours, later = {"account": "trader"}, START_NS + DAY
     one.order("a", action=Action.MODIFY, stop_price=11, **ours)
     one.order("a", action=Action.MODIFY, expires=later, **ours)
     fix.expect("150=D|99=11|432=20990101|126=", "150=D|432=|126=20270116-08:00:00.000")

@@ -7,9 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.gateway.fix.peers import Echo, frame, stamp
+from twinbook.engine.times import DAY
 from twinbook.gateway.fix import connection, gaps
 from twinbook.gateway.fix.connection import State
-from twinbook.gateway.fix.session import DAY_NS, RUN_MESSAGES
+from twinbook.gateway.fix.session import RUN_MESSAGES
 from twinbook.gateway.fix.store import KEEP_DAYS
 from twinbook.gateway.fix.wire import MOST_BODY_BYTES
 
@@ -199,7 +200,7 @@ def test_a_message_waits_for_the_application_and_the_session_stays_up(echo, wire
 
 def test_messages_too_old_to_keep_are_gap_filled(echo, wire):
     count_up_to(wire, 3)
-    echo.pass_time((KEEP_DAYS + 1) * DAY_NS / 10**9)
+    echo.pass_time((KEEP_DAYS + 1) * DAY / 10**9)
     wire.send("D", 4, ORDER)
     echo.store.purge()
     assert outline(wire.send("2", 5, "7=2|16=0|"), 36) == [("4", "2", "4"), ("D", "4", None)]

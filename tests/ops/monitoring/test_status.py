@@ -5,19 +5,18 @@ import os
 import pty
 import re
 import signal
-import sys
 import threading
 from contextlib import contextmanager, suppress
 from subprocess import PIPE
 
-from tests.ops.pairs import run
+from tests.command_line import TWINBOOK, run
 from twinbook.ops import processes
 
 
 @contextmanager
 def watching(venue, *options, stdout=PIPE):
     """Ctrl-C must end it quietly."""
-    command = [sys.executable, "-m", "twinbook", "status", "--watch", "-c", venue.config, *options]
+    command = [*TWINBOOK, "status", "--watch", "-c", venue.config, *options]
     environment = os.environ | {"TERM": "xterm", "COLUMNS": "100", "LINES": "40"}
     with processes.spawn(command, stdout=stdout, stderr=PIPE, env=environment) as watcher:
         try:

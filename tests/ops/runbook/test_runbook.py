@@ -12,7 +12,7 @@ from tests.conftest import ROOT
 from tests.ops.pairs import PATIENT
 from tests.ops.runbook.hosts import Hosts
 from tests.ops.test_full_disk import mount
-from twinbook.gateway.client import Unavailable
+from twinbook.engine.errors import Unavailable
 from twinbook.journal.segments import HEADER
 from twinbook.ops.scratch import wait_for
 from twinbook.ops.settings import load_venue

@@ -1,0 +1,90 @@
+"""The symbols and accounts that an order file names, and the listing of those that are new."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+from twinbook.cli.orders import vocabulary
+from twinbook.engine import commands
+from twinbook.engine.batches import join_commands
+from twinbook.engine.catalog import Catalog, Instrument, Leg, Step, check_text
+from twinbook.engine.layout import Rows
+from twinbook.engine.legs import check_listing, combination, parse_legs, spell_legs
+from twinbook.engine.records import UNKNOWN
+
+DEFAULT_SYMBOL = "DEFAULT"
+
+
+@dataclass(frozen=True)
+class Listings:
+    """What a file may add to the catalog by naming it."""
+
+    tick: Step | None = None  # of new symbols; without one, none are made
+    accounts: bool = False
+
+
+class Names:
+    """Finds symbols and accounts in a catalog, and makes those that `Listings` allows."""
+
+    def __init__(self, catalog: Catalog, listings: Listings, warnings: vocabulary.Warnings) -> None:
+        self.catalog = catalog
+        self._listings = listings
+        self._warnings = warnings
+        self._controls: list[Rows] = []
+        self._spellings: dict[tuple[str, str], list[str]] = {}
+        for instrument in catalog.instruments:
+            self._alike("symbol", instrument.symbol).append(instrument.symbol)
+        for account in catalog.accounts:
+            self._alike("account", account).append(account)
+
+    def find(self, column: str, text: str) -> str:
+        """Return a symbol or an account as the catalog spells it; an unknown one as it is."""
+        if column == "symbol" and (legs := parse_legs(text)):
+            return self._find_combination([Leg(self.find(column, s), ratio) for s, ratio in legs])
+        alike = self._spellings.get((column, text.casefold()), [])
+        if text in alike:
+            return text
+        if len(alike) == 1:
+            self._warnings.give(f"reading the {column} {text!r} as {alike[0]!r}")
+            return alike[0]
+        self._make(column, check_text(text, f"the {column}"))
+        return text
+
+    def ensure_default_symbol(self) -> None:
+        """Give a row that names no symbol an instrument to go to, if one may be made."""
+        if not self.catalog.instruments:
+            self._make("symbol", DEFAULT_SYMBOL)
+
+    def after_listings(self, records: Rows) -> Rows:
+        """Put before `records` the control commands that make the names new since the last call."""
+        controls, self._controls = self._controls, []
+        return join_commands([*controls, records]) if controls else records
+
+    def _find_combination(self, legs: list[Leg]) -> str:
+        """Where symbols are made, so are combinations: the engine's own would shift the numbers."""
+        catalog = self.catalog
+        if self._listings.tick and catalog.spread_number(legs, either_way=True) == UNKNOWN:
+            with suppress(ValueError):  # the engine then rejects the order
+                self._list(combination(legs, catalog))
+        return spell_legs(legs)
+
+    def _list(self, instrument: Instrument) -> None:
+        catalog = self.catalog
+        check_listing(instrument, catalog)
+        self._controls.append(
+            commands.list_instrument(len(catalog.instruments), instrument, catalog)
+        )
+        catalog.add_instrument(instrument)
+
+    def _make(self, column: str, name: str) -> None:
+        catalog, tick = self.catalog, self._listings.tick
+        if column == "symbol" and tick is not None:
+            self._list(Instrument(name, tick, Step.of(1)))
+        elif column == "account" and self._listings.accounts:
+            self._controls.append(commands.open_account(len(catalog.accounts), name))
+            catalog.add_account(name)
+        else:
+            return
+        self._alike(column, name).append(name)
+
+    def _alike(self, column: str, name: str) -> list[str]:
+        return self._spellings.setdefault((column, name.casefold()), [])

@@ -1,0 +1,62 @@
+"""Reads what a book shows from the matcher's state, in ticks and lots."""
+
+from twinbook.engine import quotes
+from twinbook.engine.jit import entry
+from twinbook.engine.layout import Record, Table, i64
+from twinbook.engine.parameters import MOST_ORDERS
+from twinbook.engine.pool import NIL
+from twinbook.engine.records import Phase, Side
+from twinbook.engine.resting import half_at, rank_of
+from twinbook.engine.rows import Lane
+from twinbook.engine.rules import auction
+from twinbook.engine.rules.fills import shown
+from twinbook.engine.state import State
+
+SIDES = (Side.BUY, Side.SELL)
+
+
+class _ShownLevel(Record):
+    price: i64
+    qty: i64
+    orders: i64
+
+
+def levels(state: State, instrument: int, side: Side, most: int) -> list[tuple[int, int, int]]:
+    """Return the price, the shown quantity and the number of orders of a side's best levels."""
+    rows = _ShownLevel.zeros(min(most, int(state.arrays["instruments"][instrument]["orders"])))
+    return list(rows[: _read_levels(state, instrument, side.value, rows)].tolist())
+
+
+def shown_book(state: State, instrument: int) -> quotes.Shown:
+    """Return a whole book as the public knows it."""
+    market = state.arrays["instruments"][instrument]
+    if market["phase"] not in (Phase.CONTINUOUS, Phase.LIMIT_STATE):
+        return quotes.NOT_TRADING
+    sides = (levels(state, instrument, side, MOST_ORDERS) for side in SIDES)
+    bids, asks = ([(price, qty) for price, qty, _ in side] for side in sides)
+    lowest, highest = int(market["lower_band"]), int(market["upper_band"])
+    has_floor = not (market["negative_prices"] or market["legs"])
+    return quotes.Shown(bids, asks, max(lowest, 1) if has_floor else lowest, highest)
+
+
+@entry
+def indicate(state: State, instrument: int) -> tuple[int, int, int]:
+    """Return the price, the volume and the excess of buying with which an auction would end."""
+    return auction.indicate(state, instrument)
+
+
+@entry
+def _read_levels(state: State, instrument: int, side: int, rows: Table[_ShownLevel]) -> int:
+    """Fill as many of `rows` as there are levels, and return how many."""
+    count = 0
+    index = half_at(state, instrument, Lane.SHOWN, side).best
+    while index != NIL and count < len(rows):
+        level, row = state.levels[index], rows[count]
+        row.price, row.orders = rank_of(side, level.rank), level.orders
+        order = state.book.first_order(state, index)
+        while order != NIL:
+            row.qty += shown(state.orders[order])
+            order = state.book.next_order(state, order)
+        count += 1
+        index = state.book.next_level(state, index)
+    return count

@@ -1,0 +1,16 @@
+"""What the server of `forking.py` loads once, for all its children."""
+
+import gc
+import importlib
+
+from twinbook.engine import matcher
+from twinbook.gateway import scope
+
+for name in ("main", "sending", "changing", "audit.replaying", "orders.clean", "output.clean"):
+    importlib.import_module(f"twinbook.cli.{name}")
+for name in ("node", "gateway"):
+    importlib.import_module(f"twinbook.ops.{name}")
+matcher.warm_up()
+scope.warm_up()
+gc.collect()
+gc.freeze()
