@@ -1,1 +1,6 @@
 """Arguments, order files and printing."""
+
+import os
+
+# Nothing here needs BLAS, whose threads start as numpy is imported and spin on a node's cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -73,8 +73,6 @@ app.add_typer(bench.app, name="bench", rich_help_panel=ALONE)
 
 def main() -> None:
     """Run the command line."""
-    # Nothing here multiplies matrices, and numpy's idle threads would spin on a node's cores.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     atexit.register(gc.freeze)  # or the collector would scan all of numba's objects on the way out
     logs.configure()
     signal.signal(signal.SIGTERM, _terminate)

@@ -1,6 +1,7 @@
 """Each folder imports only those before it."""
 
 import ast
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -46,3 +47,9 @@ def test_a_client_and_the_command_line_do_not_wait_for_numba():
         "import sys, twinbook, twinbook.cli.main; twinbook.connect; print('numba' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "False\n"
+
+
+def test_the_command_line_starts_no_threads_for_linear_algebra():
+    program = "import twinbook.cli.main, numpy, psutil; print(psutil.Process().num_threads())"
+    plain = {name: value for name, value in os.environ.items() if "THREADS" not in name}
+    assert subprocess.check_output([sys.executable, "-c", program], env=plain, text=True) == "1\n"
