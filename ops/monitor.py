@@ -1,25 +1,16 @@
 """Takes stock of a node from within its main loop, ten times a second."""
 
-import shutil
 from collections.abc import Callable
 
 from twinbook.engine.records import Command
 from twinbook.gateway.messages import Vitals
 from twinbook.gateway.operator import OperatorDesk
-from twinbook.journal.disk import disk_errors
 from twinbook.ops.settings import VenueSettings
+from twinbook.ops.space import free_bytes, min_free_bytes
 from twinbook.replication.replica import Replica
 from twinbook.replication.world import Lane, Task, World, busy, in_lane
 
 INTERVAL_S = 0.1
-LEAST_DEFAULT_FREE_BYTES = 32 * 2**20  # for the frames that are on their way when trading stops
-
-
-def min_free_bytes(settings: VenueSettings) -> int:
-    """Return how much of a node's disk must be free for the venue to take orders."""
-    if settings.min_free_bytes is not None:
-        return settings.min_free_bytes
-    return max(4 * settings.journal.segment_bytes, LEAST_DEFAULT_FREE_BYTES)
 
 
 class Monitor:
@@ -50,8 +41,7 @@ class Monitor:
             return
         self._due_at = now + INTERVAL_S
         self._commands_due = meters.commands + self._commands_per_look
-        with disk_errors("measure", self._folder):
-            self._storage.room.note(shutil.disk_usage(self._folder).free, self._min_free_bytes)
+        self._storage.room.note(free_bytes(self._folder), self._min_free_bytes)
         if meters.uncounted and not busy(self._counting):
             self._counting = self._world.start(in_lane(Lane.METERS, meters.count_events))
         self._show(self._operator.vitals())

@@ -38,10 +38,9 @@ class Identity:
         self._disk = disk
         self._world = world
         self._boot = ""
-        new = Note(FORMAT_VERSION, str(UUID(bytes=config.venue)), config.name, self._new_id())
-        found = self._read()
-        if found and found.venue != new.venue:
-            raise JournalError(f"{disk} belongs to the venue {found.venue}, not to {new.venue}")
+        venue = UUID(bytes=config.venue)
+        new = Note(FORMAT_VERSION, str(venue), config.name, self._new_id())
+        found = read_note(disk, venue)
         self._note = found if found and found.node == new.node else new
 
     @property
@@ -94,17 +93,20 @@ class Identity:
         data = json.dumps(asdict(self._note), indent=2).encode() + b"\n"
         self._disk.create(FILE_NAME, len(data), data)
 
-    def _read(self) -> Note | None:
-        file = self._disk.open(FILE_NAME)
-        if file is None:
-            return None
-        try:
-            fields = json.loads(bytes(file.view))
-            if fields["format_version"] == FORMAT_VERSION:
-                return Note(**fields)
-        except (ValueError, KeyError, TypeError):
-            log.warning(
-                "%s/%s is unreadable, so the data takes a new identity", self._disk, FILE_NAME
-            )
-            return None
-        raise JournalError(f"{self._disk}/{FILE_NAME} is from a newer twinbook; upgrade this one")
+
+def read_note(disk: Disk, venue: UUID) -> Note | None:
+    """Return a data folder's note, if it is readable. Raise JournalError if it is not for us."""
+    file = disk.open(FILE_NAME)
+    if file is None:
+        return None
+    try:
+        fields = json.loads(bytes(file.view))
+        if fields["format_version"] != FORMAT_VERSION:
+            raise JournalError(f"{disk}/{FILE_NAME} is from a newer twinbook; upgrade this one")
+        note = Note(**fields)
+    except (ValueError, KeyError, TypeError):
+        log.warning("%s/%s is unreadable, so the data takes a new identity", disk, FILE_NAME)
+        return None
+    if note.venue != str(venue):
+        raise JournalError(f"{disk} belongs to the venue {note.venue}, not to {venue}")
+    return note

@@ -1,4 +1,4 @@
-"""Whether a node's disk has room for more orders."""
+"""Whether a disk has room for more orders."""
 
 import logging
 
@@ -16,9 +16,9 @@ class Room:
         self.is_short = False
 
     def note(self, free_bytes: int, min_free_bytes: int) -> None:
-        """Take a measurement. A shortage ends well above where it began, so that it cannot flap."""
+        """Take a measurement."""
         self.free_bytes, self.min_free_bytes = free_bytes, min_free_bytes
-        enough, was_short = min_free_bytes + min_free_bytes // 4, self.is_short
+        enough, was_short = enough_again(min_free_bytes), self.is_short
         self.is_short = free_bytes < (enough if was_short else min_free_bytes)
         if self.is_short and not was_short:
             log.error(
@@ -33,6 +33,11 @@ class Room:
                 spell_bytes(free_bytes),
                 extra=event("disk_has_room", free_bytes=free_bytes),
             )
+
+
+def enough_again(min_free_bytes: int) -> int:
+    """Return where a shortage ends: well above where it began, so that it cannot flap."""
+    return min_free_bytes + min_free_bytes // 4
 
 
 def spell_bytes(count: float) -> str:

@@ -36,7 +36,7 @@ class FeedService:
         """`label` is the partition's name, where the venue has several."""
         self._partition = partition
         self._of = f" of {label}" if label else ""
-        self._store = CheckpointStore(file_of(partition, folder / "feed.npz"), partition.venue)
+        self._store = CheckpointStore(file_of(partition.name, folder / "feed.npz"), partition.venue)
         self._mold = mold
         self._saver = ThreadPoolExecutor(1, "feed-checkpoint")
         self._received_seq, self._received_hash = 0, b""

@@ -39,14 +39,7 @@ from twinbook.gateway.fix.gaps import Gap
 from twinbook.gateway.fix.rejects import session_reject
 from twinbook.gateway.fix.session import Clock, Session
 from twinbook.gateway.fix.validation import Fault, find_fault, template_like
-from twinbook.gateway.fix.wire import (
-    MOST_BODY_BYTES,
-    Garbled,
-    Message,
-    Oversized,
-    Reader,
-    Run,
-)
+from twinbook.gateway.fix.wire import MOST_BODY_BYTES, Garbled, Message, Oversized, Reader, Run
 
 log = logging.getLogger("twinbook.fix")
 

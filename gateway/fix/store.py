@@ -51,6 +51,7 @@ CREATE TABLE names (
     PRIMARY KEY (session, length, name)) WITHOUT ROWID;
 CREATE INDEX names_by_day ON names (day);
 """
+VENUE_QUERY = "SELECT venue FROM gateway"
 _ONE_NAME = "session = ? AND length = ? AND name = ?"
 
 Row = tuple[Any, ...]
@@ -316,7 +317,7 @@ class Store:
             self.commit()
         elif version != FORMAT_VERSION:
             raise InputError(f"{path} has format {version}, which is from a newer twinbook")
-        elif self._run("SELECT venue FROM gateway").fetchone() != (venue,):
+        elif self._run(VENUE_QUERY).fetchone() != (venue,):
             raise InputError(f"{path} belongs to another venue")
         # A process killed in mid-commit may leave one that can be read and was never synced.
         self._run("PRAGMA wal_checkpoint").fetchall()

@@ -11,6 +11,7 @@ from twinbook.engine.layout import Rows
 from twinbook.gateway.aio import AsyncClient
 from twinbook.gateway.fix.blotter import Blotter
 from twinbook.gateway.fix.executions import Executions
+from twinbook.gateway.fix.store import FILE_NAME
 from twinbook.gateway.partitions import Partition
 from twinbook.replication.handshake import Refusal
 
@@ -88,7 +89,8 @@ class Uplink:
             if blotter.seq and (not blotter.is_idle or self._executions.has_copiers):
                 raise TwinbookError(
                     f"FIX cannot go on from command {blotter.seq} of the partition"
-                    f" {blotter.name}: {refusal}"
+                    f" {blotter.name}: {refusal}. To begin afresh, with new sessions, move"
+                    f" {FILE_NAME}* out of the gateway's folder"
                 ) from None
             log.warning("FIX takes up the partition %s at the present: %s", blotter.name, refusal)
         client = await cleanup.enter_async_context(connect(sender=blotter.sender))

@@ -57,6 +57,6 @@ class Layout:
         return [int(given.get(name, 0)) for name in self._names]
 
 
-def file_of(partition: Partition, path: Path) -> Path:
+def file_of(partition: str, path: Path) -> Path:
     """Name a partition's own copy of a file in a gateway's folder."""
-    return path if partition.name == MAIN else path.with_stem(f"{path.stem}-{partition.name}")
+    return path if partition == MAIN else path.with_stem(f"{path.stem}-{partition}")

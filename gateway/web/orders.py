@@ -7,14 +7,7 @@ from dataclasses import dataclass
 from twinbook.engine.batches import decode_text
 from twinbook.engine.layout import Rows
 from twinbook.engine.matcher import Matcher
-from twinbook.engine.records import (
-    ABSENT,
-    NO_MAKER,
-    NO_TAKER,
-    TEXT_BYTES,
-    Event,
-    EventKind,
-)
+from twinbook.engine.records import ABSENT, NO_MAKER, NO_TAKER, TEXT_BYTES, Event, EventKind
 from twinbook.engine.rows import Lane
 
 # Plain ints: the loop below meets every event of the venue.

@@ -27,13 +27,14 @@ from twinbook.gateway.web.metrics import Metrics
 from twinbook.gateway.web.overview import Overview
 from twinbook.gateway.web.relay import Relay
 from twinbook.gateway.web.routes import Route, application
-from twinbook.gateway.web.store import open_store
+from twinbook.gateway.web.store import FILE_NAME, open_store
 from twinbook.gateway.web.streams import Streams
 from twinbook.gateway.web.switchboard import Switchboard
 from twinbook.gateway.web.terms import Terms
 from twinbook.gateway.web.trading import Trading
 
 log = logging.getLogger("twinbook.gateway")
+SILENT = logging.Logger("aiohttp", logging.CRITICAL)  # it quotes bad headers, keys and all
 
 MOST_HEADERS = 32
 MOST_LINE_BYTES = 4096
@@ -75,18 +76,17 @@ class WebService:
             await run_together(self._serve(app, door), *relaying, door.run(), streams.run())
 
     def _relay(self, partition: Partition, stores: ExitStack) -> Relay:
-        path = file_of(partition, self.folder / "web.sqlite")
+        path = file_of(partition.name, self.folder / FILE_NAME)
         store = stores.enter_context(open_store(path, partition.venue, f"web/{self.name}"))
         return Relay(partition, self.layout.label(partition), store, self.terms)
 
     async def _serve(self, app: web.Application, door: Door) -> None:
         # asyncio would give every TLS connection in the process a buffer of 256 KiB.
         asyncio.sslproto.SSLProtocol.max_size = READ_BUFFER_BYTES
-        silent = logging.Logger("aiohttp", logging.CRITICAL)  # it quotes bad headers, keys and all
         runner = web.AppRunner(
             app,
             access_log=None,
-            logger=silent,
+            logger=SILENT,
             shutdown_timeout=0.1,
             max_headers=MOST_HEADERS,
             max_line_size=MOST_LINE_BYTES,

@@ -23,6 +23,7 @@ from twinbook.gateway.web.views import Answer
 from twinbook.journal.disk import disk_errors, sync_file, sync_folder
 
 FORMAT_VERSION = 1
+FILE_NAME = "web.sqlite"
 MOST_EXPIRED_AT_ONCE = 20_000
 
 _SCHEMA = """
@@ -42,6 +43,7 @@ CREATE TABLE orders (
 CREATE TABLE spans (through INTEGER PRIMARY KEY, after INTEGER, events BLOB);
 CREATE TABLE activity (account INTEGER PRIMARY KEY, seq INTEGER);
 """
+VENUE_QUERY = "SELECT venue FROM head"
 _columns_of = operator.attrgetter(*(field.name for field in dataclasses.fields(Order)))
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 
 from twinbook.engine.errors import TwinbookError
-from twinbook.ops.doctor import clocks, disks, network, secrets, setup, witness
+from twinbook.ops.doctor import clocks, data, disks, network, secrets, setup, witness
 from twinbook.ops.doctor.patient import Finding, Patient, fail
 
 CHECKS: dict[str, Callable[[Patient], Iterator[Finding]]] = {
@@ -12,6 +12,7 @@ CHECKS: dict[str, Callable[[Patient], Iterator[Finding]]] = {
     "tls": secrets.check_tls,
     "ports": network.check_ports,
     "nodes": network.check_nodes,
+    "data": data.check_data,
     "sync": disks.check_sync,
     "disk": disks.check_space,
     "clocks": clocks.check_clocks,

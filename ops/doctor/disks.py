@@ -1,7 +1,6 @@
 """How fast each data folder's disk syncs, and how much room it has."""
 
 import os
-import shutil
 import statistics
 import tempfile
 import time
@@ -11,9 +10,9 @@ from pathlib import Path
 import psutil
 
 from twinbook.journal.disk import sync_file
-from twinbook.ops.doctor.patient import Finding, Patient, fail, ok, warn
-from twinbook.ops.monitor import min_free_bytes
-from twinbook.replication.room import spell_bytes
+from twinbook.ops.doctor.patient import Finding, Patient, Process, fail, ok, warn
+from twinbook.ops.space import free_bytes, gateway_min_free_bytes, min_free_bytes
+from twinbook.replication.room import enough_again, spell_bytes
 
 MOST_SYNCS = 100
 MOST_TRIAL_S = 1.0
@@ -54,16 +53,14 @@ def check_sync(patient: Patient) -> Iterator[Finding]:
 def check_space(patient: Patient) -> Iterator[Finding]:
     """Compare each disk's room with the point at which orders stop."""
     least = min_free_bytes(patient.settings)
-    advice = "make room, or limit the journal with journal.keep_segments"
+    for gateway in patient.local_gateways:
+        yield _judge_space(gateway, gateway_min_free_bytes(patient.settings), "make room")
     for node in patient.local_nodes:
-        free = shutil.disk_usage(nearest_folder(node.data)).free
-        text = f"{node.name} has {spell_bytes(free)} free; orders stop below {spell_bytes(least)}"
-        if free < least:
-            yield fail(text, advice)
-        elif free < COMFORT * least:
-            yield warn(text, advice)
-        else:
-            yield ok(text)
+        reply = patient.running.get(node.name)
+        advice = "make room, or limit the journal with journal.keep_segments"
+        yield _judge_space(
+            node, least, advice, has_stopped=bool(reply and reply.vitals.short_of_room)
+        )
         snapshot = max(
             (each.stat().st_size for each in node.data.glob("snapshots/[0-9]*/*.mdb")), default=0
         )
@@ -73,6 +70,15 @@ def check_space(patient: Patient) -> Iterator[Finding]:
                 f"{node.name}'s disk could fill before orders stop",
                 f"set min_free_bytes to {2 * needed} or more",
             )
+
+
+def _judge_space(process: Process, least: int, advice: str, has_stopped: bool = False) -> Finding:
+    free = free_bytes(nearest_folder(process.data))
+    text = f"{process.name} has {spell_bytes(free)} free"
+    if has_stopped or free < least:
+        return fail(f"{text}; orders wait until it has {spell_bytes(enough_again(least))}", advice)
+    text += f"; orders stop below {spell_bytes(least)}"
+    return warn(text, advice) if free < COMFORT * least else ok(text)
 
 
 def nearest_folder(path: Path) -> Path:

@@ -75,6 +75,7 @@ class Patient:
             raise InputError(f"there is no node or gateway {unknown[0]!r}; the venue has {known}")
         self.local = [each for each in every if (each.name in names if names else _is_here(each))]
         self.local_nodes = [each for each in self.local if isinstance(each, NodeSettings)]
+        self.local_gateways = [each for each in self.local if isinstance(each, GatewaySettings)]
 
     @cached_property
     def replies(self) -> dict[str, Reply | TwinbookError]:

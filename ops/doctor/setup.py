@@ -1,5 +1,6 @@
 """Settings that are valid, and yet may not be what was meant."""
 
+import shutil
 from collections import defaultdict
 from collections.abc import Iterator
 
@@ -15,6 +16,12 @@ def check_settings(patient: Patient) -> Iterator[Finding]:
     yield ok(f"{patient.path} is valid; this host runs {names}")
     yield from _check_safety(patient.settings)
     yield from _check_cores(patient)
+    fence = patient.settings.failover.fence_command
+    if fence and patient.local_nodes and not shutil.which(fence[0]):
+        yield fail(
+            f"{fence[0]} is not a program that this user can run, so no failover can happen",
+            "install it, or correct failover.fence_command",
+        )
     for node in patient.settings.nodes:
         if node.metrics is None:
             yield warn(

@@ -1,10 +1,13 @@
 """Each fault that `twinbook doctor` knows, made on a venue that is not running."""
 
 import os
+import re
 import shutil
+import signal
 import socket
 import subprocess
 import time
+import uuid
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -101,6 +104,34 @@ def test_certificates_for_another_host_or_near_their_end(scratch):
 def test_too_little_room_or_too_low_a_threshold(scratch, least, expected):
     set_top(scratch, f"min_free_bytes = {least}")
     assert expected in complaints(scratch, "disk")
+    assert ("fail: gateway has" in complaints(scratch, "disk")) == bool(least)
+
+
+def test_a_node_that_has_stopped_for_room_needs_more_than_it_stopped_at(scratch):
+    set_top(scratch, f"min_free_bytes = {2**28}")
+    patient, status = Patient(scratch.config, []), Status("b", "standby")
+    patient.replies = {"b": Reply(status, Vitals(status, short_of_room=True), 0.0)}
+    assert re.search("fail: b has .* until it has 320.0 MiB", complaints(scratch, "disk", patient))
+
+
+def test_a_fence_command_that_cannot_run(scratch):
+    scratch.edit("", '[failover]\nfence_command = ["true"]')
+    assert complaints(scratch, "settings") == ""
+    scratch.edit('"true"', '"/no/such"')
+    assert "fail: /no/such is not a program" in complaints(scratch, "settings")
+
+
+def test_data_of_another_venue(scratch):
+    scratch.start("a", "b", "gateway")
+    scratch.wait(lambda: "FIX is listening" in scratch.log("gateway"), "the gateway's stores")
+    scratch.wait_until_paired()
+    scratch.signal("gateway", signal.SIGTERM)
+    scratch.wait_for_exit("gateway")
+    assert complaints(scratch, "data") == ""
+    scratch.edit(str(scratch.venue.settings.id), str(uuid.uuid4()))
+    found = complaints(scratch, "data")
+    for name in ("a", "b", "fix.sqlite", "web.sqlite"):
+        assert f"/{name} belongs to" in found
 
 
 def test_a_disk_that_is_slow_or_cannot_be_written(scratch, monkeypatch):

@@ -1,12 +1,22 @@
-"""A pair on two small file systems, which its own journal fills."""
+"""Nodes and a gateway on small file systems, which fill up."""
 
+import asyncio
+import os
 import shutil
 import subprocess
+from contextlib import suppress
 
+import psutil
 import pytest
+import requests
 
+from tests.gateway.fix.peers import trader_of
+from tests.gateway.gateways import GATEWAY, GatewayVenue
+from tests.gateway.web.users import User
 from tests.ops.monitoring.scrapes import address_of, get, sample
-from tests.ops.pairs import start_pair
+from tests.ops.pairs import PATIENT, start_pair
+from twinbook.engine.errors import TwinbookError
+from twinbook.ops import gateway, space
 from twinbook.ops.drill.load import Load
 from twinbook.ops.drill.verdict import Prints
 from twinbook.ops.workload import Workload
@@ -60,3 +70,69 @@ def test_orders_stop_before_either_disk_is_full_and_go_on_once_there_is_room(scr
     load.finish()
     assert scratch.wait_until_paired() == ("a", "b") and scratch.venue.primary().epoch == 1
     assert load.prints.judge(Prints.of_journal(DataFolder(scratch.folder / "b"))).clean
+
+
+def fill_between_two_looks(scratch, ballast, room_bytes):
+    process = psutil.Process(scratch.processes[GATEWAY].pid)
+    process.suspend()
+    scratch.wait(lambda: process.status() == psutil.STATUS_STOPPED, "the gateway to stand still")
+    with ballast.open("wb") as file:
+        os.posix_fallocate(file.fileno(), 0, shutil.disk_usage(ballast).free - room_bytes)
+    process.resume()
+
+
+@pytest.mark.parametrize("room_bytes", [2**22, 0], ids=["in time", "all at once"])
+def test_a_gateway_rests_while_its_own_disk_is_short_and_then_goes_on(tmp_path, room_bytes):
+    with GatewayVenue(tmp_path) as scratch:
+        (folder := scratch.folder / GATEWAY).mkdir()
+        if not mount(folder, 2**27):
+            pytest.skip("mounting a small file system needs root")
+        scratch.cleanup.callback(subprocess.run, ["umount", "--lazy", folder], check=True)
+        scratch.edit("", PATIENT)
+        scratch.start_all()
+        web = User(scratch).wait_for_health()
+        first = web.post("by-web", price="9", once="first").json()
+
+        def says_why():
+            with suppress(requests.ConnectionError):
+                answer = web.post("meanwhile", once="second")
+                return answer.status_code == 503 and "room on its disk" in answer.text
+
+        with trader_of(scratch) as fix:
+            fix.log_on()
+            fix.order("by-fix", 2, 5, 11)
+            fix.expect("11=by-fix|150=0")
+            fill_between_two_looks(scratch, folder / "ballast", room_bytes)
+            scratch.wait(says_why, "the gateway to rest")
+            if room_bytes:
+                fix.expect("35=5")
+            numbered_on = fix.next_out
+        assert get(web.address, "/livez").ok and not get(web.address, "/readyz").ok
+        with scratch.venue.connect(["other"]) as other:
+            other.submit(1, "buy", 11, 2)
+
+        (folder / "ballast").unlink()
+        web.wait_for_health()
+        assert web.post("by-web", price="9", once="first").json() == first
+        assert web.post("meanwhile", once="second").ok
+        assert web.orders().keys() == {"by-web", "by-fix", "meanwhile"}
+        with trader_of(scratch) as fix:
+            fix.next_out = numbered_on
+            fix.log_on()
+            fix.expect("11=by-fix|150=F|14=2|151=3")
+
+
+def test_a_gateway_outlives_a_failed_write_only_if_its_disk_is_short(scratch, monkeypatch):
+    measurements, failures = [], ["for want of room", "for another cause"]
+
+    async def fail(_):
+        measurements.extend([0, 0, 0] * (len(failures) == 2))
+        raise TwinbookError(failures.pop(0))
+
+    monkeypatch.setattr(
+        space, "free_bytes", lambda _: measurements.pop() if measurements else ROOMY
+    )
+    monkeypatch.setattr(gateway.Gateway, "run", fail)
+    settings = scratch.venue.settings
+    with pytest.raises(TwinbookError, match="for another cause"):
+        asyncio.run(gateway._serve_while_there_is_room(settings, settings.gateway()))

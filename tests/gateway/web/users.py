@@ -87,7 +87,11 @@ class User:
         )
 
     def wait_for_health(self, status=200):
-        self.scratch.wait(lambda: self.call("GET", "/healthz").status_code == status, "health")
+        def answers():
+            with suppress(requests.ConnectionError):
+                return self.call("GET", "/healthz").status_code == status
+
+        self.scratch.wait(answers, "health")
         return self
 
 

@@ -115,7 +115,7 @@ def pages(live):
 
 
 def test_the_manual_lists_every_metric_and_the_alerts_use_no_other(pages):
-    served = set(re.findall(r"^# TYPE (\w+)(?<!_created) ", "".join(pages), re.MULTILINE))
+    served = set(re.findall(r"^# TYPE (\w+) ", "".join(pages), re.MULTILINE))
     manual = (ROOT / "docs/monitoring.md").read_text()
     short = {re.sub("^twinbook_(node|gateway)_", "", name) for name in served}
     assert {name for name in short if not re.search(rf"`{name}[`{{]", manual)} == set()

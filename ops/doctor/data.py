@@ -1,0 +1,53 @@
+"""Whether the data folders are this venue's, and in a format that this release reads."""
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, suppress
+from pathlib import Path
+from types import ModuleType
+from uuid import UUID
+
+from twinbook.gateway.fix import store as fix_store
+from twinbook.gateway.web import store as web_store
+from twinbook.gateway.web.layout import file_of
+from twinbook.journal.disk import Folder
+from twinbook.journal.segments import JournalError
+from twinbook.ops.doctor.patient import Finding, Patient, fail, ok
+from twinbook.replication.identity import read_note
+
+ADVICE = "move that away, or correct `data` or `id` in venue.toml"
+
+
+def check_data(patient: Patient) -> Iterator[Finding]:
+    """Read what each folder says of itself, and change nothing."""
+    yield from [*_of_nodes(patient), *_of_gateways(patient)] or [
+        ok("no data here is another venue's, or a newer release's")
+    ]
+
+
+def _of_nodes(patient: Patient) -> Iterator[Finding]:
+    for node in patient.local_nodes:
+        try:
+            read_note(Folder(node.data), patient.settings.partition_of_node(node.name).id)
+        except JournalError as error:
+            yield fail(str(error), ADVICE)
+
+
+def _of_gateways(patient: Patient) -> Iterator[Finding]:
+    settings = patient.settings
+    for gateway in patient.local_gateways:
+        yield from _of_store(fix_store, gateway.data / fix_store.FILE_NAME, settings.id)
+        for pair in settings.partitions:
+            path = file_of(pair.partition, gateway.data / web_store.FILE_NAME)
+            yield from _of_store(web_store, path, pair.id)
+
+
+def _of_store(kind: ModuleType, path: Path, venue: UUID) -> Iterator[Finding]:
+    """`immutable` takes no lock and reads no log, so a store that is new or busy may not tell."""
+    address = f"{path.absolute().as_uri()}?mode=ro&immutable=1"
+    with suppress(sqlite3.Error), closing(sqlite3.connect(address, uri=True)) as database:
+        (version,) = database.execute("PRAGMA user_version").fetchone()
+        if version > kind.FORMAT_VERSION:
+            yield fail(f"{path} is from a newer twinbook", "upgrade this one")
+        elif database.execute(kind.VENUE_QUERY).fetchone() not in (None, (venue.bytes,)):
+            yield fail(f"{path} belongs to another venue", ADVICE)
