@@ -9,6 +9,7 @@ import os
 import signal
 import sys
 from types import FrameType
+from typing import Annotated
 
 import typer
 
@@ -32,6 +33,7 @@ from twinbook.cli import (
 )
 from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.ops import logs
+from twinbook.ops.version import VERSION
 
 FAILED = 1
 BAD_INPUT = 2
@@ -69,6 +71,22 @@ app.add_typer(journal.app, name="journal", rich_help_panel=AUDIT)
 app.command(rich_help_panel=ALONE)(match.match)
 app.command(rich_help_panel=ALONE)(generate.generate)
 app.add_typer(bench.app, name="bench", rich_help_panel=ALONE)
+
+
+def _print_version(is_wanted: bool) -> None:
+    if is_wanted:
+        print(f"twinbook {VERSION}")
+        raise typer.Exit
+
+
+_VERSION = typer.Option(
+    "--version", callback=_print_version, is_eager=True, help="Show the version and exit."
+)
+
+
+@app.callback()
+def _common_options(version: Annotated[bool, _VERSION] = False) -> None:
+    pass
 
 
 def main() -> None:

@@ -106,6 +106,7 @@ class Status(Control, kind=49):
     note: str = ""
     disagreements: list[str] = field(default_factory=list)
     taking_orders: bool = False
+    version: str = ""
 
 
 @dataclass

@@ -33,6 +33,7 @@ class OperatorDesk:
         self._replica = replica
         self._count_connections = count_connections
         self.story = Story()
+        self.version = ""
         self._promotions: list[tuple[Promotion, Link]] = []
         self.review: Callable[[Matcher], list[str]] = lambda matcher: []
         """Says where the node's settings disagree with a copy of its state."""
@@ -66,7 +67,7 @@ class OperatorDesk:
         replica, leader = self._replica, self._replica.leader
         name, note = replica.config.name, replica.note
         if replica.role is Role.DAMAGED:
-            return Status(name, replica.role, note=note)
+            return Status(name, replica.role, note=note, version=self.version)
         ledger = replica.storage.ledger
         unattached = replica.role is Role.STANDBY and not replica.has_followed
         return Status(
@@ -83,6 +84,7 @@ class OperatorDesk:
             resting_orders=ledger.machine.matcher.resting_orders,
             note="; ".join(filter(None, [note, ledger.trouble])),
             taking_orders=leader is not None and leader.serving and not leader.halted,
+            version=self.version,
         )
 
     def vitals(self) -> Vitals:

@@ -24,6 +24,7 @@ from twinbook.ops.market import disagreements, opening_commands
 from twinbook.ops.monitor import Monitor
 from twinbook.ops.probes import NodeProbes, serving
 from twinbook.ops.settings import VenueSettings, load_partition
+from twinbook.ops.version import VERSION
 from twinbook.replication.messages import Role
 from twinbook.replication.replica import Replica
 from twinbook.replication.storage import Storage
@@ -98,7 +99,7 @@ class Node:
             salvage,
         )
         self._desk = Desk(self._world, self._replica, keys, security.rate_limits(settings))
-        self._desk.operator.story = story
+        self._desk.operator.story, self._desk.operator.version = story, VERSION
         self._monitor = Monitor(
             settings, self._world, self._replica, self._desk.operator, probes.show
         )
@@ -147,7 +148,7 @@ class Node:
             own.name,
             seq,
             own.clients,
-            extra=event("started", seq=seq),
+            extra=event("started", seq=seq, version=VERSION),
         )
         if self._peer is None:
             return None

@@ -145,6 +145,7 @@ struct Status {
   note @12 :Text;
   disagreements @13 :List(Text);
   takingOrders @14 :Bool;
+  version @15 :Text;
 }
 
 struct AskVitals {

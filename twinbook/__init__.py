@@ -6,6 +6,8 @@ The names here are the public API, which every later release keeps. The rest may
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from twinbook.ops import version as _version
+
 if TYPE_CHECKING:
     from twinbook.engine.embedded import Engine
     from twinbook.engine.errors import TwinbookError, Unavailable
@@ -28,6 +30,8 @@ if TYPE_CHECKING:
     from twinbook.gateway.client import Client
     from twinbook.ops.venue import connect, connect_async
     from twinbook.replication.handshake import Refusal
+
+__version__ = _version.VERSION
 
 __all__ = [
     "ABSENT",

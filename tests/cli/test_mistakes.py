@@ -1,8 +1,11 @@
 """A new user's usual mistakes, on a venue whose nodes have never run."""
 
+from importlib import metadata
+
 import pytest
 import typer
 
+import twinbook
 from tests.command_line import run
 from twinbook.cli.main import app
 
@@ -31,3 +34,8 @@ def test_every_argument_and_option_has_help():
     for command in commands:
         commands += getattr(command, "commands", {}).values()
         assert [each.name for each in command.params if not each.help] == [], command.name
+
+
+def test_the_version_is_the_packages():
+    assert run("--version").stdout == f"twinbook {metadata.version('twinbook')}\n"
+    assert twinbook.__version__ == metadata.version("twinbook")

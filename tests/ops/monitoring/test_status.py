@@ -9,6 +9,7 @@ import threading
 from contextlib import contextmanager, suppress
 from subprocess import PIPE
 
+import twinbook
 from tests.command_line import TWINBOOK, run
 from twinbook.ops import processes
 
@@ -68,7 +69,8 @@ def test_waiting_fails_until_every_partition_is_in_sync(live):
         "not trading and in sync" in run("status", "-c", live.config, "--wait", 0, status=1).stderr
     )
     live.start(standby)
-    assert "down" not in run("status", "-c", live.config, "--wait", 120).stdout
+    nodes = json.loads(run("status", "-c", live.config, "--wait", 120, "--json").stdout)["nodes"]
+    assert {(node["in_sync"], node["version"]) for node in nodes} == {(True, twinbook.__version__)}
 
 
 def test_doctor_finds_a_live_venue_in_order(live):
