@@ -3,7 +3,7 @@
 import json
 import logging
 import sys
-import time
+from datetime import UTC, datetime
 
 from twinbook.replication.story import event
 
@@ -54,4 +54,5 @@ def last_words(error: Exception) -> None:
 
 
 def _stamp(record: logging.LogRecord) -> str:
-    return f"{time.strftime('%FT%T', time.gmtime(record.created))}.{int(record.msecs):03}Z"
+    """To the microsecond, so that sorting lines keeps those of one process in order."""
+    return f"{datetime.fromtimestamp(record.created, UTC):%FT%T.%f}Z"
