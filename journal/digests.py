@@ -11,20 +11,22 @@ from bisect import bisect_right
 from typing import NamedTuple
 
 import numpy as np
+from xxhash import xxh3_64_digest
 
 from twinbook.engine.intrinsics import fold_multiply
 from twinbook.engine.jit import entry, inline
 from twinbook.engine.layout import Rows
 from twinbook.engine.records import Event
 from twinbook.journal.disk import Disk, DiskError, File
-from twinbook.journal.segments import written_end
+from twinbook.journal.segments import JournalError, written_end
 
 log = logging.getLogger("twinbook.journal")
 
 FOLDER = "digests"
 FORMAT_VERSION = 1
 MAGIC = b"TWBDGST\n"
-HEADER = struct.Struct("<8sq16sq")  # magic, format version, venue, first sequence number
+HEADER = struct.Struct("<8s8sq16sq")  # checksum, magic, format version, venue, first command
+CHECKSUM_BYTES = 8
 ENTRY = np.dtype("<u4")
 
 _NAME = re.compile(r"(\d{20})\.digests")
@@ -170,13 +172,22 @@ def delete_through(journal: Disk, seq: int) -> None:
 
 
 def _header(venue: bytes, first: int) -> bytes:
-    return HEADER.pack(MAGIC, FORMAT_VERSION, venue, first)
+    checked = HEADER.pack(b"", MAGIC, FORMAT_VERSION, venue, first)[CHECKSUM_BYTES:]
+    return xxh3_64_digest(checked) + checked
 
 
 def _open_page(disk: Disk, venue: bytes, first: int, writable: bool = False) -> Page | None:
+    """A file whose header is damaged counts as missing."""
     file = disk.open(page_name(first), writable)
-    is_ours = file is not None and file.view[: HEADER.size] == _header(venue, first)
-    return Page(first, file) if file and is_ours else None
+    if file is None or len(file.view) < HEADER.size:
+        return None
+    header = bytes(file.view[: HEADER.size])
+    checksum, _, version, *_ = HEADER.unpack(header)
+    if version > FORMAT_VERSION and checksum == xxh3_64_digest(header[CHECKSUM_BYTES:]):
+        raise JournalError(
+            f"{disk}/{page_name(first)} is from a newer twinbook; upgrade this one, or delete that"
+        )
+    return Page(first, file) if header == _header(venue, first) else None
 
 
 def _is_sound(entries: Rows) -> Rows:

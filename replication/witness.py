@@ -11,6 +11,8 @@ from typing import NamedTuple, Protocol
 
 from twinbook.engine.errors import TwinbookError
 
+FORMAT_VERSION = 1
+
 
 class WitnessError(TwinbookError):
     """The witness did not answer. A swap may have happened all the same, or may yet."""
@@ -37,13 +39,17 @@ class Record:
 
     def to_bytes(self) -> bytes:
         """Encode as JSON, the same way each time."""
-        return json.dumps(asdict(self)).encode()
+        return json.dumps({"format_version": FORMAT_VERSION} | asdict(self)).encode()
 
     @classmethod
     def from_bytes(cls, data: bytes) -> "Record":
         """Decode, or raise WitnessError."""
         try:
             fields = json.loads(data)
+            if fields["format_version"] != FORMAT_VERSION:
+                raise WitnessError(
+                    "the witness's record is from a newer twinbook; upgrade this one"
+                )
             primary = Member(*fields["primary"])
             standby = Member(*fields["standby"]) if fields["standby"] else None
             revision, epoch, seq = (int(fields[name]) for name in ("revision", "epoch", "seq"))

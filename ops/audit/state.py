@@ -1,5 +1,6 @@
 """The engine's state, from a snapshot or a replay, spelled row by row."""
 
+from enum import IntEnum
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +11,7 @@ from twinbook.engine.image import Image
 from twinbook.engine.layout import Rows
 from twinbook.engine.legs import extend_catalog, spell_legs
 from twinbook.engine.parameters import TABLE_SCOPES, specs_of
-from twinbook.engine.records import Phase
+from twinbook.engine.records import Phase, Side
 from twinbook.engine.rows import Lane
 from twinbook.ops.audit.spelling import (
     Fields,
@@ -23,6 +24,7 @@ from twinbook.ops.audit.spelling import (
 )
 
 _PRICES = ("last_price", "band_centre")
+_WORDS: dict[str, type[IntEnum]] = {"phase": Phase, "interrupted": Phase, "limit_side": Side}
 
 
 class StateView:
@@ -93,8 +95,8 @@ class StateView:
             row[name] = value
             if name == "account":
                 row[name] = account_of(self.catalog, value)
-            elif name == "phase":
-                row[name] = word(Phase, value)
+            elif name in _WORDS:
+                row[name] = word(_WORDS[name], value)
             elif name in _PRICES:
                 row[name] = amount(instrument.tick if instrument else None, value)
             elif name.endswith(("_due", "_until")):

@@ -25,7 +25,7 @@ def events_of(seed):
 
 def record(disk, events, tip=FIRST - 1):
     """Record the commands after `tip` in frames of ten, forty to a file."""
-    writer = DigestWriter(disk, VENUE, tip, 200)
+    writer = DigestWriter(disk, VENUE, tip, 208)
     for first in range(tip + 1, FIRST + COUNT, 10):
         writer.record(events[(events["seq"] >= first) & (events["seq"] < first + 10)], first, 10)
 
@@ -69,7 +69,7 @@ def test_damage_is_a_gap_and_never_a_difference(disk, tmp_path):
 def test_those_beyond_a_cut_are_forgotten_and_those_before_it_stay(disk):
     old, new = events_of(0), events_of(1)
     record(disk, old)
-    DigestWriter(disk, VENUE, 25, 200)
+    DigestWriter(disk, VENUE, 25, 208)
     mixed = np.concatenate([old[old["seq"] <= 25], new[new["seq"] > 25]])
     assert compare(disk, mixed) == (None, 20)
     record(disk, mixed, tip=25)

@@ -4,19 +4,33 @@ import dataclasses
 import enum
 import inspect
 import re
+import typing
 
 import numpy as np
 import typer
 from pydantic import BaseModel
 
 import twinbook
+from tests.conftest import ROOT
+from twinbook.cli.audit.replaying import VIEWS
 from twinbook.cli.main import app
+from twinbook.cli.orders import vocabulary
 from twinbook.engine import records
+from twinbook.engine.catalog import Catalog, Instrument, Leg, Step
+from twinbook.engine.embedded import Depth, Indication, PriceLevel
 from twinbook.engine.layout import Record
+from twinbook.engine.matcher import BOOKS
+from twinbook.gateway.keys import KeyRole
+from twinbook.gateway.web.problems import Code
+from twinbook.ops.doctor.checks import CHECKS
+from twinbook.ops.drill.report import Report
+from twinbook.ops.drill.scenarios import SCENARIOS
+from twinbook.ops.drill.verdict import Verdict
 from twinbook.ops.settings import VenueSettings
 from twinbook.replication.wire import KINDS, SCHEMA, Bulk
 
 VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
+RETURNED = (Depth, PriceLevel, Indication, Catalog, Instrument, Leg, Step)
 
 
 def facts():
@@ -25,6 +39,7 @@ def facts():
         *command_facts("twinbook", typer.main.get_command(app)),
         *setting_facts(VenueSettings),
         *wire_facts(),
+        *word_facts(),
     ]
     return list(dict.fromkeys(found))
 
@@ -32,6 +47,8 @@ def facts():
 def python_facts():
     for name in twinbook.__all__:
         yield from _value_facts(f"python {name}", getattr(twinbook, name))
+    for kind in RETURNED:
+        yield from (f"python returns {kind.__name__}.{name}" for name in _attributes_of(kind))
 
 
 def _value_facts(name, value):
@@ -56,6 +73,15 @@ def _class_facts(name, kind):
         for member, value in inspect.getmembers(kind, lambda value: not inspect.isbuiltin(value)):
             if re.fullmatch(r"[a-z].*|__a?(enter|exit|wait)__", member):
                 yield from _value_facts(f"{name}.{member}", value)
+        yield from (f"{name}.{each}" for each in _attributes_of(kind))
+
+
+def _attributes_of(kind):
+    """Yield the public fields of a class's objects."""
+    yield from getattr(kind, "_fields", getattr(kind, "__dataclass_fields__", ()))
+    for base in kind.__mro__:
+        if base.__module__.startswith("twinbook"):
+            yield from re.findall(r"self\.([a-z]\w*)(?::.*)? = ", inspect.getsource(base))
 
 
 def signature_facts(name, function):
@@ -66,6 +92,9 @@ def signature_facts(name, function):
         where = f" at {place}" if each.kind is each.POSITIONAL_OR_KEYWORD else ""
         default = "" if each.default is each.empty else f" = {each.default!r}"
         yield f"{name}({'*' * (each.kind in VARIADIC)}{each.name}{default}){where}"
+        if typing.get_origin(each.annotation) is typing.Unpack:
+            (terms,) = typing.get_args(each.annotation)
+            yield from (f"{name}({term}=)" for term in typing.get_type_hints(terms))
 
 
 def command_facts(name, command):
@@ -125,12 +154,23 @@ def _layout_facts(name, dtype):
             yield f"{name}.{field}: {kind.str} at {offset}"
 
 
-def route_facts(description):
-    """Read the gateway's OpenAPI document."""
-    for path, operations in description["paths"].items():
-        for method, operation in operations.items():
-            yield f"http {method} {path}"
-            for each in operation["parameters"]:
-                yield f"http {method} {path}: {each['name']} in {each['in']}"
-    for name, schema in description["components"]["schemas"].items():
-        yield from (f"http {name}.{field}" for field in schema.get("properties", ()))
+def word_facts():
+    """The words that options take, and that programs match on."""
+    manual = (ROOT / "docs/monitoring.md").read_text().partition("| `event` |")[2]
+    documented = re.findall(r"^\| (`.*?) \|", manual.partition("\n\n")[0], re.MULTILINE)
+    folders = (ROOT / "replication", ROOT / "ops")
+    source = "".join(path.read_text() for folder in folders for path in folder.glob("*.py"))
+    events = [name for name in re.findall(r"\w+", " ".join(documented)) if f'"{name}"' in source]
+    drill = Report("", verdict=Verdict(0, 0, 0, 0, 0)).as_json()
+    for what, words in {
+        "view": VIEWS,
+        "book": BOOKS,
+        "key role": KeyRole,
+        "scenario": SCENARIOS,
+        "drill key": drill,
+        "doctor check": CHECKS,
+        "order column": vocabulary.COLUMNS,
+        "log event": events,
+        "http error": [code.name.lower() for code in Code],
+    }.items():
+        yield from (f"word {what}: {word}" for word in words)

@@ -18,7 +18,8 @@ from tests.gateway.gateways import GATEWAY, GatewayVenue
 from tests.gateway.web.users import User
 from tests.ops.pairs import PATIENT
 from tests.releases.conversation import converse
-from tests.releases.interface import facts, route_facts
+from tests.releases.interface import facts
+from tests.releases.live import live_facts
 from twinbook.engine import commands
 from twinbook.engine.batches import join_commands
 from twinbook.engine.catalog import Instrument
@@ -32,7 +33,7 @@ SEGMENT_BYTES = 2**20
 
 
 def record_venue(folder):
-    """Run a pair and a gateway, leave orders open through each door, and return the routes."""
+    """Run a pair and a gateway, leave orders open through each door, and return its facts."""
     instruments = [Instrument.of("DEMO", "0.01"), *SpreadFlow(0).catalog.instruments]
     with GatewayVenue(folder, instruments, ["other"]) as scratch:
         scratch.edit("", f"{PATIENT}\n[journal]\nsegment_bytes = {SEGMENT_BYTES}")
@@ -52,13 +53,13 @@ def record_venue(folder):
             operator.submit("native", "sell", "10.50", 1, account="other")
         for name in "ab":
             wait_for(lambda name=name: any(folder.glob(f"{name}/journal/*.zst")), "an archive")
-        routes = list(route_facts(web.get("/openapi.json")))
+        live = list(live_facts(scratch))
         for name in (GATEWAY, "a", "b"):
             scratch.signal(name, signal.SIGTERM)
             assert scratch.wait_for_exit(name) == 0
     for leftover in (*folder.glob("*.log"), *folder.glob("**/*lock")):
         leftover.unlink()
-    return routes
+    return live
 
 
 def record_flow(folder, flow):
@@ -83,7 +84,7 @@ def main(version):
     release.mkdir()  # what a release recorded never changes
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        routes = record_venue(folder / "venue")
+        live = record_venue(folder / "venue")
         for seed in SEEDS:
             record_flow(folder / f"flow-{seed}", Flow(seed))
             record_flow(folder / f"spreads-{seed}", SpreadFlow(seed))
@@ -93,7 +94,7 @@ def main(version):
         with tarfile.open(release / "stored.tar.xz", "w:xz") as archive:
             for path in sorted(folder.iterdir()):
                 archive.add(path, path.name, filter=anonymous)
-    for name, lines in {"interface": facts(), "routes": routes, "conversation": converse()}.items():
+    for name, lines in {"interface": facts(), "live": live, "conversation": converse()}.items():
         (release / f"{name}.txt").write_text("".join(f"{line}\n" for line in lines))
 
 

@@ -5,6 +5,7 @@ import sqlite3
 import struct
 import tarfile
 from contextlib import closing
+from functools import partial
 
 import pytest
 from xxhash import xxh3_64_digest
@@ -14,12 +15,14 @@ from tests.command_line import run
 from tests.gateway.fix.peers import trader_of
 from tests.gateway.gateways import GatewayVenue
 from tests.gateway.web.users import User, told
-from tests.releases.interface import route_facts
+from tests.releases.live import live_facts
 from twinbook.engine.records import Action
-from twinbook.journal import segments
+from twinbook.journal import digests, segments
 from twinbook.journal.cursor import Cursor
 from twinbook.ops.settings import load_venue
 from twinbook.ops.venue import Venue
+from twinbook.replication.witness import WitnessError
+from twinbook.replication.witness_file import FileWitness
 from twinbook.snapshot.data_folder import DataFolder
 
 
@@ -76,8 +79,8 @@ def test_the_venue_and_its_gateway_carry_on(reopened, release):
         other.cancel("native")
         other.submit(1, "buy", "11", 2)
         fix.expect("11=by-fix|150=F|14=2|151=3")
-    routes = set((release / "routes.txt").read_text().splitlines())
-    assert routes - set(route_facts(web.get("/openapi.json"))) == set()
+    pinned = set((release / "live.txt").read_text().splitlines())
+    assert pinned - set(live_facts(reopened)) == set()
     for name in ("a", "b", "gateway"):
         assert not re.search("passing over|damage|new identity|set aside", reopened.log(name))
 
@@ -91,17 +94,18 @@ def newer_database(path):
         database.execute("PRAGMA user_version = 99")
 
 
-def newer_segment(path):
+def newer_header(kind, path):
     data = bytearray(path.read_bytes())
     struct.pack_into("<q", data, 16, 99)
-    data[:8] = xxh3_64_digest(data[8 : segments.HEADER.size])
+    data[:8] = xxh3_64_digest(data[8 : kind.HEADER.size])
     path.write_bytes(data)
 
 
 @pytest.mark.parametrize(
     ("pattern", "change", "command"),
     [
-        ("a/journal/*.seg", newer_segment, "node a"),
+        ("a/journal/*.seg", partial(newer_header, segments), "node a"),
+        ("a/digests/*", partial(newer_header, digests), "node a"),
         ("a/node.json", newer_json, "node a"),
         ("keys.json", newer_json, "node a"),
         ("gateway/fix.sqlite", newer_database, "gateway"),
@@ -117,3 +121,18 @@ def test_a_file_of_a_newer_format_is_named_and_left_alone(reopened, pattern, cha
     last_words = reopened.log(name).splitlines()[-1]
     assert path.name in last_words and re.search("newer twinbook|upgrade", last_words)
     assert path.read_bytes() == before
+
+
+def test_digests_of_a_newer_format_fail_a_verification(stored):
+    newer_header(digests, path := min(stored.glob("venue/a/digests/*")))
+    said = run("replay", stored / "venue/a", "--verify", status=1).stderr
+    assert f"{path.name} is from a newer twinbook" in said
+
+
+def test_the_witness_is_read_unless_its_format_is_newer(stored):
+    newest = max(stored.glob("venue/witness/*/*.json"))
+    witness = FileWitness(newest.parent)
+    assert witness.read().to_bytes() == newest.read_bytes()  # etcd's swap compares these
+    newer_json(newest)
+    with pytest.raises(WitnessError, match="from a newer twinbook"):
+        witness.read()
