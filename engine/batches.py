@@ -4,18 +4,9 @@ import struct
 
 import numpy as np
 
-from twinbook.engine.catalog import (
-    Catalog,
-    Leg,
-)
+from twinbook.engine.catalog import Catalog, Leg
 from twinbook.engine.layout import Rows, join_rows
-from twinbook.engine.records import (
-    FIRST_CONTROL,
-    TEXT_BYTES,
-    Action,
-    Column,
-    Command,
-)
+from twinbook.engine.records import FIRST_CONTROL, TEXT_BYTES, Action, Column, Command
 
 LEG_TERM = struct.Struct("<ii")  # an instrument and its ratio
 

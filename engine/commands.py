@@ -8,10 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from twinbook.engine.batches import (
-    LEG_TERM,
-    join_commands,
-)
+from twinbook.engine.batches import LEG_TERM, join_commands
 from twinbook.engine.catalog import (
     OUT_OF_RANGE,
     Catalog,

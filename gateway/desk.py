@@ -31,13 +31,7 @@ from twinbook.gateway.operator import OperatorDesk
 from twinbook.gateway.outlet import Outlet
 from twinbook.gateway.scope import Access, Scope
 from twinbook.gateway.senders import Sender, Senders
-from twinbook.replication.handshake import (
-    Authority,
-    Listener,
-    Refusal,
-    refuse,
-    unexpected,
-)
+from twinbook.replication.handshake import Authority, Listener, Refusal, refuse, unexpected
 from twinbook.replication.leader import Leader
 from twinbook.replication.link import Link
 from twinbook.replication.replica import Replica

@@ -19,13 +19,7 @@ from twinbook.engine.catalog import Catalog, Instrument, Leg, Step
 from twinbook.engine.legs import check_listing
 from twinbook.engine.parameters import Scope, specs_of
 from twinbook.engine.timetable import Schedule
-from twinbook.ops.sections import (
-    FilePath,
-    Name,
-    PartitionName,
-    Section,
-    require_distinct,
-)
+from twinbook.ops.sections import FilePath, Name, PartitionName, Section, require_distinct
 
 
 def _step(value: Any) -> Step:

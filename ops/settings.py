@@ -6,12 +6,7 @@ from pathlib import Path
 from typing import Annotated, Literal, Self
 from uuid import UUID, uuid5
 
-from pydantic import (
-    Field,
-    StrictBool,
-    StrictInt,
-    model_validator,
-)
+from pydantic import Field, StrictBool, StrictInt, model_validator
 
 from twinbook.engine.catalog import Instrument
 from twinbook.engine.errors import InputError

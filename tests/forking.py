@@ -1,7 +1,7 @@
 """Starts `python -m twinbook` by forking a process that has loaded it, which saves a second.
 
-The child is a process like any other, with its own files, signals and exit status. The demo, the
-runbook and the walk-throughs start new interpreters, and so cover what importing does.
+The child has its own files, signals and exit status, but shares the server's hash seed and runs no
+`atexit` handler. The demo, the runbook and the walk-throughs start new interpreters.
 """
 
 import ctypes

@@ -19,10 +19,7 @@ from twinbook.ops.market_settings import AccountSettings, InstrumentSettings, Ma
 from twinbook.ops.new_venue import instrument_entry, quoted
 
 ORDERS_FILE = "orders.csv"
-
-
 SETTINGS_FILE = "venue.toml"
-
 
 _SECTIONS: dict[Scope, type[BaseModel]] = {
     Scope.VENUE: MarketSettings,

@@ -3,11 +3,7 @@
 from twinbook.engine.intrinsics import fold_multiply
 from twinbook.engine.jit import compiled, inline
 from twinbook.engine.pool import NIL
-from twinbook.engine.records import (
-    MAX_TOTAL_QTY,
-    Side,
-    Stp,
-)
+from twinbook.engine.records import MAX_TOTAL_QTY, Side, Stp
 from twinbook.engine.resting import best_within, half_at, opposite
 from twinbook.engine.rows import Half, Lane, Order
 from twinbook.engine.rules.self_trade import stp_of

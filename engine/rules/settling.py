@@ -6,14 +6,7 @@ then settles them, so that an order about to be cancelled never trades.
 
 from twinbook.engine.jit import compiled, inline
 from twinbook.engine.pool import NIL
-from twinbook.engine.records import (
-    ABSENT,
-    MAX_TOTAL_QTY,
-    EventKind,
-    OrderType,
-    Phase,
-    Side,
-)
+from twinbook.engine.records import ABSENT, MAX_TOTAL_QTY, EventKind, OrderType, Phase, Side
 from twinbook.engine.reports import report_terms
 from twinbook.engine.resting import best_within, lane_of, leave_book, touch
 from twinbook.engine.rows import Instrument, Lane

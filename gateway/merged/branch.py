@@ -6,15 +6,7 @@ import numpy as np
 
 from twinbook.engine.catalog import Step
 from twinbook.engine.layout import Record, Rows, i8, i32, i64, join_rows
-from twinbook.engine.records import (
-    BY_LEGS,
-    UNKNOWN,
-    VENUE,
-    Action,
-    Event,
-    EventKind,
-    Reason,
-)
+from twinbook.engine.records import BY_LEGS, UNKNOWN, VENUE, Action, Event, EventKind, Reason
 from twinbook.gateway.merged.catalog import MergedCatalog, Numbering, leg_terms
 from twinbook.gateway.session import Session
 

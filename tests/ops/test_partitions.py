@@ -2,6 +2,8 @@
 
 import json
 import os
+import subprocess
+import sys
 
 import pytest
 
@@ -113,6 +115,21 @@ def test_every_thread_of_a_pinned_node_keeps_to_its_core(traded):
         max(os.sched_getaffinity(0))
     }
     assert os.sched_getaffinity(traded.processes["p2-a"].pid) == os.sched_getaffinity(0)
+
+
+PINNING = """
+import os, sys, threading
+from twinbook.ops import settings, wiring
+thread = threading.Thread(target=threading.Event().wait, daemon=True)
+thread.start()
+wiring.pin_to_core(settings.load_venue(sys.argv[1]).node("p1-a"))
+print(*os.sched_getaffinity(thread.native_id))
+"""
+
+
+def test_so_does_a_thread_that_was_there_before(traded):
+    cores = subprocess.check_output([sys.executable, "-c", PINNING, traded.config], text=True)
+    assert cores == f"{max(os.sched_getaffinity(0))}\n"
 
 
 def test_replay_merges_journals_by_time(traded, tmp_path):

@@ -4,6 +4,7 @@ import { byId, clock, compact, html, millis, svg, whole } from "./dom.js";
 
 const MARGIN = { left: 52, right: 8, top: 8, bottom: 20 };
 const LEAST_SPAN_MS = 30_000;
+const LABEL_WIDTH = 60;
 
 export function drawPlots(points, now) {
   const rates = { commands_per_second: "commands/s", trades_per_second: "trades/s", rejects_per_second: "rejects/s" };
@@ -49,9 +50,10 @@ function plot(element, points, keys, makeAxis) {
     const timeMs = end - (span * index) / 2;
     return svg("text", { x: x(timeMs), y: height - 3, "text-anchor": anchor }, clock(timeMs).slice(0, 8));
   });
-  const marks = newEpochs(points).flatMap(({ time_ms, epoch }) => [
+  const marks = newEpochs(points).flatMap(({ time_ms, epoch }, index, all) => [
     svg("line", { class: "epoch", x1: x(time_ms), x2: x(time_ms), y1: top, y2: bottom }),
-    svg("text", { class: "epoch", x: x(time_ms) - 5, y: top + 12, "text-anchor": "end" }, `epoch ${epoch}`),
+    svg("text", { class: "epoch", x: x(time_ms) - 5, y: top + 12, "text-anchor": "end" },
+      x(all[index + 1]?.time_ms ?? Infinity) - x(time_ms) < LABEL_WIDTH ? "" : `epoch ${epoch}`),
   ]);
   const lines = keys.map((key, index) =>
     svg("path", { class: `series-${index}`, d: path(points, key, x, y) }));
