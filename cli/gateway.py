@@ -1,5 +1,7 @@
 """`twinbook gateway`."""
 
+import os
+import sys
 from typing import Annotated
 
 import typer
@@ -21,4 +23,6 @@ def gateway(
     own = settings.gateway(name)
     from twinbook.ops.gateway import run_gateway
 
-    run_gateway(settings, own)
+    if run_gateway(settings, own):
+        again = ["-P", "-m", "twinbook", "gateway", own.name, "-c", str(config)]
+        os.execv(sys.executable, [sys.executable, *again])

@@ -10,7 +10,7 @@ from collections.abc import Coroutine
 from contextlib import suppress
 from typing import Any, Protocol
 
-from twinbook.engine.errors import InputError, TwinbookError
+from twinbook.engine.errors import InputError
 from twinbook.gateway.address import Address
 from twinbook.gateway.aio import AsyncClient
 from twinbook.gateway.console.service import ConsoleService
@@ -22,7 +22,6 @@ from twinbook.gateway.keys import KeyFile
 from twinbook.gateway.partitions import Partition
 from twinbook.gateway.tasks import run_together
 from twinbook.gateway.web.layout import Layout
-from twinbook.gateway.web.notice import post_notice
 from twinbook.gateway.web.service import WebService
 from twinbook.gateway.web.terms import Terms
 from twinbook.ops import logs, security
@@ -30,9 +29,9 @@ from twinbook.ops.feed import feed_services, oldest_state
 from twinbook.ops.gateway_settings import GatewaySettings, WebSettings
 from twinbook.ops.locks import locked
 from twinbook.ops.lookout import make_lookout
+from twinbook.ops.resting import DiskGuard
 from twinbook.ops.settings import VenueSettings
 from twinbook.ops.settings_file import read_key
-from twinbook.ops.space import SpaceWatch, gateway_min_free_bytes
 from twinbook.ops.venue import Venue
 
 log = logging.getLogger("twinbook.gateway")
@@ -43,40 +42,32 @@ class Service(Protocol):
         """Serve until cancelled. An error stops the whole gateway."""
 
 
-def run_gateway(settings: VenueSettings, own: GatewaySettings) -> None:
-    """Run a gateway until SIGINT or SIGTERM, or until a service fails, which raises its error."""
+def run_gateway(settings: VenueSettings, own: GatewaySettings) -> bool:
+    """Run a gateway until SIGINT or SIGTERM, or until a service fails, which raises its error.
+
+    It also ends when its disk runs short or has room again, and then returns True: the process must
+    start afresh, since only that frees every connection and all the memory of the services.
+    """
     logs.configure(settings.log_format, own.name)
     allow_many_files()
-    with locked(own.data, "gateway"):
-        asyncio.run(_until_signalled(_serve_while_there_is_room(settings, own)))
-    log.info("%s has stopped", own.name)
+    guard = DiskGuard(settings, own)
+    if guard.lets_start():
+        with locked(own.data, "gateway"):
+            is_stopped = asyncio.run(_until_signalled(guard.serve(Gateway(settings, own).run())))
+    else:
+        is_stopped = asyncio.run(_until_signalled(guard.rest()))
+    if is_stopped:
+        log.info("%s has stopped", own.name)
+    return not is_stopped
 
 
-async def _until_signalled(work: Coroutine[Any, Any, None]) -> None:
+async def _until_signalled(work: Coroutine[Any, Any, None]) -> bool:
+    """Return whether it was a signal that ended the work."""
     stop = asyncio.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     await run_together(work, stop.wait())
-
-
-async def _serve_while_there_is_room(settings: VenueSettings, own: GatewaySettings) -> None:
-    """Stop the services when the disk is nearly full, and later start them as a new run would."""
-    space = SpaceWatch(own.data, gateway_min_free_bytes(settings))
-    while True:
-        if space.is_short():
-            notices = [_notice(settings, own.http)] if own.http else []
-            await run_together(space.until(short=False), *notices)
-        try:
-            await run_together(Gateway(settings, own).run(), space.until(short=True))
-        except TwinbookError as error:
-            if isinstance(error, InputError) or not space.is_short():
-                raise
-            log.error("%s", error)  # the disk filled between two looks
-
-
-async def _notice(settings: VenueSettings, address: Address) -> None:
-    tls = security.listening_context(settings, address)
-    await post_notice(address, tls, "the gateway rests until there is room on its disk")
+    return stop.is_set()
 
 
 def allow_many_files() -> None:
@@ -103,7 +94,6 @@ class Gateway:
         services = self._services()
         if not services:
             raise InputError(f"the gateway {self._own.name!r} has no address to listen on")
-        gc.unfreeze()  # what an earlier run has left
         gc.collect()
         gc.freeze()  # or each full collection would walk every module
         await run_together(*(each.run() for each in services))

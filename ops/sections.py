@@ -24,6 +24,12 @@ def _beside_settings(path: Path, info: ValidationInfo) -> Path:
     return Path(info.context or ".") / path.expanduser()
 
 
+def _program_beside_settings(command: list[str], info: ValidationInfo) -> list[str]:
+    """A bare name is left for the PATH to find."""
+    program, *arguments = command
+    return [str(_beside_settings(Path(program), info)) if "/" in program else program, *arguments]
+
+
 def _partition_name(text: str) -> str:
     if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_-]{0,15}", text):
         raise ValueError(f"must be up to 16 letters, digits, - and _, such as p1, not {text!r}")
@@ -41,6 +47,7 @@ PartitionName = Annotated[str, AfterValidator(_partition_name)]
 Name = Annotated[str, AfterValidator(lambda text: check_text(text, "it"))]
 Endpoint = Annotated[Address, PlainValidator(lambda value: Address.parse(str(value)))]
 FilePath = Annotated[Path, AfterValidator(_beside_settings)]
+CommandLine = Annotated[list[str], Field(min_length=1), AfterValidator(_program_beside_settings)]
 Milliseconds = Annotated[StrictInt, Field(gt=0, le=DAY_MS)]
 Rate = Annotated[StrictInt, Field(ge=1)]
 

@@ -15,6 +15,7 @@ from twinbook.gateway.partitions import MAIN, home_of_legs
 from twinbook.ops.gateway_settings import GatewaySettings
 from twinbook.ops.market_settings import InstrumentSettings, MarketSettings
 from twinbook.ops.sections import (
+    CommandLine,
     Endpoint,
     FilePath,
     Milliseconds,
@@ -71,7 +72,7 @@ class FailoverSettings(Section):
     timeout_ms: Annotated[Milliseconds, Field(ge=50)] = 250
     stall_timeout_ms: Milliseconds = 5000
     startup_wait_ms: Milliseconds = 5000
-    fence_command: Annotated[list[str], Field(min_length=1)] | None = None
+    fence_command: CommandLine | None = None
     fence_timeout_ms: Milliseconds = 10_000
 
 

@@ -1,14 +1,11 @@
-"""How much of a disk must be free, and a gateway's watch over its own."""
+"""How much of a disk must be free, and how much is."""
 
-import asyncio
 import shutil
 from pathlib import Path
 
 from twinbook.journal.disk import disk_errors
 from twinbook.ops.settings import VenueSettings
-from twinbook.replication.room import Room
 
-INTERVAL_S = 0.1
 LEAST_DEFAULT_FREE_BYTES = 32 * 2**20  # for the frames that are on their way when trading stops
 
 
@@ -24,24 +21,12 @@ def gateway_min_free_bytes(settings: VenueSettings) -> int:
     return min_free_bytes(settings) // 4
 
 
+def nearest_folder(path: Path) -> Path:
+    """Return a path if it exists, or else the nearest above it that does."""
+    return next(each for each in (path, *path.parents) if each.exists())
+
+
 def free_bytes(folder: Path) -> int:
     """Measure the disk that holds a folder."""
     with disk_errors("measure", folder):
         return shutil.disk_usage(folder).free
-
-
-class SpaceWatch:
-    def __init__(self, folder: Path, least_bytes: int) -> None:
-        self._folder = folder
-        self._least_bytes = least_bytes
-        self._room = Room()
-
-    def is_short(self) -> bool:
-        """Measure the disk, and tell whether it lacks room."""
-        self._room.note(free_bytes(self._folder), self._least_bytes)
-        return self._room.is_short
-
-    async def until(self, *, short: bool) -> None:
-        """Wait for a shortage, or for the end of one."""
-        while self.is_short() != short:
-            await asyncio.sleep(INTERVAL_S)

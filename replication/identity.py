@@ -22,6 +22,10 @@ FILE_NAME = "node.json"
 FORMAT_VERSION = 1
 
 
+class NewerNote(JournalError):
+    """A later release wrote the note."""
+
+
 @dataclass(frozen=True)
 class Note:
     format_version: int
@@ -102,7 +106,7 @@ def read_note(disk: Disk, venue: UUID) -> Note | None:
     try:
         fields = json.loads(bytes(file.view))
         if fields["format_version"] != FORMAT_VERSION:
-            raise JournalError(f"{disk}/{FILE_NAME} is from a newer twinbook; upgrade this one")
+            raise NewerNote(f"{disk}/{FILE_NAME} is from a newer twinbook; upgrade this one")
         note = Note(**fields)
     except (ValueError, KeyError, TypeError):
         log.warning("%s/%s is unreadable, so the data takes a new identity", disk, FILE_NAME)

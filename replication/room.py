@@ -21,18 +21,25 @@ class Room:
         enough, was_short = enough_again(min_free_bytes), self.is_short
         self.is_short = free_bytes < (enough if was_short else min_free_bytes)
         if self.is_short and not was_short:
-            log.error(
-                "the disk is nearly full: %s is free, and orders need %s",
-                spell_bytes(free_bytes),
-                spell_bytes(enough),
-                extra=event("disk_short", free_bytes=free_bytes, needed_bytes=enough),
-            )
+            log_shortage(free_bytes, enough)
         elif was_short and not self.is_short:
-            log.info(
-                "the disk has room again: %s is free",
-                spell_bytes(free_bytes),
-                extra=event("disk_has_room", free_bytes=free_bytes),
-            )
+            log_room(free_bytes)
+
+
+def log_shortage(free_bytes: int, needed_bytes: int) -> None:
+    """Say that orders wait for room."""
+    log.error(
+        "the disk is nearly full: %s is free, and orders need %s",
+        spell_bytes(free_bytes),
+        spell_bytes(needed_bytes),
+        extra=event("disk_short", free_bytes=free_bytes, needed_bytes=needed_bytes),
+    )
+
+
+def log_room(free_bytes: int) -> None:
+    """Say that they wait no longer."""
+    told = event("disk_has_room", free_bytes=free_bytes)
+    log.info("the disk has room again: %s is free", spell_bytes(free_bytes), extra=told)
 
 
 def enough_again(min_free_bytes: int) -> int:

@@ -13,9 +13,10 @@ from twinbook.gateway.web.layout import file_of
 from twinbook.journal.disk import Folder
 from twinbook.journal.segments import JournalError
 from twinbook.ops.doctor.patient import Finding, Patient, fail, ok
-from twinbook.replication.identity import read_note
+from twinbook.replication.identity import NewerNote, read_note
 
-ADVICE = "move that away, or correct `data` or `id` in venue.toml"
+MOVE = "move that away, or correct `data` or `id` in venue.toml"
+UPGRADE = "install the release that wrote it"
 
 
 def check_data(patient: Patient) -> Iterator[Finding]:
@@ -29,8 +30,10 @@ def _of_nodes(patient: Patient) -> Iterator[Finding]:
     for node in patient.local_nodes:
         try:
             read_note(Folder(node.data), patient.settings.partition_of_node(node.name).id)
+        except NewerNote as error:
+            yield fail(str(error), UPGRADE)
         except JournalError as error:
-            yield fail(str(error), ADVICE)
+            yield fail(str(error), MOVE)
 
 
 def _of_gateways(patient: Patient) -> Iterator[Finding]:
@@ -48,6 +51,6 @@ def _of_store(kind: ModuleType, path: Path, venue: UUID) -> Iterator[Finding]:
     with suppress(sqlite3.Error), closing(sqlite3.connect(address, uri=True)) as database:
         (version,) = database.execute("PRAGMA user_version").fetchone()
         if version > kind.FORMAT_VERSION:
-            yield fail(f"{path} is from a newer twinbook", "upgrade this one")
+            yield fail(f"{path} is from a newer twinbook", UPGRADE)
         elif database.execute(kind.VENUE_QUERY).fetchone() not in (None, (venue.bytes,)):
-            yield fail(f"{path} belongs to another venue", ADVICE)
+            yield fail(f"{path} belongs to another venue", MOVE)

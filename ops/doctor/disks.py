@@ -11,7 +11,8 @@ import psutil
 
 from twinbook.journal.disk import sync_file
 from twinbook.ops.doctor.patient import Finding, Patient, Process, fail, ok, warn
-from twinbook.ops.space import free_bytes, gateway_min_free_bytes, min_free_bytes
+from twinbook.ops.resting import DiskGuard
+from twinbook.ops.space import free_bytes, gateway_min_free_bytes, min_free_bytes, nearest_folder
 from twinbook.replication.room import enough_again, spell_bytes
 
 MOST_SYNCS = 100
@@ -54,7 +55,10 @@ def check_space(patient: Patient) -> Iterator[Finding]:
     """Compare each disk's room with the point at which orders stop."""
     least = min_free_bytes(patient.settings)
     for gateway in patient.local_gateways:
-        yield _judge_space(gateway, gateway_min_free_bytes(patient.settings), "make room")
+        guard = DiskGuard(patient.settings, gateway)
+        yield _judge_space(
+            gateway, gateway_min_free_bytes(patient.settings), "make room", not guard.lets_start()
+        )
     for node in patient.local_nodes:
         reply = patient.running.get(node.name)
         advice = "make room, or limit the journal with journal.keep_segments"
@@ -72,18 +76,13 @@ def check_space(patient: Patient) -> Iterator[Finding]:
             )
 
 
-def _judge_space(process: Process, least: int, advice: str, has_stopped: bool = False) -> Finding:
+def _judge_space(process: Process, least: int, advice: str, has_stopped: bool) -> Finding:
     free = free_bytes(nearest_folder(process.data))
     text = f"{process.name} has {spell_bytes(free)} free"
     if has_stopped or free < least:
-        return fail(f"{text}; orders wait until it has {spell_bytes(enough_again(least))}", advice)
+        return fail(f"{text}, and needs {spell_bytes(enough_again(least))}", advice)
     text += f"; orders stop below {spell_bytes(least)}"
     return warn(text, advice) if free < COMFORT * least else ok(text)
-
-
-def nearest_folder(path: Path) -> Path:
-    """Return a path if it exists, or else the nearest above it that does."""
-    return next(each for each in (path, *path.parents) if each.exists())
 
 
 def _time_syncs(folder: Path) -> list[float]:

@@ -111,7 +111,7 @@ def test_a_node_that_has_stopped_for_room_needs_more_than_it_stopped_at(scratch)
     set_top(scratch, f"min_free_bytes = {2**28}")
     patient, status = Patient(scratch.config, []), Status("b", "standby")
     patient.replies = {"b": Reply(status, Vitals(status, short_of_room=True), 0.0)}
-    assert re.search("fail: b has .* until it has 320.0 MiB", complaints(scratch, "disk", patient))
+    assert re.search("fail: b has .* needs 320.0 MiB", complaints(scratch, "disk", patient))
 
 
 def test_a_fence_command_that_cannot_run(scratch):
@@ -119,6 +119,9 @@ def test_a_fence_command_that_cannot_run(scratch):
     assert complaints(scratch, "settings") == ""
     scratch.edit('"true"', '"/no/such"')
     assert "fail: /no/such is not a program" in complaints(scratch, "settings")
+    scratch.edit('"/no/such"', '"./beside.sh"')
+    (scratch.folder / "beside.sh").touch(0o700)
+    assert complaints(scratch, "settings") == ""
 
 
 def test_data_of_another_venue(scratch):

@@ -3,8 +3,9 @@
 import asyncio
 import os
 import shutil
+import signal
 import subprocess
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 
 import psutil
 import pytest
@@ -16,7 +17,7 @@ from tests.gateway.web.users import User
 from tests.ops.monitoring.scrapes import address_of, get, sample
 from tests.ops.pairs import PATIENT, start_pair
 from twinbook.engine.errors import TwinbookError
-from twinbook.ops import gateway, space
+from twinbook.ops import resting
 from twinbook.ops.drill.load import Load
 from twinbook.ops.drill.verdict import Prints
 from twinbook.ops.workload import Workload
@@ -38,12 +39,18 @@ def mount(folder, size, *options):
     return subprocess.run(command, capture_output=True).returncode == 0
 
 
+def own_disk(scratch, name, size):
+    """Give a node's or a gateway's data a file system, and return its folder."""
+    (folder := scratch.folder / name).mkdir()
+    if not mount(folder, size):
+        pytest.skip("mounting a small file system needs root")
+    scratch.cleanup.callback(subprocess.run, ["umount", "--lazy", folder], check=True)
+    return folder
+
+
 def test_orders_stop_before_either_disk_is_full_and_go_on_once_there_is_room(scratch):
     for name in "ab":
-        (folder := scratch.folder / name).mkdir()
-        if not mount(folder, ROOMY):
-            pytest.skip("mounting a small file system needs root")
-        scratch.cleanup.callback(subprocess.run, ["umount", "--lazy", folder], check=True)
+        own_disk(scratch, name, ROOMY)
     scratch.edit("[journal]", "[journal]\narchive = false")
     start_pair(scratch)
     client = scratch.venue.connect(["trader"], timeout_s=240)
@@ -84,10 +91,7 @@ def fill_between_two_looks(scratch, ballast, room_bytes):
 @pytest.mark.parametrize("room_bytes", [2**22, 0], ids=["in time", "all at once"])
 def test_a_gateway_rests_while_its_own_disk_is_short_and_then_goes_on(tmp_path, room_bytes):
     with GatewayVenue(tmp_path) as scratch:
-        (folder := scratch.folder / GATEWAY).mkdir()
-        if not mount(folder, 2**27):
-            pytest.skip("mounting a small file system needs root")
-        scratch.cleanup.callback(subprocess.run, ["umount", "--lazy", folder], check=True)
+        folder = own_disk(scratch, GATEWAY, 2**27)
         scratch.edit("", PATIENT)
         scratch.start_all()
         web = User(scratch).wait_for_health()
@@ -104,8 +108,11 @@ def test_a_gateway_rests_while_its_own_disk_is_short_and_then_goes_on(tmp_path, 
             fix.expect("11=by-fix|150=0")
             fill_between_two_looks(scratch, folder / "ballast", room_bytes)
             scratch.wait(says_why, "the gateway to rest")
-            if room_bytes:
+            if room_bytes:  # a Logout must be stored before it is sent
                 fix.expect("35=5")
+            with suppress(ConnectionResetError):
+                while fix.socket.recv(2**16):  # it hangs up, or this times out
+                    pass
             numbered_on = fix.next_out
         assert get(web.address, "/livez").ok and not get(web.address, "/readyz").ok
         with scratch.venue.connect(["other"]) as other:
@@ -122,17 +129,23 @@ def test_a_gateway_rests_while_its_own_disk_is_short_and_then_goes_on(tmp_path, 
             fix.expect("11=by-fix|150=F|14=2|151=3")
 
 
-def test_a_gateway_outlives_a_failed_write_only_if_its_disk_is_short(scratch, monkeypatch):
-    measurements, failures = [], ["for want of room", "for another cause"]
+@pytest.mark.parametrize("is_short", [True, False])
+def test_a_gateway_outlives_a_failed_write_only_if_its_disk_is_short(
+    scratch, monkeypatch, is_short
+):
+    async def fail():
+        monkeypatch.setattr(resting, "free_bytes", lambda _: 0 if is_short else ROOMY)
+        raise TwinbookError("a write failed")
 
-    async def fail(_):
-        measurements.extend([0, 0, 0] * (len(failures) == 2))
-        raise TwinbookError(failures.pop(0))
-
-    monkeypatch.setattr(
-        space, "free_bytes", lambda _: measurements.pop() if measurements else ROOMY
-    )
-    monkeypatch.setattr(gateway.Gateway, "run", fail)
     settings = scratch.venue.settings
-    with pytest.raises(TwinbookError, match="for another cause"):
-        asyncio.run(gateway._serve_while_there_is_room(settings, settings.gateway()))
+    with nullcontext() if is_short else pytest.raises(TwinbookError, match="a write failed"):
+        asyncio.run(resting.DiskGuard(settings, settings.gateway()).serve(fail()))
+
+
+def test_a_gateway_that_first_starts_on_a_full_disk_rests_and_can_be_stopped(scratch):
+    folder = own_disk(scratch, GATEWAY, 2**12)
+    (folder / "ballast").write_bytes(bytes(2**12))
+    scratch.start(GATEWAY)
+    User(scratch, key="none").wait_for_health(503)
+    scratch.signal(GATEWAY, signal.SIGTERM)
+    assert scratch.wait_for_exit(GATEWAY) == 0 and "nearly full" in scratch.log(GATEWAY)

@@ -89,7 +89,7 @@ def test_a_shortened_journal_is_bridged_by_a_checkpoint_or_else_a_snapshot(scrat
         delete_through(DataFolder(scratch.folder / name).journal, seq)
     scratch.start("a", "b", GATEWAY)
     scratch.wait_for_feed()
-    assert before in scratch.log(GATEWAY) and "anew" not in scratch.log(GATEWAY)
+    assert before in scratch.log(GATEWAY) and "market data begins anew" not in scratch.log(GATEWAY)
 
     scratch.kill(GATEWAY)
     (scratch.folder / "gateway/feed.npz").unlink()
@@ -99,7 +99,7 @@ def test_a_shortened_journal_is_bridged_by_a_checkpoint_or_else_a_snapshot(scrat
     session, following = re.search(
         r"(session \w+) is at message (\d+)", scratch.log(GATEWAY)
     ).groups()
-    assert session not in before
+    assert session not in before and "market data begins anew" in scratch.log(GATEWAY)
     books = ItchBooks()
     with scratch.receiver() as receiver:
         for message in receive_until(scratch, receiver, [], int(following) - 1):
