@@ -73,9 +73,16 @@ class _Files(caching.CompileResultCacheImpl):  # type: ignore[misc]
 
 
 class SourceKeyedCache(caching.FunctionCache):  # type: ignore[misc]
-    """The cache of one entry point."""
+    """The cache of one entry point for one signature, so that both books can compile at once."""
 
     _impl_class = _Files
+
+    def __init__(self, function: Any, signature: Any) -> None:
+        super().__init__(function)
+        variant = hashlib.sha256(str(signature).encode()).hexdigest()[:8]
+        self._stem = f"{self._impl.filename_base}.{variant}"
+        stamp = self._impl.locator.get_source_stamp()
+        self._cache_file = caching.IndexDataCacheFile(self.cache_path, self._stem, stamp)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         """Load compiled code; a damaged file is a miss.
@@ -103,8 +110,8 @@ class SourceKeyedCache(caching.FunctionCache):  # type: ignore[misc]
     @contextmanager
     def locked(self) -> Iterator[None]:
         """Let one process compile while others wait for its result."""
-        with (Path(self.cache_path) / f"{self._impl.filename_base}.lock").open("a") as lock:
-            if not any(Path(self.cache_path).glob(f"{self._impl.filename_base}.nbi")):
+        with (Path(self.cache_path) / f"{self._stem}.lock").open("a") as lock:
+            if not Path(self.cache_path, f"{self._stem}.nbi").exists():
                 _announce_compiling()  # also if it only waits for another
             fcntl.flock(lock, fcntl.LOCK_EX)
             yield

@@ -36,7 +36,7 @@ def entry(function: Function) -> Function:
     compile_unlocked = dispatcher.compile
 
     def compile_once(signature: Any) -> Any:
-        dispatcher._cache = SourceKeyedCache(function)
+        dispatcher._cache = SourceKeyedCache(function, signature)
         with dispatcher._cache.locked(), _collector_paused():
             return compile_unlocked(signature)
 
