@@ -19,6 +19,7 @@ lint: .venv/tools-installed
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-.venv/tools-installed: .venv/installed
-	$(BIN)/pip install --quiet --editable '.[dev]'
-	touch $@
+.venv/tools-installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --no-compile --editable '.[dev]'
+	touch .venv/installed $@

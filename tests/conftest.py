@@ -1,5 +1,6 @@
 """Set-up shared by every test."""
 
+import gc
 import os
 import signal
 from pathlib import Path
@@ -22,6 +23,18 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _settle_in():
+    """One worker compiles the second book, while the others compile or wait for the first."""
+    if os.environ.get("PYTEST_XDIST_WORKER") == "gw1":
+        from twinbook.engine.matcher import warm_up
+
+        warm_up("ladder")
+    gc.collect()
+    gc.freeze()  # or each full collection would walk every module and test
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(scope="session")

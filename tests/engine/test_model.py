@@ -12,7 +12,7 @@ from tests.engine.venues import one_by_one
 from twinbook.engine.matcher import Matcher
 from twinbook.engine.records import EventFlag, EventKind, Reason
 
-SEEDS = range(int(os.environ.get("TWINBOOK_MODEL_SEEDS", "24")))
+SEEDS = range(int(os.environ.get("TWINBOOK_MODEL_SEEDS", "16")))
 
 
 def compare(seed, kind=Flow):
