@@ -1,7 +1,8 @@
-"""Keeps compiled code between runs.
+"""The cache that keeps compiled code between runs.
 
 numba's own cache notices a change to a function's file but not to the files of the functions that
-it calls, and would go on running old matching rules. This one is keyed on all the source involved.
+it calls, and would go on running old matching rules. This cache is keyed on all of `engine/` and
+on the whole top-level folder of the function. Compiled code may therefore use no other folder.
 """
 
 import fcntl
@@ -19,9 +20,11 @@ import numba
 from numba.core import caching
 from numba.core.runtime import rtsys
 
+from twinbook import engine
+
 log = logging.getLogger("twinbook.compiler")
 
-ENGINE_FOLDER = Path(__file__).resolve().parent
+ENGINE_FOLDER = Path(engine.__file__).resolve().parent
 
 
 def source_key(*folders: Path) -> str:
@@ -33,10 +36,18 @@ def source_key(*folders: Path) -> str:
     return digest.hexdigest()[:24]
 
 
+def _top_level_folder(source_file: Path) -> Path:
+    """Return the outermost package around a file, short of `twinbook` itself."""
+    folder = source_file.parent
+    while folder.parent != ENGINE_FOLDER.parent and (folder.parent / "__init__.py").exists():
+        folder = folder.parent
+    return folder
+
+
 @functools.cache
 def _cache_folder(source_folder: Path) -> Path:
-    """Return a writable folder for the compiled form of `source_folder`, which uses the engine."""
-    others = [] if source_folder.is_relative_to(ENGINE_FOLDER) else [source_folder]
+    """Return a writable folder for the compiled form of a top-level folder."""
+    others = [] if source_folder == ENGINE_FOLDER else [source_folder]
     home = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "twinbook"
     folder = Path(os.environ.get("TWINBOOK_CACHE") or home) / source_key(ENGINE_FOLDER, *others)
     try:
@@ -62,7 +73,7 @@ def _announce_compiling() -> None:
 
 class _Locator(caching.UserWideCacheLocator):  # type: ignore[misc]
     def get_cache_path(self) -> str:
-        return str(_cache_folder(Path(self._py_file).resolve().parent))
+        return str(_cache_folder(_top_level_folder(Path(self._py_file).resolve())))
 
     def get_source_stamp(self) -> str:
         return "the folder's name is the stamp"

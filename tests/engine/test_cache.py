@@ -1,12 +1,17 @@
 """Compiled code is kept between runs, but never outlives its source."""
 
 import os
+import shutil
 import subprocess
 import sys
 
+import pytest
+
+from tests.conftest import ROOT
+
 CALLER = """
 import logging
-from callee import value
+from twinbook.{callee} import value
 from twinbook.engine.jit import entry
 
 @entry
@@ -25,15 +30,28 @@ def value():
 """
 
 
-def test_a_change_in_a_callees_file_is_noticed(tmp_path):
+@pytest.mark.parametrize(
+    ("caller", "callee"),
+    [
+        ("engine.caller", "engine.rules.callee"),
+        ("cli.orders.caller", "cli.output.callee"),
+        ("cli.orders.caller", "engine.rules.callee"),
+    ],
+)
+def test_an_edit_to_a_callee_in_another_subpackage_is_compiled(tmp_path, caller, callee):
+    def write(module, source):
+        (package / f"{module.replace('.', '/')}.py").write_text(source)
+
     def run(value):
-        (tmp_path / "callee.py").write_text(CALLEE.format(value))
-        environment = os.environ | {"TWINBOOK_CACHE": str(tmp_path / "cache")}
-        command = [sys.executable, "-B", tmp_path / "caller.py"]
-        done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+        write(callee, CALLEE.format(value))
+        paths = {"TWINBOOK_CACHE": str(tmp_path / "cache"), "PYTHONPATH": str(tmp_path)}
+        command = [sys.executable, "-B", "-P", "-m", f"twinbook.{caller}"]
+        done = subprocess.run(command, env=os.environ | paths, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
         return int(done.stdout), "compiling" in done.stderr
 
-    (tmp_path / "caller.py").write_text(CALLER)
+    package = shutil.copytree(ROOT / "twinbook", tmp_path / "twinbook")
+    write(caller, CALLER.format(callee=callee))
     assert [run(1), run(1), run(2)] == [(1, True), (1, False), (2, True)]
 
 

@@ -159,7 +159,7 @@ def word_facts():
     manual = (ROOT / "docs/monitoring.md").read_text().partition("| `event` |")[2]
     documented = re.findall(r"^\| (`.*?) \|", manual.partition("\n\n")[0], re.MULTILINE)
     folders = (ROOT / "replication", ROOT / "ops")
-    source = "".join(path.read_text() for folder in folders for path in folder.glob("*.py"))
+    source = "".join(path.read_text() for folder in folders for path in folder.rglob("*.py"))
     events = [name for name in re.findall(r"\w+", " ".join(documented)) if f'"{name}"' in source]
     drill = Report("", verdict=Verdict(0, 0, 0, 0, 0)).as_json()
     for what, words in {
