@@ -16,10 +16,10 @@ from pathlib import Path
 import aiohttp
 import psutil
 
-from twinbook.engine import commands
-from twinbook.engine.catalog import Instrument
-from twinbook.engine.layout import Rows
 from twinbook.engine.matcher import Matcher
+from twinbook.engine.model import commands
+from twinbook.engine.model.catalog import Instrument
+from twinbook.engine.structs import Rows
 from twinbook.gateway.aio import AsyncClient
 from twinbook.gateway.feed.channels import CHANNELS
 from twinbook.gateway.feed.market import Checkpoint, Market

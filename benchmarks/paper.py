@@ -21,10 +21,10 @@ import xxhash
 
 from twinbook.cli.orders import OrderFile
 from twinbook.cli.orders.market import with_market
-from twinbook.engine.batches import join_commands
-from twinbook.engine.jit import compiled, inline
-from twinbook.engine.pin import book, chain, tree
-from twinbook.engine.pool import NIL
+from twinbook.engine.books.pin import book, chain, tree
+from twinbook.engine.compiler.jit import compiled, inline
+from twinbook.engine.model.batches import join_commands
+from twinbook.engine.state.pool import NIL
 from twinbook.ops.bench.engine import split_into_calls, time_calls
 
 NEAR_TICKS = 7  # where the paper's model turns to the thinnest node; see docs/performance.md

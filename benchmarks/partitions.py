@@ -18,11 +18,11 @@ from multiprocessing.connection import Connection
 import numpy as np
 from xxhash import xxh3_128
 
-from twinbook.engine import commands
-from twinbook.engine.batches import join_commands
-from twinbook.engine.catalog import Instrument
-from twinbook.engine.layout import Rows
 from twinbook.engine.matcher import BOOKS, Matcher
+from twinbook.engine.model import commands
+from twinbook.engine.model.batches import join_commands
+from twinbook.engine.model.catalog import Instrument
+from twinbook.engine.structs import Rows
 from twinbook.ops.workload import Workload
 
 BATCH = 1024

@@ -28,12 +28,12 @@ from numba import types
 
 from twinbook.cli.orders import OrderFile, binary
 from twinbook.cli.orders.market import with_market
-from twinbook.engine.batches import join_commands
 from twinbook.engine.errors import InputError, TwinbookError
-from twinbook.engine.events import without_answers
-from twinbook.engine.layout import Rows, join_rows
 from twinbook.engine.matcher import BOOKS, DEFAULT_BOOK, Matcher
+from twinbook.engine.model.batches import join_commands
+from twinbook.engine.model.events import without_answers
 from twinbook.engine.records import Action, Event, EventFlag, EventKind, Side, TimeInForce
+from twinbook.engine.structs import Rows, join_rows
 from twinbook.ops.bench.engine import split_into_calls
 
 RING_REPORTS = 4096

@@ -20,10 +20,10 @@ from pathlib import Path
 
 import psutil
 
-from twinbook.engine import commands
-from twinbook.engine.batches import count_commands, join_commands
-from twinbook.engine.catalog import Instrument
 from twinbook.engine.matcher import Matcher
+from twinbook.engine.model import commands
+from twinbook.engine.model.batches import count_commands, join_commands
+from twinbook.engine.model.catalog import Instrument
 from twinbook.journal import frames
 from twinbook.journal.cursor import Cursor
 from twinbook.journal.digests import DigestWriter, digests_of

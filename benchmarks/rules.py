@@ -14,12 +14,12 @@ import time
 
 import numpy as np
 
-from twinbook.engine import commands
-from twinbook.engine.batches import join_commands
-from twinbook.engine.catalog import Instrument
-from twinbook.engine.layout import Rows
 from twinbook.engine.matcher import BOOKS, DEFAULT_BOOK, Matcher
+from twinbook.engine.model import commands
+from twinbook.engine.model.batches import join_commands
+from twinbook.engine.model.catalog import Instrument
 from twinbook.engine.records import ABSENT, Command, EventKind, OrderType, Side, TimeInForce
+from twinbook.engine.structs import Rows
 from twinbook.ops.workload import START_PRICE, Workload
 
 BATCH = 2048

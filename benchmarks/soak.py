@@ -22,10 +22,10 @@ import psutil
 from steady import repeating_flow
 from xxhash import xxh3_128
 
-from twinbook.engine.commands import order_command
-from twinbook.engine.layout import Rows
 from twinbook.engine.matcher import DEFAULT_BOOK
+from twinbook.engine.model.commands import order_command
 from twinbook.engine.records import VENUE, Action
+from twinbook.engine.structs import Rows
 from twinbook.gateway.client import Client
 from twinbook.ops.bench import floors
 from twinbook.ops.bench.histogram import Histogram

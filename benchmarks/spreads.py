@@ -11,12 +11,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from twinbook.engine import commands
-from twinbook.engine.batches import number_requests
-from twinbook.engine.catalog import Catalog, Instrument
-from twinbook.engine.layout import Rows
 from twinbook.engine.matcher import BOOKS, DEFAULT_BOOK, Matcher
+from twinbook.engine.model import commands
+from twinbook.engine.model.batches import number_requests
+from twinbook.engine.model.catalog import Catalog, Instrument
 from twinbook.engine.records import ABSENT, EventFlag, EventKind
+from twinbook.engine.structs import Rows
 from twinbook.ops.bench.engine import measure, split_into_calls
 from twinbook.ops.workload import START_PRICE, Mix, Scenario, Workload
 

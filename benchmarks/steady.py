@@ -14,9 +14,9 @@ from pathlib import Path
 
 import numpy as np
 
-from twinbook.engine.commands import order_command
-from twinbook.engine.layout import Rows
+from twinbook.engine.model.commands import order_command
 from twinbook.engine.records import Action
+from twinbook.engine.structs import Rows
 from twinbook.gateway.client import Client
 from twinbook.ops.drill import etcd
 from twinbook.ops.scratch import ScratchVenue

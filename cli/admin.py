@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from twinbook.cli import options
-from twinbook.engine import commands
-from twinbook.engine.catalog import Catalog, Instrument, check_text
 from twinbook.engine.errors import InputError
-from twinbook.engine.layout import Rows
-from twinbook.engine.legs import check_listing, combination, parse_legs
+from twinbook.engine.model import commands
+from twinbook.engine.model.catalog import Catalog, Instrument, check_text
+from twinbook.engine.model.legs import check_listing, combination, parse_legs
 from twinbook.engine.records import EVERYONE, UNKNOWN, Action
+from twinbook.engine.structs import Rows
 
 if TYPE_CHECKING:
     from twinbook.cli.changing import Build

@@ -85,7 +85,7 @@ def venue(
     """
     from twinbook.cli.orders import Listings, OrderFile
     from twinbook.cli.orders.market import DEFAULT_ACCOUNT, tick_of
-    from twinbook.engine.catalog import Catalog
+    from twinbook.engine.model.catalog import Catalog
     from twinbook.ops.bench import pair
     from twinbook.ops.bench.restart import measure_restart
 

@@ -7,12 +7,12 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from twinbook.cli.output import EventPrinter
-from twinbook.engine.batches import join_commands
-from twinbook.engine.catalog import Catalog, Leg
 from twinbook.engine.errors import InputError, TwinbookError, Unavailable
-from twinbook.engine.layout import Rows
-from twinbook.engine.legs import SEPARATOR
+from twinbook.engine.model.batches import join_commands
+from twinbook.engine.model.catalog import Catalog, Leg
+from twinbook.engine.model.legs import SEPARATOR
 from twinbook.engine.records import UNKNOWN, EventKind
+from twinbook.engine.structs import Rows
 from twinbook.gateway.client import Client
 from twinbook.gateway.partitions import home_of_legs
 from twinbook.ops.settings import load_venue

@@ -9,9 +9,9 @@ import typer
 
 from twinbook.cli import options
 from twinbook.cli.writing import create
-from twinbook.engine.catalog import Catalog, Instrument, Step
 from twinbook.engine.errors import InputError
-from twinbook.engine.layout import Rows
+from twinbook.engine.model.catalog import Catalog, Instrument, Step
+from twinbook.engine.structs import Rows
 from twinbook.ops.workload import Mix, Scenario, Workload
 
 MAX_COMMANDS = 2**32 - 1  # all that the binary layout can count

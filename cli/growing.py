@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from twinbook.engine.layout import Record
+from twinbook.engine.structs import Record
 
 
 class GrowingTable:

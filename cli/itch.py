@@ -8,7 +8,7 @@ import typer
 from twinbook.cli import options
 from twinbook.cli.audit import options as audit
 from twinbook.engine.errors import InputError
-from twinbook.engine.layout import Rows
+from twinbook.engine.structs import Rows
 
 log = logging.getLogger("twinbook.feed")
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 from twinbook.cli import options
-from twinbook.engine.layout import Rows
+from twinbook.engine.structs import Rows
 
 
 def match(

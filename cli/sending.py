@@ -11,10 +11,9 @@ import numpy as np
 
 from twinbook.cli.orders import Listings, OrderFile
 from twinbook.cli.output import EventPrinter, progress_bar
-from twinbook.engine.batches import count_commands
-from twinbook.engine.catalog import Catalog
 from twinbook.engine.errors import InputError
-from twinbook.engine.layout import Rows
+from twinbook.engine.model.batches import count_commands
+from twinbook.engine.model.catalog import Catalog
 from twinbook.engine.records import (
     EVERYONE,
     FIRST_CONTROL,
@@ -24,6 +23,7 @@ from twinbook.engine.records import (
     EventKind,
     Reason,
 )
+from twinbook.engine.structs import Rows
 from twinbook.gateway.client import Client
 from twinbook.gateway.session import WINDOW_COMMANDS
 from twinbook.ops.venue import Venue

@@ -45,7 +45,7 @@ def init(
     ] = 1,
 ) -> None:
     """Write the settings and keys of a new venue: nodes a and b on loopback."""
-    from twinbook.engine.catalog import Instrument
+    from twinbook.engine.model.catalog import Instrument
     from twinbook.ops.new_venue import create_venue, demo_instruments
     from twinbook.ops.settings import load_venue
 

@@ -1,16 +1,16 @@
 """Reads what a book shows from the matcher's state, in ticks and lots."""
 
-from twinbook.engine import quotes
-from twinbook.engine.jit import entry
-from twinbook.engine.layout import Record, Table, i64
-from twinbook.engine.parameters import MOST_ORDERS
-from twinbook.engine.pool import NIL
+from twinbook.engine.compiler.jit import entry
+from twinbook.engine.model import implied_prices
+from twinbook.engine.model.parameters import MOST_ORDERS
 from twinbook.engine.records import Phase, Side
-from twinbook.engine.resting import half_at, rank_of
-from twinbook.engine.rows import Lane
 from twinbook.engine.rules import auction
 from twinbook.engine.rules.fills import shown
-from twinbook.engine.state import State
+from twinbook.engine.state.pool import NIL
+from twinbook.engine.state.resting_orders import half_at, rank_of
+from twinbook.engine.state.rows import Lane
+from twinbook.engine.state.tables import State
+from twinbook.engine.structs import Record, Table, i64
 
 SIDES = (Side.BUY, Side.SELL)
 
@@ -27,16 +27,16 @@ def levels(state: State, instrument: int, side: Side, most: int) -> list[tuple[i
     return list(rows[: _read_levels(state, instrument, side.value, rows)].tolist())
 
 
-def shown_book(state: State, instrument: int) -> quotes.Shown:
+def shown_book(state: State, instrument: int) -> implied_prices.Shown:
     """Return a whole book as the public knows it."""
     market = state.arrays["instruments"][instrument]
     if market["phase"] not in (Phase.CONTINUOUS, Phase.LIMIT_STATE):
-        return quotes.NOT_TRADING
+        return implied_prices.NOT_TRADING
     sides = (levels(state, instrument, side, MOST_ORDERS) for side in SIDES)
     bids, asks = ([(price, qty) for price, qty, _ in side] for side in sides)
     lowest, highest = int(market["lower_band"]), int(market["upper_band"])
     has_floor = not (market["negative_prices"] or market["legs"])
-    return quotes.Shown(bids, asks, max(lowest, 1) if has_floor else lowest, highest)
+    return implied_prices.Shown(bids, asks, max(lowest, 1) if has_floor else lowest, highest)
 
 
 @entry

@@ -2,21 +2,22 @@
 
 from typing import Any, cast
 
-from twinbook.engine import holdings, ids, lookahead
-from twinbook.engine.intrinsics import unlikely
-from twinbook.engine.jit import compiled, entry, inline
-from twinbook.engine.pool import spare
+from twinbook.engine import prefetch
+from twinbook.engine.compiler.intrinsics import unlikely
+from twinbook.engine.compiler.jit import compiled, entry, inline
 from twinbook.engine.records import BY_LEGS, FIRST_CONTROL, MAX_LEGS, VENUE, Action, Command, Reason
-from twinbook.engine.reports import report_rejected
-from twinbook.engine.rows import HALVES, PERIODS
+from twinbook.engine.rules.cascade import settle_after_order
 from twinbook.engine.rules.control import control
+from twinbook.engine.rules.fast_path import serve_plain
 from twinbook.engine.rules.phases import pass_time
-from twinbook.engine.rules.plain import serve_plain
 from twinbook.engine.rules.requests import serve
-from twinbook.engine.rules.settling import settle_after_order
 from twinbook.engine.rules.spreads import combinations
 from twinbook.engine.rules.spreads.leg_orders import LEG_ORDERS
-from twinbook.engine.state import State
+from twinbook.engine.state import order_index, positions
+from twinbook.engine.state.event_writer import report_rejected
+from twinbook.engine.state.pool import spare
+from twinbook.engine.state.rows import HALVES, PERIODS
+from twinbook.engine.state.tables import State
 
 HEADROOM = 512  # commands; each takes at most one row of any pool
 # Tables cannot grow inside a command, so the book keeps room for each order that may yet join a
@@ -47,12 +48,12 @@ def reserve(state: State, count: int, joins: int = JOINS_PER_ORDER) -> None:
     state.reserve("open_notionals", len(state.arrays["accounts"]))
     state.reserve("expiries", 1 + int(venue["expiries"]) + count)
     state.reserve("failures", FAILURES)
-    state.reserve("previews", lookahead.PREVIEWS)
+    state.reserve("previews", prefetch.PREVIEWS)
     state.reserve_pool("orders", "order_pool", count + LEG_ORDERS)
     state.reserve_pool("texts", "text_pool", count)
     state.reserve_book(int(venue["restless"]) + joins * count)
-    holdings.reserve(state, count)
-    ids.reserve(state, count)
+    positions.reserve(state, count)
+    order_index.reserve(state, count)
 
 
 def address_of_loop(state: State) -> int:
@@ -73,8 +74,8 @@ def _run(state: State, time: int, from_start: bool) -> int:
         end = min(len(state.commands), batch.position + _room(state))
         if end <= batch.position:
             return -1
-        if ids.is_moving(state):
-            ids.move_on(state, end - batch.position)
+        if order_index.is_moving(state):
+            order_index.move_on(state, end - batch.position)
         _run_until(state, end)
     return batch.events
 
@@ -83,10 +84,10 @@ def _run(state: State, time: int, from_start: bool) -> int:
 def _run_until(state: State, end: int) -> None:
     """Apply commands up to `end`, or through the first that may list something and use up room."""
     batch = state.batch
-    position, in_full = batch.position, lookahead.is_needed(state)
-    lookahead.begin(state, position)
+    position, in_full = batch.position, prefetch.is_needed(state)
+    prefetch.begin(state, position)
     while position < end:
-        command, id_hash = state.commands[position], lookahead.step(state, position, in_full)
+        command, id_hash = state.commands[position], prefetch.step(state, position, in_full)
         if unlikely(command.action == Action.TEXT):
             batch.texts += 1
         else:
@@ -153,4 +154,6 @@ def _room(state: State) -> int:
     orders, texts = spare(state.order_pool, state.orders), spare(state.text_pool, state.texts)
     expiries = len(state.expiries) - 1 - venue.expiries
     joins = (state.book.room(state) - venue.restless) // JOINS_PER_ORDER
-    return min(orders - LEG_ORDERS, texts, expiries, joins, ids.room(state), holdings.room(state))
+    return min(
+        orders - LEG_ORDERS, texts, expiries, joins, order_index.room(state), positions.room(state)
+    )

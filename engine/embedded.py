@@ -5,17 +5,18 @@ from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from typing import Any, NamedTuple
 
-from twinbook.engine import commands, depth, quotes
-from twinbook.engine.catalog import Catalog, Instrument, Number
-from twinbook.engine.commands import OrderId
+from twinbook.engine import depth
 from twinbook.engine.depth import SIDES
-from twinbook.engine.entry import OrderEntry
-from twinbook.engine.events import Event, decode_events, without_answers
-from twinbook.engine.layout import Rows, join_rows
-from twinbook.engine.legs import check_listing
 from twinbook.engine.matcher import DEFAULT_BOOK, Matcher
+from twinbook.engine.model import commands, implied_prices
+from twinbook.engine.model.catalog import Catalog, Instrument, Number
+from twinbook.engine.model.commands import OrderId
+from twinbook.engine.model.events import Event, decode_events, without_answers
+from twinbook.engine.model.legs import check_listing
+from twinbook.engine.model.order_entry import OrderEntry
 from twinbook.engine.records import EVERYONE, UNKNOWN, Action, EventKind
 from twinbook.engine.records import Event as EventRecord
+from twinbook.engine.structs import Rows, join_rows
 
 
 class PriceLevel(NamedTuple):
@@ -142,7 +143,9 @@ class Engine(OrderEntry[list[Event]]):
         number, instrument = self._instrument(symbol)
         catalog = self._matcher.catalog
         shown = functools.cache(functools.partial(depth.shown_book, self._matcher.state))
-        sides = (quotes.implied_levels(catalog, number, side, shown, levels) for side in SIDES)
+        sides = (
+            implied_prices.implied_levels(catalog, number, side, shown, levels) for side in SIDES
+        )
         return _depth_of(instrument, ([(*level, 0) for level in side] for side in sides))
 
     def indication(self, symbol: str | None = None) -> Indication | None:

@@ -11,16 +11,21 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from twinbook.engine import dispatch, ids
+from twinbook.engine import dispatch
+from twinbook.engine.books.pin.description import ChainNode, TreeLevel
+from twinbook.engine.compiler.intrinsics import clear, copy
+from twinbook.engine.compiler.jit import entry, inline
 from twinbook.engine.image_checks import ImageError, validate
-from twinbook.engine.intrinsics import clear, copy
-from twinbook.engine.jit import entry, inline
-from twinbook.engine.layout import Record, Rows
-from twinbook.engine.pin.description import ChainNode, TreeLevel
-from twinbook.engine.pool import NIL, take
 from twinbook.engine.records import MAX_LEGS, Text
-from twinbook.engine.resting import join_book, register
-from twinbook.engine.rows import (
+from twinbook.engine.rules import bands, risk
+from twinbook.engine.rules.cascade import forget_trades
+from twinbook.engine.rules.phases import first_timer
+from twinbook.engine.rules.spreads import crossings, listing
+from twinbook.engine.rules.timers import wake_by
+from twinbook.engine.state import order_index
+from twinbook.engine.state.pool import NIL, take
+from twinbook.engine.state.resting_orders import join_book, register
+from twinbook.engine.state.rows import (
     HALVES,
     PERIODS,
     AccountFacts,
@@ -32,12 +37,8 @@ from twinbook.engine.rows import (
     Sender,
     VenueFacts,
 )
-from twinbook.engine.rules import bands, risk
-from twinbook.engine.rules.clock import wake_by
-from twinbook.engine.rules.phases import first_timer
-from twinbook.engine.rules.settling import forget_trades
-from twinbook.engine.rules.spreads import crossings, listing
-from twinbook.engine.state import State
+from twinbook.engine.state.tables import State
+from twinbook.engine.structs import Record, Rows
 
 __all__ = ["LAYOUT_TABLES", "TABLES", "Image", "ImageError", "export", "load"]
 
@@ -184,8 +185,8 @@ def _load_orders(state: State, rows: Rows, by_number: Rows) -> bool:
     for position in range(len(rows)):
         index = by_number[position] + 1
         order = state.orders[index]
-        order.id_hash = ids.hash_id(state, order.account, order.id, order.name)
-        if ids.find(state, order.id_hash, order.account, order.id, order.name) != NIL:
+        order.id_hash = order_index.hash_id(state, order.account, order.id, order.name)
+        if order_index.find(state, order.id_hash, order.account, order.id, order.name) != NIL:
             return False
         register(state, index)
     _derive_the_rest(state)

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from twinbook.engine.catalog import MAX_STEP_DIGITS
-from twinbook.engine.layout import Rows
-from twinbook.engine.parameters import TABLE_SCOPES, specs_of
-from twinbook.engine.pool import NIL
+from twinbook.engine.model.catalog import MAX_STEP_DIGITS
+from twinbook.engine.model.parameters import TABLE_SCOPES, specs_of
+from twinbook.engine.model.schedule import EVERY_DAY
+from twinbook.engine.model.times import DAY_SECONDS
 from twinbook.engine.records import (
     ABSENT,
     LATEST_TIME,
@@ -21,9 +21,9 @@ from twinbook.engine.records import (
     Stp,
     TimeInForce,
 )
-from twinbook.engine.rows import PERIODS, Lane
-from twinbook.engine.times import DAY_SECONDS
-from twinbook.engine.timetable import EVERY_DAY
+from twinbook.engine.state.pool import NIL
+from twinbook.engine.state.rows import PERIODS, Lane
+from twinbook.engine.structs import Rows
 
 _PRICE = (-MAX_PRICE, MAX_PRICE, ABSENT)
 

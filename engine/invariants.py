@@ -1,17 +1,23 @@
 """What must hold of the engine's state after every command, whichever book it uses."""
 
-from twinbook.engine import expiries, ids
-from twinbook.engine.holdings import open_notional
-from twinbook.engine.jit import compiled, entry
-from twinbook.engine.pool import NIL
+from twinbook.engine.compiler.int512 import load, wide
+from twinbook.engine.compiler.jit import compiled, entry
 from twinbook.engine.records import Side
-from twinbook.engine.resting import half_at, half_of, hidden_slices, lane_of, queue_rank
-from twinbook.engine.rows import Lane, Order
 from twinbook.engine.rules.phases import first_timer
 from twinbook.engine.rules.spreads.legs import is_trading
 from twinbook.engine.rules.spreads.routes import NO_PROBE, best_route
-from twinbook.engine.state import State
-from twinbook.engine.wide import load, wide
+from twinbook.engine.state import expiries, order_index
+from twinbook.engine.state.pool import NIL
+from twinbook.engine.state.positions import open_notional
+from twinbook.engine.state.resting_orders import (
+    half_at,
+    half_of,
+    hidden_slices,
+    lane_of,
+    queue_rank,
+)
+from twinbook.engine.state.rows import Lane, Order
+from twinbook.engine.state.tables import State
 
 
 @entry
@@ -96,8 +102,8 @@ def _check_order(state: State, order: Order, index: int) -> None:
     assert order.lane == lane_of(order.type, order.tif), "an order is in the wrong lane"
     assert half_of(order.instrument, order.lane, order.side) == level.half, "an order has strayed"
     assert queue_rank(order) == level.rank, "an order is at the wrong price"
-    id_hash = ids.hash_id(state, order.account, order.id, order.name)
-    found = ids.find(state, id_hash, order.account, order.id, order.name)
+    id_hash = order_index.hash_id(state, order.account, order.id, order.name)
+    found = order_index.find(state, id_hash, order.account, order.id, order.name)
     assert found == index, "an order cannot be found by its id"
     if order.lane == Lane.ALL_OR_NONE:
         bound = max(level.smallest, state.halves[level.half].smallest)

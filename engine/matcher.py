@@ -5,18 +5,18 @@ import os
 import numpy as np
 
 from twinbook.engine import dispatch, image, invariants
-from twinbook.engine.batches import decode_text, join_commands
-from twinbook.engine.catalog import Catalog, Instrument
-from twinbook.engine.commands import list_instrument, open_account
+from twinbook.engine.books.ladder import LadderState
+from twinbook.engine.books.pin import PinState
 from twinbook.engine.image import Image
-from twinbook.engine.ladder import LadderState
-from twinbook.engine.layout import Rows
-from twinbook.engine.legs import extend_catalog
-from twinbook.engine.parameters import Scope, specs_of
-from twinbook.engine.pin import PinState
+from twinbook.engine.model.batches import decode_text, join_commands
+from twinbook.engine.model.catalog import Catalog, Instrument
+from twinbook.engine.model.commands import list_instrument, open_account
+from twinbook.engine.model.legs import extend_catalog
+from twinbook.engine.model.parameters import Scope, specs_of
 from twinbook.engine.records import LATEST_TIME, NEVER, Command
-from twinbook.engine.rows import HashKey
-from twinbook.engine.state import State
+from twinbook.engine.state.rows import HashKey
+from twinbook.engine.state.tables import State
+from twinbook.engine.structs import Rows
 
 BOOKS: dict[str, type[State]] = {"pin": PinState, "ladder": LadderState}
 DEFAULT_BOOK = "pin"

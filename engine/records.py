@@ -6,7 +6,7 @@ Prices count ticks and quantities count lots.
 
 from enum import IntEnum
 
-from twinbook.engine.layout import Record, Words, i8, i16, i32, i64, u64
+from twinbook.engine.structs import Record, Words, i8, i16, i32, i64, u64
 
 RULES_VERSION = 1
 

@@ -8,13 +8,13 @@ from typing import Any, Self
 import numpy as np
 
 from twinbook.engine import records
-from twinbook.engine.batches import count_commands
-from twinbook.engine.commands import OrderId
-from twinbook.engine.entry import OrderEntry
 from twinbook.engine.errors import TwinbookError
-from twinbook.engine.events import Event
-from twinbook.engine.layout import Rows, join_rows
+from twinbook.engine.model.batches import count_commands
+from twinbook.engine.model.commands import OrderId
+from twinbook.engine.model.events import Event
+from twinbook.engine.model.order_entry import OrderEntry
 from twinbook.engine.records import Action
+from twinbook.engine.structs import Rows, join_rows
 from twinbook.gateway.base_client import GOODBYE_TIMEOUT_S, Awaited, BaseClient, Patience, log
 from twinbook.gateway.line import TICK_S
 from twinbook.gateway.session import Session

@@ -7,12 +7,12 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from twinbook.engine import records
-from twinbook.engine.catalog import Catalog, check_text
-from twinbook.engine.commands import OrderId, order_command
 from twinbook.engine.errors import Unavailable
-from twinbook.engine.events import Event, decode_events
-from twinbook.engine.layout import Rows, join_rows
+from twinbook.engine.model.catalog import Catalog, check_text
+from twinbook.engine.model.commands import OrderId, order_command
+from twinbook.engine.model.events import Event, decode_events
 from twinbook.engine.records import Action
+from twinbook.engine.structs import Rows, join_rows
 from twinbook.gateway.address import Address
 from twinbook.gateway.line import Line
 from twinbook.gateway.merged.catalog import MergedCatalog

@@ -6,12 +6,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from twinbook.engine.commands import OrderId
-from twinbook.engine.entry import OrderEntry
 from twinbook.engine.errors import TwinbookError
-from twinbook.engine.events import Event
-from twinbook.engine.layout import Rows
+from twinbook.engine.model.commands import OrderId
+from twinbook.engine.model.events import Event
+from twinbook.engine.model.order_entry import OrderEntry
 from twinbook.engine.records import Action
+from twinbook.engine.structs import Rows
 from twinbook.gateway.base_client import GOODBYE_TIMEOUT_S, Awaited, BaseClient, Patience, log
 
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from twinbook.engine import commands
-from twinbook.engine.layout import Rows
+from twinbook.engine.model import commands
 from twinbook.engine.records import UNKNOWN, Action, Command
+from twinbook.engine.structs import Rows
 from twinbook.gateway.keys import OPERATOR, Key, KeyRole, Keys
 from twinbook.gateway.limits import RateLimits
 from twinbook.gateway.messages import (

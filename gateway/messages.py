@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from twinbook.engine.catalog import Instrument
-from twinbook.engine.layout import Record, Rows
+from twinbook.engine.model.catalog import Instrument
+from twinbook.engine.structs import Record, Rows
 from twinbook.journal.disk import Bytes
 from twinbook.replication.meters import Histogram
 from twinbook.replication.story import Moment

@@ -1,6 +1,6 @@
 """Events that are no longer in memory, for a client that is far behind."""
 
-from twinbook.engine.layout import Rows
+from twinbook.engine.structs import Rows
 from twinbook.gateway.messages import HASH_BYTES, MOST_RECORDS
 from twinbook.gateway.scope import Scope
 from twinbook.journal.cursor import Cursor

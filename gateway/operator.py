@@ -22,7 +22,7 @@ from twinbook.replication.replica import Replica
 from twinbook.replication.story import Story
 from twinbook.replication.wire import Message
 from twinbook.replication.world import Lane, Steps, World, in_lane
-from twinbook.snapshot.freezing import freeze
+from twinbook.snapshot.capture import freeze
 
 
 class OperatorDesk:

@@ -7,8 +7,8 @@ them, over a private replay of the journal, so a slow one costs the others nothi
 from collections.abc import Callable
 
 from twinbook.engine.errors import TwinbookError
-from twinbook.engine.layout import Rows, join_rows
 from twinbook.engine.records import Event
+from twinbook.engine.structs import Rows, join_rows
 from twinbook.gateway.messages import HASH_BYTES, MOST_RECORDS, Events
 from twinbook.gateway.old_events import FRAMES_PER_TURN, Replay, check_history, other_history
 from twinbook.gateway.scope import Scope

@@ -4,9 +4,9 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol
 
-from twinbook.engine.catalog import Catalog
 from twinbook.engine.errors import InputError
-from twinbook.engine.legs import parse_legs
+from twinbook.engine.model.catalog import Catalog
+from twinbook.engine.model.legs import parse_legs
 from twinbook.engine.records import UNKNOWN
 
 if TYPE_CHECKING:

@@ -5,9 +5,8 @@ from enum import IntEnum
 
 import numpy as np
 
-from twinbook.engine.intrinsics import copy
-from twinbook.engine.jit import entry, inline
-from twinbook.engine.layout import Record, Rows, i32, i64
+from twinbook.engine.compiler.intrinsics import copy
+from twinbook.engine.compiler.jit import entry, inline
 from twinbook.engine.records import (
     EVERYONE,
     FIRST_CONTROL,
@@ -19,6 +18,7 @@ from twinbook.engine.records import (
     EventFlag,
     EventKind,
 )
+from twinbook.engine.structs import Record, Rows, i32, i64
 from twinbook.replication.wire import ProtocolError
 
 

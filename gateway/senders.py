@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from twinbook.engine import commands
-from twinbook.engine.layout import Rows
 from twinbook.engine.matcher import Matcher
+from twinbook.engine.model import commands
 from twinbook.engine.records import TEXT_BYTES
+from twinbook.engine.structs import Rows
 from twinbook.gateway.messages import NEVER, Resume
 from twinbook.replication.handshake import Refusal
 from twinbook.replication.link import Link

@@ -6,10 +6,10 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from twinbook.engine.batches import count_commands
-from twinbook.engine.catalog import Catalog
-from twinbook.engine.layout import Rows, join_rows
+from twinbook.engine.model.batches import count_commands
+from twinbook.engine.model.catalog import Catalog
 from twinbook.engine.records import FIRST_CONTROL, VENUE, Action, Command, Event
+from twinbook.engine.structs import Rows, join_rows
 from twinbook.gateway.messages import (
     FROM_NOW,
     MOST_RECORDS,

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from xxhash import xxh3_64_digest
 
-from twinbook.engine.intrinsics import fold_multiply
-from twinbook.engine.jit import entry, inline
-from twinbook.engine.layout import Rows
+from twinbook.engine.compiler.intrinsics import fold_multiply
+from twinbook.engine.compiler.jit import entry, inline
 from twinbook.engine.records import Event
+from twinbook.engine.structs import Rows
 from twinbook.journal.disk import Disk, DiskError, File
 from twinbook.journal.segments import JournalError, written_end
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from xxhash import xxh3_64_digest
 
-from twinbook.engine.batches import count_commands
-from twinbook.engine.layout import Rows
+from twinbook.engine.model.batches import count_commands
 from twinbook.engine.records import Command
+from twinbook.engine.structs import Rows
 from twinbook.journal.archive import Archive
 from twinbook.journal.disk import Bytes
 

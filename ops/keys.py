@@ -4,8 +4,8 @@ import os
 import secrets
 from pathlib import Path
 
-from twinbook.engine.catalog import check_text
 from twinbook.engine.errors import InputError
+from twinbook.engine.model.catalog import check_text
 from twinbook.gateway.keys import OPERATOR, Key, KeyRole, change_keys
 from twinbook.ops.settings import VenueSettings
 from twinbook.ops.settings_file import read_key

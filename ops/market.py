@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 from pydantic import BaseModel
 
-from twinbook.engine import commands
-from twinbook.engine.batches import join_commands
-from twinbook.engine.catalog import Instrument
-from twinbook.engine.layout import Rows
-from twinbook.engine.legs import spell_legs
-from twinbook.engine.parameters import Scope, specs_of
-from twinbook.engine.timetable import Schedule
+from twinbook.engine.model import commands
+from twinbook.engine.model.batches import join_commands
+from twinbook.engine.model.catalog import Instrument
+from twinbook.engine.model.legs import spell_legs
+from twinbook.engine.model.parameters import Scope, specs_of
+from twinbook.engine.model.schedule import Schedule
+from twinbook.engine.structs import Rows
 from twinbook.ops.market_settings import InstrumentSettings, MarketSettings
 
 if TYPE_CHECKING:

@@ -15,10 +15,10 @@ from pydantic import (
     model_validator,
 )
 
-from twinbook.engine.catalog import Catalog, Instrument, Leg, Step
-from twinbook.engine.legs import check_listing
-from twinbook.engine.parameters import Scope, specs_of
-from twinbook.engine.timetable import Schedule
+from twinbook.engine.model.catalog import Catalog, Instrument, Leg, Step
+from twinbook.engine.model.legs import check_listing
+from twinbook.engine.model.parameters import Scope, specs_of
+from twinbook.engine.model.schedule import Schedule
 from twinbook.ops.sections import FilePath, Name, PartitionName, Section, require_distinct
 
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from itertools import cycle
 from pathlib import Path
 
-from twinbook.engine.catalog import Instrument
 from twinbook.engine.errors import InputError
+from twinbook.engine.model.catalog import Instrument
 from twinbook.gateway.keys import OPERATOR, KeyRole
 from twinbook.ops.keys import add_key, write_key
 from twinbook.ops.settings import load_venue

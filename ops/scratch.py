@@ -12,8 +12,8 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import BinaryIO, Self, TypeVar
 
-from twinbook.engine.catalog import Instrument
 from twinbook.engine.errors import TwinbookError
+from twinbook.engine.model.catalog import Instrument
 from twinbook.gateway.messages import Status
 from twinbook.ops import processes
 from twinbook.ops.new_venue import FILE_WITNESS, PORTS, create_venue, demo_instruments

@@ -15,8 +15,8 @@ from pydantic import (
     ValidationInfo,
 )
 
-from twinbook.engine.catalog import check_text
-from twinbook.engine.times import DAY_MS
+from twinbook.engine.model.catalog import check_text
+from twinbook.engine.model.times import DAY_MS
 from twinbook.gateway.address import Address
 
 

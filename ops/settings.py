@@ -8,8 +8,8 @@ from uuid import UUID, uuid5
 
 from pydantic import Field, StrictBool, StrictInt, model_validator
 
-from twinbook.engine.catalog import Instrument
 from twinbook.engine.errors import InputError
+from twinbook.engine.model.catalog import Instrument
 from twinbook.engine.records import TEXT_BYTES
 from twinbook.gateway.partitions import MAIN, home_of_legs
 from twinbook.ops.gateway_settings import GatewaySettings

@@ -13,8 +13,8 @@ from enum import StrEnum
 import numpy as np
 from numpy.typing import NDArray
 
-from twinbook.engine.layout import Rows, join_rows
 from twinbook.engine.records import ABSENT, Action, Command, CommandFlag, Side, TimeInForce
+from twinbook.engine.structs import Rows, join_rows
 
 START_PRICE = 33_504  # ticks
 DEPTH_EXPONENT = 2.23

@@ -10,8 +10,8 @@ from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
-from twinbook.engine.commands import begin_epoch
-from twinbook.engine.layout import Rows
+from twinbook.engine.model.commands import begin_epoch
+from twinbook.engine.structs import Rows
 from twinbook.journal import frames
 from twinbook.journal.disk import DiskError
 from twinbook.replication.config import Config

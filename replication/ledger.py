@@ -4,7 +4,7 @@ import logging
 from collections import deque
 from collections.abc import Callable
 
-from twinbook.engine.layout import Rows
+from twinbook.engine.structs import Rows
 from twinbook.journal.digests import DigestWriter
 from twinbook.journal.disk import Disk, DiskError
 from twinbook.journal.frames import Frame, Position

@@ -12,8 +12,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from twinbook.engine.layout import Rows
 from twinbook.engine.records import Event, EventKind, Reason
+from twinbook.engine.structs import Rows
 
 BOUNDS_S = (
     *(float(f"{step}e{power}") for power in range(-4, 1) for step in (1, 1.5, 2, 3, 5, 7)),

@@ -4,8 +4,8 @@ from bisect import bisect_left
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from twinbook.engine.layout import Rows, join_rows
 from twinbook.engine.records import Event
+from twinbook.engine.structs import Rows, join_rows
 from twinbook.journal.frames import Position
 
 OVERHEAD_BYTES = 1024  # of the Python objects for one frame

@@ -15,7 +15,7 @@ import logging
 from collections.abc import Callable
 
 from twinbook.engine.errors import TwinbookError
-from twinbook.engine.layout import Rows
+from twinbook.engine.structs import Rows
 from twinbook.journal.segments import JournalDamage
 from twinbook.replication.campaign import Fence, Promotion, campaign
 from twinbook.replication.config import Config

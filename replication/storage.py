@@ -7,7 +7,7 @@ at any point leaves data that is unlisted, and either sound or plainly damaged.
 import logging
 from datetime import UTC, datetime
 
-from twinbook.engine.times import SECOND
+from twinbook.engine.model.times import SECOND
 from twinbook.journal.cursor import Cursor
 from twinbook.journal.disk import Disk, DiskError, SyncError
 from twinbook.journal.frames import Position

@@ -4,7 +4,7 @@ import logging
 from collections import deque
 from dataclasses import dataclass
 
-from twinbook.engine.times import SECOND
+from twinbook.engine.model.times import SECOND
 
 MOMENTS_KEPT = 200
 

@@ -15,7 +15,7 @@ import zstandard
 
 from twinbook.engine.errors import TwinbookError
 from twinbook.engine.image import LAYOUT_TABLES, TABLES, Image
-from twinbook.engine.layout import Record, Rows, join_rows
+from twinbook.engine.structs import Record, Rows, join_rows
 from twinbook.journal.frames import Position
 from twinbook.snapshot.schemas import load_schema
 

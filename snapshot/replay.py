@@ -7,14 +7,14 @@ from uuid import UUID
 from xxhash import xxh3_128
 
 from twinbook.engine.image import ImageError
-from twinbook.engine.layout import Rows
 from twinbook.engine.matcher import Matcher
+from twinbook.engine.structs import Rows
 from twinbook.journal.cursor import Cursor
 from twinbook.journal.disk import Disk
 from twinbook.journal.frames import Frame, Position
 from twinbook.journal.segments import JournalDamage, JournalError
+from twinbook.snapshot.capture import freeze
 from twinbook.snapshot.encoding import Header, Snapshot, SnapshotDamage, SnapshotError
-from twinbook.snapshot.freezing import freeze
 from twinbook.snapshot.store import Snapshots
 
 log = logging.getLogger("twinbook.snapshot")

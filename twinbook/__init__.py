@@ -11,7 +11,7 @@ from twinbook.ops import version as _version
 if TYPE_CHECKING:
     from twinbook.engine.embedded import Engine
     from twinbook.engine.errors import TwinbookError, Unavailable
-    from twinbook.engine.events import Event
+    from twinbook.engine.model.events import Event
     from twinbook.engine.records import (
         ABSENT,
         COMMAND_DTYPE,

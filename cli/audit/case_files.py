@@ -8,10 +8,10 @@ from pydantic import BaseModel
 
 from twinbook.cli.orders import writer
 from twinbook.cli.writing import create
-from twinbook.engine.catalog import Catalog
-from twinbook.engine.legs import spell_legs
-from twinbook.engine.parameters import TABLE_SCOPES, Scope, specs_of
-from twinbook.engine.timetable import Schedule
+from twinbook.engine.model.catalog import Catalog
+from twinbook.engine.model.legs import spell_legs
+from twinbook.engine.model.parameters import TABLE_SCOPES, Scope, specs_of
+from twinbook.engine.model.schedule import Schedule
 from twinbook.ops.audit.case import Case
 from twinbook.ops.audit.spelling import fields_of
 from twinbook.ops.audit.state import StateView

@@ -17,11 +17,11 @@ from twinbook.cli.audit.tables import Output, declare_columns, print_batches, pu
 from twinbook.cli.output import COLUMNS, EventPrinter
 from twinbook.cli.output.formats import Csv, JsonLines
 from twinbook.engine import records
-from twinbook.engine.catalog import Catalog
 from twinbook.engine.errors import InputError, TwinbookError
-from twinbook.engine.events import decode_events, without_answers
-from twinbook.engine.layout import Rows
+from twinbook.engine.model.catalog import Catalog
+from twinbook.engine.model.events import decode_events, without_answers
 from twinbook.engine.records import EventKind
+from twinbook.engine.structs import Rows
 from twinbook.ops.audit import history, views
 from twinbook.ops.audit.selection import Selection
 from twinbook.ops.audit.spelling import Row

@@ -9,9 +9,9 @@ from itertools import starmap
 from twinbook.cli.audit.options import journal_progress
 from twinbook.cli.audit.tables import Output, declare_columns, print_batches, print_report
 from twinbook.cli.output import COLUMNS, EventPrinter
-from twinbook.engine.catalog import Catalog
 from twinbook.engine.errors import InputError
-from twinbook.engine.layout import Rows
+from twinbook.engine.model.catalog import Catalog
+from twinbook.engine.structs import Rows
 from twinbook.ops.audit import checks, dump, history, views
 from twinbook.ops.audit.playback import ENDLESS, Moment, Playback, snapshot_before
 from twinbook.ops.audit.selection import Selection

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from twinbook.engine.catalog import OUT_OF_RANGE, Catalog
-from twinbook.engine.layout import Rows
+from twinbook.engine.model.catalog import OUT_OF_RANGE, Catalog
 from twinbook.engine.records import ABSENT, UNKNOWN, Action, Command, CommandFlag, Side, TimeInForce
+from twinbook.engine.structs import Rows
 
 MAGIC = (0x4D4542575F303031).to_bytes(8, "little")
 VERSION = 1

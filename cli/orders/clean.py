@@ -41,10 +41,10 @@ from twinbook.cli.orders.lines import MAX_LINE_BYTES, Lines
 from twinbook.cli.orders.rows import RowReader
 from twinbook.cli.orders.vocabulary import COLUMNS
 from twinbook.cli.spreadsheet import MAY_FOLLOW, MAY_START, PLAIN
-from twinbook.engine.intrinsics import clear, copy
-from twinbook.engine.jit import compiled, entry, inline
-from twinbook.engine.layout import Record, Rows, Table, i64
+from twinbook.engine.compiler.intrinsics import clear, copy
+from twinbook.engine.compiler.jit import compiled, entry, inline
 from twinbook.engine.records import TEXT_BYTES, Action, Column, Command
+from twinbook.engine.structs import Record, Rows, Table, i64
 
 _KEY_BYTES = 112  # the first is the key's length, which is 0 in a free slot
 _FIRST_SLOTS = 2**12

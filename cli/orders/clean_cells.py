@@ -5,8 +5,8 @@ from numpy.typing import NDArray
 
 from twinbook.cli.orders.rows import AMOUNT_COLUMNS
 from twinbook.cli.orders.vocabulary import COLUMNS
-from twinbook.engine.jit import compiled, inline
-from twinbook.engine.layout import Record, Table, i64
+from twinbook.engine.compiler.jit import compiled, inline
+from twinbook.engine.structs import Record, Table, i64
 
 Bytes = NDArray[np.uint8]
 Integers = NDArray[np.int64]

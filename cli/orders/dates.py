@@ -3,7 +3,7 @@
 import re
 from datetime import UTC, date, datetime, time, timedelta, timezone
 
-from twinbook.engine.times import time_of
+from twinbook.engine.model.times import time_of
 
 _MONTHS = (
     "january", "february", "march", "april", "may", "june",

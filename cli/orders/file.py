@@ -15,10 +15,10 @@ from twinbook.cli.orders.names import Listings, Names
 from twinbook.cli.orders.numbers import Numbers
 from twinbook.cli.orders.rows import RowReader, Values
 from twinbook.cli.orders.vocabulary import Warnings
-from twinbook.engine.batches import join_commands
-from twinbook.engine.catalog import Catalog
 from twinbook.engine.errors import InputError
-from twinbook.engine.layout import Rows
+from twinbook.engine.model.batches import join_commands
+from twinbook.engine.model.catalog import Catalog
+from twinbook.engine.structs import Rows
 
 BATCH_RECORDS = 8192  # at most, besides a few control commands
 COMPILE_AFTER_BYTES = 2**17  # less is read sooner than compiled code is loaded

@@ -7,11 +7,11 @@ import numpy as np
 
 from twinbook.cli.orders.file import OrderFile
 from twinbook.cli.orders.names import Listings
-from twinbook.engine import commands
-from twinbook.engine.batches import is_request, join_commands
-from twinbook.engine.catalog import Catalog, Step
 from twinbook.engine.errors import InputError
-from twinbook.engine.layout import Rows
+from twinbook.engine.model import commands
+from twinbook.engine.model.batches import is_request, join_commands
+from twinbook.engine.model.catalog import Catalog, Step
+from twinbook.engine.structs import Rows
 
 DEFAULT_ACCOUNT = "trader"
 DEFAULT_TICK = "0.01"

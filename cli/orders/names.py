@@ -4,12 +4,12 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from twinbook.cli.orders import vocabulary
-from twinbook.engine import commands
-from twinbook.engine.batches import join_commands
-from twinbook.engine.catalog import Catalog, Instrument, Leg, Step, check_text
-from twinbook.engine.layout import Rows
-from twinbook.engine.legs import check_listing, combination, parse_legs, spell_legs
+from twinbook.engine.model import commands
+from twinbook.engine.model.batches import join_commands
+from twinbook.engine.model.catalog import Catalog, Instrument, Leg, Step, check_text
+from twinbook.engine.model.legs import check_listing, combination, parse_legs, spell_legs
 from twinbook.engine.records import UNKNOWN
+from twinbook.engine.structs import Rows
 
 DEFAULT_SYMBOL = "DEFAULT"
 

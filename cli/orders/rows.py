@@ -9,9 +9,9 @@ from twinbook.cli.orders import vocabulary
 from twinbook.cli.orders.dates import read_time
 from twinbook.cli.orders.names import Names
 from twinbook.cli.orders.numbers import Numbers
-from twinbook.engine import commands
-from twinbook.engine.layout import Rows
+from twinbook.engine.model import commands
 from twinbook.engine.records import Action
+from twinbook.engine.structs import Rows
 
 AMOUNT_COLUMNS = ("price", "qty", "total_qty", "stop_price", "display_qty")
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from twinbook.engine.batches import decode_legs, decode_text, is_request
-from twinbook.engine.catalog import MAX_STEP_DIGITS, Catalog, Step
-from twinbook.engine.layout import Rows
-from twinbook.engine.legs import spell_legs
+from twinbook.engine.model.batches import decode_legs, decode_text, is_request
+from twinbook.engine.model.catalog import MAX_STEP_DIGITS, Catalog, Step
+from twinbook.engine.model.legs import spell_legs
+from twinbook.engine.model.times import spell_time
 from twinbook.engine.records import (
     ABSENT,
     BY_LEGS,
@@ -23,7 +23,7 @@ from twinbook.engine.records import (
     Stp,
     TimeInForce,
 )
-from twinbook.engine.times import spell_time
+from twinbook.engine.structs import Rows
 
 Cells = dict[str, list[str]]
 """Rows by column; an empty cell is an empty string."""

@@ -11,8 +11,8 @@ from twinbook.cli.orders import binary
 from twinbook.cli.orders.spelling import cells_of
 from twinbook.cli.orders.vocabulary import COLUMNS, TEXT_COLUMNS
 from twinbook.cli.writing import PACKERS
-from twinbook.engine.catalog import Catalog
-from twinbook.engine.layout import Rows
+from twinbook.engine.model.catalog import Catalog
+from twinbook.engine.structs import Rows
 
 _FORMATS = {".csv": "csv", ".jsonl": "jsonl", ".ndjson": "jsonl", ".bin": "bin"}
 

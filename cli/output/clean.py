@@ -13,10 +13,9 @@ from twinbook.cli.growing import GrowingTable
 from twinbook.cli.output.formats import COLUMNS, LineFormat
 from twinbook.cli.output.page import PIECE_BYTES, Page, Piece, new_page, piece_of, put, put_digits
 from twinbook.cli.spreadsheet import MAY_FOLLOW, MAY_START, PLAIN
-from twinbook.engine.catalog import Catalog, Instrument, Step
-from twinbook.engine.events import decode_events
-from twinbook.engine.jit import entry, inline
-from twinbook.engine.layout import Record, Rows, Table, i64
+from twinbook.engine.compiler.jit import entry, inline
+from twinbook.engine.model.catalog import Catalog, Instrument, Step
+from twinbook.engine.model.events import decode_events
 from twinbook.engine.records import (
     ABSENT,
     OFF_GRID,
@@ -28,6 +27,7 @@ from twinbook.engine.records import (
     Reason,
     Side,
 )
+from twinbook.engine.structs import Record, Rows, Table, i64
 
 Bytes = NDArray[np.uint8]
 

@@ -5,9 +5,9 @@ from abc import ABC, abstractmethod
 
 from twinbook.cli import spreadsheet
 from twinbook.cli.output.aligning import AlignedColumns
-from twinbook.engine.catalog import spell
-from twinbook.engine.events import Event
-from twinbook.engine.times import spell_time
+from twinbook.engine.model.catalog import spell
+from twinbook.engine.model.events import Event
+from twinbook.engine.model.times import spell_time
 
 COLUMNS = (
     "seq", "time", "request", "event", "symbol", "account", "id",

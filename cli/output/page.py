@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from twinbook.engine.intrinsics import copy, view_as
-from twinbook.engine.jit import compiled, inline
-from twinbook.engine.layout import Record, Table, i64
+from twinbook.engine.compiler.intrinsics import copy, view_as
+from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.records import TEXT_BYTES, Text
+from twinbook.engine.structs import Record, Table, i64
 
 PIECE_BYTES = TEXT_BYTES
 

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, BinaryIO, Self
 
 from twinbook.cli.output.formats import Csv, JsonLines, LineFormat, Table
 from twinbook.cli.writing import write_all
-from twinbook.engine.catalog import Catalog
-from twinbook.engine.events import decode_events, without_answers
-from twinbook.engine.layout import Rows
+from twinbook.engine.model.catalog import Catalog
+from twinbook.engine.model.events import decode_events, without_answers
 from twinbook.engine.records import EventKind
+from twinbook.engine.structs import Rows
 
 if TYPE_CHECKING:
     from twinbook.cli.output.clean import CleanEvents

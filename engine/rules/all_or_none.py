@@ -4,13 +4,13 @@ Each level and each half knows a size that none of its orders is below, so that 
 over any number of large orders at no cost. A search that such a bound failed to save tightens it.
 """
 
-from twinbook.engine.jit import compiled, inline
-from twinbook.engine.pool import NIL
+from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.records import MAX_TOTAL_QTY
-from twinbook.engine.resting import best_within, half_at, rank_of
-from twinbook.engine.rows import Half, Lane
 from twinbook.engine.rules.bands import is_inside
-from twinbook.engine.state import State
+from twinbook.engine.state.pool import NIL
+from twinbook.engine.state.resting_orders import best_within, half_at, rank_of
+from twinbook.engine.state.rows import Half, Lane
+from twinbook.engine.state.tables import State
 
 
 @inline

@@ -1,12 +1,12 @@
 """Which orders of a level an incoming order trades with: the first, or all pro rata."""
 
-from twinbook.engine.jit import compiled, inline
+from twinbook.engine.compiler.int512 import narrow, wide
+from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.records import Allocation, Reason, Stp
-from twinbook.engine.rows import Order
 from twinbook.engine.rules.fills import fill, shown
 from twinbook.engine.rules.self_trade import prevent, stp_of
-from twinbook.engine.state import State
-from twinbook.engine.wide import narrow, wide
+from twinbook.engine.state.rows import Order
+from twinbook.engine.state.tables import State
 
 SMALL_FACTOR = 2**31  # the product of two numbers below it needs no wide arithmetic
 

@@ -5,18 +5,18 @@ best gives the most volume, which any price between the last bid and the last of
 trade. The imbalance there is what is left unpaired, and is least between the best of that.
 """
 
-from twinbook.engine.jit import compiled, inline
-from twinbook.engine.pool import NIL
+from twinbook.engine.compiler.jit import compiled, inline
+from twinbook.engine.model.times import MILLISECOND
 from twinbook.engine.records import ABSENT, EVERYONE, NO_RANK, EventFlag, EventKind, Side
-from twinbook.engine.reports import report_bare
-from twinbook.engine.resting import half_at, reduce
-from twinbook.engine.rows import Instrument, Lane, Order
 from twinbook.engine.rules import bands
-from twinbook.engine.rules.clock import wake_by
+from twinbook.engine.rules.cascade import forget_trades
 from twinbook.engine.rules.fills import after_fill, record_trade, shown
-from twinbook.engine.rules.settling import forget_trades
-from twinbook.engine.state import State
-from twinbook.engine.times import MILLISECOND
+from twinbook.engine.rules.timers import wake_by
+from twinbook.engine.state.event_writer import report_bare
+from twinbook.engine.state.pool import NIL
+from twinbook.engine.state.resting_orders import half_at, reduce
+from twinbook.engine.state.rows import Instrument, Lane, Order
+from twinbook.engine.state.tables import State
 
 
 @compiled

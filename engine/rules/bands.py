@@ -1,9 +1,10 @@
 """Limit-up and limit-down bands around the recent average price, and the limit state."""
 
-from twinbook.engine.intrinsics import clear
-from twinbook.engine.jit import compiled, inline
-from twinbook.engine.parameters import WHOLE_BP
-from twinbook.engine.pool import NIL
+from twinbook.engine.compiler.int512 import join, narrow, split, wide
+from twinbook.engine.compiler.intrinsics import clear
+from twinbook.engine.compiler.jit import compiled, inline
+from twinbook.engine.model.parameters import WHOLE_BP
+from twinbook.engine.model.times import MILLISECOND
 from twinbook.engine.records import (
     ABSENT,
     EVERYONE,
@@ -14,13 +15,12 @@ from twinbook.engine.records import (
     Reason,
     Side,
 )
-from twinbook.engine.reports import report_bare
-from twinbook.engine.resting import forget_searches, half_at, rank_of
-from twinbook.engine.rows import PERIODS, Instrument, Lane
-from twinbook.engine.rules.clock import after, wake_by
-from twinbook.engine.state import State
-from twinbook.engine.times import MILLISECOND
-from twinbook.engine.wide import join, narrow, split, wide
+from twinbook.engine.rules.timers import after, wake_by
+from twinbook.engine.state.event_writer import report_bare
+from twinbook.engine.state.pool import NIL
+from twinbook.engine.state.resting_orders import forget_searches, half_at, rank_of
+from twinbook.engine.state.rows import PERIODS, Instrument, Lane
+from twinbook.engine.state.tables import State
 
 
 @inline

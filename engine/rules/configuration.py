@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from twinbook.engine.holdings import holding_of
-from twinbook.engine.intrinsics import store_word
-from twinbook.engine.jit import compiled, inline
-from twinbook.engine.layout import Record, i64
-from twinbook.engine.parameters import SPECS, Scope, Spec
-from twinbook.engine.pool import NIL
+from twinbook.engine.compiler.int512 import split, wide
+from twinbook.engine.compiler.intrinsics import store_word
+from twinbook.engine.compiler.jit import compiled, inline
+from twinbook.engine.model.parameters import SPECS, Scope, Spec
+from twinbook.engine.model.schedule import EVERY_DAY
+from twinbook.engine.model.times import DAY_MS, DAY_SECONDS
 from twinbook.engine.records import (
     ABSENT,
     EVERYONE,
@@ -20,15 +20,15 @@ from twinbook.engine.records import (
     Scheduling,
     Setting,
 )
-from twinbook.engine.resting import forget_searches, touch
-from twinbook.engine.rows import Account, Instrument, Venue
 from twinbook.engine.rules import bands, phases, risk
-from twinbook.engine.rules.clock import after
-from twinbook.engine.rules.settling import cancel_among_many, forget_trades
-from twinbook.engine.state import State
-from twinbook.engine.times import DAY_MS, DAY_SECONDS
-from twinbook.engine.timetable import EVERY_DAY
-from twinbook.engine.wide import split, wide
+from twinbook.engine.rules.cascade import cancel_among_many, forget_trades
+from twinbook.engine.rules.timers import after
+from twinbook.engine.state.pool import NIL
+from twinbook.engine.state.positions import holding_of
+from twinbook.engine.state.resting_orders import forget_searches, touch
+from twinbook.engine.state.rows import Account, Instrument, Venue
+from twinbook.engine.state.tables import State
+from twinbook.engine.structs import Record, i64
 
 _ROWS: dict[Scope, type[Record]] = {
     Scope.VENUE: Venue,

@@ -1,9 +1,8 @@
 """Commands that change the venue itself. Each returns whether it was valid, and so applied."""
 
-from twinbook.engine.catalog import MAX_STEP_DIGITS
-from twinbook.engine.intrinsics import clear, view_as
-from twinbook.engine.jit import compiled, inline
-from twinbook.engine.pool import NIL
+from twinbook.engine.compiler.intrinsics import clear, view_as
+from twinbook.engine.compiler.jit import compiled, inline
+from twinbook.engine.model.catalog import MAX_STEP_DIGITS
 from twinbook.engine.records import (
     RULES_VERSION,
     UNKNOWN,
@@ -20,14 +19,15 @@ from twinbook.engine.records import (
     Scheduling,
     Setting,
 )
-from twinbook.engine.reports import report
-from twinbook.engine.rows import Instrument
 from twinbook.engine.rules import configuration
+from twinbook.engine.rules.cascade import cancel_among_many, settle_touched
 from twinbook.engine.rules.phases import obey_breaker
-from twinbook.engine.rules.settling import cancel_among_many, settle_touched
 from twinbook.engine.rules.spreads.listing import draft_legs, find_spread, link, weigh
-from twinbook.engine.state import State
-from twinbook.engine.texts import release_text, take_text
+from twinbook.engine.state.event_writer import report
+from twinbook.engine.state.pool import NIL
+from twinbook.engine.state.rows import Instrument
+from twinbook.engine.state.tables import State
+from twinbook.engine.state.texts import release_text, take_text
 
 
 @compiled

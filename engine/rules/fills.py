@@ -1,14 +1,14 @@
 """What a trade or a cancel does to the orders concerned."""
 
-from twinbook.engine.holdings import add_fill
-from twinbook.engine.jit import compiled, inline
+from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.records import EventKind
-from twinbook.engine.reports import report_cancelled, report_order, report_trade
-from twinbook.engine.resting import cut_slice, leave_book, reduce, retire
-from twinbook.engine.rows import Order
 from twinbook.engine.rules import bands
 from twinbook.engine.rules.spreads.leg_orders import trade_legs
-from twinbook.engine.state import State
+from twinbook.engine.state.event_writer import report_cancelled, report_order, report_trade
+from twinbook.engine.state.positions import add_fill
+from twinbook.engine.state.resting_orders import cut_slice, leave_book, reduce, retire
+from twinbook.engine.state.rows import Order
+from twinbook.engine.state.tables import State
 
 
 @inline

@@ -1,11 +1,16 @@
 """The life of an order: it is accepted, trades what it can, and rests or ends."""
 
-from twinbook.engine import expiries
-from twinbook.engine.jit import compiled, inline
-from twinbook.engine.pool import NIL
+from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.records import EventFlag, EventKind, OrderType, Phase, Reason, TimeInForce
-from twinbook.engine.reports import report_cancelled, report_terms
-from twinbook.engine.resting import (
+from twinbook.engine.rules import bands
+from twinbook.engine.rules.all_or_none import may_take
+from twinbook.engine.rules.fills import cancel
+from twinbook.engine.rules.spreads.crossings import may_cross
+from twinbook.engine.rules.sweep import can_fill, sweep
+from twinbook.engine.state import expiries
+from twinbook.engine.state.event_writer import report_cancelled, report_terms
+from twinbook.engine.state.pool import NIL
+from twinbook.engine.state.resting_orders import (
     best_within,
     cut_slice,
     discard,
@@ -18,13 +23,8 @@ from twinbook.engine.resting import (
     resize_slices,
     retire,
 )
-from twinbook.engine.rows import Lane, Order
-from twinbook.engine.rules import bands
-from twinbook.engine.rules.all_or_none import may_take
-from twinbook.engine.rules.fills import cancel
-from twinbook.engine.rules.spreads.crossings import may_cross
-from twinbook.engine.rules.sweep import can_fill, sweep
-from twinbook.engine.state import State
+from twinbook.engine.state.rows import Lane, Order
+from twinbook.engine.state.tables import State
 
 
 @inline

@@ -1,14 +1,13 @@
 """Moves instruments between phases: by command, by schedule, by breaker and as time passes."""
 
-from twinbook.engine import expiries
-from twinbook.engine.jit import compiled, inline
-from twinbook.engine.parameters import WHOLE_BP
-from twinbook.engine.pool import NIL
+from twinbook.engine.compiler.int512 import wide
+from twinbook.engine.compiler.jit import compiled, inline
+from twinbook.engine.model.parameters import WHOLE_BP
+from twinbook.engine.model.times import DAY, MINUTE
 from twinbook.engine.records import NEVER, Phase, Reason, TimeInForce
-from twinbook.engine.resting import touch
-from twinbook.engine.rows import HALVES, Instrument
 from twinbook.engine.rules import auction, bands
-from twinbook.engine.rules.clock import (
+from twinbook.engine.rules.cascade import cancel_among_many, settle_touched
+from twinbook.engine.rules.timers import (
     after,
     midnight_before,
     next_change,
@@ -16,10 +15,11 @@ from twinbook.engine.rules.clock import (
     scheduled_phase,
     wake_by,
 )
-from twinbook.engine.rules.settling import cancel_among_many, settle_touched
-from twinbook.engine.state import State
-from twinbook.engine.times import DAY, MINUTE
-from twinbook.engine.wide import wide
+from twinbook.engine.state import expiries
+from twinbook.engine.state.pool import NIL
+from twinbook.engine.state.resting_orders import touch
+from twinbook.engine.state.rows import HALVES, Instrument
+from twinbook.engine.state.tables import State
 
 LAST_BREAKER = 3
 

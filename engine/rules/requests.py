@@ -1,8 +1,6 @@
 """Carries out a client's command, which reaches only the orders of its own account."""
 
-from twinbook.engine import ids
-from twinbook.engine.jit import compiled, inline
-from twinbook.engine.pool import NIL, take
+from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.records import (
     UNKNOWN,
     Action,
@@ -13,14 +11,16 @@ from twinbook.engine.records import (
     Reason,
     Side,
 )
-from twinbook.engine.reports import report_bare
-from twinbook.engine.resting import discard
+from twinbook.engine.rules.cascade import cancel_among_many, settle_after_order, settle_touched
 from twinbook.engine.rules.fills import cancel_inline
 from twinbook.engine.rules.matching import enter, modify
-from twinbook.engine.rules.settling import cancel_among_many, settle_after_order, settle_touched
 from twinbook.engine.rules.validation import check_cancel, check_names, draft_modify, draft_new
-from twinbook.engine.state import State
-from twinbook.engine.texts import release_text, take_text
+from twinbook.engine.state import order_index
+from twinbook.engine.state.event_writer import report_bare
+from twinbook.engine.state.pool import NIL, take
+from twinbook.engine.state.resting_orders import discard
+from twinbook.engine.state.tables import State
+from twinbook.engine.state.texts import release_text, take_text
 
 
 @inline
@@ -42,8 +42,8 @@ def serve(state: State, command: Command) -> Reason:
 @inline
 def _enter_if_valid(state: State, command: Command) -> Reason:
     name = take_text(state, Column.ID)
-    id_hash = ids.hash_id(state, command.account, command.id, name)
-    namesake = ids.find(state, id_hash, command.account, command.id, name)
+    id_hash = order_index.hash_id(state, command.account, command.id, name)
+    namesake = order_index.find(state, id_hash, command.account, command.id, name)
     index = take(state.order_pool, state.orders)
     order = state.orders[index]
     reason = draft_new(state, command, order, namesake)
@@ -62,8 +62,8 @@ def _enter_if_valid(state: State, command: Command) -> Reason:
 @inline
 def _change_if_valid(state: State, command: Command) -> Reason:
     name = take_text(state, Column.ID)
-    id_hash = ids.hash_id(state, command.account, command.id, name)
-    target = ids.find(state, id_hash, command.account, command.id, name)
+    id_hash = order_index.hash_id(state, command.account, command.id, name)
+    target = order_index.find(state, id_hash, command.account, command.id, name)
     release_text(state, name)
     reason = check_cancel(state, command, target)
     if reason != Reason.NONE:

@@ -1,6 +1,16 @@
 """Pre-trade limits of an account, each checked exactly and without reading its other orders."""
 
-from twinbook.engine.holdings import (
+from twinbook.engine.compiler.int512 import join, load, wide
+from twinbook.engine.compiler.jit import compiled, inline
+from twinbook.engine.model.parameters import AMOUNT_PLACES
+from twinbook.engine.records import ABSENT, MAX_PRICE, Reason, Side
+from twinbook.engine.rules.all_or_none import first_to_take
+from twinbook.engine.rules.bands import reference_of, width
+from twinbook.engine.rules.spreads.exposure import collar_of_legs, has_unpriced_leg, largest_ratio
+from twinbook.engine.rules.spreads.legs import legs_of, side_on
+from twinbook.engine.rules.spreads.routes import NO_PROBE, best_route
+from twinbook.engine.state.pool import NIL
+from twinbook.engine.state.positions import (
     PLACES,
     add_open,
     exact_qty,
@@ -8,19 +18,9 @@ from twinbook.engine.holdings import (
     notional,
     open_notional,
 )
-from twinbook.engine.jit import compiled, inline
-from twinbook.engine.parameters import AMOUNT_PLACES
-from twinbook.engine.pool import NIL
-from twinbook.engine.records import ABSENT, MAX_PRICE, Reason, Side
-from twinbook.engine.resting import best_within, opposite, rank_of
-from twinbook.engine.rows import Account, Lane, Order
-from twinbook.engine.rules.all_or_none import first_to_take
-from twinbook.engine.rules.bands import reference_of, width
-from twinbook.engine.rules.spreads.exposure import collar_of_legs, has_unpriced_leg, largest_ratio
-from twinbook.engine.rules.spreads.legs import legs_of, side_on
-from twinbook.engine.rules.spreads.routes import NO_PROBE, best_route
-from twinbook.engine.state import State
-from twinbook.engine.wide import join, load, wide
+from twinbook.engine.state.resting_orders import best_within, opposite, rank_of
+from twinbook.engine.state.rows import Account, Lane, Order
+from twinbook.engine.state.tables import State
 
 QTY_SCALE = 10 ** (PLACES - AMOUNT_PLACES)  # from a limit to an exact quantity
 PRICE_SCALE = 10**PLACES  # and on to an exact notional

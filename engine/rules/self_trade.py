@@ -1,11 +1,11 @@
 """Self-trade prevention. The taker's mode decides."""
 
-from twinbook.engine.jit import compiled, inline
-from twinbook.engine.pool import NIL
+from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.records import Allocation, Reason, Stp
-from twinbook.engine.rows import Order
 from twinbook.engine.rules.fills import cancel, shown
-from twinbook.engine.state import State
+from twinbook.engine.state.pool import NIL
+from twinbook.engine.state.rows import Order
+from twinbook.engine.state.tables import State
 
 
 @inline

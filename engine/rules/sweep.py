@@ -3,11 +3,8 @@
 `can_fill` is `sweep` without its effects, and the two must be changed together.
 """
 
-from twinbook.engine.jit import compiled, inline
-from twinbook.engine.pool import NIL
+from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.records import ABSENT, NO_RANK, Allocation, Phase, Reason, Stp, TimeInForce
-from twinbook.engine.resting import best_within, opposite, rank_of
-from twinbook.engine.rows import Instrument, Lane, Order
 from twinbook.engine.rules import bands
 from twinbook.engine.rules.all_or_none import first_to_take, next_to_take
 from twinbook.engine.rules.allocation import meet, share_out
@@ -18,7 +15,10 @@ from twinbook.engine.rules.spreads.implied import take_route
 from twinbook.engine.rules.spreads.prices import anchor_legs, split_price, worst_rank
 from twinbook.engine.rules.spreads.probing import probe_route
 from twinbook.engine.rules.spreads.routes import NO_PROBE, best_route
-from twinbook.engine.state import State
+from twinbook.engine.state.pool import NIL
+from twinbook.engine.state.resting_orders import best_within, opposite, rank_of
+from twinbook.engine.state.rows import Instrument, Lane, Order
+from twinbook.engine.state.tables import State
 
 
 @inline

@@ -3,9 +3,9 @@
 The order is a draft: a row that nothing refers to. So a rejection changes nothing.
 """
 
-from twinbook.engine.intrinsics import clear, copy
-from twinbook.engine.jit import compiled, inline
-from twinbook.engine.pool import NIL
+from twinbook.engine.compiler.intrinsics import clear, copy
+from twinbook.engine.compiler.jit import compiled, inline
+from twinbook.engine.model.times import DAY
 from twinbook.engine.records import (
     ABSENT,
     MAX_PRICE,
@@ -21,7 +21,16 @@ from twinbook.engine.records import (
     Stp,
     TimeInForce,
 )
-from twinbook.engine.resting import (
+from twinbook.engine.rules import bands
+from twinbook.engine.rules.all_or_none import first_to_take
+from twinbook.engine.rules.matching import keeps_place
+from twinbook.engine.rules.risk import check_limits
+from twinbook.engine.rules.spreads.exposure import gross_price, largest_ratio
+from twinbook.engine.rules.spreads.legs import legs_of
+from twinbook.engine.rules.spreads.routes import NO_PROBE, best_route
+from twinbook.engine.rules.timers import midnight_before
+from twinbook.engine.state.pool import NIL
+from twinbook.engine.state.resting_orders import (
     best_within,
     cut_slice,
     half_at,
@@ -30,17 +39,8 @@ from twinbook.engine.resting import (
     opposite,
     rank_of,
 )
-from twinbook.engine.rows import Instrument, Lane, Order
-from twinbook.engine.rules import bands
-from twinbook.engine.rules.all_or_none import first_to_take
-from twinbook.engine.rules.clock import midnight_before
-from twinbook.engine.rules.matching import keeps_place
-from twinbook.engine.rules.risk import check_limits
-from twinbook.engine.rules.spreads.exposure import gross_price, largest_ratio
-from twinbook.engine.rules.spreads.legs import legs_of
-from twinbook.engine.rules.spreads.routes import NO_PROBE, best_route
-from twinbook.engine.state import State
-from twinbook.engine.times import DAY
+from twinbook.engine.state.rows import Instrument, Lane, Order
+from twinbook.engine.state.tables import State
 
 UNUSUAL_FLAGS = CommandFlag.POST_ONLY.value | CommandFlag.REVERSED.value
 

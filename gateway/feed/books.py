@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from sortedcontainers import SortedList
 
-from twinbook.engine.catalog import Catalog, Instrument
-from twinbook.engine.layout import Rows
+from twinbook.engine.model.catalog import Catalog, Instrument
 from twinbook.engine.records import ABSENT, UNKNOWN, Side
+from twinbook.engine.structs import Rows
 from twinbook.gateway.feed.changes import LAST_ORDER_CHANGE, ChangeKind
 
 TRADES_KEPT = 1000  # of each instrument

@@ -2,7 +2,7 @@
 
 from enum import IntEnum
 
-from twinbook.engine.layout import Record, i8, i16, i32, i64
+from twinbook.engine.structs import Record, i8, i16, i32, i64
 
 
 class ChangeKind(IntEnum):

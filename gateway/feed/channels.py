@@ -11,7 +11,7 @@ from zlib import crc32
 
 import numpy as np
 
-from twinbook.engine.layout import Rows
+from twinbook.engine.structs import Rows
 from twinbook.gateway.feed.books import BUY, SELL, Book, Level, News, Totals, Trade
 from twinbook.gateway.feed.changes import LAST_ORDER_CHANGE, ChangeKind
 from twinbook.gateway.feed.implied import NO_LEVELS, ImpliedLevels

@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Sequence
 
-from twinbook.engine.catalog import Catalog
+from twinbook.engine.model.catalog import Catalog
 from twinbook.gateway.feed.streams import Hub, not_current
 from twinbook.gateway.web.layout import Layout
 

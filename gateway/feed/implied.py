@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from twinbook.engine import quotes
+from twinbook.engine.model import implied_prices
 from twinbook.engine.records import ABSENT, MAX_PRICE, Phase
 from twinbook.gateway.feed.books import BUY, SELL, Books
 
@@ -40,7 +40,7 @@ class ImpliedPrices:
         moved: set[int] = set()
         for number in filter(self.is_linked, changed):
             if number not in self._related:
-                self._related[number] = {number, *quotes.related(self._catalog, number)}
+                self._related[number] = {number, *implied_prices.related(self._catalog, number)}
             moved |= self._related[number]
         return moved
 
@@ -49,16 +49,16 @@ class ImpliedPrices:
         if not self.is_linked(number):
             return NO_LEVELS
         bids, asks = (
-            quotes.implied_levels(self._catalog, number, side, self._shown, IMPLIED_LEVELS)
+            implied_prices.implied_levels(self._catalog, number, side, self._shown, IMPLIED_LEVELS)
             for side in (BUY, SELL)
         )
         return ImpliedLevels(bids, asks)
 
-    def _shown(self, number: int) -> quotes.Shown:
+    def _shown(self, number: int) -> implied_prices.Shown:
         book = self._books[number]
         status = book.status
         if status.phase not in _TRADING:
-            return quotes.NOT_TRADING
+            return implied_prices.NOT_TRADING
         floor = -MAX_PRICE if status.negative_prices or book.instrument.legs else 1
         highest = MAX_PRICE if status.upper_band == ABSENT else status.upper_band
-        return quotes.Shown(book.bids, book.asks, max(floor, status.lower_band), highest)
+        return implied_prices.Shown(book.bids, book.asks, max(floor, status.lower_band), highest)

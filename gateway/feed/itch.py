@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from twinbook.engine.catalog import Catalog, Instrument
-from twinbook.engine.jit import compiled, entry, inline
-from twinbook.engine.layout import Record, Rows, Table, i8, i16, i32, i64
-from twinbook.engine.memory import Memory
+from twinbook.engine.compiler.jit import compiled, entry, inline
+from twinbook.engine.compiler.memory import Memory
+from twinbook.engine.model.catalog import Catalog, Instrument
+from twinbook.engine.model.times import DAY
 from twinbook.engine.records import ABSENT, Phase, Reason, Side
-from twinbook.engine.times import DAY
+from twinbook.engine.structs import Record, Rows, Table, i8, i16, i32, i64
 from twinbook.gateway.feed.changes import Change, ChangeKind
 
 PRICE_SCALE = 10_000

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from twinbook.engine.catalog import Catalog
-from twinbook.engine.layout import Rows, join_rows
 from twinbook.engine.matcher import Matcher
+from twinbook.engine.model.catalog import Catalog
 from twinbook.engine.records import ABSENT, Event, EventKind, Phase, Side
-from twinbook.engine.rows import Lane
+from twinbook.engine.state.rows import Lane
+from twinbook.engine.structs import Rows, join_rows
 from twinbook.gateway.feed.books import Books, News, Status, Trade
 from twinbook.gateway.feed.changes import Change, ChangeKind
 from twinbook.gateway.feed.implied import ImpliedPrices

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from twinbook.engine.errors import TwinbookError
-from twinbook.engine.layout import Rows
+from twinbook.engine.structs import Rows
 from twinbook.gateway.feed.itch_reader import split
 
 HEADER = struct.Struct(">10sQH")  # of a packet, and the whole of a request

@@ -11,8 +11,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack
 from pathlib import Path
 
-from twinbook.engine.layout import Rows
 from twinbook.engine.records import Event
+from twinbook.engine.structs import Rows
 from twinbook.gateway.aio import AsyncClient
 from twinbook.gateway.feed.market import Checkpoint, Market, checkpoint_of, renamed, session_name
 from twinbook.gateway.feed.publisher import MoldPlan, Publisher

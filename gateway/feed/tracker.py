@@ -11,10 +11,9 @@ import os
 
 import numpy as np
 
-from twinbook.engine.intrinsics import clear, copy, fold_multiply
-from twinbook.engine.jit import compiled, entry, inline
-from twinbook.engine.layout import Record, Rows, Table, i32, i64
-from twinbook.engine.memory import Memory
+from twinbook.engine.compiler.intrinsics import clear, copy, fold_multiply
+from twinbook.engine.compiler.jit import compiled, entry, inline
+from twinbook.engine.compiler.memory import Memory
 from twinbook.engine.records import (
     NO_MAKER,
     NO_TAKER,
@@ -26,6 +25,7 @@ from twinbook.engine.records import (
     Parameter,
     Side,
 )
+from twinbook.engine.structs import Record, Rows, Table, i32, i64
 from twinbook.gateway.feed.changes import Change, ChangeKind, Mark
 
 FREE = 0  # the number in a row that holds no order

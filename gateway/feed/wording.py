@@ -6,7 +6,7 @@ from typing import Any, NotRequired
 
 from typing_extensions import TypedDict
 
-from twinbook.engine.catalog import Step
+from twinbook.engine.model.catalog import Step
 from twinbook.engine.records import ABSENT, Phase, Reason
 from twinbook.gateway.feed.books import Book, Level, Status, Trade
 from twinbook.gateway.feed.changes import Mark

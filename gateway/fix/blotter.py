@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from twinbook.engine.catalog import Catalog
 from twinbook.engine.errors import TwinbookError
-from twinbook.engine.layout import Rows
+from twinbook.engine.model.catalog import Catalog
 from twinbook.engine.records import Action, Command
+from twinbook.engine.structs import Rows
 from twinbook.gateway.fix.dictionary import MsgType
 from twinbook.gateway.fix.market import Market
 from twinbook.gateway.fix.session import Clock

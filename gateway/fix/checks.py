@@ -1,6 +1,6 @@
 """What the session protocol asks of a message beyond the dictionary, apart from its number."""
 
-from twinbook.engine.times import SECOND
+from twinbook.engine.model.times import SECOND
 from twinbook.gateway.fix.dictionary import BEGIN_STRING, MsgType, Problem, Tag
 from twinbook.gateway.fix.session import Clock, Session
 from twinbook.gateway.fix.validation import Fault, find_fault

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from twinbook.engine.layout import Rows
 from twinbook.engine.records import ABSENT, VENUE, Column, EventFlag, EventKind, Reason, Side
+from twinbook.engine.structs import Rows
 from twinbook.gateway.fix import happenings, mass_cancels, reports, spelling, terms
 from twinbook.gateway.fix.blotter import Blotter, Found, Order, Request, Status
 from twinbook.gateway.fix.dictionary import MsgType, Tag

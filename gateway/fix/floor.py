@@ -6,7 +6,7 @@ stays without room is taken to be down: the sessions go on, and requests for it 
 
 from collections.abc import Sequence
 
-from twinbook.engine.legs import SEPARATOR
+from twinbook.engine.model.legs import SEPARATOR
 from twinbook.engine.records import MAX_LEGS, TEXT_BYTES
 from twinbook.gateway.fix.blotter import Blotter, Found, Request
 from twinbook.gateway.fix.market import Listing

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from twinbook.engine.batches import decode_text
-from twinbook.engine.layout import Rows
+from twinbook.engine.model.batches import decode_text
 from twinbook.engine.records import Column, Event, EventKind
+from twinbook.engine.structs import Rows
 
 
 class Happening(NamedTuple):

@@ -4,9 +4,9 @@ from decimal import Decimal
 from functools import cache, lru_cache
 from typing import NamedTuple
 
-from twinbook.engine.catalog import Catalog, Instrument, Step
-from twinbook.engine.commands import list_instrument
-from twinbook.engine.legs import combination, parse_legs
+from twinbook.engine.model.catalog import Catalog, Instrument, Step
+from twinbook.engine.model.commands import list_instrument
+from twinbook.engine.model.legs import combination, parse_legs
 from twinbook.engine.records import UNKNOWN
 from twinbook.gateway.fix.rejects import Refusal
 from twinbook.gateway.fix.wire import from_wire, to_wire

@@ -7,7 +7,7 @@ it costs no memory, and it reaches even a client that comes back with a reset of
 from collections.abc import Iterator
 from typing import Protocol
 
-from twinbook.engine.times import DAY
+from twinbook.engine.model.times import DAY
 from twinbook.gateway.fix.dictionary import SESSION_LAYOUTS, MsgType
 from twinbook.gateway.fix.wire import SOH, seal, timestamp, unseal
 

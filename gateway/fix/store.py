@@ -10,8 +10,8 @@ from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from twinbook.engine.catalog import Catalog, Instrument, Leg, Step
 from twinbook.engine.errors import InputError, TwinbookError
+from twinbook.engine.model.catalog import Catalog, Instrument, Leg, Step
 from twinbook.gateway.fix.session import RUN_MESSAGES, Clock, Unnumbered
 from twinbook.journal.disk import make_folder
 

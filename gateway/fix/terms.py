@@ -5,8 +5,8 @@ Whatever the venue can judge, such as a price off the tick, is left for it to re
 
 import struct
 
-from twinbook.engine import times
-from twinbook.engine.commands import canonical_id
+from twinbook.engine.model import times
+from twinbook.engine.model.commands import canonical_id
 from twinbook.engine.records import (
     ABSENT,
     BY_LEGS,

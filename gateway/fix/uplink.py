@@ -7,7 +7,7 @@ from contextlib import AsyncExitStack
 from typing import NamedTuple
 
 from twinbook.engine.errors import TwinbookError
-from twinbook.engine.layout import Rows
+from twinbook.engine.structs import Rows
 from twinbook.gateway.aio import AsyncClient
 from twinbook.gateway.fix.blotter import Blotter
 from twinbook.gateway.fix.executions import Executions

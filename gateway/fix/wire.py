@@ -13,7 +13,7 @@ from functools import lru_cache
 from itertools import islice
 from typing import NamedTuple
 
-from twinbook.engine.times import SECOND
+from twinbook.engine.model.times import SECOND
 from twinbook.gateway.fix.dictionary import BEGIN_STRING, DATA_AFTER, Tag, is_count
 
 SOH = "\x01"

@@ -4,9 +4,9 @@ from collections import deque
 
 import numpy as np
 
-from twinbook.engine.catalog import Step
-from twinbook.engine.layout import Record, Rows, i8, i32, i64, join_rows
+from twinbook.engine.model.catalog import Step
 from twinbook.engine.records import BY_LEGS, UNKNOWN, VENUE, Action, Event, EventKind, Reason
+from twinbook.engine.structs import Record, Rows, i8, i32, i64, join_rows
 from twinbook.gateway.merged.catalog import MergedCatalog, Numbering, leg_terms
 from twinbook.gateway.session import Session
 

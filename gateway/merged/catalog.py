@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from twinbook.engine.catalog import Catalog, Instrument
-from twinbook.engine.layout import Rows
-from twinbook.engine.legs import spell_legs
+from twinbook.engine.model.catalog import Catalog, Instrument
+from twinbook.engine.model.legs import spell_legs
 from twinbook.engine.records import BY_LEGS, LEGS_PER_RECORD, UNKNOWN, Action, Column, CommandHead
+from twinbook.engine.structs import Rows
 from twinbook.replication.handshake import Refusal
 
 _LEG = [("instrument", "<i4"), ("ratio", "<i4")]

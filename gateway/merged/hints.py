@@ -6,8 +6,8 @@ hint goes to every partition.
 
 import numpy as np
 
-from twinbook.engine.layout import Rows
 from twinbook.engine.records import TEXT_BYTES, Column
+from twinbook.engine.structs import Rows
 
 EVERYWHERE = 2**16 - 1
 

@@ -11,8 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from twinbook.engine.catalog import Instrument
-from twinbook.engine.layout import Rows
+from twinbook.engine.model.catalog import Instrument
 from twinbook.engine.records import (
     BY_LEGS,
     FIRST_CONTROL,
@@ -23,6 +22,7 @@ from twinbook.engine.records import (
     EventKind,
     Reason,
 )
+from twinbook.engine.structs import Rows
 from twinbook.gateway.merged.branch import SENDER, Branch, Stub, is_rejected
 from twinbook.gateway.merged.catalog import MergedCatalog, leg_terms
 from twinbook.gateway.merged.hints import EVERYWHERE, Hints, order_keys

@@ -15,8 +15,8 @@ from pydantic import (
     model_validator,
 )
 
-from twinbook.engine.catalog import Leg, check_text
-from twinbook.engine.legs import SEPARATOR, spell_legs
+from twinbook.engine.model.catalog import Leg, check_text
+from twinbook.engine.model.legs import SEPARATOR, spell_legs
 from twinbook.engine.records import MAX_LEGS, MAX_RATIO
 from twinbook.gateway.web.problems import Code, Problem
 

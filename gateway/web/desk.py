@@ -7,10 +7,10 @@ import itertools
 import time
 from collections.abc import Awaitable, Callable, Iterator
 
-from twinbook.engine.commands import order_command
 from twinbook.engine.errors import InputError
-from twinbook.engine.layout import Rows
+from twinbook.engine.model.commands import order_command
 from twinbook.engine.records import UNKNOWN, Action, Side
+from twinbook.engine.structs import Rows
 from twinbook.gateway.keys import Key, KeyRole, Keys
 from twinbook.gateway.limits import RateLimits
 from twinbook.gateway.web.bodies import Instruction, Owner, Page, Target

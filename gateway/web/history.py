@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from twinbook.engine.layout import Rows, join_rows
 from twinbook.engine.records import Event, EventKind
+from twinbook.engine.structs import Rows, join_rows
 
 SPAN_EVENTS = 500
 SPAN_OVERHEAD = 3  # a span takes the memory of this many events, beside its own

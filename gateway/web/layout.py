@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from twinbook.engine.catalog import Catalog
+from twinbook.engine.model.catalog import Catalog
 from twinbook.gateway.partitions import MAIN, Partition, Router, SplitLegs
 from twinbook.gateway.web.problems import Code, Problem
 

@@ -4,11 +4,11 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from twinbook.engine.batches import decode_text
-from twinbook.engine.layout import Rows
 from twinbook.engine.matcher import Matcher
+from twinbook.engine.model.batches import decode_text
 from twinbook.engine.records import ABSENT, NO_MAKER, NO_TAKER, TEXT_BYTES, Event, EventKind
-from twinbook.engine.rows import Lane
+from twinbook.engine.state.rows import Lane
+from twinbook.engine.structs import Rows
 
 # Plain ints: the loop below meets every event of the venue.
 _ACCEPTED, _TRADE, _TEXT = EventKind.ACCEPTED.value, EventKind.TRADE.value, EventKind.TEXT.value

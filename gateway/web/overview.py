@@ -3,7 +3,7 @@
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from twinbook.engine.catalog import Catalog
+from twinbook.engine.model.catalog import Catalog
 from twinbook.gateway.web import openapi
 from twinbook.gateway.web.metrics import Metrics
 from twinbook.gateway.web.problems import Code, Problem

@@ -14,10 +14,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from twinbook.engine import commands
-from twinbook.engine.batches import join_commands
-from twinbook.engine.catalog import Catalog
-from twinbook.engine.layout import Rows
+from twinbook.engine.model import commands
+from twinbook.engine.model.batches import join_commands
+from twinbook.engine.model.catalog import Catalog
+from twinbook.engine.structs import Rows
 from twinbook.gateway.partitions import Partition
 from twinbook.gateway.restart import new_beginning
 from twinbook.gateway.tasks import run_together

@@ -1,8 +1,8 @@
 """Finds a book by its symbol, where a combination may have been spelled in another way."""
 
-from twinbook.engine.catalog import Catalog
 from twinbook.engine.errors import InputError
-from twinbook.engine.legs import parse_legs
+from twinbook.engine.model.catalog import Catalog
+from twinbook.engine.model.legs import parse_legs
 from twinbook.engine.records import UNKNOWN
 
 

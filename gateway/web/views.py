@@ -8,10 +8,10 @@ from typing import Any, NamedTuple, NotRequired
 import numpy as np
 from typing_extensions import TypedDict
 
-from twinbook.engine.catalog import Catalog, Instrument, spell
-from twinbook.engine.events import Event, decode_events
-from twinbook.engine.layout import Rows
+from twinbook.engine.model.catalog import Catalog, Instrument, spell
+from twinbook.engine.model.events import Event, decode_events
 from twinbook.engine.records import ABSENT, EVERYONE, UNKNOWN, Side, TimeInForce
+from twinbook.engine.structs import Rows
 from twinbook.gateway.scope import Access, Scope
 from twinbook.gateway.web.layout import Position
 from twinbook.gateway.web.orders import Order

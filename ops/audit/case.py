@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from twinbook.engine import commands
-from twinbook.engine.batches import command_bounds, count_commands, join_commands
 from twinbook.engine.image import Image
-from twinbook.engine.layout import Rows, join_rows
 from twinbook.engine.matcher import Matcher
-from twinbook.engine.parameters import TABLE_SCOPES, Scope, specs_of
+from twinbook.engine.model import commands
+from twinbook.engine.model.batches import command_bounds, count_commands, join_commands
+from twinbook.engine.model.parameters import TABLE_SCOPES, Scope, specs_of
+from twinbook.engine.model.schedule import Schedule
 from twinbook.engine.records import (
     BY_LEGS,
     FIRST_CONTROL,
@@ -21,8 +21,8 @@ from twinbook.engine.records import (
     Command,
     CommandFlag,
 )
-from twinbook.engine.rows import Lane
-from twinbook.engine.timetable import Schedule
+from twinbook.engine.state.rows import Lane
+from twinbook.engine.structs import Rows, join_rows
 from twinbook.journal import frames
 from twinbook.journal.cursor import Cursor
 from twinbook.journal.writer import Journal

@@ -6,8 +6,8 @@ from typing import Protocol
 import numpy as np
 
 from twinbook.engine.errors import TwinbookError
-from twinbook.engine.layout import Rows
 from twinbook.engine.matcher import BOOKS, InvariantError
+from twinbook.engine.structs import Rows
 from twinbook.journal.digests import DigestReader
 from twinbook.ops.audit.playback import ENDLESS, Moment, Playback
 from twinbook.ops.audit.reading import known_matched

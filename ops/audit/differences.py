@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from twinbook.engine.image import TABLES
-from twinbook.engine.layout import Rows
+from twinbook.engine.structs import Rows
 from twinbook.ops.audit.spelling import Report, Row, spell
 from twinbook.ops.audit.state import StateView, queue_keys
 

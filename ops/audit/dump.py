@@ -8,12 +8,11 @@ from itertools import chain
 import numpy as np
 
 from twinbook.engine import records
-from twinbook.engine.batches import decode_legs, decode_text
-from twinbook.engine.catalog import Catalog, Instrument, Step
-from twinbook.engine.layout import Record, Rows
-from twinbook.engine.legs import parse_legs, spell_legs
 from twinbook.engine.matcher import DEFAULT_BOOK
-from twinbook.engine.parameters import SPECS, Scope
+from twinbook.engine.model.batches import decode_legs, decode_text
+from twinbook.engine.model.catalog import Catalog, Instrument, Step
+from twinbook.engine.model.legs import parse_legs, spell_legs
+from twinbook.engine.model.parameters import SPECS, Scope
 from twinbook.engine.records import (
     BY_LEGS,
     FIRST_CONTROL,
@@ -23,6 +22,7 @@ from twinbook.engine.records import (
     CommandFlag,
     Phase,
 )
+from twinbook.engine.structs import Record, Rows
 from twinbook.journal.cursor import Cursor
 from twinbook.journal.frames import Frame
 from twinbook.ops.audit.playback import Moment, Playback

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from twinbook.engine.catalog import Catalog
-from twinbook.engine.commands import OrderId
 from twinbook.engine.errors import InputError
-from twinbook.engine.events import Event, decode_events
-from twinbook.engine.layout import Rows
+from twinbook.engine.model.catalog import Catalog
+from twinbook.engine.model.commands import OrderId
+from twinbook.engine.model.events import Event, decode_events
 from twinbook.engine.records import EventKind
+from twinbook.engine.structs import Rows
 from twinbook.ops.audit.playback import Moment, Playback
 from twinbook.ops.audit.selection import Selection
 from twinbook.ops.audit.spelling import Row

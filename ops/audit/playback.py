@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from xxhash import xxh3_128
 
-from twinbook.engine.batches import command_bounds
 from twinbook.engine.errors import InputError, TwinbookError
-from twinbook.engine.layout import Rows
+from twinbook.engine.model.batches import command_bounds
 from twinbook.engine.records import Event
+from twinbook.engine.structs import Rows
 from twinbook.journal.cursor import Cursor
 from twinbook.journal.frames import Frame
 from twinbook.journal.segments import JournalDamage

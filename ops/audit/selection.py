@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from twinbook.engine.catalog import Catalog
-from twinbook.engine.commands import canonical_id
 from twinbook.engine.errors import InputError
-from twinbook.engine.layout import Rows
+from twinbook.engine.model.catalog import Catalog
+from twinbook.engine.model.commands import canonical_id
 from twinbook.engine.records import TEXT_BYTES, UNKNOWN, Column, EventKind
+from twinbook.engine.structs import Rows
 from twinbook.ops.audit.spelling import Row
 
 KINDS = {

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from xxhash import xxh3_128_digest
 
-from twinbook.engine.layout import Rows
+from twinbook.engine.structs import Rows
 from twinbook.ops.audit.case import NUMBERING, SETTINGS, Case
 from twinbook.ops.audit.trials import Failure
 

@@ -5,10 +5,10 @@ from decimal import Decimal
 from enum import IntEnum
 from typing import NamedTuple
 
-from twinbook.engine.catalog import Catalog, Instrument, amount
-from twinbook.engine.layout import Rows
+from twinbook.engine.model.catalog import Catalog, Instrument, amount
+from twinbook.engine.model.times import spell_time
 from twinbook.engine.records import ABSENT, NEVER, OrderType, Side, Stp, TimeInForce
-from twinbook.engine.times import spell_time
+from twinbook.engine.structs import Rows
 
 Cell = int | bool | str | Decimal | None
 Row = dict[str, Cell]

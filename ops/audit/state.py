@@ -5,14 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from twinbook.engine.batches import decode_text
-from twinbook.engine.catalog import Catalog, Instrument, amount
 from twinbook.engine.image import Image
-from twinbook.engine.layout import Rows
-from twinbook.engine.legs import extend_catalog, spell_legs
-from twinbook.engine.parameters import TABLE_SCOPES, specs_of
+from twinbook.engine.model.batches import decode_text
+from twinbook.engine.model.catalog import Catalog, Instrument, amount
+from twinbook.engine.model.legs import extend_catalog, spell_legs
+from twinbook.engine.model.parameters import TABLE_SCOPES, specs_of
 from twinbook.engine.records import Phase, Side
-from twinbook.engine.rows import Lane
+from twinbook.engine.state.rows import Lane
+from twinbook.engine.structs import Rows
 from twinbook.ops.audit.spelling import (
     Fields,
     Row,

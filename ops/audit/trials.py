@@ -14,9 +14,9 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from twinbook.engine.layout import Rows, join_rows
 from twinbook.engine.matcher import BOOKS, Matcher, warm_up
 from twinbook.engine.records import Event
+from twinbook.engine.structs import Rows, join_rows
 from twinbook.ops.audit.case import Case
 from twinbook.ops.audit.checks import first_unequal
 

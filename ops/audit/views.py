@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from twinbook.engine.catalog import Instrument, amount
 from twinbook.engine.errors import InputError
 from twinbook.engine.image import Image
-from twinbook.engine.layout import Rows
+from twinbook.engine.model.catalog import Instrument, amount
 from twinbook.engine.records import Side
-from twinbook.engine.rows import Lane
+from twinbook.engine.state.rows import Lane
+from twinbook.engine.structs import Rows
 from twinbook.ops.audit.selection import Selection
 from twinbook.ops.audit.spelling import TERMS, Report, Row, fields_of, word
 from twinbook.ops.audit.state import StateView, queue_keys

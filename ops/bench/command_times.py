@@ -8,9 +8,9 @@ import numba
 import numpy as np
 
 from twinbook.engine import dispatch
-from twinbook.engine.layout import Rows
 from twinbook.engine.matcher import Matcher
 from twinbook.engine.records import Action
+from twinbook.engine.structs import Rows
 from twinbook.ops.bench.histogram import Histogram
 
 _ADDRESS = ctypes.c_int64

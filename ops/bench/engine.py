@@ -7,11 +7,11 @@ from collections.abc import Callable
 import numpy as np
 import xxhash
 
-from twinbook.engine.batches import count_commands, join_commands
 from twinbook.engine.errors import InputError, TwinbookError
-from twinbook.engine.layout import Rows
 from twinbook.engine.matcher import InvariantError, Matcher
+from twinbook.engine.model.batches import count_commands, join_commands
 from twinbook.engine.records import Action, EventKind
+from twinbook.engine.structs import Rows
 from twinbook.ops.bench.command_times import time_each_command
 
 CALL_RECORDS = 2048  # enough to hide the call, and few enough for the events to stay in the cache

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from twinbook.engine.layout import Rows
+from twinbook.engine.structs import Rows
 
 PRECISION_BITS = 10  # a bucket is at most a thousandth of its values wide
 PERCENTILES = {"p50": 50, "p90": 90, "p99": 99, "p999": 99.9, "max": 100}

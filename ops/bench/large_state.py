@@ -8,13 +8,13 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import psutil
 
-from twinbook.engine import commands
-from twinbook.engine.batches import join_commands
-from twinbook.engine.catalog import Instrument
 from twinbook.engine.errors import TwinbookError
-from twinbook.engine.layout import Rows
 from twinbook.engine.matcher import Matcher
+from twinbook.engine.model import commands
+from twinbook.engine.model.batches import join_commands
+from twinbook.engine.model.catalog import Instrument
 from twinbook.engine.records import Command, Side
+from twinbook.engine.structs import Rows
 from twinbook.journal.frames import Position
 from twinbook.ops.workload import START_PRICE, Workload
 from twinbook.snapshot.encoding import encode

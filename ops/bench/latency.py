@@ -4,9 +4,9 @@ import time
 
 import numpy as np
 
-from twinbook.engine.layout import Rows
+from twinbook.engine.model.times import SECOND
 from twinbook.engine.records import Action
-from twinbook.engine.times import SECOND
+from twinbook.engine.structs import Rows
 from twinbook.gateway.client import Client
 from twinbook.ops.bench.histogram import Histogram
 

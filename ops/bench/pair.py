@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from twinbook.engine.batches import count_commands, join_commands
-from twinbook.engine.catalog import Catalog
 from twinbook.engine.errors import InputError, TwinbookError
-from twinbook.engine.layout import Rows
 from twinbook.engine.matcher import DEFAULT_BOOK
+from twinbook.engine.model.batches import count_commands, join_commands
+from twinbook.engine.model.catalog import Catalog
+from twinbook.engine.model.times import SECOND
 from twinbook.engine.records import VENUE, EventKind
-from twinbook.engine.times import SECOND
+from twinbook.engine.structs import Rows
 from twinbook.gateway.client import Client
 from twinbook.gateway.messages import MOST_RECORDS
 from twinbook.ops.bench import floors, latency

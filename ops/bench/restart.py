@@ -2,10 +2,10 @@
 
 import time
 
-from twinbook.engine.batches import count_commands
-from twinbook.engine.catalog import Catalog
 from twinbook.engine.errors import TwinbookError
-from twinbook.engine.layout import Rows
+from twinbook.engine.model.batches import count_commands
+from twinbook.engine.model.catalog import Catalog
+from twinbook.engine.structs import Rows
 from twinbook.ops.bench.large_state import far_orders
 from twinbook.ops.bench.pair import Figures, scratch_pair
 from twinbook.ops.scratch import PATIENCE_S

@@ -4,7 +4,7 @@ import ctypes
 import sys
 from collections.abc import Iterator
 
-from twinbook.engine.times import SECOND
+from twinbook.engine.model.times import SECOND
 from twinbook.ops.doctor.patient import Finding, Patient, ok, warn
 
 MOST_SKEW_S = 0.1

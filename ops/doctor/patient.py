@@ -11,7 +11,7 @@ from time import time_ns
 from typing import NamedTuple, TypeVar
 
 from twinbook.engine.errors import InputError, TwinbookError
-from twinbook.engine.times import SECOND
+from twinbook.engine.model.times import SECOND
 from twinbook.gateway.address import Address
 from twinbook.gateway.messages import AskStatus, AskVitals, Status, Vitals
 from twinbook.gateway.remote import ask

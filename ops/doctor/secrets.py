@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from twinbook.engine.errors import InputError
-from twinbook.engine.times import DAY_SECONDS
+from twinbook.engine.model.times import DAY_SECONDS
 from twinbook.gateway.keys import OPERATOR, Keys, read_keys
 from twinbook.ops import security
 from twinbook.ops.doctor.patient import Finding, Patient, addresses_of, fail, ok, warn

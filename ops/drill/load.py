@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator
 
 from twinbook.engine.errors import TwinbookError
-from twinbook.engine.layout import Rows
+from twinbook.engine.structs import Rows
 from twinbook.gateway.client import Client
 from twinbook.ops.drill.verdict import Prints
 

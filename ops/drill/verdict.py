@@ -4,10 +4,10 @@ from dataclasses import astuple, dataclass
 
 import numpy as np
 
-from twinbook.engine.batches import join_commands, number_requests
-from twinbook.engine.layout import Rows
 from twinbook.engine.matcher import DEFAULT_BOOK
+from twinbook.engine.model.batches import join_commands, number_requests
 from twinbook.engine.records import VENUE
+from twinbook.engine.structs import Rows
 from twinbook.snapshot.data_folder import DataFolder
 from twinbook.snapshot.replay import restore
 

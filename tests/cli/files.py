@@ -7,9 +7,9 @@ from pathlib import Path
 from unittest import mock
 
 from twinbook.cli.orders import OrderFile, file, source
-from twinbook.engine.batches import join_commands
-from twinbook.engine.catalog import Catalog, Instrument
 from twinbook.engine.errors import InputError
+from twinbook.engine.model.batches import join_commands
+from twinbook.engine.model.catalog import Catalog, Instrument
 
 
 def small_catalog():

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from tests.command_line import run_here
 from tests.journal.journals import Recorder, contents, flip
 from tests.journal.test_archive import archive_all
-from twinbook.engine import commands
 from twinbook.engine.errors import InputError
+from twinbook.engine.model import commands
 from twinbook.journal.cursor import Cursor
 from twinbook.journal.segments import list_segments, segment_name
 from twinbook.journal.writer import cut_journal

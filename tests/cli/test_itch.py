@@ -8,8 +8,8 @@ from tests.command_line import run
 from tests.gateway.feed.readers import engine_orders, independent_orders, independent_read
 from tests.journal.journals import Recorder, contents
 from twinbook.cli.orders import OrderFile
-from twinbook.engine import commands
-from twinbook.engine.catalog import Instrument
+from twinbook.engine.model import commands
+from twinbook.engine.model.catalog import Instrument
 from twinbook.engine.records import EventKind
 from twinbook.snapshot.retention import Retention
 

@@ -12,10 +12,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from twinbook.cli.output import COLUMNS, EventPrinter, printer
-from twinbook.engine.catalog import Catalog, Instrument
-from twinbook.engine.events import decode_events, without_answers
-from twinbook.engine.layout import join_rows
+from twinbook.engine.model.catalog import Catalog, Instrument
+from twinbook.engine.model.events import decode_events, without_answers
 from twinbook.engine.records import ABSENT, OFF_GRID, Column, Event, EventFlag, EventKind, Reason
+from twinbook.engine.structs import join_rows
 
 CATALOG = Catalog(
     [

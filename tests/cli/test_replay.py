@@ -15,8 +15,8 @@ from tests.journal.journals import DAWN, Recorder, contents
 from tests.journal.test_archive import archive_all
 from twinbook.cli.output import EventPrinter
 from twinbook.engine import matcher
-from twinbook.engine.commands import order_command
 from twinbook.engine.matcher import InvariantError, Matcher
+from twinbook.engine.model.commands import order_command
 from twinbook.engine.records import Action
 from twinbook.journal.cursor import Cursor
 from twinbook.journal.writer import cut_journal

@@ -11,9 +11,9 @@ import pytest
 from tests.command_line import run_afresh, run_here
 from tests.conftest import ROOT
 from tests.journal.journals import Recorder, random_flow
-from twinbook.engine import commands
-from twinbook.engine.catalog import Instrument
 from twinbook.engine.matcher import InvariantError, Matcher
+from twinbook.engine.model import commands
+from twinbook.engine.model.catalog import Instrument
 from twinbook.engine.records import EventKind
 from twinbook.ops.audit import trials
 from twinbook.snapshot.retention import Retention
@@ -51,7 +51,7 @@ def test_a_fault_planted_in_the_rules_is_found_in_a_million_commands(node, tmp_p
     for frame in np.split(flow, 200):
         node.run(frame)
     shutil.copytree(ROOT / "twinbook", tmp_path / "twinbook")
-    rules = tmp_path / "twinbook/engine/resting.py"
+    rules = tmp_path / "twinbook/engine/state/resting_orders.py"
     assert rules.read_text().count(SOUND) == 1
     rules.write_text(rules.read_text().replace(SOUND, FAULTY))
     as_users_run_it = {"PYTHONPATH": str(tmp_path), "NUMBA_BOUNDSCHECK": "0"}

@@ -8,7 +8,7 @@ from tests.command_line import TWINBOOK
 from twinbook.cli.orders import OrderFile
 from twinbook.cli.orders.market import with_market
 from twinbook.cli.orders.writer import write_csv
-from twinbook.engine.batches import join_commands
+from twinbook.engine.model.batches import join_commands
 from twinbook.ops.audit.case import Case
 from twinbook.ops.audit.dump import command_rows
 from twinbook.ops.audit.playback import END

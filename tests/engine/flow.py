@@ -8,9 +8,10 @@ import random
 
 import numpy as np
 
-from twinbook.engine import commands
-from twinbook.engine.batches import join_commands, number_requests
-from twinbook.engine.catalog import Catalog, Instrument
+from twinbook.engine.model import commands
+from twinbook.engine.model.batches import join_commands, number_requests
+from twinbook.engine.model.catalog import Catalog, Instrument
+from twinbook.engine.model.schedule import DAYS
 from twinbook.engine.records import (
     ABSENT,
     EVERYONE,
@@ -22,7 +23,6 @@ from twinbook.engine.records import (
     OrderType,
     TimeInForce,
 )
-from twinbook.engine.timetable import DAYS
 
 SECOND = 10**9
 INSTRUMENTS = [

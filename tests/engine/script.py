@@ -4,7 +4,7 @@ import re
 from datetime import UTC, datetime
 
 from twinbook import Engine
-from twinbook.engine.parameters import Scope, specs_of
+from twinbook.engine.model.parameters import Scope, specs_of
 
 MONDAY = datetime(2030, 1, 7, tzinfo=UTC)
 

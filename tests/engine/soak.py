@@ -11,9 +11,9 @@ import numpy as np
 
 from tests.engine.flow import Flow
 from tests.engine.spread_flow import SpreadFlow
-from twinbook.engine.layout import join_rows
 from twinbook.engine.matcher import Matcher
 from twinbook.engine.records import ABSENT, Event, EventFlag, EventKind, Side
+from twinbook.engine.structs import join_rows
 
 NO_TAKER = EventFlag.TAKER_LEG | EventFlag.TAKER_HIDDEN
 NO_MAKER = EventFlag.MAKER_LEG | EventFlag.MAKER_HIDDEN

@@ -3,10 +3,10 @@
 import numpy as np
 
 from tests.engine.flow import ACCOUNTS, Flow
-from twinbook.engine import commands
-from twinbook.engine.batches import join_commands
-from twinbook.engine.catalog import Catalog, Instrument, Leg
-from twinbook.engine.legs import combination, spell_legs
+from twinbook.engine.model import commands
+from twinbook.engine.model.batches import join_commands
+from twinbook.engine.model.catalog import Catalog, Instrument, Leg
+from twinbook.engine.model.legs import combination, spell_legs
 from twinbook.engine.records import BY_LEGS, OFF_GRID, Action
 
 OUTRIGHTS = [*(Instrument.of(symbol, "0.25") for symbol in "ABCD"), Instrument.of("E", "0.5")]

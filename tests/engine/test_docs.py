@@ -8,7 +8,7 @@ import pytest
 from tests.conftest import ROOT
 from tests.engine.script import check, futures
 from twinbook.engine.matcher import BOOKS
-from twinbook.engine.parameters import SPECS
+from twinbook.engine.model.parameters import SPECS
 from twinbook.engine.records import EventKind, Reason
 from twinbook.ops.market import opening_commands
 from twinbook.ops.settings import load_market

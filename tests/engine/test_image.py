@@ -4,10 +4,10 @@ import pytest
 
 from tests.engine.script import check, run
 from tests.engine.venues import batch, small_venue
-from twinbook.engine import commands
-from twinbook.engine.batches import join_commands
 from twinbook.engine.image import Image, ImageError
 from twinbook.engine.matcher import BOOKS, Matcher
+from twinbook.engine.model import commands
+from twinbook.engine.model.batches import join_commands
 from twinbook.engine.records import Parameter, Side
 
 each_book = pytest.mark.parametrize("book", BOOKS)

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from tests.engine.venues import batch, one_by_one, small_venue
-from twinbook.engine import commands
-from twinbook.engine.growth import lengthened
+from twinbook.engine.compiler.growth import lengthened
 from twinbook.engine.matcher import BOOKS, InvariantError, Matcher
+from twinbook.engine.model import commands
 from twinbook.engine.records import FIRST_CONTROL, UNKNOWN, Action, Command, EventKind, Reason, Side
 
 each_book = pytest.mark.parametrize("book", BOOKS)

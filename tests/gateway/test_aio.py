@@ -12,7 +12,7 @@ import pytest
 import twinbook
 from tests.conftest import ROOT
 from tests.gateway.gateways import GatewayVenue
-from twinbook.engine.commands import order_command
+from twinbook.engine.model.commands import order_command
 from twinbook.gateway import aio
 from twinbook.ops import processes
 from twinbook.ops.keys import revoke_key

@@ -12,7 +12,7 @@ from tests.command_line import run
 from tests.forking import ForkedVenue
 from tests.ops.pairs import add_account, connect, keep_only_a, kinds, start_pair
 from twinbook import Action, Client, EventKind, Refusal, Side, Unavailable
-from twinbook.engine import commands
+from twinbook.engine.model import commands
 from twinbook.engine.records import Command
 from twinbook.gateway.limits import RateLimits
 from twinbook.gateway.messages import AskSnapshot, Commands, Done

@@ -11,11 +11,11 @@ from tests.command_line import run
 from tests.forking import ForkedVenue
 from tests.ops.pairs import PATIENT, add_account, connect, keep_one_node_each, kinds, statuses
 from twinbook.cli.changing import Changer
-from twinbook.engine import commands
-from twinbook.engine.batches import join_commands, number_requests
-from twinbook.engine.catalog import Catalog, Instrument
 from twinbook.engine.errors import InputError
 from twinbook.engine.matcher import Matcher
+from twinbook.engine.model import commands
+from twinbook.engine.model.batches import join_commands, number_requests
+from twinbook.engine.model.catalog import Catalog, Instrument
 from twinbook.engine.records import Action, CommandFlag
 from twinbook.gateway.merged.hints import EVERYWHERE, Hints
 from twinbook.gateway.partitions import Router, SplitLegs

@@ -3,8 +3,8 @@
 import numpy as np
 
 from tests.engine.venues import batch
-from twinbook.engine import commands
-from twinbook.engine.catalog import Instrument
+from twinbook.engine.model import commands
+from twinbook.engine.model.catalog import Instrument
 from twinbook.engine.records import ABSENT, Action
 from twinbook.journal import frames
 from twinbook.journal.cursor import Cursor

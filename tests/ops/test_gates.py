@@ -6,7 +6,7 @@ from tests.command_line import run
 from tests.ops import faulty
 from tests.ops.pairs import HALTING, connect, kinds, start_pair
 from twinbook import Unavailable
-from twinbook.engine.commands import order_command
+from twinbook.engine.model.commands import order_command
 from twinbook.engine.records import Action
 
 

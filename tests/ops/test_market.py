@@ -2,10 +2,10 @@
 
 import pytest
 
-from twinbook.engine import commands
 from twinbook.engine.errors import InputError
 from twinbook.engine.matcher import Matcher
-from twinbook.engine.parameters import Scope, specs_of
+from twinbook.engine.model import commands
+from twinbook.engine.model.parameters import Scope, specs_of
 from twinbook.engine.records import EventKind
 from twinbook.ops.market import disagreements, opening_commands
 from twinbook.ops.market_settings import AccountSettings, InstrumentSettings, MarketSettings

@@ -10,8 +10,8 @@ import pytest
 from tests.command_line import run
 from tests.forking import ForkedVenue
 from tests.ops.pairs import PATIENT, connect, keep_one_node_each
-from twinbook.engine.catalog import Instrument, Leg, Step
 from twinbook.engine.errors import InputError
+from twinbook.engine.model.catalog import Instrument, Leg, Step
 from twinbook.ops import wiring
 from twinbook.ops.bench.pair import measure_pair
 from twinbook.ops.drill import etcd

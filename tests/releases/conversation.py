@@ -1,7 +1,7 @@
 """The bytes of a client's whole conversation with a node, with fixed nonces."""
 
-from twinbook.engine.catalog import Instrument
-from twinbook.engine.commands import order_command
+from twinbook.engine.model.catalog import Instrument
+from twinbook.engine.model.commands import order_command
 from twinbook.engine.records import Action, Event
 from twinbook.gateway.messages import Events, Listed, Ready, Welcome
 from twinbook.gateway.session import Session

@@ -16,10 +16,10 @@ from twinbook.cli.audit.replaying import VIEWS
 from twinbook.cli.main import app
 from twinbook.cli.orders import vocabulary
 from twinbook.engine import records
-from twinbook.engine.catalog import Catalog, Instrument, Leg, Step
 from twinbook.engine.embedded import Depth, Indication, PriceLevel
-from twinbook.engine.layout import Record
 from twinbook.engine.matcher import BOOKS
+from twinbook.engine.model.catalog import Catalog, Instrument, Leg, Step
+from twinbook.engine.structs import Record
 from twinbook.gateway.keys import KeyRole
 from twinbook.gateway.web.problems import Code
 from twinbook.ops.doctor.checks import CHECKS

@@ -20,9 +20,9 @@ from tests.ops.pairs import PATIENT
 from tests.releases.conversation import converse
 from tests.releases.interface import facts
 from tests.releases.live import live_facts
-from twinbook.engine import commands
-from twinbook.engine.batches import join_commands
-from twinbook.engine.catalog import Instrument
+from twinbook.engine.model import commands
+from twinbook.engine.model.batches import join_commands
+from twinbook.engine.model.catalog import Instrument
 from twinbook.journal import frames
 from twinbook.journal.writer import Journal
 from twinbook.ops.scratch import wait_for

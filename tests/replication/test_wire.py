@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from twinbook.engine.catalog import Instrument
+from twinbook.engine.model.catalog import Instrument
 from twinbook.gateway.messages import Commands, Events, Goodbye, Listed, Waiting
 from twinbook.journal.frames import Position
 from twinbook.replication import handshake

@@ -3,9 +3,9 @@
 import functools
 
 from tests.simulator.disk import MIN_FREE_BYTES, Crash
-from twinbook.engine import commands
-from twinbook.engine.batches import join_commands
-from twinbook.engine.catalog import Instrument
+from twinbook.engine.model import commands
+from twinbook.engine.model.batches import join_commands
+from twinbook.engine.model.catalog import Instrument
 from twinbook.engine.records import Action, Command, Side, TimeInForce
 from twinbook.gateway.desk import Desk
 from twinbook.gateway.keys import Key, KeyRole, Keys

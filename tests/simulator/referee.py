@@ -4,10 +4,10 @@ from collections import defaultdict
 
 import numpy as np
 
-from twinbook.engine.batches import join_commands
-from twinbook.engine.layout import join_rows
 from twinbook.engine.matcher import Matcher
+from twinbook.engine.model.batches import join_commands
 from twinbook.engine.records import Event
+from twinbook.engine.structs import join_rows
 from twinbook.gateway.scope import Access, Scope
 from twinbook.journal.frames import Position
 from twinbook.replication.messages import Role

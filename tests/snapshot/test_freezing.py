@@ -11,7 +11,7 @@ import pytest
 from tests.engine.venues import batch, small_venue
 from twinbook.engine.records import Action, Side
 from twinbook.journal.disk import DiskError
-from twinbook.snapshot.freezing import freeze
+from twinbook.snapshot.capture import freeze
 
 
 @pytest.fixture

@@ -1,13 +1,13 @@
 """A client's command that names its instrument by legs. A new order may list that combination."""
 
-from twinbook.engine.intrinsics import clear, copy
-from twinbook.engine.jit import compiled
+from twinbook.engine.compiler.intrinsics import clear, copy
+from twinbook.engine.compiler.jit import compiled
 from twinbook.engine.records import OFF_GRID, UNKNOWN, Action, Command, CommandFlag, Reason, Side
-from twinbook.engine.resting import opposite
-from twinbook.engine.rules.clock import next_change, wake_by
 from twinbook.engine.rules.configuration import set_defaults
 from twinbook.engine.rules.spreads.listing import draft_legs, find_spread, link, unlink, weigh
-from twinbook.engine.state import State
+from twinbook.engine.rules.timers import next_change, wake_by
+from twinbook.engine.state.resting_orders import opposite
+from twinbook.engine.state.tables import State
 
 
 @compiled

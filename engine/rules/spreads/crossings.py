@@ -5,13 +5,13 @@ phase, a band, a level that has grown to a leg's ratio) needs no watching, becau
 command the few spreads on the list are tried again.
 """
 
-from twinbook.engine.jit import compiled, inline
-from twinbook.engine.pool import NIL
+from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.records import NO_RANK, UNKNOWN, Side
-from twinbook.engine.resting import half_at, opposite, rank_of
-from twinbook.engine.rows import Instrument, Lane, Order
 from twinbook.engine.rules.spreads.legs import bounded, is_trading, legs_of, side_on
-from twinbook.engine.state import State
+from twinbook.engine.state.pool import NIL
+from twinbook.engine.state.resting_orders import half_at, opposite, rank_of
+from twinbook.engine.state.rows import Instrument, Lane, Order
+from twinbook.engine.state.tables import State
 
 
 @compiled

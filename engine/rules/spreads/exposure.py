@@ -1,13 +1,13 @@
 """What a spread order means to its account's risk limits, leg by leg."""
 
-from twinbook.engine.jit import compiled
-from twinbook.engine.pool import NIL
+from twinbook.engine.compiler.jit import compiled
 from twinbook.engine.records import ABSENT, MAX_LEG_PRICE, MAX_PRICE
-from twinbook.engine.resting import half_at, opposite, rank_of
-from twinbook.engine.rows import Instrument, Lane, Leg, Order
 from twinbook.engine.rules.bands import reference_of, width
 from twinbook.engine.rules.spreads.legs import bounded, legs_of, side_on
-from twinbook.engine.state import State
+from twinbook.engine.state.pool import NIL
+from twinbook.engine.state.resting_orders import half_at, opposite, rank_of
+from twinbook.engine.state.rows import Instrument, Lane, Leg, Order
+from twinbook.engine.state.tables import State
 
 
 @compiled

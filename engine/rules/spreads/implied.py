@@ -2,12 +2,8 @@
 
 from typing import NamedTuple
 
-from twinbook.engine.jit import compiled, inline
-from twinbook.engine.pool import NIL
+from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.records import Allocation, EventFlag, Reason, Side, Stp
-from twinbook.engine.reports import report_spread_fill
-from twinbook.engine.resting import cut_slice, opposite, reduce, touch
-from twinbook.engine.rows import Leg, Order
 from twinbook.engine.rules.allocation import take_from
 from twinbook.engine.rules.fills import after_fill, cancel, note_price, record_trade, shown
 from twinbook.engine.rules.self_trade import avoids, first_avoided, stp_of
@@ -23,7 +19,11 @@ from twinbook.engine.rules.spreads.routes import (
     price_route,
     top_level,
 )
-from twinbook.engine.state import State
+from twinbook.engine.state.event_writer import report_spread_fill
+from twinbook.engine.state.pool import NIL
+from twinbook.engine.state.resting_orders import cut_slice, opposite, reduce, touch
+from twinbook.engine.state.rows import Leg, Order
+from twinbook.engine.state.tables import State
 
 IMPLIED = EventFlag.IMPLIED.value
 TAKING = IMPLIED | EventFlag.TAKER_LEG.value

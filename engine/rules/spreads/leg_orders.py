@@ -1,14 +1,14 @@
 """A spread order's part in one leg, as an outright order that lasts for one trade."""
 
-from twinbook.engine.holdings import add_fill
-from twinbook.engine.intrinsics import copy
-from twinbook.engine.jit import compiled, inline
-from twinbook.engine.pool import give_back, take
+from twinbook.engine.compiler.intrinsics import copy
+from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.records import EventFlag
-from twinbook.engine.reports import report_trade
-from twinbook.engine.rows import Lane, Leg, Order
 from twinbook.engine.rules.spreads.legs import legs_of, side_on
-from twinbook.engine.state import State
+from twinbook.engine.state.event_writer import report_trade
+from twinbook.engine.state.pool import give_back, take
+from twinbook.engine.state.positions import add_fill
+from twinbook.engine.state.rows import Lane, Leg, Order
+from twinbook.engine.state.tables import State
 
 LEG_ORDERS = 2  # rows of `orders` that are borrowed at once
 BOTH_LEGS = EventFlag.TAKER_LEG.value | EventFlag.MAKER_LEG.value

@@ -1,9 +1,9 @@
 """What the rules ask about a spread's legs."""
 
-from twinbook.engine.jit import inline
+from twinbook.engine.compiler.jit import inline
 from twinbook.engine.records import MAX_LEG_PRICE, Phase
-from twinbook.engine.resting import opposite
-from twinbook.engine.rows import Instrument, Leg
+from twinbook.engine.state.resting_orders import opposite
+from twinbook.engine.state.rows import Instrument, Leg
 
 
 @inline

@@ -3,11 +3,9 @@
 Legs are first drafted in the rows behind the last spread's, in the order of their outrights.
 """
 
-from twinbook.engine.catalog import MAX_STEP_DIGITS
-from twinbook.engine.holdings import POWERS_OF_TEN
-from twinbook.engine.intrinsics import clear, copy, load_word, text_of
-from twinbook.engine.jit import compiled, inline
-from twinbook.engine.pool import NIL
+from twinbook.engine.compiler.intrinsics import clear, copy, load_word, text_of
+from twinbook.engine.compiler.jit import compiled, inline
+from twinbook.engine.model.catalog import MAX_STEP_DIGITS
 from twinbook.engine.records import (
     LEGS_PER_RECORD,
     MAX_LEGS,
@@ -16,9 +14,11 @@ from twinbook.engine.records import (
     UNKNOWN,
     Column,
 )
-from twinbook.engine.rows import Instrument
 from twinbook.engine.rules.spreads.legs import common_factor, legs_of
-from twinbook.engine.state import State
+from twinbook.engine.state.pool import NIL
+from twinbook.engine.state.positions import POWERS_OF_TEN
+from twinbook.engine.state.rows import Instrument
+from twinbook.engine.state.tables import State
 
 INVALID = -1
 STEP_LIMIT = 10**MAX_STEP_DIGITS

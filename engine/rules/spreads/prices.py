@@ -4,14 +4,14 @@ Each leg in turn stays as near to its own market as the others allow, and the la
 All are kept within their quotes if that gives a solution, and otherwise within their bands.
 """
 
-from twinbook.engine.jit import compiled, inline
-from twinbook.engine.pool import NIL
+from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.records import ABSENT, MAX_PRICE, Side
-from twinbook.engine.resting import half_at, rank_of
-from twinbook.engine.rows import Instrument, Lane, Leg
 from twinbook.engine.rules.bands import reference_of
 from twinbook.engine.rules.spreads.legs import bounded, common_factor, legs_of, price_range, side_on
-from twinbook.engine.state import State
+from twinbook.engine.state.pool import NIL
+from twinbook.engine.state.resting_orders import half_at, rank_of
+from twinbook.engine.state.rows import Instrument, Lane, Leg
+from twinbook.engine.state.tables import State
 
 
 @compiled

@@ -1,16 +1,16 @@
 """What a route would give a FOK order, level by level and without trading."""
 
-from twinbook.engine.jit import compiled
-from twinbook.engine.pool import NIL
+from twinbook.engine.compiler.jit import compiled
 from twinbook.engine.records import MAX_TOTAL_QTY
-from twinbook.engine.resting import opposite
-from twinbook.engine.rows import Order
 from twinbook.engine.rules.self_trade import any_avoided, first_avoided
 from twinbook.engine.rules.spreads.exposure import breaks_collar
 from twinbook.engine.rules.spreads.implied import is_shared
 from twinbook.engine.rules.spreads.legs import legs_of, side_on
 from twinbook.engine.rules.spreads.routes import Route, price_route, top, use_up
-from twinbook.engine.state import State
+from twinbook.engine.state.pool import NIL
+from twinbook.engine.state.resting_orders import opposite
+from twinbook.engine.state.rows import Order
+from twinbook.engine.state.tables import State
 
 
 @compiled

@@ -9,14 +9,14 @@ A FOK check follows the same routes under a `probe` number, whose cursors hide w
 
 from typing import NamedTuple
 
-from twinbook.engine.jit import compiled, inline
-from twinbook.engine.pool import NIL
+from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.records import NO_RANK, UNKNOWN, Side
-from twinbook.engine.resting import half_at, opposite, rank_of
-from twinbook.engine.rows import Lane
 from twinbook.engine.rules.bands import is_inside
 from twinbook.engine.rules.spreads.legs import is_trading, legs_of, price_range, side_on
-from twinbook.engine.state import State
+from twinbook.engine.state.pool import NIL
+from twinbook.engine.state.resting_orders import half_at, opposite, rank_of
+from twinbook.engine.state.rows import Lane
+from twinbook.engine.state.tables import State
 
 NO_PROBE = 0
 

@@ -12,9 +12,9 @@ from tests.cli.files import outcome, read, small_catalog
 from twinbook.cli.orders import Listings, clean
 from twinbook.cli.orders.rows import RowReader
 from twinbook.cli.orders.writer import write_csv, write_jsonl
-from twinbook.engine.batches import join_commands
-from twinbook.engine.catalog import Catalog, Instrument, Step
-from twinbook.engine.commands import order_command
+from twinbook.engine.model.batches import join_commands
+from twinbook.engine.model.catalog import Catalog, Instrument, Step
+from twinbook.engine.model.commands import order_command
 from twinbook.engine.records import Action
 from twinbook.ops.workload import Mix, Workload
 

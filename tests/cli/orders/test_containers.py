@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from tests.cli.files import outcome, read
 from twinbook.cli.orders import OrderFile, binary
 from twinbook.cli.orders.writer import write_binary
-from twinbook.engine.catalog import Catalog
+from twinbook.engine.model.catalog import Catalog
 from twinbook.ops.workload import Mix, Workload
 
 PACKERS = [gzip.compress, lzma.compress, zstandard.ZstdCompressor(write_checksum=True).compress]

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 from tests.cli.files import outcome, read, small_catalog
 from twinbook.cli.orders import Listings
-from twinbook.engine.batches import join_commands
-from twinbook.engine.catalog import Catalog, Step
-from twinbook.engine.commands import order_command
+from twinbook.engine.model.batches import join_commands
+from twinbook.engine.model.catalog import Catalog, Step
+from twinbook.engine.model.commands import order_command
 from twinbook.engine.records import Action
 
 CLEAN = """\

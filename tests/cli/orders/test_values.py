@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from twinbook.cli.orders.dates import read_time
 from twinbook.cli.orders.numbers import Numbers
-from twinbook.engine.times import spell_time
+from twinbook.engine.model.times import spell_time
 
 MOMENTS = st.datetimes(datetime(2000, 1, 2), datetime(2099, 1, 1), timezones=st.just(UTC))
 

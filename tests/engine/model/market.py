@@ -4,7 +4,7 @@ import datetime
 
 from tests.engine.model.book import Book, width
 from tests.engine.model.spreads import Spreads
-from twinbook.engine.parameters import Scope, specs_of
+from twinbook.engine.model.parameters import Scope, specs_of
 from twinbook.engine.records import ABSENT, MAX_PRICE, EventKind, Phase, Reason, Side, TimeInForce
 
 MILLISECOND, SECOND, DAY = 10**6, 10**9, 86_400 * 10**9

@@ -12,8 +12,8 @@ from tests.engine.model import checks
 from tests.engine.model.book import Order, width
 from tests.engine.model.market import DAY, MILLISECOND, SECOND, Market, set_defaults
 from twinbook.engine import records
-from twinbook.engine.batches import decode_text
-from twinbook.engine.parameters import Scope
+from twinbook.engine.model.batches import decode_text
+from twinbook.engine.model.parameters import Scope
 from twinbook.engine.records import (
     ABSENT,
     BY_LEGS,

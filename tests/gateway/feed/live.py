@@ -4,7 +4,7 @@ from itertools import islice
 
 from tests.gateway.feed.readers import engine_orders
 from tests.gateway.gateways import GATEWAY, GatewayVenue
-from twinbook.engine.catalog import Instrument
+from twinbook.engine.model.catalog import Instrument
 from twinbook.gateway.feed.receiver import MoldReceiver
 from twinbook.ops.audit.playback import END, Playback
 from twinbook.ops.workload import Mix, Workload

@@ -20,8 +20,8 @@ from tests.gateway.feed.readers import (
     levels_of,
 )
 from twinbook import Engine
-from twinbook.engine.layout import join_rows
 from twinbook.engine.records import Event, EventFlag, EventKind, Phase
+from twinbook.engine.structs import join_rows
 from twinbook.gateway.feed.channels import CHANNELS
 from twinbook.gateway.feed.implied import IMPLIED_LEVELS
 from twinbook.gateway.feed.itch import refusal

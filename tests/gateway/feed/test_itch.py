@@ -5,8 +5,8 @@ import pytest
 from tests.engine.feed import shown_book
 from tests.gateway.feed.readers import independent_read
 from twinbook import Engine
-from twinbook.engine import commands
-from twinbook.engine.catalog import Instrument
+from twinbook.engine.model import commands
+from twinbook.engine.model.catalog import Instrument
 from twinbook.gateway.feed.itch import refusal
 from twinbook.gateway.feed.itch_reader import decode, split
 from twinbook.gateway.feed.market import Checkpoint, Market

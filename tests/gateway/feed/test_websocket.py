@@ -16,8 +16,8 @@ from tests.gateway.feed.readers import Mirror, levels_of
 from tests.gateway.gateways import GATEWAY
 from tests.gateway.web.users import User, message, until_closed
 from twinbook import Engine
-from twinbook.engine import commands
 from twinbook.engine.matcher import Matcher
+from twinbook.engine.model import commands
 from twinbook.engine.records import Action
 from twinbook.gateway.feed import streams
 from twinbook.gateway.feed.market import Checkpoint, Market

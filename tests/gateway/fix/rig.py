@@ -1,11 +1,11 @@
 """The whole acceptor but its sockets, in front of engines in this process. Time stands still."""
 
 from tests.gateway.fix.peers import START_NS, VENUE, frame, split, stamp
-from twinbook.engine import commands
-from twinbook.engine.batches import number_requests
-from twinbook.engine.layout import join_rows
 from twinbook.engine.matcher import Matcher
+from twinbook.engine.model import commands
+from twinbook.engine.model.batches import number_requests
 from twinbook.engine.records import UNKNOWN, Action, Event
+from twinbook.engine.structs import join_rows
 from twinbook.gateway.fix.connection import Connection
 from twinbook.gateway.fix.entry import Entry
 from twinbook.gateway.fix.executions import Executions

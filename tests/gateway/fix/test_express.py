@@ -7,7 +7,7 @@ from contextlib import closing
 import pytest
 
 from tests.gateway.fix.rig import Pair, Rig
-from twinbook.engine.catalog import Instrument
+from twinbook.engine.model.catalog import Instrument
 from twinbook.gateway.limits import RateLimits
 
 # Each field's usual values, and its rare ones. None leaves it out of a whole run.

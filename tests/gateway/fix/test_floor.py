@@ -9,10 +9,10 @@ import pytest
 
 from tests.gateway.fix.peers import START_NS
 from tests.gateway.fix.rig import Pair, Rig
-from twinbook.engine.catalog import Instrument
 from twinbook.engine.errors import TwinbookError
+from twinbook.engine.model.catalog import Instrument
+from twinbook.engine.model.times import DAY
 from twinbook.engine.records import Action, EventKind
-from twinbook.engine.times import DAY
 from twinbook.gateway.fix import blotter
 from twinbook.gateway.fix.floor import PATIENCE_S
 from twinbook.gateway.fix.store import KEEP_DAYS

@@ -7,8 +7,8 @@ import pytest
 
 from tests.gateway.fix.peers import FixVenue, stamp, trader_of
 from tests.gateway.gateways import GATEWAY
-from twinbook.engine.catalog import Instrument
-from twinbook.engine.commands import order_command
+from twinbook.engine.model.catalog import Instrument
+from twinbook.engine.model.commands import order_command
 from twinbook.engine.records import Action
 from twinbook.ops.keys import revoke_key
 

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.gateway.fix.peers import Echo, frame, stamp
-from twinbook.engine.times import DAY
+from twinbook.engine.model.times import DAY
 from twinbook.gateway.fix import connection, gaps
 from twinbook.gateway.fix.connection import State
 from twinbook.gateway.fix.session import RUN_MESSAGES

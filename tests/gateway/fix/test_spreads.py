@@ -8,8 +8,8 @@ from fractions import Fraction
 import pytest
 
 from tests.gateway.fix.rig import Pair, Rig
-from twinbook.engine.catalog import Instrument
-from twinbook.engine.legs import parse_legs
+from twinbook.engine.model.catalog import Instrument
+from twinbook.engine.model.legs import parse_legs
 from twinbook.engine.records import Action
 from twinbook.gateway.keys import KeyRole
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from tests.gateway.fix.peers import VENUE
-from twinbook.engine.catalog import Catalog, Instrument, Step
-from twinbook.engine.commands import order_command
 from twinbook.engine.errors import InputError, TwinbookError
+from twinbook.engine.model.catalog import Catalog, Instrument, Step
+from twinbook.engine.model.commands import order_command
 from twinbook.engine.records import Action, Command
 from twinbook.gateway.fix import terms
 from twinbook.gateway.fix.market import Market, Scale

@@ -4,7 +4,7 @@ import pytest
 
 from tests.gateway.gateways import GATEWAY, GatewayVenue
 from tests.gateway.web.users import User
-from twinbook.engine.catalog import Instrument
+from twinbook.engine.model.catalog import Instrument
 
 INSTRUMENTS = (
     Instrument.of("DEMO", "0.01"),

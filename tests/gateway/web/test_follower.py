@@ -6,9 +6,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from twinbook.engine import commands
-from twinbook.engine.catalog import Instrument
 from twinbook.engine.matcher import Matcher
+from twinbook.engine.model import commands
+from twinbook.engine.model.catalog import Instrument
 from twinbook.engine.records import Action
 from twinbook.gateway.web.follower import Follower, Source
 from twinbook.gateway.web.history import History, Span

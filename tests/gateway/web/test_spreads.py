@@ -3,7 +3,7 @@
 import json
 
 from tests.gateway.web.users import events_until, next_with
-from twinbook.engine import commands
+from twinbook.engine.model import commands
 
 SEP = "SEP" * 20  # which makes a combination's symbol longer than any name
 

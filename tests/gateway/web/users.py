@@ -11,7 +11,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from websockets.exceptions import ConnectionClosed
 from websockets.sync.client import connect
 
-from twinbook.engine.commands import order_command
+from twinbook.engine.model.commands import order_command
 from twinbook.engine.records import Action
 from twinbook.gateway.tls import client_context
 

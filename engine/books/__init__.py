@@ -1,0 +1,1 @@
+"""The two order books, `pin` and `ladder`, which give the same events."""

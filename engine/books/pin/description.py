@@ -1,0 +1,60 @@
+"""The shape of the `pin` book's trees and chains, as a snapshot records it for an auditor."""
+
+from twinbook.engine.books.pin.chain import slot_of
+from twinbook.engine.books.pin.rows import NO_SLOT, PinTables
+from twinbook.engine.books.pin.tree import clear_vacancy
+from twinbook.engine.compiler.jit import entry
+from twinbook.engine.state.pool import NIL
+from twinbook.engine.state.rows import HALVES
+from twinbook.engine.structs import Record, Rows, i32, i64
+
+
+class TreeLevel(Record):
+    """A level, in the order of the snapshot's orders. Ranks and heights determine the tree."""
+
+    rank: i64
+    half: i32  # see `resting.half_of`
+    height: i32
+    orders: i32
+    nodes: i32
+
+
+class ChainNode(Record):
+    """A node, in priority order, holding the next `orders` of the snapshot's orders."""
+
+    capacity: i32
+    orders: i32
+
+
+def describe(state: PinTables) -> dict[str, Rows]:
+    """Return every level and every node, having taken the vacant levels out."""
+    levels = TreeLevel.zeros(state.row("level_pool")["live"])
+    nodes = ChainNode.zeros(state.row("arena")["nodes"])
+    level_count, node_count = _describe(state, levels, nodes)
+    return {"pin_levels": levels[:level_count], "pin_nodes": nodes[:node_count]}
+
+
+@entry
+def _describe(state: PinTables, levels: Rows, nodes: Rows) -> tuple[int, int]:
+    level_count = node_count = 0
+    for half in range(HALVES * state.venue.instruments):
+        clear_vacancy(state, state.halves[half])
+        index = state.halves[half].best
+        while index != NIL:
+            level, row = state.levels[index], levels[level_count]
+            row.rank, row.half, row.height = level.rank, half, level.height
+            row.orders = level.orders
+            node_index = level.head
+            while node_index != NIL:
+                node = state.nodes[node_index]
+                nodes[node_count].capacity = node.capacity
+                position = node.head
+                while position != NO_SLOT:
+                    nodes[node_count].orders += 1
+                    position = slot_of(state, node, position).behind
+                row.nodes += 1
+                node_count += 1
+                node_index = node.behind
+            level_count += 1
+            index = level.worse
+    return level_count, node_count

@@ -1,0 +1,122 @@
+"""Integers of 512 bits for compiled code, which hold any sum of products that the rules form.
+
+`wide(price) * qty` is wide, and so is any sum, difference or quotient with a wide operand. LLVM
+leaves out the words that cannot matter, so a 128-bit sum costs what one would expect.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from twinbook.engine.structs import Words
+
+_WIDE = ir.IntType(512)
+_I64 = ir.IntType(64)
+
+
+class WideRow(Words):
+    """A wide number in memory."""
+
+
+class _WideType(types.Type):  # type: ignore[misc]
+    pass
+
+
+_wide = _WideType("wide")
+
+
+@register_model(_WideType)
+class _WideModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _WIDE)
+
+
+def _define(operation: Any, result: Any, emit: Callable[[Any, Any, Any], Any]) -> None:
+    """Give an operator a wide left operand, and a right one that is wide or a signed integer."""
+
+    def typer(left: Any, right: Any) -> Any:
+        fits = left == _wide and isinstance(right, _WideType | types.Integer)
+        return result if fits else None
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return emit(builder, arguments[0], builder.sext(arguments[1], _WIDE))
+
+    type_callable(operation)(lambda _: typer)
+    lower_builtin(operation, _WideType, _WideType)(generate)
+    lower_builtin(operation, _WideType, types.Integer)(generate)
+
+
+_define(operator.add, _wide, ir.IRBuilder.add)
+_define(operator.sub, _wide, ir.IRBuilder.sub)
+_define(operator.mul, _wide, ir.IRBuilder.mul)
+_define(operator.floordiv, _wide, ir.IRBuilder.udiv)  # of numbers that are not negative
+_define(operator.gt, types.boolean, lambda builder, *pair: builder.icmp_signed(">", *pair))
+
+
+def _widen(_: Any, number: Any) -> Any:
+    """Make an integer wide."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return builder.sext(arguments[0], _WIDE)
+
+    return _wide(types.int64), generate
+
+
+def _narrow(_: Any, number: Any) -> Any:
+    """Return a wide number that fits as an ordinary one."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return builder.trunc(arguments[0], _I64)
+
+    return types.int64(_wide), generate
+
+
+def _join(_: Any, high: Any, low: Any) -> Any:
+    """Make a wide number from the halves of a 128-bit one."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        upper = builder.shl(builder.sext(arguments[0], _WIDE), _WIDE(64))
+        return builder.or_(upper, builder.zext(arguments[1], _WIDE))
+
+    return _wide(types.int64, types.int64), generate
+
+
+def _split(_: Any, number: Any) -> Any:
+    """Return the high and the low half of a number that fits in 128 bits."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        halves = builder.ashr(arguments[0], _WIDE(64)), arguments[0]
+        words = [builder.trunc(half, _I64) for half in halves]
+        return context.make_tuple(builder, signature.return_type, words)
+
+    return types.UniTuple(types.int64, 2)(_wide), generate
+
+
+def _load(_: Any, row: Any) -> Any:
+    """Read a `WideRow`."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return builder.load(builder.bitcast(arguments[0], _WIDE.as_pointer()), align=8)
+
+    return _wide(row), generate
+
+
+def _store(_: Any, row: Any, number: Any) -> Any:
+    """Write a `WideRow`."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
+        builder.store(arguments[1], builder.bitcast(arguments[0], _WIDE.as_pointer()), align=8)
+
+    return types.void(row, _wide), generate
+
+
+wide: Callable[[int], int] = intrinsic(_widen)
+narrow: Callable[[int], int] = intrinsic(_narrow)
+join: Callable[[int, int], int] = intrinsic(_join)
+split: Callable[[int], tuple[int, int]] = intrinsic(_split)
+load: Callable[[WideRow], int] = intrinsic(_load)
+store: Callable[[WideRow, int], None] = intrinsic(_store)

@@ -1,0 +1,154 @@
+"""The few operations that compiled code needs and numba lacks. None of them checks anything."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numba
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, typeof_impl
+
+from twinbook.engine.records import TEXT_BYTES, Text
+from twinbook.engine.structs import Record, RecordClass
+
+Row = TypeVar("Row", bound=Record)
+_I64 = ir.IntType(64)
+
+
+@typeof_impl.register(RecordClass)  # type: ignore[untyped-decorator]
+def _type_of_record_class(record: type[Record], _: Any) -> Any:
+    return types.TypeRef(numba.from_dtype(record.dtype))
+
+
+def _view_as(_: Any, row: Any, record: Any) -> Any:
+    """See the start of a row as another record."""
+    view = record.instance_type
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], context.get_value_type(view))
+
+    return (view(row, record), generate) if view.size <= row.size else None
+
+
+def _text_of(_: Any, row: Any) -> Any:
+    """See the end of a text command or text event as its text."""
+    text = numba.from_dtype(Text.dtype)
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        offset = row.size - TEXT_BYTES
+        return cgutils.pointer_add(builder, arguments[0], offset, context.get_value_type(text))
+
+    return text(row), generate
+
+
+def _clear(_: Any, row: Any) -> Any:
+    """Zero a row."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
+        cgutils.memset(builder, arguments[0], _I64(row.size), 0)
+
+    return types.void(row), generate
+
+
+def _copy(_: Any, target: Any, source: Any) -> Any:
+    """Copy the start of one row to the start of another: the whole of the shorter."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
+        size = _I64(min(target.size, source.size))
+        cgutils.raw_memmove(builder, arguments[0], arguments[1], size, 1)
+
+    return types.void(target, source), generate
+
+
+def _store_word(_: Any, row: Any, offset: Any, value: Any) -> Any:
+    """Set the 64-bit field that lies `offset` bytes into a row."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
+        field = cgutils.pointer_add(builder, arguments[0], arguments[1], _I64.as_pointer())
+        builder.store(arguments[2], field)
+
+    return types.void(row, types.int64, types.int64), generate
+
+
+def _load_word(_: Any, row: Any, offset: Any) -> Any:
+    """Read the 64-bit field that lies `offset` bytes into a row."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return builder.load(cgutils.pointer_add(builder, *arguments, _I64.as_pointer()))
+
+    return types.int64(row, types.int64), generate
+
+
+def _prefetch(_: Any, row: Any, offset: Any) -> Any:
+    """Start loading the cache line that lies `offset` bytes into a row."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
+        i32 = cgutils.int32_t
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, i32, i32, i32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for_reading, keep_close, as_data = i32(0), i32(3), i32(1)
+        address = cgutils.pointer_add(builder, *arguments, cgutils.voidptr_t)
+        builder.call(function, [address, for_reading, keep_close, as_data])
+
+    return types.void(row, types.int64), generate
+
+
+def _unlikely(_: Any, condition: Any) -> Any:
+    """Return a condition, having told the compiler that it seldom holds."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(cgutils.bool_t, [cgutils.bool_t, cgutils.bool_t])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.expect.i1")
+        return builder.call(function, [arguments[0], cgutils.false_bit])
+
+    return types.boolean(types.boolean), generate
+
+
+def _lowest_bit(_: Any, bits: Any) -> Any:
+    """Return the position of the lowest set bit; there must be one."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], cgutils.true_bit)
+
+    return types.int64(types.int64), generate
+
+
+def _highest_bit(_: Any, bits: Any) -> Any:
+    """Return the position of the highest set bit; there must be one."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return builder.sub(_I64(63), builder.ctlz(arguments[0], cgutils.true_bit))
+
+    return types.int64(types.int64), generate
+
+
+def _fold_multiply(_: Any, first: Any, second: Any) -> Any:
+    """Multiply to 128 bits and xor the two halves, which mixes every bit of both factors."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        wide = ir.IntType(128)
+        product = builder.mul(*(builder.zext(factor, wide) for factor in arguments))
+        high = builder.lshr(product, wide(64))
+        return builder.xor(builder.trunc(high, _I64), builder.trunc(product, _I64))
+
+    return types.int64(types.int64, types.int64), generate
+
+
+if TYPE_CHECKING:
+
+    def view_as(row: Record, record: type[Row]) -> Row: ...
+
+else:
+    view_as = intrinsic(_view_as)
+
+text_of: Callable[[Record], Text] = intrinsic(_text_of)
+clear: Callable[[Record], None] = intrinsic(_clear)
+copy: Callable[[Record, Record], None] = intrinsic(_copy)
+store_word: Callable[[Record, int, int], None] = intrinsic(_store_word)
+load_word: Callable[[Record, int], int] = intrinsic(_load_word)
+prefetch: Callable[[Record, int], None] = intrinsic(_prefetch)
+unlikely: Callable[[bool], bool] = intrinsic(_unlikely)
+lowest_bit: Callable[[int], int] = intrinsic(_lowest_bit)
+highest_bit: Callable[[int], int] = intrinsic(_highest_bit)
+fold_multiply: Callable[[int, int], int] = intrinsic(_fold_multiply)

@@ -1,0 +1,220 @@
+"""Named numpy arrays that compiled code reaches through one pointer.
+
+A `Memory` subclass annotates its tables (`orders: Table[Order]`) and its single rows
+(`venue: Venue`). Python owns the arrays and keeps their addresses in a directory, and compiled code
+reads `state.orders[index].qty` from there. One pointer compiles several times faster than a tuple
+of arrays, and costs nothing to pass.
+"""
+
+import ctypes
+import functools
+import operator
+import typing
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, ClassVar, NamedTuple
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import (
+    NativeValue,
+    infer_getattr,
+    intrinsic,
+    lower_builtin,
+    lower_getattr_generic,
+    models,
+    register_model,
+    type_callable,
+    unbox,
+)
+
+from twinbook.engine.compiler.growth import lengthened
+from twinbook.engine.structs import Record, Rows, Table
+
+_I64 = ir.IntType(64)
+_GROW_CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64)
+OUTPUT = "events"  # the one table that can move while compiled code runs
+
+
+class Member(NamedTuple):
+    position: int  # in the directory: the address, and then the length
+    record: type[Record]
+    is_table: bool
+
+
+@functools.cache
+def members(memory: type["Memory"]) -> dict[str, Member]:
+    """Return the tables and single rows that a `Memory` subclass declares."""
+    found: dict[str, Member] = {}
+    for name, hint in typing.get_type_hints(memory).items():
+        is_table = typing.get_origin(hint) is Table
+        record = typing.get_args(hint)[0] if is_table else hint
+        if isinstance(record, type) and issubclass(record, Record):
+            found[name] = Member(1 + 2 * len(found), record, is_table)
+    return found
+
+
+class Memory:
+    """The arrays, each of one row at first. Directory entry 0 is the callback that grows output."""
+
+    _numba_type_: ClassVar[Any]
+
+    def __init_subclass__(cls) -> None:
+        cls._numba_type_ = _MemoryType(cls)
+
+    def __init__(self) -> None:
+        self.arrays: dict[str, Rows] = {}
+        self.members = members(self._numba_type_.memory)
+        self.directory = np.zeros(1 + 2 * len(self.members), np.int64)
+        self.address: int = self.directory.ctypes.data
+        for name, member in self.members.items():
+            self.attach(name, member.record.zeros(1))
+        # The callback must not refer to `self`, or only the cycle collector could free the arrays.
+        output = self.members[OUTPUT].position
+        self._grow = _GROW_CALLBACK(
+            functools.partial(_double_output, self.arrays, self.directory, output)
+        )
+        self.directory[0] = ctypes.cast(self._grow, ctypes.c_void_p).value or 0
+
+    def attach(self, name: str, rows: Rows) -> None:
+        """Make `rows`, which must be contiguous, the table of that name."""
+        self.arrays[name] = rows
+        _enter(self.directory, self.members[name].position, rows)
+
+    def reserve(self, name: str, length: int) -> None:
+        """Lengthen a table, at least twofold, if it is shorter than `length`."""
+        rows = self.arrays[name]
+        if len(rows) < length:
+            self.attach(name, lengthened(rows, max(length, 2 * len(rows))))
+
+    def row(self, name: str) -> Any:
+        """Return a single row for Python to read or write, by field name."""
+        return self.arrays[name][0]
+
+
+def _enter(directory: Rows, position: int, rows: Rows) -> None:
+    directory[position] = rows.ctypes.data
+    directory[position + 1] = len(rows)
+
+
+def _double_output(arrays: dict[str, Rows], directory: Rows, position: int) -> int:
+    try:
+        arrays[OUTPUT] = lengthened(arrays[OUTPUT], 2 * len(arrays[OUTPUT]))
+    except MemoryError:
+        return 0
+    _enter(directory, position, arrays[OUTPUT])
+    return 1
+
+
+class _MemoryType(types.Type):  # type: ignore[misc]
+    def __init__(self, memory: type[Memory]) -> None:
+        self.memory = memory
+        super().__init__(f"{memory.__module__}.{memory.__name__}")
+
+
+class _TableType(types.Type):  # type: ignore[misc]
+    def __init__(self, row: Any) -> None:
+        self.row = row
+        super().__init__(f"Table({row})")
+
+
+@register_model(_MemoryType)
+class _MemoryModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _I64.as_pointer())
+
+
+@register_model(_TableType)
+class _TableModel(models.StructModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, [("first", types.voidptr), ("length", types.int64)])
+
+
+def _unbox_memory(_: Any, memory: Any, call: Any) -> Any:
+    address = call.pyapi.object_getattr_string(memory, "address")
+    pointer = call.pyapi.long_as_voidptr(address)
+    call.pyapi.decref(address)
+    return NativeValue(call.builder.bitcast(pointer, _I64.as_pointer()))
+
+
+def _attribute_type(kind: Any, name: str) -> Any:
+    """Type a table, a single row, or a module of compiled functions that the class names."""
+    if member := members(kind.memory).get(name):
+        row = numba.from_dtype(member.record.dtype)
+        return _TableType(row) if member.is_table else row
+    module = getattr(kind.memory, name, None)
+    return types.Module(module) if isinstance(module, ModuleType) else None
+
+
+@infer_getattr
+class _MemoryAttributes(AttributeTemplate):  # type: ignore[misc]
+    key = _MemoryType
+    generic_resolve = staticmethod(_attribute_type)
+
+
+def _load_attribute(context: Any, builder: Any, kind: Any, directory: Any, name: str) -> Any:
+    member = members(kind.memory).get(name)
+    if member is None:
+        return context.get_dummy_value()
+
+    def load(position: int, as_type: Any) -> Any:
+        place = builder.gep(directory, [_I64(position)])
+        value = builder.load(builder.bitcast(place, as_type.as_pointer()))
+        if name != OUTPUT:
+            value.set_metadata("invariant.load", builder.module.add_metadata([]))
+        return value
+
+    result = _attribute_type(kind, name)
+    if not member.is_table:
+        return load(member.position, context.get_value_type(result))
+    fields = [load(member.position, cgutils.voidptr_t), load(member.position + 1, _I64)]
+    return cgutils.make_anonymous_struct(builder, fields)
+
+
+def _type_row(_: Any) -> Any:
+    def typer(table: Any, index: Any) -> Any:
+        fits = isinstance(table, _TableType) and isinstance(index, types.Integer)
+        return table.row if fits else None
+
+    return typer
+
+
+def _load_row(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    first, length = cgutils.unpack_tuple(builder, arguments[0], 2)
+    index = context.cast(builder, arguments[1], signature.args[1], types.int64)
+    if numba.config.BOUNDSCHECK:
+        cgutils.do_boundscheck(context, builder, index, length)
+    row_pointer = context.get_value_type(signature.return_type)
+    return builder.gep(builder.bitcast(first, row_pointer), [index])
+
+
+def _type_length(_: Any) -> Any:
+    return lambda table: types.int64 if isinstance(table, _TableType) else None
+
+
+def _load_length(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+    return builder.extract_value(arguments[0], 1)
+
+
+def _grow_output(_: Any, memory: Any) -> Any:
+    """Double the output table, which leaves rows taken from it dangling. Zero if out of memory."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        callback = ir.FunctionType(_I64, []).as_pointer()
+        return builder.call(builder.inttoptr(builder.load(arguments[0]), callback), [])
+
+    return types.int64(memory), generate
+
+
+grow_output: Callable[[Memory], int] = intrinsic(_grow_output)
+
+unbox(_MemoryType)(_unbox_memory)
+lower_getattr_generic(_MemoryType)(_load_attribute)
+type_callable(operator.getitem)(_type_row)
+lower_builtin(operator.getitem, _TableType, types.Integer)(_load_row)
+type_callable(len)(_type_length)
+lower_builtin(len, _TableType)(_load_length)

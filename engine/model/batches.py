@@ -1,0 +1,60 @@
+"""Joins, numbers and reads arrays of command records, in which texts come before their command."""
+
+import struct
+
+import numpy as np
+
+from twinbook.engine.model.catalog import Catalog, Leg
+from twinbook.engine.records import FIRST_CONTROL, TEXT_BYTES, Action, Column, Command
+from twinbook.engine.structs import Rows, join_rows
+
+LEG_TERM = struct.Struct("<ii")  # an instrument and its ratio
+
+
+def join_commands(parts: list[Rows]) -> Rows:
+    """Make one batch of several."""
+    return join_rows(parts, Command)
+
+
+def count_commands(records: Rows) -> int:
+    """Return the number of commands, which text records are not."""
+    return int(np.count_nonzero(records["action"] != Action.TEXT.value))
+
+
+def command_bounds(records: Rows) -> Rows:
+    """Return where each command's records begin, text records included, and where the last end."""
+    return np.concatenate([[0], np.flatnonzero(records["action"] != Action.TEXT.value) + 1])
+
+
+def is_request(records: Rows) -> Rows:
+    """Mark the clients' commands: neither text records nor control commands."""
+    action = records["action"].copy()
+    marks: Rows = (action < FIRST_CONTROL) & (action != Action.TEXT.value)
+    return marks
+
+
+def number_requests(records: Rows, first: int) -> int:
+    """Number a batch's commands from `first`, each with its texts, and return how many it has."""
+    is_command = records["action"] != Action.TEXT.value
+    if len(records) and not is_command[-1]:
+        raise ValueError("a batch ends with a text record, which must come before its command")
+    count = int(np.count_nonzero(is_command))
+    before = np.arange(count) if count == len(records) else np.cumsum(is_command) - is_command
+    records["request"] = first + before
+    return count
+
+
+def decode_text(record: np.void) -> str:
+    """Return the text that ends a record."""
+    return record.tobytes()[-TEXT_BYTES:].rstrip(b"\0").decode(errors="replace")
+
+
+def decode_legs(records: Rows, catalog: Catalog) -> tuple[Leg, ...]:
+    """Return the legs that the text records of one command give."""
+    legs = []
+    for record in records:
+        if record["action"] == Action.TEXT and record["column"] == Column.LEGS:
+            for number, ratio in LEG_TERM.iter_unpack(record.tobytes()[-TEXT_BYTES:]):
+                known = 0 <= number < len(catalog.instruments)
+                legs.append(Leg(catalog.instruments[number].symbol if known else "?", ratio))
+    return tuple(leg for leg in legs if leg.ratio)

@@ -1,0 +1,332 @@
+"""Builds command records. Each function returns one command, after any text records it needs."""
+
+import re
+from collections.abc import Mapping, Sequence
+from datetime import datetime
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+from twinbook.engine.errors import InputError
+from twinbook.engine.model.batches import LEG_TERM, join_commands
+from twinbook.engine.model.catalog import (
+    OUT_OF_RANGE,
+    Catalog,
+    Instrument,
+    Leg,
+    Number,
+    Step,
+    check_text,
+    to_decimal,
+)
+from twinbook.engine.model.legs import combination, parse_legs, spell_legs
+from twinbook.engine.model.parameters import Scope, specs_of
+from twinbook.engine.model.schedule import Schedule
+from twinbook.engine.model.times import DAY_MS, time_of
+from twinbook.engine.records import (
+    ABSENT,
+    BY_LEGS,
+    LATEST_TIME,
+    MAX_LEGS,
+    MAX_RATIO,
+    OFF_GRID,
+    RULES_VERSION,
+    TEXT_BYTES,
+    UNKNOWN,
+    Action,
+    Column,
+    Command,
+    CommandFlag,
+    Epoch,
+    Listing,
+    Opening,
+    OrderType,
+    Parameter,
+    Phase,
+    PhaseChange,
+    Scheduling,
+    Setting,
+    Side,
+    Stp,
+    TimeInForce,
+)
+from twinbook.engine.structs import Record, Rows
+
+OrderId = int | str
+
+_WHOLE_NUMBER = re.compile(r"0|[1-9][0-9]{0,19}")
+
+
+def canonical_id(order_id: OrderId) -> OrderId:
+    """Return an id as the engine keeps it: text that plainly spells a u64 is that number."""
+    if not isinstance(order_id, str | int | np.integer) or isinstance(order_id, bool):
+        raise TypeError(f"an id must be an int or a str, not {order_id!r}")
+    text = str(order_id)
+    if _WHOLE_NUMBER.fullmatch(text) and int(text) < 2**64:
+        return int(text)
+    return check_text(text, "an id")
+
+
+def order_command(
+    catalog: Catalog,
+    action: Action,
+    id: OrderId,
+    *,
+    symbol: str | None = None,
+    account: str | None = None,
+    side: str | None = None,
+    price: Number | None = None,
+    qty: Number | None = None,
+    type: str = "limit",
+    tif: str = "gtc",
+    stop_price: Number | None = None,
+    display_qty: Number | None = None,
+    post_only: bool = False,
+    stp: str | None = None,
+    expires: int | datetime | None = None,
+    total_qty: Number | None = None,
+) -> Rows:
+    """Build a client's command. Symbol and account default to the first; a mass cancel has id 0.
+
+    What cannot be read raises an error. What merely breaks a rule is left for the engine to reject.
+    """
+    fields = {
+        "type": _word(OrderType, type, "type"),
+        "tif": _word(TimeInForce, tif, "tif"),
+        "side": 0 if side is None else _word(Side, side, "side"),
+        "stp": 0 if stp is None else _word(Stp, stp, "stp"),
+        "expires": 0 if expires is None else _nanoseconds(expires),
+        "flags": CommandFlag.POST_ONLY if _switch(post_only, "post_only") else 0,
+    }
+    if action == Action.NEW:
+        given = {"side": side, "qty": qty, "price": price, "stop_price": stop_price}
+        _require_terms(type, tif, given | {"expires": expires})
+    if total_qty is not None:
+        if action != Action.MODIFY or qty is not None:
+            raise ValueError("total_qty is for a modify, in place of qty")
+        qty = total_qty
+        fields["flags"] |= CommandFlag.TOTAL_QTY
+
+    texts: dict[Column, str] = {}
+    id = canonical_id(id)
+    if isinstance(id, str):
+        texts[Column.ID] = id
+    else:
+        fields["id"] = id
+
+    if account is not None:
+        fields["account"] = catalog.account_number(account)
+        if fields["account"] == UNKNOWN:
+            texts[Column.ACCOUNT] = account
+    if symbol is None:
+        fields["flags"] |= CommandFlag.DEFAULT_SYMBOL
+        number = 0 if catalog.instruments else UNKNOWN
+    else:
+        number = catalog.instrument_number(symbol)
+    instrument = None if number == UNKNOWN else catalog.instruments[number]
+    legs: Sequence[Leg] = ()
+    if symbol is not None and number == UNKNOWN:
+        number, instrument, legs = _find_by_legs(symbol, catalog)
+        if number < 0:
+            texts[Column.SYMBOL] = symbol
+    tick, lot = (instrument.tick, instrument.lot) if instrument else (None, None)
+
+    for column, value, step in ((Column.PRICE, price, tick), (Column.QTY, qty, lot)):
+        name = column.name.lower()
+        fields[name] = _count(value, step, name)
+        if value is not None and (legs or fields[name] in (OFF_GRID, OUT_OF_RANGE, -OUT_OF_RANGE)):
+            texts[column] = str(to_decimal(value, name))
+    if stop_price is not None or action == Action.MODIFY:
+        fields["stop_price"] = _count(stop_price, tick, "stop_price")
+    if display_qty is not None:  # zero would mean "not given", and show the whole order
+        fields["display_qty"] = _count(display_qty, lot, "display_qty") or -1
+    command = _build(action, Command, texts, instrument=number, **fields)
+    return join_commands([_leg_records(legs, catalog), command]) if legs else command
+
+
+def tick() -> Rows:
+    """Do nothing but carry the time, so that what is due happens in a quiet market."""
+    return _build(Action.TICK, Command, {})
+
+
+def begin_epoch(epoch: int) -> Rows:
+    """Mark where a node began to lead."""
+    return _build(Action.EPOCH, Epoch, {}, epoch=epoch, rules_version=RULES_VERSION)
+
+
+def list_instrument(number: int, instrument: Instrument, catalog: Catalog | None = None) -> Rows:
+    """List the venue's next instrument. A spread needs the catalog that has its legs."""
+    is_named = instrument.symbol != spell_legs(instrument.legs)
+    listing = _build(
+        Action.LIST_INSTRUMENT,
+        Listing,
+        {Column.SYMBOL: instrument.symbol} if is_named else {},
+        instrument=number,
+        tick_units=instrument.tick.units,
+        tick_places=instrument.tick.places,
+        lot_units=instrument.lot.units,
+        lot_places=instrument.lot.places,
+    )
+    if not instrument.legs:
+        return listing
+    return join_commands([_leg_records(instrument.legs, catalog or Catalog()), listing])
+
+
+def open_account(number: int, name: str) -> Rows:
+    """Open the venue's next account."""
+    texts = {Column.ACCOUNT: check_text(name, "an account's name")}
+    return _build(Action.OPEN_ACCOUNT, Command, texts, account=number)
+
+
+def set_parameter(
+    parameter: Parameter, value: int, *, instrument: int = UNKNOWN, account: int = UNKNOWN
+) -> Rows:
+    """Change a parameter of an instrument, of an account, or of the venue."""
+    fields = {"instrument": instrument, "account": account, "parameter": parameter, "value": value}
+    return _build(Action.SET, Setting, {}, **fields)
+
+
+def configure(
+    catalog: Catalog,
+    settings: Mapping[str, Any],
+    *,
+    symbol: str | None = None,
+    account: str | None = None,
+) -> Rows:
+    """Set parameters by key, as people write them: the venue's, unless it names their owner.
+
+    None restores a default. An instrument also takes "schedule": a `Schedule` or its arguments.
+    """
+    number = UNKNOWN if symbol is None else catalog.require_instrument(symbol)
+    owner = UNKNOWN if account is None else catalog.require_account(account)
+    scope = Scope.of(symbol is not None, account is not None)
+    specs, parts = specs_of(scope), []
+    keys = [*specs, "schedule"] if scope == Scope.INSTRUMENT else list(specs)
+    for key, value in settings.items():
+        if key not in keys:
+            raise InputError(f"the {scope.name.lower()} has no {key!r}; it has {', '.join(keys)}")
+        try:
+            if key == "schedule":
+                parts.append(set_schedule(number, Schedule.read(value)))
+                continue
+            kept = specs[key].read(value, None if symbol is None else catalog.instruments[number])
+        except ValueError as error:
+            raise InputError(f"{key}: {error}") from None
+        parts.append(set_parameter(specs[key].parameter, kept, instrument=number, account=owner))
+    return join_commands(parts)
+
+
+def set_phase(instrument: int, phase: str, duration_ms: int = 0) -> Rows:
+    """Put an instrument, or EVERYONE, in a phase. A halt or an auction may end by itself."""
+    phases = [each.name.lower() for each in Phase if each != Phase.LIMIT_STATE]
+    if phase not in phases:
+        raise InputError(f"the phase must be one of {', '.join(phases)}, not {phase!r}")
+    if duration_ms and not (phase in ("auction", "halted") and 0 < duration_ms <= DAY_MS):
+        raise InputError("only a halt or an auction has a duration, which is a day at most")
+    fields = {"instrument": instrument, "phase": Phase[phase.upper()], "duration_ms": duration_ms}
+    return _build(Action.SET_PHASE, PhaseChange, {}, **fields)
+
+
+def set_schedule(instrument: int, schedule: Schedule) -> Rows:
+    """Give an instrument a daily schedule, or take it away with `Schedule()`."""
+    return _build(Action.SET_SCHEDULE, Scheduling, {}, instrument=instrument, **schedule._asdict())
+
+
+def open_sender(number: int, account: int, name: str, token: int, cancel_after_ms: int) -> Rows:
+    """Give a sender to the client that holds `token`."""
+    fields = {"account": account, "token": token, "cancel_after_ms": cancel_after_ms}
+    texts = {Column.SENDER: name} if name else {}
+    return _build(Action.OPEN_SENDER, Opening, texts, number=number, **fields)
+
+
+def close_sender(number: int) -> Rows:
+    """Free a sender's number for reuse."""
+    return _build(Action.CLOSE_SENDER, Opening, {}, number=number)
+
+
+def cancel_sender_orders(number: int) -> Rows:
+    """Cancel the live orders that a sender entered."""
+    return _build(Action.CANCEL_SENDER_ORDERS, Opening, {}, number=number)
+
+
+def _find_by_legs(symbol: str, catalog: Catalog) -> tuple[int, Instrument | None, Sequence[Leg]]:
+    """Return the number for a symbol that is not listed, its steps, and any legs to send along."""
+    legs = parse_legs(symbol) or ()
+    if not legs or UNKNOWN in (catalog.instrument_number(leg.symbol) for leg in legs):
+        return UNKNOWN, None, ()
+    if (number := catalog.spread_number(legs)) != UNKNOWN:
+        return number, catalog.instruments[number], ()
+    try:
+        return BY_LEGS, combination(legs, catalog), legs
+    except ValueError:
+        return BY_LEGS, None, legs[: MAX_LEGS + 1]  # for the engine to reject
+
+
+def _leg_records(legs: Sequence[Leg], catalog: Catalog) -> Rows:
+    """A ratio of zero would be no leg at all, so it travels as one that is too large."""
+    terms = (
+        LEG_TERM.pack(catalog.require_instrument(each), ratio or MAX_RATIO + 1)
+        for each, ratio in legs
+    )
+    data, size = b"".join(terms), Command.dtype.itemsize
+    records = Command.zeros(-(-len(data) // TEXT_BYTES))
+    records["action"], records["column"] = Action.TEXT, Column.LEGS
+    padded = np.frombuffer(data.ljust(len(records) * TEXT_BYTES, b"\0"), np.uint8)
+    records.view(np.uint8).reshape(-1, size)[:, -TEXT_BYTES:] = padded.reshape(-1, TEXT_BYTES)
+    return records
+
+
+def _require_terms(order_type: str, tif: str, given: dict[str, Any]) -> None:
+    needed = ["side", "price", "qty"] if order_type.endswith("limit") else ["side", "qty"]
+    needed += ["stop_price"] * order_type.startswith("stop") + ["expires"] * (tif == "gtd")
+    if missing := [name for name in needed if given[name] is None]:
+        raise ValueError(f"this new order has no {' and no '.join(missing)}")
+
+
+def _count(value: Number | None, step: Step | None, what: str) -> int:
+    if value is None:
+        return ABSENT
+    exact = to_decimal(value, what)
+    return step.count(exact) if step else OFF_GRID
+
+
+def _nanoseconds(time: int | datetime) -> int:
+    """Return a time as a command carries it, where zero would mean that there is none."""
+    if isinstance(time, datetime):
+        if time.tzinfo is None:
+            raise ValueError("expires needs a time zone")
+        time = time_of(time)
+    if not isinstance(time, int | np.integer) or isinstance(time, bool):
+        raise TypeError(f"expires must be a datetime or nanoseconds since 1970, not {time!r}")
+    return min(int(time), LATEST_TIME) if time > 0 else -1
+
+
+def _switch(value: bool, what: str) -> bool:
+    if value not in (True, False):
+        raise TypeError(f"{what} must be True or False, not {value!r}")
+    return value
+
+
+def _word(choices: type[IntEnum], word: str, what: str) -> int:
+    words = {name.lower(): value for name, value in choices.__members__.items() if name != "NONE"}
+    if word not in words:
+        raise ValueError(f"{what} must be one of {', '.join(words)}, not {word!r}")
+    return words[word]
+
+
+def _build(action: Action, view: type[Record], texts: dict[Column, str], **fields: Any) -> Rows:
+    size = Command.dtype.itemsize
+    data = bytearray(size * (len(texts) + 1))
+    records = np.frombuffer(data, Command.dtype)
+    for position, (column, text) in enumerate(texts.items()):
+        records[position]["action"] = Action.TEXT
+        records[position]["column"] = column
+        encoded = text.encode(errors="replace")[:TEXT_BYTES]
+        start = size * (position + 1) - TEXT_BYTES
+        data[start : start + len(encoded)] = encoded
+    command = np.frombuffer(data, view.dtype, 1, size * len(texts))[0]
+    command["action"] = action
+    for name, value in fields.items():
+        command[name] = value
+    return records

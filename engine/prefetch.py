@@ -1,0 +1,85 @@
+"""Fetches into the cache, while earlier commands run, what later ones will need.
+
+Each step reads only what the step before has fetched: the command, its id slot and its book, its
+order, and that order's place. Only `id_hash` bears on a result.
+"""
+
+from twinbook.engine.compiler.growth import CACHE_LINE_BYTES
+from twinbook.engine.compiler.intrinsics import prefetch
+from twinbook.engine.compiler.jit import inline
+from twinbook.engine.records import Command
+from twinbook.engine.state import order_index
+from twinbook.engine.state.pool import NIL
+from twinbook.engine.state.rows import HALVES, Instrument, Preview
+from twinbook.engine.state.tables import State
+
+# How many commands ahead each step works.
+COMMAND_LEAD, SLOT_LEAD, ORDER_LEAD, PLACE_LEAD = 32, 14, 8, 3
+PREVIEWS = 16  # a power of two above SLOT_LEAD
+COMMAND_BYTES = Command.dtype.itemsize
+CACHED_ORDERS = 65_536  # up to about so many need no fetching
+CACHED_INSTRUMENTS = 64
+HOT_OFFSET = Instrument.offset_of("max_orders")  # what every order reads lies from here on
+
+
+@inline
+def begin(state: State, start: int) -> None:
+    """Prepare to run commands from `start`."""
+    for position in range(start, min(start + SLOT_LEAD, len(state.commands))):
+        _preview(state, position)
+
+
+@inline
+def is_needed(state: State) -> bool:
+    """Tell whether the books have outgrown the cache."""
+    return state.order_pool.live > CACHED_ORDERS or state.venue.instruments > CACHED_INSTRUMENTS
+
+
+@inline
+def step(state: State, position: int, in_full: bool) -> int:
+    """Look ahead from a command, and return the hash of its id, if that is a number."""
+    if position + SLOT_LEAD < len(state.commands):
+        prefetch(state.commands[position], COMMAND_LEAD * COMMAND_BYTES)
+        _preview(state, position + SLOT_LEAD)
+        if in_full:
+            _fetch_book(state, state.commands[position + SLOT_LEAD].instrument)
+            _fetch_order(state, _preview_at(state, position + ORDER_LEAD))
+            _fetch_place(state, _preview_at(state, position + PLACE_LEAD).order)
+    return _preview_at(state, position).id_hash
+
+
+@inline
+def _preview_at(state: State, position: int) -> Preview:
+    return state.previews[position & (PREVIEWS - 1)]
+
+
+@inline
+def _preview(state: State, position: int) -> None:
+    command = state.commands[position]
+    id_hash = order_index.hash_id(state, command.account, command.id, NIL)
+    _preview_at(state, position).id_hash = id_hash
+    prefetch(order_index.home_of(state, id_hash), 0)
+
+
+@inline
+def _fetch_book(state: State, instrument: int) -> None:
+    if state.venue.instruments > CACHED_INSTRUMENTS and 0 <= instrument < state.venue.instruments:
+        prefetch(state.instruments[instrument], HOT_OFFSET)
+        prefetch(state.instruments[instrument], HOT_OFFSET + CACHE_LINE_BYTES)
+        prefetch(state.halves[HALVES * instrument], 0)
+        prefetch(state.halves[HALVES * instrument], CACHE_LINE_BYTES)
+
+
+@inline
+def _fetch_order(state: State, preview: Preview) -> None:
+    order = preview.order = order_index.home_of(state, preview.id_hash).order
+    prefetch(state.orders[order], 0)
+    prefetch(state.orders[order], CACHE_LINE_BYTES)
+
+
+@inline
+def _fetch_place(state: State, order: int) -> None:
+    prefetch(state.levels[state.orders[order].level], 0)
+    prefetch(state.orders[state.orders[order].older], CACHE_LINE_BYTES)
+    prefetch(state.orders[state.orders[order].newer], CACHE_LINE_BYTES)
+    state.book.prefetch_place(state, order)

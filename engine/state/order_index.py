@@ -1,0 +1,197 @@
+"""Finds a live order by its account and id: open addressing with linear probing.
+
+An id is a number or, where `name` is not NIL, that row of `texts`. A hash's top bits are its home,
+so the index can move to a larger table from one end, a little before each command. Behind the
+homes is a slot for every order, so no run of full slots wraps round.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from twinbook.engine.compiler.growth import lengthened
+from twinbook.engine.compiler.intrinsics import copy, fold_multiply, unlikely
+from twinbook.engine.compiler.jit import compiled, inline
+from twinbook.engine.records import Text
+from twinbook.engine.state.pool import NIL
+from twinbook.engine.state.rows import IdSlot, Order
+from twinbook.engine.state.tables import State
+from twinbook.engine.structs import Table
+
+HOMES_PER_ORDER = 4  # at least, so that most look-ups end at the first
+HOMES_PER_COMMAND = 32  # that move, so that a move ends long before the next is due
+HASH_BITS = 31
+HASHES = 1 << HASH_BITS
+
+
+class Place(NamedTuple):
+    """A slot of the index. It is valid until the index next changes."""
+
+    slots: Table[IdSlot]
+    shift: int
+    position: int
+    order: int  # NIL if it is free
+
+
+@inline
+def hash_id(state: State, account: int, number: int, name: int) -> int:
+    """Return the keyed hash of an account's id."""
+    key = state.hash_key
+    value = int(np.int64(number)) if name == NIL else _fold_text(state, state.texts[name])
+    mixed = fold_multiply(value ^ key.first, account ^ key.second)
+    return fold_multiply(mixed, key.third) & (HASHES - 1)
+
+
+@inline
+def home_of(state: State, id_hash: int) -> IdSlot:
+    """Return the slot where the search for a hash begins, once the index has moved."""
+    return state.ids[id_hash >> state.id_index.shift]
+
+
+@inline
+def search(state: State, id_hash: int, account: int, number: int, name: int) -> Place:
+    """Return the place of the account's live order with this id, or else the free one for it."""
+    slots, shift = _table_of(state, id_hash)
+    position = id_hash >> shift
+    while True:
+        order = slots[position].order
+        if order == NIL or (
+            slots[position].id_hash == id_hash
+            and _has_id(state, state.orders[order], account, number, name)
+        ):
+            return Place(slots, shift, position, order)
+        position += 1
+
+
+@inline
+def put(place: Place, id_hash: int, order: int) -> None:
+    """Index an order at a free place."""
+    slot = place.slots[place.position]
+    slot.order, slot.id_hash = order, id_hash
+
+
+@inline
+def vacate(place: Place) -> None:
+    """Free a place, moving back any entry that the gap would cut off from its home."""
+    slots, gap, position = place.slots, place.position, place.position + 1
+    while slots[position].order != NIL:
+        if slots[position].id_hash >> place.shift <= gap:
+            copy(slots[gap], slots[position])
+            gap = position
+        position += 1
+    slots[gap].order = NIL
+
+
+@inline
+def find(state: State, id_hash: int, account: int, number: int, name: int) -> int:
+    """Return the account's live order with this id, or NIL."""
+    return search(state, id_hash, account, number, name).order
+
+
+@inline
+def add(state: State, order: int) -> None:
+    """Index an order whose id is free."""
+    id_hash = state.orders[order].id_hash
+    slots, shift = _table_of(state, id_hash)
+    _insert(slots, id_hash >> shift, order, id_hash)
+
+
+@inline
+def remove(state: State, order: int) -> None:
+    """Forget an order."""
+    id_hash = state.orders[order].id_hash
+    slots, shift = _table_of(state, id_hash)
+    position = id_hash >> shift
+    while slots[position].order != order:
+        position += 1
+    vacate(Place(slots, shift, position, order))
+
+
+@compiled
+def move_on(state: State, commands: int) -> None:
+    """Move the share of some commands, and then the rest of a run of full slots."""
+    index, old = state.id_index, state.old_ids
+    position = index.moved >> index.old_shift
+    end = min(position + HOMES_PER_COMMAND * commands, HASHES >> index.old_shift)
+    while position < end or old[position].order != NIL:
+        slot = old[position]
+        if slot.order != NIL:
+            _insert(state.ids, slot.id_hash >> index.shift, slot.order, slot.id_hash)
+            slot.order = NIL
+        position += 1
+    index.moved = min(HASHES, position << index.old_shift)
+
+
+@inline
+def is_moving(state: State) -> bool:
+    """Tell whether part of the index is still in the old table."""
+    return state.id_index.moved < HASHES
+
+
+@inline
+def room(state: State) -> int:
+    """Return how many more orders the index can take; none until an emptied table is freed."""
+    if len(state.old_ids) > 1 and not is_moving(state):
+        return 0
+    return (HASHES >> state.id_index.shift) // HOMES_PER_ORDER - state.order_pool.live
+
+
+def reserve(state: State, count: int) -> None:
+    """Make `room` at least `count`, or during a move, which leaves much, as large as it is."""
+    index, live = state.row("id_index"), int(state.row("order_pool")["live"])
+    needed = HOMES_PER_ORDER * (live + count)
+    is_full = HASHES >> index["shift"] < needed and index["moved"] == HASHES
+    if is_full or len(state.arrays["ids"]) == 1:
+        bits = (needed - 1).bit_length()
+        state.attach("old_ids", state.arrays["ids"])
+        state.attach("ids", lengthened(IdSlot.zeros(0), 2**bits + 2**bits // HOMES_PER_ORDER + 1))
+        index["old_shift"], index["shift"] = index["shift"], HASH_BITS - bits
+        index["moved"] = 0 if live else HASHES
+    if index["moved"] == HASHES:
+        state.attach("old_ids", IdSlot.zeros(1))
+
+
+@inline
+def _table_of(state: State, id_hash: int) -> tuple[Table[IdSlot], int]:
+    index = state.id_index
+    if unlikely(id_hash >= index.moved):
+        return state.old_ids, index.old_shift
+    return state.ids, index.shift
+
+
+@inline
+def _insert(slots: Table[IdSlot], position: int, order: int, id_hash: int) -> None:
+    while slots[position].order != NIL:
+        position += 1
+    slots[position].order = order
+    slots[position].id_hash = id_hash
+
+
+@inline
+def _has_id(state: State, order: Order, account: int, number: int, name: int) -> bool:
+    if order.account != account:
+        return False
+    if name == NIL or order.name == NIL:
+        return order.name == name and order.id == number
+    return _same_text(state.texts[name], state.texts[order.name])
+
+
+@inline
+def _words(text: Text) -> tuple[int, ...]:
+    return (
+        text.word0, text.word1, text.word2, text.word3,
+        text.word4, text.word5, text.word6, text.word7,
+    )  # fmt: skip
+
+
+@compiled
+def _same_text(first: Text, second: Text) -> bool:
+    return _words(first) == _words(second)
+
+
+@compiled
+def _fold_text(state: State, text: Text) -> int:
+    folded = state.hash_key.second
+    for word in _words(text):
+        folded = fold_multiply(folded ^ word, state.hash_key.third) + state.hash_key.first
+    return folded

@@ -1,0 +1,313 @@
+"""Keeps live orders in their lanes, the id index and their accounts' lists, with every total."""
+
+from twinbook.engine.compiler.jit import compiled, inline
+from twinbook.engine.records import OrderType, Side, TimeInForce
+from twinbook.engine.state import expiries, order_index, positions
+from twinbook.engine.state.pool import NIL, give_back
+from twinbook.engine.state.rows import HALVES, Half, Lane, Order
+from twinbook.engine.state.tables import State
+from twinbook.engine.state.texts import release_text
+
+
+@inline
+def opposite(side: int) -> int:
+    """Return the side that `side` trades with."""
+    return Side.BUY + Side.SELL - side
+
+
+@inline
+def half_of(instrument: int, lane: int, side: int) -> int:
+    """Return the row of `halves` for one side of one lane of an instrument."""
+    return HALVES * instrument + 2 * lane + side - Side.BUY
+
+
+@inline
+def half_at(state: State, instrument: int, lane: int, side: int) -> Half:
+    """Return that row itself."""
+    return state.halves[half_of(instrument, lane, side)]
+
+
+@inline
+def rank_of(side: int, price: int) -> int:
+    """Turn a price into a rank, in which lower is better on both sides, or a rank into a price."""
+    return -price if side == Side.BUY else price
+
+
+@inline
+def queue_rank(order: Order) -> int:
+    """Return the rank of an order's level. Of stops, the first to be reached ranks best."""
+    if order.lane == Lane.STOP:
+        return -rank_of(order.side, order.stop_price)
+    return rank_of(order.side, order.price)
+
+
+@inline
+def lane_of(order_type: int, tif: int) -> int:
+    """Return where an order with these terms waits."""
+    if order_type >= OrderType.STOP:
+        return Lane.STOP.value
+    if order_type == OrderType.MARKET or TimeInForce.IOC <= tif <= TimeInForce.FOK:
+        return Lane.NONE.value
+    return Lane.ALL_OR_NONE.value if tif == TimeInForce.AON else Lane.SHOWN.value
+
+
+@inline
+def best_within(state: State, instrument: int, lane: int, side: int, limit: int) -> int:
+    """Return a half's best level if its rank is `limit` or better, or else NIL."""
+    best = half_at(state, instrument, lane, side).best
+    return best if best != NIL and state.levels[best].rank <= limit else NIL
+
+
+@inline
+def cut_slice(order: Order) -> None:
+    """Make an iceberg show a whole slice, or all that it has left."""
+    if order.display_qty:
+        order.hidden = max(0, order.qty - order.display_qty)
+
+
+@inline
+def hidden_slices(order: Order) -> int:
+    """Return how many slices an order has beyond its first."""
+    return max(0, order.qty - 1) // order.display_qty if order.display_qty else 0
+
+
+@inline
+def join_book(state: State, index: int) -> None:
+    """Queue an order behind the others at its price."""
+    order = state.orders[index]
+    enqueue(state, index, order.instrument, order.lane, order.side, queue_rank(order), order.qty)
+    _add_to_account(state, order, order.qty)
+    if _is_unusual(order):
+        _note_unusual(state, order, 1)
+
+
+@inline
+def leave_book(state: State, index: int) -> None:
+    """Take an order out of its queue; it stays live."""
+    order = state.orders[index]
+    _add_to_account(state, order, -order.qty)
+    if _is_unusual(order):
+        _note_unusual(state, order, -1)
+    dequeue(state, index, order.instrument, order.side, order.qty)
+
+
+@inline
+def enqueue(
+    state: State, index: int, instrument: int, lane: int, side: int, rank: int, qty: int
+) -> None:
+    """Do the part of `join_book` that every order needs."""
+    order, competes = state.orders[index], state.instruments[instrument].all_or_none > 0
+    half_at(state, instrument, Lane.SHOWN, side).qty += qty
+    level = order.level = state.book.level_at(state, half_of(instrument, lane, side), rank)
+    state.levels[level].orders += 1
+    state.levels[level].qty += qty
+    state.book.enqueue(state, level, index)
+    if competes and lane != Lane.STOP:
+        _note_liquidity(state, order)
+
+
+@inline
+def dequeue(state: State, index: int, instrument: int, side: int, qty: int) -> None:
+    """Do the part of `leave_book` that every order needs."""
+    level_index = state.orders[index].level
+    level = state.levels[level_index]
+    _note_loss(state, state.orders[index], instrument)
+    half_at(state, instrument, Lane.SHOWN, side).qty -= qty
+    level.qty -= qty
+    orders = level.orders = level.orders - 1
+    state.book.dequeue(state, level_index, index)
+    if orders == 0:
+        state.book.drop_level(state, level_index)
+
+
+@inline
+def reduce(state: State, order: Order, qty: int) -> None:
+    """Take quantity off a queued order, which keeps its place."""
+    if order.display_qty:
+        state.venue.hidden_slices -= hidden_slices(order)
+    order.qty -= qty
+    state.levels[order.level].qty -= qty
+    half_at(state, order.instrument, Lane.SHOWN, order.side).qty -= qty
+    _add_to_account(state, order, -qty)
+    _note_loss(state, order, order.instrument)
+    if _is_unusual(order):
+        _note_reduced(state, order)
+
+
+@compiled
+def resize_slices(state: State, order: Order, display_qty: int) -> None:
+    """Change what a queued iceberg shows, from its next slice."""
+    state.venue.hidden_slices -= hidden_slices(order)
+    order.display_qty = display_qty
+    state.venue.hidden_slices += hidden_slices(order)
+
+
+@compiled
+def forget_searches(state: State, instrument: int) -> None:
+    """Have all-or-none orders looked at again, because the rules that they trade by changed."""
+    half_at(state, instrument, Lane.ALL_OR_NONE, Side.BUY).searched = False
+    half_at(state, instrument, Lane.ALL_OR_NONE, Side.SELL).searched = False
+
+
+@compiled
+def touch(state: State, instrument: int) -> None:
+    """Have an instrument settled before the command ends."""
+    market = state.instruments[instrument]
+    if not market.touched:
+        market.touched = True
+        market.touched_before = state.venue.last_touched
+        state.venue.last_touched = instrument + 1
+
+
+@inline
+def register(state: State, index: int) -> None:
+    """Make the account's newest order reachable by id, by account and by its time to expire."""
+    order = state.orders[index]
+    enlist(state, index, order.account, order.instrument)
+    order_index.add(state, index)
+    if order.expires:
+        expiries.add(state, index)
+
+
+@inline
+def retire(state: State, index: int) -> None:
+    """End an order that is in no queue."""
+    order = state.orders[index]
+    delist(state, index, order.account, order.instrument)
+    order_index.remove(state, index)
+    if order.expires:
+        expiries.remove(state, index)
+    discard(state, index)
+
+
+@inline
+def enlist(state: State, index: int, owner: int, instrument: int) -> None:
+    """Put an order at the end of its account's list. Nothing reads the links of row NIL."""
+    order, account = state.orders[index], state.accounts[owner]
+    older = account.newest_order
+    order.older, order.newer = older, NIL
+    state.orders[older].newer = account.newest_order = index
+    if older == NIL:
+        account.oldest_order = index
+    account.orders += 1
+    state.instruments[instrument].orders += 1
+
+
+@inline
+def delist(state: State, index: int, owner: int, instrument: int) -> None:
+    """Take an order off its account's list."""
+    order, account = state.orders[index], state.accounts[owner]
+    older, newer = order.older, order.newer
+    state.orders[older].newer, state.orders[newer].older = newer, older
+    account.newest_order = older if newer == NIL else account.newest_order
+    if older == NIL:
+        account.oldest_order = newer
+    account.orders -= 1
+    state.instruments[instrument].orders -= 1
+
+
+@inline
+def discard(state: State, index: int) -> None:
+    """Free an order that nothing refers to."""
+    release_text(state, state.orders[index].name)
+    give_back(state.order_pool, state.orders, index)
+
+
+@inline
+def _add_to_account(state: State, order: Order, qty: int) -> None:
+    if state.accounts[order.account].tracked:
+        positions.add_open(state, order, qty)
+
+
+@inline
+def _is_unusual(order: Order) -> bool:
+    return order.lane | order.display_qty != 0
+
+
+@compiled
+def _note_unusual(state: State, order: Order, change: int) -> None:
+    """Count an iceberg, a stop or an all-or-none order into its queue (1) or out of it (-1)."""
+    instrument = state.instruments[order.instrument]
+    if order.display_qty:
+        state.venue.restless += change
+        state.venue.hidden_slices += change * hidden_slices(order)
+    if order.lane == Lane.STOP:
+        state.venue.restless += change
+        instrument.unsettled = True
+    elif order.lane == Lane.ALL_OR_NONE:
+        instrument.all_or_none += change
+        level = state.levels[order.level]
+        half = state.halves[level.half]
+        half.stale = True
+        if change > 0:
+            if level.orders == 1:
+                level.smallest = order.qty
+            # `searched` holds: the order was tried on arrival, or waits for another phase.
+            _note_size(state, order)
+        elif level.orders == 1 and _is_only_level(state, half, order.level):
+            half.largest = 0
+
+
+@inline
+def _is_only_level(state: State, half: Half, level: int) -> bool:
+    return half.best == level and state.book.next_level(state, level) == NIL
+
+
+@compiled
+def _note_reduced(state: State, order: Order) -> None:
+    """Count a smaller iceberg. A smaller all-or-none order may fill, or be taken whole."""
+    state.venue.hidden_slices += hidden_slices(order)
+    if order.lane == Lane.ALL_OR_NONE and order.qty:
+        _note_size(state, order)
+        _note_liquidity(state, order)
+        half_at(state, order.instrument, Lane.ALL_OR_NONE, order.side).searched = False
+
+
+@compiled
+def _note_size(state: State, order: Order) -> None:
+    """Take account of an all-or-none order that is new or smaller, and so may be able to fill."""
+    level = state.levels[order.level]
+    half = state.halves[level.half]
+    level.smallest = min(level.smallest, order.qty)
+    half.smallest = min(half.smallest, order.qty)
+    half.largest = max(half.largest, order.qty)
+    half.shortfall = 0
+    state.instruments[order.instrument].unsettled = True
+
+
+@inline
+def _note_liquidity(state: State, order: Order) -> None:
+    """Count a newly queued order towards what the other side's all-or-none orders lack."""
+    if _is_reached(state, order):
+        half = _facing(state, order)
+        half.searched = False
+        half.shortfall = max(0, half.shortfall - order.qty)
+        if half.shortfall == 0:
+            state.instruments[order.instrument].unsettled = True
+
+
+@inline
+def _note_loss(state: State, order: Order, instrument: int) -> None:
+    """Take account of an order that shrinks or leaves: it may have stood in another's way."""
+    if state.instruments[instrument].all_or_none and _facing(state, order).shortfall == 0:
+        _note_way_cleared(state, order)
+
+
+@compiled
+def _note_way_cleared(state: State, order: Order) -> None:
+    if order.lane != Lane.STOP and _is_reached(state, order):
+        _facing(state, order).searched = False
+        state.instruments[order.instrument].unsettled = True
+
+
+@inline
+def _facing(state: State, order: Order) -> Half:
+    return half_at(state, order.instrument, Lane.ALL_OR_NONE, opposite(order.side))
+
+
+@inline
+def _is_reached(state: State, order: Order) -> bool:
+    """Tell whether an order is within the limit of an all-or-none order on the other side."""
+    side = opposite(order.side)
+    limit = rank_of(side, order.price)
+    return best_within(state, order.instrument, Lane.ALL_OR_NONE, side, limit) != NIL

@@ -1,0 +1,319 @@
+"""The rows of the matcher's tables.
+
+A class named `...Facts` holds logical state, which snapshots store and the state hash covers. The
+class that extends it adds links and totals that can be rebuilt, and may change freely. A field
+named after a `Parameter` holds its value.
+"""
+
+from enum import IntEnum
+
+from twinbook.engine.structs import Record, i8, i16, i32, i64, u64
+
+
+class Lane(IntEnum):
+    """Where an order waits. Each lane of an instrument has a half of the book for each side."""
+
+    SHOWN = 0
+    ALL_OR_NONE = 1
+    STOP = 2  # by stop price
+    NONE = 3  # it trades at once or never
+
+
+HALVES = 6  # of an instrument
+PERIODS = 10  # into which an instrument's band window is cut
+
+
+class VenueFacts(Record):
+    seq: i64
+    time: i64
+    epoch: i64
+    rules_version: i64
+    trades: i64
+    max_orders: i64
+    utc_offset: i64  # in minutes
+    breaker_1_bp: i64
+    breaker_2_bp: i64
+    breaker_3_bp: i64
+    breaker_halt_ms: i64
+    index_reference: i64
+    index_value: i64
+    breaker_level: i64  # the highest tripped since the reference was set
+    halted_until: i64
+    max_hidden_slices: i64
+    max_combinations: i64
+
+
+class Venue(VenueFacts):
+    due: i64  # no timer of any kind is due before then
+    instruments_due: i64  # nor any instrument's
+    hidden_slices: i64  # of all the icebergs that rest or wait
+    instruments: i32
+    accounts: i32
+    senders: i32
+    holdings: i32
+    expiries: i32
+    restless: i32  # waiting stops and icebergs, which any command may make join a queue
+    last_touched: i32  # 1 + the top of the stack of instruments to settle; 0 if it is empty
+    last_crossed: i32  # likewise, of the spreads whose best order may meet an implied price
+    legs: i32
+    most_legs: i32  # that any spread has
+    combinations: i32  # spreads that a client made, which have no name
+    spare32: i32
+
+
+class InstrumentFacts(Record):
+    tick_units: i64
+    tick_places: i64
+    lot_units: i64
+    lot_places: i64
+    name: i32  # a row of `texts`, here and wherever a name or a text id is kept
+    limit_side: i32  # in a limit state, the side whose best order is outside the bands
+    max_slices: i64
+    reference_price: i64
+    band_window_ms: i64
+    limit_state_ms: i64
+    halt_ms: i64
+    auction_ms: i64
+    imbalance_ms: i64
+    days: i64  # the schedule, as in `Scheduling`
+    opening_auction: i64
+    open: i64
+    closing_auction: i64
+    close: i64
+    schedule_due: i64  # the four timers
+    phase_due: i64
+    average_due: i64
+    imbalance_due: i64
+    band_centre: i64  # ABSENT while there are no bands
+    band_bp: i64
+    allocation: i64
+    last_price: i64
+    negative_prices: i64
+    max_orders: i64
+    phase: i64
+    interrupted: i64  # the operator's phase that a timed halt goes back to; if none, continuous
+
+
+class Instrument(InstrumentFacts):
+    lower_band: i64
+    upper_band: i64
+    orders: i32
+    all_or_none: i32  # how many of its orders are in that lane
+    unsettled: i8  # a stop or an all-or-none order may be ready, or a limit state over
+    touched: i8  # it is on the stack of instruments to settle
+    linked: i8  # it is a spread, or a leg of one
+    crossed: i8  # it is on the list of crossed spreads
+    touched_before: i32
+    first_leg: i32
+    legs: i32  # 0 for an outright
+    last_use: i32  # the latest row of `legs` that names this outright
+    crossed_before: i32
+    trade_price: i64  # in the match across books that is being worked out
+    settled_price: i64  # its last or reference price as it last settled, for the collars of legs
+    highest_trade: i64  # since it last settled, counting the last price then
+    lowest_trade: i64
+
+
+class LegFacts(Record):
+    """A spread's legs are adjacent rows, in the order of their outrights."""
+
+    spread: i32
+    instrument: i32
+    ratio: i64
+
+
+class Leg(LegFacts):
+    weight: i64  # by how many ticks one tick of this leg moves the spread; positive
+    anchor: i64  # the outright's market as the current sweep began; ABSENT if it had none
+    bid: i64  # its quotes then, or the widest possible
+    ask: i64
+    earlier_use: i32  # of the same outright
+    partner: i32  # the other outright if the spread is a calendar, or else UNKNOWN
+
+
+class Cursor(Record):
+    """How far one FOK check has got in one side of a book."""
+
+    probe: i64
+    level: i64
+    used: i64
+
+
+class Period(Record):
+    """The trades of one tenth of an instrument's band window. All of it is logical state."""
+
+    number: i64  # counted from 1970
+    trades: i64
+    sum_high: i64  # of their prices, as the two halves of a 128-bit number
+    sum_low: i64
+
+
+class AccountFacts(Record):
+    name: i32
+    spare32: i32
+    max_order_qty: i64  # a limit of 0 is no limit
+    max_order_notional: i64
+    collar_bp: i64
+    max_open_orders: i64
+    max_open_notional: i64
+    max_position: i64
+    blocked: i64
+    stp: i64
+
+
+class Account(AccountFacts):
+    oldest_order: i32
+    newest_order: i32
+    orders: i32
+    checked: i8  # it is blocked or has a limit
+    tracked: i8  # its open notional and its holdings' open quantities are kept
+    spare16: i16
+    mark: i64  # twice the number of the last search that met it, plus 1 if it prevents self-trades
+
+
+class HoldingFacts(Record):
+    """What an account has bought less what it has sold of an instrument, in 128 bits."""
+
+    account: i32
+    instrument: i32
+    position_high: i64
+    position_low: i64
+
+
+class Holding(HoldingFacts):
+    buys_high: i64  # what is open, spreads' legs included
+    buys_low: i64
+    sells_high: i64
+    sells_low: i64
+    next: i32  # in its chain
+    spare32: i32
+
+
+class HoldingChain(Record):
+    first: i32
+
+
+class Sender(Record):
+    """A numbered stream of requests. All of it is logical state."""
+
+    last_request: i64
+    opened_seq: i64  # 0 while the row is free
+    token: i64
+    cancel_after_ms: i64
+    account: i32
+    name: i32
+
+
+class OrderFacts(Record):
+    id: u64
+    number: i64
+    price: i64  # ABSENT if it has no limit
+    qty: i64  # still open
+    filled: i64
+    account: i32
+    instrument: i32
+    sender: i32
+    name: i32  # its text id, if it has one
+    side: i8
+    tif: i8
+    type: i8  # a triggered stop becomes a market or a limit order
+    stp: i8
+    post_only: i8
+    lane: i8
+    reversed: i8  # see `CommandFlag.REVERSED`
+    spare8: i8
+    hidden: i64  # the part of `qty` that is an iceberg's reserve
+    display_qty: i64  # this and the next two are 0 where they do not apply
+    stop_price: i64  # no spread order is a stop, so there it is the gross price, for risk limits
+    expires: i64
+
+
+class Order(OrderFacts):
+    level: i32
+    id_hash: i32
+    older: i32  # among the account's orders, by number
+    newer: i32
+    expiry: i32  # its place in `expiries`
+    spare32: i32
+
+
+class Expiry(Record):
+    """An entry of a binary heap, whose top is row 1."""
+
+    time: i64
+    number: i64
+    order: i64
+
+
+class Level(Record):
+    """The orders at one price in one half."""
+
+    rank: i64  # the price, negated for bids: on either side, lower is better
+    qty: i64  # reserves included
+    smallest: i64  # in the all-or-none lane: no order here is smaller
+    orders: i32
+    half: i32
+
+
+class Half(Record):
+    """One side of one lane of one instrument."""
+
+    best: i32
+    root: i32  # of the book's index of levels
+    qty: i64  # in the shown lane: the total of the side, over all its lanes
+    # The rest serves the all-or-none lane.
+    smallest: i64  # no order here is smaller
+    shortfall: i64  # at least this much must join the other side before an order here can fill
+    largest: i64  # no order here is larger
+    stale: i8  # an order has left since `smallest` was measured
+    searched: i8  # no order here can fill, and nothing that decides it has changed since
+    spare16: i16
+    vacant: i32  # in any lane: an empty level that the book keeps for reuse
+
+
+class Failure(Record):
+    """The terms of an all-or-none order that one search of a level found unable to fill."""
+
+    search: i64
+    qty: i64
+    owner: i64  # its account and mode, if it prevents self-trades
+
+
+class IdSlot(Record):
+    order: i32
+    id_hash: i32
+
+
+class IdIndex(Record):
+    """Where the index of ids is in its move from `old_ids` to `ids`."""
+
+    moved: i64  # the hashes below it are in `ids`
+    shift: i64  # from a hash to its home in `ids`
+    old_shift: i64
+
+
+class Preview(Record):
+    """What is worked out for a command while earlier ones run."""
+
+    id_hash: i32  # if the id is a number
+    order: i32  # the one that it probably names
+
+
+class HashKey(Record):
+    """Random, so that nobody can choose ids that collide. No event depends on it."""
+
+    first: i64
+    second: i64
+    third: i64
+
+
+class Batch(Record):
+    """Where the matcher is in the commands that it was given."""
+
+    position: i64
+    texts: i64  # how many text commands come just before `position`
+    events: i64
+    request: i64
+    sender: i64
+    searches: i64  # of levels, ever
+    probes: i64  # FOK checks, ever

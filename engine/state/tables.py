@@ -1,0 +1,118 @@
+"""Everything that the matcher knows, and the interface behind which a book keeps its part."""
+
+from typing import ClassVar, Protocol
+
+from twinbook.engine.compiler.int512 import WideRow
+from twinbook.engine.compiler.memory import Memory
+from twinbook.engine.records import Command, Event, Text
+from twinbook.engine.state.pool import Pool
+from twinbook.engine.state.rows import (
+    Account,
+    Batch,
+    Cursor,
+    Expiry,
+    Failure,
+    Half,
+    HashKey,
+    Holding,
+    HoldingChain,
+    IdIndex,
+    IdSlot,
+    Instrument,
+    Leg,
+    Level,
+    Order,
+    Period,
+    Preview,
+    Sender,
+    Venue,
+)
+from twinbook.engine.structs import Rows, Table
+
+
+class Book(Protocol):
+    """What the rules need of a book: levels in price order, each with a queue of orders.
+
+    Levels and orders are row numbers, and NIL means none. A book keeps each half's `best`;
+    `resting.py` keeps the totals.
+    """
+
+    def level_at(self, state: "State", half: int, rank: int) -> int:
+        """Return the level of that rank, making an empty one if there is none."""
+
+    def drop_level(self, state: "State", level: int) -> None:
+        """Remove an empty level."""
+
+    def next_level(self, state: "State", level: int) -> int:
+        """Return the next worse level."""
+
+    def enqueue(self, state: "State", level: int, order: int) -> None:
+        """Put an order at the back of a level's queue."""
+
+    def dequeue(self, state: "State", level: int, order: int) -> None:
+        """Take an order out of a level's queue, wherever it stands."""
+
+    def first_order(self, state: "State", level: int) -> int:
+        """Return the front of a level's queue."""
+
+    def next_order(self, state: "State", order: int) -> int:
+        """Return the order behind this one."""
+
+    def prefetch_place(self, state: "State", order: int) -> None:
+        """Start fetching an order's place in its queue. The order may be NIL, or have ended."""
+
+    def room(self, state: "State") -> int:
+        """Return how many more orders can certainly be enqueued."""
+
+    def check(self, state: "State", half: int) -> None:
+        """Raise AssertionError if the book's own structure for a half is broken."""
+
+
+class State(Memory):
+    """The tables of every book. A subclass names its book and adds the book's own tables."""
+
+    book: ClassVar[Book]
+
+    venue: Venue
+    instruments: Table[Instrument]
+    accounts: Table[Account]
+    senders: Table[Sender]
+
+    legs: Table[Leg]
+    cursors: Table[Cursor]  # two for each instrument
+    periods: Table[Period]
+    open_notionals: Table[WideRow]  # by account
+    holdings: Table[Holding]
+    holding_chains: Table[HoldingChain]
+    expiries: Table[Expiry]
+    failures: Table[Failure]  # a cache, by a hash of the terms
+
+    halves: Table[Half]
+    levels: Table[Level]
+    level_pool: Pool
+    orders: Table[Order]
+    order_pool: Pool
+    texts: Table[Text]
+    text_pool: Pool
+    ids: Table[IdSlot]
+    old_ids: Table[IdSlot]
+    id_index: IdIndex
+    hash_key: HashKey
+
+    batch: Batch
+    commands: Table[Command]
+    previews: Table[Preview]
+    resolved: Command  # the current one, if it names its instrument by legs
+    events: Table[Event]
+
+    def reserve_pool(self, table: str, pool: str, count: int) -> None:
+        """Make room for `count` more rows in a pooled table."""
+        self.reserve(table, 1 + int(self.row(pool)["live"]) + count)
+
+    def reserve_book(self, count: int) -> None:
+        """Make `book.room` at least `count`."""
+        self.reserve_pool("levels", "level_pool", count)
+
+    def book_layout(self) -> dict[str, Rows]:
+        """Describe the book's own structure for a snapshot. Loading never depends on it."""
+        return {}
