@@ -26,7 +26,7 @@ import psutil
 from twinbook.gateway.keys import Key, KeyRole, change_keys
 from twinbook.ops.gateway import allow_many_files
 from twinbook.ops.scratch import ScratchVenue
-from twinbook.replication.handshake import verifier_of
+from twinbook.replication.transport.handshake import verifier_of
 
 Result = TypeVar("Result")
 

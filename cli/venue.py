@@ -100,7 +100,7 @@ def promote(
     from twinbook.engine.errors import Unavailable
     from twinbook.ops.settings import load_venue
     from twinbook.ops.venue import Venue
-    from twinbook.replication.handshake import Refusal
+    from twinbook.replication.transport.handshake import Refusal
 
     venue = Venue(load_venue(config))
     try:

@@ -15,7 +15,7 @@ from twinbook.gateway.console.lookout import Lookout, Sighting
 from twinbook.gateway.console.views import DOWN, MomentView, NodeView, PairView, Point
 from twinbook.ops.lookout import make_lookout
 from twinbook.ops.settings import VenueSettings
-from twinbook.replication.room import spell_bytes
+from twinbook.replication.storage.disk_space import spell_bytes
 
 BARS = "▁▂▃▄▅▆▇█"
 LEAST_MOMENTS = 3

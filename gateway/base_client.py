@@ -21,7 +21,7 @@ from twinbook.gateway.messages import NEVER
 from twinbook.gateway.partitions import MAIN
 from twinbook.gateway.place import read_places, spell_places
 from twinbook.gateway.session import Session
-from twinbook.replication.handshake import Authority, Credential
+from twinbook.replication.transport.handshake import Authority, Credential
 
 log = logging.getLogger("twinbook.client")
 

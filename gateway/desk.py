@@ -31,12 +31,18 @@ from twinbook.gateway.operator import OperatorDesk
 from twinbook.gateway.outlet import Outlet
 from twinbook.gateway.scope import Access, Scope
 from twinbook.gateway.senders import Sender, Senders
-from twinbook.replication.handshake import Authority, Listener, Refusal, refuse, unexpected
-from twinbook.replication.leader import Leader
-from twinbook.replication.link import Link
-from twinbook.replication.replica import Replica
-from twinbook.replication.wire import Message, ProtocolError
-from twinbook.replication.world import World
+from twinbook.replication.roles.primary import Leader
+from twinbook.replication.roles.replica import Replica
+from twinbook.replication.transport.codec import Message, ProtocolError
+from twinbook.replication.transport.environment import World
+from twinbook.replication.transport.handshake import (
+    Authority,
+    Listener,
+    Refusal,
+    refuse,
+    unexpected,
+)
+from twinbook.replication.transport.link import Link
 
 log = logging.getLogger("twinbook.gateway")
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from twinbook.engine.errors import InputError
 from twinbook.journal.disk import write_durably
-from twinbook.replication.handshake import verifier_of
+from twinbook.replication.transport.handshake import verifier_of
 
 log = logging.getLogger("twinbook.gateway")
 

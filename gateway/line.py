@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 from twinbook.gateway.address import Address
 from twinbook.gateway.sockets import Reactor
-from twinbook.replication.world import Dial, World
+from twinbook.replication.transport.environment import Dial, World
 
 TICK_S = 0.01
 

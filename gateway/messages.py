@@ -9,9 +9,9 @@ import numpy as np
 from twinbook.engine.model.catalog import Instrument
 from twinbook.engine.structs import Record, Rows
 from twinbook.journal.disk import Bytes
-from twinbook.replication.meters import Histogram
-from twinbook.replication.story import Moment
-from twinbook.replication.wire import Bulk, Control, ProtocolError
+from twinbook.replication.telemetry.counters import Histogram
+from twinbook.replication.telemetry.timeline import Moment
+from twinbook.replication.transport.codec import Bulk, Control, ProtocolError
 
 MOST_RECORDS = 8192  # in one message
 FROM_NOW = -1

@@ -5,8 +5,8 @@ from twinbook.gateway.messages import HASH_BYTES, MOST_RECORDS
 from twinbook.gateway.scope import Scope
 from twinbook.journal.cursor import Cursor
 from twinbook.journal.frames import Position
-from twinbook.replication.handshake import Refusal
-from twinbook.replication.ledger import Ledger
+from twinbook.replication.storage.journaled_matcher import Ledger
+from twinbook.replication.transport.handshake import Refusal
 from twinbook.snapshot.replay import Machine, restore
 
 FRAMES_PER_TURN = 256

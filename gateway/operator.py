@@ -14,14 +14,14 @@ from twinbook.gateway.messages import (
     Vitals,
 )
 from twinbook.journal.disk import DiskError
-from twinbook.replication.campaign import Promotion
-from twinbook.replication.handshake import Refusal, Refused, unexpected
-from twinbook.replication.link import Link
-from twinbook.replication.messages import Role
-from twinbook.replication.replica import Replica
-from twinbook.replication.story import Story
-from twinbook.replication.wire import Message
-from twinbook.replication.world import Lane, Steps, World, in_lane
+from twinbook.replication.failover.promotion import Promotion
+from twinbook.replication.messages.peer import Role
+from twinbook.replication.roles.replica import Replica
+from twinbook.replication.telemetry.timeline import Story
+from twinbook.replication.transport.codec import Message
+from twinbook.replication.transport.environment import Lane, Steps, World, in_lane
+from twinbook.replication.transport.handshake import Refusal, Refused, unexpected
+from twinbook.replication.transport.link import Link
 from twinbook.snapshot.capture import freeze
 
 

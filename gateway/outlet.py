@@ -13,10 +13,10 @@ from twinbook.gateway.messages import HASH_BYTES, MOST_RECORDS, Events
 from twinbook.gateway.old_events import FRAMES_PER_TURN, Replay, check_history, other_history
 from twinbook.gateway.scope import Scope
 from twinbook.journal.frames import Position
-from twinbook.replication.handshake import refuse
-from twinbook.replication.leader import Leader
-from twinbook.replication.link import Link
-from twinbook.replication.world import Lane, Steps, Task, World, busy, in_lane
+from twinbook.replication.roles.primary import Leader
+from twinbook.replication.transport.environment import Lane, Steps, Task, World, busy, in_lane
+from twinbook.replication.transport.handshake import refuse
+from twinbook.replication.transport.link import Link
 
 WINDOW_BYTES = 2**20
 PROGRESS_S = 1.0  # an idle client's place moves too, or resuming would mean a long replay

@@ -8,7 +8,9 @@ from twinbook.engine.errors import Unavailable
 from twinbook.gateway.address import Address
 from twinbook.gateway.line import Line
 from twinbook.gateway.messages import Ready, Waiting
-from twinbook.replication.handshake import (
+from twinbook.replication.transport.codec import Message
+from twinbook.replication.transport.environment import Service
+from twinbook.replication.transport.handshake import (
     Authority,
     Caller,
     Credential,
@@ -16,8 +18,6 @@ from twinbook.replication.handshake import (
     Refused,
     unexpected,
 )
-from twinbook.replication.wire import Message
-from twinbook.replication.world import Service
 
 Answer = TypeVar("Answer", bound=Message)
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from twinbook.engine.errors import TwinbookError
 from twinbook.engine.matcher import Matcher
 from twinbook.gateway.partitions import Partition
-from twinbook.replication.handshake import Refusal
+from twinbook.replication.transport.handshake import Refusal
 
 
 async def holds(partition: Partition, seq: int, history_hash: bytes = b"") -> bool:

@@ -19,7 +19,7 @@ from twinbook.engine.records import (
     EventKind,
 )
 from twinbook.engine.structs import Record, Rows, i32, i64
-from twinbook.replication.wire import ProtocolError
+from twinbook.replication.transport.codec import ProtocolError
 
 
 class Access(IntEnum):

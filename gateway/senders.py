@@ -9,9 +9,9 @@ from twinbook.engine.model import commands
 from twinbook.engine.records import TEXT_BYTES
 from twinbook.engine.structs import Rows
 from twinbook.gateway.messages import NEVER, Resume
-from twinbook.replication.handshake import Refusal
-from twinbook.replication.link import Link
-from twinbook.replication.world import World
+from twinbook.replication.transport.environment import World
+from twinbook.replication.transport.handshake import Refusal
+from twinbook.replication.transport.link import Link
 
 # A new primary starts every grace period afresh, and gives clients at least this long to find it.
 FAILOVER_GRACE_MS = 2000

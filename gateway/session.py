@@ -25,7 +25,9 @@ from twinbook.gateway.messages import (
     records_in,
 )
 from twinbook.gateway.place import Place
-from twinbook.replication.handshake import (
+from twinbook.replication.transport.codec import Message, ProtocolError
+from twinbook.replication.transport.environment import Service, World
+from twinbook.replication.transport.handshake import (
     Authority,
     Caller,
     Credential,
@@ -33,8 +35,6 @@ from twinbook.replication.handshake import (
     Refused,
     unexpected,
 )
-from twinbook.replication.wire import Message, ProtocolError
-from twinbook.replication.world import Service, World
 
 Entry = TypeVar("Entry")
 

@@ -12,7 +12,7 @@ from contextlib import suppress
 from twinbook.engine.errors import TwinbookError
 from twinbook.gateway.address import Address
 from twinbook.gateway.tls import Cipher
-from twinbook.replication.link import LONG_BYTES, Link
+from twinbook.replication.transport.link import LONG_BYTES, Link
 
 READS_PER_POLL = 16
 FULL_BYTES = 2**20  # a link with so much to send holds its writer back

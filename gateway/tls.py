@@ -7,7 +7,7 @@ from pathlib import Path
 
 from twinbook.engine.errors import InputError
 from twinbook.journal.disk import Bytes
-from twinbook.replication.link import Link
+from twinbook.replication.transport.link import Link
 
 CHUNK_BYTES = 2**18
 RECORD_BYTES = 2**14  # the most that TLS puts in one

@@ -14,9 +14,9 @@ from twinbook.gateway.address import Address
 from twinbook.gateway.line import Line
 from twinbook.ops import processes
 from twinbook.replication.config import Config
-from twinbook.replication.heartbeat import Pulse
-from twinbook.replication.messages import Beacon
-from twinbook.replication.world import Job, Lane
+from twinbook.replication.failover.heartbeat import Pulse
+from twinbook.replication.messages.peer import Beacon
+from twinbook.replication.transport.environment import Job, Lane
 
 STOP_TIMEOUT_S = 5.0
 YIELDING = (Lane.SNAPSHOT, Lane.AUDIT)  # no gate waits for these

@@ -9,7 +9,7 @@ from twinbook.engine.model.catalog import check_text
 from twinbook.gateway.keys import OPERATOR, Key, KeyRole, change_keys
 from twinbook.ops.settings import VenueSettings
 from twinbook.ops.settings_file import read_key
-from twinbook.replication.handshake import verifier_of
+from twinbook.replication.transport.handshake import verifier_of
 
 
 def write_key(path: Path) -> None:

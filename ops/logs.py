@@ -5,7 +5,7 @@ import logging
 import sys
 from datetime import UTC, datetime
 
-from twinbook.replication.story import event
+from twinbook.replication.telemetry.timeline import event
 
 _logger = logging.getLogger("twinbook")
 _handler = logging.StreamHandler()

@@ -15,7 +15,7 @@ from prometheus_client.core import (
 
 from twinbook.gateway.messages import Vitals
 from twinbook.ops.settings import VenueSettings
-from twinbook.replication.meters import BOUNDS_S, Histogram
+from twinbook.replication.telemetry.counters import BOUNDS_S, Histogram
 from twinbook.snapshot.data_folder import DataFolder
 
 PREFIX = "twinbook_node"

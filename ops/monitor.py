@@ -7,8 +7,8 @@ from twinbook.gateway.messages import Vitals
 from twinbook.gateway.operator import OperatorDesk
 from twinbook.ops.settings import VenueSettings
 from twinbook.ops.space import free_bytes, min_free_bytes
-from twinbook.replication.replica import Replica
-from twinbook.replication.world import Lane, Task, World, busy, in_lane
+from twinbook.replication.roles.replica import Replica
+from twinbook.replication.transport.environment import Lane, Task, World, busy, in_lane
 
 INTERVAL_S = 0.1
 

@@ -25,11 +25,11 @@ from twinbook.ops.monitor import Monitor
 from twinbook.ops.probes import NodeProbes, serving
 from twinbook.ops.settings import VenueSettings, load_partition
 from twinbook.ops.version import VERSION
-from twinbook.replication.messages import Role
-from twinbook.replication.replica import Replica
-from twinbook.replication.storage import Storage
-from twinbook.replication.story import Story, event
-from twinbook.replication.world import Job, Service, World
+from twinbook.replication.messages.peer import Role
+from twinbook.replication.roles.replica import Replica
+from twinbook.replication.storage.node_data import Storage
+from twinbook.replication.telemetry.timeline import Story, event
+from twinbook.replication.transport.environment import Job, Service, World
 from twinbook.snapshot.data_folder import DataFolder
 
 log = logging.getLogger("twinbook.node")

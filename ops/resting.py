@@ -12,7 +12,7 @@ from twinbook.ops import security
 from twinbook.ops.gateway_settings import GatewaySettings
 from twinbook.ops.settings import VenueSettings
 from twinbook.ops.space import free_bytes, gateway_min_free_bytes, nearest_folder
-from twinbook.replication.room import enough_again, log_room, log_shortage
+from twinbook.replication.storage.disk_space import enough_again, log_room, log_shortage
 
 log = logging.getLogger("twinbook.gateway")
 

@@ -16,7 +16,7 @@ from twinbook.gateway.remote import ask
 from twinbook.ops.security import dialling_context
 from twinbook.ops.settings import VenueSettings, load_venue
 from twinbook.ops.settings_file import read_key
-from twinbook.replication.wire import Message
+from twinbook.replication.transport.codec import Message
 
 Answer = TypeVar("Answer", bound=Message)
 Result = TypeVar("Result")

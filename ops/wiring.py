@@ -12,11 +12,11 @@ from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.ops import processes
 from twinbook.ops.settings import FileWitnessSettings, NodeSettings, VenueSettings
 from twinbook.ops.settings_file import read_key, read_secret
-from twinbook.replication.campaign import Fence
 from twinbook.replication.config import Config
-from twinbook.replication.story import event
-from twinbook.replication.witness import Witness
-from twinbook.replication.witness_file import FileWitness
+from twinbook.replication.failover.promotion import Fence
+from twinbook.replication.telemetry.timeline import event
+from twinbook.replication.witness.file import FileWitness
+from twinbook.replication.witness.record import Witness
 
 log = logging.getLogger("twinbook.node")
 
@@ -68,7 +68,7 @@ def make_witness(settings: VenueSettings) -> Witness | None:
         return None
     if isinstance(witness, FileWitnessSettings):
         return FileWitness(witness.path / str(settings.id))
-    from twinbook.replication.witness_etcd import EtcdWitness
+    from twinbook.replication.witness.etcd import EtcdWitness
 
     for path in (witness.ca_file, witness.cert_file, witness.key_file):
         if path and not os.access(path, os.R_OK):

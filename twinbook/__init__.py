@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from twinbook.gateway.aio import AsyncClient
     from twinbook.gateway.client import Client
     from twinbook.ops.venue import connect, connect_async
-    from twinbook.replication.handshake import Refusal
+    from twinbook.replication.transport.handshake import Refusal
 
 __version__ = _version.VERSION
 

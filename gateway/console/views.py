@@ -4,7 +4,7 @@ from typing_extensions import TypedDict
 
 from twinbook.gateway.console.watch import Pace, Watch
 from twinbook.gateway.messages import Status, Vitals
-from twinbook.replication.meters import Histogram
+from twinbook.replication.telemetry.counters import Histogram
 
 DOWN = "down"
 

@@ -5,7 +5,11 @@ from typing import NamedTuple
 
 from twinbook.gateway.address import Address
 from twinbook.gateway.messages import AskVitals, Ready, Vitals, Waiting
-from twinbook.replication.handshake import (
+from twinbook.replication.telemetry.counters import Histogram
+from twinbook.replication.telemetry.timeline import Moment
+from twinbook.replication.transport.codec import ProtocolError
+from twinbook.replication.transport.environment import Service, World
+from twinbook.replication.transport.handshake import (
     Authority,
     Caller,
     Credential,
@@ -13,10 +17,6 @@ from twinbook.replication.handshake import (
     Refused,
     unexpected,
 )
-from twinbook.replication.meters import Histogram
-from twinbook.replication.story import Moment
-from twinbook.replication.wire import ProtocolError
-from twinbook.replication.world import Service, World
 
 PATIENCE_S = 2.0
 

@@ -22,7 +22,7 @@ from twinbook.gateway.partitions import Partition
 from twinbook.gateway.restart import new_beginning
 from twinbook.gateway.tasks import run_together
 from twinbook.gateway.web.layout import file_of
-from twinbook.replication.handshake import Refusal
+from twinbook.replication.transport.handshake import Refusal
 
 log = logging.getLogger("twinbook.feed")
 

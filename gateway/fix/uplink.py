@@ -13,7 +13,7 @@ from twinbook.gateway.fix.blotter import Blotter
 from twinbook.gateway.fix.executions import Executions
 from twinbook.gateway.fix.store import FILE_NAME
 from twinbook.gateway.partitions import Partition
-from twinbook.replication.handshake import Refusal
+from twinbook.replication.transport.handshake import Refusal
 
 log = logging.getLogger("twinbook.fix")
 

@@ -8,7 +8,7 @@ from twinbook.engine.model.catalog import Catalog, Instrument
 from twinbook.engine.model.legs import spell_legs
 from twinbook.engine.records import BY_LEGS, LEGS_PER_RECORD, UNKNOWN, Action, Column, CommandHead
 from twinbook.engine.structs import Rows
-from twinbook.replication.handshake import Refusal
+from twinbook.replication.transport.handshake import Refusal
 
 _LEG = [("instrument", "<i4"), ("ratio", "<i4")]
 _LEGS_RECORD = np.dtype([("head", CommandHead.dtype), ("legs", _LEG, LEGS_PER_RECORD)])

@@ -28,8 +28,8 @@ from twinbook.gateway.merged.catalog import MergedCatalog, leg_terms
 from twinbook.gateway.merged.hints import EVERYWHERE, Hints, order_keys
 from twinbook.gateway.place import Place
 from twinbook.gateway.session import WINDOW_COMMANDS, Session, check_commands
-from twinbook.replication.handshake import Credential
-from twinbook.replication.world import World
+from twinbook.replication.transport.environment import World
+from twinbook.replication.transport.handshake import Credential
 
 STRAGGLER_S = 2.0  # how long the first partition to answer waits for the rest
 

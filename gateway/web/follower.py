@@ -9,7 +9,7 @@ from twinbook.gateway.web.metrics import Metrics
 from twinbook.gateway.web.problems import Code, Problem
 from twinbook.gateway.web.relay import Relay
 from twinbook.gateway.web.views import events_of, to_json
-from twinbook.replication.handshake import Refusal
+from twinbook.replication.transport.handshake import Refusal
 
 MOST_REPLAYS = 2
 MOST_SPELLINGS = 4096

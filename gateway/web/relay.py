@@ -27,7 +27,7 @@ from twinbook.gateway.web.problems import Code, Problem
 from twinbook.gateway.web.store import Claim, Store
 from twinbook.gateway.web.terms import Terms
 from twinbook.gateway.web.views import Answer, answer_of, to_json
-from twinbook.replication.handshake import Refusal
+from twinbook.replication.transport.handshake import Refusal
 
 log = logging.getLogger("twinbook.gateway")
 

@@ -23,7 +23,7 @@ from twinbook.ops.bench import floors, latency
 from twinbook.ops.bench.histogram import Histogram
 from twinbook.ops.drill.verdict import Prints, Verdict
 from twinbook.ops.scratch import PATIENCE_S, ScratchVenue
-from twinbook.replication.leader import FRAMES_IN_FLIGHT
+from twinbook.replication.roles.primary import FRAMES_IN_FLIGHT
 from twinbook.snapshot.data_folder import DataFolder
 from twinbook.snapshot.replay import restore
 

@@ -13,7 +13,7 @@ from twinbook.gateway.web.layout import file_of
 from twinbook.journal.disk import Folder
 from twinbook.journal.segments import JournalError
 from twinbook.ops.doctor.patient import Finding, Patient, fail, ok
-from twinbook.replication.identity import NewerNote, read_note
+from twinbook.replication.storage.identity import NewerNote, read_note
 
 MOVE = "move that away, or correct `data` or `id` in venue.toml"
 UPGRADE = "install the release that wrote it"

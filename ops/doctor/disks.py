@@ -13,7 +13,7 @@ from twinbook.journal.disk import sync_file
 from twinbook.ops.doctor.patient import Finding, Patient, Process, fail, ok, warn
 from twinbook.ops.resting import DiskGuard
 from twinbook.ops.space import free_bytes, gateway_min_free_bytes, min_free_bytes, nearest_folder
-from twinbook.replication.room import enough_again, spell_bytes
+from twinbook.replication.storage.disk_space import enough_again, spell_bytes
 
 MOST_SYNCS = 100
 MOST_TRIAL_S = 1.0

@@ -19,7 +19,7 @@ from twinbook.ops.gateway_settings import GatewaySettings
 from twinbook.ops.security import dialling_context
 from twinbook.ops.settings import NodeSettings, VenueSettings, load_venue
 from twinbook.ops.settings_file import read_key
-from twinbook.replication.wire import Message
+from twinbook.replication.transport.codec import Message
 
 Answer = TypeVar("Answer", bound=Message)
 Process = NodeSettings | GatewaySettings

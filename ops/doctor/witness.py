@@ -11,7 +11,7 @@ from twinbook.ops.doctor.patient import Finding, Patient, fail, ok, warn
 from twinbook.ops.settings import EtcdWitnessSettings, FileWitnessSettings, VenueSettings
 from twinbook.ops.space import nearest_folder
 from twinbook.ops.wiring import make_witness
-from twinbook.replication.witness import Record, WitnessError
+from twinbook.replication.witness.record import Record, WitnessError
 
 QUORUM_OF = 3
 

@@ -11,8 +11,8 @@ from twinbook.engine.errors import InputError
 from twinbook.gateway.address import Address
 from twinbook.ops import processes
 from twinbook.ops.scratch import ScratchVenue, wait_for
-from twinbook.replication.witness import Witness, WitnessError
-from twinbook.replication.witness_etcd import EtcdWitness
+from twinbook.replication.witness.etcd import EtcdWitness
+from twinbook.replication.witness.record import Witness, WitnessError
 
 CLIENT_PORT, PEER_PORT = 15, 16  # counted from a scratch venue's first, which leaves them free
 

@@ -15,7 +15,7 @@ from twinbook.ops.drill.report import Bystander, Report
 from twinbook.ops.drill.verdict import Prints
 from twinbook.ops.scratch import PATIENCE_S, ScratchVenue
 from twinbook.ops.workload import Workload
-from twinbook.replication.handshake import Refusal
+from twinbook.replication.transport.handshake import Refusal
 from twinbook.snapshot.data_folder import DataFolder
 
 ENDLESS = 10**15

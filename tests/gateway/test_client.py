@@ -19,7 +19,7 @@ from twinbook.gateway.messages import AskSnapshot, Commands, Done
 from twinbook.gateway.remote import ask
 from twinbook.ops.keys import add_key, revoke_key
 from twinbook.ops.workload import Workload
-from twinbook.replication.link import HEADER
+from twinbook.replication.transport.link import HEADER
 
 
 @pytest.fixture(scope="module")

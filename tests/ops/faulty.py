@@ -15,7 +15,7 @@ def main():
     from twinbook.cli import main as cli
     from twinbook.engine.matcher import Matcher
     from twinbook.ops.scratch import wait_for
-    from twinbook.replication.ledger import Ledger
+    from twinbook.replication.storage.journaled_matcher import Ledger
 
     name, folder = sys.argv[2], Path(sys.argv[4]).parent
     sync, write = os.fdatasync, os.pwrite

@@ -5,9 +5,9 @@ from twinbook.engine.model.commands import order_command
 from twinbook.engine.records import Action, Event
 from twinbook.gateway.messages import Events, Listed, Ready, Welcome
 from twinbook.gateway.session import Session
-from twinbook.replication.handshake import Authority, Credential, Listener, verifier_of
-from twinbook.replication.link import Link
-from twinbook.replication.world import World
+from twinbook.replication.transport.environment import World
+from twinbook.replication.transport.handshake import Authority, Credential, Listener, verifier_of
+from twinbook.replication.transport.link import Link
 
 KEY, VENUE = "a key that guards nothing", b"sixteen byte id."
 

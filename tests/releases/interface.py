@@ -27,7 +27,7 @@ from twinbook.ops.drill.report import Report
 from twinbook.ops.drill.scenarios import SCENARIOS
 from twinbook.ops.drill.verdict import Verdict
 from twinbook.ops.settings import VenueSettings
-from twinbook.replication.wire import KINDS, SCHEMA, Bulk
+from twinbook.replication.transport.codec import KINDS, SCHEMA, Bulk
 
 VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
 RETURNED = (Depth, PriceLevel, Indication, Catalog, Instrument, Leg, Step)

@@ -21,8 +21,8 @@ from twinbook.journal import digests, segments
 from twinbook.journal.cursor import Cursor
 from twinbook.ops.settings import load_venue
 from twinbook.ops.venue import Venue
-from twinbook.replication.witness import WitnessError
-from twinbook.replication.witness_file import FileWitness
+from twinbook.replication.witness.file import FileWitness
+from twinbook.replication.witness.record import WitnessError
 from twinbook.snapshot.data_folder import DataFolder
 
 

@@ -7,9 +7,9 @@ from tests.simulator.network import End
 from tests.simulator.processes import Trader
 from twinbook.gateway import desk, outlet
 from twinbook.journal.segments import list_segments
-from twinbook.replication.ledger import Ledger
-from twinbook.replication.messages import FrameCopy
-from twinbook.replication.world import Lane
+from twinbook.replication.messages.peer import FrameCopy
+from twinbook.replication.storage.journaled_matcher import Ledger
+from twinbook.replication.transport.environment import Lane
 
 
 @pytest.mark.parametrize(("slow", "quick"), ["ba", "ab"])

@@ -6,8 +6,8 @@ import pytest
 
 from tests.replication.stories import quiet_pair, trade
 from twinbook.engine.records import Event, EventKind, Reason
-from twinbook.replication.link import Link
-from twinbook.replication.meters import Histogram, Meters
+from twinbook.replication.telemetry.counters import Histogram, Meters
+from twinbook.replication.transport.link import Link
 
 
 def events(*rows):

@@ -6,11 +6,11 @@ from tests.replication.stories import promote, quiet_pair, set_aside, trade, una
 from tests.simulator.cluster import Cluster
 from twinbook.engine.errors import TwinbookError
 from twinbook.journal.segments import JournalDamage, JournalError
-from twinbook.replication import leader
-from twinbook.replication.handshake import Refusal
-from twinbook.replication.membership import CHECKPOINT_S
-from twinbook.replication.messages import Role
-from twinbook.replication.world import Lane
+from twinbook.replication.failover.membership import CHECKPOINT_S
+from twinbook.replication.messages.peer import Role
+from twinbook.replication.roles import primary
+from twinbook.replication.transport.environment import Lane
+from twinbook.replication.transport.handshake import Refusal
 
 
 def kill_both(cluster):
@@ -305,7 +305,7 @@ def test_damage_in_the_primarys_journal_is_not_blamed_on_the_standby():
 
 
 def test_a_standby_that_diverges_while_catching_up_halts_alone_until_a_promotion(monkeypatch):
-    monkeypatch.setattr(leader, "NEAR_COMMANDS", 0)
+    monkeypatch.setattr(primary, "NEAR_COMMANDS", 0)
     cluster = quiet_pair()
     cluster.nodes["b"].kill()
     trade(cluster)

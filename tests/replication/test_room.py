@@ -5,7 +5,7 @@ import pytest
 from tests.replication.stories import promote, quiet_pair, trade, unanswered
 from tests.simulator.disk import MIN_FREE_BYTES, ROOMY
 from twinbook.journal.disk import DiskError
-from twinbook.replication.room import Room
+from twinbook.replication.storage.disk_space import Room
 
 
 def fill(cluster, name):

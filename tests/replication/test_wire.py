@@ -10,12 +10,18 @@ from hypothesis import strategies as st
 from twinbook.engine.model.catalog import Instrument
 from twinbook.gateway.messages import Commands, Events, Goodbye, Listed, Waiting
 from twinbook.journal.frames import Position
-from twinbook.replication import handshake
-from twinbook.replication.handshake import Authority, Caller, Credential, Listener, Refusal
-from twinbook.replication.link import HEADER, LONG_BYTES, READ_AHEAD, Link
-from twinbook.replication.messages import Confirm, Join
-from twinbook.replication.wire import KINDS, SCHEMA, Control, ProtocolError, _fields
-from twinbook.replication.world import World
+from twinbook.replication.messages.peer import Confirm, Join
+from twinbook.replication.transport import handshake
+from twinbook.replication.transport.codec import KINDS, SCHEMA, Control, ProtocolError, _fields
+from twinbook.replication.transport.environment import World
+from twinbook.replication.transport.handshake import (
+    Authority,
+    Caller,
+    Credential,
+    Listener,
+    Refusal,
+)
+from twinbook.replication.transport.link import HEADER, LONG_BYTES, READ_AHEAD, Link
 
 MESSAGES = [
     Join([Position(2**62, 3, b"h" * 32)], "rules 1"),

@@ -16,9 +16,9 @@ from twinbook.ops import processes
 from twinbook.ops.drill.etcd import etcd_program, start_etcd, wait_until_answering
 from twinbook.ops.scratch import reserve_ports
 from twinbook.ops.wiring import make_witness
-from twinbook.replication.witness import Member, Record, WitnessError
-from twinbook.replication.witness_etcd import EtcdWitness
-from twinbook.replication.witness_file import FileWitness
+from twinbook.replication.witness.etcd import EtcdWitness
+from twinbook.replication.witness.file import FileWitness
+from twinbook.replication.witness.record import Member, Record, WitnessError
 
 FIRST = Record(1, 1, Member("a", "data-a"), None, 0)
 SECOND = replace(FIRST, revision=2, standby=Member("b", "data-b"), seq=7)

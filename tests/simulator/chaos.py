@@ -6,8 +6,8 @@ import random
 from tests.simulator.cluster import HOSTS, NODES, SETTLE_S, Cluster, other
 from tests.simulator.disk import ROOMY, Crash
 from twinbook.journal.disk import DiskError
-from twinbook.replication.identity import Identity
-from twinbook.replication.messages import Role
+from twinbook.replication.messages.peer import Role
+from twinbook.replication.storage.identity import Identity
 
 log = logging.getLogger("twinbook.simulator")
 

@@ -9,7 +9,7 @@ from tests.simulator.processes import ACCOUNTS, WITNESS, Node, Trader, Witness, 
 from tests.simulator.referee import Referee
 from twinbook.journal.upkeep import delete_through
 from twinbook.replication.config import Config
-from twinbook.replication.messages import Role
+from twinbook.replication.messages.peer import Role
 
 VENUE = b"simulated venue!"
 NODES = ("a", "b")

@@ -2,7 +2,7 @@
 
 from collections import deque
 
-from twinbook.replication.link import Link
+from twinbook.replication.transport.link import Link
 
 LATENCY_S = 0.0005
 HANG_UP = b""

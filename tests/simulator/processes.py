@@ -13,12 +13,12 @@ from twinbook.gateway.limits import RateLimits
 from twinbook.gateway.session import Session
 from twinbook.journal.disk import DiskError
 from twinbook.journal.segments import JournalDamage
-from twinbook.replication.handshake import Authority, Credential, verifier_of
-from twinbook.replication.heartbeat import Pulse
-from twinbook.replication.replica import Replica
-from twinbook.replication.storage import Storage
-from twinbook.replication.witness import WitnessError
-from twinbook.replication.world import Job, Lane, Service, World
+from twinbook.replication.failover.heartbeat import Pulse
+from twinbook.replication.roles.replica import Replica
+from twinbook.replication.storage.node_data import Storage
+from twinbook.replication.transport.environment import Job, Lane, Service, World
+from twinbook.replication.transport.handshake import Authority, Credential, verifier_of
+from twinbook.replication.witness.record import WitnessError
 
 TICK_S = 0.03
 JOB_S = 0.002

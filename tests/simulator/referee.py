@@ -10,7 +10,7 @@ from twinbook.engine.records import Event
 from twinbook.engine.structs import join_rows
 from twinbook.gateway.scope import Access, Scope
 from twinbook.journal.frames import Position
-from twinbook.replication.messages import Role
+from twinbook.replication.messages.peer import Role
 
 
 class Referee:

@@ -8,8 +8,8 @@ import pytest
 from tests.simulator.chaos import TRADED, Storm, run_seed
 from tests.simulator.cluster import Cluster
 from twinbook.gateway.senders import Sender
-from twinbook.replication.leader import Leader
-from twinbook.replication.membership import Membership
+from twinbook.replication.failover.membership import Membership
+from twinbook.replication.roles.primary import Leader
 
 SEEDS_PER_TEST = 50
 

@@ -6,7 +6,7 @@ from collections import deque
 import numpy as np
 
 from twinbook.journal.disk import Bytes
-from twinbook.replication.wire import KINDS, Message, ProtocolError
+from twinbook.replication.transport.codec import KINDS, Message, ProtocolError
 
 HEADER = struct.Struct("<II")  # bytes of payload, kind
 HANDSHAKE_LIMIT = 2**20  # the longest message from someone unknown

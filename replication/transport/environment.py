@@ -5,7 +5,7 @@ from collections.abc import Callable, Generator
 from enum import Enum
 from typing import Any, NamedTuple, TypeVar
 
-from twinbook.replication.link import Link
+from twinbook.replication.transport.link import Link
 
 Result = TypeVar("Result")
 

@@ -14,12 +14,12 @@ from twinbook.journal.frames import Position
 from twinbook.journal.segments import JournalDamage, list_segments
 from twinbook.journal.writer import begin_journal, cut_at_damage, cut_journal, set_aside_segments
 from twinbook.replication.config import Config
-from twinbook.replication.identity import Identity
-from twinbook.replication.ledger import Ledger
-from twinbook.replication.meters import Meters
-from twinbook.replication.room import Room
-from twinbook.replication.story import event
-from twinbook.replication.world import World
+from twinbook.replication.storage.disk_space import Room
+from twinbook.replication.storage.identity import Identity
+from twinbook.replication.storage.journaled_matcher import Ledger
+from twinbook.replication.telemetry.counters import Meters
+from twinbook.replication.telemetry.timeline import event
+from twinbook.replication.transport.environment import World
 from twinbook.snapshot.store import Snapshots
 
 log = logging.getLogger("twinbook.replication")

@@ -2,13 +2,19 @@
 
 import logging
 
-from twinbook.replication.complaints import Complaints
 from twinbook.replication.config import Config
-from twinbook.replication.handshake import Authority, Caller, Credential, Listener, verifier_of
-from twinbook.replication.link import Link
-from twinbook.replication.messages import Beacon
-from twinbook.replication.wire import ProtocolError
-from twinbook.replication.world import Service, World
+from twinbook.replication.messages.peer import Beacon
+from twinbook.replication.telemetry.timeline import Complaints
+from twinbook.replication.transport.codec import ProtocolError
+from twinbook.replication.transport.environment import Service, World
+from twinbook.replication.transport.handshake import (
+    Authority,
+    Caller,
+    Credential,
+    Listener,
+    verifier_of,
+)
+from twinbook.replication.transport.link import Link
 
 log = logging.getLogger("twinbook.replication")
 

@@ -16,7 +16,7 @@ from twinbook.journal.disk import Bytes
 from twinbook.snapshot.schemas import load_schema
 
 PROTOCOL_VERSION = 1
-SCHEMA = load_schema(Path(__file__).with_name("protocol.capnp"))
+SCHEMA = load_schema(Path(__file__).parent.with_name("protocol.capnp"))
 
 KINDS: dict[int, type["Message"]] = {}
 

@@ -6,7 +6,7 @@ from enum import StrEnum
 
 from twinbook.journal.disk import Bytes
 from twinbook.journal.frames import Position
-from twinbook.replication.wire import Bulk, Control
+from twinbook.replication.transport.codec import Bulk, Control
 
 MESSAGE_LIMIT = 2**30
 
@@ -100,3 +100,11 @@ class Handover(Control, kind=24):
 @dataclass
 class Yielded(Control, kind=25):
     """The primary has released all that it sequenced, and has stepped down."""
+
+
+class Divergence(Exception):
+    """The two nodes made different events from the same commands."""
+
+    def __init__(self, seq: int) -> None:
+        super().__init__(f"the nodes' events differ at or before command {seq}")
+        self.seq = seq

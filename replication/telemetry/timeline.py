@@ -43,3 +43,13 @@ class Story(logging.Handler):
         if number >= self.length:
             return []
         return [each for each in self._moments.copy() if each.number > number]
+
+
+class Complaints:
+    def __init__(self) -> None:
+        self._last = ""
+
+    def is_new(self, error: Exception) -> bool:
+        """Note an error, and tell whether it differs from the one before."""
+        last, self._last = self._last, str(error)
+        return last != self._last

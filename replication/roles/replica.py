@@ -17,21 +17,20 @@ from collections.abc import Callable
 from twinbook.engine.errors import TwinbookError
 from twinbook.engine.structs import Rows
 from twinbook.journal.segments import JournalDamage
-from twinbook.replication.campaign import Fence, Promotion, campaign
 from twinbook.replication.config import Config
-from twinbook.replication.door import Door
-from twinbook.replication.election import Situation, is_current_primary
-from twinbook.replication.feed import Divergence
-from twinbook.replication.follower import Follower
-from twinbook.replication.heartbeat import Peer
-from twinbook.replication.leader import NEAR_COMMANDS, Leader
-from twinbook.replication.membership import Membership
-from twinbook.replication.messages import Beacon, Handover, Role, Yielded
-from twinbook.replication.narrator import Narrator
-from twinbook.replication.storage import Storage
-from twinbook.replication.story import event
-from twinbook.replication.witness import Record, Witness, WitnessError
-from twinbook.replication.world import Lane, Steps, Task, World, busy, in_lane
+from twinbook.replication.failover.election import Situation, is_current_primary
+from twinbook.replication.failover.heartbeat import Peer
+from twinbook.replication.failover.membership import Membership
+from twinbook.replication.failover.peer_acceptor import Door
+from twinbook.replication.failover.promotion import Fence, Promotion, campaign
+from twinbook.replication.messages.peer import Beacon, Divergence, Handover, Role, Yielded
+from twinbook.replication.roles.failover_log import Narrator
+from twinbook.replication.roles.primary import NEAR_COMMANDS, Leader
+from twinbook.replication.roles.standby import Follower
+from twinbook.replication.storage.node_data import Storage
+from twinbook.replication.telemetry.timeline import event
+from twinbook.replication.transport.environment import Lane, Steps, Task, World, busy, in_lane
+from twinbook.replication.witness.record import Record, Witness, WitnessError
 
 log = logging.getLogger("twinbook.replication")
 

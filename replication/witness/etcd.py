@@ -8,7 +8,7 @@ from typing import Any
 
 import requests
 
-from twinbook.replication.witness import Record, WitnessError
+from twinbook.replication.witness.record import Record, WitnessError
 
 _NO_LOGINS = "etcdserver: authentication is not enabled"
 

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import NamedTuple
 
-from twinbook.replication.link import Link
-from twinbook.replication.wire import PROTOCOL_VERSION, Control, Message, ProtocolError
-from twinbook.replication.world import World
+from twinbook.replication.transport.codec import PROTOCOL_VERSION, Control, Message, ProtocolError
+from twinbook.replication.transport.environment import World
+from twinbook.replication.transport.link import Link
 
 NONCE_BYTES = 16
 LOGON_TIMEOUT_S = 10.0

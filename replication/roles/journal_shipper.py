@@ -14,23 +14,24 @@ from twinbook.journal.disk import Disk
 from twinbook.journal.frames import Position
 from twinbook.journal.segments import JournalDamage
 from twinbook.replication.config import Config
-from twinbook.replication.handshake import Refusal, refuse, unexpected
-from twinbook.replication.heartbeat import Peer
-from twinbook.replication.ledger import Ledger
-from twinbook.replication.link import Link
-from twinbook.replication.messages import (
+from twinbook.replication.failover.heartbeat import Peer
+from twinbook.replication.messages.peer import (
     Beacon,
     Confirm,
+    Divergence,
     FrameCopy,
     Handover,
     Join,
     SnapshotPart,
     Start,
 )
-from twinbook.replication.story import event
-from twinbook.replication.wire import Message, ProtocolError
-from twinbook.replication.witness import Member
-from twinbook.replication.world import Lane, Steps, Task, World, in_lane
+from twinbook.replication.storage.journaled_matcher import Ledger
+from twinbook.replication.telemetry.timeline import event
+from twinbook.replication.transport.codec import Message, ProtocolError
+from twinbook.replication.transport.environment import Lane, Steps, Task, World, in_lane
+from twinbook.replication.transport.handshake import Refusal, refuse, unexpected
+from twinbook.replication.transport.link import Link
+from twinbook.replication.witness.record import Member
 from twinbook.snapshot.encoding import SnapshotError
 from twinbook.snapshot.replay import locate
 from twinbook.snapshot.store import Snapshots
@@ -40,14 +41,6 @@ log = logging.getLogger("twinbook.replication")
 WINDOW_BYTES = 2**21
 FRAMES_PER_STEP = 256  # so that catch-up over small frames does not hold up trading
 PART_BYTES = 2**20
-
-
-class Divergence(Exception):
-    """The two nodes made different events from the same commands."""
-
-    def __init__(self, seq: int) -> None:
-        super().__init__(f"the nodes' events differ at or before command {seq}")
-        self.seq = seq
 
 
 class Beginning(NamedTuple):

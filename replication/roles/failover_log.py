@@ -3,11 +3,11 @@
 import logging
 
 from twinbook.replication.config import Config
-from twinbook.replication.heartbeat import Peer
-from twinbook.replication.leader import Leader
-from twinbook.replication.messages import Role
-from twinbook.replication.story import event
-from twinbook.replication.world import World
+from twinbook.replication.failover.heartbeat import Peer
+from twinbook.replication.messages.peer import Role
+from twinbook.replication.roles.primary import Leader
+from twinbook.replication.telemetry.timeline import event
+from twinbook.replication.transport.environment import World
 
 log = logging.getLogger("twinbook.replication")
 

@@ -11,7 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from twinbook.journal.disk import make_folder, sync_file, sync_folder
-from twinbook.replication.witness import Record, WitnessError
+from twinbook.replication.witness.record import Record, WitnessError
 
 KEPT_FILES = 8
 

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from twinbook.replication.messages import Beacon, Role
-from twinbook.replication.witness import Member, Record
+from twinbook.replication.messages.peer import Beacon, Role
+from twinbook.replication.witness.record import Member, Record
 
 
 @dataclass(frozen=True, kw_only=True)

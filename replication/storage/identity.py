@@ -13,8 +13,8 @@ from uuid import UUID
 from twinbook.journal.disk import Disk
 from twinbook.journal.segments import JournalError
 from twinbook.replication.config import Config
-from twinbook.replication.witness import Member
-from twinbook.replication.world import World
+from twinbook.replication.transport.environment import World
+from twinbook.replication.witness.record import Member
 
 log = logging.getLogger("twinbook.replication")
 

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from twinbook.replication.config import Config
-from twinbook.replication.story import event
-from twinbook.replication.witness import Member, Record, Witness, WitnessError
-from twinbook.replication.world import Lane, Steps, Task, World, busy, in_lane
+from twinbook.replication.telemetry.timeline import event
+from twinbook.replication.transport.environment import Lane, Steps, Task, World, busy, in_lane
+from twinbook.replication.witness.record import Member, Record, Witness, WitnessError
 
 log = logging.getLogger("twinbook.replication")
 

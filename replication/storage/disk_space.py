@@ -2,7 +2,7 @@
 
 import logging
 
-from twinbook.replication.story import event
+from twinbook.replication.telemetry.timeline import event
 
 log = logging.getLogger("twinbook.replication")
 

@@ -11,10 +11,10 @@ from twinbook.journal.frames import Frame, Position
 from twinbook.journal.upkeep import archive_oldest
 from twinbook.journal.writer import Journal
 from twinbook.replication.config import Config
-from twinbook.replication.meters import Meters
-from twinbook.replication.recent import Recent
-from twinbook.replication.story import event
-from twinbook.replication.world import Lane, Steps, Task, World, busy, in_lane
+from twinbook.replication.storage.event_buffer import Recent
+from twinbook.replication.telemetry.counters import Meters
+from twinbook.replication.telemetry.timeline import event
+from twinbook.replication.transport.environment import Lane, Steps, Task, World, busy, in_lane
 from twinbook.snapshot.encoding import Snapshot
 from twinbook.snapshot.replay import restore
 from twinbook.snapshot.retention import Retention

@@ -5,14 +5,13 @@ import logging
 from twinbook.journal.frames import Position, frame_at
 from twinbook.journal.segments import JournalError
 from twinbook.replication.config import Config
-from twinbook.replication.feed import Divergence
-from twinbook.replication.handshake import Refusal, Refused, unexpected
-from twinbook.replication.heartbeat import Peer, call_peer
-from twinbook.replication.messages import (
+from twinbook.replication.failover.heartbeat import Peer, call_peer
+from twinbook.replication.messages.peer import (
     MESSAGE_LIMIT,
     Beacon,
     Confirm,
     Diverged,
+    Divergence,
     FrameCopy,
     Join,
     SnapshotPart,
@@ -20,10 +19,11 @@ from twinbook.replication.messages import (
     TakeSnapshot,
     Yielded,
 )
-from twinbook.replication.storage import Storage
-from twinbook.replication.story import event
-from twinbook.replication.wire import Message, ProtocolError
-from twinbook.replication.world import Service, World
+from twinbook.replication.storage.node_data import Storage
+from twinbook.replication.telemetry.timeline import event
+from twinbook.replication.transport.codec import Message, ProtocolError
+from twinbook.replication.transport.environment import Service, World
+from twinbook.replication.transport.handshake import Refusal, Refused, unexpected
 
 log = logging.getLogger("twinbook.replication")
 

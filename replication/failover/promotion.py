@@ -5,11 +5,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from twinbook.engine.errors import TwinbookError
-from twinbook.replication.election import Situation, why_not_lead
-from twinbook.replication.messages import Role
-from twinbook.replication.story import event
-from twinbook.replication.witness import Member, Record, Witness
-from twinbook.replication.world import Lane, Steps, in_lane
+from twinbook.replication.failover.election import Situation, why_not_lead
+from twinbook.replication.messages.peer import Role
+from twinbook.replication.telemetry.timeline import event
+from twinbook.replication.transport.environment import Lane, Steps, in_lane
+from twinbook.replication.witness.record import Member, Record, Witness
 
 log = logging.getLogger("twinbook.replication")
 

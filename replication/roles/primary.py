@@ -15,16 +15,16 @@ from twinbook.engine.structs import Rows
 from twinbook.journal import frames
 from twinbook.journal.disk import DiskError
 from twinbook.replication.config import Config
-from twinbook.replication.feed import Divergence, Feed
-from twinbook.replication.heartbeat import Peer
-from twinbook.replication.ledger import Ledger
-from twinbook.replication.link import Link
-from twinbook.replication.membership import Membership
-from twinbook.replication.messages import Diverged, TakeSnapshot
-from twinbook.replication.room import Room
-from twinbook.replication.story import event
-from twinbook.replication.witness import Member
-from twinbook.replication.world import World
+from twinbook.replication.failover.heartbeat import Peer
+from twinbook.replication.failover.membership import Membership
+from twinbook.replication.messages.peer import Diverged, Divergence, TakeSnapshot
+from twinbook.replication.roles.journal_shipper import Feed
+from twinbook.replication.storage.disk_space import Room
+from twinbook.replication.storage.journaled_matcher import Ledger
+from twinbook.replication.telemetry.timeline import event
+from twinbook.replication.transport.environment import World
+from twinbook.replication.transport.link import Link
+from twinbook.replication.witness.record import Member
 
 log = logging.getLogger("twinbook.replication")
 

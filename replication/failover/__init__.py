@@ -1,0 +1,1 @@
+"""Failure detection, the election, promotion and the pair's membership at the witness."""

@@ -1,0 +1,1 @@
+"""The primary and standby roles, and the replica that moves between them."""

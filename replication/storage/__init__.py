@@ -1,0 +1,1 @@
+"""A node's data: the journal, matcher and snapshots in step, and its identity and disk space."""

@@ -1,0 +1,1 @@
+"""What a node records about itself: counters, histograms and recent log lines."""

@@ -1,0 +1,1 @@
+"""Connections: framing, the handshake, and the sockets and TLS that carry them."""
