@@ -23,9 +23,9 @@ from typing import Any, TypeVar
 import aiohttp
 import psutil
 
-from twinbook.gateway.keys import Key, KeyRole, change_keys
 from twinbook.ops.gateway import allow_many_files
 from twinbook.ops.scratch import ScratchVenue
+from twinbook.replication.access.keys import Key, KeyRole, change_keys
 from twinbook.replication.transport.handshake import verifier_of
 
 Result = TypeVar("Result")

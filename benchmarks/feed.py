@@ -20,10 +20,10 @@ from twinbook.engine.matcher import Matcher
 from twinbook.engine.model import commands
 from twinbook.engine.model.catalog import Instrument
 from twinbook.engine.structs import Rows
-from twinbook.gateway.aio import AsyncClient
-from twinbook.gateway.feed.channels import CHANNELS
-from twinbook.gateway.feed.market import Checkpoint, Market
-from twinbook.gateway.feed.streams import Hub, Subscriber, Topic
+from twinbook.gateway.client.aio import AsyncClient
+from twinbook.gateway.feed.pipeline import Checkpoint, Market
+from twinbook.gateway.feed.websocket.channels import CHANNELS
+from twinbook.gateway.feed.websocket.subscriptions import Hub, Subscriber, Topic
 from twinbook.ops.scratch import ScratchVenue
 from twinbook.ops.workload import Mix, Workload
 

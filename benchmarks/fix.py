@@ -19,10 +19,10 @@ import numpy as np
 import psutil
 
 from twinbook.engine.records import EventKind
-from twinbook.gateway.address import Address
-from twinbook.gateway.fix.wire import seal, timestamp
+from twinbook.gateway.fix.session.codec import seal, timestamp
 from twinbook.ops.keys import add_key
 from twinbook.ops.scratch import ScratchVenue
+from twinbook.replication.transport.address import Address
 
 GATEWAY = "gateway"
 ACKNOWLEDGED, FILLED = b"\x01150=0\x01", b"\x01150=F\x01"

@@ -26,7 +26,7 @@ from twinbook.engine.matcher import DEFAULT_BOOK
 from twinbook.engine.model.commands import order_command
 from twinbook.engine.records import VENUE, Action
 from twinbook.engine.structs import Rows
-from twinbook.gateway.client import Client
+from twinbook.gateway.client.blocking import Client
 from twinbook.ops.bench import floors
 from twinbook.ops.bench.histogram import Histogram
 from twinbook.ops.bench.latency import one_by_one

@@ -17,7 +17,7 @@ import numpy as np
 from twinbook.engine.model.commands import order_command
 from twinbook.engine.records import Action
 from twinbook.engine.structs import Rows
-from twinbook.gateway.client import Client
+from twinbook.gateway.client.blocking import Client
 from twinbook.ops.drill import etcd
 from twinbook.ops.scratch import ScratchVenue
 from twinbook.ops.workload import Workload

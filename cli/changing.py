@@ -13,8 +13,8 @@ from twinbook.engine.model.catalog import Catalog, Leg
 from twinbook.engine.model.legs import SEPARATOR
 from twinbook.engine.records import UNKNOWN, EventKind
 from twinbook.engine.structs import Rows
-from twinbook.gateway.client import Client
-from twinbook.gateway.partitions import home_of_legs
+from twinbook.gateway.client.blocking import Client
+from twinbook.gateway.client.routing import home_of_legs
 from twinbook.ops.settings import load_venue
 from twinbook.ops.venue import DOWN, Venue
 

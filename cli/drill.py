@@ -90,10 +90,10 @@ def demo() -> None:
 def _compile() -> None:
     """Do here, where the user is told of it, what the nodes would do on their first start."""
     from twinbook.engine import matcher
-    from twinbook.gateway import scope
+    from twinbook.replication.access import entitlements
 
     matcher.warm_up()
-    scope.warm_up()
+    entitlements.warm_up()
 
 
 def _drill_live(config: Path, partition: str | None, report: "Report", yes: bool) -> None:

@@ -27,9 +27,9 @@ def itch(
 ) -> None:
     """Write the journal as an ITCH 5.0 file. Read-only, also beside a live node."""
     from twinbook.cli.writing import create
-    from twinbook.gateway.feed.itch import Encoder, refusal
-    from twinbook.gateway.feed.market import Checkpoint, opening_events, session_name, slices
-    from twinbook.gateway.feed.tracker import Tracker
+    from twinbook.gateway.feed.itch.encoder import Encoder, refusal
+    from twinbook.gateway.feed.order_tracker import Tracker
+    from twinbook.gateway.feed.pipeline import Checkpoint, opening_events, session_name, slices
     from twinbook.ops.audit.playback import END, Moment, Playback
 
     playback, start = Playback(audit.open_folder(datadir), book), Checkpoint()

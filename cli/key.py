@@ -38,8 +38,8 @@ def add(
 @app.command("list")
 def list_keys(config: options.ConfigOption, as_json: options.JsonOption = False) -> None:
     """Show each key's id, role and account."""
-    from twinbook.gateway.keys import read_keys
     from twinbook.ops.settings import load_venue
+    from twinbook.replication.access.keys import read_keys
 
     keys = read_keys(load_venue(config).keys)
     if as_json:

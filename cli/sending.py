@@ -24,8 +24,8 @@ from twinbook.engine.records import (
     Reason,
 )
 from twinbook.engine.structs import Rows
-from twinbook.gateway.client import Client
-from twinbook.gateway.session import WINDOW_COMMANDS
+from twinbook.gateway.client.blocking import Client
+from twinbook.gateway.client.session import WINDOW_COMMANDS
 from twinbook.ops.venue import Venue
 
 log = logging.getLogger("twinbook.send")

@@ -11,9 +11,9 @@ from twinbook.cli import options
 from twinbook.engine.errors import InputError, TwinbookError
 
 if TYPE_CHECKING:
-    from twinbook.gateway.messages import Status
     from twinbook.ops.settings import VenueSettings
     from twinbook.ops.venue import Venue
+    from twinbook.replication.messages.admin import Status
 
 POLL_S = 0.1
 

@@ -11,7 +11,7 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from twinbook.gateway.console.lookout import Lookout, Sighting
+from twinbook.gateway.console.venue_poller import Lookout, Sighting
 from twinbook.gateway.console.views import DOWN, MomentView, NodeView, PairView, Point
 from twinbook.ops.lookout import make_lookout
 from twinbook.ops.settings import VenueSettings

@@ -13,8 +13,8 @@ from decimal import Decimal
 from pathlib import Path
 
 from twinbook import TwinbookError
-from twinbook.gateway.feed.itch_reader import ItchBooks, split
-from twinbook.gateway.feed.receiver import MoldReceiver
+from twinbook.gateway.feed.itch.decoder import ItchBooks, split
+from twinbook.gateway.feed.itch.receiver import MoldReceiver
 
 
 def money(price: int) -> str:

@@ -10,12 +10,12 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any
 
-from twinbook.gateway.address import Address
-from twinbook.gateway.line import Line
 from twinbook.ops import processes
 from twinbook.replication.config import Config
 from twinbook.replication.failover.heartbeat import Pulse
 from twinbook.replication.messages.peer import Beacon
+from twinbook.replication.transport.address import Address
+from twinbook.replication.transport.driver import Line
 from twinbook.replication.transport.environment import Job, Lane
 
 STOP_TIMEOUT_S = 5.0

@@ -2,15 +2,15 @@
 
 from twinbook.engine.errors import InputError
 from twinbook.engine.matcher import DEFAULT_BOOK, Matcher
-from twinbook.gateway.address import Address
-from twinbook.gateway.feed.publisher import MoldPlan
+from twinbook.gateway.feed.itch.publisher import MoldPlan
 from twinbook.gateway.feed.service import FeedService
-from twinbook.gateway.web.layout import Layout
+from twinbook.gateway.http.partitions import Layout
 from twinbook.journal.segments import list_segments
 from twinbook.ops.audit.playback import Playback
 from twinbook.ops.gateway_settings import GatewaySettings
 from twinbook.ops.itch_settings import ItchSettings
 from twinbook.ops.settings import VenueSettings
+from twinbook.replication.transport.address import Address
 from twinbook.snapshot.data_folder import DataFolder
 
 

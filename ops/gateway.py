@@ -11,19 +11,16 @@ from contextlib import suppress
 from typing import Any, Protocol
 
 from twinbook.engine.errors import InputError
-from twinbook.gateway.address import Address
-from twinbook.gateway.aio import AsyncClient
+from twinbook.gateway.client.aio import AsyncClient
 from twinbook.gateway.console.service import ConsoleService
-from twinbook.gateway.feed.hubs import Hubs
 from twinbook.gateway.feed.routes import MarketRoutes
-from twinbook.gateway.feed.streams import Hub
-from twinbook.gateway.fix.service import FixService
-from twinbook.gateway.keys import KeyFile
-from twinbook.gateway.partitions import Partition
+from twinbook.gateway.feed.websocket.subscriptions import Hub, Hubs
+from twinbook.gateway.fix.acceptor import FixService
+from twinbook.gateway.http.limits import Terms
+from twinbook.gateway.http.partitions import Layout
 from twinbook.gateway.tasks import run_together
-from twinbook.gateway.web.layout import Layout
+from twinbook.gateway.upstream import Partition
 from twinbook.gateway.web.service import WebService
-from twinbook.gateway.web.terms import Terms
 from twinbook.ops import logs, security
 from twinbook.ops.feed import feed_services, oldest_state
 from twinbook.ops.gateway_settings import GatewaySettings, WebSettings
@@ -33,6 +30,8 @@ from twinbook.ops.resting import DiskGuard
 from twinbook.ops.settings import VenueSettings
 from twinbook.ops.settings_file import read_key
 from twinbook.ops.venue import Venue
+from twinbook.replication.access.keys import KeyFile
+from twinbook.replication.transport.address import Address
 
 log = logging.getLogger("twinbook.gateway")
 

@@ -5,8 +5,8 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, StrictInt, model_validator
 
-from twinbook.gateway.address import Address
 from twinbook.ops.sections import Endpoint, Section
+from twinbook.replication.transport.address import Address
 
 
 def _require_ipv4(address: Address) -> Address:

@@ -1,7 +1,7 @@
 """The watch on a venue's nodes, as `venue.toml` places them."""
 
-from twinbook.gateway.console.lookout import Lookout
-from twinbook.gateway.console.watch import Post
+from twinbook.gateway.console.node_poller import Post
+from twinbook.gateway.console.venue_poller import Lookout
 from twinbook.ops.security import dialling_context
 from twinbook.ops.settings import VenueSettings
 from twinbook.ops.settings_file import read_key

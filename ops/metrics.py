@@ -13,8 +13,8 @@ from prometheus_client.core import (
     Metric,
 )
 
-from twinbook.gateway.messages import Vitals
 from twinbook.ops.settings import VenueSettings
+from twinbook.replication.messages.admin import Vitals
 from twinbook.replication.telemetry.counters import BOUNDS_S, Histogram
 from twinbook.snapshot.data_folder import DataFolder
 

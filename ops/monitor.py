@@ -3,11 +3,11 @@
 from collections.abc import Callable
 
 from twinbook.engine.records import Command
-from twinbook.gateway.messages import Vitals
-from twinbook.gateway.operator import OperatorDesk
 from twinbook.ops.settings import VenueSettings
 from twinbook.ops.space import free_bytes, min_free_bytes
+from twinbook.replication.messages.admin import Vitals
 from twinbook.replication.roles.replica import Replica
+from twinbook.replication.sequencer.admin import OperatorDesk
 from twinbook.replication.transport.environment import Lane, Task, World, busy, in_lane
 
 INTERVAL_S = 0.1

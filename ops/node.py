@@ -12,10 +12,6 @@ from pathlib import Path
 
 from twinbook.engine import matcher
 from twinbook.engine.errors import InputError
-from twinbook.gateway import scope
-from twinbook.gateway.desk import Desk
-from twinbook.gateway.keys import KeyFile
-from twinbook.gateway.sockets import Reactor
 from twinbook.journal.disk import DiskError, Folder
 from twinbook.ops import logs, notify, processes, security, wiring
 from twinbook.ops.background import Heart, Lanes
@@ -25,11 +21,15 @@ from twinbook.ops.monitor import Monitor
 from twinbook.ops.probes import NodeProbes, serving
 from twinbook.ops.settings import VenueSettings, load_partition
 from twinbook.ops.version import VERSION
+from twinbook.replication.access import entitlements
+from twinbook.replication.access.keys import KeyFile
 from twinbook.replication.messages.peer import Role
 from twinbook.replication.roles.replica import Replica
+from twinbook.replication.sequencer.ingress import Desk
 from twinbook.replication.storage.node_data import Storage
 from twinbook.replication.telemetry.timeline import Story, event
 from twinbook.replication.transport.environment import Job, Service, World
+from twinbook.replication.transport.reactor import Reactor
 from twinbook.snapshot.data_folder import DataFolder
 
 log = logging.getLogger("twinbook.node")
@@ -82,7 +82,7 @@ class Node:
         )
         self._dial_tls = security.dialling_context(settings)
         matcher.warm_up(config.book)
-        scope.warm_up()
+        entitlements.warm_up()
 
         self._world = World()
         self._tell_time()

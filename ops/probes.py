@@ -18,12 +18,12 @@ from typing import Any, NamedTuple
 
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Metric, generate_latest
 
-from twinbook.gateway.address import Address
-from twinbook.gateway.messages import Status, Vitals
-from twinbook.gateway.sockets import listening_socket
 from twinbook.ops import security
 from twinbook.ops.metrics import STARTING, NodeMetrics
 from twinbook.ops.settings import VenueSettings
+from twinbook.replication.messages.admin import Status, Vitals
+from twinbook.replication.transport.address import Address
+from twinbook.replication.transport.reactor import listening_socket
 
 MOST_CONNECTIONS = 16
 TIMEOUT_S = 5.0

@@ -7,7 +7,7 @@ from typing import Any
 
 from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.gateway.tasks import run_together
-from twinbook.gateway.web.notice import post_notice
+from twinbook.gateway.web.unavailable import post_notice
 from twinbook.ops import security
 from twinbook.ops.gateway_settings import GatewaySettings
 from twinbook.ops.settings import VenueSettings

@@ -17,7 +17,7 @@ from pydantic import (
 
 from twinbook.engine.model.catalog import check_text
 from twinbook.engine.model.times import DAY_MS
-from twinbook.gateway.address import Address
+from twinbook.replication.transport.address import Address
 
 
 def _beside_settings(path: Path, info: ValidationInfo) -> Path:

@@ -3,10 +3,10 @@
 import ssl
 
 from twinbook.engine.errors import InputError
-from twinbook.gateway import tls
-from twinbook.gateway.address import Address
-from twinbook.gateway.limits import RateLimits
 from twinbook.ops.settings import VenueSettings
+from twinbook.replication.access.rate_limits import RateLimits
+from twinbook.replication.transport import tls
+from twinbook.replication.transport.address import Address
 
 
 def dialling_context(settings: VenueSettings) -> ssl.SSLContext | None:

@@ -11,7 +11,7 @@ from pydantic import Field, StrictBool, StrictInt, model_validator
 from twinbook.engine.errors import InputError
 from twinbook.engine.model.catalog import Instrument
 from twinbook.engine.records import TEXT_BYTES
-from twinbook.gateway.partitions import MAIN, home_of_legs
+from twinbook.gateway.client.routing import MAIN, home_of_legs
 from twinbook.ops.gateway_settings import GatewaySettings
 from twinbook.ops.market_settings import InstrumentSettings, MarketSettings
 from twinbook.ops.sections import (

@@ -8,14 +8,14 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 from twinbook.engine.errors import InputError, TwinbookError, Unavailable
-from twinbook.gateway.aio import AsyncClient
-from twinbook.gateway.base_client import BaseClient, Pair
-from twinbook.gateway.client import Client
-from twinbook.gateway.messages import AskSnapshot, AskStatus, Done, Promote, Status
-from twinbook.gateway.remote import ask
+from twinbook.gateway.client.admin import ask
+from twinbook.gateway.client.aio import AsyncClient
+from twinbook.gateway.client.base import BaseClient, Pair
+from twinbook.gateway.client.blocking import Client
 from twinbook.ops.security import dialling_context
 from twinbook.ops.settings import VenueSettings, load_venue
 from twinbook.ops.settings_file import read_key
+from twinbook.replication.messages.admin import AskSnapshot, AskStatus, Done, Promote, Status
 from twinbook.replication.transport.codec import Message
 
 Answer = TypeVar("Answer", bound=Message)

@@ -26,8 +26,8 @@ if TYPE_CHECKING:
         Stp,
         TimeInForce,
     )
-    from twinbook.gateway.aio import AsyncClient
-    from twinbook.gateway.client import Client
+    from twinbook.gateway.client.aio import AsyncClient
+    from twinbook.gateway.client.blocking import Client
     from twinbook.ops.venue import connect, connect_async
     from twinbook.replication.transport.handshake import Refusal
 

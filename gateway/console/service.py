@@ -12,12 +12,12 @@ from aiohttp import web
 from prometheus_client.core import GaugeMetricFamily, Metric
 from typing_extensions import TypedDict
 
-from twinbook.gateway.console.lookout import Lookout
+from twinbook.gateway.console.venue_poller import Lookout
 from twinbook.gateway.console.views import DOWN, PairView, Past
-from twinbook.gateway.keys import KeyRole, Keys
-from twinbook.gateway.web.bodies import Body
-from twinbook.gateway.web.problems import Code, Problem
-from twinbook.gateway.web.routes import Route, read_bearer, read_query, respond
+from twinbook.gateway.http.errors import Code, Problem
+from twinbook.gateway.http.requests import Body
+from twinbook.gateway.http.routing import Route, read_bearer, read_query, respond
+from twinbook.replication.access.keys import KeyRole, Keys
 
 PAGE = "index.html"
 CONTENT_TYPES = {

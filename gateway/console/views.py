@@ -2,8 +2,8 @@
 
 from typing_extensions import TypedDict
 
-from twinbook.gateway.console.watch import Pace, Watch
-from twinbook.gateway.messages import Status, Vitals
+from twinbook.gateway.console.node_poller import Pace, Watch
+from twinbook.replication.messages.admin import Status, Vitals
 from twinbook.replication.telemetry.counters import Histogram
 
 DOWN = "down"

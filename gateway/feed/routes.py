@@ -8,14 +8,13 @@ from typing_extensions import TypedDict
 
 from twinbook.engine.errors import InputError
 from twinbook.gateway.feed.books import TRADES_KEPT, Book
-from twinbook.gateway.feed.connection import Connection, Ration
-from twinbook.gateway.feed.hubs import Hubs
-from twinbook.gateway.feed.streams import Hub
-from twinbook.gateway.feed.wording import StatusView, TradeView, Wording
-from twinbook.gateway.web.bodies import Body, Symbol, read
-from twinbook.gateway.web.problems import Code, Problem
-from twinbook.gateway.web.routes import Route, read_query, respond
-from twinbook.gateway.web.terms import Terms
+from twinbook.gateway.feed.websocket.connection import Connection, Ration
+from twinbook.gateway.feed.websocket.encoder import StatusView, TradeView, Wording
+from twinbook.gateway.feed.websocket.subscriptions import Hub, Hubs
+from twinbook.gateway.http.errors import Code, Problem
+from twinbook.gateway.http.limits import Terms
+from twinbook.gateway.http.requests import Body, Symbol, read
+from twinbook.gateway.http.routing import Route, read_query, respond
 
 MOST_CONNECTIONS = 1000
 MOST_LEVELS = 1000

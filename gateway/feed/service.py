@@ -13,15 +13,13 @@ from pathlib import Path
 
 from twinbook.engine.records import Event
 from twinbook.engine.structs import Rows
-from twinbook.gateway.aio import AsyncClient
-from twinbook.gateway.feed.market import Checkpoint, Market, checkpoint_of, renamed, session_name
-from twinbook.gateway.feed.publisher import MoldPlan, Publisher
-from twinbook.gateway.feed.store import CheckpointStore
-from twinbook.gateway.feed.streams import Hub
-from twinbook.gateway.partitions import Partition
-from twinbook.gateway.restart import new_beginning
+from twinbook.gateway.client.aio import AsyncClient
+from twinbook.gateway.feed.checkpoint import CheckpointStore
+from twinbook.gateway.feed.itch.publisher import MoldPlan, Publisher
+from twinbook.gateway.feed.pipeline import Checkpoint, Market, checkpoint_of, renamed, session_name
+from twinbook.gateway.feed.websocket.subscriptions import Hub
 from twinbook.gateway.tasks import run_together
-from twinbook.gateway.web.layout import file_of
+from twinbook.gateway.upstream import Partition, file_of, new_beginning
 from twinbook.replication.transport.handshake import Refusal
 
 log = logging.getLogger("twinbook.feed")

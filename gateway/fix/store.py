@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.engine.model.catalog import Catalog, Instrument, Leg, Step
-from twinbook.gateway.fix.session import RUN_MESSAGES, Clock, Unnumbered
+from twinbook.gateway.fix.session.state import RUN_MESSAGES, Clock, Unnumbered
 from twinbook.journal.disk import make_folder
 
 FORMAT_VERSION = 1

@@ -13,25 +13,25 @@ from pathlib import Path
 from aiohttp import web
 from prometheus_client.registry import Collector
 
-from twinbook.gateway import scope
-from twinbook.gateway.address import Address
-from twinbook.gateway.keys import Keys
-from twinbook.gateway.limits import RateLimits
-from twinbook.gateway.partitions import Partition
-from twinbook.gateway.sockets import listening_socket
+from twinbook.gateway.http.connections import Door, Guest
+from twinbook.gateway.http.limits import Terms
+from twinbook.gateway.http.metrics import Metrics
+from twinbook.gateway.http.partitions import Layout
+from twinbook.gateway.http.routing import Route, application
 from twinbook.gateway.tasks import run_together
-from twinbook.gateway.web.desk import WebDesk
-from twinbook.gateway.web.door import Door, Guest
-from twinbook.gateway.web.layout import Layout, file_of
-from twinbook.gateway.web.metrics import Metrics
-from twinbook.gateway.web.overview import Overview
-from twinbook.gateway.web.relay import Relay
-from twinbook.gateway.web.routes import Route, application
+from twinbook.gateway.upstream import Partition, file_of
+from twinbook.gateway.web.order_entry import WebDesk
+from twinbook.gateway.web.order_routes import Trading
+from twinbook.gateway.web.private_stream import Streams
+from twinbook.gateway.web.public_routes import Overview
+from twinbook.gateway.web.router import Switchboard
 from twinbook.gateway.web.store import FILE_NAME, open_store
-from twinbook.gateway.web.streams import Streams
-from twinbook.gateway.web.switchboard import Switchboard
-from twinbook.gateway.web.terms import Terms
-from twinbook.gateway.web.trading import Trading
+from twinbook.gateway.web.venue_link import Relay
+from twinbook.replication.access import entitlements
+from twinbook.replication.access.keys import Keys
+from twinbook.replication.access.rate_limits import RateLimits
+from twinbook.replication.transport.address import Address
+from twinbook.replication.transport.reactor import listening_socket
 
 log = logging.getLogger("twinbook.gateway")
 SILENT = logging.Logger("aiohttp", logging.CRITICAL)  # it quotes bad headers, keys and all
@@ -59,7 +59,7 @@ class WebService:
 
     async def run(self) -> None:
         """Serve until cancelled."""
-        scope.warm_up()
+        entitlements.warm_up()
         with ExitStack() as stores:
             relays = [self._relay(partition, stores) for partition in self.layout.partitions]
             board = Switchboard(self.layout, relays, self.first_symbol, self.terms.answer_timeout_s)

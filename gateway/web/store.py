@@ -17,9 +17,9 @@ import numpy as np
 
 from twinbook.engine.errors import TwinbookError
 from twinbook.engine.records import Event
-from twinbook.gateway.web.history import History, Span
-from twinbook.gateway.web.orders import LiveOrders, Order
-from twinbook.gateway.web.views import Answer
+from twinbook.gateway.http.responses import Answer
+from twinbook.gateway.web.event_buffer import History, Span
+from twinbook.gateway.web.live_orders import LiveOrders, Order
 from twinbook.journal.disk import disk_errors, sync_file, sync_folder
 
 FORMAT_VERSION = 1

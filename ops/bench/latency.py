@@ -7,7 +7,7 @@ import numpy as np
 from twinbook.engine.model.times import SECOND
 from twinbook.engine.records import Action
 from twinbook.engine.structs import Rows
-from twinbook.gateway.client import Client
+from twinbook.gateway.client.blocking import Client
 from twinbook.ops.bench.histogram import Histogram
 
 

@@ -17,12 +17,12 @@ from twinbook.engine.model.catalog import Catalog
 from twinbook.engine.model.times import SECOND
 from twinbook.engine.records import VENUE, EventKind
 from twinbook.engine.structs import Rows
-from twinbook.gateway.client import Client
-from twinbook.gateway.messages import MOST_RECORDS
+from twinbook.gateway.client.blocking import Client
 from twinbook.ops.bench import floors, latency
 from twinbook.ops.bench.histogram import Histogram
 from twinbook.ops.drill.verdict import Prints, Verdict
 from twinbook.ops.scratch import PATIENCE_S, ScratchVenue
+from twinbook.replication.messages.client import MOST_RECORDS
 from twinbook.replication.roles.primary import FRAMES_IN_FLIGHT
 from twinbook.snapshot.data_folder import DataFolder
 from twinbook.snapshot.replay import restore

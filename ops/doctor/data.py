@@ -8,8 +8,8 @@ from types import ModuleType
 from uuid import UUID
 
 from twinbook.gateway.fix import store as fix_store
+from twinbook.gateway.upstream import file_of
 from twinbook.gateway.web import store as web_store
-from twinbook.gateway.web.layout import file_of
 from twinbook.journal.disk import Folder
 from twinbook.journal.segments import JournalError
 from twinbook.ops.doctor.patient import Finding, Patient, fail, ok

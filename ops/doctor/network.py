@@ -8,8 +8,6 @@ from pathlib import Path
 import psutil
 
 from twinbook.engine.errors import TwinbookError, Unavailable
-from twinbook.gateway.address import Address
-from twinbook.gateway.sockets import listening_socket
 from twinbook.ops.doctor.patient import (
     Finding,
     Patient,
@@ -21,6 +19,8 @@ from twinbook.ops.doctor.patient import (
     warn,
 )
 from twinbook.ops.gateway_settings import GatewaySettings
+from twinbook.replication.transport.address import Address
+from twinbook.replication.transport.reactor import listening_socket
 
 LENT_PORTS = Path("/proc/sys/net/ipv4/ip_local_port_range")
 

@@ -12,13 +12,13 @@ from typing import NamedTuple, TypeVar
 
 from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.engine.model.times import SECOND
-from twinbook.gateway.address import Address
-from twinbook.gateway.messages import AskStatus, AskVitals, Status, Vitals
-from twinbook.gateway.remote import ask
+from twinbook.gateway.client.admin import ask
 from twinbook.ops.gateway_settings import GatewaySettings
 from twinbook.ops.security import dialling_context
 from twinbook.ops.settings import NodeSettings, VenueSettings, load_venue
 from twinbook.ops.settings_file import read_key
+from twinbook.replication.messages.admin import AskStatus, AskVitals, Status, Vitals
+from twinbook.replication.transport.address import Address
 from twinbook.replication.transport.codec import Message
 
 Answer = TypeVar("Answer", bound=Message)

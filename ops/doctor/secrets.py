@@ -10,11 +10,11 @@ from pathlib import Path
 
 from twinbook.engine.errors import InputError
 from twinbook.engine.model.times import DAY_SECONDS
-from twinbook.gateway.keys import OPERATOR, Keys, read_keys
 from twinbook.ops import security
 from twinbook.ops.doctor.patient import Finding, Patient, addresses_of, fail, ok, warn
 from twinbook.ops.settings import EtcdWitnessSettings, VenueSettings
 from twinbook.ops.settings_file import read_key
+from twinbook.replication.access.keys import OPERATOR, Keys, read_keys
 
 RENEW_DAYS = 30
 COPY = "copy it from the host where `twinbook init` ran, and let this user read it"

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from twinbook.gateway.address import Address
 from twinbook.ops.doctor.patient import Finding, Patient, fail, ok, warn
 from twinbook.ops.settings import EtcdWitnessSettings, FileWitnessSettings, VenueSettings
 from twinbook.ops.space import nearest_folder
 from twinbook.ops.wiring import make_witness
+from twinbook.replication.transport.address import Address
 from twinbook.replication.witness.record import Record, WitnessError
 
 QUORUM_OF = 3

@@ -4,12 +4,12 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 from twinbook.engine.errors import TwinbookError
-from twinbook.gateway.client import Client
-from twinbook.gateway.messages import Status
+from twinbook.gateway.client.blocking import Client
 from twinbook.ops.drill.report import Report
 from twinbook.ops.drill.verdict import Prints
 from twinbook.ops.scratch import wait_for
 from twinbook.ops.venue import Venue
+from twinbook.replication.messages.admin import Status
 
 WATCH_S = 0.001
 

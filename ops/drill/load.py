@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from twinbook.engine.errors import TwinbookError
 from twinbook.engine.structs import Rows
-from twinbook.gateway.client import Client
+from twinbook.gateway.client.blocking import Client
 from twinbook.ops.drill.verdict import Prints
 
 SLICE_S = 0.002

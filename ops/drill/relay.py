@@ -5,7 +5,7 @@ import socket
 import threading
 from contextlib import suppress
 
-from twinbook.gateway.address import Address
+from twinbook.replication.transport.address import Address
 
 CHUNK_BYTES = 2**18
 

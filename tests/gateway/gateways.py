@@ -3,9 +3,9 @@
 import socket
 
 from tests.forking import ForkedVenue
-from twinbook.gateway.address import Address
 from twinbook.ops.keys import add_key
 from twinbook.ops.settings_file import read_key
+from twinbook.replication.transport.address import Address
 
 GATEWAY = "gateway"
 

@@ -13,7 +13,7 @@ import twinbook
 from tests.conftest import ROOT
 from tests.gateway.gateways import GatewayVenue
 from twinbook.engine.model.commands import order_command
-from twinbook.gateway import aio
+from twinbook.gateway.client import aio
 from twinbook.ops import processes
 from twinbook.ops.keys import revoke_key
 

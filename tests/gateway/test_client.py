@@ -14,11 +14,12 @@ from tests.ops.pairs import add_account, connect, keep_only_a, kinds, start_pair
 from twinbook import Action, Client, EventKind, Refusal, Side, Unavailable
 from twinbook.engine.model import commands
 from twinbook.engine.records import Command
-from twinbook.gateway.limits import RateLimits
-from twinbook.gateway.messages import AskSnapshot, Commands, Done
-from twinbook.gateway.remote import ask
+from twinbook.gateway.client.admin import ask
 from twinbook.ops.keys import add_key, revoke_key
 from twinbook.ops.workload import Workload
+from twinbook.replication.access.rate_limits import RateLimits
+from twinbook.replication.messages.admin import AskSnapshot, Done
+from twinbook.replication.messages.client import Commands
 from twinbook.replication.transport.link import HEADER
 
 

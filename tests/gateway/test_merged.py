@@ -17,9 +17,9 @@ from twinbook.engine.model import commands
 from twinbook.engine.model.batches import join_commands, number_requests
 from twinbook.engine.model.catalog import Catalog, Instrument
 from twinbook.engine.records import Action, CommandFlag
-from twinbook.gateway.merged.hints import EVERYWHERE, Hints
-from twinbook.gateway.partitions import Router, SplitLegs
-from twinbook.gateway.session import Session
+from twinbook.gateway.client.partitioned.route_cache import EVERYWHERE, Hints
+from twinbook.gateway.client.routing import Router, SplitLegs
+from twinbook.gateway.client.session import Session
 from twinbook.ops.market import opening_commands
 from twinbook.ops.workload import Workload
 

@@ -5,7 +5,7 @@ import ssl
 import pytest
 
 from tests.certificates import write_certificates
-from twinbook.gateway.tls import Tunnel, client_context, server_context
+from twinbook.replication.transport.tls import Tunnel, client_context, server_context
 
 
 def test_bytes_after_the_end_of_a_stream_are_refused_and_not_piled_up(tmp_path):

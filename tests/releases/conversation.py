@@ -3,8 +3,8 @@
 from twinbook.engine.model.catalog import Instrument
 from twinbook.engine.model.commands import order_command
 from twinbook.engine.records import Action, Event
-from twinbook.gateway.messages import Events, Listed, Ready, Welcome
-from twinbook.gateway.session import Session
+from twinbook.gateway.client.session import Session
+from twinbook.replication.messages.client import Events, Listed, Ready, Welcome
 from twinbook.replication.transport.environment import World
 from twinbook.replication.transport.handshake import Authority, Credential, Listener, verifier_of
 from twinbook.replication.transport.link import Link

@@ -20,13 +20,13 @@ from twinbook.engine.embedded import Depth, Indication, PriceLevel
 from twinbook.engine.matcher import BOOKS
 from twinbook.engine.model.catalog import Catalog, Instrument, Leg, Step
 from twinbook.engine.structs import Record
-from twinbook.gateway.keys import KeyRole
-from twinbook.gateway.web.problems import Code
+from twinbook.gateway.http.errors import Code
 from twinbook.ops.doctor.checks import CHECKS
 from twinbook.ops.drill.report import Report
 from twinbook.ops.drill.scenarios import SCENARIOS
 from twinbook.ops.drill.verdict import Verdict
 from twinbook.ops.settings import VenueSettings
+from twinbook.replication.access.keys import KeyRole
 from twinbook.replication.transport.codec import KINDS, SCHEMA, Bulk
 
 VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)

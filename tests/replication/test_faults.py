@@ -5,9 +5,9 @@ import pytest
 from tests.replication.stories import quiet_pair, set_aside, trade, unanswered
 from tests.simulator.network import End
 from tests.simulator.processes import Trader
-from twinbook.gateway import desk, outlet
 from twinbook.journal.segments import list_segments
 from twinbook.replication.messages.peer import FrameCopy
+from twinbook.replication.sequencer import egress, ingress
 from twinbook.replication.storage.journaled_matcher import Ledger
 from twinbook.replication.transport.environment import Lane
 
@@ -185,10 +185,10 @@ def test_a_client_far_behind_is_served_from_the_journal():
 
 
 def test_clients_that_do_not_read_keep_no_other_from_its_old_events(monkeypatch):
-    monkeypatch.setattr(desk, "MOST_REPLAYS", 1)
-    monkeypatch.setattr(outlet, "REPLAY_KEPT_S", 1000)
-    monkeypatch.setattr(outlet, "WINDOW_BYTES", 1000)
-    monkeypatch.setattr(outlet, "FRAMES_PER_TURN", 10)
+    monkeypatch.setattr(ingress, "MOST_REPLAYS", 1)
+    monkeypatch.setattr(egress, "REPLAY_KEPT_S", 1000)
+    monkeypatch.setattr(egress, "WINDOW_BYTES", 1000)
+    monkeypatch.setattr(egress, "FRAMES_PER_TURN", 10)
     cluster = quiet_pair()
     trade(cluster, 100)
 

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from twinbook.engine.model.catalog import Instrument
-from twinbook.gateway.messages import Commands, Events, Goodbye, Listed, Waiting
 from twinbook.journal.frames import Position
+from twinbook.replication.messages.client import Commands, Events, Goodbye, Listed, Waiting
 from twinbook.replication.messages.peer import Confirm, Join
 from twinbook.replication.transport import handshake
 from twinbook.replication.transport.codec import KINDS, SCHEMA, Control, ProtocolError, _fields

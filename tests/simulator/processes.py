@@ -7,14 +7,14 @@ from twinbook.engine.model import commands
 from twinbook.engine.model.batches import join_commands
 from twinbook.engine.model.catalog import Instrument
 from twinbook.engine.records import Action, Command, Side, TimeInForce
-from twinbook.gateway.desk import Desk
-from twinbook.gateway.keys import Key, KeyRole, Keys
-from twinbook.gateway.limits import RateLimits
-from twinbook.gateway.session import Session
+from twinbook.gateway.client.session import Session
 from twinbook.journal.disk import DiskError
 from twinbook.journal.segments import JournalDamage
+from twinbook.replication.access.keys import Key, KeyRole, Keys
+from twinbook.replication.access.rate_limits import RateLimits
 from twinbook.replication.failover.heartbeat import Pulse
 from twinbook.replication.roles.replica import Replica
+from twinbook.replication.sequencer.ingress import Desk
 from twinbook.replication.storage.node_data import Storage
 from twinbook.replication.transport.environment import Job, Lane, Service, World
 from twinbook.replication.transport.handshake import Authority, Credential, verifier_of

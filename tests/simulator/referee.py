@@ -8,8 +8,8 @@ from twinbook.engine.matcher import Matcher
 from twinbook.engine.model.batches import join_commands
 from twinbook.engine.records import Event
 from twinbook.engine.structs import join_rows
-from twinbook.gateway.scope import Access, Scope
 from twinbook.journal.frames import Position
+from twinbook.replication.access.entitlements import Access, Scope
 from twinbook.replication.messages.peer import Role
 
 

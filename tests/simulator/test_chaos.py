@@ -7,9 +7,9 @@ import pytest
 
 from tests.simulator.chaos import TRADED, Storm, run_seed
 from tests.simulator.cluster import Cluster
-from twinbook.gateway.senders import Sender
 from twinbook.replication.failover.membership import Membership
 from twinbook.replication.roles.primary import Leader
+from twinbook.replication.sequencer.senders import Sender
 
 SEEDS_PER_TEST = 50
 

@@ -5,7 +5,7 @@ from itertools import islice
 from tests.gateway.feed.readers import engine_orders
 from tests.gateway.gateways import GATEWAY, GatewayVenue
 from twinbook.engine.model.catalog import Instrument
-from twinbook.gateway.feed.receiver import MoldReceiver
+from twinbook.gateway.feed.itch.receiver import MoldReceiver
 from twinbook.ops.audit.playback import END, Playback
 from twinbook.ops.workload import Mix, Workload
 from twinbook.snapshot.data_folder import DataFolder

@@ -22,13 +22,13 @@ from tests.gateway.feed.readers import (
 from twinbook import Engine
 from twinbook.engine.records import Event, EventFlag, EventKind, Phase
 from twinbook.engine.structs import join_rows
-from twinbook.gateway.feed.channels import CHANNELS
+from twinbook.gateway.feed.checkpoint import CheckpointStore
 from twinbook.gateway.feed.implied import IMPLIED_LEVELS
-from twinbook.gateway.feed.itch import refusal
-from twinbook.gateway.feed.itch_reader import ItchBooks, split
-from twinbook.gateway.feed.market import Checkpoint, Market, checkpoint_of, slices
-from twinbook.gateway.feed.store import CheckpointStore
-from twinbook.gateway.feed.streams import Hub, Subscriber, Topic
+from twinbook.gateway.feed.itch.decoder import ItchBooks, split
+from twinbook.gateway.feed.itch.encoder import refusal
+from twinbook.gateway.feed.pipeline import Checkpoint, Market, checkpoint_of, slices
+from twinbook.gateway.feed.websocket.channels import CHANNELS
+from twinbook.gateway.feed.websocket.subscriptions import Hub, Subscriber, Topic
 
 SEEDS = range(int(os.environ.get("TWINBOOK_FEED_SEEDS", "16")))
 FLOWS = pytest.mark.parametrize("kind", [Flow, SpreadFlow])

@@ -7,9 +7,9 @@ from tests.gateway.feed.readers import independent_read
 from twinbook import Engine
 from twinbook.engine.model import commands
 from twinbook.engine.model.catalog import Instrument
-from twinbook.gateway.feed.itch import refusal
-from twinbook.gateway.feed.itch_reader import decode, split
-from twinbook.gateway.feed.market import Checkpoint, Market
+from twinbook.gateway.feed.itch.decoder import decode, split
+from twinbook.gateway.feed.itch.encoder import refusal
+from twinbook.gateway.feed.pipeline import Checkpoint, Market
 
 HOUR = 3600 * 10**9
 DAY = 1_799_971_200 * 10**9  # a midnight, UTC

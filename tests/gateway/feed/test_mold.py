@@ -10,12 +10,12 @@ import numpy as np
 import pytest
 
 from tests.gateway.feed.readers import as_blocks
-from twinbook.gateway.address import Address
-from twinbook.gateway.feed import publisher as publishing
-from twinbook.gateway.feed.mold import HEADER, FeedLost, History, Packet, Reassembly
-from twinbook.gateway.feed.publisher import Doorkeeper, MoldPlan, Publisher
-from twinbook.gateway.feed.receiver import MoldReceiver
+from twinbook.gateway.feed.itch import publisher as publishing
+from twinbook.gateway.feed.itch.mold import HEADER, FeedLost, History, Packet, Reassembly
+from twinbook.gateway.feed.itch.publisher import Doorkeeper, MoldPlan, Publisher
+from twinbook.gateway.feed.itch.receiver import MoldReceiver
 from twinbook.ops.scratch import reserve_ports
+from twinbook.replication.transport.address import Address
 
 SESSION = b"SESSION001"
 OURS = [IPv4Network("127.0.0.1/32")]

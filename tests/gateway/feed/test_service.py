@@ -15,10 +15,10 @@ from tests.gateway.feed.readers import as_blocks, independent_orders, itch_order
 from tests.gateway.gateways import GATEWAY
 from tests.journal.journals import flip
 from twinbook.engine.errors import InputError
-from twinbook.gateway.feed.itch_reader import ItchBooks, decode, split
-from twinbook.gateway.feed.market import Checkpoint
-from twinbook.gateway.feed.mold import Packet
-from twinbook.gateway.feed.store import CheckpointStore
+from twinbook.gateway.feed.checkpoint import CheckpointStore
+from twinbook.gateway.feed.itch.decoder import ItchBooks, decode, split
+from twinbook.gateway.feed.itch.mold import Packet
+from twinbook.gateway.feed.pipeline import Checkpoint
 from twinbook.journal.upkeep import delete_through
 from twinbook.snapshot.data_folder import DataFolder
 

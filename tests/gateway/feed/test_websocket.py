@@ -19,9 +19,9 @@ from twinbook import Engine
 from twinbook.engine.matcher import Matcher
 from twinbook.engine.model import commands
 from twinbook.engine.records import Action
-from twinbook.gateway.feed import streams
-from twinbook.gateway.feed.market import Checkpoint, Market
-from twinbook.gateway.feed.streams import Hub, Subscriber, Topic
+from twinbook.gateway.feed.pipeline import Checkpoint, Market
+from twinbook.gateway.feed.websocket import subscriptions
+from twinbook.gateway.feed.websocket.subscriptions import Hub, Subscriber, Topic
 
 SYMBOLS = ("ACME", "BOLT")
 
@@ -148,7 +148,7 @@ def test_a_reader_that_stops_is_cut_off_and_the_rest_go_on(scratch):
 
 
 def test_a_backlog_is_bounded(monkeypatch):
-    monkeypatch.setattr(streams, "MOST_BACKLOG_BYTES", 2000)
+    monkeypatch.setattr(subscriptions, "MOST_BACKLOG_BYTES", 2000)
     hub = Hub()
     hub.open(Market(Matcher().catalog, Checkpoint(), 0), 1)
     subscriber = Subscriber(hub)

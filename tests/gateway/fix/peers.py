@@ -7,15 +7,15 @@ from collections import deque
 from datetime import UTC, datetime
 
 from tests.gateway.gateways import GatewayVenue
-from twinbook.gateway.fix.checks import Denied
-from twinbook.gateway.fix.connection import Connection
-from twinbook.gateway.fix.dictionary import HEADER, Tag
-from twinbook.gateway.fix.rejects import BusinessProblem, business_reject
-from twinbook.gateway.fix.roster import Roster
-from twinbook.gateway.fix.session import Clock
+from twinbook.gateway.fix.session.codec import Message
+from twinbook.gateway.fix.session.connection import Connection
+from twinbook.gateway.fix.session.dictionary import HEADER, Tag
+from twinbook.gateway.fix.session.header_checks import Denied
+from twinbook.gateway.fix.session.rejects import BusinessProblem, business_reject
+from twinbook.gateway.fix.session.state import Clock
+from twinbook.gateway.fix.session_table import Roster
 from twinbook.gateway.fix.store import Store
-from twinbook.gateway.fix.wire import Message
-from twinbook.gateway.keys import KeyRole
+from twinbook.replication.access.keys import KeyRole
 
 VENUE = bytes(16)
 START_NS = 1_800_000_000 * 10**9

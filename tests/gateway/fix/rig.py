@@ -6,17 +6,17 @@ from twinbook.engine.model import commands
 from twinbook.engine.model.batches import number_requests
 from twinbook.engine.records import UNKNOWN, Action, Event
 from twinbook.engine.structs import join_rows
-from twinbook.gateway.fix.connection import Connection
-from twinbook.gateway.fix.entry import Entry
-from twinbook.gateway.fix.executions import Executions
-from twinbook.gateway.fix.express import Express
-from twinbook.gateway.fix.floor import Floor
-from twinbook.gateway.fix.roster import Roster
-from twinbook.gateway.fix.session import Clock
+from twinbook.gateway.fix.orders.executions import Executions
+from twinbook.gateway.fix.orders.fast_path import Express
+from twinbook.gateway.fix.orders.requests import Entry
+from twinbook.gateway.fix.orders.router import Floor
+from twinbook.gateway.fix.session.connection import Connection
+from twinbook.gateway.fix.session.state import Clock
+from twinbook.gateway.fix.session_table import Roster
 from twinbook.gateway.fix.store import Store
-from twinbook.gateway.keys import Key, KeyRole, Keys
-from twinbook.gateway.limits import RateLimits
-from twinbook.gateway.partitions import Partition
+from twinbook.gateway.upstream import Partition
+from twinbook.replication.access.keys import Key, KeyRole, Keys
+from twinbook.replication.access.rate_limits import RateLimits
 
 OURS = 1  # the acceptor's sender
 ACCOUNTS = ("trader", "other")

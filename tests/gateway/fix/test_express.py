@@ -8,7 +8,7 @@ import pytest
 
 from tests.gateway.fix.rig import Pair, Rig
 from twinbook.engine.model.catalog import Instrument
-from twinbook.gateway.limits import RateLimits
+from twinbook.replication.access.rate_limits import RateLimits
 
 # Each field's usual values, and its rare ones. None leaves it out of a whole run.
 FIELDS = {

@@ -13,10 +13,10 @@ from twinbook.engine.errors import TwinbookError
 from twinbook.engine.model.catalog import Instrument
 from twinbook.engine.model.times import DAY
 from twinbook.engine.records import Action, EventKind
-from twinbook.gateway.fix import blotter
-from twinbook.gateway.fix.floor import PATIENCE_S
+from twinbook.gateway.fix.orders import order_cache
+from twinbook.gateway.fix.orders.router import PATIENCE_S
 from twinbook.gateway.fix.store import KEEP_DAYS
-from twinbook.gateway.keys import KeyRole
+from twinbook.replication.access.keys import KeyRole
 
 BUY, SELL = 1, 2
 DAY_S = DAY // 10**9
@@ -89,7 +89,7 @@ def test_requests_wait_for_a_partition_that_is_down_even_at_a_start(rig, two):
 
 
 def test_a_partition_without_room_holds_the_others_up_only_for_a_moment(rig, one, two, monkeypatch):
-    monkeypatch.setattr(blotter, "MOST_UNANSWERED", 2)
+    monkeypatch.setattr(order_cache, "MOST_UNANSWERED", 2)
     fix = rig.client()
     two.up = False
     for name, symbol in zip("abcd", "BBBA", strict=True):

@@ -16,7 +16,7 @@ import pytest
 from tests.gateway.fix.peers import FixVenue, Received, stamp
 from tests.gateway.gateways import GATEWAY
 from twinbook.engine.model.catalog import Instrument
-from twinbook.gateway.fix import dictionary
+from twinbook.gateway.fix.session import dictionary
 from twinbook.ops import processes
 
 SETTINGS = """\

@@ -14,8 +14,8 @@ import pytest
 from tests.certificates import write_certificates
 from tests.gateway.fix.peers import FixVenue, trader_of
 from tests.gateway.gateways import GATEWAY
-from twinbook.gateway.fix.wire import MOST_BODY_BYTES
-from twinbook.gateway.tls import client_context
+from twinbook.gateway.fix.session.codec import MOST_BODY_BYTES
+from twinbook.replication.transport.tls import client_context
 
 BUY, SELL = 1, 2
 MOST_CONNECTIONS = 50

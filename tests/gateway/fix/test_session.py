@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 
 from tests.gateway.fix.peers import Echo, frame, stamp
 from twinbook.engine.model.times import DAY
-from twinbook.gateway.fix import connection, gaps
-from twinbook.gateway.fix.connection import State
-from twinbook.gateway.fix.session import RUN_MESSAGES
+from twinbook.gateway.fix.session import connection, gaps
+from twinbook.gateway.fix.session.codec import MOST_BODY_BYTES
+from twinbook.gateway.fix.session.connection import State
+from twinbook.gateway.fix.session.state import RUN_MESSAGES
 from twinbook.gateway.fix.store import KEEP_DAYS
-from twinbook.gateway.fix.wire import MOST_BODY_BYTES
 
 ORDER = "11=a|54=1|60=<NOW>|40=1|"
 COPY = "43=Y|122=<NOW>|"

@@ -11,7 +11,7 @@ from tests.gateway.fix.rig import Pair, Rig
 from twinbook.engine.model.catalog import Instrument
 from twinbook.engine.model.legs import parse_legs
 from twinbook.engine.records import Action
-from twinbook.gateway.keys import KeyRole
+from twinbook.replication.access.keys import KeyRole
 
 BUY, SELL = 1, 2
 PRICES = {"MAR": 100, "JUN": 97, "SEP": 95}

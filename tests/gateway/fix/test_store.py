@@ -11,9 +11,9 @@ from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.engine.model.catalog import Catalog, Instrument, Step
 from twinbook.engine.model.commands import order_command
 from twinbook.engine.records import Action, Command
-from twinbook.gateway.fix import terms
-from twinbook.gateway.fix.market import Market, Scale
-from twinbook.gateway.fix.session import Clock
+from twinbook.gateway.fix.orders import commands
+from twinbook.gateway.fix.orders.instruments import Market, Scale
+from twinbook.gateway.fix.session.state import Clock
 from twinbook.gateway.fix.store import FILE_NAME, Store, store_errors
 
 CATALOG = Catalog([Instrument.of("A", "1"), Instrument.of("B", "0.5")], ["x", "trader"])
@@ -49,12 +49,12 @@ def test_what_a_killed_process_left_in_the_log_is_made_durable_at_the_start(tmp_
 
 @pytest.mark.parametrize("name", ["text", "42"])
 def test_a_packed_command_is_the_one_that_the_client_builds(name):
-    fields = terms.fields_of(
+    fields = commands.fields_of(
         f"11={name}|54=2|40=4|44=3|99=2.5|38=9|111=4|18=6|59=6|126=19700101-00:00:01.5|2964=3|".replace(
             "|", "\x01"
         )
     )
-    packed = np.frombuffer(terms.new_order(fields, 1, Market(CATALOG)[1]), Command.dtype)
+    packed = np.frombuffer(commands.new_order(fields, 1, Market(CATALOG)[1]), Command.dtype)
     same = {"side": "sell", "type": "stop_limit", "price": 3, "stop_price": "2.5", "qty": 9}
     same |= {"display_qty": 4, "post_only": True, "tif": "gtd", "expires": 1_500_000_000}
     built = order_command(

@@ -5,7 +5,7 @@ from collections import defaultdict, deque
 from contextlib import closing
 
 from tests.gateway.fix.peers import Echo, Received, stamp
-from twinbook.gateway.fix.connection import State
+from twinbook.gateway.fix.session.connection import State
 
 TRANSCRIPTS = 59
 TIMES = (52, 60, 122)

@@ -5,8 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.gateway.fix.peers import frame
-from twinbook.gateway.fix.validation import find_fault, template_like
-from twinbook.gateway.fix.wire import Garbled, Oversized, Reader, seal
+from twinbook.gateway.fix.session.codec import Garbled, Oversized, Reader, seal
+from twinbook.gateway.fix.session.validation import find_fault, template_like
 
 ORDER = (
     "35=D|34=2|49=a|52=20270115-08:00:00|56=b|11=x|453=1|448=p|54=1|38=5|40=2|44=1.5|"

@@ -10,10 +10,10 @@ from twinbook.engine.matcher import Matcher
 from twinbook.engine.model import commands
 from twinbook.engine.model.catalog import Instrument
 from twinbook.engine.records import Action
-from twinbook.gateway.web.follower import Follower, Source
-from twinbook.gateway.web.history import History, Span
-from twinbook.gateway.web.metrics import Metrics
-from twinbook.gateway.web.problems import Problem
+from twinbook.gateway.http.errors import Problem
+from twinbook.gateway.http.metrics import Metrics
+from twinbook.gateway.web.event_buffer import History, Span
+from twinbook.gateway.web.stream_cursor import Follower, Source
 
 
 def test_a_reader_that_falls_behind_the_recent_events_is_cut_off_with_no_gap():

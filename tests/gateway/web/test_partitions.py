@@ -8,8 +8,8 @@ from websockets.exceptions import InvalidStatus
 
 from tests.gateway.gateways import GATEWAY, GatewayVenue
 from tests.gateway.web.users import User, events_until, message, next_with, told
-from twinbook.gateway.feed.itch_reader import decode
-from twinbook.gateway.feed.receiver import MoldReceiver
+from twinbook.gateway.feed.itch.decoder import decode
+from twinbook.gateway.feed.itch.receiver import MoldReceiver
 
 
 @pytest.fixture(scope="module")

@@ -11,12 +11,12 @@ from tests.engine.flow import Flow
 from tests.engine.spread_flow import SpreadFlow
 from twinbook.engine.errors import TwinbookError
 from twinbook.engine.matcher import Matcher
-from twinbook.gateway.web import history as history_module
+from twinbook.gateway.http.responses import Answer
+from twinbook.gateway.web import event_buffer as history_module
 from twinbook.gateway.web import store as store_module
-from twinbook.gateway.web.history import Span
-from twinbook.gateway.web.orders import orders_in
+from twinbook.gateway.web.event_buffer import Span
+from twinbook.gateway.web.live_orders import orders_in
 from twinbook.gateway.web.store import Claim, open_store
-from twinbook.gateway.web.views import Answer
 
 VENUE, SENDER = b"venue", "web/gateway"
 

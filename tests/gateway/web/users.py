@@ -13,7 +13,7 @@ from websockets.sync.client import connect
 
 from twinbook.engine.model.commands import order_command
 from twinbook.engine.records import Action
-from twinbook.gateway.tls import client_context
+from twinbook.replication.transport.tls import client_context
 
 PATIENCE_S = 60
 

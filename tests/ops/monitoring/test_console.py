@@ -7,8 +7,8 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from tests.ops.monitoring.scrapes import address_of, cross, get
-from twinbook.gateway.keys import OPERATOR, KeyRole
 from twinbook.ops.keys import revoke_key
+from twinbook.replication.access.keys import OPERATOR, KeyRole
 
 expect.set_options(timeout=120_000)
 

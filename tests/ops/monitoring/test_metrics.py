@@ -13,8 +13,8 @@ import requests
 
 from tests.conftest import ROOT
 from tests.ops.monitoring.scrapes import address_of, cross, get, sample
-from twinbook.gateway.messages import Status, Vitals
 from twinbook.ops.probes import NodeProbes
+from twinbook.replication.messages.admin import Status, Vitals
 
 
 def test_counts_follow_the_orders_of_their_own_partition(live):

@@ -1,0 +1,1 @@
+"""The client library, in a blocking and an asyncio form."""

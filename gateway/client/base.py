@@ -1,0 +1,249 @@
+"""What the blocking client and the asyncio client share: all but how they wait."""
+
+import logging
+import ssl
+import time
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from twinbook.engine import records
+from twinbook.engine.errors import Unavailable
+from twinbook.engine.model.catalog import Catalog, check_text
+from twinbook.engine.model.commands import OrderId, order_command
+from twinbook.engine.model.events import Event, decode_events
+from twinbook.engine.records import Action
+from twinbook.engine.structs import Rows, join_rows
+from twinbook.gateway.client.partitioned.catalog import MergedCatalog
+from twinbook.gateway.client.partitioned.session import MergedSession, Written
+from twinbook.gateway.client.place import read_places, spell_places
+from twinbook.gateway.client.routing import MAIN
+from twinbook.gateway.client.session import Session
+from twinbook.replication.messages.client import NEVER
+from twinbook.replication.transport.address import Address
+from twinbook.replication.transport.driver import Line
+from twinbook.replication.transport.handshake import Authority, Credential
+
+log = logging.getLogger("twinbook.client")
+
+COMPLAIN_AFTER_S = 2.0
+GOODBYE_TIMEOUT_S = 1.0
+
+
+Awaited = Callable[[], list[Session]]
+"""Returns the partitions that a call still waits for."""
+
+
+class Pair(NamedTuple):
+    """One partition."""
+
+    name: str
+    nodes: Mapping[str, str]  # addresses, by name
+    venue: bytes | None = None
+
+
+Nodes = Sequence[str] | Mapping[str, str] | Mapping[str, Sequence[str]] | Sequence[Pair]
+
+
+class Patience:
+    """Watches over one wait. The timeout runs from the last sign of progress."""
+
+    def __init__(self, timeout_s: float) -> None:
+        self._timeout_s = timeout_s
+        self._progress: list[tuple[int, int]] | None = None
+        self._since = 0.0
+        self._complained = False
+
+    def check(self, awaited: list[Session]) -> None:
+        """Raise Unavailable if it is time to give up."""
+        now, mark = time.monotonic(), [(each.answered, each.deliveries) for each in awaited]
+        if mark != self._progress:
+            self._progress, self._since = mark, now
+        elif now - self._since > self._timeout_s:
+            raise Unavailable(f"no answer in {self._timeout_s:g} s ({_trouble(awaited)})")
+        elif now - self._since > COMPLAIN_AFTER_S and not self._complained:
+            self._complained = True
+            log.warning("waiting for the venue (%s)", _trouble(awaited))
+
+
+def _trouble(sessions: list[Session]) -> str:
+    return "; ".join(each.trouble for each in sessions)
+
+
+def _pairs_in(nodes: Nodes, venue: bytes | None) -> list[Pair]:
+    named: dict[str, str] = {}
+    pairs = []
+    for key in nodes:
+        if isinstance(key, Pair):
+            pairs.append(key)
+        elif isinstance(value := nodes[key] if isinstance(nodes, Mapping) else key, str):
+            named[key] = value
+        else:
+            pairs.append(Pair(key, {address: address for address in value}))
+    if named and pairs:
+        raise ValueError("give the nodes of one pair, or else a list of them for each partition")
+    return pairs or [Pair(MAIN, named, venue)]
+
+
+class BaseClient:
+    def __init__(
+        self,
+        nodes: Nodes,
+        keys: Mapping[str, str],
+        *,
+        operator_key: str | None = None,
+        sender: str = "",
+        after: int | str | None = None,
+        after_hash: bytes = b"",
+        cancel_on_disconnect_s: float | None = None,
+        timeout_s: float = 30.0,
+        tls: ssl.SSLContext | None = None,
+        venue: bytes | None = None,
+        written: Written = (),
+        catalog: Catalog | None = None,
+    ) -> None:
+        """Connect to the nodes, each "HOST:PORT", with a key for each account.
+
+        The first account is the default. For several partitions, map each one's name to its nodes.
+        `sender` names the stream of requests, so that a later client can go on with it. `after`
+        asks for the events after a `place` or a sequence number, however old; `after_hash` checks
+        that the history there is the one that was seen. `cancel_on_disconnect_s` has this
+        client's orders cancelled once it has been away that long, or when it closes.
+        Across partitions, `written` lets it begin while some are down, and `catalog` is an earlier
+        client's, whose numbers it is to keep.
+        """
+        pairs = _pairs_in(nodes, venue)
+        credentials = [Credential(Authority.ACCOUNT, name, key) for name, key in keys.items()]
+        if operator_key is not None:
+            credentials.append(Credential(Authority.OPERATOR, "", operator_key))
+        if not all(pair.nodes for pair in pairs) or not credentials:
+            raise ValueError("a client needs at least one node and one key")
+        if (cancel_on_disconnect_s or 0) < 0:
+            raise ValueError("`cancel_on_disconnect_s` may not be negative")
+        self.partitions = [pair.name for pair in pairs]
+        places = read_places(after, after_hash, self.partitions)
+        self._account = next(iter(keys), None)
+        self.timeout_s = timeout_s
+        self._closed = False
+        addresses = {name: Address.parse(at) for pair in pairs for name, at in pair.nodes.items()}
+        sender = sender and check_text(sender, "a sender's name")
+        self._line = Line(addresses, tls)
+        sessions = {
+            pair.name: Session(
+                self._line.world,
+                list(pair.nodes),
+                credentials,
+                venue=pair.venue,
+                name=sender,
+                after=place.seq,
+                after_hash=place.hash,
+                cancel_after_ms=NEVER
+                if cancel_on_disconnect_s is None
+                else round(cancel_on_disconnect_s * 1000),
+            )
+            for pair, place in zip(pairs, places, strict=True)
+        }
+        numbers = catalog if isinstance(catalog, MergedCatalog) else None
+        self._session = (
+            MergedSession(self._line.world, sessions, written, numbers)
+            if len(pairs) > 1
+            else sessions[pairs[0].name]
+        )
+        self._begin()
+
+    @property
+    def catalog(self) -> Catalog:
+        """The venue's instruments and accounts, whose numbers batches use."""
+        return self._session.catalog
+
+    @property
+    def connected(self) -> bool:
+        """Whether a primary, of any partition, was serving this client when it last looked."""
+        return self._session.connected
+
+    @property
+    def serving(self) -> bool:
+        """Whether every partition was trading, and not down or halted for want of its standby."""
+        return self._session.serving
+
+    @property
+    def place(self) -> str:
+        """All events up to here have been returned. Give it as `after` to go on later."""
+        return spell_places(dict(zip(self.partitions, self._session.places(), strict=True)))
+
+    @property
+    def seq(self) -> int:
+        """All events through this command have been returned. Across partitions it is their sum."""
+        first, *others = self._session.places()
+        return sum(max(0, each.seq) for each in (first, *others)) if others else first.seq
+
+    @property
+    def last_request(self) -> int:
+        """The number of the last command sent."""
+        return self._session.last_request
+
+    @property
+    def unanswered(self) -> int:
+        """How many commands have been sent whose events have not yet come."""
+        return self._session.unanswered
+
+    @property
+    def first_unanswered(self) -> int:
+        """The number of the oldest of those; with none, that of the next command."""
+        return self._session.first_unanswered
+
+    @property
+    def seq_hash(self) -> bytes:
+        """The history's hash at `seq`, to give as `after_hash`; empty where it is not known."""
+        first, *others = self._session.places()
+        return b"" if others else first.hash
+
+    @property
+    def sender(self) -> int:
+        """The number that events carry if this client's commands caused them."""
+        return self._session.sender
+
+    @property
+    def epoch(self) -> int:
+        """The epoch of the primary last heard from. It rises whenever the primary changes."""
+        return self._session.epoch
+
+    @property
+    def trouble(self) -> str:
+        """What each node last said, for when nothing is happening."""
+        return self._session.trouble
+
+    def decode(self, events: Rows) -> list[Event]:
+        """Turn records into objects."""
+        return decode_events(events, self.catalog)
+
+    def add_key(self, account: str, key: str) -> None:
+        """Trade for one more account from now on."""
+        self._session.add_credential(Credential(Authority.ACCOUNT, account, key))
+
+    def _begin(self) -> None:
+        """Finish construction."""
+
+    def _command(self, action: Action, id: OrderId, fields: dict[str, Any]) -> Rows:
+        fields["account"] = fields.get("account") or self._account
+        return order_command(self.catalog, action, id, **fields)
+
+    def _unless(self, is_done: bool) -> list[Session]:
+        return [] if is_done else self._session.pairs
+
+    def _owing_more_than(self, unanswered: int) -> list[Session]:
+        return self._session.owing(0, self.last_request) if self.unanswered > unanswered else []
+
+    def _take_inbox(self) -> Rows:
+        inbox = self._session.inbox
+        events = inbox[0] if len(inbox) == 1 else join_rows(list(inbox), records.Event)
+        inbox.clear()
+        return events
+
+    def _turn(self, timeout_s: float) -> None:
+        self._require_open()
+        self._line.turn(timeout_s)
+        self._session.step()
+
+    def _require_open(self) -> None:
+        if self._closed:
+            raise ValueError("the client is closed")

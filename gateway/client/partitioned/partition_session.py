@@ -1,0 +1,141 @@
+"""One partition's share of a merged session: commands into its numbers, events out of them."""
+
+from collections import deque
+
+import numpy as np
+
+from twinbook.engine.model.catalog import Step
+from twinbook.engine.records import BY_LEGS, UNKNOWN, VENUE, Action, Event, EventKind, Reason
+from twinbook.engine.structs import Record, Rows, i8, i32, i64, join_rows
+from twinbook.gateway.client.partitioned.catalog import MergedCatalog, Numbering, leg_terms
+from twinbook.gateway.client.session import Session
+
+SENDER = 1  # in merged events, whatever number each partition has given the client
+
+_NO_SIDE = -1  # makes a partition reject a modify, and still say whether it has the order
+
+
+class Stub(Record):
+    """What is kept of a command until its partition has answered."""
+
+    request: i64  # the client's number for it
+    instrument: i32
+    side: i8
+    is_unnamed: i8  # a cancel or a modify that gives no symbol
+    is_shared: i8  # other partitions have been sent it too
+    reason: i8  # for its rejection, in place of the partition's
+
+
+class Branch:
+    def __init__(self, index: int, name: str, session: Session, catalog: MergedCatalog) -> None:
+        self.index = index
+        self.name = name
+        self.session = session
+        self._catalog = catalog
+        self._instruments, self._accounts = Numbering(), Numbering()
+        self._by_steps: dict[tuple[Step, Step], int] = {}
+        self._held: deque[tuple[Rows, Rows]] = deque()  # until the first welcome
+        self._stubs = Stub.zeros(64)
+        self._start = self._end = 0
+        self._answered: int | None = None  # the partition's number for the request before `stubs`
+
+    @property
+    def stubs(self) -> Rows:
+        """Those of the unanswered commands, oldest first."""
+        return self._stubs[self._start : self._end]
+
+    def submit(self, records: Rows, stubs: Rows) -> None:
+        """Take commands that are its own to change, in merged numbers."""
+        if self._end + len(stubs) > len(self._stubs):
+            kept = self.stubs
+            self._stubs = Stub.zeros(2 * (len(kept) + len(stubs)))
+            self._stubs[: len(kept)] = kept
+            self._start, self._end = 0, len(kept)
+        self._stubs[self._end : self._end + len(stubs)] = stubs
+        self._end += len(stubs)
+        self._held.append((records, stubs))
+        self.catch_up()
+
+    def catch_up(self) -> None:
+        """Number what the partition has newly listed, and send what was waiting for it."""
+        session, catalog = self.session, self._catalog
+        if session.sender == VENUE:
+            return
+        known = len(self._instruments.merged)
+        if listed := session.catalog.instruments[known:]:
+            self._instruments.extend([catalog.number_in(self.name, each) for each in listed])
+            for number, each in enumerate(listed, known):
+                self._by_steps.setdefault((each.tick, each.lot), number)
+        if opened := session.catalog.accounts[len(self._accounts.merged) :]:
+            self._accounts.extend([catalog.number_of_account(name) for name in opened])
+        if self._answered is None:
+            self._answered = session.answered
+        while self._held:
+            session.submit(self._inward(*self._held.popleft()))
+
+    def take_events(self) -> tuple[Rows, Rows]:
+        """Return the inbox in merged numbers, and the stubs of the commands that it answers."""
+        session = self.session
+        assert self._answered is not None
+        events = join_rows(list(session.inbox), Event)
+        session.inbox.clear()
+        stubs = self.stubs[: session.answered - self._answered]
+        self._outward(events)
+        self._renumber_answers(events, stubs, self._answered + 1)
+        self._start += len(stubs)
+        self._answered += len(stubs)
+        return events, stubs
+
+    def _inward(self, records: Rows, stubs: Rows) -> Rows:
+        at = np.flatnonzero(records["action"] != Action.TEXT.value)
+        records["account"][at] = self._accounts.inward(records["account"][at])
+        numbers = self._instruments.inward(records["instrument"][at])
+        is_combination = (stubs["instrument"] == BY_LEGS) & (stubs["reason"] == 0)
+        records["instrument"][at] = np.where(is_combination, BY_LEGS, numbers)
+        if is_combination.any():
+            rows, legs = leg_terms(records)
+            own = self._instruments.inward(legs["instrument"][rows])
+            legs["instrument"][rows] = np.where(legs["ratio"][rows] != 0, own, 0)  # blanks stay so
+        is_foreign = (numbers == UNKNOWN) & (stubs["is_unnamed"] != 0)
+        for number in set(stubs["instrument"][is_foreign].tolist()):
+            self._stand_in(records, at[is_foreign & (stubs["instrument"] == number)], number)
+        return records
+
+    def _stand_in(self, records: Rows, at: Rows, number: int) -> None:
+        """Name an instrument of this partition that counts ticks and lots as the default does."""
+        default = self._catalog.instruments[number]
+        alike = self._by_steps.get((default.tick, default.lot))
+        records["instrument"][at] = alike or 0
+        if alike is None:
+            records["side"][at[records["action"][at] == Action.MODIFY.value]] = _NO_SIDE
+
+    def _outward(self, events: Rows) -> None:
+        events["account"] = self._accounts.outward(events["account"])
+        events["instrument"] = self._instruments.outward(events["instrument"])
+        at = np.flatnonzero(events["kind"] != EventKind.TEXT.value)  # text overlies these fields
+        events["maker_account"][at] = self._accounts.outward(events["maker_account"][at])
+        events["partition"][at] = self.index
+
+    def _renumber_answers(self, events: Rows, stubs: Rows, first: int) -> None:
+        at = np.flatnonzero(events["sender"] == self.session.sender)
+        places = events["request"][at] - first
+        earlier, at, places = at[places < 0], at[places >= 0], places[places >= 0]
+        events["sender"][earlier] = events["request"][earlier] = VENUE  # a named sender's past
+        events["sender"][at], events["request"][at] = SENDER, stubs["request"][places]
+        is_rejection = is_rejected(events["kind"][at])
+        at, asked = at[is_rejection], stubs.take(places[is_rejection])
+        was_stood_in = (events["side"][at] == _NO_SIDE) & (asked["side"] != _NO_SIDE)
+        is_misread = was_stood_in & (events["reason"][at] == Reason.WRONG_SIDE.value)
+        reasons = np.where(is_misread, Reason.WRONG_SYMBOL.value, events["reason"][at])
+        is_nameless = reasons == Reason.UNKNOWN_SYMBOL.value
+        events["reason"][at] = np.where(
+            is_nameless & (asked["reason"] != 0), asked["reason"], reasons
+        )
+        events["side"][at] = asked["side"]
+        is_unnamed = asked["is_unnamed"] != 0
+        events["instrument"][at[is_unnamed]] = asked["instrument"][is_unnamed]
+
+
+def is_rejected(kinds: Rows) -> Rows:
+    """Mark the kinds of event that say that a command changed nothing."""
+    return (kinds >= EventKind.CANCEL_REJECTED.value) & (kinds <= EventKind.REJECTED.value)

@@ -1,0 +1,67 @@
+"""A venue's partitions as a gateway's services see them, and which of them trades a symbol."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Protocol
+
+from twinbook.engine.errors import InputError
+from twinbook.engine.model.catalog import Catalog
+from twinbook.engine.model.legs import parse_legs
+from twinbook.engine.records import UNKNOWN
+
+MAIN = "main"  # the partition of nodes that name none
+
+
+class SplitLegs(InputError, ValueError):
+    """A spread is atomic, so its legs must all be in its own partition."""
+
+
+class Listing(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def symbols(self) -> Collection[str]: ...
+
+
+def home_of_legs(spread: str, legs: Mapping[str, str], asked: str | None = None) -> str | None:
+    """Return a spread's partition, given each leg's and the one asked for, or raise SplitLegs."""
+    homes = {*legs.values(), *([asked] if asked else [])}
+    if len(homes) > 1:
+        places = [f"{symbol} is in {home}" for symbol, home in legs.items()]
+        if asked:
+            places.append(f"the spread is in {asked}")
+        raise SplitLegs(
+            f"{spread} cannot trade across partitions, as all its legs must fill in one command:"
+            f" {', '.join(places)}"
+        )
+    return next(iter(homes), None)
+
+
+class Router:
+    """Finds a symbol's partition, also while that partition is down."""
+
+    def __init__(self, partitions: Sequence[Listing]) -> None:
+        self._names = [each.name for each in partitions]
+        self._written = {
+            symbol: index for index, each in enumerate(partitions) for symbol in each.symbols
+        }
+        self._listed: dict[str, int] = {}
+
+    def find(self, symbol: str, catalogs: Sequence[Catalog]) -> int | None:
+        """Return the index of its partition, or None. A catalog not yet known may be empty.
+
+        A combination goes with its legs, and raises SplitLegs if they are apart.
+        """
+        if symbol in self._listed:
+            return self._listed[symbol]
+        for index, catalog in enumerate(catalogs):
+            if catalog.instrument_number(symbol) != UNKNOWN:
+                self._listed[symbol] = index
+                return index
+        legs = parse_legs(symbol)
+        if symbol in self._written or not legs:
+            return self._written.get(symbol)
+        found = {leg.symbol: self.find(leg.symbol, catalogs) for leg in legs}
+        homes = {leg: self._names[index] for leg, index in found.items() if index is not None}
+        home = home_of_legs(symbol, homes)
+        return None if home is None else self._names.index(home)

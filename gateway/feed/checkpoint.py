@@ -1,0 +1,54 @@
+"""A market's checkpoint in a gateway's data folder. It only saves replaying the journal."""
+
+import io
+import logging
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from twinbook.engine.errors import InputError
+from twinbook.gateway.feed.pipeline import Checkpoint
+from twinbook.journal.disk import DiskError, write_durably
+
+log = logging.getLogger("twinbook.feed")
+
+VERSION = 1
+
+
+class CheckpointStore:
+    """The file is numpy's zip of arrays, which has a checksum for each."""
+
+    def __init__(self, path: Path, venue: bytes) -> None:
+        self.path = path
+        self._venue = venue.hex()
+
+    def load(self) -> Checkpoint:
+        """Return the checkpoint, or the venue's start if there is no sound one."""
+        try:
+            with self.path.open("rb") as file, np.load(file) as stored:
+                fields: dict[str, Any] = {
+                    name: rows if rows.ndim else rows.item() for name, rows in stored.items()
+                }
+            venue, version = fields.pop("venue"), fields.pop("version")
+            if version != VERSION:
+                raise ValueError(f"its format is version {version}, not {VERSION}")
+            checkpoint = Checkpoint(*(fields[name] for name in Checkpoint._fields))
+        except FileNotFoundError:
+            return Checkpoint()
+        except (OSError, EOFError, KeyError, ValueError, RuntimeError, zipfile.BadZipFile) as error:
+            log.warning("passing over %s, which cannot be read: %s", self.path, error)
+            return Checkpoint()
+        if venue != self._venue:
+            raise InputError(f"{self.path} belongs to another venue")
+        return checkpoint
+
+    def save(self, checkpoint: Checkpoint) -> None:
+        """Replace the checkpoint. Failing to costs only time at the next start."""
+        packed = io.BytesIO()
+        np.savez(packed, version=VERSION, venue=self._venue, **checkpoint._asdict())
+        try:
+            write_durably(self.path, packed.getbuffer())
+        except DiskError as error:
+            log.warning("the market data keeps its older checkpoint: %s", error)

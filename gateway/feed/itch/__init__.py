@@ -1,0 +1,1 @@
+"""ITCH 5.0 market data over MoldUDP64."""

@@ -1,0 +1,163 @@
+"""The public market as a function of the venue's events, with no I/O."""
+
+import hashlib
+import sys
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from twinbook.engine.matcher import Matcher
+from twinbook.engine.model.catalog import Catalog
+from twinbook.engine.records import ABSENT, Event, EventKind, Phase, Side
+from twinbook.engine.state.rows import Lane
+from twinbook.engine.structs import Rows, join_rows
+from twinbook.gateway.feed.books import Books, News, Status, Trade
+from twinbook.gateway.feed.changes import Change, ChangeKind
+from twinbook.gateway.feed.implied import ImpliedPrices
+from twinbook.gateway.feed.itch.encoder import Encoder, Stock
+from twinbook.gateway.feed.itch.mold import SESSION_BYTES, History
+from twinbook.gateway.feed.order_tracker import Shown, Tracker
+
+SLICE_EVENTS = 512  # some milliseconds of work, with every channel in use
+
+
+class Checkpoint(NamedTuple):
+    """All that a market knows after a whole command. By default, a venue's very start."""
+
+    origin: int = 0
+    seq: int = 0
+    history_hash: str = ""  # the venue's at `seq`, in hexadecimal, where it is known
+    renamings: int = 0  # of the ITCH session, whenever its numbers came to mean other messages
+    references: int = 0
+    orders: Rows = Shown.zeros(0)
+    stocks: Rows = Stock.zeros(0)
+    statuses: Rows = np.zeros((0, 1 + len(Status._fields)), np.int64)  # each after its instrument
+    trades: Rows = np.zeros((0, 1 + len(Trade._fields)), np.int64)  # likewise
+    first_message: int = 1
+    blocks: Rows = np.zeros(0, np.uint8)
+    ends: Rows = np.zeros(0, np.int64)
+
+
+class Update(NamedTuple):
+    """What one slice of events did. The next slice overwrites the changes."""
+
+    changes: Rows
+    news: dict[int, News]
+
+
+class Market:
+    def __init__(self, catalog: Catalog, start: Checkpoint, history_bytes: int) -> None:
+        self.origin = start.origin
+        """The command after which the references and ITCH messages began to count."""
+        self.renamings = start.renamings
+        self.seq = start.seq
+        """The last command whose events have all been applied."""
+        self.tracker = Tracker(start.orders, start.references)
+        self.encoder = Encoder(catalog, start.stocks)
+        self.history = History(history_bytes, start.first_message)
+        self.history.append(start.blocks.tobytes(), start.ends)
+        self.books = Books(catalog)
+        self.implied = ImpliedPrices(self.books)
+        self.books.apply(_as_adds(start.orders))
+        for number, *fields in start.statuses.tolist():
+            self.books[number].status = Status(*fields)
+        for number, *fields in start.trades.tolist():
+            self.books[number].trades.append(tuple(fields))
+
+    def apply(self, events: Rows) -> Iterator[Update]:
+        """Apply whole commands' events, a slice each time that the caller asks."""
+        for part, ends_command in slices(events):
+            changes = self.tracker.follow(part, ends_command)
+            self.history.append(*self.encoder.encode(changes))
+            self.seq = int(part["seq"][-1]) - (not ends_command)
+            yield Update(changes, self.books.apply(changes) if len(changes) else {})
+
+    def checkpoint(self, history_hash: bytes = b"") -> Checkpoint:
+        """Copy the state, between two commands."""
+        books, empty = list(self.books), Checkpoint()
+        statuses = [(book.number, *book.status) for book in books]
+        trades = [np.insert(book.trades, 0, book.number, 1) for book in books if book.trades]
+        blocks, ends = self.history.contents()
+        return Checkpoint(
+            origin=self.origin,
+            seq=self.seq,
+            history_hash=history_hash.hex(),
+            renamings=self.renamings,
+            references=self.tracker.references,
+            orders=self.tracker.shown(),
+            stocks=self.encoder.memory.copy(),
+            statuses=np.vstack([empty.statuses, *statuses]),
+            trades=np.vstack([empty.trades, *trades]),
+            first_message=self.history.first,
+            blocks=np.frombuffer(blocks, np.uint8),
+            ends=ends,
+        )
+
+
+def session_name(venue: bytes, origin: int) -> bytes:
+    """Name a stream, so that two which count their messages differently never share a name."""
+    digest = hashlib.sha256(venue + origin.to_bytes(8)).hexdigest()
+    return digest[:SESSION_BYTES].upper().encode()
+
+
+def renamed(session: bytes, renamings: int) -> bytes:
+    """Name a stream whose numbers have been given to new messages so many times."""
+    return session_name(session, renamings) if renamings else session
+
+
+def slices(events: Rows, size: int = SLICE_EVENTS) -> Iterator[tuple[Rows, bool]]:
+    """Cut events between commands, unless one is too long. Say whether each part ends one."""
+    while len(events) > size:
+        seqs = events["seq"][: size + 1]
+        end = int(np.searchsorted(seqs, seqs[size]))
+        yield events[: end or size], end > 0
+        events = events[end or size :]
+    if len(events):
+        yield events, True
+
+
+def checkpoint_of(matcher: Matcher) -> Checkpoint:
+    """Begin a market at a matcher's state, for when the events that led there are gone."""
+    market = Market(matcher.catalog, Checkpoint(matcher.seq, matcher.seq), sys.maxsize)
+    for _ in market.apply(opening_events(matcher)):
+        pass
+    instruments = matcher.state.arrays["instruments"][: len(matcher.catalog.instruments)]
+    for number in np.flatnonzero(instruments["negative_prices"]).tolist():
+        market.books[number].status = market.books[number].status._replace(negative_prices=1)
+    return market.checkpoint()
+
+
+def opening_events(matcher: Matcher) -> Rows:
+    """Make up events that bring an empty market to a matcher's phases, bands and shown orders."""
+    orders = matcher.image().tables["orders"]
+    orders = np.compress(orders["lane"] == Lane.SHOWN.value, orders)
+    accepted = Event.zeros(len(orders))
+    accepted["order"], accepted["shown"] = orders["number"], orders["qty"] - orders["hidden"]
+    for name in ("instrument", "side", "price"):
+        accepted[name] = orders[name]
+    events = join_rows([_opening_notices(matcher), accepted], Event)
+    events["seq"], events["time"] = matcher.seq, matcher.time
+    return events
+
+
+def _opening_notices(matcher: Matcher) -> Rows:
+    notices: list[tuple[int, ...]] = []
+    for number in range(len(matcher.catalog.instruments)):
+        row = matcher.state.arrays["instruments"][number]
+        if row["phase"] != Phase.CONTINUOUS:
+            notices.append((number, EventKind.CONTINUOUS + row["phase"], Side.NONE, ABSENT))
+        if row["band_centre"] != ABSENT:
+            notices.append((number, EventKind.BAND, Side.SELL, row["lower_band"]))
+            notices.append((number, EventKind.BAND, Side.BUY, row["upper_band"]))
+    events = Event.zeros(len(notices))
+    events[["instrument", "kind", "side", "price"]] = notices
+    return events
+
+
+def _as_adds(orders: Rows) -> Rows:
+    changes = Change.zeros(len(orders))
+    changes["kind"], changes["leaves"] = ChangeKind.ADD.value, orders["qty"]
+    for name in ("instrument", "side", "price", "qty"):
+        changes[name] = orders[name]
+    return changes

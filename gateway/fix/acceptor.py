@@ -1,0 +1,283 @@
+"""The acceptor at work: sockets on one side, the venue on the other, and one commit between.
+
+Everything happens in turns. A turn takes all the messages and events that have arrived, works on
+them, commits what changed, and only then sends commands and reports. So whenever the process dies:
+
+- a message's number, its ClOrdID and its numbered command are all stored or none is, and the venue
+  runs a number once however often it is sent;
+- the place in the events and the reports made from them are both stored or neither is;
+- no one has seen anything that the store does not hold.
+
+Whatever arrives during a commit makes up the next turn, so the busier it is, the larger the groups.
+"""
+
+import asyncio
+import gc
+import logging
+import ssl
+import time
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from twinbook.engine.errors import TwinbookError
+from twinbook.gateway.fix.orders.executions import Executions
+from twinbook.gateway.fix.orders.fast_path import Express
+from twinbook.gateway.fix.orders.requests import Entry
+from twinbook.gateway.fix.orders.router import Floor
+from twinbook.gateway.fix.session.codec import Message, Run, from_wire
+from twinbook.gateway.fix.session.connection import Connection
+from twinbook.gateway.fix.session.dictionary import MsgType, Tag
+from twinbook.gateway.fix.session.header_checks import Denied
+from twinbook.gateway.fix.session.rejects import BusinessProblem, business_reject
+from twinbook.gateway.fix.session.state import Clock, Session
+from twinbook.gateway.fix.session_table import COMP_ID, Roster
+from twinbook.gateway.fix.store import Store, store_errors
+from twinbook.gateway.fix.transport import Port
+from twinbook.gateway.fix.venue_link import Uplink
+from twinbook.gateway.tasks import run_together
+from twinbook.gateway.upstream import Partition
+from twinbook.replication.access.keys import Key, KeyRole, Keys
+from twinbook.replication.access.rate_limits import RateLimits
+from twinbook.replication.transport.address import Address
+
+log = logging.getLogger("twinbook.fix")
+
+BACKLOG = 4096
+TICK_S = 0.1
+UPKEEP_S = 0.5
+
+
+@dataclass
+class FixService:
+    address: Address
+    tls: ssl.SSLContext | None
+    keys: Keys
+    limits: RateLimits
+    folder: Path
+    venue: bytes
+    partitions: Sequence[Partition]
+    most_connections: int
+
+    async def run(self) -> None:
+        """Serve until cancelled."""
+        clock = Clock()
+        with store_errors(self.folder), closing(Store(self.folder, self.venue, clock)) as store:
+            await Acceptor(self, store, clock).run()
+
+
+class Login:
+    """The application behind one connection, which may do what its key allows."""
+
+    def __init__(self, acceptor: "Acceptor") -> None:
+        self._acceptor = acceptor
+        self.key: Key | None = None
+        self._trades_for = ""
+
+    def admit(self, logon: Message) -> Session:
+        """Check the password, whose role picks the session."""
+        fields, acceptor = logon.fields, self._acceptor
+        if fields[Tag.TARGET_COMP_ID] != COMP_ID:
+            raise Denied(f"TargetCompID must be {COMP_ID}")
+        if Tag.PASSWORD not in fields:
+            raise Denied("it has no Password (554)")
+        account, password = from_wire(fields[Tag.SENDER_COMP_ID]), from_wire(fields[Tag.PASSWORD])
+        key = acceptor.keys.check(account, password) if password.isprintable() else None
+        if key is None:
+            raise Denied("the Password is not a key of the account in SenderCompID")
+        self.key, self._trades_for = key, account if key.role is KeyRole.TRADE else ""
+        return acceptor.roster.open(account, key.role)
+
+    def is_ready(self) -> bool:
+        """Tell whether the venue has been reached, and is not too far behind."""
+        return self._acceptor.floor.is_ready
+
+    def receive(self, session: Session, message: Message) -> None:
+        """Pass on a trader's message."""
+        if self._trades_for:
+            self._acceptor.entry.receive(session, self._trades_for, message)
+        else:
+            text = "A drop-copy session only listens"
+            reject = business_reject(message, BusinessProblem.NOT_AUTHORIZED, text)
+            session.send(MsgType.BUSINESS_REJECT, reject)
+
+    def receive_run(self, session: Session, run: Run) -> int:
+        """Pass on a trader's run."""
+        owner = self._trades_for
+        return self._acceptor.express.receive(session, owner, run) if owner else 0
+
+
+class Acceptor:
+    def __init__(self, service: FixService, store: Store, clock: Clock) -> None:
+        clock.set(time.monotonic(), time.time_ns())
+        self.keys = service.keys
+        self.roster = Roster(store, clock)
+        self.floor = Floor(store, clock, service.partitions)
+        self.entry = Entry(self.floor, service.limits, clock)
+        self.express = Express(self.floor, service.limits, clock)
+        self._service = service
+        self._store = store
+        self._clock = clock
+        self._logins: dict[Port, Login] = {}
+        self._strangers: dict[Port, None] = {}  # not logged on, oldest first
+        self._port_of: dict[Session, Port] = {}
+        self._stirred: dict[Port, None] = {}
+        self._held: dict[Port, None] = {}  # waiting for `is_ready`
+        self._unflushed: set[Port] = set()
+        self._wake = asyncio.Event()
+        self._is_mid_turn = False
+        self._is_tick_due = False
+        self._upkeep_at = 0.0
+        self._commit: Future[None] | None = None
+        self._uplinks = [
+            Uplink(
+                each, blotter, Executions(blotter, store, self.roster, self.keys), self._wake.set
+            )
+            for each, blotter in zip(service.partitions, self.floor.blotters, strict=True)
+        ]
+
+    async def run(self) -> None:
+        """Listen, and take turns. When cancelled, tell the clients."""
+        with closing(await self._listen()), ThreadPoolExecutor(1, "fix-commit") as committer:
+            try:
+                uplinks = (each.run() for each in self._uplinks)
+                await run_together(self._take_turns(committer), self._keep_time(), *uplinks)
+            except asyncio.CancelledError:
+                self._say_goodbye()
+                raise
+
+    async def _listen(self) -> asyncio.Server:
+        address, tls = self._service.address, self._service.tls
+        try:
+            server = await asyncio.get_running_loop().create_server(
+                lambda: Port(self._clock, tls, self._welcome, self._stir), *address, backlog=BACKLOG
+            )
+        except OSError as error:
+            raise TwinbookError(f"cannot listen for FIX at {address}: {error.strerror}") from None
+        log.info("FIX is listening at %s", address)
+        return server
+
+    def _welcome(self, port: Port, peer: str) -> Connection | None:
+        """When full, the oldest connection that has not logged on makes way."""
+        if len(self._logins) >= self._service.most_connections:
+            if not self._strangers:
+                return None
+            oldest = next(iter(self._strangers))
+            oldest.abort("there are too many connections")
+            self._forget(oldest)
+        login = self._logins[port] = Login(self)
+        self._strangers[port] = None
+        return Connection(login, self._clock, peer)
+
+    def _forget(self, port: Port) -> None:
+        self._logins.pop(port, None)
+        self._strangers.pop(port, None)
+        self._held.pop(port, None)
+
+    def _stir(self, port: Port) -> None:
+        self._stirred[port] = None
+        self._wake.set()
+
+    async def _keep_time(self) -> None:
+        while True:
+            await asyncio.sleep(TICK_S)
+            self._is_tick_due = True
+            self._wake.set()
+
+    async def _take_turns(self, committer: ThreadPoolExecutor) -> None:
+        while True:
+            await self._wake.wait()
+            self._wake.clear()
+            self._is_mid_turn = True
+            with _collector_paused():
+                self._work()
+            self._is_mid_turn = False
+            if self._store.has_changes:
+                self._commit = committer.submit(self._store.commit)
+                await asyncio.shield(asyncio.wrap_future(self._commit))
+            else:
+                await asyncio.sleep(0)
+            for uplink in self._uplinks:
+                uplink.send()
+            self._flush()
+
+    def _work(self) -> None:
+        """Do a turn's work, and write it to the store."""
+        self._clock.set(time.monotonic(), time.time_ns())
+        is_upkeep_due = self._clock.now >= self._upkeep_at
+        if is_upkeep_due:
+            self._log_out_revoked()
+        for uplink in self._uplinks:
+            uplink.take_news()
+        self.floor.review()
+        self._stir_those_due()
+        stirred, self._stirred = self._stirred, {}
+        for port in stirred:
+            self._step(port)
+        for session in self.roster.save():
+            if session.output:
+                self._unflushed.add(self._port_of[session])
+        self.floor.save(is_thorough=is_upkeep_due)
+        if is_upkeep_due:
+            self._upkeep_at = self._clock.now + UPKEEP_S
+            self._store.purge()
+
+    def _stir_those_due(self) -> None:
+        if self._held and self.floor.is_ready:
+            # They take it in turns to go first, since the first may use up the room.
+            first, *others = self._held
+            self._stirred = dict.fromkeys([*others, first]) | self._stirred
+            self._held = {}
+        if self._is_tick_due:
+            now, self._is_tick_due = self._clock.now, False
+            self._stirred |= {port: None for port in self._logins if port.due_at <= now}
+
+    def _log_out_revoked(self) -> None:
+        for port, login in self._logins.items():
+            if login.key and not self.keys.is_current(login.key):
+                login.key = None
+                port.connection.break_off("The key has been revoked")
+                self._stirred[port] = None
+
+    def _step(self, port: Port) -> None:
+        connection = port.connection
+        if port.step():
+            self._stir(port)
+        if connection.is_held_up:
+            self._held[port] = None
+        if connection.session:
+            self._port_of[connection.session] = port
+            self._strangers.pop(port, None)
+        if port.is_lost:
+            self._forget(port)
+        self._unflushed.add(port)
+
+    def _flush(self) -> None:
+        for port in self._unflushed:
+            port.flush()
+        self._unflushed.clear()
+
+    def _say_goodbye(self) -> None:
+        """Commands that are saved and not yet sent go after the next start."""
+        if self._commit:
+            self._commit.result()
+        if self._is_mid_turn:
+            return  # it failed, and half a turn must never be committed
+        for port in self._logins:
+            port.connection.break_off("The gateway is stopping")
+            self._unflushed.add(port)
+        self.roster.save()
+        self._store.commit()
+        self._flush()
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Most of a turn's objects die with it, so a collection in its middle scans them in vain."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.enable()

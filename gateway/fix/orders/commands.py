@@ -1,0 +1,263 @@
+"""Reads the terms of an order from FIX fields, and packs them as the venue's commands.
+
+Whatever the venue can judge, such as a price off the tick, is left for it to reject.
+"""
+
+import struct
+
+from twinbook.engine.model import times
+from twinbook.engine.model.commands import canonical_id
+from twinbook.engine.records import (
+    ABSENT,
+    BY_LEGS,
+    LATEST_TIME,
+    Action,
+    Column,
+    CommandFlag,
+    OrderType,
+    Side,
+    TimeInForce,
+)
+from twinbook.gateway.fix.orders.instruments import Listing, Scale
+from twinbook.gateway.fix.orders.order_cache import Order
+from twinbook.gateway.fix.orders.reports import NO_SYMBOL
+from twinbook.gateway.fix.session.codec import SOH, from_wire, nanoseconds_of
+from twinbook.gateway.fix.session.dictionary import Tag
+from twinbook.gateway.fix.session.rejects import Refusal
+
+Fields = dict[str, str]
+
+DAY, GOOD_TILL_CANCEL = "0", "1"
+ALL_OR_NONE, POST_ONLY = "G", "6"
+WHOLE_SPREAD, ONE_LEG = "442=3\x01", "442=2\x01"  # MultiLegReportingType
+TRIGGERED = "636=Y\x01"  # WorkingIndicator
+_SPREAD_AND_LEGS = "1"  # MultiLegRptTypeReq
+
+# 5 and 6 are short sales. B is a spread as its legs define it, and C is the opposite.
+SIDES = dict.fromkeys("1B", Side.BUY) | dict.fromkeys("256C", Side.SELL)
+_TYPES = {
+    "1": OrderType.MARKET,
+    "2": OrderType.LIMIT,
+    "3": OrderType.STOP,
+    "4": OrderType.STOP_LIMIT,
+}
+_TIMES_IN_FORCE = {
+    DAY: TimeInForce.DAY,
+    GOOD_TILL_CANCEL: TimeInForce.GTC,
+    "3": TimeInForce.IOC,
+    "4": TimeInForce.FOK,
+    "6": TimeInForce.GTD,
+}
+_TIF_TERMS: dict[int, str] = {tif: f"59={code}\x01" for code, tif in _TIMES_IN_FORCE.items()}
+_TIF_TERMS[TimeInForce.AON] = f"59={GOOD_TILL_CANCEL}\x0118={ALL_OR_NONE}\x01"
+_WHEN_ALL_OR_NONE = {
+    TimeInForce.GTC: TimeInForce.AON,
+    TimeInForce.IOC: TimeInForce.FOK,
+    TimeInForce.FOK: TimeInForce.FOK,
+}
+
+# To ignore one of these would be to trade in a way that the client has ruled out.
+_UNSUPPORTED = {
+    "110": "MinQty",
+    "152": "CashOrderQty",
+    "168": "EffectiveTime",
+    "210": "MaxShow",
+    "211": "PegOffsetValue",
+    "388": "DiscretionInst",
+    "389": "DiscretionOffsetValue",
+    "516": "OrderPercent",
+    "566": "LegPrice",
+    "687": "LegQty",
+    "847": "TargetStrategy",
+}
+_UNSUPPORTED_TAGS = frozenset(_UNSUPPORTED)
+_FIXED = (Tag.SYMBOL, Tag.SIDE, Tag.ORD_TYPE, Tag.TIME_IN_FORCE, Tag.EXEC_INST)
+_CHANGEABLE = (
+    Tag.ORDER_QTY,
+    Tag.PRICE,
+    Tag.STOP_PX,
+    Tag.MAX_FLOOR,
+    Tag.EXPIRE_TIME,
+    Tag.EXPIRE_DATE,
+)
+_REPEATED = _FIXED + _CHANGEABLE
+_KEPT = (*_REPEATED, Tag.WORKING_INDICATOR, Tag.MULTI_LEG_REPORTING_TYPE, Tag.NO_LEGS)
+# No other field makes any difference to a new order.
+READ = _UNSUPPORTED_TAGS | {
+    *_REPEATED,
+    Tag.SELF_MATCH_PREVENTION,
+    Tag.MULTI_LEG_RPT_TYPE_REQ,
+    Tag.NO_LEGS,
+}
+
+# `Command`, from its action to its stp, less the sender and request that the node fills in.
+_COMMAND = struct.Struct("<bbb13xiiQqqqqqbbb5x")
+_ID_TEXT = struct.Struct("<bxxb12x64s")
+_TEXT, _ID = Action.TEXT.value, Column.ID.value
+_NO_TERMS = (ABSENT, ABSENT, ABSENT, 0, 0, 0, 0, 0)
+
+
+def spell(fields: Fields, tags: tuple[str, ...]) -> str:
+    """Return some fields, where present, as they go in a message."""
+    spelled = ""
+    for tag in tags:
+        if tag in fields:
+            spelled = f"{spelled}{tag}={fields[tag]}\x01"
+    return spelled
+
+
+def fields_of(terms: str) -> Fields:
+    """Undo `spell`. The legs, which come last, stay one field."""
+    plain, has_legs, legs = terms.partition(f"{SOH}{Tag.NO_LEGS}=")
+    fields = dict(field.split("=", 1) for field in plain.split(SOH) if field)
+    return fields | {Tag.NO_LEGS: legs.removesuffix(SOH)} if has_legs else fields
+
+
+def of_order(fields: Fields, listing: Listing) -> str:
+    """Return the terms that the reports of a new order repeat."""
+    terms = spell(fields, _REPEATED)
+    return terms + WHOLE_SPREAD + spell(fields, (Tag.NO_LEGS,)) if listing.is_spread else terms
+
+
+def of_kind(has_limit: bool, has_stop: bool, tif: int) -> str:
+    """Return the OrdType and TimeInForce of an order that came through another channel."""
+    return f"40={1 + has_limit + 2 * has_stop}\x01{_TIF_TERMS[tif]}"
+
+
+def restate(terms: str, changes: str) -> str:
+    """Return an order's terms with some changed."""
+    fields, changed = fields_of(terms), fields_of(changes)
+    if Tag.EXPIRE_TIME in changed or Tag.EXPIRE_DATE in changed:
+        fields.pop(Tag.EXPIRE_TIME, None)
+        fields.pop(Tag.EXPIRE_DATE, None)
+    return spell(fields | changed, _KEPT)
+
+
+def new_order(fields: Fields, account: int, listing: Listing) -> bytes:
+    """Return the command of a new order, and add to `fields` any TimeInForce implied."""
+    side, order_type = _side(fields, listing), _TYPES.get(fields[Tag.ORD_TYPE])
+    if order_type is None:
+        raise Refusal("unsupported", "OrdType must be 1, 2, 3 or 4")
+    if fields.get(Tag.MULTI_LEG_RPT_TYPE_REQ, _SPREAD_AND_LEGS) != _SPREAD_AND_LEGS:
+        raise Refusal("unsupported", "MultiLegRptTypeReq must be 1")
+    if Tag.EXEC_INST in fields:
+        tif, flags = _read_instructions(fields)
+    else:
+        tif, flags = _time_in_force(fields, DAY), 0
+    amounts, options = _read_amounts(fields, listing), (order_type, tif, _stp(fields))
+    head = (Action.NEW, side, flags, account)
+    return _command(head, listing, fields[Tag.CL_ORD_ID], amounts + options)
+
+
+def cancel(fields: Fields, order: Order, listing: Listing) -> bytes:
+    """Return the command of an OrderCancelRequest."""
+    _require_same(fields, fields_of(order.terms), (Tag.SYMBOL, Tag.SIDE))
+    return _command((Action.CANCEL, Side.NONE, 0, order.account), listing, order.id, _NO_TERMS)
+
+
+def replace(fields: Fields, order: Order, listing: Listing) -> tuple[bytes, str]:
+    """Return the command of a cancel/replace request, and the terms that it changes."""
+    terms = fields_of(order.terms)
+    _require_same(fields, terms, _FIXED)
+    price, qty, stop_price, display, expires = _read_amounts(fields, listing)
+    if Tag.STOP_PX in fields and Tag.STOP_PX not in terms:
+        raise Refusal("conflicting_terms", "only a stop has a StopPx")
+    # A stop that has been triggered has lost its stop price, which FIX still has a client repeat.
+    if Tag.WORKING_INDICATOR in terms and stop_price == _count(listing.tick, terms, Tag.STOP_PX):
+        stop_price = ABSENT
+    head = (Action.MODIFY, Side.NONE, CommandFlag.TOTAL_QTY, order.account)
+    rest = (price, qty, stop_price, display, expires, 0, 0, _stp(fields))
+    return _command(head, listing, order.id, rest), spell(fields, _CHANGEABLE)
+
+
+def mass_cancel(fields: Fields, account: int, listing: Listing | None) -> bytes:
+    """Return the command of an OrderMassCancelRequest, for one instrument or for all."""
+    side = _side(fields, listing) if Tag.SIDE in fields else Side.NONE
+    if listing:
+        return _command((Action.MASS_CANCEL, side, 0, account), listing, "0", _NO_TERMS)
+    head = (Action.MASS_CANCEL, side, CommandFlag.DEFAULT_SYMBOL, account)
+    return _COMMAND.pack(*head, 0, 0, *_NO_TERMS)
+
+
+def _command(head: tuple[int, ...], listing: Listing, name: str, rest: tuple[int, ...]) -> bytes:
+    text, number = identify(name)
+    instrument = BY_LEGS if listing.leg_records else listing.number
+    return listing.leg_records + text + _COMMAND.pack(*head, instrument, number, *rest)
+
+
+def identify(name: str) -> tuple[bytes, int]:
+    """Return the text record and the number, one of which carries a ClOrdID to the venue."""
+    if name.isdecimal() and isinstance(number := canonical_id(from_wire(name)), int):
+        return b"", number
+    return _ID_TEXT.pack(_TEXT, _ID, name.encode("latin-1")), 0
+
+
+def _require_same(fields: Fields, terms: Fields, tags: tuple[str, ...]) -> None:
+    for tag in tags:
+        given = fields.get(tag)
+        if given is None or (tag, given) == (Tag.SYMBOL, NO_SYMBOL):
+            continue
+        if set(given.split(" ")) != set(terms.get(tag, "").split(" ")):
+            reasons = {Tag.SYMBOL: "wrong_symbol", Tag.SIDE: "wrong_side"}
+            raise Refusal(reasons.get(tag, "unsupported"), f"tag {tag} must be the order's")
+
+
+def _side(fields: Fields, listing: Listing | None) -> Side:
+    side = SIDES.get(fields[Tag.SIDE])
+    if side is None or (fields[Tag.SIDE] in "BC" and not (listing and listing.is_spread)):
+        raise Refusal("unsupported", "Side must be 1, 2, 5 or 6, or for a spread B or C")
+    return side
+
+
+def _stp(fields: Fields) -> int:
+    return int(fields.get(Tag.SELF_MATCH_PREVENTION, 0))
+
+
+def _time_in_force(fields: Fields, default: str) -> TimeInForce:
+    tif = _TIMES_IN_FORCE.get(fields.setdefault(Tag.TIME_IN_FORCE, default))
+    if tif is None:
+        raise Refusal("unsupported", "TimeInForce must be 0, 1, 3, 4 or 6")
+    return tif
+
+
+def _read_instructions(fields: Fields) -> tuple[TimeInForce, int]:
+    """Return the time in force and the flags of an order that has an ExecInst."""
+    instructions = set(fields[Tag.EXEC_INST].split(" "))
+    if not instructions <= {ALL_OR_NONE, POST_ONLY}:
+        raise Refusal("unsupported", "ExecInst must be 6 or G")
+    flags = CommandFlag.POST_ONLY if POST_ONLY in instructions else 0
+    if ALL_OR_NONE not in instructions:
+        return _time_in_force(fields, DAY), flags
+    tif = _WHEN_ALL_OR_NONE.get(_time_in_force(fields, GOOD_TILL_CANCEL))
+    if tif is None:
+        raise Refusal("unsupported", "all or none needs TimeInForce 1, 3 or 4")
+    return tif, flags
+
+
+def _read_amounts(fields: Fields, listing: Listing) -> tuple[int, int, int, int, int]:
+    """Return the price, quantity, stop price, display quantity and expiry of a command."""
+    if not _UNSUPPORTED_TAGS.isdisjoint(fields):
+        tag = min(_UNSUPPORTED_TAGS.intersection(fields))
+        raise Refusal("unsupported", f"the venue has no {_UNSUPPORTED[tag]} ({tag})")
+    if Tag.ORDER_QTY not in fields:
+        raise Refusal("qty_not_positive", "OrderQty is missing")
+    tick, lot = listing.tick, listing.lot
+    # A display quantity of zero would mean "not given", and show the whole order.
+    display = (lot.count(fields[Tag.MAX_FLOOR]) or -1) if Tag.MAX_FLOOR in fields else 0
+    price, stop_price = _count(tick, fields, Tag.PRICE), _count(tick, fields, Tag.STOP_PX)
+    return price, lot.count(fields[Tag.ORDER_QTY]), stop_price, display, expiry_of(fields)
+
+
+def _count(scale: Scale, fields: Fields, tag: str) -> int:
+    return scale.count(fields[tag]) if tag in fields else ABSENT
+
+
+def expiry_of(fields: Fields) -> int:
+    """Return when an order expires, as a command carries it."""
+    if Tag.EXPIRE_TIME in fields:
+        expires = nanoseconds_of(fields[Tag.EXPIRE_TIME])
+    elif Tag.EXPIRE_DATE in fields:
+        expires = nanoseconds_of(f"{fields[Tag.EXPIRE_DATE]}-00:00:00") + times.DAY
+    else:
+        return 0
+    return min(expires, LATEST_TIME) if expires > 0 else -1

@@ -1,0 +1,359 @@
+"""Turns one partition's events into reports.
+
+It follows the orders that came through this acceptor, and all orders of an account that has a
+drop-copy key. Other events are dropped a batch at a time, and cost no Python.
+"""
+
+from collections import Counter
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from twinbook.engine.records import ABSENT, VENUE, Column, EventFlag, EventKind, Reason, Side
+from twinbook.engine.structs import Rows
+from twinbook.gateway.fix.orders import commands, event_tuples, executions, report_fields, reports
+from twinbook.gateway.fix.orders.event_tuples import Happening
+from twinbook.gateway.fix.orders.order_cache import Blotter, Found, Order, Request, Status
+from twinbook.gateway.fix.orders.reports import ExecType
+from twinbook.gateway.fix.session.codec import to_wire
+from twinbook.gateway.fix.session.dictionary import MsgType, Tag
+from twinbook.gateway.fix.session.state import Session
+from twinbook.gateway.fix.session_table import Roster
+from twinbook.gateway.fix.store import Store, Tally
+from twinbook.replication.access.keys import KeyRole, Keys
+
+
+def end_part(store: Store, request: Request, orders: int, trouble: str) -> Tally | None:
+    """Count the orders that one partition has cancelled. Return the total if it was the last."""
+    before = store.take_tally(request.key)
+    tally = Tally(before.parts - 1, before.orders + orders, before.trouble or trouble)
+    if tally.parts:
+        store.keep_tally(request.key, tally)
+        return None
+    return tally
+
+
+def report(request: Request, total: Tally, number: str, time: int) -> str:
+    """Return the OrderMassCancelReport of a request that every partition has answered."""
+    if total.trouble:
+        return reports.mass_cancel_rejected(request, total.trouble, time)
+    scope = commands.fields_of(request.terms)[Tag.MASS_CANCEL_REQUEST_TYPE]
+    return reports.mass_cancelled(request, scope, number, total.orders, time)
+
+
+COPY = "797=Y\x01"  # CopyMsgIndicator
+BY_THE_MARKET = "378=8\x01"  # ExecRestatementReason
+ADDED, REMOVED, AUCTIONED = "851=1\x01", "851=2\x01", ""  # LastLiquidityInd
+
+_AUCTION = EventFlag.AUCTION.value
+_TAKER_LEG, _TAKER_HIDDEN = EventFlag.TAKER_LEG.value, EventFlag.TAKER_HIDDEN.value
+_MAKER_LEG, _MAKER_HIDDEN = EventFlag.MAKER_LEG.value, EventFlag.MAKER_HIDDEN.value
+_BOTH_SIDES = Side.BUY + Side.SELL
+_WORDS = {reason.value: reason.name.lower() for reason in Reason}
+
+
+class Audience(NamedTuple):
+    """Who hears of one account."""
+
+    label: str  # the Account field
+    trader: Session | None
+    copier: Session | None
+    is_copied: bool  # it has a drop-copy key, though that may not have logged on yet
+
+
+class Executions:
+    def __init__(self, blotter: Blotter, store: Store, roster: Roster, keys: Keys) -> None:
+        self._blotter = blotter
+        self._market = blotter.market
+        self._store = store
+        self._roster = roster
+        self._keys = keys
+        self._sender = VENUE
+        self._events: Rows = np.empty(0)
+        self._position = 0  # of the event in hand
+        self._audiences: dict[int, Audience] = {}
+        self._spreads: dict[int, Order] = {}  # that have just filled, and perhaps ended; by number
+        self._mass_cancelled: Counter[int] = Counter()  # by request
+        self._handlers = {
+            EventKind.ACCEPTED.value: self._accepted,
+            EventKind.TRADE.value: self._traded,
+            EventKind.CANCELLED.value: self._cancelled,
+            EventKind.MODIFIED.value: self._modified,
+            EventKind.CANCEL_REJECTED.value: self._change_rejected,
+            EventKind.MODIFY_REJECTED.value: self._change_rejected,
+            EventKind.REJECTED.value: self._rejected,
+            EventKind.TRIGGERED.value: self._triggered,
+            EventKind.MASS_CANCELLED.value: self._mass_cancel_done,
+        }
+
+    @property
+    def has_copiers(self) -> bool:
+        """Whether some session is owed reports of orders that the acceptor has yet to hear of."""
+        return self._roster.has_any(KeyRole.DROP_COPY)
+
+    def take(self, events: Rows, sender: int) -> None:
+        """Report the events of some whole commands. Those of `sender` answer our requests."""
+        self._events, self._sender, handlers = events, sender, self._handlers
+        positions = self._select(events)
+        selected = event_tuples.read(events, positions)
+        for position, event in zip(positions.tolist(), selected, strict=True):
+            self._position = position
+            if handler := handlers.get(event.kind):
+                handler(event)
+        self._spreads.clear()
+        self._mass_cancelled.clear()
+
+    def _select(self, events: Rows) -> Rows:
+        """Return the positions of the events that matter, and find their audiences."""
+        names = self._market.catalog.accounts
+        positions = np.flatnonzero(events["kind"] < EventKind.TEXT.value)
+        takers, makers = events["account"][positions], events["maker_account"][positions]
+        # Two spare places at the end stand for UNKNOWN and EVERYONE.
+        wanted = np.zeros(len(names) + 2, bool)
+        wanted[takers] = wanted[makers] = True
+        wanted[len(names) :] = False
+        self._audiences = {}
+        for account in np.flatnonzero(wanted).tolist():
+            audience = self._audiences[account] = self._audience_of(names[account])
+            wanted[account] = audience.is_copied or account in self._blotter.accounts
+        is_answer = events["sender"][positions] == self._sender
+        return np.compress(wanted[takers] | wanted[makers] | is_answer, positions)
+
+    def _audience_of(self, name: str) -> Audience:
+        is_copied = any(key.role is KeyRole.DROP_COPY for key in self._keys.of(name))
+        copier = self._roster.find(name, KeyRole.DROP_COPY) if is_copied else None
+        label = f"1={to_wire(name)}\x01"
+        return Audience(label, self._roster.find(name, KeyRole.TRADE), copier, is_copied)
+
+    def _accepted(self, event: Happening) -> None:
+        request = self._answered(event)
+        order = self._order_of(request) if request else self._followed(event)
+        if order is None:
+            return
+        if order.instrument != event.instrument:  # it went by its legs, and has found their book
+            side = commands.SIDES[commands.fields_of(order.terms)[Tag.SIDE]]
+            order.instrument, order.sign = event.instrument, 1 if side == event.side else -1
+        order.number, order.leaves, order.status = event.order, event.leaves, Status.NEW
+        self._publish(order, event, ExecType.NEW)
+
+    def _rejected(self, event: Happening) -> None:
+        why = reports.rejection(_WORDS[event.reason])
+        if request := self._answered(event):
+            order = self._order_of(request)
+            order.leaves, order.status = 0, Status.REJECTED
+            self._publish(order, event, ExecType.REJECTED, why)
+            return
+        audience = self._audiences.get(event.account)
+        if audience and audience.copier and event.side in (Side.BUY, Side.SELL):
+            exec_id = f"{self._market.prefix}{event.seq}-0-{event.kind}"
+            rest = (exec_id, ExecType.REJECTED, event.time, audience.label + why + COPY)
+            report = reports.no_order(
+                self._id(Column.ID), report_fields.order(self._market, event), *rest
+            )
+            audience.copier.send(MsgType.EXECUTION_REPORT, report)
+
+    def _traded(self, event: Happening) -> None:
+        flags = event.flags
+        if flags & _TAKER_LEG:
+            self._fill_leg(event.order, event, "T", event.side)
+        elif not flags & _TAKER_HIDDEN and (taker := self._followed(event)):
+            self._fill(taker, event, event.leaves, "T", AUCTIONED if flags & _AUCTION else REMOVED)
+        if flags & _MAKER_LEG:
+            self._fill_leg(event.maker_order, event, "M", _BOTH_SIDES - event.side)
+        elif not flags & _MAKER_HIDDEN and (maker := self._followed_maker(event)):
+            liquidity = AUCTIONED if flags & _AUCTION else ADDED
+            self._fill(maker, event, event.maker_leaves, "M", liquidity)
+
+    def _fill(self, order: Order, event: Happening, leaves: int, role: str, liquidity: str) -> None:
+        order.leaves = leaves
+        order.filled += event.qty
+        order.notional += order.sign * event.price * event.qty
+        order.status = Status.PARTLY_FILLED if leaves else Status.FILLED
+        if self._market[order.instrument].is_spread:
+            self._spreads[order.number] = order
+        more = report_fields.trade(self._market, event, order.sign) + liquidity
+        self._publish(order, event, ExecType.TRADE, more, f"{role}{event.trade_id}")
+
+    def _fill_leg(self, number: int, event: Happening, role: str, side: int) -> None:
+        """Report what a spread order's fill traded on a leg. The totals stay the spread order's."""
+        if order := self._spreads.get(number):
+            symbol = self._market[event.instrument].symbol
+            qty = self._market[order.instrument].lot.spell(order.filled + order.leaves)
+            leg = replace(
+                order, terms=f"55={symbol}\x0154={side}\x0138={qty}\x01{commands.ONE_LEG}"
+            )
+            self._send(
+                leg,
+                event,
+                ExecType.TRADE,
+                report_fields.trade(self._market, event, 1),
+                f"{role}{event.trade_id}",
+            )
+
+    def _cancelled(self, event: Happening) -> None:
+        order = self._followed(event)
+        request = self._answered_for(order, event)
+        if not request and event.sender == self._sender and event.reason == Reason.REQUESTED:
+            self._mass_cancelled[event.request] += 1
+        if order is None:
+            return
+        more = self._rename(order, request) + f"58={_WORDS[event.reason]}\x01"
+        order.leaves = 0
+        if event.reason == Reason.TOTAL_REACHED:
+            self._restate(order, event, request, more)
+        elif event.reason == Reason.EXPIRED:
+            order.status = Status.EXPIRED
+            self._publish(order, event, ExecType.EXPIRED, more)
+        else:
+            order.status = Status.CANCELLED
+            self._publish(order, event, ExecType.CANCELLED, more)
+
+    def _modified(self, event: Happening) -> None:
+        order = self._followed(event)
+        request = self._answered_for(order, event)
+        if order:
+            order.leaves = event.leaves
+            self._restate(order, event, request, self._rename(order, request))
+
+    def _restate(self, order: Order, event: Happening, request: Request | None, more: str) -> None:
+        changes = request.terms if request else ""
+        changes += report_fields.amounts(
+            self._market, event, order.filled + order.leaves, order.sign
+        )
+        if event.kind == EventKind.MODIFIED and not request:
+            changes += report_fields.triggers(
+                self._market, event, commands.expiry_of(commands.fields_of(order.terms))
+            )
+        order.terms = commands.restate(order.terms, changes)
+        if not order.leaves:
+            order.status = Status.FILLED
+        if request or order.key < 0:
+            self._publish(order, event, ExecType.REPLACED, more)
+        else:
+            self._publish(order, event, ExecType.RESTATED, more + BY_THE_MARKET)
+
+    def _triggered(self, event: Happening) -> None:
+        if order := self._followed(event):
+            order.terms = commands.restate(order.terms, commands.TRIGGERED)
+            self._publish(order, event, ExecType.RESTATED, f"{BY_THE_MARKET}58=triggered\x01")
+
+    def _change_rejected(self, event: Happening) -> None:
+        request, text = self._answered(event), _WORDS[event.reason]
+        if request and request.type == MsgType.MASS_CANCEL:
+            self._end_part(request, event, text)
+        elif request:
+            self._reject_change(request, event, text)
+
+    def _reject_change(self, request: Request, event: Happening, text: str) -> None:
+        order = self._blotter.order(request.key)
+        text = "too_late" if order and order.last_day else text
+        found = Found(self._blotter, order) if order else None
+        report = reports.cancel_reject(request, found, text, event.time)
+        self._tell(request, MsgType.CANCEL_REJECT, report)
+
+    def _mass_cancel_done(self, event: Happening) -> None:
+        if request := self._answered(event):
+            self._end_part(request, event)
+
+    def _end_part(self, request: Request, event: Happening, trouble: str = "") -> None:
+        """Count this partition's part of a mass cancel, and report the whole if it was the last."""
+        orders = self._mass_cancelled[event.request]
+        if total := executions.end_part(self._store, request, orders, trouble):
+            number = f"{self._market.prefix}{event.seq}"
+            report = executions.report(request, total, number, event.time)
+            self._tell(request, MsgType.MASS_CANCEL_REPORT, report)
+
+    def _answered(self, event: Happening) -> Request | None:
+        """Return the request that an event answers, which is then no longer unanswered."""
+        if event.sender != self._sender:
+            return None
+        return self._blotter.unanswered.pop(event.request, None)
+
+    def _answered_for(self, order: Order | None, event: Happening) -> Request | None:
+        """Like `_answered`, for a cancel or a replace of `order`."""
+        request = self._blotter.unanswered.get(event.request)
+        if not request or request.type == MsgType.MASS_CANCEL or not self._answered(event):
+            return None
+        if order and order.key == request.key:
+            return request
+        # Ours had ended, and the command reached another channel's order with the same id.
+        self._reject_change(request, event, "too_late")
+        return None
+
+    def _order_of(self, request: Request) -> Order:
+        order = self._blotter.order(request.key)
+        assert order, "an order is saved with its request"
+        return order
+
+    def _rename(self, order: Order, request: Request | None) -> str:
+        """Move an order along its chain, and return its OrigClOrdID field."""
+        if request is None:
+            return ""
+        previous, order.name = order.name, request.name
+        return f"41={previous}\x01"
+
+    def _followed(self, event: Happening) -> Order | None:
+        if order := self._blotter.by_number.get(event.order):
+            return order
+        if not self._audiences[event.account].is_copied:
+            return None
+        if event.kind == EventKind.TRADE:  # whose price is not the order's
+            event = event._replace(price=ABSENT, qty=event.qty + event.leaves)
+        return self._adopt(event, Column.ID)
+
+    def _followed_maker(self, trade: Happening) -> Order | None:
+        if order := self._blotter.by_number.get(trade.maker_order):
+            return order
+        if not self._audiences[trade.maker_account].is_copied:
+            return None
+        as_maker = trade._replace(
+            account=trade.maker_account,
+            order=trade.maker_order,
+            side=_BOTH_SIDES - trade.side,
+            price=ABSENT,
+            qty=trade.qty + trade.maker_leaves,
+        )
+        return self._adopt(as_maker, Column.MAKER_ID)
+
+    def _adopt(self, event: Happening, column: Column) -> Order:
+        """Begin to follow another channel's order."""
+        key, name = -(self._blotter.first_key + event.order), self._id(column)
+        identity = (
+            key,
+            event.account,
+            event.instrument,
+            name,
+            name,
+            report_fields.order(self._market, event),
+        )
+        order = Order(*identity, event.qty, event.order, Status.NEW)
+        self._blotter.add(order)
+        return order
+
+    def _id(self, column: Column) -> str:
+        """Return an id of the event in hand as a ClOrdID."""
+        return to_wire(event_tuples.id_at(self._events, self._position, column)) or reports.NO_ID
+
+    def _publish(
+        self, order: Order, event: Happening, exec_type: str, more: str = "", exec_id: str = ""
+    ) -> None:
+        """Save an order and report it. An ExecID depends on the journal alone."""
+        self._blotter.update(order)
+        exec_id = exec_id or f"{event.seq}-{order.number}-{event.kind}"
+        self._send(order, event, exec_type, more, exec_id)
+
+    def _send(
+        self, order: Order, event: Happening, exec_type: str, more: str, exec_id: str
+    ) -> None:
+        label, trader, copier, _ = self._audiences[order.account]
+        market = self._market
+        exec_id = market.prefix + exec_id
+        report = reports.execution(order, market, exec_id, exec_type, event.time, label + more)
+        if trader and order.key > 0:
+            trader.send(MsgType.EXECUTION_REPORT, report)
+        if copier:
+            copier.send(MsgType.EXECUTION_REPORT, report + COPY)
+
+    def _tell(self, request: Request, message_type: str, report: str) -> None:
+        self._roster.numbered(request.session).send(message_type, report)

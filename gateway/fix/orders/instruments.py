@@ -1,0 +1,82 @@
+"""The venue's instruments and accounts as FIX spells them."""
+
+from decimal import Decimal
+from functools import cache, lru_cache
+from typing import NamedTuple
+
+from twinbook.engine.model.catalog import Catalog, Instrument, Step
+from twinbook.engine.model.commands import list_instrument
+from twinbook.engine.model.legs import combination, parse_legs
+from twinbook.engine.records import UNKNOWN
+from twinbook.gateway.client.routing import MAIN
+from twinbook.gateway.fix.session.codec import from_wire, to_wire
+from twinbook.gateway.fix.session.rejects import Refusal
+
+AVERAGE_PLACES = 8  # beyond the tick's
+REMEMBERED_VALUES = 4096
+
+
+class Scale:
+    """Converts between decimal text and ticks or lots, exactly."""
+
+    def __init__(self, step: Step) -> None:
+        self._step = step
+        self.count = lru_cache(REMEMBERED_VALUES)(lambda text: step.count(Decimal(text)))
+        self.spell = lru_cache(REMEMBERED_VALUES)(lambda count: f"{step.times(count):f}")
+
+    def average(self, total: int, parts: int) -> str:
+        """Spell `total` / `parts` steps, rounded half up where it does not end."""
+        if total % parts == 0:
+            return self.spell(total // parts)
+        scaled = total * self._step.units * 10**AVERAGE_PLACES
+        rounded = (2 * scaled + parts) // (2 * parts)
+        text = f"{Decimal(f'{rounded}E-{self._step.places + AVERAGE_PLACES}'):f}"
+        return text.rstrip("0").rstrip(".")
+
+
+_scale_of = cache(Scale)
+
+
+class Listing(NamedTuple):
+    number: int  # for a combination that has to go by its legs, the first leg's, of the same lot
+    symbol: str
+    tick: Scale
+    lot: Scale
+    is_spread: bool
+    leg_records: bytes = b""
+
+
+class Market(dict[int, Listing]):
+    """One partition's listings by number, made from its catalog as they are needed."""
+
+    def __init__(self, catalog: Catalog, partition: str = MAIN) -> None:
+        self.catalog = catalog
+        # Each partition counts orders and trades for itself, so this makes their numbers unique.
+        self.prefix = "" if partition == MAIN else f"{partition}:"
+
+    def __missing__(self, number: int) -> Listing:
+        self[number] = _listing_of(number, self.catalog.instruments[number])
+        return self[number]
+
+    def find(self, symbol: str) -> Listing | None:
+        """Return the listing of a Symbol, which may be a combination, or raise Refusal."""
+        catalog, text = self.catalog, from_wire(symbol)
+        if (number := catalog.instrument_number(text)) != UNKNOWN:
+            return self[number]
+        legs = parse_legs(text)
+        if not legs or UNKNOWN in (catalog.instrument_number(leg.symbol) for leg in legs):
+            return None
+        if (number := catalog.spread_number(legs)) != UNKNOWN:
+            return self[number]
+        try:
+            spread = combination(legs, catalog)
+        except ValueError as error:
+            raise Refusal("invalid_legs", to_wire(str(error))) from None
+        leg_records = list_instrument(0, spread, catalog)[:-1].tobytes()  # all but the command
+        stand_in = catalog.instrument_number(spread.legs[0].symbol)
+        return _listing_of(stand_in, spread)._replace(leg_records=leg_records)
+
+
+def _listing_of(number: int, instrument: Instrument) -> Listing:
+    scales = (_scale_of(instrument.tick), _scale_of(instrument.lot))
+    return Listing(number, to_wire(instrument.symbol), *scales, bool(instrument.legs))

@@ -1,0 +1,232 @@
+"""What FIX needs of one partition and the venue does not keep: orders' totals, and requests."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from twinbook.engine.errors import TwinbookError
+from twinbook.engine.model.catalog import Catalog
+from twinbook.engine.records import Action, Command
+from twinbook.engine.structs import Rows
+from twinbook.gateway.fix.orders.instruments import Market
+from twinbook.gateway.fix.session.dictionary import MsgType
+from twinbook.gateway.fix.session.state import Clock
+from twinbook.gateway.fix.store import REQUEST_BITS, Batch, Place, Row, Store
+
+MOST_UNANSWERED = 20_000
+
+
+class Status:
+    """OrdStatus (39)."""
+
+    NEW = "0"
+    PARTLY_FILLED = "1"
+    FILLED = "2"
+    CANCELLED = "4"
+    REJECTED = "8"
+    PENDING_NEW = "A"
+    EXPIRED = "C"
+
+
+@dataclass(slots=True)
+class Order:
+    key: int  # of the request that entered it; for another channel's, minus that of its number
+    account: int
+    instrument: int
+    id: str  # at the venue: its first ClOrdID
+    name: str  # its present ClOrdID
+    terms: str  # the fields that every report repeats
+    leaves: int
+    number: int = 0  # the venue's, once it is accepted
+    status: str = Status.PENDING_NEW
+    filled: int = 0
+    notional: int = 0  # ticks times lots, over its fills
+    sign: int = 1  # of the client's prices against the book's, whose legs may all be reversed
+    last_day: int = 0  # on which it ended
+
+    @classmethod
+    def of(cls, row: Row) -> "Order":
+        """Undo `row`."""
+        order = cls(*row)
+        order.notional = int(order.notional)
+        return order
+
+    def row(self) -> Row:
+        """Return it as the store keeps it. A notional may need more than 64 bits."""
+        return (
+            self.key, self.account, self.instrument, self.id, self.name, self.terms, self.leaves,
+            self.number, self.status, self.filled, str(self.notional), self.sign, self.last_day,
+        )  # fmt: skip
+
+
+class Request(NamedTuple):
+    """A message that has become a command."""
+
+    type: str
+    session: int
+    key: int  # of its order; of a mass cancel, that of its first part
+    name: str  # its ClOrdID
+    previous: str = ""  # its OrigClOrdID
+    terms: str = ""  # the fields that it sets, or that its answer repeats
+    account: int = 0  # these three of a new order, which until it is answered is stored only here
+    instrument: int = 0
+    qty: int = 0
+
+
+class Found(NamedTuple):
+    blotter: "Blotter"
+    order: Order
+
+
+class Blotter:
+    """Holds live orders in memory, and leaves the rest to the store.
+
+    It has a copy of the catalog, so it takes requests even before it has reached its partition.
+    """
+
+    def __init__(self, store: Store, clock: Clock, name: str, identity: bytes) -> None:
+        self.name = name
+        self.number, self.sender, place = store.partition(identity)
+        self.market = Market(store.catalog(self.number), name)
+        self.first_key = self.number << REQUEST_BITS
+        self.next_key = self.first_key + place.last_request + 1
+        self.seq, self.hash = place.seq, place.hash
+        self._store = store
+        self._clock = clock
+        self._kept_place = place
+        self._is_linked = False
+        self._live = {order.key: order for order in map(Order.of, store.live_orders(self.number))}
+        self._changed: dict[int, Order] = {}
+        self._commands: list[bytes] = []
+        self._requests: list[Request] = []
+        self._outgoing = b""
+        self.by_number = {order.number: order for order in self._live.values()}
+        self.accounts = {order.account for order in self._live.values()}  # that may have orders
+        self.unanswered: dict[int, Request] = {}  # by number
+        for number, _, request in self.stored_requests():
+            if number > place.answered:
+                self._await(number, request)
+
+    @property
+    def has_room(self) -> bool:
+        """Whether it can take another request."""
+        return len(self.unanswered) < MOST_UNANSWERED and self.seq > 0
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether no event can concern it: it follows no order, and waits for no answer."""
+        return not self.by_number and self._kept_place.answered == self._kept_place.offered
+
+    def stored_requests(self) -> Iterator[tuple[int, int, Request]]:
+        """Yield the number and the day of each request that the store still has."""
+        for last_key, day, _, requests in self._store.batches(self.number):
+            first = last_key - self.first_key - len(requests) + 1
+            for number, request in enumerate(requests, first):
+                yield number, day, Request(*request)
+
+    def link(self, sequenced: int, catalog: Catalog) -> None:
+        """Begin to send, after the last request that the partition has. Call it first in a turn."""
+        place, known = self._kept_place, self.market.catalog
+        if not place.answered <= sequenced <= place.offered:
+            raise self._other_history(
+                f"has {sequenced} requests from this gateway, whose FIX store has sent"
+                f" {place.offered} and had answers to {place.answered}"
+            )
+        if (known.instruments, known.accounts) != (
+            catalog.instruments[: len(known.instruments)],
+            catalog.accounts[: len(known.accounts)],
+        ):
+            raise self._other_history("has other instruments or accounts than the FIX store")
+        saved = b"".join(batch.commands for batch in self._store.batches(self.number))
+        ends = np.flatnonzero(np.frombuffer(saved, Command.dtype)["action"] != Action.TEXT.value)
+        first = [0, *(ends + 1)][-1 - (place.last_request - sequenced)]
+        self._is_linked, self._outgoing = True, saved[first * Command.dtype.itemsize :]
+        self.save_place()
+
+    def advance(self, seq: int, history_hash: bytes, catalog: Catalog) -> None:
+        """Note that the events through a command have come, and the catalog that they need."""
+        self.seq, self.hash, known = seq, history_hash, self.market.catalog
+        instruments = catalog.instruments[len(known.instruments) :]
+        accounts = catalog.accounts[len(known.accounts) :]
+        if instruments or accounts:
+            self._store.keep_catalog(self.number, instruments, accounts)
+        for instrument in instruments:
+            known.add_instrument(instrument)
+        for account in accounts:
+            known.add_account(account)
+
+    def order(self, key: int) -> Order | None:
+        """Return an order, live or ended."""
+        if order := self._live.get(key) or self._changed.get(key):
+            return order
+        row = self._store.order(key)
+        return Order.of(row) if row else None
+
+    def add(self, order: Order) -> None:
+        """Begin to follow another channel's order."""
+        self._live[order.key] = self._changed[order.key] = order
+        self.accounts.add(order.account)
+
+    def update(self, order: Order) -> None:
+        """Note that the venue has changed an order. With nothing left, it has ended."""
+        self._changed[order.key] = order
+        if order.leaves:
+            self.by_number[order.number] = order
+        else:
+            order.last_day = self._clock.day
+            del self._live[order.key]
+            self.by_number.pop(order.number, None)
+
+    def request(self, request: Request, command: bytes) -> None:
+        """Give a command the next number. It leaves with what `take_outgoing` returns."""
+        self._await(self.next_key - self.first_key, request)
+        self.next_key += 1
+        self._requests.append(request)
+        self._commands.append(command)
+
+    def save(self) -> None:
+        """Write the orders that have changed, and the new requests."""
+        if self._changed:
+            self._store.keep_orders([order.row() for order in self._changed.values()])
+            self._changed = {}
+        if self._requests:
+            batch = Batch(
+                self.next_key - 1, self._clock.day, b"".join(self._commands), self._requests
+            )
+            self._store.keep_batch(batch)
+            self._commands, self._requests = [], []
+            if self._is_linked:
+                self._outgoing += batch.commands
+
+    def save_place(self) -> None:
+        """Write how far it has got. No commit may have anything of a turn's and lack this."""
+        last = self.next_key - self.first_key - 1
+        answered = next(iter(self.unanswered), last + 1) - 1
+        offered = last if self._is_linked else self._kept_place.offered
+        if (place := Place(self.seq, self.hash, answered, offered, last)) != self._kept_place:
+            self._kept_place = place
+            self._store.keep_place(self.number, place)
+
+    def forget_answered(self) -> None:
+        """Drop answered requests from the store, once their names are filed."""
+        self._store.forget_batches(self.number, self._kept_place.answered)
+
+    def take_outgoing(self) -> Rows:
+        """Return the commands to send, now that they are committed."""
+        commands, self._outgoing = self._outgoing, b""
+        return np.frombuffer(commands, Command.dtype)
+
+    def _await(self, number: int, request: Request) -> None:
+        self.unanswered[number] = request
+        kind, _, key, name, _, terms, account, instrument, qty = request
+        if kind == MsgType.NEW_ORDER:
+            self._live[key] = Order(key, account, instrument, name, name, terms, qty)
+            self.accounts.add(account)
+
+    def _other_history(self, difference: str) -> TwinbookError:
+        return TwinbookError(
+            f"the partition {self.name} {difference}; was either restored from a backup,"
+            " or a node promoted by force?"
+        )

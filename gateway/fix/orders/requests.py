@@ -1,0 +1,237 @@
+"""Turns a trading session's messages into commands, or answers them on the spot."""
+
+import itertools
+import secrets
+from dataclasses import replace
+
+from twinbook.engine.records import TEXT_BYTES, UNKNOWN
+from twinbook.gateway.fix.orders import commands, multileg, reports
+from twinbook.gateway.fix.orders.cl_ord_ids import Use
+from twinbook.gateway.fix.orders.commands import Fields
+from twinbook.gateway.fix.orders.instruments import Listing
+from twinbook.gateway.fix.orders.order_cache import Blotter, Found, Request
+from twinbook.gateway.fix.orders.reports import ExecType
+from twinbook.gateway.fix.orders.router import Floor, unavailable
+from twinbook.gateway.fix.session.codec import Message, from_wire
+from twinbook.gateway.fix.session.dictionary import MsgType, Tag
+from twinbook.gateway.fix.session.rejects import BusinessProblem, Refusal, business_reject
+from twinbook.gateway.fix.session.state import Clock, Session
+from twinbook.gateway.fix.store import Tally
+from twinbook.replication.access.rate_limits import RateLimits
+
+ONE_SECURITY, ALL_ORDERS = "1", "7"  # MassCancelRequestType
+STATUS_EXEC_ID = "0"  # as FIX prescribes
+NO_KEY = 0
+
+# What a refusal repeats: only fields whose values have been checked, or may be any text.
+_REFUSED_TERMS = (Tag.SYMBOL, Tag.SIDE, Tag.ORD_TYPE, Tag.ORDER_QTY, Tag.PRICE, Tag.STOP_PX)
+_MASS_CANCEL_TERMS = (Tag.MASS_CANCEL_REQUEST_TYPE, Tag.SYMBOL, Tag.SIDE)
+
+
+class Entry:
+    def __init__(self, floor: Floor, limits: RateLimits, clock: Clock) -> None:
+        self._floor = floor
+        self._limits = limits or None
+        self._clock = clock
+        run = secrets.token_hex(6)
+        self._exec_ids = (f"R{run}-{count}" for count in itertools.count(1))
+        self._handlers = {
+            MsgType.NEW_ORDER: self._enter,
+            MsgType.NEW_MULTILEG: self._enter,
+            MsgType.CANCEL: self._change,
+            MsgType.REPLACE: self._change,
+            MsgType.REPLACE_MULTILEG: self._change,
+            MsgType.MASS_CANCEL: self._cancel_many,
+            MsgType.STATUS_REQUEST: self._tell_status,
+        }
+
+    def receive(self, session: Session, owner: str, message: Message) -> None:
+        """Act on an application message for the account named `owner`."""
+        if handler := self._handlers.get(message.type):
+            handler(session, owner, message)
+        else:
+            problem = BusinessProblem.UNSUPPORTED_MESSAGE_TYPE
+            text = "Unsupported message type"
+            session.send(MsgType.BUSINESS_REJECT, business_reject(message, problem, text))
+
+    def _enter(self, session: Session, owner: str, message: Message) -> None:
+        fields = message.fields
+        try:
+            self._admit(session, owner, message)
+            blotter, listing = self._find(fields)
+            account = account_at(blotter, owner)
+            command = commands.new_order(fields, account, listing)
+        except Refusal as refusal:
+            self._refuse_order(session, fields, refusal)
+            return
+        identity = (MsgType.NEW_ORDER, session.number, blotter.next_key, fields[Tag.CL_ORD_ID], "")
+        qty = max(0, listing.lot.count(fields[Tag.ORDER_QTY]))
+        order = (commands.of_order(fields, listing), account, listing.number, qty)
+        self._floor.request(blotter, Request(*identity, *order), command)
+
+    def _change(self, session: Session, owner: str, message: Message) -> None:
+        fields = message.fields
+        name, previous = fields[Tag.CL_ORD_ID], fields[Tag.ORIG_CL_ORD_ID]
+        found = self._floor.order_named(session.number, previous)
+        try:
+            self._admit(session, owner, message)
+            if found is None or found.order.last_day:
+                raise Refusal("too_late" if found else "unknown_order")
+            command, changes = self._command_for(found, message)
+        except Refusal as refusal:
+            if not self._answer_repeat(session, fields, refusal):
+                request = Request(message.type, session.number, NO_KEY, name, previous)
+                report = reports.cancel_reject(request, found, str(refusal), self._clock.utc_ns)
+                session.send(MsgType.CANCEL_REJECT, report)
+            return
+        request = Request(message.type, session.number, found.order.key, name, previous, changes)
+        self._floor.request(found.blotter, request, command)
+
+    def _command_for(self, found: Found, message: Message) -> tuple[bytes, str]:
+        """Return the command of a cancel or a replace, and the terms that it changes."""
+        (blotter, order), fields = found, message.fields
+        if not blotter.has_room:
+            raise unavailable([blotter])
+        listing = blotter.market[order.instrument]
+        if commands.WHOLE_SPREAD in order.terms:  # as the client named it, which may be reversed
+            _, listing = self._find(commands.fields_of(order.terms))
+        if Tag.NO_LEGS in fields:
+            if self._find(fields)[1] != listing:
+                raise Refusal("wrong_symbol", "the legs must be the order's")
+            del fields[Tag.SYMBOL]
+        if message.type == MsgType.CANCEL:
+            return commands.cancel(fields, order, listing), ""
+        return commands.replace(fields, order, listing)
+
+    def _cancel_many(self, session: Session, owner: str, message: Message) -> None:
+        """It has a part for each partition, and the last part to be answered makes the report."""
+        fields = message.fields
+        name, repeated = fields[Tag.CL_ORD_ID], commands.spell(fields, _MASS_CANCEL_TERMS)
+        request = Request(message.type, session.number, NO_KEY, name, terms=repeated)
+        try:
+            self._admit(session, owner, message)
+            parts, trouble = self._parts_of_mass_cancel(owner, fields)
+        except Refusal as refusal:
+            report = reports.mass_cancel_rejected(request, str(refusal), self._clock.utc_ns)
+            session.send(MsgType.MASS_CANCEL_REPORT, report)
+            return
+        request = request._replace(key=next(iter(parts)).next_key)
+        self._floor.store.keep_tally(request.key, Tally(len(parts), 0, trouble))
+        for blotter, command in parts.items():
+            self._floor.request(blotter, request, command)
+
+    def _parts_of_mass_cancel(self, owner: str, fields: Fields) -> tuple[dict[Blotter, bytes], str]:
+        """Return the command for each partition that can take one, and why any cannot."""
+        scope = fields[Tag.MASS_CANCEL_REQUEST_TYPE]
+        if scope == ONE_SECURITY:
+            blotter, listing = self._find(fields)
+            return {blotter: commands.mass_cancel(fields, account_at(blotter, owner), listing)}, ""
+        if scope != ALL_ORDERS:
+            raise Refusal("unsupported", "MassCancelRequestType must be 1 or 7")
+        accounts = {
+            each: each.market.catalog.account_number(owner) for each in self._floor.blotters
+        }
+        parts = {
+            blotter: commands.mass_cancel(fields, account, None)
+            for blotter, account in accounts.items()
+            if blotter.has_room and account != UNKNOWN
+        }
+        down = [each for each in accounts if not each.has_room]
+        if not parts:
+            raise unavailable(down) if down else Refusal("unknown_account")
+        return parts, f"{unavailable(down)}; the other partitions have cancelled" if down else ""
+
+    def _tell_status(self, session: Session, _: str, message: Message) -> None:
+        fields = message.fields
+        found = self._floor.order_named(session.number, fields[Tag.CL_ORD_ID])
+        more = commands.spell(fields, (Tag.ORD_STATUS_REQ_ID,))
+        if found is None:
+            more += reports.rejection("unknown_order")
+        self._report(session, found, fields, STATUS_EXEC_ID, ExecType.STATUS, more)
+
+    def _admit(self, session: Session, owner: str, message: Message) -> None:
+        """Check what every request has in common, and charge it to the rate limit."""
+        fields = message.fields
+        name = fields[Tag.CL_ORD_ID]
+        check_account(fields, session)
+        if len(name) > TEXT_BYTES or not from_wire(name).isprintable():
+            raise Refusal("invalid_field", f"ClOrdID must be printable, {TEXT_BYTES} bytes at most")
+        use = self._floor.names.use_of(session.number, name)
+        if use and not self._may_reuse(use, fields):
+            raise Refusal("duplicate", "the ClOrdID has been used")
+        if self._limits and not self._limits.allow(owner, self._clock.now):
+            raise Refusal("rate_limit")
+        if Tag.NO_LEGS in fields:
+            multileg.fold(message)
+
+    def _may_reuse(self, use: Use, fields: Fields) -> bool:
+        """A ClOrdID is free again on a later day, once its order has ended."""
+        if use.day >= self._clock.day or _may_be_repeat(fields):
+            return False
+        found = self._floor.order(use.key)
+        return found is None or found.order.last_day != 0
+
+    def _find(self, fields: Fields) -> tuple[Blotter, Listing]:
+        """Return what a message trades. Beside legs, its Symbol may be any label but another's."""
+        place = self._floor.find(multileg.symbol_of(fields))
+        if Tag.NO_LEGS in fields:
+            named = self._floor.find_if_any(fields[Tag.SYMBOL])
+            if named and (named[0] is not place[0] or named[1] != place[1]):
+                raise Refusal("conflicting_terms", "the legs are not those of the Symbol")
+        return place
+
+    def _refuse_order(self, session: Session, fields: Fields, why: Refusal) -> None:
+        """The rejection of a duplicate shows the first order's state, which it does not change."""
+        if not self._answer_repeat(session, fields, why):
+            name, is_duplicate = fields[Tag.CL_ORD_ID], why.reason == "duplicate"
+            found = self._floor.order_named(session.number, name) if is_duplicate else None
+            more = reports.rejection(str(why))
+            self._report(session, found, fields, next(self._exec_ids), ExecType.REJECTED, more)
+
+    def _answer_repeat(self, session: Session, fields: Fields, why: Refusal) -> bool:
+        """A duplicate that says it may be one gets the order's status in place of a rejection."""
+        if why.reason != "duplicate" or not _may_be_repeat(fields):
+            return False
+        found = self._floor.order_named(session.number, fields[Tag.CL_ORD_ID])
+        self._report(session, found, fields, STATUS_EXEC_ID, ExecType.STATUS, "")
+        return True
+
+    def _report(
+        self,
+        session: Session,
+        found: Found | None,
+        fields: Fields,
+        exec_id: str,
+        exec_type: str,
+        more: str,
+    ) -> None:
+        rest = (exec_id, exec_type, self._clock.utc_ns, f"1={session.theirs}\x01{more}")
+        name = fields[Tag.CL_ORD_ID]
+        if found is None:
+            repeated = commands.spell({Tag.SYMBOL: reports.NO_SYMBOL} | fields, _REFUSED_TERMS)
+            report = reports.no_order(name, repeated, *rest)
+        else:
+            blotter, order = found
+            shown = replace(order, name=name) if exec_type == ExecType.REJECTED else order
+            report = reports.execution(shown, blotter.market, *rest)
+        session.send(MsgType.EXECUTION_REPORT, report)
+
+
+def check_account(fields: Fields, session: Session) -> None:
+    """Raise Refusal if a message names an account that is not its session's."""
+    if fields.get(Tag.ACCOUNT, session.theirs) != session.theirs:
+        raise Refusal("unknown_account", "it must be the SenderCompID")
+
+
+def account_at(blotter: Blotter, owner: str) -> int:
+    """Return an account's number at a partition that can take its request, or raise Refusal."""
+    if not blotter.has_room:
+        raise unavailable([blotter])
+    account = blotter.market.catalog.account_number(owner)
+    if account == UNKNOWN:
+        raise Refusal("unknown_account", "it is not open at the venue")
+    return account
+
+
+def _may_be_repeat(fields: Fields) -> bool:
+    return "Y" in (fields.get(Tag.POSS_RESEND), fields.get(Tag.POSS_DUP_FLAG))

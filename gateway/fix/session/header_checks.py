@@ -1,0 +1,73 @@
+"""What the session protocol asks of a message beyond the dictionary, apart from its number."""
+
+from twinbook.engine.model.times import SECOND
+from twinbook.gateway.fix.session.codec import Message, Run, nanoseconds_of
+from twinbook.gateway.fix.session.dictionary import BEGIN_STRING, MsgType, Problem, Tag
+from twinbook.gateway.fix.session.state import Clock, Session
+from twinbook.gateway.fix.session.validation import Fault, find_fault
+
+MOST_HEARTBEAT_S = 3600
+MOST_CLOCK_ERROR_NS = 120 * SECOND
+
+_WHOLE_SECONDS = len("YYYYMMDD-HH:MM:SS")
+
+
+class Denied(Exception):
+    """A Logon is refused. The cause is logged, and the caller is told nothing."""
+
+
+def check_logon(logon: Message, clock: Clock) -> None:
+    """Raise Denied for a Logon that no session could accept."""
+    fields = logon.fields
+    if logon.type != MsgType.LOGON or fields[Tag.BEGIN_STRING] != BEGIN_STRING:
+        raise Denied(f"the first message must be a {BEGIN_STRING} Logon")
+    if fault := find_fault(logon):
+        raise Denied(f"{fault} (tag {fault.tag!a:.12})")
+    if not _is_timely(fields[Tag.SENDING_TIME], clock):
+        raise Denied("its SendingTime is too far from this host's clock")
+    if fields[Tag.ENCRYPT_METHOD] != "0":
+        raise Denied("EncryptMethod must be 0")
+    if int(fields[Tag.HEART_BT_INT]) > MOST_HEARTBEAT_S:
+        raise Denied(f"HeartBtInt must be at most {MOST_HEARTBEAT_S}")
+    if fields.get(Tag.RESET_SEQ_NUM_FLAG) == "Y" and int(fields[Tag.MSG_SEQ_NUM]) != 1:
+        raise Denied("a Logon that resets the numbers must have MsgSeqNum 1")
+
+
+def find_breach(message: Message, session: Session, clock: Clock) -> Fault | None:
+    """Return a fault that ends the session."""
+    fields = message.fields
+    if fields[Tag.SENDER_COMP_ID] != session.theirs or fields[Tag.TARGET_COMP_ID] != session.ours:
+        return Fault(Problem.WRONG_COMP_ID)
+    first_sent = fields.get(Tag.ORIG_SENDING_TIME)
+    if not _is_timely(fields[Tag.SENDING_TIME], clock) or (
+        first_sent and nanoseconds_of(first_sent) > nanoseconds_of(fields[Tag.SENDING_TIME])
+    ):
+        return Fault(Problem.SENDING_TIME_INACCURATE)
+    return None
+
+
+def find_unmarked_copy(message: Message) -> Fault | None:
+    """Return the fault of a possible duplicate that does not say when it was first sent."""
+    fields = message.fields
+    is_copy = fields.get(Tag.POSS_DUP_FLAG) == "Y" and message.type != MsgType.SEQUENCE_RESET
+    if is_copy and Tag.ORIG_SENDING_TIME not in fields:
+        return Fault(Problem.REQUIRED_TAG_MISSING, Tag.ORIG_SENDING_TIME)
+    return None
+
+
+def is_routine(run: Run, session: Session, clock: Clock) -> bool:
+    """Tell whether every message of a run comes in its turn, is no copy, and breaches nothing."""
+    columns, first = run.columns, session.next_in
+    return (
+        Tag.POSS_DUP_FLAG not in columns
+        and Tag.ORIG_SENDING_TIME not in columns
+        and list(map(int, columns[Tag.MSG_SEQ_NUM])) == list(range(first, first + len(run.rows)))
+        and set(columns[Tag.SENDER_COMP_ID]) == {session.theirs}
+        and set(columns[Tag.TARGET_COMP_ID]) == {session.ours}
+        and all(_is_timely(stamp, clock) for stamp in set(columns[Tag.SENDING_TIME]))
+    )
+
+
+def _is_timely(sending_time: str, clock: Clock) -> bool:
+    sent = nanoseconds_of(sending_time[:_WHOLE_SECONDS])
+    return abs(sent - clock.utc_ns) <= MOST_CLOCK_ERROR_NS

@@ -1,0 +1,160 @@
+"""A FIX session: two sequences of numbers that outlive connections, and what was sent in them.
+
+A report gets its number only when a connection can take it. Until then it waits in the archive, so
+it costs no memory, and it reaches even a client that comes back with a reset of the numbers.
+"""
+
+from collections.abc import Iterator
+from typing import Protocol
+
+from twinbook.engine.model.times import DAY
+from twinbook.gateway.fix.session.codec import SOH, seal, timestamp, unseal
+from twinbook.gateway.fix.session.dictionary import SESSION_LAYOUTS, MsgType
+
+RUN_MESSAGES = 256
+NEVER_RESENT = frozenset(SESSION_LAYOUTS) - {MsgType.REJECT}
+
+Unnumbered = tuple[str, str]  # a message's type, and its fields after the standard header
+
+
+class Clock:
+    """The time, as the owner of the sessions last told it."""
+
+    def __init__(self) -> None:
+        self.set(0.0, 0)
+
+    def set(self, now: float, utc_ns: int) -> None:
+        """Give the seconds of a steady clock, for timers, and the nanoseconds since 1970."""
+        self.now = now
+        self.utc_ns = utc_ns
+        self.day = utc_ns // DAY
+        self.stamp = timestamp(utc_ns)
+
+
+class Archive(Protocol):
+    """Where sessions keep messages. Its owner commits it before any output leaves."""
+
+    def keep_sent(self, session: int, last_seq: int, messages: bytes) -> None:
+        """Add a run of messages, none numbered above `last_seq`."""
+
+    def sent_from(self, session: int, seq: int) -> tuple[int, bytes] | None:
+        """Return the first run whose `last_seq` is `seq` or more."""
+
+    def forget_sent(self, session: int) -> None:
+        """Drop every run."""
+
+    def keep_waiting(self, session: int, messages: list[Unnumbered]) -> None:
+        """Add to the end of the queue."""
+
+    def take_waiting(self, session: int) -> list[Unnumbered]:
+        """Remove some from the front of the queue; none only if it is empty."""
+
+
+class Session:
+    """It adds itself to `changed` whenever it has something to save or to write."""
+
+    def __init__(
+        self,
+        number: int,
+        ours: str,
+        theirs: str,
+        archive: Archive,
+        clock: Clock,
+        changed: set["Session"],
+    ) -> None:
+        self.number = number
+        self.ours = ours
+        self.theirs = theirs
+        self.next_in = 1
+        self.next_out = 1
+        self.output: list[bytes] | None = None  # of the connection that is logged on
+        self.is_flowing = False  # nothing waits, and the connection has room
+        self.sent_at = 0.0
+        self._archive = archive
+        self._clock = clock
+        self._changed = changed
+        self._sent: list[bytes] = []
+        self._waiting: list[Unnumbered] = []
+
+    def expect(self, seq: int) -> None:
+        """Move the incoming number."""
+        self.next_in = seq
+        self._changed.add(self)
+
+    def send(self, message_type: str, fields: str) -> None:
+        """Send an application message, now or when the client can take it."""
+        if self.is_flowing:
+            self.send_now(message_type, fields)
+        else:
+            self._waiting.append((message_type, fields))
+            self._changed.add(self)
+
+    def send_now(self, message_type: str, fields: str = "") -> None:
+        """Number a message and give it to the connection."""
+        assert self.output is not None
+        clock = self._clock
+        message = seal(
+            f"35={message_type}\x0134={self.next_out}\x0149={self.ours}\x01"
+            f"52={clock.stamp}\x0156={self.theirs}\x01{fields}"
+        )
+        self.next_out += 1
+        self.sent_at = clock.now
+        self.output.append(message)
+        if message_type not in NEVER_RESENT:
+            self._sent.append(message)
+            if len(self._sent) == RUN_MESSAGES:
+                self.archive_messages()
+        self._changed.add(self)
+
+    def send_some_waiting(self) -> bool:
+        """Send the oldest of the messages that wait, and return whether there were any."""
+        self.archive_messages()
+        messages = self._archive.take_waiting(self.number)
+        for message_type, fields in messages:
+            self.send_now(message_type, fields)
+        return bool(messages)
+
+    def resend(self, first: int, last: int) -> Iterator[bytes]:
+        """Yield a range again, a run at a time. Gap fills stand for all that was not kept."""
+        self.archive_messages()
+        unfilled = position = first
+        while position <= last and (run := self._archive.sent_from(self.number, position)):
+            copies = []
+            for message in unseal(run[1]):
+                kind, number, _, sent, _, fields = message.split(SOH, 5)
+                seq = int(number.removeprefix("34="))
+                if position <= seq <= last:
+                    if unfilled < seq:
+                        copies.append(self._gap_fill(unfilled, seq))
+                    copies.append(self._copy(kind, seq, sent.removeprefix("52="), fields))
+                    unfilled = seq + 1
+            position = run[0] + 1
+            yield b"".join(copies)
+        if unfilled <= last:
+            yield self._gap_fill(unfilled, last + 1)
+
+    def reset(self) -> None:
+        """Begin both sequences again. What waits is still owed."""
+        self._sent.clear()
+        self._archive.forget_sent(self.number)
+        self.next_out = 1
+        self.expect(1)
+
+    def archive_messages(self) -> None:
+        """Hand the archive what has gathered."""
+        if self._sent:
+            self._archive.keep_sent(self.number, self.next_out - 1, b"".join(self._sent))
+            self._sent = []
+        if self._waiting:
+            self._archive.keep_waiting(self.number, self._waiting)
+            self._waiting = []
+
+    def _gap_fill(self, seq: int, following: int) -> bytes:
+        fields = f"36={following}\x01123=Y\x01"
+        return self._copy(f"35={MsgType.SEQUENCE_RESET}", seq, self._clock.stamp, fields)
+
+    def _copy(self, kind: str, seq: int, first_sent: str, fields: str) -> bytes:
+        return seal(
+            f"{kind}\x0134={seq}\x0143=Y\x0149={self.ours}\x0152={self._clock.stamp}\x01"
+            f"56={self.theirs}\x01122={first_sent}\x01{fields}"
+        )

@@ -1,0 +1,97 @@
+"""The acceptor's connection to one partition. It only notes events, for the next turn to take."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from contextlib import AsyncExitStack
+from typing import NamedTuple
+
+from twinbook.engine.errors import TwinbookError
+from twinbook.engine.structs import Rows
+from twinbook.gateway.client.aio import AsyncClient
+from twinbook.gateway.fix.orders.executions import Executions
+from twinbook.gateway.fix.orders.order_cache import Blotter
+from twinbook.gateway.fix.store import FILE_NAME
+from twinbook.gateway.upstream import Partition
+from twinbook.replication.transport.handshake import Refusal
+
+log = logging.getLogger("twinbook.fix")
+
+
+class News(NamedTuple):
+    client: AsyncClient
+    events: Rows
+    seq: int  # the last command that they cover
+    hash: bytes
+
+
+class Uplink:
+    """`wake` asks for a turn."""
+
+    def __init__(
+        self,
+        partition: Partition,
+        blotter: Blotter,
+        executions: Executions,
+        wake: Callable[[], None],
+    ) -> None:
+        self._partition = partition
+        self._blotter = blotter
+        self._executions = executions
+        self._wake = wake
+        self._client: AsyncClient | None = None  # from the turn that takes its first news
+        self._news: News | None = None
+        self._news_taken = asyncio.Event()
+
+    async def run(self) -> None:
+        """Follow the partition through any outage, until cancelled."""
+        async with AsyncExitStack() as cleanup:
+            client, events = await self._reach(cleanup)
+            while True:
+                self._news = News(client, events, client.seq, client.seq_hash)
+                self._wake()
+                await self._news_taken.wait()
+                self._news_taken.clear()
+                events = await client.receive(None)
+
+    def take_news(self) -> None:
+        """At the start of a turn, make reports of the events that have come."""
+        if self._news is None:
+            return
+        (client, events, seq, history_hash), self._news = self._news, None
+        if self._client is None:
+            self._blotter.link(client.last_request, client.catalog)
+            self._client = client
+        self._blotter.advance(seq, history_hash, client.catalog)
+        self._executions.take(events, client.sender)
+        self._news_taken.set()
+
+    def send(self) -> None:
+        """At the end of a turn, send the commands that it has committed."""
+        if self._client and len(commands := self._blotter.take_outgoing()):
+            self._client.send_nowait(commands)
+
+    async def _reach(self, cleanup: AsyncExitStack) -> tuple[AsyncClient, Rows]:
+        """Return a client and its first events, if only those of its own arrival.
+
+        A new store reads all the history that there is, for the totals of orders that it copies.
+        """
+        blotter, connect = self._blotter, self._partition.connect
+        try:
+            async with AsyncExitStack() as attempt:
+                client = await attempt.enter_async_context(
+                    connect(sender=blotter.sender, after=blotter.seq, after_hash=blotter.hash)
+                )
+                events = await client.receive(None)
+                cleanup.push_async_exit(attempt.pop_all())
+                return client, events
+        except Refusal as refusal:
+            if blotter.seq and (not blotter.is_idle or self._executions.has_copiers):
+                raise TwinbookError(
+                    f"FIX cannot go on from command {blotter.seq} of the partition"
+                    f" {blotter.name}: {refusal}. To begin afresh, with new sessions, move"
+                    f" {FILE_NAME}* out of the gateway's folder"
+                ) from None
+            log.warning("FIX takes up the partition %s at the present: %s", blotter.name, refusal)
+        client = await cleanup.enter_async_context(connect(sender=blotter.sender))
+        return client, await client.receive()

@@ -1,0 +1,164 @@
+"""Stands between sockets and the HTTP server, to bound their number and their idleness."""
+
+import asyncio
+import math
+import socket
+import ssl
+import time
+from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
+from typing import cast
+
+from twinbook.gateway.http.errors import Code, Problem
+from twinbook.gateway.http.limits import Terms
+from twinbook.gateway.http.metrics import Metrics
+from twinbook.replication.transport.reactor import tune
+
+IDLE_S = 75.0
+SWEEP_S = 0.5
+SEND_BUFFER_BYTES = 2**17  # or the kernel would hold megabytes for each slow reader
+
+
+class Door:
+    """A factory of protocols. When it is full, the oldest that has shown no key makes way."""
+
+    def __init__(self, tls: ssl.SSLContext | None, terms: Terms, metrics: Metrics) -> None:
+        self.tls = tls
+        self.terms = terms
+        self._metrics = metrics
+        self._guests: set[Guest] = set()
+        self._strangers: dict[Guest, None] = {}
+        self._counts: Counter[str] = Counter()
+
+    def __len__(self) -> int:
+        return len(self._guests)
+
+    async def run(self) -> None:
+        """End the connections that pass their deadlines."""
+        while True:
+            await asyncio.sleep(SWEEP_S)
+            now = time.monotonic()
+            for guest in [each for each in self._guests if each.deadline < now]:
+                self.cut_off(guest, "timeout")
+
+    def enter(self, guest: "Guest") -> bool:
+        """Count a new connection, and return whether it may stay."""
+        self._guests.add(guest)
+        self._strangers[guest] = None
+        if len(self._guests) > self.terms.connections:
+            self.cut_off(next(iter(self._strangers)), "full")
+        return guest in self._guests
+
+    def recognise(self, guest: "Guest", account: str) -> None:
+        """Count a connection against the account of the first key that it shows."""
+        if guest not in self._strangers:
+            return
+        most = self.terms.connections_per_account
+        if most is not None and self._counts[account] >= most:
+            raise Problem(Code.RATE_LIMITED, f"the account has {most} connections already")
+        del self._strangers[guest]
+        guest.account = account
+        self._counts[account] += 1
+
+    def leave(self, guest: "Guest") -> None:
+        """Forget a connection."""
+        self._guests.discard(guest)
+        self._strangers.pop(guest, None)
+        if guest.account is not None:
+            self._counts[guest.account] -= 1
+            guest.account = None
+
+    def cut_off(self, guest: "Guest", cause: str) -> None:
+        """End a connection at once, with whatever it has not read."""
+        if guest in self._guests:
+            self._metrics.cut_off.labels(cause).inc()
+            self.leave(guest)
+            guest.abort()
+
+    def close(self) -> None:
+        """End every connection."""
+        for guest in list(self._guests):
+            guest.abort()
+
+
+class Guest(asyncio.Protocol):
+    """One connection. It does its own TLS handshake, so that an unfinished one is counted too."""
+
+    def __init__(self, door: Door, make_server: Callable[[], asyncio.Protocol]) -> None:
+        self.account: str | None = None
+        self.deadline = time.monotonic() + door.terms.request_timeout_s
+        self._door = door
+        self._make_server = make_server
+        self._server: asyncio.Protocol | None = None
+        self._early = b""
+
+    @staticmethod
+    def of(transport: asyncio.BaseTransport | None) -> "Guest":
+        """Return the guest on a request's transport."""
+        if transport is None:
+            raise ConnectionResetError
+        return cast(Guest, transport.get_protocol())
+
+    def begin_request(self) -> None:
+        """From here on the handler keeps the time."""
+        self.deadline = math.inf
+
+    def end_request(self) -> None:
+        """The response must be read, and the next request's head sent, within `IDLE_S`."""
+        self.deadline = time.monotonic() + IDLE_S
+
+    def abort(self) -> None:
+        """Hang up."""
+        self._socket.abort()
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._socket = cast(asyncio.Transport, transport)
+        if not self._door.enter(self):
+            return
+        stream = transport.get_extra_info("socket")
+        tune(stream)
+        stream.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, SEND_BUFFER_BYTES)
+        if self._door.tls:
+            self._socket.pause_reading()
+            self._handshake = asyncio.create_task(self._secure(self._door.tls))
+        else:
+            self._serve(transport)
+
+    def data_received(self, data: bytes) -> None:
+        if self._server:
+            self._server.data_received(data)
+        else:  # it came with the end of the handshake
+            self._early += data
+
+    def pause_writing(self) -> None:
+        if self._server:
+            self._server.pause_writing()
+
+    def resume_writing(self) -> None:
+        if self._server:
+            self._server.resume_writing()
+
+    def connection_lost(self, error: Exception | None) -> None:
+        self._door.leave(self)
+        server, self._server = self._server, None
+        if server:
+            server.connection_lost(error)
+
+    async def _secure(self, tls: ssl.SSLContext) -> None:
+        loop, secured = asyncio.get_running_loop(), None
+        with suppress(OSError):
+            if not self._socket.is_closing():
+                secured = await loop.start_tls(self._socket, self, tls, server_side=True)
+        if secured is None or self._socket.is_closing():
+            self._door.leave(self)
+            self.abort()
+        else:
+            self._serve(secured)
+
+    def _serve(self, transport: asyncio.BaseTransport) -> None:
+        self._server = self._make_server()
+        self._server.connection_made(transport)
+        early, self._early = self._early, b""
+        if early:
+            self._server.data_received(early)

@@ -1,0 +1,73 @@
+"""How partitions show in the API. Where there is only one, they do not."""
+
+import re
+from collections.abc import Sequence
+
+from twinbook.engine.errors import InputError
+from twinbook.engine.model.catalog import Catalog
+from twinbook.engine.model.legs import parse_legs
+from twinbook.engine.records import UNKNOWN
+from twinbook.gateway.client.routing import Router, SplitLegs
+from twinbook.gateway.http.errors import Code, Problem
+from twinbook.gateway.upstream import Partition
+
+Position = int | str
+"""A sequence number, or with several partitions one for each, as in "p1:12,p2:40"."""
+
+_NUMBER = re.compile(r"[0-9]{1,19}")
+
+
+class Layout:
+    def __init__(self, partitions: Sequence[Partition]) -> None:
+        self.partitions = partitions
+        self.is_divided = len(partitions) > 1
+        self._names = [each.name for each in partitions]
+        self._router = Router(partitions)
+
+    def label(self, partition: Partition) -> str | None:
+        """Return the name by which messages tell a partition from the others, if there are any."""
+        return partition.name if self.is_divided else None
+
+    def find(self, symbol: str, catalogs: Sequence[Catalog]) -> int | None:
+        """Return the index of a symbol's partition, or None if the venue has no such symbol."""
+        if not self.is_divided:
+            return 0
+        try:
+            index = self._router.find(symbol, catalogs)
+        except SplitLegs as error:
+            raise Problem(Code.BAD_REQUEST, str(error)) from None
+        for name, catalog in zip(self._names, catalogs, strict=True):
+            if index is None and not catalog.instruments:
+                raise Problem(Code.UNAVAILABLE, f"{symbol!r:.80} may be in {name}, which is down")
+        return index
+
+    def position(self, seqs: Sequence[int]) -> Position:
+        """Spell a number for each partition."""
+        if not self.is_divided:
+            return seqs[0]
+        return ",".join(f"{name}:{seq}" for name, seq in zip(self._names, seqs, strict=True))
+
+    def read_position(self, text: str) -> list[int]:
+        """Read an `after`. A partition that it does not name, being newer, is at its start."""
+        if not self.is_divided or text == "0":
+            given = {self._names[0]: text}
+        else:
+            given = dict(part.partition(":")[::2] for part in text.split(","))
+        for name, seq in given.items():
+            if name not in self._names or not _NUMBER.fullmatch(seq) or int(seq) >= 2**63:
+                example = self.position([12] * len(self._names))
+                raise Problem(Code.BAD_REQUEST, f"after: must be as it was given, like {example}")
+        return [int(given.get(name, 0)) for name in self._names]
+
+
+def own_symbol(catalog: Catalog, symbol: str) -> str:
+    """Return the symbol of the book that has a combination's legs, even reversed, if any has."""
+    number = catalog.spread_number(parse_legs(symbol) or (), either_way=True)
+    return symbol if number == UNKNOWN else catalog.instruments[number].symbol
+
+
+def require_book(catalog: Catalog, symbol: str) -> int:
+    """Return a book's number. Only its own symbol will do, which settles the sign of its prices."""
+    if (own := own_symbol(catalog, symbol)) != symbol:
+        raise InputError(f"those legs trade as {own!r}")
+    return catalog.require_instrument(symbol)

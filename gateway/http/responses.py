@@ -1,0 +1,212 @@
+"""What clients are sent. Decimals, ids and times are strings, which no JSON parser rounds."""
+
+import functools
+import json
+from decimal import Decimal
+from typing import Any, NamedTuple, NotRequired
+
+import numpy as np
+from typing_extensions import TypedDict
+
+from twinbook.engine.model.catalog import Catalog, Instrument, spell
+from twinbook.engine.model.events import Event, decode_events
+from twinbook.engine.records import ABSENT, EVERYONE, UNKNOWN
+from twinbook.engine.structs import Rows
+from twinbook.gateway.http.partitions import Position
+from twinbook.replication.access.entitlements import Access, Scope
+
+to_json = json.JSONEncoder(separators=(",", ":")).encode
+
+
+class EventView(TypedDict):
+    """A field that does not apply, or is another account's, is null. `time` counts nanoseconds.
+
+    With `leg` or `maker_leg`, `id` or `maker_id` is a spread order, and the trade is one leg of a
+    fill that the spread's own trade has reported. `implied` marks a match across books.
+    """
+
+    seq: int
+    time: str
+    event: str
+    symbol: str | None
+    account: str | None
+    id: str | None
+    side: str | None
+    price: str | None
+    qty: str | None
+    leaves: str | None
+    maker_id: str | None
+    maker_leaves: str | None
+    trade_id: str | None
+    reason: str | None
+    implied: NotRequired[bool]
+    leg: NotRequired[bool]
+    maker_leg: NotRequired[bool]
+
+
+class Outcome(TypedDict):
+    """The account's events that a command caused. If it was rejected, `error` is the reason."""
+
+    seq: Position
+    partition: NotRequired[str]
+    events: list[EventView]
+    error: NotRequired[str]
+    message: NotRequired[str]
+
+
+class OrderView(TypedDict):
+    """A live order. `order` is the venue's number for it, and `leaves` is what is open."""
+
+    id: str
+    order: str
+    symbol: str
+    side: str
+    type: str
+    tif: str
+    price: str | None
+    stop_price: str | None
+    expires: str | None
+    leaves: str
+    filled: str
+    shown: str
+
+
+class OrderList(TypedDict):
+    """Live orders as they were at `seq`, oldest first. `next` is null on the last page.
+
+    `missing` names the partitions that the gateway has not reached since it started.
+    """
+
+    seq: Position
+    orders: list[OrderView]
+    next: str | None
+    missing: NotRequired[list[str]]
+
+
+class LegView(TypedDict):
+    """Buying one of the spread buys `ratio` of `symbol`, or sells if that is negative."""
+
+    symbol: str
+    ratio: int
+
+
+class InstrumentView(TypedDict):
+    symbol: str
+    tick: str
+    lot: str
+    legs: NotRequired[list[LegView]]
+    partition: NotRequired[str]
+
+
+class InstrumentList(TypedDict):
+    instruments: list[InstrumentView]
+    missing: NotRequired[list[str]]
+
+
+class PartitionHealth(TypedDict):
+    """`status` is "ok", or says what is wrong."""
+
+    status: str
+    seq: int
+    epoch: int
+
+
+class Health(TypedDict):
+    """`status` is "ok", or "degraded" while only some partitions trade."""
+
+    status: str
+    seq: Position
+    epoch: NotRequired[int]
+    partitions: NotRequired[dict[str, PartitionHealth]]
+
+
+class Failure(TypedDict):
+    """A mass cancel that has reached only some partitions has their `events`."""
+
+    error: str
+    message: str
+    events: NotRequired[list[EventView]]
+
+
+class Answer(NamedTuple):
+    """An `Outcome` as it is sent, the first time and on every retry."""
+
+    status: int
+    body: str
+
+
+def events_of(account: int, events: Rows, catalog: Catalog, after: int = 0) -> list[EventView]:
+    """Return an account's own events after a command, less the other party's part in each trade."""
+    seen = _scope_of(account).select(events, after)
+    is_own = seen["account"] != EVERYONE
+    own = seen if is_own.all() else np.compress(is_own, seen)
+    return [_event_view(event) for event in decode_events(own, catalog)]
+
+
+def answer_of(account: int, events: Rows, catalog: Catalog, partition: str | None) -> Answer:
+    """Describe all that one command caused."""
+    own = events_of(account, events, catalog)
+    outcome = Outcome(seq=int(events["seq"][0]), events=own)
+    if partition:
+        outcome["partition"] = partition
+    if not (own and own[0]["event"].endswith("rejected")):
+        return Answer(200, to_json(outcome))
+    reason = outcome["error"] = str(own[0]["reason"])
+    outcome["message"] = f"the venue rejected it: {reason.replace('_', ' ')}"
+    return Answer(404 if reason == "unknown_order" else 422, to_json(outcome))
+
+
+def instrument_view(instrument: Instrument, partition: str | None) -> InstrumentView:
+    """Describe an instrument."""
+    view = InstrumentView(
+        symbol=instrument.symbol, tick=str(instrument.tick), lot=str(instrument.lot)
+    )
+    if instrument.legs:
+        view["legs"] = [LegView(symbol=leg.symbol, ratio=leg.ratio) for leg in instrument.legs]
+    if partition:
+        view["partition"] = partition
+    return view
+
+
+def with_fields(body: str, **fields: Any) -> str:
+    """Put more fields at the start of a JSON object."""
+    return f"{to_json(fields)[:-1]},{body[1:]}"
+
+
+@functools.lru_cache(maxsize=1024)
+def _scope_of(account: int) -> Scope:
+    return Scope({account: Access.WATCH}, False, UNKNOWN, 0)
+
+
+def price_text(instrument: Instrument, ticks: int) -> str | None:
+    return None if ticks == ABSENT else spell(instrument.tick.times(ticks))
+
+
+def _event_view(event: Event) -> EventView:
+    view: EventView = {
+        "seq": event.seq,
+        "time": str(event.time),
+        "event": event.event,
+        "symbol": event.symbol,
+        "account": event.account,
+        "id": _spelled(event.id),
+        "side": event.side,
+        "price": _spelled(event.price),
+        "qty": _spelled(event.qty),
+        "leaves": _spelled(event.leaves),
+        "maker_id": _spelled(event.maker_id),
+        "maker_leaves": _spelled(event.maker_leaves),
+        "trade_id": _spelled(event.trade_id),
+        "reason": event.reason,
+    }
+    if event.implied:
+        view["implied"] = True
+    if event.leg and event.id is not None:
+        view["leg"] = True
+    if event.maker_leg and event.maker_id is not None:
+        view["maker_leg"] = True
+    return view
+
+
+def _spelled(value: int | str | Decimal | None) -> str | None:
+    return None if value is None else spell(value)

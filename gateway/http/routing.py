@@ -1,0 +1,131 @@
+"""A route says once what it takes and returns. This is what all routes have in common."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable, Iterable
+from typing import Any, NamedTuple
+
+from aiohttp import web
+from aiohttp.http import HttpProcessingError
+from aiohttp.typedefs import Handler
+
+from twinbook.gateway.http import requests
+from twinbook.gateway.http.connections import Guest
+from twinbook.gateway.http.errors import Code, Problem
+from twinbook.gateway.http.metrics import Metrics
+from twinbook.gateway.http.responses import to_json
+
+log = logging.getLogger("twinbook.gateway")
+
+JSON = "application/json"
+IDEMPOTENCY_HEADER = "Idempotency-Key"
+REPLAYED_HEADER = "Idempotent-Replayed"
+
+_HEADERS = {
+    Code.UNAUTHORIZED: {"WWW-Authenticate": "Bearer"},
+    Code.RATE_LIMITED: {"Retry-After": "1"},
+    Code.UNAVAILABLE: {"Retry-After": "1"},
+}
+_CODES = {code.status: code for code in Code}
+
+
+class Route(NamedTuple):
+    """The handler's docstring describes it. One that returns an `Outcome` runs a command."""
+
+    method: str
+    path: str
+    handler: Callable[[web.Request], Awaitable[web.StreamResponse]]
+    returns: Any = None  # None for anything but JSON
+    query: type[requests.Body] | None = None
+    body: type[requests.Body] | None = None
+    needs_key: bool = True
+
+
+def respond(value: object, status: int = 200) -> web.Response:
+    """Return a JSON response."""
+    return web.Response(status=status, text=to_json(value), content_type=JSON)
+
+
+def read_bearer(request: web.Request) -> str:
+    """Return the secret in a request's Authorization header."""
+    scheme, _, secret = request.headers.get("Authorization", "").partition(" ")
+    if scheme.lower() != "bearer":
+        raise Problem(Code.UNAUTHORIZED, "send the header Authorization: Bearer KEY")
+    return secret.strip()
+
+
+def read_query(request: web.Request, kind: type[requests.AnyBody]) -> requests.AnyBody:
+    """Read a request's parameters. A blank one is refused: it would widen a mass cancel."""
+    for name, value in request.query.items():
+        if not value or len(request.query.getall(name)) > 1:
+            raise Problem(Code.BAD_REQUEST, f"{name:.64}: must be given once, with a value")
+    return requests.read(kind, dict(request.query))
+
+
+async def read_body(
+    request: web.Request, kind: type[requests.AnyBody], timeout_s: float
+) -> requests.AnyBody:
+    """Read a request's JSON."""
+    too_large = Problem(Code.TOO_LARGE, f"a body may have {requests.MOST_BODY_BYTES} bytes at most")
+    if (request.content_length or 0) > requests.MOST_BODY_BYTES:
+        raise too_large
+    if request.query:
+        raise Problem(Code.BAD_REQUEST, "this request takes its fields in the body alone")
+    try:
+        async with asyncio.timeout(timeout_s):
+            return requests.read(kind, await request.read())
+    except TimeoutError:
+        raise Problem(Code.TOO_SLOW, f"the body did not come within {timeout_s:g} s") from None
+    except web.HTTPRequestEntityTooLarge:
+        raise too_large from None
+    except (web.RequestPayloadError, HttpProcessingError):
+        raise Problem(Code.BAD_REQUEST, "the body is not framed as its headers say") from None
+
+
+def application(routes: Iterable[Route], metrics: Metrics) -> web.Application:
+    """Return an application that counts every request, and answers every failure in JSON."""
+
+    @web.middleware
+    async def attend(request: web.Request, handler: Handler) -> web.StreamResponse:
+        guest = Guest.of(request.transport)
+        guest.begin_request()
+        try:
+            response = await _answer(request, handler)
+        finally:
+            guest.end_request()
+        resource = request.match_info.route.resource
+        route = f"{request.method} {resource.canonical}" if resource else "other"
+        metrics.requests.labels(route, response.status).inc()
+        return response
+
+    app = web.Application(middlewares=[attend], client_max_size=requests.MOST_BODY_BYTES + 1)
+    for route in routes:
+        # An id or a symbol may hold any character, a slash included.
+        app.router.add_route(route.method, route.path.replace("}", ":.+}"), route.handler)
+    return app
+
+
+async def _answer(request: web.Request, handler: Handler) -> web.StreamResponse:
+    try:
+        return await handler(request)
+    except Problem as problem:
+        return _failure(problem)
+    except web.HTTPException as error:
+        code = _CODES.get(error.status, Code.BAD_REQUEST)
+        response = _failure(Problem(code, f"{error.reason.lower()}; /openapi.json lists the paths"))
+        if "Allow" in error.headers:
+            response.headers["Allow"] = error.headers["Allow"]
+        return response
+    except ConnectionError:
+        return _failure(Problem(Code.BAD_REQUEST, "the connection was lost"))
+    except Exception:
+        log.exception("a web request failed")
+        return _failure(Problem(Code.INTERNAL, "the gateway failed; its log says why"))
+
+
+def _failure(problem: Problem) -> web.Response:
+    response = respond(problem.body, problem.code.status)
+    response.headers.update(_HEADERS.get(problem.code, {}))
+    if problem.code in (Code.TOO_SLOW, Code.TOO_LARGE):
+        response.force_close()
+    return response

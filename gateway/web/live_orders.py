@@ -1,0 +1,172 @@
+"""Every account's live orders, whichever channel entered them, from events alone."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from twinbook.engine.matcher import Matcher
+from twinbook.engine.model.batches import decode_text
+from twinbook.engine.model.catalog import Catalog, spell
+from twinbook.engine.model.events import Event
+from twinbook.engine.records import (
+    ABSENT,
+    NO_MAKER,
+    NO_TAKER,
+    TEXT_BYTES,
+    Event,
+    EventKind,
+    Side,
+    TimeInForce,
+)
+from twinbook.engine.state.rows import Lane
+from twinbook.engine.structs import Rows
+from twinbook.gateway.http.responses import OrderView, price_text
+
+# Plain ints: the loop below meets every event of the venue.
+_ACCEPTED, _TRADE, _TEXT = EventKind.ACCEPTED.value, EventKind.TRADE.value, EventKind.TEXT.value
+_CANCELLED, _REFILLED = EventKind.CANCELLED.value, EventKind.REFILLED.value
+_RESTATED = frozenset(map(int, (EventKind.MODIFIED, EventKind.TRIGGERED)))
+_EVENT_BYTES = Event.dtype.itemsize
+_FIELDS = [
+    "account", "instrument", "kind", "side", "id", "order", "price",
+    "qty", "leaves", "maker_order", "maker_leaves", "shown", "flags", "tif",
+]  # fmt: skip
+
+
+@dataclass(slots=True)
+class Order:
+    number: int
+    account: int
+    instrument: int
+    id: str
+    side: int
+    price: int
+    leaves: int
+    shown: int
+    tif: int
+    stop_price: int  # ABSENT unless it is a waiting stop
+    expires: int
+    filled: int = 0
+
+    @property
+    def type(self) -> str:
+        """A stop-limit order that has been triggered is a limit order."""
+        if self.stop_price == ABSENT:
+            return "limit"
+        return "stop" if self.price == ABSENT else "stop_limit"
+
+
+def orders_in(matcher: Matcher) -> list[Order]:
+    """Return the live orders of an engine's state."""
+    tables = matcher.image().tables
+    return [
+        Order(
+            number=int(row["number"]),
+            account=int(row["account"]),
+            instrument=int(row["instrument"]),
+            id=decode_text(tables["texts"][row["name"] - 1]) if row["name"] else str(row["id"]),
+            side=int(row["side"]),
+            price=int(row["price"]),
+            leaves=int(row["qty"]),
+            shown=int(row["qty"] - row["hidden"]) if row["lane"] == Lane.SHOWN else 0,
+            tif=int(row["tif"]),
+            stop_price=int(row["stop_price"]) if row["lane"] == Lane.STOP else ABSENT,
+            expires=int(row["expires"]),
+            filled=int(row["filled"]),
+        )
+        for row in tables["orders"]
+    ]
+
+
+class LiveOrders:
+    def __init__(self, saved: Iterable[Order] = ()) -> None:
+        """Begin with the orders of a checkpoint, oldest first."""
+        self._by_number: dict[int, Order] = {}
+        self._by_account: defaultdict[int, dict[str, Order]] = defaultdict(dict)
+        self._changed: dict[int, Order] = {}
+        self._ended: list[int] = []
+        for order in saved:
+            self._by_number[order.number] = self._by_account[order.account][order.id] = order
+        self._newest_saved = max(self._by_number, default=0)
+
+    def __len__(self) -> int:
+        return len(self._by_number)
+
+    def of(self, account: int) -> dict[str, Order]:
+        """Return an account's orders by id, oldest first."""
+        return self._by_account.get(account, {})
+
+    def apply(self, events: Rows) -> None:
+        """Take the events of whole commands."""
+        live, changed, text_at = self._by_number, self._changed, -2
+        data = events.tobytes()
+        for position, row in enumerate(events[_FIELDS].tolist()):
+            account, instrument, kind, side, id, number, price, qty, leaves = row[:9]
+            # Outside a trade, the maker's fields hold the stop price and the expiry.
+            maker, expires, shown, flags, tif = row[9:]
+            if kind == _TEXT:
+                text_at = position
+            elif kind == _ACCEPTED:
+                if text_at == position - 1:  # it ends the record before this one
+                    end = position * _EVENT_BYTES
+                    id = data[end - TEXT_BYTES : end].rstrip(b"\0").decode(errors="replace")
+                else:
+                    id = str(id)
+                order = Order(
+                    number, account, instrument, id, side, price, leaves, shown, tif, maker, expires
+                )
+                live[number] = changed[number] = self._by_account[account][id] = order
+            elif kind == _CANCELLED:
+                self._end(live[number])
+            elif kind == _TRADE:
+                if not flags & NO_TAKER:
+                    self._fill(live[number], qty, shown)
+                if not flags & NO_MAKER:
+                    self._fill(live[maker], qty, max(0, live[maker].shown - qty))
+            elif kind == _REFILLED:
+                order = changed[number] = live[number]
+                order.shown = shown
+            elif kind in _RESTATED:
+                order = changed[number] = live[number]
+                order.price, order.leaves, order.shown = price, leaves, shown
+                order.stop_price, order.expires = maker, expires
+
+    def take_changes(self) -> tuple[list[Order], list[int]]:
+        """Return what a checkpoint must write, and the numbers of the orders that it must drop."""
+        changes = list(self._changed.values()), self._ended
+        self._newest_saved = max(self._newest_saved, max(self._changed, default=0))
+        self._changed, self._ended = {}, []
+        return changes
+
+    def _fill(self, order: Order, qty: int, shown: int) -> None:
+        order.filled += qty
+        order.leaves -= qty
+        order.shown = shown
+        self._changed[order.number] = order
+        if not order.leaves:
+            self._end(order)
+
+    def _end(self, order: Order) -> None:
+        del self._by_number[order.number], self._by_account[order.account][order.id]
+        self._changed.pop(order.number, None)
+        if order.number <= self._newest_saved:
+            self._ended.append(order.number)
+
+
+def order_view(order: Order, catalog: Catalog) -> OrderView:
+    """Describe a live order."""
+    instrument = catalog.instruments[order.instrument]
+    return OrderView(
+        id=order.id,
+        order=str(order.number),
+        symbol=instrument.symbol,
+        side=Side(order.side).name.lower(),
+        type=order.type,
+        tif=TimeInForce(order.tif).name.lower(),
+        price=price_text(instrument, order.price),
+        stop_price=price_text(instrument, order.stop_price),
+        expires=str(order.expires) if order.tif == TimeInForce.GTD else None,
+        leaves=spell(instrument.lot.times(order.leaves)),
+        filled=spell(instrument.lot.times(order.filled)),
+        shown=spell(instrument.lot.times(order.shown)),
+    )

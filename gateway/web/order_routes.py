@@ -1,0 +1,111 @@
+"""The routes that need a key: orders, and the private stream."""
+
+from aiohttp import web
+
+from twinbook.gateway.http import requests
+from twinbook.gateway.http.connections import Door, Guest
+from twinbook.gateway.http.errors import Code, Problem
+from twinbook.gateway.http.requests import (
+    Changes,
+    Instruction,
+    Page,
+    Selection,
+    Subscription,
+    Target,
+)
+from twinbook.gateway.http.responses import OrderList, OrderView, Outcome
+from twinbook.gateway.http.routing import (
+    IDEMPOTENCY_HEADER,
+    JSON,
+    REPLAYED_HEADER,
+    Route,
+    read_bearer,
+    read_body,
+    read_query,
+    respond,
+)
+from twinbook.gateway.web.order_entry import WebDesk
+from twinbook.gateway.web.private_stream import Stream, Streams
+from twinbook.replication.access.keys import Key
+
+
+class Trading:
+    def __init__(self, desk: WebDesk, door: Door, streams: Streams) -> None:
+        self._desk = desk
+        self._door = door
+        self._streams = streams
+        self.routes = [
+            Route("POST", "/v1/orders", self.enter_order, Outcome, body=Instruction),
+            Route("GET", "/v1/orders", self.list_orders, OrderList, Page),
+            Route("DELETE", "/v1/orders", self.cancel_orders, Outcome, Selection),
+            Route("GET", "/v1/orders/{id}", self.get_order, OrderView, Target),
+            Route("PATCH", "/v1/orders/{id}", self.modify_order, Outcome, body=Changes),
+            Route("DELETE", "/v1/orders/{id}", self.cancel_order, Outcome, Selection),
+            Route("GET", "/v1/stream", self.stream, query=Subscription),
+        ]
+
+    async def enter_order(self, request: web.Request) -> web.Response:
+        """Enter an order, or run any other row of an order file."""
+        key = self._key_of(request)
+        instruction = await read_body(request, Instruction, self._door.terms.request_timeout_s)
+        return await self._instruct(request, key, instruction)
+
+    async def modify_order(self, request: web.Request) -> web.Response:
+        """Change a live order."""
+        key = self._key_of(request)
+        changes = await read_body(request, Changes, self._door.terms.request_timeout_s)
+        return await self._instruct(request, key, _instruction(request, "modify", changes))
+
+    async def cancel_order(self, request: web.Request) -> web.Response:
+        """Cancel a live order."""
+        key, selection = self._key_of(request), read_query(request, Selection)
+        return await self._instruct(request, key, _instruction(request, "cancel", selection))
+
+    async def cancel_orders(self, request: web.Request) -> web.Response:
+        """Cancel all the account's orders, or those of one symbol or side."""
+        key, selection = self._key_of(request), read_query(request, Selection)
+        if request.body_exists:  # ignoring what it says would cancel too much
+            raise Problem(Code.BAD_REQUEST, "give symbol and side as parameters, with no body")
+        return await self._instruct(request, key, _instruction(request, "mass_cancel", selection))
+
+    async def list_orders(self, request: web.Request) -> web.Response:
+        """List the account's live orders, from every channel."""
+        return respond(await self._desk.orders(self._key_of(request), read_query(request, Page)))
+
+    async def get_order(self, request: web.Request) -> web.Response:
+        """Describe a live order."""
+        key, target = self._key_of(request), read_query(request, Target)
+        return respond(await self._desk.order(key, target, request.match_info["id"]))
+
+    async def stream(self, request: web.Request) -> web.StreamResponse:
+        """Follow the account's events, and send instructions, on a WebSocket.
+
+        Without an Authorization header, send `{"key": "..."}` first. The stream begins with
+        `{"type": "subscribed", "seq"}` and goes on with `{"type": "events", "seq", "events"}`. To
+        resume, give the last `seq` that was not null as `after`. An `Instruction`, with an optional
+        `ref` and `idempotency_key`, is answered by `{"type": "answer", "ref", "status", ...}`.
+        """
+        key = self._key_of(request) if "Authorization" in request.headers else None
+        stream = Stream(self._streams, Guest.of(request.transport))
+        return await stream.serve(request, key, read_query(request, Subscription))
+
+    def _key_of(self, request: web.Request) -> Key:
+        key = self._desk.identify(read_bearer(request))
+        self._door.recognise(Guest.of(request.transport), key.account)
+        return key
+
+    async def _instruct(
+        self, request: web.Request, key: Key, instruction: Instruction
+    ) -> web.Response:
+        given = request.headers.get(IDEMPOTENCY_HEADER)
+        if given is not None and not requests.IDEMPOTENCY_KEY.fullmatch(given):
+            raise Problem(
+                Code.BAD_REQUEST, f"{IDEMPOTENCY_HEADER} must be 1 to 128 visible ASCII characters"
+            )
+        (status, body), is_repeat = await self._desk.instruct(key, instruction, given)
+        headers = {REPLAYED_HEADER: "true"} if is_repeat else None
+        return web.Response(status=status, text=body, content_type=JSON, headers=headers)
+
+
+def _instruction(request: web.Request, action: str, rest: requests.Body) -> Instruction:
+    return requests.read(Instruction, {"action": action, **request.match_info, **dict(rest)})

@@ -1,0 +1,220 @@
+"""The private stream: an account's events over WebSocket, from any sequence number."""
+
+import asyncio
+import random
+import time
+from contextlib import suppress
+
+from aiohttp import WSMsgType, web
+
+from twinbook.gateway.http import requests
+from twinbook.gateway.http.connections import Door, Guest
+from twinbook.gateway.http.errors import CLOSE_CODES_FROM, Code, Problem
+from twinbook.gateway.http.metrics import Metrics
+from twinbook.gateway.http.partitions import Position
+from twinbook.gateway.http.responses import to_json, with_fields
+from twinbook.gateway.tasks import run_together
+from twinbook.gateway.web.order_entry import WebDesk
+from twinbook.gateway.web.router import Switchboard
+from twinbook.gateway.web.stream_cursor import Follower, Source, history_changed
+from twinbook.gateway.web.venue_link import POLL_S, Relay
+from twinbook.replication.access.keys import Key
+
+KEY_CHECK_S = 0.25
+LAG_S = 2.0  # how long a client that comes from a quicker gateway is waited for
+MOST_UNANSWERED = 64  # on one stream
+
+
+class Streams:
+    """What the streams share."""
+
+    def __init__(
+        self, switchboard: Switchboard, desk: WebDesk, door: Door, metrics: Metrics
+    ) -> None:
+        self.layout = switchboard.layout
+        self.sources = [Source(relay, metrics) for relay in switchboard.relays]
+        self.desk = desk
+        self.door = door
+        self.metrics = metrics
+        self.by_key: dict[Key, set[Stream]] = {}
+        for relay in switchboard.relays:
+            relay.on_new_history = self._end_all
+
+    def __len__(self) -> int:
+        return sum(map(len, self.by_key.values()))
+
+    async def run(self) -> None:
+        """End the streams of keys that are revoked."""
+        while True:
+            await asyncio.sleep(KEY_CHECK_S)
+            for key, streams in self.by_key.items():
+                try:
+                    self.desk.require_current(key)
+                except Problem as problem:
+                    for stream in streams:
+                        stream.end(problem)
+
+    def _end_all(self) -> None:
+        for streams in self.by_key.values():
+            for stream in streams:
+                stream.end(history_changed())
+
+
+class Stream:
+    def __init__(self, streams: Streams, guest: Guest) -> None:
+        self._streams = streams
+        self._guest = guest
+        self._timeout_s = streams.door.terms.request_timeout_s
+        self._socket = web.WebSocketResponse(
+            max_msg_size=requests.MOST_BODY_BYTES + 1, compress=False, timeout=self._timeout_s
+        )
+        self._ended: asyncio.Future[Problem] = asyncio.Future()
+        self._account = ""
+        self._followers: list[Follower] = []
+        self._telling = asyncio.Lock()  # the parts of one command's events stay together
+        self._sent_at = 0.0
+
+    async def serve(
+        self, request: web.Request, key: Key | None, wish: requests.Subscription
+    ) -> web.WebSocketResponse:
+        """Run the stream to its end. With no key yet, the first message must bring one."""
+        if not self._socket.can_prepare(request).ok:
+            raise Problem(Code.BAD_REQUEST, "this path takes a WebSocket")
+        if key:
+            await self._subscribe(key, wish)
+        await self._socket.prepare(request)
+        with suppress(ConnectionError):
+            try:
+                if key is None:
+                    key = await self._log_in()
+                    await self._subscribe(key, wish)
+                await self._run(key)
+            except Problem as problem:
+                await self._close(problem)
+        return self._socket
+
+    def end(self, problem: Problem) -> None:
+        """Close the stream, saying why."""
+        if not self._ended.done():
+            self._ended.set_result(problem)
+
+    async def _log_in(self) -> Key:
+        try:
+            async with asyncio.timeout(self._timeout_s):
+                text = await self._next_text()
+        except TimeoutError:
+            raise Problem(Code.TOO_SLOW, f"no key came within {self._timeout_s:g} s") from None
+        key = self._streams.desk.identify(requests.read(requests.Login, text).key)
+        self._streams.door.recognise(self._guest, key.account)
+        return key
+
+    async def _subscribe(self, key: Key, wish: requests.Subscription) -> None:
+        sources = self._streams.sources
+        after = None if wish.after is None else self._streams.layout.read_position(wish.after)
+        self._account, _ = await self._streams.desk.admit_reader(key, wish)
+        seqs = after or [source.relay.history.seq for source in sources]
+        deadline = time.monotonic() + LAG_S
+        for source, seq in zip(sources, seqs, strict=True):
+            await _until_reached(source.relay, seq, deadline)
+        self._followers = [
+            Follower(source, seq, self._deliver) for source, seq in zip(sources, seqs, strict=True)
+        ]
+
+    async def _run(self, key: Key) -> None:
+        by_key, account = self._streams.by_key, self._account
+        by_key.setdefault(key, set()).add(self)
+        try:
+            subscribed = {"type": "subscribed", "account": account, "seq": self._position}
+            await self._send(to_json(subscribed))
+            following = (follower.follow(account) for follower in self._followers)
+            await run_together(*following, self._listen(key), self._beat_until_ended())
+        finally:
+            by_key[key].remove(self)
+            if not by_key[key]:
+                del by_key[key]
+
+    @property
+    def _position(self) -> Position:
+        return self._streams.layout.position([follower.seq for follower in self._followers])
+
+    async def _deliver(self, follower: Follower, lists: list[str], through: int) -> None:
+        async with self._telling:
+            for events in lists[:-1]:
+                await self._send(_events_message(None, events, follower.relay.label))
+            follower.seq = through
+            await self._send(_events_message(self._position, lists[-1], follower.relay.label))
+
+    async def _beat_until_ended(self) -> None:
+        terms = self._streams.door.terms
+        beat_s = terms.heartbeat_s * random.uniform(1, 2)  # or a crowd would beat all at once
+        while not self._ended.done():
+            if (quiet_s := self._sent_at + beat_s - time.monotonic()) > 0:
+                await asyncio.wait([self._ended], timeout=quiet_s)
+                continue
+            async with self._telling:
+                for follower in self._followers:
+                    follower.skip_quiet()
+                await self._send(_events_message(self._position, "[]"))
+        raise self._ended.result()
+
+    async def _listen(self, key: Key) -> None:
+        """Take instructions. They reach the venue in the order in which they came."""
+        answering: set[asyncio.Task[None]] = set()
+        while True:
+            task = asyncio.create_task(self._answer(key, await self._next_text()))
+            answering.add(task)
+            task.add_done_callback(answering.discard)
+            if len(answering) >= MOST_UNANSWERED:
+                await asyncio.wait(answering, return_when=asyncio.FIRST_COMPLETED)
+
+    async def _answer(self, key: Key, text: str) -> None:
+        is_repeat = False
+        try:
+            asked = requests.read(requests.StreamedInstruction, text)
+            answer, is_repeat = await self._streams.desk.instruct(key, asked, asked.idempotency_key)
+            status, body, ref = *answer, asked.ref
+        except Problem as problem:
+            status, body, ref = problem.code.status, to_json(problem.body), requests.ref_in(text)
+        with suppress(ConnectionError):
+            await self._send(
+                with_fields(body, type="answer", ref=ref, status=status, replayed=is_repeat)
+            )
+
+    async def _next_text(self) -> str:
+        message = await self._socket.receive()
+        if message.type is WSMsgType.BINARY:
+            raise Problem(Code.BAD_REQUEST, "messages must be text")
+        if message.type is not WSMsgType.TEXT:
+            raise ConnectionResetError
+        return str(message.data)
+
+    async def _send(self, message: str) -> None:
+        self._sent_at = time.monotonic()
+        try:
+            async with asyncio.timeout(self._timeout_s):
+                await self._socket.send_str(message)
+        except TimeoutError:
+            self._streams.door.cut_off(self._guest, "slow_reader")
+            raise ConnectionResetError from None
+        self._streams.metrics.messages.inc()
+
+    async def _close(self, problem: Problem) -> None:
+        self._guest.deadline = time.monotonic() + self._timeout_s
+        await self._send(to_json({"type": "error", **problem.body}))
+        await self._socket.close(code=CLOSE_CODES_FROM + problem.code.status)
+
+
+async def _until_reached(relay: Relay, seq: int, deadline: float) -> None:
+    while seq > relay.history.seq:
+        if relay.trouble and relay.label:
+            return  # the other partitions need not wait for it
+        if time.monotonic() > deadline:
+            if relay.trouble:
+                raise Problem(Code.UNAVAILABLE, relay.trouble)
+            raise Problem(Code.BAD_REQUEST, f"after: the gateway is only at {relay.history.seq}")
+        await asyncio.sleep(POLL_S)
+
+
+def _events_message(seq: Position | None, events: str, partition: str | None = None) -> str:
+    source = f'"partition":"{partition}",' if partition else ""
+    return f'{{"type":"events","seq":{to_json(seq)},{source}"events":{events}}}'

@@ -1,0 +1,91 @@
+"""The routes that describe the venue and the gateway. They need no key."""
+
+from aiohttp import web
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+
+from twinbook.engine.model.catalog import Catalog
+from twinbook.gateway.http import openapi
+from twinbook.gateway.http.errors import Code, Problem
+from twinbook.gateway.http.metrics import Metrics
+from twinbook.gateway.http.responses import (
+    Health,
+    InstrumentList,
+    PartitionHealth,
+    instrument_view,
+    to_json,
+)
+from twinbook.gateway.http.routing import JSON, Route, respond
+from twinbook.gateway.web.router import Switchboard
+
+
+class Overview:
+    def __init__(self, switchboard: Switchboard, metrics: Metrics, others: list[Route]) -> None:
+        self._switchboard = switchboard
+        self._metrics = metrics
+        self._listed: tuple[list[tuple[Catalog, int]], str] = [], ""
+        self.routes = [
+            *others,
+            Route("GET", "/v1/instruments", self.list_instruments, InstrumentList, needs_key=False),
+            Route("GET", "/healthz", self.health, Health, needs_key=False),
+            Route("GET", "/readyz", self.readiness, Health, needs_key=False),
+            Route("GET", "/livez", self.liveness, needs_key=False),
+            Route("GET", "/metrics", self.metrics, needs_key=False),
+            Route("GET", "/openapi.json", self.description, needs_key=False),
+        ]
+        self._description = openapi.describe(self.routes)
+
+    async def list_instruments(self, _: web.Request) -> web.Response:
+        """List the instruments."""
+        relays = await self._switchboard.current()
+        catalogs = [(relay.catalog, len(relay.catalog.instruments)) for relay in relays]
+        if catalogs != self._listed[0]:  # anyone may ask, and thousands take long to spell
+            views = [
+                instrument_view(each, relay.label)
+                for relay in relays
+                for each in relay.catalog.instruments
+            ]
+            listed = InstrumentList(instruments=views)
+            if missing := self._switchboard.missing(relays):
+                listed["missing"] = missing
+            self._listed = catalogs, to_json(listed)
+        return web.Response(text=self._listed[1], content_type=JSON)
+
+    async def health(self, _: web.Request) -> web.Response:
+        """Tell whether an order would reach a trading primary now: 200 if so, and else 503.
+
+        One partition that trades is enough, so that a load balancer keeps the gateway for it.
+        """
+        relays = self._switchboard.relays
+        troubles = [relay.trouble for relay in relays]
+        if all(troubles):
+            raise Problem(Code.UNAVAILABLE, "; ".join(troubles))
+        health = Health(
+            status="degraded" if any(troubles) else "ok", seq=self._switchboard.position
+        )
+        if self._switchboard.layout.is_divided:
+            health["partitions"] = {
+                relay.partition.name: PartitionHealth(
+                    status=relay.trouble or "ok", seq=relay.history.seq, epoch=relay.client.epoch
+                )
+                for relay in relays
+            }
+        else:
+            health["epoch"] = relays[0].client.epoch
+        return respond(health)
+
+    async def readiness(self, request: web.Request) -> web.Response:
+        """Answer as /healthz does."""
+        return await self.health(request)
+
+    async def liveness(self, _: web.Request) -> web.Response:
+        """Answer 200 for as long as the gateway runs, whatever the state of the venue."""
+        return respond({"status": "ok"})
+
+    async def metrics(self, _: web.Request) -> web.Response:
+        """Show the gateway's metrics, in Prometheus's text format."""
+        text = generate_latest(self._metrics.registry)
+        return web.Response(body=text, headers={"Content-Type": CONTENT_TYPE_LATEST})
+
+    async def description(self, _: web.Request) -> web.Response:
+        """Describe this API in OpenAPI 3.1."""
+        return respond(self._description)

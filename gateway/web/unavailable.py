@@ -1,0 +1,36 @@
+"""Stands in at the HTTP port while the gateway serves nothing, and says why."""
+
+import asyncio
+import ssl
+from contextlib import closing
+
+from aiohttp import web
+
+from twinbook.gateway.http.errors import Code, Problem
+from twinbook.gateway.http.routing import respond
+from twinbook.gateway.web.service import SILENT
+from twinbook.replication.transport.address import Address
+from twinbook.replication.transport.reactor import listening_socket
+
+PATIENCE_S = 5.0
+
+
+async def post_notice(address: Address, tls: ssl.SSLContext | None, reason: str) -> None:
+    """Answer 503 to all but `/livez`, until cancelled."""
+    problem = Problem(Code.UNAVAILABLE, reason)
+
+    async def answer(request: web.BaseRequest) -> web.Response:
+        is_alive = request.path == "/livez"
+        response = (
+            respond({"status": "ok"}) if is_alive else respond(problem.body, problem.code.status)
+        )
+        response.force_close()
+        return response
+
+    server = web.Server(answer, logger=SILENT, access_log=None, keepalive_timeout=PATIENCE_S)
+    loop = asyncio.get_running_loop()
+    with closing(await loop.create_server(server, sock=listening_socket(address), ssl=tls)):
+        try:
+            await asyncio.Future()
+        finally:
+            await server.shutdown(timeout=0.1)

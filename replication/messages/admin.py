@@ -1,0 +1,95 @@
+"""The messages between the operator and a node: status, snapshots, promotion and monitoring."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from twinbook.replication.telemetry.counters import Histogram
+from twinbook.replication.telemetry.timeline import Moment
+from twinbook.replication.transport.codec import Control
+
+
+@dataclass
+class AskStatus(Control, kind=48):
+    in_full: bool  # with the state hash and the disagreements, which cost a copy of the state
+
+
+@dataclass
+class Status(Control, kind=49):
+    """`docs/operations.md` explains the fields."""
+
+    name: str
+    role: str
+    epoch: int = 0
+    seq: int = 0
+    in_sync: bool = False
+    alone: bool = False
+    journal_seq: int = 0
+    synced_seq: int = 0
+    released_seq: int = 0
+    snapshot_seq: int = 0
+    resting_orders: int = 0
+    state_hash: str = ""
+    note: str = ""
+    disagreements: list[str] = field(default_factory=list)
+    taking_orders: bool = False
+    version: str = ""
+
+
+@dataclass
+class AskSnapshot(Control, kind=50):
+    pass
+
+
+@dataclass
+class Promote(Control, kind=51):
+    force: bool
+
+
+@dataclass
+class Done(Control, kind=52):
+    seq: int
+
+
+@dataclass
+class AskVitals(Control, kind=53):
+    story_after: int  # the number of the last moment that the asker has
+
+
+class Rejects(NamedTuple):
+    reason: str
+    count: int  # type: ignore[assignment]
+
+
+@dataclass
+class Vitals(Control, kind=54):
+    """All that monitoring shows of a node. `docs/monitoring.md` explains the figures."""
+
+    status: Status
+    time: int = 0  # by the node's clock, in nanoseconds since 1970
+    venue_time: int = 0  # of the last command matched
+    hears_peer: bool = False
+    witness_down: bool = False
+    standby_held_seq: int = 0  # on the primary: what its standby has confirmed
+    standby_verified_seq: int = 0
+    oldest_wait_s: float = 0.0
+    free_bytes: int = 0
+    min_free_bytes: int = 0
+    short_of_room: bool = False
+    connections: int = 0
+    frames: int = 0
+    commands: int = 0
+    trades: int = 0
+    rejects: list[Rejects] = field(default_factory=list)
+    syncs: Histogram = field(default_factory=Histogram)
+    latency: Histogram = field(default_factory=Histogram)
+    story: list[Moment] = field(default_factory=list)
+
+    @property
+    def input_gate_lag(self) -> int:
+        """How many commands are journaled, and not yet matched."""
+        return self.status.journal_seq - self.status.seq
+
+    @property
+    def output_gate_lag(self) -> int:
+        """How many commands a primary has matched, and not yet released."""
+        return self.status.seq - self.status.released_seq if self.status.role == "primary" else 0

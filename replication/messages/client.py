@@ -1,0 +1,87 @@
+"""What a client, or the operator, and a node say to each other after the handshake."""
+
+import struct
+from dataclasses import dataclass
+
+import numpy as np
+
+from twinbook.engine.model.catalog import Instrument
+from twinbook.engine.structs import Record, Rows
+from twinbook.journal.disk import Bytes
+from twinbook.replication.transport.codec import Bulk, Control, ProtocolError
+
+MOST_RECORDS = 8192  # in one message
+FROM_NOW = -1
+NEVER = -1
+HASH_BYTES = 16
+
+
+@dataclass
+class Waiting(Control, kind=32):
+    """The node is not serving, or trading is halted. It will say when that changes."""
+
+    reason: str
+
+
+@dataclass
+class Ready(Control, kind=33):
+    """The node is the primary."""
+
+    epoch: int
+
+
+@dataclass
+class Resume(Control, kind=34):
+    """The client takes up its sender, and asks for the events after a command."""
+
+    token: int  # random, and the same for the client's whole life
+    name: str
+    sender: int  # 0 until the first `Welcome`
+    after: int
+    after_hash: bytes  # from the last `Events`, to prove that the history is the same
+    cancel_after_ms: int
+
+
+@dataclass
+class Welcome(Control, kind=35):
+    sender: int
+    last_request: int  # the highest sequenced
+    after: int
+
+
+@dataclass
+class Listed(Control, kind=36):
+    """The whole catalog before `Welcome`; later, its additions, before any event needs them."""
+
+    instruments: list[Instrument]
+    accounts: list[str]
+
+
+@dataclass
+class Commands(Bulk, kind=37):
+    header = struct.Struct("<q")
+    first_request: int
+    data: Bytes
+
+
+@dataclass
+class Events(Bulk, kind=38):
+    """With these, the client has all its events through a command; 0 means that more follow."""
+
+    header = struct.Struct(f"<q{HASH_BYTES}s")
+    through: int
+    hash: bytes
+    data: Bytes
+
+
+@dataclass
+class Goodbye(Control, kind=39):
+    """The client will not be back."""
+
+
+def records_in(data: Bytes, record: type[Record]) -> Rows:
+    """See a bulk message's data as records."""
+    count, rest = divmod(len(data), record.dtype.itemsize)
+    if rest or count > MOST_RECORDS:
+        raise ProtocolError(f"a message must hold at most {MOST_RECORDS} whole records")
+    return np.frombuffer(data, record.dtype)

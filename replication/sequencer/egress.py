@@ -1,0 +1,128 @@
+"""One client's place in the stream of released events.
+
+Nothing is queued for a client. It is a cursor over the recent events and, once it has fallen behind
+them, over a private replay of the journal, so a slow one costs the others nothing.
+"""
+
+from collections.abc import Callable
+
+from twinbook.engine.errors import TwinbookError
+from twinbook.engine.records import Event
+from twinbook.engine.structs import Rows, join_rows
+from twinbook.journal.frames import Position
+from twinbook.replication.access.entitlements import Scope
+from twinbook.replication.messages.client import HASH_BYTES, MOST_RECORDS, Events
+from twinbook.replication.roles.primary import Leader
+from twinbook.replication.sequencer.event_replay import (
+    FRAMES_PER_TURN,
+    Replay,
+    check_history,
+    other_history,
+)
+from twinbook.replication.transport.environment import Lane, Steps, Task, World, busy, in_lane
+from twinbook.replication.transport.handshake import refuse
+from twinbook.replication.transport.link import Link
+
+WINDOW_BYTES = 2**20
+PROGRESS_S = 1.0  # an idle client's place moves too, or resuming would mean a long replay
+REPLAY_KEPT_S = 5.0  # for a client that has stopped reading
+
+
+class Outlet:
+    def __init__(
+        self, world: World, leader: Leader, link: Link, scope: Scope, after: int, after_hash: bytes
+    ) -> None:
+        """Begin after a command. If the client knows the hash there, it must be ours."""
+        if not 0 <= after <= leader.released:
+            raise other_history(after)
+        self._world = world
+        self._leader = leader
+        self._link = link
+        self._scope = scope
+        self._through = after
+        self._unchecked_hash = after_hash
+        self._sent_at = world.now
+        self._untold: Position | None = None  # progress that brought the client no event
+        self._replay: Replay | None = None
+        self._task: Task | None = None
+
+    @property
+    def is_replaying(self) -> bool:
+        """Whether it holds an engine of its own."""
+        return self._replay is not None
+
+    @property
+    def is_checked(self) -> bool:
+        """Whether the client's history is known to be ours."""
+        return not self._unchecked_hash
+
+    def step(self, may_replay: Callable[[], bool]) -> bool:
+        """Send what the client has room for. Return whether more could go at once."""
+        recent = self._leader.ledger.recent
+        if busy(self._task):
+            return False
+        if self._link.backlog > WINDOW_BYTES:
+            if self._world.now - self._sent_at > REPLAY_KEPT_S:
+                self.give_up_replay()
+            return False
+        if self._through < recent.start:
+            if self._replay is None and may_replay():
+                self._replay = Replay(self._leader.ledger, self._through, self._unchecked_hash)
+            if self._replay:
+                self._task = self._world.start(self._send_replayed(self._replay))
+            return False
+        self._replay = None
+        if self._unchecked_hash:
+            outcome = recent.at(self._through)
+            check_history(outcome.end if outcome else None, self._through, self._unchecked_hash)
+            self._unchecked_hash = b""
+        if self._untold and self._world.now - self._sent_at >= PROGRESS_S:
+            self._send([], self._untold)
+        return self._through < self._leader.released and self._send_recent()
+
+    def give_up_replay(self) -> bool:
+        """Free its engine if that only waits for the client to read, and return whether it did."""
+        waits = self.is_replaying and not busy(self._task) and self._link.backlog > WINDOW_BYTES
+        if waits:
+            self._replay = None
+        return waits
+
+    def close(self) -> None:
+        """Ignore any replay under way."""
+        if self._task:
+            self._task.cancel()
+
+    def _send_recent(self) -> bool:
+        parts, scanned = [], 0
+        for outcome in self._leader.ledger.recent.between(self._through, self._leader.released):
+            parts.append(self._scope.select(outcome.events, self._through))
+            scanned += len(outcome.events)
+            if scanned >= MOST_RECORDS or len(parts) == FRAMES_PER_TURN:
+                break
+        self._send(parts, outcome.end)
+        return self._through < self._leader.released
+
+    def _send_replayed(self, replay: Replay) -> Steps[None]:
+        released = self._leader.released
+        try:
+            parts, end = yield from in_lane(
+                Lane.HISTORY, lambda: replay.read(self._scope, released)
+            )
+        except TwinbookError as error:
+            refuse(self._link, error)
+            return
+        if end.seq > self._through:
+            self._unchecked_hash = b""
+            self._send(parts, end)
+
+    def _send(self, parts: list[Rows], end: Position) -> None:
+        events = parts[0] if len(parts) == 1 else join_rows(parts, Event)
+        self._through = end.seq
+        if not len(events) and self._world.now - self._sent_at < PROGRESS_S:
+            self._untold = end
+            return
+        self._sent_at, self._untold = self._world.now, None
+        while len(events) > MOST_RECORDS:
+            self._link.send(Events(0, b"", events[:MOST_RECORDS].data))
+            events = events[MOST_RECORDS:]
+        self._link.send(Events(end.seq, end.hash[:HASH_BYTES], events.data))

@@ -1,0 +1,147 @@
+"""The senders as the sequencer sees them, which is a little ahead of the matcher."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from twinbook.engine.matcher import Matcher
+from twinbook.engine.model import commands
+from twinbook.engine.records import TEXT_BYTES
+from twinbook.engine.structs import Rows
+from twinbook.replication.messages.client import NEVER, Resume
+from twinbook.replication.transport.environment import World
+from twinbook.replication.transport.handshake import Refusal
+from twinbook.replication.transport.link import Link
+
+# A new primary starts every grace period afresh, and gives clients at least this long to find it.
+FAILOVER_GRACE_MS = 2000
+
+
+@dataclass
+class Sender:
+    number: int
+    account: int
+    name: str
+    token: int
+    cancel_after_ms: int
+    last_request: int = 0
+    link: Link | None = None
+    awaits_frame: bool = False  # its opening is among the commands not yet sequenced
+    opened_at: int = 0  # it may be welcomed once this command is released
+
+    def unsequenced(self, batch: Rows, last_request: int) -> Rows | None:
+        """Return what is new in a numbered batch, so that a request runs only once."""
+        if last_request <= self.last_request:
+            return None
+        if batch[0]["request"] <= self.last_request:
+            batch = batch[np.searchsorted(batch["request"], self.last_request + 1) :]
+        self.last_request = last_request
+        return batch
+
+
+class Senders:
+    """Lives as long as one node leads. What it changes, it changes through `pending` commands."""
+
+    def __init__(self, world: World, matcher: Matcher) -> None:
+        """Take over from the journal, all of which the matcher has applied."""
+        self._world = world
+        self._pending: list[Rows] = []
+        self._opening: list[Sender] = []
+        self._by_key: dict[tuple[int, str | int], Sender] = {}
+        self._free: list[int] = []
+        self._count = len(matcher.senders)
+        self._cancel_at: dict[int, tuple[float, Sender]] = {}
+        for number, row in list(enumerate(matcher.senders))[1:]:
+            if row["opened_seq"] == 0:
+                self._free.append(number)
+                continue
+            sender = Sender(
+                number=number,
+                account=int(row["account"]),
+                name=matcher.text(row["name"]),
+                token=int(row["token"]),
+                cancel_after_ms=int(row["cancel_after_ms"]),
+                last_request=int(row["last_request"]),
+            )
+            self._by_key[_key(sender)] = sender
+            self.disconnect(sender, FAILOVER_GRACE_MS)
+
+    def connect(self, account: int, resume: Resume, link: Link) -> Sender:
+        """Give a client its sender. A new client takes a named one over from whoever has it."""
+        if resume.name and not (
+            resume.name.isprintable() and len(resume.name.encode()) <= TEXT_BYTES
+        ):
+            raise Refusal(f"a sender's name must be printable text of at most {TEXT_BYTES} bytes")
+        wanted = Sender(0, account, resume.name, resume.token, max(NEVER, resume.cancel_after_ms))
+        sender = self._by_key.get(_key(wanted))
+        if resume.sender and (sender is None or sender.number != resume.sender):
+            raise Refusal("the venue does not know this client; was a node promoted by force?")
+        if resume.sender and sender and sender.token != resume.token:
+            raise Refusal(f"another client has taken over the sender {resume.name!r}")
+        if sender is None:
+            wanted.number = self._take_number()
+            sender = self._by_key[_key(wanted)] = wanted
+            self._open(sender)
+        elif (sender.token, sender.cancel_after_ms) != (wanted.token, wanted.cancel_after_ms):
+            sender.token, sender.cancel_after_ms = wanted.token, wanted.cancel_after_ms
+            self._open(sender)
+        if sender.link:
+            sender.link.close()
+        sender.link = link
+        self._cancel_at.pop(sender.number, None)
+        return sender
+
+    def disconnect(self, sender: Sender, least_grace_ms: int = 0) -> None:
+        """Note that a sender's client is away, and may be back."""
+        sender.link = None
+        if sender.cancel_after_ms != NEVER:
+            deadline = self._world.now + max(sender.cancel_after_ms, least_grace_ms) / 1000
+            self._cancel_at[sender.number] = (deadline, sender)
+
+    def dismiss(self, sender: Sender) -> None:
+        """Note that a sender's client has gone for good. Only a named sender outlives it."""
+        if sender.link:
+            sender.link.close()
+        sender.link = None
+        if sender.cancel_after_ms != NEVER:
+            self._cancel_orders(sender)
+        if not sender.name:
+            self._pending.append(commands.close_sender(sender.number))
+            del self._by_key[_key(sender)]
+            self._free.append(sender.number)
+
+    def take_commands(self) -> list[Rows]:
+        """Return the commands that must begin the next frame."""
+        for deadline, sender in list(self._cancel_at.values()):
+            if deadline <= self._world.now:
+                del self._cancel_at[sender.number]
+                self._cancel_orders(sender)
+        pending, self._pending = self._pending, []
+        return pending
+
+    def sequenced(self, seq: int) -> None:
+        """Note the end of the frame that holds the commands last taken."""
+        for sender in self._opening:
+            sender.awaits_frame, sender.opened_at = False, seq
+        self._opening.clear()
+
+    def _take_number(self) -> int:
+        if self._free:
+            return self._free.pop()
+        self._count += 1
+        return self._count - 1
+
+    def _open(self, sender: Sender) -> None:
+        terms = (sender.account, sender.name, sender.token, sender.cancel_after_ms)
+        self._pending.append(commands.open_sender(sender.number, *terms))
+        sender.awaits_frame = True
+        self._opening.append(sender)
+
+    def _cancel_orders(self, sender: Sender) -> None:
+        self._pending.append(commands.cancel_sender_orders(sender.number))
+        sender.cancel_after_ms = NEVER  # or each later primary would do it again
+        self._open(sender)
+
+
+def _key(sender: Sender) -> tuple[int, str | int]:
+    return sender.account, sender.name or sender.token

@@ -1,0 +1,28 @@
+"""Drives client-side logic in the calling thread, with real sockets and the real clock."""
+
+import ssl
+import time
+from collections.abc import Mapping
+
+from twinbook.replication.transport.address import Address
+from twinbook.replication.transport.environment import Dial, World
+from twinbook.replication.transport.reactor import Reactor
+
+TICK_S = 0.01
+
+
+class Line:
+    """A world in which nodes can be dialled by name."""
+
+    def __init__(self, nodes: Mapping[str, Address], tls: ssl.SSLContext | None) -> None:
+        self.world = World()
+        self.reactor = Reactor(tls)
+        self._nodes = nodes
+
+    def turn(self, timeout_s: float = TICK_S) -> None:
+        """Carry out what the logic has asked for, and wait a little for something to arrive."""
+        for action in self.world.take_actions():
+            if isinstance(action, Dial):
+                self.reactor.dial(self._nodes[action.node], action.link)
+        self.reactor.poll(min(timeout_s, TICK_S))
+        self.world.advance(time.monotonic(), 0)
