@@ -23,8 +23,8 @@ from typing import Any, TypeVar
 import aiohttp
 import psutil
 
-from twinbook.ops.gateway import allow_many_files
-from twinbook.ops.scratch import ScratchVenue
+from twinbook.ops.gateway.process import allow_many_files
+from twinbook.ops.harness.scratch_venue import ScratchVenue
 from twinbook.replication.access.keys import Key, KeyRole, change_keys
 from twinbook.replication.transport.handshake import verifier_of
 

@@ -24,8 +24,8 @@ from twinbook.gateway.client.aio import AsyncClient
 from twinbook.gateway.feed.pipeline import Checkpoint, Market
 from twinbook.gateway.feed.websocket.channels import CHANNELS
 from twinbook.gateway.feed.websocket.subscriptions import Hub, Subscriber, Topic
-from twinbook.ops.scratch import ScratchVenue
-from twinbook.ops.workload import Mix, Workload
+from twinbook.ops.harness.scratch_venue import ScratchVenue
+from twinbook.ops.harness.workload import Mix, Workload
 
 INSTRUMENT = Instrument.of("DEMO", "0.01")
 GATEWAY = "gateway"

@@ -20,8 +20,8 @@ import psutil
 
 from twinbook.engine.records import EventKind
 from twinbook.gateway.fix.session.codec import seal, timestamp
-from twinbook.ops.keys import add_key
-from twinbook.ops.scratch import ScratchVenue
+from twinbook.ops.harness.scratch_venue import ScratchVenue
+from twinbook.ops.settings.key_files import add_key
 from twinbook.replication.transport.address import Address
 
 GATEWAY = "gateway"

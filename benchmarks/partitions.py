@@ -23,7 +23,7 @@ from twinbook.engine.model import commands
 from twinbook.engine.model.batches import join_commands
 from twinbook.engine.model.catalog import Instrument
 from twinbook.engine.structs import Rows
-from twinbook.ops.workload import Workload
+from twinbook.ops.harness.workload import Workload
 
 BATCH = 1024
 

@@ -31,7 +31,7 @@ from twinbook.journal.upkeep import archive_oldest
 from twinbook.journal.writer import Journal
 from twinbook.ops.audit.checks import LiveRecord, checked_events
 from twinbook.ops.audit.playback import END, Playback
-from twinbook.ops.workload import Mix, Workload
+from twinbook.ops.harness.workload import Mix, Workload
 from twinbook.snapshot.data_folder import DataFolder
 from twinbook.snapshot.replay import restore
 

@@ -20,7 +20,7 @@ from twinbook.engine.model.batches import join_commands
 from twinbook.engine.model.catalog import Instrument
 from twinbook.engine.records import ABSENT, Command, EventKind, OrderType, Side, TimeInForce
 from twinbook.engine.structs import Rows
-from twinbook.ops.workload import START_PRICE, Workload
+from twinbook.ops.harness.workload import START_PRICE, Workload
 
 BATCH = 2048
 TURN = 128 * BATCH

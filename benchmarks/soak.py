@@ -27,10 +27,10 @@ from twinbook.engine.model.commands import order_command
 from twinbook.engine.records import VENUE, Action
 from twinbook.engine.structs import Rows
 from twinbook.gateway.client.blocking import Client
-from twinbook.ops.bench import floors
+from twinbook.ops.bench import baselines
 from twinbook.ops.bench.histogram import Histogram
 from twinbook.ops.bench.latency import one_by_one
-from twinbook.ops.scratch import PATIENCE_S, ScratchVenue
+from twinbook.ops.harness.scratch_venue import PATIENCE_S, ScratchVenue
 from twinbook.snapshot.data_folder import DataFolder
 from twinbook.snapshot.replay import restore
 
@@ -73,7 +73,7 @@ def run_lap(
     histogram, relay = Histogram(), Histogram()
     probe = order_command(client.catalog, Action.CANCEL, 0)
     for _ in range(TURNS):
-        floors.relay(pair.folder, PROBES, True, relay)
+        baselines.relay(pair.folder, PROBES, True, relay)
         for events in one_by_one(client, [probe] * PROBES, histogram):
             note(seen, events)
     node = psutil.Process(pair.processes["b"].pid)

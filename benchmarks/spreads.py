@@ -18,7 +18,7 @@ from twinbook.engine.model.catalog import Catalog, Instrument
 from twinbook.engine.records import ABSENT, EventFlag, EventKind
 from twinbook.engine.structs import Rows
 from twinbook.ops.bench.engine import measure, split_into_calls
-from twinbook.ops.workload import START_PRICE, Mix, Scenario, Workload
+from twinbook.ops.harness.workload import START_PRICE, Mix, Scenario, Workload
 
 MONTHS = [f"M{number}" for number in range(12)]
 CALENDARS = list(itertools.combinations(MONTHS, 2))

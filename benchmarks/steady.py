@@ -19,8 +19,8 @@ from twinbook.engine.records import Action
 from twinbook.engine.structs import Rows
 from twinbook.gateway.client.blocking import Client
 from twinbook.ops.drill import etcd
-from twinbook.ops.scratch import ScratchVenue
-from twinbook.ops.workload import Workload
+from twinbook.ops.harness.scratch_venue import ScratchVenue
+from twinbook.ops.harness.workload import Workload
 
 BATCH = 8192
 # Ten minutes of journal would fill most disks.

@@ -86,7 +86,7 @@ def add_instrument(
 def add_account(name: Account, config: options.ConfigOption, settings: Settings = None) -> None:
     """Open an account, and make it a key for trading unless it has one."""
     from twinbook.cli.changing import Changer
-    from twinbook.ops.keys import add_key
+    from twinbook.ops.settings.key_files import add_key
     from twinbook.replication.access.keys import read_keys
 
     def build(catalog: Catalog) -> list[Rows]:

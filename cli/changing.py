@@ -15,7 +15,7 @@ from twinbook.engine.records import UNKNOWN, EventKind
 from twinbook.engine.structs import Rows
 from twinbook.gateway.client.blocking import Client
 from twinbook.gateway.client.routing import home_of_legs
-from twinbook.ops.settings import load_venue
+from twinbook.ops.settings.venue import load_venue
 from twinbook.ops.venue import DOWN, Venue
 
 Build = Callable[[Catalog], list[Rows]]

@@ -28,7 +28,7 @@ def doctor(
     Run it on each host, as the user that runs the venue. It is safe beside a live one.
     """
     from twinbook.ops.doctor.checks import examine
-    from twinbook.ops.doctor.patient import Level, Patient
+    from twinbook.ops.doctor.target import Level, Patient
 
     findings = []
     for check, finding in examine(Patient(config, names or [])):

@@ -50,9 +50,9 @@ def drill(
 
     With -c, `switchover` drills that live venue instead, and sends it no orders.
     """
+    from twinbook.ops.drill.fault_injector import Options
     from twinbook.ops.drill.report import Report
     from twinbook.ops.drill.scenarios import SCENARIOS, run_drill
-    from twinbook.ops.drill.stage import Options
 
     if list_them:
         print("\n".join(SCENARIOS))
@@ -76,9 +76,9 @@ def drill(
 
 def demo() -> None:
     """Start a pair, trade, kill the primary, show that nothing was lost, and clean up."""
+    from twinbook.ops.drill.fault_injector import Options
     from twinbook.ops.drill.report import Report
     from twinbook.ops.drill.scenarios import run_drill
-    from twinbook.ops.drill.stage import Options
 
     _compile()
     print("A primary, a hot standby and a client, as real processes in a temporary folder.\n")
@@ -98,7 +98,7 @@ def _compile() -> None:
 
 def _drill_live(config: Path, partition: str | None, report: "Report", yes: bool) -> None:
     from twinbook.ops.drill.live import drill_live_switchover, find_standby
-    from twinbook.ops.settings import load_venue
+    from twinbook.ops.settings.venue import load_venue
     from twinbook.ops.venue import Venue
 
     if report.scenario != "switchover":

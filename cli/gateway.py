@@ -17,11 +17,11 @@ def gateway(
     ] = None,
 ) -> None:
     """Run a FIX, HTTP and market-data gateway in the foreground. Ctrl-C or SIGTERM stops it."""
-    from twinbook.ops.settings import load_venue
+    from twinbook.ops.settings.venue import load_venue
 
     settings = load_venue(config)
     own = settings.gateway(name)
-    from twinbook.ops.gateway import run_gateway
+    from twinbook.ops.gateway.process import run_gateway
 
     if run_gateway(settings, own):
         again = ["-P", "-m", "twinbook", "gateway", own.name, "-c", str(config)]

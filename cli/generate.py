@@ -12,7 +12,7 @@ from twinbook.cli.writing import create
 from twinbook.engine.errors import InputError
 from twinbook.engine.model.catalog import Catalog, Instrument, Step
 from twinbook.engine.structs import Rows
-from twinbook.ops.workload import Mix, Scenario, Workload
+from twinbook.ops.harness.workload import Mix, Scenario, Workload
 
 MAX_COMMANDS = 2**32 - 1  # all that the binary layout can count
 MAX_SYMBOLS = 100_000

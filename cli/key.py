@@ -26,8 +26,8 @@ def add(
     ] = None,
 ) -> None:
     """Make a key, or accept an existing one. Servers keep only its hash."""
-    from twinbook.ops.keys import add_key
-    from twinbook.ops.settings import load_venue
+    from twinbook.ops.settings.key_files import add_key
+    from twinbook.ops.settings.venue import load_venue
 
     settings = load_venue(config)
     key, path = add_key(settings, account, role, file)
@@ -38,7 +38,7 @@ def add(
 @app.command("list")
 def list_keys(config: options.ConfigOption, as_json: options.JsonOption = False) -> None:
     """Show each key's id, role and account."""
-    from twinbook.ops.settings import load_venue
+    from twinbook.ops.settings.venue import load_venue
     from twinbook.replication.access.keys import read_keys
 
     keys = read_keys(load_venue(config).keys)
@@ -55,8 +55,8 @@ def revoke(
     config: options.ConfigOption,
 ) -> None:
     """Revoke a key. Connections that used it are cut within a second."""
-    from twinbook.ops.keys import revoke_key
-    from twinbook.ops.settings import load_venue
+    from twinbook.ops.settings.key_files import revoke_key
+    from twinbook.ops.settings.venue import load_venue
 
     settings = load_venue(config)
     revoke_key(settings, key_id)

@@ -32,7 +32,7 @@ from twinbook.cli import (
     venue,
 )
 from twinbook.engine.errors import InputError, TwinbookError
-from twinbook.ops import logs
+from twinbook.ops.host import logs
 from twinbook.ops.version import VERSION
 
 FAILED = 1

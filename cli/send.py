@@ -38,7 +38,7 @@ def send(
     from twinbook.cli.orders import OrderFile
     from twinbook.cli.output import EventPrinter
     from twinbook.cli.sending import send_file
-    from twinbook.ops.settings import load_venue
+    from twinbook.ops.settings.venue import load_venue
     from twinbook.ops.venue import Venue
 
     venue = Venue(load_venue(config))

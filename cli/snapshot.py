@@ -11,7 +11,7 @@ from twinbook.cli.audit import options as audit
 from twinbook.engine.errors import InputError
 
 if TYPE_CHECKING:
-    from twinbook.ops.audit.spelling import Report
+    from twinbook.ops.audit.formatting import Report
     from twinbook.snapshot.data_folder import DataFolder
 
 app = typer.Typer(help="Take, list, inspect, compare and verify snapshots.", no_args_is_help=True)
@@ -107,8 +107,8 @@ def verify(
     as_json: options.JsonOption = False,
 ) -> None:
     """Check each snapshot's checksum and invariants, and that a replay gives the same state."""
+    from twinbook.ops.audit.formatting import Report
     from twinbook.ops.audit.snapshots import VERDICT_COLUMNS, Verifier, choose_snapshot
-    from twinbook.ops.audit.spelling import Report
 
     folder = audit.open_folder(datadir)
     seqs = folder.snapshots.seqs() if at is None else [choose_snapshot(folder, at)]

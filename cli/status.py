@@ -11,7 +11,7 @@ from twinbook.cli import options
 from twinbook.engine.errors import InputError, TwinbookError
 
 if TYPE_CHECKING:
-    from twinbook.ops.settings import VenueSettings
+    from twinbook.ops.settings.venue import VenueSettings
     from twinbook.ops.venue import Venue
     from twinbook.replication.messages.admin import Status
 
@@ -41,7 +41,7 @@ def status(
     ] = None,
 ) -> None:
     """Show each node's role, epoch and sequence number, and whether the standby is in sync."""
-    from twinbook.ops.settings import load_venue
+    from twinbook.ops.settings.venue import load_venue
     from twinbook.ops.venue import Venue
 
     settings = load_venue(config)

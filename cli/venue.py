@@ -46,8 +46,8 @@ def init(
 ) -> None:
     """Write the settings and keys of a new venue: nodes a and b on loopback."""
     from twinbook.engine.model.catalog import Instrument
-    from twinbook.ops.new_venue import create_venue, demo_instruments
-    from twinbook.ops.settings import load_venue
+    from twinbook.ops.settings.template import create_venue, demo_instruments
+    from twinbook.ops.settings.venue import load_venue
 
     instruments = []
     for given in symbol or []:
@@ -79,7 +79,7 @@ def node(
 ) -> None:
     """Run a node in the foreground, in whichever role is safe. Ctrl-C or SIGTERM stops it."""
     gc.disable()  # importing numba makes many objects and no garbage
-    from twinbook.ops.node import run_node
+    from twinbook.ops.node.process import run_node
 
     gc.enable()
     run_node(config, name, salvage)
@@ -98,7 +98,7 @@ def promote(
     On a primary that has halted for want of its standby, it means "carry on alone".
     """
     from twinbook.engine.errors import Unavailable
-    from twinbook.ops.settings import load_venue
+    from twinbook.ops.settings.venue import load_venue
     from twinbook.ops.venue import Venue
     from twinbook.replication.transport.handshake import Refusal
 
@@ -124,7 +124,7 @@ def promote(
 
 def take_snapshot(config: options.ConfigOption) -> None:
     """Take a snapshot now, on both nodes of each partition, at the same sequence number."""
-    from twinbook.ops.settings import load_venue
+    from twinbook.ops.settings.venue import load_venue
     from twinbook.ops.venue import Venue
 
     settings = load_venue(config)

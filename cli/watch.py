@@ -13,8 +13,8 @@ from rich.text import Text
 
 from twinbook.gateway.console.venue_poller import Lookout, Sighting
 from twinbook.gateway.console.views import DOWN, MomentView, NodeView, PairView, Point
-from twinbook.ops.lookout import make_lookout
-from twinbook.ops.settings import VenueSettings
+from twinbook.ops.console import make_lookout
+from twinbook.ops.settings.venue import VenueSettings
 from twinbook.replication.storage.disk_space import spell_bytes
 
 BARS = "▁▂▃▄▅▆▇█"

@@ -14,8 +14,8 @@ from twinbook.journal.cursor import Cursor
 from twinbook.journal.disk import UNFINISHED, Disk, disk_errors, make_folder, sync_folder
 from twinbook.journal.segments import JournalDamage, Segment, segment_name, written_end
 from twinbook.ops.audit.folders import require_unused
+from twinbook.ops.audit.frame_reader import Progress
 from twinbook.ops.audit.journals import Head, last_seq, verify_journal
-from twinbook.ops.audit.reading import Progress
 from twinbook.snapshot.data_folder import DataFolder
 from twinbook.snapshot.encoding import SnapshotDamage
 from twinbook.snapshot.replay import locate

@@ -12,9 +12,9 @@ from twinbook.gateway.client.admin import ask
 from twinbook.gateway.client.aio import AsyncClient
 from twinbook.gateway.client.base import BaseClient, Pair
 from twinbook.gateway.client.blocking import Client
-from twinbook.ops.security import dialling_context
-from twinbook.ops.settings import VenueSettings, load_venue
-from twinbook.ops.settings_file import read_key
+from twinbook.ops.settings.reader import read_key
+from twinbook.ops.settings.security import dialling_context
+from twinbook.ops.settings.venue import VenueSettings, load_venue
 from twinbook.replication.messages.admin import AskSnapshot, AskStatus, Done, Promote, Status
 from twinbook.replication.transport.codec import Message
 

@@ -14,7 +14,7 @@ import sys
 import threading
 from multiprocessing.connection import Connection, wait
 
-from twinbook.ops.scratch import ScratchVenue
+from twinbook.ops.harness.scratch_venue import ScratchVenue
 
 PR_SET_PDEATHSIG = 1
 

@@ -13,10 +13,10 @@ from twinbook.engine.model.legs import spell_legs
 from twinbook.engine.model.parameters import TABLE_SCOPES, Scope, specs_of
 from twinbook.engine.model.schedule import Schedule
 from twinbook.ops.audit.case import Case
-from twinbook.ops.audit.spelling import fields_of
+from twinbook.ops.audit.formatting import fields_of
 from twinbook.ops.audit.state import StateView
-from twinbook.ops.market_settings import AccountSettings, InstrumentSettings, MarketSettings
-from twinbook.ops.new_venue import instrument_entry, quoted
+from twinbook.ops.settings.market import AccountSettings, InstrumentSettings, MarketSettings
+from twinbook.ops.settings.template import instrument_entry, quoted
 
 ORDERS_FILE = "orders.csv"
 SETTINGS_FILE = "venue.toml"

@@ -22,9 +22,9 @@ from twinbook.engine.model.catalog import Catalog
 from twinbook.engine.model.events import decode_events, without_answers
 from twinbook.engine.records import EventKind
 from twinbook.engine.structs import Rows
-from twinbook.ops.audit import history, views
+from twinbook.ops.audit import order_history, views
+from twinbook.ops.audit.formatting import Row
 from twinbook.ops.audit.selection import Selection
-from twinbook.ops.audit.spelling import Row
 
 PARTITION = "partition"
 BLOCKS_PER_WRITE = 64
@@ -124,7 +124,7 @@ def _unless_no_such_order(
 ) -> Iterator[Iterable[Row]]:
     try:
         yield from batches
-    except history.NoSuchOrder as error:
+    except order_history.NoSuchOrder as error:
         missing.append(error)
 
 

@@ -10,8 +10,8 @@ import typer
 from twinbook.engine.errors import InputError
 
 if TYPE_CHECKING:
+    from twinbook.ops.audit.frame_reader import Progress
     from twinbook.ops.audit.playback import Moment
-    from twinbook.ops.audit.reading import Progress
     from twinbook.ops.audit.selection import Selection
     from twinbook.snapshot.data_folder import DataFolder
 
@@ -95,7 +95,7 @@ def journal_progress(
 ) -> Iterator["Progress"]:
     """Show a bar over a journal's commands. Its length is a guess, to spare reading the journal."""
     from twinbook.cli.output import progress_bar
-    from twinbook.ops.audit.reading import known_matched
+    from twinbook.ops.audit.frame_reader import known_matched
 
     total = known_matched(folder) or None
     with progress_bar(doing, total, unit="commands", hidden=hidden) as show:

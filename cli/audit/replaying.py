@@ -12,10 +12,10 @@ from twinbook.cli.output import COLUMNS, EventPrinter
 from twinbook.engine.errors import InputError
 from twinbook.engine.model.catalog import Catalog
 from twinbook.engine.structs import Rows
-from twinbook.ops.audit import checks, dump, history, views
+from twinbook.ops.audit import checks, dump, order_history, views
+from twinbook.ops.audit.formatting import Report, Row
 from twinbook.ops.audit.playback import ENDLESS, Moment, Playback, snapshot_before
 from twinbook.ops.audit.selection import Selection
-from twinbook.ops.audit.spelling import Report, Row
 from twinbook.snapshot.data_folder import DataFolder
 
 VIEWS = ("events", "trades", "commands", "life", *views.VIEWS)
@@ -107,10 +107,14 @@ class Replay:
                 self.folder, self.first or 1, self.until, self.selection, self.follow
             )
         if view == "trades":
-            return history.TRADE_COLUMNS, starmap(history.trade_rows, self.events(verdicts, quiet))
+            return order_history.TRADE_COLUMNS, starmap(
+                order_history.trade_rows, self.events(verdicts, quiet)
+            )
         playback = self.begin()
         picked = self._picked(playback, verdicts, quiet)
-        return history.LIFE_COLUMNS, history.life_of_order(playback, picked, self.selection)
+        return order_history.LIFE_COLUMNS, order_history.life_of_order(
+            playback, picked, self.selection
+        )
 
     def _picked(self, playback: Playback, verdicts: list[str], quiet: bool) -> Iterator[Rows]:
         for events in self._events(playback, quiet, verdicts):

@@ -13,10 +13,10 @@ from twinbook.cli.orders import OrderFile
 from twinbook.cli.orders.market import with_market
 from twinbook.cli.output import progress_bar
 from twinbook.engine.errors import InputError, TwinbookError
-from twinbook.ops import processes
 from twinbook.ops.audit.case import Case
 from twinbook.ops.audit.shrink import Shrinker
 from twinbook.ops.audit.trials import EngineTrial, Failure
+from twinbook.ops.host import processes
 
 CANNOT_RUN = (126, 127)  # the shell's statuses for a command that it cannot start
 

@@ -12,7 +12,7 @@ from twinbook.cli.output.aligning import AlignedColumns
 from twinbook.cli.output.formats import Csv, JsonLines, printable
 from twinbook.cli.writing import create, write_all
 from twinbook.engine.errors import InputError
-from twinbook.ops.audit.spelling import Cell, Report, Row, moment, spell
+from twinbook.ops.audit.formatting import Cell, Report, Row, moment, spell
 
 _SUFFIXES = {".csv": "csv", ".jsonl": "jsonl", ".ndjson": "jsonl", ".json": "json"}
 _CHUNK_ROWS = 1000

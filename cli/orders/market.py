@@ -51,8 +51,8 @@ def open_market(config: Path | None, tick: str | None) -> tuple[Catalog, list[Ro
     if tick is not None:
         raise InputError(f"--tick and -c do not go together: {config} gives each symbol its tick")
 
-    from twinbook.ops.market import opening_commands
-    from twinbook.ops.settings import load_market
+    from twinbook.ops.settings.bootstrap import opening_commands
+    from twinbook.ops.settings.venue import load_market
 
     market = load_market(config)
     return market.catalog(), [opening_commands(market)], None

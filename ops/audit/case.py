@@ -26,9 +26,9 @@ from twinbook.engine.structs import Rows, join_rows
 from twinbook.journal import frames
 from twinbook.journal.cursor import Cursor
 from twinbook.journal.writer import Journal
+from twinbook.ops.audit.formatting import fields_of
+from twinbook.ops.audit.frame_reader import frames_of
 from twinbook.ops.audit.playback import Moment, Playback
-from twinbook.ops.audit.reading import frames_of
-from twinbook.ops.audit.spelling import fields_of
 from twinbook.ops.audit.state import StateView
 from twinbook.snapshot.data_folder import DataFolder
 

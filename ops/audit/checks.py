@@ -9,8 +9,8 @@ from twinbook.engine.errors import TwinbookError
 from twinbook.engine.matcher import BOOKS, InvariantError
 from twinbook.engine.structs import Rows
 from twinbook.journal.digests import DigestReader
+from twinbook.ops.audit.frame_reader import known_matched
 from twinbook.ops.audit.playback import ENDLESS, Moment, Playback
-from twinbook.ops.audit.reading import known_matched
 from twinbook.snapshot.encoding import Header, SnapshotDamage
 
 

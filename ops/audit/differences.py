@@ -6,7 +6,7 @@ import numpy as np
 
 from twinbook.engine.image import TABLES
 from twinbook.engine.structs import Rows
-from twinbook.ops.audit.spelling import Report, Row, spell
+from twinbook.ops.audit.formatting import Report, Row, spell
 from twinbook.ops.audit.state import StateView, queue_keys
 
 COLUMNS = ("table", "row", "change", "field", "first", "second")

@@ -25,10 +25,7 @@ from twinbook.engine.records import (
 from twinbook.engine.structs import Record, Rows
 from twinbook.journal.cursor import Cursor
 from twinbook.journal.frames import Frame
-from twinbook.ops.audit.playback import Moment, Playback
-from twinbook.ops.audit.reading import frames_of, judge_end, known_matched
-from twinbook.ops.audit.selection import Selection
-from twinbook.ops.audit.spelling import (
+from twinbook.ops.audit.formatting import (
     TERMS,
     Fields,
     Row,
@@ -38,6 +35,9 @@ from twinbook.ops.audit.spelling import (
     order_terms,
     word,
 )
+from twinbook.ops.audit.frame_reader import frames_of, judge_end, known_matched
+from twinbook.ops.audit.playback import Moment, Playback
+from twinbook.ops.audit.selection import Selection
 from twinbook.ops.audit.state import StateView
 from twinbook.snapshot.data_folder import DataFolder
 from twinbook.snapshot.encoding import SnapshotDamage

@@ -12,7 +12,7 @@ from twinbook.ops.audit.journals import last_seq
 from twinbook.snapshot.data_folder import DataFolder
 
 if TYPE_CHECKING:
-    from twinbook.ops.settings import VenueSettings
+    from twinbook.ops.settings.venue import VenueSettings
 
 SETTINGS = "venue.toml"
 
@@ -29,7 +29,7 @@ def data_folder(path: Path) -> DataFolder:
     if not path.exists():
         raise InputError(f"there is no folder {path}")
     if is_venue(path):
-        from twinbook.ops.settings import load_venue
+        from twinbook.ops.settings.venue import load_venue
 
         places = " or ".join(str(node.data) for node in load_venue(path).nodes)
         raise InputError(f"{path} is a venue, not a node's data folder; try {places}")
@@ -69,7 +69,7 @@ def partition_folders(paths: Sequence[Path]) -> dict[str, DataFolder]:
 
 
 def _of_venue(path: Path) -> dict[str, DataFolder]:
-    from twinbook.ops.settings import load_venue
+    from twinbook.ops.settings.venue import load_venue
 
     folders = {}
     for pair in load_venue(path).partitions:
@@ -85,7 +85,7 @@ def _of_venue(path: Path) -> dict[str, DataFolder]:
 
 def _names_beside(paths: Sequence[Path]) -> dict[bytes, str]:
     """Return the partitions' names by identity, from any `venue.toml` next to the folders."""
-    from twinbook.ops.settings import load_venue
+    from twinbook.ops.settings.venue import load_venue
 
     names: dict[bytes, str] = {}
     for parent in {path.resolve().parent for path in paths}:

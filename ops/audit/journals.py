@@ -12,7 +12,7 @@ from twinbook.journal.cursor import Cursor
 from twinbook.journal.disk import Disk
 from twinbook.journal.frames import Frame, Position
 from twinbook.journal.segments import JournalDamage, list_segments
-from twinbook.ops.audit.reading import Progress, known_matched, read_ahead, trouble_at_end
+from twinbook.ops.audit.frame_reader import Progress, known_matched, read_ahead, trouble_at_end
 from twinbook.snapshot.data_folder import DataFolder
 from twinbook.snapshot.encoding import SnapshotDamage
 

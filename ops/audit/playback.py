@@ -14,7 +14,7 @@ from twinbook.engine.structs import Rows
 from twinbook.journal.cursor import Cursor
 from twinbook.journal.frames import Frame
 from twinbook.journal.segments import JournalDamage
-from twinbook.ops.audit.reading import frames_of
+from twinbook.ops.audit.frame_reader import frames_of
 from twinbook.snapshot.data_folder import DataFolder
 from twinbook.snapshot.encoding import SnapshotDamage
 from twinbook.snapshot.replay import Machine, restore

@@ -9,7 +9,7 @@ from twinbook.engine.model.catalog import Catalog
 from twinbook.engine.model.commands import canonical_id
 from twinbook.engine.records import TEXT_BYTES, UNKNOWN, Column, EventKind
 from twinbook.engine.structs import Rows
-from twinbook.ops.audit.spelling import Row
+from twinbook.ops.audit.formatting import Row
 
 KINDS = {
     kind.name.lower(): kind

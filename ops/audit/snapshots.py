@@ -7,9 +7,9 @@ from twinbook.engine.image import ImageError
 from twinbook.engine.matcher import InvariantError, Matcher
 from twinbook.journal.cursor import Cursor
 from twinbook.ops.audit.checks import difference_from
+from twinbook.ops.audit.formatting import Report, Row
+from twinbook.ops.audit.frame_reader import Progress
 from twinbook.ops.audit.playback import Moment, Playback
-from twinbook.ops.audit.reading import Progress
-from twinbook.ops.audit.spelling import Report, Row
 from twinbook.snapshot.data_folder import DataFolder
 from twinbook.snapshot.encoding import Header, Snapshot, SnapshotError
 from twinbook.snapshot.store import DATA_FILE

@@ -13,7 +13,7 @@ from twinbook.engine.model.parameters import TABLE_SCOPES, specs_of
 from twinbook.engine.records import Phase, Side
 from twinbook.engine.state.rows import Lane
 from twinbook.engine.structs import Rows
-from twinbook.ops.audit.spelling import (
+from twinbook.ops.audit.formatting import (
     Fields,
     Row,
     account_of,

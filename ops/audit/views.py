@@ -12,8 +12,8 @@ from twinbook.engine.model.catalog import Instrument, amount
 from twinbook.engine.records import Side
 from twinbook.engine.state.rows import Lane
 from twinbook.engine.structs import Rows
+from twinbook.ops.audit.formatting import TERMS, Report, Row, fields_of, word
 from twinbook.ops.audit.selection import Selection
-from twinbook.ops.audit.spelling import TERMS, Report, Row, fields_of, word
 from twinbook.ops.audit.state import StateView, queue_keys
 
 _QUEUE = ("symbol", "lane", "side", "price")

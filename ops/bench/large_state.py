@@ -16,7 +16,7 @@ from twinbook.engine.model.catalog import Instrument
 from twinbook.engine.records import Command, Side
 from twinbook.engine.structs import Rows
 from twinbook.journal.frames import Position
-from twinbook.ops.workload import START_PRICE, Workload
+from twinbook.ops.harness.workload import START_PRICE, Workload
 from twinbook.snapshot.encoding import encode
 from twinbook.snapshot.replay import FIRST_DIGEST, Machine
 

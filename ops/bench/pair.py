@@ -18,10 +18,10 @@ from twinbook.engine.model.times import SECOND
 from twinbook.engine.records import VENUE, EventKind
 from twinbook.engine.structs import Rows
 from twinbook.gateway.client.blocking import Client
-from twinbook.ops.bench import floors, latency
+from twinbook.ops.bench import baselines, latency
 from twinbook.ops.bench.histogram import Histogram
-from twinbook.ops.drill.verdict import Prints, Verdict
-from twinbook.ops.scratch import PATIENCE_S, ScratchVenue
+from twinbook.ops.harness.reconciliation import Prints, Verdict
+from twinbook.ops.harness.scratch_venue import PATIENCE_S, ScratchVenue
 from twinbook.replication.messages.client import MOST_RECORDS
 from twinbook.replication.roles.primary import FRAMES_IN_FLIGHT
 from twinbook.snapshot.data_folder import DataFolder
@@ -30,7 +30,9 @@ from twinbook.snapshot.replay import restore
 _CHANGES = [EventKind.ACCEPTED, EventKind.TRADE, EventKind.CANCELLED, EventKind.MODIFIED]
 ROUND_TRIPS = 5000
 TURNS = 5
-SYNC_BYTES = FRAMES_IN_FLIGHT * MOST_RECORDS * floors.COMMAND_BYTES  # the most that one sync covers
+SYNC_BYTES = (
+    FRAMES_IN_FLIGHT * MOST_RECORDS * baselines.COMMAND_BYTES
+)  # the most that one sync covers
 
 Figures = dict[str, int | float | str]
 Load = Callable[[Client, Path], tuple[Figures, list[Rows]]]
@@ -71,7 +73,9 @@ def measure_pair(
     """Send flat out. The floor is two processes that only write and sync as many bytes."""
 
     def load(client: Client, folder: Path) -> tuple[Figures, list[Rows]]:
-        floor_s = floors.write_and_sync_s(folder, sum(each.nbytes for each in batches), SYNC_BYTES)
+        floor_s = baselines.write_and_sync_s(
+            folder, sum(each.nbytes for each in batches), SYNC_BYTES
+        )
         received, began = [], time.perf_counter()
         for batch in batches:
             client.send(batch)
@@ -114,7 +118,7 @@ def measure_one_by_one(
         ours, floor, received = Histogram(), Histogram(), []
         for turn in range(TURNS):
             some = commands[turn * len(commands) // TURNS : (turn + 1) * len(commands) // TURNS]
-            floors.relay(folder, len(some), durability == "disk", floor)
+            baselines.relay(folder, len(some), durability == "disk", floor)
             received += latency.one_by_one(client, some, ours)
         return {
             "commands_per_second": round(SECOND / ours.percentile(50)),

@@ -8,7 +8,7 @@ from twinbook.engine.model.catalog import Catalog
 from twinbook.engine.structs import Rows
 from twinbook.ops.bench.large_state import far_orders
 from twinbook.ops.bench.pair import Figures, scratch_pair
-from twinbook.ops.scratch import PATIENCE_S
+from twinbook.ops.harness.scratch_venue import PATIENCE_S
 
 NO_SNAPSHOTS = "[snapshots]\nevery_commands = 1_000_000_000_000"
 

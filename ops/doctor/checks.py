@@ -3,11 +3,11 @@
 from collections.abc import Callable, Iterator
 
 from twinbook.engine.errors import TwinbookError
-from twinbook.ops.doctor import clocks, data, disks, network, secrets, setup, witness
-from twinbook.ops.doctor.patient import Finding, Patient, fail
+from twinbook.ops.doctor import clocks, data, disks, network, secrets, settings, witness
+from twinbook.ops.doctor.target import Finding, Patient, fail
 
 CHECKS: dict[str, Callable[[Patient], Iterator[Finding]]] = {
-    "settings": setup.check_settings,
+    "settings": settings.check_settings,
     "keys": secrets.check_keys,
     "tls": secrets.check_tls,
     "ports": network.check_ports,

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterator
 
 from twinbook.engine.model.times import SECOND
-from twinbook.ops.doctor.patient import Finding, Patient, ok, warn
+from twinbook.ops.doctor.target import Finding, Patient, ok, warn
 
 MOST_SKEW_S = 0.1
 ADVICE = "run chrony or systemd-timesyncd on every host"

@@ -12,7 +12,7 @@ from twinbook.gateway.upstream import file_of
 from twinbook.gateway.web import store as web_store
 from twinbook.journal.disk import Folder
 from twinbook.journal.segments import JournalError
-from twinbook.ops.doctor.patient import Finding, Patient, fail, ok
+from twinbook.ops.doctor.target import Finding, Patient, fail, ok
 from twinbook.replication.storage.identity import NewerNote, read_note
 
 MOVE = "move that away, or correct `data` or `id` in venue.toml"

@@ -10,9 +10,14 @@ from pathlib import Path
 import psutil
 
 from twinbook.journal.disk import sync_file
-from twinbook.ops.doctor.patient import Finding, Patient, Process, fail, ok, warn
-from twinbook.ops.resting import DiskGuard
-from twinbook.ops.space import free_bytes, gateway_min_free_bytes, min_free_bytes, nearest_folder
+from twinbook.ops.doctor.target import Finding, Patient, Process, fail, ok, warn
+from twinbook.ops.gateway.disk_guard import DiskGuard
+from twinbook.ops.host.disk_space import (
+    free_bytes,
+    gateway_min_free_bytes,
+    min_free_bytes,
+    nearest_folder,
+)
 from twinbook.replication.storage.disk_space import enough_again, spell_bytes
 
 MOST_SYNCS = 100

@@ -8,7 +8,7 @@ from pathlib import Path
 import psutil
 
 from twinbook.engine.errors import TwinbookError, Unavailable
-from twinbook.ops.doctor.patient import (
+from twinbook.ops.doctor.target import (
     Finding,
     Patient,
     Process,
@@ -18,7 +18,7 @@ from twinbook.ops.doctor.patient import (
     ok,
     warn,
 )
-from twinbook.ops.gateway_settings import GatewaySettings
+from twinbook.ops.settings.gateway import GatewaySettings
 from twinbook.replication.transport.address import Address
 from twinbook.replication.transport.reactor import listening_socket
 

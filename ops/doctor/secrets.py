@@ -10,10 +10,10 @@ from pathlib import Path
 
 from twinbook.engine.errors import InputError
 from twinbook.engine.model.times import DAY_SECONDS
-from twinbook.ops import security
-from twinbook.ops.doctor.patient import Finding, Patient, addresses_of, fail, ok, warn
-from twinbook.ops.settings import EtcdWitnessSettings, VenueSettings
-from twinbook.ops.settings_file import read_key
+from twinbook.ops.doctor.target import Finding, Patient, addresses_of, fail, ok, warn
+from twinbook.ops.settings import security
+from twinbook.ops.settings.reader import read_key
+from twinbook.ops.settings.venue import EtcdWitnessSettings, VenueSettings
 from twinbook.replication.access.keys import OPERATOR, Keys, read_keys
 
 RENEW_DAYS = 30

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from twinbook.ops.doctor.patient import Finding, Patient, fail, ok, warn
-from twinbook.ops.settings import EtcdWitnessSettings, FileWitnessSettings, VenueSettings
-from twinbook.ops.space import nearest_folder
-from twinbook.ops.wiring import make_witness
+from twinbook.ops.doctor.target import Finding, Patient, fail, ok, warn
+from twinbook.ops.host.disk_space import nearest_folder
+from twinbook.ops.node.wiring import make_witness
+from twinbook.ops.settings.venue import EtcdWitnessSettings, FileWitnessSettings, VenueSettings
 from twinbook.replication.transport.address import Address
 from twinbook.replication.witness.record import Record, WitnessError
 

@@ -8,8 +8,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from twinbook.engine.errors import InputError
-from twinbook.ops import processes
-from twinbook.ops.scratch import ScratchVenue, wait_for
+from twinbook.ops.harness.scratch_venue import ScratchVenue, wait_for
+from twinbook.ops.host import processes
 from twinbook.replication.transport.address import Address
 from twinbook.replication.witness.etcd import EtcdWitness
 from twinbook.replication.witness.record import Witness, WitnessError

@@ -6,8 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 from twinbook.engine.errors import TwinbookError
 from twinbook.gateway.client.blocking import Client
 from twinbook.ops.drill.report import Report
-from twinbook.ops.drill.verdict import Prints
-from twinbook.ops.scratch import wait_for
+from twinbook.ops.harness.reconciliation import Prints
+from twinbook.ops.harness.scratch_venue import wait_for
 from twinbook.ops.venue import Venue
 from twinbook.replication.messages.admin import Status
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from twinbook.engine.errors import TwinbookError
 from twinbook.engine.structs import Rows
 from twinbook.gateway.client.blocking import Client
-from twinbook.ops.drill.verdict import Prints
+from twinbook.ops.harness.reconciliation import Prints
 
 SLICE_S = 0.002
 SHORTEST_GAP_S = 0.005

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from twinbook.ops.drill.verdict import Verdict
+from twinbook.ops.harness.reconciliation import Verdict
 
 
 @dataclass

@@ -14,9 +14,9 @@ import psutil
 
 from twinbook.engine.errors import TwinbookError
 from twinbook.journal.disk import UNFINISHED
+from twinbook.ops.drill.fault_injector import Options, Stage
 from twinbook.ops.drill.report import Report
-from twinbook.ops.drill.stage import Options, Stage
-from twinbook.ops.scratch import ScratchVenue
+from twinbook.ops.harness.scratch_venue import ScratchVenue
 
 Script = Callable[[Stage, str, str], None]  # given the primary and the standby
 

@@ -10,7 +10,7 @@ from tests.command_line import run_here
 from tests.journal.journals import Recorder
 from twinbook.journal.segments import archive_name
 from twinbook.journal.upkeep import archive_oldest
-from twinbook.ops.audit import reading
+from twinbook.ops.audit import frame_reader
 
 TOOLS = [
     "replay {}",
@@ -51,7 +51,7 @@ def damaged_forms(whole, random):
     "pattern", ["journal/*.seg", "journal/*.zst", "snapshots/*85/*", "digests/*"]
 )
 def test_the_answer_is_right_or_the_error_is_clear(node, pattern, caplog, tmp_path, monkeypatch):
-    monkeypatch.setattr(reading, "WRITE_S", 0)
+    monkeypatch.setattr(frame_reader, "WRITE_S", 0)
     commands = [tool.format(node.path).split() for tool in TOOLS]
     right = [run_here(*command).stdout for command in commands]
     paths = sorted(node.path.glob(pattern))

@@ -14,7 +14,7 @@ from twinbook.engine.errors import TwinbookError
 from twinbook.engine.matcher import Matcher
 from twinbook.engine.records import EventKind
 from twinbook.ops.bench.engine import measure
-from twinbook.ops.workload import Mix, Scenario, Workload
+from twinbook.ops.harness.workload import Mix, Scenario, Workload
 
 
 @pytest.mark.parametrize(

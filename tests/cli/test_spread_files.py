@@ -13,7 +13,7 @@ from twinbook.ops.audit.case import Case
 from twinbook.ops.audit.dump import command_rows
 from twinbook.ops.audit.playback import END
 from twinbook.ops.audit.selection import Selection
-from twinbook.ops.settings import load_market
+from twinbook.ops.settings.venue import load_market
 from twinbook.snapshot.data_folder import DataFolder
 
 VENUE = """

@@ -10,7 +10,7 @@ import pytest
 from tests.command_line import TWINBOOK, run
 from tests.ops.pairs import add_account, keep_only_a, start_pair, statuses
 from twinbook.engine.errors import InputError
-from twinbook.ops.settings import load_venue
+from twinbook.ops.settings.venue import load_venue
 from twinbook.snapshot.data_folder import DataFolder
 
 HEADER = "action,symbol,account,id,side,price,qty\n"

@@ -10,8 +10,8 @@ from tests.engine.script import check, futures
 from twinbook.engine.matcher import BOOKS
 from twinbook.engine.model.parameters import SPECS
 from twinbook.engine.records import EventKind, Reason
-from twinbook.ops.market import opening_commands
-from twinbook.ops.settings import load_market
+from twinbook.ops.settings.bootstrap import opening_commands
+from twinbook.ops.settings.venue import load_market
 
 RULES = (ROOT / "docs" / "rules.md").read_text()
 EXAMPLES = re.findall(r"```orders\n(.*?)```", RULES, re.DOTALL)

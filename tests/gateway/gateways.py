@@ -3,8 +3,8 @@
 import socket
 
 from tests.forking import ForkedVenue
-from twinbook.ops.keys import add_key
-from twinbook.ops.settings_file import read_key
+from twinbook.ops.settings.key_files import add_key
+from twinbook.ops.settings.reader import read_key
 from twinbook.replication.transport.address import Address
 
 GATEWAY = "gateway"

@@ -14,8 +14,8 @@ from tests.conftest import ROOT
 from tests.gateway.gateways import GatewayVenue
 from twinbook.engine.model.commands import order_command
 from twinbook.gateway.client import aio
-from twinbook.ops import processes
-from twinbook.ops.keys import revoke_key
+from twinbook.ops.host import processes
+from twinbook.ops.settings.key_files import revoke_key
 
 
 @pytest.fixture(scope="module")

@@ -15,8 +15,8 @@ from twinbook import Action, Client, EventKind, Refusal, Side, Unavailable
 from twinbook.engine.model import commands
 from twinbook.engine.records import Command
 from twinbook.gateway.client.admin import ask
-from twinbook.ops.keys import add_key, revoke_key
-from twinbook.ops.workload import Workload
+from twinbook.ops.harness.workload import Workload
+from twinbook.ops.settings.key_files import add_key, revoke_key
 from twinbook.replication.access.rate_limits import RateLimits
 from twinbook.replication.messages.admin import AskSnapshot, Done
 from twinbook.replication.messages.client import Commands

@@ -20,8 +20,8 @@ from twinbook.engine.records import Action, CommandFlag
 from twinbook.gateway.client.partitioned.route_cache import EVERYWHERE, Hints
 from twinbook.gateway.client.routing import Router, SplitLegs
 from twinbook.gateway.client.session import Session
-from twinbook.ops.market import opening_commands
-from twinbook.ops.workload import Workload
+from twinbook.ops.harness.workload import Workload
+from twinbook.ops.settings.bootstrap import opening_commands
 
 # A and C are in p1, B and D in p2, and E in p3.
 TICKS = {"A": "0.01", "B": "0.25", "E": "5", "C": "0.01", "D": "0.01"}

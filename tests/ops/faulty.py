@@ -14,7 +14,7 @@ COMMAND = (sys.executable, "-m", "tests.ops.faulty")
 def main():
     from twinbook.cli import main as cli
     from twinbook.engine.matcher import Matcher
-    from twinbook.ops.scratch import wait_for
+    from twinbook.ops.harness.scratch_venue import wait_for
     from twinbook.replication.storage.journaled_matcher import Ledger
 
     name, folder = sys.argv[2], Path(sys.argv[4]).parent

@@ -4,7 +4,7 @@ import json
 import re
 
 from tests.command_line import run
-from twinbook.ops.keys import add_key
+from twinbook.ops.settings.key_files import add_key
 
 # A busy test machine must not look like a failure.
 PATIENT = "[failover]\ntimeout_ms = 3000\nstall_timeout_ms = 100_000\n"

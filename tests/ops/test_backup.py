@@ -8,7 +8,7 @@ import pytest
 
 from tests.command_line import TWINBOOK, run_here
 from tests.forking import ForkedVenue
-from twinbook.ops import processes
+from twinbook.ops.host import processes
 
 SMALL_FILES = """
 [journal]

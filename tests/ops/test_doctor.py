@@ -17,9 +17,9 @@ from tests.certificates import write_certificates
 from tests.command_line import run
 from tests.ops.pairs import keep_only_a
 from twinbook.ops.doctor.checks import CHECKS, examine
-from twinbook.ops.doctor.patient import Patient, Reply
+from twinbook.ops.doctor.target import Patient, Reply
 from twinbook.ops.drill import etcd
-from twinbook.ops.new_venue import FILE_WITNESS
+from twinbook.ops.settings.template import FILE_WITNESS
 from twinbook.replication.messages.admin import Status, Vitals
 
 TLS = '[tls]\nca_file = "ca.pem"\ncert_file = "cert.pem"\nkey_file = "key.pem"'

@@ -16,9 +16,9 @@ from tests.ops.pairs import connect, start_pair
 from twinbook.ops.drill import scenarios
 from twinbook.ops.drill.load import Load
 from twinbook.ops.drill.scenarios import SCENARIOS
-from twinbook.ops.drill.verdict import PRINT, compare
-from twinbook.ops.scratch import wait_for
-from twinbook.ops.workload import Workload
+from twinbook.ops.harness.reconciliation import PRINT, compare
+from twinbook.ops.harness.scratch_venue import wait_for
+from twinbook.ops.harness.workload import Workload
 
 COVERED_BY_OTHERS = {"kill-primary", "freeze-primary", "switchover"}  # by repeated-failover
 DRILLS = [

@@ -9,8 +9,8 @@ import psutil
 
 from tests.command_line import run
 from tests.ops.pairs import PATIENT, connect, kinds, start_pair, statuses
-from twinbook.ops.new_venue import FILE_WITNESS
-from twinbook.ops.scratch import wait_for
+from twinbook.ops.harness.scratch_venue import wait_for
+from twinbook.ops.settings.template import FILE_WITNESS
 
 
 def test_with_no_witness_promote_fails_over_by_hand(scratch):

@@ -17,10 +17,10 @@ from tests.gateway.web.users import User
 from tests.ops.monitoring.scrapes import address_of, get, sample
 from tests.ops.pairs import PATIENT, start_pair
 from twinbook.engine.errors import TwinbookError
-from twinbook.ops import resting
 from twinbook.ops.drill.load import Load
-from twinbook.ops.drill.verdict import Prints
-from twinbook.ops.workload import Workload
+from twinbook.ops.gateway import disk_guard
+from twinbook.ops.harness.reconciliation import Prints
+from twinbook.ops.harness.workload import Workload
 from twinbook.snapshot.data_folder import DataFolder
 
 ROOMY = 2**30
@@ -134,12 +134,12 @@ def test_a_gateway_outlives_a_failed_write_only_if_its_disk_is_short(
     scratch, monkeypatch, is_short
 ):
     async def fail():
-        monkeypatch.setattr(resting, "free_bytes", lambda _: 0 if is_short else ROOMY)
+        monkeypatch.setattr(disk_guard, "free_bytes", lambda _: 0 if is_short else ROOMY)
         raise TwinbookError("a write failed")
 
     settings = scratch.venue.settings
     with nullcontext() if is_short else pytest.raises(TwinbookError, match="a write failed"):
-        asyncio.run(resting.DiskGuard(settings, settings.gateway()).serve(fail()))
+        asyncio.run(disk_guard.DiskGuard(settings, settings.gateway()).serve(fail()))
 
 
 def test_a_gateway_that_first_starts_on_a_full_disk_rests_and_can_be_stopped(scratch):

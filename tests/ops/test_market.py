@@ -7,9 +7,9 @@ from twinbook.engine.matcher import Matcher
 from twinbook.engine.model import commands
 from twinbook.engine.model.parameters import Scope, specs_of
 from twinbook.engine.records import EventKind
-from twinbook.ops.market import disagreements, opening_commands
-from twinbook.ops.market_settings import AccountSettings, InstrumentSettings, MarketSettings
-from twinbook.ops.settings import load_market
+from twinbook.ops.settings.bootstrap import disagreements, opening_commands
+from twinbook.ops.settings.market import AccountSettings, InstrumentSettings, MarketSettings
+from twinbook.ops.settings.venue import load_market
 
 FULL = """
 utc_offset = "-05:00"

@@ -16,11 +16,11 @@ import pytest
 
 from tests.command_line import TWINBOOK
 from tests.ops.pairs import connect
-from twinbook.ops import processes
 from twinbook.ops.drill.etcd import start_etcd
 from twinbook.ops.drill.load import Load
-from twinbook.ops.drill.verdict import Prints
-from twinbook.ops.workload import Workload
+from twinbook.ops.harness.reconciliation import Prints
+from twinbook.ops.harness.workload import Workload
+from twinbook.ops.host import processes
 from twinbook.snapshot.data_folder import DataFolder
 
 CLONE_NEWNET = 0x40000000

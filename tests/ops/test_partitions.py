@@ -12,12 +12,12 @@ from tests.forking import ForkedVenue
 from tests.ops.pairs import PATIENT, connect, keep_one_node_each
 from twinbook.engine.errors import InputError
 from twinbook.engine.model.catalog import Instrument, Leg, Step
-from twinbook.ops import wiring
 from twinbook.ops.bench.pair import measure_pair
 from twinbook.ops.drill import etcd
-from twinbook.ops.new_venue import create_venue, demo_instruments
-from twinbook.ops.settings import load_venue
-from twinbook.ops.workload import Workload
+from twinbook.ops.harness.workload import Workload
+from twinbook.ops.node import wiring
+from twinbook.ops.settings.template import create_venue, demo_instruments
+from twinbook.ops.settings.venue import load_venue
 
 SPREAD = """
 [[instruments]]

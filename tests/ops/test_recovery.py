@@ -13,7 +13,7 @@ from tests.ops import faulty
 from tests.ops.pairs import connect, keep_only_a, kinds, start_pair
 from twinbook import Unavailable
 from twinbook.journal.cursor import Cursor
-from twinbook.ops.workload import Workload
+from twinbook.ops.harness.workload import Workload
 from twinbook.snapshot.data_folder import DataFolder
 
 

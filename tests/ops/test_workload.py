@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from twinbook.engine.records import Action, Side, TimeInForce
-from twinbook.ops.workload import START_PRICE, SWINGS, Mix, Scenario, Workload
+from twinbook.ops.harness.workload import START_PRICE, SWINGS, Mix, Scenario, Workload
 
 COUNT = 200_000
 

@@ -24,8 +24,8 @@ from twinbook.gateway.http.errors import Code
 from twinbook.ops.doctor.checks import CHECKS
 from twinbook.ops.drill.report import Report
 from twinbook.ops.drill.scenarios import SCENARIOS
-from twinbook.ops.drill.verdict import Verdict
-from twinbook.ops.settings import VenueSettings
+from twinbook.ops.harness.reconciliation import Verdict
+from twinbook.ops.settings.venue import VenueSettings
 from twinbook.replication.access.keys import KeyRole
 from twinbook.replication.transport.codec import KINDS, SCHEMA, Bulk
 

@@ -25,7 +25,7 @@ from twinbook.engine.model.batches import join_commands
 from twinbook.engine.model.catalog import Instrument
 from twinbook.journal import frames
 from twinbook.journal.writer import Journal
-from twinbook.ops.scratch import wait_for
+from twinbook.ops.harness.scratch_venue import wait_for
 from twinbook.snapshot.data_folder import DataFolder
 
 SEEDS = range(4)

@@ -19,7 +19,7 @@ from tests.releases.live import live_facts
 from twinbook.engine.records import Action
 from twinbook.journal import digests, segments
 from twinbook.journal.cursor import Cursor
-from twinbook.ops.settings import load_venue
+from twinbook.ops.settings.venue import load_venue
 from twinbook.ops.venue import Venue
 from twinbook.replication.witness.file import FileWitness
 from twinbook.replication.witness.record import WitnessError

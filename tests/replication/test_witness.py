@@ -12,10 +12,10 @@ from dataclasses import replace
 import pytest
 
 from tests.certificates import write_certificates
-from twinbook.ops import processes
 from twinbook.ops.drill.etcd import etcd_program, start_etcd, wait_until_answering
-from twinbook.ops.scratch import reserve_ports
-from twinbook.ops.wiring import make_witness
+from twinbook.ops.harness.scratch_venue import reserve_ports
+from twinbook.ops.host import processes
+from twinbook.ops.node.wiring import make_witness
 from twinbook.replication.witness.etcd import EtcdWitness
 from twinbook.replication.witness.file import FileWitness
 from twinbook.replication.witness.record import Member, Record, WitnessError

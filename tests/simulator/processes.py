@@ -128,7 +128,7 @@ class Process:
 
 
 class Node(Process):
-    """What `ops/node.py` is to a real host."""
+    """What `ops/node/process.py` is to a real host."""
 
     def __init__(self, network, config, drive, boot, witness, observe):
         super().__init__(network, config.name)

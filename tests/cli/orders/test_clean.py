@@ -16,7 +16,7 @@ from twinbook.engine.model.batches import join_commands
 from twinbook.engine.model.catalog import Catalog, Instrument, Step
 from twinbook.engine.model.commands import order_command
 from twinbook.engine.records import Action
-from twinbook.ops.workload import Mix, Workload
+from twinbook.ops.harness.workload import Mix, Workload
 
 AMOUNTS = [
     "5", "10", "100", "0", "007", "0.125", "1.25", "1.250", "2.5000", "-5", "-0", "0.00000001",

@@ -13,7 +13,7 @@ from tests.cli.files import outcome, read
 from twinbook.cli.orders import OrderFile, binary
 from twinbook.cli.orders.writer import write_binary
 from twinbook.engine.model.catalog import Catalog
-from twinbook.ops.workload import Mix, Workload
+from twinbook.ops.harness.workload import Mix, Workload
 
 PACKERS = [gzip.compress, lzma.compress, zstandard.ZstdCompressor(write_checksum=True).compress]
 TEXT = b"id,side,price,qty\n" + b"".join(b"%d,buy,1.5,%d\n" % (n, n + 1) for n in range(20))

@@ -7,7 +7,7 @@ from tests.gateway.gateways import GATEWAY, GatewayVenue
 from twinbook.engine.model.catalog import Instrument
 from twinbook.gateway.feed.itch.receiver import MoldReceiver
 from twinbook.ops.audit.playback import END, Playback
-from twinbook.ops.workload import Mix, Workload
+from twinbook.ops.harness.workload import Mix, Workload
 from twinbook.snapshot.data_folder import DataFolder
 
 INSTRUMENTS = [Instrument.of("ACME", "0.01"), Instrument.of("BOLT", "0.25")]

@@ -14,7 +14,7 @@ from twinbook.gateway.feed.itch import publisher as publishing
 from twinbook.gateway.feed.itch.mold import HEADER, FeedLost, History, Packet, Reassembly
 from twinbook.gateway.feed.itch.publisher import Doorkeeper, MoldPlan, Publisher
 from twinbook.gateway.feed.itch.receiver import MoldReceiver
-from twinbook.ops.scratch import reserve_ports
+from twinbook.ops.harness.scratch_venue import reserve_ports
 from twinbook.replication.transport.address import Address
 
 SESSION = b"SESSION001"

@@ -10,7 +10,7 @@ from tests.gateway.gateways import GATEWAY
 from twinbook.engine.model.catalog import Instrument
 from twinbook.engine.model.commands import order_command
 from twinbook.engine.records import Action
-from twinbook.ops.keys import revoke_key
+from twinbook.ops.settings.key_files import revoke_key
 
 BUY, SELL = 1, 2
 INSTRUMENTS = (Instrument.of("DEMO", "0.01"), Instrument.of("COIN", "0.5", "0.00000001"))

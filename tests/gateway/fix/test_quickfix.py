@@ -17,7 +17,7 @@ from tests.gateway.fix.peers import FixVenue, Received, stamp
 from tests.gateway.gateways import GATEWAY
 from twinbook.engine.model.catalog import Instrument
 from twinbook.gateway.fix.session import dictionary
-from twinbook.ops import processes
+from twinbook.ops.host import processes
 
 SETTINGS = """\
 [SESSION]

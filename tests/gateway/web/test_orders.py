@@ -7,8 +7,8 @@ from openapi_schema_validator import validate as validate_value
 from openapi_spec_validator import validate
 
 from tests.gateway.web.users import User, told
-from twinbook.ops.keys import revoke_key
-from twinbook.ops.settings_file import read_key
+from twinbook.ops.settings.key_files import revoke_key
+from twinbook.ops.settings.reader import read_key
 
 
 def test_enter_modify_list_and_cancel(trader, other):

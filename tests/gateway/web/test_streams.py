@@ -7,7 +7,7 @@ import pytest
 from websockets.exceptions import ConnectionClosed, InvalidStatus
 
 from tests.gateway.web.users import User, closing_code, events_until, flood, message, next_with
-from twinbook.ops.keys import revoke_key
+from twinbook.ops.settings.key_files import revoke_key
 
 
 def test_a_maker_sees_its_fill_and_nothing_of_the_taker(trader, other):

@@ -7,7 +7,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from tests.ops.monitoring.scrapes import address_of, cross, get
-from twinbook.ops.keys import revoke_key
+from twinbook.ops.settings.key_files import revoke_key
 from twinbook.replication.access.keys import OPERATOR, KeyRole
 
 expect.set_options(timeout=120_000)

@@ -13,7 +13,7 @@ import requests
 
 from tests.conftest import ROOT
 from tests.ops.monitoring.scrapes import address_of, cross, get, sample
-from twinbook.ops.probes import NodeProbes
+from twinbook.ops.node.probes import NodeProbes
 from twinbook.replication.messages.admin import Status, Vitals
 
 

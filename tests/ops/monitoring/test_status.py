@@ -11,7 +11,7 @@ from subprocess import PIPE
 
 import twinbook
 from tests.command_line import TWINBOOK, run
-from twinbook.ops import processes
+from twinbook.ops.host import processes
 
 
 @contextmanager

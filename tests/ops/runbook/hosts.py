@@ -12,9 +12,9 @@ import sys
 
 from tests.conftest import ROOT
 from tests.ops import faulty
-from twinbook.ops import processes
 from twinbook.ops.drill.etcd import etcd_program
-from twinbook.ops.scratch import PATIENCE_S, wait_for
+from twinbook.ops.harness.scratch_venue import PATIENCE_S, wait_for
+from twinbook.ops.host import processes
 
 NAMES = ("a", "b", "w")
 FOLDERS = ("etc/twinbook", "etc/etcd", "etc/default", "var/lib/twinbook", "var/backups/twinbook")

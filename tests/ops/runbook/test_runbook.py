@@ -14,8 +14,8 @@ from tests.ops.runbook.hosts import Hosts
 from tests.ops.test_full_disk import mount
 from twinbook.engine.errors import Unavailable
 from twinbook.journal.segments import HEADER
-from twinbook.ops.scratch import wait_for
-from twinbook.ops.settings import load_venue
+from twinbook.ops.harness.scratch_venue import wait_for
+from twinbook.ops.settings.venue import load_venue
 from twinbook.ops.venue import Venue
 
 SECTION = re.compile(r"^## (.*)\n((?:(?!## ).*\n)*)", re.MULTILINE)

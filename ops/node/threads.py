@@ -10,7 +10,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any
 
-from twinbook.ops import processes
+from twinbook.ops.host import processes
 from twinbook.replication.config import Config
 from twinbook.replication.failover.heartbeat import Pulse
 from twinbook.replication.messages.peer import Beacon

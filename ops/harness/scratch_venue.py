@@ -14,9 +14,9 @@ from typing import BinaryIO, Self, TypeVar
 
 from twinbook.engine.errors import TwinbookError
 from twinbook.engine.model.catalog import Instrument
-from twinbook.ops import processes
-from twinbook.ops.new_venue import FILE_WITNESS, PORTS, create_venue, demo_instruments
-from twinbook.ops.settings import load_venue
+from twinbook.ops.host import processes
+from twinbook.ops.settings.template import FILE_WITNESS, PORTS, create_venue, demo_instruments
+from twinbook.ops.settings.venue import load_venue
 from twinbook.ops.venue import Venue
 from twinbook.replication.messages.admin import Status
 

@@ -9,9 +9,9 @@ from pathlib import Path
 import psutil
 
 from twinbook.engine.errors import InputError, TwinbookError
-from twinbook.ops import processes
-from twinbook.ops.settings import FileWitnessSettings, NodeSettings, VenueSettings
-from twinbook.ops.settings_file import read_key, read_secret
+from twinbook.ops.host import processes
+from twinbook.ops.settings.reader import read_key, read_secret
+from twinbook.ops.settings.venue import FileWitnessSettings, NodeSettings, VenueSettings
 from twinbook.replication.config import Config
 from twinbook.replication.failover.promotion import Fence
 from twinbook.replication.telemetry.timeline import event

@@ -12,7 +12,7 @@ from twinbook.engine.model.legs import spell_legs
 from twinbook.engine.model.parameters import Scope, specs_of
 from twinbook.engine.model.schedule import Schedule
 from twinbook.engine.structs import Rows
-from twinbook.ops.market_settings import InstrumentSettings, MarketSettings
+from twinbook.ops.settings.market import InstrumentSettings, MarketSettings
 
 if TYPE_CHECKING:
     from twinbook.engine.matcher import Matcher

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 
 from twinbook.engine.records import Command
-from twinbook.ops.settings import VenueSettings
-from twinbook.ops.space import free_bytes, min_free_bytes
+from twinbook.ops.host.disk_space import free_bytes, min_free_bytes
+from twinbook.ops.settings.venue import VenueSettings
 from twinbook.replication.messages.admin import Vitals
 from twinbook.replication.roles.replica import Replica
 from twinbook.replication.sequencer.admin import OperatorDesk

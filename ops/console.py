@@ -2,9 +2,9 @@
 
 from twinbook.gateway.console.node_poller import Post
 from twinbook.gateway.console.venue_poller import Lookout
-from twinbook.ops.security import dialling_context
-from twinbook.ops.settings import VenueSettings
-from twinbook.ops.settings_file import read_key
+from twinbook.ops.settings.reader import read_key
+from twinbook.ops.settings.security import dialling_context
+from twinbook.ops.settings.venue import VenueSettings
 
 
 def make_lookout(settings: VenueSettings) -> Lookout:

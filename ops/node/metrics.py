@@ -13,7 +13,7 @@ from prometheus_client.core import (
     Metric,
 )
 
-from twinbook.ops.settings import VenueSettings
+from twinbook.ops.settings.venue import VenueSettings
 from twinbook.replication.messages.admin import Vitals
 from twinbook.replication.telemetry.counters import BOUNDS_S, Histogram
 from twinbook.snapshot.data_folder import DataFolder

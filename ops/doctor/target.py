@@ -13,10 +13,10 @@ from typing import NamedTuple, TypeVar
 from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.engine.model.times import SECOND
 from twinbook.gateway.client.admin import ask
-from twinbook.ops.gateway_settings import GatewaySettings
-from twinbook.ops.security import dialling_context
-from twinbook.ops.settings import NodeSettings, VenueSettings, load_venue
-from twinbook.ops.settings_file import read_key
+from twinbook.ops.settings.gateway import GatewaySettings
+from twinbook.ops.settings.reader import read_key
+from twinbook.ops.settings.security import dialling_context
+from twinbook.ops.settings.venue import NodeSettings, VenueSettings, load_venue
 from twinbook.replication.messages.admin import AskStatus, AskVitals, Status, Vitals
 from twinbook.replication.transport.address import Address
 from twinbook.replication.transport.codec import Message

@@ -4,7 +4,7 @@ import shutil
 from pathlib import Path
 
 from twinbook.journal.disk import disk_errors
-from twinbook.ops.settings import VenueSettings
+from twinbook.ops.settings.venue import VenueSettings
 
 LEAST_DEFAULT_FREE_BYTES = 32 * 2**20  # for the frames that are on their way when trading stops
 

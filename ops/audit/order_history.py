@@ -12,9 +12,9 @@ from twinbook.engine.model.commands import OrderId
 from twinbook.engine.model.events import Event, decode_events
 from twinbook.engine.records import EventKind
 from twinbook.engine.structs import Rows
+from twinbook.ops.audit.formatting import Row
 from twinbook.ops.audit.playback import Moment, Playback
 from twinbook.ops.audit.selection import Selection
-from twinbook.ops.audit.spelling import Row
 from twinbook.ops.audit.state import StateView
 
 TRADE_COLUMNS = (

@@ -13,13 +13,15 @@ from pathlib import Path
 from twinbook.engine import matcher
 from twinbook.engine.errors import InputError
 from twinbook.journal.disk import DiskError, Folder
-from twinbook.ops import logs, notify, processes, security, wiring
-from twinbook.ops.background import Heart, Lanes
-from twinbook.ops.locks import locked
-from twinbook.ops.market import disagreements, opening_commands
-from twinbook.ops.monitor import Monitor
-from twinbook.ops.probes import NodeProbes, serving
-from twinbook.ops.settings import VenueSettings, load_partition
+from twinbook.ops.host import logs, processes, sd_notify
+from twinbook.ops.host.locks import locked
+from twinbook.ops.node import wiring
+from twinbook.ops.node.probes import NodeProbes, serving
+from twinbook.ops.node.sampler import Monitor
+from twinbook.ops.node.threads import Heart, Lanes
+from twinbook.ops.settings import security
+from twinbook.ops.settings.bootstrap import disagreements, opening_commands
+from twinbook.ops.settings.venue import VenueSettings, load_partition
 from twinbook.ops.version import VERSION
 from twinbook.replication.access import entitlements
 from twinbook.replication.access.keys import KeyFile
@@ -130,7 +132,7 @@ class Node:
                 heart = self._listen()
                 if heart:
                     cleanup.callback(heart.stop)
-                notify.ready()
+                sd_notify.ready()
                 self._loop(heart)
             if self._replica.role is not Role.DAMAGED:
                 storage.close()

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 import psutil
 
-from twinbook.ops.doctor.patient import Finding, Patient, fail, ok, warn
-from twinbook.ops.settings import VenueSettings
+from twinbook.ops.doctor.target import Finding, Patient, fail, ok, warn
+from twinbook.ops.settings.venue import VenueSettings
 
 
 def check_settings(patient: Patient) -> Iterator[Finding]:

@@ -3,7 +3,7 @@
 import ssl
 
 from twinbook.engine.errors import InputError
-from twinbook.ops.settings import VenueSettings
+from twinbook.ops.settings.venue import VenueSettings
 from twinbook.replication.access.rate_limits import RateLimits
 from twinbook.replication.transport import tls
 from twinbook.replication.transport.address import Address

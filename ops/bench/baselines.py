@@ -14,8 +14,8 @@ import numpy as np
 
 from twinbook.engine.records import Command, Event
 from twinbook.journal.frames import HEADER
-from twinbook.ops import processes
 from twinbook.ops.bench.histogram import Histogram
+from twinbook.ops.host import processes
 
 COMMAND_BYTES, EVENT_BYTES = Command.dtype.itemsize, Event.dtype.itemsize
 FRAME_BYTES = HEADER.size + COMMAND_BYTES

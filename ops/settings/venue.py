@@ -12,9 +12,7 @@ from twinbook.engine.errors import InputError
 from twinbook.engine.model.catalog import Instrument
 from twinbook.engine.records import TEXT_BYTES
 from twinbook.gateway.client.routing import MAIN, home_of_legs
-from twinbook.ops.gateway_settings import GatewaySettings
-from twinbook.ops.market_settings import InstrumentSettings, MarketSettings
-from twinbook.ops.sections import (
+from twinbook.ops.settings.fields import (
     CommandLine,
     Endpoint,
     FilePath,
@@ -25,7 +23,9 @@ from twinbook.ops.sections import (
     Section,
     require_distinct,
 )
-from twinbook.ops.settings_file import read_settings
+from twinbook.ops.settings.gateway import GatewaySettings
+from twinbook.ops.settings.market import InstrumentSettings, MarketSettings
+from twinbook.ops.settings.reader import read_settings
 
 
 class NodeSettings(Section):

@@ -10,11 +10,11 @@ from pathlib import Path
 from twinbook.engine.errors import TwinbookError
 from twinbook.ops.drill import etcd
 from twinbook.ops.drill.load import Load
-from twinbook.ops.drill.relay import Relay
 from twinbook.ops.drill.report import Bystander, Report
-from twinbook.ops.drill.verdict import Prints
-from twinbook.ops.scratch import PATIENCE_S, ScratchVenue
-from twinbook.ops.workload import Workload
+from twinbook.ops.drill.tcp_proxy import Relay
+from twinbook.ops.harness.reconciliation import Prints
+from twinbook.ops.harness.scratch_venue import PATIENCE_S, ScratchVenue
+from twinbook.ops.harness.workload import Workload
 from twinbook.replication.transport.handshake import Refusal
 from twinbook.snapshot.data_folder import DataFolder
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from twinbook.engine.errors import InputError
 from twinbook.engine.model.catalog import check_text
-from twinbook.ops.settings import VenueSettings
-from twinbook.ops.settings_file import read_key
+from twinbook.ops.settings.reader import read_key
+from twinbook.ops.settings.venue import VenueSettings
 from twinbook.replication.access.keys import OPERATOR, Key, KeyRole, change_keys
 from twinbook.replication.transport.handshake import verifier_of
 

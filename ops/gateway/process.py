@@ -21,14 +21,15 @@ from twinbook.gateway.http.partitions import Layout
 from twinbook.gateway.tasks import run_together
 from twinbook.gateway.upstream import Partition
 from twinbook.gateway.web.service import WebService
-from twinbook.ops import logs, security
-from twinbook.ops.feed import feed_services, oldest_state
-from twinbook.ops.gateway_settings import GatewaySettings, WebSettings
-from twinbook.ops.locks import locked
-from twinbook.ops.lookout import make_lookout
-from twinbook.ops.resting import DiskGuard
-from twinbook.ops.settings import VenueSettings
-from twinbook.ops.settings_file import read_key
+from twinbook.ops.console import make_lookout
+from twinbook.ops.gateway.disk_guard import DiskGuard
+from twinbook.ops.gateway.market_data import feed_services, oldest_state
+from twinbook.ops.host import logs
+from twinbook.ops.host.locks import locked
+from twinbook.ops.settings import security
+from twinbook.ops.settings.gateway import GatewaySettings, WebSettings
+from twinbook.ops.settings.reader import read_key
+from twinbook.ops.settings.venue import VenueSettings
 from twinbook.ops.venue import Venue
 from twinbook.replication.access.keys import KeyFile
 from twinbook.replication.transport.address import Address

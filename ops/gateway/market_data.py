@@ -7,9 +7,8 @@ from twinbook.gateway.feed.service import FeedService
 from twinbook.gateway.http.partitions import Layout
 from twinbook.journal.segments import list_segments
 from twinbook.ops.audit.playback import Playback
-from twinbook.ops.gateway_settings import GatewaySettings
-from twinbook.ops.itch_settings import ItchSettings
-from twinbook.ops.settings import VenueSettings
+from twinbook.ops.settings.gateway import GatewaySettings, ItchSettings
+from twinbook.ops.settings.venue import VenueSettings
 from twinbook.replication.transport.address import Address
 from twinbook.snapshot.data_folder import DataFolder
 

@@ -18,9 +18,9 @@ from typing import Any, NamedTuple
 
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Metric, generate_latest
 
-from twinbook.ops import security
-from twinbook.ops.metrics import STARTING, NodeMetrics
-from twinbook.ops.settings import VenueSettings
+from twinbook.ops.node.metrics import STARTING, NodeMetrics
+from twinbook.ops.settings import security
+from twinbook.ops.settings.venue import VenueSettings
 from twinbook.replication.messages.admin import Status, Vitals
 from twinbook.replication.transport.address import Address
 from twinbook.replication.transport.reactor import listening_socket

@@ -8,10 +8,10 @@ from typing import Any
 from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.gateway.tasks import run_together
 from twinbook.gateway.web.unavailable import post_notice
-from twinbook.ops import security
-from twinbook.ops.gateway_settings import GatewaySettings
-from twinbook.ops.settings import VenueSettings
-from twinbook.ops.space import free_bytes, gateway_min_free_bytes, nearest_folder
+from twinbook.ops.host.disk_space import free_bytes, gateway_min_free_bytes, nearest_folder
+from twinbook.ops.settings import security
+from twinbook.ops.settings.gateway import GatewaySettings
+from twinbook.ops.settings.venue import VenueSettings
 from twinbook.replication.storage.disk_space import enough_again, log_room, log_shortage
 
 log = logging.getLogger("twinbook.gateway")

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from twinbook.engine.errors import InputError
 from twinbook.engine.model.catalog import Instrument
-from twinbook.ops.keys import add_key, write_key
-from twinbook.ops.settings import load_venue
+from twinbook.ops.settings.key_files import add_key, write_key
+from twinbook.ops.settings.venue import load_venue
 from twinbook.replication.access.keys import OPERATOR, KeyRole
 
 PORTS = 20  # for each partition; below, a number in braces counts on from a first port

@@ -19,7 +19,7 @@ from twinbook.engine.model.catalog import Catalog, Instrument, Leg, Step
 from twinbook.engine.model.legs import check_listing
 from twinbook.engine.model.parameters import Scope, specs_of
 from twinbook.engine.model.schedule import Schedule
-from twinbook.ops.sections import FilePath, Name, PartitionName, Section, require_distinct
+from twinbook.ops.settings.fields import FilePath, Name, PartitionName, Section, require_distinct
 
 
 def _step(value: Any) -> Step:

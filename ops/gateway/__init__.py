@@ -1,0 +1,1 @@
+"""The gateway process, which runs the FIX, HTTP and market data services."""

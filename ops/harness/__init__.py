@@ -1,0 +1,1 @@
+"""Scratch venues, synthetic load and reconciliation, for drills, benchmarks and tests."""

@@ -1,0 +1,1 @@
+"""The node process: sockets, threads and monitoring around the protocol logic."""

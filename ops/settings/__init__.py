@@ -1,0 +1,1 @@
+"""The settings of `venue.toml`: their schema, their checks and the files that go with them."""
