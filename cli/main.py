@@ -13,13 +13,12 @@ from typing import Annotated
 
 import typer
 
-from twinbook.cli import (
+from twinbook.cli.commands import (
     admin,
     backup,
     bench,
     doctor,
     drill,
-    gateway,
     generate,
     itch,
     journal,
@@ -31,6 +30,7 @@ from twinbook.cli import (
     status,
     venue,
 )
+from twinbook.cli.commands import venue as gateway
 from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.ops.host import logs
 from twinbook.ops.version import VERSION

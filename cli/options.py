@@ -1,10 +1,13 @@
 """The arguments and options that several commands share. Each command gives its own default."""
 
+import sys
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
 import typer
+
+from twinbook.engine.errors import TwinbookError
 
 
 class Format(StrEnum):
@@ -81,3 +84,15 @@ DateOrderOption = Annotated[
     DateOrder | None,
     typer.Option("--date-order", help="How to read 03/04/2026.", rich_help_panel=_AMBIGUOUS),
 ]
+
+
+YesOption = Annotated[bool, typer.Option("--yes", "-y", help="Do not ask first.")]
+
+
+def confirm(warning: str, yes: bool) -> None:
+    """Warn, and go on only if the user agrees, now or in advance."""
+    print(warning, file=sys.stderr)
+    if not yes:
+        print("Go on? [y/N] ", end="", file=sys.stderr, flush=True)
+        if sys.stdin.readline().strip().lower() not in ("y", "yes"):
+            raise TwinbookError("not confirmed, so nothing was changed; --yes skips the question")

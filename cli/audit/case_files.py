@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from twinbook.cli.orders import writer
-from twinbook.cli.writing import create
+from twinbook.cli.output.files import create
 from twinbook.engine.model.catalog import Catalog
 from twinbook.engine.model.legs import spell_legs
 from twinbook.engine.model.parameters import TABLE_SCOPES, Scope, specs_of

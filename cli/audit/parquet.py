@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-from twinbook.cli.writing import create
+from twinbook.cli.output.files import create
 from twinbook.engine.errors import InputError
 
 try:

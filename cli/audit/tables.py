@@ -8,9 +8,9 @@ from itertools import islice
 from pathlib import Path
 from typing import BinaryIO, NamedTuple, cast
 
-from twinbook.cli.output.aligning import AlignedColumns
+from twinbook.cli.output.columns import AlignedColumns
+from twinbook.cli.output.files import create, write_all
 from twinbook.cli.output.formats import Csv, JsonLines, printable
-from twinbook.cli.writing import create, write_all
 from twinbook.engine.errors import InputError
 from twinbook.ops.audit.formatting import Cell, Report, Row, moment, spell
 

@@ -2,7 +2,7 @@
 
 import re
 
-from twinbook.cli import spreadsheet
+from twinbook.cli import csv_escaping
 from twinbook.cli.orders import vocabulary
 from twinbook.cli.orders.lines import MAX_LINE_BYTES, Lines
 from twinbook.cli.orders.rows import Values
@@ -117,5 +117,5 @@ def _columns_named(line: str, delimiter: str) -> set[str]:
 def _read_cell(column: str, cell: str) -> str:
     vocabulary.check_length(column, cell)
     if column == "id":
-        spreadsheet.check_id(cell)
-    return spreadsheet.unguard(cell) if column in vocabulary.TEXT_COLUMNS else cell
+        csv_escaping.check_id(cell)
+    return csv_escaping.unguard(cell) if column in vocabulary.TEXT_COLUMNS else cell

@@ -7,13 +7,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from twinbook.cli.orders import binary, source
+from twinbook.cli.orders import binary, decompression
 from twinbook.cli.orders.delimited import DelimitedRows
 from twinbook.cli.orders.jsonl import JsonRows
 from twinbook.cli.orders.lines import LineError, Lines
-from twinbook.cli.orders.names import Listings, Names
 from twinbook.cli.orders.numbers import Numbers
 from twinbook.cli.orders.rows import RowReader, Values
+from twinbook.cli.orders.symbols import Listings, Names
 from twinbook.cli.orders.vocabulary import Warnings
 from twinbook.engine.errors import InputError
 from twinbook.engine.model.batches import join_commands
@@ -75,7 +75,7 @@ class OrderFile:
         """
         names = Names(catalog, listings or Listings(), self._warnings)
         try:
-            start, blocks = source.peek(source.unpacked(self._blocks()))
+            start, blocks = decompression.peek(decompression.unpacked(self._blocks()))
             if start.startswith(binary.MAGIC):
                 yield from _binary_batches(blocks, names)
             else:
@@ -91,7 +91,7 @@ class OrderFile:
         self.position = 0
         target = self._path or _STANDARD_INPUT
         with open(target, "rb", buffering=0, closefd=self._path is not None) as file:
-            while block := os.read(file.fileno(), source.BLOCK_BYTES):
+            while block := os.read(file.fileno(), decompression.BLOCK_BYTES):
                 self.position += len(block)
                 yield block
 
@@ -143,7 +143,7 @@ class OrderFile:
 def _quick_commands(
     rows: JsonRows | DelimitedRows, reader: RowReader, lines: Lines
 ) -> Iterator[Rows]:
-    from twinbook.cli.orders.clean import CleanRows
+    from twinbook.cli.orders.fast_parser import CleanRows
 
     clean = CleanRows(rows, reader, BATCH_RECORDS // 2)
     while lines.wait():

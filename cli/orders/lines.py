@@ -4,7 +4,7 @@ import codecs
 import re
 from collections.abc import Iterator
 
-from twinbook.cli.orders.source import peek
+from twinbook.cli.orders.decompression import peek
 
 MAX_LINE_BYTES = 2**16
 

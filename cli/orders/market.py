@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from twinbook.cli.orders.file import OrderFile
-from twinbook.cli.orders.names import Listings
+from twinbook.cli.orders.symbols import Listings
 from twinbook.engine.errors import InputError
 from twinbook.engine.model import commands
 from twinbook.engine.model.batches import is_request, join_commands

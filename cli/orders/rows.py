@@ -7,8 +7,8 @@ from typing import Any
 
 from twinbook.cli.orders import vocabulary
 from twinbook.cli.orders.dates import read_time
-from twinbook.cli.orders.names import Names
 from twinbook.cli.orders.numbers import Numbers
+from twinbook.cli.orders.symbols import Names
 from twinbook.engine.model import commands
 from twinbook.engine.records import Action
 from twinbook.engine.structs import Rows

@@ -6,11 +6,11 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import IO
 
-from twinbook.cli import spreadsheet
+from twinbook.cli import csv_escaping
 from twinbook.cli.orders import binary
-from twinbook.cli.orders.spelling import cells_of
+from twinbook.cli.orders.formatting import cells_of
 from twinbook.cli.orders.vocabulary import COLUMNS, TEXT_COLUMNS
-from twinbook.cli.writing import PACKERS
+from twinbook.cli.output.files import PACKERS
 from twinbook.engine.model.catalog import Catalog
 from twinbook.engine.structs import Rows
 
@@ -64,4 +64,4 @@ def _json_text(text: str) -> str:
 
 
 def _csv_text(text: str) -> str:
-    return spreadsheet.quote(spreadsheet.guard_for_reading(text))
+    return csv_escaping.quote(csv_escaping.guard_for_reading(text))

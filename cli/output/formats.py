@@ -3,8 +3,8 @@
 import json
 from abc import ABC, abstractmethod
 
-from twinbook.cli import spreadsheet
-from twinbook.cli.output.aligning import AlignedColumns
+from twinbook.cli import csv_escaping
+from twinbook.cli.output.columns import AlignedColumns
 from twinbook.engine.model.catalog import spell
 from twinbook.engine.model.events import Event
 from twinbook.engine.model.times import spell_time
@@ -62,7 +62,7 @@ class Csv(LineFormat):
     quote = ""
 
     def text(self, value: str) -> str:
-        return spreadsheet.quote(spreadsheet.guard(printable(value)))
+        return csv_escaping.quote(csv_escaping.guard(printable(value)))
 
 
 class JsonLines(LineFormat):

@@ -3,15 +3,15 @@
 import sys
 from typing import TYPE_CHECKING, BinaryIO, Self
 
+from twinbook.cli.output.files import write_all
 from twinbook.cli.output.formats import Csv, JsonLines, LineFormat, Table
-from twinbook.cli.writing import write_all
 from twinbook.engine.model.catalog import Catalog
 from twinbook.engine.model.events import decode_events, without_answers
 from twinbook.engine.records import EventKind
 from twinbook.engine.structs import Rows
 
 if TYPE_CHECKING:
-    from twinbook.cli.output.clean import CleanEvents
+    from twinbook.cli.output.fast_formatter import CleanEvents
 
 _FORMATS: dict[str, type[LineFormat | Table]] = {"table": Table, "csv": Csv, "jsonl": JsonLines}
 
@@ -62,7 +62,7 @@ class EventPrinter:
         self._records += records
         worthwhile = self._records >= COMPILE_AFTER_RECORDS
         if worthwhile and self._clean is None and isinstance(self._format, LineFormat):
-            from twinbook.cli.output.clean import CleanEvents
+            from twinbook.cli.output.fast_formatter import CleanEvents
 
             self._clean = CleanEvents(self._format)
 

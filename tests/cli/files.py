@@ -6,7 +6,7 @@ import tempfile
 from pathlib import Path
 from unittest import mock
 
-from twinbook.cli.orders import OrderFile, file, source
+from twinbook.cli.orders import OrderFile, decompression, file
 from twinbook.engine.errors import InputError
 from twinbook.engine.model.batches import join_commands
 from twinbook.engine.model.catalog import Catalog, Instrument
@@ -23,7 +23,7 @@ def outcome(data, *, compiled=False, block_bytes=2**18, listings=None, catalog=N
     with (
         tempfile.TemporaryDirectory() as folder,
         mock.patch.object(file, "COMPILE_AFTER_BYTES", 0 if compiled else 2**62),
-        mock.patch.object(source, "BLOCK_BYTES", block_bytes),
+        mock.patch.object(decompression, "BLOCK_BYTES", block_bytes),
     ):
         path = Path(folder, "orders")
         path.write_bytes(data.encode() if isinstance(data, str) else data)

@@ -9,7 +9,7 @@ from tests.cli.files import csv_rows, read
 from tests.command_line import run
 from twinbook.cli.orders import OrderFile
 from twinbook.cli.orders.market import with_market
-from twinbook.cli.writing import create
+from twinbook.cli.output.files import create
 from twinbook.engine.errors import TwinbookError
 from twinbook.engine.matcher import Matcher
 from twinbook.engine.records import EventKind

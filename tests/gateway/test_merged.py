@@ -10,7 +10,6 @@ import twinbook
 from tests.command_line import run
 from tests.forking import ForkedVenue
 from tests.ops.pairs import PATIENT, add_account, connect, keep_one_node_each, kinds, statuses
-from twinbook.cli.changing import Changer
 from twinbook.engine.errors import InputError
 from twinbook.engine.matcher import Matcher
 from twinbook.engine.model import commands
@@ -20,6 +19,7 @@ from twinbook.engine.records import Action, CommandFlag
 from twinbook.gateway.client.partitioned.route_cache import EVERYWHERE, Hints
 from twinbook.gateway.client.routing import Router, SplitLegs
 from twinbook.gateway.client.session import Session
+from twinbook.ops.admin import Changer
 from twinbook.ops.harness.workload import Workload
 from twinbook.ops.settings.bootstrap import opening_commands
 

@@ -12,7 +12,7 @@ from pydantic import BaseModel
 
 import twinbook
 from tests.conftest import ROOT
-from twinbook.cli.audit.replaying import VIEWS
+from twinbook.cli.audit.replay_runner import VIEWS
 from twinbook.cli.main import app
 from twinbook.cli.orders import vocabulary
 from twinbook.engine import records

@@ -5,7 +5,7 @@ import re
 
 from tests.command_line import run
 from tests.ops.monitoring.scrapes import address_of, get
-from twinbook.cli.audit.replaying import VIEWS
+from twinbook.cli.audit.replay_runner import VIEWS
 
 
 def live_facts(scratch):

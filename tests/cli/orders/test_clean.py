@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.cli.files import outcome, read, small_catalog
-from twinbook.cli.orders import Listings, clean
+from twinbook.cli.orders import Listings, fast_parser
 from twinbook.cli.orders.rows import RowReader
 from twinbook.cli.orders.writer import write_csv, write_jsonl
 from twinbook.engine.model.batches import join_commands
@@ -111,7 +111,7 @@ def test_clean_rows_seldom_reach_the_careful_reader(write, symbols, most_careful
     stream = io.BytesIO()
     write(stream, [commands], catalog)
     with (
-        mock.patch.object(clean, "_FIRST_SLOTS", 32),  # so that the table has to grow
+        mock.patch.object(fast_parser, "_FIRST_SLOTS", 32),  # so that the table has to grow
         mock.patch.object(
             RowReader, "command", autospec=True, side_effect=RowReader.command
         ) as spy,

@@ -15,7 +15,7 @@ from twinbook.engine.records import EVERYONE, UNKNOWN, Action
 from twinbook.engine.structs import Rows
 
 if TYPE_CHECKING:
-    from twinbook.cli.changing import Build
+    from twinbook.ops.admin import Build
 
 app = typer.Typer(
     help="Change instruments, accounts, limits and phases on a live venue, through the journal.",
@@ -54,7 +54,7 @@ def add_instrument(
     ] = None,
 ) -> None:
     """List an instrument. It trades at once, unless it is given a schedule or a phase."""
-    from twinbook.cli.changing import Changer
+    from twinbook.ops.admin import Changer
 
     terms = () if legs is None else parse_legs(legs)
     if terms is None:
@@ -85,7 +85,7 @@ def add_instrument(
 @app.command()
 def add_account(name: Account, config: options.ConfigOption, settings: Settings = None) -> None:
     """Open an account, and make it a key for trading unless it has one."""
-    from twinbook.cli.changing import Changer
+    from twinbook.ops.admin import Changer
     from twinbook.ops.settings.key_files import add_key
     from twinbook.replication.access.keys import read_keys
 
@@ -242,7 +242,7 @@ def _configure(
 
 def _change(config: Path, build: "Build", symbol: str | None, in_file: bool = True) -> None:
     """Make a change in an instrument's partition, or with no symbol in every one."""
-    from twinbook.cli.changing import Changer
+    from twinbook.ops.admin import Changer
 
     changer = Changer(config)
     changer.change(build, None if symbol is None else changer.home_of(symbol), in_file)

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from twinbook.cli.growing import GrowingTable
-from twinbook.cli.orders.clean_cells import (
+from twinbook.cli.csv_escaping import MAY_FOLLOW, MAY_START, PLAIN
+from twinbook.cli.orders.delimited import DelimitedRows
+from twinbook.cli.orders.fast_tokenizer import (
     ACCOUNT,
     CELLS,
     DISPLAY_QTY,
@@ -35,12 +36,11 @@ from twinbook.cli.orders.clean_cells import (
     split_delimited,
     split_json,
 )
-from twinbook.cli.orders.delimited import DelimitedRows
 from twinbook.cli.orders.jsonl import JsonRows
 from twinbook.cli.orders.lines import MAX_LINE_BYTES, Lines
 from twinbook.cli.orders.rows import RowReader
 from twinbook.cli.orders.vocabulary import COLUMNS
-from twinbook.cli.spreadsheet import MAY_FOLLOW, MAY_START, PLAIN
+from twinbook.engine.compiler.growing_table import GrowingTable
 from twinbook.engine.compiler.intrinsics import clear, copy
 from twinbook.engine.compiler.jit import compiled, entry, inline
 from twinbook.engine.records import TEXT_BYTES, Action, Column, Command

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from twinbook.cli import options
-from twinbook.cli.writing import create
+from twinbook.cli.output.files import create
 from twinbook.engine.errors import InputError
 from twinbook.engine.model.catalog import Catalog, Instrument, Step
 from twinbook.engine.structs import Rows

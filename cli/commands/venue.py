@@ -1,6 +1,7 @@
 """The commands that make, run and operate a venue."""
 
 import gc
+import os
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -8,7 +9,7 @@ from typing import Annotated
 import typer
 
 from twinbook.cli import options
-from twinbook.cli.confirming import YesOption, confirm
+from twinbook.cli.options import YesOption, confirm
 from twinbook.engine.errors import InputError, TwinbookError
 
 NodeName = Annotated[
@@ -141,3 +142,22 @@ def take_snapshot(config: options.ConfigOption) -> None:
                 )
     if failures := [str(each) for each in outcomes.values() if isinstance(each, TwinbookError)]:
         raise TwinbookError("; ".join(failures))
+
+
+def gateway(
+    config: options.ConfigOption,
+    name: Annotated[
+        str | None,
+        typer.Argument(metavar="[NAME]", help="A gateway of venue.toml; by default the first."),
+    ] = None,
+) -> None:
+    """Run a FIX, HTTP and market-data gateway in the foreground. Ctrl-C or SIGTERM stops it."""
+    from twinbook.ops.settings.venue import load_venue
+
+    settings = load_venue(config)
+    own = settings.gateway(name)
+    from twinbook.ops.gateway.process import run_gateway
+
+    if run_gateway(settings, own):
+        again = ["-P", "-m", "twinbook", "gateway", own.name, "-c", str(config)]
+        os.execv(sys.executable, [sys.executable, *again])

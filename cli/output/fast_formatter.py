@@ -9,10 +9,18 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from twinbook.cli.growing import GrowingTable
+from twinbook.cli.csv_escaping import MAY_FOLLOW, MAY_START, PLAIN
 from twinbook.cli.output.formats import COLUMNS, LineFormat
-from twinbook.cli.output.page import PIECE_BYTES, Page, Piece, new_page, piece_of, put, put_digits
-from twinbook.cli.spreadsheet import MAY_FOLLOW, MAY_START, PLAIN
+from twinbook.cli.output.text_buffer import (
+    PIECE_BYTES,
+    Page,
+    Piece,
+    new_page,
+    piece_of,
+    put,
+    put_digits,
+)
+from twinbook.engine.compiler.growing_table import GrowingTable
 from twinbook.engine.compiler.jit import entry, inline
 from twinbook.engine.model.catalog import Catalog, Instrument, Step
 from twinbook.engine.model.events import decode_events

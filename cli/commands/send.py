@@ -36,8 +36,8 @@ def send(
     Nothing is sent of a file with an unreadable row; standard input is sent up to that row.
     """
     from twinbook.cli.orders import OrderFile
+    from twinbook.cli.orders.sender import send_file
     from twinbook.cli.output import EventPrinter
-    from twinbook.cli.sending import send_file
     from twinbook.ops.settings.venue import load_venue
     from twinbook.ops.venue import Venue
 

@@ -48,7 +48,7 @@ def status(
     if watch:
         if wait is not None:
             raise InputError("give --watch or --wait, not both")
-        from twinbook.cli.watch import keep_watch
+        from twinbook.cli.output.dashboard import keep_watch
 
         keep_watch(settings, as_json)
         return

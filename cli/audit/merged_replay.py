@@ -12,7 +12,7 @@ from operator import itemgetter
 
 import numpy as np
 
-from twinbook.cli.audit.replaying import Replay, say
+from twinbook.cli.audit.replay_runner import Replay, say
 from twinbook.cli.audit.tables import Output, declare_columns, print_batches, put
 from twinbook.cli.output import COLUMNS, EventPrinter
 from twinbook.cli.output.formats import Csv, JsonLines

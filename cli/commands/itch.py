@@ -26,7 +26,7 @@ def itch(
     book: options.BookOption = "pin",
 ) -> None:
     """Write the journal as an ITCH 5.0 file. Read-only, also beside a live node."""
-    from twinbook.cli.writing import create
+    from twinbook.cli.output.files import create
     from twinbook.gateway.feed.itch.encoder import Encoder, refusal
     from twinbook.gateway.feed.order_tracker import Tracker
     from twinbook.gateway.feed.pipeline import Checkpoint, opening_events, session_name, slices

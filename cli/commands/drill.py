@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from twinbook.cli import options
-from twinbook.cli.confirming import YesOption, confirm
+from twinbook.cli.options import YesOption, confirm
 from twinbook.engine.errors import InputError
 
 if TYPE_CHECKING:

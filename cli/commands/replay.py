@@ -11,7 +11,7 @@ from twinbook.cli.audit import options as audit
 from twinbook.engine.errors import InputError
 
 if TYPE_CHECKING:
-    from twinbook.cli.audit.replaying import Replay
+    from twinbook.cli.audit.replay_runner import Replay
 
 _CHECKS = "Checks, which print only a verdict unless a view, a format or a filter is given"
 
@@ -111,8 +111,8 @@ def replay(
 
     It only reads, and works beside a live node.
     """
-    from twinbook.cli.audit.merging import MergedReplay
-    from twinbook.cli.audit.replaying import Replay
+    from twinbook.cli.audit.merged_replay import MergedReplay
+    from twinbook.cli.audit.replay_runner import Replay
     from twinbook.cli.audit.tables import open_output
     from twinbook.ops.audit.folders import partition_folders
     from twinbook.ops.audit.snapshots import choose_snapshot
@@ -163,7 +163,7 @@ def replay(
 
 
 def _check_view(plan: "Replay", view: str, levels: int | None, out: Path | None) -> None:
-    from twinbook.cli.audit.replaying import VIEWS
+    from twinbook.cli.audit.replay_runner import VIEWS
     from twinbook.ops.audit import views
 
     _refuse(view not in VIEWS, f"there is no view {view!r}; choose from {', '.join(VIEWS)}")
@@ -176,7 +176,7 @@ def _check_view(plan: "Replay", view: str, levels: int | None, out: Path | None)
 
 
 def _shrink(plan: "Replay", folder: Path | None, test: str | None, timeout_s: float) -> None:
-    from twinbook.cli.audit.shrinking import CommandTrial, shrink
+    from twinbook.cli.audit.shrink_runner import CommandTrial, shrink
     from twinbook.ops.audit.case import Case
     from twinbook.ops.audit.folders import require_unused
     from twinbook.ops.audit.trials import EngineTrial

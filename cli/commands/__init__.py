@@ -1,0 +1,1 @@
+"""The subcommands of `twinbook`: their arguments, help and output."""
