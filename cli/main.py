@@ -30,7 +30,6 @@ from twinbook.cli.commands import (
     status,
     venue,
 )
-from twinbook.cli.commands import venue as gateway
 from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.ops.host import logs
 from twinbook.ops.version import VERSION
@@ -52,7 +51,7 @@ snapshot.app.command("take")(venue.take_snapshot)
 app.command(rich_help_panel=RUN)(drill.demo)
 app.command(rich_help_panel=RUN)(venue.init)
 app.command(rich_help_panel=RUN)(venue.node)
-app.command(rich_help_panel=RUN)(gateway.gateway)
+app.command(rich_help_panel=RUN)(venue.gateway)
 app.command(rich_help_panel=RUN)(send.send)
 
 app.command(rich_help_panel=OPERATE)(status.status)

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from twinbook.engine.errors import TwinbookError
 from twinbook.engine.matcher import Matcher
+from twinbook.gateway.client.aio import AsyncClient
 from twinbook.gateway.client.routing import MAIN
 from twinbook.replication.transport.handshake import Refusal
 

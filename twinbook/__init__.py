@@ -59,25 +59,25 @@ __all__ = [
 
 # Each is imported on first use, so that a client does not wait for numba, and the command line can
 # set numpy up before it loads.
-_HOMES = {
-    "AsyncClient": "gateway.aio",
-    "Client": "gateway.client",
+_MODULES = {
+    "AsyncClient": "gateway.client.aio",
+    "Client": "gateway.client.blocking",
     "Engine": "engine.embedded",
-    "Event": "engine.events",
-    "Refusal": "replication.handshake",
+    "Event": "engine.model.events",
+    "Refusal": "replication.transport.handshake",
     "TwinbookError": "engine.errors",
     "Unavailable": "engine.errors",
     "connect": "ops.venue",
     "connect_async": "ops.venue",
 }
-_HOME_OF_THE_REST = "engine.records"
+_DEFAULT_MODULE = "engine.records"
 
 
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'twinbook' has no attribute {name!r}")
-    home = importlib.import_module(f"twinbook.{_HOMES.get(name, _HOME_OF_THE_REST)}")
-    globals()[name] = getattr(home, name)
+    module = importlib.import_module(f"twinbook.{_MODULES.get(name, _DEFAULT_MODULE)}")
+    globals()[name] = getattr(module, name)
     return globals()[name]
 
 

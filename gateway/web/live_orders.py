@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from twinbook.engine.matcher import Matcher
 from twinbook.engine.model.batches import decode_text
 from twinbook.engine.model.catalog import Catalog, spell
-from twinbook.engine.model.events import Event
 from twinbook.engine.records import (
     ABSENT,
     NO_MAKER,

@@ -5,6 +5,7 @@ It uses neither of the patented structures of the `pin` book.
 
 from typing import Any, ClassVar
 
+from twinbook.engine.books.ladder import book
 from twinbook.engine.books.ladder.rows import RUNGS, LadderTables
 
 

@@ -5,6 +5,7 @@ It follows section 4 of Jake Yoon's paper, arXiv:2606.01183. See the README's pa
 
 from typing import Any, ClassVar
 
+from twinbook.engine.books.pin import book
 from twinbook.engine.books.pin.description import describe
 from twinbook.engine.books.pin.rows import HINTS, MAX_CAPACITY, PinTables
 from twinbook.engine.structs import Rows
