@@ -3,9 +3,9 @@
 import os
 from collections import Counter
 
-from tests.engine.feed import Feed, shown_book
 from tests.engine.flow import Flow
-from tests.engine.model.venue import Venue, outcomes
+from tests.engine.reference.venue import Venue, outcomes
+from tests.engine.shown_book import Feed, shown_book
 from tests.engine.soak import audit_legs, soak
 from tests.engine.spread_flow import SpreadFlow
 from tests.engine.venues import one_by_one

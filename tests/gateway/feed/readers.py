@@ -7,7 +7,7 @@ from decimal import Decimal
 import numpy as np
 from itch_book._core import Session
 
-from tests.engine.feed import shown_book
+from tests.engine.shown_book import shown_book
 
 SIDES = {1: "buy", 2: "sell"}
 LARGEST = 2**32 - 1

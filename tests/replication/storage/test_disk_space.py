@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.replication.stories import promote, quiet_pair, trade, unanswered
+from tests.replication.scenarios import promote, quiet_pair, trade, unanswered
 from tests.simulator.disk import MIN_FREE_BYTES, ROOMY
 from twinbook.journal.disk import DiskError
 from twinbook.replication.storage.disk_space import Room

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.replication.stories import promote, quiet_pair, set_aside, trade, unanswered
+from tests.replication.scenarios import promote, quiet_pair, set_aside, trade, unanswered
 from tests.simulator.cluster import Cluster
 from twinbook.engine.errors import TwinbookError
 from twinbook.journal.segments import JournalDamage, JournalError

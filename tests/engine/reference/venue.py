@@ -8,9 +8,9 @@ from dataclasses import replace
 from fractions import Fraction
 from types import SimpleNamespace
 
-from tests.engine.model import checks
-from tests.engine.model.book import Order, width
-from tests.engine.model.market import DAY, MILLISECOND, SECOND, Market, set_defaults
+from tests.engine.reference import checks
+from tests.engine.reference.book import Order, width
+from tests.engine.reference.market import DAY, MILLISECOND, SECOND, Market, set_defaults
 from twinbook.engine import records
 from twinbook.engine.model.batches import decode_text
 from twinbook.engine.model.parameters import Scope

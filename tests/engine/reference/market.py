@@ -2,8 +2,8 @@
 
 import datetime
 
-from tests.engine.model.book import Book, width
-from tests.engine.model.spreads import Spreads
+from tests.engine.reference.book import Book, width
+from tests.engine.reference.spreads import Spreads
 from twinbook.engine.model.parameters import Scope, specs_of
 from twinbook.engine.records import ABSENT, MAX_PRICE, EventKind, Phase, Reason, Side, TimeInForce
 

@@ -4,7 +4,7 @@ import logging
 
 import pytest
 
-from tests.replication.stories import quiet_pair, trade
+from tests.replication.scenarios import quiet_pair, trade
 from twinbook.engine.records import Event, EventKind, Reason
 from twinbook.replication.telemetry.counters import Histogram, Meters
 from twinbook.replication.transport.link import Link

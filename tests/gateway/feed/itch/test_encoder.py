@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.engine.feed import shown_book
+from tests.engine.shown_book import shown_book
 from tests.gateway.feed.readers import independent_read
 from twinbook import Engine
 from twinbook.engine.model import commands

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.replication.stories import quiet_pair, set_aside, trade, unanswered
+from tests.replication.scenarios import quiet_pair, set_aside, trade, unanswered
 from tests.simulator.network import End
 from tests.simulator.processes import Trader
 from twinbook.journal.segments import list_segments
