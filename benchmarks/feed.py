@@ -21,7 +21,7 @@ from twinbook.engine.model import commands
 from twinbook.engine.model.catalog import Instrument
 from twinbook.engine.structs import Rows
 from twinbook.gateway.client.aio import AsyncClient
-from twinbook.gateway.feed.pipeline import Checkpoint, Market
+from twinbook.gateway.feed.pipeline import Checkpoint, Pipeline
 from twinbook.gateway.feed.websocket.channels import CHANNELS
 from twinbook.gateway.feed.websocket.subscriptions import Hub, Subscriber, Topic
 from twinbook.ops.harness.scratch_venue import ScratchVenue
@@ -37,7 +37,7 @@ def commands_per_cpu_second(flow: Rows, channels: list[str], batch: int) -> floa
     matcher, hub, spent = Matcher(), Hub(), 0.0
     matcher.apply(commands.list_instrument(0, INSTRUMENT), 0)
     matcher.apply(commands.open_account(0, "trader"), 0)
-    market = Market(matcher.catalog, Checkpoint(), 2**25)
+    market = Pipeline(matcher.catalog, Checkpoint(), 2**25)
     hub.open(market, 1)
     subscriber = Subscriber(hub)
     for channel in channels:

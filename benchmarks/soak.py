@@ -35,7 +35,7 @@ from twinbook.snapshot.data_folder import DataFolder
 from twinbook.snapshot.replay import restore
 
 PROBES, TURNS = 200, 2
-MOST_GROWTH = {"memory_mb": 1.05, "open_files": 1.05, "ratio_to_relay": 1.25}
+MAX_GROWTH = {"memory_mb": 1.05, "open_files": 1.05, "ratio_to_relay": 1.25}
 
 
 def note(digest: xxh3_128, events: Rows) -> None:
@@ -124,9 +124,9 @@ def main() -> None:
                 print(json.dumps(laps[-1]), flush=True)
         states = {node.state_hash for node in pair.wait_until_level()}
         is_whole = len(states) == 1 and replayed(DataFolder(pair.folder / "a")) == seen.digest()
-    growths = {name: growth(laps, name) for name in MOST_GROWTH}
+    growths = {name: growth(laps, name) for name in MAX_GROWTH}
     print(json.dumps({"events_equal_journal": is_whole, "growth": growths}))
-    sys.exit(not is_whole or any(growths[name] > most for name, most in MOST_GROWTH.items()))
+    sys.exit(not is_whole or any(growths[name] > most for name, most in MAX_GROWTH.items()))
 
 
 if __name__ == "__main__":

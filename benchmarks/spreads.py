@@ -18,7 +18,7 @@ from twinbook.engine.model.catalog import Catalog, Instrument
 from twinbook.engine.records import ABSENT, EventFlag, EventKind
 from twinbook.engine.structs import Rows
 from twinbook.ops.bench.engine import measure, split_into_calls
-from twinbook.ops.harness.workload import START_PRICE, Mix, Scenario, Workload
+from twinbook.ops.harness.workload import START_PRICE, FlowScenario, Mix, Workload
 
 MONTHS = [f"M{number}" for number in range(12)]
 CALENDARS = list(itertools.combinations(MONTHS, 2))
@@ -42,7 +42,7 @@ def flow(count: int) -> Rows:
 
     Each order's view of its book's price is off by a tick or two, so that implied prices cross.
     """
-    rows = Workload(count, Scenario.STATIC, Mix.AGED).commands()
+    rows = Workload(count, FlowScenario.STATIC, Mix.AGED).commands()
     _, orders = np.unique(rows["id"], return_inverse=True)
     random = np.random.default_rng(0)
     weights = np.repeat([0.5 / len(MONTHS), 0.5 / len(CALENDARS)], [len(MONTHS), len(CALENDARS)])

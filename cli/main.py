@@ -99,7 +99,7 @@ def main() -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # nothing left to flush to
         sys.exit(FAILED)
     except (TwinbookError, OSError) as error:
-        logs.last_words(error)
+        logs.log_fatal(error)
         sys.exit(BAD_INPUT if isinstance(error, InputError) else FAILED)
 
 

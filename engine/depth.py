@@ -2,20 +2,20 @@
 
 from twinbook.engine.compiler.jit import entry
 from twinbook.engine.model import implied_prices
-from twinbook.engine.model.parameters import MOST_ORDERS
+from twinbook.engine.model.parameters import MAX_ORDERS
 from twinbook.engine.records import Phase, Side
 from twinbook.engine.rules import auction
 from twinbook.engine.rules.fills import shown
 from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.resting_orders import half_at, rank_of
-from twinbook.engine.state.rows import Lane
+from twinbook.engine.state.rows import QueueKind
 from twinbook.engine.state.tables import State
-from twinbook.engine.structs import Record, Table, i64
+from twinbook.engine.structs import Struct, Table, i64
 
 SIDES = (Side.BUY, Side.SELL)
 
 
-class _ShownLevel(Record):
+class _ShownLevel(Struct):
     price: i64
     qty: i64
     orders: i64
@@ -32,7 +32,7 @@ def shown_book(state: State, instrument: int) -> implied_prices.Shown:
     market = state.arrays["instruments"][instrument]
     if market["phase"] not in (Phase.CONTINUOUS, Phase.LIMIT_STATE):
         return implied_prices.NOT_TRADING
-    sides = (levels(state, instrument, side, MOST_ORDERS) for side in SIDES)
+    sides = (levels(state, instrument, side, MAX_ORDERS) for side in SIDES)
     bids, asks = ([(price, qty) for price, qty, _ in side] for side in sides)
     lowest, highest = int(market["lower_band"]), int(market["upper_band"])
     has_floor = not (market["negative_prices"] or market["legs"])
@@ -49,7 +49,7 @@ def indicate(state: State, instrument: int) -> tuple[int, int, int]:
 def _read_levels(state: State, instrument: int, side: int, rows: Table[_ShownLevel]) -> int:
     """Fill as many of `rows` as there are levels, and return how many."""
     count = 0
-    index = half_at(state, instrument, Lane.SHOWN, side).best
+    index = half_at(state, instrument, QueueKind.SHOWN, side).best
     while index != NIL and count < len(rows):
         level, row = state.levels[index], rows[count]
         row.price, row.orders = rank_of(side, level.rank), level.orders

@@ -34,26 +34,26 @@ from twinbook.engine.state.rows import (
     LegFacts,
     OrderFacts,
     Period,
-    Sender,
+    SenderRow,
     VenueFacts,
 )
 from twinbook.engine.state.tables import State
-from twinbook.engine.structs import Record, Rows
+from twinbook.engine.structs import Rows, Struct
 
 __all__ = ["LAYOUT_TABLES", "TABLES", "Image", "ImageError", "export", "load"]
 
-TABLES: dict[str, type[Record]] = {
+TABLES: dict[str, type[Struct]] = {
     "venue": VenueFacts,
     "instruments": InstrumentFacts,
     "accounts": AccountFacts,
-    "senders": Sender,
+    "senders": SenderRow,
     "orders": OrderFacts,
     "texts": Text,
     "periods": Period,
     "holdings": HoldingFacts,
     "legs": LegFacts,
 }
-LAYOUT_TABLES: dict[str, type[Record]] = {"pin_levels": TreeLevel, "pin_nodes": ChainNode}
+LAYOUT_TABLES: dict[str, type[Struct]] = {"pin_levels": TreeLevel, "pin_nodes": ChainNode}
 
 _COUNTED = ("instruments", "accounts", "senders")  # `venue` has a field of each name
 _NAMED = (*_COUNTED, "orders")
@@ -131,7 +131,7 @@ def load(state: State, image: Image) -> None:
         raise ImageError("an account has two orders with one id")
 
 
-def _facts(rows: Rows, record: type[Record]) -> Rows:
+def _facts(rows: Rows, record: type[Struct]) -> Rows:
     """Copy the leading fields of each row."""
     return _as_bytes(rows)[:, : record.dtype.itemsize].copy().view(record.dtype).reshape(-1)
 

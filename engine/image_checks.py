@@ -22,7 +22,7 @@ from twinbook.engine.records import (
     TimeInForce,
 )
 from twinbook.engine.state.pool import NIL
-from twinbook.engine.state.rows import PERIODS, Lane
+from twinbook.engine.state.rows import PERIODS, QueueKind
 from twinbook.engine.structs import Rows
 
 _PRICE = (-MAX_PRICE, MAX_PRICE, ABSENT)
@@ -91,7 +91,7 @@ def _ranges(tables: dict[str, Rows]) -> dict[str, dict[str, tuple[Any, ...]]]:
         "type": (0, max(OrderType)),
         "tif": (0, max(TimeInForce)),
         "stp": (0, max(Stp)),
-        "lane": (Lane.SHOWN, Lane.STOP),
+        "lane": (QueueKind.SHOWN, QueueKind.STOP),
     }
     return ranges
 
@@ -99,7 +99,7 @@ def _ranges(tables: dict[str, Rows]) -> dict[str, dict[str, tuple[Any, ...]]]:
 def _check_orders(orders: Rows) -> None:
     if (
         ((orders["price"] == ABSENT) != (orders["type"] == OrderType.STOP.value))
-        | ((orders["lane"] == Lane.STOP.value) != (orders["type"] >= OrderType.STOP.value))
+        | ((orders["lane"] == QueueKind.STOP.value) != (orders["type"] >= OrderType.STOP.value))
         | (orders["hidden"] >= orders["qty"])
         | ((orders["hidden"] > 0) & (orders["display_qty"] == 0))
     ).any():

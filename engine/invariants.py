@@ -16,7 +16,7 @@ from twinbook.engine.state.resting_orders import (
     lane_of,
     queue_rank,
 )
-from twinbook.engine.state.rows import Lane, Order
+from twinbook.engine.state.rows import Order, QueueKind
 from twinbook.engine.state.tables import State
 
 
@@ -45,16 +45,16 @@ def check(state: State) -> None:
 @compiled
 def _check_at_rest(state: State, instrument: int) -> None:
     market = state.instruments[instrument]
-    bid = half_at(state, instrument, Lane.SHOWN, Side.BUY).best
-    ask = half_at(state, instrument, Lane.SHOWN, Side.SELL).best
+    bid = half_at(state, instrument, QueueKind.SHOWN, Side.BUY).best
+    ask = half_at(state, instrument, QueueKind.SHOWN, Side.SELL).best
     if bid != NIL and ask != NIL:
         assert -state.levels[bid].rank < state.levels[ask].rank, "a book is crossed"
     for side, best in ((Side.SELL.value, bid), (Side.BUY.value, ask)):
         if market.legs and best != NIL:
             route = best_route(state, instrument, side, 1, NO_PROBE)
             assert route.rank + state.levels[best].rank > 0, "an implied trade was left undone"
-    buys = half_at(state, instrument, Lane.STOP, Side.BUY).best
-    sells = half_at(state, instrument, Lane.STOP, Side.SELL).best
+    buys = half_at(state, instrument, QueueKind.STOP, Side.BUY).best
+    sells = half_at(state, instrument, QueueKind.STOP, Side.SELL).best
     assert buys == NIL or state.levels[buys].rank > market.highest_trade, "a buy stop was missed"
     assert sells == NIL or -state.levels[sells].rank < market.lowest_trade, "a sell stop was missed"
 
@@ -63,7 +63,7 @@ def _check_at_rest(state: State, instrument: int) -> None:
 def _check_side(state: State, instrument: int, side: int) -> int:
     """Return the number of orders."""
     orders = qty = 0
-    for lane in range(Lane.NONE.value):
+    for lane in range(QueueKind.NONE.value):
         half = half_of(instrument, lane, side)
         state.book.check(state, half)
         index = state.halves[half].best
@@ -75,7 +75,7 @@ def _check_side(state: State, instrument: int, side: int) -> int:
             qty += level.qty
             index = state.book.next_level(state, index)
             assert index == NIL or level.rank < state.levels[index].rank, "levels are out of order"
-    assert qty == half_at(state, instrument, Lane.SHOWN, side).qty, "a side's total is wrong"
+    assert qty == half_at(state, instrument, QueueKind.SHOWN, side).qty, "a side's total is wrong"
     return orders
 
 
@@ -105,7 +105,7 @@ def _check_order(state: State, order: Order, index: int) -> None:
     id_hash = order_index.hash_id(state, order.account, order.id, order.name)
     found = order_index.find(state, id_hash, order.account, order.id, order.name)
     assert found == index, "an order cannot be found by its id"
-    if order.lane == Lane.ALL_OR_NONE:
+    if order.lane == QueueKind.ALL_OR_NONE:
         bound = max(level.smallest, state.halves[level.half].smallest)
         assert bound <= order.qty, "an all-or-none order would be passed over"
         assert order.qty <= state.halves[level.half].largest, "an all-or-none order is too large"
@@ -146,10 +146,10 @@ def _check_counts(state: State) -> None:
         index = state.accounts[account].oldest_order
         while index != NIL:
             order = state.orders[index]
-            restless += int(order.lane == Lane.STOP) + int(order.display_qty != 0)
+            restless += int(order.lane == QueueKind.STOP) + int(order.display_qty != 0)
             slices += hidden_slices(order)
             expiring += order.expires != 0
-            all_or_none += order.lane == Lane.ALL_OR_NONE
+            all_or_none += order.lane == QueueKind.ALL_OR_NONE
             index = order.newer
     for instrument in range(state.venue.instruments):
         all_or_none -= state.instruments[instrument].all_or_none

@@ -10,7 +10,7 @@ from twinbook.engine.compiler.jit import inline
 from twinbook.engine.records import Command
 from twinbook.engine.state import order_index
 from twinbook.engine.state.pool import NIL
-from twinbook.engine.state.rows import HALVES, Instrument, Preview
+from twinbook.engine.state.rows import HALVES, InstrumentRow, Prefetched
 from twinbook.engine.state.tables import State
 
 # How many commands ahead each step works.
@@ -19,7 +19,7 @@ PREVIEWS = 16  # a power of two above SLOT_LEAD
 COMMAND_BYTES = Command.dtype.itemsize
 CACHED_ORDERS = 65_536  # up to about so many need no fetching
 CACHED_INSTRUMENTS = 64
-HOT_OFFSET = Instrument.offset_of("max_orders")  # what every order reads lies from here on
+HOT_OFFSET = InstrumentRow.offset_of("max_orders")  # what every order reads lies from here on
 
 
 @inline
@@ -49,7 +49,7 @@ def step(state: State, position: int, in_full: bool) -> int:
 
 
 @inline
-def _preview_at(state: State, position: int) -> Preview:
+def _preview_at(state: State, position: int) -> Prefetched:
     return state.previews[position & (PREVIEWS - 1)]
 
 
@@ -71,7 +71,7 @@ def _fetch_book(state: State, instrument: int) -> None:
 
 
 @inline
-def _fetch_order(state: State, preview: Preview) -> None:
+def _fetch_order(state: State, preview: Prefetched) -> None:
     order = preview.order = order_index.home_of(state, preview.id_hash).order
     prefetch(state.orders[order], 0)
     prefetch(state.orders[order], CACHE_LINE_BYTES)

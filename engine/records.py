@@ -6,7 +6,7 @@ Prices count ticks and quantities count lots.
 
 from enum import IntEnum
 
-from twinbook.engine.structs import Record, Words, i8, i16, i32, i64, u64
+from twinbook.engine.structs import Struct, Words, i8, i16, i32, i64, u64
 
 RULES_VERSION = 1
 
@@ -266,7 +266,7 @@ class Text(Words):
     """Up to 64 bytes of UTF-8, padded with zeros. It ends each text command and text event."""
 
 
-class CommandHead(Record):
+class CommandHead(Struct):
     """The start of every command. The classes that extend it are views of the same 80 bytes."""
 
     action: i8
@@ -352,7 +352,7 @@ class Epoch(CommandHead):
     rules_version: i64
 
 
-class Event(Record):
+class Event(Struct):
     """One thing that a command caused."""
 
     seq: i64

@@ -17,11 +17,11 @@ Rows = NDArray[Any]
 """A numpy array whose dtype is some record's."""
 
 
-class RecordClass(type):
+class StructClass(type):
     """The type of record classes, which lets compiled code name one."""
 
 
-class Record(metaclass=RecordClass):
+class Struct(metaclass=StructClass):
     """A subclass's annotations become its `dtype`, after the fields of the classes it extends."""
 
     dtype: ClassVar[np.dtype[np.void]] = np.dtype([])
@@ -46,7 +46,7 @@ class Record(metaclass=RecordClass):
         return np.zeros(count, cls.dtype)
 
 
-class Words(Record):
+class Words(Struct):
     """Sixty-four bytes that have no fields of their own."""
 
     word0: i64
@@ -70,6 +70,6 @@ class Table(Protocol[Row_co]):
     def __len__(self) -> int: ...
 
 
-def join_rows(parts: list[Rows], record: type[Record]) -> Rows:
+def join_rows(parts: list[Rows], record: type[Struct]) -> Rows:
     """Concatenate arrays of one record, as bytes, which is far quicker than field by field."""
     return np.frombuffer(bytearray().join(part.data for part in parts), record.dtype)

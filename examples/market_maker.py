@@ -17,7 +17,7 @@ import twinbook
 SIGNS = {"buy": 1, "sell": -1}
 HALF_SPREAD_TICKS = 2
 QUOTE_LOTS = 10
-MOST_POSITION_LOTS = 50
+MAX_POSITION_LOTS = 50
 RETRY_S = 1.0
 
 
@@ -48,7 +48,7 @@ class MarketMaker:
         held_lots = self.position / self.lot
         middle = self.fair_ticks - round(held_lots / QUOTE_LOTS)
         for side, sign in SIGNS.items():
-            if sign * held_lots + QUOTE_LOTS <= MOST_POSITION_LOTS:
+            if sign * held_lots + QUOTE_LOTS <= MAX_POSITION_LOTS:
                 price = (middle - sign * HALF_SPREAD_TICKS) * self.tick
                 self.sides[id := next(self.ids)] = side
                 self.note(

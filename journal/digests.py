@@ -36,7 +36,7 @@ _RECORDED = 1 << 23
 _LEFT, _RIGHT, _CHAIN = 0x2D358DCCAA6C78A5, 0x4B33A62ED433D4A3, 0x1E3779B97F4A7C15
 
 
-class Page(NamedTuple):
+class DigestFile(NamedTuple):
     """One file: an entry for each command in a range, zero where none was recorded."""
 
     first: int
@@ -59,7 +59,7 @@ class DigestWriter:
         self._disk = disk = journal.beside(FOLDER)
         self._venue = venue
         self._file_bytes = file_bytes
-        self._page: Page | None = None
+        self._page: DigestFile | None = None
         self._failed = False
         digests_of(Event.zeros(0), 1, 0)  # compile now, and not at the first order
         firsts = list_pages(disk)
@@ -87,7 +87,7 @@ class DigestWriter:
             log.warning("no more digests are kept for `replay --verify` until a restart: %s", error)
             self._failed = True
 
-    def _begin_page(self, first: int, count: int) -> Page:
+    def _begin_page(self, first: int, count: int) -> DigestFile:
         size = max(self._file_bytes, HEADER.size + count * ENTRY.itemsize)
         self._disk.create(page_name(first), size, _header(self._venue, first))
         if page := _open_page(self._disk, self._venue, first, writable=True):
@@ -101,7 +101,7 @@ class DigestReader:
     def __init__(self, journal: Disk, venue: bytes) -> None:
         self._disk = journal.beside(FOLDER)
         self._venue = venue
-        self._page: Page | None = None
+        self._page: DigestFile | None = None
         self.compared = 0
 
     def first_difference(self, events: Rows, first: int, count: int) -> int | None:
@@ -157,7 +157,7 @@ def last_recorded(journal: Disk) -> int:
         if (file := disk.open(page_name(first))) and len(file.view) > HEADER.size:
             written = -(-(written_end(file.view, HEADER.size) - HEADER.size) // ENTRY.itemsize)
             start = max(0, written - _TAIL_ENTRIES)
-            sound = _is_sound(Page(first, file).entries[start:written].copy())
+            sound = _is_sound(DigestFile(first, file).entries[start:written].copy())
             pairs = np.flatnonzero(sound[1:] & sound[:-1])
             return first + start + int(pairs[-1]) + 1 if len(pairs) else 0
     return 0
@@ -176,7 +176,7 @@ def _header(venue: bytes, first: int) -> bytes:
     return xxh3_64_digest(checked) + checked
 
 
-def _open_page(disk: Disk, venue: bytes, first: int, writable: bool = False) -> Page | None:
+def _open_page(disk: Disk, venue: bytes, first: int, writable: bool = False) -> DigestFile | None:
     """A file whose header is damaged counts as missing."""
     file = disk.open(page_name(first), writable)
     if file is None or len(file.view) < HEADER.size:
@@ -187,7 +187,7 @@ def _open_page(disk: Disk, venue: bytes, first: int, writable: bool = False) -> 
         raise JournalError(
             f"{disk}/{page_name(first)} is from a newer twinbook; upgrade this one, or delete that"
         )
-    return Page(first, file) if header == _header(venue, first) else None
+    return DigestFile(first, file) if header == _header(venue, first) else None
 
 
 def _is_sound(entries: Rows) -> Rows:

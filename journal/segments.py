@@ -26,7 +26,7 @@ _FRAME_MAGIC = re.compile(re.escape(frames.MAGIC))
 _SCAN_BYTES = 2**20
 
 
-class Place(NamedTuple):
+class SegmentOffset(NamedTuple):
     """Where in a journal a frame starts. In an archive, the offset is that in the segment."""
 
     segment: str
@@ -41,7 +41,7 @@ class JournalError(TwinbookError):
 class JournalDamage(JournalError):
     """Part of the journal is wrong or missing, and it is not merely an unfinished last write."""
 
-    place: Place | None = None
+    place: SegmentOffset | None = None
 
 
 class Segment(NamedTuple):
@@ -125,5 +125,5 @@ def damage_at(disk: Disk, name: str, offset: int, seq: int, what: str) -> Journa
     damage = JournalDamage(
         f"the journal is damaged at sequence number {seq} ({disk}/{name}, offset {offset}): {what}"
     )
-    damage.place = Place(name, offset, seq)
+    damage.place = SegmentOffset(name, offset, seq)
     return damage

@@ -14,7 +14,7 @@ from twinbook.engine.model.legs import SEPARATOR
 from twinbook.engine.records import UNKNOWN, EventKind
 from twinbook.engine.structs import Rows
 from twinbook.gateway.client.blocking import Client
-from twinbook.gateway.client.routing import home_of_legs
+from twinbook.gateway.client.routing import partition_of_legs
 from twinbook.ops.settings.venue import load_venue
 from twinbook.ops.venue import DOWN, Venue
 
@@ -29,7 +29,7 @@ class ChangeRefused(TwinbookError):
     """The engine has answered a control command with `refused`."""
 
 
-class Changer:
+class Admin:
     def __init__(self, config: Path) -> None:
         self.venue = Venue(load_venue(config))
         self.is_divided = len(self.venue.partitions) > 1
@@ -67,7 +67,7 @@ class Changer:
             )
         places = {leg.symbol: homes[leg.symbol] for leg in legs if leg.symbol in homes}
         sizes = Counter(home for each, home in homes.items() if SEPARATOR not in each)
-        return home_of_legs(symbol, places, asked or written) or min(
+        return partition_of_legs(symbol, places, asked or written) or min(
             catalogs, key=sizes.__getitem__
         )
 

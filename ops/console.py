@@ -1,17 +1,17 @@
 """The watch on a venue's nodes, as `venue.toml` places them."""
 
-from twinbook.gateway.console.node_poller import Post
-from twinbook.gateway.console.venue_poller import Lookout
+from twinbook.gateway.console.node_poller import NodeAddress
+from twinbook.gateway.console.venue_poller import VenuePoller
 from twinbook.ops.settings.reader import read_key
 from twinbook.ops.settings.security import dialling_context
 from twinbook.ops.settings.venue import VenueSettings
 
 
-def make_lookout(settings: VenueSettings) -> Lookout:
+def make_poller(settings: VenueSettings) -> VenuePoller:
     """Return a lookout on every partition. It needs the operator's key."""
     posts = [
-        Post(pair.partition, node.name, node.clients, pair.id.bytes)
+        NodeAddress(pair.partition, node.name, node.clients, pair.id.bytes)
         for pair in settings.partitions
         for node in pair.nodes
     ]
-    return Lookout(posts, dialling_context(settings), read_key(settings.operator_key_file))
+    return VenuePoller(posts, dialling_context(settings), read_key(settings.operator_key_file))

@@ -15,7 +15,7 @@ import zstandard
 
 from twinbook.engine.errors import TwinbookError
 from twinbook.engine.image import LAYOUT_TABLES, TABLES, Image
-from twinbook.engine.structs import Record, Rows, join_rows
+from twinbook.engine.structs import Rows, Struct, join_rows
 from twinbook.journal.frames import Position
 from twinbook.snapshot.schemas import load_schema
 
@@ -113,7 +113,7 @@ def decode(get: Callable[[bytes], bytes | None]) -> Snapshot:
     """Read a whole snapshot, and check it against its state hash."""
     header = decode_header(get)
 
-    def read_table(name: str, record: type[Record]) -> Rows:
+    def read_table(name: str, record: type[Struct]) -> Rows:
         keys = (_chunk_key(name, start) for start in range(0, header.rows.get(name, 0), CHUNK_ROWS))
         return join_rows([_unpack_chunk(_value(get, key), record) for key in keys], record)
 
@@ -153,7 +153,7 @@ def _pack_chunk(rows: Rows) -> bytes:
     return b"".join([_framing(len(rows), rows.itemsize), rows.data])
 
 
-def _unpack_chunk(message: bytes, record: type[Record]) -> Rows:
+def _unpack_chunk(message: bytes, record: type[Struct]) -> Rows:
     count, rest = divmod(len(message) - _FRAMING.size, record.dtype.itemsize)
     if rest or count < 0 or not message.startswith(_framing(count, record.dtype.itemsize)):
         raise SnapshotDamage(f"a chunk is not a list of {record.__name__}")

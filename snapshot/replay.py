@@ -22,7 +22,7 @@ log = logging.getLogger("twinbook.snapshot")
 FIRST_DIGEST = bytes(16)
 
 
-class Machine:
+class StateMachine:
     """A matcher, the history that it has applied, and a digest chained over all its events."""
 
     def __init__(self, matcher: Matcher, venue: bytes, position: Position, digest: bytes) -> None:
@@ -55,7 +55,7 @@ def restore(
     book: str,
     at_most: int | None = None,
     on_damage: Callable[[int], None] = lambda seq: None,
-) -> tuple[Machine, Cursor]:
+) -> tuple[StateMachine, Cursor]:
     """Load the newest good snapshot, if any is at or before `at_most`, and find its place.
 
     the snapshot                                what happens
@@ -76,13 +76,15 @@ def restore(
             log.warning("passing over the snapshot at %d: %s", seq, damage)
             on_damage(seq)
         else:
-            return Machine(matcher, venue, cursor.position, snapshot.header.event_digest), cursor
+            return StateMachine(
+                matcher, venue, cursor.position, snapshot.header.event_digest
+            ), cursor
     if first.position != Position.origin(venue):
         raise JournalDamage(
             f"the journal in {disk} starts at command {first.seq + 1},"
             " and no good snapshot holds the state that is needed to go on from there"
         )
-    return Machine(Matcher(book), venue, first.position, FIRST_DIGEST), first
+    return StateMachine(Matcher(book), venue, first.position, FIRST_DIGEST), first
 
 
 def locate(disk: Disk, header: Header) -> Cursor:

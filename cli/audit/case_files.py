@@ -9,7 +9,7 @@ from pydantic import BaseModel
 from twinbook.cli.orders import writer
 from twinbook.cli.output.files import create
 from twinbook.engine.model.catalog import Catalog
-from twinbook.engine.model.legs import spell_legs
+from twinbook.engine.model.legs import format_legs
 from twinbook.engine.model.parameters import TABLE_SCOPES, Scope, specs_of
 from twinbook.engine.model.schedule import Schedule
 from twinbook.ops.audit.case import Case
@@ -54,7 +54,7 @@ def _instruments(case: Case, catalog: Catalog) -> list[int]:
     return [
         number
         for number, each in enumerate(catalog.instruments)
-        if each.symbol != spell_legs(each.legs)
+        if each.symbol != format_legs(each.legs)
         and (number in used or each.legs or catalog.spreads_on(number))
     ]
 

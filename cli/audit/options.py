@@ -11,7 +11,7 @@ from twinbook.engine.errors import InputError
 
 if TYPE_CHECKING:
     from twinbook.ops.audit.frame_reader import Progress
-    from twinbook.ops.audit.playback import Moment
+    from twinbook.ops.audit.playback import StopPoint
     from twinbook.ops.audit.selection import Selection
     from twinbook.snapshot.data_folder import DataFolder
 
@@ -69,17 +69,17 @@ def open_folder(path: Path) -> "DataFolder":
     return data_folder(path)
 
 
-def moment_of(until: int | None, until_time: str | None) -> "Moment":
+def moment_of(until: int | None, until_time: str | None) -> "StopPoint":
     """Return where the options say to stop."""
     from twinbook.cli.orders.dates import read_time
-    from twinbook.ops.audit.playback import ENDLESS, Moment
+    from twinbook.ops.audit.playback import ENDLESS, StopPoint
 
     try:
         time = ENDLESS if until_time is None else read_time(until_time, "--until-time")
     except ValueError as error:
         hint = "write it like 2026-03-04T16:30:00"
         raise InputError(str(error).replace("give --date-order dmy or mdy", hint)) from None
-    return Moment(ENDLESS if until is None else min(until, ENDLESS), time)
+    return StopPoint(ENDLESS if until is None else min(until, ENDLESS), time)
 
 
 def selection_of(*filters: list[str] | None) -> "Selection":

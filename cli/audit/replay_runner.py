@@ -14,7 +14,7 @@ from twinbook.engine.model.catalog import Catalog
 from twinbook.engine.structs import Rows
 from twinbook.ops.audit import checks, dump, order_history, views
 from twinbook.ops.audit.formatting import Report, Row
-from twinbook.ops.audit.playback import ENDLESS, Moment, Playback, snapshot_before
+from twinbook.ops.audit.playback import ENDLESS, Playback, StopPoint, snapshot_before
 from twinbook.ops.audit.selection import Selection
 from twinbook.snapshot.data_folder import DataFolder
 
@@ -26,7 +26,7 @@ class Replay:
     folder: DataFolder
     book: str
     first: int | None
-    until: Moment
+    until: StopPoint
     follow: bool
     selection: Selection
     verify: bool
@@ -39,7 +39,7 @@ class Replay:
 
     def begin(self) -> Playback:
         """Return a playback that stands before the first command wanted."""
-        before = Moment(self.first - 1, self.until.time) if self.first else Moment(0)
+        before = StopPoint(self.first - 1, self.until.time) if self.first else StopPoint(0)
         playback = Playback(
             self.folder, self.book, snapshot_before(self.folder, before), self.follow
         )

@@ -15,7 +15,7 @@ from twinbook.cli.output import progress_bar
 from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.ops.audit.case import Case
 from twinbook.ops.audit.shrink import Shrinker
-from twinbook.ops.audit.trials import EngineTrial, Failure
+from twinbook.ops.audit.trials import EngineTrial, TrialFailure
 from twinbook.ops.host import processes
 
 CANNOT_RUN = (126, 127)  # the shell's statuses for a command that it cannot start
@@ -29,11 +29,11 @@ class CommandTrial:
         self._timeout_s = timeout_s
         self._status: int | None = None
 
-    def __call__(self, case: Case) -> Failure | None:
+    def __call__(self, case: Case) -> TrialFailure | None:
         """Another status than the whole journal gave is another failure, and does not count."""
         return self._failure(case) if self._run(case) == self._status else None
 
-    def search(self, case: Case) -> Failure | None:
+    def search(self, case: Case) -> TrialFailure | None:
         """Try the whole journal, and make sure that it is the orders that fail the test."""
         self._status = self._run(case)
         if self._status is None:
@@ -44,8 +44,8 @@ class CommandTrial:
             raise InputError("the test also fails with no orders at all, so it shows nothing")
         return self._failure(case) if self._status else None
 
-    def _failure(self, case: Case) -> Failure:
-        return Failure(len(case), f"the test ends with status {self._status}")
+    def _failure(self, case: Case) -> TrialFailure:
+        return TrialFailure(len(case), f"the test ends with status {self._status}")
 
     def _run(self, case: Case) -> int | None:
         with tempfile.TemporaryDirectory(prefix="twinbook-case-") as folder:

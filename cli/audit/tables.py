@@ -12,7 +12,7 @@ from twinbook.cli.output.columns import AlignedColumns
 from twinbook.cli.output.files import create, write_all
 from twinbook.cli.output.formats import Csv, JsonLines, printable
 from twinbook.engine.errors import InputError
-from twinbook.ops.audit.formatting import Cell, Report, Row, moment, spell
+from twinbook.ops.audit.formatting import Cell, Report, Row, format_cell, moment
 
 _SUFFIXES = {".csv": "csv", ".jsonl": "jsonl", ".ndjson": "jsonl", ".json": "json"}
 _CHUNK_ROWS = 1000
@@ -113,7 +113,7 @@ def put(output: Output, data: bytes) -> None:
 
 
 def _csv(value: Cell) -> str:
-    return _CSV.text(value) if isinstance(value, str) else spell(value)
+    return _CSV.text(value) if isinstance(value, str) else format_cell(value)
 
 
 def _members(row: Row, columns: Sequence[str]) -> str:
@@ -122,11 +122,17 @@ def _members(row: Row, columns: Sequence[str]) -> str:
 
 def _json(value: Cell) -> str:
     """Amounts are strings, so that no reader turns them into floats."""
-    return _JSON.text(spell(value)) if isinstance(value, str | Decimal) else spell(value) or "null"
+    return (
+        _JSON.text(format_cell(value))
+        if isinstance(value, str | Decimal)
+        else format_cell(value) or "null"
+    )
 
 
 def _shown(column: str, value: Cell) -> str:
-    return printable(spell(moment(value) if column == "time" and isinstance(value, int) else value))
+    return printable(
+        format_cell(moment(value) if column == "time" and isinstance(value, int) else value)
+    )
 
 
 class _Table:

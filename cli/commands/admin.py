@@ -54,7 +54,7 @@ def add_instrument(
     ] = None,
 ) -> None:
     """List an instrument. It trades at once, unless it is given a schedule or a phase."""
-    from twinbook.ops.admin import Changer
+    from twinbook.ops.admin import Admin
 
     terms = () if legs is None else parse_legs(legs)
     if terms is None:
@@ -76,7 +76,7 @@ def add_instrument(
             ),
         ]
 
-    changer = Changer(config)
+    changer = Admin(config)
     if changer.is_divided:
         partition = changer.home_for(symbol, terms, partition)
     changer.change(build, partition)
@@ -85,7 +85,7 @@ def add_instrument(
 @app.command()
 def add_account(name: Account, config: options.ConfigOption, settings: Settings = None) -> None:
     """Open an account, and make it a key for trading unless it has one."""
-    from twinbook.ops.admin import Changer
+    from twinbook.ops.admin import Admin
     from twinbook.ops.settings.key_files import add_key
     from twinbook.replication.access.keys import read_keys
 
@@ -99,7 +99,7 @@ def add_account(name: Account, config: options.ConfigOption, settings: Settings 
             ),
         ]
 
-    changer = Changer(config)
+    changer = Admin(config)
     if not changer.change(build):
         raise InputError(f"the account {name} is open already")
     venue = changer.venue.settings
@@ -242,7 +242,7 @@ def _configure(
 
 def _change(config: Path, build: "Build", symbol: str | None, in_file: bool = True) -> None:
     """Make a change in an instrument's partition, or with no symbol in every one."""
-    from twinbook.ops.admin import Changer
+    from twinbook.ops.admin import Admin
 
-    changer = Changer(config)
+    changer = Admin(config)
     changer.change(build, None if symbol is None else changer.home_of(symbol), in_file)

@@ -28,10 +28,10 @@ def doctor(
     Run it on each host, as the user that runs the venue. It is safe beside a live one.
     """
     from twinbook.ops.doctor.checks import examine
-    from twinbook.ops.doctor.target import Level, Patient
+    from twinbook.ops.doctor.target import Severity, Target
 
     findings = []
-    for check, finding in examine(Patient(config, names or [])):
+    for check, finding in examine(Target(config, names or [])):
         findings.append({"check": check} | asdict(finding))
         if not as_json:
             level = typer.style(f"{finding.level:<4}", fg=COLOURS[finding.level])
@@ -43,5 +43,5 @@ def doctor(
         print(json.dumps({"findings": findings}, indent=2))
     else:
         print("{fail} to mend, {warn} to consider, {ok} in order".format_map(counts))
-    if counts[Level.FAIL]:
+    if counts[Severity.FAIL]:
         raise typer.Exit(1)

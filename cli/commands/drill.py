@@ -14,7 +14,7 @@ from twinbook.cli.options import YesOption, confirm
 from twinbook.engine.errors import InputError
 
 if TYPE_CHECKING:
-    from twinbook.ops.drill.report import Report
+    from twinbook.ops.drill.report import DrillReport
 
 
 class WitnessKind(StrEnum):
@@ -51,7 +51,7 @@ def drill(
     With -c, `switchover` drills that live venue instead, and sends it no orders.
     """
     from twinbook.ops.drill.fault_injector import Options
-    from twinbook.ops.drill.report import Report
+    from twinbook.ops.drill.report import DrillReport
     from twinbook.ops.drill.scenarios import SCENARIOS, run_drill
 
     if list_them:
@@ -62,7 +62,7 @@ def drill(
         raise InputError(f"{problem}; choose from {', '.join(SCENARIOS)}")
     if partition and config is None:
         raise InputError("--partition is for a live venue, with -c")
-    report = Report(scenario, _log_note if as_json else _print_note)
+    report = DrillReport(scenario, _log_note if as_json else _print_note)
     chosen = Options(witness, durability, rate, rounds)
     if config is None:
         _compile()
@@ -77,12 +77,12 @@ def drill(
 def demo() -> None:
     """Start a pair, trade, kill the primary, show that nothing was lost, and clean up."""
     from twinbook.ops.drill.fault_injector import Options
-    from twinbook.ops.drill.report import Report
+    from twinbook.ops.drill.report import DrillReport
     from twinbook.ops.drill.scenarios import run_drill
 
     _compile()
     print("A primary, a hot standby and a client, as real processes in a temporary folder.\n")
-    report = Report("kill-primary", _print_note)
+    report = DrillReport("kill-primary", _print_note)
     run_drill(Options(), report)
     _finish(report, as_json=False)
 
@@ -96,7 +96,7 @@ def _compile() -> None:
     entitlements.warm_up()
 
 
-def _drill_live(config: Path, partition: str | None, report: "Report", yes: bool) -> None:
+def _drill_live(config: Path, partition: str | None, report: "DrillReport", yes: bool) -> None:
     from twinbook.ops.drill.live import drill_live_switchover, find_standby
     from twinbook.ops.settings.venue import load_venue
     from twinbook.ops.venue import Venue
@@ -119,7 +119,7 @@ def _log_note(at_s: float, text: str) -> None:
     print(f"{at_s:8.3f} s  {text}", file=sys.stderr, flush=True)
 
 
-def _finish(report: "Report", as_json: bool) -> None:
+def _finish(report: "DrillReport", as_json: bool) -> None:
     if as_json:
         print(json.dumps(report.as_json(), indent=2))
     else:
@@ -130,7 +130,7 @@ def _finish(report: "Report", as_json: bool) -> None:
         raise typer.Exit(1)
 
 
-def _print_summary(report: "Report") -> None:
+def _print_summary(report: "DrillReport") -> None:
     print()
     if pauses := report.pauses_ms:
         several = f" (median of {len(pauses)}: {statistics.median(pauses):.0f} ms)" * (

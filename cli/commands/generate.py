@@ -12,7 +12,7 @@ from twinbook.cli.output.files import create
 from twinbook.engine.errors import InputError
 from twinbook.engine.model.catalog import Catalog, Instrument, Step
 from twinbook.engine.structs import Rows
-from twinbook.ops.harness.workload import Mix, Scenario, Workload
+from twinbook.ops.harness.workload import FlowScenario, Mix, Workload
 
 MAX_COMMANDS = 2**32 - 1  # all that the binary layout can count
 MAX_SYMBOLS = 100_000
@@ -34,7 +34,9 @@ def generate(
     commands: Annotated[
         int, typer.Option("--commands", "-n", min=1, max=MAX_COMMANDS, help="How many to write.")
     ] = 100_000,
-    scenario: Annotated[Scenario, typer.Option(help="How far prices move.")] = Scenario.NORMAL,
+    scenario: Annotated[
+        FlowScenario, typer.Option(help="How far prices move.")
+    ] = FlowScenario.NORMAL,
     mix: Annotated[
         Mix, typer.Option(help="paper: orders die young. aged: cancels of any age, sparse ids.")
     ] = Mix.PAPER,

@@ -30,11 +30,11 @@ def itch(
     from twinbook.gateway.feed.itch.encoder import Encoder, refusal
     from twinbook.gateway.feed.order_tracker import Tracker
     from twinbook.gateway.feed.pipeline import Checkpoint, opening_events, session_name, slices
-    from twinbook.ops.audit.playback import END, Moment, Playback
+    from twinbook.ops.audit.playback import END, Playback, StopPoint
 
     playback, start = Playback(audit.open_folder(datadir), book), Checkpoint()
     matcher, origin, messages = playback.matcher, playback.matcher.seq, 0
-    end = END if until is None else Moment(until)
+    end = END if until is None else StopPoint(until)
     playback.require_start_by(end)
     tracker = Tracker(start.orders, start.references)
     encoder = Encoder(matcher.catalog, start.stocks)

@@ -44,7 +44,7 @@ from twinbook.engine.compiler.growing_table import GrowingTable
 from twinbook.engine.compiler.intrinsics import clear, copy
 from twinbook.engine.compiler.jit import compiled, entry, inline
 from twinbook.engine.records import TEXT_BYTES, Action, Column, Command
-from twinbook.engine.structs import Record, Rows, Table, i64
+from twinbook.engine.structs import Rows, Struct, Table, i64
 
 _KEY_BYTES = 112  # the first is the key's length, which is 0 in a free slot
 _FIRST_SLOTS = 2**12
@@ -58,7 +58,7 @@ _TEXT_OFFSET = Command.dtype.itemsize - TEXT_BYTES
 _RECORD_BYTES = Command.dtype.itemsize
 
 
-class Grid(Record):
+class Grid(Struct):
     """A tick or a lot."""
 
     units: i64
@@ -80,7 +80,7 @@ class _Memory(NamedTuple):
     output_bytes: Bytes
 
 
-class CleanRows:
+class FastParser:
     """The quick way through one file."""
 
     def __init__(self, rows: JsonRows | DelimitedRows, reader: RowReader, limit: int) -> None:

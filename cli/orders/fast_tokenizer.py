@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from twinbook.cli.orders.rows import AMOUNT_COLUMNS
 from twinbook.cli.orders.vocabulary import COLUMNS
 from twinbook.engine.compiler.jit import compiled, inline
-from twinbook.engine.structs import Record, Table, i64
+from twinbook.engine.structs import Struct, Table, i64
 
 Bytes = NDArray[np.uint8]
 Integers = NDArray[np.int64]
@@ -26,7 +26,7 @@ _KEYS = np.array([list(f'"{name}"'.encode().ljust(16, b"\0")) for name in COLUMN
 _NULL, _TRUE, _FALSE = (np.array([*word, 0], np.uint8) for word in (b"null", b"true", b"false"))
 
 
-class Cell(Record):
+class Cell(Struct):
     start: i64
     end: i64
     mark: i64  # the decimal mark that it may hold, or UNCLEAN

@@ -143,9 +143,9 @@ class OrderFile:
 def _quick_commands(
     rows: JsonRows | DelimitedRows, reader: RowReader, lines: Lines
 ) -> Iterator[Rows]:
-    from twinbook.cli.orders.fast_parser import CleanRows
+    from twinbook.cli.orders.fast_parser import FastParser
 
-    clean = CleanRows(rows, reader, BATCH_RECORDS // 2)
+    clean = FastParser(rows, reader, BATCH_RECORDS // 2)
     while lines.wait():
         records = clean.read(lines)
         if not len(records):

@@ -9,8 +9,8 @@ import numpy as np
 
 from twinbook.engine.model.batches import decode_legs, decode_text, is_request
 from twinbook.engine.model.catalog import MAX_STEP_DIGITS, Catalog, Step
-from twinbook.engine.model.legs import spell_legs
-from twinbook.engine.model.times import spell_time
+from twinbook.engine.model.legs import format_legs
+from twinbook.engine.model.times import format_time
 from twinbook.engine.records import (
     ABSENT,
     BY_LEGS,
@@ -49,7 +49,7 @@ def cells_of(records: Rows, catalog: Catalog, columns: Sequence[str]) -> Cells:
             cells[column][row] = decode_text(records[position])
         if column == "symbol" and column in cells and records[owner]["instrument"] == BY_LEGS:
             first = commands[commands < owner].max(initial=-1) + 1
-            cells[column][row] = spell_legs(decode_legs(records[first:owner], catalog))
+            cells[column][row] = format_legs(decode_legs(records[first:owner], catalog))
     return cells
 
 
@@ -89,7 +89,7 @@ def _plain_cells(commands: Rows, catalog: Catalog, columns: Sequence[str]) -> Ce
         "post_only": lambda: np.where(flags & CommandFlag.POST_ONLY.value, "true", "").tolist(),
         "stp": lambda: words(Stp, "stp"),
         "expires": lambda: [
-            "" if moment in (0, ABSENT) else spell_time(max(moment, 1))
+            "" if moment in (0, ABSENT) else format_time(max(moment, 1))
             for moment in commands["expires"].tolist()
         ],
     }

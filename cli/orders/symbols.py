@@ -7,7 +7,7 @@ from twinbook.cli.orders import vocabulary
 from twinbook.engine.model import commands
 from twinbook.engine.model.batches import join_commands
 from twinbook.engine.model.catalog import Catalog, Instrument, Leg, Step, check_text
-from twinbook.engine.model.legs import check_listing, combination, parse_legs, spell_legs
+from twinbook.engine.model.legs import check_listing, combination, format_legs, parse_legs
 from twinbook.engine.records import UNKNOWN
 from twinbook.engine.structs import Rows
 
@@ -65,7 +65,7 @@ class Names:
         if self._listings.tick and catalog.spread_number(legs, either_way=True) == UNKNOWN:
             with suppress(ValueError):  # the engine then rejects the order
                 self._list(combination(legs, catalog))
-        return spell_legs(legs)
+        return format_legs(legs)
 
     def _list(self, instrument: Instrument) -> None:
         catalog = self.catalog

@@ -11,14 +11,14 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from twinbook.gateway.console.venue_poller import Lookout, Sighting
+from twinbook.gateway.console.venue_poller import Sample, VenuePoller
 from twinbook.gateway.console.views import DOWN, MomentView, NodeView, PairView, Point
-from twinbook.ops.console import make_lookout
+from twinbook.ops.console import make_poller
 from twinbook.ops.settings.venue import VenueSettings
-from twinbook.replication.storage.disk_space import spell_bytes
+from twinbook.replication.storage.disk_space import format_bytes
 
 BARS = "▁▂▃▄▅▆▇█"
-LEAST_MOMENTS = 3
+MIN_MOMENTS = 3
 STYLES = {
     **dict.fromkeys(["in sync", "trading", "primary"], "green"),
     **dict.fromkeys(["alone", "waiting", "warning"], "yellow"),
@@ -30,7 +30,7 @@ FIGURES = ("epoch", "seq", "input lag", "output lag", "sync", "disk free")
 
 def keep_watch(settings: VenueSettings, as_json: bool) -> None:
     """Fill a terminal; elsewhere print a line for each change, or JSON for each look."""
-    with closing(make_lookout(settings)) as lookout, suppress(KeyboardInterrupt):
+    with closing(make_poller(settings)) as lookout, suppress(KeyboardInterrupt):
         if as_json:
             for sightings in _looks(lookout):
                 print(json.dumps({"pairs": [each.pair for each in sightings]}), flush=True)
@@ -42,7 +42,7 @@ def keep_watch(settings: VenueSettings, as_json: bool) -> None:
             _print_changes(_looks(lookout))
 
 
-def screen(sightings: list[Sighting], width: int, height: int) -> RenderableType:
+def screen(sightings: list[Sample], width: int, height: int) -> RenderableType:
     """Lay out every pair, and as much of the story as fits below them."""
     parts: list[RenderableType] = []
     for pair, past in sightings:
@@ -54,17 +54,17 @@ def screen(sightings: list[Sighting], width: int, height: int) -> RenderableType
         (moment for each in sightings for moment in each.past["timeline"]),
         key=lambda moment: moment["time_ms"],
     )
-    latest = moments[-max(LEAST_MOMENTS, height) :]
+    latest = moments[-max(MIN_MOMENTS, height) :]
     return Group(*parts, *(_line(_told(each), STYLES.get(each["level"], "")) for each in latest))
 
 
-def _looks(lookout: Lookout) -> Iterator[list[Sighting]]:
+def _looks(lookout: VenuePoller) -> Iterator[list[Sample]]:
     while True:
         lookout.look()
         yield list(lookout.sightings.values())
 
 
-def _print_changes(looks: Iterable[list[Sighting]]) -> None:
+def _print_changes(looks: Iterable[list[Sample]]) -> None:
     summaries: dict[str, str] = {}
     timelines: dict[str, list[MomentView]] = {}
     for sightings in looks:
@@ -113,7 +113,7 @@ def _figures(node: NodeView) -> list[str | Text]:
         f"{node['input_gate_lag']:,}",
         f"{node['output_gate_lag']:,}" if node["role"] == "primary" else "",
         _ms(node["sync_ms"]),
-        Text(spell_bytes(node["free_bytes"]), "red" if node["short_of_room"] else ""),
+        Text(format_bytes(node["free_bytes"]), "red" if node["short_of_room"] else ""),
     ]
 
 

@@ -13,8 +13,8 @@ from twinbook.cli.csv_escaping import MAY_FOLLOW, MAY_START, PLAIN
 from twinbook.cli.output.formats import COLUMNS, LineFormat
 from twinbook.cli.output.text_buffer import (
     PIECE_BYTES,
-    Page,
     Piece,
+    TextBuffer,
     new_page,
     piece_of,
     put,
@@ -35,7 +35,7 @@ from twinbook.engine.records import (
     Reason,
     Side,
 )
-from twinbook.engine.structs import Record, Rows, Table, i64
+from twinbook.engine.structs import Rows, Struct, Table, i64
 
 Bytes = NDArray[np.uint8]
 
@@ -56,7 +56,7 @@ _END, _NOTHING, _QUOTE = range(len(COLUMNS), len(COLUMNS) + 3)
 _KINDS, _SIDES, _REASONS = (_QUOTE + 1 + 256 * place for place in range(3))
 
 
-class Scale(Record):
+class Scale(Struct):
     """A tick or a lot."""
 
     units: i64
@@ -75,12 +75,12 @@ class _Spelling(NamedTuple):
 
 
 class _Line(NamedTuple):
-    page: Page
+    page: TextBuffer
     pieces: Table[Piece]
     filled: int
 
 
-class CleanEvents:
+class FastFormatter:
     """The quick way to print one venue's events."""
 
     def __init__(self, format: LineFormat) -> None:
@@ -137,7 +137,9 @@ def _probe_filled_columns() -> NDArray[np.int64]:
 
 
 @entry
-def _spell(events: Table[Event], raw: Bytes, spelling: _Spelling, page: Page) -> tuple[int, int]:
+def _spell(
+    events: Table[Event], raw: Bytes, spelling: _Spelling, page: TextBuffer
+) -> tuple[int, int]:
     """Return how many records were spelled, in how many bytes."""
     done = end = 0
     id_text = maker_text = _NO_TEXT
@@ -194,7 +196,7 @@ def _fits(count: int, scale: Scale) -> bool:
 
 @inline
 def _put_line(
-    page: Page,
+    page: TextBuffer,
     end: int,
     spelling: _Spelling,
     event: Event,

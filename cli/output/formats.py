@@ -5,9 +5,9 @@ from abc import ABC, abstractmethod
 
 from twinbook.cli import csv_escaping
 from twinbook.cli.output.columns import AlignedColumns
-from twinbook.engine.model.catalog import spell
+from twinbook.engine.model.catalog import format_value
 from twinbook.engine.model.events import Event
-from twinbook.engine.model.times import spell_time
+from twinbook.engine.model.times import format_time
 
 COLUMNS = (
     "seq", "time", "request", "event", "symbol", "account", "id",
@@ -49,7 +49,11 @@ class LineFormat(ABC):
             elif isinstance(value, str):
                 cell = self.text(value)
             else:
-                cell = str(value) if column in COUNTERS else self.quote + spell(value) + self.quote
+                cell = (
+                    str(value)
+                    if column in COUNTERS
+                    else self.quote + format_value(value) + self.quote
+                )
             parts.append(prefix + cell)
         return "".join(parts) + self.end
 
@@ -92,6 +96,6 @@ class Table:
 
     def _cell(self, event: Event, column: str) -> str:
         if column == "time":
-            return spell_time(event.time) if event.time else ""
+            return format_time(event.time) if event.time else ""
         value = getattr(event, column)
-        return "" if value is None else printable(spell(value))
+        return "" if value is None else printable(format_value(value))

@@ -11,7 +11,7 @@ from twinbook.engine.records import EventKind
 from twinbook.engine.structs import Rows
 
 if TYPE_CHECKING:
-    from twinbook.cli.output.fast_formatter import CleanEvents
+    from twinbook.cli.output.fast_formatter import FastFormatter
 
 _FORMATS: dict[str, type[LineFormat | Table]] = {"table": Table, "csv": Csv, "jsonl": JsonLines}
 
@@ -32,7 +32,7 @@ class EventPrinter:
         self._format = _FORMATS[format or ("table" if self.on_terminal else "csv")]()
         self._header = self._format.header.encode()
         self._records = 0
-        self._clean: CleanEvents | None = None
+        self._clean: FastFormatter | None = None
 
     def __enter__(self) -> Self:
         return self
@@ -62,9 +62,9 @@ class EventPrinter:
         self._records += records
         worthwhile = self._records >= COMPILE_AFTER_RECORDS
         if worthwhile and self._clean is None and isinstance(self._format, LineFormat):
-            from twinbook.cli.output.fast_formatter import CleanEvents
+            from twinbook.cli.output.fast_formatter import FastFormatter
 
-            self._clean = CleanEvents(self._format)
+            self._clean = FastFormatter(self._format)
 
     def _put(self, data: bytes | memoryview) -> None:
         header, self._header = self._header, b""

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from twinbook.engine.compiler.intrinsics import copy, view_as
 from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.records import TEXT_BYTES, Text
-from twinbook.engine.structs import Record, Table, i64
+from twinbook.engine.structs import Struct, Table, i64
 
 PIECE_BYTES = TEXT_BYTES
 
@@ -22,7 +22,7 @@ class Piece(Text):
     length: i64
 
 
-class _Short(Record):
+class _Short(Struct):
     """As much as most pieces hold."""
 
     word0: i64
@@ -32,15 +32,15 @@ class _Short(Record):
 _SHORT_BYTES = _Short.dtype.itemsize
 
 
-class Page(NamedTuple):
+class TextBuffer(NamedTuple):
     bytes: NDArray[np.uint8]
     windows: Table[Text]  # the same memory, with a record starting at every byte
 
 
-def new_page(size: int) -> Page:
+def new_page(size: int) -> TextBuffer:
     """Make a page of `size` bytes."""
     memory = np.zeros(size, np.uint8)
-    return Page(memory, np.ndarray(size - PIECE_BYTES + 1, Text.dtype, memory, strides=(1,)))
+    return TextBuffer(memory, np.ndarray(size - PIECE_BYTES + 1, Text.dtype, memory, strides=(1,)))
 
 
 def piece_of(text: str | None) -> np.void:
@@ -52,7 +52,7 @@ def piece_of(text: str | None) -> np.void:
 
 
 @inline
-def put(page: Page, end: int, piece: Piece) -> int:
+def put(page: TextBuffer, end: int, piece: Piece) -> int:
     """Write a piece at `end` and return the new end. Copying a fixed size needs no loop."""
     length = piece.length
     if length > _SHORT_BYTES:

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from twinbook.engine.structs import Record
+from twinbook.engine.structs import Struct
 
 
 class GrowingTable:
     """`rows` is always the array of all that has been appended."""
 
-    def __init__(self, record: type[Record]) -> None:
+    def __init__(self, record: type[Struct]) -> None:
         self._memory = self.rows = record.zeros(0)
 
     def append(self, row: Any) -> None:

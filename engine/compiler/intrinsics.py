@@ -10,14 +10,14 @@ from numba.core import cgutils
 from numba.extending import intrinsic, typeof_impl
 
 from twinbook.engine.records import TEXT_BYTES, Text
-from twinbook.engine.structs import Record, RecordClass
+from twinbook.engine.structs import Struct, StructClass
 
-Row = TypeVar("Row", bound=Record)
+Row = TypeVar("Row", bound=Struct)
 _I64 = ir.IntType(64)
 
 
-@typeof_impl.register(RecordClass)  # type: ignore[untyped-decorator]
-def _type_of_record_class(record: type[Record], _: Any) -> Any:
+@typeof_impl.register(StructClass)  # type: ignore[untyped-decorator]
+def _type_of_record_class(record: type[Struct], _: Any) -> Any:
     return types.TypeRef(numba.from_dtype(record.dtype))
 
 
@@ -137,17 +137,17 @@ def _fold_multiply(_: Any, first: Any, second: Any) -> Any:
 
 if TYPE_CHECKING:
 
-    def view_as(row: Record, record: type[Row]) -> Row: ...
+    def view_as(row: Struct, record: type[Row]) -> Row: ...
 
 else:
     view_as = intrinsic(_view_as)
 
-text_of: Callable[[Record], Text] = intrinsic(_text_of)
-clear: Callable[[Record], None] = intrinsic(_clear)
-copy: Callable[[Record, Record], None] = intrinsic(_copy)
-store_word: Callable[[Record, int, int], None] = intrinsic(_store_word)
-load_word: Callable[[Record, int], int] = intrinsic(_load_word)
-prefetch: Callable[[Record, int], None] = intrinsic(_prefetch)
+text_of: Callable[[Struct], Text] = intrinsic(_text_of)
+clear: Callable[[Struct], None] = intrinsic(_clear)
+copy: Callable[[Struct, Struct], None] = intrinsic(_copy)
+store_word: Callable[[Struct, int, int], None] = intrinsic(_store_word)
+load_word: Callable[[Struct, int], int] = intrinsic(_load_word)
+prefetch: Callable[[Struct, int], None] = intrinsic(_prefetch)
 unlikely: Callable[[bool], bool] = intrinsic(_unlikely)
 lowest_bit: Callable[[int], int] = intrinsic(_lowest_bit)
 highest_bit: Callable[[int], int] = intrinsic(_highest_bit)

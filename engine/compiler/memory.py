@@ -33,28 +33,28 @@ from numba.extending import (
 )
 
 from twinbook.engine.compiler.growth import lengthened
-from twinbook.engine.structs import Record, Rows, Table
+from twinbook.engine.structs import Rows, Struct, Table
 
 _I64 = ir.IntType(64)
 _GROW_CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64)
 OUTPUT = "events"  # the one table that can move while compiled code runs
 
 
-class Member(NamedTuple):
+class MemoryField(NamedTuple):
     position: int  # in the directory: the address, and then the length
-    record: type[Record]
+    record: type[Struct]
     is_table: bool
 
 
 @functools.cache
-def members(memory: type["Memory"]) -> dict[str, Member]:
+def members(memory: type["Memory"]) -> dict[str, MemoryField]:
     """Return the tables and single rows that a `Memory` subclass declares."""
-    found: dict[str, Member] = {}
+    found: dict[str, MemoryField] = {}
     for name, hint in typing.get_type_hints(memory).items():
         is_table = typing.get_origin(hint) is Table
         record = typing.get_args(hint)[0] if is_table else hint
-        if isinstance(record, type) and issubclass(record, Record):
-            found[name] = Member(1 + 2 * len(found), record, is_table)
+        if isinstance(record, type) and issubclass(record, Struct):
+            found[name] = MemoryField(1 + 2 * len(found), record, is_table)
     return found
 
 

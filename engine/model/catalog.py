@@ -28,7 +28,7 @@ def to_decimal(value: Number, what: str) -> Decimal:
     return number
 
 
-def spell(value: int | str | Decimal) -> str:
+def format_value(value: int | str | Decimal) -> str:
     """Spell a value in full; only a rejected amount can be so absurd as to need an exponent."""
     if isinstance(value, Decimal) and abs(value.adjusted()) <= MAX_PLAIN_DIGITS:
         return f"{value:f}"

@@ -20,7 +20,7 @@ from twinbook.engine.model.catalog import (
     check_text,
     to_decimal,
 )
-from twinbook.engine.model.legs import combination, parse_legs, spell_legs
+from twinbook.engine.model.legs import combination, format_legs, parse_legs
 from twinbook.engine.model.parameters import Scope, specs_of
 from twinbook.engine.model.schedule import Schedule
 from twinbook.engine.model.times import DAY_MS, time_of
@@ -51,7 +51,7 @@ from twinbook.engine.records import (
     Stp,
     TimeInForce,
 )
-from twinbook.engine.structs import Record, Rows
+from twinbook.engine.structs import Rows, Struct
 
 OrderId = int | str
 
@@ -157,7 +157,7 @@ def begin_epoch(epoch: int) -> Rows:
 
 def list_instrument(number: int, instrument: Instrument, catalog: Catalog | None = None) -> Rows:
     """List the venue's next instrument. A spread needs the catalog that has its legs."""
-    is_named = instrument.symbol != spell_legs(instrument.legs)
+    is_named = instrument.symbol != format_legs(instrument.legs)
     listing = _build(
         Action.LIST_INSTRUMENT,
         Listing,
@@ -315,7 +315,7 @@ def _word(choices: type[IntEnum], word: str, what: str) -> int:
     return words[word]
 
 
-def _build(action: Action, view: type[Record], texts: dict[Column, str], **fields: Any) -> Rows:
+def _build(action: Action, view: type[Struct], texts: dict[Column, str], **fields: Any) -> Rows:
     size = Command.dtype.itemsize
     data = bytearray(size * (len(texts) + 1))
     records = np.frombuffer(data, Command.dtype)

@@ -24,7 +24,7 @@ def parse_legs(symbol: str) -> tuple[Leg, ...] | None:
     return tuple(Leg(name, int(ratio)) for name, ratio in terms)
 
 
-def spell_legs(legs: Iterable[Leg]) -> str:
+def format_legs(legs: Iterable[Leg]) -> str:
     """Write legs as `parse_legs` reads them, which is a combination's symbol."""
     return SEPARATOR.join(f"{leg.symbol}:{leg.ratio}" for leg in legs)
 
@@ -49,12 +49,12 @@ def combination(legs: Sequence[Leg], catalog: Catalog) -> Instrument:
         raise ValueError(f"a tick of each leg adds up to more than {MAX_WEIGHT} of the spread's")
     tick = Step.of(Step(math.gcd(*moves), places).times(1))
     ordered = tuple(sorted(legs, key=lambda leg: catalog.instrument_number(leg.symbol)))
-    return Instrument(spell_legs(ordered), tick, outrights[0].lot, ordered)
+    return Instrument(format_legs(ordered), tick, outrights[0].lot, ordered)
 
 
 def check_listing(instrument: Instrument, catalog: Catalog) -> None:
     """Raise ValueError unless an instrument can be listed after those of a catalog."""
-    if SEPARATOR in instrument.symbol and instrument.symbol != spell_legs(instrument.legs):
+    if SEPARATOR in instrument.symbol and instrument.symbol != format_legs(instrument.legs):
         raise ValueError(f"{instrument.symbol}: a symbol cannot hold {SEPARATOR}, which joins legs")
     if not instrument.legs:
         return
@@ -84,7 +84,7 @@ def extend_catalog(
         start, stop = legs["spread"].searchsorted([number, number + 1]) if len(legs) else (0, 0)
         terms = legs[start:stop][["instrument", "ratio"]].tolist() if start < stop else []
         own = tuple(Leg(catalog.instruments[leg].symbol, ratio) for leg, ratio in terms)
-        catalog.add_instrument(Instrument(text(row["name"]) or spell_legs(own), tick, lot, own))
+        catalog.add_instrument(Instrument(text(row["name"]) or format_legs(own), tick, lot, own))
 
 
 def _outright(leg: Leg, catalog: Catalog) -> Instrument:

@@ -13,7 +13,7 @@ from twinbook.engine.model.catalog import Instrument, Step, to_decimal
 from twinbook.engine.model.times import DAY_MS
 from twinbook.engine.records import ABSENT, MAX_PRICE, OFF_GRID, Allocation, Parameter, Stp
 
-MOST_ORDERS = 500_000_000  # keeps every index within 32 bits
+MAX_ORDERS = 500_000_000  # keeps every index within 32 bits
 AMOUNT_PLACES = 4  # of a risk limit and of the index
 MAX_AMOUNT = 10**18
 WHOLE_BP = 10_000
@@ -31,7 +31,11 @@ class Scope(IntEnum):
         return cls(cls.INSTRUMENT * names_instrument + cls.ACCOUNT * names_account)
 
 
-TABLE_SCOPES = {"venue": Scope.VENUE, "instruments": Scope.INSTRUMENT, "accounts": Scope.ACCOUNT}
+TABLE_SCOPES = {
+    "venue": Scope.VENUE,
+    "instruments": Scope.INSTRUMENT,
+    "accounts": Scope.ACCOUNT,
+}
 """The tables of an image whose rows hold parameters."""
 
 
@@ -148,7 +152,7 @@ _AMOUNT = Multiple(Step(1, AMOUNT_PLACES))
 _SWITCH = Choice(("false", "true"))
 
 SPECS = (
-    Spec(Scope.VENUE, Parameter.MAX_ORDERS, _WHOLE, 0, MOST_ORDERS, 50_000_000),
+    Spec(Scope.VENUE, Parameter.MAX_ORDERS, _WHOLE, 0, MAX_ORDERS, 50_000_000),
     Spec(Scope.VENUE, Parameter.UTC_OFFSET, Offset(), -12 * 60, 14 * 60),
     Spec(Scope.VENUE, Parameter.BREAKER_1_BP, _PERCENT, 1, WHOLE_BP, 700),
     Spec(Scope.VENUE, Parameter.BREAKER_2_BP, _PERCENT, 1, WHOLE_BP, 1300),
@@ -158,12 +162,17 @@ SPECS = (
     Spec(Scope.VENUE, Parameter.INDEX_VALUE, _AMOUNT, 1, MAX_AMOUNT),
     Spec(Scope.VENUE, Parameter.MAX_HIDDEN_SLICES, _WHOLE, 0, 10**9, 1_000_000),
     Spec(Scope.VENUE, Parameter.MAX_COMBINATIONS, _WHOLE, 0, 1_000_000, 1000),
-    Spec(Scope.INSTRUMENT, Parameter.MAX_ORDERS, _WHOLE, 0, MOST_ORDERS, MOST_ORDERS),
+    Spec(Scope.INSTRUMENT, Parameter.MAX_ORDERS, _WHOLE, 0, MAX_ORDERS, MAX_ORDERS),
     Spec(Scope.INSTRUMENT, Parameter.ALLOCATION, Choice.of(Allocation), 0, max(Allocation)),
     Spec(Scope.INSTRUMENT, Parameter.NEGATIVE_PRICES, _SWITCH, 0, 1),
     Spec(Scope.INSTRUMENT, Parameter.MAX_SLICES, _WHOLE, 1, 10_000_000, 100_000),
     Spec(
-        Scope.INSTRUMENT, Parameter.REFERENCE_PRICE, Multiple("tick"), -MAX_PRICE, MAX_PRICE, ABSENT
+        Scope.INSTRUMENT,
+        Parameter.REFERENCE_PRICE,
+        Multiple("tick"),
+        -MAX_PRICE,
+        MAX_PRICE,
+        ABSENT,
     ),
     Spec(Scope.INSTRUMENT, Parameter.BAND_BP, _PERCENT, 1, WHOLE_BP),
     Spec(Scope.INSTRUMENT, Parameter.BAND_WINDOW_MS, _WHOLE, 1, DAY_MS, 300_000),
@@ -176,7 +185,7 @@ SPECS = (
     Spec(Scope.ACCOUNT, Parameter.MAX_ORDER_QTY, _AMOUNT, 1, MAX_AMOUNT),
     Spec(Scope.ACCOUNT, Parameter.MAX_ORDER_NOTIONAL, _AMOUNT, 1, MAX_AMOUNT),
     Spec(Scope.ACCOUNT, Parameter.COLLAR_BP, _PERCENT, 1, WHOLE_BP),
-    Spec(Scope.ACCOUNT, Parameter.MAX_OPEN_ORDERS, _WHOLE, 1, MOST_ORDERS),
+    Spec(Scope.ACCOUNT, Parameter.MAX_OPEN_ORDERS, _WHOLE, 1, MAX_ORDERS),
     Spec(Scope.ACCOUNT, Parameter.MAX_OPEN_NOTIONAL, _AMOUNT, 1, MAX_AMOUNT),
     Spec(Scope.ACCOUNT, Parameter.MAX_POSITION, _AMOUNT, 1, MAX_AMOUNT),
     Spec(Scope.HOLDING, Parameter.POSITION, Multiple("lot"), -MAX_AMOUNT, MAX_AMOUNT),

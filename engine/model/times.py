@@ -18,7 +18,7 @@ def time_of(moment: datetime) -> int:
     return (moment - _EPOCH) // timedelta(microseconds=1) * 1000
 
 
-def spell_time(time: int) -> str:
+def format_time(time: int) -> str:
     """Spell a time in ISO 8601, to the nanosecond."""
     seconds, fraction = divmod(time, SECOND)
     return f"{_EPOCH + timedelta(seconds=seconds):%Y-%m-%dT%H:%M:%S}.{fraction:09}Z"

@@ -9,7 +9,7 @@ from twinbook.engine.records import MAX_TOTAL_QTY
 from twinbook.engine.rules.bands import is_inside
 from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.resting_orders import best_within, half_at, rank_of
-from twinbook.engine.state.rows import Half, Lane
+from twinbook.engine.state.rows import BookSide, QueueKind
 from twinbook.engine.state.tables import State
 
 
@@ -18,8 +18,8 @@ def may_take(state: State, instrument: int, side: int, limit: int, qty: int) -> 
     """Tell quickly whether `qty` might take an order of `side` whose rank is `limit` or better."""
     return (
         state.instruments[instrument].all_or_none > 0
-        and qty >= half_at(state, instrument, Lane.ALL_OR_NONE, side).smallest
-        and best_within(state, instrument, Lane.ALL_OR_NONE, side, limit) != NIL
+        and qty >= half_at(state, instrument, QueueKind.ALL_OR_NONE, side).smallest
+        and best_within(state, instrument, QueueKind.ALL_OR_NONE, side, limit) != NIL
     )
 
 
@@ -28,7 +28,7 @@ def first_to_take(state: State, instrument: int, side: int, limit: int, qty: int
     """Return the first such order that is inside the bands, or NIL."""
     if not may_take(state, instrument, side, limit, qty):
         return NIL
-    half = half_at(state, instrument, Lane.ALL_OR_NONE, side)
+    half = half_at(state, instrument, QueueKind.ALL_OR_NONE, side)
     found = _search_levels(state, half.best, limit, qty)
     if found == NIL and half.stale:
         _measure(state, half)
@@ -71,7 +71,7 @@ def _search_levels(state: State, level_index: int, limit: int, qty: int) -> int:
 
 
 @compiled
-def _measure(state: State, half: Half) -> None:
+def _measure(state: State, half: BookSide) -> None:
     half.stale = False
     half.smallest = MAX_TOTAL_QTY
     level = half.best

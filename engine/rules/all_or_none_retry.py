@@ -7,7 +7,7 @@ from twinbook.engine.rules.self_trade import stp_of
 from twinbook.engine.rules.sweep import can_fill
 from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.resting_orders import best_within, half_at, opposite
-from twinbook.engine.state.rows import Half, Lane, Order
+from twinbook.engine.state.rows import BookSide, Order, QueueKind
 from twinbook.engine.state.tables import State
 
 
@@ -15,9 +15,9 @@ from twinbook.engine.state.tables import State
 def next_fillable(state: State, instrument: int) -> int:
     """Return the next all-or-none order that can fill: of two sides, the newer, as the taker."""
     buy = sell = NIL
-    if _needs_search(half_at(state, instrument, Lane.ALL_OR_NONE, Side.BUY)):
+    if _needs_search(half_at(state, instrument, QueueKind.ALL_OR_NONE, Side.BUY)):
         buy = _first_fillable(state, instrument, Side.BUY)
-    if _needs_search(half_at(state, instrument, Lane.ALL_OR_NONE, Side.SELL)):
+    if _needs_search(half_at(state, instrument, QueueKind.ALL_OR_NONE, Side.SELL)):
         sell = _first_fillable(state, instrument, Side.SELL)
     if buy == NIL or sell == NIL:
         return max(buy, sell)
@@ -25,14 +25,14 @@ def next_fillable(state: State, instrument: int) -> int:
 
 
 @inline
-def _needs_search(half: Half) -> bool:
+def _needs_search(half: BookSide) -> bool:
     return half.shortfall == 0 and not half.searched
 
 
 @compiled
 def _first_fillable(state: State, instrument: int, side: int) -> int:
     """Return a side's first all-or-none order that can fill; if none, note how much they lack."""
-    half, other = half_at(state, instrument, Lane.ALL_OR_NONE, side), opposite(side)
+    half, other = half_at(state, instrument, QueueKind.ALL_OR_NONE, side), opposite(side)
     half.shortfall = gathered = MAX_TOTAL_QTY  # `gathered` only falls as limits get worse
     index = half.best
     while index != NIL:
@@ -54,7 +54,7 @@ def _first_fillable(state: State, instrument: int, side: int) -> int:
 
 
 @inline
-def _first_fillable_at(state: State, half: Half, level: int, gathered: int) -> int:
+def _first_fillable_at(state: State, half: BookSide, level: int, gathered: int) -> int:
     state.batch.searches += 1
     smallest = MAX_TOTAL_QTY
     index = state.book.first_order(state, level)
@@ -92,8 +92,8 @@ def _is_first_of_its_kind(state: State, order: Order) -> bool:
 @inline
 def _reaches(state: State, instrument: int, side: int, limit: int) -> bool:
     return (
-        best_within(state, instrument, Lane.SHOWN, side, limit) != NIL
-        or best_within(state, instrument, Lane.ALL_OR_NONE, side, limit) != NIL
+        best_within(state, instrument, QueueKind.SHOWN, side, limit) != NIL
+        or best_within(state, instrument, QueueKind.ALL_OR_NONE, side, limit) != NIL
     )
 
 
@@ -101,10 +101,10 @@ def _reaches(state: State, instrument: int, side: int, limit: int) -> bool:
 def _gathered(state: State, instrument: int, side: int, limit: int, largest: int) -> int:
     """Return no less than a side offers an order of up to `largest`, at `limit` or better."""
     total = 0
-    for lane in (Lane.SHOWN.value, Lane.ALL_OR_NONE.value):
+    for lane in (QueueKind.SHOWN.value, QueueKind.ALL_OR_NONE.value):
         level = half_at(state, instrument, lane, side).best
         while level != NIL and state.levels[level].rank <= limit:
-            if lane == Lane.SHOWN or state.levels[level].smallest <= largest:
+            if lane == QueueKind.SHOWN or state.levels[level].smallest <= largest:
                 total += state.levels[level].qty
             level = state.book.next_level(state, level)
     return total

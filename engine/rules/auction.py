@@ -15,15 +15,15 @@ from twinbook.engine.rules.timers import wake_by
 from twinbook.engine.state.event_writer import report_bare
 from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.resting_orders import half_at, reduce
-from twinbook.engine.state.rows import Instrument, Lane, Order
+from twinbook.engine.state.rows import InstrumentRow, Order, QueueKind
 from twinbook.engine.state.tables import State
 
 
 @compiled
 def indicate(state: State, instrument: int) -> tuple[int, int, int]:
     """Return the price (ABSENT if uncrossed), the volume, and the excess of buying over selling."""
-    bid = half_at(state, instrument, Lane.SHOWN, Side.BUY).best
-    ask = half_at(state, instrument, Lane.SHOWN, Side.SELL).best
+    bid = half_at(state, instrument, QueueKind.SHOWN, Side.BUY).best
+    ask = half_at(state, instrument, QueueKind.SHOWN, Side.SELL).best
     volume = bid_paired = ask_paired = lowest = highest = 0
     while bid != NIL and ask != NIL and -_rank(state, bid) >= _rank(state, ask):
         lowest, highest = _rank(state, ask), -_rank(state, bid)
@@ -77,8 +77,8 @@ def uncross(state: State, instrument: int) -> None:
     market.last_price = price
     forget_trades(market)
     bands.restart(state, instrument)
-    bids = half_at(state, instrument, Lane.SHOWN, Side.BUY)
-    asks = half_at(state, instrument, Lane.SHOWN, Side.SELL)
+    bids = half_at(state, instrument, QueueKind.SHOWN, Side.BUY)
+    asks = half_at(state, instrument, QueueKind.SHOWN, Side.SELL)
     while volume > 0:
         making = state.book.first_order(state, bids.best)
         taking = state.book.first_order(state, asks.best)
@@ -108,6 +108,6 @@ def _rank(state: State, level: int) -> int:
 
 
 @inline
-def _nearest(market: Instrument, lowest: int, highest: int) -> int:
+def _nearest(market: InstrumentRow, lowest: int, highest: int) -> int:
     reference = bands.reference_of(market)
     return (lowest + highest) // 2 if reference == ABSENT else max(lowest, min(reference, highest))

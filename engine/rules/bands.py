@@ -19,12 +19,12 @@ from twinbook.engine.rules.timers import after, wake_by
 from twinbook.engine.state.event_writer import report_bare
 from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.resting_orders import forget_searches, half_at, rank_of
-from twinbook.engine.state.rows import PERIODS, Instrument, Lane
+from twinbook.engine.state.rows import PERIODS, InstrumentRow, QueueKind
 from twinbook.engine.state.tables import State
 
 
 @inline
-def reference_of(market: Instrument) -> int:
+def reference_of(market: InstrumentRow) -> int:
     """Return the last trade price, or else the one that was set, or else ABSENT."""
     return market.reference_price if market.last_price == ABSENT else market.last_price
 
@@ -37,19 +37,19 @@ def width(price: int, basis_points: int) -> int:
 
 
 @inline
-def is_inside(market: Instrument, price: int) -> bool:
+def is_inside(market: InstrumentRow, price: int) -> bool:
     """Tell whether a trade may take place at a price."""
     return market.lower_band <= price <= market.upper_band
 
 
 @inline
-def is_through(market: Instrument, side: int, price: int) -> bool:
+def is_through(market: InstrumentRow, side: int, price: int) -> bool:
     """Tell whether a bid is above the bands, or an offer below them."""
     return price > market.upper_band if side == Side.BUY else price < market.lower_band
 
 
 @compiled
-def measure(market: Instrument) -> None:
+def measure(market: InstrumentRow) -> None:
     """Work out the bands from their centre."""
     market.lower_band, market.upper_band = -MAX_PRICE, MAX_PRICE
     if market.band_centre != ABSENT:
@@ -141,7 +141,7 @@ def end_limit_state(state: State, instrument: int) -> None:
 def is_limit_lifted(state: State, instrument: int) -> bool:
     """Tell whether the side that began a limit state has come back inside the bands."""
     market = state.instruments[instrument]
-    best = half_at(state, instrument, Lane.SHOWN, market.limit_side).best
+    best = half_at(state, instrument, QueueKind.SHOWN, market.limit_side).best
     return best == NIL or is_inside(market, rank_of(market.limit_side, state.levels[best].rank))
 
 
@@ -168,5 +168,5 @@ def _report_band(state: State, instrument: int, side: int, price: int) -> None:
 
 
 @inline
-def _period_length(market: Instrument) -> int:
+def _period_length(market: InstrumentRow) -> int:
     return market.band_window_ms * (MILLISECOND // PERIODS)

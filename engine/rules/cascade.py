@@ -15,7 +15,7 @@ from twinbook.engine.rules.spreads.legs import is_trading
 from twinbook.engine.state.event_writer import report_terms
 from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.resting_orders import best_within, lane_of, leave_book, touch
-from twinbook.engine.state.rows import Instrument, Lane
+from twinbook.engine.state.rows import InstrumentRow, QueueKind
 from twinbook.engine.state.tables import State
 
 
@@ -38,7 +38,7 @@ def settle(state: State, instrument: int) -> None:
 
 
 @inline
-def forget_trades(market: Instrument) -> None:
+def forget_trades(market: InstrumentRow) -> None:
     """Let only the last price count towards setting off stops, and towards legs' collars."""
     market.settled_price = bands.reference_of(market)
     market.highest_trade = market.last_price
@@ -78,7 +78,7 @@ def _release(state: State, index: int) -> None:
     """Let a waiting order go to the market."""
     order = state.orders[index]
     leave_book(state, index)
-    if order.lane == Lane.STOP:
+    if order.lane == QueueKind.STOP:
         order.type = OrderType.MARKET if order.type == OrderType.STOP else OrderType.LIMIT
         order.lane = lane_of(order.type, order.tif)
         order.stop_price = 0
@@ -90,8 +90,8 @@ def _release(state: State, index: int) -> None:
 def _ready_stop(state: State, instrument: int) -> int:
     """Return the next stop that a trade has reached: of two sides, the nearer, then the older."""
     market = state.instruments[instrument]
-    buys = best_within(state, instrument, Lane.STOP, Side.BUY, market.highest_trade)
-    sells = best_within(state, instrument, Lane.STOP, Side.SELL, -market.lowest_trade)
+    buys = best_within(state, instrument, QueueKind.STOP, Side.BUY, market.highest_trade)
+    sells = best_within(state, instrument, QueueKind.STOP, Side.SELL, -market.lowest_trade)
     buy = NIL if buys == NIL else state.book.first_order(state, buys)
     sell = NIL if sells == NIL else state.book.first_order(state, sells)
     if buy == NIL or sell == NIL:

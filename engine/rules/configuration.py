@@ -26,18 +26,18 @@ from twinbook.engine.rules.timers import after
 from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.positions import holding_of
 from twinbook.engine.state.resting_orders import forget_searches, touch
-from twinbook.engine.state.rows import Account, Instrument, Venue
+from twinbook.engine.state.rows import Account, InstrumentRow, VenueRow
 from twinbook.engine.state.tables import State
-from twinbook.engine.structs import Record, i64
+from twinbook.engine.structs import Struct, i64
 
-_ROWS: dict[Scope, type[Record]] = {
-    Scope.VENUE: Venue,
-    Scope.INSTRUMENT: Instrument,
+_ROWS: dict[Scope, type[Struct]] = {
+    Scope.VENUE: VenueRow,
+    Scope.INSTRUMENT: InstrumentRow,
     Scope.ACCOUNT: Account,
 }
 
 
-class _Rule(Record):
+class _Rule(Struct):
     """A `Spec` as compiled code reads it."""
 
     scope: i64
@@ -58,7 +58,7 @@ _RULES = np.array(
 
 
 @compiled
-def set_defaults(market: Instrument) -> None:
+def set_defaults(market: InstrumentRow) -> None:
     """Prepare the blank row of a new instrument."""
     for position in range(len(_RULES)):
         if _RULES[position].scope == Scope.INSTRUMENT:

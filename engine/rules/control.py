@@ -25,7 +25,7 @@ from twinbook.engine.rules.phases import obey_breaker
 from twinbook.engine.rules.spreads.listing import draft_legs, find_spread, link, weigh
 from twinbook.engine.state.event_writer import report
 from twinbook.engine.state.pool import NIL
-from twinbook.engine.state.rows import Instrument
+from twinbook.engine.state.rows import InstrumentRow
 from twinbook.engine.state.tables import State
 from twinbook.engine.state.texts import release_text, take_text
 
@@ -107,7 +107,7 @@ def _list_instrument(state: State, listing: Listing) -> bool:
 
 
 @inline
-def _is_new_spread(state: State, spread: Instrument, legs: int, listing: Listing) -> bool:
+def _is_new_spread(state: State, spread: InstrumentRow, legs: int, listing: Listing) -> bool:
     if not weigh(state, spread, legs):
         return False
     twin, _ = find_spread(state, spread)

@@ -34,7 +34,7 @@ from twinbook.engine.state.resting_orders import (
     opposite,
     rank_of,
 )
-from twinbook.engine.state.rows import Lane, Order
+from twinbook.engine.state.rows import Order, QueueKind
 from twinbook.engine.state.tables import State
 
 
@@ -84,7 +84,7 @@ def _enter(state: State, command: Command, id_hash: int) -> bool:
     accepted = _report(state, EventKind.ACCEPTED, account, instrument, side, number, seq)
     _give_terms(accepted, price, qty, qty)
     enlist(state, index, account, instrument)
-    enqueue(state, index, instrument, Lane.SHOWN, side, rank_of(side, price), qty)
+    enqueue(state, index, instrument, QueueKind.SHOWN, side, rank_of(side, price), qty)
     return True
 
 
@@ -130,7 +130,7 @@ def _modify(state: State, command: Command, id_hash: int) -> bool:
     order.price, order.qty = price, qty
     modified = _report(state, EventKind.MODIFIED, account, instrument, side, number, order.number)
     _give_terms(modified, price, qty, qty)
-    enqueue(state, index, instrument, Lane.SHOWN, side, rank_of(side, price), qty)
+    enqueue(state, index, instrument, QueueKind.SHOWN, side, rank_of(side, price), qty)
     return True
 
 
@@ -148,8 +148,8 @@ def _is_passive(state: State, instrument: int, side: int, price: int, qty: int) 
         market.phase | market.linked == Phase.CONTINUOUS
         and price > 0
         and market.lower_band <= price <= market.upper_band
-        and half_at(state, instrument, Lane.SHOWN, side).qty <= MAX_TOTAL_QTY - MAX_QTY
-        and best_within(state, instrument, Lane.SHOWN, other, limit) == NIL
+        and half_at(state, instrument, QueueKind.SHOWN, side).qty <= MAX_TOTAL_QTY - MAX_QTY
+        and best_within(state, instrument, QueueKind.SHOWN, other, limit) == NIL
         and not may_take(state, instrument, other, limit, qty)
     )
 

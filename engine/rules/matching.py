@@ -23,7 +23,7 @@ from twinbook.engine.state.resting_orders import (
     resize_slices,
     retire,
 )
-from twinbook.engine.state.rows import Lane, Order
+from twinbook.engine.state.rows import Order, QueueKind
 from twinbook.engine.state.tables import State
 
 
@@ -33,7 +33,7 @@ def enter(state: State, index: int) -> None:
     order = state.orders[index]
     lane, passive = order.lane, _is_passive(state, order)
     report_terms(state, EventKind.ACCEPTED, order)
-    if passive and lane == Lane.NONE:
+    if passive and lane == QueueKind.NONE:
         report_cancelled(state, order, Reason.UNFILLED)
         discard(state, index)
         return
@@ -50,16 +50,16 @@ def execute(state: State, index: int) -> None:
     order = state.orders[index]
     market = state.instruments[order.instrument]
     reason, stopped_by_band = Reason.NONE, False
-    if order.lane != Lane.STOP and market.phase != Phase.AUCTION:
+    if order.lane != QueueKind.STOP and market.phase != Phase.AUCTION:
         if not TimeInForce.FOK <= order.tif <= TimeInForce.AON or can_fill(state, order):
             reason = sweep(state, order)
             stopped_by_band = reason == Reason.PRICE_BAND and not market.legs
-        if reason == Reason.NONE and order.lane == Lane.NONE:
+        if reason == Reason.NONE and order.lane == QueueKind.NONE:
             reason = Reason.UNFILLED
         elif reason == Reason.NONE and bands.is_through(market, order.side, order.price):
             reason = Reason.PRICE_BAND
     if order.qty > 0 and reason == Reason.NONE:
-        if market.linked and order.lane == Lane.SHOWN:
+        if market.linked and order.lane == QueueKind.SHOWN:
             may_cross(state, order)
         join_book(state, index)
         return
@@ -114,7 +114,7 @@ def _is_passive(state: State, order: Order) -> bool:
     market, limit = state.instruments[instrument], rank_of(side, order.price)
     return (
         order.type == OrderType.LIMIT
-        and best_within(state, instrument, Lane.SHOWN, side, limit) == NIL
+        and best_within(state, instrument, QueueKind.SHOWN, side, limit) == NIL
         and (market.band_bp == 0 or bands.is_inside(market, order.price))
         and not may_take(state, instrument, side, limit, order.qty)
         and not (market.linked and may_cross(state, order))

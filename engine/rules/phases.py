@@ -18,7 +18,7 @@ from twinbook.engine.rules.timers import (
 from twinbook.engine.state import expiries
 from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.resting_orders import touch
-from twinbook.engine.state.rows import HALVES, Instrument
+from twinbook.engine.state.rows import HALVES, InstrumentRow
 from twinbook.engine.state.tables import State
 
 LAST_BREAKER = 3
@@ -59,14 +59,14 @@ def pass_time(state: State) -> None:
 
 
 @inline
-def first_timer(market: Instrument) -> int:
+def first_timer(market: InstrumentRow) -> int:
     """Return when an instrument next has something to do."""
     of_phases = min(market.schedule_due, market.phase_due)
     return min(of_phases, min(market.average_due, market.imbalance_due))
 
 
 @inline
-def is_suspended(market: Instrument) -> bool:
+def is_suspended(market: InstrumentRow) -> bool:
     """Tell whether an instrument is halted until an operator says otherwise."""
     return market.phase == Phase.HALTED and market.phase_due == NEVER
 
@@ -98,14 +98,14 @@ def follow_offset(state: State, instrument: int, old_offset: int) -> None:
 
 
 @inline
-def _is_held_by_operator(state: State, market: Instrument) -> bool:
+def _is_held_by_operator(state: State, market: InstrumentRow) -> bool:
     """Tell whether an instrument is closed or in an open-ended auction against its schedule."""
     held = market.phase == Phase.CLOSED or market.phase == Phase.AUCTION
     return held and market.phase_due == NEVER and market.phase != scheduled_phase(state, market)
 
 
 @compiled
-def _end_of_day(state: State, market: Instrument) -> int:
+def _end_of_day(state: State, market: InstrumentRow) -> int:
     if market.days == 0:
         return midnight_before(state, state.venue.time) + DAY
     return next_time(state, market, market.close, state.venue.time)

@@ -19,7 +19,7 @@ from twinbook.engine.state.positions import (
     open_notional,
 )
 from twinbook.engine.state.resting_orders import best_within, opposite, rank_of
-from twinbook.engine.state.rows import Account, Lane, Order
+from twinbook.engine.state.rows import Account, Order, QueueKind
 from twinbook.engine.state.tables import State
 
 QTY_SCALE = 10 ** (PLACES - AMOUNT_PLACES)  # from a limit to an exact quantity
@@ -45,7 +45,7 @@ def check_limits(state: State, order: Order, replaced: int) -> Reason:
     side = opposite(order.side)
     if order.price != ABSENT and rank_of(side, order.price) > collar_rank(state, order):
         return Reason.PRICE_COLLAR
-    may_rest = order.lane != Lane.NONE
+    may_rest = order.lane != QueueKind.NONE
     if may_rest and replaced == NIL and 0 < account.max_open_orders <= account.orders:
         return Reason.OPEN_ORDERS_LIMIT
     added = order.qty
@@ -108,7 +108,7 @@ def _exceeds(amount: int, limit: int, scale: int) -> bool:
 def _waits(state: State, order: Order) -> bool:
     """Tell whether an order is a stop that the last trade has not reached."""
     last = state.instruments[order.instrument].last_price
-    return order.lane == Lane.STOP and (
+    return order.lane == QueueKind.STOP and (
         last == ABSENT or rank_of(order.side, last) > rank_of(order.side, order.stop_price)
     )
 
@@ -128,7 +128,7 @@ def _valuation_price(state: State, order: Order) -> int:
     if state.instruments[instrument].linked:
         implied = best_route(state, instrument, side, order.qty, NO_PROBE).rank
         price = max(price, abs(implied)) if implied <= limit else price
-    best = best_within(state, instrument, Lane.SHOWN, side, limit)
+    best = best_within(state, instrument, QueueKind.SHOWN, side, limit)
     if best != NIL:
         limit = state.levels[best].rank
         price = max(price, abs(limit))

@@ -17,7 +17,7 @@ from twinbook.engine.rules.spreads.probing import probe_route
 from twinbook.engine.rules.spreads.routes import NO_PROBE, best_route
 from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.resting_orders import best_within, opposite, rank_of
-from twinbook.engine.state.rows import Instrument, Lane, Order
+from twinbook.engine.state.rows import InstrumentRow, Order, QueueKind
 from twinbook.engine.state.tables import State
 
 
@@ -40,7 +40,7 @@ def sweep(state: State, taker: Order) -> Reason:
     while taker.qty > 0 and reason == Reason.NONE:
         if whole != NIL and state.orders[whole].qty > taker.qty:
             whole = next_to_take(state, whole, limit, taker.qty)
-        level = best_within(state, instrument, Lane.SHOWN, side, limit)
+        level = best_within(state, instrument, QueueKind.SHOWN, side, limit)
         if has_routes:
             route = best_route(state, instrument, side, taker.qty, NO_PROBE)
             if route.rank <= limit and route.rank < _real_rank(state, whole, level):
@@ -71,7 +71,7 @@ def can_fill(state: State, taker: Order) -> bool:
     market = state.instruments[instrument]
     stp, wanted, has_routes = stp_of(state, taker), taker.qty, _prepare_routes(state, market, taker)
     whole = first_to_take(state, instrument, side, limit, wanted)
-    level = best_within(state, instrument, Lane.SHOWN, side, limit)
+    level = best_within(state, instrument, QueueKind.SHOWN, side, limit)
     probe = state.batch.probes = state.batch.probes + 1
     while wanted > 0:
         if whole != NIL and state.orders[whole].qty > wanted:
@@ -108,7 +108,7 @@ def can_fill(state: State, taker: Order) -> bool:
 
 
 @inline
-def _prepare_routes(state: State, market: Instrument, taker: Order) -> bool:
+def _prepare_routes(state: State, market: InstrumentRow, taker: Order) -> bool:
     """Tell whether other books may fill an order. An all-or-none order keeps to its own."""
     if market.legs:
         anchor_legs(state, market)
@@ -131,7 +131,7 @@ def _goes_first(state: State, whole: int, level: int) -> bool:
 
 
 @inline
-def _is_out_of_bands(state: State, market: Instrument, side: int, level: int) -> bool:
+def _is_out_of_bands(state: State, market: InstrumentRow, side: int, level: int) -> bool:
     """Tell whether a level stops an order. A spread's does only if it is too dear."""
     rank = state.levels[level].rank
     if market.legs:
@@ -141,7 +141,7 @@ def _is_out_of_bands(state: State, market: Instrument, side: int, level: int) ->
 
 
 @inline
-def _has_leg_prices(state: State, spread: Instrument, side: int, level: int) -> bool:
+def _has_leg_prices(state: State, spread: InstrumentRow, side: int, level: int) -> bool:
     price = rank_of(side, state.levels[level].rank)
     return bands.is_inside(spread, price) and split_price(state, spread, price)
 

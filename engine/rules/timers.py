@@ -3,7 +3,7 @@
 from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.model.times import DAY, MILLISECOND, MINUTE, SECOND
 from twinbook.engine.records import NEVER, Phase
-from twinbook.engine.state.rows import Instrument
+from twinbook.engine.state.rows import InstrumentRow
 from twinbook.engine.state.tables import State
 
 FIRST_WEEKDAY = 3  # 1970 began on a Thursday
@@ -31,7 +31,7 @@ def midnight_before(state: State, time: int) -> int:
 
 
 @compiled
-def scheduled_phase(state: State, market: Instrument) -> int:
+def scheduled_phase(state: State, market: InstrumentRow) -> int:
     """Return the phase that the schedule gives for now; without one, continuous."""
     if market.days == 0:
         return Phase.CONTINUOUS.value
@@ -46,7 +46,7 @@ def scheduled_phase(state: State, market: Instrument) -> int:
 
 
 @compiled
-def next_change(state: State, market: Instrument) -> int:
+def next_change(state: State, market: InstrumentRow) -> int:
     """Return when the schedule next changes the phase."""
     soonest = NEVER
     for second in (market.opening_auction, market.open, market.closing_auction, market.close):
@@ -55,7 +55,7 @@ def next_change(state: State, market: Instrument) -> int:
 
 
 @compiled
-def next_time(state: State, market: Instrument, second: int, since: int) -> int:
+def next_time(state: State, market: InstrumentRow, second: int, since: int) -> int:
     """Return the first time later than `since` at which a session reaches one of its marks."""
     if market.days == 0:
         return NEVER
@@ -66,6 +66,6 @@ def next_time(state: State, market: Instrument, second: int, since: int) -> int:
 
 
 @inline
-def _has_session(state: State, market: Instrument, midnight: int) -> bool:
+def _has_session(state: State, market: InstrumentRow, midnight: int) -> bool:
     weekday = ((midnight + state.venue.utc_offset * MINUTE) // DAY + FIRST_WEEKDAY) % 7
     return market.days >> weekday & 1 == 1

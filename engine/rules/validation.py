@@ -39,7 +39,7 @@ from twinbook.engine.state.resting_orders import (
     opposite,
     rank_of,
 )
-from twinbook.engine.state.rows import Instrument, Lane, Order
+from twinbook.engine.state.rows import InstrumentRow, Order, QueueKind
 from twinbook.engine.state.tables import State
 
 UNUSUAL_FLAGS = CommandFlag.POST_ONLY.value | CommandFlag.REVERSED.value
@@ -81,7 +81,7 @@ def draft_new(state: State, command: Command, order: Order, namesake: int) -> Re
         return reason
     if namesake != NIL:
         return Reason.ID_IN_USE
-    if order.lane != Lane.NONE and (
+    if order.lane != QueueKind.NONE and (
         market.orders >= market.max_orders or state.order_pool.live > state.venue.max_orders
     ):
         return Reason.BOOK_FULL
@@ -134,13 +134,13 @@ def draft_modify(state: State, command: Command, wanted: Order, target: int) -> 
             return Reason.NONE
         if wanted.qty > MAX_QTY - order.filled:
             return Reason.QTY_TOO_LARGE
-    if order.lane == Lane.STOP or order.display_qty or not plain:
+    if order.lane == QueueKind.STOP or order.display_qty or not plain:
         reason = _draft_changes(state, command, wanted, hidden_slices(order))
         if reason != Reason.NONE:
             return reason
     if keeps_place(order, wanted):
         return _check_open(market)
-    trades_now = order.lane != Lane.STOP and market.phase == Phase.CONTINUOUS
+    trades_now = order.lane != QueueKind.STOP and market.phase == Phase.CONTINUOUS
     if trades_now and bands.is_through(market, order.side, wanted.price):
         return Reason.PRICE_BAND
     return _check_admission(state, wanted, target, wanted.qty - order.qty)
@@ -173,14 +173,14 @@ def _draft_terms(state: State, command: Command, order: Order) -> Reason:
     order.reversed = command.flags & CommandFlag.REVERSED != 0
     market = state.instruments[order.instrument]
     priced = order.type == OrderType.LIMIT or order.type == OrderType.STOP_LIMIT
-    shows = priced and lane_of(OrderType.LIMIT, order.tif) == Lane.SHOWN
+    shows = priced and lane_of(OrderType.LIMIT, order.tif) == QueueKind.SHOWN
     if (
         (_given(command.price) and not priced)
-        or (_given(command.stop_price) and order.lane != Lane.STOP)
+        or (_given(command.stop_price) and order.lane != QueueKind.STOP)
         or (_given(command.expires) and order.tif != TimeInForce.GTD)
         or (_given(command.display_qty) and not shows)
-        or (order.post_only and order.lane != Lane.SHOWN)
-        or (market.legs and Lane.ALL_OR_NONE <= order.lane <= Lane.STOP)
+        or (order.post_only and order.lane != QueueKind.SHOWN)
+        or (market.legs and QueueKind.ALL_OR_NONE <= order.lane <= QueueKind.STOP)
     ):
         return Reason.CONFLICTING_TERMS
     reason = _check_price(market, order.price) if priced else Reason.NONE
@@ -190,7 +190,7 @@ def _draft_terms(state: State, command: Command, order: Order) -> Reason:
         return reason
     if not priced:
         order.price = ABSENT
-    if order.lane == Lane.STOP:
+    if order.lane == QueueKind.STOP:
         order.stop_price = command.stop_price
     if _given(command.display_qty):
         order.display_qty = command.display_qty
@@ -207,7 +207,7 @@ def _draft_terms(state: State, command: Command, order: Order) -> Reason:
 def _conflicts(command: Command, order: Order) -> bool:
     """Tell whether a modify gives a term that the order lacks, or another for one that is fixed."""
     return (
-        (_given(command.stop_price) and order.lane != Lane.STOP)
+        (_given(command.stop_price) and order.lane != QueueKind.STOP)
         or (_given(command.display_qty) and order.display_qty == 0)
         or (_given(command.expires) and order.tif != TimeInForce.GTD)
         or (command.type != 0 and command.type != order.type)
@@ -224,7 +224,7 @@ def _draft_changes(state: State, command: Command, wanted: Order, old_slices: in
         wanted.display_qty = command.display_qty
     if _given(command.expires):
         wanted.expires = command.expires
-    if wanted.lane == Lane.STOP and command.stop_price != ABSENT:
+    if wanted.lane == QueueKind.STOP and command.stop_price != ABSENT:
         wanted.stop_price = command.stop_price
     return _check_options(state, wanted, old_slices)
 
@@ -232,7 +232,7 @@ def _draft_changes(state: State, command: Command, wanted: Order, old_slices: in
 @compiled
 def _check_options(state: State, order: Order, old_slices: int) -> Reason:
     market = state.instruments[order.instrument]
-    reason = _check_price(market, order.stop_price) if order.lane == Lane.STOP else Reason.NONE
+    reason = _check_price(market, order.stop_price) if order.lane == QueueKind.STOP else Reason.NONE
     if reason != Reason.NONE:
         return reason
     if order.display_qty:
@@ -249,7 +249,7 @@ def _check_options(state: State, order: Order, old_slices: int) -> Reason:
 
 
 @inline
-def _check_price(market: Instrument, price: int) -> Reason:
+def _check_price(market: InstrumentRow, price: int) -> Reason:
     if 0 < price <= MAX_PRICE or (
         (market.negative_prices or market.legs) and -MAX_PRICE <= price <= 0
     ):
@@ -267,8 +267,8 @@ def _check_qty(qty: int) -> Reason:
 @inline
 def _check_admission(state: State, order: Order, replaced: int, added: int) -> Reason:
     """Check a well-formed order against its book, its market and its account."""
-    total = half_at(state, order.instrument, Lane.SHOWN, order.side).qty
-    if order.lane != Lane.NONE and added > MAX_TOTAL_QTY - total:
+    total = half_at(state, order.instrument, QueueKind.SHOWN, order.side).qty
+    if order.lane != QueueKind.NONE and added > MAX_TOTAL_QTY - total:
         return Reason.TOTAL_OVERFLOW
     market = state.instruments[order.instrument]
     if market.phase != Phase.CONTINUOUS or order.post_only or market.legs:
@@ -281,7 +281,7 @@ def _check_admission(state: State, order: Order, replaced: int, added: int) -> R
 
 
 @inline
-def _check_open(market: Instrument) -> Reason:
+def _check_open(market: InstrumentRow) -> Reason:
     if market.phase == Phase.CLOSED:
         return Reason.MARKET_CLOSED
     return Reason.MARKET_HALTED if market.phase == Phase.HALTED else Reason.NONE
@@ -292,9 +292,9 @@ def _check_market(state: State, order: Order) -> Reason:
     instrument, side = order.instrument, opposite(order.side)
     market = state.instruments[instrument]
     reason = _check_spread(state, order) if market.legs else _check_open(market)
-    if reason != Reason.NONE or order.lane == Lane.STOP:
+    if reason != Reason.NONE or order.lane == QueueKind.STOP:
         return reason
-    if market.phase == Phase.AUCTION and order.lane == Lane.NONE:
+    if market.phase == Phase.AUCTION and order.lane == QueueKind.NONE:
         return Reason.AUCTION_ONLY
     if market.phase == Phase.LIMIT_STATE and (
         order.price == ABSENT or bands.is_through(market, order.side, order.price)
@@ -302,7 +302,7 @@ def _check_market(state: State, order: Order) -> Reason:
         return Reason.PRICE_BAND
     limit = rank_of(side, order.price)
     if order.post_only and (
-        best_within(state, instrument, Lane.SHOWN, side, limit) != NIL
+        best_within(state, instrument, QueueKind.SHOWN, side, limit) != NIL
         or first_to_take(state, instrument, side, limit, order.qty) != NIL
         or (
             market.linked and best_route(state, instrument, side, order.qty, NO_PROBE).rank <= limit
@@ -327,12 +327,12 @@ def _check_spread(state: State, order: Order) -> Reason:
 
 
 @inline
-def _check_trading(market: Instrument) -> Reason:
+def _check_trading(market: InstrumentRow) -> Reason:
     return Reason.IN_AUCTION if market.phase == Phase.AUCTION else _check_open(market)
 
 
 @compiled
-def _same_steps(first: Instrument, second: Instrument) -> bool:
+def _same_steps(first: InstrumentRow, second: InstrumentRow) -> bool:
     """Tell whether ticks and lots counted for one instrument mean the same for the other."""
     return (
         first.tick_units == second.tick_units

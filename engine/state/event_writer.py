@@ -16,7 +16,7 @@ from twinbook.engine.records import (
 )
 from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.resting_orders import opposite
-from twinbook.engine.state.rows import Lane, Order
+from twinbook.engine.state.rows import Order, QueueKind
 from twinbook.engine.state.tables import State
 
 
@@ -52,7 +52,7 @@ def report_order(state: State, kind: int, order: Order) -> Event:
     event.price = order.price
     event.qty = order.qty
     event.leaves = order.qty
-    event.shown = order.qty - order.hidden if order.lane == Lane.SHOWN else 0
+    event.shown = order.qty - order.hidden if order.lane == QueueKind.SHOWN else 0
     return event
 
 
@@ -61,7 +61,7 @@ def report_terms(state: State, kind: int, order: Order) -> Event:
     """Append an event that gives an order new terms, the rarer of them in the maker's fields."""
     event = report_order(state, kind, order)
     event.tif = order.tif
-    event.maker_order = order.stop_price if order.lane == Lane.STOP else ABSENT
+    event.maker_order = order.stop_price if order.lane == QueueKind.STOP else ABSENT
     event.maker_leaves = order.expires
     return event
 

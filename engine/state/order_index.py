@@ -24,7 +24,7 @@ HASH_BITS = 31
 HASHES = 1 << HASH_BITS
 
 
-class Place(NamedTuple):
+class IdSlotRef(NamedTuple):
     """A slot of the index. It is valid until the index next changes."""
 
     slots: Table[IdSlot]
@@ -49,7 +49,7 @@ def home_of(state: State, id_hash: int) -> IdSlot:
 
 
 @inline
-def search(state: State, id_hash: int, account: int, number: int, name: int) -> Place:
+def search(state: State, id_hash: int, account: int, number: int, name: int) -> IdSlotRef:
     """Return the place of the account's live order with this id, or else the free one for it."""
     slots, shift = _table_of(state, id_hash)
     position = id_hash >> shift
@@ -59,19 +59,19 @@ def search(state: State, id_hash: int, account: int, number: int, name: int) -> 
             slots[position].id_hash == id_hash
             and _has_id(state, state.orders[order], account, number, name)
         ):
-            return Place(slots, shift, position, order)
+            return IdSlotRef(slots, shift, position, order)
         position += 1
 
 
 @inline
-def put(place: Place, id_hash: int, order: int) -> None:
+def put(place: IdSlotRef, id_hash: int, order: int) -> None:
     """Index an order at a free place."""
     slot = place.slots[place.position]
     slot.order, slot.id_hash = order, id_hash
 
 
 @inline
-def vacate(place: Place) -> None:
+def vacate(place: IdSlotRef) -> None:
     """Free a place, moving back any entry that the gap would cut off from its home."""
     slots, gap, position = place.slots, place.position, place.position + 1
     while slots[position].order != NIL:
@@ -104,7 +104,7 @@ def remove(state: State, order: int) -> None:
     position = id_hash >> shift
     while slots[position].order != order:
         position += 1
-    vacate(Place(slots, shift, position, order))
+    vacate(IdSlotRef(slots, shift, position, order))
 
 
 @compiled

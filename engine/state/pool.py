@@ -2,12 +2,12 @@
 
 from twinbook.engine.compiler.intrinsics import view_as
 from twinbook.engine.compiler.jit import inline
-from twinbook.engine.structs import Record, Table, i32
+from twinbook.engine.structs import Struct, Table, i32
 
 NIL = 0
 
 
-class Pool(Record):
+class Pool(Struct):
     """Which rows of a table are in use."""
 
     highest: i32  # no row beyond it has been used
@@ -15,12 +15,12 @@ class Pool(Record):
     live: i32
 
 
-class FreeRow(Record):
+class FreeRow(Struct):
     next_free: i32
 
 
 @inline
-def take(pool: Pool, table: Table[Record]) -> int:
+def take(pool: Pool, table: Table[Struct]) -> int:
     """Return a row with stale content. The caller has made sure that there is room."""
     pool.live += 1
     index = pool.first_free
@@ -32,7 +32,7 @@ def take(pool: Pool, table: Table[Record]) -> int:
 
 
 @inline
-def give_back(pool: Pool, table: Table[Record], index: int) -> None:
+def give_back(pool: Pool, table: Table[Struct], index: int) -> None:
     """Free a row, overwriting its start."""
     pool.live -= 1
     view_as(table[index], FreeRow).next_free = pool.first_free
@@ -40,6 +40,6 @@ def give_back(pool: Pool, table: Table[Record], index: int) -> None:
 
 
 @inline
-def spare(pool: Pool, table: Table[Record]) -> int:
+def spare(pool: Pool, table: Table[Struct]) -> int:
     """Return how many more rows can be taken."""
     return len(table) - 1 - pool.live

@@ -11,7 +11,7 @@ from twinbook.engine.compiler.jit import compiled, entry, inline
 from twinbook.engine.model.catalog import MAX_STEP_DIGITS
 from twinbook.engine.records import ABSENT, MAX_LEGS, Side
 from twinbook.engine.state.pool import NIL
-from twinbook.engine.state.rows import Holding, HoldingChain, Instrument, Order
+from twinbook.engine.state.rows import AccountPosition, InstrumentRow, Order, PositionChain
 from twinbook.engine.state.tables import State
 
 PLACES = MAX_STEP_DIGITS  # of an exact price or quantity; a notional has twice as many
@@ -20,7 +20,7 @@ AMPLE = 2**31
 
 
 @inline
-def holding_of(state: State, account: int, instrument: int) -> Holding:
+def holding_of(state: State, account: int, instrument: int) -> AccountPosition:
     """Return an account's holding of an instrument, making an empty one if there is none."""
     index = _chain(state, account, instrument).first
     while index != NIL:
@@ -68,14 +68,14 @@ def open_notional(state: State, order: Order, qty: int) -> int:
 
 
 @compiled
-def notional(instrument: Instrument, price: int, qty: int) -> int:
+def notional(instrument: InstrumentRow, price: int, qty: int) -> int:
     """Return the size of price times quantity as a wide number, exact to 2 * PLACES places."""
     scale = int(POWERS_OF_TEN[PLACES - instrument.tick_places])
     return exact_qty(instrument, wide(qty)) * abs(price) * instrument.tick_units * scale
 
 
 @inline
-def exact_qty(instrument: Instrument, lots: int) -> int:
+def exact_qty(instrument: InstrumentRow, lots: int) -> int:
     """Turn a wide number of lots into a quantity, exact to PLACES places."""
     return lots * instrument.lot_units * int(POWERS_OF_TEN[PLACES - instrument.lot_places])
 
@@ -98,12 +98,12 @@ def reserve(state: State, count: int) -> None:
     needed = min(needed, int(venue["accounts"]) * int(venue["instruments"]))
     state.reserve("holdings", 1 << needed.bit_length())
     if len(state.arrays["holding_chains"]) < len(state.arrays["holdings"]):
-        state.attach("holding_chains", HoldingChain.zeros(len(state.arrays["holdings"])))
+        state.attach("holding_chains", PositionChain.zeros(len(state.arrays["holdings"])))
         _link_all(state)
 
 
 @inline
-def _add_open(holding: Holding, buys: bool, qty: int) -> None:
+def _add_open(holding: AccountPosition, buys: bool, qty: int) -> None:
     if buys:
         holding.buys_high, holding.buys_low = split(join(holding.buys_high, holding.buys_low) + qty)
     else:
@@ -126,6 +126,6 @@ def _link(state: State, index: int) -> None:
 
 
 @inline
-def _chain(state: State, account: int, instrument: int) -> HoldingChain:
+def _chain(state: State, account: int, instrument: int) -> PositionChain:
     mixed = fold_multiply((account << 32 | instrument) ^ state.hash_key.first, state.hash_key.third)
     return state.holding_chains[mixed & (len(state.holding_chains) - 1)]

@@ -4,7 +4,7 @@ from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.records import OrderType, Side, TimeInForce
 from twinbook.engine.state import expiries, order_index, positions
 from twinbook.engine.state.pool import NIL, give_back
-from twinbook.engine.state.rows import HALVES, Half, Lane, Order
+from twinbook.engine.state.rows import HALVES, BookSide, Order, QueueKind
 from twinbook.engine.state.tables import State
 from twinbook.engine.state.texts import release_text
 
@@ -22,7 +22,7 @@ def half_of(instrument: int, lane: int, side: int) -> int:
 
 
 @inline
-def half_at(state: State, instrument: int, lane: int, side: int) -> Half:
+def half_at(state: State, instrument: int, lane: int, side: int) -> BookSide:
     """Return that row itself."""
     return state.halves[half_of(instrument, lane, side)]
 
@@ -36,7 +36,7 @@ def rank_of(side: int, price: int) -> int:
 @inline
 def queue_rank(order: Order) -> int:
     """Return the rank of an order's level. Of stops, the first to be reached ranks best."""
-    if order.lane == Lane.STOP:
+    if order.lane == QueueKind.STOP:
         return -rank_of(order.side, order.stop_price)
     return rank_of(order.side, order.price)
 
@@ -45,10 +45,10 @@ def queue_rank(order: Order) -> int:
 def lane_of(order_type: int, tif: int) -> int:
     """Return where an order with these terms waits."""
     if order_type >= OrderType.STOP:
-        return Lane.STOP.value
+        return QueueKind.STOP.value
     if order_type == OrderType.MARKET or TimeInForce.IOC <= tif <= TimeInForce.FOK:
-        return Lane.NONE.value
-    return Lane.ALL_OR_NONE.value if tif == TimeInForce.AON else Lane.SHOWN.value
+        return QueueKind.NONE.value
+    return QueueKind.ALL_OR_NONE.value if tif == TimeInForce.AON else QueueKind.SHOWN.value
 
 
 @inline
@@ -97,12 +97,12 @@ def enqueue(
 ) -> None:
     """Do the part of `join_book` that every order needs."""
     order, competes = state.orders[index], state.instruments[instrument].all_or_none > 0
-    half_at(state, instrument, Lane.SHOWN, side).qty += qty
+    half_at(state, instrument, QueueKind.SHOWN, side).qty += qty
     level = order.level = state.book.level_at(state, half_of(instrument, lane, side), rank)
     state.levels[level].orders += 1
     state.levels[level].qty += qty
     state.book.enqueue(state, level, index)
-    if competes and lane != Lane.STOP:
+    if competes and lane != QueueKind.STOP:
         _note_liquidity(state, order)
 
 
@@ -112,7 +112,7 @@ def dequeue(state: State, index: int, instrument: int, side: int, qty: int) -> N
     level_index = state.orders[index].level
     level = state.levels[level_index]
     _note_loss(state, state.orders[index], instrument)
-    half_at(state, instrument, Lane.SHOWN, side).qty -= qty
+    half_at(state, instrument, QueueKind.SHOWN, side).qty -= qty
     level.qty -= qty
     orders = level.orders = level.orders - 1
     state.book.dequeue(state, level_index, index)
@@ -127,7 +127,7 @@ def reduce(state: State, order: Order, qty: int) -> None:
         state.venue.hidden_slices -= hidden_slices(order)
     order.qty -= qty
     state.levels[order.level].qty -= qty
-    half_at(state, order.instrument, Lane.SHOWN, order.side).qty -= qty
+    half_at(state, order.instrument, QueueKind.SHOWN, order.side).qty -= qty
     _add_to_account(state, order, -qty)
     _note_loss(state, order, order.instrument)
     if _is_unusual(order):
@@ -145,8 +145,8 @@ def resize_slices(state: State, order: Order, display_qty: int) -> None:
 @compiled
 def forget_searches(state: State, instrument: int) -> None:
     """Have all-or-none orders looked at again, because the rules that they trade by changed."""
-    half_at(state, instrument, Lane.ALL_OR_NONE, Side.BUY).searched = False
-    half_at(state, instrument, Lane.ALL_OR_NONE, Side.SELL).searched = False
+    half_at(state, instrument, QueueKind.ALL_OR_NONE, Side.BUY).searched = False
+    half_at(state, instrument, QueueKind.ALL_OR_NONE, Side.SELL).searched = False
 
 
 @compiled
@@ -231,10 +231,10 @@ def _note_unusual(state: State, order: Order, change: int) -> None:
     if order.display_qty:
         state.venue.restless += change
         state.venue.hidden_slices += change * hidden_slices(order)
-    if order.lane == Lane.STOP:
+    if order.lane == QueueKind.STOP:
         state.venue.restless += change
         instrument.unsettled = True
-    elif order.lane == Lane.ALL_OR_NONE:
+    elif order.lane == QueueKind.ALL_OR_NONE:
         instrument.all_or_none += change
         level = state.levels[order.level]
         half = state.halves[level.half]
@@ -249,7 +249,7 @@ def _note_unusual(state: State, order: Order, change: int) -> None:
 
 
 @inline
-def _is_only_level(state: State, half: Half, level: int) -> bool:
+def _is_only_level(state: State, half: BookSide, level: int) -> bool:
     return half.best == level and state.book.next_level(state, level) == NIL
 
 
@@ -257,10 +257,10 @@ def _is_only_level(state: State, half: Half, level: int) -> bool:
 def _note_reduced(state: State, order: Order) -> None:
     """Count a smaller iceberg. A smaller all-or-none order may fill, or be taken whole."""
     state.venue.hidden_slices += hidden_slices(order)
-    if order.lane == Lane.ALL_OR_NONE and order.qty:
+    if order.lane == QueueKind.ALL_OR_NONE and order.qty:
         _note_size(state, order)
         _note_liquidity(state, order)
-        half_at(state, order.instrument, Lane.ALL_OR_NONE, order.side).searched = False
+        half_at(state, order.instrument, QueueKind.ALL_OR_NONE, order.side).searched = False
 
 
 @compiled
@@ -295,14 +295,14 @@ def _note_loss(state: State, order: Order, instrument: int) -> None:
 
 @compiled
 def _note_way_cleared(state: State, order: Order) -> None:
-    if order.lane != Lane.STOP and _is_reached(state, order):
+    if order.lane != QueueKind.STOP and _is_reached(state, order):
         _facing(state, order).searched = False
         state.instruments[order.instrument].unsettled = True
 
 
 @inline
-def _facing(state: State, order: Order) -> Half:
-    return half_at(state, order.instrument, Lane.ALL_OR_NONE, opposite(order.side))
+def _facing(state: State, order: Order) -> BookSide:
+    return half_at(state, order.instrument, QueueKind.ALL_OR_NONE, opposite(order.side))
 
 
 @inline
@@ -310,4 +310,4 @@ def _is_reached(state: State, order: Order) -> bool:
     """Tell whether an order is within the limit of an all-or-none order on the other side."""
     side = opposite(order.side)
     limit = rank_of(side, order.price)
-    return best_within(state, order.instrument, Lane.ALL_OR_NONE, side, limit) != NIL
+    return best_within(state, order.instrument, QueueKind.ALL_OR_NONE, side, limit) != NIL

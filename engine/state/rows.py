@@ -7,10 +7,10 @@ named after a `Parameter` holds its value.
 
 from enum import IntEnum
 
-from twinbook.engine.structs import Record, i8, i16, i32, i64, u64
+from twinbook.engine.structs import Struct, i8, i16, i32, i64, u64
 
 
-class Lane(IntEnum):
+class QueueKind(IntEnum):
     """Where an order waits. Each lane of an instrument has a half of the book for each side."""
 
     SHOWN = 0
@@ -23,7 +23,7 @@ HALVES = 6  # of an instrument
 PERIODS = 10  # into which an instrument's band window is cut
 
 
-class VenueFacts(Record):
+class VenueFacts(Struct):
     seq: i64
     time: i64
     epoch: i64
@@ -43,7 +43,7 @@ class VenueFacts(Record):
     max_combinations: i64
 
 
-class Venue(VenueFacts):
+class VenueRow(VenueFacts):
     due: i64  # no timer of any kind is due before then
     instruments_due: i64  # nor any instrument's
     hidden_slices: i64  # of all the icebergs that rest or wait
@@ -61,7 +61,7 @@ class Venue(VenueFacts):
     spare32: i32
 
 
-class InstrumentFacts(Record):
+class InstrumentFacts(Struct):
     tick_units: i64
     tick_places: i64
     lot_units: i64
@@ -94,7 +94,7 @@ class InstrumentFacts(Record):
     interrupted: i64  # the operator's phase that a timed halt goes back to; if none, continuous
 
 
-class Instrument(InstrumentFacts):
+class InstrumentRow(InstrumentFacts):
     lower_band: i64
     upper_band: i64
     orders: i32
@@ -114,7 +114,7 @@ class Instrument(InstrumentFacts):
     lowest_trade: i64
 
 
-class LegFacts(Record):
+class LegFacts(Struct):
     """A spread's legs are adjacent rows, in the order of their outrights."""
 
     spread: i32
@@ -122,7 +122,7 @@ class LegFacts(Record):
     ratio: i64
 
 
-class Leg(LegFacts):
+class LegRow(LegFacts):
     weight: i64  # by how many ticks one tick of this leg moves the spread; positive
     anchor: i64  # the outright's market as the current sweep began; ABSENT if it had none
     bid: i64  # its quotes then, or the widest possible
@@ -131,7 +131,7 @@ class Leg(LegFacts):
     partner: i32  # the other outright if the spread is a calendar, or else UNKNOWN
 
 
-class Cursor(Record):
+class RouteCursor(Struct):
     """How far one FOK check has got in one side of a book."""
 
     probe: i64
@@ -139,7 +139,7 @@ class Cursor(Record):
     used: i64
 
 
-class Period(Record):
+class Period(Struct):
     """The trades of one tenth of an instrument's band window. All of it is logical state."""
 
     number: i64  # counted from 1970
@@ -148,7 +148,7 @@ class Period(Record):
     sum_low: i64
 
 
-class AccountFacts(Record):
+class AccountFacts(Struct):
     name: i32
     spare32: i32
     max_order_qty: i64  # a limit of 0 is no limit
@@ -171,7 +171,7 @@ class Account(AccountFacts):
     mark: i64  # twice the number of the last search that met it, plus 1 if it prevents self-trades
 
 
-class HoldingFacts(Record):
+class HoldingFacts(Struct):
     """What an account has bought less what it has sold of an instrument, in 128 bits."""
 
     account: i32
@@ -180,7 +180,7 @@ class HoldingFacts(Record):
     position_low: i64
 
 
-class Holding(HoldingFacts):
+class AccountPosition(HoldingFacts):
     buys_high: i64  # what is open, spreads' legs included
     buys_low: i64
     sells_high: i64
@@ -189,11 +189,11 @@ class Holding(HoldingFacts):
     spare32: i32
 
 
-class HoldingChain(Record):
+class PositionChain(Struct):
     first: i32
 
 
-class Sender(Record):
+class SenderRow(Struct):
     """A numbered stream of requests. All of it is logical state."""
 
     last_request: i64
@@ -204,7 +204,7 @@ class Sender(Record):
     name: i32
 
 
-class OrderFacts(Record):
+class OrderFacts(Struct):
     id: u64
     number: i64
     price: i64  # ABSENT if it has no limit
@@ -237,7 +237,7 @@ class Order(OrderFacts):
     spare32: i32
 
 
-class Expiry(Record):
+class Expiry(Struct):
     """An entry of a binary heap, whose top is row 1."""
 
     time: i64
@@ -245,7 +245,7 @@ class Expiry(Record):
     order: i64
 
 
-class Level(Record):
+class Level(Struct):
     """The orders at one price in one half."""
 
     rank: i64  # the price, negated for bids: on either side, lower is better
@@ -255,7 +255,7 @@ class Level(Record):
     half: i32
 
 
-class Half(Record):
+class BookSide(Struct):
     """One side of one lane of one instrument."""
 
     best: i32
@@ -271,7 +271,7 @@ class Half(Record):
     vacant: i32  # in any lane: an empty level that the book keeps for reuse
 
 
-class Failure(Record):
+class AllOrNoneMiss(Struct):
     """The terms of an all-or-none order that one search of a level found unable to fill."""
 
     search: i64
@@ -279,12 +279,12 @@ class Failure(Record):
     owner: i64  # its account and mode, if it prevents self-trades
 
 
-class IdSlot(Record):
+class IdSlot(Struct):
     order: i32
     id_hash: i32
 
 
-class IdIndex(Record):
+class IdIndex(Struct):
     """Where the index of ids is in its move from `old_ids` to `ids`."""
 
     moved: i64  # the hashes below it are in `ids`
@@ -292,14 +292,14 @@ class IdIndex(Record):
     old_shift: i64
 
 
-class Preview(Record):
+class Prefetched(Struct):
     """What is worked out for a command while earlier ones run."""
 
     id_hash: i32  # if the id is a number
     order: i32  # the one that it probably names
 
 
-class HashKey(Record):
+class HashKey(Struct):
     """Random, so that nobody can choose ids that collide. No event depends on it."""
 
     first: i64
@@ -307,7 +307,7 @@ class HashKey(Record):
     third: i64
 
 
-class Batch(Record):
+class Batch(Struct):
     """Where the matcher is in the commands that it was given."""
 
     position: i64

@@ -8,24 +8,24 @@ from twinbook.engine.records import Command, Event, Text
 from twinbook.engine.state.pool import Pool
 from twinbook.engine.state.rows import (
     Account,
+    AccountPosition,
+    AllOrNoneMiss,
     Batch,
-    Cursor,
+    BookSide,
     Expiry,
-    Failure,
-    Half,
     HashKey,
-    Holding,
-    HoldingChain,
     IdIndex,
     IdSlot,
-    Instrument,
-    Leg,
+    InstrumentRow,
+    LegRow,
     Level,
     Order,
     Period,
-    Preview,
-    Sender,
-    Venue,
+    PositionChain,
+    Prefetched,
+    RouteCursor,
+    SenderRow,
+    VenueRow,
 )
 from twinbook.engine.structs import Rows, Table
 
@@ -73,21 +73,21 @@ class State(Memory):
 
     book: ClassVar[Book]
 
-    venue: Venue
-    instruments: Table[Instrument]
+    venue: VenueRow
+    instruments: Table[InstrumentRow]
     accounts: Table[Account]
-    senders: Table[Sender]
+    senders: Table[SenderRow]
 
-    legs: Table[Leg]
-    cursors: Table[Cursor]  # two for each instrument
+    legs: Table[LegRow]
+    cursors: Table[RouteCursor]  # two for each instrument
     periods: Table[Period]
     open_notionals: Table[WideRow]  # by account
-    holdings: Table[Holding]
-    holding_chains: Table[HoldingChain]
+    holdings: Table[AccountPosition]
+    holding_chains: Table[PositionChain]
     expiries: Table[Expiry]
-    failures: Table[Failure]  # a cache, by a hash of the terms
+    failures: Table[AllOrNoneMiss]  # a cache, by a hash of the terms
 
-    halves: Table[Half]
+    halves: Table[BookSide]
     levels: Table[Level]
     level_pool: Pool
     orders: Table[Order]
@@ -101,7 +101,7 @@ class State(Memory):
 
     batch: Batch
     commands: Table[Command]
-    previews: Table[Preview]
+    previews: Table[Prefetched]
     resolved: Command  # the current one, if it names its instrument by legs
     events: Table[Event]
 

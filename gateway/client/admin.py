@@ -8,11 +8,11 @@ from twinbook.engine.errors import Unavailable
 from twinbook.replication.messages.client import Ready, Waiting
 from twinbook.replication.transport.address import Address
 from twinbook.replication.transport.codec import Message
-from twinbook.replication.transport.driver import Line
+from twinbook.replication.transport.driver import Driver
 from twinbook.replication.transport.environment import Service
 from twinbook.replication.transport.handshake import (
     Authority,
-    Caller,
+    ClientHandshake,
     Credential,
     Refusal,
     Refused,
@@ -34,9 +34,9 @@ def ask(
     timeout_s: float,
 ) -> Answer:
     """Return a node's answer, or raise Unavailable or Refusal."""
-    line = Line({"": address}, tls)
+    line = Driver({"": address}, tls)
     link = line.world.dial("", Service.CLIENTS)
-    caller = Caller(line.world, link, venue, [Credential(Authority.OPERATOR, "", key)])
+    caller = ClientHandshake(line.world, link, venue, [Credential(Authority.OPERATOR, "", key)])
     began, asked = time.monotonic(), False
     try:
         while not link.ended:

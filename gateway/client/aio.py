@@ -15,11 +15,17 @@ from twinbook.engine.model.events import Event
 from twinbook.engine.model.order_entry import OrderEntry
 from twinbook.engine.records import Action
 from twinbook.engine.structs import Rows, join_rows
-from twinbook.gateway.client.base import GOODBYE_TIMEOUT_S, Awaited, BaseClient, Patience, log
+from twinbook.gateway.client.base import (
+    GOODBYE_TIMEOUT_S,
+    Awaited,
+    BaseClient,
+    ProgressTimeout,
+    log,
+)
 from twinbook.gateway.client.session import Session
 from twinbook.replication.transport.driver import TICK_S
 
-MOST_UNREAD_EVENTS = 2**18
+MAX_UNREAD_EVENTS = 2**18
 IDLE_TICK_S = 0.04  # while connected, the timer only redials the other node
 
 
@@ -144,7 +150,7 @@ class AsyncClient(BaseClient, OrderEntry[Coroutine[Any, Any, list[Event]]]):
 
     async def _wait_for(self, awaited: Awaited) -> None:
         self._start()
-        patience = Patience(self.timeout_s)
+        patience = ProgressTimeout(self.timeout_s)
         while sessions := awaited():
             patience.check(sessions)
             await self._next_news()
@@ -169,7 +175,7 @@ class AsyncClient(BaseClient, OrderEntry[Coroutine[Any, Any, list[Event]]]):
             self._require_open()
             self._loop = asyncio.get_running_loop()
             self._loop.add_reader(self._line.reactor.fileno(), self._work)
-        if self._unread > MOST_UNREAD_EVENTS or self._next_turn is None:
+        if self._unread > MAX_UNREAD_EVENTS or self._next_turn is None:
             self._turn_soon()
 
     def _turn_soon(self) -> None:
@@ -186,7 +192,7 @@ class AsyncClient(BaseClient, OrderEntry[Coroutine[Any, Any, list[Event]]]):
         try:
             self._line.turn(0)
             # Left unread, events push back on the node, which keeps nothing but our place.
-            if self._unread <= MOST_UNREAD_EVENTS or self._waiters:
+            if self._unread <= MAX_UNREAD_EVENTS or self._waiters:
                 self._step()
             self._line.reactor.flush()
         except Exception as error:

@@ -14,13 +14,13 @@ from twinbook.engine.model.events import Event, decode_events
 from twinbook.engine.records import Action
 from twinbook.engine.structs import Rows, join_rows
 from twinbook.gateway.client.partitioned.catalog import MergedCatalog
-from twinbook.gateway.client.partitioned.session import MergedSession, Written
-from twinbook.gateway.client.place import read_places, spell_places
+from twinbook.gateway.client.partitioned.session import PartitionedSession, Written
+from twinbook.gateway.client.place import format_places, read_places
 from twinbook.gateway.client.routing import MAIN
 from twinbook.gateway.client.session import Session
 from twinbook.replication.messages.client import NEVER
 from twinbook.replication.transport.address import Address
-from twinbook.replication.transport.driver import Line
+from twinbook.replication.transport.driver import Driver
 from twinbook.replication.transport.handshake import Authority, Credential
 
 log = logging.getLogger("twinbook.client")
@@ -44,7 +44,7 @@ class Pair(NamedTuple):
 Nodes = Sequence[str] | Mapping[str, str] | Mapping[str, Sequence[str]] | Sequence[Pair]
 
 
-class Patience:
+class ProgressTimeout:
     """Watches over one wait. The timeout runs from the last sign of progress."""
 
     def __init__(self, timeout_s: float) -> None:
@@ -126,7 +126,7 @@ class BaseClient:
         self._closed = False
         addresses = {name: Address.parse(at) for pair in pairs for name, at in pair.nodes.items()}
         sender = sender and check_text(sender, "a sender's name")
-        self._line = Line(addresses, tls)
+        self._line = Driver(addresses, tls)
         sessions = {
             pair.name: Session(
                 self._line.world,
@@ -144,7 +144,7 @@ class BaseClient:
         }
         numbers = catalog if isinstance(catalog, MergedCatalog) else None
         self._session = (
-            MergedSession(self._line.world, sessions, written, numbers)
+            PartitionedSession(self._line.world, sessions, written, numbers)
             if len(pairs) > 1
             else sessions[pairs[0].name]
         )
@@ -168,7 +168,7 @@ class BaseClient:
     @property
     def place(self) -> str:
         """All events up to here have been returned. Give it as `after` to go on later."""
-        return spell_places(dict(zip(self.partitions, self._session.places(), strict=True)))
+        return format_places(dict(zip(self.partitions, self._session.places(), strict=True)))
 
     @property
     def seq(self) -> int:

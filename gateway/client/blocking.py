@@ -12,7 +12,13 @@ from twinbook.engine.model.events import Event
 from twinbook.engine.model.order_entry import OrderEntry
 from twinbook.engine.records import Action
 from twinbook.engine.structs import Rows
-from twinbook.gateway.client.base import GOODBYE_TIMEOUT_S, Awaited, BaseClient, Patience, log
+from twinbook.gateway.client.base import (
+    GOODBYE_TIMEOUT_S,
+    Awaited,
+    BaseClient,
+    ProgressTimeout,
+    log,
+)
 
 
 class Client(BaseClient, OrderEntry[list[Event]]):
@@ -99,7 +105,7 @@ class Client(BaseClient, OrderEntry[list[Event]]):
             raise
 
     def _wait_for(self, awaited: Awaited) -> None:
-        patience = Patience(self.timeout_s)
+        patience = ProgressTimeout(self.timeout_s)
         while sessions := awaited():
             patience.check(sessions)
             self._turn(self.timeout_s)

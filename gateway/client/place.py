@@ -16,7 +16,7 @@ class Place(NamedTuple):
     hash: bytes = b""
 
 
-def spell_places(places: Mapping[str, Place]) -> str:
+def format_places(places: Mapping[str, Place]) -> str:
     """Return such as `p1:120:9f0c...,p2:88:`."""
     return ",".join(f"{name}:{seq}:{hash.hex()}" for name, (seq, hash) in places.items())
 

@@ -15,7 +15,7 @@ class SplitLegs(InputError, ValueError):
     """A spread is atomic, so its legs must all be in its own partition."""
 
 
-class Listing(Protocol):
+class PartitionSymbols(Protocol):
     @property
     def name(self) -> str: ...
 
@@ -23,7 +23,7 @@ class Listing(Protocol):
     def symbols(self) -> Collection[str]: ...
 
 
-def home_of_legs(spread: str, legs: Mapping[str, str], asked: str | None = None) -> str | None:
+def partition_of_legs(spread: str, legs: Mapping[str, str], asked: str | None = None) -> str | None:
     """Return a spread's partition, given each leg's and the one asked for, or raise SplitLegs."""
     homes = {*legs.values(), *([asked] if asked else [])}
     if len(homes) > 1:
@@ -40,7 +40,7 @@ def home_of_legs(spread: str, legs: Mapping[str, str], asked: str | None = None)
 class Router:
     """Finds a symbol's partition, also while that partition is down."""
 
-    def __init__(self, partitions: Sequence[Listing]) -> None:
+    def __init__(self, partitions: Sequence[PartitionSymbols]) -> None:
         self._names = [each.name for each in partitions]
         self._written = {
             symbol: index for index, each in enumerate(partitions) for symbol in each.symbols
@@ -63,5 +63,5 @@ class Router:
             return self._written.get(symbol)
         found = {leg.symbol: self.find(leg.symbol, catalogs) for leg in legs}
         homes = {leg: self._names[index] for leg, index in found.items() if index is not None}
-        home = home_of_legs(symbol, homes)
+        home = partition_of_legs(symbol, homes)
         return None if home is None else self._names.index(home)

@@ -13,7 +13,7 @@ from twinbook.engine.structs import Rows, join_rows
 from twinbook.gateway.client.place import Place
 from twinbook.replication.messages.client import (
     FROM_NOW,
-    MOST_RECORDS,
+    MAX_RECORDS,
     NEVER,
     Commands,
     Events,
@@ -26,10 +26,10 @@ from twinbook.replication.messages.client import (
     records_in,
 )
 from twinbook.replication.transport.codec import Message, ProtocolError
-from twinbook.replication.transport.environment import Service, World
+from twinbook.replication.transport.environment import Environment, Service
 from twinbook.replication.transport.handshake import (
     Authority,
-    Caller,
+    ClientHandshake,
     Credential,
     Refusal,
     Refused,
@@ -70,12 +70,12 @@ class Batch(NamedTuple):
     records: Rows
 
 
-class Contact:
+class NodeConnection:
     """The standing connection to one node."""
 
     def __init__(self, node: str) -> None:
         self.node = node
-        self.caller: Caller | None = None
+        self.caller: ClientHandshake | None = None
         self.dial_at = 0.0
         self.ready_epoch = 0  # 0 while it is not serving
         self.note = "not yet reached"
@@ -88,7 +88,7 @@ class Session:
 
     def __init__(
         self,
-        world: World,
+        world: Environment,
         nodes: Sequence[str],
         credentials: Sequence[Credential],
         *,
@@ -104,8 +104,8 @@ class Session:
         self._name = name
         self._cancel_after_ms = cancel_after_ms
         self._token = int.from_bytes(world.random_bytes(8), "little", signed=True)
-        self._contacts = [Contact(node) for node in nodes]
-        self._active: Contact | None = None
+        self._contacts = [NodeConnection(node) for node in nodes]
+        self._active: NodeConnection | None = None
         self._unanswered: deque[Batch] = deque()
         self._partial: list[Rows] = []
         self.connected = False  # welcomed on the present connection
@@ -204,7 +204,7 @@ class Session:
             raise ValueError("only the operator may send control commands")
         parts = []
         while len(records):
-            end = min(len(records), MOST_RECORDS)
+            end = min(len(records), MAX_RECORDS)
             while end and actions[end - 1] == Action.TEXT.value:
                 end -= 1
             if not end:
@@ -213,12 +213,12 @@ class Session:
             records, actions = records[end:], actions[end:]
         return parts
 
-    def _tend(self, contact: Contact) -> None:
+    def _tend(self, contact: NodeConnection) -> None:
         now, caller = self._world.now, contact.caller
         if caller is None:
             if now >= contact.dial_at:
                 link = self._world.dial(contact.node, Service.CLIENTS)
-                contact.caller = Caller(self._world, link, self._venue, self._credentials)
+                contact.caller = ClientHandshake(self._world, link, self._venue, self._credentials)
                 contact.dial_at = now
             return
         try:
@@ -239,7 +239,7 @@ class Session:
         elif not caller.admitted and now - contact.dial_at > ANSWER_TIMEOUT_S:
             self._drop(contact, "it does not answer")
 
-    def _drop(self, contact: Contact, why: str) -> None:
+    def _drop(self, contact: NodeConnection, why: str) -> None:
         if contact.caller:
             contact.failed = not contact.caller.admitted
             contact.caller.link.close()
@@ -249,7 +249,7 @@ class Session:
             self._active, self.connected = None, False
             self._partial.clear()
 
-    def _resume_at(self, contact: Contact) -> None:
+    def _resume_at(self, contact: NodeConnection) -> None:
         self.epoch = contact.ready_epoch
         if contact is self._active:
             return
@@ -259,7 +259,7 @@ class Session:
         place = (self.through, self.through_hash)
         self._send(Resume(self._token, self._name, self.sender, *place, self._cancel_after_ms))
 
-    def _handle(self, contact: Contact, message: Message) -> None:
+    def _handle(self, contact: NodeConnection, message: Message) -> None:
         is_active = contact is self._active
         if isinstance(message, Events) and is_active and self.connected:
             self._take_events(message)

@@ -9,10 +9,10 @@ from twinbook.replication.telemetry.counters import Histogram
 from twinbook.replication.telemetry.timeline import Moment
 from twinbook.replication.transport.address import Address
 from twinbook.replication.transport.codec import ProtocolError
-from twinbook.replication.transport.environment import Service, World
+from twinbook.replication.transport.environment import Environment, Service
 from twinbook.replication.transport.handshake import (
     Authority,
-    Caller,
+    ClientHandshake,
     Credential,
     Refusal,
     Refused,
@@ -22,7 +22,7 @@ from twinbook.replication.transport.handshake import (
 PATIENCE_S = 2.0
 
 
-class Post(NamedTuple):
+class NodeAddress(NamedTuple):
     """Where a node is found."""
 
     partition: str
@@ -31,7 +31,7 @@ class Post(NamedTuple):
     venue: bytes
 
 
-class Pace(NamedTuple):
+class Rates(NamedTuple):
     """What a node did between its last two answers."""
 
     released_per_second: float = 0.0
@@ -41,7 +41,7 @@ class Pace(NamedTuple):
     syncs: Histogram = Histogram()
 
     @classmethod
-    def between(cls, then: Vitals, now: Vitals, seconds: float) -> "Pace":
+    def between(cls, then: Vitals, now: Vitals, seconds: float) -> "Rates":
         """Compare two answers of one run."""
         latency = now.latency.since(then.latency)
         before, after = (sum(count for _, count in each.rejects) for each in (then, now))
@@ -50,18 +50,18 @@ class Pace(NamedTuple):
         return cls(released, trades, rejects, latency, now.syncs.since(then.syncs))
 
 
-class Watch:
+class NodePoller:
     """`vitals` is None while the node is down, and `trouble` then says why."""
 
-    def __init__(self, post: Post, world: World, operator_key: str) -> None:
+    def __init__(self, post: NodeAddress, world: Environment, operator_key: str) -> None:
         self.post = post
         self.vitals: Vitals | None = None
-        self.pace = Pace()
+        self.pace = Rates()
         self.trouble = "it has not answered yet"
         self.is_waiting = False
         self._world = world
         self._credentials = [Credential(Authority.OPERATOR, "", operator_key)]
-        self._caller: Caller | None = None
+        self._caller: ClientHandshake | None = None
         self._asked_at = self._answered_at = 0.0
         self._story_length = 0
         self._news: list[Moment] = []
@@ -75,7 +75,7 @@ class Watch:
             self._caller.link.send(AskVitals(self._story_length))
         else:
             link = self._world.dial(self.post.name, Service.CLIENTS)
-            self._caller = Caller(self._world, link, self.post.venue, self._credentials)
+            self._caller = ClientHandshake(self._world, link, self.post.venue, self._credentials)
 
     def step(self) -> None:
         """Deal with all that has arrived."""
@@ -96,7 +96,7 @@ class Watch:
         news, self._news = self._news, []
         return news
 
-    def _receive(self, caller: Caller) -> None:
+    def _receive(self, caller: ClientHandshake) -> None:
         if not caller.admitted and caller.step():
             caller.link.send(AskVitals(self._story_length))
         while caller.admitted and (message := caller.link.receive()):
@@ -110,15 +110,15 @@ class Watch:
     def _take(self, vitals: Vitals) -> None:
         now = time.monotonic()
         if self.vitals and now > self._answered_at:
-            self.pace = Pace.between(self.vitals, vitals, now - self._answered_at)
+            self.pace = Rates.between(self.vitals, vitals, now - self._answered_at)
         self.vitals, self._answered_at, self.is_waiting, self.trouble = vitals, now, False, ""
         if vitals.story:
             self._news += vitals.story
             self._story_length = vitals.story[-1].number
 
-    def _lose(self, caller: Caller, why: str) -> None:
+    def _lose(self, caller: ClientHandshake, why: str) -> None:
         caller.link.close()
         if self.vitals:
             self._news.append(Moment(0, time.time_ns(), "error", "down", f"is down: {why}"))
-        self._caller, self.vitals, self.pace, self.is_waiting = None, None, Pace(), False
+        self._caller, self.vitals, self.pace, self.is_waiting = None, None, Rates(), False
         self.trouble, self._story_length = f"{self.post.address}: {why}", 0

@@ -12,9 +12,9 @@ from aiohttp import web
 from prometheus_client.core import GaugeMetricFamily, Metric
 from typing_extensions import TypedDict
 
-from twinbook.gateway.console.venue_poller import Lookout
+from twinbook.gateway.console.venue_poller import VenuePoller
 from twinbook.gateway.console.views import DOWN, PairView, Past
-from twinbook.gateway.http.errors import Code, Problem
+from twinbook.gateway.http.errors import ApiError, Code
 from twinbook.gateway.http.requests import Body
 from twinbook.gateway.http.routing import Route, read_bearer, read_query, respond
 from twinbook.replication.access.keys import KeyRole, Keys
@@ -47,7 +47,7 @@ class ConsoleView(TypedDict):
 
 
 class ConsoleService:
-    def __init__(self, name: str, folder: Path, keys: Keys, lookout: Lookout) -> None:
+    def __init__(self, name: str, folder: Path, keys: Keys, lookout: VenuePoller) -> None:
         self._name = name
         self._folder = folder
         self._keys = keys
@@ -81,7 +81,7 @@ class ConsoleService:
         sightings = self._lookout.sightings
         partition = read_query(request, Choice).partition or next(iter(sightings))
         if partition not in sightings:
-            raise Problem(Code.NOT_FOUND, f"there is no partition {partition[:64]!r}")
+            raise ApiError(Code.NOT_FOUND, f"there is no partition {partition[:64]!r}")
         pairs, past = [each.pair for each in sightings.values()], sightings[partition].past
         return respond(ConsoleView(gateway=self._name, pairs=pairs, partition=partition, past=past))
 
@@ -103,13 +103,13 @@ class ConsoleService:
     def _require_operator(self, request: web.Request) -> None:
         key = self._keys.find(read_bearer(request))
         if key is None:
-            raise Problem(Code.UNAUTHORIZED, "the key is wrong, or has been revoked")
+            raise ApiError(Code.UNAUTHORIZED, "the key is wrong, or has been revoked")
         if key.role is not KeyRole.OPERATOR:
-            raise Problem(Code.FORBIDDEN, "the console needs an operator's key")
+            raise ApiError(Code.FORBIDDEN, "the console needs an operator's key")
 
     def _file(self, name: str) -> web.Response:
         if name not in self._files:
-            raise Problem(Code.NOT_FOUND, "the console has no such file; it is at /console")
+            raise ApiError(Code.NOT_FOUND, "the console has no such file; it is at /console")
         kind = CONTENT_TYPES[Path(name).suffix]
         return web.Response(
             body=self._files[name], content_type=kind, charset="utf-8", headers=HEADERS

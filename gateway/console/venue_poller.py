@@ -5,36 +5,36 @@ import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from twinbook.gateway.console.node_poller import Post, Watch
+from twinbook.gateway.console.node_poller import NodeAddress, NodePoller
 from twinbook.gateway.console.views import MomentView, PairView, Past, pair_view
-from twinbook.replication.transport.driver import Line
+from twinbook.replication.transport.driver import Driver
 
 ROUND_S = 0.5
 POINTS_KEPT = 600
 MOMENTS_KEPT = 200
 
 
-class Sighting(NamedTuple):
+class Sample(NamedTuple):
     """It never changes, so any thread may read it."""
 
     pair: PairView
     past: Past
 
 
-class Lookout:
+class VenuePoller:
     """`sightings` has each partition's latest. Call `look` again and again, from one thread."""
 
     def __init__(
-        self, posts: Sequence[Post], tls: ssl.SSLContext | None, operator_key: str
+        self, posts: Sequence[NodeAddress], tls: ssl.SSLContext | None, operator_key: str
     ) -> None:
-        self._line = Line({post.name: post.address for post in posts}, tls)
-        self._watches = [Watch(post, self._line.world, operator_key) for post in posts]
-        self._pairs: dict[str, list[Watch]] = {}
+        self._line = Driver({post.name: post.address for post in posts}, tls)
+        self._watches = [NodePoller(post, self._line.world, operator_key) for post in posts]
+        self._pairs: dict[str, list[NodePoller]] = {}
         for watch in self._watches:
             self._pairs.setdefault(watch.post.partition, []).append(watch)
         self._due_at = 0.0
         self.sightings = {
-            name: Sighting(pair_view(watches, 0), Past(points=[], timeline=[]))
+            name: Sample(pair_view(watches, 0), Past(points=[], timeline=[]))
             for name, watches in self._pairs.items()
         }
 
@@ -55,14 +55,14 @@ class Lookout:
         """Hang up."""
         self._line.reactor.close()
 
-    def _sight(self, partition: str) -> Sighting:
+    def _sight(self, partition: str) -> Sample:
         watches, past = self._pairs[partition], self.sightings[partition].past
         pair = pair_view(watches, time.time_ns() // 10**6)
         points = [*past["points"], pair["now"]][-POINTS_KEPT:]
-        return Sighting(pair, Past(points=points, timeline=_extended(past["timeline"], watches)))
+        return Sample(pair, Past(points=points, timeline=_extended(past["timeline"], watches)))
 
 
-def _extended(timeline: list[MomentView], watches: list[Watch]) -> list[MomentView]:
+def _extended(timeline: list[MomentView], watches: list[NodePoller]) -> list[MomentView]:
     told = [
         MomentView(
             time_ms=moment.time // 10**6,

@@ -2,7 +2,7 @@
 
 from typing_extensions import TypedDict
 
-from twinbook.gateway.console.node_poller import Pace, Watch
+from twinbook.gateway.console.node_poller import NodePoller, Rates
 from twinbook.replication.messages.admin import Status, Vitals
 from twinbook.replication.telemetry.counters import Histogram
 
@@ -62,7 +62,7 @@ class Past(TypedDict):
     timeline: list[MomentView]
 
 
-def pair_view(watches: list[Watch], time_ms: int) -> PairView:
+def pair_view(watches: list[NodePoller], time_ms: int) -> PairView:
     """Describe a pair as it is now."""
     primary = max(
         filter(_leads, watches), key=lambda each: _vitals(each).status.epoch, default=None
@@ -75,11 +75,11 @@ def pair_view(watches: list[Watch], time_ms: int) -> PairView:
     )
 
 
-def _leads(watch: Watch) -> bool:
+def _leads(watch: NodePoller) -> bool:
     return _vitals(watch).status.role == "primary"
 
 
-def _vitals(watch: Watch) -> Vitals:
+def _vitals(watch: NodePoller) -> Vitals:
     return watch.vitals or Vitals(Status(watch.post.name, DOWN, note=watch.trouble))
 
 
@@ -91,7 +91,7 @@ def _state(primary: Vitals | None, nodes: int) -> str:
     return "trading" if nodes == 1 else "in sync" if primary.status.in_sync else "alone"
 
 
-def _node_view(watch: Watch) -> NodeView:
+def _node_view(watch: NodePoller) -> NodeView:
     vitals = _vitals(watch)
     status, syncs = vitals.status, watch.pace.syncs
     count = sum(syncs.counts)
@@ -113,8 +113,8 @@ def _node_view(watch: Watch) -> NodeView:
     )
 
 
-def _point(primary: Watch | None, time_ms: int) -> Point:
-    pace = primary.pace if primary else Pace()
+def _point(primary: NodePoller | None, time_ms: int) -> Point:
+    pace = primary.pace if primary else Rates()
     return Point(
         time_ms=time_ms,
         epoch=_vitals(primary).status.epoch if primary else 0,

@@ -53,7 +53,7 @@ class Status(NamedTuple):
     negative_prices: int = 0  # needed for implied prices alone
 
 
-class Half(Sequence[tuple[int, int]]):
+class BookSide(Sequence[tuple[int, int]]):
     """One side of a book: the price and quantity of each level, best first."""
 
     def __init__(self, side: int) -> None:
@@ -89,7 +89,7 @@ class Book:
     def __init__(self, number: int, instrument: Instrument) -> None:
         self.number = number
         self.instrument = instrument
-        self.bids, self.asks = Half(BUY), Half(SELL)
+        self.bids, self.asks = BookSide(BUY), BookSide(SELL)
         self.trades: deque[tuple[int, ...]] = deque(maxlen=TRADES_KEPT)  # the fields of `Trade`
         self.status = Status()
 
@@ -97,12 +97,12 @@ class Book:
         """Return the latest trades, oldest first."""
         return [Trade(*fields) for fields in islice(reversed(self.trades), count)][::-1]
 
-    def half(self, side: int) -> Half:
+    def half(self, side: int) -> BookSide:
         """Return the bids or the asks."""
         return self.bids if side == BUY else self.asks
 
 
-class News:
+class BookUpdate:
     """What some changes did to one book."""
 
     def __init__(self) -> None:
@@ -126,9 +126,9 @@ class Books:
     def __iter__(self) -> Iterator[Book]:
         return iter(self._books.values())
 
-    def apply(self, changes: Rows) -> dict[int, News]:
+    def apply(self, changes: Rows) -> dict[int, BookUpdate]:
         """Bring the books up to date, and return the news of each instrument that has any."""
-        news = {number: News() for number in np.unique(changes["instrument"]).tolist()}
+        news = {number: BookUpdate() for number in np.unique(changes["instrument"]).tolist()}
         news.pop(UNKNOWN, None)
         for (number, side), nets in groupby(_net_by_level(changes), itemgetter(0, 1)):
             adjust, levels = self[number].half(side).adjust, news[number].levels

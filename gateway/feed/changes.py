@@ -2,7 +2,7 @@
 
 from enum import IntEnum
 
-from twinbook.engine.structs import Record, i8, i16, i32, i64
+from twinbook.engine.structs import Struct, i8, i16, i32, i64
 
 
 class ChangeKind(IntEnum):
@@ -18,7 +18,7 @@ class ChangeKind(IntEnum):
     PRIMARY = 9  # a node begins to lead the epoch `qty`; this one concerns no instrument
 
 
-class Mark(IntEnum):
+class TradeCondition(IntEnum):
     """What sets a trade apart from one between two orders of its book."""
 
     IMPLIED = 1  # it is part of a match across books
@@ -28,7 +28,7 @@ class Mark(IntEnum):
 LAST_ORDER_CHANGE = ChangeKind.EXECUTE.value
 
 
-class Change(Record):
+class Change(Struct):
     """Prices count ticks and quantities count lots. In a trade, `side` is the resting order's."""
 
     seq: i64

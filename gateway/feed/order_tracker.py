@@ -25,8 +25,8 @@ from twinbook.engine.records import (
     Parameter,
     Side,
 )
-from twinbook.engine.structs import Record, Rows, Table, i32, i64
-from twinbook.gateway.feed.changes import Change, ChangeKind, Mark
+from twinbook.engine.structs import Rows, Struct, Table, i32, i64
+from twinbook.gateway.feed.changes import Change, ChangeKind, TradeCondition
 
 FREE = 0  # the number in a row that holds no order
 SLOTS_PER_ORDER = 2  # at least; the table's length is a power of two
@@ -35,7 +35,7 @@ CHANGES_PER_EVENT = 4  # at most: the held order, an auction's total, and two of
 BOTH_LEGS = EventFlag.TAKER_LEG.value | EventFlag.MAKER_LEG.value
 
 
-class Shown(Record):
+class Shown(Struct):
     number: i64  # the venue's, which stays private
     reference: i64
     price: i64
@@ -44,7 +44,7 @@ class Shown(Record):
     side: i32
 
 
-class Progress(Record):
+class Progress(Struct):
     seq: i64  # this and the time are those of the latest event
     time: i64
     references: i64
@@ -174,9 +174,9 @@ def _trade(tracker: Tracker, event: Event) -> None:
     change = _execute(tracker, event, maker)
     change.is_print = True
     if event.flags & EventFlag.IMPLIED:
-        change.marks = Mark.IMPLIED
+        change.marks = TradeCondition.IMPLIED
     if event.flags & BOTH_LEGS == BOTH_LEGS:
-        change.marks |= Mark.LEG.value
+        change.marks |= TradeCondition.LEG.value
     if change.in_auction:
         _execute(tracker, event, event.order)
         cross = tracker.cross

@@ -10,13 +10,13 @@ import numpy as np
 from twinbook.engine.matcher import Matcher
 from twinbook.engine.model.catalog import Catalog
 from twinbook.engine.records import ABSENT, Event, EventKind, Phase, Side
-from twinbook.engine.state.rows import Lane
+from twinbook.engine.state.rows import QueueKind
 from twinbook.engine.structs import Rows, join_rows
-from twinbook.gateway.feed.books import Books, News, Status, Trade
+from twinbook.gateway.feed.books import Books, BookUpdate, Status, Trade
 from twinbook.gateway.feed.changes import Change, ChangeKind
 from twinbook.gateway.feed.implied import ImpliedPrices
 from twinbook.gateway.feed.itch.encoder import Encoder, Stock
-from twinbook.gateway.feed.itch.mold import SESSION_BYTES, History
+from twinbook.gateway.feed.itch.mold import SESSION_BYTES, RetransmitBuffer
 from twinbook.gateway.feed.order_tracker import Shown, Tracker
 
 SLICE_EVENTS = 512  # some milliseconds of work, with every channel in use
@@ -43,10 +43,10 @@ class Update(NamedTuple):
     """What one slice of events did. The next slice overwrites the changes."""
 
     changes: Rows
-    news: dict[int, News]
+    news: dict[int, BookUpdate]
 
 
-class Market:
+class Pipeline:
     def __init__(self, catalog: Catalog, start: Checkpoint, history_bytes: int) -> None:
         self.origin = start.origin
         """The command after which the references and ITCH messages began to count."""
@@ -55,7 +55,7 @@ class Market:
         """The last command whose events have all been applied."""
         self.tracker = Tracker(start.orders, start.references)
         self.encoder = Encoder(catalog, start.stocks)
-        self.history = History(history_bytes, start.first_message)
+        self.history = RetransmitBuffer(history_bytes, start.first_message)
         self.history.append(start.blocks.tobytes(), start.ends)
         self.books = Books(catalog)
         self.implied = ImpliedPrices(self.books)
@@ -119,7 +119,7 @@ def slices(events: Rows, size: int = SLICE_EVENTS) -> Iterator[tuple[Rows, bool]
 
 def checkpoint_of(matcher: Matcher) -> Checkpoint:
     """Begin a market at a matcher's state, for when the events that led there are gone."""
-    market = Market(matcher.catalog, Checkpoint(matcher.seq, matcher.seq), sys.maxsize)
+    market = Pipeline(matcher.catalog, Checkpoint(matcher.seq, matcher.seq), sys.maxsize)
     for _ in market.apply(opening_events(matcher)):
         pass
     instruments = matcher.state.arrays["instruments"][: len(matcher.catalog.instruments)]
@@ -131,7 +131,7 @@ def checkpoint_of(matcher: Matcher) -> Checkpoint:
 def opening_events(matcher: Matcher) -> Rows:
     """Make up events that bring an empty market to a matcher's phases, bands and shown orders."""
     orders = matcher.image().tables["orders"]
-    orders = np.compress(orders["lane"] == Lane.SHOWN.value, orders)
+    orders = np.compress(orders["lane"] == QueueKind.SHOWN.value, orders)
     accepted = Event.zeros(len(orders))
     accepted["order"], accepted["shown"] = orders["number"], orders["qty"] - orders["hidden"]
     for name in ("instrument", "side", "price"):

@@ -8,16 +8,16 @@ from typing_extensions import TypedDict
 
 from twinbook.engine.errors import InputError
 from twinbook.gateway.feed.books import TRADES_KEPT, Book
-from twinbook.gateway.feed.websocket.connection import Connection, Ration
-from twinbook.gateway.feed.websocket.encoder import StatusView, TradeView, Wording
+from twinbook.gateway.feed.websocket.connection import Connection, WorkBudget
+from twinbook.gateway.feed.websocket.encoder import JsonEncoder, StatusView, TradeView
 from twinbook.gateway.feed.websocket.subscriptions import Hub, Hubs
-from twinbook.gateway.http.errors import Code, Problem
-from twinbook.gateway.http.limits import Terms
+from twinbook.gateway.http.errors import ApiError, Code
+from twinbook.gateway.http.limits import HttpLimits
 from twinbook.gateway.http.requests import Body, Symbol, read
 from twinbook.gateway.http.routing import Route, read_query, respond
 
-MOST_CONNECTIONS = 1000
-MOST_LEVELS = 1000
+MAX_CONNECTIONS = 1000
+MAX_LEVELS = 1000
 
 
 class Named(Body):
@@ -25,7 +25,7 @@ class Named(Body):
 
 
 class Depth(Body):
-    levels: Annotated[int, Field(ge=1, le=MOST_LEVELS, description="On each side")] = 10
+    levels: Annotated[int, Field(ge=1, le=MAX_LEVELS, description="On each side")] = 10
 
 
 class Latest(Body):
@@ -56,10 +56,10 @@ class TradeList(TypedDict):
 
 
 class MarketRoutes:
-    def __init__(self, hubs: Hubs, terms: Terms) -> None:
+    def __init__(self, hubs: Hubs, terms: HttpLimits) -> None:
         self._hubs = hubs
         self._terms = terms
-        self._ration = Ration()
+        self._ration = WorkBudget()
         self.routes = [
             Route("GET", "/v1/book/{symbol}", self.show_book, BookView, Depth, needs_key=False),
             Route(
@@ -73,7 +73,7 @@ class MarketRoutes:
         levels, hub = read_query(request, Depth).levels, await self._hub(request)
         async with self._ration.turn():
             book = _book(hub, request)
-            words, symbol = Wording(book), book.instrument.symbol
+            words, symbol = JsonEncoder(book), book.instrument.symbol
             bids, asks = ([*map(words.level, half.best(levels))] for half in (book.bids, book.asks))
             status, seq = words.status(book.status), hub.seq
             view = BookView(symbol=symbol, seq=seq, status=status, bids=bids, asks=asks)
@@ -88,7 +88,7 @@ class MarketRoutes:
         limit, hub = read_query(request, Latest).limit, await self._hub(request)
         async with self._ration.turn():
             book = _book(hub, request)
-            trades = [*map(Wording(book).trade, book.latest_trades(limit))]
+            trades = [*map(JsonEncoder(book).trade, book.latest_trades(limit))]
             symbol = book.instrument.symbol
             return respond(TradeList(symbol=symbol, seq=hub.seq, trades=trades))
 
@@ -99,8 +99,8 @@ class MarketRoutes:
         updates. The channels are `l1`, `l2`, `l3`, `trades` and `status`.
         """
         await self._hubs.until_any_open()
-        if len(self._hubs.all[0].subscribers) >= MOST_CONNECTIONS:  # each is known to every hub
-            raise Problem(Code.RATE_LIMITED, f"market data has {MOST_CONNECTIONS} connections")
+        if len(self._hubs.all[0].subscribers) >= MAX_CONNECTIONS:  # each is known to every hub
+            raise ApiError(Code.RATE_LIMITED, f"market data has {MAX_CONNECTIONS} connections")
         return await Connection(self._hubs, self._ration, self._terms).serve(request)
 
     async def _hub(self, request: web.Request) -> Hub:
@@ -112,4 +112,4 @@ def _book(hub: Hub, request: web.Request) -> Book:
     try:
         return hub.book(request.match_info["symbol"])
     except InputError as error:
-        raise Problem(Code.NOT_FOUND, f"{error!s:.200}") from None
+        raise ApiError(Code.NOT_FOUND, f"{error!s:.200}") from None

@@ -15,8 +15,14 @@ from twinbook.engine.records import Event
 from twinbook.engine.structs import Rows
 from twinbook.gateway.client.aio import AsyncClient
 from twinbook.gateway.feed.checkpoint import CheckpointStore
-from twinbook.gateway.feed.itch.publisher import MoldPlan, Publisher
-from twinbook.gateway.feed.pipeline import Checkpoint, Market, checkpoint_of, renamed, session_name
+from twinbook.gateway.feed.itch.publisher import MoldConfig, Publisher
+from twinbook.gateway.feed.pipeline import (
+    Checkpoint,
+    Pipeline,
+    checkpoint_of,
+    renamed,
+    session_name,
+)
 from twinbook.gateway.feed.websocket.subscriptions import Hub
 from twinbook.gateway.tasks import run_together
 from twinbook.gateway.upstream import Partition, file_of, new_beginning
@@ -29,7 +35,7 @@ CHECKPOINT_S = 30.0
 
 class FeedService:
     def __init__(
-        self, partition: Partition, label: str | None, folder: Path, mold: MoldPlan | None
+        self, partition: Partition, label: str | None, folder: Path, mold: MoldConfig | None
     ) -> None:
         """`label` is the partition's name, where the venue has several."""
         self._partition = partition
@@ -101,7 +107,7 @@ class FeedService:
 
     async def _resume(
         self, stack: AsyncExitStack, start: Checkpoint
-    ) -> tuple[AsyncClient, Market, Rows]:
+    ) -> tuple[AsyncClient, Pipeline, Rows]:
         client = self._partition.connect(after=start.seq, after_hash=self._received_hash)
         await stack.enter_async_context(client)
         events = await self._receive(client)  # there is always that of this client's arrival
@@ -114,7 +120,7 @@ class FeedService:
         self._received_seq, self._received_hash = client.seq, client.seq_hash
         return events
 
-    async def _apply(self, market: Market, events: Rows, publisher: Publisher | None) -> None:
+    async def _apply(self, market: Pipeline, events: Rows, publisher: Publisher | None) -> None:
         for update in market.apply(events):
             if publisher:
                 publisher.publish()
@@ -125,13 +131,13 @@ class FeedService:
             if publisher:
                 self._warn_of_gaps(market)
 
-    def _save(self, market: Market) -> None:
+    def _save(self, market: Pipeline) -> None:
         self._next_save = time.monotonic() + CHECKPOINT_S
         if self._saved_seq < market.seq == self._received_seq:
             self._saved_seq = market.seq
             self._saver.submit(self._store.save, market.checkpoint(self._received_hash))
 
-    def _warn_of_gaps(self, market: Market) -> None:
+    def _warn_of_gaps(self, market: Pipeline) -> None:
         warnings = market.encoder.warnings()
         for warning in warnings:
             if warning not in self._warnings:
@@ -139,9 +145,9 @@ class FeedService:
         self._warnings = set(warnings)
 
 
-def _compiled_market(client: AsyncClient, start: Checkpoint, history_bytes: int) -> Market:
+def _compiled_market(client: AsyncClient, start: Checkpoint, history_bytes: int) -> Pipeline:
     """Make a market whose compiled code is ready, so that the event loop never waits for it."""
-    market = Market(client.catalog, start, history_bytes)
+    market = Pipeline(client.catalog, start, history_bytes)
     market.encoder.encode(market.tracker.follow(Event.zeros(0)))
     market.tracker.shown()
     return market

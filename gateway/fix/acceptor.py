@@ -24,19 +24,19 @@ from pathlib import Path
 
 from twinbook.engine.errors import TwinbookError
 from twinbook.gateway.fix.orders.executions import Executions
-from twinbook.gateway.fix.orders.fast_path import Express
-from twinbook.gateway.fix.orders.requests import Entry
-from twinbook.gateway.fix.orders.router import Floor
+from twinbook.gateway.fix.orders.fast_path import FastPath
+from twinbook.gateway.fix.orders.requests import RequestHandler
+from twinbook.gateway.fix.orders.router import OrderRouter
 from twinbook.gateway.fix.session.codec import Message, Run, from_wire
 from twinbook.gateway.fix.session.connection import Connection
 from twinbook.gateway.fix.session.dictionary import MsgType, Tag
-from twinbook.gateway.fix.session.header_checks import Denied
-from twinbook.gateway.fix.session.rejects import BusinessProblem, business_reject
+from twinbook.gateway.fix.session.header_checks import LogonRejected
+from twinbook.gateway.fix.session.rejects import BusinessRejectReason, business_reject
 from twinbook.gateway.fix.session.state import Clock, Session
-from twinbook.gateway.fix.session_table import COMP_ID, Roster
+from twinbook.gateway.fix.session_table import COMP_ID, SessionTable
 from twinbook.gateway.fix.store import Store, store_errors
-from twinbook.gateway.fix.transport import Port
-from twinbook.gateway.fix.venue_link import Uplink
+from twinbook.gateway.fix.transport import FixTransport
+from twinbook.gateway.fix.venue_link import VenueLink
 from twinbook.gateway.tasks import run_together
 from twinbook.gateway.upstream import Partition
 from twinbook.replication.access.keys import Key, KeyRole, Keys
@@ -68,7 +68,7 @@ class FixService:
             await Acceptor(self, store, clock).run()
 
 
-class Login:
+class FixApplication:
     """The application behind one connection, which may do what its key allows."""
 
     def __init__(self, acceptor: "Acceptor") -> None:
@@ -80,13 +80,13 @@ class Login:
         """Check the password, whose role picks the session."""
         fields, acceptor = logon.fields, self._acceptor
         if fields[Tag.TARGET_COMP_ID] != COMP_ID:
-            raise Denied(f"TargetCompID must be {COMP_ID}")
+            raise LogonRejected(f"TargetCompID must be {COMP_ID}")
         if Tag.PASSWORD not in fields:
-            raise Denied("it has no Password (554)")
+            raise LogonRejected("it has no Password (554)")
         account, password = from_wire(fields[Tag.SENDER_COMP_ID]), from_wire(fields[Tag.PASSWORD])
         key = acceptor.keys.check(account, password) if password.isprintable() else None
         if key is None:
-            raise Denied("the Password is not a key of the account in SenderCompID")
+            raise LogonRejected("the Password is not a key of the account in SenderCompID")
         self.key, self._trades_for = key, account if key.role is KeyRole.TRADE else ""
         return acceptor.roster.open(account, key.role)
 
@@ -100,7 +100,7 @@ class Login:
             self._acceptor.entry.receive(session, self._trades_for, message)
         else:
             text = "A drop-copy session only listens"
-            reject = business_reject(message, BusinessProblem.NOT_AUTHORIZED, text)
+            reject = business_reject(message, BusinessRejectReason.NOT_AUTHORIZED, text)
             session.send(MsgType.BUSINESS_REJECT, reject)
 
     def receive_run(self, session: Session, run: Run) -> int:
@@ -113,26 +113,26 @@ class Acceptor:
     def __init__(self, service: FixService, store: Store, clock: Clock) -> None:
         clock.set(time.monotonic(), time.time_ns())
         self.keys = service.keys
-        self.roster = Roster(store, clock)
-        self.floor = Floor(store, clock, service.partitions)
-        self.entry = Entry(self.floor, service.limits, clock)
-        self.express = Express(self.floor, service.limits, clock)
+        self.roster = SessionTable(store, clock)
+        self.floor = OrderRouter(store, clock, service.partitions)
+        self.entry = RequestHandler(self.floor, service.limits, clock)
+        self.express = FastPath(self.floor, service.limits, clock)
         self._service = service
         self._store = store
         self._clock = clock
-        self._logins: dict[Port, Login] = {}
-        self._strangers: dict[Port, None] = {}  # not logged on, oldest first
-        self._port_of: dict[Session, Port] = {}
-        self._stirred: dict[Port, None] = {}
-        self._held: dict[Port, None] = {}  # waiting for `is_ready`
-        self._unflushed: set[Port] = set()
+        self._logins: dict[FixTransport, FixApplication] = {}
+        self._strangers: dict[FixTransport, None] = {}  # not logged on, oldest first
+        self._port_of: dict[Session, FixTransport] = {}
+        self._stirred: dict[FixTransport, None] = {}
+        self._held: dict[FixTransport, None] = {}  # waiting for `is_ready`
+        self._unflushed: set[FixTransport] = set()
         self._wake = asyncio.Event()
         self._is_mid_turn = False
         self._is_tick_due = False
         self._upkeep_at = 0.0
         self._commit: Future[None] | None = None
         self._uplinks = [
-            Uplink(
+            VenueLink(
                 each, blotter, Executions(blotter, store, self.roster, self.keys), self._wake.set
             )
             for each, blotter in zip(service.partitions, self.floor.blotters, strict=True)
@@ -152,14 +152,16 @@ class Acceptor:
         address, tls = self._service.address, self._service.tls
         try:
             server = await asyncio.get_running_loop().create_server(
-                lambda: Port(self._clock, tls, self._welcome, self._stir), *address, backlog=BACKLOG
+                lambda: FixTransport(self._clock, tls, self._welcome, self._stir),
+                *address,
+                backlog=BACKLOG,
             )
         except OSError as error:
             raise TwinbookError(f"cannot listen for FIX at {address}: {error.strerror}") from None
         log.info("FIX is listening at %s", address)
         return server
 
-    def _welcome(self, port: Port, peer: str) -> Connection | None:
+    def _welcome(self, port: FixTransport, peer: str) -> Connection | None:
         """When full, the oldest connection that has not logged on makes way."""
         if len(self._logins) >= self._service.most_connections:
             if not self._strangers:
@@ -167,16 +169,16 @@ class Acceptor:
             oldest = next(iter(self._strangers))
             oldest.abort("there are too many connections")
             self._forget(oldest)
-        login = self._logins[port] = Login(self)
+        login = self._logins[port] = FixApplication(self)
         self._strangers[port] = None
         return Connection(login, self._clock, peer)
 
-    def _forget(self, port: Port) -> None:
+    def _forget(self, port: FixTransport) -> None:
         self._logins.pop(port, None)
         self._strangers.pop(port, None)
         self._held.pop(port, None)
 
-    def _stir(self, port: Port) -> None:
+    def _stir(self, port: FixTransport) -> None:
         self._stirred[port] = None
         self._wake.set()
 
@@ -241,7 +243,7 @@ class Acceptor:
                 port.connection.break_off("The key has been revoked")
                 self._stirred[port] = None
 
-    def _step(self, port: Port) -> None:
+    def _step(self, port: FixTransport) -> None:
         connection = port.connection
         if port.step():
             self._stir(port)

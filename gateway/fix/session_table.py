@@ -8,7 +8,7 @@ from twinbook.replication.access.keys import KeyRole
 COMP_ID = "TWINBOOK"
 
 
-class Roster:
+class SessionTable:
     """A session begins with its first logon, and from then on is owed every report."""
 
     def __init__(self, store: Store, clock: Clock, comp_id: str = COMP_ID) -> None:

@@ -57,7 +57,7 @@ _ONE_NAME = "session = ? AND length = ? AND name = ?"
 Row = tuple[Any, ...]
 
 
-class Place(NamedTuple):
+class PartitionProgress(NamedTuple):
     """Where the acceptor stands with one partition."""
 
     seq: int  # events through this command have been made into reports
@@ -76,7 +76,7 @@ class Batch(NamedTuple):
     requests: Sequence[Row]
 
 
-class Tally(NamedTuple):
+class MassCancelProgress(NamedTuple):
     """How far a mass cancel has got, which has a part for each partition."""
 
     parts: int  # not yet answered
@@ -120,7 +120,7 @@ class Store:
         """Drop what has not been committed."""
         self._database.close()
 
-    def partition(self, identity: bytes) -> tuple[int, str, Place]:
+    def partition(self, identity: bytes) -> tuple[int, str, PartitionProgress]:
         """Return a partition's number here, its sender and its place, adding it if it is new."""
         sender = f"fix-{secrets.token_hex(8)}"  # so that no store inherits another's numbering
         self._run(
@@ -130,9 +130,9 @@ class Store:
         )
         query = self._run("SELECT * FROM partitions WHERE id = ?", (identity,))
         number, _, sender, *place = query.fetchone()
-        return number, sender, Place(*place)
+        return number, sender, PartitionProgress(*place)
 
-    def keep_place(self, partition: int, place: Place) -> None:
+    def keep_place(self, partition: int, place: PartitionProgress) -> None:
         """Note how far events have been read, and requests answered, sent and numbered."""
         self._run(
             "UPDATE partitions SET (seq, hash, answered, offered, last_request) = (?, ?, ?, ?, ?)"
@@ -219,13 +219,15 @@ class Store:
         first, _ = _keys_of(partition)
         self._run("DELETE FROM batches WHERE last_key BETWEEN ? AND ?", (first, first + answered))
 
-    def keep_tally(self, key: int, tally: Tally) -> None:
+    def keep_tally(self, key: int, tally: MassCancelProgress) -> None:
         """Note a mass cancel that is under way."""
         self._run("INSERT INTO tallies VALUES (?, ?, ?, ?)", (key, *tally))
 
-    def take_tally(self, key: int) -> Tally:
+    def take_tally(self, key: int) -> MassCancelProgress:
         """Undo `keep_tally`."""
-        tally = Tally(*self._run("SELECT * FROM tallies WHERE key = ?", (key,)).fetchone()[1:])
+        tally = MassCancelProgress(
+            *self._run("SELECT * FROM tallies WHERE key = ?", (key,)).fetchone()[1:]
+        )
         self._run("DELETE FROM tallies WHERE key = ?", (key,))
         return tally
 

@@ -18,7 +18,7 @@ UNSENT_BYTES = 2**20  # with more than this unsent, reports wait in the store
 STALL_TIMEOUT_S = 10.0
 
 
-class Port(asyncio.Protocol):
+class FixTransport(asyncio.Protocol):
     """`stir` asks for a step. `welcome` returns the connection, or None if there is no room.
 
     It does its own TLS, so that a handshake that never ends is under the limits like any stranger.
@@ -30,8 +30,8 @@ class Port(asyncio.Protocol):
         self,
         clock: Clock,
         tls: ssl.SSLContext | None,
-        welcome: Callable[["Port", str], Connection | None],
-        stir: Callable[["Port"], None],
+        welcome: Callable[["FixTransport", str], Connection | None],
+        stir: Callable[["FixTransport"], None],
     ) -> None:
         self.is_lost = False
         self.due_at = math.inf

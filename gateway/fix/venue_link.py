@@ -10,7 +10,7 @@ from twinbook.engine.errors import TwinbookError
 from twinbook.engine.structs import Rows
 from twinbook.gateway.client.aio import AsyncClient
 from twinbook.gateway.fix.orders.executions import Executions
-from twinbook.gateway.fix.orders.order_cache import Blotter
+from twinbook.gateway.fix.orders.order_cache import OrderCache
 from twinbook.gateway.fix.store import FILE_NAME
 from twinbook.gateway.upstream import Partition
 from twinbook.replication.transport.handshake import Refusal
@@ -18,20 +18,20 @@ from twinbook.replication.transport.handshake import Refusal
 log = logging.getLogger("twinbook.fix")
 
 
-class News(NamedTuple):
+class EventBatch(NamedTuple):
     client: AsyncClient
     events: Rows
     seq: int  # the last command that they cover
     hash: bytes
 
 
-class Uplink:
+class VenueLink:
     """`wake` asks for a turn."""
 
     def __init__(
         self,
         partition: Partition,
-        blotter: Blotter,
+        blotter: OrderCache,
         executions: Executions,
         wake: Callable[[], None],
     ) -> None:
@@ -40,7 +40,7 @@ class Uplink:
         self._executions = executions
         self._wake = wake
         self._client: AsyncClient | None = None  # from the turn that takes its first news
-        self._news: News | None = None
+        self._news: EventBatch | None = None
         self._news_taken = asyncio.Event()
 
     async def run(self) -> None:
@@ -48,7 +48,7 @@ class Uplink:
         async with AsyncExitStack() as cleanup:
             client, events = await self._reach(cleanup)
             while True:
-                self._news = News(client, events, client.seq, client.seq_hash)
+                self._news = EventBatch(client, events, client.seq, client.seq_hash)
                 self._wake()
                 await self._news_taken.wait()
                 self._news_taken.clear()

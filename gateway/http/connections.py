@@ -10,8 +10,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import cast
 
-from twinbook.gateway.http.errors import Code, Problem
-from twinbook.gateway.http.limits import Terms
+from twinbook.gateway.http.errors import ApiError, Code
+from twinbook.gateway.http.limits import HttpLimits
 from twinbook.gateway.http.metrics import Metrics
 from twinbook.replication.transport.reactor import tune
 
@@ -20,15 +20,15 @@ SWEEP_S = 0.5
 SEND_BUFFER_BYTES = 2**17  # or the kernel would hold megabytes for each slow reader
 
 
-class Door:
+class ConnectionLimiter:
     """A factory of protocols. When it is full, the oldest that has shown no key makes way."""
 
-    def __init__(self, tls: ssl.SSLContext | None, terms: Terms, metrics: Metrics) -> None:
+    def __init__(self, tls: ssl.SSLContext | None, terms: HttpLimits, metrics: Metrics) -> None:
         self.tls = tls
         self.terms = terms
         self._metrics = metrics
-        self._guests: set[Guest] = set()
-        self._strangers: dict[Guest, None] = {}
+        self._guests: set[HttpConnection] = set()
+        self._strangers: dict[HttpConnection, None] = {}
         self._counts: Counter[str] = Counter()
 
     def __len__(self) -> int:
@@ -42,7 +42,7 @@ class Door:
             for guest in [each for each in self._guests if each.deadline < now]:
                 self.cut_off(guest, "timeout")
 
-    def enter(self, guest: "Guest") -> bool:
+    def enter(self, guest: "HttpConnection") -> bool:
         """Count a new connection, and return whether it may stay."""
         self._guests.add(guest)
         self._strangers[guest] = None
@@ -50,18 +50,18 @@ class Door:
             self.cut_off(next(iter(self._strangers)), "full")
         return guest in self._guests
 
-    def recognise(self, guest: "Guest", account: str) -> None:
+    def recognise(self, guest: "HttpConnection", account: str) -> None:
         """Count a connection against the account of the first key that it shows."""
         if guest not in self._strangers:
             return
         most = self.terms.connections_per_account
         if most is not None and self._counts[account] >= most:
-            raise Problem(Code.RATE_LIMITED, f"the account has {most} connections already")
+            raise ApiError(Code.RATE_LIMITED, f"the account has {most} connections already")
         del self._strangers[guest]
         guest.account = account
         self._counts[account] += 1
 
-    def leave(self, guest: "Guest") -> None:
+    def leave(self, guest: "HttpConnection") -> None:
         """Forget a connection."""
         self._guests.discard(guest)
         self._strangers.pop(guest, None)
@@ -69,7 +69,7 @@ class Door:
             self._counts[guest.account] -= 1
             guest.account = None
 
-    def cut_off(self, guest: "Guest", cause: str) -> None:
+    def cut_off(self, guest: "HttpConnection", cause: str) -> None:
         """End a connection at once, with whatever it has not read."""
         if guest in self._guests:
             self._metrics.cut_off.labels(cause).inc()
@@ -82,10 +82,12 @@ class Door:
             guest.abort()
 
 
-class Guest(asyncio.Protocol):
+class HttpConnection(asyncio.Protocol):
     """One connection. It does its own TLS handshake, so that an unfinished one is counted too."""
 
-    def __init__(self, door: Door, make_server: Callable[[], asyncio.Protocol]) -> None:
+    def __init__(
+        self, door: ConnectionLimiter, make_server: Callable[[], asyncio.Protocol]
+    ) -> None:
         self.account: str | None = None
         self.deadline = time.monotonic() + door.terms.request_timeout_s
         self._door = door
@@ -94,11 +96,11 @@ class Guest(asyncio.Protocol):
         self._early = b""
 
     @staticmethod
-    def of(transport: asyncio.BaseTransport | None) -> "Guest":
+    def of(transport: asyncio.BaseTransport | None) -> "HttpConnection":
         """Return the guest on a request's transport."""
         if transport is None:
             raise ConnectionResetError
-        return cast(Guest, transport.get_protocol())
+        return cast(HttpConnection, transport.get_protocol())
 
     def begin_request(self) -> None:
         """From here on the handler keeps the time."""

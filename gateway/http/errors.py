@@ -28,7 +28,7 @@ class Code(Enum):
         self.meaning = meaning
 
 
-class Problem(Exception):
+class ApiError(Exception):
     """Its message is for the client."""
 
     def __init__(self, code: Code, message: str) -> None:

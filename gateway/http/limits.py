@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 
-class Terms(NamedTuple):
+class HttpLimits(NamedTuple):
     connections: int
     connections_per_account: int | None
     request_timeout_s: float  # to log in, to finish a request, and to take a stream's message

@@ -8,16 +8,16 @@ from twinbook.engine.model.catalog import Catalog
 from twinbook.engine.model.legs import parse_legs
 from twinbook.engine.records import UNKNOWN
 from twinbook.gateway.client.routing import Router, SplitLegs
-from twinbook.gateway.http.errors import Code, Problem
+from twinbook.gateway.http.errors import ApiError, Code
 from twinbook.gateway.upstream import Partition
 
-Position = int | str
+StreamPosition = int | str
 """A sequence number, or with several partitions one for each, as in "p1:12,p2:40"."""
 
 _NUMBER = re.compile(r"[0-9]{1,19}")
 
 
-class Layout:
+class Partitions:
     def __init__(self, partitions: Sequence[Partition]) -> None:
         self.partitions = partitions
         self.is_divided = len(partitions) > 1
@@ -35,13 +35,13 @@ class Layout:
         try:
             index = self._router.find(symbol, catalogs)
         except SplitLegs as error:
-            raise Problem(Code.BAD_REQUEST, str(error)) from None
+            raise ApiError(Code.BAD_REQUEST, str(error)) from None
         for name, catalog in zip(self._names, catalogs, strict=True):
             if index is None and not catalog.instruments:
-                raise Problem(Code.UNAVAILABLE, f"{symbol!r:.80} may be in {name}, which is down")
+                raise ApiError(Code.UNAVAILABLE, f"{symbol!r:.80} may be in {name}, which is down")
         return index
 
-    def position(self, seqs: Sequence[int]) -> Position:
+    def position(self, seqs: Sequence[int]) -> StreamPosition:
         """Spell a number for each partition."""
         if not self.is_divided:
             return seqs[0]
@@ -56,7 +56,7 @@ class Layout:
         for name, seq in given.items():
             if name not in self._names or not _NUMBER.fullmatch(seq) or int(seq) >= 2**63:
                 example = self.position([12] * len(self._names))
-                raise Problem(Code.BAD_REQUEST, f"after: must be as it was given, like {example}")
+                raise ApiError(Code.BAD_REQUEST, f"after: must be as it was given, like {example}")
         return [int(given.get(name, 0)) for name in self._names]
 
 

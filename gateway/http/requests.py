@@ -16,12 +16,12 @@ from pydantic import (
 )
 
 from twinbook.engine.model.catalog import Leg, check_text
-from twinbook.engine.model.legs import SEPARATOR, spell_legs
+from twinbook.engine.model.legs import SEPARATOR, format_legs
 from twinbook.engine.records import MAX_LEGS, MAX_RATIO
-from twinbook.gateway.http.errors import Code, Problem
+from twinbook.gateway.http.errors import ApiError, Code
 
-MOST_BODY_BYTES = 8192
-MOST_LISTED = 1000
+MAX_BODY_BYTES = 8192
+MAX_LISTED = 1000
 IDEMPOTENCY_KEY = re.compile(r"^[!-~]{1,128}$")
 
 _DECIMAL = re.compile(r"[+-]?(\d{1,40}(\.\d{0,40})?|\.\d{1,40})([eE][+-]?\d{1,2})?", re.ASCII)
@@ -100,9 +100,9 @@ class Selection(Target):
     side: Side | None = None
 
 
-class Page(Selection):
+class PageQuery(Selection):
     after: str = Field("0", description="The `next` of the page before")
-    limit: int = Field(MOST_LISTED, ge=1, le=MOST_LISTED)
+    limit: int = Field(MAX_LISTED, ge=1, le=MAX_LISTED)
 
 
 class Changes(Target):
@@ -143,7 +143,7 @@ class Instruction(Changes):
             return self
         if self.symbol:
             raise ValueError("legs: give either these or a symbol")
-        symbol = spell_legs(Leg(leg.symbol, leg.ratio) for leg in self.legs)
+        symbol = format_legs(Leg(leg.symbol, leg.ratio) for leg in self.legs)
         return self.model_copy(update={"symbol": symbol, "legs": None})
 
     @model_validator(mode="after")
@@ -183,7 +183,7 @@ def read(kind: type[AnyBody], given: bytes | str | dict[str, Any]) -> AnyBody:
         return kind.model_validate_json(given)
     except ValidationError as error:
         faults = (_explain(kind, fault) for fault in error.errors()[:5])
-        raise Problem(Code.BAD_REQUEST, "; ".join(faults)) from None
+        raise ApiError(Code.BAD_REQUEST, "; ".join(faults)) from None
 
 
 def _explain(kind: type[Body], fault: Any) -> str:

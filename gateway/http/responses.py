@@ -8,12 +8,12 @@ from typing import Any, NamedTuple, NotRequired
 import numpy as np
 from typing_extensions import TypedDict
 
-from twinbook.engine.model.catalog import Catalog, Instrument, spell
+from twinbook.engine.model.catalog import Catalog, Instrument, format_value
 from twinbook.engine.model.events import Event, decode_events
 from twinbook.engine.records import ABSENT, EVERYONE, UNKNOWN
 from twinbook.engine.structs import Rows
-from twinbook.gateway.http.partitions import Position
-from twinbook.replication.access.entitlements import Access, Scope
+from twinbook.gateway.http.partitions import StreamPosition
+from twinbook.replication.access.entitlements import Access, Entitlements
 
 to_json = json.JSONEncoder(separators=(",", ":")).encode
 
@@ -47,7 +47,7 @@ class EventView(TypedDict):
 class Outcome(TypedDict):
     """The account's events that a command caused. If it was rejected, `error` is the reason."""
 
-    seq: Position
+    seq: StreamPosition
     partition: NotRequired[str]
     events: list[EventView]
     error: NotRequired[str]
@@ -77,7 +77,7 @@ class OrderList(TypedDict):
     `missing` names the partitions that the gateway has not reached since it started.
     """
 
-    seq: Position
+    seq: StreamPosition
     orders: list[OrderView]
     next: str | None
     missing: NotRequired[list[str]]
@@ -115,7 +115,7 @@ class Health(TypedDict):
     """`status` is "ok", or "degraded" while only some partitions trade."""
 
     status: str
-    seq: Position
+    seq: StreamPosition
     epoch: NotRequired[int]
     partitions: NotRequired[dict[str, PartitionHealth]]
 
@@ -174,12 +174,12 @@ def with_fields(body: str, **fields: Any) -> str:
 
 
 @functools.lru_cache(maxsize=1024)
-def _scope_of(account: int) -> Scope:
-    return Scope({account: Access.WATCH}, False, UNKNOWN, 0)
+def _scope_of(account: int) -> Entitlements:
+    return Entitlements({account: Access.WATCH}, False, UNKNOWN, 0)
 
 
 def price_text(instrument: Instrument, ticks: int) -> str | None:
-    return None if ticks == ABSENT else spell(instrument.tick.times(ticks))
+    return None if ticks == ABSENT else format_value(instrument.tick.times(ticks))
 
 
 def _event_view(event: Event) -> EventView:
@@ -209,4 +209,4 @@ def _event_view(event: Event) -> EventView:
 
 
 def _spelled(value: int | str | Decimal | None) -> str | None:
-    return None if value is None else spell(value)
+    return None if value is None else format_value(value)

@@ -10,8 +10,8 @@ from aiohttp.http import HttpProcessingError
 from aiohttp.typedefs import Handler
 
 from twinbook.gateway.http import requests
-from twinbook.gateway.http.connections import Guest
-from twinbook.gateway.http.errors import Code, Problem
+from twinbook.gateway.http.connections import HttpConnection
+from twinbook.gateway.http.errors import ApiError, Code
 from twinbook.gateway.http.metrics import Metrics
 from twinbook.gateway.http.responses import to_json
 
@@ -50,7 +50,7 @@ def read_bearer(request: web.Request) -> str:
     """Return the secret in a request's Authorization header."""
     scheme, _, secret = request.headers.get("Authorization", "").partition(" ")
     if scheme.lower() != "bearer":
-        raise Problem(Code.UNAUTHORIZED, "send the header Authorization: Bearer KEY")
+        raise ApiError(Code.UNAUTHORIZED, "send the header Authorization: Bearer KEY")
     return secret.strip()
 
 
@@ -58,7 +58,7 @@ def read_query(request: web.Request, kind: type[requests.AnyBody]) -> requests.A
     """Read a request's parameters. A blank one is refused: it would widen a mass cancel."""
     for name, value in request.query.items():
         if not value or len(request.query.getall(name)) > 1:
-            raise Problem(Code.BAD_REQUEST, f"{name:.64}: must be given once, with a value")
+            raise ApiError(Code.BAD_REQUEST, f"{name:.64}: must be given once, with a value")
     return requests.read(kind, dict(request.query))
 
 
@@ -66,20 +66,20 @@ async def read_body(
     request: web.Request, kind: type[requests.AnyBody], timeout_s: float
 ) -> requests.AnyBody:
     """Read a request's JSON."""
-    too_large = Problem(Code.TOO_LARGE, f"a body may have {requests.MOST_BODY_BYTES} bytes at most")
-    if (request.content_length or 0) > requests.MOST_BODY_BYTES:
+    too_large = ApiError(Code.TOO_LARGE, f"a body may have {requests.MAX_BODY_BYTES} bytes at most")
+    if (request.content_length or 0) > requests.MAX_BODY_BYTES:
         raise too_large
     if request.query:
-        raise Problem(Code.BAD_REQUEST, "this request takes its fields in the body alone")
+        raise ApiError(Code.BAD_REQUEST, "this request takes its fields in the body alone")
     try:
         async with asyncio.timeout(timeout_s):
             return requests.read(kind, await request.read())
     except TimeoutError:
-        raise Problem(Code.TOO_SLOW, f"the body did not come within {timeout_s:g} s") from None
+        raise ApiError(Code.TOO_SLOW, f"the body did not come within {timeout_s:g} s") from None
     except web.HTTPRequestEntityTooLarge:
         raise too_large from None
     except (web.RequestPayloadError, HttpProcessingError):
-        raise Problem(Code.BAD_REQUEST, "the body is not framed as its headers say") from None
+        raise ApiError(Code.BAD_REQUEST, "the body is not framed as its headers say") from None
 
 
 def application(routes: Iterable[Route], metrics: Metrics) -> web.Application:
@@ -87,7 +87,7 @@ def application(routes: Iterable[Route], metrics: Metrics) -> web.Application:
 
     @web.middleware
     async def attend(request: web.Request, handler: Handler) -> web.StreamResponse:
-        guest = Guest.of(request.transport)
+        guest = HttpConnection.of(request.transport)
         guest.begin_request()
         try:
             response = await _answer(request, handler)
@@ -98,7 +98,7 @@ def application(routes: Iterable[Route], metrics: Metrics) -> web.Application:
         metrics.requests.labels(route, response.status).inc()
         return response
 
-    app = web.Application(middlewares=[attend], client_max_size=requests.MOST_BODY_BYTES + 1)
+    app = web.Application(middlewares=[attend], client_max_size=requests.MAX_BODY_BYTES + 1)
     for route in routes:
         # An id or a symbol may hold any character, a slash included.
         app.router.add_route(route.method, route.path.replace("}", ":.+}"), route.handler)
@@ -108,22 +108,24 @@ def application(routes: Iterable[Route], metrics: Metrics) -> web.Application:
 async def _answer(request: web.Request, handler: Handler) -> web.StreamResponse:
     try:
         return await handler(request)
-    except Problem as problem:
+    except ApiError as problem:
         return _failure(problem)
     except web.HTTPException as error:
         code = _CODES.get(error.status, Code.BAD_REQUEST)
-        response = _failure(Problem(code, f"{error.reason.lower()}; /openapi.json lists the paths"))
+        response = _failure(
+            ApiError(code, f"{error.reason.lower()}; /openapi.json lists the paths")
+        )
         if "Allow" in error.headers:
             response.headers["Allow"] = error.headers["Allow"]
         return response
     except ConnectionError:
-        return _failure(Problem(Code.BAD_REQUEST, "the connection was lost"))
+        return _failure(ApiError(Code.BAD_REQUEST, "the connection was lost"))
     except Exception:
         log.exception("a web request failed")
-        return _failure(Problem(Code.INTERNAL, "the gateway failed; its log says why"))
+        return _failure(ApiError(Code.INTERNAL, "the gateway failed; its log says why"))
 
 
-def _failure(problem: Problem) -> web.Response:
+def _failure(problem: ApiError) -> web.Response:
     response = respond(problem.body, problem.code.status)
     response.headers.update(_HEADERS.get(problem.code, {}))
     if problem.code in (Code.TOO_SLOW, Code.TOO_LARGE):

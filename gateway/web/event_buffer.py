@@ -36,7 +36,7 @@ class Span(NamedTuple):
         yield Span(after, through, events[begin:] if begin else events)
 
 
-class History:
+class EventBuffer:
     def __init__(self, most_events: int, seq: int, latest: dict[int, int]) -> None:
         """Begin after a command. `latest` gives the last command that concerned each account."""
         self.start = self.seq = seq

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from twinbook.engine.matcher import Matcher
 from twinbook.engine.model.batches import decode_text
-from twinbook.engine.model.catalog import Catalog, spell
+from twinbook.engine.model.catalog import Catalog, format_value
 from twinbook.engine.records import (
     ABSENT,
     NO_MAKER,
@@ -17,7 +17,7 @@ from twinbook.engine.records import (
     Side,
     TimeInForce,
 )
-from twinbook.engine.state.rows import Lane
+from twinbook.engine.state.rows import QueueKind
 from twinbook.engine.structs import Rows
 from twinbook.gateway.http.responses import OrderView, price_text
 
@@ -67,9 +67,9 @@ def orders_in(matcher: Matcher) -> list[Order]:
             side=int(row["side"]),
             price=int(row["price"]),
             leaves=int(row["qty"]),
-            shown=int(row["qty"] - row["hidden"]) if row["lane"] == Lane.SHOWN else 0,
+            shown=int(row["qty"] - row["hidden"]) if row["lane"] == QueueKind.SHOWN else 0,
             tif=int(row["tif"]),
-            stop_price=int(row["stop_price"]) if row["lane"] == Lane.STOP else ABSENT,
+            stop_price=int(row["stop_price"]) if row["lane"] == QueueKind.STOP else ABSENT,
             expires=int(row["expires"]),
             filled=int(row["filled"]),
         )
@@ -165,7 +165,7 @@ def order_view(order: Order, catalog: Catalog) -> OrderView:
         price=price_text(instrument, order.price),
         stop_price=price_text(instrument, order.stop_price),
         expires=str(order.expires) if order.tif == TimeInForce.GTD else None,
-        leaves=spell(instrument.lot.times(order.leaves)),
-        filled=spell(instrument.lot.times(order.filled)),
-        shown=spell(instrument.lot.times(order.shown)),
+        leaves=format_value(instrument.lot.times(order.leaves)),
+        filled=format_value(instrument.lot.times(order.filled)),
+        shown=format_value(instrument.lot.times(order.shown)),
     )

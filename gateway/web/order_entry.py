@@ -11,25 +11,25 @@ from twinbook.engine.errors import InputError
 from twinbook.engine.model.commands import order_command
 from twinbook.engine.records import UNKNOWN, Action, Side
 from twinbook.engine.structs import Rows
-from twinbook.gateway.http.errors import Code, Problem
+from twinbook.gateway.http.errors import ApiError, Code
 from twinbook.gateway.http.metrics import Metrics
 from twinbook.gateway.http.partitions import own_symbol, require_book
-from twinbook.gateway.http.requests import Instruction, Owner, Page, Target
+from twinbook.gateway.http.requests import Instruction, Owner, PageQuery, Target
 from twinbook.gateway.http.responses import Answer, OrderList, OrderView
 from twinbook.gateway.web.live_orders import Order, order_view
-from twinbook.gateway.web.router import Plan, Switchboard
-from twinbook.gateway.web.store import Claim
-from twinbook.gateway.web.venue_link import Relay
+from twinbook.gateway.web.router import OrderRouter, Routing
+from twinbook.gateway.web.store import IdempotencyClaim
+from twinbook.gateway.web.venue_link import VenueLink
 from twinbook.replication.access.keys import Key, KeyRole, Keys
 from twinbook.replication.access.rate_limits import RateLimits
 
 _COLUMNS = set(Instruction.model_fields) - {"account", "legs"}
 
 
-class WebDesk:
+class WebOrderEntry:
     def __init__(
         self,
-        switchboard: Switchboard,
+        switchboard: OrderRouter,
         keys: Keys,
         commands: RateLimits,
         reads: RateLimits,
@@ -44,31 +44,33 @@ class WebDesk:
     def identify(self, secret: str) -> Key:
         """Return a bearer's key."""
         if (key := self._keys.find(secret)) is None:
-            raise Problem(Code.UNAUTHORIZED, "the key is wrong, or has been revoked")
+            raise ApiError(Code.UNAUTHORIZED, "the key is wrong, or has been revoked")
         return key
 
     def require_current(self, key: Key) -> None:
         """Refuse a key that has been revoked since it was presented."""
         if not self._keys.is_current(key):
-            raise Problem(Code.UNAUTHORIZED, "the key has been revoked")
+            raise ApiError(Code.UNAUTHORIZED, "the key has been revoked")
 
     async def instruct(
         self, key: Key, instruction: Instruction, idempotency_key: str | None
     ) -> tuple[Answer, bool]:
         """Run a command, unless its key has run it. Return the answer, and whether it is old."""
         if key.role is KeyRole.DROP_COPY:
-            raise Problem(Code.FORBIDDEN, "a drop-copy key cannot trade")
+            raise ApiError(Code.FORBIDDEN, "a drop-copy key cannot trade")
         account, claim = _account_meant(key, instruction), None
         if idempotency_key:
             meaning = instruction.model_dump_json(include=_COLUMNS, exclude_defaults=True)
-            claim = Claim(account, idempotency_key, hashlib.sha256(meaning.encode()).digest())
+            claim = IdempotencyClaim(
+                account, idempotency_key, hashlib.sha256(meaning.encode()).digest()
+            )
         began = time.monotonic()
         with self._switchboard.plan(account, instruction, claim) as plan:
             answer, is_repeat = await self._carry_out(key, account, instruction, plan)
         self._metrics.count_command(instruction.action, answer, is_repeat, time.monotonic() - began)
         return answer, is_repeat
 
-    async def admit_reader(self, key: Key, owner: Owner) -> tuple[str, list[Relay]]:
+    async def admit_reader(self, key: Key, owner: Owner) -> tuple[str, list[VenueLink]]:
         """Count one read. Return the account that it is of, and the relays that can answer it."""
         _charge(self._reads, key, "reads")
         account, relays = _account_meant(key, owner), await self._switchboard.current()
@@ -85,15 +87,15 @@ class WebDesk:
         elif holder := self._switchboard.holder_of(account, id):
             relay, instrument = holder, None
         elif missing := self._switchboard.missing(current):
-            raise Problem(Code.UNAVAILABLE, f"the order may be in {missing[0]}, which is down")
+            raise ApiError(Code.UNAVAILABLE, f"the order may be in {missing[0]}, which is down")
         else:
             relay, instrument = current[0], None
         order = relay.orders_of(account).get(id)
         if order is None or instrument not in (None, order.instrument):
-            raise Problem(Code.NOT_FOUND, f"the account has no live order {id[:64]!r}")
+            raise ApiError(Code.NOT_FOUND, f"the account has no live order {id[:64]!r}")
         return order_view(order, relay.catalog)
 
-    async def orders(self, key: Key, page: Page) -> OrderList:
+    async def orders(self, key: Key, page: PageQuery) -> OrderList:
         """Return a page of live orders, a partition at a time."""
         switchboard, layout = self._switchboard, self._switchboard.layout
         after = dict(zip(switchboard.relays, layout.read_position(page.after), strict=True))
@@ -103,7 +105,7 @@ class WebDesk:
             relay, instrument = await self._instrument(page.symbol)
             relays = [relay]
         side = page.side and Side[page.side.upper()]
-        wanted: Iterator[tuple[Relay, Order]] = (
+        wanted: Iterator[tuple[VenueLink, Order]] = (
             (relay, order)
             for relay in relays
             for order in relay.orders_of(account).values()
@@ -121,20 +123,20 @@ class WebDesk:
             listed["missing"] = missing
         return listed
 
-    async def _instrument(self, symbol: str) -> tuple[Relay, int]:
+    async def _instrument(self, symbol: str) -> tuple[VenueLink, int]:
         relay = self._switchboard.relay_of(symbol)
         await relay.until_caught_up()
         try:
             return relay, require_book(relay.catalog, symbol)
         except InputError as error:
-            raise Problem(Code.NOT_FOUND, str(error)) from None
+            raise ApiError(Code.NOT_FOUND, str(error)) from None
 
     async def _carry_out(
-        self, key: Key, account: str, instruction: Instruction, plan: Plan
+        self, key: Key, account: str, instruction: Instruction, plan: Routing
     ) -> tuple[Answer, bool]:
         is_charged = False
 
-        def make_command(relay: Relay) -> Rows:
+        def make_command(relay: VenueLink) -> Rows:
             nonlocal is_charged
             command = _command(relay, account, instruction, plan.symbol)
             if not is_charged:  # once, however many partitions it goes to
@@ -150,7 +152,7 @@ class WebDesk:
         answers, repeats = zip(*results, strict=True)
         if len(answers) > 1:
             return self._switchboard.join(instruction.action, answers), all(repeats)
-        if isinstance(answers[0], Problem):
+        if isinstance(answers[0], ApiError):
             raise answers[0]
         return answers[0], repeats[0]
 
@@ -158,9 +160,9 @@ class WebDesk:
         self,
         key: Key,
         account: str,
-        claim: Claim | None,
-        make_command: Callable[[Relay], Rows],
-        relay: Relay,
+        claim: IdempotencyClaim | None,
+        make_command: Callable[[VenueLink], Rows],
+        relay: VenueLink,
     ) -> tuple[Answer, bool]:
         await relay.until_caught_up()
         self.require_current(key)
@@ -169,27 +171,27 @@ class WebDesk:
         return await relay.submit(number, claim, lambda: make_command(relay))
 
 
-async def _or_problem(result: Awaitable[tuple[Answer, bool]]) -> tuple[Answer | Problem, bool]:
+async def _or_problem(result: Awaitable[tuple[Answer, bool]]) -> tuple[Answer | ApiError, bool]:
     try:
         return await result
-    except Problem as problem:
+    except ApiError as problem:
         return problem, False
 
 
 def _account_meant(key: Key, owner: Owner) -> str:
     name = owner.account or key.account
     if not name:
-        raise Problem(Code.BAD_REQUEST, "account: an operator's key must name one")
+        raise ApiError(Code.BAD_REQUEST, "account: an operator's key must name one")
     if key.role is not KeyRole.OPERATOR and name != key.account:
-        raise Problem(Code.FORBIDDEN, f"this key is for the account {key.account!r} alone")
+        raise ApiError(Code.FORBIDDEN, f"this key is for the account {key.account!r} alone")
     return name
 
 
-def _not_opened(account: str) -> Problem:
-    return Problem(Code.FORBIDDEN, f"the account {account!r} has not been opened")
+def _not_opened(account: str) -> ApiError:
+    return ApiError(Code.FORBIDDEN, f"the account {account!r} has not been opened")
 
 
-def _command(relay: Relay, account: str, instruction: Instruction, symbol: str | None) -> Rows:
+def _command(relay: VenueLink, account: str, instruction: Instruction, symbol: str | None) -> Rows:
     fields = {name: getattr(instruction, name) for name in _COLUMNS}
     fields["symbol"] = symbol
     action, id = Action[fields.pop("action").upper()], fields.pop("id") or "0"
@@ -201,9 +203,9 @@ def _command(relay: Relay, account: str, instruction: Instruction, symbol: str |
     try:
         return order_command(relay.catalog, action, id, account=account, **fields)
     except ValueError as error:
-        raise Problem(Code.BAD_REQUEST, str(error)) from None
+        raise ApiError(Code.BAD_REQUEST, str(error)) from None
 
 
 def _charge(limits: RateLimits, key: Key, what: str) -> None:
     if key.role is not KeyRole.OPERATOR and not limits.allow(key.account, time.monotonic()):
-        raise Problem(Code.RATE_LIMITED, f"the account has sent too many {what} this second")
+        raise ApiError(Code.RATE_LIMITED, f"the account has sent too many {what} this second")

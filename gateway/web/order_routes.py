@@ -3,12 +3,12 @@
 from aiohttp import web
 
 from twinbook.gateway.http import requests
-from twinbook.gateway.http.connections import Door, Guest
-from twinbook.gateway.http.errors import Code, Problem
+from twinbook.gateway.http.connections import ConnectionLimiter, HttpConnection
+from twinbook.gateway.http.errors import ApiError, Code
 from twinbook.gateway.http.requests import (
     Changes,
     Instruction,
-    Page,
+    PageQuery,
     Selection,
     Subscription,
     Target,
@@ -24,19 +24,19 @@ from twinbook.gateway.http.routing import (
     read_query,
     respond,
 )
-from twinbook.gateway.web.order_entry import WebDesk
+from twinbook.gateway.web.order_entry import WebOrderEntry
 from twinbook.gateway.web.private_stream import Stream, Streams
 from twinbook.replication.access.keys import Key
 
 
-class Trading:
-    def __init__(self, desk: WebDesk, door: Door, streams: Streams) -> None:
+class OrderRoutes:
+    def __init__(self, desk: WebOrderEntry, door: ConnectionLimiter, streams: Streams) -> None:
         self._desk = desk
         self._door = door
         self._streams = streams
         self.routes = [
             Route("POST", "/v1/orders", self.enter_order, Outcome, body=Instruction),
-            Route("GET", "/v1/orders", self.list_orders, OrderList, Page),
+            Route("GET", "/v1/orders", self.list_orders, OrderList, PageQuery),
             Route("DELETE", "/v1/orders", self.cancel_orders, Outcome, Selection),
             Route("GET", "/v1/orders/{id}", self.get_order, OrderView, Target),
             Route("PATCH", "/v1/orders/{id}", self.modify_order, Outcome, body=Changes),
@@ -65,12 +65,14 @@ class Trading:
         """Cancel all the account's orders, or those of one symbol or side."""
         key, selection = self._key_of(request), read_query(request, Selection)
         if request.body_exists:  # ignoring what it says would cancel too much
-            raise Problem(Code.BAD_REQUEST, "give symbol and side as parameters, with no body")
+            raise ApiError(Code.BAD_REQUEST, "give symbol and side as parameters, with no body")
         return await self._instruct(request, key, _instruction(request, "mass_cancel", selection))
 
     async def list_orders(self, request: web.Request) -> web.Response:
         """List the account's live orders, from every channel."""
-        return respond(await self._desk.orders(self._key_of(request), read_query(request, Page)))
+        return respond(
+            await self._desk.orders(self._key_of(request), read_query(request, PageQuery))
+        )
 
     async def get_order(self, request: web.Request) -> web.Response:
         """Describe a live order."""
@@ -86,12 +88,12 @@ class Trading:
         `ref` and `idempotency_key`, is answered by `{"type": "answer", "ref", "status", ...}`.
         """
         key = self._key_of(request) if "Authorization" in request.headers else None
-        stream = Stream(self._streams, Guest.of(request.transport))
+        stream = Stream(self._streams, HttpConnection.of(request.transport))
         return await stream.serve(request, key, read_query(request, Subscription))
 
     def _key_of(self, request: web.Request) -> Key:
         key = self._desk.identify(read_bearer(request))
-        self._door.recognise(Guest.of(request.transport), key.account)
+        self._door.recognise(HttpConnection.of(request.transport), key.account)
         return key
 
     async def _instruct(
@@ -99,7 +101,7 @@ class Trading:
     ) -> web.Response:
         given = request.headers.get(IDEMPOTENCY_HEADER)
         if given is not None and not requests.IDEMPOTENCY_KEY.fullmatch(given):
-            raise Problem(
+            raise ApiError(
                 Code.BAD_REQUEST, f"{IDEMPOTENCY_HEADER} must be 1 to 128 visible ASCII characters"
             )
         (status, body), is_repeat = await self._desk.instruct(key, instruction, given)

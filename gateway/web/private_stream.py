@@ -8,28 +8,32 @@ from contextlib import suppress
 from aiohttp import WSMsgType, web
 
 from twinbook.gateway.http import requests
-from twinbook.gateway.http.connections import Door, Guest
-from twinbook.gateway.http.errors import CLOSE_CODES_FROM, Code, Problem
+from twinbook.gateway.http.connections import ConnectionLimiter, HttpConnection
+from twinbook.gateway.http.errors import CLOSE_CODES_FROM, ApiError, Code
 from twinbook.gateway.http.metrics import Metrics
-from twinbook.gateway.http.partitions import Position
+from twinbook.gateway.http.partitions import StreamPosition
 from twinbook.gateway.http.responses import to_json, with_fields
 from twinbook.gateway.tasks import run_together
-from twinbook.gateway.web.order_entry import WebDesk
-from twinbook.gateway.web.router import Switchboard
-from twinbook.gateway.web.stream_cursor import Follower, Source, history_changed
-from twinbook.gateway.web.venue_link import POLL_S, Relay
+from twinbook.gateway.web.order_entry import WebOrderEntry
+from twinbook.gateway.web.router import OrderRouter
+from twinbook.gateway.web.stream_cursor import Source, StreamCursor, history_changed
+from twinbook.gateway.web.venue_link import POLL_S, VenueLink
 from twinbook.replication.access.keys import Key
 
 KEY_CHECK_S = 0.25
 LAG_S = 2.0  # how long a client that comes from a quicker gateway is waited for
-MOST_UNANSWERED = 64  # on one stream
+MAX_UNANSWERED = 64  # on one stream
 
 
 class Streams:
     """What the streams share."""
 
     def __init__(
-        self, switchboard: Switchboard, desk: WebDesk, door: Door, metrics: Metrics
+        self,
+        switchboard: OrderRouter,
+        desk: WebOrderEntry,
+        door: ConnectionLimiter,
+        metrics: Metrics,
     ) -> None:
         self.layout = switchboard.layout
         self.sources = [Source(relay, metrics) for relay in switchboard.relays]
@@ -50,7 +54,7 @@ class Streams:
             for key, streams in self.by_key.items():
                 try:
                     self.desk.require_current(key)
-                except Problem as problem:
+                except ApiError as problem:
                     for stream in streams:
                         stream.end(problem)
 
@@ -61,16 +65,16 @@ class Streams:
 
 
 class Stream:
-    def __init__(self, streams: Streams, guest: Guest) -> None:
+    def __init__(self, streams: Streams, guest: HttpConnection) -> None:
         self._streams = streams
         self._guest = guest
         self._timeout_s = streams.door.terms.request_timeout_s
         self._socket = web.WebSocketResponse(
-            max_msg_size=requests.MOST_BODY_BYTES + 1, compress=False, timeout=self._timeout_s
+            max_msg_size=requests.MAX_BODY_BYTES + 1, compress=False, timeout=self._timeout_s
         )
-        self._ended: asyncio.Future[Problem] = asyncio.Future()
+        self._ended: asyncio.Future[ApiError] = asyncio.Future()
         self._account = ""
-        self._followers: list[Follower] = []
+        self._followers: list[StreamCursor] = []
         self._telling = asyncio.Lock()  # the parts of one command's events stay together
         self._sent_at = 0.0
 
@@ -79,7 +83,7 @@ class Stream:
     ) -> web.WebSocketResponse:
         """Run the stream to its end. With no key yet, the first message must bring one."""
         if not self._socket.can_prepare(request).ok:
-            raise Problem(Code.BAD_REQUEST, "this path takes a WebSocket")
+            raise ApiError(Code.BAD_REQUEST, "this path takes a WebSocket")
         if key:
             await self._subscribe(key, wish)
         await self._socket.prepare(request)
@@ -89,11 +93,11 @@ class Stream:
                     key = await self._log_in()
                     await self._subscribe(key, wish)
                 await self._run(key)
-            except Problem as problem:
+            except ApiError as problem:
                 await self._close(problem)
         return self._socket
 
-    def end(self, problem: Problem) -> None:
+    def end(self, problem: ApiError) -> None:
         """Close the stream, saying why."""
         if not self._ended.done():
             self._ended.set_result(problem)
@@ -103,7 +107,7 @@ class Stream:
             async with asyncio.timeout(self._timeout_s):
                 text = await self._next_text()
         except TimeoutError:
-            raise Problem(Code.TOO_SLOW, f"no key came within {self._timeout_s:g} s") from None
+            raise ApiError(Code.TOO_SLOW, f"no key came within {self._timeout_s:g} s") from None
         key = self._streams.desk.identify(requests.read(requests.Login, text).key)
         self._streams.door.recognise(self._guest, key.account)
         return key
@@ -117,7 +121,8 @@ class Stream:
         for source, seq in zip(sources, seqs, strict=True):
             await _until_reached(source.relay, seq, deadline)
         self._followers = [
-            Follower(source, seq, self._deliver) for source, seq in zip(sources, seqs, strict=True)
+            StreamCursor(source, seq, self._deliver)
+            for source, seq in zip(sources, seqs, strict=True)
         ]
 
     async def _run(self, key: Key) -> None:
@@ -134,10 +139,10 @@ class Stream:
                 del by_key[key]
 
     @property
-    def _position(self) -> Position:
+    def _position(self) -> StreamPosition:
         return self._streams.layout.position([follower.seq for follower in self._followers])
 
-    async def _deliver(self, follower: Follower, lists: list[str], through: int) -> None:
+    async def _deliver(self, follower: StreamCursor, lists: list[str], through: int) -> None:
         async with self._telling:
             for events in lists[:-1]:
                 await self._send(_events_message(None, events, follower.relay.label))
@@ -164,7 +169,7 @@ class Stream:
             task = asyncio.create_task(self._answer(key, await self._next_text()))
             answering.add(task)
             task.add_done_callback(answering.discard)
-            if len(answering) >= MOST_UNANSWERED:
+            if len(answering) >= MAX_UNANSWERED:
                 await asyncio.wait(answering, return_when=asyncio.FIRST_COMPLETED)
 
     async def _answer(self, key: Key, text: str) -> None:
@@ -173,7 +178,7 @@ class Stream:
             asked = requests.read(requests.StreamedInstruction, text)
             answer, is_repeat = await self._streams.desk.instruct(key, asked, asked.idempotency_key)
             status, body, ref = *answer, asked.ref
-        except Problem as problem:
+        except ApiError as problem:
             status, body, ref = problem.code.status, to_json(problem.body), requests.ref_in(text)
         with suppress(ConnectionError):
             await self._send(
@@ -183,7 +188,7 @@ class Stream:
     async def _next_text(self) -> str:
         message = await self._socket.receive()
         if message.type is WSMsgType.BINARY:
-            raise Problem(Code.BAD_REQUEST, "messages must be text")
+            raise ApiError(Code.BAD_REQUEST, "messages must be text")
         if message.type is not WSMsgType.TEXT:
             raise ConnectionResetError
         return str(message.data)
@@ -198,23 +203,23 @@ class Stream:
             raise ConnectionResetError from None
         self._streams.metrics.messages.inc()
 
-    async def _close(self, problem: Problem) -> None:
+    async def _close(self, problem: ApiError) -> None:
         self._guest.deadline = time.monotonic() + self._timeout_s
         await self._send(to_json({"type": "error", **problem.body}))
         await self._socket.close(code=CLOSE_CODES_FROM + problem.code.status)
 
 
-async def _until_reached(relay: Relay, seq: int, deadline: float) -> None:
+async def _until_reached(relay: VenueLink, seq: int, deadline: float) -> None:
     while seq > relay.history.seq:
         if relay.trouble and relay.label:
             return  # the other partitions need not wait for it
         if time.monotonic() > deadline:
             if relay.trouble:
-                raise Problem(Code.UNAVAILABLE, relay.trouble)
-            raise Problem(Code.BAD_REQUEST, f"after: the gateway is only at {relay.history.seq}")
+                raise ApiError(Code.UNAVAILABLE, relay.trouble)
+            raise ApiError(Code.BAD_REQUEST, f"after: the gateway is only at {relay.history.seq}")
         await asyncio.sleep(POLL_S)
 
 
-def _events_message(seq: Position | None, events: str, partition: str | None = None) -> str:
+def _events_message(seq: StreamPosition | None, events: str, partition: str | None = None) -> str:
     source = f'"partition":"{partition}",' if partition else ""
     return f'{{"type":"events","seq":{to_json(seq)},{source}"events":{events}}}'

@@ -5,7 +5,7 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from twinbook.engine.model.catalog import Catalog
 from twinbook.gateway.http import openapi
-from twinbook.gateway.http.errors import Code, Problem
+from twinbook.gateway.http.errors import ApiError, Code
 from twinbook.gateway.http.metrics import Metrics
 from twinbook.gateway.http.responses import (
     Health,
@@ -15,11 +15,11 @@ from twinbook.gateway.http.responses import (
     to_json,
 )
 from twinbook.gateway.http.routing import JSON, Route, respond
-from twinbook.gateway.web.router import Switchboard
+from twinbook.gateway.web.router import OrderRouter
 
 
-class Overview:
-    def __init__(self, switchboard: Switchboard, metrics: Metrics, others: list[Route]) -> None:
+class PublicRoutes:
+    def __init__(self, switchboard: OrderRouter, metrics: Metrics, others: list[Route]) -> None:
         self._switchboard = switchboard
         self._metrics = metrics
         self._listed: tuple[list[tuple[Catalog, int]], str] = [], ""
@@ -58,7 +58,7 @@ class Overview:
         relays = self._switchboard.relays
         troubles = [relay.trouble for relay in relays]
         if all(troubles):
-            raise Problem(Code.UNAVAILABLE, "; ".join(troubles))
+            raise ApiError(Code.UNAVAILABLE, "; ".join(troubles))
         health = Health(
             status="degraded" if any(troubles) else "ok", seq=self._switchboard.position
         )

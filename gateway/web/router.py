@@ -7,12 +7,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import NamedTuple, TypeVar
 
-from twinbook.gateway.http.errors import Code, Problem
-from twinbook.gateway.http.partitions import Layout, Position
+from twinbook.gateway.http.errors import ApiError, Code
+from twinbook.gateway.http.partitions import Partitions, StreamPosition
 from twinbook.gateway.http.requests import Instruction
 from twinbook.gateway.http.responses import Answer, to_json
-from twinbook.gateway.web.store import Claim
-from twinbook.gateway.web.venue_link import POLL_S, Relay, require_same
+from twinbook.gateway.web.store import IdempotencyClaim
+from twinbook.gateway.web.venue_link import POLL_S, VenueLink, require_same
 
 Name = TypeVar("Name")
 Value = TypeVar("Value")
@@ -21,48 +21,52 @@ DIALLING_S = 2.0  # after a start, a partition that has not answered by then cou
 EVERYWHERE = b"*"  # ends the fingerprint of an instruction that goes to every partition
 
 
-class Plan(NamedTuple):
+class Routing(NamedTuple):
     """Where an instruction goes, and with which symbol and key."""
 
-    relays: Sequence[Relay]
+    relays: Sequence[VenueLink]
     symbol: str | None
-    claim: Claim | None
+    claim: IdempotencyClaim | None
 
 
-class Switchboard:
+class OrderRouter:
     def __init__(
-        self, layout: Layout, relays: Sequence[Relay], first_symbol: str | None, timeout_s: float
+        self,
+        layout: Partitions,
+        relays: Sequence[VenueLink],
+        first_symbol: str | None,
+        timeout_s: float,
     ) -> None:
         self.layout = layout
         self.relays = relays
         self._timeout_s = timeout_s
         self._first_symbol = first_symbol if layout.is_divided else None
-        self._entering: dict[tuple[str, str | None], list[Plan]] = {}  # by account and id
-        self._keyed: dict[tuple[str, str], list[Plan]] = {}  # by account and idempotency key
+        self._entering: dict[tuple[str, str | None], list[Routing]] = {}  # by account and id
+        self._keyed: dict[tuple[str, str], list[Routing]] = {}  # by account and idempotency key
         self._began = time.monotonic()
 
     @property
-    def position(self) -> Position:
+    def position(self) -> StreamPosition:
         """How far each partition's events have come."""
         return self.layout.position([relay.history.seq for relay in self.relays])
 
-    def relay_of(self, symbol: str) -> Relay:
+    def relay_of(self, symbol: str) -> VenueLink:
         """Return a symbol's relay. For an unknown one, any that can have it rejected will do."""
         index = self.layout.find(symbol, [each.catalog for each in self.relays])
         if index is None:
             return min(self.relays, key=lambda relay: bool(relay.trouble))
         return self.relays[index]
 
-    def holder_of(self, account: str, id: str) -> Relay | None:
+    def holder_of(self, account: str, id: str) -> VenueLink | None:
         """Return the relay that knows of a live order. Ids are unique only within a partition."""
         holders = [relay for relay in self.relays if id in relay.orders_of(account)]
         if len(holders) > 1:
-            raise Problem(
+            raise ApiError(
                 Code.BAD_REQUEST, f"symbol: needed, as {len(holders)} live orders have that id"
             )
         return holders[0] if holders else None
 
-    async def current(self) -> list[Relay]:
+    async def current(self) -> list[VenueLink]:
         """Return the relays that have caught up, after waiting for those that are about to."""
         deadline = time.monotonic() + self._timeout_s
         while True:
@@ -73,15 +77,17 @@ class Switchboard:
             if current and (is_final or now > deadline):
                 return current
             if now > deadline:
-                raise Problem(Code.UNAVAILABLE, behind[0].trouble)
+                raise ApiError(Code.UNAVAILABLE, behind[0].trouble)
             await asyncio.sleep(POLL_S)
 
-    def missing(self, current: Sequence[Relay]) -> list[str]:
+    def missing(self, current: Sequence[VenueLink]) -> list[str]:
         """Name the partitions that an answer from some relays leaves out."""
         return [relay.partition.name for relay in self.relays if relay not in current]
 
     @contextmanager
-    def plan(self, account: str, instruction: Instruction, claim: Claim | None) -> Iterator[Plan]:
+    def plan(
+        self, account: str, instruction: Instruction, claim: IdempotencyClaim | None
+    ) -> Iterator[Routing]:
         """Plan an instruction. Those that follow it before it is answered go the same way."""
         plan = self._as_before(instruction, claim) or self._afresh(account, instruction, claim)
         with ExitStack() as notes:
@@ -91,10 +97,10 @@ class Switchboard:
                 notes.enter_context(_noted(self._keyed, (account, claim.key), plan))
             yield plan
 
-    def join(self, action: str, results: Sequence[Answer | Problem]) -> Answer:
+    def join(self, action: str, results: Sequence[Answer | ApiError]) -> Answer:
         """Make one answer of every partition's."""
         answers = [each for each in results if isinstance(each, Answer)]
-        problems = [each for each in results if isinstance(each, Problem)]
+        problems = [each for each in results if isinstance(each, ApiError)]
         worst = max(problems, key=lambda problem: problem.code.status, default=None)
         if action != "mass_cancel":
             found = [each for each in answers if each.status != Code.NOT_FOUND.status]
@@ -114,7 +120,9 @@ class Switchboard:
         position = self.layout.position([body["seq"] for body in bodies])
         return Answer(200, to_json({"seq": position, "events": events}))
 
-    def _as_before(self, instruction: Instruction, claim: Claim | None) -> Plan | None:
+    def _as_before(
+        self, instruction: Instruction, claim: IdempotencyClaim | None
+    ) -> Routing | None:
         """A retry goes where its key went, whatever has become of its order since."""
         if claim is None or not self.layout.is_divided:
             return None
@@ -127,23 +135,25 @@ class Switchboard:
                 require_same(claim, fingerprint[: len(claim.fingerprint)])
                 relays = [relay] if fingerprint == claim.fingerprint else self.relays
                 symbol = instruction.symbol or self._usual_symbol(instruction)
-                return Plan(relays, symbol, claim._replace(fingerprint=fingerprint))
+                return Routing(relays, symbol, claim._replace(fingerprint=fingerprint))
         return None
 
-    def _afresh(self, account: str, instruction: Instruction, claim: Claim | None) -> Plan:
+    def _afresh(
+        self, account: str, instruction: Instruction, claim: IdempotencyClaim | None
+    ) -> Routing:
         if symbol := instruction.symbol or self._usual_symbol(instruction):
-            return Plan([self.relay_of(symbol)], symbol, claim)
+            return Routing([self.relay_of(symbol)], symbol, claim)
         if instruction.action in ("cancel", "modify"):
             if entering := self._entering.get((account, instruction.id)):
                 # A modify's amounts count the ticks and lots of the order's own instrument.
                 symbol = entering[-1].symbol if instruction.action == "modify" else None
-                return Plan(entering[-1].relays, symbol, claim)
+                return Routing(entering[-1].relays, symbol, claim)
             if holder := self.holder_of(account, str(instruction.id)):
-                return Plan([holder], None, claim)
+                return Routing([holder], None, claim)
         # An order that has just come by another channel may be in any partition.
         if claim and self.layout.is_divided:
             claim = claim._replace(fingerprint=claim.fingerprint + EVERYWHERE)
-        return Plan(self.relays, None, claim)
+        return Routing(self.relays, None, claim)
 
     def _usual_symbol(self, instruction: Instruction) -> str | None:
         return self._first_symbol if instruction.action == "new" else None

@@ -13,20 +13,20 @@ from pathlib import Path
 from aiohttp import web
 from prometheus_client.registry import Collector
 
-from twinbook.gateway.http.connections import Door, Guest
-from twinbook.gateway.http.limits import Terms
+from twinbook.gateway.http.connections import ConnectionLimiter, HttpConnection
+from twinbook.gateway.http.limits import HttpLimits
 from twinbook.gateway.http.metrics import Metrics
-from twinbook.gateway.http.partitions import Layout
+from twinbook.gateway.http.partitions import Partitions
 from twinbook.gateway.http.routing import Route, application
 from twinbook.gateway.tasks import run_together
 from twinbook.gateway.upstream import Partition, file_of
-from twinbook.gateway.web.order_entry import WebDesk
-from twinbook.gateway.web.order_routes import Trading
+from twinbook.gateway.web.order_entry import WebOrderEntry
+from twinbook.gateway.web.order_routes import OrderRoutes
 from twinbook.gateway.web.private_stream import Streams
-from twinbook.gateway.web.public_routes import Overview
-from twinbook.gateway.web.router import Switchboard
+from twinbook.gateway.web.public_routes import PublicRoutes
+from twinbook.gateway.web.router import OrderRouter
 from twinbook.gateway.web.store import FILE_NAME, open_store
-from twinbook.gateway.web.venue_link import Relay
+from twinbook.gateway.web.venue_link import VenueLink
 from twinbook.replication.access import entitlements
 from twinbook.replication.access.keys import Keys
 from twinbook.replication.access.rate_limits import RateLimits
@@ -36,8 +36,8 @@ from twinbook.replication.transport.reactor import listening_socket
 log = logging.getLogger("twinbook.gateway")
 SILENT = logging.Logger("aiohttp", logging.CRITICAL)  # it quotes bad headers, keys and all
 
-MOST_HEADERS = 32
-MOST_LINE_BYTES = 4096
+MAX_HEADERS = 32
+MAX_LINE_BYTES = 4096
 READ_BUFFER_BYTES = 2**14
 BACKLOG = 2048
 
@@ -46,13 +46,13 @@ BACKLOG = 2048
 class WebService:
     address: Address
     tls: ssl.SSLContext | None
-    terms: Terms
+    terms: HttpLimits
     keys: Keys
     command_limits: RateLimits
     read_limits: RateLimits
     name: str
     folder: Path
-    layout: Layout
+    layout: Partitions
     first_symbol: str | None
     more_routes: Sequence[Route] = ()
     more_metrics: Sequence[Collector] = ()
@@ -62,25 +62,25 @@ class WebService:
         entitlements.warm_up()
         with ExitStack() as stores:
             relays = [self._relay(partition, stores) for partition in self.layout.partitions]
-            board = Switchboard(self.layout, relays, self.first_symbol, self.terms.answer_timeout_s)
+            board = OrderRouter(self.layout, relays, self.first_symbol, self.terms.answer_timeout_s)
             metrics = Metrics()
-            door = Door(self.tls, self.terms, metrics)
-            desk = WebDesk(board, self.keys, self.command_limits, self.read_limits, metrics)
+            door = ConnectionLimiter(self.tls, self.terms, metrics)
+            desk = WebOrderEntry(board, self.keys, self.command_limits, self.read_limits, metrics)
             streams = Streams(board, desk, door, metrics)
             _watch(metrics, relays, door, streams)
             for collector in self.more_metrics:
                 metrics.registry.register(collector)
-            routes = [*Trading(desk, door, streams).routes, *self.more_routes]
-            app = application(Overview(board, metrics, routes).routes, metrics)
+            routes = [*OrderRoutes(desk, door, streams).routes, *self.more_routes]
+            app = application(PublicRoutes(board, metrics, routes).routes, metrics)
             relaying = (relay.run() for relay in relays)
             await run_together(self._serve(app, door), *relaying, door.run(), streams.run())
 
-    def _relay(self, partition: Partition, stores: ExitStack) -> Relay:
+    def _relay(self, partition: Partition, stores: ExitStack) -> VenueLink:
         path = file_of(partition.name, self.folder / FILE_NAME)
         store = stores.enter_context(open_store(path, partition.venue, f"web/{self.name}"))
-        return Relay(partition, self.layout.label(partition), store, self.terms)
+        return VenueLink(partition, self.layout.label(partition), store, self.terms)
 
-    async def _serve(self, app: web.Application, door: Door) -> None:
+    async def _serve(self, app: web.Application, door: ConnectionLimiter) -> None:
         # asyncio would give every TLS connection in the process a buffer of 256 KiB.
         asyncio.sslproto.SSLProtocol.max_size = READ_BUFFER_BYTES
         runner = web.AppRunner(
@@ -88,9 +88,9 @@ class WebService:
             access_log=None,
             logger=SILENT,
             shutdown_timeout=0.1,
-            max_headers=MOST_HEADERS,
-            max_line_size=MOST_LINE_BYTES,
-            max_field_size=MOST_LINE_BYTES,
+            max_headers=MAX_HEADERS,
+            max_line_size=MAX_LINE_BYTES,
+            max_field_size=MAX_LINE_BYTES,
             read_bufsize=READ_BUFFER_BYTES,
             auto_decompress=False,
             lingering_time=1.0,
@@ -99,7 +99,9 @@ class WebService:
         make_server = runner.server
         assert make_server is not None
         listener = await asyncio.get_running_loop().create_server(
-            lambda: Guest(door, make_server), sock=listening_socket(self.address), backlog=BACKLOG
+            lambda: HttpConnection(door, make_server),
+            sock=listening_socket(self.address),
+            backlog=BACKLOG,
         )
         log.info("%s serves %s on %s", self.name, "HTTPS" if self.tls else "HTTP", self.address)
         try:
@@ -110,8 +112,10 @@ class WebService:
             await runner.cleanup()
 
 
-def _watch(metrics: Metrics, relays: Sequence[Relay], door: Door, streams: Streams) -> None:
-    def watch(name: str, meaning: str, read: Callable[[Relay], float]) -> None:
+def _watch(
+    metrics: Metrics, relays: Sequence[VenueLink], door: ConnectionLimiter, streams: Streams
+) -> None:
+    def watch(name: str, meaning: str, read: Callable[[VenueLink], float]) -> None:
         reads = {relay.partition.name: partial(read, relay) for relay in relays}
         metrics.watch_each(name, meaning, reads)
 

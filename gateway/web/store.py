@@ -18,13 +18,13 @@ import numpy as np
 from twinbook.engine.errors import TwinbookError
 from twinbook.engine.records import Event
 from twinbook.gateway.http.responses import Answer
-from twinbook.gateway.web.event_buffer import History, Span
+from twinbook.gateway.web.event_buffer import EventBuffer, Span
 from twinbook.gateway.web.live_orders import LiveOrders, Order
 from twinbook.journal.disk import disk_errors, sync_file, sync_folder
 
 FORMAT_VERSION = 1
 FILE_NAME = "web.sqlite"
-MOST_EXPIRED_AT_ONCE = 20_000
+MAX_EXPIRED_AT_ONCE = 20_000
 
 _SCHEMA = """
 BEGIN;
@@ -47,7 +47,7 @@ VENUE_QUERY = "SELECT venue FROM head"
 _columns_of = operator.attrgetter(*(field.name for field in dataclasses.fields(Order)))
 
 
-class Claim(NamedTuple):
+class IdempotencyClaim(NamedTuple):
     """An account's idempotency key, and a hash of the request that it stands for."""
 
     account: str
@@ -95,17 +95,17 @@ class Store:
         rows = self._database.execute("SELECT * FROM orders ORDER BY number")
         return LiveOrders(Order(*row) for row in rows)
 
-    def load_history(self, most_events: int) -> History:
+    def load_history(self, most_events: int) -> EventBuffer:
         """Return the events that led up to the checkpoint."""
         rows = self._database.execute("SELECT * FROM spans ORDER BY through").fetchall()
         latest = dict(self._database.execute("SELECT * FROM activity"))
-        history = History(most_events, rows[0][1] if rows else self.seq, latest)
+        history = EventBuffer(most_events, rows[0][1] if rows else self.seq, latest)
         for through, after, data in rows:
             for span in Span(after, through, np.frombuffer(bytearray(data), Event.dtype)).split():
                 history.keep(span)
         return history
 
-    def checkpoint(self, orders: LiveOrders, history: History, history_hash: bytes) -> None:
+    def checkpoint(self, orders: LiveOrders, history: EventBuffer, history_hash: bytes) -> None:
         """Save what has changed since the last one."""
         database = self._database
         changed, ended = orders.take_changes()
@@ -121,7 +121,7 @@ class Store:
             self._database.execute(f"DELETE FROM {table}")
         self._save(seq, b"", orders, [(account, seq) for account in range(accounts)])
 
-    def find(self, claim: Claim) -> tuple[bytes, Answer | None] | None:
+    def find(self, claim: IdempotencyClaim) -> tuple[bytes, Answer | None] | None:
         """Return the fingerprint and the answer, if it has one, of a request with the same key."""
         row = self._database.execute(
             "SELECT fingerprint, status, body FROM receipts WHERE account = ? AND key = ?",
@@ -129,7 +129,7 @@ class Store:
         ).fetchone()
         return (row[0], Answer(*row[1:]) if row[1] else None) if row else None
 
-    async def record(self, claims: dict[int, Claim]) -> None:
+    async def record(self, claims: dict[int, IdempotencyClaim]) -> None:
         """Note durably which request each key is about to be sent as."""
         now = time.time()
         rows = [(request, *claim, now) for request, claim in claims.items()]
@@ -142,21 +142,21 @@ class Store:
             "UPDATE receipts SET status = ?, body = ? WHERE request = ?", (*answer, request)
         )
 
-    async def recover(self, last_request: int) -> dict[int, Claim]:
+    async def recover(self, last_request: int) -> dict[int, IdempotencyClaim]:
         """Free the keys of requests that never reached the venue; return those still unanswered."""
         self._database.execute("DELETE FROM receipts WHERE request > ?", (last_request,))
         await self._sync()  # their numbers are about to be used again
         rows = self._database.execute(
             "SELECT request, account, key, fingerprint FROM receipts WHERE status IS NULL"
         )
-        return {request: Claim(*claim) for request, *claim in rows}
+        return {request: IdempotencyClaim(*claim) for request, *claim in rows}
 
     def expire(self, older_than_s: float) -> None:
         """Forget old keys."""
         self._database.execute(
             "DELETE FROM receipts WHERE request IN"
             " (SELECT request FROM receipts WHERE time < ? AND status IS NOT NULL LIMIT ?)",
-            (time.time() - older_than_s, MOST_EXPIRED_AT_ONCE),
+            (time.time() - older_than_s, MAX_EXPIRED_AT_ONCE),
         )
         self._database.commit()
 

@@ -4,33 +4,33 @@ import asyncio
 from collections.abc import Awaitable, Callable
 
 from twinbook.engine.records import UNKNOWN
-from twinbook.gateway.http.errors import Code, Problem
+from twinbook.gateway.http.errors import ApiError, Code
 from twinbook.gateway.http.metrics import Metrics
 from twinbook.gateway.http.responses import events_of, to_json
 from twinbook.gateway.web.event_buffer import SPAN_EVENTS, Span
-from twinbook.gateway.web.venue_link import Relay
+from twinbook.gateway.web.venue_link import VenueLink
 from twinbook.replication.transport.handshake import Refusal
 
-MOST_REPLAYS = 2
-MOST_SPELLINGS = 4096
+MAX_REPLAYS = 2
+MAX_SPELLINGS = 4096
 WAITING_S = 0.25
 
-Deliver = Callable[["Follower", list[str], int], Awaitable[None]]
+Deliver = Callable[["StreamCursor", list[str], int], Awaitable[None]]
 """Sends lists of events, and moves the follower to the command that they go through."""
 
 
-def history_changed() -> Problem:
+def history_changed() -> ApiError:
     """Say that the events sent so far may no longer hold."""
-    return Problem(Code.HISTORY_CHANGED, "the venue's history has changed; list the orders anew")
+    return ApiError(Code.HISTORY_CHANGED, "the venue's history has changed; list the orders anew")
 
 
 class Source:
     """What the followers of one partition share."""
 
-    def __init__(self, relay: Relay, metrics: Metrics) -> None:
+    def __init__(self, relay: VenueLink, metrics: Metrics) -> None:
         self.relay = relay
         self.metrics = metrics
-        self.replays = asyncio.Semaphore(MOST_REPLAYS)
+        self.replays = asyncio.Semaphore(MAX_REPLAYS)
         self._newest: dict[tuple[int, int], list[str]] = {}
         self._newest_of = (relay.history, 0)
 
@@ -39,7 +39,7 @@ class Source:
         history = self.relay.history
         if span.after < after or span.through != history.seq:
             return self._spell(account, after, span)
-        if self._newest_of != (history, history.seq) or len(self._newest) > MOST_SPELLINGS:
+        if self._newest_of != (history, history.seq) or len(self._newest) > MAX_SPELLINGS:
             self._newest, self._newest_of = {}, (history, history.seq)
         if (name := (account, span.after)) not in self._newest:
             self._newest[name] = self._spell(account, after, span)
@@ -51,7 +51,7 @@ class Source:
         return [to_json(events[start : start + most]) for start in range(0, len(events), most)]
 
 
-class Follower:
+class StreamCursor:
     def __init__(self, source: Source, seq: int, deliver: Deliver) -> None:
         self.seq = seq
         self.relay = source.relay
@@ -81,7 +81,7 @@ class Follower:
                 self.seq = max(self.seq, quiet_through)
             elif self.seq < history.start:
                 self._source.metrics.cut_off.labels("behind").inc()
-                raise Problem(Code.TOO_SLOW, "the stream fell behind; resume from your last seq")
+                raise ApiError(Code.TOO_SLOW, "the stream fell behind; resume from your last seq")
             else:
                 await self._send(history.read(self.seq))
 
@@ -101,7 +101,7 @@ class Follower:
                             if self.seq < self._history.start:
                                 await self._send(span)
             except Refusal as refusal:
-                raise Problem(Code.HISTORY_GONE, str(refusal)) from None
+                raise ApiError(Code.HISTORY_GONE, str(refusal)) from None
 
     async def _send(self, span: Span) -> None:
         if lists := self._source.lists(self._account, self.seq, span):

@@ -6,7 +6,7 @@ from contextlib import closing
 
 from aiohttp import web
 
-from twinbook.gateway.http.errors import Code, Problem
+from twinbook.gateway.http.errors import ApiError, Code
 from twinbook.gateway.http.routing import respond
 from twinbook.gateway.web.service import SILENT
 from twinbook.replication.transport.address import Address
@@ -17,7 +17,7 @@ PATIENCE_S = 5.0
 
 async def post_notice(address: Address, tls: ssl.SSLContext | None, reason: str) -> None:
     """Answer 503 to all but `/livez`, until cancelled."""
-    problem = Problem(Code.UNAVAILABLE, reason)
+    problem = ApiError(Code.UNAVAILABLE, reason)
 
     async def answer(request: web.BaseRequest) -> web.Response:
         is_alive = request.path == "/livez"

@@ -18,34 +18,36 @@ from twinbook.engine.model import commands
 from twinbook.engine.model.batches import join_commands
 from twinbook.engine.model.catalog import Catalog
 from twinbook.engine.structs import Rows
-from twinbook.gateway.http.errors import Code, Problem
-from twinbook.gateway.http.limits import Terms
+from twinbook.gateway.http.errors import ApiError, Code
+from twinbook.gateway.http.limits import HttpLimits
 from twinbook.gateway.http.responses import Answer, answer_of, to_json
 from twinbook.gateway.tasks import run_together
 from twinbook.gateway.upstream import Partition, new_beginning
 from twinbook.gateway.web.event_buffer import Span
 from twinbook.gateway.web.live_orders import Order, orders_in
-from twinbook.gateway.web.store import Claim, Store
+from twinbook.gateway.web.store import IdempotencyClaim, Store
 from twinbook.replication.transport.handshake import Refusal
 
 log = logging.getLogger("twinbook.gateway")
 
-MOST_IN_FLIGHT = 20_000
+MAX_IN_FLIGHT = 20_000
 CHECKPOINT_S = 1.0
 POLL_S = 0.01
 
 
 @dataclass(eq=False)
-class Ticket:
+class PendingRequest:
     """A command on its way. Its answer is None if it was withdrawn unsent."""
 
     account: int
-    claim: Claim | None
+    claim: IdempotencyClaim | None
     answer: asyncio.Future[Answer | None] = field(default_factory=asyncio.Future)
 
 
-class Relay:
-    def __init__(self, partition: Partition, label: str | None, store: Store, terms: Terms) -> None:
+class VenueLink:
+    def __init__(
+        self, partition: Partition, label: str | None, store: Store, terms: HttpLimits
+    ) -> None:
         """`label` is the partition's name, where the venue has several."""
         self.partition = partition
         self.label = label
@@ -53,10 +55,10 @@ class Relay:
         self._store = store
         self._terms = terms
         self._load_checkpoint()
-        self._queue: dict[Ticket, Rows] = {}
+        self._queue: dict[PendingRequest, Rows] = {}
         self._has_queue = asyncio.Event()
-        self._sent: dict[int, Ticket] = {}
-        self._claimed: dict[tuple[str, str], Ticket] = {}
+        self._sent: dict[int, PendingRequest] = {}
+        self._claimed: dict[tuple[str, str], PendingRequest] = {}
         self._caught_up = asyncio.Event()
         self._line = asyncio.Lock()  # of the requests that wait for it, which keep their order
         self._waiting = 0
@@ -88,7 +90,7 @@ class Relay:
         """Return an account's live orders by id, oldest first; none until it has caught up."""
         return self.orders.of(self.catalog.account_number(account)) if self.is_caught_up else {}
 
-    def fingerprint_of(self, claim: Claim) -> bytes | None:
+    def fingerprint_of(self, claim: IdempotencyClaim) -> bytes | None:
         """Return what a key has stood for here, if it has been used, even in an outage."""
         if (ticket := self._claimed.get(claim[:2])) and ticket.claim:
             return ticket.claim.fingerprint
@@ -113,12 +115,12 @@ class Relay:
             async with asyncio.timeout(self._terms.answer_timeout_s), self._line:
                 await self._caught_up.wait()
         except TimeoutError:
-            raise Problem(Code.UNAVAILABLE, self.trouble) from None
+            raise ApiError(Code.UNAVAILABLE, self.trouble) from None
         finally:
             self._waiting -= 1
 
     async def submit(
-        self, account: int, claim: Claim | None, make_command: Callable[[], Rows]
+        self, account: int, claim: IdempotencyClaim | None, make_command: Callable[[], Rows]
     ) -> tuple[Answer, bool]:
         """Return a command's answer, and whether its key shows it to be a repeat."""
         if claim and (ticket := self._claimed.get(claim[:2])):
@@ -129,8 +131,8 @@ class Relay:
             require_same(claim, found[0])
             assert found[1]  # or it would have a ticket
             return found[1], True
-        if self.in_flight >= MOST_IN_FLIGHT:
-            raise Problem(Code.UNAVAILABLE, "too many commands are waiting for the venue")
+        if self.in_flight >= MAX_IN_FLIGHT:
+            raise ApiError(Code.UNAVAILABLE, "too many commands are waiting for the venue")
         command = make_command()
         ticket = self._open(account, claim)
         self._queue[ticket] = command
@@ -149,7 +151,7 @@ class Relay:
     def _give_up_commands(self) -> None:
         """The next connection finds out what became of each key."""
         self._caught_up.clear()
-        unknown = Problem(
+        unknown = ApiError(
             Code.OUTCOME_UNKNOWN, "the gateway has lost its place; retry with the key"
         )
         for ticket in self._sent.values():
@@ -177,27 +179,27 @@ class Relay:
 
     async def _catch_up(self) -> None:
         """Once a command of our own is answered, everything before it has come."""
-        marker = self._sent[self.client.send_nowait(commands.tick())] = Ticket(0, None)
+        marker = self._sent[self.client.send_nowait(commands.tick())] = PendingRequest(0, None)
         await asyncio.shield(marker.answer)
         for request in list(self._sent):  # their events were in a part of the journal that is gone
-            lost = Problem(Code.HISTORY_GONE, "the command ran, but its events are no longer held")
+            lost = ApiError(Code.HISTORY_GONE, "the command ran, but its events are no longer held")
             self._settle(request, Answer(lost.code.status, to_json(lost.body)))
         self._caught_up.set()
         of = f" of {self.label}" if self.label else ""
         log.info("the web service is current at command %d%s", self.history.seq, of)
 
-    def _open(self, account: int, claim: Claim | None) -> Ticket:
-        ticket = Ticket(account, claim)
+    def _open(self, account: int, claim: IdempotencyClaim | None) -> PendingRequest:
+        ticket = PendingRequest(account, claim)
         if claim:
             self._claimed[claim[:2]] = ticket
         return ticket
 
-    def _close(self, ticket: Ticket, answer: Answer | None) -> None:
+    def _close(self, ticket: PendingRequest, answer: Answer | None) -> None:
         if ticket.claim:
             del self._claimed[ticket.claim[:2]]
         ticket.answer.set_result(answer)
 
-    async def _answer_to(self, ticket: Ticket) -> Answer:
+    async def _answer_to(self, ticket: PendingRequest) -> Answer:
         timeout_s = self._terms.answer_timeout_s
         try:
             await asyncio.wait([ticket.answer], timeout=timeout_s)
@@ -205,11 +207,11 @@ class Relay:
             if self._queue.pop(ticket, None) is not None:
                 self._close(ticket, None)
         if not ticket.answer.done():
-            raise Problem(
+            raise ApiError(
                 Code.OUTCOME_UNKNOWN, f"no answer in {timeout_s:g} s; the command may yet run, once"
             )
         if (answer := ticket.answer.result()) is None:
-            raise Problem(Code.UNAVAILABLE, f"not sent: {self.trouble or 'the gateway is busy'}")
+            raise ApiError(Code.UNAVAILABLE, f"not sent: {self.trouble or 'the gateway is busy'}")
         return answer
 
     async def _send(self) -> None:
@@ -263,9 +265,9 @@ class Relay:
         self._close(ticket, answer)
 
 
-def require_same(claim: Claim, fingerprint: bytes) -> None:
+def require_same(claim: IdempotencyClaim, fingerprint: bytes) -> None:
     """Refuse a key that has stood for another request."""
     if claim.fingerprint != fingerprint:
-        raise Problem(
+        raise ApiError(
             Code.KEY_REUSED, f"the idempotency key {claim.key!r} was used for a different request"
         )

@@ -21,14 +21,14 @@ from twinbook.engine.records import (
     Command,
     CommandFlag,
 )
-from twinbook.engine.state.rows import Lane
+from twinbook.engine.state.rows import QueueKind
 from twinbook.engine.structs import Rows, join_rows
 from twinbook.journal import frames
 from twinbook.journal.cursor import Cursor
 from twinbook.journal.writer import Journal
 from twinbook.ops.audit.formatting import fields_of
 from twinbook.ops.audit.frame_reader import frames_of
-from twinbook.ops.audit.playback import Moment, Playback
+from twinbook.ops.audit.playback import Playback, StopPoint
 from twinbook.ops.audit.state import StateView
 from twinbook.snapshot.data_folder import DataFolder
 
@@ -56,7 +56,7 @@ class Case:
         return cls(join_rows([records for records, _ in batches], Command), times)
 
     @classmethod
-    def load(cls, playback: Playback, until: Moment) -> "Case":
+    def load(cls, playback: Playback, until: StopPoint) -> "Case":
         """Read a journal from where a playback begins. A snapshot there is turned into commands."""
         start = playback.matcher
         batches = [(_commands_for(start.image()), start.time)] if playback.seq else []
@@ -168,7 +168,7 @@ def _orders_as_commands(state: StateView) -> Rows:
     records = Command.zeros(len(orders) + int(named.sum()))
     for name in {*(Command.dtype.names or ())} & {*(orders.dtype.names or ())} - {"sender"}:
         records[name][places] = orders[name]
-    records["stop_price"][places] *= orders["lane"] == Lane.STOP.value
+    records["stop_price"][places] *= orders["lane"] == QueueKind.STOP.value
     records["flags"][places] = orders["post_only"] * CommandFlag.POST_ONLY.value
     texts = places[named] - 1
     records["action"][texts], records["column"][texts] = Action.TEXT.value, Column.ID.value

@@ -10,7 +10,7 @@ from twinbook.engine.matcher import BOOKS, InvariantError
 from twinbook.engine.structs import Rows
 from twinbook.journal.digests import DigestReader
 from twinbook.ops.audit.frame_reader import known_matched
-from twinbook.ops.audit.playback import ENDLESS, Moment, Playback
+from twinbook.ops.audit.playback import ENDLESS, Playback, StopPoint
 from twinbook.snapshot.encoding import Header, SnapshotDamage
 
 
@@ -33,12 +33,12 @@ class Check(Protocol):
         """Do what is left at the end, and say what was checked."""
 
 
-def checked_events(playback: Playback, until: Moment, checks: Sequence[Check]) -> Iterator[Rows]:
+def checked_events(playback: Playback, until: StopPoint, checks: Sequence[Check]) -> Iterator[Rows]:
     """Yield events up to a moment. After a finding's command comes its exception."""
     while True:
         first = playback.seq + 1
         stop = min([until.seq, *(check.next_stop() for check in checks)])
-        events = playback.step(Moment(stop, until.time))
+        events = playback.step(StopPoint(stop, until.time))
         if events is None:
             return
         findings = []
@@ -139,8 +139,8 @@ class Invariants:
     def _retrace(self) -> None:
         """Raise the finding of the very command."""
         again = _twin_of(self._playback, self._playback.matcher.book)
-        again.skip(Moment(self._sound_at))
-        for _ in checked_events(again, Moment(self._playback.seq), [Invariants(again)]):
+        again.skip(StopPoint(self._sound_at))
+        for _ in checked_events(again, StopPoint(self._playback.seq), [Invariants(again)]):
             pass
 
 
@@ -158,7 +158,7 @@ class OtherBooks:
         for twin in self._twins:
             while twin.seq < self._playback.seq:
                 start = twin.seq + 1
-                theirs = twin.step(Moment(self._playback.seq))
+                theirs = twin.step(StopPoint(self._playback.seq))
                 if theirs is None:  # it found the end a moment sooner, beside a live node
                     return
                 low, high = np.searchsorted(events["seq"], [start, twin.seq + 1])
@@ -168,7 +168,7 @@ class OtherBooks:
     def conclude(self) -> str:
         ours = self._playback
         for twin in self._twins:
-            twin.skip(Moment(ours.seq))
+            twin.skip(StopPoint(ours.seq))
             hashes = {each.matcher.image().state_hash() for each in (ours, twin)}
             if twin.seq == ours.seq and len(hashes) > 1:
                 raise Finding(ours.seq, f"{self._pair(twin)} differ in state at command {ours.seq}")

@@ -6,7 +6,7 @@ import numpy as np
 
 from twinbook.engine.image import TABLES
 from twinbook.engine.structs import Rows
-from twinbook.ops.audit.formatting import Report, Row, spell
+from twinbook.ops.audit.formatting import Report, Row, format_cell
 from twinbook.ops.audit.state import StateView, queue_keys
 
 COLUMNS = ("table", "row", "change", "field", "first", "second")
@@ -86,4 +86,6 @@ def _head(table: str, index: int, row: Row, change: str) -> Row:
 
 def _summary(row: Row) -> str:
     shown = {name: value for name, value in row.items() if name not in _LABELS}
-    return " ".join(f"{name}={spell(value)}" for name, value in shown.items() if value is not None)
+    return " ".join(
+        f"{name}={format_cell(value)}" for name, value in shown.items() if value is not None
+    )

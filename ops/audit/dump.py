@@ -11,7 +11,7 @@ from twinbook.engine import records
 from twinbook.engine.matcher import DEFAULT_BOOK
 from twinbook.engine.model.batches import decode_legs, decode_text
 from twinbook.engine.model.catalog import Catalog, Instrument, Step
-from twinbook.engine.model.legs import parse_legs, spell_legs
+from twinbook.engine.model.legs import format_legs, parse_legs
 from twinbook.engine.model.parameters import SPECS, Scope
 from twinbook.engine.records import (
     BY_LEGS,
@@ -22,7 +22,7 @@ from twinbook.engine.records import (
     CommandFlag,
     Phase,
 )
-from twinbook.engine.structs import Record, Rows
+from twinbook.engine.structs import Rows, Struct
 from twinbook.journal.cursor import Cursor
 from twinbook.journal.frames import Frame
 from twinbook.ops.audit.formatting import (
@@ -36,7 +36,7 @@ from twinbook.ops.audit.formatting import (
     word,
 )
 from twinbook.ops.audit.frame_reader import frames_of, judge_end, known_matched
-from twinbook.ops.audit.playback import Moment, Playback
+from twinbook.ops.audit.playback import Playback, StopPoint
 from twinbook.ops.audit.selection import Selection
 from twinbook.ops.audit.state import StateView
 from twinbook.snapshot.data_folder import DataFolder
@@ -50,7 +50,7 @@ COMMAND_COLUMNS = (
 )  # fmt: skip
 FRAME_COLUMNS = ("first_seq", "last_seq", "time", "epoch", "segment", "offset", "bytes", "hash")
 
-_LAYOUTS: dict[int, type[Record]] = {
+_LAYOUTS: dict[int, type[Struct]] = {
     Action.EPOCH: records.Epoch,
     Action.LIST_INSTRUMENT: records.Listing,
     Action.SET: records.Setting,
@@ -65,7 +65,7 @@ _NOT_DETAIL = {*(records.CommandHead.dtype.names or ()), "account", "instrument"
 _SPECS = {(int(spec.scope), int(spec.parameter)): spec for spec in SPECS}
 
 
-def frame_rows(folder: DataFolder, first: int, until: Moment) -> Iterator[list[Row]]:
+def frame_rows(folder: DataFolder, first: int, until: StopPoint) -> Iterator[list[Row]]:
     """Yield a row for each frame that holds any command of a range."""
     cursor, matched = _cursor_at(folder, first - 1), known_matched(folder)
     for frame in cursor:
@@ -79,7 +79,7 @@ def frame_rows(folder: DataFolder, first: int, until: Moment) -> Iterator[list[R
 
 
 def command_rows(
-    folder: DataFolder, first: int, until: Moment, selection: Selection, follow: bool = False
+    folder: DataFolder, first: int, until: StopPoint, selection: Selection, follow: bool = False
 ) -> Iterator[list[Row]]:
     """Yield the rows of each frame in a range."""
     catalog, known_through = _newest_catalog(folder)
@@ -95,7 +95,7 @@ def command_rows(
             break
         if frame.last_seq > known_through and (frame.commands["instrument"] == BY_LEGS).any():
             playback = playback or Playback(folder, DEFAULT_BOOK, known_through, follow)
-            playback.skip(Moment(frame.last_seq))
+            playback.skip(StopPoint(frame.last_seq))
             for instrument in playback.matcher.catalog.instruments[len(catalog.instruments) :]:
                 catalog.add_instrument(instrument)
         if frame.last_seq >= first or (frame.commands["action"] >= FIRST_CONTROL).any():
@@ -133,7 +133,7 @@ def _decode(frame: Frame, catalog: Catalog) -> Iterator[tuple[int, Row]]:
             texts[word(Column, fields["column"]) or ""] = decode_text(commands[position])
             continue
         if "legs" in texts:
-            texts["legs"] = spell_legs(decode_legs(commands[start:position], catalog))
+            texts["legs"] = format_legs(decode_legs(commands[start:position], catalog))
         row: Row = {
             "seq": seq,
             "time": frame.time,
@@ -184,7 +184,7 @@ def _control_command(command: Rows, texts: Row, catalog: Catalog) -> Row:
 def _detail(action: int, fields: Fields, instrument: Instrument | None) -> Row:
     if action == Action.LIST_INSTRUMENT and instrument:
         steps: Row = {"tick": str(instrument.tick), "lot": str(instrument.lot)}
-        return steps | {"legs": spell_legs(instrument.legs)} if instrument.legs else steps
+        return steps | {"legs": format_legs(instrument.legs)} if instrument.legs else steps
     if action == Action.SET:
         scope = Scope.of(instrument is not None, fields["account"] >= 0)
         if spec := _SPECS.get((scope, fields["parameter"])):

@@ -6,7 +6,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from twinbook.engine.model.catalog import Catalog, Instrument, amount
-from twinbook.engine.model.times import spell_time
+from twinbook.engine.model.times import format_time
 from twinbook.engine.records import ABSENT, NEVER, OrderType, Side, Stp, TimeInForce
 from twinbook.engine.structs import Rows
 
@@ -46,7 +46,7 @@ def word(choices: type[IntEnum], number: int) -> str | None:
 
 def moment(time: int) -> str | None:
     """Spell a time in ISO 8601, unless it stands for none."""
-    return spell_time(time) if 0 < time < NEVER else None
+    return format_time(time) if 0 < time < NEVER else None
 
 
 def instrument_of(catalog: Catalog, number: int) -> Instrument | None:
@@ -81,7 +81,7 @@ def order_terms(order: Fields, catalog: Catalog, post_only: bool) -> Row:
     }
 
 
-def spell(value: Cell) -> str:
+def format_cell(value: Cell) -> str:
     """Return a cell as plain text."""
     if isinstance(value, bool):
         return str(value).lower()

@@ -13,7 +13,7 @@ from twinbook.engine.model.events import Event, decode_events
 from twinbook.engine.records import EventKind
 from twinbook.engine.structs import Rows
 from twinbook.ops.audit.formatting import Row
-from twinbook.ops.audit.playback import Moment, Playback
+from twinbook.ops.audit.playback import Playback, StopPoint
 from twinbook.ops.audit.selection import Selection
 from twinbook.ops.audit.state import StateView
 
@@ -108,7 +108,7 @@ def _with_places(parts: list[_Part], seq: int, trailing: Playback) -> list[Row]:
     }
     resting = {number: row for number, row in last_rows.items() if row["leaves"]}
     if resting:
-        trailing.skip(Moment(seq))
+        trailing.skip(StopPoint(seq))
         state = StateView(trailing.matcher.image())
         for index in np.flatnonzero(np.isin(state.orders["number"], list(resting))).tolist():
             order, ahead = state.orders[index], state.ahead_of(index)

@@ -17,21 +17,21 @@ from twinbook.journal.segments import JournalDamage
 from twinbook.ops.audit.frame_reader import frames_of
 from twinbook.snapshot.data_folder import DataFolder
 from twinbook.snapshot.encoding import SnapshotDamage
-from twinbook.snapshot.replay import Machine, restore
+from twinbook.snapshot.replay import StateMachine, restore
 
 ENDLESS = 2**63 - 1
 PART_COMMANDS = 4096  # few enough for their events to stay in the processor's cache
 BATCH_BYTES = 2**17  # the events of small frames are joined up to this
 
 
-class Moment(NamedTuple):
+class StopPoint(NamedTuple):
     """Just after the last command that has at most this number and at most this time."""
 
     seq: int = ENDLESS
     time: int = ENDLESS
 
 
-END = Moment()
+END = StopPoint()
 
 
 class Playback:
@@ -55,17 +55,17 @@ class Playback:
         self._chain = xxh3_128(self.digest)
         self._ends: Rows | None = None
 
-    def require_start_by(self, moment: Moment) -> None:
+    def require_start_by(self, moment: StopPoint) -> None:
         """Raise InputError if a moment lies before the beginning."""
         if self.seq > moment.seq or self.matcher.time > moment.time:
             raise InputError(f"this replay can only begin after command {self.seq}, which is later")
 
-    def skip(self, until: Moment) -> None:
+    def skip(self, until: StopPoint) -> None:
         """Go on to a moment, or to the end."""
         while self.step(until) is not None:
             pass
 
-    def step(self, until: Moment) -> Rows | None:
+    def step(self, until: StopPoint) -> Rows | None:
         """Apply some more commands and return their events, which the next call overwrites.
 
         None means that it has reached the moment, or the end.
@@ -120,7 +120,7 @@ class Playback:
         return records[first:end]
 
 
-def snapshot_before(folder: DataFolder, moment: Moment) -> int:
+def snapshot_before(folder: DataFolder, moment: StopPoint) -> int:
     """Return the newest snapshot that is not after a moment, or 0."""
     for seq in reversed(folder.snapshots.seqs()):
         with suppress(SnapshotDamage):
@@ -131,7 +131,7 @@ def snapshot_before(folder: DataFolder, moment: Moment) -> int:
     return 0
 
 
-def _begin(folder: DataFolder, book: str, snapshot: int) -> tuple[Machine, Cursor]:
+def _begin(folder: DataFolder, book: str, snapshot: int) -> tuple[StateMachine, Cursor]:
     start = Cursor(folder.journal).seq
     later = [seq for seq in folder.snapshots.seqs() if seq > snapshot] if start else []
     *attempts, last_attempt = [snapshot, *later]

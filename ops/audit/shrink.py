@@ -7,9 +7,9 @@ from xxhash import xxh3_128_digest
 
 from twinbook.engine.structs import Rows
 from twinbook.ops.audit.case import NUMBERING, SETTINGS, Case
-from twinbook.ops.audit.trials import Failure
+from twinbook.ops.audit.trials import TrialFailure
 
-Trial = Callable[[Case], Failure | None]
+Trial = Callable[[Case], TrialFailure | None]
 
 _FIXED = -1
 
@@ -18,7 +18,7 @@ class Shrinker:
     """`case` is always the smallest so far that shows `failure`."""
 
     def __init__(
-        self, case: Case, failure: Failure, trial: Trial, progress: Callable[[int], None]
+        self, case: Case, failure: TrialFailure, trial: Trial, progress: Callable[[int], None]
     ) -> None:
         self.case = case.first(failure.commands)
         self.failure = failure

@@ -9,7 +9,7 @@ from twinbook.journal.cursor import Cursor
 from twinbook.ops.audit.checks import difference_from
 from twinbook.ops.audit.formatting import Report, Row
 from twinbook.ops.audit.frame_reader import Progress
-from twinbook.ops.audit.playback import Moment, Playback
+from twinbook.ops.audit.playback import Playback, StopPoint
 from twinbook.snapshot.data_folder import DataFolder
 from twinbook.snapshot.encoding import Header, Snapshot, SnapshotError
 from twinbook.snapshot.store import DATA_FILE
@@ -91,7 +91,7 @@ class Verifier:
             raise self._replay_error
         try:
             playback = self._playback = self._playback or Playback(self._folder, self._book)
-            while playback.step(Moment(seq)) is not None:
+            while playback.step(StopPoint(seq)) is not None:
                 self._progress(playback.seq)
         except TwinbookError as error:
             self._replay_error = error

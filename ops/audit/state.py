@@ -8,10 +8,10 @@ import numpy as np
 from twinbook.engine.image import Image
 from twinbook.engine.model.batches import decode_text
 from twinbook.engine.model.catalog import Catalog, Instrument, amount
-from twinbook.engine.model.legs import extend_catalog, spell_legs
+from twinbook.engine.model.legs import extend_catalog, format_legs
 from twinbook.engine.model.parameters import TABLE_SCOPES, specs_of
 from twinbook.engine.records import Phase, Side
-from twinbook.engine.state.rows import Lane
+from twinbook.engine.state.rows import QueueKind
 from twinbook.engine.structs import Rows
 from twinbook.ops.audit.formatting import (
     Fields,
@@ -79,7 +79,7 @@ class StateView:
                 "symbol": instrument.symbol,
                 "tick": str(instrument.tick),
                 "lot": str(instrument.lot),
-                "legs": spell_legs(instrument.legs) or None,
+                "legs": format_legs(instrument.legs) or None,
             }
         specs = specs_of(TABLE_SCOPES[table]).values() if table in TABLE_SCOPES else ()
         settings = {spec.key: spec.spell(fields.pop(spec.field), instrument) for spec in specs}
@@ -106,11 +106,11 @@ class StateView:
     def describe_order(self, order: Fields) -> Row:
         """Spell a resting order."""
         lot = self.catalog.instruments[order["instrument"]].lot
-        if order["lane"] != Lane.STOP:
+        if order["lane"] != QueueKind.STOP:
             order = order | {"stop_price": 0}
         return order_terms(order, self.catalog, bool(order["post_only"])) | {
             "id": self.text(order["name"]) or str(order["id"]),
-            "lane": word(Lane, order["lane"]),
+            "lane": word(QueueKind, order["lane"]),
             "entered": order["number"],
             "filled": lot.times(order["filled"]),
             "hidden": lot.times(order["hidden"]) if order["hidden"] else None,
@@ -129,5 +129,5 @@ class StateView:
 
 def queue_keys(orders: Rows) -> Rows:
     """Return each order's instrument, lane, side, and the price at which it waits."""
-    price = np.where(orders["lane"] == Lane.STOP.value, orders["stop_price"], orders["price"])
+    price = np.where(orders["lane"] == QueueKind.STOP.value, orders["stop_price"], orders["price"])
     return np.column_stack([orders["instrument"], orders["lane"], orders["side"], price])

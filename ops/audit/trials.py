@@ -27,7 +27,7 @@ CPU_S = 0.5  # for one stride, with CPU_S_PER_COMMAND for each command of the ca
 CPU_S_PER_COMMAND = 5e-6
 
 
-class Failure(NamedTuple):
+class TrialFailure(NamedTuple):
     """The first `commands` of a case are enough to show it."""
 
     commands: int
@@ -45,16 +45,16 @@ class EngineTrial:
             if invariants:
                 Matcher(each).check_invariants()
 
-    def __call__(self, case: Case) -> Failure | None:
+    def __call__(self, case: Case) -> TrialFailure | None:
         """Try a part of a failing case, looking only now and then."""
         return self._pinpoint(case, max(1, len(case) // LOOKS_PER_TRIAL))
 
-    def search(self, case: Case) -> Failure | None:
+    def search(self, case: Case) -> TrialFailure | None:
         """Try a whole journal, looking ever more closely until something is found."""
         strides = SEARCH_STRIDES if self._invariants else SEARCH_STRIDES[:1]
         return next(filter(None, (self._pinpoint(case, stride) for stride in strides)), None)
 
-    def _pinpoint(self, case: Case, stride: int) -> Failure | None:
+    def _pinpoint(self, case: Case, stride: int) -> TrialFailure | None:
         """Narrow a failure down to its command, so that the state before that one is sound."""
         failure = self._try(case, stride)
         while failure and stride > 1:
@@ -62,7 +62,7 @@ class EngineTrial:
             failure = self._try(case.first(failure.commands), stride, sound) or failure
         return failure
 
-    def _try(self, case: Case, stride: int, sound: int = 0) -> Failure | None:
+    def _try(self, case: Case, stride: int, sound: int = 0) -> TrialFailure | None:
         with mmap.mmap(-1, mmap.PAGESIZE) as note:
 
             def reach(count: int) -> None:
@@ -88,7 +88,7 @@ class EngineTrial:
             what = (
                 "the engine hangs" if hung else f"the engine dies of {signal.Signals(-status).name}"
             )
-        return Failure(reached, what) if status else None
+        return TrialFailure(reached, what) if status else None
 
     def _run(
         self, case: Case, strides: Iterable[tuple[int, int]], reach: Callable[[int], None]

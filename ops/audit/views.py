@@ -10,7 +10,7 @@ from twinbook.engine.errors import InputError
 from twinbook.engine.image import Image
 from twinbook.engine.model.catalog import Instrument, amount
 from twinbook.engine.records import Side
-from twinbook.engine.state.rows import Lane
+from twinbook.engine.state.rows import QueueKind
 from twinbook.engine.structs import Rows
 from twinbook.ops.audit.formatting import TERMS, Report, Row, fields_of, word
 from twinbook.ops.audit.selection import Selection
@@ -55,7 +55,11 @@ def _levels(state: StateView, symbols: tuple[str, ...], most: int | None) -> Ite
         instrument = state.catalog.instruments[market]
         if symbols and instrument.symbol not in symbols:
             continue
-        row: Row = {"symbol": instrument.symbol, "lane": word(Lane, lane), "side": word(Side, side)}
+        row: Row = {
+            "symbol": instrument.symbol,
+            "lane": word(QueueKind, lane),
+            "side": word(Side, side),
+        }
         for number in islice(numbers, most):
             *_, price = keys[number].tolist()
             orders = state.orders[starts[number] : starts[number + 1]]

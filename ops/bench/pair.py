@@ -20,9 +20,9 @@ from twinbook.engine.structs import Rows
 from twinbook.gateway.client.blocking import Client
 from twinbook.ops.bench import baselines, latency
 from twinbook.ops.bench.histogram import Histogram
-from twinbook.ops.harness.reconciliation import Prints, Verdict
+from twinbook.ops.harness.reconciliation import Fingerprints, Verdict
 from twinbook.ops.harness.scratch_venue import PATIENCE_S, ScratchVenue
-from twinbook.replication.messages.client import MOST_RECORDS
+from twinbook.replication.messages.client import MAX_RECORDS
 from twinbook.replication.roles.primary import FRAMES_IN_FLIGHT
 from twinbook.snapshot.data_folder import DataFolder
 from twinbook.snapshot.replay import restore
@@ -31,7 +31,7 @@ _CHANGES = [EventKind.ACCEPTED, EventKind.TRADE, EventKind.CANCELLED, EventKind.
 ROUND_TRIPS = 5000
 TURNS = 5
 SYNC_BYTES = (
-    FRAMES_IN_FLIGHT * MOST_RECORDS * baselines.COMMAND_BYTES
+    FRAMES_IN_FLIGHT * MAX_RECORDS * baselines.COMMAND_BYTES
 )  # the most that one sync covers
 
 Figures = dict[str, int | float | str]
@@ -153,13 +153,13 @@ def _measure(
 
 
 def _judge(run: _Run, batches: list[Rows], folder: DataFolder) -> Verdict:
-    prints, first = Prints(), 1
+    prints, first = Fingerprints(), 1
     for batch in batches:
         prints.add_commands(batch, first)
         first += count_commands(batch)
     for events in run.answers:
         prints.add_events(events)
-    return prints.judge(Prints.of_journal(folder))
+    return prints.judge(Fingerprints.of_journal(folder))
 
 
 def _judge_merged(run: _Run, folders: list[DataFolder]) -> Verdict:
@@ -169,7 +169,7 @@ def _judge_merged(run: _Run, folders: list[DataFolder]) -> Verdict:
         answered[events["request"]] = True
     verdict = Verdict(run.commands, 0, run.commands - int(answered[1:].sum()), 0, 0)
     for index, folder in enumerate(folders):
-        seen, truth = Prints(), Prints()
+        seen, truth = Fingerprints(), Fingerprints()
         for events in run.answers:
             seen.add_events(_changes(np.compress(events["partition"] == index, events)))
         machine, cursor = restore(folder.journal, folder.snapshots, DEFAULT_BOOK, at_most=0)

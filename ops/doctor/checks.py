@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterator
 
 from twinbook.engine.errors import TwinbookError
 from twinbook.ops.doctor import clocks, data, disks, network, secrets, settings, witness
-from twinbook.ops.doctor.target import Finding, Patient, fail
+from twinbook.ops.doctor.target import Finding, Target, fail
 
-CHECKS: dict[str, Callable[[Patient], Iterator[Finding]]] = {
+CHECKS: dict[str, Callable[[Target], Iterator[Finding]]] = {
     "settings": settings.check_settings,
     "keys": secrets.check_keys,
     "tls": secrets.check_tls,
@@ -20,7 +20,7 @@ CHECKS: dict[str, Callable[[Patient], Iterator[Finding]]] = {
 }
 
 
-def examine(patient: Patient) -> Iterator[tuple[str, Finding]]:
+def examine(patient: Target) -> Iterator[tuple[str, Finding]]:
     """Yield each finding with its check's name. A check that cannot finish stops no other."""
     for name, check in CHECKS.items():
         try:

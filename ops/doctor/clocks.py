@@ -5,16 +5,16 @@ import sys
 from collections.abc import Iterator
 
 from twinbook.engine.model.times import SECOND
-from twinbook.ops.doctor.target import Finding, Patient, ok, warn
+from twinbook.ops.doctor.target import Finding, Target, ok, warn
 
-MOST_SKEW_S = 0.1
+MAX_SKEW_S = 0.1
 ADVICE = "run chrony or systemd-timesyncd on every host"
 
 _TIME_ERROR = 5  # see adjtimex(2)
 _TIMEX_BYTES = 512  # more than any `struct timex`; all zeros asks, and changes nothing
 
 
-def check_clocks(patient: Patient) -> Iterator[Finding]:
+def check_clocks(patient: Target) -> Iterator[Finding]:
     """Ask the kernel about this host's clock, and compare each running node's with it."""
     if sys.platform == "linux":
         state = ctypes.CDLL(None).adjtimex(ctypes.create_string_buffer(_TIMEX_BYTES))
@@ -26,10 +26,10 @@ def check_clocks(patient: Patient) -> Iterator[Finding]:
             yield ok("this host's clock is synchronised")
     for name, (_, vitals, skew_s) in patient.running.items():
         lead_s = (vitals.venue_time - vitals.time) / SECOND
-        if abs(skew_s) > MOST_SKEW_S:
+        if abs(skew_s) > MAX_SKEW_S:
             way = "ahead of" if skew_s > 0 else "behind"
             yield warn(f"{name}'s clock is {abs(skew_s):.1f} s {way} this host's", ADVICE)
-        elif lead_s > MOST_SKEW_S:
+        elif lead_s > MAX_SKEW_S:
             yield warn(
                 f"the venue's time is {lead_s:.1f} s ahead of {name}'s clock, and never goes back",
                 ADVICE,

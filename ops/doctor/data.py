@@ -12,31 +12,31 @@ from twinbook.gateway.upstream import file_of
 from twinbook.gateway.web import store as web_store
 from twinbook.journal.disk import Folder
 from twinbook.journal.segments import JournalError
-from twinbook.ops.doctor.target import Finding, Patient, fail, ok
-from twinbook.replication.storage.identity import NewerNote, read_note
+from twinbook.ops.doctor.target import Finding, Target, fail, ok
+from twinbook.replication.storage.identity import NewerNodeFile, read_note
 
 MOVE = "move that away, or correct `data` or `id` in venue.toml"
 UPGRADE = "install the release that wrote it"
 
 
-def check_data(patient: Patient) -> Iterator[Finding]:
+def check_data(patient: Target) -> Iterator[Finding]:
     """Read what each folder says of itself, and change nothing."""
     yield from [*_of_nodes(patient), *_of_gateways(patient)] or [
         ok("no data here is another venue's, or a newer release's")
     ]
 
 
-def _of_nodes(patient: Patient) -> Iterator[Finding]:
+def _of_nodes(patient: Target) -> Iterator[Finding]:
     for node in patient.local_nodes:
         try:
             read_note(Folder(node.data), patient.settings.partition_of_node(node.name).id)
-        except NewerNote as error:
+        except NewerNodeFile as error:
             yield fail(str(error), UPGRADE)
         except JournalError as error:
             yield fail(str(error), MOVE)
 
 
-def _of_gateways(patient: Patient) -> Iterator[Finding]:
+def _of_gateways(patient: Target) -> Iterator[Finding]:
     settings = patient.settings
     for gateway in patient.local_gateways:
         yield from _of_store(fix_store, gateway.data / fix_store.FILE_NAME, settings.id)

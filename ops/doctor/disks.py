@@ -10,7 +10,7 @@ from pathlib import Path
 import psutil
 
 from twinbook.journal.disk import sync_file
-from twinbook.ops.doctor.target import Finding, Patient, Process, fail, ok, warn
+from twinbook.ops.doctor.target import Finding, Process, Target, fail, ok, warn
 from twinbook.ops.gateway.disk_guard import DiskGuard
 from twinbook.ops.host.disk_space import (
     free_bytes,
@@ -18,10 +18,10 @@ from twinbook.ops.host.disk_space import (
     min_free_bytes,
     nearest_folder,
 )
-from twinbook.replication.storage.disk_space import enough_again, spell_bytes
+from twinbook.replication.storage.disk_space import enough_again, format_bytes
 
-MOST_SYNCS = 100
-MOST_TRIAL_S = 1.0
+MAX_SYNCS = 100
+MAX_TRIAL_S = 1.0
 BLOCK = bytes(range(256)) * 16
 SLOW_SYNC_S = 0.005
 COMFORT = 4  # times the least that must be free
@@ -29,7 +29,7 @@ IN_MEMORY = ("tmpfs", "ramfs")
 ON_NETWORK = ("nfs", "nfs4", "cifs", "smb3", "9p", "fuse.sshfs")
 
 
-def check_sync(patient: Patient) -> Iterator[Finding]:
+def check_sync(patient: Target) -> Iterator[Finding]:
     """Time small writes and syncs like the journal's, in a file that has no name."""
     for process in patient.local:
         folder, name = nearest_folder(process.data), process.name
@@ -56,7 +56,7 @@ def check_sync(patient: Patient) -> Iterator[Finding]:
             yield ok(text)
 
 
-def check_space(patient: Patient) -> Iterator[Finding]:
+def check_space(patient: Target) -> Iterator[Finding]:
     """Compare each disk's room with the point at which orders stop."""
     least = min_free_bytes(patient.settings)
     for gateway in patient.local_gateways:
@@ -83,17 +83,17 @@ def check_space(patient: Patient) -> Iterator[Finding]:
 
 def _judge_space(process: Process, least: int, advice: str, has_stopped: bool) -> Finding:
     free = free_bytes(nearest_folder(process.data))
-    text = f"{process.name} has {spell_bytes(free)} free"
+    text = f"{process.name} has {format_bytes(free)} free"
     if has_stopped or free < least:
-        return fail(f"{text}, and needs {spell_bytes(enough_again(least))}", advice)
-    text += f"; orders stop below {spell_bytes(least)}"
+        return fail(f"{text}, and needs {format_bytes(enough_again(least))}", advice)
+    text += f"; orders stop below {format_bytes(least)}"
     return warn(text, advice) if free < COMFORT * least else ok(text)
 
 
 def _time_syncs(folder: Path) -> list[float]:
     times: list[float] = []
     with tempfile.TemporaryFile(dir=folder) as file:
-        while len(times) < MOST_SYNCS and sum(times) < MOST_TRIAL_S:
+        while len(times) < MAX_SYNCS and sum(times) < MAX_TRIAL_S:
             began = time.perf_counter()
             os.pwrite(file.fileno(), BLOCK, len(times) * len(BLOCK))
             sync_file(file.fileno(), data_only=True)

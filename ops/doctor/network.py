@@ -8,16 +8,7 @@ from pathlib import Path
 import psutil
 
 from twinbook.engine.errors import TwinbookError, Unavailable
-from twinbook.ops.doctor.target import (
-    Finding,
-    Patient,
-    Process,
-    Reply,
-    addresses_of,
-    fail,
-    ok,
-    warn,
-)
+from twinbook.ops.doctor.target import Finding, Process, Reply, Target, addresses_of, fail, ok, warn
 from twinbook.ops.settings.gateway import GatewaySettings
 from twinbook.replication.transport.address import Address
 from twinbook.replication.transport.reactor import listening_socket
@@ -25,7 +16,7 @@ from twinbook.replication.transport.reactor import listening_socket
 LENT_PORTS = Path("/proc/sys/net/ipv4/ip_local_port_range")
 
 
-def check_ports(patient: Patient) -> Iterator[Finding]:
+def check_ports(patient: Target) -> Iterator[Finding]:
     """Check that each port is free, or held by the process that it belongs to."""
     claims: dict[Address, str] = {}
     for process in patient.local:
@@ -46,7 +37,7 @@ def check_ports(patient: Patient) -> Iterator[Finding]:
             )
 
 
-def check_nodes(patient: Patient) -> Iterator[Finding]:
+def check_nodes(patient: Target) -> Iterator[Finding]:
     """Ask every node how it is."""
     if all(isinstance(each, Unavailable) for each in patient.replies.values()) and not any(
         map(_running_as, patient.local_nodes)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from twinbook.engine.errors import InputError
 from twinbook.engine.model.times import DAY_SECONDS
-from twinbook.ops.doctor.target import Finding, Patient, addresses_of, fail, ok, warn
+from twinbook.ops.doctor.target import Finding, Target, addresses_of, fail, ok, warn
 from twinbook.ops.settings import security
 from twinbook.ops.settings.reader import read_key
 from twinbook.ops.settings.venue import EtcdWitnessSettings, VenueSettings
@@ -20,13 +20,13 @@ RENEW_DAYS = 30
 COPY = "copy it from the host where `twinbook init` ran, and let this user read it"
 
 
-def check_keys(patient: Patient) -> Iterator[Finding]:
+def check_keys(patient: Target) -> Iterator[Finding]:
     """Check that the keys are here, are accepted, and are their owner's alone."""
     faults = [*_check_presence(patient), *_check_permissions(patient)]
     yield from faults or [ok("the key files are in place, and only their owner can read them")]
 
 
-def check_tls(patient: Patient) -> Iterator[Finding]:
+def check_tls(patient: Target) -> Iterator[Finding]:
     """Check that whatever listens here may, and has a certificate that callers will accept."""
     settings = patient.settings
     addresses = [each for process in patient.local for each in addresses_of(process).values()]
@@ -45,7 +45,7 @@ def check_tls(patient: Patient) -> Iterator[Finding]:
         yield ok("nothing here listens beyond loopback")
 
 
-def _check_presence(patient: Patient) -> Iterator[Finding]:
+def _check_presence(patient: Target) -> Iterator[Finding]:
     settings = patient.settings
     has_peer = any(settings.peer_of(node.name) for node in patient.local_nodes)
     try:
@@ -71,7 +71,7 @@ def _account_key_files(settings: VenueSettings) -> dict[str, Path]:
     return {name: path for name, path in paths.items() if path and path.exists()}
 
 
-def _check_permissions(patient: Patient) -> Iterator[Finding]:
+def _check_permissions(patient: Target) -> Iterator[Finding]:
     settings = patient.settings
     private = {*settings.secrets.glob("*"), *_account_key_files(settings).values()}
     others = [settings.tls.key_file if settings.tls else None]

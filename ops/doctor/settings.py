@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 import psutil
 
-from twinbook.ops.doctor.target import Finding, Patient, fail, ok, warn
+from twinbook.ops.doctor.target import Finding, Target, fail, ok, warn
 from twinbook.ops.settings.venue import VenueSettings
 
 
-def check_settings(patient: Patient) -> Iterator[Finding]:
+def check_settings(patient: Target) -> Iterator[Finding]:
     """Look at `venue.toml`, and compare it with the journals of the nodes that run."""
     names = ", ".join(each.name for each in patient.local) or "none of its nodes and gateways"
     yield ok(f"{patient.path} is valid; this host runs {names}")
@@ -49,7 +49,7 @@ def _check_safety(settings: VenueSettings) -> Iterator[Finding]:
         )
 
 
-def _check_cores(patient: Patient) -> Iterator[Finding]:
+def _check_cores(patient: Target) -> Iterator[Finding]:
     pinned = defaultdict(list)
     for node in patient.local_nodes:
         if node.core is not None:

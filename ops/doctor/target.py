@@ -28,7 +28,7 @@ PATIENCE_S = 30.0
 NO_STORY = 2**62
 
 
-class Level(StrEnum):
+class Severity(StrEnum):
     OK = "ok"
     WARN = "warn"
     FAIL = "fail"
@@ -36,24 +36,24 @@ class Level(StrEnum):
 
 @dataclass(frozen=True)
 class Finding:
-    level: Level
+    level: Severity
     text: str
     advice: str = ""
 
 
 def ok(text: str) -> Finding:
     """Nothing needs changing."""
-    return Finding(Level.OK, text)
+    return Finding(Severity.OK, text)
 
 
 def warn(text: str, advice: str) -> Finding:
     """The venue will run, but with a risk."""
-    return Finding(Level.WARN, text, advice)
+    return Finding(Severity.WARN, text, advice)
 
 
 def fail(text: str, advice: str) -> Finding:
     """The venue will not start or not trade, or a secret is exposed."""
-    return Finding(Level.FAIL, text, advice)
+    return Finding(Severity.FAIL, text, advice)
 
 
 class Reply(NamedTuple):
@@ -64,7 +64,7 @@ class Reply(NamedTuple):
     least_skew_s: float  # its clock is ahead of ours by at least this; behind, if negative
 
 
-class Patient:
+class Target:
     def __init__(self, path: Path, names: Sequence[str]) -> None:
         """`names` are this host's nodes and gateways; by default, those whose address is here."""
         self.path = path / "venue.toml" if path.is_dir() else path

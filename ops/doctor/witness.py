@@ -6,17 +6,17 @@ from collections.abc import Iterator
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from twinbook.ops.doctor.target import Finding, Patient, fail, ok, warn
+from twinbook.ops.doctor.target import Finding, Target, fail, ok, warn
 from twinbook.ops.host.disk_space import nearest_folder
 from twinbook.ops.node.wiring import make_witness
 from twinbook.ops.settings.venue import EtcdWitnessSettings, FileWitnessSettings, VenueSettings
 from twinbook.replication.transport.address import Address
-from twinbook.replication.witness.record import Record, WitnessError
+from twinbook.replication.witness.record import WitnessError, WitnessRecord
 
 QUORUM_OF = 3
 
 
-def check_witness(patient: Patient) -> Iterator[Finding]:
+def check_witness(patient: Target) -> Iterator[Finding]:
     """Try each way to the witness, and then read each partition's record."""
     settings, witness = patient.settings, patient.settings.witness
     pairs = [each for each in settings.partitions if len(each.nodes) > 1]
@@ -74,12 +74,12 @@ def _check_endpoints(pair: VenueSettings, etcd: EtcdWitnessSettings) -> Iterator
         )
 
 
-def _read(pair: VenueSettings) -> Record | None:
+def _read(pair: VenueSettings) -> WitnessRecord | None:
     witness = make_witness(pair)
     return witness.read() if witness else None
 
 
-def _describe(record: Record | None) -> str:
+def _describe(record: WitnessRecord | None) -> str:
     if record is None:
         return "is not yet written"
     standby = f"{record.standby.name} may promote" if record.standby else "no node may promote"

@@ -10,9 +10,9 @@ from pathlib import Path
 from twinbook.engine.errors import TwinbookError
 from twinbook.ops.drill import etcd
 from twinbook.ops.drill.load import Load
-from twinbook.ops.drill.report import Bystander, Report
-from twinbook.ops.drill.tcp_proxy import Relay
-from twinbook.ops.harness.reconciliation import Prints
+from twinbook.ops.drill.report import DrillReport, OtherPartition
+from twinbook.ops.drill.tcp_proxy import TcpProxy
+from twinbook.ops.harness.reconciliation import Fingerprints
 from twinbook.ops.harness.scratch_venue import PATIENCE_S, ScratchVenue
 from twinbook.ops.harness.workload import Workload
 from twinbook.replication.transport.handshake import Refusal
@@ -30,13 +30,15 @@ class Options:
     rounds: int = 1
 
 
-class Stage:
+class FaultInjector:
     """With `cables`, each node reaches its peer and the witness by ways that can be cut.
 
     Each partition has a client of its own. Faults are for the first, and the rest must not notice.
     """
 
-    def __init__(self, pair: ScratchVenue, options: Options, report: Report, cables: bool) -> None:
+    def __init__(
+        self, pair: ScratchVenue, options: Options, report: DrillReport, cables: bool
+    ) -> None:
         self.pair = pair
         self.note = report.note
         self._report = report
@@ -45,7 +47,7 @@ class Stage:
         self._loads: dict[str, Load] = {}
         self._rate = options.rate / len(pair.venue.partitions)
         self._last_pairing: tuple[str, int] | None = None
-        self.relays: dict[tuple[str, str], Relay] = {}
+        self.relays: dict[tuple[str, str], TcpProxy] = {}
         pair.set_durability(options.durability)
         pair.edit("", "[snapshots]\nevery_commands = 500_000")
         if cables:
@@ -84,7 +86,7 @@ class Stage:
             self.note(
                 f"replaying {primary}'s journal, to compare it with what the client sent and saw"
             )
-            truth = Prints.of_journal(DataFolder(self.pair.folder / primary))
+            truth = Fingerprints.of_journal(DataFolder(self.pair.folder / primary))
             self._report.add_verdict(load.prints.judge(truth))
 
     def paired(self) -> tuple[str, str]:
@@ -127,7 +129,7 @@ class Stage:
         load = self._loads[name]
         pause_ms = round(1000 * load.longest_gap_s(began, time.monotonic()), 1)
         count = load.answered - answered
-        self._report.bystanders.append(Bystander(name, count, pause_ms))
+        self._report.bystanders.append(OtherPartition(name, count, pause_ms))
         self.note(
             f"{name} answered {count:,} commands meanwhile; its longest wait was {pause_ms:.0f} ms"
         )
@@ -180,7 +182,7 @@ class Stage:
             self._point(pair.folder / f"{name}.witness", "witness")
             text = text.replace('path = "witness"', f'path = "{name}.witness"')
         for service, target in targets.items():
-            relay = self.relays[name, service] = Relay(target)
+            relay = self.relays[name, service] = TcpProxy(target)
             pair.cleanup.callback(relay.close)
             text = text.replace(f'{target}"', f'{relay.address}"')
         pair.node_configs[name] = pair.folder / f"{name}.toml"

@@ -5,8 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 from twinbook.engine.errors import TwinbookError
 from twinbook.gateway.client.blocking import Client
-from twinbook.ops.drill.report import Report
-from twinbook.ops.harness.reconciliation import Prints
+from twinbook.ops.drill.report import DrillReport
+from twinbook.ops.harness.reconciliation import Fingerprints
 from twinbook.ops.harness.scratch_venue import wait_for
 from twinbook.ops.venue import Venue
 from twinbook.replication.messages.admin import Status
@@ -22,10 +22,10 @@ def find_standby(venue: Venue) -> Status:
     raise TwinbookError(f"{venue.title} has no standby in sync, so it cannot switch over")
 
 
-def drill_live_switchover(venue: Venue, report: Report) -> None:
+def drill_live_switchover(venue: Venue, report: DrillReport) -> None:
     """Switch over, and compare the events seen across it with those that the new primary has."""
     old, new = venue.primary().name, find_standby(venue).name
-    seen, truth = Prints(), Prints()
+    seen, truth = Fingerprints(), Fingerprints()
     with venue.connect_as_operator() as watcher, ThreadPoolExecutor(1) as pool:
         first = watcher.seq
         report.note(f"watching from command {first}; promoting {new}")
@@ -50,7 +50,9 @@ def drill_live_switchover(venue: Venue, report: Report) -> None:
     report.note(f"{old} is the standby, and in sync; `twinbook promote {old}` switches back")
 
 
-def _read_through(client: Client, seq: int, prints: Prints, and_no_further: bool = False) -> None:
+def _read_through(
+    client: Client, seq: int, prints: Fingerprints, and_no_further: bool = False
+) -> None:
     def arrived() -> bool:
         events = client.receive(WATCH_S)
         prints.add_events(events[events["seq"] <= seq] if and_no_further else events)

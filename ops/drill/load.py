@@ -7,11 +7,11 @@ from collections.abc import Iterator
 from twinbook.engine.errors import TwinbookError
 from twinbook.engine.structs import Rows
 from twinbook.gateway.client.blocking import Client
-from twinbook.ops.harness.reconciliation import Prints
+from twinbook.ops.harness.reconciliation import Fingerprints
 
 SLICE_S = 0.002
 SHORTEST_GAP_S = 0.005
-MOST_UNANSWERED = 40_000
+MAX_UNANSWERED = 40_000
 
 
 class Load:
@@ -19,7 +19,7 @@ class Load:
 
     def __init__(self, client: Client, flow: Iterator[Rows], rate: float) -> None:
         self.client = client
-        self.prints = Prints()
+        self.prints = Fingerprints()
         self.answered_at = time.monotonic()
         self._gaps: list[tuple[float, float]] = []
         self._flow = flow
@@ -68,7 +68,7 @@ class Load:
                 if self._stopping:
                     return
                 now = time.monotonic()
-                if now < due or self.client.unanswered > MOST_UNANSWERED:
+                if now < due or self.client.unanswered > MAX_UNANSWERED:
                     self._receive(due - now if now < due else SLICE_S)
                     continue
                 # What came due during a pause is sent after it, but never more than a second's.

@@ -10,7 +10,7 @@ from twinbook.ops.harness.reconciliation import Verdict
 
 
 @dataclass
-class Bystander:
+class OtherPartition:
     """What a partition with no fault of its own did during another's."""
 
     partition: str
@@ -19,7 +19,7 @@ class Bystander:
 
 
 @dataclass
-class Report:
+class DrillReport:
     """`on_note` hears each line of the timeline as it happens."""
 
     scenario: str
@@ -28,7 +28,7 @@ class Report:
     timeline: list[tuple[float, str]] = field(default_factory=list)
     pauses_ms: list[float] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
-    bystanders: list[Bystander] = field(default_factory=list)
+    bystanders: list[OtherPartition] = field(default_factory=list)
     verdict: Verdict | None = None
 
     def note(self, text: str) -> None:

@@ -14,11 +14,11 @@ import psutil
 
 from twinbook.engine.errors import TwinbookError
 from twinbook.journal.disk import UNFINISHED
-from twinbook.ops.drill.fault_injector import Options, Stage
-from twinbook.ops.drill.report import Report
+from twinbook.ops.drill.fault_injector import FaultInjector, Options
+from twinbook.ops.drill.report import DrillReport
 from twinbook.ops.harness.scratch_venue import ScratchVenue
 
-Script = Callable[[Stage, str, str], None]  # given the primary and the standby
+Script = Callable[[FaultInjector, str, str], None]  # given the primary and the standby
 
 
 class Scenario(NamedTuple):
@@ -30,7 +30,7 @@ class Scenario(NamedTuple):
 SCENARIOS: dict[str, Scenario] = {}
 
 
-def run_drill(options: Options, report: Report, keep: Path | None = None) -> None:
+def run_drill(options: Options, report: DrillReport, keep: Path | None = None) -> None:
     """Play the report's scenario on a scratch pair: in `keep`, or else in a temporary folder."""
     script, needs_cables, partitions = SCENARIOS[report.scenario]
     with ExitStack() as cleanup:
@@ -38,7 +38,7 @@ def run_drill(options: Options, report: Report, keep: Path | None = None) -> Non
             cleanup.enter_context(tempfile.TemporaryDirectory(prefix="twinbook-"))
         )
         venue = cleanup.enter_context(ScratchVenue(folder, partitions=partitions))
-        stage = Stage(venue, options, report, needs_cables)
+        stage = FaultInjector(venue, options, report, needs_cables)
         try:
             stage.open()
             for _ in range(options.rounds):
@@ -57,7 +57,7 @@ def _scenario(needs_cables: bool = False, partitions: int = 1) -> Callable[[Scri
 
 
 @_scenario()
-def kill_primary(stage: Stage, primary: str, standby: str) -> None:
+def kill_primary(stage: FaultInjector, primary: str, standby: str) -> None:
     """`kill -9` the primary."""
     with stage.fault(f"kill -9 {primary}"):
         stage.pair.kill(primary)
@@ -66,7 +66,7 @@ def kill_primary(stage: Stage, primary: str, standby: str) -> None:
 
 
 @_scenario()
-def freeze_primary(stage: Stage, primary: str, standby: str) -> None:
+def freeze_primary(stage: FaultInjector, primary: str, standby: str) -> None:
     """Stop the primary dead, with its connections open, and later let it run again."""
     with stage.fault(f"freezing {primary}"):
         stage.pair.signal(primary, signal.SIGSTOP)
@@ -75,7 +75,7 @@ def freeze_primary(stage: Stage, primary: str, standby: str) -> None:
 
 
 @_scenario(needs_cables=True)
-def cut_off_primary(stage: Stage, primary: str, standby: str) -> None:
+def cut_off_primary(stage: FaultInjector, primary: str, standby: str) -> None:
     """Cut the primary off from the standby and the witness, but not from the client."""
     with stage.fault(f"cutting {primary} off from {standby} and the witness"):
         stage.set_reachable(primary, peer=False, witness=False)
@@ -85,7 +85,7 @@ def cut_off_primary(stage: Stage, primary: str, standby: str) -> None:
 
 
 @_scenario()
-def kill_standby(stage: Stage, primary: str, standby: str) -> None:
+def kill_standby(stage: FaultInjector, primary: str, standby: str) -> None:
     """`kill -9` the standby."""
     with stage.fault(f"kill -9 {standby}"):
         stage.pair.kill(standby)
@@ -93,7 +93,7 @@ def kill_standby(stage: Stage, primary: str, standby: str) -> None:
 
 
 @_scenario()
-def freeze_standby(stage: Stage, primary: str, standby: str) -> None:
+def freeze_standby(stage: FaultInjector, primary: str, standby: str) -> None:
     """Stop the standby dead, and later let it run again."""
     with stage.fault(f"freezing {standby}"):
         stage.pair.signal(standby, signal.SIGSTOP)
@@ -101,7 +101,7 @@ def freeze_standby(stage: Stage, primary: str, standby: str) -> None:
 
 
 @_scenario()
-def kill_both(stage: Stage, primary: str, standby: str) -> None:
+def kill_both(stage: FaultInjector, primary: str, standby: str) -> None:
     """`kill -9` both nodes, and start them again."""
     with stage.fault("kill -9 both nodes"):
         stage.pair.kill(standby, primary)
@@ -109,7 +109,7 @@ def kill_both(stage: Stage, primary: str, standby: str) -> None:
 
 
 @_scenario()
-def kill_during_snapshot(stage: Stage, primary: str, standby: str) -> None:
+def kill_during_snapshot(stage: FaultInjector, primary: str, standby: str) -> None:
     """`kill -9` the primary while it is writing a snapshot."""
     with stage.fault(f"asking for a snapshot, to kill -9 {primary} in the middle of it"):
         stage.pair.wait(lambda: _freeze_in_snapshot(stage, primary), "a snapshot to catch")
@@ -119,7 +119,7 @@ def kill_during_snapshot(stage: Stage, primary: str, standby: str) -> None:
 
 
 @_scenario(needs_cables=True)
-def kill_during_catch_up(stage: Stage, primary: str, standby: str) -> None:
+def kill_during_catch_up(stage: FaultInjector, primary: str, standby: str) -> None:
     """`kill -9` a standby that is catching up; then the primary, which it must not replace."""
     pair, relay = stage.pair, stage.relays[standby, "replication"]
     with stage.fault(f"kill -9 {standby}"):
@@ -138,7 +138,7 @@ def kill_during_catch_up(stage: Stage, primary: str, standby: str) -> None:
 
 
 @_scenario(needs_cables=True)
-def witness_down(stage: Stage, primary: str, standby: str) -> None:
+def witness_down(stage: FaultInjector, primary: str, standby: str) -> None:
     """Lose the witness: trading goes on, but roles cannot change until it is back."""
     with stage.fault("cutting both nodes off from the witness"):
         for name in (primary, standby):
@@ -155,7 +155,7 @@ def witness_down(stage: Stage, primary: str, standby: str) -> None:
 
 
 @_scenario()
-def full_disk(stage: Stage, primary: str, standby: str) -> None:
+def full_disk(stage: FaultInjector, primary: str, standby: str) -> None:
     """Make the primary's writes fail, by a limit on the size of its files."""
     stage.trade(1.0)
     with stage.fault(f"{primary} runs out of room to write"):
@@ -169,7 +169,7 @@ def full_disk(stage: Stage, primary: str, standby: str) -> None:
 
 
 @_scenario()
-def wiped_standby(stage: Stage, primary: str, standby: str) -> None:
+def wiped_standby(stage: FaultInjector, primary: str, standby: str) -> None:
     """Replace the standby's disk with an empty one; once it has caught up, fail over to it."""
     with stage.fault(f"kill -9 {standby}, and wiping its data"):
         stage.pair.kill(standby)
@@ -179,7 +179,7 @@ def wiped_standby(stage: Stage, primary: str, standby: str) -> None:
 
 
 @_scenario()
-def switchover(stage: Stage, primary: str, standby: str) -> None:
+def switchover(stage: FaultInjector, primary: str, standby: str) -> None:
     """Promote the standby while both nodes are healthy."""
     with stage.fault(f"promoting {standby}"):
         stage.pair.venue.promote(standby)
@@ -187,20 +187,20 @@ def switchover(stage: Stage, primary: str, standby: str) -> None:
 
 
 @_scenario()
-def repeated_failover(stage: Stage, primary: str, standby: str) -> None:
+def repeated_failover(stage: FaultInjector, primary: str, standby: str) -> None:
     """Fail over four times in a row, each as soon as the pair is in sync again."""
     for script in (kill_primary, freeze_primary, kill_primary, switchover):
         script(stage, *stage.paired())
 
 
 @_scenario(partitions=2)
-def kill_partition_primary(stage: Stage, primary: str, standby: str) -> None:
+def kill_partition_primary(stage: FaultInjector, primary: str, standby: str) -> None:
     """`kill -9` the primary of one partition, which fails over alone."""
     kill_primary(stage, primary, standby)
 
 
 @_scenario(partitions=2)
-def kill_partition(stage: Stage, primary: str, standby: str) -> None:
+def kill_partition(stage: FaultInjector, primary: str, standby: str) -> None:
     """`kill -9` both nodes of one partition, and start them again once the other has traded on."""
     with stage.fault(f"kill -9 {primary} and {standby}"):
         stage.pair.kill(standby, primary)
@@ -209,7 +209,7 @@ def kill_partition(stage: Stage, primary: str, standby: str) -> None:
         stage.restart(primary, standby)
 
 
-def _freeze_in_snapshot(stage: Stage, name: str) -> bool:
+def _freeze_in_snapshot(stage: FaultInjector, name: str) -> bool:
     """Ask for a snapshot, and return whether the node is now frozen with it half written."""
     pair = stage.pair
     unfinished = pair.folder / name / "snapshots" / UNFINISHED

@@ -10,7 +10,7 @@ from twinbook.replication.transport.address import Address
 CHUNK_BYTES = 2**18
 
 
-class Relay:
+class TcpProxy:
     """Listens on a free loopback port, and passes everything on to `target`."""
 
     def __init__(self, target: Address) -> None:

@@ -12,7 +12,7 @@ from twinbook.ops.host.disk_space import free_bytes, gateway_min_free_bytes, nea
 from twinbook.ops.settings import security
 from twinbook.ops.settings.gateway import GatewaySettings
 from twinbook.ops.settings.venue import VenueSettings
-from twinbook.replication.storage.disk_space import enough_again, log_room, log_shortage
+from twinbook.replication.storage.disk_space import enough_again, log_free_space, log_shortage
 
 log = logging.getLogger("twinbook.gateway")
 
@@ -54,7 +54,7 @@ class DiskGuard:
     async def _until_there_is_room(self) -> None:
         while not self.lets_start():
             await asyncio.sleep(INTERVAL_S)
-        log_room(self._free_bytes())
+        log_free_space(self._free_bytes())
 
     async def _until_short(self) -> None:
         while self._free_bytes() >= self._least_bytes:

@@ -2,9 +2,9 @@
 
 from twinbook.engine.errors import InputError
 from twinbook.engine.matcher import DEFAULT_BOOK, Matcher
-from twinbook.gateway.feed.itch.publisher import MoldPlan
+from twinbook.gateway.feed.itch.publisher import MoldConfig
 from twinbook.gateway.feed.service import FeedService
-from twinbook.gateway.http.partitions import Layout
+from twinbook.gateway.http.partitions import Partitions
 from twinbook.journal.segments import list_segments
 from twinbook.ops.audit.playback import Playback
 from twinbook.ops.settings.gateway import GatewaySettings, ItchSettings
@@ -13,7 +13,7 @@ from twinbook.replication.transport.address import Address
 from twinbook.snapshot.data_folder import DataFolder
 
 
-def feed_services(layout: Layout, own: GatewaySettings) -> list[FeedService]:
+def feed_services(layout: Partitions, own: GatewaySettings) -> list[FeedService]:
     """Return a service for each partition. They publish ITCH if the gateway's entry says where."""
     return [
         FeedService(
@@ -26,7 +26,7 @@ def feed_services(layout: Layout, own: GatewaySettings) -> list[FeedService]:
     ]
 
 
-def _plan(itch: ItchSettings, index: int, is_divided: bool) -> MoldPlan:
+def _plan(itch: ItchSettings, index: int, is_divided: bool) -> MoldConfig:
     """Each partition's stream is a session of its own, on ports of its own."""
 
     def moved(address: Address) -> Address:
@@ -37,7 +37,7 @@ def _plan(itch: ItchSettings, index: int, is_divided: bool) -> MoldPlan:
     session = itch.session
     if session and is_divided:
         session = f"{session[:-3]}{index + 1:03}"
-    return MoldPlan(
+    return MoldConfig(
         destinations=[moved(each) for each in itch.to],
         retransmit=moved(itch.retransmit),
         allow=itch.allow,

@@ -16,12 +16,12 @@ from twinbook.gateway.console.service import ConsoleService
 from twinbook.gateway.feed.routes import MarketRoutes
 from twinbook.gateway.feed.websocket.subscriptions import Hub, Hubs
 from twinbook.gateway.fix.acceptor import FixService
-from twinbook.gateway.http.limits import Terms
-from twinbook.gateway.http.partitions import Layout
+from twinbook.gateway.http.limits import HttpLimits
+from twinbook.gateway.http.partitions import Partitions
 from twinbook.gateway.tasks import run_together
 from twinbook.gateway.upstream import Partition
 from twinbook.gateway.web.service import WebService
-from twinbook.ops.console import make_lookout
+from twinbook.ops.console import make_poller
 from twinbook.ops.gateway.disk_guard import DiskGuard
 from twinbook.ops.gateway.market_data import feed_services, oldest_state
 from twinbook.ops.host import logs
@@ -37,7 +37,7 @@ from twinbook.replication.transport.address import Address
 log = logging.getLogger("twinbook.gateway")
 
 
-class Service(Protocol):
+class GatewayService(Protocol):
     async def run(self) -> None:
         """Serve until cancelled. An error stops the whole gateway."""
 
@@ -86,7 +86,7 @@ class Gateway:
         self._operator_key = read_key(settings.operator_key_file)
         self._keys = KeyFile(settings.keys)
         self._limits = security.rate_limits(settings)
-        self._console = ConsoleService(own.name, own.data, self._keys, make_lookout(settings))
+        self._console = ConsoleService(own.name, own.data, self._keys, make_poller(settings))
         self._partitions = [self._partition(each) for each in settings.partitions]
 
     async def run(self) -> None:
@@ -114,9 +114,9 @@ class Gateway:
             oldest_state=lambda: oldest_state(settings),
         )
 
-    def _services(self) -> list[Service]:
-        services: list[Service] = []
-        layout = Layout(self._partitions)
+    def _services(self) -> list[GatewayService]:
+        services: list[GatewayService] = []
+        layout = Partitions(self._partitions)
         feeds = feed_services(layout, self._own)
         if self._own.http or self._own.itch:
             services += feeds
@@ -139,7 +139,7 @@ class Gateway:
             most_connections=_fix_connections(self._own),
         )
 
-    def _web(self, address: Address, layout: Layout, hubs: list[Hub]) -> WebService:
+    def _web(self, address: Address, layout: Partitions, hubs: list[Hub]) -> WebService:
         settings, own, terms = self._settings, self._own, _web_terms(self._own.web)
         return WebService(
             address=address,
@@ -168,12 +168,12 @@ def _fix_connections(own: GatewaySettings) -> int:
     return min(own.fix_connections, room)
 
 
-def _web_terms(web: WebSettings) -> Terms:
+def _web_terms(web: WebSettings) -> HttpLimits:
     files, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
     room = files * 7 // 8 if files > 0 else web.connections  # the rest is for the other services
     if room < web.connections:
         log.warning("with a limit of %d open files, HTTP takes only %d connections", files, room)
-    return Terms(
+    return HttpLimits(
         connections=min(web.connections, room),
         connections_per_account=web.connections_per_account,
         request_timeout_s=web.request_timeout_ms / 1000,

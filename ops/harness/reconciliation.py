@@ -33,7 +33,7 @@ class Verdict:
         return not (self.lost or self.repeated or self.altered)
 
 
-class Prints:
+class Fingerprints:
     """The commands of one sender, and the events that it may see."""
 
     def __init__(self) -> None:
@@ -53,7 +53,7 @@ class Prints:
         self.last_answered = int(events["request"].max(initial=self.last_answered))
 
     @classmethod
-    def of_journal(cls, data: DataFolder) -> "Prints":
+    def of_journal(cls, data: DataFolder) -> "Fingerprints":
         """Replay from the start a journal in which one client did all the trading."""
         prints = cls()
         machine, cursor = restore(data.journal, data.snapshots, DEFAULT_BOOK, at_most=0)
@@ -63,7 +63,7 @@ class Prints:
             prints.add_events(np.compress(events["sender"] != VENUE, events))
         return prints
 
-    def judge(self, truth: "Prints") -> Verdict:
+    def judge(self, truth: "Fingerprints") -> Verdict:
         """Count the faults in commands and in events."""
         sent, seen = np.concatenate(self._commands), np.concatenate(self._events)
         journaled, replayed = np.concatenate(truth._commands), np.concatenate(truth._events)

@@ -35,7 +35,7 @@ Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 
 
-class Scenario(StrEnum):
+class FlowScenario(StrEnum):
     STATIC = "static"
     NORMAL = "normal"
     SWING_25 = "swing-25"
@@ -49,7 +49,7 @@ class Mix(StrEnum):
 
 
 # The standard deviation of the mid's log-return over the whole flow.
-SWINGS = dict(zip(Scenario, (0.0, 0.02, 0.25, 0.40, 0.60), strict=True))
+SWINGS = dict(zip(FlowScenario, (0.0, 0.02, 0.25, 0.40, 0.60), strict=True))
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Workload:
     """`count` commands of account 0 for instruments 0 to `symbols` - 1, the same for each seed."""
 
     count: int
-    scenario: Scenario = Scenario.NORMAL
+    scenario: FlowScenario = FlowScenario.NORMAL
     mix: Mix = Mix.PAPER
     symbols: int = 1
     seed: int = 0

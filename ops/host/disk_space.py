@@ -6,14 +6,14 @@ from pathlib import Path
 from twinbook.journal.disk import disk_errors
 from twinbook.ops.settings.venue import VenueSettings
 
-LEAST_DEFAULT_FREE_BYTES = 32 * 2**20  # for the frames that are on their way when trading stops
+MIN_DEFAULT_FREE_BYTES = 32 * 2**20  # for the frames that are on their way when trading stops
 
 
 def min_free_bytes(settings: VenueSettings) -> int:
     """Return how much of a node's disk must be free for the venue to take orders."""
     if settings.min_free_bytes is not None:
         return settings.min_free_bytes
-    return max(4 * settings.journal.segment_bytes, LEAST_DEFAULT_FREE_BYTES)
+    return max(4 * settings.journal.segment_bytes, MIN_DEFAULT_FREE_BYTES)
 
 
 def gateway_min_free_bytes(settings: VenueSettings) -> int:

@@ -5,7 +5,7 @@ import logging
 import sys
 from datetime import UTC, datetime
 
-from twinbook.replication.telemetry.timeline import event
+from twinbook.replication.telemetry.timeline import log_fields
 
 _logger = logging.getLogger("twinbook")
 _handler = logging.StreamHandler()
@@ -42,13 +42,13 @@ def configure(log_format: str = "text", process: str = "", partition: str = "") 
     _logger.setLevel(logging.INFO)
 
 
-def last_words(error: Exception) -> None:
+def log_fatal(error: Exception) -> None:
     """Say why the process is about to exit."""
     words = str(error)
     if isinstance(error, OSError) and error.strerror and error.filename and not error.filename2:
         words = f"{error.filename}: {error.strerror}"
     if isinstance(_handler.formatter, _Json):
-        _logger.critical("%s", words, extra=event("failed"))
+        _logger.critical("%s", words, extra=log_fields("failed"))
     else:
         print(f"twinbook: {words}", file=sys.stderr)
 

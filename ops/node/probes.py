@@ -25,7 +25,7 @@ from twinbook.replication.messages.admin import Status, Vitals
 from twinbook.replication.transport.address import Address
 from twinbook.replication.transport.reactor import listening_socket
 
-MOST_CONNECTIONS = 16
+MAX_CONNECTIONS = 16
 TIMEOUT_S = 5.0
 
 
@@ -114,7 +114,7 @@ class _Server(ThreadingTCPServer):
         BaseServer.__init__(self, address, _Handler)
         self.socket = listening_socket(address)
         self.probes = probes
-        self._places = threading.Semaphore(MOST_CONNECTIONS)
+        self._places = threading.Semaphore(MAX_CONNECTIONS)
 
     def accept_all(self) -> None:
         """Unlike `serve_forever`, sleep until a caller comes and there is a place for it."""

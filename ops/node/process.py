@@ -17,8 +17,8 @@ from twinbook.ops.host import logs, processes, sd_notify
 from twinbook.ops.host.locks import locked
 from twinbook.ops.node import wiring
 from twinbook.ops.node.probes import NodeProbes, serving
-from twinbook.ops.node.sampler import Monitor
-from twinbook.ops.node.threads import Heart, Lanes
+from twinbook.ops.node.sampler import Sampler
+from twinbook.ops.node.threads import HeartbeatThread, Workers
 from twinbook.ops.settings import security
 from twinbook.ops.settings.bootstrap import disagreements, opening_commands
 from twinbook.ops.settings.venue import VenueSettings, load_partition
@@ -27,10 +27,10 @@ from twinbook.replication.access import entitlements
 from twinbook.replication.access.keys import KeyFile
 from twinbook.replication.messages.peer import Role
 from twinbook.replication.roles.replica import Replica
-from twinbook.replication.sequencer.ingress import Desk
-from twinbook.replication.storage.node_data import Storage
-from twinbook.replication.telemetry.timeline import Story, event
-from twinbook.replication.transport.environment import Job, Service, World
+from twinbook.replication.sequencer.ingress import Ingress
+from twinbook.replication.storage.node_data import NodeData
+from twinbook.replication.telemetry.timeline import Timeline, log_fields
+from twinbook.replication.transport.environment import Environment, Job, Service
 from twinbook.replication.transport.reactor import Reactor
 from twinbook.snapshot.data_folder import DataFolder
 
@@ -45,7 +45,7 @@ def run_node(path: Path, name: str, salvage: bool = False) -> None:
     settings = load_partition(path, name)
     logs.configure(settings.log_format, name, settings.partition)
     wiring.pin_to_core(settings.node(name))
-    story, probes = Story(), NodeProbes(settings, name)
+    story, probes = Timeline(), NodeProbes(settings, name)
     logging.getLogger("twinbook").addHandler(story)
     with locked(settings.node(name).data, "node"), serving(probes):
         node = Node(settings, name, salvage, story, probes)
@@ -57,7 +57,7 @@ def run_node(path: Path, name: str, salvage: bool = False) -> None:
         gc.collect()
         gc.freeze()  # numba's many objects would make each full collection a long pause
         node.run()
-    log.info("%s has stopped", name, extra=event("stopped"))
+    log.info("%s has stopped", name, extra=log_fields("stopped"))
 
 
 def _compare_with_file(path: Path, name: str, state: matcher.Matcher) -> list[str]:
@@ -70,7 +70,7 @@ def _compare_with_file(path: Path, name: str, state: matcher.Matcher) -> list[st
 
 class Node:
     def __init__(
-        self, settings: VenueSettings, name: str, salvage: bool, story: Story, probes: NodeProbes
+        self, settings: VenueSettings, name: str, salvage: bool, story: Timeline, probes: NodeProbes
     ) -> None:
         """Compile and recover, before the node listens or takes a role."""
         self._settings = settings
@@ -86,10 +86,10 @@ class Node:
         matcher.warm_up(config.book)
         entitlements.warm_up()
 
-        self._world = World()
+        self._world = Environment()
         self._tell_time()
         data = DataFolder(self._own.data)
-        storage = Storage(config, self._world, Folder(data.path), data.journal, data.snapshots)
+        storage = NodeData(config, self._world, Folder(data.path), data.journal, data.snapshots)
         self._replica = Replica(
             config,
             self._world,
@@ -100,13 +100,13 @@ class Node:
             wiring.make_fence(settings, config),
             salvage,
         )
-        self._desk = Desk(self._world, self._replica, keys, security.rate_limits(settings))
+        self._desk = Ingress(self._world, self._replica, keys, security.rate_limits(settings))
         self._desk.operator.story, self._desk.operator.version = story, VERSION
-        self._monitor = Monitor(
+        self._monitor = Sampler(
             settings, self._world, self._replica, self._desk.operator, probes.show
         )
         self._reactor = Reactor(self._dial_tls)
-        self._lanes = Lanes(self._reactor.wake)
+        self._lanes = Workers(self._reactor.wake)
         self._stopping = False
 
     def review_with(self, review: Callable[[matcher.Matcher], list[str]]) -> None:
@@ -141,7 +141,7 @@ class Node:
                 storage.fail(error)
             raise
 
-    def _listen(self) -> Heart | None:
+    def _listen(self) -> HeartbeatThread | None:
         own, replica = self._own, self._replica
         self._reactor.listen(own.clients, self._desk.accept, self._listen_tls)
         seq = replica.beacon.seq
@@ -150,7 +150,7 @@ class Node:
             own.name,
             seq,
             own.clients,
-            extra=event("started", seq=seq, version=VERSION),
+            extra=log_fields("started", seq=seq, version=VERSION),
         )
         if self._peer is None:
             return None
@@ -160,9 +160,9 @@ class Node:
         }.items():
             accept = functools.partial(replica.door.accept, service=service)
             self._reactor.listen(address, accept, self._listen_tls)
-        return Heart(self._config, self._peer.heartbeat, self._dial_tls, replica.beacon)
+        return HeartbeatThread(self._config, self._peer.heartbeat, self._dial_tls, replica.beacon)
 
-    def _loop(self, heart: Heart | None) -> None:
+    def _loop(self, heart: HeartbeatThread | None) -> None:
         replica = self._replica
         while not self._stopping:
             self._tell_time()

@@ -7,19 +7,19 @@ from twinbook.ops.host.disk_space import free_bytes, min_free_bytes
 from twinbook.ops.settings.venue import VenueSettings
 from twinbook.replication.messages.admin import Vitals
 from twinbook.replication.roles.replica import Replica
-from twinbook.replication.sequencer.admin import OperatorDesk
-from twinbook.replication.transport.environment import Lane, Task, World, busy, in_lane
+from twinbook.replication.sequencer.admin import AdminHandler
+from twinbook.replication.transport.environment import Environment, Task, Worker, busy, on_worker
 
 INTERVAL_S = 0.1
 
 
-class Monitor:
+class Sampler:
     def __init__(
         self,
         settings: VenueSettings,
-        world: World,
+        world: Environment,
         replica: Replica,
-        operator: OperatorDesk,
+        operator: AdminHandler,
         show: Callable[[Vitals], None],
     ) -> None:
         """`show` hands the vitals to other threads, which must not look at the node itself."""
@@ -43,5 +43,5 @@ class Monitor:
         self._commands_due = meters.commands + self._commands_per_look
         self._storage.room.note(free_bytes(self._folder), self._min_free_bytes)
         if meters.uncounted and not busy(self._counting):
-            self._counting = self._world.start(in_lane(Lane.METERS, meters.count_events))
+            self._counting = self._world.start(on_worker(Worker.METERS, meters.count_events))
         self._show(self._operator.vitals())

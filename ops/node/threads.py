@@ -12,23 +12,23 @@ from typing import Any
 
 from twinbook.ops.host import processes
 from twinbook.replication.config import Config
-from twinbook.replication.failover.heartbeat import Pulse
+from twinbook.replication.failover.heartbeat import HeartbeatSender
 from twinbook.replication.messages.peer import Beacon
 from twinbook.replication.transport.address import Address
-from twinbook.replication.transport.driver import Line
-from twinbook.replication.transport.environment import Job, Lane
+from twinbook.replication.transport.driver import Driver
+from twinbook.replication.transport.environment import Job, Worker
 
 STOP_TIMEOUT_S = 5.0
-YIELDING = (Lane.SNAPSHOT, Lane.AUDIT)  # no gate waits for these
+YIELDING = (Worker.SNAPSHOT, Worker.AUDIT)  # no gate waits for these
 NICENESS = 10  # any more, and a thread that loses its core while it holds the GIL stalls the loop
 
 
-class Lanes:
+class Workers:
     """Runs jobs, and hands their outcomes back to the main loop."""
 
     def __init__(self, wake: Callable[[], None]) -> None:
         self._wake = wake
-        self._queues: dict[Lane, queue.SimpleQueue[Job | None]] = {}
+        self._queues: dict[Worker, queue.SimpleQueue[Job | None]] = {}
         self._threads: list[threading.Thread] = []
         self._finished: deque[tuple[Job, Any, BaseException | None]] = deque()
 
@@ -57,7 +57,7 @@ class Lanes:
         for thread in self._threads:
             thread.join(max(0, deadline - time.monotonic()))
 
-    def _work(self, lane: Lane, jobs: queue.SimpleQueue[Job | None]) -> None:
+    def _work(self, lane: Worker, jobs: queue.SimpleQueue[Job | None]) -> None:
         if lane in YIELDING and sys.platform == "linux":  # where each thread has its own priority
             os.nice(NICENESS)
         while job := jobs.get():
@@ -71,14 +71,14 @@ class Lanes:
                 processes.return_freed_memory()
 
 
-class Heart:
+class HeartbeatThread:
     """Beats through any burst or snapshot, but stops if the main loop hangs."""
 
     def __init__(
         self, config: Config, peer: Address, tls: ssl.SSLContext | None, beacon: Beacon
     ) -> None:
         self._config = config
-        self._line = Line({config.peer: peer}, tls)
+        self._line = Driver({config.peer: peer}, tls)
         self._latest = (beacon, time.monotonic())
         self._has_news = False
         self._stopping = False
@@ -101,7 +101,7 @@ class Heart:
 
     def _beat(self) -> None:
         config, due = self._config, 0.0
-        pulse = Pulse(config, self._line.world)
+        pulse = HeartbeatSender(config, self._line.world)
         while not self._stopping:
             now = time.monotonic()
             is_due, self._has_news = now >= due or self._has_news, False

@@ -14,7 +14,7 @@ from twinbook.ops.settings.reader import read_key, read_secret
 from twinbook.ops.settings.venue import FileWitnessSettings, NodeSettings, VenueSettings
 from twinbook.replication.config import Config
 from twinbook.replication.failover.promotion import Fence
-from twinbook.replication.telemetry.timeline import event
+from twinbook.replication.telemetry.timeline import log_fields
 from twinbook.replication.witness.file import FileWitness
 from twinbook.replication.witness.record import Witness
 
@@ -92,7 +92,7 @@ def make_fence(settings: VenueSettings, config: Config) -> Fence | None:
         return None
 
     def fence(epoch: int) -> None:
-        log.warning("fencing %s", config.peer, extra=event("fencing", peer=config.peer))
+        log.warning("fencing %s", config.peer, extra=log_fields("fencing", peer=config.peer))
         facts = {
             "OLD_PRIMARY": config.peer,
             "NEW_PRIMARY": config.name,

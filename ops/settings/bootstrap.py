@@ -8,7 +8,7 @@ from pydantic import BaseModel
 from twinbook.engine.model import commands
 from twinbook.engine.model.batches import join_commands
 from twinbook.engine.model.catalog import Instrument
-from twinbook.engine.model.legs import spell_legs
+from twinbook.engine.model.legs import format_legs
 from twinbook.engine.model.parameters import Scope, specs_of
 from twinbook.engine.model.schedule import Schedule
 from twinbook.engine.structs import Rows
@@ -48,7 +48,7 @@ def disagreements(market: MarketSettings, matcher: "Matcher") -> list[str]:
 def _of_instruments(market: MarketSettings, matcher: "Matcher") -> Iterator[str]:
     catalog = matcher.catalog
     written = {each.symbol: each for each in market.instruments}
-    listed = [each.symbol for each in catalog.instruments if each.symbol != spell_legs(each.legs)]
+    listed = [each.symbol for each in catalog.instruments if each.symbol != format_legs(each.legs)]
     yield from _of_names("instrument", [*written], listed)
     for instrument, row in zip(
         catalog.instruments, matcher.state.arrays["instruments"], strict=False
@@ -110,7 +110,7 @@ def _differences(owner: str, pairs: dict[str, tuple[str, str]]) -> Iterator[str]
 
 
 def _legs(instrument: Instrument) -> str:
-    return spell_legs(sorted(instrument.legs)) or "none"
+    return format_legs(sorted(instrument.legs)) or "none"
 
 
 def _given(section: BaseModel, scope: Scope) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from pydantic import Field, StrictBool, StrictInt, model_validator
 from twinbook.engine.errors import InputError
 from twinbook.engine.model.catalog import Instrument
 from twinbook.engine.records import TEXT_BYTES
-from twinbook.gateway.client.routing import MAIN, home_of_legs
+from twinbook.gateway.client.routing import MAIN, partition_of_legs
 from twinbook.ops.settings.fields import (
     CommandLine,
     Endpoint,
@@ -206,7 +206,7 @@ class VenueSettings(MarketSettings, Section):
         homes = {each.symbol: each.partition or usual for each in self.instruments if not each.legs}
         for each in self.instruments:
             legs = {leg.symbol: homes[leg.symbol] for leg in each.legs if leg.symbol in homes}
-            home = home_of_legs(each.symbol, legs, each.partition) or usual
+            home = partition_of_legs(each.symbol, legs, each.partition) or usual
             if home not in placed:
                 fault = f"is in {home}, which has no nodes" if each.partition else "needs one"
                 raise ValueError(

@@ -18,7 +18,7 @@ from twinbook.engine.records import (
     EventFlag,
     EventKind,
 )
-from twinbook.engine.structs import Record, Rows, i32, i64
+from twinbook.engine.structs import Rows, Struct, i32, i64
 from twinbook.replication.transport.codec import ProtocolError
 
 
@@ -28,13 +28,13 @@ class Access(IntEnum):
     TRADE = 2
 
 
-class Holder(Record):
+class Principal(Struct):
     opened_seq: i64  # earlier events of this sender's number were another client's
     sender: i32
     is_operator: i32
 
 
-class Scope:
+class Entitlements:
     """The operator's scope is every account, and the commands that change the venue."""
 
     def __init__(
@@ -42,7 +42,7 @@ class Scope:
     ) -> None:
         self._accounts = np.zeros(max(accounts, default=0) + 1, np.int8)
         self._accounts[list(accounts)] = list(accounts.values())
-        self._holder = np.array([(opened_seq, sender, is_operator)], Holder.dtype)
+        self._holder = np.array([(opened_seq, sender, is_operator)], Principal.dtype)
 
     def admit(self, commands: Rows, first_request: int) -> int:
         """Stamp commands in place with sender and request, and return how many there are.
@@ -62,18 +62,18 @@ class Scope:
 
 def warm_up() -> None:
     """Compile or load both passes."""
-    scope = Scope({}, False, VENUE, 0)
+    scope = Entitlements({}, False, VENUE, 0)
     scope.admit(Command.zeros(1), 1)
     scope.select(Event.zeros(1), 0)
 
 
 @inline
-def _has(accounts: Rows, holder: Holder, account: int, access: int) -> bool:
+def _has(accounts: Rows, holder: Principal, account: int, access: int) -> bool:
     return holder.is_operator != 0 or (0 <= account < len(accounts) and accounts[account] >= access)
 
 
 @inline
-def _may_send(holder: Holder, action: int) -> bool:
+def _may_send(holder: Principal, action: int) -> bool:
     if action < FIRST_CONTROL:
         return True
     is_the_nodes = (

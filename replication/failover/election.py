@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 from twinbook.replication.messages.peer import Beacon, Role
-from twinbook.replication.witness.record import Member, Record
+from twinbook.replication.witness.record import Member, WitnessRecord
 
 
 @dataclass(frozen=True, kw_only=True)
-class Situation:
+class ElectionState:
     """All that the answer depends on."""
 
     name: str
@@ -16,7 +16,7 @@ class Situation:
     me: Beacon
     peer: Beacon | None  # None if it is silent
     has_witness: bool
-    record: Record | None
+    record: WitnessRecord | None
     was_in_sync: bool  # when this node last heard from a primary
     ordered: bool  # an operator asked for it
     peer_had_time_to_start: bool
@@ -28,7 +28,7 @@ def is_current_primary(peer: Beacon | None, epoch: int) -> bool:
     return peer is not None and peer.role is Role.PRIMARY and peer.epoch >= epoch
 
 
-def why_not_lead(situation: Situation) -> str | None:
+def why_not_lead(situation: ElectionState) -> str | None:
     """Decide for a healthy node. With a witness, a yes is only leave to try the swap."""
     if is_current_primary(situation.peer, situation.me.epoch):
         return f"{situation.peer_name} is the primary"
@@ -38,7 +38,7 @@ def why_not_lead(situation: Situation) -> str | None:
     return _why_unfit(situation, situation.record) or _why_wait(situation, situation.record)
 
 
-def _why_unfit(situation: Situation, record: Record) -> str | None:
+def _why_unfit(situation: ElectionState, record: WitnessRecord) -> str | None:
     """These are the reasons that safety rests on."""
     name, me = situation.name, situation.me
     if not record.lists(Member(name, me.data_id)):
@@ -53,7 +53,7 @@ def _why_unfit(situation: Situation, record: Record) -> str | None:
     return None
 
 
-def _why_wait(situation: Situation, record: Record) -> str | None:
+def _why_wait(situation: ElectionState, record: WitnessRecord) -> str | None:
     """Either listed node is safe, but the longer journal also covers a disk that has lied."""
     peer = situation.peer
     if situation.ordered or record.standby is None:
@@ -67,7 +67,7 @@ def _why_wait(situation: Situation, record: Record) -> str | None:
     return None
 
 
-def _why_not_without_record(situation: Situation) -> str | None:
+def _why_not_without_record(situation: ElectionState) -> str | None:
     """With nothing to consult, the nodes compare journals, or an operator decides."""
     name, peer_name, peer = situation.name, situation.peer_name, situation.peer
     if situation.ordered and situation.was_in_sync and not situation.has_witness:

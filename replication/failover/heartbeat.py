@@ -4,14 +4,14 @@ import logging
 
 from twinbook.replication.config import Config
 from twinbook.replication.messages.peer import Beacon
-from twinbook.replication.telemetry.timeline import Complaints
+from twinbook.replication.telemetry.timeline import RepeatFilter
 from twinbook.replication.transport.codec import ProtocolError
-from twinbook.replication.transport.environment import Service, World
+from twinbook.replication.transport.environment import Environment, Service
 from twinbook.replication.transport.handshake import (
     Authority,
-    Caller,
+    ClientHandshake,
     Credential,
-    Listener,
+    ServerHandshake,
     verifier_of,
 )
 from twinbook.replication.transport.link import Link
@@ -21,29 +21,29 @@ log = logging.getLogger("twinbook.replication")
 STUCK_BYTES = 4096
 
 
-def call_peer(config: Config, world: World, service: Service) -> Caller:
+def call_peer(config: Config, world: Environment, service: Service) -> ClientHandshake:
     """Dial the other node."""
     credential = Credential(Authority.PEER, "", config.peer_key)
-    return Caller(world, world.dial(config.peer, service), config.venue, [credential])
+    return ClientHandshake(world, world.dial(config.peer, service), config.venue, [credential])
 
 
-def greet_peer(config: Config, world: World, link: Link) -> Listener:
+def greet_peer(config: Config, world: Environment, link: Link) -> ServerHandshake:
     """Answer a call that only the other node may make."""
     verifier = verifier_of(config.peer_key)
-    return Listener(
+    return ServerHandshake(
         world, link, config.venue, lambda who, _: [verifier] if who is Authority.PEER else []
     )
 
 
-class Pulse:
+class HeartbeatSender:
     """Sends beacons on a connection of their own. It runs apart from the rest of the node."""
 
-    def __init__(self, config: Config, world: World) -> None:
+    def __init__(self, config: Config, world: Environment) -> None:
         self._config = config
         self._world = world
-        self._caller: Caller | None = None
+        self._caller: ClientHandshake | None = None
         self._dialled = 0.0
-        self._complaints = Complaints()
+        self._complaints = RepeatFilter()
 
     def step(self, beacon: Beacon | None) -> None:
         """Keep the connection up, and send the beacon if there is one."""
@@ -68,10 +68,10 @@ class Pulse:
             link.send(beacon)
 
 
-class Peer:
+class PeerMonitor:
     """The other node, as last heard."""
 
-    def __init__(self, config: Config, world: World) -> None:
+    def __init__(self, config: Config, world: Environment) -> None:
         self._config = config
         self._world = world
         self._links: list[Link] = []

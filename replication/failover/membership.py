@@ -5,9 +5,16 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from twinbook.replication.config import Config
-from twinbook.replication.telemetry.timeline import event
-from twinbook.replication.transport.environment import Lane, Steps, Task, World, busy, in_lane
-from twinbook.replication.witness.record import Member, Record, Witness, WitnessError
+from twinbook.replication.telemetry.timeline import log_fields
+from twinbook.replication.transport.environment import (
+    Environment,
+    Steps,
+    Task,
+    Worker,
+    busy,
+    on_worker,
+)
+from twinbook.replication.witness.record import Member, Witness, WitnessError, WitnessRecord
 
 log = logging.getLogger("twinbook.replication")
 
@@ -19,7 +26,7 @@ class Membership:
     """One call to the witness at a time. With no witness, the record lives only here."""
 
     def __init__(
-        self, config: Config, world: World, witness: Witness | None, record: Record
+        self, config: Config, world: Environment, witness: Witness | None, record: WitnessRecord
     ) -> None:
         self._config = config
         self._world = world
@@ -27,7 +34,7 @@ class Membership:
         self.has_witness = witness is not None
         self.record = record
         self.may_promote: Member | None = None  # listed, or named in a swap that may yet land
-        self.deposed_by: Record | None = None
+        self.deposed_by: WitnessRecord | None = None
         self.trouble = ""
         self._task: Task | None = None
         self._retry_at = 0.0
@@ -61,7 +68,7 @@ class Membership:
         if self._task:
             self._task.cancel()
 
-    def _swap(self, new: Record) -> Steps[None]:
+    def _swap(self, new: WitnessRecord) -> Steps[None]:
         witness, expected = self._witness, self.record
         if witness is None:
             self.record = new
@@ -74,20 +81,22 @@ class Membership:
                 log.info(
                     "%s is in sync, and may promote",
                     new.standby.name,
-                    extra=event("in_sync", standby=new.standby.name, epoch=new.epoch),
+                    extra=log_fields("in_sync", standby=new.standby.name, epoch=new.epoch),
                 )
 
-    def _ask(self, witness: Witness, call: Callable[[], Record | None]) -> Steps[None]:
+    def _ask(self, witness: Witness, call: Callable[[], WitnessRecord | None]) -> Steps[None]:
         try:
-            found = yield from in_lane(Lane.WITNESS, call)
+            found = yield from on_worker(Worker.WITNESS, call)
             if self._is_older(stale := found):
                 log.warning("the witness has lost its record, or has an old one; writing it again")
                 again = replace(self.record, revision=self.record.revision + 1)
-                found = yield from in_lane(Lane.WITNESS, lambda: witness.swap(stale, again))
+                found = yield from on_worker(Worker.WITNESS, lambda: witness.swap(stale, again))
         except WitnessError as error:
             if not self.trouble:
                 log.warning(
-                    "%s; roles cannot change until it is back", error, extra=event("witness_lost")
+                    "%s; roles cannot change until it is back",
+                    error,
+                    extra=log_fields("witness_lost"),
                 )
             self.trouble = str(error)
             self._retry_at = self._world.now + self._config.beat_s
@@ -95,13 +104,13 @@ class Membership:
             self._note(found)
         self._poll_at = self._world.now + POLL_S
 
-    def _is_older(self, found: Record | None) -> bool:
+    def _is_older(self, found: WitnessRecord | None) -> bool:
         ours = self.record
         return found is None or (found.epoch, found.revision) < (ours.epoch, ours.revision)
 
-    def _note(self, found: Record | None) -> None:
+    def _note(self, found: WitnessRecord | None) -> None:
         if self.trouble:
-            log.info("the witness is back", extra=event("witness_back"))
+            log.info("the witness is back", extra=log_fields("witness_back"))
         self.trouble = ""
         if found is None or self._is_older(found):
             return

@@ -3,33 +3,33 @@
 import logging
 
 from twinbook.replication.config import Config
-from twinbook.replication.failover.heartbeat import Peer, greet_peer
+from twinbook.replication.failover.heartbeat import PeerMonitor, greet_peer
 from twinbook.replication.messages.peer import Beacon
-from twinbook.replication.telemetry.timeline import Complaints
+from twinbook.replication.telemetry.timeline import RepeatFilter
 from twinbook.replication.transport.codec import ProtocolError
-from twinbook.replication.transport.environment import Service, World
-from twinbook.replication.transport.handshake import Listener, refuse, unexpected
+from twinbook.replication.transport.environment import Environment, Service
+from twinbook.replication.transport.handshake import ServerHandshake, refuse, unexpected
 from twinbook.replication.transport.link import Link
 
 log = logging.getLogger("twinbook.replication")
 
-MOST_CALLERS = 64
+MAX_CALLERS = 64
 
 
-class Door:
+class PeerAcceptor:
     """Checks who calls, and listens to heartbeats."""
 
-    def __init__(self, config: Config, world: World, peer: Peer) -> None:
+    def __init__(self, config: Config, world: Environment, peer: PeerMonitor) -> None:
         self._config = config
         self._world = world
         self._peer = peer
-        self._callers: list[tuple[Listener, Service]] = []
+        self._callers: list[tuple[ServerHandshake, Service]] = []
         self._heartbeats: Link | None = None
-        self._complaints = Complaints()
+        self._complaints = RepeatFilter()
 
     def accept(self, link: Link, service: Service) -> None:
         """Take a new connection."""
-        if len(self._callers) == MOST_CALLERS:
+        if len(self._callers) == MAX_CALLERS:
             self._callers.pop(0)[0].link.close()
         self._callers.append((greet_peer(self._config, self._world, link), service))
 

@@ -5,11 +5,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from twinbook.engine.errors import TwinbookError
-from twinbook.replication.failover.election import Situation, why_not_lead
+from twinbook.replication.failover.election import ElectionState, why_not_lead
 from twinbook.replication.messages.peer import Role
-from twinbook.replication.telemetry.timeline import event
-from twinbook.replication.transport.environment import Lane, Steps, in_lane
-from twinbook.replication.witness.record import Member, Record, Witness
+from twinbook.replication.telemetry.timeline import log_fields
+from twinbook.replication.transport.environment import Steps, Worker, on_worker
+from twinbook.replication.witness.record import Member, Witness, WitnessRecord
 
 log = logging.getLogger("twinbook.replication")
 
@@ -19,7 +19,7 @@ Fence = Callable[[int], None]
 """Stops the old primary from doing harm outside twinbook, given the new epoch. It may block."""
 
 
-class Defeat(TwinbookError):
+class PromotionRefused(TwinbookError):
     """This node may not lead now, for the reason given."""
 
 
@@ -38,49 +38,55 @@ class Promotion:
 def campaign(
     witness: Witness | None,
     fence: Fence | None,
-    situation_with: Callable[[Record | None], Situation],
+    situation_with: Callable[[WitnessRecord | None], ElectionState],
     force: bool,
-) -> Steps[Record]:
+) -> Steps[WitnessRecord]:
     """Return the record under which this node leads, or raise a TwinbookError."""
     for _ in range(SWAP_ATTEMPTS):  # the old primary's last swap may land between our two calls
         situation, new, won = yield from _try_swap(witness, situation_with, force)
         if won:
             break
     else:
-        raise Defeat("the witness's record keeps changing")
+        raise PromotionRefused("the witness's record keeps changing")
     if witness:
         log.info(
-            "the witness grants epoch %d", new.epoch, extra=event("epoch_granted", epoch=new.epoch)
+            "the witness grants epoch %d",
+            new.epoch,
+            extra=log_fields("epoch_granted", epoch=new.epoch),
         )
 
     # After the swap, so that two nodes that cannot see each other never fence each other.
     if fence and _displaces_a_primary(situation):
         try:
-            yield from in_lane(Lane.WITNESS, lambda: fence(new.epoch))
+            yield from on_worker(Worker.WITNESS, lambda: fence(new.epoch))
         except TwinbookError as error:
             if not force:
                 raise
-            log.critical("promoting by force, although %s", error, extra=event("forced"))
+            log.critical("promoting by force, although %s", error, extra=log_fields("forced"))
     if situation_with(new).me.data_id != new.primary.data_id:
-        raise Defeat("this node gave up frames meanwhile")
+        raise PromotionRefused("this node gave up frames meanwhile")
     return new
 
 
 def _try_swap(
-    witness: Witness | None, situation_with: Callable[[Record | None], Situation], force: bool
-) -> Steps[tuple[Situation, Record, bool]]:
-    old = (yield from in_lane(Lane.WITNESS, witness.read)) if witness else None
+    witness: Witness | None,
+    situation_with: Callable[[WitnessRecord | None], ElectionState],
+    force: bool,
+) -> Steps[tuple[ElectionState, WitnessRecord, bool]]:
+    old = (yield from on_worker(Worker.WITNESS, witness.read)) if witness else None
     situation = situation_with(old)
     if (reason := why_not_lead(situation)) and not force:
-        raise Defeat(reason)
+        raise PromotionRefused(reason)
     if reason:
-        log.critical("promoting by force, although %s", reason, extra=event("forced"))
+        log.critical("promoting by force, although %s", reason, extra=log_fields("forced"))
     new = _next_record(situation, lost_commands=bool(reason))
-    found = (yield from in_lane(Lane.WITNESS, lambda: witness.swap(old, new))) if witness else new
+    found = (
+        (yield from on_worker(Worker.WITNESS, lambda: witness.swap(old, new))) if witness else new
+    )
     return situation, new, found == new
 
 
-def _next_record(situation: Situation, lost_commands: bool) -> Record:
+def _next_record(situation: ElectionState, lost_commands: bool) -> WitnessRecord:
     me, peer, old = situation.me, situation.peer, situation.record
     epoch = max(me.epoch, peer.epoch if peer else 0, old.epoch if old else 0)
     # With no witness only an operator begins an epoch, so that the higher one is always theirs.
@@ -88,7 +94,7 @@ def _next_record(situation: Situation, lost_commands: bool) -> Record:
         epoch += 1
     else:
         epoch = max(epoch, 1) + situation.ordered
-    return Record(
+    return WitnessRecord(
         revision=old.revision + 1 if old else 1,
         epoch=epoch,
         primary=Member(situation.name, me.data_id),
@@ -97,7 +103,7 @@ def _next_record(situation: Situation, lost_commands: bool) -> Record:
     )
 
 
-def _displaces_a_primary(situation: Situation) -> bool:
+def _displaces_a_primary(situation: ElectionState) -> bool:
     record = situation.record
     if situation.peer and situation.peer.role is not Role.PRIMARY:
         return False

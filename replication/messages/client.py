@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from twinbook.engine.model.catalog import Instrument
-from twinbook.engine.structs import Record, Rows
+from twinbook.engine.structs import Rows, Struct
 from twinbook.journal.disk import Bytes
 from twinbook.replication.transport.codec import Bulk, Control, ProtocolError
 
-MOST_RECORDS = 8192  # in one message
+MAX_RECORDS = 8192  # in one message
 FROM_NOW = -1
 NEVER = -1
 HASH_BYTES = 16
@@ -79,9 +79,9 @@ class Goodbye(Control, kind=39):
     """The client will not be back."""
 
 
-def records_in(data: Bytes, record: type[Record]) -> Rows:
+def records_in(data: Bytes, record: type[Struct]) -> Rows:
     """See a bulk message's data as records."""
     count, rest = divmod(len(data), record.dtype.itemsize)
-    if rest or count > MOST_RECORDS:
-        raise ProtocolError(f"a message must hold at most {MOST_RECORDS} whole records")
+    if rest or count > MAX_RECORDS:
+        raise ProtocolError(f"a message must hold at most {MAX_RECORDS} whole records")
     return np.frombuffer(data, record.dtype)

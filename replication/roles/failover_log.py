@@ -3,17 +3,17 @@
 import logging
 
 from twinbook.replication.config import Config
-from twinbook.replication.failover.heartbeat import Peer
+from twinbook.replication.failover.heartbeat import PeerMonitor
 from twinbook.replication.messages.peer import Role
-from twinbook.replication.roles.primary import Leader
-from twinbook.replication.telemetry.timeline import event
-from twinbook.replication.transport.environment import World
+from twinbook.replication.roles.primary import Primary
+from twinbook.replication.telemetry.timeline import log_fields
+from twinbook.replication.transport.environment import Environment
 
 log = logging.getLogger("twinbook.replication")
 
 
-class Narrator:
-    def __init__(self, config: Config, world: World, peer: Peer) -> None:
+class FailoverLog:
+    def __init__(self, config: Config, world: Environment, peer: PeerMonitor) -> None:
         self._name = config.peer
         self._world = world
         self._peer = peer
@@ -28,15 +28,15 @@ class Narrator:
         if role is Role.PRIMARY:
             self._primary_heard_at = self._peer.heard_at
         if role and not self._peer_role:
-            told = event("peer_heard", peer=name, role=role)
+            told = log_fields("peer_heard", peer=name, role=role)
             log.info("%s is heard; its role is %s", name, role, extra=told)
         elif self._peer_role and not role:
             what = "the primary" if self._peer_role is Role.PRIMARY else "the standby"
-            told = event("peer_lost", peer=name, role=self._peer_role)
+            told = log_fields("peer_lost", peer=name, role=self._peer_role)
             log.warning("lost %s %s: %s", what, name, self._peer.silence, extra=told)
         self._peer_role = role
 
-    def watch_leader(self, leader: Leader) -> None:
+    def watch_leader(self, leader: Primary) -> None:
         """Tell when a new primary first takes orders, and how long the venue had none."""
         if leader.epoch == self._announced_epoch or not leader.serving or leader.halted:
             return
@@ -44,5 +44,5 @@ class Narrator:
         if self._primary_heard_at is not None:
             facts["gap_ms"] = round(1000 * (self._world.now - self._primary_heard_at))
             text += f", {facts['gap_ms']} ms after {self._name} was last heard as the primary"
-        log.info("%s", text, extra=event("taking_orders", **facts))
+        log.info("%s", text, extra=log_fields("taking_orders", **facts))
         self._announced_epoch, self._primary_heard_at = leader.epoch, None

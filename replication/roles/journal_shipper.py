@@ -14,7 +14,7 @@ from twinbook.journal.disk import Disk
 from twinbook.journal.frames import Position
 from twinbook.journal.segments import JournalDamage
 from twinbook.replication.config import Config
-from twinbook.replication.failover.heartbeat import Peer
+from twinbook.replication.failover.heartbeat import PeerMonitor
 from twinbook.replication.messages.peer import (
     Beacon,
     Confirm,
@@ -25,10 +25,10 @@ from twinbook.replication.messages.peer import (
     SnapshotPart,
     Start,
 )
-from twinbook.replication.storage.journaled_matcher import Ledger
-from twinbook.replication.telemetry.timeline import event
+from twinbook.replication.storage.journaled_matcher import JournaledMatcher
+from twinbook.replication.telemetry.timeline import log_fields
 from twinbook.replication.transport.codec import Message, ProtocolError
-from twinbook.replication.transport.environment import Lane, Steps, Task, World, in_lane
+from twinbook.replication.transport.environment import Environment, Steps, Task, Worker, on_worker
 from twinbook.replication.transport.handshake import Refusal, refuse, unexpected
 from twinbook.replication.transport.link import Link
 from twinbook.replication.witness.record import Member
@@ -43,16 +43,22 @@ FRAMES_PER_STEP = 256  # so that catch-up over small frames does not hold up tra
 PART_BYTES = 2**20
 
 
-class Beginning(NamedTuple):
+class CatchUpStart(NamedTuple):
     cursor: Cursor
     snapshot: bytes
 
 
-class Feed:
+class JournalShipper:
     """One connection of the standby, and what the standby has confirmed on it."""
 
     def __init__(
-        self, config: Config, world: World, ledger: Ledger, peer: Peer, link: Link, epoch: int
+        self,
+        config: Config,
+        world: Environment,
+        ledger: JournaledMatcher,
+        peer: PeerMonitor,
+        link: Link,
+        epoch: int,
     ) -> None:
         self._config = config
         self._world = world
@@ -136,8 +142,8 @@ class Feed:
         ledger = self._ledger
         usable = [mark for mark in landmarks if intact_after <= mark.seq <= ledger.tip.seq]
         disk, snapshots = ledger.journal.disk, ledger.snapshots
-        found = yield from in_lane(
-            Lane.CATCH_UP, lambda: _find_beginning(disk, snapshots, usable, intact_after)
+        found = yield from on_worker(
+            Worker.CATCH_UP, lambda: _find_beginning(disk, snapshots, usable, intact_after)
         )
         if found is None:
             ledger.journal.close_segment()  # these two are for its next try
@@ -151,7 +157,7 @@ class Feed:
             seq,
             " from a snapshot" if found.snapshot else "",
             ledger.tip.seq - seq,
-            extra=event("standby_joined", standby=peer, seq=seq, behind=ledger.tip.seq - seq),
+            extra=log_fields("standby_joined", standby=peer, seq=seq, behind=ledger.tip.seq - seq),
         )
         self.link.send(Start(found.cursor.position, self._epoch, len(found.snapshot)))
         for start in range(0, len(found.snapshot), PART_BYTES):
@@ -161,13 +167,13 @@ class Feed:
 
 def _find_beginning(
     disk: Disk, snapshots: Snapshots, landmarks: list[Position], intact_after: int
-) -> Beginning | None:
+) -> CatchUpStart | None:
     """Find the newest point that both histories share, or else a snapshot to start from."""
     try:
         for landmark in landmarks:
             cursor = Cursor(disk, landmark.seq)
             if cursor.position == landmark:
-                return Beginning(cursor, b"")
+                return CatchUpStart(cursor, b"")
             if cursor.seq < landmark.seq:
                 cursor.expect()  # a frame of ours spans the landmark, unless it is damaged
     except JournalDamage as damage:
@@ -175,5 +181,5 @@ def _find_beginning(
     for seq in reversed(snapshots.seqs()):
         with suppress(SnapshotError, JournalDamage):
             if seq >= max(intact_after, Cursor(disk).seq):
-                return Beginning(locate(disk, snapshots.header(seq)), snapshots.export(seq))
+                return CatchUpStart(locate(disk, snapshots.header(seq)), snapshots.export(seq))
     return None

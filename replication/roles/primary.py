@@ -15,14 +15,14 @@ from twinbook.engine.structs import Rows
 from twinbook.journal import frames
 from twinbook.journal.disk import DiskError
 from twinbook.replication.config import Config
-from twinbook.replication.failover.heartbeat import Peer
+from twinbook.replication.failover.heartbeat import PeerMonitor
 from twinbook.replication.failover.membership import Membership
 from twinbook.replication.messages.peer import Diverged, Divergence, TakeSnapshot
-from twinbook.replication.roles.journal_shipper import Feed
-from twinbook.replication.storage.disk_space import Room
-from twinbook.replication.storage.journaled_matcher import Ledger
-from twinbook.replication.telemetry.timeline import event
-from twinbook.replication.transport.environment import World
+from twinbook.replication.roles.journal_shipper import JournalShipper
+from twinbook.replication.storage.disk_space import DiskSpace
+from twinbook.replication.storage.journaled_matcher import JournaledMatcher
+from twinbook.replication.telemetry.timeline import log_fields
+from twinbook.replication.transport.environment import Environment
 from twinbook.replication.transport.link import Link
 from twinbook.replication.witness.record import Member
 
@@ -32,7 +32,7 @@ FRAMES_IN_FLIGHT = 4
 NEAR_COMMANDS = 100_000  # a standby this close is gated on, which pauses trading while it closes up
 
 
-class Flight(NamedTuple):
+class InFlightFrame(NamedTuple):
     """A frame that is sequenced, and not yet released."""
 
     last_seq: int
@@ -40,14 +40,14 @@ class Flight(NamedTuple):
     began: float  # by the meters' clock
 
 
-class Leader:
+class Primary:
     def __init__(
         self,
         config: Config,
-        world: World,
-        ledger: Ledger,
-        room: Room,
-        peer: Peer,
+        world: Environment,
+        ledger: JournaledMatcher,
+        room: DiskSpace,
+        peer: PeerMonitor,
         membership: Membership,
         gated: bool,
         opening: Callable[[], Rows],
@@ -62,9 +62,9 @@ class Leader:
         self.epoch = membership.record.epoch
         self.gated = gated
         self.released = 0
-        self.feed: Feed | None = None
+        self.feed: JournalShipper | None = None
         self.has_more_to_do = False
-        self._in_flight: deque[Flight] = deque()
+        self._in_flight: deque[InFlightFrame] = deque()
         self._standby_seen_at = self._gate_moved_at = world.now
         self.ordered_to_trade = False  # an operator wants that, even if it means going alone
         self.loss = ""  # why the standby that it waits for is lost
@@ -124,7 +124,7 @@ class Leader:
         began = self.ledger.meters.clock()
         frame = frames.sequence(self.ledger.tip, self.epoch, self._world.wall_time, batches)
         self.ledger.append(frame)
-        self._in_flight.append(Flight(frame.last_seq, frame.count, began))
+        self._in_flight.append(InFlightFrame(frame.last_seq, frame.count, began))
         self.ledger.keep_syncing(not self.trusts_memory)
         self._feed_standby()
         return frame.end.seq
@@ -140,7 +140,9 @@ class Leader:
     def attach(self, link: Link) -> None:
         """Take a new connection from the standby."""
         self._drop_feed()
-        self.feed = Feed(self._config, self._world, self.ledger, self._peer, link, self.epoch)
+        self.feed = JournalShipper(
+            self._config, self._world, self.ledger, self._peer, link, self.epoch
+        )
 
     def step(self) -> None:
         """Move both gates as far as they go. Raises Divergence."""
@@ -174,7 +176,7 @@ class Leader:
         standby = self._standby()
         return standby.verified if standby else 0
 
-    def _standby(self) -> Feed | None:
+    def _standby(self) -> JournalShipper | None:
         """Return the feed if its word counts: no other data may be listed in its place."""
         feed = self.feed
         counts = feed and feed.member and self.membership.may_promote in (None, feed.member)
@@ -193,7 +195,7 @@ class Leader:
             log.critical(
                 "%s; the standby was not yet in sync, and halts",
                 divergence,
-                extra=event("diverged"),
+                extra=log_fields("diverged"),
             )
 
     def _release(self, seq: int) -> None:
@@ -274,7 +276,7 @@ class Leader:
             self.gated = True
             self._gate_moved_at = self._world.now
 
-    def _list(self, feed: Feed) -> None:
+    def _list(self, feed: JournalShipper) -> None:
         if self.in_sync != feed.member:
             self.membership.set_standby(feed.member, self.released)
 
@@ -283,7 +285,7 @@ class Leader:
             "TRADING ALONE after command %d, with one copy only: %s",
             self.released,
             loss,
-            extra=event("alone", epoch=self.epoch, seq=self.released),
+            extra=log_fields("alone", epoch=self.epoch, seq=self.released),
         )
         self.gated, self.loss = False, ""
         self._drop_feed()
@@ -303,9 +305,9 @@ class Leader:
 
     def _announce_halt(self, halt: str) -> None:
         if halt and halt != self._halt:
-            log.error("%s", halt, extra=event("trading_halted", seq=self.ledger.tip.seq))
+            log.error("%s", halt, extra=log_fields("trading_halted", seq=self.ledger.tip.seq))
         elif self._halt and not halt:
-            log.info("trading resumes", extra=event("trading_resumed", seq=self.released))
+            log.info("trading resumes", extra=log_fields("trading_resumed", seq=self.released))
         self._halt = halt
 
     def _watch_own_disk(self) -> None:

@@ -18,19 +18,26 @@ from twinbook.engine.errors import TwinbookError
 from twinbook.engine.structs import Rows
 from twinbook.journal.segments import JournalDamage
 from twinbook.replication.config import Config
-from twinbook.replication.failover.election import Situation, is_current_primary
-from twinbook.replication.failover.heartbeat import Peer
+from twinbook.replication.failover.election import ElectionState, is_current_primary
+from twinbook.replication.failover.heartbeat import PeerMonitor
 from twinbook.replication.failover.membership import Membership
-from twinbook.replication.failover.peer_acceptor import Door
+from twinbook.replication.failover.peer_acceptor import PeerAcceptor
 from twinbook.replication.failover.promotion import Fence, Promotion, campaign
 from twinbook.replication.messages.peer import Beacon, Divergence, Handover, Role, Yielded
-from twinbook.replication.roles.failover_log import Narrator
-from twinbook.replication.roles.primary import NEAR_COMMANDS, Leader
-from twinbook.replication.roles.standby import Follower
-from twinbook.replication.storage.node_data import Storage
-from twinbook.replication.telemetry.timeline import event
-from twinbook.replication.transport.environment import Lane, Steps, Task, World, busy, in_lane
-from twinbook.replication.witness.record import Record, Witness, WitnessError
+from twinbook.replication.roles.failover_log import FailoverLog
+from twinbook.replication.roles.primary import NEAR_COMMANDS, Primary
+from twinbook.replication.roles.standby import Standby
+from twinbook.replication.storage.node_data import NodeData
+from twinbook.replication.telemetry.timeline import log_fields
+from twinbook.replication.transport.environment import (
+    Environment,
+    Steps,
+    Task,
+    Worker,
+    busy,
+    on_worker,
+)
+from twinbook.replication.witness.record import Witness, WitnessError, WitnessRecord
 
 log = logging.getLogger("twinbook.replication")
 
@@ -41,8 +48,8 @@ class Replica:
     def __init__(
         self,
         config: Config,
-        world: World,
-        storage: Storage,
+        world: Environment,
+        storage: NodeData,
         boot: str,
         opening: Callable[[], Rows],
         witness: Witness | None = None,
@@ -56,11 +63,11 @@ class Replica:
         self._opening = opening
         self._witness = witness if config.peer else None
         self._fence = fence
-        self.peer = Peer(config, world)
-        self.door = Door(config, world, self.peer)
-        self._narrator = Narrator(config, world, self.peer)
-        self.leader: Leader | None = None
-        self.follower: Follower | None = None
+        self.peer = PeerMonitor(config, world)
+        self.door = PeerAcceptor(config, world, self.peer)
+        self._narrator = FailoverLog(config, world, self.peer)
+        self.leader: Primary | None = None
+        self.follower: Standby | None = None
         self.in_sync = False  # as a standby
         self.has_followed = False
         self._damage: JournalDamage | None = None
@@ -81,7 +88,7 @@ class Replica:
             )
         if not config.peer:
             epoch = max(1, storage.ledger.tip.epoch)
-            self._lead(Record(1, epoch, storage.identity.member, None, 0), gated=False)
+            self._lead(WitnessRecord(1, epoch, storage.identity.member, None, 0), gated=False)
         self.beacon = self._make_beacon()
 
     @property
@@ -102,7 +109,9 @@ class Replica:
         """Begin to make this node a primary that trades. The result shows how that ends."""
         if self._promotion:
             self._end_promotion("another promotion was asked for")
-        log.info("an operator asks this node to lead", extra=event("promotion_asked", force=force))
+        log.info(
+            "an operator asks this node to lead", extra=log_fields("promotion_asked", force=force)
+        )
         self._promotion = Promotion(force, self._world.now + PROMOTION_TIMEOUT_S)
         self._campaign_at = self._world.now
         return self._promotion
@@ -141,7 +150,7 @@ class Replica:
         if self._witness is None and leader and (alone or leader.in_sync):
             identity.set_sole_copy(alone)
 
-    def _step_primary(self, leader: Leader) -> None:
+    def _step_primary(self, leader: Primary) -> None:
         if reason := self._why_deposed(leader):
             self._step_down(reason)
             return
@@ -153,7 +162,7 @@ class Replica:
             self._step_down(f"handing over to {self.config.peer}")
             self._campaign_at = self._world.now + self.config.startup_wait_s
 
-    def _why_deposed(self, leader: Leader) -> str:
+    def _why_deposed(self, leader: Primary) -> str:
         if record := leader.membership.deposed_by:
             return f"the witness says that {record.primary.name} leads epoch {record.epoch}"
         peer = self.peer.beacon
@@ -206,7 +215,7 @@ class Replica:
             peer = self.peer.beacon
             # With the heartbeat network down, only dialling can find a primary.
             if now >= self._dial_at and (peer is None or peer.role is Role.PRIMARY):
-                self.follower = Follower(self.config, self._world, self.storage, self.peer)
+                self.follower = Standby(self.config, self._world, self.storage, self.peer)
             return
         follower.step()
         if follower.following:
@@ -243,11 +252,11 @@ class Replica:
         partner = peer is not None and peer.role is Role.STANDBY and peer.seq > near
         self._lead(record, gated=partner or not (self.config.may_go_alone or promotion))
 
-    def _situation(self, record: Record | None) -> Situation:
+    def _situation(self, record: WitnessRecord | None) -> ElectionState:
         now, config = self._world.now, self.config
         if record and not record.lists(self.storage.identity.member):
             self.in_sync = False
-        return Situation(
+        return ElectionState(
             name=config.name,
             peer_name=config.peer,
             first=config.first,
@@ -261,7 +270,7 @@ class Replica:
             peer_had_time_to_lead=now - self._leaderless_since > config.startup_wait_s,
         )
 
-    def _lead(self, record: Record, gated: bool) -> None:
+    def _lead(self, record: WitnessRecord, gated: bool) -> None:
         self._stop_following()
         self.in_sync, self._note = False, ""
         ledger = self.storage.ledger
@@ -269,16 +278,16 @@ class Replica:
         log.warning(
             "now the primary of epoch %(epoch)d, after command %(seq)d",
             facts,
-            extra=event("promoted", **facts),
+            extra=log_fields("promoted", **facts),
         )
         if self.config.peer and not gated:
             log.error(
                 "TRADING ALONE, with one copy only, until %s is in sync",
                 self.config.peer,
-                extra=event("alone", **facts),
+                extra=log_fields("alone", **facts),
             )
         membership = Membership(self.config, self._world, self._witness, record)
-        self.leader = Leader(
+        self.leader = Primary(
             self.config,
             self._world,
             ledger,
@@ -317,7 +326,7 @@ class Replica:
     def _ask_for_handover(self, promotion: Promotion) -> Steps[None]:
         try:
             if self._witness:  # the primary must not stop for a swap that cannot be made
-                record = yield from in_lane(Lane.WITNESS, self._witness.read)
+                record = yield from on_worker(Worker.WITNESS, self._witness.read)
                 if not (record and record.lists(self.storage.identity.member)):
                     raise WitnessError("its witness does not list it; have both the same one?")
         except WitnessError as error:
@@ -341,7 +350,7 @@ class Replica:
         if self._campaign:
             self._campaign.cancel()
         self.in_sync = False
-        log.critical("HALTED: %s", reason, extra=event("diverged"))
+        log.critical("HALTED: %s", reason, extra=log_fields("diverged"))
 
     def _step_halted(self) -> None:
         identity = self.storage.identity
@@ -364,7 +373,7 @@ class Replica:
 
     def _tell(self, note: str, name: str) -> None:
         if note != self._note:
-            log.warning("%s", note, extra=event(name))
+            log.warning("%s", note, extra=log_fields(name))
         self._note = note
 
     def _beat(self) -> None:

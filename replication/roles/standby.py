@@ -5,7 +5,7 @@ import logging
 from twinbook.journal.frames import Position, frame_at
 from twinbook.journal.segments import JournalError
 from twinbook.replication.config import Config
-from twinbook.replication.failover.heartbeat import Peer, call_peer
+from twinbook.replication.failover.heartbeat import PeerMonitor, call_peer
 from twinbook.replication.messages.peer import (
     MESSAGE_LIMIT,
     Beacon,
@@ -19,19 +19,21 @@ from twinbook.replication.messages.peer import (
     TakeSnapshot,
     Yielded,
 )
-from twinbook.replication.storage.node_data import Storage
-from twinbook.replication.telemetry.timeline import event
+from twinbook.replication.storage.node_data import NodeData
+from twinbook.replication.telemetry.timeline import log_fields
 from twinbook.replication.transport.codec import Message, ProtocolError
-from twinbook.replication.transport.environment import Service, World
+from twinbook.replication.transport.environment import Environment, Service
 from twinbook.replication.transport.handshake import Refusal, Refused, unexpected
 
 log = logging.getLogger("twinbook.replication")
 
 
-class Follower:
+class Standby:
     """One connection to the primary. It ends when its link does."""
 
-    def __init__(self, config: Config, world: World, storage: Storage, peer: Peer) -> None:
+    def __init__(
+        self, config: Config, world: Environment, storage: NodeData, peer: PeerMonitor
+    ) -> None:
         self._config = config
         self._world = world
         self._storage = storage
@@ -140,7 +142,7 @@ class Follower:
             "following %s from command %d",
             peer,
             seq,
-            extra=event("following", primary=peer, epoch=start.epoch, seq=seq),
+            extra=log_fields("following", primary=peer, epoch=start.epoch, seq=seq),
         )
 
     def _confirm(self) -> None:

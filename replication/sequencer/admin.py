@@ -17,22 +17,22 @@ from twinbook.replication.messages.admin import (
 )
 from twinbook.replication.messages.peer import Role
 from twinbook.replication.roles.replica import Replica
-from twinbook.replication.telemetry.timeline import Story
+from twinbook.replication.telemetry.timeline import Timeline
 from twinbook.replication.transport.codec import Message
-from twinbook.replication.transport.environment import Lane, Steps, World, in_lane
+from twinbook.replication.transport.environment import Environment, Steps, Worker, on_worker
 from twinbook.replication.transport.handshake import Refusal, Refused, unexpected
 from twinbook.replication.transport.link import Link
 from twinbook.snapshot.capture import freeze
 
 
-class OperatorDesk:
+class AdminHandler:
     def __init__(
-        self, world: World, replica: Replica, count_connections: Callable[[], int]
+        self, world: Environment, replica: Replica, count_connections: Callable[[], int]
     ) -> None:
         self._world = world
         self._replica = replica
         self._count_connections = count_connections
-        self.story = Story()
+        self.story = Timeline()
         self.version = ""
         self._promotions: list[tuple[Promotion, Link]] = []
         self.review: Callable[[Matcher], list[str]] = lambda matcher: []
@@ -118,7 +118,7 @@ class OperatorDesk:
         if in_full and self._replica.role is not Role.DAMAGED:
             frozen = freeze(self._replica.storage.ledger.machine.matcher)
             try:
-                found = yield from in_lane(Lane.AUDIT, lambda: self._audit(frozen()))
+                found = yield from on_worker(Worker.AUDIT, lambda: self._audit(frozen()))
                 status.state_hash, status.disagreements = found
             except DiskError as error:
                 status.note = f"no state hash: {error}"

@@ -10,16 +10,23 @@ from twinbook.engine.errors import TwinbookError
 from twinbook.engine.records import Event
 from twinbook.engine.structs import Rows, join_rows
 from twinbook.journal.frames import Position
-from twinbook.replication.access.entitlements import Scope
-from twinbook.replication.messages.client import HASH_BYTES, MOST_RECORDS, Events
-from twinbook.replication.roles.primary import Leader
+from twinbook.replication.access.entitlements import Entitlements
+from twinbook.replication.messages.client import HASH_BYTES, MAX_RECORDS, Events
+from twinbook.replication.roles.primary import Primary
 from twinbook.replication.sequencer.event_replay import (
     FRAMES_PER_TURN,
-    Replay,
+    EventReplay,
     check_history,
     other_history,
 )
-from twinbook.replication.transport.environment import Lane, Steps, Task, World, busy, in_lane
+from twinbook.replication.transport.environment import (
+    Environment,
+    Steps,
+    Task,
+    Worker,
+    busy,
+    on_worker,
+)
 from twinbook.replication.transport.handshake import refuse
 from twinbook.replication.transport.link import Link
 
@@ -28,9 +35,15 @@ PROGRESS_S = 1.0  # an idle client's place moves too, or resuming would mean a l
 REPLAY_KEPT_S = 5.0  # for a client that has stopped reading
 
 
-class Outlet:
+class Egress:
     def __init__(
-        self, world: World, leader: Leader, link: Link, scope: Scope, after: int, after_hash: bytes
+        self,
+        world: Environment,
+        leader: Primary,
+        link: Link,
+        scope: Entitlements,
+        after: int,
+        after_hash: bytes,
     ) -> None:
         """Begin after a command. If the client knows the hash there, it must be ours."""
         if not 0 <= after <= leader.released:
@@ -43,7 +56,7 @@ class Outlet:
         self._unchecked_hash = after_hash
         self._sent_at = world.now
         self._untold: Position | None = None  # progress that brought the client no event
-        self._replay: Replay | None = None
+        self._replay: EventReplay | None = None
         self._task: Task | None = None
 
     @property
@@ -67,7 +80,7 @@ class Outlet:
             return False
         if self._through < recent.start:
             if self._replay is None and may_replay():
-                self._replay = Replay(self._leader.ledger, self._through, self._unchecked_hash)
+                self._replay = EventReplay(self._leader.ledger, self._through, self._unchecked_hash)
             if self._replay:
                 self._task = self._world.start(self._send_replayed(self._replay))
             return False
@@ -97,16 +110,16 @@ class Outlet:
         for outcome in self._leader.ledger.recent.between(self._through, self._leader.released):
             parts.append(self._scope.select(outcome.events, self._through))
             scanned += len(outcome.events)
-            if scanned >= MOST_RECORDS or len(parts) == FRAMES_PER_TURN:
+            if scanned >= MAX_RECORDS or len(parts) == FRAMES_PER_TURN:
                 break
         self._send(parts, outcome.end)
         return self._through < self._leader.released
 
-    def _send_replayed(self, replay: Replay) -> Steps[None]:
+    def _send_replayed(self, replay: EventReplay) -> Steps[None]:
         released = self._leader.released
         try:
-            parts, end = yield from in_lane(
-                Lane.HISTORY, lambda: replay.read(self._scope, released)
+            parts, end = yield from on_worker(
+                Worker.HISTORY, lambda: replay.read(self._scope, released)
             )
         except TwinbookError as error:
             refuse(self._link, error)
@@ -122,7 +135,7 @@ class Outlet:
             self._untold = end
             return
         self._sent_at, self._untold = self._world.now, None
-        while len(events) > MOST_RECORDS:
-            self._link.send(Events(0, b"", events[:MOST_RECORDS].data))
-            events = events[MOST_RECORDS:]
+        while len(events) > MAX_RECORDS:
+            self._link.send(Events(0, b"", events[:MAX_RECORDS].data))
+            events = events[MAX_RECORDS:]
         self._link.send(Events(end.seq, end.hash[:HASH_BYTES], events.data))

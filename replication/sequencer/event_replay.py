@@ -3,25 +3,25 @@
 from twinbook.engine.structs import Rows
 from twinbook.journal.cursor import Cursor
 from twinbook.journal.frames import Position
-from twinbook.replication.access.entitlements import Scope
-from twinbook.replication.messages.client import HASH_BYTES, MOST_RECORDS
-from twinbook.replication.storage.journaled_matcher import Ledger
+from twinbook.replication.access.entitlements import Entitlements
+from twinbook.replication.messages.client import HASH_BYTES, MAX_RECORDS
+from twinbook.replication.storage.journaled_matcher import JournaledMatcher
 from twinbook.replication.transport.handshake import Refusal
-from twinbook.snapshot.replay import Machine, restore
+from twinbook.snapshot.replay import StateMachine, restore
 
 FRAMES_PER_TURN = 256
 
 
-class Replay:
+class EventReplay:
     """Makes old events again from a snapshot and the journal. It runs in the background."""
 
-    def __init__(self, ledger: Ledger, after: int, after_hash: bytes) -> None:
+    def __init__(self, ledger: JournaledMatcher, after: int, after_hash: bytes) -> None:
         self._source = (ledger.journal.disk, ledger.snapshots, ledger.machine.matcher.book)
         self._after = after
         self._after_hash = after_hash
-        self._running: tuple[Machine, Cursor] | None = None
+        self._running: tuple[StateMachine, Cursor] | None = None
 
-    def read(self, scope: Scope, through: int) -> tuple[list[Rows], Position]:
+    def read(self, scope: Entitlements, through: int) -> tuple[list[Rows], Position]:
         """Replay a little further; return the client's events, and how far they go."""
         machine, cursor = self._running = self._running or self._begin()
         parts: list[Rows] = []
@@ -32,11 +32,11 @@ class Replay:
             parts.append(scope.select(machine.apply(cursor.expect()), self._after))
             if self._after_hash and cursor.seq > self._after:
                 raise other_history(self._after)
-            if sum(map(len, parts)) >= MOST_RECORDS:
+            if sum(map(len, parts)) >= MAX_RECORDS:
                 break
         return parts, machine.position
 
-    def _begin(self) -> tuple[Machine, Cursor]:
+    def _begin(self) -> tuple[StateMachine, Cursor]:
         first = Cursor(self._source[0]).seq
         if self._after < first:
             raise Refusal(f"the primary no longer holds the events through command {first}")

@@ -13,12 +13,12 @@ import numpy as np
 from twinbook.engine.model import commands
 from twinbook.engine.records import UNKNOWN, Action, Command
 from twinbook.engine.structs import Rows
-from twinbook.replication.access.entitlements import Access, Scope
+from twinbook.replication.access.entitlements import Access, Entitlements
 from twinbook.replication.access.keys import OPERATOR, Key, KeyRole, Keys
 from twinbook.replication.access.rate_limits import RateLimits
 from twinbook.replication.messages.client import (
     FROM_NOW,
-    MOST_RECORDS,
+    MAX_RECORDS,
     Commands,
     Goodbye,
     Listed,
@@ -28,17 +28,17 @@ from twinbook.replication.messages.client import (
     Welcome,
     records_in,
 )
-from twinbook.replication.roles.primary import Leader
+from twinbook.replication.roles.primary import Primary
 from twinbook.replication.roles.replica import Replica
-from twinbook.replication.sequencer.admin import OperatorDesk
-from twinbook.replication.sequencer.egress import Outlet
+from twinbook.replication.sequencer.admin import AdminHandler
+from twinbook.replication.sequencer.egress import Egress
 from twinbook.replication.sequencer.senders import Sender, Senders
 from twinbook.replication.transport.codec import Message, ProtocolError
-from twinbook.replication.transport.environment import World
+from twinbook.replication.transport.environment import Environment
 from twinbook.replication.transport.handshake import (
     Authority,
-    Listener,
     Refusal,
+    ServerHandshake,
     refuse,
     unexpected,
 )
@@ -46,37 +46,37 @@ from twinbook.replication.transport.link import Link
 
 log = logging.getLogger("twinbook.gateway")
 
-MOST_VISITORS = 900  # within the usual limit of 1,024 open files
-MOST_REPLAYS = 4
-FRAME_RECORDS = MOST_RECORDS
+MAX_CONNECTIONS = 900  # within the usual limit of 1,024 open files
+MAX_REPLAYS = 4
+FRAME_RECORDS = MAX_RECORDS
 
 
-class Serving(NamedTuple):
-    leader: Leader
+class PrimaryContext(NamedTuple):
+    leader: Primary
     senders: Senders
 
 
-class Resumed(NamedTuple):
+class ResumeRequest(NamedTuple):
     request: Resume
     sender: Sender
 
 
-class Trading(NamedTuple):
+class ClientSession(NamedTuple):
     sender: Sender
-    scope: Scope
-    outlet: Outlet
+    scope: Entitlements
+    outlet: Egress
 
 
-class Visitor:
+class ClientConnection:
     """One connection. It is admitted, may then resume a sender, and is then welcomed."""
 
-    def __init__(self, listener: Listener) -> None:
+    def __init__(self, listener: ServerHandshake) -> None:
         self.listener = listener
         self.link = listener.link
         self.keys: list[Key] = []
         self.told: Waiting | Ready | None = None
-        self.resumed: Resumed | None = None
-        self.trading: Trading | None = None
+        self.resumed: ResumeRequest | None = None
+        self.trading: ClientSession | None = None
         self.listed_at = 0  # the command after which `listed` was last checked
         self.listed: tuple[int, int] | None = None  # the instruments and accounts it was told of
 
@@ -86,20 +86,22 @@ class Visitor:
         return any(key.role is KeyRole.OPERATOR for key in self.keys)
 
 
-class Desk:
-    def __init__(self, world: World, replica: Replica, keys: Keys, limits: RateLimits) -> None:
+class Ingress:
+    def __init__(
+        self, world: Environment, replica: Replica, keys: Keys, limits: RateLimits
+    ) -> None:
         self._world = world
         self._replica = replica
         self._keys = keys
         self._limits = limits
         self._watchers_limits = limits.fresh()
-        self._visitors: deque[Visitor] = deque()
-        self.operator = OperatorDesk(world, replica, lambda: len(self._visitors))
-        self._serving: Serving | None = None
+        self._visitors: deque[ClientConnection] = deque()
+        self.operator = AdminHandler(world, replica, lambda: len(self._visitors))
+        self._serving: PrimaryContext | None = None
 
     def accept(self, link: Link) -> None:
         """Take a new connection. When full, the oldest that has not logged on makes way."""
-        if len(self._visitors) >= MOST_VISITORS:
+        if len(self._visitors) >= MAX_CONNECTIONS:
             stranger = next((each for each in self._visitors if not each.listener.proved), None)
             if stranger is None:
                 link.close()
@@ -107,7 +109,9 @@ class Desk:
             stranger.link.close()
             self._visitors.remove(stranger)
         venue = self._replica.config.venue
-        self._visitors.append(Visitor(Listener(self._world, link, venue, self._verifiers)))
+        self._visitors.append(
+            ClientConnection(ServerHandshake(self._world, link, venue, self._verifiers))
+        )
 
     def step(self) -> bool:
         """Serve everyone once. Return whether there is more to do at once."""
@@ -134,9 +138,11 @@ class Desk:
                     visitor.link.send(Waiting(self._replica.note))
                     visitor.link.close()
         if leader and leader.serving and not self._serving:
-            self._serving = Serving(leader, Senders(self._world, leader.ledger.machine.matcher))
+            self._serving = PrimaryContext(
+                leader, Senders(self._world, leader.ledger.machine.matcher)
+            )
 
-    def _serve(self, visitor: Visitor) -> bool:
+    def _serve(self, visitor: ClientConnection) -> bool:
         if visitor.link.ended or not visitor.listener.step():
             return False
         self._check_keys(visitor)
@@ -156,7 +162,7 @@ class Desk:
         expected = Authority.OPERATOR if name == OPERATOR else Authority.ACCOUNT
         return [key.verifier for key in self._keys.of(name) if authority is expected]
 
-    def _check_keys(self, visitor: Visitor) -> None:
+    def _check_keys(self, visitor: ClientConnection) -> None:
         proved = visitor.listener.proved
         if not visitor.keys:
             found = (key for name, _ in proved for key in self._keys.of(name))
@@ -164,7 +170,7 @@ class Desk:
         if not visitor.keys or not all(map(self._keys.is_current, visitor.keys)):
             raise Refusal("a key of this connection has been revoked")
 
-    def _tell_state(self, visitor: Visitor) -> None:
+    def _tell_state(self, visitor: ClientConnection) -> None:
         state: Waiting | Ready
         if self._serving and not self._serving.leader.halted:
             state = Ready(self._serving.leader.epoch)
@@ -174,7 +180,7 @@ class Desk:
             visitor.told = state
             visitor.link.send(state)
 
-    def _handle(self, visitor: Visitor, message: Message) -> None:
+    def _handle(self, visitor: ClientConnection, message: Message) -> None:
         if not isinstance(message, Resume):
             if not visitor.is_operator:
                 raise unexpected(message)
@@ -186,11 +192,13 @@ class Desk:
             )
             if message.name and visitor.keys[0].role is KeyRole.DROP_COPY:
                 raise Refusal("a drop-copy key cannot take up a named sender")
-            visitor.resumed = Resumed(message, senders.connect(account, message, visitor.link))
+            visitor.resumed = ResumeRequest(
+                message, senders.connect(account, message, visitor.link)
+            )
         else:
             visitor.link.close()  # it answers a `Ready` that no longer holds
 
-    def _accounts(self, visitor: Visitor, leader: Leader) -> dict[int, Access]:
+    def _accounts(self, visitor: ClientConnection, leader: Primary) -> dict[int, Access]:
         catalog, accounts = leader.ledger.machine.matcher.catalog, dict[int, Access]()
         for key in visitor.keys:
             if key.role is KeyRole.OPERATOR:
@@ -201,18 +209,20 @@ class Desk:
             accounts[number] = max(access, accounts.get(number, access))
         return accounts
 
-    def _welcome(self, visitor: Visitor, leader: Leader, resume: Resume, sender: Sender) -> Trading:
+    def _welcome(
+        self, visitor: ClientConnection, leader: Primary, resume: Resume, sender: Sender
+    ) -> ClientSession:
         opened_seq = int(leader.ledger.machine.matcher.senders[sender.number]["opened_seq"])
-        scope = Scope(
+        scope = Entitlements(
             self._accounts(visitor, leader), visitor.is_operator, sender.number, opened_seq
         )
         after = leader.released if resume.after == FROM_NOW else resume.after
-        outlet = Outlet(self._world, leader, visitor.link, scope, after, resume.after_hash)
+        outlet = Egress(self._world, leader, visitor.link, scope, after, resume.after_hash)
         visitor.link.send(Welcome(sender.number, sender.last_request, after))
-        visitor.trading = Trading(sender, scope, outlet)
+        visitor.trading = ClientSession(sender, scope, outlet)
         return visitor.trading
 
-    def _send_catalog(self, visitor: Visitor, leader: Leader) -> None:
+    def _send_catalog(self, visitor: ClientConnection, leader: Primary) -> None:
         if visitor.listed and visitor.listed_at == leader.ledger.matched:
             return
         catalog, visitor.listed_at = leader.ledger.machine.matcher.catalog, leader.ledger.matched
@@ -226,10 +236,10 @@ class Desk:
 
     def _may_replay(self) -> bool:
         outlets = [each.trading.outlet for each in self._visitors if each.trading]
-        has_room = sum(outlet.is_replaying for outlet in outlets) < MOST_REPLAYS
+        has_room = sum(outlet.is_replaying for outlet in outlets) < MAX_REPLAYS
         return has_room or any(outlet.give_up_replay() for outlet in outlets)
 
-    def _sequence(self, leader: Leader, senders: Senders) -> bool:
+    def _sequence(self, leader: Primary, senders: Senders) -> bool:
         """Make one frame of whatever has arrived, a message from each client in turn.
 
         Return whether there is more to do before the standby answers.
@@ -258,12 +268,12 @@ class Desk:
             self._visitors.rotate(-1)
         return bool(batches) and (records >= FRAME_RECORDS or not leader.gated)
 
-    def _is_tick_due(self, leader: Leader) -> bool:
+    def _is_tick_due(self, leader: Primary) -> bool:
         """Tell whether timed work is due, and no command is on its way to carry the time."""
         due, ledger = leader.ledger.machine.matcher.next_due, leader.ledger
         return due is not None and due <= self._world.wall_time and ledger.matched == ledger.tip.seq
 
-    def _may_take(self, visitor: Visitor, trading: Trading) -> bool:
+    def _may_take(self, visitor: ClientConnection, trading: ClientSession) -> bool:
         """A client over a rate limit is not refused: its next message just waits."""
         if not (visitor.link.has_message and trading.outlet.is_checked):
             return False
@@ -271,7 +281,7 @@ class Desk:
         waits = (limits.wait_s(key.account, self._world.now) for key in visitor.keys)
         return not any(waits)
 
-    def _charge(self, visitor: Visitor, batch: Rows, leader: Leader) -> None:
+    def _charge(self, visitor: ClientConnection, batch: Rows, leader: Primary) -> None:
         if not self._limits or visitor.is_operator:
             return
         names = leader.ledger.machine.matcher.catalog.accounts
@@ -280,16 +290,16 @@ class Desk:
             name = visitor.keys[0].account if number == UNKNOWN else names[number]
             self._limits_of(visitor).charge(name, int(count), self._world.now)
 
-    def _limits_of(self, visitor: Visitor) -> RateLimits:
+    def _limits_of(self, visitor: ClientConnection) -> RateLimits:
         """What a drop-copy key sends is rejected, and must not use up its account's rate."""
         trades = not self._limits or any(key.role is KeyRole.TRADE for key in visitor.keys)
         return self._limits if trades else self._watchers_limits
 
-    def _turn_away(self, visitor: Visitor, error: ProtocolError) -> None:
+    def _turn_away(self, visitor: ClientConnection, error: ProtocolError) -> None:
         log.warning("turned away a client: %s", error)
         refuse(visitor.link, error)
 
-    def _forget(self, visitor: Visitor) -> None:
+    def _forget(self, visitor: ClientConnection) -> None:
         self._visitors.remove(visitor)
         visitor.link.close()
         if visitor.trading:
@@ -298,7 +308,7 @@ class Desk:
             self._serving.senders.disconnect(visitor.resumed.sender)
 
 
-def _take(message: Message, trading: Trading, senders: Senders) -> Rows | None:
+def _take(message: Message, trading: ClientSession, senders: Senders) -> Rows | None:
     """Return the commands in a trading client's message that are yet to be sequenced."""
     sender = trading.sender
     if isinstance(message, Goodbye):

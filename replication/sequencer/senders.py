@@ -9,7 +9,7 @@ from twinbook.engine.model import commands
 from twinbook.engine.records import TEXT_BYTES
 from twinbook.engine.structs import Rows
 from twinbook.replication.messages.client import NEVER, Resume
-from twinbook.replication.transport.environment import World
+from twinbook.replication.transport.environment import Environment
 from twinbook.replication.transport.handshake import Refusal
 from twinbook.replication.transport.link import Link
 
@@ -42,7 +42,7 @@ class Sender:
 class Senders:
     """Lives as long as one node leads. What it changes, it changes through `pending` commands."""
 
-    def __init__(self, world: World, matcher: Matcher) -> None:
+    def __init__(self, world: Environment, matcher: Matcher) -> None:
         """Take over from the journal, all of which the matcher has applied."""
         self._world = world
         self._pending: list[Rows] = []

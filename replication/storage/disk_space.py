@@ -2,12 +2,12 @@
 
 import logging
 
-from twinbook.replication.telemetry.timeline import event
+from twinbook.replication.telemetry.timeline import log_fields
 
 log = logging.getLogger("twinbook.replication")
 
 
-class Room:
+class DiskSpace:
     """The shell measures the disk, and tells it."""
 
     def __init__(self) -> None:
@@ -23,23 +23,23 @@ class Room:
         if self.is_short and not was_short:
             log_shortage(free_bytes, enough)
         elif was_short and not self.is_short:
-            log_room(free_bytes)
+            log_free_space(free_bytes)
 
 
 def log_shortage(free_bytes: int, needed_bytes: int) -> None:
     """Say that orders wait for room."""
     log.error(
         "the disk is nearly full: %s is free, and orders need %s",
-        spell_bytes(free_bytes),
-        spell_bytes(needed_bytes),
-        extra=event("disk_short", free_bytes=free_bytes, needed_bytes=needed_bytes),
+        format_bytes(free_bytes),
+        format_bytes(needed_bytes),
+        extra=log_fields("disk_short", free_bytes=free_bytes, needed_bytes=needed_bytes),
     )
 
 
-def log_room(free_bytes: int) -> None:
+def log_free_space(free_bytes: int) -> None:
     """Say that they wait no longer."""
-    told = event("disk_has_room", free_bytes=free_bytes)
-    log.info("the disk has room again: %s is free", spell_bytes(free_bytes), extra=told)
+    told = log_fields("disk_has_room", free_bytes=free_bytes)
+    log.info("the disk has room again: %s is free", format_bytes(free_bytes), extra=told)
 
 
 def enough_again(min_free_bytes: int) -> int:
@@ -47,7 +47,7 @@ def enough_again(min_free_bytes: int) -> int:
     return min_free_bytes + min_free_bytes // 4
 
 
-def spell_bytes(count: float) -> str:
+def format_bytes(count: float) -> str:
     """Write a size for people."""
     for power, unit in ((40, "TiB"), (30, "GiB"), (20, "MiB")):
         if count >= 2**power:

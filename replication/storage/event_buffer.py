@@ -11,7 +11,7 @@ from twinbook.journal.frames import Position
 OVERHEAD_BYTES = 1024  # of the Python objects for one frame
 
 
-class Outcome(NamedTuple):
+class FrameEvents(NamedTuple):
     """What one frame caused."""
 
     end: Position
@@ -19,11 +19,11 @@ class Outcome(NamedTuple):
     events: Rows
 
 
-class Recent:
+class EventBuffer:
     """Outcomes in order. The first is there only to mark where the others begin."""
 
     def __init__(self, start: Position, digest: bytes, limit_bytes: int) -> None:
-        self._outcomes = [Outcome(start, digest, Event.zeros(0))]
+        self._outcomes = [FrameEvents(start, digest, Event.zeros(0))]
         self._seqs = [start.seq]
         self._limit_bytes = limit_bytes
         self._bytes = _size(self._outcomes[0])
@@ -35,7 +35,7 @@ class Recent:
 
     def add(self, end: Position, digest: bytes, events: Rows) -> Rows:
         """Keep a copy of the next frame's events, and return it."""
-        self._outcomes.append(Outcome(end, digest, join_rows([events], Event)))
+        self._outcomes.append(FrameEvents(end, digest, join_rows([events], Event)))
         self._seqs.append(end.seq)
         self._bytes += _size(self._outcomes[-1])
         return self._outcomes[-1].events
@@ -50,16 +50,16 @@ class Recent:
             count += 1
         del self._outcomes[:count], self._seqs[:count]
 
-    def at(self, seq: int) -> Outcome | None:
+    def at(self, seq: int) -> FrameEvents | None:
         """Return the outcome of the frame that ends at `seq`, if it is here."""
         index = bisect_left(self._seqs, seq)
         return self._outcomes[index] if self._seqs[index : index + 1] == [seq] else None
 
-    def between(self, after: int, through: int) -> Iterator[Outcome]:
+    def between(self, after: int, through: int) -> Iterator[FrameEvents]:
         """Yield the outcomes of the frames that end in a range, which lies after `start`."""
         first, end = (bisect_left(self._seqs, seq + 1) for seq in (after, through))
         return (self._outcomes[index] for index in range(first, end))
 
 
-def _size(outcome: Outcome) -> int:
+def _size(outcome: FrameEvents) -> int:
     return outcome.events.nbytes + OVERHEAD_BYTES

@@ -13,7 +13,7 @@ from uuid import UUID
 from twinbook.journal.disk import Disk
 from twinbook.journal.segments import JournalError
 from twinbook.replication.config import Config
-from twinbook.replication.transport.environment import World
+from twinbook.replication.transport.environment import Environment
 from twinbook.replication.witness.record import Member
 
 log = logging.getLogger("twinbook.replication")
@@ -22,12 +22,12 @@ FILE_NAME = "node.json"
 FORMAT_VERSION = 1
 
 
-class NewerNote(JournalError):
+class NewerNodeFile(JournalError):
     """A later release wrote the note."""
 
 
 @dataclass(frozen=True)
-class Note:
+class NodeFile:
     format_version: int
     venue: str
     node: str
@@ -38,12 +38,12 @@ class Note:
 
 
 class Identity:
-    def __init__(self, disk: Disk, config: Config, world: World) -> None:
+    def __init__(self, disk: Disk, config: Config, world: Environment) -> None:
         self._disk = disk
         self._world = world
         self._boot = ""
         venue = UUID(bytes=config.venue)
-        new = Note(FORMAT_VERSION, str(venue), config.name, self._new_id())
+        new = NodeFile(FORMAT_VERSION, str(venue), config.name, self._new_id())
         found = read_note(disk, venue)
         self._note = found if found and found.node == new.node else new
 
@@ -98,7 +98,7 @@ class Identity:
         self._disk.create(FILE_NAME, len(data), data)
 
 
-def read_note(disk: Disk, venue: UUID) -> Note | None:
+def read_note(disk: Disk, venue: UUID) -> NodeFile | None:
     """Return a data folder's note, if it is readable. Raise JournalError if it is not for us."""
     file = disk.open(FILE_NAME)
     if file is None:
@@ -106,8 +106,8 @@ def read_note(disk: Disk, venue: UUID) -> Note | None:
     try:
         fields = json.loads(bytes(file.view))
         if fields["format_version"] != FORMAT_VERSION:
-            raise NewerNote(f"{disk}/{FILE_NAME} is from a newer twinbook; upgrade this one")
-        note = Note(**fields)
+            raise NewerNodeFile(f"{disk}/{FILE_NAME} is from a newer twinbook; upgrade this one")
+        note = NodeFile(**fields)
     except (ValueError, KeyError, TypeError):
         log.warning("%s/%s is unreadable, so the data takes a new identity", disk, FILE_NAME)
         return None

@@ -11,10 +11,17 @@ from twinbook.journal.frames import Frame, Position
 from twinbook.journal.upkeep import archive_oldest
 from twinbook.journal.writer import Journal
 from twinbook.replication.config import Config
-from twinbook.replication.storage.event_buffer import Recent
-from twinbook.replication.telemetry.counters import Meters
-from twinbook.replication.telemetry.timeline import event
-from twinbook.replication.transport.environment import Lane, Steps, Task, World, busy, in_lane
+from twinbook.replication.storage.event_buffer import EventBuffer
+from twinbook.replication.telemetry.counters import Counters
+from twinbook.replication.telemetry.timeline import log_fields
+from twinbook.replication.transport.environment import (
+    Environment,
+    Steps,
+    Task,
+    Worker,
+    busy,
+    on_worker,
+)
 from twinbook.snapshot.encoding import Snapshot
 from twinbook.snapshot.replay import restore
 from twinbook.snapshot.retention import Retention
@@ -23,19 +30,19 @@ from twinbook.snapshot.store import Snapshots
 log = logging.getLogger("twinbook.replication")
 
 SYNC_BEHIND_S = 0.01
-MOST_PUT_OFF = 8  # segments
+MAX_PUT_OFF = 8  # segments
 
 
-class Ledger:
+class JournaledMatcher:
     """Frames are appended up to `tip`, durable up to `synced`, and applied up to `matched`."""
 
     def __init__(
         self,
         config: Config,
-        world: World,
+        world: Environment,
         disk: Disk,
         snapshots: Snapshots,
-        meters: Meters,
+        meters: Counters,
         label: str,
     ) -> None:
         """Recover: the newest good snapshot, then all of the journal after it."""
@@ -49,7 +56,9 @@ class Ledger:
             disk, snapshots, config.book, on_damage=lambda seq: snapshots.set_aside(seq, label)
         )
         self.snapshot_seq = self.matched
-        self.recent = Recent(self.machine.position, self.machine.digest, config.recent_event_bytes)
+        self.recent = EventBuffer(
+            self.machine.position, self.machine.digest, config.recent_event_bytes
+        )
         while self.matched < self.tip.seq:
             self._match(cursor.expect())
             self.recent.trim(self.matched)
@@ -104,7 +113,7 @@ class Ledger:
         """Archive closed segments, though a burst of trading may put a few of them off."""
         if self._config.archive and self._archived < self.journal.closed_through:
             in_burst = self._world.now - self._closed_at < self._config.burst_s
-            if not busy(self._archiving) and (self._backlog > MOST_PUT_OFF or not in_burst):
+            if not busy(self._archiving) and (self._backlog > MAX_PUT_OFF or not in_burst):
                 self._archiving = self._world.start(self._archive())
 
     def match_through(self, seq: int) -> None:
@@ -133,7 +142,7 @@ class Ledger:
 
     def _sync(self) -> Steps[None]:
         seq, self.sync_began = self.tip.seq, self._world.now
-        yield from in_lane(Lane.SYNC, self.meters.timed(self.journal.syncer()))
+        yield from on_worker(Worker.SYNC, self.meters.timed(self.journal.syncer()))
         self.synced = seq
         self._start_snapshots()
 
@@ -152,10 +161,10 @@ class Ledger:
         while self._frozen and self._frozen[0][0] <= self.synced:
             seq, _ = self._frozen[0]
             try:
-                yield from in_lane(Lane.SNAPSHOT, self._write_oldest_frozen)
+                yield from on_worker(Worker.SNAPSHOT, self._write_oldest_frozen)
             except DiskError as error:  # the journal holds it all, so trading goes on
                 self.trouble = f"the snapshot at {seq} was not written: {error}"
-                log.error("%s", self.trouble, extra=event("snapshot_failed", seq=seq))
+                log.error("%s", self.trouble, extra=log_fields("snapshot_failed", seq=seq))
             else:
                 self.snapshot_seq, self.trouble = seq, ""
                 log.info("wrote the snapshot at %d", seq)
@@ -170,5 +179,5 @@ class Ledger:
         """One segment a job, so that snapshots get their turn."""
         disk, closed = self.journal.disk, self.journal.closed_through
         self._backlog = max(0, self._backlog - 1)
-        if not (yield from in_lane(Lane.SNAPSHOT, lambda: archive_oldest(disk))):
+        if not (yield from on_worker(Worker.SNAPSHOT, lambda: archive_oldest(disk))):
             self._archived = closed

@@ -14,32 +14,32 @@ from twinbook.journal.frames import Position
 from twinbook.journal.segments import JournalDamage, list_segments
 from twinbook.journal.writer import begin_journal, cut_at_damage, cut_journal, set_aside_segments
 from twinbook.replication.config import Config
-from twinbook.replication.storage.disk_space import Room
+from twinbook.replication.storage.disk_space import DiskSpace
 from twinbook.replication.storage.identity import Identity
-from twinbook.replication.storage.journaled_matcher import Ledger
-from twinbook.replication.telemetry.counters import Meters
-from twinbook.replication.telemetry.timeline import event
-from twinbook.replication.transport.environment import World
+from twinbook.replication.storage.journaled_matcher import JournaledMatcher
+from twinbook.replication.telemetry.counters import Counters
+from twinbook.replication.telemetry.timeline import log_fields
+from twinbook.replication.transport.environment import Environment
 from twinbook.snapshot.store import Snapshots
 
 log = logging.getLogger("twinbook.replication")
 
 
-class Storage:
+class NodeData:
     """`ledger` exists once `open` has succeeded. It must be idle when anything is given up."""
 
-    ledger: Ledger
+    ledger: JournaledMatcher
 
     def __init__(
-        self, config: Config, world: World, root: Disk, journal: Disk, snapshots: Snapshots
+        self, config: Config, world: Environment, root: Disk, journal: Disk, snapshots: Snapshots
     ) -> None:
         self._config = config
         self._world = world
         self._journal = journal
         self._snapshots = snapshots
         self.identity = Identity(root, config, world)
-        self.room = Room()
-        self.meters = Meters()
+        self.room = DiskSpace()
+        self.meters = Counters()
 
     def open(self, boot: str, salvage: bool) -> None:
         """Recover after a start. Damage raises JournalDamage, unless we are to salvage the rest."""
@@ -96,7 +96,7 @@ class Storage:
             "setting aside all after command %d, under set-aside/%s",
             max(after, 0),
             label,
-            extra=event("set_aside", seq=max(after, 0), label=label),
+            extra=log_fields("set_aside", seq=max(after, 0), label=label),
         )
         self.identity.renew()
         self.identity.set_sole_copy(False)
@@ -109,7 +109,7 @@ class Storage:
                 self._snapshots.set_aside(seq, label)
 
     def _recover(self, label: str) -> None:
-        self.ledger = Ledger(
+        self.ledger = JournaledMatcher(
             self._config, self._world, self._journal, self._snapshots, self.meters, label
         )
 

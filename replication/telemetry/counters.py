@@ -21,7 +21,7 @@ BOUNDS_S = (
 )
 """The upper bounds of a histogram's buckets, but for the last, which has none."""
 
-MOST_UNCOUNTED_FRAMES = 100_000
+MAX_UNCOUNTED_FRAMES = 100_000
 REJECTIONS = (EventKind.REJECTED, EventKind.CANCEL_REJECTED, EventKind.MODIFY_REJECTED)
 
 # An event's kind and reason lie in one word, so that a single pass over the events gets both.
@@ -63,7 +63,7 @@ class Histogram:
         return lower
 
 
-class Meters:
+class Counters:
     """They count from the start of the process, and leave out what recovery replays."""
 
     clock = staticmethod(time.monotonic)
@@ -75,7 +75,7 @@ class Meters:
         self.rejects = Counter[str]()
         self.syncs = Histogram()
         self.latency = Histogram()  # of commands, from sequencing to release
-        self.uncounted: deque[Rows] = deque(maxlen=MOST_UNCOUNTED_FRAMES)
+        self.uncounted: deque[Rows] = deque(maxlen=MAX_UNCOUNTED_FRAMES)
 
     def note_frame(self, commands: int, events: Rows) -> None:
         """Count a frame that has been matched. Its events must not change afterwards."""

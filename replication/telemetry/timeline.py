@@ -9,7 +9,7 @@ from twinbook.engine.model.times import SECOND
 MOMENTS_KEPT = 200
 
 
-def event(name: str, **facts: str | int | float | bool) -> dict[str, object]:
+def log_fields(name: str, **facts: str | int | float | bool) -> dict[str, object]:
     """Return the `extra` of a log line that belongs to the story: a fixed name, and its facts."""
     return {"event": name, "facts": facts}
 
@@ -23,7 +23,7 @@ class Moment:
     text: str
 
 
-class Story(logging.Handler):
+class Timeline(logging.Handler):
     """Keeps the latest such lines, for the console and `status --watch`."""
 
     def __init__(self) -> None:
@@ -45,7 +45,7 @@ class Story(logging.Handler):
         return [each for each in self._moments.copy() if each.number > number]
 
 
-class Complaints:
+class RepeatFilter:
     def __init__(self) -> None:
         self._last = ""
 

@@ -5,17 +5,17 @@ import time
 from collections.abc import Mapping
 
 from twinbook.replication.transport.address import Address
-from twinbook.replication.transport.environment import Dial, World
+from twinbook.replication.transport.environment import Dial, Environment
 from twinbook.replication.transport.reactor import Reactor
 
 TICK_S = 0.01
 
 
-class Line:
+class Driver:
     """A world in which nodes can be dialled by name."""
 
     def __init__(self, nodes: Mapping[str, Address], tls: ssl.SSLContext | None) -> None:
-        self.world = World()
+        self.world = Environment()
         self.reactor = Reactor(tls)
         self._nodes = nodes
 

@@ -22,7 +22,7 @@ class Service(Enum):
     HEARTBEAT = "heartbeat"
 
 
-class Lane(Enum):
+class Worker(Enum):
     """Slow work runs in order within a lane, and lanes never wait for each other."""
 
     SYNC = "sync"
@@ -45,22 +45,22 @@ class Dial(NamedTuple):
 class Job(NamedTuple):
     """Call `run` in the background, and then `task.resume` with what came of it."""
 
-    lane: Lane
+    lane: Worker
     run: Callable[[], Any]
     task: "Task"
 
 
-Steps = Generator[tuple[Lane, Callable[[], Any]], Any, Result]
+Steps = Generator[tuple[Worker, Callable[[], Any]], Any, Result]
 """A procedure that waits for background work with `yield from in_lane(...)`."""
 
 
-def in_lane(lane: Lane, run: Callable[[], Result]) -> Steps[Result]:
+def on_worker(lane: Worker, run: Callable[[], Result]) -> Steps[Result]:
     """Return or raise what `run` does, having let everything else go on meanwhile."""
     result: Result = yield lane, run
     return result
 
 
-class World:
+class Environment:
     """Whoever drives the logic calls `advance` before each step, and takes `actions` after it."""
 
     def __init__(self, random_bytes: Callable[[int], bytes] = os.urandom) -> None:
@@ -98,7 +98,7 @@ class World:
 class Task:
     """A running procedure. An error that it does not catch stops the node."""
 
-    def __init__(self, world: World, steps: Steps[None]) -> None:
+    def __init__(self, world: Environment, steps: Steps[None]) -> None:
         self._world = world
         self._steps = steps
         self.running = True

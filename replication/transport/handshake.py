@@ -12,7 +12,7 @@ from enum import StrEnum
 from typing import NamedTuple
 
 from twinbook.replication.transport.codec import PROTOCOL_VERSION, Control, Message, ProtocolError
-from twinbook.replication.transport.environment import World
+from twinbook.replication.transport.environment import Environment
 from twinbook.replication.transport.link import Link
 
 NONCE_BYTES = 16
@@ -76,11 +76,11 @@ def verifier_of(key: str) -> bytes:
     return _hash(_hash(key.encode(errors="replace")))
 
 
-class Caller:
+class ClientHandshake:
     """The end that dialled."""
 
     def __init__(
-        self, world: World, link: Link, venue: bytes | None, credentials: Sequence[Credential]
+        self, world: Environment, link: Link, venue: bytes | None, credentials: Sequence[Credential]
     ) -> None:
         self.link = link
         self.admitted = False
@@ -119,10 +119,10 @@ class Caller:
         self.link.send(Logon(PROTOCOL_VERSION, self._nonce, proofs))
 
 
-class Listener:
+class ServerHandshake:
     """The end that was dialled."""
 
-    def __init__(self, world: World, link: Link, venue: bytes, verifiers: Verifiers) -> None:
+    def __init__(self, world: Environment, link: Link, venue: bytes, verifiers: Verifiers) -> None:
         self.link = link
         self.proved: list[tuple[str, bytes]] = []  # each name, and the verifier of its key
         self._world = world

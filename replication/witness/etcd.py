@@ -8,7 +8,7 @@ from typing import Any
 
 import requests
 
-from twinbook.replication.witness.record import Record, WitnessError
+from twinbook.replication.witness.record import WitnessError, WitnessRecord
 
 _NO_LOGINS = "etcdserver: authentication is not enabled"
 
@@ -37,11 +37,11 @@ class EtcdWitness:
         if certificate:
             self._session.cert = (str(certificate[0]), str(certificate[1]))
 
-    def read(self) -> Record | None:
+    def read(self) -> WitnessRecord | None:
         """Return the record, if one has been written. etcd's reads are linearizable."""
         return _record_in(self._call("kv/range", {"key": self._key}))
 
-    def swap(self, expected: Record | None, new: Record) -> Record | None:
+    def swap(self, expected: WitnessRecord | None, new: WitnessRecord) -> WitnessRecord | None:
         """Write `new` if the record is `expected`, and return the record that then stands.
 
         Trying again at another endpoint is safe: if the first try was applied, the second finds
@@ -107,9 +107,9 @@ def _text(data: bytes) -> str:
     return b64encode(data).decode()
 
 
-def _record_in(answer: Any) -> Record | None:
+def _record_in(answer: Any) -> WitnessRecord | None:
     found = answer.get("kvs")
-    return Record.from_bytes(b64decode(found[0].get("value", ""))) if found else None
+    return WitnessRecord.from_bytes(b64decode(found[0].get("value", ""))) if found else None
 
 
 def _complaint(response: requests.Response) -> str:

@@ -11,7 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from twinbook.journal.disk import make_folder, sync_file, sync_folder
-from twinbook.replication.witness.record import Record, WitnessError
+from twinbook.replication.witness.record import WitnessError, WitnessRecord
 
 KEPT_FILES = 8
 
@@ -27,11 +27,11 @@ class FileWitness:
     def __str__(self) -> str:
         return str(self._path)
 
-    def read(self) -> Record | None:
+    def read(self) -> WitnessRecord | None:
         """Return the record, if one has been written."""
         return self._newest()[1]
 
-    def swap(self, expected: Record | None, new: Record) -> Record | None:
+    def swap(self, expected: WitnessRecord | None, new: WitnessRecord) -> WitnessRecord | None:
         """Write `new` if the record is `expected`, and return the record that then stands."""
         number, current = self._newest()
         if current != expected:
@@ -45,11 +45,11 @@ class FileWitness:
             raise WitnessError(f"cannot write the witness {self}: {error.strerror}") from error
         return self.read()
 
-    def _newest(self) -> tuple[int, Record | None]:
+    def _newest(self) -> tuple[int, WitnessRecord | None]:
         try:
             if not (numbers := self._numbers()):
                 return 0, None
-            record = Record.from_bytes(self._file(numbers[-1]).read_bytes())
+            record = WitnessRecord.from_bytes(self._file(numbers[-1]).read_bytes())
             # A name shows before it is durable, and no one may act on a record that can be lost.
             sync_folder(self._path)
             return numbers[-1], record
@@ -65,7 +65,7 @@ class FileWitness:
     def _file(self, number: int) -> Path:
         return self._path / f"{number:012}.json"
 
-    def _add(self, number: int, record: Record) -> None:
+    def _add(self, number: int, record: WitnessRecord) -> None:
         make_folder(self._path)
         with tempfile.NamedTemporaryFile(dir=self._path, suffix=".unfinished") as file:
             file.write(record.to_bytes())

@@ -26,7 +26,7 @@ class Member(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Record:
+class WitnessRecord:
     revision: int  # rises with every swap, so that a swap that arrives late finds nothing to match
     epoch: int
     primary: Member
@@ -42,7 +42,7 @@ class Record:
         return json.dumps({"format_version": FORMAT_VERSION} | asdict(self)).encode()
 
     @classmethod
-    def from_bytes(cls, data: bytes) -> "Record":
+    def from_bytes(cls, data: bytes) -> "WitnessRecord":
         """Decode, or raise WitnessError."""
         try:
             fields = json.loads(data)
@@ -61,8 +61,8 @@ class Record:
 class Witness(Protocol):
     """Both calls block, and raise WitnessError."""
 
-    def read(self) -> Record | None:
+    def read(self) -> WitnessRecord | None:
         """Return the record, if one has been written."""
 
-    def swap(self, expected: Record | None, new: Record) -> Record | None:
+    def swap(self, expected: WitnessRecord | None, new: WitnessRecord) -> WitnessRecord | None:
         """Write `new` if the record is `expected`, and return the record that then stands."""

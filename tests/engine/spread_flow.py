@@ -6,7 +6,7 @@ from tests.engine.flow import ACCOUNTS, Flow
 from twinbook.engine.model import commands
 from twinbook.engine.model.batches import join_commands
 from twinbook.engine.model.catalog import Catalog, Instrument, Leg
-from twinbook.engine.model.legs import combination, spell_legs
+from twinbook.engine.model.legs import combination, format_legs
 from twinbook.engine.records import BY_LEGS, OFF_GRID, Action
 
 OUTRIGHTS = [*(Instrument.of(symbol, "0.25") for symbol in "ABCD"), Instrument.of("E", "0.5")]
@@ -58,7 +58,7 @@ class SpreadFlow(Flow):
         legs = [Leg(symbol, sign * ratio) for symbol, ratio in legs_of(text)]
         self.random.shuffle(legs)
         outrights = Catalog(OUTRIGHTS)
-        made = commands.order_command(outrights, Action.CANCEL, 0, symbol=spell_legs(legs))
+        made = commands.order_command(outrights, Action.CANCEL, 0, symbol=format_legs(legs))
         if text not in INVALID and row["price"][0] > OFF_GRID:
             row["price"] = self.fair(combination(legs, outrights)) + self.random.randint(-3, 3)
         row["instrument"] = BY_LEGS

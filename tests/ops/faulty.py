@@ -15,11 +15,11 @@ def main():
     from twinbook.cli import main as cli
     from twinbook.engine.matcher import Matcher
     from twinbook.ops.harness.scratch_venue import wait_for
-    from twinbook.replication.storage.journaled_matcher import Ledger
+    from twinbook.replication.storage.journaled_matcher import JournaledMatcher
 
     name, folder = sys.argv[2], Path(sys.argv[4]).parent
     sync, write = os.fdatasync, os.pwrite
-    apply, match_through = Matcher.apply, Ledger.match_through
+    apply, match_through = Matcher.apply, JournaledMatcher.match_through
 
     def is_on(fault):
         return (folder / f"{name}.{fault}").exists()
@@ -40,7 +40,9 @@ def main():
         return events
 
     os.fdatasync, os.pwrite, Matcher.apply = faulty_sync, faulty_write, faulty_apply
-    Ledger.match_through = lambda *arguments: is_on("hold-matcher") or match_through(*arguments)
+    JournaledMatcher.match_through = lambda *arguments: (
+        is_on("hold-matcher") or match_through(*arguments)
+    )
     cli.main()
 
 

@@ -19,7 +19,7 @@ from tests.ops.pairs import PATIENT, start_pair
 from twinbook.engine.errors import TwinbookError
 from twinbook.ops.drill.load import Load
 from twinbook.ops.gateway import disk_guard
-from twinbook.ops.harness.reconciliation import Prints
+from twinbook.ops.harness.reconciliation import Fingerprints
 from twinbook.ops.harness.workload import Workload
 from twinbook.snapshot.data_folder import DataFolder
 
@@ -76,7 +76,7 @@ def test_orders_stop_before_either_disk_is_full_and_go_on_once_there_is_room(scr
     run_out_of_room("b")
     load.finish()
     assert scratch.wait_until_paired() == ("a", "b") and scratch.venue.primary().epoch == 1
-    assert load.prints.judge(Prints.of_journal(DataFolder(scratch.folder / "b"))).clean
+    assert load.prints.judge(Fingerprints.of_journal(DataFolder(scratch.folder / "b"))).clean
 
 
 def fill_between_two_looks(scratch, ballast, room_bytes):

@@ -5,8 +5,13 @@ from twinbook.engine.model.commands import order_command
 from twinbook.engine.records import Action, Event
 from twinbook.gateway.client.session import Session
 from twinbook.replication.messages.client import Events, Listed, Ready, Welcome
-from twinbook.replication.transport.environment import World
-from twinbook.replication.transport.handshake import Authority, Credential, Listener, verifier_of
+from twinbook.replication.transport.environment import Environment
+from twinbook.replication.transport.handshake import (
+    Authority,
+    Credential,
+    ServerHandshake,
+    verifier_of,
+)
 from twinbook.replication.transport.link import Link
 
 KEY, VENUE = "a key that guards nothing", b"sixteen byte id."
@@ -14,9 +19,9 @@ KEY, VENUE = "a key that guards nothing", b"sixteen byte id."
 
 def converse():
     """Return who says what, in hexadecimal, up to an order's answer and the goodbye."""
-    world, node, said = World(lambda count: bytes(range(count))), Link(), []
+    world, node, said = Environment(lambda count: bytes(range(count))), Link(), []
     session = Session(world, ["a"], [Credential(Authority.ACCOUNT, "alice", KEY)], venue=VENUE)
-    listener = Listener(world, node, VENUE, lambda *_: [verifier_of(KEY)])
+    listener = ServerHandshake(world, node, VENUE, lambda *_: [verifier_of(KEY)])
     session.step()
     (dial,) = world.take_actions()
 

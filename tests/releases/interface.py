@@ -19,10 +19,10 @@ from twinbook.engine import records
 from twinbook.engine.embedded import Depth, Indication, PriceLevel
 from twinbook.engine.matcher import BOOKS
 from twinbook.engine.model.catalog import Catalog, Instrument, Leg, Step
-from twinbook.engine.structs import Record
+from twinbook.engine.structs import Struct
 from twinbook.gateway.http.errors import Code
 from twinbook.ops.doctor.checks import CHECKS
-from twinbook.ops.drill.report import Report
+from twinbook.ops.drill.report import DrillReport
 from twinbook.ops.drill.scenarios import SCENARIOS
 from twinbook.ops.harness.reconciliation import Verdict
 from twinbook.ops.settings.venue import VenueSettings
@@ -141,7 +141,7 @@ def wire_facts():
             yield f"wire {node.name}.{field.name}: {field.slot.type.which()} {field.slot.offset}"
     for name, value in vars(records).items():
         if inspect.isclass(value) and value.__module__ == records.__name__:
-            if issubclass(value, Record):
+            if issubclass(value, Struct):
                 yield from _layout_facts(f"record {name}", value.dtype)
             else:
                 yield from _class_facts(f"record {name}", value)
@@ -161,7 +161,7 @@ def word_facts():
     folders = (ROOT / "replication", ROOT / "ops")
     source = "".join(path.read_text() for folder in folders for path in folder.rglob("*.py"))
     events = [name for name in re.findall(r"\w+", " ".join(documented)) if f'"{name}"' in source]
-    drill = Report("", verdict=Verdict(0, 0, 0, 0, 0)).as_json()
+    drill = DrillReport("", verdict=Verdict(0, 0, 0, 0, 0)).as_json()
     for what, words in {
         "view": VIEWS,
         "book": BOOKS,

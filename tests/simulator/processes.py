@@ -12,11 +12,11 @@ from twinbook.journal.disk import DiskError
 from twinbook.journal.segments import JournalDamage
 from twinbook.replication.access.keys import Key, KeyRole, Keys
 from twinbook.replication.access.rate_limits import RateLimits
-from twinbook.replication.failover.heartbeat import Pulse
+from twinbook.replication.failover.heartbeat import HeartbeatSender
 from twinbook.replication.roles.replica import Replica
-from twinbook.replication.sequencer.ingress import Desk
-from twinbook.replication.storage.node_data import Storage
-from twinbook.replication.transport.environment import Job, Lane, Service, World
+from twinbook.replication.sequencer.ingress import Ingress
+from twinbook.replication.storage.node_data import NodeData
+from twinbook.replication.transport.environment import Environment, Job, Service, Worker
 from twinbook.replication.transport.handshake import Authority, Credential, verifier_of
 from twinbook.replication.witness.record import WitnessError
 
@@ -40,12 +40,12 @@ class Process:
         self.network = network
         self.clock = network.clock
         self.host = host
-        self.world = World(self.clock.random.randbytes)
+        self.world = Environment(self.clock.random.randbytes)
         self.alive = True
         self.paused = False
         self.ends = []
         self.held_lanes = set()
-        self._lanes = {lane: [] for lane in Lane}
+        self._lanes = {lane: [] for lane in Worker}
         self._postponed = []
         self._tell_time()
         self.clock.after(0, self._tick)
@@ -133,19 +133,19 @@ class Node(Process):
     def __init__(self, network, config, drive, boot, witness, observe):
         super().__init__(network, config.name)
         network.servers[config.name] = self
-        self.storage = Storage(config, self.world, drive.root, drive.journal, drive.snapshots)
+        self.storage = NodeData(config, self.world, drive.root, drive.journal, drive.snapshots)
         self.config = config
         self._drive = drive
         self.replica = None
         self.stopped_by = None
         self.observe = observe
-        self._pulse = Pulse(config, self.world)
+        self._pulse = HeartbeatSender(config, self.world)
         self._sent = None
         self.guarded(lambda: self._start(config, boot, witness))
 
     def _start(self, config, boot, witness):
         self.replica = Replica(config, self.world, self.storage, boot, opening, witness)
-        self.desk = Desk(self.world, self.replica, KEYS, RateLimits())
+        self.desk = Ingress(self.world, self.replica, KEYS, RateLimits())
 
     def guarded(self, action):
         """Any error but these is a bug, and fails the seed."""

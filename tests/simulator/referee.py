@@ -9,7 +9,7 @@ from twinbook.engine.model.batches import join_commands
 from twinbook.engine.records import Event
 from twinbook.engine.structs import join_rows
 from twinbook.journal.frames import Position
-from twinbook.replication.access.entitlements import Access, Scope
+from twinbook.replication.access.entitlements import Access, Entitlements
 from twinbook.replication.messages.peer import Role
 
 
@@ -60,7 +60,7 @@ class Referee:
                 and trader.first_seq < frame.last_seq <= session.through
             ):
                 opened_seq = int(matcher.senders[session.sender]["opened_seq"])
-                scope = scope or Scope(
+                scope = scope or Entitlements(
                     {trader.account: Access.TRADE}, False, session.sender, opened_seq
                 )
                 expected.append(scope.select(events, 0))

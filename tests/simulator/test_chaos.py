@@ -8,7 +8,7 @@ import pytest
 from tests.simulator.chaos import TRADED, Storm, run_seed
 from tests.simulator.cluster import Cluster
 from twinbook.replication.failover.membership import Membership
-from twinbook.replication.roles.primary import Leader
+from twinbook.replication.roles.primary import Primary
 from twinbook.replication.sequencer.senders import Sender
 
 SEEDS_PER_TEST = 50
@@ -57,8 +57,8 @@ def sequence_every_retry(sender, batch, last_request):
 @pytest.mark.parametrize(
     ("owner", "safeguard", "broken", "finding"),
     [
-        (Leader, "_input_gate", match_without_the_standby, "input gate"),
-        (Leader, "_output_gate", release_without_the_standbys_digest, "output gate"),
+        (Primary, "_input_gate", match_without_the_standby, "input gate"),
+        (Primary, "_output_gate", release_without_the_standbys_digest, "output gate"),
         (Membership, "set_standby", go_alone_without_swapping, "two primaries released"),
         (Sender, "unsequenced", sequence_every_retry, "a request ran twice"),
     ],

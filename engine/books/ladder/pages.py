@@ -8,7 +8,7 @@ from twinbook.engine.books.ladder.rows import DIGIT_BITS, RUNGS, LadderTables, P
 from twinbook.engine.compiler.intrinsics import clear, highest_bit, lowest_bit
 from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.state.pool import NIL, give_back, take
-from twinbook.engine.state.rows import Half
+from twinbook.engine.state.rows import BookSide
 
 KEY_OF_RANK_ZERO = 2**60  # makes the key of every price positive
 
@@ -118,7 +118,7 @@ def _add_level(state: LadderTables, half_index: int, rank: int, page: int, occup
 
 
 @inline
-def _hang(state: LadderTables, half: Half, page: int, child: int) -> None:
+def _hang(state: LadderTables, half: BookSide, page: int, child: int) -> None:
     """Put a level or a page on its rung of `page`, or at the root if that is NIL."""
     if child < NIL:
         state.pages[-child].page = page

@@ -3,13 +3,13 @@
 from twinbook.engine.state.pool import Pool
 from twinbook.engine.state.rows import Level, Order
 from twinbook.engine.state.tables import State
-from twinbook.engine.structs import Record, Table, i32, i64
+from twinbook.engine.structs import Struct, Table, i32, i64
 
 DIGIT_BITS = 6
 RUNGS = 1 << DIGIT_BITS  # of a page: one for each bit of its occupancy word
 
 
-class Page(Record):
+class Page(Struct):
     """Keys that agree above one base-64 digit, indexed by that digit. It has two or more."""
 
     occupied: i64  # a bit for each rung
@@ -18,7 +18,7 @@ class Page(Record):
     shift: i32  # where the digit is in a key
 
 
-class Rung(Record):
+class Rung(Struct):
     child: i32  # a level, the negated number of a page, or NIL; so is a half's `root`
 
 

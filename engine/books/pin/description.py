@@ -6,10 +6,10 @@ from twinbook.engine.books.pin.tree import clear_vacancy
 from twinbook.engine.compiler.jit import entry
 from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.rows import HALVES
-from twinbook.engine.structs import Record, Rows, i32, i64
+from twinbook.engine.structs import Rows, Struct, i32, i64
 
 
-class TreeLevel(Record):
+class TreeLevel(Struct):
     """A level, in the order of the snapshot's orders. Ranks and heights determine the tree."""
 
     rank: i64
@@ -19,7 +19,7 @@ class TreeLevel(Record):
     nodes: i32
 
 
-class ChainNode(Record):
+class ChainNode(Struct):
     """A node, in priority order, holding the next `orders` of the snapshot's orders."""
 
     capacity: i32

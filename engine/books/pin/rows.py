@@ -2,14 +2,14 @@
 
 from twinbook.engine.state.rows import Level, Order
 from twinbook.engine.state.tables import State
-from twinbook.engine.structs import Record, Table, i8, i16, i32, i64
+from twinbook.engine.structs import Struct, Table, i8, i16, i32, i64
 
 MAX_CAPACITY = 32
 NO_SLOT = -1
 HINTS = 2**14
 
 
-class Node(Record):
+class Node(Struct):
     """A run of contiguous slots, whose place and capacity never change."""
 
     free_slots: i64  # a bit for each
@@ -22,7 +22,7 @@ class Node(Record):
     spare8: i8
 
 
-class Slot(Record):
+class Slot(Struct):
     """An order, and its priority indicator: the slots that rank just before and after it."""
 
     order: i32
@@ -47,20 +47,20 @@ class PinLevel(Level):
     height: i32
 
 
-class Arena(Record):
+class Arena(Struct):
     """How many nodes and slots have been made."""
 
     nodes: i32
     slots: i32
 
 
-class FreeNodes(Record):
+class FreeNodes(Struct):
     """The unused nodes of one capacity, linked by `behind`."""
 
     first: i32
 
 
-class Hint(Record):
+class Hint(Struct):
     """The level last used among the prices that share this row. It may have gone since."""
 
     level: i32

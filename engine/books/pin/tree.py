@@ -14,7 +14,7 @@ from twinbook.engine.books.pin.rows import HINTS, PinTables
 from twinbook.engine.compiler.intrinsics import clear
 from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.state.pool import NIL, give_back, take
-from twinbook.engine.state.rows import Half
+from twinbook.engine.state.rows import BookSide
 
 HINT_STRIDE = 10_125  # HINTS over the golden ratio, which keeps the halves' hints apart
 
@@ -52,7 +52,7 @@ def drop_level(state: PinTables, index: int) -> None:
 
 
 @inline
-def clear_vacancy(state: PinTables, half: Half) -> None:
+def clear_vacancy(state: PinTables, half: BookSide) -> None:
     """Take a vacant level out of its tree."""
     if half.vacant != NIL:
         _remove(state, half.vacant)
@@ -69,7 +69,7 @@ def _fits(state: PinTables, index: int, rank: int) -> bool:
 
 
 @inline
-def _reoccupy(state: PinTables, half: Half, index: int, rank: int) -> int:
+def _reoccupy(state: PinTables, half: BookSide, index: int, rank: int) -> int:
     level = state.levels[index]
     level.rank, level.smallest = rank, 0
     half.vacant = NIL
@@ -152,7 +152,7 @@ def _splice(state: PinTables, half_index: int, rank: int, parent: int) -> int:
 
 
 @inline
-def _graft_neighbour(state: PinTables, half: Half, index: int) -> int:
+def _graft_neighbour(state: PinTables, half: BookSide, index: int) -> int:
     """Put a level's worse neighbour in its place, and return the lowest level that changed."""
     levels = state.levels
     level = levels[index]
@@ -171,7 +171,7 @@ def _graft_neighbour(state: PinTables, half: Half, index: int) -> int:
 
 
 @inline
-def _replace(state: PinTables, half: Half, old: int, new: int) -> None:
+def _replace(state: PinTables, half: BookSide, old: int, new: int) -> None:
     """Hang `new` where `old` hangs."""
     levels = state.levels
     parent = levels[old].parent
@@ -185,7 +185,7 @@ def _replace(state: PinTables, half: Half, old: int, new: int) -> None:
 
 
 @inline
-def _rebalance(state: PinTables, half: Half, index: int) -> None:
+def _rebalance(state: PinTables, half: BookSide, index: int) -> None:
     """Restore heights and balance upwards from `index`, until a subtree keeps its height."""
     levels = state.levels
     while index != NIL:
@@ -213,7 +213,7 @@ def _measure(state: PinTables, index: int) -> None:
 
 
 @compiled
-def _straighten(state: PinTables, half: Half, index: int) -> int:
+def _straighten(state: PinTables, half: BookSide, index: int) -> int:
     """Balance a subtree with one rotation or two, and return its new top."""
     level = state.levels[index]
     tilt = lean(state, index)
@@ -226,7 +226,7 @@ def _straighten(state: PinTables, half: Half, index: int) -> int:
 
 
 @inline
-def _rotate_up(state: PinTables, half: Half, index: int) -> None:
+def _rotate_up(state: PinTables, half: BookSide, index: int) -> None:
     """Lift a level above its parent."""
     levels = state.levels
     level = levels[index]

@@ -10,7 +10,7 @@ from twinbook.engine.records import NO_RANK, UNKNOWN, Side
 from twinbook.engine.rules.spreads.legs import bounded, is_trading, legs_of, side_on
 from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.resting_orders import half_at, opposite, rank_of
-from twinbook.engine.state.rows import Instrument, Lane, Order
+from twinbook.engine.state.rows import InstrumentRow, Order, QueueKind
 from twinbook.engine.state.tables import State
 
 
@@ -100,7 +100,7 @@ def _note_calendars(state: State, shared: int, side: int, total: int) -> bool:
 
 
 @inline
-def _all_trading(state: State, spread: Instrument) -> bool:
+def _all_trading(state: State, spread: InstrumentRow) -> bool:
     trading = is_trading(spread)
     for index in legs_of(spread):
         trading = trading and is_trading(state.instruments[state.legs[index].instrument])
@@ -109,11 +109,11 @@ def _all_trading(state: State, spread: Instrument) -> bool:
 
 @inline
 def _best(state: State, instrument: int, side: int) -> int:
-    level = half_at(state, instrument, Lane.SHOWN, side).best
+    level = half_at(state, instrument, QueueKind.SHOWN, side).best
     return NO_RANK if level == NIL else state.levels[level].rank
 
 
 @inline
 def _best_leg(state: State, instrument: int, side: int) -> int:
-    level = half_at(state, instrument, Lane.SHOWN, side).best
+    level = half_at(state, instrument, QueueKind.SHOWN, side).best
     return NO_RANK if level == NIL else bounded(state.levels[level].rank)

@@ -6,12 +6,12 @@ from twinbook.engine.rules.bands import reference_of, width
 from twinbook.engine.rules.spreads.legs import bounded, legs_of, side_on
 from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.resting_orders import half_at, opposite, rank_of
-from twinbook.engine.state.rows import Instrument, Lane, Leg, Order
+from twinbook.engine.state.rows import InstrumentRow, LegRow, Order, QueueKind
 from twinbook.engine.state.tables import State
 
 
 @compiled
-def largest_ratio(state: State, market: Instrument) -> int:
+def largest_ratio(state: State, market: InstrumentRow) -> int:
     """Return the most lots that one lot trades on any leg; for an outright, 1."""
     largest = 1
     for index in legs_of(market):
@@ -66,9 +66,9 @@ def collar_of_legs(state: State, order: Order, collar_bp: int) -> int:
 
 
 @compiled
-def _leg_price(state: State, order: Order, leg: Leg) -> int:
+def _leg_price(state: State, order: Order, leg: LegRow) -> int:
     """Return the larger in size of the last price and the quote that the order meets, or -1."""
     reference = reference_of(state.instruments[leg.instrument])
     price = -1 if reference == ABSENT else abs(reference)
-    best = half_at(state, leg.instrument, Lane.SHOWN, opposite(side_on(leg, order.side))).best
+    best = half_at(state, leg.instrument, QueueKind.SHOWN, opposite(side_on(leg, order.side))).best
     return bounded(price if best == NIL else max(price, abs(state.levels[best].rank)))

@@ -22,7 +22,7 @@ from twinbook.engine.rules.spreads.routes import (
 from twinbook.engine.state.event_writer import report_spread_fill
 from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.resting_orders import cut_slice, opposite, reduce, touch
-from twinbook.engine.state.rows import Leg, Order
+from twinbook.engine.state.rows import LegRow, Order
 from twinbook.engine.state.tables import State
 
 IMPLIED = EventFlag.IMPLIED.value
@@ -72,13 +72,13 @@ def match_resting(state: State) -> bool:
 
 
 @inline
-def is_shared(state: State, leg: Leg, far: int) -> bool:
+def is_shared(state: State, leg: LegRow, far: int) -> bool:
     """Tell whether a route has a second calendar in place of a leg's own book."""
     return far != NIL and state.legs[far].instrument == leg.instrument
 
 
 @inline
-def outer_leg(state: State, far: int) -> Leg:
+def outer_leg(state: State, far: int) -> LegRow:
     """Return the second calendar's other leg."""
     first = state.instruments[state.legs[far].spread].first_leg
     return state.legs[first + (far == first)]
@@ -145,7 +145,7 @@ def _units(state: State, match: _Match) -> int:
 
 
 @compiled
-def _offered(state: State, order: Order, leg: Leg) -> int:
+def _offered(state: State, order: Order, leg: LegRow) -> int:
     """A first order that is smaller than the ratio is made up by those behind it."""
     level = _level_met(state, order, leg)
     qty = state.levels[level].qty
@@ -213,7 +213,7 @@ def _fill_spread(state: State, order: Order, resting: int, units: int) -> None:
 
 
 @compiled
-def _take_leg(state: State, order: Order, leg: Leg, units: int) -> None:
+def _take_leg(state: State, order: Order, leg: LegRow, units: int) -> None:
     part = borrow_leg(state, order, leg, units)
     take_from(
         state, state.orders[part], _level_met(state, order, leg), units * abs(leg.ratio), TAKING
@@ -222,7 +222,7 @@ def _take_leg(state: State, order: Order, leg: Leg, units: int) -> None:
 
 
 @compiled
-def _give_leg(state: State, order: Order, leg: Leg, taker: Order, units: int) -> None:
+def _give_leg(state: State, order: Order, leg: LegRow, taker: Order, units: int) -> None:
     part, qty = borrow_leg(state, order, leg, units), units * abs(leg.ratio)
     state.orders[part].qty -= qty
     taker.qty -= qty
@@ -233,7 +233,7 @@ def _give_leg(state: State, order: Order, leg: Leg, taker: Order, units: int) ->
 
 
 @inline
-def _level_met(state: State, order: Order, leg: Leg) -> int:
+def _level_met(state: State, order: Order, leg: LegRow) -> int:
     return top_level(state, leg.instrument, opposite(side_on(leg, order.side)), NO_PROBE)
 
 

@@ -7,7 +7,7 @@ from twinbook.engine.rules.spreads.legs import legs_of, side_on
 from twinbook.engine.state.event_writer import report_trade
 from twinbook.engine.state.pool import give_back, take
 from twinbook.engine.state.positions import add_fill
-from twinbook.engine.state.rows import Lane, Leg, Order
+from twinbook.engine.state.rows import LegRow, Order, QueueKind
 from twinbook.engine.state.tables import State
 
 LEG_ORDERS = 2  # rows of `orders` that are borrowed at once
@@ -15,12 +15,12 @@ BOTH_LEGS = EventFlag.TAKER_LEG.value | EventFlag.MAKER_LEG.value
 
 
 @compiled
-def borrow_leg(state: State, order: Order, leg: Leg, units: int) -> int:
+def borrow_leg(state: State, order: Order, leg: LegRow, units: int) -> int:
     """Return the leg of an order that has just filled `units`, before the leg has traded them."""
     index = take(state.order_pool, state.orders)
     part = state.orders[index]
     copy(part, order)
-    part.instrument, part.side, part.lane = leg.instrument, side_on(leg, order.side), Lane.NONE
+    part.instrument, part.side, part.lane = leg.instrument, side_on(leg, order.side), QueueKind.NONE
     part.qty, part.display_qty, part.hidden = (order.qty + units) * abs(leg.ratio), 0, 0
     return index
 
@@ -40,7 +40,7 @@ def trade_legs(state: State, taker: Order, maker: Order, units: int) -> None:
 
 @compiled
 def trade_leg(
-    state: State, taker: Order, leg: Leg, maker: Order, maker_leg: Leg, units: int, flags: int
+    state: State, taker: Order, leg: LegRow, maker: Order, maker_leg: LegRow, units: int, flags: int
 ) -> None:
     """Trade an outright between two spread orders. No book sets its price, so it is no last one."""
     taking, making = (

@@ -3,29 +3,29 @@
 from twinbook.engine.compiler.jit import inline
 from twinbook.engine.records import MAX_LEG_PRICE, Phase
 from twinbook.engine.state.resting_orders import opposite
-from twinbook.engine.state.rows import Instrument, Leg
+from twinbook.engine.state.rows import InstrumentRow, LegRow
 
 
 @inline
-def legs_of(spread: Instrument) -> range:
+def legs_of(spread: InstrumentRow) -> range:
     """Return a spread's rows of `legs`; an outright has none."""
     return range(spread.first_leg, spread.first_leg + spread.legs)
 
 
 @inline
-def side_on(leg: Leg, side: int) -> int:
+def side_on(leg: LegRow, side: int) -> int:
     """Turn a spread order's side into its side on a leg, or back."""
     return side if leg.ratio > 0 else opposite(side)
 
 
 @inline
-def is_trading(market: Instrument) -> bool:
+def is_trading(market: InstrumentRow) -> bool:
     """Tell whether orders trade as they arrive."""
     return market.phase == Phase.CONTINUOUS or market.phase == Phase.LIMIT_STATE
 
 
 @inline
-def price_range(outright: Instrument) -> tuple[int, int]:
+def price_range(outright: InstrumentRow) -> tuple[int, int]:
     """Return the lowest and the highest price at which a spread may trade this leg."""
     floor = -MAX_LEG_PRICE if outright.negative_prices else 1
     return max(floor, outright.lower_band), min(MAX_LEG_PRICE, outright.upper_band)

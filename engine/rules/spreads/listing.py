@@ -17,7 +17,7 @@ from twinbook.engine.records import (
 from twinbook.engine.rules.spreads.legs import common_factor, legs_of
 from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.positions import POWERS_OF_TEN
-from twinbook.engine.state.rows import Instrument
+from twinbook.engine.state.rows import InstrumentRow
 from twinbook.engine.state.tables import State
 
 INVALID = -1
@@ -47,7 +47,7 @@ def draft_legs(state: State) -> int:
 
 
 @compiled
-def weigh(state: State, spread: Instrument, count: int) -> bool:
+def weigh(state: State, spread: InstrumentRow, count: int) -> bool:
     """Give a blank instrument the drafted legs, and their tick and lot. False if they are invalid.
 
     The tick is the smallest step by which the legs move the price, so that each price of the spread
@@ -81,7 +81,7 @@ def weigh(state: State, spread: Instrument, count: int) -> bool:
 
 
 @compiled
-def find_spread(state: State, draft: Instrument) -> tuple[int, int]:
+def find_spread(state: State, draft: InstrumentRow) -> tuple[int, int]:
     """Return the spread with a draft's legs, or UNKNOWN; and -1 if every ratio is negated, or 1."""
     first = state.legs[draft.first_leg]
     use = state.instruments[first.instrument].last_use
@@ -134,7 +134,7 @@ def unlink(state: State, number: int) -> None:
 
 
 @inline
-def _are_outrights(state: State, spread: Instrument) -> bool:
+def _are_outrights(state: State, spread: InstrumentRow) -> bool:
     previous = UNKNOWN
     for index in legs_of(spread):
         leg = state.legs[index]

@@ -10,19 +10,19 @@ from twinbook.engine.rules.bands import reference_of
 from twinbook.engine.rules.spreads.legs import bounded, common_factor, legs_of, price_range, side_on
 from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.resting_orders import half_at, rank_of
-from twinbook.engine.state.rows import Instrument, Lane, Leg
+from twinbook.engine.state.rows import InstrumentRow, LegRow, QueueKind
 from twinbook.engine.state.tables import State
 
 
 @compiled
-def anchor_legs(state: State, spread: Instrument) -> None:
+def anchor_legs(state: State, spread: InstrumentRow) -> None:
     """Note each leg's market for a whole sweep: its last price, brought within its quotes."""
     for index in legs_of(spread):
         leg = state.legs[index]
         leg.anchor = reference_of(state.instruments[leg.instrument])
         leg.bid, leg.ask = -MAX_PRICE, MAX_PRICE
         for side in (Side.BUY.value, Side.SELL.value):
-            best = half_at(state, leg.instrument, Lane.SHOWN, side).best
+            best = half_at(state, leg.instrument, QueueKind.SHOWN, side).best
             rank = state.levels[best].rank
             if best != NIL and side == Side.BUY:
                 leg.bid = bounded(-rank)
@@ -33,7 +33,7 @@ def anchor_legs(state: State, spread: Instrument) -> None:
 
 
 @compiled
-def split_price(state: State, spread: Instrument, price: int) -> bool:
+def split_price(state: State, spread: InstrumentRow, price: int) -> bool:
     """Give the legs trade prices that add up to `price`. False if their bands allow none."""
     start = 0
     for offset in range(spread.legs):
@@ -46,7 +46,7 @@ def split_price(state: State, spread: Instrument, price: int) -> bool:
 
 
 @compiled
-def worst_rank(state: State, spread: Instrument, side: int) -> int:
+def worst_rank(state: State, spread: InstrumentRow, side: int) -> int:
     """Return the worst rank on one side of a spread that its legs' prices can add up to."""
     total = 0
     for index in legs_of(spread):
@@ -57,7 +57,9 @@ def worst_rank(state: State, spread: Instrument, side: int) -> int:
 
 
 @inline
-def _split_from(state: State, spread: Instrument, start: int, rest: int, in_quotes: bool) -> bool:
+def _split_from(
+    state: State, spread: InstrumentRow, start: int, rest: int, in_quotes: bool
+) -> bool:
     """Count in signed prices: those of the legs that the spread's buyer sells are negated."""
     for turn in range(spread.legs):
         least = most = step = 0  # of what the later legs can add up to
@@ -79,7 +81,7 @@ def _split_from(state: State, spread: Instrument, start: int, rest: int, in_quot
 
 
 @inline
-def _nearest(leg: Leg, lowest: int, highest: int, rest: int, step: int) -> int:
+def _nearest(leg: LegRow, lowest: int, highest: int, rest: int, step: int) -> int:
     """Return the signed price nearest the anchor that leaves a multiple of `step`, or ABSENT."""
     anchor = 0 if leg.anchor == ABSENT else leg.anchor if leg.ratio > 0 else -leg.anchor
     anchor = max(lowest, min(anchor, highest))
@@ -91,7 +93,7 @@ def _nearest(leg: Leg, lowest: int, highest: int, rest: int, step: int) -> int:
 
 
 @inline
-def _signed_range(state: State, leg: Leg, in_quotes: bool) -> tuple[int, int]:
+def _signed_range(state: State, leg: LegRow, in_quotes: bool) -> tuple[int, int]:
     lowest, highest = price_range(state.instruments[leg.instrument])
     if in_quotes:
         lowest, highest = max(lowest, leg.bid), min(highest, leg.ask)
@@ -99,5 +101,5 @@ def _signed_range(state: State, leg: Leg, in_quotes: bool) -> tuple[int, int]:
 
 
 @inline
-def _leg_at(state: State, spread: Instrument, offset: int) -> Leg:
+def _leg_at(state: State, spread: InstrumentRow, offset: int) -> LegRow:
     return state.legs[spread.first_leg + offset % spread.legs]

@@ -15,7 +15,7 @@ from twinbook.engine.rules.bands import is_inside
 from twinbook.engine.rules.spreads.legs import is_trading, legs_of, price_range, side_on
 from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.resting_orders import half_at, opposite, rank_of
-from twinbook.engine.state.rows import Lane
+from twinbook.engine.state.rows import QueueKind
 from twinbook.engine.state.tables import State
 
 NO_PROBE = 0
@@ -86,7 +86,7 @@ def price_route(state: State, spread: int, side: int, near: int, far: int, probe
 @inline
 def top(state: State, instrument: int, side: int, probe: int) -> tuple[int, int]:
     """Return the best level of shown orders, or NIL, and the quantity that is left there."""
-    level, used = half_at(state, instrument, Lane.SHOWN, side).best, 0
+    level, used = half_at(state, instrument, QueueKind.SHOWN, side).best, 0
     if probe != NO_PROBE:
         cursor = state.cursors[2 * instrument + side - Side.BUY]
         if cursor.probe == probe:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from twinbook.engine.model.catalog import Catalog, Instrument
-from twinbook.engine.model.legs import spell_legs
+from twinbook.engine.model.legs import format_legs
 from twinbook.engine.records import BY_LEGS, LEGS_PER_RECORD, UNKNOWN, Action, Column, CommandHead
 from twinbook.engine.structs import Rows
 from twinbook.replication.transport.handshake import Refusal
@@ -51,7 +51,7 @@ class MergedCatalog(Catalog):
 
 
 def _terms(instrument: Instrument) -> str:
-    legs = f", legs {spell_legs(sorted(instrument.legs))}" * bool(instrument.legs)
+    legs = f", legs {format_legs(sorted(instrument.legs))}" * bool(instrument.legs)
     return f"tick {instrument.tick}{legs} and lot {instrument.lot}"
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from twinbook.engine.model.catalog import Step
 from twinbook.engine.records import BY_LEGS, UNKNOWN, VENUE, Action, Event, EventKind, Reason
-from twinbook.engine.structs import Record, Rows, i8, i32, i64, join_rows
+from twinbook.engine.structs import Rows, Struct, i8, i32, i64, join_rows
 from twinbook.gateway.client.partitioned.catalog import MergedCatalog, Numbering, leg_terms
 from twinbook.gateway.client.session import Session
 
@@ -15,7 +15,7 @@ SENDER = 1  # in merged events, whatever number each partition has given the cli
 _NO_SIDE = -1  # makes a partition reject a modify, and still say whether it has the order
 
 
-class Stub(Record):
+class PendingCommand(Struct):
     """What is kept of a command until its partition has answered."""
 
     request: i64  # the client's number for it
@@ -26,7 +26,7 @@ class Stub(Record):
     reason: i8  # for its rejection, in place of the partition's
 
 
-class Branch:
+class PartitionSession:
     def __init__(self, index: int, name: str, session: Session, catalog: MergedCatalog) -> None:
         self.index = index
         self.name = name
@@ -35,7 +35,7 @@ class Branch:
         self._instruments, self._accounts = Numbering(), Numbering()
         self._by_steps: dict[tuple[Step, Step], int] = {}
         self._held: deque[tuple[Rows, Rows]] = deque()  # until the first welcome
-        self._stubs = Stub.zeros(64)
+        self._stubs = PendingCommand.zeros(64)
         self._start = self._end = 0
         self._answered: int | None = None  # the partition's number for the request before `stubs`
 
@@ -48,7 +48,7 @@ class Branch:
         """Take commands that are its own to change, in merged numbers."""
         if self._end + len(stubs) > len(self._stubs):
             kept = self.stubs
-            self._stubs = Stub.zeros(2 * (len(kept) + len(stubs)))
+            self._stubs = PendingCommand.zeros(2 * (len(kept) + len(stubs)))
             self._stubs[: len(kept)] = kept
             self._start, self._end = 0, len(kept)
         self._stubs[self._end : self._end + len(stubs)] = stubs

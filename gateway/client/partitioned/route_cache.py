@@ -34,7 +34,7 @@ def _stir(words: Rows) -> Rows:
     return stirred
 
 
-class Hints:
+class RouteCache:
     def __init__(self) -> None:
         self._table = np.full(2**_SLOT_BITS, _PARTITION, np.uint64)
 

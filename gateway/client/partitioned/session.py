@@ -24,11 +24,16 @@ from twinbook.engine.records import (
 )
 from twinbook.engine.structs import Rows
 from twinbook.gateway.client.partitioned.catalog import MergedCatalog, leg_terms
-from twinbook.gateway.client.partitioned.partition_session import SENDER, Branch, Stub, is_rejected
-from twinbook.gateway.client.partitioned.route_cache import EVERYWHERE, Hints, order_keys
+from twinbook.gateway.client.partitioned.partition_session import (
+    SENDER,
+    PartitionSession,
+    PendingCommand,
+    is_rejected,
+)
+from twinbook.gateway.client.partitioned.route_cache import EVERYWHERE, RouteCache, order_keys
 from twinbook.gateway.client.place import Place
 from twinbook.gateway.client.session import WINDOW_COMMANDS, Session, check_commands
-from twinbook.replication.transport.environment import World
+from twinbook.replication.transport.environment import Environment
 from twinbook.replication.transport.handshake import Credential
 
 STRAGGLER_S = 2.0  # how long the first partition to answer waits for the rest
@@ -43,12 +48,12 @@ class _Shared:
     is_answered: bool = False
 
 
-class MergedSession:
+class PartitionedSession:
     """Stands in for a `Session`. A partition that is down holds up only its own commands."""
 
     def __init__(
         self,
-        world: World,
+        world: Environment,
         sessions: Mapping[str, Session],
         written: Written = (),
         numbers: MergedCatalog | None = None,
@@ -60,12 +65,12 @@ class MergedSession:
             self.catalog.take_over(numbers)
         self.pairs = list(sessions.values())
         self._branches = [
-            Branch(index, name, session, self.catalog)
+            PartitionSession(index, name, session, self.catalog)
             for index, (name, session) in enumerate(sessions.items())
         ]
         self._indices = {name: index for index, name in enumerate(sessions)}
         self._homes = np.zeros(0, np.int32)
-        self._hints = Hints()
+        self._hints = RouteCache()
         self._shared: dict[int, _Shared] = {}  # by request
         self._begin_by = float("inf")
         self._is_leaving = False
@@ -193,7 +198,7 @@ class MergedSession:
         # Any partition can reject what names no instrument.
         homes = np.full(len(commands), self._any_partition(), np.int32)
         homes[is_listed] = self._homes_of(numbers[is_listed])
-        stubs = Stub.zeros(len(commands))
+        stubs = PendingCommand.zeros(len(commands))
         if (is_combination := numbers == BY_LEGS).any():
             self._route_by_legs(records, is_combination, homes, stubs)
         is_new = action == Action.NEW.value
@@ -228,7 +233,7 @@ class MergedSession:
     def _any_partition(self) -> int:
         return next((index for index, each in enumerate(self.pairs) if each.serving), 0)
 
-    def _first_open(self, branch: Branch, first: int, last: int) -> int:
+    def _first_open(self, branch: PartitionSession, first: int, last: int) -> int:
         """Return the first request in a range for which a partition is awaited, or 0."""
         requests = branch.stubs["request"]
         for request in map(int, requests[requests.searchsorted(first) :]):
@@ -238,7 +243,7 @@ class MergedSession:
                 return request
         return 0
 
-    def _take_events(self, branch: Branch) -> Rows:
+    def _take_events(self, branch: PartitionSession) -> Rows:
         events, stubs = branch.take_events()
         is_theirs = (events["kind"] == EventKind.ACCEPTED.value) & (events["sender"] != SENDER)
         if is_theirs.any():

@@ -14,12 +14,12 @@ from twinbook.engine.compiler.memory import Memory
 from twinbook.engine.model.catalog import Catalog, Instrument
 from twinbook.engine.model.times import DAY
 from twinbook.engine.records import ABSENT, Phase, Reason, Side
-from twinbook.engine.structs import Record, Rows, Table, i8, i16, i32, i64
+from twinbook.engine.structs import Rows, Struct, Table, i8, i16, i32, i64
 from twinbook.gateway.feed.changes import Change, ChangeKind
 
 PRICE_SCALE = 10_000
 LARGEST = 2**32 - 1  # price or size
-MOST_STOCKS = 2**16 - 1
+MAX_STOCKS = 2**16 - 1
 SYMBOL_BYTES = 8
 MESSAGES_PER_CHANGE = 6  # at most: three that open the stream, two that announce a stock, its own
 LONGEST_BLOCK = 52
@@ -54,7 +54,7 @@ NO, BLANK, TOO_FEW, UNDER_ONE_PERCENT = map(_code, "N OL")
 UNLISTED, LIVE_ISSUE = _code("  "), _code("N   P   ")  # the directory's fixed fields
 
 
-class Stock(Record):
+class Stock(Struct):
     symbol: i64
     price_unit: i64  # a tick in ten-thousandths; 0 if the instrument is refused
     share_unit: i64
@@ -65,17 +65,17 @@ class Stock(Record):
     spare32: i32
 
 
-class Writing(Record):
+class Writing(Struct):
     is_open: i64
     size: i64
     messages: i64
 
 
-class Byte(Record):
+class Byte(Struct):
     value: i8
 
 
-class End(Record):
+class End(Struct):
     offset: i64
 
 
@@ -91,8 +91,8 @@ def refusal(number: int, instrument: Instrument) -> str | None:
     symbol, tick, lot = instrument.symbol, instrument.tick, instrument.lot
     if instrument.legs:
         return "a spread's prices may be zero or negative; its fills print on its legs"
-    if number >= MOST_STOCKS:
-        return f"it is not among the first {MOST_STOCKS:,} instruments"
+    if number >= MAX_STOCKS:
+        return f"it is not among the first {MAX_STOCKS:,} instruments"
     if not symbol.isascii() or len(symbol) > SYMBOL_BYTES or symbol.endswith(" "):
         return f"its symbol is not up to {SYMBOL_BYTES} ASCII characters with no space at the end"
     if 10**tick.places > PRICE_SCALE or tick.times(PRICE_SCALE) > LARGEST:

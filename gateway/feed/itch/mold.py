@@ -15,8 +15,8 @@ HEADER = struct.Struct(">10sQH")  # of a packet, and the whole of a request
 SESSION_BYTES = 10
 PACKET_BYTES = 1400
 END_OF_SESSION = 0xFFFF
-MOST_COUNT = END_OF_SESSION - 1
-MOST_HELD = 200_000  # messages that a receiver keeps beyond a gap
+MAX_COUNT = END_OF_SESSION - 1
+MAX_HELD = 200_000  # messages that a receiver keeps beyond a gap
 
 
 class FeedLost(TwinbookError):
@@ -44,7 +44,7 @@ class Packet(NamedTuple):
         return cls(session, first, messages, ends) if is_whole else None
 
 
-class History:
+class RetransmitBuffer:
     """The latest messages of a stream, up to a size, and their numbers."""
 
     def __init__(self, most_bytes: int, first: int = 1) -> None:
@@ -70,7 +70,7 @@ class History:
         self._bounds.frombytes((ends + self._bounds[-1]).tobytes())
         self._blocks += blocks
 
-    def packet(self, session: bytes, first: int, count: int = MOST_COUNT) -> tuple[bytes, int]:
+    def packet(self, session: bytes, first: int, count: int = MAX_COUNT) -> tuple[bytes, int]:
         """Return a packet of up to `count` messages that it holds, and how many did fit."""
         bounds, start = self._bounds, first - self.first
         room = bounds[start] + PACKET_BYTES - HEADER.size
@@ -120,7 +120,7 @@ class Reassembly:
         self._known_end = max(self._known_end, packet.first + len(packet.messages))
         self._has_last |= packet.ends_session
         for number, message in enumerate(packet.messages, packet.first):
-            if self.next <= number < self.next + MOST_HELD:
+            if self.next <= number < self.next + MAX_HELD:
                 self._held[number] = message
         ready = []
         while self.next in self._held:

@@ -15,7 +15,7 @@ from ipaddress import IPv4Address, IPv4Network
 from typing import NamedTuple, Self
 
 from twinbook.engine.errors import TwinbookError
-from twinbook.gateway.feed.itch.mold import HEADER, History
+from twinbook.gateway.feed.itch.mold import HEADER, RetransmitBuffer
 from twinbook.replication.transport.address import Address
 
 log = logging.getLogger("twinbook.feed")
@@ -28,7 +28,7 @@ REQUESTS_PER_TURN = 64
 BUFFER_BYTES = 2**22
 
 
-class MoldPlan(NamedTuple):
+class MoldConfig(NamedTuple):
     """Where the stream goes, and who may ask for it again. All addresses are IPv4."""
 
     destinations: Sequence[Address]
@@ -40,7 +40,7 @@ class MoldPlan(NamedTuple):
     session: bytes | None  # if none, a name made from the venue's id
 
 
-class Doorkeeper:
+class RetransmitPolicy:
     """Decides whether to answer a host."""
 
     def __init__(self, allow: Sequence[IPv4Network], clock: Callable[[], float]) -> None:
@@ -67,9 +67,9 @@ class Doorkeeper:
 class Publisher:
     """It never waits and queues nothing: a packet that the kernel will not take counts as lost."""
 
-    def __init__(self, plan: MoldPlan) -> None:
+    def __init__(self, plan: MoldConfig) -> None:
         self._plan = plan
-        self._doorkeeper = Doorkeeper(plan.allow, time.monotonic)
+        self._doorkeeper = RetransmitPolicy(plan.allow, time.monotonic)
         self._failing: set[Address] = set()
         self._sent = 0  # the number of the next message to send
         with ExitStack() as sockets:
@@ -84,7 +84,7 @@ class Publisher:
     def __exit__(self, *_: object) -> None:
         self._sockets.close()
 
-    def begin(self, session: bytes, history: History) -> None:
+    def begin(self, session: bytes, history: RetransmitBuffer) -> None:
         """Take up a stream at its present end: answer requests and send heartbeats from now on."""
         self._session, self._history, self._sent = session, history, history.next
         loop = asyncio.get_running_loop()

@@ -12,11 +12,11 @@ from zlib import crc32
 import numpy as np
 
 from twinbook.engine.structs import Rows
-from twinbook.gateway.feed.books import BUY, SELL, Book, Level, News, Totals, Trade
+from twinbook.gateway.feed.books import BUY, SELL, Book, BookUpdate, Level, Totals, Trade
 from twinbook.gateway.feed.changes import LAST_ORDER_CHANGE, ChangeKind
 from twinbook.gateway.feed.implied import NO_LEVELS, ImpliedLevels
-from twinbook.gateway.feed.pipeline import Market
-from twinbook.gateway.feed.websocket.encoder import SIDES, Wording
+from twinbook.gateway.feed.pipeline import Pipeline
+from twinbook.gateway.feed.websocket.encoder import SIDES, JsonEncoder
 
 PART_ROWS = 1000
 SNAPSHOT_TRADES = 100
@@ -35,24 +35,24 @@ class Channel(ABC):
 
     is_whole_book: ClassVar[bool] = False  # and so it has a checksum
 
-    def __init__(self, market: Market, book: Book) -> None:
+    def __init__(self, market: Pipeline, book: Book) -> None:
         self._market = market
         self._book = book
-        self._words = Wording(book)
+        self._words = JsonEncoder(book)
 
     @abstractmethod
     def snapshot(self) -> Iterator[Body]:
         """Copy the state now, and return its parts, which may be spelled out at leisure."""
 
     @abstractmethod
-    def updates(self, news: News, changes: Rows) -> Iterator[Body]:
+    def updates(self, news: BookUpdate, changes: Rows) -> Iterator[Body]:
         """Yield what there is to say of changes that the book already reflects."""
 
 
 class Quotes(Channel):
     """A channel that shows implied prices too."""
 
-    def __init__(self, market: Market, book: Book) -> None:
+    def __init__(self, market: Pipeline, book: Book) -> None:
         super().__init__(market, book)
         self._implied = market.implied.of(book.number)
 
@@ -62,14 +62,14 @@ class Quotes(Channel):
 
 
 class BestPrices(Quotes):
-    def __init__(self, market: Market, book: Book) -> None:
+    def __init__(self, market: Pipeline, book: Book) -> None:
         super().__init__(market, book)
         self._said = self._best()
 
     def snapshot(self) -> Iterator[Body]:
         return iter([self._body()])
 
-    def updates(self, news: News, changes: Rows) -> Iterator[Body]:
+    def updates(self, news: BookUpdate, changes: Rows) -> Iterator[Body]:
         if (best := self._best()) != self._said:
             self._said = best
             yield self._body()
@@ -98,7 +98,7 @@ class Levels(Quotes):
         halves = {side: self._book.half(side).totals.copy() for side in (BUY, SELL)}
         return self._parts(halves, self._implied_field() if self._implied != NO_LEVELS else {})
 
-    def updates(self, news: News, changes: Rows) -> Iterator[Body]:
+    def updates(self, news: BookUpdate, changes: Rows) -> Iterator[Body]:
         spell_price, spell_qty = self._words.price, self._words.qty
         rows, change = [], 0
         for side, ticks, (old_lots, _), (lots, orders) in news.levels:
@@ -139,7 +139,7 @@ class Orders(Channel):
     def snapshot(self) -> Iterator[Body]:
         return self._parts(self._market.tracker.shown(self._book.number), self._market.history.next)
 
-    def updates(self, news: News, changes: Rows) -> Iterator[Body]:
+    def updates(self, news: BookUpdate, changes: Rows) -> Iterator[Body]:
         is_ours = changes["instrument"] == self._book.number
         changes = np.compress(is_ours & (changes["kind"] <= LAST_ORDER_CHANGE), changes)
         columns = (changes[name].tolist() for name in _ORDER_COLUMNS)
@@ -169,7 +169,7 @@ class Trades(Channel):
     def snapshot(self) -> Iterator[Body]:
         return iter([self._body(self._book.latest_trades(SNAPSHOT_TRADES))])
 
-    def updates(self, news: News, changes: Rows) -> Iterator[Body]:
+    def updates(self, news: BookUpdate, changes: Rows) -> Iterator[Body]:
         if news.trades:
             yield self._body([Trade(*fields) for fields in news.trades])
 
@@ -181,7 +181,7 @@ class Statuses(Channel):
     def snapshot(self) -> Iterator[Body]:
         return iter([Body(self._words.status(self._book.status))])
 
-    def updates(self, news: News, changes: Rows) -> Iterator[Body]:
+    def updates(self, news: BookUpdate, changes: Rows) -> Iterator[Body]:
         return (Body(self._words.status(each)) for each in news.statuses)
 
 

@@ -12,14 +12,14 @@ from twinbook.engine.errors import InputError
 from twinbook.gateway.feed.websocket.channels import CHANNELS
 from twinbook.gateway.feed.websocket.subscriptions import Hubs, Subscriber, Topic
 from twinbook.gateway.http import requests
-from twinbook.gateway.http.connections import Guest
-from twinbook.gateway.http.errors import CLOSE_CODES_FROM, Code, Problem
-from twinbook.gateway.http.limits import Terms
+from twinbook.gateway.http.connections import HttpConnection
+from twinbook.gateway.http.errors import CLOSE_CODES_FROM, ApiError, Code
+from twinbook.gateway.http.limits import HttpLimits
 from twinbook.gateway.http.responses import to_json
 from twinbook.gateway.tasks import run_together
 
-MOST_REQUEST_BYTES = 2048  # the longest combination's symbol fits
-MOST_COPIES = 8  # of whole books, for the snapshots being sent
+MAX_REQUEST_BYTES = 2048  # the longest combination's symbol fits
+MAX_COPIES = 8  # of whole books, for the snapshots being sent
 SNAPSHOT_TIMEOUTS = 6  # a whole snapshot may take as long as this many single messages
 BURST_S = 0.002
 MESSAGES_PER_TURN = 64
@@ -31,11 +31,11 @@ class Request(requests.Body):
     symbol: requests.Symbol
 
 
-class Ration:
+class WorkBudget:
     """Keeps what the public asks for to half of the process's time, and to bounded memory."""
 
     def __init__(self) -> None:
-        self.copies = asyncio.Semaphore(MOST_COPIES)
+        self.copies = asyncio.Semaphore(MAX_COPIES)
         self._queue = asyncio.Lock()
         self._owed_s = 0.0
 
@@ -54,12 +54,12 @@ class Ration:
 
 
 class Connection:
-    def __init__(self, hubs: Hubs, ration: Ration, terms: Terms) -> None:
+    def __init__(self, hubs: Hubs, ration: WorkBudget, terms: HttpLimits) -> None:
         self._hubs = hubs
         self._ration = ration
         self._timeout_s = terms.request_timeout_s
         self._socket = web.WebSocketResponse(
-            max_msg_size=MOST_REQUEST_BYTES + 1,
+            max_msg_size=MAX_REQUEST_BYTES + 1,
             compress=False,
             timeout=self._timeout_s,
             heartbeat=terms.heartbeat_s,
@@ -70,8 +70,8 @@ class Connection:
     async def serve(self, request: web.Request) -> web.WebSocketResponse:
         """Run the connection to its end."""
         if not self._socket.can_prepare(request).ok:
-            raise Problem(Code.BAD_REQUEST, "this path takes a WebSocket")
-        guest, subscriber = Guest.of(request.transport), Subscriber(*self._hubs.all)
+            raise ApiError(Code.BAD_REQUEST, "this path takes a WebSocket")
+        guest, subscriber = HttpConnection.of(request.transport), Subscriber(*self._hubs.all)
         try:
             await self._socket.prepare(request)
             with suppress(ConnectionError):
@@ -87,7 +87,7 @@ class Connection:
             await run_together(
                 self._forward(subscriber), self._listen(subscriber), self._watch(subscriber)
             )
-        except Problem as problem:
+        except ApiError as problem:
             async with asyncio.timeout(self._timeout_s):
                 await self._socket.send_str(to_json({"type": "error", **problem.body}))
                 await self._socket.close(code=CLOSE_CODES_FROM + problem.code.status)
@@ -96,7 +96,7 @@ class Connection:
         try:
             await asyncio.wait_for(self._has_asked.wait(), self._timeout_s)
         except TimeoutError:
-            raise Problem(Code.TOO_SLOW, f"no request came in {self._timeout_s:g} s") from None
+            raise ApiError(Code.TOO_SLOW, f"no request came in {self._timeout_s:g} s") from None
         await subscriber.ended.wait()
         assert subscriber.problem
         raise subscriber.problem
@@ -108,12 +108,12 @@ class Connection:
                     request = requests.read(Request, message.data)
                 self._has_asked.set()
                 await self._obey(subscriber, request)
-            except Problem as problem:
+            except ApiError as problem:
                 subscriber.tell(type="error", **problem.body)
             except InputError as error:
-                subscriber.tell(type="error", **Problem(Code.BAD_REQUEST, str(error)).body)
+                subscriber.tell(type="error", **ApiError(Code.BAD_REQUEST, str(error)).body)
         if message.type is WSMsgType.BINARY:
-            raise Problem(Code.BAD_REQUEST, "messages must be text")
+            raise ApiError(Code.BAD_REQUEST, "messages must be text")
 
     async def _obey(self, subscriber: Subscriber, request: Request) -> None:
         topic = Topic(request.channel, request.symbol)

@@ -9,7 +9,7 @@ from typing_extensions import TypedDict
 from twinbook.engine.model.catalog import Step
 from twinbook.engine.records import ABSENT, Phase, Reason
 from twinbook.gateway.feed.books import Book, Level, Status, Trade
-from twinbook.gateway.feed.changes import Mark
+from twinbook.gateway.feed.changes import TradeCondition
 
 SIDES = (None, "buy", "sell")
 CHECKSUM_MODULUS = 2**32
@@ -61,7 +61,7 @@ def speller(step: Step) -> Callable[[int], str]:
     return spell
 
 
-class Wording:
+class JsonEncoder:
     """Spells out one book's amounts."""
 
     def __init__(self, book: Book) -> None:
@@ -84,9 +84,9 @@ class Wording:
             "qty": self.qty(trade.qty),
             "side": SIDES[trade.side],
         }
-        if trade.marks & Mark.IMPLIED:
+        if trade.marks & TradeCondition.IMPLIED:
             view["implied"] = True
-        if trade.marks & Mark.LEG:
+        if trade.marks & TradeCondition.LEG:
             view["leg"] = True
         return view
 

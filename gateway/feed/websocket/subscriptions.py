@@ -13,15 +13,15 @@ from typing import Any, NamedTuple
 from twinbook.engine.errors import InputError
 from twinbook.engine.model.catalog import Catalog
 from twinbook.gateway.feed.books import Book
-from twinbook.gateway.feed.pipeline import Market, Update
+from twinbook.gateway.feed.pipeline import Pipeline, Update
 from twinbook.gateway.feed.websocket.channels import CHANNELS, Body, Channel, Quotes
 from twinbook.gateway.feed.websocket.encoder import CHECKSUM_MODULUS
-from twinbook.gateway.http.errors import Code, Problem
-from twinbook.gateway.http.partitions import Layout, require_book
+from twinbook.gateway.http.errors import ApiError, Code
+from twinbook.gateway.http.partitions import Partitions, require_book
 from twinbook.gateway.http.responses import to_json
 
-MOST_SUBSCRIPTIONS = 1000  # of one subscriber
-MOST_BACKLOG_BYTES = 4 * 2**20
+MAX_SUBSCRIPTIONS = 1000  # of one subscriber
+MAX_BACKLOG_BYTES = 4 * 2**20
 ENTRY_BYTES = 100  # what a waiting message costs besides its text
 IMPLIED_BURST_S = 0.002
 IMPLIED_REST = 3  # times as long as the work, so implied prices take a quarter of the time at most
@@ -73,10 +73,10 @@ class Subscription:
         return f'{piece.text},"number":{self._number},"checksum":{self._checksum}}}'
 
 
-def not_current(label: str | None) -> Problem:
+def not_current(label: str | None) -> ApiError:
     """Say that a partition's books cannot be shown yet."""
     of = f" of {label}" if label else ""
-    return Problem(Code.UNAVAILABLE, f"the market data{of} has not yet caught up")
+    return ApiError(Code.UNAVAILABLE, f"the market data{of} has not yet caught up")
 
 
 class Hub:
@@ -85,7 +85,7 @@ class Hub:
     def __init__(self, label: str | None = None) -> None:
         """`label` is the partition's name, where the venue has several."""
         self.label = label
-        self.market: Market | None = None
+        self.market: Pipeline | None = None
         self.epoch = 0
         self.opened = asyncio.Event()
         self.subscribers: set[Subscriber] = set()
@@ -104,7 +104,7 @@ class Hub:
             raise not_current(self.label)
         return self.market.books[require_book(self.market.books.catalog, symbol)]
 
-    def open(self, market: Market, epoch: int) -> None:
+    def open(self, market: Pipeline, epoch: int) -> None:
         """Begin to serve a market that is up to date."""
         self.market = market
         self.opened.set()
@@ -112,7 +112,7 @@ class Hub:
 
     def close(self) -> None:
         """Give up a market whose history the venue has lost, and all who follow it."""
-        problem = Problem(Code.HISTORY_CHANGED, "the venue's history has changed; subscribe again")
+        problem = ApiError(Code.HISTORY_CHANGED, "the venue's history has changed; subscribe again")
         self.market = None
         self.opened.clear()
         streams = [stream for each in self._streams.values() for stream in each.values()]
@@ -210,7 +210,7 @@ class Subscriber:
         self._backlog_bytes = 0
         self._has_news = asyncio.Event()
         self.ended = asyncio.Event()
-        self.problem: Problem | None = None
+        self.problem: ApiError | None = None
         for hub in hubs:
             hub.subscribers.add(self)
             hub.name_primary(self)
@@ -218,8 +218,8 @@ class Subscriber:
     def subscribe(self, topic: Topic, partition: int = 0) -> Iterator[str]:
         """Subscribe, or start again. Send the snapshot returned before any more of `take`."""
         self.unsubscribe(topic)
-        if len(self._subscriptions) >= MOST_SUBSCRIPTIONS:
-            raise InputError(f"a connection may have {MOST_SUBSCRIPTIONS} subscriptions at most")
+        if len(self._subscriptions) >= MAX_SUBSCRIPTIONS:
+            raise InputError(f"a connection may have {MAX_SUBSCRIPTIONS} subscriptions at most")
         subscription, parts = self._hubs[partition].join(self, topic)
         self._subscriptions[topic] = subscription
         return map(subscription.finish, parts)
@@ -236,7 +236,7 @@ class Subscriber:
         for hub in self._hubs:
             hub.subscribers.discard(self)
 
-    def end(self, problem: Problem) -> None:
+    def end(self, problem: ApiError) -> None:
         """Send nothing more, and have the connection closed."""
         self.problem = self.problem or problem
         self._backlog.clear()
@@ -249,8 +249,8 @@ class Subscriber:
     def queue(self, subscription: Subscription | None, piece: Piece) -> None:
         """Queue a message, or give the subscriber up if too many are waiting."""
         self._backlog_bytes += len(piece.text) + ENTRY_BYTES
-        if self._backlog_bytes > MOST_BACKLOG_BYTES:
-            self.end(Problem(Code.TOO_SLOW, "the connection fell behind; subscribe again"))
+        if self._backlog_bytes > MAX_BACKLOG_BYTES:
+            self.end(ApiError(Code.TOO_SLOW, "the connection fell behind; subscribe again"))
         elif not self.problem:
             self._backlog.append((subscription, piece))
             self._has_news.set()
@@ -278,7 +278,7 @@ _NOTHING = Catalog()
 
 
 class Hubs:
-    def __init__(self, layout: Layout, hubs: Sequence[Hub]) -> None:
+    def __init__(self, layout: Partitions, hubs: Sequence[Hub]) -> None:
         self._layout = layout
         self.all = hubs
 

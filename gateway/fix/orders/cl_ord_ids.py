@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from twinbook.gateway.fix.store import Store
 
-MOST_UNFILED = 4096
+MAX_UNFILED = 4096
 
 
 class Use(NamedTuple):
@@ -12,7 +12,7 @@ class Use(NamedTuple):
     day: int
 
 
-class Names:
+class ClOrdIds:
     """New names are filed many turns' worth at a time, which touches far fewer pages.
 
     Until then the batch of requests that brought a name must stay in the store, to `restore` it.
@@ -26,7 +26,7 @@ class Names:
     @property
     def are_many_unfiled(self) -> bool:
         """Whether it is time to `file`."""
-        return len(self._unfiled) >= MOST_UNFILED
+        return len(self._unfiled) >= MAX_UNFILED
 
     def use_of(self, session: int, name: str) -> Use | None:
         """Return what a ClOrdID was last used for."""

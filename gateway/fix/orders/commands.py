@@ -18,12 +18,12 @@ from twinbook.engine.records import (
     Side,
     TimeInForce,
 )
-from twinbook.gateway.fix.orders.instruments import Listing, Scale
+from twinbook.gateway.fix.orders.instruments import DecimalCodec, FixInstrument
 from twinbook.gateway.fix.orders.order_cache import Order
 from twinbook.gateway.fix.orders.reports import NO_SYMBOL
 from twinbook.gateway.fix.session.codec import SOH, from_wire, nanoseconds_of
 from twinbook.gateway.fix.session.dictionary import Tag
-from twinbook.gateway.fix.session.rejects import Refusal
+from twinbook.gateway.fix.session.rejects import RequestRejected
 
 Fields = dict[str, str]
 
@@ -113,7 +113,7 @@ def fields_of(terms: str) -> Fields:
     return fields | {Tag.NO_LEGS: legs.removesuffix(SOH)} if has_legs else fields
 
 
-def of_order(fields: Fields, listing: Listing) -> str:
+def of_order(fields: Fields, listing: FixInstrument) -> str:
     """Return the terms that the reports of a new order repeat."""
     terms = spell(fields, _REPEATED)
     return terms + WHOLE_SPREAD + spell(fields, (Tag.NO_LEGS,)) if listing.is_spread else terms
@@ -133,13 +133,13 @@ def restate(terms: str, changes: str) -> str:
     return spell(fields | changed, _KEPT)
 
 
-def new_order(fields: Fields, account: int, listing: Listing) -> bytes:
+def new_order(fields: Fields, account: int, listing: FixInstrument) -> bytes:
     """Return the command of a new order, and add to `fields` any TimeInForce implied."""
     side, order_type = _side(fields, listing), _TYPES.get(fields[Tag.ORD_TYPE])
     if order_type is None:
-        raise Refusal("unsupported", "OrdType must be 1, 2, 3 or 4")
+        raise RequestRejected("unsupported", "OrdType must be 1, 2, 3 or 4")
     if fields.get(Tag.MULTI_LEG_RPT_TYPE_REQ, _SPREAD_AND_LEGS) != _SPREAD_AND_LEGS:
-        raise Refusal("unsupported", "MultiLegRptTypeReq must be 1")
+        raise RequestRejected("unsupported", "MultiLegRptTypeReq must be 1")
     if Tag.EXEC_INST in fields:
         tif, flags = _read_instructions(fields)
     else:
@@ -149,19 +149,19 @@ def new_order(fields: Fields, account: int, listing: Listing) -> bytes:
     return _command(head, listing, fields[Tag.CL_ORD_ID], amounts + options)
 
 
-def cancel(fields: Fields, order: Order, listing: Listing) -> bytes:
+def cancel(fields: Fields, order: Order, listing: FixInstrument) -> bytes:
     """Return the command of an OrderCancelRequest."""
     _require_same(fields, fields_of(order.terms), (Tag.SYMBOL, Tag.SIDE))
     return _command((Action.CANCEL, Side.NONE, 0, order.account), listing, order.id, _NO_TERMS)
 
 
-def replace(fields: Fields, order: Order, listing: Listing) -> tuple[bytes, str]:
+def replace(fields: Fields, order: Order, listing: FixInstrument) -> tuple[bytes, str]:
     """Return the command of a cancel/replace request, and the terms that it changes."""
     terms = fields_of(order.terms)
     _require_same(fields, terms, _FIXED)
     price, qty, stop_price, display, expires = _read_amounts(fields, listing)
     if Tag.STOP_PX in fields and Tag.STOP_PX not in terms:
-        raise Refusal("conflicting_terms", "only a stop has a StopPx")
+        raise RequestRejected("conflicting_terms", "only a stop has a StopPx")
     # A stop that has been triggered has lost its stop price, which FIX still has a client repeat.
     if Tag.WORKING_INDICATOR in terms and stop_price == _count(listing.tick, terms, Tag.STOP_PX):
         stop_price = ABSENT
@@ -170,7 +170,7 @@ def replace(fields: Fields, order: Order, listing: Listing) -> tuple[bytes, str]
     return _command(head, listing, order.id, rest), spell(fields, _CHANGEABLE)
 
 
-def mass_cancel(fields: Fields, account: int, listing: Listing | None) -> bytes:
+def mass_cancel(fields: Fields, account: int, listing: FixInstrument | None) -> bytes:
     """Return the command of an OrderMassCancelRequest, for one instrument or for all."""
     side = _side(fields, listing) if Tag.SIDE in fields else Side.NONE
     if listing:
@@ -179,7 +179,9 @@ def mass_cancel(fields: Fields, account: int, listing: Listing | None) -> bytes:
     return _COMMAND.pack(*head, 0, 0, *_NO_TERMS)
 
 
-def _command(head: tuple[int, ...], listing: Listing, name: str, rest: tuple[int, ...]) -> bytes:
+def _command(
+    head: tuple[int, ...], listing: FixInstrument, name: str, rest: tuple[int, ...]
+) -> bytes:
     text, number = identify(name)
     instrument = BY_LEGS if listing.leg_records else listing.number
     return listing.leg_records + text + _COMMAND.pack(*head, instrument, number, *rest)
@@ -199,13 +201,13 @@ def _require_same(fields: Fields, terms: Fields, tags: tuple[str, ...]) -> None:
             continue
         if set(given.split(" ")) != set(terms.get(tag, "").split(" ")):
             reasons = {Tag.SYMBOL: "wrong_symbol", Tag.SIDE: "wrong_side"}
-            raise Refusal(reasons.get(tag, "unsupported"), f"tag {tag} must be the order's")
+            raise RequestRejected(reasons.get(tag, "unsupported"), f"tag {tag} must be the order's")
 
 
-def _side(fields: Fields, listing: Listing | None) -> Side:
+def _side(fields: Fields, listing: FixInstrument | None) -> Side:
     side = SIDES.get(fields[Tag.SIDE])
     if side is None or (fields[Tag.SIDE] in "BC" and not (listing and listing.is_spread)):
-        raise Refusal("unsupported", "Side must be 1, 2, 5 or 6, or for a spread B or C")
+        raise RequestRejected("unsupported", "Side must be 1, 2, 5 or 6, or for a spread B or C")
     return side
 
 
@@ -216,7 +218,7 @@ def _stp(fields: Fields) -> int:
 def _time_in_force(fields: Fields, default: str) -> TimeInForce:
     tif = _TIMES_IN_FORCE.get(fields.setdefault(Tag.TIME_IN_FORCE, default))
     if tif is None:
-        raise Refusal("unsupported", "TimeInForce must be 0, 1, 3, 4 or 6")
+        raise RequestRejected("unsupported", "TimeInForce must be 0, 1, 3, 4 or 6")
     return tif
 
 
@@ -224,23 +226,23 @@ def _read_instructions(fields: Fields) -> tuple[TimeInForce, int]:
     """Return the time in force and the flags of an order that has an ExecInst."""
     instructions = set(fields[Tag.EXEC_INST].split(" "))
     if not instructions <= {ALL_OR_NONE, POST_ONLY}:
-        raise Refusal("unsupported", "ExecInst must be 6 or G")
+        raise RequestRejected("unsupported", "ExecInst must be 6 or G")
     flags = CommandFlag.POST_ONLY if POST_ONLY in instructions else 0
     if ALL_OR_NONE not in instructions:
         return _time_in_force(fields, DAY), flags
     tif = _WHEN_ALL_OR_NONE.get(_time_in_force(fields, GOOD_TILL_CANCEL))
     if tif is None:
-        raise Refusal("unsupported", "all or none needs TimeInForce 1, 3 or 4")
+        raise RequestRejected("unsupported", "all or none needs TimeInForce 1, 3 or 4")
     return tif, flags
 
 
-def _read_amounts(fields: Fields, listing: Listing) -> tuple[int, int, int, int, int]:
+def _read_amounts(fields: Fields, listing: FixInstrument) -> tuple[int, int, int, int, int]:
     """Return the price, quantity, stop price, display quantity and expiry of a command."""
     if not _UNSUPPORTED_TAGS.isdisjoint(fields):
         tag = min(_UNSUPPORTED_TAGS.intersection(fields))
-        raise Refusal("unsupported", f"the venue has no {_UNSUPPORTED[tag]} ({tag})")
+        raise RequestRejected("unsupported", f"the venue has no {_UNSUPPORTED[tag]} ({tag})")
     if Tag.ORDER_QTY not in fields:
-        raise Refusal("qty_not_positive", "OrderQty is missing")
+        raise RequestRejected("qty_not_positive", "OrderQty is missing")
     tick, lot = listing.tick, listing.lot
     # A display quantity of zero would mean "not given", and show the whole order.
     display = (lot.count(fields[Tag.MAX_FLOOR]) or -1) if Tag.MAX_FLOOR in fields else 0
@@ -248,7 +250,7 @@ def _read_amounts(fields: Fields, listing: Listing) -> tuple[int, int, int, int,
     return price, lot.count(fields[Tag.ORDER_QTY]), stop_price, display, expiry_of(fields)
 
 
-def _count(scale: Scale, fields: Fields, tag: str) -> int:
+def _count(scale: DecimalCodec, fields: Fields, tag: str) -> int:
     return scale.count(fields[tag]) if tag in fields else ABSENT
 
 

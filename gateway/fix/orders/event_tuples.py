@@ -12,7 +12,7 @@ from twinbook.engine.records import Column, Event, EventKind
 from twinbook.engine.structs import Rows
 
 
-class Happening(NamedTuple):
+class EventTuple(NamedTuple):
     """The fields of an event that reports need, in the record's order."""
 
     seq: int
@@ -38,17 +38,17 @@ class Happening(NamedTuple):
 
 def _layout() -> struct.Struct:
     sizes = {name: Event.dtype[name].itemsize for name in Event.dtype.names or ()}
-    assert tuple(name for name in sizes if name in Happening._fields) == Happening._fields
+    assert tuple(name for name in sizes if name in EventTuple._fields) == EventTuple._fields
     codes = {1: "b", 4: "i", 8: "q"}
-    parts = (codes[n] if name in Happening._fields else f"{n}x" for name, n in sizes.items())
+    parts = (codes[n] if name in EventTuple._fields else f"{n}x" for name, n in sizes.items())
     return struct.Struct("<" + "".join(parts))
 
 
 _LAYOUT = _layout()
-_happening = partial(tuple.__new__, Happening)  # `_make`, with no Python in it
+_happening = partial(tuple.__new__, EventTuple)  # `_make`, with no Python in it
 
 
-def read(events: Rows, positions: Rows) -> Iterator[Happening]:
+def read(events: Rows, positions: Rows) -> Iterator[EventTuple]:
     """Return the events at some positions."""
     return map(_happening, _LAYOUT.iter_unpack(np.take(events, positions).tobytes()))
 

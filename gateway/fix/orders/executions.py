@@ -13,28 +13,30 @@ import numpy as np
 from twinbook.engine.records import ABSENT, VENUE, Column, EventFlag, EventKind, Reason, Side
 from twinbook.engine.structs import Rows
 from twinbook.gateway.fix.orders import commands, event_tuples, executions, report_fields, reports
-from twinbook.gateway.fix.orders.event_tuples import Happening
-from twinbook.gateway.fix.orders.order_cache import Blotter, Found, Order, Request, Status
+from twinbook.gateway.fix.orders.event_tuples import EventTuple
+from twinbook.gateway.fix.orders.order_cache import Found, Order, OrderCache, Request, Status
 from twinbook.gateway.fix.orders.reports import ExecType
 from twinbook.gateway.fix.session.codec import to_wire
 from twinbook.gateway.fix.session.dictionary import MsgType, Tag
 from twinbook.gateway.fix.session.state import Session
-from twinbook.gateway.fix.session_table import Roster
-from twinbook.gateway.fix.store import Store, Tally
+from twinbook.gateway.fix.session_table import SessionTable
+from twinbook.gateway.fix.store import MassCancelProgress, Store
 from twinbook.replication.access.keys import KeyRole, Keys
 
 
-def end_part(store: Store, request: Request, orders: int, trouble: str) -> Tally | None:
+def end_part(
+    store: Store, request: Request, orders: int, trouble: str
+) -> MassCancelProgress | None:
     """Count the orders that one partition has cancelled. Return the total if it was the last."""
     before = store.take_tally(request.key)
-    tally = Tally(before.parts - 1, before.orders + orders, before.trouble or trouble)
+    tally = MassCancelProgress(before.parts - 1, before.orders + orders, before.trouble or trouble)
     if tally.parts:
         store.keep_tally(request.key, tally)
         return None
     return tally
 
 
-def report(request: Request, total: Tally, number: str, time: int) -> str:
+def report(request: Request, total: MassCancelProgress, number: str, time: int) -> str:
     """Return the OrderMassCancelReport of a request that every partition has answered."""
     if total.trouble:
         return reports.mass_cancel_rejected(request, total.trouble, time)
@@ -53,7 +55,7 @@ _BOTH_SIDES = Side.BUY + Side.SELL
 _WORDS = {reason.value: reason.name.lower() for reason in Reason}
 
 
-class Audience(NamedTuple):
+class Recipients(NamedTuple):
     """Who hears of one account."""
 
     label: str  # the Account field
@@ -63,7 +65,7 @@ class Audience(NamedTuple):
 
 
 class Executions:
-    def __init__(self, blotter: Blotter, store: Store, roster: Roster, keys: Keys) -> None:
+    def __init__(self, blotter: OrderCache, store: Store, roster: SessionTable, keys: Keys) -> None:
         self._blotter = blotter
         self._market = blotter.market
         self._store = store
@@ -72,7 +74,7 @@ class Executions:
         self._sender = VENUE
         self._events: Rows = np.empty(0)
         self._position = 0  # of the event in hand
-        self._audiences: dict[int, Audience] = {}
+        self._audiences: dict[int, Recipients] = {}
         self._spreads: dict[int, Order] = {}  # that have just filled, and perhaps ended; by number
         self._mass_cancelled: Counter[int] = Counter()  # by request
         self._handlers = {
@@ -120,13 +122,13 @@ class Executions:
         is_answer = events["sender"][positions] == self._sender
         return np.compress(wanted[takers] | wanted[makers] | is_answer, positions)
 
-    def _audience_of(self, name: str) -> Audience:
+    def _audience_of(self, name: str) -> Recipients:
         is_copied = any(key.role is KeyRole.DROP_COPY for key in self._keys.of(name))
         copier = self._roster.find(name, KeyRole.DROP_COPY) if is_copied else None
         label = f"1={to_wire(name)}\x01"
-        return Audience(label, self._roster.find(name, KeyRole.TRADE), copier, is_copied)
+        return Recipients(label, self._roster.find(name, KeyRole.TRADE), copier, is_copied)
 
-    def _accepted(self, event: Happening) -> None:
+    def _accepted(self, event: EventTuple) -> None:
         request = self._answered(event)
         order = self._order_of(request) if request else self._followed(event)
         if order is None:
@@ -137,7 +139,7 @@ class Executions:
         order.number, order.leaves, order.status = event.order, event.leaves, Status.NEW
         self._publish(order, event, ExecType.NEW)
 
-    def _rejected(self, event: Happening) -> None:
+    def _rejected(self, event: EventTuple) -> None:
         why = reports.rejection(_WORDS[event.reason])
         if request := self._answered(event):
             order = self._order_of(request)
@@ -153,7 +155,7 @@ class Executions:
             )
             audience.copier.send(MsgType.EXECUTION_REPORT, report)
 
-    def _traded(self, event: Happening) -> None:
+    def _traded(self, event: EventTuple) -> None:
         flags = event.flags
         if flags & _TAKER_LEG:
             self._fill_leg(event.order, event, "T", event.side)
@@ -165,7 +167,9 @@ class Executions:
             liquidity = AUCTIONED if flags & _AUCTION else ADDED
             self._fill(maker, event, event.maker_leaves, "M", liquidity)
 
-    def _fill(self, order: Order, event: Happening, leaves: int, role: str, liquidity: str) -> None:
+    def _fill(
+        self, order: Order, event: EventTuple, leaves: int, role: str, liquidity: str
+    ) -> None:
         order.leaves = leaves
         order.filled += event.qty
         order.notional += order.sign * event.price * event.qty
@@ -175,7 +179,7 @@ class Executions:
         more = report_fields.trade(self._market, event, order.sign) + liquidity
         self._publish(order, event, ExecType.TRADE, more, f"{role}{event.trade_id}")
 
-    def _fill_leg(self, number: int, event: Happening, role: str, side: int) -> None:
+    def _fill_leg(self, number: int, event: EventTuple, role: str, side: int) -> None:
         """Report what a spread order's fill traded on a leg. The totals stay the spread order's."""
         if order := self._spreads.get(number):
             symbol = self._market[event.instrument].symbol
@@ -191,7 +195,7 @@ class Executions:
                 f"{role}{event.trade_id}",
             )
 
-    def _cancelled(self, event: Happening) -> None:
+    def _cancelled(self, event: EventTuple) -> None:
         order = self._followed(event)
         request = self._answered_for(order, event)
         if not request and event.sender == self._sender and event.reason == Reason.REQUESTED:
@@ -209,14 +213,14 @@ class Executions:
             order.status = Status.CANCELLED
             self._publish(order, event, ExecType.CANCELLED, more)
 
-    def _modified(self, event: Happening) -> None:
+    def _modified(self, event: EventTuple) -> None:
         order = self._followed(event)
         request = self._answered_for(order, event)
         if order:
             order.leaves = event.leaves
             self._restate(order, event, request, self._rename(order, request))
 
-    def _restate(self, order: Order, event: Happening, request: Request | None, more: str) -> None:
+    def _restate(self, order: Order, event: EventTuple, request: Request | None, more: str) -> None:
         changes = request.terms if request else ""
         changes += report_fields.amounts(
             self._market, event, order.filled + order.leaves, order.sign
@@ -233,30 +237,30 @@ class Executions:
         else:
             self._publish(order, event, ExecType.RESTATED, more + BY_THE_MARKET)
 
-    def _triggered(self, event: Happening) -> None:
+    def _triggered(self, event: EventTuple) -> None:
         if order := self._followed(event):
             order.terms = commands.restate(order.terms, commands.TRIGGERED)
             self._publish(order, event, ExecType.RESTATED, f"{BY_THE_MARKET}58=triggered\x01")
 
-    def _change_rejected(self, event: Happening) -> None:
+    def _change_rejected(self, event: EventTuple) -> None:
         request, text = self._answered(event), _WORDS[event.reason]
         if request and request.type == MsgType.MASS_CANCEL:
             self._end_part(request, event, text)
         elif request:
             self._reject_change(request, event, text)
 
-    def _reject_change(self, request: Request, event: Happening, text: str) -> None:
+    def _reject_change(self, request: Request, event: EventTuple, text: str) -> None:
         order = self._blotter.order(request.key)
         text = "too_late" if order and order.last_day else text
         found = Found(self._blotter, order) if order else None
         report = reports.cancel_reject(request, found, text, event.time)
         self._tell(request, MsgType.CANCEL_REJECT, report)
 
-    def _mass_cancel_done(self, event: Happening) -> None:
+    def _mass_cancel_done(self, event: EventTuple) -> None:
         if request := self._answered(event):
             self._end_part(request, event)
 
-    def _end_part(self, request: Request, event: Happening, trouble: str = "") -> None:
+    def _end_part(self, request: Request, event: EventTuple, trouble: str = "") -> None:
         """Count this partition's part of a mass cancel, and report the whole if it was the last."""
         orders = self._mass_cancelled[event.request]
         if total := executions.end_part(self._store, request, orders, trouble):
@@ -264,13 +268,13 @@ class Executions:
             report = executions.report(request, total, number, event.time)
             self._tell(request, MsgType.MASS_CANCEL_REPORT, report)
 
-    def _answered(self, event: Happening) -> Request | None:
+    def _answered(self, event: EventTuple) -> Request | None:
         """Return the request that an event answers, which is then no longer unanswered."""
         if event.sender != self._sender:
             return None
         return self._blotter.unanswered.pop(event.request, None)
 
-    def _answered_for(self, order: Order | None, event: Happening) -> Request | None:
+    def _answered_for(self, order: Order | None, event: EventTuple) -> Request | None:
         """Like `_answered`, for a cancel or a replace of `order`."""
         request = self._blotter.unanswered.get(event.request)
         if not request or request.type == MsgType.MASS_CANCEL or not self._answered(event):
@@ -293,7 +297,7 @@ class Executions:
         previous, order.name = order.name, request.name
         return f"41={previous}\x01"
 
-    def _followed(self, event: Happening) -> Order | None:
+    def _followed(self, event: EventTuple) -> Order | None:
         if order := self._blotter.by_number.get(event.order):
             return order
         if not self._audiences[event.account].is_copied:
@@ -302,7 +306,7 @@ class Executions:
             event = event._replace(price=ABSENT, qty=event.qty + event.leaves)
         return self._adopt(event, Column.ID)
 
-    def _followed_maker(self, trade: Happening) -> Order | None:
+    def _followed_maker(self, trade: EventTuple) -> Order | None:
         if order := self._blotter.by_number.get(trade.maker_order):
             return order
         if not self._audiences[trade.maker_account].is_copied:
@@ -316,7 +320,7 @@ class Executions:
         )
         return self._adopt(as_maker, Column.MAKER_ID)
 
-    def _adopt(self, event: Happening, column: Column) -> Order:
+    def _adopt(self, event: EventTuple, column: Column) -> Order:
         """Begin to follow another channel's order."""
         key, name = -(self._blotter.first_key + event.order), self._id(column)
         identity = (
@@ -336,7 +340,7 @@ class Executions:
         return to_wire(event_tuples.id_at(self._events, self._position, column)) or reports.NO_ID
 
     def _publish(
-        self, order: Order, event: Happening, exec_type: str, more: str = "", exec_id: str = ""
+        self, order: Order, event: EventTuple, exec_type: str, more: str = "", exec_id: str = ""
     ) -> None:
         """Save an order and report it. An ExecID depends on the journal alone."""
         self._blotter.update(order)
@@ -344,7 +348,7 @@ class Executions:
         self._send(order, event, exec_type, more, exec_id)
 
     def _send(
-        self, order: Order, event: Happening, exec_type: str, more: str, exec_id: str
+        self, order: Order, event: EventTuple, exec_type: str, more: str, exec_id: str
     ) -> None:
         label, trader, copier, _ = self._audiences[order.account]
         market = self._market

@@ -12,13 +12,13 @@ from typing import NamedTuple
 
 from twinbook.engine.records import TEXT_BYTES
 from twinbook.gateway.fix.orders import commands
-from twinbook.gateway.fix.orders.instruments import Listing
-from twinbook.gateway.fix.orders.order_cache import Blotter, Request
+from twinbook.gateway.fix.orders.instruments import FixInstrument
+from twinbook.gateway.fix.orders.order_cache import OrderCache, Request
 from twinbook.gateway.fix.orders.requests import account_at, check_account
-from twinbook.gateway.fix.orders.router import Floor
+from twinbook.gateway.fix.orders.router import OrderRouter
 from twinbook.gateway.fix.session.codec import Run
 from twinbook.gateway.fix.session.dictionary import MsgType, Tag
-from twinbook.gateway.fix.session.rejects import Refusal
+from twinbook.gateway.fix.session.rejects import RequestRejected
 from twinbook.gateway.fix.session.state import Clock, Session
 from twinbook.replication.access.rate_limits import RateLimits
 
@@ -33,18 +33,18 @@ _ID_AT = 24  # in a `Command`
 _request = partial(tuple.__new__, Request)  # `_make`, with no Python in it
 
 
-class Form(NamedTuple):
-    blotter: Blotter
+class OrderTemplate(NamedTuple):
+    blotter: OrderCache
     account: int
-    listing: Listing
+    listing: FixInstrument
     command_start: bytes
     command_end: bytes
     terms_start: str
     terms_end: str
 
 
-class Express:
-    def __init__(self, floor: Floor, limits: RateLimits, clock: Clock) -> None:
+class FastPath:
+    def __init__(self, floor: OrderRouter, limits: RateLimits, clock: Clock) -> None:
         self._floor = floor
         self._limits = limits or None
         self._clock = clock
@@ -60,7 +60,7 @@ class Express:
         names, qtys, prices = (run.columns[tag] for tag in _BLANKS)
         floor, limits, number, count = self._floor, self._limits, session.number, 0
         use_of, identify, pack = floor.names.use_of, commands.identify, _ID_PRICE_QTY.pack
-        with suppress(Refusal):
+        with suppress(RequestRejected):
             for form, name, qty, price in zip(forms, names, qtys, prices, strict=True):
                 blotter, account, listing, start, end, terms_start, terms_end = form
                 if not (floor.is_ready and blotter.has_room) or use_of(number, name):
@@ -81,18 +81,18 @@ class Express:
 
     def _draw_up(
         self, session: Session, owner: str, tags: tuple[str, ...], values: tuple[str, ...]
-    ) -> Form:
+    ) -> OrderTemplate:
         """What it judges never changes: a listing's terms, and an account's number."""
         fields = dict(zip(tags, values, strict=True)) | dict.fromkeys(_BLANKS, "1")
         check_account(fields, session)
         blotter, listing = self._floor.find(fields[Tag.SYMBOL])
         if listing.leg_records:
-            raise Refusal("unsupported", "a combination may get a number at any time")
+            raise RequestRejected("unsupported", "a combination may get a number at any time")
         account = account_at(blotter, owner)
         command = commands.new_order(fields, account, listing)
         ends = command[:_ID_AT], command[_ID_AT + _ID_PRICE_QTY.size :]
         before, _, after = commands.of_order(fields, listing).partition(_BLANK_TERMS)
-        return Form(blotter, account, listing, *ends, before, after)
+        return OrderTemplate(blotter, account, listing, *ends, before, after)
 
 
 def _is_plain(run: Run) -> bool:

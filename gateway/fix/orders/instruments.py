@@ -10,13 +10,13 @@ from twinbook.engine.model.legs import combination, parse_legs
 from twinbook.engine.records import UNKNOWN
 from twinbook.gateway.client.routing import MAIN
 from twinbook.gateway.fix.session.codec import from_wire, to_wire
-from twinbook.gateway.fix.session.rejects import Refusal
+from twinbook.gateway.fix.session.rejects import RequestRejected
 
 AVERAGE_PLACES = 8  # beyond the tick's
 REMEMBERED_VALUES = 4096
 
 
-class Scale:
+class DecimalCodec:
     """Converts between decimal text and ticks or lots, exactly."""
 
     def __init__(self, step: Step) -> None:
@@ -34,19 +34,19 @@ class Scale:
         return text.rstrip("0").rstrip(".")
 
 
-_scale_of = cache(Scale)
+_scale_of = cache(DecimalCodec)
 
 
-class Listing(NamedTuple):
+class FixInstrument(NamedTuple):
     number: int  # for a combination that has to go by its legs, the first leg's, of the same lot
     symbol: str
-    tick: Scale
-    lot: Scale
+    tick: DecimalCodec
+    lot: DecimalCodec
     is_spread: bool
     leg_records: bytes = b""
 
 
-class Market(dict[int, Listing]):
+class Instruments(dict[int, FixInstrument]):
     """One partition's listings by number, made from its catalog as they are needed."""
 
     def __init__(self, catalog: Catalog, partition: str = MAIN) -> None:
@@ -54,11 +54,11 @@ class Market(dict[int, Listing]):
         # Each partition counts orders and trades for itself, so this makes their numbers unique.
         self.prefix = "" if partition == MAIN else f"{partition}:"
 
-    def __missing__(self, number: int) -> Listing:
+    def __missing__(self, number: int) -> FixInstrument:
         self[number] = _listing_of(number, self.catalog.instruments[number])
         return self[number]
 
-    def find(self, symbol: str) -> Listing | None:
+    def find(self, symbol: str) -> FixInstrument | None:
         """Return the listing of a Symbol, which may be a combination, or raise Refusal."""
         catalog, text = self.catalog, from_wire(symbol)
         if (number := catalog.instrument_number(text)) != UNKNOWN:
@@ -71,12 +71,12 @@ class Market(dict[int, Listing]):
         try:
             spread = combination(legs, catalog)
         except ValueError as error:
-            raise Refusal("invalid_legs", to_wire(str(error))) from None
+            raise RequestRejected("invalid_legs", to_wire(str(error))) from None
         leg_records = list_instrument(0, spread, catalog)[:-1].tobytes()  # all but the command
         stand_in = catalog.instrument_number(spread.legs[0].symbol)
         return _listing_of(stand_in, spread)._replace(leg_records=leg_records)
 
 
-def _listing_of(number: int, instrument: Instrument) -> Listing:
+def _listing_of(number: int, instrument: Instrument) -> FixInstrument:
     scales = (_scale_of(instrument.tick), _scale_of(instrument.lot))
-    return Listing(number, to_wire(instrument.symbol), *scales, bool(instrument.legs))
+    return FixInstrument(number, to_wire(instrument.symbol), *scales, bool(instrument.legs))

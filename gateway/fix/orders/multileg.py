@@ -7,7 +7,7 @@ from twinbook.gateway.fix.orders.commands import Fields
 from twinbook.gateway.fix.orders.reports import NO_SYMBOL
 from twinbook.gateway.fix.session.codec import SOH, Message
 from twinbook.gateway.fix.session.dictionary import Tag
-from twinbook.gateway.fix.session.rejects import Refusal
+from twinbook.gateway.fix.session.rejects import RequestRejected
 
 _SIGNS = {"1": "", "2": "-"}  # by LegSide, which is the leg's for a buyer of the spread
 
@@ -21,10 +21,12 @@ def fold(message: Message) -> None:
             legs.append({tag: value})
         elif tag in (Tag.LEG_RATIO_QTY, Tag.LEG_SIDE):
             if not legs or tag in legs[-1]:
-                raise Refusal("invalid_legs", f"tag {tag} follows no LegSymbol of its own")
+                raise RequestRejected("invalid_legs", f"tag {tag} follows no LegSymbol of its own")
             legs[-1][tag] = value
     if len(legs) != count or count == 1:
-        raise Refusal("invalid_legs", "NoLegs must count all the legs, and be 0 or at least 2")
+        raise RequestRejected(
+            "invalid_legs", "NoLegs must count all the legs, and be 0 or at least 2"
+        )
     if legs:
         fields[Tag.NO_LEGS] = SOH.join([str(count), *map(_spell, legs)])
         fields.setdefault(Tag.SYMBOL, symbol_of(fields))
@@ -42,9 +44,11 @@ def symbol_of(fields: Fields) -> str:
 def _spell(leg: Fields) -> str:
     symbol, ratio = leg[Tag.LEG_SYMBOL], Decimal(leg.get(Tag.LEG_RATIO_QTY, 1))
     if "|" in symbol:
-        raise Refusal("invalid_legs", "a leg cannot be a combination")
+        raise RequestRejected("invalid_legs", "a leg cannot be a combination")
     if leg.get(Tag.LEG_SIDE) not in _SIGNS:
-        raise Refusal("invalid_legs", "each leg needs a LegSide of 1 or 2")
+        raise RequestRejected("invalid_legs", "each leg needs a LegSide of 1 or 2")
     if not 1 <= ratio <= MAX_RATIO or ratio % 1:
-        raise Refusal("invalid_legs", f"LegRatioQty must be a whole number from 1 to {MAX_RATIO}")
+        raise RequestRejected(
+            "invalid_legs", f"LegRatioQty must be a whole number from 1 to {MAX_RATIO}"
+        )
     return f"600={symbol}\x01623={int(ratio)}\x01624={leg[Tag.LEG_SIDE]}"

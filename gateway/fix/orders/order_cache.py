@@ -10,12 +10,12 @@ from twinbook.engine.errors import TwinbookError
 from twinbook.engine.model.catalog import Catalog
 from twinbook.engine.records import Action, Command
 from twinbook.engine.structs import Rows
-from twinbook.gateway.fix.orders.instruments import Market
+from twinbook.gateway.fix.orders.instruments import Instruments
 from twinbook.gateway.fix.session.dictionary import MsgType
 from twinbook.gateway.fix.session.state import Clock
-from twinbook.gateway.fix.store import REQUEST_BITS, Batch, Place, Row, Store
+from twinbook.gateway.fix.store import REQUEST_BITS, Batch, PartitionProgress, Row, Store
 
-MOST_UNANSWERED = 20_000
+MAX_UNANSWERED = 20_000
 
 
 class Status:
@@ -76,11 +76,11 @@ class Request(NamedTuple):
 
 
 class Found(NamedTuple):
-    blotter: "Blotter"
+    blotter: "OrderCache"
     order: Order
 
 
-class Blotter:
+class OrderCache:
     """Holds live orders in memory, and leaves the rest to the store.
 
     It has a copy of the catalog, so it takes requests even before it has reached its partition.
@@ -89,7 +89,7 @@ class Blotter:
     def __init__(self, store: Store, clock: Clock, name: str, identity: bytes) -> None:
         self.name = name
         self.number, self.sender, place = store.partition(identity)
-        self.market = Market(store.catalog(self.number), name)
+        self.market = Instruments(store.catalog(self.number), name)
         self.first_key = self.number << REQUEST_BITS
         self.next_key = self.first_key + place.last_request + 1
         self.seq, self.hash = place.seq, place.hash
@@ -112,7 +112,7 @@ class Blotter:
     @property
     def has_room(self) -> bool:
         """Whether it can take another request."""
-        return len(self.unanswered) < MOST_UNANSWERED and self.seq > 0
+        return len(self.unanswered) < MAX_UNANSWERED and self.seq > 0
 
     @property
     def is_idle(self) -> bool:
@@ -205,7 +205,9 @@ class Blotter:
         last = self.next_key - self.first_key - 1
         answered = next(iter(self.unanswered), last + 1) - 1
         offered = last if self._is_linked else self._kept_place.offered
-        if (place := Place(self.seq, self.hash, answered, offered, last)) != self._kept_place:
+        if (
+            place := PartitionProgress(self.seq, self.hash, answered, offered, last)
+        ) != self._kept_place:
             self._kept_place = place
             self._store.keep_place(self.number, place)
 

@@ -2,12 +2,12 @@
 
 from twinbook.engine.records import ABSENT, MAX_PRICE, MAX_QTY, EventKind, TimeInForce
 from twinbook.gateway.fix.orders import commands, reports
-from twinbook.gateway.fix.orders.event_tuples import Happening
-from twinbook.gateway.fix.orders.instruments import Market
+from twinbook.gateway.fix.orders.event_tuples import EventTuple
+from twinbook.gateway.fix.orders.instruments import Instruments
 from twinbook.gateway.fix.session.codec import timestamp
 
 
-def order(market: Market, event: Happening) -> str:
+def order(market: Instruments, event: EventTuple) -> str:
     """Return the terms of an order that is known only from an event."""
     if event.instrument < 0:
         return f"55={reports.NO_SYMBOL}\x0154={event.side:d}\x01"
@@ -19,7 +19,7 @@ def order(market: Market, event: Happening) -> str:
     return fields + commands.WHOLE_SPREAD if listing.is_spread else fields
 
 
-def triggers(market: Market, event: Happening, known_expiry: int = 0) -> str:
+def triggers(market: Instruments, event: EventTuple, known_expiry: int = 0) -> str:
     """Return the stop price and any new expiry in an event that gives an order terms."""
     stop_price, expires, fields = event.maker_order, event.maker_leaves, ""
     if stop_price != ABSENT:
@@ -29,7 +29,7 @@ def triggers(market: Market, event: Happening, known_expiry: int = 0) -> str:
     return fields
 
 
-def amounts(market: Market, event: Happening, qty: int, sign: int = 1) -> str:
+def amounts(market: Instruments, event: EventTuple, qty: int, sign: int = 1) -> str:
     """Return OrderQty and Price, where they can be spelled."""
     listing = market[event.instrument]
     fields = f"38={listing.lot.spell(qty)}\x01" if abs(qty) <= MAX_QTY else ""
@@ -38,7 +38,7 @@ def amounts(market: Market, event: Happening, qty: int, sign: int = 1) -> str:
     return fields
 
 
-def trade(market: Market, event: Happening, sign: int) -> str:
+def trade(market: Instruments, event: EventTuple, sign: int) -> str:
     """Return the fields that tell of one trade."""
     listing = market[event.instrument]
     return (

@@ -1,6 +1,6 @@
 """The fields of the messages that answer orders."""
 
-from twinbook.gateway.fix.orders.instruments import Market
+from twinbook.gateway.fix.orders.instruments import Instruments
 from twinbook.gateway.fix.orders.order_cache import Found, Order, Request, Status
 from twinbook.gateway.fix.session.codec import timestamp
 from twinbook.gateway.fix.session.dictionary import MsgType
@@ -44,7 +44,7 @@ _MASS_CANCEL_REASONS = {"unsupported": 0, "unknown_symbol": 1}  # MassCancelReje
 
 
 def execution(
-    order: Order, market: Market, exec_id: str, exec_type: str, time: int, more: str = ""
+    order: Order, market: Instruments, exec_id: str, exec_type: str, time: int, more: str = ""
 ) -> str:
     """Return an ExecutionReport that shows an order as it now is."""
     listing = market[order.instrument]
@@ -57,7 +57,7 @@ def execution(
     )
 
 
-def order_id(order: Order, market: Market) -> str:
+def order_id(order: Order, market: Instruments) -> str:
     """Return an OrderID."""
     return f"{market.prefix}{order.number}" if order.number else NO_ID
 

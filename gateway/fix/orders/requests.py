@@ -8,15 +8,19 @@ from twinbook.engine.records import TEXT_BYTES, UNKNOWN
 from twinbook.gateway.fix.orders import commands, multileg, reports
 from twinbook.gateway.fix.orders.cl_ord_ids import Use
 from twinbook.gateway.fix.orders.commands import Fields
-from twinbook.gateway.fix.orders.instruments import Listing
-from twinbook.gateway.fix.orders.order_cache import Blotter, Found, Request
+from twinbook.gateway.fix.orders.instruments import FixInstrument
+from twinbook.gateway.fix.orders.order_cache import Found, OrderCache, Request
 from twinbook.gateway.fix.orders.reports import ExecType
-from twinbook.gateway.fix.orders.router import Floor, unavailable
+from twinbook.gateway.fix.orders.router import OrderRouter, unavailable
 from twinbook.gateway.fix.session.codec import Message, from_wire
 from twinbook.gateway.fix.session.dictionary import MsgType, Tag
-from twinbook.gateway.fix.session.rejects import BusinessProblem, Refusal, business_reject
+from twinbook.gateway.fix.session.rejects import (
+    BusinessRejectReason,
+    RequestRejected,
+    business_reject,
+)
 from twinbook.gateway.fix.session.state import Clock, Session
-from twinbook.gateway.fix.store import Tally
+from twinbook.gateway.fix.store import MassCancelProgress
 from twinbook.replication.access.rate_limits import RateLimits
 
 ONE_SECURITY, ALL_ORDERS = "1", "7"  # MassCancelRequestType
@@ -28,8 +32,8 @@ _REFUSED_TERMS = (Tag.SYMBOL, Tag.SIDE, Tag.ORD_TYPE, Tag.ORDER_QTY, Tag.PRICE, 
 _MASS_CANCEL_TERMS = (Tag.MASS_CANCEL_REQUEST_TYPE, Tag.SYMBOL, Tag.SIDE)
 
 
-class Entry:
-    def __init__(self, floor: Floor, limits: RateLimits, clock: Clock) -> None:
+class RequestHandler:
+    def __init__(self, floor: OrderRouter, limits: RateLimits, clock: Clock) -> None:
         self._floor = floor
         self._limits = limits or None
         self._clock = clock
@@ -50,7 +54,7 @@ class Entry:
         if handler := self._handlers.get(message.type):
             handler(session, owner, message)
         else:
-            problem = BusinessProblem.UNSUPPORTED_MESSAGE_TYPE
+            problem = BusinessRejectReason.UNSUPPORTED_MESSAGE_TYPE
             text = "Unsupported message type"
             session.send(MsgType.BUSINESS_REJECT, business_reject(message, problem, text))
 
@@ -61,7 +65,7 @@ class Entry:
             blotter, listing = self._find(fields)
             account = account_at(blotter, owner)
             command = commands.new_order(fields, account, listing)
-        except Refusal as refusal:
+        except RequestRejected as refusal:
             self._refuse_order(session, fields, refusal)
             return
         identity = (MsgType.NEW_ORDER, session.number, blotter.next_key, fields[Tag.CL_ORD_ID], "")
@@ -76,9 +80,9 @@ class Entry:
         try:
             self._admit(session, owner, message)
             if found is None or found.order.last_day:
-                raise Refusal("too_late" if found else "unknown_order")
+                raise RequestRejected("too_late" if found else "unknown_order")
             command, changes = self._command_for(found, message)
-        except Refusal as refusal:
+        except RequestRejected as refusal:
             if not self._answer_repeat(session, fields, refusal):
                 request = Request(message.type, session.number, NO_KEY, name, previous)
                 report = reports.cancel_reject(request, found, str(refusal), self._clock.utc_ns)
@@ -97,7 +101,7 @@ class Entry:
             _, listing = self._find(commands.fields_of(order.terms))
         if Tag.NO_LEGS in fields:
             if self._find(fields)[1] != listing:
-                raise Refusal("wrong_symbol", "the legs must be the order's")
+                raise RequestRejected("wrong_symbol", "the legs must be the order's")
             del fields[Tag.SYMBOL]
         if message.type == MsgType.CANCEL:
             return commands.cancel(fields, order, listing), ""
@@ -111,23 +115,25 @@ class Entry:
         try:
             self._admit(session, owner, message)
             parts, trouble = self._parts_of_mass_cancel(owner, fields)
-        except Refusal as refusal:
+        except RequestRejected as refusal:
             report = reports.mass_cancel_rejected(request, str(refusal), self._clock.utc_ns)
             session.send(MsgType.MASS_CANCEL_REPORT, report)
             return
         request = request._replace(key=next(iter(parts)).next_key)
-        self._floor.store.keep_tally(request.key, Tally(len(parts), 0, trouble))
+        self._floor.store.keep_tally(request.key, MassCancelProgress(len(parts), 0, trouble))
         for blotter, command in parts.items():
             self._floor.request(blotter, request, command)
 
-    def _parts_of_mass_cancel(self, owner: str, fields: Fields) -> tuple[dict[Blotter, bytes], str]:
+    def _parts_of_mass_cancel(
+        self, owner: str, fields: Fields
+    ) -> tuple[dict[OrderCache, bytes], str]:
         """Return the command for each partition that can take one, and why any cannot."""
         scope = fields[Tag.MASS_CANCEL_REQUEST_TYPE]
         if scope == ONE_SECURITY:
             blotter, listing = self._find(fields)
             return {blotter: commands.mass_cancel(fields, account_at(blotter, owner), listing)}, ""
         if scope != ALL_ORDERS:
-            raise Refusal("unsupported", "MassCancelRequestType must be 1 or 7")
+            raise RequestRejected("unsupported", "MassCancelRequestType must be 1 or 7")
         accounts = {
             each: each.market.catalog.account_number(owner) for each in self._floor.blotters
         }
@@ -138,7 +144,7 @@ class Entry:
         }
         down = [each for each in accounts if not each.has_room]
         if not parts:
-            raise unavailable(down) if down else Refusal("unknown_account")
+            raise unavailable(down) if down else RequestRejected("unknown_account")
         return parts, f"{unavailable(down)}; the other partitions have cancelled" if down else ""
 
     def _tell_status(self, session: Session, _: str, message: Message) -> None:
@@ -155,12 +161,14 @@ class Entry:
         name = fields[Tag.CL_ORD_ID]
         check_account(fields, session)
         if len(name) > TEXT_BYTES or not from_wire(name).isprintable():
-            raise Refusal("invalid_field", f"ClOrdID must be printable, {TEXT_BYTES} bytes at most")
+            raise RequestRejected(
+                "invalid_field", f"ClOrdID must be printable, {TEXT_BYTES} bytes at most"
+            )
         use = self._floor.names.use_of(session.number, name)
         if use and not self._may_reuse(use, fields):
-            raise Refusal("duplicate", "the ClOrdID has been used")
+            raise RequestRejected("duplicate", "the ClOrdID has been used")
         if self._limits and not self._limits.allow(owner, self._clock.now):
-            raise Refusal("rate_limit")
+            raise RequestRejected("rate_limit")
         if Tag.NO_LEGS in fields:
             multileg.fold(message)
 
@@ -171,16 +179,16 @@ class Entry:
         found = self._floor.order(use.key)
         return found is None or found.order.last_day != 0
 
-    def _find(self, fields: Fields) -> tuple[Blotter, Listing]:
+    def _find(self, fields: Fields) -> tuple[OrderCache, FixInstrument]:
         """Return what a message trades. Beside legs, its Symbol may be any label but another's."""
         place = self._floor.find(multileg.symbol_of(fields))
         if Tag.NO_LEGS in fields:
             named = self._floor.find_if_any(fields[Tag.SYMBOL])
             if named and (named[0] is not place[0] or named[1] != place[1]):
-                raise Refusal("conflicting_terms", "the legs are not those of the Symbol")
+                raise RequestRejected("conflicting_terms", "the legs are not those of the Symbol")
         return place
 
-    def _refuse_order(self, session: Session, fields: Fields, why: Refusal) -> None:
+    def _refuse_order(self, session: Session, fields: Fields, why: RequestRejected) -> None:
         """The rejection of a duplicate shows the first order's state, which it does not change."""
         if not self._answer_repeat(session, fields, why):
             name, is_duplicate = fields[Tag.CL_ORD_ID], why.reason == "duplicate"
@@ -188,7 +196,7 @@ class Entry:
             more = reports.rejection(str(why))
             self._report(session, found, fields, next(self._exec_ids), ExecType.REJECTED, more)
 
-    def _answer_repeat(self, session: Session, fields: Fields, why: Refusal) -> bool:
+    def _answer_repeat(self, session: Session, fields: Fields, why: RequestRejected) -> bool:
         """A duplicate that says it may be one gets the order's status in place of a rejection."""
         if why.reason != "duplicate" or not _may_be_repeat(fields):
             return False
@@ -220,16 +228,16 @@ class Entry:
 def check_account(fields: Fields, session: Session) -> None:
     """Raise Refusal if a message names an account that is not its session's."""
     if fields.get(Tag.ACCOUNT, session.theirs) != session.theirs:
-        raise Refusal("unknown_account", "it must be the SenderCompID")
+        raise RequestRejected("unknown_account", "it must be the SenderCompID")
 
 
-def account_at(blotter: Blotter, owner: str) -> int:
+def account_at(blotter: OrderCache, owner: str) -> int:
     """Return an account's number at a partition that can take its request, or raise Refusal."""
     if not blotter.has_room:
         raise unavailable([blotter])
     account = blotter.market.catalog.account_number(owner)
     if account == UNKNOWN:
-        raise Refusal("unknown_account", "it is not open at the venue")
+        raise RequestRejected("unknown_account", "it is not open at the venue")
     return account
 
 

@@ -9,23 +9,23 @@ from collections.abc import Sequence
 from twinbook.engine.model.legs import SEPARATOR
 from twinbook.engine.records import MAX_LEGS, TEXT_BYTES
 from twinbook.gateway.client.routing import Router, SplitLegs
-from twinbook.gateway.fix.orders.cl_ord_ids import Names
-from twinbook.gateway.fix.orders.instruments import Listing
-from twinbook.gateway.fix.orders.order_cache import Blotter, Found, Request
+from twinbook.gateway.fix.orders.cl_ord_ids import ClOrdIds
+from twinbook.gateway.fix.orders.instruments import FixInstrument
+from twinbook.gateway.fix.orders.order_cache import Found, OrderCache, Request
 from twinbook.gateway.fix.session.codec import from_wire, to_wire
-from twinbook.gateway.fix.session.rejects import Refusal
+from twinbook.gateway.fix.session.rejects import RequestRejected
 from twinbook.gateway.fix.session.state import Clock
 from twinbook.gateway.fix.store import REQUEST_BITS, Store
 from twinbook.gateway.upstream import Partition
 
 PATIENCE_S = 2.0
-MOST_LEG_BYTES = TEXT_BYTES + 16  # a symbol and its ratio; this bounds the work of reading one
+MAX_LEG_BYTES = TEXT_BYTES + 16  # a symbol and its ratio; this bounds the work of reading one
 
 
-class Floor:
+class OrderRouter:
     def __init__(self, store: Store, clock: Clock, partitions: Sequence[Partition]) -> None:
-        self.blotters = [Blotter(store, clock, each.name, each.venue) for each in partitions]
-        self.names = Names(store)
+        self.blotters = [OrderCache(store, clock, each.name, each.venue) for each in partitions]
+        self.names = ClOrdIds(store)
         self.store = store
         self.is_ready = False  # for another request; until it is, messages wait
         self._clock = clock
@@ -47,30 +47,30 @@ class Floor:
                 self._had_room_at[each] = now
         self.is_ready = all(now - self._had_room_at[each] > PATIENCE_S for each in cramped)
 
-    def find(self, symbol: str) -> tuple[Blotter, Listing]:
+    def find(self, symbol: str) -> tuple[OrderCache, FixInstrument]:
         """Return where a Symbol trades and how, or raise Refusal."""
         parts = symbol.split(SEPARATOR)
         if len(parts) > MAX_LEGS:
-            raise Refusal("invalid_legs", f"a spread has {MAX_LEGS} legs at most")
-        if max(map(len, parts)) > MOST_LEG_BYTES:
-            raise Refusal("unknown_symbol")
+            raise RequestRejected("invalid_legs", f"a spread has {MAX_LEGS} legs at most")
+        if max(map(len, parts)) > MAX_LEG_BYTES:
+            raise RequestRejected("unknown_symbol")
         try:
             index = self._router.find(from_wire(symbol), self._catalogs)
         except SplitLegs as error:
-            raise Refusal("legs_apart", to_wire(str(error))) from None
+            raise RequestRejected("legs_apart", to_wire(str(error))) from None
         if index is not None:
             blotter = self.blotters[index]
             if listing := blotter.market.find(symbol):
                 return blotter, listing
             if not blotter.seq:
                 raise unavailable([blotter])
-        raise Refusal("unknown_symbol")
+        raise RequestRejected("unknown_symbol")
 
-    def find_if_any(self, symbol: str) -> tuple[Blotter, Listing] | None:
+    def find_if_any(self, symbol: str) -> tuple[OrderCache, FixInstrument] | None:
         """Like `find`, for a Symbol that may be only a label."""
         try:
             return self.find(symbol)
-        except Refusal:
+        except RequestRejected:
             return None
 
     def order(self, key: int) -> Found | None:
@@ -84,7 +84,7 @@ class Floor:
         use = self.names.use_of(session, name)
         return self.order(use.key) if use else None
 
-    def request(self, blotter: Blotter, request: Request, command: bytes) -> None:
+    def request(self, blotter: OrderCache, request: Request, command: bytes) -> None:
         """Take a request's ClOrdID, and queue its command for a partition that has room."""
         self.names.add(request.session, request.name, request.key, self._clock.day)
         blotter.request(request, command)
@@ -105,6 +105,8 @@ class Floor:
                     blotter.forget_answered()
 
 
-def unavailable(blotters: Sequence[Blotter]) -> Refusal:
+def unavailable(blotters: Sequence[OrderCache]) -> RequestRejected:
     """Return the refusal of a request for partitions that have no room."""
-    return Refusal("unavailable", f"no answer from {', '.join(each.name for each in blotters)}")
+    return RequestRejected(
+        "unavailable", f"no answer from {', '.join(each.name for each in blotters)}"
+    )

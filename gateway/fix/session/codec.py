@@ -17,13 +17,13 @@ from twinbook.engine.model.times import SECOND
 from twinbook.gateway.fix.session.dictionary import BEGIN_STRING, DATA_AFTER, Tag, is_count
 
 SOH = "\x01"
-MOST_BODY_BYTES = 8192
-MOST_TEMPLATES = 8
+MAX_BODY_BYTES = 8192
+MAX_TEMPLATES = 8
 SHORTEST_RUN, LONGEST_RUN = 4, 256
 
 _START = "8=FIX"
 _HEAD = re.compile(r"8=FIX[^\x01]{0,8}\x019=([0-9]{1,18})\x01")
-_MOST_HEAD_BYTES = 35
+_MAX_HEAD_BYTES = 35
 _TRAILER = re.compile(r"\x0110=([^\x01]{0,8})\x01")
 _TRAILERS = [f"10={total:03}\x01" for total in range(256)]
 _TRAILER_BYTES = len(_TRAILERS[0])
@@ -93,7 +93,7 @@ class Reader:
     def learn(self, template: Template) -> None:
         """Read messages of one more shape in a single pass."""
         if template not in self._templates:
-            self._templates = [*self._templates, template][-MOST_TEMPLATES:]
+            self._templates = [*self._templates, template][-MAX_TEMPLATES:]
 
     def read(self) -> Message | None:
         """Return the next message if all of it has come, or raise Garbled or Oversized."""
@@ -116,7 +116,7 @@ class Reader:
         for match, tags in self._templates:
             while len(ahead) < LONGEST_RUN and (found := match(text, start)):
                 end, values = found.end(), found.groups()
-                is_whole = end - found.end(2) - 1 == int(values[1]) <= MOST_BODY_BYTES
+                is_whole = end - found.end(2) - 1 == int(values[1]) <= MAX_BODY_BYTES
                 if not (is_whole and text.startswith(_trailer_of(text[start:end]), end)):
                     break
                 ahead.append(values)
@@ -133,12 +133,12 @@ class Reader:
             self._skip_to_start()
             return None
         length = int(head[1])
-        if length > MOST_BODY_BYTES:
+        if length > MAX_BODY_BYTES:
             raise Oversized
         end = head.end() + length
-        trailer = _TRAILER.search(text, end - 1, end + MOST_BODY_BYTES)
+        trailer = _TRAILER.search(text, end - 1, end + MAX_BODY_BYTES)
         if trailer is None:
-            if len(text) >= end + MOST_BODY_BYTES:
+            if len(text) >= end + MAX_BODY_BYTES:
                 raise Oversized
             return None
         self._position = trailer.end()
@@ -151,11 +151,11 @@ class Reader:
     def _skip_to_start(self) -> None:
         """Drop what cannot become the head of a message, however the stream goes on."""
         text, position = self._text, self._position
-        rest = text[position : position + _MOST_HEAD_BYTES]
-        if len(rest) < _MOST_HEAD_BYTES and _START.startswith(rest[: len(_START)]):
+        rest = text[position : position + _MAX_HEAD_BYTES]
+        if len(rest) < _MAX_HEAD_BYTES and _START.startswith(rest[: len(_START)]):
             return
         head = _HEAD.search(text, position)
-        self._position = head.start() if head else max(position + 1, len(text) - _MOST_HEAD_BYTES)
+        self._position = head.start() if head else max(position + 1, len(text) - _MAX_HEAD_BYTES)
         raise Garbled("it does not begin with BeginString and BodyLength")
 
 

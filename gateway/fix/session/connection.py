@@ -21,7 +21,7 @@ from enum import Enum, auto
 from typing import Protocol
 
 from twinbook.gateway.fix.session.codec import (
-    MOST_BODY_BYTES,
+    MAX_BODY_BYTES,
     Garbled,
     Message,
     Oversized,
@@ -32,13 +32,13 @@ from twinbook.gateway.fix.session.dictionary import (
     BEGIN_STRING,
     SESSION_LAYOUTS,
     MsgType,
-    Problem,
+    SessionRejectReason,
     Tag,
     is_count,
 )
 from twinbook.gateway.fix.session.gaps import Gap
 from twinbook.gateway.fix.session.header_checks import (
-    Denied,
+    LogonRejected,
     check_logon,
     find_breach,
     find_unmarked_copy,
@@ -54,8 +54,8 @@ LOGON_TIMEOUT_S = 10.0
 LOGOUT_TIMEOUT_S = 2.0
 TEST_AFTER_HEARTBEATS = 1.2
 GIVE_UP_AFTER_HEARTBEATS = 2.4
-MOST_RESENDS = 16
-MOST_GARBLED = 100  # in a row
+MAX_RESENDS = 16
+MAX_GARBLED = 100  # in a row
 LEARN_EVERY = 31  # messages; so that making templates never becomes most of the work
 MESSAGES_PER_STEP = 1000
 RUNS_PER_STEP = 8
@@ -170,7 +170,7 @@ class Connection:
                 self._skip(error)
                 continue
             except Oversized:
-                self.break_off(f"A message is longer than {MOST_BODY_BYTES} bytes")
+                self.break_off(f"A message is longer than {MAX_BODY_BYTES} bytes")
                 return False
             if message is None:
                 return False
@@ -217,7 +217,7 @@ class Connection:
 
     def _skip(self, error: Garbled) -> None:
         self._garbled += 1
-        if self.session is None or self._garbled > MOST_GARBLED:
+        if self.session is None or self._garbled > MAX_GARBLED:
             self.break_off(f"A message is garbled: {error}")
         elif self._garbled == 1:
             log.debug("%s: ignored a garbled message: %s", self._peer, error)
@@ -227,8 +227,8 @@ class Connection:
             check_logon(logon, self._clock)
             session = self._application.admit(logon)
             if session.output is not None:
-                raise Denied("the session is logged on already")
-        except Denied as error:
+                raise LogonRejected("the session is logged on already")
+        except LogonRejected as error:
             name = logon.fields.get(Tag.SENDER_COMP_ID, "")
             log.warning("%s: refused a logon as %.80a: %s", self._peer, name, error)
             self.state = State.CLOSED
@@ -319,7 +319,7 @@ class Connection:
             try:
                 check_logon(message, self._clock)
                 self._answer_logon(session, message)
-            except Denied as error:
+            except LogonRejected as error:
                 self.break_off(str(error))
         else:
             return False
@@ -360,15 +360,15 @@ class Connection:
         if seq >= session.next_in:
             session.expect(seq)
         else:
-            fault = Fault(Problem.VALUE_OUT_OF_RANGE)
+            fault = Fault(SessionRejectReason.VALUE_OUT_OF_RANGE)
             session.send_now(MsgType.REJECT, session_reject(message, fault))
 
     def _begin_resend(self, session: Session, request: Message) -> None:
         first, last = int(request.fields[Tag.BEGIN_SEQ_NO]), int(request.fields[Tag.END_SEQ_NO])
         if first == 0 or 0 < last < first:
-            fault = Fault(Problem.VALUE_OUT_OF_RANGE, Tag.BEGIN_SEQ_NO)
+            fault = Fault(SessionRejectReason.VALUE_OUT_OF_RANGE, Tag.BEGIN_SEQ_NO)
             session.send_now(MsgType.REJECT, session_reject(request, fault))
-        elif len(self._resends) == MOST_RESENDS:
+        elif len(self._resends) == MAX_RESENDS:
             self.break_off("Too many ResendRequests are unanswered")
         else:
             newest = session.next_out - 1

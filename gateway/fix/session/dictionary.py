@@ -78,7 +78,7 @@ class MsgType:
     REPLACE_MULTILEG = "AC"
 
 
-class Problem(IntEnum):
+class SessionRejectReason(IntEnum):
     """SessionRejectReason (373). The name is the Text of the Reject."""
 
     INVALID_TAG_NUMBER = 0
@@ -95,7 +95,7 @@ class Problem(IntEnum):
     WRONG_GROUP_COUNT = 16
 
 
-class Layout(NamedTuple):
+class MessageLayout(NamedTuple):
     required: tuple[str, ...]
     optional: frozenset[str] | None  # None admits every tag of FIX 4.4
 
@@ -108,8 +108,8 @@ def _span(first: int, last: int) -> frozenset[str]:
     return frozenset(map(str, range(first, last + 1)))
 
 
-def _layout(required: str, optional: str | None = None) -> Layout:
-    return Layout(tuple(required.split()), None if optional is None else _words(optional))
+def _layout(required: str, optional: str | None = None) -> MessageLayout:
+    return MessageLayout(tuple(required.split()), None if optional is None else _words(optional))
 
 
 _RETIRED = _span(173, 187) | _words(

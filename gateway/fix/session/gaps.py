@@ -3,7 +3,7 @@
 from twinbook.gateway.fix.session.codec import Message
 
 ASK_AGAIN_AFTER_S = 10.0  # for a gap that has not narrowed
-MOST_EARLY_MESSAGES = 100  # any more are dropped, and come again with the resend
+MAX_EARLY_MESSAGES = 100  # any more are dropped, and come again with the resend
 
 
 class Gap:
@@ -16,9 +16,9 @@ class Gap:
 
     def put_by(self, seq: int, message: Message | None, expected: int, now: float) -> bool:
         """Keep an early message if there is room. Return whether to ask for a resend now."""
-        if len(self.early) >= MOST_EARLY_MESSAGES:
+        if len(self.early) >= MAX_EARLY_MESSAGES:
             self.early = {number: each for number, each in self.early.items() if number >= expected}
-        if len(self.early) < MOST_EARLY_MESSAGES:
+        if len(self.early) < MAX_EARLY_MESSAGES:
             self.early[seq] = message
         first, asked_at = self._asked_from
         is_overdue = now - asked_at > ASK_AGAIN_AFTER_S

@@ -2,17 +2,17 @@
 
 from twinbook.engine.model.times import SECOND
 from twinbook.gateway.fix.session.codec import Message, Run, nanoseconds_of
-from twinbook.gateway.fix.session.dictionary import BEGIN_STRING, MsgType, Problem, Tag
+from twinbook.gateway.fix.session.dictionary import BEGIN_STRING, MsgType, SessionRejectReason, Tag
 from twinbook.gateway.fix.session.state import Clock, Session
 from twinbook.gateway.fix.session.validation import Fault, find_fault
 
-MOST_HEARTBEAT_S = 3600
-MOST_CLOCK_ERROR_NS = 120 * SECOND
+MAX_HEARTBEAT_S = 3600
+MAX_CLOCK_ERROR_NS = 120 * SECOND
 
 _WHOLE_SECONDS = len("YYYYMMDD-HH:MM:SS")
 
 
-class Denied(Exception):
+class LogonRejected(Exception):
     """A Logon is refused. The cause is logged, and the caller is told nothing."""
 
 
@@ -20,29 +20,29 @@ def check_logon(logon: Message, clock: Clock) -> None:
     """Raise Denied for a Logon that no session could accept."""
     fields = logon.fields
     if logon.type != MsgType.LOGON or fields[Tag.BEGIN_STRING] != BEGIN_STRING:
-        raise Denied(f"the first message must be a {BEGIN_STRING} Logon")
+        raise LogonRejected(f"the first message must be a {BEGIN_STRING} Logon")
     if fault := find_fault(logon):
-        raise Denied(f"{fault} (tag {fault.tag!a:.12})")
+        raise LogonRejected(f"{fault} (tag {fault.tag!a:.12})")
     if not _is_timely(fields[Tag.SENDING_TIME], clock):
-        raise Denied("its SendingTime is too far from this host's clock")
+        raise LogonRejected("its SendingTime is too far from this host's clock")
     if fields[Tag.ENCRYPT_METHOD] != "0":
-        raise Denied("EncryptMethod must be 0")
-    if int(fields[Tag.HEART_BT_INT]) > MOST_HEARTBEAT_S:
-        raise Denied(f"HeartBtInt must be at most {MOST_HEARTBEAT_S}")
+        raise LogonRejected("EncryptMethod must be 0")
+    if int(fields[Tag.HEART_BT_INT]) > MAX_HEARTBEAT_S:
+        raise LogonRejected(f"HeartBtInt must be at most {MAX_HEARTBEAT_S}")
     if fields.get(Tag.RESET_SEQ_NUM_FLAG) == "Y" and int(fields[Tag.MSG_SEQ_NUM]) != 1:
-        raise Denied("a Logon that resets the numbers must have MsgSeqNum 1")
+        raise LogonRejected("a Logon that resets the numbers must have MsgSeqNum 1")
 
 
 def find_breach(message: Message, session: Session, clock: Clock) -> Fault | None:
     """Return a fault that ends the session."""
     fields = message.fields
     if fields[Tag.SENDER_COMP_ID] != session.theirs or fields[Tag.TARGET_COMP_ID] != session.ours:
-        return Fault(Problem.WRONG_COMP_ID)
+        return Fault(SessionRejectReason.WRONG_COMP_ID)
     first_sent = fields.get(Tag.ORIG_SENDING_TIME)
     if not _is_timely(fields[Tag.SENDING_TIME], clock) or (
         first_sent and nanoseconds_of(first_sent) > nanoseconds_of(fields[Tag.SENDING_TIME])
     ):
-        return Fault(Problem.SENDING_TIME_INACCURATE)
+        return Fault(SessionRejectReason.SENDING_TIME_INACCURATE)
     return None
 
 
@@ -51,7 +51,7 @@ def find_unmarked_copy(message: Message) -> Fault | None:
     fields = message.fields
     is_copy = fields.get(Tag.POSS_DUP_FLAG) == "Y" and message.type != MsgType.SEQUENCE_RESET
     if is_copy and Tag.ORIG_SENDING_TIME not in fields:
-        return Fault(Problem.REQUIRED_TAG_MISSING, Tag.ORIG_SENDING_TIME)
+        return Fault(SessionRejectReason.REQUIRED_TAG_MISSING, Tag.ORIG_SENDING_TIME)
     return None
 
 
@@ -70,4 +70,4 @@ def is_routine(run: Run, session: Session, clock: Clock) -> bool:
 
 def _is_timely(sending_time: str, clock: Clock) -> bool:
     sent = nanoseconds_of(sending_time[:_WHOLE_SECONDS])
-    return abs(sent - clock.utc_ns) <= MOST_CLOCK_ERROR_NS
+    return abs(sent - clock.utc_ns) <= MAX_CLOCK_ERROR_NS

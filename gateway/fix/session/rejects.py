@@ -10,7 +10,7 @@ from twinbook.gateway.fix.session.validation import Fault
 _is_number = re.compile(r"-?[0-9]{1,9}").fullmatch
 
 
-class Refusal(Exception):
+class RequestRejected(Exception):
     """A request goes no further than the gateway. The reason is a word, as the venue's are."""
 
     def __init__(self, reason: str, detail: str = "") -> None:
@@ -18,7 +18,7 @@ class Refusal(Exception):
         self.reason = reason
 
 
-class BusinessProblem(IntEnum):
+class BusinessRejectReason(IntEnum):
     """BusinessRejectReason (380)."""
 
     UNSUPPORTED_MESSAGE_TYPE = 3
@@ -32,7 +32,7 @@ def session_reject(message: Message, fault: Fault) -> str:
     return f"{_answering(message)}58={fault}\x01{tag}{kind}373={fault.problem:d}\x01"
 
 
-def business_reject(message: Message, problem: BusinessProblem, text: str) -> str:
+def business_reject(message: Message, problem: BusinessRejectReason, text: str) -> str:
     """Return the fields of a BusinessMessageReject."""
     name = message.fields.get(Tag.CL_ORD_ID)
     subject = f"379={name}\x01" if name else ""

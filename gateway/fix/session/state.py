@@ -31,7 +31,7 @@ class Clock:
         self.stamp = timestamp(utc_ns)
 
 
-class Archive(Protocol):
+class MessageStore(Protocol):
     """Where sessions keep messages. Its owner commits it before any output leaves."""
 
     def keep_sent(self, session: int, last_seq: int, messages: bytes) -> None:
@@ -58,7 +58,7 @@ class Session:
         number: int,
         ours: str,
         theirs: str,
-        archive: Archive,
+        archive: MessageStore,
         clock: Clock,
         changed: set["Session"],
     ) -> None:

@@ -24,10 +24,10 @@ from twinbook.gateway.fix.session.dictionary import (
     REQUIRED_HEADER,
     TAGS,
     TRAILER,
-    Problem,
+    SessionRejectReason,
 )
 
-MOST_REMEMBERED_TAGS = 64
+MAX_REMEMBERED_TAGS = 64
 
 Test = Callable[[str], object]
 
@@ -36,7 +36,7 @@ _PATTERNS = FORMATS | {tag: "|".join(sorted(values)) for tag, values in CHOICES.
 
 
 class Fault(NamedTuple):
-    problem: Problem
+    problem: SessionRejectReason
     tag: str | None = None
 
     def __str__(self) -> str:
@@ -52,9 +52,9 @@ class _Plan(NamedTuple):
 def find_fault(message: Message) -> Fault | None:
     """Return the first thing that is wrong with a message."""
     if message.type not in MESSAGE_TYPES:
-        return Fault(Problem.INVALID_MESSAGE_TYPE)
+        return Fault(SessionRejectReason.INVALID_MESSAGE_TYPE)
     tags = message.tags
-    is_ordinary = len(tags) <= MOST_REMEMBERED_TAGS and TAGS.issuperset(tags)
+    is_ordinary = len(tags) <= MAX_REMEMBERED_TAGS and TAGS.issuperset(tags)
     fault, _, tests = (_remembered_plan if is_ordinary else _plan)(message.type, tags)
     if fault or all(map(operator.call, tests, message.values)):
         return fault
@@ -64,7 +64,7 @@ def find_fault(message: Message) -> Fault | None:
 
 def template_like(message: Message) -> Template | None:
     """Return the template of messages shaped like a valid one, unless it is long or has data."""
-    if len(message.tags) > MOST_REMEMBERED_TAGS or DATA_AFTER.keys() & message.tags:
+    if len(message.tags) > MAX_REMEMBERED_TAGS or DATA_AFTER.keys() & message.tags:
         return None
     return _template(message.type, message.tags)
 
@@ -86,21 +86,21 @@ def _plan(message_type: str, tags: tuple[str, ...]) -> _Plan:
         tag = tags[position]
         part = 0 if tag in HEADER else 2 if tag in TRAILER else 1
         if tag not in TAGS:
-            return _Plan(Fault(Problem.INVALID_TAG_NUMBER, tag))
+            return _Plan(Fault(SessionRejectReason.INVALID_TAG_NUMBER, tag))
         if part < section:
-            return _Plan(Fault(Problem.TAG_OUT_OF_ORDER, tag))
+            return _Plan(Fault(SessionRejectReason.TAG_OUT_OF_ORDER, tag))
         # Without a layout, any tag of the body may belong to a group that is not known here.
         if tag in seen and (layout or part != 1):
-            return _Plan(Fault(Problem.TAG_REPEATED, tag))
+            return _Plan(Fault(SessionRejectReason.TAG_REPEATED, tag))
         is_listed = not layout or layout.optional is None or tag in layout.optional
         if layout and part == 1 and not (is_listed or tag in layout.required):
-            return _Plan(Fault(Problem.TAG_NOT_DEFINED_FOR_THIS_MESSAGE_TYPE, tag))
+            return _Plan(Fault(SessionRejectReason.TAG_NOT_DEFINED_FOR_THIS_MESSAGE_TYPE, tag))
         seen.add(tag)
         section = part
         position = _pass_field(tags, position, patterns)
     for tag in REQUIRED_HEADER + (layout.required if layout else ()):
         if tag not in seen:
-            return _Plan(Fault(Problem.REQUIRED_TAG_MISSING, tag))
+            return _Plan(Fault(SessionRejectReason.REQUIRED_TAG_MISSING, tag))
     tests = (bool if each == _ANYTHING else re.compile(each).fullmatch for each in patterns)
     return _Plan(None, tuple(patterns), tuple(tests))
 
@@ -122,9 +122,12 @@ def _pass_field(tags: tuple[str, ...], start: int, patterns: list[str]) -> int:
 
 def _value_fault(tag: str, value: str) -> Fault:
     if not value:
-        return Fault(Problem.TAG_WITHOUT_A_VALUE, tag)
+        return Fault(SessionRejectReason.TAG_WITHOUT_A_VALUE, tag)
     if tag in GROUPS:
-        return Fault(Problem.WRONG_GROUP_COUNT, tag)
+        return Fault(SessionRejectReason.WRONG_GROUP_COUNT, tag)
     return Fault(
-        Problem.VALUE_OUT_OF_RANGE if tag in CHOICES else Problem.INCORRECT_DATA_FORMAT, tag
+        SessionRejectReason.VALUE_OUT_OF_RANGE
+        if tag in CHOICES
+        else SessionRejectReason.INCORRECT_DATA_FORMAT,
+        tag,
     )

@@ -14,7 +14,7 @@ from twinbook.engine.errors import TwinbookError
 from twinbook.engine.matcher import Matcher
 from twinbook.engine.records import EventKind
 from twinbook.ops.bench.engine import measure
-from twinbook.ops.harness.workload import Mix, Scenario, Workload
+from twinbook.ops.harness.workload import FlowScenario, Mix, Workload
 
 
 @pytest.mark.parametrize(
@@ -32,7 +32,7 @@ def test_every_format_holds_the_same_flow(tmp_path, name, start):
     )
     content = (tmp_path / name).read_bytes()
     assert content.startswith(start)
-    expected = Workload(500, Scenario.STATIC, Mix.AGED, seed=3).commands()
+    expected = Workload(500, FlowScenario.STATIC, Mix.AGED, seed=3).commands()
     assert read(content).tobytes() == expected.tobytes()
     assert [path.name for path in tmp_path.iterdir()] == [name]
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from twinbook.cli.orders.dates import read_time
 from twinbook.cli.orders.numbers import Numbers
-from twinbook.engine.model.times import spell_time
+from twinbook.engine.model.times import format_time
 
 MOMENTS = st.datetimes(datetime(2000, 1, 2), datetime(2099, 1, 1), timezones=st.just(UTC))
 
@@ -104,7 +104,7 @@ def test_a_date_with_points_has_its_day_first_unless_the_user_says_otherwise():
 
 @given(st.integers(1, 2**63 - 1))
 def test_a_written_time_reads_back(moment):
-    assert read_time(spell_time(moment), "it") == moment
+    assert read_time(format_time(moment), "it") == moment
 
 
 @pytest.mark.parametrize(

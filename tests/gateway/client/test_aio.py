@@ -99,7 +99,7 @@ def test_the_events_of_a_call_that_gave_up_are_not_lost(scratch):
 
 
 def test_unread_events_wait_at_the_node(scratch, monkeypatch):
-    monkeypatch.setattr(aio, "MOST_UNREAD_EVENTS", 100)
+    monkeypatch.setattr(aio, "MAX_UNREAD_EVENTS", 100)
 
     async def story():
         async with (

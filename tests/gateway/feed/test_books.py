@@ -26,7 +26,7 @@ from twinbook.gateway.feed.checkpoint import CheckpointStore
 from twinbook.gateway.feed.implied import IMPLIED_LEVELS
 from twinbook.gateway.feed.itch.decoder import ItchBooks, split
 from twinbook.gateway.feed.itch.encoder import refusal
-from twinbook.gateway.feed.pipeline import Checkpoint, Market, checkpoint_of, slices
+from twinbook.gateway.feed.pipeline import Checkpoint, Pipeline, checkpoint_of, slices
 from twinbook.gateway.feed.websocket.channels import CHANNELS
 from twinbook.gateway.feed.websocket.subscriptions import Hub, Subscriber, Topic
 
@@ -113,7 +113,7 @@ def opened(kind, seed):
 
 def follow_flow(kind, seed):
     flow, engine, matcher, opening = opened(kind, seed)
-    audience, seen, implied = Audience(Market(matcher.catalog, Checkpoint(), ROOMY)), [], 0
+    audience, seen, implied = Audience(Pipeline(matcher.catalog, Checkpoint(), ROOMY)), [], 0
     audience.follow(opening, matcher)
     for _ in range(100 if kind is Flow else 40):
         for command in one_by_one(flow.batch(8)):
@@ -183,7 +183,7 @@ def test_neither_batching_nor_restarts_change_a_byte(kind, seed, tmp_path):
         opened(kind, seed),
         CheckpointStore(tmp_path / "feed.npz", bytes(16)),
     )
-    steady, restarted, trickled = (Market(matcher.catalog, Checkpoint(), ROOMY) for _ in range(3))
+    steady, restarted, trickled = (Pipeline(matcher.catalog, Checkpoint(), ROOMY) for _ in range(3))
     trickle = b""
     for step in range(40):
         events = matcher.apply(flow.batch(40), flow.time)
@@ -194,7 +194,7 @@ def test_neither_batching_nor_restarts_change_a_byte(kind, seed, tmp_path):
             trickle += trickled.encoder.encode(trickled.tracker.follow(part, ends_command)).data
         if step % 10 == 5:
             store.save(restarted.checkpoint())
-            restarted = Market(matcher.catalog, store.load(), ROOMY)
+            restarted = Pipeline(matcher.catalog, store.load(), ROOMY)
     assert state_of(restarted) == state_of(steady)
     assert trickle == steady.history.contents()[0]
 
@@ -206,7 +206,7 @@ def test_a_market_that_begins_at_a_snapshot_has_the_right_books(kind, seed):
     for _ in range(30):
         matcher.apply(flow.batch(20), flow.time)
     start = checkpoint_of(matcher)
-    audience = Audience(Market(matcher.catalog, start, ROOMY))
+    audience = Audience(Pipeline(matcher.catalog, start, ROOMY))
     for _ in range(20):
         audience.check(matcher)
         audience.check_implied(engine)

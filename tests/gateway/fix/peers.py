@@ -10,10 +10,10 @@ from tests.gateway.gateways import GatewayVenue
 from twinbook.gateway.fix.session.codec import Message
 from twinbook.gateway.fix.session.connection import Connection
 from twinbook.gateway.fix.session.dictionary import HEADER, Tag
-from twinbook.gateway.fix.session.header_checks import Denied
-from twinbook.gateway.fix.session.rejects import BusinessProblem, business_reject
+from twinbook.gateway.fix.session.header_checks import LogonRejected
+from twinbook.gateway.fix.session.rejects import BusinessRejectReason, business_reject
 from twinbook.gateway.fix.session.state import Clock
-from twinbook.gateway.fix.session_table import Roster
+from twinbook.gateway.fix.session_table import SessionTable
 from twinbook.gateway.fix.store import Store
 from twinbook.replication.access.keys import KeyRole
 
@@ -70,7 +70,7 @@ class Echo:
         self.clock = Clock()
         self.clock.set(0.0, START_NS)
         self.store = Store(folder, VENUE, self.clock)
-        self.roster = Roster(self.store, self.clock, "ISLD")
+        self.roster = SessionTable(self.store, self.clock, "ISLD")
         self.session = self.roster.open("TW44", KeyRole.TRADE)
         self.ready = True
         self._resets_at_logon = resets_at_logon
@@ -79,7 +79,7 @@ class Echo:
     def admit(self, logon):
         fields = logon.fields
         if (fields["49"], fields["56"], fields.get("554", "right")) != ("TW44", "ISLD", "right"):
-            raise Denied("a stranger")
+            raise LogonRejected("a stranger")
         if self._resets_at_logon and self.session.output is None:
             self.session.reset()
         return self.session
@@ -90,7 +90,7 @@ class Echo:
     def receive(self, session, message):
         name, is_repeat = message.fields.get("11"), message.fields.get(Tag.POSS_RESEND) == "Y"
         if message.type not in "Dd":
-            problem = BusinessProblem.UNSUPPORTED_MESSAGE_TYPE
+            problem = BusinessRejectReason.UNSUPPORTED_MESSAGE_TYPE
             session.send("j", business_reject(message, problem, "Unsupported"))
         elif not (is_repeat and name in self._names):
             self._names.add(name)

@@ -7,12 +7,12 @@ from twinbook.engine.model.batches import number_requests
 from twinbook.engine.records import UNKNOWN, Action, Event
 from twinbook.engine.structs import join_rows
 from twinbook.gateway.fix.orders.executions import Executions
-from twinbook.gateway.fix.orders.fast_path import Express
-from twinbook.gateway.fix.orders.requests import Entry
-from twinbook.gateway.fix.orders.router import Floor
+from twinbook.gateway.fix.orders.fast_path import FastPath
+from twinbook.gateway.fix.orders.requests import RequestHandler
+from twinbook.gateway.fix.orders.router import OrderRouter
 from twinbook.gateway.fix.session.connection import Connection
 from twinbook.gateway.fix.session.state import Clock
-from twinbook.gateway.fix.session_table import Roster
+from twinbook.gateway.fix.session_table import SessionTable
 from twinbook.gateway.fix.store import Store
 from twinbook.gateway.upstream import Partition
 from twinbook.replication.access.keys import Key, KeyRole, Keys
@@ -114,10 +114,10 @@ class Rig:
 
     def _start(self):
         self.store = Store(self.folder, VENUE, self.clock)
-        self.roster = Roster(self.store, self.clock)
-        self.floor = Floor(self.store, self.clock, [each.partition for each in self.pairs])
-        self.entry = Entry(self.floor, self.limits, self.clock)
-        self.express = Express(self.floor, self.limits, self.clock)
+        self.roster = SessionTable(self.store, self.clock)
+        self.floor = OrderRouter(self.store, self.clock, [each.partition for each in self.pairs])
+        self.entry = RequestHandler(self.floor, self.limits, self.clock)
+        self.express = FastPath(self.floor, self.limits, self.clock)
         self._linked = set()
         self._executions = [
             Executions(each, self.store, self.roster, self.keys) for each in self.floor.blotters

@@ -14,17 +14,17 @@ import pytest
 from tests.certificates import write_certificates
 from tests.gateway.fix.peers import FixVenue, trader_of
 from tests.gateway.gateways import GATEWAY
-from twinbook.gateway.fix.session.codec import MOST_BODY_BYTES
+from twinbook.gateway.fix.session.codec import MAX_BODY_BYTES
 from twinbook.replication.transport.tls import client_context
 
 BUY, SELL = 1, 2
-MOST_CONNECTIONS = 50
+MAX_CONNECTIONS = 50
 
 
 @pytest.fixture
 def scratch(tmp_path):
     with FixVenue(tmp_path) as scratch:
-        scratch.set_gateway(f"fix_connections = {MOST_CONNECTIONS}")
+        scratch.set_gateway(f"fix_connections = {MAX_CONNECTIONS}")
         yield scratch
 
 
@@ -147,7 +147,7 @@ def test_with_tls_it_speaks_nothing_else(scratch):
         with ExitStack() as cleanup:  # handshakes that never end count as connections too
             unfinished = [
                 cleanup.enter_context(socket.create_connection(fix.address, 30))
-                for _ in range(2 * MOST_CONNECTIONS)
+                for _ in range(2 * MAX_CONNECTIONS)
             ]
             with suppress(ConnectionError):
                 assert unfinished[0].recv(1) == b""
@@ -172,13 +172,13 @@ def test_bad_input_leaves_it_up_in_bounded_memory(scratch):
                         rude.socket.sendall(start + noise)
         unfinished = [
             cleanup.enter_context(socket.create_connection(fix.address, 30))
-            for _ in range(6 * MOST_CONNECTIONS)
+            for _ in range(6 * MAX_CONNECTIONS)
         ]
         for each in unfinished:
             with suppress(ConnectionError):
-                each.sendall(b"8=FIX.4.4\x019=%d\x01" % MOST_BODY_BYTES + b"x" * MOST_BODY_BYTES)
+                each.sendall(b"8=FIX.4.4\x019=%d\x01" % MAX_BODY_BYTES + b"x" * MAX_BODY_BYTES)
         rude.log_on(reset=True)
-        assert gateway.num_fds() < 2 * MOST_CONNECTIONS
+        assert gateway.num_fds() < 2 * MAX_CONNECTIONS
         fix.order("after", BUY, 1, 1)
         fix.expect("150=0")
         assert gateway.memory_info().rss - before < 30 * 2**20

@@ -12,7 +12,7 @@ from twinbook.engine.model.catalog import Catalog, Instrument, Step
 from twinbook.engine.model.commands import order_command
 from twinbook.engine.records import Action, Command
 from twinbook.gateway.fix.orders import commands
-from twinbook.gateway.fix.orders.instruments import Market, Scale
+from twinbook.gateway.fix.orders.instruments import DecimalCodec, Instruments
 from twinbook.gateway.fix.session.state import Clock
 from twinbook.gateway.fix.store import FILE_NAME, Store, store_errors
 
@@ -54,7 +54,7 @@ def test_a_packed_command_is_the_one_that_the_client_builds(name):
             "|", "\x01"
         )
     )
-    packed = np.frombuffer(commands.new_order(fields, 1, Market(CATALOG)[1]), Command.dtype)
+    packed = np.frombuffer(commands.new_order(fields, 1, Instruments(CATALOG)[1]), Command.dtype)
     same = {"side": "sell", "type": "stop_limit", "price": 3, "stop_price": "2.5", "qty": 9}
     same |= {"display_qty": 4, "post_only": True, "tif": "gtd", "expires": 1_500_000_000}
     built = order_command(
@@ -73,4 +73,4 @@ def test_a_packed_command_is_the_one_that_the_client_builds(name):
     ],
 )
 def test_average_prices(tick, total, parts, average):
-    assert Scale(Step.of(tick)).average(total, parts) == average
+    assert DecimalCodec(Step.of(tick)).average(total, parts) == average

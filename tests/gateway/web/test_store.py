@@ -16,7 +16,7 @@ from twinbook.gateway.web import event_buffer as history_module
 from twinbook.gateway.web import store as store_module
 from twinbook.gateway.web.event_buffer import Span
 from twinbook.gateway.web.live_orders import orders_in
-from twinbook.gateway.web.store import Claim, open_store
+from twinbook.gateway.web.store import IdempotencyClaim, open_store
 
 VENUE, SENDER = b"venue", "web/gateway"
 
@@ -51,7 +51,11 @@ def test_orders_and_events_equal_the_engines_across_restarts(kind, seed, tmp_pat
 
 
 def test_only_old_keys_that_have_their_answers_expire(tmp_path):
-    answered, waiting, answer = Claim("x", "a", b"1"), Claim("x", "b", b"2"), Answer(200, "{}")
+    answered, waiting, answer = (
+        IdempotencyClaim("x", "a", b"1"),
+        IdempotencyClaim("x", "b", b"2"),
+        Answer(200, "{}"),
+    )
     with open_store(tmp_path / "web.sqlite", VENUE, SENDER) as store:
         asyncio.run(store.record({1: answered, 2: waiting}))
         store.answer(1, answer)
@@ -66,7 +70,7 @@ def test_a_key_is_synced_as_the_journal_is(tmp_path, monkeypatch):
     synced = []
     monkeypatch.setattr(store_module, "sync_file", lambda file: synced.append(os.fstat(file)))
     with open_store(tmp_path / "web.sqlite", VENUE, SENDER) as store:
-        asyncio.run(store.record({1: Claim("x", "a", b"1")}))
+        asyncio.run(store.record({1: IdempotencyClaim("x", "a", b"1")}))
         log = (tmp_path / "web.sqlite-wal").stat()
         assert [(each.st_ino, each.st_size) for each in synced] == [(log.st_ino, log.st_size)]
         assert store._database.execute("PRAGMA fullfsync").fetchone() == (1,)

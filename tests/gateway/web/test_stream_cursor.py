@@ -10,17 +10,17 @@ from twinbook.engine.matcher import Matcher
 from twinbook.engine.model import commands
 from twinbook.engine.model.catalog import Instrument
 from twinbook.engine.records import Action
-from twinbook.gateway.http.errors import Problem
+from twinbook.gateway.http.errors import ApiError
 from twinbook.gateway.http.metrics import Metrics
-from twinbook.gateway.web.event_buffer import History, Span
-from twinbook.gateway.web.stream_cursor import Follower, Source
+from twinbook.gateway.web.event_buffer import EventBuffer, Span
+from twinbook.gateway.web.stream_cursor import Source, StreamCursor
 
 
 def test_a_reader_that_falls_behind_the_recent_events_is_cut_off_with_no_gap():
     matcher, metrics, delivered = Matcher(), Metrics(), []
     matcher.apply(commands.list_instrument(0, Instrument.of("A", 1)), 0)
     matcher.apply(commands.open_account(0, "x"), 0)
-    history = History(20, matcher.seq, {})
+    history = EventBuffer(20, matcher.seq, {})
     relay = SimpleNamespace(history=history, catalog=matcher.catalog, is_caught_up=True)
 
     def enter(id):
@@ -35,9 +35,9 @@ def test_a_reader_that_falls_behind_the_recent_events_is_cut_off_with_no_gap():
             enter(matcher.seq)
 
     first = matcher.seq
-    follower = Follower(Source(relay, metrics), first, deliver)
+    follower = StreamCursor(Source(relay, metrics), first, deliver)
     enter(first)
-    with pytest.raises(Problem, match="fell behind"):
+    with pytest.raises(ApiError, match="fell behind"):
         asyncio.run(follower.follow("x"))
     assert delivered == list(range(first, follower.seq)) and len(delivered) > 3
     assert metrics.registry.get_sample_value("twinbook_gateway_cut_off_total", {"cause": "behind"})

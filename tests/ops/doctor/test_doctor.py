@@ -17,7 +17,7 @@ from tests.certificates import write_certificates
 from tests.command_line import run
 from tests.ops.pairs import keep_only_a
 from twinbook.ops.doctor.checks import CHECKS, examine
-from twinbook.ops.doctor.target import Patient, Reply
+from twinbook.ops.doctor.target import Reply, Target
 from twinbook.ops.drill import etcd
 from twinbook.ops.settings.template import FILE_WITNESS
 from twinbook.replication.messages.admin import Status, Vitals
@@ -26,7 +26,7 @@ TLS = '[tls]\nca_file = "ca.pem"\ncert_file = "cert.pem"\nkey_file = "key.pem"'
 
 
 def complaints(scratch, check, patient=None):
-    findings = CHECKS[check](patient or Patient(scratch.config, []))
+    findings = CHECKS[check](patient or Target(scratch.config, []))
     return "\n".join(f"{it.level}: {it.text} -> {it.advice}" for it in findings if it.level != "ok")
 
 
@@ -65,7 +65,7 @@ def test_keys_that_are_missing_or_not_accepted(scratch):
     assert "keys.json does not accept" in found and "any user can change" in found
     shutil.rmtree(scratch.folder / "secrets")
     assert "fail: cannot read the key" in complaints(scratch, "keys")
-    assert {check for check, _ in examine(Patient(scratch.config, []))} == CHECKS.keys()
+    assert {check for check, _ in examine(Target(scratch.config, []))} == CHECKS.keys()
 
 
 def test_risky_settings(scratch):
@@ -80,7 +80,7 @@ def test_ports_that_are_taken_or_claimed_twice(scratch):
     with socket.create_server(("127.0.0.1", scratch.port + 1)):
         found = complaints(scratch, "ports")
         assert f"stop process {os.getpid()}" in found and "`replication`" in found
-        assert complaints(scratch, "ports", Patient(scratch.config, ["b"])) == ""
+        assert complaints(scratch, "ports", Target(scratch.config, ["b"])) == ""
     scratch.edit(f":{scratch.port + 11}", f":{scratch.port + 3}")
     assert "is both a's `metrics` and gateway's `http`" in complaints(scratch, "ports")
 
@@ -109,7 +109,7 @@ def test_too_little_room_or_too_low_a_threshold(scratch, least, expected):
 
 def test_a_node_that_has_stopped_for_room_needs_more_than_it_stopped_at(scratch):
     set_top(scratch, f"min_free_bytes = {2**28}")
-    patient, status = Patient(scratch.config, []), Status("b", "standby")
+    patient, status = Target(scratch.config, []), Status("b", "standby")
     patient.replies = {"b": Reply(status, Vitals(status, short_of_room=True), 0.0)}
     assert re.search("fail: b has .* needs 320.0 MiB", complaints(scratch, "disk", patient))
 
@@ -139,7 +139,7 @@ def test_data_of_another_venue(scratch):
 
 def test_a_disk_that_is_slow_or_cannot_be_written(scratch, monkeypatch):
     monkeypatch.setattr("twinbook.ops.doctor.disks._file_system", lambda folder: "ext4")
-    monkeypatch.setattr("twinbook.ops.doctor.disks.MOST_SYNCS", 3)
+    monkeypatch.setattr("twinbook.ops.doctor.disks.MAX_SYNCS", 3)
     monkeypatch.setattr(os, "fdatasync", lambda descriptor: time.sleep(0.01))
     assert "each order waits for one" in complaints(scratch, "sync")
     (scratch.folder / "a").touch()
@@ -147,7 +147,7 @@ def test_a_disk_that_is_slow_or_cannot_be_written(scratch, monkeypatch):
 
 
 def test_clocks_that_disagree(scratch):
-    patient = Patient(scratch.config, [])
+    patient = Target(scratch.config, [])
     status = Status("a", "primary")
     patient.replies = {
         "a": Reply(status, Vitals(status), -2.0),

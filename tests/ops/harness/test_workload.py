@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from twinbook.engine.records import Action, Side, TimeInForce
-from twinbook.ops.harness.workload import START_PRICE, SWINGS, Mix, Scenario, Workload
+from twinbook.ops.harness.workload import START_PRICE, SWINGS, FlowScenario, Mix, Workload
 
 COUNT = 200_000
 
@@ -38,7 +38,7 @@ def test_a_seed_gives_one_flow_of_the_exact_length(count):
 
 
 def test_the_papers_mix():
-    commands = Workload(COUNT, Scenario.STATIC).commands()
+    commands = Workload(COUNT, FlowScenario.STATIC).commands()
     orders = of_action(commands, Action.NEW)
     quotes = orders[orders["tif"] == TimeInForce.GTC.value]
     assert len(quotes) / len(orders) == pytest.approx(0.85, abs=0.01)
@@ -59,7 +59,7 @@ def test_the_aged_mix_cancels_at_every_age_and_scatters_its_ids():
     assert len(np.unique(commands["id"] >> 56)) == 256
 
 
-@pytest.mark.parametrize("scenario", list(Scenario)[1:])
+@pytest.mark.parametrize("scenario", list(FlowScenario)[1:])
 def test_a_scenario_swings_as_far_as_it_says(scenario):
     flows = (Workload(400, scenario, seed=seed).commands() for seed in range(200))
     ends = [of_action(commands, Action.NEW)["price"][-1] for commands in flows]

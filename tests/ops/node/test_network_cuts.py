@@ -18,7 +18,7 @@ from tests.command_line import TWINBOOK
 from tests.ops.pairs import connect
 from twinbook.ops.drill.etcd import start_etcd
 from twinbook.ops.drill.load import Load
-from twinbook.ops.harness.reconciliation import Prints
+from twinbook.ops.harness.reconciliation import Fingerprints
 from twinbook.ops.harness.workload import Workload
 from twinbook.ops.host import processes
 from twinbook.snapshot.data_folder import DataFolder
@@ -123,7 +123,7 @@ def test_no_cut_link_gives_two_primaries(scratch):
         primary, _ = scratch.wait_until_paired()
         load.finish()
         assert len({node.state_hash for node in scratch.wait_until_level()}) == 1
-    assert load.prints.judge(Prints.of_journal(DataFolder(scratch.folder / primary))).clean
+    assert load.prints.judge(Fingerprints.of_journal(DataFolder(scratch.folder / primary))).clean
 
 
 def who_releases(scratch, load):

@@ -9,7 +9,7 @@ from twinbook.journal.segments import JournalDamage, JournalError
 from twinbook.replication.failover.membership import CHECKPOINT_S
 from twinbook.replication.messages.peer import Role
 from twinbook.replication.roles import primary
-from twinbook.replication.transport.environment import Lane
+from twinbook.replication.transport.environment import Worker
 from twinbook.replication.transport.handshake import Refusal
 
 
@@ -25,13 +25,13 @@ def damage(cluster, name):
 
 def test_a_standby_whose_disk_hangs_is_left_and_a_primary_whose_disk_hangs_stops():
     cluster = quiet_pair()
-    cluster.nodes["b"].held_lanes.add(Lane.SYNC)
+    cluster.nodes["b"].held_lanes.add(Worker.SYNC)
     trade(cluster)
     assert cluster.witness.record.standby is None
-    cluster.nodes["b"].release(Lane.SYNC)
+    cluster.nodes["b"].release(Worker.SYNC)
     cluster.settle()
 
-    cluster.nodes["a"].held_lanes.add(Lane.SYNC)
+    cluster.nodes["a"].held_lanes.add(Worker.SYNC)
     trade(cluster)
     assert cluster.primary == "b" and "has not ended" in str(cluster.nodes["a"].stopped_by)
 

@@ -8,34 +8,34 @@ from tests.simulator.processes import Trader
 from twinbook.journal.segments import list_segments
 from twinbook.replication.messages.peer import FrameCopy
 from twinbook.replication.sequencer import egress, ingress
-from twinbook.replication.storage.journaled_matcher import Ledger
-from twinbook.replication.transport.environment import Lane
+from twinbook.replication.storage.journaled_matcher import JournaledMatcher
+from twinbook.replication.transport.environment import Worker
 
 
 @pytest.mark.parametrize(("slow", "quick"), ["ba", "ab"])
 def test_r1_nothing_is_matched_or_answered_before_both_have_synced(slow, quick):
     cluster = quiet_pair()
     before = cluster.ledger("a").matched
-    cluster.nodes[slow].held_lanes.add(Lane.SYNC)
+    cluster.nodes[slow].held_lanes.add(Worker.SYNC)
     cluster.trade(5)
     cluster.clock.run(0.4)
     assert cluster.ledger(slow).tip.seq == cluster.ledger(quick).synced == before + 5
     assert (cluster.ledger("a").matched, unanswered(cluster)) == (before, 5)
-    cluster.nodes[slow].release(Lane.SYNC)
+    cluster.nodes[slow].release(Worker.SYNC)
     cluster.settle()
 
 
 def test_memory_durability_answers_before_either_sync_unless_alone():
     cluster = quiet_pair(sync_behind=True, stall_timeout_s=5, segment_bytes=2**16)
     for node in cluster.nodes.values():
-        node.held_lanes.add(Lane.SYNC)
+        node.held_lanes.add(Worker.SYNC)
     trade(cluster)
     assert all(cluster.ledger(name).synced < cluster.leader("a").released for name in "ab")
     cluster.nodes["b"].kill()
     cluster.trade()
     cluster.clock.run(0.5)
     assert not cluster.leader("a").gated and unanswered(cluster)
-    cluster.nodes["a"].release(Lane.SYNC)
+    cluster.nodes["a"].release(Worker.SYNC)
     cluster.start("b")
     cluster.settle()
 
@@ -130,14 +130,14 @@ def test_r4_a_returning_primary_sets_aside_the_tail_that_only_it_has(longer):
 
 def test_r5_a_standby_applies_its_backlog_before_it_serves(monkeypatch):
     cluster = quiet_pair(stall_timeout_s=5)
-    slow, match_through = cluster.ledger("b"), Ledger.match_through
+    slow, match_through = cluster.ledger("b"), JournaledMatcher.match_through
     replica = cluster.nodes["b"].replica
 
     def match_unless_following(ledger, seq):
         if ledger is not slow or replica.follower is None:
             match_through(ledger, seq)
 
-    monkeypatch.setattr(Ledger, "match_through", match_unless_following)
+    monkeypatch.setattr(JournaledMatcher, "match_through", match_unless_following)
     cluster.trade(40)
     cluster.clock.run(0.2)
     assert slow.synced == slow.matched + 40 == cluster.ledger("a").matched
@@ -185,7 +185,7 @@ def test_a_client_far_behind_is_served_from_the_journal():
 
 
 def test_clients_that_do_not_read_keep_no_other_from_its_old_events(monkeypatch):
-    monkeypatch.setattr(ingress, "MOST_REPLAYS", 1)
+    monkeypatch.setattr(ingress, "MAX_REPLAYS", 1)
     monkeypatch.setattr(egress, "REPLAY_KEPT_S", 1000)
     monkeypatch.setattr(egress, "WINDOW_BYTES", 1000)
     monkeypatch.setattr(egress, "FRAMES_PER_TURN", 10)

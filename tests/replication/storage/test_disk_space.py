@@ -5,7 +5,7 @@ import pytest
 from tests.replication.scenarios import promote, quiet_pair, trade, unanswered
 from tests.simulator.disk import MIN_FREE_BYTES, ROOMY
 from twinbook.journal.disk import DiskError
-from twinbook.replication.storage.disk_space import Room
+from twinbook.replication.storage.disk_space import DiskSpace
 
 
 def fill(cluster, name):
@@ -51,7 +51,7 @@ def test_a_full_primary_can_hand_over_and_be_stopped():
 
 
 def test_a_shortage_ends_well_above_where_it_began():
-    room, found = Room(), []
+    room, found = DiskSpace(), []
     for share in (1.0, 0.99, 1.0, 1.24, 1.25, 1.0):
         room.note(int(share * MIN_FREE_BYTES), MIN_FREE_BYTES)
         found.append(room.is_short)

@@ -6,7 +6,7 @@ import pytest
 
 from tests.replication.scenarios import quiet_pair, trade
 from twinbook.engine.records import Event, EventKind, Reason
-from twinbook.replication.telemetry.counters import Histogram, Meters
+from twinbook.replication.telemetry.counters import Counters, Histogram
 from twinbook.replication.transport.link import Link
 
 
@@ -17,7 +17,7 @@ def events(*rows):
 
 
 def test_only_rejections_count_by_reason():
-    meters = Meters()
+    meters = Counters()
     meters.note_frame(2, events((EventKind.TRADE, 0), (EventKind.CANCELLED, Reason.UNFILLED)))
     meters.note_frame(1, events((EventKind.REJECTED, Reason.ID_IN_USE)))
     meters.count_events()

@@ -13,13 +13,13 @@ from twinbook.replication.messages.client import Commands, Events, Goodbye, List
 from twinbook.replication.messages.peer import Confirm, Join
 from twinbook.replication.transport import handshake
 from twinbook.replication.transport.codec import KINDS, SCHEMA, Control, ProtocolError, _fields
-from twinbook.replication.transport.environment import World
+from twinbook.replication.transport.environment import Environment
 from twinbook.replication.transport.handshake import (
     Authority,
-    Caller,
+    ClientHandshake,
     Credential,
-    Listener,
     Refusal,
+    ServerHandshake,
 )
 from twinbook.replication.transport.link import HEADER, LONG_BYTES, READ_AHEAD, Link
 
@@ -123,10 +123,10 @@ def test_a_link_bounds_what_it_holds():
 
 
 def shake(credential=KEY, venue=b"venue", tamper=lambda data: data):
-    world, near, far = World(), Link(), Link()
+    world, near, far = Environment(), Link(), Link()
     known = {(KEY.authority, KEY.name): [b"?" * 32, handshake.verifier_of(KEY.key)]}
-    listener = Listener(world, far, b"venue", lambda *who: known.get(who, []))
-    caller = Caller(world, near, venue, [credential])
+    listener = ServerHandshake(world, far, b"venue", lambda *who: known.get(who, []))
+    caller = ClientHandshake(world, near, venue, [credential])
     near.feed(drain(far))
     caller.step()
     logon = drain(near)
@@ -160,11 +160,11 @@ def test_a_caller_refuses_another_venue_and_a_listener_that_lacks_its_key():
     impostor.send(handshake.Admitted(b"s" * 32))
     near.feed(drain(impostor))
     with pytest.raises(Refusal, match="does not know our key"):
-        Caller(World(), near, b"venue", [KEY]).step()
+        ClientHandshake(Environment(), near, b"venue", [KEY]).step()
 
 
 def test_a_silent_caller_is_hung_up_on():
-    world, link = World(), Link()
-    listener = Listener(world, link, b"venue", lambda *_: [])
+    world, link = Environment(), Link()
+    listener = ServerHandshake(world, link, b"venue", lambda *_: [])
     world.now += handshake.LOGON_TIMEOUT_S + 1
     assert not listener.step() and link.closing

@@ -18,9 +18,9 @@ from twinbook.ops.host import processes
 from twinbook.ops.node.wiring import make_witness
 from twinbook.replication.witness.etcd import EtcdWitness
 from twinbook.replication.witness.file import FileWitness
-from twinbook.replication.witness.record import Member, Record, WitnessError
+from twinbook.replication.witness.record import Member, WitnessError, WitnessRecord
 
-FIRST = Record(1, 1, Member("a", "data-a"), None, 0)
+FIRST = WitnessRecord(1, 1, Member("a", "data-a"), None, 0)
 SECOND = replace(FIRST, revision=2, standby=Member("b", "data-b"), seq=7)
 SECURE = """timeout_ms = 30_000
 ca_file = "ca.pem"

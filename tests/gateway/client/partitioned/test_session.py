@@ -16,10 +16,10 @@ from twinbook.engine.model import commands
 from twinbook.engine.model.batches import join_commands, number_requests
 from twinbook.engine.model.catalog import Catalog, Instrument
 from twinbook.engine.records import Action, CommandFlag
-from twinbook.gateway.client.partitioned.route_cache import EVERYWHERE, Hints
+from twinbook.gateway.client.partitioned.route_cache import EVERYWHERE, RouteCache
 from twinbook.gateway.client.routing import Router, SplitLegs
 from twinbook.gateway.client.session import Session
-from twinbook.ops.admin import Changer
+from twinbook.ops.admin import Admin
 from twinbook.ops.harness.workload import Workload
 from twinbook.ops.settings.bootstrap import opening_commands
 
@@ -293,9 +293,9 @@ def test_a_listing_is_tried_again_if_a_combination_takes_its_number(venue):
         return [commands.list_instrument(tried[-1], Instrument.of("SECOND", 1), catalog)]
 
     with connect(venue) as client:
-        assert Changer(venue.config).change(build, "p1")
+        assert Admin(venue.config).change(build, "p1")
     assert tried == [tried[0], tried[0] + 1]
-    assert Changer(venue.config).home_of("SECOND") == "p1"
+    assert Admin(venue.config).home_of("SECOND") == "p1"
 
 
 def test_a_symbol_is_listed_where_the_file_says_and_never_in_two_partitions(venue):
@@ -303,11 +303,11 @@ def test_a_symbol_is_listed_where_the_file_says_and_never_in_two_partitions(venu
     entry = '\n[[instruments]]\nsymbol = "GAS"\ntick = "1"\npartition = "p2"\n'
     ahead.write_text(venue.config.read_text() + entry)
     with pytest.raises(InputError, match="puts GAS in p2, not p1"):
-        Changer(ahead).home_for("GAS", (), "p1")
+        Admin(ahead).home_for("GAS", (), "p1")
     venue.kill("p3-a")
-    assert Changer(ahead).home_for("GAS", (), None) == "p2"
+    assert Admin(ahead).home_for("GAS", (), None) == "p2"
     with pytest.raises(twinbook.Unavailable, match="p3, where GAS may be listed already"):
-        Changer(venue.config).home_for("GAS", (), "p1")
+        Admin(venue.config).home_for("GAS", (), "p1")
 
 
 def test_a_client_is_refused_by_a_history_that_lacks_a_listing_that_it_holds(venue):
@@ -338,7 +338,7 @@ def test_a_client_needs_no_file_and_may_keep_to_one_partition(venue):
 
 
 def test_an_id_used_in_two_partitions_has_no_hint():
-    hints, keys = Hints(), np.array([1, 2, 3, 4], np.uint64) << np.uint64(50)
+    hints, keys = RouteCache(), np.array([1, 2, 3, 4], np.uint64) << np.uint64(50)
     hints.note(keys[[0, 1, 1, 2, 0]], np.array([0, 0, 1, 2, 0]))
     hints.note(keys[[2]], np.array([1]))
     assert hints.find(keys).tolist() == [0, EVERYWHERE, EVERYWHERE, EVERYWHERE]

@@ -9,7 +9,7 @@ from twinbook.engine.model import commands
 from twinbook.engine.model.catalog import Instrument
 from twinbook.gateway.feed.itch.decoder import decode, split
 from twinbook.gateway.feed.itch.encoder import refusal
-from twinbook.gateway.feed.pipeline import Checkpoint, Market
+from twinbook.gateway.feed.pipeline import Checkpoint, Pipeline
 
 HOUR = 3600 * 10**9
 DAY = 1_799_971_200 * 10**9  # a midnight, UTC
@@ -21,7 +21,7 @@ class Published(Engine):
 
     def __init__(self, tick="0.01", lot=1, **settings):
         super().__init__(accounts=[])
-        self.market, self.read = Market(self._matcher.catalog, Checkpoint(), 2**20), 0
+        self.market, self.read = Pipeline(self._matcher.catalog, Checkpoint(), 2**20), 0
         self.time = DAY + HOUR
         self.add_account("secret")
         self.add_instrument("ACME", tick, lot, **settings)

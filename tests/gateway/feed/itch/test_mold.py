@@ -11,8 +11,8 @@ import pytest
 
 from tests.gateway.feed.readers import as_blocks
 from twinbook.gateway.feed.itch import publisher as publishing
-from twinbook.gateway.feed.itch.mold import HEADER, FeedLost, History, Packet, Reassembly
-from twinbook.gateway.feed.itch.publisher import Doorkeeper, MoldPlan, Publisher
+from twinbook.gateway.feed.itch.mold import HEADER, FeedLost, Packet, Reassembly, RetransmitBuffer
+from twinbook.gateway.feed.itch.publisher import MoldConfig, Publisher, RetransmitPolicy
 from twinbook.gateway.feed.itch.receiver import MoldReceiver
 from twinbook.ops.harness.scratch_venue import reserve_ports
 from twinbook.replication.transport.address import Address
@@ -32,13 +32,13 @@ def extend(history, count):
 
 
 def test_a_packet_has_the_standard_layout():
-    history = History(1000)
+    history = RetransmitBuffer(1000)
     history.append(b"\0\2hi\0\3you", np.array([4, 9]))
     assert history.packet(SESSION, 2) == (SESSION + bytes(7) + b"\2\0\1\0\3you", 1)
 
 
 def test_history_is_bounded_and_says_what_it_no_longer_holds():
-    history = History(50_000)
+    history = RetransmitBuffer(50_000)
     for _ in range(100):
         extend(history, 100)
         assert len(history.contents()[0]) <= 50_000
@@ -56,7 +56,12 @@ def test_history_is_bounded_and_says_what_it_no_longer_holds():
 
 @pytest.mark.parametrize("seed", range(5))
 def test_loss_repeats_and_disorder_are_mended(seed):
-    chance, history, order, received = random.Random(seed), History(2**20), Reassembly(), []
+    chance, history, order, received = (
+        random.Random(seed),
+        RetransmitBuffer(2**20),
+        Reassembly(),
+        [],
+    )
     sent, packets, number = extend(history, 5000), [], 1
     while number < history.next:
         packet, count = history.packet(SESSION, number, chance.randint(1, 60))
@@ -81,7 +86,7 @@ def test_a_broken_packet_is_ignored_and_another_session_is_an_error():
 
 def test_answers_are_rationed_by_host_and_in_all():
     now = 0.0
-    keeper = Doorkeeper([IPv4Network("127.0.0.0/24")], lambda: now)
+    keeper = RetransmitPolicy([IPv4Network("127.0.0.0/24")], lambda: now)
     granted = [sum(keeper.admits(f"127.0.0.{host}") for _ in range(6000)) for host in range(1, 6)]
     assert granted == [publishing.ANSWERS_PER_HOST_PER_S] * 4 + [0]
     now = 1.0
@@ -96,8 +101,8 @@ def port():
 
 def publish_while(read, port, hosts=("127.0.0.1",), before=0, history_bytes=2**20):
     """Publish 2,000 messages after some that are never sent, and run `read` beside that."""
-    history, destinations = History(history_bytes), [Address(host, port) for host in hosts]
-    plan = MoldPlan(destinations, Address("127.0.0.1", port + 1), OURS, "127.0.0.1", 0, 0, None)
+    history, destinations = RetransmitBuffer(history_bytes), [Address(host, port) for host in hosts]
+    plan = MoldConfig(destinations, Address("127.0.0.1", port + 1), OURS, "127.0.0.1", 0, 0, None)
 
     async def publish():
         with Publisher(plan) as publisher:

@@ -19,7 +19,7 @@ from twinbook import Engine
 from twinbook.engine.matcher import Matcher
 from twinbook.engine.model import commands
 from twinbook.engine.records import Action
-from twinbook.gateway.feed.pipeline import Checkpoint, Market
+from twinbook.gateway.feed.pipeline import Checkpoint, Pipeline
 from twinbook.gateway.feed.websocket import subscriptions
 from twinbook.gateway.feed.websocket.subscriptions import Hub, Subscriber, Topic
 
@@ -148,9 +148,9 @@ def test_a_reader_that_stops_is_cut_off_and_the_rest_go_on(scratch):
 
 
 def test_a_backlog_is_bounded(monkeypatch):
-    monkeypatch.setattr(subscriptions, "MOST_BACKLOG_BYTES", 2000)
+    monkeypatch.setattr(subscriptions, "MAX_BACKLOG_BYTES", 2000)
     hub = Hub()
-    hub.open(Market(Matcher().catalog, Checkpoint(), 0), 1)
+    hub.open(Pipeline(Matcher().catalog, Checkpoint(), 0), 1)
     subscriber = Subscriber(hub)
     for epoch in range(2, 100):
         hub.note_epoch(epoch)
@@ -160,12 +160,12 @@ def test_a_backlog_is_bounded(monkeypatch):
 def test_a_new_history_inherits_nothing_from_a_subscriber_that_is_slow_to_go():
     engine, hub, topic = Engine({"A": 1}), Hub(), Topic("l1", "A")
     matcher = engine._matcher
-    hub.open(lost := Market(matcher.catalog, Checkpoint(), 0), 1)
+    hub.open(lost := Pipeline(matcher.catalog, Checkpoint(), 0), 1)
     order = commands.order_command(matcher.catalog, Action.NEW, 1, side="buy", price=1, qty=1)
     list(lost.apply(engine.process(order)))
     assert json.loads(*(old := Subscriber(hub)).subscribe(topic))["bid"]
     hub.close()
-    hub.open(Market(matcher.catalog, Checkpoint(), 0), 2)
+    hub.open(Pipeline(matcher.catalog, Checkpoint(), 0), 2)
     assert old.problem.body["error"] == "history_changed"
     assert json.loads(*Subscriber(hub).subscribe(topic))["bid"] is None
 

@@ -89,7 +89,7 @@ def test_requests_wait_for_a_partition_that_is_down_even_at_a_start(rig, two):
 
 
 def test_a_partition_without_room_holds_the_others_up_only_for_a_moment(rig, one, two, monkeypatch):
-    monkeypatch.setattr(order_cache, "MOST_UNANSWERED", 2)
+    monkeypatch.setattr(order_cache, "MAX_UNANSWERED", 2)
     fix = rig.client()
     two.up = False
     for name, symbol in zip("abcd", "BBBA", strict=True):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from tests.gateway.fix.peers import Echo, frame, stamp
 from twinbook.engine.model.times import DAY
 from twinbook.gateway.fix.session import connection, gaps
-from twinbook.gateway.fix.session.codec import MOST_BODY_BYTES
+from twinbook.gateway.fix.session.codec import MAX_BODY_BYTES
 from twinbook.gateway.fix.session.connection import State
 from twinbook.gateway.fix.session.state import RUN_MESSAGES
 from twinbook.gateway.fix.store import KEEP_DAYS
@@ -160,7 +160,7 @@ def test_a_gap_that_does_not_narrow_is_asked_for_again(echo, wire):
 
 
 def test_more_early_messages_than_are_kept_are_each_acted_on_once(wire):
-    last = 3 * gaps.MOST_EARLY_MESSAGES
+    last = 3 * gaps.MAX_EARLY_MESSAGES
     orders = {seq: ORDER.replace("11=a", f"11={seq}") for seq in range(2, last)}
     early = b"".join(wire.encode("D", seq, orders[seq]) for seq in range(3, last))
     assert outline(wire.feed(early)) == [("2", "2")]
@@ -254,9 +254,9 @@ def test_nested_groups_are_counted(wire):
 @pytest.mark.parametrize(
     "data",
     [
-        b"8=FIX.4.4\x019=%d\x01" % (MOST_BODY_BYTES + 1),
-        b"8=FIX.4.4\x019=5\x01" + b"x" * 2 * MOST_BODY_BYTES,
-        b"8=FIX.4.4\x019=1\x01\x0110=1\x01" * 2 * connection.MOST_GARBLED,
+        b"8=FIX.4.4\x019=%d\x01" % (MAX_BODY_BYTES + 1),
+        b"8=FIX.4.4\x019=5\x01" + b"x" * 2 * MAX_BODY_BYTES,
+        b"8=FIX.4.4\x019=1\x01\x0110=1\x01" * 2 * connection.MAX_GARBLED,
         frame("35=0|34=two|49=TW44|52=20270115-08:00:00|56=ISLD|"),
     ],
     ids=["oversized", "never finished", "garbled throughout", "no number"],
