@@ -1,12 +1,10 @@
 """Carries an operator's change to the partitions that it concerns, and says how far it got."""
 
-import sys
 import threading
 from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from twinbook.cli.output import EventPrinter
 from twinbook.engine.errors import InputError, TwinbookError, Unavailable
 from twinbook.engine.model.batches import join_commands
 from twinbook.engine.model.catalog import Catalog, Leg
@@ -30,10 +28,22 @@ class ChangeRefused(TwinbookError):
 
 
 class Admin:
-    def __init__(self, config: Path) -> None:
+    """The operator's changes to a live venue, each routed to its partitions and retried.
+
+    `report` is given lines of progress, and `show_events` the events of orders that a change ends.
+    Partitions are changed at the same time, but only one calls either function at a time.
+    """
+
+    def __init__(
+        self,
+        config: Path,
+        report: Callable[[str], None],
+        show_events: Callable[[Rows, Catalog], None],
+    ) -> None:
         self.venue = Venue(load_venue(config))
         self.is_divided = len(self.venue.partitions) > 1
-        self._printer = EventPrinter(None)
+        self._report = report
+        self._show_events = show_events
         self._printing = threading.Lock()
 
     def home_of(self, symbol: str) -> str:
@@ -141,7 +151,7 @@ class Admin:
             raise ChangeRefused("the venue refused the change; was another made at the same time?")
         if (events["kind"] < EventKind.APPLIED).any():
             with self._printing:
-                self._printer.write(events, client.catalog)
+                self._show_events(events, client.catalog)
         return int(events["seq"][-1])
 
     def _connect(self, pair: Venue) -> Client:
@@ -159,7 +169,7 @@ class Admin:
 
     def _say(self, text: str) -> None:
         with self._printing:
-            print(text, file=sys.stderr)
+            self._report(text)
 
 
 def _connect_soon(pair: Venue) -> Client:

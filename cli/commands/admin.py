@@ -15,7 +15,7 @@ from twinbook.engine.records import EVERYONE, UNKNOWN, Action
 from twinbook.engine.structs import Rows
 
 if TYPE_CHECKING:
-    from twinbook.ops.admin import Build
+    from twinbook.ops.admin import Admin, Build
 
 app = typer.Typer(
     help="Change instruments, accounts, limits and phases on a live venue, through the journal.",
@@ -54,7 +54,6 @@ def add_instrument(
     ] = None,
 ) -> None:
     """List an instrument. It trades at once, unless it is given a schedule or a phase."""
-    from twinbook.ops.admin import Admin
 
     terms = () if legs is None else parse_legs(legs)
     if terms is None:
@@ -76,16 +75,15 @@ def add_instrument(
             ),
         ]
 
-    changer = Admin(config)
-    if changer.is_divided:
-        partition = changer.home_for(symbol, terms, partition)
-    changer.change(build, partition)
+    admin = _admin(config)
+    if admin.is_divided:
+        partition = admin.home_for(symbol, terms, partition)
+    admin.change(build, partition)
 
 
 @app.command()
 def add_account(name: Account, config: options.ConfigOption, settings: Settings = None) -> None:
     """Open an account, and make it a key for trading unless it has one."""
-    from twinbook.ops.admin import Admin
     from twinbook.ops.settings.key_files import add_key
     from twinbook.replication.access.keys import read_keys
 
@@ -99,10 +97,10 @@ def add_account(name: Account, config: options.ConfigOption, settings: Settings 
             ),
         ]
 
-    changer = Admin(config)
-    if not changer.change(build):
+    admin = _admin(config)
+    if not admin.change(build):
         raise InputError(f"the account {name} is open already")
-    venue = changer.venue.settings
+    venue = admin.venue.settings
     if venue.account_key_file(name) and all(key.account != name for key in read_keys(venue.keys)):
         print(f"Its key is in {add_key(venue, name)[1]}.", file=sys.stderr)
 
@@ -242,7 +240,13 @@ def _configure(
 
 def _change(config: Path, build: "Build", symbol: str | None, in_file: bool = True) -> None:
     """Make a change in an instrument's partition, or with no symbol in every one."""
+
+    admin = _admin(config)
+    admin.change(build, None if symbol is None else admin.home_of(symbol), in_file)
+
+
+def _admin(config: Path) -> "Admin":
+    from twinbook.cli.output import EventPrinter
     from twinbook.ops.admin import Admin
 
-    changer = Admin(config)
-    changer.change(build, None if symbol is None else changer.home_of(symbol), in_file)
+    return Admin(config, lambda line: print(line, file=sys.stderr), EventPrinter(None).write)

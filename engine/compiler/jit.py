@@ -4,15 +4,14 @@ All go without reference counting, so compiled code cannot allocate, and without
 division. Only `NUMBA_BOUNDSCHECK=1` checks indices: validate a field before it becomes one.
 """
 
-import gc
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
 from numba import types
 
 from twinbook.engine.compiler.cache import SourceKeyedCache
+from twinbook.engine.compiler.collector import collector_paused
 from twinbook.engine.compiler.linking import HelperCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -37,23 +36,12 @@ def entry(function: Function) -> Function:
 
     def compile_once(signature: Any) -> Any:
         dispatcher._cache = SourceKeyedCache(function, signature)
-        with dispatcher._cache.locked(), _collector_paused():
+        # Compiling makes millions of lasting objects.
+        with dispatcher._cache.locked(), collector_paused():
             return compile_unlocked(signature)
 
     dispatcher.compile = compile_once
     return cast(Function, dispatcher)
-
-
-@contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Compiling makes millions of lasting objects, which the cycle collector would scan in vain."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 def _internal(function: Function, forceinline: bool) -> Function:

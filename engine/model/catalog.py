@@ -1,6 +1,7 @@
 """A venue's instruments and accounts, and exact conversion between decimals and ticks or lots."""
 
-from collections.abc import Iterable, Sequence
+import functools
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal, InvalidOperation
 from typing import NamedTuple
@@ -80,8 +81,24 @@ class Step:
         """Return the value of `count` steps, whatever the decimal context's precision."""
         return Decimal(f"{count * self.units}E-{self.places}")
 
+    @property
+    def format(self) -> Callable[[int], str]:
+        """A cached function from a count of steps to its decimal text, with this step's places."""
+        return _formatter(self.units, self.places)
+
     def __str__(self) -> str:
-        return f"{self.times(1):f}"
+        return self.format(1)
+
+
+@functools.lru_cache(maxsize=64)
+def _formatter(units: int, places: int) -> Callable[[int], str]:
+    @functools.lru_cache(maxsize=4096)
+    def format_count(count: int) -> str:
+        digits = str(abs(count) * units).zfill(places + 1)
+        unsigned = f"{digits[:-places]}.{digits[-places:]}" if places else digits
+        return f"-{unsigned}" if count < 0 else unsigned
+
+    return format_count
 
 
 def amount(step: Step | None, count: int) -> Decimal | None:

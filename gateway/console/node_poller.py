@@ -3,21 +3,13 @@
 import time
 from typing import NamedTuple
 
+from twinbook.gateway.client.admin import AdminConnection
 from twinbook.replication.messages.admin import AskVitals, Vitals
-from twinbook.replication.messages.client import Ready, Waiting
 from twinbook.replication.telemetry.counters import Histogram
 from twinbook.replication.telemetry.timeline import Moment
 from twinbook.replication.transport.address import Address
 from twinbook.replication.transport.codec import ProtocolError
-from twinbook.replication.transport.environment import Environment, Service
-from twinbook.replication.transport.handshake import (
-    Authority,
-    ClientHandshake,
-    Credential,
-    Refusal,
-    Refused,
-    unexpected,
-)
+from twinbook.replication.transport.environment import Environment
 
 PATIENCE_S = 2.0
 
@@ -60,8 +52,8 @@ class NodePoller:
         self.trouble = "it has not answered yet"
         self.is_waiting = False
         self._world = world
-        self._credentials = [Credential(Authority.OPERATOR, "", operator_key)]
-        self._caller: ClientHandshake | None = None
+        self._key = operator_key
+        self._connection: AdminConnection | None = None
         self._asked_at = self._answered_at = 0.0
         self._story_length = 0
         self._news: list[Moment] = []
@@ -71,41 +63,31 @@ class NodePoller:
         if self.is_waiting:
             return
         self.is_waiting, self._asked_at = True, time.monotonic()
-        if self._caller:
-            self._caller.link.send(AskVitals(self._story_length))
-        else:
-            link = self._world.dial(self.post.name, Service.CLIENTS)
-            self._caller = ClientHandshake(self._world, link, self.post.venue, self._credentials)
+        if self._connection is None:
+            self._connection = AdminConnection(
+                self._world, self.post.name, self.post.venue, self._key
+            )
+        self._connection.send(AskVitals(self._story_length))
 
     def step(self) -> None:
         """Deal with all that has arrived."""
-        if (caller := self._caller) is None:
+        if (connection := self._connection) is None:
             return
         try:
-            self._receive(caller)
+            while vitals := connection.receive(Vitals):
+                self._take(vitals)
         except ProtocolError as error:
-            self._lose(caller, str(error))
+            self._lose(connection, str(error))
             return
-        if caller.link.ended:
-            self._lose(caller, caller.link.cause)
+        if connection.link.ended:
+            self._lose(connection, connection.link.cause)
         elif self.is_waiting and time.monotonic() - self._asked_at > PATIENCE_S:
-            self._lose(caller, "it does not answer")
+            self._lose(connection, "it does not answer")
 
     def take_news(self) -> list[Moment]:
         """Return the moments that have come. After a lost connection, some come a second time."""
         news, self._news = self._news, []
         return news
-
-    def _receive(self, caller: ClientHandshake) -> None:
-        if not caller.admitted and caller.step():
-            caller.link.send(AskVitals(self._story_length))
-        while caller.admitted and (message := caller.link.receive()):
-            if isinstance(message, Vitals):
-                self._take(message)
-            elif isinstance(message, Refused):
-                raise Refusal(message.reason)
-            elif not isinstance(message, Ready | Waiting):
-                raise unexpected(message)
 
     def _take(self, vitals: Vitals) -> None:
         now = time.monotonic()
@@ -116,9 +98,9 @@ class NodePoller:
             self._news += vitals.story
             self._story_length = vitals.story[-1].number
 
-    def _lose(self, caller: ClientHandshake, why: str) -> None:
-        caller.link.close()
+    def _lose(self, connection: AdminConnection, why: str) -> None:
+        connection.link.close()
         if self.vitals:
             self._news.append(Moment(0, time.time_ns(), "error", "down", f"is down: {why}"))
-        self._caller, self.vitals, self.pace, self.is_waiting = None, None, Rates(), False
+        self._connection, self.vitals, self.pace, self.is_waiting = None, None, Rates(), False
         self.trouble, self._story_length = f"{self.post.address}: {why}", 0

@@ -12,16 +12,16 @@ Whatever arrives during a commit makes up the next turn, so the busier it is, th
 """
 
 import asyncio
-import gc
 import logging
 import ssl
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import closing, contextmanager
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
+from twinbook.engine.compiler.collector import collector_paused
 from twinbook.engine.errors import TwinbookError
 from twinbook.gateway.fix.orders.executions import Executions
 from twinbook.gateway.fix.orders.fast_path import FastPath
@@ -42,6 +42,7 @@ from twinbook.gateway.upstream import Partition
 from twinbook.replication.access.keys import Key, KeyRole, Keys
 from twinbook.replication.access.rate_limits import RateLimits
 from twinbook.replication.transport.address import Address
+from twinbook.replication.transport.connection_table import ConnectionTable
 
 log = logging.getLogger("twinbook.fix")
 
@@ -121,7 +122,7 @@ class Acceptor:
         self._store = store
         self._clock = clock
         self._logins: dict[FixTransport, FixApplication] = {}
-        self._strangers: dict[FixTransport, None] = {}  # not logged on, oldest first
+        self._connections = ConnectionTable[FixTransport](service.most_connections)
         self._port_of: dict[Session, FixTransport] = {}
         self._stirred: dict[FixTransport, None] = {}
         self._held: dict[FixTransport, None] = {}  # waiting for `is_ready`
@@ -163,19 +164,18 @@ class Acceptor:
 
     def _welcome(self, port: FixTransport, peer: str) -> Connection | None:
         """When full, the oldest connection that has not logged on makes way."""
-        if len(self._logins) >= self._service.most_connections:
-            if not self._strangers:
-                return None
-            oldest = next(iter(self._strangers))
-            oldest.abort("there are too many connections")
-            self._forget(oldest)
+        displaced = self._connections.add(port)
+        if displaced is port:
+            return None
+        if displaced:
+            displaced.abort("there are too many connections")
+            self._forget(displaced)
         login = self._logins[port] = FixApplication(self)
-        self._strangers[port] = None
         return Connection(login, self._clock, peer)
 
     def _forget(self, port: FixTransport) -> None:
         self._logins.pop(port, None)
-        self._strangers.pop(port, None)
+        self._connections.discard(port)
         self._held.pop(port, None)
 
     def _stir(self, port: FixTransport) -> None:
@@ -193,7 +193,7 @@ class Acceptor:
             await self._wake.wait()
             self._wake.clear()
             self._is_mid_turn = True
-            with _collector_paused():
+            with collector_paused():  # most of a turn's objects die with it
                 self._work()
             self._is_mid_turn = False
             if self._store.has_changes:
@@ -251,7 +251,7 @@ class Acceptor:
             self._held[port] = None
         if connection.session:
             self._port_of[connection.session] = port
-            self._strangers.pop(port, None)
+            self._connections.authenticate(port)
         if port.is_lost:
             self._forget(port)
         self._unflushed.add(port)
@@ -273,13 +273,3 @@ class Acceptor:
         self.roster.save()
         self._store.commit()
         self._flush()
-
-
-@contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Most of a turn's objects die with it, so a collection in its middle scans them in vain."""
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.enable()

@@ -13,6 +13,7 @@ from typing import cast
 from twinbook.gateway.http.errors import ApiError, Code
 from twinbook.gateway.http.limits import HttpLimits
 from twinbook.gateway.http.metrics import Metrics
+from twinbook.replication.transport.connection_table import ConnectionTable
 from twinbook.replication.transport.reactor import tune
 
 IDLE_S = 75.0
@@ -27,8 +28,7 @@ class ConnectionLimiter:
         self.tls = tls
         self.terms = terms
         self._metrics = metrics
-        self._guests: set[HttpConnection] = set()
-        self._strangers: dict[HttpConnection, None] = {}
+        self._guests = ConnectionTable[HttpConnection](terms.connections)
         self._counts: Counter[str] = Counter()
 
     def __len__(self) -> int:
@@ -44,27 +44,25 @@ class ConnectionLimiter:
 
     def enter(self, guest: "HttpConnection") -> bool:
         """Count a new connection, and return whether it may stay."""
-        self._guests.add(guest)
-        self._strangers[guest] = None
-        if len(self._guests) > self.terms.connections:
-            self.cut_off(next(iter(self._strangers)), "full")
+        if displaced := self._guests.add(guest):
+            self._metrics.cut_off.labels("full").inc()
+            displaced.abort()
         return guest in self._guests
 
     def recognise(self, guest: "HttpConnection", account: str) -> None:
         """Count a connection against the account of the first key that it shows."""
-        if guest not in self._strangers:
+        if not self._guests.is_unauthenticated(guest):
             return
         most = self.terms.connections_per_account
         if most is not None and self._counts[account] >= most:
             raise ApiError(Code.RATE_LIMITED, f"the account has {most} connections already")
-        del self._strangers[guest]
+        self._guests.authenticate(guest)
         guest.account = account
         self._counts[account] += 1
 
     def leave(self, guest: "HttpConnection") -> None:
         """Forget a connection."""
         self._guests.discard(guest)
-        self._strangers.pop(guest, None)
         if guest.account is not None:
             self._counts[guest.account] -= 1
             guest.account = None
@@ -78,7 +76,7 @@ class ConnectionLimiter:
 
     def close(self) -> None:
         """End every connection."""
-        for guest in list(self._guests):
+        for guest in self._guests:
             guest.abort()
 
 

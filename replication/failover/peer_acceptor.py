@@ -7,6 +7,7 @@ from twinbook.replication.failover.heartbeat import PeerMonitor, greet_peer
 from twinbook.replication.messages.peer import Beacon
 from twinbook.replication.telemetry.timeline import RepeatFilter
 from twinbook.replication.transport.codec import ProtocolError
+from twinbook.replication.transport.connection_table import ConnectionTable
 from twinbook.replication.transport.environment import Environment, Service
 from twinbook.replication.transport.handshake import ServerHandshake, refuse, unexpected
 from twinbook.replication.transport.link import Link
@@ -23,31 +24,32 @@ class PeerAcceptor:
         self._config = config
         self._world = world
         self._peer = peer
-        self._callers: list[tuple[ServerHandshake, Service]] = []
+        self._callers = ConnectionTable[tuple[ServerHandshake, Service]](MAX_CALLERS)
         self._heartbeats: Link | None = None
         self._complaints = RepeatFilter()
 
     def accept(self, link: Link, service: Service) -> None:
         """Take a new connection."""
-        if len(self._callers) == MAX_CALLERS:
-            self._callers.pop(0)[0].link.close()
-        self._callers.append((greet_peer(self._config, self._world, link), service))
+        if displaced := self._callers.add((greet_peer(self._config, self._world, link), service)):
+            displaced[0].link.close()
 
     def step(self) -> list[Link]:
         """Return the replication links that have just been admitted."""
         admitted = []
-        callers, self._callers = self._callers, []
-        for listener, service in callers:
+        for listener, service in self._callers:
             link = listener.link
             try:
                 if not listener.step():
-                    link.close() if link.ended else self._callers.append((listener, service))
+                    if not link.ended:
+                        continue
+                    link.close()
                 elif service is Service.REPLICATION:
                     admitted.append(link)
                 else:
                     self._replace_heartbeats(link)
             except ProtocolError as error:
                 self._turn_away(link, error)
+            self._callers.discard((listener, service))
         if self._heartbeats:
             self._listen(self._heartbeats)
         return admitted

@@ -1,12 +1,9 @@
 """Market data as JSON values. Amounts and ids are strings, since JSON's numbers are not exact."""
 
-from collections.abc import Callable
-from functools import lru_cache
 from typing import Any, NotRequired
 
 from typing_extensions import TypedDict
 
-from twinbook.engine.model.catalog import Step
 from twinbook.engine.records import ABSENT, Phase, Reason
 from twinbook.gateway.feed.books import Book, Level, Status, Trade
 from twinbook.gateway.feed.changes import TradeCondition
@@ -47,25 +44,11 @@ class StatusView(TypedDict):
     auction: AuctionView | None
 
 
-@lru_cache(maxsize=64)
-def speller(step: Step) -> Callable[[int], str]:
-    """Return a quick function from a count of steps to its decimal, with the step's places."""
-    units, places = step.units, step.places
-
-    @lru_cache(maxsize=4096)
-    def spell(count: int) -> str:
-        digits = str(abs(count) * units).zfill(places + 1)
-        plain = f"{digits[:-places]}.{digits[-places:]}" if places else digits
-        return f"-{plain}" if count < 0 else plain
-
-    return spell
-
-
 class JsonEncoder:
     """Spells out one book's amounts."""
 
     def __init__(self, book: Book) -> None:
-        self.price, self.qty = speller(book.instrument.tick), speller(book.instrument.lot)
+        self.price, self.qty = book.instrument.tick.format, book.instrument.lot.format
 
     def level(self, level: Level) -> list[Any]:
         """Return a level's price, quantity and number of orders."""

@@ -22,7 +22,7 @@ class DecimalCodec:
     def __init__(self, step: Step) -> None:
         self._step = step
         self.count = lru_cache(REMEMBERED_VALUES)(lambda text: step.count(Decimal(text)))
-        self.spell = lru_cache(REMEMBERED_VALUES)(lambda count: f"{step.times(count):f}")
+        self.spell = step.format
 
     def average(self, total: int, parts: int) -> str:
         """Spell `total` / `parts` steps, rounded half up where it does not end."""
