@@ -41,14 +41,14 @@ class Admin:
         show_events: Callable[[Rows, Catalog], None],
     ) -> None:
         self.venue = Venue(load_venue(config))
-        self.is_divided = len(self.venue.partitions) > 1
+        self.is_partitioned = len(self.venue.partitions) > 1
         self._report = report
         self._show_events = show_events
         self._printing = threading.Lock()
 
-    def home_of(self, symbol: str) -> str:
+    def partition_of(self, symbol: str) -> str:
         """Return the name of an instrument's partition, without waiting long for the others."""
-        if not self.is_divided:
+        if not self.is_partitioned:
             return self.venue.settings.partition
         if written := self._written_home(symbol):
             return written
@@ -61,7 +61,7 @@ class Admin:
                 raise InputError(f"there is no instrument {symbol!r}")
         raise Unavailable(f"no answer from {silent}, and no other partition has {symbol!r}")
 
-    def home_for(self, symbol: str, legs: Sequence[Leg], asked: str | None) -> str:
+    def partition_for(self, symbol: str, legs: Sequence[Leg], asked: str | None) -> str:
         """Choose a new instrument's partition: the file's, its legs', or else the emptiest."""
         written = self._written_home(symbol)
         if asked and written and asked != written:
@@ -118,7 +118,7 @@ class Admin:
             seq = self._build_and_journal(client, build)
         if seq is None:
             return False
-        where = f" in {pair.settings.partition}" * self.is_divided
+        where = f" in {pair.settings.partition}" * self.is_partitioned
         self._say(f"Done{where}, as command {seq}.")
         return True
 
@@ -156,7 +156,7 @@ class Admin:
 
     def _connect(self, pair: Venue) -> Client:
         """Wait out a failover, but not long for a partition that has no node running."""
-        if self.is_divided:
+        if self.is_partitioned:
             try:
                 client = _connect_soon(pair)
             except Unavailable:

@@ -76,8 +76,8 @@ def add_instrument(
         ]
 
     admin = _admin(config)
-    if admin.is_divided:
-        partition = admin.home_for(symbol, terms, partition)
+    if admin.is_partitioned:
+        partition = admin.partition_for(symbol, terms, partition)
     admin.change(build, partition)
 
 
@@ -242,7 +242,7 @@ def _change(config: Path, build: "Build", symbol: str | None, in_file: bool = Tr
     """Make a change in an instrument's partition, or with no symbol in every one."""
 
     admin = _admin(config)
-    admin.change(build, None if symbol is None else admin.home_of(symbol), in_file)
+    admin.change(build, None if symbol is None else admin.partition_of(symbol), in_file)
 
 
 def _admin(config: Path) -> "Admin":

@@ -137,7 +137,7 @@ def _print_summary(report: "DrillReport") -> None:
             len(pauses) > 1
         )
         print(f"Longest pause seen by the client: {max(pauses):.0f} ms{several}")
-    for each in report.bystanders:
+    for each in report.other_partitions:
         print(
             f"{each.partition} went on trading: {each.answered:,} commands,"
             f" longest pause {each.pause_ms:.0f} ms"

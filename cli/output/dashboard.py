@@ -32,26 +32,26 @@ def keep_watch(settings: VenueSettings, as_json: bool) -> None:
     """Fill a terminal; elsewhere print a line for each change, or JSON for each look."""
     with closing(make_poller(settings)) as lookout, suppress(KeyboardInterrupt):
         if as_json:
-            for sightings in _looks(lookout):
-                print(json.dumps({"pairs": [each.pair for each in sightings]}), flush=True)
+            for samples in _looks(lookout):
+                print(json.dumps({"pairs": [each.pair for each in samples]}), flush=True)
         elif sys.stdout.isatty():
             with Live(console=(console := Console()), screen=True, auto_refresh=False) as live:
-                for sightings in _looks(lookout):
-                    live.update(screen(sightings, console.width, console.height), refresh=True)
+                for samples in _looks(lookout):
+                    live.update(screen(samples, console.width, console.height), refresh=True)
         else:
             _print_changes(_looks(lookout))
 
 
-def screen(sightings: list[Sample], width: int, height: int) -> RenderableType:
+def screen(samples: list[Sample], width: int, height: int) -> RenderableType:
     """Lay out every pair, and as much of the story as fits below them."""
     parts: list[RenderableType] = []
-    for pair, past in sightings:
+    for pair, past in samples:
         notes = [f"{node['name']}: {node['note']}" for node in pair["nodes"] if node["note"]]
         parts += [_headline(pair), _sparkline(past["points"][-width:]), _nodes(pair["nodes"])]
         parts += [*(_line(note, "yellow") for note in notes), ""]
         height -= 4 + len(pair["nodes"]) + len(notes)
     moments = sorted(
-        (moment for each in sightings for moment in each.past["timeline"]),
+        (moment for each in samples for moment in each.past["timeline"]),
         key=lambda moment: moment["time_ms"],
     )
     latest = moments[-max(MIN_MOMENTS, height) :]
@@ -61,14 +61,14 @@ def screen(sightings: list[Sample], width: int, height: int) -> RenderableType:
 def _looks(lookout: VenuePoller) -> Iterator[list[Sample]]:
     while True:
         lookout.look()
-        yield list(lookout.sightings.values())
+        yield list(lookout.samples.values())
 
 
 def _print_changes(looks: Iterable[list[Sample]]) -> None:
     summaries: dict[str, str] = {}
     timelines: dict[str, list[MomentView]] = {}
-    for sightings in looks:
-        for pair, past in sightings:
+    for samples in looks:
+        for pair, past in samples:
             name = pair["partition"]
             for moment in past["timeline"]:
                 if moment not in timelines.get(name, []):

@@ -96,7 +96,7 @@ class FastFormatter:
         self._filled = _probe_filled_columns()
         self._start(Catalog())
 
-    def spell(self, events: Rows, catalog: Catalog) -> tuple[int, memoryview]:
+    def format(self, events: Rows, catalog: Catalog) -> tuple[int, memoryview]:
         """Spell some of the first records; return how many, and lines valid until the next call."""
         self._follow(catalog)
         events = np.ascontiguousarray(events).view()

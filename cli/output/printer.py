@@ -50,7 +50,7 @@ class EventPrinter:
         while len(events):
             done = 0
             if self._clean:
-                done, lines = self._clean.spell(events, catalog)
+                done, lines = self._clean.format(events, catalog)
                 self._put(lines)
             if not done:
                 done = _event_boundary(events, 1 if self._clean else _SLICE_RECORDS)

@@ -208,9 +208,9 @@ def configure(
             raise InputError(f"the {scope.name.lower()} has no {key!r}; it has {', '.join(keys)}")
         try:
             if key == "schedule":
-                parts.append(set_schedule(number, Schedule.read(value)))
+                parts.append(set_schedule(number, Schedule.parse(value)))
                 continue
-            kept = specs[key].read(value, None if symbol is None else catalog.instruments[number])
+            kept = specs[key].parse(value, None if symbol is None else catalog.instruments[number])
         except ValueError as error:
             raise InputError(f"{key}: {error}") from None
         parts.append(set_parameter(specs[key].parameter, kept, instrument=number, account=owner))

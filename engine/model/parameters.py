@@ -43,11 +43,11 @@ class Unit(ABC):
     """How people write a parameter's value."""
 
     @abstractmethod
-    def read(self, value: Any, instrument: Instrument | None) -> int:
+    def parse(self, value: Any, instrument: Instrument | None) -> int:
         """Return what the engine keeps, or raise a ValueError that goes on from "it"."""
 
     @abstractmethod
-    def spell(self, number: int, instrument: Instrument | None) -> str:
+    def format(self, number: int, instrument: Instrument | None) -> str:
         """Write what the engine keeps as people do."""
 
 
@@ -57,7 +57,7 @@ class Multiple(Unit):
 
     step: Step | str
 
-    def read(self, value: Any, instrument: Instrument | None) -> int:
+    def parse(self, value: Any, instrument: Instrument | None) -> int:
         step = self._step(instrument)
         try:
             count = step.count(to_decimal(value, "it"))
@@ -67,7 +67,7 @@ class Multiple(Unit):
             raise ValueError(f"must be a multiple of {step}, not {value}")
         return count
 
-    def spell(self, number: int, instrument: Instrument | None) -> str:
+    def format(self, number: int, instrument: Instrument | None) -> str:
         text = f"{self._step(instrument).times(number):f}"
         return text.rstrip("0").rstrip(".") if "." in text else text
 
@@ -85,25 +85,25 @@ class Choice(Unit):
     def of(cls, choices: type[IntEnum]) -> "Choice":
         return cls(tuple(each.name.lower() for each in choices))
 
-    def read(self, value: Any, instrument: Instrument | None) -> int:
+    def parse(self, value: Any, instrument: Instrument | None) -> int:
         if str(value).lower() not in self.words:
             raise ValueError(f"must be one of {', '.join(self.words)}, not {value!r}")
         return self.words.index(str(value).lower())
 
-    def spell(self, number: int, instrument: Instrument | None) -> str:
+    def format(self, number: int, instrument: Instrument | None) -> str:
         return self.words[number]
 
 
 class Offset(Unit):
     """Hours and minutes east of UTC, kept as minutes."""
 
-    def read(self, value: Any, instrument: Instrument | None) -> int:
+    def parse(self, value: Any, instrument: Instrument | None) -> int:
         match = re.fullmatch(r"([+-])([0-9]{2}):([0-5][0-9])", str(value))
         if match is None:
             raise ValueError(f'must be like "+01:00" or "-05:00", not {value!r}')
         return int(f"{match[1]}1") * (60 * int(match[2]) + int(match[3]))
 
-    def spell(self, number: int, instrument: Instrument | None) -> str:
+    def format(self, number: int, instrument: Instrument | None) -> str:
         return f"{'-' if number < 0 else '+'}{abs(number) // 60:02}:{abs(number) % 60:02}"
 
 
@@ -128,19 +128,19 @@ class Spec:
         """Its name for people, who write basis points as percentages."""
         return self.field.replace("_bp", "_percent")
 
-    def read(self, value: Any, instrument: Instrument | None = None) -> int:
+    def parse(self, value: Any, instrument: Instrument | None = None) -> int:
         """Return what the engine keeps of a value, or of None, which stands for the default."""
         if value is None or (value == "none" and not self._in_range(self.default)):
             return self.default
-        number = self.unit.read(value, instrument)
+        number = self.unit.parse(value, instrument)
         if not self._in_range(number):
-            lowest, highest = (self.spell(end, instrument) for end in (self.lowest, self.highest))
+            lowest, highest = (self.format(end, instrument) for end in (self.lowest, self.highest))
             raise ValueError(f"must be from {lowest} to {highest}, not {value}")
         return number
 
-    def spell(self, number: int, instrument: Instrument | None = None) -> str:
+    def format(self, number: int, instrument: Instrument | None = None) -> str:
         """Write a value as `read` takes it."""
-        return self.unit.spell(number, instrument) if self._in_range(number) else "none"
+        return self.unit.format(number, instrument) if self._in_range(number) else "none"
 
     def _in_range(self, number: int) -> bool:
         return self.lowest <= number <= self.highest

@@ -45,7 +45,7 @@ class Schedule(NamedTuple):
         return cls(sum(1 << DAYS.index(day) for day in set(days)), *marks)
 
     @classmethod
-    def read(cls, value: Any) -> "Schedule":
+    def parse(cls, value: Any) -> "Schedule":
         """Make one from the arguments of `of` by name, or from None."""
         if value is None or isinstance(value, Schedule):
             return value or cls()

@@ -27,10 +27,10 @@ HANDSHAKE_TIMEOUT_S = 2.0
 class AdminConnection:
     """The operator's connection to one node. It does no I/O of its own."""
 
-    def __init__(self, world: Environment, node: str, venue: bytes, key: str) -> None:
-        self.link = world.dial(node, Service.CLIENTS)
+    def __init__(self, env: Environment, node: str, venue: bytes, key: str) -> None:
+        self.link = env.dial(node, Service.CLIENTS)
         credentials = [Credential(Authority.OPERATOR, "", key)]
-        self._caller = ClientHandshake(world, self.link, venue, credentials)
+        self._caller = ClientHandshake(env, self.link, venue, credentials)
         self._unsent: list[Message] = []
 
     @property
@@ -74,7 +74,7 @@ def ask(
 ) -> Answer:
     """Return a node's answer, or raise Unavailable or Refusal."""
     line = Driver({"": address}, tls)
-    connection = AdminConnection(line.world, "", venue, key)
+    connection = AdminConnection(line.env, "", venue, key)
     connection.send(request)
     began = time.monotonic()
     try:

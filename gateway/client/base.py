@@ -129,7 +129,7 @@ class BaseClient:
         self._line = Driver(addresses, tls)
         sessions = {
             pair.name: Session(
-                self._line.world,
+                self._line.env,
                 list(pair.nodes),
                 credentials,
                 venue=pair.venue,
@@ -144,7 +144,7 @@ class BaseClient:
         }
         numbers = catalog if isinstance(catalog, MergedCatalog) else None
         self._session = (
-            PartitionedSession(self._line.world, sessions, written, numbers)
+            PartitionedSession(self._line.env, sessions, written, numbers)
             if len(pairs) > 1
             else sessions[pairs[0].name]
         )

@@ -88,7 +88,7 @@ class Session:
 
     def __init__(
         self,
-        world: Environment,
+        env: Environment,
         nodes: Sequence[str],
         credentials: Sequence[Credential],
         *,
@@ -98,12 +98,12 @@ class Session:
         after_hash: bytes = b"",
         cancel_after_ms: int = NEVER,
     ) -> None:
-        self._world = world
+        self._env = env
         self._credentials = list(credentials)
         self._venue = venue
         self._name = name
         self._cancel_after_ms = cancel_after_ms
-        self._token = int.from_bytes(world.random_bytes(8), "little", signed=True)
+        self._token = int.from_bytes(env.random_bytes(8), "little", signed=True)
         self._contacts = [NodeConnection(node) for node in nodes]
         self._active: NodeConnection | None = None
         self._unanswered: deque[Batch] = deque()
@@ -214,11 +214,11 @@ class Session:
         return parts
 
     def _tend(self, contact: NodeConnection) -> None:
-        now, caller = self._world.now, contact.caller
+        now, caller = self._env.now, contact.caller
         if caller is None:
             if now >= contact.dial_at:
-                link = self._world.dial(contact.node, Service.CLIENTS)
-                contact.caller = ClientHandshake(self._world, link, self._venue, self._credentials)
+                link = self._env.dial(contact.node, Service.CLIENTS)
+                contact.caller = ClientHandshake(self._env, link, self._venue, self._credentials)
                 contact.dial_at = now
             return
         try:
@@ -244,7 +244,7 @@ class Session:
             contact.failed = not contact.caller.admitted
             contact.caller.link.close()
         contact.caller, contact.ready_epoch, contact.note = None, 0, why
-        contact.dial_at = self._world.now + REDIAL_S
+        contact.dial_at = self._env.now + REDIAL_S
         if contact is self._active:
             self._active, self.connected = None, False
             self._partial.clear()

@@ -45,13 +45,13 @@ class Rates(NamedTuple):
 class NodePoller:
     """`vitals` is None while the node is down, and `trouble` then says why."""
 
-    def __init__(self, post: NodeAddress, world: Environment, operator_key: str) -> None:
+    def __init__(self, post: NodeAddress, env: Environment, operator_key: str) -> None:
         self.post = post
         self.vitals: Vitals | None = None
         self.pace = Rates()
         self.trouble = "it has not answered yet"
         self.is_waiting = False
-        self._world = world
+        self._env = env
         self._key = operator_key
         self._connection: AdminConnection | None = None
         self._asked_at = self._answered_at = 0.0
@@ -65,7 +65,7 @@ class NodePoller:
         self.is_waiting, self._asked_at = True, time.monotonic()
         if self._connection is None:
             self._connection = AdminConnection(
-                self._world, self.post.name, self.post.venue, self._key
+                self._env, self.post.name, self.post.venue, self._key
             )
         self._connection.send(AskVitals(self._story_length))
 

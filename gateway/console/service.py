@@ -78,11 +78,11 @@ class ConsoleService:
     async def console_state(self, request: web.Request) -> web.Response:
         """Show the operator every pair, and one's last five minutes and timeline."""
         self._require_operator(request)
-        sightings = self._lookout.sightings
-        partition = read_query(request, Choice).partition or next(iter(sightings))
-        if partition not in sightings:
+        samples = self._lookout.samples
+        partition = read_query(request, Choice).partition or next(iter(samples))
+        if partition not in samples:
             raise ApiError(Code.NOT_FOUND, f"there is no partition {partition[:64]!r}")
-        pairs, past = [each.pair for each in sightings.values()], sightings[partition].past
+        pairs, past = [each.pair for each in samples.values()], samples[partition].past
         return respond(ConsoleView(gateway=self._name, pairs=pairs, partition=partition, past=past))
 
     def collect(self) -> Iterator[Metric]:
@@ -90,7 +90,7 @@ class ConsoleService:
         reached = GaugeMetricFamily(
             "twinbook_gateway_node_up", "1 while a node answers", labels=["partition", "node"]
         )
-        for partition, sighting in self._lookout.sightings.items():
+        for partition, sighting in self._lookout.samples.items():
             for node in sighting.pair["nodes"]:
                 reached.add_metric([partition, node["name"]], node["role"] != DOWN)
         yield reached

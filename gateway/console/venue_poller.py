@@ -28,12 +28,12 @@ class VenuePoller:
         self, posts: Sequence[NodeAddress], tls: ssl.SSLContext | None, operator_key: str
     ) -> None:
         self._line = Driver({post.name: post.address for post in posts}, tls)
-        self._watches = [NodePoller(post, self._line.world, operator_key) for post in posts]
+        self._watches = [NodePoller(post, self._line.env, operator_key) for post in posts]
         self._pairs: dict[str, list[NodePoller]] = {}
         for watch in self._watches:
             self._pairs.setdefault(watch.post.partition, []).append(watch)
         self._due_at = 0.0
-        self.sightings = {
+        self.samples = {
             name: Sample(pair_view(watches, 0), Past(points=[], timeline=[]))
             for name, watches in self._pairs.items()
         }
@@ -49,14 +49,14 @@ class VenuePoller:
             self._line.turn()
             for watch in self._watches:
                 watch.step()
-        self.sightings = {name: self._sight(name) for name in self._pairs}
+        self.samples = {name: self._sight(name) for name in self._pairs}
 
     def close(self) -> None:
         """Hang up."""
         self._line.reactor.close()
 
     def _sight(self, partition: str) -> Sample:
-        watches, past = self._pairs[partition], self.sightings[partition].past
+        watches, past = self._pairs[partition], self.samples[partition].past
         pair = pair_view(watches, time.time_ns() // 10**6)
         points = [*past["points"], pair["now"]][-POINTS_KEPT:]
         return Sample(pair, Past(points=points, timeline=_extended(past["timeline"], watches)))

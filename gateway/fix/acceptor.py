@@ -60,7 +60,7 @@ class FixService:
     folder: Path
     venue: bytes
     partitions: Sequence[Partition]
-    most_connections: int
+    max_connections: int
 
     async def run(self) -> None:
         """Serve until cancelled."""
@@ -122,7 +122,7 @@ class Acceptor:
         self._store = store
         self._clock = clock
         self._logins: dict[FixTransport, FixApplication] = {}
-        self._connections = ConnectionTable[FixTransport](service.most_connections)
+        self._connections = ConnectionTable[FixTransport](service.max_connections)
         self._port_of: dict[Session, FixTransport] = {}
         self._stirred: dict[FixTransport, None] = {}
         self._held: dict[FixTransport, None] = {}  # waiting for `is_ready`

@@ -20,17 +20,17 @@ _NUMBER = re.compile(r"[0-9]{1,19}")
 class Partitions:
     def __init__(self, partitions: Sequence[Partition]) -> None:
         self.partitions = partitions
-        self.is_divided = len(partitions) > 1
+        self.is_partitioned = len(partitions) > 1
         self._names = [each.name for each in partitions]
         self._router = Router(partitions)
 
     def label(self, partition: Partition) -> str | None:
         """Return the name by which messages tell a partition from the others, if there are any."""
-        return partition.name if self.is_divided else None
+        return partition.name if self.is_partitioned else None
 
     def find(self, symbol: str, catalogs: Sequence[Catalog]) -> int | None:
         """Return the index of a symbol's partition, or None if the venue has no such symbol."""
-        if not self.is_divided:
+        if not self.is_partitioned:
             return 0
         try:
             index = self._router.find(symbol, catalogs)
@@ -43,13 +43,13 @@ class Partitions:
 
     def position(self, seqs: Sequence[int]) -> StreamPosition:
         """Spell a number for each partition."""
-        if not self.is_divided:
+        if not self.is_partitioned:
             return seqs[0]
         return ",".join(f"{name}:{seq}" for name, seq in zip(self._names, seqs, strict=True))
 
     def read_position(self, text: str) -> list[int]:
         """Read an `after`. A partition that it does not name, being newer, is at its start."""
-        if not self.is_divided or text == "0":
+        if not self.is_partitioned or text == "0":
             given = {self._names[0]: text}
         else:
             given = dict(part.partition(":")[::2] for part in text.split(","))

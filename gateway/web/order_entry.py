@@ -145,7 +145,7 @@ class WebOrderEntry:
             return command
 
         submit = functools.partial(self._submit, key, account, plan.claim, make_command)
-        if not self._switchboard.layout.is_divided:
+        if not self._switchboard.layout.is_partitioned:
             return await submit(plan.relays[0])
         # Even a lone one is gathered, so that a stream's instructions keep their order.
         results = await asyncio.gather(*(_or_problem(submit(relay)) for relay in plan.relays))

@@ -62,7 +62,7 @@ class PublicRoutes:
         health = Health(
             status="degraded" if any(troubles) else "ok", seq=self._switchboard.position
         )
-        if self._switchboard.layout.is_divided:
+        if self._switchboard.layout.is_partitioned:
             health["partitions"] = {
                 relay.partition.name: PartitionHealth(
                     status=relay.trouble or "ok", seq=relay.history.seq, epoch=relay.client.epoch

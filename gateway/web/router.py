@@ -40,7 +40,7 @@ class OrderRouter:
         self.layout = layout
         self.relays = relays
         self._timeout_s = timeout_s
-        self._first_symbol = first_symbol if layout.is_divided else None
+        self._first_symbol = first_symbol if layout.is_partitioned else None
         self._entering: dict[tuple[str, str | None], list[Routing]] = {}  # by account and id
         self._keyed: dict[tuple[str, str], list[Routing]] = {}  # by account and idempotency key
         self._began = time.monotonic()
@@ -93,7 +93,7 @@ class OrderRouter:
         with ExitStack() as notes:
             if instruction.action == "new":
                 notes.enter_context(_noted(self._entering, (account, instruction.id), plan))
-            if claim and self.layout.is_divided:
+            if claim and self.layout.is_partitioned:
                 notes.enter_context(_noted(self._keyed, (account, claim.key), plan))
             yield plan
 
@@ -124,7 +124,7 @@ class OrderRouter:
         self, instruction: Instruction, claim: IdempotencyClaim | None
     ) -> Routing | None:
         """A retry goes where its key went, whatever has become of its order since."""
-        if claim is None or not self.layout.is_divided:
+        if claim is None or not self.layout.is_partitioned:
             return None
         if waiting := self._keyed.get(claim[:2]):
             assert waiting[0].claim
@@ -151,7 +151,7 @@ class OrderRouter:
             if holder := self.holder_of(account, str(instruction.id)):
                 return Routing([holder], None, claim)
         # An order that has just come by another channel may be in any partition.
-        if claim and self.layout.is_divided:
+        if claim and self.layout.is_partitioned:
             claim = claim._replace(fingerprint=claim.fingerprint + EVERYWHERE)
         return Routing(self.relays, None, claim)
 

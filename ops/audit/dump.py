@@ -188,7 +188,7 @@ def _detail(action: int, fields: Fields, instrument: Instrument | None) -> Row:
     if action == Action.SET:
         scope = Scope.of(instrument is not None, fields["account"] >= 0)
         if spec := _SPECS.get((scope, fields["parameter"])):
-            return {spec.key: spec.spell(fields["value"], instrument)}
+            return {spec.key: spec.format(fields["value"], instrument)}
     detail: Row = {name: value for name, value in fields.items() if name not in _NOT_DETAIL}
     return detail | {"phase": word(Phase, fields["phase"])} if "phase" in fields else detail
 

@@ -82,7 +82,7 @@ class StateView:
                 "legs": format_legs(instrument.legs) or None,
             }
         specs = specs_of(TABLE_SCOPES[table]).values() if table in TABLE_SCOPES else ()
-        settings = {spec.key: spec.spell(fields.pop(spec.field), instrument) for spec in specs}
+        settings = {spec.key: spec.format(fields.pop(spec.field), instrument) for spec in specs}
         return row | self._plain(fields, instrument) | settings
 
     def _plain(self, fields: Fields, instrument: Instrument | None) -> Row:

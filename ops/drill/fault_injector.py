@@ -129,7 +129,7 @@ class FaultInjector:
         load = self._loads[name]
         pause_ms = round(1000 * load.longest_gap_s(began, time.monotonic()), 1)
         count = load.answered - answered
-        self._report.bystanders.append(OtherPartition(name, count, pause_ms))
+        self._report.other_partitions.append(OtherPartition(name, count, pause_ms))
         self.note(
             f"{name} answered {count:,} commands meanwhile; its longest wait was {pause_ms:.0f} ms"
         )

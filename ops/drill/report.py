@@ -28,7 +28,7 @@ class DrillReport:
     timeline: list[tuple[float, str]] = field(default_factory=list)
     pauses_ms: list[float] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
-    bystanders: list[OtherPartition] = field(default_factory=list)
+    other_partitions: list[OtherPartition] = field(default_factory=list)
     verdict: Verdict | None = None
 
     def note(self, text: str) -> None:
@@ -55,7 +55,7 @@ class DrillReport:
             "pause_ms": max(pauses, default=0.0),
             "median_pause_ms": statistics.median(pauses or [0.0]),
             "pauses_ms": pauses,
-            "other_partitions": [vars(each) for each in self.bystanders],
+            "other_partitions": [vars(each) for each in self.other_partitions],
             "problems": self.problems,
             "timeline": [{"at_s": round(at_s, 3), "what": text} for at_s, text in self.timeline],
         }

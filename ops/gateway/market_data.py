@@ -20,13 +20,13 @@ def feed_services(layout: Partitions, own: GatewaySettings) -> list[FeedService]
             partition,
             layout.label(partition),
             own.data,
-            _plan(own.itch, index, layout.is_divided) if own.itch else None,
+            _plan(own.itch, index, layout.is_partitioned) if own.itch else None,
         )
         for index, partition in enumerate(layout.partitions)
     ]
 
 
-def _plan(itch: ItchSettings, index: int, is_divided: bool) -> MoldConfig:
+def _plan(itch: ItchSettings, index: int, is_partitioned: bool) -> MoldConfig:
     """Each partition's stream is a session of its own, on ports of its own."""
 
     def moved(address: Address) -> Address:
@@ -35,7 +35,7 @@ def _plan(itch: ItchSettings, index: int, is_divided: bool) -> MoldConfig:
         return Address(address.host, port)
 
     session = itch.session
-    if session and is_divided:
+    if session and is_partitioned:
         session = f"{session[:-3]}{index + 1:03}"
     return MoldConfig(
         destinations=[moved(each) for each in itch.to],

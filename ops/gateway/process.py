@@ -136,7 +136,7 @@ class Gateway:
             folder=self._own.data,
             venue=self._settings.id.bytes,
             partitions=self._partitions,
-            most_connections=_fix_connections(self._own),
+            max_connections=_fix_connections(self._own),
         )
 
     def _web(self, address: Address, layout: Partitions, hubs: list[Hub]) -> WebService:

@@ -86,13 +86,13 @@ class Node:
         matcher.warm_up(config.book)
         entitlements.warm_up()
 
-        self._world = Environment()
+        self._env = Environment()
         self._tell_time()
         data = DataFolder(self._own.data)
-        storage = NodeData(config, self._world, Folder(data.path), data.journal, data.snapshots)
+        storage = NodeData(config, self._env, Folder(data.path), data.journal, data.snapshots)
         self._replica = Replica(
             config,
-            self._world,
+            self._env,
             storage,
             wiring.boot_id(),
             functools.partial(opening_commands, settings),
@@ -100,10 +100,10 @@ class Node:
             wiring.make_fence(settings, config),
             salvage,
         )
-        self._desk = Ingress(self._world, self._replica, keys, security.rate_limits(settings))
+        self._desk = Ingress(self._env, self._replica, keys, security.rate_limits(settings))
         self._desk.operator.story, self._desk.operator.version = story, VERSION
         self._monitor = Sampler(
-            settings, self._world, self._replica, self._desk.operator, probes.show
+            settings, self._env, self._replica, self._desk.operator, probes.show
         )
         self._reactor = Reactor(self._dial_tls)
         self._lanes = Workers(self._reactor.wake)
@@ -113,7 +113,7 @@ class Node:
         """Report where the settings disagree with the journal: now, and in each full status."""
         self._desk.operator.review = review
         if self._replica.role is not Role.DAMAGED:
-            for disagreement in review(self._replica.storage.ledger.machine.matcher):
+            for disagreement in review(self._replica.storage.ledger.matcher):
                 log.warning(
                     "%s; the journal decides, and `twinbook admin` changes it", disagreement
                 )
@@ -170,7 +170,7 @@ class Node:
             self._monitor.step()
             replica.step()
             more = self._desk.step() or bool(replica.leader and replica.leader.has_more_to_do)
-            if self._world.actions:
+            if self._env.actions:
                 more |= self._reactor.flush()  # before a thread that a job wakes wants the GIL
                 self._carry_out_actions()
             if heart:
@@ -178,10 +178,10 @@ class Node:
             self._reactor.poll(0 if more else TICK_S)
 
     def _tell_time(self) -> None:
-        self._world.advance(time.monotonic(), time.time_ns())
+        self._env.advance(time.monotonic(), time.time_ns())
 
     def _carry_out_actions(self) -> None:
-        for action in self._world.take_actions():
+        for action in self._env.take_actions():
             if isinstance(action, Job):
                 self._lanes.submit(action)
             else:

@@ -17,13 +17,13 @@ class Sampler:
     def __init__(
         self,
         settings: VenueSettings,
-        world: Environment,
+        env: Environment,
         replica: Replica,
         operator: AdminHandler,
         show: Callable[[Vitals], None],
     ) -> None:
         """`show` hands the vitals to other threads, which must not look at the node itself."""
-        self._world = world
+        self._env = env
         self._storage = replica.storage
         self._operator = operator
         self._folder = settings.node(replica.config.name).data
@@ -36,12 +36,12 @@ class Sampler:
 
     def step(self) -> None:
         """Look if it is time to, or if the journal has grown by half a segment."""
-        meters, now = self._storage.meters, self._world.now
+        meters, now = self._storage.meters, self._env.now
         if now < self._due_at and meters.commands < self._commands_due:
             return
         self._due_at = now + INTERVAL_S
         self._commands_due = meters.commands + self._commands_per_look
         self._storage.room.note(free_bytes(self._folder), self._min_free_bytes)
         if meters.uncounted and not busy(self._counting):
-            self._counting = self._world.start(on_worker(Worker.METERS, meters.count_events))
+            self._counting = self._env.start(on_worker(Worker.METERS, meters.count_events))
         self._show(self._operator.vitals())

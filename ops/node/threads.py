@@ -101,7 +101,7 @@ class HeartbeatThread:
 
     def _beat(self) -> None:
         config, due = self._config, 0.0
-        pulse = HeartbeatSender(config, self._line.world)
+        pulse = HeartbeatSender(config, self._line.env)
         while not self._stopping:
             now = time.monotonic()
             is_due, self._has_news = now >= due or self._has_news, False

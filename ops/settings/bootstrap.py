@@ -95,8 +95,8 @@ def _compare(
     """Spell each parameter that a section can hold, as it is there and as it is in a row."""
     return {
         key: (
-            spec.spell(spec.read(getattr(section, key), written), written),
-            spec.spell(int(row[spec.field]), journaled),
+            spec.format(spec.parse(getattr(section, key), written), written),
+            spec.format(int(row[spec.field]), journaled),
         )
         for key, spec in specs_of(scope).items()
         if key in type(section).model_fields

@@ -31,7 +31,7 @@ def _step(value: Any) -> Step:
 def _rule(scope: Scope, value: Any, info: ValidationInfo) -> Any:
     if value is not None:
         tick = info.data.get("tick", Step(1, 9))  # a faulty one has a message of its own
-        specs_of(scope)[str(info.field_name)].read(value, Instrument("", tick, tick))
+        specs_of(scope)[str(info.field_name)].parse(value, Instrument("", tick, tick))
     return value
 
 

@@ -21,26 +21,26 @@ log = logging.getLogger("twinbook.replication")
 STUCK_BYTES = 4096
 
 
-def call_peer(config: Config, world: Environment, service: Service) -> ClientHandshake:
+def call_peer(config: Config, env: Environment, service: Service) -> ClientHandshake:
     """Dial the other node."""
     credential = Credential(Authority.PEER, "", config.peer_key)
-    return ClientHandshake(world, world.dial(config.peer, service), config.venue, [credential])
+    return ClientHandshake(env, env.dial(config.peer, service), config.venue, [credential])
 
 
-def greet_peer(config: Config, world: Environment, link: Link) -> ServerHandshake:
+def greet_peer(config: Config, env: Environment, link: Link) -> ServerHandshake:
     """Answer a call that only the other node may make."""
     verifier = verifier_of(config.peer_key)
     return ServerHandshake(
-        world, link, config.venue, lambda who, _: [verifier] if who is Authority.PEER else []
+        env, link, config.venue, lambda who, _: [verifier] if who is Authority.PEER else []
     )
 
 
 class HeartbeatSender:
     """Sends beacons on a connection of their own. It runs apart from the rest of the node."""
 
-    def __init__(self, config: Config, world: Environment) -> None:
+    def __init__(self, config: Config, env: Environment) -> None:
         self._config = config
-        self._world = world
+        self._env = env
         self._caller: ClientHandshake | None = None
         self._dialled = 0.0
         self._complaints = RepeatFilter()
@@ -49,8 +49,8 @@ class HeartbeatSender:
         """Keep the connection up, and send the beacon if there is one."""
         if self._caller is None:
             if beacon is not None:
-                self._caller = call_peer(self._config, self._world, Service.HEARTBEAT)
-                self._dialled = self._world.now
+                self._caller = call_peer(self._config, self._env, Service.HEARTBEAT)
+                self._dialled = self._env.now
             return
         link = self._caller.link
         try:
@@ -60,7 +60,7 @@ class HeartbeatSender:
                 log.error("cannot send heartbeats to %s: %s", self._config.peer, error)
             admitted = False
             link.close()
-        unanswered = not admitted and self._world.now - self._dialled > 4 * self._config.timeout_s
+        unanswered = not admitted and self._env.now - self._dialled > 4 * self._config.timeout_s
         if link.ended or unanswered or link.backlog > STUCK_BYTES:
             link.close()
             self._caller = None
@@ -71,9 +71,9 @@ class HeartbeatSender:
 class PeerMonitor:
     """The other node, as last heard."""
 
-    def __init__(self, config: Config, world: Environment) -> None:
+    def __init__(self, config: Config, env: Environment) -> None:
         self._config = config
-        self._world = world
+        self._env = env
         self._links: list[Link] = []
         self._last: Beacon | None = None
         self.heard_at = 0.0
@@ -82,7 +82,7 @@ class PeerMonitor:
     @property
     def beacon(self) -> Beacon | None:
         """Its latest beacon, or None if it is silent, or has closed every connection."""
-        recent = self._world.now - self.heard_at <= self._config.timeout_s
+        recent = self._env.now - self.heard_at <= self._config.timeout_s
         return self._last if recent and not all(link.ended for link in self._links) else None
 
     @property
@@ -95,11 +95,11 @@ class PeerMonitor:
         """Why it has no beacon now."""
         if all(link.ended for link in self._links):
             return "it has closed its connections"
-        return f"it has been silent for {1000 * (self._world.now - self.heard_at):.0f} ms"
+        return f"it has been silent for {1000 * (self._env.now - self.heard_at):.0f} ms"
 
     def hear(self, link: Link, beacon: Beacon | None = None) -> None:
         """Note a message from it."""
-        self.heard_at = self._world.now
+        self.heard_at = self._env.now
         if link not in self._links:
             self._links = [*(each for each in self._links if not each.ended), link]
             if len(self._links) == 1:

@@ -26,10 +26,10 @@ class Membership:
     """One call to the witness at a time. With no witness, the record lives only here."""
 
     def __init__(
-        self, config: Config, world: Environment, witness: Witness | None, record: WitnessRecord
+        self, config: Config, env: Environment, witness: Witness | None, record: WitnessRecord
     ) -> None:
         self._config = config
-        self._world = world
+        self._env = env
         self._witness = witness
         self.has_witness = witness is not None
         self.record = record
@@ -38,19 +38,19 @@ class Membership:
         self.trouble = ""
         self._task: Task | None = None
         self._retry_at = 0.0
-        self._poll_at = world.now + POLL_S
-        self._checkpoint_at = world.now + CHECKPOINT_S
+        self._poll_at = env.now + POLL_S
+        self._checkpoint_at = env.now + CHECKPOINT_S
 
     def set_standby(self, standby: Member | None, released: int) -> None:
         """Try to make the record say so. Call again until it does."""
-        if not busy(self._task) and self._world.now >= self._retry_at:
+        if not busy(self._task) and self._env.now >= self._retry_at:
             self.may_promote = standby or self.may_promote
             new = replace(self.record, revision=self.record.revision + 1, standby=standby)
-            self._task = self._world.start(self._swap(replace(new, seq=max(new.seq, released))))
+            self._task = self._env.start(self._swap(replace(new, seq=max(new.seq, released))))
 
     def poll(self, released: int) -> None:
         """Look now and then whether we have been deposed, and note how much has been released."""
-        now, record = self._world.now, self.record
+        now, record = self._env.now, self.record
         if not self._witness or busy(self._task) or now < self._poll_at:
             return
         if (
@@ -61,7 +61,7 @@ class Membership:
             self._checkpoint_at = now + CHECKPOINT_S
             self.set_standby(record.standby, released)
         else:
-            self._task = self._world.start(self._ask(self._witness, self._witness.read))
+            self._task = self._env.start(self._ask(self._witness, self._witness.read))
 
     def close(self) -> None:
         """Ignore any answer still to come."""
@@ -99,10 +99,10 @@ class Membership:
                     extra=log_fields("witness_lost"),
                 )
             self.trouble = str(error)
-            self._retry_at = self._world.now + self._config.beat_s
+            self._retry_at = self._env.now + self._config.beat_s
         else:
             self._note(found)
-        self._poll_at = self._world.now + POLL_S
+        self._poll_at = self._env.now + POLL_S
 
     def _is_older(self, found: WitnessRecord | None) -> bool:
         ours = self.record

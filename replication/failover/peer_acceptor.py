@@ -20,9 +20,9 @@ MAX_CALLERS = 64
 class PeerAcceptor:
     """Checks who calls, and listens to heartbeats."""
 
-    def __init__(self, config: Config, world: Environment, peer: PeerMonitor) -> None:
+    def __init__(self, config: Config, env: Environment, peer: PeerMonitor) -> None:
         self._config = config
-        self._world = world
+        self._env = env
         self._peer = peer
         self._callers = ConnectionTable[tuple[ServerHandshake, Service]](MAX_CALLERS)
         self._heartbeats: Link | None = None
@@ -30,7 +30,7 @@ class PeerAcceptor:
 
     def accept(self, link: Link, service: Service) -> None:
         """Take a new connection."""
-        if displaced := self._callers.add((greet_peer(self._config, self._world, link), service)):
+        if displaced := self._callers.add((greet_peer(self._config, self._env, link), service)):
             displaced[0].link.close()
 
     def step(self) -> list[Link]:

@@ -13,9 +13,9 @@ log = logging.getLogger("twinbook.replication")
 
 
 class FailoverLog:
-    def __init__(self, config: Config, world: Environment, peer: PeerMonitor) -> None:
+    def __init__(self, config: Config, env: Environment, peer: PeerMonitor) -> None:
         self._name = config.peer
-        self._world = world
+        self._env = env
         self._peer = peer
         self._peer_role: Role | None = None
         self._primary_heard_at: float | None = None
@@ -42,7 +42,7 @@ class FailoverLog:
             return
         text, facts = f"taking orders in epoch {leader.epoch}", {"epoch": leader.epoch}
         if self._primary_heard_at is not None:
-            facts["gap_ms"] = round(1000 * (self._world.now - self._primary_heard_at))
+            facts["gap_ms"] = round(1000 * (self._env.now - self._primary_heard_at))
             text += f", {facts['gap_ms']} ms after {self._name} was last heard as the primary"
         log.info("%s", text, extra=log_fields("taking_orders", **facts))
         self._announced_epoch, self._primary_heard_at = leader.epoch, None

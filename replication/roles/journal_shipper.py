@@ -54,14 +54,14 @@ class JournalShipper:
     def __init__(
         self,
         config: Config,
-        world: Environment,
+        env: Environment,
         ledger: JournaledMatcher,
         peer: PeerMonitor,
         link: Link,
         epoch: int,
     ) -> None:
         self._config = config
-        self._world = world
+        self._env = env
         self._ledger = ledger
         self._peer = peer
         self._epoch = epoch
@@ -69,7 +69,7 @@ class JournalShipper:
         self.member: Member | None = None  # known from its first confirmation
         self.held = 0  # it holds the frames through here
         self.verified = 0  # its events equal ours through here
-        self.confirmed_at = world.now
+        self.confirmed_at = env.now
         self.wants_handover = False
         self.damage: JournalDamage | None = None  # found in our own journal
         self._claims: deque[Confirm] = deque()
@@ -127,12 +127,12 @@ class JournalShipper:
                 raise ProtocolError(f"it confirmed {message.held}, having been sent {self.sent}")
             self.member = Member(self._config.peer, bytes(message.data).decode(errors="replace"))
             self.held = message.held
-            self.confirmed_at = self._world.now
+            self.confirmed_at = self._env.now
             self._claims.append(message)
         elif isinstance(message, Join) and not self._joining:
             if message.formats != self._config.formats:
                 raise Refusal(f"it has {message.formats}; the primary has {self._config.formats}")
-            self._joining = self._world.start(self._join(message.landmarks, intact_after))
+            self._joining = self._env.start(self._join(message.landmarks, intact_after))
         elif isinstance(message, Handover):
             self.wants_handover = True
         elif not isinstance(message, Beacon):

@@ -44,7 +44,7 @@ class Primary:
     def __init__(
         self,
         config: Config,
-        world: Environment,
+        env: Environment,
         ledger: JournaledMatcher,
         room: DiskSpace,
         peer: PeerMonitor,
@@ -54,7 +54,7 @@ class Primary:
     ) -> None:
         """Apply all that the journal holds, then journal the epoch, and `opening` if it is new."""
         self._config = config
-        self._world = world
+        self._env = env
         self._room = room
         self._peer = peer
         self.ledger = ledger
@@ -65,7 +65,7 @@ class Primary:
         self.feed: JournalShipper | None = None
         self.has_more_to_do = False
         self._in_flight: deque[InFlightFrame] = deque()
-        self._standby_seen_at = self._gate_moved_at = world.now
+        self._standby_seen_at = self._gate_moved_at = env.now
         self.ordered_to_trade = False  # an operator wants that, even if it means going alone
         self.loss = ""  # why the standby that it waits for is lost
         self._halt = ""
@@ -122,7 +122,7 @@ class Primary:
     def sequence(self, batches: list[Rows]) -> int:
         """Journal commands as one frame, and return the number of the last."""
         began = self.ledger.meters.clock()
-        frame = frames.sequence(self.ledger.tip, self.epoch, self._world.wall_time, batches)
+        frame = frames.sequence(self.ledger.tip, self.epoch, self._env.wall_time, batches)
         self.ledger.append(frame)
         self._in_flight.append(InFlightFrame(frame.last_seq, frame.count, began))
         self.ledger.keep_syncing(not self.trusts_memory)
@@ -141,7 +141,7 @@ class Primary:
         """Take a new connection from the standby."""
         self._drop_feed()
         self.feed = JournalShipper(
-            self._config, self._world, self.ledger, self._peer, link, self.epoch
+            self._config, self._env, self.ledger, self._peer, link, self.epoch
         )
 
     def step(self) -> None:
@@ -200,7 +200,7 @@ class Primary:
 
     def _release(self, seq: int) -> None:
         if seq > self.released or not self._in_flight:
-            self._gate_moved_at = self._world.now
+            self._gate_moved_at = self._env.now
         self.released = max(self.released, seq)
         meters = self.ledger.meters
         while self._in_flight and self._in_flight[0].last_seq <= self.released:
@@ -227,7 +227,7 @@ class Primary:
         feed = self.feed
         if self.gated or not feed or not feed.member:
             return False
-        if self._pace is None or self._world.now - feed.confirmed_at > self._config.timeout_s:
+        if self._pace is None or self._env.now - feed.confirmed_at > self._config.timeout_s:
             self._pace = (self.ledger.tip.seq, feed.held)
         tip_then, held_then = self._pace
         return self.ledger.tip.seq - tip_then > NEAR_COMMANDS + (feed.held - held_then) // 2
@@ -254,7 +254,7 @@ class Primary:
         return self._config.may_go_alone or self.ordered_to_trade
 
     def _why_standby_is_lost(self) -> str:
-        now, config = self._world.now, self._config
+        now, config = self._env.now, self._config
         if now - self._standby_seen_at > config.timeout_s:
             return f"{config.peer} is {'silent' if self.feed else 'not connected'}"
         stalled = now - self._gate_moved_at > config.stall_timeout_s
@@ -274,7 +274,7 @@ class Primary:
         if feed and feed.verified and self.ledger.tip.seq - feed.verified < NEAR_COMMANDS:
             log.info("%s has nearly caught up; waiting for it from now on", self._config.peer)
             self.gated = True
-            self._gate_moved_at = self._world.now
+            self._gate_moved_at = self._env.now
 
     def _list(self, feed: JournalShipper) -> None:
         if self.in_sync != feed.member:

@@ -48,7 +48,7 @@ class Replica:
     def __init__(
         self,
         config: Config,
-        world: Environment,
+        env: Environment,
         storage: NodeData,
         boot: str,
         opening: Callable[[], Rows],
@@ -59,13 +59,13 @@ class Replica:
         """Recover. `opening` gives the commands that set up a new venue."""
         self.config = config
         self.storage = storage
-        self._world = world
+        self._env = env
         self._opening = opening
         self._witness = witness if config.peer else None
         self._fence = fence
-        self.peer = PeerMonitor(config, world)
-        self.door = PeerAcceptor(config, world, self.peer)
-        self._narrator = FailoverLog(config, world, self.peer)
+        self.peer = PeerMonitor(config, env)
+        self.door = PeerAcceptor(config, env, self.peer)
+        self._narrator = FailoverLog(config, env, self.peer)
         self.leader: Primary | None = None
         self.follower: Standby | None = None
         self.in_sync = False  # as a standby
@@ -74,8 +74,8 @@ class Replica:
         self._note = ""
         self._promotion: Promotion | None = None
         self._campaign: Task | None = None
-        self._campaign_at = self._leaderless_since = self._dial_at = self._beat_at = world.now
-        self._run = world.random_bytes(8)
+        self._campaign_at = self._leaderless_since = self._dial_at = self._beat_at = env.now
+        self._run = env.random_bytes(8)
         self._beats = 0
         try:
             storage.open(boot, salvage)
@@ -112,8 +112,8 @@ class Replica:
         log.info(
             "an operator asks this node to lead", extra=log_fields("promotion_asked", force=force)
         )
-        self._promotion = Promotion(force, self._world.now + PROMOTION_TIMEOUT_S)
-        self._campaign_at = self._world.now
+        self._promotion = Promotion(force, self._env.now + PROMOTION_TIMEOUT_S)
+        self._campaign_at = self._env.now
         return self._promotion
 
     def step(self) -> None:
@@ -160,7 +160,7 @@ class Replica:
         if leader.feed and leader.has_drained:
             leader.feed.link.send(Yielded())
             self._step_down(f"handing over to {self.config.peer}")
-            self._campaign_at = self._world.now + self.config.startup_wait_s
+            self._campaign_at = self._env.now + self.config.startup_wait_s
 
     def _why_deposed(self, leader: Primary) -> str:
         if record := leader.membership.deposed_by:
@@ -179,12 +179,12 @@ class Replica:
         if self.leader:
             self.leader.close()
             self.leader = None
-            self._leaderless_since = self._world.now
+            self._leaderless_since = self._env.now
             self._tell(f"no longer the primary: {reason}", "stepped_down")
 
     def _step_standby(self) -> None:
         self._follow()
-        peer, now = self.peer.beacon, self._world.now
+        peer, now = self.peer.beacon, self._env.now
         ledger, promotion = self.storage.ledger, self._promotion
         if peer and peer.role is Role.HALTED and peer.epoch >= ledger.tip.epoch and self.in_sync:
             raise Divergence(ledger.matched)
@@ -201,10 +201,10 @@ class Replica:
                 return
         has_listened = self.peer.ever_heard or now > self.config.timeout_s
         if has_listened and not busy(self._campaign) and now >= self._campaign_at:
-            self._campaign = self._world.start(self._run_campaign())
+            self._campaign = self._env.start(self._run_campaign())
 
     def _follow(self) -> None:
-        follower, now = self.follower, self._world.now
+        follower, now = self.follower, self._env.now
         if self.storage.room.is_short and not self.in_sync:
             # Catching up would fill the disk, and being in sync would halt the primary.
             self._stop_following()
@@ -215,7 +215,7 @@ class Replica:
             peer = self.peer.beacon
             # With the heartbeat network down, only dialling can find a primary.
             if now >= self._dial_at and (peer is None or peer.role is Role.PRIMARY):
-                self.follower = Standby(self.config, self._world, self.storage, self.peer)
+                self.follower = Standby(self.config, self._env, self.storage, self.peer)
             return
         follower.step()
         if follower.following:
@@ -243,7 +243,7 @@ class Replica:
         except TwinbookError as error:
             self._tell(f"not leading: {error}", "not_leading")
             passing = isinstance(error, WitnessError)
-            self._campaign_at = self._world.now + self.config.beat_s * (1 if passing else 4)
+            self._campaign_at = self._env.now + self.config.beat_s * (1 if passing else 4)
             if promotion and promotion is self._promotion:
                 self._end_promotion(str(error))
             return
@@ -253,7 +253,7 @@ class Replica:
         self._lead(record, gated=partner or not (self.config.may_go_alone or promotion))
 
     def _situation(self, record: WitnessRecord | None) -> ElectionState:
-        now, config = self._world.now, self.config
+        now, config = self._env.now, self.config
         if record and not record.lists(self.storage.identity.member):
             self.in_sync = False
         return ElectionState(
@@ -286,10 +286,10 @@ class Replica:
                 self.config.peer,
                 extra=log_fields("alone", **facts),
             )
-        membership = Membership(self.config, self._world, self._witness, record)
+        membership = Membership(self.config, self._env, self._witness, record)
         self.leader = Primary(
             self.config,
-            self._world,
+            self._env,
             ledger,
             self.storage.room,
             self.peer,
@@ -306,7 +306,7 @@ class Replica:
             promotion.force = True
         elif leader and leader.serving and not leader.loss:
             self._end_promotion("")
-        elif self._world.now > promotion.deadline:
+        elif self._env.now > promotion.deadline:
             self._end_promotion(f"it took too long: {self.note or 'the primary did not yield'}")
         elif leader is None:
             self._seek_promotion(promotion)
@@ -319,7 +319,7 @@ class Replica:
         elif is_current_primary(self.peer.beacon, self.storage.ledger.tip.epoch):
             if self.in_sync and not promotion.asked_primary:
                 promotion.asked_primary = True
-                self._world.start(self._ask_for_handover(promotion))
+                self._env.start(self._ask_for_handover(promotion))
             elif not (self.in_sync or promotion.force or promotion.primary_yielded):
                 self._end_promotion(f"{self.config.name} is not in sync with {self.config.peer}")
 
@@ -368,7 +368,7 @@ class Replica:
         if is_current_primary(self.peer.beacon, 0):
             self.storage.start_over("damaged")
             self._damage = None
-        elif self._world.now > self.config.startup_wait_s * (3 if self.peer.beacon else 1):
+        elif self._env.now > self.config.startup_wait_s * (3 if self.peer.beacon else 1):
             raise JournalDamage(f"{damage}; there is no primary to repair it from")
 
     def _tell(self, note: str, name: str) -> None:
@@ -378,7 +378,7 @@ class Replica:
 
     def _beat(self) -> None:
         """Refresh the beacon, and send it on the replication link too, should the other be down."""
-        beacon, now = self._make_beacon(), self._world.now
+        beacon, now = self._make_beacon(), self._env.now
         news = beacon.is_news_after(self.beacon)
         self.beacon = beacon
         if news or now >= self._beat_at:

@@ -32,13 +32,13 @@ class Standby:
     """One connection to the primary. It ends when its link does."""
 
     def __init__(
-        self, config: Config, world: Environment, storage: NodeData, peer: PeerMonitor
+        self, config: Config, env: Environment, storage: NodeData, peer: PeerMonitor
     ) -> None:
         self._config = config
-        self._world = world
+        self._env = env
         self._storage = storage
         self._peer = peer
-        self._caller = call_peer(config, world, Service.REPLICATION)
+        self._caller = call_peer(config, env, Service.REPLICATION)
         self.link = self._caller.link
         self.following = False
         self.primary_yielded = False
@@ -47,7 +47,7 @@ class Standby:
         self._start: Start | None = None
         self._snapshot = bytearray()
         self._confirmed = (-1, -1)
-        self._heard_at = world.now
+        self._heard_at = env.now
 
     @property
     def admitted(self) -> bool:
@@ -65,7 +65,7 @@ class Standby:
         if self.following:
             self._confirm()
         patience = self._config.stall_timeout_s if self.admitted else 4 * self._config.timeout_s
-        if self._world.now - self._heard_at > patience:
+        if self._env.now - self._heard_at > patience:
             self.link.close()
 
     def _receive(self) -> None:
@@ -76,7 +76,7 @@ class Standby:
             self.link.message_limit = MESSAGE_LIMIT
             self.link.send(Join(ledger.journal.landmarks(), self._config.formats))
         while message := self.link.receive():
-            self._heard_at = self._world.now
+            self._heard_at = self._env.now
             self._peer.hear(self.link, message if isinstance(message, Beacon) else None)
             self._handle(message)
 

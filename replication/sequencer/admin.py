@@ -27,9 +27,9 @@ from twinbook.snapshot.capture import freeze
 
 class AdminHandler:
     def __init__(
-        self, world: Environment, replica: Replica, count_connections: Callable[[], int]
+        self, env: Environment, replica: Replica, count_connections: Callable[[], int]
     ) -> None:
-        self._world = world
+        self._env = env
         self._replica = replica
         self._count_connections = count_connections
         self.story = Timeline()
@@ -42,7 +42,7 @@ class AdminHandler:
         """Answer a request, now or later."""
         leader = self._replica.leader
         if isinstance(message, AskStatus):
-            self._world.start(self._send_status(link, message.in_full))
+            self._env.start(self._send_status(link, message.in_full))
         elif isinstance(message, AskVitals):
             vitals = self.vitals()
             vitals.story = self.story.after(message.story_after)
@@ -81,7 +81,7 @@ class AdminHandler:
             synced_seq=ledger.synced,
             released_seq=leader.released if leader else 0,
             snapshot_seq=ledger.snapshot_seq,
-            resting_orders=ledger.machine.matcher.resting_orders,
+            resting_orders=ledger.matcher.resting_orders,
             note="; ".join(filter(None, [note, ledger.trouble])),
             taking_orders=leader is not None and leader.serving and not leader.halted,
             version=self.version,
@@ -94,8 +94,8 @@ class AdminHandler:
         feed, has_ledger = leader.feed if leader else None, replica.role is not Role.DAMAGED
         return Vitals(
             status=self.status(),
-            time=self._world.wall_time,
-            venue_time=replica.storage.ledger.machine.matcher.time if has_ledger else 0,
+            time=self._env.wall_time,
+            venue_time=replica.storage.ledger.matcher.time if has_ledger else 0,
             hears_peer=replica.peer.beacon is not None,
             witness_down=leader is not None and bool(leader.membership.trouble),
             standby_held_seq=feed.held if feed else 0,
@@ -116,7 +116,7 @@ class AdminHandler:
     def _send_status(self, link: Link, in_full: bool) -> Steps[None]:
         status = self.status()
         if in_full and self._replica.role is not Role.DAMAGED:
-            frozen = freeze(self._replica.storage.ledger.machine.matcher)
+            frozen = freeze(self._replica.storage.ledger.matcher)
             try:
                 found = yield from on_worker(Worker.AUDIT, lambda: self._audit(frozen()))
                 status.state_hash, status.disagreements = found

@@ -38,7 +38,7 @@ REPLAY_KEPT_S = 5.0  # for a client that has stopped reading
 class Egress:
     def __init__(
         self,
-        world: Environment,
+        env: Environment,
         leader: Primary,
         link: Link,
         scope: Entitlements,
@@ -48,13 +48,13 @@ class Egress:
         """Begin after a command. If the client knows the hash there, it must be ours."""
         if not 0 <= after <= leader.released:
             raise other_history(after)
-        self._world = world
+        self._env = env
         self._leader = leader
         self._link = link
         self._scope = scope
         self._through = after
         self._unchecked_hash = after_hash
-        self._sent_at = world.now
+        self._sent_at = env.now
         self._untold: Position | None = None  # progress that brought the client no event
         self._replay: EventReplay | None = None
         self._task: Task | None = None
@@ -75,21 +75,21 @@ class Egress:
         if busy(self._task):
             return False
         if self._link.backlog > WINDOW_BYTES:
-            if self._world.now - self._sent_at > REPLAY_KEPT_S:
+            if self._env.now - self._sent_at > REPLAY_KEPT_S:
                 self.give_up_replay()
             return False
         if self._through < recent.start:
             if self._replay is None and may_replay():
                 self._replay = EventReplay(self._leader.ledger, self._through, self._unchecked_hash)
             if self._replay:
-                self._task = self._world.start(self._send_replayed(self._replay))
+                self._task = self._env.start(self._send_replayed(self._replay))
             return False
         self._replay = None
         if self._unchecked_hash:
             outcome = recent.at(self._through)
             check_history(outcome.end if outcome else None, self._through, self._unchecked_hash)
             self._unchecked_hash = b""
-        if self._untold and self._world.now - self._sent_at >= PROGRESS_S:
+        if self._untold and self._env.now - self._sent_at >= PROGRESS_S:
             self._send([], self._untold)
         return self._through < self._leader.released and self._send_recent()
 
@@ -131,10 +131,10 @@ class Egress:
     def _send(self, parts: list[Rows], end: Position) -> None:
         events = parts[0] if len(parts) == 1 else join_rows(parts, Event)
         self._through = end.seq
-        if not len(events) and self._world.now - self._sent_at < PROGRESS_S:
+        if not len(events) and self._env.now - self._sent_at < PROGRESS_S:
             self._untold = end
             return
-        self._sent_at, self._untold = self._world.now, None
+        self._sent_at, self._untold = self._env.now, None
         while len(events) > MAX_RECORDS:
             self._link.send(Events(0, b"", events[:MAX_RECORDS].data))
             events = events[MAX_RECORDS:]

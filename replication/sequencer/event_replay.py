@@ -16,7 +16,7 @@ class EventReplay:
     """Makes old events again from a snapshot and the journal. It runs in the background."""
 
     def __init__(self, ledger: JournaledMatcher, after: int, after_hash: bytes) -> None:
-        self._source = (ledger.journal.disk, ledger.snapshots, ledger.machine.matcher.book)
+        self._source = (ledger.journal.disk, ledger.snapshots, ledger.matcher.book)
         self._after = after
         self._after_hash = after_hash
         self._running: tuple[StateMachine, Cursor] | None = None

@@ -39,22 +39,20 @@ MAX_REPLAYS = 4
 
 
 class Ingress:
-    def __init__(
-        self, world: Environment, replica: Replica, keys: Keys, limits: RateLimits
-    ) -> None:
-        self._world = world
+    def __init__(self, env: Environment, replica: Replica, keys: Keys, limits: RateLimits) -> None:
+        self._env = env
         self._replica = replica
         self._keys = keys
         self._limits = limits
         self._watchers_limits = limits.fresh()
         self._visitors = ConnectionTable[ClientConnection](MAX_CONNECTIONS)
-        self.operator = AdminHandler(world, replica, lambda: len(self._visitors))
+        self.operator = AdminHandler(env, replica, lambda: len(self._visitors))
         self._sequencer: Sequencer | None = None
 
     def accept(self, link: Link) -> None:
         """Take a new connection. When full, the oldest that has not logged on makes way."""
         venue = self._replica.config.venue
-        visitor = ClientConnection(ServerHandshake(self._world, link, venue, self._verifiers))
+        visitor = ClientConnection(ServerHandshake(self._env, link, venue, self._verifiers))
         if displaced := self._visitors.add(visitor):
             displaced.link.close()
 
@@ -83,7 +81,7 @@ class Ingress:
                     visitor.link.send(Waiting(self._replica.note))
                     visitor.link.close()
         if leader and leader.serving and not self._sequencer:
-            self._sequencer = Sequencer(self._world, leader, self._limits, self._watchers_limits)
+            self._sequencer = Sequencer(self._env, leader, self._limits, self._watchers_limits)
 
     def _serve(self, visitor: ClientConnection) -> bool:
         if visitor.link.ended or not visitor.listener.step():
@@ -145,7 +143,7 @@ class Ingress:
             visitor.link.close()  # it answers a `Ready` that no longer holds
 
     def _accounts(self, visitor: ClientConnection, leader: Primary) -> dict[int, Access]:
-        catalog, accounts = leader.ledger.machine.matcher.catalog, dict[int, Access]()
+        catalog, accounts = leader.ledger.matcher.catalog, dict[int, Access]()
         for key in visitor.keys:
             if key.role is KeyRole.OPERATOR:
                 continue
@@ -158,19 +156,19 @@ class Ingress:
     def _welcome(
         self, visitor: ClientConnection, leader: Primary, resume: Resume, sender: Sender
     ) -> ClientSession:
-        opened_seq = int(leader.ledger.machine.matcher.senders[sender.number]["opened_seq"])
+        opened_seq = int(leader.ledger.matcher.senders[sender.number]["opened_seq"])
         scope = Entitlements(
             self._accounts(visitor, leader), visitor.is_operator, sender.number, opened_seq
         )
         after = leader.released if resume.after == FROM_NOW else resume.after
-        outlet = Egress(self._world, leader, visitor.link, scope, after, resume.after_hash)
+        outlet = Egress(self._env, leader, visitor.link, scope, after, resume.after_hash)
         visitor.link.send(Welcome(sender.number, sender.last_request, after))
         return ClientSession(sender, scope, outlet)
 
     def _send_catalog(self, visitor: ClientConnection, leader: Primary) -> None:
         if visitor.listed and visitor.listed_at == leader.ledger.matched:
             return
-        catalog, visitor.listed_at = leader.ledger.machine.matcher.catalog, leader.ledger.matched
+        catalog, visitor.listed_at = leader.ledger.matcher.catalog, leader.ledger.matched
         sizes = (len(catalog.instruments), len(catalog.accounts))
         if sizes != visitor.listed:
             instruments, accounts = visitor.listed or (0, 0)

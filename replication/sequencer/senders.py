@@ -42,9 +42,9 @@ class Sender:
 class Senders:
     """Lives as long as one node leads. What it changes, it changes through `pending` commands."""
 
-    def __init__(self, world: Environment, matcher: Matcher) -> None:
+    def __init__(self, env: Environment, matcher: Matcher) -> None:
         """Take over from the journal, all of which the matcher has applied."""
-        self._world = world
+        self._env = env
         self._pending: list[Rows] = []
         self._opening: list[Sender] = []
         self._by_key: dict[tuple[int, str | int], Sender] = {}
@@ -95,7 +95,7 @@ class Senders:
         """Note that a sender's client is away, and may be back."""
         sender.link = None
         if sender.cancel_after_ms != NEVER:
-            deadline = self._world.now + max(sender.cancel_after_ms, least_grace_ms) / 1000
+            deadline = self._env.now + max(sender.cancel_after_ms, least_grace_ms) / 1000
             self._cancel_at[sender.number] = (deadline, sender)
 
     def dismiss(self, sender: Sender) -> None:
@@ -113,7 +113,7 @@ class Senders:
     def take_commands(self) -> list[Rows]:
         """Return the commands that must begin the next frame."""
         for deadline, sender in list(self._cancel_at.values()):
-            if deadline <= self._world.now:
+            if deadline <= self._env.now:
                 del self._cancel_at[sender.number]
                 self._cancel_orders(sender)
         pending, self._pending = self._pending, []

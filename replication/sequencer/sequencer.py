@@ -35,11 +35,11 @@ class Sequencer:
     """The sequencer of one primary. It ends when the node stops being the primary."""
 
     def __init__(
-        self, world: Environment, leader: Primary, limits: RateLimits, watchers_limits: RateLimits
+        self, env: Environment, leader: Primary, limits: RateLimits, watchers_limits: RateLimits
     ) -> None:
         self.leader = leader
-        self.senders = Senders(world, leader.ledger.machine.matcher)
-        self._world = world
+        self.senders = Senders(env, leader.ledger.matcher)
+        self._env = env
         self._limits = limits
         self._watchers_limits = watchers_limits
         self._clients: deque[tuple[ClientConnection, ClientSession]] = deque()
@@ -88,25 +88,25 @@ class Sequencer:
 
     def _is_tick_due(self) -> bool:
         """Tell whether timed work is due, and no command is on its way to carry the time."""
-        due, ledger = self.leader.ledger.machine.matcher.next_due, self.leader.ledger
-        return due is not None and due <= self._world.wall_time and ledger.matched == ledger.tip.seq
+        due, ledger = self.leader.ledger.matcher.next_due, self.leader.ledger
+        return due is not None and due <= self._env.wall_time and ledger.matched == ledger.tip.seq
 
     def _may_take(self, visitor: ClientConnection, trading: ClientSession) -> bool:
         """A client over a rate limit is not refused: its next message just waits."""
         if not (visitor.link.has_message and trading.outlet.is_checked):
             return False
         limits = self._limits_of(visitor)
-        waits = (limits.wait_s(key.account, self._world.now) for key in visitor.keys)
+        waits = (limits.wait_s(key.account, self._env.now) for key in visitor.keys)
         return not any(waits)
 
     def _charge(self, visitor: ClientConnection, batch: Rows) -> None:
         if not self._limits or visitor.is_operator:
             return
-        names = self.leader.ledger.machine.matcher.catalog.accounts
+        names = self.leader.ledger.matcher.catalog.accounts
         accounts = batch["account"][batch["action"] != Action.TEXT]
         for number, count in zip(*np.unique(accounts, return_counts=True), strict=True):
             name = visitor.keys[0].account if number == UNKNOWN else names[number]
-            self._limits_of(visitor).charge(name, int(count), self._world.now)
+            self._limits_of(visitor).charge(name, int(count), self._env.now)
 
     def _limits_of(self, visitor: ClientConnection) -> RateLimits:
         """What a drop-copy key sends is rejected, and must not use up its account's rate."""

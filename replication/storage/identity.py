@@ -38,9 +38,9 @@ class NodeFile:
 
 
 class Identity:
-    def __init__(self, disk: Disk, config: Config, world: Environment) -> None:
+    def __init__(self, disk: Disk, config: Config, env: Environment) -> None:
         self._disk = disk
-        self._world = world
+        self._env = env
         self._boot = ""
         venue = UUID(bytes=config.venue)
         new = NodeFile(FORMAT_VERSION, str(venue), config.name, self._new_id())
@@ -90,7 +90,7 @@ class Identity:
         self._save(diverged_epoch=epoch)
 
     def _new_id(self) -> str:
-        return self._world.random_bytes(16).hex()
+        return self._env.random_bytes(16).hex()
 
     def _save(self, **changes: Any) -> None:
         self._note = replace(self._note, **changes)

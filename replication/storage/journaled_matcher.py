@@ -4,6 +4,7 @@ import logging
 from collections import deque
 from collections.abc import Callable
 
+from twinbook.engine.matcher import Matcher
 from twinbook.engine.structs import Rows
 from twinbook.journal.digests import DigestWriter
 from twinbook.journal.disk import Disk, DiskError
@@ -39,7 +40,7 @@ class JournaledMatcher:
     def __init__(
         self,
         config: Config,
-        world: Environment,
+        env: Environment,
         disk: Disk,
         snapshots: Snapshots,
         meters: Counters,
@@ -47,7 +48,7 @@ class JournaledMatcher:
     ) -> None:
         """Recover: the newest good snapshot, then all of the journal after it."""
         self._config = config
-        self._world = world
+        self._env = env
         self.snapshots = snapshots
         self.meters = meters
         self.trouble = ""  # why the last snapshot was not written
@@ -63,7 +64,7 @@ class JournaledMatcher:
             self._match(cursor.expect())
             self.recent.trim(self.matched)
         self.synced = self.tip.seq
-        self.sync_began = world.now
+        self.sync_began = env.now
 
         self._unmatched: deque[Frame] = deque()
         self._wanted_snapshots: set[int] = set()
@@ -74,7 +75,12 @@ class JournaledMatcher:
         self._digests = DigestWriter(disk, config.venue, self.tip.seq, config.segment_bytes // 4)
         self._retention = Retention(config.snapshots_kept, config.segments_kept)
         self._archived = 0
-        self._closed_at, self._backlog = world.now, 0  # of segments that wait to be archived
+        self._closed_at, self._backlog = env.now, 0  # of segments that wait to be archived
+
+    @property
+    def matcher(self) -> Matcher:
+        """The matcher, which has applied the journal through `matched`."""
+        return self.machine.matcher
 
     @property
     def tip(self) -> Position:
@@ -94,27 +100,27 @@ class JournaledMatcher:
     @property
     def sync_wait_s(self) -> float:
         """How long the present sync has taken."""
-        return self._world.now - self.sync_began if busy(self._syncing) else 0.0
+        return self._env.now - self.sync_began if busy(self._syncing) else 0.0
 
     def append(self, frame: Frame) -> None:
         """Journal the next frame. It is synced, together with others, by `keep_syncing`."""
         closed = self.journal.closed_through
         self._unmatched.append(self.journal.append(frame))
         if self.journal.closed_through != closed:
-            self._closed_at, self._backlog = self._world.now, self._backlog + 1
+            self._closed_at, self._backlog = self._env.now, self._backlog + 1
 
     def keep_syncing(self, is_awaited: bool) -> None:
         """Sync what is new: at once if a gate waits for that, and otherwise now and then."""
-        is_due = is_awaited or self._world.now - self.sync_began >= SYNC_BEHIND_S
+        is_due = is_awaited or self._env.now - self.sync_began >= SYNC_BEHIND_S
         if is_due and self.synced < self.tip.seq and not busy(self._syncing):
-            self._syncing = self._world.start(self._sync())
+            self._syncing = self._env.start(self._sync())
 
     def keep_archiving(self) -> None:
         """Archive closed segments, though a burst of trading may put a few of them off."""
         if self._config.archive and self._archived < self.journal.closed_through:
-            in_burst = self._world.now - self._closed_at < self._config.burst_s
+            in_burst = self._env.now - self._closed_at < self._config.burst_s
             if not busy(self._archiving) and (self._backlog > MAX_PUT_OFF or not in_burst):
-                self._archiving = self._world.start(self._archive())
+                self._archiving = self._env.start(self._archive())
 
     def match_through(self, seq: int) -> None:
         """Apply the frames that end at or before `seq`."""
@@ -141,7 +147,7 @@ class JournaledMatcher:
         return self.recent.add(frame.end, self.machine.digest, events)
 
     def _sync(self) -> Steps[None]:
-        seq, self.sync_began = self.tip.seq, self._world.now
+        seq, self.sync_began = self.tip.seq, self._env.now
         yield from on_worker(Worker.SYNC, self.meters.timed(self.journal.syncer()))
         self.synced = seq
         self._start_snapshots()
@@ -154,7 +160,7 @@ class JournaledMatcher:
 
     def _start_snapshots(self) -> None:
         if self._frozen and not busy(self._snapshotting):
-            self._snapshotting = self._world.start(self._write_snapshots())
+            self._snapshotting = self._env.start(self._write_snapshots())
 
     def _write_snapshots(self) -> Steps[None]:
         # A crash must never leave a snapshot beyond the end of the journal.

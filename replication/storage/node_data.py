@@ -31,13 +31,13 @@ class NodeData:
     ledger: JournaledMatcher
 
     def __init__(
-        self, config: Config, world: Environment, root: Disk, journal: Disk, snapshots: Snapshots
+        self, config: Config, env: Environment, root: Disk, journal: Disk, snapshots: Snapshots
     ) -> None:
         self._config = config
-        self._world = world
+        self._env = env
         self._journal = journal
         self._snapshots = snapshots
-        self.identity = Identity(root, config, world)
+        self.identity = Identity(root, config, env)
         self.room = DiskSpace()
         self.meters = Counters()
 
@@ -110,9 +110,9 @@ class NodeData:
 
     def _recover(self, label: str) -> None:
         self.ledger = JournaledMatcher(
-            self._config, self._world, self._journal, self._snapshots, self.meters, label
+            self._config, self._env, self._journal, self._snapshots, self.meters, label
         )
 
     def _label(self, why: str) -> str:
-        moment = datetime.fromtimestamp(self._world.wall_time / SECOND, UTC)
+        moment = datetime.fromtimestamp(self._env.wall_time / SECOND, UTC)
         return f"{moment:%Y%m%dT%H%M%SZ}-{why}"

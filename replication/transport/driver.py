@@ -15,14 +15,14 @@ class Driver:
     """A world in which nodes can be dialled by name."""
 
     def __init__(self, nodes: Mapping[str, Address], tls: ssl.SSLContext | None) -> None:
-        self.world = Environment()
+        self.env = Environment()
         self.reactor = Reactor(tls)
         self._nodes = nodes
 
     def turn(self, timeout_s: float = TICK_S) -> None:
         """Carry out what the logic has asked for, and wait a little for something to arrive."""
-        for action in self.world.take_actions():
+        for action in self.env.take_actions():
             if isinstance(action, Dial):
                 self.reactor.dial(self._nodes[action.node], action.link)
         self.reactor.poll(min(timeout_s, TICK_S))
-        self.world.advance(time.monotonic(), 0)
+        self.env.advance(time.monotonic(), 0)

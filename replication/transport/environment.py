@@ -98,8 +98,8 @@ class Environment:
 class Task:
     """A running procedure. An error that it does not catch stops the node."""
 
-    def __init__(self, world: Environment, steps: Steps[None]) -> None:
-        self._world = world
+    def __init__(self, env: Environment, steps: Steps[None]) -> None:
+        self._env = env
         self._steps = steps
         self.running = True
 
@@ -112,7 +112,7 @@ class Task:
         except StopIteration:
             self.running = False
         else:
-            self._world.actions.append(Job(lane, run, self))
+            self._env.actions.append(Job(lane, run, self))
 
     def cancel(self) -> None:
         """Ignore whatever comes of the present job."""

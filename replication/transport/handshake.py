@@ -80,13 +80,13 @@ class ClientHandshake:
     """The end that dialled."""
 
     def __init__(
-        self, world: Environment, link: Link, venue: bytes | None, credentials: Sequence[Credential]
+        self, env: Environment, link: Link, venue: bytes | None, credentials: Sequence[Credential]
     ) -> None:
         self.link = link
         self.admitted = False
         self._venue = venue
         self._credentials = credentials
-        self._nonce = world.random_bytes(NONCE_BYTES)
+        self._nonce = env.random_bytes(NONCE_BYTES)
         self._signature: bytes | None = None
 
     def step(self) -> bool:
@@ -122,13 +122,13 @@ class ClientHandshake:
 class ServerHandshake:
     """The end that was dialled."""
 
-    def __init__(self, world: Environment, link: Link, venue: bytes, verifiers: Verifiers) -> None:
+    def __init__(self, env: Environment, link: Link, venue: bytes, verifiers: Verifiers) -> None:
         self.link = link
         self.proved: list[tuple[str, bytes]] = []  # each name, and the verifier of its key
-        self._world = world
+        self._env = env
         self._verifiers = verifiers
-        self._nonce = world.random_bytes(NONCE_BYTES)
-        self._deadline = world.now + LOGON_TIMEOUT_S
+        self._nonce = env.random_bytes(NONCE_BYTES)
+        self._deadline = env.now + LOGON_TIMEOUT_S
         link.send(Greeting(PROTOCOL_VERSION, venue, self._nonce))
 
     def step(self) -> bool:
@@ -140,7 +140,7 @@ class ServerHandshake:
             self._check(message)
         elif message is not None:
             raise unexpected(message)
-        elif self._world.now > self._deadline:
+        elif self._env.now > self._deadline:
             self.link.close()
         return bool(self.proved)
 

@@ -7,8 +7,8 @@ from tests.command_line import run
 from twinbook.ops.settings.key_files import add_key
 
 # A busy test machine must not look like a failure.
-PATIENT = "[failover]\ntimeout_ms = 3000\nstall_timeout_ms = 100_000\n"
-HALTING = PATIENT + 'on_standby_loss = "halt"\n'
+LONG_TIMEOUTS = "[failover]\ntimeout_ms = 3000\nstall_timeout_ms = 100_000\n"
+HALTING = LONG_TIMEOUTS + 'on_standby_loss = "halt"\n'
 
 
 def statuses(scratch):
@@ -32,7 +32,7 @@ def add_account(scratch, name):
     add_key(scratch.venue.settings, name)
 
 
-def start_pair(scratch, failover=PATIENT, **options):
+def start_pair(scratch, failover=LONG_TIMEOUTS, **options):
     scratch.edit("", failover)
     scratch.start("a", "b", **options)
     assert scratch.wait_until_paired() == ("a", "b")

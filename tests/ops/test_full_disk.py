@@ -15,7 +15,7 @@ from tests.gateway.fix.peers import trader_of
 from tests.gateway.gateways import GATEWAY, GatewayVenue
 from tests.gateway.web.users import User
 from tests.ops.monitoring.scrapes import address_of, get, sample
-from tests.ops.pairs import PATIENT, start_pair
+from tests.ops.pairs import LONG_TIMEOUTS, start_pair
 from twinbook.engine.errors import TwinbookError
 from twinbook.ops.drill.load import Load
 from twinbook.ops.gateway import disk_guard
@@ -92,7 +92,7 @@ def fill_between_two_looks(scratch, ballast, room_bytes):
 def test_a_gateway_rests_while_its_own_disk_is_short_and_then_goes_on(tmp_path, room_bytes):
     with GatewayVenue(tmp_path) as scratch:
         folder = own_disk(scratch, GATEWAY, 2**27)
-        scratch.edit("", PATIENT)
+        scratch.edit("", LONG_TIMEOUTS)
         scratch.start_all()
         web = User(scratch).wait_for_health()
         first = web.post("by-web", price="9", once="first").json()

@@ -9,7 +9,7 @@ import pytest
 
 from tests.command_line import run
 from tests.forking import ForkedVenue
-from tests.ops.pairs import PATIENT, connect, keep_one_node_each
+from tests.ops.pairs import LONG_TIMEOUTS, connect, keep_one_node_each
 from twinbook.engine.errors import InputError
 from twinbook.engine.model.catalog import Instrument, Leg, Step
 from twinbook.ops.bench.pair import measure_pair
@@ -98,7 +98,7 @@ def traded(tmp_path_factory):
     """Two pairs under etcd, which have traded in turn. The first node is pinned."""
     with ForkedVenue(tmp_path_factory.mktemp("traded"), partitions=2) as scratch:
         etcd.serve(scratch)
-        scratch.edit("", PATIENT)
+        scratch.edit("", LONG_TIMEOUTS)
         scratch.edit('data = "p1-a"', f'data = "p1-a"\ncore = {max(os.sched_getaffinity(0))}')
         scratch.start(*scratch.nodes)
         scratch.wait_until_paired()

@@ -19,11 +19,11 @@ KEY, VENUE = "a key that guards nothing", b"sixteen byte id."
 
 def converse():
     """Return who says what, in hexadecimal, up to an order's answer and the goodbye."""
-    world, node, said = Environment(lambda count: bytes(range(count))), Link(), []
-    session = Session(world, ["a"], [Credential(Authority.ACCOUNT, "alice", KEY)], venue=VENUE)
-    listener = ServerHandshake(world, node, VENUE, lambda *_: [verifier_of(KEY)])
+    env, node, said = Environment(lambda count: bytes(range(count))), Link(), []
+    session = Session(env, ["a"], [Credential(Authority.ACCOUNT, "alice", KEY)], venue=VENUE)
+    listener = ServerHandshake(env, node, VENUE, lambda *_: [verifier_of(KEY)])
     session.step()
-    (dial,) = world.take_actions()
+    (dial,) = env.take_actions()
 
     def carry(speaker, source, target):
         if data := b"".join(source.outgoing):

@@ -16,7 +16,7 @@ from tests.engine.spread_flow import SpreadFlow
 from tests.gateway.fix.peers import trader_of
 from tests.gateway.gateways import GATEWAY, GatewayVenue
 from tests.gateway.web.users import User
-from tests.ops.pairs import PATIENT
+from tests.ops.pairs import LONG_TIMEOUTS
 from tests.releases.conversation import converse
 from tests.releases.interface import facts
 from tests.releases.live import live_facts
@@ -36,7 +36,7 @@ def record_venue(folder):
     """Run a pair and a gateway, leave orders open through each door, and return its facts."""
     instruments = [Instrument.of("DEMO", "0.01"), *SpreadFlow(0).catalog.instruments]
     with GatewayVenue(folder, instruments, ["other"]) as scratch:
-        scratch.edit("", f"{PATIENT}\n[journal]\nsegment_bytes = {SEGMENT_BYTES}")
+        scratch.edit("", f"{LONG_TIMEOUTS}\n[journal]\nsegment_bytes = {SEGMENT_BYTES}")
         scratch.start_all()
         web = User(scratch).wait_for_health()
         assert web.post("by-web", price="9", qty="2", once="first").ok

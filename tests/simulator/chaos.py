@@ -174,7 +174,7 @@ def _has_fit_node(cluster):
     record = cluster.witness.record
     for name, node in cluster.nodes.items():
         sound = node.replica is not None and node.replica.role is not Role.DAMAGED
-        member = Identity(cluster.drives[name].root, node.config, node.world).member
+        member = Identity(cluster.drives[name].root, node.config, node.env).member
         if record is None or (sound and record.lists(member)):
             return True
     return False

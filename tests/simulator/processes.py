@@ -40,7 +40,7 @@ class Process:
         self.network = network
         self.clock = network.clock
         self.host = host
-        self.world = Environment(self.clock.random.randbytes)
+        self.env = Environment(self.clock.random.randbytes)
         self.alive = True
         self.paused = False
         self.ends = []
@@ -80,13 +80,13 @@ class Process:
     def _act(self, action):
         action()
         more = self.step()
-        self._carry_out(self.world)
+        self._carry_out(self.env)
         self.ends[:] = [end for end in self.ends if end.flush()]
         if more:
             self.clock.after(0, self.soon)
 
-    def _carry_out(self, world):
-        for action in world.take_actions():
+    def _carry_out(self, env):
+        for action in env.take_actions():
             if not isinstance(action, Job):
                 self.network.dial(self, action)
                 continue
@@ -124,7 +124,7 @@ class Process:
         pass
 
     def _tell_time(self):
-        self.world.advance(self.clock.now, int(self.clock.now * 1e9))
+        self.env.advance(self.clock.now, int(self.clock.now * 1e9))
 
 
 class Node(Process):
@@ -133,19 +133,19 @@ class Node(Process):
     def __init__(self, network, config, drive, boot, witness, observe):
         super().__init__(network, config.name)
         network.servers[config.name] = self
-        self.storage = NodeData(config, self.world, drive.root, drive.journal, drive.snapshots)
+        self.storage = NodeData(config, self.env, drive.root, drive.journal, drive.snapshots)
         self.config = config
         self._drive = drive
         self.replica = None
         self.stopped_by = None
         self.observe = observe
-        self._pulse = HeartbeatSender(config, self.world)
+        self._pulse = HeartbeatSender(config, self.env)
         self._sent = None
         self.guarded(lambda: self._start(config, boot, witness))
 
     def _start(self, config, boot, witness):
-        self.replica = Replica(config, self.world, self.storage, boot, opening, witness)
-        self.desk = Ingress(self.world, self.replica, KEYS, RateLimits())
+        self.replica = Replica(config, self.env, self.storage, boot, opening, witness)
+        self.desk = Ingress(self.env, self.replica, KEYS, RateLimits())
 
     def guarded(self, action):
         """Any error but these is a bug, and fails the seed."""
@@ -186,7 +186,7 @@ class Trader(Process):
         self.account = account
         credential = Credential(Authority.ACCOUNT, self.host, self.host)
         name = self.clock.random.choice(["", "desk"])
-        self.session = Session(self.world, ["a", "b"], [credential], name=name)
+        self.session = Session(self.env, ["a", "b"], [credential], name=name)
         self.eagerness = 0.4
         self.first_seq = None
         self.sent = []

@@ -53,12 +53,12 @@ class PartitionedSession:
 
     def __init__(
         self,
-        world: Environment,
+        env: Environment,
         sessions: Mapping[str, Session],
         written: Written = (),
         numbers: MergedCatalog | None = None,
     ) -> None:
-        self._world = world
+        self._env = env
         self._written = written
         self.catalog = MergedCatalog()
         if numbers:
@@ -168,8 +168,8 @@ class PartitionedSession:
         absent = [each for each in self._branches if each.session.sender == VENUE]
         if len(absent) == len(self._branches):
             return False
-        self._begin_by = min(self._begin_by, self._world.now + STRAGGLER_S)
-        is_late = self._world.now >= self._begin_by
+        self._begin_by = min(self._begin_by, self._env.now + STRAGGLER_S)
+        is_late = self._env.now >= self._begin_by
         if absent and not (
             self._written and (is_late or all(each.session.is_unreachable for each in absent))
         ):

@@ -97,7 +97,7 @@ _TEXT, _ID = Action.TEXT.value, Column.ID.value
 _NO_TERMS = (ABSENT, ABSENT, ABSENT, 0, 0, 0, 0, 0)
 
 
-def spell(fields: Fields, tags: tuple[str, ...]) -> str:
+def format_fields(fields: Fields, tags: tuple[str, ...]) -> str:
     """Return some fields, where present, as they go in a message."""
     spelled = ""
     for tag in tags:
@@ -115,8 +115,10 @@ def fields_of(terms: str) -> Fields:
 
 def of_order(fields: Fields, listing: FixInstrument) -> str:
     """Return the terms that the reports of a new order repeat."""
-    terms = spell(fields, _REPEATED)
-    return terms + WHOLE_SPREAD + spell(fields, (Tag.NO_LEGS,)) if listing.is_spread else terms
+    terms = format_fields(fields, _REPEATED)
+    return (
+        terms + WHOLE_SPREAD + format_fields(fields, (Tag.NO_LEGS,)) if listing.is_spread else terms
+    )
 
 
 def of_kind(has_limit: bool, has_stop: bool, tif: int) -> str:
@@ -130,7 +132,7 @@ def restate(terms: str, changes: str) -> str:
     if Tag.EXPIRE_TIME in changed or Tag.EXPIRE_DATE in changed:
         fields.pop(Tag.EXPIRE_TIME, None)
         fields.pop(Tag.EXPIRE_DATE, None)
-    return spell(fields | changed, _KEPT)
+    return format_fields(fields | changed, _KEPT)
 
 
 def new_order(fields: Fields, account: int, listing: FixInstrument) -> bytes:
@@ -167,7 +169,7 @@ def replace(fields: Fields, order: Order, listing: FixInstrument) -> tuple[bytes
         stop_price = ABSENT
     head = (Action.MODIFY, Side.NONE, CommandFlag.TOTAL_QTY, order.account)
     rest = (price, qty, stop_price, display, expires, 0, 0, _stp(fields))
-    return _command(head, listing, order.id, rest), spell(fields, _CHANGEABLE)
+    return _command(head, listing, order.id, rest), format_fields(fields, _CHANGEABLE)
 
 
 def mass_cancel(fields: Fields, account: int, listing: FixInstrument | None) -> bytes:

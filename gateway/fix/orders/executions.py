@@ -183,7 +183,7 @@ class Executions:
         """Report what a spread order's fill traded on a leg. The totals stay the spread order's."""
         if order := self._spreads.get(number):
             symbol = self._market[event.instrument].symbol
-            qty = self._market[order.instrument].lot.spell(order.filled + order.leaves)
+            qty = self._market[order.instrument].lot.format(order.filled + order.leaves)
             leg = replace(
                 order, terms=f"55={symbol}\x0154={side}\x0138={qty}\x01{commands.ONE_LEG}"
             )

@@ -22,12 +22,12 @@ class DecimalCodec:
     def __init__(self, step: Step) -> None:
         self._step = step
         self.count = lru_cache(REMEMBERED_VALUES)(lambda text: step.count(Decimal(text)))
-        self.spell = step.format
+        self.format = step.format
 
     def average(self, total: int, parts: int) -> str:
         """Spell `total` / `parts` steps, rounded half up where it does not end."""
         if total % parts == 0:
-            return self.spell(total // parts)
+            return self.format(total // parts)
         scaled = total * self._step.units * 10**AVERAGE_PLACES
         rounded = (2 * scaled + parts) // (2 * parts)
         text = f"{Decimal(f'{rounded}E-{self._step.places + AVERAGE_PLACES}'):f}"

@@ -23,7 +23,7 @@ def triggers(market: Instruments, event: EventTuple, known_expiry: int = 0) -> s
     """Return the stop price and any new expiry in an event that gives an order terms."""
     stop_price, expires, fields = event.maker_order, event.maker_leaves, ""
     if stop_price != ABSENT:
-        fields += f"99={market[event.instrument].tick.spell(stop_price)}\x01"
+        fields += f"99={market[event.instrument].tick.format(stop_price)}\x01"
     if event.tif == TimeInForce.GTD and expires != known_expiry:
         fields += f"126={timestamp(expires)}\x01"
     return fields
@@ -32,9 +32,9 @@ def triggers(market: Instruments, event: EventTuple, known_expiry: int = 0) -> s
 def amounts(market: Instruments, event: EventTuple, qty: int, sign: int = 1) -> str:
     """Return OrderQty and Price, where they can be spelled."""
     listing = market[event.instrument]
-    fields = f"38={listing.lot.spell(qty)}\x01" if abs(qty) <= MAX_QTY else ""
+    fields = f"38={listing.lot.format(qty)}\x01" if abs(qty) <= MAX_QTY else ""
     if abs(event.price) <= MAX_PRICE:
-        fields += f"44={listing.tick.spell(sign * event.price)}\x01"
+        fields += f"44={listing.tick.format(sign * event.price)}\x01"
     return fields
 
 
@@ -42,6 +42,6 @@ def trade(market: Instruments, event: EventTuple, sign: int) -> str:
     """Return the fields that tell of one trade."""
     listing = market[event.instrument]
     return (
-        f"32={listing.lot.spell(event.qty)}\x0131={listing.tick.spell(sign * event.price)}\x01"
+        f"32={listing.lot.format(event.qty)}\x0131={listing.tick.format(sign * event.price)}\x01"
         f"527={market.prefix}{event.trade_id}\x01"
     )

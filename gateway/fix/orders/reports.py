@@ -48,7 +48,7 @@ def execution(
 ) -> str:
     """Return an ExecutionReport that shows an order as it now is."""
     listing = market[order.instrument]
-    lots = listing.lot.spell
+    lots = listing.lot.format
     average = listing.tick.average(order.notional, order.filled) if order.filled else "0"
     return (
         f"37={order_id(order, market)}\x0111={order.name}\x0117={exec_id}\x01"

@@ -110,7 +110,7 @@ class RequestHandler:
     def _cancel_many(self, session: Session, owner: str, message: Message) -> None:
         """It has a part for each partition, and the last part to be answered makes the report."""
         fields = message.fields
-        name, repeated = fields[Tag.CL_ORD_ID], commands.spell(fields, _MASS_CANCEL_TERMS)
+        name, repeated = fields[Tag.CL_ORD_ID], commands.format_fields(fields, _MASS_CANCEL_TERMS)
         request = Request(message.type, session.number, NO_KEY, name, terms=repeated)
         try:
             self._admit(session, owner, message)
@@ -150,7 +150,7 @@ class RequestHandler:
     def _tell_status(self, session: Session, _: str, message: Message) -> None:
         fields = message.fields
         found = self._floor.order_named(session.number, fields[Tag.CL_ORD_ID])
-        more = commands.spell(fields, (Tag.ORD_STATUS_REQ_ID,))
+        more = commands.format_fields(fields, (Tag.ORD_STATUS_REQ_ID,))
         if found is None:
             more += reports.rejection("unknown_order")
         self._report(session, found, fields, STATUS_EXEC_ID, ExecType.STATUS, more)
@@ -216,7 +216,9 @@ class RequestHandler:
         rest = (exec_id, exec_type, self._clock.utc_ns, f"1={session.theirs}\x01{more}")
         name = fields[Tag.CL_ORD_ID]
         if found is None:
-            repeated = commands.spell({Tag.SYMBOL: reports.NO_SYMBOL} | fields, _REFUSED_TERMS)
+            repeated = commands.format_fields(
+                {Tag.SYMBOL: reports.NO_SYMBOL} | fields, _REFUSED_TERMS
+            )
             report = reports.no_order(name, repeated, *rest)
         else:
             blotter, order = found

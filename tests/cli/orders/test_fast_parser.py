@@ -76,11 +76,11 @@ def assert_agreement(text, **options):
 def test_both_readers_agree_on_csv(table, delimiter, commas, listing):
     columns, rows, random = table
 
-    def spell(cell):
+    def format_cell(cell):
         cell = cell.replace(".", ",") if commas and delimiter != "," else cell
         return '"' + cell.replace('"', '""') + '"' if random.random() < 0.2 else cell
 
-    lines = [columns, *([spell(row[column]) for column in columns] for row in rows)]
+    lines = [columns, *([format_cell(row[column]) for column in columns] for row in rows)]
     text = "".join(delimiter.join(line) + random.choice(["\n", "\n", "\n\n"]) for line in lines)
     assert_agreement(text, listings=Listings(Step.of("0.5"), True) if listing else None)
 
@@ -90,11 +90,11 @@ def test_both_readers_agree_on_csv(table, delimiter, commas, listing):
 def test_both_readers_agree_on_json_lines(table, comma, mark):
     _, rows, random = table
 
-    def spell(cell):
+    def format_cell(cell):
         bare = 0.3 if cell.replace(".", "").isdigit() and cell != "007" else 0.005
         return (cell or "null") if random.random() < bare else json.dumps(cell, ensure_ascii=False)
 
-    members = ((f'"{key}":{spell(cell)}' for key, cell in row.items()) for row in rows)
+    members = ((f'"{key}":{format_cell(cell)}' for key, cell in row.items()) for row in rows)
     assert_agreement("".join("{" + comma.join(each) + "}\n" for each in members), decimal_mark=mark)
 
 

@@ -3,14 +3,14 @@
 import pytest
 
 from tests.gateway.gateways import GatewayVenue
-from tests.ops.pairs import PATIENT
+from tests.ops.pairs import LONG_TIMEOUTS
 
 
 @pytest.fixture(scope="package")
 def shared(tmp_path_factory):
     with GatewayVenue(tmp_path_factory.mktemp("monitoring"), None, partitions=2) as venue:
         venue.edit("durability =", 'log_format = "json"\ndurability =')
-        venue.edit("", PATIENT)
+        venue.edit("", LONG_TIMEOUTS)
         venue.start_all()
         yield venue
 

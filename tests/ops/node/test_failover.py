@@ -8,7 +8,7 @@ import sys
 import psutil
 
 from tests.command_line import run
-from tests.ops.pairs import PATIENT, connect, kinds, start_pair, statuses
+from tests.ops.pairs import LONG_TIMEOUTS, connect, kinds, start_pair, statuses
 from twinbook.ops.harness.scratch_venue import wait_for
 from twinbook.ops.settings.template import FILE_WITNESS
 
@@ -53,9 +53,7 @@ def test_a_standby_that_is_behind_says_why_and_force_asks_first(scratch):
 
 
 def fence_with(script):
-    return (
-        f"{PATIENT}fence_command = {json.dumps(['sh', '-c', script])}\nfence_timeout_ms = 600_000"
-    )
+    return f"{LONG_TIMEOUTS}fence_command = {json.dumps(['sh', '-c', script])}\nfence_timeout_ms = 600_000"
 
 
 def test_the_fence_must_succeed_before_a_failover_and_is_not_run_for_a_switchover(scratch):

@@ -9,7 +9,7 @@ from contextlib import ExitStack, suppress
 import pytest
 
 from tests.conftest import ROOT
-from tests.ops.pairs import PATIENT
+from tests.ops.pairs import LONG_TIMEOUTS
 from tests.ops.runbook.hosts import Hosts
 from tests.ops.test_full_disk import mount
 from twinbook.engine.errors import Unavailable
@@ -25,7 +25,7 @@ STEP = re.compile(
     re.MULTILINE,
 )
 # Small segments, and timeouts that a busy machine does not reach.
-FOR_TESTS = f"[journal]\nsegment_bytes = 4_000_000\n{PATIENT}"
+FOR_TESTS = f"[journal]\nsegment_bytes = 4_000_000\n{LONG_TIMEOUTS}"
 SIZE = 2**29
 
 

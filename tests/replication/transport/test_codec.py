@@ -123,10 +123,10 @@ def test_a_link_bounds_what_it_holds():
 
 
 def shake(credential=KEY, venue=b"venue", tamper=lambda data: data):
-    world, near, far = Environment(), Link(), Link()
+    env, near, far = Environment(), Link(), Link()
     known = {(KEY.authority, KEY.name): [b"?" * 32, handshake.verifier_of(KEY.key)]}
-    listener = ServerHandshake(world, far, b"venue", lambda *who: known.get(who, []))
-    caller = ClientHandshake(world, near, venue, [credential])
+    listener = ServerHandshake(env, far, b"venue", lambda *who: known.get(who, []))
+    caller = ClientHandshake(env, near, venue, [credential])
     near.feed(drain(far))
     caller.step()
     logon = drain(near)
@@ -164,7 +164,7 @@ def test_a_caller_refuses_another_venue_and_a_listener_that_lacks_its_key():
 
 
 def test_a_silent_caller_is_hung_up_on():
-    world, link = Environment(), Link()
-    listener = ServerHandshake(world, link, b"venue", lambda *_: [])
-    world.now += handshake.LOGON_TIMEOUT_S + 1
+    env, link = Environment(), Link()
+    listener = ServerHandshake(env, link, b"venue", lambda *_: [])
+    env.now += handshake.LOGON_TIMEOUT_S + 1
     assert not listener.step() and link.closing

@@ -9,7 +9,7 @@ import pytest
 import twinbook
 from tests.command_line import run
 from tests.forking import ForkedVenue
-from tests.ops.pairs import PATIENT, add_account, connect, keep_one_node_each, kinds, statuses
+from tests.ops.pairs import LONG_TIMEOUTS, add_account, connect, keep_one_node_each, kinds, statuses
 from twinbook.engine.errors import InputError
 from twinbook.engine.matcher import Matcher
 from twinbook.engine.model import commands
@@ -35,7 +35,7 @@ def running(tmp_path_factory):
     with ForkedVenue(tmp_path_factory.mktemp("merged"), instruments, partitions=3) as scratch:
         keep_one_node_each(scratch)
         add_account(scratch, "other")
-        scratch.edit("", PATIENT)
+        scratch.edit("", LONG_TIMEOUTS)
         scratch.start(*scratch.nodes)
         yield scratch
 
@@ -295,7 +295,7 @@ def test_a_listing_is_tried_again_if_a_combination_takes_its_number(venue):
     with connect(venue) as client:
         assert Admin(venue.config, print, print).change(build, "p1")
     assert tried == [tried[0], tried[0] + 1]
-    assert Admin(venue.config, print, print).home_of("SECOND") == "p1"
+    assert Admin(venue.config, print, print).partition_of("SECOND") == "p1"
 
 
 def test_a_symbol_is_listed_where_the_file_says_and_never_in_two_partitions(venue):
@@ -303,11 +303,11 @@ def test_a_symbol_is_listed_where_the_file_says_and_never_in_two_partitions(venu
     entry = '\n[[instruments]]\nsymbol = "GAS"\ntick = "1"\npartition = "p2"\n'
     ahead.write_text(venue.config.read_text() + entry)
     with pytest.raises(InputError, match="puts GAS in p2, not p1"):
-        Admin(ahead, print, print).home_for("GAS", (), "p1")
+        Admin(ahead, print, print).partition_for("GAS", (), "p1")
     venue.kill("p3-a")
-    assert Admin(ahead, print, print).home_for("GAS", (), None) == "p2"
+    assert Admin(ahead, print, print).partition_for("GAS", (), None) == "p2"
     with pytest.raises(twinbook.Unavailable, match="p3, where GAS may be listed already"):
-        Admin(venue.config, print, print).home_for("GAS", (), "p1")
+        Admin(venue.config, print, print).partition_for("GAS", (), "p1")
 
 
 def test_a_client_is_refused_by_a_history_that_lacks_a_listing_that_it_holds(venue):
