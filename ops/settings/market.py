@@ -36,7 +36,7 @@ def _rule(scope: Scope, value: Any, info: ValidationInfo) -> Any:
 
 
 StepSetting = Annotated[Step, PlainValidator(_step)]
-ScheduleSetting = Annotated[Schedule, PlainValidator(Schedule.read)]
+ScheduleSetting = Annotated[Schedule, PlainValidator(Schedule.parse)]
 
 # A parameter of the engine, as it was written; None leaves its default. See docs/rules.md.
 VenueRule = Annotated[Any, AfterValidator(partial(_rule, Scope.VENUE))]
