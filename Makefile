@@ -1,13 +1,21 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+# The tests that run again on the build that users get, whose compiled code checks no index.
+UNCHECKED := tests/engine/test_model.py tests/releases \
+	tests/cli/orders/test_fast_parser.py tests/cli/output/test_printer.py \
+	'tests/ops/drill/test_drill.py::test_a_drill_loses_nothing[kill-primary]'
+
+.PHONY: demo test test-slow lint
 
 demo: .venv/installed
 	$(BIN)/twinbook demo
 
 test: .venv/tools-installed
 	$(BIN)/pytest -q -n 3 --dist worksteal
+
+test-slow: .venv/tools-installed
+	NUMBA_BOUNDSCHECK=0 $(BIN)/pytest -q -n 2 --dist worksteal $(UNCHECKED)
 
 lint: .venv/tools-installed
 	$(BIN)/ruff check .

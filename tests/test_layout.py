@@ -1,4 +1,4 @@
-"""Each folder imports only those before it."""
+"""The shape of the tree: the order of imports, the size of folders, and docstrings."""
 
 import ast
 import os
@@ -9,10 +9,35 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).resolve().parent.parent
-FOLDERS = ["engine", "journal", "snapshot", "replication", "gateway", "ops", "cli"]
+MAX_MODULES = 20
+
+# Within each of these packages, an entry imports only those before it.
+ORDER = {
+    "": "engine journal snapshot replication gateway ops cli",
+    "engine": "errors structs records model compiler state books rules"
+    " prefetch dispatch depth invariants image_checks image matcher embedded",
+    "engine.books": "pin ladder",
+    "replication": "config telemetry transport witness messages access storage failover roles"
+    " sequencer",
+    "gateway": "tasks client upstream http fix web feed console",
+    "gateway.client": "place routing admin session partitioned base blocking aio",
+    "gateway.fix": "session store session_table transport orders venue_link acceptor",
+    "gateway.feed": "changes order_tracker books implied itch pipeline checkpoint websocket"
+    " routes service",
+    "ops": "version settings host venue admin console audit backup node gateway harness"
+    " doctor drill bench",
+    "cli": "options csv_escaping output orders audit commands main",
+}
+FOLDERS = ORDER[""].split()
+SOURCES = sorted(path for folder in FOLDERS for path in (ROOT / folder).rglob("*.py"))
 
 
-def imported_folders(source):
+def module_of(path):
+    return path.relative_to(ROOT).with_suffix("").parts
+
+
+def imports_in(source):
+    """Yield each imported name of the project, as its parts after `twinbook`."""
     for node in ast.walk(ast.parse(source)):
         names = []
         if isinstance(node, ast.Import):
@@ -23,23 +48,91 @@ def imported_folders(source):
         for package, *rest in (name.split(".") for name in names):
             assert package not in FOLDERS, "imports go through the twinbook package"
             if package == "twinbook":
-                yield rest[0] if rest else "twinbook"
+                yield tuple(rest or ["twinbook"])
 
 
-def test_every_spelling_of_an_import_is_noticed():
+def is_allowed(importer, imported):
+    for depth, (own, other) in enumerate(zip(importer, imported, strict=False)):
+        if own != other:
+            order = ORDER.get(".".join(importer[:depth]), "").split()
+            return not order or other in order[: order.index(own)]
+    return True
+
+
+def test_every_form_of_an_import_is_noticed():
     source = "import twinbook.cli.main\ndef f():\n from twinbook import ops\n"
     source += " from twinbook.gateway import x"
-    assert list(imported_folders(source)) == ["cli", "ops", "gateway"]
+    assert list(imports_in(source)) == [("cli", "main"), ("ops",), ("gateway", "x")]
 
 
-@pytest.mark.parametrize("folder", FOLDERS)
-def test_a_folder_imports_only_those_before_it(folder):
-    allowed = set(FOLDERS[: FOLDERS.index(folder) + 1])
-    paths = list((ROOT / folder).rglob("*.py"))
-    assert paths
-    assert (ROOT / "twinbook" / folder).resolve() == ROOT / folder
-    for path in paths:
-        assert set(imported_folders(path.read_text())) <= allowed, path
+@pytest.mark.parametrize(
+    ("importer", "imported", "expected"),
+    [
+        ("gateway.web.router", "gateway.http.errors", True),
+        ("gateway.http.errors", "gateway.web.router", False),
+        ("gateway.fix.session.state", "gateway.fix.orders.router", False),
+        ("replication.roles.primary", "gateway.client.base", False),
+        ("cli.main", "Engine", False),
+    ],
+)
+def test_an_import_against_the_order_is_noticed(importer, imported, expected):
+    assert is_allowed(importer.split("."), imported.split(".")) == expected
+
+
+def test_each_package_imports_only_those_before_it():
+    wrong = [
+        (".".join(module_of(path)), ".".join(name))
+        for path in SOURCES
+        for name in imports_in(path.read_text())
+        if not is_allowed(module_of(path), name)
+    ]
+    assert wrong == []
+
+
+def test_the_order_names_everything_in_a_package_that_has_subpackages():
+    contents = {}
+    for parts in map(module_of, SOURCES):
+        for depth, name in enumerate(parts):
+            contents.setdefault(".".join(parts[:depth]), set()).add(name)
+    parents = {package.rpartition(".")[0] for package in contents}
+    parents.remove("engine.rules")  # the rules and those of spreads call each other
+    expected = {package: contents[package] - {"__init__"} for package in parents}
+    assert {package: set(names.split()) for package, names in ORDER.items()} == expected
+    assert all((ROOT / "twinbook" / folder).resolve() == ROOT / folder for folder in FOLDERS)
+
+
+def test_compiled_code_imports_only_from_the_folders_that_key_its_cache():
+    for path in SOURCES:
+        imported = list(imports_in(path.read_text()))
+        if any(name[:3] == ("engine", "compiler", "jit") for name in imported):
+            assert {name[0] for name in imported} <= {"engine", module_of(path)[0]}, path
+
+
+def test_no_folder_is_too_wide_to_take_in():
+    folders = [path.parent for path in SOURCES if path.name != "__init__.py"]
+    assert [folder for folder in set(folders) if folders.count(folder) > MAX_MODULES] == []
+
+
+def test_the_tests_mirror_the_tree():
+    tested = {path.parent for path in (ROOT / "tests").rglob("test_*.py")}
+    names = {folder.relative_to(ROOT / "tests").as_posix() for folder in tested}
+    across_packages = {"releases", "simulator", "ops/monitoring", "ops/runbook"}
+    assert {name for name in names if not (ROOT / name).is_dir()} == across_packages
+
+
+def test_every_module_and_every_class_with_methods_has_a_docstring():
+    missing = []
+    for path in SOURCES:
+        tree = ast.parse(path.read_text())
+        classes = [
+            node
+            for node in ast.walk(tree)
+            if isinstance(node, ast.ClassDef)
+            and any(isinstance(each, ast.FunctionDef | ast.AsyncFunctionDef) for each in node.body)
+        ]
+        bare = [node for node in (tree, *classes) if not ast.get_docstring(node)]
+        missing += [(path, getattr(node, "name", "")) for node in bare]
+    assert missing == []
 
 
 def test_a_client_and_the_command_line_do_not_wait_for_numba():
@@ -51,5 +144,5 @@ def test_a_client_and_the_command_line_do_not_wait_for_numba():
 
 def test_the_command_line_starts_no_threads_for_linear_algebra():
     program = "import twinbook.cli.main, numpy, psutil; print(psutil.Process().num_threads())"
-    plain = {name: value for name, value in os.environ.items() if "THREADS" not in name}
-    assert subprocess.check_output([sys.executable, "-c", program], env=plain, text=True) == "1\n"
+    unset = {name: value for name, value in os.environ.items() if "THREADS" not in name}
+    assert subprocess.check_output([sys.executable, "-c", program], env=unset, text=True) == "1\n"
