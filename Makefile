@@ -4,7 +4,7 @@ BIN := .venv/bin
 # The tests that run again on the build that users get, whose compiled code checks no index.
 UNCHECKED := tests/engine/test_model.py tests/releases \
 	tests/cli/orders/test_fast_parser.py tests/cli/output/test_printer.py \
-	'tests/ops/drill/test_drill.py::test_a_drill_loses_nothing[kill-primary]'
+	'tests/ops/drill/test_drill.py::test_a_drill_loses_nothing[repeated-failover]'
 
 .PHONY: demo test test-slow lint
 

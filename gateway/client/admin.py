@@ -30,13 +30,13 @@ class AdminConnection:
     def __init__(self, env: Environment, node: str, venue: bytes, key: str) -> None:
         self.link = env.dial(node, Service.CLIENTS)
         credentials = [Credential(Authority.OPERATOR, "", key)]
-        self._caller = ClientHandshake(env, self.link, venue, credentials)
+        self._handshake = ClientHandshake(env, self.link, venue, credentials)
         self._unsent: list[Message] = []
 
     @property
     def admitted(self) -> bool:
         """Whether the handshake is complete."""
-        return self._caller.admitted
+        return self._handshake.admitted
 
     def send(self, request: Message) -> None:
         """Send a request, as soon as the handshake allows."""
@@ -46,7 +46,7 @@ class AdminConnection:
 
     def receive(self, kind: type[Answer]) -> Answer | None:
         """Return the next answer if it has come, or raise Refusal or ProtocolError."""
-        if not self._caller.step():
+        if not self._handshake.step():
             return None
         self._flush()
         while message := self.link.receive():
@@ -73,8 +73,8 @@ def ask(
     timeout_s: float,
 ) -> Answer:
     """Return a node's answer, or raise Unavailable or Refusal."""
-    line = Driver({"": address}, tls)
-    connection = AdminConnection(line.env, "", venue, key)
+    driver = Driver({"": address}, tls)
+    connection = AdminConnection(driver.env, "", venue, key)
     connection.send(request)
     began = time.monotonic()
     try:
@@ -82,9 +82,9 @@ def ask(
             limit_s = timeout_s if connection.admitted else min(timeout_s, HANDSHAKE_TIMEOUT_S)
             if time.monotonic() - began > limit_s:
                 raise Unavailable(f"{address} does not answer")
-            line.turn()
+            driver.turn()
             if answer := connection.receive(kind):
                 return answer
         raise Unavailable(f"{address}: {connection.link.cause}")
     finally:
-        line.reactor.close()
+        driver.reactor.close()

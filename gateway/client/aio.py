@@ -1,4 +1,4 @@
-"""The asyncio twin of the Python client."""
+"""The asyncio client of a running venue."""
 
 import asyncio
 from collections.abc import AsyncIterator, Coroutine, Generator
@@ -30,10 +30,11 @@ IDLE_TICK_S = 0.04  # while connected, the timer only redials the other node
 
 
 class AsyncClient(BaseClient, OrderEntry[Coroutine[Any, Any, list[Event]]]):
-    """Trades through any failover: each command runs once, and each event comes once.
+    """An asyncio client that trades through any failover: each command runs once.
 
-    Await it, or enter it with `async with`, to connect. From then on it works in the background, so
-    it reconnects by itself. Any number of tasks of its event loop may use it at once.
+    Each event comes once too. Await the client, or enter it with `async with`, to connect. From
+    then on it works in the background, so it reconnects by itself. Any number of tasks of its event
+    loop may use it at once.
     """
 
     def _begin(self) -> None:
@@ -93,7 +94,7 @@ class AsyncClient(BaseClient, OrderEntry[Coroutine[Any, Any, list[Event]]]):
             with suppress(TimeoutError):
                 async with asyncio.timeout(timeout_s):
                     while not self._session.inbox:
-                        await self._next_news()
+                        await self._next_turn_done()
         self._unread = 0
         return self._take_inbox()
 
@@ -120,7 +121,7 @@ class AsyncClient(BaseClient, OrderEntry[Coroutine[Any, Any, list[Event]]]):
                 self._turn_soon()
                 async with asyncio.timeout(GOODBYE_TIMEOUT_S):
                     while self.connected and not self._closed:
-                        await self._next_news()
+                        await self._next_turn_done()
         except (TwinbookError, TimeoutError) as error:
             log.debug("while closing: %r", error)
         finally:
@@ -150,12 +151,12 @@ class AsyncClient(BaseClient, OrderEntry[Coroutine[Any, Any, list[Event]]]):
 
     async def _wait_for(self, awaited: Awaited) -> None:
         self._start()
-        patience = ProgressTimeout(self.timeout_s)
+        timeout = ProgressTimeout(self.timeout_s)
         while sessions := awaited():
-            patience.check(sessions)
-            await self._next_news()
+            timeout.check(sessions)
+            await self._next_turn_done()
 
-    async def _next_news(self) -> None:
+    async def _next_turn_done(self) -> None:
         """Return after the next turn."""
         self._require_open()
         waiter = asyncio.get_running_loop().create_future()
@@ -174,7 +175,7 @@ class AsyncClient(BaseClient, OrderEntry[Coroutine[Any, Any, list[Event]]]):
         if self._loop is None:
             self._require_open()
             self._loop = asyncio.get_running_loop()
-            self._loop.add_reader(self._line.reactor.fileno(), self._work)
+            self._loop.add_reader(self._driver.reactor.fileno(), self._work)
         if self._unread > MAX_UNREAD_EVENTS or self._next_turn is None:
             self._turn_soon()
 
@@ -190,11 +191,11 @@ class AsyncClient(BaseClient, OrderEntry[Coroutine[Any, Any, list[Event]]]):
         self._next_turn.cancel()
         self._is_due = False
         try:
-            self._line.turn(0)
+            self._driver.turn(0)
             # Left unread, events push back on the node, which keeps nothing but our place.
             if self._unread <= MAX_UNREAD_EVENTS or self._waiters:
                 self._step()
-            self._line.reactor.flush()
+            self._driver.reactor.flush()
         except Exception as error:
             self._failure = error
             self._shut()
@@ -236,8 +237,8 @@ class AsyncClient(BaseClient, OrderEntry[Coroutine[Any, Any, list[Event]]]):
             return
         self._closed, self._session.connected = True, False
         if self._loop:
-            self._loop.remove_reader(self._line.reactor.fileno())
+            self._loop.remove_reader(self._driver.reactor.fileno())
         if self._next_turn:
             self._next_turn.cancel()
-        self._line.reactor.close()
+        self._driver.reactor.close()
         self._wake_waiters()

@@ -1,4 +1,4 @@
-"""What the blocking client and the asyncio client share: all but how they wait."""
+"""The base of the blocking client and the asyncio client."""
 
 import logging
 import ssl
@@ -14,8 +14,8 @@ from twinbook.engine.model.events import Event, decode_events
 from twinbook.engine.records import Action
 from twinbook.engine.structs import Rows, join_rows
 from twinbook.gateway.client.partitioned.catalog import MergedCatalog
-from twinbook.gateway.client.partitioned.session import PartitionedSession, Written
-from twinbook.gateway.client.place import format_places, read_places
+from twinbook.gateway.client.partitioned.session import Configured, PartitionedSession
+from twinbook.gateway.client.place import format_places, parse_places
 from twinbook.gateway.client.routing import MAIN
 from twinbook.gateway.client.session import Session
 from twinbook.replication.messages.client import NEVER
@@ -45,7 +45,7 @@ Nodes = Sequence[str] | Mapping[str, str] | Mapping[str, Sequence[str]] | Sequen
 
 
 class ProgressTimeout:
-    """Watches over one wait. The timeout runs from the last sign of progress."""
+    """The timeout of one wait, which runs from the last sign of progress."""
 
     def __init__(self, timeout_s: float) -> None:
         self._timeout_s = timeout_s
@@ -85,6 +85,8 @@ def _pairs_in(nodes: Nodes, venue: bytes | None) -> list[Pair]:
 
 
 class BaseClient:
+    """All of a client but the way that it waits."""
+
     def __init__(
         self,
         nodes: Nodes,
@@ -98,7 +100,7 @@ class BaseClient:
         timeout_s: float = 30.0,
         tls: ssl.SSLContext | None = None,
         venue: bytes | None = None,
-        written: Written = (),
+        written: Configured = (),
         catalog: Catalog | None = None,
     ) -> None:
         """Connect to the nodes, each "HOST:PORT", with a key for each account.
@@ -120,16 +122,16 @@ class BaseClient:
         if (cancel_on_disconnect_s or 0) < 0:
             raise ValueError("`cancel_on_disconnect_s` may not be negative")
         self.partitions = [pair.name for pair in pairs]
-        places = read_places(after, after_hash, self.partitions)
+        places = parse_places(after, after_hash, self.partitions)
         self._account = next(iter(keys), None)
         self.timeout_s = timeout_s
         self._closed = False
         addresses = {name: Address.parse(at) for pair in pairs for name, at in pair.nodes.items()}
         sender = sender and check_text(sender, "a sender's name")
-        self._line = Driver(addresses, tls)
+        self._driver = Driver(addresses, tls)
         sessions = {
             pair.name: Session(
-                self._line.env,
+                self._driver.env,
                 list(pair.nodes),
                 credentials,
                 venue=pair.venue,
@@ -144,7 +146,7 @@ class BaseClient:
         }
         numbers = catalog if isinstance(catalog, MergedCatalog) else None
         self._session = (
-            PartitionedSession(self._line.env, sessions, written, numbers)
+            PartitionedSession(self._driver.env, sessions, written, numbers)
             if len(pairs) > 1
             else sessions[pairs[0].name]
         )
@@ -241,7 +243,7 @@ class BaseClient:
 
     def _turn(self, timeout_s: float) -> None:
         self._require_open()
-        self._line.turn(timeout_s)
+        self._driver.turn(timeout_s)
         self._session.step()
 
     def _require_open(self) -> None:

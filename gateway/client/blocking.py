@@ -22,7 +22,7 @@ from twinbook.gateway.client.base import (
 
 
 class Client(BaseClient, OrderEntry[list[Event]]):
-    """Trades through any failover: each command runs once, and each event comes once.
+    """A client that trades through any failover: each command runs once, each event comes once.
 
     It has no thread, so it does its work, reconnecting included, only during calls. Use it from one
     thread at a time.
@@ -74,7 +74,7 @@ class Client(BaseClient, OrderEntry[list[Event]]):
             log.debug("while closing: %s", error)
         finally:
             self._closed = True
-            self._line.reactor.close()
+            self._driver.reactor.close()
 
     def __enter__(self) -> Self:
         return self
@@ -101,11 +101,11 @@ class Client(BaseClient, OrderEntry[list[Event]]):
         try:
             self._wait_for(lambda: self._unless(self.connected))
         except BaseException:
-            self._line.reactor.close()
+            self._driver.reactor.close()
             raise
 
     def _wait_for(self, awaited: Awaited) -> None:
-        patience = ProgressTimeout(self.timeout_s)
+        timeout = ProgressTimeout(self.timeout_s)
         while sessions := awaited():
-            patience.check(sessions)
+            timeout.check(sessions)
             self._turn(self.timeout_s)

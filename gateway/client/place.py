@@ -21,13 +21,13 @@ def format_places(places: Mapping[str, Place]) -> str:
     return ",".join(f"{name}:{seq}:{hash.hex()}" for name, (seq, hash) in places.items())
 
 
-def read_places(after: int | str | None, after_hash: bytes, names: Sequence[str]) -> list[Place]:
+def parse_places(after: int | str | None, after_hash: bytes, names: Sequence[str]) -> list[Place]:
     """Return where a client is to begin in each partition, or raise ValueError."""
     if isinstance(after, str):
-        places = dict(map(_read_place, after.split(",")))
+        places = dict(map(_parse_place, after.split(",")))
         if not places.keys() & set(names):
             raise ValueError(f"`after` is a place in {', '.join(places)}, not {', '.join(names)}")
-        return [places.get(name, Place(0)) for name in names]  # all of a new partition is news
+        return [places.get(name, Place(0)) for name in names]  # all of a new partition is unseen
     if (after or 0) < 0:
         raise ValueError("`after` may not be negative")
     if len(names) > 1 and (after or after_hash):
@@ -37,7 +37,7 @@ def read_places(after: int | str | None, after_hash: bytes, names: Sequence[str]
     return [Place(FROM_NOW if after is None else after, after_hash)] * len(names)
 
 
-def _read_place(text: str) -> tuple[str, Place]:
+def _parse_place(text: str) -> tuple[str, Place]:
     if not (parts := _PART.fullmatch(text)):
         raise ValueError(f"`after` must be a number or a client's `place`, not {text!r}")
     return parts[1], Place(int(parts[2]), bytes.fromhex(parts[3]))

@@ -1,4 +1,4 @@
-"""A venue's partitions as a gateway's services see them, and which of them trades a symbol."""
+"""The routing of a symbol to the partition that trades it."""
 
 from collections.abc import Collection, Mapping, Sequence
 from typing import Protocol
@@ -16,6 +16,8 @@ class SplitLegs(InputError, ValueError):
 
 
 class PartitionSymbols(Protocol):
+    """A partition's name, and the symbols that the settings give it."""
+
     @property
     def name(self) -> str: ...
 
@@ -25,24 +27,24 @@ class PartitionSymbols(Protocol):
 
 def partition_of_legs(spread: str, legs: Mapping[str, str], asked: str | None = None) -> str | None:
     """Return a spread's partition, given each leg's and the one asked for, or raise SplitLegs."""
-    homes = {*legs.values(), *([asked] if asked else [])}
-    if len(homes) > 1:
-        places = [f"{symbol} is in {home}" for symbol, home in legs.items()]
+    targets = {*legs.values(), *([asked] if asked else [])}
+    if len(targets) > 1:
+        places = [f"{symbol} is in {partition}" for symbol, partition in legs.items()]
         if asked:
             places.append(f"the spread is in {asked}")
         raise SplitLegs(
             f"{spread} cannot trade across partitions, as all its legs must fill in one command:"
             f" {', '.join(places)}"
         )
-    return next(iter(homes), None)
+    return next(iter(targets), None)
 
 
 class Router:
-    """Finds a symbol's partition, also while that partition is down."""
+    """A look-up of each symbol's partition, which also works while that partition is down."""
 
     def __init__(self, partitions: Sequence[PartitionSymbols]) -> None:
         self._names = [each.name for each in partitions]
-        self._written = {
+        self._configured = {
             symbol: index for index, each in enumerate(partitions) for symbol in each.symbols
         }
         self._listed: dict[str, int] = {}
@@ -59,9 +61,9 @@ class Router:
                 self._listed[symbol] = index
                 return index
         legs = parse_legs(symbol)
-        if symbol in self._written or not legs:
-            return self._written.get(symbol)
+        if symbol in self._configured or not legs:
+            return self._configured.get(symbol)
         found = {leg.symbol: self.find(leg.symbol, catalogs) for leg in legs}
-        homes = {leg: self._names[index] for leg, index in found.items() if index is not None}
-        home = partition_of_legs(symbol, homes)
-        return None if home is None else self._names.index(home)
+        targets = {leg: self._names[index] for leg, index in found.items() if index is not None}
+        partition = partition_of_legs(symbol, targets)
+        return None if partition is None else self._names.index(partition)

@@ -75,7 +75,7 @@ class NodeConnection:
 
     def __init__(self, node: str) -> None:
         self.node = node
-        self.caller: ClientHandshake | None = None
+        self.handshake: ClientHandshake | None = None
         self.dial_at = 0.0
         self.ready_epoch = 0  # 0 while it is not serving
         self.note = "not yet reached"
@@ -84,7 +84,7 @@ class NodeConnection:
 
 
 class Session:
-    """`step` raises Refusal when the venue will not have this client."""
+    """A client's session with one pair. `step` raises Refusal if the venue refuses it."""
 
     def __init__(
         self,
@@ -104,7 +104,7 @@ class Session:
         self._name = name
         self._cancel_after_ms = cancel_after_ms
         self._token = int.from_bytes(env.random_bytes(8), "little", signed=True)
-        self._contacts = [NodeConnection(node) for node in nodes]
+        self._connections = [NodeConnection(node) for node in nodes]
         self._active: NodeConnection | None = None
         self._unanswered: deque[Batch] = deque()
         self._partial: list[Rows] = []
@@ -122,7 +122,9 @@ class Session:
     @property
     def trouble(self) -> str:
         """What each node last said, for when nothing is happening."""
-        return "; ".join(f"{contact.node}: {contact.note}" for contact in self._contacts)
+        return "; ".join(
+            f"{connection.node}: {connection.note}" for connection in self._connections
+        )
 
     @property
     def serving(self) -> bool:
@@ -132,7 +134,7 @@ class Session:
     @property
     def is_unreachable(self) -> bool:
         """Whether the last attempt on each node has failed."""
-        return all(contact.failed for contact in self._contacts)
+        return all(connection.failed for connection in self._connections)
 
     @property
     def pairs(self) -> "list[Session]":
@@ -175,8 +177,8 @@ class Session:
     def add_credential(self, credential: Credential) -> None:
         """Log on again with one more key."""
         self._credentials.append(credential)
-        for contact in self._contacts:
-            self._drop(contact, "logging on again")
+        for connection in self._connections:
+            self._drop(connection, "logging on again")
 
     def say_goodbye(self) -> None:
         """Tell the primary that this client will not be back. It then hangs up."""
@@ -185,13 +187,13 @@ class Session:
 
     def step(self) -> None:
         """Deal with all that has arrived."""
-        for contact in self._contacts:
-            self._tend(contact)
+        for connection in self._connections:
+            self._serve(connection)
         if self.is_unreachable:
-            for contact in self._contacts:
-                if contact.refusal:
-                    raise contact.refusal
-        best = max(self._contacts, key=lambda contact: contact.ready_epoch)
+            for connection in self._connections:
+                if connection.refusal:
+                    raise connection.refusal
+        best = max(self._connections, key=lambda connection: connection.ready_epoch)
         if best.ready_epoch >= max(1, self.epoch + (self._active is not None)):
             self._resume_at(best)
 
@@ -213,60 +215,65 @@ class Session:
             records, actions = records[end:], actions[end:]
         return parts
 
-    def _tend(self, contact: NodeConnection) -> None:
-        now, caller = self._env.now, contact.caller
-        if caller is None:
-            if now >= contact.dial_at:
-                link = self._env.dial(contact.node, Service.CLIENTS)
-                contact.caller = ClientHandshake(self._env, link, self._venue, self._credentials)
-                contact.dial_at = now
+    def _serve(self, connection: NodeConnection) -> None:
+        now, handshake = self._env.now, connection.handshake
+        if handshake is None:
+            if now >= connection.dial_at:
+                link = self._env.dial(connection.node, Service.CLIENTS)
+                connection.handshake = ClientHandshake(
+                    self._env, link, self._venue, self._credentials
+                )
+                connection.dial_at = now
             return
         try:
-            if caller.step():
-                caller.link.message_limit = MESSAGE_LIMIT
-                contact.failed, contact.refusal = False, None
-                while message := caller.link.receive():
-                    self._handle(contact, message)
+            if handshake.step():
+                handshake.link.message_limit = MESSAGE_LIMIT
+                connection.failed, connection.refusal = False, None
+                while message := handshake.link.receive():
+                    self._handle(connection, message)
         except ProtocolError as error:
-            if isinstance(error, Refusal) and contact is self._active:
+            if isinstance(error, Refusal) and connection is self._active:
                 raise
-            self._drop(contact, str(error))
-            contact.refusal = error if isinstance(error, Refusal) else None
-            contact.dial_at = now + REDIAL_AFTER_REFUSAL_S
+            self._drop(connection, str(error))
+            connection.refusal = error if isinstance(error, Refusal) else None
+            connection.dial_at = now + REDIAL_AFTER_REFUSAL_S
             return
-        if caller.link.ended:
-            self._drop(contact, caller.link.cause)
-        elif not caller.admitted and now - contact.dial_at > ANSWER_TIMEOUT_S:
-            self._drop(contact, "it does not answer")
+        if handshake.link.ended:
+            self._drop(connection, handshake.link.cause)
+        elif not handshake.admitted and now - connection.dial_at > ANSWER_TIMEOUT_S:
+            self._drop(connection, "it does not answer")
 
-    def _drop(self, contact: NodeConnection, why: str) -> None:
-        if contact.caller:
-            contact.failed = not contact.caller.admitted
-            contact.caller.link.close()
-        contact.caller, contact.ready_epoch, contact.note = None, 0, why
-        contact.dial_at = self._env.now + REDIAL_S
-        if contact is self._active:
+    def _drop(self, connection: NodeConnection, why: str) -> None:
+        if connection.handshake:
+            connection.failed = not connection.handshake.admitted
+            connection.handshake.link.close()
+        connection.handshake, connection.ready_epoch, connection.note = None, 0, why
+        connection.dial_at = self._env.now + REDIAL_S
+        if connection is self._active:
             self._active, self.connected = None, False
             self._partial.clear()
 
-    def _resume_at(self, contact: NodeConnection) -> None:
-        self.epoch = contact.ready_epoch
-        if contact is self._active:
+    def _resume_at(self, connection: NodeConnection) -> None:
+        self.epoch = connection.ready_epoch
+        if connection is self._active:
             return
         if self._active:
-            self._drop(self._active, f"{contact.node} leads a later epoch")
-        self._active = contact
+            self._drop(self._active, f"{connection.node} leads a later epoch")
+        self._active = connection
         place = (self.through, self.through_hash)
         self._send(Resume(self._token, self._name, self.sender, *place, self._cancel_after_ms))
 
-    def _handle(self, contact: NodeConnection, message: Message) -> None:
-        is_active = contact is self._active
+    def _handle(self, connection: NodeConnection, message: Message) -> None:
+        is_active = connection is self._active
         if isinstance(message, Events) and is_active and self.connected:
             self._take_events(message)
         elif isinstance(message, Ready):
-            contact.ready_epoch, contact.note = message.epoch, f"it leads epoch {message.epoch}"
+            connection.ready_epoch, connection.note = (
+                message.epoch,
+                f"it leads epoch {message.epoch}",
+            )
         elif isinstance(message, Waiting):
-            contact.ready_epoch, contact.note = 0, message.reason
+            connection.ready_epoch, connection.note = 0, message.reason
         elif isinstance(message, Listed) and is_active:
             self._take_listed(message)
         elif isinstance(message, Welcome) and is_active and not self.connected:
@@ -317,5 +324,5 @@ class Session:
             self._unanswered.popleft()
 
     def _send(self, message: Message) -> None:
-        if self._active and self._active.caller:
-            self._active.caller.link.send(message)
+        if self._active and self._active.handshake:
+            self._active.handshake.link.send(message)

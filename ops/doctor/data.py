@@ -13,7 +13,7 @@ from twinbook.gateway.web import store as web_store
 from twinbook.journal.disk import Folder
 from twinbook.journal.segments import JournalError
 from twinbook.ops.doctor.target import Finding, Target, fail, ok
-from twinbook.replication.storage.identity import NewerNodeFile, read_note
+from twinbook.replication.storage.identity import NewerNodeFile, read_node_file
 
 MOVE = "move that away, or correct `data` or `id` in venue.toml"
 UPGRADE = "install the release that wrote it"
@@ -29,7 +29,7 @@ def check_data(patient: Target) -> Iterator[Finding]:
 def _of_nodes(patient: Target) -> Iterator[Finding]:
     for node in patient.local_nodes:
         try:
-            read_note(Folder(node.data), patient.settings.partition_of_node(node.name).id)
+            read_node_file(Folder(node.data), patient.settings.partition_of_node(node.name).id)
         except NewerNodeFile as error:
             yield fail(str(error), UPGRADE)
         except JournalError as error:

@@ -24,7 +24,7 @@ ROLES = ("primary", "standby", "waiting", "damaged", "halted", STARTING)
 
 
 class NodeMetrics:
-    """Every sample carries the node's name, and its partition's if it has one."""
+    """A node's metrics. Each sample carries the node's name, and its partition's if any."""
 
     def __init__(self, settings: VenueSettings, name: str) -> None:
         self._labels = {"node": name, "partition": settings.partition}
@@ -35,7 +35,7 @@ class NodeMetrics:
     def describe(self, vitals: Vitals, is_ready: bool, loop_silence_s: float) -> Iterator[Metric]:
         """Yield every metric."""
         yield self._gauge("ready", "1 while /readyz answers 200", is_ready)
-        yield self._gauge("loop_silence_seconds", "Since the main loop took stock", loop_silence_s)
+        yield self._gauge("loop_silence_seconds", "Since the loop's last sample", loop_silence_s)
         yield from self._place_in_pair(vitals)
         yield from self._resources()
         if vitals.status.role != STARTING:

@@ -30,6 +30,8 @@ TIMEOUT_S = 5.0
 
 
 class Reply(NamedTuple):
+    """An HTTP response."""
+
     status: HTTPStatus
     content_type: str
     body: bytes
@@ -41,6 +43,8 @@ class Reply(NamedTuple):
 
 
 class NodeProbes:
+    """The answers of a node's HTTP port, made from the latest vitals."""
+
     def __init__(self, settings: VenueSettings, name: str) -> None:
         self.address = settings.node(name).metrics
         self.tls = security.listening_context(settings, self.address) if self.address else None
@@ -56,7 +60,7 @@ class NodeProbes:
 
     def collect(self) -> Iterator[Metric]:
         """Yield the metrics."""
-        vitals, silence_s = self._look()
+        vitals, silence_s = self._read_latest()
         is_ready = not (self._why_dead(silence_s) or _why_not_ready(vitals))
         return self._metrics.describe(vitals, is_ready, silence_s)
 
@@ -67,7 +71,7 @@ class NodeProbes:
         if path not in ("/livez", "/readyz", "/healthz"):
             message = "a node serves /metrics, /livez, /readyz and /healthz"
             return Reply.json(HTTPStatus.NOT_FOUND, error="not_found", message=message)
-        vitals, silence_s = self._look()
+        vitals, silence_s = self._read_latest()
         facts = {name: getattr(vitals.status, name) for name in ("name", "role", "epoch", "seq")}
         fault = self._why_dead(silence_s) or (path != "/livez" and _why_not_ready(vitals))
         if fault:
@@ -75,7 +79,7 @@ class NodeProbes:
             return Reply.json(status, error="unavailable", message=fault, **facts)
         return Reply.json(HTTPStatus.OK, status="ok", **facts)
 
-    def _look(self) -> tuple[Vitals, float]:
+    def _read_latest(self) -> tuple[Vitals, float]:
         vitals, shown_at = self._latest
         return vitals, 0.0 if vitals.status.role == STARTING else time.monotonic() - shown_at
 
@@ -108,22 +112,24 @@ def serving(probes: NodeProbes) -> Iterator[None]:
 
 
 class _Server(ThreadingTCPServer):
+    """A server with a thread for each of a limited number of connections."""
+
     daemon_threads = True
 
     def __init__(self, probes: NodeProbes, address: Address) -> None:
         BaseServer.__init__(self, address, _Handler)
         self.socket = listening_socket(address)
         self.probes = probes
-        self._places = threading.Semaphore(MAX_CONNECTIONS)
+        self._slots = threading.Semaphore(MAX_CONNECTIONS)
 
     def accept_all(self) -> None:
         """Unlike `serve_forever`, sleep until a caller comes and there is a place for it."""
         while self.socket.fileno() >= 0:
-            self._places.acquire()
+            self._slots.acquire()
             try:
                 self.process_request(*self.get_request())
             except OSError:  # the caller gave up, or we are out of descriptors
-                self._places.release()
+                self._slots.release()
                 time.sleep(0.1)
 
     def finish_request(self, request: Any, client_address: Any) -> None:
@@ -131,7 +137,7 @@ class _Server(ThreadingTCPServer):
             with suppress(OSError), _secured(request, self.probes.tls) as stream:
                 super().finish_request(stream, client_address)
         finally:
-            self._places.release()
+            self._slots.release()
 
 
 def _secured(stream: socket.socket, tls: ssl.SSLContext | None) -> socket.socket:
@@ -140,6 +146,8 @@ def _secured(stream: socket.socket, tls: ssl.SSLContext | None) -> socket.socket
 
 
 class _Handler(BaseHTTPRequestHandler):
+    """The handler of one HTTP connection."""
+
     server: _Server
 
     def do_GET(self) -> None:
@@ -157,4 +165,4 @@ class _Handler(BaseHTTPRequestHandler):
         return "twinbook"
 
     def log_message(self, *_: Any) -> None:
-        """Scrapes are not news."""
+        """Log nothing."""

@@ -45,10 +45,10 @@ def run_node(path: Path, name: str, salvage: bool = False) -> None:
     settings = load_partition(path, name)
     logs.configure(settings.log_format, name, settings.partition)
     wiring.pin_to_core(settings.node(name))
-    story, probes = Timeline(), NodeProbes(settings, name)
-    logging.getLogger("twinbook").addHandler(story)
+    timeline, probes = Timeline(), NodeProbes(settings, name)
+    logging.getLogger("twinbook").addHandler(timeline)
     with locked(settings.node(name).data, "node"), serving(probes):
-        node = Node(settings, name, salvage, story, probes)
+        node = Node(settings, name, salvage, timeline, probes)
         node.review_with(functools.partial(_compare_with_file, path, name))
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, lambda *_: node.stop())
@@ -69,8 +69,15 @@ def _compare_with_file(path: Path, name: str, state: matcher.Matcher) -> list[st
 
 
 class Node:
+    """A running node and its main loop."""
+
     def __init__(
-        self, settings: VenueSettings, name: str, salvage: bool, story: Timeline, probes: NodeProbes
+        self,
+        settings: VenueSettings,
+        name: str,
+        salvage: bool,
+        timeline: Timeline,
+        probes: NodeProbes,
     ) -> None:
         """Compile and recover, before the node listens or takes a role."""
         self._settings = settings
@@ -100,20 +107,20 @@ class Node:
             wiring.make_fence(settings, config),
             salvage,
         )
-        self._desk = Ingress(self._env, self._replica, keys, security.rate_limits(settings))
-        self._desk.operator.story, self._desk.operator.version = story, VERSION
-        self._monitor = Sampler(
-            settings, self._env, self._replica, self._desk.operator, probes.show
+        self._ingress = Ingress(self._env, self._replica, keys, security.rate_limits(settings))
+        self._ingress.operator.timeline, self._ingress.operator.version = timeline, VERSION
+        self._sampler = Sampler(
+            settings, self._env, self._replica, self._ingress.operator, probes.show
         )
         self._reactor = Reactor(self._dial_tls)
-        self._lanes = Workers(self._reactor.wake)
+        self._workers = Workers(self._reactor.wake)
         self._stopping = False
 
     def review_with(self, review: Callable[[matcher.Matcher], list[str]]) -> None:
         """Report where the settings disagree with the journal: now, and in each full status."""
-        self._desk.operator.review = review
+        self._ingress.operator.review = review
         if self._replica.role is not Role.DAMAGED:
-            for disagreement in review(self._replica.storage.ledger.matcher):
+            for disagreement in review(self._replica.storage.journaled.matcher):
                 log.warning(
                     "%s; the journal decides, and `twinbook admin` changes it", disagreement
                 )
@@ -127,13 +134,13 @@ class Node:
         storage = self._replica.storage
         try:
             with ExitStack() as cleanup:
-                cleanup.callback(self._lanes.stop)
+                cleanup.callback(self._workers.stop)
                 cleanup.callback(self._reactor.close)
-                heart = self._listen()
-                if heart:
-                    cleanup.callback(heart.stop)
+                heartbeats = self._listen()
+                if heartbeats:
+                    cleanup.callback(heartbeats.stop)
                 sd_notify.ready()
-                self._loop(heart)
+                self._loop(heartbeats)
             if self._replica.role is not Role.DAMAGED:
                 storage.close()
         except DiskError as error:
@@ -143,7 +150,7 @@ class Node:
 
     def _listen(self) -> HeartbeatThread | None:
         own, replica = self._own, self._replica
-        self._reactor.listen(own.clients, self._desk.accept, self._listen_tls)
+        self._reactor.listen(own.clients, self._ingress.accept, self._listen_tls)
         seq = replica.beacon.seq
         log.info(
             "%s is up at command %d, on %s",
@@ -158,23 +165,23 @@ class Node:
             own.replication: Service.REPLICATION,
             own.heartbeat: Service.HEARTBEAT,
         }.items():
-            accept = functools.partial(replica.door.accept, service=service)
+            accept = functools.partial(replica.peer_acceptor.accept, service=service)
             self._reactor.listen(address, accept, self._listen_tls)
         return HeartbeatThread(self._config, self._peer.heartbeat, self._dial_tls, replica.beacon)
 
-    def _loop(self, heart: HeartbeatThread | None) -> None:
+    def _loop(self, heartbeats: HeartbeatThread | None) -> None:
         replica = self._replica
         while not self._stopping:
             self._tell_time()
-            self._lanes.resume_tasks()
-            self._monitor.step()
+            self._workers.resume_tasks()
+            self._sampler.step()
             replica.step()
-            more = self._desk.step() or bool(replica.leader and replica.leader.has_more_to_do)
+            more = self._ingress.step() or bool(replica.primary and replica.primary.has_more_to_do)
             if self._env.actions:
                 more |= self._reactor.flush()  # before a thread that a job wakes wants the GIL
                 self._carry_out_actions()
-            if heart:
-                heart.show(replica.beacon)
+            if heartbeats:
+                heartbeats.show(replica.beacon)
             self._reactor.poll(0 if more else TICK_S)
 
     def _tell_time(self) -> None:
@@ -183,6 +190,6 @@ class Node:
     def _carry_out_actions(self) -> None:
         for action in self._env.take_actions():
             if isinstance(action, Job):
-                self._lanes.submit(action)
+                self._workers.submit(action)
             else:
                 self._reactor.dial(self._settings.node(action.node).replication, action.link)

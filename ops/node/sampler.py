@@ -1,4 +1,4 @@
-"""Takes stock of a node from within its main loop, ten times a second."""
+"""The sampler of a node's vitals and free disk space."""
 
 from collections.abc import Callable
 
@@ -14,6 +14,8 @@ INTERVAL_S = 0.1
 
 
 class Sampler:
+    """A step of the main loop that samples the node ten times a second."""
+
     def __init__(
         self,
         settings: VenueSettings,
@@ -31,17 +33,17 @@ class Sampler:
         self._show = show
         self._due_at = 0.0
         self._commands_due = 0
-        self._commands_per_look = replica.config.segment_bytes // 2 // Command.dtype.itemsize
+        self._commands_per_sample = replica.config.segment_bytes // 2 // Command.dtype.itemsize
         self._counting: Task | None = None
 
     def step(self) -> None:
-        """Look if it is time to, or if the journal has grown by half a segment."""
-        meters, now = self._storage.meters, self._env.now
-        if now < self._due_at and meters.commands < self._commands_due:
+        """Take a sample if it is time to, or if the journal has grown by half a segment."""
+        counters, now = self._storage.counters, self._env.now
+        if now < self._due_at and counters.commands < self._commands_due:
             return
         self._due_at = now + INTERVAL_S
-        self._commands_due = meters.commands + self._commands_per_look
-        self._storage.room.note(free_bytes(self._folder), self._min_free_bytes)
-        if meters.uncounted and not busy(self._counting):
-            self._counting = self._env.start(on_worker(Worker.METERS, meters.count_events))
+        self._commands_due = counters.commands + self._commands_per_sample
+        self._storage.disk_space.note(free_bytes(self._folder), self._min_free_bytes)
+        if counters.uncounted and not busy(self._counting):
+            self._counting = self._env.start(on_worker(Worker.COUNTERS, counters.count_events))
         self._show(self._operator.vitals())

@@ -1,4 +1,4 @@
-"""The threads beside a node's main loop: one for each lane of slow work, one for heartbeats."""
+"""The threads beside a node's main loop: one for each kind of slow work, and one for heartbeats."""
 
 import os
 import queue
@@ -24,7 +24,7 @@ NICENESS = 10  # any more, and a thread that loses its core while it holds the G
 
 
 class Workers:
-    """Runs jobs, and hands their outcomes back to the main loop."""
+    """The threads that run jobs, and hand the results back to the main loop."""
 
     def __init__(self, wake: Callable[[], None]) -> None:
         self._wake = wake
@@ -33,15 +33,15 @@ class Workers:
         self._finished: deque[tuple[Job, Any, BaseException | None]] = deque()
 
     def submit(self, job: Job) -> None:
-        """Start a job once those before it in its lane are done."""
-        if job.lane not in self._queues:
-            jobs = self._queues[job.lane] = queue.SimpleQueue()
+        """Start a job once those before it on its worker are done."""
+        if job.worker not in self._queues:
+            jobs = self._queues[job.worker] = queue.SimpleQueue()
             thread = threading.Thread(
-                target=self._work, args=[job.lane, jobs], name=job.lane.value, daemon=True
+                target=self._work, args=[job.worker, jobs], name=job.worker.value, daemon=True
             )
             thread.start()
             self._threads.append(thread)
-        self._queues[job.lane].put(job)
+        self._queues[job.worker].put(job)
 
     def resume_tasks(self) -> None:
         """Go on with each task whose job is done."""
@@ -57,8 +57,8 @@ class Workers:
         for thread in self._threads:
             thread.join(max(0, deadline - time.monotonic()))
 
-    def _work(self, lane: Worker, jobs: queue.SimpleQueue[Job | None]) -> None:
-        if lane in YIELDING and sys.platform == "linux":  # where each thread has its own priority
+    def _work(self, worker: Worker, jobs: queue.SimpleQueue[Job | None]) -> None:
+        if worker in YIELDING and sys.platform == "linux":  # where each thread has its own priority
             os.nice(NICENESS)
         while job := jobs.get():
             try:
@@ -67,47 +67,47 @@ class Workers:
                 self._finished.append((job, None, error))
             del job
             self._wake()
-            if lane in YIELDING:
+            if worker in YIELDING:
                 processes.return_freed_memory()
 
 
 class HeartbeatThread:
-    """Beats through any burst or snapshot, but stops if the main loop hangs."""
+    """The thread that sends heartbeats through any burst, and stops if the main loop hangs."""
 
     def __init__(
         self, config: Config, peer: Address, tls: ssl.SSLContext | None, beacon: Beacon
     ) -> None:
         self._config = config
-        self._line = Driver({config.peer: peer}, tls)
+        self._driver = Driver({config.peer: peer}, tls)
         self._latest = (beacon, time.monotonic())
-        self._has_news = False
+        self._is_urgent = False
         self._stopping = False
         self._thread = threading.Thread(target=self._beat, name="heartbeat", daemon=True)
         self._thread.start()
 
     def show(self, beacon: Beacon) -> None:
         """Give it the beacon to send from now on."""
-        has_news = beacon.is_news_after(self._latest[0])
+        is_urgent = beacon.is_urgent_after(self._latest[0])
         self._latest = (beacon, time.monotonic())
-        if has_news:
-            self._has_news = True
-            self._line.reactor.wake()
+        if is_urgent:
+            self._is_urgent = True
+            self._driver.reactor.wake()
 
     def stop(self) -> None:
         """Hang up, which tells the peer at once."""
         self._stopping = True
-        self._line.reactor.wake()
+        self._driver.reactor.wake()
         self._thread.join(STOP_TIMEOUT_S)
 
     def _beat(self) -> None:
         config, due = self._config, 0.0
-        pulse = HeartbeatSender(config, self._line.env)
+        heartbeats = HeartbeatSender(config, self._driver.env)
         while not self._stopping:
             now = time.monotonic()
-            is_due, self._has_news = now >= due or self._has_news, False
+            is_due, self._is_urgent = now >= due or self._is_urgent, False
             beacon, shown_at = self._latest
             if is_due:
                 due = now + config.beat_s
-            pulse.step(beacon if is_due and now - shown_at < config.stall_timeout_s else None)
-            self._line.turn(due - now)
-        self._line.reactor.close()
+            heartbeats.step(beacon if is_due and now - shown_at < config.stall_timeout_s else None)
+            self._driver.turn(due - now)
+        self._driver.reactor.close()

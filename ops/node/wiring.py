@@ -1,4 +1,4 @@
-"""Makes the parts of a node from `venue.toml`."""
+"""The parts of a node, made from `venue.toml`."""
 
 import logging
 import os

@@ -30,6 +30,8 @@ class KeyRole(StrEnum):
 
 
 class Key(NamedTuple):
+    """A key as a node knows it: the account, the role and the verifier."""
+
     account: str
     role: KeyRole
     verifier: bytes

@@ -1,4 +1,4 @@
-"""May this node lead? Each function returns the reason why not, or None."""
+"""The election rules. Each function returns why this node may not lead, or None."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,7 @@ from twinbook.replication.witness.record import Member, WitnessRecord
 
 @dataclass(frozen=True, kw_only=True)
 class ElectionState:
-    """All that the answer depends on."""
+    """The facts on which an election is decided."""
 
     name: str
     peer_name: str
@@ -18,7 +18,7 @@ class ElectionState:
     has_witness: bool
     record: WitnessRecord | None
     was_in_sync: bool  # when this node last heard from a primary
-    ordered: bool  # an operator asked for it
+    operator_requested: bool  # an operator asked for it
     peer_had_time_to_start: bool
     peer_had_time_to_lead: bool
 
@@ -28,19 +28,19 @@ def is_current_primary(peer: Beacon | None, epoch: int) -> bool:
     return peer is not None and peer.role is Role.PRIMARY and peer.epoch >= epoch
 
 
-def why_not_lead(situation: ElectionState) -> str | None:
+def why_not_lead(state: ElectionState) -> str | None:
     """Decide for a healthy node. With a witness, a yes is only leave to try the swap."""
-    if is_current_primary(situation.peer, situation.me.epoch):
-        return f"{situation.peer_name} is the primary"
+    if is_current_primary(state.peer, state.me.epoch):
+        return f"{state.peer_name} is the primary"
     # A record older than our journal has been restored from a copy, or is not the peer's witness.
-    if situation.record is None or situation.record.epoch < situation.me.epoch:
-        return _why_not_without_record(situation)
-    return _why_unfit(situation, situation.record) or _why_wait(situation, situation.record)
+    if state.record is None or state.record.epoch < state.me.epoch:
+        return _why_not_without_record(state)
+    return _why_unfit(state, state.record) or _why_wait(state, state.record)
 
 
-def _why_unfit(situation: ElectionState, record: WitnessRecord) -> str | None:
+def _why_unfit(state: ElectionState, record: WitnessRecord) -> str | None:
     """These are the reasons that safety rests on."""
-    name, me = situation.name, situation.me
+    name, me = state.name, state.me
     if not record.lists(Member(name, me.data_id)):
         if name in (record.primary.name, record.standby and record.standby.name):
             return f"{name} has lost data that it had confirmed, so it may lack released commands"
@@ -53,32 +53,32 @@ def _why_unfit(situation: ElectionState, record: WitnessRecord) -> str | None:
     return None
 
 
-def _why_wait(situation: ElectionState, record: WitnessRecord) -> str | None:
+def _why_wait(state: ElectionState, record: WitnessRecord) -> str | None:
     """Either listed node is safe, but the longer journal also covers a disk that has lied."""
-    peer = situation.peer
-    if situation.ordered or record.standby is None:
+    peer = state.peer
+    if state.operator_requested or record.standby is None:
         return None
     if peer is None:
-        return None if situation.peer_had_time_to_start else f"waiting for {situation.peer_name}"
-    is_rival = peer.role is Role.STANDBY and record.lists(Member(situation.peer_name, peer.data_id))
-    wins_tie = record.primary.name == situation.name
-    if is_rival and not _is_ahead(situation.me, peer, wins_tie):
-        return None if situation.peer_had_time_to_lead else f"{situation.peer_name} goes first"
+        return None if state.peer_had_time_to_start else f"waiting for {state.peer_name}"
+    is_rival = peer.role is Role.STANDBY and record.lists(Member(state.peer_name, peer.data_id))
+    wins_tie = record.primary.name == state.name
+    if is_rival and not _is_ahead(state.me, peer, wins_tie):
+        return None if state.peer_had_time_to_lead else f"{state.peer_name} goes first"
     return None
 
 
-def _why_not_without_record(situation: ElectionState) -> str | None:
+def _why_not_without_record(state: ElectionState) -> str | None:
     """With nothing to consult, the nodes compare journals, or an operator decides."""
-    name, peer_name, peer = situation.name, situation.peer_name, situation.peer
-    if situation.ordered and situation.was_in_sync and not situation.has_witness:
+    name, peer_name, peer = state.name, state.peer_name, state.peer
+    if state.operator_requested and state.was_in_sync and not state.has_witness:
         return None
     if peer is not None and peer.role is Role.STANDBY:
-        if _is_ahead(situation.me, peer, situation.first or situation.ordered):
+        if _is_ahead(state.me, peer, state.first or state.operator_requested):
             return None
         return f"{peer_name} goes first"
-    if situation.has_witness and situation.first and situation.me.seq == 0 and peer is None:
+    if state.has_witness and state.first and state.me.seq == 0 and peer is None:
         return None  # a new venue
-    if situation.was_in_sync and not situation.has_witness:
+    if state.was_in_sync and not state.has_witness:
         return f"{peer_name} is lost, and with no witness only `twinbook promote {name}` fails over"
     return f"waiting for {peer_name}, which may hold commands that {name} lacks"
 

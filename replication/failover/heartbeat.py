@@ -1,4 +1,4 @@
-"""Sending heartbeats, and what a node makes of its peer's."""
+"""Heartbeats: the sender of ours, and the failure detector that hears the peer's."""
 
 import logging
 
@@ -36,40 +36,40 @@ def greet_peer(config: Config, env: Environment, link: Link) -> ServerHandshake:
 
 
 class HeartbeatSender:
-    """Sends beacons on a connection of their own. It runs apart from the rest of the node."""
+    """The sender of beacons, on its own connection and apart from the rest of the node."""
 
     def __init__(self, config: Config, env: Environment) -> None:
         self._config = config
         self._env = env
-        self._caller: ClientHandshake | None = None
+        self._handshake: ClientHandshake | None = None
         self._dialled = 0.0
-        self._complaints = RepeatFilter()
+        self._repeats = RepeatFilter()
 
     def step(self, beacon: Beacon | None) -> None:
         """Keep the connection up, and send the beacon if there is one."""
-        if self._caller is None:
+        if self._handshake is None:
             if beacon is not None:
-                self._caller = call_peer(self._config, self._env, Service.HEARTBEAT)
+                self._handshake = call_peer(self._config, self._env, Service.HEARTBEAT)
                 self._dialled = self._env.now
             return
-        link = self._caller.link
+        link = self._handshake.link
         try:
-            admitted = self._caller.step()
+            admitted = self._handshake.step()
         except ProtocolError as error:
-            if self._complaints.is_new(error):
+            if self._repeats.is_new(error):
                 log.error("cannot send heartbeats to %s: %s", self._config.peer, error)
             admitted = False
             link.close()
         unanswered = not admitted and self._env.now - self._dialled > 4 * self._config.timeout_s
         if link.ended or unanswered or link.backlog > STUCK_BYTES:
             link.close()
-            self._caller = None
+            self._handshake = None
         elif admitted and beacon is not None:
             link.send(beacon)
 
 
 class PeerMonitor:
-    """The other node, as last heard."""
+    """The failure detector: the other node, as last heard."""
 
     def __init__(self, config: Config, env: Environment) -> None:
         self._config = config
@@ -86,7 +86,7 @@ class PeerMonitor:
         return self._last if recent and not all(link.ended for link in self._links) else None
 
     @property
-    def is_short_of_room(self) -> bool:
+    def is_short_of_space(self) -> bool:
         """Whether it last said that its disk is nearly full."""
         return self._last is not None and self._last.short_of_room
 

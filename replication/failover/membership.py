@@ -23,7 +23,10 @@ CHECKPOINT_S = 10.0  # so that data restored from an older copy is seen to be sh
 
 
 class Membership:
-    """One call to the witness at a time. With no witness, the record lives only here."""
+    """The primary's copy of the witness's record, changed by one call at a time.
+
+    With no witness, the record lives only here.
+    """
 
     def __init__(
         self, config: Config, env: Environment, witness: Witness | None, record: WitnessRecord
@@ -35,7 +38,7 @@ class Membership:
         self.record = record
         self.may_promote: Member | None = None  # listed, or named in a swap that may yet land
         self.deposed_by: WitnessRecord | None = None
-        self.trouble = ""
+        self.error = ""
         self._task: Task | None = None
         self._retry_at = 0.0
         self._poll_at = env.now + POLL_S
@@ -92,13 +95,13 @@ class Membership:
                 again = replace(self.record, revision=self.record.revision + 1)
                 found = yield from on_worker(Worker.WITNESS, lambda: witness.swap(stale, again))
         except WitnessError as error:
-            if not self.trouble:
+            if not self.error:
                 log.warning(
                     "%s; roles cannot change until it is back",
                     error,
                     extra=log_fields("witness_lost"),
                 )
-            self.trouble = str(error)
+            self.error = str(error)
             self._retry_at = self._env.now + self._config.beat_s
         else:
             self._note(found)
@@ -109,9 +112,9 @@ class Membership:
         return found is None or (found.epoch, found.revision) < (ours.epoch, ours.revision)
 
     def _note(self, found: WitnessRecord | None) -> None:
-        if self.trouble:
+        if self.error:
             log.info("the witness is back", extra=log_fields("witness_back"))
-        self.trouble = ""
+        self.error = ""
         if found is None or self._is_older(found):
             return
         if (found.epoch, found.primary) == (self.record.epoch, self.record.primary):

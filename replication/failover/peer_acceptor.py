@@ -14,32 +14,32 @@ from twinbook.replication.transport.link import Link
 
 log = logging.getLogger("twinbook.replication")
 
-MAX_CALLERS = 64
+MAX_HANDSHAKES = 64
 
 
 class PeerAcceptor:
-    """Checks who calls, and listens to heartbeats."""
+    """The acceptor of the other node's connections, which also reads its heartbeats."""
 
     def __init__(self, config: Config, env: Environment, peer: PeerMonitor) -> None:
         self._config = config
         self._env = env
         self._peer = peer
-        self._callers = ConnectionTable[tuple[ServerHandshake, Service]](MAX_CALLERS)
+        self._handshakes = ConnectionTable[tuple[ServerHandshake, Service]](MAX_HANDSHAKES)
         self._heartbeats: Link | None = None
-        self._complaints = RepeatFilter()
+        self._repeats = RepeatFilter()
 
     def accept(self, link: Link, service: Service) -> None:
         """Take a new connection."""
-        if displaced := self._callers.add((greet_peer(self._config, self._env, link), service)):
+        if displaced := self._handshakes.add((greet_peer(self._config, self._env, link), service)):
             displaced[0].link.close()
 
     def step(self) -> list[Link]:
         """Return the replication links that have just been admitted."""
         admitted = []
-        for listener, service in self._callers:
-            link = listener.link
+        for handshake, service in self._handshakes:
+            link = handshake.link
             try:
-                if not listener.step():
+                if not handshake.step():
                     if not link.ended:
                         continue
                     link.close()
@@ -49,7 +49,7 @@ class PeerAcceptor:
                     self._replace_heartbeats(link)
             except ProtocolError as error:
                 self._turn_away(link, error)
-            self._callers.discard((listener, service))
+            self._handshakes.discard((handshake, service))
         if self._heartbeats:
             self._listen(self._heartbeats)
         return admitted
@@ -72,6 +72,6 @@ class PeerAcceptor:
             self._turn_away(link, error)
 
     def _turn_away(self, link: Link, error: ProtocolError) -> None:
-        if self._complaints.is_new(error):
+        if self._repeats.is_new(error):
             log.warning("turned away a caller on a port for the peer: %s", error)
         refuse(link, error)

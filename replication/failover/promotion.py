@@ -38,12 +38,12 @@ class Promotion:
 def campaign(
     witness: Witness | None,
     fence: Fence | None,
-    situation_with: Callable[[WitnessRecord | None], ElectionState],
+    state_with: Callable[[WitnessRecord | None], ElectionState],
     force: bool,
 ) -> Steps[WitnessRecord]:
     """Return the record under which this node leads, or raise a TwinbookError."""
     for _ in range(SWAP_ATTEMPTS):  # the old primary's last swap may land between our two calls
-        situation, new, won = yield from _try_swap(witness, situation_with, force)
+        state, new, won = yield from _try_swap(witness, state_with, force)
         if won:
             break
     else:
@@ -56,58 +56,58 @@ def campaign(
         )
 
     # After the swap, so that two nodes that cannot see each other never fence each other.
-    if fence and _displaces_a_primary(situation):
+    if fence and _displaces_a_primary(state):
         try:
             yield from on_worker(Worker.WITNESS, lambda: fence(new.epoch))
         except TwinbookError as error:
             if not force:
                 raise
             log.critical("promoting by force, although %s", error, extra=log_fields("forced"))
-    if situation_with(new).me.data_id != new.primary.data_id:
+    if state_with(new).me.data_id != new.primary.data_id:
         raise PromotionRefused("this node gave up frames meanwhile")
     return new
 
 
 def _try_swap(
     witness: Witness | None,
-    situation_with: Callable[[WitnessRecord | None], ElectionState],
+    state_with: Callable[[WitnessRecord | None], ElectionState],
     force: bool,
 ) -> Steps[tuple[ElectionState, WitnessRecord, bool]]:
     old = (yield from on_worker(Worker.WITNESS, witness.read)) if witness else None
-    situation = situation_with(old)
-    if (reason := why_not_lead(situation)) and not force:
+    state = state_with(old)
+    if (reason := why_not_lead(state)) and not force:
         raise PromotionRefused(reason)
     if reason:
         log.critical("promoting by force, although %s", reason, extra=log_fields("forced"))
-    new = _next_record(situation, lost_commands=bool(reason))
+    new = _next_record(state, lost_commands=bool(reason))
     found = (
         (yield from on_worker(Worker.WITNESS, lambda: witness.swap(old, new))) if witness else new
     )
-    return situation, new, found == new
+    return state, new, found == new
 
 
-def _next_record(situation: ElectionState, lost_commands: bool) -> WitnessRecord:
-    me, peer, old = situation.me, situation.peer, situation.record
+def _next_record(state: ElectionState, lost_commands: bool) -> WitnessRecord:
+    me, peer, old = state.me, state.peer, state.record
     epoch = max(me.epoch, peer.epoch if peer else 0, old.epoch if old else 0)
     # With no witness only an operator begins an epoch, so that the higher one is always theirs.
-    if situation.has_witness:
+    if state.has_witness:
         epoch += 1
     else:
-        epoch = max(epoch, 1) + situation.ordered
+        epoch = max(epoch, 1) + state.operator_requested
     return WitnessRecord(
         revision=old.revision + 1 if old else 1,
         epoch=epoch,
-        primary=Member(situation.name, me.data_id),
+        primary=Member(state.name, me.data_id),
         standby=None,
         seq=old.seq if old and not lost_commands else 0,
     )
 
 
-def _displaces_a_primary(situation: ElectionState) -> bool:
-    record = situation.record
-    if situation.peer and situation.peer.role is not Role.PRIMARY:
+def _displaces_a_primary(state: ElectionState) -> bool:
+    record = state.record
+    if state.peer and state.peer.role is not Role.PRIMARY:
         return False
     if record is None:
-        return situation.ordered
+        return state.operator_requested
     # A record newer than our journal is that of an attempt of ours that stopped before the fence.
-    return record.primary.name != situation.name or record.epoch > situation.me.epoch
+    return record.primary.name != state.name or record.epoch > state.me.epoch

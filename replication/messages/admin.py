@@ -15,7 +15,7 @@ class AskStatus(Control, kind=48):
 
 @dataclass
 class Status(Control, kind=49):
-    """`docs/operations.md` explains the fields."""
+    """A node's status. `docs/operations.md` explains the fields."""
 
     name: str
     role: str

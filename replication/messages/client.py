@@ -1,4 +1,4 @@
-"""What a client, or the operator, and a node say to each other after the handshake."""
+"""The messages between a client and a node, after the handshake."""
 
 import struct
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""What the two nodes say to each other."""
+"""The messages between the two nodes."""
 
 import struct
 from dataclasses import dataclass
@@ -33,7 +33,7 @@ class Beacon(Control, kind=16):
     count: int
     short_of_room: bool = False  # its disk is nearly full
 
-    def is_news_after(self, earlier: "Beacon") -> bool:
+    def is_urgent_after(self, earlier: "Beacon") -> bool:
         """Tell whether this should go out at once, and not wait for the next beat."""
         return (
             self.role != earlier.role
@@ -73,7 +73,10 @@ class FrameCopy(Bulk, kind=20):
 
 @dataclass
 class Confirm(Bulk, kind=21):
-    """Opens both gates: it holds frames through `held`, and its events have this digest."""
+    """The standby's acknowledgement, which opens both gates.
+
+    The standby holds the frames through `held`, and its events through `matched` have this digest.
+    """
 
     header = struct.Struct("<qq16s")
     held: int
@@ -103,7 +106,7 @@ class Yielded(Control, kind=25):
 
 
 class Divergence(Exception):
-    """The two nodes made different events from the same commands."""
+    """The error raised when the two nodes made different events from the same commands."""
 
     def __init__(self, seq: int) -> None:
         super().__init__(f"the nodes' events differ at or before command {seq}")

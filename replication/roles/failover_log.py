@@ -1,4 +1,4 @@
-"""Logs the two ends of a failover, which no single decision sees: the loss, and trading again."""
+"""The log lines for the two ends of a failover: losing the peer, and trading again."""
 
 import logging
 
@@ -13,6 +13,8 @@ log = logging.getLogger("twinbook.replication")
 
 
 class FailoverLog:
+    """An observer of the peer and the primary, which logs when either changes."""
+
     def __init__(self, config: Config, env: Environment, peer: PeerMonitor) -> None:
         self._name = config.peer
         self._env = env
@@ -36,13 +38,13 @@ class FailoverLog:
             log.warning("lost %s %s: %s", what, name, self._peer.silence, extra=told)
         self._peer_role = role
 
-    def watch_leader(self, leader: Primary) -> None:
+    def watch_primary(self, primary: Primary) -> None:
         """Tell when a new primary first takes orders, and how long the venue had none."""
-        if leader.epoch == self._announced_epoch or not leader.serving or leader.halted:
+        if primary.epoch == self._announced_epoch or not primary.serving or primary.halted:
             return
-        text, facts = f"taking orders in epoch {leader.epoch}", {"epoch": leader.epoch}
+        text, facts = f"taking orders in epoch {primary.epoch}", {"epoch": primary.epoch}
         if self._primary_heard_at is not None:
             facts["gap_ms"] = round(1000 * (self._env.now - self._primary_heard_at))
             text += f", {facts['gap_ms']} ms after {self._name} was last heard as the primary"
         log.info("%s", text, extra=log_fields("taking_orders", **facts))
-        self._announced_epoch, self._primary_heard_at = leader.epoch, None
+        self._announced_epoch, self._primary_heard_at = primary.epoch, None

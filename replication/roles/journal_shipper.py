@@ -49,20 +49,20 @@ class CatchUpStart(NamedTuple):
 
 
 class JournalShipper:
-    """One connection of the standby, and what the standby has confirmed on it."""
+    """The sender of the journal on one connection, and what the standby has acknowledged there."""
 
     def __init__(
         self,
         config: Config,
         env: Environment,
-        ledger: JournaledMatcher,
+        journaled: JournaledMatcher,
         peer: PeerMonitor,
         link: Link,
         epoch: int,
     ) -> None:
         self._config = config
         self._env = env
-        self._ledger = ledger
+        self._journaled = journaled
         self._peer = peer
         self._epoch = epoch
         self.link = link
@@ -90,7 +90,11 @@ class JournalShipper:
         """Send what it lacks, as far as the window allows. Return whether more could go at once."""
         for _ in range(FRAMES_PER_STEP):
             cursor = self._cursor
-            if not cursor or cursor.seq == self._ledger.tip.seq or self.link.backlog > WINDOW_BYTES:
+            if (
+                not cursor
+                or cursor.seq == self._journaled.tip.seq
+                or self.link.backlog > WINDOW_BYTES
+            ):
                 return False
             try:
                 self.link.send(FrameCopy(cursor.expect(check_link=False).data))
@@ -106,10 +110,10 @@ class JournalShipper:
 
     def verify(self) -> None:
         """Compare its digests with ours as far as we have matched, or raise Divergence."""
-        while self._claims and self._claims[0].matched <= self._ledger.matched:
+        while self._claims and self._claims[0].matched <= self._journaled.matched:
             claim = self._claims.popleft()
             # While it is far behind we have nothing to compare with, but digests are chained.
-            if ours := self._ledger.recent.at(claim.matched):
+            if ours := self._journaled.event_buffer.at(claim.matched):
                 if ours.digest != claim.digest:
                     raise Divergence(claim.matched)
                 self.verified = claim.matched
@@ -139,15 +143,15 @@ class JournalShipper:
             raise unexpected(message)
 
     def _join(self, landmarks: list[Position], intact_after: int) -> Steps[None]:
-        ledger = self._ledger
-        usable = [mark for mark in landmarks if intact_after <= mark.seq <= ledger.tip.seq]
-        disk, snapshots = ledger.journal.disk, ledger.snapshots
+        journaled = self._journaled
+        usable = [mark for mark in landmarks if intact_after <= mark.seq <= journaled.tip.seq]
+        disk, snapshots = journaled.journal.disk, journaled.snapshots
         found = yield from on_worker(
-            Worker.CATCH_UP, lambda: _find_beginning(disk, snapshots, usable, intact_after)
+            Worker.CATCH_UP, lambda: _find_start(disk, snapshots, usable, intact_after)
         )
         if found is None:
-            ledger.journal.close_segment()  # these two are for its next try
-            ledger.snapshot_at(ledger.tip.seq)
+            journaled.journal.close_segment()  # these two are for its next try
+            journaled.snapshot_at(journaled.tip.seq)
             self.close()
             return
         peer, seq = self._config.peer, found.cursor.seq
@@ -156,8 +160,10 @@ class JournalShipper:
             peer,
             seq,
             " from a snapshot" if found.snapshot else "",
-            ledger.tip.seq - seq,
-            extra=log_fields("standby_joined", standby=peer, seq=seq, behind=ledger.tip.seq - seq),
+            journaled.tip.seq - seq,
+            extra=log_fields(
+                "standby_joined", standby=peer, seq=seq, behind=journaled.tip.seq - seq
+            ),
         )
         self.link.send(Start(found.cursor.position, self._epoch, len(found.snapshot)))
         for start in range(0, len(found.snapshot), PART_BYTES):
@@ -165,7 +171,7 @@ class JournalShipper:
         self._cursor = found.cursor
 
 
-def _find_beginning(
+def _find_start(
     disk: Disk, snapshots: Snapshots, landmarks: list[Position], intact_after: int
 ) -> CatchUpStart | None:
     """Find the newest point that both histories share, or else a snapshot to start from."""

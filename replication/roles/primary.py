@@ -6,9 +6,7 @@ the witness may list a standby, and stops being gated only after swapping that s
 """
 
 import logging
-from collections import deque
 from collections.abc import Callable
-from typing import NamedTuple
 
 from twinbook.engine.model.commands import begin_epoch
 from twinbook.engine.structs import Rows
@@ -18,6 +16,7 @@ from twinbook.replication.config import Config
 from twinbook.replication.failover.heartbeat import PeerMonitor
 from twinbook.replication.failover.membership import Membership
 from twinbook.replication.messages.peer import Diverged, Divergence, TakeSnapshot
+from twinbook.replication.roles.gates import InFlightFrame, InputGate, OutputGate
 from twinbook.replication.roles.journal_shipper import JournalShipper
 from twinbook.replication.storage.disk_space import DiskSpace
 from twinbook.replication.storage.journaled_matcher import JournaledMatcher
@@ -32,21 +31,15 @@ FRAMES_IN_FLIGHT = 4
 NEAR_COMMANDS = 100_000  # a standby this close is gated on, which pauses trading while it closes up
 
 
-class InFlightFrame(NamedTuple):
-    """A frame that is sequenced, and not yet released."""
-
-    last_seq: int
-    commands: int
-    began: float  # by the meters' clock
-
-
 class Primary:
+    """The role of the node that sequences, from its promotion until it steps down."""
+
     def __init__(
         self,
         config: Config,
         env: Environment,
-        ledger: JournaledMatcher,
-        room: DiskSpace,
+        journaled: JournaledMatcher,
+        disk_space: DiskSpace,
         peer: PeerMonitor,
         membership: Membership,
         gated: bool,
@@ -55,26 +48,31 @@ class Primary:
         """Apply all that the journal holds, then journal the epoch, and `opening` if it is new."""
         self._config = config
         self._env = env
-        self._room = room
+        self._disk_space = disk_space
         self._peer = peer
-        self.ledger = ledger
+        self.journaled = journaled
         self.membership = membership
         self.epoch = membership.record.epoch
         self.gated = gated
-        self.released = 0
-        self.feed: JournalShipper | None = None
+        self.input_gate = InputGate(journaled)
+        self.output_gate = OutputGate(env, journaled)
+        self.shipper: JournalShipper | None = None
         self.has_more_to_do = False
-        self._in_flight: deque[InFlightFrame] = deque()
-        self._standby_seen_at = self._gate_moved_at = env.now
-        self.ordered_to_trade = False  # an operator wants that, even if it means going alone
+        self._standby_seen_at = env.now
+        self.operator_requested = False  # an operator wants that, even if it means going alone
         self.loss = ""  # why the standby that it waits for is lost
         self._halt = ""
         self._intact_after = 0
         self._pace: tuple[int, int] | None = None
 
-        ledger.match_through(ledger.tip.seq)
-        self.sequence([begin_epoch(self.epoch)] + ([] if ledger.tip.seq else [opening()]))
-        self._opened_at = ledger.tip.seq
+        journaled.match_through(journaled.tip.seq)
+        self.sequence([begin_epoch(self.epoch)] + ([] if journaled.tip.seq else [opening()]))
+        self._opened_at = journaled.tip.seq
+
+    @property
+    def released(self) -> int:
+        """The last command whose events clients may have."""
+        return self.output_gate.released
 
     @property
     def serving(self) -> bool:
@@ -88,70 +86,74 @@ class Primary:
 
     @property
     def trusts_memory(self) -> bool:
-        """A second copy in memory stands in for the sync, so one node of two on its own syncs."""
+        """Whether a second copy in memory stands in for the sync. A primary that is alone syncs."""
         return self._config.sync_behind and (self.gated or not self._config.peer)
 
     @property
     def halted(self) -> bool:
-        """Whether trading waits for a lost standby, or for room on a disk."""
+        """Whether trading waits for a lost standby, or for disk space."""
         return bool(self._halt)
-
-    @property
-    def oldest_wait_s(self) -> float:
-        """How long the oldest command that is not yet released has waited."""
-        return self.ledger.meters.clock() - self._in_flight[0].began if self._in_flight else 0.0
 
     @property
     def note(self) -> str:
         """What an operator should know."""
         alone = "" if self.gated or not self._config.peer else "trading alone, with no standby"
-        return "; ".join(filter(None, [self._halt, alone, self.membership.trouble]))
+        return "; ".join(filter(None, [self._halt, alone, self.membership.error]))
 
     @property
     def may_sequence(self) -> bool:
         """Whether another frame may start on its way. Batches grow while it may not."""
-        handing_over = self.feed is not None and self.feed.wants_handover
-        free = len(self._in_flight) < FRAMES_IN_FLIGHT
+        handing_over = self.shipper is not None and self.shipper.wants_handover
+        free = len(self.output_gate.in_flight) < FRAMES_IN_FLIGHT
         return self.serving and free and not (handing_over or self._halt or self._outruns_standby())
 
     @property
     def has_drained(self) -> bool:
         """Whether the standby has asked to take over, and nothing is on its way any more."""
-        return bool(self.feed and self.feed.wants_handover and self.gated and not self._in_flight)
+        return bool(
+            self.shipper
+            and self.shipper.wants_handover
+            and self.gated
+            and not self.output_gate.in_flight
+        )
 
     def sequence(self, batches: list[Rows]) -> int:
         """Journal commands as one frame, and return the number of the last."""
-        began = self.ledger.meters.clock()
-        frame = frames.sequence(self.ledger.tip, self.epoch, self._env.wall_time, batches)
-        self.ledger.append(frame)
-        self._in_flight.append(InFlightFrame(frame.last_seq, frame.count, began))
-        self.ledger.keep_syncing(not self.trusts_memory)
-        self._feed_standby()
+        began = self.journaled.counters.clock()
+        frame = frames.sequence(self.journaled.tip, self.epoch, self._env.wall_time, batches)
+        self.journaled.append(frame)
+        self.output_gate.in_flight.append(InFlightFrame(frame.last_seq, frame.count, began))
+        self.journaled.keep_syncing(not self.trusts_memory)
+        self._ship_frames()
         return frame.end.seq
 
     def take_snapshot(self) -> int:
         """Have both nodes take a snapshot at the journal's present end, and return that."""
-        seq = self.ledger.tip.seq
-        self.ledger.snapshot_at(seq)
-        if self.feed and self.feed.member:
-            self.feed.link.send(TakeSnapshot(seq))
+        seq = self.journaled.tip.seq
+        self.journaled.snapshot_at(seq)
+        if self.shipper and self.shipper.member:
+            self.shipper.link.send(TakeSnapshot(seq))
         return seq
 
     def attach(self, link: Link) -> None:
         """Take a new connection from the standby."""
-        self._drop_feed()
-        self.feed = JournalShipper(
-            self._config, self._env, self.ledger, self._peer, link, self.epoch
+        self._drop_shipper()
+        self.shipper = JournalShipper(
+            self._config, self._env, self.journaled, self._peer, link, self.epoch
         )
 
     def step(self) -> None:
         """Move both gates as far as they go. Raises Divergence."""
-        if feed := self.feed:
-            feed.receive(self._intact_after)
-        self.ledger.match_through(self._input_gate())
+        if shipper := self.shipper:
+            shipper.receive(self._intact_after)
+        standby = self._standby()
+        held = (standby.held if standby else 0) if self.gated else None
+        input_limit = self.input_gate.limit(self.trusts_memory, held)
+        self.journaled.match_through(input_limit)
         self._compare_events()
-        self._release(self._output_gate())
-        self._feed_standby()
+        verified = (standby.verified if standby else 0) if self.gated else None
+        self.output_gate.release(self.output_gate.limit(input_limit, verified))
+        self._ship_frames()
         if self._config.peer:
             self._watch_standby()
             self._watch_own_disk()
@@ -160,36 +162,25 @@ class Primary:
 
     def close(self) -> None:
         """Stop leading."""
-        self._drop_feed()
+        self._drop_shipper()
         self.membership.close()
 
-    def _input_gate(self) -> int:
-        held = self.ledger.tip.seq if self.trusts_memory else self.ledger.synced
-        if not self.gated:
-            return held
-        standby = self._standby()
-        return min(held, standby.held if standby else 0)
-
-    def _output_gate(self) -> int:
-        if not self.gated:
-            return min(self.ledger.matched, self._input_gate())
-        standby = self._standby()
-        return standby.verified if standby else 0
-
     def _standby(self) -> JournalShipper | None:
-        """Return the feed if its word counts: no other data may be listed in its place."""
-        feed = self.feed
-        counts = feed and feed.member and self.membership.may_promote in (None, feed.member)
-        return feed if counts else None
+        """Return the shipper if its acknowledgements count: no other data may be listed instead."""
+        shipper = self.shipper
+        counts = (
+            shipper and shipper.member and self.membership.may_promote in (None, shipper.member)
+        )
+        return shipper if counts else None
 
     def _compare_events(self) -> None:
-        if self.feed is None:
+        if self.shipper is None:
             return
         try:
-            self.feed.verify()
+            self.shipper.verify()
         except Divergence as divergence:
-            self.feed.link.send(Diverged(divergence.seq))
-            self._drop_feed()
+            self.shipper.link.send(Diverged(divergence.seq))
+            self._drop_shipper()
             if self.gated:
                 raise
             log.critical(
@@ -198,44 +189,34 @@ class Primary:
                 extra=log_fields("diverged"),
             )
 
-    def _release(self, seq: int) -> None:
-        if seq > self.released or not self._in_flight:
-            self._gate_moved_at = self._env.now
-        self.released = max(self.released, seq)
-        meters = self.ledger.meters
-        while self._in_flight and self._in_flight[0].last_seq <= self.released:
-            _, commands, began = self._in_flight.popleft()
-            meters.latency.observe(meters.clock() - began, commands)
-        self.ledger.recent.trim(self.released)
+    def _ship_frames(self) -> None:
+        shipper = self.shipper
+        self.has_more_to_do = shipper is not None and shipper.send_frames()
+        if shipper and shipper.damage:
+            log.error("%s; the standby will start from a snapshot", shipper.damage)
+            self._intact_after = self.journaled.matched
+        if shipper and shipper.link.ended:
+            self._drop_shipper()
 
-    def _feed_standby(self) -> None:
-        feed = self.feed
-        self.has_more_to_do = feed is not None and feed.send_frames()
-        if feed and feed.damage:
-            log.error("%s; the standby will start from a snapshot", feed.damage)
-            self._intact_after = self.ledger.matched
-        if feed and feed.link.ended:
-            self._drop_feed()
-
-    def _drop_feed(self) -> None:
-        if self.feed:
-            self.feed.close()
-        self.feed = self._pace = None
+    def _drop_shipper(self) -> None:
+        if self.shipper:
+            self.shipper.close()
+        self.shipper = self._pace = None
 
     def _outruns_standby(self) -> bool:
         """Tell whether a standby that is busy catching up has been gaining too little on us."""
-        feed = self.feed
-        if self.gated or not feed or not feed.member:
+        shipper = self.shipper
+        if self.gated or not shipper or not shipper.member:
             return False
-        if self._pace is None or self._env.now - feed.confirmed_at > self._config.timeout_s:
-            self._pace = (self.ledger.tip.seq, feed.held)
+        if self._pace is None or self._env.now - shipper.confirmed_at > self._config.timeout_s:
+            self._pace = (self.journaled.tip.seq, shipper.held)
         tip_then, held_then = self._pace
-        return self.ledger.tip.seq - tip_then > NEAR_COMMANDS + (feed.held - held_then) // 2
+        return self.journaled.tip.seq - tip_then > NEAR_COMMANDS + (shipper.held - held_then) // 2
 
     def _watch_standby(self) -> None:
-        """Go round: alone, gated on a returning standby, in sync, leaving a lost one, alone."""
-        feed, membership = self.feed, self.membership
-        if feed and feed.member:
+        """Move to the next state: alone, gated on a standby, in sync, leaving a lost one, alone."""
+        shipper, membership = self.shipper, self.membership
+        if shipper and shipper.member:
             self._standby_seen_at = max(self._standby_seen_at, self._peer.heard_at)
         if not self.gated:
             self._gate_on_returning_standby()
@@ -246,39 +227,43 @@ class Primary:
             self._carry_on_alone(loss)
         elif leaving or self._listing_is_false():
             membership.set_standby(None, self.released)
-        elif feed and feed.verified >= max(self.released, self._opened_at):
-            self._list(feed)
+        elif shipper and shipper.verified >= max(self.released, self._opened_at):
+            self._list(shipper)
 
     @property
     def _may_leave_standby(self) -> bool:
-        return self._config.may_go_alone or self.ordered_to_trade
+        return self._config.may_go_alone or self.operator_requested
 
     def _why_standby_is_lost(self) -> str:
         now, config = self._env.now, self._config
         if now - self._standby_seen_at > config.timeout_s:
-            return f"{config.peer} is {'silent' if self.feed else 'not connected'}"
-        stalled = now - self._gate_moved_at > config.stall_timeout_s
-        if stalled and self.ledger.synced > self.released:
+            return f"{config.peer} is {'silent' if self.shipper else 'not connected'}"
+        stalled = now - self.output_gate.moved_at > config.stall_timeout_s
+        if stalled and self.journaled.synced > self.released:
             return f"{config.peer} is not keeping up"
         return ""
 
     def _listing_is_false(self) -> bool:
         """Tell whether the standby has come back with other data, or less, than may be listed."""
-        feed, listed = self.feed, self.membership.may_promote
-        if not (listed and feed and feed.member):
+        shipper, listed = self.shipper, self.membership.may_promote
+        if not (listed and shipper and shipper.member):
             return False
-        return feed.member != listed or feed.held < self.released
+        return shipper.member != listed or shipper.held < self.released
 
     def _gate_on_returning_standby(self) -> None:
-        feed = self.feed
-        if feed and feed.verified and self.ledger.tip.seq - feed.verified < NEAR_COMMANDS:
+        shipper = self.shipper
+        if (
+            shipper
+            and shipper.verified
+            and self.journaled.tip.seq - shipper.verified < NEAR_COMMANDS
+        ):
             log.info("%s has nearly caught up; waiting for it from now on", self._config.peer)
             self.gated = True
-            self._gate_moved_at = self._env.now
+            self.output_gate.moved_at = self._env.now
 
-    def _list(self, feed: JournalShipper) -> None:
-        if self.in_sync != feed.member:
-            self.membership.set_standby(feed.member, self.released)
+    def _list(self, shipper: JournalShipper) -> None:
+        if self.in_sync != shipper.member:
+            self.membership.set_standby(shipper.member, self.released)
 
     def _carry_on_alone(self, loss: str) -> None:
         log.error(
@@ -288,31 +273,31 @@ class Primary:
             extra=log_fields("alone", epoch=self.epoch, seq=self.released),
         )
         self.gated, self.loss = False, ""
-        self._drop_feed()
+        self._drop_shipper()
         if not self.membership.has_witness:
             # The epoch is then all that shows a restarted standby that it has been left behind.
             self.epoch += 1
             self.sequence([begin_epoch(self.epoch)])
 
     def _why_halt(self) -> str:
-        if self.loss and (self.membership.trouble or not self._may_leave_standby):
+        if self.loss and (self.membership.error or not self._may_leave_standby):
             return f"trading is halted until the standby is back: {self.loss}"
-        if self._room.is_short:
-            return f"trading is halted until there is room on {self._config.name}'s disk"
-        if self.gated and self._peer.is_short_of_room and self._standby():
-            return f"trading is halted until there is room on {self._config.peer}'s disk"
+        if self._disk_space.is_short:
+            return f"trading is halted until there is free space on {self._config.name}'s disk"
+        if self.gated and self._peer.is_short_of_space and self._standby():
+            return f"trading is halted until there is free space on {self._config.peer}'s disk"
         return ""
 
     def _announce_halt(self, halt: str) -> None:
         if halt and halt != self._halt:
-            log.error("%s", halt, extra=log_fields("trading_halted", seq=self.ledger.tip.seq))
+            log.error("%s", halt, extra=log_fields("trading_halted", seq=self.journaled.tip.seq))
         elif self._halt and not halt:
             log.info("trading resumes", extra=log_fields("trading_resumed", seq=self.released))
         self._halt = halt
 
     def _watch_own_disk(self) -> None:
         can_fail_over = self.in_sync and self.membership.has_witness
-        if can_fail_over and self.ledger.sync_wait_s > self._config.stall_timeout_s:
+        if can_fail_over and self.journaled.sync_wait_s > self._config.stall_timeout_s:
             raise DiskError(
                 f"a sync of the journal has not ended in {self._config.stall_timeout_s:g} s;"
                 " stopping so that the standby takes over"

@@ -45,6 +45,8 @@ PROMOTION_TIMEOUT_S = 20.0
 
 
 class Replica:
+    """One node's role, and the elections and recoveries that change that role."""
+
     def __init__(
         self,
         config: Config,
@@ -64,17 +66,17 @@ class Replica:
         self._witness = witness if config.peer else None
         self._fence = fence
         self.peer = PeerMonitor(config, env)
-        self.door = PeerAcceptor(config, env, self.peer)
-        self._narrator = FailoverLog(config, env, self.peer)
-        self.leader: Primary | None = None
-        self.follower: Standby | None = None
+        self.peer_acceptor = PeerAcceptor(config, env, self.peer)
+        self._failover_log = FailoverLog(config, env, self.peer)
+        self.primary: Primary | None = None
+        self.standby: Standby | None = None
         self.in_sync = False  # as a standby
         self.has_followed = False
         self._damage: JournalDamage | None = None
         self._note = ""
         self._promotion: Promotion | None = None
         self._campaign: Task | None = None
-        self._campaign_at = self._leaderless_since = self._dial_at = self._beat_at = env.now
+        self._campaign_at = self._no_primary_since = self._dial_at = self._beat_at = env.now
         self._run = env.random_bytes(8)
         self._beats = 0
         try:
@@ -83,11 +85,11 @@ class Replica:
             if not config.peer:
                 raise
             self._damage = damage
-            self._tell(
+            self._set_note(
                 f"{damage}; waiting for {config.peer} to lead, to repair it from there", "damaged"
             )
         if not config.peer:
-            epoch = max(1, storage.ledger.tip.epoch)
+            epoch = max(1, storage.journaled.tip.epoch)
             self._lead(WitnessRecord(1, epoch, storage.identity.member, None, 0), gated=False)
         self.beacon = self._make_beacon()
 
@@ -98,12 +100,12 @@ class Replica:
             return Role.DAMAGED
         if self.storage.identity.diverged_epoch:
             return Role.HALTED
-        return Role.PRIMARY if self.leader else Role.STANDBY
+        return Role.PRIMARY if self.primary else Role.STANDBY
 
     @property
     def note(self) -> str:
         """What an operator should know."""
-        return self.leader.note if self.leader else self._note
+        return self.primary.note if self.primary else self._note
 
     def promote(self, force: bool) -> Promotion:
         """Begin to make this node a primary that trades. The result shows how that ends."""
@@ -118,84 +120,86 @@ class Replica:
 
     def step(self) -> None:
         """Deal with all that has arrived. An error raised here stops the node."""
-        for link in self.door.step():
-            self.leader.attach(link) if self.leader else link.close()
-        self._note_exposure()
-        self._narrator.watch_peer()
+        for link in self.peer_acceptor.step():
+            self.primary.attach(link) if self.primary else link.close()
+        self._save_durability_flags()
+        self._failover_log.watch_peer()
         try:
             if self._damage:
                 self._step_damaged(self._damage)
             elif self.role is Role.HALTED:
                 self._step_halted()
-            elif self.leader:
-                self._step_primary(self.leader)
+            elif self.primary:
+                self._step_primary(self.primary)
             else:
                 self._step_standby()
         except Divergence as divergence:
             self._halt(str(divergence))
         if not self._damage:
-            trusts_memory = self.leader.trusts_memory if self.leader else self.config.sync_behind
-            self.storage.ledger.keep_syncing(not trusts_memory)
-            self.storage.ledger.keep_archiving()
+            trusts_memory = self.primary.trusts_memory if self.primary else self.config.sync_behind
+            self.storage.journaled.keep_syncing(not trusts_memory)
+            self.storage.journaled.keep_archiving()
         if self._promotion:
             self._step_promotion(self._promotion)
         self._beat()
 
-    def _note_exposure(self) -> None:
+    def _save_durability_flags(self) -> None:
         """Write down, before it matters, what a restart must know of the last run."""
-        leader, identity = self.leader, self.storage.identity
-        alone = leader is not None and not leader.gated and bool(self.config.peer)
-        all_synced = leader and alone and leader.serving and leader.ledger.synced >= leader.released
+        primary, identity = self.primary, self.storage.identity
+        alone = primary is not None and not primary.gated and bool(self.config.peer)
+        all_synced = (
+            primary and alone and primary.serving and primary.journaled.synced >= primary.released
+        )
         identity.set_unsynced(self.config.sync_behind and not all_synced)
-        if self._witness is None and leader and (alone or leader.in_sync):
+        if self._witness is None and primary and (alone or primary.in_sync):
             identity.set_sole_copy(alone)
 
-    def _step_primary(self, leader: Primary) -> None:
-        if reason := self._why_deposed(leader):
+    def _step_primary(self, primary: Primary) -> None:
+        if reason := self._why_deposed(primary):
             self._step_down(reason)
             return
-        leader.ordered_to_trade = self._promotion is not None
-        leader.step()
-        self._narrator.watch_leader(leader)
-        if leader.feed and leader.has_drained:
-            leader.feed.link.send(Yielded())
+        primary.operator_requested = self._promotion is not None
+        primary.step()
+        self._failover_log.watch_primary(primary)
+        if primary.shipper and primary.has_drained:
+            primary.shipper.link.send(Yielded())
             self._step_down(f"handing over to {self.config.peer}")
             self._campaign_at = self._env.now + self.config.startup_wait_s
 
-    def _why_deposed(self, leader: Primary) -> str:
-        if record := leader.membership.deposed_by:
+    def _why_deposed(self, primary: Primary) -> str:
+        if record := primary.membership.deposed_by:
             return f"the witness says that {record.primary.name} leads epoch {record.epoch}"
         peer = self.peer.beacon
-        if peer and peer.epoch > leader.epoch:
+        if peer and peer.epoch > primary.epoch:
             return f"{self.config.peer} has reached epoch {peer.epoch}"
-        if peer and peer.role is Role.PRIMARY and peer.epoch == leader.epoch:
+        if peer and peer.role is Role.PRIMARY and peer.epoch == primary.epoch:
             # Only without a witness. One that has traded alone holds events that the other lacks.
-            ours = (not leader.gated, leader.ledger.tip.seq, self.config.first)
+            ours = (not primary.gated, primary.journaled.tip.seq, self.config.first)
             if (peer.alone, peer.seq, not self.config.first) > ours:
                 return f"{self.config.peer} leads epoch {peer.epoch} too"
         return ""
 
     def _step_down(self, reason: str) -> None:
-        if self.leader:
-            self.leader.close()
-            self.leader = None
-            self._leaderless_since = self._env.now
-            self._tell(f"no longer the primary: {reason}", "stepped_down")
+        if self.primary:
+            self.primary.close()
+            self.primary = None
+            self._no_primary_since = self._env.now
+            self._set_note(f"no longer the primary: {reason}", "stepped_down")
 
     def _step_standby(self) -> None:
         self._follow()
         peer, now = self.peer.beacon, self._env.now
-        ledger, promotion = self.storage.ledger, self._promotion
-        if peer and peer.role is Role.HALTED and peer.epoch >= ledger.tip.epoch and self.in_sync:
-            raise Divergence(ledger.matched)
+        journaled, promotion = self.storage.journaled, self._promotion
+        if peer and peer.role is Role.HALTED and peer.epoch >= journaled.tip.epoch and self.in_sync:
+            raise Divergence(journaled.matched)
         yielded = promotion is not None and promotion.primary_yielded
-        if peer and is_current_primary(peer, ledger.tip.epoch):
+        if peer and is_current_primary(peer, journaled.tip.epoch):
             if peer.formats != self.config.formats:
                 raise TwinbookError(
                     f"cannot pair with {self.config.peer}, which has {peer.formats};"
                     f" this node has {self.config.formats}"
                 )
-            self._leaderless_since = now
+            self._no_primary_since = now
             self.in_sync = peer.in_sync_id == self.storage.identity.member.data_id
             if not (promotion and promotion.force and not self.in_sync and not yielded):
                 return
@@ -204,55 +208,53 @@ class Replica:
             self._campaign = self._env.start(self._run_campaign())
 
     def _follow(self) -> None:
-        follower, now = self.follower, self._env.now
-        if self.storage.room.is_short and not self.in_sync:
+        standby, now = self.standby, self._env.now
+        if self.storage.disk_space.is_short and not self.in_sync:
             # Catching up would fill the disk, and being in sync would halt the primary.
             self._stop_following()
             if self.peer.beacon and self.peer.beacon.role is Role.PRIMARY:
-                self._tell("waiting for room on the disk, to catch up", "cannot_follow")
+                self._set_note("waiting for disk space, to catch up", "cannot_follow")
             return
-        if follower is None:
+        if standby is None:
             peer = self.peer.beacon
             # With the heartbeat network down, only dialling can find a primary.
             if now >= self._dial_at and (peer is None or peer.role is Role.PRIMARY):
-                self.follower = Standby(self.config, self._env, self.storage, self.peer)
+                self.standby = Standby(self.config, self._env, self.storage, self.peer)
             return
-        follower.step()
-        if follower.following:
+        standby.step()
+        if standby.following:
             self.has_followed, self._note = True, ""
-        if follower.primary_yielded and self._promotion:
+        if standby.primary_yielded and self._promotion:
             self._promotion.primary_yielded = True
-        if follower.link.ended:
-            if follower.trouble:
-                self._tell(follower.trouble, "cannot_follow")
+        if standby.link.ended:
+            if standby.error:
+                self._set_note(standby.error, "cannot_follow")
             self._stop_following()
-            self._dial_at = now + (
-                self.config.timeout_s if follower.trouble else self.config.beat_s
-            )
+            self._dial_at = now + (self.config.timeout_s if standby.error else self.config.beat_s)
 
     def _stop_following(self) -> None:
-        if self.follower:
-            self.follower.link.close()
-            self.follower = None
+        if self.standby:
+            self.standby.link.close()
+            self.standby = None
 
     def _run_campaign(self) -> Steps[None]:
         promotion = self._promotion
         force = promotion is not None and promotion.force
         try:
-            record = yield from campaign(self._witness, self._fence, self._situation, force)
+            record = yield from campaign(self._witness, self._fence, self._election_state, force)
         except TwinbookError as error:
-            self._tell(f"not leading: {error}", "not_leading")
+            self._set_note(f"not leading: {error}", "not_leading")
             passing = isinstance(error, WitnessError)
             self._campaign_at = self._env.now + self.config.beat_s * (1 if passing else 4)
             if promotion and promotion is self._promotion:
                 self._end_promotion(str(error))
             return
         peer = self.peer.beacon
-        near = self.storage.ledger.tip.seq - NEAR_COMMANDS
+        near = self.storage.journaled.tip.seq - NEAR_COMMANDS
         partner = peer is not None and peer.role is Role.STANDBY and peer.seq > near
         self._lead(record, gated=partner or not (self.config.may_go_alone or promotion))
 
-    def _situation(self, record: WitnessRecord | None) -> ElectionState:
+    def _election_state(self, record: WitnessRecord | None) -> ElectionState:
         now, config = self._env.now, self.config
         if record and not record.lists(self.storage.identity.member):
             self.in_sync = False
@@ -265,16 +267,16 @@ class Replica:
             has_witness=self._witness is not None,
             record=record,
             was_in_sync=self.in_sync,
-            ordered=self._promotion is not None,
+            operator_requested=self._promotion is not None,
             peer_had_time_to_start=self.peer.ever_heard or now > config.startup_wait_s,
-            peer_had_time_to_lead=now - self._leaderless_since > config.startup_wait_s,
+            peer_had_time_to_lead=now - self._no_primary_since > config.startup_wait_s,
         )
 
     def _lead(self, record: WitnessRecord, gated: bool) -> None:
         self._stop_following()
         self.in_sync, self._note = False, ""
-        ledger = self.storage.ledger
-        facts = {"epoch": record.epoch, "seq": ledger.tip.seq}
+        journaled = self.storage.journaled
+        facts = {"epoch": record.epoch, "seq": journaled.tip.seq}
         log.warning(
             "now the primary of epoch %(epoch)d, after command %(seq)d",
             facts,
@@ -287,11 +289,11 @@ class Replica:
                 extra=log_fields("alone", **facts),
             )
         membership = Membership(self.config, self._env, self._witness, record)
-        self.leader = Primary(
+        self.primary = Primary(
             self.config,
             self._env,
-            ledger,
-            self.storage.room,
+            journaled,
+            self.storage.disk_space,
             self.peer,
             membership,
             gated,
@@ -299,16 +301,16 @@ class Replica:
         )
 
     def _step_promotion(self, promotion: Promotion) -> None:
-        leader = self.leader
+        primary = self.primary
         peer = self.peer.beacon
-        if leader and peer and peer.role is Role.HALTED and peer.epoch >= leader.epoch:
+        if primary and peer and peer.role is Role.HALTED and peer.epoch >= primary.epoch:
             self._step_down(f"beginning an epoch, in which {self.config.peer} will start afresh")
             promotion.force = True
-        elif leader and leader.serving and not leader.loss:
+        elif primary and primary.serving and not primary.loss:
             self._end_promotion("")
         elif self._env.now > promotion.deadline:
             self._end_promotion(f"it took too long: {self.note or 'the primary did not yield'}")
-        elif leader is None:
+        elif primary is None:
             self._seek_promotion(promotion)
 
     def _seek_promotion(self, promotion: Promotion) -> None:
@@ -316,7 +318,7 @@ class Replica:
             self.storage.identity.set_diverged(0)
         elif self.role is not Role.STANDBY:
             self._end_promotion(self._note)
-        elif is_current_primary(self.peer.beacon, self.storage.ledger.tip.epoch):
+        elif is_current_primary(self.peer.beacon, self.storage.journaled.tip.epoch):
             if self.in_sync and not promotion.asked_primary:
                 promotion.asked_primary = True
                 self._env.start(self._ask_for_handover(promotion))
@@ -333,8 +335,8 @@ class Replica:
             if promotion is self._promotion:
                 self._end_promotion(str(error))
         if promotion is self._promotion:
-            if self.follower and self.follower.following:
-                self.follower.link.send(Handover())
+            if self.standby and self.standby.following:
+                self.standby.link.send(Handover())
             else:
                 self._end_promotion(f"{self.config.name} is not connected to {self.config.peer}")
 
@@ -354,13 +356,13 @@ class Replica:
 
     def _step_halted(self) -> None:
         identity = self.storage.identity
-        self._tell(
+        self._set_note(
             f"halted: the nodes' events differed in epoch {identity.diverged_epoch}; find the right"
             " node with `twinbook replay --verify`, and promote it with --force",
             "halted",
         )
         superseded = is_current_primary(self.peer.beacon, identity.diverged_epoch + 1)
-        if superseded and self.storage.ledger.idle:
+        if superseded and self.storage.journaled.idle:
             self.storage.start_over("diverged")
             identity.set_diverged(0)
 
@@ -371,7 +373,7 @@ class Replica:
         elif self._env.now > self.config.startup_wait_s * (3 if self.peer.beacon else 1):
             raise JournalDamage(f"{damage}; there is no primary to repair it from")
 
-    def _tell(self, note: str, name: str) -> None:
+    def _set_note(self, note: str, name: str) -> None:
         if note != self._note:
             log.warning("%s", note, extra=log_fields(name))
         self._note = note
@@ -379,28 +381,28 @@ class Replica:
     def _beat(self) -> None:
         """Refresh the beacon, and send it on the replication link too, should the other be down."""
         beacon, now = self._make_beacon(), self._env.now
-        news = beacon.is_news_after(self.beacon)
+        is_urgent = beacon.is_urgent_after(self.beacon)
         self.beacon = beacon
-        if news or now >= self._beat_at:
+        if is_urgent or now >= self._beat_at:
             self._beat_at = now + 2 * self.config.beat_s
-            if self.leader and self.leader.feed:
-                self.leader.feed.link.send(beacon)
-            elif self.follower and self.follower.admitted:
-                self.follower.link.send(beacon)
+            if self.primary and self.primary.shipper:
+                self.primary.shipper.link.send(beacon)
+            elif self.standby and self.standby.admitted:
+                self.standby.link.send(beacon)
 
     def _make_beacon(self) -> Beacon:
-        leader = self.leader
-        seq, epoch, _ = (0, 0, b"") if self._damage else self.storage.ledger.tip
+        primary = self.primary
+        seq, epoch, _ = (0, 0, b"") if self._damage else self.storage.journaled.tip
         self._beats += 1
         return Beacon(
             role=self.role,
             epoch=epoch,
             seq=seq,
             data_id=self.storage.identity.member.data_id,
-            in_sync_id=leader.in_sync.data_id if leader and leader.in_sync else "",
-            alone=leader is not None and not leader.gated,
+            in_sync_id=primary.in_sync.data_id if primary and primary.in_sync else "",
+            alone=primary is not None and not primary.gated,
             formats=self.config.formats,
             run=self._run,
             count=self._beats,
-            short_of_room=self.storage.room.is_short,
+            short_of_room=self.storage.disk_space.is_short,
         )

@@ -29,7 +29,7 @@ log = logging.getLogger("twinbook.replication")
 
 
 class Standby:
-    """One connection to the primary. It ends when its link does."""
+    """The role of a node that follows the primary, for the life of one connection."""
 
     def __init__(
         self, config: Config, env: Environment, storage: NodeData, peer: PeerMonitor
@@ -38,11 +38,11 @@ class Standby:
         self._env = env
         self._storage = storage
         self._peer = peer
-        self._caller = call_peer(config, env, Service.REPLICATION)
-        self.link = self._caller.link
+        self._handshake = call_peer(config, env, Service.REPLICATION)
+        self.link = self._handshake.link
         self.following = False
         self.primary_yielded = False
-        self.trouble = ""
+        self.error = ""
         self._joined = False
         self._start: Start | None = None
         self._snapshot = bytearray()
@@ -52,29 +52,29 @@ class Standby:
     @property
     def admitted(self) -> bool:
         """Whether the handshake is complete."""
-        return self._caller.admitted
+        return self._handshake.admitted
 
     def step(self) -> None:
         """Take what has come, and confirm what is safe. Raises Divergence."""
         try:
-            if self._caller.step():
+            if self._handshake.step():
                 self._receive()
         except ProtocolError as error:
-            self.trouble = f"cannot follow {self._config.peer}: {error}"
+            self.error = f"cannot follow {self._config.peer}: {error}"
             self.link.close()
         if self.following:
             self._confirm()
-        patience = self._config.stall_timeout_s if self.admitted else 4 * self._config.timeout_s
-        if self._env.now - self._heard_at > patience:
+        timeout = self._config.stall_timeout_s if self.admitted else 4 * self._config.timeout_s
+        if self._env.now - self._heard_at > timeout:
             self.link.close()
 
     def _receive(self) -> None:
-        ledger = self._storage.ledger
+        journaled = self._storage.journaled
         # Joining may mean giving up frames, which nothing in the background may then be using.
-        if not self._joined and ledger.idle:
+        if not self._joined and journaled.idle:
             self._joined = True
             self.link.message_limit = MESSAGE_LIMIT
-            self.link.send(Join(ledger.journal.landmarks(), self._config.formats))
+            self.link.send(Join(journaled.journal.landmarks(), self._config.formats))
         while message := self.link.receive():
             self._heard_at = self._env.now
             self._peer.hear(self.link, message if isinstance(message, Beacon) else None)
@@ -90,7 +90,7 @@ class Standby:
             self._snapshot += message.data
             self._begin_if_ready(self._start)
         elif isinstance(message, TakeSnapshot) and self.following:
-            self._storage.ledger.snapshot_at(message.seq)
+            self._storage.journaled.snapshot_at(message.seq)
         elif isinstance(message, Yielded):
             self.primary_yielded = True
         elif isinstance(message, Diverged):
@@ -101,11 +101,13 @@ class Standby:
             raise unexpected(message)
 
     def _append(self, message: FrameCopy) -> None:
-        ledger = self._storage.ledger
+        journaled = self._storage.journaled
         frame = frame_at(memoryview(message.data), 0)
-        if frame is None or not frame.follows(ledger.tip):
-            raise ProtocolError(f"the frame after command {ledger.tip.seq} is damaged or missing")
-        ledger.append(frame)
+        if frame is None or not frame.follows(journaled.tip):
+            raise ProtocolError(
+                f"the frame after command {journaled.tip.seq} is damaged or missing"
+            )
+        journaled.append(frame)
 
     def _begin_if_ready(self, start: Start) -> None:
         """Make our history end where the primary's frames begin.
@@ -120,7 +122,7 @@ class Standby:
         """
         if len(self._snapshot) < start.snapshot_bytes:
             return
-        tip: Position = self._storage.ledger.tip
+        tip: Position = self._storage.journaled.tip
         if start.epoch < tip.epoch:
             raise ProtocolError(f"it leads epoch {start.epoch}, which has ended")
         keeps_all = start.position.seq > tip.seq if start.snapshot_bytes else start.position == tip
@@ -146,17 +148,17 @@ class Standby:
         )
 
     def _confirm(self) -> None:
-        ledger = self._storage.ledger
-        ledger.match_through(ledger.tip.seq)
+        journaled = self._storage.journaled
+        journaled.match_through(journaled.tip.seq)
         held = self._held()
-        matched = min(held, ledger.matched)
-        outcome = ledger.recent.at(matched)
-        if outcome and (held, matched) != self._confirmed:
+        matched = min(held, journaled.matched)
+        matched_frame = journaled.event_buffer.at(matched)
+        if matched_frame and (held, matched) != self._confirmed:
             self._confirmed = (held, matched)
             data_id = self._storage.identity.member.data_id
-            self.link.send(Confirm(held, matched, outcome.digest, data_id.encode()))
-        ledger.recent.trim(matched)
+            self.link.send(Confirm(held, matched, matched_frame.digest, data_id.encode()))
+        journaled.event_buffer.trim(matched)
 
     def _held(self) -> int:
-        ledger = self._storage.ledger
-        return ledger.tip.seq if self._config.sync_behind else ledger.synced
+        journaled = self._storage.journaled
+        return journaled.tip.seq if self._config.sync_behind else journaled.synced

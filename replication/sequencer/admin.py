@@ -26,13 +26,15 @@ from twinbook.snapshot.capture import freeze
 
 
 class AdminHandler:
+    """The handler of the operator's requests: status, vitals, snapshots and promotion."""
+
     def __init__(
         self, env: Environment, replica: Replica, count_connections: Callable[[], int]
     ) -> None:
         self._env = env
         self._replica = replica
         self._count_connections = count_connections
-        self.story = Timeline()
+        self.timeline = Timeline()
         self.version = ""
         self._promotions: list[tuple[Promotion, Link]] = []
         self.review: Callable[[Matcher], list[str]] = lambda matcher: []
@@ -40,21 +42,21 @@ class AdminHandler:
 
     def handle(self, message: Message, link: Link) -> None:
         """Answer a request, now or later."""
-        leader = self._replica.leader
+        primary = self._replica.primary
         if isinstance(message, AskStatus):
             self._env.start(self._send_status(link, message.in_full))
         elif isinstance(message, AskVitals):
             vitals = self.vitals()
-            vitals.story = self.story.after(message.story_after)
+            vitals.story = self.timeline.after(message.story_after)
             link.send(vitals)
         elif isinstance(message, Promote):
             self._promotions.append((self._replica.promote(message.force), link))
         elif not isinstance(message, AskSnapshot):
             raise unexpected(message)
-        elif leader is None:
+        elif primary is None:
             raise Refusal(f"{self._replica.config.name} is not the primary")
         else:
-            link.send(Done(leader.take_snapshot()))
+            link.send(Done(primary.take_snapshot()))
 
     def step(self) -> None:
         """Report the promotions that have ended."""
@@ -64,65 +66,68 @@ class AdminHandler:
 
     def status(self) -> Status:
         """Describe the node, but for what takes a copy of its state."""
-        replica, leader = self._replica, self._replica.leader
+        replica, primary = self._replica, self._replica.primary
         name, note = replica.config.name, replica.note
         if replica.role is Role.DAMAGED:
             return Status(name, replica.role, note=note, version=self.version)
-        ledger = replica.storage.ledger
+        journaled = replica.storage.journaled
         unattached = replica.role is Role.STANDBY and not replica.has_followed
         return Status(
             name=name,
             role="waiting" if unattached else replica.role,
-            epoch=ledger.tip.epoch,
-            seq=ledger.matched,
-            in_sync=leader.in_sync is not None if leader else replica.in_sync,
-            alone=leader is not None and not leader.gated,
-            journal_seq=ledger.tip.seq,
-            synced_seq=ledger.synced,
-            released_seq=leader.released if leader else 0,
-            snapshot_seq=ledger.snapshot_seq,
-            resting_orders=ledger.matcher.resting_orders,
-            note="; ".join(filter(None, [note, ledger.trouble])),
-            taking_orders=leader is not None and leader.serving and not leader.halted,
+            epoch=journaled.tip.epoch,
+            seq=journaled.matched,
+            in_sync=primary.in_sync is not None if primary else replica.in_sync,
+            alone=primary is not None and not primary.gated,
+            journal_seq=journaled.tip.seq,
+            synced_seq=journaled.synced,
+            released_seq=primary.released if primary else 0,
+            snapshot_seq=journaled.snapshot_seq,
+            resting_orders=journaled.matcher.resting_orders,
+            note="; ".join(filter(None, [note, journaled.error])),
+            taking_orders=primary is not None and primary.serving and not primary.halted,
             version=self.version,
         )
 
     def vitals(self) -> Vitals:
-        """Describe the node for monitoring, without its story. It takes some microseconds."""
-        replica, leader = self._replica, self._replica.leader
-        meters, room = replica.storage.meters, replica.storage.room
-        feed, has_ledger = leader.feed if leader else None, replica.role is not Role.DAMAGED
+        """Describe the node for monitoring, without its timeline. It takes some microseconds."""
+        replica, primary = self._replica, self._replica.primary
+        counters, disk_space = replica.storage.counters, replica.storage.disk_space
+        shipper, has_journal = (
+            primary.shipper if primary else None,
+            replica.role is not Role.DAMAGED,
+        )
         return Vitals(
             status=self.status(),
             time=self._env.wall_time,
-            venue_time=replica.storage.ledger.matcher.time if has_ledger else 0,
+            venue_time=replica.storage.journaled.matcher.time if has_journal else 0,
             hears_peer=replica.peer.beacon is not None,
-            witness_down=leader is not None and bool(leader.membership.trouble),
-            standby_held_seq=feed.held if feed else 0,
-            standby_verified_seq=feed.verified if feed else 0,
-            oldest_wait_s=leader.oldest_wait_s if leader else 0.0,
-            free_bytes=room.free_bytes,
-            min_free_bytes=room.min_free_bytes,
-            short_of_room=room.is_short,
+            witness_down=primary is not None and bool(primary.membership.error),
+            standby_held_seq=shipper.held if shipper else 0,
+            standby_verified_seq=shipper.verified if shipper else 0,
+            oldest_wait_s=primary.output_gate.oldest_wait_s if primary else 0.0,
+            free_bytes=disk_space.free_bytes,
+            min_free_bytes=disk_space.min_free_bytes,
+            short_of_room=disk_space.is_short,
             connections=self._count_connections(),
-            frames=meters.frames,
-            commands=meters.commands,
-            trades=meters.trades,
-            rejects=[Rejects(*each) for each in meters.rejects.items()],
-            syncs=meters.syncs.copy(),
-            latency=meters.latency.copy(),
+            frames=counters.frames,
+            commands=counters.commands,
+            trades=counters.trades,
+            rejects=[Rejects(*each) for each in counters.rejects.items()],
+            syncs=counters.syncs.copy(),
+            latency=counters.latency.copy(),
         )
 
     def _send_status(self, link: Link, in_full: bool) -> Steps[None]:
         status = self.status()
         if in_full and self._replica.role is not Role.DAMAGED:
-            frozen = freeze(self._replica.storage.ledger.matcher)
+            captured = freeze(self._replica.storage.journaled.matcher)
             try:
-                found = yield from on_worker(Worker.AUDIT, lambda: self._audit(frozen()))
+                found = yield from on_worker(Worker.AUDIT, lambda: self._audit(captured()))
                 status.state_hash, status.disagreements = found
             except DiskError as error:
                 status.note = f"no state hash: {error}"
         link.send(status)
 
-    def _audit(self, twin: Matcher) -> tuple[str, list[str]]:
-        return twin.image().state_hash(), self.review(twin)
+    def _audit(self, copy: Matcher) -> tuple[str, list[str]]:
+        return copy.image().state_hash(), self.review(copy)

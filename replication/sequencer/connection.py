@@ -28,20 +28,20 @@ class ResumeRequest(NamedTuple):
 
 class ClientSession(NamedTuple):
     sender: Sender
-    scope: Entitlements
-    outlet: Egress
+    entitlements: Entitlements
+    egress: Egress
 
 
 class ClientConnection:
-    """One connection. It is admitted, may then resume a sender, and is then welcomed."""
+    """A client's connection, which is admitted, may then resume a sender, and is then welcomed."""
 
-    def __init__(self, listener: ServerHandshake) -> None:
-        self.listener = listener
-        self.link = listener.link
+    def __init__(self, handshake: ServerHandshake) -> None:
+        self.handshake = handshake
+        self.link = handshake.link
         self.keys: list[Key] = []
         self.told: Waiting | Ready | None = None
         self.resumed: ResumeRequest | None = None
-        self.trading: ClientSession | None = None
+        self.session: ClientSession | None = None
         self.listed_at = 0  # the command after which `listed` was last checked
         self.listed: tuple[int, int] | None = None  # the instruments and accounts it was told of
 

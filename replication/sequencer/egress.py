@@ -1,4 +1,4 @@
-"""One client's place in the stream of released events.
+"""One client's cursor in the stream of released events.
 
 Nothing is queued for a client. It is a cursor over the recent events and, once it has fallen behind
 them, over a private replay of the journal, so a slow one costs the others nothing.
@@ -31,27 +31,29 @@ from twinbook.replication.transport.handshake import refuse
 from twinbook.replication.transport.link import Link
 
 WINDOW_BYTES = 2**20
-PROGRESS_S = 1.0  # an idle client's place moves too, or resuming would mean a long replay
+PROGRESS_S = 1.0  # an idle client's cursor moves too, or resuming would mean a long replay
 REPLAY_KEPT_S = 5.0  # for a client that has stopped reading
 
 
 class Egress:
+    """The sender of released events to one client."""
+
     def __init__(
         self,
         env: Environment,
-        leader: Primary,
+        primary: Primary,
         link: Link,
-        scope: Entitlements,
+        entitlements: Entitlements,
         after: int,
         after_hash: bytes,
     ) -> None:
         """Begin after a command. If the client knows the hash there, it must be ours."""
-        if not 0 <= after <= leader.released:
+        if not 0 <= after <= primary.released:
             raise other_history(after)
         self._env = env
-        self._leader = leader
+        self._primary = primary
         self._link = link
-        self._scope = scope
+        self._entitlements = entitlements
         self._through = after
         self._unchecked_hash = after_hash
         self._sent_at = env.now
@@ -70,28 +72,32 @@ class Egress:
         return not self._unchecked_hash
 
     def step(self, may_replay: Callable[[], bool]) -> bool:
-        """Send what the client has room for. Return whether more could go at once."""
-        recent = self._leader.ledger.recent
+        """Send what the client's window allows. Return whether more could go at once."""
+        event_buffer = self._primary.journaled.event_buffer
         if busy(self._task):
             return False
         if self._link.backlog > WINDOW_BYTES:
             if self._env.now - self._sent_at > REPLAY_KEPT_S:
                 self.give_up_replay()
             return False
-        if self._through < recent.start:
+        if self._through < event_buffer.start:
             if self._replay is None and may_replay():
-                self._replay = EventReplay(self._leader.ledger, self._through, self._unchecked_hash)
+                self._replay = EventReplay(
+                    self._primary.journaled, self._through, self._unchecked_hash
+                )
             if self._replay:
                 self._task = self._env.start(self._send_replayed(self._replay))
             return False
         self._replay = None
         if self._unchecked_hash:
-            outcome = recent.at(self._through)
-            check_history(outcome.end if outcome else None, self._through, self._unchecked_hash)
+            matched_frame = event_buffer.at(self._through)
+            check_history(
+                matched_frame.end if matched_frame else None, self._through, self._unchecked_hash
+            )
             self._unchecked_hash = b""
         if self._untold and self._env.now - self._sent_at >= PROGRESS_S:
             self._send([], self._untold)
-        return self._through < self._leader.released and self._send_recent()
+        return self._through < self._primary.released and self._send_recent()
 
     def give_up_replay(self) -> bool:
         """Free its engine if that only waits for the client to read, and return whether it did."""
@@ -107,19 +113,21 @@ class Egress:
 
     def _send_recent(self) -> bool:
         parts, scanned = [], 0
-        for outcome in self._leader.ledger.recent.between(self._through, self._leader.released):
-            parts.append(self._scope.select(outcome.events, self._through))
-            scanned += len(outcome.events)
+        for matched_frame in self._primary.journaled.event_buffer.between(
+            self._through, self._primary.released
+        ):
+            parts.append(self._entitlements.select(matched_frame.events, self._through))
+            scanned += len(matched_frame.events)
             if scanned >= MAX_RECORDS or len(parts) == FRAMES_PER_TURN:
                 break
-        self._send(parts, outcome.end)
-        return self._through < self._leader.released
+        self._send(parts, matched_frame.end)
+        return self._through < self._primary.released
 
     def _send_replayed(self, replay: EventReplay) -> Steps[None]:
-        released = self._leader.released
+        released = self._primary.released
         try:
             parts, end = yield from on_worker(
-                Worker.HISTORY, lambda: replay.read(self._scope, released)
+                Worker.HISTORY, lambda: replay.read(self._entitlements, released)
             )
         except TwinbookError as error:
             refuse(self._link, error)

@@ -13,15 +13,15 @@ FRAMES_PER_TURN = 256
 
 
 class EventReplay:
-    """Makes old events again from a snapshot and the journal. It runs in the background."""
+    """A private replay that makes old events again, in the background, from a snapshot."""
 
-    def __init__(self, ledger: JournaledMatcher, after: int, after_hash: bytes) -> None:
-        self._source = (ledger.journal.disk, ledger.snapshots, ledger.matcher.book)
+    def __init__(self, journaled: JournaledMatcher, after: int, after_hash: bytes) -> None:
+        self._source = (journaled.journal.disk, journaled.snapshots, journaled.matcher.book)
         self._after = after
         self._after_hash = after_hash
         self._running: tuple[StateMachine, Cursor] | None = None
 
-    def read(self, scope: Entitlements, through: int) -> tuple[list[Rows], Position]:
+    def read(self, entitlements: Entitlements, through: int) -> tuple[list[Rows], Position]:
         """Replay a little further; return the client's events, and how far they go."""
         machine, cursor = self._running = self._running or self._begin()
         parts: list[Rows] = []
@@ -29,7 +29,7 @@ class EventReplay:
             if self._after_hash and cursor.seq == self._after:
                 check_history(machine.position, self._after, self._after_hash)
                 self._after_hash = b""
-            parts.append(scope.select(machine.apply(cursor.expect()), self._after))
+            parts.append(entitlements.select(machine.apply(cursor.expect()), self._after))
             if self._after_hash and cursor.seq > self._after:
                 raise other_history(self._after)
             if sum(map(len, parts)) >= MAX_RECORDS:

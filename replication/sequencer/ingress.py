@@ -39,112 +39,116 @@ MAX_REPLAYS = 4
 
 
 class Ingress:
+    """A node's server of clients: it logs them on, and joins them to the sequencer."""
+
     def __init__(self, env: Environment, replica: Replica, keys: Keys, limits: RateLimits) -> None:
         self._env = env
         self._replica = replica
         self._keys = keys
         self._limits = limits
-        self._watchers_limits = limits.fresh()
-        self._visitors = ConnectionTable[ClientConnection](MAX_CONNECTIONS)
-        self.operator = AdminHandler(env, replica, lambda: len(self._visitors))
+        self._drop_copy_limits = limits.fresh()
+        self._connections = ConnectionTable[ClientConnection](MAX_CONNECTIONS)
+        self.operator = AdminHandler(env, replica, lambda: len(self._connections))
         self._sequencer: Sequencer | None = None
 
     def accept(self, link: Link) -> None:
         """Take a new connection. When full, the oldest that has not logged on makes way."""
         venue = self._replica.config.venue
-        visitor = ClientConnection(ServerHandshake(self._env, link, venue, self._verifiers))
-        if displaced := self._visitors.add(visitor):
+        connection = ClientConnection(ServerHandshake(self._env, link, venue, self._verifiers))
+        if displaced := self._connections.add(connection):
             displaced.link.close()
 
     def step(self) -> bool:
         """Serve everyone once. Return whether there is more to do at once."""
-        self._track_leader()
+        self._track_primary()
         self.operator.step()
         more = False
-        for visitor in self._visitors:
+        for connection in self._connections:
             try:
-                more |= self._serve(visitor)
+                more |= self._serve(connection)
             except ProtocolError as error:
-                visitor.refuse(error)
-            if visitor.link.ended:
-                self._forget(visitor)
+                connection.refuse(error)
+            if connection.link.ended:
+                self._forget(connection)
         if self._sequencer:
             more |= self._sequencer.step()
         return more
 
-    def _track_leader(self) -> None:
-        leader = self._replica.leader
-        if self._sequencer and self._sequencer.leader is not leader:
+    def _track_primary(self) -> None:
+        primary = self._replica.primary
+        if self._sequencer and self._sequencer.primary is not primary:
             self._sequencer = None
-            for visitor in self._visitors:
-                if visitor.resumed:
-                    visitor.link.send(Waiting(self._replica.note))
-                    visitor.link.close()
-        if leader and leader.serving and not self._sequencer:
-            self._sequencer = Sequencer(self._env, leader, self._limits, self._watchers_limits)
+            for connection in self._connections:
+                if connection.resumed:
+                    connection.link.send(Waiting(self._replica.note))
+                    connection.link.close()
+        if primary and primary.serving and not self._sequencer:
+            self._sequencer = Sequencer(self._env, primary, self._limits, self._drop_copy_limits)
 
-    def _serve(self, visitor: ClientConnection) -> bool:
-        if visitor.link.ended or not visitor.listener.step():
+    def _serve(self, connection: ClientConnection) -> bool:
+        if connection.link.ended or not connection.handshake.step():
             return False
-        self._visitors.authenticate(visitor)
-        self._check_keys(visitor)
-        self._tell_state(visitor)
-        while not visitor.resumed and (message := visitor.link.receive()):
-            self._handle(visitor, message)
-        if not (self._sequencer and visitor.resumed):
+        self._connections.authenticate(connection)
+        self._check_keys(connection)
+        self._tell_state(connection)
+        while not connection.resumed and (message := connection.link.receive()):
+            self._handle(connection, message)
+        if not (self._sequencer and connection.resumed):
             return False
-        leader, (resume, sender) = self._sequencer.leader, visitor.resumed
-        if not visitor.trading and (sender.awaits_frame or sender.opened_at > leader.released):
+        primary, (resume, sender) = self._sequencer.primary, connection.resumed
+        if not connection.session and (sender.awaits_frame or sender.opened_at > primary.released):
             return False
-        self._send_catalog(visitor, leader)
-        if not visitor.trading:
-            visitor.trading = self._welcome(visitor, leader, resume, sender)
-            self._sequencer.add(visitor, visitor.trading)
-        return visitor.trading.outlet.step(self._may_replay)
+        self._send_catalog(connection, primary)
+        if not connection.session:
+            connection.session = self._welcome(connection, primary, resume, sender)
+            self._sequencer.add(connection, connection.session)
+        return connection.session.egress.step(self._may_replay)
 
     def _verifiers(self, authority: Authority, name: str) -> list[bytes]:
         expected = Authority.OPERATOR if name == OPERATOR else Authority.ACCOUNT
         return [key.verifier for key in self._keys.of(name) if authority is expected]
 
-    def _check_keys(self, visitor: ClientConnection) -> None:
-        proved = visitor.listener.proved
-        if not visitor.keys:
+    def _check_keys(self, connection: ClientConnection) -> None:
+        proved = connection.handshake.proved
+        if not connection.keys:
             found = (key for name, _ in proved for key in self._keys.of(name))
-            visitor.keys = [key for key in found if (key.account, key.verifier) in proved]
-        if not visitor.keys or not all(map(self._keys.is_current, visitor.keys)):
+            connection.keys = [key for key in found if (key.account, key.verifier) in proved]
+        if not connection.keys or not all(map(self._keys.is_current, connection.keys)):
             raise Refusal("a key of this connection has been revoked")
 
-    def _tell_state(self, visitor: ClientConnection) -> None:
+    def _tell_state(self, connection: ClientConnection) -> None:
         state: Waiting | Ready
-        if self._sequencer and not self._sequencer.leader.halted:
-            state = Ready(self._sequencer.leader.epoch)
+        if self._sequencer and not self._sequencer.primary.halted:
+            state = Ready(self._sequencer.primary.epoch)
         else:
             state = Waiting(self._replica.note or "it is not the primary")
-        if state != visitor.told:
-            visitor.told = state
-            visitor.link.send(state)
+        if state != connection.told:
+            connection.told = state
+            connection.link.send(state)
 
-    def _handle(self, visitor: ClientConnection, message: Message) -> None:
+    def _handle(self, connection: ClientConnection, message: Message) -> None:
         if not isinstance(message, Resume):
-            if not visitor.is_operator:
+            if not connection.is_operator:
                 raise unexpected(message)
-            self.operator.handle(message, visitor.link)
+            self.operator.handle(message, connection.link)
         elif self._sequencer:
-            leader, senders = self._sequencer.leader, self._sequencer.senders
+            primary, senders = self._sequencer.primary, self._sequencer.senders
             account = (
-                UNKNOWN if visitor.is_operator else next(iter(self._accounts(visitor, leader)))
+                UNKNOWN
+                if connection.is_operator
+                else next(iter(self._accounts(connection, primary)))
             )
-            if message.name and visitor.keys[0].role is KeyRole.DROP_COPY:
+            if message.name and connection.keys[0].role is KeyRole.DROP_COPY:
                 raise Refusal("a drop-copy key cannot take up a named sender")
-            visitor.resumed = ResumeRequest(
-                message, senders.connect(account, message, visitor.link)
+            connection.resumed = ResumeRequest(
+                message, senders.connect(account, message, connection.link)
             )
         else:
-            visitor.link.close()  # it answers a `Ready` that no longer holds
+            connection.link.close()  # it answers a `Ready` that no longer holds
 
-    def _accounts(self, visitor: ClientConnection, leader: Primary) -> dict[int, Access]:
-        catalog, accounts = leader.ledger.matcher.catalog, dict[int, Access]()
-        for key in visitor.keys:
+    def _accounts(self, connection: ClientConnection, primary: Primary) -> dict[int, Access]:
+        catalog, accounts = primary.journaled.matcher.catalog, dict[int, Access]()
+        for key in connection.keys:
             if key.role is KeyRole.OPERATOR:
                 continue
             if (number := catalog.account_number(key.account)) == UNKNOWN:
@@ -154,38 +158,38 @@ class Ingress:
         return accounts
 
     def _welcome(
-        self, visitor: ClientConnection, leader: Primary, resume: Resume, sender: Sender
+        self, connection: ClientConnection, primary: Primary, resume: Resume, sender: Sender
     ) -> ClientSession:
-        opened_seq = int(leader.ledger.matcher.senders[sender.number]["opened_seq"])
-        scope = Entitlements(
-            self._accounts(visitor, leader), visitor.is_operator, sender.number, opened_seq
+        opened_seq = int(primary.journaled.matcher.senders[sender.number]["opened_seq"])
+        entitlements = Entitlements(
+            self._accounts(connection, primary), connection.is_operator, sender.number, opened_seq
         )
-        after = leader.released if resume.after == FROM_NOW else resume.after
-        outlet = Egress(self._env, leader, visitor.link, scope, after, resume.after_hash)
-        visitor.link.send(Welcome(sender.number, sender.last_request, after))
-        return ClientSession(sender, scope, outlet)
+        after = primary.released if resume.after == FROM_NOW else resume.after
+        egress = Egress(self._env, primary, connection.link, entitlements, after, resume.after_hash)
+        connection.link.send(Welcome(sender.number, sender.last_request, after))
+        return ClientSession(sender, entitlements, egress)
 
-    def _send_catalog(self, visitor: ClientConnection, leader: Primary) -> None:
-        if visitor.listed and visitor.listed_at == leader.ledger.matched:
+    def _send_catalog(self, connection: ClientConnection, primary: Primary) -> None:
+        if connection.listed and connection.listed_at == primary.journaled.matched:
             return
-        catalog, visitor.listed_at = leader.ledger.matcher.catalog, leader.ledger.matched
+        catalog, connection.listed_at = primary.journaled.matcher.catalog, primary.journaled.matched
         sizes = (len(catalog.instruments), len(catalog.accounts))
-        if sizes != visitor.listed:
-            instruments, accounts = visitor.listed or (0, 0)
-            visitor.link.send(
+        if sizes != connection.listed:
+            instruments, accounts = connection.listed or (0, 0)
+            connection.link.send(
                 Listed(catalog.instruments[instruments:], catalog.accounts[accounts:])
             )
-            visitor.listed = sizes
+            connection.listed = sizes
 
     def _may_replay(self) -> bool:
-        outlets = [each.trading.outlet for each in self._visitors if each.trading]
-        has_room = sum(outlet.is_replaying for outlet in outlets) < MAX_REPLAYS
-        return has_room or any(outlet.give_up_replay() for outlet in outlets)
+        egresses = [each.session.egress for each in self._connections if each.session]
+        has_capacity = sum(egress.is_replaying for egress in egresses) < MAX_REPLAYS
+        return has_capacity or any(egress.give_up_replay() for egress in egresses)
 
-    def _forget(self, visitor: ClientConnection) -> None:
-        self._visitors.discard(visitor)
-        visitor.link.close()
-        if visitor.trading:
-            visitor.trading.outlet.close()
+    def _forget(self, connection: ClientConnection) -> None:
+        self._connections.discard(connection)
+        connection.link.close()
+        if connection.session:
+            connection.session.egress.close()
         if self._sequencer:
-            self._sequencer.remove(visitor)
+            self._sequencer.remove(connection)

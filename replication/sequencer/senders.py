@@ -19,6 +19,8 @@ FAILOVER_GRACE_MS = 2000
 
 @dataclass
 class Sender:
+    """One client's numbered stream of requests, which outlives its connections."""
+
     number: int
     account: int
     name: str
@@ -40,7 +42,7 @@ class Sender:
 
 
 class Senders:
-    """Lives as long as one node leads. What it changes, it changes through `pending` commands."""
+    """All senders, for as long as one node leads. Every change to them is also a command."""
 
     def __init__(self, env: Environment, matcher: Matcher) -> None:
         """Take over from the journal, all of which the matcher has applied."""
@@ -91,11 +93,11 @@ class Senders:
         self._cancel_at.pop(sender.number, None)
         return sender
 
-    def disconnect(self, sender: Sender, least_grace_ms: int = 0) -> None:
+    def disconnect(self, sender: Sender, min_grace_ms: int = 0) -> None:
         """Note that a sender's client is away, and may be back."""
         sender.link = None
         if sender.cancel_after_ms != NEVER:
-            deadline = self._env.now + max(sender.cancel_after_ms, least_grace_ms) / 1000
+            deadline = self._env.now + max(sender.cancel_after_ms, min_grace_ms) / 1000
             self._cancel_at[sender.number] = (deadline, sender)
 
     def dismiss(self, sender: Sender) -> None:

@@ -1,4 +1,4 @@
-"""Whether a disk has room for more orders."""
+"""Free space on a node's disk, and the log lines about a shortage."""
 
 import logging
 
@@ -8,7 +8,7 @@ log = logging.getLogger("twinbook.replication")
 
 
 class DiskSpace:
-    """The shell measures the disk, and tells it."""
+    """Free space on the data disk, and whether it is too low to take orders."""
 
     def __init__(self) -> None:
         self.min_free_bytes = 0
@@ -27,7 +27,7 @@ class DiskSpace:
 
 
 def log_shortage(free_bytes: int, needed_bytes: int) -> None:
-    """Say that orders wait for room."""
+    """Say that orders wait for disk space."""
     log.error(
         "the disk is nearly full: %s is free, and orders need %s",
         format_bytes(free_bytes),
@@ -37,9 +37,9 @@ def log_shortage(free_bytes: int, needed_bytes: int) -> None:
 
 
 def log_free_space(free_bytes: int) -> None:
-    """Say that they wait no longer."""
+    """Say that orders wait no longer."""
     told = log_fields("disk_has_room", free_bytes=free_bytes)
-    log.info("the disk has room again: %s is free", format_bytes(free_bytes), extra=told)
+    log.info("the disk has free space again: %s is free", format_bytes(free_bytes), extra=told)
 
 
 def enough_again(min_free_bytes: int) -> int:

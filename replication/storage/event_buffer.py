@@ -20,13 +20,13 @@ class FrameEvents(NamedTuple):
 
 
 class EventBuffer:
-    """Outcomes in order. The first is there only to mark where the others begin."""
+    """The latest frames' events, in order. The first entry only marks where the others begin."""
 
     def __init__(self, start: Position, digest: bytes, limit_bytes: int) -> None:
-        self._outcomes = [FrameEvents(start, digest, Event.zeros(0))]
+        self._matched_frames = [FrameEvents(start, digest, Event.zeros(0))]
         self._seqs = [start.seq]
         self._limit_bytes = limit_bytes
-        self._bytes = _size(self._outcomes[0])
+        self._bytes = _size(self._matched_frames[0])
 
     @property
     def start(self) -> int:
@@ -35,10 +35,10 @@ class EventBuffer:
 
     def add(self, end: Position, digest: bytes, events: Rows) -> Rows:
         """Keep a copy of the next frame's events, and return it."""
-        self._outcomes.append(FrameEvents(end, digest, join_rows([events], Event)))
+        self._matched_frames.append(FrameEvents(end, digest, join_rows([events], Event)))
         self._seqs.append(end.seq)
-        self._bytes += _size(self._outcomes[-1])
-        return self._outcomes[-1].events
+        self._bytes += _size(self._matched_frames[-1])
+        return self._matched_frames[-1].events
 
     def trim(self, through: int) -> None:
         """If over the limit, forget some of the oldest, but nothing after `through`."""
@@ -46,20 +46,20 @@ class EventBuffer:
             return
         count, last = 0, bisect_left(self._seqs, through + 1) - 1
         while count < last and self._bytes > self._limit_bytes * 15 // 16:
-            self._bytes -= _size(self._outcomes[count])
+            self._bytes -= _size(self._matched_frames[count])
             count += 1
-        del self._outcomes[:count], self._seqs[:count]
+        del self._matched_frames[:count], self._seqs[:count]
 
     def at(self, seq: int) -> FrameEvents | None:
-        """Return the outcome of the frame that ends at `seq`, if it is here."""
+        """Return the events of the frame that ends at `seq`, if it is here."""
         index = bisect_left(self._seqs, seq)
-        return self._outcomes[index] if self._seqs[index : index + 1] == [seq] else None
+        return self._matched_frames[index] if self._seqs[index : index + 1] == [seq] else None
 
     def between(self, after: int, through: int) -> Iterator[FrameEvents]:
-        """Yield the outcomes of the frames that end in a range, which lies after `start`."""
+        """Yield the events of the frames that end in a range, which lies after `start`."""
         first, end = (bisect_left(self._seqs, seq + 1) for seq in (after, through))
-        return (self._outcomes[index] for index in range(first, end))
+        return (self._matched_frames[index] for index in range(first, end))
 
 
-def _size(outcome: FrameEvents) -> int:
-    return outcome.events.nbytes + OVERHEAD_BYTES
+def _size(matched_frame: FrameEvents) -> int:
+    return matched_frame.events.nbytes + OVERHEAD_BYTES

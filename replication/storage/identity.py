@@ -23,7 +23,7 @@ FORMAT_VERSION = 1
 
 
 class NewerNodeFile(JournalError):
-    """A later release wrote the note."""
+    """The error for a `node.json` that a later release wrote."""
 
 
 @dataclass(frozen=True)
@@ -38,49 +38,51 @@ class NodeFile:
 
 
 class Identity:
+    """The identity of a node's data, and the flags that a restart must know of."""
+
     def __init__(self, disk: Disk, config: Config, env: Environment) -> None:
         self._disk = disk
         self._env = env
         self._boot = ""
         venue = UUID(bytes=config.venue)
         new = NodeFile(FORMAT_VERSION, str(venue), config.name, self._new_id())
-        found = read_note(disk, venue)
-        self._note = found if found and found.node == new.node else new
+        found = read_node_file(disk, venue)
+        self._file = found if found and found.node == new.node else new
 
     @property
     def member(self) -> Member:
         """This node, as the witness would list it."""
-        return Member(self._note.node, self._note.data_id)
+        return Member(self._file.node, self._file.data_id)
 
     @property
     def diverged_epoch(self) -> int:
         """The epoch in which this node's events differed from its peer's, or 0."""
-        return self._note.diverged_epoch
+        return self._file.diverged_epoch
 
     @property
     def is_sole_copy(self) -> bool:
         """Whether it has traded alone, with no witness, and its peer has not caught up since."""
-        return self._note.sole_copy
+        return self._file.sole_copy
 
     def begin_run(self, boot: str) -> None:
         """Notice a restart of the host that may have lost frames. `boot` names this boot."""
         self._boot = boot
-        if self._note.unsynced_boot not in ("", boot):
+        if self._file.unsynced_boot not in ("", boot):
             self.renew("the host restarted before the journal was synced")
         self._save()
 
     def set_unsynced(self, unsynced: bool) -> None:
         """Say whether anything may now be confirmed or released before it is synced."""
-        if (boot := self._boot if unsynced else "") != self._note.unsynced_boot:
+        if (boot := self._boot if unsynced else "") != self._file.unsynced_boot:
             self._save(unsynced_boot=boot)
 
     def set_sole_copy(self, sole_copy: bool) -> None:
         """Say whether it releases events that its peer may lack."""
-        if sole_copy != self._note.sole_copy:
+        if sole_copy != self._file.sole_copy:
             self._save(sole_copy=sole_copy)
 
     def renew(self, why: str = "") -> None:
-        """Disown whatever the data was listed as holding."""
+        """Give the data a new identity, so that no listing at the witness applies to it."""
         if why:
             log.warning("this node's data takes a new identity: %s", why)
         self._save(data_id=self._new_id())
@@ -93,24 +95,24 @@ class Identity:
         return self._env.random_bytes(16).hex()
 
     def _save(self, **changes: Any) -> None:
-        self._note = replace(self._note, **changes)
-        data = json.dumps(asdict(self._note), indent=2).encode() + b"\n"
+        self._file = replace(self._file, **changes)
+        data = json.dumps(asdict(self._file), indent=2).encode() + b"\n"
         self._disk.create(FILE_NAME, len(data), data)
 
 
-def read_note(disk: Disk, venue: UUID) -> NodeFile | None:
-    """Return a data folder's note, if it is readable. Raise JournalError if it is not for us."""
-    file = disk.open(FILE_NAME)
-    if file is None:
+def read_node_file(disk: Disk, venue: UUID) -> NodeFile | None:
+    """Return a folder's `node.json`, if it is readable. Raise JournalError if it is not ours."""
+    stored = disk.open(FILE_NAME)
+    if stored is None:
         return None
     try:
-        fields = json.loads(bytes(file.view))
+        fields = json.loads(bytes(stored.view))
         if fields["format_version"] != FORMAT_VERSION:
             raise NewerNodeFile(f"{disk}/{FILE_NAME} is from a newer twinbook; upgrade this one")
-        note = NodeFile(**fields)
+        file = NodeFile(**fields)
     except (ValueError, KeyError, TypeError):
         log.warning("%s/%s is unreadable, so the data takes a new identity", disk, FILE_NAME)
         return None
-    if note.venue != str(venue):
-        raise JournalError(f"{disk} belongs to the venue {note.venue}, not to {venue}")
-    return note
+    if file.venue != str(venue):
+        raise JournalError(f"{disk} belongs to the venue {file.venue}, not to {venue}")
+    return file

@@ -31,11 +31,14 @@ from twinbook.snapshot.store import Snapshots
 log = logging.getLogger("twinbook.replication")
 
 SYNC_BEHIND_S = 0.01
-MAX_PUT_OFF = 8  # segments
+MAX_UNARCHIVED = 8  # segments
 
 
 class JournaledMatcher:
-    """Frames are appended up to `tip`, durable up to `synced`, and applied up to `matched`."""
+    """A journal and its matcher.
+
+    Frames are appended up to `tip`, durable up to `synced`, and applied up to `matched`.
+    """
 
     def __init__(
         self,
@@ -43,32 +46,32 @@ class JournaledMatcher:
         env: Environment,
         disk: Disk,
         snapshots: Snapshots,
-        meters: Counters,
+        counters: Counters,
         label: str,
     ) -> None:
         """Recover: the newest good snapshot, then all of the journal after it."""
         self._config = config
         self._env = env
         self.snapshots = snapshots
-        self.meters = meters
-        self.trouble = ""  # why the last snapshot was not written
+        self.counters = counters
+        self.error = ""  # why the last snapshot was not written
         self.journal = Journal(disk, config.venue, config.segment_bytes, label)
         self.machine, cursor = restore(
             disk, snapshots, config.book, on_damage=lambda seq: snapshots.set_aside(seq, label)
         )
         self.snapshot_seq = self.matched
-        self.recent = EventBuffer(
+        self.event_buffer = EventBuffer(
             self.machine.position, self.machine.digest, config.recent_event_bytes
         )
         while self.matched < self.tip.seq:
             self._match(cursor.expect())
-            self.recent.trim(self.matched)
+            self.event_buffer.trim(self.matched)
         self.synced = self.tip.seq
         self.sync_began = env.now
 
         self._unmatched: deque[Frame] = deque()
         self._wanted_snapshots: set[int] = set()
-        self._frozen: deque[tuple[int, Callable[[], Snapshot]]] = deque()
+        self._captured: deque[tuple[int, Callable[[], Snapshot]]] = deque()
         self._syncing: Task | None = None
         self._snapshotting: Task | None = None
         self._archiving: Task | None = None
@@ -95,7 +98,7 @@ class JournaledMatcher:
     @property
     def idle(self) -> bool:
         """Whether nothing is being written in the background, or waits to be."""
-        return self.synced == self.tip.seq and not self._frozen
+        return self.synced == self.tip.seq and not self._captured
 
     @property
     def sync_wait_s(self) -> float:
@@ -119,7 +122,7 @@ class JournaledMatcher:
         """Archive closed segments, though a burst of trading may put a few of them off."""
         if self._config.archive and self._archived < self.journal.closed_through:
             in_burst = self._env.now - self._closed_at < self._config.burst_s
-            if not busy(self._archiving) and (self._backlog > MAX_PUT_OFF or not in_burst):
+            if not busy(self._archiving) and (self._backlog > MAX_UNARCHIVED or not in_burst):
                 self._archiving = self._env.start(self._archive())
 
     def match_through(self, seq: int) -> None:
@@ -130,54 +133,54 @@ class JournaledMatcher:
             frame = self._unmatched.popleft()
             events = self._match(frame)
             self._digests.record(events, frame.first_seq, frame.count)
-            self.meters.note_frame(frame.count, events)
-            periodic = before // every != self.matched // every and not self._frozen
+            self.counters.note_frame(frame.count, events)
+            periodic = before // every != self.matched // every and not self._captured
             if periodic or self.matched in self._wanted_snapshots:
-                self._freeze()
+                self._capture()
 
     def snapshot_at(self, seq: int) -> None:
         """Take a snapshot after the frame that ends at `seq`, which is not yet behind us."""
         if seq == self.matched:
-            self._freeze()
+            self._capture()
         elif seq > self.matched:
             self._wanted_snapshots.add(seq)
 
     def _match(self, frame: Frame) -> Rows:
         events = self.machine.apply(frame)
-        return self.recent.add(frame.end, self.machine.digest, events)
+        return self.event_buffer.add(frame.end, self.machine.digest, events)
 
     def _sync(self) -> Steps[None]:
         seq, self.sync_began = self.tip.seq, self._env.now
-        yield from on_worker(Worker.SYNC, self.meters.timed(self.journal.syncer()))
+        yield from on_worker(Worker.SYNC, self.counters.timed(self.journal.syncer()))
         self.synced = seq
         self._start_snapshots()
 
-    def _freeze(self) -> None:
+    def _capture(self) -> None:
         self._wanted_snapshots.discard(self.matched)
-        if self.matched > (self._frozen[-1][0] if self._frozen else self.snapshot_seq):
-            self._frozen.append((self.matched, self.machine.freeze()))
+        if self.matched > (self._captured[-1][0] if self._captured else self.snapshot_seq):
+            self._captured.append((self.matched, self.machine.freeze()))
             self._start_snapshots()
 
     def _start_snapshots(self) -> None:
-        if self._frozen and not busy(self._snapshotting):
+        if self._captured and not busy(self._snapshotting):
             self._snapshotting = self._env.start(self._write_snapshots())
 
     def _write_snapshots(self) -> Steps[None]:
         # A crash must never leave a snapshot beyond the end of the journal.
-        while self._frozen and self._frozen[0][0] <= self.synced:
-            seq, _ = self._frozen[0]
+        while self._captured and self._captured[0][0] <= self.synced:
+            seq, _ = self._captured[0]
             try:
-                yield from on_worker(Worker.SNAPSHOT, self._write_oldest_frozen)
+                yield from on_worker(Worker.SNAPSHOT, self._write_oldest_captured)
             except DiskError as error:  # the journal holds it all, so trading goes on
-                self.trouble = f"the snapshot at {seq} was not written: {error}"
-                log.error("%s", self.trouble, extra=log_fields("snapshot_failed", seq=seq))
+                self.error = f"the snapshot at {seq} was not written: {error}"
+                log.error("%s", self.error, extra=log_fields("snapshot_failed", seq=seq))
             else:
-                self.snapshot_seq, self.trouble = seq, ""
+                self.snapshot_seq, self.error = seq, ""
                 log.info("wrote the snapshot at %d", seq)
-            self._frozen.popleft()
+            self._captured.popleft()
 
-    def _write_oldest_frozen(self) -> None:
-        _, make_snapshot = self._frozen[0]
+    def _write_oldest_captured(self) -> None:
+        _, make_snapshot = self._captured[0]
         self.snapshots.write(make_snapshot())
         self._retention.apply(self.journal.disk, self.snapshots)
 

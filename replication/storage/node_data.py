@@ -1,4 +1,4 @@
-"""All that a node keeps, and the ways in which it may give some of it up. Nothing is deleted.
+"""A node's stored data, and the ways in which some of it is set aside. Nothing is deleted.
 
 Each way first renews the data's identity, and then goes from snapshots to journal, so that a crash
 at any point leaves data that is unlisted, and either sound or plainly damaged.
@@ -26,9 +26,12 @@ log = logging.getLogger("twinbook.replication")
 
 
 class NodeData:
-    """`ledger` exists once `open` has succeeded. It must be idle when anything is given up."""
+    """A node's journal, snapshots and identity.
 
-    ledger: JournaledMatcher
+    `journaled` exists once `open` has succeeded, and must be idle when anything is given up.
+    """
+
+    journaled: JournaledMatcher
 
     def __init__(
         self, config: Config, env: Environment, root: Disk, journal: Disk, snapshots: Snapshots
@@ -38,8 +41,8 @@ class NodeData:
         self._journal = journal
         self._snapshots = snapshots
         self.identity = Identity(root, config, env)
-        self.room = DiskSpace()
-        self.meters = Counters()
+        self.disk_space = DiskSpace()
+        self.counters = Counters()
 
     def open(self, boot: str, salvage: bool) -> None:
         """Recover after a start. Damage raises JournalDamage, unless we are to salvage the rest."""
@@ -55,7 +58,7 @@ class NodeData:
 
     def close(self) -> None:
         """Make the journal durable before a planned stop."""
-        self.ledger.journal.syncer()()
+        self.journaled.journal.syncer()()
         self.identity.set_unsynced(False)
 
     def fail(self, error: DiskError) -> None:
@@ -109,8 +112,8 @@ class NodeData:
                 self._snapshots.set_aside(seq, label)
 
     def _recover(self, label: str) -> None:
-        self.ledger = JournaledMatcher(
-            self._config, self._env, self._journal, self._snapshots, self.meters, label
+        self.journaled = JournaledMatcher(
+            self._config, self._env, self._journal, self._snapshots, self.counters, label
         )
 
     def _label(self, why: str) -> str:

@@ -1,4 +1,4 @@
-"""What a node counts and times. No decision rests on any of it, so it may read a real clock.
+"""A node's counters and timings. No decision rests on them, so they may read a real clock.
 
 The main loop does a few additions for each frame. Whatever must look at each event is left to
 `count_events`, in another thread.
@@ -34,6 +34,8 @@ _REASON_SHIFT = 8 * (_REASON_AT - _KIND_AT)
 
 @dataclass
 class Histogram:
+    """Counts of durations, in the buckets of `BOUNDS_S`."""
+
     counts: list[int] = field(default_factory=lambda: [0] * (len(BOUNDS_S) + 1))
     total_s: float = 0.0
 
@@ -64,7 +66,7 @@ class Histogram:
 
 
 class Counters:
-    """They count from the start of the process, and leave out what recovery replays."""
+    """A node's counters and latency histograms since it started, leaving out recovery."""
 
     clock = staticmethod(time.monotonic)
 

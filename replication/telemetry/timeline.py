@@ -10,7 +10,7 @@ MOMENTS_KEPT = 200
 
 
 def log_fields(name: str, **facts: str | int | float | bool) -> dict[str, object]:
-    """Return the `extra` of a log line that belongs to the story: a fixed name, and its facts."""
+    """Return the `extra` of a log line for the timeline: a fixed name, and its facts."""
     return {"event": name, "facts": facts}
 
 
@@ -24,7 +24,7 @@ class Moment:
 
 
 class Timeline(logging.Handler):
-    """Keeps the latest such lines, for the console and `status --watch`."""
+    """The latest log lines that name an event, for the console and `status --watch`."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -46,6 +46,8 @@ class Timeline(logging.Handler):
 
 
 class RepeatFilter:
+    """A filter that keeps the same error from being logged twice in a row."""
+
     def __init__(self) -> None:
         self._last = ""
 

@@ -1,10 +1,12 @@
-"""Where something listens."""
+"""The address of a listening socket."""
 
 import ipaddress
 from typing import NamedTuple
 
 
 class Address(NamedTuple):
+    """A host and a port."""
+
     host: str
     port: int
 

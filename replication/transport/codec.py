@@ -1,4 +1,4 @@
-"""How messages become bytes: control messages by Cap'n Proto, bulk ones behind a fixed header."""
+"""The encoding of messages: Cap'n Proto for control, and a fixed header for bulk data."""
 
 import dataclasses
 import functools

@@ -1,4 +1,4 @@
-"""Drives client-side logic in the calling thread, with real sockets and the real clock."""
+"""The driver of client-side logic, in the calling thread, with real sockets and the real clock."""
 
 import ssl
 import time
@@ -12,7 +12,7 @@ TICK_S = 0.01
 
 
 class Driver:
-    """A world in which nodes can be dialled by name."""
+    """An environment and its sockets, in which nodes are dialled by name."""
 
     def __init__(self, nodes: Mapping[str, Address], tls: ssl.SSLContext | None) -> None:
         self.env = Environment()

@@ -1,4 +1,4 @@
-"""What protocol logic knows of the outside, and what it asks of it."""
+"""The environment of protocol logic: the time, randomness, and the I/O that the logic asks for."""
 
 import os
 from collections.abc import Callable, Generator
@@ -9,9 +9,9 @@ from twinbook.replication.transport.link import Link
 
 Result = TypeVar("Result")
 
-# Timeouts count only time in which we were looking. Otherwise a node that was itself paused would
+# Timeouts count only time in which we were running. Otherwise a node that was itself paused would
 # wake up and blame its peer.
-LONGEST_GLANCE_S = 0.05
+MAX_STEP_S = 0.05
 
 
 class Service(Enum):
@@ -23,7 +23,7 @@ class Service(Enum):
 
 
 class Worker(Enum):
-    """Slow work runs in order within a lane, and lanes never wait for each other."""
+    """A queue of slow work. Its jobs run in order, and never wait for another queue's."""
 
     SYNC = "sync"
     WITNESS = "witness"
@@ -31,11 +31,11 @@ class Worker(Enum):
     CATCH_UP = "catch-up"
     HISTORY = "history"
     AUDIT = "audit"
-    METERS = "meters"
+    COUNTERS = "meters"
 
 
 class Dial(NamedTuple):
-    """Connect `link` to a service of a node."""
+    """A request to connect `link` to a service of a node."""
 
     link: Link
     node: str
@@ -43,29 +43,32 @@ class Dial(NamedTuple):
 
 
 class Job(NamedTuple):
-    """Call `run` in the background, and then `task.resume` with what came of it."""
+    """A request to call `run` in the background, and then `task.resume` with the result."""
 
-    lane: Worker
+    worker: Worker
     run: Callable[[], Any]
     task: "Task"
 
 
 Steps = Generator[tuple[Worker, Callable[[], Any]], Any, Result]
-"""A procedure that waits for background work with `yield from in_lane(...)`."""
+"""A procedure that waits for background work with `yield from on_worker(...)`."""
 
 
-def on_worker(lane: Worker, run: Callable[[], Result]) -> Steps[Result]:
+def on_worker(worker: Worker, run: Callable[[], Result]) -> Steps[Result]:
     """Return or raise what `run` does, having let everything else go on meanwhile."""
-    result: Result = yield lane, run
+    result: Result = yield worker, run
     return result
 
 
 class Environment:
-    """Whoever drives the logic calls `advance` before each step, and takes `actions` after it."""
+    """The time and the requested I/O of one process.
+
+    The driver calls `advance` before each step, and takes `actions` after it.
+    """
 
     def __init__(self, random_bytes: Callable[[int], bytes] = os.urandom) -> None:
         self.random_bytes = random_bytes
-        self.now = 0.0  # seconds of attention since the start
+        self.now = 0.0  # seconds of running time since the start
         self.wall_time = 0  # nanoseconds since 1970, for time stamps alone
         self.actions: list[Dial | Job] = []
         self._clock: float | None = None
@@ -73,7 +76,7 @@ class Environment:
     def advance(self, clock: float, wall_time: int) -> None:
         """Tell the time, by a monotonic clock in seconds and by the wall clock."""
         if self._clock is not None:
-            self.now += min(clock - self._clock, LONGEST_GLANCE_S)
+            self.now += min(clock - self._clock, MAX_STEP_S)
         self._clock = clock
         self.wall_time = wall_time
 
@@ -108,11 +111,11 @@ class Task:
         if not self.running:
             return
         try:
-            lane, run = self._steps.throw(error) if error else self._steps.send(result)
+            worker, run = self._steps.throw(error) if error else self._steps.send(result)
         except StopIteration:
             self.running = False
         else:
-            self._env.actions.append(Job(lane, run, self))
+            self._env.actions.append(Job(worker, run, self))
 
     def cancel(self) -> None:
         """Ignore whatever comes of the present job."""

@@ -1,7 +1,7 @@
-"""How every connection begins: each end proves that it knows a key, and no key is sent.
+"""The handshake of every connection: each end proves that it knows a key, and no key is sent.
 
-As in SCRAM, the listener needs only a key's verifier, SHA-256 applied twice. The caller sends the
-key's single hash masked with an HMAC of both nonces, and the listener signs the same nonces.
+As in SCRAM, the server needs only a key's verifier, SHA-256 applied twice. The client sends the
+key's single hash masked with an HMAC of both nonces, and the server signs the same nonces.
 """
 
 import hashlib
@@ -62,22 +62,22 @@ class Admitted(Control, kind=3):
 
 @dataclass
 class Refused(Control, kind=4):
-    """A no, at any time. Asking again will not help."""
+    """A refusal, which may come at any time. Asking again will not help."""
 
     reason: str
 
 
 class Refusal(ProtocolError):
-    """One end will not deal with the other."""
+    """The error raised when one end will not deal with the other."""
 
 
 def verifier_of(key: str) -> bytes:
-    """Return what a listener needs to know of a key."""
+    """Return what a server needs to know of a key."""
     return _hash(_hash(key.encode(errors="replace")))
 
 
 class ClientHandshake:
-    """The end that dialled."""
+    """The handshake of the end that dialled."""
 
     def __init__(
         self, env: Environment, link: Link, venue: bytes | None, credentials: Sequence[Credential]
@@ -120,7 +120,7 @@ class ClientHandshake:
 
 
 class ServerHandshake:
-    """The end that was dialled."""
+    """The handshake of the end that was dialled."""
 
     def __init__(self, env: Environment, link: Link, venue: bytes, verifiers: Verifiers) -> None:
         self.link = link

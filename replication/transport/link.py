@@ -1,4 +1,4 @@
-"""One end of a connection, as two buffers. Logic deals in messages, and a shell moves the bytes."""
+"""One end of a connection, as two buffers. Logic deals in messages, and a reactor moves bytes."""
 
 import struct
 from collections import deque
@@ -15,13 +15,16 @@ LONG_BYTES = 2**16  # a longer message is worth a buffer of its own
 
 
 class Link:
-    """Closing is final. What arrived before the other end closed can still be received."""
+    """One end of a connection: a buffer of bytes in, and a queue of bytes out.
+
+    Closing is final. What arrived before the other end closed can still be received.
+    """
 
     def __init__(self) -> None:
         self.message_limit = HANDSHAKE_LIMIT
         self.outgoing: deque[memoryview] = deque()
         self.backlog = 0  # bytes in `outgoing`
-        self.closing = False  # the shell sends what it can at once, and hangs up
+        self.closing = False  # the reactor sends what it can at once, and hangs up
         self.hung_up = False  # the other end has gone, or was never reached
         self.cause = ""
         self._long: deque[tuple[int, memoryview]] = deque()  # they came before `_incoming`
@@ -67,7 +70,7 @@ class Link:
 
     @property
     def has_message(self) -> bool:
-        """Whether `receive` has something to return or to complain of."""
+        """Whether `receive` has something to return or to raise."""
         if self._long:
             return not self.closing and (len(self._long) > 1 or not self._gap)
         if self.closing or len(self._incoming) < HEADER.size:
@@ -81,7 +84,7 @@ class Link:
         """Whether no message will ever come again."""
         return self.closing or (self.hung_up and not self.has_message)
 
-    # The shell's side.
+    # The reactor's side.
 
     @property
     def wants_bytes(self) -> bool:

@@ -1,4 +1,4 @@
-"""Moves bytes between TCP sockets and links. Nothing here blocks but `poll`."""
+"""The reactor, which moves bytes between TCP sockets and links. Only `poll` blocks."""
 
 import errno
 import itertools
@@ -47,6 +47,8 @@ def tune(stream: socket.socket) -> None:
 
 
 class _Connection:
+    """A socket, its link, and what the selector watches it for."""
+
     def __init__(self, stream: socket.socket, link: Link, connecting: bool) -> None:
         self.stream = stream
         self.link = link
@@ -62,7 +64,7 @@ class _Connection:
 
 
 class Reactor:
-    """Use it from one thread; only `wake` is for others."""
+    """The sockets of one thread. Other threads may call only `wake`."""
 
     def __init__(self, dial_tls: ssl.SSLContext | None = None) -> None:
         self._dial_tls = dial_tls
@@ -70,11 +72,13 @@ class Reactor:
         self._connections: list[_Connection] = []
         self._resolved: dict[Address, tuple[socket.AddressFamily, object]] = {}
         self._buffer = memoryview(bytearray(LONG_BYTES))
-        self._alarm, self._bell = socket.socketpair()
-        for end in (self._alarm, self._bell):
+        self._wake_reader, self._wake_writer = socket.socketpair()
+        for end in (self._wake_reader, self._wake_writer):
             end.setblocking(False)
-        self._selector.register(self._alarm, selectors.EVENT_READ, lambda: self._alarm.recv(4096))
-        self._own_sockets = [self._alarm, self._bell]
+        self._selector.register(
+            self._wake_reader, selectors.EVENT_READ, lambda: self._wake_reader.recv(4096)
+        )
+        self._own_sockets = [self._wake_reader, self._wake_writer]
 
     def listen(
         self, address: Address, accept: Callable[[Link], None], tls: ssl.SSLContext | None = None
@@ -113,7 +117,7 @@ class Reactor:
     def wake(self) -> None:
         """Make `poll` return."""
         with suppress(OSError):
-            self._bell.send(b"\0")
+            self._wake_writer.send(b"\0")
 
     def flush(self) -> bool:
         """Send what can go without waiting. Return whether that ended a link or freed one up."""
@@ -226,7 +230,7 @@ class Reactor:
         except BlockingIOError:
             pass
         except OSError as error:
-            self._read(connection)  # its last words may say why
+            self._read(connection)  # its last message may say why
             if not link.hung_up:
                 self._end(connection, error.strerror or str(error))
 

@@ -69,7 +69,7 @@ class Tunnel:
 
 
 class Cipher:
-    """Stands between a link and its socket. Its calls raise ssl.SSLError."""
+    """The TLS layer between a link and its socket. Its calls raise ssl.SSLError."""
 
     def __init__(self, context: ssl.SSLContext, link: Link, host: str | None) -> None:
         """`host` is the name that was dialled, or None at the listener."""

@@ -14,7 +14,7 @@ _NO_LOGINS = "etcdserver: authentication is not enabled"
 
 
 class EtcdWitness:
-    """Tries each endpoint in turn, and stays with the one that last answered."""
+    """A witness in etcd. It tries each endpoint in turn, and stays with one that answers."""
 
     def __init__(
         self,
@@ -96,7 +96,7 @@ class EtcdWitness:
         url = f"{self._endpoints[0]}/v3/{method}"
         response = self._session.post(url, json=body, headers=headers, timeout=self._timeout_s)
         if not response.ok:
-            raise requests.HTTPError(_complaint(response), response=response)
+            raise requests.HTTPError(_error_text(response), response=response)
         answer = response.json()
         if not isinstance(answer, dict) or "header" not in answer:
             raise ValueError("the answer is not etcd's")
@@ -112,7 +112,7 @@ def _record_in(answer: Any) -> WitnessRecord | None:
     return WitnessRecord.from_bytes(b64decode(found[0].get("value", ""))) if found else None
 
 
-def _complaint(response: requests.Response) -> str:
+def _error_text(response: requests.Response) -> str:
     if response.status_code == HTTPStatus.NOT_FOUND:
         return "it has no /v3 gateway, which takes etcd 3.4 or later with `enable-grpc-gateway`"
     try:

@@ -19,7 +19,10 @@ _NAME = re.compile(r"([0-9]{12})\.json")
 
 
 class FileWitness:
-    """Only the last few files are kept. A late swap may make an old name, to no effect."""
+    """A witness in a folder, which keeps the last few revisions.
+
+    A late swap may make an old name again, to no effect.
+    """
 
     def __init__(self, path: Path) -> None:
         self._path = path

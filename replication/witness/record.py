@@ -27,6 +27,8 @@ class Member(NamedTuple):
 
 @dataclass(frozen=True)
 class WitnessRecord:
+    """The witness's value: the epoch, and the nodes whose data may lead."""
+
     revision: int  # rises with every swap, so that a swap that arrives late finds nothing to match
     epoch: int
     primary: Member
@@ -59,7 +61,7 @@ class WitnessRecord:
 
 
 class Witness(Protocol):
-    """Both calls block, and raise WitnessError."""
+    """A store of one record. Both calls block, and raise WitnessError."""
 
     def read(self) -> WitnessRecord | None:
         """Return the record, if one has been written."""

@@ -1,4 +1,4 @@
-"""The steps that stories on the simulator share. Its referee checks each, and `settle` the end."""
+"""Steps that scenarios on the simulator share. Its checker checks each, and `settle` the end."""
 
 from tests.simulator.cluster import Cluster
 

@@ -4,14 +4,14 @@ import logging
 import random
 
 from tests.simulator.cluster import HOSTS, NODES, SETTLE_S, Cluster, other
-from tests.simulator.disk import ROOMY, Crash
+from tests.simulator.disk import AMPLE_BYTES, Crash
 from twinbook.journal.disk import DiskError
 from twinbook.replication.messages.peer import Role
 from twinbook.replication.storage.identity import Identity
 
 log = logging.getLogger("twinbook.simulator")
 
-STORM_S = 1.6
+FAULTS_S = 1.6
 LONGEST_FAULT_S = 0.5
 TRADED, HALTED = "traded", "halted"
 
@@ -22,7 +22,7 @@ def run_seed(seed):
     cluster = Cluster(
         seed, has_witness=choose() < 0.85, sync_behind=choose() < 0.25, may_go_alone=choose() < 0.8
     )
-    Storm(cluster).blow()
+    FaultSchedule(cluster).run()
     if not _recovers(cluster):
         cluster.check_traders(complete=False)
         assert cluster.has_witness and not _has_fit_node(cluster), (
@@ -36,23 +36,23 @@ def run_seed(seed):
     return TRADED
 
 
-class Storm:
+class FaultSchedule:
     def __init__(self, cluster):
         self.cluster = cluster
         self.clock = cluster.clock
         self.random = cluster.clock.random
         # With no witness, nothing can tell a node that both copies, or two decisions, were at odds.
-        self._gambles_left = 2 if cluster.has_witness else 1
+        self._risks_left = 2 if cluster.has_witness else 1
 
-    def blow(self):
+    def run(self):
         faults = [self.kill, self.cut_power, self.pause, self.partition, self.partition]
         faults += [self.isolate, self.reset, self.trap_disk, self.promote, self.prune]
         faults += [self.lose_witness_replies, self.wipe, self.slow_matcher, self.fill_disk]
         chosen = self.random.sample(faults, self.random.randint(2, len(faults)))
         for _ in range(self.random.randint(2, 9)):
             fault, name = self.random.choice(chosen), self.random.choice(NODES)
-            self.clock.after(self.random.uniform(0, STORM_S), self._announced(fault, name))
-        self.clock.run(STORM_S + LONGEST_FAULT_S)
+            self.clock.after(self.random.uniform(0, FAULTS_S), self._announced(fault, name))
+        self.clock.run(FAULTS_S + LONGEST_FAULT_S)
         for drive in self.cluster.drives.values():
             drive.trap = None
 
@@ -66,9 +66,9 @@ class Storm:
     def _later(self, action):
         self.clock.after(self.random.uniform(0, 1) ** 2 * LONGEST_FAULT_S, action)
 
-    def _gamble(self):
-        self._gambles_left -= 1
-        return self._gambles_left >= 0
+    def _take_risk(self):
+        self._risks_left -= 1
+        return self._risks_left >= 0
 
     def _restart_later(self, name):
         self._later(lambda: self.cluster.start(name))
@@ -80,7 +80,7 @@ class Storm:
 
     def cut_power(self, name):
         cluster = self.cluster
-        if cluster.sync_behind and not self._gamble():
+        if cluster.sync_behind and not self._take_risk():
             return
         for victim in NODES if self.clock.chance(0.25) and not cluster.sync_behind else [name]:
             cluster.cut_power(victim, in_order=not cluster.has_witness or self.clock.chance(0.8))
@@ -95,19 +95,19 @@ class Storm:
     def slow_matcher(self, name):
         """A standby journals and syncs, but for a while matches nothing."""
         node = self.cluster.nodes[name]
-        if node.alive and node.replica.follower:
-            ledger = node.storage.ledger
+        if node.alive and node.replica.standby:
+            journaled = node.storage.journaled
 
             def match_unless_following(seq):
-                if node.replica.follower is None:
-                    type(ledger).match_through(ledger, seq)
+                if node.replica.standby is None:
+                    type(journaled).match_through(journaled, seq)
 
-            ledger.match_through = match_unless_following
-            self._later(lambda: vars(ledger).pop("match_through", None))
+            journaled.match_through = match_unless_following
+            self._later(lambda: vars(journaled).pop("match_through", None))
 
     def fill_disk(self, name):
         self.cluster.drives[name].free_bytes = 0
-        self._later(lambda: setattr(self.cluster.drives[name], "free_bytes", ROOMY))
+        self._later(lambda: setattr(self.cluster.drives[name], "free_bytes", AMPLE_BYTES))
 
     def partition(self, name):
         host = self.random.choice([other(name), self.random.choice(HOSTS)])
@@ -134,7 +134,7 @@ class Storm:
     def trap_disk(self, name):
         """Crash or fail between two operations, often while the node is recovering or rejoining."""
         kind = DiskError if self.clock.chance(0.3) else Crash
-        if kind is DiskError and self.cluster.sync_behind and not self._gamble():
+        if kind is DiskError and self.cluster.sync_behind and not self._take_risk():
             return
         self.cluster.drives[name].trap = [self.random.randint(0, 12), kind]
         if self.clock.chance(0.5):
@@ -143,7 +143,7 @@ class Storm:
 
     def promote(self, name):
         node = self.cluster.nodes[name]
-        if self.cluster.has_witness or self._gamble():
+        if self.cluster.has_witness or self._take_risk():
             node.soon(lambda: node.replica.promote(force=False))
 
     def prune(self, name):
@@ -151,7 +151,7 @@ class Storm:
         self._restart_later(name)
 
     def wipe(self, name):
-        if self.clock.chance(0.5) and self._gamble():
+        if self.clock.chance(0.5) and self._take_risk():
             self.cluster.wipe(name)
             self._restart_later(name)
 
@@ -186,7 +186,7 @@ def _diverge(cluster):
     cluster.clock.calm = True
     cluster.clock.run(0.7)
     cluster.settle()
-    cluster.ledger(cluster.primary).machine.matcher.state.row("venue")["time"] = 2**60
+    cluster.journaled(cluster.primary).machine.matcher.state.row("venue")["time"] = 2**60
     cluster.trade()
     cluster.expect(
         lambda: all(node.replica.role is Role.HALTED for node in cluster.nodes.values()),

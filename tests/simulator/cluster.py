@@ -2,11 +2,11 @@
 
 import functools
 
+from tests.simulator.checker import Checker
 from tests.simulator.clock import Clock
 from tests.simulator.disk import Drive
 from tests.simulator.network import Network
-from tests.simulator.processes import ACCOUNTS, WITNESS, Node, Trader, Witness, WitnessLine
-from tests.simulator.referee import Referee
+from tests.simulator.processes import ACCOUNTS, WITNESS, Node, Trader, Witness, WitnessClient
 from twinbook.journal.upkeep import delete_through
 from twinbook.replication.config import Config
 from twinbook.replication.messages.peer import Role
@@ -24,7 +24,7 @@ class Cluster:
         self.has_witness = has_witness
         self.sync_behind = sync_behind
         self.witness = Witness()
-        self.referee = Referee(VENUE, self.witness, sync_behind)
+        self.checker = Checker(VENUE, self.witness, sync_behind)
         self.settings = {
             "venue": VENUE,
             "peer_key": "peer",
@@ -41,7 +41,7 @@ class Cluster:
             "burst_s": 0.02,
         } | settings
         self.drives = {
-            name: Drive(self.clock, functools.partial(self.referee.frame_written, name))
+            name: Drive(self.clock, functools.partial(self.checker.frame_written, name))
             for name in NODES
         }
         self.boots = dict.fromkeys(NODES, 0)
@@ -55,10 +55,10 @@ class Cluster:
             if name in self.nodes and self.nodes[name].alive:
                 continue
             config = Config(name=name, peer=other(name), first=name == "a", **self.settings)
-            line = WitnessLine(self.network, name, self.witness) if self.has_witness else None
+            line = WitnessClient(self.network, name, self.witness) if self.has_witness else None
             boot = str(self.boots[name])
             self.nodes[name] = Node(
-                self.network, config, self.drives[name], boot, line, self.referee.observe
+                self.network, config, self.drives[name], boot, line, self.checker.observe
             )
 
     def cut_power(self, name, in_order=True):
@@ -88,15 +88,15 @@ class Cluster:
     def reconnect(self, name):
         self.network.unblock(*_routes(name, HOSTS))
 
-    def ledger(self, name):
-        return self.nodes[name].storage.ledger
+    def journaled(self, name):
+        return self.nodes[name].storage.journaled
 
-    def leader(self, name):
-        return self.nodes[name].replica.leader if self.nodes[name].alive else None
+    def primary_on(self, name):
+        return self.nodes[name].replica.primary if self.nodes[name].alive else None
 
     @property
     def primary(self):
-        return next(name for name in NODES if self.leader(name))
+        return next(name for name in NODES if self.primary_on(name))
 
     def is_paired(self):
         if not all(node.alive for node in self.nodes.values()):
@@ -104,8 +104,8 @@ class Cluster:
         roles = {node.replica.role: node.replica for node in self.nodes.values()}
         if roles.keys() != {Role.PRIMARY, Role.STANDBY}:
             return False
-        leader, standby = roles[Role.PRIMARY].leader, roles[Role.STANDBY]
-        return leader.serving and leader.gated and leader.in_sync and standby.in_sync
+        primary, standby = roles[Role.PRIMARY].primary, roles[Role.STANDBY]
+        return primary.serving and primary.gated and primary.in_sync and standby.in_sync
 
     def is_level(self):
         """Paired, with every command answered and nothing on its way."""
@@ -114,8 +114,8 @@ class Cluster:
             return False
         if not self.is_paired():
             return False
-        released = self.leader(self.primary).released
-        return all(self.ledger(name).tip.seq == released for name in NODES)
+        released = self.primary_on(self.primary).released
+        return all(self.journaled(name).tip.seq == released for name in NODES)
 
     def expect(self, condition, what, seconds=SETTLE_S):
         assert self.clock.run(seconds, condition), f"{what}, but: {self.describe()}"
@@ -125,12 +125,12 @@ class Cluster:
         for trader in self.traders:
             trader.eagerness = 0
         self.expect(self.is_level, "the pair should be level")
-        self.referee.check_converged([self.ledger(name) for name in NODES])
+        self.checker.check_converged([self.journaled(name) for name in NODES])
         self.check_traders(complete=True)
 
     def check_traders(self, complete):
         for trader in self.traders:
-            self.referee.check_trader(trader, complete)
+            self.checker.check_trader(trader, complete)
 
     def trade(self, count=3):
         """Have the first client send one batch now."""

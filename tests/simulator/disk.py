@@ -8,7 +8,7 @@ from twinbook.journal.frames import frame_at
 from twinbook.snapshot.encoding import SnapshotDamage
 
 MIN_FREE_BYTES = 1000
-ROOMY = 10 * MIN_FREE_BYTES
+AMPLE_BYTES = 10 * MIN_FREE_BYTES
 
 
 class Crash(BaseException):
@@ -21,7 +21,7 @@ class Drive:
     def __init__(self, clock, on_frame):
         self.clock = clock
         self.on_frame = on_frame
-        self.free_bytes = ROOMY
+        self.free_bytes = AMPLE_BYTES
         self.trap = None  # [operations to let through, what to raise]
         self.wipe()
 

@@ -1,4 +1,4 @@
-"""Simulated processes around the real replica, desk, heartbeat and client logic."""
+"""Simulated processes around the real replica, ingress, heartbeat and client logic."""
 
 import functools
 
@@ -44,8 +44,8 @@ class Process:
         self.alive = True
         self.paused = False
         self.ends = []
-        self.held_lanes = set()
-        self._lanes = {lane: [] for lane in Worker}
+        self.held_workers = set()
+        self._workers = {worker: [] for worker in Worker}
         self._postponed = []
         self._tell_time()
         self.clock.after(0, self._tick)
@@ -64,9 +64,9 @@ class Process:
         for action in [lambda: None, *postponed]:
             self.soon(action)
 
-    def release(self, lane):
-        self.held_lanes.discard(lane)
-        self._start_job(lane)
+    def release(self, worker):
+        self.held_workers.discard(worker)
+        self._start_job(worker)
 
     def guarded(self, action):
         action()
@@ -90,13 +90,13 @@ class Process:
             if not isinstance(action, Job):
                 self.network.dial(self, action)
                 continue
-            self._lanes[action.lane].append(action)
-            if len(self._lanes[action.lane]) == 1:
-                self._start_job(action.lane)
+            self._workers[action.worker].append(action)
+            if len(self._workers[action.worker]) == 1:
+                self._start_job(action.worker)
 
-    def _start_job(self, lane):
-        if self._lanes[lane] and lane not in self.held_lanes:
-            self._in_a_moment(lambda: self._run_job(self._lanes[lane][0]))
+    def _start_job(self, worker):
+        if self._workers[worker] and worker not in self.held_workers:
+            self._in_a_moment(lambda: self._run_job(self._workers[worker][0]))
 
     def _run_job(self, job):
         try:
@@ -105,8 +105,8 @@ class Process:
             outcome = (None, error)
 
         def finish():
-            self._lanes[job.lane].pop(0)
-            self._start_job(job.lane)
+            self._workers[job.worker].pop(0)
+            self._start_job(job.worker)
             job.task.resume(*outcome)
 
         self._in_a_moment(finish)
@@ -139,13 +139,13 @@ class Node(Process):
         self.replica = None
         self.stopped_by = None
         self.observe = observe
-        self._pulse = HeartbeatSender(config, self.env)
+        self._heartbeats = HeartbeatSender(config, self.env)
         self._sent = None
         self.guarded(lambda: self._start(config, boot, witness))
 
     def _start(self, config, boot, witness):
         self.replica = Replica(config, self.env, self.storage, boot, opening, witness)
-        self.desk = Ingress(self.env, self.replica, KEYS, RateLimits())
+        self.ingress = Ingress(self.env, self.replica, KEYS, RateLimits())
 
     def guarded(self, action):
         """Any error but these is a bug, and fails the seed."""
@@ -159,23 +159,23 @@ class Node(Process):
 
     def accept(self, link, service):
         if service is Service.CLIENTS:
-            self.desk.accept(link)
+            self.ingress.accept(link)
         else:
-            self.replica.door.accept(link, service)
+            self.replica.peer_acceptor.accept(link, service)
 
     def tick(self):
         self._sent = None
 
     def step(self):
         replica = self.replica
-        self.storage.room.note(self._drive.free_bytes, MIN_FREE_BYTES)
+        self.storage.disk_space.note(self._drive.free_bytes, MIN_FREE_BYTES)
         replica.step()
         self.observe(self)
-        more = self.desk.step()
-        is_due = self._sent is None or replica.beacon.is_news_after(self._sent)
-        self._pulse.step(replica.beacon if is_due else None)
+        more = self.ingress.step()
+        is_due = self._sent is None or replica.beacon.is_urgent_after(self._sent)
+        self._heartbeats.step(replica.beacon if is_due else None)
         self._sent = replica.beacon if is_due else self._sent
-        return more or (replica.leader and replica.leader.has_more_to_do)
+        return more or (replica.primary and replica.primary.has_more_to_do)
 
 
 class Trader(Process):
@@ -230,7 +230,7 @@ class Witness:
         return self.record
 
 
-class WitnessLine:
+class WitnessClient:
     """One host's way to the witness, on which a request or a reply can be lost, or come late."""
 
     def __init__(self, network, host, witness):

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import pytest
 
-from tests.simulator.chaos import TRADED, Storm, run_seed
+from tests.simulator.chaos import TRADED, FaultSchedule, run_seed
 from tests.simulator.cluster import Cluster
 from twinbook.replication.failover.membership import Membership
-from twinbook.replication.roles.primary import Primary
+from twinbook.replication.roles.gates import InputGate, OutputGate
 from twinbook.replication.sequencer.senders import Sender
 
 SEEDS_PER_TEST = 50
@@ -24,21 +24,21 @@ def test_random_faults_lose_nothing_and_trading_resumes(first):
 
 
 def test_a_seed_repeats_exactly():
-    def story(seed):
+    def history(seed):
         cluster = Cluster(seed)
-        Storm(cluster).blow()
+        FaultSchedule(cluster).run()
         seen = [events.tobytes() for trader in cluster.traders for events in trader.seen]
         return seen, cluster.witness.record, cluster.clock.random.random()
 
-    assert story(7) == story(7) != story(8)
+    assert history(7) == history(7) != history(8)
 
 
-def match_without_the_standby(leader):
-    return leader.ledger.synced
+def match_without_the_standby(gate, trusts_memory, standby_held):
+    return gate._journaled.synced
 
 
-def release_without_the_standbys_digest(leader):
-    return leader.ledger.matched
+def release_without_the_standbys_digest(gate, input_limit, standby_verified):
+    return gate._journaled.matched
 
 
 def go_alone_without_swapping(membership, standby, released, swap=Membership.set_standby):
@@ -57,8 +57,8 @@ def sequence_every_retry(sender, batch, last_request):
 @pytest.mark.parametrize(
     ("owner", "safeguard", "broken", "finding"),
     [
-        (Primary, "_input_gate", match_without_the_standby, "input gate"),
-        (Primary, "_output_gate", release_without_the_standbys_digest, "output gate"),
+        (InputGate, "limit", match_without_the_standby, "input gate"),
+        (OutputGate, "limit", release_without_the_standbys_digest, "output gate"),
         (Membership, "set_standby", go_alone_without_swapping, "two primaries released"),
         (Sender, "unsequenced", sequence_every_retry, "a request ran twice"),
     ],

@@ -15,11 +15,11 @@ _LEGS_RECORD = np.dtype([("head", CommandHead.dtype), ("legs", _LEG, LEGS_PER_RE
 
 
 class MergedCatalog(Catalog):
-    """It only grows. `homes` names the partition of each instrument."""
+    """The catalog of all partitions, which only grows. `partitions` names each instrument's."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.homes: list[str] = []
+        self.partitions: list[str] = []
         self._numbers: dict[tuple[str, str], int] = {}
 
     def number_in(self, partition: str, instrument: Instrument) -> int:
@@ -27,7 +27,7 @@ class MergedCatalog(Catalog):
         number = self._numbers.setdefault((partition, instrument.symbol), len(self.instruments))
         if number == len(self.instruments):
             self.add_instrument(instrument)
-            self.homes.append(partition)
+            self.partitions.append(partition)
         assumed = self.instruments[number]
         if assumed is not instrument and _terms(assumed) != _terms(instrument):
             raise Refusal(
@@ -44,8 +44,8 @@ class MergedCatalog(Catalog):
 
     def take_over(self, other: "MergedCatalog") -> None:
         """Begin with another's numbers."""
-        for home, instrument in zip(other.homes, other.instruments, strict=True):
-            self.number_in(home, instrument)
+        for partition, instrument in zip(other.partitions, other.instruments, strict=True):
+            self.number_in(partition, instrument)
         for name in other.accounts:
             self.number_of_account(name)
 

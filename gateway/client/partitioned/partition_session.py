@@ -27,6 +27,8 @@ class PendingCommand(Struct):
 
 
 class PartitionSession:
+    """A session with one partition, and the translation between its numbers and merged ones."""
+
     def __init__(self, index: int, name: str, session: Session, catalog: MergedCatalog) -> None:
         self.index = index
         self.name = name
@@ -35,25 +37,25 @@ class PartitionSession:
         self._instruments, self._accounts = Numbering(), Numbering()
         self._by_steps: dict[tuple[Step, Step], int] = {}
         self._held: deque[tuple[Rows, Rows]] = deque()  # until the first welcome
-        self._stubs = PendingCommand.zeros(64)
+        self._pending = PendingCommand.zeros(64)
         self._start = self._end = 0
-        self._answered: int | None = None  # the partition's number for the request before `stubs`
+        self._answered: int | None = None  # the partition's number for the request before `pending`
 
     @property
-    def stubs(self) -> Rows:
-        """Those of the unanswered commands, oldest first."""
-        return self._stubs[self._start : self._end]
+    def pending(self) -> Rows:
+        """The unanswered commands, oldest first."""
+        return self._pending[self._start : self._end]
 
-    def submit(self, records: Rows, stubs: Rows) -> None:
+    def submit(self, records: Rows, pending: Rows) -> None:
         """Take commands that are its own to change, in merged numbers."""
-        if self._end + len(stubs) > len(self._stubs):
-            kept = self.stubs
-            self._stubs = PendingCommand.zeros(2 * (len(kept) + len(stubs)))
-            self._stubs[: len(kept)] = kept
+        if self._end + len(pending) > len(self._pending):
+            kept = self.pending
+            self._pending = PendingCommand.zeros(2 * (len(kept) + len(pending)))
+            self._pending[: len(kept)] = kept
             self._start, self._end = 0, len(kept)
-        self._stubs[self._end : self._end + len(stubs)] = stubs
-        self._end += len(stubs)
-        self._held.append((records, stubs))
+        self._pending[self._end : self._end + len(pending)] = pending
+        self._end += len(pending)
+        self._held.append((records, pending))
         self.catch_up()
 
     def catch_up(self) -> None:
@@ -74,31 +76,31 @@ class PartitionSession:
             session.submit(self._inward(*self._held.popleft()))
 
     def take_events(self) -> tuple[Rows, Rows]:
-        """Return the inbox in merged numbers, and the stubs of the commands that it answers."""
+        """Return the inbox in merged numbers, and the pending commands that it answers."""
         session = self.session
         assert self._answered is not None
         events = join_rows(list(session.inbox), Event)
         session.inbox.clear()
-        stubs = self.stubs[: session.answered - self._answered]
+        pending = self.pending[: session.answered - self._answered]
         self._outward(events)
-        self._renumber_answers(events, stubs, self._answered + 1)
-        self._start += len(stubs)
-        self._answered += len(stubs)
-        return events, stubs
+        self._renumber_answers(events, pending, self._answered + 1)
+        self._start += len(pending)
+        self._answered += len(pending)
+        return events, pending
 
-    def _inward(self, records: Rows, stubs: Rows) -> Rows:
+    def _inward(self, records: Rows, pending: Rows) -> Rows:
         at = np.flatnonzero(records["action"] != Action.TEXT.value)
         records["account"][at] = self._accounts.inward(records["account"][at])
         numbers = self._instruments.inward(records["instrument"][at])
-        is_combination = (stubs["instrument"] == BY_LEGS) & (stubs["reason"] == 0)
+        is_combination = (pending["instrument"] == BY_LEGS) & (pending["reason"] == 0)
         records["instrument"][at] = np.where(is_combination, BY_LEGS, numbers)
         if is_combination.any():
             rows, legs = leg_terms(records)
             own = self._instruments.inward(legs["instrument"][rows])
             legs["instrument"][rows] = np.where(legs["ratio"][rows] != 0, own, 0)  # blanks stay so
-        is_foreign = (numbers == UNKNOWN) & (stubs["is_unnamed"] != 0)
-        for number in set(stubs["instrument"][is_foreign].tolist()):
-            self._stand_in(records, at[is_foreign & (stubs["instrument"] == number)], number)
+        is_foreign = (numbers == UNKNOWN) & (pending["is_unnamed"] != 0)
+        for number in set(pending["instrument"][is_foreign].tolist()):
+            self._stand_in(records, at[is_foreign & (pending["instrument"] == number)], number)
         return records
 
     def _stand_in(self, records: Rows, at: Rows, number: int) -> None:
@@ -116,14 +118,14 @@ class PartitionSession:
         events["maker_account"][at] = self._accounts.outward(events["maker_account"][at])
         events["partition"][at] = self.index
 
-    def _renumber_answers(self, events: Rows, stubs: Rows, first: int) -> None:
+    def _renumber_answers(self, events: Rows, pending: Rows, first: int) -> None:
         at = np.flatnonzero(events["sender"] == self.session.sender)
         places = events["request"][at] - first
         earlier, at, places = at[places < 0], at[places >= 0], places[places >= 0]
         events["sender"][earlier] = events["request"][earlier] = VENUE  # a named sender's past
-        events["sender"][at], events["request"][at] = SENDER, stubs["request"][places]
+        events["sender"][at], events["request"][at] = SENDER, pending["request"][places]
         is_rejection = is_rejected(events["kind"][at])
-        at, asked = at[is_rejection], stubs.take(places[is_rejection])
+        at, asked = at[is_rejection], pending.take(places[is_rejection])
         was_stood_in = (events["side"][at] == _NO_SIDE) & (asked["side"] != _NO_SIDE)
         is_misread = was_stood_in & (events["reason"][at] == Reason.WRONG_SIDE.value)
         reasons = np.where(is_misread, Reason.WRONG_SYMBOL.value, events["reason"][at])

@@ -1,7 +1,7 @@
-"""Remembers in which partition an order id was used, for a cancel or modify with no symbol.
+"""A cache of the partition in which an order id was used, for a command with no symbol.
 
-The table has a fixed size, and a new id may push an old one out. That costs only time: what has no
-hint goes to every partition.
+The table has a fixed size, and a new id may push an old one out. That costs only time, since a
+command with no known route goes to every partition.
 """
 
 import numpy as np
@@ -23,18 +23,20 @@ def order_keys(records: Rows, is_text: Rows) -> Rows:
     if len(texts := np.flatnonzero(is_text & (records["column"] == Column.ID.value))):
         words = records.view(np.uint64).reshape(len(records), -1)[texts, -_WORDS:]
         owners = np.flatnonzero(~is_text)
-        ids[owners[np.searchsorted(owners, texts)]] = _stir(words) @ _WEIGHTS[:_WORDS]
-    keys = _stir(_stir(ids) * _WEIGHTS[-1] + records["account"].astype(np.uint64)) * _WEIGHTS[-2]
+        ids[owners[np.searchsorted(owners, texts)]] = _mix(words) @ _WEIGHTS[:_WORDS]
+    keys = _mix(_mix(ids) * _WEIGHTS[-1] + records["account"].astype(np.uint64)) * _WEIGHTS[-2]
     wanted: Rows = keys[~is_text] & ~_PARTITION
     return wanted
 
 
-def _stir(words: Rows) -> Rows:
-    stirred: Rows = words ^ (words >> np.uint64(29))
-    return stirred
+def _mix(words: Rows) -> Rows:
+    mixed: Rows = words ^ (words >> np.uint64(29))
+    return mixed
 
 
 class RouteCache:
+    """A fixed hash table from order keys to partitions."""
+
     def __init__(self) -> None:
         self._table = np.full(2**_SLOT_BITS, _PARTITION, np.uint64)
 

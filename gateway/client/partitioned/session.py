@@ -1,7 +1,7 @@
-"""Routes a client's commands to the partitions and merges their events, with no I/O.
+"""A client's session with several partitions: it routes commands and merges events, with no I/O.
 
 A command goes to its instrument's partition. With no symbol, a mass cancel goes to all, and so does
-a cancel or a modify of an order whose place is not known. Such a shared command still gets one
+a cancel or a modify of an order whose partition is not known. Such a shared command still gets one
 answer: that of the partition that has the order, or else that of the last to reply.
 """
 
@@ -38,7 +38,7 @@ from twinbook.replication.transport.handshake import Credential
 
 STRAGGLER_S = 2.0  # how long the first partition to answer waits for the rest
 
-Written = Sequence[tuple[str, Instrument]]
+Configured = Sequence[tuple[str, Instrument]]
 """The instruments that the venue is believed to have, in order, each after its partition's name."""
 
 
@@ -49,28 +49,28 @@ class _Shared:
 
 
 class PartitionedSession:
-    """Stands in for a `Session`. A partition that is down holds up only its own commands."""
+    """A `Session` over several partitions. One that is down holds up only its own commands."""
 
     def __init__(
         self,
         env: Environment,
         sessions: Mapping[str, Session],
-        written: Written = (),
+        configured: Configured = (),
         numbers: MergedCatalog | None = None,
     ) -> None:
         self._env = env
-        self._written = written
+        self._configured = configured
         self.catalog = MergedCatalog()
         if numbers:
             self.catalog.take_over(numbers)
         self.pairs = list(sessions.values())
-        self._branches = [
+        self._partitions = [
             PartitionSession(index, name, session, self.catalog)
             for index, (name, session) in enumerate(sessions.items())
         ]
         self._indices = {name: index for index, name in enumerate(sessions)}
-        self._homes = np.zeros(0, np.int32)
-        self._hints = RouteCache()
+        self._targets = np.zeros(0, np.int32)
+        self._routes = RouteCache()
         self._shared: dict[int, _Shared] = {}  # by request
         self._begin_by = float("inf")
         self._is_leaving = False
@@ -93,13 +93,13 @@ class PartitionedSession:
     @property
     def trouble(self) -> str:
         """What the nodes last said, of the partitions that are not trading if there are such."""
-        troubled = [each for each in self.pairs if not each.serving] or self.pairs
-        return "; ".join(each.trouble for each in troubled)
+        not_serving = [each for each in self.pairs if not each.serving] or self.pairs
+        return "; ".join(each.trouble for each in not_serving)
 
     @property
     def first_unanswered(self) -> int:
         """The oldest request with no answer, or else the next."""
-        oldest = (self._first_open(each, 0, self.last_request) for each in self._branches)
+        oldest = (self._first_open(each, 0, self.last_request) for each in self._partitions)
         return min(filter(None, oldest), default=self.last_request + 1)
 
     def places(self) -> list[Place]:
@@ -114,30 +114,32 @@ class PartitionedSession:
 
     def owing(self, first: int, last: int) -> list[Session]:
         """Return the partitions that have yet to answer any of a range of requests."""
-        return [each.session for each in self._branches if self._first_open(each, first, last)]
+        return [each.session for each in self._partitions if self._first_open(each, first, last)]
 
     def too_full_for(self, records: Rows) -> list[Session]:
         """Return the partitions that must answer more before they are sent these commands."""
-        full = [each for each in self._branches if len(each.stubs) >= WINDOW_COMMANDS]
+        full = [each for each in self._partitions if len(each.pending) >= WINDOW_COMMANDS]
         if not full:
             return []
-        homes, _ = self._route(self._checked(records))
-        return [each.session for each in full if np.isin(homes, [each.index, EVERYWHERE]).any()]
+        targets, _ = self._route(self._checked(records))
+        return [each.session for each in full if np.isin(targets, [each.index, EVERYWHERE]).any()]
 
     def submit(self, records: Rows) -> None:
         """Number some commands, and send each where it belongs."""
         records = self._checked(records)
-        homes, stubs = self._route(records)
+        targets, pending = self._route(records)
         is_command = records["action"] != Action.TEXT.value
         owners = np.cumsum(is_command) - is_command
-        is_shared = homes == EVERYWHERE
-        for request in stubs["request"][is_shared].tolist():
-            self._shared[request] = _Shared(len(self._branches))
-        self.last_request += len(stubs)
-        self.unanswered += len(stubs)
-        for index in range(len(self.pairs)) if is_shared.any() else np.unique(homes):
-            wanted = is_shared | (homes == index)
-            self._branches[index].submit(records.compress(wanted[owners]), stubs.compress(wanted))
+        is_shared = targets == EVERYWHERE
+        for request in pending["request"][is_shared].tolist():
+            self._shared[request] = _Shared(len(self._partitions))
+        self.last_request += len(pending)
+        self.unanswered += len(pending)
+        for index in range(len(self.pairs)) if is_shared.any() else np.unique(targets):
+            wanted = is_shared | (targets == index)
+            self._partitions[index].submit(
+                records.compress(wanted[owners]), pending.compress(wanted)
+            )
 
     def add_credential(self, credential: Credential) -> None:
         """Log on again with one more key."""
@@ -158,23 +160,23 @@ class PartitionedSession:
         if self.sender == VENUE and not self._begin():
             return
         self.connected = any(each.connected for each in self.pairs)
-        for branch in self._branches:
-            branch.catch_up()
-            if branch.session.inbox and len(events := self._take_events(branch)):
+        for partition in self._partitions:
+            partition.catch_up()
+            if partition.session.inbox and len(events := self._take_events(partition)):
                 self.inbox.append(events)
 
     def _begin(self) -> bool:
         """Fix the catalog's numbers, unless a partition that may yet answer is worth the wait."""
-        absent = [each for each in self._branches if each.session.sender == VENUE]
-        if len(absent) == len(self._branches):
+        absent = [each for each in self._partitions if each.session.sender == VENUE]
+        if len(absent) == len(self._partitions):
             return False
         self._begin_by = min(self._begin_by, self._env.now + STRAGGLER_S)
         is_late = self._env.now >= self._begin_by
         if absent and not (
-            self._written and (is_late or all(each.session.is_unreachable for each in absent))
+            self._configured and (is_late or all(each.session.is_unreachable for each in absent))
         ):
             return False
-        for name, instrument in self._written:
+        for name, instrument in self._configured:
             session = self.pairs[self._indices[name]]
             if session.sender == VENUE:
                 self.catalog.number_in(name, instrument)
@@ -190,52 +192,52 @@ class PartitionedSession:
         return records
 
     def _route(self, records: Rows) -> tuple[Rows, Rows]:
-        """Return each command's partition, or EVERYWHERE, and its stub."""
+        """Return each command's partition, or EVERYWHERE, and what is kept of it."""
         is_text = records["action"] == Action.TEXT.value
         commands = records.compress(~is_text)
         action, numbers = commands["action"], commands["instrument"]
         is_listed = (numbers >= 0) & (numbers < len(self.catalog.instruments))
         # Any partition can reject what names no instrument.
-        homes = np.full(len(commands), self._any_partition(), np.int32)
-        homes[is_listed] = self._homes_of(numbers[is_listed])
-        stubs = PendingCommand.zeros(len(commands))
+        targets = np.full(len(commands), self._any_partition(), np.int32)
+        targets[is_listed] = self._partitions_of(numbers[is_listed])
+        pending = PendingCommand.zeros(len(commands))
         if (is_combination := numbers == BY_LEGS).any():
-            self._route_by_legs(records, is_combination, homes, stubs)
+            self._route_by_legs(records, is_combination, targets, pending)
         is_new = action == Action.NEW.value
         is_default = commands["flags"] & CommandFlag.DEFAULT_SYMBOL.value != 0
         is_unnamed = is_listed & is_default & ~is_new
-        may_rest = is_new & (is_listed | is_combination) & (stubs["reason"] == 0)
+        may_rest = is_new & (is_listed | is_combination) & (pending["reason"] == 0)
         keys = order_keys(records, is_text)
-        homes[is_unnamed] = self._hints.follow(keys, homes, may_rest, is_unnamed)
-        homes[is_unnamed & (action == Action.MASS_CANCEL.value)] = EVERYWHERE
-        stubs["request"] = np.arange(len(commands)) + self.last_request + 1
-        stubs["instrument"], stubs["side"] = numbers, commands["side"]
-        stubs["is_unnamed"], stubs["is_shared"] = is_unnamed, homes == EVERYWHERE
-        return homes, stubs
+        targets[is_unnamed] = self._routes.follow(keys, targets, may_rest, is_unnamed)
+        targets[is_unnamed & (action == Action.MASS_CANCEL.value)] = EVERYWHERE
+        pending["request"] = np.arange(len(commands)) + self.last_request + 1
+        pending["instrument"], pending["side"] = numbers, commands["side"]
+        pending["is_unnamed"], pending["is_shared"] = is_unnamed, targets == EVERYWHERE
+        return targets, pending
 
-    def _route_by_legs(self, records: Rows, wanted: Rows, homes: Rows, stubs: Rows) -> None:
+    def _route_by_legs(self, records: Rows, wanted: Rows, targets: Rows, pending: Rows) -> None:
         """Send each combination to its legs' partition, or have it rejected if they are apart."""
         rows, legs = leg_terms(records)
         owners = np.cumsum(records["action"] != Action.TEXT.value)[rows]
         numbers = legs["instrument"][rows]
         is_leg = (legs["ratio"][rows] != 0) & (numbers >= 0) & wanted[owners, np.newaxis]
         is_leg &= numbers < len(self.catalog.instruments)
-        owners, places = owners.repeat(is_leg.sum(axis=1)), self._homes_of(numbers[is_leg])
-        homes[owners] = places
-        apart = owners[homes[owners] != places]
-        homes[apart], stubs["reason"][apart] = self._any_partition(), Reason.LEGS_APART.value
+        owners, places = owners.repeat(is_leg.sum(axis=1)), self._partitions_of(numbers[is_leg])
+        targets[owners] = places
+        apart = owners[targets[owners] != places]
+        targets[apart], pending["reason"][apart] = self._any_partition(), Reason.LEGS_APART.value
 
-    def _homes_of(self, numbers: Rows) -> Rows:
-        if added := self.catalog.homes[len(self._homes) :]:
-            self._homes = np.append(self._homes, [self._indices[name] for name in added])
-        return self._homes[numbers]
+    def _partitions_of(self, numbers: Rows) -> Rows:
+        if added := self.catalog.partitions[len(self._targets) :]:
+            self._targets = np.append(self._targets, [self._indices[name] for name in added])
+        return self._targets[numbers]
 
     def _any_partition(self) -> int:
         return next((index for index, each in enumerate(self.pairs) if each.serving), 0)
 
-    def _first_open(self, branch: PartitionSession, first: int, last: int) -> int:
+    def _first_open(self, partition: PartitionSession, first: int, last: int) -> int:
         """Return the first request in a range for which a partition is awaited, or 0."""
-        requests = branch.stubs["request"]
+        requests = partition.pending["request"]
         for request in map(int, requests[requests.searchsorted(first) :]):
             if request > last:
                 break
@@ -243,15 +245,15 @@ class PartitionedSession:
                 return request
         return 0
 
-    def _take_events(self, branch: PartitionSession) -> Rows:
-        events, stubs = branch.take_events()
+    def _take_events(self, partition: PartitionSession) -> Rows:
+        events, pending = partition.take_events()
         is_theirs = (events["kind"] == EventKind.ACCEPTED.value) & (events["sender"] != SENDER)
         if is_theirs.any():
             is_text = events["kind"] == EventKind.TEXT.value
             keys = order_keys(events, is_text)[is_theirs[~is_text]]
-            self._hints.note(keys, np.array(branch.index))
-        shared = stubs["request"][stubs["is_shared"] != 0]
-        self.unanswered -= len(stubs) - len(shared)
+            self._routes.note(keys, np.array(partition.index))
+        shared = pending["request"][pending["is_shared"] != 0]
+        self.unanswered -= len(pending) - len(shared)
         return self._keep_one_answer(events, shared.tolist()) if len(shared) else events
 
     def _keep_one_answer(self, events: Rows, shared: list[int]) -> Rows:

@@ -101,7 +101,7 @@ def test_orders_outlive_their_client_unless_it_asks_otherwise(venue):
         ):
             client = connect(venue, cancel_on_disconnect_s=grace_s)
             client.submit(order_id, "sell", 100, 1)
-            client.close() if tidy else client._line.reactor.close()
+            client.close() if tidy else client._driver.reactor.close()
         seen = []
         while len(seen) < 6:
             seen += watcher.events(60)

@@ -53,7 +53,8 @@ def test_a_standby_that_is_behind_says_why_and_force_asks_first(scratch):
 
 
 def fence_with(script):
-    return f"{LONG_TIMEOUTS}fence_command = {json.dumps(['sh', '-c', script])}\nfence_timeout_ms = 600_000"
+    command = json.dumps(["sh", "-c", script])
+    return f"{LONG_TIMEOUTS}fence_command = {command}\nfence_timeout_ms = 600_000"
 
 
 def test_the_fence_must_succeed_before_a_failover_and_is_not_run_for_a_switchover(scratch):

@@ -25,13 +25,13 @@ def damage(cluster, name):
 
 def test_a_standby_whose_disk_hangs_is_left_and_a_primary_whose_disk_hangs_stops():
     cluster = quiet_pair()
-    cluster.nodes["b"].held_lanes.add(Worker.SYNC)
+    cluster.nodes["b"].held_workers.add(Worker.SYNC)
     trade(cluster)
     assert cluster.witness.record.standby is None
     cluster.nodes["b"].release(Worker.SYNC)
     cluster.settle()
 
-    cluster.nodes["a"].held_lanes.add(Worker.SYNC)
+    cluster.nodes["a"].held_workers.add(Worker.SYNC)
     trade(cluster)
     assert cluster.primary == "b" and "has not ended" in str(cluster.nodes["a"].stopped_by)
 
@@ -55,7 +55,7 @@ def test_with_no_witness_only_an_operator_fails_over():
     cluster.nodes["a"].kill()
     cluster.trade()
     cluster.clock.run(2.0)
-    assert not cluster.leader("b") and "twinbook promote b" in cluster.nodes["b"].replica.note
+    assert not cluster.primary_on("b") and "twinbook promote b" in cluster.nodes["b"].replica.note
     assert not promote(cluster, "b")
     trade(cluster)
     cluster.nodes["b"].kill()
@@ -73,13 +73,13 @@ def test_a_standby_that_is_behind_promotes_only_by_force_and_clients_are_told():
     cluster.nodes["a"].kill()
     cluster.start("b")
     cluster.clock.run(2.0)
-    assert not cluster.leader("b")
+    assert not cluster.primary_on("b")
     assert "b is behind: a went on without it" in promote(cluster, "b")
-    cluster.nodes["b"].observe = lambda node: None  # the referee would object
+    cluster.nodes["b"].observe = lambda node: None  # the checker would object
     cluster.nodes["b"].replica.promote(force=True)
     with pytest.raises(Refusal, match="promoted by force"):
         cluster.clock.run(2.0)
-    assert cluster.leader("b").serving
+    assert cluster.primary_on("b").serving
 
 
 @pytest.mark.parametrize("loss", ["wipe", "cut_power"])
@@ -127,7 +127,7 @@ def test_damage_in_the_primarys_old_frames_is_bypassed_with_a_snapshot():
     cluster.wipe("b")
     cluster.start("b")
     cluster.expect(cluster.is_paired, "b should catch up")
-    assert cluster.ledger("b").journal.start.seq > 0
+    assert cluster.journaled("b").journal.start.seq > 0
     cluster.clock.run(1.5)  # for the idle clients to be told how far the venue has got
     cluster.nodes["a"].kill()
     cluster.start("a")
@@ -155,7 +155,7 @@ def test_with_the_witness_down_the_pair_trades_but_roles_stay():
     cluster.nodes["b"].kill()
     cluster.trade()
     cluster.clock.run(1.0)
-    assert unanswered(cluster) and cluster.leader("a").halted
+    assert unanswered(cluster) and cluster.primary_on("a").halted
     cluster.start("b")
     cluster.settle()
 
@@ -183,7 +183,7 @@ def test_a_pause_of_the_whole_host_is_no_failover():
 
 def test_a_divergence_outlasts_restarts_until_an_operator_chooses():
     cluster = quiet_pair()
-    cluster.ledger("b").machine.matcher.state.row("venue")["time"] = 2**60
+    cluster.journaled("b").machine.matcher.state.row("venue")["time"] = 2**60
     cluster.trade()
     cluster.clock.run(0.5)
     kill_both(cluster)
@@ -214,8 +214,8 @@ def test_a_standby_keeps_its_journal_from_a_primary_that_began_the_venue_again()
     cluster.wipe("a")
     cluster.witness.record = None
     cluster.start("a")
-    cluster.nodes["a"].observe = lambda node: None  # the referee would object
-    cluster.expect(lambda: cluster.leader("a"), "a cannot know better")
+    cluster.nodes["a"].observe = lambda node: None  # the checker would object
+    cluster.expect(lambda: cluster.primary_on("a"), "a cannot know better")
     cluster.start("b")
     with pytest.raises(JournalError, match="hold different commands after 0"):
         cluster.clock.run(1.0)
@@ -238,7 +238,7 @@ def test_a_witness_put_back_from_an_old_copy_does_not_list_a_stale_standby_for_l
     cluster.witness.record = old
     cluster.start("a")
     cluster.clock.run(2.0)
-    assert not cluster.leader("a"), "the record lists a, but is from an earlier epoch"
+    assert not cluster.primary_on("a"), "the record lists a, but is from an earlier epoch"
     cluster.start("b")
     cluster.settle()
 
@@ -271,7 +271,7 @@ def test_with_no_witness_neither_of_two_nodes_that_traded_alone_gives_way():
     for name in "aab":
         kill_both(cluster)
         cluster.start(name)
-        cluster.nodes[name].observe = lambda node: None  # the referee would object
+        cluster.nodes[name].observe = lambda node: None  # the checker would object
         assert not promote(cluster, name, force=True)
     cluster.start("a")
     cluster.nodes["a"].observe = lambda node: None
@@ -290,7 +290,7 @@ def test_a_promotion_that_fails_leaves_the_primary_set_to_halt():
     cluster.reconnect("witness")
     cluster.trade()
     cluster.clock.run(2.0)
-    assert unanswered(cluster) and cluster.leader("a").halted
+    assert unanswered(cluster) and cluster.primary_on("a").halted
 
 
 def test_damage_in_the_primarys_journal_is_not_blamed_on_the_standby():
@@ -310,7 +310,7 @@ def test_a_standby_that_diverges_while_catching_up_halts_alone_until_a_promotion
     cluster.nodes["b"].kill()
     trade(cluster)
     cluster.start("b")
-    cluster.ledger("b").machine.matcher.state.row("venue")["time"] = 2**60
+    cluster.journaled("b").machine.matcher.state.row("venue")["time"] = 2**60
     cluster.expect(lambda: cluster.nodes["b"].replica.role is Role.HALTED, "b should halt")
     monkeypatch.undo()
     trade(cluster)
@@ -334,9 +334,9 @@ def test_with_no_witness_an_order_to_lead_a_new_venue_outranks_the_first_start()
     a, b = cluster.nodes.values()
     cluster.expect(lambda: b.replica and b.replica.peer.beacon, "b should hear a")
     cluster.network.blocked.add(("a", "b"))
-    cluster.expect(lambda: cluster.leader("a"), "a should lead")
+    cluster.expect(lambda: cluster.primary_on("a"), "a should lead")
     b.soon(lambda: b.replica.promote(force=False))
-    cluster.expect(lambda: cluster.leader("b"), "b should lead too")
+    cluster.expect(lambda: cluster.primary_on("b"), "b should lead too")
     cluster.network.unblock(("a", "b"))
     cluster.settle()
     assert cluster.primary == "b" and a.alive

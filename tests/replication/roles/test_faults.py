@@ -15,12 +15,12 @@ from twinbook.replication.transport.environment import Worker
 @pytest.mark.parametrize(("slow", "quick"), ["ba", "ab"])
 def test_r1_nothing_is_matched_or_answered_before_both_have_synced(slow, quick):
     cluster = quiet_pair()
-    before = cluster.ledger("a").matched
-    cluster.nodes[slow].held_lanes.add(Worker.SYNC)
+    before = cluster.journaled("a").matched
+    cluster.nodes[slow].held_workers.add(Worker.SYNC)
     cluster.trade(5)
     cluster.clock.run(0.4)
-    assert cluster.ledger(slow).tip.seq == cluster.ledger(quick).synced == before + 5
-    assert (cluster.ledger("a").matched, unanswered(cluster)) == (before, 5)
+    assert cluster.journaled(slow).tip.seq == cluster.journaled(quick).synced == before + 5
+    assert (cluster.journaled("a").matched, unanswered(cluster)) == (before, 5)
     cluster.nodes[slow].release(Worker.SYNC)
     cluster.settle()
 
@@ -28,13 +28,13 @@ def test_r1_nothing_is_matched_or_answered_before_both_have_synced(slow, quick):
 def test_memory_durability_answers_before_either_sync_unless_alone():
     cluster = quiet_pair(sync_behind=True, stall_timeout_s=5, segment_bytes=2**16)
     for node in cluster.nodes.values():
-        node.held_lanes.add(Worker.SYNC)
+        node.held_workers.add(Worker.SYNC)
     trade(cluster)
-    assert all(cluster.ledger(name).synced < cluster.leader("a").released for name in "ab")
+    assert all(cluster.journaled(name).synced < cluster.primary_on("a").released for name in "ab")
     cluster.nodes["b"].kill()
     cluster.trade()
     cluster.clock.run(0.5)
-    assert not cluster.leader("a").gated and unanswered(cluster)
+    assert not cluster.primary_on("a").gated and unanswered(cluster)
     cluster.nodes["a"].release(Worker.SYNC)
     cluster.start("b")
     cluster.settle()
@@ -48,7 +48,7 @@ def test_r2_a_standby_rejoins_under_load(pruned):
     if pruned:
         cluster.clock.run(1.5)  # for the idle client's place to move on too
         cluster.prune("a")
-        assert list_segments(cluster.drives["a"].journal)[0] > cluster.ledger("b").tip.seq
+        assert list_segments(cluster.drives["a"].journal)[0] > cluster.journaled("b").tip.seq
     for trader in cluster.traders:
         trader.eagerness = 1
     cluster.start("a", "b")
@@ -59,7 +59,7 @@ def test_r2_a_standby_rejoins_under_load(pruned):
 
 def test_r2_a_standby_confirms_nothing_beyond_a_missing_frame():
     cluster = quiet_pair()
-    link, held = cluster.leader("a").feed.link, cluster.ledger("b").tip.seq
+    link, held = cluster.primary_on("a").shipper.link, cluster.journaled("b").tip.seq
     send, frames = link.send, []
 
     def lose_first_frame(message):
@@ -72,30 +72,30 @@ def test_r2_a_standby_confirms_nothing_beyond_a_missing_frame():
     cluster.expect(lambda: frames, "a frame should be sent")
     cluster.trade()
     cluster.expect(lambda: "or missing" in cluster.nodes["b"].replica.note, "b should notice")
-    assert cluster.ledger("b").tip.seq == cluster.leader("a").released == held
+    assert cluster.journaled("b").tip.seq == cluster.primary_on("a").released == held
     cluster.settle()
 
 
 def test_r3_a_paused_primary_acknowledges_nothing_when_it_wakes():
     cluster = quiet_pair()
-    old, (first, second) = cluster.leader("a"), cluster.traders
+    old, (first, second) = cluster.primary_on("a"), cluster.traders
     released = old.released
     cluster.isolate("bob", ["b"])  # he will know of no primary but a
     cluster.isolate("a", ["b", "witness"])
     cluster.nodes["a"].paused = True
     trade(cluster)
-    assert cluster.leader("b")
+    assert cluster.primary_on("b")
     second.soon(lambda: second.trade(2))
     cluster.clock.run(0.1)
     cluster.nodes["a"].resume()
     cluster.clock.run(1.0)
-    assert old.ledger.tip.seq > released == old.released
+    assert old.journaled.tip.seq > released == old.released
     assert second.session.answered == second.session.last_request - 2
 
     cluster.nodes["a"].kill()
     cluster.start("a")
     cluster.clock.run(1.0)
-    assert not cluster.leader("a")
+    assert not cluster.primary_on("a")
     cluster.reconnect("a")
     cluster.reconnect("bob")
     cluster.settle()
@@ -105,20 +105,20 @@ def test_r3_a_paused_primary_acknowledges_nothing_when_it_wakes():
 @pytest.mark.parametrize("longer", ["a", "b"])
 def test_r4_a_returning_primary_sets_aside_the_tail_that_only_it_has(longer):
     cluster = quiet_pair()
-    shared = cluster.ledger("a").tip.seq
+    shared = cluster.journaled("a").tip.seq
     cluster.isolate("a", ["b", "witness"])
     cluster.trade(40 if longer == "a" else 1)
-    cluster.expect(lambda: cluster.ledger("a").synced > shared, "a should journal it")
-    orphan = cluster.ledger("a").tip
+    cluster.expect(lambda: cluster.journaled("a").synced > shared, "a should journal it")
+    orphan = cluster.journaled("a").tip
     cluster.isolate("alice")
     cluster.nodes["a"].kill()
     cluster.start("a")  # it replays its tail, and a snapshot then includes that
-    cluster.nodes["a"].soon(lambda: cluster.ledger("a").snapshot_at(orphan.seq))
+    cluster.nodes["a"].soon(lambda: cluster.journaled("a").snapshot_at(orphan.seq))
     cluster.expect(lambda: orphan.seq in cluster.drives["a"].snapshots.seqs(), "a snapshot")
-    cluster.expect(lambda: cluster.leader("b"), "b should promote")
+    cluster.expect(lambda: cluster.primary_on("b"), "b should promote")
     cluster.traders[1].soon(lambda: cluster.traders[1].trade(5))
     cluster.clock.run(0.1)
-    assert (orphan.seq > cluster.ledger("b").tip.seq) == (longer == "a")
+    assert (orphan.seq > cluster.journaled("b").tip.seq) == (longer == "a")
 
     cluster.network.unblock(("a", "b"), ("b", "a"), ("a", "witness"), ("witness", "a"))
     cluster.expect(cluster.is_paired, "a should rejoin")
@@ -130,21 +130,21 @@ def test_r4_a_returning_primary_sets_aside_the_tail_that_only_it_has(longer):
 
 def test_r5_a_standby_applies_its_backlog_before_it_serves(monkeypatch):
     cluster = quiet_pair(stall_timeout_s=5)
-    slow, match_through = cluster.ledger("b"), JournaledMatcher.match_through
+    slow, match_through = cluster.journaled("b"), JournaledMatcher.match_through
     replica = cluster.nodes["b"].replica
 
-    def match_unless_following(ledger, seq):
-        if ledger is not slow or replica.follower is None:
-            match_through(ledger, seq)
+    def match_unless_following(journaled, seq):
+        if journaled is not slow or replica.standby is None:
+            match_through(journaled, seq)
 
     monkeypatch.setattr(JournaledMatcher, "match_through", match_unless_following)
     cluster.trade(40)
     cluster.clock.run(0.2)
-    assert slow.synced == slow.matched + 40 == cluster.ledger("a").matched
+    assert slow.synced == slow.matched + 40 == cluster.journaled("a").matched
     assert unanswered(cluster) == 40, "the output gate is shut"
     cluster.nodes["a"].kill()
-    cluster.expect(lambda: cluster.leader("b"), "b should promote")
-    assert slow.matched == cluster.ledger("a").tip.seq
+    cluster.expect(lambda: cluster.primary_on("b"), "b should promote")
+    assert slow.matched == cluster.journaled("a").tip.seq
     trade(cluster)
     cluster.start("a")
     cluster.settle()
@@ -152,11 +152,11 @@ def test_r5_a_standby_applies_its_backlog_before_it_serves(monkeypatch):
 
 def test_r6_a_retry_at_the_new_primary_gets_the_original_events():
     cluster = quiet_pair()
-    trader, before = cluster.traders[0], cluster.leader("a").released
+    trader, before = cluster.traders[0], cluster.primary_on("a").released
     cluster.network.blocked.add(("a", "alice"))
     cluster.trade(30)
-    cluster.expect(lambda: cluster.leader("a").released > before, "a should release it")
-    original = cluster.ledger("a").recent.at(before + 30).events
+    cluster.expect(lambda: cluster.primary_on("a").released > before, "a should release it")
+    original = cluster.journaled("a").event_buffer.at(before + 30).events
     seen = len(trader.seen)
     cluster.nodes["a"].kill()
     cluster.expect(lambda: not unanswered(cluster), "b should answer")
@@ -175,7 +175,7 @@ def test_a_client_far_behind_is_served_from_the_journal():
     trade(cluster, 100)
     cluster.nodes["a"].kill()
     trade(cluster)
-    assert sleeper.session.through < cluster.ledger("b").recent.start
+    assert sleeper.session.through < cluster.journaled("b").event_buffer.start
     seen = len(sleeper.seen)
     cluster.reconnect("bob")
     cluster.start("a")
@@ -206,5 +206,7 @@ def test_clients_that_do_not_read_keep_no_other_from_its_old_events(monkeypatch)
     monkeypatch.setattr(End, "flush", is_stuck)
     cluster.clock.run(1.0)
     quick = ask_for_all()
-    cluster.expect(lambda: quick.session.through >= cluster.leader("a").released, "all should come")
-    assert slow.session.through < cluster.ledger("a").recent.start
+    cluster.expect(
+        lambda: quick.session.through >= cluster.primary_on("a").released, "all should come"
+    )
+    assert slow.session.through < cluster.journaled("a").event_buffer.start

@@ -17,19 +17,19 @@ def events(*rows):
 
 
 def test_only_rejections_count_by_reason():
-    meters = Counters()
-    meters.note_frame(2, events((EventKind.TRADE, 0), (EventKind.CANCELLED, Reason.UNFILLED)))
-    meters.note_frame(1, events((EventKind.REJECTED, Reason.ID_IN_USE)))
-    meters.count_events()
-    meters.count_events()
+    counters = Counters()
+    counters.note_frame(2, events((EventKind.TRADE, 0), (EventKind.CANCELLED, Reason.UNFILLED)))
+    counters.note_frame(1, events((EventKind.REJECTED, Reason.ID_IN_USE)))
+    counters.count_events()
+    counters.count_events()
     late = [
         (EventKind.CANCEL_REJECTED, Reason.UNKNOWN_ORDER),
         (EventKind.MODIFY_REJECTED, Reason.UNKNOWN_ORDER),
     ]
-    meters.note_frame(3, events(*late, (EventKind.REJECTED, Reason.ID_IN_USE)))
-    meters.count_events()
-    assert (meters.frames, meters.commands, meters.trades) == (3, 6, 1)
-    assert meters.rejects == {"id_in_use": 2, "unknown_order": 2}
+    counters.note_frame(3, events(*late, (EventKind.REJECTED, Reason.ID_IN_USE)))
+    counters.count_events()
+    assert (counters.frames, counters.commands, counters.trades) == (3, 6, 1)
+    assert counters.rejects == {"id_in_use": 2, "unknown_order": 2}
 
 
 def test_quantiles_come_from_what_was_observed_since_a_copy():
@@ -39,19 +39,19 @@ def test_quantiles_come_from_what_was_observed_since_a_copy():
     assert histogram.since(earlier).quantile(0.5) is None
     histogram.observe(0.003, 98)  # a bound belongs to the bucket below it
     histogram.observe(3600, 2)
-    recent = histogram.since(earlier)
-    assert recent.quantile(0.49) == pytest.approx(0.0025)
-    assert recent.quantile(0.99) == 10
-    assert recent.total_s == pytest.approx(7200.294)
+    event_buffer = histogram.since(earlier)
+    assert event_buffer.quantile(0.49) == pytest.approx(0.0025)
+    assert event_buffer.quantile(0.99) == 10
+    assert event_buffer.total_s == pytest.approx(7200.294)
 
 
 def test_the_primary_times_each_command_once():
     cluster = quiet_pair()
     trade(cluster, 5)
     cluster.settle()
-    meters = cluster.ledger("a").meters
-    assert sum(meters.latency.counts) == meters.commands == cluster.ledger("a").tip.seq
-    assert sum(cluster.ledger("b").meters.latency.counts) == 0
+    counters = cluster.journaled("a").counters
+    assert sum(counters.latency.counts) == counters.commands == cluster.journaled("a").tip.seq
+    assert sum(cluster.journaled("b").counters.latency.counts) == 0
 
 
 def test_a_failover_is_told_from_the_loss_to_the_return(caplog):

@@ -338,7 +338,7 @@ def test_a_client_needs_no_file_and_may_keep_to_one_partition(venue):
 
 
 def test_an_id_used_in_two_partitions_has_no_hint():
-    hints, keys = RouteCache(), np.array([1, 2, 3, 4], np.uint64) << np.uint64(50)
-    hints.note(keys[[0, 1, 1, 2, 0]], np.array([0, 0, 1, 2, 0]))
-    hints.note(keys[[2]], np.array([1]))
-    assert hints.find(keys).tolist() == [0, EVERYWHERE, EVERYWHERE, EVERYWHERE]
+    routes, keys = RouteCache(), np.array([1, 2, 3, 4], np.uint64) << np.uint64(50)
+    routes.note(keys[[0, 1, 1, 2, 0]], np.array([0, 0, 1, 2, 0]))
+    routes.note(keys[[2]], np.array([1]))
+    assert routes.find(keys).tolist() == [0, EVERYWHERE, EVERYWHERE, EVERYWHERE]

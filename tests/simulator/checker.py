@@ -1,4 +1,4 @@
-"""Sees everything, and asserts what the design promises."""
+"""The checker, which sees everything and asserts what the design promises."""
 
 from collections import defaultdict
 
@@ -13,7 +13,7 @@ from twinbook.replication.access.entitlements import Access, Entitlements
 from twinbook.replication.messages.peer import Role
 
 
-class Referee:
+class Checker:
     def __init__(self, venue, witness, sync_behind):
         self._witness = witness
         self._sync_behind = sync_behind
@@ -21,7 +21,7 @@ class Referee:
         self._held = defaultdict(set)  # by host and whether durably: the hashes of frames
         self._digests = defaultdict(set)  # by host
         self._history = {Position.origin(venue).hash: None}  # what has been released, in order
-        self._leaders = {}  # how far each had matched and released when last seen
+        self._primaries = {}  # how far each had matched and released when last seen
 
     def frame_written(self, host, frame, durable):
         self._frames[frame.end.hash] = frame
@@ -31,28 +31,34 @@ class Referee:
         """Check a node after each of its steps."""
         if node.replica.role is Role.DAMAGED:
             return
-        ledger, leader = node.storage.ledger, node.replica.leader
-        if leader is None:
-            since = max(ledger.recent.start, min(ledger.synced, ledger.matched)) - 1
-            outcomes = ledger.recent.between(since, ledger.matched)
-            self._digests[node.host].update(outcome.digest for outcome in outcomes)
+        journaled, primary = node.storage.journaled, node.replica.primary
+        if primary is None:
+            since = max(journaled.event_buffer.start, min(journaled.synced, journaled.matched)) - 1
+            matched_frames = journaled.event_buffer.between(since, journaled.matched)
+            self._digests[node.host].update(
+                matched_frame.digest for matched_frame in matched_frames
+            )
             return
-        matched, released = self._leaders.setdefault(leader, (ledger.matched, 0))
-        self._leaders[leader] = (ledger.matched, leader.released)
-        standby = self._listed_standby(leader)
-        if ledger.matched > matched and standby:
+        matched, released = self._primaries.setdefault(primary, (journaled.matched, 0))
+        self._primaries[primary] = (journaled.matched, primary.released)
+        standby = self._listed_standby(primary)
+        if journaled.matched > matched and standby:
             for host in (node.host, standby):
                 held = self._held[host, not self._sync_behind]
-                assert ledger.machine.position.hash in held, f"input gate: {host} lacks the frame"
-        if leader.released > released and (outcome := ledger.recent.at(leader.released)):
-            same = not standby or outcome.digest in self._digests[standby]
+                assert journaled.machine.position.hash in held, (
+                    f"input gate: {host} lacks the frame"
+                )
+        if primary.released > released and (
+            matched_frame := journaled.event_buffer.at(primary.released)
+        ):
+            same = not standby or matched_frame.digest in self._digests[standby]
             assert same, "output gate: the standby has not made these events"
-            self._extend_history(outcome.end.hash)
+            self._extend_history(matched_frame.end.hash)
 
     def check_trader(self, trader, complete):
         """It saw just what the released history gives it, and that ran each command once."""
         session, matcher = trader.session, Matcher()
-        scope, expected, journaled = None, [], []
+        entitlements, expected, journaled = None, [], []
         for frame in filter(None, self._history.values()):
             events = matcher.apply(frame.commands, frame.time)
             if (
@@ -60,10 +66,10 @@ class Referee:
                 and trader.first_seq < frame.last_seq <= session.through
             ):
                 opened_seq = int(matcher.senders[session.sender]["opened_seq"])
-                scope = scope or Entitlements(
+                entitlements = entitlements or Entitlements(
                     {trader.account: Access.TRADE}, False, session.sender, opened_seq
                 )
-                expected.append(scope.select(events, 0))
+                expected.append(entitlements.select(events, 0))
                 journaled.append(frame.commands[frame.commands["sender"] == session.sender])
         assert matcher.seq >= session.through, "a client saw events that were never released"
         ran, sent = join_commands(journaled), join_commands(trader.sent)
@@ -73,17 +79,17 @@ class Referee:
         seen, expected = join_rows(trader.seen, Event), join_rows(expected, Event)
         assert seen.tobytes() == expected.tobytes(), "events were lost, repeated or changed"
 
-    def check_converged(self, ledgers):
-        tips = {ledger.tip for ledger in ledgers}
+    def check_converged(self, nodes):
+        tips = {journaled.tip for journaled in nodes}
         states = {
-            (each.machine.digest, each.machine.matcher.image().state_hash()) for each in ledgers
+            (each.machine.digest, each.machine.matcher.image().state_hash()) for each in nodes
         }
         assert len(tips) == len(states) == 1, "the nodes differ"
         assert tips.pop().hash == next(reversed(self._history)), "the journal is not the history"
 
-    def _listed_standby(self, leader):
+    def _listed_standby(self, primary):
         record = self._witness.record
-        return record and record.epoch == leader.epoch and record.standby and record.standby.name
+        return record and record.epoch == primary.epoch and record.standby and record.standby.name
 
     def _extend_history(self, end):
         """Whatever any node releases must lie on the one line of all that was released before."""
