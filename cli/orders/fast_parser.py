@@ -40,11 +40,12 @@ from twinbook.cli.orders.jsonl import JsonRows
 from twinbook.cli.orders.lines import MAX_LINE_BYTES, Lines
 from twinbook.cli.orders.rows import RowReader
 from twinbook.cli.orders.vocabulary import COLUMNS
+from twinbook.cli.step_row import StepRow, step_row
 from twinbook.engine.compiler.growing_table import GrowingTable
 from twinbook.engine.compiler.intrinsics import clear, copy
 from twinbook.engine.compiler.jit import compiled, entry, inline
 from twinbook.engine.records import TEXT_BYTES, Action, Column, Command
-from twinbook.engine.structs import Rows, Struct, Table, i64
+from twinbook.engine.structs import Rows, Table
 
 _KEY_BYTES = 112  # the first is the key's length, which is 0 in a free slot
 _FIRST_SLOTS = 2**12
@@ -58,13 +59,6 @@ _TEXT_OFFSET = Command.dtype.itemsize - TEXT_BYTES
 _RECORD_BYTES = Command.dtype.itemsize
 
 
-class Grid(Struct):
-    """A tick or a lot."""
-
-    units: i64
-    places: i64
-
-
 class _Memory(NamedTuple):
     """What the compiled code works with."""
 
@@ -75,7 +69,7 @@ class _Memory(NamedTuple):
     key: Bytes
     keys: Bytes  # an open-addressed table, at most half full
     lessons: Table[Command]  # beside each key, the command of a row that had it
-    grids: Table[Grid]  # each instrument's tick, then its lot
+    steps: Table[StepRow]  # each instrument's tick, then its lot
     output: Table[Command]
     output_bytes: Bytes
 
@@ -87,7 +81,7 @@ class FastParser:
         """Read at most `limit` records at a time."""
         self._reader = reader
         self._output = Command.zeros(limit)
-        self._grids = GrowingTable(Grid)
+        self._steps = GrowingTable(StepRow)
         self._learned = 0
         delimiter, columns = _JSON, []
         if isinstance(rows, DelimitedRows):
@@ -104,7 +98,7 @@ class FastParser:
             key=np.zeros(_KEY_BYTES, np.uint8),
             keys=np.zeros((_FIRST_SLOTS, _KEY_BYTES), np.uint8),
             lessons=Command.zeros(_FIRST_SLOTS),
-            grids=self._grids.rows,
+            steps=self._steps.rows,
             output=self._output,
             output_bytes=self._output.view(np.uint8),
         )
@@ -129,10 +123,10 @@ class FastParser:
             self._learned += _run(self._memory, text, 0, UNCLEAN, filled)[-1]
 
     def _note_instruments(self) -> None:
-        for instrument in self._reader.names.catalog.instruments[len(self._grids.rows) // 2 :]:
+        for instrument in self._reader.names.catalog.instruments[len(self._steps.rows) // 2 :]:
             for step in (instrument.tick, instrument.lot):
-                self._grids.append((step.units, step.places))
-            self._memory = self._memory._replace(grids=self._grids.rows)
+                self._steps.append(step_row(step))
+            self._memory = self._memory._replace(steps=self._steps.rows)
 
     def _make_room(self) -> None:
         """Forget everything when the table is half full; what is still wanted is learned again."""
@@ -222,7 +216,7 @@ def _write_command(memory: _Memory, text: Bytes, count: int) -> int:
 def _read_amounts(memory: _Memory, text: Bytes, command: Command) -> bool:
     """Replace the amounts of the remembered command, and tell whether all were plain."""
     cells = memory.cells
-    tick, lot = memory.grids[2 * command.instrument], memory.grids[2 * command.instrument + 1]
+    tick, lot = memory.steps[2 * command.instrument], memory.steps[2 * command.instrument + 1]
     price_ok, command.price = _read_amount(text, cells[PRICE], tick, command.price)
     qty = cells[QTY if _is_filled(cells[QTY]) else TOTAL_QTY]
     qty_ok, command.qty = _read_amount(text, qty, lot, command.qty)
@@ -328,7 +322,7 @@ def _write_text_id(memory: _Memory, text: Bytes, count: int) -> bool:
 
 
 @compiled
-def _read_amount(text: Bytes, cell: Cell, grid: Grid, if_empty: int) -> tuple[bool, int]:
+def _read_amount(text: Bytes, cell: Cell, step: StepRow, if_empty: int) -> tuple[bool, int]:
     """Tell whether a cell plainly spells a whole number of steps, and return that."""
     if cell.start == cell.end:
         return True, if_empty
@@ -343,12 +337,12 @@ def _read_amount(text: Bytes, cell: Cell, grid: Grid, if_empty: int) -> tuple[bo
             places = cell.end - position - 1
         else:
             return False, 0
-    missing = max(grid.places - places, 0)
+    missing = max(step.places - places, 0)
     if digits == 0 or digits + missing > _MAX_DIGITS:
         return False, 0
-    value, finer = _divide(value * _POWERS[missing], _POWERS[max(places - grid.places, 0)])
-    steps, rest = _divide(value, grid.units)
-    return finer == 0 and rest == 0, -steps if negative else steps
+    value, finer = _divide(value * _POWERS[missing], _POWERS[max(places - step.places, 0)])
+    count, rest = _divide(value, step.units)
+    return finer == 0 and rest == 0, -count if negative else count
 
 
 @inline

@@ -20,6 +20,7 @@ from twinbook.cli.output.text_buffer import (
     put,
     put_digits,
 )
+from twinbook.cli.step_row import StepRow, step_row
 from twinbook.engine.compiler.growing_table import GrowingTable
 from twinbook.engine.compiler.jit import entry, inline
 from twinbook.engine.model.catalog import Catalog, Instrument, Step
@@ -35,7 +36,7 @@ from twinbook.engine.records import (
     Reason,
     Side,
 )
-from twinbook.engine.structs import Rows, Struct, Table, i64
+from twinbook.engine.structs import Rows, Table
 
 Bytes = NDArray[np.uint8]
 
@@ -45,7 +46,6 @@ _TEXT_OFFSET = Event.dtype.itemsize - TEXT_BYTES
 _NO_TEXT = -1
 _BLANKING = EventFlag.TAKER_HIDDEN.value | EventFlag.MAKER_HIDDEN.value  # the two lowest flags
 _MINUS = ord("-")
-_LARGEST = 2**63 - 1
 
 (
     _SEQ, _TIME, _REQUEST, _EVENT, _SYMBOL, _ACCOUNT, _ID,
@@ -56,21 +56,13 @@ _END, _NOTHING, _QUOTE = range(len(COLUMNS), len(COLUMNS) + 3)
 _KINDS, _SIDES, _REASONS = (_QUOTE + 1 + 256 * place for place in range(3))
 
 
-class Scale(Struct):
-    """A tick or a lot."""
-
-    units: i64
-    places: i64
-    limit: i64  # the most steps whose units fit an i64
-
-
 class _Spelling(NamedTuple):
     plain: Rows
     pieces: Table[Piece]
     filled: NDArray[np.int64]  # by kind and flags, a bit for each column that has a value
     symbols: Table[Piece]
-    ticks: Table[Scale]
-    lots: Table[Scale]
+    ticks: Table[StepRow]
+    lots: Table[StepRow]
     accounts: Table[Piece]
 
 
@@ -110,15 +102,15 @@ class FastFormatter:
     def _start(self, catalog: Catalog) -> None:
         self._catalog = catalog
         self._symbols, self._accounts = GrowingTable(Piece), GrowingTable(Piece)
-        self._ticks, self._lots = GrowingTable(Scale), GrowingTable(Scale)
+        self._ticks, self._lots = GrowingTable(StepRow), GrowingTable(StepRow)
 
     def _follow(self, catalog: Catalog) -> None:
         if catalog is not self._catalog:
             self._start(catalog)
         for instrument in catalog.instruments[len(self._symbols.rows) :]:
             self._symbols.append(piece_of(self._format.text(instrument.symbol)))
-            for scales, step in ((self._ticks, instrument.tick), (self._lots, instrument.lot)):
-                scales.append((step.units, step.places, _LARGEST // step.units))
+            self._ticks.append(step_row(instrument.tick))
+            self._lots.append(step_row(instrument.lot))
         for name in catalog.accounts[len(self._accounts.rows) :]:
             self._accounts.append(piece_of(self._format.text(name)))
 
@@ -190,8 +182,8 @@ def _is_ordinary(event: Event, spelling: _Spelling) -> bool:
 
 
 @inline
-def _fits(count: int, scale: Scale) -> bool:
-    return count <= OFF_GRID or abs(count) <= scale.limit
+def _fits(count: int, step: StepRow) -> bool:
+    return count <= OFF_GRID or abs(count) <= step.max_count
 
 
 @inline
@@ -262,12 +254,12 @@ def _put_id(line: _Line, end: int, column: int, number: int, raw: Bytes, text: i
 
 
 @inline
-def _put_amount(line: _Line, end: int, column: int, count: int, scale: Scale) -> int:
+def _put_amount(line: _Line, end: int, column: int, count: int, step: StepRow) -> int:
     page, pieces = line.page, line.pieces
     end = put(page, end, pieces[column])
     if not line.filled >> column & 1 or count in (ABSENT, OFF_GRID):
         return put(page, end, pieces[_NOTHING])
     end = put(page, end, pieces[_QUOTE])
     page.bytes[end] = _MINUS
-    end = put_digits(page.bytes, end + (count < 0), abs(count) * scale.units, scale.places)
+    end = put_digits(page.bytes, end + (count < 0), abs(count) * step.units, step.places)
     return put(page, end, pieces[_QUOTE])
