@@ -5,11 +5,12 @@ import string
 
 import numpy as np
 
-# Two rows mark the bytes that may start plain text, and those that may follow. Such text needs no
-# guard, quote or escape in any format, and `check_id` has no doubt about it.
+# Two rows mark the bytes that may start safe text, and those that may follow. Such text needs no
+# guard, quote or escape in any format, and `check_id` always accepts it.
 MAY_START, MAY_FOLLOW = range(2)
 _FIRST = (string.ascii_letters + string.digits).encode()
-PLAIN = np.array([np.isin(np.arange(256), list(each)) for each in (_FIRST, _FIRST + b"_-:/#")])
+_FOLLOWING = _FIRST + b"_-:/#"
+SAFE_BYTES = np.array([np.isin(np.arange(256), list(each)) for each in (_FIRST, _FOLLOWING)])
 
 _FORMULA = re.compile(r"'*\s*[=+\-@]")
 _GUARDED = re.compile(r"'+\s*[=+\-@0-9]")

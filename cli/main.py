@@ -37,7 +37,7 @@ from twinbook.ops.version import VERSION
 FAILED = 1
 BAD_INPUT = 2
 
-RUN, OPERATE, AUDIT, ALONE = "Run a venue", "Operate it", "Replay and audit", "Without a venue"
+RUN, OPERATE, AUDIT, STANDALONE = "Run a venue", "Operate it", "Replay and audit", "Without a venue"
 
 app = typer.Typer(
     help="An order matching service with a journal, snapshots and a hot standby.",
@@ -67,9 +67,9 @@ app.command(rich_help_panel=AUDIT)(itch.itch)
 app.add_typer(snapshot.app, name="snapshot", rich_help_panel=AUDIT)
 app.add_typer(journal.app, name="journal", rich_help_panel=AUDIT)
 
-app.command(rich_help_panel=ALONE)(match.match)
-app.command(rich_help_panel=ALONE)(generate.generate)
-app.add_typer(bench.app, name="bench", rich_help_panel=ALONE)
+app.command(rich_help_panel=STANDALONE)(match.match)
+app.command(rich_help_panel=STANDALONE)(generate.generate)
+app.add_typer(bench.app, name="bench", rich_help_panel=STANDALONE)
 
 
 def _print_version(is_wanted: bool) -> None:

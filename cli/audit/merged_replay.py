@@ -12,7 +12,7 @@ from operator import itemgetter
 
 import numpy as np
 
-from twinbook.cli.audit.replay_runner import Replay, say
+from twinbook.cli.audit.replay_runner import Replay, print_notice
 from twinbook.cli.audit.tables import Output, declare_columns, print_batches, put
 from twinbook.cli.output import COLUMNS, EventPrinter
 from twinbook.cli.output.formats import Csv, JsonLines
@@ -31,7 +31,7 @@ BLOCKS_PER_WRITE = 64
 
 
 @dataclass(frozen=True)
-class _Share(Selection):
+class _PartitionSelection(Selection):
     """One partition need not have every name that is selected, so long as another does."""
 
     found: Catalog = field(default_factory=Catalog)
@@ -44,17 +44,20 @@ class _Share(Selection):
 
 
 class MergedReplay:
-    def __init__(self, plans: Mapping[str, Replay]) -> None:
-        self._selection = next(iter(plans.values())).selection
-        self._share = _Share(**vars(self._selection))
-        self._plans = {name: replace(plan, selection=self._share) for name, plan in plans.items()}
-        self._verdicts: dict[str, list[str]] = {name: [] for name in plans}
+    def __init__(self, replays: Mapping[str, Replay]) -> None:
+        self._selection = next(iter(replays.values())).selection
+        self._partition_selection = _PartitionSelection(**vars(self._selection))
+        self._replays = {
+            name: replace(replay, selection=self._partition_selection)
+            for name, replay in replays.items()
+        }
+        self._verdicts: dict[str, list[str]] = {name: [] for name in replays}
 
     def check(self) -> None:
         """Run the checks on each partition in turn, and print what they found."""
-        for name, plan in self._plans.items():
+        for name, replay in self._replays.items():
             try:
-                print("\n".join(f"{name}: {verdict}" for verdict in plan.verdicts()), flush=True)
+                print("\n".join(f"{name}: {verdict}" for verdict in replay.verdicts()), flush=True)
             except TwinbookError as error:
                 raise TwinbookError(f"{name}: {error}") from error
 
@@ -66,30 +69,32 @@ class MergedReplay:
             self._show_lines(output)
         else:
             self._show_rows(view, output)
-        self._selection.require_names(self._share.found)
+        self._selection.require_names(self._partition_selection.found)
         for name, verdicts in self._verdicts.items():
             for verdict in verdicts:
-                say(f"{name}: {verdict}")
+                print_notice(f"{name}: {verdict}")
 
     def _show_states(self, view: str, output: Output, levels: int | None) -> None:
         reports = (
-            (name, plan.state(view, levels, self._verdicts[name])[0])
-            for name, plan in self._plans.items()
+            (name, replay.state(view, levels, self._verdicts[name])[0])
+            for name, replay in self._replays.items()
         )
         name, first = next(reports)
-        batches = (_named(name, [each.rows]) for name, each in chain([(name, first)], reports))
+        batches = (
+            _with_partition(name, [each.rows]) for name, each in chain([(name, first)], reports)
+        )
         print_batches(output, first.name, (PARTITION, *first.columns), batches)
 
     def _show_rows(self, view: str, output: Output) -> None:
         streams = []
         columns: tuple[str, ...] = COLUMNS
         missing: list[InputError] = []
-        for name, plan in self._plans.items():
+        for name, replay in self._replays.items():
             if view == "events":
-                batches = _event_rows(plan.events(self._verdicts[name]))
+                batches = _event_rows(replay.events(self._verdicts[name]))
             else:
-                columns, batches = plan.history(view, self._verdicts[name])
-            streams.append(_named(name, _unless_no_such_order(batches, missing)))
+                columns, batches = replay.history(view, self._verdicts[name])
+            streams.append(_with_partition(name, _unless_no_such_order(batches, missing)))
         merged = heapq.merge(*streams, key=itemgetter("time"))
         print_batches(output, view, (PARTITION, *columns), [merged])
         if len(missing) == len(streams):
@@ -99,8 +104,8 @@ class MergedReplay:
         """The quick way: each partition spells its own events, and only whole lines are merged."""
         declare_columns(output, (PARTITION, *COLUMNS))
         streams = [
-            _timed_lines(name, output.format, plan.events(self._verdicts[name]))
-            for name, plan in self._plans.items()
+            _timed_lines(name, output.format, replay.events(self._verdicts[name]))
+            for name, replay in self._replays.items()
         ]
         put(output, f"{PARTITION},{Csv.header}".encode() * (output.format == "csv"))
         merged = heapq.merge(*streams, key=itemgetter(0))
@@ -115,7 +120,7 @@ class MergedReplay:
             blocks.clear()
 
 
-def _named(name: str, batches: Iterable[Iterable[Row]]) -> Iterator[Row]:
+def _with_partition(name: str, batches: Iterable[Iterable[Row]]) -> Iterator[Row]:
     return (row | {PARTITION: name} for row in chain.from_iterable(batches))
 
 
@@ -137,21 +142,21 @@ def _event_rows(batches: Iterator[tuple[Rows, Catalog]]) -> Iterator[Iterable[Ro
 def _timed_lines(
     name: str, format: str, batches: Iterator[tuple[Rows, Catalog]]
 ) -> Iterator[tuple[int, bytes]]:
-    """Yield the lines of each moment, with the partition as their first column."""
+    """Yield the lines of each timestamp, with the partition as their first column."""
     if format == "csv":
         old, new = b"\n", f"\n{Csv().text(name)},".encode()
     else:
         old, new = b"\n{", f'\n{{"{PARTITION}":{JsonLines().text(name)},'.encode()
-    page = io.BytesIO()
-    printer = EventPrinter(format, page)
+    buffer = io.BytesIO()
+    printer = EventPrinter(format, buffer)
     printer.write(records.Event.zeros(0), Catalog())  # to be rid of the header
     for events, catalog in batches:
-        page.seek(0)
-        page.truncate()
+        buffer.seek(0)
+        buffer.truncate()
         printer.write(events, catalog)
         events = without_answers(events)
         if len(times := events["time"][events["kind"] != EventKind.TEXT.value]):
-            text = (b"\n" + page.getvalue()[:-1]).replace(old, new)[1:] + b"\n"
+            text = (b"\n" + buffer.getvalue()[:-1]).replace(old, new)[1:] + b"\n"
             line_ends = np.flatnonzero(np.frombuffer(text, np.uint8) == ord("\n")) + 1
             lasts = np.flatnonzero(np.diff(times, append=-1))
             ends = line_ends[lasts].tolist()

@@ -69,13 +69,13 @@ def open_folder(path: Path) -> "DataFolder":
     return data_folder(path)
 
 
-def moment_of(until: int | None, until_time: str | None) -> "StopPoint":
+def stop_point_of(until: int | None, until_time: str | None) -> "StopPoint":
     """Return where the options say to stop."""
-    from twinbook.cli.orders.dates import read_time
+    from twinbook.cli.orders.dates import parse_time
     from twinbook.ops.audit.playback import ENDLESS, StopPoint
 
     try:
-        time = ENDLESS if until_time is None else read_time(until_time, "--until-time")
+        time = ENDLESS if until_time is None else parse_time(until_time, "--until-time")
     except ValueError as error:
         hint = "write it like 2026-03-04T16:30:00"
         raise InputError(str(error).replace("give --date-order dmy or mdy", hint)) from None
@@ -91,12 +91,12 @@ def selection_of(*filters: list[str] | None) -> "Selection":
 
 @contextmanager
 def journal_progress(
-    folder: "DataFolder", doing: str, hidden: bool = False
+    folder: "DataFolder", description: str, hidden: bool = False
 ) -> Iterator["Progress"]:
     """Show a bar over a journal's commands. Its length is a guess, to spare reading the journal."""
     from twinbook.cli.output import progress_bar
     from twinbook.ops.audit.frame_reader import known_matched
 
     total = known_matched(folder) or None
-    with progress_bar(doing, total, unit="commands", hidden=hidden) as show:
+    with progress_bar(description, total, unit="commands", hidden=hidden) as show:
         yield show

@@ -45,7 +45,9 @@ class Replay:
         )
         playback.require_start_by(before if self.first else self.until)
         if playback.start and not self.first:
-            say(f"the journal is shortened: replaying from the snapshot at {playback.start}")
+            print_notice(
+                f"the journal is shortened: replaying from the snapshot at {playback.start}"
+            )
         return playback
 
     def check(self) -> None:
@@ -72,7 +74,7 @@ class Replay:
         else:
             print_batches(output, view, *self.history(view, verdicts, output.on_terminal))
         for verdict in verdicts:
-            say(verdict)
+            print_notice(verdict)
 
     def state(self, view: str, levels: int | None, verdicts: list[str]) -> tuple[Report, Row]:
         """Return a view of the state at the end of the range, and the facts that go with it."""
@@ -95,7 +97,7 @@ class Replay:
     def events(self, verdicts: list[str], quiet: bool = True) -> Iterator[tuple[Rows, Catalog]]:
         """Yield the selected events, each batch valid until the next."""
         playback = self.begin()
-        batches = self._picked(playback, verdicts, quiet)
+        batches = self._selected(playback, verdicts, quiet)
         return ((events, playback.matcher.catalog) for events in batches)
 
     def history(
@@ -111,16 +113,16 @@ class Replay:
                 order_history.trade_rows, self.events(verdicts, quiet)
             )
         playback = self.begin()
-        picked = self._picked(playback, verdicts, quiet)
+        selected = self._selected(playback, verdicts, quiet)
         return order_history.LIFE_COLUMNS, order_history.life_of_order(
-            playback, picked, self.selection
+            playback, selected, self.selection
         )
 
-    def _picked(self, playback: Playback, verdicts: list[str], quiet: bool) -> Iterator[Rows]:
+    def _selected(self, playback: Playback, verdicts: list[str], quiet: bool) -> Iterator[Rows]:
         for events in self._events(playback, quiet, verdicts):
             yield self.selection.pick(events, playback.matcher.catalog)
         if shortfall := self._shortfall(playback):
-            say(shortfall)
+            print_notice(shortfall)
 
     def _shortfall(self, playback: Playback) -> str:
         is_short = playback.has_ended and playback.seq < self.until.seq < ENDLESS
@@ -150,6 +152,6 @@ class Replay:
         return wanted
 
 
-def say(message: str) -> None:
+def print_notice(message: str) -> None:
     """Tell the user, on standard error."""
     print(f"twinbook: {message}", file=sys.stderr)

@@ -77,12 +77,12 @@ def shrink(case: Case, trial: EngineTrial | CommandTrial, folder: Path) -> None:
             write_case(shrinker.case, folder)
     requests = np.count_nonzero(shrinker.case.is_request)
     print(f"Cut {len(case)} commands down to {requests} and their market: {shrinker.failure.what}")
-    place = shlex.quote(str(folder))
+    path = shlex.quote(str(folder))
     if _fails_as_order_file(folder, trial):
-        print(f"  twinbook match {place}/{ORDERS_FILE} -c {place}/{SETTINGS_FILE}")
+        print(f"  twinbook match {path}/{ORDERS_FILE} -c {path}/{SETTINGS_FILE}")
     else:
         print("It needs times or operator's commands that the order file lacks. Run its journal:")
-    print(f"  twinbook replay {place}")
+    print(f"  twinbook replay {path}")
 
 
 def _fails_as_order_file(folder: Path, trial: EngineTrial | CommandTrial) -> bool:

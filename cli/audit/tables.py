@@ -66,18 +66,18 @@ def print_batches(
     """Print rows as they come, flushing after each batch."""
     declare_columns(output, columns)
     table = _Table(columns)
-    opening, closing = _frame(output.format, name, columns, facts or {})
+    header, footer = _header_and_footer(output.format, name, columns, facts or {})
     between = ",\n" if output.format == "json" else ""
     is_empty = True
     for batch in batches:
         rest = iter(batch)
         while rows := list(islice(rest, _CHUNK_ROWS)):
             text = table.lines(rows) if output.format == "table" else _lines(output, columns, rows)
-            _put(output, (opening if is_empty else between) + text)
+            _put(output, (header if is_empty else between) + text)
             is_empty = False
     if is_empty:
-        _put(output, opening + (f"no {name}\n" if output.format == "table" else ""))
-    _put(output, closing)
+        _put(output, header + (f"no {name}\n" if output.format == "table" else ""))
+    _put(output, footer)
 
 
 def declare_columns(output: Output, columns: Sequence[str]) -> None:
@@ -86,11 +86,13 @@ def declare_columns(output: Output, columns: Sequence[str]) -> None:
         declare(columns)
 
 
-def _frame(format: str, name: str, columns: Sequence[str], facts: Row) -> tuple[str, str]:
+def _header_and_footer(
+    format: str, name: str, columns: Sequence[str], facts: Row
+) -> tuple[str, str]:
     if format == "json":
         return f'{{{_members(facts, list(facts))}{"," if facts else ""}"{name}":[\n', "\n]}\n"
     if format == "table":
-        lines = [f"{each.replace('_', ' ')}: {_shown(each, facts[each])}\n" for each in facts]
+        lines = [f"{each.replace('_', ' ')}: {_table_cell(each, facts[each])}\n" for each in facts]
         return "".join(lines) + ("\n" if facts else ""), ""
     return (",".join(columns) + "\n" if format == "csv" else ""), ""
 
@@ -129,7 +131,7 @@ def _json(value: Cell) -> str:
     )
 
 
-def _shown(column: str, value: Cell) -> str:
+def _table_cell(column: str, value: Cell) -> str:
     return printable(
         format_cell(moment(value) if column == "time" and isinstance(value, int) else value)
     )
@@ -147,5 +149,5 @@ class _Table:
         self._numeric.update(
             name for row in rows for name in row if isinstance(row[name], int | Decimal)
         )
-        cells = [{name: _shown(name, row.get(name)) for name in self._columns} for row in rows]
+        cells = [{name: _table_cell(name, row.get(name)) for name in self._columns} for row in rows]
         return self._aligned.lines(cells, self._numeric - {"time"})

@@ -64,14 +64,19 @@ def add_instrument(
     def build(catalog: Catalog) -> list[Rows]:
         if catalog.instrument_number(symbol) != UNKNOWN:
             raise InputError(f"{symbol} is listed already")
-        usual = combination(terms, catalog) if terms else Instrument.of(symbol, 1)
-        steps = (str(usual.tick) if tick is None else tick, str(usual.lot) if lot is None else lot)
+        default = combination(terms, catalog) if terms else Instrument.of(symbol, 1)
+        steps = (
+            str(default.tick) if tick is None else tick,
+            str(default.lot) if lot is None else lot,
+        )
         instrument = Instrument.of(symbol, *steps, terms)
         check_listing(instrument, catalog)
         return [
             commands.list_instrument(len(catalog.instruments), instrument, catalog),
             commands.configure(
-                Catalog([*catalog.instruments, instrument]), _read(settings), symbol=symbol
+                Catalog([*catalog.instruments, instrument]),
+                _parse_settings(settings),
+                symbol=symbol,
             ),
         ]
 
@@ -93,7 +98,7 @@ def add_account(name: Account, config: options.ConfigOption, settings: Settings 
         return [
             commands.open_account(len(catalog.accounts), name),
             commands.configure(
-                Catalog([], [*catalog.accounts, name]), _read(settings), account=name
+                Catalog([], [*catalog.accounts, name]), _parse_settings(settings), account=name
             ),
         ]
 
@@ -113,7 +118,7 @@ def set_(
     account: Annotated[str | None, typer.Option(help="One account.")] = None,
 ) -> None:
     """Change settings of the venue, an instrument, an account, or an account's position."""
-    _configure(config, _read(settings), symbol=symbol, account=account)
+    _configure(config, _parse_settings(settings), symbol=symbol, account=account)
 
 
 @app.command()
@@ -215,7 +220,7 @@ def cancel(
     _change(config, build, symbol, in_file=False)
 
 
-def _read(pairs: list[str] | None) -> dict[str, Any]:
+def _parse_settings(pairs: list[str] | None) -> dict[str, Any]:
     settings = {}
     for pair in pairs or []:
         key, equals, value = pair.partition("=")

@@ -26,7 +26,7 @@ def drill(
     scenario: Annotated[
         str | None, typer.Argument(metavar="SCENARIO", help="Such as kill-primary; see --list.")
     ] = None,
-    list_them: Annotated[bool, typer.Option("--list", help="Name the scenarios.")] = False,
+    list_scenarios: Annotated[bool, typer.Option("--list", help="Name the scenarios.")] = False,
     as_json: options.JsonOption = False,
     rounds: Annotated[
         int, typer.Option(metavar="N", min=1, help="How many times to cause the fault.")
@@ -54,7 +54,7 @@ def drill(
     from twinbook.ops.drill.report import DrillReport
     from twinbook.ops.drill.scenarios import SCENARIOS, run_drill
 
-    if list_them:
+    if list_scenarios:
         print("\n".join(SCENARIOS))
         return
     if scenario not in SCENARIOS:
@@ -105,8 +105,8 @@ def _drill_live(config: Path, partition: str | None, report: "DrillReport", yes:
         raise InputError("only `switchover` can be drilled on a live venue; leave out -c")
     venue = Venue(load_venue(config))
     pairs = [venue.partition(partition)] if partition else venue.partitions
-    leads = ", ".join(f"{find_standby(each).name} the primary of {each.title}" for each in pairs)
-    confirm(f"This makes {leads}, which is live. Clients will see a short pause.", yes)
+    changes = ", ".join(f"{find_standby(each).name} the primary of {each.title}" for each in pairs)
+    confirm(f"This makes {changes}, which is live. Clients will see a short pause.", yes)
     for pair in pairs:
         drill_live_switchover(pair, report)
 

@@ -38,7 +38,7 @@ def generate(
         FlowScenario, typer.Option(help="How far prices move.")
     ] = FlowScenario.NORMAL,
     mix: Annotated[
-        Mix, typer.Option(help="paper: orders die young. aged: cancels of any age, sparse ids.")
+        Mix, typer.Option(help="paper: short-lived orders. aged: cancels of any age, sparse ids.")
     ] = Mix.PAPER,
     symbols: Annotated[
         int | None,

@@ -37,7 +37,7 @@ def dump(
     from twinbook.cli.audit.tables import open_output, print_batches
     from twinbook.ops.audit.dump import COMMAND_COLUMNS, FRAME_COLUMNS, command_rows, frame_rows
 
-    folder, end = audit.open_folder(datadir), audit.moment_of(until, until_time)
+    folder, end = audit.open_folder(datadir), audit.stop_point_of(until, until_time)
     if frames and (symbol or account or order):
         raise InputError("--frames takes no filter")
     with open_output(out, format, as_json) as output:

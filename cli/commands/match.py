@@ -43,6 +43,6 @@ def _read_ahead(batches: Iterator[Rows]) -> Iterator[Rows]:
     with ThreadPoolExecutor(1) as reader:
         batch = next(batches, None)
         while batch is not None:
-            coming = reader.submit(next, batches, None)
+            next_batch = reader.submit(next, batches, None)
             yield batch
-            batch = coming.result()
+            batch = next_batch.result()

@@ -16,11 +16,11 @@ if TYPE_CHECKING:
 _CHECKS = "Checks, which print only a verdict unless a view, a format or a filter is given"
 
 
-def _check(name: str, help: str, **more: Any) -> Any:
+def _check_option(name: str, help: str, **more: Any) -> Any:
     return typer.Option(name, help=help, rich_help_panel=_CHECKS, **more)
 
 
-def _shrinking(name: str, metavar: str, help: str, **more: Any) -> Any:
+def _shrink_option(name: str, metavar: str, help: str, **more: Any) -> Any:
     return typer.Option(name, metavar=metavar, help=help, rich_help_panel="Shrinking", **more)
 
 
@@ -69,21 +69,25 @@ def replay(
     order: audit.OrdersOption = None,
     event: audit.EventsOption = None,
     verify: Annotated[
-        bool, _check("--verify", "Compare with the live events' digests, and with each snapshot.")
+        bool,
+        _check_option("--verify", "Compare with the live events' digests, and with each snapshot."),
     ] = False,
     check_invariants: Annotated[
-        bool, _check("--check-invariants", "Stop at the first command that breaks one.")
+        bool, _check_option("--check-invariants", "Stop at the first command that breaks one.")
     ] = False,
     check_every: Annotated[
         int | None,
-        _check("--check-every", "Look at the invariants every N commands.", metavar="N", min=1),
+        _check_option(
+            "--check-every", "Look at the invariants every N commands.", metavar="N", min=1
+        ),
     ] = None,
     compare_books: Annotated[
-        bool, _check("--compare-books", "Stop at the first command on which the books differ.")
+        bool,
+        _check_option("--compare-books", "Stop at the first command on which the books differ."),
     ] = False,
     shrink: Annotated[
         Path | None,
-        _shrinking(
+        _shrink_option(
             "--shrink",
             "DIR",
             "Cut the journal down to a few commands that still fail --check-invariants,"
@@ -92,13 +96,13 @@ def replay(
     ] = None,
     test: Annotated[
         str | None,
-        _shrinking(
+        _shrink_option(
             "--test", "COMMAND", "A shell command that fails on the case in $TWINBOOK_CASE."
         ),
     ] = None,
     test_timeout: Annotated[
         float,
-        _shrinking(
+        _shrink_option(
             "--test-timeout",
             "SECONDS",
             "The longest that one run of --test may take.",
@@ -131,51 +135,55 @@ def replay(
     _refuse(
         first is not None and until is not None and until < first - 1, "--until is before --from"
     )
-    plan = Replay(
+    runner = Replay(
         folder=folder,
         book=book,
         first=first,
-        until=audit.moment_of(until, until_time),
+        until=audit.stop_point_of(until, until_time),
         follow=follow,
         selection=audit.selection_of(symbol, account, order, event),
         verify=verify,
         invariant_stride=check_every or (1 if check_invariants else None),
         compare_books=compare_books,
     )
-    plans = {name: replace(plan, folder=each) for name, each in folders.items()}
-    player = MergedReplay(plans) if others else plan
+    runners = {name: replace(runner, folder=each) for name, each in folders.items()}
+    combined = MergedReplay(runners) if others else runner
     wants_rows = any([view, format, out, levels, symbol, account, order, event])
     if shrink or test:
         _refuse(
             wants_rows or follow or verify, "--shrink takes no view, filter, --follow or --verify"
         )
-        _shrink(plan, shrink, test, test_timeout)
-    elif plan.has_checks and not wants_rows:
-        player.check()
+        _shrink(runner, shrink, test, test_timeout)
+    elif runner.has_checks and not wants_rows:
+        combined.check()
     else:
-        _check_view(plan, view or "events", levels, out)
+        _check_view(runner, view or "events", levels, out)
         with open_output(out, format) as output:
             _refuse(
                 output.format == "json" and view in (None, "events"),
                 "events cannot be written as .json; name a .jsonl file",
             )
-            player.show(view or "events", output, levels)
+            combined.show(view or "events", output, levels)
 
 
-def _check_view(plan: "Replay", view: str, levels: int | None, out: Path | None) -> None:
+def _check_view(runner: "Replay", view: str, levels: int | None, out: Path | None) -> None:
     from twinbook.cli.audit.replay_runner import VIEWS
     from twinbook.ops.audit import views
 
     _refuse(view not in VIEWS, f"there is no view {view!r}; choose from {', '.join(VIEWS)}")
     is_state = view in views.VIEWS
-    _refuse(plan.follow and (is_state or bool(out)), "--follow prints history, to standard output")
+    _refuse(
+        runner.follow and (is_state or bool(out)), "--follow prints history, to standard output"
+    )
     _refuse(levels is not None and not is_state, "--levels is for a book, such as --view depth")
-    _refuse(bool(plan.selection.kinds) and view != "events", "--event is for --view events")
-    _refuse(view == "commands" and plan.has_checks, "--view commands runs no matcher to check")
-    _refuse(view == "life" and len(plan.selection.orders) != 1, "--view life needs one --order ID")
+    _refuse(bool(runner.selection.kinds) and view != "events", "--event is for --view events")
+    _refuse(view == "commands" and runner.has_checks, "--view commands runs no matcher to check")
+    _refuse(
+        view == "life" and len(runner.selection.orders) != 1, "--view life needs one --order ID"
+    )
 
 
-def _shrink(plan: "Replay", folder: Path | None, test: str | None, timeout_s: float) -> None:
+def _shrink(runner: "Replay", folder: Path | None, test: str | None, timeout_s: float) -> None:
     from twinbook.cli.audit.shrink_runner import CommandTrial, shrink
     from twinbook.ops.audit.case import Case
     from twinbook.ops.audit.folders import require_unused
@@ -184,16 +192,18 @@ def _shrink(plan: "Replay", folder: Path | None, test: str | None, timeout_s: fl
     if folder is None:
         raise InputError("--test is for --shrink DIR")
     _refuse(
-        bool(test) == plan.has_checks,
+        bool(test) == runner.has_checks,
         "--shrink needs --check-invariants or --compare-books, or else --test",
     )
     require_unused(folder)
-    case = Case.load(plan.begin(), plan.until)
+    case = Case.load(runner.begin(), runner.until)
     if test:
         shrink(case, CommandTrial(test, timeout_s), folder)
     else:
         shrink(
-            case, EngineTrial(plan.book, bool(plan.invariant_stride), plan.compare_books), folder
+            case,
+            EngineTrial(runner.book, bool(runner.invariant_stride), runner.compare_books),
+            folder,
         )
 
 

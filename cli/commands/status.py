@@ -29,7 +29,9 @@ def status(
     ] = True,
     watch: Annotated[
         bool,
-        typer.Option("--watch", "-w", help="Keep showing the pairs, their pace and their story."),
+        typer.Option(
+            "--watch", "-w", help="Keep showing the pairs, their rates and their timeline."
+        ),
     ] = False,
     wait: Annotated[
         float | None,
@@ -53,27 +55,27 @@ def status(
         keep_watch(settings, as_json)
         return
     venue = Venue(settings)
-    is_sound = wait is None or _becomes_sound(venue, wait)
+    is_healthy = wait is None or _becomes_healthy(venue, wait)
     nodes = venue.statuses(in_full)
     if as_json:
         rows = [asdict(each) | {"partition": settings.node(each.name).partition} for each in nodes]
         print(json.dumps({"nodes": rows}, indent=2))
     else:
         print("\n".join(table(settings, nodes, in_full)))
-    if not is_sound:
+    if not is_healthy:
         raise TwinbookError(f"the venue is not trading and in sync after {wait:g} s")
 
 
-def _becomes_sound(venue: "Venue", timeout_s: float) -> bool:
+def _becomes_healthy(venue: "Venue", timeout_s: float) -> bool:
     deadline = time.monotonic() + timeout_s
-    while not all(_is_sound(pair.statuses()) for pair in venue.partitions):
+    while not all(_is_healthy(pair.statuses()) for pair in venue.partitions):
         if time.monotonic() >= deadline:
             return False
         time.sleep(POLL_S)
     return True
 
 
-def _is_sound(pair: "list[Status]") -> bool:
+def _is_healthy(pair: "list[Status]") -> bool:
     roles = sorted(each.role for each in pair if each.in_sync or len(pair) == 1)
     is_paired = roles == ["primary", "standby"][: len(pair)]
     is_trading = any(each.taking_orders for each in pair)

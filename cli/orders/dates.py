@@ -31,34 +31,36 @@ _TIME = (
 _PATTERNS = [re.compile(_WEEKDAY + each + _TIME, re.ASCII) for each in _DATES]
 
 
-def read_time(text: str, what: str, order: str | None = None) -> int:
-    """Read a moment. It is in UTC unless it has an offset, and a date alone is that day's end.
+def parse_time(text: str, what: str, order: str | None = None) -> int:
+    """Parse a date or a time, in UTC unless it has an offset. A date alone is that day's end.
 
     `order`, "dmy" or "mdy", says how to read `03/04/2026`, which is otherwise a ValueError.
     """
-    plain = " ".join(text.lower().split())
+    normalized = " ".join(text.lower().split())
     try:
-        if plain.isascii() and plain.isdigit() and len(plain) in _EPOCH_DIGITS:
-            moment: int = int(plain) * 10 ** (_EPOCH_DIGITS[-1] - len(plain))
+        if normalized.isascii() and normalized.isdigit() and len(normalized) in _EPOCH_DIGITS:
+            time_ns: int = int(normalized) * 10 ** (_EPOCH_DIGITS[-1] - len(normalized))
         else:
-            found = next(filter(None, (pattern.fullmatch(plain) for pattern in _PATTERNS)), None)
+            found = next(
+                filter(None, (pattern.fullmatch(normalized) for pattern in _PATTERNS)), None
+            )
             if found is None:
                 raise ValueError("write it like 2026-03-04 or 2026-03-04T16:30:00Z")
-            moment = _moment(found.groupdict(""), order)
-        if not 0 < moment < 2**63:
+            time_ns = _nanoseconds(found.groupdict(""), order)
+        if not 0 < time_ns < 2**63:
             raise ValueError("it must lie between 1970 and 2262")
     except (ValueError, OverflowError) as error:
         raise ValueError(f"{what} {text!r} cannot be read as a date: {error}") from None
-    return moment
+    return time_ns
 
 
-def _moment(parts: dict[str, str], order: str | None) -> int:
+def _nanoseconds(parts: dict[str, str], order: str | None) -> int:
     day = _date(parts, order)
     if parts["hour"]:
-        moment = datetime.combine(day, _time_of_day(parts))
+        instant = datetime.combine(day, _time_of_day(parts))
     else:
-        moment = datetime.combine(day + timedelta(days=1), time(tzinfo=UTC))
-    return time_of(moment) + int(parts["fraction"].ljust(9, "0"))
+        instant = datetime.combine(day + timedelta(days=1), time(tzinfo=UTC))
+    return time_of(instant) + int(parts["fraction"].ljust(9, "0"))
 
 
 def _date(parts: dict[str, str], order: str | None) -> date:

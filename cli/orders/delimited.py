@@ -38,7 +38,7 @@ class DelimitedRows:
             if column and cell:
                 values[column] = _read_cell(column, cell)
             elif cell and not heading:
-                self._warnings.give("ignoring a column that has no name")
+                self._warnings.warn("ignoring a column that has no name")
         if not values:
             raise ValueError("the row has nothing in any column that is read")
         return values
@@ -105,7 +105,7 @@ def _find_header(line: str, lines: Lines, warnings: vocabulary.Warnings) -> tupl
         line = lines.begin_row()
     for title in titles:
         if title.strip(_DELIMITERS + _PADDING) and not title.startswith("sep="):
-            warnings.give(f"ignoring {title[:60]!r} above the header")
+            warnings.warn(f"ignoring {title[:60]!r} above the header")
     return delimiter, line
 
 

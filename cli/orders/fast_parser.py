@@ -1,8 +1,9 @@
-"""Reads clean rows in compiled code, and stops at any other, which is left to `RowReader`.
+"""The compiled fast path for the rows of an order file. `RowReader` is the general path.
 
-It parses only plain ids and amounts. For all else it knows no rule: it remembers the command that
-`RowReader` made of a row, under that row's symbol, its account, and the rest of its words. A later
-row is clean if all three are remembered, so a new word or rule needs no change here.
+The fast path parses only simple ids and amounts, and stops at a row that it cannot read. It has no
+rule for any other cell. Instead, the command that `RowReader` made of a row is cached as a template
+under three keys: the row's symbol, its account, and the rest of its words. A later row takes the
+fast path if all three of its keys have a template, so a new word or rule needs no change here.
 """
 
 from collections.abc import Iterable
@@ -10,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from twinbook.cli.csv_escaping import MAY_FOLLOW, MAY_START, PLAIN
+from twinbook.cli.csv_escaping import MAY_FOLLOW, MAY_START, SAFE_BYTES
 from twinbook.cli.orders.delimited import DelimitedRows
 from twinbook.cli.orders.fast_tokenizer import (
     ACCOUNT,
@@ -21,12 +22,12 @@ from twinbook.cli.orders.fast_tokenizer import (
     MINUS,
     NAMELESS,
     NEWLINE,
+    NO_MATCH,
     PRICE,
     QTY,
     STOP_PRICE,
     SYMBOL,
     TOTAL_QTY,
-    UNCLEAN,
     ZERO,
     Bytes,
     Cell,
@@ -54,35 +55,35 @@ _TERMS = CELLS  # the kind of key that is neither a symbol nor an account
 _JSON = 0  # in place of a delimiter
 _MAX_DIGITS = 18
 _POWERS = 10 ** np.arange(_MAX_DIGITS + 1)
-_LARGEST_TENTH, _LARGEST_DIGIT = divmod(2**64 - 1, 10)
+_MAX_ID_TENTH, _MAX_ID_LAST_DIGIT = divmod(2**64 - 1, 10)
 _TEXT_OFFSET = Command.dtype.itemsize - TEXT_BYTES
 _RECORD_BYTES = Command.dtype.itemsize
 
 
-class _Memory(NamedTuple):
-    """What the compiled code works with."""
+class _ParserState(NamedTuple):
+    """The tables and buffers that the compiled parser reads and writes."""
 
     delimiter: int
     columns: Integers
     cells: Table[Cell]
-    plain: Rows
+    safe_bytes: Rows
     key: Bytes
     keys: Bytes  # an open-addressed table, at most half full
-    lessons: Table[Command]  # beside each key, the command of a row that had it
+    templates: Table[Command]  # beside each key, the command of a row that had it
     steps: Table[StepRow]  # each instrument's tick, then its lot
     output: Table[Command]
     output_bytes: Bytes
 
 
 class FastParser:
-    """The quick way through one file."""
+    """The compiled parser of one file, with its cache of templates."""
 
     def __init__(self, rows: JsonRows | DelimitedRows, reader: RowReader, limit: int) -> None:
         """Read at most `limit` records at a time."""
         self._reader = reader
         self._output = Command.zeros(limit)
         self._steps = GrowingTable(StepRow)
-        self._learned = 0
+        self._key_count = 0
         delimiter, columns = _JSON, []
         if isinstance(rows, DelimitedRows):
             delimiter = ord(rows.delimiter)
@@ -90,51 +91,51 @@ class FastParser:
                 COLUMNS.index(column) if column else IGNORED if heading else NAMELESS
                 for column, heading in zip(rows.columns, rows.headings, strict=True)
             ]
-        self._memory = _Memory(
+        self._state = _ParserState(
             delimiter=delimiter,
             columns=np.array(columns, np.int64),
             cells=Cell.zeros(CELLS),
-            plain=PLAIN,
+            safe_bytes=SAFE_BYTES,
             key=np.zeros(_KEY_BYTES, np.uint8),
             keys=np.zeros((_FIRST_SLOTS, _KEY_BYTES), np.uint8),
-            lessons=Command.zeros(_FIRST_SLOTS),
+            templates=Command.zeros(_FIRST_SLOTS),
             steps=self._steps.rows,
             output=self._output,
             output_bytes=self._output.view(np.uint8),
         )
 
     def read(self, lines: Lines) -> Rows:
-        """Read the clean rows that come next, among those that have arrived."""
-        mark = self._reader.numbers.settled_mark
+        """Read the rows that have arrived, up to the first that needs the general path."""
+        mark = self._reader.numbers.known_mark
         lines.position, line_count, count, _ = _run(
-            self._memory, _bytes(lines.block), lines.position, ord(mark) if mark else UNCLEAN, 0
+            self._state, _bytes(lines.block), lines.position, ord(mark) if mark else NO_MATCH, 0
         )
         lines.count += line_count
-        return self._memory.output_bytes[: count * _RECORD_BYTES].copy().view(Command.dtype)
+        return self._state.output_bytes[: count * _RECORD_BYTES].copy().view(Command.dtype)
 
-    def learn(self, line: str, columns: Iterable[str], records: Rows) -> None:
-        """Remember what `RowReader` made of a line, which had values in these columns."""
+    def add_template(self, line: str, columns: Iterable[str], records: Rows) -> None:
+        """Cache the command that `RowReader` made of a line, which had values in these columns."""
         if len(records) and min(records[-1]["instrument"], records[-1]["account"]) >= 0:
-            self._note_instruments()
-            self._make_room()
+            self._add_new_instruments()
+            self._ensure_capacity()
             self._output[0] = records[-1]
             text = _bytes(line.encode(errors="surrogateescape") + b"\n")
             filled = sum(1 << COLUMNS.index(column) for column in columns)
-            self._learned += _run(self._memory, text, 0, UNCLEAN, filled)[-1]
+            self._key_count += _run(self._state, text, 0, NO_MATCH, filled)[-1]
 
-    def _note_instruments(self) -> None:
-        for instrument in self._reader.names.catalog.instruments[len(self._steps.rows) // 2 :]:
+    def _add_new_instruments(self) -> None:
+        for instrument in self._reader.resolver.catalog.instruments[len(self._steps.rows) // 2 :]:
             for step in (instrument.tick, instrument.lot):
                 self._steps.append(step_row(step))
-            self._memory = self._memory._replace(steps=self._steps.rows)
+            self._state = self._state._replace(steps=self._steps.rows)
 
-    def _make_room(self) -> None:
-        """Forget everything when the table is half full; what is still wanted is learned again."""
-        if 2 * self._learned >= len(self._memory.keys):
-            slots = min(8 * len(self._memory.keys), _MAX_SLOTS)
+    def _ensure_capacity(self) -> None:
+        """Replace a half-full table by an empty one. Templates still in use are cached again."""
+        if 2 * self._key_count >= len(self._state.keys):
+            slots = min(8 * len(self._state.keys), _MAX_SLOTS)
             keys = np.zeros((slots, _KEY_BYTES), np.uint8)
-            self._memory = self._memory._replace(keys=keys, lessons=Command.zeros(slots))
-            self._learned = 0
+            self._state = self._state._replace(keys=keys, templates=Command.zeros(slots))
+            self._key_count = 0
 
 
 def _bytes(data: bytes) -> Bytes:
@@ -143,26 +144,27 @@ def _bytes(data: bytes) -> Bytes:
 
 @entry
 def _run(
-    memory: _Memory, text: Bytes, position: int, mark: int, filled: int
+    state: _ParserState, text: Bytes, position: int, mark: int, filled: int
 ) -> tuple[int, int, int, int]:
-    """Return the position reached, and the numbers of lines, records and new keys.
+    """Parse rows, and return the position reached and the numbers of lines, records and new keys.
 
-    Learning, from the first record of `output`, shares this entry so that there is one to compile.
-    It is asked for by `filled`, which has a bit for each column where that row had a value.
+    If `filled` is not 0, store the first record of `output` as the template of one row instead.
+    `filled` has a bit for each column where that row had a value. The two jobs share this entry so
+    that there is only one to compile.
     """
     lines = count = 0
-    while position < len(text) and count + 2 <= len(memory.output):
+    while position < len(text) and count + 2 <= len(state.output):
         end = position + 1
         if text[position] != NEWLINE:
-            end = _split(memory, text, position, mark)
-            if end == UNCLEAN or end - position > MAX_LINE_BYTES:
+            end = _split(state, text, position, mark)
+            if end == NO_MATCH or end - position > MAX_LINE_BYTES:
                 break
             if filled:
                 # A cell of spaces looks filled here, and would stand for cells that are.
-                is_alike = _filled_columns(memory.cells) == filled
-                return position, 0, 0, _learn(memory, text) if is_alike else 0
-            written = _write_command(memory, text, count)
-            if written == UNCLEAN:
+                is_same_shape = _filled_columns(state.cells) == filled
+                return position, 0, 0, _store_template(state, text) if is_same_shape else 0
+            written = _write_command(state, text, count)
+            if written == NO_MATCH:
                 break
             count += written
         position = end
@@ -171,60 +173,62 @@ def _run(
 
 
 @inline
-def _split(memory: _Memory, text: Bytes, position: int, mark: int) -> int:
+def _split(state: _ParserState, text: Bytes, position: int, mark: int) -> int:
     for column in range(CELLS):
-        clear(memory.cells[column])
-        memory.cells[column].mark = mark
-    if memory.delimiter == _JSON:
-        return split_json(text, position, memory.cells)
-    return split_delimited(text, position, memory.delimiter, memory.columns, memory.cells)
+        clear(state.cells[column])
+        state.cells[column].mark = mark
+    if state.delimiter == _JSON:
+        return split_json(text, position, state.cells)
+    return split_delimited(text, position, state.delimiter, state.columns, state.cells)
 
 
 @inline
-def _learn(memory: _Memory, text: Bytes) -> int:
-    learned = 0
+def _store_template(state: _ParserState, text: Bytes) -> int:
+    added = 0
     for kind in (SYMBOL, ACCOUNT, _TERMS):
-        slot = _find_slot(memory, text, kind)
-        if slot != UNCLEAN and memory.keys[slot, 0] == 0:
+        slot = _find_slot(state, text, kind)
+        if slot != NO_MATCH and state.keys[slot, 0] == 0:
             for index in range(_KEY_BYTES):
-                memory.keys[slot, index] = memory.key[index]
-            copy(memory.lessons[slot], memory.output[0])
-            learned += 1
-    return learned
+                state.keys[slot, index] = state.key[index]
+            copy(state.templates[slot], state.output[0])
+            added += 1
+    return added
 
 
 @inline
-def _write_command(memory: _Memory, text: Bytes, count: int) -> int:
+def _write_command(state: _ParserState, text: Bytes, count: int) -> int:
     """Write a row's records from `count` on, and return how many."""
-    symbol, account = _recall(memory, text, SYMBOL), _recall(memory, text, ACCOUNT)
-    terms = _recall(memory, text, _TERMS)
-    is_number, number = _read_id(text, memory.cells[ID])
-    if min(symbol, account, terms) == UNCLEAN or not (
-        is_number or _write_text_id(memory, text, count)
+    symbol, account = _find_template(state, text, SYMBOL), _find_template(state, text, ACCOUNT)
+    terms = _find_template(state, text, _TERMS)
+    is_number, number = _read_id(text, state.cells[ID])
+    if min(symbol, account, terms) == NO_MATCH or not (
+        is_number or _write_text_id(state, text, count)
     ):
-        return UNCLEAN
+        return NO_MATCH
     written = 1 if is_number else 2
-    command = memory.output[count + written - 1]
-    copy(command, memory.lessons[terms])
-    command.instrument = memory.lessons[symbol].instrument
-    command.account = memory.lessons[account].account
+    command = state.output[count + written - 1]
+    copy(command, state.templates[terms])
+    command.instrument = state.templates[symbol].instrument
+    command.account = state.templates[account].account
     command.id = number
-    return written if _read_amounts(memory, text, command) else UNCLEAN
+    return written if _read_amounts(state, text, command) else NO_MATCH
 
 
 @inline
-def _read_amounts(memory: _Memory, text: Bytes, command: Command) -> bool:
-    """Replace the amounts of the remembered command, and tell whether all were plain."""
-    cells = memory.cells
-    tick, lot = memory.steps[2 * command.instrument], memory.steps[2 * command.instrument + 1]
+def _read_amounts(state: _ParserState, text: Bytes, command: Command) -> bool:
+    """Replace the amounts copied from the template, and tell whether all could be parsed."""
+    cells = state.cells
+    tick, lot = state.steps[2 * command.instrument], state.steps[2 * command.instrument + 1]
     price_ok, command.price = _read_amount(text, cells[PRICE], tick, command.price)
     qty = cells[QTY if _is_filled(cells[QTY]) else TOTAL_QTY]
     qty_ok, command.qty = _read_amount(text, qty, lot, command.qty)
     stop_ok, command.stop_price = _read_amount(text, cells[STOP_PRICE], tick, command.stop_price)
-    shown_ok, command.display_qty = _read_amount(text, cells[DISPLAY_QTY], lot, command.display_qty)
-    # Zero would mean that the cell was empty, so the careful way has a stand-in for it.
-    shows_none = command.display_qty == 0 and _is_filled(cells[DISPLAY_QTY])
-    return price_ok and qty_ok and stop_ok and shown_ok and not shows_none
+    display_ok, command.display_qty = _read_amount(
+        text, cells[DISPLAY_QTY], lot, command.display_qty
+    )
+    # Zero would mean that the cell was empty, so the general path has a stand-in for it.
+    is_display_zero = command.display_qty == 0 and _is_filled(cells[DISPLAY_QTY])
+    return price_ok and qty_ok and stop_ok and display_ok and not is_display_zero
 
 
 @inline
@@ -241,22 +245,22 @@ def _filled_columns(cells: Table[Cell]) -> int:
 
 
 @inline
-def _recall(memory: _Memory, text: Bytes, kind: int) -> int:
-    slot = _find_slot(memory, text, kind)
-    return UNCLEAN if slot == UNCLEAN or memory.keys[slot, 0] == 0 else slot
+def _find_template(state: _ParserState, text: Bytes, kind: int) -> int:
+    slot = _find_slot(state, text, kind)
+    return NO_MATCH if slot == NO_MATCH or state.keys[slot, 0] == 0 else slot
 
 
 @inline
-def _find_slot(memory: _Memory, text: Bytes, kind: int) -> int:
+def _find_slot(state: _ParserState, text: Bytes, kind: int) -> int:
     """Return the slot that holds the row's key of this kind, or the free one where it belongs."""
-    key, keys = memory.key, memory.keys
-    length = _spell_key(key, text, memory.cells, kind)
-    if length == UNCLEAN:
-        return UNCLEAN
-    mixed = 0
+    key, keys = state.key, state.keys
+    length = _build_key(key, text, state.cells, kind)
+    if length == NO_MATCH:
+        return NO_MATCH
+    hashed = 0
     for index in range(length):
-        mixed = (mixed ^ int(key[index])) * 0x5851F42D4C957F2D
-    slot = mixed >> 40 & len(keys) - 1
+        hashed = (hashed ^ int(key[index])) * 0x5851F42D4C957F2D
+    slot = hashed >> 40 & len(keys) - 1
     while keys[slot, 0] != 0:
         same = 0
         while same < length and keys[slot, same] == key[same]:
@@ -268,8 +272,11 @@ def _find_slot(memory: _Memory, text: Bytes, kind: int) -> int:
 
 
 @inline
-def _spell_key(key: Bytes, text: Bytes, cells: Table[Cell], kind: int) -> int:
-    """Spell one cell; or, for the terms, every word and which of the other cells are filled."""
+def _build_key(key: Bytes, text: Bytes, cells: Table[Cell], kind: int) -> int:
+    """Write a key and return its length.
+
+    The key holds one cell; or, for the terms, every word and which of the other cells are filled.
+    """
     key[1] = kind
     length = 2
     first, last = (0, CELLS) if kind == _TERMS else (kind, kind + 1)
@@ -280,7 +287,7 @@ def _spell_key(key: Bytes, text: Bytes, cells: Table[Cell], kind: int) -> int:
         if column != kind and (column in (SYMBOL, ID, NAMELESS) or is_amount(column)):
             end = start
         if length + 2 + end - start > _KEY_BYTES:
-            return UNCLEAN
+            return NO_MATCH
         key[length], key[length + 1] = column, end - start
         length += 2
         for position in range(start, end):
@@ -292,13 +299,13 @@ def _spell_key(key: Bytes, text: Bytes, cells: Table[Cell], kind: int) -> int:
 
 @inline
 def _read_id(text: Bytes, cell: Cell) -> tuple[bool, int]:
-    """Tell whether a cell plainly spells a u64, and return that with its bits in an i64."""
+    """Tell whether a cell is a u64 with no leading zero, and return its bits in an i64."""
     if cell.start == cell.end or (text[cell.start] == ZERO and cell.end - cell.start > 1):
         return False, 0
     number = 0
     for position in range(cell.start, cell.end):
         digit = int(text[position]) - ZERO
-        limit = _LARGEST_TENTH - (digit > _LARGEST_DIGIT)
+        limit = _MAX_ID_TENTH - (digit > _MAX_ID_LAST_DIGIT)
         if not (is_digit(text[position]) and 0 <= number <= limit):
             return False, 0
         number = 10 * number + digit
@@ -306,24 +313,24 @@ def _read_id(text: Bytes, cell: Cell) -> tuple[bool, int]:
 
 
 @inline
-def _write_text_id(memory: _Memory, text: Bytes, count: int) -> bool:
-    start, end = memory.cells[ID].start, memory.cells[ID].end
-    if not (0 < end - start <= TEXT_BYTES and memory.plain[MAY_START, text[start]]):
+def _write_text_id(state: _ParserState, text: Bytes, count: int) -> bool:
+    start, end = state.cells[ID].start, state.cells[ID].end
+    if not (0 < end - start <= TEXT_BYTES and state.safe_bytes[MAY_START, text[start]]):
         return False
-    record = memory.output[count]
+    record = state.output[count]
     clear(record)
     record.action, record.column = Action.TEXT, Column.ID
     for position in range(start, end):
-        if not memory.plain[MAY_FOLLOW, text[position]]:
+        if not state.safe_bytes[MAY_FOLLOW, text[position]]:
             return False
         offset = count * _RECORD_BYTES + _TEXT_OFFSET + position - start
-        memory.output_bytes[offset] = text[position]
+        state.output_bytes[offset] = text[position]
     return True
 
 
 @compiled
 def _read_amount(text: Bytes, cell: Cell, step: StepRow, if_empty: int) -> tuple[bool, int]:
-    """Tell whether a cell plainly spells a whole number of steps, and return that."""
+    """Tell whether a cell is a simple decimal and a whole number of steps, and return that."""
     if cell.start == cell.end:
         return True, if_empty
     negative = text[cell.start] == MINUS
@@ -347,5 +354,5 @@ def _read_amount(text: Bytes, cell: Cell, step: StepRow, if_empty: int) -> tuple
 
 @inline
 def _divide(value: int, divisor: int) -> tuple[int, int]:
-    """Spare the usual case a division, which takes as long as the rest of the number."""
+    """Return `divmod`, but skip a division by 1, which takes as long as parsing the number."""
     return divmod(value, divisor) if divisor > 1 else (value, 0)

@@ -1,4 +1,7 @@
-"""Finds the cells of a clean row, in compiled code. Whatever is in doubt is `UNCLEAN`."""
+"""The compiled tokenizer of the fast path, which finds the cells of a CSV or JSON row.
+
+Whatever is in doubt gives `NO_MATCH`, which leaves the row to the general path.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +14,7 @@ from twinbook.engine.structs import Struct, Table, i64
 Bytes = NDArray[np.uint8]
 Integers = NDArray[np.int64]
 
-UNCLEAN = -1
+NO_MATCH = -1
 
 # Cells are kept in the order of COLUMNS, followed by two for what is not read.
 SYMBOL, ACCOUNT, ID = map(COLUMNS.index, ("symbol", "account", "id"))
@@ -29,7 +32,7 @@ _NULL, _TRUE, _FALSE = (np.array([*word, 0], np.uint8) for word in (b"null", b"t
 class Cell(Struct):
     start: i64
     end: i64
-    mark: i64  # the decimal mark that it may hold, or UNCLEAN
+    mark: i64  # the decimal mark that it may hold, or NO_MATCH
 
 
 @inline
@@ -48,48 +51,48 @@ def is_digit(byte: int) -> bool:
 def split_delimited(
     text: Bytes, position: int, delimiter: int, columns: Integers, cells: Table[Cell]
 ) -> int:
-    """Note the cells of the CSV row at `position`, and return where the next row starts."""
+    """Find the cells of the CSV row at `position`, and return where the next row starts."""
     for column in columns:
         quoted = text[position] == QUOTE
         start = end = position + quoted
         while text[end] != NEWLINE and text[end] != QUOTE and (quoted or text[end] != delimiter):
             end += 1
         if quoted != (text[end] == QUOTE):
-            return UNCLEAN
+            return NO_MATCH
         if start < end:
             cells[column].start, cells[column].end = start, end
         position = end + quoted + 1
         if text[position - 1] != delimiter:
-            return position if text[position - 1] == NEWLINE else UNCLEAN
-    return UNCLEAN
+            return position if text[position - 1] == NEWLINE else NO_MATCH
+    return NO_MATCH
 
 
 @compiled
 def split_json(text: Bytes, position: int, cells: Table[Cell]) -> int:
-    """Note the cells of a flat object with the columns' own names, and return the next's start."""
+    """Find the cells of a flat object with the columns' own names, and return the next's start."""
     if text[position] != _OPEN:
-        return UNCLEAN
+        return NO_MATCH
     seen = 0
     while seen == 0 or text[position] == COMMA:
         position += 1 + (text[position + 1] == SPACE)
         column, position = _read_key(text, position)
-        if column == UNCLEAN or seen & 1 << column or text[position] != COLON:
-            return UNCLEAN
+        if column == NO_MATCH or seen & 1 << column or text[position] != COLON:
+            return NO_MATCH
         seen |= 1 << column
         position += 1 + (text[position + 1] == SPACE)
         position = _read_value(text, position, column, cells[column])
-        if position == UNCLEAN:
-            return UNCLEAN
-    return position + 2 if text[position] == _CLOSE and text[position + 1] == NEWLINE else UNCLEAN
+        if position == NO_MATCH:
+            return NO_MATCH
+    return position + 2 if text[position] == _CLOSE and text[position + 1] == NEWLINE else NO_MATCH
 
 
 @inline
 def _read_key(text: Bytes, position: int) -> tuple[int, int]:
     for column in range(len(_KEYS)):
         end = _after(text, position, _KEYS[column])
-        if end != UNCLEAN:
+        if end != NO_MATCH:
             return column, end
-    return UNCLEAN, position
+    return NO_MATCH, position
 
 
 @inline
@@ -99,9 +102,9 @@ def _read_value(text: Bytes, position: int, column: int, cell: Cell) -> int:
         while text[end] >= SPACE and text[end] != QUOTE and text[end] != BACKSLASH:
             end += 1
         cell.start, cell.end = position + 1, end
-        return end + 1 if text[end] == QUOTE else UNCLEAN
+        return end + 1 if text[end] == QUOTE else NO_MATCH
     end = _after(text, position, _NULL)
-    if end != UNCLEAN:
+    if end != NO_MATCH:
         return end
     if column == _POST_ONLY:
         end = max(_after(text, position, _TRUE), _after(text, position, _FALSE))
@@ -114,7 +117,7 @@ def _read_value(text: Bytes, position: int, column: int, cell: Cell) -> int:
 @inline
 def _after_number(text: Bytes, position: int) -> int:
     if not is_digit(text[position]) or (text[position] == ZERO and is_digit(text[position + 1])):
-        return UNCLEAN
+        return NO_MATCH
     while is_digit(text[position]) or text[position] == POINT:
         position += 1
     return position
@@ -126,4 +129,4 @@ def _after(text: Bytes, position: int, word: Bytes) -> int:
     length = 0
     while word[length] != 0 and text[position + length] == word[length]:
         length += 1
-    return position + length if word[length] == 0 else UNCLEAN
+    return position + length if word[length] == 0 else NO_MATCH

@@ -13,7 +13,7 @@ from twinbook.cli.orders.jsonl import JsonRows
 from twinbook.cli.orders.lines import LineError, Lines
 from twinbook.cli.orders.numbers import Numbers
 from twinbook.cli.orders.rows import RowReader, Values
-from twinbook.cli.orders.symbols import Listings, Names
+from twinbook.cli.orders.symbols import Listings, NameResolver
 from twinbook.cli.orders.vocabulary import Warnings
 from twinbook.engine.errors import InputError
 from twinbook.engine.model.batches import join_commands
@@ -42,7 +42,7 @@ class OrderFile:
         decimal_mark: str | None = None,
         date_order: str | None = None,
     ) -> None:
-        """The keywords settle what a file may leave ambiguous, as the options of that name do."""
+        """The keywords decide what a file may leave ambiguous, as the options of that name do."""
         self._path = None if os.fspath(path) == "-" else Path(path)
         self.name = "standard input" if self._path is None else str(path)
         self._encoding = encoding
@@ -73,13 +73,13 @@ class OrderFile:
         before its InputError. A name that `listings` allows is added to `catalog`, and the control
         command that makes it comes just before the first command to use it.
         """
-        names = Names(catalog, listings or Listings(), self._warnings)
+        resolver = NameResolver(catalog, listings or Listings(), self._warnings)
         try:
-            start, blocks = decompression.peek(decompression.unpacked(self._blocks()))
+            start, blocks = decompression.peek(decompression.decompressed(self._blocks()))
             if start.startswith(binary.MAGIC):
-                yield from _binary_batches(blocks, names)
+                yield from _binary_batches(blocks, resolver)
             else:
-                yield from self._text_batches(Lines(blocks, self._encoding), names)
+                yield from self._text_batches(Lines(blocks, self._encoding), resolver)
         except InputError:
             raise
         except ValueError as error:
@@ -95,37 +95,37 @@ class OrderFile:
                 self.position += len(block)
                 yield block
 
-    def _text_batches(self, lines: Lines, names: Names) -> Iterator[Rows]:
+    def _text_batches(self, lines: Lines, resolver: NameResolver) -> Iterator[Rows]:
         parts: list[Rows] = []
         count = 0
-        fault = None
+        failure = None
         try:
-            for records in self._text_commands(lines, names):
+            for records in self._text_commands(lines, resolver):
                 parts.append(records)
                 count += len(records)
                 if count >= BATCH_RECORDS // 4 or (count and not lines.has_arrived()):
                     yield join_commands(parts) if len(parts) > 1 else records
                     parts, count = [], 0
         except LineError as error:
-            fault = InputError(f"{self.name}, line {lines.row_line}: {error}")
+            failure = InputError(f"{self.name}, line {lines.row_line}: {error}")
         except ValueError as error:
-            fault = InputError(f"{self.name}, after line {lines.count}: {error}")
+            failure = InputError(f"{self.name}, after line {lines.count}: {error}")
         if count:
             yield join_commands(parts)
-        if fault:
-            raise fault
+        if failure:
+            raise failure
 
-    def _text_commands(self, lines: Lines, names: Names) -> Iterator[Rows]:
+    def _text_commands(self, lines: Lines, resolver: NameResolver) -> Iterator[Rows]:
         """Yield the records of one or more rows at a time, even if they have none."""
         line = ""
         while not line.strip():
             if not lines.wait():
-                self._warnings.give("it is empty")
+                self._warnings.warn("it is empty")
                 return
             line = lines.begin_row()
         if _JSON_START.match(line):
             rows: JsonRows | DelimitedRows = JsonRows(self._warnings)
-            reader = RowReader(names, Numbers(self._decimal_mark), self._date_order)
+            reader = RowReader(resolver, Numbers(self._decimal_mark), self._date_order)
             yield _read_row(rows, reader, line).records
         else:
             try:
@@ -133,25 +133,25 @@ class OrderFile:
             except ValueError as error:
                 raise LineError(error) from None
             numbers = Numbers(self._decimal_mark, point_is_usual=rows.delimiter == ",")
-            reader = RowReader(names, numbers, self._date_order)
+            reader = RowReader(resolver, numbers, self._date_order)
         while lines.wait() and lines.bytes_arrived < COMPILE_AFTER_BYTES:
             yield _read_row(rows, reader, lines.begin_row()).records
         if lines.wait():
-            yield from _quick_commands(rows, reader, lines)
+            yield from _fast_commands(rows, reader, lines)
 
 
-def _quick_commands(
+def _fast_commands(
     rows: JsonRows | DelimitedRows, reader: RowReader, lines: Lines
 ) -> Iterator[Rows]:
     from twinbook.cli.orders.fast_parser import FastParser
 
-    clean = FastParser(rows, reader, BATCH_RECORDS // 2)
+    parser = FastParser(rows, reader, BATCH_RECORDS // 2)
     while lines.wait():
-        records = clean.read(lines)
+        records = parser.read(lines)
         if not len(records):
             line = lines.begin_row()
             values, records = _read_row(rows, reader, line)
-            clean.learn(line, values, records)
+            parser.add_template(line, values, records)
         yield records
 
 
@@ -168,9 +168,9 @@ def _read_row(rows: JsonRows | DelimitedRows, reader: RowReader, line: str) -> _
         raise LineError(error) from None
 
 
-def _binary_batches(blocks: Iterator[bytes], names: Names) -> Iterator[Rows]:
-    names.ensure_default_symbol()
+def _binary_batches(blocks: Iterator[bytes], resolver: NameResolver) -> Iterator[Rows]:
+    resolver.ensure_default_symbol()
     for records in binary.read_records(blocks):
         for start in range(0, len(records), BATCH_RECORDS):
-            some = records[start : start + BATCH_RECORDS]
-            yield names.after_listings(binary.to_commands(some, names.catalog))
+            part = records[start : start + BATCH_RECORDS]
+            yield resolver.after_listings(binary.to_commands(part, resolver.catalog))

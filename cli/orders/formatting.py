@@ -28,15 +28,15 @@ from twinbook.engine.structs import Rows
 Cells = dict[str, list[str]]
 """Rows by column; an empty cell is an empty string."""
 
-# For an amount whose own spelling the command did not keep.
-_OFF_EVERY_GRID = f"1E-{MAX_STEP_DIGITS + 1}"
+# For an amount whose own text the command did not keep. No tick or lot divides it.
+_OFF_GRID_AMOUNT = f"1E-{MAX_STEP_DIGITS + 1}"
 
 
 def cells_of(records: Rows, catalog: Catalog, columns: Sequence[str]) -> Cells:
-    """Spell some columns of the clients' commands among `records`."""
+    """Format some columns of the clients' commands among `records`."""
     action = records["action"]
     has_row = is_request(records)
-    cells = _plain_cells(records.compress(has_row), catalog, columns)
+    cells = _field_cells(records.compress(has_row), catalog, columns)
     rows_before = np.cumsum(has_row)
     commands = np.flatnonzero(action != Action.TEXT.value)
     texts = np.flatnonzero(action == Action.TEXT.value)
@@ -53,8 +53,8 @@ def cells_of(records: Rows, catalog: Catalog, columns: Sequence[str]) -> Cells:
     return cells
 
 
-def _plain_cells(commands: Rows, catalog: Catalog, columns: Sequence[str]) -> Cells:
-    """Spell each field, or leave it empty where the engine would not read it."""
+def _field_cells(commands: Rows, catalog: Catalog, columns: Sequence[str]) -> Cells:
+    """Format each field, or leave it empty where the engine would not read it."""
     instruments = dict(enumerate(catalog.instruments))
     action, flags, numbers = commands["action"], commands["flags"], commands["instrument"]
     is_new, is_mass = action == Action.NEW.value, action == Action.MASS_CANCEL.value
@@ -70,7 +70,7 @@ def _plain_cells(commands: Rows, catalog: Catalog, columns: Sequence[str]) -> Ce
         steps = {number: getattr(each, step) for number, each in instruments.items()}
         return _amounts(np.where(given, commands[field], ABSENT), numbers, steps)
 
-    spellers: dict[str, Callable[[], list[str]]] = {
+    formatters: dict[str, Callable[[], list[str]]] = {
         "action": lambda: words(Action, "action"),
         "symbol": lambda: _look_up(
             {number: each.symbol for number, each in instruments.items()},
@@ -89,11 +89,11 @@ def _plain_cells(commands: Rows, catalog: Catalog, columns: Sequence[str]) -> Ce
         "post_only": lambda: np.where(flags & CommandFlag.POST_ONLY.value, "true", "").tolist(),
         "stp": lambda: words(Stp, "stp"),
         "expires": lambda: [
-            "" if moment in (0, ABSENT) else format_time(max(moment, 1))
-            for moment in commands["expires"].tolist()
+            "" if time_ns in (0, ABSENT) else format_time(max(time_ns, 1))
+            for time_ns in commands["expires"].tolist()
         ],
     }
-    return {column: spellers[column]() for column in columns}
+    return {column: formatters[column]() for column in columns}
 
 
 def _look_up(texts: dict[int, str], numbers: Rows) -> list[str]:
@@ -109,4 +109,4 @@ def _amounts(counts: Rows, instruments: Rows, steps: dict[int, Step]) -> list[st
 
 @functools.lru_cache(maxsize=2**16)
 def _amount(step: Step | None, count: int) -> str:
-    return _OFF_EVERY_GRID if step is None or count == OFF_GRID else f"{step.times(count):f}"
+    return _OFF_GRID_AMOUNT if step is None or count == OFF_GRID else f"{step.times(count):f}"

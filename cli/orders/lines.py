@@ -8,7 +8,7 @@ from twinbook.cli.orders.decompression import peek
 
 MAX_LINE_BYTES = 2**16
 
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it starts with
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -29,7 +29,7 @@ class Lines:
     """
 
     def __init__(self, blocks: Iterator[bytes], encoding: str | None) -> None:
-        self._blocks = _with_plain_ends(_in_utf8(blocks, encoding))
+        self._blocks = _with_lf_endings(_in_utf8(blocks, encoding))
         self._unfinished = b""
         self.block = b""
         self.position = 0
@@ -66,7 +66,7 @@ class Lines:
         self._check_length(line)
         self.position = end + 1
         self.count += 1
-        # Files that were joined end to end have a byte-order mark at each seam.
+        # Files that were joined end to end have a byte-order mark where each began.
         return line.decode(errors="surrogateescape").lstrip("\ufeff")
 
     def _refill(self) -> bool:
@@ -90,7 +90,7 @@ class Lines:
 
 def _in_utf8(blocks: Iterator[bytes], encoding: str | None) -> Iterator[bytes]:
     start, blocks = peek(blocks)
-    encoding = _evident_encoding(start) or encoding or "utf-8"
+    encoding = _detect_encoding(start) or encoding or "utf-8"
     if codecs.lookup(encoding).name == "utf-8":
         yield from blocks
         return
@@ -101,8 +101,8 @@ def _in_utf8(blocks: Iterator[bytes], encoding: str | None) -> Iterator[bytes]:
         raise ValueError(f"it is not {encoding} text: {getattr(error, 'reason', error)}") from None
 
 
-def _evident_encoding(start: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
+def _detect_encoding(start: bytes) -> str | None:
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if start.startswith(mark):
             return encoding
     zeros = [byte == 0 for byte in start[:4]]
@@ -111,7 +111,7 @@ def _evident_encoding(start: bytes) -> str | None:
     return "utf-16-be" if zeros == [True, False, True, False] else None
 
 
-def _with_plain_ends(blocks: Iterator[bytes]) -> Iterator[bytes]:
+def _with_lf_endings(blocks: Iterator[bytes]) -> Iterator[bytes]:
     after_return = False
     for block in filter(None, blocks):
         rest = block.removeprefix(b"\n") if after_return else block

@@ -9,7 +9,7 @@ _NAMES = {".": "point", ",": "comma"}
 _OTHER = {".": ",", ",": "."}
 # Spaces of several widths and apostrophes can only separate thousands. U+DCA0 is the no-break
 # space of every Windows code page, undecoded.
-_PLAINER = str.maketrans("\xa0\u202f\u2009\udca0'\u2019\u2212", "      -")
+_NORMALIZE = str.maketrans("\xa0\u202f\u2009\udca0'\u2019\u2212", "      -")
 
 
 def _pattern(mark: str) -> re.Pattern[str]:
@@ -30,19 +30,19 @@ class Numbers:
     """Reads one file's decimals, which must all use the same decimal mark.
 
     `1,250` and `1.250` each have two readings. They are read only if the user named the mark, or
-    an earlier number has shown what that very sign does in this file.
+    an earlier number has shown what that very separator does in this file.
     """
 
     def __init__(self, mark: str | None = None, *, point_is_usual: bool = True) -> None:
         self._mark = mark
         self._source = "--decimal-mark says"
-        self._signs_shown = set(_NAMES) if mark else set()
+        self._known_separators = set(_NAMES) if mark else set()
         self._point_is_usual = point_is_usual
 
     @property
-    def settled_mark(self) -> str | None:
-        """The decimal mark, once plain numbers that use it can teach nothing more."""
-        return self._mark if self._mark in self._signs_shown else None
+    def known_mark(self) -> str | None:
+        """The decimal mark, once the user has named it or a number has used it."""
+        return self._mark if self._mark in self._known_separators else None
 
     def read(self, text: str, what: str) -> Decimal:
         """Return the exact value, or raise a ValueError that names `what`."""
@@ -50,24 +50,28 @@ class Numbers:
             raise ValueError(f"{what} is longer than {MAX_NUMBER_LENGTH} characters")
         if text.isascii() and text.isdigit():
             return Decimal(text)
-        plain = text.translate(_PLAINER)
-        readings = {mark: found for mark in _NAMES if (found := _PATTERNS[mark].fullmatch(plain))}
+        normalized = text.translate(_NORMALIZE)
+        readings = {
+            mark: found for mark in _NAMES if (found := _PATTERNS[mark].fullmatch(normalized))
+        }
         if not readings:
             raise ValueError(f"{what} {text!r} is not a number")
-        signs = _NAMES.keys() & plain
-        found = readings[self._choose(readings, signs, f"{what} {text!r}") if signs else "."]
+        separators = _NAMES.keys() & normalized
+        found = readings[
+            self._choose(readings, separators, f"{what} {text!r}") if separators else "."
+        ]
         if found["exponent"] and int(found["exponent"][1:]) > len(found["fraction"] or ""):
             raise ValueError(
                 f"{what} {text!r} may have been rounded by a spreadsheet; write all its digits"
             )
         return _value(found)
 
-    def _choose(self, readings: dict[str, re.Match[str]], signs: set[str], what: str) -> str:
+    def _choose(self, readings: dict[str, re.Match[str]], separators: set[str], what: str) -> str:
         if len(readings) == 1:
             (mark,) = readings
-        elif self._mark and signs <= self._signs_shown:
+        elif self._mark and separators <= self._known_separators:
             mark = self._mark
-        elif signs == {"."} and self._point_is_usual and self._mark != ",":
+        elif separators == {"."} and self._point_is_usual and self._mark != ",":
             mark = "."
         else:
             values = " or ".join(str(_value(found)) for found in readings.values())
@@ -82,7 +86,7 @@ class Numbers:
                 f"{what} needs a decimal {_NAMES[mark]}, "
                 f"but {self._source} a decimal {_NAMES[self._mark]}"
             )
-        self._signs_shown |= signs
+        self._known_separators |= separators
         return mark
 
 

@@ -6,9 +6,9 @@ from decimal import Decimal
 from typing import Any
 
 from twinbook.cli.orders import vocabulary
-from twinbook.cli.orders.dates import read_time
+from twinbook.cli.orders.dates import parse_time
 from twinbook.cli.orders.numbers import Numbers
-from twinbook.cli.orders.symbols import Names
+from twinbook.cli.orders.symbols import NameResolver
 from twinbook.engine.model import commands
 from twinbook.engine.records import Action
 from twinbook.engine.structs import Rows
@@ -25,7 +25,7 @@ _MASS_CANCEL_COLUMNS = ("symbol", "account", "side")
 class RowReader:
     """Builds the commands of one file."""
 
-    names: Names
+    resolver: NameResolver
     numbers: Numbers
     date_order: str | None
 
@@ -38,9 +38,9 @@ class RowReader:
         elif "id" not in terms:
             raise ValueError("the id is missing")
         if "symbol" not in terms:
-            self.names.ensure_default_symbol()
-        records = commands.order_command(self.names.catalog, action, **terms)
-        return self.names.after_listings(records)
+            self.resolver.ensure_default_symbol()
+        records = commands.order_command(self.resolver.catalog, action, **terms)
+        return self.resolver.after_listings(records)
 
     def _read(self, column: str, value: str | Decimal) -> Any:
         if column in AMOUNT_COLUMNS:
@@ -50,9 +50,9 @@ class RowReader:
             word = vocabulary.read_word(column, text)
             return word == "true" if column == "post_only" else word
         if column == "expires":
-            return read_time(text, column, self.date_order)
+            return parse_time(text, column, self.date_order)
         _require_decoded(column, text)
-        return text if column == "id" else self.names.find(column, text)
+        return text if column == "id" else self.resolver.find(column, text)
 
 
 def _with_side(values: Values) -> Values:

@@ -79,7 +79,7 @@ class _Sender:
     def send(self, batch: Rows) -> None:
         client = self._client_for(_accounts_in(batch, self._catalog))
         while len(batch):
-            count = self._wait_for_turn(self._rate) if self._rate else len(batch)
+            count = self._wait_until_due(self._rate) if self._rate else len(batch)
             while count < len(batch) and batch[count - 1]["action"] == Action.TEXT:
                 count += 1
             self.wait(WINDOW_COMMANDS - 1)
@@ -122,7 +122,7 @@ class _Sender:
                 self._client.add_key(name, self._venue.key_of(name))
         return self._client
 
-    def _wait_for_turn(self, rate: float) -> int:
+    def _wait_until_due(self, rate: float) -> int:
         """Return how many commands are due. After a long stall the schedule starts afresh."""
         while (early := self._next_due - time.monotonic()) > 0:
             self.print_events(early)
@@ -163,7 +163,7 @@ def _accounts_in(batch: Rows, catalog: Catalog) -> list[str]:
 
 
 def _of_this_file(events: Rows) -> Rows:
-    """Leave out what other clients of the same accounts do, unless it may touch our orders."""
+    """Leave out what other clients of the same accounts do, unless it may affect our orders."""
     wanted = events["sender"] != VENUE
     if wanted.all():
         return events

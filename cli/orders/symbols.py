@@ -22,7 +22,7 @@ class Listings:
     accounts: bool = False
 
 
-class Names:
+class NameResolver:
     """Finds symbols and accounts in a catalog, and makes those that `Listings` allows."""
 
     def __init__(self, catalog: Catalog, listings: Listings, warnings: vocabulary.Warnings) -> None:
@@ -30,22 +30,22 @@ class Names:
         self._listings = listings
         self._warnings = warnings
         self._controls: list[Rows] = []
-        self._spellings: dict[tuple[str, str], list[str]] = {}
+        self._by_folded_name: dict[tuple[str, str], list[str]] = {}
         for instrument in catalog.instruments:
-            self._alike("symbol", instrument.symbol).append(instrument.symbol)
+            self._case_variants("symbol", instrument.symbol).append(instrument.symbol)
         for account in catalog.accounts:
-            self._alike("account", account).append(account)
+            self._case_variants("account", account).append(account)
 
     def find(self, column: str, text: str) -> str:
-        """Return a symbol or an account as the catalog spells it; an unknown one as it is."""
+        """Return a symbol or an account in the catalog's letter case; an unknown one as it is."""
         if column == "symbol" and (legs := parse_legs(text)):
             return self._find_combination([Leg(self.find(column, s), ratio) for s, ratio in legs])
-        alike = self._spellings.get((column, text.casefold()), [])
-        if text in alike:
+        variants = self._by_folded_name.get((column, text.casefold()), [])
+        if text in variants:
             return text
-        if len(alike) == 1:
-            self._warnings.give(f"reading the {column} {text!r} as {alike[0]!r}")
-            return alike[0]
+        if len(variants) == 1:
+            self._warnings.warn(f"reading the {column} {text!r} as {variants[0]!r}")
+            return variants[0]
         self._make(column, check_text(text, f"the {column}"))
         return text
 
@@ -84,7 +84,7 @@ class Names:
             catalog.add_account(name)
         else:
             return
-        self._alike(column, name).append(name)
+        self._case_variants(column, name).append(name)
 
-    def _alike(self, column: str, name: str) -> list[str]:
-        return self._spellings.setdefault((column, name.casefold()), [])
+    def _case_variants(self, column: str, name: str) -> list[str]:
+        return self._by_folded_name.setdefault((column, name.casefold()), [])

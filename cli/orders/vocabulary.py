@@ -56,32 +56,32 @@ TEXT_COLUMNS = ("symbol", "account", "id")
 
 
 @functools.lru_cache(maxsize=1024)
-def _squeeze(text: str) -> str:
+def _normalize(text: str) -> str:
     """Drop what does not tell one word from another: case, spaces and joining marks."""
     return re.sub(r"[\s\udca0_/.:#']+|(?<=\w)-", "", text).casefold()
 
 
-def _by_spelling(meanings: dict[str, str]) -> dict[str, str]:
+def _by_alias(meanings: dict[str, str]) -> dict[str, str]:
     return {
-        _squeeze(spelling): meaning
+        _normalize(alias): meaning
         for meaning, others in meanings.items()
-        for spelling in (meaning, *others.split(", "))
-        if spelling
+        for alias in (meaning, *others.split(", "))
+        if alias
     }
 
 
-_COLUMN_SPELLINGS = _by_spelling(_COLUMNS)
-_WORD_SPELLINGS = {column: _by_spelling(words) for column, words in _WORDS.items()}
+_COLUMN_ALIASES = _by_alias(_COLUMNS)
+_WORD_ALIASES = {column: _by_alias(words) for column, words in _WORDS.items()}
 
 
 def column_of(heading: str) -> str | None:
     """Return the column that a heading names, if any."""
-    return _COLUMN_SPELLINGS.get(_squeeze(heading))
+    return _COLUMN_ALIASES.get(_normalize(heading))
 
 
 def word_of(column: str, text: str) -> str | None:
     """Return the word that `text` stands for in a column, if any."""
-    return _WORD_SPELLINGS[column].get(_squeeze(text))
+    return _WORD_ALIASES[column].get(_normalize(text))
 
 
 def read_word(column: str, text: str) -> str:
@@ -103,12 +103,12 @@ class Warnings:
 
     def __init__(self, file_name: str) -> None:
         self._file_name = file_name
-        self._given: set[str] = set()
+        self._logged: set[str] = set()
 
-    def give(self, message: str) -> None:
-        """Log a warning, unless it is a repeat or there have been plenty."""
-        if message not in self._given and len(self._given) < MAX_WARNINGS:
-            self._given.add(message)
+    def warn(self, message: str) -> None:
+        """Log a warning, unless it is a repeat or `MAX_WARNINGS` have been logged."""
+        if message not in self._logged and len(self._logged) < MAX_WARNINGS:
+            self._logged.add(message)
             log.warning("%s: %s", self._file_name, message)
 
 
@@ -119,7 +119,7 @@ def find_columns(headings: tuple[str, ...], warnings: Warnings) -> list[str | No
         if column is None and heading:
             close = difflib.get_close_matches(heading.lower(), COLUMNS, n=1, cutoff=0.7)
             hint = f"; did you mean {close[0]}?" if close else ""
-            warnings.give(f"ignoring the unknown column {heading[:64]!r}{hint}")
+            warnings.warn(f"ignoring the unknown column {heading[:64]!r}{hint}")
         elif column is not None and (first := columns.index(column)) != position:
             raise ValueError(f"both {headings[first]!r} and {heading!r} name the column {column}")
     return columns

@@ -10,7 +10,7 @@ from twinbook.cli import csv_escaping
 from twinbook.cli.orders import binary
 from twinbook.cli.orders.formatting import cells_of
 from twinbook.cli.orders.vocabulary import COLUMNS, TEXT_COLUMNS
-from twinbook.cli.output.files import PACKERS
+from twinbook.cli.output.files import COMPRESSORS
 from twinbook.engine.model.catalog import Catalog
 from twinbook.engine.structs import Rows
 
@@ -20,7 +20,9 @@ _FORMATS = {".csv": "csv", ".jsonl": "jsonl", ".ndjson": "jsonl", ".bin": "bin"}
 def format_of(path: str | os.PathLike[str]) -> str:
     """Return "csv", "jsonl" or "bin" as a file's name suggests, and "csv" if it does not."""
     name = Path(os.fspath(path).lower())
-    return _FORMATS.get(Path(name.stem).suffix if name.suffix in PACKERS else name.suffix, "csv")
+    return _FORMATS.get(
+        Path(name.stem).suffix if name.suffix in COMPRESSORS else name.suffix, "csv"
+    )
 
 
 def write_csv(
@@ -51,7 +53,7 @@ def write_jsonl(
 
 
 def write_binary(stream: IO[bytes], batches: Iterable[Rows], count: int) -> None:
-    """Write `count` plain commands of one book, with numbers for ids, in the benchmark's layout."""
+    """Write `count` simple commands of one book, with numeric ids, in the benchmark's layout."""
     stream.write(binary.HEADER.pack(binary.MAGIC, binary.VERSION, count))
     done = 0
     for batch in batches:

@@ -13,7 +13,7 @@ class AlignedColumns:
         self._always_shown = always_shown
         self._widths: dict[str, int] = {}
 
-    def lines(self, rows: Sequence[Mapping[str, str]], to_the_right: Container[str]) -> str:
+    def lines(self, rows: Sequence[Mapping[str, str]], right_aligned: Container[str]) -> str:
         """Return a line for each row. The columns named are padded on the left."""
         if not rows:
             return ""
@@ -25,11 +25,11 @@ class AlignedColumns:
         }
         headings = [] if widths == self._widths else [{name: name for name in widths}]
         self._widths = widths
-        return "".join(self._line(row, to_the_right) for row in (*headings, *rows))
+        return "".join(self._line(row, right_aligned) for row in (*headings, *rows))
 
-    def _line(self, row: Mapping[str, str], to_the_right: Container[str]) -> str:
+    def _line(self, row: Mapping[str, str], right_aligned: Container[str]) -> str:
         cells = []
         for name, width in self._widths.items():
             padding = " " * (width - cell_len(row[name]))
-            cells.append(padding + row[name] if name in to_the_right else row[name] + padding)
+            cells.append(padding + row[name] if name in right_aligned else row[name] + padding)
         return "  ".join(cells).rstrip() + "\n"

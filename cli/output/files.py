@@ -14,7 +14,7 @@ import zstandard
 
 from twinbook.engine.errors import InputError
 
-PACKERS: dict[str, Callable[[IO[bytes]], Any]] = {
+COMPRESSORS: dict[str, Callable[[IO[bytes]], Any]] = {
     ".gz": lambda file: gzip.GzipFile("", "wb", compresslevel=6, fileobj=file, mtime=0),
     ".xz": functools.partial(lzma.LZMAFile, mode="wb", preset=1),
     ".zst": lambda file: zstandard.ZstdCompressor(write_checksum=True).stream_writer(
@@ -30,22 +30,22 @@ def create(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
         yield sys.stdout.buffer
         sys.stdout.buffer.flush()
         return
-    pack = PACKERS.get(Path(path).suffix.lower(), nullcontext)
+    compress = COMPRESSORS.get(Path(path).suffix.lower(), nullcontext)
     in_place = Path(path).exists() and not Path(path).is_file()  # a device or a pipe
     target = Path(path) if in_place else Path(os.path.realpath(path))
-    draft = target if in_place else target.with_name(f".{target.name}.{os.getpid()}")
+    temporary = target if in_place else target.with_name(f".{target.name}.{os.getpid()}")
     try:
-        file = draft.open("wb")
+        file = temporary.open("wb")
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
     try:
-        with file, pack(file) as stream:
+        with file, compress(file) as stream:
             yield stream
         if not in_place:
-            draft.replace(target)
+            temporary.replace(target)
     finally:
         if not in_place:
-            draft.unlink(missing_ok=True)
+            temporary.unlink(missing_ok=True)
 
 
 def write_all(stream: IO[bytes], data: bytes | memoryview) -> None:

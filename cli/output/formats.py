@@ -29,7 +29,7 @@ class LineFormat(ABC):
     header: str
     prefixes: tuple[str, ...]
     end: str
-    nothing: str
+    null: str
     quote: str  # around an id or an amount that needs no escaping
 
     @abstractmethod
@@ -45,7 +45,7 @@ class LineFormat(ABC):
         for prefix, column in zip(self.prefixes, COLUMNS, strict=True):
             value = getattr(event, column)
             if value is None:
-                cell = self.nothing
+                cell = self.null
             elif isinstance(value, str):
                 cell = self.text(value)
             else:
@@ -62,7 +62,7 @@ class Csv(LineFormat):
     header = ",".join(COLUMNS) + "\n"
     prefixes = ("", *"," * (len(COLUMNS) - 1))
     end = "\n"
-    nothing = ""
+    null = ""
     quote = ""
 
     def text(self, value: str) -> str:
@@ -71,9 +71,9 @@ class Csv(LineFormat):
 
 class JsonLines(LineFormat):
     header = ""
-    prefixes = tuple(f'{"," if place else "{"}"{name}":' for place, name in enumerate(COLUMNS))
+    prefixes = tuple(f'{"," if index else "{"}"{name}":' for index, name in enumerate(COLUMNS))
     end = "}\n"
-    nothing = "null"
+    null = "null"
     quote = '"'
 
     def text(self, value: str) -> str:

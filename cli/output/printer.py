@@ -23,7 +23,7 @@ class EventPrinter:
     """Prints UTF-8 to standard output, or to `stream`, and flushes after every write.
 
     Without a format it prints a table on a terminal and CSV elsewhere. CSV's header comes with the
-    first write, or at a clean exit, so a command that fails before any event prints nothing.
+    first write, or at a normal exit, so a command that fails before any event prints nothing.
     """
 
     def __init__(self, format: str | None = None, stream: BinaryIO | None = None) -> None:
@@ -32,7 +32,7 @@ class EventPrinter:
         self._format = _FORMATS[format or ("table" if self.on_terminal else "csv")]()
         self._header = self._format.header.encode()
         self._records = 0
-        self._clean: FastFormatter | None = None
+        self._fast_formatter: FastFormatter | None = None
 
     def __enter__(self) -> Self:
         return self
@@ -49,11 +49,11 @@ class EventPrinter:
         self._put(b"")
         while len(events):
             done = 0
-            if self._clean:
-                done, lines = self._clean.format(events, catalog)
+            if self._fast_formatter:
+                done, lines = self._fast_formatter.format(events, catalog)
                 self._put(lines)
             if not done:
-                done = _event_boundary(events, 1 if self._clean else _SLICE_RECORDS)
+                done = _event_boundary(events, 1 if self._fast_formatter else _SLICE_RECORDS)
                 self._put(self._format.lines(decode_events(events[:done], catalog)).encode())
             events = events[done:]
         self._stream.flush()
@@ -61,10 +61,10 @@ class EventPrinter:
     def _count(self, records: int) -> None:
         self._records += records
         worthwhile = self._records >= COMPILE_AFTER_RECORDS
-        if worthwhile and self._clean is None and isinstance(self._format, LineFormat):
+        if worthwhile and self._fast_formatter is None and isinstance(self._format, LineFormat):
             from twinbook.cli.output.fast_formatter import FastFormatter
 
-            self._clean = FastFormatter(self._format)
+            self._fast_formatter = FastFormatter(self._format)
 
     def _put(self, data: bytes | memoryview) -> None:
         header, self._header = self._header, b""
@@ -73,7 +73,7 @@ class EventPrinter:
 
 
 def _event_boundary(events: Rows, count: int) -> int:
-    """Return the least count, from `count` up, that parts no text record from its event."""
+    """Return the smallest count, from `count` up, that parts no text record from its event."""
     while count < len(events) and events[count - 1]["kind"] == EventKind.TEXT:
         count += 1
     return count

@@ -17,19 +17,19 @@ _POWERS = np.uint64(10) ** np.arange(20, dtype=np.uint64)
 
 
 class Piece(Text):
-    """Text that is ready to print. A negative length says that it is not on hand."""
+    """Text that is ready to print. A negative length says that it is unavailable."""
 
     length: i64
 
 
-class _Short(Struct):
+class _ShortPiece(Struct):
     """As much as most pieces hold."""
 
     word0: i64
     word1: i64
 
 
-_SHORT_BYTES = _Short.dtype.itemsize
+_SHORT_BYTES = _ShortPiece.dtype.itemsize
 
 
 class TextBuffer(NamedTuple):
@@ -37,14 +37,14 @@ class TextBuffer(NamedTuple):
     windows: Table[Text]  # the same memory, with a record starting at every byte
 
 
-def new_page(size: int) -> TextBuffer:
-    """Make a page of `size` bytes."""
+def new_buffer(size: int) -> TextBuffer:
+    """Make a buffer of `size` bytes."""
     memory = np.zeros(size, np.uint8)
     return TextBuffer(memory, np.ndarray(size - PIECE_BYTES + 1, Text.dtype, memory, strides=(1,)))
 
 
 def piece_of(text: str | None) -> np.void:
-    """Make a piece, which is not on hand if there is no text or it is too long."""
+    """Make a piece, which is unavailable if there is no text or it is too long."""
     data = (text or "").encode()
     length = -1 if text is None or len(data) > PIECE_BYTES else len(data)
     words = np.frombuffer(data[:PIECE_BYTES].ljust(PIECE_BYTES), "<i8")
@@ -52,13 +52,13 @@ def piece_of(text: str | None) -> np.void:
 
 
 @inline
-def put(page: TextBuffer, end: int, piece: Piece) -> int:
+def put(buffer: TextBuffer, end: int, piece: Piece) -> int:
     """Write a piece at `end` and return the new end. Copying a fixed size needs no loop."""
     length = piece.length
     if length > _SHORT_BYTES:
-        copy(page.windows[end], piece)
+        copy(buffer.windows[end], piece)
     elif length > 0:
-        copy(page.windows[end], view_as(piece, _Short))
+        copy(buffer.windows[end], view_as(piece, _ShortPiece))
     return end + length
 
 

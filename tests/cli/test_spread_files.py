@@ -58,7 +58,7 @@ def test_symbols_made_as_they_appear_keep_their_numbers_among_combinations(tmp_p
     ]
 
 
-def test_a_journal_and_an_order_file_spell_combinations_again(tmp_path):
+def test_a_journal_and_an_order_file_format_combinations_again(tmp_path):
     (tmp_path / "orders.csv").write_text(ORDERS)
     (tmp_path / "venue.toml").write_text(VENUE)
     records = join_commands([*with_market(OrderFile(tmp_path / "orders.csv"), tmp_path, None)])

@@ -66,7 +66,9 @@ def test_the_answer_is_right_or_the_error_is_clear(node, pattern, caplog, tmp_pa
                 path.write_bytes(form)
             for command, answer in zip(commands, right, strict=True):
                 caplog.clear()
-                judge(command, run_here(*command, status=None), answer, caplog.records, pattern)
+                check_result(
+                    command, run_here(*command, status=None), answer, caplog.records, pattern
+                )
             if run_here("backup", node.path, tmp_path / "copy", status=None).status == 0:
                 assert run_here("replay", tmp_path / "copy").stdout == right[0]
                 shutil.rmtree(tmp_path / "copy")
@@ -74,7 +76,7 @@ def test_the_answer_is_right_or_the_error_is_clear(node, pattern, caplog, tmp_pa
             path.write_bytes(whole)
 
 
-def judge(command, ran, answer, logged, pattern):
+def check_result(command, ran, answer, logged, pattern):
     if command[-1] == "--verify" and pattern == "digests/*":
         assert ran.status == 0, ran.stderr  # it covers fewer commands, and says how many
     elif ran.status == 0 and ran.stdout != answer:

@@ -18,8 +18,8 @@ from twinbook.engine.records import EventKind
 from twinbook.ops.audit import trials
 from twinbook.snapshot.retention import Retention
 
-SOUND = "    state.levels[order.level].qty -= qty\n"
-FAULTY = "    if qty != 777 or order.filled == 0:\n    " + SOUND
+CORRECT = "    state.levels[order.level].qty -= qty\n"
+FAULTY = "    if qty != 777 or order.filled == 0:\n    " + CORRECT
 
 
 def orders_in(case):
@@ -27,7 +27,7 @@ def orders_in(case):
         return list(csv.DictReader(file))
 
 
-def with_needle(node, count, frame_commands=50):
+def with_rare_fill(node, count, frame_commands=50):
     """Hide a second fill of 777 among other flow. The orders lie apart, and far from the touch."""
     steps = [("maker", "sell", 2000), (1, "buy", 5), (2, "buy", 777)]
     for id, side, qty in steps:
@@ -52,14 +52,14 @@ def test_a_fault_planted_in_the_rules_is_found_in_a_million_commands(node, tmp_p
         node.run(frame)
     shutil.copytree(ROOT / "twinbook", tmp_path / "twinbook")
     rules = tmp_path / "twinbook/engine/state/resting_orders.py"
-    assert rules.read_text().count(SOUND) == 1
-    rules.write_text(rules.read_text().replace(SOUND, FAULTY))
+    assert rules.read_text().count(CORRECT) == 1
+    rules.write_text(rules.read_text().replace(CORRECT, FAULTY))
     as_users_run_it = {"PYTHONPATH": str(tmp_path), "NUMBA_BOUNDSCHECK": "0"}
     faulty = {"cwd": tmp_path, "env": os.environ | as_users_run_it}
 
-    said = run_afresh("replay", "a", "--check-invariants", "--shrink", "case", **faulty).stdout
-    assert "Cut 1000006 commands" in said and "totals are wrong" in said
-    assert "twinbook match case/orders.csv -c case/venue.toml" in said
+    printed = run_afresh("replay", "a", "--check-invariants", "--shrink", "case", **faulty).stdout
+    assert "Cut 1000006 commands" in printed and "totals are wrong" in printed
+    assert "twinbook match case/orders.csv -c case/venue.toml" in printed
     assert 3 <= len(orders_in(tmp_path / "case")) <= 10
     run_afresh("replay", "case", "--check-invariants", status=1, **faulty)
     run_here("replay", tmp_path / "case", "--check-invariants")
@@ -67,14 +67,14 @@ def test_a_fault_planted_in_the_rules_is_found_in_a_million_commands(node, tmp_p
     assert "trade" in matched.cells("event")
 
 
-def on_needle(monkeypatch, act, book=None):
-    """Call `act` with the matcher and the event of the needle's last fill."""
+def on_rare_fill(monkeypatch, act, book=None):
+    """Call `act` with the matcher and the event of the rare fill of 777."""
     apply = Matcher.apply
 
     def faulty(self, records, time):
         events = apply(self, records, time)
-        is_needle = (events["kind"] == EventKind.TRADE.value) & (events["qty"] == 777)
-        for index in np.flatnonzero(is_needle & (events["maker_leaves"] == 2000 - 5 - 777)):
+        is_rare_fill = (events["kind"] == EventKind.TRADE.value) & (events["qty"] == 777)
+        for index in np.flatnonzero(is_rare_fill & (events["maker_leaves"] == 2000 - 5 - 777)):
             if book in (None, self.book):
                 act(self, events[index])
         return events
@@ -83,15 +83,15 @@ def on_needle(monkeypatch, act, book=None):
 
 
 def shrunk(node, tmp_path, *options):
-    said = run_here("replay", node.path, "--shrink", tmp_path / "case", *options).stdout
-    return said, [row["qty"] for row in orders_in(tmp_path / "case")]
+    printed = run_here("replay", node.path, "--shrink", tmp_path / "case", *options).stdout
+    return printed, [row["qty"] for row in orders_in(tmp_path / "case")]
 
 
 def test_a_difference_between_the_books_is_shrunk(node, tmp_path, monkeypatch):
-    with_needle(node, 2000)
-    on_needle(monkeypatch, lambda matcher, event: event.__setitem__("price", 1), "ladder")
-    said, quantities = shrunk(node, tmp_path, "--compare-books")
-    assert "books give different events" in said and quantities == ["1995", "777"]
+    with_rare_fill(node, 2000)
+    on_rare_fill(monkeypatch, lambda matcher, event: event.__setitem__("price", 1), "ladder")
+    printed, quantities = shrunk(node, tmp_path, "--compare-books")
+    assert "books give different events" in printed and quantities == ["1995", "777"]
 
 
 def hang(*_):
@@ -101,11 +101,11 @@ def hang(*_):
 
 @pytest.mark.parametrize(("fault", "what"), [(hang, "hangs"), (lambda *_: os.abort(), "SIGABRT")])
 def test_an_engine_that_hangs_or_dies_is_shrunk_too(node, tmp_path, monkeypatch, fault, what):
-    with_needle(node, 8, 2)
-    on_needle(monkeypatch, fault)
+    with_rare_fill(node, 8, 2)
+    on_rare_fill(monkeypatch, fault)
     monkeypatch.setattr(trials, "CPU_S", 0.1)
-    said, quantities = shrunk(node, tmp_path, "--check-invariants")
-    assert what in said and quantities == ["1995", "777"]
+    printed, quantities = shrunk(node, tmp_path, "--check-invariants")
+    assert what in printed and quantities == ["1995", "777"]
 
 
 def test_a_case_that_needs_its_times_says_so(node, tmp_path, monkeypatch):
@@ -113,10 +113,10 @@ def test_a_case_that_needs_its_times_says_so(node, tmp_path, monkeypatch):
         if event["time"]:
             raise InvariantError("too late")
 
-    with_needle(node, 200)
-    on_needle(monkeypatch, fail_late)
-    said, _ = shrunk(node, tmp_path, "--check-invariants")
-    assert "Run its journal" in said and "twinbook match" not in said
+    with_rare_fill(node, 200)
+    on_rare_fill(monkeypatch, fail_late)
+    printed, _ = shrunk(node, tmp_path, "--check-invariants")
+    assert "Run its journal" in printed and "twinbook match" not in printed
 
 
 def test_a_users_test_is_shrunk_from_a_snapshot_with_the_settings_it_needs(node, tmp_path):
@@ -161,12 +161,12 @@ def test_a_users_test_that_needs_the_journal_is_not_sent_to_match(node, tmp_path
         "sys.exit(any(frame.time and (frame.commands['qty'] == 3).any() for frame in frames))\n"
     )
     test = f'PYTHONPATH={ROOT} {sys.executable} {tmp_path}/test.py "$TWINBOOK_CASE"'
-    said, quantities = shrunk(node, tmp_path, "--test", test)
-    assert quantities == ["3"] and "Run its journal" in said and "twinbook match" not in said
+    printed, quantities = shrunk(node, tmp_path, "--test", test)
+    assert quantities == ["3"] and "Run its journal" in printed and "twinbook match" not in printed
 
 
 def test_an_id_with_spaces_around_it_is_written_as_it_is(node, tmp_path):
     node.order("new", ' "a" ', "buy", 7, 1)
-    said, _ = shrunk(node, tmp_path, "--test", '! grep -q ,7, "$TWINBOOK_CASE/orders.csv"')
+    printed, _ = shrunk(node, tmp_path, "--test", '! grep -q ,7, "$TWINBOOK_CASE/orders.csv"')
     matched = run_here("match", tmp_path / "case/orders.csv", "-c", tmp_path / "case")
-    assert "twinbook match" in said and [row["id"] for row in matched.rows] == [' "a" ']
+    assert "twinbook match" in printed and [row["id"] for row in matched.rows] == [' "a" ']

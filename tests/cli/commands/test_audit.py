@@ -60,7 +60,7 @@ def test_every_view_prints_in_every_format_also_of_an_empty_book(node, tmp_path)
             assert "state hash: " in run_here(*shown, "--format", "table").stdout
 
 
-def test_depth_orders_tree_and_chains_tell_one_story(node):
+def test_depth_orders_tree_and_chains_agree(node):
     def view(name):
         return as_json("snapshot", "show", node.path, "--view", name, "--symbol", "ACME")[name]
 
@@ -152,7 +152,7 @@ def test_snapshot_verify_makes_each_of_its_checks(node):
     ]
 
 
-def test_dump_spells_every_kind_of_command(tmp_path):
+def test_dump_formats_every_kind_of_command(tmp_path):
     node = Recorder(tmp_path)
     catalog = node.machine.matcher.catalog
     node.run(commands.open_sender(1, 1, "desk", 99, -1), commands.set_phase(1, "halted"))

@@ -128,7 +128,7 @@ def test_a_day_of_nasdaq_gives_nasdaqs_trades(shared_data):
 
 
 def benchmark_reports(lines):
-    """Spell events as the public benchmark does, where a modify's report follows its trades."""
+    """Format events as the public benchmark does, where a modify's report follows its trades."""
     held_request, held = None, None
     for line in lines:
         _, _, request, event, _, _, order, side, price, qty, _, maker, _ = line.split(",", 12)
@@ -158,5 +158,5 @@ def test_a_public_workload_gives_its_published_hash_on_both_books(shared_data, s
     _, *lines = events.splitlines()
     digest = hashlib.sha256("\n".join(benchmark_reports(lines)).encode()).hexdigest()
     assert f"{digest}  {scenario}" in (folder / "hashes.txt").read_text().splitlines()
-    are_same = run(*match, "ladder").stdout == events  # pytest would spell out the difference
+    are_same = run(*match, "ladder").stdout == events  # pytest would print the whole difference
     assert are_same

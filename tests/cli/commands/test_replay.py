@@ -23,7 +23,7 @@ from twinbook.journal.writer import cut_journal
 from twinbook.ops.audit import playback
 from twinbook.snapshot.retention import Retention
 
-MOST = str(2**64 - 1)
+MAX_ID = str(2**64 - 1)
 
 
 def as_seen_live(node):
@@ -53,12 +53,12 @@ def node(tmp_path):
 
 
 @pytest.fixture
-def story(tmp_path):
-    """Commands 6 to 14."""
-    node = Recorder(tmp_path / "story")
+def small_node(tmp_path):
+    """A node whose only orders are commands 6 to 14."""
+    node = Recorder(tmp_path / "small")
     node.order("new", 0, "sell", 5, "10.00", account="bob")
     node.order("new", "=x", "sell", 10, "10.00")
-    node.order("new", MOST, "sell", 4, "10.00", account="bob")
+    node.order("new", MAX_ID, "sell", 4, "10.00", account="bob")
     node.order("new", "t", "buy", 7, "10.00", account="bob")
     node.order("modify", "=x", qty=9)
     node.order("new", "b", "buy", 3, "9.00", symbol="BOLT")
@@ -68,7 +68,7 @@ def story(tmp_path):
     return node
 
 
-def test_j4_other_processes_replay_the_live_events_byte_for_byte(node):
+def test_other_processes_replay_the_live_events_byte_for_byte(node):
     before = contents(node.path)
     for seed, zone, book in (("1", "UTC", "pin"), ("2", "Asia/Tokyo", "ladder")):
         environment = os.environ | {"PYTHONHASHSEED": seed, "TZ": zone}
@@ -92,14 +92,14 @@ def test_a_range_may_begin_and_end_inside_a_frame(node, options, first, last):
     assert run_here("replay", node.path, *options).rows == wanted
 
 
-def test_large_frames_with_texts_are_replayed_in_parts(story, monkeypatch):
-    records = [frame.commands for frame in Cursor(story.folder.journal)][1:]
-    story.run(*records * 3)
-    story.snapshot()
+def test_large_frames_with_texts_are_replayed_in_parts(small_node, monkeypatch):
+    records = [frame.commands for frame in Cursor(small_node.folder.journal)][1:]
+    small_node.run(*records * 3)
+    small_node.snapshot()
     monkeypatch.setattr(playback, "PART_COMMANDS", 4)
-    assert run_here("replay", story.path, "--verify", "--format", "csv").stdout == as_seen_live(
-        story
-    )
+    assert run_here(
+        "replay", small_node.path, "--verify", "--format", "csv"
+    ).stdout == as_seen_live(small_node)
 
 
 def test_a_shortened_journal_replays_from_its_oldest_snapshot(node):
@@ -118,19 +118,19 @@ def test_a_shortened_journal_replays_from_its_oldest_snapshot(node):
     [
         ("--symbol BOLT", "11 accepted"),
         ("--order 0", "6 accepted, 9 trade"),
-        (f"--order {MOST} --order b", "8 accepted, 11 accepted, 13 trade"),
+        (f"--order {MAX_ID} --order b", "8 accepted, 11 accepted, 13 trade"),
         ("--order =x --account bob", "12 rejected"),
         ("--account ann --event trade --event cancelled", "9 trade, 13 trade, 14 cancelled"),
     ],
 )
-def test_filters(story, options, expected):
-    assert run_here("replay", story.path, *options.split()).cells("seq event") == expected.split(
-        ", "
-    )
+def test_filters(small_node, options, expected):
+    assert run_here("replay", small_node.path, *options.split()).cells(
+        "seq event"
+    ) == expected.split(", ")
 
 
-def test_the_life_of_an_order(story):
-    ran = run_here("replay", story.path, "--view", "life", "--order", "=x", "--account", "ann")
+def test_the_life_of_an_order(small_node):
+    ran = run_here("replay", small_node.path, "--view", "life", "--order", "=x", "--account", "ann")
     assert ran.cells("seq event side qty leaves place qty_ahead role other_id reason") == [
         "7 accepted sell 10 10 2 5",
         "9 trade sell 2 8 maker t",
@@ -140,22 +140,22 @@ def test_the_life_of_an_order(story):
     ]
 
 
-def test_the_book_at_a_moment(story):
+def test_the_book_at_a_moment(small_node):
     def book(view, *options):
-        return run_here("replay", story.path, "--view", view, *options)
+        return run_here("replay", small_node.path, "--view", view, *options)
 
     assert book("depth", "--until", 8).cells("symbol side price qty orders") == [
         "ACME sell 10.00 19 3"
     ]
     assert book("orders", "--until", 11, "--symbol", "ACME").cells("place id qty filled") == [
-        f"1 {MOST} 4 0",
+        f"1 {MAX_ID} 4 0",
         "2 '=x 9 2",
     ]
     assert book("depth", "--until-time", "2027-01-15T08:00:01.5").cells("qty") == ["5"]
     assert book("positions").cells("account symbol position") == ["ann ACME -4", "bob ACME 4"]
     assert (
         "ends at command 14"
-        in run_here("replay", story.path, "--view", "depth", "--until", 15, status=2).stderr
+        in run_here("replay", small_node.path, "--view", "depth", "--until", 15, status=2).stderr
     )
 
 
@@ -166,11 +166,11 @@ def test_the_book_is_the_same_from_a_snapshot_as_from_the_start(node):
     assert from_snapshot and run_here(*options).rows == from_snapshot
 
 
-def test_exports_agree_in_every_format(story, tmp_path):
+def test_exports_agree_in_every_format(small_node, tmp_path):
     parquet = pytest.importorskip("pyarrow.parquet")
     for view, count in (("events", 13), ("trades", 4), ("commands", 14), ("accounts", 2)):
         for name in ("out.csv", "out.jsonl.gz", "out.parquet"):
-            run_here("replay", story.path, "--view", view, "--out", tmp_path / name)
+            run_here("replay", small_node.path, "--view", view, "--out", tmp_path / name)
         rows = list(
             map(json.loads, gzip.decompress((tmp_path / "out.jsonl.gz").read_bytes()).splitlines())
         )
@@ -181,13 +181,20 @@ def test_exports_agree_in_every_format(story, tmp_path):
         assert table.to_pylist() == rows
         assert len(rows) == count == len((tmp_path / "out.csv").read_text().splitlines()) - 1
     run_here(
-        "replay", story.path, "--view", "trades", "--until", 6, "--out", tmp_path / "out.parquet"
+        "replay",
+        small_node.path,
+        "--view",
+        "trades",
+        "--until",
+        6,
+        "--out",
+        tmp_path / "out.parquet",
     )
     assert parquet.read_table(tmp_path / "out.parquet").shape == (0, 11)
 
 
-def test_trades_name_both_accounts(story):
-    ran = run_here("replay", story.path, "--view", "trades", "--format", "jsonl")
+def test_trades_name_both_accounts(small_node):
+    ran = run_here("replay", small_node.path, "--view", "trades", "--format", "jsonl")
     assert json.loads(ran.stdout.split()[1]) == {
         "trade_id": 2, "seq": 9, "time": DAWN + 4 * 10**9, "symbol": "ACME", "price": "10.00",
         "qty": "2", "side": "buy", "account": "bob", "id": "t",
@@ -195,10 +202,10 @@ def test_trades_name_both_accounts(story):
     }  # fmt: skip
 
 
-def test_parquet_without_pyarrow_says_what_to_install(story, tmp_path, monkeypatch):
+def test_parquet_without_pyarrow_says_what_to_install(small_node, tmp_path, monkeypatch):
     monkeypatch.delitem(sys.modules, "twinbook.cli.audit.parquet", raising=False)
     monkeypatch.setitem(sys.modules, "pyarrow", None)
-    ran = run_here("replay", story.path, "--out", tmp_path / "x.parquet", status=2)
+    ran = run_here("replay", small_node.path, "--out", tmp_path / "x.parquet", status=2)
     assert "pip install pyarrow" in ran.stderr
 
 
@@ -296,8 +303,8 @@ def test_the_books_are_compared(node, monkeypatch):
         ("--test true", "--shrink"),
     ],
 )
-def test_bad_options_name_their_cause(story, options, cause):
-    assert cause in run_here("replay", story.path, *options.split(), status=2).stderr
+def test_bad_options_name_their_cause(small_node, options, cause):
+    assert cause in run_here("replay", small_node.path, *options.split(), status=2).stderr
 
 
 def test_a_folder_without_a_journal_is_bad_input(tmp_path):

@@ -15,7 +15,7 @@ from twinbook.cli.orders.writer import write_binary
 from twinbook.engine.model.catalog import Catalog
 from twinbook.ops.harness.workload import Mix, Workload
 
-PACKERS = [gzip.compress, lzma.compress, zstandard.ZstdCompressor(write_checksum=True).compress]
+COMPRESSORS = [gzip.compress, lzma.compress, zstandard.ZstdCompressor(write_checksum=True).compress]
 TEXT = b"id,side,price,qty\n" + b"".join(b"%d,buy,1.5,%d\n" % (n, n + 1) for n in range(20))
 
 
@@ -25,26 +25,26 @@ def in_binary(commands):
     return stream.getvalue()
 
 
-@given(st.sampled_from(PACKERS), st.integers(0, len(TEXT)), st.integers(1, 300))
-def test_packed_files_joined_end_to_end_are_one(pack, cut, block_bytes):
-    packed = pack(TEXT[:cut]) + pack(TEXT[cut:])
-    assert read(packed, block_bytes=block_bytes).tobytes() == read(TEXT).tobytes()
+@given(st.sampled_from(COMPRESSORS), st.integers(0, len(TEXT)), st.integers(1, 300))
+def test_compressed_files_joined_end_to_end_are_one(compress, cut, block_bytes):
+    compressed = compress(TEXT[:cut]) + compress(TEXT[cut:])
+    assert read(compressed, block_bytes=block_bytes).tobytes() == read(TEXT).tobytes()
 
 
-@pytest.mark.parametrize("pack", PACKERS)
-def test_a_packed_file_that_is_cut_or_changed_is_refused(pack):
-    packed, whole = pack(TEXT), read(TEXT).tobytes()
-    for position in range(8, len(packed)):
-        assert "cut short" in outcome(packed[:position])[1]
-        changed = bytearray(packed)
+@pytest.mark.parametrize("compress", COMPRESSORS)
+def test_a_compressed_file_that_is_cut_or_changed_is_refused(compress):
+    compressed, whole = compress(TEXT), read(TEXT).tobytes()
+    for position in range(8, len(compressed)):
+        assert "cut short" in outcome(compressed[:position])[1]
+        changed = bytearray(compressed)
         changed[position] ^= 0x10
         records, error = outcome(changed)
         assert error or records.tobytes() == whole
 
 
-@pytest.mark.parametrize("pack", PACKERS[::2])
-def test_a_file_that_unpacks_without_end_is_refused(pack):
-    assert "over 200 times its size" in outcome(pack(b"\n" * 2**22) * 100)[1]
+@pytest.mark.parametrize("compress", COMPRESSORS[::2])
+def test_a_file_that_unpacks_without_end_is_refused(compress):
+    assert "over 200 times its size" in outcome(compress(b"\n" * 2**22) * 100)[1]
 
 
 @given(st.integers(1, 50), st.sampled_from(Mix), st.integers(1, 200), st.data())

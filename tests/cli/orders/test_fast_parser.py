@@ -48,7 +48,7 @@ CELLS = {
 
 @st.composite
 def tables(draw):
-    """Rows that mostly repeat one another's words, so that the compiled reader takes them."""
+    """Rows that mostly repeat one another's words, so that they take the fast path."""
     random = draw(st.randoms(use_true_random=True))
     columns = [
         each for each in CELLS if each in ("id", "side", "price", "qty") or random.random() < 0.6
@@ -66,14 +66,14 @@ def tables(draw):
 
 
 def assert_agreement(text, **options):
-    careful, error = outcome(text, **options)
-    quick, quick_error = outcome(text, compiled=True, **options)
-    assert (quick.tobytes(), quick_error) == (careful.tobytes(), error)
+    general, error = outcome(text, **options)
+    fast, fast_error = outcome(text, compiled=True, **options)
+    assert (fast.tobytes(), fast_error) == (general.tobytes(), error)
 
 
 @settings(max_examples=400)
 @given(tables(), st.sampled_from(",;\t"), st.booleans(), st.booleans())
-def test_both_readers_agree_on_csv(table, delimiter, commas, listing):
+def test_both_paths_agree_on_csv(table, delimiter, commas, listing):
     columns, rows, random = table
 
     def format_cell(cell):
@@ -87,7 +87,7 @@ def test_both_readers_agree_on_csv(table, delimiter, commas, listing):
 
 @settings(max_examples=300)
 @given(tables(), st.sampled_from([",", ", "]), st.sampled_from([None, None, "comma"]))
-def test_both_readers_agree_on_json_lines(table, comma, mark):
+def test_both_paths_agree_on_json_lines(table, comma, mark):
     _, rows, random = table
 
     def format_cell(cell):
@@ -98,14 +98,14 @@ def test_both_readers_agree_on_json_lines(table, comma, mark):
     assert_agreement("".join("{" + comma.join(each) + "}\n" for each in members), decimal_mark=mark)
 
 
-def test_both_readers_agree_where_a_row_differs_from_the_last_in_more_than_amounts():
+def test_both_paths_agree_where_a_row_differs_from_the_last_in_more_than_amounts():
     assert_agreement("action,id\nmass_cancel,\nmass_cancel,7\n")
     assert_agreement("action,id,qty,total_qty\nmodify,1,,5\nmodify,1,,6\nmodify,1,7,\nmodify,1,8,9")
 
 
 @pytest.mark.parametrize("write", [write_csv, write_jsonl])
-@pytest.mark.parametrize(("symbols", "most_careful_rows"), [(1, 20), (60, 600)])
-def test_clean_rows_seldom_reach_the_careful_reader(write, symbols, most_careful_rows):
+@pytest.mark.parametrize(("symbols", "max_general_rows"), [(1, 20), (60, 600)])
+def test_simple_rows_seldom_take_the_general_path(write, symbols, max_general_rows):
     catalog = Catalog([Instrument.of(f"S{n}", "0.25") for n in range(symbols)], ["trader"])
     commands = Workload(10_000, mix=Mix.AGED, symbols=symbols).commands()
     stream = io.BytesIO()
@@ -118,7 +118,7 @@ def test_clean_rows_seldom_reach_the_careful_reader(write, symbols, most_careful
     ):
         records = read(stream.getvalue(), compiled=True, catalog=catalog)
     assert records.tobytes() == commands.tobytes()
-    assert 0 < spy.call_count <= most_careful_rows
+    assert 0 < spy.call_count <= max_general_rows
 
 
 TEXTS = st.text("=+-@'\",;.0123E é", min_size=1, max_size=7)
@@ -175,7 +175,7 @@ def test_what_is_written_reads_back(orders, write):
         "action,id\nmass_cancel,_\nmass_cancel,7\n",
     ],
 )
-def test_a_cell_of_spaces_teaches_nothing_about_a_filled_one(rows, blank):
+def test_a_cell_of_spaces_is_no_template_for_a_filled_one(rows, blank):
     rows = rows.replace("_,", f"{blank},").replace(",_", f",{blank}")
     assert_agreement(rows)
     header, *cells = (line.split(",") for line in rows.splitlines())

@@ -1,4 +1,4 @@
-"""CSV and JSON Lines as people save them: the clean file's commands, or a clear refusal."""
+"""CSV and JSON Lines as people save them: the canonical file's commands, or a clear refusal."""
 
 import csv
 import io
@@ -14,14 +14,14 @@ from twinbook.engine.model.catalog import Catalog, Step
 from twinbook.engine.model.commands import order_command
 from twinbook.engine.records import Action
 
-CLEAN = """\
+CANONICAL = """\
 action,account,id,side,price,qty,tif
 new,Müller,a1,sell,1250.25,2000,gtc
 new,trader,7,buy,99.5,3,ioc
 modify,Müller,a1,,,5,
 cancel,Müller,a1,,,,
 """
-COMMAS = CLEAN.replace(",", ";").replace(".", ",")
+COMMAS = CANONICAL.replace(",", ";").replace(".", ",")
 JSON = """\
 {"account": "Müller", "id": "a1", "side": "sell", "price": 1250.25, "qty": 2e3}
 {"Account": "trader", "Order ID": 7, "side": " B ", "price": "99.5", "qty": 3, "tif": "IOC"}
@@ -31,7 +31,7 @@ JSON = """\
 HEADER = "id,side,price,qty\n"
 
 
-def clean_commands():
+def canonical_commands():
     catalog, owner = small_catalog(), {"account": "Müller"}
     return join_commands([
         order_command(catalog, Action.NEW, "a1", side="sell", price="1250.25", qty=2000, **owner),
@@ -42,43 +42,45 @@ def clean_commands():
 
 
 SAME = {
-    "clean": CLEAN,
+    "canonical": CANONICAL,
     "json lines": JSON,
     "json lines in utf-16": JSON.encode("utf-16"),
-    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
-    "windows line ends": CLEAN.replace("\n", "\r\n"),
-    "old mac line ends": CLEAN.replace("\n", "\r"),
-    "no last line end": CLEAN.rstrip(),
-    "tabs": CLEAN.replace(",", "\t"),
-    "bars": CLEAN.replace(",", "|"),
+    **{name: CANONICAL.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
+    "windows line ends": CANONICAL.replace("\n", "\r\n"),
+    "old mac line ends": CANONICAL.replace("\n", "\r"),
+    "no last line end": CANONICAL.rstrip(),
+    "tabs": CANONICAL.replace(",", "\t"),
+    "bars": CANONICAL.replace(",", "|"),
     "decimal commas": COMMAS,
     "german thousands": COMMAS.replace("1250", "1.250").replace("2000", "2.000"),
     "french thousands": COMMAS.replace("2000", "2\u202f000"),
-    "english thousands": CLEAN.replace("1250.25", '"1,250.25"').replace("2000", '"2,000"'),
-    "stray spaces": CLEAN.replace(",", " ,\xa0 "),
-    "all quoted": "".join('"' + line.replace(",", '","') + '"\n' for line in CLEAN.splitlines()),
-    "upper case": CLEAN.upper().replace("A1", "a1"),
-    "empty rows": CLEAN.replace("\n", "\n\n,,,,,,\n  \n"),
-    "a title": "sep=,\nOrders, March\n\n" + CLEAN,
-    "header again": CLEAN.replace("modify", CLEAN.splitlines()[0] + "\nmodify"),
-    "trailing commas": CLEAN.replace("\n", ",\n").replace("tif,", "tif"),
-    "short rows": CLEAN.replace(",,,,\n", "\n"),
-    "other names": CLEAN.replace("id,side,price,qty,tif", "Order ID,B/S,Px,Quantity,TimeInForce"),
-    "other words": CLEAN.replace("sell", "ask").replace("buy", "B").replace("modify", "Amend"),
-    "ids kept as text": CLEAN.replace("a1", '="a1"').replace(",7,", ",'7,"),
-    "a note": CLEAN.replace("tif", "tif,note").replace("gtc", 'gtc,"two\n""lines"", here"'),
+    "english thousands": CANONICAL.replace("1250.25", '"1,250.25"').replace("2000", '"2,000"'),
+    "stray spaces": CANONICAL.replace(",", " ,\xa0 "),
+    "all quoted": "".join('"' + row.replace(",", '","') + '"\n' for row in CANONICAL.splitlines()),
+    "upper case": CANONICAL.upper().replace("A1", "a1"),
+    "empty rows": CANONICAL.replace("\n", "\n\n,,,,,,\n  \n"),
+    "a title": "sep=,\nOrders, March\n\n" + CANONICAL,
+    "header again": CANONICAL.replace("modify", CANONICAL.splitlines()[0] + "\nmodify"),
+    "trailing commas": CANONICAL.replace("\n", ",\n").replace("tif,", "tif"),
+    "short rows": CANONICAL.replace(",,,,\n", "\n"),
+    "other names": CANONICAL.replace(
+        "id,side,price,qty,tif", "Order ID,B/S,Px,Quantity,TimeInForce"
+    ),
+    "other words": CANONICAL.replace("sell", "ask").replace("buy", "B").replace("modify", "Amend"),
+    "ids kept as text": CANONICAL.replace("a1", '="a1"').replace(",7,", ",'7,"),
+    "a note": CANONICAL.replace("tif", "tif,note").replace("gtc", 'gtc,"two\n""lines"", here"'),
 }  # fmt: skip
 
 
 @pytest.mark.parametrize("block_bytes", [3, 2**18])
 @pytest.mark.parametrize("name", SAME)
-def test_a_variant_gives_the_clean_files_commands(name, block_bytes):
-    assert read(SAME[name], block_bytes=block_bytes).tobytes() == clean_commands()
+def test_a_variant_gives_the_canonical_files_commands(name, block_bytes):
+    assert read(SAME[name], block_bytes=block_bytes).tobytes() == canonical_commands()
 
 
 def test_a_code_page_must_be_named_only_where_it_matters():
-    assert "line 2: the account 'M?ller' is not UTF-8" in outcome(CLEAN.encode("cp1252"))[1]
-    assert read(CLEAN.encode("cp1252"), encoding="cp1252").tobytes() == clean_commands()
+    assert "line 2: the account 'M?ller' is not UTF-8" in outcome(CANONICAL.encode("cp1252"))[1]
+    assert read(CANONICAL.encode("cp1252"), encoding="cp1252").tobytes() == canonical_commands()
     harmless = "Aufträge\nid;side;price;qty;note\n1;buy;1\xa0250,5;2;grün\n".encode("cp1252")
     assert read(harmless)["price"].tolist() == [125050]
 
@@ -126,8 +128,8 @@ def test_a_refusal_names_the_line_and_the_cause(text, message):
 
 
 def test_the_rows_before_a_bad_one_are_yielded():
-    records, error = outcome(CLEAN + "new,trader,8,buy,x,1,\n" + CLEAN)
-    assert records.tobytes() == clean_commands()
+    records, error = outcome(CANONICAL + "new,trader,8,buy,x,1,\n" + CANONICAL)
+    assert records.tobytes() == canonical_commands()
     assert error == "orders, line 6: price 'x' is not a number"
 
 

@@ -8,15 +8,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from twinbook.cli.orders.dates import read_time
+from twinbook.cli.orders.dates import parse_time
 from twinbook.cli.orders.numbers import Numbers
 from twinbook.engine.model.times import format_time
 
-MOMENTS = st.datetimes(datetime(2000, 1, 2), datetime(2099, 1, 1), timezones=st.just(UTC))
+INSTANTS = st.datetimes(datetime(2000, 1, 2), datetime(2099, 1, 1), timezones=st.just(UTC))
 
 
-def nanoseconds(moment):
-    return (moment - datetime(1970, 1, 1, tzinfo=UTC)) // timedelta(microseconds=1) * 1000
+def nanoseconds(instant):
+    return (instant - datetime(1970, 1, 1, tzinfo=UTC)) // timedelta(microseconds=1) * 1000
 
 
 @given(
@@ -57,7 +57,7 @@ def test_any_text_is_refused_or_keeps_its_digits(text):
         ("1.25025E+03", "1250.25"),
     ],
 )
-def test_other_spellings_of_numbers(text, value):
+def test_other_formats_of_numbers(text, value):
     assert Numbers().read(text, "it") == Decimal(value)
 
 
@@ -68,43 +68,45 @@ def test_what_is_no_number(text):
 
 
 @given(
-    MOMENTS,
+    INSTANTS,
     st.sampled_from([
         "%Y-%m-%dT%H:%M:%SZ", "%Y-%m-%d %H:%M:%S UTC", "%Y/%m/%d %H:%M:%S", "%Y%m%d-%H:%M:%S",
         "%d.%m.%Y %H:%M:%S", "%d %b %Y %H:%M:%S", "%B %d, %Y %I:%M:%S %p", "%d-%b-%y %H:%M:%S",
         "%a, %d %b %Y %H:%M:%S GMT",
     ]),
 )  # fmt: skip
-def test_usual_spellings_of_a_moment(moment, spelling):
-    assert read_time(moment.strftime(spelling), "it") == nanoseconds(moment.replace(microsecond=0))
+def test_usual_formats_of_a_time(instant, format):
+    assert parse_time(instant.strftime(format), "it") == nanoseconds(instant.replace(microsecond=0))
 
 
-@given(MOMENTS, st.integers(-720, 840))
-def test_offsets_and_fractions(moment, minutes):
-    text = moment.astimezone(timezone(timedelta(minutes=minutes))).isoformat()
-    assert read_time(text, "it") == nanoseconds(moment)
+@given(INSTANTS, st.integers(-720, 840))
+def test_offsets_and_fractions(instant, minutes):
+    text = instant.astimezone(timezone(timedelta(minutes=minutes))).isoformat()
+    assert parse_time(text, "it") == nanoseconds(instant)
 
 
-@given(MOMENTS, st.sampled_from([("dmy", "%d/%m/%Y"), ("mdy", "%m/%d/%Y")]))
-def test_a_date_with_slashes_is_that_days_end_or_ambiguous(moment, style):
-    order, text = style[0], moment.strftime(style[1])
-    end = nanoseconds(moment.replace(hour=0, minute=0, second=0, microsecond=0) + timedelta(days=1))
-    assert read_time(text, "it", order) == end
-    if moment.day <= 12 and moment.day != moment.month:
+@given(INSTANTS, st.sampled_from([("dmy", "%d/%m/%Y"), ("mdy", "%m/%d/%Y")]))
+def test_a_date_with_slashes_is_that_days_end_or_ambiguous(instant, style):
+    order, text = style[0], instant.strftime(style[1])
+    end = nanoseconds(
+        instant.replace(hour=0, minute=0, second=0, microsecond=0) + timedelta(days=1)
+    )
+    assert parse_time(text, "it", order) == end
+    if instant.day <= 12 and instant.day != instant.month:
         with pytest.raises(ValueError, match="ambiguous"):
-            read_time(text, "it")
+            parse_time(text, "it")
     else:
-        assert read_time(text, "it") == end
+        assert parse_time(text, "it") == end
 
 
 def test_a_date_with_points_has_its_day_first_unless_the_user_says_otherwise():
-    assert read_time("03.04.2026", "it") == read_time("2026-04-03", "it")
-    assert read_time("03.04.2026", "it", "mdy") == read_time("2026-03-04", "it")
+    assert parse_time("03.04.2026", "it") == parse_time("2026-04-03", "it")
+    assert parse_time("03.04.2026", "it", "mdy") == parse_time("2026-03-04", "it")
 
 
 @given(st.integers(1, 2**63 - 1))
-def test_a_written_time_reads_back(moment):
-    assert read_time(format_time(moment), "it") == moment
+def test_a_written_time_reads_back(instant):
+    assert parse_time(format_time(instant), "it") == instant
 
 
 @pytest.mark.parametrize(
@@ -121,4 +123,4 @@ def test_a_written_time_reads_back(moment):
 )
 def test_what_is_no_date(text):
     with pytest.raises(ValueError, match="cannot be read as a date"):
-        read_time(text, "it")
+        parse_time(text, "it")

@@ -73,7 +73,7 @@ def printed(rows, format, compiled=False):
 
 
 @given(EVENTS, st.sampled_from(["csv", "jsonl"]))
-def test_the_compiled_printer_agrees_with_the_careful_one(rows, format):
+def test_the_fast_path_agrees_with_the_general_path(rows, format):
     assert printed(rows, format, compiled=True) == printed(rows, format)
 
 
@@ -98,12 +98,12 @@ def test_json_and_csv_say_what_the_decoded_events_say(rows):
 
 
 @pytest.mark.parametrize("format", ["csv", "jsonl"])
-def test_ordinary_events_never_reach_the_careful_printer(format):
+def test_ordinary_events_never_take_the_general_path(format):
     texts = [(Column.MAKER_ID, "m-1"), (Column.ID, "t1")]
     rows = join_rows([event(texts, kind=EventKind.TRADE), event(id=2**64 - 1)] * 3000, Event)
     with mock.patch.object(printer, "decode_events", side_effect=AssertionError):
-        quick = printed(rows, format, compiled=True)
-    assert quick == printed(rows, format)
+        fast = printed(rows, format, compiled=True)
+    assert fast == printed(rows, format)
 
 
 def test_amounts_have_the_places_of_their_step():
