@@ -1,4 +1,4 @@
-"""Arguments, order files and printing."""
+"""The `twinbook` command line: its subcommands, order files and printed output."""
 
 import os
 

@@ -1,4 +1,4 @@
-"""Keeps users' text from being run as a formula, or mistaken for a number, in a CSV file."""
+"""CSV escaping, which keeps users' text from being run as a formula or mistaken for a number."""
 
 import re
 import string

@@ -67,7 +67,7 @@ OrderFileArgument = Annotated[
     str,
     typer.Argument(
         metavar="FILE",
-        help="CSV, JSON Lines or binary; plain, .gz, .zst or .xz; - is standard input.",
+        help="CSV, JSON Lines or binary; uncompressed, .gz, .zst or .xz; - is standard input.",
     ),
 ]
 EncodingOption = Annotated[

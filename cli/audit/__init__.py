@@ -1,1 +1,1 @@
-"""What the read-only commands share: their options, and the files and tables that they write."""
+"""The options, runners and output of the read-only commands, such as `replay` and `snapshot`."""

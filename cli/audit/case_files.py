@@ -1,4 +1,4 @@
-"""Writes a case as files that `match` and `replay` can run."""
+"""The files of a shrunk test case, which `match` and `replay` can run."""
 
 import json
 from pathlib import Path
@@ -66,7 +66,7 @@ def _used(case: Case, field: str, count: int) -> list[int]:
 
 
 def _changed(market: StateView, table: str, number: int) -> str:
-    """Spell the settings of one row that are not the default."""
+    """Format the settings of one row that are not the default."""
     scope, row = TABLE_SCOPES[table], market.describe(table, number)
     fields = next(fields_of(market.image.tables[table][number : number + 1]))
     specs = (spec for key, spec in specs_of(scope).items() if key in _SECTIONS[scope].model_fields)

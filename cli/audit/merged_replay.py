@@ -1,4 +1,4 @@
-"""Replays several partitions side by side, and prints their rows in order of time.
+"""The replay of several partitions side by side, with their rows printed in order of time.
 
 Rows of equal time come in the order in which the partitions were named.
 """
@@ -32,7 +32,7 @@ BLOCKS_PER_WRITE = 64
 
 @dataclass(frozen=True)
 class _PartitionSelection(Selection):
-    """One partition need not have every name that is selected, so long as another does."""
+    """A selection that accepts a name that one partition lacks, so long as another has it."""
 
     found: Catalog = field(default_factory=Catalog)
 
@@ -44,6 +44,8 @@ class _PartitionSelection(Selection):
 
 
 class MergedReplay:
+    """One `Replay` for each partition, merged into one output with a `partition` column."""
+
     def __init__(self, replays: Mapping[str, Replay]) -> None:
         self._selection = next(iter(replays.values())).selection
         self._partition_selection = _PartitionSelection(**vars(self._selection))
@@ -101,7 +103,7 @@ class MergedReplay:
             raise missing[0]
 
     def _show_lines(self, output: Output) -> None:
-        """The quick way: each partition spells its own events, and only whole lines are merged."""
+        """Print events by the fast path: each partition formats its own, and lines are merged."""
         declare_columns(output, (PARTITION, *COLUMNS))
         streams = [
             _timed_lines(name, output.format, replay.events(self._verdicts[name]))

@@ -1,4 +1,4 @@
-"""Turns JSON Lines into a Parquet file as they are written, a row group at a time."""
+"""Parquet output, converted from JSON Lines as they are written, a row group at a time."""
 
 import io
 from collections.abc import Iterator, Sequence
@@ -26,7 +26,7 @@ _COUNTS = (
 
 
 class ParquetSink(io.RawIOBase):
-    """Takes whole or partial lines, once it has been told the columns."""
+    """A stream that writes Parquet from JSON Lines, whole or partial. Call `declare` first."""
 
     def __init__(self, file: IO[bytes]) -> None:
         self._file = file

@@ -1,4 +1,4 @@
-"""What `twinbook replay` does, once its options have been read."""
+"""The work of `twinbook replay` on one data folder: running checks and printing views."""
 
 import sys
 from collections import deque
@@ -23,6 +23,8 @@ VIEWS = ("events", "trades", "commands", "life", *views.VIEWS)
 
 @dataclass(frozen=True, kw_only=True)
 class Replay:
+    """A replay of one data folder, with its range, filters and checks."""
+
     folder: DataFolder
     book: str
     first: int | None

@@ -1,4 +1,4 @@
-"""`twinbook replay --shrink`: finds a failure, cuts it down, and writes the case as files."""
+"""The work of `twinbook replay --shrink`: finding a failure, shrinking it and writing the case."""
 
 import os
 import shlex

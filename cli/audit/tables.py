@@ -1,4 +1,4 @@
-"""Prints any rows: as a table for people, or as CSV, JSON Lines, JSON or Parquet for programs."""
+"""Output of rows: a table for people, or CSV, JSON Lines, JSON or Parquet for programs."""
 
 import sys
 from collections.abc import Iterable, Iterator, Sequence
@@ -20,7 +20,7 @@ _CSV, _JSON = Csv(), JsonLines()
 
 
 class Output(NamedTuple):
-    """Where results go, and in which format."""
+    """The stream that results go to, and their format."""
 
     stream: BinaryIO
     format: str
@@ -138,7 +138,7 @@ def _table_cell(column: str, value: Cell) -> str:
 
 
 class _Table:
-    """A column that has held a number is aligned to the right."""
+    """A table for people. A column that has held a number is aligned to the right."""
 
     def __init__(self, columns: Sequence[str]) -> None:
         self._columns = columns

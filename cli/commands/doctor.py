@@ -1,4 +1,4 @@
-"""`twinbook doctor`."""
+"""`twinbook doctor`: checks of a venue's settings and of this host."""
 
 import json
 from collections import Counter

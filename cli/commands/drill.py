@@ -1,4 +1,4 @@
-"""`twinbook drill` and `twinbook demo`."""
+"""`twinbook drill` and `twinbook demo`: faults and switchovers on a running pair, with a report."""
 
 import json
 import statistics

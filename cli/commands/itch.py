@@ -18,7 +18,8 @@ SLICE_EVENTS = 2**15
 def itch(
     datadir: audit.DataArgument,
     out: Annotated[
-        str, typer.Argument(metavar="OUT", help="Plain, .gz, .zst or .xz; - is standard output.")
+        str,
+        typer.Argument(metavar="OUT", help="Uncompressed, .gz, .zst or .xz; - is standard output."),
     ],
     until: Annotated[
         int | None, typer.Option(metavar="SEQ", min=0, help="Stop after this command.")

@@ -1,4 +1,4 @@
-"""`twinbook status`."""
+"""`twinbook status`: each node's role, epoch and sequence number."""
 
 import json
 import time

@@ -1,4 +1,4 @@
-"""Dates and times in their usual spellings, as nanoseconds since 1970."""
+"""The parser of dates and times in their usual formats, to nanoseconds since 1970."""
 
 import re
 from datetime import UTC, date, datetime, time, timedelta, timezone

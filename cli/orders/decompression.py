@@ -1,4 +1,4 @@
-"""The bytes of an order file, unpacked as they arrive and never many at once."""
+"""Streaming decompression of an order file, with limits on memory and expansion."""
 
 import functools
 import itertools

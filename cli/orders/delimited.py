@@ -1,4 +1,4 @@
-"""CSV, with commas, semicolons, tabs or bars between its cells."""
+"""The reader of CSV order files, with commas, semicolons, tabs or bars between cells."""
 
 import re
 
@@ -16,7 +16,7 @@ _QUOTED = re.compile(r'((?:[^"]++|"")*+)" *')
 
 
 class DelimitedRows:
-    """The rows under a header."""
+    """The header of one CSV file, and the splitting of its rows into values by column."""
 
     def __init__(self, first_line: str, lines: Lines, warnings: vocabulary.Warnings) -> None:
         """Find the header, which is `first_line` or follows a title."""

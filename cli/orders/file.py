@@ -1,4 +1,4 @@
-"""Reads an order file of any format as batches of commands."""
+"""The reader of an order file of any format, which yields batches of commands."""
 
 import os
 import re

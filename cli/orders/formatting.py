@@ -1,4 +1,4 @@
-"""From commands back to the cells of an order file."""
+"""The formatting of commands as the cells of an order file."""
 
 import functools
 from collections.abc import Callable, Sequence

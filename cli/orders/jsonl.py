@@ -1,4 +1,4 @@
-"""JSON Lines: one object a line, whose keys are the columns."""
+"""The reader of JSON Lines order files: one object a line, whose keys are the columns."""
 
 import functools
 import json
@@ -23,7 +23,7 @@ _DECODER = json.JSONDecoder(
 
 
 class JsonRows:
-    """The objects of one file."""
+    """The decoder of one JSON Lines file's objects into values by column."""
 
     def __init__(self, warnings: vocabulary.Warnings) -> None:
         find = functools.partial(vocabulary.find_columns, warnings=warnings)

@@ -1,4 +1,4 @@
-"""The lines of a text file, in UTF-8 and with plain line ends however it was saved."""
+"""The lines of a text file, in UTF-8 and with LF endings however the file was saved."""
 
 import codecs
 import re

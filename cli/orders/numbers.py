@@ -27,7 +27,7 @@ _PATTERNS = {mark: _pattern(mark) for mark in _NAMES}
 
 
 class Numbers:
-    """Reads one file's decimals, which must all use the same decimal mark.
+    """The parser of one file's decimals, which must all use the same decimal mark.
 
     `1,250` and `1.250` each have two readings. They are read only if the user named the mark, or
     an earlier number has shown what that very separator does in this file.

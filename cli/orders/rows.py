@@ -1,4 +1,4 @@
-"""From one row's values to its command, whatever the format that held them."""
+"""The conversion of one row's values to its command, whatever the file's format."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ _MASS_CANCEL_COLUMNS = ("symbol", "account", "side")
 
 @dataclass(frozen=True)
 class RowReader:
-    """Builds the commands of one file."""
+    """The general path from a row's values to its command, for one file."""
 
     resolver: NameResolver
     numbers: Numbers

@@ -1,4 +1,4 @@
-"""Feeds an order file to a client, with the keys that it needs, while printing what comes back."""
+"""The work of `twinbook send`: sending an order file through a client, and printing its events."""
 
 import logging
 import queue
@@ -56,7 +56,10 @@ def send_file(
 
 
 class _Sender:
-    """Logs on only for the accounts that the file uses, so it is shown no other account's ids."""
+    """A client that sends one file's commands, at a given rate if any, and prints their events.
+
+    The client logs on only for the accounts that the file uses, so it sees no other account's ids.
+    """
 
     def __init__(
         self,

@@ -16,14 +16,14 @@ DEFAULT_SYMBOL = "DEFAULT"
 
 @dataclass(frozen=True)
 class Listings:
-    """What a file may add to the catalog by naming it."""
+    """The symbols and accounts that a file may add to the catalog by naming them."""
 
     tick: Step | None = None  # of new symbols; without one, none are made
     accounts: bool = False
 
 
 class NameResolver:
-    """Finds symbols and accounts in a catalog, and makes those that `Listings` allows."""
+    """A lookup of symbols and accounts in a catalog, which adds those that `Listings` allows."""
 
     def __init__(self, catalog: Catalog, listings: Listings, warnings: vocabulary.Warnings) -> None:
         self.catalog = catalog

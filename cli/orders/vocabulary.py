@@ -99,7 +99,7 @@ def check_length(column: str, cell: str) -> None:
 
 
 class Warnings:
-    """What a file's user should know, each said once however often the file is read."""
+    """The warnings about one file, each logged once however often the file is read."""
 
     def __init__(self, file_name: str) -> None:
         self._file_name = file_name

@@ -1,4 +1,4 @@
-"""Writes commands as an order file that reads back as the same commands."""
+"""The writers of order files, whose output reads back as the same commands."""
 
 import json
 import os

@@ -1,4 +1,4 @@
-"""What commands print: events on standard output, and progress on standard error."""
+"""The output of commands: events on standard output, and progress on standard error."""
 
 from twinbook.cli.output.formats import COLUMNS
 from twinbook.cli.output.printer import EventPrinter

@@ -1,4 +1,4 @@
-"""Lines up cells under their headings, for people, without having seen the rows to come."""
+"""The alignment of cells under their headings, for a table that is printed as its rows come."""
 
 from collections.abc import Container, Mapping, Sequence
 
@@ -6,7 +6,7 @@ from rich.cells import cell_len
 
 
 class AlignedColumns:
-    """Columns appear and widen as they are needed, under a new heading."""
+    """The widths of a table's columns. When a column appears or widens, the headings repeat."""
 
     def __init__(self, names: Sequence[str], always_shown: Container[str] = ()) -> None:
         self._names = names

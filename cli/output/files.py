@@ -1,4 +1,4 @@
-"""Writes results whole: to a file, packed as its name says, or to a stream."""
+"""Output files, compressed as their names say and never left partial, and whole stream writes."""
 
 import functools
 import gzip

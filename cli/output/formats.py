@@ -1,4 +1,4 @@
-"""How an event is spelled in CSV, in JSON Lines and in a table."""
+"""The formats of a printed event: CSV, JSON Lines and a table."""
 
 import json
 from abc import ABC, abstractmethod
@@ -59,6 +59,8 @@ class LineFormat(ABC):
 
 
 class Csv(LineFormat):
+    """The CSV format of events, with text guarded against being run as a formula."""
+
     header = ",".join(COLUMNS) + "\n"
     prefixes = ("", *"," * (len(COLUMNS) - 1))
     end = "\n"
@@ -70,6 +72,8 @@ class Csv(LineFormat):
 
 
 class JsonLines(LineFormat):
+    """The JSON Lines format of events, in which ids and amounts are strings."""
+
     header = ""
     prefixes = tuple(f'{"," if index else "{"}"{name}":' for index, name in enumerate(COLUMNS))
     end = "}\n"

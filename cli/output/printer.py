@@ -1,4 +1,4 @@
-"""Prints events as they come."""
+"""The printer of events, which switches to the compiled formatter once there are many."""
 
 import sys
 from typing import TYPE_CHECKING, BinaryIO, Self
@@ -20,7 +20,7 @@ _SLICE_RECORDS = 4096
 
 
 class EventPrinter:
-    """Prints UTF-8 to standard output, or to `stream`, and flushes after every write.
+    """A printer of events, in UTF-8, to standard output or `stream`. Every write is flushed.
 
     Without a format it prints a table on a terminal and CSV elsewhere. CSV's header comes with the
     first write, or at a normal exit, so a command that fails before any event prints nothing.

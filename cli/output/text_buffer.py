@@ -1,4 +1,4 @@
-"""Writes text into a buffer from compiled code. The caller leaves room; nothing here checks."""
+"""A text buffer for compiled code. The caller must leave free space: nothing checks bounds."""
 
 from typing import NamedTuple
 
@@ -23,7 +23,7 @@ class Piece(Text):
 
 
 class _ShortPiece(Struct):
-    """As much as most pieces hold."""
+    """The first 16 bytes of a piece, which hold the whole of a typical one."""
 
     word0: i64
     word1: i64

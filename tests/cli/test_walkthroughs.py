@@ -1,4 +1,4 @@
-"""Runs the commands of the walk-throughs in docs/ on real nodes, with a terminal for output."""
+"""The walk-throughs in docs/, run on real nodes with a terminal for output."""
 
 import doctest
 import os

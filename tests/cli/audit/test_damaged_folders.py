@@ -1,4 +1,4 @@
-"""Flips and cuts bytes throughout a data folder. Each tool is right, or says what is wrong."""
+"""Data folders with flipped and cut bytes. Each tool is right, or says what is wrong."""
 
 import logging
 import random

@@ -119,19 +119,16 @@ def test_admin_changes_a_live_venue_through_the_journal(scratch):
     assert "breaker" in outcomes(admin("index 4000"))
 
     scratch.edit('tick = "0.01"', 'tick = "0.05"')
-    expected_disagreements = [
+    disagreements = [
         "the instrument OIL is in the journal but not in venue.toml",
         "tick of the instrument DEMO is 0.05 in venue.toml but 0.01 in the journal",
         "the account bob is in the journal but not in venue.toml",
     ]
-    assert [node["disagreements"] for node in statuses(scratch)] == [
-        expected_disagreements,
-        expected_disagreements,
-    ]
+    assert [node["disagreements"] for node in statuses(scratch)] == [disagreements] * 2
     scratch.kill("a")
     scratch.start("a")
     scratch.wait_until_paired()
-    assert expected_disagreements[1] in scratch.log("a")
+    assert disagreements[1] in scratch.log("a")
     assert outcomes(send(scratch, "new,,,9,buy,10.01,1\n")) == ["market_halted"]
 
 

@@ -1,4 +1,4 @@
-"""The compiled reader agrees with the careful one, and the writer with both."""
+"""Agreement of the parser's fast path with its general path, and of the writer with both."""
 
 import io
 import json

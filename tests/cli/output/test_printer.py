@@ -1,4 +1,4 @@
-"""Printed events mean what decoded events mean, by the careful way and by the compiled one."""
+"""Agreement of printed events with decoded events, on the general path and the fast path."""
 
 import csv
 import io
