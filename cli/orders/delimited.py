@@ -1,4 +1,4 @@
-"""CSV, with commas, semicolons, tabs or bars between its cells."""
+"""The reader of CSV order files, with commas, semicolons, tabs or bars between cells."""
 
 import re
 
@@ -16,7 +16,7 @@ _QUOTED = re.compile(r'((?:[^"]++|"")*+)" *')
 
 
 class DelimitedRows:
-    """The rows under a header."""
+    """The header of one CSV file, and the splitting of its rows into values by column."""
 
     def __init__(self, first_line: str, lines: Lines, warnings: vocabulary.Warnings) -> None:
         """Find the header, which is `first_line` or follows a title."""
@@ -38,7 +38,7 @@ class DelimitedRows:
             if column and cell:
                 values[column] = _read_cell(column, cell)
             elif cell and not heading:
-                self._warnings.give("ignoring a column that has no name")
+                self._warnings.warn("ignoring a column that has no name")
         if not values:
             raise ValueError("the row has nothing in any column that is read")
         return values
@@ -105,7 +105,7 @@ def _find_header(line: str, lines: Lines, warnings: vocabulary.Warnings) -> tupl
         line = lines.begin_row()
     for title in titles:
         if title.strip(_DELIMITERS + _PADDING) and not title.startswith("sep="):
-            warnings.give(f"ignoring {title[:60]!r} above the header")
+            warnings.warn(f"ignoring {title[:60]!r} above the header")
     return delimiter, line
 
 

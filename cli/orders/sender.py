@@ -1,4 +1,4 @@
-"""Feeds an order file to a client, with the keys that it needs, while printing what comes back."""
+"""The work of `twinbook send`: sending an order file through a client, and printing its events."""
 
 import logging
 import queue
@@ -56,7 +56,10 @@ def send_file(
 
 
 class _Sender:
-    """Logs on only for the accounts that the file uses, so it is shown no other account's ids."""
+    """A client that sends one file's commands, at a given rate if any, and prints their events.
+
+    The client logs on only for the accounts that the file uses, so it sees no other account's ids.
+    """
 
     def __init__(
         self,
@@ -79,7 +82,7 @@ class _Sender:
     def send(self, batch: Rows) -> None:
         client = self._client_for(_accounts_in(batch, self._catalog))
         while len(batch):
-            count = self._wait_for_turn(self._rate) if self._rate else len(batch)
+            count = self._wait_until_due(self._rate) if self._rate else len(batch)
             while count < len(batch) and batch[count - 1]["action"] == Action.TEXT:
                 count += 1
             self.wait(WINDOW_COMMANDS - 1)
@@ -122,7 +125,7 @@ class _Sender:
                 self._client.add_key(name, self._venue.key_of(name))
         return self._client
 
-    def _wait_for_turn(self, rate: float) -> int:
+    def _wait_until_due(self, rate: float) -> int:
         """Return how many commands are due. After a long stall the schedule starts afresh."""
         while (early := self._next_due - time.monotonic()) > 0:
             self.print_events(early)
@@ -163,7 +166,7 @@ def _accounts_in(batch: Rows, catalog: Catalog) -> list[str]:
 
 
 def _of_this_file(events: Rows) -> Rows:
-    """Leave out what other clients of the same accounts do, unless it may touch our orders."""
+    """Leave out what other clients of the same accounts do, unless it may affect our orders."""
     wanted = events["sender"] != VENUE
     if wanted.all():
         return events

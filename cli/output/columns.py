@@ -1,4 +1,4 @@
-"""Lines up cells under their headings, for people, without having seen the rows to come."""
+"""The alignment of cells under their headings, for a table that is printed as its rows come."""
 
 from collections.abc import Container, Mapping, Sequence
 
@@ -6,14 +6,14 @@ from rich.cells import cell_len
 
 
 class AlignedColumns:
-    """Columns appear and widen as they are needed, under a new heading."""
+    """The widths of a table's columns. When a column appears or widens, the headings repeat."""
 
     def __init__(self, names: Sequence[str], always_shown: Container[str] = ()) -> None:
         self._names = names
         self._always_shown = always_shown
         self._widths: dict[str, int] = {}
 
-    def lines(self, rows: Sequence[Mapping[str, str]], to_the_right: Container[str]) -> str:
+    def lines(self, rows: Sequence[Mapping[str, str]], right_aligned: Container[str]) -> str:
         """Return a line for each row. The columns named are padded on the left."""
         if not rows:
             return ""
@@ -25,11 +25,11 @@ class AlignedColumns:
         }
         headings = [] if widths == self._widths else [{name: name for name in widths}]
         self._widths = widths
-        return "".join(self._line(row, to_the_right) for row in (*headings, *rows))
+        return "".join(self._line(row, right_aligned) for row in (*headings, *rows))
 
-    def _line(self, row: Mapping[str, str], to_the_right: Container[str]) -> str:
+    def _line(self, row: Mapping[str, str], right_aligned: Container[str]) -> str:
         cells = []
         for name, width in self._widths.items():
             padding = " " * (width - cell_len(row[name]))
-            cells.append(padding + row[name] if name in to_the_right else row[name] + padding)
+            cells.append(padding + row[name] if name in right_aligned else row[name] + padding)
         return "  ".join(cells).rstrip() + "\n"

@@ -1,4 +1,4 @@
-"""How an event is spelled in CSV, in JSON Lines and in a table."""
+"""The formats of a printed event: CSV, JSON Lines and a table."""
 
 import json
 from abc import ABC, abstractmethod
@@ -29,7 +29,7 @@ class LineFormat(ABC):
     header: str
     prefixes: tuple[str, ...]
     end: str
-    nothing: str
+    null: str
     quote: str  # around an id or an amount that needs no escaping
 
     @abstractmethod
@@ -45,7 +45,7 @@ class LineFormat(ABC):
         for prefix, column in zip(self.prefixes, COLUMNS, strict=True):
             value = getattr(event, column)
             if value is None:
-                cell = self.nothing
+                cell = self.null
             elif isinstance(value, str):
                 cell = self.text(value)
             else:
@@ -59,10 +59,12 @@ class LineFormat(ABC):
 
 
 class Csv(LineFormat):
+    """The CSV format of events, with text guarded against being run as a formula."""
+
     header = ",".join(COLUMNS) + "\n"
     prefixes = ("", *"," * (len(COLUMNS) - 1))
     end = "\n"
-    nothing = ""
+    null = ""
     quote = ""
 
     def text(self, value: str) -> str:
@@ -70,10 +72,12 @@ class Csv(LineFormat):
 
 
 class JsonLines(LineFormat):
+    """The JSON Lines format of events, in which ids and amounts are strings."""
+
     header = ""
-    prefixes = tuple(f'{"," if place else "{"}"{name}":' for place, name in enumerate(COLUMNS))
+    prefixes = tuple(f'{"," if index else "{"}"{name}":' for index, name in enumerate(COLUMNS))
     end = "}\n"
-    nothing = "null"
+    null = "null"
     quote = '"'
 
     def text(self, value: str) -> str:
