@@ -30,9 +30,9 @@ def test_every_alert_is_tested_and_explained():
 
 def test_every_event_of_the_logs_is_explained():
     sources = "".join(
-        path.read_text() for each in ("replication", "ops") for path in (ROOT / each).glob("*.py")
+        path.read_text() for each in ("replication", "ops") for path in (ROOT / each).rglob("*.py")
     )
-    events = set(re.findall(r'\bevent\(\s*"(\w+)"', sources))
+    events = set(re.findall(r'\blog_fields\(\s*"(\w+)"', sources))
     assert len(events) > 20
     assert {each for each in events if f"`{each}`" not in MANUAL.read_text()} == set()
 

@@ -119,10 +119,11 @@ def test_every_thread_of_a_pinned_node_keeps_to_its_core(traded):
 
 PINNING = """
 import os, sys, threading
-from twinbook.ops import settings, wiring
+from twinbook.ops.node import wiring
+from twinbook.ops.settings.venue import load_venue
 thread = threading.Thread(target=threading.Event().wait, daemon=True)
 thread.start()
-wiring.pin_to_core(settings.load_venue(sys.argv[1]).node("p1-a"))
+wiring.pin_to_core(load_venue(sys.argv[1]).node("p1-a"))
 print(*os.sched_getaffinity(thread.native_id))
 """
 

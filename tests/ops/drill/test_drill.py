@@ -64,7 +64,7 @@ def test_each_kind_of_fault_is_counted(seen, lost_repeated_altered):
 def test_a_drill_fails_if_its_client_misses_an_event():
     program = """
 from twinbook.cli.main import main
-from twinbook.gateway.client import Client
+from twinbook.gateway.client.blocking import Client
 receive, calls = Client.receive, []
 def forgetful(client, timeout_s):
     events = receive(client, timeout_s)
