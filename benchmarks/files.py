@@ -1,4 +1,4 @@
-"""Times `twinbook match` from an order file to CSV, as a whole process, at two sizes.
+"""A benchmark of `twinbook match` from an order file to CSV, as a whole process, at two sizes.
 
     python benchmarks/files.py --commands 10000000
 

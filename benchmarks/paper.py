@@ -1,4 +1,4 @@
-"""What each part of the paper's design buys: the `pin` book with one part changed, and `ladder`.
+"""An ablation of the paper's design: the `pin` book with one part changed, and `ladder`.
 
 usage: python benchmarks/paper.py FILE... [--tick 0.01] [--rounds 9]
 Each variant is compiled in a process of its own, which takes half a minute the first time. They
@@ -40,15 +40,15 @@ def capacities(near: int, far: int) -> Callable[[], None]:
 
 @inline
 def drop_at_once(state: Any, index: int) -> None:
-    half = state.halves[state.levels[index].half]
-    if half.best == index:
-        half.best = state.levels[index].worse
+    side = state.halves[state.levels[index].half]
+    if side.best == index:
+        side.best = state.levels[index].worse
     remove(state, index)
 
 
 @compiled
-def from_root(state: Any, half: int, rank: int) -> int:
-    index = child = state.halves[half].root
+def from_root(state: Any, side: int, rank: int) -> int:
+    index = child = state.halves[side].root
     while child != NIL:
         index, level = child, state.levels[child]
         child = NIL if rank == level.rank else level.left if rank < level.rank else level.right
@@ -56,12 +56,12 @@ def from_root(state: Any, half: int, rank: int) -> int:
 
 
 @inline
-def level_from_root(state: Any, half: int, rank: int) -> int:
-    index = from_root(state, half, rank)
+def level_from_root(state: Any, side: int, rank: int) -> int:
+    index = from_root(state, side, rank)
     return (
         index
         if index != NIL and state.levels[index].rank == rank
-        else splice(state, half, rank, index)
+        else splice(state, side, rank, index)
     )
 
 
@@ -92,7 +92,7 @@ VARIANTS: dict[str, tuple[str, Callable[[], None] | None]] = {
 
 
 def serve(pipe: Connection, name: str, tick: str) -> None:
-    """Time a file for each word from the parent."""
+    """Time a file for each message from the parent."""
     kind, change = VARIANTS[name]
     if change:
         source = xxhash.xxh3_64_hexdigest(Path(__file__).read_bytes() + name.encode())

@@ -1,4 +1,4 @@
-"""Two engines, each pinned to a core of its own, against one: how well partitions use cores.
+"""A benchmark of two engines, each pinned to its own core, against one: how partitions scale.
 
 usage: python benchmarks/partitions.py [--commands 4000000] [--rounds 7] [--book pin|ladder]
 Each round times one engine alone on either core, and then both together, from the first's start to
@@ -44,7 +44,7 @@ def run(matcher: Matcher, batches: list[Rows]) -> bytes:
 
 
 def serve(pipe: Connection, core: int, book: str, batches: list[Rows]) -> None:
-    """Run once for each word from the parent."""
+    """Run once for each message from the parent."""
     os.sched_setaffinity(0, {core})
     batches = [batch.copy() for batch in batches]  # partitions share no memory
     while True:

@@ -1,4 +1,4 @@
-"""Times twinbook's engine beside other engines, in one process and on the same commands.
+"""A benchmark of twinbook's engine beside other engines, in one process, on the same commands.
 
     python benchmarks/peers.py --peer engine.so normal.bin.xz static.bin.xz
 
@@ -138,10 +138,10 @@ def load(path: str, tick: str) -> tuple[list[Rows], Rows]:
     """Return a file's commands as calls of the matcher, and as the peers' messages."""
     commands = _without_kept_places(join_commands(list(with_market(OrderFile(path), None, tick))))
     orders = commands.compress(commands["request"] > 0)
-    plain = (orders["tif"] <= TimeInForce.IOC.value) & (orders["type"] == 0)
-    plain &= (orders["instrument"] == 0) & (orders["account"] == 0)
-    plain &= (orders["action"] == Action.CANCEL.value) | (orders["side"] != Side.NONE.value)
-    if not len(orders) or not plain.all():
+    supported = (orders["tif"] <= TimeInForce.IOC.value) & (orders["type"] == 0)
+    supported &= (orders["instrument"] == 0) & (orders["account"] == 0)
+    supported &= (orders["action"] == Action.CANCEL.value) | (orders["side"] != Side.NONE.value)
+    if not len(orders) or not supported.all():
         raise InputError(f"{path}: peers take limit orders of one book, with a side on each modify")
     records = binary.from_commands(orders, 0)
     messages = np.zeros(len(records), MESSAGE)

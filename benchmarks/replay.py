@@ -1,4 +1,4 @@
-"""Times a verifying replay beside the bare engine, on one journal in one run.
+"""A benchmark of a verifying replay beside the bare engine, on one journal in one run.
 
     python benchmarks/replay.py --commands 10000000
     python benchmarks/replay.py --commands 200000 --frame-commands 1
@@ -67,8 +67,8 @@ def compare_in_process(folder: DataFolder, book: str, rounds: int) -> None:
 
     def bare() -> None:
         matcher = Matcher(book)
-        for batch, moment in batches:
-            matcher.apply(batch, moment)
+        for batch, timestamp in batches:
+            matcher.apply(batch, timestamp)
 
     def verify() -> None:
         playback = Playback(folder, book)

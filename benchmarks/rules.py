@@ -1,4 +1,4 @@
-"""Measures what the rules cost ordinary flow, and how long a large auction takes to uncross.
+"""A benchmark of what the rules cost ordinary flow, and of a large auction's time to uncross.
 
     python benchmarks/rules.py --book pin
 
@@ -28,7 +28,7 @@ FAR = START_PRICE // 2  # ticks from the start: the ordinary flow never gets the
 DAY = 86_400 * 10**9
 
 
-def new_market(book: str) -> Matcher:
+def new_matcher(book: str) -> Matcher:
     """Return an engine with one instrument, the ordinary flow's account, and another."""
     matcher = Matcher(book)
     listing = commands.list_instrument(0, Instrument.of("X", 1))
@@ -37,13 +37,13 @@ def new_market(book: str) -> Matcher:
     return matcher
 
 
-def orders(count: int, distance: int, spread: int) -> Rows:
+def orders(count: int, distance: int, width: int) -> Rows:
     """Return the other account's bids and offers, from `distance` ticks behind the start price."""
     random = np.random.default_rng(1)
     rows = Command.zeros(count)
     rows["account"], rows["id"] = 1, np.arange(count)
     rows["side"], rows["qty"] = random.integers(1, 3, count), random.integers(1, 100, count)
-    behind = distance + random.integers(0, spread, count)
+    behind = distance + random.integers(0, width, count)
     rows["price"] = START_PRICE + np.where(rows["side"] == Side.BUY, -behind, behind)
     return rows
 
@@ -87,7 +87,7 @@ def cases(count: int) -> dict[str, Rows]:
 
 def time_cases(book: str, resting: dict[str, Rows], flow: Rows) -> dict[str, float]:
     """Return the processor seconds that the flow takes in each case."""
-    matchers = {name: new_market(book) for name in resting}
+    matchers = {name: new_matcher(book) for name in resting}
     for name, rows in resting.items():
         matchers[name].apply(rows, 0)
         if matchers[name].resting_orders != len(rows):
@@ -119,7 +119,7 @@ def time_turn(matcher: Matcher, flow: Rows) -> tuple[float, bytes]:
 
 def time_auction(book: str, count: int) -> tuple[float, int]:
     """Return the seconds that it takes to uncross orders that all cross, and the trades."""
-    matcher = new_market(book)
+    matcher = new_matcher(book)
     matcher.apply(commands.set_phase(0, "auction"), 0)
     for batch in np.array_split(orders(count, -1000, 1000), 1 + count // BATCH):
         matcher.apply(batch, 0)

@@ -38,7 +38,7 @@ PROBES, TURNS = 200, 2
 MAX_GROWTH = {"memory_mb": 1.05, "open_files": 1.05, "ratio_to_relay": 1.25}
 
 
-def note(digest: xxh3_128, events: Rows) -> None:
+def add_to_digest(digest: xxh3_128, events: Rows) -> None:
     digest.update(np.compress(events["sender"] != VENUE, events).data)
 
 
@@ -64,7 +64,7 @@ def run_lap(
     change = thread.submit(change_primary, pair)
     while client.last_request < until:
         client.send(next(flow))
-        note(seen, client.receive())
+        add_to_digest(seen, client.receive())
     client.wait()
     rate = (client.last_request - first) / (time.monotonic() - began)
     change.result()
@@ -75,7 +75,7 @@ def run_lap(
     for _ in range(TURNS):
         baselines.relay(pair.folder, PROBES, True, relay)
         for events in one_by_one(client, [probe] * PROBES, histogram):
-            note(seen, events)
+            add_to_digest(seen, events)
     node = psutil.Process(pair.processes["b"].pid)
     memory, latency = node.memory_info(), histogram.figures("latency", "us")
     return {
@@ -93,7 +93,7 @@ def replayed(folder: DataFolder) -> bytes:
     digest = xxh3_128()
     machine, cursor = restore(folder.journal, folder.snapshots, DEFAULT_BOOK, at_most=0)
     for frame in cursor:
-        note(digest, machine.apply(frame))
+        add_to_digest(digest, machine.apply(frame))
     return digest.digest()
 
 
@@ -123,10 +123,12 @@ def main() -> None:
                 laps.append(run_lap(pair, client, flow, until, seen, thread))
                 print(json.dumps(laps[-1]), flush=True)
         states = {node.state_hash for node in pair.wait_until_level()}
-        is_whole = len(states) == 1 and replayed(DataFolder(pair.folder / "a")) == seen.digest()
+        is_consistent = (
+            len(states) == 1 and replayed(DataFolder(pair.folder / "a")) == seen.digest()
+        )
     growths = {name: growth(laps, name) for name in MAX_GROWTH}
-    print(json.dumps({"events_equal_journal": is_whole, "growth": growths}))
-    sys.exit(not is_whole or any(growths[name] > most for name, most in MAX_GROWTH.items()))
+    print(json.dumps({"events_equal_journal": is_consistent, "growth": growths}))
+    sys.exit(not is_consistent or any(growths[name] > limit for name, limit in MAX_GROWTH.items()))
 
 
 if __name__ == "__main__":

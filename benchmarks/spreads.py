@@ -1,7 +1,8 @@
-"""Times the engine on 12 outrights and their 66 calendars, all quoted and all implying each other.
+"""A benchmark of the engine on 12 outrights and their 66 calendars, all implying each other.
 
 usage: python benchmarks/spreads.py [--commands 2000000] [--book pin|ladder]
-Half of the orders are for calendars. The ratio is to the same flow on books that share no leg.
+Every book is quoted, and half of the orders are for calendars. The ratio is to the same flow on
+books that share no leg.
 """
 
 import argparse
@@ -38,7 +39,7 @@ def opening(linked: bool) -> Iterator[Rows]:
 
 
 def flow(count: int) -> Rows:
-    """Deal the orders of a flat market out to the books, each with its modify and its cancel.
+    """Distribute the orders of a flat market over the books, each with its modify and its cancel.
 
     Each order's view of its book's price is off by a tick or two, so that implied prices cross.
     """

@@ -1,4 +1,4 @@
-"""Runs a scratch pair flat out for a long time, with default timeouts, and counts changes of role.
+"""A long run of a scratch pair at full load, with default timeouts, that counts changes of role.
 
 usage: python benchmarks/steady.py [--seconds 600] [--witness file|etcd]
 It exits 1 if there was a failover, or the primary ever traded alone.
@@ -28,22 +28,22 @@ RETENTION = "[journal]\nkeep_segments = 8"
 
 
 def repeating_flow(client: Client) -> list[Rows]:
-    """Return two million commands that end by clearing the book, so that they can be sent again."""
+    """Return two million commands that end by emptying the book, so that they can be sent again."""
     flow = Workload(2_000_000).commands()
-    clearing = order_command(client.catalog, Action.MASS_CANCEL, 0)
-    return [*np.split(flow, range(BATCH, len(flow), BATCH)), clearing]
+    mass_cancel = order_command(client.catalog, Action.MASS_CANCEL, 0)
+    return [*np.split(flow, range(BATCH, len(flow), BATCH)), mass_cancel]
 
 
 def run(pair: ScratchVenue, seconds: float) -> dict[str, float]:
     with pair.venue.connect(["trader"]) as client:
         batches = repeating_flow(client)
-        began = heard = time.monotonic()
+        began = received_at = time.monotonic()
         longest_s = 0.0
         for batch in itertools.cycle(batches):
             client.send(batch)
             now = time.monotonic()
             if len(client.receive()):
-                longest_s, heard = max(longest_s, now - heard), now
+                longest_s, received_at = max(longest_s, now - received_at), now
             if now - began > seconds:
                 break
         client.wait()

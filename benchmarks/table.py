@@ -1,4 +1,4 @@
-"""Measures the main table of `docs/performance.md`, and draws its plots.
+"""The benchmark runs behind the main table of `docs/performance.md`, and its plots.
 
 usage: python benchmarks/table.py --peer LIB.so... --real FILE WORKLOAD... [--plots docs]
 WORKLOAD are the public benchmark's files, and FILE is real flow of one book with a tick of 0.01.
@@ -94,7 +94,7 @@ def venue_rows(folder: Path, runs: int) -> dict[str, str]:
     rows = {
         "Pair, `disk`, a burst of 10 million": (
             [long],
-            "{commands_per_second:,}/s, {ratio_to_floor}x the floor of {floor_per_second:,}/s",
+            "{commands_per_second:,}/s, {ratio_to_floor}x the baseline of {floor_per_second:,}/s",
         ),
         "One order in flight, median": (
             [short, "--one-by-one"],

@@ -1,4 +1,4 @@
-"""The benchmark of two engines runs, and checks their events."""
+"""A test that the benchmark of two engines runs, and checks their events."""
 
 import json
 import os
