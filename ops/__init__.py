@@ -1,1 +1,1 @@
-"""Venue settings, the node process and drills."""
+"""Operations: settings, the node and gateway processes, audit tools, drills and benchmarks."""

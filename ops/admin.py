@@ -1,4 +1,4 @@
-"""Carries an operator's change to the partitions that it concerns, and says how far it got."""
+"""An operator's changes to a live venue: routing to partitions, retries, and partial failure."""
 
 import threading
 from collections import Counter
@@ -17,14 +17,14 @@ from twinbook.ops.settings.venue import load_venue
 from twinbook.ops.venue import DOWN, Venue
 
 Build = Callable[[Catalog], list[Rows]]
-"""Returns a change's commands for one partition; none if that has the change already."""
+"""A function that returns a change's commands for one partition; none if already applied."""
 
-FIRST_WAIT_S = 2.0
+CONNECT_WAIT_S = 2.0
 FAILOVER_WAIT_S = 30.0
 
 
 class ChangeRefused(TwinbookError):
-    """The engine has answered a control command with `refused`."""
+    """The error for a control command that the engine answered with `refused`."""
 
 
 class Admin:
@@ -44,40 +44,46 @@ class Admin:
         self.is_partitioned = len(self.venue.partitions) > 1
         self._report = report
         self._show_events = show_events
-        self._printing = threading.Lock()
+        self._output_lock = threading.Lock()
 
     def partition_of(self, symbol: str) -> str:
         """Return the name of an instrument's partition, without waiting long for the others."""
         if not self.is_partitioned:
             return self.venue.settings.partition
-        if written := self._written_home(symbol):
-            return written
-        for connect in (_connect_soon, self._connect):
+        if configured := self._configured_partition(symbol):
+            return configured
+        for connect in (_connect_quickly, self._connect):
             catalogs = self._catalogs(connect)
             for name, catalog in catalogs.items():
                 if catalog.instrument_number(symbol) != UNKNOWN:
                     return name
-            if not (silent := self._missing_from(catalogs)):
+            if not (unreachable := self._missing_from(catalogs)):
                 raise InputError(f"there is no instrument {symbol!r}")
-        raise Unavailable(f"no answer from {silent}, and no other partition has {symbol!r}")
+        raise Unavailable(f"no answer from {unreachable}, and no other partition has {symbol!r}")
 
-    def partition_for(self, symbol: str, legs: Sequence[Leg], asked: str | None) -> str:
+    def partition_for(self, symbol: str, legs: Sequence[Leg], requested: str | None) -> str:
         """Choose a new instrument's partition: the file's, its legs', or else the emptiest."""
-        written = self._written_home(symbol)
-        if asked and written and asked != written:
-            raise InputError(f"venue.toml puts {symbol} in {written}, not {asked}")
-        catalogs = self._catalogs(_connect_soon if written else self._connect)
-        homes = {each.symbol: name for name in catalogs for each in catalogs[name].instruments}
-        if symbol in homes:
-            raise InputError(f"{symbol} is listed already, in {homes[symbol]}")
-        if not written and (silent := self._missing_from(catalogs)):
+        configured = self._configured_partition(symbol)
+        if requested and configured and requested != configured:
+            raise InputError(f"venue.toml puts {symbol} in {configured}, not {requested}")
+        catalogs = self._catalogs(_connect_quickly if configured else self._connect)
+        partition_by_symbol = {
+            each.symbol: name for name in catalogs for each in catalogs[name].instruments
+        }
+        if symbol in partition_by_symbol:
+            raise InputError(f"{symbol} is listed already, in {partition_by_symbol[symbol]}")
+        if not configured and (unreachable := self._missing_from(catalogs)):
             raise Unavailable(
-                f"no answer from {silent}, where {symbol} may be listed already; if it is not,"
+                f"no answer from {unreachable}, where {symbol} may be listed already; if it is not,"
                 " write it in venue.toml first"
             )
-        places = {leg.symbol: homes[leg.symbol] for leg in legs if leg.symbol in homes}
-        sizes = Counter(home for each, home in homes.items() if SEPARATOR not in each)
-        return partition_of_legs(symbol, places, asked or written) or min(
+        leg_partitions = {
+            leg.symbol: partition_by_symbol[leg.symbol]
+            for leg in legs
+            if leg.symbol in partition_by_symbol
+        }
+        sizes = Counter(name for each, name in partition_by_symbol.items() if SEPARATOR not in each)
+        return partition_of_legs(symbol, leg_partitions, requested or configured) or min(
             catalogs, key=sizes.__getitem__
         )
 
@@ -87,10 +93,10 @@ class Admin:
         outcomes = venue.in_each(lambda pair: self._change_pair(pair, build))
         _require_success(outcomes)
         if in_file and any(outcomes.values()):
-            self._say("Make the same change in venue.toml, or `status` will report it.")
+            self._report_line("Make the same change in venue.toml, or `status` will report it.")
         return any(outcomes.values())
 
-    def _written_home(self, symbol: str) -> str | None:
+    def _configured_partition(self, symbol: str) -> str | None:
         listings = self.venue.settings.listings
         return next((name for name, each in listings if each.symbol == symbol), None)
 
@@ -119,11 +125,14 @@ class Admin:
         if seq is None:
             return False
         where = f" in {pair.settings.partition}" * self.is_partitioned
-        self._say(f"Done{where}, as command {seq}.")
+        self._report_line(f"Done{where}, as command {seq}.")
         return True
 
     def _build_and_journal(self, client: Client, build: Build) -> int | None:
-        """The first part goes alone, as any client's new combination may take its number."""
+        """Build a change and send it. Return its last sequence number, or None if it is empty.
+
+        The first part goes alone, as any client's new combination may take its instrument number.
+        """
         while True:
             listed = len(client.catalog.instruments)
             try:
@@ -150,7 +159,7 @@ class Admin:
         if (events["kind"] == EventKind.REFUSED).any():
             raise ChangeRefused("the venue refused the change; was another made at the same time?")
         if (events["kind"] < EventKind.APPLIED).any():
-            with self._printing:
+            with self._output_lock:
                 self._show_events(events, client.catalog)
         return int(events["seq"][-1])
 
@@ -158,7 +167,7 @@ class Admin:
         """Wait out a failover, but not long for a partition that has no node running."""
         if self.is_partitioned:
             try:
-                client = _connect_soon(pair)
+                client = _connect_quickly(pair)
             except Unavailable:
                 if all(each.role == DOWN for each in pair.statuses()):
                     raise
@@ -167,13 +176,13 @@ class Admin:
                 return client
         return pair.connect_as_operator(timeout_s=FAILOVER_WAIT_S)
 
-    def _say(self, text: str) -> None:
-        with self._printing:
+    def _report_line(self, text: str) -> None:
+        with self._output_lock:
             self._report(text)
 
 
-def _connect_soon(pair: Venue) -> Client:
-    return pair.connect_as_operator(timeout_s=FIRST_WAIT_S)
+def _connect_quickly(pair: Venue) -> Client:
+    return pair.connect_as_operator(timeout_s=CONNECT_WAIT_S)
 
 
 def _require_success(outcomes: dict[str, bool | TwinbookError]) -> None:
@@ -181,9 +190,9 @@ def _require_success(outcomes: dict[str, bool | TwinbookError]) -> None:
     if not failed:
         return
     done = [name for name in outcomes if name not in failed]
-    mistakes = [each for each in failed.values() if isinstance(each, InputError)]
-    if len(outcomes) == 1 or (mistakes and not done):
-        raise next(iter(mistakes or failed.values()))
+    input_errors = [each for each in failed.values() if isinstance(each, InputError)]
+    if len(outcomes) == 1 or (input_errors and not done):
+        raise next(iter(input_errors or failed.values()))
     causes = "".join(f"\n  {name}: {error}" for name, error in failed.items())
     raise TwinbookError(
         f"the change holds in {', '.join(done) or 'no partition'}, but NOT in {', '.join(failed)}:"

@@ -1,4 +1,4 @@
-"""Copies a data folder, also a live node's, into one that a node can start from.
+"""Backup of a data folder, also a live node's, as a folder that a node can start from.
 
 Snapshots and digests are copied first and the journal last, so the journal reaches all of them.
 `node.json` is left out: the copy holds less than the witness believes its node to hold.
@@ -39,7 +39,7 @@ def back_up(source: DataFolder, target: Path, progress: Progress) -> Head:
     with disk_errors("write", draft):
         make_folder(draft)
         try:
-            head = _copy_until_steady(source, DataFolder(draft), progress)
+            head = _copy_with_retries(source, DataFolder(draft), progress)
             draft.replace(target)
             sync_folder(target.parent)
         finally:
@@ -47,7 +47,7 @@ def back_up(source: DataFolder, target: Path, progress: Progress) -> Head:
     return head
 
 
-def _copy_until_steady(source: DataFolder, copy: DataFolder, progress: Progress) -> Head:
+def _copy_with_retries(source: DataFolder, copy: DataFolder, progress: Progress) -> Head:
     for _ in range(ATTEMPTS - 1):
         start = Cursor(source.journal).seq
         try:
@@ -98,9 +98,9 @@ def _copy_segment(segment: Segment, end: int, copy: Disk, as_archive: bool) -> N
 
 
 def _check(copy: DataFolder) -> Head:
-    survey = verify_journal(copy, [], lambda seq: None)
-    if survey.faults or survey.head is None:
-        raise JournalDamage(f"the copy is not sound, so the original is not: {survey.faults[0]}")
+    result = verify_journal(copy, [], lambda seq: None)
+    if result.faults or result.head is None:
+        raise JournalDamage(f"the copy is not sound, so the original is not: {result.faults[0]}")
     for seq in copy.snapshots.seqs():
         locate(copy.journal, copy.snapshots.read(seq).header)
-    return survey.head
+    return result.head

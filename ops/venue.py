@@ -1,4 +1,4 @@
-"""A venue seen from outside, through its `venue.toml`: connecting to it and operating it."""
+"""Access to a running venue through its `venue.toml`: client connections and admin requests."""
 
 import os
 import time
@@ -23,7 +23,7 @@ Result = TypeVar("Result")
 AnyClient = TypeVar("AnyClient", bound=BaseClient)
 
 DOWN = "down"
-PATIENCE_S = 60.0
+TIMEOUT_S = 60.0
 POLL_S = 0.02
 
 
@@ -35,7 +35,7 @@ def connect(
     It reaches every partition, unless `partition` names one. Other options are those of `Client`.
     """
     venue = Venue(load_venue(config))
-    return venue.connect(_accounts_meant(venue.settings, account), **options)
+    return venue.connect(_account_names(venue.settings, account), **options)
 
 
 def connect_async(
@@ -43,17 +43,20 @@ def connect_async(
 ) -> AsyncClient:
     """Like `connect`, for asyncio: use the result in `async with`, or await it."""
     venue = Venue(load_venue(config))
-    return venue.client(AsyncClient, _accounts_meant(venue.settings, account), **options)
+    return venue.client(AsyncClient, _account_names(venue.settings, account), **options)
 
 
-def _accounts_meant(settings: VenueSettings, account: str | Sequence[str] | None) -> Sequence[str]:
+def _account_names(settings: VenueSettings, account: str | Sequence[str] | None) -> Sequence[str]:
     if account is None:
         return [each.name for each in settings.accounts[:1]]
     return [account] if isinstance(account, str) else account
 
 
 class Venue:
-    """The calls that need the operator's key raise Refusal with a node's reason for saying no."""
+    """A handle on a running venue, or on one of its partitions, for clients and operators.
+
+    The calls that need the operator's key raise Refusal with a node's reason for refusing.
+    """
 
     def __init__(self, settings: VenueSettings) -> None:
         self.settings = settings
@@ -69,7 +72,7 @@ class Venue:
         return Venue(self.settings.partition_named(name))
 
     def in_each(self, work: "Callable[[Venue], Result]") -> dict[str, Result | TwinbookError]:
-        """Work on all partitions at once, and return by name what came of each."""
+        """Work on all partitions at once, and return each one's result or error by name."""
 
         def attempt(pair: Venue) -> Result | TwinbookError:
             try:
@@ -78,7 +81,7 @@ class Venue:
                 return error
 
         names = [each.partition for each in self.settings.partitions]
-        if len(names) == 1:  # where Ctrl-C reaches it
+        if len(names) == 1:  # stay on this thread, which Ctrl-C can interrupt
             return {names[0]: attempt(self)}
         with ThreadPoolExecutor(len(names)) as pool:
             return dict(zip(names, pool.map(attempt, self.partitions), strict=True))
@@ -144,7 +147,7 @@ class Venue:
             for node in self.settings.nodes
             if primary.in_sync or node.name == primary.name
         ]
-        deadline = time.monotonic() + PATIENCE_S
+        deadline = time.monotonic() + TIMEOUT_S
         for name in names:
             while (status := self.status(name)).snapshot_seq < seq:
                 has_failed = f"snapshot at {seq} was not written" in status.note
@@ -157,10 +160,10 @@ class Venue:
 
     @property
     def title(self) -> str:
-        """What to call one pair in a message."""
+        """The name of one pair, as it appears in a message."""
         return self.settings.title
 
     def _ask(self, name: str, request: Message, kind: type[Answer]) -> Answer:
         settings = self.settings.partition_of_node(name)
         address, key = settings.node(name).clients, read_key(settings.operator_key_file)
-        return ask(address, self._tls, settings.id.bytes, key, request, kind, PATIENCE_S)
+        return ask(address, self._tls, settings.id.bytes, key, request, kind, TIMEOUT_S)

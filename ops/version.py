@@ -1,3 +1,3 @@
-"""This release of twinbook. The package's metadata reads it from here."""
+"""The version of this release of twinbook, which the package's metadata also reads."""
 
 VERSION = "0.1.0"

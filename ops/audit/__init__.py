@@ -1,1 +1,4 @@
-"""The logic of the read-only tools. None of it writes to a data folder."""
+"""The logic of the read-only tools: replay, verify, dump, diff and shrink.
+
+Nothing here changes a node's data folder.
+"""

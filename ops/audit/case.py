@@ -1,4 +1,4 @@
-"""A run of commands from the empty state, held in memory so that parts of it can be left out."""
+"""A test case for shrinking: commands from the empty state, held in memory."""
 
 from collections.abc import Iterator
 from itertools import chain
@@ -41,7 +41,7 @@ _CASE_SEGMENT_BYTES = 2**16
 
 
 class Case:
-    """Records, and the time of each command among them."""
+    """A sequence of command records with each command's time, from which parts can be selected."""
 
     def __init__(self, records: Rows, times: Rows) -> None:
         self.records = records
@@ -80,11 +80,11 @@ class Case:
 
     @property
     def is_request(self) -> Rows:
-        """Which commands are a client's."""
+        """A mask of the commands that are a client's."""
         return self.field("action") < FIRST_CONTROL
 
     def is_among(self, actions: tuple[int, ...]) -> Rows:
-        """Which commands have one of these actions."""
+        """Return a mask of the commands that have one of these actions."""
         return np.isin(self.field("action"), actions)
 
     def order_keys(self) -> Rows:
@@ -108,14 +108,14 @@ class Case:
         return Case(self.records[: self.bounds[count]], self.times[:count])
 
     def restarted_at(self, count: int) -> "Case":
-        """Return a case that enters the book that the first commands left, in their place."""
+        """Return a case whose first commands are replaced by the resting orders that they left."""
         matcher = Matcher()
         for batch in self.batches(0, count):
             matcher.apply(*batch)
         book = (_commands_for(matcher.image()), matcher.time)
         return Case.of([book, *self.batches(count, len(self))])
 
-    def timeless(self) -> "Case":
+    def at_time_zero(self) -> "Case":
         """Return the same commands all at time 0, as `match` runs them."""
         return Case(self.records, np.zeros_like(self.times))
 
@@ -164,15 +164,15 @@ def _commands_for(image: Image) -> Rows:
 def _orders_as_commands(state: StateView) -> Rows:
     orders = state.orders
     named = orders["name"] != 0
-    places = np.arange(len(orders)) + np.cumsum(named)
+    indices = np.arange(len(orders)) + np.cumsum(named)
     records = Command.zeros(len(orders) + int(named.sum()))
     for name in {*(Command.dtype.names or ())} & {*(orders.dtype.names or ())} - {"sender"}:
-        records[name][places] = orders[name]
-    records["stop_price"][places] *= orders["lane"] == QueueKind.STOP.value
-    records["flags"][places] = orders["post_only"] * CommandFlag.POST_ONLY.value
-    texts = places[named] - 1
+        records[name][indices] = orders[name]
+    records["stop_price"][indices] *= orders["lane"] == QueueKind.STOP.value
+    records["flags"][indices] = orders["post_only"] * CommandFlag.POST_ONLY.value
+    texts = indices[named] - 1
     records["action"][texts], records["column"][texts] = Action.TEXT.value, Column.ID.value
-    spelled = state.image.tables["texts"][orders["name"][named] - 1]
+    text_ids = state.image.tables["texts"][orders["name"][named] - 1]
     as_bytes = records.view(np.uint8).reshape(-1, records.itemsize)
-    as_bytes[texts, -spelled.itemsize :] = spelled.view(np.uint8).reshape(-1, spelled.itemsize)
+    as_bytes[texts, -text_ids.itemsize :] = text_ids.view(np.uint8).reshape(-1, text_ids.itemsize)
     return records

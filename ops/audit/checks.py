@@ -1,4 +1,7 @@
-"""What a replay can be checked against. Each check names the first command that fails it."""
+"""The checks of a replay: live digests, invariants and other books.
+
+Each check names the first command that fails it.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import Protocol
@@ -15,7 +18,7 @@ from twinbook.snapshot.encoding import Header, SnapshotDamage
 
 
 class Finding(TwinbookError):
-    """A check failed at a command."""
+    """The failure of a check, with the command at which it failed."""
 
     def __init__(self, seq: int, message: str) -> None:
         super().__init__(message)
@@ -23,8 +26,10 @@ class Finding(TwinbookError):
 
 
 class Check(Protocol):
+    """The interface of a check that runs alongside a playback."""
+
     def next_stop(self) -> int:
-        """Return the next command after which it must see the state."""
+        """Return the next command after which the check must see the state."""
 
     def inspect(self, events: Rows, first: int) -> None:
         """Raise Finding unless all is well after the commands from `first`, with these events."""
@@ -34,7 +39,7 @@ class Check(Protocol):
 
 
 def checked_events(playback: Playback, until: StopPoint, checks: Sequence[Check]) -> Iterator[Rows]:
-    """Yield events up to a moment. After a finding's command comes its exception."""
+    """Yield events up to a stop point. A finding is raised after its command's events."""
     while True:
         first = playback.seq + 1
         stop = min([until.seq, *(check.next_stop() for check in checks)])
@@ -55,30 +60,32 @@ def checked_events(playback: Playback, until: StopPoint, checks: Sequence[Check]
 
 
 class LiveRecord:
-    """Events against the digests recorded live, and state against each snapshot passed."""
+    """A check of events against the digests recorded live, and of state against each snapshot."""
 
     def __init__(self, playback: Playback) -> None:
         self._playback = playback
         self._digests = DigestReader(playback.folder.journal, playback.venue)
         self._matched = known_matched(playback.folder)
-        self._ahead = [seq for seq in playback.folder.snapshots.seqs() if seq > playback.seq]
-        self._agreed = [playback.seq]
+        self._snapshots_ahead = [
+            seq for seq in playback.folder.snapshots.seqs() if seq > playback.seq
+        ]
+        self._matching_seqs = [playback.seq]
 
     def next_stop(self) -> int:
-        return self._ahead[0] if self._ahead else ENDLESS
+        return self._snapshots_ahead[0] if self._snapshots_ahead else ENDLESS
 
     def inspect(self, events: Rows, first: int) -> None:
         last = self._playback.seq
         if seq := self._digests.first_difference(events, first, last + 1 - first):
             raise Finding(seq, f"command {seq} gives other events than it gave live")
         if last == self.next_stop():
-            self._compare_snapshot(self._ahead.pop(0))
+            self._compare_snapshot(self._snapshots_ahead.pop(0))
 
     def conclude(self) -> str:
         playback, compared, snapshots = (
             self._playback,
             self._digests.compared,
-            len(self._agreed) - 1,
+            len(self._matching_seqs) - 1,
         )
         if playback.has_ended and playback.seq < self._matched:
             message = f"the journal lacks the commands {playback.seq + 1} to {self._matched}"
@@ -100,82 +107,88 @@ class LiveRecord:
                 return
             raise Finding(seq, str(damage)) from damage
         if difference:
-            commands = f"commands {self._agreed[-1] + 1} to {seq}"
+            commands = f"commands {self._matching_seqs[-1] + 1} to {seq}"
             raise Finding(seq, f"the snapshot at {seq} {difference}; the cause lies in {commands}")
-        self._agreed.append(seq)
+        self._matching_seqs.append(seq)
 
 
 class Invariants:
-    """The engine's invariants, after every `stride` commands. Each look reads the whole book."""
+    """A check of the engine's invariants every `stride` commands. Each reads the whole book."""
 
     def __init__(self, playback: Playback, stride: int = 1) -> None:
         self._playback = playback
         self._stride = stride
-        self._sound_at = playback.seq
-        self._look()
+        self._last_good_seq = playback.seq
+        self._check()
 
     def next_stop(self) -> int:
-        return self._sound_at + self._stride
+        return self._last_good_seq + self._stride
 
     def inspect(self, events: Rows, first: int) -> None:
         if self._playback.seq == self.next_stop():
-            self._look()
+            self._check()
 
     def conclude(self) -> str:
-        self._look()
+        self._check()
         stride = "every command" if self._stride == 1 else f"every {self._stride} commands"
         return f"The invariants hold after {stride} through {self._playback.seq}."
 
-    def _look(self) -> None:
+    def _check(self) -> None:
         playback = self._playback
         try:
             playback.matcher.check_invariants()
         except InvariantError as error:
-            if playback.seq > self._sound_at + 1:
-                self._retrace()
+            if playback.seq > self._last_good_seq + 1:
+                self._find_first_failure()
             raise Finding(playback.seq, f"an invariant is broken {error}") from None
-        self._sound_at = playback.seq
+        self._last_good_seq = playback.seq
 
-    def _retrace(self) -> None:
-        """Raise the finding of the very command."""
-        again = _twin_of(self._playback, self._playback.matcher.book)
-        again.skip(StopPoint(self._sound_at))
+    def _find_first_failure(self) -> None:
+        """Replay from the last good state one command at a time, and raise the first finding."""
+        again = _second_playback(self._playback, self._playback.matcher.book)
+        again.skip(StopPoint(self._last_good_seq))
         for _ in checked_events(again, StopPoint(self._playback.seq), [Invariants(again)]):
             pass
 
 
 class OtherBooks:
-    """Events, and the last state, against those of every other kind of book."""
+    """A check of events, and of the last state, against those of every other kind of book."""
 
     def __init__(self, playback: Playback) -> None:
         self._playback = playback
-        self._twins = [_twin_of(playback, book) for book in BOOKS if book != playback.matcher.book]
+        self._others = [
+            _second_playback(playback, book) for book in BOOKS if book != playback.matcher.book
+        ]
 
     def next_stop(self) -> int:
         return ENDLESS
 
     def inspect(self, events: Rows, first: int) -> None:
-        for twin in self._twins:
-            while twin.seq < self._playback.seq:
-                start = twin.seq + 1
-                theirs = twin.step(StopPoint(self._playback.seq))
+        for other in self._others:
+            while other.seq < self._playback.seq:
+                start = other.seq + 1
+                theirs = other.step(StopPoint(self._playback.seq))
                 if theirs is None:  # it found the end a moment sooner, beside a live node
                     return
-                low, high = np.searchsorted(events["seq"], [start, twin.seq + 1])
+                low, high = np.searchsorted(events["seq"], [start, other.seq + 1])
                 if seq := first_unequal(events[low:high], theirs):
-                    raise Finding(seq, f"{self._pair(twin)} give different events at command {seq}")
+                    raise Finding(
+                        seq, f"{self._name_books(other)} give different events at command {seq}"
+                    )
 
     def conclude(self) -> str:
         ours = self._playback
-        for twin in self._twins:
-            twin.skip(StopPoint(ours.seq))
-            hashes = {each.matcher.image().state_hash() for each in (ours, twin)}
-            if twin.seq == ours.seq and len(hashes) > 1:
-                raise Finding(ours.seq, f"{self._pair(twin)} differ in state at command {ours.seq}")
-        return f"The books agree through command {min(twin.seq for twin in self._twins)}."
+        for other in self._others:
+            other.skip(StopPoint(ours.seq))
+            hashes = {each.matcher.image().state_hash() for each in (ours, other)}
+            if other.seq == ours.seq and len(hashes) > 1:
+                raise Finding(
+                    ours.seq, f"{self._name_books(other)} differ in state at command {ours.seq}"
+                )
+        return f"The books agree through command {min(other.seq for other in self._others)}."
 
-    def _pair(self, twin: Playback) -> str:
-        return f"the books {self._playback.matcher.book} and {twin.matcher.book}"
+    def _name_books(self, other: Playback) -> str:
+        return f"the books {self._playback.matcher.book} and {other.matcher.book}"
 
 
 def difference_from(header: Header, playback: Playback) -> str:
@@ -200,5 +213,5 @@ def first_unequal(ours: Rows, theirs: Rows) -> int | None:
     )
 
 
-def _twin_of(playback: Playback, book: str) -> Playback:
+def _second_playback(playback: Playback, book: str) -> Playback:
     return Playback(playback.folder, book, playback.start, playback.follows)

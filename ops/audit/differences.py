@@ -1,4 +1,4 @@
-"""What differs between two states, row by row."""
+"""The differences between two engine states, row by row."""
 
 from collections.abc import Iterator
 
@@ -30,7 +30,7 @@ def _compare_table(table: str, first: StateView, second: StateView) -> Iterator[
     ):
         for index in np.setdiff1d(np.arange(len(view.image.tables[table])), shared).tolist():
             row = view.describe(table, index)
-            yield _head(table, index, row, change) | {column: _summary(row)}
+            yield _row_heading(table, index, row, change) | {column: _summary(row)}
 
     differs = (_content(first, table, ours) != _content(second, table, theirs)).any(axis=1)
     if table == "orders":
@@ -42,7 +42,7 @@ def _compare_table(table: str, first: StateView, second: StateView) -> Iterator[
         for field in before:
             if before[field] != after[field]:
                 values: Row = {"field": field, "first": before[field], "second": after[field]}
-                yield _head(table, our_index, before, "changed") | values
+                yield _row_heading(table, our_index, before, "changed") | values
 
 
 def _keys(table: str, rows: Rows) -> Rows:
@@ -79,7 +79,7 @@ def _describe(view: StateView, table: str, index: int) -> Row:
     return row | {"place": len(view.ahead_of(index)) + 1} if table == "orders" else row
 
 
-def _head(table: str, index: int, row: Row, change: str) -> Row:
+def _row_heading(table: str, index: int, row: Row, change: str) -> Row:
     label = " ".join(str(row[name]) for name in _LABELS if row.get(name) is not None)
     return {"table": table, "row": label or str(index), "change": change}
 

@@ -30,12 +30,12 @@ from twinbook.ops.audit.formatting import (
     Fields,
     Row,
     account_of,
+    enum_name,
     fields_of,
     instrument_of,
     order_terms,
-    word,
 )
-from twinbook.ops.audit.frame_reader import frames_of, judge_end, known_matched
+from twinbook.ops.audit.frame_reader import check_end, frames_of, known_matched
 from twinbook.ops.audit.playback import Playback, StopPoint
 from twinbook.ops.audit.selection import Selection
 from twinbook.ops.audit.state import StateView
@@ -72,10 +72,10 @@ def frame_rows(folder: DataFolder, first: int, until: StopPoint) -> Iterator[lis
         if frame.first_seq > until.seq or frame.time > until.time:
             return
         size = len(frame.data)
-        place = (cursor.segment.name, cursor.offset - size, size, frame.end.hash.hex())
-        cells = (frame.first_seq, frame.last_seq, frame.time, frame.epoch, *place)
+        location = (cursor.segment.name, cursor.offset - size, size, frame.end.hash.hex())
+        cells = (frame.first_seq, frame.last_seq, frame.time, frame.epoch, *location)
         yield [dict(zip(FRAME_COLUMNS, cells, strict=True))]
-    judge_end(cursor, matched)
+    check_end(cursor, matched)
 
 
 def command_rows(
@@ -114,7 +114,7 @@ def _cursor_at(folder: DataFolder, seq: int) -> Cursor:
 
 
 def _newest_catalog(folder: DataFolder) -> tuple[Catalog, int]:
-    """Names never change, so a later snapshot also explains earlier commands."""
+    """Return the newest good snapshot's catalog, which also names what earlier commands use."""
     for seq in reversed(folder.snapshots.seqs()):
         with suppress(SnapshotDamage):
             snapshot = folder.snapshots.read(seq)
@@ -124,13 +124,13 @@ def _newest_catalog(folder: DataFolder) -> tuple[Catalog, int]:
 
 
 def _decode(frame: Frame, catalog: Catalog) -> Iterator[tuple[int, Row]]:
-    """Spell each command, adding the instruments and accounts that they make to the catalog."""
+    """Format each command, adding the instruments and accounts that they make to the catalog."""
     commands, seq = frame.commands, frame.first_seq
     texts: Row = {}
     start = 0
     for position, fields in enumerate(fields_of(commands)):
         if fields["action"] == Action.TEXT:
-            texts[word(Column, fields["column"]) or ""] = decode_text(commands[position])
+            texts[enum_name(Column, fields["column"]) or ""] = decode_text(commands[position])
             continue
         if "legs" in texts:
             texts["legs"] = format_legs(decode_legs(commands[start:position], catalog))
@@ -140,7 +140,7 @@ def _decode(frame: Frame, catalog: Catalog) -> Iterator[tuple[int, Row]]:
             "epoch": frame.epoch,
             "sender": fields["sender"],
         }
-        row |= {"request": fields["request"] or None, "action": word(Action, fields["action"])}
+        row |= {"request": fields["request"] or None, "action": enum_name(Action, fields["action"])}
         if fields["action"] < FIRST_CONTROL:
             if "legs" in texts:
                 texts["symbol"] = texts.pop("legs")
@@ -190,7 +190,7 @@ def _detail(action: int, fields: Fields, instrument: Instrument | None) -> Row:
         if spec := _SPECS.get((scope, fields["parameter"])):
             return {spec.key: spec.format(fields["value"], instrument)}
     detail: Row = {name: value for name, value in fields.items() if name not in _NOT_DETAIL}
-    return detail | {"phase": word(Phase, fields["phase"])} if "phase" in fields else detail
+    return detail | {"phase": enum_name(Phase, fields["phase"])} if "phase" in fields else detail
 
 
 def _extend_catalog(action: int, fields: Fields, texts: Row, catalog: Catalog) -> None:

@@ -1,4 +1,4 @@
-"""Finds the data folders that a user means, one for each partition, and what to call them."""
+"""The data folders that command-line paths refer to, with the name of each one's partition."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -31,8 +31,8 @@ def data_folder(path: Path) -> DataFolder:
     if is_venue(path):
         from twinbook.ops.settings.venue import load_venue
 
-        places = " or ".join(str(node.data) for node in load_venue(path).nodes)
-        raise InputError(f"{path} is a venue, not a node's data folder; try {places}")
+        locations = " or ".join(str(node.data) for node in load_venue(path).nodes)
+        raise InputError(f"{path} is a venue, not a node's data folder; try {locations}")
     return DataFolder.existing(path)
 
 
@@ -45,12 +45,14 @@ def require_unused(path: Path) -> None:
 def newest_folder(pair: "VenueSettings") -> DataFolder | None:
     """Return the data, on this host, of whichever of a partition's nodes has got furthest."""
 
-    def reach(folder: DataFolder) -> tuple[int, int]:
+    def end_position(folder: DataFolder) -> tuple[int, int]:
         end = Cursor(folder.journal, last_seq(folder.journal)).position
         return end.epoch, end.seq
 
     folders = (DataFolder(node.data) for node in pair.nodes)
-    return max((each for each in folders if list_segments(each.journal)), key=reach, default=None)
+    return max(
+        (each for each in folders if list_segments(each.journal)), key=end_position, default=None
+    )
 
 
 def partition_folders(paths: Sequence[Path]) -> dict[str, DataFolder]:
@@ -59,10 +61,11 @@ def partition_folders(paths: Sequence[Path]) -> dict[str, DataFolder]:
         return _of_venue(paths[0]) if is_venue(paths[0]) else {"": data_folder(paths[0])}
     folders: dict[bytes, DataFolder] = {}
     for folder in map(data_folder, paths):
-        if (twin := folders.setdefault(Cursor(folder.journal).segment.venue, folder)) is not folder:
-            raise InputError(f"{twin.path} and {folder.path} hold the same partition; name one")
-    written = _names_beside(paths)
-    names = [written.get(venue, each.path.resolve().name) for venue, each in folders.items()]
+        other = folders.setdefault(Cursor(folder.journal).segment.venue, folder)
+        if other is not folder:
+            raise InputError(f"{other.path} and {folder.path} hold the same partition; name one")
+    configured = _names_beside(paths)
+    names = [configured.get(venue, each.path.resolve().name) for venue, each in folders.items()]
     if len(set(names)) < len(names):
         names = [str(each.path) for each in folders.values()]
     return dict(zip(names, folders.values(), strict=True))
@@ -74,9 +77,9 @@ def _of_venue(path: Path) -> dict[str, DataFolder]:
     folders = {}
     for pair in load_venue(path).partitions:
         if (folder := newest_folder(pair)) is None:
-            places = " or ".join(str(node.data) for node in pair.nodes)
+            locations = " or ".join(str(node.data) for node in pair.nodes)
             raise InputError(
-                f"{pair.title} has no journal in {places}; start a node, or name the data"
+                f"{pair.title} has no journal in {locations}; start a node, or name the data"
                 " folders that are wanted"
             )
         folders[pair.partition] = folder

@@ -1,4 +1,4 @@
-"""The engine's numbers as people know them: names, words and exact decimals."""
+"""The formatting of the engine's numbers for reports: names, exact decimals and times."""
 
 from collections.abc import Iterable, Iterator
 from decimal import Decimal
@@ -20,7 +20,7 @@ _CHUNK_ROWS = 4096
 
 
 class Report(NamedTuple):
-    """Rows that are made as they are printed. A row may leave out the columns that are empty."""
+    """A named table whose rows are made as they are printed. A row may omit empty columns."""
 
     name: str
     columns: tuple[str, ...]
@@ -35,8 +35,8 @@ def fields_of(rows: Rows) -> Iterator[Fields]:
             yield dict(zip(names, values, strict=True))
 
 
-def word(choices: type[IntEnum], number: int) -> str | None:
-    """Name a value. A rejected command may hold one that has no name."""
+def enum_name(choices: type[IntEnum], number: int) -> str | None:
+    """Return an enum value's name. A rejected command may hold a value that has none."""
     try:
         name = choices(number).name
     except ValueError:
@@ -45,7 +45,7 @@ def word(choices: type[IntEnum], number: int) -> str | None:
 
 
 def moment(time: int) -> str | None:
-    """Spell a time in ISO 8601, unless it stands for none."""
+    """Format a time in ISO 8601, unless it stands for none."""
     return format_time(time) if 0 < time < NEVER else None
 
 
@@ -60,7 +60,7 @@ def account_of(catalog: Catalog, number: int) -> str | None:
 
 
 def order_terms(order: Fields, catalog: Catalog, post_only: bool) -> Row:
-    """Spell the fields that a command and a resting order share."""
+    """Format the fields that a command and a resting order share."""
     instrument = instrument_of(catalog, order["instrument"])
     tick, lot = (instrument.tick, instrument.lot) if instrument else (None, None)
     is_stop = order["type"] in (OrderType.STOP, OrderType.STOP_LIMIT)
@@ -68,15 +68,15 @@ def order_terms(order: Fields, catalog: Catalog, post_only: bool) -> Row:
         "symbol": instrument.symbol if instrument else None,
         "account": account_of(catalog, order["account"]),
         "id": str(order["id"]),
-        "side": word(Side, order["side"]),
+        "side": enum_name(Side, order["side"]),
         "price": amount(tick, order["price"]),
         "qty": amount(lot, order["qty"]),
-        "type": word(OrderType, order["type"]),
-        "tif": word(TimeInForce, order["tif"]),
+        "type": enum_name(OrderType, order["type"]),
+        "tif": enum_name(TimeInForce, order["tif"]),
         "stop_price": amount(tick, order["stop_price"]) if is_stop or order["stop_price"] else None,
         "display_qty": amount(lot, order["display_qty"] or ABSENT),
         "post_only": post_only or None,
-        "stp": word(Stp, order["stp"]),
+        "stp": enum_name(Stp, order["stp"]),
         "expires": moment(order["expires"]),
     }
 

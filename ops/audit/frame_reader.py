@@ -1,4 +1,4 @@
-"""Reads and checks frames on a second thread, ahead of whoever uses them."""
+"""Read-ahead of journal frames on a second thread, and the check for a truncated journal."""
 
 import logging
 import time
@@ -15,7 +15,7 @@ from twinbook.snapshot.data_folder import DataFolder
 log = logging.getLogger("twinbook.audit")
 
 Progress = Callable[[int], None]
-"""Is told the last command that has been dealt with."""
+"""A callback that is given the last command processed."""
 _Run = tuple[list[Frame], bool, TwinbookError | None]
 
 RUN_BYTES = 4 * 2**20
@@ -35,7 +35,7 @@ def read_ahead(cursor: Cursor, follow: bool = False) -> Generator[list[Frame], N
         next_run: Callable[[], _Run] = read
         while True:
             frames, is_last, error = next_run()
-            # Small frames are all Python, where a second thread would only fight for the GIL.
+            # Small frames are all Python, where a second thread would only contend for the GIL.
             overlaps = not is_last and len(frames) < RUN_FRAMES
             next_run = reader.submit(read).result if overlaps else read
             if frames:
@@ -52,16 +52,16 @@ def frames_of(
     """Like `read_ahead`, and then say so if the journal seems to have lost its end."""
     matched = known_matched(folder)
     yield from read_ahead(cursor, follow)
-    judge_end(cursor, matched)
+    check_end(cursor, matched)
 
 
-def judge_end(cursor: Cursor, matched: int) -> None:
+def check_end(cursor: Cursor, matched: int) -> None:
     """Raise JournalDamage, or warn, if the end that a cursor has found is not the journal's own."""
-    if trouble := trouble_at_end(cursor, matched):
+    if error := error_at_end(cursor, matched):
         # Either sign alone is also left by a power cut, or by copying a live node's files.
         if cursor.torn_bytes and cursor.seq < matched:
-            raise cursor.damage(trouble)
-        log.warning("the journal ends at command %d: %s", cursor.seq, trouble)
+            raise cursor.damage(error)
+        log.warning("the journal ends at command %d: %s", cursor.seq, error)
 
 
 def known_matched(folder: DataFolder) -> int:
@@ -69,7 +69,7 @@ def known_matched(folder: DataFolder) -> int:
     return max([last_recorded(folder.journal), *folder.snapshots.seqs()])
 
 
-def trouble_at_end(cursor: Cursor, matched: int) -> str:
+def error_at_end(cursor: Cursor, matched: int) -> str:
     """Describe what is wrong with the end that a cursor has found, if anything."""
     if cursor.seq < matched:
         found = "a frame's checksum is wrong" if cursor.torn_bytes else "its end is missing"

@@ -1,4 +1,4 @@
-"""Checks a journal's chain from end to end, and compares two journals."""
+"""Verification of a journal's hash chain, and comparison of two journals."""
 
 import re
 from collections import deque
@@ -12,13 +12,13 @@ from twinbook.journal.cursor import Cursor
 from twinbook.journal.disk import Disk
 from twinbook.journal.frames import Frame, Position
 from twinbook.journal.segments import JournalDamage, list_segments
-from twinbook.ops.audit.frame_reader import Progress, known_matched, read_ahead, trouble_at_end
+from twinbook.ops.audit.frame_reader import Progress, error_at_end, known_matched, read_ahead
 from twinbook.snapshot.data_folder import DataFolder
 from twinbook.snapshot.encoding import SnapshotDamage
 
 
 class Head(NamedTuple):
-    """What an auditor keeps: a frame's last command and its hash, which covers all before it."""
+    """A frame's last command and its hash, which covers all before it. An auditor keeps one."""
 
     seq: int
     hash: bytes
@@ -37,8 +37,8 @@ class Head(NamedTuple):
 
 
 @dataclass
-class Survey:
-    """What `verify_journal` found. `head` ends the part that is sound from the start on."""
+class Verification:
+    """The result of `verify_journal`. `head` ends the part that is undamaged from the start on."""
 
     first_seq: int
     segments: int
@@ -48,37 +48,37 @@ class Survey:
     faults: list[JournalDamage] = field(default_factory=list)
 
 
-def verify_journal(folder: DataFolder, kept: list[Head], progress: Progress) -> Survey:
+def verify_journal(folder: DataFolder, kept: list[Head], progress: Progress) -> Verification:
     """Check every checksum and link. After damage, go on at the next segment."""
     disk, matched = folder.journal, known_matched(folder)
     starts = list_segments(disk)
-    survey = Survey(starts[0] + 1, len(starts))
+    result = Verification(starts[0] + 1, len(starts))
     unseen = set(kept)
     start: int | None = starts[0]
     while start is not None:
         try:
             cursor = Cursor(disk, start)
-            _survey_from(cursor, survey, unseen, progress)
-            if trouble := trouble_at_end(cursor, matched):
-                survey.faults.append(cursor.damage(trouble))
+            _verify_from(cursor, result, unseen, progress)
+            if error := error_at_end(cursor, matched):
+                result.faults.append(cursor.damage(error))
             break
         except JournalDamage as damage:
-            survey.faults.append(damage)
+            result.faults.append(damage)
             reached = max(start + 1, damage.place.seq if damage.place else 0)
             start = next((each for each in starts if each >= reached), None)
     if starts[0] and not _has_snapshot_from(folder, starts[0]):
-        survey.faults.append(
+        result.faults.append(
             JournalDamage(
                 f"the journal starts at command {starts[0] + 1}, and no good snapshot stands in for"
                 " the commands before: segments or snapshots are missing"
             )
         )
-    survey.faults += [JournalDamage(_why_unseen(head, survey)) for head in sorted(unseen)]
-    return survey
+    result.faults += [JournalDamage(_why_unseen(head, result)) for head in sorted(unseen)]
+    return result
 
 
 def _has_snapshot_from(folder: DataFolder, start: int) -> bool:
-    """A journal that was shortened on purpose has one, or it could not be replayed."""
+    """Tell whether a good snapshot covers the journal's start, as in one shortened on purpose."""
     for seq in reversed(folder.snapshots.seqs()):
         with suppress(SnapshotDamage):
             if seq >= start and folder.snapshots.header(seq):
@@ -86,34 +86,36 @@ def _has_snapshot_from(folder: DataFolder, start: int) -> bool:
     return False
 
 
-def _survey_from(cursor: Cursor, survey: Survey, unseen: set[Head], progress: Progress) -> None:
+def _verify_from(
+    cursor: Cursor, result: Verification, unseen: set[Head], progress: Progress
+) -> None:
     def passed(position: Position) -> None:
-        if not survey.faults:
-            survey.head = Head(position.seq, position.hash)
-            unseen.discard(survey.head)
+        if not result.faults:
+            result.head = Head(position.seq, position.hash)
+            unseen.discard(result.head)
 
-    survey.venue = survey.venue or UUID(bytes=cursor.segment.venue)
+    result.venue = result.venue or UUID(bytes=cursor.segment.venue)
     if cursor.seq == 0 and cursor.position != Position.origin(cursor.segment.venue):
         raise cursor.damage("the first segment does not start at this venue's origin")
     passed(cursor.position)
     for run in read_ahead(cursor):
-        survey.frames += len(run)
+        result.frames += len(run)
         for frame in run if unseen else run[-1:]:
             passed(frame.end)
         progress(run[-1].last_seq)
 
 
-def _why_unseen(kept: Head, survey: Survey) -> str:
+def _why_unseen(kept: Head, result: Verification) -> str:
     start = f"the head kept at command {kept.seq}"
-    if kept.seq < survey.first_seq - 1:
-        return f"{start} cannot be checked: this journal starts at {survey.first_seq}"
-    if survey.head is None or kept.seq > survey.head.seq:
+    if kept.seq < result.first_seq - 1:
+        return f"{start} cannot be checked: this journal starts at {result.first_seq}"
+    if result.head is None or kept.seq > result.head.seq:
         return f"{start} lies beyond the journal's sound part"
     return f"{start} is not in this journal: its history has been changed, or is another one"
 
 
 class Comparison(NamedTuple):
-    """Two journals share their history through `shared`, and go on with these frames, if any."""
+    """The result of `compare_journals`: the last shared command, and each one's next frame."""
 
     shared: int
     frames: tuple[Frame | None, Frame | None]

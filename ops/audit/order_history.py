@@ -1,4 +1,4 @@
-"""What happened, as tables: trades, and the life of one order."""
+"""Tables of a replay's trades, and of the history of one order."""
 
 from collections.abc import Iterable, Iterator
 from itertools import groupby
@@ -31,11 +31,11 @@ _TRADES = Selection(kinds=("trade",))
 
 
 class NoSuchOrder(InputError):
-    """No order in the range has the id that was asked for."""
+    """The error for an order id that no order in the range has."""
 
 
 class _Part(NamedTuple):
-    """What one event means for one order."""
+    """One event's row in the history of one order."""
 
     seq: int
     order: int
@@ -46,7 +46,7 @@ def trade_rows(events: Rows, catalog: Catalog) -> Iterator[Row]:
     """Yield a row for each trade, with both accounts."""
     for event in decode_events(_TRADES.pick(events, catalog), catalog):
         row: Row = {column: getattr(event, column) for column in TRADE_COLUMNS}
-        yield row | {"id": _spell(event.id), "maker_id": _spell(event.maker_id)}
+        yield row | {"id": _format_id(event.id), "maker_id": _format_id(event.maker_id)}
 
 
 def life_of_order(
@@ -67,7 +67,7 @@ def life_of_order(
         )
         rows: list[Row] = []
         for seq, of_command in groupby(parts, lambda part: part.seq):
-            rows += _with_places(list(of_command), seq, trailing)
+            rows += _with_queue_positions(list(of_command), seq, trailing)
         seen |= bool(rows)
         yield rows
     if not seen:
@@ -76,12 +76,12 @@ def life_of_order(
 
 def _as_taker(event: Event) -> Row:
     row: Row = {column: getattr(event, column, None) for column in LIFE_COLUMNS}
-    row["id"] = _spell(event.id)
+    row["id"] = _format_id(event.id)
     if event.event == "trade":
         row |= {
             "role": "taker_leg" if event.leg else "taker",
             "other_account": event.maker_account,
-            "other_id": _spell(event.maker_id),
+            "other_id": _format_id(event.maker_id),
         }
     return row
 
@@ -91,17 +91,17 @@ def _as_maker(event: Event) -> Row:
         return {}
     return _as_taker(event) | {
         "account": event.maker_account,
-        "id": _spell(event.maker_id),
+        "id": _format_id(event.maker_id),
         "side": _OTHER_SIDE.get(event.side or ""),
         "leaves": event.maker_leaves,
         "role": "maker_leg" if event.maker_leg else "maker",
         "other_account": event.account,
-        "other_id": _spell(event.id),
+        "other_id": _format_id(event.id),
     }
 
 
-def _with_places(parts: list[_Part], seq: int, trailing: Playback) -> list[Row]:
-    """Add to each order's last row of a command the place where that command left it."""
+def _with_queue_positions(parts: list[_Part], seq: int, trailing: Playback) -> list[Row]:
+    """Add to each order's last row of a command the queue position that the command left it in."""
     moved = {part.order for part in parts if part.row["event"] != "trade"}
     last_rows = {
         part.order: part.row for part in parts if part.order in moved and not _is_leg(part)
@@ -125,6 +125,6 @@ def _is_leg(part: _Part) -> bool:
     return part.row["role"] in ("taker_leg", "maker_leg")
 
 
-def _spell(order_id: OrderId | None) -> str | None:
-    """A spread order's fill by its legs has one party."""
+def _format_id(order_id: OrderId | None) -> str | None:
+    """Format an id, if any: a spread order's fill by its legs has only one party."""
     return None if order_id is None else str(order_id)

@@ -1,4 +1,4 @@
-"""Runs a data folder's journal through a matcher again, as far as it is told."""
+"""The replay of a data folder's journal through a matcher, up to any command or time."""
 
 from collections import deque
 from contextlib import suppress
@@ -25,7 +25,7 @@ BATCH_BYTES = 2**17  # the events of small frames are joined up to this
 
 
 class StopPoint(NamedTuple):
-    """Just after the last command that has at most this number and at most this time."""
+    """The point just after the last command that has at most this number and at most this time."""
 
     seq: int = ENDLESS
     time: int = ENDLESS
@@ -35,7 +35,7 @@ END = StopPoint()
 
 
 class Playback:
-    """It stops after any command, also inside a frame, and goes on from there."""
+    """A resumable replay of a journal. It can stop after any command, also inside a frame."""
 
     def __init__(
         self, folder: DataFolder, book: str, snapshot: int = 0, follow: bool = False
@@ -55,20 +55,20 @@ class Playback:
         self._chain = xxh3_128(self.digest)
         self._ends: Rows | None = None
 
-    def require_start_by(self, moment: StopPoint) -> None:
-        """Raise InputError if a moment lies before the beginning."""
-        if self.seq > moment.seq or self.matcher.time > moment.time:
+    def require_start_by(self, stop: StopPoint) -> None:
+        """Raise InputError if a stop point lies before the beginning."""
+        if self.seq > stop.seq or self.matcher.time > stop.time:
             raise InputError(f"this replay can only begin after command {self.seq}, which is later")
 
     def skip(self, until: StopPoint) -> None:
-        """Go on to a moment, or to the end."""
+        """Go on to a stop point, or to the end."""
         while self.step(until) is not None:
             pass
 
     def step(self, until: StopPoint) -> Rows | None:
         """Apply some more commands and return their events, which the next call overwrites.
 
-        None means that it has reached the moment, or the end.
+        None means that the playback has reached the stop point, or the end.
         """
         if self.seq < until.seq and not self._frames:
             self._frames.extend(next(self._runs, []))
@@ -120,12 +120,12 @@ class Playback:
         return records[first:end]
 
 
-def snapshot_before(folder: DataFolder, moment: StopPoint) -> int:
-    """Return the newest snapshot that is not after a moment, or 0."""
+def snapshot_before(folder: DataFolder, stop: StopPoint) -> int:
+    """Return the newest snapshot that is not after a stop point, or 0."""
     for seq in reversed(folder.snapshots.seqs()):
         with suppress(SnapshotDamage):
-            if seq <= moment.seq and (
-                moment.time == ENDLESS or folder.snapshots.header(seq).time <= moment.time
+            if seq <= stop.seq and (
+                stop.time == ENDLESS or folder.snapshots.header(seq).time <= stop.time
             ):
                 return seq
     return 0

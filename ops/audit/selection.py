@@ -1,4 +1,4 @@
-"""Picks events by symbol, account, order and kind."""
+"""The filter of events and table rows by symbol, account, order and kind."""
 
 from dataclasses import dataclass
 
@@ -21,9 +21,10 @@ _REJECTIONS = [kind.value for name, kind in KINDS.items() if name.endswith("reje
 
 @dataclass(frozen=True)
 class Selection:
-    """An event must match each field that is not empty, in any of its values.
+    """A filter of events and rows by symbol, account, order id and kind of event.
 
-    An account or an order matches on either side of a trade.
+    An event must match each field that is not empty, in any of its values. An account or an order
+    matches on either side of a trade.
     """
 
     symbols: tuple[str, ...] = ()
@@ -86,13 +87,13 @@ class Selection:
             wanted &= _among(events[f"{role}account"], numbers)
         if self.orders:
             ids = [canonical_id(order) for order in self.orders]
-            plain = np.array([each for each in ids if isinstance(each, int)], np.uint64)
-            matches = has_order & np.isin(events[f"{role}id"], plain)
+            numeric_ids = np.array([each for each in ids if isinstance(each, int)], np.uint64)
+            matches = has_order & np.isin(events[f"{role}id"], numeric_ids)
             is_id = events["column"] == Column[f"{role}id".upper()].value
             texts = np.flatnonzero(is_id & (events["kind"] == EventKind.TEXT.value))
             tails = events.view(np.uint8).reshape(-1, events.itemsize)[texts, -TEXT_BYTES:]
-            spelled = [each.encode() for each in ids if isinstance(each, str)]
-            matches[owners[texts]] = np.isin(tails.view(f"S{TEXT_BYTES}")[:, 0], spelled or [b""])
+            text_ids = [each.encode() for each in ids if isinstance(each, str)]
+            matches[owners[texts]] = np.isin(tails.view(f"S{TEXT_BYTES}")[:, 0], text_ids or [b""])
             wanted &= matches
         return wanted
 

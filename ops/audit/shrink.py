@@ -1,4 +1,4 @@
-"""Cuts a failing case down, by delta debugging, until no one command can be left out."""
+"""Delta debugging of a failing case, until no single command can be left out."""
 
 from collections.abc import Callable
 
@@ -15,7 +15,7 @@ _FIXED = -1
 
 
 class Shrinker:
-    """`case` is always the smallest so far that shows `failure`."""
+    """A search for a minimal failing case. `case` is the smallest so far that shows `failure`."""
 
     def __init__(
         self, case: Case, failure: TrialFailure, trial: Trial, progress: Callable[[int], None]
@@ -27,24 +27,24 @@ class Shrinker:
         self._tried = {_key_of(self.case)}
 
     def run(self) -> None:
-        """Leave out the past, what an order file cannot say, instruments, orders and commands.
+        """Leave out early commands, what an order file lacks, instruments, orders and commands.
 
-        An order goes with its whole life at first: a cancel left out alone keeps its order in the
+        At first an order goes with all its commands: a cancel left out alone keeps its order in the
         book, which changes all that follows.
         """
         size = None
         while size != len(self.case):
             size = len(self.case)
-            self._forget_the_past()
+            self._replace_prefix()
             self._attempt(self.case.select(self.case.is_request | self.case.is_among(SETTINGS)))
             if self.case.times.any():
-                self._attempt(self.case.timeless())
+                self._attempt(self.case.at_time_zero())
             self._leave_out(self.case.field("instrument"), self.case.is_request)
             self._leave_out(self.case.order_keys(), self.case.is_request)
             self._leave_out(np.arange(len(self.case)), ~self.case.is_among(NUMBERING))
 
-    def _forget_the_past(self) -> None:
-        """Put the book that the early commands left in their place, keeping ever more of the end.
+    def _replace_prefix(self) -> None:
+        """Replace the early commands by the book that they left, keeping ever more of the end.
 
         Each fill changes what the next finds, so a failure can depend on thousands of commands of
         which no part may be left out.
@@ -55,11 +55,11 @@ class Shrinker:
             if np.count_nonzero(case.is_request) < requests and self._attempt(case):
                 return
 
-    def _leave_out(self, keys: Rows, may_go: Rows) -> None:
+    def _leave_out(self, keys: Rows, removable: Rows) -> None:
         """Try without each half of the groups that share a key, then each quarter, and so on."""
         groups = np.full(len(keys), _FIXED)
-        _, firsts, numbers = np.unique(keys[may_go], return_index=True, return_inverse=True)
-        groups[may_go] = np.argsort(np.argsort(firsts))[numbers]  # in order of appearance
+        _, firsts, numbers = np.unique(keys[removable], return_index=True, return_inverse=True)
+        groups[removable] = np.argsort(np.argsort(firsts))[numbers]  # in order of appearance
         for shift in reversed(range(len(firsts).bit_length())):
             for chunk in np.unique(groups[groups != _FIXED] >> shift).tolist():
                 keep = groups >> shift != chunk

@@ -1,4 +1,4 @@
-"""Finds, lists and verifies the snapshots of a data folder."""
+"""Selection, listing and verification of the snapshots in a data folder."""
 
 from collections.abc import Iterator
 
@@ -31,7 +31,7 @@ def choose_snapshot(folder: DataFolder, seq: int | None) -> int:
 
 
 def describe_header(header: Header) -> Row:
-    """Spell where a snapshot was taken."""
+    """Format a snapshot's header as a row."""
     position, orders = header.position, header.rows.get("orders", 0)
     cells = (position.seq, header.time, position.epoch, header.book, orders, header.state_hash)
     return dict(zip(HEADER_COLUMNS, cells, strict=True))
@@ -51,7 +51,7 @@ def list_snapshots(folder: DataFolder) -> Report:
 
 
 class Verifier:
-    """Checks snapshots in order, against one pass over the journal."""
+    """A checker of snapshots, which takes them in order against one pass over the journal."""
 
     def __init__(self, folder: DataFolder, book: str, progress: Progress) -> None:
         self._folder = folder
@@ -61,7 +61,7 @@ class Verifier:
         self._replay_error: TwinbookError | None = None
 
     def verdicts(self, seqs: list[int]) -> Iterator[Row]:
-        """Yield a row for each. The checks after one that fails are not made."""
+        """Yield a row of results for each snapshot. Its checks stop at the first that fails."""
         for seq in seqs:
             row: Row = {"seq": seq, "checksum": FAILED}
             try:

@@ -1,4 +1,4 @@
-"""The engine's state, from a snapshot or a replay, spelled row by row."""
+"""The engine's state, from a snapshot or a replay, formatted row by row."""
 
 from enum import IntEnum
 from functools import cached_property
@@ -17,18 +17,18 @@ from twinbook.ops.audit.formatting import (
     Fields,
     Row,
     account_of,
+    enum_name,
     fields_of,
     moment,
     order_terms,
-    word,
 )
 
 _PRICES = ("last_price", "band_centre")
-_WORDS: dict[str, type[IntEnum]] = {"phase": Phase, "interrupted": Phase, "limit_side": Side}
+_ENUMS: dict[str, type[IntEnum]] = {"phase": Phase, "interrupted": Phase, "limit_side": Side}
 
 
 class StateView:
-    """An image, with its names at hand."""
+    """A read-only view of an engine image, with its symbols and account names resolved."""
 
     def __init__(self, image: Image) -> None:
         self.image = image
@@ -53,7 +53,7 @@ class StateView:
         return self.orders[self.level_starts[level] : index]
 
     def describe(self, table: str, index: int) -> Row:
-        """Spell one row of any table."""
+        """Format one row of any table."""
         fields = next(fields_of(self.image.tables[table][index : index + 1]))
         if table == "orders":
             return self.describe_order(fields)
@@ -83,9 +83,9 @@ class StateView:
             }
         specs = specs_of(TABLE_SCOPES[table]).values() if table in TABLE_SCOPES else ()
         settings = {spec.key: spec.format(fields.pop(spec.field), instrument) for spec in specs}
-        return row | self._plain(fields, instrument) | settings
+        return row | self._format_fields(fields, instrument) | settings
 
-    def _plain(self, fields: Fields, instrument: Instrument | None) -> Row:
+    def _format_fields(self, fields: Fields, instrument: Instrument | None) -> Row:
         row: Row = {}
         if "name" in fields and not instrument:
             row["name"] = self.text(fields["name"]) or None
@@ -95,8 +95,8 @@ class StateView:
             row[name] = value
             if name == "account":
                 row[name] = account_of(self.catalog, value)
-            elif name in _WORDS:
-                row[name] = word(_WORDS[name], value)
+            elif name in _ENUMS:
+                row[name] = enum_name(_ENUMS[name], value)
             elif name in _PRICES:
                 row[name] = amount(instrument.tick if instrument else None, value)
             elif name.endswith(("_due", "_until")):
@@ -104,30 +104,30 @@ class StateView:
         return row
 
     def describe_order(self, order: Fields) -> Row:
-        """Spell a resting order."""
+        """Format a resting order."""
         lot = self.catalog.instruments[order["instrument"]].lot
         if order["lane"] != QueueKind.STOP:
             order = order | {"stop_price": 0}
         return order_terms(order, self.catalog, bool(order["post_only"])) | {
             "id": self.text(order["name"]) or str(order["id"]),
-            "lane": word(QueueKind, order["lane"]),
+            "lane": enum_name(QueueKind, order["lane"]),
             "entered": order["number"],
             "filled": lot.times(order["filled"]),
             "hidden": lot.times(order["hidden"]) if order["hidden"] else None,
             "sender": order["sender"],
         }
 
-    def _position(self, holding: Fields) -> Row:
-        instrument = self.catalog.instruments[holding["instrument"]]
-        lots = (holding["position_high"] << 64) + holding["position_low"] % 2**64
+    def _position(self, fields: Fields) -> Row:
+        instrument = self.catalog.instruments[fields["instrument"]]
+        lots = (fields["position_high"] << 64) + fields["position_low"] % 2**64
         return {
-            "account": self.catalog.accounts[holding["account"]],
+            "account": self.catalog.accounts[fields["account"]],
             "symbol": instrument.symbol,
             "position": instrument.lot.times(lots),
         }
 
 
 def queue_keys(orders: Rows) -> Rows:
-    """Return each order's instrument, lane, side, and the price at which it waits."""
+    """Return each order's instrument, kind of queue, side, and the price at which it waits."""
     price = np.where(orders["lane"] == QueueKind.STOP.value, orders["stop_price"], orders["price"])
     return np.column_stack([orders["instrument"], orders["lane"], orders["side"], price])

@@ -1,7 +1,7 @@
-"""Tries a case on the engine, to see whether it still fails.
+"""Trials of a case on the engine, to see whether the case still fails.
 
-An engine whose state is broken may go on to crash or to loop before anyone looks at it, so each
-trial runs in a process of its own, and dying there counts as failing.
+An engine whose state is broken may go on to crash or to loop before it is checked, so each
+trial runs in a process of its own, and a crash there counts as a failure.
 """
 
 import faulthandler
@@ -20,22 +20,22 @@ from twinbook.engine.structs import Rows, join_rows
 from twinbook.ops.audit.case import Case
 from twinbook.ops.audit.checks import first_unequal
 
-SEARCH_STRIDES = (32_768, 1024, 32, 1)  # a fault that heals itself is missed by the longer ones
-LOOKS_PER_TRIAL = 4
+SEARCH_STRIDES = (32_768, 1024, 32, 1)  # a fault that disappears again is missed by the longer ones
+CHECKS_PER_TRIAL = 4
 NARROWING = 8
 CPU_S = 0.5  # for one stride, with CPU_S_PER_COMMAND for each command of the case
 CPU_S_PER_COMMAND = 5e-6
 
 
 class TrialFailure(NamedTuple):
-    """The first `commands` of a case are enough to show it."""
+    """A failure, and how many of a case's first commands are enough to show it."""
 
     commands: int
     what: str
 
 
 class EngineTrial:
-    """Looks for a broken invariant, for a difference between the books, or for either."""
+    """A trial that looks for a broken invariant, a difference between the books, or either."""
 
     def __init__(self, book: str, invariants: bool, all_books: bool) -> None:
         self._books = [book, *(other for other in BOOKS if all_books and other != book)]
@@ -46,32 +46,32 @@ class EngineTrial:
                 Matcher(each).check_invariants()
 
     def __call__(self, case: Case) -> TrialFailure | None:
-        """Try a part of a failing case, looking only now and then."""
-        return self._pinpoint(case, max(1, len(case) // LOOKS_PER_TRIAL))
+        """Try a part of a failing case, checking only now and then."""
+        return self._pinpoint(case, max(1, len(case) // CHECKS_PER_TRIAL))
 
     def search(self, case: Case) -> TrialFailure | None:
-        """Try a whole journal, looking ever more closely until something is found."""
+        """Try a whole journal, checking ever more often until something is found."""
         strides = SEARCH_STRIDES if self._invariants else SEARCH_STRIDES[:1]
         return next(filter(None, (self._pinpoint(case, stride) for stride in strides)), None)
 
     def _pinpoint(self, case: Case, stride: int) -> TrialFailure | None:
-        """Narrow a failure down to its command, so that the state before that one is sound."""
+        """Narrow a failure down to its command, so that the state before that one is good."""
         failure = self._try(case, stride)
         while failure and stride > 1:
-            sound, stride = max(0, failure.commands - stride), max(1, stride // NARROWING)
-            failure = self._try(case.first(failure.commands), stride, sound) or failure
+            good, stride = max(0, failure.commands - stride), max(1, stride // NARROWING)
+            failure = self._try(case.first(failure.commands), stride, good) or failure
         return failure
 
-    def _try(self, case: Case, stride: int, sound: int = 0) -> TrialFailure | None:
-        with mmap.mmap(-1, mmap.PAGESIZE) as note:
+    def _try(self, case: Case, stride: int, good: int = 0) -> TrialFailure | None:
+        with mmap.mmap(-1, mmap.PAGESIZE) as shared:
 
             def reach(count: int) -> None:
-                note[:8] = count.to_bytes(8)
+                shared[:8] = count.to_bytes(8)
                 signal.setitimer(signal.ITIMER_VIRTUAL, CPU_S + CPU_S_PER_COMMAND * len(case))
 
             if (child := os.fork()) == 0:
                 _run_and_exit(
-                    lambda: self._run(case, _strides(sound, len(case), stride), reach), note
+                    lambda: self._run(case, _strides(good, len(case), stride), reach), shared
                 )
             try:
                 status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
@@ -80,8 +80,8 @@ class EngineTrial:
                 os.waitpid(child, 0)
                 raise
             reached, what = (
-                int.from_bytes(note[:8]),
-                note[8:].rstrip(b"\0").decode(errors="replace"),
+                int.from_bytes(shared[:8]),
+                shared[8:].rstrip(b"\0").decode(errors="replace"),
             )
         if status < 0:
             hung = -status == signal.SIGVTALRM
@@ -113,18 +113,18 @@ class EngineTrial:
         return join_rows([matcher.apply(*batch).view(np.uint8).copy() for batch in batches], Event)
 
 
-def _strides(sound: int, count: int, stride: int) -> Iterable[tuple[int, int]]:
-    return pairwise(sorted({0, *range(sound, count, stride), count}))
+def _strides(good: int, count: int, stride: int) -> Iterable[tuple[int, int]]:
+    return pairwise(sorted({0, *range(good, count, stride), count}))
 
 
-def _run_and_exit(run: Callable[[], None], note: mmap.mmap) -> NoReturn:
+def _run_and_exit(run: Callable[[], None], shared: mmap.mmap) -> NoReturn:
     status = 1
     try:
         faulthandler.disable()
         run()
         status = 0
     except Exception as error:
-        what = (str(error) or repr(error)).encode()[: len(note) - 8]
-        note[8 : 8 + len(what)] = what
+        what = (str(error) or repr(error)).encode()[: len(shared) - 8]
+        shared[8 : 8 + len(what)] = what
     finally:
         os._exit(status)

@@ -12,7 +12,7 @@ from twinbook.engine.model.catalog import Instrument, amount
 from twinbook.engine.records import Side
 from twinbook.engine.state.rows import QueueKind
 from twinbook.engine.structs import Rows
-from twinbook.ops.audit.formatting import TERMS, Report, Row, fields_of, word
+from twinbook.ops.audit.formatting import TERMS, Report, Row, enum_name, fields_of
 from twinbook.ops.audit.selection import Selection
 from twinbook.ops.audit.state import StateView, queue_keys
 
@@ -42,25 +42,25 @@ def report(image: Image, view: str, selection: Selection, levels: int | None) ->
 _Table = tuple[tuple[str, ...], Iterator[Row]]
 
 
-def _levels(state: StateView, symbols: tuple[str, ...], most: int | None) -> Iterator[_Level]:
+def _levels(state: StateView, symbols: tuple[str, ...], limit: int | None) -> Iterator[_Level]:
     """Yield each wanted level, best first."""
     starts = state.level_starts
     keys = queue_keys(state.orders[starts[:-1]])
 
-    def half_of(number: int) -> list[int]:
-        *half, _ = keys[number].tolist()
-        return list(half)
+    def book_side_of(number: int) -> list[int]:
+        *book_side, _ = keys[number].tolist()
+        return list(book_side)
 
-    for (market, lane, side), numbers in groupby(range(len(keys)), half_of):
-        instrument = state.catalog.instruments[market]
+    for (instrument_id, queue_kind, side), numbers in groupby(range(len(keys)), book_side_of):
+        instrument = state.catalog.instruments[instrument_id]
         if symbols and instrument.symbol not in symbols:
             continue
         row: Row = {
             "symbol": instrument.symbol,
-            "lane": word(QueueKind, lane),
-            "side": word(Side, side),
+            "lane": enum_name(QueueKind, queue_kind),
+            "side": enum_name(Side, side),
         }
-        for number in islice(numbers, most):
+        for number in islice(numbers, limit):
             *_, price = keys[number].tolist()
             orders = state.orders[starts[number] : starts[number + 1]]
             yield _Level(
@@ -87,13 +87,13 @@ def _orders(state: StateView, levels: Iterator[_Level]) -> _Table:
     return (*_QUEUE, "place", "account", "id", "qty", "hidden", "filled", "entered", *TERMS), rows
 
 
-def _whole(state: StateView, table: str) -> _Table:
+def _all_rows(state: StateView, table: str) -> _Table:
     indices = range(len(state.image.tables[table]))
     return state.columns(table), (state.describe(table, index) for index in indices)
 
 
 def _accounts(state: StateView, _: Iterator[_Level]) -> _Table:
-    columns, rows = _whole(state, "accounts")
+    columns, rows = _all_rows(state, "accounts")
     counts = np.bincount(state.orders["account"], minlength=len(state.catalog.accounts)).tolist()
     counted = (
         row | {"account": row["name"], "orders": count}
@@ -136,10 +136,10 @@ _VIEWS: dict[str, Callable[[StateView, Iterator[_Level]], _Table]] = {
     "depth": _depth,
     "orders": _orders,
     "accounts": _accounts,
-    "positions": lambda state, _: _whole(state, "holdings"),
-    "instruments": lambda state, _: _whole(state, "instruments"),
-    "venue": lambda state, _: _whole(state, "venue"),
-    "senders": lambda state, _: _whole(state, "senders"),
+    "positions": lambda state, _: _all_rows(state, "holdings"),
+    "instruments": lambda state, _: _all_rows(state, "instruments"),
+    "venue": lambda state, _: _all_rows(state, "venue"),
+    "senders": lambda state, _: _all_rows(state, "senders"),
     "tree": _tree,
     "chains": _chains,
 }
@@ -154,11 +154,11 @@ def _layout(state: StateView, table: str) -> Rows:
 
 def _parents(levels: Rows) -> list[int | None]:
     """A level's parent is the lower of the nearest higher levels on its two sides."""
-    halves, heights = levels["half"].tolist(), levels["height"].tolist()
+    book_sides, heights = levels["half"].tolist(), levels["height"].tolist()
     parents: list[int | None] = [None] * len(levels)
     spine: list[int] = []
     for number, height in enumerate(heights):
-        if spine and halves[spine[-1]] != halves[number]:
+        if spine and book_sides[spine[-1]] != book_sides[number]:
             spine = []
         child = None
         while spine and heights[spine[-1]] < height:

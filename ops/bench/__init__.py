@@ -1,1 +1,1 @@
-"""What `twinbook bench` measures. `docs/performance.md` explains each figure."""
+"""The measurements of `twinbook bench`. `docs/performance.md` explains each figure."""

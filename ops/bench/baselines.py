@@ -1,4 +1,4 @@
-"""The least that this machine needs for a pair's work: bare processes that match nothing.
+"""Baselines for a pair's benchmarks: bare processes that do the same I/O and match nothing.
 
 They write to files that were filled with zeros beforehand, which is the quickest kind to sync.
 """
@@ -24,15 +24,17 @@ ZEROS_BYTES = 2**20
 
 def write_and_sync_s(folder: Path, size: int, piece: int) -> float:
     """Return how long two processes take to write `size` bytes each, syncing every `piece`."""
-    writers = [_start("_write", folder / name, size, piece) for name in ("floor-a", "floor-b")]
+    writers = [
+        _start("_write", folder / name, size, piece) for name in ("baseline-a", "baseline-b")
+    ]
     for writer in writers:
-        _hear(writer)
+        _read_number(writer)
     began = time.perf_counter()
     for writer in writers:
         assert writer.stdin is not None
         writer.stdin.close()
     for writer in writers:
-        _hear(writer)
+        _read_number(writer)
     seconds = time.perf_counter() - began
     _finish(writers)
     return seconds
@@ -40,10 +42,10 @@ def write_and_sync_s(folder: Path, size: int, piece: int) -> float:
 
 def relay(folder: Path, count: int, syncs: bool, histogram: Histogram) -> None:
     """Time single orders through a primary and a standby that both write, and may both sync."""
-    standby = _start("_relay", folder / "floor-b", count, int(syncs), 0)
-    primary = _start("_relay", folder / "floor-a", count, int(syncs), _hear(standby))
+    standby = _start("_relay", folder / "baseline-b", count, int(syncs), 0)
+    primary = _start("_relay", folder / "baseline-a", count, int(syncs), _read_number(standby))
     times = []
-    with _dial(_hear(primary)) as stream:
+    with _connect(_read_number(primary)) as stream:
         for _ in range(count):
             began = time.perf_counter_ns()
             stream.sendall(bytes(COMMAND_BYTES))
@@ -58,7 +60,7 @@ def _start(job: str, path: Path, *numbers: int) -> subprocess.Popen[bytes]:
     return processes.spawn(arguments, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
 
 
-def _hear(process: subprocess.Popen[bytes]) -> int:
+def _read_number(process: subprocess.Popen[bytes]) -> int:
     assert process.stdout is not None
     return int(process.stdout.readline())
 
@@ -69,7 +71,7 @@ def _finish(running: list[subprocess.Popen[bytes]]) -> None:
             process.wait()
 
 
-def _dial(port: int) -> socket.socket:
+def _connect(port: int) -> socket.socket:
     stream = socket.create_connection(("127.0.0.1", port))
     stream.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return stream
@@ -96,7 +98,7 @@ def _write(path: Path, size: int, piece_bytes: int) -> None:
 
 def _relay(path: Path, count: int, syncs: int, standby_port: int) -> None:
     file = _zeroed(path, count * FRAME_BYTES)
-    standby = _dial(standby_port) if standby_port else None
+    standby = _connect(standby_port) if standby_port else None
     with socket.create_server(("127.0.0.1", 0)) as server:
         print(server.getsockname()[1], flush=True)
         stream, _ = server.accept()

@@ -1,4 +1,4 @@
-"""Times each command inside the engine, alone: with no batch to share a call or a prefetch with."""
+"""The time of each command inside the engine, with no batch to share a call or a prefetch with."""
 
 import ctypes
 import time
@@ -27,13 +27,13 @@ def time_each_command(calls: list[Rows], book: str) -> tuple[Histogram, Matcher]
     matcher.apply(calls[0][:0], 0)
     run = _RUN(dispatch.address_of_loop(state))
     clock = _CLOCK(("clock_gettime", ctypes.CDLL(None)))
-    place = state.members["commands"].position
+    offset = state.members["commands"].position
     for commands in calls:
         ends = np.flatnonzero(commands["action"] != Action.TEXT.value) + 1
         bounds = commands.ctypes.data + commands.itemsize * np.concatenate([[0], ends])
         times, done = np.zeros(len(ends), np.int64), 0
         while done < len(ends):
-            table = state.directory[place : place + 2]
+            table = state.directory[offset : offset + 2]
             arguments = (state.address, table, bounds[done:], commands.itemsize, times[done:])
             done += _time(run, clock, *arguments)
             dispatch.reserve(state, dispatch.HEADROOM)

@@ -1,4 +1,4 @@
-"""Times the matcher on commands in memory, and checks what it wrote."""
+"""The benchmark of the matcher on commands in memory, with checks of its events."""
 
 import statistics
 import time
@@ -35,10 +35,10 @@ def measure(
     if not count:
         raise InputError("there are no commands to time")
     calls = split_into_calls(commands)
-    audit = Audit(count_commands(commands))
+    checker = EventChecker(count_commands(commands))
     matcher = Matcher(book)
-    _, digest = _run(matcher, calls, audit.note)
-    audit.conclude(matcher, count)
+    _, digest = _run(matcher, calls, checker.observe)
+    checker.conclude(matcher, count)
 
     durations = []
     for done in range(rounds):
@@ -59,9 +59,9 @@ def measure(
         "rounds": rounds,
         "book": book,
         "commands": count,
-        "events": int(audit.kinds[: EventKind.APPLIED].sum() - audit.kinds[EventKind.TEXT]),
-        "trades": int(audit.kinds[EventKind.TRADE]),
-        "rejections": int(audit.kinds[_REJECTIONS].sum()),
+        "events": int(checker.kinds[: EventKind.APPLIED].sum() - checker.kinds[EventKind.TEXT]),
+        "trades": int(checker.kinds[EventKind.TRADE]),
+        "rejections": int(checker.kinds[_REJECTIONS].sum()),
         "resting_orders": matcher.resting_orders,
         "events_digest": digest,
     }
@@ -72,7 +72,7 @@ def time_calls(book: str, calls: list[Rows]) -> tuple[float, str]:
     return _run(Matcher(book), calls, lambda events: None)
 
 
-def _run(matcher: Matcher, calls: list[Rows], note: Callable[[Rows], None]) -> tuple[float, str]:
+def _run(matcher: Matcher, calls: list[Rows], observe: Callable[[Rows], None]) -> tuple[float, str]:
     digest = xxhash.xxh3_128()
     seconds = 0.0
     for commands in calls:
@@ -80,19 +80,19 @@ def _run(matcher: Matcher, calls: list[Rows], note: Callable[[Rows], None]) -> t
         events = matcher.apply(commands, 0)
         seconds += time.perf_counter() - start
         digest.update(events.view(np.uint8).data)
-        note(events)
+        observe(events)
     return seconds, digest.hexdigest()
 
 
-class Audit:
-    """Follows the events alone, to compare their story with the book's."""
+class EventChecker:
+    """A tally of requests and live orders from events alone, to compare with the book."""
 
     def __init__(self, commands: int) -> None:
         self.kinds = np.zeros(128, np.int64)
         self._answered = np.zeros(commands + 1, np.bool_)  # by request
         self._live = np.zeros(commands + 1, np.bool_)  # by the venue's number for an order
 
-    def note(self, events: Rows) -> None:
+    def observe(self, events: Rows) -> None:
         """Take the next events into account."""
         kind = events["kind"]
         self.kinds += np.bincount(kind, minlength=len(self.kinds))
@@ -104,10 +104,10 @@ class Audit:
         self._live[events["maker_order"][trades & (events["maker_leaves"] == 0)]] = False
 
     def conclude(self, matcher: Matcher, requests: int) -> None:
-        """Raise TwinbookError unless every request was answered and the book is as was told."""
-        silent = np.flatnonzero(~self._answered[1 : requests + 1])
-        if len(silent):
-            raise TwinbookError(f"command {silent[0] + 1} caused no event")
+        """Raise TwinbookError unless every request was answered and the book matches the events."""
+        unanswered = np.flatnonzero(~self._answered[1 : requests + 1])
+        if len(unanswered):
+            raise TwinbookError(f"command {unanswered[0] + 1} caused no event")
         live = np.count_nonzero(self._live)
         if live != matcher.resting_orders:
             raise TwinbookError(

@@ -9,6 +9,8 @@ PERCENTILES = {"p50": 50, "p90": 90, "p99": 99, "p999": 99.9, "max": 100}
 
 
 class Histogram:
+    """Counts of durations in nanoseconds, in buckets whose width grows with their values."""
+
     def __init__(self) -> None:
         self._counts = np.zeros(64 << PRECISION_BITS, np.int64)
 

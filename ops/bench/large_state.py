@@ -1,4 +1,4 @@
-"""What a large state costs: memory, and the pauses in matching from growth and from a snapshot."""
+"""The cost of a large state: memory, and the pauses in matching from growth and from a snapshot."""
 
 import gc
 import time

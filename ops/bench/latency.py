@@ -1,4 +1,4 @@
-"""How long a venue takes to answer, as its client sees it."""
+"""Measurements of a venue's response time, as its client sees it."""
 
 import time
 
@@ -38,9 +38,9 @@ def open_loop(client: Client, commands: Rows, rate: int) -> tuple[Histogram, lis
     return histogram, received
 
 
-def one_each(commands: Rows, most: int) -> list[Rows]:
+def split_commands(commands: Rows, limit: int) -> list[Rows]:
     """Return the first commands, each with its text records."""
-    return np.split(commands, _bounds(commands)[1 : most + 1])[:-1]
+    return np.split(commands, _bounds(commands)[1 : limit + 1])[:-1]
 
 
 def one_by_one(client: Client, commands: list[Rows], histogram: Histogram) -> list[Rows]:

@@ -1,4 +1,4 @@
-"""How fast a scratch venue answers one client, beside what bare processes need here."""
+"""Benchmarks of a scratch venue with one client: throughput and latency, beside baselines."""
 
 import json
 import tempfile
@@ -30,13 +30,11 @@ from twinbook.snapshot.replay import restore
 _CHANGES = [EventKind.ACCEPTED, EventKind.TRADE, EventKind.CANCELLED, EventKind.MODIFIED]
 ROUND_TRIPS = 5000
 TURNS = 5
-SYNC_BYTES = (
-    FRAMES_IN_FLIGHT * MAX_RECORDS * baselines.COMMAND_BYTES
-)  # the most that one sync covers
+MAX_SYNC_BYTES = FRAMES_IN_FLIGHT * MAX_RECORDS * baselines.COMMAND_BYTES  # covered by one sync
 
 Figures = dict[str, int | float | str]
 Load = Callable[[Client, Path], tuple[Figures, list[Rows]]]
-"""Sends all the batches, given a folder for scratch files. Returns figures and every event."""
+"""A function that sends all the batches, given a scratch folder, and returns figures and events."""
 
 
 class _Run(NamedTuple):
@@ -70,11 +68,11 @@ def scratch_pair(
 def measure_pair(
     catalog: Catalog, batches: list[Rows], durability: str, partitions: int = 1
 ) -> Figures:
-    """Send flat out. The floor is two processes that only write and sync as many bytes."""
+    """Send flat out. The baseline is two processes that only write and sync as many bytes."""
 
     def load(client: Client, folder: Path) -> tuple[Figures, list[Rows]]:
-        floor_s = baselines.write_and_sync_s(
-            folder, sum(each.nbytes for each in batches), SYNC_BYTES
+        baseline_s = baselines.write_and_sync_s(
+            folder, sum(each.nbytes for each in batches), MAX_SYNC_BYTES
         )
         received, began = [], time.perf_counter()
         for batch in batches:
@@ -85,8 +83,8 @@ def measure_pair(
         seconds = time.perf_counter() - began
         return {
             "commands_per_second": round(client.last_request / seconds),
-            "floor_per_second": round(client.last_request / floor_s),
-            "ratio_to_floor": round(floor_s / seconds, 2),
+            "floor_per_second": round(client.last_request / baseline_s),
+            "ratio_to_floor": round(baseline_s / seconds, 2),
             "seconds": round(seconds, 3),
         }, received
 
@@ -112,19 +110,19 @@ def measure_one_by_one(
     catalog: Catalog, batches: list[Rows], durability: str, partitions: int
 ) -> Figures:
     """Keep one of the first commands in flight, in turns with a bare relay of the same hops."""
-    commands = latency.one_each(join_commands(batches), ROUND_TRIPS)
+    commands = latency.split_commands(join_commands(batches), ROUND_TRIPS)
 
     def load(client: Client, folder: Path) -> tuple[Figures, list[Rows]]:
-        ours, floor, received = Histogram(), Histogram(), []
+        ours, baseline, received = Histogram(), Histogram(), []
         for turn in range(TURNS):
             some = commands[turn * len(commands) // TURNS : (turn + 1) * len(commands) // TURNS]
-            baselines.relay(folder, len(some), durability == "disk", floor)
+            baselines.relay(folder, len(some), durability == "disk", baseline)
             received += latency.one_by_one(client, some, ours)
         return {
             "commands_per_second": round(SECOND / ours.percentile(50)),
             **ours.figures("latency", "us"),
-            "relay_p50_us": round(floor.percentile(50) / 1000),
-            "ratio_to_relay": round(ours.percentile(50) / floor.percentile(50), 2),
+            "relay_p50_us": round(baseline.percentile(50) / 1000),
+            "ratio_to_relay": round(ours.percentile(50) / baseline.percentile(50), 2),
         }, received
 
     return _measure(catalog, commands, durability, partitions, load)
@@ -143,33 +141,35 @@ def _measure(
         run = _Run(client.last_request, answers, client.catalog)
         if any(each.epoch != 1 or not each.in_sync for each in pair.wait_until_level()):
             raise TwinbookError("a pair did not stay in sync, so the figure would mislead")
-        verdict = (
-            _judge_merged(run, folders) if partitions > 1 else _judge(run, batches, folders[0])
+        result = (
+            _reconcile_partitions(run, folders)
+            if partitions > 1
+            else _reconcile(run, batches, folders[0])
         )
-    if not verdict.clean:
-        raise TwinbookError(f"the client's events are not the journal's: {verdict}")
-    counts: Figures = {"commands": run.commands, "events": verdict.events}
+    if not result.clean:
+        raise TwinbookError(f"the client's events are not the journal's: {result}")
+    counts: Figures = {"commands": run.commands, "events": result.events}
     return figures | counts | {"durability": durability, "partitions": partitions}
 
 
-def _judge(run: _Run, batches: list[Rows], folder: DataFolder) -> Verdict:
-    prints, first = Fingerprints(), 1
+def _reconcile(run: _Run, batches: list[Rows], folder: DataFolder) -> Verdict:
+    fingerprints, first = Fingerprints(), 1
     for batch in batches:
-        prints.add_commands(batch, first)
+        fingerprints.add_commands(batch, first)
         first += count_commands(batch)
     for events in run.answers:
-        prints.add_events(events)
-    return prints.judge(Fingerprints.of_journal(folder))
+        fingerprints.add_events(events)
+    return fingerprints.judge(Fingerprints.of_journal(folder))
 
 
-def _judge_merged(run: _Run, folders: list[DataFolder]) -> Verdict:
-    """Every request must have an answer, and each partition's changes must be its journal's."""
+def _reconcile_partitions(run: _Run, folders: list[DataFolder]) -> Verdict:
+    """Check that each request has an answer, and each partition's changes are its journal's."""
     answered = np.zeros(run.commands + 1, bool)
     for events in run.answers:
         answered[events["request"]] = True
-    verdict = Verdict(run.commands, 0, run.commands - int(answered[1:].sum()), 0, 0)
+    result = Verdict(run.commands, 0, run.commands - int(answered[1:].sum()), 0, 0)
     for index, folder in enumerate(folders):
-        seen, truth = Fingerprints(), Fingerprints()
+        seen, expected = Fingerprints(), Fingerprints()
         for events in run.answers:
             seen.add_events(_changes(np.compress(events["partition"] == index, events)))
         machine, cursor = restore(folder.journal, folder.snapshots, DEFAULT_BOOK, at_most=0)
@@ -179,13 +179,13 @@ def _judge_merged(run: _Run, folders: list[DataFolder]) -> Verdict:
             listed = machine.matcher.catalog.instruments[len(numbers) :]
             numbers += [run.catalog.instrument_number(each.symbol) for each in listed]
             changes["instrument"] = np.array(numbers, np.int32)[changes["instrument"]]
-            truth.add_events(changes)
-        verdict += seen.judge(truth)
-    return verdict
+            expected.add_events(changes)
+        result += seen.judge(expected)
+    return result
 
 
 def _changes(events: Rows) -> Rows:
-    """Return the events that changed an order, less what a merged client numbers afresh."""
+    """Return the events that changed an order, less what a partitioned client numbers afresh."""
     changes = np.compress((events["sender"] != VENUE) & np.isin(events["kind"], _CHANGES), events)
     changes["sender"] = changes["request"] = changes["partition"] = 0
     return changes

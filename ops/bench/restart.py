@@ -1,4 +1,4 @@
-"""How long a pair takes to trade again after both nodes were killed."""
+"""The benchmark of a pair's time to trade again after both nodes were killed."""
 
 import time
 

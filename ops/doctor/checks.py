@@ -1,4 +1,4 @@
-"""Every check, in the order of the report."""
+"""The table of all checks, in the order of the report, and the loop that runs them."""
 
 from collections.abc import Callable, Iterator
 
@@ -20,14 +20,14 @@ CHECKS: dict[str, Callable[[Target], Iterator[Finding]]] = {
 }
 
 
-def examine(patient: Target) -> Iterator[tuple[str, Finding]]:
+def examine(target: Target) -> Iterator[tuple[str, Finding]]:
     """Yield each finding with its check's name. A check that cannot finish stops no other."""
     for name, check in CHECKS.items():
         try:
-            for finding in check(patient):
+            for finding in check(target):
                 yield name, finding
         except (TwinbookError, OSError) as error:
             yield (
                 name,
-                fail(str(error), "mend that, and run doctor again for the rest of this check"),
+                fail(str(error), "fix that, and run doctor again for the rest of this check"),
             )

@@ -1,4 +1,4 @@
-"""No failover rests on a clock, but time stamps, expiries and trading hours do."""
+"""The check of clocks. Failover needs none, but time stamps, expiries and trading hours do."""
 
 import ctypes
 import sys
@@ -14,7 +14,7 @@ _TIME_ERROR = 5  # see adjtimex(2)
 _TIMEX_BYTES = 512  # more than any `struct timex`; all zeros asks, and changes nothing
 
 
-def check_clocks(patient: Target) -> Iterator[Finding]:
+def check_clocks(target: Target) -> Iterator[Finding]:
     """Ask the kernel about this host's clock, and compare each running node's with it."""
     if sys.platform == "linux":
         state = ctypes.CDLL(None).adjtimex(ctypes.create_string_buffer(_TIMEX_BYTES))
@@ -24,7 +24,7 @@ def check_clocks(patient: Target) -> Iterator[Finding]:
             yield warn("the kernel does not say whether this host's clock is synchronised", ADVICE)
         else:
             yield ok("this host's clock is synchronised")
-    for name, (_, vitals, skew_s) in patient.running.items():
+    for name, (_, vitals, skew_s) in target.running.items():
         lead_s = (vitals.venue_time - vitals.time) / SECOND
         if abs(skew_s) > MAX_SKEW_S:
             way = "ahead of" if skew_s > 0 else "behind"

@@ -1,4 +1,4 @@
-"""Whether the data folders are this venue's, and in a format that this release reads."""
+"""The check that the data folders are this venue's, and in a format that this release reads."""
 
 import sqlite3
 from collections.abc import Iterator
@@ -19,26 +19,26 @@ MOVE = "move that away, or correct `data` or `id` in venue.toml"
 UPGRADE = "install the release that wrote it"
 
 
-def check_data(patient: Target) -> Iterator[Finding]:
-    """Read what each folder says of itself, and change nothing."""
-    yield from [*_of_nodes(patient), *_of_gateways(patient)] or [
+def check_data(target: Target) -> Iterator[Finding]:
+    """Read each folder's identity and format version, and change nothing."""
+    yield from [*_of_nodes(target), *_of_gateways(target)] or [
         ok("no data here is another venue's, or a newer release's")
     ]
 
 
-def _of_nodes(patient: Target) -> Iterator[Finding]:
-    for node in patient.local_nodes:
+def _of_nodes(target: Target) -> Iterator[Finding]:
+    for node in target.local_nodes:
         try:
-            read_note(Folder(node.data), patient.settings.partition_of_node(node.name).id)
+            read_note(Folder(node.data), target.settings.partition_of_node(node.name).id)
         except NewerNodeFile as error:
             yield fail(str(error), UPGRADE)
         except JournalError as error:
             yield fail(str(error), MOVE)
 
 
-def _of_gateways(patient: Target) -> Iterator[Finding]:
-    settings = patient.settings
-    for gateway in patient.local_gateways:
+def _of_gateways(target: Target) -> Iterator[Finding]:
+    settings = target.settings
+    for gateway in target.local_gateways:
         yield from _of_store(fix_store, gateway.data / fix_store.FILE_NAME, settings.id)
         for pair in settings.partitions:
             path = file_of(pair.partition, gateway.data / web_store.FILE_NAME)
@@ -46,7 +46,10 @@ def _of_gateways(patient: Target) -> Iterator[Finding]:
 
 
 def _of_store(kind: ModuleType, path: Path, venue: UUID) -> Iterator[Finding]:
-    """`immutable` takes no lock and reads no log, so a store that is new or busy may not tell."""
+    """Check a gateway's store.
+
+    `immutable` takes no lock and reads no log, so a store that is new or busy may go unchecked.
+    """
     address = f"{path.absolute().as_uri()}?mode=ro&immutable=1"
     with suppress(sqlite3.Error), closing(sqlite3.connect(address, uri=True)) as database:
         (version,) = database.execute("PRAGMA user_version").fetchone()

@@ -1,4 +1,4 @@
-"""How fast each data folder's disk syncs, and how much room it has."""
+"""The checks of each data folder's disk: its sync time and its free space."""
 
 import os
 import statistics
@@ -24,19 +24,19 @@ MAX_SYNCS = 100
 MAX_TRIAL_S = 1.0
 BLOCK = bytes(range(256)) * 16
 SLOW_SYNC_S = 0.005
-COMFORT = 4  # times the least that must be free
+WARNING_FACTOR = 4  # times the minimum free space
 IN_MEMORY = ("tmpfs", "ramfs")
 ON_NETWORK = ("nfs", "nfs4", "cifs", "smb3", "9p", "fuse.sshfs")
 
 
-def check_sync(patient: Target) -> Iterator[Finding]:
+def check_sync(target: Target) -> Iterator[Finding]:
     """Time small writes and syncs like the journal's, in a file that has no name."""
-    for process in patient.local:
+    for process in target.local:
         folder, name = nearest_folder(process.data), process.name
         try:
             times = _time_syncs(folder)
         except OSError as error:
-            advice = "make room there, or give the folder to the user that runs twinbook"
+            advice = "free some space there, or give the folder to the user that runs twinbook"
             yield fail(f"{name} cannot write in {folder}: {error.strerror}", advice)
             continue
         median, kind = statistics.median(times), _file_system(folder)
@@ -56,38 +56,41 @@ def check_sync(patient: Target) -> Iterator[Finding]:
             yield ok(text)
 
 
-def check_space(patient: Target) -> Iterator[Finding]:
-    """Compare each disk's room with the point at which orders stop."""
-    least = min_free_bytes(patient.settings)
-    for gateway in patient.local_gateways:
-        guard = DiskGuard(patient.settings, gateway)
-        yield _judge_space(
-            gateway, gateway_min_free_bytes(patient.settings), "make room", not guard.lets_start()
+def check_space(target: Target) -> Iterator[Finding]:
+    """Compare each disk's free space with the point at which orders stop."""
+    minimum = min_free_bytes(target.settings)
+    for gateway in target.local_gateways:
+        guard = DiskGuard(target.settings, gateway)
+        yield _space_finding(
+            gateway,
+            gateway_min_free_bytes(target.settings),
+            "free some space",
+            not guard.lets_start(),
         )
-    for node in patient.local_nodes:
-        reply = patient.running.get(node.name)
-        advice = "make room, or limit the journal with journal.keep_segments"
-        yield _judge_space(
-            node, least, advice, has_stopped=bool(reply and reply.vitals.short_of_room)
+    for node in target.local_nodes:
+        reply = target.running.get(node.name)
+        advice = "free some space, or limit the journal with journal.keep_segments"
+        yield _space_finding(
+            node, minimum, advice, has_stopped=bool(reply and reply.vitals.short_of_room)
         )
         snapshot = max(
             (each.stat().st_size for each in node.data.glob("snapshots/[0-9]*/*.mdb")), default=0
         )
-        needed = 2 * patient.settings.journal.segment_bytes + snapshot
-        if least < needed:
+        needed = 2 * target.settings.journal.segment_bytes + snapshot
+        if minimum < needed:
             yield warn(
                 f"{node.name}'s disk could fill before orders stop",
                 f"set min_free_bytes to {2 * needed} or more",
             )
 
 
-def _judge_space(process: Process, least: int, advice: str, has_stopped: bool) -> Finding:
+def _space_finding(process: Process, minimum: int, advice: str, has_stopped: bool) -> Finding:
     free = free_bytes(nearest_folder(process.data))
     text = f"{process.name} has {format_bytes(free)} free"
-    if has_stopped or free < least:
-        return fail(f"{text}, and needs {format_bytes(enough_again(least))}", advice)
-    text += f"; orders stop below {format_bytes(least)}"
-    return warn(text, advice) if free < COMFORT * least else ok(text)
+    if has_stopped or free < minimum:
+        return fail(f"{text}, and needs {format_bytes(enough_again(minimum))}", advice)
+    text += f"; orders stop below {format_bytes(minimum)}"
+    return warn(text, advice) if free < WARNING_FACTOR * minimum else ok(text)
 
 
 def _time_syncs(folder: Path) -> list[float]:

@@ -1,4 +1,4 @@
-"""This host's ports, and the nodes that answer."""
+"""The checks of this host's ports, and of the nodes' status."""
 
 import socket
 from collections.abc import Iterator
@@ -13,13 +13,13 @@ from twinbook.ops.settings.gateway import GatewaySettings
 from twinbook.replication.transport.address import Address
 from twinbook.replication.transport.reactor import listening_socket
 
-LENT_PORTS = Path("/proc/sys/net/ipv4/ip_local_port_range")
+EPHEMERAL_PORTS = Path("/proc/sys/net/ipv4/ip_local_port_range")
 
 
-def check_ports(patient: Target) -> Iterator[Finding]:
+def check_ports(target: Target) -> Iterator[Finding]:
     """Check that each port is free, or held by the process that it belongs to."""
     claims: dict[Address, str] = {}
-    for process in patient.local:
+    for process in target.local:
         for setting, address in addresses_of(process).items():
             claim = f"{process.name}'s `{setting}`"
             if claims.setdefault(address, claim) != claim:
@@ -29,32 +29,35 @@ def check_ports(patient: Target) -> Iterator[Finding]:
         else:
             yield from [*_check_free(process)] or [ok(f"{process.name}'s ports are free")]
     with suppress(OSError):
-        first, last = map(int, LENT_PORTS.read_text().split())
-        if lent := sorted(each.port for each in claims if first <= each.port <= last):
+        first, last = map(int, EPHEMERAL_PORTS.read_text().split())
+        if ephemeral := sorted(each.port for each in claims if first <= each.port <= last):
             yield warn(
-                f"the kernel may lend port {lent[0]} to another program while twinbook is stopped",
+                f"the kernel may assign port {ephemeral[0]} to another program"
+                " while twinbook is stopped",
                 f"use ports outside {first} to {last}, or list them in ip_local_reserved_ports",
             )
 
 
-def check_nodes(patient: Target) -> Iterator[Finding]:
-    """Ask every node how it is."""
-    if all(isinstance(each, Unavailable) for each in patient.replies.values()) and not any(
-        map(_running_as, patient.local_nodes)
+def check_nodes(target: Target) -> Iterator[Finding]:
+    """Ask every node for its status."""
+    if all(isinstance(each, Unavailable) for each in target.replies.values()) and not any(
+        map(_running_as, target.local_nodes)
     ):
         yield ok("no node answers; doctor checks more once they run")
         return
-    for name, reply in patient.replies.items():
+    for name, reply in target.replies.items():
         if isinstance(reply, Reply):
-            yield _judge(reply, has_peer=patient.settings.peer_of(name) is not None)
+            yield _node_finding(reply, has_peer=target.settings.peer_of(name) is not None)
         elif isinstance(reply, Unavailable):
-            yield warn(f"{name} does not answer: {reply}", "start it, or open the way to that port")
+            yield warn(
+                f"{name} does not answer: {reply}", "start it, or allow connections to that port"
+            )
         else:
             advice = "give every host the same venue.toml, keys.json and secrets"
             yield fail(f"{name} cannot be asked: {reply}", advice)
 
 
-def _judge(reply: Reply, has_peer: bool) -> Finding:
+def _node_finding(reply: Reply, has_peer: bool) -> Finding:
     status = reply.status
     text = f"{status.name} is {status.role} in epoch {status.epoch}"
     if status.role in ("halted", "damaged"):
@@ -68,7 +71,7 @@ def _judge(reply: Reply, has_peer: bool) -> Finding:
 
 
 def _running_as(process: Process) -> int | None:
-    """Read the lock without taking it, which could turn away a process that is just starting."""
+    """Return the pid in the lock file. Taking the lock could fail a process that is starting."""
     with suppress(OSError, ValueError, psutil.Error):
         lock = process.data / "lock"
         holder = psutil.Process(int(lock.read_text()))

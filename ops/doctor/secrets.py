@@ -1,4 +1,4 @@
-"""Key files and certificates."""
+"""The checks of key files and TLS certificates."""
 
 import shlex
 import ssl
@@ -20,16 +20,16 @@ RENEW_DAYS = 30
 COPY = "copy it from the host where `twinbook init` ran, and let this user read it"
 
 
-def check_keys(patient: Target) -> Iterator[Finding]:
+def check_keys(target: Target) -> Iterator[Finding]:
     """Check that the keys are here, are accepted, and are their owner's alone."""
-    faults = [*_check_presence(patient), *_check_permissions(patient)]
+    faults = [*_check_presence(target), *_check_permissions(target)]
     yield from faults or [ok("the key files are in place, and only their owner can read them")]
 
 
-def check_tls(patient: Target) -> Iterator[Finding]:
+def check_tls(target: Target) -> Iterator[Finding]:
     """Check that whatever listens here may, and has a certificate that callers will accept."""
-    settings = patient.settings
-    addresses = [each for process in patient.local for each in addresses_of(process).values()]
+    settings = target.settings
+    addresses = [each for process in target.local for each in addresses_of(process).values()]
     try:
         server = security.listening_context(settings, *addresses) if addresses else None
         client = security.dialling_context(settings)
@@ -45,13 +45,13 @@ def check_tls(patient: Target) -> Iterator[Finding]:
         yield ok("nothing here listens beyond loopback")
 
 
-def _check_presence(patient: Target) -> Iterator[Finding]:
-    settings = patient.settings
-    has_peer = any(settings.peer_of(node.name) for node in patient.local_nodes)
+def _check_presence(target: Target) -> Iterator[Finding]:
+    settings = target.settings
+    has_peer = any(settings.peer_of(node.name) for node in target.local_nodes)
     try:
         if has_peer:
             read_key(settings.peer_key_file)
-        accepted = Keys(read_keys(settings.keys)) if patient.local else None
+        accepted = Keys(read_keys(settings.keys)) if target.local else None
         holders = {OPERATOR: settings.operator_key_file} | _account_key_files(settings)
         secrets = {name: read_key(path) for name, path in holders.items()}
     except InputError as error:
@@ -71,8 +71,8 @@ def _account_key_files(settings: VenueSettings) -> dict[str, Path]:
     return {name: path for name, path in paths.items() if path and path.exists()}
 
 
-def _check_permissions(patient: Target) -> Iterator[Finding]:
-    settings = patient.settings
+def _check_permissions(target: Target) -> Iterator[Finding]:
+    settings = target.settings
     private = {*settings.secrets.glob("*"), *_account_key_files(settings).values()}
     others = [settings.tls.key_file if settings.tls else None]
     if isinstance(settings.witness, EtcdWitnessSettings):
@@ -81,14 +81,14 @@ def _check_permissions(patient: Target) -> Iterator[Finding]:
         if path.is_file() and (mode := stat.S_IMODE(path.stat().st_mode)) & 0o077:
             text = f"other users have access to {path} (mode {mode:o})"
             yield fail(text, f"chmod 600 {shlex.quote(str(path))}")
-    for path in (patient.path, settings.keys, settings.secrets):
+    for path in (target.path, settings.keys, settings.secrets):
         if path.exists() and path.stat().st_mode & stat.S_IWOTH:
             yield fail(f"any user can change {path}", f"chmod o-w {shlex.quote(str(path))}")
 
 
 def _check_certificate(server: ssl.SSLContext, client: ssl.SSLContext, host: str) -> Finding:
     try:
-        expires = _shake_hands(server, client, host)
+        expires = _handshake(server, client, host)
     except ssl.SSLError as error:
         why = getattr(error, "verify_message", None) or error
         advice = f"issue one for {host} from the authority in tls.ca_file"
@@ -98,7 +98,7 @@ def _check_certificate(server: ssl.SSLContext, client: ssl.SSLContext, host: str
     return warn(text, "renew it, and restart the standby first") if days < RENEW_DAYS else ok(text)
 
 
-def _shake_hands(server: ssl.SSLContext, client: ssl.SSLContext, host: str) -> float:
+def _handshake(server: ssl.SSLContext, client: ssl.SSLContext, host: str) -> float:
     """Connect the two in memory, and return when the server's certificate expires."""
     up, down = ssl.MemoryBIO(), ssl.MemoryBIO()
     caller = client.wrap_bio(down, up, server_hostname=host)

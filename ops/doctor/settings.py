@@ -1,4 +1,4 @@
-"""Settings that are valid, and yet may not be what was meant."""
+"""The check for settings that are valid, and yet may not be what was meant."""
 
 import shutil
 from collections import defaultdict
@@ -10,24 +10,24 @@ from twinbook.ops.doctor.target import Finding, Target, fail, ok, warn
 from twinbook.ops.settings.venue import VenueSettings
 
 
-def check_settings(patient: Target) -> Iterator[Finding]:
+def check_settings(target: Target) -> Iterator[Finding]:
     """Look at `venue.toml`, and compare it with the journals of the nodes that run."""
-    names = ", ".join(each.name for each in patient.local) or "none of its nodes and gateways"
-    yield ok(f"{patient.path} is valid; this host runs {names}")
-    yield from _check_safety(patient.settings)
-    yield from _check_cores(patient)
-    fence = patient.settings.failover.fence_command
-    if fence and patient.local_nodes and not shutil.which(fence[0]):
+    names = ", ".join(each.name for each in target.local) or "none of its nodes and gateways"
+    yield ok(f"{target.path} is valid; this host runs {names}")
+    yield from _check_safety(target.settings)
+    yield from _check_cores(target)
+    fence = target.settings.failover.fence_command
+    if fence and target.local_nodes and not shutil.which(fence[0]):
         yield fail(
             f"{fence[0]} is not a program that this user can run, so no failover can happen",
             "install it, or correct failover.fence_command",
         )
-    for node in patient.settings.nodes:
+    for node in target.settings.nodes:
         if node.metrics is None:
             yield warn(
                 f"{node.name} serves no metrics or health checks", "give it a `metrics` address"
             )
-    for name, reply in patient.running.items():
+    for name, reply in target.running.items():
         for disagreement in reply.status.disagreements:
             advice = "edit the file to match the journal, or change the venue with `twinbook admin`"
             yield warn(f"{name}: {disagreement}", advice)
@@ -49,9 +49,9 @@ def _check_safety(settings: VenueSettings) -> Iterator[Finding]:
         )
 
 
-def _check_cores(patient: Target) -> Iterator[Finding]:
+def _check_cores(target: Target) -> Iterator[Finding]:
     pinned = defaultdict(list)
-    for node in patient.local_nodes:
+    for node in target.local_nodes:
         if node.core is not None:
             pinned[node.core].append(node.name)
     count = psutil.cpu_count() or 1

@@ -1,4 +1,4 @@
-"""What the checks look at, and what they say."""
+"""The venue and host that `doctor` checks, and the type of its findings."""
 
 import socket
 from collections.abc import Sequence
@@ -24,8 +24,8 @@ from twinbook.replication.transport.codec import Message
 Answer = TypeVar("Answer", bound=Message)
 Process = NodeSettings | GatewaySettings
 
-PATIENCE_S = 30.0
-NO_STORY = 2**62
+TIMEOUT_S = 30.0
+SKIP_TIMELINE = 2**62
 
 
 class Severity(StrEnum):
@@ -42,29 +42,31 @@ class Finding:
 
 
 def ok(text: str) -> Finding:
-    """Nothing needs changing."""
+    """Return a finding that needs no change."""
     return Finding(Severity.OK, text)
 
 
 def warn(text: str, advice: str) -> Finding:
-    """The venue will run, but with a risk."""
+    """Return a finding with which the venue will run, but at a risk."""
     return Finding(Severity.WARN, text, advice)
 
 
 def fail(text: str, advice: str) -> Finding:
-    """The venue will not start or not trade, or a secret is exposed."""
+    """Return a finding that stops the venue from starting or trading, or exposes a secret."""
     return Finding(Severity.FAIL, text, advice)
 
 
 class Reply(NamedTuple):
-    """What a running node said."""
+    """A running node's status and vitals, and the skew of its clock."""
 
     status: Status
     vitals: Vitals
-    least_skew_s: float  # its clock is ahead of ours by at least this; behind, if negative
+    min_skew_s: float  # its clock is ahead of ours by at least this; behind, if negative
 
 
 class Target:
+    """The venue and host under check: the settings, the local processes and the nodes' replies."""
+
     def __init__(self, path: Path, names: Sequence[str]) -> None:
         """`names` are this host's nodes and gateways; by default, those whose address is here."""
         self.path = path / "venue.toml" if path.is_dir() else path
@@ -73,7 +75,7 @@ class Target:
         if unknown := sorted(set(names) - {each.name for each in every}):
             known = ", ".join(each.name for each in every)
             raise InputError(f"there is no node or gateway {unknown[0]!r}; the venue has {known}")
-        self.local = [each for each in every if (each.name in names if names else _is_here(each))]
+        self.local = [each for each in every if (each.name in names if names else _is_local(each))]
         self.local_nodes = [each for each in self.local if isinstance(each, NodeSettings)]
         self.local_gateways = [each for each in self.local if isinstance(each, GatewaySettings)]
 
@@ -94,7 +96,7 @@ class Target:
         try:
             status = _ask(pair, name, AskStatus(in_full=True), Status)
             before = time_ns()
-            vitals = _ask(pair, name, AskVitals(NO_STORY), Vitals)
+            vitals = _ask(pair, name, AskVitals(SKIP_TIMELINE), Vitals)
         except TwinbookError as error:
             return error
         nearest = min(max(vitals.time, before), time_ns())
@@ -108,18 +110,18 @@ def addresses_of(process: Process) -> dict[str, Address]:
 
 def _ask(pair: VenueSettings, name: str, request: Message, kind: type[Answer]) -> Answer:
     tls, key = dialling_context(pair), read_key(pair.operator_key_file)
-    return ask(pair.node(name).clients, tls, pair.id.bytes, key, request, kind, PATIENCE_S)
+    return ask(pair.node(name).clients, tls, pair.id.bytes, key, request, kind, TIMEOUT_S)
 
 
-def _is_here(process: Process) -> bool:
+def _is_local(process: Process) -> bool:
     return any(_is_own_host(each.host) for each in addresses_of(process).values())
 
 
 def _is_own_host(host: str) -> bool:
     try:
-        family, kind, _, _, place = socket.getaddrinfo(host, 0, type=socket.SOCK_STREAM)[0]
+        family, kind, _, _, address = socket.getaddrinfo(host, 0, type=socket.SOCK_STREAM)[0]
         with socket.socket(family, kind) as trial:
-            trial.bind(place)
+            trial.bind(address)
     except OSError:
         return False
     return True

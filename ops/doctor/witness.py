@@ -1,4 +1,4 @@
-"""Whether the witness can be reached, and whom it lists. Nothing is written to it."""
+"""The check that the witness can be reached, and of the nodes that it lists. It only reads."""
 
 import os
 import time
@@ -13,12 +13,12 @@ from twinbook.ops.settings.venue import EtcdWitnessSettings, FileWitnessSettings
 from twinbook.replication.transport.address import Address
 from twinbook.replication.witness.record import WitnessError, WitnessRecord
 
-QUORUM_OF = 3
+MIN_ETCD_MEMBERS = 3
 
 
-def check_witness(patient: Target) -> Iterator[Finding]:
-    """Try each way to the witness, and then read each partition's record."""
-    settings, witness = patient.settings, patient.settings.witness
+def check_witness(target: Target) -> Iterator[Finding]:
+    """Try the witness's folder or each of its endpoints, and then read each partition's record."""
+    settings, witness = target.settings, target.settings.witness
     pairs = [each for each in settings.partitions if len(each.nodes) > 1]
     if not pairs:
         yield ok("a node without a peer needs no witness")
@@ -45,7 +45,7 @@ def _check_folder(path: Path) -> Iterator[Finding]:
     if not (folder.is_dir() and os.access(folder, os.W_OK | os.X_OK)):
         yield fail(
             f"{folder} is not a folder that this user can write in",
-            "mend it, or change witness.path",
+            "fix it, or change witness.path",
         )
 
 
@@ -61,14 +61,14 @@ def _check_endpoints(pair: VenueSettings, etcd: EtcdWitnessSettings) -> Iterator
             )
             continue
         took_ms = 1000 * (time.perf_counter() - began)
-        text, place = f"etcd at {url} answers in {took_ms:.0f} ms", urlsplit(url)
+        text, parts = f"etcd at {url} answers in {took_ms:.0f} ms", urlsplit(url)
         if took_ms > etcd.timeout_ms / 2:
             yield warn(text, "raise witness.timeout_ms, or bring etcd nearer")
-        elif place.scheme == "http" and not Address(place.hostname or "", 0).is_loopback:
+        elif parts.scheme == "http" and not Address(parts.hostname or "", 0).is_loopback:
             yield warn(f"{text}, unencrypted", "serve it over https")
         else:
             yield ok(text)
-    if len(etcd.endpoints) < QUORUM_OF:
+    if len(etcd.endpoints) < MIN_ETCD_MEMBERS:
         yield warn(
             "roles cannot change while one etcd member is down", "run three, and list them all"
         )

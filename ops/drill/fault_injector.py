@@ -1,4 +1,4 @@
-"""A scratch pair under load, and the faults that a scenario can visit on it."""
+"""Fault injection into a scratch venue under load, for the drill scenarios."""
 
 import signal
 import time
@@ -18,8 +18,8 @@ from twinbook.ops.harness.workload import Workload
 from twinbook.replication.transport.handshake import Refusal
 from twinbook.snapshot.data_folder import DataFolder
 
-ENDLESS = 10**15
-SETTLE_S = 0.3  # of trading, before a fault and after it
+UNLIMITED_COMMANDS = 10**15
+TRADING_S = 0.3  # of trading, before a fault and after it
 
 
 @dataclass(frozen=True)
@@ -31,13 +31,14 @@ class Options:
 
 
 class FaultInjector:
-    """With `cables`, each node reaches its peer and the witness by ways that can be cut.
+    """A scratch venue under load, with the means to cause faults and to measure their effect.
 
-    Each partition has a client of its own. Faults are for the first, and the rest must not notice.
+    With `use_proxies`, each node reaches its peer and the witness by connections that can be cut.
+    Each partition has its own client. Faults are for the first, and must not affect the rest.
     """
 
     def __init__(
-        self, pair: ScratchVenue, options: Options, report: DrillReport, cables: bool
+        self, pair: ScratchVenue, options: Options, report: DrillReport, use_proxies: bool
     ) -> None:
         self.pair = pair
         self.note = report.note
@@ -47,16 +48,16 @@ class FaultInjector:
         self._loads: dict[str, Load] = {}
         self._rate = options.rate / len(pair.venue.partitions)
         self._last_pairing: tuple[str, int] | None = None
-        self.relays: dict[tuple[str, str], TcpProxy] = {}
+        self.proxies: dict[tuple[str, str], TcpProxy] = {}
         pair.set_durability(options.durability)
         pair.edit("", "[snapshots]\nevery_commands = 500_000")
-        if cables:
-            self._lay_cables("a", "b")
-            self._lay_cables("b", "a")
+        if use_proxies:
+            self._add_proxies("a", "b")
+            self._add_proxies("b", "a")
 
     @property
     def load(self) -> Load:
-        """That of the partition which has the faults."""
+        """The load on the partition that has the faults."""
         return self._loads[self._partition]
 
     def open(self) -> None:
@@ -67,13 +68,13 @@ class FaultInjector:
         self.paired()
         for name in (self._partition, *self._others):
             client = self.pair.venue.connect(["trader"], partition=name, timeout_s=PATIENCE_S)
-            self._loads[name] = Load(client, Workload(ENDLESS).batches(), self._rate)
+            self._loads[name] = Load(client, Workload(UNLIMITED_COMMANDS).batches(), self._rate)
             self.pair.cleanup.callback(self._loads[name].abandon)
         where = " to each partition" * bool(self._others)
         self.note(f"a client sends {self._rate:,.0f} commands a second{where}")
 
     def close(self) -> None:
-        """Stop the load, and judge what each client saw against its primary's journal."""
+        """Stop the load, and reconcile what each client saw with its primary's journal."""
         self.paired()
         answered = sum(load.finish() for load in self._loads.values())
         self.note(f"the client stops, with {answered:,} commands answered")
@@ -86,8 +87,8 @@ class FaultInjector:
             self.note(
                 f"replaying {primary}'s journal, to compare it with what the client sent and saw"
             )
-            truth = Fingerprints.of_journal(DataFolder(self.pair.folder / primary))
-            self._report.add_verdict(load.prints.judge(truth))
+            expected = Fingerprints.of_journal(DataFolder(self.pair.folder / primary))
+            self._report.add_reconciliation(load.prints.judge(expected))
 
     def paired(self) -> tuple[str, str]:
         """Wait until there are a primary and a standby in sync, and return them."""
@@ -97,7 +98,7 @@ class FaultInjector:
         self._last_pairing = pairing
         return primary, standby
 
-    def trade(self, seconds: float = SETTLE_S, partition: str | None = None) -> None:
+    def trade(self, seconds: float = TRADING_S, partition: str | None = None) -> None:
         """Wait until a partition has answered that many seconds' worth of commands not yet sent."""
         load = self._loads[partition or self._partition]
         goal = load.client.last_request + self._rate * seconds
@@ -123,9 +124,9 @@ class FaultInjector:
         self._report.pauses_ms.append(pause_ms)
         self.note(f"trading goes on; the client's longest wait was {pause_ms:.0f} ms")
         for name, (answered, epoch) in before.items():
-            self._note_bystander(name, began, answered, epoch)
+            self._note_other_partition(name, began, answered, epoch)
 
-    def _note_bystander(self, name: str, began: float, answered: int, epoch: int) -> None:
+    def _note_other_partition(self, name: str, began: float, answered: int, epoch: int) -> None:
         load = self._loads[name]
         pause_ms = round(1000 * load.longest_gap_s(began, time.monotonic()), 1)
         count = load.answered - answered
@@ -155,23 +156,23 @@ class FaultInjector:
         self.note(f"starting {' and '.join(names)} again")
         self.pair.start(*names)
 
-    def thaw(self, name: str) -> None:
+    def resume(self, name: str) -> None:
         """Let a frozen node run again."""
         self.note(f"letting {name} run again")
         self.pair.signal(name, signal.SIGCONT)
 
     def set_reachable(self, name: str, peer: bool, witness: bool) -> None:
-        """Cut or mend a node's cables."""
-        for (owner, service), relay in self.relays.items():
+        """Cut or restore a node's connections to its peer and to the witness."""
+        for (owner, service), proxy in self.proxies.items():
             if service != "witness" or owner == name:
                 reachable = witness if service == "witness" else peer
-                relay.mend() if reachable else relay.cut()
+                proxy.restore() if reachable else proxy.cut()
         if not self._etcd:
-            self._point(
+            self._repoint(
                 self.pair.folder / f"{name}.witness", "witness" if witness else "venue.toml"
             )
 
-    def _lay_cables(self, name: str, peer_name: str) -> None:
+    def _add_proxies(self, name: str, peer_name: str) -> None:
         pair = self.pair
         peer, text = pair.venue.settings.node(peer_name), pair.config.read_text()
         targets = {"replication": peer.replication, "heartbeat": peer.heartbeat}
@@ -179,17 +180,17 @@ class FaultInjector:
             targets["witness"] = self._etcd
         else:
             (pair.folder / "witness").mkdir(exist_ok=True)
-            self._point(pair.folder / f"{name}.witness", "witness")
+            self._repoint(pair.folder / f"{name}.witness", "witness")
             text = text.replace('path = "witness"', f'path = "{name}.witness"')
         for service, target in targets.items():
-            relay = self.relays[name, service] = TcpProxy(target)
-            pair.cleanup.callback(relay.close)
-            text = text.replace(f'{target}"', f'{relay.address}"')
+            proxy = self.proxies[name, service] = TcpProxy(target)
+            pair.cleanup.callback(proxy.close)
+            text = text.replace(f'{target}"', f'{proxy.address}"')
         pair.node_configs[name] = pair.folder / f"{name}.toml"
         pair.node_configs[name].write_text(text)
 
     @staticmethod
-    def _point(link: Path, target: str) -> None:
-        """Aim a symbolic link in one step. One that leads to a plain file is a broken witness."""
+    def _repoint(link: Path, target: str) -> None:
+        """Change a symbolic link in one step. A link to a regular file is a broken witness."""
         link.with_suffix(".new").symlink_to(target)
         link.with_suffix(".new").replace(link)

@@ -25,7 +25,7 @@ def find_standby(venue: Venue) -> Status:
 def drill_live_switchover(venue: Venue, report: DrillReport) -> None:
     """Switch over, and compare the events seen across it with those that the new primary has."""
     old, new = venue.primary().name, find_standby(venue).name
-    seen, truth = Fingerprints(), Fingerprints()
+    seen, expected = Fingerprints(), Fingerprints()
     with venue.connect_as_operator() as watcher, ThreadPoolExecutor(1) as pool:
         first = watcher.seq
         report.note(f"watching from command {first}; promoting {new}")
@@ -44,18 +44,18 @@ def drill_live_switchover(venue: Venue, report: DrillReport) -> None:
         _read_through(watcher, venue.status(new).released_seq, seen)
         last = watcher.seq
     with venue.connect_as_operator(after=first) as reader:
-        _read_through(reader, last, truth, and_no_further=True)
-    report.add_verdict(seen.judge(truth))
+        _read_through(reader, last, expected, and_no_further=True)
+    report.add_reconciliation(seen.judge(expected))
     wait_for(lambda: venue.status(old).in_sync, f"{old} to be in sync")
     report.note(f"{old} is the standby, and in sync; `twinbook promote {old}` switches back")
 
 
 def _read_through(
-    client: Client, seq: int, prints: Fingerprints, and_no_further: bool = False
+    client: Client, seq: int, fingerprints: Fingerprints, and_no_further: bool = False
 ) -> None:
     def arrived() -> bool:
         events = client.receive(WATCH_S)
-        prints.add_events(events[events["seq"] <= seq] if and_no_further else events)
+        fingerprints.add_events(events[events["seq"] <= seq] if and_no_further else events)
         return client.seq >= seq
 
     wait_for(arrived, f"the events through command {seq}")

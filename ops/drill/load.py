@@ -1,4 +1,4 @@
-"""A client that trades at a steady rate in its own thread, and notes all that it sends and sees."""
+"""The load of a drill: steady order flow from one client, recorded for reconciliation."""
 
 import threading
 import time
@@ -10,12 +10,15 @@ from twinbook.gateway.client.blocking import Client
 from twinbook.ops.harness.reconciliation import Fingerprints
 
 SLICE_S = 0.002
-SHORTEST_GAP_S = 0.005
+MIN_GAP_S = 0.005
 MAX_UNANSWERED = 40_000
 
 
 class Load:
-    """`flow` must have no text records."""
+    """A client that trades at a steady rate in its own thread, and records all it sends and sees.
+
+    `flow` must have no text records.
+    """
 
     def __init__(self, client: Client, flow: Iterator[Rows], rate: float) -> None:
         self.client = client
@@ -83,7 +86,7 @@ class Load:
     def _receive(self, timeout_s: float) -> None:
         if len(events := self.client.receive(timeout_s)):
             now = time.monotonic()
-            if now - self.answered_at > SHORTEST_GAP_S:
+            if now - self.answered_at > MIN_GAP_S:
                 self._gaps.append((self.answered_at, now))
             self.answered_at = now
             self.prints.add_events(events)

@@ -1,4 +1,4 @@
-"""What a drill found."""
+"""The report of a drill."""
 
 import statistics
 import time
@@ -11,7 +11,7 @@ from twinbook.ops.harness.reconciliation import Verdict
 
 @dataclass
 class OtherPartition:
-    """What a partition with no fault of its own did during another's."""
+    """The activity of a partition with no fault of its own, during another's fault."""
 
     partition: str
     answered: int  # commands
@@ -20,7 +20,10 @@ class OtherPartition:
 
 @dataclass
 class DrillReport:
-    """`on_note` hears each line of the timeline as it happens."""
+    """A drill's timeline, pauses, problems and reconciliation.
+
+    `on_note` is called with each line of the timeline as it is added.
+    """
 
     scenario: str
     on_note: Callable[[float, str], None] = lambda at_s, text: None
@@ -36,9 +39,9 @@ class DrillReport:
         self.timeline.append((time.monotonic() - self.began, text))
         self.on_note(*self.timeline[-1])
 
-    def add_verdict(self, verdict: Verdict) -> None:
-        """Count one more partition's."""
-        self.verdict = self.verdict + verdict if self.verdict else verdict
+    def add_reconciliation(self, result: Verdict) -> None:
+        """Add one more partition's counts to the total."""
+        self.verdict = self.verdict + result if self.verdict else result
 
     @property
     def passed(self) -> bool:
@@ -46,7 +49,7 @@ class DrillReport:
         return self.verdict is not None and self.verdict.clean and not self.problems
 
     def as_json(self) -> dict[str, Any]:
-        """Describe it for programs."""
+        """Return the report as an object for JSON."""
         pauses = [round(pause, 1) for pause in self.pauses_ms]
         return {
             "scenario": self.scenario,

@@ -1,4 +1,4 @@
-"""The scenarios. Each finds the pair in sync and under load, and leaves both nodes running."""
+"""The drill scenarios. Each starts with the pair in sync under load, and leaves both nodes up."""
 
 import shutil
 import signal
@@ -23,7 +23,7 @@ Script = Callable[[FaultInjector, str, str], None]  # given the primary and the 
 
 class Scenario(NamedTuple):
     script: Script
-    needs_cables: bool
+    needs_proxies: bool
     partitions: int
 
 
@@ -31,187 +31,187 @@ SCENARIOS: dict[str, Scenario] = {}
 
 
 def run_drill(options: Options, report: DrillReport, keep: Path | None = None) -> None:
-    """Play the report's scenario on a scratch pair: in `keep`, or else in a temporary folder."""
-    script, needs_cables, partitions = SCENARIOS[report.scenario]
+    """Run the report's scenario on a scratch pair: in `keep`, or else in a temporary folder."""
+    script, needs_proxies, partitions = SCENARIOS[report.scenario]
     with ExitStack() as cleanup:
         folder = keep or Path(
             cleanup.enter_context(tempfile.TemporaryDirectory(prefix="twinbook-"))
         )
         venue = cleanup.enter_context(ScratchVenue(folder, partitions=partitions))
-        stage = FaultInjector(venue, options, report, needs_cables)
+        injector = FaultInjector(venue, options, report, needs_proxies)
         try:
-            stage.open()
+            injector.open()
             for _ in range(options.rounds):
-                script(stage, *stage.paired())
-            stage.close()
+                script(injector, *injector.paired())
+            injector.close()
         except TwinbookError as error:
             report.problems.append(str(error))
 
 
-def _scenario(needs_cables: bool = False, partitions: int = 1) -> Callable[[Script], Script]:
+def _scenario(needs_proxies: bool = False, partitions: int = 1) -> Callable[[Script], Script]:
     def register(script: Script) -> Script:
-        SCENARIOS[script.__name__.replace("_", "-")] = Scenario(script, needs_cables, partitions)
+        SCENARIOS[script.__name__.replace("_", "-")] = Scenario(script, needs_proxies, partitions)
         return script
 
     return register
 
 
 @_scenario()
-def kill_primary(stage: FaultInjector, primary: str, standby: str) -> None:
+def kill_primary(injector: FaultInjector, primary: str, standby: str) -> None:
     """`kill -9` the primary."""
-    with stage.fault(f"kill -9 {primary}"):
-        stage.pair.kill(primary)
-        stage.expect_primary(standby)
-    stage.restart(primary)
+    with injector.fault(f"kill -9 {primary}"):
+        injector.pair.kill(primary)
+        injector.expect_primary(standby)
+    injector.restart(primary)
 
 
 @_scenario()
-def freeze_primary(stage: FaultInjector, primary: str, standby: str) -> None:
-    """Stop the primary dead, with its connections open, and later let it run again."""
-    with stage.fault(f"freezing {primary}"):
-        stage.pair.signal(primary, signal.SIGSTOP)
-        stage.expect_primary(standby)
-    stage.thaw(primary)
+def freeze_primary(injector: FaultInjector, primary: str, standby: str) -> None:
+    """Suspend the primary, with its connections open, and later let it run again."""
+    with injector.fault(f"freezing {primary}"):
+        injector.pair.signal(primary, signal.SIGSTOP)
+        injector.expect_primary(standby)
+    injector.resume(primary)
 
 
-@_scenario(needs_cables=True)
-def cut_off_primary(stage: FaultInjector, primary: str, standby: str) -> None:
+@_scenario(needs_proxies=True)
+def cut_off_primary(injector: FaultInjector, primary: str, standby: str) -> None:
     """Cut the primary off from the standby and the witness, but not from the client."""
-    with stage.fault(f"cutting {primary} off from {standby} and the witness"):
-        stage.set_reachable(primary, peer=False, witness=False)
-        stage.expect_primary(standby)
-    stage.note("mending the network")
-    stage.set_reachable(primary, peer=True, witness=True)
+    with injector.fault(f"cutting {primary} off from {standby} and the witness"):
+        injector.set_reachable(primary, peer=False, witness=False)
+        injector.expect_primary(standby)
+    injector.note("restoring the network")
+    injector.set_reachable(primary, peer=True, witness=True)
 
 
 @_scenario()
-def kill_standby(stage: FaultInjector, primary: str, standby: str) -> None:
+def kill_standby(injector: FaultInjector, primary: str, standby: str) -> None:
     """`kill -9` the standby."""
-    with stage.fault(f"kill -9 {standby}"):
-        stage.pair.kill(standby)
-    stage.restart(standby)
+    with injector.fault(f"kill -9 {standby}"):
+        injector.pair.kill(standby)
+    injector.restart(standby)
 
 
 @_scenario()
-def freeze_standby(stage: FaultInjector, primary: str, standby: str) -> None:
-    """Stop the standby dead, and later let it run again."""
-    with stage.fault(f"freezing {standby}"):
-        stage.pair.signal(standby, signal.SIGSTOP)
-    stage.thaw(standby)
+def freeze_standby(injector: FaultInjector, primary: str, standby: str) -> None:
+    """Suspend the standby, and later let it run again."""
+    with injector.fault(f"freezing {standby}"):
+        injector.pair.signal(standby, signal.SIGSTOP)
+    injector.resume(standby)
 
 
 @_scenario()
-def kill_both(stage: FaultInjector, primary: str, standby: str) -> None:
+def kill_both(injector: FaultInjector, primary: str, standby: str) -> None:
     """`kill -9` both nodes, and start them again."""
-    with stage.fault("kill -9 both nodes"):
-        stage.pair.kill(standby, primary)
-        stage.restart(primary, standby)
+    with injector.fault("kill -9 both nodes"):
+        injector.pair.kill(standby, primary)
+        injector.restart(primary, standby)
 
 
 @_scenario()
-def kill_during_snapshot(stage: FaultInjector, primary: str, standby: str) -> None:
+def kill_during_snapshot(injector: FaultInjector, primary: str, standby: str) -> None:
     """`kill -9` the primary while it is writing a snapshot."""
-    with stage.fault(f"asking for a snapshot, to kill -9 {primary} in the middle of it"):
-        stage.pair.wait(lambda: _freeze_in_snapshot(stage, primary), "a snapshot to catch")
-        stage.pair.kill(primary)
-        stage.expect_primary(standby)
-    stage.restart(primary)
+    with injector.fault(f"asking for a snapshot, to kill -9 {primary} in the middle of it"):
+        injector.pair.wait(lambda: _freeze_in_snapshot(injector, primary), "a snapshot to catch")
+        injector.pair.kill(primary)
+        injector.expect_primary(standby)
+    injector.restart(primary)
 
 
-@_scenario(needs_cables=True)
-def kill_during_catch_up(stage: FaultInjector, primary: str, standby: str) -> None:
+@_scenario(needs_proxies=True)
+def kill_during_catch_up(injector: FaultInjector, primary: str, standby: str) -> None:
     """`kill -9` a standby that is catching up; then the primary, which it must not replace."""
-    pair, relay = stage.pair, stage.relays[standby, "replication"]
-    with stage.fault(f"kill -9 {standby}"):
+    pair, proxy = injector.pair, injector.proxies[standby, "replication"]
+    with injector.fault(f"kill -9 {standby}"):
         pair.kill(standby)
-    for victim in (standby, primary):
-        stage.trade(1.0)
-        relay.cut(after_bytes=2**15)
-        stage.restart(standby)
-        pair.wait(lambda: relay.is_cut, f"{standby} to be part of the way through catching up")
-        with stage.fault(f"kill -9 {victim} while {standby} is catching up"):
-            pair.kill(victim)
-            relay.mend()
-            if victim == primary:
-                stage.expect_refusal(standby)
-                stage.restart(primary)
+    for killed in (standby, primary):
+        injector.trade(1.0)
+        proxy.cut(after_bytes=2**15)
+        injector.restart(standby)
+        pair.wait(lambda: proxy.is_cut, f"{standby} to be part of the way through catching up")
+        with injector.fault(f"kill -9 {killed} while {standby} is catching up"):
+            pair.kill(killed)
+            proxy.restore()
+            if killed == primary:
+                injector.expect_refusal(standby)
+                injector.restart(primary)
 
 
-@_scenario(needs_cables=True)
-def witness_down(stage: FaultInjector, primary: str, standby: str) -> None:
+@_scenario(needs_proxies=True)
+def witness_down(injector: FaultInjector, primary: str, standby: str) -> None:
     """Lose the witness: trading goes on, but roles cannot change until it is back."""
-    with stage.fault("cutting both nodes off from the witness"):
+    with injector.fault("cutting both nodes off from the witness"):
         for name in (primary, standby):
-            stage.set_reachable(name, peer=True, witness=False)
-        stage.expect_refusal(standby)
-    with stage.fault(f"kill -9 {primary}, with the witness still down"):
-        stage.pair.kill(primary)
-        stage.expect_refusal(standby)
-        stage.note("the witness is back")
+            injector.set_reachable(name, peer=True, witness=False)
+        injector.expect_refusal(standby)
+    with injector.fault(f"kill -9 {primary}, with the witness still down"):
+        injector.pair.kill(primary)
+        injector.expect_refusal(standby)
+        injector.note("the witness is back")
         for name in (primary, standby):
-            stage.set_reachable(name, peer=True, witness=True)
-        stage.expect_primary(standby)
-    stage.restart(primary)
+            injector.set_reachable(name, peer=True, witness=True)
+        injector.expect_primary(standby)
+    injector.restart(primary)
 
 
 @_scenario()
-def full_disk(stage: FaultInjector, primary: str, standby: str) -> None:
+def full_disk(injector: FaultInjector, primary: str, standby: str) -> None:
     """Make the primary's writes fail, by a limit on the size of its files."""
-    stage.trade(1.0)
-    with stage.fault(f"{primary} runs out of room to write"):
-        process = psutil.Process(stage.pair.processes[primary].pid)
+    injector.trade(1.0)
+    with injector.fault(f"{primary} runs out of space to write"):
+        process = psutil.Process(injector.pair.processes[primary].pid)
         process.rlimit(psutil.RLIMIT_FSIZE, (2**14, 2**14))
-        if (status := stage.pair.wait_for_exit(primary)) != 1:
+        if (status := injector.pair.wait_for_exit(primary)) != 1:
             raise TwinbookError(f"{primary} stopped with status {status}, and not 1")
-        stage.note(f"{primary} stops, saying: {stage.pair.log(primary).splitlines()[-1]}")
-        stage.expect_primary(standby)
-    stage.restart(primary)
+        injector.note(f"{primary} stops, saying: {injector.pair.log(primary).splitlines()[-1]}")
+        injector.expect_primary(standby)
+    injector.restart(primary)
 
 
 @_scenario()
-def wiped_standby(stage: FaultInjector, primary: str, standby: str) -> None:
+def wiped_standby(injector: FaultInjector, primary: str, standby: str) -> None:
     """Replace the standby's disk with an empty one; once it has caught up, fail over to it."""
-    with stage.fault(f"kill -9 {standby}, and wiping its data"):
-        stage.pair.kill(standby)
-        shutil.rmtree(stage.pair.folder / standby)
-    stage.restart(standby)
-    kill_primary(stage, *stage.paired())
+    with injector.fault(f"kill -9 {standby}, and wiping its data"):
+        injector.pair.kill(standby)
+        shutil.rmtree(injector.pair.folder / standby)
+    injector.restart(standby)
+    kill_primary(injector, *injector.paired())
 
 
 @_scenario()
-def switchover(stage: FaultInjector, primary: str, standby: str) -> None:
+def switchover(injector: FaultInjector, primary: str, standby: str) -> None:
     """Promote the standby while both nodes are healthy."""
-    with stage.fault(f"promoting {standby}"):
-        stage.pair.venue.promote(standby)
-        stage.expect_primary(standby)
+    with injector.fault(f"promoting {standby}"):
+        injector.pair.venue.promote(standby)
+        injector.expect_primary(standby)
 
 
 @_scenario()
-def repeated_failover(stage: FaultInjector, primary: str, standby: str) -> None:
+def repeated_failover(injector: FaultInjector, primary: str, standby: str) -> None:
     """Fail over four times in a row, each as soon as the pair is in sync again."""
     for script in (kill_primary, freeze_primary, kill_primary, switchover):
-        script(stage, *stage.paired())
+        script(injector, *injector.paired())
 
 
 @_scenario(partitions=2)
-def kill_partition_primary(stage: FaultInjector, primary: str, standby: str) -> None:
+def kill_partition_primary(injector: FaultInjector, primary: str, standby: str) -> None:
     """`kill -9` the primary of one partition, which fails over alone."""
-    kill_primary(stage, primary, standby)
+    kill_primary(injector, primary, standby)
 
 
 @_scenario(partitions=2)
-def kill_partition(stage: FaultInjector, primary: str, standby: str) -> None:
+def kill_partition(injector: FaultInjector, primary: str, standby: str) -> None:
     """`kill -9` both nodes of one partition, and start them again once the other has traded on."""
-    with stage.fault(f"kill -9 {primary} and {standby}"):
-        stage.pair.kill(standby, primary)
-        stage.trade_elsewhere()
-        stage.note("the other partition trades while this one has no node at all")
-        stage.restart(primary, standby)
+    with injector.fault(f"kill -9 {primary} and {standby}"):
+        injector.pair.kill(standby, primary)
+        injector.trade_elsewhere()
+        injector.note("the other partition trades while this one has no node at all")
+        injector.restart(primary, standby)
 
 
-def _freeze_in_snapshot(stage: FaultInjector, name: str) -> bool:
+def _freeze_in_snapshot(injector: FaultInjector, name: str) -> bool:
     """Ask for a snapshot, and return whether the node is now frozen with it half written."""
-    pair = stage.pair
+    pair = injector.pair
     unfinished = pair.folder / name / "snapshots" / UNFINISHED
 
     def ask() -> None:

@@ -1,4 +1,4 @@
-"""A TCP relay that can be cut like a cable: bytes stop, and neither end is told."""
+"""A TCP proxy that simulates a network cut: bytes stop, and neither end is told."""
 
 import math
 import socket
@@ -11,7 +11,7 @@ CHUNK_BYTES = 2**18
 
 
 class TcpProxy:
-    """Listens on a free loopback port, and passes everything on to `target`."""
+    """A proxy from a free loopback port to `target`, which can be cut and restored."""
 
     def __init__(self, target: Address) -> None:
         self._target = target
@@ -32,33 +32,33 @@ class TcpProxy:
             self._allowance = after_bytes
             self._changed.notify_all()
 
-    def mend(self) -> None:
+    def restore(self) -> None:
         """Pass everything again, starting with what was held up."""
         self.cut(math.inf)
 
     def close(self) -> None:
         """Stop listening. Connections end with either of their ends."""
-        self.mend()
+        self.restore()
         with self._server, suppress(OSError):
             self._server.shutdown(socket.SHUT_RDWR)
 
     def _accept(self) -> None:
         with suppress(OSError):
             while True:
-                caller, _ = self._server.accept()
-                threading.Thread(target=self._serve, args=[caller], daemon=True).start()
+                client, _ = self._server.accept()
+                threading.Thread(target=self._serve, args=[client], daemon=True).start()
 
-    def _serve(self, caller: socket.socket) -> None:
+    def _serve(self, client: socket.socket) -> None:
         self._wait_for_allowance(0)
-        with caller, suppress(OSError), socket.create_connection(self._target) as callee:
-            for stream in (caller, callee):
+        with client, suppress(OSError), socket.create_connection(self._target) as upstream:
+            for stream in (client, upstream):
                 stream.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            back = threading.Thread(target=self._pump, args=[callee, caller], daemon=True)
+            back = threading.Thread(target=self._forward, args=[upstream, client], daemon=True)
             back.start()
-            self._pump(caller, callee)
+            self._forward(client, upstream)
             back.join()
 
-    def _pump(self, source: socket.socket, sink: socket.socket) -> None:
+    def _forward(self, source: socket.socket, sink: socket.socket) -> None:
         with suppress(OSError):
             while data := source.recv(CHUNK_BYTES):
                 self._wait_for_allowance(len(data))

@@ -37,7 +37,7 @@ def wait_for(find: Callable[[], Found | None], what: str, timeout_s: float = PAT
 
 
 def reserve_ports(cleanup: ExitStack, count: int = PORTS) -> int:
-    """Return the first of a run of free ports, below those that the kernel lends out.
+    """Return the first of a run of free ports, below the kernel's ephemeral range.
 
     Every twentieth stays bound until `cleanup`, so that no other scratch venue picks the same run.
     """
@@ -57,7 +57,10 @@ def reserve_ports(cleanup: ExitStack, count: int = PORTS) -> int:
 
 
 class ScratchVenue:
-    """Leaving its `with` block kills its processes. The folder is the caller's to remove."""
+    """A temporary venue in a folder, with control of its node and gateway processes.
+
+    Leaving its `with` block kills the processes. The folder is the caller's to remove.
+    """
 
     def __init__(
         self, folder: Path, instruments: Sequence[Instrument] | None = None, partitions: int = 1
@@ -192,9 +195,9 @@ class ScratchVenue:
     def _wait_until_level(self, pair: Venue) -> list[Status]:
         def find() -> list[Status] | None:
             statuses = pair.statuses(in_full=True)
-            places = {seq for each in statuses for seq in (each.seq, each.journal_seq)}
+            seqs = {seq for each in statuses for seq in (each.seq, each.journal_seq)}
             return (
-                statuses if len(places) == 1 and all(each.state_hash for each in statuses) else None
+                statuses if len(seqs) == 1 and all(each.state_hash for each in statuses) else None
             )
 
         return self.wait(find, "the nodes to reach the same command")

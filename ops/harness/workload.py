@@ -44,7 +44,7 @@ class FlowScenario(StrEnum):
 
 
 class Mix(StrEnum):
-    PAPER = "paper"  # orders die young, and ids count up
+    PAPER = "paper"  # orders are short-lived, and ids count up
     AGED = "aged"  # cancels and modifies reach orders of any age, and ids are sparse
 
 
@@ -54,7 +54,10 @@ SWINGS = dict(zip(FlowScenario, (0.0, 0.02, 0.25, 0.40, 0.60), strict=True))
 
 @dataclass(frozen=True)
 class Workload:
-    """`count` commands of account 0 for instruments 0 to `symbols` - 1, the same for each seed."""
+    """A synthetic flow of `count` commands of account 0, for instruments 0 to `symbols` - 1.
+
+    The same seed always gives the same flow.
+    """
 
     count: int
     scenario: FlowScenario = FlowScenario.NORMAL
@@ -64,13 +67,13 @@ class Workload:
 
     def batches(self) -> Iterator[Rows]:
         """Yield the commands a few at a time, with no text records and with `request` left at 0."""
-        market = _Market(self)
+        generator = _OrderGenerator(self)
         waiting, due = Command.zeros(0), np.zeros(0)
         left = self.count
         while left > 0:
-            made, times = market.next_orders(min(_CHUNK_ORDERS, self.count))
+            made, times = generator.next_orders(min(_CHUNK_ORDERS, self.count))
             waiting, due = join_rows([waiting, made], Command), np.concatenate([due, times])
-            is_due = due < market.now
+            is_due = due < generator.now
             ready = np.flatnonzero(is_due)
             batch = waiting.take(ready[np.argsort(due[ready], kind="stable")][:left])
             waiting, due = waiting.compress(~is_due), due[~is_due]
@@ -82,8 +85,8 @@ class Workload:
         return join_rows(list(self.batches()), Command)
 
 
-class _Market:
-    """Invents orders, and the whole life of each."""
+class _OrderGenerator:
+    """A random source of new orders, each with its later modify and cancel."""
 
     def __init__(self, workload: Workload) -> None:
         self._workload = workload
@@ -128,7 +131,7 @@ class _Market:
         is_ioc = random.random(count) < IOC_SHARE
         depths = 1 + random.choice(MAX_DEPTH, count, p=self._depths)
         if self._workload.mix == Mix.AGED:
-            depths += np.where(is_ioc, 0, self._shelter(lifetimes))
+            depths += np.where(is_ioc, 0, self._extra_depth(lifetimes))
         # A quote waits on its own side of the mid, and an IOC order reaches across.
         prices = self._walk(instruments) + np.where(buys == is_ioc, depths, -depths)
 
@@ -159,7 +162,7 @@ class _Market:
         mids: Floats = np.rint(START_PRICE * np.exp(log_returns))
         return mids.astype(np.int64)
 
-    def _shelter(self, lifetimes: Floats) -> Integers:
+    def _extra_depth(self, lifetimes: Floats) -> Integers:
         """Return how much deeper an order must rest to have a fair chance of growing so old."""
         drift = SWINGS[self._workload.scenario] * np.sqrt(lifetimes / self._orders)
         ticks: Floats = START_PRICE * -np.expm1(-2 * drift) + np.log2(lifetimes)

@@ -1,1 +1,1 @@
-"""What a process needs of its host: locks, logs, disk space and systemd."""
+"""A process's use of its host: child processes, locks, logs, disk space and systemd."""

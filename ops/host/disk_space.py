@@ -1,4 +1,4 @@
-"""How much of a disk must be free, and how much is."""
+"""Free disk space: the minimum for a node and for a gateway, and its measurement."""
 
 import shutil
 from pathlib import Path
@@ -17,7 +17,7 @@ def min_free_bytes(settings: VenueSettings) -> int:
 
 
 def gateway_min_free_bytes(settings: VenueSettings) -> int:
-    """Less than a node's, so that on a disk that they share, the gateway still shows the halt."""
+    """Return a gateway's minimum: below a node's, so that on a shared disk it reports the halt."""
     return min_free_bytes(settings) // 4
 
 

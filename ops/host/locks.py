@@ -1,4 +1,4 @@
-"""Keeps a data folder to one process."""
+"""The lock that limits a data folder to one process."""
 
 import fcntl
 import os

@@ -1,4 +1,4 @@
-"""What a process asks of the system: children that end with it, and memory that it keeps."""
+"""Child processes that end with their parent, and tuning of the C memory allocator."""
 
 import ctypes
 import os

@@ -1,4 +1,4 @@
-"""Tells systemd that a node is up, so that `systemctl start` waits out its recovery."""
+"""The readiness notification for systemd, so that `systemctl start` waits for recovery."""
 
 import logging
 import os

@@ -1,4 +1,4 @@
-"""Carries the market that `venue.toml` describes into the journal, and compares the two later."""
+"""The commands that set up a new venue from `venue.toml`, and the file's drift from the journal."""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
@@ -21,17 +21,17 @@ if TYPE_CHECKING:
 def opening_commands(market: MarketSettings) -> Rows:
     """Return the control commands that set up a new venue, numbered as `market.catalog()` is."""
     catalog = market.catalog()
-    parts = [commands.configure(catalog, _given(market, Scope.VENUE))]
+    parts = [commands.configure(catalog, _values_set(market, Scope.VENUE))]
     for number, each in enumerate(market.instruments):
         parts.append(commands.list_instrument(number, each.instrument, catalog))
         parts.append(
-            commands.configure(catalog, _given(each, Scope.INSTRUMENT), symbol=each.symbol)
+            commands.configure(catalog, _values_set(each, Scope.INSTRUMENT), symbol=each.symbol)
         )
         if (schedule := _schedule(market, each)).days:
             parts.append(commands.set_schedule(number, schedule))
     for number, account in enumerate(market.accounts):
         parts.append(commands.open_account(number, account.name))
-        settings = _given(account, Scope.ACCOUNT)
+        settings = _values_set(account, Scope.ACCOUNT)
         parts.append(commands.configure(catalog, settings, account=account.name))
     return join_commands(parts)
 
@@ -47,13 +47,13 @@ def disagreements(market: MarketSettings, matcher: "Matcher") -> list[str]:
 
 def _of_instruments(market: MarketSettings, matcher: "Matcher") -> Iterator[str]:
     catalog = matcher.catalog
-    written = {each.symbol: each for each in market.instruments}
+    configured = {each.symbol: each for each in market.instruments}
     listed = [each.symbol for each in catalog.instruments if each.symbol != format_legs(each.legs)]
-    yield from _of_names("instrument", [*written], listed)
+    yield from _of_names("instrument", [*configured], listed)
     for instrument, row in zip(
         catalog.instruments, matcher.state.arrays["instruments"], strict=False
     ):
-        if each := written.get(instrument.symbol):
+        if each := configured.get(instrument.symbol):
             schedule = Schedule.of_row(row)
             pairs = {
                 "tick": (str(each.tick), str(instrument.tick)),
@@ -69,33 +69,33 @@ def _of_instruments(market: MarketSettings, matcher: "Matcher") -> Iterator[str]
 
 def _of_accounts(market: MarketSettings, matcher: "Matcher") -> Iterator[str]:
     names = matcher.catalog.accounts
-    written = {each.name: each for each in market.accounts}
-    yield from _of_names("account", [*written], names)
+    configured = {each.name: each for each in market.accounts}
+    yield from _of_names("account", [*configured], names)
     for name, row in zip(names, matcher.state.arrays["accounts"], strict=False):
-        if each := written.get(name):
+        if each := configured.get(name):
             yield from _differences(f"the account {name}", _compare(each, Scope.ACCOUNT, row))
 
 
-def _of_names(what: str, written: list[str], journaled: list[str]) -> Iterator[str]:
-    for name in sorted(set(written) - set(journaled)):
+def _of_names(what: str, configured: list[str], journaled: list[str]) -> Iterator[str]:
+    for name in sorted(set(configured) - set(journaled)):
         yield f"the {what} {name} is in venue.toml but not in the journal"
-    for name in sorted(set(journaled) - set(written)):
+    for name in sorted(set(journaled) - set(configured)):
         yield f"the {what} {name} is in the journal but not in venue.toml"
-    if written and journaled and written[0] != journaled[0]:
-        yield from _differences("the venue", {f"the first {what}": (written[0], journaled[0])})
+    if configured and journaled and configured[0] != journaled[0]:
+        yield from _differences("the venue", {f"the first {what}": (configured[0], journaled[0])})
 
 
 def _compare(
     section: BaseModel,
     scope: Scope,
     row: Any,
-    written: Instrument | None = None,
+    configured: Instrument | None = None,
     journaled: Instrument | None = None,
 ) -> dict[str, tuple[str, str]]:
-    """Spell each parameter that a section can hold, as it is there and as it is in a row."""
+    """Format each parameter that a section can hold, both as configured and as journaled."""
     return {
         key: (
-            spec.format(spec.parse(getattr(section, key), written), written),
+            spec.format(spec.parse(getattr(section, key), configured), configured),
             spec.format(int(row[spec.field]), journaled),
         )
         for key, spec in specs_of(scope).items()
@@ -104,16 +104,16 @@ def _compare(
 
 
 def _differences(owner: str, pairs: dict[str, tuple[str, str]]) -> Iterator[str]:
-    for key, (written, journaled) in pairs.items():
-        if written != journaled:
-            yield f"{key} of {owner} is {written} in venue.toml but {journaled} in the journal"
+    for key, (configured, journaled) in pairs.items():
+        if configured != journaled:
+            yield f"{key} of {owner} is {configured} in venue.toml but {journaled} in the journal"
 
 
 def _legs(instrument: Instrument) -> str:
     return format_legs(sorted(instrument.legs)) or "none"
 
 
-def _given(section: BaseModel, scope: Scope) -> dict[str, Any]:
+def _values_set(section: BaseModel, scope: Scope) -> dict[str, Any]:
     values = {key: getattr(section, key, None) for key in specs_of(scope)}
     return {key: value for key, value in values.items() if value is not None}
 

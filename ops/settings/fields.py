@@ -20,14 +20,17 @@ from twinbook.engine.model.times import DAY_MS
 from twinbook.replication.transport.address import Address
 
 
-def _beside_settings(path: Path, info: ValidationInfo) -> Path:
+def _relative_to_settings(path: Path, info: ValidationInfo) -> Path:
     return Path(info.context or ".") / path.expanduser()
 
 
-def _program_beside_settings(command: list[str], info: ValidationInfo) -> list[str]:
-    """A bare name is left for the PATH to find."""
+def _program_relative_to_settings(command: list[str], info: ValidationInfo) -> list[str]:
+    """Resolve a command's program. A bare name is left to be found on the PATH."""
     program, *arguments = command
-    return [str(_beside_settings(Path(program), info)) if "/" in program else program, *arguments]
+    return [
+        str(_relative_to_settings(Path(program), info)) if "/" in program else program,
+        *arguments,
+    ]
 
 
 def _partition_name(text: str) -> str:
@@ -46,8 +49,10 @@ def require_distinct(what: str, values: list[Any]) -> None:
 PartitionName = Annotated[str, AfterValidator(_partition_name)]
 Name = Annotated[str, AfterValidator(lambda text: check_text(text, "it"))]
 Endpoint = Annotated[Address, PlainValidator(lambda value: Address.parse(str(value)))]
-FilePath = Annotated[Path, AfterValidator(_beside_settings)]
-CommandLine = Annotated[list[str], Field(min_length=1), AfterValidator(_program_beside_settings)]
+FilePath = Annotated[Path, AfterValidator(_relative_to_settings)]
+CommandLine = Annotated[
+    list[str], Field(min_length=1), AfterValidator(_program_relative_to_settings)
+]
 Milliseconds = Annotated[StrictInt, Field(gt=0, le=DAY_MS)]
 Rate = Annotated[StrictInt, Field(ge=1)]
 

@@ -21,6 +21,8 @@ UdpEndpoint = Annotated[Endpoint, AfterValidator(_require_ipv4)]
 
 
 class ItchSettings(Section):
+    """A gateway's `itch` table: its market data over UDP, and who may ask for retransmission."""
+
     to: list[UdpEndpoint] = Field(min_length=1, max_length=64)
     retransmit: UdpEndpoint
     port_step: Annotated[StrictInt, Field(ge=1, lt=2**16)] = 20  # from one partition to the next

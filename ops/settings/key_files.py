@@ -1,4 +1,4 @@
-"""Makes and revokes a venue's keys. The holder keeps a key's file, and servers its verifier."""
+"""Creation and revocation of keys. A key's holder keeps its file, and servers its verifier."""
 
 import os
 import secrets
@@ -30,7 +30,7 @@ def add_key(
     if (account == OPERATOR) != (role == KeyRole.OPERATOR):
         raise InputError("an operator's key has no account, and any other key needs one")
     try:
-        path = path or _usual_file(settings, account and check_text(account, "an account"), role)
+        path = path or _default_file(settings, account and check_text(account, "an account"), role)
     except ValueError as error:
         raise InputError(str(error)) from None
     if not path.exists():
@@ -47,7 +47,7 @@ def add_key(
 
 
 def revoke_key(settings: VenueSettings, key_id: str) -> None:
-    """Stop accepting a key. The last operator's key cannot go."""
+    """Stop accepting a key. The last operator's key cannot be revoked."""
 
     def revoke(keys: list[Key]) -> list[Key]:
         kept = [key for key in keys if key.id != key_id]
@@ -60,7 +60,7 @@ def revoke_key(settings: VenueSettings, key_id: str) -> None:
     change_keys(settings.keys, revoke)
 
 
-def _usual_file(settings: VenueSettings, account: str, role: str) -> Path:
+def _default_file(settings: VenueSettings, account: str, role: str) -> Path:
     path = settings.account_key_file(account) if account else settings.operator_key_file
     if path is None:
         raise InputError(f"secrets/ cannot hold a key for {account!r}; give --file")

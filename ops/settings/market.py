@@ -38,7 +38,7 @@ def _rule(scope: Scope, value: Any, info: ValidationInfo) -> Any:
 StepSetting = Annotated[Step, PlainValidator(_step)]
 ScheduleSetting = Annotated[Schedule, PlainValidator(Schedule.parse)]
 
-# A parameter of the engine, as it was written; None leaves its default. See docs/rules.md.
+# A parameter of the engine, as configured; None leaves its default. See docs/rules.md.
 VenueRule = Annotated[Any, AfterValidator(partial(_rule, Scope.VENUE))]
 InstrumentRule = Annotated[Any, AfterValidator(partial(_rule, Scope.INSTRUMENT))]
 AccountRule = Annotated[Any, AfterValidator(partial(_rule, Scope.ACCOUNT))]
@@ -50,6 +50,8 @@ class LegSettings(Section):
 
 
 class InstrumentSettings(Section):
+    """One `[[instruments]]` table: an instrument's definition, partition and trading rules."""
+
     symbol: Name
     tick: StepSetting
     lot: StepSetting = Field(default="1")  # type: ignore[assignment]
@@ -70,7 +72,7 @@ class InstrumentSettings(Section):
 
     @property
     def instrument(self) -> Instrument:
-        """What the catalog keeps of it."""
+        """The instrument's entry in the catalog."""
         legs = tuple(Leg(each.symbol, each.ratio) for each in self.legs)
         return Instrument(self.symbol, self.tick, self.lot, legs)
 
@@ -88,7 +90,7 @@ class AccountSettings(Section):
 
 
 class MarketSettings(BaseModel):
-    """All that the embedded engine needs."""
+    """The instruments, accounts and venue-wide rules: all that the embedded engine needs."""
 
     model_config = ConfigDict(frozen=True, validate_default=True)
 

@@ -1,4 +1,4 @@
-"""Reads `venue.toml` and the secrets beside it, and explains what is wrong with them."""
+"""The reader of `venue.toml` and of key files, with error messages that name the faulty key."""
 
 import tomllib
 from decimal import Decimal
@@ -31,8 +31,8 @@ def read_key(path: Path) -> str:
     return key
 
 
-def read_settings(path: Path, model: type[Model], whole: type[BaseModel]) -> Model:
-    """Read the part of a file that `model` describes. The file may hold any key of `whole`."""
+def read_settings(path: Path, model: type[Model], file_model: type[BaseModel]) -> Model:
+    """Read the part of a file that `model` describes. Any key of `file_model` is allowed."""
     if path.is_dir():
         path /= "venue.toml"
     try:
@@ -54,27 +54,27 @@ def read_settings(path: Path, model: type[Model], whole: type[BaseModel]) -> Mod
         raise InputError(f"{path} is not valid TOML: {error}") from None
     except (OSError, ValueError, RecursionError) as error:
         raise InputError(f"cannot read {path}: {_cause(error)}") from None
-    if model is not whole:
-        _refuse_unknown_keys(path, table, whole)
+    if model is not file_model:
+        _refuse_unknown_keys(path, table, file_model)
     try:
         return model.model_validate(table, context=path.resolve().parent)
     except ValidationError as error:
-        faults = "\n".join(f"{path}: {_explain(fault, whole)}" for fault in error.errors())
+        faults = "\n".join(f"{path}: {_explain(fault, file_model)}" for fault in error.errors())
         raise InputError(faults) from None
 
 
-def _refuse_unknown_keys(path: Path, table: dict[str, Any], whole: type[BaseModel]) -> None:
+def _refuse_unknown_keys(path: Path, table: dict[str, Any], file_model: type[BaseModel]) -> None:
     for key in table:
-        if key not in whole.model_fields:
+        if key not in file_model.model_fields:
             fault = {"type": "extra_forbidden", "loc": (key,)}
-            raise InputError(f"{path}: {_explain(fault, whole)}")
+            raise InputError(f"{path}: {_explain(fault, file_model)}")
 
 
-def _explain(fault: Any, whole: type[BaseModel]) -> str:
-    place = fault["loc"]
-    key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in place)
+def _explain(fault: Any, file_model: type[BaseModel]) -> str:
+    location = fault["loc"]
+    key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in location)
     if fault["type"] == "extra_forbidden":
-        problem = f"no such key; allowed here: {', '.join(_keys_beside(place, whole))}"
+        problem = f"no such key; allowed here: {', '.join(_sibling_keys(location, file_model))}"
     elif fault["type"] == "value_error":
         problem = str(fault["ctx"]["error"])
     elif fault["type"] == "missing":
@@ -84,10 +84,10 @@ def _explain(fault: Any, whole: type[BaseModel]) -> str:
     return f"{key.lstrip('.')}: {problem}" if key else problem
 
 
-def _keys_beside(place: tuple[str | int, ...], whole: type[BaseModel]) -> list[str]:
-    """Return the keys of the section that holds `place`."""
-    sections = [whole]
-    for part in place[:-1]:
+def _sibling_keys(location: tuple[str | int, ...], file_model: type[BaseModel]) -> list[str]:
+    """Return the keys of the section that holds `location`."""
+    sections = [file_model]
+    for part in location[:-1]:
         fields = [each.model_fields[part] for each in sections if part in each.model_fields]
         if fields:
             sections = [found for field in fields for found in _sections_in(field.annotation)]

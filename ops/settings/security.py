@@ -29,5 +29,5 @@ def listening_context(settings: VenueSettings, *addresses: Address) -> ssl.SSLCo
 
 
 def rate_limits(settings: VenueSettings) -> RateLimits:
-    """Return new, full buckets."""
+    """Return the configured rate limits, with every token bucket full."""
     return RateLimits(settings.limits.commands_per_second, settings.limits.accounts)

@@ -1,4 +1,4 @@
-"""Writes the settings and keys of a new venue."""
+"""The template of a new venue's `venue.toml`, and the creation of its folder and keys."""
 
 import json
 import uuid
@@ -68,11 +68,11 @@ def create_venue(
         raise InputError(f"{partitions} partitions need {partitions * PORTS} ports from {port} on")
     names = [f"p{number + 1}" for number in range(partitions)] if partitions > 1 else [""]
     nodes = {
-        f"{name}-{half}".lstrip("-"): (name, port + index * PORTS + offset)
+        f"{name}-{suffix}".lstrip("-"): (name, port + index * PORTS + offset)
         for index, name in enumerate(names)
-        for half, offset in (("a", 0), ("b", 5))
+        for suffix, offset in (("a", 0), ("b", 5))
     }
-    homes = _deal(instruments, names)
+    partition_by_symbol = _assign_partitions(instruments, names)
     for taken in (folder / name for name in (path.name, "secrets", "keys.json", *nodes)):
         if taken.exists():
             raise InputError(f"{taken} exists already; choose another folder")
@@ -85,7 +85,7 @@ def create_venue(
         ),
         gateway=_GATEWAY.format(*range(port, port + PORTS)),
         instruments="".join(
-            instrument_entry(each, homes.get(each.symbol, "")) for each in instruments
+            instrument_entry(each, partition_by_symbol.get(each.symbol, "")) for each in instruments
         ),
     )
     folder.mkdir(parents=True, exist_ok=True)
@@ -97,7 +97,7 @@ def create_venue(
     return path
 
 
-def _deal(instruments: Sequence[Instrument], names: list[str]) -> dict[str, str]:
+def _assign_partitions(instruments: Sequence[Instrument], names: list[str]) -> dict[str, str]:
     """Give the outrights to the partitions in turn. Those that a spread joins stay together."""
     groups: dict[str, tuple[str, ...]] = {
         each.symbol: (each.symbol,) for each in instruments if not each.legs

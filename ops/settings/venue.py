@@ -1,4 +1,4 @@
-"""`venue.toml`: what it may say. `docs/operations.md` is the reference."""
+"""The schema of `venue.toml`, and its loaders. `docs/operations.md` is the reference."""
 
 import os
 from functools import cached_property
@@ -46,6 +46,8 @@ class FileWitnessSettings(Section):
 
 
 class EtcdWitnessSettings(Section):
+    """The `[witness]` table for etcd: endpoints, TLS and login."""
+
     kind: Literal["etcd"]
     endpoints: list[Annotated[str, Field(pattern=r"^https?://[^/\s]+:\d+/?$")]] = Field(
         min_length=1
@@ -59,7 +61,7 @@ class EtcdWitnessSettings(Section):
     timeout_ms: Milliseconds = 1000
 
     @model_validator(mode="after")
-    def _check_pairs(self) -> Self:
+    def _check_credentials(self) -> Self:
         if (self.user is None) != (self.password_file is None):
             raise ValueError("user and password_file go together")
         if (self.cert_file is None) != (self.key_file is None):
@@ -99,7 +101,7 @@ class SnapshotSettings(Section):
 
 
 class VenueSettings(MarketSettings, Section):
-    """The whole file, or one of its `partitions`."""
+    """The settings of a whole `venue.toml`, or of one of its `partitions`."""
 
     id: UUID
     durability: Literal["disk", "memory"] = "disk"
@@ -156,7 +158,9 @@ class VenueSettings(MarketSettings, Section):
     @cached_property
     def partitions(self) -> "list[VenueSettings]":
         """The venue as each pair of nodes sees it, with its own id, nodes and instruments."""
-        return [self._view(name, listed) for name, listed in self._place_instruments().items()]
+        return [
+            self._view(name, listed) for name, listed in self._instruments_by_partition().items()
+        ]
 
     @property
     def partition(self) -> str:
@@ -165,16 +169,16 @@ class VenueSettings(MarketSettings, Section):
 
     @property
     def title(self) -> str:
-        """What to call one pair in a message."""
+        """The name of one pair, as it appears in a message."""
         return "the venue" if self.partition == MAIN else f"the partition {self.partition}"
 
     @property
     def listings(self) -> list[tuple[str, Instrument]]:
         """The instruments in the file's order, each after its partition's name."""
-        homes = {
+        partition_by_symbol = {
             each.symbol: pair.partition for pair in self.partitions for each in pair.instruments
         }
-        return [(homes[each.symbol], each.instrument) for each in self.instruments]
+        return [(partition_by_symbol[each.symbol], each.instrument) for each in self.instruments]
 
     def partition_named(self, name: str) -> "VenueSettings":
         """Return one of `partitions`."""
@@ -200,20 +204,26 @@ class VenueSettings(MarketSettings, Section):
         view.__dict__["partitions"] = [view]
         return view
 
-    def _place_instruments(self) -> dict[str, list[InstrumentSettings]]:
-        placed: dict[str, list[InstrumentSettings]] = {node.partition: [] for node in self.nodes}
-        usual = self.partition if len(placed) == 1 else MAIN
-        homes = {each.symbol: each.partition or usual for each in self.instruments if not each.legs}
+    def _instruments_by_partition(self) -> dict[str, list[InstrumentSettings]]:
+        assigned: dict[str, list[InstrumentSettings]] = {node.partition: [] for node in self.nodes}
+        default = self.partition if len(assigned) == 1 else MAIN
+        partition_by_symbol = {
+            each.symbol: each.partition or default for each in self.instruments if not each.legs
+        }
         for each in self.instruments:
-            legs = {leg.symbol: homes[leg.symbol] for leg in each.legs if leg.symbol in homes}
-            home = partition_of_legs(each.symbol, legs, each.partition) or usual
-            if home not in placed:
-                fault = f"is in {home}, which has no nodes" if each.partition else "needs one"
+            legs = {
+                leg.symbol: partition_by_symbol[leg.symbol]
+                for leg in each.legs
+                if leg.symbol in partition_by_symbol
+            }
+            partition = partition_of_legs(each.symbol, legs, each.partition) or default
+            if partition not in assigned:
+                fault = f"is in {partition}, which has no nodes" if each.partition else "needs one"
                 raise ValueError(
-                    f"instruments: the partitions are {', '.join(placed)}; {each.symbol} {fault}"
+                    f"instruments: the partitions are {', '.join(assigned)}; {each.symbol} {fault}"
                 )
-            placed[home].append(each)
-        return placed
+            assigned[partition].append(each)
+        return assigned
 
     @cached_property
     def _key_files(self) -> dict[str, Path | None]:
@@ -230,8 +240,8 @@ class VenueSettings(MarketSettings, Section):
     def account_key_file(self, name: str) -> Path | None:
         """Return where an account's key is kept; None if its name cannot be a file's."""
         given = self._key_files.get(name)
-        is_plain = name.isprintable() and "/" not in name and len(name) <= TEXT_BYTES
-        if given or not is_plain or name.lower() in ("operator", "peer"):
+        is_file_name = name.isprintable() and "/" not in name and len(name) <= TEXT_BYTES
+        if given or not is_file_name or name.lower() in ("operator", "peer"):
             return given
         return self.secrets / f"{name}.key"
 

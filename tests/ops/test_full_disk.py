@@ -23,7 +23,7 @@ from twinbook.ops.harness.reconciliation import Fingerprints
 from twinbook.ops.harness.workload import Workload
 from twinbook.snapshot.data_folder import DataFolder
 
-ROOMY = 2**30
+LARGE_DISK_BYTES = 2**30
 
 
 def mount(folder, size, *options):
@@ -48,16 +48,16 @@ def own_disk(scratch, name, size):
     return folder
 
 
-def test_orders_stop_before_either_disk_is_full_and_go_on_once_there_is_room(scratch):
+def test_orders_stop_before_either_disk_is_full_and_go_on_once_there_is_space(scratch):
     for name in "ab":
-        own_disk(scratch, name, ROOMY)
+        own_disk(scratch, name, LARGE_DISK_BYTES)
     scratch.edit("[journal]", "[journal]\narchive = false")
     start_pair(scratch)
     client = scratch.venue.connect(["trader"], timeout_s=240)
     load = Load(client, Workload(10**12).batches(), 300_000)
     scratch.cleanup.callback(load.abandon)
 
-    def run_out_of_room(name):
+    def run_out_of_space(name):
         folder = scratch.folder / name
         assert mount(folder, shutil.disk_usage(folder).used + 42 * 2**20, "remount")
         cause = f"room on {name}'s disk"
@@ -69,27 +69,27 @@ def test_orders_stop_before_either_disk_is_full_and_go_on_once_there_is_room(scr
         scratch.wait(lambda: not get(address_of(scratch, "a"), "/readyz").ok, "a not to be ready")
         assert get(address_of(scratch, name), "/livez").ok
         goal = client.last_request
-        assert mount(folder, ROOMY, "remount")
+        assert mount(folder, LARGE_DISK_BYTES, "remount")
         scratch.wait(lambda: load.answered > goal, "trading to resume")
 
-    run_out_of_room("a")
-    run_out_of_room("b")
+    run_out_of_space("a")
+    run_out_of_space("b")
     load.finish()
     assert scratch.wait_until_paired() == ("a", "b") and scratch.venue.primary().epoch == 1
     assert load.prints.judge(Fingerprints.of_journal(DataFolder(scratch.folder / "b"))).clean
 
 
-def fill_between_two_looks(scratch, ballast, room_bytes):
+def fill_between_two_checks(scratch, ballast, free_bytes):
     process = psutil.Process(scratch.processes[GATEWAY].pid)
     process.suspend()
     scratch.wait(lambda: process.status() == psutil.STATUS_STOPPED, "the gateway to stand still")
     with ballast.open("wb") as file:
-        os.posix_fallocate(file.fileno(), 0, shutil.disk_usage(ballast).free - room_bytes)
+        os.posix_fallocate(file.fileno(), 0, shutil.disk_usage(ballast).free - free_bytes)
     process.resume()
 
 
-@pytest.mark.parametrize("room_bytes", [2**22, 0], ids=["in time", "all at once"])
-def test_a_gateway_rests_while_its_own_disk_is_short_and_then_goes_on(tmp_path, room_bytes):
+@pytest.mark.parametrize("free_bytes", [2**22, 0], ids=["in time", "all at once"])
+def test_a_gateway_pauses_while_its_own_disk_is_short_and_then_goes_on(tmp_path, free_bytes):
     with GatewayVenue(tmp_path) as scratch:
         folder = own_disk(scratch, GATEWAY, 2**27)
         scratch.edit("", LONG_TIMEOUTS)
@@ -106,9 +106,9 @@ def test_a_gateway_rests_while_its_own_disk_is_short_and_then_goes_on(tmp_path, 
             fix.log_on()
             fix.order("by-fix", 2, 5, 11)
             fix.expect("11=by-fix|150=0")
-            fill_between_two_looks(scratch, folder / "ballast", room_bytes)
-            scratch.wait(says_why, "the gateway to rest")
-            if room_bytes:  # a Logout must be stored before it is sent
+            fill_between_two_checks(scratch, folder / "ballast", free_bytes)
+            scratch.wait(says_why, "the gateway to pause")
+            if free_bytes:  # a Logout must be stored before it is sent
                 fix.expect("35=5")
             with suppress(ConnectionResetError):
                 while fix.socket.recv(2**16):  # it hangs up, or this times out
@@ -134,7 +134,7 @@ def test_a_gateway_outlives_a_failed_write_only_if_its_disk_is_short(
     scratch, monkeypatch, is_short
 ):
     async def fail():
-        monkeypatch.setattr(disk_guard, "free_bytes", lambda _: 0 if is_short else ROOMY)
+        monkeypatch.setattr(disk_guard, "free_bytes", lambda _: 0 if is_short else LARGE_DISK_BYTES)
         raise TwinbookError("a write failed")
 
     settings = scratch.venue.settings
@@ -142,7 +142,7 @@ def test_a_gateway_outlives_a_failed_write_only_if_its_disk_is_short(
         asyncio.run(disk_guard.DiskGuard(settings, settings.gateway()).serve(fail()))
 
 
-def test_a_gateway_that_first_starts_on_a_full_disk_rests_and_can_be_stopped(scratch):
+def test_a_gateway_that_first_starts_on_a_full_disk_pauses_and_can_be_stopped(scratch):
     folder = own_disk(scratch, GATEWAY, 2**12)
     (folder / "ballast").write_bytes(bytes(2**12))
     scratch.start(GATEWAY)

@@ -64,7 +64,7 @@ def test_a_spread_goes_with_its_legs(config):
         (NODE + 'partition = "p1"', "one or two, but p1 has 3"),
     ],
 )
-def test_a_faulty_division_is_refused_with_the_reason(config, text, fault):
+def test_a_faulty_partitioning_is_refused_with_the_reason(config, text, fault):
     with pytest.raises(InputError, match=fault):
         with_more(config, text)
 
@@ -128,7 +128,7 @@ print(*os.sched_getaffinity(thread.native_id))
 """
 
 
-def test_so_does_a_thread_that_was_there_before(traded):
+def test_a_thread_that_started_before_pinning_keeps_to_the_core_too(traded):
     cores = subprocess.check_output([sys.executable, "-c", PINNING, traded.config], text=True)
     assert cores == f"{max(os.sched_getaffinity(0))}\n"
 
@@ -168,8 +168,8 @@ def test_replay_merges_journals_by_time(traded, tmp_path):
 
 
 def test_a_merge_refuses_what_has_no_meaning_across_partitions(traded):
-    first, twin, second = (traded.folder / name for name in ("p1-a", "p1-b", "p2-a"))
-    assert "same partition" in run("replay", first, twin, status=2).stderr
+    first, standby, second = (traded.folder / name for name in ("p1-a", "p1-b", "p2-a"))
+    assert "same partition" in run("replay", first, standby, status=2).stderr
     assert "--until-time" in run("replay", first, second, "--until", 5, status=2).stderr
     assert "no instrument 'Z'" in run("replay", first, second, "--symbol", "Z", status=2).stderr
 
@@ -177,8 +177,8 @@ def test_a_merge_refuses_what_has_no_meaning_across_partitions(traded):
 def test_a_venues_backup_holds_every_partition(traded, tmp_path):
     copies = json.loads(run("backup", traded.folder, tmp_path / "copy", "--json").stdout)
     assert [each["partition"] for each in copies["partitions"]] == ["p1", "p2"]
-    verdicts = run("replay", *(each["folder"] for each in copies["partitions"]), "--verify").stdout
-    assert [line[:3] for line in verdicts.splitlines()] == ["p1:", "p2:"]
+    results = run("replay", *(each["folder"] for each in copies["partitions"]), "--verify").stdout
+    assert [line[:3] for line in results.splitlines()] == ["p1:", "p2:"]
 
 
 def test_each_partition_has_its_own_record_in_etcd_and_switches_over_alone(traded):

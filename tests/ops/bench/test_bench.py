@@ -1,4 +1,4 @@
-"""The benchmarks' other modes run and check their events. No test here judges a speed."""
+"""Tests that the benchmarks' other modes run and check their events. None asserts a speed."""
 
 import json
 

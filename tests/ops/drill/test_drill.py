@@ -1,4 +1,4 @@
-"""Every drill passes, and a drill can fail."""
+"""Tests that every drill passes, and that a drill can fail."""
 
 import json
 import os
@@ -16,7 +16,7 @@ from tests.ops.pairs import connect, start_pair
 from twinbook.ops.drill import scenarios
 from twinbook.ops.drill.load import Load
 from twinbook.ops.drill.scenarios import SCENARIOS
-from twinbook.ops.harness.reconciliation import PRINT, compare
+from twinbook.ops.harness.reconciliation import FINGERPRINT, compare
 from twinbook.ops.harness.scratch_venue import wait_for
 from twinbook.ops.harness.workload import Workload
 
@@ -55,10 +55,10 @@ def test_the_scenarios_are_listed():
     ],
 )
 def test_each_kind_of_fault_is_counted(seen, lost_repeated_altered):
-    def prints(text):
-        return np.array([(int(word[0]), ord(word[1])) for word in text.split()], PRINT)
+    def fingerprints(text):
+        return np.array([(int(word[0]), ord(word[1])) for word in text.split()], FINGERPRINT)
 
-    assert compare(prints(seen), prints("1a 2b 2c 3d")) == lost_repeated_altered
+    assert compare(fingerprints(seen), fingerprints("1a 2b 2c 3d")) == lost_repeated_altered
 
 
 def test_a_drill_fails_if_its_client_misses_an_event():
@@ -66,11 +66,11 @@ def test_a_drill_fails_if_its_client_misses_an_event():
 from twinbook.cli.main import main
 from twinbook.gateway.client.blocking import Client
 receive, calls = Client.receive, []
-def forgetful(client, timeout_s):
+def lossy_receive(client, timeout_s):
     events = receive(client, timeout_s)
     calls.extend(events[:1])
     return events[1:] if len(calls) == 20 else events
-Client.receive = forgetful
+Client.receive = lossy_receive
 main()
 """
     command = [sys.executable, "-c", program, "drill", "switchover", "--rate", "5000"]

@@ -1,4 +1,4 @@
-"""The synthetic flow has the shape that the model describes."""
+"""Tests that the synthetic flow has the shape that the model describes."""
 
 import numpy as np
 import pytest

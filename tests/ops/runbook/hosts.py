@@ -27,6 +27,8 @@ exec cp "${{@:1:$#-1}}" "{hosts}/${{last/:/}}"
 
 
 class Hosts:
+    """The runbook's hosts on this machine, with stand-ins for systemd and `scp`."""
+
     def __init__(self, folder, cleanup):
         self.folder = folder
         self.network = f"127.{random.randrange(1, 255)}.{random.randrange(256)}."

@@ -1,4 +1,4 @@
-"""Runs docs/runbook.md from top to bottom, and causes each fault just before its section."""
+"""A run of docs/runbook.md from top to bottom, with each fault caused just before its section."""
 
 import doctest
 import re

@@ -1,4 +1,4 @@
-"""`venue.toml` reaches the engine through commands, and is compared with it later."""
+"""Tests that `venue.toml` reaches the engine through commands, and is compared with it later."""
 
 import pytest
 
