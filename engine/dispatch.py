@@ -6,9 +6,9 @@ from twinbook.engine import prefetch
 from twinbook.engine.compiler.intrinsics import unlikely
 from twinbook.engine.compiler.jit import compiled, entry, inline
 from twinbook.engine.records import BY_LEGS, FIRST_CONTROL, MAX_LEGS, VENUE, Action, Command, Reason
-from twinbook.engine.rules.cascade import settle_after_order
+from twinbook.engine.rules.cascade import cascade_after_order
 from twinbook.engine.rules.control import control
-from twinbook.engine.rules.fast_path import serve_plain
+from twinbook.engine.rules.fast_path import serve_fast
 from twinbook.engine.rules.phases import pass_time
 from twinbook.engine.rules.requests import serve
 from twinbook.engine.rules.spreads import combinations
@@ -16,7 +16,7 @@ from twinbook.engine.rules.spreads.leg_orders import LEG_ORDERS
 from twinbook.engine.state import order_index, positions
 from twinbook.engine.state.event_writer import report_rejected
 from twinbook.engine.state.pool import spare
-from twinbook.engine.state.rows import HALVES, PERIODS
+from twinbook.engine.state.rows import BOOK_SIDES, PERIODS
 from twinbook.engine.state.tables import State
 
 HEADROOM = 512  # commands; each takes at most one row of any pool
@@ -24,7 +24,7 @@ HEADROOM = 512  # commands; each takes at most one row of any pool
 # queue: on arrival, when its stop is triggered, and as an iceberg. Refills are always at the best
 # price, where the room that one leaves serves the next.
 JOINS_PER_ORDER = 3
-FAILURES = 1024  # a power of two
+ALL_OR_NONE_MISSES = 1024  # a power of two
 
 
 def run(state: State, time: int) -> int:
@@ -41,17 +41,17 @@ def reserve(state: State, count: int, joins: int = JOINS_PER_ORDER) -> None:
     venue = state.row("venue")
     for name in ("instruments", "accounts", "senders"):
         state.reserve(name, int(venue[name]) + 1)
-    state.reserve("halves", HALVES * len(state.arrays["instruments"]))
+    state.reserve("halves", BOOK_SIDES * len(state.arrays["instruments"]))
     state.reserve("cursors", 2 * len(state.arrays["instruments"]))
     state.reserve("legs", 1 + int(venue["legs"]) + MAX_LEGS)
     state.reserve("periods", PERIODS * len(state.arrays["instruments"]))
     state.reserve("open_notionals", len(state.arrays["accounts"]))
     state.reserve("expiries", 1 + int(venue["expiries"]) + count)
-    state.reserve("failures", FAILURES)
-    state.reserve("previews", prefetch.PREVIEWS)
+    state.reserve("all_or_none_misses", ALL_OR_NONE_MISSES)
+    state.reserve("prefetched", prefetch.PREFETCHED_ROWS)
     state.reserve_pool("orders", "order_pool", count + LEG_ORDERS)
     state.reserve_pool("texts", "text_pool", count)
-    state.reserve_book(int(venue["restless"]) + joins * count)
+    state.reserve_book(int(venue["may_requeue"]) + joins * count)
     positions.reserve(state, count)
     order_index.reserve(state, count)
 
@@ -71,7 +71,7 @@ def _run(state: State, time: int, from_start: bool) -> int:
         batch.position = batch.texts = batch.events = 0
         state.venue.time = max(state.venue.time, time)
     while batch.position < len(state.commands):
-        end = min(len(state.commands), batch.position + _room(state))
+        end = min(len(state.commands), batch.position + _free_capacity(state))
         if end <= batch.position:
             return -1
         if order_index.is_moving(state):
@@ -92,12 +92,12 @@ def _run_until(state: State, end: int) -> None:
             batch.texts += 1
         else:
             _begin(state, command)
-            if batch.texts or not serve_plain(state, command, id_hash):
+            if batch.texts or not serve_fast(state, command, id_hash):
                 batch.position = position
                 end = position if _apply(state, command) else end
                 batch.texts = 0
-            elif unlikely(state.instruments[command.instrument].unsettled != 0):
-                settle_after_order(state, command.instrument)
+            elif unlikely(state.instruments[command.instrument].needs_cascade != 0):
+                cascade_after_order(state, command.instrument)
         position += 1
     batch.position = position
 
@@ -115,16 +115,16 @@ def _apply(state: State, command: Command) -> bool:
 @inline
 def _answer(state: State, command: Command) -> None:
     """Serve a client's command, or reject it, which takes back any combination that it listed."""
-    reason, listed, most_legs = Reason.NONE, False, 0
+    reason, listed, max_spread_legs = Reason.NONE, False, 0
     if command.instrument == BY_LEGS:
-        instruments, most_legs = state.venue.instruments, state.venue.most_legs
+        instruments, max_spread_legs = state.venue.instruments, state.venue.max_spread_legs
         reason, command = combinations.resolve(state, command), state.resolved
         listed = state.venue.instruments > instruments
     if reason == Reason.NONE:
         reason = serve(state, command)
     if reason != Reason.NONE:
         if listed:
-            combinations.withdraw(state, most_legs)
+            combinations.withdraw(state, max_spread_legs)
         report_rejected(state, reason)
 
 
@@ -141,7 +141,7 @@ def _begin(state: State, command: Command) -> None:
 
 
 @inline
-def _room(state: State) -> int:
+def _free_capacity(state: State) -> int:
     """Return how many commands can run before some table may be full."""
     venue = state.venue
     if (
@@ -153,7 +153,12 @@ def _room(state: State) -> int:
         return 0
     orders, texts = spare(state.order_pool, state.orders), spare(state.text_pool, state.texts)
     expiries = len(state.expiries) - 1 - venue.expiries
-    joins = (state.book.room(state) - venue.restless) // JOINS_PER_ORDER
+    joins = (state.book.free_capacity(state) - venue.may_requeue) // JOINS_PER_ORDER
     return min(
-        orders - LEG_ORDERS, texts, expiries, joins, order_index.room(state), positions.room(state)
+        orders - LEG_ORDERS,
+        texts,
+        expiries,
+        joins,
+        order_index.free_capacity(state),
+        positions.free_capacity(state),
     )

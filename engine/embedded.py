@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from typing import Any, NamedTuple
 
-from twinbook.engine import depth
+from twinbook.engine import depth, records
 from twinbook.engine.depth import SIDES
 from twinbook.engine.matcher import DEFAULT_BOOK, Matcher
 from twinbook.engine.model import commands, implied_prices
@@ -15,7 +15,6 @@ from twinbook.engine.model.events import Event, decode_events, without_answers
 from twinbook.engine.model.legs import check_listing
 from twinbook.engine.model.order_entry import OrderEntry
 from twinbook.engine.records import EVERYONE, UNKNOWN, Action, EventKind
-from twinbook.engine.records import Event as EventRecord
 from twinbook.engine.structs import Rows, join_rows
 
 
@@ -59,7 +58,7 @@ class Engine(OrderEntry[list[Event]]):
         """Start with `instruments`, each a symbol and its tick, and with `accounts`."""
         self._matcher = Matcher(book)
         self._requests = 0
-        self._unsaid = EventRecord.zeros(0)
+        self._pending_events = records.Event.zeros(0)
         self.time = 0
         """The time stamp of the next commands, in nanoseconds since 1970. It never runs back."""
         for symbol, tick in (instruments or {}).items():
@@ -171,13 +170,15 @@ class Engine(OrderEntry[list[Event]]):
         if (events["kind"] == EventKind.REFUSED).any():
             raise ValueError("the engine refused the setting as out of range")
         if keep:
-            self._unsaid = without_answers(events)
+            self._pending_events = without_answers(events)
             return []
         return self.decode(without_answers(events))
 
     def _apply(self, batch: Rows) -> Rows:
-        events = join_rows([self._unsaid, self._matcher.apply(batch, self.time)], EventRecord)
-        self._unsaid = self._unsaid[:0]
+        events = join_rows(
+            [self._pending_events, self._matcher.apply(batch, self.time)], records.Event
+        )
+        self._pending_events = self._pending_events[:0]
         return events
 
     def _instrument(self, symbol: str | None) -> tuple[int, Instrument]:

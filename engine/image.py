@@ -26,7 +26,7 @@ from twinbook.engine.state import order_index
 from twinbook.engine.state.pool import NIL, take
 from twinbook.engine.state.resting_orders import join_book, register
 from twinbook.engine.state.rows import (
-    HALVES,
+    BOOK_SIDES,
     PERIODS,
     AccountFacts,
     HoldingFacts,
@@ -87,7 +87,7 @@ def export(state: State) -> Image:
     tables["orders"] = OrderFacts.zeros(state.row("order_pool")["live"])
     _export_orders(state, tables["orders"])
     tables["periods"] = _facts(state.arrays["periods"][: PERIODS * venue["instruments"]], Period)
-    held = _facts(state.arrays["holdings"][1 : 1 + venue["holdings"]], HoldingFacts)
+    held = _facts(state.arrays["positions"][1 : 1 + venue["positions"]], HoldingFacts)
     held = held[(held["position_high"] | held["position_low"]) != 0]
     tables["holdings"] = held[np.lexsort((held["instrument"], held["account"]))]
 
@@ -119,9 +119,9 @@ def load(state: State, image: Image) -> None:
     state.row("text_pool")["highest"] = state.row("text_pool")["live"] = len(texts)
     state.reserve("periods", len(tables["periods"]))
     _fill(state.arrays["periods"], tables["periods"])
-    state.reserve("holdings", 1 << len(tables["holdings"]).bit_length())
-    _fill(state.arrays["holdings"][1:], tables["holdings"])
-    state.row("venue")["holdings"] = len(tables["holdings"])
+    state.reserve("positions", 1 << len(tables["holdings"]).bit_length())
+    _fill(state.arrays["positions"][1:], tables["holdings"])
+    state.row("venue")["positions"] = len(tables["holdings"])
     state.reserve("legs", 1 + len(tables["legs"]))
     _fill(state.arrays["legs"][1:], tables["legs"])
     if not _link_spreads(state, len(tables["legs"])):
@@ -147,8 +147,8 @@ def _as_bytes(rows: Rows) -> Rows:
 @entry
 def _export_orders(state: State, rows: Rows) -> None:
     count = 0
-    for half in range(HALVES * state.venue.instruments):
-        level = state.halves[half].best
+    for side_index in range(BOOK_SIDES * state.venue.instruments):
+        level = state.halves[side_index].best
         while level != NIL:
             order = state.book.first_order(state, level)
             while order != NIL:
@@ -196,10 +196,10 @@ def _load_orders(state: State, rows: Rows, by_number: Rows) -> bool:
 @inline
 def _derive_the_rest(state: State) -> None:
     for account in range(state.venue.accounts):
-        risk.review(state, account)
-    for instrument in range(state.venue.instruments):
-        market = state.instruments[instrument]
-        bands.measure(market)
-        forget_trades(market)
-        market.unsettled = True
-        wake_by(state, first_timer(market))
+        risk.update_checks(state, account)
+    for instrument_id in range(state.venue.instruments):
+        instrument = state.instruments[instrument_id]
+        bands.measure(instrument)
+        forget_trades(instrument)
+        instrument.needs_cascade = True
+        wake_by(state, first_timer(instrument))

@@ -10,10 +10,10 @@ from twinbook.engine.state import expiries, order_index
 from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.positions import open_notional
 from twinbook.engine.state.resting_orders import (
-    half_at,
-    half_of,
+    book_side_at,
+    book_side_index,
     hidden_slices,
-    lane_of,
+    queue_kind_of,
     queue_rank,
 )
 from twinbook.engine.state.rows import Order, QueueKind
@@ -24,15 +24,15 @@ from twinbook.engine.state.tables import State
 def check(state: State) -> None:
     """Raise AssertionError, saying what is wrong, if an invariant is broken."""
     orders = 0
-    for instrument in range(state.venue.instruments):
-        market = state.instruments[instrument]
-        queued = _check_side(state, instrument, Side.BUY)
-        queued += _check_side(state, instrument, Side.SELL)
-        assert queued == market.orders, "an instrument's count is wrong"
-        assert state.venue.due <= first_timer(market), "an instrument's timer would be missed"
-        assert not market.touched, "an instrument was left unsettled"
-        if is_trading(market):
-            _check_at_rest(state, instrument)
+    for instrument_id in range(state.venue.instruments):
+        instrument = state.instruments[instrument_id]
+        queued = _check_side(state, instrument_id, Side.BUY)
+        queued += _check_side(state, instrument_id, Side.SELL)
+        assert queued == instrument.orders, "an instrument's count is wrong"
+        assert state.venue.due <= first_timer(instrument), "an instrument's timer would be missed"
+        assert not instrument.dirty, "an instrument was left unsettled"
+        if is_trading(instrument):
+            _check_at_rest(state, instrument_id)
         orders += queued
     assert orders == state.order_pool.live, "a live order is in no queue"
     assert orders == _count_ids(state), "the id index holds an order that has ended"
@@ -43,39 +43,45 @@ def check(state: State) -> None:
 
 
 @compiled
-def _check_at_rest(state: State, instrument: int) -> None:
-    market = state.instruments[instrument]
-    bid = half_at(state, instrument, QueueKind.SHOWN, Side.BUY).best
-    ask = half_at(state, instrument, QueueKind.SHOWN, Side.SELL).best
+def _check_at_rest(state: State, instrument_id: int) -> None:
+    instrument = state.instruments[instrument_id]
+    bid = book_side_at(state, instrument_id, QueueKind.SHOWN, Side.BUY).best
+    ask = book_side_at(state, instrument_id, QueueKind.SHOWN, Side.SELL).best
     if bid != NIL and ask != NIL:
         assert -state.levels[bid].rank < state.levels[ask].rank, "a book is crossed"
     for side, best in ((Side.SELL.value, bid), (Side.BUY.value, ask)):
-        if market.legs and best != NIL:
-            route = best_route(state, instrument, side, 1, NO_PROBE)
+        if instrument.legs and best != NIL:
+            route = best_route(state, instrument_id, side, 1, NO_PROBE)
             assert route.rank + state.levels[best].rank > 0, "an implied trade was left undone"
-    buys = half_at(state, instrument, QueueKind.STOP, Side.BUY).best
-    sells = half_at(state, instrument, QueueKind.STOP, Side.SELL).best
-    assert buys == NIL or state.levels[buys].rank > market.highest_trade, "a buy stop was missed"
-    assert sells == NIL or -state.levels[sells].rank < market.lowest_trade, "a sell stop was missed"
+    buys = book_side_at(state, instrument_id, QueueKind.STOP, Side.BUY).best
+    sells = book_side_at(state, instrument_id, QueueKind.STOP, Side.SELL).best
+    assert buys == NIL or state.levels[buys].rank > instrument.highest_trade, (
+        "a buy stop was missed"
+    )
+    assert sells == NIL or -state.levels[sells].rank < instrument.lowest_trade, (
+        "a sell stop was missed"
+    )
 
 
 @compiled
-def _check_side(state: State, instrument: int, side: int) -> int:
+def _check_side(state: State, instrument_id: int, side: int) -> int:
     """Return the number of orders."""
     orders = qty = 0
-    for lane in range(QueueKind.NONE.value):
-        half = half_of(instrument, lane, side)
-        state.book.check(state, half)
-        index = state.halves[half].best
+    for queue_kind in range(QueueKind.NONE.value):
+        side_index = book_side_index(instrument_id, queue_kind, side)
+        state.book.check(state, side_index)
+        index = state.halves[side_index].best
         while index != NIL:
             level = state.levels[index]
-            assert level.half == half, "a level is in the wrong book"
+            assert level.half == side_index, "a level is in the wrong book"
             _check_level(state, index)
             orders += level.orders
             qty += level.qty
             index = state.book.next_level(state, index)
             assert index == NIL or level.rank < state.levels[index].rank, "levels are out of order"
-    assert qty == half_at(state, instrument, QueueKind.SHOWN, side).qty, "a side's total is wrong"
+    assert qty == book_side_at(state, instrument_id, QueueKind.SHOWN, side).qty, (
+        "a side's total is wrong"
+    )
     return orders
 
 
@@ -99,8 +105,10 @@ def _check_level(state: State, level_index: int) -> None:
 def _check_order(state: State, order: Order, index: int) -> None:
     level = state.levels[order.level]
     assert 0 <= order.hidden < order.qty, "an order rests with nothing to trade"
-    assert order.lane == lane_of(order.type, order.tif), "an order is in the wrong lane"
-    assert half_of(order.instrument, order.lane, order.side) == level.half, "an order has strayed"
+    assert order.lane == queue_kind_of(order.type, order.tif), "an order is in the wrong lane"
+    assert book_side_index(order.instrument, order.lane, order.side) == level.half, (
+        "an order has strayed"
+    )
     assert queue_rank(order) == level.rank, "an order is at the wrong price"
     id_hash = order_index.hash_id(state, order.account, order.id, order.name)
     found = order_index.find(state, id_hash, order.account, order.id, order.name)
@@ -141,19 +149,19 @@ def _check_account(state: State, number: int) -> int:
 
 @compiled
 def _check_counts(state: State) -> None:
-    restless = expiring = all_or_none = slices = 0
+    may_requeue = expiring = all_or_none = slices = 0
     for account in range(state.venue.accounts):
         index = state.accounts[account].oldest_order
         while index != NIL:
             order = state.orders[index]
-            restless += int(order.lane == QueueKind.STOP) + int(order.display_qty != 0)
+            may_requeue += int(order.lane == QueueKind.STOP) + int(order.display_qty != 0)
             slices += hidden_slices(order)
             expiring += order.expires != 0
             all_or_none += order.lane == QueueKind.ALL_OR_NONE
             index = order.newer
-    for instrument in range(state.venue.instruments):
-        all_or_none -= state.instruments[instrument].all_or_none
-    assert restless == state.venue.restless, "the room kept for stops and icebergs is wrong"
+    for instrument_id in range(state.venue.instruments):
+        all_or_none -= state.instruments[instrument_id].all_or_none
+    assert may_requeue == state.venue.may_requeue, "the room kept for stops and icebergs is wrong"
     assert slices == state.venue.hidden_slices, "the count of hidden slices is wrong"
     assert expiring == state.venue.expiries, "an order that has ended would expire"
     assert all_or_none == 0, "the count of all-or-none orders is wrong"

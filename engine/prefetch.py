@@ -10,12 +10,12 @@ from twinbook.engine.compiler.jit import inline
 from twinbook.engine.records import Command
 from twinbook.engine.state import order_index
 from twinbook.engine.state.pool import NIL
-from twinbook.engine.state.rows import HALVES, InstrumentRow, Prefetched
+from twinbook.engine.state.rows import BOOK_SIDES, InstrumentRow, Prefetched
 from twinbook.engine.state.tables import State
 
 # How many commands ahead each step works.
-COMMAND_LEAD, SLOT_LEAD, ORDER_LEAD, PLACE_LEAD = 32, 14, 8, 3
-PREVIEWS = 16  # a power of two above SLOT_LEAD
+COMMAND_LEAD, SLOT_LEAD, ORDER_LEAD, LINKS_LEAD = 32, 14, 8, 3
+PREFETCHED_ROWS = 16  # a power of two above SLOT_LEAD
 COMMAND_BYTES = Command.dtype.itemsize
 CACHED_ORDERS = 65_536  # up to about so many need no fetching
 CACHED_INSTRUMENTS = 64
@@ -26,7 +26,7 @@ HOT_OFFSET = InstrumentRow.offset_of("max_orders")  # what every order reads lie
 def begin(state: State, start: int) -> None:
     """Prepare to run commands from `start`."""
     for position in range(start, min(start + SLOT_LEAD, len(state.commands))):
-        _preview(state, position)
+        _fetch_slot(state, position)
 
 
 @inline
@@ -40,46 +40,49 @@ def step(state: State, position: int, in_full: bool) -> int:
     """Look ahead from a command, and return the hash of its id, if that is a number."""
     if position + SLOT_LEAD < len(state.commands):
         prefetch(state.commands[position], COMMAND_LEAD * COMMAND_BYTES)
-        _preview(state, position + SLOT_LEAD)
+        _fetch_slot(state, position + SLOT_LEAD)
         if in_full:
             _fetch_book(state, state.commands[position + SLOT_LEAD].instrument)
-            _fetch_order(state, _preview_at(state, position + ORDER_LEAD))
-            _fetch_place(state, _preview_at(state, position + PLACE_LEAD).order)
-    return _preview_at(state, position).id_hash
+            _fetch_order(state, _prefetched_at(state, position + ORDER_LEAD))
+            _fetch_links(state, _prefetched_at(state, position + LINKS_LEAD).order)
+    return _prefetched_at(state, position).id_hash
 
 
 @inline
-def _preview_at(state: State, position: int) -> Prefetched:
-    return state.previews[position & (PREVIEWS - 1)]
+def _prefetched_at(state: State, position: int) -> Prefetched:
+    return state.prefetched[position & (PREFETCHED_ROWS - 1)]
 
 
 @inline
-def _preview(state: State, position: int) -> None:
+def _fetch_slot(state: State, position: int) -> None:
     command = state.commands[position]
     id_hash = order_index.hash_id(state, command.account, command.id, NIL)
-    _preview_at(state, position).id_hash = id_hash
-    prefetch(order_index.home_of(state, id_hash), 0)
+    _prefetched_at(state, position).id_hash = id_hash
+    prefetch(order_index.bucket_of(state, id_hash), 0)
 
 
 @inline
-def _fetch_book(state: State, instrument: int) -> None:
-    if state.venue.instruments > CACHED_INSTRUMENTS and 0 <= instrument < state.venue.instruments:
-        prefetch(state.instruments[instrument], HOT_OFFSET)
-        prefetch(state.instruments[instrument], HOT_OFFSET + CACHE_LINE_BYTES)
-        prefetch(state.halves[HALVES * instrument], 0)
-        prefetch(state.halves[HALVES * instrument], CACHE_LINE_BYTES)
+def _fetch_book(state: State, instrument_id: int) -> None:
+    if (
+        state.venue.instruments > CACHED_INSTRUMENTS
+        and 0 <= instrument_id < state.venue.instruments
+    ):
+        prefetch(state.instruments[instrument_id], HOT_OFFSET)
+        prefetch(state.instruments[instrument_id], HOT_OFFSET + CACHE_LINE_BYTES)
+        prefetch(state.halves[BOOK_SIDES * instrument_id], 0)
+        prefetch(state.halves[BOOK_SIDES * instrument_id], CACHE_LINE_BYTES)
 
 
 @inline
-def _fetch_order(state: State, preview: Prefetched) -> None:
-    order = preview.order = order_index.home_of(state, preview.id_hash).order
+def _fetch_order(state: State, prefetched: Prefetched) -> None:
+    order = prefetched.order = order_index.bucket_of(state, prefetched.id_hash).order
     prefetch(state.orders[order], 0)
     prefetch(state.orders[order], CACHE_LINE_BYTES)
 
 
 @inline
-def _fetch_place(state: State, order: int) -> None:
+def _fetch_links(state: State, order: int) -> None:
     prefetch(state.levels[state.orders[order].level], 0)
     prefetch(state.orders[state.orders[order].older], CACHE_LINE_BYTES)
     prefetch(state.orders[state.orders[order].newer], CACHE_LINE_BYTES)
-    state.book.prefetch_place(state, order)
+    state.book.prefetch_links(state, order)

@@ -27,9 +27,9 @@ class ArchiveDamage(TwinbookError):
 
 def compress(segment: memoryview) -> bytes:
     """Return a segment's archive. Nearly all of the work is done without the GIL."""
-    squeeze = zstandard.ZstdCompressor(level=LEVEL, write_checksum=True).compress
+    compress_piece = zstandard.ZstdCompressor(level=LEVEL, write_checksum=True).compress
     starts = range(0, len(segment), PIECE_BYTES)
-    pieces = [squeeze(segment[start : start + PIECE_BYTES]) for start in starts]
+    pieces = [compress_piece(segment[start : start + PIECE_BYTES]) for start in starts]
     checked = struct.pack(f"<Q{len(pieces)}I", len(segment), *map(len, pieces))
     skipped = xxh3_64_digest(checked) + checked
     return b"".join([struct.pack("<II", _SKIPPABLE, len(skipped)), skipped, *pieces])
@@ -50,7 +50,7 @@ class Archive:
         self._stored = stored
         self._size: int = size
         self._starts = list(accumulate(sizes, initial=end))
-        self._expand = zstandard.ZstdDecompressor().decompress
+        self._decompress = zstandard.ZstdDecompressor().decompress
         self._latest = (-1, memoryview(b""))
 
     def __len__(self) -> int:
@@ -72,8 +72,8 @@ class Archive:
             try:
                 if zstandard.frame_content_size(stored) != expected:
                     raise zstandard.ZstdError("wrong size")
-                self._latest = (number, memoryview(self._expand(stored)))
+                self._latest = (number, memoryview(self._decompress(stored)))
             except zstandard.ZstdError as error:
-                place = self._starts[number]
-                raise ArchiveDamage(f"the archive is corrupt or cut from byte {place}") from error
+                offset = self._starts[number]
+                raise ArchiveDamage(f"the archive is corrupt or cut from byte {offset}") from error
         return self._latest[1]

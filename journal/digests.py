@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from xxhash import xxh3_64_digest
 
+from twinbook.engine import records
 from twinbook.engine.compiler.intrinsics import fold_multiply
 from twinbook.engine.compiler.jit import entry, inline
-from twinbook.engine.records import Event
 from twinbook.engine.structs import Rows
 from twinbook.journal.disk import Disk, DiskError, File
 from twinbook.journal.segments import JournalError, written_end
@@ -30,7 +30,7 @@ CHECKSUM_BYTES = 8
 ENTRY = np.dtype("<u4")
 
 _NAME = re.compile(r"(\d{20})\.digests")
-_EVENT_WORDS = Event.dtype.itemsize // 8
+_EVENT_WORDS = records.Event.dtype.itemsize // 8
 _TAIL_ENTRIES = 1024
 _RECORDED = 1 << 23
 _LEFT, _RIGHT, _CHAIN = 0x2D358DCCAA6C78A5, 0x4B33A62ED433D4A3, 0x1E3779B97F4A7C15
@@ -59,39 +59,43 @@ class DigestWriter:
         self._disk = disk = journal.beside(FOLDER)
         self._venue = venue
         self._file_bytes = file_bytes
-        self._page: DigestFile | None = None
+        self._current: DigestFile | None = None
         self._failed = False
-        digests_of(Event.zeros(0), 1, 0)  # compile now, and not at the first order
+        digests_of(records.Event.zeros(0), 1, 0)  # compile now, and not at the first order
         firsts = list_pages(disk)
         for first in firsts:
             if first > tip:
                 disk.remove(page_name(first))
         if kept := [first for first in firsts if first <= tip]:
-            self._page = _open_page(disk, venue, kept[-1], writable=True)
-        if page := self._page:
-            start = page.offset_of(tip + 1)
-            if stale := written_end(page.file.view, start) - start:
-                page.file.write(start, bytes(stale))
-                page.file.sync()
+            self._current = _open_file(disk, venue, kept[-1], writable=True)
+        if digest_file := self._current:
+            start = digest_file.offset_of(tip + 1)
+            if stale := written_end(digest_file.file.view, start) - start:
+                digest_file.file.write(start, bytes(stale))
+                digest_file.file.sync()
 
     def record(self, events: Rows, first: int, count: int) -> None:
         """Note the events of `count` commands from `first`."""
         if self._failed:
             return
         try:
-            page = self._page
-            if page is None or page.offset_of(first + count) > len(page.file.view):
-                page = self._page = self._begin_page(first, count)
-            page.file.write(page.offset_of(first), digests_of(events, first, count).data.cast("B"))
+            digest_file = self._current
+            if digest_file is None or digest_file.offset_of(first + count) > len(
+                digest_file.file.view
+            ):
+                digest_file = self._current = self._begin_file(first, count)
+            digest_file.file.write(
+                digest_file.offset_of(first), digests_of(events, first, count).data.cast("B")
+            )
         except DiskError as error:
             log.warning("no more digests are kept for `replay --verify` until a restart: %s", error)
             self._failed = True
 
-    def _begin_page(self, first: int, count: int) -> DigestFile:
+    def _begin_file(self, first: int, count: int) -> DigestFile:
         size = max(self._file_bytes, HEADER.size + count * ENTRY.itemsize)
         self._disk.create(page_name(first), size, _header(self._venue, first))
-        if page := _open_page(self._disk, self._venue, first, writable=True):
-            return page
+        if digest_file := _open_file(self._disk, self._venue, first, writable=True):
+            return digest_file
         raise DiskError(f"{self._disk}/{page_name(first)} has vanished")
 
 
@@ -101,19 +105,21 @@ class DigestReader:
     def __init__(self, journal: Disk, venue: bytes) -> None:
         self._disk = journal.beside(FOLDER)
         self._venue = venue
-        self._page: DigestFile | None = None
+        self._current: DigestFile | None = None
         self.compared = 0
 
     def first_difference(self, events: Rows, first: int, count: int) -> int | None:
         """Return the first of `count` commands from `first` whose recorded digest differs."""
         ours = digests_of(events, first, count)
-        if (page := self._page) and page.first <= first:
-            stored = page.file.view[page.offset_of(first) : page.offset_of(first + count)]
+        if (digest_file := self._current) and digest_file.first <= first:
+            stored = digest_file.file.view[
+                digest_file.offset_of(first) : digest_file.offset_of(first + count)
+            ]
             if bytes(stored) == ours.tobytes():
                 self.compared += count
                 return None
         recorded = self._recorded(first, count)
-        usable = _is_sound(recorded)
+        usable = _is_valid(recorded)
         differing = np.flatnonzero(usable & (ours != recorded))
         self.compared += int(np.count_nonzero(usable))
         return first + int(differing[0]) if len(differing) else None
@@ -123,10 +129,10 @@ class DigestReader:
         firsts = list_pages(self._disk)
         earliest = max(0, bisect_right(firsts, first) - 1)
         for start in firsts[earliest : bisect_right(firsts, first + count - 1)]:
-            if page := _open_page(self._disk, self._venue, start):
-                part = page.entries[max(0, first - start) : first + count - start]
+            if digest_file := _open_file(self._disk, self._venue, start):
+                part = digest_file.entries[max(0, first - start) : first + count - start]
                 recorded[max(0, start - first) :][: len(part)] = part
-                self._page = page
+                self._current = digest_file
         return recorded
 
 
@@ -157,8 +163,8 @@ def last_recorded(journal: Disk) -> int:
         if (file := disk.open(page_name(first))) and len(file.view) > HEADER.size:
             written = -(-(written_end(file.view, HEADER.size) - HEADER.size) // ENTRY.itemsize)
             start = max(0, written - _TAIL_ENTRIES)
-            sound = _is_sound(DigestFile(first, file).entries[start:written].copy())
-            pairs = np.flatnonzero(sound[1:] & sound[:-1])
+            valid = _is_valid(DigestFile(first, file).entries[start:written].copy())
+            pairs = np.flatnonzero(valid[1:] & valid[:-1])
             return first + start + int(pairs[-1]) + 1 if len(pairs) else 0
     return 0
 
@@ -176,7 +182,7 @@ def _header(venue: bytes, first: int) -> bytes:
     return xxh3_64_digest(checked) + checked
 
 
-def _open_page(disk: Disk, venue: bytes, first: int, writable: bool = False) -> DigestFile | None:
+def _open_file(disk: Disk, venue: bytes, first: int, writable: bool = False) -> DigestFile | None:
     """A file whose header is damaged counts as missing."""
     file = disk.open(page_name(first), writable)
     if file is None or len(file.view) < HEADER.size:
@@ -190,10 +196,10 @@ def _open_page(disk: Disk, venue: bytes, first: int, writable: bool = False) -> 
     return DigestFile(first, file) if header == _header(venue, first) else None
 
 
-def _is_sound(entries: Rows) -> Rows:
+def _is_valid(entries: Rows) -> Rows:
     parity = (entries ^ entries >> 8 ^ entries >> 16 ^ entries >> 24) & 0xFF
-    sound: Rows = (parity == 0) & (entries & _RECORDED != 0)
-    return sound
+    valid: Rows = (parity == 0) & (entries & _RECORDED != 0)
+    return valid
 
 
 @entry

@@ -200,7 +200,7 @@ class MappedFile:
     def __init__(self, path: Path, writable: bool) -> None:
         self._path = path
         self._syncing = threading.Lock()
-        self._sync_failure = ""
+        self._sync_error = ""
         self._descriptor = os.open(path, os.O_RDWR if writable else os.O_RDONLY)
         weakref.finalize(self, os.close, self._descriptor)
         if writable:
@@ -228,13 +228,13 @@ class MappedFile:
         and once one has failed, all do.
         """
         with self._syncing:
-            if self._sync_failure:
-                raise SyncError(self._sync_failure)
+            if self._sync_error:
+                raise SyncError(self._sync_error)
             try:
                 with disk_errors("sync", self._path, SyncError):
                     sync_file(self._descriptor, data_only=True)
             except SyncError as error:
-                self._sync_failure = str(error)
+                self._sync_error = str(error)
                 raise
 
 

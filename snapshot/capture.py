@@ -29,14 +29,14 @@ def freeze(matcher: Matcher) -> Callable[[], Matcher]:
     """Return a call, for one use in any thread, that gives a copy of the matcher as it is now."""
     if sum(rows.nbytes for rows in matcher.memory().values()) >= FORK_FROM_BYTES:
         try:
-            return _Keeper(matcher).collect
+            return _ForkedCopy(matcher).collect
         except OSError as error:
             log.warning("cannot fork (%s), so matching pauses while its state is copied", error)
-    twin = matcher.clone()
-    return lambda: twin
+    copy = matcher.clone()
+    return lambda: copy
 
 
-class _Keeper:
+class _ForkedCopy:
     def __init__(self, matcher: Matcher) -> None:
         memory = matcher.memory()
         self._book = matcher.book
@@ -56,7 +56,7 @@ class _Keeper:
         finally:
             os.close(writing)
         self._reading = reading
-        self._end = weakref.finalize(self, _dismiss, reading, child)
+        self._end = weakref.finalize(self, _reap, reading, child)
 
     def collect(self) -> Matcher:
         try:
@@ -89,7 +89,7 @@ def _send(pipe: int, memory: dict[str, Rows]) -> None:
         os._exit(0)
 
 
-def _dismiss(pipe: int, child: int) -> None:
+def _reap(pipe: int, child: int) -> None:
     os.close(pipe)
     with suppress(ChildProcessError):
         os.waitpid(child, 0)

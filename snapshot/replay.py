@@ -44,9 +44,9 @@ class StateMachine:
 
     def freeze(self) -> Callable[[], Snapshot]:
         """Set the state aside now, and return a call that makes its snapshot in any thread."""
-        twin, book = freeze(self.matcher), self.matcher.book
+        get_copy, book = freeze(self.matcher), self.matcher.book
         venue, position, digest = self.venue, self.position, self.digest
-        return lambda: Snapshot.of(twin().image(), venue, position, digest, book)
+        return lambda: Snapshot.of(get_copy().image(), venue, position, digest, book)
 
 
 def restore(

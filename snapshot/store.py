@@ -94,12 +94,14 @@ class SnapshotStore:
     def write(self, snapshot: Snapshot) -> None:
         """Store one in a single transaction."""
         items = list(encoding.encode(snapshot))
-        room = sum(len(value) + 2**16 for _, value in items) + 2**20
+        map_bytes = sum(len(value) + 2**16 for _, value in items) + 2**20
 
         def fill(folder: Path) -> None:
             try:
                 with (
-                    lmdb.open(bytes(folder), map_size=room, lock=False, lib_version=0) as store,
+                    lmdb.open(
+                        bytes(folder), map_size=map_bytes, lock=False, lib_version=0
+                    ) as store,
                     store.begin(write=True) as transaction,
                 ):
                     for key, value in items:

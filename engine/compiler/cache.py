@@ -48,8 +48,8 @@ def _top_level_folder(source_file: Path) -> Path:
 def _cache_folder(source_folder: Path) -> Path:
     """Return a writable folder for the compiled form of a top-level folder."""
     others = [] if source_folder == ENGINE_FOLDER else [source_folder]
-    home = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "twinbook"
-    folder = Path(os.environ.get("TWINBOOK_CACHE") or home) / source_key(ENGINE_FOLDER, *others)
+    default = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "twinbook"
+    folder = Path(os.environ.get("TWINBOOK_CACHE") or default) / source_key(ENGINE_FOLDER, *others)
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()

@@ -162,8 +162,8 @@ def _load_attribute(context: Any, builder: Any, kind: Any, directory: Any, name:
         return context.get_dummy_value()
 
     def load(position: int, as_type: Any) -> Any:
-        place = builder.gep(directory, [_I64(position)])
-        value = builder.load(builder.bitcast(place, as_type.as_pointer()))
+        address = builder.gep(directory, [_I64(position)])
+        value = builder.load(builder.bitcast(address, as_type.as_pointer()))
         if name != OUTPUT:
             value.set_metadata("invariant.load", builder.module.add_metadata([]))
         return value

@@ -29,8 +29,8 @@ def command_bounds(records: Rows) -> Rows:
 def is_request(records: Rows) -> Rows:
     """Mark the clients' commands: neither text records nor control commands."""
     action = records["action"].copy()
-    marks: Rows = (action < FIRST_CONTROL) & (action != Action.TEXT.value)
-    return marks
+    mask: Rows = (action < FIRST_CONTROL) & (action != Action.TEXT.value)
+    return mask
 
 
 def number_requests(records: Rows, first: int) -> int:

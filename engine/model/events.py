@@ -96,10 +96,10 @@ def _decode(row: dict[str, int], texts: dict[int, str], catalog: Catalog) -> Eve
     )
 
 
-def _amount(count: int, step: Step | None, spelled: str | None = None) -> Decimal | None:
-    if spelled is not None:
+def _amount(count: int, step: Step | None, text: str | None = None) -> Decimal | None:
+    if text is not None:
         try:
-            return Decimal(spelled)
+            return Decimal(text)
         except InvalidOperation:
             return None
     return amount(step, count)

@@ -50,7 +50,7 @@ def related(catalog: Catalog, number: int) -> set[int]:
 
 
 def implied_levels(
-    catalog: Catalog, number: int, side: int, shown: Callable[[int], Shown], most: int
+    catalog: Catalog, number: int, side: int, shown: Callable[[int], Shown], limit: int
 ) -> list[tuple[int, int]]:
     """Return the price and quantity of at most `most` implied levels, best first.
 
@@ -86,7 +86,7 @@ def implied_levels(
     levels = Counter[int]()
     while offer := min(offers(), default=None):
         rank, position, units = offer
-        if sign * rank not in levels and len(levels) == most:
+        if sign * rank not in levels and len(levels) == limit:
             break
         levels[sign * rank] += units * routes[position].lots
         for part in routes[position].parts:

@@ -66,8 +66,8 @@ def check_listing(instrument: Instrument, catalog: Catalog) -> None:
             )
         if made.lot != instrument.lot:
             raise ValueError(f"its lot must be {made.lot}, as its legs' is")
-        if (twin := catalog.spread_number(instrument.legs, either_way=True)) != UNKNOWN:
-            raise ValueError(f"{catalog.instruments[twin].symbol} has the same legs")
+        if (existing := catalog.spread_number(instrument.legs, either_way=True)) != UNKNOWN:
+            raise ValueError(f"{catalog.instruments[existing].symbol} has the same legs")
     except ValueError as error:
         raise ValueError(f"the spread {instrument.symbol}: {error}") from None
 

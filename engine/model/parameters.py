@@ -23,7 +23,7 @@ class Scope(IntEnum):
     VENUE = 0
     INSTRUMENT = 1
     ACCOUNT = 2
-    HOLDING = 3  # an account and an instrument
+    POSITION = 3  # an account and an instrument
 
     @classmethod
     def of(cls, names_instrument: bool, names_account: bool) -> "Scope":
@@ -188,7 +188,7 @@ SPECS = (
     Spec(Scope.ACCOUNT, Parameter.MAX_OPEN_ORDERS, _WHOLE, 1, MAX_ORDERS),
     Spec(Scope.ACCOUNT, Parameter.MAX_OPEN_NOTIONAL, _AMOUNT, 1, MAX_AMOUNT),
     Spec(Scope.ACCOUNT, Parameter.MAX_POSITION, _AMOUNT, 1, MAX_AMOUNT),
-    Spec(Scope.HOLDING, Parameter.POSITION, Multiple("lot"), -MAX_AMOUNT, MAX_AMOUNT),
+    Spec(Scope.POSITION, Parameter.POSITION, Multiple("lot"), -MAX_AMOUNT, MAX_AMOUNT),
 )
 
 

@@ -33,16 +33,16 @@ class Schedule(NamedTuple):
         """Make one from local times. A session may run past midnight; `days` are when it begins."""
         if not isinstance(days, list | tuple) or not days or any(day not in DAYS for day in days):
             raise ValueError(f"days must be a list of some of {', '.join(DAYS)}, not {days!r}")
-        marks = [_seconds(opening_auction or open)]
+        boundaries = [_seconds(opening_auction or open)]
         for time in (open, closing_auction or close, close):
-            marks.append(marks[-1] + (_seconds(time) - marks[-1]) % DAY_SECONDS)
-        if marks[0] == marks[-1]:  # round the clock, with a new day at that time
-            marks[2] = marks[3] = marks[0] + DAY_SECONDS
-        if marks[-1] - marks[0] > DAY_SECONDS:
+            boundaries.append(boundaries[-1] + (_seconds(time) - boundaries[-1]) % DAY_SECONDS)
+        if boundaries[0] == boundaries[-1]:  # round the clock, with a new day at that time
+            boundaries[2] = boundaries[3] = boundaries[0] + DAY_SECONDS
+        if boundaries[-1] - boundaries[0] > DAY_SECONDS:
             raise ValueError(
                 "opening_auction, open, closing_auction and close must follow in that order"
             )
-        return cls(sum(1 << DAYS.index(day) for day in set(days)), *marks)
+        return cls(sum(1 << DAYS.index(day) for day in set(days)), *boundaries)
 
     @classmethod
     def parse(cls, value: Any) -> "Schedule":

@@ -8,30 +8,30 @@ from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.records import MAX_TOTAL_QTY
 from twinbook.engine.rules.bands import is_inside
 from twinbook.engine.state.pool import NIL
-from twinbook.engine.state.resting_orders import best_within, half_at, rank_of
+from twinbook.engine.state.resting_orders import best_within, book_side_at, rank_of
 from twinbook.engine.state.rows import BookSide, QueueKind
 from twinbook.engine.state.tables import State
 
 
 @inline
-def may_take(state: State, instrument: int, side: int, limit: int, qty: int) -> bool:
+def may_take(state: State, instrument_id: int, side: int, limit: int, qty: int) -> bool:
     """Tell quickly whether `qty` might take an order of `side` whose rank is `limit` or better."""
     return (
-        state.instruments[instrument].all_or_none > 0
-        and qty >= half_at(state, instrument, QueueKind.ALL_OR_NONE, side).smallest
-        and best_within(state, instrument, QueueKind.ALL_OR_NONE, side, limit) != NIL
+        state.instruments[instrument_id].all_or_none > 0
+        and qty >= book_side_at(state, instrument_id, QueueKind.ALL_OR_NONE, side).smallest
+        and best_within(state, instrument_id, QueueKind.ALL_OR_NONE, side, limit) != NIL
     )
 
 
 @inline
-def first_to_take(state: State, instrument: int, side: int, limit: int, qty: int) -> int:
+def first_to_take(state: State, instrument_id: int, side: int, limit: int, qty: int) -> int:
     """Return the first such order that is inside the bands, or NIL."""
-    if not may_take(state, instrument, side, limit, qty):
+    if not may_take(state, instrument_id, side, limit, qty):
         return NIL
-    half = half_at(state, instrument, QueueKind.ALL_OR_NONE, side)
-    found = _search_levels(state, half.best, limit, qty)
-    if found == NIL and half.stale:
-        _measure(state, half)
+    book_side = book_side_at(state, instrument_id, QueueKind.ALL_OR_NONE, side)
+    found = _search_levels(state, book_side.best, limit, qty)
+    if found == NIL and book_side.stale:
+        _measure(state, book_side)
     return found
 
 
@@ -56,8 +56,8 @@ def _search_levels(state: State, level_index: int, limit: int, qty: int) -> int:
             return NIL
         index = state.book.first_order(state, level_index)
         first = state.orders[index]
-        market = state.instruments[first.instrument]
-        if level.smallest <= qty and is_inside(market, rank_of(first.side, level.rank)):
+        instrument = state.instruments[first.instrument]
+        if level.smallest <= qty and is_inside(instrument, rank_of(first.side, level.rank)):
             smallest = MAX_TOTAL_QTY
             while index != NIL:
                 if state.orders[index].qty <= qty:
@@ -71,10 +71,10 @@ def _search_levels(state: State, level_index: int, limit: int, qty: int) -> int:
 
 
 @compiled
-def _measure(state: State, half: BookSide) -> None:
-    half.stale = False
-    half.smallest = MAX_TOTAL_QTY
-    level = half.best
+def _measure(state: State, book_side: BookSide) -> None:
+    book_side.stale = False
+    book_side.smallest = MAX_TOTAL_QTY
+    level = book_side.best
     while level != NIL:
-        half.smallest = min(half.smallest, state.levels[level].smallest)
+        book_side.smallest = min(book_side.smallest, state.levels[level].smallest)
         level = state.book.next_level(state, level)

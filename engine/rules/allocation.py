@@ -12,7 +12,7 @@ SMALL_FACTOR = 2**31  # the product of two numbers below it needs no wide arithm
 
 
 @inline
-def meet(state: State, taker: Order, index: int) -> Reason:
+def trade_with(state: State, taker: Order, index: int) -> Reason:
     """Trade with one resting order. Return why the taker must end, if it must."""
     maker = state.orders[index]
     if maker.account == taker.account and stp_of(state, taker) != Stp.NONE:
@@ -22,7 +22,7 @@ def meet(state: State, taker: Order, index: int) -> Reason:
 
 
 @compiled
-def share_out(state: State, taker: Order, level: int) -> Reason:
+def trade_pro_rata(state: State, taker: Order, level: int) -> Reason:
     """Trade with a level pro rata. That reaches all its orders at once, the taker's own first."""
     met_own, reason = False, Reason.NONE
     following = state.book.first_order(state, level)
@@ -48,14 +48,14 @@ def take_from(state: State, taker: Order, level: int, qty: int, flags: int) -> N
 
 
 @compiled
-def _allocate(state: State, taker: Order, level: int, most: int, flags: int) -> None:
+def _allocate(state: State, taker: Order, level: int, max_qty: int, flags: int) -> None:
     """Give each order its share rounded down, and what is left one lot each, oldest first."""
     count, total = state.levels[level].orders, 0
     following = index = state.book.first_order(state, level)
     for _ in range(count):
         total += shown(state.orders[index])
         index = state.book.next_order(state, index)
-    left_over = qty = min(most, total)
+    left_over = qty = min(max_qty, total)
     index = following
     for _ in range(count):
         left_over -= _share(qty, shown(state.orders[index]), total)

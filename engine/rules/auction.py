@@ -14,16 +14,16 @@ from twinbook.engine.rules.fills import after_fill, record_trade, shown
 from twinbook.engine.rules.timers import wake_by
 from twinbook.engine.state.event_writer import report_bare
 from twinbook.engine.state.pool import NIL
-from twinbook.engine.state.resting_orders import half_at, reduce
+from twinbook.engine.state.resting_orders import book_side_at, reduce
 from twinbook.engine.state.rows import InstrumentRow, Order, QueueKind
 from twinbook.engine.state.tables import State
 
 
 @compiled
-def indicate(state: State, instrument: int) -> tuple[int, int, int]:
+def indicate(state: State, instrument_id: int) -> tuple[int, int, int]:
     """Return the price (ABSENT if uncrossed), the volume, and the excess of buying over selling."""
-    bid = half_at(state, instrument, QueueKind.SHOWN, Side.BUY).best
-    ask = half_at(state, instrument, QueueKind.SHOWN, Side.SELL).best
+    bid = book_side_at(state, instrument_id, QueueKind.SHOWN, Side.BUY).best
+    ask = book_side_at(state, instrument_id, QueueKind.SHOWN, Side.SELL).best
     volume = bid_paired = ask_paired = lowest = highest = 0
     while bid != NIL and ask != NIL and -_rank(state, bid) >= _rank(state, ask):
         lowest, highest = _rank(state, ask), -_rank(state, bid)
@@ -36,16 +36,20 @@ def indicate(state: State, instrument: int) -> tuple[int, int, int]:
     if volume == 0:
         return ABSENT, 0, 0
 
-    market = state.instruments[instrument]
+    instrument = state.instruments[instrument_id]
     bid_price, ask_price = -_rank(state, bid), _rank(state, ask)
     if max(lowest, bid_price + 1) <= min(highest, ask_price - 1):
-        return _nearest(market, max(lowest, bid_price + 1), min(highest, ask_price - 1)), volume, 0
+        return (
+            _nearest(instrument, max(lowest, bid_price + 1), min(highest, ask_price - 1)),
+            volume,
+            0,
+        )
     buying = state.levels[bid].qty - bid_paired if bid_price >= lowest else 0
     selling = state.levels[ask].qty - ask_paired if ask_price <= highest else 0
     if buying == selling:
         lowest = max(lowest, 1 - _rank(state, state.book.next_level(state, bid)))
         highest = min(highest, _rank(state, state.book.next_level(state, ask)) - 1)
-        price = _nearest(market, lowest, highest)
+        price = _nearest(instrument, lowest, highest)
         return price, volume, buying if price <= bid_price else -selling
     if selling == 0 or 0 < buying < selling:
         return bid_price, volume, buying
@@ -53,32 +57,32 @@ def indicate(state: State, instrument: int) -> tuple[int, int, int]:
 
 
 @compiled
-def publish_imbalance(state: State, instrument: int) -> None:
+def publish_imbalance(state: State, instrument_id: int) -> None:
     """Say how the auction would end now, and set the time to say it again."""
-    price, volume, excess = indicate(state, instrument)
-    event = report_bare(state, EventKind.IMBALANCE, EVERYONE, instrument)
+    price, volume, excess = indicate(state, instrument_id)
+    event = report_bare(state, EventKind.IMBALANCE, EVERYONE, instrument_id)
     event.price = price
     event.qty = volume
     event.leaves = abs(excess)
     if excess:
         event.side = Side.BUY if excess > 0 else Side.SELL
-    market = state.instruments[instrument]
-    interval = market.imbalance_ms * MILLISECOND
-    market.imbalance_due = wake_by(state, (state.venue.time // interval + 1) * interval)
+    instrument = state.instruments[instrument_id]
+    interval = instrument.imbalance_ms * MILLISECOND
+    instrument.imbalance_due = wake_by(state, (state.venue.time // interval + 1) * interval)
 
 
 @compiled
-def uncross(state: State, instrument: int) -> None:
+def uncross(state: State, instrument_id: int) -> None:
     """Trade the crossed orders in price and time priority, and centre the bands on the price."""
-    price, volume, _ = indicate(state, instrument)
+    price, volume, _ = indicate(state, instrument_id)
     if volume == 0:
         return
-    market = state.instruments[instrument]
-    market.last_price = price
-    forget_trades(market)
-    bands.restart(state, instrument)
-    bids = half_at(state, instrument, QueueKind.SHOWN, Side.BUY)
-    asks = half_at(state, instrument, QueueKind.SHOWN, Side.SELL)
+    instrument = state.instruments[instrument_id]
+    instrument.last_price = price
+    forget_trades(instrument)
+    bands.restart(state, instrument_id)
+    bids = book_side_at(state, instrument_id, QueueKind.SHOWN, Side.BUY)
+    asks = book_side_at(state, instrument_id, QueueKind.SHOWN, Side.SELL)
     while volume > 0:
         making = state.book.first_order(state, bids.best)
         taking = state.book.first_order(state, asks.best)
@@ -108,6 +112,6 @@ def _rank(state: State, level: int) -> int:
 
 
 @inline
-def _nearest(market: InstrumentRow, lowest: int, highest: int) -> int:
-    reference = bands.reference_of(market)
+def _nearest(instrument: InstrumentRow, lowest: int, highest: int) -> int:
+    reference = bands.reference_of(instrument)
     return (lowest + highest) // 2 if reference == ABSENT else max(lowest, min(reference, highest))

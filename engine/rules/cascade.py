@@ -14,63 +14,65 @@ from twinbook.engine.rules.spreads.implied import match_resting
 from twinbook.engine.rules.spreads.legs import is_trading
 from twinbook.engine.state.event_writer import report_terms
 from twinbook.engine.state.pool import NIL
-from twinbook.engine.state.resting_orders import best_within, lane_of, leave_book, touch
+from twinbook.engine.state.resting_orders import best_within, leave_book, mark_dirty, queue_kind_of
 from twinbook.engine.state.rows import InstrumentRow, QueueKind
 from twinbook.engine.state.tables import State
 
 
 @compiled
-def settle(state: State, instrument: int) -> None:
+def cascade(state: State, instrument_id: int) -> None:
     """Run an instrument's book until nothing more is ready. Once more would change nothing."""
-    market = state.instruments[instrument]
-    bands.begin_if_priced(state, instrument)
-    while is_trading(market):
-        index = next_fillable(state, instrument) if market.all_or_none else NIL
+    instrument = state.instruments[instrument_id]
+    bands.begin_if_priced(state, instrument_id)
+    while is_trading(instrument):
+        index = next_fillable(state, instrument_id) if instrument.all_or_none else NIL
         if index == NIL:
-            index = _ready_stop(state, instrument)
+            index = _ready_stop(state, instrument_id)
         if index == NIL:
             break
         _release(state, index)
-    if market.phase == Phase.LIMIT_STATE and bands.is_limit_lifted(state, instrument):
-        bands.end_limit_state(state, instrument)
-    forget_trades(market)
-    market.unsettled = market.phase == Phase.LIMIT_STATE or market.linked != 0
+    if instrument.phase == Phase.LIMIT_STATE and bands.is_limit_lifted(state, instrument_id):
+        bands.end_limit_state(state, instrument_id)
+    forget_trades(instrument)
+    instrument.needs_cascade = instrument.phase == Phase.LIMIT_STATE or instrument.linked != 0
 
 
 @inline
-def forget_trades(market: InstrumentRow) -> None:
+def forget_trades(instrument: InstrumentRow) -> None:
     """Let only the last price count towards setting off stops, and towards legs' collars."""
-    market.settled_price = bands.reference_of(market)
-    market.highest_trade = market.last_price
-    market.lowest_trade = MAX_TOTAL_QTY if market.last_price == ABSENT else market.last_price
+    instrument.collar_reference = bands.reference_of(instrument)
+    instrument.highest_trade = instrument.last_price
+    instrument.lowest_trade = (
+        MAX_TOTAL_QTY if instrument.last_price == ABSENT else instrument.last_price
+    )
 
 
 @compiled
 def cancel_among_many(state: State, index: int, reason: int) -> None:
     """Cancel an order, and leave what follows to `settle_touched`."""
-    touch(state, state.orders[index].instrument)
+    mark_dirty(state, state.orders[index].instrument)
     cancel(state, index, reason)
 
 
 @compiled
-def settle_touched(state: State) -> None:
+def cascade_dirty(state: State) -> None:
     """Settle each touched instrument, the latest first, and then whatever other books imply."""
     venue = state.venue
-    while venue.last_touched or (venue.last_crossed and match_resting(state)):
-        instrument = venue.last_touched - 1
-        venue.last_touched = state.instruments[instrument].touched_before
-        state.instruments[instrument].touched = False
-        settle(state, instrument)
+    while venue.last_dirty or (venue.last_crossed and match_resting(state)):
+        instrument_id = venue.last_dirty - 1
+        venue.last_dirty = state.instruments[instrument_id].dirty_before
+        state.instruments[instrument_id].dirty = False
+        cascade(state, instrument_id)
 
 
 @compiled
-def settle_after_order(state: State, instrument: int) -> None:
+def cascade_after_order(state: State, instrument_id: int) -> None:
     """Settle the instrument of a client's command, and any others that it can reach."""
-    if state.instruments[instrument].linked:
-        touch(state, instrument)
-        settle_touched(state)
+    if state.instruments[instrument_id].linked:
+        mark_dirty(state, instrument_id)
+        cascade_dirty(state)
     else:
-        settle(state, instrument)
+        cascade(state, instrument_id)
 
 
 @compiled
@@ -80,24 +82,24 @@ def _release(state: State, index: int) -> None:
     leave_book(state, index)
     if order.lane == QueueKind.STOP:
         order.type = OrderType.MARKET if order.type == OrderType.STOP else OrderType.LIMIT
-        order.lane = lane_of(order.type, order.tif)
+        order.lane = queue_kind_of(order.type, order.tif)
         order.stop_price = 0
         report_terms(state, EventKind.TRIGGERED, order)
     execute(state, index)
 
 
 @inline
-def _ready_stop(state: State, instrument: int) -> int:
+def _ready_stop(state: State, instrument_id: int) -> int:
     """Return the next stop that a trade has reached: of two sides, the nearer, then the older."""
-    market = state.instruments[instrument]
-    buys = best_within(state, instrument, QueueKind.STOP, Side.BUY, market.highest_trade)
-    sells = best_within(state, instrument, QueueKind.STOP, Side.SELL, -market.lowest_trade)
+    instrument = state.instruments[instrument_id]
+    buys = best_within(state, instrument_id, QueueKind.STOP, Side.BUY, instrument.highest_trade)
+    sells = best_within(state, instrument_id, QueueKind.STOP, Side.SELL, -instrument.lowest_trade)
     buy = NIL if buys == NIL else state.book.first_order(state, buys)
     sell = NIL if sells == NIL else state.book.first_order(state, sells)
     if buy == NIL or sell == NIL:
         return max(buy, sell)
-    buy_gap = abs(state.orders[buy].stop_price - market.last_price)
-    sell_gap = abs(state.orders[sell].stop_price - market.last_price)
+    buy_gap = abs(state.orders[buy].stop_price - instrument.last_price)
+    sell_gap = abs(state.orders[sell].stop_price - instrument.last_price)
     if buy_gap == sell_gap:
         return buy if state.orders[buy].number < state.orders[sell].number else sell
     return buy if buy_gap < sell_gap else sell

@@ -24,8 +24,8 @@ from twinbook.engine.rules import bands, phases, risk
 from twinbook.engine.rules.cascade import cancel_among_many, forget_trades
 from twinbook.engine.rules.timers import after
 from twinbook.engine.state.pool import NIL
-from twinbook.engine.state.positions import holding_of
-from twinbook.engine.state.resting_orders import forget_searches, touch
+from twinbook.engine.state.positions import position_of
+from twinbook.engine.state.resting_orders import forget_searches, mark_dirty
 from twinbook.engine.state.rows import Account, InstrumentRow, VenueRow
 from twinbook.engine.state.tables import State
 from twinbook.engine.structs import Struct, i64
@@ -58,25 +58,27 @@ _RULES = np.array(
 
 
 @compiled
-def set_defaults(market: InstrumentRow) -> None:
+def set_defaults(instrument: InstrumentRow) -> None:
     """Prepare the blank row of a new instrument."""
     for position in range(len(_RULES)):
         if _RULES[position].scope == Scope.INSTRUMENT:
-            store_word(market, _RULES[position].offset, _RULES[position].default)
-    market.schedule_due = market.phase_due = market.average_due = market.imbalance_due = NEVER
-    market.band_centre = market.last_price = ABSENT
-    bands.measure(market)
-    forget_trades(market)
+            store_word(instrument, _RULES[position].offset, _RULES[position].default)
+    instrument.schedule_due = instrument.phase_due = instrument.average_due = (
+        instrument.imbalance_due
+    ) = NEVER
+    instrument.band_centre = instrument.last_price = ABSENT
+    bands.measure(instrument)
+    forget_trades(instrument)
 
 
 @compiled
 def set_parameter(state: State, setting: Setting) -> bool:
     """Change a parameter of the account, the instrument, both or neither that a command names."""
-    account, instrument, value = setting.account, setting.instrument, setting.value
+    account, instrument_id, value = setting.account, setting.instrument, setting.value
     venue = state.venue
-    if not (UNKNOWN <= account < venue.accounts and UNKNOWN <= instrument < venue.instruments):
+    if not (UNKNOWN <= account < venue.accounts and UNKNOWN <= instrument_id < venue.instruments):
         return False
-    scope = Scope.ACCOUNT * (account != UNKNOWN) + Scope.INSTRUMENT * (instrument != UNKNOWN)
+    scope = Scope.ACCOUNT * (account != UNKNOWN) + Scope.INSTRUMENT * (instrument_id != UNKNOWN)
     offset = _find_field(scope, setting.parameter, value)
     if offset < 0:
         return False
@@ -85,14 +87,14 @@ def set_parameter(state: State, setting: Setting) -> bool:
         store_word(venue, offset, value)
         _after_venue_change(state, setting.parameter, old_offset)
     elif scope == Scope.INSTRUMENT:
-        store_word(state.instruments[instrument], offset, value)
-        _after_instrument_change(state, instrument, setting.parameter)
+        store_word(state.instruments[instrument_id], offset, value)
+        _after_instrument_change(state, instrument_id, setting.parameter)
     elif scope == Scope.ACCOUNT:
         store_word(state.accounts[account], offset, value)
         _after_account_change(state, account, setting.parameter)
     else:
-        holding = holding_of(state, account, instrument)
-        holding.position_high, holding.position_low = split(wide(value))
+        position = position_of(state, account, instrument_id)
+        position.position_high, position.position_low = split(wide(value))
     return True
 
 
@@ -111,12 +113,12 @@ def set_phase(state: State, change: PhaseChange) -> bool:
         phases.enter_phase(state, change.instrument, change.phase, until, Reason.OPERATOR)
         return True
     state.venue.halted_until = 0  # the operator's word for the whole venue replaces a breaker's
-    for instrument in range(state.venue.instruments):
+    for instrument_id in range(state.venue.instruments):
         # A timed halt of the whole venue must not put an end to a halt that has none.
         if not (
-            change.phase == Phase.HALTED and phases.is_suspended(state.instruments[instrument])
+            change.phase == Phase.HALTED and phases.is_suspended(state.instruments[instrument_id])
         ):
-            phases.enter_phase(state, instrument, change.phase, until, Reason.OPERATOR)
+            phases.enter_phase(state, instrument_id, change.phase, until, Reason.OPERATOR)
     return True
 
 
@@ -144,14 +146,14 @@ def set_schedule(state: State, schedule: Scheduling) -> bool:
 
 
 @compiled
-def _adopt(state: State, schedule: Scheduling, instrument: int) -> None:
-    market = state.instruments[instrument]
-    market.days = schedule.days
-    market.opening_auction = schedule.opening_auction
-    market.open = schedule.open
-    market.closing_auction = schedule.closing_auction
-    market.close = schedule.close
-    phases.adopt_schedule(state, instrument)
+def _adopt(state: State, schedule: Scheduling, instrument_id: int) -> None:
+    instrument = state.instruments[instrument_id]
+    instrument.days = schedule.days
+    instrument.opening_auction = schedule.opening_auction
+    instrument.open = schedule.open
+    instrument.closing_auction = schedule.closing_auction
+    instrument.close = schedule.close
+    phases.adopt_schedule(state, instrument_id)
 
 
 @inline
@@ -168,8 +170,8 @@ def _find_field(scope: int, parameter: int, value: int) -> int:
 @inline
 def _after_venue_change(state: State, parameter: int, old_offset: int) -> None:
     if state.venue.utc_offset != old_offset:
-        for instrument in range(state.venue.instruments):
-            phases.follow_offset(state, instrument, old_offset)
+        for instrument_id in range(state.venue.instruments):
+            phases.follow_offset(state, instrument_id, old_offset)
     elif parameter == Parameter.INDEX_REFERENCE:
         state.venue.breaker_level = state.venue.index_value = 0
     elif parameter == Parameter.INDEX_VALUE:
@@ -177,23 +179,23 @@ def _after_venue_change(state: State, parameter: int, old_offset: int) -> None:
 
 
 @inline
-def _after_instrument_change(state: State, instrument: int, parameter: int) -> None:
+def _after_instrument_change(state: State, instrument_id: int, parameter: int) -> None:
     if parameter == Parameter.REFERENCE_PRICE:
-        state.instruments[instrument].last_price = ABSENT
-        forget_trades(state.instruments[instrument])
+        state.instruments[instrument_id].last_price = ABSENT
+        forget_trades(state.instruments[instrument_id])
     if Parameter.REFERENCE_PRICE <= parameter <= Parameter.BAND_WINDOW_MS:
-        bands.restart(state, instrument)
-    forget_searches(state, instrument)
-    touch(state, instrument)
+        bands.restart(state, instrument_id)
+    forget_searches(state, instrument_id)
+    mark_dirty(state, instrument_id)
 
 
 @inline
 def _after_account_change(state: State, number: int, parameter: int) -> None:
-    risk.review(state, number)
+    risk.update_checks(state, number)
     if parameter == Parameter.STP:
-        for instrument in range(state.venue.instruments):
-            forget_searches(state, instrument)
-            touch(state, instrument)
+        for instrument_id in range(state.venue.instruments):
+            forget_searches(state, instrument_id)
+            mark_dirty(state, instrument_id)
     account = state.accounts[number]
     while account.blocked and account.oldest_order != NIL:
         cancel_among_many(state, account.oldest_order, Reason.ACCOUNT_BLOCKED)

@@ -20,8 +20,8 @@ from twinbook.engine.records import (
     Setting,
 )
 from twinbook.engine.rules import configuration
-from twinbook.engine.rules.cascade import cancel_among_many, settle_touched
-from twinbook.engine.rules.phases import obey_breaker
+from twinbook.engine.rules.cascade import cancel_among_many, cascade_dirty
+from twinbook.engine.rules.phases import apply_breaker
 from twinbook.engine.rules.spreads.listing import draft_legs, find_spread, link, weigh
 from twinbook.engine.state.event_writer import report
 from twinbook.engine.state.pool import NIL
@@ -34,7 +34,7 @@ from twinbook.engine.state.texts import release_text, take_text
 def control(state: State, command: Command) -> None:
     """Carry out a control command, and answer with what a feed must know of it."""
     if _apply(state, command):
-        settle_touched(state)
+        cascade_dirty(state)
         answer = report(state, EventKind.APPLIED, UNKNOWN, UNKNOWN)
     else:
         answer = report(state, EventKind.REFUSED, UNKNOWN, UNKNOWN)
@@ -102,7 +102,7 @@ def _list_instrument(state: State, listing: Listing) -> bool:
     state.venue.instruments += 1
     if legs:
         link(state, listing.instrument)
-    obey_breaker(state, listing.instrument)
+    apply_breaker(state, listing.instrument)
     return True
 
 
@@ -110,9 +110,9 @@ def _list_instrument(state: State, listing: Listing) -> bool:
 def _is_new_spread(state: State, spread: InstrumentRow, legs: int, listing: Listing) -> bool:
     if not weigh(state, spread, legs):
         return False
-    twin, _ = find_spread(state, spread)
+    existing, _ = find_spread(state, spread)
     return (
-        twin == UNKNOWN
+        existing == UNKNOWN
         and (spread.tick_units, spread.tick_places) == (listing.tick_units, listing.tick_places)
         and (spread.lot_units, spread.lot_places) == (listing.lot_units, listing.lot_places)
     )

@@ -45,15 +45,15 @@ def record_trade(
 
 
 @inline
-def note_price(state: State, instrument: int, price: int) -> None:
+def note_price(state: State, instrument_id: int, price: int) -> None:
     """Make a trade's price the last one, which sets off stops and moves the bands."""
-    market = state.instruments[instrument]
-    market.last_price = price
-    market.highest_trade = max(market.highest_trade, price)
-    market.lowest_trade = min(market.lowest_trade, price)
-    market.unsettled = True
-    if market.band_bp:
-        bands.count_trade(state, instrument, price)
+    instrument = state.instruments[instrument_id]
+    instrument.last_price = price
+    instrument.highest_trade = max(instrument.highest_trade, price)
+    instrument.lowest_trade = min(instrument.lowest_trade, price)
+    instrument.needs_cascade = True
+    if instrument.band_bp:
+        bands.count_trade(state, instrument_id, price)
 
 
 @inline

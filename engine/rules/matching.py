@@ -31,9 +31,9 @@ from twinbook.engine.state.tables import State
 def enter(state: State, index: int) -> None:
     """Accept a valid order."""
     order = state.orders[index]
-    lane, passive = order.lane, _is_passive(state, order)
+    queue_kind, passive = order.lane, _is_passive(state, order)
     report_terms(state, EventKind.ACCEPTED, order)
-    if passive and lane == QueueKind.NONE:
+    if passive and queue_kind == QueueKind.NONE:
         report_cancelled(state, order, Reason.UNFILLED)
         discard(state, index)
         return
@@ -48,18 +48,18 @@ def enter(state: State, index: int) -> None:
 def execute(state: State, index: int) -> None:
     """Trade a live order that is in no queue, and rest or cancel what remains."""
     order = state.orders[index]
-    market = state.instruments[order.instrument]
+    instrument = state.instruments[order.instrument]
     reason, stopped_by_band = Reason.NONE, False
-    if order.lane != QueueKind.STOP and market.phase != Phase.AUCTION:
+    if order.lane != QueueKind.STOP and instrument.phase != Phase.AUCTION:
         if not TimeInForce.FOK <= order.tif <= TimeInForce.AON or can_fill(state, order):
             reason = sweep(state, order)
-            stopped_by_band = reason == Reason.PRICE_BAND and not market.legs
+            stopped_by_band = reason == Reason.PRICE_BAND and not instrument.legs
         if reason == Reason.NONE and order.lane == QueueKind.NONE:
             reason = Reason.UNFILLED
-        elif reason == Reason.NONE and bands.is_through(market, order.side, order.price):
+        elif reason == Reason.NONE and bands.is_through(instrument, order.side, order.price):
             reason = Reason.PRICE_BAND
     if order.qty > 0 and reason == Reason.NONE:
-        if market.linked and order.lane == QueueKind.SHOWN:
+        if instrument.linked and order.lane == QueueKind.SHOWN:
             may_cross(state, order)
         join_book(state, index)
         return
@@ -110,12 +110,12 @@ def keeps_place(order: Order, wanted: Order) -> bool:
 @inline
 def _is_passive(state: State, order: Order) -> bool:
     """Tell quickly that this, like most, is a limit order in the bands with nothing to trade."""
-    instrument, side = order.instrument, opposite(order.side)
-    market, limit = state.instruments[instrument], rank_of(side, order.price)
+    instrument_id, side = order.instrument, opposite(order.side)
+    instrument, limit = state.instruments[instrument_id], rank_of(side, order.price)
     return (
         order.type == OrderType.LIMIT
-        and best_within(state, instrument, QueueKind.SHOWN, side, limit) == NIL
-        and (market.band_bp == 0 or bands.is_inside(market, order.price))
-        and not may_take(state, instrument, side, limit, order.qty)
-        and not (market.linked and may_cross(state, order))
+        and best_within(state, instrument_id, QueueKind.SHOWN, side, limit) == NIL
+        and (instrument.band_bp == 0 or bands.is_inside(instrument, order.price))
+        and not may_take(state, instrument_id, side, limit, order.qty)
+        and not (instrument.linked and may_cross(state, order))
     )

@@ -11,7 +11,7 @@ from twinbook.engine.records import (
     Reason,
     Side,
 )
-from twinbook.engine.rules.cascade import cancel_among_many, settle_after_order, settle_touched
+from twinbook.engine.rules.cascade import cancel_among_many, cascade_after_order, cascade_dirty
 from twinbook.engine.rules.fills import cancel_inline
 from twinbook.engine.rules.matching import enter, modify
 from twinbook.engine.rules.validation import check_cancel, check_names, draft_modify, draft_new
@@ -43,10 +43,10 @@ def serve(state: State, command: Command) -> Reason:
 def _enter_if_valid(state: State, command: Command) -> Reason:
     name = take_text(state, Column.ID)
     id_hash = order_index.hash_id(state, command.account, command.id, name)
-    namesake = order_index.find(state, id_hash, command.account, command.id, name)
+    duplicate = order_index.find(state, id_hash, command.account, command.id, name)
     index = take(state.order_pool, state.orders)
     order = state.orders[index]
-    reason = draft_new(state, command, order, namesake)
+    reason = draft_new(state, command, order, duplicate)
     order.name = name
     if reason != Reason.NONE:
         discard(state, index)
@@ -55,7 +55,7 @@ def _enter_if_valid(state: State, command: Command) -> Reason:
         order.id = command.id
     order.id_hash = id_hash
     enter(state, index)
-    _settle_if_needed(state, command.instrument)
+    _cascade_if_needed(state, command.instrument)
     return reason
 
 
@@ -68,20 +68,20 @@ def _change_if_valid(state: State, command: Command) -> Reason:
     reason = check_cancel(state, command, target)
     if reason != Reason.NONE:
         return reason
-    instrument = state.orders[target].instrument
+    instrument_id = state.orders[target].instrument
     if command.action == Action.CANCEL:
         cancel_inline(state, target, Reason.REQUESTED)
     else:
         reason = _modify_if_valid(state, command, target)
     if reason == Reason.NONE:
-        _settle_if_needed(state, instrument)
+        _cascade_if_needed(state, instrument_id)
     return reason
 
 
 @inline
-def _settle_if_needed(state: State, instrument: int) -> None:
-    if state.instruments[instrument].unsettled:
-        settle_after_order(state, instrument)
+def _cascade_if_needed(state: State, instrument_id: int) -> None:
+    if state.instruments[instrument_id].needs_cascade:
+        cascade_after_order(state, instrument_id)
 
 
 @compiled
@@ -98,16 +98,16 @@ def _mass_cancel(state: State, command: Command) -> Reason:
     """Cancel an account's orders, oldest first, on one instrument or side if it names one."""
     if command.action != Action.MASS_CANCEL or not Side.NONE <= command.side <= Side.SELL:
         return Reason.INVALID_FIELD
-    instrument = UNKNOWN if command.flags & CommandFlag.DEFAULT_SYMBOL else command.instrument
+    instrument_id = UNKNOWN if command.flags & CommandFlag.DEFAULT_SYMBOL else command.instrument
     following = state.accounts[command.account].oldest_order
-    if instrument != UNKNOWN and state.instruments[instrument].orders == 0:
+    if instrument_id != UNKNOWN and state.instruments[instrument_id].orders == 0:
         following = NIL
     while following != NIL:
         index, order = following, state.orders[following]
         following = order.newer
         on_side = command.side == Side.NONE or command.side == order.side
-        if on_side and (instrument == UNKNOWN or instrument == order.instrument):
+        if on_side and (instrument_id == UNKNOWN or instrument_id == order.instrument):
             cancel_among_many(state, index, Reason.REQUESTED)
-    report_bare(state, EventKind.MASS_CANCELLED, command.account, instrument).side = command.side
-    settle_touched(state)
+    report_bare(state, EventKind.MASS_CANCELLED, command.account, instrument_id).side = command.side
+    cascade_dirty(state)
     return Reason.NONE

@@ -14,9 +14,9 @@ from twinbook.engine.state.positions import (
     PLACES,
     add_open,
     exact_qty,
-    holding_of,
     notional,
     open_notional,
+    position_of,
 )
 from twinbook.engine.state.resting_orders import best_within, opposite, rank_of
 from twinbook.engine.state.rows import Account, Order, QueueKind
@@ -29,15 +29,17 @@ PRICE_SCALE = 10**PLACES  # and on to an exact notional
 @compiled
 def check_limits(state: State, order: Order, replaced: int) -> Reason:
     """Check an order that is not yet live. A modify gives the live one that it would replace."""
-    account, market = state.accounts[order.account], state.instruments[order.instrument]
+    account, instrument = state.accounts[order.account], state.instruments[order.instrument]
     if account.blocked:
         return Reason.ACCOUNT_BLOCKED
     if _exceeds(
-        exact_qty(market, wide(order.qty) * largest_ratio(state, market)), account.max_order_qty, 1
+        exact_qty(instrument, wide(order.qty) * largest_ratio(state, instrument)),
+        account.max_order_qty,
+        1,
     ):
         return Reason.ORDER_QTY_LIMIT
     if account.max_order_notional:
-        worth = notional(market, _valuation_price(state, order), order.qty)
+        worth = notional(instrument, _valuation_price(state, order), order.qty)
         if _exceeds(worth, account.max_order_notional, PRICE_SCALE) or has_unpriced_leg(
             state, order
         ):
@@ -79,7 +81,7 @@ def collar_rank(state: State, order: Order) -> int:
 
 
 @compiled
-def review(state: State, number: int) -> None:
+def update_checks(state: State, number: int) -> None:
     """Start or stop checking an account, and counting what it has open, as its limits need."""
     account = state.accounts[number]
     tracked = account.max_open_notional + account.max_position > 0
@@ -118,31 +120,31 @@ def _valuation_price(state: State, order: Order) -> int:
     """Return the largest in size of an order's own price and the best that it could take now."""
     if _waits(state, order):
         return order.stop_price if order.price == ABSENT else order.price
-    instrument, side = order.instrument, opposite(order.side)
-    own, limit = reference_of(state.instruments[instrument]), MAX_PRICE
+    instrument_id, side = order.instrument, opposite(order.side)
+    own, limit = reference_of(state.instruments[instrument_id]), MAX_PRICE
     if order.price != ABSENT:
         own, limit = order.price, rank_of(side, order.price)
     price = 0 if own == ABSENT else abs(own)
-    if state.instruments[instrument].legs:
+    if state.instruments[instrument_id].legs:
         price = order.stop_price
-    if state.instruments[instrument].linked:
-        implied = best_route(state, instrument, side, order.qty, NO_PROBE).rank
+    if state.instruments[instrument_id].linked:
+        implied = best_route(state, instrument_id, side, order.qty, NO_PROBE).rank
         price = max(price, abs(implied)) if implied <= limit else price
-    best = best_within(state, instrument, QueueKind.SHOWN, side, limit)
+    best = best_within(state, instrument_id, QueueKind.SHOWN, side, limit)
     if best != NIL:
         limit = state.levels[best].rank
         price = max(price, abs(limit))
-    whole = first_to_take(state, instrument, side, limit, order.qty)
-    return price if whole == NIL else max(price, abs(state.orders[whole].price))
+    aon = first_to_take(state, instrument_id, side, limit, order.qty)
+    return price if aon == NIL else max(price, abs(state.orders[aon].price))
 
 
 @inline
 def _exceeds_a_position(state: State, order: Order, added: int) -> bool:
-    market = state.instruments[order.instrument]
-    exceeds = not market.legs and _exceeds_position(
+    instrument = state.instruments[order.instrument]
+    exceeds = not instrument.legs and _exceeds_position(
         state, order, order.instrument, order.side, added
     )
-    for index in legs_of(market):
+    for index in legs_of(instrument):
         leg = state.legs[index]
         side, lots = side_on(leg, order.side), added * abs(leg.ratio)
         exceeds = exceeds or _exceeds_position(state, order, leg.instrument, side, lots)
@@ -150,13 +152,15 @@ def _exceeds_a_position(state: State, order: Order, added: int) -> bool:
 
 
 @compiled
-def _exceeds_position(state: State, order: Order, instrument: int, side: int, added: int) -> bool:
+def _exceeds_position(
+    state: State, order: Order, instrument_id: int, side: int, added: int
+) -> bool:
     """Tell whether the account would be too long (or short) if all its buys (or sells) filled."""
-    holding = holding_of(state, order.account, instrument)
-    position = join(holding.position_high, holding.position_low)
+    position = position_of(state, order.account, instrument_id)
+    net = join(position.position_high, position.position_low)
     if side == Side.BUY:
-        worst = position + join(holding.buys_high, holding.buys_low)
+        worst = net + join(position.buys_high, position.buys_low)
     else:
-        worst = join(holding.sells_high, holding.sells_low) - position
+        worst = join(position.sells_high, position.sells_low) - net
     limit = state.accounts[order.account].max_position
-    return _exceeds(exact_qty(state.instruments[instrument], worst + added), limit, 1)
+    return _exceeds(exact_qty(state.instruments[instrument_id], worst + added), limit, 1)

@@ -53,12 +53,14 @@ def any_avoided(state: State, first_level: int, second_level: int) -> bool:
     while index != NIL:
         order = state.orders[index]
         account = state.accounts[order.account]
-        account.mark = max(account.mark, 2 * search + (stp_of(state, order) != Stp.NONE))
+        account.last_search = max(
+            account.last_search, 2 * search + (stp_of(state, order) != Stp.NONE)
+        )
         index = state.book.next_order(state, index)
     index = state.book.first_order(state, second_level)
     while index != NIL:
         order = state.orders[index]
-        if state.accounts[order.account].mark + (order.stp != Stp.NONE) > 2 * search:
+        if state.accounts[order.account].last_search + (order.stp != Stp.NONE) > 2 * search:
             return True
         index = state.book.next_order(state, index)
     return False

@@ -7,7 +7,7 @@ from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.records import ABSENT, NO_RANK, Allocation, Phase, Reason, Stp, TimeInForce
 from twinbook.engine.rules import bands
 from twinbook.engine.rules.all_or_none import first_to_take, next_to_take
-from twinbook.engine.rules.allocation import meet, share_out
+from twinbook.engine.rules.allocation import trade_pro_rata, trade_with
 from twinbook.engine.rules.fills import cancel
 from twinbook.engine.rules.risk import collar_rank
 from twinbook.engine.rules.self_trade import offered_by_others, stp_of
@@ -32,69 +32,73 @@ def limit_rank(state: State, taker: Order) -> int:
 @compiled
 def sweep(state: State, taker: Order) -> Reason:
     """Trade an order that is in no queue as far as it goes. Return why it must end, if it must."""
-    instrument, side, limit = taker.instrument, opposite(taker.side), limit_rank(state, taker)
-    market = state.instruments[instrument]
-    filled, has_routes = taker.filled, _prepare_routes(state, market, taker)
-    whole = first_to_take(state, instrument, side, limit, taker.qty)
+    instrument_id, side, limit = taker.instrument, opposite(taker.side), limit_rank(state, taker)
+    instrument = state.instruments[instrument_id]
+    filled, has_routes = taker.filled, _prepare_routes(state, instrument, taker)
+    aon = first_to_take(state, instrument_id, side, limit, taker.qty)
     reason = Reason.NONE
     while taker.qty > 0 and reason == Reason.NONE:
-        if whole != NIL and state.orders[whole].qty > taker.qty:
-            whole = next_to_take(state, whole, limit, taker.qty)
-        level = best_within(state, instrument, QueueKind.SHOWN, side, limit)
+        if aon != NIL and state.orders[aon].qty > taker.qty:
+            aon = next_to_take(state, aon, limit, taker.qty)
+        level = best_within(state, instrument_id, QueueKind.SHOWN, side, limit)
         if has_routes:
-            route = best_route(state, instrument, side, taker.qty, NO_PROBE)
-            if route.rank <= limit and route.rank < _real_rank(state, whole, level):
+            route = best_route(state, instrument_id, side, taker.qty, NO_PROBE)
+            if route.rank <= limit and route.rank < _real_rank(state, aon, level):
                 reason = take_route(state, taker, route)
                 continue
-        if _goes_first(state, whole, level):
-            maker, whole = whole, next_to_take(state, whole, limit, taker.qty)
-            reason = meet(state, taker, maker)
+        if _goes_first(state, aon, level):
+            maker, aon = aon, next_to_take(state, aon, limit, taker.qty)
+            reason = trade_with(state, taker, maker)
         elif level == NIL:
             break
-        elif _is_out_of_bands(state, market, side, level):
+        elif _is_out_of_bands(state, instrument, side, level):
             reason = Reason.PRICE_BAND
-        elif market.legs and not _has_leg_prices(state, market, side, level):
+        elif instrument.legs and not _has_leg_prices(state, instrument, side, level):
             cancel(state, state.book.first_order(state, level), Reason.PRICE_BAND)
-        elif market.allocation == Allocation.PRO_RATA:
-            reason = share_out(state, taker, level)
+        elif instrument.allocation == Allocation.PRO_RATA:
+            reason = trade_pro_rata(state, taker, level)
         else:
-            reason = meet(state, taker, state.book.first_order(state, level))
-    if taker.filled > filled and market.band_bp:
-        _after_trading_inside(state, instrument)
+            reason = trade_with(state, taker, state.book.first_order(state, level))
+    if taker.filled > filled and instrument.band_bp:
+        _after_trading_inside(state, instrument_id)
     return reason
 
 
 @compiled
 def can_fill(state: State, taker: Order) -> bool:
     """Tell whether `sweep` would fill all of an order."""
-    instrument, side, limit = taker.instrument, opposite(taker.side), limit_rank(state, taker)
-    market = state.instruments[instrument]
-    stp, wanted, has_routes = stp_of(state, taker), taker.qty, _prepare_routes(state, market, taker)
-    whole = first_to_take(state, instrument, side, limit, wanted)
-    level = best_within(state, instrument, QueueKind.SHOWN, side, limit)
+    instrument_id, side, limit = taker.instrument, opposite(taker.side), limit_rank(state, taker)
+    instrument = state.instruments[instrument_id]
+    stp, wanted, has_routes = (
+        stp_of(state, taker),
+        taker.qty,
+        _prepare_routes(state, instrument, taker),
+    )
+    aon = first_to_take(state, instrument_id, side, limit, wanted)
+    level = best_within(state, instrument_id, QueueKind.SHOWN, side, limit)
     probe = state.batch.probes = state.batch.probes + 1
     while wanted > 0:
-        if whole != NIL and state.orders[whole].qty > wanted:
-            whole = next_to_take(state, whole, limit, wanted)
+        if aon != NIL and state.orders[aon].qty > wanted:
+            aon = next_to_take(state, aon, limit, wanted)
         if has_routes:
-            route = best_route(state, instrument, side, wanted, probe)
-            if route.rank <= limit and route.rank < _real_rank(state, whole, level):
+            route = best_route(state, instrument_id, side, wanted, probe)
+            if route.rank <= limit and route.rank < _real_rank(state, aon, level):
                 offered = probe_route(state, taker, route, wanted, probe)
                 if offered < 0:
                     return False
                 wanted -= offered
                 continue
-        if _goes_first(state, whole, level):
-            if stp == Stp.NONE or state.orders[whole].account != taker.account:
-                wanted -= state.orders[whole].qty
+        if _goes_first(state, aon, level):
+            if stp == Stp.NONE or state.orders[aon].account != taker.account:
+                wanted -= state.orders[aon].qty
             elif stp != Stp.CANCEL_MAKER:
                 return False
-            whole = next_to_take(state, whole, limit, wanted)
-        elif level == NIL or _is_out_of_bands(state, market, side, level):
+            aon = next_to_take(state, aon, limit, wanted)
+        elif level == NIL or _is_out_of_bands(state, instrument, side, level):
             return False
         else:
             offered = state.levels[level].qty
-            if market.legs and not _has_leg_prices(state, market, side, level):
+            if instrument.legs and not _has_leg_prices(state, instrument, side, level):
                 offered = 0
             elif stp != Stp.NONE:
                 offered = offered_by_others(state, taker, level, wanted)
@@ -108,36 +112,36 @@ def can_fill(state: State, taker: Order) -> bool:
 
 
 @inline
-def _prepare_routes(state: State, market: InstrumentRow, taker: Order) -> bool:
+def _prepare_routes(state: State, instrument: InstrumentRow, taker: Order) -> bool:
     """Tell whether other books may fill an order. An all-or-none order keeps to its own."""
-    if market.legs:
-        anchor_legs(state, market)
-    return market.linked != 0 and taker.tif != TimeInForce.AON
+    if instrument.legs:
+        anchor_legs(state, instrument)
+    return instrument.linked != 0 and taker.tif != TimeInForce.AON
 
 
 @inline
-def _real_rank(state: State, whole: int, level: int) -> int:
-    if _goes_first(state, whole, level):
-        return state.levels[state.orders[whole].level].rank
+def _real_rank(state: State, aon: int, level: int) -> int:
+    if _goes_first(state, aon, level):
+        return state.levels[state.orders[aon].level].rank
     return NO_RANK if level == NIL else state.levels[level].rank
 
 
 @inline
-def _goes_first(state: State, whole: int, level: int) -> bool:
+def _goes_first(state: State, aon: int, level: int) -> bool:
     """Tell whether an all-or-none order is at a better price than a level of shown orders."""
-    if whole == NIL:
+    if aon == NIL:
         return False
-    return level == NIL or state.levels[state.orders[whole].level].rank < state.levels[level].rank
+    return level == NIL or state.levels[state.orders[aon].level].rank < state.levels[level].rank
 
 
 @inline
-def _is_out_of_bands(state: State, market: InstrumentRow, side: int, level: int) -> bool:
+def _is_out_of_bands(state: State, instrument: InstrumentRow, side: int, level: int) -> bool:
     """Tell whether a level stops an order. A spread's does only if it is too dear."""
     rank = state.levels[level].rank
-    if market.legs:
-        is_dear = bands.is_through(market, opposite(side), rank_of(side, rank))
-        return is_dear or rank > worst_rank(state, market, side)
-    return not bands.is_inside(market, rank_of(side, rank))
+    if instrument.legs:
+        is_beyond_band = bands.is_through(instrument, opposite(side), rank_of(side, rank))
+        return is_beyond_band or rank > worst_rank(state, instrument, side)
+    return not bands.is_inside(instrument, rank_of(side, rank))
 
 
 @inline
@@ -147,8 +151,8 @@ def _has_leg_prices(state: State, spread: InstrumentRow, side: int, level: int) 
 
 
 @compiled
-def _after_trading_inside(state: State, instrument: int) -> None:
+def _after_trading_inside(state: State, instrument_id: int) -> None:
     """A trade ends a limit state, and gives its first bands to an instrument that had no price."""
-    bands.begin_if_priced(state, instrument)
-    if state.instruments[instrument].phase == Phase.LIMIT_STATE:
-        bands.end_limit_state(state, instrument)
+    bands.begin_if_priced(state, instrument_id)
+    if state.instruments[instrument_id].phase == Phase.LIMIT_STATE:
+        bands.end_limit_state(state, instrument_id)

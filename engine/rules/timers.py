@@ -31,41 +31,46 @@ def midnight_before(state: State, time: int) -> int:
 
 
 @compiled
-def scheduled_phase(state: State, market: InstrumentRow) -> int:
+def scheduled_phase(state: State, instrument: InstrumentRow) -> int:
     """Return the phase that the schedule gives for now; without one, continuous."""
-    if market.days == 0:
+    if instrument.days == 0:
         return Phase.CONTINUOUS.value
     now = state.venue.time
-    if next_time(state, market, market.opening_auction, now) < next_time(
-        state, market, market.close, now
+    if next_time(state, instrument, instrument.opening_auction, now) < next_time(
+        state, instrument, instrument.close, now
     ):
         return Phase.CLOSED.value
-    in_session = next_time(state, market, market.close, now) - market.close * SECOND
-    trading = market.open * SECOND <= now - in_session < market.closing_auction * SECOND
+    in_session = next_time(state, instrument, instrument.close, now) - instrument.close * SECOND
+    trading = instrument.open * SECOND <= now - in_session < instrument.closing_auction * SECOND
     return Phase.CONTINUOUS.value if trading else Phase.AUCTION.value
 
 
 @compiled
-def next_change(state: State, market: InstrumentRow) -> int:
+def next_change(state: State, instrument: InstrumentRow) -> int:
     """Return when the schedule next changes the phase."""
     soonest = NEVER
-    for second in (market.opening_auction, market.open, market.closing_auction, market.close):
-        soonest = min(soonest, next_time(state, market, second, state.venue.time))
+    for second in (
+        instrument.opening_auction,
+        instrument.open,
+        instrument.closing_auction,
+        instrument.close,
+    ):
+        soonest = min(soonest, next_time(state, instrument, second, state.venue.time))
     return soonest
 
 
 @compiled
-def next_time(state: State, market: InstrumentRow, second: int, since: int) -> int:
+def next_time(state: State, instrument: InstrumentRow, second: int, since: int) -> int:
     """Return the first time later than `since` at which a session reaches one of its marks."""
-    if market.days == 0:
+    if instrument.days == 0:
         return NEVER
     midnight = midnight_before(state, since) - DAY  # yesterday's session may still be running
-    while midnight + second * SECOND <= since or not _has_session(state, market, midnight):
+    while midnight + second * SECOND <= since or not _has_session(state, instrument, midnight):
         midnight += DAY
     return midnight + second * SECOND
 
 
 @inline
-def _has_session(state: State, market: InstrumentRow, midnight: int) -> bool:
+def _has_session(state: State, instrument: InstrumentRow, midnight: int) -> bool:
     weekday = ((midnight + state.venue.utc_offset * MINUTE) // DAY + FIRST_WEEKDAY) % 7
-    return market.days >> weekday & 1 == 1
+    return instrument.days >> weekday & 1 == 1

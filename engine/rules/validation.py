@@ -32,11 +32,11 @@ from twinbook.engine.rules.timers import midnight_before
 from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.resting_orders import (
     best_within,
+    book_side_at,
     cut_slice,
-    half_at,
     hidden_slices,
-    lane_of,
     opposite,
+    queue_kind_of,
     rank_of,
 )
 from twinbook.engine.state.rows import InstrumentRow, Order, QueueKind
@@ -56,7 +56,7 @@ def check_names(state: State, command: Command) -> Reason:
 
 
 @inline
-def draft_new(state: State, command: Command, order: Order, namesake: int) -> Reason:
+def draft_new(state: State, command: Command, order: Order, duplicate: int) -> Reason:
     """Fill in and check a new order; `namesake` is the live order with the same id."""
     clear(order)
     order.number = state.venue.seq
@@ -67,22 +67,22 @@ def draft_new(state: State, command: Command, order: Order, namesake: int) -> Re
     order.tif = command.tif
     order.price = command.price
     order.qty = command.qty
-    order.lane = lane_of(command.type, command.tif)
+    order.lane = queue_kind_of(command.type, command.tif)
     if not Side.BUY <= command.side <= Side.SELL:
         return Reason.INVALID_FIELD
-    market = state.instruments[command.instrument]
-    if is_plain(command):
-        reason = _check_price(market, order.price)
+    instrument = state.instruments[command.instrument]
+    if is_simple(command):
+        reason = _check_price(instrument, order.price)
         if reason == Reason.NONE:
             reason = _check_qty(order.qty)
     else:
         reason = _draft_terms(state, command, order)
     if reason != Reason.NONE:
         return reason
-    if namesake != NIL:
+    if duplicate != NIL:
         return Reason.ID_IN_USE
     if order.lane != QueueKind.NONE and (
-        market.orders >= market.max_orders or state.order_pool.live > state.venue.max_orders
+        instrument.orders >= instrument.max_orders or state.order_pool.live > state.venue.max_orders
     ):
         return Reason.BOOK_FULL
     return _check_admission(state, order, NIL, order.qty)
@@ -103,15 +103,15 @@ def check_cancel(state: State, command: Command, target: int) -> Reason:
 def draft_modify(state: State, command: Command, wanted: Order, target: int) -> Reason:
     """Fill in and check what a modify makes of `target`. No quantity is left if it is to end."""
     order = state.orders[target]
-    market = state.instruments[order.instrument]
+    instrument = state.instruments[order.instrument]
     if command.instrument != order.instrument and not _same_steps(
-        state.instruments[command.instrument], market
+        state.instruments[command.instrument], instrument
     ):
         return Reason.WRONG_SYMBOL
     if command.side != Side.NONE and command.side != order.side:
         return Reason.WRONG_SIDE
-    plain = is_plain(command) and command.tif == TimeInForce.GTC
-    if not plain and _conflicts(command, order):
+    simple = is_simple(command) and command.tif == TimeInForce.GTC
+    if not simple and _conflicts(command, order):
         return Reason.CONFLICTING_TERMS
     copy(wanted, order)
     if command.price != ABSENT:
@@ -120,7 +120,7 @@ def draft_modify(state: State, command: Command, wanted: Order, target: int) -> 
         if order.reversed and command.flags & CommandFlag.DEFAULT_SYMBOL:
             return Reason.WRONG_SYMBOL  # the price could be meant either way round
         wanted.price = command.price
-        reason = _check_price(market, wanted.price)
+        reason = _check_price(instrument, wanted.price)
         if reason != Reason.NONE:
             return reason
     if command.qty != ABSENT:
@@ -134,14 +134,14 @@ def draft_modify(state: State, command: Command, wanted: Order, target: int) -> 
             return Reason.NONE
         if wanted.qty > MAX_QTY - order.filled:
             return Reason.QTY_TOO_LARGE
-    if order.lane == QueueKind.STOP or order.display_qty or not plain:
+    if order.lane == QueueKind.STOP or order.display_qty or not simple:
         reason = _draft_changes(state, command, wanted, hidden_slices(order))
         if reason != Reason.NONE:
             return reason
     if keeps_place(order, wanted):
-        return _check_open(market)
-    trades_now = order.lane != QueueKind.STOP and market.phase == Phase.CONTINUOUS
-    if trades_now and bands.is_through(market, order.side, wanted.price):
+        return _check_open(instrument)
+    trades_now = order.lane != QueueKind.STOP and instrument.phase == Phase.CONTINUOUS
+    if trades_now and bands.is_through(instrument, order.side, wanted.price):
         return Reason.PRICE_BAND
     return _check_admission(state, wanted, target, wanted.qty - order.qty)
 
@@ -152,7 +152,7 @@ def _given(field: int) -> bool:
 
 
 @inline
-def is_plain(command: Command) -> bool:
+def is_simple(command: Command) -> bool:
     """Tell whether a command is a GTC or IOC limit order with no further terms."""
     options = command.type | command.stp | command.tif >> 1 | command.flags & UNUSUAL_FLAGS
     return not _given(command.stop_price | command.display_qty | command.expires) and options == 0
@@ -171,19 +171,19 @@ def _draft_terms(state: State, command: Command, order: Order) -> Reason:
     order.stp = command.stp
     order.post_only = command.flags & CommandFlag.POST_ONLY != 0
     order.reversed = command.flags & CommandFlag.REVERSED != 0
-    market = state.instruments[order.instrument]
+    instrument = state.instruments[order.instrument]
     priced = order.type == OrderType.LIMIT or order.type == OrderType.STOP_LIMIT
-    shows = priced and lane_of(OrderType.LIMIT, order.tif) == QueueKind.SHOWN
+    shows = priced and queue_kind_of(OrderType.LIMIT, order.tif) == QueueKind.SHOWN
     if (
         (_given(command.price) and not priced)
         or (_given(command.stop_price) and order.lane != QueueKind.STOP)
         or (_given(command.expires) and order.tif != TimeInForce.GTD)
         or (_given(command.display_qty) and not shows)
         or (order.post_only and order.lane != QueueKind.SHOWN)
-        or (market.legs and QueueKind.ALL_OR_NONE <= order.lane <= QueueKind.STOP)
+        or (instrument.legs and QueueKind.ALL_OR_NONE <= order.lane <= QueueKind.STOP)
     ):
         return Reason.CONFLICTING_TERMS
-    reason = _check_price(market, order.price) if priced else Reason.NONE
+    reason = _check_price(instrument, order.price) if priced else Reason.NONE
     if reason == Reason.NONE:
         reason = _check_qty(order.qty)
     if reason != Reason.NONE:
@@ -196,7 +196,7 @@ def _draft_terms(state: State, command: Command, order: Order) -> Reason:
         order.display_qty = command.display_qty
     if order.tif == TimeInForce.GTD:
         order.expires = command.expires
-    elif order.tif == TimeInForce.DAY and market.days == 0:
+    elif order.tif == TimeInForce.DAY and instrument.days == 0:
         order.expires = midnight_before(state, state.venue.time) + DAY
     reason = _check_options(state, order, 0)
     cut_slice(order)
@@ -231,8 +231,10 @@ def _draft_changes(state: State, command: Command, wanted: Order, old_slices: in
 
 @compiled
 def _check_options(state: State, order: Order, old_slices: int) -> Reason:
-    market = state.instruments[order.instrument]
-    reason = _check_price(market, order.stop_price) if order.lane == QueueKind.STOP else Reason.NONE
+    instrument = state.instruments[order.instrument]
+    reason = (
+        _check_price(instrument, order.stop_price) if order.lane == QueueKind.STOP else Reason.NONE
+    )
     if reason != Reason.NONE:
         return reason
     if order.display_qty:
@@ -240,8 +242,8 @@ def _check_options(state: State, order: Order, old_slices: int) -> Reason:
         if reason != Reason.NONE:
             return reason
         slices, venue = hidden_slices(order), state.venue
-        room = max(0, venue.max_hidden_slices - venue.hidden_slices)
-        if slices >= market.max_slices or slices - old_slices > room:
+        free_capacity = max(0, venue.max_hidden_slices - venue.hidden_slices)
+        if slices >= instrument.max_slices or slices - old_slices > free_capacity:
             return Reason.TOO_MANY_SLICES
     if order.tif == TimeInForce.GTD and order.expires <= state.venue.time:
         return Reason.EXPIRY_PASSED
@@ -249,9 +251,9 @@ def _check_options(state: State, order: Order, old_slices: int) -> Reason:
 
 
 @inline
-def _check_price(market: InstrumentRow, price: int) -> Reason:
+def _check_price(instrument: InstrumentRow, price: int) -> Reason:
     if 0 < price <= MAX_PRICE or (
-        (market.negative_prices or market.legs) and -MAX_PRICE <= price <= 0
+        (instrument.negative_prices or instrument.legs) and -MAX_PRICE <= price <= 0
     ):
         return Reason.NONE
     return Reason.PRICE_OFF_TICK if price == OFF_GRID else Reason.PRICE_OUT_OF_RANGE
@@ -267,11 +269,11 @@ def _check_qty(qty: int) -> Reason:
 @inline
 def _check_admission(state: State, order: Order, replaced: int, added: int) -> Reason:
     """Check a well-formed order against its book, its market and its account."""
-    total = half_at(state, order.instrument, QueueKind.SHOWN, order.side).qty
+    total = book_side_at(state, order.instrument, QueueKind.SHOWN, order.side).qty
     if order.lane != QueueKind.NONE and added > MAX_TOTAL_QTY - total:
         return Reason.TOTAL_OVERFLOW
-    market = state.instruments[order.instrument]
-    if market.phase != Phase.CONTINUOUS or order.post_only or market.legs:
+    instrument = state.instruments[order.instrument]
+    if instrument.phase != Phase.CONTINUOUS or order.post_only or instrument.legs:
         reason = _check_market(state, order)
         if reason != Reason.NONE:
             return reason
@@ -281,31 +283,32 @@ def _check_admission(state: State, order: Order, replaced: int, added: int) -> R
 
 
 @inline
-def _check_open(market: InstrumentRow) -> Reason:
-    if market.phase == Phase.CLOSED:
+def _check_open(instrument: InstrumentRow) -> Reason:
+    if instrument.phase == Phase.CLOSED:
         return Reason.MARKET_CLOSED
-    return Reason.MARKET_HALTED if market.phase == Phase.HALTED else Reason.NONE
+    return Reason.MARKET_HALTED if instrument.phase == Phase.HALTED else Reason.NONE
 
 
 @compiled
 def _check_market(state: State, order: Order) -> Reason:
-    instrument, side = order.instrument, opposite(order.side)
-    market = state.instruments[instrument]
-    reason = _check_spread(state, order) if market.legs else _check_open(market)
+    instrument_id, side = order.instrument, opposite(order.side)
+    instrument = state.instruments[instrument_id]
+    reason = _check_spread(state, order) if instrument.legs else _check_open(instrument)
     if reason != Reason.NONE or order.lane == QueueKind.STOP:
         return reason
-    if market.phase == Phase.AUCTION and order.lane == QueueKind.NONE:
+    if instrument.phase == Phase.AUCTION and order.lane == QueueKind.NONE:
         return Reason.AUCTION_ONLY
-    if market.phase == Phase.LIMIT_STATE and (
-        order.price == ABSENT or bands.is_through(market, order.side, order.price)
+    if instrument.phase == Phase.LIMIT_STATE and (
+        order.price == ABSENT or bands.is_through(instrument, order.side, order.price)
     ):
         return Reason.PRICE_BAND
     limit = rank_of(side, order.price)
     if order.post_only and (
-        best_within(state, instrument, QueueKind.SHOWN, side, limit) != NIL
-        or first_to_take(state, instrument, side, limit, order.qty) != NIL
+        best_within(state, instrument_id, QueueKind.SHOWN, side, limit) != NIL
+        or first_to_take(state, instrument_id, side, limit, order.qty) != NIL
         or (
-            market.linked and best_route(state, instrument, side, order.qty, NO_PROBE).rank <= limit
+            instrument.linked
+            and best_route(state, instrument_id, side, order.qty, NO_PROBE).rank <= limit
         )
     ):
         return Reason.WOULD_TAKE
@@ -327,8 +330,8 @@ def _check_spread(state: State, order: Order) -> Reason:
 
 
 @inline
-def _check_trading(market: InstrumentRow) -> Reason:
-    return Reason.IN_AUCTION if market.phase == Phase.AUCTION else _check_open(market)
+def _check_trading(instrument: InstrumentRow) -> Reason:
+    return Reason.IN_AUCTION if instrument.phase == Phase.AUCTION else _check_open(instrument)
 
 
 @compiled

@@ -1,5 +1,6 @@
 """Writes events. A row of `events` is valid only until the next one is written."""
 
+from twinbook.engine import records
 from twinbook.engine.compiler.intrinsics import clear, copy, text_of, unlikely
 from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.compiler.memory import grow_output
@@ -8,7 +9,6 @@ from twinbook.engine.records import (
     UNKNOWN,
     Action,
     Column,
-    Event,
     EventFlag,
     EventKind,
     Reason,
@@ -21,7 +21,7 @@ from twinbook.engine.state.tables import State
 
 
 @inline
-def report(state: State, kind: int, account: int, instrument: int) -> Event:
+def report(state: State, kind: int, account: int, instrument_id: int) -> records.Event:
     """Append an otherwise blank event, caused by the current command."""
     batch = state.batch
     if unlikely(batch.events == len(state.events)) and not grow_output(state):
@@ -34,14 +34,14 @@ def report(state: State, kind: int, account: int, instrument: int) -> Event:
     event.request = batch.request
     event.sender = batch.sender
     event.account = account
-    event.instrument = instrument
+    event.instrument = instrument_id
     event.kind = kind
     event.maker_account = UNKNOWN
     return event
 
 
 @inline
-def report_order(state: State, kind: int, order: Order) -> Event:
+def report_order(state: State, kind: int, order: Order) -> records.Event:
     """Append an event that describes an order as it now is."""
     if order.name != NIL:
         _report_text(state, Column.ID, order.account, order.instrument, state.texts[order.name])
@@ -57,7 +57,7 @@ def report_order(state: State, kind: int, order: Order) -> Event:
 
 
 @inline
-def report_terms(state: State, kind: int, order: Order) -> Event:
+def report_terms(state: State, kind: int, order: Order) -> records.Event:
     """Append an event that gives an order new terms, the rarer of them in the maker's fields."""
     event = report_order(state, kind, order)
     event.tif = order.tif
@@ -100,9 +100,9 @@ def report_spread_fill(state: State, order: Order, rests: bool, price: int, qty:
 
 
 @compiled
-def report_bare(state: State, kind: int, account: int, instrument: int) -> Event:
+def report_bare(state: State, kind: int, account: int, instrument_id: int) -> records.Event:
     """Append an event that concerns no order, and so far has no price and no quantity."""
-    event = report(state, kind, account, instrument)
+    event = report(state, kind, account, instrument_id)
     event.price = event.qty = event.leaves = ABSENT
     return event
 
@@ -113,12 +113,12 @@ def report_rejected(state: State, reason: int) -> None:
     venue, batch = state.venue, state.batch
     command = state.commands[batch.position]
     account = command.account if 0 <= command.account < venue.accounts else UNKNOWN
-    instrument = command.instrument if 0 <= command.instrument < venue.instruments else UNKNOWN
+    instrument_id = command.instrument if 0 <= command.instrument < venue.instruments else UNKNOWN
     for position in range(batch.position - batch.texts, batch.position):
         text = state.commands[position]
         if text.column != Column.LEGS:
-            _report_text(state, text.column, account, instrument, text_of(text))
-    event = report(state, _rejection_of(command.action), account, instrument)
+            _report_text(state, text.column, account, instrument_id, text_of(text))
+    event = report(state, _rejection_of(command.action), account, instrument_id)
     event.reason = reason
     event.side = command.side
     event.id = command.id
@@ -134,7 +134,7 @@ def _report_maker_name(state: State, maker: Order) -> None:
 
 
 @inline
-def _describe_maker(trade: Event, maker: Order) -> None:
+def _describe_maker(trade: records.Event, maker: Order) -> None:
     trade.maker_id = maker.id
     trade.maker_order = maker.number
     trade.maker_leaves = maker.qty
@@ -142,7 +142,7 @@ def _describe_maker(trade: Event, maker: Order) -> None:
 
 
 @inline
-def _describe_trade(state: State, trade: Event, price: int, qty: int, flags: int) -> None:
+def _describe_trade(state: State, trade: records.Event, price: int, qty: int, flags: int) -> None:
     trade.flags = flags
     if flags >= EventFlag.IMPLIED:
         trade.reason = Reason.IMPLIED + flags // EventFlag.TAKER_LEG.value
@@ -161,7 +161,7 @@ def _rejection_of(action: int) -> int:
 
 
 @compiled
-def _report_text(state: State, column: int, account: int, instrument: int, text: Text) -> None:
-    event = report(state, EventKind.TEXT, account, instrument)
+def _report_text(state: State, column: int, account: int, instrument_id: int, text: Text) -> None:
+    event = report(state, EventKind.TEXT, account, instrument_id)
     event.column = column
     copy(text_of(event), text)

@@ -57,16 +57,16 @@ def _sift(state: State, gap: int, index: int) -> None:
 
 
 @inline
-def precedes(state: State, place: int, time: int, number: int) -> bool:
+def precedes(state: State, position: int, time: int, number: int) -> bool:
     """Tell whether an entry comes before an order of that time and number."""
-    entry = state.expiries[place]
+    entry = state.expiries[position]
     return entry.time < time or (entry.time == time and entry.number < number)
 
 
 @inline
-def _put(state: State, place: int, time: int, number: int, order: int) -> None:
-    entry = state.expiries[place]
+def _put(state: State, position: int, time: int, number: int, order: int) -> None:
+    entry = state.expiries[position]
     entry.time = time
     entry.number = number
     entry.order = order
-    state.orders[order].expiry = place
+    state.orders[order].expiry = position

@@ -18,8 +18,8 @@ from twinbook.engine.state.rows import IdSlot, Order
 from twinbook.engine.state.tables import State
 from twinbook.engine.structs import Table
 
-HOMES_PER_ORDER = 4  # at least, so that most look-ups end at the first
-HOMES_PER_COMMAND = 32  # that move, so that a move ends long before the next is due
+BUCKETS_PER_ORDER = 4  # at least, so that most look-ups end at the first
+BUCKETS_PER_COMMAND = 32  # that move, so that a move ends long before the next is due
 HASH_BITS = 31
 HASHES = 1 << HASH_BITS
 
@@ -43,7 +43,7 @@ def hash_id(state: State, account: int, number: int, name: int) -> int:
 
 
 @inline
-def home_of(state: State, id_hash: int) -> IdSlot:
+def bucket_of(state: State, id_hash: int) -> IdSlot:
     """Return the slot where the search for a hash begins, once the index has moved."""
     return state.ids[id_hash >> state.id_index.shift]
 
@@ -64,18 +64,18 @@ def search(state: State, id_hash: int, account: int, number: int, name: int) -> 
 
 
 @inline
-def put(place: IdSlotRef, id_hash: int, order: int) -> None:
+def put(slot_ref: IdSlotRef, id_hash: int, order: int) -> None:
     """Index an order at a free place."""
-    slot = place.slots[place.position]
+    slot = slot_ref.slots[slot_ref.position]
     slot.order, slot.id_hash = order, id_hash
 
 
 @inline
-def vacate(place: IdSlotRef) -> None:
+def vacate(slot_ref: IdSlotRef) -> None:
     """Free a place, moving back any entry that the gap would cut off from its home."""
-    slots, gap, position = place.slots, place.position, place.position + 1
+    slots, gap, position = slot_ref.slots, slot_ref.position, slot_ref.position + 1
     while slots[position].order != NIL:
-        if slots[position].id_hash >> place.shift <= gap:
+        if slots[position].id_hash >> slot_ref.shift <= gap:
             copy(slots[gap], slots[position])
             gap = position
         position += 1
@@ -112,7 +112,7 @@ def move_on(state: State, commands: int) -> None:
     """Move the share of some commands, and then the rest of a run of full slots."""
     index, old = state.id_index, state.old_ids
     position = index.moved >> index.old_shift
-    end = min(position + HOMES_PER_COMMAND * commands, HASHES >> index.old_shift)
+    end = min(position + BUCKETS_PER_COMMAND * commands, HASHES >> index.old_shift)
     while position < end or old[position].order != NIL:
         slot = old[position]
         if slot.order != NIL:
@@ -129,22 +129,22 @@ def is_moving(state: State) -> bool:
 
 
 @inline
-def room(state: State) -> int:
+def free_capacity(state: State) -> int:
     """Return how many more orders the index can take; none until an emptied table is freed."""
     if len(state.old_ids) > 1 and not is_moving(state):
         return 0
-    return (HASHES >> state.id_index.shift) // HOMES_PER_ORDER - state.order_pool.live
+    return (HASHES >> state.id_index.shift) // BUCKETS_PER_ORDER - state.order_pool.live
 
 
 def reserve(state: State, count: int) -> None:
     """Make `room` at least `count`, or during a move, which leaves much, as large as it is."""
     index, live = state.row("id_index"), int(state.row("order_pool")["live"])
-    needed = HOMES_PER_ORDER * (live + count)
+    needed = BUCKETS_PER_ORDER * (live + count)
     is_full = HASHES >> index["shift"] < needed and index["moved"] == HASHES
     if is_full or len(state.arrays["ids"]) == 1:
         bits = (needed - 1).bit_length()
         state.attach("old_ids", state.arrays["ids"])
-        state.attach("ids", lengthened(IdSlot.zeros(0), 2**bits + 2**bits // HOMES_PER_ORDER + 1))
+        state.attach("ids", lengthened(IdSlot.zeros(0), 2**bits + 2**bits // BUCKETS_PER_ORDER + 1))
         index["old_shift"], index["shift"] = index["shift"], HASH_BITS - bits
         index["moved"] = 0 if live else HASHES
     if index["moved"] == HASHES:

@@ -4,7 +4,7 @@ from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.records import OrderType, Side, TimeInForce
 from twinbook.engine.state import expiries, order_index, positions
 from twinbook.engine.state.pool import NIL, give_back
-from twinbook.engine.state.rows import HALVES, BookSide, Order, QueueKind
+from twinbook.engine.state.rows import BOOK_SIDES, BookSide, Order, QueueKind
 from twinbook.engine.state.tables import State
 from twinbook.engine.state.texts import release_text
 
@@ -16,15 +16,15 @@ def opposite(side: int) -> int:
 
 
 @inline
-def half_of(instrument: int, lane: int, side: int) -> int:
+def book_side_index(instrument_id: int, queue_kind: int, side: int) -> int:
     """Return the row of `halves` for one side of one lane of an instrument."""
-    return HALVES * instrument + 2 * lane + side - Side.BUY
+    return BOOK_SIDES * instrument_id + 2 * queue_kind + side - Side.BUY
 
 
 @inline
-def half_at(state: State, instrument: int, lane: int, side: int) -> BookSide:
+def book_side_at(state: State, instrument_id: int, queue_kind: int, side: int) -> BookSide:
     """Return that row itself."""
-    return state.halves[half_of(instrument, lane, side)]
+    return state.halves[book_side_index(instrument_id, queue_kind, side)]
 
 
 @inline
@@ -42,7 +42,7 @@ def queue_rank(order: Order) -> int:
 
 
 @inline
-def lane_of(order_type: int, tif: int) -> int:
+def queue_kind_of(order_type: int, tif: int) -> int:
     """Return where an order with these terms waits."""
     if order_type >= OrderType.STOP:
         return QueueKind.STOP.value
@@ -52,9 +52,9 @@ def lane_of(order_type: int, tif: int) -> int:
 
 
 @inline
-def best_within(state: State, instrument: int, lane: int, side: int, limit: int) -> int:
+def best_within(state: State, instrument_id: int, queue_kind: int, side: int, limit: int) -> int:
     """Return a half's best level if its rank is `limit` or better, or else NIL."""
-    best = half_at(state, instrument, lane, side).best
+    best = book_side_at(state, instrument_id, queue_kind, side).best
     return best if best != NIL and state.levels[best].rank <= limit else NIL
 
 
@@ -93,26 +93,28 @@ def leave_book(state: State, index: int) -> None:
 
 @inline
 def enqueue(
-    state: State, index: int, instrument: int, lane: int, side: int, rank: int, qty: int
+    state: State, index: int, instrument_id: int, queue_kind: int, side: int, rank: int, qty: int
 ) -> None:
     """Do the part of `join_book` that every order needs."""
-    order, competes = state.orders[index], state.instruments[instrument].all_or_none > 0
-    half_at(state, instrument, QueueKind.SHOWN, side).qty += qty
-    level = order.level = state.book.level_at(state, half_of(instrument, lane, side), rank)
+    order, competes = state.orders[index], state.instruments[instrument_id].all_or_none > 0
+    book_side_at(state, instrument_id, QueueKind.SHOWN, side).qty += qty
+    level = order.level = state.book.level_at(
+        state, book_side_index(instrument_id, queue_kind, side), rank
+    )
     state.levels[level].orders += 1
     state.levels[level].qty += qty
     state.book.enqueue(state, level, index)
-    if competes and lane != QueueKind.STOP:
+    if competes and queue_kind != QueueKind.STOP:
         _note_liquidity(state, order)
 
 
 @inline
-def dequeue(state: State, index: int, instrument: int, side: int, qty: int) -> None:
+def dequeue(state: State, index: int, instrument_id: int, side: int, qty: int) -> None:
     """Do the part of `leave_book` that every order needs."""
     level_index = state.orders[index].level
     level = state.levels[level_index]
-    _note_loss(state, state.orders[index], instrument)
-    half_at(state, instrument, QueueKind.SHOWN, side).qty -= qty
+    _note_loss(state, state.orders[index], instrument_id)
+    book_side_at(state, instrument_id, QueueKind.SHOWN, side).qty -= qty
     level.qty -= qty
     orders = level.orders = level.orders - 1
     state.book.dequeue(state, level_index, index)
@@ -127,7 +129,7 @@ def reduce(state: State, order: Order, qty: int) -> None:
         state.venue.hidden_slices -= hidden_slices(order)
     order.qty -= qty
     state.levels[order.level].qty -= qty
-    half_at(state, order.instrument, QueueKind.SHOWN, order.side).qty -= qty
+    book_side_at(state, order.instrument, QueueKind.SHOWN, order.side).qty -= qty
     _add_to_account(state, order, -qty)
     _note_loss(state, order, order.instrument)
     if _is_unusual(order):
@@ -143,27 +145,27 @@ def resize_slices(state: State, order: Order, display_qty: int) -> None:
 
 
 @compiled
-def forget_searches(state: State, instrument: int) -> None:
+def forget_searches(state: State, instrument_id: int) -> None:
     """Have all-or-none orders looked at again, because the rules that they trade by changed."""
-    half_at(state, instrument, QueueKind.ALL_OR_NONE, Side.BUY).searched = False
-    half_at(state, instrument, QueueKind.ALL_OR_NONE, Side.SELL).searched = False
+    book_side_at(state, instrument_id, QueueKind.ALL_OR_NONE, Side.BUY).searched = False
+    book_side_at(state, instrument_id, QueueKind.ALL_OR_NONE, Side.SELL).searched = False
 
 
 @compiled
-def touch(state: State, instrument: int) -> None:
+def mark_dirty(state: State, instrument_id: int) -> None:
     """Have an instrument settled before the command ends."""
-    market = state.instruments[instrument]
-    if not market.touched:
-        market.touched = True
-        market.touched_before = state.venue.last_touched
-        state.venue.last_touched = instrument + 1
+    instrument = state.instruments[instrument_id]
+    if not instrument.dirty:
+        instrument.dirty = True
+        instrument.dirty_before = state.venue.last_dirty
+        state.venue.last_dirty = instrument_id + 1
 
 
 @inline
 def register(state: State, index: int) -> None:
     """Make the account's newest order reachable by id, by account and by its time to expire."""
     order = state.orders[index]
-    enlist(state, index, order.account, order.instrument)
+    link_to_account(state, index, order.account, order.instrument)
     order_index.add(state, index)
     if order.expires:
         expiries.add(state, index)
@@ -173,7 +175,7 @@ def register(state: State, index: int) -> None:
 def retire(state: State, index: int) -> None:
     """End an order that is in no queue."""
     order = state.orders[index]
-    delist(state, index, order.account, order.instrument)
+    unlink_from_account(state, index, order.account, order.instrument)
     order_index.remove(state, index)
     if order.expires:
         expiries.remove(state, index)
@@ -181,7 +183,7 @@ def retire(state: State, index: int) -> None:
 
 
 @inline
-def enlist(state: State, index: int, owner: int, instrument: int) -> None:
+def link_to_account(state: State, index: int, owner: int, instrument_id: int) -> None:
     """Put an order at the end of its account's list. Nothing reads the links of row NIL."""
     order, account = state.orders[index], state.accounts[owner]
     older = account.newest_order
@@ -190,11 +192,11 @@ def enlist(state: State, index: int, owner: int, instrument: int) -> None:
     if older == NIL:
         account.oldest_order = index
     account.orders += 1
-    state.instruments[instrument].orders += 1
+    state.instruments[instrument_id].orders += 1
 
 
 @inline
-def delist(state: State, index: int, owner: int, instrument: int) -> None:
+def unlink_from_account(state: State, index: int, owner: int, instrument_id: int) -> None:
     """Take an order off its account's list."""
     order, account = state.orders[index], state.accounts[owner]
     older, newer = order.older, order.newer
@@ -203,7 +205,7 @@ def delist(state: State, index: int, owner: int, instrument: int) -> None:
     if older == NIL:
         account.oldest_order = newer
     account.orders -= 1
-    state.instruments[instrument].orders -= 1
+    state.instruments[instrument_id].orders -= 1
 
 
 @inline
@@ -229,28 +231,28 @@ def _note_unusual(state: State, order: Order, change: int) -> None:
     """Count an iceberg, a stop or an all-or-none order into its queue (1) or out of it (-1)."""
     instrument = state.instruments[order.instrument]
     if order.display_qty:
-        state.venue.restless += change
+        state.venue.may_requeue += change
         state.venue.hidden_slices += change * hidden_slices(order)
     if order.lane == QueueKind.STOP:
-        state.venue.restless += change
-        instrument.unsettled = True
+        state.venue.may_requeue += change
+        instrument.needs_cascade = True
     elif order.lane == QueueKind.ALL_OR_NONE:
         instrument.all_or_none += change
         level = state.levels[order.level]
-        half = state.halves[level.half]
-        half.stale = True
+        book_side = state.halves[level.half]
+        book_side.stale = True
         if change > 0:
             if level.orders == 1:
                 level.smallest = order.qty
             # `searched` holds: the order was tried on arrival, or waits for another phase.
             _note_size(state, order)
-        elif level.orders == 1 and _is_only_level(state, half, order.level):
-            half.largest = 0
+        elif level.orders == 1 and _is_only_level(state, book_side, order.level):
+            book_side.largest = 0
 
 
 @inline
-def _is_only_level(state: State, half: BookSide, level: int) -> bool:
-    return half.best == level and state.book.next_level(state, level) == NIL
+def _is_only_level(state: State, book_side: BookSide, level: int) -> bool:
+    return book_side.best == level and state.book.next_level(state, level) == NIL
 
 
 @compiled
@@ -260,49 +262,52 @@ def _note_reduced(state: State, order: Order) -> None:
     if order.lane == QueueKind.ALL_OR_NONE and order.qty:
         _note_size(state, order)
         _note_liquidity(state, order)
-        half_at(state, order.instrument, QueueKind.ALL_OR_NONE, order.side).searched = False
+        book_side_at(state, order.instrument, QueueKind.ALL_OR_NONE, order.side).searched = False
 
 
 @compiled
 def _note_size(state: State, order: Order) -> None:
     """Take account of an all-or-none order that is new or smaller, and so may be able to fill."""
     level = state.levels[order.level]
-    half = state.halves[level.half]
+    book_side = state.halves[level.half]
     level.smallest = min(level.smallest, order.qty)
-    half.smallest = min(half.smallest, order.qty)
-    half.largest = max(half.largest, order.qty)
-    half.shortfall = 0
-    state.instruments[order.instrument].unsettled = True
+    book_side.smallest = min(book_side.smallest, order.qty)
+    book_side.largest = max(book_side.largest, order.qty)
+    book_side.shortfall = 0
+    state.instruments[order.instrument].needs_cascade = True
 
 
 @inline
 def _note_liquidity(state: State, order: Order) -> None:
     """Count a newly queued order towards what the other side's all-or-none orders lack."""
     if _is_reached(state, order):
-        half = _facing(state, order)
-        half.searched = False
-        half.shortfall = max(0, half.shortfall - order.qty)
-        if half.shortfall == 0:
-            state.instruments[order.instrument].unsettled = True
+        book_side = _opposite_all_or_none(state, order)
+        book_side.searched = False
+        book_side.shortfall = max(0, book_side.shortfall - order.qty)
+        if book_side.shortfall == 0:
+            state.instruments[order.instrument].needs_cascade = True
 
 
 @inline
-def _note_loss(state: State, order: Order, instrument: int) -> None:
+def _note_loss(state: State, order: Order, instrument_id: int) -> None:
     """Take account of an order that shrinks or leaves: it may have stood in another's way."""
-    if state.instruments[instrument].all_or_none and _facing(state, order).shortfall == 0:
-        _note_way_cleared(state, order)
+    if (
+        state.instruments[instrument_id].all_or_none
+        and _opposite_all_or_none(state, order).shortfall == 0
+    ):
+        _note_unblocked(state, order)
 
 
 @compiled
-def _note_way_cleared(state: State, order: Order) -> None:
+def _note_unblocked(state: State, order: Order) -> None:
     if order.lane != QueueKind.STOP and _is_reached(state, order):
-        _facing(state, order).searched = False
-        state.instruments[order.instrument].unsettled = True
+        _opposite_all_or_none(state, order).searched = False
+        state.instruments[order.instrument].needs_cascade = True
 
 
 @inline
-def _facing(state: State, order: Order) -> BookSide:
-    return half_at(state, order.instrument, QueueKind.ALL_OR_NONE, opposite(order.side))
+def _opposite_all_or_none(state: State, order: Order) -> BookSide:
+    return book_side_at(state, order.instrument, QueueKind.ALL_OR_NONE, opposite(order.side))
 
 
 @inline

@@ -19,7 +19,7 @@ class QueueKind(IntEnum):
     NONE = 3  # it trades at once or never
 
 
-HALVES = 6  # of an instrument
+BOOK_SIDES = 6  # of an instrument
 PERIODS = 10  # into which an instrument's band window is cut
 
 
@@ -50,13 +50,13 @@ class VenueRow(VenueFacts):
     instruments: i32
     accounts: i32
     senders: i32
-    holdings: i32
+    positions: i32
     expiries: i32
-    restless: i32  # waiting stops and icebergs, which any command may make join a queue
-    last_touched: i32  # 1 + the top of the stack of instruments to settle; 0 if it is empty
+    may_requeue: i32  # waiting stops and icebergs, which any command may make join a queue
+    last_dirty: i32  # 1 + the top of the stack of instruments to settle; 0 if it is empty
     last_crossed: i32  # likewise, of the spreads whose best order may meet an implied price
     legs: i32
-    most_legs: i32  # that any spread has
+    max_spread_legs: i32  # that any spread has
     combinations: i32  # spreads that a client made, which have no name
     spare32: i32
 
@@ -99,17 +99,17 @@ class InstrumentRow(InstrumentFacts):
     upper_band: i64
     orders: i32
     all_or_none: i32  # how many of its orders are in that lane
-    unsettled: i8  # a stop or an all-or-none order may be ready, or a limit state over
-    touched: i8  # it is on the stack of instruments to settle
+    needs_cascade: i8  # a stop or an all-or-none order may be ready, or a limit state over
+    dirty: i8  # it is on the stack of instruments to settle
     linked: i8  # it is a spread, or a leg of one
     crossed: i8  # it is on the list of crossed spreads
-    touched_before: i32
+    dirty_before: i32
     first_leg: i32
     legs: i32  # 0 for an outright
     last_use: i32  # the latest row of `legs` that names this outright
     crossed_before: i32
     trade_price: i64  # in the match across books that is being worked out
-    settled_price: i64  # its last or reference price as it last settled, for the collars of legs
+    collar_reference: i64  # its last or reference price as it last settled, for the collars of legs
     highest_trade: i64  # since it last settled, counting the last price then
     lowest_trade: i64
 
@@ -168,7 +168,9 @@ class Account(AccountFacts):
     checked: i8  # it is blocked or has a limit
     tracked: i8  # its open notional and its holdings' open quantities are kept
     spare16: i16
-    mark: i64  # twice the number of the last search that met it, plus 1 if it prevents self-trades
+    last_search: (
+        i64  # twice the number of the last search that met it, plus 1 if it prevents self-trades
+    )
 
 
 class HoldingFacts(Struct):

@@ -2,9 +2,10 @@
 
 from typing import ClassVar, Protocol
 
+from twinbook.engine import records
 from twinbook.engine.compiler.int512 import WideRow
 from twinbook.engine.compiler.memory import Memory
-from twinbook.engine.records import Command, Event, Text
+from twinbook.engine.records import Command, Text
 from twinbook.engine.state.pool import Pool
 from twinbook.engine.state.rows import (
     Account,
@@ -37,7 +38,7 @@ class Book(Protocol):
     `resting.py` keeps the totals.
     """
 
-    def level_at(self, state: "State", half: int, rank: int) -> int:
+    def level_at(self, state: "State", side_index: int, rank: int) -> int:
         """Return the level of that rank, making an empty one if there is none."""
 
     def drop_level(self, state: "State", level: int) -> None:
@@ -58,13 +59,13 @@ class Book(Protocol):
     def next_order(self, state: "State", order: int) -> int:
         """Return the order behind this one."""
 
-    def prefetch_place(self, state: "State", order: int) -> None:
+    def prefetch_links(self, state: "State", order: int) -> None:
         """Start fetching an order's place in its queue. The order may be NIL, or have ended."""
 
-    def room(self, state: "State") -> int:
+    def free_capacity(self, state: "State") -> int:
         """Return how many more orders can certainly be enqueued."""
 
-    def check(self, state: "State", half: int) -> None:
+    def check(self, state: "State", side_index: int) -> None:
         """Raise AssertionError if the book's own structure for a half is broken."""
 
 
@@ -82,10 +83,10 @@ class State(Memory):
     cursors: Table[RouteCursor]  # two for each instrument
     periods: Table[Period]
     open_notionals: Table[WideRow]  # by account
-    holdings: Table[AccountPosition]
-    holding_chains: Table[PositionChain]
+    positions: Table[AccountPosition]
+    position_chains: Table[PositionChain]
     expiries: Table[Expiry]
-    failures: Table[AllOrNoneMiss]  # a cache, by a hash of the terms
+    all_or_none_misses: Table[AllOrNoneMiss]  # a cache, by a hash of the terms
 
     halves: Table[BookSide]
     levels: Table[Level]
@@ -101,9 +102,9 @@ class State(Memory):
 
     batch: Batch
     commands: Table[Command]
-    previews: Table[Prefetched]
+    prefetched: Table[Prefetched]
     resolved: Command  # the current one, if it names its instrument by legs
-    events: Table[Event]
+    events: Table[records.Event]
 
     def reserve_pool(self, table: str, pool: str, count: int) -> None:
         """Make room for `count` more rows in a pooled table."""

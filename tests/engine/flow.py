@@ -82,8 +82,8 @@ class Flow:
             rate = self.rates.setdefault(feature, self.random.choice(rates or (0, 0.05, 0.25)))
             return rng.random(size) < rate
 
-        def quantities(most):
-            return rng.integers(1, most + 1, size) * self.scale - rng.integers(0, self.scale, size)
+        def quantities(limit):
+            return rng.integers(1, limit + 1, size) * self.scale - rng.integers(0, self.scale, size)
 
         action = rows["action"] = rng.choice(4, size, p=[0.6, 0.15, 0.247, 0.003])
         new, modify = action == Action.NEW, action == Action.MODIFY
@@ -126,14 +126,14 @@ class Flow:
 
     def with_text_ids(self, rows):
         """Spell a quarter of the ids as text."""
-        spelled = (rows["id"] % 4 == 1) & (rows["action"] != Action.MASS_CANCEL)
-        rows = np.repeat(rows.view(np.uint8).reshape(-1, 80), 1 + spelled, 0).view(Command.dtype)[
+        as_text = (rows["id"] % 4 == 1) & (rows["action"] != Action.MASS_CANCEL)
+        rows = np.repeat(rows.view(np.uint8).reshape(-1, 80), 1 + as_text, 0).view(Command.dtype)[
             :, 0
         ]
-        places = np.flatnonzero(spelled) + np.arange(np.count_nonzero(spelled))
-        texts = np.zeros(len(places), [("action", "i8", 2), ("text", "S64")])
-        texts["action"][:, 0], texts["text"] = Action.TEXT, rows["id"][places].astype("S64")
-        rows[places] = texts.view(Command.dtype)
+        positions = np.flatnonzero(as_text) + np.arange(np.count_nonzero(as_text))
+        texts = np.zeros(len(positions), [("action", "i8", 2), ("text", "S64")])
+        texts["action"][:, 0], texts["text"] = Action.TEXT, rows["id"][positions].astype("S64")
+        rows[positions] = texts.view(Command.dtype)
         return rows
 
     def configure(self, choices, **owner):

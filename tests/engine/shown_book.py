@@ -6,7 +6,7 @@ JOINS = (EventKind.ACCEPTED, EventKind.MODIFIED, EventKind.TRIGGERED, EventKind.
 FIELDS = ["kind", "flags", "order", "instrument", "side", "price", "qty", "shown", "maker_order"]
 
 
-class Feed:
+class BookBuilder:
     def __init__(self):
         self.orders = {}  # by number, in the order of joining
 

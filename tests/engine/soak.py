@@ -11,8 +11,9 @@ import numpy as np
 
 from tests.engine.flow import Flow
 from tests.engine.spread_flow import SpreadFlow
+from twinbook.engine import records
 from twinbook.engine.matcher import Matcher
-from twinbook.engine.records import ABSENT, Event, EventFlag, EventKind, Side
+from twinbook.engine.records import ABSENT, EventFlag, EventKind, Side
 from twinbook.engine.structs import join_rows
 
 NO_TAKER = EventFlag.TAKER_LEG | EventFlag.TAKER_HIDDEN
@@ -38,7 +39,7 @@ def run(seed, count):
     pin, ladder, restored = Matcher("pin"), Matcher("ladder"), Matcher("ladder")
     rows, parts = flow.opening(), []
     while pin.seq < count:
-        parts.append(join_rows([pin.apply(rows, flow.time)], Event))
+        parts.append(join_rows([pin.apply(rows, flow.time)], records.Event))
         for other in (ladder, restored):
             assert other.apply(rows, flow.time).tobytes() == parts[-1].tobytes(), f"seed {seed}"
         if flow.random.random() < 0.05:
@@ -47,7 +48,7 @@ def run(seed, count):
                 assert each.image().state_hash() == pin.image().state_hash(), f"seed {seed}"
             restored = Matcher("pin" if restored.book == "ladder" else "ladder", restored.image())
         rows = flow.batch(1000)
-    return join_rows(parts, Event), pin
+    return join_rows(parts, records.Event), pin
 
 
 def audit(events, matcher):
@@ -81,8 +82,8 @@ def audit(events, matcher):
 def audit_bands(events, instruments):
     kind, price, position = events["kind"], events["price"], np.arange(len(events))
     continuous = (kind == EventKind.TRADE) & (events["flags"] & EventFlag.AUCTION == 0)
-    for instrument in range(instruments):
-        here = events["instrument"] == instrument
+    for instrument_id in range(instruments):
+        here = events["instrument"] == instrument_id
         for side, inside in ((Side.BUY, np.less_equal), (Side.SELL, np.greater_equal)):
             moves = here & (kind == EventKind.BAND) & (events["side"] == side)
             latest = np.maximum.accumulate(np.where(moves, position, -1))
@@ -98,14 +99,14 @@ def audit_legs(events, catalog):
     wanted = np.isin(events["instrument"], spreads) | (events["flags"] >= EventFlag.IMPLIED)
     trades = events[wanted & (events["kind"] == EventKind.TRADE)][fields].tolist()
     for seq, number, side, price, qty, flags, taker, maker in trades:
-        market, bought = catalog.instruments[number], qty if side == Side.BUY else -qty
+        instrument, bought = catalog.instruments[number], qty if side == Side.BUY else -qty
         for order, lots, flag in ((taker, bought, NO_TAKER), (maker, -bought, NO_MAKER)):
-            value = lots * price * market.tick.units * 10 ** (18 - market.tick.places)
-            if order and market.legs:
-                owed.update({(seq, order, leg): ratio * lots for leg, ratio in market.legs})
+            value = lots * price * instrument.tick.units * 10 ** (18 - instrument.tick.places)
+            if order and instrument.legs:
+                owed.update({(seq, order, leg): ratio * lots for leg, ratio in instrument.legs})
                 money[seq, order] += value
             elif order and flags & flag:
-                owed[seq, order, market.symbol] -= lots
+                owed[seq, order, instrument.symbol] -= lots
                 money[seq, order] -= value
     assert not any(owed.values()), "a leg was left alone"
     assert not any(money.values()), "the legs' prices do not add up to the spread's"

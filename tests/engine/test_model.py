@@ -5,7 +5,7 @@ from collections import Counter
 
 from tests.engine.flow import Flow
 from tests.engine.reference.venue import Venue, outcomes
-from tests.engine.shown_book import Feed, shown_book
+from tests.engine.shown_book import BookBuilder, shown_book
 from tests.engine.soak import audit_legs, soak
 from tests.engine.spread_flow import SpreadFlow
 from tests.engine.venues import one_by_one
@@ -17,7 +17,7 @@ SEEDS = range(int(os.environ.get("TWINBOOK_MODEL_SEEDS", "16")))
 
 def compare(seed, kind=Flow):
     """Run a seed's flow, and return how often each kind of event and each reason came up."""
-    flow, model, feed, seen = kind(seed), Venue(), Feed(), Counter()
+    flow, model, builder, seen = kind(seed), Venue(), BookBuilder(), Counter()
     pin, ladder, restored = Matcher("pin"), Matcher("ladder"), Matcher("pin")
     for step in range(150):
         rows, expected = flow.batch(8) if step else flow.opening(), b""
@@ -31,14 +31,14 @@ def compare(seed, kind=Flow):
                 assert due <= flow.time
             pin.check_invariants()
             ladder.check_invariants()
-            feed.read(events)
+            builder.read(events)
             audit_legs(events, pin.catalog)
             expected += events.tobytes()
             seen.update(EventKind(each.kind).name for each in wanted)
             seen.update(flag.name for flag in EventFlag for each in wanted if each.flags & flag)
             seen.update(Reason(each.reason).name.lower() for each in wanted)
         assert restored.apply(rows, flow.time).tobytes() == expected
-        assert feed.book() == shown_book(pin)
+        assert builder.book() == shown_book(pin)
         if flow.random.random() < 0.1:
             assert restored.image().state_hash() == pin.image().state_hash()
             source, book = flow.random.choice([(pin, "ladder"), (ladder, "pin")])

@@ -21,37 +21,37 @@ def matcher():
     return matcher
 
 
-def frozen(matcher):
+def capture_in_child(matcher):
     before = set(psutil.Process().children())
-    twin = freeze(matcher)
+    get_copy = freeze(matcher)
     (child,) = set(psutil.Process().children()) - before
-    return twin, child
+    return get_copy, child
 
 
 def test_the_copy_is_of_the_moment_and_its_keeper_holds_no_socket(matcher):
     state_hash, (ours, theirs) = matcher.image().state_hash(), socket.socketpair()
-    twin, child = frozen(matcher)
+    get_copy, child = capture_in_child(matcher)
     matcher.apply(batch(action=Action.MASS_CANCEL), 0)
     with theirs:
         ours.close()
         assert theirs.recv(1) == b""
-    copy = twin()
+    copy = get_copy()
     copy.check_invariants()
     assert copy.image().state_hash() == state_hash != matcher.image().state_hash()
     assert not child.is_running()
 
 
 def test_a_copy_that_nobody_collects_leaves_no_process(matcher):
-    twin, child = frozen(matcher)
-    del twin
+    get_copy, child = capture_in_child(matcher)
+    del get_copy
     assert not child.is_running()
 
 
 def test_a_killed_keeper_is_an_error_and_no_wrong_copy(matcher):
-    twin, child = frozen(matcher)
+    get_copy, child = capture_in_child(matcher)
     child.kill()
     with pytest.raises(DiskError, match="killed"):
-        twin()
+        get_copy()
 
 
 def test_without_a_fork_it_is_copied(matcher, monkeypatch, caplog):

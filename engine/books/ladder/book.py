@@ -13,11 +13,11 @@ __all__ = [
     "drop_level",
     "enqueue",
     "first_order",
+    "free_capacity",
     "level_at",
     "next_level",
     "next_order",
-    "prefetch_place",
-    "room",
+    "prefetch_links",
 ]
 
 LINKS = LadderOrder.offset_of("ahead")
@@ -63,13 +63,13 @@ def next_order(state: LadderTables, order: int) -> int:
 
 
 @inline
-def prefetch_place(state: LadderTables, order: int) -> None:
+def prefetch_links(state: LadderTables, order: int) -> None:
     """Start fetching what `dequeue` will need: the links of the order's neighbours."""
     prefetch(state.orders[state.orders[order].ahead], LINKS)
     prefetch(state.orders[state.orders[order].behind], LINKS)
 
 
 @inline
-def room(state: LadderTables) -> int:
+def free_capacity(state: LadderTables) -> int:
     """Return how many more orders can certainly be enqueued."""
     return min(spare(state.level_pool, state.levels), spare(state.page_pool, state.pages))

@@ -7,19 +7,23 @@ from twinbook.engine.state.pool import NIL
 
 
 @compiled
-def check(state: LadderTables, half_index: int) -> None:
+def check(state: LadderTables, side_index: int) -> None:
     """Raise AssertionError if a half's pages or one of its queues is broken."""
-    half = state.halves[half_index]
-    assert half.best == first_level(state, half.root), "the best level is not the pages' first"
-    index = half.best
+    book_side = state.halves[side_index]
+    assert book_side.best == first_level(state, book_side.root), (
+        "the best level is not the pages' first"
+    )
+    index = book_side.best
     while index != NIL:
         _check_queue(state, state.levels[index])
-        assert _climb(state, index) == half.root, "a level does not hang from its root"
+        assert _check_ancestors(state, index) == book_side.root, (
+            "a level does not hang from its root"
+        )
         index = next_level(state, index)
 
 
 @compiled
-def _climb(state: LadderTables, level: int) -> int:
+def _check_ancestors(state: LadderTables, level: int) -> int:
     """Check the pages above a level, and return the topmost."""
     key = key_of(state, level)
     child, index, shift = level, state.levels[level].page, -1

@@ -14,16 +14,16 @@ KEY_OF_RANK_ZERO = 2**60  # makes the key of every price positive
 
 
 @inline
-def level_at(state: LadderTables, half: int, rank: int) -> int:
+def level_at(state: LadderTables, side_index: int, rank: int) -> int:
     """Return the level of that rank, making an empty one if there is none."""
     key = rank + KEY_OF_RANK_ZERO
-    page, child = NIL, state.halves[half].root
+    page, child = NIL, state.halves[side_index].root
     while child < NIL and covers(state.pages[-child], key):
         page = -child
         child = rung(state, page, digit(state.pages[page], key)).child
     if child > NIL and state.levels[child].rank == rank:
         return child
-    return _add_level(state, half, rank, page, child)
+    return _add_level(state, side_index, rank, page, child)
 
 
 @inline
@@ -43,11 +43,11 @@ def next_level(state: LadderTables, level: int) -> int:
 def drop_level(state: LadderTables, index: int) -> None:
     """Remove an empty level, and its page if that leaves a single child."""
     level = state.levels[index]
-    half = state.halves[level.half]
-    if half.best == index:
-        half.best = next_level(state, index)
+    book_side = state.halves[level.half]
+    if book_side.best == index:
+        book_side.best = next_level(state, index)
     if level.page == NIL:
-        half.root = NIL
+        book_side.root = NIL
     else:
         page = state.pages[level.page]
         position = digit(page, key_of(state, index))
@@ -55,7 +55,7 @@ def drop_level(state: LadderTables, index: int) -> None:
         page.occupied ^= 1 << position
         if page.occupied & (page.occupied - 1) == 0:
             last = rung(state, level.page, lowest_bit(page.occupied))
-            _hang(state, half, page.page, last.child)
+            _attach(state, book_side, page.page, last.child)
             last.child = NIL
             give_back(state.page_pool, state.pages, level.page)
     give_back(state.level_pool, state.levels, index)
@@ -94,38 +94,38 @@ def rung(state: LadderTables, page: int, position: int) -> Rung:
 
 
 @compiled
-def _add_level(state: LadderTables, half_index: int, rank: int, page: int, occupant: int) -> int:
+def _add_level(state: LadderTables, side_index: int, rank: int, page: int, occupant: int) -> int:
     """Hang a new level from `page`, sharing a new page with whatever occupies its rung."""
-    half = state.halves[half_index]
+    book_side = state.halves[side_index]
     index = take(state.level_pool, state.levels)
     level = state.levels[index]
     clear(level)
     level.rank = rank
-    level.half = half_index
+    level.half = side_index
     if occupant != NIL:
         shared = take(state.page_pool, state.pages)
         row = state.pages[shared]
         row.occupied = 0
         row.key = key_of(state, index)
         row.shift = highest_bit(row.key ^ key_of(state, occupant)) // DIGIT_BITS * DIGIT_BITS
-        _hang(state, half, page, -shared)
-        _hang(state, half, shared, occupant)
+        _attach(state, book_side, page, -shared)
+        _attach(state, book_side, shared, occupant)
         page = shared
-    _hang(state, half, page, index)
-    if half.best == NIL or rank < state.levels[half.best].rank:
-        half.best = index
+    _attach(state, book_side, page, index)
+    if book_side.best == NIL or rank < state.levels[book_side.best].rank:
+        book_side.best = index
     return index
 
 
 @inline
-def _hang(state: LadderTables, half: BookSide, page: int, child: int) -> None:
+def _attach(state: LadderTables, book_side: BookSide, page: int, child: int) -> None:
     """Put a level or a page on its rung of `page`, or at the root if that is NIL."""
     if child < NIL:
         state.pages[-child].page = page
     else:
         state.levels[child].page = page
     if page == NIL:
-        half.root = child
+        book_side.root = child
     else:
         position = digit(state.pages[page], key_of(state, child))
         rung(state, page, position).child = child

@@ -5,7 +5,7 @@ from twinbook.engine.books.pin.chain import (
     enqueue,
     first_order,
     next_order,
-    prefetch_place,
+    prefetch_links,
 )
 from twinbook.engine.books.pin.invariants import check
 from twinbook.engine.books.pin.rows import MAX_CAPACITY, PinTables
@@ -19,16 +19,16 @@ __all__ = [
     "drop_level",
     "enqueue",
     "first_order",
+    "free_capacity",
     "level_at",
     "next_level",
     "next_order",
-    "prefetch_place",
-    "room",
+    "prefetch_links",
 ]
 
 
 @inline
-def room(state: PinTables) -> int:
+def free_capacity(state: PinTables) -> int:
     """Return how many more orders can certainly be enqueued."""
     nodes = len(state.nodes) - 1 - state.arena.nodes
     slots = len(state.slots) - state.arena.slots

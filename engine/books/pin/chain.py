@@ -24,7 +24,7 @@ def enqueue(state: PinTables, level_index: int, order: int) -> None:
     """Append an order to the last node, freeing a slot there or adding a node if it is full."""
     level = state.levels[level_index]
     if unlikely(state.nodes[level.tail].free_slots == 0):
-        _make_room(state, level)
+        _ensure_free_slot(state, level)
     _append(state, level.tail, order)
 
 
@@ -56,7 +56,7 @@ def next_order(state: PinTables, order_index: int) -> int:
 
 
 @inline
-def prefetch_place(state: PinTables, order: int) -> None:
+def prefetch_links(state: PinTables, order: int) -> None:
     """Start fetching what `dequeue` will need."""
     prefetch(state.nodes[state.orders[order].node], 0)
     prefetch(state.slots[state.orders[order].slot], 0)
@@ -69,14 +69,14 @@ def slot_of(state: PinTables, node: Node, position: int) -> Slot:
 
 
 @compiled
-def _make_room(state: PinTables, level: PinLevel) -> None:
+def _ensure_free_slot(state: PinTables, level: PinLevel) -> None:
     """Row NIL, the last node of a new level, is always full."""
-    if level.tail == NIL or not _cascade(state, level.tail):
+    if level.tail == NIL or not _push_forward(state, level.tail):
         _add_node(state, level)
 
 
 @inline
-def _cascade(state: PinTables, last: int) -> bool:
+def _push_forward(state: PinTables, last: int) -> bool:
     """Free a slot of the full last node, if a node within `MAX_HOPS` of it has one.
 
     Each hop is the paper's Push Forward: a node's first order becomes the last of the node ahead,

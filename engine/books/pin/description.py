@@ -5,7 +5,7 @@ from twinbook.engine.books.pin.rows import NO_SLOT, PinTables
 from twinbook.engine.books.pin.tree import clear_vacancy
 from twinbook.engine.compiler.jit import entry
 from twinbook.engine.state.pool import NIL
-from twinbook.engine.state.rows import HALVES
+from twinbook.engine.state.rows import BOOK_SIDES
 from twinbook.engine.structs import Rows, Struct, i32, i64
 
 
@@ -37,12 +37,12 @@ def describe(state: PinTables) -> dict[str, Rows]:
 @entry
 def _describe(state: PinTables, levels: Rows, nodes: Rows) -> tuple[int, int]:
     level_count = node_count = 0
-    for half in range(HALVES * state.venue.instruments):
-        clear_vacancy(state, state.halves[half])
-        index = state.halves[half].best
+    for side_index in range(BOOK_SIDES * state.venue.instruments):
+        clear_vacancy(state, state.halves[side_index])
+        index = state.halves[side_index].best
         while index != NIL:
             level, row = state.levels[index], levels[level_count]
-            row.rank, row.half, row.height = level.rank, half, level.height
+            row.rank, row.half, row.height = level.rank, side_index, level.height
             row.orders = level.orders
             node_index = level.head
             while node_index != NIL:

@@ -2,21 +2,23 @@
 
 from twinbook.engine.books.pin.chain import slot_of
 from twinbook.engine.books.pin.rows import MAX_CAPACITY, NO_SLOT, PinLevel, PinTables
-from twinbook.engine.books.pin.tree import lean
+from twinbook.engine.books.pin.tree import balance_of
 from twinbook.engine.compiler.jit import compiled
 from twinbook.engine.state.pool import NIL
 
 
 @compiled
-def check(state: PinTables, half_index: int) -> None:
+def check(state: PinTables, side_index: int) -> None:
     """Raise AssertionError if a half's tree or one of its chains is broken."""
-    half = state.halves[half_index]
+    book_side = state.halves[side_index]
     assert state.levels[NIL].height == 0, "the empty tree has a height"
-    assert half.root == NIL or state.levels[half.root].parent == NIL, "the root has a parent"
-    better, index = NIL, _leftmost(state, half.root)
-    vacant = half.vacant
+    assert book_side.root == NIL or state.levels[book_side.root].parent == NIL, (
+        "the root has a parent"
+    )
+    better, index = NIL, _leftmost(state, book_side.root)
+    vacant = book_side.vacant
     first = state.levels[index].worse if index != NIL and index == vacant else index
-    assert half.best == first, "the best level is not the tree's first"
+    assert book_side.best == first, "the best level is not the tree's first"
     while index != NIL:
         level = state.levels[index]
         assert level.better == better, "neighbour links disagree"
@@ -53,7 +55,7 @@ def _check_balance(state: PinTables, index: int) -> None:
         assert child == NIL or state.levels[child].parent == index, "a child has another parent"
     tallest = max(state.levels[level.left].height, state.levels[level.right].height)
     assert level.height == tallest + 1, "a level's height is wrong"
-    assert abs(lean(state, index)) <= 1, "the tree is out of balance"
+    assert abs(balance_of(state, index)) <= 1, "the tree is out of balance"
 
 
 @compiled

@@ -20,16 +20,16 @@ HINT_STRIDE = 10_125  # HINTS over the golden ratio, which keeps the halves' hin
 
 
 @inline
-def level_at(state: PinTables, half: int, rank: int) -> int:
+def level_at(state: PinTables, side_index: int, rank: int) -> int:
     """Return the level of that rank, making an empty one if there is none."""
-    hint = state.hints[(rank + half * HINT_STRIDE) & (HINTS - 1)]
+    hint = state.hints[(rank + side_index * HINT_STRIDE) & (HINTS - 1)]
     level = state.levels[hint.level]
-    if not (level.rank == rank) & (level.half == half) & (level.orders > 0):
-        vacant = state.halves[half].vacant
+    if not (level.rank == rank) & (level.half == side_index) & (level.orders > 0):
+        vacant = state.halves[side_index].vacant
         if _fits(state, vacant, rank):
-            hint.level = _reoccupy(state, state.halves[half], vacant, rank)
+            hint.level = _reoccupy(state, state.halves[side_index], vacant, rank)
         else:
-            hint.level = _find_or_splice(state, half, rank)
+            hint.level = _find_or_splice(state, side_index, rank)
     return hint.level
 
 
@@ -45,18 +45,18 @@ def next_level(state: PinTables, level: int) -> int:
 def drop_level(state: PinTables, index: int) -> None:
     """Make an empty level the vacant one."""
     level = state.levels[index]
-    half = state.halves[level.half]
-    clear_vacancy(state, half)
-    half.vacant = index
-    half.best = level.worse if half.best == index else half.best
+    book_side = state.halves[level.half]
+    clear_vacancy(state, book_side)
+    book_side.vacant = index
+    book_side.best = level.worse if book_side.best == index else book_side.best
 
 
 @inline
-def clear_vacancy(state: PinTables, half: BookSide) -> None:
+def clear_vacancy(state: PinTables, book_side: BookSide) -> None:
     """Take a vacant level out of its tree."""
-    if half.vacant != NIL:
-        _remove(state, half.vacant)
-        half.vacant = NIL
+    if book_side.vacant != NIL:
+        _remove(state, book_side.vacant)
+        book_side.vacant = NIL
 
 
 @inline
@@ -69,11 +69,11 @@ def _fits(state: PinTables, index: int, rank: int) -> bool:
 
 
 @inline
-def _reoccupy(state: PinTables, half: BookSide, index: int, rank: int) -> int:
+def _reoccupy(state: PinTables, book_side: BookSide, index: int, rank: int) -> int:
     level = state.levels[index]
     level.rank, level.smallest = rank, 0
-    half.vacant = NIL
-    half.best = index if level.better == NIL else half.best
+    book_side.vacant = NIL
+    book_side.best = index if level.better == NIL else book_side.best
     return index
 
 
@@ -81,17 +81,17 @@ def _reoccupy(state: PinTables, half: BookSide, index: int, rank: int) -> int:
 def _remove(state: PinTables, index: int) -> None:
     levels = state.levels
     level = levels[index]
-    half = state.halves[level.half]
+    side_index = state.halves[level.half]
     drop_node(state, level, level.head)
     if level.left == NIL or level.right == NIL:
         lowest_change = level.parent
-        _replace(state, half, index, level.right if level.left == NIL else level.left)
+        _replace(state, side_index, index, level.right if level.left == NIL else level.left)
     else:
-        lowest_change = _graft_neighbour(state, half, index)
+        lowest_change = _graft_neighbour(state, side_index, index)
     levels[level.better].worse = level.worse
     levels[level.worse].better = level.better
     give_back(state.level_pool, levels, index)
-    _rebalance(state, half, lowest_change)
+    _rebalance(state, side_index, lowest_change)
 
 
 @inline
@@ -116,27 +116,27 @@ def _nearest(state: PinTables, best: int, rank: int) -> int:
 
 
 @compiled
-def _find_or_splice(state: PinTables, half: int, rank: int) -> int:
-    index = _nearest(state, state.halves[half].best, rank)
+def _find_or_splice(state: PinTables, side_index: int, rank: int) -> int:
+    index = _nearest(state, state.halves[side_index].best, rank)
     if index != NIL and state.levels[index].rank == rank:
         return index
-    return _splice(state, half, rank, index)
+    return _splice(state, side_index, rank, index)
 
 
 @inline
-def _splice(state: PinTables, half_index: int, rank: int, parent: int) -> int:
+def _splice(state: PinTables, side_index: int, rank: int, parent: int) -> int:
     """Attach a new level at the free child link of `parent`, one of its two neighbours."""
     levels = state.levels
-    half = state.halves[half_index]
+    book_side = state.halves[side_index]
     index = take(state.level_pool, levels)
     level = levels[index]
     clear(level)
     level.rank = rank
-    level.half = half_index
+    level.half = side_index
     level.parent = parent
     level.height = 1
     if parent == NIL:
-        half.root = index
+        book_side.root = index
     elif rank < levels[parent].rank:
         levels[parent].left = index
         level.better, level.worse = levels[parent].better, parent
@@ -146,38 +146,38 @@ def _splice(state: PinTables, half_index: int, rank: int, parent: int) -> int:
     levels[level.better].worse = index
     levels[level.worse].better = index
     if level.better == NIL:
-        half.best = index
-    _rebalance(state, half, parent)
+        book_side.best = index
+    _rebalance(state, book_side, parent)
     return index
 
 
 @inline
-def _graft_neighbour(state: PinTables, half: BookSide, index: int) -> int:
+def _graft_neighbour(state: PinTables, book_side: BookSide, index: int) -> int:
     """Put a level's worse neighbour in its place, and return the lowest level that changed."""
     levels = state.levels
     level = levels[index]
-    heir = levels[level.worse]
+    successor = levels[level.worse]
     lowest_change = level.worse
-    if heir.parent != index:
-        lowest_change = heir.parent
-        _replace(state, half, level.worse, heir.right)
-        heir.right = level.right
-        levels[heir.right].parent = level.worse
-    _replace(state, half, index, level.worse)
-    heir.left = level.left
-    levels[heir.left].parent = level.worse
-    heir.height = level.height
+    if successor.parent != index:
+        lowest_change = successor.parent
+        _replace(state, book_side, level.worse, successor.right)
+        successor.right = level.right
+        levels[successor.right].parent = level.worse
+    _replace(state, book_side, index, level.worse)
+    successor.left = level.left
+    levels[successor.left].parent = level.worse
+    successor.height = level.height
     return lowest_change
 
 
 @inline
-def _replace(state: PinTables, half: BookSide, old: int, new: int) -> None:
+def _replace(state: PinTables, book_side: BookSide, old: int, new: int) -> None:
     """Hang `new` where `old` hangs."""
     levels = state.levels
     parent = levels[old].parent
     levels[new].parent = parent
     if parent == NIL:
-        half.root = new
+        book_side.root = new
     elif levels[parent].left == old:
         levels[parent].left = new
     else:
@@ -185,13 +185,13 @@ def _replace(state: PinTables, half: BookSide, old: int, new: int) -> None:
 
 
 @inline
-def _rebalance(state: PinTables, half: BookSide, index: int) -> None:
+def _rebalance(state: PinTables, book_side: BookSide, index: int) -> None:
     """Restore heights and balance upwards from `index`, until a subtree keeps its height."""
     levels = state.levels
     while index != NIL:
         old_height = levels[index].height
-        if abs(lean(state, index)) > 1:
-            index = _straighten(state, half, index)
+        if abs(balance_of(state, index)) > 1:
+            index = _rotate_to_balance(state, book_side, index)
         else:
             _measure(state, index)
         if levels[index].height == old_height:
@@ -200,7 +200,7 @@ def _rebalance(state: PinTables, half: BookSide, index: int) -> None:
 
 
 @inline
-def lean(state: PinTables, index: int) -> int:
+def balance_of(state: PinTables, index: int) -> int:
     """Return how much taller a level's right subtree is than its left."""
     level = state.levels[index]
     return state.levels[level.right].height - state.levels[level.left].height
@@ -213,26 +213,26 @@ def _measure(state: PinTables, index: int) -> None:
 
 
 @compiled
-def _straighten(state: PinTables, half: BookSide, index: int) -> int:
+def _rotate_to_balance(state: PinTables, book_side: BookSide, index: int) -> int:
     """Balance a subtree with one rotation or two, and return its new top."""
     level = state.levels[index]
-    tilt = lean(state, index)
-    top = level.right if tilt > 0 else level.left
-    if lean(state, top) * tilt < 0:
-        top = state.levels[top].left if tilt > 0 else state.levels[top].right
-        _rotate_up(state, half, top)
-    _rotate_up(state, half, top)
+    balance = balance_of(state, index)
+    top = level.right if balance > 0 else level.left
+    if balance_of(state, top) * balance < 0:
+        top = state.levels[top].left if balance > 0 else state.levels[top].right
+        _rotate_up(state, book_side, top)
+    _rotate_up(state, book_side, top)
     return top
 
 
 @inline
-def _rotate_up(state: PinTables, half: BookSide, index: int) -> None:
+def _rotate_up(state: PinTables, book_side: BookSide, index: int) -> None:
     """Lift a level above its parent."""
     levels = state.levels
     level = levels[index]
     parent_index = level.parent
     parent = levels[parent_index]
-    _replace(state, half, parent_index, index)
+    _replace(state, book_side, parent_index, index)
     if parent.left == index:
         inner = level.right
         parent.left, level.right = inner, parent_index

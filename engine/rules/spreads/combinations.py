@@ -41,9 +41,9 @@ def resolve(state: State, command: Command) -> Reason:
 
 
 @compiled
-def withdraw(state: State, most_legs: int) -> None:
+def withdraw(state: State, max_spread_legs: int) -> None:
     """Take back the combination that was just listed, because its first order was rejected."""
-    state.venue.most_legs = most_legs
+    state.venue.max_spread_legs = max_spread_legs
     state.venue.instruments -= 1
     unlink(state, state.venue.instruments)
     clear(state.instruments[state.venue.instruments])
@@ -53,12 +53,16 @@ def withdraw(state: State, most_legs: int) -> None:
 def _list(state: State) -> int:
     """List the draft. It keeps its first leg's hours, so that DAY orders end with the leg's."""
     number = state.venue.instruments
-    market = state.instruments[number]
-    leg = state.instruments[state.legs[market.first_leg].instrument]
-    set_defaults(market)
-    market.days, market.opening_auction, market.open = leg.days, leg.opening_auction, leg.open
-    market.closing_auction, market.close = leg.closing_auction, leg.close
-    market.schedule_due = wake_by(state, next_change(state, market))
+    instrument = state.instruments[number]
+    leg = state.instruments[state.legs[instrument.first_leg].instrument]
+    set_defaults(instrument)
+    instrument.days, instrument.opening_auction, instrument.open = (
+        leg.days,
+        leg.opening_auction,
+        leg.open,
+    )
+    instrument.closing_auction, instrument.close = leg.closing_auction, leg.close
+    instrument.schedule_due = wake_by(state, next_change(state, instrument))
     state.venue.instruments += 1
     link(state, number)
     return number

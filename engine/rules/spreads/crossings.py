@@ -9,7 +9,7 @@ from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.records import NO_RANK, UNKNOWN, Side
 from twinbook.engine.rules.spreads.legs import bounded, is_trading, legs_of, side_on
 from twinbook.engine.state.pool import NIL
-from twinbook.engine.state.resting_orders import half_at, opposite, rank_of
+from twinbook.engine.state.resting_orders import book_side_at, opposite, rank_of
 from twinbook.engine.state.rows import InstrumentRow, Order, QueueKind
 from twinbook.engine.state.tables import State
 
@@ -38,9 +38,9 @@ def prune(state: State) -> None:
     """Take the spreads that no longer cross off the list, but for those that cannot trade now."""
     following, state.venue.last_crossed = state.venue.last_crossed, 0
     while following:
-        spread, market = following - 1, state.instruments[following - 1]
-        following, market.crossed = market.crossed_before, False
-        if not _all_trading(state, market):
+        spread, instrument = following - 1, state.instruments[following - 1]
+        following, instrument.crossed = instrument.crossed_before, False
+        if not _all_trading(state, instrument):
             add(state, spread)
             continue
         for side in (Side.BUY.value, Side.SELL.value):
@@ -51,10 +51,10 @@ def prune(state: State) -> None:
 @inline
 def add(state: State, spread: int) -> None:
     """Put a spread on the list."""
-    market = state.instruments[spread]
-    if not market.crossed:
-        market.crossed = True
-        market.crossed_before, state.venue.last_crossed = state.venue.last_crossed, spread + 1
+    instrument = state.instruments[spread]
+    if not instrument.crossed:
+        instrument.crossed = True
+        instrument.crossed_before, state.venue.last_crossed = state.venue.last_crossed, spread + 1
 
 
 @compiled
@@ -108,12 +108,12 @@ def _all_trading(state: State, spread: InstrumentRow) -> bool:
 
 
 @inline
-def _best(state: State, instrument: int, side: int) -> int:
-    level = half_at(state, instrument, QueueKind.SHOWN, side).best
+def _best(state: State, instrument_id: int, side: int) -> int:
+    level = book_side_at(state, instrument_id, QueueKind.SHOWN, side).best
     return NO_RANK if level == NIL else state.levels[level].rank
 
 
 @inline
-def _best_leg(state: State, instrument: int, side: int) -> int:
-    level = half_at(state, instrument, QueueKind.SHOWN, side).best
+def _best_leg(state: State, instrument_id: int, side: int) -> int:
+    level = book_side_at(state, instrument_id, QueueKind.SHOWN, side).best
     return NO_RANK if level == NIL else bounded(state.levels[level].rank)

@@ -5,16 +5,16 @@ from twinbook.engine.records import ABSENT, MAX_LEG_PRICE, MAX_PRICE
 from twinbook.engine.rules.bands import reference_of, width
 from twinbook.engine.rules.spreads.legs import bounded, legs_of, side_on
 from twinbook.engine.state.pool import NIL
-from twinbook.engine.state.resting_orders import half_at, opposite, rank_of
+from twinbook.engine.state.resting_orders import book_side_at, opposite, rank_of
 from twinbook.engine.state.rows import InstrumentRow, LegRow, Order, QueueKind
 from twinbook.engine.state.tables import State
 
 
 @compiled
-def largest_ratio(state: State, market: InstrumentRow) -> int:
+def largest_ratio(state: State, instrument: InstrumentRow) -> int:
     """Return the most lots that one lot trades on any leg; for an outright, 1."""
     largest = 1
-    for index in legs_of(market):
+    for index in legs_of(instrument):
         largest = max(largest, abs(state.legs[index].ratio))
     return largest
 
@@ -44,9 +44,9 @@ def breaks_collar(state: State, order: Order) -> bool:
     for index in legs_of(state.instruments[order.instrument]):
         leg = state.legs[index]
         outright = state.instruments[leg.instrument]
-        if collar_bp and outright.settled_price != ABSENT:
-            beyond = outright.trade_price - outright.settled_price
-            reach = width(outright.settled_price, collar_bp)
+        if collar_bp and outright.collar_reference != ABSENT:
+            beyond = outright.trade_price - outright.collar_reference
+            reach = width(outright.collar_reference, collar_bp)
             breaks |= rank_of(opposite(side_on(leg, order.side)), beyond) > reach
     return breaks
 
@@ -70,5 +70,7 @@ def _leg_price(state: State, order: Order, leg: LegRow) -> int:
     """Return the larger in size of the last price and the quote that the order meets, or -1."""
     reference = reference_of(state.instruments[leg.instrument])
     price = -1 if reference == ABSENT else abs(reference)
-    best = half_at(state, leg.instrument, QueueKind.SHOWN, opposite(side_on(leg, order.side))).best
+    best = book_side_at(
+        state, leg.instrument, QueueKind.SHOWN, opposite(side_on(leg, order.side))
+    ).best
     return bounded(price if best == NIL else max(price, abs(state.levels[best].rank)))

@@ -21,7 +21,7 @@ from twinbook.engine.rules.spreads.routes import (
 )
 from twinbook.engine.state.event_writer import report_spread_fill
 from twinbook.engine.state.pool import NIL
-from twinbook.engine.state.resting_orders import cut_slice, opposite, reduce, touch
+from twinbook.engine.state.resting_orders import cut_slice, mark_dirty, opposite, reduce
 from twinbook.engine.state.rows import LegRow, Order
 from twinbook.engine.state.tables import State
 
@@ -89,15 +89,15 @@ def _match(state: State, arriving: Order, resting: int, route: Route) -> Reason:
     order = arriving if resting == NIL else state.orders[resting]
     price_route(state, order.instrument, order.side, route.near, route.far, NO_PROBE)
     calendar = NIL
-    touch(state, order.instrument)
+    mark_dirty(state, order.instrument)
     for index in legs_of(state.instruments[order.instrument]):
         leg = state.legs[index]
-        touch(state, leg.instrument)
+        mark_dirty(state, leg.instrument)
         if is_shared(state, leg, route.far):
             far = state.legs[route.far]
             calendar = _first(state, far.spread, side_on(far, opposite(side_on(leg, order.side))))
-            touch(state, far.spread)
-            touch(state, far.partner)
+            mark_dirty(state, far.spread)
+            mark_dirty(state, far.partner)
     if breaks_collar(state, order):
         return _end(state, resting, Reason.PRICE_COLLAR)
     if calendar != NIL and breaks_collar(state, state.orders[calendar]):
@@ -238,6 +238,6 @@ def _level_met(state: State, order: Order, leg: LegRow) -> int:
 
 
 @inline
-def _first(state: State, instrument: int, side: int) -> int:
-    level = top_level(state, instrument, side, NO_PROBE)
+def _first(state: State, instrument_id: int, side: int) -> int:
+    level = top_level(state, instrument_id, side, NO_PROBE)
     return NIL if level == NIL else state.book.first_order(state, level)

@@ -19,9 +19,9 @@ def side_on(leg: LegRow, side: int) -> int:
 
 
 @inline
-def is_trading(market: InstrumentRow) -> bool:
+def is_trading(instrument: InstrumentRow) -> bool:
     """Tell whether orders trade as they arrive."""
-    return market.phase == Phase.CONTINUOUS or market.phase == Phase.LIMIT_STATE
+    return instrument.phase == Phase.CONTINUOUS or instrument.phase == Phase.LIMIT_STATE
 
 
 @inline

@@ -36,12 +36,12 @@ def draft_legs(state: State) -> int:
                 continue
             if count == MAX_LEGS:
                 return INVALID
-            place = first + count
-            while place > first and state.legs[place - 1].instrument > word & 0xFFFFFFFF:
-                copy(state.legs[place], state.legs[place - 1])
-                place -= 1
-            clear(state.legs[place])
-            state.legs[place].instrument, state.legs[place].ratio = word & 0xFFFFFFFF, word >> 32
+            index = first + count
+            while index > first and state.legs[index - 1].instrument > word & 0xFFFFFFFF:
+                copy(state.legs[index], state.legs[index - 1])
+                index -= 1
+            clear(state.legs[index])
+            state.legs[index].instrument, state.legs[index].ratio = word & 0xFFFFFFFF, word >> 32
             count += 1
     return count
 
@@ -107,7 +107,7 @@ def find_spread(state: State, draft: InstrumentRow) -> tuple[int, int]:
 def link(state: State, number: int) -> None:
     """Enter a weighed spread among the uses of each of its outrights."""
     spread, venue = state.instruments[number], state.venue
-    spread.linked = spread.unsettled = True
+    spread.linked = spread.needs_cascade = True
     for index in legs_of(spread):
         leg = state.legs[index]
         outright = state.instruments[leg.instrument]
@@ -115,9 +115,9 @@ def link(state: State, number: int) -> None:
         is_calendar = spread.legs == 2 and leg.ratio == -other.ratio and leg.weight == other.weight
         leg.spread, leg.partner = number, other.instrument if is_calendar else UNKNOWN
         leg.earlier_use, outright.last_use = outright.last_use, index
-        outright.linked = outright.unsettled = True
+        outright.linked = outright.needs_cascade = True
     venue.legs += spread.legs
-    venue.most_legs = max(venue.most_legs, spread.legs)
+    venue.max_spread_legs = max(venue.max_spread_legs, spread.legs)
     venue.combinations += spread.name == NIL
 
 

@@ -9,7 +9,7 @@ from twinbook.engine.records import ABSENT, MAX_PRICE, Side
 from twinbook.engine.rules.bands import reference_of
 from twinbook.engine.rules.spreads.legs import bounded, common_factor, legs_of, price_range, side_on
 from twinbook.engine.state.pool import NIL
-from twinbook.engine.state.resting_orders import half_at, rank_of
+from twinbook.engine.state.resting_orders import book_side_at, rank_of
 from twinbook.engine.state.rows import InstrumentRow, LegRow, QueueKind
 from twinbook.engine.state.tables import State
 
@@ -22,7 +22,7 @@ def anchor_legs(state: State, spread: InstrumentRow) -> None:
         leg.anchor = reference_of(state.instruments[leg.instrument])
         leg.bid, leg.ask = -MAX_PRICE, MAX_PRICE
         for side in (Side.BUY.value, Side.SELL.value):
-            best = half_at(state, leg.instrument, QueueKind.SHOWN, side).best
+            best = book_side_at(state, leg.instrument, QueueKind.SHOWN, side).best
             rank = state.levels[best].rank
             if best != NIL and side == Side.BUY:
                 leg.bid = bounded(-rank)
@@ -62,16 +62,16 @@ def _split_from(
 ) -> bool:
     """Count in signed prices: those of the legs that the spread's buyer sells are negated."""
     for turn in range(spread.legs):
-        least = most = step = 0  # of what the later legs can add up to
+        minimum = maximum = step = 0  # of what the later legs can add up to
         for later in range(turn + 1, spread.legs):
             leg = _leg_at(state, spread, start + later)
             lowest, highest = _signed_range(state, leg, in_quotes)
-            least, most = least + leg.weight * lowest, most + leg.weight * highest
+            minimum, maximum = minimum + leg.weight * lowest, maximum + leg.weight * highest
             step = common_factor(step, leg.weight)
         leg = _leg_at(state, spread, start + turn)
         lowest, highest = _signed_range(state, leg, in_quotes)
-        lowest = max(lowest, -((most - rest) // leg.weight))
-        highest = min(highest, (rest - least) // leg.weight)
+        lowest = max(lowest, -((maximum - rest) // leg.weight))
+        highest = min(highest, (rest - minimum) // leg.weight)
         price = _nearest(leg, lowest, highest, rest, max(1, step))
         if price == ABSENT:
             return False

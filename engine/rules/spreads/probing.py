@@ -37,21 +37,21 @@ def probe_route(state: State, taker: Order, route: Route, wanted: int, probe: in
             leg, taking = state.legs[index], level
             if index == route.near:
                 continue
-            instrument, met_side = leg.instrument, opposite(side_on(leg, side))
+            instrument_id, met_side = leg.instrument, opposite(side_on(leg, side))
             if is_shared(state, leg, route.far):
                 far = state.legs[route.far]
                 taking, left = top(state, far.spread, side_on(far, met_side), probe)
-                instrument, units = far.partner, min(units, left)
+                instrument_id, units = far.partner, min(units, left)
                 if using:
                     use_up(state, far.spread, side_on(far, met_side), units, probe)
                 elif _meets_own(state, taker, level, taking) or _breaks_a_collar(
                     state, taker, taking
                 ):
                     return -1
-            met, left = top(state, instrument, met_side, probe)
+            met, left = top(state, instrument_id, met_side, probe)
             units = min(units, left // abs(leg.ratio))
             if using:
-                use_up(state, instrument, met_side, units * abs(leg.ratio), probe)
+                use_up(state, instrument_id, met_side, units * abs(leg.ratio), probe)
             elif _meets_own(state, taker, taking, met):
                 return -1
     if route.near != NIL:

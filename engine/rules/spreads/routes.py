@@ -14,7 +14,7 @@ from twinbook.engine.records import NO_RANK, UNKNOWN, Side
 from twinbook.engine.rules.bands import is_inside
 from twinbook.engine.rules.spreads.legs import is_trading, legs_of, price_range, side_on
 from twinbook.engine.state.pool import NIL
-from twinbook.engine.state.resting_orders import half_at, opposite, rank_of
+from twinbook.engine.state.resting_orders import book_side_at, opposite, rank_of
 from twinbook.engine.state.rows import QueueKind
 from twinbook.engine.state.tables import State
 
@@ -31,15 +31,15 @@ NO_ROUTE = Route(NO_RANK, NIL, NIL)
 
 
 @compiled
-def best_route(state: State, instrument: int, side: int, qty: int, probe: int) -> Route:
+def best_route(state: State, instrument_id: int, side: int, qty: int, probe: int) -> Route:
     """Return the best implied price on one side of a book, for an order of `qty`.
 
     At one price a first generation goes before a second, and then the spread listed first.
     """
-    market = state.instruments[instrument]
-    if market.legs:
-        return _best_through(state, instrument, opposite(side), NIL, probe)
-    best, near = NO_ROUTE, market.last_use
+    instrument = state.instruments[instrument_id]
+    if instrument.legs:
+        return _best_through(state, instrument_id, opposite(side), NIL, probe)
+    best, near = NO_ROUTE, instrument.last_use
     while near != NIL:
         leg = state.legs[near]
         spread_side = side_on(leg, side)
@@ -57,8 +57,8 @@ def price_route(state: State, spread: int, side: int, near: int, far: int, probe
 
     `side` is the spread order's. Each leg and each spread is left with its `trade_price`.
     """
-    market, total = state.instruments[spread], 0
-    for index in legs_of(market):
+    instrument, total = state.instruments[spread], 0
+    for index in legs_of(instrument):
         leg = state.legs[index]
         if index == near:
             continue
@@ -84,28 +84,28 @@ def price_route(state: State, spread: int, side: int, near: int, far: int, probe
 
 
 @inline
-def top(state: State, instrument: int, side: int, probe: int) -> tuple[int, int]:
+def top(state: State, instrument_id: int, side: int, probe: int) -> tuple[int, int]:
     """Return the best level of shown orders, or NIL, and the quantity that is left there."""
-    level, used = half_at(state, instrument, QueueKind.SHOWN, side).best, 0
+    level, used = book_side_at(state, instrument_id, QueueKind.SHOWN, side).best, 0
     if probe != NO_PROBE:
-        cursor = state.cursors[2 * instrument + side - Side.BUY]
+        cursor = state.cursors[2 * instrument_id + side - Side.BUY]
         if cursor.probe == probe:
             level, used = cursor.level, cursor.used
     return level, state.levels[level].qty - used
 
 
 @inline
-def top_level(state: State, instrument: int, side: int, probe: int) -> int:
+def top_level(state: State, instrument_id: int, side: int, probe: int) -> int:
     """Return the level of `top` alone."""
-    level, _ = top(state, instrument, side, probe)
+    level, _ = top(state, instrument_id, side, probe)
     return level
 
 
 @compiled
-def use_up(state: State, instrument: int, side: int, qty: int, probe: int) -> None:
+def use_up(state: State, instrument_id: int, side: int, qty: int, probe: int) -> None:
     """Hide some of the best level from the rest of a probe."""
-    level, left = top(state, instrument, side, probe)
-    cursor = state.cursors[2 * instrument + side - Side.BUY]
+    level, left = top(state, instrument_id, side, probe)
+    cursor = state.cursors[2 * instrument_id + side - Side.BUY]
     cursor.probe, cursor.level, cursor.used = probe, level, state.levels[level].qty - left + qty
     if qty == left:
         cursor.level, cursor.used = state.book.next_level(state, level), 0
@@ -141,8 +141,8 @@ def _is_as_short(route: Route, other: Route) -> bool:
 
 
 @inline
-def _book_rank(state: State, instrument: int, side: int, qty: int, probe: int) -> int:
-    level, left = top(state, instrument, side, probe)
+def _book_rank(state: State, instrument_id: int, side: int, qty: int, probe: int) -> int:
+    level, left = top(state, instrument_id, side, probe)
     return state.levels[level].rank if level != NIL and left >= qty else NO_RANK
 
 
@@ -158,15 +158,15 @@ def _calendar_rank(state: State, far: int, side: int, probe: int) -> int:
 
 
 @inline
-def _set_leg_price(state: State, instrument: int, side: int, rank: int) -> bool:
-    market = state.instruments[instrument]
-    lowest, highest = price_range(market)
-    market.trade_price = rank_of(side, rank)
-    return is_trading(market) and lowest <= market.trade_price <= highest
+def _set_leg_price(state: State, instrument_id: int, side: int, rank: int) -> bool:
+    instrument = state.instruments[instrument_id]
+    lowest, highest = price_range(instrument)
+    instrument.trade_price = rank_of(side, rank)
+    return is_trading(instrument) and lowest <= instrument.trade_price <= highest
 
 
 @inline
 def _set_spread_price(state: State, spread: int, side: int, rank: int) -> bool:
-    market = state.instruments[spread]
-    market.trade_price = rank_of(side, rank)
-    return is_trading(market) and is_inside(market, market.trade_price)
+    instrument = state.instruments[spread]
+    instrument.trade_price = rank_of(side, rank)
+    return is_trading(instrument) and is_inside(instrument, instrument.trade_price)

@@ -49,7 +49,7 @@ class Order:
         return 1 if self.side == Side.BUY else -1
 
     @property
-    def lane(self):
+    def queue_kind(self):
         if self.type in (OrderType.STOP, OrderType.STOP_LIMIT):
             return "stop"
         if self.type == OrderType.MARKET or self.tif in (TimeInForce.IOC, TimeInForce.FOK):
@@ -71,10 +71,12 @@ def width(price, basis_points):
 class Book:
     """The trading half of `Market`, which has the phases and the settings."""
 
-    def queue(self, lane, side):
+    def queue(self, queue_kind, side):
         """The orders of a lane in priority order. `orders` is by time, and sorting is stable."""
-        orders = [each for each in self.orders if each.side == side and each.lane == lane]
-        if lane == "stop":
+        orders = [
+            each for each in self.orders if each.side == side and each.queue_kind == queue_kind
+        ]
+        if queue_kind == "stop":
             return sorted(orders, key=lambda each: each.sign * each.stop_price)
         return sorted(orders, key=lambda each: -each.sign * each.price)
 
@@ -85,14 +87,14 @@ class Book:
 
     def execute(self, order):
         reason = blocked = None
-        if order.lane != "stop" and self.phase != Phase.AUCTION:
+        if order.queue_kind != "stop" and self.phase != Phase.AUCTION:
             if order.tif not in (TimeInForce.FOK, TimeInForce.AON) or self.can_fill(order):
                 filled = order.filled
                 reason = self.sweep(order)
                 blocked = reason == Reason.PRICE_BAND and not self.legs
                 if order.filled > filled:
                     self.after_trading()
-            if order.lane is None:
+            if order.queue_kind is None:
                 reason = reason or Reason.UNFILLED
             elif self.is_through(order):
                 reason = reason or Reason.PRICE_BAND
@@ -106,7 +108,9 @@ class Book:
     def waits(self, order):
         """Whether an order is a stop that the last trade has not reached."""
         last = self.last_price
-        return order.lane == "stop" and (last is None or order.sign * (order.stop_price - last) > 0)
+        return order.queue_kind == "stop" and (
+            last is None or order.sign * (order.stop_price - last) > 0
+        )
 
     def collar(self, order):
         """The furthest price that the account's collar allows, if any."""
@@ -166,9 +170,11 @@ class Book:
                     self.cancel(first, Reason.PRICE_BAND)
                     continue
             reached = [first]
-            if self.allocation == Allocation.PRO_RATA and first.lane == "shown":
+            if self.allocation == Allocation.PRO_RATA and first.queue_kind == "shown":
                 reached = [
-                    each for each in makers if (each.price, each.lane) == (first.price, "shown")
+                    each
+                    for each in makers
+                    if (each.price, each.queue_kind) == (first.price, "shown")
                 ]
             own = [each for each in reached if stp and each.account == taker.account]
             for each in own if stp != Stp.CANCEL_TAKER else []:
@@ -176,12 +182,12 @@ class Book:
             if own and stp != Stp.CANCEL_MAKER:
                 return Reason.SELF_TRADE
             if not own:
-                self.share_out(taker, reached, taker.qty)
+                self.trade_pro_rata(taker, reached, taker.qty)
         return None
 
-    def share_out(self, taker, makers, most, flags=0):
+    def trade_pro_rata(self, taker, makers, max_qty, flags=0):
         total = sum(each.slice for each in makers)
-        qty = min(most, total)
+        qty = min(max_qty, total)
         shares = [qty * each.slice // total for each in makers]
         for position in range(qty - sum(shares)):
             shares[position] += 1
@@ -199,7 +205,7 @@ class Book:
         offered = sum(each.qty for each in self.makers(taker, self.limit(taker)))
         if offered < taker.qty and (not linked or taker.tif == TimeInForce.AON):
             return False
-        things = [*venue.markets, venue, taker, *venue.orders()]
+        things = [*venue.instruments, venue, taker, *venue.orders()]
         saved = [
             {
                 key: value.copy() if type(value) in (list, dict) else value
@@ -246,21 +252,21 @@ class Book:
                 self.orders.append(order)
                 self.venue.report(EventKind.REFILLED, order)
 
-    def settle(self):
+    def cascade(self):
         self.first_bands()
         while self.is_trading():
             order = self.ready_all_or_none() or self.ready_stop()
             if order is None:
                 break
             self.orders.remove(order)
-            if order.lane == "stop":
+            if order.queue_kind == "stop":
                 order.type = OrderType.MARKET if order.price is None else OrderType.LIMIT
                 order.stop_price = None
                 self.venue.report(EventKind.TRIGGERED, order)
             self.execute(order)
         if self.phase == Phase.LIMIT_STATE and self.is_limit_lifted():
             self.announce(Phase.CONTINUOUS, None, Reason.PRICE_BAND)
-        self.settled_price = self.reference()
+        self.collar_reference = self.reference()
         self.prices_seen = [] if self.last_price is None else [self.last_price]
 
     def ready_all_or_none(self):
@@ -312,7 +318,7 @@ class Book:
     def uncross(self):
         price, volume, _ = self.indicate()
         if volume:
-            self.last_price, self.settled_price, self.prices_seen = price, price, []
+            self.last_price, self.collar_reference, self.prices_seen = price, price, []
             self.restart_bands()
         while volume:
             pair = [self.queue("shown", side)[0] for side in (1, 2)]

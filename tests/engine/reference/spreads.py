@@ -28,7 +28,7 @@ class Spreads:
     """The part of `Market` that knows of other markets. `legs` maps outrights to ratios."""
 
     def spreads(self):
-        return [each for each in self.venue.markets if self in each.legs]
+        return [each for each in self.venue.instruments if self in each.legs]
 
     @cache  # noqa: B019
     def weight(self, leg):
@@ -54,7 +54,7 @@ class Spreads:
         return self.is_trading() and self.is_inside(price) and lowest <= price <= highest
 
     def level(self, side):
-        orders = [each for each in self.orders if each.side == side and each.lane == "shown"]
+        orders = [each for each in self.orders if each.side == side and each.queue_kind == "shown"]
         best = orders and (max if side == 1 else min)(each.price for each in orders)
         return [each for each in orders if each.price == best]
 
@@ -74,7 +74,7 @@ class Spreads:
         routes += [
             Route(spread, side, calendar, leg, {})
             for spread, side in asked
-            for calendar in self.venue.markets
+            for calendar in self.venue.instruments
             if calendar.orders
             for leg in spread.legs
             if leg is not self and leg in calendar.legs and calendar is not spread
@@ -112,7 +112,7 @@ class Spreads:
             buys = spread.side_on(self, side) == 1
             prices[self] = min(prices[self], highest) if buys else max(prices[self], lowest)
         prices[spread] = sum(spread.weight(leg) * prices[leg] for leg in spread.legs)
-        return all(market.allows(price) for market, price in prices.items())
+        return all(instrument.allows(price) for instrument, price in prices.items())
 
     def meetings(self, route, order, arriving):
         """Each leg trade: its outright, its taker, the orders that it meets, and the ratio."""
@@ -134,11 +134,11 @@ class Spreads:
         venue, spread = self.venue, route.spread
         order = arriving if spread is self else spread.level(route.side)[0]
         meetings = list(self.meetings(route, order, arriving))
-        venue.touch(spread)
+        venue.mark_dirty(spread)
         for leg, taker, makers, _ in meetings:
-            venue.touch(leg)
+            venue.mark_dirty(leg)
             if leg is route.shared:
-                venue.touch(route.calendar)
+                venue.mark_dirty(route.calendar)
             venue.met.append((taker, makers[0], route.prices))
         for each in [order, *(makers[0] for leg, _, makers, _ in meetings if leg is route.shared)]:
             if venue.breaks_collar(each, route.prices):
@@ -181,8 +181,8 @@ class Spreads:
         return None if stp == Stp.CANCEL_MAKER else self.end(taker, Reason.SELF_TRADE)
 
     def end(self, order, reason):
-        market = self.venue.markets[order.instrument]
-        return market.cancel(order, reason) if order in market.orders else reason
+        instrument = self.venue.instruments[order.instrument]
+        return instrument.cancel(order, reason) if order in instrument.orders else reason
 
     def fill_by_legs(self, order, price, units):
         order.qty -= units
@@ -211,7 +211,7 @@ class Spreads:
 
     def part_of(self, order, units):
         """A spread order, which has just filled `units`, as an order on this leg."""
-        spread = self.venue.markets[order.instrument]
+        spread = self.venue.instruments[order.instrument]
         terms = {"side": spread.side_on(self, order.side), "tif": TimeInForce.IOC}
         qty = (order.qty + units) * abs(spread.legs[self])
         return replace(order, instrument=self.number, qty=qty, display_qty=None, **terms)
@@ -224,7 +224,7 @@ class Spreads:
             while part.qty > leaves:
                 level = self.level(3 - part.side)
                 reached = level if self.allocation == Allocation.PRO_RATA else level[:1]
-                self.share_out(part, reached, part.qty - leaves, flags | TAKER_LEG)
+                self.trade_pro_rata(part, reached, part.qty - leaves, flags | TAKER_LEG)
             return
         is_leg, maker = taker.instrument != self.number, self.part_of(makers[0], units)
         taker = self.part_of(taker, units) if is_leg else taker

@@ -10,7 +10,7 @@ from types import SimpleNamespace
 
 from tests.engine.reference import checks
 from tests.engine.reference.book import Order, width
-from tests.engine.reference.market import DAY, MILLISECOND, SECOND, Market, set_defaults
+from tests.engine.reference.instrument import DAY, MILLISECOND, SECOND, Instrument, set_defaults
 from twinbook.engine import records
 from twinbook.engine.model.batches import decode_text
 from twinbook.engine.model.parameters import Scope
@@ -86,7 +86,7 @@ def parse(rows):
 class Venue:
     def __init__(self):
         set_defaults(self, Scope.VENUE)
-        self.markets, self.accounts, self.positions, self.touched = [], [], {}, []
+        self.instruments, self.accounts, self.positions, self.dirty = [], [], {}, []
         self.met, self.combinations = [], 0
         self.seq = self.time = self.breaker_level = self.halted_until = 0
 
@@ -100,11 +100,11 @@ class Venue:
         reason = self.serve_by_legs(command) if by_legs else self.serve(command)
         if reason:
             echo = {name: getattr(command, name) for name in ("id", "side", "price", "qty")}
-            instrument = UNKNOWN if by_legs else command.instrument
-            head = REJECTIONS[command.action], self.request, command.account, instrument
+            instrument_id = UNKNOWN if by_legs else command.instrument
+            head = REJECTIONS[command.action], self.request, command.account, instrument_id
             self.events.append(Outcome(*head, reason=reason, **echo))
         else:
-            self.settle()
+            self.cascade()
         return self.events
 
     def serve(self, command):
@@ -115,54 +115,54 @@ class Venue:
         if len(legs) < len(ratios) or math.gcd(*ratios) > 1 or max(ratios) > MAX_RATIO:
             return Reason.INVALID_LEGS
         command, negated = copy(command), {leg: -ratio for leg, ratio in legs.items()}
-        for market in self.markets:
-            if market.legs == negated:
+        for instrument in self.instruments:
+            if instrument.legs == negated:
                 command.flags |= CommandFlag.REVERSED
                 command.side = command.side and 3 - command.side
                 if command.price not in (None, OFF_GRID):
                     command.price = -command.price
-            if market.legs in (legs, negated):
-                command.instrument = market.number
+            if instrument.legs in (legs, negated):
+                command.instrument = instrument.number
                 return self.serve(command)
         if command.action != Action.NEW:
             return Reason.UNKNOWN_SYMBOL
         if self.combinations >= self.max_combinations:
             return Reason.TOO_MANY_COMBINATIONS
-        first, command.instrument = next(iter(legs)), len(self.markets)
+        first, command.instrument = next(iter(legs)), len(self.instruments)
         tick = Fraction(math.gcd(*(int(100 * leg.tick * n) for leg, n in legs.items())), 100)
-        market = Market(self, command.instrument, tick, first.lot, legs)
-        market.schedule, market.is_combination = first.schedule, True
-        market.schedule_due = market.next_change()
-        self.markets.append(market)
+        instrument = Instrument(self, command.instrument, tick, first.lot, legs)
+        instrument.schedule, instrument.is_combination = first.schedule, True
+        instrument.schedule_due = instrument.next_change()
+        self.instruments.append(instrument)
         if reason := self.serve(command):
-            self.markets.pop()
+            self.instruments.pop()
         self.combinations += not reason
         return reason
 
     def legs(self, command):
-        return {self.markets[number]: ratio for number, ratio in sorted(command.legs)}
+        return {self.instruments[number]: ratio for number, ratio in sorted(command.legs)}
 
     def stp(self, order):
         return order.stp or self.accounts[order.account].stp
 
     def avoids(self, taker, maker):
-        rests = taker in self.markets[taker.instrument].orders
+        rests = taker in self.instruments[taker.instrument].orders
         return taker.account == maker.account and (self.stp(taker) or (rests and maker.stp))
 
     def breaks_collar(self, order, prices):
-        spread, collar = self.markets[order.instrument], self.accounts[order.account].collar_bp
+        spread, collar = self.instruments[order.instrument], self.accounts[order.account].collar_bp
         return any(
-            order.sign * ratio * (prices[leg] - settled) > abs(ratio) * width(settled, collar)
+            order.sign * ratio * (prices[leg] - reference) > abs(ratio) * width(reference, collar)
             for leg, ratio in spread.legs.items()
-            if collar and (settled := leg.settled_price) is not None
+            if collar and (reference := leg.collar_reference) is not None
         )
 
     def level_of(self, order):
-        queue = self.markets[order.instrument].queue("shown", order.side)
+        queue = self.instruments[order.instrument].queue("shown", order.side)
         return [each for each in queue if each.price == order.price]
 
     def orders(self, account=None):
-        orders = [each for market in self.markets for each in market.orders]
+        orders = [each for instrument in self.instruments for each in instrument.orders]
         orders = [each for each in orders if account in (None, each.account)]
         return sorted(orders, key=lambda each: each.number)
 
@@ -172,51 +172,51 @@ class Venue:
 
     def report(self, kind, order, **changes):
         head = kind, self.request, order.account, order.instrument, order.id, order.side
-        shown = order.slice if order.lane == "shown" else 0
+        shown = order.slice if order.queue_kind == "shown" else 0
         outcome = Outcome(*head, order.price, order.qty, order.qty, shown)
         if kind in SETS_TERMS:
             changes["maker_leaves"] = order.expires or 0
         self.events.append(outcome._replace(**changes))
 
-    def publish(self, kind, instrument, account=EVERYONE, **fields):
+    def publish(self, kind, instrument_id, account=EVERYONE, **fields):
         blank = {"price": None, "qty": None, "leaves": None}
-        self.events.append(Outcome(kind, self.request, account, instrument, **blank | fields))
+        self.events.append(Outcome(kind, self.request, account, instrument_id, **blank | fields))
 
-    def touch(self, market):
-        if market not in self.touched:
-            self.touched.append(market)
+    def mark_dirty(self, instrument):
+        if instrument not in self.dirty:
+            self.dirty.append(instrument)
 
-    def settle(self):
-        while self.touched or self.match_resting():
-            self.touched.pop().settle()
+    def cascade(self):
+        while self.dirty or self.match_resting():
+            self.dirty.pop().cascade()
 
     def match_resting(self):
-        firsts = [m.level(side)[:1] for m in self.markets if m.legs for side in (1, 2)]
+        firsts = [m.level(side)[:1] for m in self.instruments if m.legs for side in (1, 2)]
         for (order,) in sorted(filter(None, firsts), key=lambda first: first[0].number):
-            market = self.markets[order.instrument]
-            if route := market.reachable_route(order, order.price):
-                market.match(order, route)
+            instrument = self.instruments[order.instrument]
+            if route := instrument.reachable_route(order, order.price):
+                instrument.match(order, route)
                 return True
         return False
 
     def cancel_all(self, orders, reason):
         for order in orders:
-            self.touch(self.markets[order.instrument])
-            self.markets[order.instrument].cancel(order, reason)
+            self.mark_dirty(self.instruments[order.instrument])
+            self.instruments[order.instrument].cancel(order, reason)
 
     def pass_time(self):
         due = [each for each in self.orders() if each.expires and each.expires <= self.time]
         self.cancel_all(sorted(due, key=lambda each: each.expires), Reason.EXPIRED)
-        for market in self.markets:
-            market.run_timers()
-        if self.touched:
-            self.settle()
+        for instrument in self.instruments:
+            instrument.run_timers()
+        if self.dirty:
+            self.cascade()
 
     def find(self, command):
         return next((each for each in self.orders(command.account) if each.id == command.id), None)
 
     def on_new(self, command):
-        market = self.markets[command.instrument]
+        instrument = self.instruments[command.instrument]
         names = "account instrument id sender side type tif stp qty price stop_price"
         order = Order(
             **{name: getattr(command, name) for name in names.split()},
@@ -226,20 +226,20 @@ class Venue:
             display_qty=command.display_qty or None,
             expires=command.expires or None,
         )
-        for reason in checks.check_new(market, order, self.find(command)):
+        for reason in checks.check_new(instrument, order, self.find(command)):
             return reason
-        if order.tif == TimeInForce.DAY and not market.schedule:
+        if order.tif == TimeInForce.DAY and not instrument.schedule:
             order.expires = self.midnight(self.time) + DAY
         order.cut_slice()
         self.report(EventKind.ACCEPTED, order)
-        market.execute(order)
-        return self.touch(market)
+        instrument.execute(order)
+        return self.mark_dirty(instrument)
 
     def check_target(self, command, order):
         if order is None:
             yield Reason.UNKNOWN_ORDER
         if command.instrument != order.instrument:
-            named, own = self.markets[command.instrument], self.markets[order.instrument]
+            named, own = self.instruments[command.instrument], self.instruments[order.instrument]
             misread = command.action == Action.MODIFY and (named.tick, named.lot) != (
                 own.tick,
                 own.lot,
@@ -254,23 +254,25 @@ class Venue:
         return self.cancel_all([order], Reason.REQUESTED)
 
     def on_mass_cancel(self, command):
-        instrument = UNKNOWN if command.flags & CommandFlag.DEFAULT_SYMBOL else command.instrument
+        instrument_id = (
+            UNKNOWN if command.flags & CommandFlag.DEFAULT_SYMBOL else command.instrument
+        )
         chosen = [
             each
             for each in self.orders(command.account)
-            if command.side in (0, each.side) and instrument in (UNKNOWN, each.instrument)
+            if command.side in (0, each.side) and instrument_id in (UNKNOWN, each.instrument)
         ]
         self.cancel_all(chosen, Reason.REQUESTED)
-        self.publish(EventKind.MASS_CANCELLED, instrument, command.account, side=command.side)
+        self.publish(EventKind.MASS_CANCELLED, instrument_id, command.account, side=command.side)
 
     def check_modify(self, command, order, wanted):
         """Yield objections, filling in `wanted` on the way."""
         yield from self.check_target(command, order)
-        market = self.markets[order.instrument]
+        instrument = self.instruments[order.instrument]
         if command.side not in (0, order.side):
             yield Reason.WRONG_SIDE
         if (
-            (command.stop_price and order.lane != "stop")
+            (command.stop_price and order.queue_kind != "stop")
             or (command.display_qty and not order.display_qty)
             or (command.expires and order.tif != TimeInForce.GTD)
             or (command.flags & CommandFlag.POST_ONLY and not order.post_only)
@@ -282,7 +284,7 @@ class Venue:
                 yield Reason.CONFLICTING_TERMS
             if order.reversed and command.flags & CommandFlag.DEFAULT_SYMBOL:
                 yield Reason.WRONG_SYMBOL
-            yield from checks.check_price(market, command.price)
+            yield from checks.check_price(instrument, command.price)
             wanted.price = command.price
         if command.qty is not None:
             yield from checks.check_qty(command.qty)
@@ -293,39 +295,43 @@ class Venue:
                 yield Reason.QTY_TOO_LARGE
         wanted.display_qty = command.display_qty or order.display_qty
         wanted.expires = command.expires or order.expires
-        if order.lane == "stop" and command.stop_price is not None:
+        if order.queue_kind == "stop" and command.stop_price is not None:
             wanted.stop_price = command.stop_price
-        yield from checks.check_options(market, wanted, order.hidden_slices)
+        yield from checks.check_options(instrument, wanted, order.hidden_slices)
         if keeps_place(order, wanted):
-            yield from checks.check_open(market)
+            yield from checks.check_open(instrument)
             return
-        if order.lane != "stop" and market.phase == Phase.CONTINUOUS and market.is_through(wanted):
+        if (
+            order.queue_kind != "stop"
+            and instrument.phase == Phase.CONTINUOUS
+            and instrument.is_through(wanted)
+        ):
             yield Reason.PRICE_BAND
-        yield from checks.check_admission(market, wanted, order)
+        yield from checks.check_admission(instrument, wanted, order)
 
     def on_modify(self, command):
         order = self.find(command)
         wanted = order and replace(order)
         for reason in self.check_modify(command, order, wanted):
             return reason
-        market = self.markets[order.instrument]
+        instrument = self.instruments[order.instrument]
         if wanted.qty <= 0:
-            market.cancel(order, Reason.TOTAL_REACHED)
+            instrument.cancel(order, Reason.TOTAL_REACHED)
         elif keeps_place(order, wanted):
             vars(order).update(vars(wanted), slice=min(order.slice, wanted.qty))
             self.report(EventKind.MODIFIED, order, flags=EventFlag.KEPT_PLACE)
         else:
-            market.orders.remove(order)
+            instrument.orders.remove(order)
             wanted.cut_slice()
             self.report(EventKind.MODIFIED, wanted)
-            market.execute(wanted)
-        return self.touch(market)
+            instrument.execute(wanted)
+        return self.mark_dirty(instrument)
 
     def on_list_instrument(self, command):
         tick = Fraction(command.tick_units, 10**command.tick_places)
         lot = Fraction(command.lot_units, 10**command.lot_places)
-        self.markets.append(Market(self, command.instrument, tick, lot, self.legs(command)))
-        self.markets[-1].obey_breaker()
+        self.instruments.append(Instrument(self, command.instrument, tick, lot, self.legs(command)))
+        self.instruments[-1].apply_breaker()
 
     def on_open_account(self, _):
         self.accounts.append(SimpleNamespace())
@@ -345,21 +351,21 @@ class Venue:
         until = self.time + command.duration_ms * MILLISECOND if command.duration_ms else None
         if command.instrument == EVERYONE:
             self.halted_until = 0
-        for market in self.markets:
-            stays = command.phase == Phase.HALTED and market.is_suspended()
-            if command.instrument == market.number or (
+        for instrument in self.instruments:
+            stays = command.phase == Phase.HALTED and instrument.is_suspended()
+            if command.instrument == instrument.number or (
                 command.instrument == EVERYONE and not stays
             ):
-                market.enter(command.phase, until, Reason.OPERATOR)
+                instrument.enter(command.phase, until, Reason.OPERATOR)
 
     def on_set_schedule(self, command):
-        market = self.markets[command.instrument]
+        instrument = self.instruments[command.instrument]
         led = [
             each
-            for each in market.spreads()
-            if each.is_combination and next(iter(each.legs)) is market
+            for each in instrument.spreads()
+            if each.is_combination and next(iter(each.legs)) is instrument
         ]
-        for each in [market, *reversed(led)]:
+        for each in [instrument, *reversed(led)]:
             each.schedule = command if command.days else None
             each.adopt_schedule()
 
@@ -369,19 +375,19 @@ class Venue:
             self.positions[command.account, command.instrument] = command.value
         elif command.account != UNKNOWN:
             setattr(self.accounts[command.account], name, command.value)
-            for market in self.markets if name == "stp" else []:
-                self.touch(market)
+            for instrument in self.instruments if name == "stp" else []:
+                self.mark_dirty(instrument)
             if self.accounts[command.account].blocked:
                 self.cancel_all(self.orders(command.account), Reason.ACCOUNT_BLOCKED)
         elif command.instrument != UNKNOWN:
-            market = self.markets[command.instrument]
-            setattr(market, name, command.value)
+            instrument = self.instruments[command.instrument]
+            setattr(instrument, name, command.value)
             if name == "reference_price":
-                market.last_price, market.prices_seen = None, []
-                market.settled_price = command.value
+                instrument.last_price, instrument.prices_seen = None, []
+                instrument.collar_reference = command.value
             if name in ("reference_price", "band_bp", "band_window_ms"):
-                market.restart_bands()
-            self.touch(market)
+                instrument.restart_bands()
+            self.mark_dirty(instrument)
         elif name == "utc_offset":
             self.move_clocks(command.value)
         else:
@@ -393,10 +399,10 @@ class Venue:
 
     def move_clocks(self, offset):
         shift = (offset - self.utc_offset) * 60 * SECOND
-        before = [(each, each.scheduled_phase(), each.end_of_day()) for each in self.markets]
+        before = [(each, each.scheduled_phase(), each.end_of_day()) for each in self.instruments]
         self.utc_offset = offset
-        for market, phase, end_of_day in before if shift else []:
-            market.follow_offset(phase, end_of_day <= self.time + shift)
+        for instrument, phase, end_of_day in before if shift else []:
+            instrument.follow_offset(phase, end_of_day <= self.time + shift)
 
     def check_breakers(self):
         fall = 10_000 * (1 - Fraction(self.index_value, self.index_reference))
@@ -406,8 +412,8 @@ class Venue:
             pause = self.time + self.breaker_halt_ms * MILLISECOND
             until = self.midnight(self.time) + DAY if self.breaker_level == 3 else pause
             self.halted_until = max(self.halted_until, until)
-            for market in self.markets:
-                market.obey_breaker()
+            for instrument in self.instruments:
+                instrument.apply_breaker()
 
 
 def keeps_place(order, wanted):

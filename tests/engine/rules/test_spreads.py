@@ -17,13 +17,13 @@ def test_sixteen_legs_in_any_order_and_either_way_round(book):
     engine = Engine(dict.fromkeys(symbols, "0.05"), book=book)
     legs = [(symbol, (-1) ** n * (1 + n % 3)) for n, symbol in enumerate(symbols)]
 
-    def spelled(some, sign=1):
+    def format_legs(some, sign=1):
         return "|".join(f"{symbol}:{sign * ratio}" for symbol, ratio in some)
 
-    assert engine.submit(1, "buy", 1, 1, symbol=spelled(legs))[0].reason == "invalid_legs"
-    engine.submit(1, "sell", "-1.35", 2, symbol=spelled(legs[:16]))
-    _, fill, *trades = engine.submit(2, "sell", "1.35", 2, symbol=spelled(legs[15::-1], -1))
-    assert (fill.symbol, fill.side, fill.price) == (spelled(legs[:16]), "buy", Decimal("-1.35"))
+    assert engine.submit(1, "buy", 1, 1, symbol=format_legs(legs))[0].reason == "invalid_legs"
+    engine.submit(1, "sell", "-1.35", 2, symbol=format_legs(legs[:16]))
+    _, fill, *trades = engine.submit(2, "sell", "1.35", 2, symbol=format_legs(legs[15::-1], -1))
+    assert (fill.symbol, fill.side, fill.price) == (format_legs(legs[:16]), "buy", Decimal("-1.35"))
     assert [(each.symbol, each.qty) for each in trades] == [(s, 2 * abs(n)) for s, n in legs[:16]]
     assert sum(each.price * n for each, (_, n) in zip(trades, legs, strict=False)) == fill.price
     assert all(each.price > 0 and each.leg and each.maker_leg for each in trades)

@@ -15,9 +15,9 @@ def set_defaults(thing, scope):
         setattr(thing, spec.field, None if spec.default == ABSENT else spec.default)
 
 
-class Market(Book, Spreads):
+class Instrument(Book, Spreads):
     def __init__(self, venue, number, tick, lot, legs):
-        self.legs, self.settled_price, self.is_combination = legs, None, False
+        self.legs, self.collar_reference, self.is_combination = legs, None, False
         self.venue, self.number, self.tick, self.lot = venue, number, tick, lot
         set_defaults(self, Scope.INSTRUMENT)
         self.orders, self.prices_seen, self.recent_trades = [], [], []
@@ -102,7 +102,7 @@ class Market(Book, Spreads):
         elif held and self.phase != self.scheduled_phase():
             self.interrupted = self.phase
         self.announce(phase, until, reason)
-        self.venue.touch(self)
+        self.venue.mark_dirty(self)
         if phase == Phase.CLOSED:
             self.expire_day_orders()
         if phase == Phase.AUCTION:
@@ -117,8 +117,8 @@ class Market(Book, Spreads):
         self.imbalance_due = self.venue.time - self.venue.time % interval + interval
 
     def expire_day_orders(self):
-        for lane in ("shown", "stop"):
-            for order in self.queue(lane, Side.BUY) + self.queue(lane, Side.SELL):
+        for queue_kind in ("shown", "stop"):
+            for order in self.queue(queue_kind, Side.BUY) + self.queue(queue_kind, Side.SELL):
                 if order.tif == TimeInForce.DAY:
                     self.venue.cancel_all([order], Reason.EXPIRED)
 
@@ -189,7 +189,7 @@ class Market(Book, Spreads):
         elif (self.phase, phase) != (Phase.LIMIT_STATE, Phase.CONTINUOUS):
             self.enter(phase, None, reason)
 
-    def obey_breaker(self):
+    def apply_breaker(self):
         until = self.venue.halted_until
         longer = self.phase == Phase.HALTED and (self.phase_due or until) >= until
         if until > self.venue.time and self.phase != Phase.CLOSED and not longer:
@@ -204,7 +204,7 @@ class Market(Book, Spreads):
         ):
             due = getattr(self, timer)
             if due is not None and due <= self.venue.time:
-                self.venue.touch(self)
+                self.venue.mark_dirty(self)
                 action()
 
     def reach_schedule(self):
