@@ -1,4 +1,7 @@
-"""Reads what a book shows from the matcher's state, in ticks and lots."""
+"""The shown depth of a book and an auction's indication, read from the matcher's state.
+
+Prices count ticks and quantities count lots.
+"""
 
 from twinbook.engine.compiler.jit import entry
 from twinbook.engine.model import implied_prices

@@ -1,4 +1,4 @@
-"""The matcher's loop: hands each command to its rule while there is memory for it."""
+"""The matcher's loop, which hands each command to its rule and grows the tables as they fill."""
 
 from typing import Any, cast
 
@@ -20,9 +20,9 @@ from twinbook.engine.state.rows import BOOK_SIDES, PERIODS
 from twinbook.engine.state.tables import State
 
 HEADROOM = 512  # commands; each takes at most one row of any pool
-# Tables cannot grow inside a command, so the book keeps room for each order that may yet join a
-# queue: on arrival, when its stop is triggered, and as an iceberg. Refills are always at the best
-# price, where the room that one leaves serves the next.
+# Tables cannot grow inside a command, so the book keeps capacity for each order that may yet join
+# a queue: on arrival, when its stop is triggered, and as an iceberg. Refills are always at the best
+# price, where the space that one frees serves the next.
 JOINS_PER_ORDER = 3
 ALL_OR_NONE_MISSES = 1024  # a power of two
 
@@ -37,7 +37,7 @@ def run(state: State, time: int) -> int:
 
 
 def reserve(state: State, count: int, joins: int = JOINS_PER_ORDER) -> None:
-    """Make room for `count` more orders, and for one more instrument, account and sender."""
+    """Reserve rows for `count` more orders, and for one more instrument, account and sender."""
     venue = state.row("venue")
     for name in ("instruments", "accounts", "senders"):
         state.reserve(name, int(venue[name]) + 1)
@@ -82,7 +82,7 @@ def _run(state: State, time: int, from_start: bool) -> int:
 
 @inline
 def _run_until(state: State, end: int) -> None:
-    """Apply commands up to `end`, or through the first that may list something and use up room."""
+    """Apply commands up to `end`, or through the first that may list something and so take rows."""
     batch = state.batch
     position, in_full = batch.position, prefetch.is_needed(state)
     prefetch.begin(state, position)

@@ -1,8 +1,8 @@
-"""The engine's logical state as plain tables: what a snapshot stores and the state hash covers.
+"""The engine's logical state as flat tables, which a snapshot stores and the state hash covers.
 
-Orders are listed by instrument, then lane, bids before asks, in priority order. Each instrument has
-PERIODS rows of `periods`. `holdings` has each position but flat ones, by account and instrument.
-`legs` has each spread's, by spread and then by outright.
+Orders are listed by instrument, then kind of queue, bids before asks, in priority order. Each
+instrument has PERIODS rows of `periods`. `holdings` has each position but flat ones, by account and
+instrument. `legs` has each spread's legs, by spread and then by outright.
 A `name` counts from 1 into `texts`, which lists the names in the order of their use; 0 is no name.
 """
 
@@ -42,6 +42,7 @@ from twinbook.engine.structs import Rows, Struct
 
 __all__ = ["LAYOUT_TABLES", "TABLES", "Image", "ImageError", "export", "load"]
 
+# The keys are stored in snapshots and hashed, so they can never be renamed.
 TABLES: dict[str, type[Struct]] = {
     "venue": VenueFacts,
     "instruments": InstrumentFacts,
@@ -61,6 +62,8 @@ _NAMED = (*_COUNTED, "orders")
 
 @dataclass(frozen=True)
 class Image:
+    """A copy of the matcher's logical state, as tables that are the same for either book."""
+
     tables: dict[str, Rows]
     layout: dict[str, Rows] = field(default_factory=dict)  # the book's shape, for audit alone
 

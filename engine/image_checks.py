@@ -1,4 +1,4 @@
-"""Checks each field of an image that becomes an index, a divisor or part of a total."""
+"""The checks on each field of an image that becomes an index, a divisor or part of a total."""
 
 from collections.abc import Iterable
 from typing import Any

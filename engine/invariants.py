@@ -1,4 +1,4 @@
-"""What must hold of the engine's state after every command, whichever book it uses."""
+"""The invariants of the engine's state, which hold after every command and for either book."""
 
 from twinbook.engine.compiler.int512 import load, wide
 from twinbook.engine.compiler.jit import compiled, entry
@@ -30,7 +30,7 @@ def check(state: State) -> None:
         queued += _check_side(state, instrument_id, Side.SELL)
         assert queued == instrument.orders, "an instrument's count is wrong"
         assert state.venue.due <= first_timer(instrument), "an instrument's timer would be missed"
-        assert not instrument.dirty, "an instrument was left unsettled"
+        assert not instrument.dirty, "an instrument was left dirty"
         if is_trading(instrument):
             _check_at_rest(state, instrument_id)
         orders += queued
@@ -105,9 +105,11 @@ def _check_level(state: State, level_index: int) -> None:
 def _check_order(state: State, order: Order, index: int) -> None:
     level = state.levels[order.level]
     assert 0 <= order.hidden < order.qty, "an order rests with nothing to trade"
-    assert order.lane == queue_kind_of(order.type, order.tif), "an order is in the wrong lane"
+    assert order.lane == queue_kind_of(order.type, order.tif), (
+        "an order is in the wrong kind of queue"
+    )
     assert book_side_index(order.instrument, order.lane, order.side) == level.half, (
-        "an order has strayed"
+        "an order is in the wrong book side"
     )
     assert queue_rank(order) == level.rank, "an order is at the wrong price"
     id_hash = order_index.hash_id(state, order.account, order.id, order.name)
@@ -161,7 +163,7 @@ def _check_counts(state: State) -> None:
             index = order.newer
     for instrument_id in range(state.venue.instruments):
         all_or_none -= state.instruments[instrument_id].all_or_none
-    assert may_requeue == state.venue.may_requeue, "the room kept for stops and icebergs is wrong"
+    assert may_requeue == state.venue.may_requeue, "the count of stops and icebergs is wrong"
     assert slices == state.venue.hidden_slices, "the count of hidden slices is wrong"
     assert expiring == state.venue.expiries, "an order that has ended would expire"
     assert all_or_none == 0, "the count of all-or-none orders is wrong"

@@ -1,4 +1,4 @@
-"""The state machine, on raw records: what nodes, replays and the embedded engine all run."""
+"""The matcher: the state machine on raw records that nodes, replays and `Engine` all run."""
 
 import os
 
@@ -29,10 +29,10 @@ class InvariantError(AssertionError):
 
 
 class Matcher:
-    """Turns commands into events. Use it from one thread at a time."""
+    """The state machine that turns commands into events, for use by one thread at a time."""
 
     def __init__(self, book: str = DEFAULT_BOOK, start: Image | None = None) -> None:
-        """Begin empty, or from an image, raising ImageError if that is unsound."""
+        """Begin empty, or from an image, raising ImageError if that is invalid."""
         if book not in BOOKS:
             raise ValueError(f"there is no book {book!r}; choose {' or '.join(BOOKS)}")
         self.book = book

@@ -1,7 +1,7 @@
-"""Fetches into the cache, while earlier commands run, what later ones will need.
+"""Prefetching of the rows that later commands will need, while earlier commands run.
 
 Each step reads only what the step before has fetched: the command, its id slot and its book, its
-order, and that order's place. Only `id_hash` bears on a result.
+order, and that order's links. Only `id_hash` bears on a result.
 """
 
 from twinbook.engine.compiler.growth import CACHE_LINE_BYTES
@@ -37,7 +37,7 @@ def is_needed(state: State) -> bool:
 
 @inline
 def step(state: State, position: int, in_full: bool) -> int:
-    """Look ahead from a command, and return the hash of its id, if that is a number."""
+    """Prefetch for the commands after this one, and return the hash of its id, if a number."""
     if position + SLOT_LEAD < len(state.commands):
         prefetch(state.commands[position], COMMAND_LEAD * COMMAND_BYTES)
         _fetch_slot(state, position + SLOT_LEAD)

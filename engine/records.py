@@ -20,7 +20,7 @@ MAX_WEIGHT = 10**4  # how many of a spread's ticks one tick of each leg may add 
 MAX_LEG_PRICE = MAX_PRICE // MAX_WEIGHT
 LEGS_PER_RECORD = 8
 NEVER = 2**63 - 1  # a time
-LATEST_TIME = 9 * 10**18  # leaves room to add any timer
+LATEST_TIME = 9 * 10**18  # any timer can be added without overflow
 
 # Stand-ins for a price or a quantity.
 ABSENT = -(2**63)  # not given; a modify leaves the field as it is
@@ -111,7 +111,7 @@ class CommandFlag(IntEnum):
 
 
 class Column(IntEnum):
-    """Which field of the next record a text record spells out.
+    """The field of the next record whose value a text record carries.
 
     A text id travels this way. So does a value that a command could not express, such as an
     unknown symbol or a price off the tick, which the rejection then repeats.
@@ -346,7 +346,7 @@ class Opening(CommandHead):
 
 
 class Epoch(CommandHead):
-    """`EPOCH`: a node begins to lead, under a version of the matching rules."""
+    """`EPOCH`: a node becomes the primary, under a version of the matching rules."""
 
     epoch: i64
     rules_version: i64

@@ -22,7 +22,10 @@ class StructClass(type):
 
 
 class Struct(metaclass=StructClass):
-    """A subclass's annotations become its `dtype`, after the fields of the classes it extends."""
+    """The base class of fixed-size records.
+
+    A subclass's annotations become its `dtype`, after the fields of the classes that it extends.
+    """
 
     dtype: ClassVar[np.dtype[np.void]] = np.dtype([])
 

@@ -1,7 +1,7 @@
-"""A closed segment, compressed. `zstd -d` gives back the very file.
+"""The archive of a closed segment: a zstd file, from which `zstd -d` gives back the segment.
 
-It is cut into pieces that are compressed separately and listed in front, in a frame that zstd
-skips, so that a reader needs only the piece that it is in.
+The segment is cut into pieces that are compressed separately and listed in front, in a frame that
+zstd skips, so that a reader needs only the piece that it is in.
 """
 
 import struct
@@ -36,7 +36,7 @@ def compress(segment: memoryview) -> bytes:
 
 
 class Archive:
-    """The bytes of the segment, which are sliced like a memoryview."""
+    """An archived segment's bytes, sliced like a memoryview and decompressed on demand."""
 
     def __init__(self, stored: memoryview) -> None:
         head = bytes(stored[: _INDEX.size]).ljust(_INDEX.size, b"\0")

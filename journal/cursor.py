@@ -1,4 +1,4 @@
-"""Reads frames in order, checking each, also while a node appends to them.
+"""The journal's reader, which checks each frame in order, also while a node appends more.
 
 Where no good frame starts at the cursor, what lies beyond decides what that means:
 
@@ -33,7 +33,7 @@ _CURSORS_LOCK = threading.Lock()
 
 
 class Cursor:
-    """A place between two frames. While it exists, its own process deletes nothing after it."""
+    """A reader that stands between two frames. Its process deletes nothing after a live cursor."""
 
     def __init__(self, disk: Disk, seq: int | None = None) -> None:
         """Stand at the last frame boundary at or before `seq`; by default at the journal's start.

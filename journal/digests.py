@@ -1,4 +1,4 @@
-"""Four bytes for each command, made from its events when they were live, for a replay to check.
+"""Event digests: four bytes for each command, made from its live events, for a replay to check.
 
 Recovery never needs them, so they are not synced, and any of them may be missing. Each entry
 checks itself, so that damage to it counts as a gap and is not blamed on the matcher.
@@ -37,7 +37,7 @@ _LEFT, _RIGHT, _CHAIN = 0x2D358DCCAA6C78A5, 0x4B33A62ED433D4A3, 0x1E3779B97F4A7C
 
 
 class DigestFile(NamedTuple):
-    """One file: an entry for each command in a range, zero where none was recorded."""
+    """One file of digests: an entry for each command in a range, zero where none was recorded."""
 
     first: int
     file: File
@@ -52,7 +52,7 @@ class DigestFile(NamedTuple):
 
 
 class DigestWriter:
-    """A node's digests. If they cannot be written, trading goes on without them."""
+    """The writer of a node's digests. If a write fails, trading goes on without digests."""
 
     def __init__(self, journal: Disk, venue: bytes, tip: int, file_bytes: int) -> None:
         """Forget those beyond the journal's end, whose numbers will go to other commands."""
@@ -100,7 +100,7 @@ class DigestWriter:
 
 
 class DigestReader:
-    """Compares a replay's events with the live ones, also while a node records more."""
+    """The reader that checks a replay's events against the digests, also while a node adds more."""
 
     def __init__(self, journal: Disk, venue: bytes) -> None:
         self._disk = journal.beside(FOLDER)

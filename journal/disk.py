@@ -148,7 +148,7 @@ def move_aside(path: Path, label: str) -> None:
 
 
 class Folder:
-    """A real `Disk`."""
+    """A `Disk` in a folder of the real file system."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -192,9 +192,10 @@ class Folder:
 
 
 class MappedFile:
-    """Read through a mapping but written with `pwrite`, which is faster and can report errors.
+    """A `File` that is read through a memory mapping and written with `pwrite`.
 
-    It closes when nothing refers to it or to its bytes.
+    `pwrite` is faster than writing to the mapping, and can report errors. The file closes when
+    nothing refers to it or to its bytes.
     """
 
     def __init__(self, path: Path, writable: bool) -> None:

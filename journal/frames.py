@@ -34,7 +34,7 @@ class Position(NamedTuple):
 
 
 class Frame:
-    """A whole frame, wherever its bytes lie."""
+    """A view of one whole frame, in a buffer or in a mapped segment."""
 
     epoch: int
     first_seq: int

@@ -45,6 +45,8 @@ class JournalDamage(JournalError):
 
 
 class Segment(NamedTuple):
+    """An open segment or its archive, with the venue and the starting position from its header."""
+
     name: str
     file: File
     view: memoryview | Archive

@@ -1,4 +1,4 @@
-"""Archives and deletes closed segments. It runs in the background, beside the writer."""
+"""The archiving and deletion of closed segments, which runs in the background beside the writer."""
 
 import logging
 from itertools import pairwise

@@ -1,4 +1,4 @@
-"""Opens a journal after any kind of stop, and appends to it."""
+"""The journal's writer: recovery after any kind of stop, appending, and cutting off a tail."""
 
 import logging
 import threading

@@ -1,1 +1,1 @@
-"""Engine state to and from LMDB, and start-up from a snapshot and the journal after it."""
+"""Snapshots of the engine's state in LMDB, and start-up from one and the journal after it."""

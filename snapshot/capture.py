@@ -1,4 +1,4 @@
-"""Sets a matcher's state aside as it is now, in far less time than copying it would take.
+"""The capture of a matcher's state at one moment, in far less time than a copy would take.
 
 A forked process keeps the memory as it was, and later sends it back through a pipe. It holds no
 other file, and ends when the pipe's reader does, however that ends.
@@ -37,6 +37,8 @@ def freeze(matcher: Matcher) -> Callable[[], Matcher]:
 
 
 class _ForkedCopy:
+    """A forked process that holds a matcher's memory until `collect` reads it back."""
+
     def __init__(self, matcher: Matcher) -> None:
         memory = matcher.memory()
         self._book = matcher.book

@@ -1,4 +1,4 @@
-"""What a node's data folder holds, and where."""
+"""The layout of a node's data folder."""
 
 from pathlib import Path
 
@@ -9,7 +9,7 @@ from twinbook.snapshot.store import SnapshotStore
 
 
 class DataFolder:
-    """Making one touches no file."""
+    """The journal and the snapshots in a node's data folder. The constructor opens no file."""
 
     def __init__(self, path: Path) -> None:
         self.path = path

@@ -52,6 +52,8 @@ class Header:
 
 @dataclass(frozen=True)
 class Snapshot:
+    """An image of the matcher's state, with the header that says where it was taken."""
+
     header: Header
     image: Image
 

@@ -43,7 +43,7 @@ class StateMachine:
         return events
 
     def freeze(self) -> Callable[[], Snapshot]:
-        """Set the state aside now, and return a call that makes its snapshot in any thread."""
+        """Capture the state now, and return a call that makes its snapshot in any thread."""
         get_copy, book = freeze(self.matcher), self.matcher.book
         venue, position, digest = self.venue, self.position, self.digest
         return lambda: Snapshot.of(get_copy().image(), venue, position, digest, book)

@@ -1,4 +1,4 @@
-"""Which snapshots and segments a node deletes.
+"""The retention policy, which decides the snapshots and segments that a node deletes.
 
 Whatever is kept can be replayed: a shortened journal keeps the snapshot that it starts at, its
 *base*, and is never shortened beyond a snapshot that is kept or a reader that is under way.
@@ -20,6 +20,8 @@ log = logging.getLogger("twinbook.snapshot")
 
 @dataclass(frozen=True)
 class Retention:
+    """The numbers of snapshots and segments to keep, and the deletion of the rest."""
+
     snapshots: int  # how many of the newest to keep
     segments: int | None = None  # likewise; None keeps the whole journal
 

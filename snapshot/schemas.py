@@ -1,4 +1,4 @@
-"""Loads Cap'n Proto schemas."""
+"""The loader of Cap'n Proto schemas."""
 
 from pathlib import Path
 from typing import Any

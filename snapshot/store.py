@@ -38,35 +38,35 @@ _OPENING = threading.Lock()  # LMDB does not let a process open one store twice
 
 
 class Snapshots(Protocol):
-    """Snapshots by sequence number. Reading raises SnapshotDamage for a bad or missing one."""
+    """A store of snapshots by sequence number. A bad or missing one raises SnapshotDamage."""
 
     def seqs(self) -> list[int]:
-        """List them, oldest first."""
+        """List the snapshots' sequence numbers, oldest first."""
 
     def header(self, seq: int) -> Header:
-        """Read where one was taken."""
+        """Read where a snapshot was taken."""
 
     def read(self, seq: int) -> Snapshot:
-        """Read one."""
+        """Read a snapshot."""
 
     def write(self, snapshot: Snapshot) -> None:
-        """Store one durably, whole or not at all."""
+        """Store a snapshot durably, whole or not at all."""
 
     def export(self, seq: int) -> bytes:
-        """Return one as bytes for another node."""
+        """Return a snapshot as bytes for another node."""
 
     def install(self, seq: int, exported: bytes) -> None:
-        """Store another node's."""
+        """Store a snapshot that another node exported."""
 
     def remove(self, seq: int) -> None:
-        """Delete one that is no longer needed."""
+        """Delete a snapshot that is no longer needed."""
 
     def set_aside(self, seq: int, label: str) -> None:
-        """Move one to where only people look."""
+        """Move a snapshot to where only people look."""
 
 
 class SnapshotStore:
-    """`Snapshots` in a real folder."""
+    """A `Snapshots` store in a folder of the real file system."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -75,24 +75,24 @@ class SnapshotStore:
         return str(self.path)
 
     def folder(self, seq: int) -> Path:
-        """Return where one is kept."""
+        """Return where a snapshot is kept."""
         return self.path / f"{seq:020}"
 
     def seqs(self) -> list[int]:
-        """List them, oldest first."""
+        """List the snapshots' sequence numbers, oldest first."""
         entries = self.path.iterdir() if self.path.is_dir() else ()
         return sorted(int(entry.name) for entry in entries if _NAME.fullmatch(entry.name))
 
     def header(self, seq: int) -> Header:
-        """Read where one was taken."""
+        """Read where a snapshot was taken."""
         return self._open(seq, encoding.decode_header)
 
     def read(self, seq: int) -> Snapshot:
-        """Read one."""
+        """Read a snapshot."""
         return self._open(seq, encoding.decode)
 
     def write(self, snapshot: Snapshot) -> None:
-        """Store one in a single transaction."""
+        """Store a snapshot in a single transaction."""
         items = list(encoding.encode(snapshot))
         map_bytes = sum(len(value) + 2**16 for _, value in items) + 2**20
 
@@ -112,7 +112,7 @@ class SnapshotStore:
         self._publish(snapshot.header.position.seq, fill)
 
     def export(self, seq: int) -> bytes:
-        """Return one's LMDB file."""
+        """Return a snapshot's LMDB file."""
         with disk_errors("read", self.folder(seq)):
             self.header(seq)
             return (self.folder(seq) / DATA_FILE).read_bytes()
@@ -122,14 +122,14 @@ class SnapshotStore:
         self._publish(seq, lambda folder: write_durably(folder / DATA_FILE, exported))
 
     def remove(self, seq: int) -> None:
-        """Delete one, first taking its name away so that no reader or restart finds half of it."""
+        """Delete a snapshot, renaming it first so that no reader or restart finds half of it."""
         with disk_errors("remove", self.folder(seq)):
             scratch = self.folder(seq).rename(self._clear_scratch())
             sync_folder(self.path)
             shutil.rmtree(scratch)
 
     def set_aside(self, seq: int, label: str) -> None:
-        """Move one under `set-aside`."""
+        """Move a snapshot under `set-aside`."""
         move_aside(self.folder(seq), label)
 
     def _clear_scratch(self) -> Path:

@@ -8,7 +8,7 @@ from twinbook.engine.structs import Struct
 
 
 class GrowingTable:
-    """`rows` is always the array of all that has been appended."""
+    """An append-only list of records. `rows` is always the array of all that has been appended."""
 
     def __init__(self, record: type[Struct]) -> None:
         self._memory = self.rows = record.zeros(0)

@@ -1,4 +1,4 @@
-"""Lengthens tables. A large one stays where it is, so that growth never stalls the matcher."""
+"""The growth of tables. A large table grows in place, so that growth never stalls the matcher."""
 
 import mmap
 from contextlib import suppress

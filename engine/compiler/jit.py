@@ -1,4 +1,4 @@
-"""The three ways to compile a function.
+"""The three decorators that compile a function.
 
 All go without reference counting, so compiled code cannot allocate, and without Python's checks on
 division. Only `NUMBA_BOUNDSCHECK=1` checks indices: validate a field before it becomes one.

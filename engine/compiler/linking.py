@@ -1,4 +1,4 @@
-"""Compiles a helper only as far as LLVM's input, for its entry point to optimise and assemble.
+"""A numba pipeline that stops at LLVM's input, for a helper's entry point to optimise and assemble.
 
 numba makes machine code of every function together with all that it calls, so a helper is
 optimised again at each step up the chain of its callers: minutes of work for the matching rules.

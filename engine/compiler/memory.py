@@ -59,7 +59,10 @@ def members(memory: type["Memory"]) -> dict[str, MemoryField]:
 
 
 class Memory:
-    """The arrays, each of one row at first. Directory entry 0 is the callback that grows output."""
+    """A set of named arrays, and the directory of their addresses that compiled code reads.
+
+    Each array has one row at first. Directory entry 0 is the callback that grows the output.
+    """
 
     _numba_type_: ClassVar[Any]
 

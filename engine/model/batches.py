@@ -1,4 +1,4 @@
-"""Joins, numbers and reads arrays of command records, in which texts come before their command."""
+"""Helpers for batches: arrays of command records, in which texts come before their command."""
 
 import struct
 

@@ -30,7 +30,7 @@ def to_decimal(value: Number, what: str) -> Decimal:
 
 
 def format_value(value: int | str | Decimal) -> str:
-    """Spell a value in full; only a rejected amount can be so absurd as to need an exponent."""
+    """Format a value in full; only a rejected amount can be so absurd as to need an exponent."""
     if isinstance(value, Decimal) and abs(value.adjusted()) <= MAX_PLAIN_DIGITS:
         return f"{value:f}"
     return str(value)
@@ -115,7 +115,7 @@ class Leg(NamedTuple):
 
 @dataclass(frozen=True)
 class Instrument:
-    """An outright, or with legs a spread."""
+    """A tradable instrument: an outright, or a spread if it has legs."""
 
     symbol: str
     tick: Step

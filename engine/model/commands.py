@@ -1,4 +1,4 @@
-"""Builds command records. Each function returns one command, after any text records it needs."""
+"""Builders of command records. Each returns one command, after any text records that it needs."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -59,7 +59,7 @@ _WHOLE_NUMBER = re.compile(r"0|[1-9][0-9]{0,19}")
 
 
 def canonical_id(order_id: OrderId) -> OrderId:
-    """Return an id as the engine keeps it: text that plainly spells a u64 is that number."""
+    """Return an id as the engine keeps it: the canonical digits of a u64 are that number."""
     if not isinstance(order_id, str | int | np.integer) or isinstance(order_id, bool):
         raise TypeError(f"an id must be an int or a str, not {order_id!r}")
     text = str(order_id)
@@ -151,7 +151,7 @@ def tick() -> Rows:
 
 
 def begin_epoch(epoch: int) -> Rows:
-    """Mark where a node began to lead."""
+    """Mark where a node became the primary."""
     return _build(Action.EPOCH, Epoch, {}, epoch=epoch, rules_version=RULES_VERSION)
 
 

@@ -52,7 +52,7 @@ def related(catalog: Catalog, number: int) -> set[int]:
 def implied_levels(
     catalog: Catalog, number: int, side: int, shown: Callable[[int], Shown], limit: int
 ) -> list[tuple[int, int]]:
-    """Return the price and quantity of at most `most` implied levels, best first.
+    """Return the price and quantity of at most `limit` implied levels, best first.
 
     An order that several routes share counts once, for the best of them.
     """

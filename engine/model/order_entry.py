@@ -40,7 +40,7 @@ class Changes(Owner, total=False):
 
 
 class OrderEntry(ABC, Generic[Answer]):
-    """Each call returns the events that its command caused, a rejection included.
+    """The order entry calls. Each returns the events that its command caused, a rejection included.
 
     Prices and quantities are `Decimal`, `int` or `str`; a float, being inexact, is a TypeError.
     """

@@ -1,4 +1,4 @@
-"""What a `SET` command can change: each parameter's scope, range and default, and its spelling.
+"""The parameters that a `SET` command can change: the scope, range, default and format of each.
 
 `venue.toml`, `Engine.configure` and an operator's commands all name a parameter by its `key`.
 """
@@ -20,6 +20,8 @@ WHOLE_BP = 10_000
 
 
 class Scope(IntEnum):
+    """The owner of a parameter."""
+
     VENUE = 0
     INSTRUMENT = 1
     ACCOUNT = 2
@@ -40,7 +42,7 @@ TABLE_SCOPES = {
 
 
 class Unit(ABC):
-    """How people write a parameter's value."""
+    """The format in which people write a parameter's value."""
 
     @abstractmethod
     def parse(self, value: Any, instrument: Instrument | None) -> int:
@@ -77,7 +79,7 @@ class Multiple(Unit):
 
 @dataclass(frozen=True)
 class Choice(Unit):
-    """One of some words, kept as its position."""
+    """A choice among some words, kept as the word's position."""
 
     words: tuple[str, ...]
 
@@ -95,7 +97,7 @@ class Choice(Unit):
 
 
 class Offset(Unit):
-    """Hours and minutes east of UTC, kept as minutes."""
+    """An offset in hours and minutes east of UTC, kept as minutes."""
 
     def parse(self, value: Any, instrument: Instrument | None) -> int:
         match = re.fullmatch(r"([+-])([0-9]{2}):([0-5][0-9])", str(value))
@@ -139,7 +141,7 @@ class Spec:
         return number
 
     def format(self, number: int, instrument: Instrument | None = None) -> str:
-        """Write a value as `read` takes it."""
+        """Format a value as `parse` takes it."""
         return self.unit.format(number, instrument) if self._in_range(number) else "none"
 
     def _in_range(self, number: int) -> bool:

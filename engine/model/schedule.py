@@ -13,7 +13,7 @@ TimeOfDay = datetime.time | str
 
 
 class Schedule(NamedTuple):
-    """The fields of a `Scheduling` command. The default is no schedule."""
+    """A daily schedule, as the fields of a `Scheduling` command. The default is no schedule."""
 
     days: int = 0
     opening_auction: int = 0

@@ -19,6 +19,6 @@ def time_of(moment: datetime) -> int:
 
 
 def format_time(time: int) -> str:
-    """Spell a time in ISO 8601, to the nanosecond."""
+    """Format a time in ISO 8601, to the nanosecond."""
     seconds, fraction = divmod(time, SECOND)
     return f"{_EPOCH + timedelta(seconds=seconds):%Y-%m-%dT%H:%M:%S}.{fraction:09}Z"

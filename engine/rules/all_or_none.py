@@ -1,7 +1,7 @@
-"""Finds the resting all-or-none orders that an incoming order can take whole.
+"""The search for resting all-or-none orders that an incoming order can take whole.
 
-Each level and each half knows a size that none of its orders is below, so that ordinary flow passes
-over any number of large orders at no cost. A search that such a bound failed to save tightens it.
+Each level and each book side keeps a lower bound on its orders' sizes, so that ordinary flow passes
+over any number of large orders at no cost. A search that finds nothing tightens the bound.
 """
 
 from twinbook.engine.compiler.jit import compiled, inline

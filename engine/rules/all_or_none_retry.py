@@ -1,4 +1,4 @@
-"""Finds the resting all-or-none order that can fill next, and notes what the others lack."""
+"""The search for a resting all-or-none order that can now fill, noting what the others lack."""
 
 from twinbook.engine.compiler.intrinsics import fold_multiply
 from twinbook.engine.compiler.jit import compiled, inline
@@ -32,10 +32,8 @@ def _needs_search(book_side: BookSide) -> bool:
 @compiled
 def _first_fillable(state: State, instrument_id: int, side: int) -> int:
     """Return a side's first all-or-none order that can fill; if none, note how much they lack."""
-    book_side, other = (
-        book_side_at(state, instrument_id, QueueKind.ALL_OR_NONE, side),
-        opposite(side),
-    )
+    book_side = book_side_at(state, instrument_id, QueueKind.ALL_OR_NONE, side)
+    other = opposite(side)
     book_side.shortfall = available = MAX_TOTAL_QTY  # `gathered` only falls as limits get worse
     index = book_side.best
     while index != NIL:

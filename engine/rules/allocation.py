@@ -1,4 +1,4 @@
-"""Which orders of a level an incoming order trades with: the first, or all pro rata."""
+"""The allocation of a fill among the orders of a level: by time, or pro rata."""
 
 from twinbook.engine.compiler.int512 import narrow, wide
 from twinbook.engine.compiler.jit import compiled, inline

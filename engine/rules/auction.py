@@ -1,5 +1,6 @@
-"""Uncrosses a book at one price: most volume, least imbalance, market pressure, reference price.
+"""The call auction, which uncrosses a book at one price.
 
+That price is chosen by most volume, least imbalance, market pressure and the reference price.
 Every tick is a candidate, but only the crossed levels need to be read. Pairing them off from the
 best gives the most volume, which any price between the last bid and the last offer paired will
 trade. The imbalance there is what is left unpaired, and is least between the best of that.
@@ -39,11 +40,8 @@ def indicate(state: State, instrument_id: int) -> tuple[int, int, int]:
     instrument = state.instruments[instrument_id]
     bid_price, ask_price = -_rank(state, bid), _rank(state, ask)
     if max(lowest, bid_price + 1) <= min(highest, ask_price - 1):
-        return (
-            _nearest(instrument, max(lowest, bid_price + 1), min(highest, ask_price - 1)),
-            volume,
-            0,
-        )
+        price = _nearest(instrument, max(lowest, bid_price + 1), min(highest, ask_price - 1))
+        return price, volume, 0
     buying = state.levels[bid].qty - bid_paired if bid_price >= lowest else 0
     selling = state.levels[ask].qty - ask_paired if ask_price <= highest else 0
     if buying == selling:

@@ -1,7 +1,7 @@
-"""What follows from a command by itself: all-or-none orders and spreads fill, and stops go off.
+"""The cascade that follows a command: all-or-none orders and spreads fill, and stops trigger.
 
-A command that reaches many instruments first does all of its own work, touching each one, and only
-then settles them, so that an order about to be cancelled never trades.
+A command that reaches many instruments first does all of its own work, marking each one dirty, and
+only then runs their cascades, so that an order about to be cancelled never trades.
 """
 
 from twinbook.engine.compiler.jit import compiled, inline
@@ -49,14 +49,14 @@ def forget_trades(instrument: InstrumentRow) -> None:
 
 @compiled
 def cancel_among_many(state: State, index: int, reason: int) -> None:
-    """Cancel an order, and leave what follows to `settle_touched`."""
+    """Cancel an order, and leave what follows to `cascade_dirty`."""
     mark_dirty(state, state.orders[index].instrument)
     cancel(state, index, reason)
 
 
 @compiled
 def cascade_dirty(state: State) -> None:
-    """Settle each touched instrument, the latest first, and then whatever other books imply."""
+    """Run the cascade of each dirty instrument, the latest first, and then any implied matches."""
     venue = state.venue
     while venue.last_dirty or (venue.last_crossed and match_resting(state)):
         instrument_id = venue.last_dirty - 1
@@ -67,7 +67,7 @@ def cascade_dirty(state: State) -> None:
 
 @compiled
 def cascade_after_order(state: State, instrument_id: int) -> None:
-    """Settle the instrument of a client's command, and any others that it can reach."""
+    """Run the cascade of a client's command, in its instrument and any others that it can reach."""
     if state.instruments[instrument_id].linked:
         mark_dirty(state, instrument_id)
         cascade_dirty(state)
@@ -77,7 +77,7 @@ def cascade_after_order(state: State, instrument_id: int) -> None:
 
 @compiled
 def _release(state: State, index: int) -> None:
-    """Let a waiting order go to the market."""
+    """Execute a waiting stop or all-or-none order."""
     order = state.orders[index]
     leave_book(state, index)
     if order.lane == QueueKind.STOP:

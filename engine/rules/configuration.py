@@ -1,4 +1,4 @@
-"""Carries out the commands that set parameters, phases and schedules."""
+"""The control commands that set parameters, phases and schedules."""
 
 import numpy as np
 
@@ -63,9 +63,8 @@ def set_defaults(instrument: InstrumentRow) -> None:
     for position in range(len(_RULES)):
         if _RULES[position].scope == Scope.INSTRUMENT:
             store_word(instrument, _RULES[position].offset, _RULES[position].default)
-    instrument.schedule_due = instrument.phase_due = instrument.average_due = (
-        instrument.imbalance_due
-    ) = NEVER
+    instrument.schedule_due = instrument.phase_due = NEVER
+    instrument.average_due = instrument.imbalance_due = NEVER
     instrument.band_centre = instrument.last_price = ABSENT
     bands.measure(instrument)
     forget_trades(instrument)

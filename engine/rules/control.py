@@ -1,4 +1,4 @@
-"""Commands that change the venue itself. Each returns whether it was valid, and so applied."""
+"""The control commands, which change the venue itself. Each handler returns whether it applied."""
 
 from twinbook.engine.compiler.intrinsics import clear, view_as
 from twinbook.engine.compiler.jit import compiled, inline

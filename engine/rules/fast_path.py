@@ -1,4 +1,4 @@
-"""A short way for the commands that most flow is made of: plain orders that trade nothing.
+"""The fast path for the commands that most flow is made of: simple orders that trade nothing.
 
 Each function does exactly what the general rules would, or else changes nothing and returns False.
 """
@@ -40,7 +40,7 @@ from twinbook.engine.state.tables import State
 
 @inline
 def serve_fast(state: State, command: Command, id_hash: int) -> bool:
-    """Serve a command that has no text. The caller then settles the instrument that it names."""
+    """Serve a command that has no text. The caller then runs its instrument's cascade."""
     venue = state.venue
     if not (0 <= command.account < venue.accounts and 0 <= command.instrument < venue.instruments):
         return False
@@ -148,7 +148,7 @@ def _is_ordinary(order: Order, instrument_id: int) -> bool:
 
 @inline
 def _is_passive(state: State, instrument_id: int, side: int, price: int, qty: int) -> bool:
-    """Tell whether a market admits an order at this price, and has nothing for it to trade."""
+    """Tell whether an instrument admits an order at this price, and has nothing for it to trade."""
     instrument, other = state.instruments[instrument_id], opposite(side)
     limit = rank_of(other, price)
     return (

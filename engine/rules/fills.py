@@ -1,4 +1,4 @@
-"""What a trade or a cancel does to the orders concerned."""
+"""The effects of a trade or a cancel on the orders concerned."""
 
 from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.records import EventKind

@@ -1,4 +1,4 @@
-"""Moves instruments between phases: by command, by schedule, by breaker and as time passes."""
+"""Changes of an instrument's phase: by command, by schedule, by breaker and as time passes."""
 
 from twinbook.engine.compiler.int512 import wide
 from twinbook.engine.compiler.jit import compiled, inline
@@ -26,7 +26,7 @@ LAST_BREAKER = 3
 
 @compiled
 def enter_phase(state: State, instrument_id: int, phase: int, until: int, reason: int) -> None:
-    """Begin a phase that lasts until a time, or NEVER. The caller then settles."""
+    """Begin a phase that lasts until a time, or NEVER. The caller then runs the cascade."""
     instrument = state.instruments[instrument_id]
     if phase == Phase.CONTINUOUS or (phase == Phase.CLOSED and instrument.phase == Phase.AUCTION):
         auction.uncross(state, instrument_id)

@@ -1,4 +1,4 @@
-"""Carries out a client's command, which reaches only the orders of its own account."""
+"""The handlers of a client's commands, which reach only the orders of the client's own account."""
 
 from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.records import (

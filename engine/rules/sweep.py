@@ -1,4 +1,4 @@
-"""An order meets the other side: best price first, then shown, all-or-none and implied orders.
+"""The sweep of the opposite side: best price first, then shown, all-or-none and implied orders.
 
 `can_fill` is `sweep` without its effects, and the two must be changed together.
 """
@@ -69,11 +69,8 @@ def can_fill(state: State, taker: Order) -> bool:
     """Tell whether `sweep` would fill all of an order."""
     instrument_id, side, limit = taker.instrument, opposite(taker.side), limit_rank(state, taker)
     instrument = state.instruments[instrument_id]
-    stp, wanted, has_routes = (
-        stp_of(state, taker),
-        taker.qty,
-        _prepare_routes(state, instrument, taker),
-    )
+    stp, wanted = stp_of(state, taker), taker.qty
+    has_routes = _prepare_routes(state, instrument, taker)
     aon = first_to_take(state, instrument_id, side, limit, wanted)
     level = best_within(state, instrument_id, QueueKind.SHOWN, side, limit)
     probe = state.batch.probes = state.batch.probes + 1
@@ -136,7 +133,7 @@ def _goes_first(state: State, aon: int, level: int) -> bool:
 
 @inline
 def _is_out_of_bands(state: State, instrument: InstrumentRow, side: int, level: int) -> bool:
-    """Tell whether a level stops an order. A spread's does only if it is too dear."""
+    """Tell whether a level stops an order. A spread's does only if it is worse than the bands."""
     rank = state.levels[level].rank
     if instrument.legs:
         is_beyond_band = bands.is_through(instrument, opposite(side), rank_of(side, rank))

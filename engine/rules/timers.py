@@ -1,4 +1,4 @@
-"""Journaled time as the venue's local days, and the daily schedule of an instrument."""
+"""Time in the rules: timers, the venue's local days, and an instrument's daily schedule."""
 
 from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.model.times import DAY, MILLISECOND, MINUTE, SECOND

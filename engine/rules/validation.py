@@ -1,4 +1,4 @@
-"""Reads a command into the order that it asks for, and says why that must be rejected, if it must.
+"""The validation of a command: the order that it asks for, or the reason to reject it.
 
 The order is a draft: a row that nothing refers to. So a rejection changes nothing.
 """
@@ -160,7 +160,7 @@ def is_simple(command: Command) -> bool:
 
 @compiled
 def _draft_terms(state: State, command: Command, order: Order) -> Reason:
-    """Fill in and check the terms of an order that is not plain."""
+    """Fill in and check the terms of an order that is not simple."""
     if not (
         OrderType.LIMIT <= command.type <= OrderType.STOP_LIMIT
         and TimeInForce.GTC <= command.tif <= TimeInForce.GTD
@@ -268,7 +268,7 @@ def _check_qty(qty: int) -> Reason:
 
 @inline
 def _check_admission(state: State, order: Order, replaced: int, added: int) -> Reason:
-    """Check a well-formed order against its book, its market and its account."""
+    """Check a well-formed order against its book, its instrument's phase and its account."""
     total = book_side_at(state, order.instrument, QueueKind.SHOWN, order.side).qty
     if order.lane != QueueKind.NONE and added > MAX_TOTAL_QTY - total:
         return Reason.TOTAL_OVERFLOW

@@ -1,4 +1,4 @@
-"""Writes events. A row of `events` is valid only until the next one is written."""
+"""The writers of event records. A row of `events` is valid only until the next is written."""
 
 from twinbook.engine import records
 from twinbook.engine.compiler.intrinsics import clear, copy, text_of, unlikely

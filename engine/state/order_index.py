@@ -1,8 +1,8 @@
-"""Finds a live order by its account and id: open addressing with linear probing.
+"""The index of live orders by account and id: open addressing with linear probing.
 
-An id is a number or, where `name` is not NIL, that row of `texts`. A hash's top bits are its home,
-so the index can move to a larger table from one end, a little before each command. Behind the
-homes is a slot for every order, so no run of full slots wraps round.
+An id is a number or, where `name` is not NIL, that row of `texts`. A hash's top bits are its
+bucket, so the index can move to a larger table from one end, a little before each command. Behind
+the buckets is a slot for every order, so no run of full slots wraps round.
 """
 
 from typing import NamedTuple
@@ -50,7 +50,7 @@ def bucket_of(state: State, id_hash: int) -> IdSlot:
 
 @inline
 def search(state: State, id_hash: int, account: int, number: int, name: int) -> IdSlotRef:
-    """Return the place of the account's live order with this id, or else the free one for it."""
+    """Return the slot of the account's live order with this id, or else the free one for it."""
     slots, shift = _table_of(state, id_hash)
     position = id_hash >> shift
     while True:
@@ -65,14 +65,14 @@ def search(state: State, id_hash: int, account: int, number: int, name: int) -> 
 
 @inline
 def put(slot_ref: IdSlotRef, id_hash: int, order: int) -> None:
-    """Index an order at a free place."""
+    """Index an order in a free slot."""
     slot = slot_ref.slots[slot_ref.position]
     slot.order, slot.id_hash = order, id_hash
 
 
 @inline
 def vacate(slot_ref: IdSlotRef) -> None:
-    """Free a place, moving back any entry that the gap would cut off from its home."""
+    """Free a slot, moving back any entry that the gap would cut off from its bucket."""
     slots, gap, position = slot_ref.slots, slot_ref.position, slot_ref.position + 1
     while slots[position].order != NIL:
         if slots[position].id_hash >> slot_ref.shift <= gap:
@@ -137,7 +137,7 @@ def free_capacity(state: State) -> int:
 
 
 def reserve(state: State, count: int) -> None:
-    """Make `room` at least `count`, or during a move, which leaves much, as large as it is."""
+    """Make `free_capacity` at least `count`, except during a move, when there is plenty already."""
     index, live = state.row("id_index"), int(state.row("order_pool")["live"])
     needed = BUCKETS_PER_ORDER * (live + count)
     is_full = HASHES >> index["shift"] < needed and index["moved"] == HASHES

@@ -1,4 +1,4 @@
-"""Rows taken from a table and given back. Row 0 is never taken, so zeroed links point nowhere."""
+"""A free list over a table's rows. Row 0 is never taken, so zeroed links point nowhere."""
 
 from twinbook.engine.compiler.intrinsics import view_as
 from twinbook.engine.compiler.jit import inline
@@ -21,7 +21,7 @@ class FreeRow(Struct):
 
 @inline
 def take(pool: Pool, table: Table[Struct]) -> int:
-    """Return a row with stale content. The caller has made sure that there is room."""
+    """Return a row with stale content. The caller has made sure that one is free."""
     pool.live += 1
     index = pool.first_free
     if index == NIL:

@@ -1,6 +1,6 @@
-"""What each account has at stake: its positions and, if a limit needs it, what it has open.
+"""Each account's positions and, if a limit needs them, its open quantities and notional.
 
-A holding is made on first use and found through a chained hash table.
+A position's row is made on first use and found through a chained hash table.
 """
 
 import numpy as np
@@ -21,7 +21,7 @@ UNLIMITED = 2**31
 
 @inline
 def position_of(state: State, account: int, instrument_id: int) -> AccountPosition:
-    """Return an account's holding of an instrument, making an empty one if there is none."""
+    """Return an account's position in an instrument, making an empty one if there is none."""
     index = _chain(state, account, instrument_id).first
     while index != NIL:
         position = state.positions[index]
@@ -82,7 +82,7 @@ def exact_qty(instrument: InstrumentRow, lots: int) -> int:
 
 @inline
 def free_capacity(state: State) -> int:
-    """Return how many commands can run. Each adds an order, which may need a holding a leg."""
+    """Return how many commands can run. Each adds an order, which may need one row per leg."""
     venue, capacity = state.venue, len(state.positions) - 1
     if capacity >= venue.accounts * venue.instruments:
         return UNLIMITED
@@ -91,7 +91,7 @@ def free_capacity(state: State) -> int:
 
 
 def reserve(state: State, count: int) -> None:
-    """Make `room` at least `count`."""
+    """Make `free_capacity` at least `count`."""
     venue = state.row("venue")
     orders = int(state.row("order_pool")["live"]) + 2 * count
     needed = int(venue["positions"]) + MAX_LEGS + orders * max(1, int(venue["max_spread_legs"]))
@@ -105,9 +105,8 @@ def reserve(state: State, count: int) -> None:
 @inline
 def _add_open(position: AccountPosition, buys: bool, qty: int) -> None:
     if buys:
-        position.buys_high, position.buys_low = split(
-            join(position.buys_high, position.buys_low) + qty
-        )
+        total = join(position.buys_high, position.buys_low) + qty
+        position.buys_high, position.buys_low = split(total)
     else:
         total = join(position.sells_high, position.sells_low) + qty
         position.sells_high, position.sells_low = split(total)

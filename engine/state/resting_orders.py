@@ -1,4 +1,4 @@
-"""Keeps live orders in their lanes, the id index and their accounts' lists, with every total."""
+"""The bookkeeping of live orders: their queues, the id index, accounts' lists and every total."""
 
 from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.records import OrderType, Side, TimeInForce
@@ -17,13 +17,13 @@ def opposite(side: int) -> int:
 
 @inline
 def book_side_index(instrument_id: int, queue_kind: int, side: int) -> int:
-    """Return the row of `halves` for one side of one lane of an instrument."""
+    """Return the row of `halves` for one side of an instrument, in one kind of queue."""
     return BOOK_SIDES * instrument_id + 2 * queue_kind + side - Side.BUY
 
 
 @inline
 def book_side_at(state: State, instrument_id: int, queue_kind: int, side: int) -> BookSide:
-    """Return that row itself."""
+    """Return the row that `book_side_index` names."""
     return state.halves[book_side_index(instrument_id, queue_kind, side)]
 
 
@@ -53,7 +53,7 @@ def queue_kind_of(order_type: int, tif: int) -> int:
 
 @inline
 def best_within(state: State, instrument_id: int, queue_kind: int, side: int, limit: int) -> int:
-    """Return a half's best level if its rank is `limit` or better, or else NIL."""
+    """Return a book side's best level if its rank is `limit` or better, or else NIL."""
     best = book_side_at(state, instrument_id, queue_kind, side).best
     return best if best != NIL and state.levels[best].rank <= limit else NIL
 
@@ -98,9 +98,8 @@ def enqueue(
     """Do the part of `join_book` that every order needs."""
     order, competes = state.orders[index], state.instruments[instrument_id].all_or_none > 0
     book_side_at(state, instrument_id, QueueKind.SHOWN, side).qty += qty
-    level = order.level = state.book.level_at(
-        state, book_side_index(instrument_id, queue_kind, side), rank
-    )
+    side_index = book_side_index(instrument_id, queue_kind, side)
+    level = order.level = state.book.level_at(state, side_index, rank)
     state.levels[level].orders += 1
     state.levels[level].qty += qty
     state.book.enqueue(state, level, index)
@@ -153,7 +152,7 @@ def forget_searches(state: State, instrument_id: int) -> None:
 
 @compiled
 def mark_dirty(state: State, instrument_id: int) -> None:
-    """Have an instrument settled before the command ends."""
+    """Have an instrument's cascade run before the command ends."""
     instrument = state.instruments[instrument_id]
     if not instrument.dirty:
         instrument.dirty = True
@@ -224,6 +223,13 @@ def _add_to_account(state: State, order: Order, qty: int) -> None:
 @inline
 def _is_unusual(order: Order) -> bool:
     return order.lane | order.display_qty != 0
+
+
+# All-or-none bookkeeping
+#
+# These functions keep the size bounds, `shortfall` and `searched` of each all-or-none book side, so
+# that its orders are searched again only when one of them may be able to fill. `_note_unusual` and
+# `_note_reduced` also keep the counts of stops and icebergs.
 
 
 @compiled

@@ -11,7 +11,7 @@ from twinbook.engine.structs import Struct, i8, i16, i32, i64, u64
 
 
 class QueueKind(IntEnum):
-    """Where an order waits. Each lane of an instrument has a half of the book for each side."""
+    """The kind of queue in which an order waits. An instrument has two book sides of each kind."""
 
     SHOWN = 0
     ALL_OR_NONE = 1
@@ -53,7 +53,7 @@ class VenueRow(VenueFacts):
     positions: i32
     expiries: i32
     may_requeue: i32  # waiting stops and icebergs, which any command may make join a queue
-    last_dirty: i32  # 1 + the top of the stack of instruments to settle; 0 if it is empty
+    last_dirty: i32  # 1 + the top of the stack of dirty instruments; 0 if it is empty
     last_crossed: i32  # likewise, of the spreads whose best order may meet an implied price
     legs: i32
     max_spread_legs: i32  # that any spread has
@@ -98,9 +98,9 @@ class InstrumentRow(InstrumentFacts):
     lower_band: i64
     upper_band: i64
     orders: i32
-    all_or_none: i32  # how many of its orders are in that lane
+    all_or_none: i32  # how many of its orders are in that kind of queue
     needs_cascade: i8  # a stop or an all-or-none order may be ready, or a limit state over
-    dirty: i8  # it is on the stack of instruments to settle
+    dirty: i8  # it is on the stack of instruments whose cascade is yet to run
     linked: i8  # it is a spread, or a leg of one
     crossed: i8  # it is on the list of crossed spreads
     dirty_before: i32
@@ -109,13 +109,13 @@ class InstrumentRow(InstrumentFacts):
     last_use: i32  # the latest row of `legs` that names this outright
     crossed_before: i32
     trade_price: i64  # in the match across books that is being worked out
-    collar_reference: i64  # its last or reference price as it last settled, for the collars of legs
-    highest_trade: i64  # since it last settled, counting the last price then
+    collar_reference: i64  # its last or reference price after its last cascade, for legs' collars
+    highest_trade: i64  # since its last cascade, counting the last price then
     lowest_trade: i64
 
 
 class LegFacts(Struct):
-    """A spread's legs are adjacent rows, in the order of their outrights."""
+    """One leg of a spread. A spread's legs are adjacent rows, in the order of their outrights."""
 
     spread: i32
     instrument: i32
@@ -166,15 +166,13 @@ class Account(AccountFacts):
     newest_order: i32
     orders: i32
     checked: i8  # it is blocked or has a limit
-    tracked: i8  # its open notional and its holdings' open quantities are kept
+    tracked: i8  # its open notional and its positions' open quantities are kept
     spare16: i16
-    last_search: (
-        i64  # twice the number of the last search that met it, plus 1 if it prevents self-trades
-    )
+    last_search: i64  # twice the number of the last that met it, plus 1 if it prevents self-trades
 
 
 class HoldingFacts(Struct):
-    """What an account has bought less what it has sold of an instrument, in 128 bits."""
+    """An account's position in an instrument: lots bought less lots sold, in 128 bits."""
 
     account: i32
     instrument: i32
@@ -221,7 +219,7 @@ class OrderFacts(Struct):
     type: i8  # a triggered stop becomes a market or a limit order
     stp: i8
     post_only: i8
-    lane: i8
+    lane: i8  # a `QueueKind`
     reversed: i8  # see `CommandFlag.REVERSED`
     spare8: i8
     hidden: i64  # the part of `qty` that is an iceberg's reserve
@@ -248,29 +246,29 @@ class Expiry(Struct):
 
 
 class Level(Struct):
-    """The orders at one price in one half."""
+    """The orders at one price in one book side."""
 
     rank: i64  # the price, negated for bids: on either side, lower is better
     qty: i64  # reserves included
-    smallest: i64  # in the all-or-none lane: no order here is smaller
+    smallest: i64  # in an all-or-none queue: no order here is smaller
     orders: i32
-    half: i32
+    half: i32  # the row of its book side
 
 
 class BookSide(Struct):
-    """One side of one lane of one instrument."""
+    """The bids or the asks of one instrument, in one kind of queue."""
 
     best: i32
     root: i32  # of the book's index of levels
-    qty: i64  # in the shown lane: the total of the side, over all its lanes
-    # The rest serves the all-or-none lane.
+    qty: i64  # in the shown kind: the total of the side, over all kinds of queue
+    # The rest serves the all-or-none kind.
     smallest: i64  # no order here is smaller
     shortfall: i64  # at least this much must join the other side before an order here can fill
     largest: i64  # no order here is larger
     stale: i8  # an order has left since `smallest` was measured
     searched: i8  # no order here can fill, and nothing that decides it has changed since
     spare16: i16
-    vacant: i32  # in any lane: an empty level that the book keeps for reuse
+    vacant: i32  # in any kind: an empty level that the book keeps for reuse
 
 
 class AllOrNoneMiss(Struct):
@@ -290,7 +288,7 @@ class IdIndex(Struct):
     """Where the index of ids is in its move from `old_ids` to `ids`."""
 
     moved: i64  # the hashes below it are in `ids`
-    shift: i64  # from a hash to its home in `ids`
+    shift: i64  # from a hash to its bucket in `ids`
     old_shift: i64
 
 

@@ -1,4 +1,4 @@
-"""Everything that the matcher knows, and the interface behind which a book keeps its part."""
+"""The tables of the matcher's state, and the interface behind which a book keeps its part."""
 
 from typing import ClassVar, Protocol
 
@@ -32,10 +32,10 @@ from twinbook.engine.structs import Rows, Table
 
 
 class Book(Protocol):
-    """What the rules need of a book: levels in price order, each with a queue of orders.
+    """The interface between the rules and a book: levels in price order, each a queue of orders.
 
-    Levels and orders are row numbers, and NIL means none. A book keeps each half's `best`;
-    `resting.py` keeps the totals.
+    Levels and orders are row numbers, and NIL means none. A book keeps each book side's `best`;
+    `resting_orders.py` keeps the totals.
     """
 
     def level_at(self, state: "State", side_index: int, rank: int) -> int:
@@ -60,17 +60,17 @@ class Book(Protocol):
         """Return the order behind this one."""
 
     def prefetch_links(self, state: "State", order: int) -> None:
-        """Start fetching an order's place in its queue. The order may be NIL, or have ended."""
+        """Start fetching an order's links in its queue. The order may be NIL, or have ended."""
 
     def free_capacity(self, state: "State") -> int:
         """Return how many more orders can certainly be enqueued."""
 
     def check(self, state: "State", side_index: int) -> None:
-        """Raise AssertionError if the book's own structure for a half is broken."""
+        """Raise AssertionError if the book's own structure for a book side is broken."""
 
 
 class State(Memory):
-    """The tables of every book. A subclass names its book and adds the book's own tables."""
+    """The tables that both books share. A subclass names its book and adds that book's tables."""
 
     book: ClassVar[Book]
 
@@ -107,11 +107,11 @@ class State(Memory):
     events: Table[records.Event]
 
     def reserve_pool(self, table: str, pool: str, count: int) -> None:
-        """Make room for `count` more rows in a pooled table."""
+        """Reserve `count` more rows in a pooled table."""
         self.reserve(table, 1 + int(self.row(pool)["live"]) + count)
 
     def reserve_book(self, count: int) -> None:
-        """Make `book.room` at least `count`."""
+        """Make `book.free_capacity` at least `count`."""
         self.reserve_pool("levels", "level_pool", count)
 
     def book_layout(self) -> dict[str, Rows]:

@@ -1,4 +1,4 @@
-"""Text commands, which come just before the command that they belong to."""
+"""The pool of names and text ids, filled from the text records that come before a command."""
 
 from twinbook.engine.compiler.intrinsics import copy, text_of
 from twinbook.engine.compiler.jit import compiled, inline

@@ -34,6 +34,8 @@ ACCOUNTS = ["x", "y", "z", "w"]
 
 
 class Flow:
+    """A seeded generator of batches that mix every rule."""
+
     def __init__(self, seed, ids=25):
         self.random, self.rng, self.ids = random.Random(seed), np.random.default_rng(seed), ids
         choice = self.random.choice
@@ -125,7 +127,7 @@ class Flow:
         return rows
 
     def with_text_ids(self, rows):
-        """Spell a quarter of the ids as text."""
+        """Send a quarter of the ids as text."""
         as_text = (rows["id"] % 4 == 1) & (rows["action"] != Action.MASS_CANCEL)
         rows = np.repeat(rows.view(np.uint8).reshape(-1, 80), 1 + as_text, 0).view(Command.dtype)[
             :, 0

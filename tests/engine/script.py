@@ -1,4 +1,4 @@
-"""Runs a table of commands and checks the events of each, in the notation of docs/rules.md."""
+"""A runner for tables of commands and their expected events, in the notation of docs/rules.md."""
 
 import re
 from datetime import UTC, datetime
@@ -10,7 +10,7 @@ MONDAY = datetime(2030, 1, 7, tzinfo=UTC)
 
 
 def check(table, book="pin", engine=None):
-    """Run each `command -> event; event` line, and return the engine. `accepted` goes unsaid."""
+    """Run each `command -> event; event` line, and return the engine. `accepted` is left out."""
     if engine is None:
         engine = Engine({"ACME": 1}, ["trader", "X", "Y"], book=book)
         engine.advance(time_of("00:00"))

@@ -1,4 +1,4 @@
-"""Rebuilds the shown book, order by order, from events alone, as docs/rules.md describes."""
+"""The shown book, rebuilt order by order from events alone, as docs/rules.md describes."""
 
 from twinbook.engine.records import EventFlag, EventKind
 
@@ -7,6 +7,8 @@ FIELDS = ["kind", "flags", "order", "instrument", "side", "price", "qty", "shown
 
 
 class BookBuilder:
+    """A reader of events that keeps the shown orders."""
+
     def __init__(self):
         self.orders = {}  # by number, in the order of joining
 

@@ -20,6 +20,8 @@ def legs_of(text):
 
 
 class SpreadFlow(Flow):
+    """A `Flow` that also trades spreads and combinations."""
+
     def __init__(self, seed, ids=40):
         super().__init__(seed, ids)
         pick = self.random.choice

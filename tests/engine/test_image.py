@@ -1,4 +1,4 @@
-"""An image holds all of the logical state, and an unsound one is refused."""
+"""An image holds all of the logical state, and an invalid one is refused."""
 
 import pytest
 
@@ -90,7 +90,7 @@ def test_s2_counters_limits_and_senders_come_back(book):
         ("name", 99, "names do not match"),
     ],
 )
-def test_s3_an_unsound_image_is_refused_and_the_running_state_stays(field, value, message):
+def test_s3_an_invalid_image_is_refused_and_the_running_state_stays(field, value, message):
     matcher = small_venue()
     matcher.apply(batch(id=[1, 2], side=Side.SELL, price=[100, 101], qty=5), 0)
     before = matcher.image().state_hash()

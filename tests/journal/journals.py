@@ -70,7 +70,7 @@ def random_flow(count, seed=0, first_id=1):
 
 
 class Recorder:
-    """Journals and matches commands, a second apart, and keeps the events that it saw live."""
+    """A stand-in node that journals and matches commands a second apart, and keeps the events."""
 
     def __init__(self, path, segment_bytes=2**16, venue=VENUE):
         self.path = path

@@ -1,4 +1,4 @@
-"""A large state is set aside by a forked process."""
+"""The capture of a large state by a forked process."""
 
 import errno
 import os
@@ -28,7 +28,7 @@ def capture_in_child(matcher):
     return get_copy, child
 
 
-def test_the_copy_is_of_the_moment_and_its_keeper_holds_no_socket(matcher):
+def test_the_copy_is_of_the_moment_and_its_process_holds_no_socket(matcher):
     state_hash, (ours, theirs) = matcher.image().state_hash(), socket.socketpair()
     get_copy, child = capture_in_child(matcher)
     matcher.apply(batch(action=Action.MASS_CANCEL), 0)
@@ -47,7 +47,7 @@ def test_a_copy_that_nobody_collects_leaves_no_process(matcher):
     assert not child.is_running()
 
 
-def test_a_killed_keeper_is_an_error_and_no_wrong_copy(matcher):
+def test_a_killed_child_is_an_error_and_no_wrong_copy(matcher):
     get_copy, child = capture_in_child(matcher)
     child.kill()
     with pytest.raises(DiskError, match="killed"):

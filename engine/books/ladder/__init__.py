@@ -10,12 +10,12 @@ from twinbook.engine.books.ladder.rows import RUNGS, LadderTables
 
 
 class LadderState(LadderTables):
-    """Engine state with the `ladder` book."""
+    """The matcher's state with the `ladder` book."""
 
     book: ClassVar[Any] = book
 
     def reserve_book(self, count: int) -> None:
-        """Make room for each order to need a new level and a new page."""
+        """Reserve enough for each order to need a new level and a new page."""
         super().reserve_book(count)
         self.reserve_pool("pages", "page_pool", count)
         self.reserve("rungs", RUNGS * len(self.arrays["pages"]))

@@ -1,4 +1,4 @@
-"""What must hold of the `ladder` book's pages and queues."""
+"""The invariants of the `ladder` book's pages and queues."""
 
 from twinbook.engine.books.ladder.pages import covers, digit, first_level, key_of, next_level, rung
 from twinbook.engine.books.ladder.rows import RUNGS, LadderLevel, LadderTables
@@ -8,7 +8,7 @@ from twinbook.engine.state.pool import NIL
 
 @compiled
 def check(state: LadderTables, side_index: int) -> None:
-    """Raise AssertionError if a half's pages or one of its queues is broken."""
+    """Raise AssertionError if a book side's pages or one of its queues is broken."""
     book_side = state.halves[side_index]
     assert book_side.best == first_level(state, book_side.root), (
         "the best level is not the pages' first"
@@ -16,9 +16,7 @@ def check(state: LadderTables, side_index: int) -> None:
     index = book_side.best
     while index != NIL:
         _check_queue(state, state.levels[index])
-        assert _check_ancestors(state, index) == book_side.root, (
-            "a level does not hang from its root"
-        )
+        assert _check_ancestors(state, index) == book_side.root, "a level is not under its root"
         index = next_level(state, index)
 
 

@@ -1,7 +1,7 @@
-"""The levels of one half, found by indexing pages with the base-64 digits of a key.
+"""The levels of one book side, in pages that are indexed by the base-64 digits of a key.
 
-Nearby prices share a page and are indexed by their last digit. A page exists only where keys part
-ways, so any price costs one page at most, however far it lies from the others.
+Nearby prices share a page and are indexed by their last digit. A page exists only where keys
+differ, so any price costs one page at most, however far it lies from the others.
 """
 
 from twinbook.engine.books.ladder.rows import DIGIT_BITS, RUNGS, LadderTables, Page, Rung
@@ -95,7 +95,7 @@ def rung(state: LadderTables, page: int, position: int) -> Rung:
 
 @compiled
 def _add_level(state: LadderTables, side_index: int, rank: int, page: int, occupant: int) -> int:
-    """Hang a new level from `page`, sharing a new page with whatever occupies its rung."""
+    """Attach a new level to `page`, sharing a new page with whatever occupies its rung."""
     book_side = state.halves[side_index]
     index = take(state.level_pool, state.levels)
     level = state.levels[index]

@@ -10,7 +10,7 @@ RUNGS = 1 << DIGIT_BITS  # of a page: one for each bit of its occupancy word
 
 
 class Page(Struct):
-    """Keys that agree above one base-64 digit, indexed by that digit. It has two or more."""
+    """A radix node: two or more keys that agree above one base-64 digit, indexed by that digit."""
 
     occupied: i64  # a bit for each rung
     key: i64  # any key that belongs here
@@ -19,7 +19,9 @@ class Page(Struct):
 
 
 class Rung(Struct):
-    child: i32  # a level, the negated number of a page, or NIL; so is a half's `root`
+    """One child slot of a page."""
+
+    child: i32  # a level, the negated number of a page, or NIL; so is a book side's `root`
 
 
 class LadderOrder(Order):

@@ -12,12 +12,12 @@ from twinbook.engine.structs import Rows
 
 
 class PinState(PinTables):
-    """Engine state with the `pin` book."""
+    """The matcher's state with the `pin` book."""
 
     book: ClassVar[Any] = book
 
     def reserve_book(self, count: int) -> None:
-        """Make room for each order to need a new level and a new node of the widest kind."""
+        """Reserve enough for each order to need a new level and a new node of the widest kind."""
         super().reserve_book(count)
         arena = self.row("arena")
         self.reserve("nodes", 1 + int(arena["nodes"]) + count)

@@ -70,7 +70,7 @@ def slot_of(state: PinTables, node: Node, position: int) -> Slot:
 
 @compiled
 def _ensure_free_slot(state: PinTables, level: PinLevel) -> None:
-    """Row NIL, the last node of a new level, is always full."""
+    """Give a level's last node a free slot. Row NIL, a new level's last node, is always full."""
     if level.tail == NIL or not _push_forward(state, level.tail):
         _add_node(state, level)
 

@@ -13,7 +13,7 @@ class TreeLevel(Struct):
     """A level, in the order of the snapshot's orders. Ranks and heights determine the tree."""
 
     rank: i64
-    half: i32  # see `resting.half_of`
+    half: i32  # see `resting_orders.book_side_index`
     height: i32
     orders: i32
     nodes: i32

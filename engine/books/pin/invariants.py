@@ -1,4 +1,4 @@
-"""What must hold of the `pin` book's trees and chains."""
+"""The invariants of the `pin` book's trees and chains."""
 
 from twinbook.engine.books.pin.chain import slot_of
 from twinbook.engine.books.pin.rows import MAX_CAPACITY, NO_SLOT, PinLevel, PinTables
@@ -9,7 +9,7 @@ from twinbook.engine.state.pool import NIL
 
 @compiled
 def check(state: PinTables, side_index: int) -> None:
-    """Raise AssertionError if a half's tree or one of its chains is broken."""
+    """Raise AssertionError if a book side's tree or one of its chains is broken."""
     book_side = state.halves[side_index]
     assert state.levels[NIL].height == 0, "the empty tree has a height"
     assert book_side.root == NIL or state.levels[book_side.root].parent == NIL, (

@@ -1,11 +1,11 @@
-"""The levels of one half: an AVL tree by rank, whose nodes also link to their neighbours.
+"""The levels of one book side: an AVL tree by rank, whose nodes also link to their neighbours.
 
 A level is spliced in between the neighbours that the look-up for its price ended on, and grafted
 out by way of its neighbour link, so neither searches the tree again. Row NIL has height 0, and
 nothing depends on its links, so they may be written freely.
 
-Most levels die young and the next appears close by, so the level that emptied last in each half
-stays in the tree with its node, *vacant*. A price between its neighbours takes it over with no
+Most levels empty soon and the next appears close by, so the level that emptied last in each book
+side stays in the tree with its node, *vacant*. A price between its neighbours takes it over with no
 search and no rebalancing. A level that has orders is usually found through a hint.
 """
 
@@ -16,7 +16,7 @@ from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.state.pool import NIL, give_back, take
 from twinbook.engine.state.rows import BookSide
 
-HINT_STRIDE = 10_125  # HINTS over the golden ratio, which keeps the halves' hints apart
+HINT_STRIDE = 10_125  # HINTS over the golden ratio, which keeps the book sides' hints apart
 
 
 @inline
@@ -172,7 +172,7 @@ def _graft_neighbour(state: PinTables, book_side: BookSide, index: int) -> int:
 
 @inline
 def _replace(state: PinTables, book_side: BookSide, old: int, new: int) -> None:
-    """Hang `new` where `old` hangs."""
+    """Attach `new` to the parent of `old`, in its place."""
     levels = state.levels
     parent = levels[old].parent
     levels[new].parent = parent

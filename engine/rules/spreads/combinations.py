@@ -56,11 +56,8 @@ def _list(state: State) -> int:
     instrument = state.instruments[number]
     leg = state.instruments[state.legs[instrument.first_leg].instrument]
     set_defaults(instrument)
-    instrument.days, instrument.opening_auction, instrument.open = (
-        leg.days,
-        leg.opening_auction,
-        leg.open,
-    )
+    instrument.days = leg.days
+    instrument.opening_auction, instrument.open = leg.opening_auction, leg.open
     instrument.closing_auction, instrument.close = leg.closing_auction, leg.close
     instrument.schedule_due = wake_by(state, next_change(state, instrument))
     state.venue.instruments += 1

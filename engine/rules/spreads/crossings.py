@@ -1,4 +1,4 @@
-"""Keeps a list of the spreads whose best order meets a route by price alone.
+"""The list of crossed spreads: those whose best order meets a route by price alone.
 
 Only an order that betters its side can add to that list. Whatever else lets a match happen (a
 phase, a band, a level that has grown to a leg's ratio) needs no watching, because after each

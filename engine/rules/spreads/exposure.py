@@ -1,4 +1,4 @@
-"""What a spread order means to its account's risk limits, leg by leg."""
+"""A spread order's exposure under its account's risk limits, leg by leg."""
 
 from twinbook.engine.compiler.jit import compiled
 from twinbook.engine.records import ABSENT, MAX_LEG_PRICE, MAX_PRICE
@@ -70,7 +70,6 @@ def _leg_price(state: State, order: Order, leg: LegRow) -> int:
     """Return the larger in size of the last price and the quote that the order meets, or -1."""
     reference = reference_of(state.instruments[leg.instrument])
     price = -1 if reference == ABSENT else abs(reference)
-    best = book_side_at(
-        state, leg.instrument, QueueKind.SHOWN, opposite(side_on(leg, order.side))
-    ).best
+    side = opposite(side_on(leg, order.side))
+    best = book_side_at(state, leg.instrument, QueueKind.SHOWN, side).best
     return bounded(price if best == NIL else max(price, abs(state.levels[best].rank)))

@@ -1,4 +1,4 @@
-"""What the rules ask about a spread's legs."""
+"""Small queries on a spread's legs, shared by the rules."""
 
 from twinbook.engine.compiler.jit import inline
 from twinbook.engine.records import MAX_LEG_PRICE, Phase

@@ -1,4 +1,4 @@
-"""Reads the legs that a command gives, and makes them an instrument's.
+"""The listing of a spread, from the legs that a command gives.
 
 Legs are first drafted in the rows behind the last spread's, in the order of their outrights.
 """

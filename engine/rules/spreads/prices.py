@@ -1,4 +1,4 @@
-"""Prices the legs when two orders of one spread trade with each other.
+"""The prices of the legs when two orders of one spread trade with each other.
 
 Each leg in turn stays as near to its own market as the others allow, and the last takes the rest.
 All are kept within their quotes if that gives a solution, and otherwise within their bands.

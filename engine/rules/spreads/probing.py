@@ -1,4 +1,4 @@
-"""What a route would give a FOK order, level by level and without trading."""
+"""A dry run of a route for a FOK order, level by level and without trading."""
 
 from twinbook.engine.compiler.jit import compiled
 from twinbook.engine.records import MAX_TOTAL_QTY

@@ -1,4 +1,4 @@
-"""Finds the implied prices of a book: the routes by which other books can fill its orders.
+"""The implied prices of a book: the routes by which other books can fill its orders.
 
 A route is a spread's order and the best level of each of its legs. The order that asks is either
 that spread order, or an outright order that stands in for one leg, `near`. In a calendar, a second

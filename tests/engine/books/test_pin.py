@@ -29,7 +29,7 @@ def test_capacity_falls_with_depth():
     [(70, [32] * 4), (40, [32] * 4), (5, [31, 32, 32, 32, 1])],
     ids=["one hop", "two hops", "too far"],
 )
-def test_a_cascade_fills_a_gap_within_two_hops_and_keeps_the_order(cancelled, sizes):
+def test_a_push_forward_fills_a_gap_within_two_hops_and_keeps_the_order(cancelled, sizes):
     matcher = small_venue()
     sell(matcher, range(128))
     matcher.apply(batch(action=Action.CANCEL, id=cancelled), 0)

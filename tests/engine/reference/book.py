@@ -24,6 +24,8 @@ LEG_REASONS = {
 
 @dataclass(eq=False)
 class Order:
+    """An order in the model."""
+
     account: int
     instrument: int
     id: object
@@ -69,10 +71,10 @@ def width(price, basis_points):
 
 
 class Book:
-    """The trading half of `Market`, which has the phases and the settings."""
+    """The part of `Instrument` that queues and trades orders."""
 
     def queue(self, queue_kind, side):
-        """The orders of a lane in priority order. `orders` is by time, and sorting is stable."""
+        """The orders of one queue by priority. `orders` is by time, and sorting is stable."""
         orders = [
             each for each in self.orders if each.side == side and each.queue_kind == queue_kind
         ]

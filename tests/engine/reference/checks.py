@@ -1,4 +1,4 @@
-"""Why an order is refused. Each function yields its objections, of which the first counts."""
+"""The reasons to reject an order. Each function yields its objections, and the first counts."""
 
 import math
 from fractions import Fraction

@@ -16,6 +16,8 @@ def set_defaults(thing, scope):
 
 
 class Instrument(Book, Spreads):
+    """An instrument in the model: its settings, bands, phases and timers."""
+
     def __init__(self, venue, number, tick, lot, legs):
         self.legs, self.collar_reference, self.is_combination = legs, None, False
         self.venue, self.number, self.tick, self.lot = venue, number, tick, lot

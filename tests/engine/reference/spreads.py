@@ -25,7 +25,7 @@ TAKER_LEG, MAKER_LEG, IMPLIED = EventFlag.TAKER_LEG, EventFlag.MAKER_LEG, EventF
 
 
 class Spreads:
-    """The part of `Market` that knows of other markets. `legs` maps outrights to ratios."""
+    """The part of `Instrument` that trades across books. `legs` maps outrights to ratios."""
 
     def spreads(self):
         return [each for each in self.venue.instruments if self in each.legs]
@@ -63,7 +63,7 @@ class Spreads:
         return level[0].price if sum(each.qty for each in level) >= lots else None
 
     def best_route(self, taker):
-        """The route with the best price for an order of this market, if it is within its limit."""
+        """The route with the best price for an order of this book, if it is within its limit."""
         asked = [(self, taker.side)] if self.legs else []
         asked += [
             (each, each.side_on(self, 3 - taker.side))

@@ -1,4 +1,4 @@
-"""Takes command records, and gives the outcomes that the engine's events must match."""
+"""The model's venue, which turns command records into the outcomes that the engine must match."""
 
 import math
 import struct
@@ -84,6 +84,8 @@ def parse(rows):
 
 
 class Venue:
+    """The model's counterpart of `Matcher`."""
+
     def __init__(self):
         set_defaults(self, Scope.VENUE)
         self.instruments, self.accounts, self.positions, self.dirty = [], [], {}, []

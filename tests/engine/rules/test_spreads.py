@@ -94,7 +94,7 @@ def test_an_order_gets_at_least_the_implied_levels_that_show(seed):
 
 
 @pytest.mark.parametrize(("column", "value"), [("ratio", 0), ("instrument", 5), ("spread", 1)])
-def test_an_image_with_unsound_legs_is_refused(column, value):
+def test_an_image_with_invalid_legs_is_refused(column, value):
     tables = futures()._matcher.image().tables
     tables["legs"][column][0] = value
     with pytest.raises(ImageError):
