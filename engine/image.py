@@ -1,8 +1,8 @@
-"""The engine's logical state as plain tables: what a snapshot stores and the state hash covers.
+"""The engine's logical state as flat tables, which a snapshot stores and the state hash covers.
 
-Orders are listed by instrument, then lane, bids before asks, in priority order. Each instrument has
-PERIODS rows of `periods`. `holdings` has each position but flat ones, by account and instrument.
-`legs` has each spread's, by spread and then by outright.
+Orders are listed by instrument, then kind of queue, bids before asks, in priority order. Each
+instrument has PERIODS rows of `periods`. `holdings` has each position but flat ones, by account and
+instrument. `legs` has each spread's legs, by spread and then by outright.
 A `name` counts from 1 into `texts`, which lists the names in the order of their use; 0 is no name.
 """
 
@@ -26,7 +26,7 @@ from twinbook.engine.state import order_index
 from twinbook.engine.state.pool import NIL, take
 from twinbook.engine.state.resting_orders import join_book, register
 from twinbook.engine.state.rows import (
-    HALVES,
+    BOOK_SIDES,
     PERIODS,
     AccountFacts,
     HoldingFacts,
@@ -42,6 +42,7 @@ from twinbook.engine.structs import Rows, Struct
 
 __all__ = ["LAYOUT_TABLES", "TABLES", "Image", "ImageError", "export", "load"]
 
+# The keys are stored in snapshots and hashed, so they can never be renamed.
 TABLES: dict[str, type[Struct]] = {
     "venue": VenueFacts,
     "instruments": InstrumentFacts,
@@ -61,6 +62,8 @@ _NAMED = (*_COUNTED, "orders")
 
 @dataclass(frozen=True)
 class Image:
+    """A copy of the matcher's logical state, as tables that are the same for either book."""
+
     tables: dict[str, Rows]
     layout: dict[str, Rows] = field(default_factory=dict)  # the book's shape, for audit alone
 
@@ -87,7 +90,7 @@ def export(state: State) -> Image:
     tables["orders"] = OrderFacts.zeros(state.row("order_pool")["live"])
     _export_orders(state, tables["orders"])
     tables["periods"] = _facts(state.arrays["periods"][: PERIODS * venue["instruments"]], Period)
-    held = _facts(state.arrays["holdings"][1 : 1 + venue["holdings"]], HoldingFacts)
+    held = _facts(state.arrays["positions"][1 : 1 + venue["positions"]], HoldingFacts)
     held = held[(held["position_high"] | held["position_low"]) != 0]
     tables["holdings"] = held[np.lexsort((held["instrument"], held["account"]))]
 
@@ -119,9 +122,9 @@ def load(state: State, image: Image) -> None:
     state.row("text_pool")["highest"] = state.row("text_pool")["live"] = len(texts)
     state.reserve("periods", len(tables["periods"]))
     _fill(state.arrays["periods"], tables["periods"])
-    state.reserve("holdings", 1 << len(tables["holdings"]).bit_length())
-    _fill(state.arrays["holdings"][1:], tables["holdings"])
-    state.row("venue")["holdings"] = len(tables["holdings"])
+    state.reserve("positions", 1 << len(tables["holdings"]).bit_length())
+    _fill(state.arrays["positions"][1:], tables["holdings"])
+    state.row("venue")["positions"] = len(tables["holdings"])
     state.reserve("legs", 1 + len(tables["legs"]))
     _fill(state.arrays["legs"][1:], tables["legs"])
     if not _link_spreads(state, len(tables["legs"])):
@@ -147,8 +150,8 @@ def _as_bytes(rows: Rows) -> Rows:
 @entry
 def _export_orders(state: State, rows: Rows) -> None:
     count = 0
-    for half in range(HALVES * state.venue.instruments):
-        level = state.halves[half].best
+    for side_index in range(BOOK_SIDES * state.venue.instruments):
+        level = state.halves[side_index].best
         while level != NIL:
             order = state.book.first_order(state, level)
             while order != NIL:
@@ -196,10 +199,10 @@ def _load_orders(state: State, rows: Rows, by_number: Rows) -> bool:
 @inline
 def _derive_the_rest(state: State) -> None:
     for account in range(state.venue.accounts):
-        risk.review(state, account)
-    for instrument in range(state.venue.instruments):
-        market = state.instruments[instrument]
-        bands.measure(market)
-        forget_trades(market)
-        market.unsettled = True
-        wake_by(state, first_timer(market))
+        risk.update_checks(state, account)
+    for instrument_id in range(state.venue.instruments):
+        instrument = state.instruments[instrument_id]
+        bands.measure(instrument)
+        forget_trades(instrument)
+        instrument.needs_cascade = True
+        wake_by(state, first_timer(instrument))

@@ -148,7 +148,7 @@ def move_aside(path: Path, label: str) -> None:
 
 
 class Folder:
-    """A real `Disk`."""
+    """A `Disk` in a folder of the real file system."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -192,15 +192,16 @@ class Folder:
 
 
 class MappedFile:
-    """Read through a mapping but written with `pwrite`, which is faster and can report errors.
+    """A `File` that is read through a memory mapping and written with `pwrite`.
 
-    It closes when nothing refers to it or to its bytes.
+    `pwrite` is faster than writing to the mapping, and can report errors. The file closes when
+    nothing refers to it or to its bytes.
     """
 
     def __init__(self, path: Path, writable: bool) -> None:
         self._path = path
         self._syncing = threading.Lock()
-        self._sync_failure = ""
+        self._sync_error = ""
         self._descriptor = os.open(path, os.O_RDWR if writable else os.O_RDONLY)
         weakref.finalize(self, os.close, self._descriptor)
         if writable:
@@ -228,13 +229,13 @@ class MappedFile:
         and once one has failed, all do.
         """
         with self._syncing:
-            if self._sync_failure:
-                raise SyncError(self._sync_failure)
+            if self._sync_error:
+                raise SyncError(self._sync_error)
             try:
                 with disk_errors("sync", self._path, SyncError):
                     sync_file(self._descriptor, data_only=True)
             except SyncError as error:
-                self._sync_failure = str(error)
+                self._sync_error = str(error)
                 raise
 
 

@@ -1,4 +1,4 @@
-"""Sets a matcher's state aside as it is now, in far less time than copying it would take.
+"""The capture of a matcher's state at one moment, in far less time than a copy would take.
 
 A forked process keeps the memory as it was, and later sends it back through a pipe. It holds no
 other file, and ends when the pipe's reader does, however that ends.
@@ -29,14 +29,16 @@ def freeze(matcher: Matcher) -> Callable[[], Matcher]:
     """Return a call, for one use in any thread, that gives a copy of the matcher as it is now."""
     if sum(rows.nbytes for rows in matcher.memory().values()) >= FORK_FROM_BYTES:
         try:
-            return _Keeper(matcher).collect
+            return _ForkedCopy(matcher).collect
         except OSError as error:
             log.warning("cannot fork (%s), so matching pauses while its state is copied", error)
-    twin = matcher.clone()
-    return lambda: twin
+    copy = matcher.clone()
+    return lambda: copy
 
 
-class _Keeper:
+class _ForkedCopy:
+    """A forked process that holds a matcher's memory until `collect` reads it back."""
+
     def __init__(self, matcher: Matcher) -> None:
         memory = matcher.memory()
         self._book = matcher.book
@@ -56,7 +58,7 @@ class _Keeper:
         finally:
             os.close(writing)
         self._reading = reading
-        self._end = weakref.finalize(self, _dismiss, reading, child)
+        self._end = weakref.finalize(self, _reap, reading, child)
 
     def collect(self) -> Matcher:
         try:
@@ -89,7 +91,7 @@ def _send(pipe: int, memory: dict[str, Rows]) -> None:
         os._exit(0)
 
 
-def _dismiss(pipe: int, child: int) -> None:
+def _reap(pipe: int, child: int) -> None:
     os.close(pipe)
     with suppress(ChildProcessError):
         os.waitpid(child, 0)

@@ -59,7 +59,10 @@ def members(memory: type["Memory"]) -> dict[str, MemoryField]:
 
 
 class Memory:
-    """The arrays, each of one row at first. Directory entry 0 is the callback that grows output."""
+    """A set of named arrays, and the directory of their addresses that compiled code reads.
+
+    Each array has one row at first. Directory entry 0 is the callback that grows the output.
+    """
 
     _numba_type_: ClassVar[Any]
 
@@ -162,8 +165,8 @@ def _load_attribute(context: Any, builder: Any, kind: Any, directory: Any, name:
         return context.get_dummy_value()
 
     def load(position: int, as_type: Any) -> Any:
-        place = builder.gep(directory, [_I64(position)])
-        value = builder.load(builder.bitcast(place, as_type.as_pointer()))
+        address = builder.gep(directory, [_I64(position)])
+        value = builder.load(builder.bitcast(address, as_type.as_pointer()))
         if name != OUTPUT:
             value.set_metadata("invariant.load", builder.module.add_metadata([]))
         return value

@@ -1,10 +1,11 @@
-"""Everything that the matcher knows, and the interface behind which a book keeps its part."""
+"""The tables of the matcher's state, and the interface behind which a book keeps its part."""
 
 from typing import ClassVar, Protocol
 
+from twinbook.engine import records
 from twinbook.engine.compiler.int512 import WideRow
 from twinbook.engine.compiler.memory import Memory
-from twinbook.engine.records import Command, Event, Text
+from twinbook.engine.records import Command, Text
 from twinbook.engine.state.pool import Pool
 from twinbook.engine.state.rows import (
     Account,
@@ -31,13 +32,13 @@ from twinbook.engine.structs import Rows, Table
 
 
 class Book(Protocol):
-    """What the rules need of a book: levels in price order, each with a queue of orders.
+    """The interface between the rules and a book: levels in price order, each a queue of orders.
 
-    Levels and orders are row numbers, and NIL means none. A book keeps each half's `best`;
-    `resting.py` keeps the totals.
+    Levels and orders are row numbers, and NIL means none. A book keeps each book side's `best`;
+    `resting_orders.py` keeps the totals.
     """
 
-    def level_at(self, state: "State", half: int, rank: int) -> int:
+    def level_at(self, state: "State", side_index: int, rank: int) -> int:
         """Return the level of that rank, making an empty one if there is none."""
 
     def drop_level(self, state: "State", level: int) -> None:
@@ -58,18 +59,18 @@ class Book(Protocol):
     def next_order(self, state: "State", order: int) -> int:
         """Return the order behind this one."""
 
-    def prefetch_place(self, state: "State", order: int) -> None:
-        """Start fetching an order's place in its queue. The order may be NIL, or have ended."""
+    def prefetch_links(self, state: "State", order: int) -> None:
+        """Start fetching an order's links in its queue. The order may be NIL, or have ended."""
 
-    def room(self, state: "State") -> int:
+    def free_capacity(self, state: "State") -> int:
         """Return how many more orders can certainly be enqueued."""
 
-    def check(self, state: "State", half: int) -> None:
-        """Raise AssertionError if the book's own structure for a half is broken."""
+    def check(self, state: "State", side_index: int) -> None:
+        """Raise AssertionError if the book's own structure for a book side is broken."""
 
 
 class State(Memory):
-    """The tables of every book. A subclass names its book and adds the book's own tables."""
+    """The tables that both books share. A subclass names its book and adds that book's tables."""
 
     book: ClassVar[Book]
 
@@ -82,10 +83,10 @@ class State(Memory):
     cursors: Table[RouteCursor]  # two for each instrument
     periods: Table[Period]
     open_notionals: Table[WideRow]  # by account
-    holdings: Table[AccountPosition]
-    holding_chains: Table[PositionChain]
+    positions: Table[AccountPosition]
+    position_chains: Table[PositionChain]
     expiries: Table[Expiry]
-    failures: Table[AllOrNoneMiss]  # a cache, by a hash of the terms
+    all_or_none_misses: Table[AllOrNoneMiss]  # a cache, by a hash of the terms
 
     halves: Table[BookSide]
     levels: Table[Level]
@@ -101,16 +102,16 @@ class State(Memory):
 
     batch: Batch
     commands: Table[Command]
-    previews: Table[Prefetched]
+    prefetched: Table[Prefetched]
     resolved: Command  # the current one, if it names its instrument by legs
-    events: Table[Event]
+    events: Table[records.Event]
 
     def reserve_pool(self, table: str, pool: str, count: int) -> None:
-        """Make room for `count` more rows in a pooled table."""
+        """Reserve `count` more rows in a pooled table."""
         self.reserve(table, 1 + int(self.row(pool)["live"]) + count)
 
     def reserve_book(self, count: int) -> None:
-        """Make `book.room` at least `count`."""
+        """Make `book.free_capacity` at least `count`."""
         self.reserve_pool("levels", "level_pool", count)
 
     def book_layout(self) -> dict[str, Rows]:

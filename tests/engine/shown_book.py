@@ -1,4 +1,4 @@
-"""Rebuilds the shown book, order by order, from events alone, as docs/rules.md describes."""
+"""The shown book, rebuilt order by order from events alone, as docs/rules.md describes."""
 
 from twinbook.engine.records import EventFlag, EventKind
 
@@ -6,7 +6,9 @@ JOINS = (EventKind.ACCEPTED, EventKind.MODIFIED, EventKind.TRIGGERED, EventKind.
 FIELDS = ["kind", "flags", "order", "instrument", "side", "price", "qty", "shown", "maker_order"]
 
 
-class Feed:
+class BookBuilder:
+    """A reader of events that keeps the shown orders."""
+
     def __init__(self):
         self.orders = {}  # by number, in the order of joining
 

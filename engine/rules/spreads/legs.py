@@ -1,4 +1,4 @@
-"""What the rules ask about a spread's legs."""
+"""Small queries on a spread's legs, shared by the rules."""
 
 from twinbook.engine.compiler.jit import inline
 from twinbook.engine.records import MAX_LEG_PRICE, Phase
@@ -19,9 +19,9 @@ def side_on(leg: LegRow, side: int) -> int:
 
 
 @inline
-def is_trading(market: InstrumentRow) -> bool:
+def is_trading(instrument: InstrumentRow) -> bool:
     """Tell whether orders trade as they arrive."""
-    return market.phase == Phase.CONTINUOUS or market.phase == Phase.LIMIT_STATE
+    return instrument.phase == Phase.CONTINUOUS or instrument.phase == Phase.LIMIT_STATE
 
 
 @inline
