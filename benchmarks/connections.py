@@ -1,8 +1,8 @@
-"""Holds many private streams open on one gateway while some accounts trade over HTTP.
+"""A benchmark of many open private streams on one gateway, while some accounts trade over HTTP.
 
     python benchmarks/connections.py --connections 10000 --trading 100
 
-It starts a pair and a gateway on loopback. Each trader keeps one order in flight, with an
+A pair and a gateway run on loopback. Each trader keeps one order in flight, with an
 idempotency key, first alone and then beside the idle streams. The run fails unless every trader's
 stream brings each of its orders once, and every idle stream still delivers at the end.
 """
@@ -32,11 +32,13 @@ Result = TypeVar("Result")
 
 STREAMS_PER_IDLE_ACCOUNT = 10
 WAVE = 100
-PATIENCE_S = 600
+TIMEOUT_S = 600
 LAST = "last"
 
 
 class Account:
+    """One account's HTTP client, and the ids of the orders that it has entered."""
+
     def __init__(self, session: aiohttp.ClientSession, key: str) -> None:
         self._session = session
         self._headers = {"Authorization": f"Bearer {key}"}
@@ -60,7 +62,7 @@ class Account:
             latencies.append(time.monotonic() - began)
         return latencies
 
-    async def watch(self) -> asyncio.Task[bool]:
+    async def open_stream(self) -> asyncio.Task[bool]:
         """Open a stream. The task tells whether it brought just the orders that were entered."""
         stream = await self._session.ws_connect("/v1/stream", headers=self._headers)
         return asyncio.create_task(self._check(stream))
@@ -86,10 +88,10 @@ async def in_waves(calls: Iterator[Awaitable[Result]]) -> list[Result]:
 async def time_trading(
     traders: list[Account], seconds: float, gateway: psutil.Process
 ) -> dict[str, Any]:
-    """Return the figures of one spell of trading."""
+    """Return the figures of one period of trading."""
     began, cpu_before = time.monotonic(), sum(gateway.cpu_times()[:2])
-    spells = await asyncio.gather(*(each.trade(seconds) for each in traders))
-    latencies = list(itertools.chain(*spells))
+    by_trader = await asyncio.gather(*(each.trade(seconds) for each in traders))
+    latencies = list(itertools.chain(*by_trader))
     cuts = statistics.quantiles(latencies, n=100)
     cpu_s = sum(gateway.cpu_times()[:2]) - cpu_before
     return {
@@ -108,17 +110,17 @@ async def measure(
     own = scratch.venue.settings.gateway()
     gateway = psutil.Process(scratch.processes[own.name].pid)
     async with (
-        asyncio.timeout(PATIENCE_S + 2 * options.seconds),
+        asyncio.timeout(TIMEOUT_S + 2 * options.seconds),
         aiohttp.ClientSession(
             f"http://{own.http}", connector=aiohttp.TCPConnector(limit=0)
         ) as session,
     ):
         accounts = [Account(session, key) for key in keys]
         traders, others = accounts[: options.trading], accounts[options.trading :]
-        checks = await in_waves(each.watch() for each in traders)
+        checks = await in_waves(each.open_stream() for each in traders)
         alone = await time_trading(traders, options.seconds, gateway)
         idle = itertools.islice(itertools.cycle(others), options.connections - options.trading)
-        checks += await in_waves(each.watch() for each in idle)
+        checks += await in_waves(each.open_stream() for each in idle)
         crowded = await time_trading(traders, options.seconds, gateway)
         await in_waves(each.enter(LAST, "buy", "1") for each in accounts)
         right = sum(await asyncio.gather(*checks))
@@ -141,7 +143,7 @@ def main() -> None:
     )
     parser.add_argument("--connections", type=int, default=10_000, help="streams, in all")
     parser.add_argument("--trading", type=int, default=100, help="accounts that trade")
-    parser.add_argument("--seconds", type=float, default=20, help="of each spell of trading")
+    parser.add_argument("--seconds", type=float, default=20, help="of each period of trading")
     options = parser.parse_args()
     if not 2 <= options.trading < options.connections or options.seconds <= 0:
         parser.error("it takes two traders or more, more connections than traders, and some time")

@@ -1,4 +1,4 @@
-"""Measures market data: the processor time of each feed, and a real gateway under a steady load.
+"""A benchmark of market data: each feed's processor time, and a real gateway under steady load.
 
     python benchmarks/feed.py --rate 50000 --seconds 10
 
@@ -37,14 +37,14 @@ def commands_per_cpu_second(flow: Rows, channels: list[str], batch: int) -> floa
     matcher, hub, spent = Matcher(), Hub(), 0.0
     matcher.apply(commands.list_instrument(0, INSTRUMENT), 0)
     matcher.apply(commands.open_account(0, "trader"), 0)
-    market = Pipeline(matcher.catalog, Checkpoint(), 2**25)
-    hub.open(market, 1)
+    pipeline = Pipeline(matcher.catalog, Checkpoint(), 2**25)
+    hub.open(pipeline, 1)
     subscriber = Subscriber(hub)
     for channel in channels:
         list(subscriber.subscribe(Topic(channel, INSTRUMENT.symbol)))
     for start in range(0, len(flow), batch):
         events, began = matcher.apply(flow[start : start + batch], 0), time.process_time()
-        for update in market.apply(events):
+        for update in pipeline.apply(events):
             hub.publish(update)
             list(iter(subscriber.take, None))
         spent += time.process_time() - began
@@ -52,7 +52,7 @@ def commands_per_cpu_second(flow: Rows, channels: list[str], batch: int) -> floa
 
 
 async def send_steadily(scratch: ScratchVenue, flow: Rows, rate: int) -> float:
-    """Send the flow and then one marked order. Return the rate that was reached."""
+    """Send the flow and then a last order at a distinct price. Return the rate that was reached."""
     step = max(1, rate // SENDS_PER_S)
     async with scratch.venue.client(AsyncClient, ["trader"]) as client:
         began = time.monotonic()
@@ -64,8 +64,8 @@ async def send_steadily(scratch: ScratchVenue, flow: Rows, rate: int) -> float:
         return len(flow) / (time.monotonic() - began)
 
 
-async def read_until_marked(stream: aiohttp.ClientWebSocketResponse) -> float:
-    """Return the time at which the marked order shows."""
+async def read_until_last_order(stream: aiohttp.ClientWebSocketResponse) -> float:
+    """Return the time at which the last order shows."""
     while '"400000.00"' not in await stream.receive_str():
         pass
     return time.monotonic()
@@ -78,7 +78,7 @@ async def under_load(scratch: ScratchVenue, flow: Rows, rate: int) -> dict[str, 
     async with aiohttp.ClientSession(origin) as http, http.ws_connect("/v1/market") as stream:
         for channel in CHANNELS:
             await stream.send_json({"type": "subscribe", "channel": channel, "symbol": "DEMO"})
-        reading = asyncio.create_task(read_until_marked(stream))
+        reading = asyncio.create_task(read_until_last_order(stream))
         sending = asyncio.create_task(send_steadily(scratch, flow, rate))
         gateway.cpu_percent()
         while not sending.done():
@@ -91,7 +91,7 @@ async def under_load(scratch: ScratchVenue, flow: Rows, rate: int) -> dict[str, 
             "commands_per_second": round(sending.result()),
             "lag_ms": round(1000 * max(0, await reading - ended), 1),
             "health_median_ms": round(1000 * statistics.median(waits), 1),
-            "health_most_ms": round(1000 * max(waits), 1),
+            "health_max_ms": round(1000 * max(waits), 1),
             "gateway_cpu_percent": gateway.cpu_percent(),
             "gateway_mib": gateway.memory_info().rss >> 20,
         }

@@ -22,10 +22,12 @@ def money(price: int) -> str:
 
 
 class Handler:
+    """The price levels of every stock, built from ITCH messages."""
+
     def __init__(self) -> None:
         self.books = ItchBooks()
         self.depth: defaultdict[tuple[str, str], Counter[int]] = defaultdict(Counter)
-        self.touched: set[str] = set()
+        self.changed: set[str] = set()
         self.quotes: dict[str, str] = {}
 
     def take(self, message: bytes) -> str | None:
@@ -37,14 +39,14 @@ class Handler:
             levels[price] += fields["shares"] if fields["type"] == "A" else -fields["shares"]
             if not levels[price]:
                 del levels[price]
-            self.touched.add(fields["stock"])
+            self.changed.add(fields["stock"])
         if fields["type"] in ("E", "P", "Q"):
             return f"{fields['stock']} trade {fields['shares']} @ {money(fields['price'])}"
         return f"new primary, epoch {fields['epoch']}" if "epoch" in fields else None
 
     def print_quotes(self) -> None:
         """Print the best prices of each stock where they have changed."""
-        for stock in sorted(self.touched):
+        for stock in sorted(self.changed):
             sides = []
             for name, side, best in (("bid", "B", max), ("ask", "S", min)):
                 levels = self.depth[stock, side]
@@ -53,7 +55,7 @@ class Handler:
             if (quote := ", ".join(sides)) != self.quotes.get(stock):
                 self.quotes[stock] = quote
                 print(stock, quote, flush=True)
-        self.touched.clear()
+        self.changed.clear()
 
 
 def main() -> None:
@@ -76,8 +78,8 @@ def main() -> None:
         while not receiver.ended:
             handler.print_quotes()
             for message in receiver.receive(timeout_s=1):
-                if news := handler.take(message):
-                    print(news, flush=True)
+                if line := handler.take(message):
+                    print(line, flush=True)
 
 
 if __name__ == "__main__":

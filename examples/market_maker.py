@@ -22,6 +22,8 @@ RETRY_S = 1.0
 
 
 class MarketMaker:
+    """A two-sided quote in one instrument, and the position that its fills have built."""
+
     def __init__(self, client: twinbook.AsyncClient, symbol: str | None, price: Decimal) -> None:
         number = client.catalog.require_instrument(symbol) if symbol else 0
         instrument = client.catalog.instruments[number]

@@ -1,4 +1,4 @@
-"""Runs coroutines that live and die together."""
+"""A runner of coroutines that all end when one does."""
 
 import asyncio
 from collections.abc import Coroutine

@@ -1,7 +1,7 @@
-"""Where a service that follows a partition's events begins again, once its place is refused.
+"""A partition as a gateway's service sees it, and where the service restarts after a refusal.
 
-That happens when the journal has lost its start, and when the history has changed: after a forced
-promotion or a restore.
+The primary refuses to resume when the journal has lost its start, and when the history has changed:
+after a forced promotion or a restore.
 """
 
 import asyncio
@@ -18,14 +18,16 @@ from twinbook.replication.transport.handshake import Refusal
 
 @dataclass(frozen=True)
 class Partition:
+    """One partition of the venue, and how to connect to its primary."""
+
     name: str
-    venue: bytes  # its own identity
-    symbols: Collection[str]  # those of `venue.toml`; its catalog has the last word
+    venue: bytes  # the partition's own id
+    symbols: Collection[str]  # those of `venue.toml`; the partition's catalog overrides them
     connect: Callable[..., AsyncClient]
     oldest_state: Callable[[], Matcher | None]
 
 
-async def holds(partition: Partition, seq: int, history_hash: bytes = b"") -> bool:
+async def can_resume(partition: Partition, seq: int, history_hash: bytes = b"") -> bool:
     """Tell whether the primary will give the events after a command."""
     try:
         async with partition.connect(after=seq, after_hash=history_hash) as probe:
@@ -35,19 +37,19 @@ async def holds(partition: Partition, seq: int, history_hash: bytes = b"") -> bo
     return True
 
 
-async def new_beginning(
-    partition: Partition, place: tuple[int, bytes], stuck: str, store: Path
+async def restart_state(
+    partition: Partition, resume_point: tuple[int, bytes], failure: str, store: Path
 ) -> Matcher:
-    """Return the earliest state that the primary's events go on from, or raise `stuck`."""
-    if await holds(partition, *place):  # so it was refused for something else
-        raise TwinbookError(stuck)
-    if await holds(partition, 0):
+    """Return the earliest state that the primary's events go on from, or raise `failure`."""
+    if await can_resume(partition, *resume_point):  # so it was refused for something else
+        raise TwinbookError(failure)
+    if await can_resume(partition, 0):
         return await asyncio.to_thread(Matcher)
     oldest = await asyncio.to_thread(partition.oldest_state)
-    if oldest and await holds(partition, oldest.seq):
+    if oldest and await can_resume(partition, oldest.seq):
         return oldest
     raise TwinbookError(
-        f"{stuck}. If the start of the journal is gone, put a copy of another gateway's"
+        f"{failure}. If the start of the journal is gone, put a copy of another gateway's"
         f" {store.name} in {store.parent}"
     )
 

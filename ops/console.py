@@ -1,4 +1,4 @@
-"""The watch on a venue's nodes, as `venue.toml` places them."""
+"""The poller of a venue's nodes, set up from `venue.toml`."""
 
 from twinbook.gateway.console.node_poller import NodeAddress
 from twinbook.gateway.console.venue_poller import VenuePoller
@@ -8,10 +8,10 @@ from twinbook.ops.settings.venue import VenueSettings
 
 
 def make_poller(settings: VenueSettings) -> VenuePoller:
-    """Return a lookout on every partition. It needs the operator's key."""
-    posts = [
+    """Return a poller of every partition. It needs the operator's key."""
+    nodes = [
         NodeAddress(pair.partition, node.name, node.clients, pair.id.bytes)
         for pair in settings.partitions
         for node in pair.nodes
     ]
-    return VenuePoller(posts, dialling_context(settings), read_key(settings.operator_key_file))
+    return VenuePoller(nodes, dialling_context(settings), read_key(settings.operator_key_file))

@@ -1,4 +1,4 @@
-"""`twinbook status --watch`: the pairs, their pace and their story, until Ctrl-C."""
+"""The display of `twinbook status --watch`: each pair's state, rates and timeline."""
 
 import json
 import sys
@@ -18,7 +18,7 @@ from twinbook.ops.settings.venue import VenueSettings
 from twinbook.replication.storage.disk_space import format_bytes
 
 BARS = "▁▂▃▄▅▆▇█"
-MIN_MOMENTS = 3
+MIN_ENTRIES = 3
 STYLES = {
     **dict.fromkeys(["in sync", "trading", "primary"], "green"),
     **dict.fromkeys(["alone", "waiting", "warning"], "yellow"),
@@ -29,50 +29,52 @@ FIGURES = ("epoch", "seq", "input lag", "output lag", "sync", "disk free")
 
 
 def keep_watch(settings: VenueSettings, as_json: bool) -> None:
-    """Fill a terminal; elsewhere print a line for each change, or JSON for each look."""
-    with closing(make_poller(settings)) as lookout, suppress(KeyboardInterrupt):
+    """Fill a terminal; elsewhere print a line for each change, or JSON for each poll."""
+    with closing(make_poller(settings)) as poller, suppress(KeyboardInterrupt):
         if as_json:
-            for samples in _looks(lookout):
+            for samples in _polls(poller):
                 print(json.dumps({"pairs": [each.pair for each in samples]}), flush=True)
         elif sys.stdout.isatty():
             with Live(console=(console := Console()), screen=True, auto_refresh=False) as live:
-                for samples in _looks(lookout):
+                for samples in _polls(poller):
                     live.update(screen(samples, console.width, console.height), refresh=True)
         else:
-            _print_changes(_looks(lookout))
+            _print_changes(_polls(poller))
 
 
 def screen(samples: list[Sample], width: int, height: int) -> RenderableType:
-    """Lay out every pair, and as much of the story as fits below them."""
+    """Lay out every pair, and as much of the timeline as fits below them."""
     parts: list[RenderableType] = []
     for pair, past in samples:
         notes = [f"{node['name']}: {node['note']}" for node in pair["nodes"] if node["note"]]
         parts += [_headline(pair), _sparkline(past["points"][-width:]), _nodes(pair["nodes"])]
         parts += [*(_line(note, "yellow") for note in notes), ""]
         height -= 4 + len(pair["nodes"]) + len(notes)
-    moments = sorted(
-        (moment for each in samples for moment in each.past["timeline"]),
-        key=lambda moment: moment["time_ms"],
+    entries = sorted(
+        (entry for each in samples for entry in each.past["timeline"]),
+        key=lambda entry: entry["time_ms"],
     )
-    latest = moments[-max(MIN_MOMENTS, height) :]
-    return Group(*parts, *(_line(_told(each), STYLES.get(each["level"], "")) for each in latest))
+    latest = entries[-max(MIN_ENTRIES, height) :]
+    return Group(
+        *parts, *(_line(_format_entry(each), STYLES.get(each["level"], "")) for each in latest)
+    )
 
 
-def _looks(lookout: VenuePoller) -> Iterator[list[Sample]]:
+def _polls(poller: VenuePoller) -> Iterator[list[Sample]]:
     while True:
-        lookout.look()
-        yield list(lookout.samples.values())
+        poller.poll()
+        yield list(poller.samples.values())
 
 
-def _print_changes(looks: Iterable[list[Sample]]) -> None:
+def _print_changes(polls: Iterable[list[Sample]]) -> None:
     summaries: dict[str, str] = {}
     timelines: dict[str, list[MomentView]] = {}
-    for samples in looks:
+    for samples in polls:
         for pair, past in samples:
             name = pair["partition"]
-            for moment in past["timeline"]:
-                if moment not in timelines.get(name, []):
-                    print(_told(moment), flush=True)
+            for entry in past["timeline"]:
+                if entry not in timelines.get(name, []):
+                    print(_format_entry(entry), flush=True)
             roles = ", ".join(f"{node['name']} is {node['role']}" for node in pair["nodes"])
             if (summary := f"{name}: {pair['state']}; {roles}") != summaries.get(name):
                 print(_clock(pair["now"]["time_ms"]), summary, flush=True)
@@ -121,8 +123,8 @@ def _line(text: str, style: str = "") -> Text:
     return Text(text, style, no_wrap=True, overflow="ellipsis")
 
 
-def _told(moment: MomentView) -> str:
-    return f"{_clock(moment['time_ms'])} {moment['node']}: {moment['text']}"
+def _format_entry(entry: MomentView) -> str:
+    return f"{_clock(entry['time_ms'])} {entry['node']}: {entry['text']}"
 
 
 def _clock(time_ms: int) -> str:

@@ -1,1 +1,1 @@
-"""The read-only web console, and the watch on every node that feeds it and `status --watch`."""
+"""The read-only web console, and the polling of nodes that serves it and `status --watch`."""

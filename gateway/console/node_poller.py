@@ -1,4 +1,4 @@
-"""One node, watched over a connection of the operator's that is made again whenever it ends."""
+"""The poller of one node, over an admin connection that is made again whenever it ends."""
 
 import time
 from typing import NamedTuple
@@ -11,11 +11,11 @@ from twinbook.replication.transport.address import Address
 from twinbook.replication.transport.codec import ProtocolError
 from twinbook.replication.transport.environment import Environment
 
-PATIENCE_S = 2.0
+TIMEOUT_S = 2.0
 
 
 class NodeAddress(NamedTuple):
-    """Where a node is found."""
+    """A node's name, partition and address."""
 
     partition: str
     name: str
@@ -24,7 +24,7 @@ class NodeAddress(NamedTuple):
 
 
 class Rates(NamedTuple):
-    """What a node did between its last two answers."""
+    """A node's rates and latencies between its last two answers."""
 
     released_per_second: float = 0.0
     trades_per_second: float = 0.0
@@ -43,31 +43,34 @@ class Rates(NamedTuple):
 
 
 class NodePoller:
-    """`vitals` is None while the node is down, and `trouble` then says why."""
+    """The poller of one node's vitals and timeline.
 
-    def __init__(self, post: NodeAddress, env: Environment, operator_key: str) -> None:
-        self.post = post
+    `vitals` is None while the node is down, and `error` then says why.
+    """
+
+    def __init__(self, node: NodeAddress, env: Environment, operator_key: str) -> None:
+        self.node = node
         self.vitals: Vitals | None = None
-        self.pace = Rates()
-        self.trouble = "it has not answered yet"
+        self.rates = Rates()
+        self.error = "it has not answered yet"
         self.is_waiting = False
         self._env = env
         self._key = operator_key
         self._connection: AdminConnection | None = None
         self._asked_at = self._answered_at = 0.0
-        self._story_length = 0
-        self._news: list[Moment] = []
+        self._last_entry_number = 0
+        self._new_entries: list[Moment] = []
 
     def ask(self) -> None:
-        """Ask for the node's vitals, unless it still owes them."""
+        """Ask for the node's vitals, unless the last request is unanswered."""
         if self.is_waiting:
             return
         self.is_waiting, self._asked_at = True, time.monotonic()
         if self._connection is None:
             self._connection = AdminConnection(
-                self._env, self.post.name, self.post.venue, self._key
+                self._env, self.node.name, self.node.venue, self._key
             )
-        self._connection.send(AskVitals(self._story_length))
+        self._connection.send(AskVitals(self._last_entry_number))
 
     def step(self) -> None:
         """Deal with all that has arrived."""
@@ -77,30 +80,30 @@ class NodePoller:
             while vitals := connection.receive(Vitals):
                 self._take(vitals)
         except ProtocolError as error:
-            self._lose(connection, str(error))
+            self._disconnect(connection, str(error))
             return
         if connection.link.ended:
-            self._lose(connection, connection.link.cause)
-        elif self.is_waiting and time.monotonic() - self._asked_at > PATIENCE_S:
-            self._lose(connection, "it does not answer")
+            self._disconnect(connection, connection.link.cause)
+        elif self.is_waiting and time.monotonic() - self._asked_at > TIMEOUT_S:
+            self._disconnect(connection, "it does not answer")
 
-    def take_news(self) -> list[Moment]:
-        """Return the moments that have come. After a lost connection, some come a second time."""
-        news, self._news = self._news, []
-        return news
+    def take_entries(self) -> list[Moment]:
+        """Return the new timeline entries. After a lost connection, some come a second time."""
+        entries, self._new_entries = self._new_entries, []
+        return entries
 
     def _take(self, vitals: Vitals) -> None:
         now = time.monotonic()
         if self.vitals and now > self._answered_at:
-            self.pace = Rates.between(self.vitals, vitals, now - self._answered_at)
-        self.vitals, self._answered_at, self.is_waiting, self.trouble = vitals, now, False, ""
+            self.rates = Rates.between(self.vitals, vitals, now - self._answered_at)
+        self.vitals, self._answered_at, self.is_waiting, self.error = vitals, now, False, ""
         if vitals.story:
-            self._news += vitals.story
-            self._story_length = vitals.story[-1].number
+            self._new_entries += vitals.story
+            self._last_entry_number = vitals.story[-1].number
 
-    def _lose(self, connection: AdminConnection, why: str) -> None:
+    def _disconnect(self, connection: AdminConnection, why: str) -> None:
         connection.link.close()
         if self.vitals:
-            self._news.append(Moment(0, time.time_ns(), "error", "down", f"is down: {why}"))
-        self._connection, self.vitals, self.pace, self.is_waiting = None, None, Rates(), False
-        self.trouble, self._story_length = f"{self.post.address}: {why}", 0
+            self._new_entries.append(Moment(0, time.time_ns(), "error", "down", f"is down: {why}"))
+        self._connection, self.vitals, self.rates, self.is_waiting = None, None, Rates(), False
+        self.error, self._last_entry_number = f"{self.node.address}: {why}", 0

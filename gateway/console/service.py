@@ -47,11 +47,13 @@ class ConsoleView(TypedDict):
 
 
 class ConsoleService:
-    def __init__(self, name: str, folder: Path, keys: Keys, lookout: VenuePoller) -> None:
+    """The console's HTTP handlers, its polling loop, and the metrics of reachable nodes."""
+
+    def __init__(self, name: str, folder: Path, keys: Keys, poller: VenuePoller) -> None:
         self._name = name
         self._folder = folder
         self._keys = keys
-        self._lookout = lookout
+        self._poller = poller
         static = resources.files(__package__) / "static"
         self._files = {each.name: each.read_bytes() for each in static.iterdir()}
         self.routes = [
@@ -61,11 +63,11 @@ class ConsoleService:
         ]
 
     async def run(self) -> None:
-        """Keep watch until cancelled."""
+        """Poll the nodes until cancelled."""
         loop = asyncio.get_running_loop()
-        with closing(self._lookout), ThreadPoolExecutor(1, "lookout") as thread:
+        with closing(self._poller), ThreadPoolExecutor(1, "console-poller") as thread:
             while True:
-                await loop.run_in_executor(thread, self._lookout.look)
+                await loop.run_in_executor(thread, self._poller.poll)
 
     async def console_page(self, _: web.Request) -> web.Response:
         """Open the operator's console, in a browser."""
@@ -78,7 +80,7 @@ class ConsoleService:
     async def console_state(self, request: web.Request) -> web.Response:
         """Show the operator every pair, and one's last five minutes and timeline."""
         self._require_operator(request)
-        samples = self._lookout.samples
+        samples = self._poller.samples
         partition = read_query(request, Choice).partition or next(iter(samples))
         if partition not in samples:
             raise ApiError(Code.NOT_FOUND, f"there is no partition {partition[:64]!r}")
@@ -90,8 +92,8 @@ class ConsoleService:
         reached = GaugeMetricFamily(
             "twinbook_gateway_node_up", "1 while a node answers", labels=["partition", "node"]
         )
-        for partition, sighting in self._lookout.samples.items():
-            for node in sighting.pair["nodes"]:
+        for partition, sample in self._poller.samples.items():
+            for node in sample.pair["nodes"]:
                 reached.add_metric([partition, node["name"]], node["role"] != DOWN)
         yield reached
         yield GaugeMetricFamily(

@@ -1,4 +1,4 @@
-"""Watches every node of a venue, and remembers the last few minutes of each pair."""
+"""The poller of all a venue's nodes, which keeps the last few minutes of each pair."""
 
 import ssl
 import time
@@ -11,68 +11,71 @@ from twinbook.replication.transport.driver import Driver
 
 ROUND_S = 0.5
 POINTS_KEPT = 600
-MOMENTS_KEPT = 200
+ENTRIES_KEPT = 200
 
 
 class Sample(NamedTuple):
-    """It never changes, so any thread may read it."""
+    """An immutable sample of one pair's status and history, which any thread may read."""
 
     pair: PairView
     past: Past
 
 
 class VenuePoller:
-    """`sightings` has each partition's latest. Call `look` again and again, from one thread."""
+    """The poller of every node. `samples` has each partition's latest sample.
+
+    Call `poll` repeatedly, from one thread.
+    """
 
     def __init__(
-        self, posts: Sequence[NodeAddress], tls: ssl.SSLContext | None, operator_key: str
+        self, nodes: Sequence[NodeAddress], tls: ssl.SSLContext | None, operator_key: str
     ) -> None:
-        self._line = Driver({post.name: post.address for post in posts}, tls)
-        self._watches = [NodePoller(post, self._line.env, operator_key) for post in posts]
+        self._driver = Driver({node.name: node.address for node in nodes}, tls)
+        self._pollers = [NodePoller(node, self._driver.env, operator_key) for node in nodes]
         self._pairs: dict[str, list[NodePoller]] = {}
-        for watch in self._watches:
-            self._pairs.setdefault(watch.post.partition, []).append(watch)
+        for poller in self._pollers:
+            self._pairs.setdefault(poller.node.partition, []).append(poller)
         self._due_at = 0.0
         self.samples = {
-            name: Sample(pair_view(watches, 0), Past(points=[], timeline=[]))
-            for name, watches in self._pairs.items()
+            name: Sample(pair_view(pollers, 0), Past(points=[], timeline=[]))
+            for name, pollers in self._pairs.items()
         }
 
-    def look(self) -> None:
-        """Wait for the next round, ask every node, and note what those that are quick say."""
+    def poll(self) -> None:
+        """Wait for the next round, ask every node, and sample the answers that come in time."""
         time.sleep(max(0.0, self._due_at - time.monotonic()))
         self._due_at = time.monotonic() + ROUND_S
-        for watch in self._watches:
-            watch.ask()
+        for poller in self._pollers:
+            poller.ask()
         deadline = self._due_at - ROUND_S / 2
-        while any(watch.is_waiting for watch in self._watches) and time.monotonic() < deadline:
-            self._line.turn()
-            for watch in self._watches:
-                watch.step()
-        self.samples = {name: self._sight(name) for name in self._pairs}
+        while any(poller.is_waiting for poller in self._pollers) and time.monotonic() < deadline:
+            self._driver.turn()
+            for poller in self._pollers:
+                poller.step()
+        self.samples = {name: self._sample(name) for name in self._pairs}
 
     def close(self) -> None:
-        """Hang up."""
-        self._line.reactor.close()
+        """Close every connection."""
+        self._driver.reactor.close()
 
-    def _sight(self, partition: str) -> Sample:
-        watches, past = self._pairs[partition], self.samples[partition].past
-        pair = pair_view(watches, time.time_ns() // 10**6)
+    def _sample(self, partition: str) -> Sample:
+        pollers, past = self._pairs[partition], self.samples[partition].past
+        pair = pair_view(pollers, time.time_ns() // 10**6)
         points = [*past["points"], pair["now"]][-POINTS_KEPT:]
-        return Sample(pair, Past(points=points, timeline=_extended(past["timeline"], watches)))
+        return Sample(pair, Past(points=points, timeline=_extended(past["timeline"], pollers)))
 
 
-def _extended(timeline: list[MomentView], watches: list[NodePoller]) -> list[MomentView]:
-    told = [
+def _extended(timeline: list[MomentView], pollers: list[NodePoller]) -> list[MomentView]:
+    entries = [
         MomentView(
-            time_ms=moment.time // 10**6,
-            node=watch.post.name,
-            level=moment.level,
-            event=moment.event,
-            text=moment.text,
+            time_ms=entry.time // 10**6,
+            node=poller.node.name,
+            level=entry.level,
+            event=entry.event,
+            text=entry.text,
         )
-        for watch in watches
-        for moment in watch.take_news()
+        for poller in pollers
+        for entry in poller.take_entries()
     ]
-    merged = timeline + [each for each in told if each not in timeline]
-    return sorted(merged, key=lambda each: each["time_ms"])[-MOMENTS_KEPT:]
+    merged = timeline + [each for each in entries if each not in timeline]
+    return sorted(merged, key=lambda each: each["time_ms"])[-ENTRIES_KEPT:]

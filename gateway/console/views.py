@@ -1,4 +1,4 @@
-"""What is shown of a pair, in the console and in the terminal. Each is also a JSON value."""
+"""The views of a pair that the console and the terminal show. Each is also a JSON value."""
 
 from typing_extensions import TypedDict
 
@@ -56,31 +56,31 @@ class PairView(TypedDict):
 
 
 class Past(TypedDict):
-    """Oldest first."""
+    """A pair's recent points and timeline, oldest first."""
 
     points: list[Point]
     timeline: list[MomentView]
 
 
-def pair_view(watches: list[NodePoller], time_ms: int) -> PairView:
+def pair_view(pollers: list[NodePoller], time_ms: int) -> PairView:
     """Describe a pair as it is now."""
     primary = max(
-        filter(_leads, watches), key=lambda each: _vitals(each).status.epoch, default=None
+        filter(_is_primary, pollers), key=lambda each: _vitals(each).status.epoch, default=None
     )
     return PairView(
-        partition=watches[0].post.partition,
-        state=_state(primary.vitals if primary else None, len(watches)),
-        nodes=[_node_view(each) for each in watches],
+        partition=pollers[0].node.partition,
+        state=_state(primary.vitals if primary else None, len(pollers)),
+        nodes=[_node_view(each) for each in pollers],
         now=_point(primary, time_ms),
     )
 
 
-def _leads(watch: NodePoller) -> bool:
-    return _vitals(watch).status.role == "primary"
+def _is_primary(poller: NodePoller) -> bool:
+    return _vitals(poller).status.role == "primary"
 
 
-def _vitals(watch: NodePoller) -> Vitals:
-    return watch.vitals or Vitals(Status(watch.post.name, DOWN, note=watch.trouble))
+def _vitals(poller: NodePoller) -> Vitals:
+    return poller.vitals or Vitals(Status(poller.node.name, DOWN, note=poller.error))
 
 
 def _state(primary: Vitals | None, nodes: int) -> str:
@@ -91,9 +91,9 @@ def _state(primary: Vitals | None, nodes: int) -> str:
     return "trading" if nodes == 1 else "in sync" if primary.status.in_sync else "alone"
 
 
-def _node_view(watch: NodePoller) -> NodeView:
-    vitals = _vitals(watch)
-    status, syncs = vitals.status, watch.pace.syncs
+def _node_view(poller: NodePoller) -> NodeView:
+    vitals = _vitals(poller)
+    status, syncs = vitals.status, poller.rates.syncs
     count = sum(syncs.counts)
     return NodeView(
         name=status.name,
@@ -114,15 +114,15 @@ def _node_view(watch: NodePoller) -> NodeView:
 
 
 def _point(primary: NodePoller | None, time_ms: int) -> Point:
-    pace = primary.pace if primary else Rates()
+    rates = primary.rates if primary else Rates()
     return Point(
         time_ms=time_ms,
         epoch=_vitals(primary).status.epoch if primary else 0,
-        commands_per_second=round(pace.released_per_second, 1),
-        trades_per_second=round(pace.trades_per_second, 1),
-        rejects_per_second=round(pace.rejects_per_second, 1),
-        median_ms=_quantile_ms(pace.latency, 0.5),
-        p99_ms=_quantile_ms(pace.latency, 0.99),
+        commands_per_second=round(rates.released_per_second, 1),
+        trades_per_second=round(rates.trades_per_second, 1),
+        rejects_per_second=round(rates.rejects_per_second, 1),
+        median_ms=_quantile_ms(rates.latency, 0.5),
+        p99_ms=_quantile_ms(rates.latency, 0.99),
     )
 
 

@@ -1,1 +1,1 @@
-"""Market data. Events become anonymous changes, and every feed is made from those alone."""
+"""The market data service. Events become anonymous changes, from which every feed is made."""

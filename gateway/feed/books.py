@@ -16,7 +16,7 @@ from twinbook.gateway.feed.changes import LAST_ORDER_CHANGE, ChangeKind
 
 TRADES_KEPT = 1000  # of each instrument
 BUY, SELL = Side.BUY.value, Side.SELL.value
-_PRINT_COLUMNS = ("trade_id", "time", "trade_price", "qty", "side", "marks")  # as in `Trade`
+_PRINT_COLUMNS = ("trade_id", "time", "trade_price", "qty", "side", "conditions")  # as in `Trade`
 
 Totals = tuple[int, int]
 """A level's quantity and number of orders."""
@@ -36,7 +36,7 @@ class Trade(NamedTuple):
     price: int
     qty: int
     side: int  # the taker's, or none in an auction
-    marks: int
+    conditions: int
 
 
 class Status(NamedTuple):
@@ -64,8 +64,8 @@ class BookSide(Sequence[tuple[int, int]]):
     def __len__(self) -> int:
         return len(self.totals)
 
-    def __getitem__(self, place: Any) -> Any:
-        price = self._prices[~place if self._descending else place]
+    def __getitem__(self, index: Any) -> Any:
+        price = self._prices[~index if self._descending else index]
         return price, self.totals[price][0]
 
     def best(self, count: int | None = None) -> list[Level]:
@@ -86,6 +86,8 @@ class BookSide(Sequence[tuple[int, int]]):
 
 
 class Book:
+    """One instrument's public book: its levels, latest trades and status."""
+
     def __init__(self, number: int, instrument: Instrument) -> None:
         self.number = number
         self.instrument = instrument
@@ -97,13 +99,13 @@ class Book:
         """Return the latest trades, oldest first."""
         return [Trade(*fields) for fields in islice(reversed(self.trades), count)][::-1]
 
-    def half(self, side: int) -> BookSide:
+    def side(self, side: int) -> BookSide:
         """Return the bids or the asks."""
         return self.bids if side == BUY else self.asks
 
 
 class BookUpdate:
-    """What some changes did to one book."""
+    """The levels, trades and statuses that a batch of changes brought to one book."""
 
     def __init__(self) -> None:
         self.levels: list[tuple[int, int, Totals, Totals]] = []  # side, price, before, after
@@ -127,26 +129,28 @@ class Books:
         return iter(self._books.values())
 
     def apply(self, changes: Rows) -> dict[int, BookUpdate]:
-        """Bring the books up to date, and return the news of each instrument that has any."""
-        news = {number: BookUpdate() for number in np.unique(changes["instrument"]).tolist()}
-        news.pop(UNKNOWN, None)
+        """Bring the books up to date, and return an update for each instrument that changed."""
+        book_updates = {
+            number: BookUpdate() for number in np.unique(changes["instrument"]).tolist()
+        }
+        book_updates.pop(UNKNOWN, None)
         for (number, side), nets in groupby(_net_by_level(changes), itemgetter(0, 1)):
-            adjust, levels = self[number].half(side).adjust, news[number].levels
+            adjust, levels = self[number].side(side).adjust, book_updates[number].levels
             for _, _, price, qty, orders in nets:
                 before, after = adjust(price, qty, orders)
                 levels.append((side, price, before, after))
         for number, trade in _prints(changes):
-            news[number].trades.append(trade)
+            book_updates[number].trades.append(trade)
         for change in np.compress(changes["kind"] >= ChangeKind.PHASE.value, changes):
             if change["kind"] == ChangeKind.PRIMARY:
                 continue
             book = self[int(change["instrument"])]
             book.status = _status_after(book.status, change)
-            if change["kind"] != ChangeKind.FLOOR:
-                news[book.number].statuses.append(book.status)
-        for number, each in news.items():
+            if change["kind"] != ChangeKind.NEGATIVE_PRICES:
+                book_updates[book.number].statuses.append(book.status)
+        for number, each in book_updates.items():
             self[number].trades.extend(each.trades)
-        return news
+        return book_updates
 
 
 def _net_by_level(changes: Rows) -> Iterator[tuple[int, ...]]:
@@ -181,7 +185,7 @@ def _status_after(status: Status, change: Any) -> Status:
         phase, reason = int(change["phase"]), int(change["reason"])
         bands = status.lower_band, status.upper_band
         return Status(phase, reason, *bands, negative_prices=status.negative_prices)
-    if change["kind"] == ChangeKind.FLOOR:
+    if change["kind"] == ChangeKind.NEGATIVE_PRICES:
         return status._replace(negative_prices=int(change["qty"]))
     if change["kind"] == ChangeKind.BAND:
         return (

@@ -1,4 +1,4 @@
-"""What the public may know of an event. A change has no field that could hold anything else."""
+"""Changes: the public part of events. A change has no field that could hold anything private."""
 
 from enum import IntEnum
 
@@ -14,12 +14,12 @@ class ChangeKind(IntEnum):
     PHASE = 5
     IMBALANCE = 6  # `qty` would trade at `price`, and `leaves` be left over on `side`
     BAND = 7  # the furthest price at which `side` may trade
-    FLOOR = 8  # `qty` is 1 if an outright now takes zero and negative prices, and else 0
-    PRIMARY = 9  # a node begins to lead the epoch `qty`; this one concerns no instrument
+    NEGATIVE_PRICES = 8  # `qty` is 1 if an outright now takes zero and negative prices, and else 0
+    PRIMARY = 9  # a node becomes primary of the epoch `qty`; this one concerns no instrument
 
 
 class TradeCondition(IntEnum):
-    """What sets a trade apart from one between two orders of its book."""
+    """A flag that sets a trade apart from one between two orders of its book."""
 
     IMPLIED = 1  # it is part of a match across books
     LEG = 2  # it is a leg between two spread orders, so no book set its price
@@ -29,7 +29,10 @@ LAST_ORDER_CHANGE = ChangeKind.EXECUTE.value
 
 
 class Change(Struct):
-    """Prices count ticks and quantities count lots. In a trade, `side` is the resting order's."""
+    """One public change to a book.
+
+    Prices count ticks and quantities count lots. In a trade, `side` is the resting order's.
+    """
 
     seq: i64
     time: i64
@@ -46,5 +49,5 @@ class Change(Struct):
     reason: i8  # for the phase
     is_print: i8  # it reports a trade; an auction's trade changes two orders but prints once
     in_auction: i8
-    marks: i16
+    conditions: i16
     spare32: i32

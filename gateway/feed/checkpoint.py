@@ -1,4 +1,4 @@
-"""A market's checkpoint in a gateway's data folder. It only saves replaying the journal."""
+"""The market data's checkpoint file, whose only purpose is to spare a replay of the journal."""
 
 import io
 import logging
@@ -18,7 +18,7 @@ VERSION = 1
 
 
 class CheckpointStore:
-    """The file is numpy's zip of arrays, which has a checksum for each."""
+    """One partition's checkpoint file: numpy's zip of arrays, which has a checksum for each."""
 
     def __init__(self, path: Path, venue: bytes) -> None:
         self.path = path

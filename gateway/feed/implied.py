@@ -23,6 +23,8 @@ NO_LEVELS = ImpliedLevels([], [])
 
 
 class ImpliedPrices:
+    """A calculator of the levels that spreads and their legs imply in each other's books."""
+
     def __init__(self, books: Books) -> None:
         self._books = books
         self._catalog = books.catalog

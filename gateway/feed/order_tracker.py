@@ -1,4 +1,4 @@
-"""Follows the shown orders through events, and writes the changes that the public may see.
+"""The tracker of shown orders, which turns events into the changes that the public may see.
 
 An arriving order is held back until its own trades are over, so the public book is never crossed
 outside an auction and never shows an order that did not rest. The venue's number for an order
@@ -54,7 +54,10 @@ class Progress(Struct):
 
 
 class Tracker(Memory):
-    """`orders` is a hash table by the venue's number, with linear probing."""
+    """The shown orders of every book, and the changes that the latest events made to them.
+
+    `orders` is a hash table by the venue's number, with linear probing.
+    """
 
     progress: Progress
     orders: Table[Shown]
@@ -68,7 +71,7 @@ class Tracker(Memory):
         super().__init__()
         progress = self.row("progress")
         progress["hash_key"] = int.from_bytes(os.urandom(8), signed=True) | 1
-        self._make_room(len(orders) + 1)
+        self._ensure_capacity(len(orders) + 1)
         _insert_all(self, orders)
         progress["orders"], progress["references"] = len(orders), references
 
@@ -79,7 +82,7 @@ class Tracker(Memory):
 
     def follow(self, events: Rows, ends_command: bool = True) -> Rows:
         """Return the changes that the next events make. The next call overwrites them."""
-        self._make_room(len(events) + 1)
+        self._ensure_capacity(len(events) + 1)
         self.reserve("changes", CHANGES_PER_EVENT * (len(events) + 1))
         self.attach("events", np.ascontiguousarray(events))
         return self.arrays["changes"][: _follow(self, ends_command)]
@@ -89,7 +92,7 @@ class Tracker(Memory):
         rows = np.empty(self.row("progress")["orders"], Shown.dtype)
         return rows[: _collect(self, -1 if instrument is None else instrument, rows)]
 
-    def _make_room(self, count: int) -> None:
+    def _ensure_capacity(self, count: int) -> None:
         old = self.arrays["orders"]
         needed = SLOTS_PER_ORDER * (int(self.row("progress")["orders"]) + count)
         if len(old) < needed:
@@ -152,7 +155,7 @@ def _take_control(tracker: Tracker, event: Event) -> None:
     if event.column == Action.EPOCH:
         _write(tracker, ChangeKind.PRIMARY, UNKNOWN).qty = event.order
     elif event.column == Action.SET and event.order == Parameter.NEGATIVE_PRICES:
-        _write(tracker, ChangeKind.FLOOR, event.instrument).qty = event.maker_leaves
+        _write(tracker, ChangeKind.NEGATIVE_PRICES, event.instrument).qty = event.maker_leaves
 
 
 @inline
@@ -174,9 +177,9 @@ def _trade(tracker: Tracker, event: Event) -> None:
     change = _execute(tracker, event, maker)
     change.is_print = True
     if event.flags & EventFlag.IMPLIED:
-        change.marks = TradeCondition.IMPLIED
+        change.conditions = TradeCondition.IMPLIED
     if event.flags & BOTH_LEGS == BOTH_LEGS:
-        change.marks |= TradeCondition.LEG.value
+        change.conditions |= TradeCondition.LEG.value
     if change.in_auction:
         _execute(tracker, event, event.order)
         cross = tracker.cross
@@ -273,7 +276,7 @@ def _write(tracker: Tracker, kind: int, instrument: int) -> Change:
 
 
 @inline
-def _home_of(tracker: Tracker, number: int) -> int:
+def _first_slot(tracker: Tracker, number: int) -> int:
     key = tracker.progress.hash_key
     return fold_multiply(fold_multiply(number, key), key) & (len(tracker.orders) - 1)
 
@@ -281,7 +284,7 @@ def _home_of(tracker: Tracker, number: int) -> int:
 @inline
 def _slot_of(tracker: Tracker, number: int) -> int:
     """Return the row that holds an order, or else the free row where it belongs."""
-    slot = _home_of(tracker, number)
+    slot = _first_slot(tracker, number)
     while tracker.orders[slot].number != FREE and tracker.orders[slot].number != number:
         slot = (slot + 1) & (len(tracker.orders) - 1)
     return slot
@@ -289,7 +292,7 @@ def _slot_of(tracker: Tracker, number: int) -> int:
 
 @inline
 def _vacate(tracker: Tracker, slot: int) -> None:
-    """Free a row, and place again the run of orders behind it, which the gap might cut off."""
+    """Free a row, and reinsert the run of orders behind it, which the gap might cut off."""
     tracker.orders[slot].number = FREE
     while True:
         slot = (slot + 1) & (len(tracker.orders) - 1)

@@ -1,4 +1,4 @@
-"""The public market as a function of the venue's events, with no I/O."""
+"""The pipeline from a partition's events to its public books and ITCH messages, with no I/O."""
 
 import hashlib
 import sys
@@ -23,7 +23,7 @@ SLICE_EVENTS = 512  # some milliseconds of work, with every channel in use
 
 
 class Checkpoint(NamedTuple):
-    """All that a market knows after a whole command. By default, a venue's very start."""
+    """A pipeline's whole state after a command. By default, a venue's very start."""
 
     origin: int = 0
     seq: int = 0
@@ -40,13 +40,15 @@ class Checkpoint(NamedTuple):
 
 
 class Update(NamedTuple):
-    """What one slice of events did. The next slice overwrites the changes."""
+    """The effects of one slice of events. The next slice overwrites the changes."""
 
     changes: Rows
-    news: dict[int, BookUpdate]
+    book_updates: dict[int, BookUpdate]
 
 
 class Pipeline:
+    """The order tracker, the books and the ITCH encoder, through which events pass in turn."""
+
     def __init__(self, catalog: Catalog, start: Checkpoint, history_bytes: int) -> None:
         self.origin = start.origin
         """The command after which the references and ITCH messages began to count."""
@@ -55,8 +57,8 @@ class Pipeline:
         """The last command whose events have all been applied."""
         self.tracker = Tracker(start.orders, start.references)
         self.encoder = Encoder(catalog, start.stocks)
-        self.history = RetransmitBuffer(history_bytes, start.first_message)
-        self.history.append(start.blocks.tobytes(), start.ends)
+        self.retransmit_buffer = RetransmitBuffer(history_bytes, start.first_message)
+        self.retransmit_buffer.append(start.blocks.tobytes(), start.ends)
         self.books = Books(catalog)
         self.implied = ImpliedPrices(self.books)
         self.books.apply(_as_adds(start.orders))
@@ -69,7 +71,7 @@ class Pipeline:
         """Apply whole commands' events, a slice each time that the caller asks."""
         for part, ends_command in slices(events):
             changes = self.tracker.follow(part, ends_command)
-            self.history.append(*self.encoder.encode(changes))
+            self.retransmit_buffer.append(*self.encoder.encode(changes))
             self.seq = int(part["seq"][-1]) - (not ends_command)
             yield Update(changes, self.books.apply(changes) if len(changes) else {})
 
@@ -78,7 +80,7 @@ class Pipeline:
         books, empty = list(self.books), Checkpoint()
         statuses = [(book.number, *book.status) for book in books]
         trades = [np.insert(book.trades, 0, book.number, 1) for book in books if book.trades]
-        blocks, ends = self.history.contents()
+        blocks, ends = self.retransmit_buffer.contents()
         return Checkpoint(
             origin=self.origin,
             seq=self.seq,
@@ -89,7 +91,7 @@ class Pipeline:
             stocks=self.encoder.memory.copy(),
             statuses=np.vstack([empty.statuses, *statuses]),
             trades=np.vstack([empty.trades, *trades]),
-            first_message=self.history.first,
+            first_message=self.retransmit_buffer.first,
             blocks=np.frombuffer(blocks, np.uint8),
             ends=ends,
         )
@@ -118,18 +120,18 @@ def slices(events: Rows, size: int = SLICE_EVENTS) -> Iterator[tuple[Rows, bool]
 
 
 def checkpoint_of(matcher: Matcher) -> Checkpoint:
-    """Begin a market at a matcher's state, for when the events that led there are gone."""
-    market = Pipeline(matcher.catalog, Checkpoint(matcher.seq, matcher.seq), sys.maxsize)
-    for _ in market.apply(opening_events(matcher)):
+    """Return a checkpoint of a matcher's state, for when the events that led there are gone."""
+    pipeline = Pipeline(matcher.catalog, Checkpoint(matcher.seq, matcher.seq), sys.maxsize)
+    for _ in pipeline.apply(opening_events(matcher)):
         pass
     instruments = matcher.state.arrays["instruments"][: len(matcher.catalog.instruments)]
     for number in np.flatnonzero(instruments["negative_prices"]).tolist():
-        market.books[number].status = market.books[number].status._replace(negative_prices=1)
-    return market.checkpoint()
+        pipeline.books[number].status = pipeline.books[number].status._replace(negative_prices=1)
+    return pipeline.checkpoint()
 
 
 def opening_events(matcher: Matcher) -> Rows:
-    """Make up events that bring an empty market to a matcher's phases, bands and shown orders."""
+    """Make up events that bring empty books to a matcher's phases, bands and shown orders."""
     orders = matcher.image().tables["orders"]
     orders = np.compress(orders["lane"] == QueueKind.SHOWN.value, orders)
     accepted = Event.zeros(len(orders))

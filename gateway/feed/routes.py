@@ -1,4 +1,4 @@
-"""Market data on the gateway's HTTP port. It is public, so none of it needs a key."""
+"""The market data routes of the gateway's HTTP port. The data is public, so none needs a key."""
 
 from typing import Annotated, Any, NotRequired
 
@@ -56,10 +56,12 @@ class TradeList(TypedDict):
 
 
 class MarketRoutes:
-    def __init__(self, hubs: Hubs, terms: HttpLimits) -> None:
+    """The HTTP handlers for books, trades and opening a market data WebSocket."""
+
+    def __init__(self, hubs: Hubs, limits: HttpLimits) -> None:
         self._hubs = hubs
-        self._terms = terms
-        self._ration = WorkBudget()
+        self._limits = limits
+        self._budget = WorkBudget()
         self.routes = [
             Route("GET", "/v1/book/{symbol}", self.show_book, BookView, Depth, needs_key=False),
             Route(
@@ -71,22 +73,25 @@ class MarketRoutes:
     async def show_book(self, request: web.Request) -> web.Response:
         """Show the best levels of a book, and its phase."""
         levels, hub = read_query(request, Depth).levels, await self._hub(request)
-        async with self._ration.turn():
+        async with self._budget.turn():
             book = _book(hub, request)
-            words, symbol = JsonEncoder(book), book.instrument.symbol
-            bids, asks = ([*map(words.level, half.best(levels))] for half in (book.bids, book.asks))
-            status, seq = words.status(book.status), hub.seq
+            encoder, symbol = JsonEncoder(book), book.instrument.symbol
+            bids, asks = (
+                [*map(encoder.level, book_side.best(levels))]
+                for book_side in (book.bids, book.asks)
+            )
+            status, seq = encoder.status(book.status), hub.seq
             view = BookView(symbol=symbol, seq=seq, status=status, bids=bids, asks=asks)
-            if hub.market and hub.market.implied.is_linked(book.number):
-                implied = hub.market.implied.of(book.number)
-                view["implied_bids"] = words.implied(implied.bids[:levels])
-                view["implied_asks"] = words.implied(implied.asks[:levels])
+            if hub.pipeline and hub.pipeline.implied.is_linked(book.number):
+                implied = hub.pipeline.implied.of(book.number)
+                view["implied_bids"] = encoder.implied(implied.bids[:levels])
+                view["implied_asks"] = encoder.implied(implied.asks[:levels])
             return respond(view)
 
     async def list_trades(self, request: web.Request) -> web.Response:
         """List an instrument's latest trades."""
         limit, hub = read_query(request, Latest).limit, await self._hub(request)
-        async with self._ration.turn():
+        async with self._budget.turn():
             book = _book(hub, request)
             trades = [*map(JsonEncoder(book).trade, book.latest_trades(limit))]
             symbol = book.instrument.symbol
@@ -101,7 +106,7 @@ class MarketRoutes:
         await self._hubs.until_any_open()
         if len(self._hubs.all[0].subscribers) >= MAX_CONNECTIONS:  # each is known to every hub
             raise ApiError(Code.RATE_LIMITED, f"market data has {MAX_CONNECTIONS} connections")
-        return await Connection(self._hubs, self._ration, self._terms).serve(request)
+        return await Connection(self._hubs, self._budget, self._limits).serve(request)
 
     async def _hub(self, request: web.Request) -> Hub:
         symbol = read(Named, dict(request.match_info)).symbol

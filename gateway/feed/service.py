@@ -1,7 +1,7 @@
-"""The gateway's market data: follows the venue's events, and publishes what they change.
+"""The market data service, which follows a partition's events and publishes what they change.
 
-It gives up the event loop after each slice of events. When it falls behind, its client stops
-reading, and the node keeps nothing for it but its place.
+The service yields the event loop after each slice of events. When it falls behind, its client stops
+reading, and the node keeps nothing for it but its sequence number.
 """
 
 import asyncio
@@ -25,7 +25,7 @@ from twinbook.gateway.feed.pipeline import (
 )
 from twinbook.gateway.feed.websocket.subscriptions import Hub
 from twinbook.gateway.tasks import run_together
-from twinbook.gateway.upstream import Partition, file_of, new_beginning
+from twinbook.gateway.upstream import Partition, file_of, restart_state
 from twinbook.replication.transport.handshake import Refusal
 
 log = logging.getLogger("twinbook.feed")
@@ -34,6 +34,8 @@ CHECKPOINT_S = 30.0
 
 
 class FeedService:
+    """One partition's market data: its pipeline, checkpoints, ITCH publisher and WebSocket hub."""
+
     def __init__(
         self, partition: Partition, label: str | None, folder: Path, mold: MoldConfig | None
     ) -> None:
@@ -57,45 +59,45 @@ class FeedService:
                 try:
                     await run_together(self._serve(start), self.hub.follow_implied())
                 except Refusal as refusal:
-                    start = await self._begin_anew(start, refusal)
+                    start = await self._start_over(start, refusal)
 
     async def _serve(self, start: Checkpoint) -> None:
         self._saved_seq = self._received_seq = start.seq
         self._received_hash = bytes.fromhex(start.history_hash)
         async with AsyncExitStack() as stack:
             publisher = stack.enter_context(Publisher(self._mold)) if self._mold else None
-            client, market, events = await self._resume(stack, start)
-            stack.callback(self._save, market)
+            client, pipeline, events = await self._resume(stack, start)
+            stack.callback(self._save, pipeline)
             present = await self._present_seq()
-            # What is already history goes out only to those who ask for it.
-            await self._apply(market, events, None)
-            while market.seq < present:
-                await self._apply(market, await self._receive(client), None)
-            self.hub.open(market, client.epoch)
-            log.info("market data%s is current at command %d", self._of, market.seq)
+            # Messages of past commands go out only on a request for retransmission.
+            await self._apply(pipeline, events, None)
+            while pipeline.seq < present:
+                await self._apply(pipeline, await self._receive(client), None)
+            self.hub.open(pipeline, client.epoch)
+            log.info("market data%s is current at command %d", self._of, pipeline.seq)
             if self._mold and publisher:
-                session = self._mold.session or session_name(self._partition.venue, market.origin)
-                session = renamed(session, market.renamings)
-                publisher.begin(session, market.history)
-                name, following = session.decode(), market.history.next
+                session = self._mold.session or session_name(self._partition.venue, pipeline.origin)
+                session = renamed(session, pipeline.renamings)
+                publisher.begin(session, pipeline.retransmit_buffer)
+                name, following = session.decode(), pipeline.retransmit_buffer.next
                 log.info("ITCH session %s%s is at message %d", name, self._of, following)
-                self._warn_of_gaps(market)
+                self._warn_of_gaps(pipeline)
             while True:
                 events = await self._receive(client)
                 self.hub.note_epoch(client.epoch)
-                await self._apply(market, events, publisher)
+                await self._apply(pipeline, events, publisher)
 
     async def _present_seq(self) -> int:
         async with self._partition.connect() as probe:
             return probe.seq
 
-    async def _begin_anew(self, old: Checkpoint, refusal: Refusal) -> Checkpoint:
-        """Return where to start over, now that the primary will not go on from the last place."""
+    async def _start_over(self, old: Checkpoint, refusal: Refusal) -> Checkpoint:
+        """Return where to start over, now that the primary has refused to resume."""
         self.hub.close()
         seq = self._received_seq
-        stuck = f"market data{self._of} cannot go on from command {seq}: {refusal}"
-        state = await new_beginning(
-            self._partition, (seq, self._received_hash), stuck, self._store.path
+        failure = f"market data{self._of} cannot go on from command {seq}: {refusal}"
+        state = await restart_state(
+            self._partition, (seq, self._received_hash), failure, self._store.path
         )
         log.warning("%s; market data%s begins anew after command %d", refusal, self._of, state.seq)
         start = await asyncio.to_thread(checkpoint_of, state)
@@ -112,42 +114,42 @@ class FeedService:
         await stack.enter_async_context(client)
         events = await self._receive(client)  # there is always that of this client's arrival
         history_bytes = self._mold.history_bytes if self._mold else 0
-        market = await asyncio.to_thread(_compiled_market, client, start, history_bytes)
-        return client, market, events
+        pipeline = await asyncio.to_thread(_compiled_pipeline, client, start, history_bytes)
+        return client, pipeline, events
 
     async def _receive(self, client: AsyncClient) -> Rows:
         events = await client.receive(None)
         self._received_seq, self._received_hash = client.seq, client.seq_hash
         return events
 
-    async def _apply(self, market: Pipeline, events: Rows, publisher: Publisher | None) -> None:
-        for update in market.apply(events):
+    async def _apply(self, pipeline: Pipeline, events: Rows, publisher: Publisher | None) -> None:
+        for update in pipeline.apply(events):
             if publisher:
                 publisher.publish()
             self.hub.publish(update)
             await asyncio.sleep(0)
         if time.monotonic() >= self._next_save:
-            self._save(market)
+            self._save(pipeline)
             if publisher:
-                self._warn_of_gaps(market)
+                self._warn_of_gaps(pipeline)
 
-    def _save(self, market: Pipeline) -> None:
+    def _save(self, pipeline: Pipeline) -> None:
         self._next_save = time.monotonic() + CHECKPOINT_S
-        if self._saved_seq < market.seq == self._received_seq:
-            self._saved_seq = market.seq
-            self._saver.submit(self._store.save, market.checkpoint(self._received_hash))
+        if self._saved_seq < pipeline.seq == self._received_seq:
+            self._saved_seq = pipeline.seq
+            self._saver.submit(self._store.save, pipeline.checkpoint(self._received_hash))
 
-    def _warn_of_gaps(self, market: Pipeline) -> None:
-        warnings = market.encoder.warnings()
+    def _warn_of_gaps(self, pipeline: Pipeline) -> None:
+        warnings = pipeline.encoder.warnings()
         for warning in warnings:
             if warning not in self._warnings:
                 log.warning("%s", warning)
         self._warnings = set(warnings)
 
 
-def _compiled_market(client: AsyncClient, start: Checkpoint, history_bytes: int) -> Pipeline:
-    """Make a market whose compiled code is ready, so that the event loop never waits for it."""
-    market = Pipeline(client.catalog, start, history_bytes)
-    market.encoder.encode(market.tracker.follow(Event.zeros(0)))
-    market.tracker.shown()
-    return market
+def _compiled_pipeline(client: AsyncClient, start: Checkpoint, history_bytes: int) -> Pipeline:
+    """Make a pipeline whose compiled code is ready, so that the event loop never waits for it."""
+    pipeline = Pipeline(client.catalog, start, history_bytes)
+    pipeline.encoder.encode(pipeline.tracker.follow(Event.zeros(0)))
+    pipeline.tracker.shown()
+    return pipeline

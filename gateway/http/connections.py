@@ -1,4 +1,4 @@
-"""Stands between sockets and the HTTP server, to bound their number and their idleness."""
+"""The layer between sockets and the HTTP server, which limits connections and their idle time."""
 
 import asyncio
 import math
@@ -22,86 +22,92 @@ SEND_BUFFER_BYTES = 2**17  # or the kernel would hold megabytes for each slow re
 
 
 class ConnectionLimiter:
-    """A factory of protocols. When it is full, the oldest that has shown no key makes way."""
+    """The HTTP port's open connections, with limits on their number and idle time.
 
-    def __init__(self, tls: ssl.SSLContext | None, terms: HttpLimits, metrics: Metrics) -> None:
+    When the port is full, the oldest unauthenticated connection is closed.
+    """
+
+    def __init__(self, tls: ssl.SSLContext | None, limits: HttpLimits, metrics: Metrics) -> None:
         self.tls = tls
-        self.terms = terms
+        self.limits = limits
         self._metrics = metrics
-        self._guests = ConnectionTable[HttpConnection](terms.connections)
+        self._connections = ConnectionTable[HttpConnection](limits.connections)
         self._counts: Counter[str] = Counter()
 
     def __len__(self) -> int:
-        return len(self._guests)
+        return len(self._connections)
 
     async def run(self) -> None:
         """End the connections that pass their deadlines."""
         while True:
             await asyncio.sleep(SWEEP_S)
             now = time.monotonic()
-            for guest in [each for each in self._guests if each.deadline < now]:
-                self.cut_off(guest, "timeout")
+            for connection in [each for each in self._connections if each.deadline < now]:
+                self.cut_off(connection, "timeout")
 
-    def enter(self, guest: "HttpConnection") -> bool:
+    def admit(self, connection: "HttpConnection") -> bool:
         """Count a new connection, and return whether it may stay."""
-        if displaced := self._guests.add(guest):
+        if displaced := self._connections.add(connection):
             self._metrics.cut_off.labels("full").inc()
             displaced.abort()
-        return guest in self._guests
+        return connection in self._connections
 
-    def recognise(self, guest: "HttpConnection", account: str) -> None:
+    def authenticate(self, connection: "HttpConnection", account: str) -> None:
         """Count a connection against the account of the first key that it shows."""
-        if not self._guests.is_unauthenticated(guest):
+        if not self._connections.is_unauthenticated(connection):
             return
-        most = self.terms.connections_per_account
-        if most is not None and self._counts[account] >= most:
-            raise ApiError(Code.RATE_LIMITED, f"the account has {most} connections already")
-        self._guests.authenticate(guest)
-        guest.account = account
+        limit = self.limits.connections_per_account
+        if limit is not None and self._counts[account] >= limit:
+            raise ApiError(Code.RATE_LIMITED, f"the account has {limit} connections already")
+        self._connections.authenticate(connection)
+        connection.account = account
         self._counts[account] += 1
 
-    def leave(self, guest: "HttpConnection") -> None:
+    def remove(self, connection: "HttpConnection") -> None:
         """Forget a connection."""
-        self._guests.discard(guest)
-        if guest.account is not None:
-            self._counts[guest.account] -= 1
-            guest.account = None
+        self._connections.discard(connection)
+        if connection.account is not None:
+            self._counts[connection.account] -= 1
+            connection.account = None
 
-    def cut_off(self, guest: "HttpConnection", cause: str) -> None:
+    def cut_off(self, connection: "HttpConnection", cause: str) -> None:
         """End a connection at once, with whatever it has not read."""
-        if guest in self._guests:
+        if connection in self._connections:
             self._metrics.cut_off.labels(cause).inc()
-            self.leave(guest)
-            guest.abort()
+            self.remove(connection)
+            connection.abort()
 
     def close(self) -> None:
         """End every connection."""
-        for guest in self._guests:
-            guest.abort()
+        for connection in self._connections:
+            connection.abort()
 
 
 class HttpConnection(asyncio.Protocol):
-    """One connection. It does its own TLS handshake, so that an unfinished one is counted too."""
+    """The asyncio protocol of one HTTP connection.
+
+    The protocol does its own TLS handshake, so that an unfinished handshake is counted too.
+    """
 
     def __init__(
-        self, door: ConnectionLimiter, make_server: Callable[[], asyncio.Protocol]
+        self, limiter: ConnectionLimiter, make_server: Callable[[], asyncio.Protocol]
     ) -> None:
         self.account: str | None = None
-        self.deadline = time.monotonic() + door.terms.request_timeout_s
-        self._door = door
+        self.deadline = time.monotonic() + limiter.limits.request_timeout_s
+        self._limiter = limiter
         self._make_server = make_server
         self._server: asyncio.Protocol | None = None
         self._early = b""
 
     @staticmethod
     def of(transport: asyncio.BaseTransport | None) -> "HttpConnection":
-        """Return the guest on a request's transport."""
+        """Return the connection on a request's transport."""
         if transport is None:
             raise ConnectionResetError
         return cast(HttpConnection, transport.get_protocol())
 
     def begin_request(self) -> None:
-        """From here on the handler keeps the time."""
+        """Lift the deadline, since a request's handler has its own timeouts."""
         self.deadline = math.inf
 
     def end_request(self) -> None:
@@ -109,19 +115,19 @@ class HttpConnection(asyncio.Protocol):
         self.deadline = time.monotonic() + IDLE_S
 
     def abort(self) -> None:
-        """Hang up."""
+        """Close the socket at once."""
         self._socket.abort()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._socket = cast(asyncio.Transport, transport)
-        if not self._door.enter(self):
+        if not self._limiter.admit(self):
             return
         stream = transport.get_extra_info("socket")
         tune(stream)
         stream.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, SEND_BUFFER_BYTES)
-        if self._door.tls:
+        if self._limiter.tls:
             self._socket.pause_reading()
-            self._handshake = asyncio.create_task(self._secure(self._door.tls))
+            self._handshake = asyncio.create_task(self._secure(self._limiter.tls))
         else:
             self._serve(transport)
 
@@ -140,7 +146,7 @@ class HttpConnection(asyncio.Protocol):
             self._server.resume_writing()
 
     def connection_lost(self, error: Exception | None) -> None:
-        self._door.leave(self)
+        self._limiter.remove(self)
         server, self._server = self._server, None
         if server:
             server.connection_lost(error)
@@ -151,7 +157,7 @@ class HttpConnection(asyncio.Protocol):
             if not self._socket.is_closing():
                 secured = await loop.start_tls(self._socket, self, tls, server_side=True)
         if secured is None or self._socket.is_closing():
-            self._door.leave(self)
+            self._limiter.remove(self)
             self.abort()
         else:
             self._serve(secured)

@@ -6,7 +6,7 @@ CLOSE_CODES_FROM = 4000  # a WebSocket's close code is this plus the HTTP status
 
 
 class Code(Enum):
-    """Each has an HTTP status and a meaning."""
+    """A kind of failure, with its HTTP status and its meaning."""
 
     BAD_REQUEST = 400, "The request cannot be read"
     UNAUTHORIZED = 401, "The key is missing, wrong or revoked"
@@ -29,7 +29,7 @@ class Code(Enum):
 
 
 class ApiError(Exception):
-    """Its message is for the client."""
+    """A failed request, with a code and a message for the client."""
 
     def __init__(self, code: Code, message: str) -> None:
         super().__init__(message)

@@ -1,4 +1,4 @@
-"""What `/metrics` shows. It needs no key, so it names no account."""
+"""The gateway's Prometheus metrics. `/metrics` needs no key, so no metric names an account."""
 
 from collections.abc import Callable, Mapping
 
@@ -18,6 +18,8 @@ BUCKETS_S = (0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.25, 0.5, 1, 2
 
 
 class Metrics:
+    """The registry, counters and latency histogram of the HTTP port."""
+
     def __init__(self) -> None:
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self.registry = CollectorRegistry()
@@ -34,21 +36,23 @@ class Metrics:
             registry=self.registry,
         )
 
-    def watch(self, name: str, meaning: str, read: Callable[[], float]) -> None:
+    def add_gauge(self, name: str, meaning: str, read: Callable[[], float]) -> None:
         """Show a value that is read at each scrape."""
         Gauge(f"{PREFIX}_{name}", meaning, registry=self.registry).set_function(read)
 
-    def watch_each(self, name: str, meaning: str, reads: Mapping[str, Callable[[], float]]) -> None:
+    def add_partition_gauge(
+        self, name: str, meaning: str, reads: Mapping[str, Callable[[], float]]
+    ) -> None:
         """Show a value for each partition, with a label where there are several."""
         if len(reads) == 1:
-            self.watch(name, meaning, *reads.values())
+            self.add_gauge(name, meaning, *reads.values())
             return
         gauge = Gauge(f"{PREFIX}_{name}", meaning, ["partition"], registry=self.registry)
         for partition, read in reads.items():
             gauge.labels(partition).set_function(read)
 
     def count_command(self, action: str, answer: Answer, is_repeat: bool, elapsed_s: float) -> None:
-        """Note an answer."""
+        """Count an answered command, and record its latency unless it is a repeat."""
         outcome = "repeated" if is_repeat else "done" if answer.status == 200 else "rejected"
         self._commands.labels(action, outcome).inc()
         if not is_repeat:

@@ -1,4 +1,4 @@
-"""Writes the OpenAPI description from the routes themselves, so that the two cannot differ."""
+"""The OpenAPI description, generated from the routes so that the two cannot differ."""
 
 import inspect
 import re

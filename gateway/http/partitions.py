@@ -1,4 +1,4 @@
-"""How partitions show in the API. Where there is only one, they do not."""
+"""Partitions and symbols as the API shows them. A venue with one partition shows none."""
 
 import re
 from collections.abc import Sequence
@@ -18,8 +18,10 @@ _NUMBER = re.compile(r"[0-9]{1,19}")
 
 
 class Partitions:
+    """The venue's partitions: which one has a symbol, and stream positions across all of them."""
+
     def __init__(self, partitions: Sequence[Partition]) -> None:
-        self.partitions = partitions
+        self.all = partitions
         self.is_partitioned = len(partitions) > 1
         self._names = [each.name for each in partitions]
         self._router = Router(partitions)
@@ -42,13 +44,13 @@ class Partitions:
         return index
 
     def position(self, seqs: Sequence[int]) -> StreamPosition:
-        """Spell a number for each partition."""
+        """Format a sequence number for each partition as one position."""
         if not self.is_partitioned:
             return seqs[0]
         return ",".join(f"{name}:{seq}" for name, seq in zip(self._names, seqs, strict=True))
 
-    def read_position(self, text: str) -> list[int]:
-        """Read an `after`. A partition that it does not name, being newer, is at its start."""
+    def parse_position(self, text: str) -> list[int]:
+        """Parse an `after`. A partition that it does not name, being newer, is at its start."""
         if not self.is_partitioned or text == "0":
             given = {self._names[0]: text}
         else:
@@ -67,7 +69,7 @@ def own_symbol(catalog: Catalog, symbol: str) -> str:
 
 
 def require_book(catalog: Catalog, symbol: str) -> int:
-    """Return a book's number. Only its own symbol will do, which settles the sign of its prices."""
+    """Return a book's number. Only its own symbol will do, which fixes the sign of its prices."""
     if (own := own_symbol(catalog, symbol)) != symbol:
         raise InputError(f"those legs trade as {own!r}")
     return catalog.require_instrument(symbol)

@@ -1,4 +1,4 @@
-"""What clients send. The same classes check it and describe it in OpenAPI."""
+"""The bodies and parameters of requests. The same classes validate them and give their schemas."""
 
 import re
 from datetime import datetime
@@ -55,7 +55,7 @@ def _outright(text: str) -> str:
     return text
 
 
-def _moment(value: Any) -> datetime | int:
+def _timestamp(value: Any) -> datetime | int:
     text = str(value)
     if re.fullmatch(r"[0-9]{19}", text):
         return int(text)
@@ -67,9 +67,9 @@ def _moment(value: Any) -> datetime | int:
 Text = Annotated[str, BeforeValidator(_as_text), AfterValidator(lambda it: check_text(it, "it"))]
 Symbol = Annotated[str, BeforeValidator(_as_text), AfterValidator(_symbol)]
 Amount = Annotated[str, BeforeValidator(_as_text), AfterValidator(_decimal)]
-Moment = Annotated[
+Timestamp = Annotated[
     datetime | int,
-    BeforeValidator(_moment),
+    BeforeValidator(_timestamp),
     WithJsonSchema({"type": "string", "description": "RFC 3339, or nanoseconds since 1970"}),
 ]
 Side = Literal["buy", "sell"]
@@ -77,6 +77,8 @@ IdempotencyKey = Annotated[str, Field(pattern=IDEMPOTENCY_KEY.pattern)]
 
 
 class Body(BaseModel):
+    """The base of every request's model, which refuses unknown fields."""
+
     model_config = ConfigDict(extra="forbid", frozen=True)
 
     @model_validator(mode="before")
@@ -113,7 +115,7 @@ class Changes(Target):
     total_qty: Amount | None = Field(None, description="On a modify: `qty` plus what has filled")
     stop_price: Amount | None = None
     display_qty: Amount | None = None
-    expires: Moment | None = None
+    expires: Timestamp | None = None
 
 
 class LegTerms(Body):
@@ -138,7 +140,7 @@ class Instruction(Changes):
     )
 
     @model_validator(mode="after")
-    def _spell_legs(self) -> Self:
+    def _format_legs(self) -> Self:
         if self.legs is None:
             return self
         if self.symbol:
@@ -176,7 +178,7 @@ AnyBody = TypeVar("AnyBody", bound=Body)
 
 
 def read(kind: type[AnyBody], given: bytes | str | dict[str, Any]) -> AnyBody:
-    """Read JSON text or parameters, or raise a Problem that names each field at fault."""
+    """Read JSON text or parameters, or raise an ApiError that names each field at fault."""
     try:
         if isinstance(given, dict):
             return kind.model_validate(given)
@@ -189,13 +191,13 @@ def read(kind: type[AnyBody], given: bytes | str | dict[str, Any]) -> AnyBody:
 def _explain(kind: type[Body], fault: Any) -> str:
     if fault["type"] == "extra_forbidden":
         allowed = (LegTerms if len(fault["loc"]) > 1 else kind).model_fields
-        problem = f"no such field; allowed here: {', '.join(allowed)}"
+        message = f"no such field; allowed here: {', '.join(allowed)}"
     elif fault["type"] == "value_error":
-        problem = str(fault["ctx"]["error"])
+        message = str(fault["ctx"]["error"])
     else:
-        problem = fault["msg"].replace("Input should", "must")
-    place = ".".join(map(str, fault["loc"]))
-    return f"{place:.64}: {problem:.300}" if place else problem
+        message = fault["msg"].replace("Input should", "must")
+    path = ".".join(map(str, fault["loc"]))
+    return f"{path:.64}: {message:.300}" if path else message
 
 
 def ref_in(text: str) -> str | None:

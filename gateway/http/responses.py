@@ -1,4 +1,4 @@
-"""What clients are sent. Decimals, ids and times are strings, which no JSON parser rounds."""
+"""The bodies of responses. Decimals, ids and times are strings, which no JSON parser rounds."""
 
 import functools
 import json
@@ -137,7 +137,7 @@ class Answer(NamedTuple):
 
 def events_of(account: int, events: Rows, catalog: Catalog, after: int = 0) -> list[EventView]:
     """Return an account's own events after a command, less the other party's part in each trade."""
-    seen = _scope_of(account).select(events, after)
+    seen = _entitlements_of(account).select(events, after)
     is_own = seen["account"] != EVERYONE
     own = seen if is_own.all() else np.compress(is_own, seen)
     return [_event_view(event) for event in decode_events(own, catalog)]
@@ -174,7 +174,7 @@ def with_fields(body: str, **fields: Any) -> str:
 
 
 @functools.lru_cache(maxsize=1024)
-def _scope_of(account: int) -> Entitlements:
+def _entitlements_of(account: int) -> Entitlements:
     return Entitlements({account: Access.WATCH}, False, UNKNOWN, 0)
 
 
@@ -189,14 +189,14 @@ def _event_view(event: Event) -> EventView:
         "event": event.event,
         "symbol": event.symbol,
         "account": event.account,
-        "id": _spelled(event.id),
+        "id": _formatted(event.id),
         "side": event.side,
-        "price": _spelled(event.price),
-        "qty": _spelled(event.qty),
-        "leaves": _spelled(event.leaves),
-        "maker_id": _spelled(event.maker_id),
-        "maker_leaves": _spelled(event.maker_leaves),
-        "trade_id": _spelled(event.trade_id),
+        "price": _formatted(event.price),
+        "qty": _formatted(event.qty),
+        "leaves": _formatted(event.leaves),
+        "maker_id": _formatted(event.maker_id),
+        "maker_leaves": _formatted(event.maker_leaves),
+        "trade_id": _formatted(event.trade_id),
         "reason": event.reason,
     }
     if event.implied:
@@ -208,5 +208,5 @@ def _event_view(event: Event) -> EventView:
     return view
 
 
-def _spelled(value: int | str | Decimal | None) -> str | None:
+def _formatted(value: int | str | Decimal | None) -> str | None:
     return None if value is None else format_value(value)

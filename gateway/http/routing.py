@@ -1,4 +1,4 @@
-"""A route says once what it takes and returns. This is what all routes have in common."""
+"""Route declarations, and the parsing, counting and error handling that all routes share."""
 
 import asyncio
 import logging
@@ -30,7 +30,10 @@ _CODES = {code.status: code for code in Code}
 
 
 class Route(NamedTuple):
-    """The handler's docstring describes it. One that returns an `Outcome` runs a command."""
+    """A method and path, with the handler and the types that the handler takes and returns.
+
+    The handler's docstring goes into OpenAPI. A route that returns an `Outcome` runs a command.
+    """
 
     method: str
     path: str
@@ -86,19 +89,19 @@ def application(routes: Iterable[Route], metrics: Metrics) -> web.Application:
     """Return an application that counts every request, and answers every failure in JSON."""
 
     @web.middleware
-    async def attend(request: web.Request, handler: Handler) -> web.StreamResponse:
-        guest = HttpConnection.of(request.transport)
-        guest.begin_request()
+    async def count_request(request: web.Request, handler: Handler) -> web.StreamResponse:
+        connection = HttpConnection.of(request.transport)
+        connection.begin_request()
         try:
             response = await _answer(request, handler)
         finally:
-            guest.end_request()
+            connection.end_request()
         resource = request.match_info.route.resource
         route = f"{request.method} {resource.canonical}" if resource else "other"
         metrics.requests.labels(route, response.status).inc()
         return response
 
-    app = web.Application(middlewares=[attend], client_max_size=requests.MAX_BODY_BYTES + 1)
+    app = web.Application(middlewares=[count_request], client_max_size=requests.MAX_BODY_BYTES + 1)
     for route in routes:
         # An id or a symbol may hold any character, a slash included.
         app.router.add_route(route.method, route.path.replace("}", ":.+}"), route.handler)
@@ -108,8 +111,8 @@ def application(routes: Iterable[Route], metrics: Metrics) -> web.Application:
 async def _answer(request: web.Request, handler: Handler) -> web.StreamResponse:
     try:
         return await handler(request)
-    except ApiError as problem:
-        return _failure(problem)
+    except ApiError as error:
+        return _failure(error)
     except web.HTTPException as error:
         code = _CODES.get(error.status, Code.BAD_REQUEST)
         response = _failure(
@@ -125,9 +128,9 @@ async def _answer(request: web.Request, handler: Handler) -> web.StreamResponse:
         return _failure(ApiError(Code.INTERNAL, "the gateway failed; its log says why"))
 
 
-def _failure(problem: ApiError) -> web.Response:
-    response = respond(problem.body, problem.code.status)
-    response.headers.update(_HEADERS.get(problem.code, {}))
-    if problem.code in (Code.TOO_SLOW, Code.TOO_LARGE):
+def _failure(error: ApiError) -> web.Response:
+    response = respond(error.body, error.code.status)
+    response.headers.update(_HEADERS.get(error.code, {}))
+    if error.code in (Code.TOO_SLOW, Code.TOO_LARGE):
         response.force_close()
     return response

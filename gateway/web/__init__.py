@@ -1,1 +1,1 @@
-"""Orders, private streams and market data over HTTP and WebSocket."""
+"""The web service: order entry and private streams over HTTP and WebSocket."""

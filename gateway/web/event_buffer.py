@@ -1,4 +1,4 @@
-"""The venue's recent events. A private stream is only a place in them: nothing is queued for it."""
+"""A partition's recent events. A private stream is only a cursor in them, and has no queue."""
 
 import asyncio
 import bisect
@@ -37,24 +37,26 @@ class Span(NamedTuple):
 
 
 class EventBuffer:
-    def __init__(self, most_events: int, seq: int, latest: dict[int, int]) -> None:
+    """A bounded buffer of a partition's latest events, which wakes the streams that await them."""
+
+    def __init__(self, max_events: int, seq: int, latest: dict[int, int]) -> None:
         """Begin after a command. `latest` gives the last command that concerned each account."""
         self.start = self.seq = seq
-        self._most_events = most_events
+        self._max_events = max_events
         self._spans: list[Span] = []
         self._size = 0
         self._latest = latest
         self._active: set[int] = set()
-        self._sleepers: defaultdict[int, set[asyncio.Future[int]]] = defaultdict(set)
+        self._waiters: defaultdict[int, set[asyncio.Future[int]]] = defaultdict(set)
 
     def keep(self, span: Span) -> None:
         """Hold the next span, and forget the oldest when there are too many."""
         self._spans.append(span)
         self.seq = span.through
         self._size += len(span.events) + SPAN_OVERHEAD
-        if self._size > self._most_events * 9 // 8:
+        if self._size > self._max_events * 9 // 8:
             dropped = 0
-            while self._size > self._most_events and dropped < len(self._spans) - 1:
+            while self._size > self._max_events and dropped < len(self._spans) - 1:
                 self._size -= len(self._spans[dropped].events) + SPAN_OVERHEAD
                 dropped += 1
             del self._spans[:dropped]
@@ -68,31 +70,31 @@ class EventBuffer:
         for account in {*events["account"].tolist(), *makers.tolist()}:
             self._latest[account] = span.through
             self._active.add(account)
-            for sleeper in self._sleepers.pop(account, ()):
-                if not sleeper.done():
-                    sleeper.set_result(span.after)
+            for waiter in self._waiters.pop(account, ()):
+                if not waiter.done():
+                    waiter.set_result(span.after)
 
-    def has_news(self, account: int, after: int) -> bool:
+    def has_events(self, account: int, after: int) -> bool:
         """Tell whether an account may have events after a command."""
         return self._latest.get(account, 0) > after
 
-    async def sleep(self, account: int) -> int:
+    async def wait_for_events(self, account: int) -> int:
         """Wait for an account's next event. Return a command through which it had no more."""
-        sleeper: asyncio.Future[int] = asyncio.Future()
-        sleepers = self._sleepers[account]
-        sleepers.add(sleeper)
+        waiter: asyncio.Future[int] = asyncio.Future()
+        waiters = self._waiters[account]
+        waiters.add(waiter)
         try:
-            return await sleeper
+            return await waiter
         finally:
-            sleepers.discard(sleeper)
+            waiters.discard(waiter)
 
-    def read(self, after: int, most_events: int = SPAN_EVENTS) -> Span:
+    def read(self, after: int, max_events: int = SPAN_EVENTS) -> Span:
         """Return what follows a command before `seq`. It may begin earlier than was asked."""
         first = last = bisect.bisect_right(self._spans, after, key=lambda span: span.through)
         count = len(self._spans[first].events)
         while last + 1 < len(self._spans):
             count += len(self._spans[last + 1].events)
-            if count > most_events:
+            if count > max_events:
                 break
             last += 1
         if first == last:

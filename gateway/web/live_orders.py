@@ -34,6 +34,8 @@ _FIELDS = [
 
 @dataclass(slots=True)
 class Order:
+    """A live order, in ticks and lots."""
+
     number: int
     account: int
     instrument: int
@@ -78,6 +80,8 @@ def orders_in(matcher: Matcher) -> list[Order]:
 
 
 class LiveOrders:
+    """One partition's live orders, and their changes since the last checkpoint."""
+
     def __init__(self, saved: Iterable[Order] = ()) -> None:
         """Begin with the orders of a checkpoint, oldest first."""
         self._by_number: dict[int, Order] = {}

@@ -1,4 +1,4 @@
-"""What a key's holder may do, whether it asks by HTTP or on its stream."""
+"""Order entry and order queries, shared by the HTTP routes and the private stream."""
 
 import asyncio
 import functools
@@ -27,15 +27,17 @@ _COLUMNS = set(Instruction.model_fields) - {"account", "legs"}
 
 
 class WebOrderEntry:
+    """The handler of web clients' commands and queries, with checks of keys and rate limits."""
+
     def __init__(
         self,
-        switchboard: OrderRouter,
+        router: OrderRouter,
         keys: Keys,
         commands: RateLimits,
         reads: RateLimits,
         metrics: Metrics,
     ) -> None:
-        self._switchboard = switchboard
+        self._router = router
         self._keys = keys
         self._commands = commands
         self._reads = reads
@@ -58,100 +60,100 @@ class WebOrderEntry:
         """Run a command, unless its key has run it. Return the answer, and whether it is old."""
         if key.role is KeyRole.DROP_COPY:
             raise ApiError(Code.FORBIDDEN, "a drop-copy key cannot trade")
-        account, claim = _account_meant(key, instruction), None
+        account, idempotency = _account_of(key, instruction), None
         if idempotency_key:
             meaning = instruction.model_dump_json(include=_COLUMNS, exclude_defaults=True)
-            claim = IdempotencyClaim(
+            idempotency = IdempotencyClaim(
                 account, idempotency_key, hashlib.sha256(meaning.encode()).digest()
             )
         began = time.monotonic()
-        with self._switchboard.plan(account, instruction, claim) as plan:
-            answer, is_repeat = await self._carry_out(key, account, instruction, plan)
+        with self._router.route(account, instruction, idempotency) as routing:
+            answer, is_repeat = await self._execute(key, account, instruction, routing)
         self._metrics.count_command(instruction.action, answer, is_repeat, time.monotonic() - began)
         return answer, is_repeat
 
     async def admit_reader(self, key: Key, owner: Owner) -> tuple[str, list[VenueLink]]:
-        """Count one read. Return the account that it is of, and the relays that can answer it."""
+        """Count one read. Return the account that it is of, and the links that can answer it."""
         _charge(self._reads, key, "reads")
-        account, relays = _account_meant(key, owner), await self._switchboard.current()
+        account, links = _account_of(key, owner), await self._router.current()
         self.require_current(key)
-        if all(relay.catalog.account_number(account) == UNKNOWN for relay in relays):
+        if all(link.catalog.account_number(account) == UNKNOWN for link in links):
             raise _not_opened(account)
-        return account, relays
+        return account, links
 
     async def order(self, key: Key, target: Target, id: str) -> OrderView:
         """Return one live order."""
         account, current = await self.admit_reader(key, target)
         if target.symbol:
-            relay, instrument = await self._instrument(target.symbol)
-        elif holder := self._switchboard.holder_of(account, id):
-            relay, instrument = holder, None
-        elif missing := self._switchboard.missing(current):
+            link, instrument = await self._instrument(target.symbol)
+        elif order_link := self._router.link_with_order(account, id):
+            link, instrument = order_link, None
+        elif missing := self._router.missing(current):
             raise ApiError(Code.UNAVAILABLE, f"the order may be in {missing[0]}, which is down")
         else:
-            relay, instrument = current[0], None
-        order = relay.orders_of(account).get(id)
+            link, instrument = current[0], None
+        order = link.orders_of(account).get(id)
         if order is None or instrument not in (None, order.instrument):
             raise ApiError(Code.NOT_FOUND, f"the account has no live order {id[:64]!r}")
-        return order_view(order, relay.catalog)
+        return order_view(order, link.catalog)
 
     async def orders(self, key: Key, page: PageQuery) -> OrderList:
         """Return a page of live orders, a partition at a time."""
-        switchboard, layout = self._switchboard, self._switchboard.layout
-        after = dict(zip(switchboard.relays, layout.read_position(page.after), strict=True))
-        (account, relays), instrument = await self.admit_reader(key, page), None
-        missing = [] if page.symbol else switchboard.missing(relays)
+        router, partitions = self._router, self._router.partitions
+        after = dict(zip(router.links, partitions.parse_position(page.after), strict=True))
+        (account, links), instrument = await self.admit_reader(key, page), None
+        missing = [] if page.symbol else router.missing(links)
         if page.symbol:
-            relay, instrument = await self._instrument(page.symbol)
-            relays = [relay]
+            link, instrument = await self._instrument(page.symbol)
+            links = [link]
         side = page.side and Side[page.side.upper()]
         wanted: Iterator[tuple[VenueLink, Order]] = (
-            (relay, order)
-            for relay in relays
-            for order in relay.orders_of(account).values()
-            if order.number > after[relay]
+            (link, order)
+            for link in links
+            for order in link.orders_of(account).values()
+            if order.number > after[link]
             and instrument in (None, order.instrument)
             and side in (None, order.side)
         )
         views = []
-        for relay, order in itertools.islice(wanted, page.limit):
-            views.append(order_view(order, relay.catalog))
-            after[relay] = order.number
-        following = str(layout.position([*after.values()])) if next(wanted, None) else None
-        listed = OrderList(seq=switchboard.position, orders=views, next=following)
+        for link, order in itertools.islice(wanted, page.limit):
+            views.append(order_view(order, link.catalog))
+            after[link] = order.number
+        following = str(partitions.position([*after.values()])) if next(wanted, None) else None
+        listed = OrderList(seq=router.position, orders=views, next=following)
         if missing:
             listed["missing"] = missing
         return listed
 
     async def _instrument(self, symbol: str) -> tuple[VenueLink, int]:
-        relay = self._switchboard.relay_of(symbol)
-        await relay.until_caught_up()
+        link = self._router.link_of(symbol)
+        await link.until_caught_up()
         try:
-            return relay, require_book(relay.catalog, symbol)
+            return link, require_book(link.catalog, symbol)
         except InputError as error:
             raise ApiError(Code.NOT_FOUND, str(error)) from None
 
-    async def _carry_out(
-        self, key: Key, account: str, instruction: Instruction, plan: Routing
+    async def _execute(
+        self, key: Key, account: str, instruction: Instruction, routing: Routing
     ) -> tuple[Answer, bool]:
         is_charged = False
 
-        def make_command(relay: VenueLink) -> Rows:
+        def make_command(link: VenueLink) -> Rows:
             nonlocal is_charged
-            command = _command(relay, account, instruction, plan.symbol)
+            command = _command(link, account, instruction, routing.symbol)
             if not is_charged:  # once, however many partitions it goes to
                 _charge(self._commands, key, "commands")
                 is_charged = True
             return command
 
-        submit = functools.partial(self._submit, key, account, plan.claim, make_command)
-        if not self._switchboard.layout.is_partitioned:
-            return await submit(plan.relays[0])
+        submit = functools.partial(self._submit, key, account, routing.idempotency, make_command)
+        if not self._router.partitions.is_partitioned:
+            return await submit(routing.links[0])
         # Even a lone one is gathered, so that a stream's instructions keep their order.
-        results = await asyncio.gather(*(_or_problem(submit(relay)) for relay in plan.relays))
+        results = await asyncio.gather(*(_or_error(submit(link)) for link in routing.links))
         answers, repeats = zip(*results, strict=True)
         if len(answers) > 1:
-            return self._switchboard.join(instruction.action, answers), all(repeats)
+            return self._router.join(instruction.action, answers), all(repeats)
         if isinstance(answers[0], ApiError):
             raise answers[0]
         return answers[0], repeats[0]
@@ -160,25 +162,25 @@ class WebOrderEntry:
         self,
         key: Key,
         account: str,
-        claim: IdempotencyClaim | None,
+        idempotency: IdempotencyClaim | None,
         make_command: Callable[[VenueLink], Rows],
-        relay: VenueLink,
+        link: VenueLink,
     ) -> tuple[Answer, bool]:
-        await relay.until_caught_up()
+        await link.until_caught_up()
         self.require_current(key)
-        if (number := relay.catalog.account_number(account)) == UNKNOWN:
+        if (number := link.catalog.account_number(account)) == UNKNOWN:
             raise _not_opened(account)
-        return await relay.submit(number, claim, lambda: make_command(relay))
+        return await link.submit(number, idempotency, lambda: make_command(link))
 
 
-async def _or_problem(result: Awaitable[tuple[Answer, bool]]) -> tuple[Answer | ApiError, bool]:
+async def _or_error(result: Awaitable[tuple[Answer, bool]]) -> tuple[Answer | ApiError, bool]:
     try:
         return await result
-    except ApiError as problem:
-        return problem, False
+    except ApiError as error:
+        return error, False
 
 
-def _account_meant(key: Key, owner: Owner) -> str:
+def _account_of(key: Key, owner: Owner) -> str:
     name = owner.account or key.account
     if not name:
         raise ApiError(Code.BAD_REQUEST, "account: an operator's key must name one")
@@ -191,17 +193,17 @@ def _not_opened(account: str) -> ApiError:
     return ApiError(Code.FORBIDDEN, f"the account {account!r} has not been opened")
 
 
-def _command(relay: VenueLink, account: str, instruction: Instruction, symbol: str | None) -> Rows:
+def _command(link: VenueLink, account: str, instruction: Instruction, symbol: str | None) -> Rows:
     fields = {name: getattr(instruction, name) for name in _COLUMNS}
     fields["symbol"] = symbol
     action, id = Action[fields.pop("action").upper()], fields.pop("id") or "0"
     if action == Action.MODIFY and not instruction.symbol:  # it is in the terms of the order's book
         if symbol:
-            fields["symbol"] = own_symbol(relay.catalog, symbol)
-        elif order := relay.orders_of(account).get(id):
-            fields["symbol"] = relay.catalog.instruments[order.instrument].symbol
+            fields["symbol"] = own_symbol(link.catalog, symbol)
+        elif order := link.orders_of(account).get(id):
+            fields["symbol"] = link.catalog.instruments[order.instrument].symbol
     try:
-        return order_command(relay.catalog, action, id, account=account, **fields)
+        return order_command(link.catalog, action, id, account=account, **fields)
     except ValueError as error:
         raise ApiError(Code.BAD_REQUEST, str(error)) from None
 

@@ -30,9 +30,13 @@ from twinbook.replication.access.keys import Key
 
 
 class OrderRoutes:
-    def __init__(self, desk: WebOrderEntry, door: ConnectionLimiter, streams: Streams) -> None:
-        self._desk = desk
-        self._door = door
+    """The HTTP handlers for orders and for opening a private stream."""
+
+    def __init__(
+        self, order_entry: WebOrderEntry, limiter: ConnectionLimiter, streams: Streams
+    ) -> None:
+        self._order_entry = order_entry
+        self._limiter = limiter
         self._streams = streams
         self.routes = [
             Route("POST", "/v1/orders", self.enter_order, Outcome, body=Instruction),
@@ -47,13 +51,13 @@ class OrderRoutes:
     async def enter_order(self, request: web.Request) -> web.Response:
         """Enter an order, or run any other row of an order file."""
         key = self._key_of(request)
-        instruction = await read_body(request, Instruction, self._door.terms.request_timeout_s)
+        instruction = await read_body(request, Instruction, self._limiter.limits.request_timeout_s)
         return await self._instruct(request, key, instruction)
 
     async def modify_order(self, request: web.Request) -> web.Response:
         """Change a live order."""
         key = self._key_of(request)
-        changes = await read_body(request, Changes, self._door.terms.request_timeout_s)
+        changes = await read_body(request, Changes, self._limiter.limits.request_timeout_s)
         return await self._instruct(request, key, _instruction(request, "modify", changes))
 
     async def cancel_order(self, request: web.Request) -> web.Response:
@@ -71,13 +75,13 @@ class OrderRoutes:
     async def list_orders(self, request: web.Request) -> web.Response:
         """List the account's live orders, from every channel."""
         return respond(
-            await self._desk.orders(self._key_of(request), read_query(request, PageQuery))
+            await self._order_entry.orders(self._key_of(request), read_query(request, PageQuery))
         )
 
     async def get_order(self, request: web.Request) -> web.Response:
         """Describe a live order."""
         key, target = self._key_of(request), read_query(request, Target)
-        return respond(await self._desk.order(key, target, request.match_info["id"]))
+        return respond(await self._order_entry.order(key, target, request.match_info["id"]))
 
     async def stream(self, request: web.Request) -> web.StreamResponse:
         """Follow the account's events, and send instructions, on a WebSocket.
@@ -92,8 +96,8 @@ class OrderRoutes:
         return await stream.serve(request, key, read_query(request, Subscription))
 
     def _key_of(self, request: web.Request) -> Key:
-        key = self._desk.identify(read_bearer(request))
-        self._door.recognise(HttpConnection.of(request.transport), key.account)
+        key = self._order_entry.identify(read_bearer(request))
+        self._limiter.authenticate(HttpConnection.of(request.transport), key.account)
         return key
 
     async def _instruct(
@@ -104,7 +108,7 @@ class OrderRoutes:
             raise ApiError(
                 Code.BAD_REQUEST, f"{IDEMPOTENCY_HEADER} must be 1 to 128 visible ASCII characters"
             )
-        (status, body), is_repeat = await self._desk.instruct(key, instruction, given)
+        (status, body), is_repeat = await self._order_entry.instruct(key, instruction, given)
         headers = {REPLAYED_HEADER: "true"} if is_repeat else None
         return web.Response(status=status, text=body, content_type=JSON, headers=headers)
 

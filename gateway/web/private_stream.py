@@ -26,23 +26,23 @@ MAX_UNANSWERED = 64  # on one stream
 
 
 class Streams:
-    """What the streams share."""
+    """The open private streams, by key, and the services that they share."""
 
     def __init__(
         self,
-        switchboard: OrderRouter,
-        desk: WebOrderEntry,
-        door: ConnectionLimiter,
+        router: OrderRouter,
+        order_entry: WebOrderEntry,
+        limiter: ConnectionLimiter,
         metrics: Metrics,
     ) -> None:
-        self.layout = switchboard.layout
-        self.sources = [Source(relay, metrics) for relay in switchboard.relays]
-        self.desk = desk
-        self.door = door
+        self.partitions = router.partitions
+        self.sources = [Source(link, metrics) for link in router.links]
+        self.order_entry = order_entry
+        self.limiter = limiter
         self.metrics = metrics
         self.by_key: dict[Key, set[Stream]] = {}
-        for relay in switchboard.relays:
-            relay.on_new_history = self._end_all
+        for link in router.links:
+            link.on_new_history = self._end_all
 
     def __len__(self) -> int:
         return sum(map(len, self.by_key.values()))
@@ -53,10 +53,10 @@ class Streams:
             await asyncio.sleep(KEY_CHECK_S)
             for key, streams in self.by_key.items():
                 try:
-                    self.desk.require_current(key)
-                except ApiError as problem:
+                    self.order_entry.require_current(key)
+                except ApiError as error:
                     for stream in streams:
-                        stream.end(problem)
+                        stream.end(error)
 
     def _end_all(self) -> None:
         for streams in self.by_key.values():
@@ -65,42 +65,44 @@ class Streams:
 
 
 class Stream:
-    def __init__(self, streams: Streams, guest: HttpConnection) -> None:
+    """One private stream: a WebSocket that sends an account's events and takes its commands."""
+
+    def __init__(self, streams: Streams, connection: HttpConnection) -> None:
         self._streams = streams
-        self._guest = guest
-        self._timeout_s = streams.door.terms.request_timeout_s
+        self._connection = connection
+        self._timeout_s = streams.limiter.limits.request_timeout_s
         self._socket = web.WebSocketResponse(
             max_msg_size=requests.MAX_BODY_BYTES + 1, compress=False, timeout=self._timeout_s
         )
         self._ended: asyncio.Future[ApiError] = asyncio.Future()
         self._account = ""
-        self._followers: list[StreamCursor] = []
-        self._telling = asyncio.Lock()  # the parts of one command's events stay together
+        self._cursors: list[StreamCursor] = []
+        self._send_lock = asyncio.Lock()  # the parts of one command's events stay together
         self._sent_at = 0.0
 
     async def serve(
-        self, request: web.Request, key: Key | None, wish: requests.Subscription
+        self, request: web.Request, key: Key | None, subscription: requests.Subscription
     ) -> web.WebSocketResponse:
         """Run the stream to its end. With no key yet, the first message must bring one."""
         if not self._socket.can_prepare(request).ok:
             raise ApiError(Code.BAD_REQUEST, "this path takes a WebSocket")
         if key:
-            await self._subscribe(key, wish)
+            await self._subscribe(key, subscription)
         await self._socket.prepare(request)
         with suppress(ConnectionError):
             try:
                 if key is None:
                     key = await self._log_in()
-                    await self._subscribe(key, wish)
+                    await self._subscribe(key, subscription)
                 await self._run(key)
-            except ApiError as problem:
-                await self._close(problem)
+            except ApiError as error:
+                await self._close(error)
         return self._socket
 
-    def end(self, problem: ApiError) -> None:
+    def end(self, error: ApiError) -> None:
         """Close the stream, saying why."""
         if not self._ended.done():
-            self._ended.set_result(problem)
+            self._ended.set_result(error)
 
     async def _log_in(self) -> Key:
         try:
@@ -108,19 +110,23 @@ class Stream:
                 text = await self._next_text()
         except TimeoutError:
             raise ApiError(Code.TOO_SLOW, f"no key came within {self._timeout_s:g} s") from None
-        key = self._streams.desk.identify(requests.read(requests.Login, text).key)
-        self._streams.door.recognise(self._guest, key.account)
+        key = self._streams.order_entry.identify(requests.read(requests.Login, text).key)
+        self._streams.limiter.authenticate(self._connection, key.account)
         return key
 
-    async def _subscribe(self, key: Key, wish: requests.Subscription) -> None:
+    async def _subscribe(self, key: Key, subscription: requests.Subscription) -> None:
         sources = self._streams.sources
-        after = None if wish.after is None else self._streams.layout.read_position(wish.after)
-        self._account, _ = await self._streams.desk.admit_reader(key, wish)
-        seqs = after or [source.relay.history.seq for source in sources]
+        after = (
+            None
+            if subscription.after is None
+            else self._streams.partitions.parse_position(subscription.after)
+        )
+        self._account, _ = await self._streams.order_entry.admit_reader(key, subscription)
+        seqs = after or [source.link.buffer.seq for source in sources]
         deadline = time.monotonic() + LAG_S
         for source, seq in zip(sources, seqs, strict=True):
-            await _until_reached(source.relay, seq, deadline)
-        self._followers = [
+            await _until_reached(source.link, seq, deadline)
+        self._cursors = [
             StreamCursor(source, seq, self._deliver)
             for source, seq in zip(sources, seqs, strict=True)
         ]
@@ -131,8 +137,8 @@ class Stream:
         try:
             subscribed = {"type": "subscribed", "account": account, "seq": self._position}
             await self._send(to_json(subscribed))
-            following = (follower.follow(account) for follower in self._followers)
-            await run_together(*following, self._listen(key), self._beat_until_ended())
+            following = (cursor.follow(account) for cursor in self._cursors)
+            await run_together(*following, self._listen(key), self._heartbeat_until_ended())
         finally:
             by_key[key].remove(self)
             if not by_key[key]:
@@ -140,25 +146,25 @@ class Stream:
 
     @property
     def _position(self) -> StreamPosition:
-        return self._streams.layout.position([follower.seq for follower in self._followers])
+        return self._streams.partitions.position([cursor.seq for cursor in self._cursors])
 
-    async def _deliver(self, follower: StreamCursor, lists: list[str], through: int) -> None:
-        async with self._telling:
+    async def _deliver(self, cursor: StreamCursor, lists: list[str], through: int) -> None:
+        async with self._send_lock:
             for events in lists[:-1]:
-                await self._send(_events_message(None, events, follower.relay.label))
-            follower.seq = through
-            await self._send(_events_message(self._position, lists[-1], follower.relay.label))
+                await self._send(_events_message(None, events, cursor.link.label))
+            cursor.seq = through
+            await self._send(_events_message(self._position, lists[-1], cursor.link.label))
 
-    async def _beat_until_ended(self) -> None:
-        terms = self._streams.door.terms
-        beat_s = terms.heartbeat_s * random.uniform(1, 2)  # or a crowd would beat all at once
+    async def _heartbeat_until_ended(self) -> None:
+        limits = self._streams.limiter.limits
+        interval_s = limits.heartbeat_s * random.uniform(1, 2)  # to spread the heartbeats
         while not self._ended.done():
-            if (quiet_s := self._sent_at + beat_s - time.monotonic()) > 0:
+            if (quiet_s := self._sent_at + interval_s - time.monotonic()) > 0:
                 await asyncio.wait([self._ended], timeout=quiet_s)
                 continue
-            async with self._telling:
-                for follower in self._followers:
-                    follower.skip_quiet()
+            async with self._send_lock:
+                for cursor in self._cursors:
+                    cursor.skip_quiet()
                 await self._send(_events_message(self._position, "[]"))
         raise self._ended.result()
 
@@ -176,10 +182,12 @@ class Stream:
         is_repeat = False
         try:
             asked = requests.read(requests.StreamedInstruction, text)
-            answer, is_repeat = await self._streams.desk.instruct(key, asked, asked.idempotency_key)
+            answer, is_repeat = await self._streams.order_entry.instruct(
+                key, asked, asked.idempotency_key
+            )
             status, body, ref = *answer, asked.ref
-        except ApiError as problem:
-            status, body, ref = problem.code.status, to_json(problem.body), requests.ref_in(text)
+        except ApiError as error:
+            status, body, ref = error.code.status, to_json(error.body), requests.ref_in(text)
         with suppress(ConnectionError):
             await self._send(
                 with_fields(body, type="answer", ref=ref, status=status, replayed=is_repeat)
@@ -199,24 +207,24 @@ class Stream:
             async with asyncio.timeout(self._timeout_s):
                 await self._socket.send_str(message)
         except TimeoutError:
-            self._streams.door.cut_off(self._guest, "slow_reader")
+            self._streams.limiter.cut_off(self._connection, "slow_reader")
             raise ConnectionResetError from None
         self._streams.metrics.messages.inc()
 
-    async def _close(self, problem: ApiError) -> None:
-        self._guest.deadline = time.monotonic() + self._timeout_s
-        await self._send(to_json({"type": "error", **problem.body}))
-        await self._socket.close(code=CLOSE_CODES_FROM + problem.code.status)
+    async def _close(self, error: ApiError) -> None:
+        self._connection.deadline = time.monotonic() + self._timeout_s
+        await self._send(to_json({"type": "error", **error.body}))
+        await self._socket.close(code=CLOSE_CODES_FROM + error.code.status)
 
 
-async def _until_reached(relay: VenueLink, seq: int, deadline: float) -> None:
-    while seq > relay.history.seq:
-        if relay.trouble and relay.label:
+async def _until_reached(link: VenueLink, seq: int, deadline: float) -> None:
+    while seq > link.buffer.seq:
+        if link.error and link.label:
             return  # the other partitions need not wait for it
         if time.monotonic() > deadline:
-            if relay.trouble:
-                raise ApiError(Code.UNAVAILABLE, relay.trouble)
-            raise ApiError(Code.BAD_REQUEST, f"after: the gateway is only at {relay.history.seq}")
+            if link.error:
+                raise ApiError(Code.UNAVAILABLE, link.error)
+            raise ApiError(Code.BAD_REQUEST, f"after: the gateway is only at {link.buffer.seq}")
         await asyncio.sleep(POLL_S)
 
 

@@ -19,8 +19,10 @@ from twinbook.gateway.web.router import OrderRouter
 
 
 class PublicRoutes:
-    def __init__(self, switchboard: OrderRouter, metrics: Metrics, others: list[Route]) -> None:
-        self._switchboard = switchboard
+    """The HTTP handlers for instruments, health checks, metrics and the OpenAPI document."""
+
+    def __init__(self, router: OrderRouter, metrics: Metrics, others: list[Route]) -> None:
+        self._router = router
         self._metrics = metrics
         self._listed: tuple[list[tuple[Catalog, int]], str] = [], ""
         self.routes = [
@@ -36,16 +38,16 @@ class PublicRoutes:
 
     async def list_instruments(self, _: web.Request) -> web.Response:
         """List the instruments."""
-        relays = await self._switchboard.current()
-        catalogs = [(relay.catalog, len(relay.catalog.instruments)) for relay in relays]
-        if catalogs != self._listed[0]:  # anyone may ask, and thousands take long to spell
+        links = await self._router.current()
+        catalogs = [(link.catalog, len(link.catalog.instruments)) for link in links]
+        if catalogs != self._listed[0]:  # anyone may ask, and thousands take long to format
             views = [
-                instrument_view(each, relay.label)
-                for relay in relays
-                for each in relay.catalog.instruments
+                instrument_view(each, link.label)
+                for link in links
+                for each in link.catalog.instruments
             ]
             listed = InstrumentList(instruments=views)
-            if missing := self._switchboard.missing(relays):
+            if missing := self._router.missing(links):
                 listed["missing"] = missing
             self._listed = catalogs, to_json(listed)
         return web.Response(text=self._listed[1], content_type=JSON)
@@ -55,22 +57,20 @@ class PublicRoutes:
 
         One partition that trades is enough, so that a load balancer keeps the gateway for it.
         """
-        relays = self._switchboard.relays
-        troubles = [relay.trouble for relay in relays]
-        if all(troubles):
-            raise ApiError(Code.UNAVAILABLE, "; ".join(troubles))
-        health = Health(
-            status="degraded" if any(troubles) else "ok", seq=self._switchboard.position
-        )
-        if self._switchboard.layout.is_partitioned:
+        links = self._router.links
+        errors = [link.error for link in links]
+        if all(errors):
+            raise ApiError(Code.UNAVAILABLE, "; ".join(errors))
+        health = Health(status="degraded" if any(errors) else "ok", seq=self._router.position)
+        if self._router.partitions.is_partitioned:
             health["partitions"] = {
-                relay.partition.name: PartitionHealth(
-                    status=relay.trouble or "ok", seq=relay.history.seq, epoch=relay.client.epoch
+                link.partition.name: PartitionHealth(
+                    status=link.error or "ok", seq=link.buffer.seq, epoch=link.client.epoch
                 )
-                for relay in relays
+                for link in links
             }
         else:
-            health["epoch"] = relays[0].client.epoch
+            health["epoch"] = links[0].client.epoch
         return respond(health)
 
     async def readiness(self, request: web.Request) -> web.Response:

@@ -1,4 +1,4 @@
-"""Sends each instruction to the partitions that it concerns, and makes one answer of theirs."""
+"""The routing of web instructions to partitions, and the joining of their answers."""
 
 import asyncio
 import json
@@ -24,23 +24,25 @@ EVERYWHERE = b"*"  # ends the fingerprint of an instruction that goes to every p
 class Routing(NamedTuple):
     """Where an instruction goes, and with which symbol and key."""
 
-    relays: Sequence[VenueLink]
+    links: Sequence[VenueLink]
     symbol: str | None
-    claim: IdempotencyClaim | None
+    idempotency: IdempotencyClaim | None
 
 
 class OrderRouter:
+    """The router of web instructions to the links of the partitions that they concern."""
+
     def __init__(
         self,
-        layout: Partitions,
-        relays: Sequence[VenueLink],
+        partitions: Partitions,
+        links: Sequence[VenueLink],
         first_symbol: str | None,
         timeout_s: float,
     ) -> None:
-        self.layout = layout
-        self.relays = relays
+        self.partitions = partitions
+        self.links = links
         self._timeout_s = timeout_s
-        self._first_symbol = first_symbol if layout.is_partitioned else None
+        self._first_symbol = first_symbol if partitions.is_partitioned else None
         self._entering: dict[tuple[str, str | None], list[Routing]] = {}  # by account and id
         self._keyed: dict[tuple[str, str], list[Routing]] = {}  # by account and idempotency key
         self._began = time.monotonic()
@@ -48,60 +50,66 @@ class OrderRouter:
     @property
     def position(self) -> StreamPosition:
         """How far each partition's events have come."""
-        return self.layout.position([relay.history.seq for relay in self.relays])
+        return self.partitions.position([link.buffer.seq for link in self.links])
 
-    def relay_of(self, symbol: str) -> VenueLink:
-        """Return a symbol's relay. For an unknown one, any that can have it rejected will do."""
-        index = self.layout.find(symbol, [each.catalog for each in self.relays])
+    def link_of(self, symbol: str) -> VenueLink:
+        """Return a symbol's link. For an unknown one, any that can have it rejected will do."""
+        index = self.partitions.find(symbol, [each.catalog for each in self.links])
         if index is None:
-            return min(self.relays, key=lambda relay: bool(relay.trouble))
-        return self.relays[index]
+            return min(self.links, key=lambda link: bool(link.error))
+        return self.links[index]
 
-    def holder_of(self, account: str, id: str) -> VenueLink | None:
-        """Return the relay that knows of a live order. Ids are unique only within a partition."""
-        holders = [relay for relay in self.relays if id in relay.orders_of(account)]
-        if len(holders) > 1:
+    def link_with_order(self, account: str, id: str) -> VenueLink | None:
+        """Return the link that knows of a live order. Ids are unique only within a partition."""
+        links = [link for link in self.links if id in link.orders_of(account)]
+        if len(links) > 1:
             raise ApiError(
-                Code.BAD_REQUEST, f"symbol: needed, as {len(holders)} live orders have that id"
+                Code.BAD_REQUEST, f"symbol: needed, as {len(links)} live orders have that id"
             )
-        return holders[0] if holders else None
+        return links[0] if links else None
 
     async def current(self) -> list[VenueLink]:
-        """Return the relays that have caught up, after waiting for those that are about to."""
+        """Return the links that have caught up, after waiting for those that are about to."""
         deadline = time.monotonic() + self._timeout_s
         while True:
-            now, current = time.monotonic(), [each for each in self.relays if each.is_caught_up]
-            behind = [each for each in self.relays if not each.is_caught_up]
+            now, current = time.monotonic(), [each for each in self.links if each.is_caught_up]
+            behind = [each for each in self.links if not each.is_caught_up]
             is_early = now < self._began + DIALLING_S
             is_final = not any(is_early or each.client.serving for each in behind)
             if current and (is_final or now > deadline):
                 return current
             if now > deadline:
-                raise ApiError(Code.UNAVAILABLE, behind[0].trouble)
+                raise ApiError(Code.UNAVAILABLE, behind[0].error)
             await asyncio.sleep(POLL_S)
 
     def missing(self, current: Sequence[VenueLink]) -> list[str]:
-        """Name the partitions that an answer from some relays leaves out."""
-        return [relay.partition.name for relay in self.relays if relay not in current]
+        """Name the partitions that an answer from some links leaves out."""
+        return [link.partition.name for link in self.links if link not in current]
 
     @contextmanager
-    def plan(
-        self, account: str, instruction: Instruction, claim: IdempotencyClaim | None
+    def route(
+        self, account: str, instruction: Instruction, idempotency: IdempotencyClaim | None
     ) -> Iterator[Routing]:
-        """Plan an instruction. Those that follow it before it is answered go the same way."""
-        plan = self._as_before(instruction, claim) or self._afresh(account, instruction, claim)
-        with ExitStack() as notes:
+        """Route an instruction. Those that follow it before it is answered go the same way."""
+        routing = self._retry_routing(instruction, idempotency) or self._new_routing(
+            account, instruction, idempotency
+        )
+        with ExitStack() as registrations:
             if instruction.action == "new":
-                notes.enter_context(_noted(self._entering, (account, instruction.id), plan))
-            if claim and self.layout.is_partitioned:
-                notes.enter_context(_noted(self._keyed, (account, claim.key), plan))
-            yield plan
+                registrations.enter_context(
+                    _registered(self._entering, (account, instruction.id), routing)
+                )
+            if idempotency and self.partitions.is_partitioned:
+                registrations.enter_context(
+                    _registered(self._keyed, (account, idempotency.key), routing)
+                )
+            yield routing
 
     def join(self, action: str, results: Sequence[Answer | ApiError]) -> Answer:
         """Make one answer of every partition's."""
         answers = [each for each in results if isinstance(each, Answer)]
-        problems = [each for each in results if isinstance(each, ApiError)]
-        worst = max(problems, key=lambda problem: problem.code.status, default=None)
+        errors = [each for each in results if isinstance(each, ApiError)]
+        worst = max(errors, key=lambda error: error.code.status, default=None)
         if action != "mass_cancel":
             found = [each for each in answers if each.status != Code.NOT_FOUND.status]
             if worst and not found:
@@ -112,55 +120,57 @@ class OrderRouter:
         bodies = [json.loads(each.body) for each in answers]
         events = [event for body in bodies for event in body.get("events", ())]
         if worst:
-            message = "; ".join(dict.fromkeys(map(str, problems)))
+            message = "; ".join(dict.fromkeys(map(str, errors)))
             failure = worst.body | {"message": f"done only in part: {message}"}
             return Answer(worst.code.status, to_json({**failure, "events": events}))
         if refused := [each for each in answers if each.status != 200]:
             return refused[0]
-        position = self.layout.position([body["seq"] for body in bodies])
+        position = self.partitions.position([body["seq"] for body in bodies])
         return Answer(200, to_json({"seq": position, "events": events}))
 
-    def _as_before(
-        self, instruction: Instruction, claim: IdempotencyClaim | None
+    def _retry_routing(
+        self, instruction: Instruction, idempotency: IdempotencyClaim | None
     ) -> Routing | None:
         """A retry goes where its key went, whatever has become of its order since."""
-        if claim is None or not self.layout.is_partitioned:
+        if idempotency is None or not self.partitions.is_partitioned:
             return None
-        if waiting := self._keyed.get(claim[:2]):
-            assert waiting[0].claim
-            require_same(claim, waiting[0].claim.fingerprint[: len(claim.fingerprint)])
+        if waiting := self._keyed.get(idempotency[:2]):
+            assert waiting[0].idempotency
+            require_same(
+                idempotency, waiting[0].idempotency.fingerprint[: len(idempotency.fingerprint)]
+            )
             return waiting[0]
-        for relay in self.relays:
-            if fingerprint := relay.fingerprint_of(claim):
-                require_same(claim, fingerprint[: len(claim.fingerprint)])
-                relays = [relay] if fingerprint == claim.fingerprint else self.relays
-                symbol = instruction.symbol or self._usual_symbol(instruction)
-                return Routing(relays, symbol, claim._replace(fingerprint=fingerprint))
+        for link in self.links:
+            if fingerprint := link.fingerprint_of(idempotency):
+                require_same(idempotency, fingerprint[: len(idempotency.fingerprint)])
+                links = [link] if fingerprint == idempotency.fingerprint else self.links
+                symbol = instruction.symbol or self._default_symbol(instruction)
+                return Routing(links, symbol, idempotency._replace(fingerprint=fingerprint))
         return None
 
-    def _afresh(
-        self, account: str, instruction: Instruction, claim: IdempotencyClaim | None
+    def _new_routing(
+        self, account: str, instruction: Instruction, idempotency: IdempotencyClaim | None
     ) -> Routing:
-        if symbol := instruction.symbol or self._usual_symbol(instruction):
-            return Routing([self.relay_of(symbol)], symbol, claim)
+        if symbol := instruction.symbol or self._default_symbol(instruction):
+            return Routing([self.link_of(symbol)], symbol, idempotency)
         if instruction.action in ("cancel", "modify"):
             if entering := self._entering.get((account, instruction.id)):
                 # A modify's amounts count the ticks and lots of the order's own instrument.
                 symbol = entering[-1].symbol if instruction.action == "modify" else None
-                return Routing(entering[-1].relays, symbol, claim)
-            if holder := self.holder_of(account, str(instruction.id)):
-                return Routing([holder], None, claim)
+                return Routing(entering[-1].links, symbol, idempotency)
+            if order_link := self.link_with_order(account, str(instruction.id)):
+                return Routing([order_link], None, idempotency)
         # An order that has just come by another channel may be in any partition.
-        if claim and self.layout.is_partitioned:
-            claim = claim._replace(fingerprint=claim.fingerprint + EVERYWHERE)
-        return Routing(self.relays, None, claim)
+        if idempotency and self.partitions.is_partitioned:
+            idempotency = idempotency._replace(fingerprint=idempotency.fingerprint + EVERYWHERE)
+        return Routing(self.links, None, idempotency)
 
-    def _usual_symbol(self, instruction: Instruction) -> str | None:
+    def _default_symbol(self, instruction: Instruction) -> str | None:
         return self._first_symbol if instruction.action == "new" else None
 
 
 @contextmanager
-def _noted(table: dict[Name, list[Value]], name: Name, value: Value) -> Iterator[None]:
+def _registered(table: dict[Name, list[Value]], name: Name, value: Value) -> Iterator[None]:
     values = table.setdefault(name, [])
     values.append(value)
     try:

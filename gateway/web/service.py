@@ -44,15 +44,17 @@ BACKLOG = 2048
 
 @dataclass
 class WebService:
+    """The service on the HTTP port: its settings, and the wiring of its routes and links."""
+
     address: Address
     tls: ssl.SSLContext | None
-    terms: HttpLimits
+    limits: HttpLimits
     keys: Keys
     command_limits: RateLimits
     read_limits: RateLimits
     name: str
     folder: Path
-    layout: Partitions
+    partitions: Partitions
     first_symbol: str | None
     more_routes: Sequence[Route] = ()
     more_metrics: Sequence[Collector] = ()
@@ -61,26 +63,30 @@ class WebService:
         """Serve until cancelled."""
         entitlements.warm_up()
         with ExitStack() as stores:
-            relays = [self._relay(partition, stores) for partition in self.layout.partitions]
-            board = OrderRouter(self.layout, relays, self.first_symbol, self.terms.answer_timeout_s)
+            links = [self._open_link(partition, stores) for partition in self.partitions.all]
+            router = OrderRouter(
+                self.partitions, links, self.first_symbol, self.limits.answer_timeout_s
+            )
             metrics = Metrics()
-            door = ConnectionLimiter(self.tls, self.terms, metrics)
-            desk = WebOrderEntry(board, self.keys, self.command_limits, self.read_limits, metrics)
-            streams = Streams(board, desk, door, metrics)
-            _watch(metrics, relays, door, streams)
+            limiter = ConnectionLimiter(self.tls, self.limits, metrics)
+            order_entry = WebOrderEntry(
+                router, self.keys, self.command_limits, self.read_limits, metrics
+            )
+            streams = Streams(router, order_entry, limiter, metrics)
+            _add_gauges(metrics, links, limiter, streams)
             for collector in self.more_metrics:
                 metrics.registry.register(collector)
-            routes = [*OrderRoutes(desk, door, streams).routes, *self.more_routes]
-            app = application(PublicRoutes(board, metrics, routes).routes, metrics)
-            relaying = (relay.run() for relay in relays)
-            await run_together(self._serve(app, door), *relaying, door.run(), streams.run())
+            routes = [*OrderRoutes(order_entry, limiter, streams).routes, *self.more_routes]
+            app = application(PublicRoutes(router, metrics, routes).routes, metrics)
+            link_runs = (link.run() for link in links)
+            await run_together(self._serve(app, limiter), *link_runs, limiter.run(), streams.run())
 
-    def _relay(self, partition: Partition, stores: ExitStack) -> VenueLink:
+    def _open_link(self, partition: Partition, stores: ExitStack) -> VenueLink:
         path = file_of(partition.name, self.folder / FILE_NAME)
         store = stores.enter_context(open_store(path, partition.venue, f"web/{self.name}"))
-        return VenueLink(partition, self.layout.label(partition), store, self.terms)
+        return VenueLink(partition, self.partitions.label(partition), store, self.limits)
 
-    async def _serve(self, app: web.Application, door: ConnectionLimiter) -> None:
+    async def _serve(self, app: web.Application, limiter: ConnectionLimiter) -> None:
         # asyncio would give every TLS connection in the process a buffer of 256 KiB.
         asyncio.sslproto.SSLProtocol.max_size = READ_BUFFER_BYTES
         runner = web.AppRunner(
@@ -99,7 +105,7 @@ class WebService:
         make_server = runner.server
         assert make_server is not None
         listener = await asyncio.get_running_loop().create_server(
-            lambda: HttpConnection(door, make_server),
+            lambda: HttpConnection(limiter, make_server),
             sock=listening_socket(self.address),
             backlog=BACKLOG,
         )
@@ -108,21 +114,21 @@ class WebService:
             await asyncio.Future()
         finally:
             listener.close()
-            door.close()
+            limiter.close()
             await runner.cleanup()
 
 
-def _watch(
-    metrics: Metrics, relays: Sequence[VenueLink], door: ConnectionLimiter, streams: Streams
+def _add_gauges(
+    metrics: Metrics, links: Sequence[VenueLink], limiter: ConnectionLimiter, streams: Streams
 ) -> None:
-    def watch(name: str, meaning: str, read: Callable[[VenueLink], float]) -> None:
-        reads = {relay.partition.name: partial(read, relay) for relay in relays}
-        metrics.watch_each(name, meaning, reads)
+    def add_gauge(name: str, meaning: str, read: Callable[[VenueLink], float]) -> None:
+        reads = {link.partition.name: partial(read, link) for link in links}
+        metrics.add_partition_gauge(name, meaning, reads)
 
-    watch("ready", "1 while orders can reach a trading primary", lambda it: not it.trouble)
-    watch("seq", "The last command whose events have come", lambda it: it.history.seq)
-    watch("epoch", "The epoch of the primary", lambda it: it.client.epoch)
-    watch("live_orders", "Live orders of every account", lambda it: len(it.orders))
-    watch("commands_in_flight", "Web commands not yet answered", lambda it: it.in_flight)
-    metrics.watch("connections", "Open connections to the HTTP port", lambda: len(door))
-    metrics.watch("streams", "Open private streams", lambda: len(streams))
+    add_gauge("ready", "1 while orders can reach a trading primary", lambda it: not it.error)
+    add_gauge("seq", "The last command whose events have come", lambda it: it.buffer.seq)
+    add_gauge("epoch", "The epoch of the primary", lambda it: it.client.epoch)
+    add_gauge("live_orders", "Live orders of every account", lambda it: len(it.orders))
+    add_gauge("commands_in_flight", "Web commands not yet answered", lambda it: it.in_flight)
+    metrics.add_gauge("connections", "Open connections to the HTTP port", lambda: len(limiter))
+    metrics.add_gauge("streams", "Open private streams", lambda: len(streams))

@@ -1,4 +1,4 @@
-"""The web service's SQLite file: idempotency keys, and a checkpoint of what events have told it.
+"""The web service's SQLite file: idempotency keys, and a checkpoint of orders and events.
 
 Only the keys cannot be had again from the journal, so only they are synced before they are used.
 """
@@ -66,6 +66,8 @@ def open_store(path: Path, venue: bytes, sender: str) -> Iterator["Store"]:
 
 
 class Store:
+    """One partition's open SQLite file of idempotency keys, live orders and recent events."""
+
     def __init__(self, path: Path, database: sqlite3.Connection, venue: bytes, sender: str) -> None:
         self.path = path
         self.sender = sender
@@ -95,44 +97,44 @@ class Store:
         rows = self._database.execute("SELECT * FROM orders ORDER BY number")
         return LiveOrders(Order(*row) for row in rows)
 
-    def load_history(self, most_events: int) -> EventBuffer:
+    def load_buffer(self, max_events: int) -> EventBuffer:
         """Return the events that led up to the checkpoint."""
         rows = self._database.execute("SELECT * FROM spans ORDER BY through").fetchall()
         latest = dict(self._database.execute("SELECT * FROM activity"))
-        history = EventBuffer(most_events, rows[0][1] if rows else self.seq, latest)
+        buffer = EventBuffer(max_events, rows[0][1] if rows else self.seq, latest)
         for through, after, data in rows:
             for span in Span(after, through, np.frombuffer(bytearray(data), Event.dtype)).split():
-                history.keep(span)
-        return history
+                buffer.keep(span)
+        return buffer
 
-    def checkpoint(self, orders: LiveOrders, history: EventBuffer, history_hash: bytes) -> None:
+    def checkpoint(self, orders: LiveOrders, buffer: EventBuffer, history_hash: bytes) -> None:
         """Save what has changed since the last one."""
         database = self._database
         changed, ended = orders.take_changes()
         database.executemany("DELETE FROM orders WHERE number = ?", zip(ended))
-        after, through, events = history.read(self.seq, most_events=2**63)
+        after, through, events = buffer.read(self.seq, max_events=2**63)
         database.execute("INSERT INTO spans VALUES (?, ?, ?)", (through, after, events.tobytes()))
-        database.execute("DELETE FROM spans WHERE through <= ?", (history.start,))
-        self._save(history.seq, history_hash, changed, history.take_activity())
+        database.execute("DELETE FROM spans WHERE through <= ?", (buffer.start,))
+        self._save(buffer.seq, history_hash, changed, buffer.take_activity())
 
-    def begin_anew(self, seq: int, accounts: int, orders: list[Order]) -> None:
-        """Put another state in the checkpoint's place. The keys stay."""
+    def reset(self, seq: int, accounts: int, orders: list[Order]) -> None:
+        """Replace the checkpoint with another state. The keys stay."""
         for table in ("orders", "spans", "activity"):
             self._database.execute(f"DELETE FROM {table}")
         self._save(seq, b"", orders, [(account, seq) for account in range(accounts)])
 
-    def find(self, claim: IdempotencyClaim) -> tuple[bytes, Answer | None] | None:
+    def find(self, idempotency: IdempotencyClaim) -> tuple[bytes, Answer | None] | None:
         """Return the fingerprint and the answer, if it has one, of a request with the same key."""
         row = self._database.execute(
             "SELECT fingerprint, status, body FROM receipts WHERE account = ? AND key = ?",
-            claim[:2],
+            idempotency[:2],
         ).fetchone()
         return (row[0], Answer(*row[1:]) if row[1] else None) if row else None
 
-    async def record(self, claims: dict[int, IdempotencyClaim]) -> None:
+    async def record(self, keyed: dict[int, IdempotencyClaim]) -> None:
         """Note durably which request each key is about to be sent as."""
         now = time.time()
-        rows = [(request, *claim, now) for request, claim in claims.items()]
+        rows = [(request, *idempotency, now) for request, idempotency in keyed.items()]
         self._database.executemany("INSERT INTO receipts VALUES (?, ?, ?, ?, ?, NULL, NULL)", rows)
         await self._sync()
 
@@ -149,7 +151,7 @@ class Store:
         rows = self._database.execute(
             "SELECT request, account, key, fingerprint FROM receipts WHERE status IS NULL"
         )
-        return {request: IdempotencyClaim(*claim) for request, *claim in rows}
+        return {request: IdempotencyClaim(*idempotency) for request, *idempotency in rows}
 
     def expire(self, older_than_s: float) -> None:
         """Forget old keys."""

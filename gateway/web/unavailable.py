@@ -1,4 +1,4 @@
-"""Stands in at the HTTP port while the gateway serves nothing, and says why."""
+"""A stand-in server for the HTTP port, which says why the gateway is serving nothing."""
 
 import asyncio
 import ssl
@@ -12,22 +12,20 @@ from twinbook.gateway.web.service import SILENT
 from twinbook.replication.transport.address import Address
 from twinbook.replication.transport.reactor import listening_socket
 
-PATIENCE_S = 5.0
+KEEPALIVE_S = 5.0
 
 
-async def post_notice(address: Address, tls: ssl.SSLContext | None, reason: str) -> None:
+async def serve_unavailable(address: Address, tls: ssl.SSLContext | None, reason: str) -> None:
     """Answer 503 to all but `/livez`, until cancelled."""
-    problem = ApiError(Code.UNAVAILABLE, reason)
+    error = ApiError(Code.UNAVAILABLE, reason)
 
     async def answer(request: web.BaseRequest) -> web.Response:
         is_alive = request.path == "/livez"
-        response = (
-            respond({"status": "ok"}) if is_alive else respond(problem.body, problem.code.status)
-        )
+        response = respond({"status": "ok"}) if is_alive else respond(error.body, error.code.status)
         response.force_close()
         return response
 
-    server = web.Server(answer, logger=SILENT, access_log=None, keepalive_timeout=PATIENCE_S)
+    server = web.Server(answer, logger=SILENT, access_log=None, keepalive_timeout=KEEPALIVE_S)
     loop = asyncio.get_running_loop()
     with closing(await loop.create_server(server, sock=listening_socket(address), ssl=tls)):
         try:

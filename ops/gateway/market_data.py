@@ -1,4 +1,4 @@
-"""A gateway's market data, as `venue.toml` sets it."""
+"""A gateway's market data services, set up from `venue.toml`."""
 
 from twinbook.engine.errors import InputError
 from twinbook.engine.matcher import DEFAULT_BOOK, Matcher
@@ -13,20 +13,20 @@ from twinbook.replication.transport.address import Address
 from twinbook.snapshot.data_folder import DataFolder
 
 
-def feed_services(layout: Partitions, own: GatewaySettings) -> list[FeedService]:
+def feed_services(partitions: Partitions, own: GatewaySettings) -> list[FeedService]:
     """Return a service for each partition. They publish ITCH if the gateway's entry says where."""
     return [
         FeedService(
             partition,
-            layout.label(partition),
+            partitions.label(partition),
             own.data,
-            _plan(own.itch, index, layout.is_partitioned) if own.itch else None,
+            _mold_config(own.itch, index, partitions.is_partitioned) if own.itch else None,
         )
-        for index, partition in enumerate(layout.partitions)
+        for index, partition in enumerate(partitions.all)
     ]
 
 
-def _plan(itch: ItchSettings, index: int, is_partitioned: bool) -> MoldConfig:
+def _mold_config(itch: ItchSettings, index: int, is_partitioned: bool) -> MoldConfig:
     """Each partition's stream is a session of its own, on ports of its own."""
 
     def moved(address: Address) -> Address:

@@ -38,6 +38,8 @@ log = logging.getLogger("twinbook.gateway")
 
 
 class GatewayService(Protocol):
+    """A service that the gateway process runs."""
+
     async def run(self) -> None:
         """Serve until cancelled. An error stops the whole gateway."""
 
@@ -45,8 +47,8 @@ class GatewayService(Protocol):
 def run_gateway(settings: VenueSettings, own: GatewaySettings) -> bool:
     """Run a gateway until SIGINT or SIGTERM, or until a service fails, which raises its error.
 
-    It also ends when its disk runs short or has room again, and then returns True: the process must
-    start afresh, since only that frees every connection and all the memory of the services.
+    It also ends when its disk runs short or has enough free space again, and then returns True: the
+    process must start afresh, since only that frees every connection and all the services' memory.
     """
     logs.configure(settings.log_format, own.name)
     allow_many_files()
@@ -55,7 +57,7 @@ def run_gateway(settings: VenueSettings, own: GatewaySettings) -> bool:
         with locked(own.data, "gateway"):
             is_stopped = asyncio.run(_until_signalled(guard.serve(Gateway(settings, own).run())))
     else:
-        is_stopped = asyncio.run(_until_signalled(guard.rest()))
+        is_stopped = asyncio.run(_until_signalled(guard.wait_for_space()))
     if is_stopped:
         log.info("%s has stopped", own.name)
     return not is_stopped
@@ -72,13 +74,13 @@ async def _until_signalled(work: Coroutine[Any, Any, None]) -> bool:
 
 def allow_many_files() -> None:
     """Raise this process's limit on open files as far as it may go."""
-    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    _, hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)
     with suppress(ValueError, OSError):  # some systems promise more than they give
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+        resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))
 
 
 class Gateway:
-    """Gives each service what it needs. They share the keys, and each account's rate limit."""
+    """The wiring of a gateway's services, which share the keys and each account's rate limit."""
 
     def __init__(self, settings: VenueSettings, own: GatewaySettings) -> None:
         self._settings = settings
@@ -116,12 +118,12 @@ class Gateway:
 
     def _services(self) -> list[GatewayService]:
         services: list[GatewayService] = []
-        layout = Partitions(self._partitions)
-        feeds = feed_services(layout, self._own)
+        partitions = Partitions(self._partitions)
+        feeds = feed_services(partitions, self._own)
         if self._own.http or self._own.itch:
             services += feeds
         if self._own.http:
-            services.append(self._web(self._own.http, layout, [feed.hub for feed in feeds]))
+            services.append(self._web(self._own.http, partitions, [feed.hub for feed in feeds]))
             services.append(self._console)
         if self._own.fix:
             services.append(self._fix(self._own.fix))
@@ -139,20 +141,23 @@ class Gateway:
             max_connections=_fix_connections(self._own),
         )
 
-    def _web(self, address: Address, layout: Partitions, hubs: list[Hub]) -> WebService:
-        settings, own, terms = self._settings, self._own, _web_terms(self._own.web)
+    def _web(self, address: Address, partitions: Partitions, hubs: list[Hub]) -> WebService:
+        settings, own, limits = self._settings, self._own, _http_limits(self._own.web)
         return WebService(
             address=address,
             tls=security.listening_context(settings, address),
-            terms=terms,
+            limits=limits,
             keys=self._keys,
             command_limits=self._limits,
             read_limits=security.rate_limits(settings),
             name=own.name,
             folder=own.data,
-            layout=layout,
+            partitions=partitions,
             first_symbol=settings.instruments[0].symbol if settings.instruments else None,
-            more_routes=[*MarketRoutes(Hubs(layout, hubs), terms).routes, *self._console.routes],
+            more_routes=[
+                *MarketRoutes(Hubs(partitions, hubs), limits).routes,
+                *self._console.routes,
+            ],
             more_metrics=[self._console],
         )
 
@@ -162,19 +167,21 @@ def _fix_connections(own: GatewaySettings) -> int:
     if files <= 0:
         return own.fix_connections
     for_web = min(own.web.connections, files * 7 // 8) if own.http else 0
-    room = files * 15 // 16 - for_web  # the rest is for the venue, the stores and the feeds
-    if room < own.fix_connections:
-        log.info("with a limit of %d open files, FIX takes only %d connections", files, room)
-    return min(own.fix_connections, room)
+    capacity = files * 15 // 16 - for_web  # the rest is for the venue, the stores and the feeds
+    if capacity < own.fix_connections:
+        log.info("with a limit of %d open files, FIX takes only %d connections", files, capacity)
+    return min(own.fix_connections, capacity)
 
 
-def _web_terms(web: WebSettings) -> HttpLimits:
+def _http_limits(web: WebSettings) -> HttpLimits:
     files, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
-    room = files * 7 // 8 if files > 0 else web.connections  # the rest is for the other services
-    if room < web.connections:
-        log.warning("with a limit of %d open files, HTTP takes only %d connections", files, room)
+    capacity = files * 7 // 8 if files > 0 else web.connections  # the rest is for other services
+    if capacity < web.connections:
+        log.warning(
+            "with a limit of %d open files, HTTP takes only %d connections", files, capacity
+        )
     return HttpLimits(
-        connections=min(web.connections, room),
+        connections=min(web.connections, capacity),
         connections_per_account=web.connections_per_account,
         request_timeout_s=web.request_timeout_ms / 1000,
         answer_timeout_s=web.answer_timeout_ms / 1000,

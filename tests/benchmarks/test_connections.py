@@ -1,4 +1,4 @@
-"""The connections benchmark runs, and checks its streams."""
+"""A small run of the connections benchmark, which checks its own streams."""
 
 import json
 import subprocess

@@ -1,4 +1,4 @@
-// Signs the operator in, and keeps the page up to date.
+// The page's entry point, which signs the operator in and keeps the page up to date.
 
 import { byId, html, redraw, tone } from "./dom.js";
 import { LEVELS, TRADES, clearMarket, drawMarket, drawSymbols } from "./market.js";
@@ -38,8 +38,8 @@ function signOut(why = "") {
   byId("key").focus();
 }
 
-function showTrouble(text) {
-  Object.assign(byId("trouble"), { textContent: text, hidden: !text });
+function showError(text) {
+  Object.assign(byId("error"), { textContent: text, hidden: !text });
   byId("console").classList.toggle("stale", Boolean(text));
 }
 
@@ -60,7 +60,7 @@ async function refreshPairs() {
     const pair = view.pairs.find((each) => each.partition === view.partition);
     partition ||= view.partition;
     show(true);
-    showTrouble("");
+    showError("");
     byId("gateway").textContent = `seen from ${view.gateway}`;
     document.title = `${pair.state} · twinbook`;
     drawPartitions(view.pairs);
@@ -70,7 +70,7 @@ async function refreshPairs() {
   } catch (error) {
     if (error.status === 401 || error.status === 403) signOut(`Refused: ${error.message}.`);
     else if (error.status === 404) partition = "";
-    else showTrouble(`The gateway does not answer, so this page is out of date (${error.message}).`);
+    else showError(`The gateway does not answer, so this page is out of date (${error.message}).`);
   }
 }
 
@@ -88,7 +88,7 @@ async function refreshMarket(round) {
   }
 }
 
-// The market may be slow to answer just when the pair is most worth watching, so each has a loop.
+// Market data may be slow to answer just when the pair is most worth watching, so each has a loop.
 async function repeat(refresh) {
   for (let round = 0; ; round++) {
     if (sessionStorage.getItem(KEY)) await refresh(round);

@@ -1,4 +1,4 @@
-// Making elements, and writing figures. Text only ever enters the page as text.
+// Helpers that make elements and format figures. Text only ever enters the page as text.
 
 export const byId = (id) => document.getElementById(id);
 

@@ -11,10 +11,10 @@ export function drawSymbols(symbols) {
 }
 
 export function drawMarket({ bids, asks, status }, trades) {
-  const most = Math.max(...[...bids, ...asks].map(([, qty]) => Number(qty)));
+  const maxQty = Math.max(...[...bids, ...asks].map(([, qty]) => Number(qty)));
   byId("phase").textContent = status.phase.replace("_", " ");
-  byId("asks").replaceChildren(...padded(asks.map((level) => levelRow(level, "sell", most)), LEVELS).reverse());
-  byId("bids").replaceChildren(...padded(bids.map((level) => levelRow(level, "buy", most)), LEVELS));
+  byId("asks").replaceChildren(...padded(asks.map((level) => levelRow(level, "sell", maxQty)), LEVELS).reverse());
+  byId("bids").replaceChildren(...padded(bids.map((level) => levelRow(level, "buy", maxQty)), LEVELS));
   redraw("trades", trades, () => padded(trades.toReversed().map(tradeRow), TRADES));
 }
 
@@ -22,9 +22,9 @@ export function clearMarket(why) {
   drawMarket({ bids: [], asks: [], status: { phase: why } }, []);
 }
 
-function levelRow([price, qty, orders], side, most) {
+function levelRow([price, qty, orders], side, maxQty) {
   const row = html("tr", `level ${side}`, html("td", "price", price), html("td", "", qty), html("td", "quiet", orders));
-  row.style.setProperty("--share", `${(100 * Number(qty)) / most}%`);
+  row.style.setProperty("--share", `${(100 * Number(qty)) / maxQty}%`);
   return row;
 }
 

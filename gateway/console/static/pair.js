@@ -26,9 +26,9 @@ export function drawPair(pair) {
 
 export function drawTimeline(timeline) {
   redraw("timeline", timeline, () =>
-    timeline.toReversed().map((moment) =>
-      html("li", tone(moment.level),
-        html("time", "quiet", clock(moment.time_ms)), html("b", "", moment.node), html("span", "", moment.text))));
+    timeline.toReversed().map((entry) =>
+      html("li", tone(entry.level),
+        html("time", "quiet", clock(entry.time_ms)), html("b", "", entry.node), html("span", "", entry.text))));
 }
 
 function nodeRow(node, row) {

@@ -1,4 +1,4 @@
-"""Reads the ITCH 5.0 messages that the venue writes, and keeps books from them."""
+"""A decoder of the ITCH 5.0 messages that the venue writes, and books built from them."""
 
 import struct
 from collections.abc import Iterator

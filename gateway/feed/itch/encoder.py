@@ -1,4 +1,4 @@
-"""Writes changes as ITCH 5.0 messages, each after its length, as files and MoldUDP64 both want.
+"""The ITCH 5.0 encoder. Each message follows its length, as files and MoldUDP64 both require.
 
 The stream depends on the changes alone, so every gateway and `twinbook itch` number it alike.
 Nothing is ever cut to fit: the ITCH book holds exactly the shown orders that its fields can carry.
@@ -18,15 +18,15 @@ from twinbook.engine.structs import Rows, Struct, Table, i8, i16, i32, i64
 from twinbook.gateway.feed.changes import Change, ChangeKind
 
 PRICE_SCALE = 10_000
-LARGEST = 2**32 - 1  # price or size
+MAX_VALUE = 2**32 - 1  # price or size
 MAX_STOCKS = 2**16 - 1
 SYMBOL_BYTES = 8
 MESSAGES_PER_CHANGE = 6  # at most: three that open the stream, two that announce a stock, its own
-LONGEST_BLOCK = 52
+MAX_BLOCK_BYTES = 52
 
 
 def _code(text: str) -> int:
-    """Return ASCII as the big-endian number that spells it."""
+    """Return ASCII as the big-endian number with the same bytes."""
     return int.from_bytes(text.encode())
 
 
@@ -95,14 +95,16 @@ def refusal(number: int, instrument: Instrument) -> str | None:
         return f"it is not among the first {MAX_STOCKS:,} instruments"
     if not symbol.isascii() or len(symbol) > SYMBOL_BYTES or symbol.endswith(" "):
         return f"its symbol is not up to {SYMBOL_BYTES} ASCII characters with no space at the end"
-    if 10**tick.places > PRICE_SCALE or tick.times(PRICE_SCALE) > LARGEST:
-        return f"its tick of {tick} is not a multiple of 0.0001 up to {LARGEST / PRICE_SCALE}"
-    if lot.places or lot.units > LARGEST:
-        return f"its lot of {lot} is not a whole number up to {LARGEST:,}"
+    if 10**tick.places > PRICE_SCALE or tick.times(PRICE_SCALE) > MAX_VALUE:
+        return f"its tick of {tick} is not a multiple of 0.0001 up to {MAX_VALUE / PRICE_SCALE}"
+    if lot.places or lot.units > MAX_VALUE:
+        return f"its lot of {lot} is not a whole number up to {MAX_VALUE:,}"
     return None
 
 
 class Encoder(Memory):
+    """A compiled encoder of changes as ITCH messages, with its state for each stock."""
+
     writing: Writing
     stocks: Table[Stock]
     events: Table[Change]
@@ -118,14 +120,14 @@ class Encoder(Memory):
 
     @property
     def memory(self) -> Rows:
-        """All that it remembers from one batch to the next."""
+        """The state that the encoder keeps from one batch to the next."""
         return self.arrays["stocks"]
 
     def encode(self, changes: Rows) -> Blocks:
         """Return the messages for the next changes."""
         self._list_stocks()
         self.reserve("ends", MESSAGES_PER_CHANGE * len(changes))
-        self.reserve("output", LONGEST_BLOCK * len(self.arrays["ends"]))
+        self.reserve("output", MAX_BLOCK_BYTES * len(self.arrays["ends"]))
         self.attach("events", changes)
         size, messages = _encode(self)
         ends = self.arrays["ends"]["offset"][:messages].copy()
@@ -171,10 +173,10 @@ def _encode(encoder: Encoder) -> tuple[int, int]:
     for position in range(len(encoder.events)):
         change = encoder.events[position]
         if change.kind == ChangeKind.PRIMARY:
-            _name_primary(encoder, change)
+            _announce_primary(encoder, change)
             continue
         stock = encoder.stocks[change.instrument]
-        if stock.price_unit and change.kind != ChangeKind.FLOOR:
+        if stock.price_unit and change.kind != ChangeKind.NEGATIVE_PRICES:
             if not stock.is_announced:
                 _announce(encoder, stock, change)
             _encode_change(encoder, stock, change)
@@ -206,7 +208,7 @@ def _encode_change(encoder: Encoder, stock: Stock, change: Change) -> None:
 
 @inline
 def _fits(stock: Stock, price: int, qty: int) -> bool:
-    return 0 < price <= LARGEST // stock.price_unit and qty <= LARGEST // stock.share_unit
+    return 0 < price <= MAX_VALUE // stock.price_unit and qty <= MAX_VALUE // stock.share_unit
 
 
 @inline
@@ -237,7 +239,7 @@ def _announce(encoder: Encoder, stock: Stock, change: Change) -> None:
 
 
 @compiled
-def _name_primary(encoder: Encoder, change: Change) -> None:
+def _announce_primary(encoder: Encoder, change: Change) -> None:
     """ITCH has no message for it, so the system opens again, with the epoch as tracking number."""
     if encoder.writing.is_open:
         _begin(encoder, Type.SYSTEM, 12, 0, change.qty, change.time)
@@ -374,6 +376,6 @@ def _begin(encoder: Encoder, kind: int, size: int, locate: int, tracking: int, t
 @inline
 def _put(encoder: Encoder, value: int, size: int) -> None:
     start = encoder.writing.size
-    for place in range(size):
-        encoder.output[start + place].value = value >> 8 * (size - 1 - place)
+    for index in range(size):
+        encoder.output[start + index].value = value >> 8 * (size - 1 - index)
     encoder.writing.size = start + size

@@ -24,7 +24,7 @@ class FeedLost(TwinbookError):
 
 
 class Packet(NamedTuple):
-    """With no messages, it gives the number of the next one."""
+    """A MoldUDP64 packet. One with no messages gives the number of the next message."""
 
     session: bytes
     first: int
@@ -47,8 +47,8 @@ class Packet(NamedTuple):
 class RetransmitBuffer:
     """The latest messages of a stream, up to a size, and their numbers."""
 
-    def __init__(self, most_bytes: int, first: int = 1) -> None:
-        self._most_bytes = most_bytes
+    def __init__(self, max_bytes: int, first: int = 1) -> None:
+        self._max_bytes = max_bytes
         self.first = first
         self._blocks = bytearray()
         self._bounds = array("q", [0])  # offsets in the stream; the first is that of `_blocks`
@@ -60,9 +60,9 @@ class RetransmitBuffer:
 
     def append(self, blocks: bytes, ends: Rows) -> None:
         """Add messages. Old ones go first, so the new ones can always be sent."""
-        if len(self._blocks) + len(blocks) > self._most_bytes:
+        if len(self._blocks) + len(blocks) > self._max_bytes:
             # An eighth at a time, since dropping the start of an array moves all the rest.
-            keep_from = self._bounds[-1] + len(blocks) - self._most_bytes * 7 // 8
+            keep_from = self._bounds[-1] + len(blocks) - self._max_bytes * 7 // 8
             count = min(bisect_right(self._bounds, keep_from), len(self._bounds) - 1)
             del self._blocks[: self._bounds[count] - self._bounds[0]]
             del self._bounds[:count]
@@ -73,8 +73,8 @@ class RetransmitBuffer:
     def packet(self, session: bytes, first: int, count: int = MAX_COUNT) -> tuple[bytes, int]:
         """Return a packet of up to `count` messages that it holds, and how many did fit."""
         bounds, start = self._bounds, first - self.first
-        room = bounds[start] + PACKET_BYTES - HEADER.size
-        end = bisect_right(bounds, room, start, min(len(bounds), start + count + 1)) - 1
+        max_end = bounds[start] + PACKET_BYTES - HEADER.size
+        end = bisect_right(bounds, max_end, start, min(len(bounds), start + count + 1)) - 1
         blocks = self._blocks[bounds[start] - bounds[0] : bounds[end] - bounds[0]]
         return HEADER.pack(session, first, end - start) + blocks, end - start
 
@@ -98,7 +98,7 @@ class RetransmitBuffer:
 
 
 class Reassembly:
-    """Puts a session's messages in order, each once, and knows which are missing."""
+    """A receiver's buffer, which returns a session's messages in order and knows the gaps."""
 
     def __init__(self, first: int = 1, session: bytes | None = None) -> None:
         self.session = session

@@ -1,4 +1,4 @@
-"""Sends the ITCH stream over MoldUDP64, and answers requests for what a receiver missed.
+"""The MoldUDP64 publisher, which sends the ITCH stream and answers retransmission requests.
 
 An answer is up to seventy times the size of its request, and UDP does not prove who asked. So only
 listed networks are answered, with one packet for each request, and only so many times a second.
@@ -41,7 +41,7 @@ class MoldConfig(NamedTuple):
 
 
 class RetransmitPolicy:
-    """Decides whether to answer a host."""
+    """The allowed networks and rate limits for retransmission requests."""
 
     def __init__(self, allow: Sequence[IPv4Network], clock: Callable[[], float]) -> None:
         self._allow = allow
@@ -65,11 +65,14 @@ class RetransmitPolicy:
 
 
 class Publisher:
-    """It never waits and queues nothing: a packet that the kernel will not take counts as lost."""
+    """The sockets that send one ITCH session and answer requests for its messages.
 
-    def __init__(self, plan: MoldConfig) -> None:
-        self._plan = plan
-        self._doorkeeper = RetransmitPolicy(plan.allow, time.monotonic)
+    The publisher never waits and queues nothing: a packet that the kernel refuses counts as lost.
+    """
+
+    def __init__(self, config: MoldConfig) -> None:
+        self._config = config
+        self._policy = RetransmitPolicy(config.allow, time.monotonic)
         self._failing: set[Address] = set()
         self._sent = 0  # the number of the next message to send
         with ExitStack() as sockets:
@@ -84,22 +87,22 @@ class Publisher:
     def __exit__(self, *_: object) -> None:
         self._sockets.close()
 
-    def begin(self, session: bytes, history: RetransmitBuffer) -> None:
+    def begin(self, session: bytes, buffer: RetransmitBuffer) -> None:
         """Take up a stream at its present end: answer requests and send heartbeats from now on."""
-        self._session, self._history, self._sent = session, history, history.next
+        self._session, self._buffer, self._sent = session, buffer, buffer.next
         loop = asyncio.get_running_loop()
         loop.add_reader(self._requests, self._answer)
         self._sockets.callback(loop.remove_reader, self._requests)
-        self._sockets.callback(loop.create_task(self._beat()).cancel)
+        self._sockets.callback(loop.create_task(self._send_heartbeats()).cancel)
 
     def publish(self) -> None:
-        """Send the messages that have been added to the history."""
-        while self._sent < self._history.next:
-            packet, count = self._history.packet(self._session, self._sent)
+        """Send the messages that have been added to the buffer."""
+        while self._sent < self._buffer.next:
+            packet, count = self._buffer.packet(self._session, self._sent)
             self._sent += count
             self._send(packet)
 
-    async def _beat(self) -> None:
+    async def _send_heartbeats(self) -> None:
         seen, due = self._sent, 0.0
         while True:
             if seen != self._sent:
@@ -110,20 +113,20 @@ class Publisher:
             await asyncio.sleep(FIRST_HEARTBEAT_S)
 
     def _open(self) -> None:
-        plan, stream = self._plan, self._stream
+        config, stream = self._config, self._stream
         try:
-            interface = socket.inet_aton(plan.interface)
+            interface = socket.inet_aton(config.interface)
             stream.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, interface)
-            stream.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, plan.ttl)
+            stream.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, config.ttl)
         except OSError as error:
-            raise TwinbookError(f"cannot send ITCH from {plan.interface}: {error}") from None
+            raise TwinbookError(f"cannot send ITCH from {config.interface}: {error}") from None
         try:
-            self._requests.bind(plan.retransmit)
+            self._requests.bind(config.retransmit)
         except OSError as error:
-            raise TwinbookError(f"cannot listen at {plan.retransmit}: {error.strerror}") from None
+            raise TwinbookError(f"cannot listen at {config.retransmit}: {error.strerror}") from None
 
     def _send(self, packet: bytes) -> None:
-        for destination in self._plan.destinations:
+        for destination in self._config.destinations:
             try:
                 self._stream.sendto(packet, destination)
             except BlockingIOError:
@@ -136,12 +139,12 @@ class Publisher:
                 self._failing.discard(destination)
 
     def _answer(self) -> None:
-        with suppress(OSError):  # nothing more to read, or an asker that cannot be reached
+        with suppress(OSError):  # nothing more to read, or a requester that cannot be reached
             for _ in range(REQUESTS_PER_TURN):
-                request, asker = self._requests.recvfrom(HEADER.size + 1)
-                answer = self._history.answer(self._session, request)
-                if answer and self._doorkeeper.admits(asker[0]):
-                    self._requests.sendto(answer, asker)
+                request, requester = self._requests.recvfrom(HEADER.size + 1)
+                answer = self._buffer.answer(self._session, request)
+                if answer and self._policy.admits(requester[0]):
+                    self._requests.sendto(answer, requester)
 
 
 def _datagram_socket() -> socket.socket:

@@ -17,7 +17,10 @@ PACKETS_PER_TURN = 256
 
 
 class MoldReceiver:
-    """Returns a session's messages in order, each once. It works only during calls."""
+    """A receiver that returns a session's messages in order, each once.
+
+    The receiver has no thread, and works only during calls.
+    """
 
     def __init__(
         self,
@@ -26,14 +29,14 @@ class MoldReceiver:
         *,
         first: int = 1,
         interface: str = "127.0.0.1",
-        patience_s: float = 30.0,
+        gap_timeout_s: float = 30.0,
     ) -> None:
         """Listen at "HOST:PORT", which may be a multicast group to join on `interface`.
 
         It starts at message `first`, and asks `retransmit` for any that it lacks.
         """
         self._order = Reassembly(first)
-        self._patience_s = patience_s
+        self._gap_timeout_s = gap_timeout_s
         self._asked_for = 0
         self._asked_at = self._stuck_since = 0.0
         with ExitStack() as sockets:
@@ -96,8 +99,8 @@ class MoldReceiver:
             return False
         if self._asked_for != self.next:
             self._stuck_since = now
-        elif now - self._stuck_since > self._patience_s:
-            raise FeedLost(f"message {self.next} has not been resent in {self._patience_s:g} s")
+        elif now - self._stuck_since > self._gap_timeout_s:
+            raise FeedLost(f"message {self.next} has not been resent in {self._gap_timeout_s:g} s")
         elif now - self._asked_at < RETRY_S:
             return True
         self._asked_for, self._asked_at = self.next, now

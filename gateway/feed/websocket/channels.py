@@ -1,4 +1,4 @@
-"""What each channel says of a book: in a snapshot, and in an update.
+"""The WebSocket channels: the snapshot and the updates that each makes of a book.
 
 A book's checksum is a sum of one term for each level or order, so it covers the whole book and yet
 both ends keep it up in the time that the changes take. Implied levels are few, and are sent whole.
@@ -35,79 +35,83 @@ class Channel(ABC):
 
     is_whole_book: ClassVar[bool] = False  # and so it has a checksum
 
-    def __init__(self, market: Pipeline, book: Book) -> None:
-        self._market = market
+    def __init__(self, pipeline: Pipeline, book: Book) -> None:
+        self._pipeline = pipeline
         self._book = book
-        self._words = JsonEncoder(book)
+        self._encoder = JsonEncoder(book)
 
     @abstractmethod
     def snapshot(self) -> Iterator[Body]:
-        """Copy the state now, and return its parts, which may be spelled out at leisure."""
+        """Copy the state now, and return its parts, which may be formatted later."""
 
     @abstractmethod
-    def updates(self, news: BookUpdate, changes: Rows) -> Iterator[Body]:
-        """Yield what there is to say of changes that the book already reflects."""
+    def updates(self, update: BookUpdate, changes: Rows) -> Iterator[Body]:
+        """Yield the messages for changes that the book already reflects."""
 
 
 class Quotes(Channel):
     """A channel that shows implied prices too."""
 
-    def __init__(self, market: Pipeline, book: Book) -> None:
-        super().__init__(market, book)
-        self._implied = market.implied.of(book.number)
+    def __init__(self, pipeline: Pipeline, book: Book) -> None:
+        super().__init__(pipeline, book)
+        self._implied = pipeline.implied.of(book.number)
 
     @abstractmethod
     def implied_updates(self, implied: ImpliedLevels) -> Iterator[Body]:
-        """Yield what there is to say of the implied levels as they now are."""
+        """Yield the messages for the implied levels as they now are."""
 
 
 class BestPrices(Quotes):
-    def __init__(self, market: Pipeline, book: Book) -> None:
-        super().__init__(market, book)
-        self._said = self._best()
+    """The `l1` channel: the best bid and ask."""
+
+    def __init__(self, pipeline: Pipeline, book: Book) -> None:
+        super().__init__(pipeline, book)
+        self._last_best = self._best()
 
     def snapshot(self) -> Iterator[Body]:
         return iter([self._body()])
 
-    def updates(self, news: BookUpdate, changes: Rows) -> Iterator[Body]:
-        if (best := self._best()) != self._said:
-            self._said = best
+    def updates(self, update: BookUpdate, changes: Rows) -> Iterator[Body]:
+        if (best := self._best()) != self._last_best:
+            self._last_best = best
             yield self._body()
 
     def implied_updates(self, implied: ImpliedLevels) -> Iterator[Body]:
-        said, self._implied = self._implied, implied
-        if any(old[:1] != new[:1] for old, new in zip(said, implied, strict=True)):
+        previous, self._implied = self._implied, implied
+        if any(old[:1] != new[:1] for old, new in zip(previous, implied, strict=True)):
             yield self._body()
 
     def _best(self) -> tuple[list[Level], list[Level]]:
         return self._book.bids.best(1), self._book.asks.best(1)
 
     def _body(self) -> Body:
-        bid, ask = (self._words.level(*levels) if levels else None for levels in self._said)
+        bid, ask = (self._encoder.level(*levels) if levels else None for levels in self._last_best)
         fields = {"bid": bid, "ask": ask}
         for name, levels in zip(("implied_bid", "implied_ask"), self._implied, strict=True):
             if levels:
-                fields[name] = self._words.implied(levels[:1])[0]
+                fields[name] = self._encoder.implied(levels[:1])[0]
         return Body(fields)
 
 
 class Levels(Quotes):
+    """The `l2` channel: every price level."""
+
     is_whole_book = True
 
     def snapshot(self) -> Iterator[Body]:
-        halves = {side: self._book.half(side).totals.copy() for side in (BUY, SELL)}
-        return self._parts(halves, self._implied_field() if self._implied != NO_LEVELS else {})
+        sides = {side: self._book.side(side).totals.copy() for side in (BUY, SELL)}
+        return self._parts(sides, self._implied_field() if self._implied != NO_LEVELS else {})
 
-    def updates(self, news: BookUpdate, changes: Rows) -> Iterator[Body]:
-        spell_price, spell_qty = self._words.price, self._words.qty
+    def updates(self, update: BookUpdate, changes: Rows) -> Iterator[Body]:
+        format_price, format_qty = self._encoder.price, self._encoder.qty
         rows, change = [], 0
-        for side, ticks, (old_lots, _), (lots, orders) in news.levels:
-            name, price, qty = SIDES[side], spell_price(ticks), spell_qty(lots)
+        for side, ticks, (old_lots, _), (lots, orders) in update.levels:
+            name, price, qty = SIDES[side], format_price(ticks), format_qty(lots)
             rows.append((name, price, qty, orders))
             if lots:
                 change += crc32(f"{name}:{price}:{qty}".encode())
             if old_lots:
-                change -= crc32(f"{name}:{price}:{spell_qty(old_lots)}".encode())
+                change -= crc32(f"{name}:{price}:{format_qty(old_lots)}".encode())
         if rows:
             yield Body({"levels": rows}, change)
 
@@ -117,72 +121,80 @@ class Levels(Quotes):
             yield Body({"levels": [], **self._implied_field()})
 
     def _implied_field(self) -> dict[str, Any]:
-        sides = zip((BUY, SELL), map(self._words.implied, self._implied), strict=True)
+        sides = zip((BUY, SELL), map(self._encoder.implied, self._implied), strict=True)
         return {"implied": [[SIDES[side], *level] for side, levels in sides for level in levels]}
 
-    def _parts(self, halves: dict[int, dict[int, Totals]], more: dict[str, Any]) -> Iterator[Body]:
-        bids, asks = sorted(halves[BUY], reverse=True), sorted(halves[SELL])
-        for places in _in_parts(range(len(bids) + len(asks))):
+    def _parts(self, sides: dict[int, dict[int, Totals]], more: dict[str, Any]) -> Iterator[Body]:
+        bids, asks = sorted(sides[BUY], reverse=True), sorted(sides[SELL])
+        for indexes in _in_parts(range(len(bids) + len(asks))):
             keys = (
-                (BUY, bids[n]) if n < len(bids) else (SELL, asks[n - len(bids)]) for n in places
+                (BUY, bids[n]) if n < len(bids) else (SELL, asks[n - len(bids)]) for n in indexes
             )
-            rows = [self._row(side, price, halves[side][price]) for side, price in keys]
+            rows = [self._row(side, price, sides[side][price]) for side, price in keys]
             yield Body({"levels": rows, **more}, _checksum(row[:-1] for row in rows))
 
     def _row(self, side: int, price: int, totals: Totals) -> list[Any]:
-        return [SIDES[side], *self._words.level(Level(price, *totals))]
+        return [SIDES[side], *self._encoder.level(Level(price, *totals))]
 
 
 class Orders(Channel):
+    """The `l3` channel: every shown order."""
+
     is_whole_book = True
 
     def snapshot(self) -> Iterator[Body]:
-        return self._parts(self._market.tracker.shown(self._book.number), self._market.history.next)
+        return self._parts(
+            self._pipeline.tracker.shown(self._book.number), self._pipeline.retransmit_buffer.next
+        )
 
-    def updates(self, news: BookUpdate, changes: Rows) -> Iterator[Body]:
+    def updates(self, update: BookUpdate, changes: Rows) -> Iterator[Body]:
         is_ours = changes["instrument"] == self._book.number
         changes = np.compress(is_ours & (changes["kind"] <= LAST_ORDER_CHANGE), changes)
         columns = (changes[name].tolist() for name in _ORDER_COLUMNS)
-        spell_price, spell_qty = self._words.price, self._words.qty
+        format_price, format_qty = self._encoder.price, self._encoder.qty
         rows, change = [], 0
         for kind, reference, side, ticks, lots, leaves in zip(*columns, strict=True):
-            name, price, qty = SIDES[side], spell_price(ticks), spell_qty(leaves)
+            name, price, qty = SIDES[side], format_price(ticks), format_qty(leaves)
             rows.append((ACTIONS[kind], str(reference), name, price, qty))
             if leaves:
                 change += crc32(f"{reference}:{name}:{price}:{qty}".encode())
             if kind != ADD:
-                change -= crc32(f"{reference}:{name}:{price}:{spell_qty(leaves + lots)}".encode())
+                change -= crc32(f"{reference}:{name}:{price}:{format_qty(leaves + lots)}".encode())
         if rows:
             yield Body({"orders": rows}, change)
 
     def _parts(self, orders: Rows, itch_next: int) -> Iterator[Body]:
         fields = orders[["reference", "side", "price", "qty"]]
-        for places in _in_parts(np.argsort(orders["reference"])):
-            rows = [self._row(*order) for order in fields[places].tolist()]
+        for indexes in _in_parts(np.argsort(orders["reference"])):
+            rows = [self._row(*order) for order in fields[indexes].tolist()]
             yield Body({"orders": rows, "itch_next": itch_next}, _checksum(rows))
 
     def _row(self, reference: int, side: int, price: int, qty: int) -> list[Any]:
-        return [str(reference), SIDES[side], self._words.price(price), self._words.qty(qty)]
+        return [str(reference), SIDES[side], self._encoder.price(price), self._encoder.qty(qty)]
 
 
 class Trades(Channel):
+    """The `trades` channel: the latest trades."""
+
     def snapshot(self) -> Iterator[Body]:
         return iter([self._body(self._book.latest_trades(SNAPSHOT_TRADES))])
 
-    def updates(self, news: BookUpdate, changes: Rows) -> Iterator[Body]:
-        if news.trades:
-            yield self._body([Trade(*fields) for fields in news.trades])
+    def updates(self, update: BookUpdate, changes: Rows) -> Iterator[Body]:
+        if update.trades:
+            yield self._body([Trade(*fields) for fields in update.trades])
 
     def _body(self, trades: list[Trade]) -> Body:
-        return Body({"trades": [self._words.trade(each) for each in trades]})
+        return Body({"trades": [self._encoder.trade(each) for each in trades]})
 
 
 class Statuses(Channel):
-    def snapshot(self) -> Iterator[Body]:
-        return iter([Body(self._words.status(self._book.status))])
+    """The `status` channel: the phase, the bands and the indicative auction."""
 
-    def updates(self, news: BookUpdate, changes: Rows) -> Iterator[Body]:
-        return (Body(self._words.status(each)) for each in news.statuses)
+    def snapshot(self) -> Iterator[Body]:
+        return iter([Body(self._encoder.status(self._book.status))])
+
+    def updates(self, update: BookUpdate, changes: Rows) -> Iterator[Body]:
+        return (Body(self._encoder.status(each)) for each in update.statuses)
 
 
 CHANNELS: dict[str, type[Channel]] = {

@@ -1,4 +1,4 @@
-"""One market data WebSocket."""
+"""A market data WebSocket, and the limit on the work that such connections may cause."""
 
 import asyncio
 import time
@@ -32,7 +32,7 @@ class Request(requests.Body):
 
 
 class WorkBudget:
-    """Keeps what the public asks for to half of the process's time, and to bounded memory."""
+    """A limit on public requests: half of the process's time, and a few copies of books."""
 
     def __init__(self) -> None:
         self.copies = asyncio.Semaphore(MAX_COPIES)
@@ -54,15 +54,17 @@ class WorkBudget:
 
 
 class Connection:
-    def __init__(self, hubs: Hubs, ration: WorkBudget, terms: HttpLimits) -> None:
+    """One market data WebSocket, which takes subscriptions and sends their messages."""
+
+    def __init__(self, hubs: Hubs, budget: WorkBudget, limits: HttpLimits) -> None:
         self._hubs = hubs
-        self._ration = ration
-        self._timeout_s = terms.request_timeout_s
+        self._budget = budget
+        self._timeout_s = limits.request_timeout_s
         self._socket = web.WebSocketResponse(
             max_msg_size=MAX_REQUEST_BYTES + 1,
             compress=False,
             timeout=self._timeout_s,
-            heartbeat=terms.heartbeat_s,
+            heartbeat=limits.heartbeat_s,
         )
         self._sending = asyncio.Lock()  # held through a snapshot, which its updates must follow
         self._has_asked = asyncio.Event()
@@ -71,13 +73,13 @@ class Connection:
         """Run the connection to its end."""
         if not self._socket.can_prepare(request).ok:
             raise ApiError(Code.BAD_REQUEST, "this path takes a WebSocket")
-        guest, subscriber = HttpConnection.of(request.transport), Subscriber(*self._hubs.all)
+        connection, subscriber = HttpConnection.of(request.transport), Subscriber(*self._hubs.all)
         try:
             await self._socket.prepare(request)
             with suppress(ConnectionError):
                 await self._run(subscriber)
         except TimeoutError:
-            guest.abort()
+            connection.abort()
         finally:
             subscriber.close()
         return self._socket
@@ -85,49 +87,49 @@ class Connection:
     async def _run(self, subscriber: Subscriber) -> None:
         try:
             await run_together(
-                self._forward(subscriber), self._listen(subscriber), self._watch(subscriber)
+                self._forward(subscriber), self._listen(subscriber), self._wait_for_end(subscriber)
             )
-        except ApiError as problem:
+        except ApiError as error:
             async with asyncio.timeout(self._timeout_s):
-                await self._socket.send_str(to_json({"type": "error", **problem.body}))
-                await self._socket.close(code=CLOSE_CODES_FROM + problem.code.status)
+                await self._socket.send_str(to_json({"type": "error", **error.body}))
+                await self._socket.close(code=CLOSE_CODES_FROM + error.code.status)
 
-    async def _watch(self, subscriber: Subscriber) -> None:
+    async def _wait_for_end(self, subscriber: Subscriber) -> None:
         try:
             await asyncio.wait_for(self._has_asked.wait(), self._timeout_s)
         except TimeoutError:
             raise ApiError(Code.TOO_SLOW, f"no request came in {self._timeout_s:g} s") from None
         await subscriber.ended.wait()
-        assert subscriber.problem
-        raise subscriber.problem
+        assert subscriber.error
+        raise subscriber.error
 
     async def _listen(self, subscriber: Subscriber) -> None:
         while (message := await self._socket.receive()).type is WSMsgType.TEXT:
             try:
-                async with self._ration.turn():
+                async with self._budget.turn():
                     request = requests.read(Request, message.data)
                 self._has_asked.set()
-                await self._obey(subscriber, request)
-            except ApiError as problem:
-                subscriber.tell(type="error", **problem.body)
+                await self._handle(subscriber, request)
+            except ApiError as error:
+                subscriber.notify(type="error", **error.body)
             except InputError as error:
-                subscriber.tell(type="error", **ApiError(Code.BAD_REQUEST, str(error)).body)
+                subscriber.notify(type="error", **ApiError(Code.BAD_REQUEST, str(error)).body)
         if message.type is WSMsgType.BINARY:
             raise ApiError(Code.BAD_REQUEST, "messages must be text")
 
-    async def _obey(self, subscriber: Subscriber, request: Request) -> None:
+    async def _handle(self, subscriber: Subscriber, request: Request) -> None:
         topic = Topic(request.channel, request.symbol)
         if request.type == "unsubscribe":
             subscriber.unsubscribe(topic)
-            subscriber.tell(type="unsubscribed", **topic._asdict())
+            subscriber.notify(type="unsubscribed", **topic._asdict())
             return
         partition = await self._hubs.partition_of(topic.symbol)
-        room = self._ration.copies if CHANNELS[topic.channel].is_whole_book else nullcontext()
-        async with room, asyncio.timeout(SNAPSHOT_TIMEOUTS * self._timeout_s), self._sending:
-            async with self._ration.turn():
+        copy_slot = self._budget.copies if CHANNELS[topic.channel].is_whole_book else nullcontext()
+        async with copy_slot, asyncio.timeout(SNAPSHOT_TIMEOUTS * self._timeout_s), self._sending:
+            async with self._budget.turn():
                 snapshot = subscriber.subscribe(topic, partition)
             while True:
-                async with self._ration.turn():
+                async with self._budget.turn():
                     part = next(snapshot, None)
                 if part is None:
                     return

@@ -45,7 +45,7 @@ class StatusView(TypedDict):
 
 
 class JsonEncoder:
-    """Spells out one book's amounts."""
+    """An encoder of one book's levels, trades and status as JSON values."""
 
     def __init__(self, book: Book) -> None:
         self.price, self.qty = book.instrument.tick.format, book.instrument.lot.format
@@ -67,9 +67,9 @@ class JsonEncoder:
             "qty": self.qty(trade.qty),
             "side": SIDES[trade.side],
         }
-        if trade.marks & TradeCondition.IMPLIED:
+        if trade.conditions & TradeCondition.IMPLIED:
             view["implied"] = True
-        if trade.marks & TradeCondition.LEG:
+        if trade.conditions & TradeCondition.LEG:
             view["leg"] = True
         return view
 

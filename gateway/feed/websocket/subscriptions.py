@@ -1,6 +1,6 @@
 """Subscriptions to channels, whatever carries them: a snapshot, and then numbered updates.
 
-An update is spelled out once for all its subscribers. Each adds only its own number and checksum.
+An update is formatted once for all its subscribers. Each adds only its own number and checksum.
 """
 
 import asyncio
@@ -24,7 +24,9 @@ MAX_SUBSCRIPTIONS = 1000  # of one subscriber
 MAX_BACKLOG_BYTES = 4 * 2**20
 ENTRY_BYTES = 100  # what a waiting message costs besides its text
 IMPLIED_BURST_S = 0.002
-IMPLIED_REST = 3  # times as long as the work, so implied prices take a quarter of the time at most
+IMPLIED_PAUSE_FACTOR = (
+    3  # times as long as the work, so implied prices take a quarter of the time at most
+)
 
 
 class Topic(NamedTuple):
@@ -48,12 +50,14 @@ class Stream:
         self.subscriptions: set[Subscription] = set()
 
     def piece(self, kind: str, seq: int, body: Body, **extra: Any) -> Piece:
-        """Spell out a message."""
+        """Format a message."""
         fields = {"type": kind, **self.topic._asdict(), "seq": seq, **body.fields, **extra}
         return Piece(to_json(fields)[:-1], body.checksum_change)
 
 
 class Subscription:
+    """One subscriber's subscription to a stream, with its message number and checksum."""
+
     def __init__(
         self, subscriber: "Subscriber", hub: "Hub", instrument: int, stream: Stream
     ) -> None:
@@ -80,12 +84,12 @@ def not_current(label: str | None) -> ApiError:
 
 
 class Hub:
-    """Hands each update of one partition to its subscribers."""
+    """The distributor of one partition's updates to their subscribers."""
 
     def __init__(self, label: str | None = None) -> None:
         """`label` is the partition's name, where the venue has several."""
         self.label = label
-        self.market: Pipeline | None = None
+        self.pipeline: Pipeline | None = None
         self.epoch = 0
         self.opened = asyncio.Event()
         self.subscribers: set[Subscriber] = set()
@@ -96,50 +100,54 @@ class Hub:
     @property
     def seq(self) -> int:
         """The last command that the books reflect in full."""
-        return self.market.seq if self.market else 0
+        return self.pipeline.seq if self.pipeline else 0
 
     def book(self, symbol: str) -> Book:
         """Return a symbol's book, or raise InputError."""
-        if not self.market:
+        if not self.pipeline:
             raise not_current(self.label)
-        return self.market.books[require_book(self.market.books.catalog, symbol)]
+        return self.pipeline.books[require_book(self.pipeline.books.catalog, symbol)]
 
-    def open(self, market: Pipeline, epoch: int) -> None:
-        """Begin to serve a market that is up to date."""
-        self.market = market
+    def open(self, pipeline: Pipeline, epoch: int) -> None:
+        """Begin to serve a pipeline that is up to date."""
+        self.pipeline = pipeline
         self.opened.set()
         self.note_epoch(epoch)
 
     def close(self) -> None:
-        """Give up a market whose history the venue has lost, and all who follow it."""
-        problem = ApiError(Code.HISTORY_CHANGED, "the venue's history has changed; subscribe again")
-        self.market = None
+        """Drop a pipeline whose history the venue has lost, and end its subscribers."""
+        error = ApiError(Code.HISTORY_CHANGED, "the venue's history has changed; subscribe again")
+        self.pipeline = None
         self.opened.clear()
         streams = [stream for each in self._streams.values() for stream in each.values()]
         for subscriber in {each.subscriber for stream in streams for each in stream.subscriptions}:
-            subscriber.end(problem)
-            subscriber.close()  # or the next market would inherit its streams
+            subscriber.end(error)
+            subscriber.close()  # or the next pipeline would inherit its streams
 
     def note_epoch(self, epoch: int) -> None:
         """Tell everyone if there is a new primary."""
         if epoch != self.epoch:
             self.epoch = epoch
             for subscriber in self.subscribers:
-                self.name_primary(subscriber)
+                self.announce_primary(subscriber)
 
-    def name_primary(self, subscriber: "Subscriber") -> None:
+    def announce_primary(self, subscriber: "Subscriber") -> None:
         """Tell a subscriber the epoch, if that is known."""
         if self.epoch:
             partition = {"partition": self.label} if self.label else {}
-            subscriber.tell(type="primary", epoch=self.epoch, **partition)
+            subscriber.notify(type="primary", epoch=self.epoch, **partition)
 
     def publish(self, update: Update) -> None:
-        """Queue what each stream has to say of an update."""
-        for number in update.news.keys() & self._streams.keys():
+        """Queue each stream's messages for an update."""
+        for number in update.book_updates.keys() & self._streams.keys():
             for stream in self._streams[number].values():
-                self._queue(stream, stream.channel.updates(update.news[number], update.changes))
-        if self.market and self._streams:
-            for number in self.market.implied.moved_by(update.news) & self._streams.keys():
+                self._queue(
+                    stream, stream.channel.updates(update.book_updates[number], update.changes)
+                )
+        if self.pipeline and self._streams:
+            for number in (
+                self.pipeline.implied.moved_by(update.book_updates) & self._streams.keys()
+            ):
                 self._stale[number] = None
                 self._has_stale.set()
 
@@ -152,29 +160,29 @@ class Hub:
                 self._has_stale.clear()
             worked_s += time.thread_time() - began
             if worked_s > IMPLIED_BURST_S:
-                await asyncio.sleep(IMPLIED_REST * worked_s)
+                await asyncio.sleep(IMPLIED_PAUSE_FACTOR * worked_s)
                 worked_s = 0.0
 
     def publish_implied(self) -> bool:
         """Bring one book's implied prices up to date. Return False if all of them were."""
-        if not (self.market and self._stale):
+        if not (self.pipeline and self._stale):
             self._stale.clear()
             return False
         del self._stale[number := next(iter(self._stale))]
         implied = None
         for stream in self._streams[number].values():
             if isinstance(stream.channel, Quotes):
-                implied = implied or self.market.implied.of(number)
+                implied = implied or self.pipeline.implied.of(number)
                 self._queue(stream, stream.channel.implied_updates(implied))
         return True
 
     def join(self, subscriber: "Subscriber", topic: Topic) -> tuple[Subscription, Iterator[Piece]]:
         """Return a new subscription, and the snapshot that its updates follow."""
         book = self.book(topic.symbol)
-        assert self.market
+        assert self.pipeline
         streams = self._streams.setdefault(book.number, {})
         if topic.channel not in streams:
-            channel = CHANNELS[topic.channel](self.market, book)
+            channel = CHANNELS[topic.channel](self.pipeline, book)
             streams[topic.channel] = Stream(topic, channel)
         stream, seq = streams[topic.channel], self.seq
         subscription = Subscription(subscriber, self, book.number, stream)
@@ -208,12 +216,12 @@ class Subscriber:
         self._subscriptions: dict[Topic, Subscription] = {}
         self._backlog: deque[tuple[Subscription | None, Piece]] = deque()
         self._backlog_bytes = 0
-        self._has_news = asyncio.Event()
+        self._has_messages = asyncio.Event()
         self.ended = asyncio.Event()
-        self.problem: ApiError | None = None
+        self.error: ApiError | None = None
         for hub in hubs:
             hub.subscribers.add(self)
-            hub.name_primary(self)
+            hub.announce_primary(self)
 
     def subscribe(self, topic: Topic, partition: int = 0) -> Iterator[str]:
         """Subscribe, or start again. Send the snapshot returned before any more of `take`."""
@@ -236,24 +244,24 @@ class Subscriber:
         for hub in self._hubs:
             hub.subscribers.discard(self)
 
-    def end(self, problem: ApiError) -> None:
+    def end(self, error: ApiError) -> None:
         """Send nothing more, and have the connection closed."""
-        self.problem = self.problem or problem
+        self.error = self.error or error
         self._backlog.clear()
         self.ended.set()
 
-    def tell(self, **fields: Any) -> None:
+    def notify(self, **fields: Any) -> None:
         """Queue a message that belongs to no subscription."""
         self.queue(None, Piece(to_json(fields), 0))
 
     def queue(self, subscription: Subscription | None, piece: Piece) -> None:
-        """Queue a message, or give the subscriber up if too many are waiting."""
+        """Queue a message, or end the subscriber if too many are waiting."""
         self._backlog_bytes += len(piece.text) + ENTRY_BYTES
         if self._backlog_bytes > MAX_BACKLOG_BYTES:
             self.end(ApiError(Code.TOO_SLOW, "the connection fell behind; subscribe again"))
-        elif not self.problem:
+        elif not self.error:
             self._backlog.append((subscription, piece))
-            self._has_news.set()
+            self._has_messages.set()
 
     def take(self) -> str | None:
         """Return the next message that is waiting."""
@@ -264,12 +272,12 @@ class Subscriber:
                 return piece.text
             if subscription in subscription.stream.subscriptions:
                 return subscription.finish(piece)
-        self._has_news.clear()
+        self._has_messages.clear()
         return None
 
     async def wait(self) -> None:
         """Return once `take` may have something."""
-        await self._has_news.wait()
+        await self._has_messages.wait()
 
 
 CATCH_UP_S = 2.0  # how long a request waits for a gateway that has just started
@@ -278,20 +286,22 @@ _NOTHING = Catalog()
 
 
 class Hubs:
-    def __init__(self, layout: Partitions, hubs: Sequence[Hub]) -> None:
-        self._layout = layout
+    """The hubs of all partitions, found by symbol."""
+
+    def __init__(self, partitions: Partitions, hubs: Sequence[Hub]) -> None:
+        self._partitions = partitions
         self.all = hubs
 
     async def until_any_open(self) -> None:
         """Wait a little for market data, of whichever partition."""
-        if not any(hub.market for hub in self.all):
+        if not any(hub.pipeline for hub in self.all):
             await _until_open(self.all, None)
 
     async def partition_of(self, symbol: str) -> int:
         """Return the index of the open hub that has a symbol, if any has."""
-        catalogs = [hub.market.books.catalog if hub.market else _NOTHING for hub in self.all]
-        hub = self.all[index := self._layout.find(symbol, catalogs) or 0]
-        if not hub.market:
+        catalogs = [hub.pipeline.books.catalog if hub.pipeline else _NOTHING for hub in self.all]
+        hub = self.all[index := self._partitions.find(symbol, catalogs) or 0]
+        if not hub.pipeline:
             await _until_open([hub], hub.label)
         return index
 

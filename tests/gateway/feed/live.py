@@ -15,6 +15,8 @@ BATCH = 200
 
 
 class FeedVenue(GatewayVenue):
+    """A venue with a synthetic order flow, and a gateway that publishes its market data."""
+
     def __init__(self, folder):
         super().__init__(folder, INSTRUMENTS)
         self.edit(f'fix = "127.0.0.1:{self.port + 10}"\n', "")

@@ -1,4 +1,4 @@
-"""Rebuilds books from each feed as a user would, from what docs/market-data.md says."""
+"""Readers that rebuild books from each feed as a user would, by docs/market-data.md."""
 
 import zlib
 from collections import defaultdict
@@ -82,7 +82,7 @@ def as_blocks(messages):
 
 
 class Mirror:
-    """Takes in the messages of the WebSocket feed, and checks every number and checksum."""
+    """A copy of the books from the WebSocket feed, which checks every number and checksum."""
 
     def __init__(self):
         self.rows = defaultdict(dict)

@@ -1,4 +1,4 @@
-"""Under every rule, the books rebuilt from each feed are the engine's shown book."""
+"""The books rebuilt from each feed, against the engine's shown book under every rule."""
 
 import json
 import os
@@ -31,23 +31,23 @@ from twinbook.gateway.feed.websocket.channels import CHANNELS
 from twinbook.gateway.feed.websocket.subscriptions import Hub, Subscriber, Topic
 
 SEEDS = range(int(os.environ.get("TWINBOOK_FEED_SEEDS", "16")))
-FLOWS = pytest.mark.parametrize("kind", [Flow, SpreadFlow])
-ROOMY = 2**24
+FLOWS = pytest.condition.parametrize("kind", [Flow, SpreadFlow])
+BUFFER_BYTES = 2**24
 
 
-class Audience:
-    """Reads every feed of a market."""
+class FeedReaders:
+    """A reader of every feed of one pipeline."""
 
-    def __init__(self, market):
-        self.market, self.hub = market, Hub()
-        self.hub.open(market, 1)
+    def __init__(self, pipeline):
+        self.pipeline, self.hub = pipeline, Hub()
+        self.hub.open(pipeline, 1)
         self.subscriber, self.mirror = Subscriber(self.hub), Mirror()
         self.itch, self.messages = ItchBooks(), []
         self.subscribe()
         self.read_itch()
 
     def subscribe(self, channels=CHANNELS, first=0):
-        self.listed = len(instruments := self.market.books.catalog.instruments)
+        self.listed = len(instruments := self.pipeline.books.catalog.instruments)
         for each in instruments[first:]:
             for channel in channels:
                 for text in self.subscriber.subscribe(Topic(channel, each.symbol)):
@@ -56,7 +56,7 @@ class Audience:
     def follow(self, events, matcher):
         if len(matcher.catalog.instruments) > self.listed:
             self.subscribe(first=self.listed)
-        for update in self.market.apply(events):
+        for update in self.pipeline.apply(events):
             self.hub.publish(update)
         while self.hub.publish_implied():
             pass
@@ -65,9 +65,9 @@ class Audience:
         self.read_itch()
 
     def read_itch(self):
-        history = self.market.history
-        while len(self.messages) + 1 < history.next:
-            packet, _ = history.packet(b"", len(self.messages) + 1)
+        retransmit_buffer = self.pipeline.retransmit_buffer
+        while len(self.messages) + 1 < retransmit_buffer.next:
+            packet, _ = retransmit_buffer.packet(b"", len(self.messages) + 1)
             self.messages += map(self.itch.apply, split(packet[20:]))
 
     def check(self, matcher):
@@ -90,7 +90,7 @@ class Audience:
     def check_implied(self, engine):
         """Return how many implied levels there are."""
         count = 0
-        for each in self.market.books.catalog.instruments:
+        for each in self.pipeline.books.catalog.instruments:
             depth = engine.implied_depth(each.symbol, IMPLIED_LEVELS)
             rows, best = (
                 self.mirror.implied["l2", each.symbol],
@@ -113,45 +113,56 @@ def opened(kind, seed):
 
 def follow_flow(kind, seed):
     flow, engine, matcher, opening = opened(kind, seed)
-    audience, seen, implied = Audience(Pipeline(matcher.catalog, Checkpoint(), ROOMY)), [], 0
-    audience.follow(opening, matcher)
+    readers, seen, implied = (
+        FeedReaders(Pipeline(matcher.catalog, Checkpoint(), BUFFER_BYTES)),
+        [],
+        0,
+    )
+    readers.follow(opening, matcher)
     for _ in range(100 if kind is Flow else 40):
         for command in one_by_one(flow.batch(8)):
             seen.append(matcher.apply(command, flow.time).copy())
-            audience.follow(seen[-1], matcher)
-            audience.check(matcher)
-        implied += audience.check_implied(engine)
+            readers.follow(seen[-1], matcher)
+            readers.check(matcher)
+        implied += readers.check_implied(engine)
         if flow.random.random() < 0.1:
-            audience.subscribe(["l1", "l2", "l3"])
-    assert independent_orders(audience.market.history.contents()[0]) == itch_orders(audience.itch)
-    events = join_rows(seen, Event)
-    check_trades(events, audience, matcher.catalog)
-    trades = [trade for each in audience.mirror.trades.values() for trade in each]
-    marks = Counter(
-        f"{mark} trade" for trade in trades for mark in ("implied", "leg") if mark in trade
+            readers.subscribe(["l1", "l2", "l3"])
+    assert independent_orders(readers.pipeline.retransmit_buffer.contents()[0]) == itch_orders(
+        readers.itch
     )
-    assert marks["implied trade"] == np.count_nonzero(events["flags"] & EventFlag.IMPLIED)
+    events = join_rows(seen, Event)
+    check_trades(events, readers, matcher.catalog)
+    trades = [trade for each in readers.mirror.trades.values() for trade in each]
+    conditions = Counter(
+        f"{condition} trade"
+        for trade in trades
+        for condition in ("implied", "leg")
+        if condition in trade
+    )
+    assert conditions["implied trade"] == np.count_nonzero(events["flags"] & EventFlag.IMPLIED)
     kinds = Counter(EventKind(kind).name for kind in events["kind"])
-    return kinds + Counter([each["type"] for each in audience.messages], implied=implied) + marks
+    return (
+        kinds + Counter([each["type"] for each in readers.messages], implied=implied) + conditions
+    )
 
 
-def check_trades(events, audience, catalog):
+def check_trades(events, readers, catalog):
     """Every trade prints once, and ITCH's printable volume adds up to that of the trades."""
     trades = events[events["kind"] == EventKind.TRADE]
     for number, each in enumerate(catalog.instruments):
         own = trades[trades["instrument"] == number][["trade_id", "price", "qty"]].tolist()
         wanted = [(id, each.tick.times(price), each.lot.times(qty)) for id, price, qty in own]
-        printed = audience.mirror.trades[each.symbol]
+        printed = readers.mirror.trades[each.symbol]
         assert wanted == [
             (int(trade["trade_id"]), Decimal(trade["price"]), Decimal(trade["qty"]))
             for trade in printed
         ]
         if not refusal(number, each):
             prints = [
-                m for m in audience.messages if m["type"] in "EPQ" and m["stock"] == each.symbol
+                m for m in readers.messages if m["type"] in "EPQ" and m["stock"] == each.symbol
             ]
             volume = sum(qty for _, _, qty in wanted)
-            is_complete = not audience.market.encoder.memory["omitted"][number : number + 1].any()
+            is_complete = not readers.pipeline.encoder.memory["omitted"][number : number + 1].any()
             assert sum(m["shares"] for m in prints) == volume or not is_complete
 
 
@@ -160,30 +171,34 @@ def test_every_feed_gives_the_shown_book_after_every_command():
     assert set(seen) >= {*"SRHAECXDPQI", "TRIGGERED", "REFILLED", "MASS_CANCELLED", "LIMIT_STATE"}
 
 
-def test_so_it_does_with_spreads_whose_implied_prices_are_the_engines():
+def test_every_feed_gives_the_engines_books_and_implied_prices_with_spreads():
     seen = sum((follow_flow(SpreadFlow, seed) for seed in SEEDS[: len(SEEDS) // 2]), Counter())
     assert set(seen) >= {"implied", "implied trade", "leg trade", "E", "P", "REFILLED"}
 
 
-def state_of(market):
-    fields = market.checkpoint()._asdict()
+def state_of(pipeline):
+    fields = pipeline.checkpoint()._asdict()
     fields["orders"] = np.sort(fields["orders"], order="reference")
     for name in ("statuses", "trades"):
         fields[name] = fields[name][np.argsort(fields[name][:, 0], kind="stable")]
     levels = {
-        (book.number, *half.best()) for book in market.books for half in (book.bids, book.asks)
+        (book.number, *book_side.best())
+        for book in pipeline.books
+        for book_side in (book.bids, book.asks)
     }
     return levels, {name: np.asarray(value).tobytes() for name, value in fields.items()}
 
 
 @FLOWS
-@pytest.mark.parametrize("seed", range(8))
+@pytest.condition.parametrize("seed", range(8))
 def test_neither_batching_nor_restarts_change_a_byte(kind, seed, tmp_path):
     (flow, _, matcher, _), store = (
         opened(kind, seed),
         CheckpointStore(tmp_path / "feed.npz", bytes(16)),
     )
-    steady, restarted, trickled = (Pipeline(matcher.catalog, Checkpoint(), ROOMY) for _ in range(3))
+    steady, restarted, trickled = (
+        Pipeline(matcher.catalog, Checkpoint(), BUFFER_BYTES) for _ in range(3)
+    )
     trickle = b""
     for step in range(40):
         events = matcher.apply(flow.batch(40), flow.time)
@@ -194,20 +209,20 @@ def test_neither_batching_nor_restarts_change_a_byte(kind, seed, tmp_path):
             trickle += trickled.encoder.encode(trickled.tracker.follow(part, ends_command)).data
         if step % 10 == 5:
             store.save(restarted.checkpoint())
-            restarted = Pipeline(matcher.catalog, store.load(), ROOMY)
+            restarted = Pipeline(matcher.catalog, store.load(), BUFFER_BYTES)
     assert state_of(restarted) == state_of(steady)
-    assert trickle == steady.history.contents()[0]
+    assert trickle == steady.retransmit_buffer.contents()[0]
 
 
 @FLOWS
-@pytest.mark.parametrize("seed", range(8))
-def test_a_market_that_begins_at_a_snapshot_has_the_right_books(kind, seed):
+@pytest.condition.parametrize("seed", range(8))
+def test_a_pipeline_that_begins_at_a_snapshot_has_the_right_books(kind, seed):
     flow, engine, matcher, _ = opened(kind, seed)
     for _ in range(30):
         matcher.apply(flow.batch(20), flow.time)
     start = checkpoint_of(matcher)
-    audience = Audience(Pipeline(matcher.catalog, start, ROOMY))
+    readers = FeedReaders(Pipeline(matcher.catalog, start, BUFFER_BYTES))
     for _ in range(20):
-        audience.check(matcher)
-        audience.check_implied(engine)
-        audience.follow(matcher.apply(flow.batch(20), flow.time), matcher)
+        readers.check(matcher)
+        readers.check_implied(engine)
+        readers.follow(matcher.apply(flow.batch(20), flow.time), matcher)

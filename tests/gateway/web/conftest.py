@@ -1,4 +1,4 @@
-"""One venue serves all the tests that leave it whole."""
+"""The venue shared by all the tests that leave it whole."""
 
 import pytest
 

@@ -80,7 +80,7 @@ def test_each_order_runs_once_through_a_failover_and_crashes(scratch):
                 old_primary = scratch.fail_over()
                 more_answers()
                 trader.post("after", tif="ioc")
-                events, place = events_until(stream, "after")
+                events, position = events_until(stream, "after")
             scratch.start(old_primary)
             restart_gateway(scratch)
             more_answers()
@@ -90,7 +90,7 @@ def test_each_order_runs_once_through_a_failover_and_crashes(scratch):
             each.result()
 
     trader.post("end", tif="ioc")
-    with trader.stream(f"?after={place}") as stream:
+    with trader.stream(f"?after={position}") as stream:
         events += events_until(stream, "end")[0]
     once_each = Counter([*answers, "after", "end"])
     assert accepted_since(scratch, seq) == once_each

@@ -60,7 +60,7 @@ def test_never_finished_messages_are_ended(trader):
     assert until_closed(bad_chunk)[9:12] in (b"400", b"408")
 
 
-def test_connections_with_no_key_make_way_for_those_with_one(trader):
+def test_unauthenticated_connections_are_closed_first_when_the_port_is_full(trader):
     with trader.stream() as stream, ExitStack() as crowd:
         message(stream)
         for _ in range(300):

@@ -42,8 +42,8 @@ def test_every_order_type(trader, other):
         "stop": (None, "0"), "far": ("21.00", "0"), "aon": ("10.00", "0"),
         "gtd": ("1.00", "1"), "day": ("1.00", "1"),
     }  # fmt: skip
-    terms = ("type", "tif", "stop_price", "expires")
-    assert [[each[name] for name in terms] for each in trader.orders().values()] == [
+    fields = ("type", "tif", "stop_price", "expires")
+    assert [[each[name] for name in fields] for each in trader.orders().values()] == [
         ["stop", "gtc", "10.00", None], ["stop_limit", "gtc", "20.00", None],
         ["limit", "aon", None, None], ["limit", "gtd", None, "4102444800000000000"],
         ["limit", "day", None, None],

@@ -104,16 +104,16 @@ def test_a_streams_instructions_keep_their_order(trader):
     assert listed(trader) == [("DEMO2", "a")]
 
 
-def test_a_stream_resumes_from_any_position_and_beats_when_quiet(scratch, trader):
-    start, ids, marks = trader.get("/v1/orders")["seq"], [str(id) for id in range(6)], []
+def test_a_stream_resumes_from_any_position_and_sends_heartbeats_when_quiet(scratch, trader):
+    start, ids, positions = trader.get("/v1/orders")["seq"], [str(id) for id in range(6)], []
     with trader.stream(f"?after={start}") as stream:
         for id in ids:
             trader.post(id, symbol=f"DEMO{1 + int(id) % 2}")
-            marks.append(events_until(stream, id)[1])
+            positions.append(events_until(stream, id)[1])
         seq = User(scratch, "other").post("x", tif="ioc", symbol="DEMO2").json()["seq"]
-        while not (beat := message(stream))["seq"].endswith(f"p2:{seq}"):
-            assert beat["events"] == []
-    for count, position in enumerate([start, *marks[:-1]]):
+        while not (heartbeat := message(stream))["seq"].endswith(f"p2:{seq}"):
+            assert heartbeat["events"] == []
+    for count, position in enumerate([start, *positions[:-1]]):
         with trader.stream(f"?after={position}") as stream:
             seen = []
             while len(seen) < len(ids) - count:

@@ -1,4 +1,4 @@
-"""How a gateway starts, and why it will not."""
+"""A gateway's start, its refusals to start, and its recovery from a changed journal."""
 
 import re
 import shutil

@@ -9,9 +9,9 @@ SEP = "SEP" * 20  # which makes a combination's symbol longer than any name
 
 
 def trades(events):
-    marks = ("implied", "leg", "maker_leg")
+    conditions = ("implied", "leg", "maker_leg")
     return [
-        (each["symbol"], each["price"], each["qty"], *(name for name in marks if name in each))
+        (each["symbol"], each["price"], each["qty"], *(name for name in conditions if name in each))
         for each in events
         if each["event"] == "trade"
     ]
@@ -35,7 +35,7 @@ def test_a_resting_spread_is_filled_once_and_its_legs_are_marked(trader, other):
     assert [(id, each["leaves"]) for id, each in other.orders().items()] == [("secret jun", "1")]
 
 
-def test_a_combination_is_one_book_however_it_is_spelled(trader, other):
+def test_a_combination_is_one_book_however_it_is_written(trader, other):
     legs = [{"symbol": s, "ratio": r} for s, r in [(SEP, 1), ("MAR", 1), ("JUN", -2)]]
     symbol, reverse = f"MAR:1|JUN:-2|{SEP}:1", f"JUN:2|MAR:-1|{SEP}:-1"
     assert trader.get("/v1/instruments")["instruments"][-1]["symbol"] == "MAR-JUN"

@@ -12,7 +12,7 @@ from tests.engine.spread_flow import SpreadFlow
 from twinbook.engine.errors import TwinbookError
 from twinbook.engine.matcher import Matcher
 from twinbook.gateway.http.responses import Answer
-from twinbook.gateway.web import event_buffer as history_module
+from twinbook.gateway.web import event_buffer as buffer_module
 from twinbook.gateway.web import store as store_module
 from twinbook.gateway.web.event_buffer import Span
 from twinbook.gateway.web.live_orders import orders_in
@@ -24,11 +24,11 @@ VENUE, SENDER = b"venue", "web/gateway"
 @pytest.mark.parametrize("kind", [Flow, SpreadFlow])
 @pytest.mark.parametrize("seed", range(8))
 def test_orders_and_events_equal_the_engines_across_restarts(kind, seed, tmp_path, monkeypatch):
-    monkeypatch.setattr(history_module, "SPAN_EVENTS", 5)
-    flow, matcher, every_event, most_orders = kind(seed), Matcher(), b"", 0
+    monkeypatch.setattr(buffer_module, "SPAN_EVENTS", 5)
+    flow, matcher, every_event, max_orders = kind(seed), Matcher(), b"", 0
     for _ in range(10):
         with open_store(tmp_path / "web.sqlite", VENUE, SENDER) as store:
-            orders, history = store.load_orders(), store.load_history(300)
+            orders, buffer = store.load_orders(), store.load_buffer(300)
             for step in range(15):
                 after, batch = matcher.seq, flow.batch(8) if matcher.seq else flow.opening()
                 events = matcher.apply(batch, flow.time).copy()
@@ -36,18 +36,18 @@ def test_orders_and_events_equal_the_engines_across_restarts(kind, seed, tmp_pat
                 for span in Span(after, matcher.seq, events).split():
                     assert all(span.after < seq <= span.through for seq in span.events["seq"])
                     orders.apply(span.events)
-                    history.publish(span)
+                    buffer.publish(span)
                 wanted = sorted(orders_in(matcher), key=lambda order: (order.account, order.number))
                 accounts = range(len(matcher.catalog.accounts))
                 assert [order for each in accounts for order in orders.of(each).values()] == wanted
-                most_orders = max(most_orders, len(orders))
-                kept = history.read(history.start, most_events=1000)
-                assert (kept.after, kept.through) == (history.start, matcher.seq)
+                max_orders = max(max_orders, len(orders))
+                kept = buffer.read(buffer.start, max_events=1000)
+                assert (kept.after, kept.through) == (buffer.start, matcher.seq)
                 assert every_event.endswith(kept.events.tobytes())
                 if step % 7 == 0:
-                    store.checkpoint(orders, history, b"")
-    assert history.start > 0
-    assert most_orders > 3
+                    store.checkpoint(orders, buffer, b"")
+    assert buffer.start > 0
+    assert max_orders > 3
 
 
 def test_only_old_keys_that_have_their_answers_expire(tmp_path):

@@ -1,4 +1,4 @@
-"""A stream's place in the recent events, with a reader that the test holds back."""
+"""A stream's cursor in the recent events, with a reader that the test holds back."""
 
 import asyncio
 import json
@@ -20,24 +20,24 @@ def test_a_reader_that_falls_behind_the_recent_events_is_cut_off_with_no_gap():
     matcher, metrics, delivered = Matcher(), Metrics(), []
     matcher.apply(commands.list_instrument(0, Instrument.of("A", 1)), 0)
     matcher.apply(commands.open_account(0, "x"), 0)
-    history = EventBuffer(20, matcher.seq, {})
-    relay = SimpleNamespace(history=history, catalog=matcher.catalog, is_caught_up=True)
+    buffer = EventBuffer(20, matcher.seq, {})
+    link = SimpleNamespace(buffer=buffer, catalog=matcher.catalog, is_caught_up=True)
 
     def enter(id):
         order = commands.order_command(matcher.catalog, Action.NEW, id, side="buy", price=1, qty=1)
         events = matcher.apply(order, 0).copy()
-        history.publish(Span(history.seq, matcher.seq, events))
+        buffer.publish(Span(buffer.seq, matcher.seq, events))
 
-    async def deliver(follower, lists, through):
+    async def deliver(cursor, lists, through):
         """While the reader takes one message, the venue goes on by ever more."""
         delivered.extend(int(event["id"]) for each in lists for event in json.loads(each))
         for _ in range(len(delivered)):
             enter(matcher.seq)
 
     first = matcher.seq
-    follower = StreamCursor(Source(relay, metrics), first, deliver)
+    cursor = StreamCursor(Source(link, metrics), first, deliver)
     enter(first)
     with pytest.raises(ApiError, match="fell behind"):
-        asyncio.run(follower.follow("x"))
-    assert delivered == list(range(first, follower.seq)) and len(delivered) > 3
+        asyncio.run(cursor.follow("x"))
+    assert delivered == list(range(first, cursor.seq)) and len(delivered) > 3
     assert metrics.registry.get_sample_value("twinbook_gateway_cut_off_total", {"cause": "behind"})

@@ -15,10 +15,12 @@ from twinbook.engine.model.commands import order_command
 from twinbook.engine.records import Action
 from twinbook.replication.transport.tls import client_context
 
-PATIENCE_S = 60
+TIMEOUT_S = 60
 
 
 class User:
+    """An HTTP and WebSocket client with one key."""
+
     def __init__(self, scratch, account="trader", *, key=None, gateway=None):
         settings = scratch.venue.settings
         self.scratch = scratch
@@ -37,7 +39,7 @@ class User:
                 json=body,
                 headers=headers,
                 verify=str(self.ca_file) if self.ca_file else True,
-                timeout=PATIENCE_S,
+                timeout=TIMEOUT_S,
                 **options,
             )
 
@@ -46,8 +48,8 @@ class User:
         assert response.status_code == 200, response.text
         return response.json()
 
-    def post(self, id, side="buy", price="1", qty="1", *, once=None, **terms):
-        body = {"id": id, "side": side, "price": price, "qty": qty, **terms}
+    def post(self, id, side="buy", price="1", qty="1", *, once=None, **fields):
+        body = {"id": id, "side": side, "price": price, "qty": qty, **fields}
         return self.call("POST", "/v1/orders", body, once=once)
 
     def orders(self, **params):
@@ -59,20 +61,20 @@ class User:
             additional_headers={"Authorization": f"Bearer {self.key}"} if with_header else {},
             ssl=client_context(self.ca_file) if self.ca_file else None,
             proxy=None,
-            open_timeout=PATIENCE_S,
+            open_timeout=TIMEOUT_S,
             **options,
         )
 
     @contextmanager
     def market(self, *topics):
         address = f"ws://{self.address}/v1/market"
-        with connect(address, proxy=None, open_timeout=PATIENCE_S) as stream:
+        with connect(address, proxy=None, open_timeout=TIMEOUT_S) as stream:
             for channel, symbol in topics:
                 stream.send(json.dumps({"type": "subscribe", "channel": channel, "symbol": symbol}))
             yield stream
 
     def raw(self, data=b""):
-        stream = socket.create_connection(self.address, PATIENCE_S)
+        stream = socket.create_connection(self.address, TIMEOUT_S)
         with suppress(ConnectionError):
             stream.sendall(data)
         return stream
@@ -101,7 +103,7 @@ def told(response):
 
 
 def message(stream):
-    return json.loads(stream.recv(PATIENCE_S))
+    return json.loads(stream.recv(TIMEOUT_S))
 
 
 def events_until(stream, last_id):
@@ -129,10 +131,10 @@ def closing_code(stream):
     return closed.value.rcvd and closed.value.rcvd.code
 
 
-def flood(scratch, account, count, first_id=0, **terms):
+def flood(scratch, account, count, first_id=0, **fields):
     """Enter many orders natively, and return the last one's id."""
     with scratch.venue.connect([account]) as client:
-        order = {"account": account, "side": "buy", "price": 1, "qty": 1} | terms
+        order = {"account": account, "side": "buy", "price": 1, "qty": 1} | fields
         batch = np.repeat(order_command(client.catalog, Action.NEW, 0, **order), count)
         batch["id"] = np.arange(first_id, first_id + count)
         client.process(batch)

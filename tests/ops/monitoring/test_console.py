@@ -88,8 +88,8 @@ def test_an_operator_watches_a_failover(live, page):
     expect(page.locator("#state")).to_have_text("alone")
     expect(page.locator(f"[data-node={old}]")).to_contain_text("down")
     expect(page.locator(f"[data-node={new}]")).to_contain_text("primary")
-    story = [f"taking orders in epoch {epoch + 1}", "now the primary", f"lost the primary {old}"]
-    expect(page.locator("#timeline li")).to_contain_text(story)
+    timeline = [f"taking orders in epoch {epoch + 1}", "now the primary", f"lost the primary {old}"]
+    expect(page.locator("#timeline li")).to_contain_text(timeline)
     expect(page.locator("#throughput text.epoch").last).to_have_text(f"epoch {epoch + 1}")
     expect(page.get_by_role("button", name="p1")).to_have_attribute("title", "in sync")
     cross(live, "p2", "DEMO2", "56.78")
@@ -101,10 +101,10 @@ def test_an_operator_watches_a_failover(live, page):
 
     live.signal("gateway", signal.SIGSTOP)
     try:
-        expect(page.locator("#trouble")).to_contain_text("out of date")
+        expect(page.locator("#error")).to_contain_text("out of date")
     finally:
         live.signal("gateway", signal.SIGCONT)
-    expect(page.locator("#trouble")).to_be_hidden()
+    expect(page.locator("#error")).to_be_hidden()
     revoke_key(live.venue.settings, key_id)
     expect(page.locator("#refusal")).to_contain_text("revoked")
     expect(page.locator("#console")).to_be_hidden()

@@ -1,4 +1,4 @@
-"""What ITCH says of each rule, and what it refuses."""
+"""The ITCH messages for each rule, and the instruments and orders that ITCH refuses."""
 
 import pytest
 
@@ -13,15 +13,15 @@ from twinbook.gateway.feed.pipeline import Checkpoint, Pipeline
 
 HOUR = 3600 * 10**9
 DAY = 1_799_971_200 * 10**9  # a midnight, UTC
-TOLD = ("reference", "side", "paired", "shares", "imbalance", "direction", "price", "state")
+SUMMARY = ("reference", "side", "paired", "shares", "imbalance", "direction", "price", "state")
 
 
 class Published(Engine):
-    """An engine whose events go to a market."""
+    """An engine whose events go to a market data pipeline."""
 
     def __init__(self, tick="0.01", lot=1, **settings):
         super().__init__(accounts=[])
-        self.market, self.read = Pipeline(self._matcher.catalog, Checkpoint(), 2**20), 0
+        self.pipeline, self.read = Pipeline(self._matcher.catalog, Checkpoint(), 2**20), 0
         self.time = DAY + HOUR
         self.add_account("secret")
         self.add_instrument("ACME", tick, lot, **settings)
@@ -29,19 +29,19 @@ class Published(Engine):
     def _apply(self, batch):
         seq, events = self._matcher.seq, super()._apply(batch)
         self._matcher.catalog  # noqa: B018 - reading it brings it up to date
-        list(self.market.apply(events[events["seq"] > seq]))
+        list(self.pipeline.apply(events[events["seq"] > seq]))
         return events
 
     @property
     def data(self):
-        return self.market.history.contents()[0]
+        return self.pipeline.retransmit_buffer.contents()[0]
 
-    def news(self):
+    def new_messages(self):
         """The messages about orders and phases since the last call, in short."""
         messages = list(map(decode, split(self.data)))
         fresh, self.read = messages[self.read :], len(messages)
         return [
-            " ".join(str(each[name]) for name in ("type", *TOLD, "cross_type") if name in each)
+            " ".join(str(each[name]) for name in ("type", *SUMMARY, "cross_type") if name in each)
             for each in fresh
             if each["type"] not in "SR"
         ]
@@ -67,26 +67,26 @@ def test_an_order_appears_only_after_its_own_trades():
     venue.modify("b", qty=2)
     venue.modify("b", price=3)
     venue.submit("c", "sell", 4, 1, tif="ioc")
-    assert venue.news() == [
+    assert venue.new_messages() == [
         *("H T", "A 1 S 5 10000", "E 1 5", "A 2 B 3 20000"),
         *("X 2 1", "D 2", "A 3 B 2 30000"),
     ]
 
 
 def test_hidden_orders_reserves_and_ids_leave_no_trace():
-    plain, hiding = Published(), Published()
-    plain.submit("x", "sell", 5, 10)
+    ordinary, hiding = Published(), Published()
+    ordinary.submit("x", "sell", 5, 10)
     hiding.submit("stop", "buy", 9, 7, type="stop_limit", stop_price=8)
     hiding.submit("aon", "buy", 2, 50, tif="aon")
     hiding.submit("iceberg", "sell", 5, 1000, display_qty=10)
     hiding.modify("iceberg", qty=500)
     hiding.modify("aon", price=3)
     hiding.cancel("stop")
-    assert hiding.data == plain.data
-    hiding.news()
+    assert hiding.data == ordinary.data
+    hiding.new_messages()
     hiding.submit("b", "buy", 5, 12)
     hiding.submit("c", "sell", 3, 50)
-    assert hiding.news() == ["E 1 10", "A 2 S 10 50000", "E 2 2", "P 50 30000"]
+    assert hiding.new_messages() == ["E 1 10", "A 2 S 10 50000", "E 2 2", "P 50 30000"]
 
 
 def test_auctions_print_once_and_say_which_they_are():
@@ -97,14 +97,14 @@ def test_auctions_print_once_and_say_which_they_are():
     venue.submit("b", "sell", 1, 4)
     venue.advance(DAY + 2 * HOUR + 10**9)
     venue.advance(DAY + 3 * HOUR)
-    assert venue.news() == [
+    assert venue.new_messages() == [
         *("H H", "H Q", "I 0 0 O 0 O", "A 1 B 10 20000", "A 2 S 4 10000", "I 4 6 B 20000 O"),
         *("C 1 4 20000", "C 2 4 20000", "Q 4 20000 O", "H T"),
     ]
     venue.advance(DAY + 4 * HOUR)
     venue.submit("c", "sell", 2, 6)
     venue.advance(DAY + 5 * HOUR)
-    assert venue.news()[-2:] == ["Q 6 20000 C", "H H"]
+    assert venue.new_messages()[-2:] == ["Q 6 20000 C", "H H"]
     read = independent_read(venue.data, "trades", "noii", "halts")
     assert read.take_trades()["size"].tolist() == [4, 6]
     assert read.take_noii()["imbalance"].tolist() == [0, 6, 0]
@@ -112,23 +112,23 @@ def test_auctions_print_once_and_say_which_they_are():
 
 
 def test_an_order_that_does_not_fit_is_left_out_until_it_does():
-    venue, most = Published(tick="0.0001", negative_prices=True), 2**32 - 1
+    venue, limit = Published(tick="0.0001", negative_prices=True), 2**32 - 1
     venue.submit("dear", "sell", "429496.7296", 1)
     venue.submit("free", "buy", 0, 1)
-    venue.submit("large", "sell", 7, most + 2)
-    venue.submit("edge", "sell", "429496.7295", most)
+    venue.submit("large", "sell", 7, limit + 2)
+    venue.submit("edge", "sell", "429496.7295", limit)
     venue.cancel("dear")
-    assert venue.news() == ["H T", f"A 4 S {most} {most}"]
+    assert venue.new_messages() == ["H T", f"A 4 S {limit} {limit}"]
     venue.submit("b", "buy", 7, 1)
     venue.submit("c", "buy", 7, 1)
     venue.submit("d", "sell", 0, 1)
-    assert venue.news() == ["P 1 70000", "P 1 70000", f"A 3 S {most} 70000"]
-    (warning,) = venue.market.encoder.warnings()
+    assert venue.new_messages() == ["P 1 70000", "P 1 70000", f"A 3 S {limit} 70000"]
+    (warning,) = venue.pipeline.encoder.warnings()
     assert "'ACME'" in warning and warning.endswith("does not fit: 4")
 
 
 @pytest.mark.parametrize(
-    ("number", "terms", "cause"),
+    ("number", "fields", "cause"),
     [
         (0, ("NINECHARS", 1), "symbol"),
         (0, ("ÄB", 1), "symbol"),
@@ -140,8 +140,8 @@ def test_an_order_that_does_not_fit_is_left_out_until_it_does():
         (65_535, ("A", 1), "first 65,535"),
     ],
 )
-def test_an_instrument_that_does_not_fit_is_refused(number, terms, cause):
-    assert cause in refusal(number, Instrument.of(*terms))
+def test_an_instrument_that_does_not_fit_is_refused(number, fields, cause):
+    assert cause in refusal(number, Instrument.of(*fields))
     assert refusal(65_534, Instrument.of("8 CHARS.", "0.0001", 2**32 - 1)) is None
 
 
@@ -149,7 +149,7 @@ def test_a_refused_instrument_is_absent_from_itch_alone():
     venue = Published(lot="0.5")
     venue.submit("a", "buy", 1, 1)
     assert venue.data == b""
-    assert venue.market.books[0].bids.best() == [(100, 2, 1)]
+    assert venue.pipeline.books[0].bids.best() == [(100, 2, 1)]
 
 
 def test_a_new_primary_is_a_system_event_that_leaves_the_book_alone():
@@ -170,10 +170,10 @@ def test_a_spread_is_refused_and_its_fills_print_once_on_each_leg():
     venue.submit("spread", "sell", -2, 9, symbol="A-B")
     venue.submit("bolt", "sell", 12, 5, symbol="BOLT")
     venue.submit("acme", "buy", 10, 7, symbol="ACME")
-    assert sorted(venue.news()) == [
+    assert sorted(venue.new_messages()) == [
         "A 2 S 5 120000", "A 3 B 2 100000", "E 2 5", "H T", "H T", "P 5 100000",
     ]  # fmt: skip
-    (warning,) = venue.market.encoder.warnings()
+    (warning,) = venue.pipeline.encoder.warnings()
     assert "'A-B'" in warning and "negative" in warning
 
 
@@ -184,7 +184,7 @@ def test_an_order_that_completes_a_ratio_stands_before_the_slice_that_it_sets_of
     venue.submit("iceberg", "sell", 10, 4, display_qty=2)
     venue.submit("spread", "buy", 40, 1, symbol="ACME:5|BOLT:-1")
     venue.submit("plain", "sell", 10, 4)
-    shown = venue.market.tracker.shown(0)
+    shown = venue.pipeline.tracker.shown(0)
     queue = shown[shown["reference"].argsort()][["number", "qty"]].tolist()
     assert queue == [(number, qty) for number, _, _, _, qty in shown_book(venue._matcher)]
     assert [qty for _, qty in queue] == [1, 2]

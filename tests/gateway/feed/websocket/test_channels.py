@@ -166,7 +166,7 @@ def test_a_new_history_inherits_nothing_from_a_subscriber_that_is_slow_to_go():
     assert json.loads(*(old := Subscriber(hub)).subscribe(topic))["bid"]
     hub.close()
     hub.open(Pipeline(matcher.catalog, Checkpoint(), 0), 2)
-    assert old.problem.body["error"] == "history_changed"
+    assert old.error.body["error"] == "history_changed"
     assert json.loads(*Subscriber(hub).subscribe(topic))["bid"] is None
 
 
