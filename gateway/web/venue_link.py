@@ -62,9 +62,7 @@ class VenueLink:
         self._sent: dict[int, PendingRequest] = {}
         self._by_key: dict[tuple[str, str], PendingRequest] = {}
         self._caught_up = asyncio.Event()
-        self._wait_queue = (
-            asyncio.Lock()
-        )  # of the requests that wait for it, which keep their order
+        self._wait_queue = asyncio.Lock()  # keeps the order of requests that await the catch-up
         self._waiting = 0
 
     @property

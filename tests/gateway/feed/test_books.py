@@ -31,7 +31,7 @@ from twinbook.gateway.feed.websocket.channels import CHANNELS
 from twinbook.gateway.feed.websocket.subscriptions import Hub, Subscriber, Topic
 
 SEEDS = range(int(os.environ.get("TWINBOOK_FEED_SEEDS", "16")))
-FLOWS = pytest.condition.parametrize("kind", [Flow, SpreadFlow])
+FLOWS = pytest.mark.parametrize("kind", [Flow, SpreadFlow])
 BUFFER_BYTES = 2**24
 
 
@@ -190,7 +190,7 @@ def state_of(pipeline):
 
 
 @FLOWS
-@pytest.condition.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(8))
 def test_neither_batching_nor_restarts_change_a_byte(kind, seed, tmp_path):
     (flow, _, matcher, _), store = (
         opened(kind, seed),
@@ -215,7 +215,7 @@ def test_neither_batching_nor_restarts_change_a_byte(kind, seed, tmp_path):
 
 
 @FLOWS
-@pytest.condition.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(8))
 def test_a_pipeline_that_begins_at_a_snapshot_has_the_right_books(kind, seed):
     flow, engine, matcher, _ = opened(kind, seed)
     for _ in range(30):
