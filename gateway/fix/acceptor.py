@@ -29,10 +29,11 @@ from twinbook.gateway.fix.orders.requests import RequestHandler
 from twinbook.gateway.fix.orders.router import OrderRouter
 from twinbook.gateway.fix.session.codec import Message, Run, from_wire
 from twinbook.gateway.fix.session.connection import Connection
-from twinbook.gateway.fix.session.dictionary import MsgType, Tag
+from twinbook.gateway.fix.session.dictionary import MsgType
 from twinbook.gateway.fix.session.header_checks import LogonRejected
 from twinbook.gateway.fix.session.rejects import BusinessRejectReason, business_reject
 from twinbook.gateway.fix.session.state import Clock, Session
+from twinbook.gateway.fix.session.tags import Tag
 from twinbook.gateway.fix.session_table import COMP_ID, SessionTable
 from twinbook.gateway.fix.store import Store, store_errors
 from twinbook.gateway.fix.transport import FixTransport
@@ -83,7 +84,7 @@ class FixApplication:
         if fields[Tag.TARGET_COMP_ID] != COMP_ID:
             raise LogonRejected(f"TargetCompID must be {COMP_ID}")
         if Tag.PASSWORD not in fields:
-            raise LogonRejected("it has no Password (554)")
+            raise LogonRejected(f"it has no Password ({Tag.PASSWORD})")
         account, password = from_wire(fields[Tag.SENDER_COMP_ID]), from_wire(fields[Tag.PASSWORD])
         key = acceptor.keys.check(account, password) if password.isprintable() else None
         if key is None:

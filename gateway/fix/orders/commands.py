@@ -21,16 +21,18 @@ from twinbook.engine.records import (
 from twinbook.gateway.fix.orders.instruments import DecimalCodec, FixInstrument
 from twinbook.gateway.fix.orders.order_cache import Order
 from twinbook.gateway.fix.orders.reports import NO_SYMBOL
-from twinbook.gateway.fix.session.codec import SOH, from_wire, nanoseconds_of
-from twinbook.gateway.fix.session.dictionary import Tag
+from twinbook.gateway.fix.session.codec import SOH, field, from_wire, nanoseconds_of, prefix, then
 from twinbook.gateway.fix.session.rejects import RequestRejected
+from twinbook.gateway.fix.session.tags import Tag
 
 Fields = dict[str, str]
 
 DAY, GOOD_TILL_CANCEL = "0", "1"
 ALL_OR_NONE, POST_ONLY = "G", "6"
-WHOLE_SPREAD, ONE_LEG = "442=3\x01", "442=2\x01"  # MultiLegReportingType
-TRIGGERED = "636=Y\x01"  # WorkingIndicator
+WHOLE_SPREAD = field(Tag.MULTI_LEG_REPORTING_TYPE, 3)
+ONE_LEG = field(Tag.MULTI_LEG_REPORTING_TYPE, 2)
+TRIGGERED = field(Tag.WORKING_INDICATOR, "Y")
+_ORD_TYPE, _THEN_NO_LEGS = prefix(Tag.ORD_TYPE), then(Tag.NO_LEGS)
 _SPREAD_AND_LEGS = "1"  # MultiLegRptTypeReq
 
 # 5 and 6 are short sales. B is a spread as its legs define it, and C is the opposite.
@@ -48,8 +50,10 @@ _TIMES_IN_FORCE = {
     "4": TimeInForce.FOK,
     "6": TimeInForce.GTD,
 }
-_TIF_TERMS: dict[int, str] = {tif: f"59={code}\x01" for code, tif in _TIMES_IN_FORCE.items()}
-_TIF_TERMS[TimeInForce.AON] = f"59={GOOD_TILL_CANCEL}\x0118={ALL_OR_NONE}\x01"
+_TIF_TERMS: dict[int, str] = {
+    tif: field(Tag.TIME_IN_FORCE, code) for code, tif in _TIMES_IN_FORCE.items()
+}
+_TIF_TERMS[TimeInForce.AON] = _TIF_TERMS[TimeInForce.GTC] + field(Tag.EXEC_INST, ALL_OR_NONE)
 _WHEN_ALL_OR_NONE = {
     TimeInForce.GTC: TimeInForce.AON,
     TimeInForce.IOC: TimeInForce.FOK,
@@ -58,17 +62,17 @@ _WHEN_ALL_OR_NONE = {
 
 # To ignore one of these would be to trade in a way that the client has ruled out.
 _UNSUPPORTED = {
-    "110": "MinQty",
-    "152": "CashOrderQty",
-    "168": "EffectiveTime",
-    "210": "MaxShow",
-    "211": "PegOffsetValue",
-    "388": "DiscretionInst",
-    "389": "DiscretionOffsetValue",
-    "516": "OrderPercent",
-    "566": "LegPrice",
-    "687": "LegQty",
-    "847": "TargetStrategy",
+    Tag.MIN_QTY: "MinQty",
+    Tag.CASH_ORDER_QTY: "CashOrderQty",
+    Tag.EFFECTIVE_TIME: "EffectiveTime",
+    Tag.MAX_SHOW: "MaxShow",
+    Tag.PEG_OFFSET_VALUE: "PegOffsetValue",
+    Tag.DISCRETION_INST: "DiscretionInst",
+    Tag.DISCRETION_OFFSET_VALUE: "DiscretionOffsetValue",
+    Tag.ORDER_PERCENT: "OrderPercent",
+    Tag.LEG_PRICE: "LegPrice",
+    Tag.LEG_QTY: "LegQty",
+    Tag.TARGET_STRATEGY: "TargetStrategy",
 }
 _UNSUPPORTED_TAGS = frozenset(_UNSUPPORTED)
 _FIXED = (Tag.SYMBOL, Tag.SIDE, Tag.ORD_TYPE, Tag.TIME_IN_FORCE, Tag.EXEC_INST)
@@ -108,8 +112,8 @@ def format_fields(fields: Fields, tags: tuple[str, ...]) -> str:
 
 def fields_of(terms: str) -> Fields:
     """Undo `spell`. The legs, which come last, stay one field."""
-    plain, has_legs, legs = terms.partition(f"{SOH}{Tag.NO_LEGS}=")
-    fields = dict(field.split("=", 1) for field in plain.split(SOH) if field)
+    plain, has_legs, legs = terms.partition(_THEN_NO_LEGS)
+    fields = dict(each.split("=", 1) for each in plain.split(SOH) if each)
     return fields | {Tag.NO_LEGS: legs.removesuffix(SOH)} if has_legs else fields
 
 
@@ -123,7 +127,7 @@ def of_order(fields: Fields, listing: FixInstrument) -> str:
 
 def of_kind(has_limit: bool, has_stop: bool, tif: int) -> str:
     """Return the OrdType and TimeInForce of an order that came through another channel."""
-    return f"40={1 + has_limit + 2 * has_stop}\x01{_TIF_TERMS[tif]}"
+    return f"{_ORD_TYPE}{1 + has_limit + 2 * has_stop}\x01{_TIF_TERMS[tif]}"
 
 
 def restate(terms: str, changes: str) -> str:

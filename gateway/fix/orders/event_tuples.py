@@ -28,12 +28,22 @@ class EventTuple(NamedTuple):
     price: int
     qty: int
     leaves: int
-    maker_order: int  # in an event that gives an order terms, its stop price
-    maker_leaves: int  # and when it expires
+    maker_order: int
+    maker_leaves: int
     trade_id: int
     maker_account: int
     flags: int
     tif: int
+
+    @property
+    def stop_price(self) -> int:
+        """The stop price or ABSENT, in an ACCEPTED, MODIFIED or TRIGGERED event."""
+        return self.maker_order
+
+    @property
+    def expires(self) -> int:
+        """When the order expires, or 0, in an ACCEPTED, MODIFIED or TRIGGERED event."""
+        return self.maker_leaves
 
 
 def _layout() -> struct.Struct:

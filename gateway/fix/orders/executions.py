@@ -16,9 +16,10 @@ from twinbook.gateway.fix.orders import commands, event_tuples, executions, repo
 from twinbook.gateway.fix.orders.event_tuples import EventTuple
 from twinbook.gateway.fix.orders.order_cache import Found, Order, OrderCache, Request, Status
 from twinbook.gateway.fix.orders.reports import ExecType
-from twinbook.gateway.fix.session.codec import to_wire
-from twinbook.gateway.fix.session.dictionary import MsgType, Tag
+from twinbook.gateway.fix.session.codec import field, prefix, then, to_wire
+from twinbook.gateway.fix.session.dictionary import MsgType
 from twinbook.gateway.fix.session.state import Session
+from twinbook.gateway.fix.session.tags import Tag
 from twinbook.gateway.fix.session_table import SessionTable
 from twinbook.gateway.fix.store import MassCancelProgress, Store
 from twinbook.replication.access.keys import KeyRole, Keys
@@ -44,15 +45,20 @@ def report(request: Request, total: MassCancelProgress, number: str, time: int) 
     return reports.mass_cancelled(request, scope, number, total.orders, time)
 
 
-COPY = "797=Y\x01"  # CopyMsgIndicator
-BY_THE_MARKET = "378=8\x01"  # ExecRestatementReason
-ADDED, REMOVED, AUCTIONED = "851=1\x01", "851=2\x01", ""  # LastLiquidityInd
+COPY = field(Tag.COPY_MSG_INDICATOR, "Y")
+BY_THE_MARKET = field(Tag.EXEC_RESTATEMENT_REASON, 8)
+STOP_TRIGGERED = BY_THE_MARKET + field(Tag.TEXT, "triggered")
+ADDED, REMOVED, AUCTIONED = field(Tag.LAST_LIQUIDITY_IND, 1), field(Tag.LAST_LIQUIDITY_IND, 2), ""
+
+_ACCOUNT, _ORIG_CL_ORD_ID = prefix(Tag.ACCOUNT), prefix(Tag.ORIG_CL_ORD_ID)
+_SYMBOL, _THEN_SIDE, _THEN_ORDER_QTY = prefix(Tag.SYMBOL), then(Tag.SIDE), then(Tag.ORDER_QTY)
 
 _AUCTION = EventFlag.AUCTION.value
 _TAKER_LEG, _TAKER_HIDDEN = EventFlag.TAKER_LEG.value, EventFlag.TAKER_HIDDEN.value
 _MAKER_LEG, _MAKER_HIDDEN = EventFlag.MAKER_LEG.value, EventFlag.MAKER_HIDDEN.value
 _BOTH_SIDES = Side.BUY + Side.SELL
 _WORDS = {reason.value: reason.name.lower() for reason in Reason}
+_REASON_FIELDS = {reason: field(Tag.TEXT, word) for reason, word in _WORDS.items()}
 
 
 class Recipients(NamedTuple):
@@ -125,7 +131,7 @@ class Executions:
     def _audience_of(self, name: str) -> Recipients:
         is_copied = any(key.role is KeyRole.DROP_COPY for key in self._keys.of(name))
         copier = self._roster.find(name, KeyRole.DROP_COPY) if is_copied else None
-        label = f"1={to_wire(name)}\x01"
+        label = f"{_ACCOUNT}{to_wire(name)}\x01"
         return Recipients(label, self._roster.find(name, KeyRole.TRADE), copier, is_copied)
 
     def _accepted(self, event: EventTuple) -> None:
@@ -184,9 +190,8 @@ class Executions:
         if order := self._spreads.get(number):
             symbol = self._market[event.instrument].symbol
             qty = self._market[order.instrument].lot.format(order.filled + order.leaves)
-            leg = replace(
-                order, terms=f"55={symbol}\x0154={side}\x0138={qty}\x01{commands.ONE_LEG}"
-            )
+            terms = f"{_SYMBOL}{symbol}{_THEN_SIDE}{side}{_THEN_ORDER_QTY}{qty}\x01"
+            leg = replace(order, terms=terms + commands.ONE_LEG)
             self._send(
                 leg,
                 event,
@@ -202,7 +207,7 @@ class Executions:
             self._mass_cancelled[event.request] += 1
         if order is None:
             return
-        more = self._rename(order, request) + f"58={_WORDS[event.reason]}\x01"
+        more = self._rename(order, request) + _REASON_FIELDS[event.reason]
         order.leaves = 0
         if event.reason == Reason.TOTAL_REACHED:
             self._restate(order, event, request, more)
@@ -240,7 +245,7 @@ class Executions:
     def _triggered(self, event: EventTuple) -> None:
         if order := self._followed(event):
             order.terms = commands.restate(order.terms, commands.TRIGGERED)
-            self._publish(order, event, ExecType.RESTATED, f"{BY_THE_MARKET}58=triggered\x01")
+            self._publish(order, event, ExecType.RESTATED, STOP_TRIGGERED)
 
     def _change_rejected(self, event: EventTuple) -> None:
         request, text = self._answered(event), _WORDS[event.reason]
@@ -295,7 +300,7 @@ class Executions:
         if request is None:
             return ""
         previous, order.name = order.name, request.name
-        return f"41={previous}\x01"
+        return f"{_ORIG_CL_ORD_ID}{previous}\x01"
 
     def _followed(self, event: EventTuple) -> Order | None:
         if order := self._blotter.by_number.get(event.order):

@@ -10,25 +10,27 @@ from contextlib import suppress
 from functools import lru_cache, partial
 from typing import NamedTuple
 
-from twinbook.engine.records import TEXT_BYTES
+from twinbook.engine.records import TEXT_BYTES, Command
 from twinbook.gateway.fix.orders import commands
 from twinbook.gateway.fix.orders.instruments import FixInstrument
 from twinbook.gateway.fix.orders.order_cache import OrderCache, Request
 from twinbook.gateway.fix.orders.requests import account_at, check_account
 from twinbook.gateway.fix.orders.router import OrderRouter
-from twinbook.gateway.fix.session.codec import Run
-from twinbook.gateway.fix.session.dictionary import MsgType, Tag
+from twinbook.gateway.fix.session.codec import SOH, Run, then
+from twinbook.gateway.fix.session.dictionary import MsgType
 from twinbook.gateway.fix.session.rejects import RequestRejected
 from twinbook.gateway.fix.session.state import Clock, Session
+from twinbook.gateway.fix.session.tags import Tag
 from twinbook.replication.access.rate_limits import RateLimits
 
 REMEMBERED_FORMS = 4096
 
 _BLANKS = (Tag.CL_ORD_ID, Tag.ORDER_QTY, Tag.PRICE)
 _JUDGED = (commands.READ | {Tag.ACCOUNT}) - set(_BLANKS)
-_BLANK_TERMS = "\x0138=1\x0144=1\x01"
+_THEN_ORDER_QTY, _THEN_PRICE = then(Tag.ORDER_QTY), then(Tag.PRICE)
+_BLANK_TERMS = f"{_THEN_ORDER_QTY}1{_THEN_PRICE}1{SOH}"
 _ID_PRICE_QTY = struct.Struct("<Qqq")
-_ID_AT = 24  # in a `Command`
+_ID_AT = Command.offset_of("id")
 
 _request = partial(tuple.__new__, Request)  # `_make`, with no Python in it
 
@@ -39,8 +41,8 @@ class OrderTemplate(NamedTuple):
     listing: FixInstrument
     command_start: bytes
     command_end: bytes
-    terms_start: str
-    terms_end: str
+    terms_start: str  # up to the value of OrderQty
+    terms_end: str  # after the value of Price
 
 
 class FastPath:
@@ -70,7 +72,7 @@ class FastPath:
                 lots = listing.lot.count(qty)
                 text, order_id = identify(name)
                 command = text + start + pack(order_id, listing.tick.count(price), lots) + end
-                spelled = f"{terms_start}\x0138={qty}\x0144={price}\x01{terms_end}"
+                spelled = f"{terms_start}{qty}{_THEN_PRICE}{price}{terms_end}"
                 request = (
                     MsgType.NEW_ORDER, number, blotter.next_key, name, "", spelled,
                     account, listing.number, lots if lots > 0 else 0,
@@ -92,7 +94,9 @@ class FastPath:
         command = commands.new_order(fields, account, listing)
         ends = command[:_ID_AT], command[_ID_AT + _ID_PRICE_QTY.size :]
         before, _, after = commands.of_order(fields, listing).partition(_BLANK_TERMS)
-        return OrderTemplate(blotter, account, listing, *ends, before, after)
+        return OrderTemplate(
+            blotter, account, listing, *ends, before + _THEN_ORDER_QTY, SOH + after
+        )
 
 
 def _is_plain(run: Run) -> bool:

@@ -5,11 +5,13 @@ from decimal import Decimal
 from twinbook.engine.records import MAX_RATIO
 from twinbook.gateway.fix.orders.commands import Fields
 from twinbook.gateway.fix.orders.reports import NO_SYMBOL
-from twinbook.gateway.fix.session.codec import SOH, Message
-from twinbook.gateway.fix.session.dictionary import Tag
+from twinbook.gateway.fix.session.codec import SOH, Message, prefix, then
 from twinbook.gateway.fix.session.rejects import RequestRejected
+from twinbook.gateway.fix.session.tags import Tag
 
 _SIGNS = {"1": "", "2": "-"}  # by LegSide, which is the leg's for a buyer of the spread
+_LEG_SYMBOL = prefix(Tag.LEG_SYMBOL)
+_THEN_LEG_RATIO_QTY, _THEN_LEG_SIDE = then(Tag.LEG_RATIO_QTY), then(Tag.LEG_SIDE)
 
 
 def fold(message: Message) -> None:
@@ -51,4 +53,6 @@ def _spell(leg: Fields) -> str:
         raise RequestRejected(
             "invalid_legs", f"LegRatioQty must be a whole number from 1 to {MAX_RATIO}"
         )
-    return f"600={symbol}\x01623={int(ratio)}\x01624={leg[Tag.LEG_SIDE]}"
+    return (
+        f"{_LEG_SYMBOL}{symbol}{_THEN_LEG_RATIO_QTY}{int(ratio)}{_THEN_LEG_SIDE}{leg[Tag.LEG_SIDE]}"
+    )

@@ -2,12 +2,33 @@
 
 from twinbook.gateway.fix.orders.instruments import Instruments
 from twinbook.gateway.fix.orders.order_cache import Found, Order, Request, Status
-from twinbook.gateway.fix.session.codec import timestamp
+from twinbook.gateway.fix.session.codec import field, prefix, then, timestamp
 from twinbook.gateway.fix.session.dictionary import MsgType
+from twinbook.gateway.fix.session.tags import Tag
 
 NO_ID = "NONE"
 NO_SYMBOL = "[N/A]"
 OTHER = 99  # in each of the three lists of reasons below
+
+_CL_ORD_ID, _THEN_CL_ORD_ID = prefix(Tag.CL_ORD_ID), then(Tag.CL_ORD_ID)
+_ORDER_ID, _THEN_ORDER_ID = prefix(Tag.ORDER_ID), then(Tag.ORDER_ID)
+_TRANSACT_TIME, _THEN_TRANSACT_TIME = prefix(Tag.TRANSACT_TIME), then(Tag.TRANSACT_TIME)
+_LEAVES_QTY = prefix(Tag.LEAVES_QTY)
+_MASS_CANCEL_RESPONSE = prefix(Tag.MASS_CANCEL_RESPONSE)
+_MASS_CANCEL_REJECT_REASON = prefix(Tag.MASS_CANCEL_REJECT_REASON)
+_ORD_REJ_REASON = prefix(Tag.ORD_REJ_REASON)
+_THEN_AVG_PX = then(Tag.AVG_PX)
+_THEN_CUM_QTY = then(Tag.CUM_QTY)
+_THEN_CXL_REJ_REASON = then(Tag.CXL_REJ_REASON)
+_THEN_CXL_REJ_RESPONSE_TO = then(Tag.CXL_REJ_RESPONSE_TO)
+_THEN_EXEC_ID = then(Tag.EXEC_ID)
+_THEN_EXEC_TYPE = then(Tag.EXEC_TYPE)
+_THEN_ORD_STATUS = then(Tag.ORD_STATUS)
+_THEN_ORIG_CL_ORD_ID = then(Tag.ORIG_CL_ORD_ID)
+_THEN_TEXT = then(Tag.TEXT)
+_THEN_TOTAL_AFFECTED_ORDERS = then(Tag.TOTAL_AFFECTED_ORDERS)
+_NO_TOTALS = f"{_LEAVES_QTY}0{_THEN_CUM_QTY}0{_THEN_AVG_PX}0"
+_MASS_CANCEL_REJECTED = field(Tag.MASS_CANCEL_RESPONSE, 0)
 
 
 class ExecType:
@@ -50,10 +71,12 @@ def execution(
     listing = market[order.instrument]
     lots = listing.lot.format
     average = listing.tick.average(order.notional, order.filled) if order.filled else "0"
+    partition = market.prefix if order.number else ""  # `order_id`, inlined for speed
     return (
-        f"37={order_id(order, market)}\x0111={order.name}\x0117={exec_id}\x01"
-        f"150={exec_type}\x0139={order.status}\x01{order.terms}151={lots(order.leaves)}\x01"
-        f"14={lots(order.filled)}\x016={average}\x0160={timestamp(time)}\x01{more}"
+        f"{_ORDER_ID}{partition}{order.number or NO_ID}{_THEN_CL_ORD_ID}{order.name}"
+        f"{_THEN_EXEC_ID}{exec_id}{_THEN_EXEC_TYPE}{exec_type}{_THEN_ORD_STATUS}{order.status}\x01"
+        f"{order.terms}{_LEAVES_QTY}{lots(order.leaves)}{_THEN_CUM_QTY}{lots(order.filled)}"
+        f"{_THEN_AVG_PX}{average}{_THEN_TRANSACT_TIME}{timestamp(time)}\x01{more}"
     )
 
 
@@ -65,14 +88,15 @@ def order_id(order: Order, market: Instruments) -> str:
 def no_order(name: str, terms: str, exec_id: str, exec_type: str, time: int, more: str) -> str:
     """Return an ExecutionReport about an order that the venue never had."""
     return (
-        f"37={NO_ID}\x0111={name}\x0117={exec_id}\x01150={exec_type}\x0139={Status.REJECTED}\x01"
-        f"{terms}151=0\x0114=0\x016=0\x0160={timestamp(time)}\x01{more}"
+        f"{_ORDER_ID}{NO_ID}{_THEN_CL_ORD_ID}{name}{_THEN_EXEC_ID}{exec_id}"
+        f"{_THEN_EXEC_TYPE}{exec_type}{_THEN_ORD_STATUS}{Status.REJECTED}\x01"
+        f"{terms}{_NO_TOTALS}{_THEN_TRANSACT_TIME}{timestamp(time)}\x01{more}"
     )
 
 
 def rejection(text: str) -> str:
     """Return the fields that say why an order is rejected. A text begins with its reason."""
-    return f"103={_code(_ORDER_REASONS, text)}\x0158={text}\x01"
+    return f"{_ORD_REJ_REASON}{_code(_ORDER_REASONS, text)}{_THEN_TEXT}{text}\x01"
 
 
 def cancel_reject(request: Request, found: Found | None, text: str, time: int) -> str:
@@ -81,17 +105,20 @@ def cancel_reject(request: Request, found: Found | None, text: str, time: int) -
     if found:
         number, status = order_id(found.order, found.blotter.market), found.order.status
     return (
-        f"37={number}\x0111={request.name}\x0141={request.previous}\x0139={status}\x01"
-        f"60={timestamp(time)}\x01434={1 if request.type == MsgType.CANCEL else 2}\x01"
-        f"102={_code(_CANCEL_REASONS, text)}\x0158={text}\x01"
+        f"{_ORDER_ID}{number}{_THEN_CL_ORD_ID}{request.name}"
+        f"{_THEN_ORIG_CL_ORD_ID}{request.previous}{_THEN_ORD_STATUS}{status}"
+        f"{_THEN_TRANSACT_TIME}{timestamp(time)}"
+        f"{_THEN_CXL_REJ_RESPONSE_TO}{'1' if request.type == MsgType.CANCEL else '2'}"
+        f"{_THEN_CXL_REJ_REASON}{_code(_CANCEL_REASONS, text)}{_THEN_TEXT}{text}\x01"
     )
 
 
 def mass_cancelled(request: Request, scope: str, number: str, count: int, time: int) -> str:
     """Return the OrderMassCancelReport of a request that was carried out."""
     return (
-        f"11={request.name}\x0137={number}\x01{request.terms}531={scope}\x01533={count}\x01"
-        f"60={timestamp(time)}\x01"
+        f"{_CL_ORD_ID}{request.name}{_THEN_ORDER_ID}{number}\x01{request.terms}"
+        f"{_MASS_CANCEL_RESPONSE}{scope}{_THEN_TOTAL_AFFECTED_ORDERS}{count}"
+        f"{_THEN_TRANSACT_TIME}{timestamp(time)}\x01"
     )
 
 
@@ -99,10 +126,10 @@ def mass_cancel_rejected(request: Request, text: str, time: int) -> str:
     """Return the OrderMassCancelReport of a request that was not."""
     code = _code(_MASS_CANCEL_REASONS, text)
     # FIX 4.4 lists 99 for a field of one character, which no engine that validates can accept.
-    reason = "" if code == OTHER else f"532={code}\x01"
+    reason = "" if code == OTHER else f"{_MASS_CANCEL_REJECT_REASON}{code}\x01"
     return (
-        f"11={request.name}\x0137={NO_ID}\x01{request.terms}531=0\x01{reason}"
-        f"60={timestamp(time)}\x0158={text}\x01"
+        f"{_CL_ORD_ID}{request.name}{_THEN_ORDER_ID}{NO_ID}\x01{request.terms}"
+        f"{_MASS_CANCEL_REJECTED}{reason}{_TRANSACT_TIME}{timestamp(time)}{_THEN_TEXT}{text}\x01"
     )
 
 

@@ -12,20 +12,23 @@ from twinbook.gateway.fix.orders.instruments import FixInstrument
 from twinbook.gateway.fix.orders.order_cache import Found, OrderCache, Request
 from twinbook.gateway.fix.orders.reports import ExecType
 from twinbook.gateway.fix.orders.router import OrderRouter, unavailable
-from twinbook.gateway.fix.session.codec import Message, from_wire
-from twinbook.gateway.fix.session.dictionary import MsgType, Tag
+from twinbook.gateway.fix.session.codec import Message, from_wire, prefix
+from twinbook.gateway.fix.session.dictionary import MsgType
 from twinbook.gateway.fix.session.rejects import (
     BusinessRejectReason,
     RequestRejected,
     business_reject,
 )
 from twinbook.gateway.fix.session.state import Clock, Session
+from twinbook.gateway.fix.session.tags import Tag
 from twinbook.gateway.fix.store import MassCancelProgress
 from twinbook.replication.access.rate_limits import RateLimits
 
 ONE_SECURITY, ALL_ORDERS = "1", "7"  # MassCancelRequestType
 STATUS_EXEC_ID = "0"  # as FIX prescribes
 NO_KEY = 0
+
+_ACCOUNT = prefix(Tag.ACCOUNT)
 
 # What a refusal repeats: only fields whose values have been checked, or may be any text.
 _REFUSED_TERMS = (Tag.SYMBOL, Tag.SIDE, Tag.ORD_TYPE, Tag.ORDER_QTY, Tag.PRICE, Tag.STOP_PX)
@@ -213,7 +216,7 @@ class RequestHandler:
         exec_type: str,
         more: str,
     ) -> None:
-        rest = (exec_id, exec_type, self._clock.utc_ns, f"1={session.theirs}\x01{more}")
+        rest = (exec_id, exec_type, self._clock.utc_ns, f"{_ACCOUNT}{session.theirs}\x01{more}")
         name = fields[Tag.CL_ORD_ID]
         if found is None:
             repeated = commands.format_fields(

@@ -14,18 +14,40 @@ from itertools import islice
 from typing import NamedTuple
 
 from twinbook.engine.model.times import SECOND
-from twinbook.gateway.fix.session.dictionary import BEGIN_STRING, DATA_AFTER, Tag, is_count
+from twinbook.gateway.fix.session.dictionary import BEGIN_STRING, DATA_AFTER, is_count
+from twinbook.gateway.fix.session.tags import Tag
 
 SOH = "\x01"
 MAX_BODY_BYTES = 8192
 MAX_TEMPLATES = 8
 SHORTEST_RUN, LONGEST_RUN = 4, 256
 
-_START = "8=FIX"
-_HEAD = re.compile(r"8=FIX[^\x01]{0,8}\x019=([0-9]{1,18})\x01")
+
+def field(tag: str, value: object) -> str:
+    """Return one whole field, with its separator."""
+    return f"{tag}={value}{SOH}"
+
+
+def prefix(tag: str) -> str:
+    """Return what comes before a field's value.
+
+    Code that runs for each order makes its prefixes at import and joins them in one f-string,
+    which takes half the time of `%` or `str.format`.
+    """
+    return f"{tag}="
+
+
+def then(tag: str) -> str:
+    """Return the separator that ends one field, and then the prefix of the next."""
+    return SOH + prefix(tag)
+
+
+_START = f"{prefix(Tag.BEGIN_STRING)}FIX"
+_BEFORE_LENGTH = field(Tag.BEGIN_STRING, BEGIN_STRING) + prefix(Tag.BODY_LENGTH)
+_HEAD = re.compile(f"{_START}[^{SOH}]{{0,8}}{then(Tag.BODY_LENGTH)}([0-9]{{1,18}}){SOH}")
 _MAX_HEAD_BYTES = 35
-_TRAILER = re.compile(r"\x0110=([^\x01]{0,8})\x01")
-_TRAILERS = [f"10={total:03}\x01" for total in range(256)]
+_TRAILER = re.compile(f"{then(Tag.CHECK_SUM)}([^{SOH}]{{0,8}}){SOH}")
+_TRAILERS = [field(Tag.CHECK_SUM, f"{total:03}") for total in range(256)]
 _TRAILER_BYTES = len(_TRAILERS[0])
 _ADLER_ASCII_BYTES = 515  # whose sum stays below Adler-32's modulus
 _NOT_SEPARATORS = bytes(set(range(256)) - set(b"=\x01"))
@@ -200,7 +222,7 @@ def _split_with_care(text: str) -> tuple[list[str], list[str]]:
 
 def seal(fields: str) -> bytes:
     """Make a message of the fields from MsgType on."""
-    frame = f"8={BEGIN_STRING}\x019={len(fields)}\x01{fields}"
+    frame = f"{_BEFORE_LENGTH}{len(fields)}\x01{fields}"
     return (frame + _trailer_of(frame)).encode("latin-1")
 
 

@@ -27,13 +27,13 @@ from twinbook.gateway.fix.session.codec import (
     Oversized,
     Reader,
     Run,
+    field,
 )
 from twinbook.gateway.fix.session.dictionary import (
     BEGIN_STRING,
     SESSION_LAYOUTS,
     MsgType,
     SessionRejectReason,
-    Tag,
     is_count,
 )
 from twinbook.gateway.fix.session.gaps import Gap
@@ -46,6 +46,7 @@ from twinbook.gateway.fix.session.header_checks import (
 )
 from twinbook.gateway.fix.session.rejects import session_reject
 from twinbook.gateway.fix.session.state import Clock, Session
+from twinbook.gateway.fix.session.tags import Tag
 from twinbook.gateway.fix.session.validation import Fault, find_fault, template_like
 
 log = logging.getLogger("twinbook.fix")
@@ -140,7 +141,7 @@ class Connection:
         """End the session from this side."""
         if self.session and self.state is State.ACTIVE:
             log.info("%s: logging out%s", self._peer, text and f": {text}")
-            self.session.send_now(MsgType.LOGOUT, text and f"58={text}\x01")
+            self.session.send_now(MsgType.LOGOUT, text and field(Tag.TEXT, text))
             self.session.is_flowing = False
             self.state, self._deadline = State.LOGGING_OUT, self._clock.now + LOGOUT_TIMEOUT_S
 
@@ -242,13 +243,14 @@ class Connection:
         if logon.fields.get(Tag.RESET_SEQ_NUM_FLAG) == "Y":
             session.reset()
             self._resends.clear()
-            self._gap, resets = Gap(self._clock.now), "141=Y\x01"
+            self._gap, resets = Gap(self._clock.now), field(Tag.RESET_SEQ_NUM_FLAG, "Y")
         if seq < session.next_in:
             self.break_off(_too_low(session, seq))
             return
         log.info("%s: logged on", self._peer)
         self._heartbeat_s = int(logon.fields[Tag.HEART_BT_INT])
-        session.send_now(MsgType.LOGON, f"98=0\x01108={self._heartbeat_s}\x01{resets}")
+        fields = field(Tag.ENCRYPT_METHOD, 0) + field(Tag.HEART_BT_INT, self._heartbeat_s)
+        session.send_now(MsgType.LOGON, fields + resets)
         self._count(session, seq)
         self._catch_up(session)
 
@@ -330,7 +332,7 @@ class Connection:
         if message.type not in SESSION_LAYOUTS:
             self._application.receive(session, message)
         elif message.type == MsgType.TEST_REQUEST:
-            session.send_now(MsgType.HEARTBEAT, f"112={fields[Tag.TEST_REQ_ID]}\x01")
+            session.send_now(MsgType.HEARTBEAT, field(Tag.TEST_REQ_ID, fields[Tag.TEST_REQ_ID]))
         elif message.type == MsgType.SEQUENCE_RESET:
             self._skip_ahead(session, message)
         elif message.type == MsgType.REJECT:
@@ -353,7 +355,8 @@ class Connection:
 
     def _put_by(self, session: Session, seq: int, message: Message | None) -> None:
         if self._gap.put_by(seq, message, session.next_in, self._clock.now):
-            session.send_now(MsgType.RESEND_REQUEST, f"7={session.next_in}\x0116=0\x01")
+            fields = field(Tag.BEGIN_SEQ_NO, session.next_in) + field(Tag.END_SEQ_NO, 0)
+            session.send_now(MsgType.RESEND_REQUEST, fields)
 
     def _skip_ahead(self, session: Session, message: Message) -> None:
         seq = int(message.fields[Tag.NEW_SEQ_NO])
@@ -402,7 +405,7 @@ class Connection:
                 self.close("it did not answer a TestRequest")
         elif now - self._heard_at >= TEST_AFTER_HEARTBEATS * interval:
             self._is_testing = True
-            session.send_now(MsgType.TEST_REQUEST, "112=TEST\x01")
+            session.send_now(MsgType.TEST_REQUEST, field(Tag.TEST_REQ_ID, "TEST"))
         elif now - session.sent_at >= interval:
             session.send_now(MsgType.HEARTBEAT)
 

@@ -5,56 +5,9 @@ from enum import IntEnum
 from string import ascii_lowercase, ascii_uppercase, digits
 from typing import NamedTuple
 
+from twinbook.gateway.fix.session.tags import Tag
+
 BEGIN_STRING = "FIX.4.4"
-
-
-class Tag:
-    """Tags stay text, as on the wire. This is no Enum because look-ups in one are slow."""
-
-    ACCOUNT = "1"
-    BEGIN_SEQ_NO = "7"
-    BEGIN_STRING = "8"
-    CL_ORD_ID = "11"
-    END_SEQ_NO = "16"
-    EXEC_INST = "18"
-    MSG_SEQ_NUM = "34"
-    MSG_TYPE = "35"
-    NEW_SEQ_NO = "36"
-    ORDER_QTY = "38"
-    ORD_TYPE = "40"
-    ORIG_CL_ORD_ID = "41"
-    POSS_DUP_FLAG = "43"
-    PRICE = "44"
-    REF_SEQ_NUM = "45"
-    SENDER_COMP_ID = "49"
-    SENDING_TIME = "52"
-    SIDE = "54"
-    SYMBOL = "55"
-    TARGET_COMP_ID = "56"
-    TEXT = "58"
-    TIME_IN_FORCE = "59"
-    POSS_RESEND = "97"
-    ENCRYPT_METHOD = "98"
-    STOP_PX = "99"
-    HEART_BT_INT = "108"
-    MAX_FLOOR = "111"
-    TEST_REQ_ID = "112"
-    ORIG_SENDING_TIME = "122"
-    GAP_FILL_FLAG = "123"
-    EXPIRE_TIME = "126"
-    RESET_SEQ_NUM_FLAG = "141"
-    EXPIRE_DATE = "432"
-    MULTI_LEG_REPORTING_TYPE = "442"
-    MASS_CANCEL_REQUEST_TYPE = "530"
-    PASSWORD = "554"
-    NO_LEGS = "555"
-    MULTI_LEG_RPT_TYPE_REQ = "563"
-    LEG_SYMBOL = "600"
-    LEG_RATIO_QTY = "623"
-    LEG_SIDE = "624"
-    WORKING_INDICATOR = "636"
-    ORD_STATUS_REQ_ID = "790"
-    SELF_MATCH_PREVENTION = "2964"  # borrowed from later versions of FIX
 
 
 class MsgType:
@@ -97,26 +50,23 @@ class SessionRejectReason(IntEnum):
 
 class MessageLayout(NamedTuple):
     required: tuple[str, ...]
-    optional: frozenset[str] | None  # None admits every tag of FIX 4.4
+    optional: frozenset[str] | None = None  # None admits every tag of FIX 4.4
+
+
+def _tags(*tags: str) -> frozenset[str]:
+    return frozenset(tags)
 
 
 def _words(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-def _span(first: int, last: int) -> frozenset[str]:
-    return frozenset(map(str, range(first, last + 1)))
-
-
-def _layout(required: str, optional: str | None = None) -> MessageLayout:
-    return MessageLayout(tuple(required.split()), None if optional is None else _words(optional))
-
-
-_RETIRED = _span(173, 187) | _words(
-    "20 24 46 47 51 76 86 92 101 105 109 125 166 204 205 219 261 314 319 370 439 440 449 450 465"
-    " 653 685 809 831"
-)
-TAGS = (_span(1, 956) - _RETIRED) | {Tag.SELF_MATCH_PREVENTION}
+# Numbers that FIX 4.4 leaves unused, and so without a name.
+_RETIRED = {
+    *range(173, 188), 20, 24, 46, 47, 51, 76, 86, 92, 101, 105, 109, 125, 166, 204, 205, 219, 261,
+    314, 319, 370, 439, 440, 449, 450, 465, 653, 685, 809, 831,
+}  # fmt: skip
+TAGS = frozenset(map(str, set(range(1, 957)) - _RETIRED)) | {Tag.SELF_MATCH_PREVENTION}
 
 MESSAGE_TYPES = frozenset(
     [*digits, *ascii_lowercase, *(set(ascii_uppercase) - set("IOU"))]
@@ -124,101 +74,204 @@ MESSAGE_TYPES = frozenset(
     + [f"B{letter}" for letter in "ABCDEFGH"]
 )
 
-REQUIRED_HEADER = ("34", "49", "52", "56")
-HEADER = _words(
-    "8 9 34 35 43 49 50 52 56 57 90 91 97 115 116 122 128 129 142 143 144 145 212 213 347 369"
-    " 627 628 629 630"
-)
-TRAILER = _words("10 89 93")
+REQUIRED_HEADER = (Tag.MSG_SEQ_NUM, Tag.SENDER_COMP_ID, Tag.SENDING_TIME, Tag.TARGET_COMP_ID)
+HEADER = _tags(
+    Tag.BEGIN_STRING, Tag.BODY_LENGTH, Tag.MSG_SEQ_NUM, Tag.MSG_TYPE, Tag.POSS_DUP_FLAG,
+    Tag.SENDER_COMP_ID, Tag.SENDER_SUB_ID, Tag.SENDING_TIME, Tag.TARGET_COMP_ID, Tag.TARGET_SUB_ID,
+    Tag.SECURE_DATA_LEN, Tag.SECURE_DATA, Tag.POSS_RESEND, Tag.ON_BEHALF_OF_COMP_ID,
+    Tag.ON_BEHALF_OF_SUB_ID, Tag.ORIG_SENDING_TIME, Tag.DELIVER_TO_COMP_ID, Tag.DELIVER_TO_SUB_ID,
+    Tag.SENDER_LOCATION_ID, Tag.TARGET_LOCATION_ID, Tag.ON_BEHALF_OF_LOCATION_ID,
+    Tag.DELIVER_TO_LOCATION_ID, Tag.XML_DATA_LEN, Tag.XML_DATA, Tag.MESSAGE_ENCODING,
+    Tag.LAST_MSG_SEQ_NUM_PROCESSED, Tag.NO_HOPS, Tag.HOP_COMP_ID, Tag.HOP_SENDING_TIME,
+    Tag.HOP_REF_ID,
+)  # fmt: skip
+TRAILER = _tags(Tag.CHECK_SUM, Tag.SIGNATURE, Tag.SIGNATURE_LENGTH)
 
 SESSION_LAYOUTS = {
-    MsgType.HEARTBEAT: _layout("", "112"),
-    MsgType.TEST_REQUEST: _layout("112", ""),
-    MsgType.RESEND_REQUEST: _layout("7 16", ""),
-    MsgType.REJECT: _layout("45", "58 354 355 371 372 373"),
-    MsgType.SEQUENCE_RESET: _layout("36", "123"),
-    MsgType.LOGOUT: _layout("", "58 354 355"),
-    MsgType.LOGON: _layout("98 108", "95 96 141 372 383 384 385 464 553 554 789"),
-}
+    MsgType.HEARTBEAT: MessageLayout((), _tags(Tag.TEST_REQ_ID)),
+    MsgType.TEST_REQUEST: MessageLayout((Tag.TEST_REQ_ID,), _tags()),
+    MsgType.RESEND_REQUEST: MessageLayout((Tag.BEGIN_SEQ_NO, Tag.END_SEQ_NO), _tags()),
+    MsgType.REJECT: MessageLayout(
+        (Tag.REF_SEQ_NUM,),
+        _tags(
+            Tag.TEXT, Tag.ENCODED_TEXT_LEN, Tag.ENCODED_TEXT, Tag.REF_TAG_ID, Tag.REF_MSG_TYPE,
+            Tag.SESSION_REJECT_REASON,
+        ),
+    ),
+    MsgType.SEQUENCE_RESET: MessageLayout((Tag.NEW_SEQ_NO,), _tags(Tag.GAP_FILL_FLAG)),
+    MsgType.LOGOUT: MessageLayout((), _tags(Tag.TEXT, Tag.ENCODED_TEXT_LEN, Tag.ENCODED_TEXT)),
+    MsgType.LOGON: MessageLayout(
+        (Tag.ENCRYPT_METHOD, Tag.HEART_BT_INT),
+        _tags(
+            Tag.RAW_DATA_LENGTH, Tag.RAW_DATA, Tag.RESET_SEQ_NUM_FLAG, Tag.REF_MSG_TYPE,
+            Tag.MAX_MESSAGE_SIZE, Tag.NO_MSG_TYPES, Tag.MSG_DIRECTION, Tag.TEST_MESSAGE_INDICATOR,
+            Tag.USERNAME, Tag.PASSWORD, Tag.NEXT_EXPECTED_MSG_SEQ_NUM,
+        ),
+    ),
+}  # fmt: skip
 LAYOUTS = SESSION_LAYOUTS | {
-    MsgType.NEW_ORDER: _layout("11 54 60 40"),
-    MsgType.CANCEL: _layout("41 11 54 60"),
-    MsgType.REPLACE: _layout("41 11 54 60 40"),
-    MsgType.STATUS_REQUEST: _layout("11 54"),
-    MsgType.MASS_CANCEL: _layout("11 530 60"),
-    MsgType.NEW_MULTILEG: _layout("11 54 555 60 40"),
-    MsgType.REPLACE_MULTILEG: _layout("41 11 54 555 60 40"),
+    MsgType.NEW_ORDER: MessageLayout((Tag.CL_ORD_ID, Tag.SIDE, Tag.TRANSACT_TIME, Tag.ORD_TYPE)),
+    MsgType.CANCEL: MessageLayout((Tag.ORIG_CL_ORD_ID, Tag.CL_ORD_ID, Tag.SIDE, Tag.TRANSACT_TIME)),
+    MsgType.REPLACE: MessageLayout(
+        (Tag.ORIG_CL_ORD_ID, Tag.CL_ORD_ID, Tag.SIDE, Tag.TRANSACT_TIME, Tag.ORD_TYPE)
+    ),
+    MsgType.STATUS_REQUEST: MessageLayout((Tag.CL_ORD_ID, Tag.SIDE)),
+    MsgType.MASS_CANCEL: MessageLayout(
+        (Tag.CL_ORD_ID, Tag.MASS_CANCEL_REQUEST_TYPE, Tag.TRANSACT_TIME)
+    ),
+    MsgType.NEW_MULTILEG: MessageLayout(
+        (Tag.CL_ORD_ID, Tag.SIDE, Tag.NO_LEGS, Tag.TRANSACT_TIME, Tag.ORD_TYPE)
+    ),
+    MsgType.REPLACE_MULTILEG: MessageLayout(
+        (Tag.ORIG_CL_ORD_ID, Tag.CL_ORD_ID, Tag.SIDE, Tag.NO_LEGS, Tag.TRANSACT_TIME, Tag.ORD_TYPE)
+    ),
 }
 
 # Repeating groups by the tag of their count: the tag that begins an entry, then the others.
-GROUPS = {
-    count: tuple(members.split())
-    for count, members in {
-        "78": "79 661 736 467 539 948 80",
-        "232": "233 234",
-        "384": "372 385",
-        "386": "336 625",
-        "453": "448 447 452 802",
-        "454": "455 456",
-        "457": "458 459",
-        "539": "524 525 538 804",
-        "555": "600 601 602 603 604 607 608 609 764 610 611 248 249 250 251 252 253 257 599 596"
-        " 597 598 254 612 942 613 614 615 616 617 618 619 620 621 622 623 624 556 740 739 955 956"
-        " 687 690 683 670 564 565 539 654 566 587 588",
-        "604": "605 606",
-        "627": "628 629 630",
-        "670": "671 672 756 673 674 675",
-        "683": "688 689",
-        "711": "311 312 309 305 457 462 463 310 763 313 542 315 241 242 243 244 245 246 256 595"
-        " 592 593 594 247 316 941 317 436 435 308 306 362 363 307 364 365 877 878 318 879 810 882"
-        " 883 884 885 886 887",
-        "756": "757 758 759 806",
-        "802": "523 803",
-        "804": "545 805",
-        "806": "760 807",
-        "864": "865 866 867 868",
-        "887": "888 889",
-        "948": "949 950 951 952",
-        "952": "953 954",
-    }.items()
-}
+GROUPS: dict[str, tuple[str, ...]] = {
+    Tag.NO_ALLOCS: (
+        Tag.ALLOC_ACCOUNT, Tag.ALLOC_ACCT_ID_SOURCE, Tag.ALLOC_SETTL_CURRENCY,
+        Tag.INDIVIDUAL_ALLOC_ID, Tag.NO_NESTED_PARTY_IDS, Tag.NO_NESTED_3PARTY_IDS, Tag.ALLOC_QTY,
+    ),
+    Tag.NO_STIPULATIONS: (Tag.STIPULATION_TYPE, Tag.STIPULATION_VALUE),
+    Tag.NO_MSG_TYPES: (Tag.REF_MSG_TYPE, Tag.MSG_DIRECTION),
+    Tag.NO_TRADING_SESSIONS: (Tag.TRADING_SESSION_ID, Tag.TRADING_SESSION_SUB_ID),
+    Tag.NO_PARTY_IDS: (Tag.PARTY_ID, Tag.PARTY_ID_SOURCE, Tag.PARTY_ROLE, Tag.NO_PARTY_SUB_IDS),
+    Tag.NO_SECURITY_ALT_ID: (Tag.SECURITY_ALT_ID, Tag.SECURITY_ALT_ID_SOURCE),
+    Tag.NO_UNDERLYING_SECURITY_ALT_ID: (
+        Tag.UNDERLYING_SECURITY_ALT_ID, Tag.UNDERLYING_SECURITY_ALT_ID_SOURCE,
+    ),
+    Tag.NO_NESTED_PARTY_IDS: (
+        Tag.NESTED_PARTY_ID, Tag.NESTED_PARTY_ID_SOURCE, Tag.NESTED_PARTY_ROLE,
+        Tag.NO_NESTED_PARTY_SUB_IDS,
+    ),
+    Tag.NO_LEGS: (
+        Tag.LEG_SYMBOL, Tag.LEG_SYMBOL_SFX, Tag.LEG_SECURITY_ID, Tag.LEG_SECURITY_ID_SOURCE,
+        Tag.NO_LEG_SECURITY_ALT_ID, Tag.LEG_PRODUCT, Tag.LEG_CFI_CODE, Tag.LEG_SECURITY_TYPE,
+        Tag.LEG_SECURITY_SUB_TYPE, Tag.LEG_MATURITY_MONTH_YEAR, Tag.LEG_MATURITY_DATE,
+        Tag.LEG_COUPON_PAYMENT_DATE, Tag.LEG_ISSUE_DATE, Tag.LEG_REPO_COLLATERAL_SECURITY_TYPE,
+        Tag.LEG_REPURCHASE_TERM, Tag.LEG_REPURCHASE_RATE, Tag.LEG_FACTOR, Tag.LEG_CREDIT_RATING,
+        Tag.LEG_INSTR_REGISTRY, Tag.LEG_COUNTRY_OF_ISSUE, Tag.LEG_STATE_OR_PROVINCE_OF_ISSUE,
+        Tag.LEG_LOCALE_OF_ISSUE, Tag.LEG_REDEMPTION_DATE, Tag.LEG_STRIKE_PRICE,
+        Tag.LEG_STRIKE_CURRENCY, Tag.LEG_OPT_ATTRIBUTE, Tag.LEG_CONTRACT_MULTIPLIER,
+        Tag.LEG_COUPON_RATE, Tag.LEG_SECURITY_EXCHANGE, Tag.LEG_ISSUER, Tag.ENCODED_LEG_ISSUER_LEN,
+        Tag.ENCODED_LEG_ISSUER, Tag.LEG_SECURITY_DESC, Tag.ENCODED_LEG_SECURITY_DESC_LEN,
+        Tag.ENCODED_LEG_SECURITY_DESC, Tag.LEG_RATIO_QTY, Tag.LEG_SIDE, Tag.LEG_CURRENCY,
+        Tag.LEG_POOL, Tag.LEG_DATED_DATE, Tag.LEG_CONTRACT_SETTL_MONTH,
+        Tag.LEG_INTEREST_ACCRUAL_DATE, Tag.LEG_QTY, Tag.LEG_SWAP_TYPE, Tag.NO_LEG_STIPULATIONS,
+        Tag.NO_LEG_ALLOCS, Tag.LEG_POSITION_EFFECT, Tag.LEG_COVERED_OR_UNCOVERED,
+        Tag.NO_NESTED_PARTY_IDS, Tag.LEG_REF_ID, Tag.LEG_PRICE, Tag.LEG_SETTL_TYPE,
+        Tag.LEG_SETTL_DATE,
+    ),
+    Tag.NO_LEG_SECURITY_ALT_ID: (Tag.LEG_SECURITY_ALT_ID, Tag.LEG_SECURITY_ALT_ID_SOURCE),
+    Tag.NO_HOPS: (Tag.HOP_COMP_ID, Tag.HOP_SENDING_TIME, Tag.HOP_REF_ID),
+    Tag.NO_LEG_ALLOCS: (
+        Tag.LEG_ALLOC_ACCOUNT, Tag.LEG_INDIVIDUAL_ALLOC_ID, Tag.NO_NESTED_2PARTY_IDS,
+        Tag.LEG_ALLOC_QTY, Tag.LEG_ALLOC_ACCT_ID_SOURCE, Tag.LEG_SETTL_CURRENCY,
+    ),
+    Tag.NO_LEG_STIPULATIONS: (Tag.LEG_STIPULATION_TYPE, Tag.LEG_STIPULATION_VALUE),
+    Tag.NO_UNDERLYINGS: (
+        Tag.UNDERLYING_SYMBOL, Tag.UNDERLYING_SYMBOL_SFX, Tag.UNDERLYING_SECURITY_ID,
+        Tag.UNDERLYING_SECURITY_ID_SOURCE, Tag.NO_UNDERLYING_SECURITY_ALT_ID,
+        Tag.UNDERLYING_PRODUCT, Tag.UNDERLYING_CFI_CODE, Tag.UNDERLYING_SECURITY_TYPE,
+        Tag.UNDERLYING_SECURITY_SUB_TYPE, Tag.UNDERLYING_MATURITY_MONTH_YEAR,
+        Tag.UNDERLYING_MATURITY_DATE, Tag.UNDERLYING_PUT_OR_CALL,
+        Tag.UNDERLYING_COUPON_PAYMENT_DATE, Tag.UNDERLYING_ISSUE_DATE,
+        Tag.UNDERLYING_REPO_COLLATERAL_SECURITY_TYPE, Tag.UNDERLYING_REPURCHASE_TERM,
+        Tag.UNDERLYING_REPURCHASE_RATE, Tag.UNDERLYING_FACTOR, Tag.UNDERLYING_CREDIT_RATING,
+        Tag.UNDERLYING_INSTR_REGISTRY, Tag.UNDERLYING_COUNTRY_OF_ISSUE,
+        Tag.UNDERLYING_STATE_OR_PROVINCE_OF_ISSUE, Tag.UNDERLYING_LOCALE_OF_ISSUE,
+        Tag.UNDERLYING_REDEMPTION_DATE, Tag.UNDERLYING_STRIKE_PRICE, Tag.UNDERLYING_STRIKE_CURRENCY,
+        Tag.UNDERLYING_OPT_ATTRIBUTE, Tag.UNDERLYING_CONTRACT_MULTIPLIER,
+        Tag.UNDERLYING_COUPON_RATE, Tag.UNDERLYING_SECURITY_EXCHANGE, Tag.UNDERLYING_ISSUER,
+        Tag.ENCODED_UNDERLYING_ISSUER_LEN, Tag.ENCODED_UNDERLYING_ISSUER,
+        Tag.UNDERLYING_SECURITY_DESC, Tag.ENCODED_UNDERLYING_SECURITY_DESC_LEN,
+        Tag.ENCODED_UNDERLYING_SECURITY_DESC, Tag.UNDERLYING_CP_PROGRAM, Tag.UNDERLYING_CP_REG_TYPE,
+        Tag.UNDERLYING_CURRENCY, Tag.UNDERLYING_QTY, Tag.UNDERLYING_PX, Tag.UNDERLYING_DIRTY_PRICE,
+        Tag.UNDERLYING_END_PRICE, Tag.UNDERLYING_START_VALUE, Tag.UNDERLYING_CURRENT_VALUE,
+        Tag.UNDERLYING_END_VALUE, Tag.NO_UNDERLYING_STIPS,
+    ),
+    Tag.NO_NESTED_2PARTY_IDS: (
+        Tag.NESTED_2PARTY_ID, Tag.NESTED_2PARTY_ID_SOURCE, Tag.NESTED_2PARTY_ROLE,
+        Tag.NO_NESTED_2PARTY_SUB_IDS,
+    ),
+    Tag.NO_PARTY_SUB_IDS: (Tag.PARTY_SUB_ID, Tag.PARTY_SUB_ID_TYPE),
+    Tag.NO_NESTED_PARTY_SUB_IDS: (Tag.NESTED_PARTY_SUB_ID, Tag.NESTED_PARTY_SUB_ID_TYPE),
+    Tag.NO_NESTED_2PARTY_SUB_IDS: (Tag.NESTED_2PARTY_SUB_ID, Tag.NESTED_2PARTY_SUB_ID_TYPE),
+    Tag.NO_EVENTS: (Tag.EVENT_TYPE, Tag.EVENT_DATE, Tag.EVENT_PX, Tag.EVENT_TEXT),
+    Tag.NO_UNDERLYING_STIPS: (Tag.UNDERLYING_STIP_TYPE, Tag.UNDERLYING_STIP_VALUE),
+    Tag.NO_NESTED_3PARTY_IDS: (
+        Tag.NESTED_3PARTY_ID, Tag.NESTED_3PARTY_ID_SOURCE, Tag.NESTED_3PARTY_ROLE,
+        Tag.NO_NESTED_3PARTY_SUB_IDS,
+    ),
+    Tag.NO_NESTED_3PARTY_SUB_IDS: (Tag.NESTED_3PARTY_SUB_ID, Tag.NESTED_3PARTY_SUB_ID_TYPE),
+}  # fmt: skip
 
 # A data field may hold any byte, so the field before it gives its length.
-DATA_AFTER = {"93": "89"} | {
-    str(tag): str(tag + 1) for tag in (90, 95, 212, *range(348, 365, 2), 445, 618, 621)
+DATA_AFTER = {
+    Tag.SIGNATURE_LENGTH: Tag.SIGNATURE,
+    Tag.SECURE_DATA_LEN: Tag.SECURE_DATA,
+    Tag.RAW_DATA_LENGTH: Tag.RAW_DATA,
+    Tag.XML_DATA_LEN: Tag.XML_DATA,
+    Tag.ENCODED_ISSUER_LEN: Tag.ENCODED_ISSUER,
+    Tag.ENCODED_SECURITY_DESC_LEN: Tag.ENCODED_SECURITY_DESC,
+    Tag.ENCODED_LIST_EXEC_INST_LEN: Tag.ENCODED_LIST_EXEC_INST,
+    Tag.ENCODED_TEXT_LEN: Tag.ENCODED_TEXT,
+    Tag.ENCODED_SUBJECT_LEN: Tag.ENCODED_SUBJECT,
+    Tag.ENCODED_HEADLINE_LEN: Tag.ENCODED_HEADLINE,
+    Tag.ENCODED_ALLOC_TEXT_LEN: Tag.ENCODED_ALLOC_TEXT,
+    Tag.ENCODED_UNDERLYING_ISSUER_LEN: Tag.ENCODED_UNDERLYING_ISSUER,
+    Tag.ENCODED_UNDERLYING_SECURITY_DESC_LEN: Tag.ENCODED_UNDERLYING_SECURITY_DESC,
+    Tag.ENCODED_LIST_STATUS_TEXT_LEN: Tag.ENCODED_LIST_STATUS_TEXT,
+    Tag.ENCODED_LEG_ISSUER_LEN: Tag.ENCODED_LEG_ISSUER,
+    Tag.ENCODED_LEG_SECURITY_DESC_LEN: Tag.ENCODED_LEG_SECURITY_DESC,
 }
 
 # OnBehalfOf and DeliverTo, for CompID, SubID and LocationID: an answer swaps them.
-_ROUTES = {"115": "128", "116": "129", "144": "145"}
+_ROUTES = {
+    Tag.ON_BEHALF_OF_COMP_ID: Tag.DELIVER_TO_COMP_ID,
+    Tag.ON_BEHALF_OF_SUB_ID: Tag.DELIVER_TO_SUB_ID,
+    Tag.ON_BEHALF_OF_LOCATION_ID: Tag.DELIVER_TO_LOCATION_ID,
+}
 REVERSE_ROUTES = _ROUTES | {back: forth for forth, back in _ROUTES.items()}
 
 _DATE = r"[0-9]{4}(?:0[1-9]|1[0-2])(?:0[1-9]|[12][0-9]|3[01])"
 _TIME = r"(?:[01][0-9]|2[0-3]):[0-5][0-9]:(?:[0-5][0-9]|60)(?:\.[0-9]{1,12})?"
 _COUNT = "[0-9]{1,18}"
+_DECIMAL = r"-?(?:[0-9]{1,40}(?:\.[0-9]{0,40})?|\.[0-9]{1,40})"
 is_count = re.compile(_COUNT).fullmatch
 
 # As regular expressions, none with a group that captures.
 FORMATS = {
-    tag: pattern
-    for tags, pattern in {
-        "7 16 34 36 45 108 369 383 789": _COUNT,
-        "38 44 99 110 111 152 623": r"-?(?:[0-9]{1,40}(?:\.[0-9]{0,40})?|\.[0-9]{1,40})",
-        "52 60 122 126 168": f"{_DATE}-{_TIME}",
-        "432": _DATE,
-        "43 97 114 123 141 464": "[YN]",
-    }.items()
-    for tag in tags.split()
-}
+    **dict.fromkeys((
+        Tag.BEGIN_SEQ_NO, Tag.END_SEQ_NO, Tag.MSG_SEQ_NUM, Tag.NEW_SEQ_NO, Tag.REF_SEQ_NUM,
+        Tag.HEART_BT_INT, Tag.LAST_MSG_SEQ_NUM_PROCESSED, Tag.MAX_MESSAGE_SIZE,
+        Tag.NEXT_EXPECTED_MSG_SEQ_NUM,
+    ), _COUNT),
+    **dict.fromkeys((
+        Tag.ORDER_QTY, Tag.PRICE, Tag.STOP_PX, Tag.MIN_QTY, Tag.MAX_FLOOR, Tag.CASH_ORDER_QTY,
+        Tag.LEG_RATIO_QTY,
+    ), _DECIMAL),
+    **dict.fromkeys((
+        Tag.SENDING_TIME, Tag.TRANSACT_TIME, Tag.ORIG_SENDING_TIME, Tag.EXPIRE_TIME,
+        Tag.EFFECTIVE_TIME,
+    ), f"{_DATE}-{_TIME}"),
+    Tag.EXPIRE_DATE: _DATE,
+    **dict.fromkeys((
+        Tag.POSS_DUP_FLAG, Tag.POSS_RESEND, Tag.LOCATE_REQD, Tag.GAP_FILL_FLAG,
+        Tag.RESET_SEQ_NUM_FLAG, Tag.TEST_MESSAGE_INDICATOR,
+    ), "[YN]"),
+}  # fmt: skip
 
 CHOICES = {
-    "21": frozenset("123"),
+    Tag.HANDL_INST: frozenset("123"),
     Tag.ORD_TYPE: frozenset("12346789DEGIJKLMP"),
     Tag.SIDE: frozenset("123456789ABCDEFG"),
     Tag.TIME_IN_FORCE: frozenset("01234567"),
     Tag.ENCRYPT_METHOD: frozenset("0123456"),
     Tag.MASS_CANCEL_REQUEST_TYPE: frozenset("1234567"),
     Tag.SELF_MATCH_PREVENTION: frozenset("123"),
-    "167": _words(
+    Tag.SECURITY_TYPE: _words(
         "ABS AMENDED AN BA BN BOX BRADY BRIDGE BUYSELL CB CD CL CMBS CMO COFO COFP CORP CP CPP CS"
         " DEFLTED DINP DN DUAL EUCD EUCORP EUCP EUSOV EUSUPRA FAC FADN FOR FORWARD FUT GO IET LOFC"
         " LQN MATURED MBS MF MIO MLEG MPO MPP MPT MT MTN NONE ONITE OPT PEF PFAND PN PS PZFJ RAN"

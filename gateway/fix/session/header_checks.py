@@ -2,8 +2,9 @@
 
 from twinbook.engine.model.times import SECOND
 from twinbook.gateway.fix.session.codec import Message, Run, nanoseconds_of
-from twinbook.gateway.fix.session.dictionary import BEGIN_STRING, MsgType, SessionRejectReason, Tag
+from twinbook.gateway.fix.session.dictionary import BEGIN_STRING, MsgType, SessionRejectReason
 from twinbook.gateway.fix.session.state import Clock, Session
+from twinbook.gateway.fix.session.tags import Tag
 from twinbook.gateway.fix.session.validation import Fault, find_fault
 
 MAX_HEARTBEAT_S = 3600

@@ -3,8 +3,9 @@
 import re
 from enum import IntEnum
 
-from twinbook.gateway.fix.session.codec import Message
-from twinbook.gateway.fix.session.dictionary import REVERSE_ROUTES, Tag
+from twinbook.gateway.fix.session.codec import Message, field
+from twinbook.gateway.fix.session.dictionary import REVERSE_ROUTES
+from twinbook.gateway.fix.session.tags import Tag
 from twinbook.gateway.fix.session.validation import Fault
 
 _is_number = re.compile(r"-?[0-9]{1,9}").fullmatch
@@ -27,22 +28,23 @@ class BusinessRejectReason(IntEnum):
 
 def session_reject(message: Message, fault: Fault) -> str:
     """Return the fields of a Reject."""
-    tag = f"371={fault.tag}\x01" if fault.tag and _is_number(fault.tag) else ""
-    kind = f"372={message.type}\x01" if message.type else ""
-    return f"{_answering(message)}58={fault}\x01{tag}{kind}373={fault.problem:d}\x01"
+    tag = field(Tag.REF_TAG_ID, fault.tag) if fault.tag and _is_number(fault.tag) else ""
+    kind = field(Tag.REF_MSG_TYPE, message.type) if message.type else ""
+    reason = field(Tag.SESSION_REJECT_REASON, fault.problem.value)
+    return _answering(message) + field(Tag.TEXT, fault) + tag + kind + reason
 
 
 def business_reject(message: Message, problem: BusinessRejectReason, text: str) -> str:
     """Return the fields of a BusinessMessageReject."""
     name = message.fields.get(Tag.CL_ORD_ID)
-    subject = f"379={name}\x01" if name else ""
-    return f"{_answering(message)}58={text}\x01372={message.type}\x01{subject}380={problem:d}\x01"
+    subject = field(Tag.BUSINESS_REJECT_REF_ID, name) if name else ""
+    kind = field(Tag.REF_MSG_TYPE, message.type)
+    code = field(Tag.BUSINESS_REJECT_REASON, problem.value)
+    return _answering(message) + field(Tag.TEXT, text) + kind + subject + code
 
 
 def _answering(message: Message) -> str:
     """Route an answer back the way the message came, and refer to its number."""
     fields = message.fields
-    routes = (
-        f"{back}={fields[tag]}\x01" for tag, back in REVERSE_ROUTES.items() if fields.get(tag)
-    )
-    return f"{''.join(routes)}45={int(fields[Tag.MSG_SEQ_NUM])}\x01"
+    routes = (field(back, fields[tag]) for tag, back in REVERSE_ROUTES.items() if fields.get(tag))
+    return "".join(routes) + field(Tag.REF_SEQ_NUM, int(fields[Tag.MSG_SEQ_NUM]))

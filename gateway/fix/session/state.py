@@ -8,11 +8,17 @@ from collections.abc import Iterator
 from typing import Protocol
 
 from twinbook.engine.model.times import DAY
-from twinbook.gateway.fix.session.codec import SOH, seal, timestamp, unseal
+from twinbook.gateway.fix.session.codec import SOH, field, prefix, seal, then, timestamp, unseal
 from twinbook.gateway.fix.session.dictionary import SESSION_LAYOUTS, MsgType
+from twinbook.gateway.fix.session.tags import Tag
 
 RUN_MESSAGES = 256
 NEVER_RESENT = frozenset(SESSION_LAYOUTS) - {MsgType.REJECT}
+
+_MSG_TYPE, _THEN_MSG_SEQ_NUM = prefix(Tag.MSG_TYPE), then(Tag.MSG_SEQ_NUM)
+_MSG_SEQ_NUM, _SENDING_TIME = prefix(Tag.MSG_SEQ_NUM), prefix(Tag.SENDING_TIME)
+_THEN_POSS_DUP = then(Tag.POSS_DUP_FLAG) + "Y"
+_ORIG_SENDING_TIME = prefix(Tag.ORIG_SENDING_TIME)
 
 Unnumbered = tuple[str, str]  # a message's type, and its fields after the standard header
 
@@ -70,6 +76,8 @@ class Session:
         self.output: list[bytes] | None = None  # of the connection that is logged on
         self.is_flowing = False  # nothing waits, and the connection has room
         self.sent_at = 0.0
+        self._before_time = then(Tag.SENDER_COMP_ID) + ours + then(Tag.SENDING_TIME)
+        self._after_time = SOH + field(Tag.TARGET_COMP_ID, theirs)
         self._archive = archive
         self._clock = clock
         self._changed = changed
@@ -94,8 +102,8 @@ class Session:
         assert self.output is not None
         clock = self._clock
         message = seal(
-            f"35={message_type}\x0134={self.next_out}\x0149={self.ours}\x01"
-            f"52={clock.stamp}\x0156={self.theirs}\x01{fields}"
+            f"{_MSG_TYPE}{message_type}{_THEN_MSG_SEQ_NUM}{self.next_out}"
+            f"{self._before_time}{clock.stamp}{self._after_time}{fields}"
         )
         self.next_out += 1
         self.sent_at = clock.now
@@ -122,11 +130,11 @@ class Session:
             copies = []
             for message in unseal(run[1]):
                 kind, number, _, sent, _, fields = message.split(SOH, 5)
-                seq = int(number.removeprefix("34="))
+                seq = int(number.removeprefix(_MSG_SEQ_NUM))
                 if position <= seq <= last:
                     if unfilled < seq:
                         copies.append(self._gap_fill(unfilled, seq))
-                    copies.append(self._copy(kind, seq, sent.removeprefix("52="), fields))
+                    copies.append(self._copy(kind, seq, sent.removeprefix(_SENDING_TIME), fields))
                     unfilled = seq + 1
             position = run[0] + 1
             yield b"".join(copies)
@@ -150,11 +158,11 @@ class Session:
             self._waiting = []
 
     def _gap_fill(self, seq: int, following: int) -> bytes:
-        fields = f"36={following}\x01123=Y\x01"
-        return self._copy(f"35={MsgType.SEQUENCE_RESET}", seq, self._clock.stamp, fields)
+        fields = field(Tag.NEW_SEQ_NO, following) + field(Tag.GAP_FILL_FLAG, "Y")
+        return self._copy(_MSG_TYPE + MsgType.SEQUENCE_RESET, seq, self._clock.stamp, fields)
 
     def _copy(self, kind: str, seq: int, first_sent: str, fields: str) -> bytes:
         return seal(
-            f"{kind}\x0134={seq}\x0143=Y\x0149={self.ours}\x0152={self._clock.stamp}\x01"
-            f"56={self.theirs}\x01122={first_sent}\x01{fields}"
+            f"{kind}{_THEN_MSG_SEQ_NUM}{seq}{_THEN_POSS_DUP}{self._before_time}{self._clock.stamp}"
+            f"{self._after_time}{_ORIG_SENDING_TIME}{first_sent}\x01{fields}"
         )

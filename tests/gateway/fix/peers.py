@@ -9,10 +9,11 @@ from datetime import UTC, datetime
 from tests.gateway.gateways import GatewayVenue
 from twinbook.gateway.fix.session.codec import Message
 from twinbook.gateway.fix.session.connection import Connection
-from twinbook.gateway.fix.session.dictionary import HEADER, Tag
+from twinbook.gateway.fix.session.dictionary import HEADER
 from twinbook.gateway.fix.session.header_checks import LogonRejected
 from twinbook.gateway.fix.session.rejects import BusinessRejectReason, business_reject
 from twinbook.gateway.fix.session.state import Clock
+from twinbook.gateway.fix.session.tags import Tag
 from twinbook.gateway.fix.session_table import SessionTable
 from twinbook.gateway.fix.store import Store
 from twinbook.replication.access.keys import KeyRole

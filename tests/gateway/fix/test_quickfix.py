@@ -17,6 +17,7 @@ from tests.gateway.fix.peers import FixVenue, Received, stamp
 from tests.gateway.gateways import GATEWAY
 from twinbook.engine.model.catalog import Instrument
 from twinbook.gateway.fix.session import dictionary
+from twinbook.gateway.fix.session.tags import Tag
 from twinbook.ops.host import processes
 
 SETTINGS = """\
@@ -215,11 +216,18 @@ def test_it_accepts_every_kind_of_message(stage):
     assert trader.said(b"admin")[-1][35] == "5"
 
 
+def test_each_tag_has_the_name_that_its_dictionary_gives(xml):
+    fields = ElementTree.parse(xml).getroot().find("fields")
+    theirs = {field.get("name").upper(): field.get("number") for field in fields}
+    ours = {name.replace("_", ""): tag for name, tag in vars(Tag).items() if name.isupper()}
+    assert {tag for _, tag in ours.items() - theirs.items()} == {Tag.SELF_MATCH_PREVENTION}
+
+
 def test_the_tables_agree_with_its_dictionary(xml):
     root = ElementTree.parse(xml).getroot()
     fields = {field.get("number"): field for field in root.find("fields")}
     tags = {field.get("name"): tag for tag, field in fields.items()}
-    borrowed = {dictionary.Tag.SELF_MATCH_PREVENTION}
+    borrowed = {Tag.SELF_MATCH_PREVENTION}
     assert dictionary.TAGS - borrowed == fields.keys()
     assert {each.get("enum") for each in fields["35"]} == dictionary.MESSAGE_TYPES
     data = {tag for tag, field in fields.items() if field.get("type") == "DATA"}
