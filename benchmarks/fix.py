@@ -1,4 +1,4 @@
-"""Times FIX orders through one gateway in front of a real pair, all on this host.
+"""A benchmark of FIX orders through one gateway in front of a real pair, all on this host.
 
     python benchmarks/fix.py                  # as fast as answers come
     python benchmarks/fix.py --rate 20000     # paced, with the time to each acknowledgement
@@ -19,7 +19,7 @@ import numpy as np
 import psutil
 
 from twinbook.engine.records import EventKind
-from twinbook.gateway.fix.session.codec import seal, timestamp
+from twinbook.gateway.fix.session.codec import frame_message, timestamp
 from twinbook.ops.harness.scratch_venue import ScratchVenue
 from twinbook.ops.settings.key_files import add_key
 from twinbook.replication.transport.address import Address
@@ -29,11 +29,11 @@ ACKNOWLEDGED, FILLED = b"\x01150=0\x01", b"\x01150=F\x01"
 PACE_S = 0.002
 POLL_S = 0.01
 # Orders are encoded beforehand, so a run must end while their SendingTime is good.
-PATIENCE_S = 100
+TIMEOUT_S = 100
 
 
 class Trader(asyncio.Protocol):
-    """Counts reports without parsing them, to leave the processors to the venue."""
+    """A FIX client that counts reports unparsed, to leave the processors to the venue."""
 
     def __init__(self, account: str) -> None:
         self.account = account
@@ -48,7 +48,7 @@ class Trader(asyncio.Protocol):
         """Return a message; a bar in `fields` stands for the separator."""
         now = timestamp(time.time_ns() // 10**6 * 10**6)
         head = f"35={kind}|34={seq}|49={self.account}|52={now}|56=TWINBOOK|"
-        return seal((head + fields.format(now=now)).replace("|", "\x01"))
+        return frame_message((head + fields.format(now=now)).replace("|", "\x01"))
 
     def prepare(self, count: int, crossing: float, chance: random.Random) -> None:
         """Encode orders, of which a share is priced to take."""
@@ -137,7 +137,7 @@ async def measure(scratch: ScratchVenue, names: list[str], options: argparse.Nam
     if rate:
         waits = np.concatenate([each.waits(start, rate) for each in traders]) * 1000
         print(
-            "to the acknowledgement: median {:.1f} ms, 99% {:.1f} ms, most {:.1f} ms".format(
+            "to the acknowledgement: median {:.1f} ms, 99% {:.1f} ms, max {:.1f} ms".format(
                 *np.percentile(waits, [50, 99, 100])
             )
         )
@@ -168,7 +168,7 @@ def main() -> None:
     parser.add_argument("--window", type=int, default=4000, help="unanswered, without a rate")
     parser.add_argument("--alone", action="store_true", help="with no HTTP and no feeds")
     options = parser.parse_args()
-    names = [f"desk{number}" for number in range(options.sessions)]
+    names = [f"firm{number}" for number in range(options.sessions)]
     with (
         tempfile.TemporaryDirectory(prefix="twinbook-") as folder,
         ScratchVenue(Path(folder)) as scratch,
@@ -183,7 +183,7 @@ def main() -> None:
         scratch.start("a", "b", GATEWAY)
         scratch.wait_until_paired()
         scratch.wait(lambda: "FIX is listening" in scratch.log(GATEWAY), "the gateway")
-        asyncio.run(asyncio.wait_for(measure(scratch, names, options), PATIENCE_S))
+        asyncio.run(asyncio.wait_for(measure(scratch, names, options), TIMEOUT_S))
 
 
 if __name__ == "__main__":

@@ -1,11 +1,11 @@
-"""The acceptor at work: sockets on one side, the venue on the other, and one commit between.
+"""The FIX acceptor's main loop, which joins clients' sockets, the store and the venue.
 
 Everything happens in turns. A turn takes all the messages and events that have arrived, works on
 them, commits what changed, and only then sends commands and reports. So whenever the process dies:
 
 - a message's number, its ClOrdID and its numbered command are all stored or none is, and the venue
   runs a number once however often it is sent;
-- the place in the events and the reports made from them are both stored or neither is;
+- the position in the events and the reports made from them are both stored or neither is;
 - no one has seen anything that the store does not hold.
 
 Whatever arrives during a commit makes up the next turn, so the busier it is, the larger the groups.
@@ -48,12 +48,14 @@ from twinbook.replication.transport.connection_table import ConnectionTable
 log = logging.getLogger("twinbook.fix")
 
 BACKLOG = 4096
-TICK_S = 0.1
+TIMER_INTERVAL_S = 0.1
 UPKEEP_S = 0.5
 
 
 @dataclass
 class FixService:
+    """The FIX service of a gateway: its settings, and the coroutine that runs the acceptor."""
+
     address: Address
     tls: ssl.SSLContext | None
     keys: Keys
@@ -90,16 +92,16 @@ class FixApplication:
         if key is None:
             raise LogonRejected("the Password is not a key of the account in SenderCompID")
         self.key, self._trades_for = key, account if key.role is KeyRole.TRADE else ""
-        return acceptor.roster.open(account, key.role)
+        return acceptor.sessions.open(account, key.role)
 
     def is_ready(self) -> bool:
         """Tell whether the venue has been reached, and is not too far behind."""
-        return self._acceptor.floor.is_ready
+        return self._acceptor.router.is_ready
 
     def receive(self, session: Session, message: Message) -> None:
         """Pass on a trader's message."""
         if self._trades_for:
-            self._acceptor.entry.receive(session, self._trades_for, message)
+            self._acceptor.request_handler.receive(session, self._trades_for, message)
         else:
             text = "A drop-copy session only listens"
             reject = business_reject(message, BusinessRejectReason.NOT_AUTHORIZED, text)
@@ -108,53 +110,55 @@ class FixApplication:
     def receive_run(self, session: Session, run: Run) -> int:
         """Pass on a trader's run."""
         owner = self._trades_for
-        return self._acceptor.express.receive(session, owner, run) if owner else 0
+        return self._acceptor.fast_path.receive(session, owner, run) if owner else 0
 
 
 class Acceptor:
+    """The running acceptor, which owns the listener, the connections and the venue links."""
+
     def __init__(self, service: FixService, store: Store, clock: Clock) -> None:
         clock.set(time.monotonic(), time.time_ns())
         self.keys = service.keys
-        self.roster = SessionTable(store, clock)
-        self.floor = OrderRouter(store, clock, service.partitions)
-        self.entry = RequestHandler(self.floor, service.limits, clock)
-        self.express = FastPath(self.floor, service.limits, clock)
+        self.sessions = SessionTable(store, clock)
+        self.router = OrderRouter(store, clock, service.partitions)
+        self.request_handler = RequestHandler(self.router, service.limits, clock)
+        self.fast_path = FastPath(self.router, service.limits, clock)
         self._service = service
         self._store = store
         self._clock = clock
-        self._logins: dict[FixTransport, FixApplication] = {}
+        self._applications: dict[FixTransport, FixApplication] = {}
         self._connections = ConnectionTable[FixTransport](service.max_connections)
-        self._port_of: dict[Session, FixTransport] = {}
-        self._stirred: dict[FixTransport, None] = {}
+        self._transport_of: dict[Session, FixTransport] = {}
+        self._scheduled: dict[FixTransport, None] = {}
         self._held: dict[FixTransport, None] = {}  # waiting for `is_ready`
         self._unflushed: set[FixTransport] = set()
         self._wake = asyncio.Event()
         self._is_mid_turn = False
-        self._is_tick_due = False
+        self._is_timer_due = False
         self._upkeep_at = 0.0
         self._commit: Future[None] | None = None
-        self._uplinks = [
+        self._links = [
             VenueLink(
-                each, blotter, Executions(blotter, store, self.roster, self.keys), self._wake.set
+                each, cache, Executions(cache, store, self.sessions, self.keys), self._wake.set
             )
-            for each, blotter in zip(service.partitions, self.floor.blotters, strict=True)
+            for each, cache in zip(service.partitions, self.router.caches, strict=True)
         ]
 
     async def run(self) -> None:
         """Listen, and take turns. When cancelled, tell the clients."""
         with closing(await self._listen()), ThreadPoolExecutor(1, "fix-commit") as committer:
             try:
-                uplinks = (each.run() for each in self._uplinks)
-                await run_together(self._take_turns(committer), self._keep_time(), *uplinks)
+                links = (each.run() for each in self._links)
+                await run_together(self._take_turns(committer), self._run_timer(), *links)
             except asyncio.CancelledError:
-                self._say_goodbye()
+                self._log_out_all()
                 raise
 
     async def _listen(self) -> asyncio.Server:
         address, tls = self._service.address, self._service.tls
         try:
             server = await asyncio.get_running_loop().create_server(
-                lambda: FixTransport(self._clock, tls, self._welcome, self._stir),
+                lambda: FixTransport(self._clock, tls, self._on_accept, self._schedule),
                 *address,
                 backlog=BACKLOG,
             )
@@ -163,30 +167,30 @@ class Acceptor:
         log.info("FIX is listening at %s", address)
         return server
 
-    def _welcome(self, port: FixTransport, peer: str) -> Connection | None:
-        """When full, the oldest connection that has not logged on makes way."""
-        displaced = self._connections.add(port)
-        if displaced is port:
+    def _on_accept(self, transport: FixTransport, peer: str) -> Connection | None:
+        """Admit a connection. When full, drop the oldest that has not logged on, or this one."""
+        displaced = self._connections.add(transport)
+        if displaced is transport:
             return None
         if displaced:
             displaced.abort("there are too many connections")
             self._forget(displaced)
-        login = self._logins[port] = FixApplication(self)
-        return Connection(login, self._clock, peer)
+        application = self._applications[transport] = FixApplication(self)
+        return Connection(application, self._clock, peer)
 
-    def _forget(self, port: FixTransport) -> None:
-        self._logins.pop(port, None)
-        self._connections.discard(port)
-        self._held.pop(port, None)
+    def _forget(self, transport: FixTransport) -> None:
+        self._applications.pop(transport, None)
+        self._connections.discard(transport)
+        self._held.pop(transport, None)
 
-    def _stir(self, port: FixTransport) -> None:
-        self._stirred[port] = None
+    def _schedule(self, transport: FixTransport) -> None:
+        self._scheduled[transport] = None
         self._wake.set()
 
-    async def _keep_time(self) -> None:
+    async def _run_timer(self) -> None:
         while True:
-            await asyncio.sleep(TICK_S)
-            self._is_tick_due = True
+            await asyncio.sleep(TIMER_INTERVAL_S)
+            self._is_timer_due = True
             self._wake.set()
 
     async def _take_turns(self, committer: ThreadPoolExecutor) -> None:
@@ -202,8 +206,8 @@ class Acceptor:
                 await asyncio.shield(asyncio.wrap_future(self._commit))
             else:
                 await asyncio.sleep(0)
-            for uplink in self._uplinks:
-                uplink.send()
+            for link in self._links:
+                link.send()
             self._flush()
 
     def _work(self) -> None:
@@ -212,65 +216,67 @@ class Acceptor:
         is_upkeep_due = self._clock.now >= self._upkeep_at
         if is_upkeep_due:
             self._log_out_revoked()
-        for uplink in self._uplinks:
-            uplink.take_news()
-        self.floor.review()
-        self._stir_those_due()
-        stirred, self._stirred = self._stirred, {}
-        for port in stirred:
-            self._step(port)
-        for session in self.roster.save():
+        for link in self._links:
+            link.take_events()
+        self.router.review()
+        self._schedule_due()
+        scheduled, self._scheduled = self._scheduled, {}
+        for transport in scheduled:
+            self._step(transport)
+        for session in self.sessions.save():
             if session.output:
-                self._unflushed.add(self._port_of[session])
-        self.floor.save(is_thorough=is_upkeep_due)
+                self._unflushed.add(self._transport_of[session])
+        self.router.save(with_upkeep=is_upkeep_due)
         if is_upkeep_due:
             self._upkeep_at = self._clock.now + UPKEEP_S
             self._store.purge()
 
-    def _stir_those_due(self) -> None:
-        if self._held and self.floor.is_ready:
-            # They take it in turns to go first, since the first may use up the room.
+    def _schedule_due(self) -> None:
+        if self._held and self.router.is_ready:
+            # They take it in turns to go first, since the first may use up the capacity.
             first, *others = self._held
-            self._stirred = dict.fromkeys([*others, first]) | self._stirred
+            self._scheduled = dict.fromkeys([*others, first]) | self._scheduled
             self._held = {}
-        if self._is_tick_due:
-            now, self._is_tick_due = self._clock.now, False
-            self._stirred |= {port: None for port in self._logins if port.due_at <= now}
+        if self._is_timer_due:
+            now, self._is_timer_due = self._clock.now, False
+            self._scheduled |= {
+                transport: None for transport in self._applications if transport.due_at <= now
+            }
 
     def _log_out_revoked(self) -> None:
-        for port, login in self._logins.items():
-            if login.key and not self.keys.is_current(login.key):
-                login.key = None
-                port.connection.break_off("The key has been revoked")
-                self._stirred[port] = None
+        for transport, application in self._applications.items():
+            if application.key and not self.keys.is_current(application.key):
+                application.key = None
+                transport.connection.terminate("The key has been revoked")
+                self._scheduled[transport] = None
 
-    def _step(self, port: FixTransport) -> None:
-        connection = port.connection
-        if port.step():
-            self._stir(port)
+    def _step(self, transport: FixTransport) -> None:
+        connection = transport.connection
+        if transport.step():
+            self._schedule(transport)
         if connection.is_held_up:
-            self._held[port] = None
+            self._held[transport] = None
         if connection.session:
-            self._port_of[connection.session] = port
-            self._connections.authenticate(port)
-        if port.is_lost:
-            self._forget(port)
-        self._unflushed.add(port)
+            self._transport_of[connection.session] = transport
+            self._connections.authenticate(transport)
+        if transport.is_lost:
+            self._forget(transport)
+        self._unflushed.add(transport)
 
     def _flush(self) -> None:
-        for port in self._unflushed:
-            port.flush()
+        for transport in self._unflushed:
+            transport.flush()
         self._unflushed.clear()
 
-    def _say_goodbye(self) -> None:
-        """Commands that are saved and not yet sent go after the next start."""
+    def _log_out_all(self) -> None:
+        """End every session. Commands that are saved and not yet sent go after the next start."""
         if self._commit:
             self._commit.result()
         if self._is_mid_turn:
             return  # it failed, and half a turn must never be committed
-        for port in self._logins:
-            port.connection.break_off("The gateway is stopping")
-            self._unflushed.add(port)
-        self.roster.save()
+        for transport in self._applications:
+            transport.connection.terminate("The gateway is stopping")
+            self._unflushed.add(transport)
+        self.sessions.save()
         self._store.commit()
         self._flush()

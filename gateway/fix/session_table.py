@@ -9,7 +9,10 @@ COMP_ID = "TWINBOOK"
 
 
 class SessionTable:
-    """A session begins with its first logon, and from then on is owed every report."""
+    """A gateway's FIX sessions, by account and role.
+
+    A session begins with its first logon, and from then on is owed every report.
+    """
 
     def __init__(self, store: Store, clock: Clock, comp_id: str = COMP_ID) -> None:
         self._store = store
@@ -48,7 +51,7 @@ class SessionTable:
         changed = list(self._changed)
         self._changed.clear()
         for each in changed:
-            each.archive_messages()
+            each.store_messages()
             self._store.keep_session(
                 (each.number, *self._owners[each], each.next_in, each.next_out)
             )

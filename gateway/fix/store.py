@@ -1,4 +1,4 @@
-"""All that the acceptor must remember, in one SQLite file, changed in one transaction a turn."""
+"""The acceptor's durable state, in one SQLite file that changes in one transaction a turn."""
 
 import json
 import secrets
@@ -52,13 +52,13 @@ CREATE TABLE names (
 CREATE INDEX names_by_day ON names (day);
 """
 VENUE_QUERY = "SELECT venue FROM gateway"
-_ONE_NAME = "session = ? AND length = ? AND name = ?"
+_ONE_CL_ORD_ID = "session = ? AND length = ? AND name = ?"
 
 Row = tuple[Any, ...]
 
 
 class PartitionProgress(NamedTuple):
-    """Where the acceptor stands with one partition."""
+    """The acceptor's position in one partition's events, and in its requests to that partition."""
 
     seq: int  # events through this command have been made into reports
     hash: bytes  # of the history there
@@ -77,11 +77,11 @@ class Batch(NamedTuple):
 
 
 class MassCancelProgress(NamedTuple):
-    """How far a mass cancel has got, which has a part for each partition."""
+    """The progress of a mass cancel, which has a part for each partition."""
 
     parts: int  # not yet answered
     orders: int
-    trouble: str
+    error: str
 
 
 @contextmanager
@@ -94,7 +94,10 @@ def store_errors(folder: Path) -> Iterator[None]:
 
 
 class Store:
-    """Reads see earlier writes, and nothing lasts until `commit`. One thread at a time uses it."""
+    """The SQLite database of sessions, messages, requests, orders and ClOrdIDs.
+
+    Reads see earlier writes, and nothing lasts until `commit`. One thread at a time may use it.
+    """
 
     def __init__(self, folder: Path, venue: bytes, clock: Clock) -> None:
         make_folder(folder)
@@ -121,7 +124,7 @@ class Store:
         self._database.close()
 
     def partition(self, identity: bytes) -> tuple[int, str, PartitionProgress]:
-        """Return a partition's number here, its sender and its place, adding it if it is new."""
+        """Return a partition's number here, its sender and its progress, adding it if new."""
         sender = f"fix-{secrets.token_hex(8)}"  # so that no store inherits another's numbering
         self._run(
             "INSERT OR IGNORE INTO partitions SELECT count(*), ?, ?, 0, x'', 0, 0, 0"
@@ -129,15 +132,15 @@ class Store:
             (identity, sender),
         )
         query = self._run("SELECT * FROM partitions WHERE id = ?", (identity,))
-        number, _, sender, *place = query.fetchone()
-        return number, sender, PartitionProgress(*place)
+        number, _, sender, *progress = query.fetchone()
+        return number, sender, PartitionProgress(*progress)
 
-    def keep_place(self, partition: int, place: PartitionProgress) -> None:
+    def keep_progress(self, partition: int, progress: PartitionProgress) -> None:
         """Note how far events have been read, and requests answered, sent and numbered."""
         self._run(
             "UPDATE partitions SET (seq, hash, answered, offered, last_request) = (?, ?, ?, ?, ?)"
             " WHERE number = ?",
-            (*place, partition),
+            (*progress, partition),
         )
 
     def catalog(self, partition: int) -> Catalog:
@@ -171,7 +174,7 @@ class Store:
         self._run("REPLACE INTO sessions VALUES (?, ?, ?, ?, ?)", row)
 
     def keep_sent(self, session: int, last_seq: int, messages: bytes) -> None:
-        """See `Archive`, as for the next four."""
+        """Add a run of sent messages. This and the next four implement `MessageStore`."""
         row = (session, last_seq, self._clock.day, messages)
         self._run("INSERT INTO sent VALUES (?, ?, ?, ?)", row)
 
@@ -219,17 +222,17 @@ class Store:
         first, _ = _keys_of(partition)
         self._run("DELETE FROM batches WHERE last_key BETWEEN ? AND ?", (first, first + answered))
 
-    def keep_tally(self, key: int, tally: MassCancelProgress) -> None:
+    def keep_mass_cancel(self, key: int, progress: MassCancelProgress) -> None:
         """Note a mass cancel that is under way."""
-        self._run("INSERT INTO tallies VALUES (?, ?, ?, ?)", (key, *tally))
+        self._run("INSERT INTO tallies VALUES (?, ?, ?, ?)", (key, *progress))
 
-    def take_tally(self, key: int) -> MassCancelProgress:
-        """Undo `keep_tally`."""
-        tally = MassCancelProgress(
+    def take_mass_cancel(self, key: int) -> MassCancelProgress:
+        """Undo `keep_mass_cancel`."""
+        progress = MassCancelProgress(
             *self._run("SELECT * FROM tallies WHERE key = ?", (key,)).fetchone()[1:]
         )
         self._run("DELETE FROM tallies WHERE key = ?", (key,))
-        return tally
+        return progress
 
     def live_orders(self, partition: int) -> Iterable[Row]:
         """Return the rows of a partition's orders that have not ended."""
@@ -246,14 +249,14 @@ class Store:
         """Add or replace orders."""
         self._replace("orders", rows)
 
-    def name(self, session: int, length: int, name: str) -> tuple[int, int] | None:
+    def cl_ord_id_use(self, session: int, length: int, cl_ord_id: str) -> tuple[int, int] | None:
         """Return the key of a ClOrdID's order, and the day on which it was used."""
         row: tuple[int, int] | None = self._run(
-            f"SELECT key, day FROM names WHERE {_ONE_NAME}", (session, length, name)
+            f"SELECT key, day FROM names WHERE {_ONE_CL_ORD_ID}", (session, length, cl_ord_id)
         ).fetchone()
         return row
 
-    def highest_name(self, session: int) -> tuple[int, str]:
+    def highest_cl_ord_id(self, session: int) -> tuple[int, str]:
         """Return the last of a session's ClOrdIDs, by length and then by text, with its length."""
         row: tuple[int, str] | None = self._run(
             "SELECT length, name FROM names WHERE session = ?"
@@ -262,8 +265,8 @@ class Store:
         ).fetchone()
         return row or (0, "")
 
-    def keep_names(self, rows: list[Row]) -> None:
-        """Add or replace ClOrdIDs: the session, length, name, order's key and day of each."""
+    def keep_cl_ord_ids(self, rows: list[Row]) -> None:
+        """Add or replace ClOrdIDs: the session, length, text, order's key and day of each."""
         self._replace("names", rows)
 
     def purge(self) -> None:
@@ -282,7 +285,7 @@ class Store:
             " (SELECT key FROM orders WHERE last_day > 0 AND last_day < ? LIMIT ?)",
             (first_day, PURGE_ROWS),
         )
-        names = self._run(
+        uses = self._run(
             "SELECT session, length, names.name, names.key, orders.key IS NOT NULL"
             " OR names.key > (partitions.number << ?3) + answered"
             " FROM names LEFT JOIN orders"
@@ -291,9 +294,9 @@ class Store:
             " WHERE day < ?1 LIMIT ?2",
             (first_day, PURGE_ROWS, REQUEST_BITS),
         ).fetchall()
-        self.keep_names([(*row, first_day) for *row, stays in names if stays])
-        dropped = (row[:3] for *row, stays in names if not stays)
-        self._database.executemany(f"DELETE FROM names WHERE {_ONE_NAME}", dropped)
+        self.keep_cl_ord_ids([(*row, first_day) for *row, stays in uses if stays])
+        dropped = (row[:3] for *row, stays in uses if not stays)
+        self._database.executemany(f"DELETE FROM names WHERE {_ONE_CL_ORD_ID}", dropped)
 
     def _replace(self, table: str, rows: list[Row]) -> None:
         """Write many rows with each statement, which costs less than `executemany`."""

@@ -1,4 +1,4 @@
-"""The sockets under connections. They only note what has happened, for the next turn to act on."""
+"""The sockets under FIX connections. Callbacks only record input, for the next turn to act on."""
 
 import asyncio
 import math
@@ -19,9 +19,10 @@ STALL_TIMEOUT_S = 10.0
 
 
 class FixTransport(asyncio.Protocol):
-    """`stir` asks for a step. `welcome` returns the connection, or None if there is no room.
+    """The asyncio protocol of one FIX connection: TLS and flow control.
 
-    It does its own TLS, so that a handshake that never ends is under the limits like any stranger.
+    `schedule` asks for a step. `on_accept` returns the connection, or None if there are too many.
+    TLS is done here, so that an unfinished handshake counts against the limits on connections.
     """
 
     connection: Connection
@@ -30,16 +31,16 @@ class FixTransport(asyncio.Protocol):
         self,
         clock: Clock,
         tls: ssl.SSLContext | None,
-        welcome: Callable[["FixTransport", str], Connection | None],
-        stir: Callable[["FixTransport"], None],
+        on_accept: Callable[["FixTransport", str], Connection | None],
+        schedule: Callable[["FixTransport"], None],
     ) -> None:
         self.is_lost = False
         self.due_at = math.inf
         self._clock = clock
-        self._welcome = welcome
-        self._stir = stir
+        self._on_accept = on_accept
+        self._schedule = schedule
         self._tunnel = Tunnel(tls) if tls else None
-        self._has_room = True
+        self._can_write = True
         self._cut_off_at = math.inf
         self._cause = "the client hung up"
 
@@ -47,7 +48,7 @@ class FixTransport(asyncio.Protocol):
         """Set up the socket."""
         self._transport = cast(asyncio.Transport, transport)
         peer = transport.get_extra_info("peername") or ("?", 0)
-        if connection := self._welcome(self, str(Address(*peer[:2]))):
+        if connection := self._on_accept(self, str(Address(*peer[:2]))):
             self.connection, self.due_at = connection, connection.due_at
             self._transport.set_write_buffer_limits(UNSENT_BYTES)
             tune(transport.get_extra_info("socket"))
@@ -62,33 +63,33 @@ class FixTransport(asyncio.Protocol):
         if self._tunnel is None:
             self.connection.reader.feed(data)
         else:
-            with self._minding_tls():
+            with self._aborting_on_tls_error():
                 self._tunnel.decrypt(data, self.connection.reader.feed)
                 self._transport.write(self._tunnel.encrypt())
         if len(self.connection.reader) > UNREAD_BYTES:
             self._transport.pause_reading()
-        self._stir(self)
+        self._schedule(self)
 
     def pause_writing(self) -> None:
         """Begin to wait for a slow reader."""
-        self._has_room, self._cut_off_at = False, self._clock.now + STALL_TIMEOUT_S
-        self._stir(self)
+        self._can_write, self._cut_off_at = False, self._clock.now + STALL_TIMEOUT_S
+        self._schedule(self)
 
     def resume_writing(self) -> None:
         """Go on with a reader that has caught up."""
-        self._has_room, self._cut_off_at = True, math.inf
-        self._stir(self)
+        self._can_write, self._cut_off_at = True, math.inf
+        self._schedule(self)
 
     def connection_lost(self, exc: Exception | None) -> None:
         """Have the next step end the connection."""
         if not self.is_lost:
             self.is_lost = True
-            self._stir(self)
+            self._schedule(self)
 
     def step(self) -> bool:
         """Let the connection work, and return whether it could do more at once."""
         connection = self.connection
-        more = connection.step(self._has_room)
+        more = connection.step(self._can_write)
         if self.is_lost:
             connection.close(self._cause)
         elif self._clock.now >= self._cut_off_at:
@@ -106,7 +107,7 @@ class FixTransport(asyncio.Protocol):
             if self._tunnel is None:
                 self._transport.write(data)
             else:
-                with self._minding_tls():
+                with self._aborting_on_tls_error():
                     self._transport.write(self._tunnel.encrypt(data))
                     self._transport.write(self._tunnel.close() if is_last else b"")
             if is_last:
@@ -120,7 +121,7 @@ class FixTransport(asyncio.Protocol):
         self._transport.abort()
 
     @contextmanager
-    def _minding_tls(self) -> Iterator[None]:
+    def _aborting_on_tls_error(self) -> Iterator[None]:
         """Hang up on a failure, and leave the connection for the next step to end."""
         try:
             yield

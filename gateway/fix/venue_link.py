@@ -1,4 +1,4 @@
-"""The acceptor's connection to one partition. It only notes events, for the next turn to take."""
+"""The acceptor's connection to one partition, which holds events for the next turn to take."""
 
 import asyncio
 import logging
@@ -19,6 +19,8 @@ log = logging.getLogger("twinbook.fix")
 
 
 class EventBatch(NamedTuple):
+    """Events that have come from a partition, and the position that they reach."""
+
     client: AsyncClient
     events: Rows
     seq: int  # the last command that they cover
@@ -26,49 +28,49 @@ class EventBatch(NamedTuple):
 
 
 class VenueLink:
-    """`wake` asks for a turn."""
+    """The connection to one partition: commands out, events in. `wake` asks for a turn."""
 
     def __init__(
         self,
         partition: Partition,
-        blotter: OrderCache,
+        cache: OrderCache,
         executions: Executions,
         wake: Callable[[], None],
     ) -> None:
         self._partition = partition
-        self._blotter = blotter
+        self._cache = cache
         self._executions = executions
         self._wake = wake
-        self._client: AsyncClient | None = None  # from the turn that takes its first news
-        self._news: EventBatch | None = None
-        self._news_taken = asyncio.Event()
+        self._client: AsyncClient | None = None  # from the turn that takes its first batch
+        self._batch: EventBatch | None = None
+        self._batch_taken = asyncio.Event()
 
     async def run(self) -> None:
         """Follow the partition through any outage, until cancelled."""
         async with AsyncExitStack() as cleanup:
             client, events = await self._reach(cleanup)
             while True:
-                self._news = EventBatch(client, events, client.seq, client.seq_hash)
+                self._batch = EventBatch(client, events, client.seq, client.seq_hash)
                 self._wake()
-                await self._news_taken.wait()
-                self._news_taken.clear()
+                await self._batch_taken.wait()
+                self._batch_taken.clear()
                 events = await client.receive(None)
 
-    def take_news(self) -> None:
+    def take_events(self) -> None:
         """At the start of a turn, make reports of the events that have come."""
-        if self._news is None:
+        if self._batch is None:
             return
-        (client, events, seq, history_hash), self._news = self._news, None
+        (client, events, seq, history_hash), self._batch = self._batch, None
         if self._client is None:
-            self._blotter.link(client.last_request, client.catalog)
+            self._cache.link(client.last_request, client.catalog)
             self._client = client
-        self._blotter.advance(seq, history_hash, client.catalog)
+        self._cache.advance(seq, history_hash, client.catalog)
         self._executions.take(events, client.sender)
-        self._news_taken.set()
+        self._batch_taken.set()
 
     def send(self) -> None:
         """At the end of a turn, send the commands that it has committed."""
-        if self._client and len(commands := self._blotter.take_outgoing()):
+        if self._client and len(commands := self._cache.take_outgoing()):
             self._client.send_nowait(commands)
 
     async def _reach(self, cleanup: AsyncExitStack) -> tuple[AsyncClient, Rows]:
@@ -76,22 +78,22 @@ class VenueLink:
 
         A new store reads all the history that there is, for the totals of orders that it copies.
         """
-        blotter, connect = self._blotter, self._partition.connect
+        cache, connect = self._cache, self._partition.connect
         try:
             async with AsyncExitStack() as attempt:
                 client = await attempt.enter_async_context(
-                    connect(sender=blotter.sender, after=blotter.seq, after_hash=blotter.hash)
+                    connect(sender=cache.sender, after=cache.seq, after_hash=cache.hash)
                 )
                 events = await client.receive(None)
                 cleanup.push_async_exit(attempt.pop_all())
                 return client, events
         except Refusal as refusal:
-            if blotter.seq and (not blotter.is_idle or self._executions.has_copiers):
+            if cache.seq and (not cache.is_idle or self._executions.has_drop_copies):
                 raise TwinbookError(
-                    f"FIX cannot go on from command {blotter.seq} of the partition"
-                    f" {blotter.name}: {refusal}. To begin afresh, with new sessions, move"
+                    f"FIX cannot go on from command {cache.seq} of the partition"
+                    f" {cache.name}: {refusal}. To begin afresh, with new sessions, move"
                     f" {FILE_NAME}* out of the gateway's folder"
                 ) from None
-            log.warning("FIX takes up the partition %s at the present: %s", blotter.name, refusal)
-        client = await cleanup.enter_async_context(connect(sender=blotter.sender))
+            log.warning("FIX takes up the partition %s at the present: %s", cache.name, refusal)
+        client = await cleanup.enter_async_context(connect(sender=cache.sender))
         return client, await client.receive()

@@ -1,4 +1,4 @@
-"""Reads the terms of an order from FIX fields, and packs them as the venue's commands.
+"""The conversion of an order's FIX fields into the venue's packed commands.
 
 Whatever the venue can judge, such as a price off the tick, is left for it to reject.
 """
@@ -103,25 +103,27 @@ _NO_TERMS = (ABSENT, ABSENT, ABSENT, 0, 0, 0, 0, 0)
 
 def format_fields(fields: Fields, tags: tuple[str, ...]) -> str:
     """Return some fields, where present, as they go in a message."""
-    spelled = ""
+    text = ""
     for tag in tags:
         if tag in fields:
-            spelled = f"{spelled}{tag}={fields[tag]}\x01"
-    return spelled
+            text = f"{text}{tag}={fields[tag]}\x01"
+    return text
 
 
 def fields_of(terms: str) -> Fields:
-    """Undo `spell`. The legs, which come last, stay one field."""
-    plain, has_legs, legs = terms.partition(_THEN_NO_LEGS)
-    fields = dict(each.split("=", 1) for each in plain.split(SOH) if each)
+    """Undo `format_fields`. The legs, which come last, stay one field."""
+    before_legs, has_legs, legs = terms.partition(_THEN_NO_LEGS)
+    fields = dict(each.split("=", 1) for each in before_legs.split(SOH) if each)
     return fields | {Tag.NO_LEGS: legs.removesuffix(SOH)} if has_legs else fields
 
 
-def of_order(fields: Fields, listing: FixInstrument) -> str:
+def of_order(fields: Fields, instrument: FixInstrument) -> str:
     """Return the terms that the reports of a new order repeat."""
     terms = format_fields(fields, _REPEATED)
     return (
-        terms + WHOLE_SPREAD + format_fields(fields, (Tag.NO_LEGS,)) if listing.is_spread else terms
+        terms + WHOLE_SPREAD + format_fields(fields, (Tag.NO_LEGS,))
+        if instrument.is_spread
+        else terms
     )
 
 
@@ -139,9 +141,9 @@ def restate(terms: str, changes: str) -> str:
     return format_fields(fields | changed, _KEPT)
 
 
-def new_order(fields: Fields, account: int, listing: FixInstrument) -> bytes:
+def new_order(fields: Fields, account: int, instrument: FixInstrument) -> bytes:
     """Return the command of a new order, and add to `fields` any TimeInForce implied."""
-    side, order_type = _side(fields, listing), _TYPES.get(fields[Tag.ORD_TYPE])
+    side, order_type = _side(fields, instrument), _TYPES.get(fields[Tag.ORD_TYPE])
     if order_type is None:
         raise RequestRejected("unsupported", "OrdType must be 1, 2, 3 or 4")
     if fields.get(Tag.MULTI_LEG_RPT_TYPE_REQ, _SPREAD_AND_LEGS) != _SPREAD_AND_LEGS:
@@ -150,54 +152,54 @@ def new_order(fields: Fields, account: int, listing: FixInstrument) -> bytes:
         tif, flags = _read_instructions(fields)
     else:
         tif, flags = _time_in_force(fields, DAY), 0
-    amounts, options = _read_amounts(fields, listing), (order_type, tif, _stp(fields))
+    amounts, options = _read_amounts(fields, instrument), (order_type, tif, _stp(fields))
     head = (Action.NEW, side, flags, account)
-    return _command(head, listing, fields[Tag.CL_ORD_ID], amounts + options)
+    return _command(head, instrument, fields[Tag.CL_ORD_ID], amounts + options)
 
 
-def cancel(fields: Fields, order: Order, listing: FixInstrument) -> bytes:
+def cancel(fields: Fields, order: Order, instrument: FixInstrument) -> bytes:
     """Return the command of an OrderCancelRequest."""
     _require_same(fields, fields_of(order.terms), (Tag.SYMBOL, Tag.SIDE))
-    return _command((Action.CANCEL, Side.NONE, 0, order.account), listing, order.id, _NO_TERMS)
+    return _command((Action.CANCEL, Side.NONE, 0, order.account), instrument, order.id, _NO_TERMS)
 
 
-def replace(fields: Fields, order: Order, listing: FixInstrument) -> tuple[bytes, str]:
+def replace(fields: Fields, order: Order, instrument: FixInstrument) -> tuple[bytes, str]:
     """Return the command of a cancel/replace request, and the terms that it changes."""
     terms = fields_of(order.terms)
     _require_same(fields, terms, _FIXED)
-    price, qty, stop_price, display, expires = _read_amounts(fields, listing)
+    price, qty, stop_price, display, expires = _read_amounts(fields, instrument)
     if Tag.STOP_PX in fields and Tag.STOP_PX not in terms:
         raise RequestRejected("conflicting_terms", "only a stop has a StopPx")
     # A stop that has been triggered has lost its stop price, which FIX still has a client repeat.
-    if Tag.WORKING_INDICATOR in terms and stop_price == _count(listing.tick, terms, Tag.STOP_PX):
+    if Tag.WORKING_INDICATOR in terms and stop_price == _count(instrument.tick, terms, Tag.STOP_PX):
         stop_price = ABSENT
     head = (Action.MODIFY, Side.NONE, CommandFlag.TOTAL_QTY, order.account)
     rest = (price, qty, stop_price, display, expires, 0, 0, _stp(fields))
-    return _command(head, listing, order.id, rest), format_fields(fields, _CHANGEABLE)
+    return _command(head, instrument, order.id, rest), format_fields(fields, _CHANGEABLE)
 
 
-def mass_cancel(fields: Fields, account: int, listing: FixInstrument | None) -> bytes:
+def mass_cancel(fields: Fields, account: int, instrument: FixInstrument | None) -> bytes:
     """Return the command of an OrderMassCancelRequest, for one instrument or for all."""
-    side = _side(fields, listing) if Tag.SIDE in fields else Side.NONE
-    if listing:
-        return _command((Action.MASS_CANCEL, side, 0, account), listing, "0", _NO_TERMS)
+    side = _side(fields, instrument) if Tag.SIDE in fields else Side.NONE
+    if instrument:
+        return _command((Action.MASS_CANCEL, side, 0, account), instrument, "0", _NO_TERMS)
     head = (Action.MASS_CANCEL, side, CommandFlag.DEFAULT_SYMBOL, account)
     return _COMMAND.pack(*head, 0, 0, *_NO_TERMS)
 
 
 def _command(
-    head: tuple[int, ...], listing: FixInstrument, name: str, rest: tuple[int, ...]
+    head: tuple[int, ...], instrument: FixInstrument, cl_ord_id: str, rest: tuple[int, ...]
 ) -> bytes:
-    text, number = identify(name)
-    instrument = BY_LEGS if listing.leg_records else listing.number
-    return listing.leg_records + text + _COMMAND.pack(*head, instrument, number, *rest)
+    text, number = identify(cl_ord_id)
+    instrument_id = BY_LEGS if instrument.leg_records else instrument.number
+    return instrument.leg_records + text + _COMMAND.pack(*head, instrument_id, number, *rest)
 
 
-def identify(name: str) -> tuple[bytes, int]:
+def identify(cl_ord_id: str) -> tuple[bytes, int]:
     """Return the text record and the number, one of which carries a ClOrdID to the venue."""
-    if name.isdecimal() and isinstance(number := canonical_id(from_wire(name)), int):
+    if cl_ord_id.isdecimal() and isinstance(number := canonical_id(from_wire(cl_ord_id)), int):
         return b"", number
-    return _ID_TEXT.pack(_TEXT, _ID, name.encode("latin-1")), 0
+    return _ID_TEXT.pack(_TEXT, _ID, cl_ord_id.encode("latin-1")), 0
 
 
 def _require_same(fields: Fields, terms: Fields, tags: tuple[str, ...]) -> None:
@@ -210,9 +212,9 @@ def _require_same(fields: Fields, terms: Fields, tags: tuple[str, ...]) -> None:
             raise RequestRejected(reasons.get(tag, "unsupported"), f"tag {tag} must be the order's")
 
 
-def _side(fields: Fields, listing: FixInstrument | None) -> Side:
+def _side(fields: Fields, instrument: FixInstrument | None) -> Side:
     side = SIDES.get(fields[Tag.SIDE])
-    if side is None or (fields[Tag.SIDE] in "BC" and not (listing and listing.is_spread)):
+    if side is None or (fields[Tag.SIDE] in "BC" and not (instrument and instrument.is_spread)):
         raise RequestRejected("unsupported", "Side must be 1, 2, 5 or 6, or for a spread B or C")
     return side
 
@@ -242,22 +244,22 @@ def _read_instructions(fields: Fields) -> tuple[TimeInForce, int]:
     return tif, flags
 
 
-def _read_amounts(fields: Fields, listing: FixInstrument) -> tuple[int, int, int, int, int]:
+def _read_amounts(fields: Fields, instrument: FixInstrument) -> tuple[int, int, int, int, int]:
     """Return the price, quantity, stop price, display quantity and expiry of a command."""
     if not _UNSUPPORTED_TAGS.isdisjoint(fields):
         tag = min(_UNSUPPORTED_TAGS.intersection(fields))
         raise RequestRejected("unsupported", f"the venue has no {_UNSUPPORTED[tag]} ({tag})")
     if Tag.ORDER_QTY not in fields:
         raise RequestRejected("qty_not_positive", "OrderQty is missing")
-    tick, lot = listing.tick, listing.lot
+    tick, lot = instrument.tick, instrument.lot
     # A display quantity of zero would mean "not given", and show the whole order.
     display = (lot.count(fields[Tag.MAX_FLOOR]) or -1) if Tag.MAX_FLOOR in fields else 0
     price, stop_price = _count(tick, fields, Tag.PRICE), _count(tick, fields, Tag.STOP_PX)
     return price, lot.count(fields[Tag.ORDER_QTY]), stop_price, display, expiry_of(fields)
 
 
-def _count(scale: DecimalCodec, fields: Fields, tag: str) -> int:
-    return scale.count(fields[tag]) if tag in fields else ABSENT
+def _count(codec: DecimalCodec, fields: Fields, tag: str) -> int:
+    return codec.count(fields[tag]) if tag in fields else ABSENT
 
 
 def expiry_of(fields: Fields) -> int:

@@ -55,12 +55,12 @@ def _layout() -> struct.Struct:
 
 
 _LAYOUT = _layout()
-_happening = partial(tuple.__new__, EventTuple)  # `_make`, with no Python in it
+_make_event = partial(tuple.__new__, EventTuple)  # `_make`, with no Python in it
 
 
 def read(events: Rows, positions: Rows) -> Iterator[EventTuple]:
     """Return the events at some positions."""
-    return map(_happening, _LAYOUT.iter_unpack(np.take(events, positions).tobytes()))
+    return map(_make_event, _LAYOUT.iter_unpack(np.take(events, positions).tobytes()))
 
 
 def id_at(events: Rows, position: int, column: Column) -> str:

@@ -1,6 +1,6 @@
-"""Turns one partition's events into reports.
+"""The conversion of one partition's events into FIX reports.
 
-It follows the orders that came through this acceptor, and all orders of an account that has a
+Reports cover the orders that came through this acceptor, and all orders of an account that has a
 drop-copy key. Other events are dropped a batch at a time, and cost no Python.
 """
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from twinbook.engine.records import ABSENT, VENUE, Column, EventFlag, EventKind, Reason, Side
 from twinbook.engine.structs import Rows
-from twinbook.gateway.fix.orders import commands, event_tuples, executions, report_fields, reports
+from twinbook.gateway.fix.orders import commands, event_tuples, report_fields, reports
 from twinbook.gateway.fix.orders.event_tuples import EventTuple
 from twinbook.gateway.fix.orders.order_cache import Found, Order, OrderCache, Request, Status
 from twinbook.gateway.fix.orders.reports import ExecType
@@ -23,27 +23,6 @@ from twinbook.gateway.fix.session.tags import Tag
 from twinbook.gateway.fix.session_table import SessionTable
 from twinbook.gateway.fix.store import MassCancelProgress, Store
 from twinbook.replication.access.keys import KeyRole, Keys
-
-
-def end_part(
-    store: Store, request: Request, orders: int, trouble: str
-) -> MassCancelProgress | None:
-    """Count the orders that one partition has cancelled. Return the total if it was the last."""
-    before = store.take_tally(request.key)
-    tally = MassCancelProgress(before.parts - 1, before.orders + orders, before.trouble or trouble)
-    if tally.parts:
-        store.keep_tally(request.key, tally)
-        return None
-    return tally
-
-
-def report(request: Request, total: MassCancelProgress, number: str, time: int) -> str:
-    """Return the OrderMassCancelReport of a request that every partition has answered."""
-    if total.trouble:
-        return reports.mass_cancel_rejected(request, total.trouble, time)
-    scope = commands.fields_of(request.terms)[Tag.MASS_CANCEL_REQUEST_TYPE]
-    return reports.mass_cancelled(request, scope, number, total.orders, time)
-
 
 COPY = field(Tag.COPY_MSG_INDICATOR, "Y")
 BY_THE_MARKET = field(Tag.EXEC_RESTATEMENT_REASON, 8)
@@ -57,30 +36,32 @@ _AUCTION = EventFlag.AUCTION.value
 _TAKER_LEG, _TAKER_HIDDEN = EventFlag.TAKER_LEG.value, EventFlag.TAKER_HIDDEN.value
 _MAKER_LEG, _MAKER_HIDDEN = EventFlag.MAKER_LEG.value, EventFlag.MAKER_HIDDEN.value
 _BOTH_SIDES = Side.BUY + Side.SELL
-_WORDS = {reason.value: reason.name.lower() for reason in Reason}
-_REASON_FIELDS = {reason: field(Tag.TEXT, word) for reason, word in _WORDS.items()}
+_REASON_TEXTS = {reason.value: reason.name.lower() for reason in Reason}
+_REASON_FIELDS = {reason: field(Tag.TEXT, word) for reason, word in _REASON_TEXTS.items()}
 
 
 class Recipients(NamedTuple):
-    """Who hears of one account."""
+    """The sessions that get one account's reports."""
 
-    label: str  # the Account field
+    account_field: str
     trader: Session | None
-    copier: Session | None
+    drop_copy: Session | None
     is_copied: bool  # it has a drop-copy key, though that may not have logged on yet
 
 
 class Executions:
-    def __init__(self, blotter: OrderCache, store: Store, roster: SessionTable, keys: Keys) -> None:
-        self._blotter = blotter
-        self._market = blotter.market
+    """The handler of one partition's events, which updates orders and sends their reports."""
+
+    def __init__(self, cache: OrderCache, store: Store, sessions: SessionTable, keys: Keys) -> None:
+        self._cache = cache
+        self._instruments = cache.instruments
         self._store = store
-        self._roster = roster
+        self._sessions = sessions
         self._keys = keys
         self._sender = VENUE
         self._events: Rows = np.empty(0)
         self._position = 0  # of the event in hand
-        self._audiences: dict[int, Recipients] = {}
+        self._recipients: dict[int, Recipients] = {}
         self._spreads: dict[int, Order] = {}  # that have just filled, and perhaps ended; by number
         self._mass_cancelled: Counter[int] = Counter()  # by request
         self._handlers = {
@@ -96,9 +77,9 @@ class Executions:
         }
 
     @property
-    def has_copiers(self) -> bool:
+    def has_drop_copies(self) -> bool:
         """Whether some session is owed reports of orders that the acceptor has yet to hear of."""
-        return self._roster.has_any(KeyRole.DROP_COPY)
+        return self._sessions.has_any(KeyRole.DROP_COPY)
 
     def take(self, events: Rows, sender: int) -> None:
         """Report the events of some whole commands. Those of `sender` answer our requests."""
@@ -113,26 +94,28 @@ class Executions:
         self._mass_cancelled.clear()
 
     def _select(self, events: Rows) -> Rows:
-        """Return the positions of the events that matter, and find their audiences."""
-        names = self._market.catalog.accounts
+        """Return the positions of the events that matter, and find their recipients."""
+        names = self._instruments.catalog.accounts
         positions = np.flatnonzero(events["kind"] < EventKind.TEXT.value)
         takers, makers = events["account"][positions], events["maker_account"][positions]
         # Two spare places at the end stand for UNKNOWN and EVERYONE.
         wanted = np.zeros(len(names) + 2, bool)
         wanted[takers] = wanted[makers] = True
         wanted[len(names) :] = False
-        self._audiences = {}
+        self._recipients = {}
         for account in np.flatnonzero(wanted).tolist():
-            audience = self._audiences[account] = self._audience_of(names[account])
-            wanted[account] = audience.is_copied or account in self._blotter.accounts
+            recipients = self._recipients[account] = self._recipients_of(names[account])
+            wanted[account] = recipients.is_copied or account in self._cache.accounts
         is_answer = events["sender"][positions] == self._sender
         return np.compress(wanted[takers] | wanted[makers] | is_answer, positions)
 
-    def _audience_of(self, name: str) -> Recipients:
+    def _recipients_of(self, name: str) -> Recipients:
         is_copied = any(key.role is KeyRole.DROP_COPY for key in self._keys.of(name))
-        copier = self._roster.find(name, KeyRole.DROP_COPY) if is_copied else None
-        label = f"{_ACCOUNT}{to_wire(name)}\x01"
-        return Recipients(label, self._roster.find(name, KeyRole.TRADE), copier, is_copied)
+        drop_copy = self._sessions.find(name, KeyRole.DROP_COPY) if is_copied else None
+        account_field = f"{_ACCOUNT}{to_wire(name)}\x01"
+        return Recipients(
+            account_field, self._sessions.find(name, KeyRole.TRADE), drop_copy, is_copied
+        )
 
     def _accepted(self, event: EventTuple) -> None:
         request = self._answered(event)
@@ -141,25 +124,25 @@ class Executions:
             return
         if order.instrument != event.instrument:  # it went by its legs, and has found their book
             side = commands.SIDES[commands.fields_of(order.terms)[Tag.SIDE]]
-            order.instrument, order.sign = event.instrument, 1 if side == event.side else -1
+            order.instrument, order.price_sign = event.instrument, 1 if side == event.side else -1
         order.number, order.leaves, order.status = event.order, event.leaves, Status.NEW
         self._publish(order, event, ExecType.NEW)
 
     def _rejected(self, event: EventTuple) -> None:
-        why = reports.rejection(_WORDS[event.reason])
+        why = reports.rejection(_REASON_TEXTS[event.reason])
         if request := self._answered(event):
             order = self._order_of(request)
             order.leaves, order.status = 0, Status.REJECTED
             self._publish(order, event, ExecType.REJECTED, why)
             return
-        audience = self._audiences.get(event.account)
-        if audience and audience.copier and event.side in (Side.BUY, Side.SELL):
-            exec_id = f"{self._market.prefix}{event.seq}-0-{event.kind}"
-            rest = (exec_id, ExecType.REJECTED, event.time, audience.label + why + COPY)
+        recipients = self._recipients.get(event.account)
+        if recipients and recipients.drop_copy and event.side in (Side.BUY, Side.SELL):
+            exec_id = f"{self._instruments.prefix}{event.seq}-0-{event.kind}"
+            rest = (exec_id, ExecType.REJECTED, event.time, recipients.account_field + why + COPY)
             report = reports.no_order(
-                self._id(Column.ID), report_fields.order(self._market, event), *rest
+                self._id(Column.ID), report_fields.order(self._instruments, event), *rest
             )
-            audience.copier.send(MsgType.EXECUTION_REPORT, report)
+            recipients.drop_copy.send(MsgType.EXECUTION_REPORT, report)
 
     def _traded(self, event: EventTuple) -> None:
         flags = event.flags
@@ -177,26 +160,26 @@ class Executions:
         self, order: Order, event: EventTuple, leaves: int, role: str, liquidity: str
     ) -> None:
         order.leaves = leaves
-        order.filled += event.qty
-        order.notional += order.sign * event.price * event.qty
+        order.cum_qty += event.qty
+        order.notional += order.price_sign * event.price * event.qty
         order.status = Status.PARTLY_FILLED if leaves else Status.FILLED
-        if self._market[order.instrument].is_spread:
+        if self._instruments[order.instrument].is_spread:
             self._spreads[order.number] = order
-        more = report_fields.trade(self._market, event, order.sign) + liquidity
+        more = report_fields.trade(self._instruments, event, order.price_sign) + liquidity
         self._publish(order, event, ExecType.TRADE, more, f"{role}{event.trade_id}")
 
     def _fill_leg(self, number: int, event: EventTuple, role: str, side: int) -> None:
         """Report what a spread order's fill traded on a leg. The totals stay the spread order's."""
         if order := self._spreads.get(number):
-            symbol = self._market[event.instrument].symbol
-            qty = self._market[order.instrument].lot.format(order.filled + order.leaves)
+            symbol = self._instruments[event.instrument].symbol
+            qty = self._instruments[order.instrument].lot.format(order.cum_qty + order.leaves)
             terms = f"{_SYMBOL}{symbol}{_THEN_SIDE}{side}{_THEN_ORDER_QTY}{qty}\x01"
             leg = replace(order, terms=terms + commands.ONE_LEG)
             self._send(
                 leg,
                 event,
                 ExecType.TRADE,
-                report_fields.trade(self._market, event, 1),
+                report_fields.trade(self._instruments, event, 1),
                 f"{role}{event.trade_id}",
             )
 
@@ -207,7 +190,7 @@ class Executions:
             self._mass_cancelled[event.request] += 1
         if order is None:
             return
-        more = self._rename(order, request) + _REASON_FIELDS[event.reason]
+        more = self._advance_cl_ord_id(order, request) + _REASON_FIELDS[event.reason]
         order.leaves = 0
         if event.reason == Reason.TOTAL_REACHED:
             self._restate(order, event, request, more)
@@ -223,16 +206,16 @@ class Executions:
         request = self._answered_for(order, event)
         if order:
             order.leaves = event.leaves
-            self._restate(order, event, request, self._rename(order, request))
+            self._restate(order, event, request, self._advance_cl_ord_id(order, request))
 
     def _restate(self, order: Order, event: EventTuple, request: Request | None, more: str) -> None:
         changes = request.terms if request else ""
         changes += report_fields.amounts(
-            self._market, event, order.filled + order.leaves, order.sign
+            self._instruments, event, order.cum_qty + order.leaves, order.price_sign
         )
         if event.kind == EventKind.MODIFIED and not request:
             changes += report_fields.triggers(
-                self._market, event, commands.expiry_of(commands.fields_of(order.terms))
+                self._instruments, event, commands.expiry_of(commands.fields_of(order.terms))
             )
         order.terms = commands.restate(order.terms, changes)
         if not order.leaves:
@@ -248,40 +231,40 @@ class Executions:
             self._publish(order, event, ExecType.RESTATED, STOP_TRIGGERED)
 
     def _change_rejected(self, event: EventTuple) -> None:
-        request, text = self._answered(event), _WORDS[event.reason]
+        request, text = self._answered(event), _REASON_TEXTS[event.reason]
         if request and request.type == MsgType.MASS_CANCEL:
             self._end_part(request, event, text)
         elif request:
             self._reject_change(request, event, text)
 
     def _reject_change(self, request: Request, event: EventTuple, text: str) -> None:
-        order = self._blotter.order(request.key)
+        order = self._cache.order(request.key)
         text = "too_late" if order and order.last_day else text
-        found = Found(self._blotter, order) if order else None
+        found = Found(self._cache, order) if order else None
         report = reports.cancel_reject(request, found, text, event.time)
-        self._tell(request, MsgType.CANCEL_REJECT, report)
+        self._reply(request, MsgType.CANCEL_REJECT, report)
 
     def _mass_cancel_done(self, event: EventTuple) -> None:
         if request := self._answered(event):
             self._end_part(request, event)
 
-    def _end_part(self, request: Request, event: EventTuple, trouble: str = "") -> None:
+    def _end_part(self, request: Request, event: EventTuple, error: str = "") -> None:
         """Count this partition's part of a mass cancel, and report the whole if it was the last."""
         orders = self._mass_cancelled[event.request]
-        if total := executions.end_part(self._store, request, orders, trouble):
-            number = f"{self._market.prefix}{event.seq}"
-            report = executions.report(request, total, number, event.time)
-            self._tell(request, MsgType.MASS_CANCEL_REPORT, report)
+        if total := _count_part(self._store, request, orders, error):
+            number = f"{self._instruments.prefix}{event.seq}"
+            report = _mass_cancel_report(request, total, number, event.time)
+            self._reply(request, MsgType.MASS_CANCEL_REPORT, report)
 
     def _answered(self, event: EventTuple) -> Request | None:
         """Return the request that an event answers, which is then no longer unanswered."""
         if event.sender != self._sender:
             return None
-        return self._blotter.unanswered.pop(event.request, None)
+        return self._cache.unanswered.pop(event.request, None)
 
     def _answered_for(self, order: Order | None, event: EventTuple) -> Request | None:
         """Like `_answered`, for a cancel or a replace of `order`."""
-        request = self._blotter.unanswered.get(event.request)
+        request = self._cache.unanswered.get(event.request)
         if not request or request.type == MsgType.MASS_CANCEL or not self._answered(event):
             return None
         if order and order.key == request.key:
@@ -291,30 +274,30 @@ class Executions:
         return None
 
     def _order_of(self, request: Request) -> Order:
-        order = self._blotter.order(request.key)
+        order = self._cache.order(request.key)
         assert order, "an order is saved with its request"
         return order
 
-    def _rename(self, order: Order, request: Request | None) -> str:
+    def _advance_cl_ord_id(self, order: Order, request: Request | None) -> str:
         """Move an order along its chain, and return its OrigClOrdID field."""
         if request is None:
             return ""
-        previous, order.name = order.name, request.name
-        return f"{_ORIG_CL_ORD_ID}{previous}\x01"
+        orig_cl_ord_id, order.cl_ord_id = order.cl_ord_id, request.cl_ord_id
+        return f"{_ORIG_CL_ORD_ID}{orig_cl_ord_id}\x01"
 
     def _followed(self, event: EventTuple) -> Order | None:
-        if order := self._blotter.by_number.get(event.order):
+        if order := self._cache.by_number.get(event.order):
             return order
-        if not self._audiences[event.account].is_copied:
+        if not self._recipients[event.account].is_copied:
             return None
         if event.kind == EventKind.TRADE:  # whose price is not the order's
             event = event._replace(price=ABSENT, qty=event.qty + event.leaves)
         return self._adopt(event, Column.ID)
 
     def _followed_maker(self, trade: EventTuple) -> Order | None:
-        if order := self._blotter.by_number.get(trade.maker_order):
+        if order := self._cache.by_number.get(trade.maker_order):
             return order
-        if not self._audiences[trade.maker_account].is_copied:
+        if not self._recipients[trade.maker_account].is_copied:
             return None
         as_maker = trade._replace(
             account=trade.maker_account,
@@ -327,17 +310,17 @@ class Executions:
 
     def _adopt(self, event: EventTuple, column: Column) -> Order:
         """Begin to follow another channel's order."""
-        key, name = -(self._blotter.first_key + event.order), self._id(column)
+        key, cl_ord_id = -(self._cache.first_key + event.order), self._id(column)
         identity = (
             key,
             event.account,
             event.instrument,
-            name,
-            name,
-            report_fields.order(self._market, event),
+            cl_ord_id,
+            cl_ord_id,
+            report_fields.order(self._instruments, event),
         )
         order = Order(*identity, event.qty, event.order, Status.NEW)
-        self._blotter.add(order)
+        self._cache.add(order)
         return order
 
     def _id(self, column: Column) -> str:
@@ -348,21 +331,43 @@ class Executions:
         self, order: Order, event: EventTuple, exec_type: str, more: str = "", exec_id: str = ""
     ) -> None:
         """Save an order and report it. An ExecID depends on the journal alone."""
-        self._blotter.update(order)
+        self._cache.update(order)
         exec_id = exec_id or f"{event.seq}-{order.number}-{event.kind}"
         self._send(order, event, exec_type, more, exec_id)
 
     def _send(
         self, order: Order, event: EventTuple, exec_type: str, more: str, exec_id: str
     ) -> None:
-        label, trader, copier, _ = self._audiences[order.account]
-        market = self._market
-        exec_id = market.prefix + exec_id
-        report = reports.execution(order, market, exec_id, exec_type, event.time, label + more)
+        account_field, trader, drop_copy, _ = self._recipients[order.account]
+        instruments = self._instruments
+        exec_id = instruments.prefix + exec_id
+        report = reports.execution(
+            order, instruments, exec_id, exec_type, event.time, account_field + more
+        )
         if trader and order.key > 0:
             trader.send(MsgType.EXECUTION_REPORT, report)
-        if copier:
-            copier.send(MsgType.EXECUTION_REPORT, report + COPY)
+        if drop_copy:
+            drop_copy.send(MsgType.EXECUTION_REPORT, report + COPY)
 
-    def _tell(self, request: Request, message_type: str, report: str) -> None:
-        self._roster.numbered(request.session).send(message_type, report)
+    def _reply(self, request: Request, message_type: str, report: str) -> None:
+        self._sessions.numbered(request.session).send(message_type, report)
+
+
+def _count_part(
+    store: Store, request: Request, orders: int, error: str
+) -> MassCancelProgress | None:
+    """Count the orders that one partition has cancelled. Return the total if it was the last."""
+    before = store.take_mass_cancel(request.key)
+    progress = MassCancelProgress(before.parts - 1, before.orders + orders, before.error or error)
+    if progress.parts:
+        store.keep_mass_cancel(request.key, progress)
+        return None
+    return progress
+
+
+def _mass_cancel_report(request: Request, total: MassCancelProgress, number: str, time: int) -> str:
+    """Return the OrderMassCancelReport of a request that every partition has answered."""
+    if total.error:
+        return reports.mass_cancel_rejected(request, total.error, time)
+    scope = commands.fields_of(request.terms)[Tag.MASS_CANCEL_REQUEST_TYPE]
+    return reports.mass_cancelled(request, scope, number, total.orders, time)

@@ -1,4 +1,4 @@
-"""The venue's instruments and accounts as FIX spells them."""
+"""The venue's instruments in FIX's terms: symbols, and prices and quantities as decimal text."""
 
 from decimal import Decimal
 from functools import cache, lru_cache
@@ -17,7 +17,7 @@ REMEMBERED_VALUES = 4096
 
 
 class DecimalCodec:
-    """Converts between decimal text and ticks or lots, exactly."""
+    """An exact converter between decimal text and ticks or lots."""
 
     def __init__(self, step: Step) -> None:
         self._step = step
@@ -25,7 +25,7 @@ class DecimalCodec:
         self.format = step.format
 
     def average(self, total: int, parts: int) -> str:
-        """Spell `total` / `parts` steps, rounded half up where it does not end."""
+        """Format `total` / `parts` steps, rounded half up where it does not end."""
         if total % parts == 0:
             return self.format(total // parts)
         scaled = total * self._step.units * 10**AVERAGE_PLACES
@@ -34,10 +34,12 @@ class DecimalCodec:
         return text.rstrip("0").rstrip(".")
 
 
-_scale_of = cache(DecimalCodec)
+_codec_of = cache(DecimalCodec)
 
 
 class FixInstrument(NamedTuple):
+    """An instrument's number, its Symbol, and the codecs of its prices and quantities."""
+
     number: int  # for a combination that has to go by its legs, the first leg's, of the same lot
     symbol: str
     tick: DecimalCodec
@@ -47,7 +49,7 @@ class FixInstrument(NamedTuple):
 
 
 class Instruments(dict[int, FixInstrument]):
-    """One partition's listings by number, made from its catalog as they are needed."""
+    """One partition's instruments by number, made from its catalog as they are needed."""
 
     def __init__(self, catalog: Catalog, partition: str = MAIN) -> None:
         self.catalog = catalog
@@ -55,11 +57,11 @@ class Instruments(dict[int, FixInstrument]):
         self.prefix = "" if partition == MAIN else f"{partition}:"
 
     def __missing__(self, number: int) -> FixInstrument:
-        self[number] = _listing_of(number, self.catalog.instruments[number])
+        self[number] = _fix_instrument(number, self.catalog.instruments[number])
         return self[number]
 
     def find(self, symbol: str) -> FixInstrument | None:
-        """Return the listing of a Symbol, which may be a combination, or raise Refusal."""
+        """Return the instrument of a Symbol, perhaps a combination, or raise RequestRejected."""
         catalog, text = self.catalog, from_wire(symbol)
         if (number := catalog.instrument_number(text)) != UNKNOWN:
             return self[number]
@@ -74,9 +76,9 @@ class Instruments(dict[int, FixInstrument]):
             raise RequestRejected("invalid_legs", to_wire(str(error))) from None
         leg_records = list_instrument(0, spread, catalog)[:-1].tobytes()  # all but the command
         stand_in = catalog.instrument_number(spread.legs[0].symbol)
-        return _listing_of(stand_in, spread)._replace(leg_records=leg_records)
+        return _fix_instrument(stand_in, spread)._replace(leg_records=leg_records)
 
 
-def _listing_of(number: int, instrument: Instrument) -> FixInstrument:
-    scales = (_scale_of(instrument.tick), _scale_of(instrument.lot))
-    return FixInstrument(number, to_wire(instrument.symbol), *scales, bool(instrument.legs))
+def _fix_instrument(number: int, instrument: Instrument) -> FixInstrument:
+    codecs = (_codec_of(instrument.tick), _codec_of(instrument.lot))
+    return FixInstrument(number, to_wire(instrument.symbol), *codecs, bool(instrument.legs))

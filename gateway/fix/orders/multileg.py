@@ -15,7 +15,7 @@ _THEN_LEG_RATIO_QTY, _THEN_LEG_SIDE = then(Tag.LEG_RATIO_QTY), then(Tag.LEG_SIDE
 
 
 def fold(message: Message) -> None:
-    """Make one field of a message's legs, as reports repeat them, or raise Refusal."""
+    """Make one field of a message's legs, as reports repeat them, or raise RequestRejected."""
     fields, legs = message.fields, list[Fields]()
     count = int(fields.pop(Tag.NO_LEGS))
     for tag, value in zip(message.tags, message.values, strict=True):
@@ -30,7 +30,7 @@ def fold(message: Message) -> None:
             "invalid_legs", "NoLegs must count all the legs, and be 0 or at least 2"
         )
     if legs:
-        fields[Tag.NO_LEGS] = SOH.join([str(count), *map(_spell, legs)])
+        fields[Tag.NO_LEGS] = SOH.join([str(count), *map(_format_leg, legs)])
         fields.setdefault(Tag.SYMBOL, symbol_of(fields))
 
 
@@ -43,7 +43,7 @@ def symbol_of(fields: Fields) -> str:
     return "|".join(f"{symbol}:{_SIGNS[side]}{ratio}" for symbol, ratio, side in legs)
 
 
-def _spell(leg: Fields) -> str:
+def _format_leg(leg: Fields) -> str:
     symbol, ratio = leg[Tag.LEG_SYMBOL], Decimal(leg.get(Tag.LEG_RATIO_QTY, 1))
     if "|" in symbol:
         raise RequestRejected("invalid_legs", "a leg cannot be a combination")

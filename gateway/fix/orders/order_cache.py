@@ -1,4 +1,4 @@
-"""What FIX needs of one partition and the venue does not keep: orders' totals, and requests."""
+"""The orders and open requests of one partition, with the totals that only FIX keeps."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -32,18 +32,20 @@ class Status:
 
 @dataclass(slots=True)
 class Order:
+    """An order as FIX reports it: its identity, terms, status and totals."""
+
     key: int  # of the request that entered it; for another channel's, minus that of its number
     account: int
     instrument: int
     id: str  # at the venue: its first ClOrdID
-    name: str  # its present ClOrdID
+    cl_ord_id: str  # the latest of its chain
     terms: str  # the fields that every report repeats
     leaves: int
     number: int = 0  # the venue's, once it is accepted
     status: str = Status.PENDING_NEW
-    filled: int = 0
+    cum_qty: int = 0
     notional: int = 0  # ticks times lots, over its fills
-    sign: int = 1  # of the client's prices against the book's, whose legs may all be reversed
+    price_sign: int = 1  # -1 if the book has every leg reversed from the client's
     last_day: int = 0  # on which it ended
 
     @classmethod
@@ -54,10 +56,11 @@ class Order:
         return order
 
     def row(self) -> Row:
-        """Return it as the store keeps it. A notional may need more than 64 bits."""
+        """Return the order as the store keeps it. A notional may need more than 64 bits."""
         return (
-            self.key, self.account, self.instrument, self.id, self.name, self.terms, self.leaves,
-            self.number, self.status, self.filled, str(self.notional), self.sign, self.last_day,
+            self.key, self.account, self.instrument, self.id, self.cl_ord_id, self.terms,
+            self.leaves, self.number, self.status, self.cum_qty, str(self.notional),
+            self.price_sign, self.last_day,
         )  # fmt: skip
 
 
@@ -67,8 +70,8 @@ class Request(NamedTuple):
     type: str
     session: int
     key: int  # of its order; of a mass cancel, that of its first part
-    name: str  # its ClOrdID
-    previous: str = ""  # its OrigClOrdID
+    cl_ord_id: str
+    orig_cl_ord_id: str = ""
     terms: str = ""  # the fields that it sets, or that its answer repeats
     account: int = 0  # these three of a new order, which until it is answered is stored only here
     instrument: int = 0
@@ -76,26 +79,28 @@ class Request(NamedTuple):
 
 
 class Found(NamedTuple):
-    blotter: "OrderCache"
+    """An order, and the cache of its partition."""
+
+    cache: "OrderCache"
     order: Order
 
 
 class OrderCache:
-    """Holds live orders in memory, and leaves the rest to the store.
+    """One partition's live orders and unanswered requests. Ended orders are left to the store.
 
-    It has a copy of the catalog, so it takes requests even before it has reached its partition.
+    The cache has a copy of the catalog, so it takes requests even before its partition is reached.
     """
 
     def __init__(self, store: Store, clock: Clock, name: str, identity: bytes) -> None:
         self.name = name
-        self.number, self.sender, place = store.partition(identity)
-        self.market = Instruments(store.catalog(self.number), name)
+        self.number, self.sender, progress = store.partition(identity)
+        self.instruments = Instruments(store.catalog(self.number), name)
         self.first_key = self.number << REQUEST_BITS
-        self.next_key = self.first_key + place.last_request + 1
-        self.seq, self.hash = place.seq, place.hash
+        self.next_key = self.first_key + progress.last_request + 1
+        self.seq, self.hash = progress.seq, progress.hash
         self._store = store
         self._clock = clock
-        self._kept_place = place
+        self._kept_progress = progress
         self._is_linked = False
         self._live = {order.key: order for order in map(Order.of, store.live_orders(self.number))}
         self._changed: dict[int, Order] = {}
@@ -106,18 +111,18 @@ class OrderCache:
         self.accounts = {order.account for order in self._live.values()}  # that may have orders
         self.unanswered: dict[int, Request] = {}  # by number
         for number, _, request in self.stored_requests():
-            if number > place.answered:
+            if number > progress.answered:
                 self._await(number, request)
 
     @property
-    def has_room(self) -> bool:
+    def has_capacity(self) -> bool:
         """Whether it can take another request."""
         return len(self.unanswered) < MAX_UNANSWERED and self.seq > 0
 
     @property
     def is_idle(self) -> bool:
         """Whether no event can concern it: it follows no order, and waits for no answer."""
-        return not self.by_number and self._kept_place.answered == self._kept_place.offered
+        return not self.by_number and self._kept_progress.answered == self._kept_progress.offered
 
     def stored_requests(self) -> Iterator[tuple[int, int, Request]]:
         """Yield the number and the day of each request that the store still has."""
@@ -128,11 +133,11 @@ class OrderCache:
 
     def link(self, sequenced: int, catalog: Catalog) -> None:
         """Begin to send, after the last request that the partition has. Call it first in a turn."""
-        place, known = self._kept_place, self.market.catalog
-        if not place.answered <= sequenced <= place.offered:
+        progress, known = self._kept_progress, self.instruments.catalog
+        if not progress.answered <= sequenced <= progress.offered:
             raise self._other_history(
                 f"has {sequenced} requests from this gateway, whose FIX store has sent"
-                f" {place.offered} and had answers to {place.answered}"
+                f" {progress.offered} and had answers to {progress.answered}"
             )
         if (known.instruments, known.accounts) != (
             catalog.instruments[: len(known.instruments)],
@@ -141,13 +146,13 @@ class OrderCache:
             raise self._other_history("has other instruments or accounts than the FIX store")
         saved = b"".join(batch.commands for batch in self._store.batches(self.number))
         ends = np.flatnonzero(np.frombuffer(saved, Command.dtype)["action"] != Action.TEXT.value)
-        first = [0, *(ends + 1)][-1 - (place.last_request - sequenced)]
+        first = [0, *(ends + 1)][-1 - (progress.last_request - sequenced)]
         self._is_linked, self._outgoing = True, saved[first * Command.dtype.itemsize :]
-        self.save_place()
+        self.save_progress()
 
     def advance(self, seq: int, history_hash: bytes, catalog: Catalog) -> None:
         """Note that the events through a command have come, and the catalog that they need."""
-        self.seq, self.hash, known = seq, history_hash, self.market.catalog
+        self.seq, self.hash, known = seq, history_hash, self.instruments.catalog
         instruments = catalog.instruments[len(known.instruments) :]
         accounts = catalog.accounts[len(known.accounts) :]
         if instruments or accounts:
@@ -200,20 +205,20 @@ class OrderCache:
             if self._is_linked:
                 self._outgoing += batch.commands
 
-    def save_place(self) -> None:
-        """Write how far it has got. No commit may have anything of a turn's and lack this."""
+    def save_progress(self) -> None:
+        """Write the partition's progress, which every commit of a turn's changes must include."""
         last = self.next_key - self.first_key - 1
         answered = next(iter(self.unanswered), last + 1) - 1
-        offered = last if self._is_linked else self._kept_place.offered
+        offered = last if self._is_linked else self._kept_progress.offered
         if (
-            place := PartitionProgress(self.seq, self.hash, answered, offered, last)
-        ) != self._kept_place:
-            self._kept_place = place
-            self._store.keep_place(self.number, place)
+            progress := PartitionProgress(self.seq, self.hash, answered, offered, last)
+        ) != self._kept_progress:
+            self._kept_progress = progress
+            self._store.keep_progress(self.number, progress)
 
     def forget_answered(self) -> None:
-        """Drop answered requests from the store, once their names are filed."""
-        self._store.forget_batches(self.number, self._kept_place.answered)
+        """Drop answered requests from the store, once their ClOrdIDs are saved."""
+        self._store.forget_batches(self.number, self._kept_progress.answered)
 
     def take_outgoing(self) -> Rows:
         """Return the commands to send, now that they are committed."""
@@ -222,9 +227,9 @@ class OrderCache:
 
     def _await(self, number: int, request: Request) -> None:
         self.unanswered[number] = request
-        kind, _, key, name, _, terms, account, instrument, qty = request
+        kind, _, key, cl_ord_id, _, terms, account, instrument, qty = request
         if kind == MsgType.NEW_ORDER:
-            self._live[key] = Order(key, account, instrument, name, name, terms, qty)
+            self._live[key] = Order(key, account, instrument, cl_ord_id, cl_ord_id, terms, qty)
             self.accounts.add(account)
 
     def _other_history(self, difference: str) -> TwinbookError:

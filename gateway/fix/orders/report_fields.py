@@ -1,4 +1,4 @@
-"""What an event says of an order or a trade, as FIX fields."""
+"""The FIX fields of an order or a trade, made from an event."""
 
 from twinbook.engine.records import ABSENT, MAX_PRICE, MAX_QTY, EventKind, TimeInForce
 from twinbook.gateway.fix.orders import commands, reports
@@ -14,45 +14,45 @@ _LAST_QTY, _THEN_LAST_PX = prefix(Tag.LAST_QTY), then(Tag.LAST_PX)
 _THEN_SECONDARY_EXEC_ID = then(Tag.SECONDARY_EXEC_ID)
 
 
-def order(market: Instruments, event: EventTuple) -> str:
+def order(instruments: Instruments, event: EventTuple) -> str:
     """Return the terms of an order that is known only from an event."""
     if event.instrument < 0:
         return f"{_SYMBOL}{reports.NO_SYMBOL}{_THEN_SIDE}{event.side:d}\x01"
-    listing = market[event.instrument]
+    instrument = instruments[event.instrument]
     fields = (
-        f"{_SYMBOL}{listing.symbol}{_THEN_SIDE}{event.side:d}\x01"
-        f"{amounts(market, event, event.qty)}"
+        f"{_SYMBOL}{instrument.symbol}{_THEN_SIDE}{event.side:d}\x01"
+        f"{amounts(instruments, event, event.qty)}"
     )
     if event.kind in (EventKind.ACCEPTED, EventKind.MODIFIED):
         fields += commands.of_kind(event.price != ABSENT, event.stop_price != ABSENT, event.tif)
-        fields += triggers(market, event)
-    return fields + commands.WHOLE_SPREAD if listing.is_spread else fields
+        fields += triggers(instruments, event)
+    return fields + commands.WHOLE_SPREAD if instrument.is_spread else fields
 
 
-def triggers(market: Instruments, event: EventTuple, known_expiry: int = 0) -> str:
+def triggers(instruments: Instruments, event: EventTuple, known_expiry: int = 0) -> str:
     """Return the stop price and any new expiry in an event that gives an order terms."""
     stop_price, expires, fields = event.stop_price, event.expires, ""
     if stop_price != ABSENT:
-        fields += f"{_STOP_PX}{market[event.instrument].tick.format(stop_price)}\x01"
+        fields += f"{_STOP_PX}{instruments[event.instrument].tick.format(stop_price)}\x01"
     if event.tif == TimeInForce.GTD and expires != known_expiry:
         fields += f"{_EXPIRE_TIME}{timestamp(expires)}\x01"
     return fields
 
 
-def amounts(market: Instruments, event: EventTuple, qty: int, sign: int = 1) -> str:
-    """Return OrderQty and Price, where they can be spelled."""
-    listing = market[event.instrument]
-    fields = f"{_ORDER_QTY}{listing.lot.format(qty)}\x01" if abs(qty) <= MAX_QTY else ""
+def amounts(instruments: Instruments, event: EventTuple, qty: int, price_sign: int = 1) -> str:
+    """Return OrderQty and Price, where they are in range."""
+    instrument = instruments[event.instrument]
+    fields = f"{_ORDER_QTY}{instrument.lot.format(qty)}\x01" if abs(qty) <= MAX_QTY else ""
     if abs(event.price) <= MAX_PRICE:
-        fields += f"{_PRICE}{listing.tick.format(sign * event.price)}\x01"
+        fields += f"{_PRICE}{instrument.tick.format(price_sign * event.price)}\x01"
     return fields
 
 
-def trade(market: Instruments, event: EventTuple, sign: int) -> str:
+def trade(instruments: Instruments, event: EventTuple, price_sign: int) -> str:
     """Return the fields that tell of one trade."""
-    listing = market[event.instrument]
+    instrument = instruments[event.instrument]
     return (
-        f"{_LAST_QTY}{listing.lot.format(event.qty)}"
-        f"{_THEN_LAST_PX}{listing.tick.format(sign * event.price)}"
-        f"{_THEN_SECONDARY_EXEC_ID}{market.prefix}{event.trade_id}\x01"
+        f"{_LAST_QTY}{instrument.lot.format(event.qty)}"
+        f"{_THEN_LAST_PX}{instrument.tick.format(price_sign * event.price)}"
+        f"{_THEN_SECONDARY_EXEC_ID}{instruments.prefix}{event.trade_id}\x01"
     )

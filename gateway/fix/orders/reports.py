@@ -65,30 +65,30 @@ _MASS_CANCEL_REASONS = {"unsupported": 0, "unknown_symbol": 1}  # MassCancelReje
 
 
 def execution(
-    order: Order, market: Instruments, exec_id: str, exec_type: str, time: int, more: str = ""
+    order: Order, instruments: Instruments, exec_id: str, exec_type: str, time: int, more: str = ""
 ) -> str:
     """Return an ExecutionReport that shows an order as it now is."""
-    listing = market[order.instrument]
-    lots = listing.lot.format
-    average = listing.tick.average(order.notional, order.filled) if order.filled else "0"
-    partition = market.prefix if order.number else ""  # `order_id`, inlined for speed
+    instrument = instruments[order.instrument]
+    lots = instrument.lot.format
+    average = instrument.tick.average(order.notional, order.cum_qty) if order.cum_qty else "0"
+    partition = instruments.prefix if order.number else ""  # `order_id`, inlined for speed
     return (
-        f"{_ORDER_ID}{partition}{order.number or NO_ID}{_THEN_CL_ORD_ID}{order.name}"
+        f"{_ORDER_ID}{partition}{order.number or NO_ID}{_THEN_CL_ORD_ID}{order.cl_ord_id}"
         f"{_THEN_EXEC_ID}{exec_id}{_THEN_EXEC_TYPE}{exec_type}{_THEN_ORD_STATUS}{order.status}\x01"
-        f"{order.terms}{_LEAVES_QTY}{lots(order.leaves)}{_THEN_CUM_QTY}{lots(order.filled)}"
+        f"{order.terms}{_LEAVES_QTY}{lots(order.leaves)}{_THEN_CUM_QTY}{lots(order.cum_qty)}"
         f"{_THEN_AVG_PX}{average}{_THEN_TRANSACT_TIME}{timestamp(time)}\x01{more}"
     )
 
 
-def order_id(order: Order, market: Instruments) -> str:
+def order_id(order: Order, instruments: Instruments) -> str:
     """Return an OrderID."""
-    return f"{market.prefix}{order.number}" if order.number else NO_ID
+    return f"{instruments.prefix}{order.number}" if order.number else NO_ID
 
 
-def no_order(name: str, terms: str, exec_id: str, exec_type: str, time: int, more: str) -> str:
+def no_order(cl_ord_id: str, terms: str, exec_id: str, exec_type: str, time: int, more: str) -> str:
     """Return an ExecutionReport about an order that the venue never had."""
     return (
-        f"{_ORDER_ID}{NO_ID}{_THEN_CL_ORD_ID}{name}{_THEN_EXEC_ID}{exec_id}"
+        f"{_ORDER_ID}{NO_ID}{_THEN_CL_ORD_ID}{cl_ord_id}{_THEN_EXEC_ID}{exec_id}"
         f"{_THEN_EXEC_TYPE}{exec_type}{_THEN_ORD_STATUS}{Status.REJECTED}\x01"
         f"{terms}{_NO_TOTALS}{_THEN_TRANSACT_TIME}{timestamp(time)}\x01{more}"
     )
@@ -103,10 +103,10 @@ def cancel_reject(request: Request, found: Found | None, text: str, time: int) -
     """Return the OrderCancelReject of a cancel or a replace."""
     number, status = NO_ID, Status.REJECTED
     if found:
-        number, status = order_id(found.order, found.blotter.market), found.order.status
+        number, status = order_id(found.order, found.cache.instruments), found.order.status
     return (
-        f"{_ORDER_ID}{number}{_THEN_CL_ORD_ID}{request.name}"
-        f"{_THEN_ORIG_CL_ORD_ID}{request.previous}{_THEN_ORD_STATUS}{status}"
+        f"{_ORDER_ID}{number}{_THEN_CL_ORD_ID}{request.cl_ord_id}"
+        f"{_THEN_ORIG_CL_ORD_ID}{request.orig_cl_ord_id}{_THEN_ORD_STATUS}{status}"
         f"{_THEN_TRANSACT_TIME}{timestamp(time)}"
         f"{_THEN_CXL_REJ_RESPONSE_TO}{'1' if request.type == MsgType.CANCEL else '2'}"
         f"{_THEN_CXL_REJ_REASON}{_code(_CANCEL_REASONS, text)}{_THEN_TEXT}{text}\x01"
@@ -116,7 +116,7 @@ def cancel_reject(request: Request, found: Found | None, text: str, time: int) -
 def mass_cancelled(request: Request, scope: str, number: str, count: int, time: int) -> str:
     """Return the OrderMassCancelReport of a request that was carried out."""
     return (
-        f"{_CL_ORD_ID}{request.name}{_THEN_ORDER_ID}{number}\x01{request.terms}"
+        f"{_CL_ORD_ID}{request.cl_ord_id}{_THEN_ORDER_ID}{number}\x01{request.terms}"
         f"{_MASS_CANCEL_RESPONSE}{scope}{_THEN_TOTAL_AFFECTED_ORDERS}{count}"
         f"{_THEN_TRANSACT_TIME}{timestamp(time)}\x01"
     )
@@ -128,7 +128,7 @@ def mass_cancel_rejected(request: Request, text: str, time: int) -> str:
     # FIX 4.4 lists 99 for a field of one character, which no engine that validates can accept.
     reason = "" if code == OTHER else f"{_MASS_CANCEL_REJECT_REASON}{code}\x01"
     return (
-        f"{_CL_ORD_ID}{request.name}{_THEN_ORDER_ID}{NO_ID}\x01{request.terms}"
+        f"{_CL_ORD_ID}{request.cl_ord_id}{_THEN_ORDER_ID}{NO_ID}\x01{request.terms}"
         f"{_MASS_CANCEL_REJECTED}{reason}{_TRANSACT_TIME}{timestamp(time)}{_THEN_TEXT}{text}\x01"
     )
 

@@ -1,4 +1,4 @@
-"""Turns a trading session's messages into commands, or answers them on the spot."""
+"""The general path for a trading session's requests: orders, cancels, replaces and status."""
 
 import itertools
 import secrets
@@ -30,14 +30,16 @@ NO_KEY = 0
 
 _ACCOUNT = prefix(Tag.ACCOUNT)
 
-# What a refusal repeats: only fields whose values have been checked, or may be any text.
-_REFUSED_TERMS = (Tag.SYMBOL, Tag.SIDE, Tag.ORD_TYPE, Tag.ORDER_QTY, Tag.PRICE, Tag.STOP_PX)
+# What a rejection repeats: only fields whose values have been checked, or may be any text.
+_REJECTED_TERMS = (Tag.SYMBOL, Tag.SIDE, Tag.ORD_TYPE, Tag.ORDER_QTY, Tag.PRICE, Tag.STOP_PX)
 _MASS_CANCEL_TERMS = (Tag.MASS_CANCEL_REQUEST_TYPE, Tag.SYMBOL, Tag.SIDE)
 
 
 class RequestHandler:
-    def __init__(self, floor: OrderRouter, limits: RateLimits, clock: Clock) -> None:
-        self._floor = floor
+    """The handler of application messages, which makes each a command or answers it at once."""
+
+    def __init__(self, router: OrderRouter, limits: RateLimits, clock: Clock) -> None:
+        self._router = router
         self._limits = limits or None
         self._clock = clock
         run = secrets.token_hex(6)
@@ -49,7 +51,7 @@ class RequestHandler:
             MsgType.REPLACE: self._change,
             MsgType.REPLACE_MULTILEG: self._change,
             MsgType.MASS_CANCEL: self._cancel_many,
-            MsgType.STATUS_REQUEST: self._tell_status,
+            MsgType.STATUS_REQUEST: self._report_status,
         }
 
     def receive(self, session: Session, owner: str, message: Message) -> None:
@@ -57,75 +59,78 @@ class RequestHandler:
         if handler := self._handlers.get(message.type):
             handler(session, owner, message)
         else:
-            problem = BusinessRejectReason.UNSUPPORTED_MESSAGE_TYPE
+            reason = BusinessRejectReason.UNSUPPORTED_MESSAGE_TYPE
             text = "Unsupported message type"
-            session.send(MsgType.BUSINESS_REJECT, business_reject(message, problem, text))
+            session.send(MsgType.BUSINESS_REJECT, business_reject(message, reason, text))
 
     def _enter(self, session: Session, owner: str, message: Message) -> None:
         fields = message.fields
         try:
             self._admit(session, owner, message)
-            blotter, listing = self._find(fields)
-            account = account_at(blotter, owner)
-            command = commands.new_order(fields, account, listing)
-        except RequestRejected as refusal:
-            self._refuse_order(session, fields, refusal)
+            cache, instrument = self._find(fields)
+            account = account_at(cache, owner)
+            command = commands.new_order(fields, account, instrument)
+        except RequestRejected as rejection:
+            self._reject_order(session, fields, rejection)
             return
-        identity = (MsgType.NEW_ORDER, session.number, blotter.next_key, fields[Tag.CL_ORD_ID], "")
-        qty = max(0, listing.lot.count(fields[Tag.ORDER_QTY]))
-        order = (commands.of_order(fields, listing), account, listing.number, qty)
-        self._floor.request(blotter, Request(*identity, *order), command)
+        identity = (MsgType.NEW_ORDER, session.number, cache.next_key, fields[Tag.CL_ORD_ID], "")
+        qty = max(0, instrument.lot.count(fields[Tag.ORDER_QTY]))
+        order = (commands.of_order(fields, instrument), account, instrument.number, qty)
+        self._router.request(cache, Request(*identity, *order), command)
 
     def _change(self, session: Session, owner: str, message: Message) -> None:
         fields = message.fields
-        name, previous = fields[Tag.CL_ORD_ID], fields[Tag.ORIG_CL_ORD_ID]
-        found = self._floor.order_named(session.number, previous)
+        cl_ord_id, orig_cl_ord_id = fields[Tag.CL_ORD_ID], fields[Tag.ORIG_CL_ORD_ID]
+        found = self._router.order_by_cl_ord_id(session.number, orig_cl_ord_id)
         try:
             self._admit(session, owner, message)
             if found is None or found.order.last_day:
                 raise RequestRejected("too_late" if found else "unknown_order")
             command, changes = self._command_for(found, message)
-        except RequestRejected as refusal:
-            if not self._answer_repeat(session, fields, refusal):
-                request = Request(message.type, session.number, NO_KEY, name, previous)
-                report = reports.cancel_reject(request, found, str(refusal), self._clock.utc_ns)
+        except RequestRejected as rejection:
+            if not self._answer_repeat(session, fields, rejection):
+                request = Request(message.type, session.number, NO_KEY, cl_ord_id, orig_cl_ord_id)
+                report = reports.cancel_reject(request, found, str(rejection), self._clock.utc_ns)
                 session.send(MsgType.CANCEL_REJECT, report)
             return
-        request = Request(message.type, session.number, found.order.key, name, previous, changes)
-        self._floor.request(found.blotter, request, command)
+        request = Request(
+            message.type, session.number, found.order.key, cl_ord_id, orig_cl_ord_id, changes
+        )
+        self._router.request(found.cache, request, command)
 
     def _command_for(self, found: Found, message: Message) -> tuple[bytes, str]:
         """Return the command of a cancel or a replace, and the terms that it changes."""
-        (blotter, order), fields = found, message.fields
-        if not blotter.has_room:
-            raise unavailable([blotter])
-        listing = blotter.market[order.instrument]
+        (cache, order), fields = found, message.fields
+        if not cache.has_capacity:
+            raise unavailable([cache])
+        instrument = cache.instruments[order.instrument]
         if commands.WHOLE_SPREAD in order.terms:  # as the client named it, which may be reversed
-            _, listing = self._find(commands.fields_of(order.terms))
+            _, instrument = self._find(commands.fields_of(order.terms))
         if Tag.NO_LEGS in fields:
-            if self._find(fields)[1] != listing:
+            if self._find(fields)[1] != instrument:
                 raise RequestRejected("wrong_symbol", "the legs must be the order's")
             del fields[Tag.SYMBOL]
         if message.type == MsgType.CANCEL:
-            return commands.cancel(fields, order, listing), ""
-        return commands.replace(fields, order, listing)
+            return commands.cancel(fields, order, instrument), ""
+        return commands.replace(fields, order, instrument)
 
     def _cancel_many(self, session: Session, owner: str, message: Message) -> None:
-        """It has a part for each partition, and the last part to be answered makes the report."""
+        """Send a part to each partition. The last part to be answered makes the report."""
         fields = message.fields
-        name, repeated = fields[Tag.CL_ORD_ID], commands.format_fields(fields, _MASS_CANCEL_TERMS)
-        request = Request(message.type, session.number, NO_KEY, name, terms=repeated)
+        cl_ord_id = fields[Tag.CL_ORD_ID]
+        repeated = commands.format_fields(fields, _MASS_CANCEL_TERMS)
+        request = Request(message.type, session.number, NO_KEY, cl_ord_id, terms=repeated)
         try:
             self._admit(session, owner, message)
-            parts, trouble = self._parts_of_mass_cancel(owner, fields)
-        except RequestRejected as refusal:
-            report = reports.mass_cancel_rejected(request, str(refusal), self._clock.utc_ns)
+            parts, error = self._parts_of_mass_cancel(owner, fields)
+        except RequestRejected as rejection:
+            report = reports.mass_cancel_rejected(request, str(rejection), self._clock.utc_ns)
             session.send(MsgType.MASS_CANCEL_REPORT, report)
             return
         request = request._replace(key=next(iter(parts)).next_key)
-        self._floor.store.keep_tally(request.key, MassCancelProgress(len(parts), 0, trouble))
-        for blotter, command in parts.items():
-            self._floor.request(blotter, request, command)
+        self._router.store.keep_mass_cancel(request.key, MassCancelProgress(len(parts), 0, error))
+        for cache, command in parts.items():
+            self._router.request(cache, request, command)
 
     def _parts_of_mass_cancel(
         self, owner: str, fields: Fields
@@ -133,26 +138,26 @@ class RequestHandler:
         """Return the command for each partition that can take one, and why any cannot."""
         scope = fields[Tag.MASS_CANCEL_REQUEST_TYPE]
         if scope == ONE_SECURITY:
-            blotter, listing = self._find(fields)
-            return {blotter: commands.mass_cancel(fields, account_at(blotter, owner), listing)}, ""
+            cache, instrument = self._find(fields)
+            return {cache: commands.mass_cancel(fields, account_at(cache, owner), instrument)}, ""
         if scope != ALL_ORDERS:
             raise RequestRejected("unsupported", "MassCancelRequestType must be 1 or 7")
         accounts = {
-            each: each.market.catalog.account_number(owner) for each in self._floor.blotters
+            each: each.instruments.catalog.account_number(owner) for each in self._router.caches
         }
         parts = {
-            blotter: commands.mass_cancel(fields, account, None)
-            for blotter, account in accounts.items()
-            if blotter.has_room and account != UNKNOWN
+            cache: commands.mass_cancel(fields, account, None)
+            for cache, account in accounts.items()
+            if cache.has_capacity and account != UNKNOWN
         }
-        down = [each for each in accounts if not each.has_room]
+        down = [each for each in accounts if not each.has_capacity]
         if not parts:
             raise unavailable(down) if down else RequestRejected("unknown_account")
         return parts, f"{unavailable(down)}; the other partitions have cancelled" if down else ""
 
-    def _tell_status(self, session: Session, _: str, message: Message) -> None:
+    def _report_status(self, session: Session, _: str, message: Message) -> None:
         fields = message.fields
-        found = self._floor.order_named(session.number, fields[Tag.CL_ORD_ID])
+        found = self._router.order_by_cl_ord_id(session.number, fields[Tag.CL_ORD_ID])
         more = commands.format_fields(fields, (Tag.ORD_STATUS_REQ_ID,))
         if found is None:
             more += reports.rejection("unknown_order")
@@ -161,13 +166,13 @@ class RequestHandler:
     def _admit(self, session: Session, owner: str, message: Message) -> None:
         """Check what every request has in common, and charge it to the rate limit."""
         fields = message.fields
-        name = fields[Tag.CL_ORD_ID]
+        cl_ord_id = fields[Tag.CL_ORD_ID]
         check_account(fields, session)
-        if len(name) > TEXT_BYTES or not from_wire(name).isprintable():
+        if len(cl_ord_id) > TEXT_BYTES or not from_wire(cl_ord_id).isprintable():
             raise RequestRejected(
                 "invalid_field", f"ClOrdID must be printable, {TEXT_BYTES} bytes at most"
             )
-        use = self._floor.names.use_of(session.number, name)
+        use = self._router.cl_ord_ids.use_of(session.number, cl_ord_id)
         if use and not self._may_reuse(use, fields):
             raise RequestRejected("duplicate", "the ClOrdID has been used")
         if self._limits and not self._limits.allow(owner, self._clock.now):
@@ -179,23 +184,25 @@ class RequestHandler:
         """A ClOrdID is free again on a later day, once its order has ended."""
         if use.day >= self._clock.day or _may_be_repeat(fields):
             return False
-        found = self._floor.order(use.key)
+        found = self._router.order(use.key)
         return found is None or found.order.last_day != 0
 
     def _find(self, fields: Fields) -> tuple[OrderCache, FixInstrument]:
         """Return what a message trades. Beside legs, its Symbol may be any label but another's."""
-        place = self._floor.find(multileg.symbol_of(fields))
+        found = self._router.find(multileg.symbol_of(fields))
         if Tag.NO_LEGS in fields:
-            named = self._floor.find_if_any(fields[Tag.SYMBOL])
-            if named and (named[0] is not place[0] or named[1] != place[1]):
+            named = self._router.find_if_any(fields[Tag.SYMBOL])
+            if named and (named[0] is not found[0] or named[1] != found[1]):
                 raise RequestRejected("conflicting_terms", "the legs are not those of the Symbol")
-        return place
+        return found
 
-    def _refuse_order(self, session: Session, fields: Fields, why: RequestRejected) -> None:
+    def _reject_order(self, session: Session, fields: Fields, why: RequestRejected) -> None:
         """The rejection of a duplicate shows the first order's state, which it does not change."""
         if not self._answer_repeat(session, fields, why):
-            name, is_duplicate = fields[Tag.CL_ORD_ID], why.reason == "duplicate"
-            found = self._floor.order_named(session.number, name) if is_duplicate else None
+            cl_ord_id, is_duplicate = fields[Tag.CL_ORD_ID], why.reason == "duplicate"
+            found = (
+                self._router.order_by_cl_ord_id(session.number, cl_ord_id) if is_duplicate else None
+            )
             more = reports.rejection(str(why))
             self._report(session, found, fields, next(self._exec_ids), ExecType.REJECTED, more)
 
@@ -203,7 +210,7 @@ class RequestHandler:
         """A duplicate that says it may be one gets the order's status in place of a rejection."""
         if why.reason != "duplicate" or not _may_be_repeat(fields):
             return False
-        found = self._floor.order_named(session.number, fields[Tag.CL_ORD_ID])
+        found = self._router.order_by_cl_ord_id(session.number, fields[Tag.CL_ORD_ID])
         self._report(session, found, fields, STATUS_EXEC_ID, ExecType.STATUS, "")
         return True
 
@@ -217,30 +224,30 @@ class RequestHandler:
         more: str,
     ) -> None:
         rest = (exec_id, exec_type, self._clock.utc_ns, f"{_ACCOUNT}{session.theirs}\x01{more}")
-        name = fields[Tag.CL_ORD_ID]
+        cl_ord_id = fields[Tag.CL_ORD_ID]
         if found is None:
             repeated = commands.format_fields(
-                {Tag.SYMBOL: reports.NO_SYMBOL} | fields, _REFUSED_TERMS
+                {Tag.SYMBOL: reports.NO_SYMBOL} | fields, _REJECTED_TERMS
             )
-            report = reports.no_order(name, repeated, *rest)
+            report = reports.no_order(cl_ord_id, repeated, *rest)
         else:
-            blotter, order = found
-            shown = replace(order, name=name) if exec_type == ExecType.REJECTED else order
-            report = reports.execution(shown, blotter.market, *rest)
+            cache, order = found
+            shown = replace(order, cl_ord_id=cl_ord_id) if exec_type == ExecType.REJECTED else order
+            report = reports.execution(shown, cache.instruments, *rest)
         session.send(MsgType.EXECUTION_REPORT, report)
 
 
 def check_account(fields: Fields, session: Session) -> None:
-    """Raise Refusal if a message names an account that is not its session's."""
+    """Raise RequestRejected if a message names an account that is not its session's."""
     if fields.get(Tag.ACCOUNT, session.theirs) != session.theirs:
         raise RequestRejected("unknown_account", "it must be the SenderCompID")
 
 
-def account_at(blotter: OrderCache, owner: str) -> int:
-    """Return an account's number at a partition that can take its request, or raise Refusal."""
-    if not blotter.has_room:
-        raise unavailable([blotter])
-    account = blotter.market.catalog.account_number(owner)
+def account_at(cache: OrderCache, owner: str) -> int:
+    """Return an account's number at a partition that has capacity, or raise RequestRejected."""
+    if not cache.has_capacity:
+        raise unavailable([cache])
+    account = cache.instruments.catalog.account_number(owner)
     if account == UNKNOWN:
         raise RequestRejected("unknown_account", "it is not open at the venue")
     return account

@@ -1,7 +1,7 @@
-"""All the partitions behind a session: where a symbol trades, and whether there is room.
+"""The routing of requests to partitions, and back-pressure from those that fall behind.
 
 A partition that falls behind holds up every session, which is how the venue pushes back. One that
-stays without room is taken to be down: the sessions go on, and requests for it are refused.
+stays without capacity is taken to be down: the sessions go on, and requests for it are rejected.
 """
 
 from collections.abc import Sequence
@@ -18,52 +18,54 @@ from twinbook.gateway.fix.session.state import Clock
 from twinbook.gateway.fix.store import REQUEST_BITS, Store
 from twinbook.gateway.upstream import Partition
 
-PATIENCE_S = 2.0
+DOWN_AFTER_S = 2.0
 MAX_LEG_BYTES = TEXT_BYTES + 16  # a symbol and its ratio; this bounds the work of reading one
 
 
 class OrderRouter:
+    """The order caches of all partitions, and the ClOrdIDs that are unique across them."""
+
     def __init__(self, store: Store, clock: Clock, partitions: Sequence[Partition]) -> None:
-        self.blotters = [OrderCache(store, clock, each.name, each.venue) for each in partitions]
-        self.names = ClOrdIds(store)
+        self.caches = [OrderCache(store, clock, each.name, each.venue) for each in partitions]
+        self.cl_ord_ids = ClOrdIds(store)
         self.store = store
         self.is_ready = False  # for another request; until it is, messages wait
         self._clock = clock
-        self._router = Router(partitions)
-        self._catalogs = [each.market.catalog for each in self.blotters]
-        self._numbered = {each.number: each for each in self.blotters}
-        self._had_room_at = dict.fromkeys(self.blotters, clock.now)
-        for blotter in self.blotters:
-            for _, day, request in blotter.stored_requests():
-                self.names.restore(request.session, request.name, request.key, day)
+        self._symbols = Router(partitions)
+        self._catalogs = [each.instruments.catalog for each in self.caches]
+        self._numbered = {each.number: each for each in self.caches}
+        self._had_capacity_at = dict.fromkeys(self.caches, clock.now)
+        for cache in self.caches:
+            for _, day, request in cache.stored_requests():
+                self.cl_ord_ids.restore(request.session, request.cl_ord_id, request.key, day)
         store.commit()  # a new partition's sender, before the venue hears of it
 
     def review(self) -> None:
         """Work out `is_ready` again, now that events have come and time has passed."""
-        now, cramped = self._clock.now, [each for each in self.blotters if not each.has_room]
-        are_all_cramped = len(cramped) == len(self.blotters)
-        for each in self.blotters:
-            if each.has_room or are_all_cramped:
-                self._had_room_at[each] = now
-        self.is_ready = all(now - self._had_room_at[each] > PATIENCE_S for each in cramped)
+        now, full = self._clock.now, [each for each in self.caches if not each.has_capacity]
+        are_all_full = len(full) == len(self.caches)
+        for each in self.caches:
+            if each.has_capacity or are_all_full:
+                self._had_capacity_at[each] = now
+        self.is_ready = all(now - self._had_capacity_at[each] > DOWN_AFTER_S for each in full)
 
     def find(self, symbol: str) -> tuple[OrderCache, FixInstrument]:
-        """Return where a Symbol trades and how, or raise Refusal."""
+        """Return where a Symbol trades and how, or raise RequestRejected."""
         parts = symbol.split(SEPARATOR)
         if len(parts) > MAX_LEGS:
             raise RequestRejected("invalid_legs", f"a spread has {MAX_LEGS} legs at most")
         if max(map(len, parts)) > MAX_LEG_BYTES:
             raise RequestRejected("unknown_symbol")
         try:
-            index = self._router.find(from_wire(symbol), self._catalogs)
+            index = self._symbols.find(from_wire(symbol), self._catalogs)
         except SplitLegs as error:
             raise RequestRejected("legs_apart", to_wire(str(error))) from None
         if index is not None:
-            blotter = self.blotters[index]
-            if listing := blotter.market.find(symbol):
-                return blotter, listing
-            if not blotter.seq:
-                raise unavailable([blotter])
+            cache = self.caches[index]
+            if instrument := cache.instruments.find(symbol):
+                return cache, instrument
+            if not cache.seq:
+                raise unavailable([cache])
         raise RequestRejected("unknown_symbol")
 
     def find_if_any(self, symbol: str) -> tuple[OrderCache, FixInstrument] | None:
@@ -75,38 +77,38 @@ class OrderRouter:
 
     def order(self, key: int) -> Found | None:
         """Return an order that came through this acceptor, live or ended."""
-        blotter = self._numbered.get(key >> REQUEST_BITS)
-        order = blotter.order(key) if blotter else None
-        return Found(blotter, order) if blotter and order else None
+        cache = self._numbered.get(key >> REQUEST_BITS)
+        order = cache.order(key) if cache else None
+        return Found(cache, order) if cache and order else None
 
-    def order_named(self, session: int, name: str) -> Found | None:
+    def order_by_cl_ord_id(self, session: int, cl_ord_id: str) -> Found | None:
         """Return the order that has a ClOrdID in its chain."""
-        use = self.names.use_of(session, name)
+        use = self.cl_ord_ids.use_of(session, cl_ord_id)
         return self.order(use.key) if use else None
 
-    def request(self, blotter: OrderCache, request: Request, command: bytes) -> None:
-        """Take a request's ClOrdID, and queue its command for a partition that has room."""
-        self.names.add(request.session, request.name, request.key, self._clock.day)
-        blotter.request(request, command)
-        if not blotter.has_room:
+    def request(self, cache: OrderCache, request: Request, command: bytes) -> None:
+        """Take a request's ClOrdID, and queue its command for a partition that has capacity."""
+        self.cl_ord_ids.add(request.session, request.cl_ord_id, request.key, self._clock.day)
+        cache.request(request, command)
+        if not cache.has_capacity:
             self.is_ready = False
 
-    def save(self, is_thorough: bool = False) -> None:
-        """Write a turn's changes, after the sessions'. To be thorough is to tidy up as well."""
-        is_thorough |= self.names.are_many_unfiled
-        for blotter in self.blotters:
-            blotter.save()
-        if is_thorough:
-            self.names.file()
-        if is_thorough or self.store.has_changes:
-            for blotter in self.blotters:
-                blotter.save_place()
-                if is_thorough:
-                    blotter.forget_answered()
+    def save(self, with_upkeep: bool = False) -> None:
+        """Write a turn's changes, after the sessions'. Upkeep also drops answered requests."""
+        with_upkeep |= self.cl_ord_ids.are_many_unsaved
+        for cache in self.caches:
+            cache.save()
+        if with_upkeep:
+            self.cl_ord_ids.save()
+        if with_upkeep or self.store.has_changes:
+            for cache in self.caches:
+                cache.save_progress()
+                if with_upkeep:
+                    cache.forget_answered()
 
 
-def unavailable(blotters: Sequence[OrderCache]) -> RequestRejected:
-    """Return the refusal of a request for partitions that have no room."""
+def unavailable(caches: Sequence[OrderCache]) -> RequestRejected:
+    """Return the rejection of a request for partitions that have no capacity."""
     return RequestRejected(
-        "unavailable", f"no answer from {', '.join(each.name for each in blotters)}"
+        "unavailable", f"no answer from {', '.join(each.name for each in caches)}"
     )

@@ -1,1 +1,1 @@
-"""The FIX session layer. It does no I/O of its own, and knows nothing of orders."""
+"""The FIX session layer, which does no I/O of its own and knows nothing of orders."""

@@ -1,4 +1,4 @@
-"""Bytes to messages and back.
+"""The FIX tag=value encoding: framing, parsing, and the formats of text and times.
 
 Inside the acceptor a message is text with one character for each byte (Latin-1), so that lengths
 are right and whatever a client wrote goes back to it unchanged.
@@ -55,11 +55,11 @@ _LENGTH_TAGS = frozenset(DATA_AFTER)
 
 
 class Garbled(Exception):
-    """Some bytes were no message, and have been skipped."""
+    """The error for bytes that were no message, and have been skipped."""
 
 
 class Oversized(Exception):
-    """A message is longer than the limit. Nothing more can be read."""
+    """The error for a message over the length limit, after which nothing more can be read."""
 
 
 class Message:
@@ -76,7 +76,7 @@ class Message:
 
 
 class Template(NamedTuple):
-    """Matches exactly the valid messages of one type and sequence of tags, and splits them."""
+    """A pattern that matches and splits the valid messages of one type and sequence of tags."""
 
     match: Callable[[str, int], re.Match[str] | None]
     tags: tuple[str, ...]
@@ -95,7 +95,7 @@ class Run:
 
 
 class Reader:
-    """Cuts a stream into messages."""
+    """A parser that cuts a byte stream into messages."""
 
     def __init__(self) -> None:
         self._text = ""
@@ -182,7 +182,7 @@ class Reader:
 
 
 def _trailer_of(frame: str) -> str:
-    """The low half of an Adler-32 is a sum of the bytes, and far quicker than `sum`."""
+    """Return the CheckSum field. An Adler-32's low half sums the bytes, far quicker than `sum`."""
     if len(frame) <= _ADLER_ASCII_BYTES and frame.isascii():
         return _TRAILERS[zlib.adler32(frame.encode(), 0) & 255]
     return _TRAILERS[sum(frame.encode("latin-1")) & 255]
@@ -193,13 +193,13 @@ def _parse(frame: str) -> Message:
     tags, values = parts[:-1:2], parts[1::2]
     separators = frame.encode("latin-1").translate(None, _NOT_SEPARATORS)
     if separators != b"=\x01" * len(values) or not _LENGTH_TAGS.isdisjoint(tags):
-        tags, values = _split_with_care(frame)
+        tags, values = _split_by_field(frame)
     if len(tags) < 3 or tags[2] != Tag.MSG_TYPE:
         raise Garbled("its third field is not MsgType")
     return Message(tuple(tags), values, False)
 
 
-def _split_with_care(text: str) -> tuple[list[str], list[str]]:
+def _split_by_field(text: str) -> tuple[list[str], list[str]]:
     """Split a message whose values may hold separators."""
     tags: list[str] = []
     values: list[str] = []
@@ -220,14 +220,14 @@ def _split_with_care(text: str) -> tuple[list[str], list[str]]:
     return tags, values
 
 
-def seal(fields: str) -> bytes:
+def frame_message(fields: str) -> bytes:
     """Make a message of the fields from MsgType on."""
     frame = f"{_BEFORE_LENGTH}{len(fields)}\x01{fields}"
     return (frame + _trailer_of(frame)).encode("latin-1")
 
 
-def unseal(messages: bytes) -> list[str]:
-    """Undo `seal` for a run of our own messages."""
+def unframe_messages(messages: bytes) -> list[str]:
+    """Undo `frame_message` for a run of our own messages."""
     found, text, position = [], messages.decode("latin-1"), 0
     while head := _HEAD.match(text, position):
         end = head.end() + int(head[1])
@@ -237,7 +237,7 @@ def unseal(messages: bytes) -> list[str]:
 
 
 def to_wire(text: str) -> str:
-    """Spell any text as one field's value, in UTF-8."""
+    """Format any text as one field's value, in UTF-8."""
     printable = "".join(each if each.isprintable() else "?" for each in text)
     return printable.encode().decode("latin-1")
 
@@ -249,7 +249,7 @@ def from_wire(value: str) -> str:
 
 @lru_cache(maxsize=64)
 def timestamp(nanoseconds: int) -> str:
-    """Spell a time since 1970 as a UTCTimestamp, to the millisecond."""
+    """Format a time since 1970 as a UTCTimestamp, to the millisecond."""
     seconds, rest = divmod(nanoseconds, SECOND)
     return f"{datetime.fromtimestamp(seconds, UTC):%Y%m%d-%H:%M:%S}.{rest // 10**6:03}"
 

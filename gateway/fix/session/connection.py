@@ -5,7 +5,7 @@ A message counts only in its turn, when it has the number that the session expec
 | its number | what happens |
 |---|---|
 | expected | It is acted on or rejected, and the number moves on |
-| higher | It is put by, and the gap is asked for once |
+| higher | It is deferred, and the gap is asked for once |
 | lower | With PossDupFlag it is ignored; without, the session ends |
 
 Four messages act whatever their number, since they are how two sides that disagree get on: Logon,
@@ -40,7 +40,7 @@ from twinbook.gateway.fix.session.gaps import Gap
 from twinbook.gateway.fix.session.header_checks import (
     LogonRejected,
     check_logon,
-    find_breach,
+    find_fatal_fault,
     find_unmarked_copy,
     is_routine,
 )
@@ -63,10 +63,10 @@ RUNS_PER_STEP = 8
 
 
 class Application(Protocol):
-    """What stands behind one connection."""
+    """The interface of the application behind one connection."""
 
     def admit(self, logon: Message) -> Session:
-        """Return the session that a Logon may take up, or raise Denied."""
+        """Return the session that a Logon may take up, or raise LogonRejected."""
 
     def is_ready(self) -> bool:
         """Tell whether it can take a message now. If not, the message waits."""
@@ -89,7 +89,10 @@ _ACTIVE, _CLOSED = State.ACTIVE, State.CLOSED  # quicker, for use on every messa
 
 
 class Connection:
-    """Its owner feeds `reader`, calls `step`, commits the archive, and then writes `output`."""
+    """The session protocol's state machine for one connection.
+
+    The owner feeds `reader`, calls `step`, commits the message store, and then writes `output`.
+    """
 
     def __init__(self, application: Application, clock: Clock, peer: str) -> None:
         self.reader = Reader()
@@ -121,12 +124,12 @@ class Connection:
             return self._deadline
         return min(self._heard_at, self.session.sent_at) + (self._heartbeat_s or math.inf)
 
-    def step(self, has_room: bool = True) -> bool:
+    def step(self, can_write: bool = True) -> bool:
         """Do a bounded share of what is due, and return whether more could be done at once.
 
-        While the client has no room for output, nothing is taken from it either.
+        While the client cannot take output, nothing is taken from it either.
         """
-        if not has_room:
+        if not can_write:
             self._heard_at = self._clock.now
             if self.session:
                 self.session.is_flowing = False
@@ -134,7 +137,7 @@ class Connection:
         more = self._read_some()
         if self.session:
             more |= self._catch_up(self.session)
-        self._mind_timers()
+        self._check_timers()
         return more and self.state is not State.CLOSED
 
     def log_out(self, text: str = "") -> None:
@@ -153,7 +156,7 @@ class Connection:
             self.session.output, self.session.is_flowing = None, False
         self.state, self.session, self._next = State.CLOSED, None, None
 
-    def break_off(self, text: str) -> None:
+    def terminate(self, text: str) -> None:
         """End the session from this side, and wait for no answer."""
         self.log_out(text)
         self.close(text)
@@ -171,7 +174,7 @@ class Connection:
                 self._skip(error)
                 continue
             except Oversized:
-                self.break_off(f"A message is longer than {MAX_BODY_BYTES} bytes")
+                self.terminate(f"A message is longer than {MAX_BODY_BYTES} bytes")
                 return False
             if message is None:
                 return False
@@ -219,7 +222,7 @@ class Connection:
     def _skip(self, error: Garbled) -> None:
         self._garbled += 1
         if self.session is None or self._garbled > MAX_GARBLED:
-            self.break_off(f"A message is garbled: {error}")
+            self.terminate(f"A message is garbled: {error}")
         elif self._garbled == 1:
             log.debug("%s: ignored a garbled message: %s", self._peer, error)
 
@@ -245,7 +248,7 @@ class Connection:
             self._resends.clear()
             self._gap, resets = Gap(self._clock.now), field(Tag.RESET_SEQ_NUM_FLAG, "Y")
         if seq < session.next_in:
-            self.break_off(_too_low(session, seq))
+            self.terminate(_too_low(session, seq))
             return
         log.info("%s: logged on", self._peer)
         self._heartbeat_s = int(logon.fields[Tag.HEART_BT_INT])
@@ -261,7 +264,7 @@ class Connection:
             int(fields[Tag.MSG_SEQ_NUM]) == session.next_in
             and self.state is _ACTIVE
             and Tag.POSS_DUP_FLAG not in fields
-            and find_breach(message, session, self._clock) is None
+            and find_fatal_fault(message, session, self._clock) is None
         )
 
     def _receive(self, session: Session, message: Message) -> None:
@@ -271,23 +274,23 @@ class Connection:
             return
         fault = None if message.is_checked else self._check(message)
         if fault and not is_count(fields.get(Tag.MSG_SEQ_NUM, "")):
-            self.break_off("MsgSeqNum is missing or is not a number")
+            self.terminate("MsgSeqNum is missing or is not a number")
             return
         seq = int(fields[Tag.MSG_SEQ_NUM])
         if self.state is State.LOGGING_OUT and message.type != MsgType.LOGOUT:
             is_request = message.type == MsgType.RESEND_REQUEST and not fault
-            if is_request and not find_breach(message, session, self._clock):
+            if is_request and not find_fatal_fault(message, session, self._clock):
                 self._act_at_once(session, message)
             return  # any other is not counted, so it is asked for after the next Logon
-        if not fault and (breach := find_breach(message, session, self._clock)):
-            self._reject(session, message, seq, breach)
+        if not fault and (fatal := find_fatal_fault(message, session, self._clock)):
+            self._reject(session, message, seq, fatal)
             self.log_out()
         elif not fault and message.type in SESSION_LAYOUTS and self._act_at_once(session, message):
             pass
         elif seq > session.next_in:
-            self._put_by(session, seq, message)
+            self._defer(session, seq, message)
         elif seq < session.next_in and fields.get(Tag.POSS_DUP_FLAG) != "Y":
-            self.break_off(_too_low(session, seq))
+            self.terminate(_too_low(session, seq))
         elif fault := fault or find_unmarked_copy(message):
             self._reject(session, message, seq, fault)
         elif seq == session.next_in:
@@ -322,7 +325,7 @@ class Connection:
                 check_logon(message, self._clock)
                 self._answer_logon(session, message)
             except LogonRejected as error:
-                self.break_off(str(error))
+                self.terminate(str(error))
         else:
             return False
         return True
@@ -339,7 +342,7 @@ class Connection:
             seq, text = fields[Tag.REF_SEQ_NUM], fields.get(Tag.TEXT, "")
             log.warning("%s: the client rejected message %s: %.200a", self._peer, seq, text)
         elif message.type == MsgType.LOGON:
-            self.break_off("The session is logged on already")
+            self.terminate("The session is logged on already")
 
     def _reject(self, session: Session, message: Message, seq: int, fault: Fault) -> None:
         if seq == session.next_in:
@@ -351,10 +354,10 @@ class Connection:
         if seq == session.next_in:
             session.expect(seq + 1)
         elif seq > session.next_in and self.state is State.ACTIVE:
-            self._put_by(session, seq, None)
+            self._defer(session, seq, None)
 
-    def _put_by(self, session: Session, seq: int, message: Message | None) -> None:
-        if self._gap.put_by(seq, message, session.next_in, self._clock.now):
+    def _defer(self, session: Session, seq: int, message: Message | None) -> None:
+        if self._gap.defer(seq, message, session.next_in, self._clock.now):
             fields = field(Tag.BEGIN_SEQ_NO, session.next_in) + field(Tag.END_SEQ_NO, 0)
             session.send_now(MsgType.RESEND_REQUEST, fields)
 
@@ -372,7 +375,7 @@ class Connection:
             fault = Fault(SessionRejectReason.VALUE_OUT_OF_RANGE, Tag.BEGIN_SEQ_NO)
             session.send_now(MsgType.REJECT, session_reject(request, fault))
         elif len(self._resends) == MAX_RESENDS:
-            self.break_off("Too many ResendRequests are unanswered")
+            self.terminate("Too many ResendRequests are unanswered")
         else:
             newest = session.next_out - 1
             self._resends.append(session.resend(first, min(last or newest, newest)))
@@ -395,7 +398,7 @@ class Connection:
                 return False
         return True
 
-    def _mind_timers(self) -> None:
+    def _check_timers(self) -> None:
         now, session, interval = self._clock.now, self.session, self._heartbeat_s
         if session is None or self.state is not State.ACTIVE:
             if now >= self._deadline:

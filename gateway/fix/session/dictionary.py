@@ -1,4 +1,4 @@
-"""What FIX 4.4 says about the fields and messages that the acceptor reads."""
+"""The FIX 4.4 dictionary, for the fields and messages that the acceptor reads."""
 
 import re
 from enum import IntEnum
@@ -11,6 +11,8 @@ BEGIN_STRING = "FIX.4.4"
 
 
 class MsgType:
+    """MsgType (35)."""
+
     HEARTBEAT = "0"
     TEST_REQUEST = "1"
     RESEND_REQUEST = "2"
@@ -49,6 +51,8 @@ class SessionRejectReason(IntEnum):
 
 
 class MessageLayout(NamedTuple):
+    """The tags that the body of one type of message must have, and may have."""
+
     required: tuple[str, ...]
     optional: frozenset[str] | None = None  # None admits every tag of FIX 4.4
 

@@ -7,15 +7,15 @@ MAX_EARLY_MESSAGES = 100  # any more are dropped, and come again with the resend
 
 
 class Gap:
-    """What one connection knows of the numbers that it has yet to get."""
+    """One connection's gap in incoming numbers: the early messages, and the resend asked for."""
 
     def __init__(self, now: float) -> None:
         self.early: dict[int, Message | None] = {}  # by number; None has been acted on already
         self._asked_from = (0, now)  # where the gap began, and since when
         self._asked_through = 0
 
-    def put_by(self, seq: int, message: Message | None, expected: int, now: float) -> bool:
-        """Keep an early message if there is room. Return whether to ask for a resend now."""
+    def defer(self, seq: int, message: Message | None, expected: int, now: float) -> bool:
+        """Keep an early message if under the limit. Return whether to ask for a resend now."""
         if len(self.early) >= MAX_EARLY_MESSAGES:
             self.early = {number: each for number, each in self.early.items() if number >= expected}
         if len(self.early) < MAX_EARLY_MESSAGES:

@@ -1,4 +1,4 @@
-"""What the session protocol asks of a message beyond the dictionary, apart from its number."""
+"""The session protocol's checks of a Logon, and of any message's CompIDs and times."""
 
 from twinbook.engine.model.times import SECOND
 from twinbook.gateway.fix.session.codec import Message, Run, nanoseconds_of
@@ -14,11 +14,11 @@ _WHOLE_SECONDS = len("YYYYMMDD-HH:MM:SS")
 
 
 class LogonRejected(Exception):
-    """A Logon is refused. The cause is logged, and the caller is told nothing."""
+    """The refusal of a Logon. The cause is logged, and the client is told nothing."""
 
 
 def check_logon(logon: Message, clock: Clock) -> None:
-    """Raise Denied for a Logon that no session could accept."""
+    """Raise LogonRejected for a Logon that no session could accept."""
     fields = logon.fields
     if logon.type != MsgType.LOGON or fields[Tag.BEGIN_STRING] != BEGIN_STRING:
         raise LogonRejected(f"the first message must be a {BEGIN_STRING} Logon")
@@ -34,7 +34,7 @@ def check_logon(logon: Message, clock: Clock) -> None:
         raise LogonRejected("a Logon that resets the numbers must have MsgSeqNum 1")
 
 
-def find_breach(message: Message, session: Session, clock: Clock) -> Fault | None:
+def find_fatal_fault(message: Message, session: Session, clock: Clock) -> Fault | None:
     """Return a fault that ends the session."""
     fields = message.fields
     if fields[Tag.SENDER_COMP_ID] != session.theirs or fields[Tag.TARGET_COMP_ID] != session.ours:
@@ -57,7 +57,7 @@ def find_unmarked_copy(message: Message) -> Fault | None:
 
 
 def is_routine(run: Run, session: Session, clock: Clock) -> bool:
-    """Tell whether every message of a run comes in its turn, is no copy, and breaches nothing."""
+    """Tell whether every message of a run comes in its turn, is no copy, and has no fatal fault."""
     columns, first = run.columns, session.next_in
     return (
         Tag.POSS_DUP_FLAG not in columns

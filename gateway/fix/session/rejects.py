@@ -1,4 +1,4 @@
-"""Why a message goes no further, and the fields of the two messages that reject another."""
+"""Reasons for rejection, and the fields of Reject and BusinessMessageReject."""
 
 import re
 from enum import IntEnum
@@ -12,7 +12,7 @@ _is_number = re.compile(r"-?[0-9]{1,9}").fullmatch
 
 
 class RequestRejected(Exception):
-    """A request goes no further than the gateway. The reason is a word, as the venue's are."""
+    """The gateway's own rejection of a request. The reason is a word, as the venue's are."""
 
     def __init__(self, reason: str, detail: str = "") -> None:
         super().__init__(f"{reason}: {detail}" if detail else reason)
@@ -30,16 +30,16 @@ def session_reject(message: Message, fault: Fault) -> str:
     """Return the fields of a Reject."""
     tag = field(Tag.REF_TAG_ID, fault.tag) if fault.tag and _is_number(fault.tag) else ""
     kind = field(Tag.REF_MSG_TYPE, message.type) if message.type else ""
-    reason = field(Tag.SESSION_REJECT_REASON, fault.problem.value)
+    reason = field(Tag.SESSION_REJECT_REASON, fault.reason.value)
     return _answering(message) + field(Tag.TEXT, fault) + tag + kind + reason
 
 
-def business_reject(message: Message, problem: BusinessRejectReason, text: str) -> str:
+def business_reject(message: Message, reason: BusinessRejectReason, text: str) -> str:
     """Return the fields of a BusinessMessageReject."""
-    name = message.fields.get(Tag.CL_ORD_ID)
-    subject = field(Tag.BUSINESS_REJECT_REF_ID, name) if name else ""
+    cl_ord_id = message.fields.get(Tag.CL_ORD_ID)
+    subject = field(Tag.BUSINESS_REJECT_REF_ID, cl_ord_id) if cl_ord_id else ""
     kind = field(Tag.REF_MSG_TYPE, message.type)
-    code = field(Tag.BUSINESS_REJECT_REASON, problem.value)
+    code = field(Tag.BUSINESS_REJECT_REASON, reason.value)
     return _answering(message) + field(Tag.TEXT, text) + kind + subject + code
 
 

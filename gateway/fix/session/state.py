@@ -1,6 +1,6 @@
 """A FIX session: two sequences of numbers that outlive connections, and what was sent in them.
 
-A report gets its number only when a connection can take it. Until then it waits in the archive, so
+A report gets its number only when a connection can take it. Until then it waits in the store, so
 it costs no memory, and it reaches even a client that comes back with a reset of the numbers.
 """
 
@@ -8,7 +8,15 @@ from collections.abc import Iterator
 from typing import Protocol
 
 from twinbook.engine.model.times import DAY
-from twinbook.gateway.fix.session.codec import SOH, field, prefix, seal, then, timestamp, unseal
+from twinbook.gateway.fix.session.codec import (
+    SOH,
+    field,
+    frame_message,
+    prefix,
+    then,
+    timestamp,
+    unframe_messages,
+)
 from twinbook.gateway.fix.session.dictionary import SESSION_LAYOUTS, MsgType
 from twinbook.gateway.fix.session.tags import Tag
 
@@ -38,7 +46,7 @@ class Clock:
 
 
 class MessageStore(Protocol):
-    """Where sessions keep messages. Its owner commits it before any output leaves."""
+    """The storage of sent and waiting messages, which is committed before any output leaves."""
 
     def keep_sent(self, session: int, last_seq: int, messages: bytes) -> None:
         """Add a run of messages, none numbered above `last_seq`."""
@@ -57,14 +65,17 @@ class MessageStore(Protocol):
 
 
 class Session:
-    """It adds itself to `changed` whenever it has something to save or to write."""
+    """One FIX session's sequence numbers and outgoing messages.
+
+    A session adds itself to `changed` whenever it has something to save or to write.
+    """
 
     def __init__(
         self,
         number: int,
         ours: str,
         theirs: str,
-        archive: MessageStore,
+        store: MessageStore,
         clock: Clock,
         changed: set["Session"],
     ) -> None:
@@ -74,11 +85,11 @@ class Session:
         self.next_in = 1
         self.next_out = 1
         self.output: list[bytes] | None = None  # of the connection that is logged on
-        self.is_flowing = False  # nothing waits, and the connection has room
+        self.is_flowing = False  # nothing waits, and the connection can take output
         self.sent_at = 0.0
         self._before_time = then(Tag.SENDER_COMP_ID) + ours + then(Tag.SENDING_TIME)
         self._after_time = SOH + field(Tag.TARGET_COMP_ID, theirs)
-        self._archive = archive
+        self._store = store
         self._clock = clock
         self._changed = changed
         self._sent: list[bytes] = []
@@ -101,7 +112,7 @@ class Session:
         """Number a message and give it to the connection."""
         assert self.output is not None
         clock = self._clock
-        message = seal(
+        message = frame_message(
             f"{_MSG_TYPE}{message_type}{_THEN_MSG_SEQ_NUM}{self.next_out}"
             f"{self._before_time}{clock.stamp}{self._after_time}{fields}"
         )
@@ -111,24 +122,24 @@ class Session:
         if message_type not in NEVER_RESENT:
             self._sent.append(message)
             if len(self._sent) == RUN_MESSAGES:
-                self.archive_messages()
+                self.store_messages()
         self._changed.add(self)
 
     def send_some_waiting(self) -> bool:
         """Send the oldest of the messages that wait, and return whether there were any."""
-        self.archive_messages()
-        messages = self._archive.take_waiting(self.number)
+        self.store_messages()
+        messages = self._store.take_waiting(self.number)
         for message_type, fields in messages:
             self.send_now(message_type, fields)
         return bool(messages)
 
     def resend(self, first: int, last: int) -> Iterator[bytes]:
         """Yield a range again, a run at a time. Gap fills stand for all that was not kept."""
-        self.archive_messages()
+        self.store_messages()
         unfilled = position = first
-        while position <= last and (run := self._archive.sent_from(self.number, position)):
+        while position <= last and (run := self._store.sent_from(self.number, position)):
             copies = []
-            for message in unseal(run[1]):
+            for message in unframe_messages(run[1]):
                 kind, number, _, sent, _, fields = message.split(SOH, 5)
                 seq = int(number.removeprefix(_MSG_SEQ_NUM))
                 if position <= seq <= last:
@@ -144,17 +155,17 @@ class Session:
     def reset(self) -> None:
         """Begin both sequences again. What waits is still owed."""
         self._sent.clear()
-        self._archive.forget_sent(self.number)
+        self._store.forget_sent(self.number)
         self.next_out = 1
         self.expect(1)
 
-    def archive_messages(self) -> None:
-        """Hand the archive what has gathered."""
+    def store_messages(self) -> None:
+        """Write the sent and the waiting messages that have gathered to the store."""
         if self._sent:
-            self._archive.keep_sent(self.number, self.next_out - 1, b"".join(self._sent))
+            self._store.keep_sent(self.number, self.next_out - 1, b"".join(self._sent))
             self._sent = []
         if self._waiting:
-            self._archive.keep_waiting(self.number, self._waiting)
+            self._store.keep_waiting(self.number, self._waiting)
             self._waiting = []
 
     def _gap_fill(self, seq: int, following: int) -> bytes:
@@ -162,7 +173,7 @@ class Session:
         return self._copy(_MSG_TYPE + MsgType.SEQUENCE_RESET, seq, self._clock.stamp, fields)
 
     def _copy(self, kind: str, seq: int, first_sent: str, fields: str) -> bytes:
-        return seal(
+        return frame_message(
             f"{kind}{_THEN_MSG_SEQ_NUM}{seq}{_THEN_POSS_DUP}{self._before_time}{self._clock.stamp}"
             f"{self._after_time}{_ORIG_SENDING_TIME}{first_sent}\x01{fields}"
         )

@@ -1,4 +1,4 @@
-"""Checks a message against the dictionary.
+"""The validation of a message against the dictionary.
 
 A client sends the same few sequences of tags all day, so all that follows from the tags alone is
 worked out once, and leaves one pattern for each value. Joined, the patterns make a template, which
@@ -36,11 +36,13 @@ _PATTERNS = FORMATS | {tag: "|".join(sorted(values)) for tag, values in CHOICES.
 
 
 class Fault(NamedTuple):
-    problem: SessionRejectReason
+    """The reason for a session-level Reject, and the tag at fault if there is one."""
+
+    reason: SessionRejectReason
     tag: str | None = None
 
     def __str__(self) -> str:
-        return self.problem.name.replace("_", " ").capitalize()
+        return self.reason.name.replace("_", " ").capitalize()
 
 
 class _Plan(NamedTuple):

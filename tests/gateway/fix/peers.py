@@ -20,7 +20,7 @@ from twinbook.replication.access.keys import KeyRole
 
 VENUE = bytes(16)
 START_NS = 1_800_000_000 * 10**9
-PATIENCE_S = 30
+TIMEOUT_S = 30
 
 
 def stamp(seconds):
@@ -71,8 +71,8 @@ class Echo:
         self.clock = Clock()
         self.clock.set(0.0, START_NS)
         self.store = Store(folder, VENUE, self.clock)
-        self.roster = SessionTable(self.store, self.clock, "ISLD")
-        self.session = self.roster.open("TW44", KeyRole.TRADE)
+        self.sessions = SessionTable(self.store, self.clock, "ISLD")
+        self.session = self.sessions.open("TW44", KeyRole.TRADE)
         self.ready = True
         self._resets_at_logon = resets_at_logon
         self._names = set()
@@ -80,7 +80,7 @@ class Echo:
     def admit(self, logon):
         fields = logon.fields
         if (fields["49"], fields["56"], fields.get("554", "right")) != ("TW44", "ISLD", "right"):
-            raise LogonRejected("a stranger")
+            raise LogonRejected("an unknown client")
         if self._resets_at_logon and self.session.output is None:
             self.session.reset()
         return self.session
@@ -91,8 +91,8 @@ class Echo:
     def receive(self, session, message):
         name, is_repeat = message.fields.get("11"), message.fields.get(Tag.POSS_RESEND) == "Y"
         if message.type not in "Dd":
-            problem = BusinessRejectReason.UNSUPPORTED_MESSAGE_TYPE
-            session.send("j", business_reject(message, problem, "Unsupported"))
+            reason = BusinessRejectReason.UNSUPPORTED_MESSAGE_TYPE
+            session.send("j", business_reject(message, reason, "Unsupported"))
         elif not (is_repeat and name in self._names):
             self._names.add(name)
             body = sorted((int(t), v) for t, v in message.fields.items() if t not in HEADER)
@@ -124,7 +124,7 @@ class Wire:
         self.connection.reader.feed(data)
         while self.connection.step():
             pass
-        self.echo.roster.save()
+        self.echo.sessions.save()
         self.echo.store.commit()
         messages, rest = split(b"".join(self.connection.output))
         self.connection.output.clear()
@@ -162,7 +162,7 @@ class Trader:
 
     def connect(self):
         self.close()
-        self.socket = socket.create_connection(self.address, PATIENCE_S)
+        self.socket = socket.create_connection(self.address, TIMEOUT_S)
         if self.tls:
             self.socket = self.tls.wrap_socket(self.socket, server_hostname=self.address[0])
         self._unread, self._messages = b"", deque()
@@ -176,7 +176,7 @@ class Trader:
 
     def log_on(self, reset=False):
         """Return the Logon, trying again while the gateway still has the last connection."""
-        deadline = time.monotonic() + PATIENCE_S
+        deadline = time.monotonic() + TIMEOUT_S
         while (answer := self.try_log_on(reset)) is None:
             self.next_out -= 1
             assert time.monotonic() < deadline
@@ -228,7 +228,7 @@ def trader_of(scratch, account="trader", key=None, **options):
 
 
 class FixVenue(GatewayVenue):
-    """Its gateway serves FIX alone, and so starts sooner."""
+    """A venue whose gateway serves FIX alone, and so starts sooner."""
 
     def __init__(self, *arguments, **options):
         super().__init__(*arguments, **options)

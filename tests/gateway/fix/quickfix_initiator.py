@@ -13,11 +13,13 @@ import quickfix
 LEG_TAGS = ("600", "623", "624")
 
 
-def say(what, message=""):
+def log(what, message=""):
     os.write(1, f"{what} {message}\n".replace("|", "~").replace("\x01", "|").encode())
 
 
 class Application(quickfix.Application):
+    """The QuickFIX callbacks, which supply the password and print messages."""
+
     def __init__(self, password):
         super().__init__()
         self.password = password
@@ -26,24 +28,24 @@ class Application(quickfix.Application):
         self.session = session
 
     def onLogon(self, session):
-        say("logon")
+        log("logon")
 
     def onLogout(self, session):
-        say("logout")
+        log("logout")
 
     def toAdmin(self, message, session):
-        say("sent", message.toString())
+        log("sent", message.toString())
         if message.getHeader().getField(35) == "A":
             message.setField(554, self.password)
 
     def fromAdmin(self, message, session):
-        say("admin", message.toString())
+        log("admin", message.toString())
 
     def toApp(self, message, session):
         pass
 
     def fromApp(self, message, session):
-        say("report", message.toString())
+        log("report", message.toString())
 
 
 def compose(line):

@@ -23,7 +23,7 @@ ACCOUNTS = ("trader", "other")
 
 
 class Pair:
-    """Stands for a partition's nodes. While it is not `up`, commands wait on their way to it."""
+    """A stand-in for a partition's nodes. While it is not `up`, commands wait on their way."""
 
     def __init__(self, name, instruments, accounts=ACCOUNTS):
         symbols = [each.symbol for each in instruments]
@@ -54,10 +54,12 @@ class Pair:
 
 
 class Rig:
+    """An acceptor whose turns, clock and crashes a test controls."""
+
     def __init__(self, folder, *pairs, limits=None):
         self.folder, self.pairs, self.limits = folder, pairs, limits or RateLimits()
         self.keys = Keys([Key("trader", KeyRole.DROP_COPY, b"")])
-        self.clock, self.clients, self.is_express = Clock(), [], True
+        self.clock, self.clients, self.uses_fast_path = Clock(), [], True
         self.clock.set(0.0, START_NS)
         self._start()
 
@@ -82,45 +84,45 @@ class Rig:
         self.clients[-1].log_on()
         return self.clients[-1]
 
-    def turn(self, is_thorough=False):
+    def turn(self, with_upkeep=False):
         """Take a turn as the acceptor does, and return whether any command left."""
-        links = list(zip(self.pairs, self.floor.blotters, self._executions, strict=True))
-        for pair, blotter, executions in links:
+        links = list(zip(self.pairs, self.router.caches, self._executions, strict=True))
+        for pair, cache, executions in links:
             if pair.up:
                 pair.take_in_flight()
-                if blotter not in self._linked:
-                    self._linked.add(blotter)
-                    blotter.link(pair.sequenced, pair.matcher.catalog)
-                events = pair.history[pair.history["seq"] > blotter.seq]
-                blotter.advance(pair.matcher.seq, b"", pair.matcher.catalog)
+                if cache not in self._linked:
+                    self._linked.add(cache)
+                    cache.link(pair.sequenced, pair.matcher.catalog)
+                events = pair.history[pair.history["seq"] > cache.seq]
+                cache.advance(pair.matcher.seq, b"", pair.matcher.catalog)
                 executions.take(events, OURS)
-        self.floor.review()
+        self.router.review()
         for client in self.clients:
             while client.connection.step():
                 pass
-        self.roster.save()
-        self.floor.save(is_thorough)
+        self.sessions.save()
+        self.router.save(with_upkeep)
         self.store.commit()
         for client in self.clients:
             client.take_output()
-        for pair, blotter, _ in links:
-            if len(batch := blotter.take_outgoing()):
+        for pair, cache, _ in links:
+            if len(batch := cache.take_outgoing()):
                 pair.in_flight.append(batch.copy())
         return any(pair.in_flight for pair in self.pairs if pair.up)
 
-    def settle(self):
+    def run_until_idle(self):
         while self.turn():
             pass
 
     def _start(self):
         self.store = Store(self.folder, VENUE, self.clock)
-        self.roster = SessionTable(self.store, self.clock)
-        self.floor = OrderRouter(self.store, self.clock, [each.partition for each in self.pairs])
-        self.entry = RequestHandler(self.floor, self.limits, self.clock)
-        self.express = FastPath(self.floor, self.limits, self.clock)
+        self.sessions = SessionTable(self.store, self.clock)
+        self.router = OrderRouter(self.store, self.clock, [each.partition for each in self.pairs])
+        self.request_handler = RequestHandler(self.router, self.limits, self.clock)
+        self.fast_path = FastPath(self.router, self.limits, self.clock)
         self._linked = set()
         self._executions = [
-            Executions(each, self.store, self.roster, self.keys) for each in self.floor.blotters
+            Executions(each, self.store, self.sessions, self.keys) for each in self.router.caches
         ]
 
 
@@ -129,20 +131,22 @@ class Client:
 
     def __init__(self, rig, account, role):
         self.rig, self.account, self.role = rig, account, role
-        self.next_out, self.output, self.inbox, self.expressed = 1, b"", [], 0
+        self.next_out, self.output, self.inbox, self.fast_orders = 1, b"", [], 0
 
     def admit(self, _):
-        return self.rig.roster.open(self.account, self.role)
+        return self.rig.sessions.open(self.account, self.role)
 
     def is_ready(self):
-        return self.rig.floor.is_ready
+        return self.rig.router.is_ready
 
     def receive(self, session, message):
-        self.rig.entry.receive(session, self.account, message)
+        self.rig.request_handler.receive(session, self.account, message)
 
     def receive_run(self, session, run):
-        count = self.rig.express.receive(session, self.account, run) if self.rig.is_express else 0
-        self.expressed += count
+        count = (
+            self.rig.fast_path.receive(session, self.account, run) if self.rig.uses_fast_path else 0
+        )
+        self.fast_orders += count
         return count
 
     def log_on(self):
@@ -166,8 +170,8 @@ class Client:
         self.inbox += [each for each in split(data)[0] if each[35] != "A"]
 
     def expect(self, *expected):
-        """Assert all that comes once things have settled, and return it."""
-        self.rig.settle()
+        """Assert all that comes until the rig is idle, and return it."""
+        self.rig.run_until_idle()
         received, self.inbox = self.inbox, []
         for message, fields in zip(received, expected, strict=False):
             message.has(fields)

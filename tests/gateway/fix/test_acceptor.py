@@ -159,17 +159,17 @@ def test_with_tls_it_speaks_nothing_else(scratch):
 def test_bad_input_leaves_it_up_in_bounded_memory(scratch):
     scratch.start_all()
     gateway, chance = psutil.Process(scratch.processes[GATEWAY].pid), random.Random(4)
-    with trader_of(scratch) as fix, trader_of(scratch, "other") as rude, ExitStack() as cleanup:
+    with trader_of(scratch) as fix, trader_of(scratch, "other") as noisy, ExitStack() as cleanup:
         fix.log_on()
         fix.order("before", BUY, 1, 1)
         fix.expect("150=0")
         before, noise = gateway.memory_info().rss, chance.randbytes(2**20)
         for start in (b"", b"8=FIX.4.4\x019=999999999\x01", b"8=FIX.4.4\x019=100\x01"):
-            for begin in (rude.connect, lambda: rude.log_on(reset=True)):
+            for begin in (noisy.connect, lambda: noisy.log_on(reset=True)):
                 begin()
                 with pytest.raises(ConnectionError):
                     for _ in range(1000):
-                        rude.socket.sendall(start + noise)
+                        noisy.socket.sendall(start + noise)
         unfinished = [
             cleanup.enter_context(socket.create_connection(fix.address, 30))
             for _ in range(6 * MAX_CONNECTIONS)
@@ -177,7 +177,7 @@ def test_bad_input_leaves_it_up_in_bounded_memory(scratch):
         for each in unfinished:
             with suppress(ConnectionError):
                 each.sendall(b"8=FIX.4.4\x019=%d\x01" % MAX_BODY_BYTES + b"x" * MAX_BODY_BYTES)
-        rude.log_on(reset=True)
+        noisy.log_on(reset=True)
         assert gateway.num_fds() < 2 * MAX_CONNECTIONS
         fix.order("after", BUY, 1, 1)
         fix.expect("150=0")

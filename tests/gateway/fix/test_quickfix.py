@@ -52,6 +52,8 @@ def xml():
 
 
 class Initiator:
+    """The handle of a QuickFIX initiator's process, and of its log."""
+
     def __init__(self, scratch, name, key, xml, cleanup):
         self.scratch, self.log = scratch, scratch.folder / f"{name}.out"
         settings = scratch.folder / f"{name}.cfg"
@@ -68,7 +70,7 @@ class Initiator:
     def send(self, *lines):
         self.process.stdin.write("".join(f"{line}\n" for line in lines).encode())
 
-    def said(self, what):
+    def logged(self, what):
         lines = (line.split(b" ", 1) for line in self.log.read_bytes().split(b"\n")[:-1])
         return [Received(rest.replace(b"|", b"\x01")) for word, rest in lines if word == what]
 
@@ -76,19 +78,21 @@ class Initiator:
         self.scratch.wait(lambda: self.log.read_text().count(text) >= count, f"{text} x {count}")
 
     def check_that_nothing_was_rejected(self):
-        assert [each for each in self.said(b"sent") + self.said(b"admin") if each[35] in "3j"] == []
+        assert [
+            each for each in self.logged(b"sent") + self.logged(b"admin") if each[35] in "3j"
+        ] == []
 
 
 @pytest.fixture
-def stage(tmp_path, xml):
+def initiators(tmp_path, xml):
     with FixVenue(tmp_path, INSTRUMENTS) as scratch, ExitStack() as cleanup:
         copy_key = scratch.new_key("trader", "drop-copy")[1]
         scratch.start_all()
         trader = Initiator(scratch, "trade", scratch.key(), xml, cleanup)
-        copier = Initiator(scratch, "copy", copy_key, xml, cleanup)
+        drop_copy = Initiator(scratch, "copy", copy_key, xml, cleanup)
         trader.wait_for("logon")
-        copier.wait_for("logon")
-        yield scratch, trader, copier
+        drop_copy.wait_for("logon")
+        yield scratch, trader, drop_copy
 
 
 def flow(wave, chance):
@@ -102,8 +106,8 @@ def flow(wave, chance):
             yield f"35=F|11={name}c|41={name}r|55=DEMO|54={side}"
 
 
-def test_it_trades_through_a_failover_and_gateway_crashes(stage):
-    scratch, trader, copier = stage
+def test_it_trades_through_a_failover_and_gateway_crashes(initiators):
+    scratch, trader, drop_copy = initiators
     chance, names = random.Random(6), []
     with scratch.venue.connect(["other"]) as other:
         for wave, fault in enumerate(["crash", "failover", "crash", "crash", "none"]):
@@ -126,10 +130,10 @@ def test_it_trades_through_a_failover_and_gateway_crashes(stage):
             assert trader.log.read_text().count("logon") == logons + (fault == "crash")
     trader.send("35=q|11=last|530=7")
     trader.wait_for("|11=last|")
-    with scratch.venue.connect(["trader"], after=0) as witness:
-        events = witness.mass_cancel() and witness.events()
+    with scratch.venue.connect(["trader"], after=0) as observer:
+        events = observer.mass_cancel() and observer.events()
 
-    reports = trader.said(b"report")
+    reports = trader.logged(b"report")
     executions = [each for each in reports if each[35] == "8"]
     answers = [each[11] for each in reports if each[35] == "9" or each.get(150) in ("0", "5")]
     answers += [each[11] for each in executions if each[150] == "4" and 41 in each]
@@ -143,11 +147,11 @@ def test_it_trades_through_a_failover_and_gateway_crashes(stage):
     assert len(fills) > ROUNDS
     check_totals(executions)
 
-    copier.wait_for("|35=8|", len(executions))
-    assert [each[17] for each in copier.said(b"report")] == [each[17] for each in executions]
+    drop_copy.wait_for("|35=8|", len(executions))
+    assert [each[17] for each in drop_copy.logged(b"report")] == [each[17] for each in executions]
     assert len({each[17] for each in executions}) == len(executions)
     trader.check_that_nothing_was_rejected()
-    copier.check_that_nothing_was_rejected()
+    drop_copy.check_that_nothing_was_rejected()
 
 
 def check_totals(executions):
@@ -163,8 +167,8 @@ def check_totals(executions):
     assert not any(leaves.values())
 
 
-def test_it_accepts_every_kind_of_message(stage):
-    scratch, trader, copier = stage
+def test_it_accepts_every_kind_of_message(initiators):
+    scratch, trader, drop_copy = initiators
     soon = stamp(time.time() + 2)
     trader.send(
         f"35=D|11=gtd|55=DEMO|54=1|40=2|38=9|44=1|111=2|18=6|59=6|126={soon}",
@@ -194,7 +198,7 @@ def test_it_accepts_every_kind_of_message(stage):
     )
     trader.wait_for("|150=C|")
     trader.wait_for("|11=text|")
-    fills = [each for each in trader.said(b"report") if each.get(11) == "legs2"][1:]
+    fills = [each for each in trader.logged(b"report") if each.get(11) == "legs2"][1:]
     assert [(each[442], each[55], each[54], each[31]) for each in fills] == 2 * [
         ("3", "[N/A]", "B", "-3.00"),
         ("2", "MAR", "2", "100.00"),
@@ -206,14 +210,14 @@ def test_it_accepts_every_kind_of_message(stage):
         native.submit("n", "buy", "5.001", 1, symbol="NONE")
         native.modify("short", qty=1)
         native.cancel("short")
-    for initiator in (trader, copier):
+    for initiator in (trader, drop_copy):
         initiator.wait_for("|58=requested|")
         initiator.check_that_nothing_was_rejected()
-    kinds = {each.get(150, each[35]) for each in trader.said(b"report")}
+    kinds = {each.get(150, each[35]) for each in trader.logged(b"report")}
     assert kinds == set("0458CDFI9jr")
     trader.process.stdin.close()
     assert trader.process.wait(30) == 0
-    assert trader.said(b"admin")[-1][35] == "5"
+    assert trader.logged(b"admin")[-1][35] == "5"
 
 
 def test_each_tag_has_the_name_that_its_dictionary_gives(xml):

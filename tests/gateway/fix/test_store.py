@@ -1,4 +1,4 @@
-"""What the store refuses, and how commands and averages are spelled."""
+"""The store's refusals and durability, and the formats of commands and average prices."""
 
 import shutil
 from contextlib import closing

@@ -1,4 +1,4 @@
-"""The shortcut for runs of orders changes no byte of any command or report."""
+"""The fast path against the general one: no byte of any command or report may differ."""
 
 import random
 import re
@@ -30,11 +30,11 @@ FIELDS = {
 }
 
 
-def play(folder, seed, is_express):
+def play(folder, seed, uses_fast_path):
     pairs = Pair("p1", [Instrument.of("A", 1)]), Pair("p2", [Instrument.of("B", "0.5", "0.5")])
     chance, limits = random.Random(seed), RateLimits(100) if seed % 2 else None
     with closing(Rig(folder, *pairs, limits=limits)) as rig:
-        fix, rig.is_express = rig.client(), is_express
+        fix, rig.uses_fast_path = rig.client(), uses_fast_path
         for _ in range(12):
             tags = [tag for tag, (usual, _) in FIELDS.items() if chance.choice(usual)]
             for _ in range(5):
@@ -43,9 +43,9 @@ def play(folder, seed, is_express):
                     fix.send("D", "".join(fields).format(fix.next_out))
                 rig.turn()
                 rig.pass_time(0.2)
-        rig.settle()
-        reports = re.sub(rb"17=R\w+|\x0110=\d+", b"", fix.output)  # a refusal's ExecID is random
-        return fix.expressed, (reports, [pair.history.tobytes() for pair in pairs])
+        rig.run_until_idle()
+        reports = re.sub(rb"17=R\w+|\x0110=\d+", b"", fix.output)  # a rejection's ExecID is random
+        return fix.fast_orders, (reports, [pair.history.tobytes() for pair in pairs])
 
 
 def pick(chance, usual, rare):
@@ -54,6 +54,6 @@ def pick(chance, usual, rare):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_it_has_the_same_effect_as_the_general_path(tmp_path, seed):
-    expressed, quick = play(tmp_path / "quick", seed, True)
-    assert play(tmp_path / "plain", seed, False) == (0, quick)
-    assert expressed > 100
+    fast_orders, fast = play(tmp_path / "fast", seed, True)
+    assert play(tmp_path / "general", seed, False) == (0, fast)
+    assert fast_orders > 100

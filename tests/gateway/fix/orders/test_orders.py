@@ -14,7 +14,7 @@ from twinbook.ops.settings.key_files import revoke_key
 
 BUY, SELL = 1, 2
 INSTRUMENTS = (Instrument.of("DEMO", "0.01"), Instrument.of("COIN", "0.5", "0.00000001"))
-ACCOUNTS = [f"desk{number}" for number in range(40)]
+ACCOUNTS = [f"firm{number}" for number in range(40)]
 unused_accounts = iter(ACCOUNTS)
 
 
@@ -235,12 +235,12 @@ def test_any_cl_ord_id_comes_back_as_it_went(fix):
 def test_an_account_cannot_reach_anothers_orders(scratch, fix):
     fix.order("a", BUY, 1, 1)
     fix.expect("150=0")
-    with trader_of(scratch, next(unused_accounts)) as stranger:
-        stranger.log_on()
-        stranger.send("F", "11=b|41=a|54=1|")
-        stranger.expect("35=9|37=NONE|102=1")
-        stranger.send("q", "11=c|530=7|")
-        stranger.expect("35=r|533=0")
+    with trader_of(scratch, next(unused_accounts)) as outsider:
+        outsider.log_on()
+        outsider.send("F", "11=b|41=a|54=1|")
+        outsider.expect("35=9|37=NONE|102=1")
+        outsider.send("q", "11=c|530=7|")
+        outsider.expect("35=r|533=0")
     fix.expect_nothing()
 
 
@@ -292,7 +292,7 @@ def test_a_drop_copy_hears_of_every_channel(scratch, fix, native, other):
         assert copy.receive() is None
 
 
-def test_a_drop_copy_takes_up_older_orders_and_spells_any_id(scratch, fix, native, other):
+def test_a_drop_copy_takes_up_older_orders_and_formats_any_id(scratch, fix, native, other):
     batch = order_command(
         native.catalog, Action.NEW, "a-b", account=fix.account, side="sell", price=10, qty=5
     )
@@ -308,8 +308,8 @@ def test_a_drop_copy_takes_up_older_orders_and_spells_any_id(scratch, fix, nativ
 def test_only_an_accounts_own_key_logs_on(scratch):
     operator_key = scratch.venue.settings.operator_key_file.read_text().strip()
     for key in ("wrong", "\xff", scratch.key("other"), operator_key):
-        with trader_of(scratch, "trader", key) as stranger:
-            assert stranger.try_log_on(reset=True) is None
+        with trader_of(scratch, "trader", key) as outsider:
+            assert outsider.try_log_on(reset=True) is None
     log = scratch.log(GATEWAY)
     assert log.count("the Password is not a key") == 4
     assert operator_key not in log

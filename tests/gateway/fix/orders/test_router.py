@@ -14,7 +14,7 @@ from twinbook.engine.model.catalog import Instrument
 from twinbook.engine.model.times import DAY
 from twinbook.engine.records import Action, EventKind
 from twinbook.gateway.fix.orders import order_cache
-from twinbook.gateway.fix.orders.router import PATIENCE_S
+from twinbook.gateway.fix.orders.router import DOWN_AFTER_S
 from twinbook.gateway.fix.store import KEEP_DAYS
 from twinbook.replication.access.keys import KeyRole
 
@@ -88,14 +88,16 @@ def test_requests_wait_for_a_partition_that_is_down_even_at_a_start(rig, two):
     fix.expect("11=b|150=0", "11=c|150=5|151=4")
 
 
-def test_a_partition_without_room_holds_the_others_up_only_for_a_moment(rig, one, two, monkeypatch):
+def test_a_partition_without_capacity_holds_the_others_up_only_for_a_moment(
+    rig, one, two, monkeypatch
+):
     monkeypatch.setattr(order_cache, "MAX_UNANSWERED", 2)
     fix = rig.client()
     two.up = False
     for name, symbol in zip("abcd", "BBBA", strict=True):
         fix.order(name, symbol, BUY, 1, 1)
     fix.expect()
-    rig.pass_time(PATIENCE_S + 1)
+    rig.pass_time(DOWN_AFTER_S + 1)
     fix.expect("11=c|150=8|103=2|58=unavailable: no answer from p2", "11=d|150=0")
     fix.send("F", "11=e|41=a|54=1|")
     fix.send("q", "11=f|530=7|")
@@ -106,7 +108,7 @@ def test_a_partition_without_room_holds_the_others_up_only_for_a_moment(rig, one
     for name in "ghi":
         fix.order(name, "A", BUY, 1, 1)
     fix.expect()
-    rig.pass_time(PATIENCE_S + 1)
+    rig.pass_time(DOWN_AFTER_S + 1)
     fix.expect()
     one.up = two.up = True
     fix.expect(*(f"11={name}|150=0" for name in "ghabi"))
@@ -118,7 +120,7 @@ def test_a_partition_that_was_never_reached_is_waited_for_and_then_refused(rig, 
     fix.order("b", "B", BUY, 1, 1)
     fix.order("a", "A", BUY, 1, 1)
     fix.expect()
-    rig.pass_time(PATIENCE_S + 1)
+    rig.pass_time(DOWN_AFTER_S + 1)
     fix.expect("11=b|150=8|58=unavailable: no answer from p2", "11=a|150=0")
     two.up = True
     fix.order("b", "B", BUY, 1, 1)
@@ -134,7 +136,7 @@ def test_crashes_and_outages_at_any_point_lose_and_double_nothing(rig, one, two)
         if chance.random() < 0.3:
             names.append(f"r{count}")
             fix.send("G", f"11=r{count}|41=n{count}|54={side}|40=2|38=6|44=10|")
-        rig.turn(is_thorough=chance.random() < 0.2)
+        rig.turn(with_upkeep=chance.random() < 0.2)
         for pair in (one, two):
             pair.up ^= chance.random() < 0.1
             if chance.random() < 0.3:
@@ -142,7 +144,7 @@ def test_crashes_and_outages_at_any_point_lose_and_double_nothing(rig, one, two)
         if chance.random() < 0.1:
             rig.crash()
     one.up = two.up = True
-    rig.settle()
+    rig.run_until_idle()
     assert Counter(each[11] for each in fix.inbox if each.get(150) != "F") == Counter(names)
     kinds = Counter(one.history["kind"].tolist() + two.history["kind"].tolist())
     fills = [each for each in fix.inbox if each.get(150) == "F"]
@@ -164,7 +166,7 @@ def test_new_requests_do_not_hide_that_the_store_is_a_backup(tmp_path, rig, one)
     rig.crash()
     fix.order("b", "A", BUY, 1, 1)
     rig.turn()
-    assert rig.floor.blotters[0].unanswered
+    assert rig.router.caches[0].unanswered
     one.up = True
     with pytest.raises(TwinbookError, match="restored from a backup"):
         rig.crash()
@@ -241,13 +243,13 @@ def test_a_cl_ord_id_is_free_on_a_later_day_once_its_order_has_ended(rig):
     fix.expect("55=B|39=0")
 
 
-@pytest.mark.parametrize("is_filed", [False, True])
-def test_a_duplicate_is_noticed_in_any_order_and_after_a_crash(rig, is_filed):
+@pytest.mark.parametrize("is_saved", [False, True])
+def test_a_duplicate_is_noticed_in_any_order_and_after_a_crash(rig, is_saved):
     fix = rig.client()
     for name in (9, 10, 8, 10, 9):
         fix.order(name, "A", BUY, 1, 1)
     fix.expect("11=10|103=6", "11=9|103=6", "11=9|150=0", "11=10|150=0", "11=8|150=0")
-    rig.turn(is_thorough=is_filed)
+    rig.turn(with_upkeep=is_saved)
     rig.crash()
     for name in (10, 8, 7, 11, 11):
         fix.order(name, "B", BUY, 1, 1)
@@ -259,14 +261,14 @@ def test_only_what_ended_long_ago_is_purged(rig, two):
     for name in names[:3]:
         fix.order(name, "B", BUY, 1, 1, "59=1|")
     fix.send("F", "11=c1|41=old|54=1|")
-    rig.settle()
+    rig.run_until_idle()
     rig.pass_time(2 * DAY_S)
     fix.send("F", "11=c2|41=recent|54=1|")
-    rig.settle()
+    rig.run_until_idle()
     rig.pass_time(-2 * DAY_S)
     two.up = False
     fix.order("waiting", "B", BUY, 1, 1)
-    rig.turn(is_thorough=True)
+    rig.turn(with_upkeep=True)
     rig.pass_time((KEEP_DAYS + 1) * DAY_S)
     rig.store.purge()
     fix.inbox.clear()

@@ -127,10 +127,10 @@ def test_under_random_flow_legs_add_up_to_their_spread_and_totals_to_their_fills
             account = chance.choice(["trader", "other"])
             pair.order(name, ("buy", "sell")[side - 1], price, qty, symbol=symbol, account=account)
         if name % 10 == 0:
-            rig.settle()
+            rig.run_until_idle()
         if name % 100 == 0:
             rig.crash()
-    rig.settle()
+    rig.run_until_idle()
     assert len({each[17] for each in copy.inbox}) == len(copy.inbox)
     assert {each[17] for each in fix.inbox} < {each[17] for each in copy.inbox}
     for client in (fix, copy):

@@ -1,11 +1,11 @@
-"""The quick ways of reading and checking a message agree with the plain ones."""
+"""The fast ways of reading and checking a message, against the general ones."""
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.gateway.fix.peers import frame
-from twinbook.gateway.fix.session.codec import Garbled, Oversized, Reader, seal
+from twinbook.gateway.fix.session.codec import Garbled, Oversized, Reader, frame_message
 from twinbook.gateway.fix.session.validation import find_fault, template_like
 
 ORDER = (
@@ -33,7 +33,7 @@ def read_all(reader, data):
         outcomes.append((message.fields, None if message.is_checked else find_fault(message)))
 
 
-def taught_reader():
+def reader_with_template():
     reader = Reader()
     reader.feed(frame(ORDER) * 2)
     reader.learn(template_like(reader.read()))
@@ -43,16 +43,16 @@ def taught_reader():
 
 @settings(max_examples=600)
 @given(st.integers(0, len(ORDER) + 20), st.integers(0, 2), PIECES, st.booleans())
-def test_a_template_changes_no_verdict(start, length, piece, is_sealed_after):
-    text = ORDER if is_sealed_after else frame(ORDER).decode()
+def test_a_template_changes_no_verdict(start, length, piece, is_framed_after):
+    text = ORDER if is_framed_after else frame(ORDER).decode()
     text = text[:start] + piece + text[start + length :]
-    data = frame(text) if is_sealed_after else text.replace("|", "\x01").encode("latin-1")
+    data = frame(text) if is_framed_after else text.replace("|", "\x01").encode("latin-1")
     data += frame(ORDER)
-    assert read_all(taught_reader(), data) == read_all(Reader(), data)
+    assert read_all(reader_with_template(), data) == read_all(Reader(), data)
 
 
 @pytest.mark.parametrize("filler", ["\x7f", "\xff"])
 def test_checksums_of_any_length(filler):
     for length in range(700):
         fields = f"35=0|58={filler * length}|"
-        assert seal(fields.replace("|", "\x01")) == frame(fields)
+        assert frame_message(fields.replace("|", "\x01")) == frame(fields)

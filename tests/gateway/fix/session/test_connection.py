@@ -115,7 +115,7 @@ def test_f4_a_resent_message_is_the_original(echo, wire):
 def test_f5_numbers_and_messages_survive_a_restart(tmp_path, echo, wire):
     count_up_to(wire, 40)
     echo.session.send("8", "58=never committed\x01")
-    echo.roster.save()
+    echo.sessions.save()
     echo.store.close()
     restarted = Echo(tmp_path)
     again = restarted.connect()
@@ -146,9 +146,9 @@ def test_after_our_logout_a_resend_is_all_that_is_sent(echo, wire):
     assert [each[35] for each in echo.connect().log_on(last + 4)] == ["A", "2", "8"]
 
 
-def test_nothing_is_resent_to_a_session_that_was_broken_off(wire):
+def test_nothing_is_resent_to_a_session_that_was_terminated(wire):
     count_up_to(wire, 3)
-    wire.connection.break_off("The key has been revoked")
+    wire.connection.terminate("The key has been revoked")
     assert outline(wire.send("2", 4, "7=2|16=0|")) == [("5", "4")]
 
 
@@ -179,9 +179,9 @@ def test_what_was_made_while_the_client_was_away_follows_its_logon(echo, wire, s
     ]
 
 
-def test_reports_keep_their_order_while_the_client_has_no_room(echo, wire):
+def test_reports_keep_their_order_while_the_client_cannot_take_output(echo, wire):
     echo.session.send("8", "17=0\x01")
-    wire.connection.step(has_room=False)
+    wire.connection.step(can_write=False)
     echo.session.send("8", "17=1\x01")
     assert len(wire.connection.output) == 1
     assert [each.get(17) for each in wire.send("D", 2, ORDER)] == ["0", "1", None]

@@ -9,8 +9,8 @@ from twinbook.gateway.fix.session.connection import State
 
 TRANSCRIPTS = 59
 TIMES = (52, 60, 122)
-TICK_S = 0.1
-PATIENCE_TICKS = 90  # less than the time to log on, which would end any connection
+STEP_S = 0.1
+TIMEOUT_STEPS = 90  # less than the time to log on, which would end any connection
 
 
 def test_every_transcript_passes(shared_data, tmp_path):
@@ -49,10 +49,10 @@ def play(transcript, echo):
 
 
 def wait(wire, inbox):
-    for _ in range(PATIENCE_TICKS):
+    for _ in range(TIMEOUT_STEPS):
         if inbox or wire.connection.state is State.CLOSED:
             return
-        wire.echo.pass_time(TICK_S)
+        wire.echo.pass_time(STEP_S)
         inbox += wire.feed()
 
 
