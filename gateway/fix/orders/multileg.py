@@ -5,15 +5,17 @@ from decimal import Decimal
 from twinbook.engine.records import MAX_RATIO
 from twinbook.gateway.fix.orders.commands import Fields
 from twinbook.gateway.fix.orders.reports import NO_SYMBOL
-from twinbook.gateway.fix.session.codec import SOH, Message
-from twinbook.gateway.fix.session.dictionary import Tag
+from twinbook.gateway.fix.session.codec import SOH, Message, prefix, then
 from twinbook.gateway.fix.session.rejects import RequestRejected
+from twinbook.gateway.fix.session.tags import Tag
 
 _SIGNS = {"1": "", "2": "-"}  # by LegSide, which is the leg's for a buyer of the spread
+_LEG_SYMBOL = prefix(Tag.LEG_SYMBOL)
+_THEN_LEG_RATIO_QTY, _THEN_LEG_SIDE = then(Tag.LEG_RATIO_QTY), then(Tag.LEG_SIDE)
 
 
 def fold(message: Message) -> None:
-    """Make one field of a message's legs, as reports repeat them, or raise Refusal."""
+    """Make one field of a message's legs, as reports repeat them, or raise RequestRejected."""
     fields, legs = message.fields, list[Fields]()
     count = int(fields.pop(Tag.NO_LEGS))
     for tag, value in zip(message.tags, message.values, strict=True):
@@ -28,7 +30,7 @@ def fold(message: Message) -> None:
             "invalid_legs", "NoLegs must count all the legs, and be 0 or at least 2"
         )
     if legs:
-        fields[Tag.NO_LEGS] = SOH.join([str(count), *map(_spell, legs)])
+        fields[Tag.NO_LEGS] = SOH.join([str(count), *map(_format_leg, legs)])
         fields.setdefault(Tag.SYMBOL, symbol_of(fields))
 
 
@@ -41,7 +43,7 @@ def symbol_of(fields: Fields) -> str:
     return "|".join(f"{symbol}:{_SIGNS[side]}{ratio}" for symbol, ratio, side in legs)
 
 
-def _spell(leg: Fields) -> str:
+def _format_leg(leg: Fields) -> str:
     symbol, ratio = leg[Tag.LEG_SYMBOL], Decimal(leg.get(Tag.LEG_RATIO_QTY, 1))
     if "|" in symbol:
         raise RequestRejected("invalid_legs", "a leg cannot be a combination")
@@ -51,4 +53,6 @@ def _spell(leg: Fields) -> str:
         raise RequestRejected(
             "invalid_legs", f"LegRatioQty must be a whole number from 1 to {MAX_RATIO}"
         )
-    return f"600={symbol}\x01623={int(ratio)}\x01624={leg[Tag.LEG_SIDE]}"
+    return (
+        f"{_LEG_SYMBOL}{symbol}{_THEN_LEG_RATIO_QTY}{int(ratio)}{_THEN_LEG_SIDE}{leg[Tag.LEG_SIDE]}"
+    )

@@ -1,4 +1,4 @@
-"""Bytes to messages and back.
+"""The FIX tag=value encoding: framing, parsing, and the formats of text and times.
 
 Inside the acceptor a message is text with one character for each byte (Latin-1), so that lengths
 are right and whatever a client wrote goes back to it unchanged.
@@ -14,18 +14,40 @@ from itertools import islice
 from typing import NamedTuple
 
 from twinbook.engine.model.times import SECOND
-from twinbook.gateway.fix.session.dictionary import BEGIN_STRING, DATA_AFTER, Tag, is_count
+from twinbook.gateway.fix.session.dictionary import BEGIN_STRING, DATA_AFTER, is_count
+from twinbook.gateway.fix.session.tags import Tag
 
 SOH = "\x01"
 MAX_BODY_BYTES = 8192
 MAX_TEMPLATES = 8
 SHORTEST_RUN, LONGEST_RUN = 4, 256
 
-_START = "8=FIX"
-_HEAD = re.compile(r"8=FIX[^\x01]{0,8}\x019=([0-9]{1,18})\x01")
+
+def field(tag: str, value: object) -> str:
+    """Return one whole field, with its separator."""
+    return f"{tag}={value}{SOH}"
+
+
+def prefix(tag: str) -> str:
+    """Return what comes before a field's value.
+
+    Code that runs for each order makes its prefixes at import and joins them in one f-string,
+    which takes half the time of `%` or `str.format`.
+    """
+    return f"{tag}="
+
+
+def then(tag: str) -> str:
+    """Return the separator that ends one field, and then the prefix of the next."""
+    return SOH + prefix(tag)
+
+
+_START = f"{prefix(Tag.BEGIN_STRING)}FIX"
+_BEFORE_LENGTH = field(Tag.BEGIN_STRING, BEGIN_STRING) + prefix(Tag.BODY_LENGTH)
+_HEAD = re.compile(f"{_START}[^{SOH}]{{0,8}}{then(Tag.BODY_LENGTH)}([0-9]{{1,18}}){SOH}")
 _MAX_HEAD_BYTES = 35
-_TRAILER = re.compile(r"\x0110=([^\x01]{0,8})\x01")
-_TRAILERS = [f"10={total:03}\x01" for total in range(256)]
+_TRAILER = re.compile(f"{then(Tag.CHECK_SUM)}([^{SOH}]{{0,8}}){SOH}")
+_TRAILERS = [field(Tag.CHECK_SUM, f"{total:03}") for total in range(256)]
 _TRAILER_BYTES = len(_TRAILERS[0])
 _ADLER_ASCII_BYTES = 515  # whose sum stays below Adler-32's modulus
 _NOT_SEPARATORS = bytes(set(range(256)) - set(b"=\x01"))
@@ -33,11 +55,11 @@ _LENGTH_TAGS = frozenset(DATA_AFTER)
 
 
 class Garbled(Exception):
-    """Some bytes were no message, and have been skipped."""
+    """The error for bytes that were no message, and have been skipped."""
 
 
 class Oversized(Exception):
-    """A message is longer than the limit. Nothing more can be read."""
+    """The error for a message over the length limit, after which nothing more can be read."""
 
 
 class Message:
@@ -54,7 +76,7 @@ class Message:
 
 
 class Template(NamedTuple):
-    """Matches exactly the valid messages of one type and sequence of tags, and splits them."""
+    """A pattern that matches and splits the valid messages of one type and sequence of tags."""
 
     match: Callable[[str, int], re.Match[str] | None]
     tags: tuple[str, ...]
@@ -73,7 +95,7 @@ class Run:
 
 
 class Reader:
-    """Cuts a stream into messages."""
+    """A parser that cuts a byte stream into messages."""
 
     def __init__(self) -> None:
         self._text = ""
@@ -160,7 +182,7 @@ class Reader:
 
 
 def _trailer_of(frame: str) -> str:
-    """The low half of an Adler-32 is a sum of the bytes, and far quicker than `sum`."""
+    """Return the CheckSum field. An Adler-32's low half sums the bytes, far quicker than `sum`."""
     if len(frame) <= _ADLER_ASCII_BYTES and frame.isascii():
         return _TRAILERS[zlib.adler32(frame.encode(), 0) & 255]
     return _TRAILERS[sum(frame.encode("latin-1")) & 255]
@@ -171,13 +193,13 @@ def _parse(frame: str) -> Message:
     tags, values = parts[:-1:2], parts[1::2]
     separators = frame.encode("latin-1").translate(None, _NOT_SEPARATORS)
     if separators != b"=\x01" * len(values) or not _LENGTH_TAGS.isdisjoint(tags):
-        tags, values = _split_with_care(frame)
+        tags, values = _split_by_field(frame)
     if len(tags) < 3 or tags[2] != Tag.MSG_TYPE:
         raise Garbled("its third field is not MsgType")
     return Message(tuple(tags), values, False)
 
 
-def _split_with_care(text: str) -> tuple[list[str], list[str]]:
+def _split_by_field(text: str) -> tuple[list[str], list[str]]:
     """Split a message whose values may hold separators."""
     tags: list[str] = []
     values: list[str] = []
@@ -198,14 +220,14 @@ def _split_with_care(text: str) -> tuple[list[str], list[str]]:
     return tags, values
 
 
-def seal(fields: str) -> bytes:
+def frame_message(fields: str) -> bytes:
     """Make a message of the fields from MsgType on."""
-    frame = f"8={BEGIN_STRING}\x019={len(fields)}\x01{fields}"
+    frame = f"{_BEFORE_LENGTH}{len(fields)}\x01{fields}"
     return (frame + _trailer_of(frame)).encode("latin-1")
 
 
-def unseal(messages: bytes) -> list[str]:
-    """Undo `seal` for a run of our own messages."""
+def unframe_messages(messages: bytes) -> list[str]:
+    """Undo `frame_message` for a run of our own messages."""
     found, text, position = [], messages.decode("latin-1"), 0
     while head := _HEAD.match(text, position):
         end = head.end() + int(head[1])
@@ -215,7 +237,7 @@ def unseal(messages: bytes) -> list[str]:
 
 
 def to_wire(text: str) -> str:
-    """Spell any text as one field's value, in UTF-8."""
+    """Format any text as one field's value, in UTF-8."""
     printable = "".join(each if each.isprintable() else "?" for each in text)
     return printable.encode().decode("latin-1")
 
@@ -227,7 +249,7 @@ def from_wire(value: str) -> str:
 
 @lru_cache(maxsize=64)
 def timestamp(nanoseconds: int) -> str:
-    """Spell a time since 1970 as a UTCTimestamp, to the millisecond."""
+    """Format a time since 1970 as a UTCTimestamp, to the millisecond."""
     seconds, rest = divmod(nanoseconds, SECOND)
     return f"{datetime.fromtimestamp(seconds, UTC):%Y%m%d-%H:%M:%S}.{rest // 10**6:03}"
 
