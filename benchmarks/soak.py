@@ -30,7 +30,7 @@ from twinbook.gateway.client.blocking import Client
 from twinbook.ops.bench import baselines
 from twinbook.ops.bench.histogram import Histogram
 from twinbook.ops.bench.latency import one_by_one
-from twinbook.ops.harness.scratch_venue import PATIENCE_S, ScratchVenue
+from twinbook.ops.harness.scratch_venue import TIMEOUT_S, ScratchVenue
 from twinbook.snapshot.data_folder import DataFolder
 from twinbook.snapshot.replay import restore
 
@@ -116,13 +116,13 @@ def main() -> None:
         ScratchVenue(Path(folder)) as pair,
     ):
         pair.start("a", "b")
-        with pair.venue.connect(["trader"], timeout_s=PATIENCE_S) as client:
+        with pair.venue.connect(["trader"], timeout_s=TIMEOUT_S) as client:
             flow = itertools.cycle(repeating_flow(client))
             for lap in range(1, options.laps + 1):
                 until = options.commands * lap // options.laps
                 laps.append(run_lap(pair, client, flow, until, seen, thread))
                 print(json.dumps(laps[-1]), flush=True)
-        states = {node.state_hash for node in pair.wait_until_level()}
+        states = {node.state_hash for node in pair.wait_until_caught_up()}
         is_consistent = (
             len(states) == 1 and replayed(DataFolder(pair.folder / "a")) == seen.digest()
         )

@@ -67,7 +67,7 @@ def main() -> None:
         pair.wait_until_paired()
         before = {name: len(pair.log(name)) for name in "ab"}
         figures = run(pair, options.seconds)
-        nodes = pair.wait_until_level()
+        nodes = pair.wait_until_caught_up()
         logged = "".join(pair.log(name)[start:] for name, start in before.items())
     figures["failovers"] = max(node.epoch for node in nodes) - 1
     figures["times_alone"] = logged.count("TRADING ALONE")

@@ -25,7 +25,7 @@ FORK_FROM_BYTES = 2**24  # less is copied in about the time of a fork
 PIPE_BYTES = 2**20
 
 
-def freeze(matcher: Matcher) -> Callable[[], Matcher]:
+def capture(matcher: Matcher) -> Callable[[], Matcher]:
     """Return a call, for one use in any thread, that gives a copy of the matcher as it is now."""
     if sum(rows.nbytes for rows in matcher.memory().values()) >= FORK_FROM_BYTES:
         try:

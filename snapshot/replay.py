@@ -13,7 +13,7 @@ from twinbook.journal.cursor import Cursor
 from twinbook.journal.disk import Disk
 from twinbook.journal.frames import Frame, Position
 from twinbook.journal.segments import JournalDamage, JournalError
-from twinbook.snapshot.capture import freeze
+from twinbook.snapshot.capture import capture
 from twinbook.snapshot.encoding import Header, Snapshot, SnapshotDamage, SnapshotError
 from twinbook.snapshot.store import Snapshots
 
@@ -42,9 +42,9 @@ class StateMachine:
         self.position = frame.end
         return events
 
-    def freeze(self) -> Callable[[], Snapshot]:
+    def capture(self) -> Callable[[], Snapshot]:
         """Capture the state now, and return a call that makes its snapshot in any thread."""
-        get_copy, book = freeze(self.matcher), self.matcher.book
+        get_copy, book = capture(self.matcher), self.matcher.book
         venue, position, digest = self.venue, self.position, self.digest
         return lambda: Snapshot.of(get_copy().image(), venue, position, digest, book)
 

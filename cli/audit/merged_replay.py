@@ -53,13 +53,13 @@ class MergedReplay:
             name: replace(replay, selection=self._partition_selection)
             for name, replay in replays.items()
         }
-        self._verdicts: dict[str, list[str]] = {name: [] for name in replays}
+        self._results: dict[str, list[str]] = {name: [] for name in replays}
 
     def check(self) -> None:
         """Run the checks on each partition in turn, and print what they found."""
         for name, replay in self._replays.items():
             try:
-                print("\n".join(f"{name}: {verdict}" for verdict in replay.verdicts()), flush=True)
+                print("\n".join(f"{name}: {result}" for result in replay.results()), flush=True)
             except TwinbookError as error:
                 raise TwinbookError(f"{name}: {error}") from error
 
@@ -72,13 +72,13 @@ class MergedReplay:
         else:
             self._show_rows(view, output)
         self._selection.require_names(self._partition_selection.found)
-        for name, verdicts in self._verdicts.items():
-            for verdict in verdicts:
-                print_notice(f"{name}: {verdict}")
+        for name, results in self._results.items():
+            for result in results:
+                print_notice(f"{name}: {result}")
 
     def _show_states(self, view: str, output: Output, levels: int | None) -> None:
         reports = (
-            (name, replay.state(view, levels, self._verdicts[name])[0])
+            (name, replay.state(view, levels, self._results[name])[0])
             for name, replay in self._replays.items()
         )
         name, first = next(reports)
@@ -93,9 +93,9 @@ class MergedReplay:
         missing: list[InputError] = []
         for name, replay in self._replays.items():
             if view == "events":
-                batches = _event_rows(replay.events(self._verdicts[name]))
+                batches = _event_rows(replay.events(self._results[name]))
             else:
-                columns, batches = replay.history(view, self._verdicts[name])
+                columns, batches = replay.history(view, self._results[name])
             streams.append(_with_partition(name, _unless_no_such_order(batches, missing)))
         merged = heapq.merge(*streams, key=itemgetter("time"))
         print_batches(output, view, (PARTITION, *columns), [merged])
@@ -106,7 +106,7 @@ class MergedReplay:
         """Print events by the fast path: each partition formats its own, and lines are merged."""
         declare_columns(output, (PARTITION, *COLUMNS))
         streams = [
-            _timed_lines(name, output.format, replay.events(self._verdicts[name]))
+            _timed_lines(name, output.format, replay.events(self._results[name]))
             for name, replay in self._replays.items()
         ]
         put(output, f"{PARTITION},{Csv.header}".encode() * (output.format == "csv"))

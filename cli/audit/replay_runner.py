@@ -54,38 +54,38 @@ class Replay:
 
     def check(self) -> None:
         """Run the checks, and print only what they found."""
-        print("\n".join(self.verdicts()))
+        print("\n".join(self.results()))
 
-    def verdicts(self) -> list[str]:
+    def results(self) -> list[str]:
         """Run the checks, and return what they found."""
-        verdicts: list[str] = []
-        deque(self._events(self.begin(), False, verdicts), maxlen=0)
-        return verdicts
+        results: list[str] = []
+        deque(self._events(self.begin(), False, results), maxlen=0)
+        return results
 
     def show(self, view: str, output: Output, levels: int | None) -> None:
         """Print one of `VIEWS`. What any checks found goes to standard error."""
-        verdicts: list[str] = []
+        results: list[str] = []
         if view in views.VIEWS:
-            print_report(output, *self.state(view, levels, verdicts))
+            print_report(output, *self.state(view, levels, results))
         elif view == "events":
-            batches = self.events(verdicts, output.on_terminal)
+            batches = self.events(results, output.on_terminal)
             declare_columns(output, COLUMNS)
             with EventPrinter(output.format, output.stream) as printer:
                 for events, catalog in batches:
                     printer.write(events, catalog)
         else:
-            print_batches(output, view, *self.history(view, verdicts, output.on_terminal))
-        for verdict in verdicts:
-            print_notice(verdict)
+            print_batches(output, view, *self.history(view, results, output.on_terminal))
+        for result in results:
+            print_notice(result)
 
-    def state(self, view: str, levels: int | None, verdicts: list[str]) -> tuple[Report, Row]:
+    def state(self, view: str, levels: int | None, results: list[str]) -> tuple[Report, Row]:
         """Return a view of the state at the end of the range, and the facts that go with it."""
         if self.has_checks or self.first:
             playback = self.begin()
         else:
             playback = Playback(self.folder, self.book, snapshot_before(self.folder, self.until))
             playback.require_start_by(self.until)
-        deque(self._events(playback, False, verdicts), maxlen=0)
+        deque(self._events(playback, False, results), maxlen=0)
         if shortfall := self._shortfall(playback):
             raise InputError(shortfall)
         image = playback.matcher.image()
@@ -96,14 +96,14 @@ class Replay:
         }
         return views.report(image, view, self.selection, levels), facts
 
-    def events(self, verdicts: list[str], quiet: bool = True) -> Iterator[tuple[Rows, Catalog]]:
+    def events(self, results: list[str], quiet: bool = True) -> Iterator[tuple[Rows, Catalog]]:
         """Yield the selected events, each batch valid until the next."""
         playback = self.begin()
-        batches = self._selected(playback, verdicts, quiet)
+        batches = self._selected(playback, results, quiet)
         return ((events, playback.matcher.catalog) for events in batches)
 
     def history(
-        self, view: str, verdicts: list[str], quiet: bool = True
+        self, view: str, results: list[str], quiet: bool = True
     ) -> tuple[tuple[str, ...], Iterator[Iterable[Row]]]:
         """Return the columns and the batches of rows of `commands`, `trades` or `life`."""
         if view == "commands":
@@ -112,16 +112,16 @@ class Replay:
             )
         if view == "trades":
             return order_history.TRADE_COLUMNS, starmap(
-                order_history.trade_rows, self.events(verdicts, quiet)
+                order_history.trade_rows, self.events(results, quiet)
             )
         playback = self.begin()
-        selected = self._selected(playback, verdicts, quiet)
+        selected = self._selected(playback, results, quiet)
         return order_history.LIFE_COLUMNS, order_history.life_of_order(
             playback, selected, self.selection
         )
 
-    def _selected(self, playback: Playback, verdicts: list[str], quiet: bool) -> Iterator[Rows]:
-        for events in self._events(playback, quiet, verdicts):
+    def _selected(self, playback: Playback, results: list[str], quiet: bool) -> Iterator[Rows]:
+        for events in self._events(playback, quiet, results):
             yield self.selection.pick(events, playback.matcher.catalog)
         if shortfall := self._shortfall(playback):
             print_notice(shortfall)
@@ -130,8 +130,8 @@ class Replay:
         is_short = playback.has_ended and playback.seq < self.until.seq < ENDLESS
         return f"the journal ends at command {playback.seq}, before {self.until.seq}" * is_short
 
-    def _events(self, playback: Playback, quiet: bool, verdicts: list[str]) -> Iterator[Rows]:
-        """Yield the events in range, and at the end add the checks' verdicts to a list."""
+    def _events(self, playback: Playback, quiet: bool, results: list[str]) -> Iterator[Rows]:
+        """Yield the events in range, and at the end add the checks' results to a list."""
         wanted = self._checks(playback)
         first = self.first or 0
         with journal_progress(self.folder, "replaying", quiet or self.follow) as progress:
@@ -140,7 +140,7 @@ class Replay:
                 if playback.seq >= first:
                     is_whole = not len(events) or events[0]["seq"] >= first
                     yield events if is_whole else events[events["seq"] >= first]
-        verdicts += [check.conclude() for check in wanted]
+        results += [check.conclude() for check in wanted]
         self.selection.require_names(playback.matcher.catalog)
 
     def _checks(self, playback: Playback) -> list[checks.Check]:

@@ -12,7 +12,7 @@ from twinbook.cli.output.columns import AlignedColumns
 from twinbook.cli.output.files import create, write_all
 from twinbook.cli.output.formats import Csv, JsonLines, printable
 from twinbook.engine.errors import InputError
-from twinbook.ops.audit.formatting import Cell, Report, Row, format_cell, moment
+from twinbook.ops.audit.formatting import Cell, Report, Row, format_cell, format_optional_time
 
 _SUFFIXES = {".csv": "csv", ".jsonl": "jsonl", ".ndjson": "jsonl", ".json": "json"}
 _CHUNK_ROWS = 1000
@@ -133,7 +133,9 @@ def _json(value: Cell) -> str:
 
 def _table_cell(column: str, value: Cell) -> str:
     return printable(
-        format_cell(moment(value) if column == "time" and isinstance(value, int) else value)
+        format_cell(
+            format_optional_time(value) if column == "time" and isinstance(value, int) else value
+        )
     )
 
 

@@ -27,11 +27,11 @@ def doctor(
 
     Run it on each host, as the user that runs the venue. It is safe beside a live one.
     """
-    from twinbook.ops.doctor.checks import examine
+    from twinbook.ops.doctor.checks import run_checks
     from twinbook.ops.doctor.target import Severity, Target
 
     findings = []
-    for check, finding in examine(Target(config, names or [])):
+    for check, finding in run_checks(Target(config, names or [])):
         findings.append({"check": check} | asdict(finding))
         if not as_json:
             level = typer.style(f"{finding.level:<4}", fg=COLOURS[finding.level])

@@ -142,7 +142,7 @@ def _print_summary(report: "DrillReport") -> None:
             f"{each.partition} went on trading: {each.answered:,} commands,"
             f" longest pause {each.pause_ms:.0f} ms"
         )
-    if verdict := report.verdict:
-        print(f"{verdict.commands:,} commands sent and {verdict.events:,} events checked")
-        print(f"lost {verdict.lost}, repeated {verdict.repeated}, altered {verdict.altered}")
+    if result := report.reconciliation:
+        print(f"{result.commands:,} commands sent and {result.events:,} events checked")
+        print(f"lost {result.lost}, repeated {result.repeated}, altered {result.altered}")
     print("Passed: nothing was lost." if report.passed else "FAILED")

@@ -122,7 +122,7 @@ def diff(
 
 
 def _describe(frame: "Frame") -> dict[str, Any]:
-    from twinbook.ops.audit.formatting import moment
+    from twinbook.ops.audit.formatting import format_optional_time
 
     facts = {"first_seq": frame.first_seq, "last_seq": frame.last_seq, "epoch": frame.epoch}
-    return facts | {"time": moment(frame.time), "hash": frame.end.hash.hex()}
+    return facts | {"time": format_optional_time(frame.time), "hash": frame.end.hash.hex()}

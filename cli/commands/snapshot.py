@@ -108,15 +108,15 @@ def verify(
 ) -> None:
     """Check each snapshot's checksum and invariants, and that a replay gives the same state."""
     from twinbook.ops.audit.formatting import Report
-    from twinbook.ops.audit.snapshots import VERDICT_COLUMNS, Verifier, choose_snapshot
+    from twinbook.ops.audit.snapshots import RESULT_COLUMNS, Verifier, choose_snapshot
 
     folder = audit.open_folder(datadir)
     seqs = folder.snapshots.seqs() if at is None else [choose_snapshot(folder, at)]
     if not seqs:
         print(f"twinbook: {datadir} has no snapshot to verify", file=sys.stderr)
     with audit.journal_progress(folder, "verifying") as progress:
-        rows = list(Verifier(folder, book, progress).verdicts(seqs))
-    _print_with_problems(Report("snapshots", VERDICT_COLUMNS, rows), format, as_json)
+        rows = list(Verifier(folder, book, progress).results(seqs))
+    _print_with_problems(Report("snapshots", RESULT_COLUMNS, rows), format, as_json)
 
 
 def _pair(

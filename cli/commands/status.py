@@ -50,9 +50,9 @@ def status(
     if watch:
         if wait is not None:
             raise InputError("give --watch or --wait, not both")
-        from twinbook.cli.output.dashboard import keep_watch
+        from twinbook.cli.output.dashboard import watch_status
 
-        keep_watch(settings, as_json)
+        watch_status(settings, as_json)
         return
     venue = Venue(settings)
     is_healthy = wait is None or _becomes_healthy(venue, wait)

@@ -28,7 +28,7 @@ STYLES = {
 FIGURES = ("epoch", "seq", "input lag", "output lag", "sync", "disk free")
 
 
-def keep_watch(settings: VenueSettings, as_json: bool) -> None:
+def watch_status(settings: VenueSettings, as_json: bool) -> None:
     """Fill a terminal; elsewhere print a line for each change, or JSON for each poll."""
     with closing(make_poller(settings)) as poller, suppress(KeyboardInterrupt):
         if as_json:

@@ -44,7 +44,7 @@ def enum_name(choices: type[IntEnum], number: int) -> str | None:
     return None if name == "NONE" else name.lower()
 
 
-def moment(time: int) -> str | None:
+def format_optional_time(time: int) -> str | None:
     """Format a time in ISO 8601, unless it stands for none."""
     return format_time(time) if 0 < time < NEVER else None
 
@@ -77,7 +77,7 @@ def order_terms(order: Fields, catalog: Catalog, post_only: bool) -> Row:
         "display_qty": amount(lot, order["display_qty"] or ABSENT),
         "post_only": post_only or None,
         "stp": enum_name(Stp, order["stp"]),
-        "expires": moment(order["expires"]),
+        "expires": format_optional_time(order["expires"]),
     }
 
 

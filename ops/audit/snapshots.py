@@ -15,7 +15,7 @@ from twinbook.snapshot.encoding import Header, Snapshot, SnapshotError
 from twinbook.snapshot.store import DATA_FILE
 
 HEADER_COLUMNS = ("seq", "time", "epoch", "book", "live_orders", "state_hash")
-VERDICT_COLUMNS = ("seq", "checksum", "invariants", "replay", "problem")
+RESULT_COLUMNS = ("seq", "checksum", "invariants", "replay", "problem")
 PASSED, FAILED = "ok", "failed"
 
 
@@ -60,7 +60,7 @@ class Verifier:
         self._playback: Playback | None = None
         self._replay_error: TwinbookError | None = None
 
-    def verdicts(self, seqs: list[int]) -> Iterator[Row]:
+    def results(self, seqs: list[int]) -> Iterator[Row]:
         """Yield a row of results for each snapshot. Its checks stop at the first that fails."""
         for seq in seqs:
             row: Row = {"seq": seq, "checksum": FAILED}

@@ -19,7 +19,7 @@ from twinbook.ops.audit.formatting import (
     account_of,
     enum_name,
     fields_of,
-    moment,
+    format_optional_time,
     order_terms,
 )
 
@@ -100,7 +100,7 @@ class StateView:
             elif name in _PRICES:
                 row[name] = amount(instrument.tick if instrument else None, value)
             elif name.endswith(("_due", "_until")):
-                row[name] = moment(value)
+                row[name] = format_optional_time(value)
         return row
 
     def describe_order(self, order: Fields) -> Row:

@@ -62,7 +62,7 @@ def _snapshot_stall_s(matcher: Matcher) -> float:
     state_hash, position = matcher.image().state_hash(), Position(matcher.seq, 0, b"")
     with ThreadPoolExecutor(1) as thread:
         last = time.perf_counter()
-        make = StateMachine(matcher, b"", position, FIRST_DIGEST).freeze()
+        make = StateMachine(matcher, b"", position, FIRST_DIGEST).capture()
 
         def write() -> str:
             snapshot = make()

@@ -20,8 +20,8 @@ from twinbook.engine.structs import Rows
 from twinbook.gateway.client.blocking import Client
 from twinbook.ops.bench import baselines, latency
 from twinbook.ops.bench.histogram import Histogram
-from twinbook.ops.harness.reconciliation import Fingerprints, Verdict
-from twinbook.ops.harness.scratch_venue import PATIENCE_S, ScratchVenue
+from twinbook.ops.harness.reconciliation import Fingerprints, Reconciliation
+from twinbook.ops.harness.scratch_venue import TIMEOUT_S, ScratchVenue
 from twinbook.replication.messages.client import MAX_RECORDS
 from twinbook.replication.roles.primary import FRAMES_IN_FLIGHT
 from twinbook.snapshot.data_folder import DataFolder
@@ -135,39 +135,39 @@ def _measure(
     with scratch_pair(catalog, batches, durability, partitions) as pair:
         names = [each.partition for each in pair.venue.settings.partitions]
         folders = [DataFolder(pair.folder / pair.wait_until_paired(name)[1]) for name in names]
-        with pair.venue.connect_as_operator(timeout_s=PATIENCE_S) as client:
+        with pair.venue.connect_as_operator(timeout_s=TIMEOUT_S) as client:
             figures, received = load(client, pair.folder)
         answers = [np.compress(events["sender"] != VENUE, events) for events in received]
         run = _Run(client.last_request, answers, client.catalog)
-        if any(each.epoch != 1 or not each.in_sync for each in pair.wait_until_level()):
+        if any(each.epoch != 1 or not each.in_sync for each in pair.wait_until_caught_up()):
             raise TwinbookError("a pair did not stay in sync, so the figure would mislead")
         result = (
             _reconcile_partitions(run, folders)
             if partitions > 1
             else _reconcile(run, batches, folders[0])
         )
-    if not result.clean:
+    if not result.is_exact:
         raise TwinbookError(f"the client's events are not the journal's: {result}")
     counts: Figures = {"commands": run.commands, "events": result.events}
     return figures | counts | {"durability": durability, "partitions": partitions}
 
 
-def _reconcile(run: _Run, batches: list[Rows], folder: DataFolder) -> Verdict:
+def _reconcile(run: _Run, batches: list[Rows], folder: DataFolder) -> Reconciliation:
     fingerprints, first = Fingerprints(), 1
     for batch in batches:
         fingerprints.add_commands(batch, first)
         first += count_commands(batch)
     for events in run.answers:
         fingerprints.add_events(events)
-    return fingerprints.judge(Fingerprints.of_journal(folder))
+    return fingerprints.reconcile(Fingerprints.of_journal(folder))
 
 
-def _reconcile_partitions(run: _Run, folders: list[DataFolder]) -> Verdict:
+def _reconcile_partitions(run: _Run, folders: list[DataFolder]) -> Reconciliation:
     """Check that each request has an answer, and each partition's changes are its journal's."""
     answered = np.zeros(run.commands + 1, bool)
     for events in run.answers:
         answered[events["request"]] = True
-    result = Verdict(run.commands, 0, run.commands - int(answered[1:].sum()), 0, 0)
+    result = Reconciliation(run.commands, 0, run.commands - int(answered[1:].sum()), 0, 0)
     for index, folder in enumerate(folders):
         seen, expected = Fingerprints(), Fingerprints()
         for events in run.answers:
@@ -180,7 +180,7 @@ def _reconcile_partitions(run: _Run, folders: list[DataFolder]) -> Verdict:
             numbers += [run.catalog.instrument_number(each.symbol) for each in listed]
             changes["instrument"] = np.array(numbers, np.int32)[changes["instrument"]]
             expected.add_events(changes)
-        result += seen.judge(expected)
+        result += seen.reconcile(expected)
     return result
 
 

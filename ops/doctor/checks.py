@@ -20,7 +20,7 @@ CHECKS: dict[str, Callable[[Target], Iterator[Finding]]] = {
 }
 
 
-def examine(target: Target) -> Iterator[tuple[str, Finding]]:
+def run_checks(target: Target) -> Iterator[tuple[str, Finding]]:
     """Yield each finding with its check's name. A check that cannot finish stops no other."""
     for name, check in CHECKS.items():
         try:

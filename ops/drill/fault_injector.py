@@ -13,7 +13,7 @@ from twinbook.ops.drill.load import Load
 from twinbook.ops.drill.report import DrillReport, OtherPartition
 from twinbook.ops.drill.tcp_proxy import TcpProxy
 from twinbook.ops.harness.reconciliation import Fingerprints
-from twinbook.ops.harness.scratch_venue import PATIENCE_S, ScratchVenue
+from twinbook.ops.harness.scratch_venue import TIMEOUT_S, ScratchVenue
 from twinbook.ops.harness.workload import Workload
 from twinbook.replication.transport.handshake import Refusal
 from twinbook.snapshot.data_folder import DataFolder
@@ -67,7 +67,7 @@ class FaultInjector:
         self.pair.start(*self.pair.nodes)
         self.paired()
         for name in (self._partition, *self._others):
-            client = self.pair.venue.connect(["trader"], partition=name, timeout_s=PATIENCE_S)
+            client = self.pair.venue.connect(["trader"], partition=name, timeout_s=TIMEOUT_S)
             self._loads[name] = Load(client, Workload(UNLIMITED_COMMANDS).batches(), self._rate)
             self.pair.cleanup.callback(self._loads[name].abandon)
         where = " to each partition" * bool(self._others)
@@ -78,7 +78,7 @@ class FaultInjector:
         self.paired()
         answered = sum(load.finish() for load in self._loads.values())
         self.note(f"the client stops, with {answered:,} commands answered")
-        hashes = {each.name: each.state_hash for each in self.pair.wait_until_level()}
+        hashes = {each.name: each.state_hash for each in self.pair.wait_until_caught_up()}
         for name, load in self._loads.items():
             pair = self.pair.venue.partition(name)
             if len({hashes[node.name] for node in pair.settings.nodes}) > 1:
@@ -88,7 +88,7 @@ class FaultInjector:
                 f"replaying {primary}'s journal, to compare it with what the client sent and saw"
             )
             expected = Fingerprints.of_journal(DataFolder(self.pair.folder / primary))
-            self._report.add_reconciliation(load.prints.judge(expected))
+            self._report.add_reconciliation(load.fingerprints.reconcile(expected))
 
     def paired(self) -> tuple[str, str]:
         """Wait until there are a primary and a standby in sync, and return them."""

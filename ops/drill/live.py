@@ -45,7 +45,7 @@ def drill_live_switchover(venue: Venue, report: DrillReport) -> None:
         last = watcher.seq
     with venue.connect_as_operator(after=first) as reader:
         _read_through(reader, last, expected, and_no_further=True)
-    report.add_reconciliation(seen.judge(expected))
+    report.add_reconciliation(seen.reconcile(expected))
     wait_for(lambda: venue.status(old).in_sync, f"{old} to be in sync")
     report.note(f"{old} is the standby, and in sync; `twinbook promote {old}` switches back")
 

@@ -22,7 +22,7 @@ class Load:
 
     def __init__(self, client: Client, flow: Iterator[Rows], rate: float) -> None:
         self.client = client
-        self.prints = Fingerprints()
+        self.fingerprints = Fingerprints()
         self.answered_at = time.monotonic()
         self._gaps: list[tuple[float, float]] = []
         self._flow = flow
@@ -37,7 +37,7 @@ class Load:
         """How many commands have been answered. Raises whatever has stopped the client."""
         if self._error:
             raise TwinbookError(f"the client failed: {self._error}") from self._error
-        return self.prints.last_answered
+        return self.fingerprints.last_answered
 
     def longest_gap_s(self, start: float, end: float) -> float:
         """Return the longest wait between events that overlaps a time."""
@@ -78,7 +78,7 @@ class Load:
                 due = max(due, now - 1)
                 count = size + int((now - due) * self._rate)
                 part, batch = batch[:count], batch[count:]
-                self.prints.add_commands(part, self.client.last_request + 1)
+                self.fingerprints.add_commands(part, self.client.last_request + 1)
                 self.client.send(part)
                 due += len(part) / self._rate
                 self._receive(0)
@@ -89,4 +89,4 @@ class Load:
             if now - self.answered_at > MIN_GAP_S:
                 self._gaps.append((self.answered_at, now))
             self.answered_at = now
-            self.prints.add_events(events)
+            self.fingerprints.add_events(events)

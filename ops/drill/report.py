@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from twinbook.ops.harness.reconciliation import Verdict
+from twinbook.ops.harness.reconciliation import Reconciliation
 
 
 @dataclass
@@ -32,21 +32,23 @@ class DrillReport:
     pauses_ms: list[float] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
     other_partitions: list[OtherPartition] = field(default_factory=list)
-    verdict: Verdict | None = None
+    reconciliation: Reconciliation | None = None
 
     def note(self, text: str) -> None:
         """Add a line to the timeline."""
         self.timeline.append((time.monotonic() - self.began, text))
         self.on_note(*self.timeline[-1])
 
-    def add_reconciliation(self, result: Verdict) -> None:
+    def add_reconciliation(self, result: Reconciliation) -> None:
         """Add one more partition's counts to the total."""
-        self.verdict = self.verdict + result if self.verdict else result
+        self.reconciliation = self.reconciliation + result if self.reconciliation else result
 
     @property
     def passed(self) -> bool:
         """Whether the drill ran to its end and found nothing wrong."""
-        return self.verdict is not None and self.verdict.clean and not self.problems
+        return (
+            self.reconciliation is not None and self.reconciliation.is_exact and not self.problems
+        )
 
     def as_json(self) -> dict[str, Any]:
         """Return the report as an object for JSON."""
@@ -54,7 +56,7 @@ class DrillReport:
         return {
             "scenario": self.scenario,
             "passed": self.passed,
-            **(vars(self.verdict) if self.verdict else {}),
+            **(vars(self.reconciliation) if self.reconciliation else {}),
             "pause_ms": max(pauses, default=0.0),
             "median_pause_ms": statistics.median(pauses or [0.0]),
             "pauses_ms": pauses,

@@ -17,7 +17,7 @@ _WEIGHTS = np.random.default_rng(0).integers(0, 2**64, 16, np.uint64) | np.uint6
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Reconciliation:
     """The result of a reconciliation: the records compared, and those lost, repeated or altered."""
 
     commands: int
@@ -26,11 +26,11 @@ class Verdict:
     repeated: int
     altered: int
 
-    def __add__(self, other: "Verdict") -> "Verdict":
-        return Verdict(*map(sum, zip(astuple(self), astuple(other), strict=True)))
+    def __add__(self, other: "Reconciliation") -> "Reconciliation":
+        return Reconciliation(*map(sum, zip(astuple(self), astuple(other), strict=True)))
 
     @property
-    def clean(self) -> bool:
+    def is_exact(self) -> bool:
         """Whether every command ran once and every event came once, unchanged and in order."""
         return not (self.lost or self.repeated or self.altered)
 
@@ -67,12 +67,12 @@ class Fingerprints:
             fingerprints.add_events(np.compress(events["sender"] != VENUE, events))
         return fingerprints
 
-    def judge(self, expected: "Fingerprints") -> Verdict:
+    def reconcile(self, expected: "Fingerprints") -> Reconciliation:
         """Count the faults in commands and in events."""
         sent, seen = np.concatenate(self._commands), np.concatenate(self._events)
         journaled, replayed = np.concatenate(expected._commands), np.concatenate(expected._events)
         faults = zip(compare(sent, journaled), compare(seen, replayed), strict=True)
-        return Verdict(len(sent), len(seen), *map(sum, faults))
+        return Reconciliation(len(sent), len(seen), *map(sum, faults))
 
     def _add_numbered(self, commands: Rows) -> None:
         commands["sender"] = VENUE  # the client does not know what the node will stamp there

@@ -22,11 +22,11 @@ from twinbook.replication.messages.admin import Status
 
 Found = TypeVar("Found")
 
-PATIENCE_S = 120.0
+TIMEOUT_S = 120.0
 POLL_S = 0.02
 
 
-def wait_for(find: Callable[[], Found | None], what: str, timeout_s: float = PATIENCE_S) -> Found:
+def wait_for(find: Callable[[], Found | None], what: str, timeout_s: float = TIMEOUT_S) -> Found:
     """Return the first true value that `find` gives."""
     deadline = time.monotonic() + timeout_s
     while not (found := find()):
@@ -140,7 +140,7 @@ class ScratchVenue:
     def wait_for_exit(self, name: str) -> int:
         """Return a node's exit status, once it has one."""
         self._expected.discard(name)
-        return self.processes[name].wait(PATIENCE_S)
+        return self.processes[name].wait(TIMEOUT_S)
 
     def log(self, name: str) -> str:
         """Return what a node has logged since it was last started."""
@@ -188,7 +188,7 @@ class ScratchVenue:
 
         return self.wait(find, "the pair to be in sync")
 
-    def wait_until_level(self) -> list[Status]:
+    def wait_until_caught_up(self) -> list[Status]:
         """Return the nodes' statuses, with state hashes, once each pair has matched equally far."""
         return [each for pair in self.venue.partitions for each in self._wait_until_level(pair)]
 

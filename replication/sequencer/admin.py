@@ -22,7 +22,7 @@ from twinbook.replication.transport.codec import Message
 from twinbook.replication.transport.environment import Environment, Steps, Worker, on_worker
 from twinbook.replication.transport.handshake import Refusal, Refused, unexpected
 from twinbook.replication.transport.link import Link
-from twinbook.snapshot.capture import freeze
+from twinbook.snapshot.capture import capture
 
 
 class AdminHandler:
@@ -121,7 +121,7 @@ class AdminHandler:
     def _send_status(self, link: Link, in_full: bool) -> Steps[None]:
         status = self.status()
         if in_full and self._replica.role is not Role.DAMAGED:
-            captured = freeze(self._replica.storage.journaled.matcher)
+            captured = capture(self._replica.storage.journaled.matcher)
             try:
                 found = yield from on_worker(Worker.AUDIT, lambda: self._audit(captured()))
                 status.state_hash, status.disagreements = found

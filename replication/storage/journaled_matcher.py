@@ -158,7 +158,7 @@ class JournaledMatcher:
     def _capture(self) -> None:
         self._wanted_snapshots.discard(self.matched)
         if self.matched > (self._captured[-1][0] if self._captured else self.snapshot_seq):
-            self._captured.append((self.matched, self.machine.freeze()))
+            self._captured.append((self.matched, self.machine.capture()))
             self._start_snapshots()
 
     def _start_snapshots(self) -> None:

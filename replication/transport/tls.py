@@ -16,6 +16,9 @@ RECORD_BYTES = 2**14  # the most that TLS puts in one
 def server_context(cert_file: Path, key_file: Path) -> ssl.SSLContext:
     """Return the context of a listener. Callers prove who they are with keys, not certificates."""
     context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    # A ticket comes after the handshake, and races with the first write of a client that reads on
+    # another thread.
+    context.num_tickets = 0
     try:
         context.load_cert_chain(cert_file, key_file, password="")
     except OSError as error:

@@ -114,5 +114,5 @@ class Recorder:
             self.run(flow[start : start + frame_commands])
 
     def snapshot(self):
-        self.folder.snapshots.write(self.machine.freeze()())
+        self.folder.snapshots.write(self.machine.capture()())
         return self.seq

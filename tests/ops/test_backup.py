@@ -64,7 +64,7 @@ def test_the_tools_work_beside_trading_and_a_venue_restores_from_a_backup(pair, 
         run_here("snapshot", "verify", b)
         run_here("replay", a, "--verify")
     assert sender.returncode == 0
-    last = pair.wait_until_level()[0].seq
+    last = pair.wait_until_caught_up()[0].seq
     for node in (a, b):
         assert f"{last} of {last} commands" in run_here("replay", node, "--verify").stdout
     events = run_here("replay", a).stdout
@@ -78,7 +78,7 @@ def test_the_tools_work_beside_trading_and_a_venue_restores_from_a_backup(pair, 
     pair.start("a", "b")
     pair.wait_until_paired()
     assert "accepted" in send(pair, 100, first=10**6)
-    assert len({each.state_hash for each in pair.wait_until_level()}) == 1
+    assert len({each.state_hash for each in pair.wait_until_caught_up()}) == 1
     for node in (a, b):
         run_here("journal", "verify", node, "--head", backup["head"])
         run_here("replay", node, "--verify")
@@ -96,7 +96,7 @@ def test_a_restored_node_catches_up_from_archives_and_leads_alone_only_by_force(
     pair.wait(lambda: len(list(a.glob("journal/*.seg"))) == 1, "all else to be archived")
     pair.start("b")
     pair.wait_until_paired()
-    pair.wait_until_level()
+    pair.wait_until_caught_up()
     assert run_here("replay", b).stdout == run_here("replay", a).stdout
 
     pair.kill("a", "b")
@@ -125,6 +125,6 @@ def test_a_shortened_journal_restarts_verifies_and_brings_back_a_standby(pair):
     pair.start("a", "b")
     pair.wait_until_paired()
     send(pair, 100, first=10**6)
-    assert len({each.state_hash for each in pair.wait_until_level()}) == 1
+    assert len({each.state_hash for each in pair.wait_until_caught_up()}) == 1
     for node in (a, b):
         run_here("replay", node, "--verify")

@@ -60,7 +60,7 @@ def test_orders_stop_before_either_disk_is_full_and_go_on_once_there_is_space(sc
     def run_out_of_space(name):
         folder = scratch.folder / name
         assert mount(folder, shutil.disk_usage(folder).used + 42 * 2**20, "remount")
-        cause = f"room on {name}'s disk"
+        cause = f"free space on {name}'s disk"
         scratch.wait_for_status(
             "a", lambda a: cause in a.note and a.released_seq == a.journal_seq, "to halt"
         )
@@ -76,7 +76,9 @@ def test_orders_stop_before_either_disk_is_full_and_go_on_once_there_is_space(sc
     run_out_of_space("b")
     load.finish()
     assert scratch.wait_until_paired() == ("a", "b") and scratch.venue.primary().epoch == 1
-    assert load.prints.judge(Fingerprints.of_journal(DataFolder(scratch.folder / "b"))).clean
+    assert load.fingerprints.reconcile(
+        Fingerprints.of_journal(DataFolder(scratch.folder / "b"))
+    ).is_exact
 
 
 def fill_between_two_checks(scratch, ballast, free_bytes):
@@ -100,7 +102,7 @@ def test_a_gateway_pauses_while_its_own_disk_is_short_and_then_goes_on(tmp_path,
         def says_why():
             with suppress(requests.ConnectionError):
                 answer = web.post("meanwhile", once="second")
-                return answer.status_code == 503 and "room on its disk" in answer.text
+                return answer.status_code == 503 and "free space on its disk" in answer.text
 
         with trader_of(scratch) as fix:
             fix.log_on()

@@ -213,7 +213,7 @@ def test_ten_thousand_instruments_in_four_partitions_trade_snapshot_and_restore(
 
         assert {row["symbol"] for row in send("sell", 3)} == set(names)
         assert run("snapshot", "take", "-c", scratch.config).stdout.count("Snapshot of") == 4
-        before = scratch.wait_until_level()
+        before = scratch.wait_until_caught_up()
         assert [(each.resting_orders, each.disagreements) for each in before] == [(2500, [])] * 4
         scratch.kill(*scratch.nodes)
         scratch.start(*scratch.nodes)

@@ -24,7 +24,7 @@ from twinbook.gateway.http.errors import Code
 from twinbook.ops.doctor.checks import CHECKS
 from twinbook.ops.drill.report import DrillReport
 from twinbook.ops.drill.scenarios import SCENARIOS
-from twinbook.ops.harness.reconciliation import Verdict
+from twinbook.ops.harness.reconciliation import Reconciliation
 from twinbook.ops.settings.venue import VenueSettings
 from twinbook.replication.access.keys import KeyRole
 from twinbook.replication.transport.codec import KINDS, SCHEMA, Bulk
@@ -161,7 +161,7 @@ def word_facts():
     folders = (ROOT / "replication", ROOT / "ops")
     source = "".join(path.read_text() for folder in folders for path in folder.rglob("*.py"))
     events = [name for name in re.findall(r"\w+", " ".join(documented)) if f'"{name}"' in source]
-    drill = DrillReport("", verdict=Verdict(0, 0, 0, 0, 0)).as_json()
+    drill = DrillReport("", verdict=Reconciliation(0, 0, 0, 0, 0)).as_json()
     for what, words in {
         "view": VIEWS,
         "book": BOOKS,

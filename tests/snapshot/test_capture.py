@@ -11,7 +11,7 @@ import pytest
 from tests.engine.venues import batch, small_venue
 from twinbook.engine.records import Action, Side
 from twinbook.journal.disk import DiskError
-from twinbook.snapshot.capture import freeze
+from twinbook.snapshot.capture import capture
 
 
 @pytest.fixture
@@ -23,7 +23,7 @@ def matcher():
 
 def capture_in_child(matcher):
     before = set(psutil.Process().children())
-    get_copy = freeze(matcher)
+    get_copy = capture(matcher)
     (child,) = set(psutil.Process().children()) - before
     return get_copy, child
 
@@ -59,5 +59,5 @@ def test_without_a_fork_it_is_copied(matcher, monkeypatch, caplog):
         raise OSError(errno.ENOMEM, "no memory")
 
     monkeypatch.setattr(os, "fork", refuse)
-    assert freeze(matcher)().image().state_hash() == matcher.image().state_hash()
+    assert capture(matcher)().image().state_hash() == matcher.image().state_hash()
     assert "cannot fork" in caplog.text

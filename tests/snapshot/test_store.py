@@ -36,7 +36,7 @@ def test_a_snapshot_reads_back_as_it_was_written_also_on_another_node(node, tmp_
     other.install(node.seq, node.folder.snapshots.export(node.seq))
     for store in (node.folder.snapshots, other):
         snapshot = store.read(node.seq)
-        assert snapshot.header == store.header(node.seq) == node.machine.freeze()().header
+        assert snapshot.header == store.header(node.seq) == node.machine.capture()().header
         assert snapshot.image.state_hash() == node.state_hash
     other.remove(node.seq)
     assert list(other.path.iterdir()) == []
@@ -80,7 +80,7 @@ def test_a_flipped_or_cut_store_is_damage_and_is_never_mapped(node):
 
 
 def test_a_missing_or_swapped_section_is_damage(node):
-    values = dict(encoding.encode(node.machine.freeze()()))
+    values = dict(encoding.encode(node.machine.capture()()))
     for key in values:
         with pytest.raises(SnapshotDamage, match="lacks"):
             encoding.decode((values | {key: None}).get)
@@ -125,7 +125,7 @@ def test_a_failed_write_leaves_no_part_of_a_snapshot(node, monkeypatch):
 
 def test_a_store_may_lie_in_a_folder_whose_name_is_not_utf_8(node, tmp_path):
     store = SnapshotStore(tmp_path / os.fsdecode(b"caf\xe9"))
-    store.write(node.machine.freeze()())
+    store.write(node.machine.capture()())
     assert store.read(node.seq).image.state_hash() == node.state_hash
 
 

@@ -16,7 +16,7 @@ import trustme
 from tests.certificates import write_certificates
 from tests.command_line import run
 from tests.ops.pairs import keep_only_a
-from twinbook.ops.doctor.checks import CHECKS, examine
+from twinbook.ops.doctor.checks import CHECKS, run_checks
 from twinbook.ops.doctor.target import Reply, Target
 from twinbook.ops.drill import etcd
 from twinbook.ops.settings.template import FILE_WITNESS
@@ -65,7 +65,7 @@ def test_keys_that_are_missing_or_not_accepted(scratch):
     assert "keys.json does not accept" in found and "any user can change" in found
     shutil.rmtree(scratch.folder / "secrets")
     assert "fail: cannot read the key" in problems(scratch, "keys")
-    assert {check for check, _ in examine(Target(scratch.config, []))} == CHECKS.keys()
+    assert {check for check, _ in run_checks(Target(scratch.config, []))} == CHECKS.keys()
 
 
 def test_risky_settings(scratch):

@@ -106,4 +106,4 @@ def test_a_rolling_restart_of_a_pair_with_one_book_each(scratch):
             run("promote", name, "-c", scratch.config)
             assert scratch.wait_until_paired()[0] == name
         assert kinds(client.submit(9, "buy", 11, 10)) == ["accepted", "trade", "trade"]
-    assert len({node.state_hash for node in scratch.wait_until_level()}) == 1
+    assert len({node.state_hash for node in scratch.wait_until_caught_up()}) == 1

@@ -59,7 +59,7 @@ def test_altered_events_stop_the_venue_before_a_client_sees_any(scratch, wrong):
             ("trade", 1),
         ]
     assert scratch.wait_until_paired() == (right, wrong)
-    assert len({node.state_hash for node in scratch.wait_until_level()}) == 1
+    assert len({node.state_hash for node in scratch.wait_until_caught_up()}) == 1
 
 
 def test_the_primary_halts_without_its_standby_and_says_so(scratch):

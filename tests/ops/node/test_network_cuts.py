@@ -122,8 +122,10 @@ def test_no_cut_link_gives_two_primaries(scratch):
                 hosts.set_cable(*cable, works=True)
         primary, _ = scratch.wait_until_paired()
         load.finish()
-        assert len({node.state_hash for node in scratch.wait_until_level()}) == 1
-    assert load.prints.judge(Fingerprints.of_journal(DataFolder(scratch.folder / primary))).clean
+        assert len({node.state_hash for node in scratch.wait_until_caught_up()}) == 1
+    assert load.fingerprints.reconcile(
+        Fingerprints.of_journal(DataFolder(scratch.folder / primary))
+    ).is_exact
 
 
 def who_releases(scratch, load):

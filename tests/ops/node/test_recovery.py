@@ -185,7 +185,7 @@ def test_a_damaged_journal_is_set_aside_and_repaired_from_the_peer(scratch):
     flip(segment(scratch), 700)
     scratch.start("a", "b")
     assert scratch.wait_until_paired() == ("b", "a")
-    first, second = scratch.wait_until_level()
+    first, second = scratch.wait_until_caught_up()
     assert first.state_hash == second.state_hash and first.resting_orders == 3
     assert list((scratch.folder / "a" / "set-aside").glob("*-damaged/journal/*.seg"))
     assert run("replay", scratch.folder / "a").stdout == run("replay", scratch.folder / "b").stdout
@@ -205,6 +205,6 @@ def test_a_late_standby_starts_from_a_snapshot_where_the_journal_is_gone(scratch
         scratch.start("b")
         scratch.wait_until_paired()
         assert Cursor(DataFolder(scratch.folder / "b").journal).seq > 0
-        assert len({node.state_hash for node in scratch.wait_until_level()}) == 1
+        assert len({node.state_hash for node in scratch.wait_until_caught_up()}) == 1
         scratch.kill("a")
         assert kinds(client.submit("after", "buy", "0.01", 1)) == ["accepted"]

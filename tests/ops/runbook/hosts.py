@@ -13,7 +13,7 @@ import sys
 from tests.conftest import ROOT
 from tests.ops import faulty
 from twinbook.ops.drill.etcd import etcd_program
-from twinbook.ops.harness.scratch_venue import PATIENCE_S, wait_for
+from twinbook.ops.harness.scratch_venue import TIMEOUT_S, wait_for
 from twinbook.ops.host import processes
 
 NAMES = ("a", "b", "w")
@@ -93,7 +93,7 @@ class Hosts:
                 processes.kill(self.services.pop(unit))
             elif verb in ("stop", "restart") and (service := self.services.pop(unit, None)):
                 service.send_signal(signal.SIGTERM)
-                assert service.wait(PATIENCE_S) == 0
+                assert service.wait(TIMEOUT_S) == 0
             if verb != "stop":
                 self._start_etcd(host) if unit == "etcd" else self._start_unit(host, unit)
         return ""
@@ -106,7 +106,7 @@ class Hosts:
         command = [*faulty.COMMAND, *shlex.split(line.partition(" twinbook ")[2])]
         with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
             manager.bind(f"\0{self.network}{unit}")
-            manager.settimeout(PATIENCE_S)
+            manager.settimeout(TIMEOUT_S)
             self._spawn(unit, command, NOTIFY_SOCKET=f"@{self.network}{unit}")
             if file["Service"]["Type"] == "notify":
                 assert manager.recv(64) == b"READY=1"

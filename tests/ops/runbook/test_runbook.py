@@ -40,7 +40,7 @@ def wait_for_nodes(hosts, holds):
 def fill_disk(hosts):
     disk = hosts.root("b") / "var/lib/twinbook"
     assert mount(disk, shutil.disk_usage(disk).used + 2**23, "remount")
-    wait_for_nodes(hosts, lambda nodes: any("room on b" in each.note for each in nodes))
+    wait_for_nodes(hosts, lambda nodes: any("free space on b" in each.note for each in nodes))
 
 
 def damage_journal(hosts):
