@@ -102,7 +102,7 @@ def test_a_gateway_pauses_while_its_own_disk_is_short_and_then_goes_on(tmp_path,
         def says_why():
             with suppress(requests.ConnectionError):
                 answer = web.post("meanwhile", once="second")
-                return answer.status_code == 503 and "free space on its disk" in answer.text
+                return answer.status_code == 503 and "waits for disk space" in answer.text
 
         with trader_of(scratch) as fix:
             fix.log_on()
