@@ -32,6 +32,7 @@ from twinbook.journal.writer import Journal
 from twinbook.ops.audit.checks import LiveRecord, checked_events
 from twinbook.ops.audit.playback import END, Playback
 from twinbook.ops.harness.workload import Mix, Workload
+from twinbook.snapshot.capture import capture_snapshot
 from twinbook.snapshot.data_folder import DataFolder
 from twinbook.snapshot.replay import restore
 
@@ -50,7 +51,7 @@ def record(folder: DataFolder, workload: Workload, frame_commands: int, book: st
         for start in range(0, len(batch), size):
             frame = frames.sequence(journal.tip, 1, time.time_ns(), [batch[start : start + size]])
             digests.record(machine.apply(journal.append(frame)), frame.first_seq, frame.count)
-    folder.snapshots.write(machine.capture()())
+    folder.snapshots.write(capture_snapshot(machine)())
 
 
 def timed(run: Callable[[], object]) -> float:

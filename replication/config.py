@@ -17,6 +17,8 @@ BEATS_PER_TIMEOUT = 10
 
 @dataclass(frozen=True, kw_only=True)
 class Config:
+    """One node's identity, timeouts and storage settings."""
+
     venue: bytes
     name: str
     peer: str  # empty in a venue of one node

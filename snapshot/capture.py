@@ -18,6 +18,8 @@ from twinbook.engine.compiler.growth import lengthened
 from twinbook.engine.matcher import Matcher
 from twinbook.engine.structs import Rows
 from twinbook.journal.disk import DiskError
+from twinbook.snapshot.encoding import Snapshot
+from twinbook.snapshot.state_machine import StateMachine
 
 log = logging.getLogger("twinbook.snapshot")
 
@@ -34,6 +36,13 @@ def capture(matcher: Matcher) -> Callable[[], Matcher]:
             log.warning("cannot fork (%s), so matching pauses while its state is copied", error)
     copy = matcher.clone()
     return lambda: copy
+
+
+def capture_snapshot(machine: StateMachine) -> Callable[[], Snapshot]:
+    """Capture the state now, and return a call that makes its snapshot in any thread."""
+    get_copy, book = capture(machine.matcher), machine.matcher.book
+    venue, position, digest = machine.venue, machine.position, machine.digest
+    return lambda: Snapshot.of(get_copy().image(), venue, position, digest, book)
 
 
 class _ForkedCopy:

@@ -1,52 +1,20 @@
-"""A matcher at a known point of a journal, and how one is made from a snapshot."""
+"""The restoring of a state machine from a snapshot and its journal."""
 
 import logging
 from collections.abc import Callable
 from uuid import UUID
 
-from xxhash import xxh3_128
-
 from twinbook.engine.image import ImageError
 from twinbook.engine.matcher import Matcher
-from twinbook.engine.structs import Rows
 from twinbook.journal.cursor import Cursor
 from twinbook.journal.disk import Disk
-from twinbook.journal.frames import Frame, Position
-from twinbook.journal.segments import JournalDamage, JournalError
-from twinbook.snapshot.capture import capture
-from twinbook.snapshot.encoding import Header, Snapshot, SnapshotDamage, SnapshotError
+from twinbook.journal.frames import Position
+from twinbook.journal.segments import JournalDamage
+from twinbook.snapshot.encoding import Header, SnapshotDamage, SnapshotError
+from twinbook.snapshot.state_machine import FIRST_DIGEST, StateMachine
 from twinbook.snapshot.store import Snapshots
 
 log = logging.getLogger("twinbook.snapshot")
-
-FIRST_DIGEST = bytes(16)
-
-
-class StateMachine:
-    """A matcher, the history that it has applied, and a digest chained over all its events."""
-
-    def __init__(self, matcher: Matcher, venue: bytes, position: Position, digest: bytes) -> None:
-        self.matcher = matcher
-        self.venue = venue
-        self.position = position
-        self.digest = digest
-
-    def apply(self, frame: Frame) -> Rows:
-        """Match the next frame. The next call overwrites the events returned."""
-        events = self.matcher.apply(frame.commands, frame.time)
-        if self.matcher.seq != frame.last_seq:
-            raise JournalError(f"frame {frame.first_seq} does not hold the commands that it counts")
-        chained = xxh3_128(self.digest)
-        chained.update(events.data)
-        self.digest = chained.digest()
-        self.position = frame.end
-        return events
-
-    def capture(self) -> Callable[[], Snapshot]:
-        """Capture the state now, and return a call that makes its snapshot in any thread."""
-        get_copy, book = capture(self.matcher), self.matcher.book
-        venue, position, digest = self.venue, self.position, self.digest
-        return lambda: Snapshot.of(get_copy().image(), venue, position, digest, book)
 
 
 def restore(

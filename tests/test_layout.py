@@ -26,7 +26,7 @@ ORDER = {
     " routes service",
     "ops": "version settings host venue admin console audit backup node gateway harness"
     " doctor drill bench",
-    "cli": "options csv_escaping output orders audit commands main",
+    "cli": "options step_row csv_escaping output orders audit commands main",
 }
 FOLDERS = ORDER[""].split()
 SOURCES = sorted(path for folder in FOLDERS for path in (ROOT / folder).rglob("*.py"))

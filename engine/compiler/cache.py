@@ -72,6 +72,8 @@ def _announce_compiling() -> None:
 
 
 class _Locator(caching.UserWideCacheLocator):  # type: ignore[misc]
+    """The finder of a function's cache folder, which is named after the source."""
+
     def get_cache_path(self) -> str:
         return str(_cache_folder(_top_level_folder(Path(self._py_file).resolve())))
 

@@ -31,6 +31,8 @@ _wide = _WideType("wide")
 
 @register_model(_WideType)
 class _WideModel(models.PrimitiveModel):  # type: ignore[misc]
+    """The compiled form of a 512-bit integer."""
+
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, _WIDE)
 

@@ -114,12 +114,16 @@ def _double_output(arrays: dict[str, Rows], directory: Rows, position: int) -> i
 
 
 class _MemoryType(types.Type):  # type: ignore[misc]
+    """numba's type for one `Memory` subclass."""
+
     def __init__(self, memory: type[Memory]) -> None:
         self.memory = memory
         super().__init__(f"{memory.__module__}.{memory.__name__}")
 
 
 class _TableType(types.Type):  # type: ignore[misc]
+    """numba's type for a table of one record."""
+
     def __init__(self, row: Any) -> None:
         self.row = row
         super().__init__(f"Table({row})")
@@ -127,12 +131,16 @@ class _TableType(types.Type):  # type: ignore[misc]
 
 @register_model(_MemoryType)
 class _MemoryModel(models.PrimitiveModel):  # type: ignore[misc]
+    """The compiled form of a `Memory`: a pointer to its directory."""
+
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, _I64.as_pointer())
 
 
 @register_model(_TableType)
 class _TableModel(models.StructModel):  # type: ignore[misc]
+    """The compiled form of a table: its address and its length."""
+
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, [("first", types.voidptr), ("length", types.int64)])
 

@@ -17,7 +17,8 @@ from twinbook.journal.segments import JournalDamage
 from twinbook.ops.audit.frame_reader import frames_of
 from twinbook.snapshot.data_folder import DataFolder
 from twinbook.snapshot.encoding import SnapshotDamage
-from twinbook.snapshot.replay import StateMachine, restore
+from twinbook.snapshot.replay import restore
+from twinbook.snapshot.state_machine import StateMachine
 
 ENDLESS = 2**63 - 1
 PART_COMMANDS = 4096  # few enough for their events to stay in the processor's cache

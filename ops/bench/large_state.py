@@ -17,8 +17,9 @@ from twinbook.engine.records import Command, Side
 from twinbook.engine.structs import Rows
 from twinbook.journal.frames import Position
 from twinbook.ops.harness.workload import START_PRICE, Workload
+from twinbook.snapshot.capture import capture_snapshot
 from twinbook.snapshot.encoding import encode
-from twinbook.snapshot.replay import FIRST_DIGEST, StateMachine
+from twinbook.snapshot.state_machine import FIRST_DIGEST, StateMachine
 
 CALL_COMMANDS = 256
 IDLE_INSTRUMENTS = 100_000
@@ -62,7 +63,7 @@ def _snapshot_stall_s(matcher: Matcher) -> float:
     state_hash, position = matcher.image().state_hash(), Position(matcher.seq, 0, b"")
     with ThreadPoolExecutor(1) as thread:
         last = time.perf_counter()
-        make = StateMachine(matcher, b"", position, FIRST_DIGEST).capture()
+        make = capture_snapshot(StateMachine(matcher, b"", position, FIRST_DIGEST))
 
         def write() -> str:
             snapshot = make()

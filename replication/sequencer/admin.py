@@ -82,9 +82,9 @@ class AdminHandler:
             journal_seq=journaled.tip.seq,
             synced_seq=journaled.synced,
             released_seq=primary.released if primary else 0,
-            snapshot_seq=journaled.snapshot_seq,
+            snapshot_seq=journaled.snapshotter.seq,
             resting_orders=journaled.matcher.resting_orders,
-            note="; ".join(filter(None, [note, journaled.error])),
+            note="; ".join(filter(None, [note, journaled.snapshotter.error])),
             taking_orders=primary is not None and primary.serving and not primary.halted,
             version=self.version,
         )

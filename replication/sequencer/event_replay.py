@@ -7,7 +7,8 @@ from twinbook.replication.access.entitlements import Entitlements
 from twinbook.replication.messages.client import HASH_BYTES, MAX_RECORDS
 from twinbook.replication.storage.journaled_matcher import JournaledMatcher
 from twinbook.replication.transport.handshake import Refusal
-from twinbook.snapshot.replay import StateMachine, restore
+from twinbook.snapshot.replay import restore
+from twinbook.snapshot.state_machine import StateMachine
 
 FRAMES_PER_TURN = 256
 

@@ -1,20 +1,18 @@
 """A node's journal, its matcher and its snapshots, kept in step. Either role drives it."""
 
-import logging
 from collections import deque
-from collections.abc import Callable
 
 from twinbook.engine.matcher import Matcher
 from twinbook.engine.structs import Rows
 from twinbook.journal.digests import DigestWriter
-from twinbook.journal.disk import Disk, DiskError
+from twinbook.journal.disk import Disk
 from twinbook.journal.frames import Frame, Position
 from twinbook.journal.upkeep import archive_oldest
 from twinbook.journal.writer import Journal
 from twinbook.replication.config import Config
 from twinbook.replication.storage.event_buffer import EventBuffer
+from twinbook.replication.storage.snapshotter import Snapshotter
 from twinbook.replication.telemetry.counters import Counters
-from twinbook.replication.telemetry.timeline import log_fields
 from twinbook.replication.transport.environment import (
     Environment,
     Steps,
@@ -23,12 +21,8 @@ from twinbook.replication.transport.environment import (
     busy,
     on_worker,
 )
-from twinbook.snapshot.encoding import Snapshot
 from twinbook.snapshot.replay import restore
-from twinbook.snapshot.retention import Retention
 from twinbook.snapshot.store import Snapshots
-
-log = logging.getLogger("twinbook.replication")
 
 SYNC_BEHIND_S = 0.01
 MAX_UNARCHIVED = 8  # segments
@@ -54,12 +48,11 @@ class JournaledMatcher:
         self._env = env
         self.snapshots = snapshots
         self.counters = counters
-        self.error = ""  # why the last snapshot was not written
         self.journal = Journal(disk, config.venue, config.segment_bytes, label)
         self.machine, cursor = restore(
             disk, snapshots, config.book, on_damage=lambda seq: snapshots.set_aside(seq, label)
         )
-        self.snapshot_seq = self.matched
+        self.snapshotter = Snapshotter(config, env, disk, snapshots, self.matched)
         self.event_buffer = EventBuffer(
             self.machine.position, self.machine.digest, config.recent_event_bytes
         )
@@ -71,12 +64,9 @@ class JournaledMatcher:
 
         self._unmatched: deque[Frame] = deque()
         self._wanted_snapshots: set[int] = set()
-        self._captured: deque[tuple[int, Callable[[], Snapshot]]] = deque()
         self._syncing: Task | None = None
-        self._snapshotting: Task | None = None
         self._archiving: Task | None = None
         self._digests = DigestWriter(disk, config.venue, self.tip.seq, config.segment_bytes // 4)
-        self._retention = Retention(config.snapshots_kept, config.segments_kept)
         self._archived = 0
         self._closed_at, self._backlog = env.now, 0  # of segments that wait to be archived
 
@@ -98,7 +88,7 @@ class JournaledMatcher:
     @property
     def idle(self) -> bool:
         """Whether nothing is being written in the background, or waits to be."""
-        return self.synced == self.tip.seq and not self._captured
+        return self.synced == self.tip.seq and self.snapshotter.idle
 
     @property
     def sync_wait_s(self) -> float:
@@ -134,7 +124,7 @@ class JournaledMatcher:
             events = self._match(frame)
             self._digests.record(events, frame.first_seq, frame.count)
             self.counters.note_frame(frame.count, events)
-            periodic = before // every != self.matched // every and not self._captured
+            periodic = before // every != self.matched // every and self.snapshotter.idle
             if periodic or self.matched in self._wanted_snapshots:
                 self._capture()
 
@@ -153,36 +143,11 @@ class JournaledMatcher:
         seq, self.sync_began = self.tip.seq, self._env.now
         yield from on_worker(Worker.SYNC, self.counters.timed(self.journal.syncer()))
         self.synced = seq
-        self._start_snapshots()
+        self.snapshotter.note_synced(seq)
 
     def _capture(self) -> None:
         self._wanted_snapshots.discard(self.matched)
-        if self.matched > (self._captured[-1][0] if self._captured else self.snapshot_seq):
-            self._captured.append((self.matched, self.machine.capture()))
-            self._start_snapshots()
-
-    def _start_snapshots(self) -> None:
-        if self._captured and not busy(self._snapshotting):
-            self._snapshotting = self._env.start(self._write_snapshots())
-
-    def _write_snapshots(self) -> Steps[None]:
-        # A crash must never leave a snapshot beyond the end of the journal.
-        while self._captured and self._captured[0][0] <= self.synced:
-            seq, _ = self._captured[0]
-            try:
-                yield from on_worker(Worker.SNAPSHOT, self._write_oldest_captured)
-            except DiskError as error:  # the journal holds it all, so trading goes on
-                self.error = f"the snapshot at {seq} was not written: {error}"
-                log.error("%s", self.error, extra=log_fields("snapshot_failed", seq=seq))
-            else:
-                self.snapshot_seq, self.error = seq, ""
-                log.info("wrote the snapshot at %d", seq)
-            self._captured.popleft()
-
-    def _write_oldest_captured(self) -> None:
-        _, make_snapshot = self._captured[0]
-        self.snapshots.write(make_snapshot())
-        self._retention.apply(self.journal.disk, self.snapshots)
+        self.snapshotter.capture(self.machine, self.synced)
 
     def _archive(self) -> Steps[None]:
         """One segment a job, so that snapshots get their turn."""

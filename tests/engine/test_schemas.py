@@ -27,7 +27,9 @@ def as_message(data):
 
 @pytest.mark.parametrize(("file", "record"), CASES)
 def test_capnp_reads_every_field_of_a_numpy_row(file, record):
-    schema = getattr(capnp.load(str(ROOT / "engine" / f"{file}.capnp")), record.__name__)
+    schema = getattr(
+        capnp.load(str(ROOT / "engine" / f"{file}.capnp")), record.__name__.removesuffix("Row")
+    )
     data = np.random.default_rng(1).bytes(record.dtype.itemsize)
     row = np.frombuffer(data, record.dtype)[0]
     assert schema.schema.node.struct.dataWordCount * 8 == record.dtype.itemsize

@@ -10,6 +10,7 @@ from twinbook.journal import frames
 from twinbook.journal.cursor import Cursor
 from twinbook.journal.digests import DigestWriter
 from twinbook.journal.writer import Journal
+from twinbook.snapshot.capture import capture_snapshot
 from twinbook.snapshot.data_folder import DataFolder
 from twinbook.snapshot.replay import restore
 
@@ -114,5 +115,5 @@ class Recorder:
             self.run(flow[start : start + frame_commands])
 
     def snapshot(self):
-        self.folder.snapshots.write(self.machine.capture()())
+        self.folder.snapshots.write(capture_snapshot(self.machine)())
         return self.seq

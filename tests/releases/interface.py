@@ -161,7 +161,7 @@ def word_facts():
     folders = (ROOT / "replication", ROOT / "ops")
     source = "".join(path.read_text() for folder in folders for path in folder.rglob("*.py"))
     events = [name for name in re.findall(r"\w+", " ".join(documented)) if f'"{name}"' in source]
-    drill = DrillReport("", verdict=Reconciliation(0, 0, 0, 0, 0)).as_json()
+    drill = DrillReport("", reconciliation=Reconciliation(0, 0, 0, 0, 0)).as_json()
     for what, words in {
         "view": VIEWS,
         "book": BOOKS,

@@ -17,6 +17,7 @@ from tests.journal.test_writer import fail
 from twinbook.engine.image import LAYOUT_TABLES, TABLES
 from twinbook.journal.disk import DiskError
 from twinbook.snapshot import encoding
+from twinbook.snapshot.capture import capture_snapshot
 from twinbook.snapshot.encoding import SnapshotDamage, SnapshotError
 from twinbook.snapshot.store import SnapshotStore
 
@@ -36,7 +37,7 @@ def test_a_snapshot_reads_back_as_it_was_written_also_on_another_node(node, tmp_
     other.install(node.seq, node.folder.snapshots.export(node.seq))
     for store in (node.folder.snapshots, other):
         snapshot = store.read(node.seq)
-        assert snapshot.header == store.header(node.seq) == node.machine.capture()().header
+        assert snapshot.header == store.header(node.seq) == capture_snapshot(node.machine)().header
         assert snapshot.image.state_hash() == node.state_hash
     other.remove(node.seq)
     assert list(other.path.iterdir()) == []
@@ -51,7 +52,7 @@ def test_capnp_and_lmdb_alone_read_every_table(node):
     assert "orders/00000001" in values
     for name, table in (image.tables | image.layout).items():
         record = (TABLES | LAYOUT_TABLES)[name]
-        listed = capnp._ListSchema(getattr(schemas, record.__name__))
+        listed = capnp._ListSchema(getattr(schemas, record.__name__.removesuffix("Row")))
         rows = []
         for key in (key for key in values if key.startswith(f"{name}/")):
             with encoding.SCHEMA.Chunk.from_bytes(values[key]) as chunk:
@@ -80,7 +81,7 @@ def test_a_flipped_or_cut_store_is_damage_and_is_never_mapped(node):
 
 
 def test_a_missing_or_swapped_section_is_damage(node):
-    values = dict(encoding.encode(node.machine.capture()()))
+    values = dict(encoding.encode(capture_snapshot(node.machine)()))
     for key in values:
         with pytest.raises(SnapshotDamage, match="lacks"):
             encoding.decode((values | {key: None}).get)
@@ -125,7 +126,7 @@ def test_a_failed_write_leaves_no_part_of_a_snapshot(node, monkeypatch):
 
 def test_a_store_may_lie_in_a_folder_whose_name_is_not_utf_8(node, tmp_path):
     store = SnapshotStore(tmp_path / os.fsdecode(b"caf\xe9"))
-    store.write(node.machine.capture()())
+    store.write(capture_snapshot(node.machine)())
     assert store.read(node.seq).image.state_hash() == node.state_hash
 
 

@@ -12,7 +12,7 @@ from tests.conftest import ROOT
 CALLER = """
 import logging
 from twinbook.{callee} import value
-from twinbook.engine.jit import entry
+from twinbook.engine.compiler.jit import entry
 
 @entry
 def answer():
@@ -22,7 +22,7 @@ logging.basicConfig(level="INFO")
 print(answer())
 """
 CALLEE = """
-from twinbook.engine.jit import inline
+from twinbook.engine.compiler.jit import inline
 
 @inline
 def value():
@@ -56,7 +56,7 @@ def test_an_edit_to_a_callee_in_another_subpackage_is_compiled(tmp_path, caller,
 
 
 SHARING = """
-from twinbook.engine.jit import compiled, entry
+from twinbook.engine.compiler.jit import compiled, entry
 
 @compiled
 def scaled(value, factor):

@@ -39,7 +39,7 @@ def test_a_standby_that_comes_back_full_does_not_halt_the_primary():
     cluster.clock.run(2.0)
     trade(cluster)
     assert cluster.journaled("b").tip.seq == end
-    assert "waiting for room" in cluster.nodes["b"].replica.note
+    assert "waiting for disk space" in cluster.nodes["b"].replica.note
     cluster.drives["b"].free_bytes = AMPLE_BYTES
     cluster.settle()
 
@@ -70,9 +70,11 @@ def test_a_snapshot_that_cannot_be_written_does_not_stop_trading(monkeypatch):
         patch.setattr(journaled.snapshots, "write", refuse)
         trade(cluster)
         cluster.primary_on("a").take_snapshot()
-        cluster.expect(lambda: "No space left" in journaled.trouble, "the snapshot should fail")
+        cluster.expect(
+            lambda: "No space left" in journaled.snapshotter.error, "the snapshot should fail"
+        )
     trade(cluster)
     seq = cluster.primary_on("a").take_snapshot()
-    cluster.expect(lambda: journaled.snapshot_seq == seq, "the next should be written")
-    assert not journaled.trouble
+    cluster.expect(lambda: journaled.snapshotter.seq == seq, "the next should be written")
+    assert not journaled.snapshotter.error
     cluster.settle()

@@ -39,10 +39,10 @@ def test_quantiles_come_from_what_was_observed_since_a_copy():
     assert histogram.since(earlier).quantile(0.5) is None
     histogram.observe(0.003, 98)  # a bound belongs to the bucket below it
     histogram.observe(3600, 2)
-    event_buffer = histogram.since(earlier)
-    assert event_buffer.quantile(0.49) == pytest.approx(0.0025)
-    assert event_buffer.quantile(0.99) == 10
-    assert event_buffer.total_s == pytest.approx(7200.294)
+    recent = histogram.since(earlier)
+    assert recent.quantile(0.49) == pytest.approx(0.0025)
+    assert recent.quantile(0.99) == 10
+    assert recent.total_s == pytest.approx(7200.294)
 
 
 def test_the_primary_times_each_command_once():

@@ -49,7 +49,7 @@ def test_messages_arrive_whole_however_the_bytes_are_split(messages, size):
     while near.backlog:
         part = b"".join(near.outgoing)[:size]
         near.mark_sent(len(part))
-        far.shipper(part)
+        far.feed(part)
         received += iter(far.receive, None)
     assert received == messages and not near.outgoing
 
@@ -67,7 +67,7 @@ def test_long_messages_are_read_in_place_and_keep_their_order(messages, random):
             gap[: len(part)] = part
             far.mark_filled(len(part))
         else:
-            far.shipper(part)
+            far.feed(part)
         data = data[len(part) :]
         if random.random() < 0.3:
             received += iter(far.receive, None)
@@ -127,12 +127,12 @@ def shake(credential=KEY, venue=b"venue", tamper=lambda data: data):
     known = {(KEY.authority, KEY.name): [b"?" * 32, handshake.verifier_of(KEY.key)]}
     listener = ServerHandshake(env, far, b"venue", lambda *who: known.get(who, []))
     caller = ClientHandshake(env, near, venue, [credential])
-    near.shipper(drain(far))
+    near.feed(drain(far))
     caller.step()
     logon = drain(near)
-    far.shipper(tamper(logon))
+    far.feed(tamper(logon))
     assert listener.step()
-    near.shipper(drain(far))
+    near.feed(drain(far))
     assert caller.step()
     return logon
 
@@ -158,7 +158,7 @@ def test_a_caller_refuses_another_venue_and_a_listener_that_lacks_its_key():
     near, impostor = Link(), Link()
     impostor.send(handshake.Greeting(1, b"venue", b"nonce"))
     impostor.send(handshake.Admitted(b"s" * 32))
-    near.shipper(drain(impostor))
+    near.feed(drain(impostor))
     with pytest.raises(Refusal, match="does not know our key"):
         ClientHandshake(Environment(), near, b"venue", [KEY]).step()
 

@@ -31,7 +31,7 @@ password_file = "password"
 """
 
 
-@pytest.fixture(entitlements="module")
+@pytest.fixture(scope="module")
 def etcd_urls(tmp_path_factory):
     """That of a server, and one where nothing listens."""
     with ExitStack() as cleanup:
