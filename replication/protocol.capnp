@@ -91,6 +91,7 @@ struct Resume {
   after @3 :Int64;
   afterHash @4 :Data;
   cancelAfterMs @5 :Int64;
+  takesBlankNames @6 :Bool;
 }
 
 struct Welcome {

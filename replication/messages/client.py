@@ -40,6 +40,7 @@ class Resume(Control, kind=34):
     after: int
     after_hash: bytes  # from the last `Events`, to prove that the history is the same
     cancel_after_ms: int
+    takes_blank_names: bool = False  # a name that is blank in `Listed` may be filled in later
 
 
 @dataclass
