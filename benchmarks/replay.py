@@ -51,7 +51,7 @@ def record(folder: DataFolder, workload: Workload, frame_commands: int, book: st
         for start in range(0, len(batch), size):
             frame = frames.sequence(journal.tip, 1, time.time_ns(), [batch[start : start + size]])
             digests.record(machine.apply(journal.append(frame)), frame.first_seq, frame.count)
-    folder.snapshots.write(capture_snapshot(machine)())
+    folder.snapshots.write(capture_snapshot(machine))
 
 
 def timed(run: Callable[[], object]) -> float:

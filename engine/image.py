@@ -6,58 +6,54 @@ instrument. `legs` has each spread's legs, by spread and then by outright.
 A `name` counts from 1 into `texts`, which lists the names in the order of their use; 0 is no name.
 """
 
-import hashlib
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from twinbook.engine import dispatch
 from twinbook.engine.books.pin.description import ChainNode, TreeLevel
-from twinbook.engine.compiler.intrinsics import clear, copy
 from twinbook.engine.compiler.jit import entry, inline
 from twinbook.engine.image_checks import ImageError, validate
-from twinbook.engine.records import MAX_LEGS, Text
+from twinbook.engine.image_chunks import (
+    COUNTED,
+    TABLES,
+    Chunk,
+    StateHash,
+    as_bytes,
+    export_chunks,
+    split,
+)
+from twinbook.engine.records import MAX_LEGS
 from twinbook.engine.rules import bands, risk
 from twinbook.engine.rules.cascade import forget_trades
 from twinbook.engine.rules.phases import first_timer
 from twinbook.engine.rules.spreads import crossings, listing
+from twinbook.engine.rules.spreads.leg_orders import LEG_ORDERS
 from twinbook.engine.rules.timers import wake_by
 from twinbook.engine.state import order_index
 from twinbook.engine.state.pool import NIL, take
 from twinbook.engine.state.resting_orders import join_book, register
-from twinbook.engine.state.rows import (
-    BOOK_SIDES,
-    PERIODS,
-    AccountFacts,
-    HoldingFacts,
-    InstrumentFacts,
-    LegFacts,
-    OrderFacts,
-    Period,
-    SenderRow,
-    VenueFacts,
-)
 from twinbook.engine.state.tables import State
 from twinbook.engine.structs import Rows, Struct
 
-__all__ = ["LAYOUT_TABLES", "TABLES", "Image", "ImageError", "export", "load"]
+__all__ = [
+    "LAYOUT_TABLES",
+    "TABLES",
+    "Image",
+    "ImageError",
+    "export",
+    "load",
+    "load_chunks",
+    "state_hash",
+]
 
-# The keys are stored in snapshots and hashed, so they can never be renamed.
-TABLES: dict[str, type[Struct]] = {
-    "venue": VenueFacts,
-    "instruments": InstrumentFacts,
-    "accounts": AccountFacts,
-    "senders": SenderRow,
-    "orders": OrderFacts,
-    "texts": Text,
-    "periods": Period,
-    "holdings": HoldingFacts,
-    "legs": LegFacts,
-}
 LAYOUT_TABLES: dict[str, type[Struct]] = {"pin_levels": TreeLevel, "pin_nodes": ChainNode}
+JOINS_AT_ONCE = 4096  # the book reserves for the worst case of each, so not all join at once
 
-_COUNTED = ("instruments", "accounts", "senders")  # `venue` has a field of each name
-_NAMED = (*_COUNTED, "orders")
+_NAMED = (*COUNTED, "orders")
+_FROM_ROW_ONE = ("orders", "texts", "holdings", "legs")  # in the state, their row 0 is NIL
+_WHOLE = 2**62  # rows in a chunk
 
 
 @dataclass(frozen=True)
@@ -72,93 +68,89 @@ class Image:
         """The last command that the state reflects."""
         return int(self.tables["venue"]["seq"][0])
 
+    def chunks(self) -> Iterator[Chunk]:
+        """Yield each of `TABLES` as one chunk."""
+        for name in TABLES:
+            yield from split(name, self.tables[name], _WHOLE)
+
     def state_hash(self) -> str:
         """Hash the logical content, which is the same in every book."""
-        digest = hashlib.sha256()
-        for name in TABLES:
-            digest.update(f"{name} {len(self.tables[name])}\n".encode())
-            digest.update(self.tables[name].data)
-        return digest.hexdigest()
+        return _hash(self.chunks())
 
 
 def export(state: State) -> Image:
     """Describe the state."""
-    venue = state.row("venue")
-    tables = {"venue": _facts(state.arrays["venue"], VenueFacts)}
-    for name in _COUNTED:
-        tables[name] = _facts(state.arrays[name][: venue[name]], TABLES[name])
-    tables["orders"] = OrderFacts.zeros(state.row("order_pool")["live"])
-    _export_orders(state, tables["orders"])
-    tables["periods"] = _facts(state.arrays["periods"][: PERIODS * venue["instruments"]], Period)
-    held = _facts(state.arrays["positions"][1 : 1 + venue["positions"]], HoldingFacts)
-    held = held[(held["position_high"] | held["position_low"]) != 0]
-    tables["holdings"] = held[np.lexsort((held["instrument"], held["account"]))]
-
-    tables["legs"] = _facts(state.arrays["legs"][1 : 1 + venue["legs"]], LegFacts)
-
-    used: list[Rows] = []
-    for name in _NAMED:
-        names = tables[name]["name"]
-        named = names != NIL
-        first = 1 + sum(map(len, used))
-        used.append(names[named])
-        names[named] = np.arange(first, first + len(used[-1]))
-    tables["texts"] = state.arrays["texts"].take(np.concatenate(used))
+    tables = {chunk.table: chunk.rows for chunk in export_chunks(state, _WHOLE)}
     return Image(tables, state.book_layout())
+
+
+def state_hash(state: State) -> str:
+    """Return the hash that the state's image would have, without making the image."""
+    return _hash(export_chunks(state))
 
 
 def load(state: State, image: Image) -> None:
     """Fill a new state from an image, or raise ImageError."""
-    tables = image.tables
+    load_chunks(state, image.chunks())
+
+
+def load_chunks(state: State, chunks: Iterable[Chunk]) -> None:
+    """Fill a state that has applied no command from all of an image's chunks, or raise ImageError.
+
+    Each chunk goes straight to its rows of the state, which are checked before any is followed.
+    """
+    tables = {}
+    for chunk in chunks:
+        if chunk.start == 0:
+            tables[chunk.table] = _reserve_table(state, chunk.table, chunk.total)
+        rows = as_bytes(tables[chunk.table][chunk.start :])
+        rows[: len(chunk.rows), : chunk.rows.itemsize] = as_bytes(chunk.rows)
     validate(tables, _NAMED)
-    _fill(state.arrays["venue"], tables["venue"])
-    for name in _COUNTED:
-        state.row("venue")[name] = len(tables[name])
-        state.reserve(name, len(tables[name]) + 1)
-        _fill(state.arrays[name], tables[name])
-    texts, orders = tables["texts"], tables["orders"]
-    state.reserve("texts", 1 + len(texts))
-    _fill(state.arrays["texts"][1:], texts)
-    state.row("text_pool")["highest"] = state.row("text_pool")["live"] = len(texts)
-    state.reserve("periods", len(tables["periods"]))
-    _fill(state.arrays["periods"], tables["periods"])
-    state.reserve("positions", 1 << len(tables["holdings"]).bit_length())
-    _fill(state.arrays["positions"][1:], tables["holdings"])
-    state.row("venue")["positions"] = len(tables["holdings"])
-    state.reserve("legs", 1 + len(tables["legs"]))
-    _fill(state.arrays["legs"][1:], tables["legs"])
-    if not _link_spreads(state, len(tables["legs"])):
+    counts = {name: len(rows) for name, rows in tables.items()}
+    del tables, rows  # a table may move as it grows
+    for name in COUNTED:
+        state.row("venue")[name] = counts[name]
+    state.row("text_pool")["highest"] = state.row("text_pool")["live"] = counts["texts"]
+    state.row("venue")["positions"] = counts["holdings"]
+    if not _link_spreads(state, counts["legs"]):
         raise ImageError("a spread's legs are not valid")
-    dispatch.reserve(state, len(orders) + dispatch.HEADROOM, joins=1)
-    if not _load_orders(state, np.require(orders, None, ("C", "W")), np.argsort(orders["number"])):
+    _link_orders(state, counts["orders"])
+
+
+def _hash(chunks: Iterable[Chunk]) -> str:
+    digest = StateHash()
+    for chunk in chunks:
+        digest.add(chunk)
+    return digest.hexdigest()
+
+
+def _reserve_table(state: State, table: str, count: int) -> Rows:
+    """Return the rows of the state that are to hold a table of an image."""
+    name, length = table, count + 1
+    if table == "venue":
+        if count != 1:
+            raise ImageError("the venue's own row is missing")
+        length = count
+    elif table == "holdings":
+        name, length = "positions", 1 << count.bit_length()
+    elif table in ("orders", "texts"):  # long enough not to double while the orders are linked
+        length += min(count, JOINS_AT_ONCE) + dispatch.HEADROOM + LEG_ORDERS
+    state.reserve(name, length)
+    return state.arrays[name][int(table in _FROM_ROW_ONE) :][:count]
+
+
+def _link_orders(state: State, count: int) -> None:
+    """Queue and index the orders, which are in place."""
+    by_number = np.argsort(state.arrays["orders"]["number"][1 : 1 + count]).astype(np.int32)
+    expiring = int(np.count_nonzero(state.arrays["orders"]["expires"][1 : 1 + count]))
+    state.reserve("expiries", 1 + expiring + min(count, JOINS_AT_ONCE) + dispatch.HEADROOM)
+    order_index.reserve(state, count + dispatch.HEADROOM)
+    for start in range(0, max(1, count), JOINS_AT_ONCE):
+        joining = min(JOINS_AT_ONCE, count - start)
+        dispatch.reserve(state, joining + dispatch.HEADROOM, joins=1)
+        _join_orders(state, joining)
+    if not _register_orders(state, by_number):
         raise ImageError("an account has two orders with one id")
-
-
-def _facts(rows: Rows, record: type[Struct]) -> Rows:
-    """Copy the leading fields of each row."""
-    return _as_bytes(rows)[:, : record.dtype.itemsize].copy().view(record.dtype).reshape(-1)
-
-
-def _fill(rows: Rows, facts: Rows) -> None:
-    _as_bytes(rows)[: len(facts), : facts.itemsize] = _as_bytes(facts)
-
-
-def _as_bytes(rows: Rows) -> Rows:
-    return rows.view(np.uint8).reshape(len(rows), rows.itemsize)
-
-
-@entry
-def _export_orders(state: State, rows: Rows) -> None:
-    count = 0
-    for side_index in range(BOOK_SIDES * state.venue.instruments):
-        level = state.halves[side_index].best
-        while level != NIL:
-            order = state.book.first_order(state, level)
-            while order != NIL:
-                copy(rows[count], state.orders[order])
-                count += 1
-                order = state.book.next_order(state, order)
-            level = state.book.next_level(state, level)
 
 
 @entry
@@ -178,14 +170,16 @@ def _link_spreads(state: State, legs: int) -> bool:
 
 
 @entry
-def _load_orders(state: State, rows: Rows, by_number: Rows) -> bool:
-    """Queue the orders as listed, which gives row n the index n + 1. False if an id repeats."""
-    for position in range(len(rows)):
-        index = take(state.order_pool, state.orders)
-        clear(state.orders[index])
-        copy(state.orders[index], rows[position])
-        join_book(state, index)
-    for position in range(len(rows)):
+def _join_orders(state: State, count: int) -> None:
+    """Queue the next orders in the order of their rows."""
+    for _ in range(count):
+        join_book(state, take(state.order_pool, state.orders))
+
+
+@entry
+def _register_orders(state: State, by_number: Rows) -> bool:
+    """Index the orders from oldest to newest. False if an id repeats."""
+    for position in range(len(by_number)):
         index = by_number[position] + 1
         order = state.orders[index]
         order.id_hash = order_index.hash_id(state, order.account, order.id, order.name)

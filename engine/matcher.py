@@ -110,6 +110,10 @@ class Matcher:
         """Describe the logical state, in time that grows with the book."""
         return image.export(self.state)
 
+    def state_hash(self) -> str:
+        """Hash the logical state, in time that grows with the book and in little memory."""
+        return image.state_hash(self.state)
+
     def memory(self) -> dict[str, Rows]:
         """Return the live tables that hold the state."""
         arrays = self.state.arrays.items()

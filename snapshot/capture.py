@@ -1,106 +1,122 @@
-"""The capture of a matcher's state at one moment, in far less time than a copy would take.
+"""The capture of a matcher's state at one moment, for a snapshot or for a full status.
 
-A forked process keeps the memory as it was, and later sends it back through a pipe. It holds no
-other file, and ends when the pipe's reader does, however that ends.
+Matching pauses only for the capture, and any thread collects the result later.
+
+the state                            who reads it
+is small                             the collecting thread, from a copy
+is large                             a forked child, which sends back only the result
+is large, and the fork fails         the caller, at once, unless the pause would be too long
 """
 
-import fcntl
+import functools
+import json
 import logging
-import os
-import warnings
-import weakref
-from collections.abc import Callable
-from contextlib import suppress
+from collections import defaultdict
+from collections.abc import Callable, Generator, Iterable, Iterator
 
 import numpy as np
 
-from twinbook.engine.compiler.growth import lengthened
+from twinbook.engine.image import TABLES, Image
+from twinbook.engine.image_chunks import StateHash, drop_unexported, export_chunks
 from twinbook.engine.matcher import Matcher
-from twinbook.engine.structs import Rows
-from twinbook.journal.disk import DiskError
-from twinbook.snapshot.encoding import Snapshot
+from twinbook.engine.state.pool import NIL
+from twinbook.snapshot.child import CaptureError, Child
+from twinbook.snapshot.encoding import EncodedSnapshot, Header, Item, encode_header, encode_tables
 from twinbook.snapshot.state_machine import StateMachine
 
 log = logging.getLogger("twinbook.snapshot")
 
 FORK_FROM_BYTES = 2**24  # less is copied in about the time of a fork
-PIPE_BYTES = 2**20
+MAX_ORDERS_WITHOUT_FORK = 1_000_000  # about a second, well within the stall timeout
+
+_Describe = Callable[[Matcher, StateHash], Iterator[Item]]
+_HASH, _ROWS = b"state hash", b"rows"  # keys that are not stored
+_MARKET_TABLES = ("venue", "instruments", "accounts", "periods", "legs")
 
 
-def capture(matcher: Matcher) -> Callable[[], Matcher]:
-    """Return a call, for one use in any thread, that gives a copy of the matcher as it is now."""
-    if sum(rows.nbytes for rows in matcher.memory().values()) >= FORK_FROM_BYTES:
-        try:
-            return _ForkedCopy(matcher).collect
-        except OSError as error:
-            log.warning("cannot fork (%s), so matching pauses while its state is copied", error)
-    copy = matcher.clone()
-    return lambda: copy
-
-
-def capture_snapshot(machine: StateMachine) -> Callable[[], Snapshot]:
-    """Capture the state now, and return a call that makes its snapshot in any thread."""
-    get_copy, book = capture(machine.matcher), machine.matcher.book
+def capture_snapshot(machine: StateMachine) -> EncodedSnapshot:
+    """Capture the state now, as a snapshot that any thread can store."""
+    captured = _capture(machine.matcher, _describe_all)
     venue, position, digest = machine.venue, machine.position, machine.digest
-    return lambda: Snapshot.of(get_copy().image(), venue, position, digest, book)
+    time, book = machine.matcher.time, machine.matcher.book
+
+    def items() -> Generator[Item, None, None]:
+        facts = {}
+        for key, value in captured:
+            if key in (_HASH, _ROWS):
+                facts[key] = value.decode()
+            else:
+                yield key, value
+        rows = json.loads(facts[_ROWS])
+        yield encode_header(Header(venue, position, digest, facts[_HASH], time, book, rows))
+
+    return EncodedSnapshot(position.seq, items())
 
 
-class _ForkedCopy:
-    """A forked process that holds a matcher's memory until `collect` reads it back."""
+def capture_summary(matcher: Matcher) -> Callable[[], tuple[str, Matcher]]:
+    """Capture the state now, and return a call for one use in any thread.
 
-    def __init__(self, matcher: Matcher) -> None:
-        memory = matcher.memory()
-        self._book = matcher.book
-        self._shapes = {name: (rows.dtype, len(rows)) for name, rows in memory.items()}
-        reading, writing = os.pipe()
-        try:
-            with suppress(OSError):
-                fcntl.fcntl(writing, fcntl.F_SETPIPE_SZ, PIPE_BYTES)
-            # Python warns of locks that other threads may hold. The child takes none.
-            with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-                child = os.fork()
-            if child == 0:
-                _send(writing, memory)
-        except OSError:
-            os.close(reading)
-            raise
-        finally:
-            os.close(writing)
-        self._reading = reading
-        self._end = weakref.finalize(self, _reap, reading, child)
+    The call gives the state hash, and a matcher with the venue's instruments, accounts and
+    parameters, but no orders, positions or senders.
+    """
+    captured, book = _capture(matcher, _describe_market), matcher.book
 
-    def collect(self) -> Matcher:
-        try:
-            memory = {name: self._receive(*shape) for name, shape in self._shapes.items()}
-        finally:
-            self._end()
-        return Matcher.from_memory(self._book, memory)
+    def collect() -> tuple[str, Matcher]:
+        values: dict[bytes, bytearray] = defaultdict(bytearray)
+        for key, value in captured:
+            values[key] += value
+        tables = {
+            name: np.frombuffer(values[name.encode()], record.dtype)
+            for name, record in TABLES.items()
+        }
+        tables["senders"] = TABLES["senders"].zeros(1)
+        return values[_HASH].decode(), Matcher(book, Image(tables))
 
-    def _receive(self, dtype: np.dtype[np.void], length: int) -> Rows:
-        rows = lengthened(np.zeros(0, dtype), length)
-        rest = rows.view(np.uint8).data
-        while rest:
-            count = os.readv(self._reading, [rest])
-            if not count:
-                raise DiskError("the process that held a copy of the state was killed")
-            rest = rest[count:]
-        return rows
+    return collect
 
 
-def _send(pipe: int, memory: dict[str, Rows]) -> None:
+def _capture(matcher: Matcher, describe: _Describe) -> Iterable[Item]:
+    digest = StateHash()  # made before any fork, because OpenSSL takes a lock to set one up
+    if sum(rows.nbytes for rows in matcher.memory().values()) < FORK_FROM_BYTES:
+        return describe(matcher.clone(), digest)
+    _compile_export(matcher.book)
     try:
-        os.closerange(0, pipe)
-        os.closerange(pipe + 1, os.sysconf("SC_OPEN_MAX"))
-        os.nice(10)
-        for rows in memory.values():
-            rest = rows.view(np.uint8).data
-            while rest:
-                rest = rest[os.write(pipe, rest) :]
-    finally:
-        os._exit(0)
+        return Child(_in_child(matcher, describe, digest))
+    except OSError as error:
+        if matcher.resting_orders > MAX_ORDERS_WITHOUT_FORK:
+            raise CaptureError(f"cannot fork: {error.strerror}") from error
+        log.warning("cannot fork (%s), so matching pauses while its state is read", error)
+    return list(describe(matcher, digest))
 
 
-def _reap(pipe: int, child: int) -> None:
-    os.close(pipe)
-    with suppress(ChildProcessError):
-        os.waitpid(child, 0)
+@functools.cache
+def _compile_export(book: str) -> None:
+    """Compile all that a child runs, because the compiler takes a lock."""
+    Matcher(book).image()
+
+
+def _in_child(matcher: Matcher, describe: _Describe, digest: StateHash) -> Iterator[Item]:
+    # Each page that the node writes is copied while the child shares it, and trading soon writes
+    # to every page of the index of ids.
+    drop_unexported(matcher.state)
+    yield from describe(matcher, digest)
+
+
+def _describe_all(matcher: Matcher, digest: StateHash) -> Iterator[Item]:
+    rows: dict[str, int] = {}
+    yield from encode_tables(matcher, digest, rows)
+    yield _ROWS, json.dumps(rows).encode()
+    yield _HASH, digest.hexdigest().encode()
+
+
+def _describe_market(matcher: Matcher, digest: StateHash) -> Iterator[Item]:
+    names = 0  # of instruments and accounts, which come first in `texts`
+    for chunk in export_chunks(matcher.state):
+        digest.add(chunk)
+        if chunk.table in ("instruments", "accounts"):
+            names += int(np.count_nonzero(chunk.rows["name"] != NIL))
+        if chunk.table in _MARKET_TABLES:
+            yield chunk.table.encode(), chunk.rows.tobytes()
+        elif chunk.table == "texts" and chunk.start < names:
+            yield b"texts", chunk.rows[: names - chunk.start].tobytes()
+    yield _HASH, digest.hexdigest().encode()

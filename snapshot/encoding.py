@@ -5,24 +5,43 @@ array, so a chunk is those bytes behind four words of framing.
 """
 
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import capnp
 import numpy as np
 import zstandard
 
 from twinbook.engine.errors import TwinbookError
-from twinbook.engine.image import LAYOUT_TABLES, TABLES, Image
-from twinbook.engine.structs import Rows, Struct, join_rows
+from twinbook.engine.image import LAYOUT_TABLES, TABLES, Image, load_chunks
+from twinbook.engine.image_chunks import (
+    CHUNK_ROWS,
+    Chunk,
+    StateHash,
+    as_bytes,
+    export_chunks,
+    spans,
+    split,
+)
+from twinbook.engine.matcher import Matcher
+from twinbook.engine.structs import Rows, Struct
 from twinbook.journal.frames import Position
 from twinbook.snapshot.schemas import load_schema
 
 FORMAT_VERSION = 1
-CHUNK_ROWS = 65_536
 SCHEMA = load_schema(Path(__file__).with_name("snapshot.capnp"))
 
+HEADER_KEY = b"header"
+
+Item = tuple[bytes, bytes]
+"""A key and its value."""
+Lookup = Callable[[bytes], bytes | None]
+"""A call that returns a key's value, if there is one."""
+
+_RECORDS = TABLES | LAYOUT_TABLES
+_MAX_VALUE_BYTES = 2**26  # more than any chunk, so that a MemoryError is never put down to damage
 _WORD = 8
 # segments - 1, words in the segment; then three pointers: to the root, to its list, the list's tag
 _FRAMING = struct.Struct("<II IHH II IHH")
@@ -57,20 +76,27 @@ class Snapshot:
     header: Header
     image: Image
 
-    @classmethod
-    def of(
-        cls, image: Image, venue: bytes, position: Position, digest: bytes, book: str
-    ) -> "Snapshot":
-        """Label an image."""
-        rows = {name: len(table) for name, table in (image.tables | image.layout).items()}
-        time = int(image.tables["venue"]["time"][0])
-        return cls(Header(venue, position, digest, image.state_hash(), time, book, rows), image)
+
+class EncodedSnapshot(NamedTuple):
+    """A snapshot that is ready to be stored. Its items are made as they are read, and only once."""
+
+    seq: int
+    items: Generator[Item, None, None]
 
 
-def encode(snapshot: Snapshot) -> Iterator[tuple[bytes, bytes]]:
-    """Yield each key and its value."""
-    compress = zstandard.ZstdCompressor(level=1, write_checksum=True).compress
-    header = snapshot.header
+def encode_tables(matcher: Matcher, digest: StateHash, rows: dict[str, int]) -> Iterator[Item]:
+    """Yield every item but the header, while hashing the state and noting each table's `rows`."""
+    compress = _compressor()
+    for chunk in _all_chunks(matcher):
+        rows[chunk.table] = chunk.total
+        if chunk.table in TABLES:
+            digest.add(chunk)
+        if chunk.total:
+            yield _chunk_key(chunk.table, chunk.start), compress(_pack_chunk(chunk.rows))
+
+
+def encode_header(header: Header) -> Item:
+    """Return the item that holds a header."""
     message = SCHEMA.Header.new_message(
         formatVersion=FORMAT_VERSION,
         venue=header.venue,
@@ -83,16 +109,13 @@ def encode(snapshot: Snapshot) -> Iterator[tuple[bytes, bytes]]:
         book=header.book,
         tables=[{"name": name, "rows": rows} for name, rows in header.rows.items()],
     )
-    yield b"header", compress(message.to_bytes())
-    for name, table in (snapshot.image.tables | snapshot.image.layout).items():
-        for start in range(0, len(table), CHUNK_ROWS):
-            yield _chunk_key(name, start), compress(_pack_chunk(table[start : start + CHUNK_ROWS]))
+    return HEADER_KEY, _compressor()(message.to_bytes())
 
 
-def decode_header(get: Callable[[bytes], bytes | None]) -> Header:
+def decode_header(get: Lookup) -> Header:
     """Read the header, given a way to look values up."""
     try:
-        with SCHEMA.Header.from_bytes(_value(get, b"header")) as message:
+        with SCHEMA.Header.from_bytes(_value(get, HEADER_KEY)) as message:
             if message.formatVersion != FORMAT_VERSION:
                 raise SnapshotError(
                     f"it has snapshot format {message.formatVersion}, and this twinbook reads"
@@ -111,35 +134,79 @@ def decode_header(get: Callable[[bytes], bytes | None]) -> Header:
         raise SnapshotDamage("its header cannot be read") from error
 
 
-def decode(get: Callable[[bytes], bytes | None]) -> Snapshot:
+def decode(get: Lookup) -> Snapshot:
     """Read a whole snapshot, and check it against its state hash."""
+    header, tables = decode_header(get), {}
+    for chunk in _checked_chunks(get, header):
+        if chunk.start == 0:
+            tables[chunk.table] = _RECORDS[chunk.table].zeros(chunk.total)
+        as_bytes(tables[chunk.table][chunk.start :])[: len(chunk.rows)] = as_bytes(chunk.rows)
+    layout = {name: tables.pop(name) for name in LAYOUT_TABLES if name in tables}
+    return Snapshot(header, Image(tables, layout))
+
+
+def check(get: Lookup) -> Header:
+    """Check a snapshot as `decode` does, but keep only its header."""
     header = decode_header(get)
+    for _ in _checked_chunks(get, header):
+        pass
+    return header
 
-    def read_table(name: str, record: type[Struct]) -> Rows:
-        keys = (_chunk_key(name, start) for start in range(0, header.rows.get(name, 0), CHUNK_ROWS))
-        return join_rows([_unpack_chunk(_value(get, key), record) for key in keys], record)
 
-    layout = {name: record for name, record in LAYOUT_TABLES.items() if name in header.rows}
-    image = Image(
-        {name: read_table(name, record) for name, record in TABLES.items()},
-        {name: read_table(name, record) for name, record in layout.items()},
+def load(get: Lookup, book: str) -> tuple[Header, Matcher]:
+    """Check a snapshot while reading it into a new matcher. It may raise ImageError."""
+    header, matcher = decode_header(get), Matcher(book)
+    load_chunks(
+        matcher.state, (each for each in _checked_chunks(get, header) if each.table in TABLES)
     )
-    if image.state_hash() != header.state_hash or image.seq != header.position.seq:
+    return header, matcher
+
+
+def _all_chunks(matcher: Matcher) -> Iterator[Chunk]:
+    yield from export_chunks(matcher.state, CHUNK_ROWS)
+    for name, rows in matcher.state.book_layout().items():
+        yield from split(name, rows, CHUNK_ROWS)
+
+
+def _checked_chunks(get: Lookup, header: Header) -> Iterator[Chunk]:
+    """Yield every chunk, and at the end raise SnapshotDamage unless they match the header."""
+    digest, seqs = StateHash(), []
+    for name, record in _RECORDS.items():
+        if name not in TABLES and name not in header.rows:
+            continue
+        total = header.rows.get(name, 0)
+        for start, stop in spans(total, CHUNK_ROWS):
+            key = _chunk_key(name, start)
+            rows = _unpack_chunk(_value(get, key), record) if total else record.zeros(0)
+            if len(rows) != stop - start:
+                raise SnapshotDamage(f"{key.decode()} does not match its state hash")
+            chunk = Chunk(name, total, start, rows)
+            if name in TABLES:
+                digest.add(chunk)
+            if name == "venue":
+                seqs += rows["seq"].tolist()
+            yield chunk
+    if digest.hexdigest() != header.state_hash or seqs != [header.position.seq]:
         raise SnapshotDamage("its content does not match its state hash")
-    return Snapshot(header, image)
+
+
+def _compressor() -> Callable[[bytes], bytes]:
+    return zstandard.ZstdCompressor(level=1, write_checksum=True).compress
 
 
 def _chunk_key(table: str, start: int) -> bytes:
     return f"{table}/{start // CHUNK_ROWS:08}".encode()
 
 
-def _value(get: Callable[[bytes], bytes | None], key: bytes) -> bytes:
+def _value(get: Lookup, key: bytes) -> bytes:
     value = get(key)
     if value is None:
         raise SnapshotDamage(f"it lacks {key.decode()}")
     try:
+        if zstandard.frame_content_size(value) > _MAX_VALUE_BYTES:
+            raise SnapshotDamage(f"{key.decode()} is corrupt")
         return zstandard.decompress(value)
-    except (zstandard.ZstdError, MemoryError) as error:
+    except zstandard.ZstdError as error:
         raise SnapshotDamage(f"{key.decode()} is corrupt") from error
 
 

@@ -37,16 +37,13 @@ def restore(
         if seq < first.seq or (at_most is not None and seq > at_most):
             continue
         try:
-            snapshot = snapshots.read(seq)
-            cursor = locate(disk, snapshot.header)
-            matcher = Matcher(book, snapshot.image)
+            header, matcher = snapshots.load(seq, book)
+            cursor = locate(disk, header)
         except (SnapshotDamage, ImageError) as damage:
             log.warning("passing over the snapshot at %d: %s", seq, damage)
             on_damage(seq)
         else:
-            return StateMachine(
-                matcher, venue, cursor.position, snapshot.header.event_digest
-            ), cursor
+            return StateMachine(matcher, venue, cursor.position, header.event_digest), cursor
     if first.position != Position.origin(venue):
         raise JournalDamage(
             f"the journal in {disk} starts at command {first.seq + 1},"

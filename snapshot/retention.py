@@ -12,6 +12,7 @@ from twinbook.journal import digests, upkeep
 from twinbook.journal.cursor import oldest_being_read
 from twinbook.journal.disk import Disk
 from twinbook.journal.segments import list_segments
+from twinbook.snapshot.child import explain
 from twinbook.snapshot.replay import locate
 from twinbook.snapshot.store import Snapshots
 
@@ -32,8 +33,8 @@ class Retention:
                 self._thin_snapshots(disk, snapshots)
             else:
                 self._shorten_journal(disk, snapshots, self.segments)
-        except TwinbookError as error:
-            log.warning("old snapshots and segments stay for now: %s", error)
+        except (TwinbookError, OSError, MemoryError) as error:
+            log.warning("old snapshots and segments stay for now: %s", explain(error))
 
     def _thin_snapshots(self, disk: Disk, snapshots: Snapshots) -> None:
         seqs, start = snapshots.seqs(), list_segments(disk)[0]
@@ -50,7 +51,7 @@ class Retention:
         base = max((seq for seq in seqs if starts[0] <= seq <= limit), default=None)
         if base is None:
             return
-        locate(disk, snapshots.read(base).header)  # it is about to be the only copy of its past
+        locate(disk, snapshots.check(base))  # it is about to be the only copy of its past
         upkeep.delete_through(disk, base)
         digests.delete_through(disk, base)
         for seq in seqs:

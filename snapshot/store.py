@@ -9,12 +9,13 @@ import hashlib
 import re
 import shutil
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Protocol, TypeVar
 
 import lmdb
 
+from twinbook.engine.matcher import Matcher
 from twinbook.journal.disk import (
     UNFINISHED,
     DiskError,
@@ -25,10 +26,19 @@ from twinbook.journal.disk import (
     write_durably,
 )
 from twinbook.snapshot import encoding
-from twinbook.snapshot.encoding import Header, Snapshot, SnapshotDamage, SnapshotError
+from twinbook.snapshot.encoding import (
+    EncodedSnapshot,
+    Header,
+    Item,
+    Lookup,
+    Snapshot,
+    SnapshotDamage,
+    SnapshotError,
+)
 
 DATA_FILE = "data.mdb"
 CHECKSUM_FILE = "SHA256SUMS"
+TRANSACTION_BYTES = 2**22  # LMDB holds a transaction's pages in memory until it commits
 
 Result = TypeVar("Result")
 
@@ -46,10 +56,13 @@ class Snapshots(Protocol):
     def header(self, seq: int) -> Header:
         """Read where a snapshot was taken."""
 
-    def read(self, seq: int) -> Snapshot:
-        """Read a snapshot."""
+    def check(self, seq: int) -> Header:
+        """Check all of a snapshot, in little memory."""
 
-    def write(self, snapshot: Snapshot) -> None:
+    def load(self, seq: int, book: str) -> tuple[Header, Matcher]:
+        """Make a matcher of a snapshot. One that no matcher could have made raises ImageError."""
+
+    def write(self, snapshot: EncodedSnapshot) -> None:
         """Store a snapshot durably, whole or not at all."""
 
     def export(self, seq: int) -> bytes:
@@ -91,25 +104,22 @@ class SnapshotStore:
         """Read a snapshot."""
         return self._open(seq, encoding.decode)
 
-    def write(self, snapshot: Snapshot) -> None:
-        """Store a snapshot in a single transaction."""
-        items = list(encoding.encode(snapshot))
-        map_bytes = sum(len(value) + 2**16 for _, value in items) + 2**20
+    def check(self, seq: int) -> Header:
+        """Check all of a snapshot, in little memory."""
+        return self._open(seq, encoding.check)
 
-        def fill(folder: Path) -> None:
-            try:
-                with (
-                    lmdb.open(
-                        bytes(folder), map_size=map_bytes, lock=False, lib_version=0
-                    ) as store,
-                    store.begin(write=True) as transaction,
-                ):
-                    for key, value in items:
-                        transaction.put(key, value)
-            except lmdb.Error as error:
-                raise DiskError(f"cannot write a snapshot in {self.path}: {error}") from error
+    def load(self, seq: int, book: str) -> tuple[Header, Matcher]:
+        """Make a matcher of a snapshot, with no second copy of its tables."""
+        return self._open(seq, lambda get: encoding.load(get, book))
 
-        self._publish(snapshot.header.position.seq, fill)
+    def write(self, snapshot: EncodedSnapshot) -> None:
+        """Store a snapshot, a few megabytes at a time."""
+        try:
+            self._publish(snapshot.seq, lambda folder: _fill_store(folder, snapshot.items))
+        except lmdb.Error as error:
+            raise DiskError(f"cannot write a snapshot in {self.path}: {error}") from error
+        finally:
+            snapshot.items.close()
 
     def export(self, seq: int) -> bytes:
         """Return a snapshot's LMDB file."""
@@ -149,7 +159,7 @@ class SnapshotStore:
                 self._clear_scratch()
             sync_folder(self.path)
 
-    def _open(self, seq: int, read: Callable[[Callable[[bytes], bytes | None]], Result]) -> Result:
+    def _open(self, seq: int, read: Callable[[Lookup], Result]) -> Result:
         folder = self.folder(seq)
         try:
             if (folder / CHECKSUM_FILE).read_bytes() != _checksum_line(folder):
@@ -163,12 +173,41 @@ class SnapshotStore:
                 if taken_at != seq:
                     raise SnapshotDamage(f"it was taken at command {taken_at}; was it renamed?")
                 return read(transaction.get)
+        except lmdb.MemoryError as error:
+            raise SnapshotError(f"cannot read {folder}: not enough memory") from error
         except (OSError, lmdb.Error, SnapshotDamage) as error:
             if isinstance(error, OSError) and error.errno in _NOT_THE_FILES_FAULT:
                 raise SnapshotError(f"cannot read {folder}: {error.strerror}") from error
             raise SnapshotDamage(f"the snapshot {folder} is damaged: {error}") from error
         except SnapshotError as error:
             raise SnapshotError(f"the snapshot {folder} cannot be used: {error}") from error
+
+
+def _fill_store(folder: Path, items: Iterable[Item]) -> None:
+    """Write a new store and sync it. No reader sees it before then, so no commit has to sync."""
+    map_bytes = 2**20
+    with lmdb.open(
+        bytes(folder), map_size=map_bytes, lock=False, sync=False, lib_version=0
+    ) as store:
+        for group in _groups(items):
+            map_bytes += sum(len(value) + 2**16 for _, value in group)
+            store.set_mapsize(map_bytes)
+            with store.begin(write=True) as transaction:
+                for key, value in group:
+                    transaction.put(key, value)
+        store.sync(True)
+
+
+def _groups(items: Iterable[Item]) -> Iterator[list[Item]]:
+    """Yield the items of each transaction."""
+    group, size = [], 0
+    for item in items:
+        group.append(item)
+        size += len(item[1])
+        if size >= TRANSACTION_BYTES:
+            yield group
+            group, size = [], 0
+    yield group
 
 
 def _checksum_line(folder: Path) -> bytes:

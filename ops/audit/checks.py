@@ -180,7 +180,7 @@ class OtherBooks:
         ours = self._playback
         for other in self._others:
             other.skip(StopPoint(ours.seq))
-            hashes = {each.matcher.image().state_hash() for each in (ours, other)}
+            hashes = {each.matcher.state_hash() for each in (ours, other)}
             if other.seq == ours.seq and len(hashes) > 1:
                 raise Finding(
                     ours.seq, f"{self._name_books(other)} differ in state at command {ours.seq}"
@@ -195,7 +195,7 @@ def difference_from(header: Header, playback: Playback) -> str:
     """Say how a snapshot differs from a replay that has reached its command, if it does."""
     if (header.venue, header.position) != (playback.venue, playback.position):
         return "is from another history than the journal"
-    if header.state_hash != playback.matcher.image().state_hash():
+    if header.state_hash != playback.matcher.state_hash():
         return "holds another state than the replay"
     if header.event_digest != playback.digest:
         return "follows other events than the replay gave"

@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.engine.image import ImageError
-from twinbook.engine.matcher import InvariantError, Matcher
+from twinbook.engine.matcher import InvariantError
 from twinbook.journal.cursor import Cursor
 from twinbook.ops.audit.checks import difference_from
 from twinbook.ops.audit.formatting import Report, Row
 from twinbook.ops.audit.frame_reader import Progress
 from twinbook.ops.audit.playback import Playback, StopPoint
 from twinbook.snapshot.data_folder import DataFolder
-from twinbook.snapshot.encoding import Header, Snapshot, SnapshotError
+from twinbook.snapshot.encoding import Header, SnapshotError
 from twinbook.snapshot.store import DATA_FILE
 
 HEADER_COLUMNS = ("seq", "time", "epoch", "book", "live_orders", "state_hash")
@@ -65,24 +65,24 @@ class Verifier:
         for seq in seqs:
             row: Row = {"seq": seq, "checksum": FAILED}
             try:
-                snapshot = self._folder.snapshots.read(seq)
+                header = self._folder.snapshots.check(seq)
                 row |= {"checksum": PASSED, "invariants": FAILED}
-                Matcher(self._book, snapshot.image).check_invariants()
+                self._folder.snapshots.load(seq, self._book)[1].check_invariants()
                 row |= {"invariants": PASSED, "replay": FAILED}
-                row["replay"] = self._compare(snapshot)
+                row["replay"] = self._compare(header)
             except (TwinbookError, ImageError, InvariantError) as error:
                 row["problem"] = str(error)
             if seq in self._folder.snapshots.seqs():
                 yield row
 
-    def _compare(self, snapshot: Snapshot) -> str:
-        seq = snapshot.header.position.seq
+    def _compare(self, header: Header) -> str:
+        seq = header.position.seq
         if seq < Cursor(self._folder.journal).seq:
             return "before the journal"
         playback = self._reach(seq)
         if playback.seq < seq:
             raise TwinbookError(f"the journal ends at command {playback.seq}")
-        if difference := difference_from(snapshot.header, playback):
+        if difference := difference_from(header, playback):
             raise TwinbookError(f"it {difference}")
         return "starts the replay" if seq == playback.start else PASSED
 

@@ -104,7 +104,7 @@ class EngineTrial:
                     raise AssertionError(f"the books give different events at command {seq}")
             if self._invariants:
                 matchers[0].check_invariants()
-        if len(matchers) > 1 and len({each.image().state_hash() for each in matchers}) > 1:
+        if len(matchers) > 1 and len({each.state_hash() for each in matchers}) > 1:
             raise AssertionError(f"the books differ in state at command {len(case)}")
 
     def _apply(self, matcher: Matcher, batches: list[tuple[Rows, int]]) -> Rows:

@@ -18,7 +18,7 @@ from twinbook.engine.structs import Rows
 from twinbook.journal.frames import Position
 from twinbook.ops.harness.workload import START_PRICE, Workload
 from twinbook.snapshot.capture import capture_snapshot
-from twinbook.snapshot.encoding import encode
+from twinbook.snapshot.encoding import decode_header
 from twinbook.snapshot.state_machine import FIRST_DIGEST, StateMachine
 
 CALL_COMMANDS = 256
@@ -60,16 +60,12 @@ def _snapshot_stall_s(matcher: Matcher) -> float:
     """Return the longest time between two calls' ends while a thread makes a snapshot's bytes."""
     flow = Workload(500_000).commands()
     calls = np.split(flow, range(CALL_COMMANDS, len(flow), CALL_COMMANDS))
-    state_hash, position = matcher.image().state_hash(), Position(matcher.seq, 0, b"")
+    state_hash, position = matcher.state_hash(), Position(matcher.seq, 0, b"")
     with ThreadPoolExecutor(1) as thread:
         last = time.perf_counter()
-        make = capture_snapshot(StateMachine(matcher, b"", position, FIRST_DIGEST))
-
-        def write() -> str:
-            snapshot = make()
-            return snapshot.header.state_hash if sum(1 for _ in encode(snapshot)) else ""
-
-        written, longest, turn = thread.submit(write), 0.0, 0
+        snapshot = capture_snapshot(StateMachine(matcher, b"", position, FIRST_DIGEST))
+        written = thread.submit(lambda: decode_header(dict(snapshot.items).get).state_hash)
+        longest, turn = 0.0, 0
         while not (turn and written.done()):
             matcher.apply(calls[turn % len(calls)], 0)
             now, turn = time.perf_counter(), turn + 1

@@ -1,9 +1,9 @@
 """A node's answers to its operator."""
 
+import logging
 from collections.abc import Callable
 
 from twinbook.engine.matcher import Matcher
-from twinbook.journal.disk import DiskError
 from twinbook.replication.failover.promotion import Promotion
 from twinbook.replication.messages.admin import (
     AskSnapshot,
@@ -22,7 +22,10 @@ from twinbook.replication.transport.codec import Message
 from twinbook.replication.transport.environment import Environment, Steps, Worker, on_worker
 from twinbook.replication.transport.handshake import Refusal, Refused, unexpected
 from twinbook.replication.transport.link import Link
-from twinbook.snapshot.capture import capture
+from twinbook.snapshot.capture import capture_summary
+from twinbook.snapshot.child import explain
+
+log = logging.getLogger("twinbook.replication")
 
 
 class AdminHandler:
@@ -37,8 +40,9 @@ class AdminHandler:
         self.timeline = Timeline()
         self.version = ""
         self._promotions: list[tuple[Promotion, Link]] = []
+        self._awaiting_status: list[Link] = []  # all share the full status that is being made
         self.review: Callable[[Matcher], list[str]] = lambda matcher: []
-        """Says where the node's settings disagree with a copy of its state."""
+        """Says where the node's settings disagree with a copy of its state that has no orders."""
 
     def handle(self, message: Message, link: Link) -> None:
         """Answer a request, now or later."""
@@ -65,7 +69,7 @@ class AdminHandler:
             link.send(Refused(promotion.refusal) if promotion.refusal else Done(self.status().seq))
 
     def status(self) -> Status:
-        """Describe the node, but for what takes a copy of its state."""
+        """Describe the node, but for what takes a pass over its state."""
         replica, primary = self._replica, self._replica.primary
         name, note = replica.config.name, replica.note
         if replica.role is Role.DAMAGED:
@@ -119,15 +123,24 @@ class AdminHandler:
         )
 
     def _send_status(self, link: Link, in_full: bool) -> Steps[None]:
+        if not in_full or self._replica.role is Role.DAMAGED:
+            link.send(self.status())
+            return
+        self._awaiting_status.append(link)
+        if len(self._awaiting_status) > 1:
+            return
         status = self.status()
-        if in_full and self._replica.role is not Role.DAMAGED:
-            captured = capture(self._replica.storage.journaled.matcher)
-            try:
-                found = yield from on_worker(Worker.AUDIT, lambda: self._audit(captured()))
-                status.state_hash, status.disagreements = found
-            except DiskError as error:
-                status.note = f"no state hash: {error}"
-        link.send(status)
+        try:
+            summarize = capture_summary(self._replica.storage.journaled.matcher)
+            found = yield from on_worker(Worker.AUDIT, lambda: self._audit(*summarize()))
+            status.state_hash, status.disagreements = found
+        except Exception as error:  # a status changes nothing, so no failure of one stops the node
+            problem = f"no state hash: {explain(error)}"
+            log.error("%s", problem)
+            status.note = "; ".join(filter(None, [status.note, problem]))
+        links, self._awaiting_status = self._awaiting_status, []
+        for each in links:
+            each.send(status)
 
-    def _audit(self, copy: Matcher) -> tuple[str, list[str]]:
-        return copy.image().state_hash(), self.review(copy)
+    def _audit(self, state_hash: str, market: Matcher) -> tuple[str, list[str]]:
+        return state_hash, self.review(market)

@@ -2,9 +2,8 @@
 
 import logging
 from collections import deque
-from collections.abc import Callable
 
-from twinbook.journal.disk import Disk, DiskError
+from twinbook.journal.disk import Disk
 from twinbook.replication.config import Config
 from twinbook.replication.telemetry.timeline import log_fields
 from twinbook.replication.transport.environment import (
@@ -16,7 +15,8 @@ from twinbook.replication.transport.environment import (
     on_worker,
 )
 from twinbook.snapshot.capture import capture_snapshot
-from twinbook.snapshot.encoding import Snapshot
+from twinbook.snapshot.child import explain
+from twinbook.snapshot.encoding import EncodedSnapshot
 from twinbook.snapshot.retention import Retention
 from twinbook.snapshot.state_machine import StateMachine
 from twinbook.snapshot.store import Snapshots
@@ -35,7 +35,7 @@ class Snapshotter:
         self._journal = journal
         self._snapshots = snapshots
         self._retention = Retention(config.snapshots_kept, config.segments_kept)
-        self._captured: deque[tuple[int, Callable[[], Snapshot]]] = deque()
+        self._captured: deque[EncodedSnapshot] = deque()
         self._writing: Task | None = None
         self._synced = 0
         self.seq = seq  # of the newest that is written
@@ -49,8 +49,11 @@ class Snapshotter:
     def capture(self, machine: StateMachine, synced: int) -> None:
         """Take a snapshot of a machine that stands between two frames."""
         seq = machine.position.seq
-        if seq > (self._captured[-1][0] if self._captured else self.seq):
-            self._captured.append((seq, capture_snapshot(machine)))
+        if seq > (self._captured[-1].seq if self._captured else self.seq):
+            try:
+                self._captured.append(capture_snapshot(machine))
+            except Exception as error:
+                self._note_failure(seq, error)
             self.note_synced(synced)
 
     def note_synced(self, synced: int) -> None:
@@ -60,19 +63,21 @@ class Snapshotter:
             self._writing = self._env.start(self._write_all())
 
     def _write_all(self) -> Steps[None]:
-        while self._captured and self._captured[0][0] <= self._synced:
-            seq, _ = self._captured[0]
+        while self._captured and (seq := self._captured[0].seq) <= self._synced:
             try:
                 yield from on_worker(Worker.SNAPSHOT, self._write_oldest)
-            except DiskError as error:  # the journal holds it all, so trading goes on
-                self.error = f"the snapshot at {seq} was not written: {error}"
-                log.error("%s", self.error, extra=log_fields("snapshot_failed", seq=seq))
+            except Exception as error:
+                self._note_failure(seq, error)
             else:
                 self.seq, self.error = seq, ""
                 log.info("wrote the snapshot at %d", seq)
             self._captured.popleft()
 
+    def _note_failure(self, seq: int, error: Exception) -> None:
+        """The journal holds all that the snapshot would, so trading goes on whatever the cause."""
+        self.error = f"the snapshot at {seq} was not written: {explain(error)}"
+        log.error("%s", self.error, extra=log_fields("snapshot_failed", seq=seq))
+
     def _write_oldest(self) -> None:
-        _, make_snapshot = self._captured[0]
-        self._snapshots.write(make_snapshot())
+        self._snapshots.write(self._captured[0])
         self._retention.apply(self._journal, self._snapshots)

@@ -115,5 +115,5 @@ class Recorder:
             self.run(flow[start : start + frame_commands])
 
     def snapshot(self):
-        self.folder.snapshots.write(capture_snapshot(self.machine)())
+        self.folder.snapshots.write(capture_snapshot(self.machine))
         return self.seq

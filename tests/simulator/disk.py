@@ -5,6 +5,7 @@ from collections import defaultdict
 
 from twinbook.journal.disk import DiskError, SyncError
 from twinbook.journal.frames import frame_at
+from twinbook.snapshot import encoding
 from twinbook.snapshot.encoding import SnapshotDamage
 
 MIN_FREE_BYTES = 1000
@@ -13,6 +14,10 @@ AMPLE_BYTES = 10 * MIN_FREE_BYTES
 
 class Crash(BaseException):
     """The process dies at this very point."""
+
+
+class Misuse(BaseException):
+    """A failed assertion that a node cannot take for a failed snapshot, and carry on."""
 
 
 class Drive:
@@ -126,23 +131,33 @@ class Snapshots:
         return sorted(self._kept)
 
     def header(self, seq):
-        return self.read(seq).header
+        return encoding.decode_header(self._items(seq).get)
 
-    def read(self, seq):
+    def check(self, seq):
+        return encoding.check(self._items(seq).get)
+
+    def load(self, seq, book):
+        return encoding.load(self._items(seq).get, book)
+
+    def write(self, snapshot):
+        self._keep(snapshot.seq, dict(snapshot.items))
+
+    def export(self, seq):
+        return pickle.dumps(self._items(seq))
+
+    def install(self, seq, exported):
+        self._keep(seq, pickle.loads(exported))
+
+    def _items(self, seq):
         if seq not in self._kept:
             raise SnapshotDamage(f"there is no snapshot at {seq}")
         return self._kept[seq]
 
-    def write(self, snapshot):
+    def _keep(self, seq, items):
         self._drive.operate()
-        assert snapshot.header.position.seq not in self._kept, "a snapshot is written twice"
-        self._kept[snapshot.header.position.seq] = snapshot
-
-    def export(self, seq):
-        return pickle.dumps(self.read(seq))
-
-    def install(self, seq, exported):
-        self.write(pickle.loads(exported))
+        if seq in self._kept:
+            raise Misuse("a snapshot is written twice")
+        self._kept[seq] = items
 
     def remove(self, seq):
         self._drive.operate()

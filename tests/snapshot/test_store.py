@@ -17,6 +17,7 @@ from tests.journal.test_writer import fail
 from twinbook.engine.image import LAYOUT_TABLES, TABLES
 from twinbook.journal.disk import DiskError
 from twinbook.snapshot import encoding
+from twinbook.snapshot import store as snapshot_store
 from twinbook.snapshot.capture import capture_snapshot
 from twinbook.snapshot.encoding import SnapshotDamage, SnapshotError
 from twinbook.snapshot.store import SnapshotStore
@@ -25,6 +26,7 @@ from twinbook.snapshot.store import SnapshotStore
 @pytest.fixture
 def node(tmp_path, monkeypatch):
     monkeypatch.setattr(encoding, "CHUNK_ROWS", 16)
+    monkeypatch.setattr(snapshot_store, "TRANSACTION_BYTES", 1000)
     node = Recorder(tmp_path / "a")
     node.trade(500)
     node.order("new", "a text id", "buy", 1, "1.00")
@@ -37,7 +39,9 @@ def test_a_snapshot_reads_back_as_it_was_written_also_on_another_node(node, tmp_
     other.install(node.seq, node.folder.snapshots.export(node.seq))
     for store in (node.folder.snapshots, other):
         snapshot = store.read(node.seq)
-        assert snapshot.header == store.header(node.seq) == capture_snapshot(node.machine)().header
+        assert snapshot.header == store.header(node.seq) == store.check(node.seq)
+        assert snapshot.header.position == node.machine.position
+        assert store.load(node.seq, "ladder")[1].state_hash() == node.state_hash
         assert snapshot.image.state_hash() == node.state_hash
     other.remove(node.seq)
     assert list(other.path.iterdir()) == []
@@ -81,12 +85,13 @@ def test_a_flipped_or_cut_store_is_damage_and_is_never_mapped(node):
 
 
 def test_a_missing_or_swapped_section_is_damage(node):
-    values = dict(encoding.encode(capture_snapshot(node.machine)()))
-    for key in values:
-        with pytest.raises(SnapshotDamage, match="lacks"):
-            encoding.decode((values | {key: None}).get)
-    with pytest.raises(SnapshotDamage, match="state hash"):
-        encoding.decode((values | {b"orders/00000000": values[b"orders/00000001"]}).get)
+    values = dict(capture_snapshot(node.machine).items)
+    for read in (encoding.decode, encoding.check, lambda get: encoding.load(get, "pin")):
+        for key in values:
+            with pytest.raises(SnapshotDamage, match="lacks"):
+                read((values | {key: None}).get)
+        with pytest.raises(SnapshotDamage, match="state hash"):
+            read((values | {b"orders/00000000": values[b"orders/00000001"]}).get)
 
 
 def test_a_snapshot_under_another_number_is_damage(node):
@@ -126,7 +131,7 @@ def test_a_failed_write_leaves_no_part_of_a_snapshot(node, monkeypatch):
 
 def test_a_store_may_lie_in_a_folder_whose_name_is_not_utf_8(node, tmp_path):
     store = SnapshotStore(tmp_path / os.fsdecode(b"caf\xe9"))
-    store.write(capture_snapshot(node.machine)())
+    store.write(capture_snapshot(node.machine))
     assert store.read(node.seq).image.state_hash() == node.state_hash
 
 

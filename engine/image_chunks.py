@@ -1,0 +1,182 @@
+"""The export of the engine's logical state in chunks of rows, and the state hash over them.
+
+No table of orders or of their text ids is ever whole, so an export needs little memory.
+"""
+
+import hashlib
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from twinbook.engine.compiler.intrinsics import copy
+from twinbook.engine.compiler.jit import entry
+from twinbook.engine.records import Text
+from twinbook.engine.state.pool import NIL
+from twinbook.engine.state.rows import (
+    BOOK_SIDES,
+    PERIODS,
+    AccountFacts,
+    HoldingFacts,
+    InstrumentFacts,
+    LegFacts,
+    OrderFacts,
+    Period,
+    SenderRow,
+    VenueFacts,
+)
+from twinbook.engine.state.tables import State
+from twinbook.engine.structs import Rows, Struct
+
+# The keys are stored in snapshots and hashed, so they can never be renamed.
+TABLES: dict[str, type[Struct]] = {
+    "venue": VenueFacts,
+    "instruments": InstrumentFacts,
+    "accounts": AccountFacts,
+    "senders": SenderRow,
+    "orders": OrderFacts,
+    "texts": Text,
+    "periods": Period,
+    "holdings": HoldingFacts,
+    "legs": LegFacts,
+}
+COUNTED = ("instruments", "accounts", "senders")  # `venue` has a field of each name
+CHUNK_ROWS = 65_536
+
+
+class Chunk(NamedTuple):
+    """Some adjacent rows of a table. An empty table has one chunk, with no rows."""
+
+    table: str
+    total: int  # rows in the whole table
+    start: int
+    rows: Rows
+
+
+class StateHash:
+    """The hash of the logical state, which is given every chunk of `TABLES` in order."""
+
+    def __init__(self) -> None:
+        self._digest = hashlib.sha256()
+
+    def add(self, chunk: Chunk) -> None:
+        """Hash the next chunk."""
+        if chunk.start == 0:
+            self._digest.update(f"{chunk.table} {chunk.total}\n".encode())
+        self._digest.update(chunk.rows.data)
+
+    def hexdigest(self) -> str:
+        """Return the hash."""
+        return self._digest.hexdigest()
+
+
+def spans(total: int, chunk_rows: int) -> Iterator[tuple[int, int]]:
+    """Yield the start and the stop of each chunk of a table."""
+    for start in range(0, max(1, total), chunk_rows):
+        yield start, min(total, start + chunk_rows)
+
+
+def split(table: str, rows: Rows, chunk_rows: int = CHUNK_ROWS) -> Iterator[Chunk]:
+    """Yield a whole table in chunks."""
+    for start, stop in spans(len(rows), chunk_rows):
+        yield Chunk(table, len(rows), start, rows[start:stop])
+
+
+def export_chunks(state: State, chunk_rows: int = CHUNK_ROWS) -> Iterator[Chunk]:
+    """Yield a copy of each of `TABLES`, in order. The state must not change meanwhile."""
+    venue, arrays, names = state.row("venue"), state.arrays, _Names()
+    yield from _leading_fields("venue", arrays["venue"], chunk_rows)
+    for table in COUNTED:
+        yield from map(
+            names.renumber, _leading_fields(table, arrays[table][: venue[table]], chunk_rows)
+        )
+    yield from map(names.renumber, _orders(state, chunk_rows))
+    yield from names.texts(arrays["texts"], chunk_rows)
+    periods = arrays["periods"][: PERIODS * venue["instruments"]]
+    yield from _leading_fields("periods", periods, chunk_rows)
+    yield from split("holdings", _holdings(state), chunk_rows)
+    yield from _leading_fields("legs", arrays["legs"][1 : 1 + venue["legs"]], chunk_rows)
+
+
+def drop_unexported(state: State) -> None:
+    """Free the large tables that an export does not read. The state can then only be exported."""
+    for name in ("ids", "old_ids", "expiries", "position_chains"):
+        state.attach(name, np.zeros(1, state.arrays[name].dtype))
+
+
+def as_bytes(rows: Rows) -> Rows:
+    """Return a view of a table with one line of bytes for each row."""
+    return rows.view(np.uint8).reshape(len(rows), rows.itemsize)
+
+
+class _Names:
+    """The rows of the state's `texts` that an export has met, in order."""
+
+    def __init__(self) -> None:
+        self._used: list[Rows] = []
+        self._count = 0
+
+    def renumber(self, chunk: Chunk) -> Chunk:
+        """Make a chunk's names count into the exported `texts`."""
+        names = chunk.rows["name"]
+        named = names != NIL
+        self._used.append(used := names[named])
+        names[named] = np.arange(self._count + 1, self._count + 1 + len(used))
+        self._count += len(used)
+        return chunk
+
+    def texts(self, texts: Rows, chunk_rows: int) -> Iterator[Chunk]:
+        """Yield the exported `texts`."""
+        used, self._used = np.concatenate(self._used), []
+        for start, stop in spans(len(used), chunk_rows):
+            yield Chunk("texts", len(used), start, texts.take(used[start:stop]))
+
+
+def _leading_fields(table: str, rows: Rows, chunk_rows: int) -> Iterator[Chunk]:
+    for start, stop in spans(len(rows), chunk_rows):
+        yield Chunk(table, len(rows), start, _facts(rows[start:stop], TABLES[table]))
+
+
+def _facts(rows: Rows, record: type[Struct]) -> Rows:
+    """Copy the leading fields of each row."""
+    return as_bytes(rows)[:, : record.dtype.itemsize].copy().view(record.dtype).reshape(-1)
+
+
+def _holdings(state: State) -> Rows:
+    positions = state.arrays["positions"][1 : 1 + state.row("venue")["positions"]]
+    held = _facts(positions, HoldingFacts)
+    held = held[(held["position_high"] | held["position_low"]) != 0]
+    ordered: Rows = held[np.lexsort((held["instrument"], held["account"]))]
+    return ordered
+
+
+def _orders(state: State, chunk_rows: int) -> Iterator[Chunk]:
+    total, place = int(state.row("order_pool")["live"]), (-1, NIL, NIL)
+    for start, stop in spans(total, chunk_rows):
+        rows = OrderFacts.zeros(stop - start)
+        place = _copy_orders(state, rows, *place)
+        yield Chunk("orders", total, start, rows)
+
+
+@entry
+def _copy_orders(
+    state: State, rows: Rows, side_index: int, level: int, order: int
+) -> tuple[int, int, int]:
+    """Fill `rows` from an order on, and return the next. NIL is the end of a queue or of a side."""
+    count = 0
+    while count < len(rows):
+        if order != NIL:
+            copy(rows[count], state.orders[order])
+            count += 1
+            order = state.book.next_order(state, order)
+            continue
+        if level != NIL:
+            level = state.book.next_level(state, level)
+        elif side_index + 1 < BOOK_SIDES * state.venue.instruments:
+            side_index += 1
+            level = state.halves[side_index].best
+        else:
+            break
+        if level != NIL:
+            order = state.book.first_order(state, level)
+    return side_index, level, order
