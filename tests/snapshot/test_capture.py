@@ -12,6 +12,7 @@ import pytest
 from tests.engine.venues import batch, small_venue
 from twinbook.engine.model import commands
 from twinbook.engine.records import Action, Side
+from twinbook.journal.disk import DiskError
 from twinbook.journal.frames import Position
 from twinbook.snapshot import capture, encoding
 from twinbook.snapshot.capture import capture_snapshot, capture_summary
@@ -67,7 +68,9 @@ def test_a_summary_has_the_hash_and_the_market_but_no_order(matcher):
     assert not child.is_running()
 
 
-def test_writing_checking_and_hashing_hold_no_copy_of_the_orders(matcher, tmp_path, monkeypatch):
+def test_writing_checking_and_summarizing_hold_no_copy_of_the_orders(
+    matcher, tmp_path, monkeypatch
+):
     monkeypatch.setattr(encoding, "CHUNK_ROWS", 4096)
     store, snapshot = SnapshotStore(tmp_path), snapshot_of(matcher)
     tracemalloc.start()
@@ -92,6 +95,14 @@ def test_a_killed_child_is_an_error_and_leaves_no_snapshot(matcher, tmp_path):
     with pytest.raises(CaptureError, match="killed"):
         SnapshotStore(tmp_path).write(snapshot)
     assert list(tmp_path.iterdir()) == []
+
+
+def test_a_store_that_cannot_begin_leaves_no_process(matcher, tmp_path):
+    (tmp_path / "file").touch()
+    snapshot, child = with_child(snapshot_of, matcher)
+    with pytest.raises(DiskError):
+        SnapshotStore(tmp_path / "file").write(snapshot)
+    assert not child.is_running()
 
 
 def test_an_error_in_the_child_is_reported(matcher, monkeypatch):

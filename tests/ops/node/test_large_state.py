@@ -50,8 +50,9 @@ def test_full_statuses_do_not_grow_a_node_and_have_one_child_at_a_time(scratch, 
             return all(each.done() for each in asked)
 
         scratch.wait(are_answered, "the statuses")
-    (state_hash,) = {each.state_hash for each in statuses + [each.result() for each in asked]}
-    assert state_hash and statuses[0].disagreements == []
+    statuses += [each.result() for each in asked]
+    assert all(each.state_hash and not each.disagreements for each in statuses)
+    assert len({each.state_hash for each in statuses}) == len({each.seq for each in statuses})
     assert max(children) <= 1
     assert private_bytes(node) - before < 20 * ORDERS
 
@@ -64,7 +65,7 @@ def test_a_node_with_no_memory_for_a_snapshot_trades_on(scratch, node):
             scratch.venue.take_snapshot()
         assert "was not written" in scratch.log("a")
         assert scratch.venue.status("a", in_full=True).role == "primary"
-        assert "trade" in kinds(client.submit("after", "sell", 1, "0.01"))
+        assert "trade" in kinds(client.submit("after", "sell", price="0.01", qty=1))
     node.rlimit(resource.RLIMIT_AS, unlimited)
     assert scratch.venue.take_snapshot()[1] == ["a"]
     assert "was not written" not in scratch.venue.status("a").note
