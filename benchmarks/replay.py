@@ -50,7 +50,8 @@ def record(folder: DataFolder, workload: Workload, frame_commands: int, book: st
         size = frame_commands if journal.tip.seq else len(batch)
         for start in range(0, len(batch), size):
             frame = frames.sequence(journal.tip, 1, time.time_ns(), [batch[start : start + size]])
-            digests.record(machine.apply(journal.append(frame)), frame.first_seq, frame.count)
+            journal.append(frame)
+            digests.record(machine.apply(frame), frame.last_seq)
     folder.snapshots.write(capture_snapshot(machine)())
 
 

@@ -13,7 +13,7 @@ from twinbook.engine.rules.phases import pass_time
 from twinbook.engine.rules.requests import serve
 from twinbook.engine.rules.spreads import combinations
 from twinbook.engine.rules.spreads.leg_orders import LEG_ORDERS
-from twinbook.engine.state import order_index, positions
+from twinbook.engine.state import order_groups, order_index, positions
 from twinbook.engine.state.event_writer import report_rejected
 from twinbook.engine.state.pool import spare
 from twinbook.engine.state.rows import BOOK_SIDES, PERIODS
@@ -48,6 +48,7 @@ def reserve(state: State, count: int, joins: int = JOINS_PER_ORDER) -> None:
     state.reserve("open_notionals", len(state.arrays["accounts"]))
     state.reserve("expiries", 1 + int(venue["expiries"]) + count)
     state.reserve("all_or_none_misses", ALL_OR_NONE_MISSES)
+    state.reserve("groups", order_groups.GROUP_ROWS)
     state.reserve("prefetched", prefetch.PREFETCHED_ROWS)
     state.reserve_pool("orders", "order_pool", count + LEG_ORDERS)
     state.reserve_pool("texts", "text_pool", count)

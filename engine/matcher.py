@@ -55,8 +55,7 @@ class Matcher:
         """Run commands stamped with `time`. The next call overwrites the events returned."""
         if commands.dtype != Command.dtype or commands.ndim != 1:
             raise TypeError("commands must be a one-dimensional array of the command dtype")
-        if time > LATEST_TIME:
-            raise ValueError(f"the time {time} is not nanoseconds since 1970 before the year 2255")
+        check_time(time)
         state = self.state
         state.attach("commands", np.ascontiguousarray(commands))
         try:
@@ -136,6 +135,12 @@ class Matcher:
             invariants.check(self.state)
         except AssertionError as error:
             raise InvariantError(f"after command {self.seq}: {error}") from None
+
+
+def check_time(time: int) -> None:
+    """Raise ValueError for a time stamp that the timers cannot count from."""
+    if time > LATEST_TIME:
+        raise ValueError(f"the time {time} is not nanoseconds since 1970 before the year 2255")
 
 
 def warm_up(book: str = DEFAULT_BOOK) -> None:

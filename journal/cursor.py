@@ -84,6 +84,17 @@ class Cursor:
             return frame
         raise self.damage("a frame is unreadable")
 
+    def skip(self, frame: Frame, segment_start: int) -> bool:
+        """Pass a frame that was just written to a segment, unread, if it is the next one here."""
+        is_next = (
+            frame.first_seq == self.seq + 1
+            and segment_start == self.segment.start.seq
+            and self.offset + len(frame.data) <= len(self.segment.view)
+        )
+        if is_next:
+            self._pass(frame)
+        return is_next
+
     def may_have_more(self) -> bool:
         """Tell whether a writer has added anything, far more cheaply than `next` finds the end."""
         has_rolled = self.seq > self.segment.start.seq and self.disk.open(segment_name(self.seq))

@@ -17,7 +17,7 @@ from twinbook.engine import records
 from twinbook.engine.compiler.intrinsics import fold_multiply
 from twinbook.engine.compiler.jit import entry, inline
 from twinbook.engine.structs import Rows
-from twinbook.journal.disk import Disk, DiskError, File
+from twinbook.journal.disk import Bytes, Disk, DiskError, File
 from twinbook.journal.segments import JournalError, written_end
 
 log = logging.getLogger("twinbook.journal")
@@ -51,6 +51,25 @@ class DigestFile(NamedTuple):
         return HEADER.size + (seq - self.first) * ENTRY.itemsize
 
 
+class Digester:
+    """The maker of entries from a stream of events, which may be cut inside a command."""
+
+    def __init__(self, after: int) -> None:
+        self._first = self._chain = after + 1  # of the command that is not yet complete
+
+    def digest(self, events: Bytes | Rows, completed: int) -> tuple[int, Rows]:
+        """Take the next events. Return the first command that they complete, and the entries."""
+        first, count = self._first, completed + 1 - self._first
+        chains, entries = np.empty(count + 1, np.int64), np.empty(count, ENTRY)
+        words = np.frombuffer(events, np.int64)
+        words.flags.writeable = False  # one compiled form serves every kind of buffer
+        self._first, self._chain = (
+            completed + 1,
+            _digest(words, first, self._chain, chains, entries),
+        )
+        return first, entries
+
+
 class DigestWriter:
     """The writer of a node's digests. If a write fails, trading goes on without digests."""
 
@@ -61,7 +80,8 @@ class DigestWriter:
         self._file_bytes = file_bytes
         self._current: DigestFile | None = None
         self._failed = False
-        digests_of(records.Event.zeros(0), 1, 0)  # compile now, and not at the first order
+        self._digester = Digester(tip)
+        self._digester.digest(b"", tip)  # compile now, and not at the first order
         firsts = list_pages(disk)
         for first in firsts:
             if first > tip:
@@ -74,19 +94,16 @@ class DigestWriter:
                 digest_file.file.write(start, bytes(stale))
                 digest_file.file.sync()
 
-    def record(self, events: Rows, first: int, count: int) -> None:
-        """Note the events of `count` commands from `first`."""
-        if self._failed:
+    def record(self, events: Bytes | Rows, completed: int) -> None:
+        """Take the next events, with which the commands through `completed` have had all theirs."""
+        first, entries = self._digester.digest(events, completed)
+        if self._failed or not len(entries):
             return
         try:
-            digest_file = self._current
-            if digest_file is None or digest_file.offset_of(first + count) > len(
-                digest_file.file.view
-            ):
-                digest_file = self._current = self._begin_file(first, count)
-            digest_file.file.write(
-                digest_file.offset_of(first), digests_of(events, first, count).data.cast("B")
-            )
+            current = self._current
+            if current is None or current.offset_of(completed + 1) > len(current.file.view):
+                current = self._current = self._begin_file(first, len(entries))
+            current.file.write(current.offset_of(first), entries.data.cast("B"))
         except DiskError as error:
             log.warning("no more digests are kept for `replay --verify` until a restart: %s", error)
             self._failed = True
@@ -138,9 +155,7 @@ class DigestReader:
 
 def digests_of(events: Rows, first: int, count: int) -> Rows:
     """Return an entry for each of `count` commands from `first`, which caused these events."""
-    entries = np.empty(count, ENTRY)
-    _digest(events.view(np.int64), first, np.empty(count, np.int64), entries)
-    return entries
+    return Digester(first - 1).digest(events, first + count - 1)[1]
 
 
 def page_name(first: int) -> str:
@@ -203,17 +218,22 @@ def _is_valid(entries: Rows) -> Rows:
 
 
 @entry
-def _digest(words: Rows, first: int, chains: Rows, entries: Rows) -> None:
-    """No branch depends on how many events a command has, which the processor cannot predict."""
+def _digest(words: Rows, first: int, begun: int, chains: Rows, entries: Rows) -> int:
+    """Fill in the entries, and return the chain of the command after them.
+
+    No branch depends on how many events a command has, which the processor cannot predict.
+    """
     for index in range(len(chains)):
         chains[index] = first + index
+    chains[0] = begun
     for start in range(0, len(words), _EVENT_WORDS):
         command = np.uint64(words[np.uint64(start)] - first)  # an event begins with its `seq`
         if command < np.uint64(len(chains)):
             chains[command] = fold_multiply(chains[command] ^ _hash_event(words, start), _CHAIN)
-    for index in range(len(chains)):
+    for index in range(len(entries)):
         value = chains[index] & _RECORDED - 1 | _RECORDED
         entries[index] = value | ((value ^ value >> 8 ^ value >> 16) & 0xFF) << 24
+    return int(chains[-1])
 
 
 @inline

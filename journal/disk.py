@@ -218,9 +218,12 @@ class MappedFile:
 
     def write(self, offset: int, data: Bytes) -> None:
         """Write all of `data`."""
-        with disk_errors("write", self._path):
+        try:
             if (written := os.pwrite(self._descriptor, data, offset)) != len(data):
                 raise OSError(f"only {written} of {len(data)} bytes were written")
+        except OSError:
+            with disk_errors("write", self._path):  # entering it costs as much as a small write
+                raise
 
     def sync(self) -> None:
         """Make earlier writes durable.

@@ -2,7 +2,6 @@
 
 import hashlib
 import struct
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +17,9 @@ MAGIC = b"TWBF"
 # checksum, magic, size in bytes, epoch, first sequence number, commands, time, previous hash
 HEADER = struct.Struct("<8s4sIqqqq32s")
 CHECKSUM_BYTES = 8
+
+_BLANK_HEADER = bytes(HEADER.size)
+_COMMAND_BYTES = Command.dtype.itemsize
 
 
 class Position(NamedTuple):
@@ -36,6 +38,7 @@ class Position(NamedTuple):
 class Frame:
     """A view of one whole frame, in a buffer or in a mapped segment."""
 
+    __slots__ = ("_end", "count", "data", "epoch", "first_seq", "last_seq", "previous_hash", "time")
     epoch: int
     first_seq: int
     count: int
@@ -48,16 +51,19 @@ class Frame:
             HEADER.unpack_from(data)
         )
         self.last_seq = self.first_seq + self.count - 1
+        self._end: Position | None = None
 
     @property
     def commands(self) -> Rows:
         """The records, in place."""
         return np.frombuffer(self.data, Command.dtype, offset=HEADER.size)
 
-    @cached_property
+    @property
     def end(self) -> Position:
         """The position after this frame."""
-        return Position(self.last_seq, self.epoch, hashlib.sha256(self.data).digest())
+        if self._end is None:
+            self._end = Position(self.last_seq, self.epoch, hashlib.sha256(self.data).digest())
+        return self._end
 
     def follows(self, position: Position) -> bool:
         """Tell whether this is a next frame of the history that ends at `position`."""
@@ -70,8 +76,13 @@ class Frame:
 
 def sequence(after: Position, epoch: int, time: int, batches: list[Rows]) -> Frame:
     """Make the frame that gives these commands the numbers after `after`."""
-    data = bytearray().join([bytes(HEADER.size), *(batch.data for batch in batches)])
-    count = sum(map(count_commands, batches))
+    parts: list[Bytes] = [batch.data for batch in batches]
+    return make_frame(after, epoch, time, parts, sum(map(count_commands, batches)))
+
+
+def make_frame(after: Position, epoch: int, time: int, parts: list[Bytes], count: int) -> Frame:
+    """Like `sequence`, given the bytes of the records and the number of commands among them."""
+    data = bytearray().join([_BLANK_HEADER, *parts])
     HEADER.pack_into(data, 0, b"", MAGIC, len(data), epoch, after.seq + 1, count, time, after.hash)
     data[:CHECKSUM_BYTES] = xxh3_64_digest(memoryview(data)[CHECKSUM_BYTES:])
     return Frame(data)
@@ -82,7 +93,7 @@ def frame_at(view: memoryview | Archive, offset: int) -> Frame | None:
     if offset + HEADER.size > len(view):
         return None
     checksum, magic, size, _, _, count, _, _ = HEADER.unpack(view[offset : offset + HEADER.size])
-    records, rest = divmod(size - HEADER.size, Command.dtype.itemsize)
+    records, rest = divmod(size - HEADER.size, _COMMAND_BYTES)
     if magic != MAGIC or rest or not 0 < count <= records or offset + size > len(view):
         return None
     data = view[offset : offset + size]

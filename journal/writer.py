@@ -76,8 +76,8 @@ class Journal:
         """The last command in a segment that is closed."""
         return self._segment.start.seq
 
-    def append(self, frame: Frame) -> Frame:
-        """Write the next frame, not yet durably, and return it as it lies in the mapping."""
+    def append(self, frame: Frame) -> None:
+        """Write the next frame, not yet durably."""
         if not frame.follows(self.tip):
             raise JournalError(f"frame {frame.first_seq} does not follow command {self.tip.seq}")
         size = len(frame.data)
@@ -85,10 +85,8 @@ class Journal:
             self._roll(size)
         self._write_ahead(size)
         self._segment.file.write(self._offset, frame.data)
-        stored = Frame(self._segment.file.view[self._offset : self._offset + size])
         self._offset += size
-        self.tip = stored.end = frame.end
-        return stored
+        self.tip = frame.end
 
     def close_segment(self) -> None:
         """Begin a new segment at the tip, where readers can then start whatever lies before it."""

@@ -14,7 +14,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from twinbook.engine.compiler.growth import lengthened
+from twinbook.engine.compiler.growth import blank_rows
 from twinbook.engine.matcher import Matcher
 from twinbook.engine.structs import Rows
 from twinbook.journal.disk import DiskError
@@ -77,7 +77,7 @@ class _ForkedCopy:
         return Matcher.from_memory(self._book, memory)
 
     def _receive(self, dtype: np.dtype[np.void], length: int) -> Rows:
-        rows = lengthened(np.zeros(0, dtype), length)
+        rows = blank_rows(dtype, length)
         rest = rows.view(np.uint8).data
         while rest:
             count = os.readv(self._reading, [rest])

@@ -12,7 +12,7 @@ import operator
 import typing
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numba
 import numpy as np
@@ -32,11 +32,13 @@ from numba.extending import (
     unbox,
 )
 
-from twinbook.engine.compiler.growth import lengthened
+from twinbook.engine.compiler.growth import lengthen
+from twinbook.engine.compiler.intrinsics import Row
 from twinbook.engine.structs import Rows, Struct, Table
 
 _I64 = ir.IntType(64)
-_GROW_CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64)
+CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)
+OUTPUT_FULL, PAUSE = 0, 1  # why compiled code calls back
 OUTPUT = "events"  # the one table that can move while compiled code runs
 
 
@@ -61,7 +63,8 @@ def members(memory: type["Memory"]) -> dict[str, MemoryField]:
 class Memory:
     """A set of named arrays, and the directory of their addresses that compiled code reads.
 
-    Each array has one row at first. Directory entry 0 is the callback that grows the output.
+    Each array has one row at first. Directory entry 0 is a callback, which by default grows the
+    output and declines every pause.
     """
 
     _numba_type_: ClassVar[Any]
@@ -78,7 +81,7 @@ class Memory:
             self.attach(name, member.record.zeros(1))
         # The callback must not refer to `self`, or only the cycle collector could free the arrays.
         output = self.members[OUTPUT].position
-        self._grow = _GROW_CALLBACK(
+        self._grow = CALLBACK(
             functools.partial(_double_output, self.arrays, self.directory, output)
         )
         self.directory[0] = ctypes.cast(self._grow, ctypes.c_void_p).value or 0
@@ -89,10 +92,14 @@ class Memory:
         _enter(self.directory, self.members[name].position, rows)
 
     def reserve(self, name: str, length: int) -> None:
-        """Lengthen a table, at least twofold, if it is shorter than `length`."""
-        rows = self.arrays[name]
-        if len(rows) < length:
-            self.attach(name, lengthened(rows, max(length, 2 * len(rows))))
+        """Lengthen a table that is shorter than `length`: twofold, if there is memory for that."""
+        present = len(self.arrays[name])
+        if present < length:
+            try:
+                lengthen(self.arrays, name, max(length, 2 * present))
+            except MemoryError:
+                lengthen(self.arrays, name, length + present // 16)
+            self.attach(name, self.arrays[name])
 
     def row(self, name: str) -> Any:
         """Return a single row for Python to read or write, by field name."""
@@ -104,9 +111,11 @@ def _enter(directory: Rows, position: int, rows: Rows) -> None:
     directory[position + 1] = len(rows)
 
 
-def _double_output(arrays: dict[str, Rows], directory: Rows, position: int) -> int:
+def _double_output(arrays: dict[str, Rows], directory: Rows, position: int, reason: int) -> int:
+    if reason == PAUSE:
+        return 1
     try:
-        arrays[OUTPUT] = lengthened(arrays[OUTPUT], 2 * len(arrays[OUTPUT]))
+        lengthen(arrays, OUTPUT, 2 * len(arrays[OUTPUT]))
     except MemoryError:
         return 0
     _enter(directory, position, arrays[OUTPUT])
@@ -211,17 +220,49 @@ def _load_length(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
     return builder.extract_value(arguments[0], 1)
 
 
+def _call_back(reason: int) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        callback = ir.FunctionType(_I64, [_I64]).as_pointer()
+        return builder.call(builder.inttoptr(builder.load(arguments[0]), callback), [_I64(reason)])
+
+    return generate
+
+
 def _grow_output(_: Any, memory: Any) -> Any:
-    """Double the output table, which leaves rows taken from it dangling. Zero if out of memory."""
+    """Have the full output table grown or drained, which leaves its rows dangling. Zero if not."""
+    return types.int64(memory), _call_back(OUTPUT_FULL)
+
+
+def _offer_pause(_: Any, memory: Any) -> Any:
+    """Let the caller do something else for a while. Zero if it has given up."""
+    return types.int64(memory), _call_back(PAUSE)
+
+
+def _rows_in(_: Any, data: Any, record: Any) -> Any:
+    """See a contiguous buffer of bytes as a table, which spares the caller a numpy array."""
+    row = record.instance_type
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        callback = ir.FunctionType(_I64, []).as_pointer()
-        return builder.call(builder.inttoptr(builder.load(arguments[0]), callback), [])
+        buffer = context.make_array(data)(context, builder, arguments[0])
+        size = builder.mul(buffer.nitems, buffer.itemsize)
+        fields = [
+            builder.bitcast(buffer.data, cgutils.voidptr_t),
+            builder.udiv(size, _I64(row.size)),
+        ]
+        return cgutils.make_anonymous_struct(builder, fields)
 
-    return types.int64(memory), generate
+    return _TableType(row)(data, record), generate
 
+
+if TYPE_CHECKING:
+
+    def rows_in(data: bytes | memoryview | Rows, record: type[Row]) -> Table[Row]: ...
+
+else:
+    rows_in = intrinsic(_rows_in)
 
 grow_output: Callable[[Memory], int] = intrinsic(_grow_output)
+offer_pause: Callable[[Memory], int] = intrinsic(_offer_pause)
 
 unbox(_MemoryType)(_unbox_memory)
 lower_getattr_generic(_MemoryType)(_load_attribute)

@@ -11,6 +11,7 @@ from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.resting_orders import best_within, book_side_at, rank_of
 from twinbook.engine.state.rows import BookSide, QueueKind
 from twinbook.engine.state.tables import State
+from twinbook.engine.state.work import spend
 
 
 @inline
@@ -44,6 +45,7 @@ def next_to_take(state: State, passed: int, limit: int, qty: int) -> int:
         while index != NIL:
             if state.orders[index].qty <= qty:
                 return index
+            spend(state, state.orders[index].account, 1)
             index = state.book.next_order(state, index)
     return _search_levels(state, state.book.next_level(state, level), limit, qty)
 
@@ -56,6 +58,7 @@ def _search_levels(state: State, level_index: int, limit: int, qty: int) -> int:
             return NIL
         index = state.book.first_order(state, level_index)
         first = state.orders[index]
+        spend(state, first.account, 1)
         instrument = state.instruments[first.instrument]
         if level.smallest <= qty and is_inside(instrument, rank_of(first.side, level.rank)):
             smallest = MAX_TOTAL_QTY
@@ -63,6 +66,7 @@ def _search_levels(state: State, level_index: int, limit: int, qty: int) -> int:
                 if state.orders[index].qty <= qty:
                     return index
                 smallest = min(smallest, state.orders[index].qty)
+                spend(state, state.orders[index].account, 1)
                 index = state.book.next_order(state, index)
             level.smallest = smallest
             state.halves[level.half].stale = True

@@ -9,6 +9,7 @@ from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.resting_orders import best_within, book_side_at, opposite
 from twinbook.engine.state.rows import BookSide, Order, QueueKind
 from twinbook.engine.state.tables import State
+from twinbook.engine.state.work import spend
 
 
 @inline
@@ -38,6 +39,7 @@ def _first_fillable(state: State, instrument_id: int, side: int) -> int:
     index = book_side.best
     while index != NIL:
         level = state.levels[index]
+        spend(state, state.orders[state.book.first_order(state, index)].account, 1)
         if level.smallest <= available or not _reaches(state, instrument_id, other, -level.rank):
             available = _available(state, instrument_id, other, -level.rank, book_side.largest)
         if available == 0:
@@ -61,6 +63,7 @@ def _first_fillable_at(state: State, book_side: BookSide, level: int, available:
     index = state.book.first_order(state, level)
     while index != NIL:
         order = state.orders[index]
+        spend(state, order.account, 1)
         if order.qty > available:
             book_side.shortfall = min(book_side.shortfall, order.qty - available)
         elif _is_first_of_its_kind(state, order):
@@ -108,4 +111,5 @@ def _available(state: State, instrument_id: int, side: int, limit: int, largest:
             if queue_kind == QueueKind.SHOWN or state.levels[level].smallest <= largest:
                 total += state.levels[level].qty
             level = state.book.next_level(state, level)
+            state.batch.steps += 1  # the next `spend` names the account
     return total

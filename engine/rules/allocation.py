@@ -7,6 +7,7 @@ from twinbook.engine.rules.fills import fill, shown
 from twinbook.engine.rules.self_trade import prevent, stp_of
 from twinbook.engine.state.rows import Order
 from twinbook.engine.state.tables import State
+from twinbook.engine.state.work import STEPS_PER_COMMAND, spend
 
 SMALL_FACTOR = 2**31  # the product of two numbers below it needs no wide arithmetic
 
@@ -56,6 +57,8 @@ def _allocate(state: State, taker: Order, level: int, max_qty: int, flags: int) 
         total += shown(state.orders[index])
         index = state.book.next_order(state, index)
     left_over = qty = min(max_qty, total)
+    # These fills need not end any order, so nobody has paid for them on entry.
+    spend(state, taker.account, 3 * count + STEPS_PER_COMMAND * min(qty, count))
     index = following
     for _ in range(count):
         left_over -= _share(qty, shown(state.orders[index]), total)

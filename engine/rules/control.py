@@ -28,6 +28,7 @@ from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.rows import InstrumentRow
 from twinbook.engine.state.tables import State
 from twinbook.engine.state.texts import release_text, take_text
+from twinbook.engine.state.work import spend
 
 
 @compiled
@@ -172,6 +173,7 @@ def _cancel_since(state: State, account: int, sender: int, seq: int) -> None:
     index = state.accounts[account].newest_order
     while index != NIL and state.orders[index].number > seq:
         older = state.orders[index].older
+        spend(state, state.senders[sender].account, 1)
         if state.orders[index].sender == sender:
             cancel_among_many(state, index, Reason.DISCONNECTED)
         index = older

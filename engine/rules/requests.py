@@ -2,25 +2,22 @@
 
 from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.records import (
-    UNKNOWN,
     Action,
     Column,
     Command,
-    CommandFlag,
-    EventKind,
     Reason,
-    Side,
 )
-from twinbook.engine.rules.cascade import cancel_among_many, cascade_after_order, cascade_dirty
+from twinbook.engine.rules.cascade import cascade_after_order
 from twinbook.engine.rules.fills import cancel_inline
+from twinbook.engine.rules.mass_cancel import mass_cancel
 from twinbook.engine.rules.matching import enter, modify
 from twinbook.engine.rules.validation import check_cancel, check_names, draft_modify, draft_new
 from twinbook.engine.state import order_index
-from twinbook.engine.state.event_writer import report_bare
 from twinbook.engine.state.pool import NIL, take
-from twinbook.engine.state.resting_orders import discard
+from twinbook.engine.state.resting_orders import discard, hidden_slices
 from twinbook.engine.state.tables import State
 from twinbook.engine.state.texts import release_text, take_text
+from twinbook.engine.state.work import STEPS_PER_COMMAND, spend
 
 
 @inline
@@ -35,7 +32,7 @@ def serve(state: State, command: Command) -> Reason:
         elif command.action == Action.CANCEL or command.action == Action.MODIFY:
             reason = _change_if_valid(state, command)
         else:
-            reason = _mass_cancel(state, command)
+            reason = mass_cancel(state, command)
     return reason
 
 
@@ -89,25 +86,7 @@ def _modify_if_valid(state: State, command: Command, target: int) -> Reason:
     wanted = state.orders[NIL]  # no order has this row, so it can hold the draft
     reason = draft_modify(state, command, wanted, target)
     if reason == Reason.NONE:
+        added_slices = hidden_slices(wanted) - hidden_slices(state.orders[target])
+        spend(state, command.account, STEPS_PER_COMMAND * min(max(0, added_slices), 2**40))
         modify(state, target, wanted)
     return reason
-
-
-@compiled
-def _mass_cancel(state: State, command: Command) -> Reason:
-    """Cancel an account's orders, oldest first, on one instrument or side if it names one."""
-    if command.action != Action.MASS_CANCEL or not Side.NONE <= command.side <= Side.SELL:
-        return Reason.INVALID_FIELD
-    instrument_id = UNKNOWN if command.flags & CommandFlag.DEFAULT_SYMBOL else command.instrument
-    following = state.accounts[command.account].oldest_order
-    if instrument_id != UNKNOWN and state.instruments[instrument_id].orders == 0:
-        following = NIL
-    while following != NIL:
-        index, order = following, state.orders[following]
-        following = order.newer
-        on_side = command.side == Side.NONE or command.side == order.side
-        if on_side and (instrument_id == UNKNOWN or instrument_id == order.instrument):
-            cancel_among_many(state, index, Reason.REQUESTED)
-    report_bare(state, EventKind.MASS_CANCELLED, command.account, instrument_id).side = command.side
-    cascade_dirty(state)
-    return Reason.NONE

@@ -6,6 +6,7 @@ from twinbook.engine.rules.fills import cancel, shown
 from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.rows import Order
 from twinbook.engine.state.tables import State
+from twinbook.engine.state.work import spend
 
 
 @inline
@@ -36,6 +37,7 @@ def first_avoided(state: State, taker: Order, level: int, qty: int, both_rest: b
     """Return the first order that `taker` avoids among those that `qty` reaches in a level."""
     index = state.book.first_order(state, level) if both_rest or stp_of(state, taker) else NIL
     while index != NIL and qty > 0:
+        spend(state, taker.account, 1)
         maker = state.orders[index]
         if avoids(state, taker, maker, both_rest):
             return index
@@ -74,6 +76,7 @@ def offered_by_others(state: State, taker: Order, level: int, wanted: int) -> in
     index = state.book.first_order(state, level)
     # An iceberg's next slice would stand behind the taker's own order, so only slices count here.
     while index != NIL and not (in_turn and on_show >= wanted):
+        spend(state, taker.account, 1)
         maker = state.orders[index]
         if maker.account != taker.account:
             total += maker.qty

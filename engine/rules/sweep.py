@@ -19,6 +19,7 @@ from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.resting_orders import best_within, opposite, rank_of
 from twinbook.engine.state.rows import InstrumentRow, Order, QueueKind
 from twinbook.engine.state.tables import State
+from twinbook.engine.state.work import spend
 
 
 @inline
@@ -75,6 +76,7 @@ def can_fill(state: State, taker: Order) -> bool:
     level = best_within(state, instrument_id, QueueKind.SHOWN, side, limit)
     probe = state.batch.probes = state.batch.probes + 1
     while wanted > 0:
+        spend(state, taker.account, 1)
         if aon != NIL and state.orders[aon].qty > wanted:
             aon = next_to_take(state, aon, limit, wanted)
         if has_routes:

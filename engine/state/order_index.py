@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from twinbook.engine.compiler.growth import lengthened
+from twinbook.engine.compiler.growth import blank_rows
 from twinbook.engine.compiler.intrinsics import copy, fold_multiply, unlikely
 from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.records import Text
@@ -143,8 +143,9 @@ def reserve(state: State, count: int) -> None:
     is_full = HASHES >> index["shift"] < needed and index["moved"] == HASHES
     if is_full or len(state.arrays["ids"]) == 1:
         bits = (needed - 1).bit_length()
+        larger = blank_rows(IdSlot.dtype, 2**bits + 2**bits // BUCKETS_PER_ORDER + 1)
         state.attach("old_ids", state.arrays["ids"])
-        state.attach("ids", lengthened(IdSlot.zeros(0), 2**bits + 2**bits // BUCKETS_PER_ORDER + 1))
+        state.attach("ids", larger)
         index["old_shift"], index["shift"] = index["shift"], HASH_BITS - bits
         index["moved"] = 0 if live else HASHES
     if index["moved"] == HASHES:

@@ -1,10 +1,11 @@
 """The bookkeeping of live orders: their queues, the id index, accounts' lists and every total."""
 
+from twinbook.engine.compiler.intrinsics import unlikely
 from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.records import OrderType, Side, TimeInForce
-from twinbook.engine.state import expiries, order_index, positions
+from twinbook.engine.state import expiries, order_groups, order_index, positions
 from twinbook.engine.state.pool import NIL, give_back
-from twinbook.engine.state.rows import BOOK_SIDES, BookSide, Order, QueueKind
+from twinbook.engine.state.rows import BOOK_SIDES, Account, BookSide, Order, QueueKind
 from twinbook.engine.state.tables import State
 from twinbook.engine.state.texts import release_text
 
@@ -69,6 +70,13 @@ def cut_slice(order: Order) -> None:
 def hidden_slices(order: Order) -> int:
     """Return how many slices an order has beyond its first."""
     return max(0, order.qty - 1) // order.display_qty if order.display_qty else 0
+
+
+@inline
+def note_slice(account: Account, display_qty: int) -> None:
+    """Remember how finely an account slices, which bounds what its modifies can cost."""
+    if account.finest_slice == 0 or display_qty < account.finest_slice:
+        account.finest_slice = display_qty
 
 
 @inline
@@ -140,6 +148,7 @@ def resize_slices(state: State, order: Order, display_qty: int) -> None:
     """Change what a queued iceberg shows, from its next slice."""
     state.venue.hidden_slices -= hidden_slices(order)
     order.display_qty = display_qty
+    note_slice(state.accounts[order.account], display_qty)
     state.venue.hidden_slices += hidden_slices(order)
 
 
@@ -205,6 +214,8 @@ def unlink_from_account(state: State, index: int, owner: int, instrument_id: int
         account.oldest_order = newer
     account.orders -= 1
     state.instruments[instrument_id].orders -= 1
+    if unlikely(order.group != NIL):
+        order_groups.remove(state, order)
 
 
 @inline
@@ -239,6 +250,8 @@ def _note_unusual(state: State, order: Order, change: int) -> None:
     if order.display_qty:
         state.venue.may_requeue += change
         state.venue.hidden_slices += change * hidden_slices(order)
+        instrument.icebergs += change
+        note_slice(state.accounts[order.account], order.display_qty)
     if order.lane == QueueKind.STOP:
         state.venue.may_requeue += change
         instrument.needs_cascade = True

@@ -112,6 +112,7 @@ class InstrumentRow(InstrumentFacts):
     collar_reference: i64  # its last or reference price after its last cascade, for legs' collars
     highest_trade: i64  # since its last cascade, counting the last price then
     lowest_trade: i64
+    icebergs: i64  # that rest or wait
 
 
 class LegFacts(Struct):
@@ -169,6 +170,9 @@ class Account(AccountFacts):
     tracked: i8  # its open notional and its positions' open quantities are kept
     spare16: i16
     last_search: i64  # twice the number of the last that met it, plus 1 if it prevents self-trades
+    buys_cancelled_at: i64  # no buy order from before this command is live
+    sells_cancelled_at: i64
+    finest_slice: i64  # the least that an iceberg of this account has shown; 0 if it had none
 
 
 class HoldingFacts(Struct):
@@ -234,7 +238,17 @@ class Order(OrderFacts):
     older: i32  # among the account's orders, by number
     newer: i32
     expiry: i32  # its place in `expiries`
-    spare32: i32
+    group: i32  # its row of `groups`, or NIL until a mass cancel has indexed it
+    older_in_group: i32
+    newer_in_group: i32
+
+
+class OrderGroup(Struct):
+    """A list of indexed orders; see `order_groups.py`."""
+
+    oldest: i32
+    newest: i32
+    orders: i32
 
 
 class Expiry(Struct):
@@ -317,3 +331,5 @@ class Batch(Struct):
     sender: i64
     searches: i64  # of levels, ever
     probes: i64  # FOK checks, ever
+    steps: i64  # of work since the last pause; see `work.py`
+    payer: i64

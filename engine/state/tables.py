@@ -21,6 +21,7 @@ from twinbook.engine.state.rows import (
     LegRow,
     Level,
     Order,
+    OrderGroup,
     Period,
     PositionChain,
     Prefetched,
@@ -93,6 +94,7 @@ class State(Memory):
     level_pool: Pool
     orders: Table[Order]
     order_pool: Pool
+    groups: Table[OrderGroup]
     texts: Table[Text]
     text_pool: Pool
     ids: Table[IdSlot]

@@ -98,7 +98,8 @@ class JournaledMatcher:
     def append(self, frame: Frame) -> None:
         """Journal the next frame. It is synced, together with others, by `keep_syncing`."""
         closed = self.journal.closed_through
-        self._unmatched.append(self.journal.append(frame))
+        self.journal.append(frame)
+        self._unmatched.append(frame)
         if self.journal.closed_through != closed:
             self._closed_at, self._backlog = self._env.now, self._backlog + 1
 
@@ -122,7 +123,7 @@ class JournaledMatcher:
             before = self.matched
             frame = self._unmatched.popleft()
             events = self._match(frame)
-            self._digests.record(events, frame.first_seq, frame.count)
+            self._digests.record(events.data, frame.last_seq)
             self.counters.note_frame(frame.count, events)
             periodic = before // every != self.matched // every and self.snapshotter.idle
             if periodic or self.matched in self._wanted_snapshots:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.engine.venues import batch, one_by_one, small_venue
-from twinbook.engine.compiler.growth import lengthened
+from twinbook.engine.compiler.growth import blank_rows, lengthen
 from twinbook.engine.matcher import BOOKS, InvariantError, Matcher
 from twinbook.engine.model import commands
 from twinbook.engine.records import FIRST_CONTROL, UNKNOWN, Action, Command, EventKind, Reason, Side
@@ -136,9 +136,13 @@ def test_every_id_is_found_while_the_index_moves_to_a_larger_table(book):
     assert moving > 20 and len(matcher.state.arrays["old_ids"]) == 1
 
 
-def test_a_large_table_grows_in_place():
-    rows = lengthened(Command.zeros(1), 100_000)
-    rows["qty"] = 7
-    longer = lengthened(lengthened(rows, 200_000), 400_000)
-    assert longer.ctypes.data == rows.ctypes.data
-    assert longer["qty"].sum() == 700_000
+def test_a_large_table_is_remapped_unless_another_array_shows_it():
+    tables = {"rows": blank_rows(Command.dtype, 100_000)}
+    tables["rows"]["qty"] = 7
+    mapping = tables["rows"].base.obj
+    lengthen(tables, "rows", 200_000)
+    shown = tables["rows"]
+    assert shown.base.obj is mapping
+    lengthen(tables, "rows", 400_000)
+    assert tables["rows"].base.obj is not mapping and len(tables["rows"]) == 400_000
+    assert tables["rows"]["qty"].sum() == shown["qty"].sum() == 700_000

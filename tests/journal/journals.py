@@ -100,9 +100,10 @@ class Recorder:
 
     def run(self, *batches):
         time = max(DAWN, self.machine.matcher.time + SECOND)
-        frame = self.journal.append(frames.sequence(self.journal.tip, 1, time, list(batches)))
+        frame = frames.sequence(self.journal.tip, 1, time, list(batches))
+        self.journal.append(frame)
         self.events.append(self.machine.apply(frame).copy())
-        self.digests.record(self.events[-1], frame.first_seq, frame.count)
+        self.digests.record(self.events[-1], frame.last_seq)
 
     def order(self, action, id, side=None, qty=None, price=None, **fields):
         fields |= {"side": side, "qty": qty, "price": price}

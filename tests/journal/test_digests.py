@@ -27,7 +27,7 @@ def record(disk, events, tip=FIRST - 1):
     """Record the commands after `tip` in frames of ten, forty to a file."""
     writer = DigestWriter(disk, VENUE, tip, 208)
     for first in range(tip + 1, FIRST + COUNT, 10):
-        writer.record(events[(events["seq"] >= first) & (events["seq"] < first + 10)], first, 10)
+        writer.record(events[(events["seq"] >= first) & (events["seq"] < first + 10)], first + 9)
 
 
 def compare(disk, events):
