@@ -20,5 +20,5 @@ for seed in range(first, first + count):
     except Exception:
         outcomes["FAILED"] += 1
         print(f"seed {seed}: {traceback.format_exc(limit=None if count == 1 else -2)}", flush=True)
-print(", ".join(f"{number} {matched_frame}" for matched_frame, number in outcomes.most_common()))
+print(", ".join(f"{number} {outcome}" for outcome, number in outcomes.most_common()))
 sys.exit(1 if outcomes["FAILED"] else 0)
