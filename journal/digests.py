@@ -119,15 +119,19 @@ class DigestWriter:
 class DigestReader:
     """The reader that checks a replay's events against the digests, also while a node adds more."""
 
-    def __init__(self, journal: Disk, venue: bytes) -> None:
+    def __init__(self, journal: Disk, venue: bytes, after: int) -> None:
+        """The replay begins with the command that follows `after`."""
         self._disk = journal.beside(FOLDER)
         self._venue = venue
+        self._digester = Digester(after)
         self._current: DigestFile | None = None
         self.compared = 0
 
-    def first_difference(self, events: Rows, first: int, count: int) -> int | None:
-        """Return the first of `count` commands from `first` whose recorded digest differs."""
-        ours = digests_of(events, first, count)
+    def first_difference(self, events: Rows, completed: int) -> int | None:
+        """Take the next events, and return the first complete command whose digest differs."""
+        first, ours = self._digester.digest(events, completed)
+        if not (count := len(ours)):
+            return None
         if (digest_file := self._current) and digest_file.first <= first:
             stored = digest_file.file.view[
                 digest_file.offset_of(first) : digest_file.offset_of(first + count)

@@ -15,7 +15,8 @@ MAX_MODULES = 20
 ORDER = {
     "": "engine journal snapshot replication gateway ops cli",
     "engine": "errors structs records model compiler state books rules"
-    " prefetch dispatch depth invariants image_checks image_chunks image matcher slicer weights embedded",
+    " prefetch dispatch depth invariants image_checks image_chunks image matcher"
+    " slicer weights embedded",
     "engine.books": "pin ladder",
     "replication": "config telemetry transport witness messages access storage failover roles"
     " sequencer",

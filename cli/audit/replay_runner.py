@@ -137,7 +137,7 @@ class Replay:
         with journal_progress(self.folder, "replaying", quiet or self.follow) as progress:
             for events in checks.checked_events(playback, self.until, wanted):
                 progress(playback.seq)
-                if playback.seq >= first:
+                if playback.begun >= first:
                     is_whole = not len(events) or events[0]["seq"] >= first
                     yield events if is_whole else events[events["seq"] >= first]
         results += [check.conclude() for check in wanted]

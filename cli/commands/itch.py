@@ -44,7 +44,8 @@ def itch(
         while events is not None:
             instruments = matcher.catalog.instruments  # reading the catalog brings it up to date
             for part, ends_command in slices(events, SLICE_EVENTS):
-                blocks = encoder.encode(tracker.follow(part, ends_command))
+                is_complete = ends_command and int(part["seq"][-1]) <= playback.seq
+                blocks = encoder.encode(tracker.follow(part, is_complete))
                 file.write(blocks.data)
                 messages += len(blocks.ends)
             events = playback.step(end)

@@ -25,16 +25,19 @@ def match(
     from twinbook.cli.orders.market import with_market
     from twinbook.cli.output import EventPrinter, progress_bar
     from twinbook.engine.matcher import Matcher
+    from twinbook.engine.slicer import Slicer
 
     orders = OrderFile(file, encoding=encoding, decimal_mark=decimal_mark, date_order=date_order)
     matcher = Matcher(book)
+    slicer = Slicer(matcher)
     with (
         EventPrinter(format) as printer,
         progress_bar(orders.name, orders.size, hidden=printer.on_terminal) as show_progress,
     ):
         batches = with_market(orders, config, tick)
         for batch in _read_ahead(batches) if orders.rereadable else batches:
-            printer.write(matcher.apply(batch, 0), matcher.catalog)
+            for events in slicer.run(batch, 0):
+                printer.write(events, matcher.catalog)
             show_progress(orders.position)
 
 

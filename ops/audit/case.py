@@ -1,6 +1,6 @@
 """A test case for shrinking: commands from the empty state, held in memory."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import chain
 from pathlib import Path
 
@@ -21,6 +21,7 @@ from twinbook.engine.records import (
     Command,
     CommandFlag,
 )
+from twinbook.engine.slicer import Slicer
 from twinbook.engine.state.rows import QueueKind
 from twinbook.engine.structs import Rows, join_rows
 from twinbook.journal import frames
@@ -36,6 +37,7 @@ NUMBERING = (Action.LIST_INSTRUMENT.value, Action.OPEN_ACCOUNT.value)
 SETTINGS = (*NUMBERING, Action.SET.value, Action.SET_SCHEDULE.value)
 
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
+_MAX_SLICES = 10**6  # an iceberg with more was most likely rejected
 _CASE_VENUE = bytes(16)
 _CASE_SEGMENT_BYTES = 2**16
 
@@ -87,6 +89,12 @@ class Case:
         """Return a mask of the commands that have one of these actions."""
         return np.isin(self.field("action"), actions)
 
+    def hidden_slices(self) -> int:
+        """Estimate how many slices its icebergs have, each of which may be a fill."""
+        qty, shown = self.field("qty"), self.field("display_qty")
+        icebergs = self.is_request & (shown > 0)
+        return int(np.clip(qty[icebergs] // shown[icebergs], 0, _MAX_SLICES).sum())
+
     def order_keys(self) -> Rows:
         """Return a number for each command, the same for all that name one order."""
         is_id = self.records["action"] == Action.TEXT.value
@@ -109,9 +117,7 @@ class Case:
 
     def restarted_at(self, count: int) -> "Case":
         """Return a case whose first commands are replaced by the resting orders that they left."""
-        matcher = Matcher()
-        for batch in self.batches(0, count):
-            matcher.apply(*batch)
+        matcher = _matcher_after(self.batches(0, count))
         book = (_commands_for(matcher.image()), matcher.time)
         return Case.of([book, *self.batches(count, len(self))])
 
@@ -129,10 +135,8 @@ class Case:
 
     def market(self) -> StateView:
         """Return the state that the settings among the commands make, combinations included."""
-        matcher = Matcher()
         may_list = self.is_among(SETTINGS) | (self.field("instrument") == BY_LEGS)
-        matcher.apply(self.select(may_list).records, 0)
-        return StateView(matcher.image())
+        return StateView(_matcher_after([(self.select(may_list).records, 0)]).image())
 
     def write_journal(self, folder: Path) -> None:
         """Make `folder` a data folder that replays as this case."""
@@ -140,6 +144,15 @@ class Case:
         journal = Journal(DataFolder(folder).journal, _CASE_VENUE, size, "shrink")
         for records, time in self.batches(0, len(self)):
             journal.append(frames.sequence(journal.tip, 0, time, [records]))
+
+
+def _matcher_after(batches: Iterable[tuple[Rows, int]]) -> Matcher:
+    matcher = Matcher()
+    slicer = Slicer(matcher)
+    for batch in batches:
+        for _ in slicer.run(*batch):
+            pass
+    return matcher
 
 
 def _commands_for(image: Image) -> Rows:

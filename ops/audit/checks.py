@@ -4,14 +4,14 @@ Each check names the first command that fails it.
 """
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Protocol
-
-import numpy as np
 
 from twinbook.engine.errors import TwinbookError
 from twinbook.engine.matcher import BOOKS, InvariantError
 from twinbook.engine.structs import Rows
 from twinbook.journal.digests import DigestReader
+from twinbook.ops.audit.event_comparer import EventComparer
 from twinbook.ops.audit.frame_reader import known_matched
 from twinbook.ops.audit.playback import ENDLESS, Playback, StopPoint
 from twinbook.snapshot.encoding import Header, SnapshotDamage
@@ -31,8 +31,8 @@ class Check(Protocol):
     def next_stop(self) -> int:
         """Return the next command after which the check must see the state."""
 
-    def inspect(self, events: Rows, first: int) -> None:
-        """Raise Finding unless all is well after the commands from `first`, with these events."""
+    def inspect(self, events: Rows) -> None:
+        """Raise Finding unless all is well after the playback's latest step, with these events."""
 
     def conclude(self) -> str:
         """Do what is left at the end, and say what was checked."""
@@ -41,7 +41,6 @@ class Check(Protocol):
 def checked_events(playback: Playback, until: StopPoint, checks: Sequence[Check]) -> Iterator[Rows]:
     """Yield events up to a stop point. A finding is raised after its command's events."""
     while True:
-        first = playback.seq + 1
         stop = min([until.seq, *(check.next_stop() for check in checks)])
         events = playback.step(StopPoint(stop, until.time))
         if events is None:
@@ -49,7 +48,7 @@ def checked_events(playback: Playback, until: StopPoint, checks: Sequence[Check]
         findings = []
         for check in checks:
             try:
-                check.inspect(events, first)
+                check.inspect(events)
             except Finding as finding:
                 findings.append(finding)
         if findings:
@@ -64,7 +63,7 @@ class LiveRecord:
 
     def __init__(self, playback: Playback) -> None:
         self._playback = playback
-        self._digests = DigestReader(playback.folder.journal, playback.venue)
+        self._digests = DigestReader(playback.folder.journal, playback.venue, playback.seq)
         self._matched = known_matched(playback.folder)
         self._snapshots_ahead = [
             seq for seq in playback.folder.snapshots.seqs() if seq > playback.seq
@@ -74,9 +73,9 @@ class LiveRecord:
     def next_stop(self) -> int:
         return self._snapshots_ahead[0] if self._snapshots_ahead else ENDLESS
 
-    def inspect(self, events: Rows, first: int) -> None:
+    def inspect(self, events: Rows) -> None:
         last = self._playback.seq
-        if seq := self._digests.first_difference(events, first, last + 1 - first):
+        if seq := self._digests.first_difference(events, last):
             raise Finding(seq, f"command {seq} gives other events than it gave live")
         if last == self.next_stop():
             self._compare_snapshot(self._snapshots_ahead.pop(0))
@@ -124,7 +123,7 @@ class Invariants:
     def next_stop(self) -> int:
         return self._last_good_seq + self._stride
 
-    def inspect(self, events: Rows, first: int) -> None:
+    def inspect(self, events: Rows) -> None:
         if self._playback.seq == self.next_stop():
             self._check()
 
@@ -159,22 +158,19 @@ class OtherBooks:
         self._others = [
             _second_playback(playback, book) for book in BOOKS if book != playback.matcher.book
         ]
+        self._comparers = [EventComparer(partial(self._step, other)) for other in self._others]
 
     def next_stop(self) -> int:
         return ENDLESS
 
-    def inspect(self, events: Rows, first: int) -> None:
-        for other in self._others:
-            while other.seq < self._playback.seq:
-                start = other.seq + 1
-                theirs = other.step(StopPoint(self._playback.seq))
-                if theirs is None:  # it found the end a moment sooner, beside a live node
-                    return
-                low, high = np.searchsorted(events["seq"], [start, other.seq + 1])
-                if seq := first_unequal(events[low:high], theirs):
-                    raise Finding(
-                        seq, f"{self._name_books(other)} give different events at command {seq}"
-                    )
+    def inspect(self, events: Rows) -> None:
+        for other, comparer in zip(self._others, self._comparers, strict=True):
+            seq = comparer.first_difference(events, self._playback.seq)
+            # Beside a live node, the other may have found the journal's end a moment sooner.
+            if seq and not (other.has_ended and seq > other.seq):
+                raise Finding(
+                    seq, f"{self._name_books(other)} give different events at command {seq}"
+                )
 
     def conclude(self) -> str:
         ours = self._playback
@@ -186,6 +182,9 @@ class OtherBooks:
                     ours.seq, f"{self._name_books(other)} differ in state at command {ours.seq}"
                 )
         return f"The books agree through command {min(other.seq for other in self._others)}."
+
+    def _step(self, other: Playback) -> Rows | None:
+        return other.step(StopPoint(self._playback.begun))
 
     def _name_books(self, other: Playback) -> str:
         return f"the books {self._playback.matcher.book} and {other.matcher.book}"
@@ -200,17 +199,6 @@ def difference_from(header: Header, playback: Playback) -> str:
     if header.event_digest != playback.digest:
         return "follows other events than the replay gave"
     return ""
-
-
-def first_unequal(ours: Rows, theirs: Rows) -> int | None:
-    """Return the first command whose events are not the same in two runs."""
-    shared = min(len(ours), len(theirs))
-    unequal = ours[:shared].view(np.int64) != theirs[:shared].view(np.int64)
-    if unequal.any():
-        shared = int(unequal.argmax()) * 8 // ours.itemsize
-    return min(
-        (int(each["seq"][shared]) for each in (ours, theirs) if len(each) > shared), default=None
-    )
 
 
 def _second_playback(playback: Playback, book: str) -> Playback:

@@ -1,7 +1,7 @@
 """Tables of a replay's trades, and of the history of one order."""
 
+from collections import deque
 from collections.abc import Iterable, Iterator
-from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -55,7 +55,7 @@ def life_of_order(
     """Yield what became of each order with the selected id, given its events from a playback."""
     # That playback is thousands of commands further by the time that an event is seen.
     trailing = Playback(playback.folder, playback.matcher.book, playback.start, playback.follows)
-    seen = False
+    positions, seen = _QueuePositions(trailing), False
     for records in batches:
         events = decode_events(records, playback.matcher.catalog)
         numbers = records[records["kind"] != EventKind.TEXT.value][["order", "maker_order"]]
@@ -65,9 +65,8 @@ def life_of_order(
             for number, row in ((taker, _as_taker(event)), (maker, _as_maker(event)))
             if row and selection.admits(row)
         )
-        rows: list[Row] = []
-        for seq, of_command in groupby(parts, lambda part: part.seq):
-            rows += _with_queue_positions(list(of_command), seq, trailing)
+        rows = [row for part in parts for row in positions.add(part)]
+        rows += positions.release(playback.seq)
         seen |= bool(rows)
         yield rows
     if not seen:
@@ -100,25 +99,55 @@ def _as_maker(event: Event) -> Row:
     }
 
 
-def _with_queue_positions(parts: list[_Part], seq: int, trailing: Playback) -> list[Row]:
-    """Add to each order's last row of a command the queue position that the command left it in."""
-    moved = {part.order for part in parts if part.row["event"] != "trade"}
-    last_rows = {
-        part.order: part.row for part in parts if part.order in moved and not _is_leg(part)
-    }
-    resting = {number: row for number, row in last_rows.items() if row["leaves"]}
-    if resting:
-        trailing.skip(StopPoint(seq))
-        state = StateView(trailing.matcher.image())
-        for index in np.flatnonzero(np.isin(state.orders["number"], list(resting))).tolist():
+class _QueuePositions:
+    """A filter that adds to each order's last row of a command the place that it was left in.
+
+    A row that may be such a last one is held back, with all behind it, until that is known.
+    """
+
+    def __init__(self, trailing: Playback) -> None:
+        self._trailing = trailing
+        self._seq = 0
+        self._held: deque[_Part] = deque()
+        self._moved: set[int] = set()
+        self._resting: dict[int, Row] = {}
+
+    def add(self, part: _Part) -> list[Row]:
+        """Take the next row, and return those that are now final."""
+        rows = self.release(part.seq - 1)
+        self._seq, held = part.seq, self._held
+        held.append(part)
+        if part.row["event"] != "trade":
+            self._moved.add(part.order)
+        if part.order in self._moved and not _is_leg(part):
+            self._resting.pop(part.order, None)
+            if part.row["leaves"]:
+                self._resting[part.order] = part.row
+        while held and self._resting.get(held[0].order) is not held[0].row:
+            rows.append(held.popleft().row)
+        return rows
+
+    def release(self, completed: int) -> list[Row]:
+        """Return the rows held back, if their command is among those through `completed`."""
+        if self._seq > completed:
+            return []
+        if self._resting:
+            self._fill_in()
+        rows = [part.row for part in self._held]
+        self._held, self._moved, self._resting = deque(), set(), {}
+        return rows
+
+    def _fill_in(self) -> None:
+        self._trailing.skip(StopPoint(self._seq))
+        state = StateView(self._trailing.matcher.image())
+        for index in np.flatnonzero(np.isin(state.orders["number"], list(self._resting))).tolist():
             order, ahead = state.orders[index], state.ahead_of(index)
             lot = state.catalog.instruments[order["instrument"]].lot
             shown = int(ahead["qty"].sum() - ahead["hidden"].sum())
-            resting[int(order["number"])] |= {
+            self._resting[int(order["number"])] |= {
                 "place": len(ahead) + 1,
                 "qty_ahead": lot.times(shown),
             }
-    return [part.row for part in parts]
 
 
 def _is_leg(part: _Part) -> bool:

@@ -10,9 +10,10 @@ from xxhash import xxh3_128
 from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.engine.model.batches import command_bounds
 from twinbook.engine.records import Event
+from twinbook.engine.slicer import Slicer
 from twinbook.engine.structs import Rows
 from twinbook.journal.cursor import Cursor
-from twinbook.journal.frames import Frame
+from twinbook.journal.frames import HEADER, Frame
 from twinbook.journal.segments import JournalDamage
 from twinbook.ops.audit.frame_reader import frames_of
 from twinbook.snapshot.data_folder import DataFolder
@@ -21,7 +22,7 @@ from twinbook.snapshot.replay import restore
 from twinbook.snapshot.state_machine import StateMachine
 
 ENDLESS = 2**63 - 1
-PART_COMMANDS = 4096  # few enough for their events to stay in the processor's cache
+PART_COMMANDS = 4096  # of a frame, which the slicer copies at a time
 BATCH_BYTES = 2**17  # the events of small frames are joined up to this
 
 
@@ -36,7 +37,11 @@ END = StopPoint()
 
 
 class Playback:
-    """A resumable replay of a journal. It can stop after any command, also inside a frame."""
+    """A resumable replay of a journal. It can stop after any command, also inside a frame.
+
+    The events of all commands through `seq` have been returned, and the matcher is at work on those
+    through `begun`. Only when the two are equal may anything but its catalog be read.
+    """
 
     def __init__(
         self, folder: DataFolder, book: str, snapshot: int = 0, follow: bool = False
@@ -46,11 +51,12 @@ class Playback:
         self.folder = folder
         self.venue = machine.venue
         self.matcher = machine.matcher
-        self.start = self.seq = machine.position.seq
+        self.start = self.seq = self.begun = machine.position.seq
         self.position = machine.position  # this and the digest move at the end of each frame
         self.digest = machine.digest
         self.follows = follow
         self.has_ended = False
+        self._slicer = Slicer(self.matcher)
         self._runs = frames_of(folder, cursor, follow)
         self._frames: deque[Frame] = deque()
         self._chain = xxh3_128(self.digest)
@@ -67,44 +73,52 @@ class Playback:
             pass
 
     def step(self, until: StopPoint) -> Rows | None:
-        """Apply some more commands and return their events, which the next call overwrites.
+        """Return the next few thousand events, which the next call overwrites.
 
-        None means that the playback has reached the stop point, or the end.
+        They may end inside a command, but never after a text record. None means that the playback
+        has reached the stop point, or the end. The stop point must not be before `begun`.
         """
         if self.seq < until.seq and not self._frames:
             self._frames.extend(next(self._runs, []))
             self.has_ended = not self._frames
         before, joined = self.seq, bytearray()
         while self._frames and self.seq < until.seq and self._frames[0].time <= until.time:
-            events = self._apply(self._frames[0], until.seq)
-            is_large = events.nbytes >= BATCH_BYTES // 4
-            # A copy of a few records is made sooner than a view of them.
-            data = events.data if is_large else events.tobytes()
-            self._add_to_digest(data)
-            if is_large and not joined:
-                return events
-            joined += data
+            events = self._match_slice(self._frames[0], until.seq)
+            self._add_to_digest(events)
+            if len(events) >= BATCH_BYTES // 4 and not joined:
+                return np.frombuffer(events, Event.dtype)
+            joined += events
             if len(joined) >= BATCH_BYTES:
                 break
-        return np.frombuffer(joined, Event.dtype) if self.seq > before else None
+        return np.frombuffer(joined, Event.dtype) if joined or self.seq > before else None
 
-    def _apply(self, frame: Frame, last: int) -> Rows:
-        last = min(last, frame.last_seq, self.seq + PART_COMMANDS)
-        records = frame.commands
-        if last - self.seq < frame.count:
-            records = self._part(frame, self.seq + 1 - frame.first_seq, last + 1 - frame.first_seq)
-        try:
-            events = self.matcher.apply(records, frame.time)
-        except ValueError as error:
-            raise TwinbookError(f"cannot replay command {self.matcher.seq}: {error}") from None
-        if self.matcher.seq != last:
+    def _match_slice(self, frame: Frame, last: int) -> memoryview:
+        slicer = self._slicer
+        if slicer.is_done:
+            self._begin_part(frame, min(last, frame.last_seq, self.seq + PART_COMMANDS))
+        events = slicer.step()
+        while not events and not slicer.is_done:
+            events = slicer.step()
+        if slicer.completed > self.begun or slicer.is_done != (slicer.completed == self.begun):
             raise TwinbookError(
                 f"frame {frame.first_seq} does not hold the commands that it counts"
             )
-        self.seq = last
+        self.seq = slicer.completed
         return events
 
-    def _add_to_digest(self, events: bytes | memoryview) -> None:
+    def _begin_part(self, frame: Frame, last: int) -> None:
+        if last - self.seq == frame.count:
+            commands = memoryview(frame.data)[HEADER.size :]
+        else:
+            part = self._part(frame, self.seq + 1 - frame.first_seq, last + 1 - frame.first_seq)
+            commands = part.view(np.uint8).data
+        try:
+            self._slicer.begin(commands, frame.time)
+        except ValueError as error:
+            raise TwinbookError(f"cannot replay command {self.seq}: {error}") from None
+        self.begun = last
+
+    def _add_to_digest(self, events: memoryview) -> None:
         self._chain.update(events)
         if self.seq == self._frames[0].last_seq:
             self.position, self.digest = self._frames.popleft().end, self._chain.digest()

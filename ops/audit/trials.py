@@ -8,22 +8,22 @@ import faulthandler
 import mmap
 import os
 import signal
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple, NoReturn
 
-import numpy as np
-
 from twinbook.engine.matcher import BOOKS, Matcher, warm_up
-from twinbook.engine.records import Event
-from twinbook.engine.structs import Rows, join_rows
+from twinbook.engine.records import Command, Event
+from twinbook.engine.slicer import Slicer
+from twinbook.engine.structs import Rows
 from twinbook.ops.audit.case import Case
-from twinbook.ops.audit.checks import first_unequal
+from twinbook.ops.audit.event_comparer import EventComparer
 
 SEARCH_STRIDES = (32_768, 1024, 32, 1)  # a fault that disappears again is missed by the longer ones
 CHECKS_PER_TRIAL = 4
 NARROWING = 8
-CPU_S = 0.5  # for one stride, with CPU_S_PER_COMMAND for each command of the case
+CPU_S = 0.5  # for one stride, with CPU_S_PER_COMMAND for each command and hidden slice of the case
 CPU_S_PER_COMMAND = 5e-6
 
 
@@ -42,6 +42,7 @@ class EngineTrial:
         self._invariants = invariants
         for each in self._books:  # compile once, and not in each trial
             warm_up(each)
+            list(Slicer(Matcher(each)).run(Command.zeros(0), 0))
             if invariants:
                 Matcher(each).check_invariants()
 
@@ -63,11 +64,12 @@ class EngineTrial:
         return failure
 
     def _try(self, case: Case, stride: int, good: int = 0) -> TrialFailure | None:
+        allowed_s = CPU_S + CPU_S_PER_COMMAND * (len(case) + case.hidden_slices())
         with mmap.mmap(-1, mmap.PAGESIZE) as shared:
 
             def reach(count: int) -> None:
                 shared[:8] = count.to_bytes(8)
-                signal.setitimer(signal.ITIMER_VIRTUAL, CPU_S + CPU_S_PER_COMMAND * len(case))
+                signal.setitimer(signal.ITIMER_VIRTUAL, allowed_s)
 
             if (child := os.fork()) == 0:
                 _run_and_exit(
@@ -94,23 +96,33 @@ class EngineTrial:
         self, case: Case, strides: Iterable[tuple[int, int]], reach: Callable[[int], None]
     ) -> None:
         matchers = [Matcher(book) for book in self._books]
+        slicers = [Slicer(matcher) for matcher in matchers]
         for start, stop in strides:
             reach(stop)
-            batches = list(case.batches(start, stop))
-            ours, *others = (self._apply(matcher, batches) for matcher in matchers)
-            for theirs in others:
-                if seq := first_unequal(ours, theirs):
-                    reach(seq)
-                    raise AssertionError(f"the books give different events at command {seq}")
+            if seq := _first_difference(slicers, list(case.batches(start, stop))):
+                reach(seq)
+                raise AssertionError(f"the books give different events at command {seq}")
             if self._invariants:
                 matchers[0].check_invariants()
         if len(matchers) > 1 and len({each.state_hash() for each in matchers}) > 1:
             raise AssertionError(f"the books differ in state at command {len(case)}")
 
-    def _apply(self, matcher: Matcher, batches: list[tuple[Rows, int]]) -> Rows:
-        if len(batches) == 1:
-            return matcher.apply(*batches[0])
-        return join_rows([matcher.apply(*batch).view(np.uint8).copy() for batch in batches], Event)
+
+def _first_difference(slicers: list[Slicer], batches: list[tuple[Rows, int]]) -> int | None:
+    """Run batches on every book, and return the first command at which their events differ."""
+    ours, *others = (_events(slicer, batches) for slicer in slicers)
+    comparers = [EventComparer(partial(next, theirs, None)) for theirs in others]
+    for events in ours:
+        for comparer in comparers:
+            if seq := comparer.first_difference(events, slicers[0].completed):
+                return seq
+    return None
+
+
+def _events(slicer: Slicer, batches: list[tuple[Rows, int]]) -> Iterator[Rows]:
+    for batch in batches:
+        yield from slicer.run(*batch)
+    yield Event.zeros(0)  # so that the last commands are compared even if they have no event
 
 
 def _strides(good: int, count: int, stride: int) -> Iterable[tuple[int, int]]:

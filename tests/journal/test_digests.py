@@ -31,8 +31,8 @@ def record(disk, events, tip=FIRST - 1):
 
 
 def compare(disk, events):
-    reader = DigestReader(disk, VENUE)
-    return reader.first_difference(events, FIRST, COUNT), reader.compared
+    reader = DigestReader(disk, VENUE, FIRST - 1)
+    return reader.first_difference(events, FIRST + COUNT - 1), reader.compared
 
 
 def test_any_changed_bit_of_any_event_names_its_command(disk):

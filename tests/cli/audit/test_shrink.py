@@ -8,10 +8,11 @@ import sys
 import numpy as np
 import pytest
 
+from tests.cli.slices import on_each_slice
 from tests.command_line import run_afresh, run_here
 from tests.conftest import ROOT
 from tests.journal.journals import Recorder, random_flow
-from twinbook.engine.matcher import InvariantError, Matcher
+from twinbook.engine.matcher import InvariantError
 from twinbook.engine.model import commands
 from twinbook.engine.model.catalog import Instrument
 from twinbook.engine.records import EventKind
@@ -69,17 +70,14 @@ def test_a_fault_planted_in_the_rules_is_found_in_a_million_commands(node, tmp_p
 
 def on_rare_fill(monkeypatch, act, book=None):
     """Call `act` with the matcher and the event of the rare fill of 777."""
-    apply = Matcher.apply
 
-    def faulty(self, records, time):
-        events = apply(self, records, time)
+    def alter(matcher, events):
         is_rare_fill = (events["kind"] == EventKind.TRADE.value) & (events["qty"] == 777)
         for index in np.flatnonzero(is_rare_fill & (events["maker_leaves"] == 2000 - 5 - 777)):
-            if book in (None, self.book):
-                act(self, events[index])
-        return events
+            if book in (None, matcher.book):
+                act(matcher, events[index])
 
-    monkeypatch.setattr(Matcher, "apply", faulty)
+    on_each_slice(monkeypatch, alter)
 
 
 def shrunk(node, tmp_path, *options):

@@ -10,6 +10,7 @@ import sys
 
 import pytest
 
+from tests.cli.slices import on_each_slice
 from tests.command_line import run_afresh, run_here
 from tests.journal.journals import DAWN, Recorder, contents
 from tests.journal.test_archive import archive_all
@@ -232,15 +233,11 @@ def test_verify_compares_every_command_and_snapshot(node):
 
 
 def misreport(monkeypatch, seq, book=None):
-    apply = Matcher.apply
-
-    def faulty(self, commands, time):
-        events = apply(self, commands, time)
-        if book in (None, self.book):
+    def alter(matcher, events):
+        if book in (None, matcher.book):
             events["leaves"][events["seq"] == seq] += 1
-        return events
 
-    monkeypatch.setattr(Matcher, "apply", faulty)
+    on_each_slice(monkeypatch, alter)
 
 
 def test_verify_names_the_first_command_that_differs_and_prints_up_to_it(node, monkeypatch):
