@@ -32,7 +32,7 @@ class Slicer:
     def __init__(self, matcher: Matcher, slice_events: int = SLICE_EVENTS) -> None:
         self._state = state = matcher.state
         self._coroutine = Coroutine()
-        self._directory = memoryview(state.directory)
+        self._directory = state.directory.data
         self._own_callback = self._directory[0]
         self._length_at = state.members["commands"].position + 1
         self._batch = _bytes_of(state.arrays["batch"]).cast("q")

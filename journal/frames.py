@@ -41,6 +41,7 @@ class Frame:
     __slots__ = ("_end", "count", "data", "epoch", "first_seq", "last_seq", "previous_hash", "time")
     epoch: int
     first_seq: int
+    last_seq: int
     count: int
     time: int
     previous_hash: bytes

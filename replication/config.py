@@ -1,6 +1,9 @@
 """The settings that the protocol logic of one node runs under."""
 
+import tempfile
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import IO
 
 from twinbook.engine.records import RULES_VERSION
 from twinbook.journal import segments
@@ -37,6 +40,12 @@ class Config:
     burst_s: float = 2.0  # segments that close within this of each other are a burst
     archive: bool = True
     recent_event_bytes: int = 64 * 2**20
+    slice_events: int = 4096
+    slices_per_turn: int = 8
+    open_scratch: Callable[[], IO[bytes]] = tempfile.TemporaryFile  # for a long frame's events
+    max_connections: int = 16_384
+    connections_per_account: int | None = None
+    always_hides_names: bool = False  # of other accounts, from clients of 0.1.0 too
     formats: str = FORMATS
 
     @property

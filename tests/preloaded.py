@@ -3,8 +3,7 @@
 import gc
 import importlib
 
-from twinbook.engine import matcher
-from twinbook.replication.access import entitlements
+from twinbook.ops.node import wiring
 
 for name in (
     "cli.main",
@@ -17,7 +16,6 @@ for name in (
     "ops.node.process",
 ):
     importlib.import_module(f"twinbook.{name}")
-matcher.warm_up()
-entitlements.warm_up()
+wiring.warm_up("pin")
 gc.collect()
 gc.freeze()

@@ -72,7 +72,6 @@ def _run_calls() -> None:
         del function, arguments
 
 
-@CALLBACK
 def _suspend(reason: int) -> int:
     caller: Any = getcurrent().parent
     try:
@@ -83,5 +82,6 @@ def _suspend(reason: int) -> int:
     return 1
 
 
-SUSPEND = ctypes.cast(_suspend, ctypes.c_void_p).value or 0
+_CALLBACK = CALLBACK(_suspend)
+SUSPEND = ctypes.cast(_CALLBACK, ctypes.c_void_p).value or 0
 """The address of a callback for a `Memory`'s directory."""

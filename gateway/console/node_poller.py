@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from twinbook.gateway.client.admin import AdminConnection
 from twinbook.replication.messages.admin import AskVitals, Vitals
-from twinbook.replication.telemetry.counters import Histogram
+from twinbook.replication.telemetry.histogram import Histogram
 from twinbook.replication.telemetry.timeline import Moment
 from twinbook.replication.transport.address import Address
 from twinbook.replication.transport.codec import ProtocolError

@@ -4,7 +4,7 @@ from typing_extensions import TypedDict
 
 from twinbook.gateway.console.node_poller import NodePoller, Rates
 from twinbook.replication.messages.admin import Status, Vitals
-from twinbook.replication.telemetry.counters import Histogram
+from twinbook.replication.telemetry.histogram import Histogram
 
 DOWN = "down"
 

@@ -15,7 +15,7 @@ from prometheus_client.core import (
 
 from twinbook.ops.settings.venue import VenueSettings
 from twinbook.replication.messages.admin import Vitals
-from twinbook.replication.telemetry.counters import BOUNDS_S, Histogram
+from twinbook.replication.telemetry.histogram import BOUNDS_S, Histogram
 from twinbook.snapshot.data_folder import DataFolder
 
 PREFIX = "twinbook_node"

@@ -23,7 +23,6 @@ from twinbook.ops.settings import security
 from twinbook.ops.settings.bootstrap import disagreements, opening_commands
 from twinbook.ops.settings.venue import VenueSettings, load_partition
 from twinbook.ops.version import VERSION
-from twinbook.replication.access import entitlements
 from twinbook.replication.access.keys import KeyFile
 from twinbook.replication.messages.peer import Role
 from twinbook.replication.roles.replica import Replica
@@ -90,11 +89,10 @@ class Node:
             settings, own.clients, own.replication, own.heartbeat
         )
         self._dial_tls = security.dialling_context(settings)
-        matcher.warm_up(config.book)
-        entitlements.warm_up()
+        wiring.warm_up(config.book)
 
         self._env = Environment()
-        self._tell_time()
+        self._env.advance(time.monotonic(), time.time_ns())
         data = DataFolder(self._own.data)
         storage = NodeData(config, self._env, Folder(data.path), data.journal, data.snapshots)
         self._replica = Replica(
@@ -114,6 +112,7 @@ class Node:
         )
         self._reactor = Reactor(self._dial_tls)
         self._workers = Workers(self._reactor.wake)
+        self._sampler.step()
         self._stopping = False
 
     def review_with(self, review: Callable[[matcher.Matcher], list[str]]) -> None:
@@ -170,22 +169,24 @@ class Node:
         return HeartbeatThread(self._config, self._peer.heartbeat, self._dial_tls, replica.beacon)
 
     def _loop(self, heartbeats: HeartbeatThread | None) -> None:
-        replica = self._replica
+        env, replica, ingress, reactor = self._env, self._replica, self._ingress, self._reactor
+        workers, reviewed = self._workers, -1
+        idle_s = 0 if self._own.busy_poll else TICK_S
         while not self._stopping:
-            self._tell_time()
-            self._workers.resume_tasks()
-            self._sampler.step()
-            replica.step()
-            more = self._ingress.step() or bool(replica.primary and replica.primary.has_more_to_do)
-            if self._env.actions:
-                more |= self._reactor.flush()  # before a thread that a job wakes wants the GIL
+            env.advance(time.monotonic(), time.time_ns())
+            if workers.finished:
+                workers.resume_tasks()
+            more = replica.step()
+            more |= ingress.step()
+            if reviewed != replica.reviews:
+                reviewed = replica.reviews
+                self._sampler.step()
+                if heartbeats:
+                    heartbeats.show(replica.beacon)
+            if env.actions:
+                more |= reactor.flush()  # before a thread that a job wakes wants the GIL
                 self._carry_out_actions()
-            if heartbeats:
-                heartbeats.show(replica.beacon)
-            self._reactor.poll(0 if more else TICK_S)
-
-    def _tell_time(self) -> None:
-        self._env.advance(time.monotonic(), time.time_ns())
+            reactor.poll(0 if more or workers.finished else idle_s)
 
     def _carry_out_actions(self) -> None:
         for action in self._env.take_actions():

@@ -8,7 +8,7 @@ from twinbook.ops.settings.venue import VenueSettings
 from twinbook.replication.messages.admin import Vitals
 from twinbook.replication.roles.replica import Replica
 from twinbook.replication.sequencer.admin import AdminHandler
-from twinbook.replication.transport.environment import Environment, Task, Worker, busy, on_worker
+from twinbook.replication.transport.environment import Environment
 
 INTERVAL_S = 0.1
 
@@ -34,7 +34,6 @@ class Sampler:
         self._due_at = 0.0
         self._commands_due = 0
         self._commands_per_sample = replica.config.segment_bytes // 2 // Command.dtype.itemsize
-        self._counting: Task | None = None
 
     def step(self) -> None:
         """Take a sample if it is time to, or if the journal has grown by half a segment."""
@@ -44,6 +43,4 @@ class Sampler:
         self._due_at = now + INTERVAL_S
         self._commands_due = counters.commands + self._commands_per_sample
         self._storage.disk_space.note(free_bytes(self._folder), self._min_free_bytes)
-        if counters.uncounted and not busy(self._counting):
-            self._counting = self._env.start(on_worker(Worker.COUNTERS, counters.count_events))
         self._show(self._operator.vitals())

@@ -30,7 +30,7 @@ class Workers:
         self._wake = wake
         self._queues: dict[Worker, queue.SimpleQueue[Job | None]] = {}
         self._threads: list[threading.Thread] = []
-        self._finished: deque[tuple[Job, Any, BaseException | None]] = deque()
+        self.finished: deque[tuple[Job, Any, BaseException | None]] = deque()
 
     def submit(self, job: Job) -> None:
         """Start a job once those before it on its worker are done."""
@@ -45,8 +45,8 @@ class Workers:
 
     def resume_tasks(self) -> None:
         """Go on with each task whose job is done."""
-        while self._finished:
-            job, result, error = self._finished.popleft()
+        while self.finished:
+            job, result, error = self.finished.popleft()
             job.task.resume(result, error)
 
     def stop(self) -> None:
@@ -62,9 +62,9 @@ class Workers:
             os.nice(NICENESS)
         while job := jobs.get():
             try:
-                self._finished.append((job, job.run(), None))
+                self.finished.append((job, job.run(), None))
             except BaseException as error:
-                self._finished.append((job, None, error))
+                self.finished.append((job, None, error))
             del job
             self._wake()
             if worker in YIELDING:

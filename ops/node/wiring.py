@@ -4,21 +4,28 @@ import logging
 import os
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import psutil
 
+from twinbook.engine import matcher
 from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.ops.host import processes
 from twinbook.ops.settings.reader import read_key, read_secret
 from twinbook.ops.settings.venue import FileWitnessSettings, NodeSettings, VenueSettings
+from twinbook.replication.access import entitlements
 from twinbook.replication.config import Config
 from twinbook.replication.failover.promotion import Fence
+from twinbook.replication.sequencer import sequencer
+from twinbook.replication.storage.event_index import Indexer
 from twinbook.replication.telemetry.timeline import log_fields
 from twinbook.replication.witness.file import FileWitness
 from twinbook.replication.witness.record import Witness
 
 log = logging.getLogger("twinbook.node")
+
+OWN_FILES = 128  # that a node may have open beside its clients' connections
 
 
 def make_config(settings: VenueSettings, name: str) -> Config:
@@ -41,7 +48,26 @@ def make_config(settings: VenueSettings, name: str) -> Config:
         snapshots_kept=settings.snapshots.keep,
         segments_kept=settings.journal.keep_segments,
         archive=settings.journal.archive,
+        open_scratch=lambda: tempfile.TemporaryFile("w+b", dir=settings.node(name).data),
+        max_connections=_max_connections(settings.limits.connections),
+        connections_per_account=settings.limits.connections_per_account,
+        always_hides_names=settings.private_account_names,
     )
+
+
+def _max_connections(wanted: int) -> int:
+    possible = processes.allow_many_files() - OWN_FILES
+    if possible < wanted:
+        log.warning("the limit on open files leaves space for only %d connections", possible)
+    return max(OWN_FILES // 8, min(wanted, possible))
+
+
+def warm_up(book: str) -> None:
+    """Compile or load all that a node runs, so that none of it stalls trading later."""
+    matcher.warm_up(book)
+    sequencer.warm_up(book)
+    entitlements.warm_up()
+    Indexer().index(b"")
 
 
 def pin_to_core(node: NodeSettings) -> None:

@@ -38,6 +38,7 @@ class NodeSettings(Section):
     book: Literal["pin", "ladder"] = "pin"
     partition: PartitionName = MAIN
     core: Annotated[StrictInt, Field(ge=0)] | None = None
+    busy_poll: StrictBool = False
 
 
 class FileWitnessSettings(Section):
@@ -87,6 +88,8 @@ class TlsSettings(Section):
 class LimitSettings(Section):
     commands_per_second: Rate | None = None
     accounts: dict[str, Rate] = {}  # those that differ
+    connections: Annotated[StrictInt, Field(ge=8)] = 16_384  # native ones, to each node
+    connections_per_account: Annotated[StrictInt, Field(ge=1)] | None = None
 
 
 class JournalSettings(Section):
@@ -112,6 +115,7 @@ class VenueSettings(MarketSettings, Section):
     log_format: Literal["text", "json"] = "text"
     min_free_bytes: Annotated[StrictInt, Field(ge=0)] | None = None  # by default, four segments
     limits: LimitSettings = LimitSettings()
+    private_account_names: StrictBool = False  # from clients of 0.1.0 too
     nodes: list[NodeSettings] = Field(min_length=1)
     gateways: list[GatewaySettings] = []
     witness: (

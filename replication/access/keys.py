@@ -46,6 +46,7 @@ class Keys:
     """A set of keys. Every comparison with a secret takes constant time."""
 
     def __init__(self, keys: Iterable[Key] = ()) -> None:
+        self.version = 0  # it rises whenever the keys change
         self._replace(keys)
 
     def refresh(self) -> None:
@@ -68,12 +69,17 @@ class Keys:
         self.refresh()
         return self._by_verifier.get(verifier_of(secret))
 
+    def by_verifier(self, verifier: bytes) -> Key | None:
+        """Return the key with a verifier, among the keys as they were last read."""
+        return self._by_verifier.get(verifier)
+
     def is_current(self, key: Key) -> bool:
         """Tell whether a key that was accepted has not been revoked since."""
         self.refresh()
         return self._by_verifier.get(key.verifier) == key
 
     def _replace(self, keys: Iterable[Key]) -> None:
+        self.version += 1
         self._by_verifier = {key.verifier: key for key in keys}
         self._by_account: dict[str, list[Key]] = defaultdict(list)
         for key in self._by_verifier.values():

@@ -1,5 +1,6 @@
 """Rate limits for each account. They live outside the engine, in each process that takes orders."""
 
+import math
 from collections.abc import Mapping
 
 
@@ -33,6 +34,12 @@ class RateLimits:
         """Count commands that have been let through, even beyond the limit."""
         if rate := self._rates.get(account, self._default):
             self._paid_until[account] = max(self._paid_until.get(account, now), now) + count / rate
+
+    def available(self, account: str, now: float) -> float:
+        """Return what the account's bucket holds, which is negative while it is overdrawn."""
+        rate = self._rates.get(account, self._default)
+        owed_s = max(0.0, self._paid_until.get(account, now) - now)
+        return math.inf if rate is None else (1 - owed_s) * rate
 
     def wait_s(self, account: str, now: float) -> float:
         """Return how long the account's bucket will stay overdrawn."""

@@ -100,6 +100,8 @@ class PeerMonitor:
     def hear(self, link: Link, beacon: Beacon | None = None) -> None:
         """Note a message from it."""
         self.heard_at = self._env.now
+        if beacon:
+            self._env.ask_for_review()
         if link not in self._links:
             self._links = [*(each for each in self._links if not each.ended), link]
             if len(self._links) == 1:

@@ -30,6 +30,7 @@ class PeerAcceptor:
 
     def accept(self, link: Link, service: Service) -> None:
         """Take a new connection."""
+        link.wake_logic = self._env.ask_for_review
         if displaced := self._handshakes.add((greet_peer(self._config, self._env, link), service)):
             displaced[0].link.close()
 
@@ -44,6 +45,7 @@ class PeerAcceptor:
                         continue
                     link.close()
                 elif service is Service.REPLICATION:
+                    link.forget_logic()
                     admitted.append(link)
                 else:
                     self._replace_heartbeats(link)

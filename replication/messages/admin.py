@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from twinbook.replication.telemetry.counters import Histogram
+from twinbook.replication.telemetry.histogram import Histogram
 from twinbook.replication.telemetry.timeline import Moment
 from twinbook.replication.transport.codec import Control
 

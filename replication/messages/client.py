@@ -52,7 +52,10 @@ class Welcome(Control, kind=35):
 
 @dataclass
 class Listed(Control, kind=36):
-    """The whole catalog before `Welcome`; later, its additions, before any event needs them."""
+    """The whole catalog before `Welcome`; later, its additions, before any event needs them.
+
+    The name of an account for which the client has no key may be blank, or left off the end.
+    """
 
     instruments: list[Instrument]
     accounts: list[str]
@@ -80,9 +83,15 @@ class Goodbye(Control, kind=39):
     """The client will not be back."""
 
 
-def records_in(data: Bytes, record: type[Struct]) -> Rows:
-    """See a bulk message's data as records."""
+def count_records(data: Bytes, record: type[Struct]) -> int:
+    """Return how many records a bulk message's data holds, or raise ProtocolError."""
     count, rest = divmod(len(data), record.dtype.itemsize)
     if rest or count > MAX_RECORDS:
         raise ProtocolError(f"a message must hold at most {MAX_RECORDS} whole records")
+    return count
+
+
+def records_in(data: Bytes, record: type[Struct]) -> Rows:
+    """See a bulk message's data as records."""
+    count_records(data, record)
     return np.frombuffer(data, record.dtype)

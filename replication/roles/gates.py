@@ -28,6 +28,7 @@ class InFlightFrame(NamedTuple):
 
     last_seq: int
     commands: int
+    load: int
     began: float  # by the counters' clock
 
 
@@ -39,6 +40,7 @@ class OutputGate:
         self._journaled = journaled
         self.released = 0
         self.in_flight: deque[InFlightFrame] = deque()
+        self.load = 0  # of the frames in flight
         self.moved_at = env.now  # when it last released anything, or had nothing to release
 
     @property
@@ -46,6 +48,11 @@ class OutputGate:
         """How long the oldest command that is not yet released has waited."""
         in_flight = self.in_flight
         return self._journaled.counters.clock() - in_flight[0].began if in_flight else 0.0
+
+    def add(self, frame: InFlightFrame) -> None:
+        """Note a frame that has been sequenced."""
+        self.in_flight.append(frame)
+        self.load += frame.load
 
     def limit(self, input_limit: int, standby_verified: int | None) -> int:
         """Return the last command that may be released. With None, no standby is waited for."""
@@ -58,8 +65,11 @@ class OutputGate:
         in_flight, counters = self.in_flight, self._journaled.counters
         if seq > self.released or not in_flight:
             self.moved_at = self._env.now
-        self.released = max(self.released, seq)
-        while in_flight and in_flight[0].last_seq <= self.released:
-            _, commands, began = in_flight.popleft()
+        if seq <= self.released:
+            return
+        self._journaled.event_buffer.trim(self.released)  # the newest have yet to be sent
+        self.released = seq
+        while in_flight and in_flight[0].last_seq <= seq:
+            _, commands, load, began = in_flight.popleft()
+            self.load -= load
             counters.latency.observe(counters.clock() - began, commands)
-        self._journaled.event_buffer.trim(self.released)

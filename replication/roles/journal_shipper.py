@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from twinbook.journal.cursor import Cursor
 from twinbook.journal.disk import Disk
-from twinbook.journal.frames import Position
+from twinbook.journal.frames import Frame, Position
 from twinbook.journal.segments import JournalDamage
 from twinbook.replication.config import Config
 from twinbook.replication.failover.heartbeat import PeerMonitor
@@ -72,6 +72,7 @@ class JournalShipper:
         self.confirmed_at = env.now
         self.wants_handover = False
         self.damage: JournalDamage | None = None  # found in our own journal
+        self._data_id: bytes | None = None
         self._claims: deque[Confirm] = deque()
         self._joining: Task | None = None
         self._cursor: Cursor | None = None
@@ -86,6 +87,14 @@ class JournalShipper:
             log.error("dropping the standby: %s", error)
             refuse(self.link, error)
 
+    def send_newest(self, frame: Frame) -> None:
+        """Send a frame that was just journaled, from memory, if it is the next that it lacks."""
+        cursor, segment_start = self._cursor, self._journaled.journal.closed_through
+        if cursor and self.link.has_space(WINDOW_BYTES) and cursor.skip(frame, segment_start):
+            self.link.send_encoded(FrameCopy.kind, [frame.data])
+        else:
+            self.send_frames()
+
     def send_frames(self) -> bool:
         """Send what it lacks, as far as the window allows. Return whether more could go at once."""
         for _ in range(FRAMES_PER_STEP):
@@ -93,7 +102,7 @@ class JournalShipper:
             if (
                 not cursor
                 or cursor.seq == self._journaled.tip.seq
-                or self.link.backlog > WINDOW_BYTES
+                or not self.link.has_space(WINDOW_BYTES)
             ):
                 return False
             try:
@@ -129,7 +138,10 @@ class JournalShipper:
         if isinstance(message, Confirm) and self._cursor:
             if not message.matched <= message.held <= self.sent or message.held < self.held:
                 raise ProtocolError(f"it confirmed {message.held}, having been sent {self.sent}")
-            self.member = Member(self._config.peer, bytes(message.data).decode(errors="replace"))
+            if message.data != self._data_id:
+                self._data_id = bytes(message.data)
+                self.member = Member(self._config.peer, self._data_id.decode(errors="replace"))
+                self._env.ask_for_review()
             self.held = message.held
             self.confirmed_at = self._env.now
             self._claims.append(message)
@@ -139,6 +151,7 @@ class JournalShipper:
             self._joining = self._env.start(self._join(message.landmarks, intact_after))
         elif isinstance(message, Handover):
             self.wants_handover = True
+            self._env.ask_for_review()
         elif not isinstance(message, Beacon):
             raise unexpected(message)
 

@@ -8,10 +8,11 @@ the witness may list a standby, and stops being gated only after swapping that s
 import logging
 from collections.abc import Callable
 
+from twinbook.engine.model.batches import count_commands
 from twinbook.engine.model.commands import begin_epoch
 from twinbook.engine.structs import Rows
 from twinbook.journal import frames
-from twinbook.journal.disk import DiskError
+from twinbook.journal.disk import Bytes, DiskError
 from twinbook.replication.config import Config
 from twinbook.replication.failover.heartbeat import PeerMonitor
 from twinbook.replication.failover.membership import Membership
@@ -28,6 +29,7 @@ from twinbook.replication.witness.record import Member
 log = logging.getLogger("twinbook.replication")
 
 FRAMES_IN_FLIGHT = 4
+LOAD_IN_FLIGHT = 32_768  # in plain commands; it bounds how long a new order waits
 NEAR_COMMANDS = 100_000  # a standby this close is gated on, which pauses trading while it closes up
 
 
@@ -45,7 +47,7 @@ class Primary:
         gated: bool,
         opening: Callable[[], Rows],
     ) -> None:
-        """Apply all that the journal holds, then journal the epoch, and `opening` if it is new."""
+        """Journal the epoch, and `opening` if the venue is new."""
         self._config = config
         self._env = env
         self._disk_space = disk_space
@@ -57,7 +59,6 @@ class Primary:
         self.input_gate = InputGate(journaled)
         self.output_gate = OutputGate(env, journaled)
         self.shipper: JournalShipper | None = None
-        self.has_more_to_do = False
         self._standby_seen_at = env.now
         self.operator_requested = False  # an operator wants that, even if it means going alone
         self.loss = ""  # why the standby that it waits for is lost
@@ -65,8 +66,9 @@ class Primary:
         self._intact_after = 0
         self._pace: tuple[int, int] | None = None
 
-        journaled.match_through(journaled.tip.seq)
-        self.sequence([begin_epoch(self.epoch)] + ([] if journaled.tip.seq else [opening()]))
+        self._matching_since: float | None = None  # of a frame that takes several turns
+        self._inherited = journaled.tip.seq  # it was free to match these as a standby
+        self._sequence_own([begin_epoch(self.epoch)] + ([] if journaled.tip.seq else [opening()]))
         self._opened_at = journaled.tip.seq
 
     @property
@@ -103,9 +105,26 @@ class Primary:
     @property
     def may_sequence(self) -> bool:
         """Whether another frame may start on its way. Batches grow while it may not."""
-        handing_over = self.shipper is not None and self.shipper.wants_handover
-        free = len(self.output_gate.in_flight) < FRAMES_IN_FLIGHT
-        return self.serving and free and not (handing_over or self._halt or self._outruns_standby())
+        gate, shipper = self.output_gate, self.shipper
+        return (
+            gate.released >= self._opened_at
+            and len(gate.in_flight) < FRAMES_IN_FLIGHT
+            and gate.load < LOAD_IN_FLIGHT
+            and self.journaled.machine.frame is None  # commands are weighed against a whole state
+            and not (self._halt or (shipper and shipper.wants_handover))
+            and (self.gated or not self._outruns_standby())
+        )
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether only frames are moving: it serves, with a listed standby if it has a peer."""
+        if not self.serving or self._halt or self.loss:
+            return False
+        shipper = self.shipper
+        is_paired = bool(
+            self.gated and shipper and shipper.member and shipper.member == self.in_sync
+        )
+        return is_paired or not self._config.peer
 
     @property
     def has_drained(self) -> bool:
@@ -117,15 +136,18 @@ class Primary:
             and not self.output_gate.in_flight
         )
 
-    def sequence(self, batches: list[Rows]) -> int:
-        """Journal commands as one frame, and return the number of the last."""
-        began = self.journaled.counters.clock()
-        frame = frames.sequence(self.journaled.tip, self.epoch, self._env.wall_time, batches)
-        self.journaled.append(frame)
-        self.output_gate.in_flight.append(InFlightFrame(frame.last_seq, frame.count, began))
-        self.journaled.keep_syncing(not self.trusts_memory)
-        self._ship_frames()
-        return frame.end.seq
+    def sequence(self, parts: list[Bytes], count: int, load: int) -> int:
+        """Journal the records of `count` commands as one frame. Return the number of the last."""
+        journaled = self.journaled
+        began = journaled.counters.clock()
+        frame = frames.make_frame(journaled.tip, self.epoch, self._env.wall_time, parts, count)
+        journaled.append(frame)
+        self.output_gate.add(InFlightFrame(frame.last_seq, count, load, began))
+        if not self.trusts_memory:
+            journaled.keep_syncing(True)
+        if self.shipper:
+            self.shipper.send_newest(frame)
+        return frame.last_seq
 
     def take_snapshot(self) -> int:
         """Have both nodes take a snapshot at the journal's present end, and return that."""
@@ -142,18 +164,27 @@ class Primary:
             self._config, self._env, self.journaled, self._peer, link, self.epoch
         )
 
-    def step(self) -> None:
-        """Move both gates as far as they go. Raises Divergence."""
-        if shipper := self.shipper:
-            shipper.receive(self._intact_after)
+    def advance(self) -> bool:
+        """Move both gates. Return whether there is more to do at once, or raise Divergence."""
+        journaled, gate = self.journaled, self.output_gate
+        if self.shipper and self.shipper.link.has_message:
+            self.shipper.receive(self._intact_after)
         standby = self._standby()
         held = (standby.held if standby else 0) if self.gated else None
         input_limit = self.input_gate.limit(self.trusts_memory, held)
-        self.journaled.match_through(input_limit)
+        may_match = max(input_limit, self._inherited)
+        more = journaled.matched < may_match and journaled.match_through(may_match)
         self._compare_events()
         verified = (standby.verified if standby else 0) if self.gated else None
-        self.output_gate.release(self.output_gate.limit(input_limit, verified))
-        self._ship_frames()
+        gate.release(gate.limit(input_limit, verified))
+        if more or self._matching_since is not None:
+            self._allow_for_matching(more)
+        if journaled.synced < journaled.tip.seq and not self.trusts_memory:
+            journaled.keep_syncing(True)
+        return self._ship_frames() or more
+
+    def review(self) -> None:
+        """Watch the standby, the disk and the witness."""
         if self._config.peer:
             self._watch_standby()
             self._watch_own_disk()
@@ -164,6 +195,18 @@ class Primary:
         """Stop leading."""
         self._drop_shipper()
         self.membership.close()
+
+    def _sequence_own(self, batches: list[Rows]) -> None:
+        count = sum(map(count_commands, batches))
+        self.sequence([batch.data for batch in batches], count, count)
+
+    def _allow_for_matching(self, goes_on: bool) -> None:
+        """Give the standby as long again as this node takes over a long frame."""
+        now = self._env.now
+        since = now if self._matching_since is None else self._matching_since
+        is_same_frame = goes_on and self.journaled.machine.frame is not None
+        self.output_gate.moved_at = max(self.output_gate.moved_at, now + (now - since))
+        self._matching_since = since if is_same_frame else None
 
     def _standby(self) -> JournalShipper | None:
         """Return the shipper if its acknowledgements count: no other data may be listed instead."""
@@ -189,19 +232,23 @@ class Primary:
                 extra=log_fields("diverged"),
             )
 
-    def _ship_frames(self) -> None:
+    def _ship_frames(self) -> bool:
         shipper = self.shipper
-        self.has_more_to_do = shipper is not None and shipper.send_frames()
-        if shipper and shipper.damage:
+        more = shipper is not None and shipper.send_frames()
+        if shipper is None or not (shipper.link.closing or shipper.link.hung_up):
+            return more
+        if shipper.damage:
             log.error("%s; the standby will start from a snapshot", shipper.damage)
             self._intact_after = self.journaled.matched
-        if shipper and shipper.link.ended:
+        if shipper.link.ended:
             self._drop_shipper()
+        return more
 
     def _drop_shipper(self) -> None:
         if self.shipper:
             self.shipper.close()
         self.shipper = self._pace = None
+        self._env.ask_for_review()
 
     def _outruns_standby(self) -> bool:
         """Tell whether a standby that is busy catching up has been gaining too little on us."""
@@ -277,7 +324,7 @@ class Primary:
         if not self.membership.has_witness:
             # The epoch is then all that shows a restarted standby that it has been left behind.
             self.epoch += 1
-            self.sequence([begin_epoch(self.epoch)])
+            self._sequence_own([begin_epoch(self.epoch)])
 
     def _why_halt(self) -> str:
         if self.loss and (self.membership.error or not self._may_leave_standby):

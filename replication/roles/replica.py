@@ -9,6 +9,9 @@ either      halted     the nodes' events differ
 damaged     standby    a primary is heard; all our data is set aside
 halted      standby    a primary of a later epoch is heard; all our data is set aside
 halted      primary    an operator forces it
+
+While a role is steady, a step only moves frames. All else is *reviewed* every few milliseconds, and
+at once when something other than a frame arrives.
 """
 
 import logging
@@ -27,6 +30,7 @@ from twinbook.replication.messages.peer import Beacon, Divergence, Handover, Rol
 from twinbook.replication.roles.failover_log import FailoverLog
 from twinbook.replication.roles.primary import NEAR_COMMANDS, Primary
 from twinbook.replication.roles.standby import Standby
+from twinbook.replication.storage.journaled_matcher import JournaledMatcher
 from twinbook.replication.storage.node_data import NodeData
 from twinbook.replication.telemetry.timeline import log_fields
 from twinbook.replication.transport.environment import (
@@ -42,6 +46,7 @@ from twinbook.replication.witness.record import Witness, WitnessError, WitnessRe
 log = logging.getLogger("twinbook.replication")
 
 PROMOTION_TIMEOUT_S = 20.0
+REVIEW_S = 0.004
 
 
 class Replica:
@@ -79,6 +84,10 @@ class Replica:
         self._campaign_at = self._no_primary_since = self._dial_at = self._beat_at = env.now
         self._run = env.random_bytes(8)
         self._beats = 0
+        self.reviews = 0
+        self._more = False
+        self._review_at = env.now
+        self._steady: Primary | Standby | None = None
         try:
             storage.open(boot, salvage)
         except JournalDamage as damage:
@@ -116,14 +125,32 @@ class Replica:
         )
         self._promotion = Promotion(force, self._env.now + PROMOTION_TIMEOUT_S)
         self._campaign_at = self._env.now
+        self._env.ask_for_review()
         return self._promotion
 
-    def step(self) -> None:
-        """Deal with all that has arrived. An error raised here stops the node."""
+    def step(self) -> bool:
+        """Deal with what has arrived, and return whether there is more to do at once.
+
+        An error raised here stops the node.
+        """
+        env, steady = self._env, self._steady
+        if steady is None or env.needs_review or env.now >= self._review_at:
+            return self._review()
+        try:
+            return steady.advance() or env.needs_review
+        except Divergence as divergence:
+            self._halt(str(divergence))
+            return self._review()
+
+    def _review(self) -> bool:
+        self.reviews += 1
+        self._more = False
+        self._review_at = self._env.now + REVIEW_S
         for link in self.peer_acceptor.step():
             self.primary.attach(link) if self.primary else link.close()
         self._save_durability_flags()
         self._failover_log.watch_peer()
+        was_steady = self._steady_role()
         try:
             if self._damage:
                 self._step_damaged(self._damage)
@@ -136,12 +163,30 @@ class Replica:
         except Divergence as divergence:
             self._halt(str(divergence))
         if not self._damage:
-            trusts_memory = self.primary.trusts_memory if self.primary else self.config.sync_behind
-            self.storage.journaled.keep_syncing(not trusts_memory)
-            self.storage.journaled.keep_archiving()
+            self._keep_up(self.storage.journaled)
         if self._promotion:
             self._step_promotion(self._promotion)
         self._beat()
+        # The durability flags are written at the start, so a role must be steady from there on.
+        self._steady = was_steady if was_steady is self._steady_role() else None
+        self._env.needs_review = False
+        return self._more
+
+    def _steady_role(self) -> Primary | Standby | None:
+        if self._promotion:
+            return None
+        if self.primary:
+            return self.primary if self.primary.is_steady else None
+        standby = self.standby
+        return standby if standby and standby.following and self.in_sync else None
+
+    def _keep_up(self, journaled: JournaledMatcher) -> None:
+        if not (self.primary or (self.standby and self.standby.following)):
+            self._more |= journaled.match_through(journaled.tip.seq)
+            journaled.event_buffer.trim(journaled.matched)
+        trusts_memory = self.primary.trusts_memory if self.primary else self.config.sync_behind
+        journaled.keep_syncing(not trusts_memory)
+        journaled.keep_up()
 
     def _save_durability_flags(self) -> None:
         """Write down, before it matters, what a restart must know of the last run."""
@@ -159,7 +204,8 @@ class Replica:
             self._step_down(reason)
             return
         primary.operator_requested = self._promotion is not None
-        primary.step()
+        self._more = primary.advance()
+        primary.review()
         self._failover_log.watch_primary(primary)
         if primary.shipper and primary.has_drained:
             primary.shipper.link.send(Yielded())
@@ -221,7 +267,8 @@ class Replica:
             if now >= self._dial_at and (peer is None or peer.role is Role.PRIMARY):
                 self.standby = Standby(self.config, self._env, self.storage, self.peer)
             return
-        standby.step()
+        self._more = standby.advance()
+        standby.review()
         if standby.following:
             self.has_followed, self._note = True, ""
         if standby.primary_yielded and self._promotion:

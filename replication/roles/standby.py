@@ -27,6 +27,9 @@ from twinbook.replication.transport.handshake import Refusal, Refused, unexpecte
 
 log = logging.getLogger("twinbook.replication")
 
+MAX_UNMATCHED_BYTES = 2**23
+MESSAGES_PER_TURN = 64
+
 
 class Standby:
     """The role of a node that follows the primary, for the life of one connection."""
@@ -47,6 +50,7 @@ class Standby:
         self._start: Start | None = None
         self._snapshot = bytearray()
         self._confirmed = (-1, -1)
+        self._data_id = b""
         self._heard_at = env.now
 
     @property
@@ -54,19 +58,33 @@ class Standby:
         """Whether the handshake is complete."""
         return self._handshake.admitted
 
-    def step(self) -> None:
-        """Take what has come, and confirm what is safe. Raises Divergence."""
+    def advance(self) -> bool:
+        """Take what has come, and confirm what is safe. Return whether there is more to do at once.
+
+        Raises Divergence.
+        """
         try:
-            if self._handshake.step():
+            if self.following or self._handshake.step():
                 self._receive()
         except ProtocolError as error:
             self.error = f"cannot follow {self._config.peer}: {error}"
             self.link.close()
-        if self.following:
-            self._confirm()
+        if self.link.closing or self.link.hung_up:
+            self._env.ask_for_review()
+        if not self.following:
+            return self.admitted and self.link.has_message
+        return self._confirm() or (self.link.has_message and self._has_space())
+
+    def review(self) -> None:
+        """Hang up on a primary that has gone silent."""
         timeout = self._config.stall_timeout_s if self.admitted else 4 * self._config.timeout_s
-        if self._env.now - self._heard_at > timeout:
+        if self.link.has_message:
+            self._heard_at = self._env.now
+        elif self._env.now - self._heard_at > timeout:
             self.link.close()
+
+    def _has_space(self) -> bool:
+        return self._storage.journaled.unmatched_bytes < MAX_UNMATCHED_BYTES
 
     def _receive(self) -> None:
         journaled = self._storage.journaled
@@ -75,7 +93,11 @@ class Standby:
             self._joined = True
             self.link.message_limit = MESSAGE_LIMIT
             self.link.send(Join(journaled.journal.landmarks(), self._config.formats))
-        while message := self.link.receive():
+        for _ in range(MESSAGES_PER_TURN):
+            if not (
+                self.link.has_message and self._has_space() and (message := self.link.receive())
+            ):
+                return
             self._heard_at = self._env.now
             self._peer.hear(self.link, message if isinstance(message, Beacon) else None)
             self._handle(message)
@@ -93,6 +115,7 @@ class Standby:
             self._storage.journaled.snapshot_at(message.seq)
         elif isinstance(message, Yielded):
             self.primary_yielded = True
+            self._env.ask_for_review()
         elif isinstance(message, Diverged):
             raise Divergence(message.seq)
         elif isinstance(message, Refused):
@@ -139,6 +162,7 @@ class Standby:
         elif not keeps_all:
             self._storage.rewind(start.position)
         self.following = True
+        self._data_id = self._storage.identity.member.data_id.encode()
         peer, seq = self._config.peer, start.position.seq
         log.info(
             "following %s from command %d",
@@ -147,18 +171,17 @@ class Standby:
             extra=log_fields("following", primary=peer, epoch=start.epoch, seq=seq),
         )
 
-    def _confirm(self) -> None:
-        journaled = self._storage.journaled
-        journaled.match_through(journaled.tip.seq)
-        held = self._held()
+    def _confirm(self) -> bool:
+        """Return whether there is more to match."""
+        journaled, syncs_behind = self._storage.journaled, self._config.sync_behind
+        if not syncs_behind:
+            journaled.keep_syncing(True)
+        more = journaled.matched < journaled.tip.seq and journaled.match_through(journaled.tip.seq)
+        held = journaled.tip.seq if syncs_behind else journaled.synced
         matched = min(held, journaled.matched)
-        matched_frame = journaled.event_buffer.at(matched)
-        if matched_frame and (held, matched) != self._confirmed:
+        if (held, matched) != self._confirmed and (frame := journaled.event_buffer.at(matched)):
             self._confirmed = (held, matched)
-            data_id = self._storage.identity.member.data_id
-            self.link.send(Confirm(held, matched, matched_frame.digest, data_id.encode()))
-        journaled.event_buffer.trim(matched)
-
-    def _held(self) -> int:
-        journaled = self._storage.journaled
-        return journaled.tip.seq if self._config.sync_behind else journaled.synced
+            claim = Confirm.header.pack(held, matched, frame.digest)
+            self.link.send_encoded(Confirm.kind, [claim, self._data_id])
+            journaled.event_buffer.trim(matched)
+        return more

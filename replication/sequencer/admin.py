@@ -1,5 +1,6 @@
 """A node's answers to its operator."""
 
+import functools
 from collections.abc import Callable
 
 from twinbook.engine.matcher import Matcher
@@ -44,7 +45,11 @@ class AdminHandler:
         """Answer a request, now or later."""
         primary = self._replica.primary
         if isinstance(message, AskStatus):
-            self._env.start(self._send_status(link, message.in_full))
+            start = functools.partial(self._env.start, self._send_status(link, message.in_full))
+            if message.in_full and self._replica.role is not Role.DAMAGED:
+                self._replica.storage.journaled.between_frames(start)
+            else:
+                start()
         elif isinstance(message, AskVitals):
             vitals = self.vitals()
             vitals.story = self.timeline.after(message.story_after)

@@ -4,21 +4,20 @@ Nothing is queued for a client. It is a cursor over the recent events and, once 
 them, over a private replay of the journal, so a slow one costs the others nothing.
 """
 
-from collections.abc import Callable
+from enum import Enum
 
 from twinbook.engine.errors import TwinbookError
-from twinbook.engine.records import Event
-from twinbook.engine.structs import Rows, join_rows
+from twinbook.engine.records import EVERYONE
+from twinbook.journal.disk import Bytes
 from twinbook.journal.frames import Position
+from twinbook.replication.access.connection_shares import Share
 from twinbook.replication.access.entitlements import Entitlements
 from twinbook.replication.messages.client import HASH_BYTES, MAX_RECORDS, Events
-from twinbook.replication.roles.primary import Primary
-from twinbook.replication.sequencer.event_replay import (
-    FRAMES_PER_TURN,
-    EventReplay,
-    check_history,
-    other_history,
-)
+from twinbook.replication.sequencer.catalogs import CatalogSender
+from twinbook.replication.sequencer.event_replay import EventReplay, check_history
+from twinbook.replication.storage.event_buffer import EVENT_BYTES, EventSlice
+from twinbook.replication.storage.event_index import sender_key
+from twinbook.replication.storage.journaled_matcher import JournaledMatcher
 from twinbook.replication.transport.environment import (
     Environment,
     Steps,
@@ -30,9 +29,18 @@ from twinbook.replication.transport.environment import (
 from twinbook.replication.transport.handshake import refuse
 from twinbook.replication.transport.link import Link
 
-WINDOW_BYTES = 2**20
-PROGRESS_S = 1.0  # an idle client's cursor moves too, or resuming would mean a long replay
-REPLAY_KEPT_S = 5.0  # for a client that has stopped reading
+SCANNED_PER_STEP = 2**14  # events; looking at a slice counts as `SLICE_COST` more
+SLICE_COST = 128
+MESSAGE_BYTES = MAX_RECORDS * EVENT_BYTES
+
+
+class Outcome(Enum):
+    """Where a step has left an egress."""
+
+    CURRENT = "it has sent all that is released"
+    MORE = "it can send more at once"
+    BLOCKED = "it waits for its client or its replay, and its link will wake it"
+    TOO_OLD = "it needs a private replay"
 
 
 class Egress:
@@ -41,23 +49,29 @@ class Egress:
     def __init__(
         self,
         env: Environment,
-        primary: Primary,
+        journaled: JournaledMatcher,
         link: Link,
+        share: Share,
         entitlements: Entitlements,
+        catalog: CatalogSender,
         after: int,
         after_hash: bytes,
     ) -> None:
         """Begin after a command. If the client knows the hash there, it must be ours."""
-        if not 0 <= after <= primary.released:
-            raise other_history(after)
         self._env = env
-        self._primary = primary
-        self._link = link
-        self._entitlements = entitlements
-        self._through = after
-        self._unchecked_hash = after_hash
-        self._sent_at = env.now
-        self._untold: Position | None = None  # progress that brought the client no event
+        self._journaled = journaled
+        self._catalog = catalog
+        self._listings = journaled.listings
+        self.link = link
+        self.share = share
+        self.entitlements = entitlements
+        self.keys = {*entitlements.accounts, sender_key(entitlements.sender), EVERYONE}
+        self.outcome = Outcome.MORE
+        self.through = self._told = after
+        self.sent_at = env.now
+        self.unchecked_hash = after_hash  # empty once the client's history is known to be ours
+        # Its place in the frame after `through`: as a slice and a row, and as a count of events.
+        self._slice = self._row = self._passed = 0
         self._replay: EventReplay | None = None
         self._task: Task | None = None
 
@@ -67,83 +81,126 @@ class Egress:
         return self._replay is not None
 
     @property
-    def is_checked(self) -> bool:
-        """Whether the client's history is known to be ours."""
-        return not self._unchecked_hash
+    def unread_s(self) -> float:
+        """How long the client has left a full window unread."""
+        is_full = self.link.backlog > self.share.window_bytes and not busy(self._task)
+        return self._env.now - self.sent_at if is_full else 0.0
 
-    def step(self, may_replay: Callable[[], bool]) -> bool:
-        """Send what the client's window allows. Return whether more could go at once."""
-        event_buffer = self._primary.journaled.event_buffer
-        if busy(self._task):
-            return False
-        if self._link.backlog > WINDOW_BYTES:
-            if self._env.now - self._sent_at > REPLAY_KEPT_S:
-                self.give_up_replay()
-            return False
-        if self._through < event_buffer.start:
-            if self._replay is None and may_replay():
-                self._replay = EventReplay(
-                    self._primary.journaled, self._through, self._unchecked_hash
-                )
-            if self._replay:
-                self._task = self._env.start(self._send_replayed(self._replay))
-            return False
-        self._replay = None
-        if self._unchecked_hash:
-            matched_frame = event_buffer.at(self._through)
-            check_history(
-                matched_frame.end if matched_frame else None, self._through, self._unchecked_hash
-            )
-            self._unchecked_hash = b""
-        if self._untold and self._env.now - self._sent_at >= PROGRESS_S:
-            self._send([], self._untold)
-        return self._through < self._primary.released and self._send_recent()
+    def step(self, released: Position, scratch: memoryview) -> Outcome:
+        """Send some of what the client's window allows. `scratch` is for selecting events."""
+        if busy(self._task) or not self.link.has_space(self.share.window_bytes):
+            return Outcome.BLOCKED
+        buffer = self._journaled.event_buffer
+        if self.through < (through := min(buffer.start, released.seq)):
+            if self._replay is None:
+                return Outcome.TOO_OLD
+            self._task = self._env.start(self._send_replayed(self._replay, through))
+            return Outcome.BLOCKED
+        if self._replay:
+            self.give_up_replay()
+        if self.unchecked_hash:
+            frame = buffer.at(self.through)
+            check_history(frame.end if frame else None, self.through, self.unchecked_hash)
+            self._note_checked()
+        if self._listings != self._journaled.listings:
+            self._send_catalog()
+        if self.through < released.seq:
+            self._send_recent(released.seq, scratch)
+        return Outcome.MORE if self.through < released.seq else Outcome.CURRENT
 
-    def give_up_replay(self) -> bool:
-        """Free its engine if that only waits for the client to read, and return whether it did."""
-        waits = self.is_replaying and not busy(self._task) and self._link.backlog > WINDOW_BYTES
-        if waits:
-            self._replay = None
-        return waits
+    def tell_progress(self, released: Position) -> None:
+        """Move the place of a client that is current, or resuming would mean a long replay."""
+        if self._told < released.seq and not self.link.backlog:
+            self._send(b"", released)
 
-    def close(self) -> None:
-        """Ignore any replay under way."""
+    def begin_replay(self) -> None:
+        """Take an engine of its own."""
+        self._replay = EventReplay(self._journaled, self.through, self.unchecked_hash, self._passed)
+
+    def give_up_replay(self) -> None:
+        """Free its engine, and ignore any stretch of the replay that is under way."""
         if self._task:
             self._task.cancel()
+        if replay := self._replay:
+            self._replay = None
+            self._env.start(on_worker(Worker.HISTORY, replay.close))
 
-    def _send_recent(self) -> bool:
-        parts, scanned = [], 0
-        for matched_frame in self._primary.journaled.event_buffer.between(
-            self._through, self._primary.released
-        ):
-            parts.append(self._entitlements.select(matched_frame.events, self._through))
-            scanned += len(matched_frame.events)
-            if scanned >= MAX_RECORDS or len(parts) == FRAMES_PER_TURN:
-                break
-        self._send(parts, matched_frame.end)
-        return self._through < self._primary.released
+    def _send_recent(self, released: int, scratch: memoryview) -> None:
+        """Send whole frames in one message, or else a part of one frame."""
+        buffer, size, scanned = self._journaled.event_buffer, 0, 0
+        limit = min(self.share.window_bytes, MESSAGE_BYTES // 2)
+        end, whole_size = None, 0
+        while self.through < released and size < limit and scanned < SCANNED_PER_STEP:
+            frame = buffer.following(self.through)
+            slices = frame.slices
+            assert slices is not None
+            if self._slice < len(slices):
+                found, cost = self._select(slices[self._slice], scratch[size:], limit - size)
+                size, scanned = size + found, scanned + cost
+            if self._slice == len(slices):
+                end, whole_size = frame.end, size
+                self.through, self._slice, self._passed = end.seq, 0, 0
+        # A client that has part of a frame learns of its end at once.
+        if end and (whole_size or self._told < 0):
+            self._send(bytes(scratch[:whole_size]), end)
+        if size > whole_size:
+            self._send(bytes(scratch[whole_size:size]), None)
 
-    def _send_replayed(self, replay: EventReplay) -> Steps[None]:
-        released = self._primary.released
-        try:
-            parts, end = yield from on_worker(
-                Worker.HISTORY, lambda: replay.read(self._entitlements, released)
+    def _select(self, piece: EventSlice, output: memoryview, wanted_bytes: int) -> tuple[int, int]:
+        """Go on in a slice. Return the bytes selected, and the cost in events scanned."""
+        entitlements, index, row = self.entitlements, piece.readers, self._row
+        count, next_row, cost = 0, piece.length, SLICE_COST
+        if index is None or entitlements.is_operator or not self.keys.isdisjoint(index.keys):
+            (events, links), key_number = piece.load(), 0
+            if index and links and entitlements.only_account is not None:
+                key_number = index.keys.index(entitlements.only_account)
+            else:
+                links = b""
+            wanted = wanted_bytes // EVENT_BYTES
+            count, next_row = entitlements.select_into(
+                output, wanted, events, links, key_number, row, self.through
             )
-        except TwinbookError as error:
-            refuse(self._link, error)
-            return
-        if end.seq > self._through:
-            self._unchecked_hash = b""
-            self._send(parts, end)
+            cost += count if links and isinstance(piece.data, bytes) else piece.length
+        self._passed += next_row - row
+        self._row = next_row % piece.length
+        self._slice += next_row == piece.length
+        return count * EVENT_BYTES, cost
 
-    def _send(self, parts: list[Rows], end: Position) -> None:
-        events = parts[0] if len(parts) == 1 else join_rows(parts, Event)
-        self._through = end.seq
-        if not len(events) and self._env.now - self._sent_at < PROGRESS_S:
-            self._untold = end
+    def _send_replayed(self, replay: EventReplay, through: int) -> Steps[None]:
+        try:
+            end, events, rest, self._passed = yield from on_worker(
+                Worker.HISTORY, lambda: replay.read(self.entitlements, through)
+            )
+        except (TwinbookError, MemoryError) as error:
+            refuse(self.link, error if str(error) else TwinbookError("no memory for a replay"))
             return
-        self._sent_at, self._untold = self._env.now, None
-        while len(events) > MAX_RECORDS:
-            self._link.send(Events(0, b"", events[:MAX_RECORDS].data))
-            events = events[MAX_RECORDS:]
-        self._link.send(Events(end.seq, end.hash[:HASH_BYTES], events.data))
+        if end or rest:
+            self._note_checked()
+            self._send_catalog()
+        if end:
+            self.through, self._slice, self._row = end.seq, 0, 0
+            self._send(events, end)
+        if rest:
+            self._send(rest, None)
+        self.link.wake_logic()
+
+    def _note_checked(self) -> None:
+        self.unchecked_hash = b""
+        self.link.wake_logic()  # its commands have waited for this
+
+    def _send_catalog(self) -> None:
+        self._listings = self._journaled.listings
+        self._catalog.send_additions()
+
+    def _send(self, events: Bytes, end: Position | None) -> None:
+        """Send events: with `end`, the last of a frame."""
+        while len(events) > MESSAGE_BYTES:
+            events = memoryview(events)
+            self.link.send(Events(0, b"", events[:MESSAGE_BYTES]))
+            events = events[MESSAGE_BYTES:]
+        self.sent_at, self._told = self._env.now, end.seq if end else -1
+        place = Events.header.pack(end.seq, end.hash[:HASH_BYTES]) if end else _MORE_FOLLOW
+        self.link.send_encoded(Events.kind, [place, events])
+
+
+_MORE_FOLLOW = Events.header.pack(0, b"")

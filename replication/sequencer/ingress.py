@@ -4,150 +4,229 @@ A client stays connected to both nodes. The one that is not the primary leaves i
 `Ready` the moment that it serves, so a failover needs no polling and no timeout in the client.
 """
 
+import functools
+from typing import NamedTuple
+
 from twinbook.engine.records import UNKNOWN
+from twinbook.replication.access.connection_shares import BUFFER_PLACES, ConnectionShares
 from twinbook.replication.access.entitlements import Access, Entitlements
 from twinbook.replication.access.keys import OPERATOR, KeyRole, Keys
 from twinbook.replication.access.rate_limits import RateLimits
-from twinbook.replication.messages.client import (
-    FROM_NOW,
-    Listed,
-    Ready,
-    Resume,
-    Waiting,
-    Welcome,
-)
-from twinbook.replication.roles.primary import Primary
+from twinbook.replication.messages.client import FROM_NOW, Ready, Resume, Waiting, Welcome
 from twinbook.replication.roles.replica import Replica
 from twinbook.replication.sequencer.admin import AdminHandler
+from twinbook.replication.sequencer.catalogs import CatalogSender, ListedEncoder
 from twinbook.replication.sequencer.connection import ClientConnection, ClientSession, ResumeRequest
-from twinbook.replication.sequencer.egress import Egress
-from twinbook.replication.sequencer.senders import Sender
+from twinbook.replication.sequencer.egress import Egress, Outcome
+from twinbook.replication.sequencer.event_replay import other_history
+from twinbook.replication.sequencer.event_router import EventRouter
 from twinbook.replication.sequencer.sequencer import Sequencer
+from twinbook.replication.telemetry.timeline import RepeatFilter
 from twinbook.replication.transport.codec import Message, ProtocolError
 from twinbook.replication.transport.connection_table import ConnectionTable
 from twinbook.replication.transport.environment import Environment
+from twinbook.replication.transport.fair_queue import FairQueue
 from twinbook.replication.transport.handshake import (
     Authority,
     Refusal,
     ServerHandshake,
     unexpected,
 )
-from twinbook.replication.transport.link import Link
+from twinbook.replication.transport.link import BufferPool, Link
 
-MAX_CONNECTIONS = 900  # within the usual limit of 1,024 open files
-MAX_REPLAYS = 4
+VISITS_PER_TURN = 8  # to connections that are logging on, or that must be told something
+
+
+class _Service(NamedTuple):
+    """What exists for as long as this node is a primary that serves."""
+
+    sequencer: Sequencer
+    router: EventRouter
+    listed: ListedEncoder
 
 
 class Ingress:
-    """A node's server of clients: it logs them on, and joins them to the sequencer."""
+    """A node's server of clients: it logs them on, and joins them to the sequencer and the router.
+
+    A connection is visited only when its link, or a change of the node, gives a reason to.
+    """
 
     def __init__(self, env: Environment, replica: Replica, keys: Keys, limits: RateLimits) -> None:
+        config = replica.config
         self._env = env
         self._replica = replica
         self._keys = keys
+        self._keys_version = keys.version
         self._limits = limits
-        self._drop_copy_limits = limits.fresh()
-        self._connections = ConnectionTable[ClientConnection](MAX_CONNECTIONS)
+        self._connections = ConnectionTable[ClientConnection](config.max_connections)
+        self._shares = ConnectionShares(config.max_connections, config.connections_per_account)
+        self._strangers_pool = BufferPool(BUFFER_PLACES)
+        self._repeats = RepeatFilter()
         self.operator = AdminHandler(env, replica, lambda: len(self._connections))
-        self._sequencer: Sequencer | None = None
+        self._service: _Service | None = None
+        self._state: Waiting | Ready | None = None
+        self._reviewed = -1
+        self._woken: dict[ClientConnection, None] = {}
+        self._to_visit = FairQueue[ClientConnection]()
+        self._opening: dict[ClientConnection, None] = {}  # until their senders are journaled
+        self._opened_through = 0
 
     def accept(self, link: Link) -> None:
         """Take a new connection. When full, the oldest that has not logged on makes way."""
-        venue = self._replica.config.venue
-        connection = ClientConnection(ServerHandshake(self._env, link, venue, self._verifiers))
+        handshake = ServerHandshake(self._env, link, self._replica.config.venue, self._verifiers)
+        connection = ClientConnection(handshake, self._repeats)
+        handshake.before_admitting = functools.partial(self._log_on, connection)
+        link.wake_logic = functools.partial(self._woken.__setitem__, connection, None)
+        link.use_pool(self._strangers_pool)
         if displaced := self._connections.add(connection):
             displaced.link.close()
 
     def step(self) -> bool:
-        """Serve everyone once. Return whether there is more to do at once."""
+        """Serve those that are ready, after the replica's step. Return whether more is to do."""
+        if self._reviewed != self._replica.reviews:
+            self._review()
+        service, woken = self._service, self._woken
+        while woken:
+            connection, _ = woken.popitem()
+            session, link = connection.session, connection.link
+            if not (service and session) or link.closing or link.hung_up:
+                self._to_visit.add(connection.share, connection)
+            if service and session and not link.closing:
+                service.sequencer.offer(connection, session)
+                if session.egress.outcome is Outcome.BLOCKED:
+                    service.router.resume(session.egress)
+        if self._opening or self._to_visit.groups:
+            self._visit_some()
+        if service is None:
+            return bool(self._to_visit.groups or woken)
+        more = service.router.step()
+        return service.sequencer.step() or more or bool(self._to_visit.groups or woken)
+
+    def _review(self) -> None:
+        self._reviewed = self._replica.reviews
         self._track_primary()
         self.operator.step()
-        more = False
-        for connection in self._connections:
-            try:
-                more |= self._serve(connection)
-            except ProtocolError as error:
-                connection.refuse(error)
-            if connection.link.ended:
-                self._forget(connection)
-        if self._sequencer:
-            more |= self._sequencer.step()
-        return more
+        state: Waiting | Ready
+        if (service := self._service) and not service.sequencer.primary.halted:
+            state = Ready(service.sequencer.primary.epoch)
+        else:
+            state = Waiting(self._replica.note or "it is not the primary")
+        self._keys.refresh()
+        if state != self._state or self._keys.version != self._keys_version:
+            is_new_state, self._state = state != self._state, state
+            self._keys_version = self._keys.version
+            for connection in self._connections:
+                if connection.share and (is_new_state or not self._has_current_keys(connection)):
+                    self._to_visit.add(connection.share, connection)
+                    self._refuse_if_revoked(connection)
+        while (oldest := self._connections.oldest_unauthenticated) and oldest.handshake.is_late:
+            self._forget(oldest)
+        if service:
+            service.router.review()
+            service.sequencer.review(service.router.behind)
 
     def _track_primary(self) -> None:
         primary = self._replica.primary
-        if self._sequencer and self._sequencer.primary is not primary:
-            self._sequencer = None
+        if self._service and self._service.sequencer.primary is not primary:
+            self._service.sequencer.close()
+            self._service.router.close()
+            self._service = None
+            self._opening.clear()
+            waiting = Waiting(self._replica.note)
+            farewell = waiting.encode()
             for connection in self._connections:
                 if connection.resumed:
-                    connection.link.send(Waiting(self._replica.note))
+                    connection.resumed = connection.session = None
+                    connection.link.send_encoded(waiting.kind, farewell)
                     connection.link.close()
-        if primary and primary.serving and not self._sequencer:
-            self._sequencer = Sequencer(self._env, primary, self._limits, self._drop_copy_limits)
+        if primary and not self._service and primary.serving and not primary.output_gate.in_flight:
+            self._service = _Service(
+                Sequencer(self._env, primary, self._limits),
+                EventRouter(self._env, primary),
+                ListedEncoder(primary.journaled.catalog),
+            )
 
-    def _serve(self, connection: ClientConnection) -> bool:
-        if connection.link.ended or not connection.handshake.step():
-            return False
-        self._connections.authenticate(connection)
-        self._check_keys(connection)
-        self._tell_state(connection)
-        while not connection.resumed and (message := connection.link.receive()):
+    def _visit_some(self) -> None:
+        if self._service and self._opened_through != self._service.sequencer.primary.released:
+            self._opened_through = self._service.sequencer.primary.released
+            for connection in list(filter(self._is_open, self._opening)):
+                del self._opening[connection]
+                self._to_visit.add(connection.share, connection)
+        for _ in range(VISITS_PER_TURN):
+            if not self._to_visit.groups:
+                return
+            connection = self._to_visit.pop()
+            try:
+                self._visit(connection)
+            except ProtocolError as error:
+                connection.refuse(error)
+            session, link = connection.session, connection.link
+            if link.closing or (link.ended and not (session and session.unsequenced)):
+                self._forget(connection)
+
+    def _visit(self, connection: ClientConnection) -> None:
+        link = connection.link
+        if link.closing or not connection.handshake.step():
+            return
+        if self._state and self._state != connection.told:
+            connection.told = self._state
+            link.send(self._state)
+        if not connection.resumed and (message := link.receive()):
             self._handle(connection, message)
-        if not (self._sequencer and connection.resumed):
-            return False
-        primary, (resume, sender) = self._sequencer.primary, connection.resumed
-        if not connection.session and (sender.awaits_frame or sender.opened_at > primary.released):
-            return False
-        self._send_catalog(connection, primary)
-        if not connection.session:
-            connection.session = self._welcome(connection, primary, resume, sender)
-            self._sequencer.add(connection, connection.session)
-        return connection.session.egress.step(self._may_replay)
+            link.wake_logic()
+        if self._service and connection.resumed and not connection.session:
+            if self._is_open(connection):
+                self._welcome(connection, self._service)
+            else:
+                self._opening[connection] = None
+
+    def _is_open(self, connection: ClientConnection) -> bool:
+        """Tell whether the command that gave a client its sender has been released."""
+        assert self._service and connection.resumed
+        sender = connection.resumed.sender
+        return (
+            not sender.awaits_frame and sender.opened_at <= self._service.sequencer.primary.released
+        )
 
     def _verifiers(self, authority: Authority, name: str) -> list[bytes]:
         expected = Authority.OPERATOR if name == OPERATOR else Authority.ACCOUNT
         return [key.verifier for key in self._keys.of(name) if authority is expected]
 
-    def _check_keys(self, connection: ClientConnection) -> None:
-        proved = connection.handshake.proved
-        if not connection.keys:
-            found = (key for name, _ in proved for key in self._keys.of(name))
-            connection.keys = [key for key in found if (key.account, key.verifier) in proved]
-        if not connection.keys or not all(map(self._keys.is_current, connection.keys)):
-            raise Refusal("a key of this connection has been revoked")
+    def _log_on(self, connection: ClientConnection) -> None:
+        """Count a connection that has proved its keys against its first account."""
+        found = (self._keys.by_verifier(verifier) for _, verifier in connection.handshake.proved)
+        keys = list(dict.fromkeys(found))
+        connection.keys = [key for key in keys if key]
+        if len(connection.keys) < len(keys):
+            raise _revoked()
+        account = OPERATOR if connection.is_operator else connection.keys[0].account
+        connection.share = self._shares.take(account)
+        connection.link.use_pool(connection.share.pool)
+        self._connections.authenticate(connection)
 
-    def _tell_state(self, connection: ClientConnection) -> None:
-        state: Waiting | Ready
-        if self._sequencer and not self._sequencer.primary.halted:
-            state = Ready(self._sequencer.primary.epoch)
-        else:
-            state = Waiting(self._replica.note or "it is not the primary")
-        if state != connection.told:
-            connection.told = state
-            connection.link.send(state)
+    def _has_current_keys(self, connection: ClientConnection) -> bool:
+        return all(self._keys.by_verifier(key.verifier) == key for key in connection.keys)
+
+    def _refuse_if_revoked(self, connection: ClientConnection) -> None:
+        if not self._has_current_keys(connection):
+            connection.refuse(_revoked())
 
     def _handle(self, connection: ClientConnection, message: Message) -> None:
         if not isinstance(message, Resume):
             if not connection.is_operator:
                 raise unexpected(message)
             self.operator.handle(message, connection.link)
-        elif self._sequencer:
-            primary, senders = self._sequencer.primary, self._sequencer.senders
-            account = (
-                UNKNOWN
-                if connection.is_operator
-                else next(iter(self._accounts(connection, primary)))
-            )
+        elif self._service:
+            account = UNKNOWN if connection.is_operator else next(iter(self._accounts(connection)))
             if message.name and connection.keys[0].role is KeyRole.DROP_COPY:
                 raise Refusal("a drop-copy key cannot take up a named sender")
-            connection.resumed = ResumeRequest(
-                message, senders.connect(account, message, connection.link)
-            )
+            sender = self._service.sequencer.senders.connect(account, message, connection.link)
+            connection.resumed = ResumeRequest(message, sender)
         else:
             connection.link.close()  # it answers a `Ready` that no longer holds
 
-    def _accounts(self, connection: ClientConnection, primary: Primary) -> dict[int, Access]:
-        catalog, accounts = primary.journaled.matcher.catalog, dict[int, Access]()
+    def _accounts(self, connection: ClientConnection) -> dict[int, Access]:
+        catalog, accounts = self._replica.storage.journaled.catalog, dict[int, Access]()
         for key in connection.keys:
             if key.role is KeyRole.OPERATOR:
                 continue
@@ -157,39 +236,49 @@ class Ingress:
             accounts[number] = max(access, accounts.get(number, access))
         return accounts
 
-    def _welcome(
-        self, connection: ClientConnection, primary: Primary, resume: Resume, sender: Sender
-    ) -> ClientSession:
-        opened_seq = int(primary.journaled.matcher.senders[sender.number]["opened_seq"])
-        entitlements = Entitlements(
-            self._accounts(connection, primary), connection.is_operator, sender.number, opened_seq
-        )
+    def _welcome(self, connection: ClientConnection, service: _Service) -> None:
+        assert connection.resumed and connection.share
+        (resume, sender), link = connection.resumed, connection.link
+        primary, accounts = service.sequencer.primary, self._accounts(connection)
+        service.router.catch_up()
         after = primary.released if resume.after == FROM_NOW else resume.after
-        egress = Egress(self._env, primary, connection.link, entitlements, after, resume.after_hash)
-        connection.link.send(Welcome(sender.number, sender.last_request, after))
-        return ClientSession(sender, entitlements, egress)
-
-    def _send_catalog(self, connection: ClientConnection, primary: Primary) -> None:
-        if connection.listed and connection.listed_at == primary.journaled.matched:
-            return
-        catalog, connection.listed_at = primary.journaled.matcher.catalog, primary.journaled.matched
-        sizes = (len(catalog.instruments), len(catalog.accounts))
-        if sizes != connection.listed:
-            instruments, accounts = connection.listed or (0, 0)
-            connection.link.send(
-                Listed(catalog.instruments[instruments:], catalog.accounts[accounts:])
-            )
-            connection.listed = sizes
-
-    def _may_replay(self) -> bool:
-        egresses = [each.session.egress for each in self._connections if each.session]
-        has_capacity = sum(egress.is_replaying for egress in egresses) < MAX_REPLAYS
-        return has_capacity or any(egress.give_up_replay() for egress in egresses)
+        if not 0 <= after <= primary.released:
+            raise other_history(after)
+        opened_seq = int(primary.journaled.matcher.senders[sender.number]["opened_seq"])
+        entitlements = Entitlements(accounts, connection.is_operator, sender.number, opened_seq)
+        # A client of 0.1.0 cannot add a key for an account whose name it was not told.
+        hides_names = resume.takes_blank_names or self._replica.config.always_hides_names
+        own = accounts if hides_names and not connection.is_operator else None
+        catalog = CatalogSender(service.listed, link, own)
+        link.send(Welcome(sender.number, sender.last_request, after))
+        egress = Egress(
+            self._env,
+            primary.journaled,
+            link,
+            connection.share,
+            entitlements,
+            catalog,
+            after,
+            resume.after_hash,
+        )
+        connection.session = ClientSession(sender, connection.keys, entitlements, egress)
+        service.router.add(egress)
+        link.wake_logic()
 
     def _forget(self, connection: ClientConnection) -> None:
         self._connections.discard(connection)
+        self._opening.pop(connection, None)
+        connection.link.forget_logic()
         connection.link.close()
-        if connection.session:
-            connection.session.egress.close()
-        if self._sequencer:
-            self._sequencer.remove(connection)
+        if connection.share:
+            self._shares.give_back(connection.share)
+        if self._service:
+            self._service.sequencer.remove(connection)
+            if connection.session:
+                self._service.router.remove(connection.session.egress)
+        connection.share = connection.resumed = connection.session = None
+        connection.handshake.before_admitting = None
+
+
+def _revoked() -> Refusal:
+    return Refusal("a key of this connection has been revoked")

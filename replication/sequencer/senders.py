@@ -1,12 +1,13 @@
 """The senders as the sequencer sees them, which is a little ahead of the matcher."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from twinbook.engine.matcher import Matcher
 from twinbook.engine.model import commands
-from twinbook.engine.records import TEXT_BYTES
+from twinbook.engine.records import TEXT_BYTES, Command
 from twinbook.engine.structs import Rows
 from twinbook.replication.messages.client import NEVER, Resume
 from twinbook.replication.transport.environment import Environment
@@ -15,6 +16,8 @@ from twinbook.replication.transport.link import Link
 
 # A new primary starts every grace period afresh, and gives clients at least this long to find it.
 FAILOVER_GRACE_MS = 2000
+MIN_LEAVING_LOAD = 128
+ORDERS_PER_LOAD = 4  # that a cancel of a sender's orders looks at, for the cost of a plain command
 
 
 @dataclass
@@ -31,14 +34,12 @@ class Sender:
     awaits_frame: bool = False  # its opening is among the commands not yet sequenced
     opened_at: int = 0  # it may be welcomed once this command is released
 
-    def unsequenced(self, batch: Rows, last_request: int) -> Rows | None:
+    def unsequenced(self, records: memoryview, first_request: int) -> memoryview:
         """Return what is new in a numbered batch, so that a request runs only once."""
-        if last_request <= self.last_request:
-            return None
-        if batch[0]["request"] <= self.last_request:
-            batch = batch[np.searchsorted(batch["request"], self.last_request + 1) :]
-        self.last_request = last_request
-        return batch
+        if first_request > self.last_request:
+            return records
+        requests = np.frombuffer(records, Command.dtype)["request"]
+        return records[np.searchsorted(requests, self.last_request + 1) * Command.dtype.itemsize :]
 
 
 class Senders:
@@ -47,7 +48,12 @@ class Senders:
     def __init__(self, env: Environment, matcher: Matcher) -> None:
         """Take over from the journal, all of which the matcher has applied."""
         self._env = env
+        self._matcher = matcher
+        self.has_commands = False
         self._pending: list[Rows] = []
+        # Cancelling a sender's orders searches the book, so those who leave take turns.
+        self._leaving: dict[int, tuple[Sender, bool]] = {}  # and whether it is for good
+        self._next_deadline = math.inf
         self._opening: list[Sender] = []
         self._by_key: dict[tuple[int, str | int], Sender] = {}
         self._free: list[int] = []
@@ -80,6 +86,8 @@ class Senders:
             raise Refusal("the venue does not know this client; was a node promoted by force?")
         if resume.sender and sender and sender.token != resume.token:
             raise Refusal(f"another client has taken over the sender {resume.name!r}")
+        if sender and sender.number in self._leaving:
+            self._let_go(*self._leaving.pop(sender.number))
         if sender is None:
             wanted.number = self._take_number()
             sender = self._by_key[_key(wanted)] = wanted
@@ -99,27 +107,39 @@ class Senders:
         if sender.cancel_after_ms != NEVER:
             deadline = self._env.now + max(sender.cancel_after_ms, min_grace_ms) / 1000
             self._cancel_at[sender.number] = (deadline, sender)
+            self._next_deadline = min(self._next_deadline, deadline)
 
     def dismiss(self, sender: Sender) -> None:
         """Note that a sender's client has gone for good. Only a named sender outlives it."""
         if sender.link:
             sender.link.close()
         sender.link = None
-        if sender.cancel_after_ms != NEVER:
-            self._cancel_orders(sender)
         if not sender.name:
-            self._pending.append(commands.close_sender(sender.number))
             del self._by_key[_key(sender)]
-            self._free.append(sender.number)
+        if sender.cancel_after_ms == NEVER:
+            self._let_go(sender, True)
+        else:
+            self._leaving[sender.number], self.has_commands = (sender, True), True
 
-    def take_commands(self) -> list[Rows]:
-        """Return the commands that must begin the next frame."""
+    def expire(self) -> None:
+        """Have the orders cancelled of those that have been away for too long."""
+        if self._env.now < self._next_deadline:
+            return
         for deadline, sender in list(self._cancel_at.values()):
             if deadline <= self._env.now:
                 del self._cancel_at[sender.number]
-                self._cancel_orders(sender)
-        pending, self._pending = self._pending, []
-        return pending
+                self._leaving[sender.number], self.has_commands = (sender, False), True
+        self._next_deadline = min((each for each, _ in self._cancel_at.values()), default=math.inf)
+
+    def take_commands(self, max_load: int) -> tuple[list[Rows], int]:
+        """Return the commands that must end the next frame, and their load."""
+        load = len(self._pending)
+        while self._leaving and (load < max_load or not self._pending):
+            sender, is_for_good = self._leaving.pop(next(iter(self._leaving)))
+            load += self._load_of_cancel(sender)
+            self._let_go(sender, is_for_good)
+        pending, self._pending, self.has_commands = self._pending, [], bool(self._leaving)
+        return pending, load
 
     def sequenced(self, seq: int) -> None:
         """Note the end of the frame that holds the commands last taken."""
@@ -136,13 +156,26 @@ class Senders:
     def _open(self, sender: Sender) -> None:
         terms = (sender.account, sender.name, sender.token, sender.cancel_after_ms)
         self._pending.append(commands.open_sender(sender.number, *terms))
-        sender.awaits_frame = True
+        sender.awaits_frame = self.has_commands = True
         self._opening.append(sender)
 
-    def _cancel_orders(self, sender: Sender) -> None:
-        self._pending.append(commands.cancel_sender_orders(sender.number))
-        sender.cancel_after_ms = NEVER  # or each later primary would do it again
-        self._open(sender)
+    def _let_go(self, sender: Sender, is_for_good: bool) -> None:
+        if sender.cancel_after_ms != NEVER:
+            self._pending.append(commands.cancel_sender_orders(sender.number))
+            sender.cancel_after_ms = NEVER  # or each later primary would do it again
+            self._open(sender)
+        if is_for_good and not sender.name:
+            self._pending.append(commands.close_sender(sender.number))
+            self._free.append(sender.number)
+            self.has_commands = True
+
+    def _load_of_cancel(self, sender: Sender) -> int:
+        """The matcher looks at every account, and at each order newer than the sender."""
+        matcher = self._matcher
+        is_known = sender.number < len(matcher.senders)
+        age = matcher.seq - int(matcher.senders[sender.number]["opened_seq"]) if is_known else 0
+        looked_at = len(matcher.catalog.accounts) + min(age, matcher.resting_orders)
+        return MIN_LEAVING_LOAD + looked_at // ORDERS_PER_LOAD
 
 
 def _key(sender: Sender) -> tuple[int, str | int]:

@@ -1,133 +1,228 @@
 """The sequencer, which puts the commands of all clients in one order, a frame at a time.
 
-It drops the requests that a client has sent before, and holds back a client that is over its rate
-limit. The primary then numbers the frame, journals it and ships it to the standby.
+Accounts take turns, and a frame's size and load are bounded, so a long message is split. It drops
+the requests that a client has sent before, and holds back a client that is over a limit. The
+primary then numbers the frame, journals it and ships it to the standby.
 """
 
+import heapq
+import itertools
 from collections import deque
 
 import numpy as np
 
+from twinbook.engine import weights
+from twinbook.engine.matcher import Matcher
 from twinbook.engine.model import commands
-from twinbook.engine.records import UNKNOWN, Action, Command
-from twinbook.engine.structs import Rows
-from twinbook.replication.access.keys import KeyRole
+from twinbook.engine.model.batches import count_commands
+from twinbook.engine.records import UNKNOWN, Command
+from twinbook.engine.state.work import STEPS_PER_COMMAND
+from twinbook.journal.disk import Bytes
 from twinbook.replication.access.rate_limits import RateLimits
-from twinbook.replication.messages.client import (
-    MAX_RECORDS,
-    Commands,
-    Goodbye,
-    records_in,
-)
+from twinbook.replication.messages.client import MAX_RECORDS, Commands, Goodbye, count_records
 from twinbook.replication.roles.primary import Primary
 from twinbook.replication.sequencer.connection import ClientConnection, ClientSession
+from twinbook.replication.sequencer.egress import Egress
 from twinbook.replication.sequencer.senders import Senders
-from twinbook.replication.transport.codec import Message, ProtocolError
+from twinbook.replication.sequencer.throttle import UNLIMITED, Throttle
+from twinbook.replication.transport.codec import ProtocolError
 from twinbook.replication.transport.environment import Environment
-from twinbook.replication.transport.handshake import (
-    unexpected,
-)
+from twinbook.replication.transport.fair_queue import FairQueue
+from twinbook.replication.transport.handshake import unexpected
 
 FRAME_RECORDS = MAX_RECORDS
+FRAME_LOAD = 2 * MAX_RECORDS  # in plain commands; see `weights.py`
+MESSAGES_PER_FRAME = 256
+MIN_TURN_RECORDS = 256
+
+_COMMAND_BYTES = Command.dtype.itemsize
+
+
+def warm_up(book: str) -> None:
+    """Compile or load the weighing of commands."""
+    state, record = Matcher(book).state, memoryview(bytearray(_COMMAND_BYTES))
+    weights.take(state, record, 1, 1, 1)
+    weights.weigh_each(state, record, np.empty(1, np.int64))
+
+
+class _Draft:
+    """The commands of the frame that is being made."""
+
+    __slots__ = ("commands", "is_full", "load", "parts", "records")
+
+    def __init__(self) -> None:
+        self.parts: list[Bytes] = []
+        self.records = self.commands = self.load = 0
+        self.is_full = False
 
 
 class Sequencer:
     """The sequencer of one primary. It ends when the node stops being the primary."""
 
-    def __init__(
-        self, env: Environment, primary: Primary, limits: RateLimits, drop_copy_limits: RateLimits
-    ) -> None:
+    def __init__(self, env: Environment, primary: Primary, limits: RateLimits) -> None:
         self.primary = primary
         self.senders = Senders(env, primary.journaled.matcher)
         self._env = env
-        self._limits = limits
-        self._drop_copy_limits = drop_copy_limits
-        self._clients: deque[tuple[ClientConnection, ClientSession]] = deque()
+        self._state = primary.journaled.matcher.state
+        self._charges = primary.journaled.charges = deque[tuple[int, int]]()
+        self._throttle = Throttle(limits)
+        # A client that has just begun to send goes before those that have more than a turn's worth.
+        self._fresh = FairQueue[ClientConnection]()
+        self._backlogged = FairQueue[ClientConnection]()
+        self._backlog_goes_first = False
+        self._held: list[tuple[float, int, ClientConnection]] = []  # a heap, by when to try again
+        self._tie_breaker = itertools.count()
+        self._wants_tick = False
 
-    def add(self, connection: ClientConnection, session: ClientSession) -> None:
-        """Begin to take commands from a client."""
-        self._clients.append((connection, session))
+    def offer(self, connection: ClientConnection, session: ClientSession) -> None:
+        """Note that a client may have sent something."""
+        if not (session.is_queued or session.egress.unchecked_hash) and connection.link.has_message:
+            session.is_queued = True
+            self._fresh.add(connection.share, connection)
 
     def remove(self, connection: ClientConnection) -> None:
         """Forget a client whose connection has ended."""
-        self._clients = deque(each for each in self._clients if each[0] is not connection)
         if connection.resumed and connection.resumed.sender.link is connection.link:
             self.senders.disconnect(connection.resumed.sender)
 
-    def step(self) -> bool:
-        """Make one frame of whatever has arrived, a message from each client in turn.
+    def close(self) -> None:
+        """Stop, as the node is no longer the primary."""
+        self.primary.journaled.charges = None
 
-        Return whether there is more to do before the standby answers.
-        """
-        primary, senders = self.primary, self.senders
-        if not primary.may_sequence:
+    def review(self, behind: set[Egress]) -> None:
+        """Do the work that goes by time, given the clients that are behind with their events."""
+        now, throttle, journaled = self._env.now, self._throttle, self.primary.journaled
+        lag = throttle.has_debts and any(
+            each.entitlements.is_operator or throttle.owes(each.share.account) for each in behind
+        )
+        throttle.advance(now, lag)
+        while self._held and self._held[0][0] <= now:
+            connection = heapq.heappop(self._held)[2]
+            self._backlogged.add(connection.share, connection)
+        self.senders.expire()
+        # Timed work is due, and no command is on its way to carry the time.
+        due = journaled.matcher.next_due if journaled.matched == journaled.tip.seq else None
+        self._wants_tick = due is not None and due <= self._env.wall_time
+
+    def step(self) -> bool:
+        """Make one frame of what has arrived. Return whether another could follow at once."""
+        while self._charges:
+            account, steps = self._charges.popleft()
+            if account >= 0 and account < len(names := self.primary.journaled.catalog.accounts):
+                self._throttle.charge_heavy(names[account], steps // STEPS_PER_COMMAND)
+        fresh, backlogged, senders = self._fresh, self._backlogged, self.senders
+        has_work = fresh.groups or backlogged.groups or senders.has_commands or self._wants_tick
+        if not (has_work and self.primary.may_sequence):
             return False
-        batches, records = senders.take_commands(), 0
-        queue = self._clients.copy()
-        while queue and records < FRAME_RECORDS:
-            connection, session = queue.popleft()
+        draft = _Draft()
+        if self._backlog_goes_first:
+            self._fill(draft, backlogged)
+        self._fill(draft, fresh)
+        taken = draft.records
+        self._fill(draft, backlogged)
+        self._backlog_goes_first = bool(
+            backlogged.groups and draft.records == taken and not self._backlog_goes_first
+        )
+        if senders.has_commands or (self._wants_tick and not draft.parts):
+            self._add_own_commands(draft)
+        self._wants_tick = False
+        if draft.parts:
+            senders.sequenced(self.primary.sequence(draft.parts, draft.commands, draft.load))
+        has_more = fresh.groups or backlogged.groups or senders.has_commands
+        return bool(has_more) or not self.primary.gated
+
+    def _add_own_commands(self, draft: _Draft) -> None:
+        batches, load = self.senders.take_commands(FRAME_LOAD)
+        for batch in batches or [commands.tick()]:
+            draft.parts.append(batch.data)
+            draft.commands += count_commands(batch)
+        draft.load += load
+
+    def _fill(self, draft: _Draft, queue: FairQueue[ClientConnection]) -> None:
+        if not queue.groups:
+            return
+        waiting = len(self._fresh.groups) + len(self._backlogged.groups)
+        turn_records = max(MIN_TURN_RECORDS, FRAME_RECORDS // waiting)
+        for _ in range(MESSAGES_PER_FRAME):
+            if draft.is_full or not queue.groups:
+                return
+            connection = queue.pop()
+            session, link = connection.session, connection.link
+            if session is None:  # it has ended since it was queued
+                continue
             try:
-                message = connection.link.receive() if self._may_take(connection, session) else None
-                batch = _take(message, session, senders) if message else None
+                if not (link.closing or self._take_turn(draft, connection, session, turn_records)):
+                    continue
             except ProtocolError as error:
                 connection.refuse(error)
-                continue
-            if batch is not None:
-                batches.append(batch)
-                records += len(batch)
-                self._charge(connection, batch)
-            if message:
-                queue.append((connection, session))
-        batches += senders.take_commands()
-        if not batches and self._is_tick_due():
-            batches.append(commands.tick())
-        if batches:
-            senders.sequenced(primary.sequence(batches))
-            self._clients.rotate(-1)
-        return bool(batches) and (records >= FRAME_RECORDS or not primary.gated)
+            if not link.closing and (session.unsequenced or link.has_message):
+                self._backlogged.add(connection.share, connection)
+            else:
+                session.is_queued = False
+                if link.hung_up:
+                    link.wake_logic()
 
-    def _is_tick_due(self) -> bool:
-        """Tell whether timed work is due, and no command is on its way to carry the time."""
-        due, journaled = self.primary.journaled.matcher.next_due, self.primary.journaled
-        return (
-            due is not None
-            and due <= self._env.wall_time
-            and journaled.matched == journaled.tip.seq
+    def _take_turn(
+        self, draft: _Draft, connection: ClientConnection, session: ClientSession, max_records: int
+    ) -> bool:
+        """Add some of a client's commands to the frame. Return False if it must wait."""
+        throttle, max_weight = self._throttle, UNLIMITED
+        is_exempt = session.entitlements.is_operator
+        if (throttle.has_limits or throttle.has_debts) and not is_exempt:
+            max_weight, due = throttle.allowance(session.accounts, session.trades, self._env.now)
+            if not max_weight:
+                heapq.heappush(self._held, (due, next(self._tie_breaker), connection))
+                return False
+        data = session.unsequenced = session.unsequenced or self._admit(connection, session)
+        if not data:
+            return True
+        max_records = min(max_records, FRAME_RECORDS - draft.records)
+        records, count, weight, load = weights.take(
+            self._state, data, max_records, max_weight, FRAME_LOAD - draft.load
         )
+        if load > FRAME_LOAD and draft.parts:  # the others need not wait for it
+            draft.is_full = True
+            return True
+        size = records * _COMMAND_BYTES
+        draft.parts.append(data[:size])
+        session.unsequenced = data[size:] or None
+        session.sender.last_request += count
+        draft.records += records
+        draft.commands += count
+        draft.load += load
+        draft.is_full = draft.records >= FRAME_RECORDS or draft.load >= FRAME_LOAD
+        if (throttle.has_limits or weight > count) and not is_exempt:
+            self._charge(session, data[:size], count, weight)
+        return True
 
-    def _may_take(self, connection: ClientConnection, session: ClientSession) -> bool:
-        """A client over a rate limit is not refused: its next message just waits."""
-        if not (connection.link.has_message and session.egress.is_checked):
-            return False
-        limits = self._limits_of(connection)
-        waits = (limits.wait_s(key.account, self._env.now) for key in connection.keys)
-        return not any(waits)
-
-    def _charge(self, connection: ClientConnection, batch: Rows) -> None:
-        if not self._limits or connection.is_operator:
-            return
-        names = self.primary.journaled.matcher.catalog.accounts
-        accounts = batch["account"][batch["action"] != Action.TEXT]
-        for number, count in zip(*np.unique(accounts, return_counts=True), strict=True):
-            name = connection.keys[0].account if number == UNKNOWN else names[number]
-            self._limits_of(connection).charge(name, int(count), self._env.now)
-
-    def _limits_of(self, connection: ClientConnection) -> RateLimits:
-        """What a drop-copy key sends is rejected, and must not use up its account's rate."""
-        trades = not self._limits or any(key.role is KeyRole.TRADE for key in connection.keys)
-        return self._limits if trades else self._drop_copy_limits
-
-
-def _take(message: Message, session: ClientSession, senders: Senders) -> Rows | None:
-    """Return the commands in a trading client's message that are yet to be sequenced."""
-    sender = session.sender
-    if isinstance(message, Goodbye):
-        senders.dismiss(sender)
+    def _admit(self, connection: ClientConnection, session: ClientSession) -> memoryview | None:
+        """Return the commands in a client's next message that are yet to be sequenced."""
+        message, sender = connection.link.receive(), session.sender
+        if isinstance(message, Commands):
+            data, first = memoryview(message.data), message.first_request
+            count_records(data, Command)
+            if not 0 < first <= sender.last_request + 1:
+                raise ProtocolError(
+                    f"request {first} does not follow request {sender.last_request}"
+                )
+            session.entitlements.admit(data, first)
+            return sender.unsequenced(data, first)
+        if isinstance(message, Goodbye):
+            self.senders.dismiss(sender)
+        elif message:
+            raise unexpected(message)
         return None
-    if not isinstance(message, Commands):
-        raise unexpected(message)
-    batch, first = records_in(message.data, Command), message.first_request
-    if not 0 < first <= sender.last_request + 1:
-        raise ProtocolError(f"request {first} does not follow request {sender.last_request}")
-    last = first + session.entitlements.admit(batch, first) - 1
-    return sender.unsequenced(batch, last)
+
+    def _charge(self, session: ClientSession, data: memoryview, count: int, weight: int) -> None:
+        throttle, now, first = self._throttle, self._env.now, session.accounts[0]
+        if len(session.accounts) == 1:
+            throttle.charge(first, session.trades, count, weight, now)
+            return
+        each = np.empty(len(data) // _COMMAND_BYTES, np.int64)
+        weights.weigh_each(self._state, data, each)
+        accounts = np.frombuffer(data, Command.dtype)["account"][each > 0]
+        numbers, places, counts = np.unique(accounts, return_inverse=True, return_counts=True)
+        totals, names = np.bincount(places, each[each > 0]), self.primary.journaled.catalog.accounts
+        for number, own, total in zip(numbers, counts.tolist(), totals.tolist(), strict=True):
+            name = first if number == UNKNOWN else names[number]
+            throttle.charge(name, session.trades, own, int(total), now)

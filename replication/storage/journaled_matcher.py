@@ -1,15 +1,18 @@
 """A node's journal, its matcher and its snapshots, kept in step. Either role drives it."""
 
 from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
 
 from twinbook.engine.matcher import Matcher
-from twinbook.engine.structs import Rows
+from twinbook.engine.state.rows import VenueRow
 from twinbook.journal.digests import DigestWriter
 from twinbook.journal.disk import Disk
-from twinbook.journal.frames import Frame, Position
+from twinbook.journal.frames import Frame
 from twinbook.journal.upkeep import archive_oldest
 from twinbook.journal.writer import Journal
 from twinbook.replication.config import Config
+from twinbook.replication.storage.disk_space import DiskSpace
 from twinbook.replication.storage.event_buffer import EventBuffer
 from twinbook.replication.storage.snapshotter import Snapshotter
 from twinbook.replication.telemetry.counters import Counters
@@ -26,12 +29,16 @@ from twinbook.snapshot.store import Snapshots
 
 SYNC_BEHIND_S = 0.01
 MAX_UNARCHIVED = 8  # segments
+FRAMES_PER_TURN = 64
+UNRECORDED_BYTES = 2**16  # of events, which wait so that small frames share one pass over them
+SPILLED_KEPT_S = 300.0
 
 
 class JournaledMatcher:
     """A journal and its matcher.
 
-    Frames are appended up to `tip`, durable up to `synced`, and applied up to `matched`.
+    Frames are appended up to `tip`, durable up to `synced`, and applied up to `matched`. The frame
+    after that may be partly matched.
     """
 
     def __init__(
@@ -41,6 +48,7 @@ class JournaledMatcher:
         disk: Disk,
         snapshots: Snapshots,
         counters: Counters,
+        disk_space: DiskSpace,
         label: str,
     ) -> None:
         """Recover: the newest good snapshot, then all of the journal after it."""
@@ -49,26 +57,47 @@ class JournaledMatcher:
         self.snapshots = snapshots
         self.counters = counters
         self.journal = Journal(disk, config.venue, config.segment_bytes, label)
+        self.tip = self.journal.tip
         self.machine, cursor = restore(
             disk, snapshots, config.book, on_damage=lambda seq: snapshots.set_aside(seq, label)
         )
-        self.snapshotter = Snapshotter(config, env, disk, snapshots, self.matched)
+        machine = self.machine
+        machine.slice_events = config.slice_events
+        self.snapshotter = Snapshotter(config, env, disk, snapshots, machine.position.seq)
         self.event_buffer = EventBuffer(
-            self.machine.position, self.machine.digest, config.recent_event_bytes
+            machine.position,
+            machine.digest,
+            config.recent_event_bytes,
+            config.open_scratch,
+            lambda: disk_space.free_bytes - 4 * disk_space.min_free_bytes,
         )
-        while self.matched < self.tip.seq:
-            self._match(cursor.expect())
-            self.event_buffer.trim(self.matched)
-        self.synced = self.tip.seq
+        while machine.position.seq < self.tip.seq:
+            machine.begin(cursor.expect())
+            while machine.frame:
+                self.event_buffer.add(bytes(machine.step()))
+            self.event_buffer.end_frame(machine.position, machine.digest)
+            self.event_buffer.trim(machine.position.seq)
+        self.matched = self.synced = self.tip.seq
         self.sync_began = env.now
+        self.unmatched_bytes = 0
+        self.charges: deque[tuple[int, int]] | None = None  # as in `Slicer`, once they are wanted
+        # The matcher's own is brought up to date only between frames.
+        self.catalog = machine.matcher.catalog
+        self.listings = 0  # how often the catalog has grown
 
+        counts_at = VenueRow.offset_of("instruments")  # `accounts` is the next field
+        self._counts = machine.matcher.state.arrays["venue"].data.cast("B")[counts_at:][:8]
+        self._listed_counts = bytes(self._counts)
         self._unmatched: deque[Frame] = deque()
+        self._unrecorded = bytearray()
         self._wanted_snapshots: set[int] = set()
+        self._between_frames: list[Callable[[], object]] = []
         self._syncing: Task | None = None
         self._archiving: Task | None = None
         self._digests = DigestWriter(disk, config.venue, self.tip.seq, config.segment_bytes // 4)
         self._archived = 0
         self._closed_at, self._backlog = env.now, 0  # of segments that wait to be archived
+        self._spilled_at = env.now
 
     @property
     def matcher(self) -> Matcher:
@@ -76,19 +105,9 @@ class JournaledMatcher:
         return self.machine.matcher
 
     @property
-    def tip(self) -> Position:
-        """The end of the journal."""
-        return self.journal.tip
-
-    @property
-    def matched(self) -> int:
-        """The last command applied."""
-        return self.machine.position.seq
-
-    @property
     def idle(self) -> bool:
-        """Whether nothing is being written in the background, or waits to be."""
-        return self.synced == self.tip.seq and self.snapshotter.idle
+        """Whether all is matched, and nothing is being written in the background or waits to be."""
+        return self.matched == self.synced == self.tip.seq and self.snapshotter.idle
 
     @property
     def sync_wait_s(self) -> float:
@@ -99,7 +118,9 @@ class JournaledMatcher:
         """Journal the next frame. It is synced, together with others, by `keep_syncing`."""
         closed = self.journal.closed_through
         self.journal.append(frame)
+        self.tip = self.journal.tip
         self._unmatched.append(frame)
+        self.unmatched_bytes += len(frame.data)
         if self.journal.closed_through != closed:
             self._closed_at, self._backlog = self._env.now, self._backlog + 1
 
@@ -109,36 +130,101 @@ class JournaledMatcher:
         if is_due and self.synced < self.tip.seq and not busy(self._syncing):
             self._syncing = self._env.start(self._sync())
 
-    def keep_archiving(self) -> None:
-        """Archive closed segments, though a burst of trading may put a few of them off."""
+    def keep_up(self) -> None:
+        """Do the work that no gate waits for: digests, counts, scratch files and archives."""
+        self.record_events()
+        buffer, now = self.event_buffer, self._env.now
+        if not buffer.spilled:
+            self._spilled_at = now
+        elif now - self._spilled_at > SPILLED_KEPT_S:
+            self._spilled_at = now
+            buffer.drop_oldest_spilled()
+        while buffer.unused_files:
+            self._env.start(_close(buffer.unused_files.pop().close))
         if self._config.archive and self._archived < self.journal.closed_through:
-            in_burst = self._env.now - self._closed_at < self._config.burst_s
+            in_burst = now - self._closed_at < self._config.burst_s
             if not busy(self._archiving) and (self._backlog > MAX_UNARCHIVED or not in_burst):
                 self._archiving = self._env.start(self._archive())
 
-    def match_through(self, seq: int) -> None:
-        """Apply the frames that end at or before `seq`."""
-        every = self._config.snapshot_every
-        while self._unmatched and self._unmatched[0].last_seq <= seq:
-            before = self.matched
-            frame = self._unmatched.popleft()
-            events = self._match(frame)
-            self._digests.record(events.data, frame.last_seq)
-            self.counters.note_frame(frame.count, events)
-            periodic = before // every != self.matched // every and self.snapshotter.idle
-            if periodic or self.matched in self._wanted_snapshots:
-                self._capture()
+    def record_events(self) -> None:
+        """Write the digests of the events so far, and count them."""
+        if self._unrecorded:
+            self._record(bytes(self._unrecorded))
+            self._unrecorded.clear()
+
+    def match_through(self, seq: int) -> bool:
+        """Do one turn's matching of the frames that end by `seq`. Return whether more is left.
+
+        A turn ends inside a frame only if that frame is long by itself.
+        """
+        machine, unmatched, slices = self.machine, self._unmatched, 0
+        for _ in range(FRAMES_PER_TURN):
+            if machine.frame is None:
+                if not unmatched or unmatched[0].last_seq > seq:
+                    return False
+                if slices:
+                    return True
+                self.unmatched_bytes -= len(unmatched[0].data)
+                machine.begin(unmatched.popleft())
+            count = self._match_slice()
+            while machine.frame:
+                slices += 1
+                if slices == self._config.slices_per_turn:
+                    return True
+                count = self._match_slice()
+            self._end_frame()
+            slices += count > UNRECORDED_BYTES
+        return True
 
     def snapshot_at(self, seq: int) -> None:
         """Take a snapshot after the frame that ends at `seq`, which is not yet behind us."""
         if seq == self.matched:
-            self._capture()
+            self.between_frames(self._capture)
         elif seq > self.matched:
             self._wanted_snapshots.add(seq)
 
-    def _match(self, frame: Frame) -> Rows:
-        events = self.machine.apply(frame)
-        return self.event_buffer.add(frame.end, self.machine.digest, events)
+    def between_frames(self, action: Callable[[], object]) -> None:
+        """Call something now, or else as soon as the frame that is partly matched has ended."""
+        if self.machine.frame:
+            self._between_frames.append(action)
+        else:
+            action()
+
+    def _match_slice(self) -> int:
+        """Return the bytes of events that the slice made."""
+        machine = self.machine
+        events = bytes(machine.step())
+        if machine.slicer.charge and self.charges is not None:
+            self.charges.append(machine.slicer.charge)
+        if events:
+            self.event_buffer.add(events)
+            if len(events) >= UNRECORDED_BYTES and not self._unrecorded:
+                self._record(events)
+            else:
+                self._unrecorded += events
+                if len(self._unrecorded) >= UNRECORDED_BYTES:
+                    self.record_events()
+        return len(events)
+
+    def _record(self, events: bytes) -> None:
+        self._digests.record(events, self.machine.slicer.completed)
+        self.counters.count_events(events)
+
+    def _end_frame(self) -> None:
+        machine, counters, before = self.machine, self.counters, self.matched
+        self.event_buffer.end_frame(machine.position, machine.digest)
+        matched = self.matched = machine.position.seq
+        counters.frames += 1
+        counters.commands += matched - before
+        if self._counts != self._listed_counts:
+            self.catalog, self._listed_counts = machine.matcher.catalog, bytes(self._counts)
+            self.listings += 1
+        every = self._config.snapshot_every
+        is_periodic = before // every != matched // every and self.snapshotter.idle
+        if is_periodic or matched in self._wanted_snapshots:
+            self._capture()
+        while self._between_frames:
+            self._between_frames.pop(0)()
 
     def _sync(self) -> Steps[None]:
         seq, self.sync_began = self.tip.seq, self._env.now
@@ -156,3 +242,8 @@ class JournaledMatcher:
         self._backlog = max(0, self._backlog - 1)
         if not (yield from on_worker(Worker.SNAPSHOT, lambda: archive_oldest(disk))):
             self._archived = closed
+
+
+def _close(close: Callable[[], None]) -> Steps[None]:
+    with suppress(OSError):  # nobody will read what it failed to write
+        yield from on_worker(Worker.HISTORY, close)

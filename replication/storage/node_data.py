@@ -58,6 +58,7 @@ class NodeData:
 
     def close(self) -> None:
         """Make the journal durable before a planned stop."""
+        self.journaled.record_events()
         self.journaled.journal.syncer()()
         self.identity.set_unsynced(False)
 
@@ -113,7 +114,13 @@ class NodeData:
 
     def _recover(self, label: str) -> None:
         self.journaled = JournaledMatcher(
-            self._config, self._env, self._journal, self._snapshots, self.counters, label
+            self._config,
+            self._env,
+            self._journal,
+            self._snapshots,
+            self.counters,
+            self.disk_space,
+            label,
         )
 
     def _label(self, why: str) -> str:

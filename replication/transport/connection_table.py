@@ -24,6 +24,11 @@ class ConnectionTable(Generic[Connection]):
         """Go through a copy, oldest first, so that the caller may discard connections."""
         return iter(list(self._all))
 
+    @property
+    def oldest_unauthenticated(self) -> Connection | None:
+        """The connection that has taken longest to log on, if any has yet to."""
+        return next(iter(self._unauthenticated), None)
+
     def add(self, connection: Connection) -> Connection | None:
         """Add a connection. If that passes the limit, return one that the caller must close.
 

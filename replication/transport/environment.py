@@ -31,7 +31,6 @@ class Worker(Enum):
     CATCH_UP = "catch-up"
     HISTORY = "history"
     AUDIT = "audit"
-    COUNTERS = "meters"
 
 
 class Dial(NamedTuple):
@@ -71,6 +70,7 @@ class Environment:
         self.now = 0.0  # seconds of running time since the start
         self.wall_time = 0  # nanoseconds since 1970, for time stamps alone
         self.actions: list[Dial | Job] = []
+        self.needs_review = True  # something has happened outside the steady flow of frames
         self._clock: float | None = None
 
     def advance(self, clock: float, wall_time: int) -> None:
@@ -79,6 +79,10 @@ class Environment:
             self.now += min(clock - self._clock, MAX_STEP_S)
         self._clock = clock
         self.wall_time = wall_time
+
+    def ask_for_review(self) -> None:
+        """Have the next step look at more than the flow of frames."""
+        self.needs_review = True
 
     def take_actions(self) -> list[Dial | Job]:
         """Return what has been asked for since the last call."""
@@ -104,17 +108,21 @@ class Task:
     def __init__(self, env: Environment, steps: Steps[None]) -> None:
         self._env = env
         self._steps = steps
+        self._worker: Worker | None = None
         self.running = True
 
     def resume(self, result: Any, error: BaseException | None) -> None:
         """Go on with the outcome of the last job."""
         if not self.running:
             return
+        if self._worker not in (None, Worker.SYNC):
+            self._env.needs_review = True
         try:
             worker, run = self._steps.throw(error) if error else self._steps.send(result)
         except StopIteration:
             self.running = False
         else:
+            self._worker = worker
             self._env.actions.append(Job(worker, run, self))
 
     def cancel(self) -> None:

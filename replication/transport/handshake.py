@@ -17,6 +17,7 @@ from twinbook.replication.transport.link import Link
 
 NONCE_BYTES = 16
 LOGON_TIMEOUT_S = 10.0
+PROOFS_PER_STEP = 64
 
 
 class Authority(StrEnum):
@@ -125,32 +126,44 @@ class ServerHandshake:
     def __init__(self, env: Environment, link: Link, venue: bytes, verifiers: Verifiers) -> None:
         self.link = link
         self.proved: list[tuple[str, bytes]] = []  # each name, and the verifier of its key
+        self.admitted = False
+        self.before_admitting: Callable[[], None] | None = None  # it may raise Refusal
+        self._logon: Logon | None = None
         self._env = env
         self._verifiers = verifiers
         self._nonce = env.random_bytes(NONCE_BYTES)
         self._deadline = env.now + LOGON_TIMEOUT_S
         link.send(Greeting(PROTOCOL_VERSION, venue, self._nonce))
 
+    @property
+    def is_late(self) -> bool:
+        """Whether the time for logging on has passed."""
+        return self._env.now > self._deadline
+
     def step(self) -> bool:
         """Return whether the handshake is complete, or raise ProtocolError."""
-        if self.proved:
+        if self.admitted:
             return True
-        message = self.link.receive()
-        if isinstance(message, Logon):
-            self._check(message)
-        elif message is not None:
-            raise unexpected(message)
-        elif self._env.now > self._deadline:
+        if self._logon is None and (message := self.link.receive()):
+            self._logon = _checked_logon(message)
+        if self._logon:
+            self._check_some(self._logon)
+        if self.is_late and not self.admitted:
             self.link.close()
-        return bool(self.proved)
+        return self.admitted
 
-    def _check(self, logon: Logon) -> None:
-        if logon.version != PROTOCOL_VERSION:
-            raise Refusal(f"this node speaks protocol {PROTOCOL_VERSION}, not {logon.version}")
-        if not logon.proofs:
-            raise Refusal("a logon needs a key")
-        nonces = self._nonce + logon.nonce
-        self.proved = [(each.name, self._verify(each, nonces)) for each in logon.proofs]
+    def _check_some(self, logon: Logon) -> None:
+        """A logon with many keys takes several steps."""
+        nonces, proofs = self._nonce + logon.nonce, logon.proofs[len(self.proved) :]
+        self.proved += [
+            (each.name, self._verify(each, nonces)) for each in proofs[:PROOFS_PER_STEP]
+        ]
+        if len(proofs) > PROOFS_PER_STEP:
+            self.link.wake_logic()
+            return
+        if self.before_admitting:
+            self.before_admitting()
+        self.admitted, self._logon = True, None
         self.link.send(Admitted(_sign([verifier for _, verifier in self.proved], nonces)))
 
     def _verify(self, proof: Proof, nonces: bytes) -> bytes:
@@ -172,6 +185,16 @@ def refuse(link: Link, error: Exception) -> None:
     """Say why, and hang up."""
     link.send(Refused(str(error)))
     link.close()
+
+
+def _checked_logon(message: Message) -> Logon:
+    if not isinstance(message, Logon):
+        raise unexpected(message)
+    if message.version != PROTOCOL_VERSION:
+        raise Refusal(f"this node speaks protocol {PROTOCOL_VERSION}, not {message.version}")
+    if not message.proofs:
+        raise Refusal("a logon needs a key")
+    return message
 
 
 def _hash(data: bytes) -> bytes:

@@ -1,9 +1,12 @@
-"""The reactor, which moves bytes between TCP sockets and links. Only `poll` blocks."""
+"""The reactor, which moves bytes between TCP sockets and links. Only `poll` blocks.
+
+It looks only at the sockets that are ready and at the links that have called it.
+"""
 
 import errno
+import functools
 import itertools
 import os
-import selectors
 import socket
 import ssl
 from collections.abc import Callable
@@ -12,10 +15,12 @@ from contextlib import suppress
 from twinbook.engine.errors import TwinbookError
 from twinbook.replication.transport.address import Address
 from twinbook.replication.transport.link import LONG_BYTES, Link
+from twinbook.replication.transport.poller import READ, WRITE, new_poller
 from twinbook.replication.transport.tls import Cipher
 
 READS_PER_POLL = 16
-FULL_BYTES = 2**20  # a link with so much to send holds its writer back
+SOCKETS_PER_POLL = 128
+ACCEPTS_PER_POLL = 8
 BUFFERS_PER_SEND = 512
 TCP_OPTIONS = {
     "TCP_NODELAY": 1,
@@ -31,7 +36,7 @@ def listening_socket(address: Address) -> socket.socket:
     """Listen at an address, or raise an error that says why not."""
     try:
         family = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)[0][0]
-        return socket.create_server(address, family=family, backlog=1024)
+        return socket.create_server(address, family=family, backlog=4096)
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error
         raise TwinbookError(f"cannot listen on {address}: {cause}") from error
@@ -47,10 +52,11 @@ def tune(stream: socket.socket) -> None:
 
 
 class _Connection:
-    """A socket, its link, and what the selector watches it for."""
+    """A socket, its link, and what the poller watches it for."""
 
     def __init__(self, stream: socket.socket, link: Link, connecting: bool) -> None:
         self.stream = stream
+        self.descriptor = stream.fileno()
         self.link = link
         self.connecting = connecting
         self.cipher: Cipher | None = None
@@ -68,16 +74,16 @@ class Reactor:
 
     def __init__(self, dial_tls: ssl.SSLContext | None = None) -> None:
         self._dial_tls = dial_tls
-        self._selector = selectors.DefaultSelector()
-        self._connections: list[_Connection] = []
+        self._poller = new_poller()
+        self._connections: dict[int, _Connection] = {}  # by descriptor
+        self._handlers: dict[int, Callable[[], object]] = {}  # of the other sockets
+        self._due: dict[_Connection, None] = {}  # to be written to, closed, or watched anew
         self._resolved: dict[Address, tuple[socket.AddressFamily, object]] = {}
         self._buffer = memoryview(bytearray(LONG_BYTES))
         self._wake_reader, self._wake_writer = socket.socketpair()
         for end in (self._wake_reader, self._wake_writer):
             end.setblocking(False)
-        self._selector.register(
-            self._wake_reader, selectors.EVENT_READ, lambda: self._wake_reader.recv(4096)
-        )
+        self._handle(self._wake_reader, functools.partial(self._wake_reader.recv, 4096))
         self._own_sockets = [self._wake_reader, self._wake_writer]
 
     def listen(
@@ -87,9 +93,7 @@ class Reactor:
         server = listening_socket(address)
         server.setblocking(False)
         self._own_sockets.append(server)
-        self._selector.register(
-            server, selectors.EVENT_READ, lambda: self._accept(server, accept, tls)
-        )
+        self._handle(server, lambda: self._accept(server, accept, tls))
 
     def dial(self, address: Address, link: Link) -> None:
         """Connect a link, or hang it up."""
@@ -112,7 +116,7 @@ class Reactor:
 
     def fileno(self) -> int:
         """Return a descriptor that is readable whenever `poll` has something to do."""
-        return self._selector.fileno()
+        return self._poller.fileno()
 
     def wake(self) -> None:
         """Make `poll` return."""
@@ -121,55 +125,71 @@ class Reactor:
 
     def flush(self) -> bool:
         """Send what can go without waiting. Return whether that ended a link or freed one up."""
-        changed = False
-        for connection in list(self._connections):
+        changed, due = False, self._due
+        while due:
+            connection, _ = due.popitem()
             link = connection.link
-            if connection.has_output and not connection.connecting:
-                was_full = link.backlog >= FULL_BYTES
-                self._write(connection)
-                changed |= link.hung_up or (was_full and link.backlog < FULL_BYTES)
-            if link.closing and not link.hung_up:
+            if (link.backlog or connection.cipher) and not (connection.connecting or link.hung_up):
+                changed |= self._write(connection)
+            if link.hung_up:
+                continue
+            if link.closing:
                 self._end(connection, "closed")
-            elif not link.hung_up:
+            elif (
+                connection.interest != READ or link.backlog or link.has_message or connection.cipher
+            ):
                 self._watch(connection)
         return changed
 
     def poll(self, timeout_s: float) -> None:
         """Send, wait up to `timeout_s` for anything to happen, and receive."""
-        for key, ready in self._selector.select(0 if self.flush() else timeout_s):
-            if not isinstance(key.data, _Connection):
-                key.data()
-            elif key.data.connecting:
-                self._finish_dial(key.data)
-            elif ready & selectors.EVENT_READ:
-                self._read(key.data)
+        if self._due and self.flush():
+            timeout_s = 0
+        for descriptor, events in self._poller.poll(max(0, timeout_s), SOCKETS_PER_POLL):
+            connection = self._connections.get(descriptor)
+            if connection is None:
+                self._handlers[descriptor]()
+            elif connection.connecting:
+                self._finish_dial(connection)
+            else:
+                if events != READ:
+                    self._due[connection] = None
+                if events != WRITE:
+                    self._read(connection)
 
     def close(self) -> None:
         """Send what can go at once, and close every socket."""
-        for connection in self._connections:
+        for connection in self._connections.values():
             connection.link.close()
         self.flush()
         for own in self._own_sockets:
             own.close()
-        self._selector.close()
+        self._poller.close()
+
+    def _handle(self, own: socket.socket, handler: Callable[[], object]) -> None:
+        self._handlers[own.fileno()] = handler
+        self._poller.register(own.fileno(), READ)
 
     def _accept(
         self, server: socket.socket, accept: Callable[[Link], None], tls: ssl.SSLContext | None
     ) -> None:
-        try:
-            stream, _ = server.accept()
-        except OSError:  # the caller gave up, or we are out of descriptors
-            return
-        connection = self._adopt(stream, Link(), connecting=False)
-        if tls:
-            connection.cipher = Cipher(tls, connection.link, None)
-        accept(connection.link)
+        for _ in range(ACCEPTS_PER_POLL):
+            try:
+                stream, _ = server.accept()
+            except OSError:  # none is left, the caller gave up, or we are out of descriptors
+                return
+            connection = self._adopt(stream, Link(), connecting=False)
+            if tls:
+                connection.cipher = Cipher(tls, connection.link, None)
+            accept(connection.link)
 
     def _adopt(self, stream: socket.socket, link: Link, connecting: bool) -> _Connection:
         stream.setblocking(False)
         tune(stream)
-        self._connections.append(_Connection(stream, link, connecting))
-        return self._connections[-1]
+        connection = self._connections[stream.fileno()] = _Connection(stream, link, connecting)
+        link.wake_reactor = functools.partial(self._due.__setitem__, connection, None)
+        link.wake_reactor()
+        return connection
 
     def _finish_dial(self, connection: _Connection) -> None:
         stream = connection.stream
@@ -178,64 +198,76 @@ class Reactor:
             if not code and stream.getsockname() == stream.getpeername():
                 code = errno.ECONNREFUSED  # TCP lets a socket reach itself on an unused port
         connection.connecting = False
+        self._due[connection] = None
         if code:
             self._end(connection, os.strerror(code))
 
     def _watch(self, connection: _Connection) -> None:
         link = connection.link
-        interest = selectors.EVENT_WRITE if connection.connecting or connection.has_output else 0
-        if link.wants_bytes and not connection.connecting:
-            interest |= selectors.EVENT_READ
+        link.is_paused = not link.read_limit
+        interest = WRITE if connection.connecting or connection.has_output else 0
+        if not (link.is_paused or connection.connecting):
+            interest |= READ
         self._set_interest(connection, interest)
 
     def _set_interest(self, connection: _Connection, interest: int) -> None:
-        if interest != connection.interest:
-            if connection.interest:
-                self._selector.unregister(connection.stream)
-            if interest:
-                self._selector.register(connection.stream, interest, connection)
-            connection.interest = interest
+        if interest == connection.interest:
+            return
+        if not interest:
+            self._poller.unregister(connection.descriptor)
+        elif connection.interest:
+            self._poller.modify(connection.descriptor, interest)
+        else:
+            self._poller.register(connection.descriptor, interest)
+        connection.interest = interest
 
     def _read(self, connection: _Connection) -> None:
+        link, cipher = connection.link, connection.cipher
         try:
             for _ in range(READS_PER_POLL):
-                if not (self._read_once(connection) and connection.link.wants_bytes):
+                if not (limit := link.read_limit):
+                    self._watch(connection)
+                    return
+                if not cipher and (gap := link.gap()):
+                    count, limit = connection.stream.recv_into(gap), len(gap)
+                    link.mark_filled(count)
+                else:
+                    count = connection.stream.recv_into(self._buffer, limit)
+                    (cipher.decrypt if cipher else link.feed)(self._buffer[:count])
+                if cipher and connection.has_output:
+                    self._due[connection] = None
+                if not count:
+                    self._end(connection, "it closed the connection")
+                if count < limit:
                     return
         except BlockingIOError:
             pass
         except OSError as error:
             self._end(connection, error.strerror or str(error))
 
-    def _read_once(self, connection: _Connection) -> bool:
-        """Return whether more may be waiting."""
-        link, cipher = connection.link, connection.cipher
-        space = self._buffer if cipher else link.gap() or self._buffer
-        count = connection.stream.recv_into(space)
-        if space is self._buffer:
-            (cipher.decrypt if cipher else link.feed)(space[:count])
-        else:
-            link.mark_filled(count)
-        if not count:
-            self._end(connection, "it closed the connection")
-        return count == len(space)
-
-    def _write(self, connection: _Connection) -> None:
-        link, cipher = connection.link, connection.cipher
-        wire = cipher.wire if cipher else link
+    def _write(self, connection: _Connection) -> bool:
+        """Return whether the logic has something to notice."""
+        wire, freed = connection.link, False
         try:
-            if cipher:
-                cipher.encrypt()
-            buffers = itertools.islice(wire.outgoing, BUFFERS_PER_SEND)
-            wire.mark_sent(connection.stream.sendmsg(buffers))
+            if cipher := connection.cipher:
+                freed, wire = cipher.encrypt(), cipher.wire
+            outgoing = wire.outgoing
+            if len(outgoing) == 1:
+                freed |= wire.mark_sent(connection.stream.send(outgoing[0]))
+            elif outgoing:
+                buffers = itertools.islice(outgoing, BUFFERS_PER_SEND)
+                freed |= wire.mark_sent(connection.stream.sendmsg(buffers))
         except BlockingIOError:
             pass
         except OSError as error:
             self._read(connection)  # its last message may say why
-            if not link.hung_up:
+            if not connection.link.hung_up:
                 self._end(connection, error.strerror or str(error))
+            return True
+        return freed
 
     def _end(self, connection: _Connection, cause: str) -> None:
         self._set_interest(connection, 0)
+        del self._connections[connection.descriptor]
         connection.stream.close()
         connection.link.hang_up(cause)
-        self._connections.remove(connection)

@@ -86,16 +86,20 @@ class Cipher:
         self._tunnel.decrypt(data, self._link.feed)
         self.wire.put(self._tunnel.encrypt())
 
-    def encrypt(self) -> None:
-        """Move some of what the link holds to `wire`, so that a slow socket still pushes back."""
-        link = self._link
+    def encrypt(self) -> bool:
+        """Move some of what the link holds to `wire`, so that a slow socket still pushes back.
+
+        Return whether the logic waited for that.
+        """
+        link, freed = self._link, False
         while self.has_more and self.wire.backlog < CHUNK_BYTES:
             chunk = bytearray()
             while link.outgoing and len(chunk) < CHUNK_BYTES:
                 part = link.outgoing[0][:CHUNK_BYTES]
                 chunk += part
-                link.mark_sent(len(part))
+                freed |= link.mark_sent(len(part))
             self.wire.put(self._tunnel.encrypt(chunk))
+        return freed
 
     @property
     def has_more(self) -> bool:

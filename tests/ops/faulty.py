@@ -8,18 +8,21 @@ import os
 import sys
 from pathlib import Path
 
+import numpy as np
+
 COMMAND = (sys.executable, "-m", "tests.ops.faulty")
 
 
 def main():
     from twinbook.cli import main as cli
-    from twinbook.engine.matcher import Matcher
+    from twinbook.engine.records import Event
+    from twinbook.engine.slicer import Slicer
     from twinbook.ops.harness.scratch_venue import wait_for
     from twinbook.replication.storage.journaled_matcher import JournaledMatcher
 
     name, folder = sys.argv[2], Path(sys.argv[4]).parent
     sync, write = os.fdatasync, os.pwrite
-    apply, match_through = Matcher.apply, JournaledMatcher.match_through
+    step, match_through = Slicer.step, JournaledMatcher.match_through
 
     def is_on(fault):
         return (folder / f"{name}.{fault}").exists()
@@ -33,15 +36,15 @@ def main():
     def faulty_write(descriptor, data, offset):
         return write(descriptor, data[: len(data) // 2] if is_on("short-write") else data, offset)
 
-    def faulty_apply(matcher, commands, time):
-        events = apply(matcher, commands, time)
+    def faulty_step(slicer):
+        events = step(slicer)
         if is_on("alter-events"):
-            events["qty"][-1:] += 1
+            np.frombuffer(events, Event.dtype)["qty"][-1:] += 1
         return events
 
-    os.fdatasync, os.pwrite, Matcher.apply = faulty_sync, faulty_write, faulty_apply
+    os.fdatasync, os.pwrite, Slicer.step = faulty_sync, faulty_write, faulty_step
     JournaledMatcher.match_through = lambda *arguments: (
-        is_on("hold-matcher") or match_through(*arguments)
+        not is_on("hold-matcher") and match_through(*arguments)
     )
     cli.main()
 

@@ -18,9 +18,15 @@ TRADED, HALTED = "traded", "halted"
 
 def run_seed(seed):
     """Return TRADED, or HALTED if the faults destroyed every copy that was fit to lead."""
-    choose = random.Random(seed).random
+    choose, pick = random.Random(seed).random, random.Random(-seed).choice
     cluster = Cluster(
-        seed, has_witness=choose() < 0.85, sync_behind=choose() < 0.25, may_go_alone=choose() < 0.8
+        seed,
+        has_witness=choose() < 0.85,
+        sync_behind=choose() < 0.25,
+        may_go_alone=choose() < 0.8,
+        slice_events=pick([2, 8, 4096]),
+        slices_per_turn=pick([1, 2]),
+        recent_event_bytes=pick([6000, 16_000]),
     )
     FaultSchedule(cluster).run()
     if not _recovers(cluster):
@@ -48,6 +54,7 @@ class FaultSchedule:
         faults = [self.kill, self.cut_power, self.pause, self.partition, self.partition]
         faults += [self.isolate, self.reset, self.trap_disk, self.promote, self.prune]
         faults += [self.lose_witness_replies, self.wipe, self.slow_matcher, self.fill_disk]
+        faults += [self.kill_between_slices]
         chosen = self.random.sample(faults, self.random.randint(2, len(faults)))
         for _ in range(self.random.randint(2, 9)):
             fault, name = self.random.choice(chosen), self.random.choice(NODES)
@@ -78,6 +85,19 @@ class FaultSchedule:
             self.cluster.nodes[victim].kill()
             self._restart_later(victim)
 
+    def kill_between_slices(self, name):
+        node = self.cluster.nodes[name]
+        observe, deadline = node.observe, self.clock.now + LONGEST_FAULT_S
+
+        def crash_inside_a_frame(node):
+            observe(node)
+            is_sound = node.replica.role is not Role.DAMAGED
+            if is_sound and node.storage.journaled.machine.frame and self.clock.now < deadline:
+                self._restart_later(name)
+                raise Crash
+
+        node.observe = crash_inside_a_frame
+
     def cut_power(self, name):
         cluster = self.cluster
         if cluster.sync_behind and not self._take_risk():
@@ -99,8 +119,8 @@ class FaultSchedule:
             journaled = node.storage.journaled
 
             def match_unless_following(seq):
-                if node.replica.standby is None:
-                    type(journaled).match_through(journaled, seq)
+                is_free = node.replica.standby is None
+                return is_free and type(journaled).match_through(journaled, seq)
 
             journaled.match_through = match_unless_following
             self._later(lambda: vars(journaled).pop("match_through", None))

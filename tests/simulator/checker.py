@@ -39,8 +39,8 @@ class Checker:
                 matched_frame.digest for matched_frame in matched_frames
             )
             return
-        matched, released = self._primaries.setdefault(primary, (journaled.matched, 0))
-        self._primaries[primary] = (journaled.matched, primary.released)
+        matched, released = self._primaries.setdefault(primary, (journaled.tip.seq - 1, 0))
+        self._primaries[primary] = (max(matched, journaled.matched), primary.released)
         standby = self._listed_standby(primary)
         if journaled.matched > matched and standby:
             for host in (node.host, standby):

@@ -1,6 +1,7 @@
 """Two nodes, two clients and a witness, and all that can be done to them."""
 
 import functools
+import io
 
 from tests.simulator.checker import Checker
 from tests.simulator.clock import Clock
@@ -39,6 +40,7 @@ class Cluster:
             "snapshots_kept": 2,
             "recent_event_bytes": 16_000,
             "burst_s": 0.02,
+            "open_scratch": io.BytesIO,
         } | settings
         self.drives = {
             name: Drive(self.clock, functools.partial(self.checker.frame_written, name))

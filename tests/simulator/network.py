@@ -56,15 +56,16 @@ class End:
         self.link = link
         self.far = None
         self._in_flight = deque()
-        self._moving = False
+        self._moving = self.has_freed = False
         process.ends.append(self)
 
     def flush(self):
         """Send what the link holds. Return whether this end is still open."""
         link, clock = self.link, self._network.clock
+        self.has_freed = False
         if self.far and link.outgoing:
             data = b"".join(link.outgoing)
-            link.mark_sent(len(data))
+            self.has_freed = link.mark_sent(len(data))
             cut = clock.random.randrange(len(data)) if clock.chance(0.05) else 0
             self._send(*filter(None, (data[:cut], data[cut:])))
         if link.closing and self.far:

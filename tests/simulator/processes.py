@@ -22,6 +22,7 @@ from twinbook.replication.witness.record import WitnessError
 
 TICK_S = 0.03
 JOB_S = 0.002
+TURN_S = 0.0002  # so that a fault can fall between two slices of a frame
 ACCOUNTS = ("alice", "bob")
 KEYS = Keys(Key(name, KeyRole.TRADE, verifier_of(name)) for name in ACCOUNTS)
 WITNESS = "witness"
@@ -82,8 +83,8 @@ class Process:
         more = self.step()
         self._carry_out(self.env)
         self.ends[:] = [end for end in self.ends if end.flush()]
-        if more:
-            self.clock.after(0, self.soon)
+        if more or any(end.has_freed for end in self.ends):
+            self.clock.after(self.clock.delay(TURN_S), self.soon)
 
     def _carry_out(self, env):
         for action in env.take_actions():
@@ -169,13 +170,13 @@ class Node(Process):
     def step(self):
         replica = self.replica
         self.storage.disk_space.note(self._drive.free_bytes, MIN_FREE_BYTES)
-        replica.step()
+        more = replica.step()
         self.observe(self)
-        more = self.ingress.step()
+        more |= self.ingress.step()
         is_due = self._sent is None or replica.beacon.is_urgent_after(self._sent)
         self._heartbeats.step(replica.beacon if is_due else None)
         self._sent = replica.beacon if is_due else self._sent
-        return more or (replica.primary and replica.primary.has_more_to_do)
+        return more
 
 
 class Trader(Process):
@@ -206,6 +207,8 @@ class Trader(Process):
             command["side"] = random.choice([Side.BUY, Side.SELL])
             command["tif"] = random.choice([TimeInForce.GTC, TimeInForce.GTC, TimeInForce.IOC])
             command["price"], command["qty"] = random.randint(98, 102), random.randint(1, 9)
+        if self.clock.chance(0.1):  # an iceberg, whose fills make one command span several slices
+            batch[0]["action"], batch[0]["qty"], batch[0]["display_qty"] = Action.NEW, 12, 1
         self.session.submit(batch)
         self.sent.append(batch)
 

@@ -49,9 +49,9 @@ def go_alone_without_swapping(membership, standby, released, swap=Membership.set
         membership.may_promote = None
 
 
-def sequence_every_retry(sender, batch, last_request):
-    sender.last_request = max(sender.last_request, last_request)
-    return batch
+def sequence_every_retry(sender, records, first_request):
+    sender.last_request = first_request - 1
+    return records
 
 
 @pytest.mark.parametrize(

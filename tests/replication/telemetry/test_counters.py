@@ -6,29 +6,27 @@ import pytest
 
 from tests.replication.scenarios import quiet_pair, trade
 from twinbook.engine.records import Event, EventKind, Reason
-from twinbook.replication.telemetry.counters import Counters, Histogram
+from twinbook.replication.telemetry.counters import Counters
+from twinbook.replication.telemetry.histogram import Histogram
 from twinbook.replication.transport.link import Link
 
 
 def events(*rows):
     made = Event.zeros(len(rows))
     made[["kind", "reason"]] = list(rows)
-    return made
+    return made.tobytes()
 
 
 def test_only_rejections_count_by_reason():
     counters = Counters()
-    counters.note_frame(2, events((EventKind.TRADE, 0), (EventKind.CANCELLED, Reason.UNFILLED)))
-    counters.note_frame(1, events((EventKind.REJECTED, Reason.ID_IN_USE)))
-    counters.count_events()
-    counters.count_events()
+    counters.count_events(events((EventKind.TRADE, 0), (EventKind.CANCELLED, Reason.UNFILLED)))
+    counters.count_events(events((EventKind.REJECTED, Reason.ID_IN_USE)))
     late = [
         (EventKind.CANCEL_REJECTED, Reason.UNKNOWN_ORDER),
         (EventKind.MODIFY_REJECTED, Reason.UNKNOWN_ORDER),
     ]
-    counters.note_frame(3, events(*late, (EventKind.REJECTED, Reason.ID_IN_USE)))
-    counters.count_events()
-    assert (counters.frames, counters.commands, counters.trades) == (3, 6, 1)
+    counters.count_events(events(*late, (EventKind.REJECTED, Reason.ID_IN_USE)))
+    assert counters.trades == 1
     assert counters.rejects == {"id_in_use": 2, "unknown_order": 2}
 
 
