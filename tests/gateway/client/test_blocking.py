@@ -202,9 +202,14 @@ def test_a_drop_copy_key_does_not_use_up_its_accounts_rate(venue):
     nodes = {node.name: str(node.clients) for node in settings.nodes}
     _, path = add_key(settings, "slow", "drop-copy")
     with Client(nodes, {"slow": path.read_text().strip()}) as copy:
-        copy.process(sells(8000))  # eighty seconds' worth, all rejected
-    with connect(venue, "slow", timeout_s=60) as client:
-        assert client.cancel(1)[0].reason == "unknown_order"
+        copy.send(sells(8000))  # eighty seconds' worth, all rejected
+        copy.wait(7900)
+        with connect(venue, "slow") as client:
+            cancels = sells(50)
+            cancels["action"] = Action.CANCEL
+            cancels["account"] = client.catalog.account_number("slow")
+            events = client.process(cancels)
+    assert len(set(events["time"])) == 1, "its bucket was full, so they went in one frame"
 
 
 def test_a_bucket_holds_one_seconds_worth():

@@ -1,13 +1,16 @@
 """The gates, and the kinds of fault seen in other engines' replication."""
 
+import numpy as np
 import pytest
 
 from tests.replication.scenarios import quiet_pair, set_aside, trade, unanswered
 from tests.simulator.network import End
 from tests.simulator.processes import Trader
+from twinbook.engine.records import Event
 from twinbook.journal.segments import list_segments
+from twinbook.replication.access import connection_shares
 from twinbook.replication.messages.peer import FrameCopy
-from twinbook.replication.sequencer import egress, ingress
+from twinbook.replication.sequencer import event_replay, event_router
 from twinbook.replication.storage.journaled_matcher import JournaledMatcher
 from twinbook.replication.transport.environment import Worker
 
@@ -60,14 +63,14 @@ def test_r2_a_standby_rejoins_under_load(pruned):
 def test_r2_a_standby_confirms_nothing_beyond_a_missing_frame():
     cluster = quiet_pair()
     link, held = cluster.primary_on("a").shipper.link, cluster.journaled("b").tip.seq
-    send, frames = link.send, []
+    send, frames = link.send_encoded, []
 
-    def lose_first_frame(message):
-        frames.extend([message] * isinstance(message, FrameCopy))
-        if not frames or message is not frames[0]:
-            send(message)
+    def lose_first_frame(kind, parts):
+        frames.extend([parts] * (kind == FrameCopy.kind))
+        if not frames or parts is not frames[0]:
+            send(kind, parts)
 
-    link.send = lose_first_frame
+    link.send_encoded = lose_first_frame
     cluster.trade()
     cluster.expect(lambda: frames, "a frame should be sent")
     cluster.trade()
@@ -134,8 +137,7 @@ def test_r5_a_standby_applies_its_backlog_before_it_serves(monkeypatch):
     replica = cluster.nodes["b"].replica
 
     def match_unless_following(journaled, seq):
-        if journaled is not slow or replica.standby is None:
-            match_through(journaled, seq)
+        return (journaled is not slow or replica.standby is None) and match_through(journaled, seq)
 
     monkeypatch.setattr(JournaledMatcher, "match_through", match_unless_following)
     cluster.trade(40)
@@ -144,7 +146,8 @@ def test_r5_a_standby_applies_its_backlog_before_it_serves(monkeypatch):
     assert unanswered(cluster) == 40, "the output gate is shut"
     cluster.nodes["a"].kill()
     cluster.expect(lambda: cluster.primary_on("b"), "b should promote")
-    assert slow.matched == cluster.journaled("a").tip.seq
+    cluster.expect(lambda: cluster.primary_on("b").serving, "b should serve")
+    assert slow.matched > cluster.journaled("a").tip.seq
     trade(cluster)
     cluster.start("a")
     cluster.settle()
@@ -156,7 +159,8 @@ def test_r6_a_retry_at_the_new_primary_gets_the_original_events():
     cluster.network.blocked.add(("a", "alice"))
     cluster.trade(30)
     cluster.expect(lambda: cluster.primary_on("a").released > before, "a should release it")
-    original = cluster.journaled("a").event_buffer.at(before + 30).events
+    (only_slice,) = cluster.journaled("a").event_buffer.at(before + 30).slices
+    original = np.frombuffer(only_slice.data, Event.dtype)
     seen = len(trader.seen)
     cluster.nodes["a"].kill()
     cluster.expect(lambda: not unanswered(cluster), "b should answer")
@@ -185,10 +189,10 @@ def test_a_client_far_behind_is_served_from_the_journal():
 
 
 def test_clients_that_do_not_read_keep_no_other_from_its_old_events(monkeypatch):
-    monkeypatch.setattr(ingress, "MAX_REPLAYS", 1)
-    monkeypatch.setattr(egress, "REPLAY_KEPT_S", 1000)
-    monkeypatch.setattr(egress, "WINDOW_BYTES", 1000)
-    monkeypatch.setattr(egress, "FRAMES_PER_TURN", 10)
+    monkeypatch.setattr(event_router, "MAX_REPLAYS", 1)
+    monkeypatch.setattr(event_router, "REPLAY_KEPT_S", 1000)
+    monkeypatch.setattr(connection_shares, "MAX_WINDOW_BYTES", 1000)
+    monkeypatch.setattr(event_replay, "SLICES_PER_READ", 10)
     cluster = quiet_pair()
     trade(cluster, 100)
 

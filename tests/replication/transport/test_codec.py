@@ -76,7 +76,7 @@ def test_long_messages_are_read_in_place_and_keep_their_order(messages, random):
 
 def test_long_messages_count_towards_the_bounds_of_a_link():
     link, begun = Link(), 0
-    while link.wants_bytes:
+    while link.read_limit:
         link.feed(HEADER.pack(2 * LONG_BYTES, Commands.kind))
         link.mark_filled(len(link.gap()))
         begun += 1
@@ -119,7 +119,7 @@ def test_a_link_bounds_what_it_holds():
         link.receive()
     link = Link()
     link.feed(HEADER.pack(0, Commands.kind) * (READ_AHEAD // HEADER.size))
-    assert not link.wants_bytes
+    assert not link.read_limit
 
 
 def shake(credential=KEY, venue=b"venue", tamper=lambda data: data):
