@@ -92,13 +92,12 @@ class _Sender:
             self.print_events()
 
     def print_events(self, timeout_s: float = 0.0) -> None:
-        if self._client and len(events := self._client.receive(timeout_s)):
-            self._printer.write(_of_this_file(events), self._client.catalog)
+        if self._client:
+            self._print(self._client.receive(timeout_s), self._client.catalog)
 
     def wait(self, unanswered: int = 0) -> None:
         while self._client and self._client.unanswered > unanswered:
-            self._client.wait(self._client.unanswered - 1)
-            self.print_events()
+            self._print(self._client.receive_answers(), self._client.catalog)
 
     def close(self) -> None:
         if client := self._client:
@@ -111,13 +110,17 @@ class _Sender:
             finally:
                 client.close()
 
+    def _print(self, events: Rows, catalog: Catalog) -> None:
+        if len(events):
+            self._printer.write(_of_this_file(events), catalog)
+
     def _client_for(self, accounts: list[str]) -> Client:
         missing = [name for name in accounts if name not in self._accounts]
         self._accounts += missing
         if self._client is None:
             self._accounts = self._accounts or _any_account(self._venue)
             self._client = self._venue.connect(
-                self._accounts, catalog=self._catalog, **self._options
+                self._accounts, catalog=self._catalog, whole_commands=False, **self._options
             )
             self._next_due = time.monotonic()
         else:

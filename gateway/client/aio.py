@@ -26,6 +26,7 @@ from twinbook.gateway.client.session import Session
 from twinbook.replication.transport.driver import TICK_S
 
 MAX_UNREAD_EVENTS = 2**18
+MAX_UNREAD_STREAMED_EVENTS = 2**15  # without `whole_commands`
 IDLE_TICK_S = 0.04  # while connected, the timer only redials the other node
 
 
@@ -45,6 +46,8 @@ class AsyncClient(BaseClient, OrderEntry[Coroutine[Any, Any, list[Event]]]):
         self._answers: dict[int, list[Rows]] = {}  # by request, for calls that are waiting
         self._failure: Exception | None = None
         self._unread = 0
+        self._max_unread = MAX_UNREAD_EVENTS if self._whole_commands else MAX_UNREAD_STREAMED_EVENTS
+        self._blocked_calls = 0  # they wait for what may lie beyond any number of events
 
     def __await__(self) -> Generator[Any, None, Self]:
         return self.__aenter__().__await__()
@@ -87,7 +90,8 @@ class AsyncClient(BaseClient, OrderEntry[Coroutine[Any, Any, list[Event]]]):
     async def receive(self, timeout_s: float | None = 0.0) -> Rows:
         """Return the events that have come, as `EVENT_DTYPE`, waiting up to `timeout_s` for one.
 
-        None waits for ever. The result holds all of a command's events or none.
+        None waits for ever. With `whole_commands`, the result holds all of a command's events or
+        none.
         """
         self._start()
         if not self._session.inbox:
@@ -119,6 +123,7 @@ class AsyncClient(BaseClient, OrderEntry[Coroutine[Any, Any, list[Event]]]):
             if self.connected and not self._closed:
                 self._session.say_goodbye()
                 self._turn_soon()
+                self._blocked_calls += 1
                 async with asyncio.timeout(GOODBYE_TIMEOUT_S):
                     while self.connected and not self._closed:
                         await self._next_turn_done()
@@ -152,9 +157,13 @@ class AsyncClient(BaseClient, OrderEntry[Coroutine[Any, Any, list[Event]]]):
     async def _wait_for(self, awaited: Awaited) -> None:
         self._start()
         timeout = ProgressTimeout(self.timeout_s)
-        while sessions := awaited():
-            timeout.check(sessions)
-            await self._next_turn_done()
+        self._blocked_calls += 1
+        try:
+            while sessions := awaited():
+                timeout.check(sessions)
+                await self._next_turn_done()
+        finally:
+            self._blocked_calls -= 1
 
     async def _next_turn_done(self) -> None:
         """Return after the next turn."""
@@ -176,7 +185,7 @@ class AsyncClient(BaseClient, OrderEntry[Coroutine[Any, Any, list[Event]]]):
             self._require_open()
             self._loop = asyncio.get_running_loop()
             self._loop.add_reader(self._driver.reactor.fileno(), self._work)
-        if self._unread > MAX_UNREAD_EVENTS or self._next_turn is None:
+        if self._unread > self._max_unread or self._next_turn is None:
             self._turn_soon()
 
     def _turn_soon(self) -> None:
@@ -193,7 +202,7 @@ class AsyncClient(BaseClient, OrderEntry[Coroutine[Any, Any, list[Event]]]):
         try:
             self._driver.turn(0)
             # Left unread, events push back on the node, which keeps nothing but our place.
-            if self._unread <= MAX_UNREAD_EVENTS or self._waiters:
+            if self._unread <= self._max_unread or self._blocked_calls:
                 self._step()
             self._driver.reactor.flush()
         except Exception as error:

@@ -102,6 +102,7 @@ class BaseClient:
         venue: bytes | None = None,
         written: Configured = (),
         catalog: Catalog | None = None,
+        whole_commands: bool = True,
     ) -> None:
         """Connect to the nodes, each "HOST:PORT", with a key for each account.
 
@@ -111,7 +112,8 @@ class BaseClient:
         that the history there is the one that was seen. `cancel_on_disconnect_s` has this
         client's orders cancelled once it has been away that long, or when it closes.
         Across partitions, `written` lets it begin while some are down, and `catalog` is an earlier
-        client's, whose numbers it is to keep.
+        client's, whose numbers it is to keep. Without `whole_commands`, events are returned as they
+        come, so a command of any size needs little memory, but `receive` may end inside one.
         """
         pairs = _pairs_in(nodes, venue)
         credentials = [Credential(Authority.ACCOUNT, name, key) for name, key in keys.items()]
@@ -125,6 +127,7 @@ class BaseClient:
         places = parse_places(after, after_hash, self.partitions)
         self._account = next(iter(keys), None)
         self.timeout_s = timeout_s
+        self._whole_commands = whole_commands
         self._closed = False
         addresses = {name: Address.parse(at) for pair in pairs for name, at in pair.nodes.items()}
         sender = sender and check_text(sender, "a sender's name")
@@ -141,6 +144,7 @@ class BaseClient:
                 cancel_after_ms=NEVER
                 if cancel_on_disconnect_s is None
                 else round(cancel_on_disconnect_s * 1000),
+                whole_commands=whole_commands,
             )
             for pair, place in zip(pairs, places, strict=True)
         }

@@ -51,6 +51,11 @@ class Client(BaseClient, OrderEntry[list[Event]]):
         """Wait until at most that many commands are unanswered."""
         self._wait_for(lambda: self._owing_more_than(unanswered))
 
+    def receive_answers(self) -> Rows:
+        """Like `receive`, but while a command is unanswered, wait for events as `wait` would."""
+        self._wait_for(lambda: [] if self._session.inbox else self._owing_more_than(0))
+        return self._take_inbox()
+
     def process(self, batch: Rows) -> Rows:
         """Send a batch, wait for its answers, and return all events not yet returned."""
         first, last = self.last_request + 1, self.send(batch)

@@ -10,6 +10,7 @@ from twinbook.engine.model.batches import count_commands
 from twinbook.engine.model.catalog import Catalog
 from twinbook.engine.records import FIRST_CONTROL, VENUE, Action, Command, Event
 from twinbook.engine.structs import Rows, join_rows
+from twinbook.gateway.client.partial_frame import PartialFrame, last_request_in
 from twinbook.gateway.client.place import Place
 from twinbook.replication.messages.client import (
     FROM_NOW,
@@ -97,9 +98,12 @@ class Session:
         after: int = FROM_NOW,
         after_hash: bytes = b"",
         cancel_after_ms: int = NEVER,
+        whole_commands: bool = True,
     ) -> None:
         self._env = env
         self._credentials = list(credentials)
+        self._added_credentials: list[Credential] = []  # for the next logon
+        self._whole_commands = whole_commands
         self._venue = venue
         self._name = name
         self._cancel_after_ms = cancel_after_ms
@@ -107,7 +111,7 @@ class Session:
         self._connections = [NodeConnection(node) for node in nodes]
         self._active: NodeConnection | None = None
         self._unanswered: deque[Batch] = deque()
-        self._partial: list[Rows] = []
+        self._partial: PartialFrame | None = None
         self.connected = False  # welcomed on the present connection
         self.epoch = 0
         self.catalog = Catalog()
@@ -115,9 +119,9 @@ class Session:
         self.last_request = 0
         self.answered = 0
         self.through = after  # all events through this command are in `inbox`, or have been
-        self.through_hash = after_hash
+        self.through_hash = after_hash  # empty unless `through` ends a frame
         self.inbox: deque[Rows] = deque()
-        self.deliveries = 0  # to `inbox`, ever
+        self.deliveries = 0  # messages that have brought events, ever
 
     @property
     def trouble(self) -> str:
@@ -171,14 +175,13 @@ class Session:
             first = self.last_request + 1
             self.last_request += count_commands(part)
             self._unanswered.append(Batch(first, self.last_request, join_rows([part], Command)))
-            if self.connected:
+            if self.connected and not self._added_credentials:
                 self._send(Commands(first, self._unanswered[-1].records.data))
 
     def add_credential(self, credential: Credential) -> None:
-        """Log on again with one more key."""
-        self._credentials.append(credential)
-        for connection in self._connections:
-            self._drop(connection, "logging on again")
+        """Log on again with one more key. Later commands wait for that."""
+        self._added_credentials.append(credential)
+        self._log_on_again()
 
     def say_goodbye(self) -> None:
         """Tell the primary that this client will not be back. It then hangs up."""
@@ -196,6 +199,15 @@ class Session:
         best = max(self._connections, key=lambda connection: connection.ready_epoch)
         if best.ready_epoch >= max(1, self.epoch + (self._active is not None)):
             self._resume_at(best)
+
+    def _log_on_again(self) -> None:
+        """A key changes which events are sent, so a partly delivered command must end first."""
+        if self._partial and self._partial.open_records:
+            return
+        self._credentials = self._credentials + self._added_credentials
+        self._added_credentials = []
+        for connection in self._connections:
+            self._drop(connection, "logging on again")
 
     def _checked_parts(self, records: Rows) -> list[Rows]:
         """Split commands into messages, never between a text and its command."""
@@ -238,7 +250,7 @@ class Session:
             connection.refusal = error if isinstance(error, Refusal) else None
             connection.dial_at = now + REDIAL_AFTER_REFUSAL_S
             return
-        if handshake.link.ended:
+        if handshake.link.ended and handshake is connection.handshake:
             self._drop(connection, handshake.link.cause)
         elif not handshake.admitted and now - connection.dial_at > ANSWER_TIMEOUT_S:
             self._drop(connection, "it does not answer")
@@ -251,7 +263,8 @@ class Session:
         connection.dial_at = self._env.now + REDIAL_S
         if connection is self._active:
             self._active, self.connected = None, False
-            self._partial.clear()
+            if self._partial:
+                self._partial.rewind()
 
     def _resume_at(self, connection: NodeConnection) -> None:
         self.epoch = connection.ready_epoch
@@ -260,7 +273,7 @@ class Session:
         if self._active:
             self._drop(self._active, f"{connection.node} leads a later epoch")
         self._active = connection
-        place = (self.through, self.through_hash)
+        place = self._partial.start if self._partial else Place(self.through, self.through_hash)
         self._send(Resume(self._token, self._name, self.sender, *place, self._cancel_after_ms))
 
     def _handle(self, connection: NodeConnection, message: Message) -> None:
@@ -298,28 +311,37 @@ class Session:
             self.sender, self.through = welcome.sender, welcome.after
             self.last_request = self.answered = welcome.last_request
         self.connected = True
-        for batch in self._unanswered:
-            self._send(Commands(batch.first_request, batch.records.data))
+        if not self._added_credentials:
+            for batch in self._unanswered:
+                self._send(Commands(batch.first_request, batch.records.data))
 
     def _take_events(self, message: Events) -> None:
-        self._partial.append(records_in(message.data, Event))
-        if not message.through:
+        events = records_in(message.data, Event)
+        self.deliveries += len(events) > 0
+        if self._partial or not message.through:
+            self._take_part(events, message)
             return
         self.through, self.through_hash = message.through, message.hash
-        for events in filter(len, self._partial):
+        if len(events):
             self.inbox.append(events)
-            self.deliveries += 1
-            self._note_answers(events)
-        self._partial.clear()
+            self._note_answered(last_request_in(events, self.sender))
 
-    def _note_answers(self, events: Rows) -> None:
+    def _take_part(self, events: Rows, message: Events) -> None:
+        partial = self._partial or PartialFrame(
+            Place(self.through, self.through_hash), self.sender, self._whole_commands
+        )
+        end = Place(message.through, message.hash) if message.through else None
+        self.inbox += partial.take(events, end, bool(self._added_credentials))
+        self.through = partial.through
+        self.through_hash = partial.start.hash if partial.start.seq == partial.through else b""
+        self._partial = None if partial.is_over else partial
+        self._note_answered(partial.answered)
+        if self._added_credentials:
+            self._log_on_again()
+
+    def _note_answered(self, request: int) -> None:
         """Every command causes an event that carries its sender and its request."""
-        last = events[-1]
-        if last["sender"] == self.sender:
-            request = last["request"]
-        else:
-            request = events["request"][events["sender"] == self.sender].max(initial=0)
-        self.answered = max(self.answered, int(request))
+        self.answered = max(self.answered, request)
         while self._unanswered and self._unanswered[0].last_request <= self.answered:
             self._unanswered.popleft()
 

@@ -76,14 +76,14 @@ class PartitionSession:
             session.submit(self._inward(*self._held.popleft()))
 
     def take_events(self) -> tuple[Rows, Rows]:
-        """Return the inbox in merged numbers, and the pending commands that it answers."""
+        """Return the inbox in merged numbers, and the pending commands that it completes."""
         session = self.session
         assert self._answered is not None
         events = join_rows(list(session.inbox), Event)
         session.inbox.clear()
-        pending = self.pending[: session.answered - self._answered]
         self._outward(events)
-        self._renumber_answers(events, pending, self._answered + 1)
+        self._renumber_answers(events, self.pending, self._answered + 1)
+        pending = self.pending[: session.answered - self._answered]
         self._start += len(pending)
         self._answered += len(pending)
         return events, pending

@@ -7,7 +7,7 @@ answer: that of the partition that has the order, or else that of the last to re
 
 from collections import deque
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -46,6 +46,7 @@ Configured = Sequence[tuple[str, Instrument]]
 class _Shared:
     replies_due: int
     is_answered: bool = False
+    unfinished: set[int] = field(default_factory=set)  # partitions whose reply has more events
 
 
 class PartitionedSession:
@@ -254,10 +255,15 @@ class PartitionedSession:
             self._routes.note(keys, np.array(partition.index))
         shared = pending["request"][pending["is_shared"] != 0]
         self.unanswered -= len(pending) - len(shared)
-        return self._keep_one_answer(events, shared.tolist()) if len(shared) else events
+        if not self._shared:
+            return events
+        return self._keep_one_answer(partition, events, shared.tolist())
 
-    def _keep_one_answer(self, events: Rows, shared: list[int]) -> Rows:
-        """Drop a partition's word that it has nothing (more) to cancel, unless it is the last."""
+    def _keep_one_answer(self, partition: PartitionSession, events: Rows, done: list[int]) -> Rows:
+        """Drop a partition's word that it has nothing (more) to cancel, unless it is the last.
+
+        `done` lists the shared commands that these events complete. The next may have begun.
+        """
         requests = np.where(events["sender"] == SENDER, events["request"], 0)
         is_unknown = np.isin(events["reason"], [Reason.UNKNOWN_ORDER, Reason.UNKNOWN_ACCOUNT])
         is_invalid = (events["kind"] == EventKind.CANCEL_REJECTED.value) & (
@@ -266,17 +272,24 @@ class PartitionedSession:
         is_end = events["kind"] == EventKind.MASS_CANCELLED.value
         misses = set(requests[is_rejected(events["kind"]) & (is_unknown | is_invalid)].tolist())
         ends = set(requests[is_end].tolist())
-        silenced = []
-        for request in shared:
-            progress = self._shared[request]
-            progress.replies_due -= 1
-            is_hit = request not in misses and request not in ends
-            if not progress.is_answered and (is_hit or not progress.replies_due):
+        echoed, silenced = misses | ends, []
+        begun = echoed.intersection(self._shared, partition.pending["request"][:1].tolist())
+        for request in (*done, *begun):
+            progress, is_hit = self._shared[request], False
+            if partition.index not in progress.unfinished:
+                progress.replies_due -= 1
+                is_hit = request not in echoed
+                if not is_hit and (progress.is_answered or progress.replies_due):
+                    silenced.append(request)
+            if request in begun:
+                progress.unfinished.add(partition.index)
+            else:
+                progress.unfinished.discard(partition.index)
+            is_over = not (progress.replies_due or progress.unfinished)
+            if not progress.is_answered and (is_hit or is_over):
                 progress.is_answered = True
                 self.unanswered -= 1
-            elif not is_hit:
-                silenced.append(request)
-            if not progress.replies_due:
+            if is_over:
                 del self._shared[request]
         is_echo = is_end | np.isin(requests, list(misses))
         return events.compress(~(is_echo & np.isin(requests, silenced)))

@@ -260,3 +260,42 @@ def test_plaintext_beyond_loopback_needs_a_setting(scratch):
     keep_only_a(scratch)
     scratch.edit(f"127.0.0.1:{scratch.port}", f"venue.invalid:{scratch.port}")
     assert "allow_plaintext" in run("node", "a", "-c", scratch.config, status=2).stderr
+
+
+def sweep_in_parts(client, icebergs):
+    """Send icebergs and an order that takes them all, and return its first events."""
+    for number in range(icebergs):
+        client.submit(f"iceberg-{number}", "sell", 100, 100_000, display_qty=1)
+    terms = {"side": "buy", "price": 100, "qty": icebergs * 100_000}
+    client.send(commands.order_command(client.catalog, Action.NEW, 1, **terms))
+    return client.receive_answers()
+
+
+def leaves_of_trades(parts):
+    return [n for part in parts for n in part["leaves"][part["kind"] == EventKind.TRADE].tolist()]
+
+
+def test_a_long_command_comes_in_parts_and_once_across_a_failover(scratch):
+    start_pair(scratch)
+    with connect(scratch, whole_commands=False) as client:
+        parts = [sweep_in_parts(client, 1)]
+        seq, epoch = parts[0]["seq"][0], client.epoch
+        assert (client.unanswered, client.seq) == (1, seq - 1)
+        scratch.kill("a")
+        while client.unanswered:
+            parts.append(client.receive_answers())
+        assert client.epoch > epoch and client.seq >= seq and client.seq_hash
+    assert max(map(len, parts)) <= 2**15
+    assert all(part["kind"][-1] != EventKind.TEXT for part in parts)
+    assert leaves_of_trades(parts) == [*range(100_000)][::-1]
+
+
+def test_a_key_added_inside_a_command_counts_from_the_next(venue):
+    with connect(venue, "bob") as bob, connect(venue, whole_commands=False) as client:
+        bob.submit("iceberg", "sell", 100, 100_000, display_qty=1)
+        parts = [sweep_in_parts(client, 1)]
+        client.add_key("bob", venue.venue.key_of("bob"))
+        assert kinds(client.submit(1, "sell", 101, 1, account="bob")) == ["accepted"]
+        parts.append(client.receive())
+    assert leaves_of_trades(parts) == [*range(100_000)][::-1]
+    assert all((part["account"] == 0).all() for part in parts)
