@@ -20,7 +20,8 @@ ORDER = {
     "replication": "config telemetry transport witness messages access storage failover roles"
     " sequencer",
     "gateway": "tasks client upstream http fix web feed console",
-    "gateway.client": "place routing admin partial_frame session partitioned base blocking aio",
+    "gateway.client": "place routing admin answers partial_frame listings session partitioned"
+    " base blocking aio",
     "gateway.fix": "session store session_table transport orders venue_link acceptor",
     "gateway.feed": "changes order_tracker books implied itch pipeline checkpoint websocket"
     " routes service",

@@ -1,28 +1,21 @@
 """The work of `twinbook send`: sending an order file through a client, and printing its events."""
 
+import copy
 import logging
 import queue
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-import numpy as np
-
 from twinbook.cli.orders import Listings, OrderFile
+from twinbook.cli.orders.event_filter import EventFilter
+from twinbook.cli.orders.sender_accounts import accounts_in, file_catalog, has_key, opened, renumber
 from twinbook.cli.output import EventPrinter, progress_bar
 from twinbook.engine.errors import InputError
 from twinbook.engine.model.batches import count_commands
 from twinbook.engine.model.catalog import Catalog
-from twinbook.engine.records import (
-    EVERYONE,
-    FIRST_CONTROL,
-    VENUE,
-    Action,
-    EventFlag,
-    EventKind,
-    Reason,
-)
+from twinbook.engine.records import Action
 from twinbook.engine.structs import Rows
 from twinbook.gateway.client.blocking import Client
 from twinbook.gateway.client.session import WINDOW_COMMANDS
@@ -40,11 +33,11 @@ def send_file(
     """Send it all, and return when all is answered. The options are those of `Client`."""
     accounts = _check_file(venue, orders, printer.on_terminal) if orders.rereadable else []
     with venue.connect(accounts or _any_account(venue), timeout_s=options["timeout_s"]) as probe:
-        catalog = probe.catalog
+        listed = probe.catalog
     with progress_bar(orders.name, orders.size, hidden=printer.on_terminal) as show_progress:
-        sender = _Sender(venue, catalog, accounts, printer, rate, options)
+        sender = _Sender(venue, listed, accounts, printer, rate, options)
         try:
-            for batch in _read_ahead(orders.batches(catalog), sender.print_events):
+            for batch in _read_ahead(orders.batches(sender.catalog), sender.print_events):
                 sender.send(batch)
                 show_progress(orders.position)
             sender.wait()
@@ -64,15 +57,18 @@ class _Sender:
     def __init__(
         self,
         venue: Venue,
-        catalog: Catalog,
+        listed: Catalog,
         accounts: list[str],
         printer: EventPrinter,
         rate: float | None,
         options: dict[str, Any],
     ) -> None:
         self._venue = venue
-        self._catalog = catalog
+        self._listed = self._names = listed
+        self.catalog = file_catalog(venue, listed)  # for reading the file
         self._accounts = accounts
+        self._met = set(accounts)
+        self._filter = EventFilter()
         self._printer = printer
         self._rate = rate
         self._options = options
@@ -80,7 +76,9 @@ class _Sender:
         self._next_due = 0.0
 
     def send(self, batch: Rows) -> None:
-        client = self._client_for(_accounts_in(batch, self._catalog))
+        accounts = accounts_in(batch, self.catalog)
+        client = self._client_for(accounts)
+        batch = renumber(batch, accounts, client.catalog)
         while len(batch):
             count = self._wait_until_due(self._rate) if self._rate else len(batch)
             while count < len(batch) and batch[count - 1]["action"] == Action.TEXT:
@@ -93,11 +91,11 @@ class _Sender:
 
     def print_events(self, timeout_s: float = 0.0) -> None:
         if self._client:
-            self._print(self._client.receive(timeout_s), self._client.catalog)
+            self._print(self._client.receive(timeout_s))
 
     def wait(self, unanswered: int = 0) -> None:
         while self._client and self._client.unanswered > unanswered:
-            self._print(self._client.receive_answers(), self._client.catalog)
+            self._print(self._client.receive_answers())
 
     def close(self) -> None:
         if client := self._client:
@@ -110,22 +108,32 @@ class _Sender:
             finally:
                 client.close()
 
-    def _print(self, events: Rows, catalog: Catalog) -> None:
+    def _print(self, events: Rows) -> None:
         if len(events):
-            self._printer.write(_of_this_file(events), catalog)
+            self._printer.write(self._filter.select(events), self._names)
 
-    def _client_for(self, accounts: list[str]) -> Client:
-        missing = [name for name in accounts if name not in self._accounts]
-        self._accounts += missing
+    def _client_for(self, accounts: Iterable[str]) -> Client:
+        """Return the client, once it has the keys of those accounts that the venue has."""
+        missing = [name for name in accounts if name not in self._met]
+        self._met.update(missing)
+        if any(name not in self._listed.named_accounts() for name in missing):
+            missing = opened(self._venue, missing, self._options["timeout_s"])
         if self._client is None:
-            self._accounts = self._accounts or _any_account(self._venue)
             self._client = self._venue.connect(
-                self._accounts, catalog=self._catalog, whole_commands=False, **self._options
+                self._accounts + missing or _any_account(self._venue),
+                catalog=self._listed,
+                whole_commands=False,
+                **self._options,
             )
             self._next_due = time.monotonic()
+        elif missing:
+            self.wait()  # or the new logon would have to hold all the events still to come
+            self._client.add_keys({name: self._venue.key_of(name) for name in missing})
+            self._client.wait()  # raises what `add_keys` has met
         else:
-            for name in missing:
-                self._client.add_key(name, self._venue.key_of(name))
+            return self._client
+        # A printer keeps the names that it has seen, blanks too, until it is given another catalog.
+        self._names = copy.copy(self._client.catalog)
         return self._client
 
     def _wait_until_due(self, rate: float) -> int:
@@ -142,45 +150,17 @@ def _check_file(venue: Venue, orders: OrderFile, hidden: bool) -> list[str]:
     listed, used = len(catalog.accounts), dict[str, None]()
     with progress_bar(f"checking {orders.name}", orders.size, hidden=hidden) as show_progress:
         for batch in orders.batches(catalog, Listings(accounts=True)):
-            used |= dict.fromkeys(_accounts_in(batch, catalog))
+            used |= dict.fromkeys(accounts_in(batch, catalog))
             show_progress(orders.position)
     # One that venue.toml lacks may have been opened since; without a key it is simply unknown.
-    return [name for name in used if catalog.account_number(name) < listed or _has_key(venue, name)]
-
-
-def _has_key(venue: Venue, account: str) -> bool:
-    path = venue.settings.account_key_file(account)
-    return path is not None and path.exists()
+    return [name for name in used if catalog.account_number(name) < listed or has_key(venue, name)]
 
 
 def _any_account(venue: Venue) -> list[str]:
     for account in venue.settings.accounts:
-        if _has_key(venue, account.name):
+        if has_key(venue, account.name):
             return [account.name]
     raise InputError(f"no account of the venue has a key in {venue.settings.secrets}")
-
-
-def _accounts_in(batch: Rows, catalog: Catalog) -> list[str]:
-    action = batch["action"]
-    numbers = batch["account"][(action != Action.TEXT.value) & (action < FIRST_CONTROL)]
-    return [
-        catalog.accounts[number] for number in np.flatnonzero(np.bincount(numbers[numbers >= 0]))
-    ]
-
-
-def _of_this_file(events: Rows) -> Rows:
-    """Leave out what other clients of the same accounts do, unless it may affect our orders."""
-    wanted = events["sender"] != VENUE
-    if wanted.all():
-        return events
-    kind, reason = events["kind"], events["reason"]
-    wanted |= events["account"] == EVERYONE
-    wanted |= (kind == EventKind.TRADE) & (events["flags"] & EventFlag.MAKER_HIDDEN == 0)
-    wanted |= (kind == EventKind.CANCELLED) & ~np.isin(reason, [Reason.REQUESTED, Reason.UNFILLED])
-    # Partitions number their commands alike, so the time helps to tell one from the next.
-    is_next = np.diff(events["seq"], prepend=0) | np.diff(events["time"], prepend=0) != 0
-    commands = np.cumsum(is_next)
-    return np.compress(np.isin(commands, commands[wanted]), events)
 
 
 def _read_ahead(batches: Iterator[Rows], while_waiting: Callable[[], None]) -> Iterator[Rows]:

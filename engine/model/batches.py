@@ -1,11 +1,13 @@
 """Helpers for batches: arrays of command records, in which texts come before their command."""
 
 import struct
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from twinbook.engine.model.catalog import Catalog, Leg
-from twinbook.engine.records import FIRST_CONTROL, TEXT_BYTES, Action, Column, Command
+from twinbook.engine.records import FIRST_CONTROL, TEXT_BYTES, Action, Column, Command, Event
 from twinbook.engine.structs import Rows, join_rows
 
 LEG_TERM = struct.Struct("<ii")  # an instrument and its ratio
@@ -14,6 +16,11 @@ LEG_TERM = struct.Struct("<ii")  # an instrument and its ratio
 def join_commands(parts: list[Rows]) -> Rows:
     """Make one batch of several."""
     return join_rows(parts, Command)
+
+
+def join_events(parts: Sequence[Any]) -> Rows:
+    """Make one array of several contiguous ones. A single one is returned as it is."""
+    return parts[0] if len(parts) == 1 else np.frombuffer(bytearray().join(parts), Event.dtype)
 
 
 def count_commands(records: Rows) -> int:

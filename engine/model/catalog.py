@@ -1,7 +1,7 @@
 """A venue's instruments and accounts, and exact conversion between decimals and ticks or lots."""
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal, InvalidOperation
 from typing import NamedTuple
@@ -15,13 +15,17 @@ MAX_STEP_DIGITS = 18
 MAX_PLAIN_DIGITS = 64
 OUT_OF_RANGE = 2**62  # more ticks or lots than any order may have
 
+_NO_AMOUNTS = (ABSENT, OFF_GRID)
+_INEXACT = (float, bool)
+_DECIMAL_OR_TEXT = (str, Decimal)
+
 
 def to_decimal(value: Number, what: str) -> Decimal:
     """Return a finite, exact decimal, or raise an error that names `what`."""
-    if isinstance(value, float | bool):
+    if isinstance(value, _INEXACT):
         raise TypeError(f"{what} must be a str, int or Decimal, which are exact; not {value!r}")
     try:
-        number = Decimal(value if isinstance(value, str | Decimal) else value.__index__())
+        number = Decimal(value if isinstance(value, _DECIMAL_OR_TEXT) else value.__index__())
     except (InvalidOperation, AttributeError):
         raise ValueError(f"{what} {value!r} is not a number") from None
     if not number.is_finite():
@@ -69,13 +73,17 @@ class Step:
         if not value:
             return 0
         # An absurd exponent would make the ratio below enormous.
-        if value.adjusted() > 3 * MAX_STEP_DIGITS:
+        if (exponent := value.adjusted()) > 3 * MAX_STEP_DIGITS:
             return OUT_OF_RANGE if value > 0 else -OUT_OF_RANGE
-        if value.adjusted() < -MAX_STEP_DIGITS:
+        if exponent < -MAX_STEP_DIGITS:
             return OFF_GRID
         numerator, denominator = value.as_integer_ratio()
         steps, rest = divmod(numerator * 10**self.places, denominator * self.units)
-        return OFF_GRID if rest else max(-OUT_OF_RANGE, min(int(steps), OUT_OF_RANGE))
+        if rest:
+            return OFF_GRID
+        if -OUT_OF_RANGE < steps < OUT_OF_RANGE:
+            return int(steps)
+        return OUT_OF_RANGE if steps > 0 else -OUT_OF_RANGE
 
     def times(self, count: int) -> Decimal:
         """Return the value of `count` steps, whatever the decimal context's precision."""
@@ -103,7 +111,7 @@ def _formatter(units: int, places: int) -> Callable[[int], str]:
 
 def amount(step: Step | None, count: int) -> Decimal | None:
     """Return a price or a quantity, unless it is not given or has no unit."""
-    return None if step is None or count in (ABSENT, OFF_GRID) else step.times(count)
+    return None if step is None or count in _NO_AMOUNTS else step.times(count)
 
 
 class Leg(NamedTuple):
@@ -132,7 +140,10 @@ class Instrument:
 
 
 class Catalog:
-    """Instruments and accounts by number. Numbers, names, ticks and lots never change."""
+    """Instruments and accounts by number. Numbers, names, ticks and lots never change.
+
+    In a client's catalog, the name of an account is blank until the client has a key for it.
+    """
 
     def __init__(
         self, instruments: Iterable[Instrument] = (), accounts: Iterable[str] = ()
@@ -159,8 +170,19 @@ class Catalog:
 
     def add_account(self, name: str) -> None:
         """Give an account the next number."""
-        self._account_numbers[name] = len(self.accounts)
+        if name:
+            self._account_numbers[name] = len(self.accounts)
         self.accounts.append(name)
+
+    def name_account(self, number: int, name: str) -> None:
+        """Fill in a blank name, or add an account beyond the last, with blanks in between."""
+        self.accounts += [""] * (number + 1 - len(self.accounts))
+        self.accounts[number] = name
+        self._account_numbers[name] = number
+
+    def named_accounts(self) -> Mapping[str, int]:
+        """Return the number of each account that has a name, in the order that they were named."""
+        return self._account_numbers
 
     def instrument_number(self, symbol: str) -> int:
         """Return an instrument's number, or UNKNOWN."""

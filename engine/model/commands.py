@@ -1,6 +1,7 @@
 """Builders of command records. Each returns one command, after any text records that it needs."""
 
 import re
+import struct
 from collections.abc import Mapping, Sequence
 from datetime import datetime
 from enum import IntEnum
@@ -56,11 +57,36 @@ from twinbook.engine.structs import Rows, Struct
 OrderId = int | str
 
 _WHOLE_NUMBER = re.compile(r"0|[1-9][0-9]{0,19}")
+_COMMAND = struct.Struct("<bbb13xiiQqqqqqbbb5x")  # a `Command`, with no sender or request
+_TEXT = struct.Struct(f"<b2xb12x{TEXT_BYTES}s")  # action, column and text
+_ID_TYPES = (str, int, np.integer)
+_INEXACT_COUNTS = frozenset((OFF_GRID, OUT_OF_RANGE, -OUT_OF_RANGE))
+# Reading a member of an enum costs several times as much as reading a global.
+_NEW, _MODIFY, _TEXT_ACTION = Action.NEW.value, Action.MODIFY.value, Action.TEXT.value
+_DEFAULT_SYMBOL, _ID_COLUMN = CommandFlag.DEFAULT_SYMBOL.value, Column.ID
+
+
+class _Words(dict[str, int]):
+    """The words for one term of an order, and their values. Any other word raises ValueError."""
+
+    def __init__(self, what: str, choices: type[IntEnum]) -> None:
+        members = choices.__members__.items()
+        super().__init__((name.lower(), each.value) for name, each in members if name != "NONE")
+        self._what = what
+
+    def __missing__(self, word: str) -> int:
+        raise ValueError(f"{self._what} must be one of {', '.join(self)}, not {word!r}")
+
+
+_TYPES, _TIFS = _Words("type", OrderType), _Words("tif", TimeInForce)
+_SIDES, _STPS = _Words("side", Side), _Words("stp", Stp)
 
 
 def canonical_id(order_id: OrderId) -> OrderId:
     """Return an id as the engine keeps it: the canonical digits of a u64 are that number."""
-    if not isinstance(order_id, str | int | np.integer) or isinstance(order_id, bool):
+    if type(order_id) is int and 0 <= order_id < 2**64:
+        return order_id
+    if not isinstance(order_id, _ID_TYPES) or isinstance(order_id, bool):
         raise TypeError(f"an id must be an int or a str, not {order_id!r}")
     text = str(order_id)
     if _WHOLE_NUMBER.fullmatch(text) and int(text) < 2**64:
@@ -91,36 +117,33 @@ def order_command(
 
     What cannot be read raises an error. What merely breaks a rule is left for the engine to reject.
     """
-    fields = {
-        "type": _word(OrderType, type, "type"),
-        "tif": _word(TimeInForce, tif, "tif"),
-        "side": 0 if side is None else _word(Side, side, "side"),
-        "stp": 0 if stp is None else _word(Stp, stp, "stp"),
-        "expires": 0 if expires is None else _nanoseconds(expires),
-        "flags": CommandFlag.POST_ONLY if _switch(post_only, "post_only") else 0,
-    }
-    if action == Action.NEW:
+    type_value, tif_value = _TYPES[type], _TIFS[tif]
+    side_value = 0 if side is None else _SIDES[side]
+    stp_value = 0 if stp is None else _STPS[stp]
+    expiry = 0 if expires is None else _nanoseconds(expires)
+    flags = 0
+    if post_only is not False and _switch(post_only, "post_only"):
+        flags = CommandFlag.POST_ONLY
+    if action == _NEW and (
+        side is None or qty is None or price is None or type != "limit" or tif == "gtd"
+    ):
         given = {"side": side, "qty": qty, "price": price, "stop_price": stop_price}
         _require_terms(type, tif, given | {"expires": expires})
     if total_qty is not None:
-        if action != Action.MODIFY or qty is not None:
+        if action != _MODIFY or qty is not None:
             raise ValueError("total_qty is for a modify, in place of qty")
         qty = total_qty
-        fields["flags"] |= CommandFlag.TOTAL_QTY
+        flags |= CommandFlag.TOTAL_QTY
 
     texts: dict[Column, str] = {}
     id = canonical_id(id)
     if isinstance(id, str):
-        texts[Column.ID] = id
-    else:
-        fields["id"] = id
-
-    if account is not None:
-        fields["account"] = catalog.account_number(account)
-        if fields["account"] == UNKNOWN:
-            texts[Column.ACCOUNT] = account
+        texts[_ID_COLUMN], id = id, 0
+    owner = 0
+    if account is not None and (owner := catalog.account_number(account)) == UNKNOWN:
+        texts[Column.ACCOUNT] = account
     if symbol is None:
-        fields["flags"] |= CommandFlag.DEFAULT_SYMBOL
+        flags |= _DEFAULT_SYMBOL
         number = 0 if catalog.instruments else UNKNOWN
     else:
         number = catalog.instrument_number(symbol)
@@ -132,16 +155,23 @@ def order_command(
             texts[Column.SYMBOL] = symbol
     tick, lot = (instrument.tick, instrument.lot) if instrument else (None, None)
 
-    for column, value, step in ((Column.PRICE, price, tick), (Column.QTY, qty, lot)):
-        name = column.name.lower()
-        fields[name] = _count(value, step, name)
-        if value is not None and (legs or fields[name] in (OFF_GRID, OUT_OF_RANGE, -OUT_OF_RANGE)):
-            texts[column] = str(to_decimal(value, name))
-    if stop_price is not None or action == Action.MODIFY:
-        fields["stop_price"] = _count(stop_price, tick, "stop_price")
-    if display_qty is not None:  # zero would mean "not given", and show the whole order
-        fields["display_qty"] = _count(display_qty, lot, "display_qty") or -1
-    command = _build(action, Command, texts, instrument=number, **fields)
+    ticks = _count(price, tick, "price")
+    if price is not None and (legs or ticks in _INEXACT_COUNTS):
+        texts[Column.PRICE] = str(to_decimal(price, "price"))
+    lots = _count(qty, lot, "qty")
+    if qty is not None and (legs or lots in _INEXACT_COUNTS):
+        texts[Column.QTY] = str(to_decimal(qty, "qty"))
+    has_stop = stop_price is not None or action == _MODIFY
+    stop = _count(stop_price, tick, "stop_price") if has_stop else 0
+    # Zero would mean "not given", and show the whole order.
+    shown = 0 if display_qty is None else _count(display_qty, lot, "display_qty") or -1
+
+    data = _text_records(texts)
+    data += _COMMAND.pack(
+        *(action, side_value, flags, owner, number, id),
+        *(ticks, lots, stop, shown, expiry, type_value, tif_value, stp_value),
+    )
+    command = np.frombuffer(data, Command.dtype)
     return join_commands([_leg_records(legs, catalog), command]) if legs else command
 
 
@@ -308,25 +338,18 @@ def _switch(value: bool, what: str) -> bool:
     return value
 
 
-def _word(choices: type[IntEnum], word: str, what: str) -> int:
-    words = {name.lower(): value for name, value in choices.__members__.items() if name != "NONE"}
-    if word not in words:
-        raise ValueError(f"{what} must be one of {', '.join(words)}, not {word!r}")
-    return words[word]
+def _text_records(texts: Mapping[Column, str]) -> bytearray:
+    data = bytearray()
+    for column, text in texts.items():
+        data += _TEXT.pack(_TEXT_ACTION, column, text.encode(errors="replace"))
+    return data
 
 
-def _build(action: Action, view: type[Struct], texts: dict[Column, str], **fields: Any) -> Rows:
+def _build(action: Action, view: type[Struct], texts: Mapping[Column, str], **fields: Any) -> Rows:
     size = Command.dtype.itemsize
-    data = bytearray(size * (len(texts) + 1))
-    records = np.frombuffer(data, Command.dtype)
-    for position, (column, text) in enumerate(texts.items()):
-        records[position]["action"] = Action.TEXT
-        records[position]["column"] = column
-        encoded = text.encode(errors="replace")[:TEXT_BYTES]
-        start = size * (position + 1) - TEXT_BYTES
-        data[start : start + len(encoded)] = encoded
+    data = _text_records(texts) + bytes(size)
     command = np.frombuffer(data, view.dtype, 1, size * len(texts))[0]
     command["action"] = action
     for name, value in fields.items():
         command[name] = value
-    return records
+    return np.frombuffer(data, Command.dtype)

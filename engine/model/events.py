@@ -1,20 +1,32 @@
 """Events as Python objects, with names and exact decimals."""
 
-from dataclasses import dataclass
+import struct
+from dataclasses import dataclass, fields
 from decimal import Decimal, InvalidOperation
+from typing import Any
 
 import numpy as np
 
 from twinbook.engine import records
 from twinbook.engine.model.batches import decode_text
-from twinbook.engine.model.catalog import Catalog, Step, amount
+from twinbook.engine.model.catalog import Catalog, amount
 from twinbook.engine.model.commands import OrderId
 from twinbook.engine.records import Column, EventFlag, EventKind, Reason, Side
 from twinbook.engine.structs import Rows
 
-_FIELDS = records.Event.dtype.names or ()
-_SIDES: dict[int, str] = {Side.BUY: "buy", Side.SELL: "sell"}
-_REJECTIONS = (EventKind.REJECTED, EventKind.CANCEL_REJECTED, EventKind.MODIFY_REJECTED)
+_RECORD = struct.Struct("<qqqiiibbbbQqqqqQqqqqibbh")  # the fields of `records.Event`
+_KIND_FIELD, _COLUMN_FIELD = map((records.Event.dtype.names or ()).index, ("kind", "column"))
+_KINDS = {kind.value: kind.name.lower() for kind in EventKind}
+_REASONS = {reason.value: reason.name.lower() for reason in Reason}
+_SIDES = {Side.BUY.value: "buy", Side.SELL.value: "sell"}
+_REJECTIONS = frozenset((EventKind.REJECTED, EventKind.CANCEL_REJECTED, EventKind.MODIFY_REJECTED))
+# Reading a member of an enum costs several times as much as reading a global.
+_TEXT, _TRADE = EventKind.TEXT.value, EventKind.TRADE.value
+_MASS_CANCELLED, _IMBALANCE = EventKind.MASS_CANCELLED.value, EventKind.IMBALANCE.value
+_TAKER_HIDDEN, _MAKER_HIDDEN = EventFlag.TAKER_HIDDEN.value, EventFlag.MAKER_HIDDEN.value
+_TAKER_LEG, _MAKER_LEG = EventFlag.TAKER_LEG.value, EventFlag.MAKER_LEG.value
+_IMPLIED = EventFlag.IMPLIED.value
+_TEXT_FIELDS = {column.value: column.name.lower() for column in Column}
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -43,17 +55,28 @@ class Event:
     maker_leg: bool = False  # likewise `maker_id`
 
 
+class _Draft:
+    """An `Event` whose fields can still be set, several times faster than a frozen class's."""
+
+    __slots__ = tuple(field.name for field in fields(Event))
+
+
 def decode_events(rows: Rows, catalog: Catalog) -> list[Event]:
     """Turn records into objects, folding each text record into the event after it."""
     events = []
     texts: dict[int, str] = {}
-    for position, values in enumerate(rows.tolist()):
-        row = dict(zip(_FIELDS, values, strict=True))
-        if row["kind"] == EventKind.TEXT:
-            texts[row["column"]] = decode_text(rows[position])
-        else:
-            events.append(_decode(row, texts, catalog))
+    is_packed = rows.dtype == records.Event.dtype
+    values = _RECORD.iter_unpack(rows.tobytes()) if is_packed else rows.tolist()
+    for position, row in enumerate(values):
+        if row[_KIND_FIELD] == _TEXT:
+            texts[row[_COLUMN_FIELD]] = decode_text(rows[position])
+            continue
+        event = _draft(row, catalog)
+        if texts:
+            _fold_in(texts, event)
             texts = {}
+        event.__class__ = Event
+        events.append(event)
     return events
 
 
@@ -63,43 +86,54 @@ def without_answers(rows: Rows) -> Rows:
     return rows if wanted.all() else np.compress(wanted, rows)
 
 
-def _decode(row: dict[str, int], texts: dict[int, str], catalog: Catalog) -> Event:
-    kind = EventKind(row["kind"])
-    instrument = catalog.instruments[row["instrument"]] if row["instrument"] >= 0 else None
-    tick, lot = (instrument.tick, instrument.lot) if instrument else (None, None)
-    hidden = row["flags"] & EventFlag.TAKER_HIDDEN
-    has_order = kind < EventKind.MASS_CANCELLED and not hidden
-    has_leaves = (has_order and kind not in _REJECTIONS) or kind == EventKind.IMBALANCE
-    has_maker = kind == EventKind.TRADE and not row["flags"] & EventFlag.MAKER_HIDDEN
-    account = catalog.accounts[row["account"]] if row["account"] >= 0 else None
-    return Event(
-        seq=row["seq"],
-        time=row["time"],
-        request=row["request"] or None,
-        event=kind.name.lower(),
-        symbol=texts.get(Column.SYMBOL, instrument.symbol if instrument else None),
-        account=texts.get(Column.ACCOUNT, account),
-        id=texts.get(Column.ID, row["id"]) if has_order else None,
-        side=_SIDES.get(row["side"]),
-        price=_amount(row["price"], tick, texts.get(Column.PRICE)),
-        qty=_amount(row["qty"], lot, texts.get(Column.QTY)),
-        leaves=_amount(row["leaves"], lot) if has_leaves else None,
-        maker_id=texts.get(Column.MAKER_ID, row["maker_id"]) if has_maker else None,
-        trade_id=row["trade_id"] or None,
-        reason=Reason(row["reason"]).name.lower() if row["reason"] else None,
-        maker_account=catalog.accounts[row["maker_account"]] if has_maker else None,
-        maker_leaves=_amount(row["maker_leaves"], lot) if has_maker else None,
-        shown=_amount(row["shown"], lot) if has_order and has_leaves else None,
-        implied=bool(row["flags"] & EventFlag.IMPLIED),
-        leg=bool(row["flags"] & EventFlag.TAKER_LEG),
-        maker_leg=bool(row["flags"] & EventFlag.MAKER_LEG),
-    )
+def _draft(row: tuple[int, ...], catalog: Catalog) -> Any:
+    seq, time, request, _, account, number, kind, side, reason, _, id, _ = row[:12]
+    price, qty, leaves, maker_id, _, maker_leaves, trade_id, shown, maker, flags, _, _ = row[12:]
+    event: Any = _Draft()
+    event.seq, event.time, event.request = seq, time, request or None
+    event.event = _KINDS.get(kind) or EventKind(kind).name
+    event.symbol = tick = lot = None
+    if number >= 0:
+        instrument = catalog.instruments[number]
+        event.symbol, tick, lot = instrument.symbol, instrument.tick, instrument.lot
+    event.account = catalog.accounts[account] if account >= 0 else None
+    event.side, event.trade_id = _SIDES.get(side), trade_id or None
+    event.price, event.qty = amount(tick, price), amount(lot, qty)
+    event.reason = (_REASONS.get(reason) or Reason(reason).name) if reason else None
+
+    has_order = kind < _MASS_CANCELLED and not flags & _TAKER_HIDDEN
+    is_live = has_order and kind not in _REJECTIONS
+    event.id = id if has_order else None
+    event.leaves = event.shown = None
+    if is_live or kind == _IMBALANCE:
+        event.leaves = event.qty if leaves == qty else amount(lot, leaves)
+    if is_live:
+        event.shown = event.leaves if shown == leaves else amount(lot, shown)
+
+    event.maker_id = event.maker_account = event.maker_leaves = None
+    if kind == _TRADE and not flags & _MAKER_HIDDEN:
+        event.maker_id, event.maker_account = maker_id, catalog.accounts[maker]
+        event.maker_leaves = amount(lot, maker_leaves)
+    event.implied = flags & _IMPLIED != 0
+    event.leg, event.maker_leg = flags & _TAKER_LEG != 0, flags & _MAKER_LEG != 0
+    return event
 
 
-def _amount(count: int, step: Step | None, text: str | None = None) -> Decimal | None:
-    if text is not None:
-        try:
-            return Decimal(text)
-        except InvalidOperation:
-            return None
-    return amount(step, count)
+def _fold_in(texts: dict[int, str], event: Any) -> None:
+    """Put what text records say in place of the fields that they stand for."""
+    for column, text in texts.items():
+        name = _TEXT_FIELDS.get(column, "")
+        if name in ("id", "maker_id"):
+            if getattr(event, name) is not None:
+                setattr(event, name, text)
+        elif name in ("symbol", "account"):
+            setattr(event, name, text)
+        elif name in ("price", "qty"):
+            setattr(event, name, _decimal_or_none(text))
+
+
+def _decimal_or_none(text: str) -> Decimal | None:
+    try:
+        return Decimal(text)
+    except InvalidOperation:
+        return None

@@ -6,13 +6,13 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from twinbook.engine import records
 from twinbook.engine.errors import Unavailable
+from twinbook.engine.model.batches import join_events
 from twinbook.engine.model.catalog import Catalog, check_text
 from twinbook.engine.model.commands import OrderId, order_command
 from twinbook.engine.model.events import Event, decode_events
 from twinbook.engine.records import Action
-from twinbook.engine.structs import Rows, join_rows
+from twinbook.engine.structs import Rows
 from twinbook.gateway.client.partitioned.catalog import MergedCatalog
 from twinbook.gateway.client.partitioned.session import Configured, PartitionedSession
 from twinbook.gateway.client.place import format_places, parse_places
@@ -20,7 +20,7 @@ from twinbook.gateway.client.routing import MAIN
 from twinbook.gateway.client.session import Session
 from twinbook.replication.messages.client import NEVER
 from twinbook.replication.transport.address import Address
-from twinbook.replication.transport.driver import Driver
+from twinbook.replication.transport.driver import TICK_S, Driver
 from twinbook.replication.transport.handshake import Authority, Credential
 
 log = logging.getLogger("twinbook.client")
@@ -51,11 +51,15 @@ class ProgressTimeout:
         self._timeout_s = timeout_s
         self._progress: list[tuple[int, int]] | None = None
         self._since = 0.0
+        self._next_check = 0.0
         self._complained = False
 
     def check(self, awaited: list[Session]) -> None:
         """Raise Unavailable if it is time to give up."""
-        now, mark = time.monotonic(), [(each.answered, each.deliveries) for each in awaited]
+        if (now := time.monotonic()) < self._next_check:
+            return
+        self._next_check = now + TICK_S
+        mark = [(each.answered, each.deliveries) for each in awaited]
         if mark != self._progress:
             self._progress, self._since = mark, now
         elif now - self._since > self._timeout_s:
@@ -128,6 +132,8 @@ class BaseClient:
         self._account = next(iter(keys), None)
         self.timeout_s = timeout_s
         self._whole_commands = whole_commands
+        self._added_accounts: list[str] = []  # until the catalog names them
+        self._failure: Exception | None = None
         self._closed = False
         addresses = {name: Address.parse(at) for pair in pairs for name, at in pair.nodes.items()}
         sender = sender and check_text(sender, "a sender's name")
@@ -224,32 +230,46 @@ class BaseClient:
 
     def add_key(self, account: str, key: str) -> None:
         """Trade for one more account from now on."""
-        self._session.add_credential(Credential(Authority.ACCOUNT, account, key))
+        self.add_keys({account: key})
+
+    def add_keys(self, keys: Mapping[str, str]) -> None:
+        """Trade for more accounts from now on. It takes a new logon, which brings their numbers."""
+        for account, key in keys.items():
+            self._session.add_credential(Credential(Authority.ACCOUNT, account, key))
+        self._added_accounts += keys
 
     def _begin(self) -> None:
         """Finish construction."""
 
     def _command(self, action: Action, id: OrderId, fields: dict[str, Any]) -> Rows:
         fields["account"] = fields.get("account") or self._account
-        return order_command(self.catalog, action, id, **fields)
+        return order_command(self._session.catalog, action, id, **fields)
 
     def _unless(self, is_done: bool) -> list[Session]:
         return [] if is_done else self._session.pairs
+
+    def _owing_names(self) -> list[Session]:
+        named = self._session.catalog.named_accounts()
+        self._added_accounts = [name for name in self._added_accounts if name not in named]
+        return self._unless(not self._added_accounts)
 
     def _owing_more_than(self, unanswered: int) -> list[Session]:
         return self._session.owing(0, self.last_request) if self.unanswered > unanswered else []
 
     def _take_inbox(self) -> Rows:
         inbox = self._session.inbox
-        events = inbox[0] if len(inbox) == 1 else join_rows(list(inbox), records.Event)
+        events = join_events(inbox)
         inbox.clear()
         return events
 
     def _turn(self, timeout_s: float) -> None:
-        self._require_open()
+        if self._closed or self._failure:
+            self._require_open()
         self._driver.turn(timeout_s)
         self._session.step()
 
     def _require_open(self) -> None:
+        if self._failure:
+            raise self._failure
         if self._closed:
             raise ValueError("the client is closed")

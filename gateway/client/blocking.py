@@ -1,17 +1,19 @@
 """The Python client of a running venue."""
 
 import time
+from collections.abc import Mapping
+from functools import partial
 from types import TracebackType
 from typing import Any, Self
 
-import numpy as np
-
-from twinbook.engine.errors import TwinbookError
+from twinbook.engine.errors import TwinbookError, Unavailable
+from twinbook.engine.model.batches import join_events
 from twinbook.engine.model.commands import OrderId
-from twinbook.engine.model.events import Event
+from twinbook.engine.model.events import Event, decode_events
 from twinbook.engine.model.order_entry import OrderEntry
 from twinbook.engine.records import Action
 from twinbook.engine.structs import Rows
+from twinbook.gateway.client.answers import take_answers
 from twinbook.gateway.client.base import (
     GOODBYE_TIMEOUT_S,
     Awaited,
@@ -19,6 +21,8 @@ from twinbook.gateway.client.base import (
     ProgressTimeout,
     log,
 )
+
+READ_EVERY_S = 0.001  # a program that only sends must still notice answers and failovers
 
 
 class Client(BaseClient, OrderEntry[list[Event]]):
@@ -34,21 +38,23 @@ class Client(BaseClient, OrderEntry[list[Event]]):
         It waits only while many earlier commands are unanswered. If that times out, this batch has
         not been sent.
         """
-        self._wait_for(lambda: self._session.too_full_for(batch))
-        self._session.submit(batch)
-        self._turn(0)
-        return self._session.last_request
+        last = self._submit(batch)
+        if time.monotonic() >= self._read_by or self._driver.reactor.flush():
+            self._read(0)
+        return last
 
     def receive(self, timeout_s: float = 0.0) -> Rows:
         """Return the events that have come, as `EVENT_DTYPE`, waiting up to `timeout_s` for one."""
         deadline, inbox = time.monotonic() + timeout_s, self._session.inbox
-        self._turn(0)
+        self._read(timeout_s if timeout_s > 0 and not inbox else 0)
         while not inbox and (left := deadline - time.monotonic()) > 0:
-            self._turn(left)
+            self._read(left)
         return self._take_inbox()
 
     def wait(self, unanswered: int = 0) -> None:
-        """Wait until at most that many commands are unanswered."""
+        """Wait until at most that many commands are unanswered, and added accounts are named."""
+        if self._added_accounts:
+            self._wait_for(self._owing_names)
         self._wait_for(lambda: self._owing_more_than(unanswered))
 
     def receive_answers(self) -> Rows:
@@ -58,13 +64,26 @@ class Client(BaseClient, OrderEntry[list[Event]]):
 
     def process(self, batch: Rows) -> Rows:
         """Send a batch, wait for its answers, and return all events not yet returned."""
-        first, last = self.last_request + 1, self.send(batch)
-        self._wait_for(lambda: self._session.owing(first, last))
-        return self.receive()
+        first = self._session.last_request + 1
+        self._wait_for_answers(first, self._submit(batch))
+        return self._take_inbox()
 
     def events(self, timeout_s: float = 0.0) -> list[Event]:
         """Like `receive`, as objects: fills of resting orders, and all else not yet returned."""
         return self.decode(self.receive(timeout_s))
+
+    def add_keys(self, keys: Mapping[str, str]) -> None:
+        """Trade for more accounts from now on, and wait until the catalog names them.
+
+        If the venue refuses a key or does not answer, it is the next call that says so.
+        """
+        super().add_keys(keys)
+        try:
+            self._wait_for(self._owing_names)
+        except Unavailable as error:
+            log.debug("while adding keys: %s", error)
+        except TwinbookError as error:
+            self._failure = error
 
     def close(self) -> None:
         """Leave. Unanswered commands may or may not run; `wait` first to be sure."""
@@ -93,16 +112,37 @@ class Client(BaseClient, OrderEntry[list[Event]]):
         self.close()
 
     def _request(self, action: Action, id: OrderId, **fields: Any) -> list[Event]:
-        request = self.send(self._command(action, id, fields))
-        self._wait_for(lambda: self._session.owing(request, request))
-        events = self.receive()
-        is_answer = (events["request"] == request) & (events["sender"] == self._session.sender)
-        if not is_answer.all():
-            self._session.inbox.append(np.compress(~is_answer, events))
-            events = np.compress(is_answer, events)
-        return self.decode(events)
+        if self._added_accounts:
+            self._wait_for(self._owing_names)
+        session = self._session
+        request = self._submit(self._command(action, id, fields))
+        inbox, unread = session.inbox, len(session.inbox)
+        self._wait_for_answers(request, request)
+        answer: list[Rows] = []
+        take_answers(inbox, unread, session.sender, {request: answer})
+        return decode_events(join_events(answer), session.catalog)
+
+    def _submit(self, batch: Rows) -> int:
+        session = self._session
+        if self._closed or self._failure:
+            self._require_open()
+        if session.too_full_for(batch):
+            self._wait_for(partial(session.too_full_for, batch))
+        session.submit(batch)
+        return session.last_request
+
+    def _wait_for_answers(self, first: int, last: int) -> None:
+        """As a rule one turn is enough: it sends, sleeps until the answer comes, and reads it."""
+        self._turn(self.timeout_s if first <= last else 0)
+        if self._session.owing(first, last):
+            self._wait_for(partial(self._session.owing, first, last))
+
+    def _read(self, timeout_s: float) -> None:
+        self._turn(timeout_s)
+        self._read_by = time.monotonic() + READ_EVERY_S
 
     def _begin(self) -> None:
+        self._read_by = 0.0  # from then on, `send` reads too
         try:
             self._wait_for(lambda: self._unless(self.connected))
         except BaseException:

@@ -6,6 +6,7 @@ then sends some events a second time, and these are skipped.
 
 from twinbook.engine.records import EventKind
 from twinbook.engine.structs import Rows
+from twinbook.gateway.client.answers import last_request_in
 from twinbook.gateway.client.place import Place
 from twinbook.replication.transport.handshake import Refusal
 
@@ -102,11 +103,3 @@ class PartialFrame:
         skipped = min(len(events), self._records_to_skip)
         self._records_to_skip -= skipped
         return events[skipped:]
-
-
-def last_request_in(events: Rows, sender: int) -> int:
-    """Return a sender's last request among some events, or 0."""
-    last = events[-1]
-    if last["sender"] == sender:
-        return int(last["request"])
-    return int(events["request"][events["sender"] == sender].max(initial=0))

@@ -1,17 +1,20 @@
 """The client's logic, with no I/O: finds the primary, resends commands and resumes events."""
 
+import math
+import re
 from collections import deque
 from collections.abc import Sequence
-from typing import NamedTuple, TypeVar
+from itertools import pairwise
 
 import numpy as np
 
-from twinbook.engine.model.batches import count_commands
-from twinbook.engine.model.catalog import Catalog
-from twinbook.engine.records import FIRST_CONTROL, VENUE, Action, Command, Event
-from twinbook.engine.structs import Rows, join_rows
-from twinbook.gateway.client.partial_frame import PartialFrame, last_request_in
+from twinbook.engine.records import FIRST_CONTROL, UNKNOWN, VENUE, Action, Command, Event
+from twinbook.engine.structs import Rows
+from twinbook.gateway.client.answers import last_request_in
+from twinbook.gateway.client.listings import Listings
+from twinbook.gateway.client.partial_frame import PartialFrame
 from twinbook.gateway.client.place import Place
+from twinbook.journal.disk import Bytes
 from twinbook.replication.messages.client import (
     FROM_NOW,
     MAX_RECORDS,
@@ -36,8 +39,7 @@ from twinbook.replication.transport.handshake import (
     Refused,
     unexpected,
 )
-
-Entry = TypeVar("Entry")
+from twinbook.replication.transport.link import Link
 
 WINDOW_COMMANDS = 50_000
 MESSAGE_LIMIT = 2**28
@@ -45,30 +47,36 @@ ANSWER_TIMEOUT_S = 2.0
 REDIAL_S = 0.02
 REDIAL_AFTER_REFUSAL_S = 1.0
 
+COMMAND_BYTES = Command.dtype.itemsize
+_TEXT = Action.TEXT.value
+_CONTROL_ACTION = re.compile(rb"[\x%02x-\x7f]" % FIRST_CONTROL)
+
 
 def check_commands(records: Rows) -> Rows:
     """Return an array of whole commands, contiguous, or raise an error."""
-    if not isinstance(records, np.ndarray) or records.dtype != Command.dtype or records.ndim != 1:
-        raise TypeError("commands must be a one-dimensional array of the command dtype")
-    if len(records) and records["action"][-1] == Action.TEXT.value:
-        raise ValueError("a text record must come just before its command")
+    _check_type(records)
+    if len(records) and records["action"][-1] == _TEXT:
+        raise _stray_text()
     return np.ascontiguousarray(records)
 
 
-def _beyond(known: list[Entry], listed: list[Entry]) -> list[Entry]:
-    """The catalog runs ahead of a client's place, so the hash there does not vouch for it."""
-    if known != listed[: len(known)]:
-        raise Refusal(
-            "the venue has lost the end of its history, and with it instruments or accounts whose"
-            " numbers this client holds; connect afresh"
-        )
-    return listed[len(known) :]
+def _check_type(records: Rows) -> None:
+    if not isinstance(records, np.ndarray) or records.dtype != Command.dtype or records.ndim != 1:
+        raise TypeError("commands must be a one-dimensional array of the command dtype")
 
 
-class Batch(NamedTuple):
-    first_request: int
-    last_request: int
-    records: Rows
+def _stray_text() -> ValueError:
+    return ValueError("a text record must come just before its command")
+
+
+def _message_bounds(actions: bytes) -> list[int]:
+    """Return where messages begin and the last ends, never between a text and its command."""
+    bounds = [0]
+    while (start := bounds[-1]) < len(actions):
+        if not (size := len(actions[start : start + MAX_RECORDS].rstrip(bytes([_TEXT])))):
+            raise _stray_text()
+        bounds.append(start + size)
+    return bounds
 
 
 class NodeConnection:
@@ -77,7 +85,8 @@ class NodeConnection:
     def __init__(self, node: str) -> None:
         self.node = node
         self.handshake: ClientHandshake | None = None
-        self.dial_at = 0.0
+        self.link = Link()  # the handshake's, or else one on which nothing comes
+        self.due_at = 0.0  # when to dial, or to give up on the handshake
         self.ready_epoch = 0  # 0 while it is not serving
         self.note = "not yet reached"
         self.failed = False  # the last attempt ended before it was admitted
@@ -103,6 +112,7 @@ class Session:
         self._env = env
         self._credentials = list(credentials)
         self._added_credentials: list[Credential] = []  # for the next logon
+        self._is_operator = any(each.authority is Authority.OPERATOR for each in credentials)
         self._whole_commands = whole_commands
         self._venue = venue
         self._name = name
@@ -110,11 +120,13 @@ class Session:
         self._token = int.from_bytes(env.random_bytes(8), "little", signed=True)
         self._connections = [NodeConnection(node) for node in nodes]
         self._active: NodeConnection | None = None
-        self._unanswered: deque[Batch] = deque()
+        self._unanswered: deque[tuple[int, Commands]] = deque()  # each after its last request
         self._partial: PartialFrame | None = None
         self.connected = False  # welcomed on the present connection
         self.epoch = 0
-        self.catalog = Catalog()
+        self._listings = Listings()
+        self.catalog = self._listings.catalog
+        self.unnamed_accounts: set[str] = set()  # it has their keys, but not yet their numbers
         self.sender = VENUE  # until the first welcome
         self.last_request = 0
         self.answered = 0
@@ -171,16 +183,27 @@ class Session:
 
     def submit(self, records: Rows) -> None:
         """Number a copy of some commands, and keep it until they are answered."""
-        for part in self._checked_parts(records):
-            first = self.last_request + 1
-            self.last_request += count_commands(part)
-            self._unanswered.append(Batch(first, self.last_request, join_rows([part], Command)))
-            if self.connected and not self._added_credentials:
-                self._send(Commands(first, self._unanswered[-1].records.data))
+        _check_type(records)
+        data = records.tobytes()
+        actions = data[::COMMAND_BYTES]
+        if not actions:
+            return
+        if actions[-1] == _TEXT:
+            raise _stray_text()
+        if not self._is_operator and _CONTROL_ACTION.search(actions):
+            raise ValueError("only the operator may send control commands")
+        if len(actions) <= MAX_RECORDS:
+            self._submit_message(data, actions)
+            return
+        for start, end in pairwise(_message_bounds(actions)):
+            part = memoryview(data)[start * COMMAND_BYTES : end * COMMAND_BYTES]
+            self._submit_message(part, actions[start:end])
 
     def add_credential(self, credential: Credential) -> None:
         """Log on again with one more key. Later commands wait for that."""
         self._added_credentials.append(credential)
+        if self.catalog.account_number(credential.name) == UNKNOWN:
+            self.unnamed_accounts.add(credential.name)
         self._log_on_again()
 
     def say_goodbye(self) -> None:
@@ -189,9 +212,16 @@ class Session:
             self._send(Goodbye())
 
     def step(self) -> None:
-        """Deal with all that has arrived."""
+        """Deal with all that has arrived, which a link keeps to about a megabyte and a message."""
+        now, has_changed = self._env.now, not self.connected
         for connection in self._connections:
-            self._serve(connection)
+            link = connection.link
+            if link.has_message or link.hung_up or now >= connection.due_at:
+                has_changed |= self._serve(connection)
+        if has_changed:
+            self._choose_primary()
+
+    def _choose_primary(self) -> None:
         if self.is_unreachable:
             for connection in self._connections:
                 if connection.refusal:
@@ -200,6 +230,13 @@ class Session:
         if best.ready_epoch >= max(1, self.epoch + (self._active is not None)):
             self._resume_at(best)
 
+    def _submit_message(self, data: Bytes, actions: bytes) -> None:
+        message = Commands(self.last_request + 1, data)
+        self.last_request += len(actions) - actions.count(_TEXT)
+        self._unanswered.append((self.last_request, message))
+        if self.connected and not self._added_credentials:
+            self._send(message)
+
     def _log_on_again(self) -> None:
         """A key changes which events are sent, so a partly delivered command must end first."""
         if self._partial and self._partial.open_records:
@@ -207,60 +244,57 @@ class Session:
         self._credentials = self._credentials + self._added_credentials
         self._added_credentials = []
         for connection in self._connections:
-            self._drop(connection, "logging on again")
+            self._drop(connection, "logging on again", redial_s=0)
 
-    def _checked_parts(self, records: Rows) -> list[Rows]:
-        """Split commands into messages, never between a text and its command."""
-        records = check_commands(records)
-        is_operator = any(each.authority is Authority.OPERATOR for each in self._credentials)
-        actions = records["action"]
-        if len(records) and not is_operator and actions.max() >= FIRST_CONTROL:
-            raise ValueError("only the operator may send control commands")
-        parts = []
-        while len(records):
-            end = min(len(records), MAX_RECORDS)
-            while end and actions[end - 1] == Action.TEXT.value:
-                end -= 1
-            if not end:
-                raise ValueError("a text record must come just before its command")
-            parts.append(records[:end])
-            records, actions = records[end:], actions[end:]
-        return parts
-
-    def _serve(self, connection: NodeConnection) -> None:
-        now, handshake = self._env.now, connection.handshake
+    def _serve(self, connection: NodeConnection) -> bool:
+        """Dial, log on or read. Return whether anything but events came of it."""
+        handshake, link, has_changed = connection.handshake, connection.link, False
         if handshake is None:
-            if now >= connection.dial_at:
-                link = self._env.dial(connection.node, Service.CLIENTS)
-                connection.handshake = ClientHandshake(
-                    self._env, link, self._venue, self._credentials
-                )
-                connection.dial_at = now
-            return
+            self._dial(connection)
+            return True
         try:
-            if handshake.step():
-                handshake.link.message_limit = MESSAGE_LIMIT
-                connection.failed, connection.refusal = False, None
-                while message := handshake.link.receive():
+            if not (handshake.admitted or self._log_on(connection, handshake)):
+                return True
+            while message := link.receive():
+                if type(message) is Events and self.connected and connection is self._active:
+                    self._take_events(message)
+                else:
                     self._handle(connection, message)
+                    has_changed = True
         except ProtocolError as error:
             if isinstance(error, Refusal) and connection is self._active:
                 raise
-            self._drop(connection, str(error))
+            self._drop(connection, str(error), REDIAL_AFTER_REFUSAL_S)
             connection.refusal = error if isinstance(error, Refusal) else None
-            connection.dial_at = now + REDIAL_AFTER_REFUSAL_S
-            return
-        if handshake.link.ended and handshake is connection.handshake:
-            self._drop(connection, handshake.link.cause)
-        elif not handshake.admitted and now - connection.dial_at > ANSWER_TIMEOUT_S:
-            self._drop(connection, "it does not answer")
+            return True
+        if link.hung_up and link is connection.link:
+            self._drop(connection, link.cause)
+            return True
+        return has_changed
 
-    def _drop(self, connection: NodeConnection, why: str) -> None:
+    def _dial(self, connection: NodeConnection) -> None:
+        link = connection.link = self._env.dial(connection.node, Service.CLIENTS)
+        connection.handshake = ClientHandshake(self._env, link, self._venue, self._credentials)
+        connection.due_at = self._env.now + ANSWER_TIMEOUT_S
+
+    def _log_on(self, connection: NodeConnection, handshake: ClientHandshake) -> bool:
+        """Go on with the handshake, and return whether it is complete."""
+        if handshake.step():
+            connection.link.message_limit, connection.due_at = MESSAGE_LIMIT, math.inf
+            connection.failed, connection.refusal = False, None
+            return True
+        if connection.link.ended:
+            self._drop(connection, connection.link.cause)
+        elif self._env.now >= connection.due_at:
+            self._drop(connection, "it does not answer")
+        return False
+
+    def _drop(self, connection: NodeConnection, why: str, redial_s: float = REDIAL_S) -> None:
         if connection.handshake:
             connection.failed = not connection.handshake.admitted
             connection.handshake.link.close()
         connection.handshake, connection.ready_epoch, connection.note = None, 0, why
-        connection.dial_at = self._env.now + REDIAL_S
+        connection.link, connection.due_at = Link(), self._env.now + redial_s
         if connection is self._active:
             self._active, self.connected = None, False
             if self._partial:
@@ -274,13 +308,12 @@ class Session:
             self._drop(self._active, f"{connection.node} leads a later epoch")
         self._active = connection
         place = self._partial.start if self._partial else Place(self.through, self.through_hash)
-        self._send(Resume(self._token, self._name, self.sender, *place, self._cancel_after_ms))
+        terms = (self._token, self._name, self.sender, *place, self._cancel_after_ms)
+        self._send(Resume(*terms, takes_blank_names=True))
 
     def _handle(self, connection: NodeConnection, message: Message) -> None:
         is_active = connection is self._active
-        if isinstance(message, Events) and is_active and self.connected:
-            self._take_events(message)
-        elif isinstance(message, Ready):
+        if isinstance(message, Ready):
             connection.ready_epoch, connection.note = (
                 message.epoch,
                 f"it leads epoch {message.epoch}",
@@ -297,14 +330,12 @@ class Session:
             raise unexpected(message)
 
     def _take_listed(self, listed: Listed) -> None:
-        catalog, instruments, accounts = self.catalog, listed.instruments, listed.accounts
-        if not self.connected:  # it is the whole catalog
-            instruments = _beyond(catalog.instruments, instruments)
-            accounts = _beyond(catalog.accounts, accounts)
-        for instrument in instruments:
-            catalog.add_instrument(instrument)
-        for account in accounts:
-            catalog.add_account(account)
+        if self.connected:
+            self._listings.take_additions(listed)
+        else:
+            self._listings.take_whole(listed, has_all_names=self._is_operator)
+        named = self.catalog.named_accounts()
+        self.unnamed_accounts = {name for name in self.unnamed_accounts if name not in named}
 
     def _take_welcome(self, welcome: Welcome) -> None:
         if self.sender == VENUE:
@@ -312,17 +343,18 @@ class Session:
             self.last_request = self.answered = welcome.last_request
         self.connected = True
         if not self._added_credentials:
-            for batch in self._unanswered:
-                self._send(Commands(batch.first_request, batch.records.data))
+            for _, message in self._unanswered:
+                self._send(message)
 
     def _take_events(self, message: Events) -> None:
         events = records_in(message.data, Event)
-        self.deliveries += len(events) > 0
+        has_events = len(events) > 0
+        self.deliveries += has_events
         if self._partial or not message.through:
             self._take_part(events, message)
             return
         self.through, self.through_hash = message.through, message.hash
-        if len(events):
+        if has_events:
             self.inbox.append(events)
             self._note_answered(last_request_in(events, self.sender))
 
@@ -341,10 +373,11 @@ class Session:
 
     def _note_answered(self, request: int) -> None:
         """Every command causes an event that carries its sender and its request."""
-        self.answered = max(self.answered, request)
-        while self._unanswered and self._unanswered[0].last_request <= self.answered:
-            self._unanswered.popleft()
+        if request > self.answered:
+            self.answered, unanswered = request, self._unanswered
+            while unanswered and unanswered[0][0] <= request:
+                unanswered.popleft()
 
     def _send(self, message: Message) -> None:
-        if self._active and self._active.handshake:
-            self._active.handshake.link.send(message)
+        if self._active:
+            self._active.link.send(message)

@@ -1,6 +1,6 @@
 """One catalog for several partitions, and the tables that turn its numbers into theirs."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -36,18 +36,19 @@ class MergedCatalog(Catalog):
             )
         return number
 
-    def number_of_account(self, name: str) -> int:
-        """Return an account's number, adding it if it is new."""
+    def number_of_account(self, name: str, preferred: int) -> int:
+        """Return an account's number. A new one gets its partition's number if that is free."""
         if self.account_number(name) == UNKNOWN:
-            self.add_account(name)
+            is_taken = any(self.accounts[preferred : preferred + 1])
+            self.name_account(len(self.accounts) if is_taken else preferred, name)
         return self.account_number(name)
 
     def take_over(self, other: "MergedCatalog") -> None:
         """Begin with another's numbers."""
         for partition, instrument in zip(other.partitions, other.instruments, strict=True):
             self.number_in(partition, instrument)
-        for name in other.accounts:
-            self.number_of_account(name)
+        for name, number in other.named_accounts().items():
+            self.number_of_account(name, number)
 
 
 def _terms(instrument: Instrument) -> str:
@@ -65,16 +66,18 @@ class Numbering:
     """The numbers that one partition gives to instruments or to accounts, and the merged ones."""
 
     def __init__(self) -> None:
-        self.merged: list[int] = []  # by its own number
-        self.extend([])
+        self.merged: dict[int, int] = {}  # by its own number; an account with no name has none
+        self.update({})
 
-    def extend(self, merged: Sequence[int]) -> None:
-        """Note the merged numbers of the partition's next few."""
-        self.merged += merged
-        # A negative index finds the stand-in that it is.
-        self._outward = np.array([*self.merged, *range(BY_LEGS, 0)], np.int32)
-        self._inward = np.full(max(self.merged, default=0) + 2, UNKNOWN, np.int32)
-        self._inward[self.merged] = np.arange(len(self.merged))
+    def update(self, merged: Mapping[int, int]) -> None:
+        """Note the merged numbers for more of the partition's own."""
+        self.merged.update(merged)
+        owns, numbers = list(self.merged), list(self.merged.values())
+        self._outward = np.full(max(owns, default=0) + 1 - BY_LEGS, UNKNOWN, np.int32)
+        self._outward[BY_LEGS:] = range(BY_LEGS, 0)  # a negative index finds itself
+        self._outward[owns] = numbers
+        self._inward = np.full(max(numbers, default=0) + 2, UNKNOWN, np.int32)
+        self._inward[numbers] = owns
 
     def outward(self, numbers: Rows) -> Rows:
         """Return the merged numbers for the partition's."""

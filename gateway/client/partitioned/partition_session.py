@@ -1,6 +1,7 @@
 """One partition's share of a merged session: commands into its numbers, events out of them."""
 
 from collections import deque
+from itertools import islice
 
 import numpy as np
 
@@ -36,7 +37,7 @@ class PartitionSession:
         self._catalog = catalog
         self._instruments, self._accounts = Numbering(), Numbering()
         self._by_steps: dict[tuple[Step, Step], int] = {}
-        self._held: deque[tuple[Rows, Rows]] = deque()  # until the first welcome
+        self._held: deque[tuple[Rows, Rows]] = deque()  # until its numbers are known
         self._pending = PendingCommand.zeros(64)
         self._start = self._end = 0
         self._answered: int | None = None  # the partition's number for the request before `pending`
@@ -65,14 +66,19 @@ class PartitionSession:
             return
         known = len(self._instruments.merged)
         if listed := session.catalog.instruments[known:]:
-            self._instruments.extend([catalog.number_in(self.name, each) for each in listed])
+            merged = [catalog.number_in(self.name, each) for each in listed]
+            self._instruments.update(dict(enumerate(merged, known)))
             for number, each in enumerate(listed, known):
                 self._by_steps.setdefault((each.tick, each.lot), number)
-        if opened := session.catalog.accounts[len(self._accounts.merged) :]:
-            self._accounts.extend([catalog.number_of_account(name) for name in opened])
+        named = session.catalog.named_accounts()
+        if len(named) > len(self._accounts.merged):
+            added = islice(named.items(), len(self._accounts.merged), None)
+            self._accounts.update(
+                {own: catalog.number_of_account(name, own) for name, own in added}
+            )
         if self._answered is None:
             self._answered = session.answered
-        while self._held:
+        while self._held and not session.unnamed_accounts:
             session.submit(self._inward(*self._held.popleft()))
 
     def take_events(self) -> tuple[Rows, Rows]:

@@ -117,6 +117,39 @@ def test_unread_events_wait_at_the_node(scratch, monkeypatch):
     asyncio.run(story())
 
 
+def test_a_slow_reader_of_a_long_command_holds_little_of_it(scratch):
+    async def story():
+        async with twinbook.connect_async(scratch.config, whole_commands=False) as client:
+            await client.mass_cancel()
+            await client.submit("iceberg", "sell", 5, 100_000, display_qty=1)
+            terms = {"side": "buy", "price": 5, "qty": 100_000}
+            await client.send(order_command(client.catalog, twinbook.Action.NEW, 1, **terms))
+            sizes = []
+            while client.unanswered or not sizes:
+                sizes.append(len(events := await client.receive(None)))
+                trades.extend(events["leaves"][events["kind"] == twinbook.EventKind.TRADE])
+                await asyncio.to_thread(scratch.venue.statuses)  # the client reads on meanwhile
+            events = await client.receive()
+            trades.extend(events["leaves"][events["kind"] == twinbook.EventKind.TRADE])
+            assert max(*sizes, len(events)) < 2**16
+
+    trades = []
+    asyncio.run(story())
+    assert trades == [*range(100_000)][::-1]
+
+
+def test_orders_keep_their_order_while_a_new_key_logs_on(scratch):
+    async def story():
+        async with twinbook.connect_async(scratch.config) as client:
+            client.add_key("other", scratch.venue.key_of("other"))
+            answers = await asyncio.gather(*(client.cancel(n, account="other") for n in range(20)))
+            assert [(event.request, event.account, event.reason) for (event,) in answers] == [
+                (n + 1, "other", "unknown_order") for n in range(20)
+            ]
+
+    asyncio.run(story())
+
+
 def test_a_later_client_resumes_only_on_the_same_history(scratch):
     async def story():
         async with twinbook.connect_async(scratch.config, sender="desk") as client:

@@ -1,6 +1,9 @@
 """The Python client and the native protocol, against real nodes."""
 
+import csv
+import itertools
 import socket
+import subprocess
 import time
 from decimal import Decimal
 
@@ -8,7 +11,7 @@ import pytest
 
 import twinbook
 from tests.certificates import write_certificates
-from tests.command_line import run
+from tests.command_line import TWINBOOK, run
 from tests.forking import ForkedVenue
 from tests.ops.pairs import add_account, connect, keep_only_a, kinds, start_pair
 from twinbook import Action, Client, EventKind, Refusal, Side, Unavailable
@@ -299,3 +302,34 @@ def test_a_key_added_inside_a_command_counts_from_the_next(venue):
         parts.append(client.receive())
     assert leaves_of_trades(parts) == [*range(100_000)][::-1]
     assert all((part["account"] == 0).all() for part in parts)
+
+
+def test_a_client_learns_the_names_of_only_the_accounts_whose_keys_it_has(venue):
+    with connect(venue, "bob") as client:
+        catalog = client.catalog
+        assert catalog.accounts == ["", "bob"]
+        client.add_key("trader", venue.venue.key_of("trader"))
+        assert catalog.account_number("trader") == 0
+        assert client.submit(1, "sell", 100, 1, account="trader")[0].account == "trader"
+        client.add_key("slow", "a guess")
+        with pytest.raises(Refusal, match="wrong"):
+            client.cancel(1)
+
+
+def test_send_meets_accounts_on_the_way_through_standard_input(venue):
+    add_key(venue.venue.settings, "unopened")
+    many = "".join(f"cancel,BOB,{number}\n" for number in range(3000))  # for the compiled printer
+    command = [*TWINBOOK, "send", "-", "-c", venue.config]
+    pipes = dict.fromkeys(["stdin", "stdout"], subprocess.PIPE)
+    with subprocess.Popen(command, text=True, bufsize=1, **pipes) as sender:
+        rows = csv.DictReader(sender.stdout)
+        sender.stdin.write("action,account,id\n" + many)
+        assert {row["account"] for row in itertools.islice(rows, 3000)} == {"bob"}
+        sender.stdin.write("cancel,unopened,a\ncancel,,b\ncancel,eve,c\n")
+        sender.stdin.close()
+        assert [(row["account"], row["id"], row["reason"]) for row in rows] == [
+            ("unopened", "a", "unknown_account"),
+            ("trader", "b", "unknown_order"),
+            ("eve", "c", "unknown_account"),
+        ]
+    assert sender.returncode == 0

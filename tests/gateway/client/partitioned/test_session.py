@@ -15,7 +15,7 @@ from twinbook.engine.matcher import Matcher
 from twinbook.engine.model import commands
 from twinbook.engine.model.batches import join_commands, number_requests
 from twinbook.engine.model.catalog import Catalog, Instrument
-from twinbook.engine.records import Action, CommandFlag
+from twinbook.engine.records import Action, CommandFlag, EventKind
 from twinbook.gateway.client.partitioned.route_cache import EVERYWHERE, RouteCache
 from twinbook.gateway.client.routing import Router, SplitLegs
 from twinbook.gateway.client.session import Session
@@ -129,6 +129,33 @@ def test_a_batch_gives_each_instrument_the_events_that_one_engine_would(venue):
     fields = ["request", "kind", "instrument", "id", "price", "qty", "maker_id", "reason"]
     assert got[fields].tolist() == expected[fields].tolist()
     assert set(got["instrument"]) == set(range(len(market.instruments)))
+
+
+def test_a_mass_cancel_that_comes_in_parts_has_one_end(venue):
+    with connect(venue, whole_commands=False) as client:
+        for symbol in "AB":
+            terms = {"symbol": symbol, "side": "buy", "price": 1, "qty": 1}
+            orders = np.repeat(
+                commands.order_command(client.catalog, Action.NEW, 0, **terms), 40_000
+            )
+            orders["id"] = range(40_000)
+            client.process(orders)
+        request = client.send(commands.order_command(client.catalog, Action.MASS_CANCEL, 0))
+        parts = []
+        while client.unanswered:
+            parts.append(client.receive_answers())
+    events = np.concatenate(parts)
+    assert len(parts) > 2 and (events["request"] == request).all()
+    assert events["kind"].tolist() == [EventKind.CANCELLED] * 80_000 + [EventKind.MASS_CANCELLED]
+
+
+def test_a_new_key_trades_at_once_in_every_partition(venue):
+    with connect(venue, "other") as client:
+        assert client.catalog.accounts == ["", "other"]
+        client.add_key("trader", venue.venue.key_of("trader"))
+        for symbol in "EBA":
+            (event,) = client.submit(1, "buy", 5, 1, symbol=symbol, account="trader")
+            assert (event.event, event.account) == ("accepted", "trader")
 
 
 def test_a_later_client_goes_on_from_a_place(venue):

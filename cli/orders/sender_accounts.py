@@ -1,0 +1,76 @@
+"""The accounts that `twinbook send` trades for, and their numbers in the file and at the venue.
+
+A client learns an account's number only by logging on with its key. So a file is read with numbers
+of its own, and each batch is renumbered once the client has the keys that it needs.
+"""
+
+import numpy as np
+
+from twinbook.engine.model.catalog import Catalog
+from twinbook.engine.model.commands import order_command
+from twinbook.engine.records import FIRST_CONTROL, UNKNOWN, Action
+from twinbook.engine.structs import Rows
+from twinbook.ops.venue import Venue
+from twinbook.replication.transport.handshake import Refusal
+
+
+def file_catalog(venue: Venue, listed: Catalog) -> Catalog:
+    """Return the venue's instruments, and every account that it is known or likely to have."""
+    settings = venue.settings
+    names = [*listed.accounts[:1], *(each.name for each in settings.accounts)]
+    names += listed.named_accounts()
+    key_names = sorted(path.stem for path in settings.secrets.glob("*.key"))
+    names += [name for name in key_names if has_key(venue, name)]
+    return Catalog(listed.instruments, dict.fromkeys(filter(None, names)))
+
+
+def has_key(venue: Venue, account: str) -> bool:
+    """Tell whether an account's key is at hand."""
+    path = venue.settings.account_key_file(account)
+    return path is not None and path.exists()
+
+
+def opened(venue: Venue, accounts: list[str], timeout_s: float) -> list[str]:
+    """Return those of some accounts that the venue has opened, found by logging on for them."""
+    try:
+        venue.connect(accounts, timeout_s=timeout_s).close()
+    except Refusal as error:
+        if "has not been opened" not in str(error):
+            raise
+        if len(accounts) == 1:
+            return []
+        half = len(accounts) // 2
+        return opened(venue, accounts[:half], timeout_s) + opened(venue, accounts[half:], timeout_s)
+    return accounts
+
+
+def accounts_in(batch: Rows, catalog: Catalog) -> dict[str, int]:
+    """Return the accounts of a batch's commands, and their numbers in it."""
+    numbers = batch["account"][_has_account(batch)]
+    used = np.flatnonzero(np.bincount(numbers)).tolist()
+    return {catalog.accounts[number]: number for number in used}
+
+
+def renumber(batch: Rows, accounts: dict[str, int], catalog: Catalog) -> Rows:
+    """Give a batch's accounts their numbers in another catalog. One that it lacks goes by name."""
+    wanted = {own: catalog.account_number(name) for name, own in accounts.items()}
+    if all(own == number for own, number in wanted.items()):
+        return batch
+    table = np.zeros(max(wanted) + 1, np.int32)
+    table[list(wanted)] = list(wanted.values())
+    at = np.flatnonzero(_has_account(batch))
+    owns = batch["account"][at]
+    batch["account"][at] = table[owns]
+    if not (is_unknown := table[owns] == UNKNOWN).any():
+        return batch
+    texts = np.zeros(len(table), batch.dtype)
+    for name, own in accounts.items():
+        if wanted[own] == UNKNOWN:
+            texts[own] = order_command(catalog, Action.CANCEL, 0, account=name)[0]
+    return np.insert(batch, at[is_unknown], texts[owns[is_unknown]])
+
+
+def _has_account(batch: Rows) -> Rows:
+    action = batch["action"]
+    mask: Rows = (action != Action.TEXT.value) & (action < FIRST_CONTROL) & (batch["account"] >= 0)
+    return mask

@@ -1,0 +1,26 @@
+"""Which events of other clients `twinbook send` prints."""
+
+import pytest
+
+from twinbook.cli.orders.event_filter import EventFilter
+from twinbook.engine.records import Event, EventKind
+
+ACCEPTED, TRADE = EventKind.ACCEPTED, EventKind.TRADE
+
+
+@pytest.mark.parametrize("part_size", range(1, 9))
+def test_a_command_is_kept_or_dropped_whole_however_it_is_cut(part_size):
+    events = Event.zeros(8)
+    events["id"] = range(8)
+    events["seq"] = [1, 1, 2, 2, 2, 2, 3, 4]
+    events["kind"] = [ACCEPTED] * 4 + [TRADE] + [ACCEPTED] * 3
+    events["sender"][-1] = 5
+    chosen = EventFilter()
+    parts = [chosen.select(events[at : at + part_size]) for at in range(0, 8, part_size)]
+    assert [id for part in parts for id in part["id"]] == [2, 3, 4, 5, 7]
+
+
+def test_partitions_that_number_commands_alike_are_kept_apart():
+    events = Event.zeros(3)
+    events["partition"], events["kind"] = [0, 1, 0], [TRADE, ACCEPTED, ACCEPTED]
+    assert EventFilter().select(events)["partition"].tolist() == [0, 0]
