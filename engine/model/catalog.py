@@ -87,7 +87,7 @@ class Step:
 
     def times(self, count: int) -> Decimal:
         """Return the value of `count` steps, whatever the decimal context's precision."""
-        return Decimal(f"{count * self.units}E-{self.places}")
+        return _decimal(count * self.units, self.places)
 
     @property
     def format(self) -> Callable[[int], str]:
@@ -96,6 +96,11 @@ class Step:
 
     def __str__(self) -> str:
         return self.format(1)
+
+
+@functools.lru_cache(maxsize=4096)
+def _decimal(units: int, places: int) -> Decimal:
+    return Decimal(f"{units}E-{places}")
 
 
 @functools.lru_cache(maxsize=64)

@@ -1,5 +1,6 @@
 """Builders of command records. Each returns one command, after any text records that it needs."""
 
+import functools
 import re
 import struct
 from collections.abc import Mapping, Sequence
@@ -12,6 +13,7 @@ import numpy as np
 from twinbook.engine.errors import InputError
 from twinbook.engine.model.batches import LEG_TERM, join_commands
 from twinbook.engine.model.catalog import (
+    MAX_PLAIN_DIGITS,
     OUT_OF_RANGE,
     Catalog,
     Instrument,
@@ -317,8 +319,18 @@ def _require_terms(order_type: str, tif: str, given: dict[str, Any]) -> None:
 def _count(value: Number | None, step: Step | None, what: str) -> int:
     if value is None:
         return ABSENT
+    if step and (
+        (type(value) is int and abs(value) < OUT_OF_RANGE)
+        or (type(value) is str and len(value) <= MAX_PLAIN_DIGITS)
+    ):
+        return _cached_count(value, step.units, step.places, what)
     exact = to_decimal(value, what)
     return step.count(exact) if step else OFF_GRID
+
+
+@functools.lru_cache(maxsize=4096)
+def _cached_count(value: int | str, units: int, places: int, what: str) -> int:
+    return Step(units, places).count(to_decimal(value, what))
 
 
 def _nanoseconds(time: int | datetime) -> int:
