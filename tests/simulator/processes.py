@@ -48,6 +48,7 @@ class Process:
         self.held_workers = set()
         self._workers = {worker: [] for worker in Worker}
         self._postponed = []
+        self._has_turn = False
         self._tell_time()
         self.clock.after(0, self._tick)
 
@@ -83,8 +84,12 @@ class Process:
         more = self.step()
         self._carry_out(self.env)
         self.ends[:] = [end for end in self.ends if end.flush()]
-        if more or any(end.has_freed for end in self.ends):
-            self.clock.after(self.clock.delay(TURN_S), self.soon)
+        if not self._has_turn and (more or any(end.has_freed for end in self.ends)):
+            self._has_turn = True
+            self.clock.after(self.clock.delay(TURN_S), lambda: self.soon(self._begin_turn))
+
+    def _begin_turn(self):
+        self._has_turn = False
 
     def _carry_out(self, env):
         for action in env.take_actions():

@@ -31,7 +31,8 @@ def running(tmp_path_factory):
     with ForkedVenue(tmp_path_factory.mktemp("venue")) as scratch:
         add_account(scratch, "bob")
         add_account(scratch, "slow")
-        scratch.edit("", "[limits.accounts]\nslow = 100")
+        add_account(scratch, "watched")
+        scratch.edit("", "[limits.accounts]\nslow = 100\nwatched = 100")
         start_pair(scratch)
         yield scratch
 
@@ -203,14 +204,14 @@ def test_an_account_over_its_rate_waits(venue):
 def test_a_drop_copy_key_does_not_use_up_its_accounts_rate(venue):
     settings = venue.venue.settings
     nodes = {node.name: str(node.clients) for node in settings.nodes}
-    _, path = add_key(settings, "slow", "drop-copy")
-    with Client(nodes, {"slow": path.read_text().strip()}) as copy:
+    _, path = add_key(settings, "watched", "drop-copy")
+    with Client(nodes, {"watched": path.read_text().strip()}) as copy:
         copy.send(sells(8000))  # eighty seconds' worth, all rejected
         copy.wait(7900)
-        with connect(venue, "slow") as client:
+        with connect(venue, "watched") as client:
             cancels = sells(50)
             cancels["action"] = Action.CANCEL
-            cancels["account"] = client.catalog.account_number("slow")
+            cancels["account"] = client.catalog.account_number("watched")
             events = client.process(cancels)
     assert len(set(events["time"])) == 1, "its bucket was full, so they went in one frame"
 
