@@ -151,6 +151,7 @@ class BaseClient:
                 if cancel_on_disconnect_s is None
                 else round(cancel_on_disconnect_s * 1000),
                 whole_commands=whole_commands,
+                takes_blank_names=True,
             )
             for pair, place in zip(pairs, places, strict=True)
         }

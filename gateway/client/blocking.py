@@ -118,6 +118,8 @@ class Client(BaseClient, OrderEntry[list[Event]]):
         request = self._submit(self._command(action, id, fields))
         inbox, unread = session.inbox, len(session.inbox)
         self._wait_for_answers(request, request)
+        if len(inbox) == unread + 1 and len(inbox[-1]) == 1:  # the only event is the answer
+            return decode_events(inbox.pop(), session.catalog)
         answer: list[Rows] = []
         take_answers(inbox, unread, session.sender, {request: answer})
         return decode_events(join_events(answer), session.catalog)

@@ -108,12 +108,14 @@ class Session:
         after_hash: bytes = b"",
         cancel_after_ms: int = NEVER,
         whole_commands: bool = True,
+        takes_blank_names: bool = False,
     ) -> None:
         self._env = env
         self._credentials = list(credentials)
         self._added_credentials: list[Credential] = []  # for the next logon
         self._is_operator = any(each.authority is Authority.OPERATOR for each in credentials)
         self._whole_commands = whole_commands
+        self._takes_blank_names = takes_blank_names
         self._venue = venue
         self._name = name
         self._cancel_after_ms = cancel_after_ms
@@ -309,7 +311,7 @@ class Session:
         self._active = connection
         place = self._partial.start if self._partial else Place(self.through, self.through_hash)
         terms = (self._token, self._name, self.sender, *place, self._cancel_after_ms)
-        self._send(Resume(*terms, takes_blank_names=True))
+        self._send(Resume(*terms, self._takes_blank_names))
 
     def _handle(self, connection: NodeConnection, message: Message) -> None:
         is_active = connection is self._active
