@@ -192,7 +192,9 @@ class Trader(Process):
         self.account = account
         credential = Credential(Authority.ACCOUNT, self.host, self.host)
         name = self.clock.random.choice(["", "desk"])
-        self.session = Session(self.env, ["a", "b"], [credential], name=name)
+        self.session = Session(
+            self.env, ["a", "b"], [credential], name=name, takes_blank_names=bool(account)
+        )
         self.eagerness = 0.4
         self.first_seq = None
         self.sent = []
