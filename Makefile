@@ -12,10 +12,11 @@ demo: .venv/installed
 	$(BIN)/twinbook demo
 
 test: .venv/tools-installed
-	$(BIN)/pytest -q -n 3 --dist worksteal
+	$(BIN)/pytest -q -n 3 --dist worksteal -m 'not slow'
 
 test-slow: .venv/tools-installed
 	NUMBA_BOUNDSCHECK=0 $(BIN)/pytest -q -n 2 --dist worksteal $(UNCHECKED)
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 lint: .venv/tools-installed
 	$(BIN)/ruff check .
