@@ -1,6 +1,9 @@
 """The Python client and the native protocol, against real nodes."""
 
+import csv
+import itertools
 import socket
+import subprocess
 import time
 from decimal import Decimal
 
@@ -8,7 +11,7 @@ import pytest
 
 import twinbook
 from tests.certificates import write_certificates
-from tests.command_line import run
+from tests.command_line import TWINBOOK, run
 from tests.forking import ForkedVenue
 from tests.ops.pairs import add_account, connect, keep_only_a, kinds, start_pair
 from twinbook import Action, Client, EventKind, Refusal, Side, Unavailable
@@ -28,7 +31,8 @@ def running(tmp_path_factory):
     with ForkedVenue(tmp_path_factory.mktemp("venue")) as scratch:
         add_account(scratch, "bob")
         add_account(scratch, "slow")
-        scratch.edit("", "[limits.accounts]\nslow = 100")
+        add_account(scratch, "watched")
+        scratch.edit("", "[limits.accounts]\nslow = 100\nwatched = 100")
         start_pair(scratch)
         yield scratch
 
@@ -200,11 +204,16 @@ def test_an_account_over_its_rate_waits(venue):
 def test_a_drop_copy_key_does_not_use_up_its_accounts_rate(venue):
     settings = venue.venue.settings
     nodes = {node.name: str(node.clients) for node in settings.nodes}
-    _, path = add_key(settings, "slow", "drop-copy")
-    with Client(nodes, {"slow": path.read_text().strip()}) as copy:
-        copy.process(sells(8000))  # eighty seconds' worth, all rejected
-    with connect(venue, "slow", timeout_s=60) as client:
-        assert client.cancel(1)[0].reason == "unknown_order"
+    _, path = add_key(settings, "watched", "drop-copy")
+    with Client(nodes, {"watched": path.read_text().strip()}) as copy:
+        copy.send(sells(8000))  # eighty seconds' worth, all rejected
+        copy.wait(7900)
+        with connect(venue, "watched") as client:
+            cancels = sells(50)
+            cancels["action"] = Action.CANCEL
+            cancels["account"] = client.catalog.account_number("watched")
+            events = client.process(cancels)
+    assert len(set(events["time"])) == 1, "its bucket was full, so they went in one frame"
 
 
 def test_a_bucket_holds_one_seconds_worth():
@@ -260,3 +269,73 @@ def test_plaintext_beyond_loopback_needs_a_setting(scratch):
     keep_only_a(scratch)
     scratch.edit(f"127.0.0.1:{scratch.port}", f"venue.invalid:{scratch.port}")
     assert "allow_plaintext" in run("node", "a", "-c", scratch.config, status=2).stderr
+
+
+def sweep_in_parts(client, icebergs):
+    """Send icebergs and an order that takes them all, and return its first events."""
+    for number in range(icebergs):
+        client.submit(f"iceberg-{number}", "sell", 100, 100_000, display_qty=1)
+    terms = {"side": "buy", "price": 100, "qty": icebergs * 100_000}
+    client.send(commands.order_command(client.catalog, Action.NEW, 1, **terms))
+    return client.receive_answers()
+
+
+def leaves_of_trades(parts):
+    return [n for part in parts for n in part["leaves"][part["kind"] == EventKind.TRADE].tolist()]
+
+
+def test_a_long_command_comes_in_parts_and_once_across_a_failover(scratch):
+    start_pair(scratch)
+    with connect(scratch, whole_commands=False) as client:
+        parts = [sweep_in_parts(client, 1)]
+        seq, epoch = parts[0]["seq"][0], client.epoch
+        assert (client.unanswered, client.seq) == (1, seq - 1)
+        scratch.kill("a")
+        while client.unanswered:
+            parts.append(client.receive_answers())
+        assert client.epoch > epoch and client.seq >= seq and client.seq_hash
+    assert max(map(len, parts)) <= 2**15
+    assert all(part["kind"][-1] != EventKind.TEXT for part in parts)
+    assert leaves_of_trades(parts) == [*range(100_000)][::-1]
+
+
+def test_a_key_added_inside_a_command_counts_from_the_next(venue):
+    with connect(venue, "bob") as bob, connect(venue, whole_commands=False) as client:
+        bob.submit("iceberg", "sell", 100, 100_000, display_qty=1)
+        parts = [sweep_in_parts(client, 1)]
+        client.add_key("bob", venue.venue.key_of("bob"))
+        assert kinds(client.submit(1, "sell", 101, 1, account="bob")) == ["accepted"]
+        parts.append(client.receive())
+    assert leaves_of_trades(parts) == [*range(100_000)][::-1]
+    assert all((part["account"] == 0).all() for part in parts)
+
+
+def test_a_client_learns_the_names_of_only_the_accounts_whose_keys_it_has(venue):
+    with connect(venue, "bob") as client:
+        catalog = client.catalog
+        assert catalog.accounts == ["", "bob"]
+        client.add_key("trader", venue.venue.key_of("trader"))
+        assert catalog.account_number("trader") == 0
+        assert client.submit(1, "sell", 100, 1, account="trader")[0].account == "trader"
+        client.add_key("slow", "a guess")
+        with pytest.raises(Refusal, match="wrong"):
+            client.cancel(1)
+
+
+def test_send_meets_accounts_on_the_way_through_standard_input(venue):
+    add_key(venue.venue.settings, "unopened")
+    many = "".join(f"cancel,BOB,{number}\n" for number in range(3000))  # for the compiled printer
+    command = [*TWINBOOK, "send", "-", "-c", venue.config]
+    pipes = dict.fromkeys(["stdin", "stdout"], subprocess.PIPE)
+    with subprocess.Popen(command, text=True, bufsize=1, **pipes) as sender:
+        rows = csv.DictReader(sender.stdout)
+        sender.stdin.write("action,account,id\n" + many)
+        assert {row["account"] for row in itertools.islice(rows, 3000)} == {"bob"}
+        sender.stdin.write("cancel,unopened,a\ncancel,,b\ncancel,eve,c\n")
+        sender.stdin.close()
+        assert [(row["account"], row["id"], row["reason"]) for row in rows] == [
+            ("unopened", "a", "unknown_account"),
+            ("trader", "b", "unknown_order"),
+            ("eve", "c", "unknown_account"),
+        ]
+    assert sender.returncode == 0
