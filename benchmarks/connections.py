@@ -11,7 +11,6 @@ import argparse
 import asyncio
 import itertools
 import json
-import secrets
 import statistics
 import sys
 import tempfile
@@ -25,8 +24,6 @@ import psutil
 
 from twinbook.ops.gateway.process import allow_many_files
 from twinbook.ops.harness.scratch_venue import ScratchVenue
-from twinbook.replication.access.keys import Key, KeyRole, change_keys
-from twinbook.replication.transport.handshake import verifier_of
 
 Result = TypeVar("Result")
 
@@ -127,15 +124,6 @@ async def measure(
     return {"streams": len(checks), "streams_right": right, "alone": alone, "crowded": crowded}
 
 
-def open_accounts(scratch: ScratchVenue, count: int) -> list[str]:
-    """Add accounts to a venue that has not started, and return their keys."""
-    keys = {f"account{number}": secrets.token_hex(32) for number in range(count)}
-    scratch.edit("", "\n".join(f'[[accounts]]\nname = "{name}"' for name in keys))
-    added = [Key(name, KeyRole.TRADE, verifier_of(key)) for name, key in keys.items()]
-    change_keys(scratch.venue.settings.keys, lambda old: [*old, *added])
-    return list(keys.values())
-
-
 def main() -> None:
     """Run the command line."""
     parser = argparse.ArgumentParser(
@@ -153,7 +141,8 @@ def main() -> None:
         tempfile.TemporaryDirectory(prefix="twinbook-") as folder,
         ScratchVenue(Path(folder)) as scratch,
     ):
-        keys = open_accounts(scratch, options.trading + idle_accounts)
+        names = [f"account{number}" for number in range(options.trading + idle_accounts)]
+        keys = [each.key for each in scratch.add_accounts(names)]
         scratch.start("a", "b", gateway := scratch.venue.settings.gateway().name)
         scratch.wait_until_paired()
         scratch.wait(lambda: "web service is current" in scratch.log(gateway), "the gateway")

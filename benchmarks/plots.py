@@ -1,4 +1,4 @@
-"""The plots of `table.py`."""
+"""The plots of `table.py` and `latency.py`."""
 
 from pathlib import Path
 
@@ -21,21 +21,24 @@ def draw_throughput(rates: dict[str, dict[str, float]], path: Path) -> None:
     _save(axes, path)
 
 
-def draw_latency(loads: dict[str, dict[int, dict[str, float]]], path: Path) -> None:
-    """Draw the median and the p99 of each durability against the offered rate."""
-    axes = _new_axes("A pair, client to client, from when each command was due", "milliseconds")
-    for number, (durability, by_rate) in enumerate(loads.items()):
-        for percentile, style in {"p50": "o-", "p99": "o--"}.items():
-            times = [each[f"latency_{percentile}_us"] / 1000 for each in by_rate.values()]
-            axes.loglog(
-                list(by_rate), times, f"{style}C{number}", label=f"{durability} {percentile}"
-            )
-    axes.set_xlabel("commands offered a second")
-    axes.xaxis.set_major_formatter(EngFormatter())
-    axes.yaxis.set_major_formatter("{x:g}")
-    axes.yaxis.set_minor_formatter("{x:g}")
-    axes.grid(alpha=0.3, which="both")
-    _save(axes, path)
+def draw_latency(loads: dict[str, dict[str, dict[int, dict[str, int]]]], path: Path) -> None:
+    """Draw a panel for each durability, with each pair's median and p99 against the rate."""
+    figure = Figure(figsize=(8, 4), layout="constrained")
+    figure.suptitle("A pair, client to client, from when each command was due")
+    panels = figure.subplots(1, len(loads), sharey=True, squeeze=False)[0]
+    for axes, (durability, pairs) in zip(panels, loads.items(), strict=True):
+        for number, (pair, by_rate) in enumerate(pairs.items()):
+            for percentile, style in {"p50": "o-", "p99": "o--"}.items():
+                times = [each[f"latency_{percentile}_us"] / 1000 for each in by_rate.values()]
+                label = f"{pair} {percentile}" if axes is panels[0] else None
+                axes.loglog(list(by_rate), times, f"{style}C{number}", label=label)
+        axes.set(title=durability, xlabel="commands offered a second")
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.xaxis.set_major_formatter(EngFormatter())
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.grid(alpha=0.3, which="both")
+    panels[0].set_ylabel("milliseconds")
+    _save(panels[0], path)
 
 
 def _new_axes(title: str, unit: str) -> Axes:

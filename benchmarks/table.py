@@ -15,12 +15,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from plots import draw_latency, draw_throughput
+from plots import draw_throughput
 
 Figures = dict[str, Any]
 
-RATES = [10_000, 30_000, 100_000, 300_000, 1_000_000]
-LOAD_S = 2  # for each point of the plot
 STEADY_RATE, STEADY_S = 100_000, 60  # long enough for new segments, archiving and a snapshot
 RESTING = 1_000_000
 
@@ -89,28 +87,16 @@ def engine_rows(folder: Path, runs: int) -> dict[str, str]:
 
 
 def venue_rows(folder: Path, runs: int) -> dict[str, str]:
-    short = generate(folder / "one.bin", 2_000_000)
     long = generate(folder / "long.bin", 10_000_000)
-    rows = {
-        "Pair, `disk`, a burst of 10 million": (
-            [long],
-            "{commands_per_second:,}/s, {ratio_to_floor}x the baseline of {floor_per_second:,}/s",
-        ),
-        "One order in flight, median": (
-            [short, "--one-by-one"],
-            "{latency_p50_us} µs, {ratio_to_relay}x the relay's {relay_p50_us} µs",
-        ),
-        "Restart to trading": ([long, "--restart", RESTING], "{restart_seconds} s"),
-    }
+    restart = medians(runs, lambda: bench("venue", long, "--restart", RESTING))
+    flow = generate(folder / "steady.bin", STEADY_RATE * STEADY_S)
+    steady = bench("venue", flow, "--rate", STEADY_RATE, "--durability", "memory")
     return {
-        name: text.format(**medians(runs, lambda arguments=arguments: bench("venue", *arguments)))
-        for name, (arguments, text) in rows.items()
+        "Restart to trading": "{restart_seconds} s".format(**restart),
+        "Pair, `memory`, 100,000 a second for a minute, median and p99": (
+            "{latency_p50_us} µs, {latency_p99_us} µs".format(**steady)
+        ),
     }
-
-
-def under_load(folder: Path, runs: int, durability: str, rate: int, seconds: int) -> Figures:
-    file = generate(folder / f"{rate * seconds}.bin", rate * seconds)
-    return medians(runs, lambda: bench("venue", file, "--rate", rate, "--durability", durability))
 
 
 def main() -> None:
@@ -129,21 +115,16 @@ def main() -> None:
         aged = generate(folder / "aged.bin", 10_000_000, "--mix=aged", "--scenario=static")
         rates = beside_peers([*options.workloads, options.real, aged], options.peer)
         rows = engine_rows(folder, options.runs) | venue_rows(folder, options.runs)
-        steady = under_load(folder, 1, "memory", STEADY_RATE, STEADY_S)
-        loads = {
-            durability: {rate: under_load(folder, 1, durability, rate, LOAD_S) for rate in RATES}
-            for durability in ("memory", "disk")
-        }
+    beside_yardsticks = python(Path(__file__).with_name("pair.py"), "--runs", options.runs)
+    python(Path(__file__).with_name("latency.py"), options.plots / "latency.png")
     for file, engines in rates.items():
         ours, *theirs = engines.values()
         speeds = ", ".join(f"{engine} {rate / 1e6:.1f} M/s" for engine, rate in engines.items())
         print(f"| Engine, {file} | {ours / max(theirs):.2f}x the better peer: {speeds} |")
-    latency = "{latency_p50_us} µs, {latency_p99_us} µs".format(**steady)
-    rows["Pair, `memory`, 100,000 a second for a minute, median and p99"] = latency
     for row, figure in rows.items():
         print(f"| {row} | {figure} |")
+    print(f"\n{beside_yardsticks}", end="")
     draw_throughput(rates, options.plots / "throughput.png")
-    draw_latency(loads, options.plots / "latency.png")
 
 
 if __name__ == "__main__":

@@ -45,6 +45,20 @@ def drill(
         typer.Option(metavar="NAME", help="With -c, drill only this one; by default each in turn."),
     ] = None,
     yes: YesOption = False,
+    scale: Annotated[
+        float,
+        typer.Option(
+            metavar="X", min=0.001, max=1, help="For noisy-neighbour: make each flood smaller."
+        ),
+    ] = 1.0,
+    max_wait_ms: Annotated[
+        float,
+        typer.Option(
+            metavar="MS",
+            min=0,
+            help="For noisy-neighbour: how long an order may wait, beyond the longest command.",
+        ),
+    ] = 100.0,
 ) -> None:
     """Start a scratch pair, put load on it, cause a fault, and check every event.
 
@@ -63,7 +77,12 @@ def drill(
     if partition and config is None:
         raise InputError("--partition is for a live venue, with -c")
     report = DrillReport(scenario, _log_note if as_json else _print_note)
-    chosen = Options(witness, durability, rate, rounds)
+    chosen = Options(witness, durability, rate, rounds, scale, max_wait_ms)
+    if scenario == "noisy-neighbour":
+        if rate != Options.rate:
+            raise InputError("noisy-neighbour floods at no set rate; use --scale")
+    elif (scale, max_wait_ms) != (Options.scale, Options.max_wait_ms):
+        raise InputError("--scale and --max-wait-ms are for noisy-neighbour")
     if config is None:
         _compile()
         run_drill(chosen, report, keep)
@@ -132,6 +151,12 @@ def _finish(report: "DrillReport", as_json: bool) -> None:
 
 def _print_summary(report: "DrillReport") -> None:
     print()
+    if report.floods:
+        print(f"{'flood':26}{'its longest command':>22}{'longest wait of another':>26}")
+        for flood in report.floods:
+            times = f"{flood.longest_command_ms:19.1f} ms{flood.longest_wait_ms:23.1f} ms"
+            print(f"{flood.kind:26}{times}")
+        print()
     if pauses := report.pauses_ms:
         several = f" (median of {len(pauses)}: {statistics.median(pauses):.0f} ms)" * (
             len(pauses) > 1

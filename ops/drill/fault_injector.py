@@ -28,6 +28,8 @@ class Options:
     durability: str = "disk"
     rate: float = 50_000
     rounds: int = 1
+    scale: float = 1.0  # of the size and the length of each flood
+    max_wait_ms: float = 100.0  # beside a flood, beyond its longest command
 
 
 class FaultInjector:

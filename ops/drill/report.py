@@ -2,10 +2,12 @@
 
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
+from twinbook.engine.errors import TwinbookError
 from twinbook.ops.harness.reconciliation import Reconciliation
 
 
@@ -16,6 +18,17 @@ class OtherPartition:
     partition: str
     answered: int  # commands
     pause_ms: float
+
+
+@dataclass
+class FloodResult:
+    """The effect of one account's flood on another account's single orders."""
+
+    kind: str
+    events: int  # that the flooding account read
+    longest_command_ms: float  # of the flood, from client to client with nothing else going on
+    other_orders: int
+    longest_wait_ms: float  # of those orders
 
 
 @dataclass
@@ -33,11 +46,20 @@ class DrillReport:
     problems: list[str] = field(default_factory=list)
     other_partitions: list[OtherPartition] = field(default_factory=list)
     reconciliation: Reconciliation | None = None
+    floods: list[FloodResult] = field(default_factory=list)
 
     def note(self, text: str) -> None:
         """Add a line to the timeline."""
         self.timeline.append((time.monotonic() - self.began, text))
         self.on_note(*self.timeline[-1])
+
+    @contextmanager
+    def noting_errors(self) -> Iterator[None]:
+        """Turn a TwinbookError that ends the block into one of the problems."""
+        try:
+            yield
+        except TwinbookError as error:
+            self.problems.append(str(error))
 
     def add_reconciliation(self, result: Reconciliation) -> None:
         """Add one more partition's counts to the total."""
@@ -61,6 +83,7 @@ class DrillReport:
             "median_pause_ms": statistics.median(pauses or [0.0]),
             "pauses_ms": pauses,
             "other_partitions": [vars(each) for each in self.other_partitions],
+            "floods": [vars(each) for each in self.floods],
             "problems": self.problems,
             "timeline": [{"at_s": round(at_s, 3), "what": text} for at_s, text in self.timeline],
         }

@@ -14,6 +14,7 @@ import psutil
 
 from twinbook.engine.errors import TwinbookError
 from twinbook.journal.disk import UNFINISHED
+from twinbook.ops.drill import noisy_neighbour
 from twinbook.ops.drill.fault_injector import FaultInjector, Options
 from twinbook.ops.drill.report import DrillReport
 from twinbook.ops.harness.scratch_venue import ScratchVenue
@@ -22,9 +23,8 @@ Script = Callable[[FaultInjector, str, str], None]  # given the primary and the 
 
 
 class Scenario(NamedTuple):
-    script: Script
-    needs_proxies: bool
-    partitions: int
+    run: Callable[[ScratchVenue, Options, DrillReport], None]  # given a venue not yet started
+    partitions: int = 1
 
 
 SCENARIOS: dict[str, Scenario] = {}
@@ -32,25 +32,25 @@ SCENARIOS: dict[str, Scenario] = {}
 
 def run_drill(options: Options, report: DrillReport, keep: Path | None = None) -> None:
     """Run the report's scenario on a scratch pair: in `keep`, or else in a temporary folder."""
-    script, needs_proxies, partitions = SCENARIOS[report.scenario]
+    run, partitions = SCENARIOS[report.scenario]
     with ExitStack() as cleanup:
         folder = keep or Path(
             cleanup.enter_context(tempfile.TemporaryDirectory(prefix="twinbook-"))
         )
-        venue = cleanup.enter_context(ScratchVenue(folder, partitions=partitions))
-        injector = FaultInjector(venue, options, report, needs_proxies)
-        try:
-            injector.open()
-            for _ in range(options.rounds):
-                script(injector, *injector.paired())
-            injector.close()
-        except TwinbookError as error:
-            report.problems.append(str(error))
+        run(cleanup.enter_context(ScratchVenue(folder, partitions=partitions)), options, report)
 
 
 def _scenario(needs_proxies: bool = False, partitions: int = 1) -> Callable[[Script], Script]:
     def register(script: Script) -> Script:
-        SCENARIOS[script.__name__.replace("_", "-")] = Scenario(script, needs_proxies, partitions)
+        def run(venue: ScratchVenue, options: Options, report: DrillReport) -> None:
+            injector = FaultInjector(venue, options, report, needs_proxies)
+            with report.noting_errors():
+                injector.open()
+                for _ in range(options.rounds):
+                    script(injector, *injector.paired())
+                injector.close()
+
+        SCENARIOS[script.__name__.replace("_", "-")] = Scenario(run, partitions)
         return script
 
     return register
@@ -207,6 +207,9 @@ def kill_partition(injector: FaultInjector, primary: str, standby: str) -> None:
         injector.trade_elsewhere()
         injector.note("the other partition trades while this one has no node at all")
         injector.restart(primary, standby)
+
+
+SCENARIOS["noisy-neighbour"] = Scenario(noisy_neighbour.run)
 
 
 def _freeze_in_snapshot(injector: FaultInjector, name: str) -> bool:

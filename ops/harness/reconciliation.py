@@ -1,13 +1,17 @@
 """Reconciliation of what a client sent and saw with a journal's replay, by 64-bit fingerprints."""
 
+from collections.abc import Sequence
 from dataclasses import astuple, dataclass
+from typing import NamedTuple
 
 import numpy as np
+from xxhash import xxh3_128
 
-from twinbook.engine.matcher import DEFAULT_BOOK
+from twinbook.engine.matcher import DEFAULT_BOOK, Matcher
 from twinbook.engine.model.batches import join_commands, number_requests
 from twinbook.engine.records import VENUE
 from twinbook.engine.structs import Rows
+from twinbook.journal.cursor import Cursor
 from twinbook.snapshot.data_folder import DataFolder
 from twinbook.snapshot.replay import restore
 
@@ -77,6 +81,56 @@ class Fingerprints:
     def _add_numbered(self, commands: Rows) -> None:
         commands["sender"] = VENUE  # the client does not know what the node will stamp there
         self._commands.append(_fingerprints(commands))
+
+
+class AnswerSummary(NamedTuple):
+    sender: int
+    commands: int
+    events: int
+    digest: str
+
+
+class AnswerDigest:
+    """A count and a hash of the events that one sender caused, in memory that does not grow.
+
+    A client and a replay agree on them only if the sender never trades with another account.
+    """
+
+    def __init__(self, sender: int) -> None:
+        self._sender = sender
+        self._commands = self._events = 0
+        self._hash = xxh3_128()
+
+    def add(self, events: Rows) -> None:
+        """Note those of some events that the sender caused."""
+        is_answer = events["sender"] == self._sender
+        answers = events if is_answer.all() else np.compress(is_answer, events)
+        if len(answers):
+            self._hash.update(answers.data)
+            self._events += len(answers)
+            self._commands = int(answers["request"][-1])
+
+    def summary(self) -> AnswerSummary:
+        """Return the totals so far."""
+        return AnswerSummary(self._sender, self._commands, self._events, self._hash.hexdigest())
+
+
+def reconcile_answers(seen: Sequence[AnswerSummary], data: DataFolder) -> Reconciliation:
+    """Compare what some senders saw with a replay. Other bytes count as one altered event."""
+    matcher, digests = Matcher(), [AnswerDigest(each.sender) for each in seen]
+    for frame in Cursor(data.journal):
+        events = matcher.apply(frame.commands, frame.time)
+        for digest in digests:
+            digest.add(events)
+    result = Reconciliation(0, 0, 0, 0, 0)
+    for client, digest in zip(seen, digests, strict=True):
+        journal = digest.summary()
+        extra = client.events - journal.events
+        altered = int(not extra and client != journal)
+        result += Reconciliation(
+            client.commands, client.events, max(0, -extra), max(0, extra), altered
+        )
+    return result
 
 
 def compare(first: Rows, second: Rows) -> tuple[int, int, int]:

@@ -2,6 +2,7 @@
 
 import math
 import random
+import secrets
 import signal
 import socket
 import subprocess
@@ -12,13 +13,18 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import BinaryIO, Self, TypeVar
 
+import psutil
+
 from twinbook.engine.errors import TwinbookError
 from twinbook.engine.model.catalog import Instrument
 from twinbook.ops.host import processes
+from twinbook.ops.settings.key_files import add_key
 from twinbook.ops.settings.template import FILE_WITNESS, PORTS, create_venue, demo_instruments
 from twinbook.ops.settings.venue import load_venue
 from twinbook.ops.venue import Venue
+from twinbook.replication.access.keys import Key, KeyRole, change_keys
 from twinbook.replication.messages.admin import Status
+from twinbook.replication.transport.handshake import Authority, Credential, verifier_of
 
 Found = TypeVar("Found")
 
@@ -72,6 +78,7 @@ class ScratchVenue:
         self.config = create_venue(folder, instruments, self.port, partitions)
         self.venue = Venue(load_venue(self.config))
         self.node_configs: dict[str, Path] = {}  # for nodes that see the venue differently
+        self.max_address_bytes: int | None = None  # for each process that is started
         self.processes: dict[str, subprocess.Popen[bytes]] = {}
         self._expected: set[str] = set()
 
@@ -99,6 +106,20 @@ class ScratchVenue:
         """Choose "disk" or "memory"."""
         self.edit('durability = "disk"', f'durability = "{durability}"')
 
+    def add_account(self, name: str) -> Credential:
+        """Add an account with a key file, before the nodes start."""
+        self.edit("", f'[[accounts]]\nname = "{name}"')
+        add_key(self.venue.settings, name)
+        return Credential(Authority.ACCOUNT, name, self.venue.key_of(name))
+
+    def add_accounts(self, names: Sequence[str]) -> list[Credential]:
+        """Add many accounts, before the nodes start. Their keys are returned, and in no file."""
+        self.edit("", "\n".join(f'[[accounts]]\nname = "{name}"' for name in names))
+        added = [Credential(Authority.ACCOUNT, name, secrets.token_hex(32)) for name in names]
+        keys = [Key(each.name, KeyRole.TRADE, verifier_of(each.key)) for each in added]
+        change_keys(self.venue.settings.keys, lambda old: [*old, *keys])
+        return added
+
     def use_etcd(self, url: str, *settings: str) -> None:
         """Replace the embedded witness."""
         self.edit(FILE_WITNESS, "\n".join(['kind = "etcd"', f'endpoints = ["{url}"]', *settings]))
@@ -121,6 +142,8 @@ class ScratchVenue:
                 kind = "gateway" if name in gateways else "node"
                 arguments = [*command, kind, name, "-c", str(config), *options]
                 self.processes[name] = self._spawn(arguments, log)
+            if limit := self.max_address_bytes:
+                psutil.Process(self.processes[name].pid).rlimit(psutil.RLIMIT_AS, (limit, limit))
             self._expected.add(name)
 
     def _spawn(self, arguments: list[str], log: BinaryIO) -> subprocess.Popen[bytes]:
@@ -145,6 +168,10 @@ class ScratchVenue:
     def log(self, name: str) -> str:
         """Return what a node has logged since it was last started."""
         return (self.folder / f"{name}.log").read_text(errors="replace")
+
+    def times_alone(self) -> int:
+        """Return how often the running nodes have begun to trade without a standby."""
+        return sum(self.log(name).count("TRADING ALONE") for name in self.processes)
 
     def wait(self, find: Callable[[], Found | None], what: str) -> Found:
         """Like `wait_for`, but fail at once if a node stops that should not."""

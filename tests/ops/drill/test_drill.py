@@ -22,7 +22,7 @@ from twinbook.ops.harness.workload import Workload
 
 COVERED_BY_OTHERS = {"kill-primary", "freeze-primary", "switchover"}  # by repeated-failover
 DRILLS = [
-    *([name] for name in SCENARIOS if name not in COVERED_BY_OTHERS),
+    *([name] for name in SCENARIOS if name not in {*COVERED_BY_OTHERS, "noisy-neighbour"}),
     ["cut-off-primary", "--witness", "etcd"],
     ["kill-primary", "--durability", "memory"],
 ]
