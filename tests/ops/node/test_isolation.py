@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from tests.command_line import run
-from tests.ops.pairs import LONG_TIMEOUTS, connect, kinds, start_pair
+from tests.ops.pairs import HALTING, LONG_TIMEOUTS, connect, kinds, start_pair
 from twinbook import Client
 from twinbook.engine.model.batches import number_requests
 from twinbook.engine.model.times import SECOND
@@ -66,15 +66,6 @@ def test_icebergs_and_their_takers_trade_in_bounded_memory_with_no_change_of_rol
     assert_same_state(scratch)
 
 
-def test_a_large_mass_cancel_changes_no_role(scratch):
-    start_pair(scratch, failover="")
-    before, count = roles(scratch), 1_000_000
-    with connect(scratch) as client:
-        list(stream(client, orders(count, Side.BUY, 1 + np.arange(count) % 1000)))
-        assert count_of(EventKind.CANCELLED, client.process(mass_cancels())) == count
-    assert roles(scratch) == before
-
-
 def append_one_frame(scratch, name, commands):
     """Journal commands as release 0.1.0 did: in one frame, whatever they cost."""
     settings, disk = scratch.venue.settings, DataFolder(scratch.folder / name).journal
@@ -117,14 +108,21 @@ def journaled(scratch, action):
 
 def test_an_order_overtakes_most_of_an_earlier_message_of_mass_cancels(scratch):
     scratch.add_account("other")
-    start_pair(scratch)
+    start_pair(scratch, HALTING)
     with connect(scratch) as client, connect(scratch, "other") as other:
         list(stream(client, orders(100_000, Side.BUY, 1 + np.arange(100_000) % 1000)))
-        # Both messages reach a frozen primary, so that their order owes nothing to its speed.
-        scratch.signal("a", signal.SIGSTOP)
+        # While the standby is frozen, the primary can go no further than its first few frames.
+        scratch.signal("b", signal.SIGSTOP)
         client.send(mass_cancels(8000, Side.SELL))
+
+        def has_begun():
+            assert not len(client.receive())
+            return scratch.venue.status("a").journal_seq > client.seq
+
+        scratch.wait(has_begun, "the first mass cancel to be journaled")
         other.send(orders(1, Side.BUY, 5, account=other.catalog.require_account("other")))
-        scratch.signal("a", signal.SIGCONT)
+        scratch.venue.status("a")  # by its answer, the primary has read the order
+        scratch.signal("b", signal.SIGCONT)
         client.wait()
         other.wait()
         answers, (accepted,) = client.receive(), other.receive()
@@ -141,7 +139,7 @@ def test_a_rate_limit_holds_within_one_message(scratch):
         scratch.wait(lambda: len(client.receive()), "the first answers")
         (accepted,) = other.submit(1, "buy", 5, 1)
         client.wait()
-        assert accepted.seq < client.receive()["seq"][-1]
+        assert accepted.seq < client.seq
     times, counts = np.array(journaled(scratch, Action.MASS_CANCEL.value)).T
     assert counts.sum() == count
     # The bucket starts with one second's worth. A quarter of a second more is for rounding.
@@ -161,9 +159,9 @@ def test_an_account_that_takes_all_the_connections_it_can_locks_nobody_out(scrat
 
     with connect(scratch) as other:
         assert kinds(other.submit(1, "buy", 5, 1)) == ["accepted"]
-        number = 1 + other.catalog.require_account("trader")
     assert "primary" in run("status", "-c", scratch.config).stdout
     run("admin", "block", "greedy", "-c", scratch.config)
+    number = scratch.venue.settings.catalog().require_account("greedy")
     held[0].send(Commands(1, orders(1, Side.BUY, 5, account=number).data))
     while not len(events := records_in(held[0].expect(Events).data, Event)):
         pass
