@@ -122,14 +122,17 @@ class CommandFlood(Flood):
         self._burst = self._cycle
 
     def time_longest_command(self) -> float:
-        """Run one cycle. Its time also tells how many cycles make a burst as long as the flood."""
+        """Time a cycle, and also find how many cycles make a burst as long as the flood."""
         account, cycle = self._account, self._cycle
         account.run(self._book)
-        start_s = account.run(cycle[:-2])
-        last_s = [account.run(command) for command in np.split(cycle[-2:], len(cycle[-2:]))]
+        count = 1
+        while (seconds := account.run(join_commands([cycle] * count))) < account.flood_s / 20:
+            count *= 4
+        self._burst = join_commands([cycle] * math.ceil(count * account.flood_s / seconds))
+        account.run(cycle[:-2])
+        longest_s = max(map(account.run, np.split(cycle[-2:], len(cycle[-2:]))))
         self.clear()
-        self._burst = join_commands([cycle] * math.ceil(account.flood_s / (start_s + sum(last_s))))
-        return max(last_s)
+        return longest_s
 
     def run(self) -> None:
         """Enter the book, and then send bursts."""
