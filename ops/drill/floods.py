@@ -135,11 +135,10 @@ class CommandFlood(Flood):
         return longest_s
 
     def run(self) -> None:
-        """Enter the book, and then send bursts."""
+        """Enter the book and send the burst, and then a larger one if that ended too soon."""
         self._account.run(self._book)
-        seconds = self._account.run(self._burst)
-        while seconds < self._account.flood_s / 2:
-            seconds += self._account.run(self._burst)
+        while self._account.run(self._burst) < self._account.flood_s / 2:
+            self._burst = join_commands([self._burst] * 2)
 
     def clear(self) -> None:
         """Cancel the book."""
