@@ -31,7 +31,6 @@ from twinbook.engine.structs import Rows
 from twinbook.gateway.client.blocking import Client
 from twinbook.ops.bench import baselines, latency
 from twinbook.ops.bench.histogram import Histogram
-from twinbook.ops.gateway.process import allow_many_files
 from twinbook.ops.harness.orders import orders, stream
 from twinbook.ops.harness.raw_connection import WAVE, leave_together, log_on, open_sessions
 from twinbook.ops.harness.scratch_venue import TIMEOUT_S, ScratchVenue
@@ -262,7 +261,7 @@ def main() -> None:
     options = parser.parse_args()
     if options.runs < 1 or not 0 < options.scale <= 1:
         parser.error("it takes at least one run, and a scale above 0 and up to 1")
-    allow_many_files()
+    processes.allow_many_files()
     processes.keep_freed_memory()
     summaries = {
         name: summarize(name, options.runs, options.scale) for name in options.only or ROWS

@@ -12,7 +12,6 @@ from typing import IO, Any, cast
 
 from twinbook.engine.errors import TwinbookError
 from twinbook.ops.drill.floods import FLOODS, NoisyAccount
-from twinbook.ops.gateway.process import allow_many_files
 from twinbook.ops.harness.reconciliation import AnswerSummary
 from twinbook.ops.host import processes
 from twinbook.ops.settings.venue import load_venue
@@ -87,7 +86,7 @@ def _serve(account: NoisyAccount) -> None:
 
 
 if __name__ == "__main__":
-    allow_many_files()
+    processes.allow_many_files()
     processes.keep_freed_memory()
     try:
         _serve(NoisyAccount(Venue(load_venue(sys.argv[1])), float(sys.argv[2])))

@@ -4,6 +4,7 @@ import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -81,7 +82,7 @@ class NoisyAccount:
         self.digest.add(events)
         self.events += len(events)
 
-    def connect(self, count: int, **options: int) -> list[RawConnection]:
+    def connect(self, count: int, **options: Any) -> list[RawConnection]:
         """Open more connections to the primary."""
         credentials = [self._credential] * count
         return open_sessions(self._venue.settings, self._primary, credentials, **options)

@@ -45,9 +45,9 @@ class RawConnection:
         """Send a message, waiting for the socket to take it."""
         self.socket.sendall(packed(message))
 
-    def receive(self) -> Message | None:
-        """Return the next message if it has come, or raise Refusal or Unavailable."""
-        while (message := self._take_message()) is None:
+    def receive(self, wanted: type[Message] = Message) -> Message | None:
+        """Return the next wanted message if it has come, or raise Refusal or Unavailable."""
+        while (message := self._take_message(wanted)) is None:
             try:
                 data = self.socket.recv(READ_BYTES, socket.MSG_DONTWAIT)
             except BlockingIOError:
@@ -63,9 +63,8 @@ class RawConnection:
 
     def expect(self, kind: type[Expected]) -> Expected:
         """Wait for a message of one kind, passing over all others."""
-        while not isinstance(message := self.receive(), kind):
-            if message is None:
-                self._wait_for_bytes()
+        while not isinstance(message := self.receive(kind), kind):
+            self._wait_for_bytes()
         return message
 
     def send_logon(self) -> None:
@@ -78,26 +77,27 @@ class RawConnection:
         while not self._handshake.step():
             self._wait_for_bytes()
 
-    def send_resume(self, cancel_after_ms: int = NEVER) -> None:
+    def send_resume(self, cancel_after_ms: int, takes_blank_names: bool) -> None:
         """Wait until the node serves, and ask for a new sender and the events from now on."""
         self.expect(Ready)
         token = int.from_bytes(os.urandom(8), "little", signed=True)
-        self.send(Resume(token, "", 0, FROM_NOW, b"", cancel_after_ms))
+        self.send(Resume(token, "", 0, FROM_NOW, b"", cancel_after_ms, takes_blank_names))
 
     def wait_until_closed(self) -> None:
         """Wait for the node to hang up, passing over whatever it sends."""
         with suppress(Unavailable):
             self.expect(Refused)
 
-    def _take_message(self) -> Message | None:
-        if len(self.unread) < HEADER.size:
-            return None
-        size, kind = HEADER.unpack_from(self.unread)
-        if len(self.unread) < (end := HEADER.size + size):
-            return None
-        payload = self.unread[HEADER.size : end]
-        del self.unread[:end]
-        return KINDS[kind].decode(memoryview(payload))
+    def _take_message(self, wanted: type[Message]) -> Message | None:
+        while len(self.unread) >= HEADER.size:
+            size, kind = HEADER.unpack_from(self.unread)
+            if len(self.unread) < (end := HEADER.size + size):
+                break
+            payload = self.unread[HEADER.size : end]
+            del self.unread[:end]
+            if issubclass(KINDS[kind], wanted | Refused):
+                return KINDS[kind].decode(memoryview(payload))
+        return None
 
     def _wait_for_bytes(self) -> None:
         poll = select.poll()
@@ -131,13 +131,14 @@ def open_sessions(
     *,
     wave: int = WAVE,
     cancel_after_ms: int = NEVER,
+    takes_blank_names: bool = True,
 ) -> list[RawConnection]:
     """Return a connection that may trade for each credential, opening `wave` of them at a time."""
     opened = []
     for first in range(0, len(credentials), wave):
         connections = log_on(settings, primary, credentials[first : first + wave])
         for connection in connections:
-            connection.send_resume(cancel_after_ms)
+            connection.send_resume(cancel_after_ms, takes_blank_names)
         for connection in connections:
             connection.sender = connection.expect(Welcome).sender
         opened += connections

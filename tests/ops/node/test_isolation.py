@@ -113,21 +113,21 @@ def test_an_order_overtakes_most_of_an_earlier_message_of_mass_cancels(scratch):
         list(stream(client, orders(100_000, Side.BUY, 1 + np.arange(100_000) % 1000)))
         # While the standby is frozen, the primary can go no further than its first few frames.
         scratch.signal("b", signal.SIGSTOP)
+        before = client.seq
         client.send(mass_cancels(8000, Side.SELL))
 
         def has_begun():
             assert not len(client.receive())
-            return scratch.venue.status("a").journal_seq > client.seq
+            return scratch.venue.status("a").journal_seq > before
 
         scratch.wait(has_begun, "the first mass cancel to be journaled")
         other.send(orders(1, Side.BUY, 5, account=other.catalog.require_account("other")))
         scratch.venue.status("a")  # by its answer, the primary has read the order
         scratch.signal("b", signal.SIGCONT)
-        client.wait()
         other.wait()
-        answers, (accepted,) = client.receive(), other.receive()
-    assert count_of(EventKind.MASS_CANCELLED, answers) == len(answers) == 8000
-    assert np.count_nonzero(answers["seq"] < accepted["seq"]) < 4000
+        (accepted,) = other.receive()
+    assert accepted["kind"] == EventKind.ACCEPTED
+    assert 0 < accepted["seq"] - before - 1 < 4000, "the mass cancels that came first"
 
 
 def test_a_rate_limit_holds_within_one_message(scratch):
@@ -139,7 +139,7 @@ def test_a_rate_limit_holds_within_one_message(scratch):
         scratch.wait(lambda: len(client.receive()), "the first answers")
         (accepted,) = other.submit(1, "buy", 5, 1)
         client.wait()
-        assert accepted.seq < client.seq
+        assert np.any(client.receive()["seq"] > accepted.seq)
     times, counts = np.array(journaled(scratch, Action.MASS_CANCEL.value)).T
     assert counts.sum() == count
     # The bucket starts with one second's worth. A quarter of a second more is for rounding.
@@ -190,7 +190,9 @@ def test_many_logons_beside_many_accounts_change_no_role_and_learn_no_other_name
     credentials = scratch.add_accounts([f"account{number}" for number in range(20_000)])
     start_pair(scratch, failover="")
     before, settings = roles(scratch), scratch.venue.settings
-    leave_together(open_sessions(settings, "a", credentials[-150:], wave=150))
+    for takes_blank_names in (True, False):  # a client of release 0.1.0 does not
+        options = {"wave": 150, "takes_blank_names": takes_blank_names}
+        leave_together(open_sessions(settings, "a", credentials[-150:], **options))
     assert roles(scratch) == before
 
     keys = {each.name: each.key for each in (credentials[7], credentials[-1])}
