@@ -12,7 +12,6 @@ from twinbook.engine.errors import TwinbookError
 from twinbook.engine.model.batches import join_commands
 from twinbook.engine.records import (
     ABSENT,
-    Action,
     Command,
     EventKind,
     OrderType,
@@ -49,7 +48,6 @@ class NoisyAccount:
     def __init__(self, venue: Venue, scale: float) -> None:
         self._venue = venue
         self._scale = scale
-        self._primary = venue.primary().name
         self._credential = Credential(Authority.ACCOUNT, ACCOUNT, venue.key_of(ACCOUNT))
         self.client = venue.connect([ACCOUNT], timeout_s=TIMEOUT_S)
         self.digest = AnswerDigest(self.client.sender)
@@ -84,8 +82,8 @@ class NoisyAccount:
 
     def connect(self, count: int, **options: Any) -> list[RawConnection]:
         """Open more connections to the primary."""
-        credentials = [self._credential] * count
-        return open_sessions(self._venue.settings, self._primary, credentials, **options)
+        primary, credentials = self._venue.primary().name, [self._credential] * count
+        return open_sessions(self._venue.settings, primary, credentials, **options)
 
 
 class Flood(ABC):
@@ -253,12 +251,11 @@ def _pro_rata(account: NoisyAccount) -> Flood:
 
 
 def _all_or_none(account: NoisyAccount) -> Flood:
-    """A bid of one lot passes over every offer, and then each offer is tried against it."""
-    count = account.scaled(ORDERS)
-    offers = orders(count, Side.SELL, PRICE, 2 + np.arange(count), tif=TimeInForce.AON)
-    bid = orders(1, Side.BUY, PRICE, first_id=0)
-    cancel = orders(1, Side.NONE, ABSENT, ABSENT, first_id=0, action=Action.CANCEL)
-    return CommandFlood(account, [offers], [bid, cancel])
+    """An offer of one lot joins the back of a level, and a bid passes over the rest to take it."""
+    count, tif = account.scaled(ORDERS), TimeInForce.AON
+    large = orders(count, Side.SELL, PRICE, 2 + np.arange(count), tif=tif)
+    small = orders(1, Side.SELL, PRICE, first_id=count + 1, tif=tif)
+    return CommandFlood(account, [large], [small, orders(1, Side.BUY, PRICE, first_id=0)])
 
 
 def _stop_cascade(account: NoisyAccount) -> Flood:
