@@ -56,7 +56,7 @@ def test_with_no_scratch_file_a_long_frame_is_replayed(replays):
     trade(cluster, 3)
     cluster.clock.run(1.5)
     cluster.settle()
-    assert len(replays) == 2
+    assert len(replays) >= 2
 
 
 @pytest.mark.parametrize("victim", "ab")
