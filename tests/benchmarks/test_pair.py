@@ -22,7 +22,6 @@ def test_each_row_is_measured_beside_its_yardstick():
     assert all(row["ours"] > 0 and row["yardstick"] > 0 for row in rows.values())
 
 
-@pytest.mark.slow
 def test_a_large_book_is_snapshotted_and_cancelled():
     figures = json.loads(run_benchmark("large_book.py", "--orders", 150_000))
     assert figures["resting_orders"] == figures["mass_cancel"]["cancelled"] == 150_000
