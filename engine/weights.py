@@ -21,7 +21,13 @@ from twinbook.engine.records import (
 )
 from twinbook.engine.state import order_groups
 from twinbook.engine.state.pool import NIL
-from twinbook.engine.state.resting_orders import book_side_at, note_slice, opposite, rank_of
+from twinbook.engine.state.resting_orders import (
+    best_within,
+    book_side_at,
+    note_slice,
+    opposite,
+    rank_of,
+)
 from twinbook.engine.state.rows import InstrumentRow, QueueKind
 from twinbook.engine.state.tables import State
 from twinbook.engine.state.work import STEPS_PER_COMMAND
@@ -107,12 +113,18 @@ def _further_load(state: State, command: Command) -> int:
 
 @compiled
 def _mass_cancel_load(state: State, command: Command) -> int:
-    orders = state.accounts[command.account].orders
+    account, side = state.accounts[command.account], command.side
+    newest = state.orders[account.newest_order]
     if command.flags & CommandFlag.DEFAULT_SYMBOL:
-        return orders
+        swept_at = account.buys_cancelled_at if side == Side.BUY else account.sells_cancelled_at
+        since = swept_at if Side.BUY <= side <= Side.SELL else 0
+        return min(account.orders, max(0, newest.number - since))
     buys = order_groups.group_of(state, command.account, command.instrument, Side.BUY)
-    listed = state.groups[buys].orders + state.groups[buys + 1].orders
-    return min(orders, state.instruments[command.instrument].orders) + listed // STEPS_PER_COMMAND
+    load = 0 if side == Side.SELL else state.groups[buys].orders
+    load += 0 if side == Side.BUY else state.groups[buys + 1].orders
+    if newest.group == NIL:  # some have yet to be indexed
+        load += min(account.orders, state.instruments[command.instrument].orders)
+    return load
 
 
 @compiled
@@ -145,10 +157,13 @@ def _all_or_none_load(state: State, command: Command) -> int:
         rank = state.levels[book_side.best].rank
         meets = command.action != Action.CANCEL and command.side != side
         meets = meets and rank <= _limit(command, side)
+        crossed, _ = _reach(state, command.instrument, opposite(side), -rank, MAX_QTY)
+        if best_within(state, command.instrument, QueueKind.ALL_OR_NONE, opposite(side), -rank):
+            crossed += waiting
         # Several orders of one frame may make up the shortfall between them.
-        if book_side.shortfall == 0 or (meets and book_side.shortfall // 64 <= command.qty):
-            orders, _ = _reach(state, command.instrument, opposite(side), -rank, MAX_QTY)
-            steps += waiting * (1 + orders)
+        may_fill = meets and book_side.shortfall // 64 <= command.qty
+        if may_fill or (crossed and book_side.shortfall == 0):
+            steps += waiting * (1 + crossed)
         elif meets and command.qty >= book_side.smallest:
             steps += waiting
     return steps // STEPS_PER_COMMAND

@@ -29,7 +29,7 @@ from twinbook.replication.transport.environment import (
 from twinbook.replication.transport.handshake import refuse
 from twinbook.replication.transport.link import Link
 
-SCANNED_PER_STEP = 2**14  # events; looking at a slice counts as `SLICE_COST` more
+SCANNED_PER_STEP = 2**13  # events; looking at a slice counts as `SLICE_COST` more
 SLICE_COST = 128
 MESSAGE_BYTES = MAX_RECORDS * EVENT_BYTES
 
@@ -67,6 +67,7 @@ class Egress:
         self.entitlements = entitlements
         self.keys = {*entitlements.accounts, sender_key(entitlements.sender), EVERYONE}
         self.outcome = Outcome.MORE
+        self.cost = 0  # of the last step, in events scanned
         self.through = self._told = after
         self.sent_at = env.now
         self.unchecked_hash = after_hash  # empty once the client's history is known to be ours
@@ -88,6 +89,7 @@ class Egress:
 
     def step(self, released: Position, scratch: memoryview) -> Outcome:
         """Send some of what the client's window allows. `scratch` is for selecting events."""
+        self.cost = SLICE_COST
         if busy(self._task) or not self.link.has_space(self.share.window_bytes):
             return Outcome.BLOCKED
         buffer = self._journaled.event_buffer
@@ -140,6 +142,7 @@ class Egress:
             if self._slice == len(slices):
                 end, whole_size = frame.end, size
                 self.through, self._slice, self._passed = end.seq, 0, 0
+        self.cost += scanned
         # A client that has part of a frame learns of its end at once.
         if end and (whole_size or self._told < 0):
             self._send(bytes(scratch[:whole_size]), end)

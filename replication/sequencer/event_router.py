@@ -15,8 +15,8 @@ from twinbook.replication.transport.environment import Environment
 from twinbook.replication.transport.fair_queue import FairQueue
 from twinbook.replication.transport.handshake import refuse
 
-STEPS_PER_TURN = 64
-PUBLIC_STEPS_PER_TURN = 8
+COST_PER_TURN = 2**14  # in events scanned; see `Egress.cost`
+PUBLIC_COST_PER_TURN = 2**11
 PROGRESS_S = 1.0  # how often an idle client's place moves, while they are few
 PROGRESS_PER_SECOND = 200
 MAX_KEYS = 16  # a client of more accounts looks at every frame
@@ -85,14 +85,13 @@ class EventRouter:
     def step(self) -> bool:
         """Send some of what is released. Return whether more could go at once."""
         self.catch_up()
-        due = self._due
-        for _ in range(STEPS_PER_TURN):
-            if not due.groups:
-                break
-            self._serve(due.pop())
-        if self._public_due:
-            for _ in range(min(PUBLIC_STEPS_PER_TURN, len(self._public_due))):
-                self._serve(self._public_due.popitem(False)[0])
+        due, cost, public_cost = self._due, 0, 0
+        while due.groups and cost < COST_PER_TURN:
+            self._serve(egress := due.pop())
+            cost += egress.cost
+        while self._public_due and public_cost < PUBLIC_COST_PER_TURN:
+            self._serve(egress := self._public_due.popitem(False)[0])
+            public_cost += egress.cost
         return bool(due.groups or self._public_due)
 
     def review(self) -> None:

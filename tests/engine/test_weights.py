@@ -67,3 +67,19 @@ def test_any_bytes_can_be_weighed():
     rows["qty"][::7], rows["price"][::5] = ABSENT, ABSENT
     records, count, weight, load = take(matcher, rows)
     assert records == count == len(rows) <= weight <= load
+
+
+def test_all_or_none_orders_that_nothing_reaches_add_no_load():
+    matcher = small_venue()
+    matcher.apply(batch(id=IDS, side=Side.SELL, price=100, qty=5, tif=TimeInForce.AON), 0)
+    assert load_of(matcher, side=Side.BUY, price=99, qty=5) == 1
+    assert load_of(matcher, action=Action.CANCEL, id=1) == 1
+
+
+@pytest.mark.parametrize("flags", [0, 1])
+def test_a_mass_cancel_that_is_repeated_adds_no_load(flags):
+    matcher, cancel = small_venue(), {"action": Action.MASS_CANCEL, "flags": flags}
+    matcher.apply(batch(id=IDS, side=Side.BUY, price=100, qty=5), 0)
+    matcher.apply(batch(**cancel, side=Side.SELL), 0)
+    assert load_of(matcher, **cancel, side=Side.SELL) == 1
+    assert load_of(matcher, **cancel, side=Side.BUY) > MANY
