@@ -19,7 +19,7 @@ ORDER = {
     "engine.books": "pin ladder",
     "replication": "config telemetry transport witness messages access storage failover roles"
     " sequencer",
-    "gateway": "tasks client upstream http fix web feed console",
+    "gateway": "tasks pacing client upstream http fix web feed console",
     "gateway.client": "place routing admin session partitioned base blocking aio",
     "gateway.fix": "session store session_table transport orders venue_link acceptor",
     "gateway.feed": "changes order_tracker books implied itch pipeline checkpoint websocket"

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator, Sequence
-from itertools import groupby, islice
+from itertools import groupby, islice, pairwise
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ from twinbook.gateway.feed.changes import LAST_ORDER_CHANGE, ChangeKind
 TRADES_KEPT = 1000  # of each instrument
 BUY, SELL = Side.BUY.value, Side.SELL.value
 _PRINT_COLUMNS = ("trade_id", "time", "trade_price", "qty", "side", "conditions")  # as in `Trade`
+_NO_TRADES = np.zeros((0, len(_PRINT_COLUMNS)), np.int64)
 
 Totals = tuple[int, int]
 """A level's quantity and number of orders."""
@@ -109,7 +110,7 @@ class BookUpdate:
 
     def __init__(self) -> None:
         self.levels: list[tuple[int, int, Totals, Totals]] = []  # side, price, before, after
-        self.trades: list[tuple[int, ...]] = []
+        self.trades: Rows = _NO_TRADES  # a row for each, with the fields of `Trade`
         self.statuses: list[Status] = []
 
 
@@ -139,8 +140,9 @@ class Books:
             for _, _, price, qty, orders in nets:
                 before, after = adjust(price, qty, orders)
                 levels.append((side, price, before, after))
-        for number, trade in _prints(changes):
-            book_updates[number].trades.append(trade)
+        for number, trades in _prints(changes):
+            book_updates[number].trades = trades
+            self[number].trades.extend(zip(*trades[-TRADES_KEPT:].T.tolist(), strict=True))
         for change in np.compress(changes["kind"] >= ChangeKind.PHASE.value, changes):
             if change["kind"] == ChangeKind.PRIMARY:
                 continue
@@ -148,8 +150,6 @@ class Books:
             book.status = _status_after(book.status, change)
             if change["kind"] != ChangeKind.NEGATIVE_PRICES:
                 book_updates[book.number].statuses.append(book.status)
-        for number, each in book_updates.items():
-            self[number].trades.extend(each.trades)
         return book_updates
 
 
@@ -170,13 +170,18 @@ def _net_by_level(changes: Rows) -> Iterator[tuple[int, ...]]:
     return zip(*levels[:, levels[3:].any(axis=0)].tolist(), strict=True)
 
 
-def _prints(changes: Rows) -> Iterator[tuple[int, tuple[int, ...]]]:
+def _prints(changes: Rows) -> Iterator[tuple[int, Rows]]:
+    """Yield each instrument's trades."""
     rows = np.compress(changes["is_print"], changes)
     if not len(rows):
-        return iter(())
+        return
     rows["side"] = np.where(rows["in_auction"], 0, BUY + SELL - rows["side"])
-    fields = (rows[name].tolist() for name in _PRINT_COLUMNS)
-    return zip(rows["instrument"].tolist(), zip(*fields, strict=True), strict=True)
+    order = np.argsort(rows["instrument"], kind="stable")
+    trades = np.array([rows[name] for name in _PRINT_COLUMNS]).T[order]
+    numbers = rows["instrument"][order]
+    starts = (numbers[1:] != numbers[:-1]).nonzero()[0] + 1
+    for start, end in pairwise([0, *starts.tolist(), len(rows)]):
+        yield int(numbers[start]), trades[start:end]
 
 
 def _status_after(status: Status, change: Any) -> Status:

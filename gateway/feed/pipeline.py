@@ -20,6 +20,7 @@ from twinbook.gateway.feed.itch.mold import SESSION_BYTES, RetransmitBuffer
 from twinbook.gateway.feed.order_tracker import Shown, Tracker
 
 SLICE_EVENTS = 512  # some milliseconds of work, with every channel in use
+UNREAD_SLICE_EVENTS = 8192  # as long, where no channel makes a row of each change
 
 
 class Checkpoint(NamedTuple):
@@ -67,13 +68,19 @@ class Pipeline:
         for number, *fields in start.trades.tolist():
             self.books[number].trades.append(tuple(fields))
 
-    def apply(self, events: Rows) -> Iterator[Update]:
-        """Apply whole commands' events, a slice each time that the caller asks."""
-        for part, ends_command in slices(events):
-            changes = self.tracker.follow(part, ends_command)
-            self.retransmit_buffer.append(*self.encoder.encode(changes))
-            self.seq = int(part["seq"][-1]) - (not ends_command)
-            yield Update(changes, self.books.apply(changes) if len(changes) else {})
+    def apply(
+        self, events: Rows, through: int | None = None, size: int = SLICE_EVENTS
+    ) -> Iterator[Update]:
+        """Apply events, a slice each time that the caller asks.
+
+        Their last command is unfinished if it is beyond `through`.
+        """
+        for part, ends_command in slices(events, size):
+            last = int(part["seq"][-1])
+            is_whole = ends_command and (through is None or last <= through)
+            yield self._follow(part, is_whole, last - (not is_whole))
+        if not len(events) and through is not None and through > self.seq:
+            yield self._follow(events, True, through)
 
     def checkpoint(self, history_hash: bytes = b"") -> Checkpoint:
         """Copy the state, between two commands."""
@@ -95,6 +102,12 @@ class Pipeline:
             blocks=np.frombuffer(blocks, np.uint8),
             ends=ends,
         )
+
+    def _follow(self, events: Rows, ends_command: bool, seq: int) -> Update:
+        changes = self.tracker.follow(events, ends_command)
+        self.retransmit_buffer.append(*self.encoder.encode(changes))
+        self.seq = seq
+        return Update(changes, self.books.apply(changes) if len(changes) else {})
 
 
 def session_name(venue: bytes, origin: int) -> bytes:

@@ -8,7 +8,7 @@ from typing_extensions import TypedDict
 
 from twinbook.engine.errors import InputError
 from twinbook.gateway.feed.books import TRADES_KEPT, Book
-from twinbook.gateway.feed.websocket.connection import Connection, WorkBudget
+from twinbook.gateway.feed.websocket.connection import Connection, PublicBudget
 from twinbook.gateway.feed.websocket.encoder import JsonEncoder, StatusView, TradeView
 from twinbook.gateway.feed.websocket.subscriptions import Hub, Hubs
 from twinbook.gateway.http.errors import ApiError, Code
@@ -61,7 +61,7 @@ class MarketRoutes:
     def __init__(self, hubs: Hubs, limits: HttpLimits) -> None:
         self._hubs = hubs
         self._limits = limits
-        self._budget = WorkBudget()
+        self._budget = PublicBudget()
         self.routes = [
             Route("GET", "/v1/book/{symbol}", self.show_book, BookView, Depth, needs_key=False),
             Route(

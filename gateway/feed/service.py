@@ -11,12 +11,16 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack
 from pathlib import Path
 
+import numpy as np
+
 from twinbook.engine.records import Event
 from twinbook.engine.structs import Rows
 from twinbook.gateway.client.aio import AsyncClient
 from twinbook.gateway.feed.checkpoint import CheckpointStore
 from twinbook.gateway.feed.itch.publisher import MoldConfig, Publisher
 from twinbook.gateway.feed.pipeline import (
+    SLICE_EVENTS,
+    UNREAD_SLICE_EVENTS,
     Checkpoint,
     Pipeline,
     checkpoint_of,
@@ -46,6 +50,8 @@ class FeedService:
         self._mold = mold
         self._saver = ThreadPoolExecutor(1, "feed-checkpoint")
         self._received_seq, self._received_hash = 0, b""
+        self._through = 0  # the last whole command; the two above are of the last whole frame
+        self._is_at_frame_end = False
         self._saved_seq = 0
         self._next_save = 0.0
         self._warnings: set[str] = set()
@@ -110,7 +116,9 @@ class FeedService:
     async def _resume(
         self, stack: AsyncExitStack, start: Checkpoint
     ) -> tuple[AsyncClient, Pipeline, Rows]:
-        client = self._partition.connect(after=start.seq, after_hash=self._received_hash)
+        client = self._partition.connect(
+            after=start.seq, after_hash=self._received_hash, whole_commands=False
+        )
         await stack.enter_async_context(client)
         events = await self._receive(client)  # there is always that of this client's arrival
         history_bytes = self._mold.history_bytes if self._mold else 0
@@ -119,23 +127,30 @@ class FeedService:
 
     async def _receive(self, client: AsyncClient) -> Rows:
         events = await client.receive(None)
-        self._received_seq, self._received_hash = client.seq, client.seq_hash
+        self._through = client.seq
+        self._is_at_frame_end = bool(client.seq_hash) and not (events["seq"][-1:] > client.seq).any()
+        if client.seq_hash:
+            self._received_seq, self._received_hash = client.seq, client.seq_hash
         return events
 
     async def _apply(self, pipeline: Pipeline, events: Rows, publisher: Publisher | None) -> None:
-        for update in pipeline.apply(events):
+        size = SLICE_EVENTS
+        if len(events) > size:
+            instruments = np.unique(events["instrument"]).tolist()
+            size = size if self.hub.lists_changes_of(instruments) else UNREAD_SLICE_EVENTS
+        for update in pipeline.apply(events, self._through, size):
             if publisher:
                 publisher.publish()
             self.hub.publish(update)
             await asyncio.sleep(0)
-        if time.monotonic() >= self._next_save:
+        if self._is_at_frame_end and time.monotonic() >= self._next_save:
             self._save(pipeline)
             if publisher:
                 self._warn_of_gaps(pipeline)
 
     def _save(self, pipeline: Pipeline) -> None:
         self._next_save = time.monotonic() + CHECKPOINT_S
-        if self._saved_seq < pipeline.seq == self._received_seq:
+        if self._is_at_frame_end and self._saved_seq < pipeline.seq == self._received_seq:
             self._saved_seq = pipeline.seq
             self._saver.submit(self._store.save, pipeline.checkpoint(self._received_hash))
 

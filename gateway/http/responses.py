@@ -15,6 +15,8 @@ from twinbook.engine.structs import Rows
 from twinbook.gateway.http.partitions import StreamPosition
 from twinbook.replication.access.entitlements import Access, Entitlements
 
+MAX_ANSWER_EVENTS = 10_000
+
 to_json = json.JSONEncoder(separators=(",", ":")).encode
 
 
@@ -44,6 +46,13 @@ class EventView(TypedDict):
     maker_leg: NotRequired[bool]
 
 
+class Rest(TypedDict):
+    """How many `events` a long answer leaves out. The private stream from `after` has them all."""
+
+    events: int
+    after: StreamPosition
+
+
 class Outcome(TypedDict):
     """The account's events that a command caused. If it was rejected, `error` is the reason."""
 
@@ -52,6 +61,7 @@ class Outcome(TypedDict):
     events: list[EventView]
     error: NotRequired[str]
     message: NotRequired[str]
+    rest: NotRequired[Rest]
 
 
 class OrderView(TypedDict):
@@ -126,6 +136,7 @@ class Failure(TypedDict):
     error: str
     message: str
     events: NotRequired[list[EventView]]
+    rest: NotRequired[Rest]
 
 
 class Answer(NamedTuple):
@@ -135,25 +146,16 @@ class Answer(NamedTuple):
     body: str
 
 
-def events_of(account: int, events: Rows, catalog: Catalog, after: int = 0) -> list[EventView]:
+def own_events(account: int, events: Rows, after: int = 0) -> Rows:
     """Return an account's own events after a command, less the other party's part in each trade."""
-    seen = _entitlements_of(account).select(events, after)
+    seen = _entitlements_of(account).select(np.require(events, requirements="CW"), after)
     is_own = seen["account"] != EVERYONE
-    own = seen if is_own.all() else np.compress(is_own, seen)
-    return [_event_view(event) for event in decode_events(own, catalog)]
+    return seen if is_own.all() else np.compress(is_own, seen)
 
 
-def answer_of(account: int, events: Rows, catalog: Catalog, partition: str | None) -> Answer:
-    """Describe all that one command caused."""
-    own = events_of(account, events, catalog)
-    outcome = Outcome(seq=int(events["seq"][0]), events=own)
-    if partition:
-        outcome["partition"] = partition
-    if not (own and own[0]["event"].endswith("rejected")):
-        return Answer(200, to_json(outcome))
-    reason = outcome["error"] = str(own[0]["reason"])
-    outcome["message"] = f"the venue rejected it: {reason.replace('_', ' ')}"
-    return Answer(404 if reason == "unknown_order" else 422, to_json(outcome))
+def event_views(events: Rows, catalog: Catalog) -> list[EventView]:
+    """Describe events."""
+    return [_event_view(event) for event in decode_events(events, catalog)]
 
 
 def instrument_view(instrument: Instrument, partition: str | None) -> InstrumentView:

@@ -3,37 +3,14 @@
 import asyncio
 import bisect
 from collections import defaultdict
-from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from twinbook.engine.records import Event, EventKind
 from twinbook.engine.structs import Rows, join_rows
+from twinbook.gateway.web.spans import SPAN_EVENTS, Mark, Span
 
-SPAN_EVENTS = 500
 SPAN_OVERHEAD = 3  # a span takes the memory of this many events, beside its own
-
-
-class Span(NamedTuple):
-    """All the events of the commands after one, and through another."""
-
-    after: int
-    through: int
-    events: Rows
-
-    def split(self) -> Iterator["Span"]:
-        """Yield spans of about `SPAN_EVENTS`, cut only between commands."""
-        after, through, events = self
-        seqs, begin = np.ascontiguousarray(events["seq"]), 0
-        while len(events) - begin > SPAN_EVENTS:
-            last = int(seqs[begin + SPAN_EVENTS - 1])
-            end = int(np.searchsorted(seqs, last, "right"))
-            if end == len(events):
-                break
-            yield Span(after, last, events[begin:end])
-            after, begin = last, end
-        yield Span(after, through, events[begin:] if begin else events)
 
 
 class EventBuffer:
@@ -41,18 +18,27 @@ class EventBuffer:
 
     def __init__(self, max_events: int, seq: int, latest: dict[int, int]) -> None:
         """Begin after a command. `latest` gives the last command that concerned each account."""
-        self.start = self.seq = seq
+        self.start = self.end = Mark(seq)
+        self.last_long = 0
+        """The latest command that has come in several spans."""
         self._max_events = max_events
         self._spans: list[Span] = []
         self._size = 0
         self._latest = latest
         self._active: set[int] = set()
-        self._waiters: defaultdict[int, set[asyncio.Future[int]]] = defaultdict(set)
+        self._waiters: defaultdict[int | None, set[asyncio.Future[Mark]]] = defaultdict(set)
+
+    @property
+    def seq(self) -> int:
+        """The last command whose events have all come."""
+        return self.end.seq
 
     def keep(self, span: Span) -> None:
         """Hold the next span, and forget the oldest when there are too many."""
         self._spans.append(span)
-        self.seq = span.through
+        self.end = span.end
+        if span.is_unfinished:
+            self.last_long = span.through + 1
         self._size += len(span.events) + SPAN_OVERHEAD
         if self._size > self._max_events * 9 // 8:
             dropped = 0
@@ -60,27 +46,24 @@ class EventBuffer:
                 self._size -= len(self._spans[dropped].events) + SPAN_OVERHEAD
                 dropped += 1
             del self._spans[:dropped]
-            self.start = self._spans[0].after
+            self.start = self._spans[0].start
 
     def publish(self, span: Span) -> None:
         """Keep a new span, and wake the streams of the accounts that it concerns."""
         self.keep(span)
-        events = span.events
-        makers = events["maker_account"][events["kind"] == EventKind.TRADE.value]
-        for account in {*events["account"].tolist(), *makers.tolist()}:
-            self._latest[account] = span.through
+        for account in _accounts_in(span.events):
+            self._latest[account] = span.through + span.is_unfinished
             self._active.add(account)
-            for waiter in self._waiters.pop(account, ()):
-                if not waiter.done():
-                    waiter.set_result(span.after)
+            self._wake(account, span)
+        self._wake(None, span)
 
     def has_events(self, account: int, after: int) -> bool:
         """Tell whether an account may have events after a command."""
         return self._latest.get(account, 0) > after
 
-    async def wait_for_events(self, account: int) -> int:
-        """Wait for an account's next event. Return a command through which it had no more."""
-        waiter: asyncio.Future[int] = asyncio.Future()
+    async def wait_for_events(self, account: int | None) -> Mark:
+        """Wait for a span that concerns an account, or for any. Return where it starts."""
+        waiter: asyncio.Future[Mark] = asyncio.Future()
         waiters = self._waiters[account]
         waiters.add(waiter)
         try:
@@ -88,22 +71,44 @@ class EventBuffer:
         finally:
             waiters.discard(waiter)
 
-    def read(self, after: int, max_events: int = SPAN_EVENTS) -> Span:
-        """Return what follows a command before `seq`. It may begin earlier than was asked."""
-        first = last = bisect.bisect_right(self._spans, after, key=lambda span: span.through)
+    def read(self, after: Mark, max_events: int = SPAN_EVENTS) -> Span:
+        """Return what follows a mark before `end`. It may begin earlier than was asked."""
+        first = last = bisect.bisect_right(self._spans, after, key=lambda span: span.end)
         count = len(self._spans[first].events)
         while last + 1 < len(self._spans):
             count += len(self._spans[last + 1].events)
-            if count > max_events:
+            if count > max_events or self._spans[last + 1].is_unfinished:
                 break
             last += 1
-        if first == last:
-            return self._spans[first]
-        spans = self._spans[first : last + 1]
-        events = join_rows([span.events for span in spans], Event)
-        return Span(spans[0].after, spans[-1].through, events)
+        return self._spans[first] if first == last else _joined(self._spans[first : last + 1])
+
+    def commands_after(self, seq: int) -> Span:
+        """Return the commands after one that the buffer holds whole. Call it between commands."""
+        seq = max(seq, self.start.seq + bool(self.start.records))
+        spans = self._spans[bisect.bisect_right(self._spans, seq, key=lambda span: span.through) :]
+        return _joined(spans) if spans else Span(self.seq, self.seq, Event.zeros(0))
 
     def take_activity(self) -> list[tuple[int, int]]:
         """Return the part of `latest` that has changed since the last call."""
         active, self._active = self._active, set()
         return [(account, self._latest[account]) for account in active]
+
+    def _wake(self, account: int | None, span: Span) -> None:
+        for waiter in self._waiters.pop(account, ()):
+            if not waiter.done():
+                waiter.set_result(span.start)
+
+
+def _joined(spans: list[Span]) -> Span:
+    events = join_rows([span.events for span in spans], Event)
+    return Span(spans[0].after, spans[-1].through, events, spans[0].skipped)
+
+
+def _accounts_in(events: Rows) -> set[int]:
+    takers, makers = (
+        events["account"],
+        events["maker_account"][events["kind"] == EventKind.TRADE.value],
+    )
+    if len(events) > SPAN_EVENTS:
+        return set(np.unique(np.concatenate([takers, makers])).tolist())
+    return {*takers.tolist(), *makers.tolist()}

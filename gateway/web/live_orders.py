@@ -1,18 +1,18 @@
 """Every account's live orders, whichever channel entered them, from events alone."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from twinbook.engine.matcher import Matcher
 from twinbook.engine.model.batches import decode_text
 from twinbook.engine.model.catalog import Catalog, format_value
 from twinbook.engine.records import (
     ABSENT,
-    NO_MAKER,
-    NO_TAKER,
     TEXT_BYTES,
-    Event,
     EventKind,
     Side,
     TimeInForce,
@@ -20,15 +20,15 @@ from twinbook.engine.records import (
 from twinbook.engine.state.rows import QueueKind
 from twinbook.engine.structs import Rows
 from twinbook.gateway.http.responses import OrderView, price_text
+from twinbook.gateway.web.order_changes import order_changes
 
-# Plain ints: the loop below meets every event of the venue.
+# Plain ints: the loop below meets every order of the venue.
 _ACCEPTED, _TRADE, _TEXT = EventKind.ACCEPTED.value, EventKind.TRADE.value, EventKind.TEXT.value
-_CANCELLED, _REFILLED = EventKind.CANCELLED.value, EventKind.REFILLED.value
-_RESTATED = frozenset(map(int, (EventKind.MODIFIED, EventKind.TRIGGERED)))
-_EVENT_BYTES = Event.dtype.itemsize
-_FIELDS = [
-    "account", "instrument", "kind", "side", "id", "order", "price",
-    "qty", "leaves", "maker_order", "maker_leaves", "shown", "flags", "tif",
+_CANCELLED = EventKind.CANCELLED.value
+# Outside a trade, the maker's fields hold the stop price and the expiry.
+_TERMS = [
+    "account", "instrument", "id", "side", "price", "leaves", "shown", "tif",
+    "maker_order", "maker_leaves",
 ]  # fmt: skip
 
 
@@ -99,40 +99,28 @@ class LiveOrders:
         """Return an account's orders by id, oldest first."""
         return self._by_account.get(account, {})
 
+    @property
+    def unsaved(self) -> int:
+        """How many orders the next checkpoint must write."""
+        return len(self._changed)
+
     def apply(self, events: Rows) -> None:
-        """Take the events of whole commands."""
-        live, changed, text_at = self._by_number, self._changed, -2
-        data = events.tobytes()
-        for position, row in enumerate(events[_FIELDS].tolist()):
-            account, instrument, kind, side, id, number, price, qty, leaves = row[:9]
-            # Outside a trade, the maker's fields hold the stop price and the expiry.
-            maker, expires, shown, flags, tif = row[9:]
-            if kind == _TEXT:
-                text_at = position
-            elif kind == _ACCEPTED:
-                if text_at == position - 1:  # it ends the record before this one
-                    end = position * _EVENT_BYTES
-                    id = data[end - TEXT_BYTES : end].rstrip(b"\0").decode(errors="replace")
-                else:
-                    id = str(id)
-                order = Order(
-                    number, account, instrument, id, side, price, leaves, shown, tif, maker, expires
-                )
-                live[number] = changed[number] = self._by_account[account][id] = order
-            elif kind == _CANCELLED:
+        """Take the next events."""
+        live, changes = self._by_number, order_changes(events)
+        kinds = changes["kind"]
+        terms = _terms_at(events, changes["position"][(kinds != _TRADE) & (kinds != _CANCELLED)])
+        for kind, number, _, filled, shown in changes.tolist():
+            if kind == _CANCELLED:
                 self._end(live[number])
             elif kind == _TRADE:
-                if not flags & NO_TAKER:
-                    self._fill(live[number], qty, shown)
-                if not flags & NO_MAKER:
-                    self._fill(live[maker], qty, max(0, live[maker].shown - qty))
-            elif kind == _REFILLED:
-                order = changed[number] = live[number]
-                order.shown = shown
-            elif kind in _RESTATED:
-                order = changed[number] = live[number]
-                order.price, order.leaves, order.shown = price, leaves, shown
-                order.stop_price, order.expires = maker, expires
+                self._fill(live[number], filled, shown)
+            elif kind == _ACCEPTED:
+                order = live[number] = self._changed[number] = Order(number, *next(terms))
+                self._by_account[order.account][order.id] = order
+            else:
+                order = self._changed[number] = live[number]
+                order.price, order.leaves, order.shown, _, *triggers = next(terms)[4:]
+                order.stop_price, order.expires = triggers
 
     def take_changes(self) -> tuple[list[Order], list[int]]:
         """Return what a checkpoint must write, and the numbers of the orders that it must drop."""
@@ -144,7 +132,7 @@ class LiveOrders:
     def _fill(self, order: Order, qty: int, shown: int) -> None:
         order.filled += qty
         order.leaves -= qty
-        order.shown = shown
+        order.shown = max(0, order.shown - qty) if shown == ABSENT else shown
         self._changed[order.number] = order
         if not order.leaves:
             self._end(order)
@@ -154,6 +142,21 @@ class LiveOrders:
         self._changed.pop(order.number, None)
         if order.number <= self._newest_saved:
             self._ended.append(order.number)
+
+
+def _terms_at(events: Rows, positions: Rows) -> Iterator[tuple[Any, ...]]:
+    """Yield what some events say of their orders, as the fields of `Order` after its number."""
+    columns = [events[name][positions].tolist() for name in _TERMS]
+    data, size = events.view(np.uint8).data, events.itemsize
+    has_text = (events["kind"][positions - 1] == _TEXT) & (positions > 0)
+    ids = zip(columns[2], has_text.tolist(), (positions * size).tolist(), strict=True)
+    columns[2] = [  # a text id ends the record before its event
+        bytes(data[end - TEXT_BYTES : end]).rstrip(b"\0").decode(errors="replace")
+        if is_text
+        else str(id)
+        for id, is_text, end in ids
+    ]
+    yield from zip(*columns, strict=True)
 
 
 def order_view(order: Order, catalog: Catalog) -> OrderView:

@@ -1,11 +1,12 @@
 """Order entry and order queries, shared by the HTTP routes and the private stream."""
 
 import asyncio
+import bisect
 import functools
 import hashlib
 import itertools
 import time
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterable, Iterator
 
 from twinbook.engine.errors import InputError
 from twinbook.engine.model.commands import order_command
@@ -92,6 +93,7 @@ class WebOrderEntry:
             raise ApiError(Code.UNAVAILABLE, f"the order may be in {missing[0]}, which is down")
         else:
             link, instrument = current[0], None
+        await link.until_between_commands(account)
         order = link.orders_of(account).get(id)
         if order is None or instrument not in (None, order.instrument):
             raise ApiError(Code.NOT_FOUND, f"the account has no live order {id[:64]!r}")
@@ -106,24 +108,39 @@ class WebOrderEntry:
         if page.symbol:
             link, instrument = await self._instrument(page.symbol)
             links = [link]
-        side = page.side and Side[page.side.upper()]
+        while True:
+            for link in links:
+                await link.until_between_commands(account)
+            async with router.budget.turn(account):
+                if not any(link.is_mid_command(account) for link in links):
+                    listed = self._page(account, links, after, instrument, page)
+                    break
+        if missing:
+            listed["missing"] = missing
+        return listed
+
+    def _page(
+        self,
+        account: str,
+        links: list[VenueLink],
+        after: dict[VenueLink, int],
+        instrument: int | None,
+        page: PageQuery,
+    ) -> OrderList:
+        router, side = self._router, page.side and Side[page.side.upper()]
         wanted: Iterator[tuple[VenueLink, Order]] = (
             (link, order)
             for link in links
-            for order in link.orders_of(account).values()
-            if order.number > after[link]
-            and instrument in (None, order.instrument)
-            and side in (None, order.side)
+            for order in _numbered_after(link.orders_of(account), after[link])
+            if instrument in (None, order.instrument) and side in (None, order.side)
         )
         views = []
         for link, order in itertools.islice(wanted, page.limit):
             views.append(order_view(order, link.catalog))
             after[link] = order.number
-        following = str(partitions.position([*after.values()])) if next(wanted, None) else None
-        listed = OrderList(seq=router.position, orders=views, next=following)
-        if missing:
-            listed["missing"] = missing
-        return listed
+        position = router.partitions.position([*after.values()])
+        following = str(position) if next(wanted, None) else None
+        return OrderList(seq=router.position, orders=views, next=following)
 
     async def _instrument(self, symbol: str) -> tuple[VenueLink, int]:
         link = self._router.link_of(symbol)
@@ -153,7 +170,7 @@ class WebOrderEntry:
         results = await asyncio.gather(*(_or_error(submit(link)) for link in routing.links))
         answers, repeats = zip(*results, strict=True)
         if len(answers) > 1:
-            return self._router.join(instruction.action, answers), all(repeats)
+            return await self._router.join(account, instruction.action, answers), all(repeats)
         if isinstance(answers[0], ApiError):
             raise answers[0]
         return answers[0], repeats[0]
@@ -168,9 +185,17 @@ class WebOrderEntry:
     ) -> tuple[Answer, bool]:
         await link.until_caught_up()
         self.require_current(key)
-        if (number := link.catalog.account_number(account)) == UNKNOWN:
+        if link.catalog.account_number(account) == UNKNOWN:
             raise _not_opened(account)
-        return await link.submit(number, idempotency, lambda: make_command(link))
+        return await link.submit(account, idempotency, lambda: make_command(link))
+
+
+def _numbered_after(orders: dict[str, Order], number: int) -> Iterable[Order]:
+    if not number:
+        return orders.values()
+    listed = list(orders.values())
+    first = bisect.bisect_right(listed, number, key=lambda order: order.number)
+    return itertools.islice(listed, first, None)
 
 
 async def _or_error(result: Awaitable[tuple[Answer, bool]]) -> tuple[Answer | ApiError, bool]:

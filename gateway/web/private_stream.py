@@ -16,6 +16,7 @@ from twinbook.gateway.http.responses import to_json, with_fields
 from twinbook.gateway.tasks import run_together
 from twinbook.gateway.web.order_entry import WebOrderEntry
 from twinbook.gateway.web.router import OrderRouter
+from twinbook.gateway.web.spans import Mark
 from twinbook.gateway.web.stream_cursor import Source, StreamCursor, history_changed
 from twinbook.gateway.web.venue_link import POLL_S, VenueLink
 from twinbook.replication.access.keys import Key
@@ -36,7 +37,7 @@ class Streams:
         metrics: Metrics,
     ) -> None:
         self.partitions = router.partitions
-        self.sources = [Source(link, metrics) for link in router.links]
+        self.sources = [Source(link, metrics, router.budget) for link in router.links]
         self.order_entry = order_entry
         self.limiter = limiter
         self.metrics = metrics
@@ -78,6 +79,7 @@ class Stream:
         self._account = ""
         self._cursors: list[StreamCursor] = []
         self._send_lock = asyncio.Lock()  # the parts of one command's events stay together
+        self._mid_command: StreamCursor | None = None  # which holds that lock
         self._sent_at = 0.0
 
     async def serve(
@@ -148,12 +150,17 @@ class Stream:
     def _position(self) -> StreamPosition:
         return self._streams.partitions.position([cursor.seq for cursor in self._cursors])
 
-    async def _deliver(self, cursor: StreamCursor, lists: list[str], through: int) -> None:
-        async with self._send_lock:
-            for events in lists[:-1]:
-                await self._send(_events_message(None, events, cursor.link.label))
-            cursor.seq = through
-            await self._send(_events_message(self._position, lists[-1], cursor.link.label))
+    async def _deliver(self, cursor: StreamCursor, events: str, through: int | None) -> None:
+        if self._mid_command is not cursor:
+            await self._send_lock.acquire()
+            self._mid_command = cursor
+        if through is None:
+            await self._send(_events_message(None, events, cursor.link.label))
+            return
+        cursor.move_to(Mark(through))
+        await self._send(_events_message(self._position, events, cursor.link.label))
+        self._mid_command = None
+        self._send_lock.release()
 
     async def _heartbeat_until_ended(self) -> None:
         limits = self._streams.limiter.limits
@@ -161,6 +168,9 @@ class Stream:
         while not self._ended.done():
             if (quiet_s := self._sent_at + interval_s - time.monotonic()) > 0:
                 await asyncio.wait([self._ended], timeout=quiet_s)
+                continue
+            if self._send_lock.locked():  # a long command may keep it for long
+                await asyncio.wait([self._ended], timeout=KEY_CHECK_S)
                 continue
             async with self._send_lock:
                 for cursor in self._cursors:

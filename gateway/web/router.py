@@ -4,13 +4,16 @@ import asyncio
 import json
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from typing import NamedTuple, TypeVar
+from contextlib import AbstractAsyncContextManager, ExitStack, contextmanager, nullcontext
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
+from twinbook.gateway.http.budget import WorkBudget
 from twinbook.gateway.http.errors import ApiError, Code
 from twinbook.gateway.http.partitions import Partitions, StreamPosition
 from twinbook.gateway.http.requests import Instruction
-from twinbook.gateway.http.responses import Answer, to_json
+from twinbook.gateway.http.responses import MAX_ANSWER_EVENTS, Answer, Rest, to_json
+from twinbook.gateway.web.answers import SLICE_EVENTS
 from twinbook.gateway.web.store import IdempotencyClaim
 from twinbook.gateway.web.venue_link import POLL_S, VenueLink, require_same
 
@@ -18,6 +21,7 @@ Name = TypeVar("Name")
 Value = TypeVar("Value")
 
 DIALLING_S = 2.0  # after a start, a partition that has not answered by then counts as down
+LONG_BODY_BYTES = 2**16
 EVERYWHERE = b"*"  # ends the fingerprint of an instruction that goes to every partition
 
 
@@ -38,7 +42,9 @@ class OrderRouter:
         links: Sequence[VenueLink],
         first_symbol: str | None,
         timeout_s: float,
+        budget: WorkBudget,
     ) -> None:
+        self.budget = budget
         self.partitions = partitions
         self.links = links
         self._timeout_s = timeout_s
@@ -46,6 +52,8 @@ class OrderRouter:
         self._entering: dict[tuple[str, str | None], list[Routing]] = {}  # by account and id
         self._keyed: dict[tuple[str, str], list[Routing]] = {}  # by account and idempotency key
         self._began = time.monotonic()
+        for link in links:
+            link.position_at = partial(self._position_with, link)
 
     @property
     def position(self) -> StreamPosition:
@@ -105,7 +113,7 @@ class OrderRouter:
                 )
             yield routing
 
-    def join(self, action: str, results: Sequence[Answer | ApiError]) -> Answer:
+    async def join(self, account: str, action: str, results: Sequence[Answer | ApiError]) -> Answer:
         """Make one answer of every partition's."""
         answers = [each for each in results if isinstance(each, Answer)]
         errors = [each for each in results if isinstance(each, ApiError)]
@@ -117,16 +125,34 @@ class OrderRouter:
             return min(found or answers, key=lambda answer: answer.status)
         if worst and not answers:
             raise worst
-        bodies = [json.loads(each.body) for each in answers]
-        events = [event for body in bodies for event in body.get("events", ())]
+        if not worst and (refused := [each for each in answers if each.status != 200]):
+            return refused[0]
+        seqs, events, omitted = [link.buffer.seq + 1 for link in self.links], [], 0
+        for index, result in enumerate(results):
+            if isinstance(result, Answer):
+                async with self._turn_for(account, len(result.body) > LONG_BODY_BYTES):
+                    body = json.loads(result.body)
+                seqs[index] = body.get("seq", seqs[index])
+                events += body.get("events", ())
+                omitted += body["rest"]["events"] if "rest" in body else 0
+                omitted += max(0, len(events) - MAX_ANSWER_EVENTS)
+                del events[MAX_ANSWER_EVENTS:]
+        joined: dict[str, Any] = {"seq": self.partitions.position(seqs), "events": events}
         if worst:
             message = "; ".join(dict.fromkeys(map(str, errors)))
-            failure = worst.body | {"message": f"done only in part: {message}"}
-            return Answer(worst.code.status, to_json({**failure, "events": events}))
-        if refused := [each for each in answers if each.status != 200]:
-            return refused[0]
-        position = self.partitions.position([body["seq"] for body in bodies])
-        return Answer(200, to_json({"seq": position, "events": events}))
+            joined = {**worst.body, "message": f"done only in part: {message}", "events": events}
+        if omitted:
+            before = self.partitions.position([seq - 1 for seq in seqs])
+            joined["rest"] = Rest(events=omitted, after=before)
+        async with self._turn_for(account, len(events) > SLICE_EVENTS):
+            return Answer(worst.code.status if worst else 200, to_json(joined))
+
+    def _turn_for(self, account: str, is_long: bool) -> AbstractAsyncContextManager[None]:
+        return self.budget.turn(account) if is_long else nullcontext()
+
+    def _position_with(self, link: VenueLink, seq: int) -> StreamPosition:
+        seqs = [seq if each is link else each.buffer.seq for each in self.links]
+        return self.partitions.position(seqs)
 
     def _retry_routing(
         self, instruction: Instruction, idempotency: IdempotencyClaim | None

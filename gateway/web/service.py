@@ -13,6 +13,7 @@ from pathlib import Path
 from aiohttp import web
 from prometheus_client.registry import Collector
 
+from twinbook.gateway.http.budget import WorkBudget
 from twinbook.gateway.http.connections import ConnectionLimiter, HttpConnection
 from twinbook.gateway.http.limits import HttpLimits
 from twinbook.gateway.http.metrics import Metrics
@@ -20,6 +21,7 @@ from twinbook.gateway.http.partitions import Partitions
 from twinbook.gateway.http.routing import Route, application
 from twinbook.gateway.tasks import run_together
 from twinbook.gateway.upstream import Partition, file_of
+from twinbook.gateway.web import order_changes
 from twinbook.gateway.web.order_entry import WebOrderEntry
 from twinbook.gateway.web.order_routes import OrderRoutes
 from twinbook.gateway.web.private_stream import Streams
@@ -51,6 +53,7 @@ class WebService:
     limits: HttpLimits
     keys: Keys
     command_limits: RateLimits
+    iceberg_limits: RateLimits
     read_limits: RateLimits
     name: str
     folder: Path
@@ -62,10 +65,12 @@ class WebService:
     async def run(self) -> None:
         """Serve until cancelled."""
         entitlements.warm_up()
+        order_changes.warm_up()
         with ExitStack() as stores:
-            links = [self._open_link(partition, stores) for partition in self.partitions.all]
+            budget = WorkBudget()
+            links = [self._open_link(each, stores, budget) for each in self.partitions.all]
             router = OrderRouter(
-                self.partitions, links, self.first_symbol, self.limits.answer_timeout_s
+                self.partitions, links, self.first_symbol, self.limits.answer_timeout_s, budget
             )
             metrics = Metrics()
             limiter = ConnectionLimiter(self.tls, self.limits, metrics)
@@ -81,10 +86,11 @@ class WebService:
             link_runs = (link.run() for link in links)
             await run_together(self._serve(app, limiter), *link_runs, limiter.run(), streams.run())
 
-    def _open_link(self, partition: Partition, stores: ExitStack) -> VenueLink:
+    def _open_link(self, partition: Partition, stores: ExitStack, budget: WorkBudget) -> VenueLink:
         path = file_of(partition.name, self.folder / FILE_NAME)
         store = stores.enter_context(open_store(path, partition.venue, f"web/{self.name}"))
-        return VenueLink(partition, self.partitions.label(partition), store, self.limits)
+        label = self.partitions.label(partition)
+        return VenueLink(partition, label, store, self.limits, self.iceberg_limits, budget)
 
     async def _serve(self, app: web.Application, limiter: ConnectionLimiter) -> None:
         # asyncio would give every TLS connection in the process a buffer of 256 KiB.

@@ -18,13 +18,15 @@ import numpy as np
 from twinbook.engine.errors import TwinbookError
 from twinbook.engine.records import Event
 from twinbook.gateway.http.responses import Answer
-from twinbook.gateway.web.event_buffer import EventBuffer, Span
+from twinbook.gateway.web.event_buffer import EventBuffer
 from twinbook.gateway.web.live_orders import LiveOrders, Order
+from twinbook.gateway.web.spans import Splitter
 from twinbook.journal.disk import disk_errors, sync_file, sync_folder
 
 FORMAT_VERSION = 1
 FILE_NAME = "web.sqlite"
 MAX_EXPIRED_AT_ONCE = 20_000
+MAX_DROPPED_AT_ONCE = 5_000
 
 _SCHEMA = """
 BEGIN;
@@ -43,6 +45,8 @@ CREATE TABLE orders (
 CREATE TABLE spans (through INTEGER PRIMARY KEY, after INTEGER, events BLOB);
 CREATE TABLE activity (account INTEGER PRIMARY KEY, seq INTEGER);
 """
+# The numbers of ended orders whose rows are yet to be dropped. A store may be older than this table.
+_ENDED_SCHEMA = "CREATE TABLE IF NOT EXISTS ended (numbers BLOB)"
 VENUE_QUERY = "SELECT venue FROM head"
 _columns_of = operator.attrgetter(*(field.name for field in dataclasses.fields(Order)))
 
@@ -88,7 +92,11 @@ class Store:
         if its_sender != sender:  # a copy of another gateway's, whose request numbers are not ours
             database.execute("DELETE FROM receipts")
             database.execute("UPDATE head SET sender = ?", (sender,))
-        database.commit()
+        database.execute(_ENDED_SCHEMA)
+        self.has_ended_orders = True
+        """Whether `drop_ended_orders` may have more to do."""
+        while self.has_ended_orders:
+            self.drop_ended_orders()
         with disk_errors("sync", path.parent):
             sync_folder(path.parent)
 
@@ -103,23 +111,38 @@ class Store:
         latest = dict(self._database.execute("SELECT * FROM activity"))
         buffer = EventBuffer(max_events, rows[0][1] if rows else self.seq, latest)
         for through, after, data in rows:
-            for span in Span(after, through, np.frombuffer(bytearray(data), Event.dtype)).split():
+            for span in Splitter(after).split(np.frombuffer(bytearray(data), Event.dtype), through):
                 buffer.keep(span)
         return buffer
 
     def checkpoint(self, orders: LiveOrders, buffer: EventBuffer, history_hash: bytes) -> None:
-        """Save what has changed since the last one."""
+        """Save what has changed since the last one. Call it between commands."""
         database = self._database
         changed, ended = orders.take_changes()
-        database.executemany("DELETE FROM orders WHERE number = ?", zip(ended))
-        after, through, events = buffer.read(self.seq, max_events=2**63)
-        database.execute("INSERT INTO spans VALUES (?, ?, ?)", (through, after, events.tobytes()))
-        database.execute("DELETE FROM spans WHERE through <= ?", (buffer.start,))
+        self._drop_orders(ended[:MAX_DROPPED_AT_ONCE])
+        for start in range(MAX_DROPPED_AT_ONCE, len(ended), MAX_DROPPED_AT_ONCE):
+            numbers = np.array(ended[start : start + MAX_DROPPED_AT_ONCE], "<i8")
+            database.execute("INSERT INTO ended VALUES (?)", (numbers.tobytes(),))
+            self.has_ended_orders = True
+        after, through, events, _ = buffer.commands_after(self.seq)
+        oldest = after if after > self.seq else buffer.start.seq  # what is kept must have no gap
+        database.execute("DELETE FROM spans WHERE through <= ?", (oldest,))
+        if through > after:
+            database.execute("INSERT INTO spans VALUES (?, ?, ?)", (through, after, events.data))
         self._save(buffer.seq, history_hash, changed, buffer.take_activity())
+
+    def drop_ended_orders(self) -> None:
+        """Drop some of the rows that a checkpoint has only listed, as they were so many."""
+        row = self._database.execute("SELECT rowid, numbers FROM ended LIMIT 1").fetchone()
+        if row:
+            self._drop_orders(np.frombuffer(row[1], "<i8").tolist())
+            self._database.execute("DELETE FROM ended WHERE rowid = ?", row[:1])
+        self._database.commit()
+        self.has_ended_orders = bool(row)
 
     def reset(self, seq: int, accounts: int, orders: list[Order]) -> None:
         """Replace the checkpoint with another state. The keys stay."""
-        for table in ("orders", "spans", "activity"):
+        for table in ("orders", "ended", "spans", "activity"):
             self._database.execute(f"DELETE FROM {table}")
         self._save(seq, b"", orders, [(account, seq) for account in range(accounts)])
 
@@ -161,6 +184,9 @@ class Store:
             (time.time() - older_than_s, MAX_EXPIRED_AT_ONCE),
         )
         self._database.commit()
+
+    def _drop_orders(self, numbers: list[int]) -> None:
+        self._database.executemany("DELETE FROM orders WHERE number = ?", zip(numbers))
 
     def _save(
         self, seq: int, history_hash: bytes, orders: list[Order], activity: list[tuple[int, int]]

@@ -1,22 +1,28 @@
 """A private stream's cursor in one partition's events."""
 
 import asyncio
+from collections import defaultdict
 from collections.abc import Awaitable, Callable
+from contextlib import nullcontext
 
 from twinbook.engine.records import UNKNOWN
+from twinbook.engine.structs import Rows
+from twinbook.gateway.http.budget import WorkBudget
 from twinbook.gateway.http.errors import ApiError, Code
 from twinbook.gateway.http.metrics import Metrics
-from twinbook.gateway.http.responses import events_of, to_json
-from twinbook.gateway.web.event_buffer import SPAN_EVENTS, Span
+from twinbook.gateway.http.responses import event_views, own_events, to_json
+from twinbook.gateway.web.answers import event_slices
+from twinbook.gateway.web.spans import Mark, Span, Splitter
 from twinbook.gateway.web.venue_link import VenueLink
 from twinbook.replication.transport.handshake import Refusal
 
 MAX_REPLAYS = 2
 MAX_CACHED_LISTS = 4096
+MESSAGE_EVENTS = 1000
 WAITING_S = 0.25
 
-Deliver = Callable[["StreamCursor", list[str], int], Awaitable[None]]
-"""Sends lists of events, and moves the cursor to the command that they go through."""
+Deliver = Callable[["StreamCursor", str, int | None], Awaitable[None]]
+"""Sends a list of events, and moves the cursor to the command that it goes through, if any."""
 
 
 def history_changed() -> ApiError:
@@ -27,45 +33,55 @@ def history_changed() -> ApiError:
 class Source:
     """One partition's link, replay slots and formatted events, which its cursors share."""
 
-    def __init__(self, link: VenueLink, metrics: Metrics) -> None:
+    def __init__(self, link: VenueLink, metrics: Metrics, budget: WorkBudget) -> None:
         self.link = link
         self.metrics = metrics
+        self.budget = budget
         self.replays = asyncio.Semaphore(MAX_REPLAYS)
+        self.replay_of: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
         self._newest: dict[tuple[int, int], list[str]] = {}
         self._newest_of = (link.buffer, 0)
 
-    def lists(self, account: int, after: int, span: Span) -> list[str]:
-        """Format an account's part of a span: once, for all its streams that are up to date."""
+    def newest_lists(self, account: int, span: Span) -> list[str]:
+        """Format an account's part of the newest whole commands: once, for all its streams."""
         buffer = self.link.buffer
-        if span.after < after or span.through != buffer.seq:
-            return self._format(account, after, span)
         if self._newest_of != (buffer, buffer.seq) or len(self._newest) > MAX_CACHED_LISTS:
             self._newest, self._newest_of = {}, (buffer, buffer.seq)
         if (name := (account, span.after)) not in self._newest:
-            self._newest[name] = self._format(account, after, span)
+            slices = event_slices(own_events(account, span.events), MESSAGE_EVENTS)
+            self._newest[name] = [self.format(each) for each in slices]
         return self._newest[name]
 
-    def _format(self, account: int, after: int, span: Span) -> list[str]:
-        events = events_of(account, span.events, self.link.catalog, after)
-        limit = 2 * SPAN_EVENTS  # only a command with very many events needs several messages
-        return [to_json(events[start : start + limit]) for start in range(0, len(events), limit)]
+    def format(self, events: Rows) -> str:
+        """Return events as a JSON list."""
+        return to_json(event_views(events, self.link.catalog))
 
 
 class StreamCursor:
     """One stream's progress through one partition's events, replayed or recent."""
 
     def __init__(self, source: Source, seq: int, deliver: Deliver) -> None:
-        self.seq = seq
         self.link = source.link
+        self._mark = Mark(seq)
         self._source = source
         self._deliver = deliver
         self._buffer = source.link.buffer
-        self._account = UNKNOWN
+        self._account, self._name = UNKNOWN, ""
+        self._owes_seq = False  # the last message was not its command's last
+
+    @property
+    def seq(self) -> int:
+        """The last command that it has wholly passed."""
+        return self._mark.seq
+
+    def move_to(self, mark: Mark) -> None:
+        """Move forward, unless it is further already."""
+        self._mark = max(self._mark, mark)
 
     def skip_quiet(self) -> None:
         """Move past the commands that brought the account nothing."""
         if self._account != UNKNOWN and not self._has_events:
-            self.seq = max(self.seq, self._buffer.seq)
+            self.move_to(Mark(self._buffer.seq))
 
     async def follow(self, account: str) -> None:
         """Deliver the account's events for ever."""
@@ -74,40 +90,67 @@ class StreamCursor:
             await asyncio.sleep(WAITING_S)
         if buffer is not link.buffer:
             raise history_changed()
-        self._account = link.catalog.account_number(account)
-        while self._has_events and self.seq < buffer.start:
+        self._account, self._name = link.catalog.account_number(account), account
+        while self._has_events and self._is_behind:
             await self._replay()
         while True:
             if not self._has_events:
-                quiet_through = await buffer.wait_for_events(self._account)
-                self.seq = max(self.seq, quiet_through)
-            elif self.seq < buffer.start:
+                self.move_to(await buffer.wait_for_events(self._account))
+            elif self._mark >= buffer.end:
+                await buffer.wait_for_events(None)
+            elif not self._is_behind:
+                await self._send(buffer.read(self._mark))
+            elif self.seq < buffer.last_long:  # no reader is quick enough for that
+                await self._replay()
+            else:
                 self._source.metrics.cut_off.labels("behind").inc()
                 raise ApiError(Code.TOO_SLOW, "the stream fell behind; resume from your last seq")
-            else:
-                await self._send(buffer.read(self.seq))
 
     @property
     def _has_events(self) -> bool:
         return self._buffer.has_events(self._account, self.seq)
 
+    @property
+    def _is_behind(self) -> bool:
+        return self._mark < self._buffer.start
+
     async def _replay(self) -> None:
         """Have the primary replay the events that are older than the buffer."""
-        async with self._source.replays:
-            self._source.metrics.replays.inc()
+        source, splitter = self._source, Splitter(self.seq)
+        async with source.replay_of[self._name], source.replays:
+            source.metrics.replays.inc()
+            connecting = self.link.partition.connect(after=self.seq, whole_commands=False)
             try:
-                async with self.link.partition.connect(after=self.seq) as client:
-                    while self.seq < self._buffer.start:
-                        after, events = self.seq, await client.receive(None)
-                        for span in Span(after, client.seq, events).split():
-                            if self.seq < self._buffer.start:
+                async with connecting as client:
+                    while self._is_behind:
+                        events = await client.receive(None)
+                        for span in splitter.split(events, client.seq):
+                            if self._is_behind:
                                 await self._send(span)
             except Refusal as refusal:
                 raise ApiError(Code.HISTORY_GONE, str(refusal)) from None
 
     async def _send(self, span: Span) -> None:
-        if lists := self._source.lists(self._account, self.seq, span):
-            await self._deliver(self, lists, span.through)
-        self.seq = max(self.seq, span.through)
+        is_newest = span.start == self._mark and span.end == self._buffer.end
+        if is_newest and not (span.skipped or span.is_unfinished):
+            lists = self._source.newest_lists(self._account, span)
+            for count, events in enumerate(lists, 1):
+                await self._deliver(self, events, span.through if count == len(lists) else None)
+        elif span.end > self._mark:
+            await self._send_in_turns(span)
+        self.move_to(span.end)
         if self._has_events:
             await asyncio.sleep(0)  # catching up must not hold up the others
+
+    async def _send_in_turns(self, span: Span) -> None:
+        """Format each message only once the reader has taken the one before."""
+        passed = self._mark.records - span.skipped if span.after == self.seq else 0
+        own = own_events(self._account, span.events[passed:], self.seq)
+        slices = list(event_slices(own, MESSAGE_EVENTS))
+        if not slices and self._owes_seq and not span.is_unfinished:
+            slices = [own]
+        for count, events in enumerate(slices, 1):
+            async with self._source.budget.turn(self._name) if len(events) else nullcontext():
+                text = self._source.format(events)
+            self._owes_seq = span.is_unfinished or count < len(slices)
+            await self._deliver(self, text, None if self._owes_seq else span.through)

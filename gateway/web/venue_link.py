@@ -9,7 +9,9 @@ checkpoint on; a later one never will, so its key is free.
 import asyncio
 import logging
 import time
+from collections import defaultdict, deque
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -18,20 +20,28 @@ from twinbook.engine.model import commands
 from twinbook.engine.model.batches import join_commands
 from twinbook.engine.model.catalog import Catalog
 from twinbook.engine.structs import Rows
+from twinbook.gateway.http.budget import WorkBudget
 from twinbook.gateway.http.errors import ApiError, Code
 from twinbook.gateway.http.limits import HttpLimits
-from twinbook.gateway.http.responses import Answer, answer_of, to_json
+from twinbook.gateway.http.partitions import StreamPosition
+from twinbook.gateway.http.responses import Answer, to_json
+from twinbook.gateway.pacing import Pacer, weight_of
 from twinbook.gateway.tasks import run_together
 from twinbook.gateway.upstream import Partition, restart_state
-from twinbook.gateway.web.event_buffer import Span
+from twinbook.gateway.web.answers import AnswerDraft
 from twinbook.gateway.web.live_orders import Order, orders_in
+from twinbook.gateway.web.spans import Span, Splitter
 from twinbook.gateway.web.store import IdempotencyClaim, Store
+from twinbook.replication.access.rate_limits import RateLimits
 from twinbook.replication.transport.handshake import Refusal
 
 log = logging.getLogger("twinbook.gateway")
 
 MAX_IN_FLIGHT = 20_000
 CHECKPOINT_S = 1.0
+CHECKPOINT_ORDERS = 20_000  # so many changed orders bring a checkpoint forward
+OVERDUE_S = 5.0  # after so long, events wait for the long answers that keep a checkpoint back
+SHORT_ANSWER_EVENTS = 100  # a longer answer is formatted in turns
 POLL_S = 0.01
 
 
@@ -39,27 +49,42 @@ POLL_S = 0.01
 class PendingRequest:
     """A command in flight. Its answer is None if it was withdrawn unsent."""
 
-    account: int
+    account: str
     idempotency: IdempotencyClaim | None
     answer: asyncio.Future[Answer | None] = field(default_factory=asyncio.Future)
+    since: float = field(default_factory=time.monotonic)
+    draft: AnswerDraft | None = None
 
 
 class VenueLink:
     """The web service's connection to one partition, with its live orders and recent events."""
 
     def __init__(
-        self, partition: Partition, label: str | None, store: Store, limits: HttpLimits
+        self,
+        partition: Partition,
+        label: str | None,
+        store: Store,
+        limits: HttpLimits,
+        iceberg_limits: RateLimits,
+        budget: WorkBudget,
     ) -> None:
         """`label` is the partition's name, where the venue has several."""
         self.partition = partition
         self.label = label
         self.on_new_history: Callable[[], None] = lambda: None
+        self.position_at: Callable[[int], StreamPosition] = lambda seq: seq
         self._store = store
         self._limits = limits
+        self._iceberg_limits = iceberg_limits
+        self._budget = budget
         self._load_checkpoint()
-        self._queue: dict[PendingRequest, Rows] = {}
+        self._queues: defaultdict[str, dict[PendingRequest, Rows]] = defaultdict(dict)
+        self._queued = 0
         self._has_queue = asyncio.Event()
         self._sent: dict[int, PendingRequest] = {}
+        self._unfinished = 0  # the request whose events have begun and not ended
+        self._unformatted: dict[str, deque[int]] = {}  # requests, by account
+        self._has_unformatted = asyncio.Event()
         self._by_key: dict[tuple[str, str], PendingRequest] = {}
         self._caught_up = asyncio.Event()
         self._wait_queue = asyncio.Lock()  # keeps the order of requests that await the catch-up
@@ -73,7 +98,7 @@ class VenueLink:
     @property
     def in_flight(self) -> int:
         """How many commands await their answers."""
-        return len(self._queue) + len(self._sent)
+        return self._queued + len(self._sent)
 
     @property
     def is_caught_up(self) -> bool:
@@ -91,6 +116,19 @@ class VenueLink:
     def orders_of(self, account: str) -> dict[str, Order]:
         """Return an account's live orders by id, oldest first; none until it has caught up."""
         return self.orders.of(self.catalog.account_number(account)) if self.is_caught_up else {}
+
+    def is_mid_command(self, account: str) -> bool:
+        """Tell whether an account's orders show only part of what a long command did to them."""
+        return self.buffer.has_events(self.catalog.account_number(account), self.buffer.seq)
+
+    async def until_between_commands(self, account: str) -> None:
+        """Wait until an account's orders are as a whole command has left them."""
+        while self.is_mid_command(account):
+            try:
+                async with asyncio.timeout(self._limits.answer_timeout_s):
+                    await self.buffer.wait_for_events(None)
+            except TimeoutError:
+                raise ApiError(Code.UNAVAILABLE, self.error or "the gateway is busy") from None
 
     def fingerprint_of(self, idempotency: IdempotencyClaim) -> bytes | None:
         """Return what a key has stood for here, if it has been used, even in an outage."""
@@ -122,7 +160,7 @@ class VenueLink:
             self._waiting -= 1
 
     async def submit(
-        self, account: int, idempotency: IdempotencyClaim | None, make_command: Callable[[], Rows]
+        self, account: str, idempotency: IdempotencyClaim | None, make_command: Callable[[], Rows]
     ) -> tuple[Answer, bool]:
         """Return a command's answer, and whether its key shows it to be a repeat."""
         if idempotency and (pending := self._by_key.get(idempotency[:2])):
@@ -133,11 +171,13 @@ class VenueLink:
             require_same(idempotency, found[0])
             assert found[1]  # or it would be pending
             return found[1], True
-        if self.in_flight >= MAX_IN_FLIGHT:
+        # An account that is held back must leave room for the others.
+        if self.in_flight >= MAX_IN_FLIGHT * (1 if account in self._queues else 2):
             raise ApiError(Code.UNAVAILABLE, "too many commands are waiting for the venue")
         command = make_command()
         pending = self._open(account, idempotency)
-        self._queue[pending] = command
+        self._queues[account][pending] = command
+        self._queued += 1
         self._has_queue.set()
         return await self._answer_to(pending), False
 
@@ -146,8 +186,9 @@ class VenueLink:
         self.orders = store.load_orders()
         self.buffer = store.load_buffer(self._limits.recent_events)
         self._resume_point = store.seq, store.hash
+        self._pacer = Pacer(self._iceberg_limits)
         self.client = self.partition.connect(
-            sender=store.sender, after=store.seq, after_hash=store.hash
+            sender=store.sender, after=store.seq, after_hash=store.hash, whole_commands=False
         )
 
     def _abandon_commands(self) -> None:
@@ -156,9 +197,11 @@ class VenueLink:
         unknown = ApiError(Code.OUTCOME_UNKNOWN, "the gateway could not resume; retry with the key")
         for pending in self._sent.values():
             self._close(pending, Answer(unknown.code.status, to_json(unknown.body)))
-        for pending in self._queue:
-            self._close(pending, None)
-        self._sent, self._queue = {}, {}
+        for queue in self._queues.values():
+            for pending in queue:
+                self._close(pending, None)
+        self._queues.clear()
+        self._sent, self._unformatted, self._queued, self._unfinished = {}, {}, 0, 0
 
     async def _start_over(self, refusal: Refusal) -> None:
         failure = f"the web service cannot go on from command {self._resume_point[0]}: {refusal}"
@@ -172,23 +215,24 @@ class VenueLink:
         async with self.client:
             unanswered = await self._store.recover(self.client.last_request)
             self._sent = {
-                request: self._open(self.catalog.account_number(idempotency.account), idempotency)
+                request: self._open(idempotency.account, idempotency)
                 for request, idempotency in unanswered.items()
             }
-            await run_together(self._receive(), self._send())
+            await run_together(self._receive(), self._send(), self._format_long_answers())
 
     async def _catch_up(self) -> None:
         """Once a command of our own is answered, everything before it has come."""
-        marker = self._sent[self.client.send_nowait(commands.tick())] = PendingRequest(0, None)
+        marker = self._sent[self.client.send_nowait(commands.tick())] = PendingRequest("", None)
         await asyncio.shield(marker.answer)
-        for request in list(self._sent):  # their events were in a part of the journal that is gone
+        # The events of these were in a part of the journal that is gone.
+        for request in [request for request, each in self._sent.items() if not each.draft]:
             lost = ApiError(Code.HISTORY_GONE, "the command ran, but its events are no longer held")
             self._complete(request, Answer(lost.code.status, to_json(lost.body)))
         self._caught_up.set()
         of = f" of {self.label}" if self.label else ""
         log.info("the web service is current at command %d%s", self.buffer.seq, of)
 
-    def _open(self, account: int, idempotency: IdempotencyClaim | None) -> PendingRequest:
+    def _open(self, account: str, idempotency: IdempotencyClaim | None) -> PendingRequest:
         pending = PendingRequest(account, idempotency)
         if idempotency:
             self._by_key[idempotency[:2]] = pending
@@ -201,10 +245,14 @@ class VenueLink:
 
     async def _answer_to(self, pending: PendingRequest) -> Answer:
         timeout_s = self._limits.answer_timeout_s
+        wait_s = timeout_s
         try:
-            await asyncio.wait([pending.answer], timeout=timeout_s)
+            while wait_s > 0 and not pending.answer.done():
+                await asyncio.wait([pending.answer], timeout=min(wait_s, timeout_s))
+                wait_s = self._moved_at(pending) + timeout_s - time.monotonic()
         finally:
-            if self._queue.pop(pending, None) is not None:
+            if pending in self._queues.get(pending.account, ()):
+                self._dequeue(pending)
                 self._close(pending, None)
         if not pending.answer.done():
             raise ApiError(
@@ -214,51 +262,145 @@ class VenueLink:
             raise ApiError(Code.UNAVAILABLE, f"not sent: {self.error or 'the gateway is busy'}")
         return answer
 
+    def _moved_at(self, pending: PendingRequest) -> float:
+        """Return when a request's timeout began. Time for which it is paced does not count."""
+        if self.error:
+            return pending.since
+        return max(pending.since, self._pacer.moves_at(pending.account, time.monotonic()))
+
+    def _dequeue(self, pending: PendingRequest) -> Rows:
+        command = self._queues[pending.account].pop(pending)
+        self._queued -= 1
+        if not self._queues[pending.account]:
+            del self._queues[pending.account]
+        return command
+
     async def _send(self) -> None:
         """Send what has gathered during the last sync. Nothing else numbers a command."""
         await self._catch_up()
-        while await self._has_queue.wait():
-            while not self.client.serving:  # held back, a command can still be withdrawn
-                await asyncio.sleep(POLL_S)
+        while True:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(POLL_S if self._queues else None):
+                    await self._has_queue.wait()
             self._has_queue.clear()
-            queue, self._queue = self._queue, {}
-            numbered = dict(enumerate(queue, self.client.last_request + 1))
+            if not self.client.serving:  # held back, a command can still be withdrawn
+                continue
+            numbered, batch = self._take_sendable()
             self._sent |= numbered
             if keyed := {
                 request: each.idempotency for request, each in numbered.items() if each.idempotency
             }:
                 await self._store.record(keyed)
-            self.client.send_nowait(join_commands(list(queue.values())))
+            if batch:
+                self.client.send_nowait(join_commands(batch))
+                self._pacer.mark_sent(time.monotonic())
+
+    def _take_sendable(self) -> tuple[dict[int, PendingRequest], list[Rows]]:
+        """Number each account's oldest commands, as many as its window has room for."""
+        numbered: dict[int, PendingRequest] = {}
+        batch, now = [], time.monotonic()
+        for account, queue in list(self._queues.items()):
+            while queue and account not in self._unformatted and self._pacer.has_room(account, now):
+                request = self.client.last_request + 1 + len(numbered)
+                numbered[request] = next(iter(queue))
+                batch.append(command := self._dequeue(numbered[request]))
+                weight = weight_of(int(command["qty"][-1]), int(command["display_qty"][-1]))
+                self._pacer.add(request, account, weight)
+        return numbered, batch
 
     async def _receive(self) -> None:
-        saved_at = time.monotonic()
+        store, splitter = self._store, Splitter(self.buffer.seq)
+        saved_at = expired_at = time.monotonic()
         while True:
-            events = await self.client.receive(CHECKPOINT_S)
-            through, history_hash = self._resume_point = self.client.seq, self.client.seq_hash
-            if through > self.buffer.seq:
-                for count, span in enumerate(Span(self.buffer.seq, through, events).split()):
-                    if count:
-                        await asyncio.sleep(0)  # a long batch must not hold up every socket
-                    self._apply(span)
-            if time.monotonic() - saved_at >= CHECKPOINT_S:
-                if self.buffer.seq > self._store.seq:
-                    self._store.checkpoint(self.orders, self.buffer, history_hash)
-                self._store.expire(self._limits.idempotency_s)
-                saved_at = time.monotonic()
+            events = await self.client.receive(POLL_S if store.has_ended_orders else CHECKPOINT_S)
+            through, history_hash = self.client.seq, self.client.seq_hash
+            self._pacer.take_events(events, self.client.sender, time.monotonic())
+            for span in splitter.split(events, through):
+                self._apply(span)
+                await asyncio.sleep(0)  # a long batch must not hold up every socket
+            if self._queues:
+                self._has_queue.set()
+            if store.has_ended_orders:
+                store.drop_ended_orders()
+            if history_hash:  # without it, a changed history would go unnoticed after a restart
+                self._resume_point = through, history_hash
+                is_whole = not len(events) or events["seq"][-1] <= through
+                if is_whole and await self._checkpoint(time.monotonic() - saved_at):
+                    saved_at = time.monotonic()
+            if time.monotonic() - expired_at >= CHECKPOINT_S:
+                store.expire(self._limits.idempotency_s)
+                expired_at = time.monotonic()
+
+    async def _checkpoint(self, age_s: float) -> bool:
+        """Make a checkpoint if one is due. It may not pass a command whose answer is not stored."""
+        seq, history_hash = self._resume_point
+        is_due = age_s >= CHECKPOINT_S or self.orders.unsaved >= CHECKPOINT_ORDERS
+        if not is_due or seq == self._store.seq or self.buffer.end.records:
+            return False
+        if self._unformatted and age_s < OVERDUE_S:
+            return False
+        while self._unformatted:
+            await asyncio.sleep(POLL_S)
+        self._store.checkpoint(self.orders, self.buffer, history_hash)
+        return True
 
     def _apply(self, span: Span) -> None:
         self.orders.apply(span.events)
         self.buffer.publish(span)
         if not self._sent:
             return
-        ours = np.compress(span.events["sender"] == self.client.sender, span.events)
-        requests, begin = ours["request"].tolist(), 0
-        for end, request in enumerate(requests, 1):
-            if end == len(requests) or requests[end] != request:
-                if pending := self._sent.get(request):
-                    answer = answer_of(pending.account, ours[begin:end], self.catalog, self.label)
-                    self._complete(request, answer)
-                begin = end
+        is_ours = span.events["sender"] == self.client.sender
+        ours = span.events if is_ours.all() else np.compress(is_ours, span.events)
+        requests, begin = ours["request"], 0
+        ends = [*((requests[1:] != requests[:-1]).nonzero()[0] + 1).tolist(), len(ours)]
+        for end in ends if len(ours) else ():
+            self._add_to_answer(int(requests[begin]), ours[begin:end])
+            begin = end
+        if not span.is_unfinished:
+            self._end_answer()
+
+    def _add_to_answer(self, request: int, events: Rows) -> None:
+        if request != self._unfinished:
+            self._end_answer()
+        if pending := self._sent.get(request):
+            if pending.draft is None:
+                account = self.catalog.account_number(pending.account)
+                pending.draft = AnswerDraft(account, int(events["seq"][0]))
+            pending.draft.add(events)
+            self._unfinished = request
+
+    def _end_answer(self) -> None:
+        """Answer the request whose events have ended, unless that must wait for a long answer."""
+        request, self._unfinished = self._unfinished, 0
+        if pending := self._sent.get(request):
+            assert pending.draft
+            if pending.draft.count > SHORT_ANSWER_EVENTS or pending.account in self._unformatted:
+                self._unformatted.setdefault(pending.account, deque()).append(request)
+                self._has_unformatted.set()
+            else:
+                self._finish(request, pending.draft)
+
+    async def _format_long_answers(self) -> None:
+        """Format a slice for each account in turn. Meanwhile, its commands are held back."""
+        while await self._has_unformatted.wait():
+            for account, requests in list(self._unformatted.items()):
+                draft = self._sent[requests[0]].draft
+                assert draft
+                async with self._budget.turn():
+                    if not draft.is_formatted:
+                        draft.format_some(self.catalog)
+                    if draft.is_formatted:
+                        self._finish(requests.popleft(), draft)
+                self._pacer.hold(account, 0, time.monotonic())  # so its timeouts begin anew
+                if not requests:
+                    del self._unformatted[account]
+                    self._has_queue.set()
+            if not self._unformatted:
+                self._has_unformatted.clear()
+
+    def _finish(self, request: int, draft: AnswerDraft) -> None:
+        answer = draft.finish(self.catalog, self.label, self.position_at(draft.seq - 1))
+        self._complete(request, answer)
 
     def _complete(self, request: int, answer: Answer) -> None:
         pending = self._sent.pop(request)

@@ -88,6 +88,7 @@ class Gateway:
         self._operator_key = read_key(settings.operator_key_file)
         self._keys = KeyFile(settings.keys)
         self._limits = security.rate_limits(settings)
+        self._iceberg_limits = self._limits.fresh()
         self._console = ConsoleService(own.name, own.data, self._keys, make_poller(settings))
         self._partitions = [self._partition(each) for each in settings.partitions]
 
@@ -135,6 +136,7 @@ class Gateway:
             tls=security.listening_context(self._settings, address),
             keys=self._keys,
             limits=self._limits,
+            iceberg_limits=self._iceberg_limits,
             folder=self._own.data,
             venue=self._settings.id.bytes,
             partitions=self._partitions,
@@ -149,6 +151,7 @@ class Gateway:
             limits=limits,
             keys=self._keys,
             command_limits=self._limits,
+            iceberg_limits=self._iceberg_limits,
             read_limits=security.rate_limits(settings),
             name=own.name,
             folder=own.data,

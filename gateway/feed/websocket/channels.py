@@ -34,6 +34,7 @@ class Channel(ABC):
     """One channel of one book."""
 
     is_whole_book: ClassVar[bool] = False  # and so it has a checksum
+    lists_changes: ClassVar[bool] = False  # and so an update grows with its events
 
     def __init__(self, pipeline: Pipeline, book: Book) -> None:
         self._pipeline = pipeline
@@ -96,7 +97,7 @@ class BestPrices(Quotes):
 class Levels(Quotes):
     """The `l2` channel: every price level."""
 
-    is_whole_book = True
+    is_whole_book = lists_changes = True
 
     def snapshot(self) -> Iterator[Body]:
         sides = {side: self._book.side(side).totals.copy() for side in (BUY, SELL)}
@@ -140,7 +141,7 @@ class Levels(Quotes):
 class Orders(Channel):
     """The `l3` channel: every shown order."""
 
-    is_whole_book = True
+    is_whole_book = lists_changes = True
 
     def snapshot(self) -> Iterator[Body]:
         return self._parts(
@@ -176,12 +177,14 @@ class Orders(Channel):
 class Trades(Channel):
     """The `trades` channel: the latest trades."""
 
+    lists_changes = True
+
     def snapshot(self) -> Iterator[Body]:
         return iter([self._body(self._book.latest_trades(SNAPSHOT_TRADES))])
 
     def updates(self, update: BookUpdate, changes: Rows) -> Iterator[Body]:
-        if update.trades:
-            yield self._body([Trade(*fields) for fields in update.trades])
+        if len(update.trades):
+            yield self._body([Trade(*fields) for fields in update.trades.tolist()])
 
     def _body(self, trades: list[Trade]) -> Body:
         return Body({"trades": [self._encoder.trade(each) for each in trades]})

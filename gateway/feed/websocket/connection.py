@@ -1,9 +1,7 @@
 """A market data WebSocket, and the limit on the work that such connections may cause."""
 
 import asyncio
-import time
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, nullcontext, suppress
+from contextlib import nullcontext, suppress
 from typing import Literal
 
 from aiohttp import WSMsgType, web
@@ -12,6 +10,7 @@ from twinbook.engine.errors import InputError
 from twinbook.gateway.feed.websocket.channels import CHANNELS
 from twinbook.gateway.feed.websocket.subscriptions import Hubs, Subscriber, Topic
 from twinbook.gateway.http import requests
+from twinbook.gateway.http.budget import WorkBudget
 from twinbook.gateway.http.connections import HttpConnection
 from twinbook.gateway.http.errors import CLOSE_CODES_FROM, ApiError, Code
 from twinbook.gateway.http.limits import HttpLimits
@@ -21,7 +20,6 @@ from twinbook.gateway.tasks import run_together
 MAX_REQUEST_BYTES = 2048  # the longest combination's symbol fits
 MAX_COPIES = 8  # of whole books, for the snapshots being sent
 SNAPSHOT_TIMEOUTS = 6  # a whole snapshot may take as long as this many single messages
-BURST_S = 0.002
 MESSAGES_PER_TURN = 64
 
 
@@ -31,32 +29,18 @@ class Request(requests.Body):
     symbol: requests.Symbol
 
 
-class WorkBudget:
+class PublicBudget(WorkBudget):
     """A limit on public requests: half of the process's time, and a few copies of books."""
 
     def __init__(self) -> None:
+        super().__init__()
         self.copies = asyncio.Semaphore(MAX_COPIES)
-        self._queue = asyncio.Lock()
-        self._owed_s = 0.0
-
-    @asynccontextmanager
-    async def turn(self) -> AsyncIterator[None]:
-        """Wait for a turn at some work that does not await."""
-        async with self._queue:
-            if self._owed_s > BURST_S:
-                await asyncio.sleep(self._owed_s)
-                self._owed_s = 0.0
-            began = time.thread_time()
-            try:
-                yield
-            finally:
-                self._owed_s += time.thread_time() - began
 
 
 class Connection:
     """One market data WebSocket, which takes subscriptions and sends their messages."""
 
-    def __init__(self, hubs: Hubs, budget: WorkBudget, limits: HttpLimits) -> None:
+    def __init__(self, hubs: Hubs, budget: PublicBudget, limits: HttpLimits) -> None:
         self._hubs = hubs
         self._budget = budget
         self._timeout_s = limits.request_timeout_s

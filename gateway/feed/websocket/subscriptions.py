@@ -6,7 +6,7 @@ An update is formatted once for all its subscribers. Each adds only its own numb
 import asyncio
 import time
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, pairwise
 from typing import Any, NamedTuple
 
@@ -48,6 +48,11 @@ class Stream:
         self.topic = topic
         self.channel = channel
         self.subscriptions: set[Subscription] = set()
+
+    @property
+    def has_readers(self) -> bool:
+        """Whether any of its subscribers has not been ended."""
+        return any(not each.subscriber.error for each in self.subscriptions)
 
     def piece(self, kind: str, seq: int, body: Body, **extra: Any) -> Piece:
         """Format a message."""
@@ -102,6 +107,11 @@ class Hub:
         """The last command that the books reflect in full."""
         return self.pipeline.seq if self.pipeline else 0
 
+    def lists_changes_of(self, instruments: Iterable[int]) -> bool:
+        """Tell whether someone reads a row for each change, or each trade, of any of some books."""
+        streams = (each for n in instruments for each in self._streams.get(n, {}).values())
+        return any(each.channel.lists_changes and each.has_readers for each in streams)
+
     def book(self, symbol: str) -> Book:
         """Return a symbol's book, or raise InputError."""
         if not self.pipeline:
@@ -140,10 +150,10 @@ class Hub:
     def publish(self, update: Update) -> None:
         """Queue each stream's messages for an update."""
         for number in update.book_updates.keys() & self._streams.keys():
+            book_update = update.book_updates[number]
             for stream in self._streams[number].values():
-                self._queue(
-                    stream, stream.channel.updates(update.book_updates[number], update.changes)
-                )
+                if stream.has_readers or not stream.channel.lists_changes:
+                    self._queue(stream, stream.channel.updates(book_update, update.changes))
         if self.pipeline and self._streams:
             for number in (
                 self.pipeline.implied.moved_by(update.book_updates) & self._streams.keys()

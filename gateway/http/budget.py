@@ -1,0 +1,32 @@
+"""A limit on the share of the event loop that large answers may take."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, nullcontext
+from weakref import WeakValueDictionary
+
+BURST_S = 0.002
+
+
+class WorkBudget:
+    """A queue for work that together gets at most half of the process's time."""
+
+    def __init__(self) -> None:
+        self._queue = asyncio.Lock()
+        self._account_queues: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+        self._owed_s = 0.0
+
+    @asynccontextmanager
+    async def turn(self, account: str | None = None) -> AsyncIterator[None]:
+        """Wait for a turn at some work that does not await. An account has one place in line."""
+        own = self._account_queues.setdefault(account, asyncio.Lock()) if account else nullcontext()
+        async with own, self._queue:
+            if self._owed_s > BURST_S:
+                await asyncio.sleep(self._owed_s)
+                self._owed_s = 0.0
+            began = time.thread_time()
+            try:
+                yield
+            finally:
+                self._owed_s += time.thread_time() - began

@@ -1,0 +1,131 @@
+"""The pacing of each account's commands on a connection that all accounts share.
+
+The connection is first in, first out, and the node never holds it back. So whatever one account has
+in flight, the others wait for. Pacing only delays: it refuses nothing, and reorders nothing.
+"""
+
+import math
+from collections import defaultdict, deque
+from dataclasses import dataclass
+
+import numpy as np
+
+from twinbook.engine.records import EventKind
+from twinbook.engine.structs import Rows
+from twinbook.replication.access.rate_limits import RateLimits
+
+FIRST_WINDOW = 8
+MAX_WINDOW = 4096
+SLOW_S = 0.025  # beyond the quickest round trip, which is the disks' and the network's share
+IDLE_S = 1.0
+FREE_RECORDS = 64  # of a command's events, in one piece
+RECORD_S = 2e-6  # what each further record costs its account
+
+_REJECTIONS = (EventKind.REJECTED.value, EventKind.MODIFY_REJECTED.value)
+
+
+def weight_of(qty: int, display_qty: int) -> int:
+    """Return one for an order, plus the slices that it hides."""
+    return -(-qty // display_qty) if 0 < display_qty < qty else 1
+
+
+@dataclass(slots=True)
+class Window:
+    """How much weight one account may have in flight, and how long it is held back."""
+
+    size: int = FIRST_WINDOW
+    in_flight: int = 0
+    filled_by: int = 0  # the request that filled it, whose round trip decides its next size
+    answered_at: float = -math.inf
+    held_until: float = -math.inf
+
+
+class Pacer:
+    """The windows of all accounts on one connection. Times are a steady clock's, in seconds."""
+
+    def __init__(self, iceberg_limits: RateLimits) -> None:
+        """`iceberg_limits` are charged with the weights of icebergs, and waited for."""
+        self._iceberg_limits = iceberg_limits
+        self._windows: defaultdict[str, Window] = defaultdict(Window)
+        self._in_flight: deque[tuple[int, str, int]] = deque()  # request, account and weight
+        self._departures: deque[tuple[int, float]] = deque()  # each batch's last request
+        self._last_answered = (0, "")  # its events may go on in the next piece
+        self._quickest_s = math.inf
+
+    def has_room(self, account: str, now: float) -> bool:
+        """Tell whether an account may send a command now, of whatever weight."""
+        window = self._windows[account]
+        if not window.in_flight and now - window.answered_at > IDLE_S:
+            window.size = FIRST_WINDOW
+        if window.in_flight >= window.size or now < window.held_until:
+            return False
+        return not self._iceberg_limits.wait_s(account, now)
+
+    def moves_at(self, account: str, now: float) -> float:
+        """Return when an account's hold ends, or else when it last had an answer."""
+        window = self._windows[account]
+        wait_s = self._iceberg_limits.wait_s(account, now)
+        return max(window.answered_at, window.held_until, now + wait_s if wait_s else -math.inf)
+
+    def add(self, request: int, account: str, weight: int) -> None:
+        """Count a command as in flight. Requests must rise."""
+        window = self._windows[account]
+        window.in_flight += weight
+        if window.in_flight >= window.size and not window.filled_by:
+            window.filled_by = request
+        self._in_flight.append((request, account, weight))
+
+    def mark_sent(self, now: float) -> None:
+        """Begin the round trip of the commands added since the last call."""
+        if self._in_flight:
+            last = self._in_flight[-1][0]
+            if not self._departures or self._departures[-1][0] < last:
+                self._departures.append((last, now))
+
+    def hold(self, account: str, seconds: float, now: float) -> None:
+        """Hold an account back for that much longer."""
+        window = self._windows[account]
+        window.held_until = max(window.held_until, now) + seconds
+
+    def take_events(self, events: Rows, sender: int, now: float) -> None:
+        """Free the room of `sender`'s commands that some events answer, and charge for many."""
+        is_ours = events["sender"] == sender
+        requests = events["request"][is_ours]
+        if not len(requests):
+            return
+        costly = _costly(requests)
+        if self._last_answered[0] in costly:
+            self.hold(self._last_answered[1], costly[self._last_answered[0]] * RECORD_S, now)
+        in_flight, last = self._in_flight, int(requests[-1])
+        while in_flight and in_flight[0][0] <= last:
+            request, account, weight = in_flight.popleft()
+            self._last_answered, window = (request, account), self._windows[account]
+            window.in_flight -= weight
+            window.answered_at = now
+            if request == window.filled_by:
+                self._resize(window, now)
+            if request in costly:
+                self.hold(account, costly[request] * RECORD_S, now)
+            if weight > 1 and self._iceberg_limits:
+                kinds = events["kind"][is_ours][requests == request]
+                if not np.isin(kinds, _REJECTIONS).any():
+                    self._iceberg_limits.charge(account, weight, now)
+        while self._departures and self._departures[0][0] <= last:
+            self._quickest_s = min(self._quickest_s, now - self._departures.popleft()[1])
+
+    def _resize(self, window: Window, now: float) -> None:
+        sent_at = next((at for last, at in self._departures if last >= window.filled_by), now)
+        if now - sent_at > SLOW_S + (self._quickest_s if self._quickest_s < math.inf else 0):
+            window.size = max(FIRST_WINDOW, window.size // 2)
+        else:
+            window.size = min(MAX_WINDOW, window.size * 2)
+        window.filled_by = 0
+
+
+def _costly(requests: Rows) -> dict[int, int]:
+    """Return how many records beyond the free ones each request has, if any. They are in order."""
+    beyond = requests[FREE_RECORDS:][requests[FREE_RECORDS:] == requests[:-FREE_RECORDS]]
+    if not len(beyond):
+        return {}
+    numbers, counts = np.unique(beyond, return_counts=True)
+    return dict(zip(numbers.tolist(), counts.tolist(), strict=True))

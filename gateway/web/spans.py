@@ -1,0 +1,86 @@
+"""Spans: a partition's events in bounded runs, each of whole commands or part of a long one."""
+
+import bisect
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from twinbook.engine.records import Event, EventKind
+from twinbook.engine.structs import Rows, join_rows
+
+SPAN_EVENTS = 500  # a span of whole commands has about so many
+LONG_EVENTS = 1000  # a command with more comes in spans of its own,
+PART_EVENTS = 8192  # of about this size at most
+
+
+class Mark(NamedTuple):
+    """A place in the events: after a command, and after so many records of the next."""
+
+    seq: int
+    records: int = 0
+
+
+class Span(NamedTuple):
+    """The events of the commands after one, and through another.
+
+    Of a long command, every span but the last has `through` equal to `after`.
+    """
+
+    after: int
+    through: int
+    events: Rows
+    skipped: int = 0  # records of its command that earlier spans hold
+
+    @property
+    def is_unfinished(self) -> bool:
+        """Whether its command goes on in the next span."""
+        return self.through == self.after
+
+    @property
+    def start(self) -> Mark:
+        """Where it begins."""
+        return Mark(self.after, self.skipped)
+
+    @property
+    def end(self) -> Mark:
+        """Where the next span begins."""
+        return Mark(self.through, self.skipped + len(self.events) if self.is_unfinished else 0)
+
+
+class Splitter:
+    """A cutter of received events into spans. It holds back the start of an unfinished command."""
+
+    def __init__(self, after: int) -> None:
+        self._mark = Mark(after)
+        self._held = Event.zeros(0)
+
+    def split(self, events: Rows, through: int) -> Iterator[Span]:
+        """Yield the spans of the next events. Any beyond the command `through` are unfinished."""
+        if len(self._held):
+            events, self._held = join_rows([self._held, events], Event), self._held[:0]
+        while self._mark.seq < through or len(events):
+            if (cut := self._next_cut(events, through)) is None:
+                self._held = events
+                return
+            count, last = cut
+            span = Span(self._mark.seq, last, events[:count], self._mark.records)
+            self._mark, events = span.end, events[count:]
+            yield span
+
+    def _next_cut(self, events: Rows, through: int) -> tuple[int, int] | None:
+        """Return the next span's length and `through`, or None to wait for more events."""
+        (after, skipped), seqs = self._mark, events["seq"]
+        if not skipped and len(events) <= SPAN_EVENTS and not (len(events) and seqs[-1] > through):
+            return len(events), through
+        first = bisect.bisect_right(seqs, after + 1)
+        if skipped or first > LONG_EVENTS:
+            count = min(first, PART_EVENTS)
+            while count < first and events["kind"][count - 1] == EventKind.TEXT.value:
+                count += 1
+            return count, after + (count == first and through > after)
+        if through == after:
+            return None
+        last = min(through, int(seqs[min(len(events), SPAN_EVENTS) - 1]))
+        count = bisect.bisect_right(seqs, last)
+        if count - (begin := bisect.bisect_left(seqs, last)) > LONG_EVENTS:
+            return begin, last - 1
+        return count, last
