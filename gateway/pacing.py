@@ -52,6 +52,11 @@ class Pacer:
         self._last_answered = (0, "")  # its events may go on in the next piece
         self._quickest_s = math.inf
 
+    @property
+    def owed_since(self) -> float:
+        """When the oldest command in flight was sent."""
+        return self._departures[0][1] if self._departures else math.inf
+
     def has_room(self, account: str, now: float) -> bool:
         """Tell whether an account may send a command now, of whatever weight."""
         window = self._windows[account]

@@ -38,11 +38,14 @@ async def can_resume(partition: Partition, seq: int, history_hash: bytes = b"") 
 
 
 async def restart_state(
-    partition: Partition, resume_point: tuple[int, bytes], failure: str, store: Path
+    partition: Partition, resume_point: tuple[int, bytes] | None, failure: str, store: Path
 ) -> Matcher:
-    """Return the earliest state that the primary's events go on from, or raise `failure`."""
-    if await can_resume(partition, *resume_point):  # so it was refused for something else
-        raise TwinbookError(failure)
+    """Return the earliest state that the primary's events go on from, or raise `failure`.
+
+    There is no `resume_point` inside a frame, where no hash can confirm the history.
+    """
+    if resume_point and await can_resume(partition, *resume_point):
+        raise TwinbookError(failure)  # it was refused for something else
     if await can_resume(partition, 0):
         return await asyncio.to_thread(Matcher)
     oldest = await asyncio.to_thread(partition.oldest_state)

@@ -78,9 +78,10 @@ class Pipeline:
         for part, ends_command in slices(events, size):
             last = int(part["seq"][-1])
             is_whole = ends_command and (through is None or last <= through)
-            yield self._follow(part, is_whole, last - (not is_whole))
-        if not len(events) and through is not None and through > self.seq:
-            yield self._follow(events, True, through)
+            changes = self.tracker.follow(part, is_whole)
+            self.retransmit_buffer.append(*self.encoder.encode(changes))
+            self.seq = last - (not is_whole)
+            yield Update(changes, self.books.apply(changes) if len(changes) else {})
 
     def checkpoint(self, history_hash: bytes = b"") -> Checkpoint:
         """Copy the state, between two commands."""
@@ -102,12 +103,6 @@ class Pipeline:
             blocks=np.frombuffer(blocks, np.uint8),
             ends=ends,
         )
-
-    def _follow(self, events: Rows, ends_command: bool, seq: int) -> Update:
-        changes = self.tracker.follow(events, ends_command)
-        self.retransmit_buffer.append(*self.encoder.encode(changes))
-        self.seq = seq
-        return Update(changes, self.books.apply(changes) if len(changes) else {})
 
 
 def session_name(venue: bytes, origin: int) -> bytes:

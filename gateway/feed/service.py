@@ -50,8 +50,7 @@ class FeedService:
         self._mold = mold
         self._saver = ThreadPoolExecutor(1, "feed-checkpoint")
         self._received_seq, self._received_hash = 0, b""
-        self._through = 0  # the last whole command; the two above are of the last whole frame
-        self._is_at_frame_end = False
+        self._is_at_frame_end = True  # only there does a hash vouch for the history
         self._saved_seq = 0
         self._next_save = 0.0
         self._warnings: set[str] = set()
@@ -69,7 +68,7 @@ class FeedService:
 
     async def _serve(self, start: Checkpoint) -> None:
         self._saved_seq = self._received_seq = start.seq
-        self._received_hash = bytes.fromhex(start.history_hash)
+        self._received_hash, self._is_at_frame_end = bytes.fromhex(start.history_hash), True
         async with AsyncExitStack() as stack:
             publisher = stack.enter_context(Publisher(self._mold)) if self._mold else None
             client, pipeline, events = await self._resume(stack, start)
@@ -102,9 +101,8 @@ class FeedService:
         self.hub.close()
         seq = self._received_seq
         failure = f"market data{self._of} cannot go on from command {seq}: {refusal}"
-        state = await restart_state(
-            self._partition, (seq, self._received_hash), failure, self._store.path
-        )
+        resume_point = (seq, self._received_hash) if self._is_at_frame_end else None
+        state = await restart_state(self._partition, resume_point, failure, self._store.path)
         log.warning("%s; market data%s begins anew after command %d", refusal, self._of, state.seq)
         start = await asyncio.to_thread(checkpoint_of, state)
         # A name that is not set by hand changes with the stream's origin anyway.
@@ -127,10 +125,8 @@ class FeedService:
 
     async def _receive(self, client: AsyncClient) -> Rows:
         events = await client.receive(None)
-        self._through = client.seq
-        self._is_at_frame_end = bool(client.seq_hash) and not (events["seq"][-1:] > client.seq).any()
-        if client.seq_hash:
-            self._received_seq, self._received_hash = client.seq, client.seq_hash
+        self._received_seq, self._received_hash = client.seq, client.seq_hash
+        self._is_at_frame_end = bool(client.seq_hash) and events["seq"][-1] <= client.seq
         return events
 
     async def _apply(self, pipeline: Pipeline, events: Rows, publisher: Publisher | None) -> None:
@@ -138,7 +134,7 @@ class FeedService:
         if len(events) > size:
             instruments = np.unique(events["instrument"]).tolist()
             size = size if self.hub.lists_changes_of(instruments) else UNREAD_SLICE_EVENTS
-        for update in pipeline.apply(events, self._through, size):
+        for update in pipeline.apply(events, self._received_seq, size):
             if publisher:
                 publisher.publish()
             self.hub.publish(update)

@@ -13,6 +13,7 @@ Whatever arrives during a commit makes up the next turn, so the busier it is, th
 
 import asyncio
 import logging
+import math
 import ssl
 import time
 from collections.abc import Sequence
@@ -26,7 +27,7 @@ from twinbook.engine.errors import TwinbookError
 from twinbook.gateway.fix.orders.executions import Executions
 from twinbook.gateway.fix.orders.fast_path import FastPath
 from twinbook.gateway.fix.orders.requests import RequestHandler
-from twinbook.gateway.fix.orders.router import OrderRouter
+from twinbook.gateway.fix.orders.router import DOWN_AFTER_S, OrderRouter
 from twinbook.gateway.fix.session.codec import Message, Run, from_wire
 from twinbook.gateway.fix.session.connection import Connection
 from twinbook.gateway.fix.session.dictionary import MsgType
@@ -60,6 +61,7 @@ class FixService:
     tls: ssl.SSLContext | None
     keys: Keys
     limits: RateLimits
+    iceberg_limits: RateLimits
     folder: Path
     venue: bytes
     partitions: Sequence[Partition]
@@ -95,8 +97,9 @@ class FixApplication:
         return acceptor.sessions.open(account, key.role)
 
     def is_ready(self) -> bool:
-        """Tell whether the venue has been reached, and is not too far behind."""
-        return self._acceptor.router.is_ready
+        """Tell whether the venue is in reach and not too far behind, and the account has room."""
+        router, owner = self._acceptor.router, self._trades_for
+        return router.is_ready and (not owner or router.has_room(owner))
 
     def receive(self, session: Session, message: Message) -> None:
         """Pass on a trader's message."""
@@ -120,7 +123,7 @@ class Acceptor:
         clock.set(time.monotonic(), time.time_ns())
         self.keys = service.keys
         self.sessions = SessionTable(store, clock)
-        self.router = OrderRouter(store, clock, service.partitions)
+        self.router = OrderRouter(store, clock, service.partitions, service.iceberg_limits)
         self.request_handler = RequestHandler(self.router, service.limits, clock)
         self.fast_path = FastPath(self.router, service.limits, clock)
         self._service = service
@@ -139,7 +142,11 @@ class Acceptor:
         self._commit: Future[None] | None = None
         self._links = [
             VenueLink(
-                each, cache, Executions(cache, store, self.sessions, self.keys), self._wake.set
+                each,
+                cache,
+                self.router.pacers[cache],
+                Executions(cache, store, self.sessions, self.keys),
+                self._wake.set,
             )
             for each, cache in zip(service.partitions, self.router.caches, strict=True)
         ]
@@ -212,6 +219,7 @@ class Acceptor:
 
     def _work(self) -> None:
         """Do a turn's work, and write it to the store."""
+        last_turn_at = self._clock.now
         self._clock.set(time.monotonic(), time.time_ns())
         is_upkeep_due = self._clock.now >= self._upkeep_at
         if is_upkeep_due:
@@ -219,10 +227,15 @@ class Acceptor:
         for link in self._links:
             link.take_events()
         self.router.review()
-        self._schedule_due()
+        # A partition that is down must not fill the windows, and so hold up the others' requests.
+        silence_s = DOWN_AFTER_S if len(self._links) > 1 else math.inf
+        self.router.paced = [each.pacer for each in self._links if each.is_up(silence_s)]
+        self._schedule_due(self._clock.now - last_turn_at)
         scheduled, self._scheduled = self._scheduled, {}
         for transport in scheduled:
             self._step(transport)
+        for link in self._links:
+            link.take_backlog()
         for session in self.sessions.save():
             if session.output:
                 self._unflushed.add(self._transport_of[session])
@@ -231,12 +244,16 @@ class Acceptor:
             self._upkeep_at = self._clock.now + UPKEEP_S
             self._store.purge()
 
-    def _schedule_due(self) -> None:
+    def _schedule_due(self, elapsed_s: float) -> None:
         if self._held and self.router.is_ready:
+            for transport in self._held:
+                if session := transport.connection.session:
+                    session.allow_delay(elapsed_s)
             # They take it in turns to go first, since the first may use up the capacity.
-            first, *others = self._held
-            self._scheduled = dict.fromkeys([*others, first]) | self._scheduled
-            self._held = {}
+            ready = [each for each in self._held if self._applications[each].is_ready()]
+            self._scheduled = dict.fromkeys(ready[1:] + ready[:1]) | self._scheduled
+            for transport in ready:
+                del self._held[transport]
         if self._is_timer_due:
             now, self._is_timer_due = self._clock.now, False
             self._scheduled |= {
@@ -256,6 +273,8 @@ class Acceptor:
             self._schedule(transport)
         if connection.is_held_up:
             self._held[transport] = None
+        else:
+            self._held.pop(transport, None)
         if connection.session:
             self._transport_of[connection.session] = transport
             self._connections.authenticate(transport)

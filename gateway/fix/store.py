@@ -51,6 +51,17 @@ CREATE TABLE names (
     PRIMARY KEY (session, length, name)) WITHOUT ROWID;
 CREATE INDEX names_by_day ON names (day);
 """
+# A store may be older than these tables.
+_LONG_COMMANDS_SCHEMA = """
+CREATE TABLE IF NOT EXISTS offsets (partition INTEGER PRIMARY KEY, seq INTEGER, records INTEGER);
+CREATE TABLE IF NOT EXISTS backlog (
+    place INTEGER PRIMARY KEY, partition INTEGER, account INTEGER, events BLOB);
+CREATE INDEX IF NOT EXISTS backlog_by_account ON backlog (partition, account);
+CREATE TABLE IF NOT EXISTS backlog_requests (
+    key INTEGER PRIMARY KEY, account INTEGER, request TEXT);
+CREATE TABLE IF NOT EXISTS spread_fills (
+    partition INTEGER, account INTEGER, keys TEXT, PRIMARY KEY (partition, account));
+"""
 VENUE_QUERY = "SELECT venue FROM gateway"
 _ONE_CL_ORD_ID = "session = ? AND length = ? AND name = ?"
 
@@ -142,6 +153,60 @@ class Store:
             " WHERE number = ?",
             (*progress, partition),
         )
+
+    def records_after(self, partition: int, seq: int) -> int:
+        """Return how many records after the progress's command have been taken too."""
+        query = "SELECT records FROM offsets WHERE partition = ? AND seq = ?"
+        row: tuple[int] | None = self._run(query, (partition, seq)).fetchone()
+        return row[0] if row else 0
+
+    def keep_records_after(self, partition: int, seq: int, records: int) -> None:
+        """Note what `records_after` returns."""
+        self._run("REPLACE INTO offsets VALUES (?, ?, ?)", (partition, seq, records))
+
+    def backlog_accounts(self, partition: int) -> list[int]:
+        """Return the accounts that have events in the backlog."""
+        query = "SELECT DISTINCT account FROM backlog WHERE partition = ?"
+        return [account for (account,) in self._run(query, (partition,))]
+
+    def keep_backlog(self, partition: int, account: int, events: bytes) -> None:
+        """Queue a run of an account's events."""
+        self._run("INSERT INTO backlog VALUES (NULL, ?, ?, ?)", (partition, account, events))
+
+    def take_backlog(self, partition: int, account: int) -> tuple[bytes, bool]:
+        """Remove an account's oldest run. Return it, and whether there are more."""
+        (place, events), *more = self._run(
+            "SELECT place, events FROM backlog WHERE partition = ? AND account = ?"
+            " ORDER BY place LIMIT 2",
+            (partition, account),
+        )
+        self._run("DELETE FROM backlog WHERE place = ?", (place,))
+        return events, bool(more)
+
+    def backlog_requests(self, partition: int) -> list[tuple[int, int, Row]]:
+        """Return the key, account and fields of each request whose answer is in the backlog."""
+        query = "SELECT * FROM backlog_requests WHERE key BETWEEN ? AND ? ORDER BY key"
+        rows = self._run(query, _keys_of(partition))
+        return [(key, account, json.loads(request)) for key, account, request in rows]
+
+    def keep_backlog_requests(self, account: int, requests: Iterable[tuple[int, Row]]) -> None:
+        """Add to `backlog_requests`, given the key and the fields of each."""
+        rows = [(key, account, json.dumps(request)) for key, request in requests]
+        self._replace("backlog_requests", rows)
+
+    def forget_backlog_requests(self, keys: Iterable[int]) -> None:
+        """Undo `keep_backlog_requests`."""
+        self._database.executemany("DELETE FROM backlog_requests WHERE key = ?", zip(keys))
+
+    def spread_fills(self, partition: int) -> dict[int, list[int]]:
+        """Return the keys of each account's spread orders that filled last."""
+        query = "SELECT account, keys FROM spread_fills WHERE partition = ?"
+        return {account: json.loads(keys) for account, keys in self._run(query, (partition,))}
+
+    def keep_spread_fills(self, partition: int, account: int, keys: list[int]) -> None:
+        """Replace an account's part of `spread_fills`."""
+        row = (partition, account, json.dumps(keys))
+        self._run("REPLACE INTO spread_fills VALUES (?, ?, ?)", row)
 
     def catalog(self, partition: int) -> Catalog:
         """Return all that `keep_catalog` has been given."""
@@ -324,6 +389,7 @@ class Store:
             raise InputError(f"{path} has format {version}, which is from a newer twinbook")
         elif self._run(VENUE_QUERY).fetchone() != (venue,):
             raise InputError(f"{path} belongs to another venue")
+        self._database.executescript(f"BEGIN; {_LONG_COMMANDS_SCHEMA} COMMIT")
         # A process killed in mid-commit may leave one that can be read and was never synced.
         self._run("PRAGMA wal_checkpoint").fetchall()
 

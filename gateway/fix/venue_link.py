@@ -1,9 +1,12 @@
 """The acceptor's connection to one partition, which holds events for the next turn to take."""
 
 import asyncio
+import bisect
 import logging
+import time
 from collections.abc import Callable
 from contextlib import AsyncExitStack
+from functools import partial
 from typing import NamedTuple
 
 from twinbook.engine.errors import TwinbookError
@@ -12,6 +15,7 @@ from twinbook.gateway.client.aio import AsyncClient
 from twinbook.gateway.fix.orders.executions import Executions
 from twinbook.gateway.fix.orders.order_cache import OrderCache
 from twinbook.gateway.fix.store import FILE_NAME
+from twinbook.gateway.pacing import Pacer
 from twinbook.gateway.upstream import Partition
 from twinbook.replication.transport.handshake import Refusal
 
@@ -23,8 +27,8 @@ class EventBatch(NamedTuple):
 
     client: AsyncClient
     events: Rows
-    seq: int  # the last command that they cover
-    hash: bytes
+    seq: int  # the last command that they cover whole
+    hash: bytes  # empty unless that command ends a frame
 
 
 class VenueLink:
@@ -34,9 +38,11 @@ class VenueLink:
         self,
         partition: Partition,
         cache: OrderCache,
+        pacer: Pacer,
         executions: Executions,
         wake: Callable[[], None],
     ) -> None:
+        self.pacer = pacer
         self._partition = partition
         self._cache = cache
         self._executions = executions
@@ -44,12 +50,23 @@ class VenueLink:
         self._client: AsyncClient | None = None  # from the turn that takes its first batch
         self._batch: EventBatch | None = None
         self._batch_taken = asyncio.Event()
+        self._to_skip = cache.records  # that were taken before a restart, and come again
+        self._start = cache.seq, cache.hash
+        self._heard_at = 0.0
+
+    def is_up(self, silence_s: float) -> bool:
+        """Tell whether the partition trades, and has not owed an answer so long with no event."""
+        if self._client is None or not self._client.serving:
+            return False
+        return time.monotonic() - max(self._heard_at, self.pacer.owed_since) < silence_s
 
     async def run(self) -> None:
         """Follow the partition through any outage, until cancelled."""
         async with AsyncExitStack() as cleanup:
             client, events = await self._reach(cleanup)
             while True:
+                self._heard_at = time.monotonic()
+                self.pacer.take_events(events, client.sender, self._heard_at)
                 self._batch = EventBatch(client, events, client.seq, client.seq_hash)
                 self._wake()
                 await self._batch_taken.wait()
@@ -63,22 +80,37 @@ class VenueLink:
         (client, events, seq, history_hash), self._batch = self._batch, None
         if self._client is None:
             self._cache.link(client.last_request, client.catalog)
+            self._cache.advance(*self._start, client.catalog, self._to_skip)
             self._client = client
-        self._cache.advance(seq, history_hash, client.catalog)
-        self._executions.take(events, client.sender)
+        cache, repeats = self._cache, min(self._to_skip, len(events))
+        self._to_skip -= repeats
+        # The stored position is always a frame's end, whose hash vouches for the history.
+        if history_hash and seq != cache.seq:
+            beyond = len(events) - bisect.bisect_right(events["seq"], seq)
+            cache.advance(seq, history_hash, client.catalog, beyond + self._to_skip)
+        else:
+            records = cache.records + len(events) - repeats
+            cache.advance(cache.seq, cache.hash, client.catalog, records)
+        self._executions.take(events[repeats:], client.sender)
         self._batch_taken.set()
+
+    def take_backlog(self) -> None:
+        """In a turn, make reports of some events that were put off."""
+        if self._client and self._executions.take_backlog():
+            self._wake()
 
     def send(self) -> None:
         """At the end of a turn, send the commands that it has committed."""
         if self._client and len(commands := self._cache.take_outgoing()):
             self._client.send_nowait(commands)
+            self.pacer.mark_sent(time.monotonic())
 
     async def _reach(self, cleanup: AsyncExitStack) -> tuple[AsyncClient, Rows]:
         """Return a client and its first events, if only those of its own arrival.
 
         A new store reads all the history that there is, for the totals of orders that it copies.
         """
-        cache, connect = self._cache, self._partition.connect
+        cache, connect = self._cache, partial(self._partition.connect, whole_commands=False)
         try:
             async with AsyncExitStack() as attempt:
                 client = await attempt.enter_async_context(
@@ -96,4 +128,5 @@ class VenueLink:
                 ) from None
             log.warning("FIX takes up the partition %s at the present: %s", cache.name, refusal)
         client = await cleanup.enter_async_context(connect(sender=cache.sender))
+        self._to_skip, self._start = 0, (client.seq, client.seq_hash)
         return client, await client.receive()

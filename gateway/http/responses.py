@@ -148,7 +148,7 @@ class Answer(NamedTuple):
 
 def own_events(account: int, events: Rows, after: int = 0) -> Rows:
     """Return an account's own events after a command, less the other party's part in each trade."""
-    seen = _entitlements_of(account).select(np.require(events, requirements="CW"), after)
+    seen = _entitlements_of(account).select(np.require(events, requirements=("C", "W")), after)
     is_own = seen["account"] != EVERYONE
     return seen if is_own.all() else np.compress(is_own, seen)
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from twinbook.engine.model.catalog import Catalog
-from twinbook.engine.records import EventKind
+from twinbook.engine.records import UNKNOWN, EventKind
 from twinbook.engine.structs import Rows
 from twinbook.gateway.http.partitions import StreamPosition
 from twinbook.gateway.http.responses import (
@@ -49,6 +49,8 @@ class AnswerDraft:
 
     def add(self, events: Rows) -> None:
         """Take the command's next events."""
+        if self._account == UNKNOWN:  # the gateway's own command
+            return
         own = own_events(self._account, events)
         ends = (own["kind"] != EventKind.TEXT.value).nonzero()[0]
         kept = min(len(ends), MAX_ANSWER_EVENTS - self.count)

@@ -84,8 +84,8 @@ class EventBuffer:
 
     def commands_after(self, seq: int) -> Span:
         """Return the commands after one that the buffer holds whole. Call it between commands."""
-        seq = max(seq, self.start.seq + bool(self.start.records))
-        spans = self._spans[bisect.bisect_right(self._spans, seq, key=lambda span: span.through) :]
+        mark = Mark(max(seq, self.start.seq + bool(self.start.records)))
+        spans = self._spans[bisect.bisect_right(self._spans, mark, key=lambda span: span.end) :]
         return _joined(spans) if spans else Span(self.seq, self.seq, Event.zeros(0))
 
     def take_activity(self) -> list[tuple[int, int]]:

@@ -28,7 +28,7 @@ def order_changes(events: Rows) -> Rows:
     """Return the changes, which have the same effect as the events if they are made in order."""
     changes = np.empty(2 * len(events), OrderChange.dtype)
     slots = np.full(max(MIN_SLOTS, 1 << len(events).bit_length()), -1)
-    return changes[: _condense(np.require(events, requirements="CW"), changes, slots)]
+    return changes[: _condense(np.require(events, requirements=("C", "W")), changes, slots)]
 
 
 def warm_up() -> None:

@@ -45,7 +45,7 @@ CREATE TABLE orders (
 CREATE TABLE spans (through INTEGER PRIMARY KEY, after INTEGER, events BLOB);
 CREATE TABLE activity (account INTEGER PRIMARY KEY, seq INTEGER);
 """
-# The numbers of ended orders whose rows are yet to be dropped. A store may be older than this table.
+# The ended orders whose rows are yet to be dropped. A store may be older than this table.
 _ENDED_SCHEMA = "CREATE TABLE IF NOT EXISTS ended (numbers BLOB)"
 VENUE_QUERY = "SELECT venue FROM head"
 _columns_of = operator.attrgetter(*(field.name for field in dataclasses.fields(Order)))

@@ -185,7 +185,7 @@ class VenueLink:
         store = self._store
         self.orders = store.load_orders()
         self.buffer = store.load_buffer(self._limits.recent_events)
-        self._resume_point = store.seq, store.hash
+        self._resume_point: tuple[int, bytes] | None = store.seq, store.hash
         self._pacer = Pacer(self._iceberg_limits)
         self.client = self.partition.connect(
             sender=store.sender, after=store.seq, after_hash=store.hash, whole_commands=False
@@ -204,7 +204,7 @@ class VenueLink:
         self._sent, self._unformatted, self._queued, self._unfinished = {}, {}, 0, 0
 
     async def _start_over(self, refusal: Refusal) -> None:
-        failure = f"the web service cannot go on from command {self._resume_point[0]}: {refusal}"
+        failure = f"the web service cannot go on from command {self.buffer.seq}: {refusal}"
         state = await restart_state(self.partition, self._resume_point, failure, self._store.path)
         log.warning("%s; the web service begins anew after command %d", refusal, state.seq)
         self._store.reset(state.seq, len(state.catalog.accounts), orders_in(state))
@@ -322,26 +322,26 @@ class VenueLink:
                 self._has_queue.set()
             if store.has_ended_orders:
                 store.drop_ended_orders()
-            if history_hash:  # without it, a changed history would go unnoticed after a restart
-                self._resume_point = through, history_hash
-                is_whole = not len(events) or events["seq"][-1] <= through
-                if is_whole and await self._checkpoint(time.monotonic() - saved_at):
-                    saved_at = time.monotonic()
+            if len(events):
+                # Without a hash, a changed history would go unnoticed after a restart.
+                ends_frame = history_hash and events["seq"][-1] <= through
+                self._resume_point = (through, history_hash) if ends_frame else None
+            if await self._checkpoint(time.monotonic() - saved_at):
+                saved_at = time.monotonic()
             if time.monotonic() - expired_at >= CHECKPOINT_S:
                 store.expire(self._limits.idempotency_s)
                 expired_at = time.monotonic()
 
     async def _checkpoint(self, age_s: float) -> bool:
         """Make a checkpoint if one is due. It may not pass a command whose answer is not stored."""
-        seq, history_hash = self._resume_point
         is_due = age_s >= CHECKPOINT_S or self.orders.unsaved >= CHECKPOINT_ORDERS
-        if not is_due or seq == self._store.seq or self.buffer.end.records:
+        if not (is_due and self._resume_point) or self.buffer.seq == self._store.seq:
             return False
         if self._unformatted and age_s < OVERDUE_S:
             return False
         while self._unformatted:
             await asyncio.sleep(POLL_S)
-        self._store.checkpoint(self.orders, self.buffer, history_hash)
+        self._store.checkpoint(self.orders, self.buffer, self._resume_point[1])
         return True
 
     def _apply(self, span: Span) -> None:

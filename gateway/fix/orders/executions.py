@@ -2,9 +2,12 @@
 
 Reports cover the orders that came through this acceptor, and all orders of an account that has a
 drop-copy key. Other events are dropped a batch at a time, and cost no Python.
+
+An account with very many events at once has them put in the backlog, as are all its later ones
+until that is empty. They are reported a run at a time, so other accounts do not wait for them.
 """
 
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -23,6 +26,12 @@ from twinbook.gateway.fix.session.tags import Tag
 from twinbook.gateway.fix.session_table import SessionTable
 from twinbook.gateway.fix.store import MassCancelProgress, Store
 from twinbook.replication.access.keys import KeyRole, Keys
+
+MAX_EVENTS_AT_ONCE = 512  # of one account, beyond those that its own requests allow
+MAX_EVENTS_IN_CROWD = 32  # the same, where all accounts together have more than:
+CROWD_EVENTS = 4096
+EVENTS_PER_REQUEST = 4
+KEPT_SPREADS = 32  # of each account; a leg is reported soon after its spread's fill
 
 COPY = field(Tag.COPY_MSG_INDICATOR, "Y")
 BY_THE_MARKET = field(Tag.EXEC_RESTATEMENT_REASON, 8)
@@ -62,7 +71,13 @@ class Executions:
         self._events: Rows = np.empty(0)
         self._position = 0  # of the event in hand
         self._recipients: dict[int, Recipients] = {}
-        self._spreads: dict[int, Order] = {}  # that have just filled, and perhaps ended; by number
+        self._requests = cache.unanswered  # that the events in hand may answer
+        # The spread orders that filled last, and perhaps ended, by account and number.
+        self._spreads: defaultdict[int, dict[int, Order]] = defaultdict(dict)
+        self._unsaved_spreads: set[int] = set()
+        for account, order_keys in store.spread_fills(cache.number).items():
+            orders = filter(None, map(cache.order, order_keys))
+            self._spreads[account] = {order.number: order for order in orders}
         self._mass_cancelled: Counter[int] = Counter()  # by request
         self._handlers = {
             EventKind.ACCEPTED.value: self._accepted,
@@ -82,32 +97,84 @@ class Executions:
         return self._sessions.has_any(KeyRole.DROP_COPY)
 
     def take(self, events: Rows, sender: int) -> None:
-        """Report the events of some whole commands. Those of `sender` answer our requests."""
-        self._events, self._sender, handlers = events, sender, self._handlers
-        positions = self._select(events)
+        """Report the next events, or put them in the backlog. Those of `sender` are answers."""
+        self._sender, self._requests = sender, self._cache.unanswered
+        positions = _reportable(events)
+        takers, makers = events["account"][positions], events["maker_account"][positions]
+        is_answer = events["sender"][positions] == sender
+        wanted = self._find_recipients(takers, makers, is_answer)
+        deferred = self._recipients.keys() & self._cache.backlog.accounts.keys()
+        if len(positions) > MAX_EVENTS_AT_ONCE:
+            requests = np.where(is_answer, events["request"][positions], 0)
+            deferred.update(_busy_accounts(takers, makers, requests, wanted))
+        if deferred:
+            self._defer(events, deferred)
+            wanted[list(deferred)] = False
+        self._report(events, positions[wanted[takers] | wanted[makers] | is_answer & (takers < 0)])
+
+    def take_backlog(self) -> bool:
+        """Report a run of the backlog that someone can read. Return whether there was one."""
+        cache, names = self._cache, self._instruments.catalog.accounts
+        for account in cache.backlog.accounts:
+            if _can_take_more(recipients := self._recipients_of(names[account])):
+                break
+        else:
+            return False
+        events = cache.backlog.take(account)
+        self._recipients, self._requests = {account: recipients}, cache.deferred.get(account, {})
+        numbers = set(self._requests)
+        self._report(events, _reportable(events))
+        cache.forget_deferred(account, numbers - self._requests.keys())
+        return True
+
+    def _find_recipients(self, takers: Rows, makers: Rows, is_answer: Rows) -> Rows:
+        """Find the recipients of the accounts whose events matter, and mark those accounts."""
+        names = self._instruments.catalog.accounts
+        # Two spare places at the end stand for UNKNOWN and EVERYONE.
+        wanted, has_answer = np.zeros((2, len(names) + 2), bool)
+        wanted[takers] = wanted[makers] = has_answer[takers[is_answer]] = True
+        wanted[len(names) :] = False
+        self._recipients = {}
+        for account in np.flatnonzero(wanted).tolist():
+            recipients = self._recipients_of(names[account])
+            is_followed = recipients.is_copied or account in self._cache.accounts
+            if is_followed or (recipients.trader and has_answer[account]):
+                self._recipients[account] = recipients
+            else:
+                wanted[account] = False
+        return wanted
+
+    def _defer(self, events: Rows, accounts: set[int]) -> None:
+        """Put some accounts' events in the backlog, with the requests that they answer."""
+        cache, takers = self._cache, events["account"].copy()
+        makers, ours = events["maker_account"].copy(), events["sender"] == self._sender
+        for account in accounts:
+            is_taker, trader = takers == account, self._recipients.pop(account).trader
+            cache.backlog.add(account, np.compress(is_taker | (makers == account), events))
+            numbers = np.unique(events["request"][is_taker & ours]).tolist()
+            requests = ((number, cache.unanswered.get(number)) for number in numbers)
+            own = [n for n, each in requests if each and trader and each.session == trader.number]
+            if own:
+                cache.defer(account, own)
+
+    def _report(self, events: Rows, positions: Rows) -> None:
+        """Report some events, and save what the rest of their last command will need."""
+        self._events, handlers = events, self._handlers
         selected = event_tuples.read(events, positions)
         for position, event in zip(positions.tolist(), selected, strict=True):
             self._position = position
             if handler := handlers.get(event.kind):
                 handler(event)
-        self._spreads.clear()
+        for number, orders in self._mass_cancelled.items():
+            if (request := self._requests.get(number)) and request.type == MsgType.MASS_CANCEL:
+                so_far = self._store.take_mass_cancel(request.key)
+                so_far = so_far._replace(orders=so_far.orders + orders)
+                self._store.keep_mass_cancel(request.key, so_far)
         self._mass_cancelled.clear()
-
-    def _select(self, events: Rows) -> Rows:
-        """Return the positions of the events that matter, and find their recipients."""
-        names = self._instruments.catalog.accounts
-        positions = np.flatnonzero(events["kind"] < EventKind.TEXT.value)
-        takers, makers = events["account"][positions], events["maker_account"][positions]
-        # Two spare places at the end stand for UNKNOWN and EVERYONE.
-        wanted = np.zeros(len(names) + 2, bool)
-        wanted[takers] = wanted[makers] = True
-        wanted[len(names) :] = False
-        self._recipients = {}
-        for account in np.flatnonzero(wanted).tolist():
-            recipients = self._recipients[account] = self._recipients_of(names[account])
-            wanted[account] = recipients.is_copied or account in self._cache.accounts
-        is_answer = events["sender"][positions] == self._sender
-        return np.compress(wanted[takers] | wanted[makers] | is_answer, positions)
+        while self._unsaved_spreads:
+            account = self._unsaved_spreads.pop()
+            keys = [order.key for order in self._spreads[account].values()]
+            self._store.keep_spread_fills(self._cache.number, account, keys)
 
     def _recipients_of(self, name: str) -> Recipients:
         is_copied = any(key.role is KeyRole.DROP_COPY for key in self._keys.of(name))
@@ -146,12 +213,17 @@ class Executions:
 
     def _traded(self, event: EventTuple) -> None:
         flags = event.flags
-        if flags & _TAKER_LEG:
-            self._fill_leg(event.order, event, "T", event.side)
+        if event.account not in self._recipients:
+            pass
+        elif flags & _TAKER_LEG:
+            self._fill_leg(event.account, event.order, event, "T", event.side)
         elif not flags & _TAKER_HIDDEN and (taker := self._followed(event)):
             self._fill(taker, event, event.leaves, "T", AUCTIONED if flags & _AUCTION else REMOVED)
+        if event.maker_account not in self._recipients:
+            return
         if flags & _MAKER_LEG:
-            self._fill_leg(event.maker_order, event, "M", _BOTH_SIDES - event.side)
+            side = _BOTH_SIDES - event.side
+            self._fill_leg(event.maker_account, event.maker_order, event, "M", side)
         elif not flags & _MAKER_HIDDEN and (maker := self._followed_maker(event)):
             liquidity = AUCTIONED if flags & _AUCTION else ADDED
             self._fill(maker, event, event.maker_leaves, "M", liquidity)
@@ -164,13 +236,21 @@ class Executions:
         order.notional += order.price_sign * event.price * event.qty
         order.status = Status.PARTLY_FILLED if leaves else Status.FILLED
         if self._instruments[order.instrument].is_spread:
-            self._spreads[order.number] = order
+            self._remember_spread(order)
         more = report_fields.trade(self._instruments, event, order.price_sign) + liquidity
         self._publish(order, event, ExecType.TRADE, more, f"{role}{event.trade_id}")
 
-    def _fill_leg(self, number: int, event: EventTuple, role: str, side: int) -> None:
+    def _remember_spread(self, order: Order) -> None:
+        spreads = self._spreads[order.account]
+        spreads.pop(order.number, None)
+        spreads[order.number] = order
+        if len(spreads) > KEPT_SPREADS:
+            del spreads[next(iter(spreads))]
+        self._unsaved_spreads.add(order.account)
+
+    def _fill_leg(self, account: int, number: int, event: EventTuple, role: str, side: int) -> None:
         """Report what a spread order's fill traded on a leg. The totals stay the spread order's."""
-        if order := self._spreads.get(number):
+        if order := self._spreads[account].get(number):
             symbol = self._instruments[event.instrument].symbol
             qty = self._instruments[order.instrument].lot.format(order.cum_qty + order.leaves)
             terms = f"{_SYMBOL}{symbol}{_THEN_SIDE}{side}{_THEN_ORDER_QTY}{qty}\x01"
@@ -260,11 +340,11 @@ class Executions:
         """Return the request that an event answers, which is then no longer unanswered."""
         if event.sender != self._sender:
             return None
-        return self._cache.unanswered.pop(event.request, None)
+        return self._requests.pop(event.request, None)
 
     def _answered_for(self, order: Order | None, event: EventTuple) -> Request | None:
         """Like `_answered`, for a cancel or a replace of `order`."""
-        request = self._cache.unanswered.get(event.request)
+        request = self._requests.get(event.request)
         if not request or request.type == MsgType.MASS_CANCEL or not self._answered(event):
             return None
         if order and order.key == request.key:
@@ -351,6 +431,30 @@ class Executions:
 
     def _reply(self, request: Request, message_type: str, report: str) -> None:
         self._sessions.numbered(request.session).send(message_type, report)
+
+
+def _reportable(events: Rows) -> Rows:
+    """Return the positions of the events of which FIX may have something to say."""
+    kinds = events["kind"].copy()
+    return np.flatnonzero((kinds < EventKind.TEXT.value) & (kinds != EventKind.REFILLED.value))
+
+
+def _busy_accounts(takers: Rows, makers: Rows, requests: Rows, wanted: Rows) -> list[int]:
+    """Return the wanted accounts that have too many events. `requests` is 0 where not ours."""
+    counts = np.bincount(np.concatenate([takers, makers]) % len(wanted), minlength=len(wanted))
+    is_first = np.diff(requests, prepend=0) > 0
+    counts -= EVENTS_PER_REQUEST * np.bincount(takers[is_first] % len(wanted), None, len(wanted))
+    counts[~wanted] = 0
+    limit = MAX_EVENTS_IN_CROWD if counts.sum() > CROWD_EVENTS else MAX_EVENTS_AT_ONCE
+    busy: list[int] = np.flatnonzero(counts > limit).tolist()
+    return busy
+
+
+def _can_take_more(recipients: Recipients) -> bool:
+    """Reports are made at the pace of the quicker reader. With none, they wait in the store."""
+    sessions = (recipients.trader, recipients.drop_copy)
+    reading = [each for each in sessions if each and each.output is not None]
+    return not reading or any(each.is_flowing for each in reading)
 
 
 def _count_part(

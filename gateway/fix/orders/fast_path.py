@@ -73,6 +73,8 @@ class FastPath:
                 cache, account, instrument, start, end, terms_start, terms_end = template
                 if not (router.is_ready and cache.has_capacity) or use_of(number, cl_ord_id):
                     break
+                if not router.has_room(owner):
+                    break
                 if limits and not limits.allow(owner, self._clock.now):
                     break
                 lots = instrument.lot.count(qty)
@@ -83,7 +85,7 @@ class FastPath:
                     MsgType.NEW_ORDER, number, cache.next_key, cl_ord_id, "", terms,
                     account, instrument.number, lots if lots > 0 else 0,
                 )  # fmt: skip
-                router.request(cache, _request(request), command)
+                router.request(cache, owner, _request(request), command)
                 count += 1
         return count
 

@@ -1,6 +1,6 @@
 """The orders and open requests of one partition, with the totals that only FIX keeps."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ from twinbook.engine.errors import TwinbookError
 from twinbook.engine.model.catalog import Catalog
 from twinbook.engine.records import Action, Command
 from twinbook.engine.structs import Rows
+from twinbook.gateway.fix.orders.backlog import Backlog
 from twinbook.gateway.fix.orders.instruments import Instruments
 from twinbook.gateway.fix.session.dictionary import MsgType
 from twinbook.gateway.fix.session.state import Clock
@@ -98,9 +99,13 @@ class OrderCache:
         self.first_key = self.number << REQUEST_BITS
         self.next_key = self.first_key + progress.last_request + 1
         self.seq, self.hash = progress.seq, progress.hash
+        self.records = store.records_after(self.number, self.seq)
+        """How many records after `seq`, which ends a frame, have been taken too."""
+        self.backlog = Backlog(store, self.number)
         self._store = store
         self._clock = clock
         self._kept_progress = progress
+        self._kept_offset = (self.seq, self.records) if self.records else None
         self._is_linked = False
         self._live = {order.key: order for order in map(Order.of, store.live_orders(self.number))}
         self._changed: dict[int, Order] = {}
@@ -113,6 +118,12 @@ class OrderCache:
         for number, _, request in self.stored_requests():
             if number > progress.answered:
                 self._await(number, request)
+        self.deferred: dict[int, dict[int, Request]] = {}
+        """The requests whose answers are in the backlog, by account and number."""
+        for key, account, fields in store.backlog_requests(self.number):
+            request = Request(*fields)
+            self.deferred.setdefault(account, {})[key - self.first_key] = request
+            self._expect_order(request)
 
     @property
     def has_capacity(self) -> bool:
@@ -122,7 +133,10 @@ class OrderCache:
     @property
     def is_idle(self) -> bool:
         """Whether no event can concern it: it follows no order, and waits for no answer."""
-        return not self.by_number and self._kept_progress.answered == self._kept_progress.offered
+        progress = self._kept_progress
+        return (
+            not (self.by_number or self.backlog.accounts) and progress.answered == progress.offered
+        )
 
     def stored_requests(self) -> Iterator[tuple[int, int, Request]]:
         """Yield the number and the day of each request that the store still has."""
@@ -150,9 +164,10 @@ class OrderCache:
         self._is_linked, self._outgoing = True, saved[first * Command.dtype.itemsize :]
         self.save_progress()
 
-    def advance(self, seq: int, history_hash: bytes, catalog: Catalog) -> None:
-        """Note that the events through a command have come, and the catalog that they need."""
-        self.seq, self.hash, known = seq, history_hash, self.instruments.catalog
+    def advance(self, seq: int, history_hash: bytes, catalog: Catalog, records: int = 0) -> None:
+        """Note that the events through a command have come, and `records` more, and the catalog."""
+        self.seq, self.hash, self.records = seq, history_hash, records
+        known = self.instruments.catalog
         instruments = catalog.instruments[len(known.instruments) :]
         accounts = catalog.accounts[len(known.accounts) :]
         if instruments or accounts:
@@ -191,6 +206,19 @@ class OrderCache:
         self._requests.append(request)
         self._commands.append(command)
 
+    def defer(self, account: int, numbers: list[int]) -> None:
+        """Note that the answers to some of an account's requests have gone into the backlog."""
+        moved = {number: self.unanswered.pop(number) for number in numbers}
+        self.deferred.setdefault(account, {}).update(moved)
+        keyed = ((self.first_key + number, request) for number, request in moved.items())
+        self._store.keep_backlog_requests(account, keyed)
+
+    def forget_deferred(self, account: int, numbers: Iterable[int]) -> None:
+        """Drop from the store some requests that have left `deferred`."""
+        self._store.forget_backlog_requests([self.first_key + number for number in numbers])
+        if not self.deferred.get(account):
+            self.deferred.pop(account, None)
+
     def save(self) -> None:
         """Write the orders that have changed, and the new requests."""
         if self._changed:
@@ -215,6 +243,9 @@ class OrderCache:
         ) != self._kept_progress:
             self._kept_progress = progress
             self._store.keep_progress(self.number, progress)
+        if (offset := (self.seq, self.records) if self.records else None) != self._kept_offset:
+            self._kept_offset = offset
+            self._store.keep_records_after(self.number, self.seq, self.records)
 
     def forget_answered(self) -> None:
         """Drop answered requests from the store, once their ClOrdIDs are saved."""
@@ -227,6 +258,9 @@ class OrderCache:
 
     def _await(self, number: int, request: Request) -> None:
         self.unanswered[number] = request
+        self._expect_order(request)
+
+    def _expect_order(self, request: Request) -> None:
         kind, _, key, cl_ord_id, _, terms, account, instrument, qty = request
         if kind == MsgType.NEW_ORDER:
             self._live[key] = Order(key, account, instrument, cl_ord_id, cl_ord_id, terms, qty)

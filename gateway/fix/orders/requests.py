@@ -76,7 +76,7 @@ class RequestHandler:
         identity = (MsgType.NEW_ORDER, session.number, cache.next_key, fields[Tag.CL_ORD_ID], "")
         qty = max(0, instrument.lot.count(fields[Tag.ORDER_QTY]))
         order = (commands.of_order(fields, instrument), account, instrument.number, qty)
-        self._router.request(cache, Request(*identity, *order), command)
+        self._router.request(cache, owner, Request(*identity, *order), command)
 
     def _change(self, session: Session, owner: str, message: Message) -> None:
         fields = message.fields
@@ -96,7 +96,7 @@ class RequestHandler:
         request = Request(
             message.type, session.number, found.order.key, cl_ord_id, orig_cl_ord_id, changes
         )
-        self._router.request(found.cache, request, command)
+        self._router.request(found.cache, owner, request, command)
 
     def _command_for(self, found: Found, message: Message) -> tuple[bytes, str]:
         """Return the command of a cancel or a replace, and the terms that it changes."""
@@ -130,7 +130,7 @@ class RequestHandler:
         request = request._replace(key=next(iter(parts)).next_key)
         self._router.store.keep_mass_cancel(request.key, MassCancelProgress(len(parts), 0, error))
         for cache, command in parts.items():
-            self._router.request(cache, request, command)
+            self._router.request(cache, owner, request, command)
 
     def _parts_of_mass_cancel(
         self, owner: str, fields: Fields

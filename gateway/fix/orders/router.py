@@ -4,10 +4,11 @@ A partition that falls behind holds up every session, which is how the venue pus
 stays without capacity is taken to be down: the sessions go on, and requests for it are rejected.
 """
 
+import struct
 from collections.abc import Sequence
 
 from twinbook.engine.model.legs import SEPARATOR
-from twinbook.engine.records import MAX_LEGS, TEXT_BYTES
+from twinbook.engine.records import MAX_LEGS, TEXT_BYTES, Command
 from twinbook.gateway.client.routing import Router, SplitLegs
 from twinbook.gateway.fix.orders.cl_ord_ids import ClOrdIds
 from twinbook.gateway.fix.orders.instruments import FixInstrument
@@ -16,17 +17,31 @@ from twinbook.gateway.fix.session.codec import from_wire, to_wire
 from twinbook.gateway.fix.session.rejects import RequestRejected
 from twinbook.gateway.fix.session.state import Clock
 from twinbook.gateway.fix.store import REQUEST_BITS, Store
+from twinbook.gateway.pacing import Pacer, weight_of
 from twinbook.gateway.upstream import Partition
+from twinbook.replication.access.rate_limits import RateLimits
 
 DOWN_AFTER_S = 2.0
 MAX_LEG_BYTES = TEXT_BYTES + 16  # a symbol and its ratio; this bounds the work of reading one
+MAX_DEFERRED = 64  # of an account's requests, whose answers are in a backlog
+
+_QTY_AND_DISPLAY = struct.Struct("<q8xq")
+_QTY_AT = Command.offset_of("qty") - Command.dtype.itemsize  # from the end of a command
 
 
 class OrderRouter:
     """The order caches of all partitions, and the ClOrdIDs that are unique across them."""
 
-    def __init__(self, store: Store, clock: Clock, partitions: Sequence[Partition]) -> None:
+    def __init__(
+        self,
+        store: Store,
+        clock: Clock,
+        partitions: Sequence[Partition],
+        iceberg_limits: RateLimits,
+    ) -> None:
         self.caches = [OrderCache(store, clock, each.name, each.venue) for each in partitions]
+        self.pacers = {each: Pacer(iceberg_limits) for each in self.caches}
+        self.paced: list[Pacer] = []  # those of the partitions that are up
         self.cl_ord_ids = ClOrdIds(store)
         self.store = store
         self.is_ready = False  # for another request; until it is, messages wait
@@ -48,6 +63,18 @@ class OrderRouter:
             if each.has_capacity or are_all_full:
                 self._had_capacity_at[each] = now
         self.is_ready = all(now - self._had_capacity_at[each] > DOWN_AFTER_S for each in full)
+
+    def has_room(self, owner: str) -> bool:
+        """Tell whether an account's next request need not wait, whichever partition it is for."""
+        for pacer in self.paced:
+            if not pacer.has_room(owner, self._clock.now):
+                return False
+        for cache in self.caches:
+            if cache.deferred:
+                account = cache.instruments.catalog.account_number(owner)
+                if len(cache.deferred.get(account, ())) >= MAX_DEFERRED:
+                    return False
+        return True
 
     def find(self, symbol: str) -> tuple[OrderCache, FixInstrument]:
         """Return where a Symbol trades and how, or raise RequestRejected."""
@@ -86,9 +113,11 @@ class OrderRouter:
         use = self.cl_ord_ids.use_of(session, cl_ord_id)
         return self.order(use.key) if use else None
 
-    def request(self, cache: OrderCache, request: Request, command: bytes) -> None:
+    def request(self, cache: OrderCache, owner: str, request: Request, command: bytes) -> None:
         """Take a request's ClOrdID, and queue its command for a partition that has capacity."""
         self.cl_ord_ids.add(request.session, request.cl_ord_id, request.key, self._clock.day)
+        weight = weight_of(*_QTY_AND_DISPLAY.unpack_from(command, _QTY_AT))
+        self.pacers[cache].add(cache.next_key - cache.first_key, owner, weight)
         cache.request(request, command)
         if not cache.has_capacity:
             self.is_ready = False

@@ -103,6 +103,7 @@ class Reader:
         self._templates: list[Template] = []
         self._ahead: deque[Sequence[str]] = deque()  # cut by a template, and not yet taken
         self._ahead_tags: tuple[str, ...] = ()
+        self._shows_again = False
 
     def __len__(self) -> int:
         return len(self._text) - self._position
@@ -125,9 +126,16 @@ class Reader:
 
     def peek_run(self) -> Run | None:
         """Return the next messages if they make a run. Each run is shown only once."""
-        if self._ahead or self._cut_run() < SHORTEST_RUN:
+        shows_again, self._shows_again = self._shows_again, False
+        if self._ahead and not (shows_again and len(self._ahead) >= SHORTEST_RUN):
+            return None
+        if not self._ahead and self._cut_run() < SHORTEST_RUN:
             return None
         return Run(self._ahead_tags, list(self._ahead))
+
+    def show_again(self) -> None:
+        """Have `peek_run` show what is left of the last run, which has only had to wait."""
+        self._shows_again = True
 
     def skip(self, count: int) -> None:
         """Pass over the first messages of the run last shown."""

@@ -183,6 +183,7 @@ class Connection:
                 self._log_on(message)
             elif message.type not in SESSION_LAYOUTS and not self._application.is_ready():
                 self._next = message
+                self.reader.show_again()
                 return False
             elif message.is_checked and self._is_routine(self.session, message):
                 self.session.expect(self.session.next_in + 1)

@@ -40,7 +40,7 @@ def find_fatal_fault(message: Message, session: Session, clock: Clock) -> Fault 
     if fields[Tag.SENDER_COMP_ID] != session.theirs or fields[Tag.TARGET_COMP_ID] != session.ours:
         return Fault(SessionRejectReason.WRONG_COMP_ID)
     first_sent = fields.get(Tag.ORIG_SENDING_TIME)
-    if not _is_timely(fields[Tag.SENDING_TIME], clock) or (
+    if not _is_timely(fields[Tag.SENDING_TIME], clock, session.delay_ns) or (
         first_sent and nanoseconds_of(first_sent) > nanoseconds_of(fields[Tag.SENDING_TIME])
     ):
         return Fault(SessionRejectReason.SENDING_TIME_INACCURATE)
@@ -58,17 +58,17 @@ def find_unmarked_copy(message: Message) -> Fault | None:
 
 def is_routine(run: Run, session: Session, clock: Clock) -> bool:
     """Tell whether every message of a run comes in its turn, is no copy, and has no fatal fault."""
-    columns, first = run.columns, session.next_in
+    columns, first, delay_ns = run.columns, session.next_in, session.delay_ns
     return (
         Tag.POSS_DUP_FLAG not in columns
         and Tag.ORIG_SENDING_TIME not in columns
         and list(map(int, columns[Tag.MSG_SEQ_NUM])) == list(range(first, first + len(run.rows)))
         and set(columns[Tag.SENDER_COMP_ID]) == {session.theirs}
         and set(columns[Tag.TARGET_COMP_ID]) == {session.ours}
-        and all(_is_timely(stamp, clock) for stamp in set(columns[Tag.SENDING_TIME]))
+        and all(_is_timely(stamp, clock, delay_ns) for stamp in set(columns[Tag.SENDING_TIME]))
     )
 
 
-def _is_timely(sending_time: str, clock: Clock) -> bool:
+def _is_timely(sending_time: str, clock: Clock, delay_ns: int = 0) -> bool:
     sent = nanoseconds_of(sending_time[:_WHOLE_SECONDS])
-    return abs(sent - clock.utc_ns) <= MAX_CLOCK_ERROR_NS
+    return -MAX_CLOCK_ERROR_NS <= clock.utc_ns - sent <= MAX_CLOCK_ERROR_NS + delay_ns

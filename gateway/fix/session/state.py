@@ -7,7 +7,7 @@ it costs no memory, and it reaches even a client that comes back with a reset of
 from collections.abc import Iterator
 from typing import Protocol
 
-from twinbook.engine.model.times import DAY
+from twinbook.engine.model.times import DAY, SECOND
 from twinbook.gateway.fix.session.codec import (
     SOH,
     field,
@@ -21,6 +21,7 @@ from twinbook.gateway.fix.session.dictionary import SESSION_LAYOUTS, MsgType
 from twinbook.gateway.fix.session.tags import Tag
 
 RUN_MESSAGES = 256
+DELAY_KEPT_S = 120.0  # after the last delay; by then all that was delayed has been read
 NEVER_RESENT = frozenset(SESSION_LAYOUTS) - {MsgType.REJECT}
 
 _MSG_TYPE, _THEN_MSG_SEQ_NUM = prefix(Tag.MSG_TYPE), then(Tag.MSG_SEQ_NUM)
@@ -87,6 +88,7 @@ class Session:
         self.output: list[bytes] | None = None  # of the connection that is logged on
         self.is_flowing = False  # nothing waits, and the connection can take output
         self.sent_at = 0.0
+        self._delay_s = self._delayed_at = 0.0
         self._before_time = then(Tag.SENDER_COMP_ID) + ours + then(Tag.SENDING_TIME)
         self._after_time = SOH + field(Tag.TARGET_COMP_ID, theirs)
         self._store = store
@@ -94,6 +96,16 @@ class Session:
         self._changed = changed
         self._sent: list[bytes] = []
         self._waiting: list[Unnumbered] = []
+
+    @property
+    def delay_ns(self) -> int:
+        """How long this side may have kept the client's next message waiting."""
+        is_recent = self._clock.now - self._delayed_at < DELAY_KEPT_S
+        return round(self._delay_s * SECOND) if is_recent else 0
+
+    def allow_delay(self, seconds: float) -> None:
+        """Add to `delay_ns`."""
+        self._delay_s, self._delayed_at = self.delay_ns / SECOND + seconds, self._clock.now
 
     def expect(self, seq: int) -> None:
         """Move the incoming number."""

@@ -85,7 +85,7 @@ class Rig:
         return self.clients[-1]
 
     def turn(self, with_upkeep=False):
-        """Take a turn as the acceptor does, and return whether any command left."""
+        """Take a turn as the acceptor does, and return whether another is due."""
         links = list(zip(self.pairs, self.router.caches, self._executions, strict=True))
         for pair, cache, executions in links:
             if pair.up:
@@ -100,6 +100,7 @@ class Rig:
         for client in self.clients:
             while client.connection.step():
                 pass
+        drained = [executions.take_backlog() for executions in self._executions]
         self.sessions.save()
         self.router.save(with_upkeep)
         self.store.commit()
@@ -108,7 +109,7 @@ class Rig:
         for pair, cache, _ in links:
             if len(batch := cache.take_outgoing()):
                 pair.in_flight.append(batch.copy())
-        return any(pair.in_flight for pair in self.pairs if pair.up)
+        return any(drained) or any(pair.in_flight for pair in self.pairs if pair.up)
 
     def run_until_idle(self):
         while self.turn():
@@ -117,7 +118,9 @@ class Rig:
     def _start(self):
         self.store = Store(self.folder, VENUE, self.clock)
         self.sessions = SessionTable(self.store, self.clock)
-        self.router = OrderRouter(self.store, self.clock, [each.partition for each in self.pairs])
+        self.router = OrderRouter(
+            self.store, self.clock, [each.partition for each in self.pairs], RateLimits()
+        )
         self.request_handler = RequestHandler(self.router, self.limits, self.clock)
         self.fast_path = FastPath(self.router, self.limits, self.clock)
         self._linked = set()

@@ -9,13 +9,14 @@ import pytest
 
 from tests.engine.flow import Flow
 from tests.engine.spread_flow import SpreadFlow
+from tests.gateway.pieces import pieces
 from twinbook.engine.errors import TwinbookError
 from twinbook.engine.matcher import Matcher
 from twinbook.gateway.http.responses import Answer
-from twinbook.gateway.web import event_buffer as buffer_module
+from twinbook.gateway.web import spans as spans_module
 from twinbook.gateway.web import store as store_module
-from twinbook.gateway.web.event_buffer import Span
 from twinbook.gateway.web.live_orders import orders_in
+from twinbook.gateway.web.spans import Splitter
 from twinbook.gateway.web.store import IdempotencyClaim, open_store
 
 VENUE, SENDER = b"venue", "web/gateway"
@@ -24,7 +25,9 @@ VENUE, SENDER = b"venue", "web/gateway"
 @pytest.mark.parametrize("kind", [Flow, SpreadFlow])
 @pytest.mark.parametrize("seed", range(8))
 def test_orders_and_events_equal_the_engines_across_restarts(kind, seed, tmp_path, monkeypatch):
-    monkeypatch.setattr(buffer_module, "SPAN_EVENTS", 5)
+    for name, size in {"SPAN_EVENTS": 5, "LONG_EVENTS": 6, "PART_EVENTS": 3}.items():
+        monkeypatch.setattr(spans_module, name, size)
+    monkeypatch.setattr(store_module, "MAX_DROPPED_AT_ONCE", 2)
     flow, matcher, every_event, max_orders = kind(seed), Matcher(), b"", 0
     for _ in range(10):
         with open_store(tmp_path / "web.sqlite", VENUE, SENDER) as store:
@@ -33,20 +36,24 @@ def test_orders_and_events_equal_the_engines_across_restarts(kind, seed, tmp_pat
                 after, batch = matcher.seq, flow.batch(8) if matcher.seq else flow.opening()
                 events = matcher.apply(batch, flow.time).copy()
                 every_event += events.tobytes()
-                for span in Span(after, matcher.seq, events).split():
-                    assert all(span.after < seq <= span.through for seq in span.events["seq"])
+                splitter, received = Splitter(after), pieces(events, 1 + step)
+                for span in (each for piece in received for each in splitter.split(*piece)):
+                    last = span.through + span.is_unfinished
+                    assert all(span.after < seq <= last for seq in span.events["seq"])
+                    assert span.start == buffer.end
                     orders.apply(span.events)
                     buffer.publish(span)
                 wanted = sorted(orders_in(matcher), key=lambda order: (order.account, order.number))
                 accounts = range(len(matcher.catalog.accounts))
                 assert [order for each in accounts for order in orders.of(each).values()] == wanted
                 max_orders = max(max_orders, len(orders))
-                kept = buffer.read(buffer.start, max_events=1000)
-                assert (kept.after, kept.through) == (buffer.start, matcher.seq)
+                kept = buffer.commands_after(0)
+                assert kept.after - buffer.start.seq in (0, 1) and kept.through == matcher.seq
+                assert kept.events["seq"][0] == kept.after + 1 and not kept.skipped
                 assert every_event.endswith(kept.events.tobytes())
                 if step % 7 == 0:
                     store.checkpoint(orders, buffer, b"")
-    assert buffer.start > 0
+    assert buffer.start.seq > 0
     assert max_orders > 3
 
 

@@ -10,9 +10,11 @@ from twinbook.engine.matcher import Matcher
 from twinbook.engine.model import commands
 from twinbook.engine.model.catalog import Instrument
 from twinbook.engine.records import Action
+from twinbook.gateway.http.budget import WorkBudget
 from twinbook.gateway.http.errors import ApiError
 from twinbook.gateway.http.metrics import Metrics
-from twinbook.gateway.web.event_buffer import EventBuffer, Span
+from twinbook.gateway.web.event_buffer import EventBuffer
+from twinbook.gateway.web.spans import Span
 from twinbook.gateway.web.stream_cursor import Source, StreamCursor
 
 
@@ -28,14 +30,14 @@ def test_a_reader_that_falls_behind_the_recent_events_is_cut_off_with_no_gap():
         events = matcher.apply(order, 0).copy()
         buffer.publish(Span(buffer.seq, matcher.seq, events))
 
-    async def deliver(cursor, lists, through):
+    async def deliver(cursor, events, through):
         """While the reader takes one message, the venue goes on by ever more."""
-        delivered.extend(int(event["id"]) for each in lists for event in json.loads(each))
+        delivered.extend(int(event["id"]) for event in json.loads(events))
         for _ in range(len(delivered)):
             enter(matcher.seq)
 
     first = matcher.seq
-    cursor = StreamCursor(Source(link, metrics), first, deliver)
+    cursor = StreamCursor(Source(link, metrics, WorkBudget()), first, deliver)
     enter(first)
     with pytest.raises(ApiError, match="fell behind"):
         asyncio.run(cursor.follow("x"))
