@@ -38,6 +38,7 @@ class Window:
     filled_by: int = 0  # the request that filled it, whose round trip decides its next size
     answered_at: float = -math.inf
     held_until: float = -math.inf
+    owed_s: float = 0.0  # the hold that begins once its long command has ended
 
 
 class Pacer:
@@ -50,6 +51,7 @@ class Pacer:
         self._in_flight: deque[tuple[int, str, int]] = deque()  # request, account and weight
         self._departures: deque[tuple[int, float]] = deque()  # each batch's last request
         self._last_answered = (0, "")  # its events may go on in the next piece
+        self._owing: set[str] = set()
         self._quickest_s = math.inf
 
     @property
@@ -62,14 +64,14 @@ class Pacer:
         window = self._windows[account]
         if not window.in_flight and now - window.answered_at > IDLE_S:
             window.size = FIRST_WINDOW
-        if window.in_flight >= window.size or now < window.held_until:
+        if window.in_flight >= window.size or window.owed_s or now < window.held_until:
             return False
         return not self._iceberg_limits.wait_s(account, now)
 
     def moves_at(self, account: str, now: float) -> float:
         """Return when an account's hold ends, or else when it last had an answer."""
         window = self._windows[account]
-        wait_s = self._iceberg_limits.wait_s(account, now)
+        wait_s = window.owed_s or self._iceberg_limits.wait_s(account, now)
         return max(window.answered_at, window.held_until, now + wait_s if wait_s else -math.inf)
 
     def add(self, request: int, account: str, weight: int) -> None:
@@ -92,15 +94,31 @@ class Pacer:
         window = self._windows[account]
         window.held_until = max(window.held_until, now) + seconds
 
-    def take_events(self, events: Rows, sender: int, now: float) -> None:
-        """Free the room of `sender`'s commands that some events answer, and charge for many."""
+    def take_events(self, events: Rows, through: int, sender: int, now: float) -> None:
+        """Free the room of `sender`'s commands that some events answer, and charge for many.
+
+        Their last command is unfinished if it is beyond `through`.
+        """
         is_ours = events["sender"] == sender
-        requests = events["request"][is_ours]
-        if not len(requests):
+        if is_ours.any():
+            self._take_answers(events["request"][is_ours], events["kind"][is_ours], now)
+        if not len(events):
             return
+        is_unfinished = is_ours[-1] and events["seq"][-1] > through
+        for account in self._owing - {self._last_answered[1]} if is_unfinished else {*self._owing}:
+            window = self._windows[account]
+            self.hold(account, window.owed_s, now)
+            window.owed_s = 0.0
+            self._owing.remove(account)
+
+    def _charge(self, account: str, records: int) -> None:
+        self._windows[account].owed_s += records * RECORD_S
+        self._owing.add(account)
+
+    def _take_answers(self, requests: Rows, kinds: Rows, now: float) -> None:
         costly = _costly(requests)
         if self._last_answered[0] in costly:
-            self.hold(self._last_answered[1], costly[self._last_answered[0]] * RECORD_S, now)
+            self._charge(self._last_answered[1], costly[self._last_answered[0]])
         in_flight, last = self._in_flight, int(requests[-1])
         while in_flight and in_flight[0][0] <= last:
             request, account, weight = in_flight.popleft()
@@ -110,11 +128,10 @@ class Pacer:
             if request == window.filled_by:
                 self._resize(window, now)
             if request in costly:
-                self.hold(account, costly[request] * RECORD_S, now)
-            if weight > 1 and self._iceberg_limits:
-                kinds = events["kind"][is_ours][requests == request]
-                if not np.isin(kinds, _REJECTIONS).any():
-                    self._iceberg_limits.charge(account, weight, now)
+                self._charge(account, costly[request])
+            is_charged = weight > 1 and self._iceberg_limits
+            if is_charged and not np.isin(kinds[requests == request], _REJECTIONS).any():
+                self._iceberg_limits.charge(account, weight, now)
         while self._departures and self._departures[0][0] <= last:
             self._quickest_s = min(self._quickest_s, now - self._departures.popleft()[1])
 

@@ -30,7 +30,9 @@ class Partition:
 async def can_resume(partition: Partition, seq: int, history_hash: bytes = b"") -> bool:
     """Tell whether the primary will give the events after a command."""
     try:
-        async with partition.connect(after=seq, after_hash=history_hash) as probe:
+        async with partition.connect(
+            after=seq, after_hash=history_hash, whole_commands=False
+        ) as probe:
             await probe.receive(None)  # there is always that of its own arrival
     except Refusal:
         return False

@@ -93,7 +93,7 @@ class FeedService:
                 await self._apply(pipeline, events, publisher)
 
     async def _present_seq(self) -> int:
-        async with self._partition.connect() as probe:
+        async with self._partition.connect(whole_commands=False) as probe:
             return probe.seq
 
     async def _start_over(self, old: Checkpoint, refusal: Refusal) -> Checkpoint:

@@ -235,7 +235,8 @@ class Acceptor:
         for transport in scheduled:
             self._step(transport)
         for link in self._links:
-            link.take_backlog()
+            if link.take_backlog():
+                self._wake.set()
         for session in self.sessions.save():
             if session.output:
                 self._unflushed.add(self._transport_of[session])

@@ -65,13 +65,16 @@ class VenueLink:
         async with AsyncExitStack() as cleanup:
             client, events = await self._reach(cleanup)
             while True:
-                self._heard_at = time.monotonic()
-                self.pacer.take_events(events, client.sender, self._heard_at)
-                self._batch = EventBatch(client, events, client.seq, client.seq_hash)
-                self._wake()
+                self.offer(EventBatch(client, events, client.seq, client.seq_hash))
                 await self._batch_taken.wait()
                 self._batch_taken.clear()
                 events = await client.receive(None)
+
+    def offer(self, batch: EventBatch) -> None:
+        """Hold events for the next turn, which must come before any more are offered."""
+        self._batch, self._heard_at = batch, time.monotonic()
+        self.pacer.take_events(batch.events, batch.seq, batch.client.sender, self._heard_at)
+        self._wake()
 
     def take_events(self) -> None:
         """At the start of a turn, make reports of the events that have come."""
@@ -94,10 +97,9 @@ class VenueLink:
         self._executions.take(events[repeats:], client.sender)
         self._batch_taken.set()
 
-    def take_backlog(self) -> None:
-        """In a turn, make reports of some events that were put off."""
-        if self._client and self._executions.take_backlog():
-            self._wake()
+    def take_backlog(self) -> bool:
+        """In a turn, make reports of some events that were put off. Return whether it did."""
+        return self._client is not None and self._executions.take_backlog()
 
     def send(self) -> None:
         """At the end of a turn, send the commands that it has committed."""

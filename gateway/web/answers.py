@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from twinbook.engine.model.catalog import Catalog
-from twinbook.engine.records import UNKNOWN, EventKind
-from twinbook.engine.structs import Rows
+from twinbook.engine.records import UNKNOWN, Event, EventKind
+from twinbook.engine.structs import Rows, join_rows
 from twinbook.gateway.http.partitions import StreamPosition
 from twinbook.gateway.http.responses import (
     MAX_ANSWER_EVENTS,
@@ -57,7 +57,8 @@ class AnswerDraft:
         self.count += kept
         self._omitted += len(ends) - kept
         if kept:
-            self._unformatted += event_slices(own[: ends[kept - 1] + 1], SLICE_EVENTS)
+            first = join_rows([own[: ends[kept - 1] + 1]], Event)  # a copy, so the rest is freed
+            self._unformatted += event_slices(first, SLICE_EVENTS)
 
     def format_some(self, catalog: Catalog) -> None:
         """Format the next slice of events."""

@@ -109,7 +109,8 @@ class LiveOrders:
         live, changes = self._by_number, order_changes(events)
         kinds = changes["kind"]
         terms = _terms_at(events, changes["position"][(kinds != _TRADE) & (kinds != _CANCELLED)])
-        for kind, number, _, filled, shown in changes.tolist():
+        columns = (changes[name].tolist() for name in ("kind", "order", "filled", "shown"))
+        for kind, number, filled, shown in zip(*columns, strict=True):
             if kind == _CANCELLED:
                 self._end(live[number])
             elif kind == _TRADE:

@@ -38,6 +38,7 @@ from twinbook.replication.transport.handshake import Refusal
 log = logging.getLogger("twinbook.gateway")
 
 MAX_IN_FLIGHT = 20_000
+FEW_QUEUED = 64  # an account with fewer may go beyond that, so one that is paced blocks no other
 CHECKPOINT_S = 1.0
 CHECKPOINT_ORDERS = 20_000  # so many changed orders bring a checkpoint forward
 OVERDUE_S = 5.0  # after so long, events wait for the long answers that keep a checkpoint back
@@ -171,8 +172,8 @@ class VenueLink:
             require_same(idempotency, found[0])
             assert found[1]  # or it would be pending
             return found[1], True
-        # An account that is held back must leave room for the others.
-        if self.in_flight >= MAX_IN_FLIGHT * (1 if account in self._queues else 2):
+        has_few = len(self._queues.get(account, ())) < FEW_QUEUED
+        if self.in_flight >= MAX_IN_FLIGHT * (2 if has_few else 1):
             raise ApiError(Code.UNAVAILABLE, "too many commands are waiting for the venue")
         command = make_command()
         pending = self._open(account, idempotency)
@@ -314,7 +315,7 @@ class VenueLink:
         while True:
             events = await self.client.receive(POLL_S if store.has_ended_orders else CHECKPOINT_S)
             through, history_hash = self.client.seq, self.client.seq_hash
-            self._pacer.take_events(events, self.client.sender, time.monotonic())
+            self._pacer.take_events(events, through, self.client.sender, time.monotonic())
             for span in splitter.split(events, through):
                 self._apply(span)
                 await asyncio.sleep(0)  # a long batch must not hold up every socket

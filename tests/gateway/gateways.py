@@ -1,6 +1,8 @@
 """A scratch pair with a gateway process in front of it."""
 
+import re
 import socket
+from pathlib import Path
 
 from tests.forking import ForkedVenue
 from twinbook.ops.settings.key_files import add_key
@@ -52,6 +54,11 @@ class GatewayVenue(ForkedVenue):
         for address in (getattr(own, "fix", None), own.http):
             if isinstance(address, Address):
                 self.wait(lambda address=address: _listens(address), f"{name} at {address}")
+
+    def peak_bytes(self):
+        """Return the most memory that the gateway has held."""
+        status = Path(f"/proc/{self.processes[GATEWAY].pid}/status").read_text()
+        return 1024 * int(re.search(r"VmHWM:\s*(\d+)", status)[1])
 
     def fail_over(self, partition=None):
         """Kill the primary of a pair that is in sync, and return its name."""

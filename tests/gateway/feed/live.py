@@ -14,6 +14,16 @@ INSTRUMENTS = [Instrument.of("ACME", "0.01"), Instrument.of("BOLT", "0.25")]
 BATCH = 200
 
 
+def receive_until(scratch, receiver, messages, count):
+    def has_all():
+        while fresh := receiver.receive(0.05):
+            messages.extend(fresh)
+        return len(messages) >= count
+
+    scratch.wait(has_all, "the whole stream")
+    return messages
+
+
 class FeedVenue(GatewayVenue):
     """A venue with a synthetic order flow, and a gateway that publishes its market data."""
 

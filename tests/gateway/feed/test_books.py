@@ -19,6 +19,7 @@ from tests.gateway.feed.readers import (
     itch_orders,
     levels_of,
 )
+from tests.gateway.pieces import pieces
 from twinbook import Engine
 from twinbook.engine.records import Event, EventFlag, EventKind, Phase
 from twinbook.engine.structs import join_rows
@@ -204,7 +205,9 @@ def test_neither_batching_nor_restarts_change_a_byte(kind, seed, tmp_path):
         events = matcher.apply(flow.batch(40), flow.time)
         matcher.catalog  # noqa: B018 - reading it brings it up to date
         list(steady.apply(events))
-        list(restarted.apply(events))
+        for piece, through in pieces(events, 1 + step % 7):
+            list(restarted.apply(piece, through))
+            assert restarted.seq == through
         for part, ends_command in slices(events, 1 + step % 3):
             trickle += trickled.encoder.encode(trickled.tracker.follow(part, ends_command)).data
         if step % 10 == 5:

@@ -10,7 +10,7 @@ import pytest
 
 from tests.command_line import run
 from tests.conftest import ROOT
-from tests.gateway.feed.live import FeedVenue
+from tests.gateway.feed.live import FeedVenue, receive_until
 from tests.gateway.feed.readers import as_blocks, independent_orders, itch_orders
 from tests.gateway.gateways import GATEWAY
 from tests.journal.journals import flip
@@ -27,16 +27,6 @@ from twinbook.snapshot.data_folder import DataFolder
 def scratch(tmp_path):
     with FeedVenue(tmp_path) as scratch:
         yield scratch
-
-
-def receive_until(scratch, receiver, messages, count):
-    def has_all():
-        while fresh := receiver.receive(0.05):
-            messages.extend(fresh)
-        return len(messages) >= count
-
-    scratch.wait(has_all, "the whole stream")
-    return messages
 
 
 def test_one_stream_whatever_happens_and_a_tenth_of_the_packets_lost(scratch, monkeypatch):

@@ -1,6 +1,7 @@
 """The whole acceptor but its sockets, in front of engines in this process. Time stands still."""
 
 from tests.gateway.fix.peers import START_NS, VENUE, frame, split, stamp
+from tests.gateway.pieces import pieces
 from twinbook.engine.matcher import Matcher
 from twinbook.engine.model import commands
 from twinbook.engine.model.batches import number_requests
@@ -14,6 +15,7 @@ from twinbook.gateway.fix.session.connection import Connection
 from twinbook.gateway.fix.session.state import Clock
 from twinbook.gateway.fix.session_table import SessionTable
 from twinbook.gateway.fix.store import Store
+from twinbook.gateway.fix.venue_link import EventBatch, VenueLink
 from twinbook.gateway.upstream import Partition
 from twinbook.replication.access.keys import Key, KeyRole, Keys
 from twinbook.replication.access.rate_limits import RateLimits
@@ -23,22 +25,43 @@ ACCOUNTS = ("trader", "other")
 
 
 class Pair:
-    """A stand-in for a partition's nodes. While it is not `up`, commands wait on their way."""
+    """A stand-in for a partition's nodes. While it is not `up`, commands wait on their way.
+
+    It also stands in for the client, which returns `piece_size` records a turn.
+    """
+
+    sender = OURS
 
     def __init__(self, name, instruments, accounts=ACCOUNTS):
         symbols = [each.symbol for each in instruments]
         self.partition = Partition(name, name.encode(), symbols, None, None)
         self.matcher, self.up = Matcher(), True
-        self.history, self.in_flight, self.sequenced = Event.zeros(0), [], 0
+        self.history, self.in_flight, self.last_request = Event.zeros(0), [], 0
+        self.piece_size, self.received, self.frame_ends = 2**30, 0, set()
         for number, instrument in enumerate(instruments):
             self.apply(commands.list_instrument(number, instrument, self.matcher.catalog))
         for number, account in enumerate(accounts):
             self.apply(commands.open_account(number, account))
         self.apply(commands.open_sender(OURS, UNKNOWN, "fix", 1, -1))
 
+    @property
+    def catalog(self):
+        return self.matcher.catalog
+
+    @property
+    def is_idle(self):
+        return not self.in_flight and self.received == len(self.history)
+
+    def receive(self):
+        nothing = (self.history[:0], self.matcher.seq)
+        events, seq = next(pieces(self.history[self.received :], self.piece_size), nothing)
+        self.received += len(events)
+        return EventBatch(self, events, seq, b"hash" * (seq in self.frame_ends))
+
     def apply(self, batch):
         events = self.matcher.apply(batch, START_NS)
         self.history = join_rows([self.history, events], Event)
+        self.frame_ends.add(self.matcher.seq)
 
     def order(self, id, side=None, price=None, qty=None, action=Action.NEW, **more):
         """Give a command from another channel."""
@@ -48,7 +71,7 @@ class Pair:
     def take_in_flight(self):
         for batch in self.in_flight:
             batch["sender"] = OURS
-            self.sequenced += number_requests(batch, self.sequenced + 1)
+            self.last_request += number_requests(batch, self.last_request + 1)
             self.apply(batch)
         self.in_flight = []
 
@@ -86,21 +109,17 @@ class Rig:
 
     def turn(self, with_upkeep=False):
         """Take a turn as the acceptor does, and return whether another is due."""
-        links = list(zip(self.pairs, self.router.caches, self._executions, strict=True))
-        for pair, cache, executions in links:
+        links = list(zip(self.pairs, self.router.caches, self._links, strict=True))
+        for pair, _, link in links:
             if pair.up:
                 pair.take_in_flight()
-                if cache not in self._linked:
-                    self._linked.add(cache)
-                    cache.link(pair.sequenced, pair.matcher.catalog)
-                events = pair.history[pair.history["seq"] > cache.seq]
-                cache.advance(pair.matcher.seq, b"", pair.matcher.catalog)
-                executions.take(events, OURS)
+                link.offer(pair.receive())
+                link.take_events()
         self.router.review()
         for client in self.clients:
             while client.connection.step():
                 pass
-        drained = [executions.take_backlog() for executions in self._executions]
+        drained = [link.take_backlog() for link in self._links]
         self.sessions.save()
         self.router.save(with_upkeep)
         self.store.commit()
@@ -109,7 +128,7 @@ class Rig:
         for pair, cache, _ in links:
             if len(batch := cache.take_outgoing()):
                 pair.in_flight.append(batch.copy())
-        return any(drained) or any(pair.in_flight for pair in self.pairs if pair.up)
+        return any(drained) or not all(pair.is_idle for pair in self.pairs if pair.up)
 
     def run_until_idle(self):
         while self.turn():
@@ -123,10 +142,11 @@ class Rig:
         )
         self.request_handler = RequestHandler(self.router, self.limits, self.clock)
         self.fast_path = FastPath(self.router, self.limits, self.clock)
-        self._linked = set()
-        self._executions = [
-            Executions(each, self.store, self.sessions, self.keys) for each in self.router.caches
-        ]
+        self._links = []
+        for pair, (cache, pacer) in zip(self.pairs, self.router.pacers.items(), strict=True):
+            pair.received = int(pair.history["seq"].searchsorted(cache.seq, "right"))
+            executions = Executions(cache, self.store, self.sessions, self.keys)
+            self._links.append(VenueLink(pair.partition, cache, pacer, executions, lambda: None))
 
 
 class Client:
@@ -140,7 +160,7 @@ class Client:
         return self.rig.sessions.open(self.account, self.role)
 
     def is_ready(self):
-        return self.rig.router.is_ready
+        return self.rig.router.is_ready and self.rig.router.has_room(self.account)
 
     def receive(self, session, message):
         self.rig.request_handler.receive(session, self.account, message)

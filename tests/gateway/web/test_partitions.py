@@ -7,7 +7,7 @@ from openapi_schema_validator import validate
 from websockets.exceptions import InvalidStatus
 
 from tests.gateway.gateways import GATEWAY, GatewayVenue
-from tests.gateway.web.users import User, events_until, message, next_with, told
+from tests.gateway.web.users import User, events_until, flood, message, next_with, told
 from twinbook.gateway.feed.itch.decoder import decode
 from twinbook.gateway.feed.itch.receiver import MoldReceiver
 
@@ -136,6 +136,20 @@ def test_market_data_comes_from_both(scratch, trader):
     for first, symbol in [(scratch.port, "DEMO1"), (scratch.port + 20, "DEMO2")]:
         with MoldReceiver(f"127.0.0.1:{first + 13}", f"127.0.0.1:{first + 12}", first=4) as itch:
             assert decode(itch.receive(60)[0])["stock"] == symbol
+
+
+def test_a_long_mass_cancel_of_both_is_cut_and_says_where_the_stream_has_it(scratch, trader):
+    for first_id, symbol in ((0, "DEMO1"), (6000, "DEMO2")):
+        flood(scratch, "trader", 6000, first_id, symbol=symbol)
+    answer = trader.call("DELETE", "/v1/orders", once="long")
+    body, events = answer.json(), []
+    assert (len(body["events"]), body["rest"]["events"]) == (10_000, 2002)
+    assert trader.call("DELETE", "/v1/orders", once="long").text == answer.text
+    with trader.stream(f"?after={body['rest']['after']}") as stream:
+        while len(events) < 12_002:
+            events += message(stream).get("events", ())
+    cancelled = [int(each["id"]) for each in events if each["event"] == "cancelled"]
+    assert sorted(cancelled) == list(range(12_000))
 
 
 def test_a_partition_that_is_down_stops_only_itself(scratch, trader):

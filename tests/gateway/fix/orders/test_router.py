@@ -218,7 +218,7 @@ def test_an_exec_id_is_the_same_at_a_gateway_that_only_copies(tmp_path, rig, one
     fix.expect("150=0")
     one.order("a", price=9, action=Action.MODIFY, account="trader")
     (restated,) = fix.expect("150=D|44=9")
-    one.history["sender"], one.sequenced = 0, 0
+    one.history["sender"], one.last_request = 0, 0
     one.up = False
     with closing(Rig(tmp_path / "second", one, two)) as second:
         copy = second.client(role=KeyRole.DROP_COPY)
