@@ -35,6 +35,7 @@ from twinbook.replication.transport.handshake import Refusal
 log = logging.getLogger("twinbook.feed")
 
 CHECKPOINT_S = 30.0
+LONG_COMMAND_YIELDS = 16  # rounds of the event loop after each slice; an idle round is very short
 
 
 class FeedService:
@@ -130,7 +131,9 @@ class FeedService:
         return events
 
     async def _apply(self, pipeline: Pipeline, events: Rows, publisher: Publisher | None) -> None:
-        size = SLICE_EVENTS
+        # Answers to orders wait behind a long command, so the services that give them go first.
+        is_long = len(events) > SLICE_EVENTS and events["seq"][0] == events["seq"][-1]
+        size, yields = SLICE_EVENTS, LONG_COMMAND_YIELDS if is_long else 1
         if len(events) > size:
             instruments = np.unique(events["instrument"]).tolist()
             size = size if self.hub.lists_changes_of(instruments) else UNREAD_SLICE_EVENTS
@@ -138,7 +141,8 @@ class FeedService:
             if publisher:
                 publisher.publish()
             self.hub.publish(update)
-            await asyncio.sleep(0)
+            for _ in range(yields):
+                await asyncio.sleep(0)
         if self._is_at_frame_end and time.monotonic() >= self._next_save:
             self._save(pipeline)
             if publisher:

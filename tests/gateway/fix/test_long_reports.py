@@ -8,12 +8,14 @@ from tests.gateway.web.users import flood
 
 BUY, SELL = 1, 2
 IOC = "59=3|"
+RATE = 100
 
 
 @pytest.fixture
-def scratch(tmp_path):
+def scratch(tmp_path, request):
     with FixVenue(tmp_path, accounts=("other", "maker")) as scratch:
         scratch.edit("", "[failover]\ntimeout_ms = 5000")
+        scratch.edit("", getattr(request, "param", ""))
         scratch.start_all()
         yield scratch
 
@@ -70,3 +72,15 @@ def test_a_long_mass_cancel_counts_every_order_and_keeps_its_place(scratch):
         fix.order("after", BUY, 1, 1)
         for expected in ("11=rests|150=0", "11=rests|150=4", "35=r|533=60001", "11=after|150=0"):
             fix.expect(expected)
+
+
+@pytest.mark.parametrize("scratch", [f"[limits.accounts]\ntrader = {RATE}"], indirect=True)
+def test_an_iceberg_beyond_the_rate_limit_delays_its_own_account_alone(scratch):
+    with trader_of(scratch) as fix, trader_of(scratch, "other") as other:
+        fix.log_on()
+        other.log_on()
+        fix.order("ice", SELL, 3 * RATE, 95, "111=1|")
+        fix.order("next", BUY, 1, 1)
+        fix.expect("11=ice|150=0")
+        other.order("meanwhile", BUY, 1, 1)
+        assert int(other.expect("150=0")[37]) < int(fix.expect("11=next|150=0")[37])
