@@ -3,10 +3,9 @@
 import asyncio
 from collections import defaultdict
 from collections.abc import Awaitable, Callable
-from contextlib import nullcontext
 
-from twinbook.engine.records import UNKNOWN
-from twinbook.engine.structs import Rows
+from twinbook.engine.records import UNKNOWN, Event
+from twinbook.engine.structs import Rows, join_rows
 from twinbook.gateway.http.budget import WorkBudget
 from twinbook.gateway.http.errors import ApiError, Code
 from twinbook.gateway.http.metrics import Metrics
@@ -67,7 +66,7 @@ class StreamCursor:
         self._deliver = deliver
         self._buffer = source.link.buffer
         self._account, self._name = UNKNOWN, ""
-        self._owes_seq = False  # the last message was not its command's last
+        self._unsent = Event.zeros(0)  # of an unfinished command, perhaps its last message
 
     @property
     def seq(self) -> int:
@@ -146,11 +145,10 @@ class StreamCursor:
         """Format each message only once the reader has taken the one before."""
         passed = self._mark.records - span.skipped if span.after == self.seq else 0
         own = own_events(self._account, span.events[passed:], self.seq)
-        slices = list(event_slices(own, MESSAGE_EVENTS))
-        if not slices and self._owes_seq and not span.is_unfinished:
-            slices = [own]
+        slices = list(event_slices(join_rows([self._unsent, own], Event), MESSAGE_EVENTS))
+        self._unsent = slices.pop() if slices and span.is_unfinished else Event.zeros(0)
         for count, events in enumerate(slices, 1):
-            async with self._source.budget.turn(self._name) if len(events) else nullcontext():
+            async with self._source.budget.turn(self._name):
                 text = self._source.format(events)
-            self._owes_seq = span.is_unfinished or count < len(slices)
-            await self._deliver(self, text, None if self._owes_seq else span.through)
+            is_last = count == len(slices) and not span.is_unfinished
+            await self._deliver(self, text, span.through if is_last else None)
