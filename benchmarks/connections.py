@@ -22,8 +22,8 @@ from typing import Any, TypeVar
 import aiohttp
 import psutil
 
-from twinbook.ops.gateway.process import allow_many_files
 from twinbook.ops.harness.scratch_venue import ScratchVenue
+from twinbook.ops.host.processes import allow_many_files
 
 Result = TypeVar("Result")
 

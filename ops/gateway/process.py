@@ -7,7 +7,6 @@ import math
 import resource
 import signal
 from collections.abc import Coroutine
-from contextlib import suppress
 from typing import Any, Protocol
 
 from twinbook.engine.errors import InputError
@@ -26,6 +25,7 @@ from twinbook.ops.gateway.disk_guard import DiskGuard
 from twinbook.ops.gateway.market_data import feed_services, oldest_state
 from twinbook.ops.host import logs
 from twinbook.ops.host.locks import locked
+from twinbook.ops.host.processes import allow_many_files
 from twinbook.ops.settings import security
 from twinbook.ops.settings.gateway import GatewaySettings, WebSettings
 from twinbook.ops.settings.reader import read_key
@@ -70,13 +70,6 @@ async def _until_signalled(work: Coroutine[Any, Any, None]) -> bool:
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     await run_together(work, stop.wait())
     return stop.is_set()
-
-
-def allow_many_files() -> None:
-    """Raise this process's limit on open files as far as it may go."""
-    _, hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)
-    with suppress(ValueError, OSError):  # some systems promise more than they give
-        resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))
 
 
 class Gateway:
