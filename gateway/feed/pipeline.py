@@ -20,6 +20,7 @@ from twinbook.gateway.feed.itch.mold import SESSION_BYTES, RetransmitBuffer
 from twinbook.gateway.feed.order_tracker import Shown, Tracker
 
 SLICE_EVENTS = 512  # some milliseconds of work, with every channel in use
+UNREAD_SLICE_EVENTS = 8192  # as long, where no channel makes a row of each change
 
 
 class Checkpoint(NamedTuple):
@@ -67,12 +68,19 @@ class Pipeline:
         for number, *fields in start.trades.tolist():
             self.books[number].trades.append(tuple(fields))
 
-    def apply(self, events: Rows) -> Iterator[Update]:
-        """Apply whole commands' events, a slice each time that the caller asks."""
-        for part, ends_command in slices(events):
-            changes = self.tracker.follow(part, ends_command)
+    def apply(
+        self, events: Rows, through: int | None = None, size: int = SLICE_EVENTS
+    ) -> Iterator[Update]:
+        """Apply events, a slice each time that the caller asks.
+
+        Their last command is unfinished if it is beyond `through`.
+        """
+        for part, ends_command in slices(events, size):
+            last = int(part["seq"][-1])
+            is_whole = ends_command and (through is None or last <= through)
+            changes = self.tracker.follow(part, is_whole)
             self.retransmit_buffer.append(*self.encoder.encode(changes))
-            self.seq = int(part["seq"][-1]) - (not ends_command)
+            self.seq = last - (not is_whole)
             yield Update(changes, self.books.apply(changes) if len(changes) else {})
 
     def checkpoint(self, history_hash: bytes = b"") -> Checkpoint:

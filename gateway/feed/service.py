@@ -11,12 +11,16 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack
 from pathlib import Path
 
+import numpy as np
+
 from twinbook.engine.records import Event
 from twinbook.engine.structs import Rows
 from twinbook.gateway.client.aio import AsyncClient
 from twinbook.gateway.feed.checkpoint import CheckpointStore
 from twinbook.gateway.feed.itch.publisher import MoldConfig, Publisher
 from twinbook.gateway.feed.pipeline import (
+    SLICE_EVENTS,
+    UNREAD_SLICE_EVENTS,
     Checkpoint,
     Pipeline,
     checkpoint_of,
@@ -31,6 +35,7 @@ from twinbook.replication.transport.handshake import Refusal
 log = logging.getLogger("twinbook.feed")
 
 CHECKPOINT_S = 30.0
+LONG_COMMAND_YIELDS = 16  # rounds of the event loop after each slice; an idle round is very short
 
 
 class FeedService:
@@ -46,6 +51,7 @@ class FeedService:
         self._mold = mold
         self._saver = ThreadPoolExecutor(1, "feed-checkpoint")
         self._received_seq, self._received_hash = 0, b""
+        self._is_at_frame_end = True  # only there does a hash vouch for the history
         self._saved_seq = 0
         self._next_save = 0.0
         self._warnings: set[str] = set()
@@ -63,7 +69,7 @@ class FeedService:
 
     async def _serve(self, start: Checkpoint) -> None:
         self._saved_seq = self._received_seq = start.seq
-        self._received_hash = bytes.fromhex(start.history_hash)
+        self._received_hash, self._is_at_frame_end = bytes.fromhex(start.history_hash), True
         async with AsyncExitStack() as stack:
             publisher = stack.enter_context(Publisher(self._mold)) if self._mold else None
             client, pipeline, events = await self._resume(stack, start)
@@ -88,7 +94,7 @@ class FeedService:
                 await self._apply(pipeline, events, publisher)
 
     async def _present_seq(self) -> int:
-        async with self._partition.connect() as probe:
+        async with self._partition.connect(whole_commands=False) as probe:
             return probe.seq
 
     async def _start_over(self, old: Checkpoint, refusal: Refusal) -> Checkpoint:
@@ -96,9 +102,8 @@ class FeedService:
         self.hub.close()
         seq = self._received_seq
         failure = f"market data{self._of} cannot go on from command {seq}: {refusal}"
-        state = await restart_state(
-            self._partition, (seq, self._received_hash), failure, self._store.path
-        )
+        resume_point = (seq, self._received_hash) if self._is_at_frame_end else None
+        state = await restart_state(self._partition, resume_point, failure, self._store.path)
         log.warning("%s; market data%s begins anew after command %d", refusal, self._of, state.seq)
         start = await asyncio.to_thread(checkpoint_of, state)
         # A name that is not set by hand changes with the stream's origin anyway.
@@ -110,7 +115,9 @@ class FeedService:
     async def _resume(
         self, stack: AsyncExitStack, start: Checkpoint
     ) -> tuple[AsyncClient, Pipeline, Rows]:
-        client = self._partition.connect(after=start.seq, after_hash=self._received_hash)
+        client = self._partition.connect(
+            after=start.seq, after_hash=self._received_hash, whole_commands=False
+        )
         await stack.enter_async_context(client)
         events = await self._receive(client)  # there is always that of this client's arrival
         history_bytes = self._mold.history_bytes if self._mold else 0
@@ -120,22 +127,30 @@ class FeedService:
     async def _receive(self, client: AsyncClient) -> Rows:
         events = await client.receive(None)
         self._received_seq, self._received_hash = client.seq, client.seq_hash
+        self._is_at_frame_end = bool(client.seq_hash) and events["seq"][-1] <= client.seq
         return events
 
     async def _apply(self, pipeline: Pipeline, events: Rows, publisher: Publisher | None) -> None:
-        for update in pipeline.apply(events):
+        # Answers to orders wait behind a long command, so the services that give them go first.
+        is_long = len(events) > SLICE_EVENTS and events["seq"][0] == events["seq"][-1]
+        size, yields = SLICE_EVENTS, LONG_COMMAND_YIELDS if is_long else 1
+        if len(events) > size:
+            instruments = np.unique(events["instrument"]).tolist()
+            size = size if self.hub.lists_changes_of(instruments) else UNREAD_SLICE_EVENTS
+        for update in pipeline.apply(events, self._received_seq, size):
             if publisher:
                 publisher.publish()
             self.hub.publish(update)
-            await asyncio.sleep(0)
-        if time.monotonic() >= self._next_save:
+            for _ in range(yields):
+                await asyncio.sleep(0)
+        if self._is_at_frame_end and time.monotonic() >= self._next_save:
             self._save(pipeline)
             if publisher:
                 self._warn_of_gaps(pipeline)
 
     def _save(self, pipeline: Pipeline) -> None:
         self._next_save = time.monotonic() + CHECKPOINT_S
-        if self._saved_seq < pipeline.seq == self._received_seq:
+        if self._is_at_frame_end and self._saved_seq < pipeline.seq == self._received_seq:
             self._saved_seq = pipeline.seq
             self._saver.submit(self._store.save, pipeline.checkpoint(self._received_hash))
 

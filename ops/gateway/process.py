@@ -7,7 +7,6 @@ import math
 import resource
 import signal
 from collections.abc import Coroutine
-from contextlib import suppress
 from typing import Any, Protocol
 
 from twinbook.engine.errors import InputError
@@ -26,6 +25,7 @@ from twinbook.ops.gateway.disk_guard import DiskGuard
 from twinbook.ops.gateway.market_data import feed_services, oldest_state
 from twinbook.ops.host import logs
 from twinbook.ops.host.locks import locked
+from twinbook.ops.host.processes import allow_many_files
 from twinbook.ops.settings import security
 from twinbook.ops.settings.gateway import GatewaySettings, WebSettings
 from twinbook.ops.settings.reader import read_key
@@ -72,13 +72,6 @@ async def _until_signalled(work: Coroutine[Any, Any, None]) -> bool:
     return stop.is_set()
 
 
-def allow_many_files() -> None:
-    """Raise this process's limit on open files as far as it may go."""
-    _, hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)
-    with suppress(ValueError, OSError):  # some systems promise more than they give
-        resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))
-
-
 class Gateway:
     """The wiring of a gateway's services, which share the keys and each account's rate limit."""
 
@@ -88,6 +81,7 @@ class Gateway:
         self._operator_key = read_key(settings.operator_key_file)
         self._keys = KeyFile(settings.keys)
         self._limits = security.rate_limits(settings)
+        self._iceberg_limits = self._limits.fresh()
         self._console = ConsoleService(own.name, own.data, self._keys, make_poller(settings))
         self._partitions = [self._partition(each) for each in settings.partitions]
 
@@ -135,6 +129,7 @@ class Gateway:
             tls=security.listening_context(self._settings, address),
             keys=self._keys,
             limits=self._limits,
+            iceberg_limits=self._iceberg_limits,
             folder=self._own.data,
             venue=self._settings.id.bytes,
             partitions=self._partitions,
@@ -149,6 +144,7 @@ class Gateway:
             limits=limits,
             keys=self._keys,
             command_limits=self._limits,
+            iceberg_limits=self._iceberg_limits,
             read_limits=security.rate_limits(settings),
             name=own.name,
             folder=own.data,
