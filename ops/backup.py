@@ -102,5 +102,5 @@ def _check(copy: DataFolder) -> Head:
     if result.faults or result.head is None:
         raise JournalDamage(f"the copy is not sound, so the original is not: {result.faults[0]}")
     for seq in copy.snapshots.seqs():
-        locate(copy.journal, copy.snapshots.read(seq).header)
+        locate(copy.journal, copy.snapshots.check(seq))
     return result.head

@@ -28,19 +28,17 @@ class Workers:
 
     def __init__(self, wake: Callable[[], None]) -> None:
         self._wake = wake
-        self._queues: dict[Worker, queue.SimpleQueue[Job | None]] = {}
-        self._threads: list[threading.Thread] = []
         self.finished: deque[tuple[Job, Any, BaseException | None]] = deque()
+        self._queues = {worker: queue.SimpleQueue[Job | None]() for worker in Worker}
+        self._threads = [
+            threading.Thread(target=self._work, args=[worker, jobs], name=worker.value, daemon=True)
+            for worker, jobs in self._queues.items()
+        ]
+        for thread in self._threads:  # now, since a large state may leave no memory for a stack
+            thread.start()
 
     def submit(self, job: Job) -> None:
         """Start a job once those before it on its worker are done."""
-        if job.worker not in self._queues:
-            jobs = self._queues[job.worker] = queue.SimpleQueue()
-            thread = threading.Thread(
-                target=self._work, args=[job.worker, jobs], name=job.worker.value, daemon=True
-            )
-            thread.start()
-            self._threads.append(thread)
         self._queues[job.worker].put(job)
 
     def resume_tasks(self) -> None:
