@@ -263,10 +263,10 @@ class BaseClient:
         inbox.clear()
         return events
 
-    def _turn(self, timeout_s: float) -> None:
+    def _turn(self, timeout_s: float, spin_s: float = 0.0) -> None:
         if self._closed or self._failure:
             self._require_open()
-        self._driver.turn(timeout_s)
+        self._driver.turn(timeout_s, spin_s)
         self._session.step()
 
     def _require_open(self) -> None:

@@ -21,6 +21,7 @@ from twinbook.gateway.client.base import (
     ProgressTimeout,
     log,
 )
+from twinbook.replication.transport.reactor import SPIN_S
 
 READ_EVERY_S = 0.001  # a program that only sends must still notice answers and failovers
 
@@ -134,8 +135,8 @@ class Client(BaseClient, OrderEntry[list[Event]]):
         return session.last_request
 
     def _wait_for_answers(self, first: int, last: int) -> None:
-        """As a rule one turn is enough: it sends, sleeps until the answer comes, and reads it."""
-        self._turn(self.timeout_s if first <= last else 0)
+        """As a rule one turn is enough: it sends, waits until the answer comes, and reads it."""
+        self._turn(self.timeout_s if first <= last else 0, SPIN_S)
         if self._session.owing(first, last):
             self._wait_for(partial(self._session.owing, first, last))
 

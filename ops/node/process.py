@@ -3,6 +3,7 @@
 import functools
 import gc
 import logging
+import math
 import signal
 import sys
 import time
@@ -30,12 +31,13 @@ from twinbook.replication.sequencer.ingress import Ingress
 from twinbook.replication.storage.node_data import NodeData
 from twinbook.replication.telemetry.timeline import Timeline, log_fields
 from twinbook.replication.transport.environment import Environment, Job, Service
-from twinbook.replication.transport.reactor import Reactor
+from twinbook.replication.transport.reactor import SPIN_S, Reactor
 from twinbook.snapshot.data_folder import DataFolder
 
 log = logging.getLogger("twinbook.node")
 
 TICK_S = 0.01
+ACTIVE_S = 0.002  # after a frame, the loop spins a little before each sleep
 SWITCH_INTERVAL_S = 0.0005  # the longest that a background thread keeps the main loop waiting
 
 
@@ -171,7 +173,7 @@ class Node:
     def _loop(self, heartbeats: HeartbeatThread | None) -> None:
         env, replica, ingress, reactor = self._env, self._replica, self._ingress, self._reactor
         workers, reviewed = self._workers, -1
-        idle_s = 0 if self._own.busy_poll else TICK_S
+        counters, frames, active_at = replica.storage.counters, 0, -math.inf
         while not self._stopping:
             env.advance(time.monotonic(), time.time_ns())
             if workers.finished:
@@ -186,7 +188,14 @@ class Node:
             if env.actions:
                 more |= reactor.flush()  # before a thread that a job wakes wants the GIL
                 self._carry_out_actions()
-            reactor.poll(0 if more or workers.finished else idle_s)
+            if frames != counters.frames:
+                frames, active_at = counters.frames, env.now
+            if more or workers.finished:
+                reactor.poll(0)
+            elif self._own.busy_poll:
+                reactor.poll(TICK_S, TICK_S)
+            else:
+                reactor.poll(TICK_S, SPIN_S if env.now - active_at < ACTIVE_S else 0)
 
     def _carry_out_actions(self) -> None:
         for action in self._env.take_actions():

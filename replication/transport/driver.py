@@ -19,10 +19,10 @@ class Driver:
         self.reactor = Reactor(tls)
         self._nodes = nodes
 
-    def turn(self, timeout_s: float = TICK_S) -> None:
+    def turn(self, timeout_s: float = TICK_S, spin_s: float = 0.0) -> None:
         """Carry out what the logic has asked for, and wait a little for something to arrive."""
         for action in self.env.take_actions():
             if isinstance(action, Dial):
                 self.reactor.dial(self._nodes[action.node], action.link)
-        self.reactor.poll(min(timeout_s, TICK_S))
+        self.reactor.poll(min(timeout_s, TICK_S), spin_s)
         self.env.advance(time.monotonic(), 0)

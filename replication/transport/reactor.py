@@ -9,6 +9,7 @@ import itertools
 import os
 import socket
 import ssl
+import time
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -20,6 +21,9 @@ from twinbook.replication.transport.tls import Cipher
 
 READS_PER_POLL = 16
 SOCKETS_PER_POLL = 128
+SPIN_S = 0.0005  # for an answer or a next message that is expected soon
+BUSY_CORE_S = 0.001  # a core that was away so long has other work, and spinning would lose turns
+SPIN_PAUSE_S = 0.05
 ACCEPTS_PER_POLL = 8
 BUFFERS_PER_SEND = 512
 TCP_OPTIONS = {
@@ -74,6 +78,7 @@ class Reactor:
 
     def __init__(self, dial_tls: ssl.SSLContext | None = None) -> None:
         self._dial_tls = dial_tls
+        self._spin_from = 0.0
         self._poller = new_poller()
         self._connections: dict[int, _Connection] = {}  # by descriptor
         self._handlers: dict[int, Callable[[], object]] = {}  # of the other sockets
@@ -141,11 +146,17 @@ class Reactor:
                 self._watch(connection)
         return changed
 
-    def poll(self, timeout_s: float) -> None:
-        """Send, wait up to `timeout_s` for anything to happen, and receive."""
+    def poll(self, timeout_s: float, spin_s: float = 0.0) -> None:
+        """Send, wait up to `timeout_s` for anything to happen, and receive.
+
+        It keeps its core for the first `spin_s`: a core that sleeps wakes with cold caches.
+        """
         if self._due and self.flush():
             timeout_s = 0
-        for descriptor, events in self._poller.poll(max(0, timeout_s), SOCKETS_PER_POLL):
+        ready = self._spin(min(timeout_s, spin_s)) if spin_s and timeout_s > 0 else None
+        if not ready:
+            ready = self._poller.poll(max(0, timeout_s), SOCKETS_PER_POLL)
+        for descriptor, events in ready:
             connection = self._connections.get(descriptor)
             if connection is None:
                 self._handlers[descriptor]()
@@ -165,6 +176,19 @@ class Reactor:
         for own in self._own_sockets:
             own.close()
         self._poller.close()
+
+    def _spin(self, seconds: float) -> list[tuple[int, int]] | None:
+        """Poll without sleeping, but give way to any other thread that wants this core."""
+        now = time.monotonic()
+        deadline = now + seconds
+        while self._spin_from <= now < deadline:
+            os.sched_yield()
+            before, now = now, time.monotonic()
+            if now - before > BUSY_CORE_S:
+                self._spin_from = now + SPIN_PAUSE_S
+            if ready := self._poller.poll(0, SOCKETS_PER_POLL):
+                return ready
+        return None
 
     def _handle(self, own: socket.socket, handler: Callable[[], object]) -> None:
         self._handlers[own.fileno()] = handler
