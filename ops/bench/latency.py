@@ -4,6 +4,7 @@ import time
 
 import numpy as np
 
+from twinbook.engine.compiler.collector import collector_paused
 from twinbook.engine.model.times import SECOND
 from twinbook.engine.records import Action
 from twinbook.engine.structs import Rows
@@ -11,6 +12,7 @@ from twinbook.gateway.client.blocking import Client
 from twinbook.ops.bench.histogram import Histogram
 
 
+@collector_paused()  # or its passes over the events received would count as the venue's latency
 def open_loop(client: Client, commands: Rows, rate: int) -> tuple[Histogram, list[Rows]]:
     """Offer commands at a steady rate, whatever the answers do. Return latencies and events.
 

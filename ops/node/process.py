@@ -37,6 +37,8 @@ from twinbook.snapshot.data_folder import DataFolder
 log = logging.getLogger("twinbook.node")
 
 TICK_S = 0.01
+# The buffer of recent frames is many objects and no garbage: collect in short passes.
+GC_THRESHOLDS = (500, 1, 20_000)
 ACTIVE_S = 0.002  # after a frame, the loop spins a little before each sleep
 SWITCH_INTERVAL_S = 0.0005  # the longest that a background thread keeps the main loop waiting
 
@@ -57,6 +59,7 @@ def run_node(path: Path, name: str, salvage: bool = False) -> None:
         processes.keep_freed_memory()
         gc.collect()
         gc.freeze()  # numba's many objects would make each full collection a long pause
+        gc.set_threshold(*GC_THRESHOLDS)
         node.run()
     log.info("%s has stopped", name, extra=log_fields("stopped"))
 

@@ -29,8 +29,9 @@ from twinbook.replication.transport.environment import (
 from twinbook.replication.transport.handshake import refuse
 from twinbook.replication.transport.link import Link
 
-SCANNED_PER_STEP = 2**13  # events; looking at a slice counts as `SLICE_COST` more
-SLICE_COST = 128
+# Costs count events scanned.
+COST_PER_STEP, STEP_COST, SELECT_COST, SKIP_COST = 2**13, 256, 32, 8
+FRAMES_PER_STEP = 256
 MESSAGE_BYTES = MAX_RECORDS * EVENT_BYTES
 
 
@@ -67,7 +68,7 @@ class Egress:
         self.entitlements = entitlements
         self.keys = {*entitlements.accounts, sender_key(entitlements.sender), EVERYONE}
         self.outcome = Outcome.MORE
-        self.cost = 0  # of the last step, in events scanned
+        self.cost = 0  # of the last step
         self.through = self._told = after
         self.sent_at = env.now
         self.unchecked_hash = after_hash  # empty once the client's history is known to be ours
@@ -89,7 +90,7 @@ class Egress:
 
     def step(self, released: Position, scratch: memoryview) -> Outcome:
         """Send some of what the client's window allows. `scratch` is for selecting events."""
-        self.cost = SLICE_COST
+        self.cost = STEP_COST
         if busy(self._task) or not self.link.has_space(self.share.window_bytes):
             return Outcome.BLOCKED
         buffer = self._journaled.event_buffer
@@ -128,46 +129,46 @@ class Egress:
             self._env.start(on_worker(Worker.HISTORY, replay.close))
 
     def _send_recent(self, released: int, scratch: memoryview) -> None:
-        """Send whole frames in one message, or else a part of one frame."""
-        buffer, size, scanned = self._journaled.event_buffer, 0, 0
-        limit = min(self.share.window_bytes, MESSAGE_BYTES // 2)
-        end, whole_size = None, 0
-        while self.through < released and size < limit and scanned < SCANNED_PER_STEP:
-            frame = buffer.following(self.through)
+        """Send whole frames in one message, and then any part of the next frame."""
+        limit, size, whole_size = min(self.share.window_bytes, MESSAGE_BYTES // 2), 0, 0
+        end, keys, sees_all = None, self.keys, self.entitlements.is_operator
+        for frame in self._journaled.event_buffer.following(self.through, FRAMES_PER_STEP):
+            if self.through >= released:
+                break
             slices = frame.slices
             assert slices is not None
+            while self._slice < len(slices) and size < limit and self.cost < COST_PER_STEP:
+                piece = slices[self._slice]
+                if sees_all or not piece.readers or not piece.readers.keys.keys().isdisjoint(keys):
+                    size += self._select(piece, scratch[size:], limit - size)
+                else:
+                    self._slice, self._passed = self._slice + 1, self._passed + piece.length
+                    self.cost += SKIP_COST
             if self._slice < len(slices):
-                found, cost = self._select(slices[self._slice], scratch[size:], limit - size)
-                size, scanned = size + found, scanned + cost
-            if self._slice == len(slices):
-                end, whole_size = frame.end, size
-                self.through, self._slice, self._passed = end.seq, 0, 0
-        self.cost += scanned
+                break
+            end, whole_size = frame.end, size
+            self.through, self._slice, self._passed = end.seq, 0, 0
         # A client that has part of a frame learns of its end at once.
         if end and (whole_size or self._told < 0):
             self._send(bytes(scratch[:whole_size]), end)
         if size > whole_size:
             self._send(bytes(scratch[whole_size:size]), None)
 
-    def _select(self, piece: EventSlice, output: memoryview, wanted_bytes: int) -> tuple[int, int]:
-        """Go on in a slice. Return the bytes selected, and the cost in events scanned."""
-        entitlements, index, row = self.entitlements, piece.readers, self._row
-        count, next_row, cost = 0, piece.length, SLICE_COST
-        if index is None or entitlements.is_operator or not self.keys.isdisjoint(index.keys):
-            (events, links), key_number = piece.load(), 0
-            if index and links and entitlements.only_account is not None:
-                key_number = index.keys.index(entitlements.only_account)
-            else:
-                links = b""
-            wanted = wanted_bytes // EVENT_BYTES
-            count, next_row = entitlements.select_into(
-                output, wanted, events, links, key_number, row, self.through
-            )
-            cost += count if links and isinstance(piece.data, bytes) else piece.length
+    def _select(self, piece: EventSlice, output: memoryview, wanted_bytes: int) -> int:
+        """Go on in a slice, and return the bytes selected."""
+        (events, links), account, row = piece.load(), self.entitlements.only_account, self._row
+        if links and piece.readers and account is not None:
+            key_number = piece.readers.keys[account]
+        else:
+            links, key_number = b"", 0
+        count, next_row = self.entitlements.select_into(
+            output, wanted_bytes // EVENT_BYTES, events, links, key_number, row, self.through
+        )
+        self.cost += SELECT_COST + (count if links and events is piece.data else piece.length)
         self._passed += next_row - row
         self._row = next_row % piece.length
         self._slice += next_row == piece.length
-        return count * EVENT_BYTES, cost
+        return count * EVENT_BYTES
 
     def _send_replayed(self, replay: EventReplay, through: int) -> Steps[None]:
         try:

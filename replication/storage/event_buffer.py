@@ -7,7 +7,7 @@ scratch file, which spares its readers a private replay. Elsewhere such a frame 
 import logging
 from bisect import bisect_left, bisect_right
 from collections import deque
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from typing import IO, NamedTuple
 
 from twinbook.engine.records import Event
@@ -17,8 +17,10 @@ from twinbook.replication.storage.event_index import EventIndex, Indexer
 log = logging.getLogger("twinbook.replication")
 
 OVERHEAD_BYTES = 1024  # of the Python objects for one slice
-KEY_BYTES = 80
+KEY_BYTES = 128
 EVENT_BYTES = Event.dtype.itemsize
+
+_NO_KEYS: dict[int, int] = {}
 
 
 class Spilled(NamedTuple):
@@ -55,7 +57,7 @@ class FrameEvents:
     def __init__(self, after: int) -> None:
         self.after = after
         self.slices: list[EventSlice] | None = []  # None once they are given up
-        self.keys: Collection[int] = ()  # of all its indexes
+        self.keys: dict[int, int] = _NO_KEYS  # those of all its indexes
         self.size = OVERHEAD_BYTES  # in memory
         self.file: IO[bytes] | None = None
         self.spilled_bytes = 0
@@ -95,7 +97,7 @@ class EventBuffer:
         if self.unrouted is not None:
             index = self._indexer.index(events)
             frame.size += KEY_BYTES * len(index.keys) + len(index.links)
-            frame.keys = {*frame.keys, *index.keys} if frame.keys else index.keys
+            frame.keys = frame.keys | index.keys if frame.keys else index.keys
         if frame.slices is not None:
             frame.slices.append(EventSlice(len(events) // EVENT_BYTES, index, events))
             frame.size += len(events)
@@ -140,9 +142,10 @@ class EventBuffer:
         index = bisect_left(self._seqs, seq)
         return self._frames[index] if index < len(self._seqs) and self._seqs[index] == seq else None
 
-    def following(self, seq: int) -> FrameEvents:
-        """Return the frame of the command after `seq`, which is matched and not before `start`."""
-        return self._frames[bisect_right(self._seqs, seq)]
+    def following(self, seq: int, count: int) -> list[FrameEvents]:
+        """Return up to `count` frames, from that of the command after `seq`."""
+        first = bisect_right(self._seqs, seq)
+        return self._frames[first : first + count]
 
     def between(self, after: int, through: int) -> Iterator[FrameEvents]:
         """Yield the frames that end in a range."""

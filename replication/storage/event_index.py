@@ -24,7 +24,7 @@ class EventIndex(NamedTuple):
     row, plus one for a trade's maker. It is empty where a reader must scan the slice.
     """
 
-    keys: list[int]
+    keys: dict[int, int]  # each with its number
     links: bytes
 
 
@@ -45,7 +45,7 @@ class Indexer:
         if count > self._capacity:
             self._reserve(1 << count.bit_length())
         found = _index(events, self._scratch)
-        keys = self._keys[:found].tolist()
+        keys = dict(zip(self._keys[:found], range(found), strict=True))
         if count < MIN_LINKED_EVENTS or min(keys, default=0) < 0:
             return EventIndex(keys, b"")
         links = self._scratch[_FIRSTS, :found], self._scratch[_FOLLOWING, : 2 * count]

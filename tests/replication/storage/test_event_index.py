@@ -31,7 +31,7 @@ def test_each_accounts_chain_holds_just_its_events(wanted):
     keys, links = indexer.index(data := events.tobytes())
     assert sorted(keys) == list(range(ACCOUNTS)) and links
     output = Event.zeros(len(events)).view(np.uint8).data
-    for number, account in enumerate(keys):
+    for account, number in keys.items():
         reader, row, found = Entitlements({account: Access.WATCH}, False, 1, 0), 0, b""
         while row < len(events):
             count, row = reader.select_into(output, wanted, data, links, number, row, 0)
