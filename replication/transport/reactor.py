@@ -28,6 +28,7 @@ ACCEPTS_PER_POLL = 8
 BUFFERS_PER_SEND = 512
 TCP_OPTIONS = {
     "TCP_NODELAY": 1,
+    "TCP_NOTSENT_LOWAT": 2**18,  # what the kernel holds for a reader that has stopped
     # Notice within about 10 s that the other host is gone, or 30 s if it is owed bytes.
     "TCP_KEEPIDLE": 4,
     "TCP_KEEPINTVL": 2,
