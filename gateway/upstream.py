@@ -5,6 +5,7 @@ after a forced promotion or a restore.
 """
 
 import asyncio
+import re
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +15,9 @@ from twinbook.engine.matcher import Matcher
 from twinbook.gateway.client.aio import AsyncClient
 from twinbook.gateway.client.routing import MAIN
 from twinbook.replication.transport.handshake import Refusal
+
+# A refusal has no code, so inside a frame only its words show that it is about the history.
+_HISTORY = re.compile("promoted by force|no longer holds|lost the end of its history")
 
 
 @dataclass(frozen=True)
@@ -46,7 +50,7 @@ async def restart_state(
 
     There is no `resume_point` inside a frame, where no hash can confirm the history.
     """
-    if resume_point and await can_resume(partition, *resume_point):
+    if await can_resume(partition, *resume_point) if resume_point else not _HISTORY.search(failure):
         raise TwinbookError(failure)  # it was refused for something else
     if await can_resume(partition, 0):
         return await asyncio.to_thread(Matcher)

@@ -8,14 +8,14 @@ from twinbook.engine.model.batches import join_events
 from twinbook.engine.records import EVERYONE, VENUE, EventFlag, EventKind, Reason
 from twinbook.engine.structs import Rows
 
-MAX_HELD_PARTS = 8
+MAX_HELD_RECORDS = 2**18
 
 
 class EventFilter:
     """A filter of what other clients of the same accounts do, unless it may affect our orders.
 
     It keeps or drops whole commands, whose events may come in parts. Of a command that proves to
-    matter only after many parts, the earliest are lost.
+    matter only after `MAX_HELD_RECORDS`, the earliest are left out.
     """
 
     def __init__(self) -> None:
@@ -36,7 +36,7 @@ class EventFilter:
     def _select_in(self, partition: int, events: Rows) -> list[Rows]:
         seqs = events["seq"]
         kept = np.isin(seqs, seqs[_may_matter(events)]) | (seqs == self._last_kept.get(partition))
-        held = self._held.setdefault(partition, deque(maxlen=MAX_HELD_PARTS))
+        held = self._held.setdefault(partition, deque())
         is_continued = bool(held) and held[0]["seq"][0] == seqs[0]
         earlier = list(held) if is_continued and kept[0] else []
         if earlier or (held and held[0]["seq"][0] != seqs[-1]):
@@ -45,6 +45,8 @@ class EventFilter:
             self._last_kept[partition] = int(seqs[-1])
         else:
             held.append(events[seqs.searchsorted(seqs[-1]) :])
+            while sum(map(len, held)) - len(held[0]) >= MAX_HELD_RECORDS:
+                held.popleft()
         return [*earlier, events.compress(kept)]
 
 

@@ -79,6 +79,8 @@ class Client(BaseClient, OrderEntry[list[Event]]):
         If the venue refuses a key or does not answer, it is the next call that says so.
         """
         super().add_keys(keys)
+        if self._closed:
+            return
         try:
             self._wait_for(self._owing_names)
         except Unavailable as error:

@@ -42,6 +42,7 @@ from twinbook.replication.transport.handshake import (
 from twinbook.replication.transport.link import Link
 
 WINDOW_COMMANDS = 50_000
+MAX_HELD_RECORDS = 2**16
 MESSAGE_LIMIT = 2**28
 ANSWER_TIMEOUT_S = 2.0
 REDIAL_S = 0.02
@@ -124,6 +125,8 @@ class Session:
         self._active: NodeConnection | None = None
         self._unanswered: deque[tuple[int, Commands]] = deque()  # each after its last request
         self._partial: PartialFrame | None = None
+        self._held: list[tuple[Rows, Events]] = []
+        self._held_records = 0
         self.connected = False  # welcomed on the present connection
         self.epoch = 0
         self._listings = Listings()
@@ -299,6 +302,7 @@ class Session:
         connection.link, connection.due_at = Link(), self._env.now + redial_s
         if connection is self._active:
             self._active, self.connected = None, False
+            self._held, self._held_records = [], 0
             if self._partial:
                 self._partial.rewind()
 
@@ -352,13 +356,24 @@ class Session:
         events = records_in(message.data, Event)
         has_events = len(events) > 0
         self.deliveries += has_events
-        if self._partial or not message.through:
-            self._take_part(events, message)
+        if self._partial or self._held or not message.through:
+            self._hold_or_take_part(events, message)
             return
         self.through, self.through_hash = message.through, message.hash
         if has_events:
             self.inbox.append(events)
             self._note_answered(last_request_in(events, self.sender))
+
+    def _hold_or_take_part(self, events: Rows, message: Events) -> None:
+        """With whole commands, wait for a short frame's end, which has a hash."""
+        self._held.append((events, message))
+        self._held_records += len(events)
+        is_long = self._partial or self._held_records > MAX_HELD_RECORDS
+        if message.through or is_long or not self._whole_commands:
+            held, self._held, self._held_records = self._held, [], 0
+            for part in held:
+                if self.connected:  # a part may make it log on again
+                    self._take_part(*part)
 
     def _take_part(self, events: Rows, message: Events) -> None:
         partial = self._partial or PartialFrame(

@@ -15,7 +15,7 @@ from twinbook.engine.model.catalog import Catalog, Instrument, Leg, Step
 from twinbook.gateway.fix.session.state import RUN_MESSAGES, Clock, Unnumbered
 from twinbook.journal.disk import make_folder
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE_NAME = "fix.sqlite"
 KEEP_DAYS = 7
 PURGE_ROWS = 10_000  # of each table, at a time
@@ -51,9 +51,10 @@ CREATE TABLE names (
     PRIMARY KEY (session, length, name)) WITHOUT ROWID;
 CREATE INDEX names_by_day ON names (day);
 """
-# A store may be older than these tables.
+# The tables that format 2 adds.
 _LONG_COMMANDS_SCHEMA = """
-CREATE TABLE IF NOT EXISTS offsets (partition INTEGER PRIMARY KEY, seq INTEGER, records INTEGER);
+CREATE TABLE IF NOT EXISTS offsets (
+    partition INTEGER PRIMARY KEY, seq INTEGER, records INTEGER, last_time INTEGER);
 CREATE TABLE IF NOT EXISTS backlog (
     place INTEGER PRIMARY KEY, partition INTEGER, account INTEGER, events BLOB);
 CREATE INDEX IF NOT EXISTS backlog_by_account ON backlog (partition, account);
@@ -154,15 +155,15 @@ class Store:
             (*progress, partition),
         )
 
-    def records_after(self, partition: int, seq: int) -> int:
-        """Return how many records after the progress's command have been taken too."""
-        query = "SELECT records FROM offsets WHERE partition = ? AND seq = ?"
-        row: tuple[int] | None = self._run(query, (partition, seq)).fetchone()
-        return row[0] if row else 0
+    def records_after(self, partition: int, seq: int) -> tuple[int, int]:
+        """Return how many records after the progress's command were taken, and the last's time."""
+        query = "SELECT records, last_time FROM offsets WHERE partition = ? AND seq = ?"
+        row: tuple[int, int] | None = self._run(query, (partition, seq)).fetchone()
+        return row or (0, 0)
 
-    def keep_records_after(self, partition: int, seq: int, records: int) -> None:
+    def keep_records_after(self, partition: int, seq: int, records: int, last_time: int) -> None:
         """Note what `records_after` returns."""
-        self._run("REPLACE INTO offsets VALUES (?, ?, ?)", (partition, seq, records))
+        self._run("REPLACE INTO offsets VALUES (?, ?, ?, ?)", (partition, seq, records, last_time))
 
     def backlog_accounts(self, partition: int) -> list[int]:
         """Return the accounts that have events in the backlog."""
@@ -385,11 +386,12 @@ class Store:
             self._database.executescript(f"BEGIN; {_SCHEMA} PRAGMA user_version = {FORMAT_VERSION}")
             self._run("INSERT INTO gateway VALUES (?)", (venue,))
             self.commit()
-        elif version != FORMAT_VERSION:
+        elif version > FORMAT_VERSION:
             raise InputError(f"{path} has format {version}, which is from a newer twinbook")
         elif self._run(VENUE_QUERY).fetchone() != (venue,):
             raise InputError(f"{path} belongs to another venue")
-        self._database.executescript(f"BEGIN; {_LONG_COMMANDS_SCHEMA} COMMIT")
+        additions = f"{_LONG_COMMANDS_SCHEMA} PRAGMA user_version = {FORMAT_VERSION};"
+        self._database.executescript(f"BEGIN; {additions} COMMIT")
         # A process killed in mid-commit may leave one that can be read and was never synced.
         self._run("PRAGMA wal_checkpoint").fetchall()
 

@@ -87,6 +87,10 @@ class VenueLink:
             self._client = client
         cache, repeats = self._cache, min(self._to_skip, len(events))
         self._to_skip -= repeats
+        if repeats and not self._to_skip and events["time"][repeats - 1] != cache.last_time:
+            raise self._cannot_go_on("the venue's history after that command has changed")
+        if len(events) > repeats:
+            cache.last_time = int(events["time"][-1])
         # The stored position is always a frame's end, whose hash vouches for the history.
         if history_hash and seq != cache.seq:
             beyond = len(events) - bisect.bisect_right(events["seq"], seq)
@@ -107,6 +111,13 @@ class VenueLink:
             self._client.send_nowait(commands)
             self.pacer.mark_sent(time.monotonic())
 
+    def _cannot_go_on(self, cause: object) -> TwinbookError:
+        return TwinbookError(
+            f"FIX cannot go on from command {self._cache.seq} of the partition"
+            f" {self._cache.name}: {cause}. To begin afresh, with new sessions, move"
+            f" {FILE_NAME}* out of the gateway's folder"
+        )
+
     async def _reach(self, cleanup: AsyncExitStack) -> tuple[AsyncClient, Rows]:
         """Return a client and its first events, if only those of its own arrival.
 
@@ -123,11 +134,7 @@ class VenueLink:
                 return client, events
         except Refusal as refusal:
             if cache.seq and (not cache.is_idle or self._executions.has_drop_copies):
-                raise TwinbookError(
-                    f"FIX cannot go on from command {cache.seq} of the partition"
-                    f" {cache.name}: {refusal}. To begin afresh, with new sessions, move"
-                    f" {FILE_NAME}* out of the gateway's folder"
-                ) from None
+                raise self._cannot_go_on(refusal) from None
             log.warning("FIX takes up the partition %s at the present: %s", cache.name, refusal)
         client = await cleanup.enter_async_context(connect(sender=cache.sender))
         self._to_skip, self._start = 0, (client.seq, client.seq_hash)

@@ -23,7 +23,7 @@ from twinbook.gateway.web.live_orders import LiveOrders, Order
 from twinbook.gateway.web.spans import Splitter
 from twinbook.journal.disk import disk_errors, sync_file, sync_folder
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE_NAME = "web.sqlite"
 MAX_EXPIRED_AT_ONCE = 20_000
 MAX_DROPPED_AT_ONCE = 5_000
@@ -45,7 +45,7 @@ CREATE TABLE orders (
 CREATE TABLE spans (through INTEGER PRIMARY KEY, after INTEGER, events BLOB);
 CREATE TABLE activity (account INTEGER PRIMARY KEY, seq INTEGER);
 """
-# The ended orders whose rows are yet to be dropped. A store may be older than this table.
+# The ended orders whose rows are yet to be dropped. Format 2 adds this table.
 _ENDED_SCHEMA = "CREATE TABLE IF NOT EXISTS ended (numbers BLOB)"
 VENUE_QUERY = "SELECT venue FROM head"
 _columns_of = operator.attrgetter(*(field.name for field in dataclasses.fields(Order)))
@@ -93,6 +93,7 @@ class Store:
             database.execute("DELETE FROM receipts")
             database.execute("UPDATE head SET sender = ?", (sender,))
         database.execute(_ENDED_SCHEMA)
+        database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
         self.has_ended_orders = True
         """Whether `drop_ended_orders` may have more to do."""
         while self.has_ended_orders:

@@ -15,8 +15,9 @@ class ListedEncoder:
     def __init__(self, catalog: Catalog) -> None:
         self.catalog = catalog
         self.encode = functools.lru_cache(maxsize=8)(self._encode)
+        self.with_own_accounts = functools.lru_cache(maxsize=16)(self._with_own_accounts)
 
-    def with_own_accounts(self, instruments: range, own: Collection[int]) -> bytes:
+    def _with_own_accounts(self, instruments: range, own: frozenset[int]) -> bytes:
         """Return a payload in which every other account's name is blank."""
         shared = self.encode(instruments, range(0))
         with SCHEMA.Listed.from_bytes(shared, traversal_limit_in_words=len(shared)) as reader:
@@ -47,7 +48,7 @@ class CatalogSender:
             self.send_additions(always=True)
         else:
             self._instruments = len(encoder.catalog.instruments)
-            payload = encoder.with_own_accounts(range(self._instruments), own)
+            payload = encoder.with_own_accounts(range(self._instruments), frozenset(own))
             link.send_encoded(Listed.kind, [payload])
 
     def send_additions(self, always: bool = False) -> None:

@@ -19,7 +19,13 @@ from twinbook.engine.records import UNKNOWN, Command
 from twinbook.engine.state.work import STEPS_PER_COMMAND
 from twinbook.journal.disk import Bytes
 from twinbook.replication.access.rate_limits import RateLimits
-from twinbook.replication.messages.client import MAX_RECORDS, Commands, Goodbye, count_records
+from twinbook.replication.messages.client import (
+    MAX_RECORDS,
+    NEVER,
+    Commands,
+    Goodbye,
+    count_records,
+)
 from twinbook.replication.roles.primary import Primary
 from twinbook.replication.sequencer.connection import ClientConnection, ClientSession
 from twinbook.replication.sequencer.egress import Egress
@@ -34,6 +40,7 @@ FRAME_RECORDS = MAX_RECORDS
 FRAME_LOAD = 2 * MAX_RECORDS  # in plain commands; see `weights.py`
 MESSAGES_PER_FRAME = 256
 MIN_TURN_RECORDS = 256
+MAX_HOLD_S = 0.1
 
 _COMMAND_BYTES = Command.dtype.itemsize
 
@@ -70,6 +77,8 @@ class Sequencer:
         self._fresh = FairQueue[ClientConnection]()
         self._backlogged = FairQueue[ClientConnection]()
         self._backlog_goes_first = False
+        self._heavy = FairQueue[ClientConnection]()  # whose next command needs a frame of its own
+        self._heavy_goes_next = False
         self._held: list[tuple[float, int, ClientConnection]] = []  # a heap, by when to try again
         self._tie_breaker = itertools.count()
         self._wants_tick = False
@@ -110,26 +119,38 @@ class Sequencer:
             account, steps = self._charges.popleft()
             if account >= 0 and account < len(names := self.primary.journaled.catalog.accounts):
                 self._throttle.charge_heavy(names[account], steps // STEPS_PER_COMMAND)
-        fresh, backlogged, senders = self._fresh, self._backlogged, self.senders
-        has_work = fresh.groups or backlogged.groups or senders.has_commands or self._wants_tick
-        if not (has_work and self.primary.may_sequence):
+        senders = self.senders
+        if not ((self._has_work or self._wants_tick) and self.primary.may_sequence):
             return False
         draft = _Draft()
-        if self._backlog_goes_first:
-            self._fill(draft, backlogged)
-        self._fill(draft, fresh)
-        taken = draft.records
-        self._fill(draft, backlogged)
-        self._backlog_goes_first = bool(
-            backlogged.groups and draft.records == taken and not self._backlog_goes_first
-        )
+        self._fill_in_order(draft)
         if senders.has_commands or (self._wants_tick and not draft.parts):
             self._add_own_commands(draft)
         self._wants_tick = False
         if draft.parts:
             senders.sequenced(self.primary.sequence(draft.parts, draft.commands, draft.load))
-        has_more = fresh.groups or backlogged.groups or senders.has_commands
-        return bool(has_more) or not self.primary.gated
+        return self._has_work or not self.primary.gated
+
+    @property
+    def _has_work(self) -> bool:
+        queued = self._fresh.groups or self._backlogged.groups or self._heavy.groups
+        return bool(queued) or self.senders.has_commands
+
+    def _fill_in_order(self, draft: _Draft) -> None:
+        """Fill a frame so that no queue is passed over twice in a row."""
+        backlogged, heavy = self._backlogged, self._heavy
+        if heavy.groups and self._heavy_goes_next:
+            self._heavy_goes_next = False
+            self._fill(draft, heavy, turns=1)
+            if draft.is_full:
+                return
+        had_backlog, went_first = bool(backlogged.groups), self._backlog_goes_first
+        if went_first:
+            self._fill(draft, backlogged, turns=1)
+        self._fill(draft, self._fresh)
+        self._backlog_goes_first = had_backlog and draft.is_full and not went_first
+        self._fill(draft, backlogged)
+        self._heavy_goes_next = bool(heavy.groups)
 
     def _add_own_commands(self, draft: _Draft) -> None:
         batches, load = self.senders.take_commands(FRAME_LOAD)
@@ -138,12 +159,14 @@ class Sequencer:
             draft.commands += count_commands(batch)
         draft.load += load
 
-    def _fill(self, draft: _Draft, queue: FairQueue[ClientConnection]) -> None:
+    def _fill(
+        self, draft: _Draft, queue: FairQueue[ClientConnection], turns: int = MESSAGES_PER_FRAME
+    ) -> None:
         if not queue.groups:
             return
-        waiting = len(self._fresh.groups) + len(self._backlogged.groups)
+        waiting = max(1, len(self._fresh.groups) + len(self._backlogged.groups))
         turn_records = max(MIN_TURN_RECORDS, FRAME_RECORDS // waiting)
-        for _ in range(MESSAGES_PER_FRAME):
+        for _ in range(turns):
             if draft.is_full or not queue.groups:
                 return
             connection = queue.pop()
@@ -165,13 +188,13 @@ class Sequencer:
     def _take_turn(
         self, draft: _Draft, connection: ClientConnection, session: ClientSession, max_records: int
     ) -> bool:
-        """Add some of a client's commands to the frame. Return False if it must wait."""
+        """Add some of a client's commands to the frame. Return False if it now waits elsewhere."""
         throttle, max_weight = self._throttle, UNLIMITED
         is_exempt = session.entitlements.is_operator
         if (throttle.has_limits or throttle.has_debts) and not is_exempt:
             max_weight, due = throttle.allowance(session.accounts, session.trades, self._env.now)
             if not max_weight:
-                heapq.heappush(self._held, (due, next(self._tie_breaker), connection))
+                self._hold(connection, session, due)
                 return False
         data = session.unsequenced = session.unsequenced or self._admit(connection, session)
         if not data:
@@ -181,8 +204,8 @@ class Sequencer:
             self._state, data, max_records, max_weight, FRAME_LOAD - draft.load
         )
         if load > FRAME_LOAD and draft.parts:  # the others need not wait for it
-            draft.is_full = True
-            return True
+            self._heavy.add(connection.share, connection)
+            return False
         size = records * _COMMAND_BYTES
         draft.parts.append(data[:size])
         session.unsequenced = data[size:] or None
@@ -194,6 +217,14 @@ class Sequencer:
         if (throttle.has_limits or weight > count) and not is_exempt:
             self._charge(session, data[:size], count, weight)
         return True
+
+    def _hold(self, connection: ClientConnection, session: ClientSession, due: float) -> None:
+        """Try again later, but soon enough to let go of a connection that has ended meanwhile."""
+        if connection.link.hung_up and session.sender.cancel_after_ms != NEVER:
+            connection.link.close()  # the cancelling of its orders must not wait for its backlog
+        else:
+            due = min(due, self._env.now + MAX_HOLD_S)
+            heapq.heappush(self._held, (due, next(self._tie_breaker), connection))
 
     def _admit(self, connection: ClientConnection, session: ClientSession) -> memoryview | None:
         """Return the commands in a client's next message that are yet to be sequenced."""

@@ -18,6 +18,9 @@ log = logging.getLogger("twinbook.replication")
 
 OVERHEAD_BYTES = 1024  # of the Python objects for one slice
 KEY_BYTES = 128
+MAX_SPILLED = 16  # frames
+SPILLED_KEPT_S = 300.0
+MAX_SPILLED_KEYS = 256  # a spilled slice that concerns more accounts is scanned
 EVENT_BYTES = Event.dtype.itemsize
 
 _NO_KEYS: dict[int, int] = {}
@@ -50,7 +53,17 @@ class EventSlice(NamedTuple):
 class FrameEvents:
     """What the frame that follows the command `after` has caused."""
 
-    __slots__ = ("after", "digest", "end", "file", "keys", "size", "slices", "spilled_bytes")
+    __slots__ = (
+        "after",
+        "digest",
+        "end",
+        "expires_at",
+        "file",
+        "keys",
+        "size",
+        "slices",
+        "spilled_bytes",
+    )
     end: Position
     digest: bytes
 
@@ -61,6 +74,7 @@ class FrameEvents:
         self.size = OVERHEAD_BYTES  # in memory
         self.file: IO[bytes] | None = None
         self.spilled_bytes = 0
+        self.expires_at = 0.0  # of the file
 
 
 class EventBuffer:
@@ -97,7 +111,12 @@ class EventBuffer:
         if self.unrouted is not None:
             index = self._indexer.index(events)
             frame.size += KEY_BYTES * len(index.keys) + len(index.links)
-            frame.keys = frame.keys | index.keys if frame.keys else index.keys
+            if frame.keys is _NO_KEYS:
+                frame.keys = index.keys
+            elif frame.slices and len(frame.slices) == 1:  # it has shared that slice's keys so far
+                frame.keys = frame.keys | index.keys
+            else:
+                frame.keys.update(index.keys)
         if frame.slices is not None:
             frame.slices.append(EventSlice(len(events) // EVENT_BYTES, index, events))
             frame.size += len(events)
@@ -129,6 +148,15 @@ class EventBuffer:
         del self._frames[:count], self._seqs[:count]
         self.start = max(self.start, self._seqs[0])
         while self.spilled and self.spilled[0].end.seq <= self.start:
+            self.drop_oldest_spilled()
+
+    def expire_spilled(self, now: float) -> None:
+        """Give up the scratch files that are too old or too many."""
+        for frame in self.spilled:
+            frame.expires_at = frame.expires_at or now + SPILLED_KEPT_S
+        while self.spilled and (
+            len(self.spilled) > MAX_SPILLED or self.spilled[0].expires_at < now
+        ):
             self.drop_oldest_spilled()
 
     def drop_oldest_spilled(self) -> None:
@@ -165,7 +193,12 @@ class EventBuffer:
                 events, links = slices[number].load()
                 file.write(events + links)
                 place = Spilled(file, frame.spilled_bytes, len(links))
-                slices[number] = EventSlice(length, index and EventIndex(index.keys, b""), place)
+                keys = index.keys if index else _NO_KEYS
+                is_kept = 0 < len(keys) <= MAX_SPILLED_KEYS
+                slices[number] = EventSlice(
+                    length, EventIndex(keys, b"") if is_kept else None, place
+                )
+                frame.size -= 0 if is_kept else KEY_BYTES * len(keys)
                 frame.spilled_bytes += len(events) + len(links)
                 frame.size -= len(events) + len(links)
             file.flush()

@@ -31,7 +31,6 @@ SYNC_BEHIND_S = 0.01
 MAX_UNARCHIVED = 8  # segments
 FRAMES_PER_TURN = 64
 UNRECORDED_BYTES = 2**16  # of events, which wait so that small frames share one pass over them
-SPILLED_KEPT_S = 300.0
 
 
 class JournaledMatcher:
@@ -97,7 +96,6 @@ class JournaledMatcher:
         self._digests = DigestWriter(disk, config.venue, self.tip.seq, config.segment_bytes // 4)
         self._archived = 0
         self._closed_at, self._backlog = env.now, 0  # of segments that wait to be archived
-        self._spilled_at = env.now
 
     @property
     def matcher(self) -> Matcher:
@@ -134,11 +132,7 @@ class JournaledMatcher:
         """Do the work that no gate waits for: digests, counts, scratch files and archives."""
         self.record_events()
         buffer, now = self.event_buffer, self._env.now
-        if not buffer.spilled:
-            self._spilled_at = now
-        elif now - self._spilled_at > SPILLED_KEPT_S:
-            self._spilled_at = now
-            buffer.drop_oldest_spilled()
+        buffer.expire_spilled(now)
         while buffer.unused_files:
             self._env.start(_close(buffer.unused_files.pop().close))
         if self._config.archive and self._archived < self.journal.closed_through:

@@ -109,6 +109,8 @@ class Link:
         """Have done with the link."""
         if not self.closing:
             self.closing, self.has_message = True, False
+            self._long, self._long_bytes = deque(), 0
+            self._incoming, self._gap = bytearray(), _NO_GAP
             self.use_pool(None)
             self.wake_reactor()
             self.wake_logic()

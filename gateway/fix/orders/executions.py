@@ -13,7 +13,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from twinbook.engine.records import ABSENT, VENUE, Column, EventFlag, EventKind, Reason, Side
+from twinbook.engine.records import (
+    ABSENT,
+    UNKNOWN,
+    VENUE,
+    Column,
+    EventFlag,
+    EventKind,
+    Reason,
+    Side,
+)
 from twinbook.engine.structs import Rows
 from twinbook.gateway.fix.orders import commands, event_tuples, report_fields, reports
 from twinbook.gateway.fix.orders.event_tuples import EventTuple
@@ -147,7 +156,9 @@ class Executions:
     def _defer(self, events: Rows, accounts: set[int]) -> None:
         """Put some accounts' events in the backlog, with the requests that they answer."""
         cache, takers = self._cache, events["account"].copy()
-        makers, ours = events["maker_account"].copy(), events["sender"] == self._sender
+        # In a text record, those bytes are part of the text.
+        makers = np.where(events["kind"] == EventKind.TRADE.value, events["maker_account"], UNKNOWN)
+        ours = events["sender"] == self._sender
         for account in accounts:
             is_taker, trader = takers == account, self._recipients.pop(account).trader
             cache.backlog.add(account, np.compress(is_taker | (makers == account), events))

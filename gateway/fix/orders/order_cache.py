@@ -99,8 +99,9 @@ class OrderCache:
         self.first_key = self.number << REQUEST_BITS
         self.next_key = self.first_key + progress.last_request + 1
         self.seq, self.hash = progress.seq, progress.hash
-        self.records = store.records_after(self.number, self.seq)
-        """How many records after `seq`, which ends a frame, have been taken too."""
+        self.records, self.last_time = store.records_after(self.number, self.seq)
+        """How many records after `seq`, which ends a frame, have been taken too, and when the last
+        of them happened."""
         self.backlog = Backlog(store, self.number)
         self._store = store
         self._clock = clock
@@ -245,7 +246,7 @@ class OrderCache:
             self._store.keep_progress(self.number, progress)
         if (offset := (self.seq, self.records) if self.records else None) != self._kept_offset:
             self._kept_offset = offset
-            self._store.keep_records_after(self.number, self.seq, self.records)
+            self._store.keep_records_after(self.number, self.seq, self.records, self.last_time)
 
     def forget_answered(self) -> None:
         """Drop answered requests from the store, once their ClOrdIDs are saved."""

@@ -95,7 +95,7 @@ def test_a_file_that_is_not_ours_is_refused_and_left_alone(tmp_path):
         pass
     assert "another venue" in refusal(b"another")
     with closing(sqlite3.connect(path)) as database:
-        database.execute("PRAGMA user_version = 2")
+        database.execute("PRAGMA user_version = 3")
     assert "newer twinbook" in refusal()
     path.write_bytes(b"damage" * 1000)
     assert f"cannot use {path}" in refusal()

@@ -63,6 +63,7 @@ def test_a_failover_is_told_from_the_loss_to_the_return(caplog):
     story = [each for each in caplog.records if hasattr(each, "event")]
     names = [each.event for each in story]
     assert names[:5] == ["peer_lost", "epoch_granted", "promoted", "alone", "taking_orders"]
+    names = [name for name in names if name != "peer_heard"]  # by whichever link is quicker
     assert names[-3:] == ["standby_joined", "following", "in_sync"]
     assert story[0].getMessage() == "lost the primary a: it has closed its connections"
     assert story[4].facts.keys() == {"epoch", "gap_ms"}

@@ -6,6 +6,7 @@ from contextlib import closing
 import pytest
 
 from tests.gateway.fix.rig import Pair, Rig
+from twinbook.engine.errors import TwinbookError
 from twinbook.engine.model.catalog import Instrument
 from twinbook.gateway.fix.orders import backlog, executions
 from twinbook.gateway.fix.orders.router import MAX_DEFERRED
@@ -112,3 +113,30 @@ def test_a_message_that_was_kept_waiting_is_not_too_old(rig):
     fix.order("b", "MAR", BUY, 1, 1)
     rig.pass_time(200)
     fix.expect("35=3|373=10", "35=5")
+
+
+def test_a_backlog_takes_no_other_accounts_text(rig):
+    pair, copy = rig.pairs[0], rig.client(role=KeyRole.DROP_COPY)
+    pair.order(1, "sell", 100, 2000, symbol="MAR", display_qty=1, account="trader")
+    pair.order(2, "buy", 100, 2000, symbol="MAR", account="other")
+    pair.order("a secret", "buy", 50, 1, symbol="MAR", account="other")
+    pair.order(777, "buy", 60, 1, symbol="MAR", account="trader")
+    rig.run_until_idle()
+    assert copy.inbox[-1][11] == "777"
+
+
+def test_a_history_that_changed_inside_a_frame_stops_the_acceptor(rig):
+    pair = rig.pairs[0]
+    rig.client().order("rest", "MAR", SELL, 5, 200)
+    pair.order("ice", "sell", 100, 50, symbol="MAR", display_qty=1)
+    rig.run_until_idle()
+    backup = pair.matcher.clone(), pair.history.copy()
+    pair.order("sweep", "buy", 100, 50, symbol="MAR")
+    pair.piece_size = 40
+    rig.turn(True)
+    (pair.matcher, pair.history), pair.piece_size = backup, 2**30
+    pair.matcher.state.row("venue")["time"] += 1
+    pair.order("another", "buy", 200, 55, symbol="MAR")
+    with pytest.raises(TwinbookError, match="history after that command has changed"):
+        rig.crash()
+        rig.run_until_idle()
