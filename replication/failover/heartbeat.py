@@ -75,7 +75,8 @@ class PeerMonitor:
         self._config = config
         self._env = env
         self._links: list[Link] = []
-        self._last: Beacon | None = None
+        self._last: Beacon | None = None  # on the links that are open
+        self._newest: Beacon | None = None
         self.heard_at = 0.0
         self.ever_heard = False  # a beacon has come since this node started
 
@@ -106,6 +107,8 @@ class PeerMonitor:
             self._links = [*(each for each in self._links if not each.ended), link]
             if len(self._links) == 1:
                 self._last = None  # it may have restarted, and be in another role
-        last = self._last
-        if beacon and (last is None or beacon.run != last.run or beacon.count >= last.count):
-            self._last, self.ever_heard = beacon, True
+        # A slow link may bring an old beacon even after the other link has closed.
+        newest = self._newest
+        if beacon and (newest is None or beacon.run != newest.run or beacon.count >= newest.count):
+            self._last = self._newest = beacon
+            self.ever_heard = True

@@ -58,7 +58,7 @@ class OutputGate:
         """Return the last command that may be released. With None, no standby is waited for."""
         if standby_verified is None:
             return min(self._journaled.matched, input_limit)
-        return standby_verified
+        return min(standby_verified, input_limit)  # an inherited frame may be matched, yet unsynced
 
     def release(self, seq: int) -> None:
         """Let clients have the events through a command."""

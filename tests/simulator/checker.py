@@ -33,7 +33,7 @@ class Checker:
             return
         journaled, primary = node.storage.journaled, node.replica.primary
         if primary is None:
-            since = max(journaled.event_buffer.start, min(journaled.synced, journaled.matched)) - 1
+            since = min(journaled.synced, journaled.matched) - 1
             matched_frames = journaled.event_buffer.between(since, journaled.matched)
             self._digests[node.host].update(
                 matched_frame.digest for matched_frame in matched_frames

@@ -74,3 +74,14 @@ def test_the_simulator_finds_a_broken_safeguard(monkeypatch, owner, safeguard, b
             if finding in str(error):
                 break
     assert any(finding in each for each in findings), findings
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(2125, id="a new primary releases nothing that it has not synced"),
+        pytest.param(7613, id="a late beacon from before a crash decides no election"),
+    ],
+)
+def test_a_seed_that_found_a_fault_passes(seed):
+    assert run_seed(seed) == TRADED
