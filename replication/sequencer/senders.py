@@ -17,7 +17,7 @@ from twinbook.replication.transport.link import Link
 # A new primary starts every grace period afresh, and gives clients at least this long to find it.
 FAILOVER_GRACE_MS = 2000
 MIN_LEAVING_LOAD = 128
-ORDERS_PER_LOAD = 4  # that a cancel of a sender's orders looks at, for the cost of a plain command
+ORDERS_PER_LOAD = 2  # that a cancel of a sender's orders looks at, for the cost of a plain command
 
 
 @dataclass
@@ -53,6 +53,7 @@ class Senders:
         self._pending: list[Rows] = []
         # Cancelling a sender's orders searches the book, so those who leave take turns.
         self._leaving: dict[int, tuple[Sender, bool]] = {}  # and whether it is for good
+        self._has_waited = False
         self._next_deadline = math.inf
         self._opening: list[Sender] = []
         self._by_key: dict[tuple[int, str | int], Sender] = {}
@@ -131,12 +132,20 @@ class Senders:
                 self._leaving[sender.number], self.has_commands = (sender, False), True
         self._next_deadline = min((each for each, _ in self._cancel_at.values()), default=math.inf)
 
-    def take_commands(self, max_load: int) -> tuple[list[Rows], int]:
-        """Return the commands that must end the next frame, and their load."""
+    def take_commands(self, max_load: int, is_shared: bool) -> tuple[list[Rows], int]:
+        """Return the commands that must end the next frame, and their load.
+
+        A cancel that is heavier than `max_load` waits for one frame that has clients' commands.
+        """
         load = len(self._pending)
-        while self._leaving and (load < max_load or not self._pending):
-            sender, is_for_good = self._leaving.pop(next(iter(self._leaving)))
-            load += self._load_of_cancel(sender)
+        while self._leaving and load < max_load:
+            sender, is_for_good = next(iter(self._leaving.values()))
+            own_load = self._load_of_cancel(sender)
+            self._has_waited = own_load > max_load and is_shared and not self._has_waited
+            if self._has_waited:
+                break
+            del self._leaving[sender.number]
+            load += own_load
             self._let_go(sender, is_for_good)
         pending, self._pending, self.has_commands = self._pending, [], bool(self._leaving)
         return pending, load

@@ -153,8 +153,8 @@ class Sequencer:
         self._heavy_goes_next = bool(heavy.groups)
 
     def _add_own_commands(self, draft: _Draft) -> None:
-        batches, load = self.senders.take_commands(FRAME_LOAD)
-        for batch in batches or [commands.tick()]:
+        batches, load = self.senders.take_commands(FRAME_LOAD, is_shared=bool(draft.parts))
+        for batch in batches if batches or draft.parts else [commands.tick()]:
             draft.parts.append(batch.data)
             draft.commands += count_commands(batch)
         draft.load += load
