@@ -178,10 +178,9 @@ class AsyncClient(BaseClient, OrderEntry[Coroutine[Any, Any, list[Event]]]):
         self._read_on()
         self._blocked_calls += 1
         try:
-            timeout = None
+            timeout = ProgressTimeout(self.timeout_s)  # as it is now, whoever changes it later
             await self._sleep_while(awaited)
             while sessions := awaited():
-                timeout = timeout or ProgressTimeout(self.timeout_s)
                 timeout.check(sessions)
                 await self._sleep_while(awaited)
         finally:
