@@ -7,7 +7,15 @@ from typing import Any
 import numpy as np
 
 from twinbook.engine.model.catalog import Catalog, Leg
-from twinbook.engine.records import FIRST_CONTROL, TEXT_BYTES, Action, Column, Command, Event
+from twinbook.engine.records import (
+    FIRST_CONTROL,
+    TEXT_BYTES,
+    Action,
+    Column,
+    Command,
+    Event,
+    EventKind,
+)
 from twinbook.engine.structs import Rows, join_rows
 
 LEG_TERM = struct.Struct("<ii")  # an instrument and its ratio
@@ -21,6 +29,14 @@ def join_commands(parts: list[Rows]) -> Rows:
 def join_events(parts: Sequence[Any]) -> Rows:
     """Make one array of several contiguous ones. A single one is returned as it is."""
     return parts[0] if len(parts) == 1 else np.frombuffer(bytearray().join(parts), Event.dtype)
+
+
+def next_event_boundary(events: Rows, position: int) -> int:
+    """Return the first cut, at or after a position, that keeps an event with its text records."""
+    end, kinds = min(position, len(events)), events["kind"]
+    while end < len(events) and kinds[end - 1] == EventKind.TEXT.value:
+        end += 1
+    return end
 
 
 def count_commands(records: Rows) -> int:

@@ -4,7 +4,8 @@ import bisect
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from twinbook.engine.records import Event, EventKind
+from twinbook.engine.model.batches import next_event_boundary
+from twinbook.engine.records import Event
 from twinbook.engine.structs import Rows, join_rows
 
 SPAN_EVENTS = 500  # a span of whole commands has about so many
@@ -73,9 +74,7 @@ class Splitter:
             return len(events), through
         first = bisect.bisect_right(seqs, after + 1)
         if skipped or first > LONG_EVENTS:
-            count = min(first, PART_EVENTS)
-            while count < first and events["kind"][count - 1] == EventKind.TEXT.value:
-                count += 1
+            count = next_event_boundary(events[:first], PART_EVENTS)
             return count, after + (count == first and through > after)
         if through == after:
             return None

@@ -3,7 +3,8 @@
 import numpy as np
 import zstandard
 
-from twinbook.engine.records import Event, EventKind
+from twinbook.engine.model.batches import next_event_boundary
+from twinbook.engine.records import Event
 from twinbook.engine.structs import Rows
 from twinbook.gateway.fix.store import Store
 
@@ -24,11 +25,9 @@ class Backlog:
     def add(self, account: int, events: Rows) -> None:
         """Queue an account's events, with their text records."""
         self.accounts.setdefault(account)
-        start, kinds = 0, events["kind"]
+        start = 0
         while start < len(events):
-            end = min(len(events), start + RUN_RECORDS)
-            while end < len(events) and kinds[end - 1] == EventKind.TEXT.value:
-                end += 1
+            end = next_event_boundary(events, start + RUN_RECORDS)
             run = self._compress(events[start:end].tobytes())
             self._store.keep_backlog(self._partition, account, run)
             start = end
