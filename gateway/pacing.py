@@ -59,7 +59,7 @@ class Pacer:
         """When the oldest command in flight was sent."""
         return self._departures[0][1] if self._departures else math.inf
 
-    def has_room(self, account: str, now: float) -> bool:
+    def may_send(self, account: str, now: float) -> bool:
         """Tell whether an account may send a command now, of whatever weight."""
         window = self._windows[account]
         if not window.in_flight and now - window.answered_at > IDLE_S:
@@ -68,8 +68,8 @@ class Pacer:
             return False
         return not self._iceberg_limits.wait_s(account, now)
 
-    def moves_at(self, account: str, now: float) -> float:
-        """Return when an account's hold ends, or else when it last had an answer."""
+    def waits_from(self, account: str, now: float) -> float:
+        """Return when a timeout starts: at the account's last answer, or after its hold."""
         window = self._windows[account]
         wait_s = window.owed_s or self._iceberg_limits.wait_s(account, now)
         return max(window.answered_at, window.held_until, now + wait_s if wait_s else -math.inf)
@@ -95,7 +95,7 @@ class Pacer:
         window.held_until = max(window.held_until, now) + seconds
 
     def take_events(self, events: Rows, through: int, sender: int, now: float) -> None:
-        """Free the room of `sender`'s commands that some events answer, and charge for many.
+        """Count as answered the commands of `sender` in some events, and charge the long ones.
 
         Their last command is unfinished if it is beyond `through`.
         """

@@ -50,7 +50,11 @@ async def restart_state(
 
     There is no `resume_point` inside a frame, where no hash can confirm the history.
     """
-    if await can_resume(partition, *resume_point) if resume_point else not _HISTORY.search(failure):
+    if resume_point:
+        is_history_intact = await can_resume(partition, *resume_point)
+    else:
+        is_history_intact = not _HISTORY.search(failure)
+    if is_history_intact:
         raise TwinbookError(failure)  # it was refused for something else
     if await can_resume(partition, 0):
         return await asyncio.to_thread(Matcher)

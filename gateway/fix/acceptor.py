@@ -97,9 +97,9 @@ class FixApplication:
         return acceptor.sessions.open(account, key.role)
 
     def is_ready(self) -> bool:
-        """Tell whether the venue is in reach and not too far behind, and the account has room."""
+        """Tell whether the venue is in reach and not too far behind, and the account may send."""
         router, owner = self._acceptor.router, self._trades_for
-        return router.is_ready and (not owner or router.has_room(owner))
+        return router.is_ready and (not owner or router.may_send(owner))
 
     def receive(self, session: Session, message: Message) -> None:
         """Pass on a trader's message."""

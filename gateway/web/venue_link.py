@@ -267,7 +267,7 @@ class VenueLink:
         """Return when a request's timeout began. Time for which it is paced does not count."""
         if self.error:
             return pending.since
-        return max(pending.since, self._pacer.moves_at(pending.account, time.monotonic()))
+        return max(pending.since, self._pacer.waits_from(pending.account, time.monotonic()))
 
     def _dequeue(self, pending: PendingRequest) -> Rows:
         command = self._queues[pending.account].pop(pending)
@@ -297,11 +297,11 @@ class VenueLink:
                 self._pacer.mark_sent(time.monotonic())
 
     def _take_sendable(self) -> tuple[dict[int, PendingRequest], list[Rows]]:
-        """Number each account's oldest commands, as many as its window has room for."""
+        """Number each account's oldest commands, as many as its window allows."""
         numbered: dict[int, PendingRequest] = {}
         batch, now = [], time.monotonic()
         for account, queue in list(self._queues.items()):
-            while queue and account not in self._unformatted and self._pacer.has_room(account, now):
+            while queue and account not in self._unformatted and self._pacer.may_send(account, now):
                 request = self.client.last_request + 1 + len(numbered)
                 numbered[request] = next(iter(queue))
                 batch.append(command := self._dequeue(numbered[request]))

@@ -37,7 +37,8 @@ from twinbook.snapshot.data_folder import DataFolder
 log = logging.getLogger("twinbook.node")
 
 TICK_S = 0.01
-# The buffer of recent frames is many objects and no garbage: collect in short passes.
+# The buffer of recent frames holds many live objects, so a full garbage collection would pause
+# the node for long. These thresholds make young collections frequent and full ones rare.
 GC_THRESHOLDS = (500, 1, 20_000)
 ACTIVE_S = 0.002  # after a frame, the loop spins a little before each sleep
 SWITCH_INTERVAL_S = 0.0005  # the longest that a background thread keeps the main loop waiting

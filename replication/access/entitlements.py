@@ -41,7 +41,7 @@ class Grant(Struct):
     access: i32
 
 
-class Link(Struct):
+class LinkWord(Struct):
     """A word of an index's links; see `event_index.py`."""
 
     value: i32
@@ -164,7 +164,11 @@ def _select(
     output: memoryview,
     wanted: int,
 ) -> tuple[int, int]:
-    events, links, selected = rows_in(data, Event), rows_in(link_data, Link), rows_in(output, Event)
+    events, links, selected = (
+        rows_in(data, Event),
+        rows_in(link_data, LinkWord),
+        rows_in(output, Event),
+    )
     principal, grants = rows_in(table, Principal)[0], rows_in(table, Grant)
     following_at = len(links) - 2 * len(events)
     link, count = links[key_number].value if len(links) else 2 * first_row, 0

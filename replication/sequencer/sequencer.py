@@ -117,7 +117,8 @@ class Sequencer:
         """Make one frame of what has arrived. Return whether another could follow at once."""
         while self._charges:
             account, steps = self._charges.popleft()
-            if account >= 0 and account < len(names := self.primary.journaled.catalog.accounts):
+            names = self.primary.journaled.catalog.accounts
+            if 0 <= account < len(names):
                 self._throttle.charge_heavy(names[account], steps // STEPS_PER_COMMAND)
         senders = self.senders
         if not ((self._has_work or self._wants_tick) and self.primary.may_sequence):

@@ -17,9 +17,9 @@ class Connection:
         self.pacer, self.now, self.sent, self.answered = Pacer(RateLimits(rate)), 0.0, 0, 0
 
     def fill(self, account="a", weight=1):
-        """Send all that there is room for, and return how many that is."""
+        """Send all that the windows allow, and return how many that is."""
         before = self.sent
-        while self.pacer.has_room(account, self.now):
+        while self.pacer.may_send(account, self.now):
             self.sent += 1
             self.pacer.add(self.sent, account, weight)
         self.pacer.mark_sent(self.now)
@@ -80,7 +80,7 @@ def test_an_iceberg_is_waited_off_at_the_rate_limit_unless_it_is_rejected():
     connection.answer(kind=EventKind.REJECTED)
     assert connection.fill(weight=1000) == 1
     connection.answer()
-    assert connection.pacer.moves_at("a", connection.now) == pytest.approx(connection.now + 9)
+    assert connection.pacer.waits_from("a", connection.now) == pytest.approx(connection.now + 9)
     connection.now += 8.9
     assert not connection.fill()
     connection.now += 0.2

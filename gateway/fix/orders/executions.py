@@ -37,7 +37,7 @@ from twinbook.gateway.fix.store import MassCancelProgress, Store
 from twinbook.replication.access.keys import KeyRole, Keys
 
 MAX_EVENTS_AT_ONCE = 512  # of one account, beyond those that its own requests allow
-MAX_EVENTS_IN_CROWD = 32  # the same, where all accounts together have more than:
+MAX_EVENTS_IN_CROWD = 32  # the same, when all accounts together have over CROWD_EVENTS
 CROWD_EVENTS = 4096
 EVENTS_PER_REQUEST = 4
 KEPT_SPREADS = 32  # of each account; a leg is reported soon after its spread's fill
@@ -223,15 +223,20 @@ class Executions:
             recipients.drop_copy.send(MsgType.EXECUTION_REPORT, report)
 
     def _traded(self, event: EventTuple) -> None:
+        if event.account in self._recipients:
+            self._fill_taker(event)
+        if event.maker_account in self._recipients:
+            self._fill_maker(event)
+
+    def _fill_taker(self, event: EventTuple) -> None:
         flags = event.flags
-        if event.account not in self._recipients:
-            pass
-        elif flags & _TAKER_LEG:
+        if flags & _TAKER_LEG:
             self._fill_leg(event.account, event.order, event, "T", event.side)
         elif not flags & _TAKER_HIDDEN and (taker := self._followed(event)):
             self._fill(taker, event, event.leaves, "T", AUCTIONED if flags & _AUCTION else REMOVED)
-        if event.maker_account not in self._recipients:
-            return
+
+    def _fill_maker(self, event: EventTuple) -> None:
+        flags = event.flags
         if flags & _MAKER_LEG:
             side = _BOTH_SIDES - event.side
             self._fill_leg(event.maker_account, event.maker_order, event, "M", side)

@@ -73,7 +73,7 @@ class FastPath:
                 cache, account, instrument, start, end, terms_start, terms_end = template
                 if not (router.is_ready and cache.has_capacity) or use_of(number, cl_ord_id):
                     break
-                if not router.has_room(owner):
+                if not router.may_send(owner):
                     break
                 if limits and not limits.allow(owner, self._clock.now):
                     break

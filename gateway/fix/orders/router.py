@@ -64,10 +64,10 @@ class OrderRouter:
                 self._had_capacity_at[each] = now
         self.is_ready = all(now - self._had_capacity_at[each] > DOWN_AFTER_S for each in full)
 
-    def has_room(self, owner: str) -> bool:
+    def may_send(self, owner: str) -> bool:
         """Tell whether an account's next request need not wait, whichever partition it is for."""
         for pacer in self.paced:
-            if not pacer.has_room(owner, self._clock.now):
+            if not pacer.may_send(owner, self._clock.now):
                 return False
         for cache in self.caches:
             if cache.deferred:

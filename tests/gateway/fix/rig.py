@@ -160,7 +160,7 @@ class Client:
         return self.rig.sessions.open(self.account, self.role)
 
     def is_ready(self):
-        return self.rig.router.is_ready and self.rig.router.has_room(self.account)
+        return self.rig.router.is_ready and self.rig.router.may_send(self.account)
 
     def receive(self, session, message):
         self.rig.request_handler.receive(session, self.account, message)
