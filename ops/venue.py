@@ -15,7 +15,16 @@ from twinbook.gateway.client.blocking import Client
 from twinbook.ops.settings.reader import read_key
 from twinbook.ops.settings.security import dialling_context
 from twinbook.ops.settings.venue import VenueSettings, load_venue
-from twinbook.replication.messages.admin import AskSnapshot, AskStatus, Done, Promote, Status
+from twinbook.replication.messages.admin import (
+    AcceptClock,
+    AskSnapshot,
+    AskStatus,
+    AskVitals,
+    Done,
+    Promote,
+    Status,
+    Vitals,
+)
 from twinbook.replication.transport.codec import Message
 
 Answer = TypeVar("Answer", bound=Message)
@@ -137,6 +146,16 @@ class Venue:
     def promote(self, name: str, force: bool = False) -> None:
         """Make a node the primary, and return once it trades."""
         self._ask(name, Promote(force), Done)
+
+    def accept_clock(self) -> str:
+        """Have one pair's primary take its wall clock to be right, and return its name."""
+        name = self.primary().name
+        self._ask(name, AcceptClock(), Done)
+        return name
+
+    def vitals(self, name: str) -> Vitals:
+        """Return all that monitoring shows of one node, without its timeline."""
+        return self._ask(name, AskVitals(story_after=2**62), Vitals)
 
     def take_snapshot(self) -> tuple[int, list[str]]:
         """Return the sequence number of one pair's new snapshot, and the nodes that wrote it."""

@@ -33,6 +33,7 @@ class Config:
     timeout_s: float
     stall_timeout_s: float
     startup_wait_s: float
+    max_clock_step_s: float = 5.0
     segment_bytes: int
     snapshot_every: int
     snapshots_kept: int

@@ -49,17 +49,27 @@ struct Beacon {
   run @7 :Data;
   count @8 :Int64;
   shortOfRoom @9 :Bool;
+  released @10 :Int64;
+  record @11 :Data;
+  forcedEpoch @12 :Int64;
+  forkedEpoch @13 :Int64;
+  time @14 :Int64;
+  wallTime @15 :Int64;
+  clockIsSet @16 :Bool;
 }
 
 struct Join {
   landmarks @0 :List(Position);
   formats @1 :Text;
+  released @2 :Position;
 }
 
 struct Start {
   position @0 :Position;
   epoch @1 :Int64;
   snapshotBytes @2 :Int64;
+  lacksReleased @3 :Bool;
+  forcedEpoch @4 :Int64;
 }
 
 struct TakeSnapshot {
@@ -191,6 +201,8 @@ struct Vitals {
   syncs @16 :Histogram;
   latency @17 :Histogram;
   story @18 :List(Moment);
+  clockErrorS @19 :Float64;
+  clockSkewS @20 :Float64;
 }
 
 struct AskSnapshot {}
@@ -198,6 +210,8 @@ struct AskSnapshot {}
 struct Promote {
   force @0 :Bool;
 }
+
+struct AcceptClock {}
 
 struct Done {
   seq @0 :Int64;

@@ -16,7 +16,7 @@ from twinbook.engine.errors import InputError
 from twinbook.journal.disk import DiskError, Folder
 from twinbook.ops.host import logs, processes, sd_notify
 from twinbook.ops.host.locks import locked
-from twinbook.ops.node import wiring
+from twinbook.ops.node import shutdown, wiring
 from twinbook.ops.node.probes import NodeProbes, serving
 from twinbook.ops.node.sampler import Sampler
 from twinbook.ops.node.threads import HeartbeatThread, Workers
@@ -37,6 +37,7 @@ from twinbook.snapshot.data_folder import DataFolder
 log = logging.getLogger("twinbook.node")
 
 TICK_S = 0.01
+STEADY_CLOCK = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)  # it counts a suspend too
 # The buffer of recent frames holds many live objects, so a full garbage collection would pause
 # the node for long. These thresholds make young collections frequent and full ones rare.
 GC_THRESHOLDS = (500, 1, 20_000)
@@ -97,8 +98,9 @@ class Node:
         self._dial_tls = security.dialling_context(settings)
         wiring.warm_up(config.book)
 
+        self._witness = witness
         self._env = Environment()
-        self._env.advance(time.monotonic(), time.time_ns())
+        self._env.advance(time.clock_gettime(STEADY_CLOCK), time.time_ns())
         data = DataFolder(self._own.data)
         storage = NodeData(config, self._env, Folder(data.path), data.journal, data.snapshots)
         self._replica = Replica(
@@ -147,6 +149,8 @@ class Node:
                 sd_notify.ready()
                 self._loop(heartbeats)
             if self._replica.role is not Role.DAMAGED:
+                if self._witness and self._peer:
+                    shutdown.make_last_calls(self._replica, self._witness)
                 storage.close()
         except DiskError as error:
             with suppress(DiskError):
@@ -179,7 +183,7 @@ class Node:
         workers, reviewed = self._workers, -1
         counters, frames, active_at = replica.storage.counters, 0, -math.inf
         while not self._stopping:
-            env.advance(time.monotonic(), time.time_ns())
+            env.advance(time.clock_gettime(STEADY_CLOCK), time.time_ns())
             if workers.finished:
                 workers.resume_tasks()
             more = replica.step()

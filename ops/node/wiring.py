@@ -43,6 +43,7 @@ def make_config(settings: VenueSettings, name: str) -> Config:
         timeout_s=failover.timeout_ms / 1000,
         stall_timeout_s=failover.stall_timeout_ms / 1000,
         startup_wait_s=failover.startup_wait_ms / 1000,
+        max_clock_step_s=settings.clock.max_step_ms / 1000,
         segment_bytes=settings.journal.segment_bytes,
         snapshot_every=settings.snapshots.every_commands,
         snapshots_kept=settings.snapshots.keep,

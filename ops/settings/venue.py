@@ -79,6 +79,10 @@ class FailoverSettings(Section):
     fence_timeout_ms: Milliseconds = 10_000
 
 
+class ClockSettings(Section):
+    max_step_ms: Annotated[Milliseconds, Field(ge=100)] = 5000
+
+
 class TlsSettings(Section):
     cert_file: FilePath | None = None  # a host that only runs clients needs neither of these
     key_file: FilePath | None = None
@@ -122,6 +126,7 @@ class VenueSettings(MarketSettings, Section):
         Annotated[FileWitnessSettings | EtcdWitnessSettings, Field(discriminator="kind")] | None
     ) = None
     failover: FailoverSettings = FailoverSettings()
+    clock: ClockSettings = ClockSettings()
     journal: JournalSettings = JournalSettings()
     snapshots: SnapshotSettings = SnapshotSettings()
 

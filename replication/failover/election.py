@@ -16,7 +16,8 @@ class ElectionState:
     me: Beacon
     peer: Beacon | None  # None if it is silent
     has_witness: bool
-    record: WitnessRecord | None
+    record: WitnessRecord | None  # as the witness has it
+    newest_seen: WitnessRecord | None  # by either node, before the witness was asked
     was_in_sync: bool  # when this node last heard from a primary
     operator_requested: bool  # an operator asked for it
     peer_had_time_to_start: bool
@@ -32,10 +33,44 @@ def why_not_lead(state: ElectionState) -> str | None:
     """Decide for a healthy node. With a witness, a yes is only leave to try the swap."""
     if is_current_primary(state.peer, state.me.epoch):
         return f"{state.peer_name} is the primary"
+    return _why_not_by_record(state) or _why_short(state)
+
+
+def _why_not_by_record(state: ElectionState) -> str | None:
+    record, seen, epoch = state.record, state.newest_seen, state.me.epoch
+    if seen and seen.is_newer_than(record) and seen.epoch >= epoch:
+        return _why_not_with_old_record(state, seen)
     # A record older than our journal has been restored from a copy, or is not the peer's witness.
-    if state.record is None or state.record.epoch < state.me.epoch:
+    if record is None or record.epoch < epoch:
         return _why_not_without_record(state)
-    return _why_unfit(state, state.record) or _why_wait(state, state.record)
+    return _why_unfit(state, record) or _why_wait(state, record)
+
+
+def _why_short(state: ElectionState) -> str | None:
+    """Each node's own knowledge of what was released holds, whatever the witness says."""
+    me, peer = state.me, state.peer
+    counts = peer is not None and peer.epoch >= me.forced_epoch  # or an operator has overruled it
+    return _why_short_of(state, max(me.released, peer.released if peer and counts else 0))
+
+
+def _why_short_of(state: ElectionState, released: int) -> str | None:
+    if (end := state.me.seq) < released:
+        return (
+            f"{state.name}'s journal ends at {end}, but commands through {released} were released"
+        )
+    return None
+
+
+def _why_not_with_old_record(state: ElectionState, seen: WitnessRecord) -> str | None:
+    """The witness has gone back, so the newest record may be one that only the peer has seen."""
+    if state.peer is None:
+        found = "holds an old record" if state.record else "has lost its record"
+        return (
+            f"the witness {found}, so {state.peer_name} may hold commands that {state.name}"
+            f" lacks; start {state.peer_name}, or if it is lost run"
+            f" `twinbook promote {state.name} --force`"
+        )
+    return _why_unfit(state, seen) or _why_wait(state, seen)
 
 
 def _why_unfit(state: ElectionState, record: WitnessRecord) -> str | None:
@@ -48,9 +83,7 @@ def _why_unfit(state: ElectionState, record: WitnessRecord) -> str | None:
             f"{name} is behind: {record.primary.name} went on without it in epoch {record.epoch},"
             f" and {name} has only the commands through {me.seq}"
         )
-    if me.seq < record.seq:
-        return f"{name}'s journal ends at {me.seq}, but commands through {record.seq} were released"
-    return None
+    return _why_short_of(state, record.seq)
 
 
 def _why_wait(state: ElectionState, record: WitnessRecord) -> str | None:

@@ -1,6 +1,7 @@
 """The primary's dealings with the witness: listing the standby, and swapping it out."""
 
 import logging
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -19,7 +20,10 @@ from twinbook.replication.witness.record import Member, Witness, WitnessError, W
 log = logging.getLogger("twinbook.replication")
 
 POLL_S = 1.0
-CHECKPOINT_S = 10.0  # so that data restored from an older copy is seen to be short
+# The primary notes how much it has released, so that data restored from an older copy is seen to be
+# short. It does so at each poll after a quiet time, but on average only this often.
+CHECKPOINT_S = 10.0
+CHECKPOINTS_IN_A_ROW = 30
 
 
 class Membership:
@@ -42,7 +46,7 @@ class Membership:
         self._task: Task | None = None
         self._retry_at = 0.0
         self._poll_at = env.now + POLL_S
-        self._checkpoint_at = env.now + CHECKPOINT_S
+        self._checkpoint_at = -math.inf
 
     def set_standby(self, standby: Member | None, released: int) -> None:
         """Try to make the record say so. Call again until it does."""
@@ -61,7 +65,8 @@ class Membership:
             and released > record.seq
             and self.may_promote == record.standby
         ):
-            self._checkpoint_at = now + CHECKPOINT_S
+            earliest = now - CHECKPOINTS_IN_A_ROW * CHECKPOINT_S
+            self._checkpoint_at = max(self._checkpoint_at, earliest) + CHECKPOINT_S
             self.set_standby(record.standby, released)
         else:
             self._task = self._env.start(self._ask(self._witness, self._witness.read))
@@ -108,8 +113,7 @@ class Membership:
         self._poll_at = self._env.now + POLL_S
 
     def _is_older(self, found: WitnessRecord | None) -> bool:
-        ours = self.record
-        return found is None or (found.epoch, found.revision) < (ours.epoch, ours.revision)
+        return self.record.is_newer_than(found)
 
     def _note(self, found: WitnessRecord | None) -> None:
         if self.error:

@@ -88,7 +88,8 @@ def _try_swap(
 
 def _next_record(state: ElectionState, lost_commands: bool) -> WitnessRecord:
     me, peer, old = state.me, state.peer, state.record
-    epoch = max(me.epoch, peer.epoch if peer else 0, old.epoch if old else 0)
+    epoch = max(each.epoch for each in (me, peer, old, state.newest_seen) if each)
+    epoch = max(epoch, me.forked_epoch, peer.forked_epoch if peer else 0)
     # With no witness only an operator begins an epoch, so that the higher one is always theirs.
     if state.has_witness:
         epoch += 1
@@ -99,7 +100,9 @@ def _next_record(state: ElectionState, lost_commands: bool) -> WitnessRecord:
         epoch=epoch,
         primary=Member(state.name, me.data_id),
         standby=None,
-        seq=old.seq if old and not lost_commands else 0,
+        seq=0
+        if lost_commands
+        else max(me.released, old.seq if old and old.epoch >= me.forced_epoch else 0),
     )
 
 

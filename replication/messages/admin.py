@@ -55,6 +55,11 @@ class AskVitals(Control, kind=53):
     story_after: int  # the number of the last moment that the asker has
 
 
+@dataclass
+class AcceptClock(Control, kind=55):
+    """The operator's word that the primary's wall clock is right."""
+
+
 class Rejects(NamedTuple):
     reason: str
     count: int  # type: ignore[assignment]
@@ -83,6 +88,8 @@ class Vitals(Control, kind=54):
     syncs: Histogram = field(default_factory=Histogram)
     latency: Histogram = field(default_factory=Histogram)
     story: list[Moment] = field(default_factory=list)
+    clock_error_s: float = 0.0  # its clock's lead over the venue's time, if it is not believed
+    clock_skew_s: float = 0.0  # its clock's lead over its peer's
 
     @property
     def input_gate_lag(self) -> int:

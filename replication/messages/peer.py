@@ -15,7 +15,7 @@ class Role(StrEnum):
     PRIMARY = "primary"
     STANDBY = "standby"  # healthy and not leading, whether or not there is a primary to follow
     DAMAGED = "damaged"  # its journal needs repair from the primary
-    HALTED = "halted"  # the nodes' events differed
+    HALTED = "halted"  # the nodes' events differed, or each may have released what the other lacks
 
 
 @dataclass
@@ -32,6 +32,13 @@ class Beacon(Control, kind=16):
     run: bytes  # beacons travel on two links, so these two put them in order
     count: int
     short_of_room: bool = False  # its disk is nearly full
+    released: int = 0  # these four are its watermarks
+    record: bytes = b""
+    forced_epoch: int = 0
+    forked_epoch: int = 0  # 0 once an operator has chosen
+    time: int = 0  # the venue's, as it would journal it
+    wall_time: int = 0
+    clock_is_set: bool = False
 
     def is_urgent_after(self, earlier: "Beacon") -> bool:
         """Tell whether this should go out at once, and not wait for the next beat."""
@@ -39,6 +46,7 @@ class Beacon(Control, kind=16):
             self.role != earlier.role
             or self.in_sync_id != earlier.in_sync_id
             or self.short_of_room != earlier.short_of_room
+            or self.record != earlier.record
         )
 
 
@@ -48,6 +56,7 @@ class Join(Control, kind=17):
 
     landmarks: list[Position]
     formats: str
+    released: Position  # the last point that it knows to have been released; from 0.1.0, seq 0
 
 
 @dataclass
@@ -57,6 +66,8 @@ class Start(Control, kind=18):
     position: Position
     epoch: int
     snapshot_bytes: int
+    lacks_released: bool = False  # the primary's history does not have the standby's `released`
+    forced_epoch: int = 0
 
 
 @dataclass
@@ -111,3 +122,11 @@ class Divergence(Exception):
     def __init__(self, seq: int) -> None:
         super().__init__(f"the nodes' events differ at or before command {seq}")
         self.seq = seq
+
+
+class Fork(Exception):
+    """The error raised when the primary lacks commands that the other node has released."""
+
+    def __init__(self, epoch: int) -> None:
+        super().__init__(f"the nodes' histories differ in epoch {epoch}")
+        self.epoch = epoch  # the later of the two nodes'

@@ -8,6 +8,7 @@ from collections import deque
 from typing import NamedTuple
 
 from twinbook.replication.storage.journaled_matcher import JournaledMatcher
+from twinbook.replication.storage.watermarks import Watermarks
 from twinbook.replication.transport.environment import Environment
 
 
@@ -35,8 +36,9 @@ class InFlightFrame(NamedTuple):
 class OutputGate:
     """The gate between the matcher and the clients, with the frames that have yet to pass."""
 
-    def __init__(self, env: Environment, journaled: JournaledMatcher) -> None:
+    def __init__(self, env: Environment, journaled: JournaledMatcher, marks: Watermarks) -> None:
         self._env = env
+        self._marks = marks
         self._journaled = journaled
         self.released = 0
         self.in_flight: deque[InFlightFrame] = deque()
@@ -68,6 +70,7 @@ class OutputGate:
         if seq <= self.released:
             return
         self._journaled.event_buffer.trim(self.released)  # the newest have yet to be sent
+        self._marks.raise_released(seq)
         self.released = seq
         while in_flight and in_flight[0].last_seq <= seq:
             _, commands, load, began = in_flight.popleft()

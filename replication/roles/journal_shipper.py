@@ -59,12 +59,14 @@ class JournalShipper:
         peer: PeerMonitor,
         link: Link,
         epoch: int,
+        forced_epoch: int,
     ) -> None:
         self._config = config
         self._env = env
         self._journaled = journaled
         self._peer = peer
         self._epoch = epoch
+        self._forced_epoch = forced_epoch
         self.link = link
         self.member: Member | None = None  # known from its first confirmation
         self.held = 0  # it holds the frames through here
@@ -148,19 +150,23 @@ class JournalShipper:
         elif isinstance(message, Join) and not self._joining:
             if message.formats != self._config.formats:
                 raise Refusal(f"it has {message.formats}; the primary has {self._config.formats}")
-            self._joining = self._env.start(self._join(message.landmarks, intact_after))
+            self._joining = self._env.start(self._join(message, intact_after))
         elif isinstance(message, Handover):
             self.wants_handover = True
             self._env.ask_for_review()
         elif not isinstance(message, Beacon):
             raise unexpected(message)
 
-    def _join(self, landmarks: list[Position], intact_after: int) -> Steps[None]:
+    def _join(self, join: Join, intact_after: int) -> Steps[None]:
         journaled = self._journaled
-        usable = [mark for mark in landmarks if intact_after <= mark.seq <= journaled.tip.seq]
-        disk, snapshots = journaled.journal.disk, journaled.snapshots
-        found = yield from on_worker(
-            Worker.CATCH_UP, lambda: _find_start(disk, snapshots, usable, intact_after)
+        disk, snapshots, end = journaled.journal.disk, journaled.snapshots, journaled.tip.seq
+        usable = [mark for mark in join.landmarks if intact_after <= mark.seq <= end]
+        found, lacks_released = yield from on_worker(
+            Worker.CATCH_UP,
+            lambda: (
+                _find_start(disk, snapshots, usable, intact_after),
+                join.released.seq > end or _differs_at(disk, join.released),
+            ),
         )
         if found is None:
             journaled.journal.close_segment()  # these two are for its next try
@@ -178,10 +184,23 @@ class JournalShipper:
                 "standby_joined", standby=peer, seq=seq, behind=journaled.tip.seq - seq
             ),
         )
-        self.link.send(Start(found.cursor.position, self._epoch, len(found.snapshot)))
+        position, size = found.cursor.position, len(found.snapshot)
+        self.link.send(Start(position, self._epoch, size, lacks_released, self._forced_epoch))
         for start in range(0, len(found.snapshot), PART_BYTES):
             self.link.send(SnapshotPart(memoryview(found.snapshot)[start : start + PART_BYTES]))
         self._cursor = found.cursor
+
+
+def _differs_at(disk: Disk, position: Position) -> bool:
+    """Tell whether the journal has another history there. Pruned or damaged, it cannot tell."""
+    try:
+        cursor = Cursor(disk, position.seq)
+        if cursor.seq < position.seq:
+            cursor.expect()  # a frame of ours spans the position, unless it is damaged
+            return True
+    except JournalDamage:
+        return False
+    return 0 < cursor.seq == position.seq and cursor.position != position
 
 
 def _find_start(

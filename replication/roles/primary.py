@@ -14,13 +14,13 @@ from twinbook.engine.structs import Rows
 from twinbook.journal import frames
 from twinbook.journal.disk import Bytes, DiskError
 from twinbook.replication.config import Config
+from twinbook.replication.failover.clock import VenueClock
 from twinbook.replication.failover.heartbeat import PeerMonitor
 from twinbook.replication.failover.membership import Membership
 from twinbook.replication.messages.peer import Diverged, Divergence, TakeSnapshot
 from twinbook.replication.roles.gates import InFlightFrame, InputGate, OutputGate
 from twinbook.replication.roles.journal_shipper import JournalShipper
-from twinbook.replication.storage.disk_space import DiskSpace
-from twinbook.replication.storage.journaled_matcher import JournaledMatcher
+from twinbook.replication.storage.node_data import NodeData
 from twinbook.replication.telemetry.timeline import log_fields
 from twinbook.replication.transport.environment import Environment
 from twinbook.replication.transport.link import Link
@@ -40,8 +40,8 @@ class Primary:
         self,
         config: Config,
         env: Environment,
-        journaled: JournaledMatcher,
-        disk_space: DiskSpace,
+        storage: NodeData,
+        clock: VenueClock,
         peer: PeerMonitor,
         membership: Membership,
         gated: bool,
@@ -50,14 +50,16 @@ class Primary:
         """Journal the epoch, and `opening` if the venue is new."""
         self._config = config
         self._env = env
-        self._disk_space = disk_space
+        self._disk_space = storage.disk_space
+        self._marks = storage.watermarks
         self._peer = peer
-        self.journaled = journaled
+        self.clock = clock
+        self.journaled = journaled = storage.journaled
         self.membership = membership
         self.epoch = membership.record.epoch
         self.gated = gated
         self.input_gate = InputGate(journaled)
-        self.output_gate = OutputGate(env, journaled)
+        self.output_gate = OutputGate(env, journaled, self._marks)
         self.shipper: JournalShipper | None = None
         self._standby_seen_at = env.now
         self.operator_requested = False  # an operator wants that, even if it means going alone
@@ -140,7 +142,7 @@ class Primary:
         """Journal the records of `count` commands as one frame. Return the number of the last."""
         journaled = self.journaled
         began = journaled.counters.clock()
-        frame = frames.make_frame(journaled.tip, self.epoch, self._env.wall_time, parts, count)
+        frame = frames.make_frame(journaled.tip, self.epoch, self.clock.now(), parts, count)
         journaled.append(frame)
         self.output_gate.add(InFlightFrame(frame.last_seq, count, load, began))
         if not self.trusts_memory:
@@ -161,7 +163,13 @@ class Primary:
         """Take a new connection from the standby."""
         self._drop_shipper()
         self.shipper = JournalShipper(
-            self._config, self._env, self.journaled, self._peer, link, self.epoch
+            self._config,
+            self._env,
+            self.journaled,
+            self._peer,
+            link,
+            self.epoch,
+            self._marks.forced_epoch,
         )
 
     def advance(self) -> bool:

@@ -5,15 +5,16 @@ start       standby    recovery has succeeded
 start       damaged    it has not, and there is a peer to repair the journal from
 standby     primary    no primary is heard, and a campaign succeeds
 primary     standby    the witness or the peer shows a later epoch, or it hands over
-either      halted     the nodes' events differ
+either      halted     the nodes' events differ, or the primary lacks what the other has released
 damaged     standby    a primary is heard; all our data is set aside
-halted      standby    a primary of a later epoch is heard; all our data is set aside
+halted      standby    a primary that an operator has chosen since is heard
 halted      primary    an operator forces it
 
 While a role is steady, a step only moves frames. All else is *reviewed* every few milliseconds, and
 at once when something other than a frame arrives.
 """
 
+import functools
 import logging
 from collections.abc import Callable
 
@@ -21,14 +22,16 @@ from twinbook.engine.errors import TwinbookError
 from twinbook.engine.structs import Rows
 from twinbook.journal.segments import JournalDamage
 from twinbook.replication.config import Config
+from twinbook.replication.failover.clock import VenueClock
 from twinbook.replication.failover.election import ElectionState, is_current_primary
 from twinbook.replication.failover.heartbeat import PeerMonitor
 from twinbook.replication.failover.membership import Membership
 from twinbook.replication.failover.peer_acceptor import PeerAcceptor
 from twinbook.replication.failover.promotion import Fence, Promotion, campaign
-from twinbook.replication.messages.peer import Beacon, Divergence, Handover, Role, Yielded
+from twinbook.replication.messages.peer import Beacon, Divergence, Fork, Handover, Role, Yielded
 from twinbook.replication.roles.failover_log import FailoverLog
 from twinbook.replication.roles.primary import NEAR_COMMANDS, Primary
+from twinbook.replication.roles.recorder import Recorder
 from twinbook.replication.roles.standby import Standby
 from twinbook.replication.storage.journaled_matcher import JournaledMatcher
 from twinbook.replication.storage.node_data import NodeData
@@ -47,6 +50,11 @@ log = logging.getLogger("twinbook.replication")
 
 PROMOTION_TIMEOUT_S = 20.0
 REVIEW_S = 0.004
+FORK_NOTE = (
+    "halted: each node may have released commands that the other lacks, as happens when the witness or"
+    " a node is put back from an old copy; compare them with `twinbook journal diff`, and promote"
+    " the right one with --force"
+)
 
 
 class Replica:
@@ -73,10 +81,14 @@ class Replica:
         self.peer = PeerMonitor(config, env)
         self.peer_acceptor = PeerAcceptor(config, env, self.peer)
         self._failover_log = FailoverLog(config, env, self.peer)
+        self.clock = VenueClock(config, env, storage.root, boot)
+        self._marks = storage.watermarks
+        self._recorder = Recorder(config, storage, has_witness=self._witness is not None)
         self.primary: Primary | None = None
         self.standby: Standby | None = None
         self.in_sync = False  # as a standby
         self.has_followed = False
+        self.peer_leads = False  # as of the last review
         self._damage: JournalDamage | None = None
         self._note = ""
         self._promotion: Promotion | None = None
@@ -107,9 +119,13 @@ class Replica:
         """What this node now is."""
         if self._damage:
             return Role.DAMAGED
-        if self.storage.identity.diverged_epoch:
+        if self.storage.identity.diverged_epoch or self._waits_for_a_choice:
             return Role.HALTED
         return Role.PRIMARY if self.primary else Role.STANDBY
+
+    @property
+    def _waits_for_a_choice(self) -> bool:
+        return self._marks.is_forked and not (self._promotion and self._promotion.force)
 
     @property
     def note(self) -> str:
@@ -148,10 +164,15 @@ class Replica:
         self._review_at = self._env.now + REVIEW_S
         for link in self.peer_acceptor.step():
             self.primary.attach(link) if self.primary else link.close()
-        self._save_durability_flags()
+        self._recorder.note_role(self.primary)
         self._failover_log.watch_peer()
+        peer = self.peer.beacon
+        self.peer_leads = peer is not None and peer.role is Role.PRIMARY
+        self.clock.review(peer, follows=self.peer_leads and not self.primary)
         was_steady = self._steady_role()
         try:
+            if peer:
+                self._recorder.note_beacon(peer, bool(self.standby and self.standby.following))
             if self._damage:
                 self._step_damaged(self._damage)
             elif self.role is Role.HALTED:
@@ -162,6 +183,9 @@ class Replica:
                 self._step_standby()
         except Divergence as divergence:
             self._halt(str(divergence))
+        except Fork as fork:
+            self._halt_on_fork(fork)
+        self._recorder.note_role(self.primary)
         if not self._damage:
             self._keep_up(self.storage.journaled)
         if self._promotion:
@@ -187,17 +211,6 @@ class Replica:
         trusts_memory = self.primary.trusts_memory if self.primary else self.config.sync_behind
         journaled.keep_syncing(not trusts_memory)
         journaled.keep_up()
-
-    def _save_durability_flags(self) -> None:
-        """Write down, before it matters, what a restart must know of the last run."""
-        primary, identity = self.primary, self.storage.identity
-        alone = primary is not None and not primary.gated and bool(self.config.peer)
-        all_synced = (
-            primary and alone and primary.serving and primary.journaled.synced >= primary.released
-        )
-        identity.set_unsynced(self.config.sync_behind and not all_synced)
-        if self._witness is None and primary and (alone or primary.in_sync):
-            identity.set_sole_copy(alone)
 
     def _step_primary(self, primary: Primary) -> None:
         if reason := self._why_deposed(primary):
@@ -236,7 +249,8 @@ class Replica:
         self._follow()
         peer, now = self.peer.beacon, self._env.now
         journaled, promotion = self.storage.journaled, self._promotion
-        if peer and peer.role is Role.HALTED and peer.epoch >= journaled.tip.epoch and self.in_sync:
+        has_diverged = peer is not None and peer.role is Role.HALTED and not peer.forked_epoch
+        if peer and has_diverged and peer.epoch >= journaled.tip.epoch and self.in_sync:
             raise Divergence(journaled.matched)
         yielded = promotion is not None and promotion.primary_yielded
         if peer and is_current_primary(peer, journaled.tip.epoch):
@@ -265,7 +279,9 @@ class Replica:
             peer = self.peer.beacon
             # With the heartbeat network down, only dialling can find a primary.
             if now >= self._dial_at and (peer is None or peer.role is Role.PRIMARY):
-                self.standby = Standby(self.config, self._env, self.storage, self.peer)
+                self.standby = Standby(
+                    self.config, self._env, self.storage, self.peer, self._witness is not None
+                )
             return
         self._more = standby.advance()
         standby.review()
@@ -287,8 +303,9 @@ class Replica:
     def _run_campaign(self) -> Steps[None]:
         promotion = self._promotion
         force = promotion is not None and promotion.force
+        state_with = functools.partial(self._election_state, self._marks.record)
         try:
-            record = yield from campaign(self._witness, self._fence, self._election_state, force)
+            record = yield from campaign(self._witness, self._fence, state_with, force)
         except TwinbookError as error:
             self._set_note(f"not leading: {error}", "not_leading")
             passing = isinstance(error, WitnessError)
@@ -296,13 +313,20 @@ class Replica:
             if promotion and promotion is self._promotion:
                 self._end_promotion(str(error))
             return
+        self._recorder.note_promotion(record, force)
         peer = self.peer.beacon
         near = self.storage.journaled.tip.seq - NEAR_COMMANDS
         partner = peer is not None and peer.role is Role.STANDBY and peer.seq > near
         self._lead(record, gated=partner or not (self.config.may_go_alone or promotion))
 
-    def _election_state(self, record: WitnessRecord | None) -> ElectionState:
+    def _election_state(
+        self, seen_before: WitnessRecord | None, record: WitnessRecord | None
+    ) -> ElectionState:
         now, config = self._env.now, self.config
+        # A newer record that the peer showed while the witness was answering is no sign of age.
+        is_race = record is not None and not (seen_before and seen_before.is_newer_than(record))
+        newest_seen = seen_before if is_race else self._marks.record
+        self._recorder.note_record(record)
         if record and not record.lists(self.storage.identity.member):
             self.in_sync = False
         return ElectionState(
@@ -313,6 +337,7 @@ class Replica:
             peer=self.peer.beacon,
             has_witness=self._witness is not None,
             record=record,
+            newest_seen=newest_seen,
             was_in_sync=self.in_sync,
             operator_requested=self._promotion is not None,
             peer_had_time_to_start=self.peer.ever_heard or now > config.startup_wait_s,
@@ -335,12 +360,13 @@ class Replica:
                 self.config.peer,
                 extra=log_fields("alone", **facts),
             )
+        self.clock.begin_leading(journaled.last_time)
         membership = Membership(self.config, self._env, self._witness, record)
         self.primary = Primary(
             self.config,
             self._env,
-            journaled,
-            self.storage.disk_space,
+            self.storage,
+            self.clock,
             self.peer,
             membership,
             gated,
@@ -394,15 +420,25 @@ class Replica:
 
     def _halt(self, reason: str) -> None:
         self.storage.identity.set_diverged(max(1, self._make_beacon().epoch))
+        self._stop_all(reason, "diverged")
+
+    def _halt_on_fork(self, fork: Fork) -> None:
+        self._marks.note_fork(max(fork.epoch, self._make_beacon().epoch))
+        self._stop_all(str(fork), "forked")
+
+    def _stop_all(self, reason: str, event: str) -> None:
         self._step_down(reason)
         self._stop_following()
         if self._campaign:
             self._campaign.cancel()
         self.in_sync = False
-        log.critical("HALTED: %s", reason, extra=log_fields("diverged"))
+        log.critical("HALTED: %s", reason, extra=log_fields(event))
 
     def _step_halted(self) -> None:
         identity = self.storage.identity
+        if not identity.diverged_epoch:
+            self._set_note(FORK_NOTE, "halted")
+            return
         self._set_note(
             f"halted: the nodes' events differed in epoch {identity.diverged_epoch}; find the right"
             " node with `twinbook replay --verify`, and promote it with --force",
@@ -414,7 +450,13 @@ class Replica:
             identity.set_diverged(0)
 
     def _step_damaged(self, damage: JournalDamage) -> None:
-        if is_current_primary(self.peer.beacon, 0):
+        peer, record = self.peer.beacon, self._marks.record
+        if peer and is_current_primary(peer, 0):
+            if record and self.storage.identity.is_sole_copy and peer.forced_epoch <= record.epoch:
+                raise JournalDamage(
+                    f"{damage}; {self.config.peer} leads without commands that only this node"
+                    " released. Start with --salvage, or move the data folder away to give them up"
+                )
             self.storage.start_over("damaged")
             self._damage = None
         elif self._env.now > self.config.startup_wait_s * (3 if self.peer.beacon else 1):
@@ -438,7 +480,7 @@ class Replica:
                 self.standby.link.send(beacon)
 
     def _make_beacon(self) -> Beacon:
-        primary = self.primary
+        primary, marks = self.primary, self._marks
         seq, epoch, _ = (0, 0, b"") if self._damage else self.storage.journaled.tip
         self._beats += 1
         return Beacon(
@@ -452,4 +494,11 @@ class Replica:
             run=self._run,
             count=self._beats,
             short_of_room=self.storage.disk_space.is_short,
+            released=marks.released,
+            record=marks.record.to_bytes() if marks.record else b"",
+            forced_epoch=marks.forced_epoch,
+            forked_epoch=marks.forked_epoch if marks.is_forked else 0,
+            time=self.clock.now(),
+            wall_time=self._env.wall_time,
+            clock_is_set=self.clock.is_set,
         )

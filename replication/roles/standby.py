@@ -2,8 +2,7 @@
 
 import logging
 
-from twinbook.journal.frames import Position, frame_at
-from twinbook.journal.segments import JournalError
+from twinbook.journal.frames import frame_at
 from twinbook.replication.config import Config
 from twinbook.replication.failover.heartbeat import PeerMonitor, call_peer
 from twinbook.replication.messages.peer import (
@@ -12,6 +11,7 @@ from twinbook.replication.messages.peer import (
     Confirm,
     Diverged,
     Divergence,
+    Fork,
     FrameCopy,
     Join,
     SnapshotPart,
@@ -35,12 +35,18 @@ class Standby:
     """The role of a node that follows the primary, for the life of one connection."""
 
     def __init__(
-        self, config: Config, env: Environment, storage: NodeData, peer: PeerMonitor
+        self,
+        config: Config,
+        env: Environment,
+        storage: NodeData,
+        peer: PeerMonitor,
+        has_witness: bool,
     ) -> None:
         self._config = config
         self._env = env
         self._storage = storage
         self._peer = peer
+        self._has_witness = has_witness
         self._handshake = call_peer(config, env, Service.REPLICATION)
         self.link = self._handshake.link
         self.following = False
@@ -48,6 +54,7 @@ class Standby:
         self.error = ""
         self._joined = False
         self._start: Start | None = None
+        self._loses_released = False
         self._snapshot = bytearray()
         self._confirmed = (-1, -1)
         self._data_id = b""
@@ -61,7 +68,7 @@ class Standby:
     def advance(self) -> bool:
         """Take what has come, and confirm what is safe. Return whether there is more to do at once.
 
-        Raises Divergence.
+        Raises Divergence or Fork.
         """
         try:
             if self.following or self._handshake.step():
@@ -92,7 +99,9 @@ class Standby:
         if not self._joined and journaled.idle:
             self._joined = True
             self.link.message_limit = MESSAGE_LIMIT
-            self.link.send(Join(journaled.journal.landmarks(), self._config.formats))
+            released = self._storage.released_position()
+            landmarks = sorted({*journaled.journal.landmarks(), released}, reverse=True)
+            self.link.send(Join(landmarks, self._config.formats, released))
         for _ in range(MESSAGES_PER_TURN):
             if not (
                 self.link.has_message and self._has_space() and (message := self.link.receive())
@@ -107,6 +116,7 @@ class Standby:
             self._append(message)
         elif isinstance(message, Start) and self._joined and self._start is None:
             self._start = message
+            self._check_start(message)
             self._begin_if_ready(message)
         elif isinstance(message, SnapshotPart) and self._start and not self.following:
             self._snapshot += message.data
@@ -132,37 +142,45 @@ class Standby:
             )
         journaled.append(frame)
 
-    def _begin_if_ready(self, start: Start) -> None:
-        """Make our history end where the primary's frames begin.
+    def _check_start(self, start: Start) -> None:
+        """Decide whether our history may end where the primary's frames begin.
 
-        the primary begins                      we
-        in an epoch that we have seen end       hang up
-        at our journal's end                    go on
-        before it                               set aside our tail, which was never released
-        before frames of its own epoch          stop: they are of another history
-        before frames that we released alone    stop: only an operator can choose
-        with a snapshot                         set aside everything
+        the primary                                 we
+        leads an epoch that we have seen end        hang up
+        was forced to lead after our last epoch     go on: an operator has given up what it lacks
+        lacks a command that we know was released   halt: only an operator can choose
+        lacks frames that we wrote while alone      the same
+        lacks frames of its own epoch               the same: they are of another history
+        lacks any other frames                      go on: they were never released
         """
-        if len(self._snapshot) < start.snapshot_bytes:
-            return
-        tip: Position = self._storage.journaled.tip
+        storage, tip = self._storage, self._storage.journaled.tip
         if start.epoch < tip.epoch:
             raise ProtocolError(f"it leads epoch {start.epoch}, which has ended")
-        keeps_all = start.position.seq > tip.seq if start.snapshot_bytes else start.position == tip
+        is_sole_copy = storage.identity.is_sole_copy
         is_same_epoch = start.epoch == tip.epoch and not start.snapshot_bytes
-        if not keeps_all and (is_same_epoch or self._storage.identity.is_sole_copy):
-            raise JournalError(
-                f"this journal and {self._config.peer}'s hold different commands after"
-                f" {start.position.seq}, and either's may have been released; decide which is"
-                " the venue's, and move the other node's data folder away"
-            )
+        self._loses_released = start.lacks_released or (
+            start.position != tip and (is_sole_copy or is_same_epoch)
+        )
+        # With no witness, each of two nodes may have been forced without knowing of the other.
+        if self._has_witness or not is_sole_copy:
+            storage.watermarks.note_forced(start.forced_epoch)
+        if self._loses_released and storage.watermarks.forced_epoch <= tip.epoch:
+            raise Fork(start.epoch)
+
+    def _begin_if_ready(self, start: Start) -> None:
+        """Set aside what the primary lacks, or with a snapshot everything, and begin to follow."""
+        if len(self._snapshot) < start.snapshot_bytes:
+            return
+        storage = self._storage
         if start.snapshot_bytes:
-            self._storage.start_from(start.position, bytes(self._snapshot))
+            storage.start_from(start.position, bytes(self._snapshot))
             self._snapshot.clear()
-        elif not keeps_all:
-            self._storage.rewind(start.position)
+        elif start.position != storage.journaled.tip:
+            storage.rewind(start.position, "overruled" if self._loses_released else "unreleased")
+        storage.identity.set_sole_copy(False)
+        storage.watermarks.lower_released(start.position.seq)
         self.following = True
-        self._data_id = self._storage.identity.member.data_id.encode()
+        self._data_id = storage.identity.member.data_id.encode()
         peer, seq = self._config.peer, start.position.seq
         log.info(
             "following %s from command %d",

@@ -5,8 +5,10 @@ import logging
 from collections.abc import Callable
 
 from twinbook.engine.matcher import Matcher
+from twinbook.engine.model.times import SECOND
 from twinbook.replication.failover.promotion import Promotion
 from twinbook.replication.messages.admin import (
+    AcceptClock,
     AskSnapshot,
     AskStatus,
     AskVitals,
@@ -60,10 +62,13 @@ class AdminHandler:
             link.send(vitals)
         elif isinstance(message, Promote):
             self._promotions.append((self._replica.promote(message.force), link))
-        elif not isinstance(message, AskSnapshot):
+        elif not isinstance(message, AskSnapshot | AcceptClock):
             raise unexpected(message)
         elif primary is None:
             raise Refusal(f"{self._replica.config.name} is not the primary")
+        elif isinstance(message, AcceptClock):
+            primary.clock.accept()
+            link.send(Done(primary.journaled.tip.seq))
         else:
             link.send(Done(primary.take_snapshot()))
 
@@ -93,7 +98,7 @@ class AdminHandler:
             released_seq=primary.released if primary else 0,
             snapshot_seq=journaled.snapshotter.seq,
             resting_orders=journaled.matcher.resting_orders,
-            note="; ".join(filter(None, [note, journaled.snapshotter.error])),
+            note="; ".join(filter(None, [note, replica.clock.note, journaled.snapshotter.error])),
             taking_orders=primary is not None and primary.serving and not primary.halted,
             version=self.version,
         )
@@ -125,6 +130,8 @@ class AdminHandler:
             rejects=[Rejects(*each) for each in counters.rejects.items()],
             syncs=counters.syncs.copy(),
             latency=counters.latency.copy(),
+            clock_error_s=replica.clock.error / SECOND,
+            clock_skew_s=replica.clock.skew / SECOND,
         )
 
     def _send_status(self, link: Link, in_full: bool) -> Steps[None]:

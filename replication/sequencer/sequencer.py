@@ -111,7 +111,7 @@ class Sequencer:
         self.senders.expire()
         # Timed work is due, and no command is on its way to carry the time.
         due = journaled.matcher.next_due if journaled.matched == journaled.tip.seq else None
-        self._wants_tick = due is not None and due <= self._env.wall_time
+        self._wants_tick = due is not None and due <= self.primary.clock.now()
 
     def step(self) -> bool:
         """Make one frame of what has arrived. Return whether another could follow at once."""

@@ -33,7 +33,7 @@ class NodeFile:
     node: str
     data_id: str
     unsynced_boot: str = ""  # the host's boot in which frames may be confirmed but not synced
-    sole_copy: bool = False  # with no witness: it has released events that its peer may lack
+    sole_copy: bool = False  # it has released events that its peer may lack
     diverged_epoch: int = 0
 
 
@@ -48,6 +48,7 @@ class Identity:
         new = NodeFile(FORMAT_VERSION, str(venue), config.name, self._new_id())
         found = read_node_file(disk, venue)
         self._file = found if found and found.node == new.node else new
+        self.is_new = self._file is new  # the folder had no `node.json` of this node
 
     @property
     def member(self) -> Member:
@@ -61,7 +62,7 @@ class Identity:
 
     @property
     def is_sole_copy(self) -> bool:
-        """Whether it has traded alone, with no witness, and its peer has not caught up since."""
+        """Whether it has traded alone, and its peer has not caught up since."""
         return self._file.sole_copy
 
     def begin_run(self, boot: str) -> None:

@@ -103,6 +103,11 @@ class JournaledMatcher:
         return self.machine.matcher
 
     @property
+    def last_time(self) -> int:
+        """The venue's time once all of the journal has been matched."""
+        return max([self.matcher.time, *(frame.time for frame in self._unmatched)])
+
+    @property
     def idle(self) -> bool:
         """Whether all is matched, and nothing is being written in the background or waits to be."""
         return self.matched == self.synced == self.tip.seq and self.snapshotter.idle

@@ -17,6 +17,7 @@ from twinbook.replication.config import Config
 from twinbook.replication.storage.disk_space import DiskSpace
 from twinbook.replication.storage.identity import Identity
 from twinbook.replication.storage.journaled_matcher import JournaledMatcher
+from twinbook.replication.storage.watermarks import Watermarks
 from twinbook.replication.telemetry.counters import Counters
 from twinbook.replication.telemetry.timeline import log_fields
 from twinbook.replication.transport.environment import Environment
@@ -41,11 +42,15 @@ class NodeData:
         self._journal = journal
         self._snapshots = snapshots
         self.identity = Identity(root, config, env)
+        self.watermarks = Watermarks(root)
+        self.root = root
         self.disk_space = DiskSpace()
         self.counters = Counters()
 
     def open(self, boot: str, salvage: bool) -> None:
         """Recover after a start. Damage raises JournalDamage, unless we are to salvage the rest."""
+        if self._config.peer:
+            self.watermarks.open(is_kept=not self.identity.is_new)
         if not list_segments(self._journal):
             self.identity.renew()
         self.identity.begin_run(boot)
@@ -61,15 +66,24 @@ class NodeData:
         self.journaled.record_events()
         self.journaled.journal.syncer()()
         self.identity.set_unsynced(False)
+        if self._config.peer:
+            self.watermarks.sync()
+
+    def released_position(self) -> Position:
+        """Return the last point of the journal whose events clients may have."""
+        tip, released = self.journaled.tip, self.watermarks.released
+        if self.identity.is_sole_copy or released >= tip.seq:
+            return tip
+        return Cursor(self._journal, released).position
 
     def fail(self, error: DiskError) -> None:
         """Note a fatal error of the disk. Frames that were confirmed unsynced may be gone."""
         if self._config.sync_behind and isinstance(error, SyncError):
             self.identity.renew("a sync failed")
 
-    def rewind(self, position: Position) -> None:
+    def rewind(self, position: Position, why: str) -> None:
         """Give up the frames after a point."""
-        label = self._give_up_snapshots("unreleased", after=position.seq)
+        label = self._give_up_snapshots(why, after=position.seq)
         cut_journal(Cursor(self._journal, position.seq), label)
         self._recover(label)
 
@@ -104,6 +118,7 @@ class NodeData:
         )
         self.identity.renew()
         self.identity.set_sole_copy(False)
+        self.watermarks.lower_released(max(after, 0))
         self._set_aside_snapshots(label, after)
         return label
 

@@ -69,6 +69,7 @@ class Environment:
         self.random_bytes = random_bytes
         self.now = 0.0  # seconds of running time since the start
         self.wall_time = 0  # nanoseconds since 1970, for time stamps alone
+        self.steady_time = 0  # nanoseconds since the host's boot, by a clock that cannot be set
         self.actions: list[Dial | Job] = []
         self.needs_review = True  # something has happened outside the steady flow of frames
         self._clock: float | None = None
@@ -78,7 +79,7 @@ class Environment:
         if self._clock is not None:
             self.now += min(clock - self._clock, MAX_STEP_S)
         self._clock = clock
-        self.wall_time = wall_time
+        self.wall_time, self.steady_time = wall_time, int(clock * 1e9)
 
     def ask_for_review(self) -> None:
         """Have the next step look at more than the flow of frames."""

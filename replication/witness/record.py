@@ -7,6 +7,7 @@ two swaps wins, so clocks and timeouts decide only when to try.
 
 import json
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 from twinbook.engine.errors import TwinbookError
@@ -39,8 +40,16 @@ class WitnessRecord:
         """Tell whether this data holds everything that was ever released."""
         return member in (self.primary, self.standby)
 
+    def is_newer_than(self, other: "WitnessRecord | None") -> bool:
+        """Tell whether this was written later. Any record is newer than none."""
+        return other is None or (self.epoch, self.revision) > (other.epoch, other.revision)
+
     def to_bytes(self) -> bytes:
         """Encode as JSON, the same way each time."""
+        return self._encoded
+
+    @cached_property
+    def _encoded(self) -> bytes:
         return json.dumps({"format_version": FORMAT_VERSION} | asdict(self)).encode()
 
     @classmethod

@@ -5,6 +5,7 @@ import random
 
 from tests.simulator.cluster import HOSTS, NODES, SETTLE_S, Cluster, other
 from tests.simulator.disk import AMPLE_BYTES, Crash
+from tests.simulator.processes import START_S
 from twinbook.journal.disk import DiskError
 from twinbook.replication.messages.peer import Role
 from twinbook.replication.storage.identity import Identity
@@ -13,11 +14,18 @@ log = logging.getLogger("twinbook.simulator")
 
 FAULTS_S = 1.6
 LONGEST_FAULT_S = 0.5
-TRADED, HALTED = "traded", "halted"
+CLOCK_ERRORS_S = (1, 60, 86_400, 365 * 86_400)
+TRADED, HALTED, FORCED, LOST = "traded", "halted", "forced", "lost"
 
 
 def run_seed(seed):
-    """Return TRADED, or HALTED if the faults destroyed every copy that was fit to lead."""
+    """Return how the venue came out of the faults.
+
+    TRADED  by itself, with nothing lost
+    HALTED  it stays down, as the faults destroyed every copy that was fit to lead
+    FORCED  it halted over an old copy and said why, and an operator's force then mended it
+    LOST    it trades, without commands of which old copies had replaced every trace
+    """
     choose, pick = random.Random(seed).random, random.Random(-seed).choice
     cluster = Cluster(
         seed,
@@ -29,14 +37,22 @@ def run_seed(seed):
         recent_event_bytes=pick([6000, 16_000]),
     )
     FaultSchedule(cluster).run()
-    if not _recovers(cluster):
-        cluster.check_traders(complete=False)
+    has_recovered = _recovers(cluster)
+    if has_recovered and cluster.checker.has_forked:
+        cluster.checker.check_nothing_known_is_lost(cluster.journaled(cluster.primary).tip)
+        return LOST
+    if not has_recovered and cluster.checker.has_old_copies and _force(cluster):
+        return FORCED
+    if not has_recovered:
+        if not cluster.checker.has_forked:
+            cluster.check_traders(complete=False)
         assert cluster.has_witness and not _has_fit_node(cluster), (
             f"trading did not resume: {cluster.describe()}"
         )
         return HALTED
     cluster.trade()
     cluster.settle()
+    _check_clock(cluster)
     if choose() < 0.2:
         _diverge(cluster)
     return TRADED
@@ -54,7 +70,9 @@ class FaultSchedule:
         faults = [self.kill, self.cut_power, self.pause, self.partition, self.partition]
         faults += [self.isolate, self.reset, self.trap_disk, self.promote, self.prune]
         faults += [self.lose_witness_replies, self.wipe, self.slow_matcher, self.fill_disk]
-        faults += [self.kill_between_slices]
+        faults += [self.kill_between_slices, self.jump_clock]
+        if self.clock.chance(0.4):
+            faults += [self.old_witness, self.old_data, self.old_witness_for_a_stale_node]
         chosen = self.random.sample(faults, self.random.randint(2, len(faults)))
         for _ in range(self.random.randint(2, 9)):
             fault, name = self.random.choice(chosen), self.random.choice(NODES)
@@ -62,6 +80,7 @@ class FaultSchedule:
         self.clock.run(FAULTS_S + LONGEST_FAULT_S)
         for drive in self.cluster.drives.values():
             drive.trap = None
+        self.clock.errors_s.clear()
 
     def _announced(self, fault, name):
         def cause():
@@ -170,6 +189,48 @@ class FaultSchedule:
         self.cluster.prune(name)
         self._restart_later(name)
 
+    def jump_clock(self, name):
+        errors = self.clock.errors_s
+        error = self.random.choice(CLOCK_ERRORS_S) * self.random.choice([1, 1, -1])
+        for host in NODES if self.clock.chance(0.25) else [name]:
+            errors[host] = error
+            if self.clock.chance(0.5):
+                self._later(lambda host=host: errors.pop(host, None))
+
+    def old_witness(self, name):
+        witness = self.cluster.witness
+        if witness.earlier:
+            self.cluster.put_back_witness(self.random.choice(witness.earlier))
+
+    def old_witness_for_a_stale_node(self, name):
+        """One node trades alone and stops, and the other returns to the record that listed it."""
+        cluster, copy = self.cluster, self.cluster.witness.record
+
+        def put_back():
+            cluster.nodes[other(name)].kill()
+            cluster.put_back_witness(copy)
+            cluster.start(name)
+            self.clock.after(self.random.uniform(0, 1), lambda: cluster.start(other(name)))
+
+        if cluster.has_witness:
+            cluster.nodes[name].kill()
+            self._later(put_back)
+
+    def old_data(self, name):
+        cluster = self.cluster
+        names = NODES if self.clock.chance(0.25) else [name]
+        copies = {each: cluster.drives[each].copy() for each in names}
+
+        def put_back():
+            for each, copy in copies.items():
+                cluster.put_back_data(each, copy)
+                self._restart_later(each)
+            if self.clock.chance(0.5):
+                self.kill(other(name))
+
+        if self._take_risk():
+            self._later(put_back)
+
     def wipe(self, name):
         if self.clock.chance(0.5) and self._take_risk():
             self.cluster.wipe(name)
@@ -184,9 +245,43 @@ def _recovers(cluster):
         cluster.start(*NODES)
         if cluster.clock.run(1.0, cluster.is_level):
             return True
-        if cluster.has_witness and not _has_fit_node(cluster):
+        is_forked = all(node.storage.watermarks.is_forked for node in cluster.nodes.values())
+        if is_forked or (cluster.has_witness and not _has_fit_node(cluster)):
             break
     return False
+
+
+def _force(cluster):
+    """Do as the nodes' notes say, if either has a sound journal: promote it by force."""
+    cluster.start(*NODES)
+    cluster.clock.run(0.5)
+    if cluster.clock.run(1.5, cluster.is_paired):
+        cluster.expect(cluster.is_level, "the pair should be level")
+        cluster.checker.check_nothing_known_is_lost(cluster.journaled(cluster.primary).tip)
+        return True
+    assert not any(map(cluster.primary_on, NODES)), f"it should have halted: {cluster.describe()}"
+    sound = [
+        node
+        for node in cluster.nodes.values()
+        if node.alive and node.replica.role is not Role.DAMAGED
+    ]
+    if not sound:
+        return False
+    assert all(node.replica.note for node in sound), "a node does not say why it halted"
+    chosen = cluster.clock.random.choice(sound)
+    chosen.soon(lambda: chosen.replica.promote(force=True))
+    cluster.expect(lambda: cluster.primary_on(chosen.host), "the chosen node should lead")
+    cluster.start(*NODES)
+    cluster.expect(cluster.is_level, "force should mend it")
+    return True
+
+
+def _check_clock(cluster):
+    """With every clock right again, the venue keeps the true time or says that it does not."""
+    clock = cluster.nodes[cluster.primary].replica.clock
+    cluster.clock.run(0.2)
+    is_right = abs(clock.now() / 1e9 - START_S - cluster.clock.now) < 1
+    assert is_right or (clock.note and cluster.checker.began_on_a_wrong_clock), "the time is wrong"
 
 
 def _has_fit_node(cluster):
@@ -206,7 +301,7 @@ def _diverge(cluster):
     cluster.clock.calm = True
     cluster.clock.run(0.7)
     cluster.settle()
-    cluster.journaled(cluster.primary).machine.matcher.state.row("venue")["time"] = 2**60
+    cluster.journaled(cluster.primary).machine.matcher.state.row("venue")["time"] = 2**62
     cluster.trade()
     cluster.expect(
         lambda: all(node.replica.role is Role.HALTED for node in cluster.nodes.values()),

@@ -4,6 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 
+from tests.simulator.processes import START_S
 from twinbook.engine.matcher import Matcher
 from twinbook.engine.model.batches import join_commands
 from twinbook.engine.records import Event
@@ -12,9 +13,17 @@ from twinbook.journal.frames import Position
 from twinbook.replication.access.entitlements import Access, Entitlements
 from twinbook.replication.messages.peer import Role
 
+MAX_LEAD_S = 11  # a step within the limit, at each of two nodes
+
 
 class Checker:
-    def __init__(self, venue, witness, sync_behind):
+    """Once an old copy is put back, a node may lead with no means of knowing that it is behind.
+
+    The history may then fork, but no node may give up what it knew to be released.
+    """
+
+    def __init__(self, venue, clock, witness, sync_behind):
+        self._clock = clock
         self._witness = witness
         self._sync_behind = sync_behind
         self._frames = {}  # by hash: every frame ever written anywhere
@@ -22,17 +31,35 @@ class Checker:
         self._digests = defaultdict(set)  # by host
         self._history = {Position.origin(venue).hash: None}  # what has been released, in order
         self._primaries = {}  # how far each had matched and released when last seen
+        self._known = {}  # by host: the hash of the last frame that it knew to be released
+        self._released_alone = {}  # the same, of those that outlast a power loss
+        self._unset_clocks = set()  # of nodes that have yet to hear or choose the venue's time
+        self._was_ever_wrong = set()  # hosts, by their clocks
+        self.began_on_a_wrong_clock = False
+        self.has_old_copies = self.has_forked = False
 
     def frame_written(self, host, frame, durable):
         self._frames[frame.end.hash] = frame
         self._held[host, durable].add(frame.end.hash)
 
+    def data_lost(self, host):
+        self._known[host] = self._released_alone[host] = None
+
+    def power_lost(self, host):
+        self._known[host] = self._released_alone.get(host)
+
     def observe(self, node):
         """Check a node after each of its steps."""
         if node.replica.role is Role.DAMAGED:
+            self.data_lost(node.host)
             return
         journaled, primary = node.storage.journaled, node.replica.primary
+        self._check_time(node)
         if primary is None:
+            standby, beacon = node.replica.standby, node.replica.peer.beacon
+            is_told = standby and standby.following and beacon and node.replica.peer_leads
+            if is_told and (frame := journaled.event_buffer.at(beacon.released)):
+                self._known[node.host] = frame.end.hash
             since = min(journaled.synced, journaled.matched) - 1
             matched_frames = journaled.event_buffer.between(since, journaled.matched)
             self._digests[node.host].update(
@@ -54,6 +81,18 @@ class Checker:
             same = not standby or matched_frame.digest in self._digests[standby]
             assert same, "output gate: the standby has not made these events"
             self._extend_history(matched_frame.end.hash)
+            self._known[node.host] = matched_frame.end.hash
+            if not primary.gated:
+                self._released_alone[node.host] = matched_frame.end.hash
+
+    def check_nothing_known_is_lost(self, tip):
+        """The history that ends at `tip` has all that either node knew to be released."""
+        history, end = set(), tip.hash
+        while end in self._frames:
+            history.add(end)
+            end = self._frames[end].previous_hash
+        for host, known in self._known.items():
+            assert known is None or known in history, f"{host} gave up what it knew was released"
 
     def check_trader(self, trader, complete):
         """It saw just what the released history gives it, and that ran each command once."""
@@ -87,8 +126,20 @@ class Checker:
         assert len(tips) == len(states) == 1, "the nodes differ"
         assert tips.pop().hash == next(reversed(self._history)), "the journal is not the history"
 
+    def _check_time(self, node):
+        """A primary journals no wrong time, unless it began with no right clock to go by."""
+        clock, errors, is_primary = node.replica.clock, self._clock.errors_s, node.replica.primary
+        self._was_ever_wrong.update(host for host, error in errors.items() if error)
+        if is_primary and node in self._unset_clocks and node.host in self._was_ever_wrong:
+            had_help = node.replica.peer.beacon and node.config.peer not in self._was_ever_wrong
+            self.began_on_a_wrong_clock |= not (had_help and node.storage.journaled.matcher.time)
+        (self._unset_clocks.discard if clock.is_set else self._unset_clocks.add)(node)
+        if is_primary and not self.began_on_a_wrong_clock:
+            lead_s = self._frames[node.storage.journaled.tip.hash].time / 1e9 - START_S
+            assert lead_s - self._clock.now < MAX_LEAD_S, "a wrong time was journaled"
+
     def _listed_standby(self, primary):
-        record = self._witness.record
+        record = primary.membership.record if self.has_old_copies else self._witness.record
         return record and record.epoch == primary.epoch and record.standby and record.standby.name
 
     def _extend_history(self, end):
@@ -97,5 +148,7 @@ class Checker:
         while end not in self._history:
             new.append(self._frames[end])
             end = new[-1].previous_hash
-        assert not new or end == next(reversed(self._history)), "two primaries released events"
+        if new and end != next(reversed(self._history)):
+            assert self.has_old_copies, "two primaries released events"
+            self.has_forked = True
         self._history.update((frame.end.hash, frame) for frame in reversed(new))

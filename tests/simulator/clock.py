@@ -3,12 +3,14 @@
 import heapq
 import itertools
 import random
+from collections import defaultdict
 
 
 class Clock:
     def __init__(self, seed):
         self.random = random.Random(seed)
         self.now = 0.0
+        self.errors_s = defaultdict(float)  # of each host's wall clock
         self.calm = False
         self._agenda = []
         self._order = itertools.count()

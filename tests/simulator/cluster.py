@@ -25,7 +25,7 @@ class Cluster:
         self.has_witness = has_witness
         self.sync_behind = sync_behind
         self.witness = Witness()
-        self.checker = Checker(VENUE, self.witness, sync_behind)
+        self.checker = Checker(VENUE, self.clock, self.witness, sync_behind)
         self.settings = {
             "venue": VENUE,
             "peer_key": "peer",
@@ -50,6 +50,8 @@ class Cluster:
         self.nodes = {}
         self.start(*NODES)
         self.traders = [Trader(self.network, number) for number in range(len(ACCOUNTS))]
+        for trader in self.traders:
+            trader.may_be_refused = lambda: self.checker.has_forked
 
     def start(self, *names):
         """Start those of the nodes that are not running."""
@@ -69,10 +71,22 @@ class Cluster:
         self.nodes[name].kill()
         self.drives[name].lose_power(in_order)
         self.boots[name] += 1
+        self.checker.power_lost(name)
 
     def wipe(self, name):
         self.nodes[name].kill()
         self.drives[name].wipe()
+        self.checker.data_lost(name)
+
+    def put_back_data(self, name, copy):
+        self.nodes[name].kill()
+        self.drives[name].put_back(copy)
+        self.checker.data_lost(name)
+        self.checker.has_old_copies = True
+
+    def put_back_witness(self, record):
+        self.witness.record = record
+        self.checker.has_old_copies = True
 
     def prune(self, name):
         """Stop a node and drop the segments that no client and none of its snapshots needs."""
@@ -111,7 +125,7 @@ class Cluster:
 
     def is_level(self):
         """Paired, with every command answered and nothing on its way."""
-        sessions = [trader.session for trader in self.traders]
+        sessions = [trader.session for trader in self.traders if trader.alive]
         if not all(each.connected and each.answered == each.last_request for each in sessions):
             return False
         if not self.is_paired():

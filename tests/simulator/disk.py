@@ -35,6 +35,21 @@ class Drive:
         self.root, self.journal = self.folders[""], self.folders["journal"]
         self.snapshots = Snapshots(self)
 
+    def copy(self):
+        """Return all that a copy of the data folder would hold."""
+        files = {
+            name: {each: bytes(file.view) for each, file in folder.files.items()}
+            for name, folder in self.folders.items()
+        }
+        return files, dict(self.snapshots.kept)
+
+    def put_back(self, copy):
+        files, snapshots = copy
+        self.wipe()
+        for name, contents in files.items():
+            self.folders[name].files = {each: File(self, data) for each, data in contents.items()}
+        self.snapshots.kept = dict(snapshots)
+
     def operate(self, error=DiskError):
         if self.trap:
             self.trap[0] -= 1
@@ -125,10 +140,10 @@ class Folder:
 class Snapshots:
     def __init__(self, drive):
         self._drive = drive
-        self._kept = {}
+        self.kept = {}
 
     def seqs(self):
-        return sorted(self._kept)
+        return sorted(self.kept)
 
     def header(self, seq):
         return encoding.decode_header(self._items(seq).get)
@@ -149,19 +164,19 @@ class Snapshots:
         self._keep(seq, pickle.loads(exported))
 
     def _items(self, seq):
-        if seq not in self._kept:
+        if seq not in self.kept:
             raise SnapshotDamage(f"there is no snapshot at {seq}")
-        return self._kept[seq]
+        return self.kept[seq]
 
     def _keep(self, seq, items):
         self._drive.operate()
-        if seq in self._kept:
+        if seq in self.kept:
             raise Misuse("a snapshot is written twice")
-        self._kept[seq] = items
+        self.kept[seq] = items
 
     def remove(self, seq):
         self._drive.operate()
-        del self._kept[seq]
+        del self.kept[seq]
 
     def set_aside(self, seq, label):
         self.remove(seq)

@@ -17,9 +17,10 @@ from twinbook.replication.roles.replica import Replica
 from twinbook.replication.sequencer.ingress import Ingress
 from twinbook.replication.storage.node_data import NodeData
 from twinbook.replication.transport.environment import Environment, Job, Service, Worker
-from twinbook.replication.transport.handshake import Authority, Credential, verifier_of
+from twinbook.replication.transport.handshake import Authority, Credential, Refusal, verifier_of
 from twinbook.replication.witness.record import WitnessError
 
+START_S = 1_800_000_000  # since 1970
 TICK_S = 0.03
 JOB_S = 0.002
 TURN_S = 0.0002  # so that a fault can fall between two slices of a frame
@@ -130,7 +131,9 @@ class Process:
         pass
 
     def _tell_time(self):
-        self.env.advance(self.clock.now, int(self.clock.now * 1e9))
+        self.env.advance(
+            self.clock.now, int((START_S + self.clock.now + self.clock.errors_s[self.host]) * 1e9)
+        )
 
 
 class Node(Process):
@@ -199,6 +202,15 @@ class Trader(Process):
         self.first_seq = None
         self.sent = []
         self.seen = []
+        self.may_be_refused = lambda: False
+
+    def guarded(self, action):
+        try:
+            action()
+        except Refusal:
+            if not self.may_be_refused():
+                raise
+            self.kill()
 
     def tick(self):
         if self.first_seq is not None and self.clock.chance(self.eagerness):
@@ -229,13 +241,15 @@ class Trader(Process):
 
 
 class Witness:
-    """The one true record."""
+    """The one true record, and those that a backup could hold."""
 
     def __init__(self):
         self.record = None
+        self.earlier = []
 
     def swap(self, expected, new):
         if self.record == expected:
+            self.earlier.append(self.record)
             self.record = new
         return self.record
 

@@ -183,7 +183,7 @@ def test_a_pause_of_the_whole_host_is_no_failover():
 
 def test_a_divergence_outlasts_restarts_until_an_operator_chooses():
     cluster = quiet_pair()
-    cluster.journaled("b").machine.matcher.state.row("venue")["time"] = 2**60
+    cluster.journaled("b").machine.matcher.state.row("venue")["time"] = 2**62
     cluster.trade()
     cluster.clock.run(0.5)
     kill_both(cluster)
@@ -310,7 +310,7 @@ def test_a_standby_that_diverges_while_catching_up_halts_alone_until_a_promotion
     cluster.nodes["b"].kill()
     trade(cluster)
     cluster.start("b")
-    cluster.journaled("b").machine.matcher.state.row("venue")["time"] = 2**60
+    cluster.journaled("b").machine.matcher.state.row("venue")["time"] = 2**62
     cluster.expect(lambda: cluster.nodes["b"].replica.role is Role.HALTED, "b should halt")
     monkeypatch.undo()
     trade(cluster)
