@@ -17,6 +17,7 @@ from twinbook.cli.commands import (
     admin,
     backup,
     bench,
+    clock,
     doctor,
     drill,
     generate,
@@ -47,6 +48,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 snapshot.app.command("take")(venue.take_snapshot)
+admin.app.command()(clock.accept_clock)
 
 app.command(rich_help_panel=RUN)(drill.demo)
 app.command(rich_help_panel=RUN)(venue.init)
@@ -59,6 +61,7 @@ app.command(rich_help_panel=OPERATE)(doctor.doctor)
 app.command(rich_help_panel=OPERATE)(venue.promote)
 app.command(rich_help_panel=OPERATE)(drill.drill)
 app.command(rich_help_panel=OPERATE)(backup.backup)
+app.command(rich_help_panel=OPERATE)(clock.repair_time)
 app.add_typer(admin.app, name="admin", rich_help_panel=OPERATE)
 app.add_typer(key.app, name="key", rich_help_panel=OPERATE)
 

@@ -147,11 +147,9 @@ class Venue:
         """Make a node the primary, and return once it trades."""
         self._ask(name, Promote(force), Done)
 
-    def accept_clock(self) -> str:
-        """Have one pair's primary take its wall clock to be right, and return its name."""
-        name = self.primary().name
+    def accept_clock(self, name: str) -> None:
+        """Have a primary take its wall clock to be right."""
         self._ask(name, AcceptClock(), Done)
-        return name
 
     def vitals(self, name: str) -> Vitals:
         """Return all that monitoring shows of one node, without its timeline."""

@@ -26,7 +26,7 @@ ORDER = {
     "gateway.fix": "session store session_table transport orders venue_link acceptor",
     "gateway.feed": "changes order_tracker books implied itch pipeline checkpoint websocket"
     " routes service",
-    "ops": "version settings host venue admin console audit backup node gateway harness"
+    "ops": "version settings host venue admin console audit backup time_repair node gateway harness"
     " doctor drill bench",
     "cli": "options step_row csv_escaping output orders audit commands main",
 }

@@ -13,11 +13,13 @@ from typing import NamedTuple
 import psutil
 
 from twinbook.engine.errors import TwinbookError
+from twinbook.engine.model.times import DAY, SECOND
 from twinbook.journal.disk import UNFINISHED
-from twinbook.ops.drill import noisy_neighbour
+from twinbook.ops.drill import noisy_neighbour, shifted_clock
 from twinbook.ops.drill.fault_injector import FaultInjector, Options
 from twinbook.ops.drill.report import DrillReport
 from twinbook.ops.harness.scratch_venue import ScratchVenue
+from twinbook.ops.node.wiring import make_witness
 
 Script = Callable[[FaultInjector, str, str], None]  # given the primary and the standby
 
@@ -40,9 +42,13 @@ def run_drill(options: Options, report: DrillReport, keep: Path | None = None) -
         run(cleanup.enter_context(ScratchVenue(folder, partitions=partitions)), options, report)
 
 
-def _scenario(needs_proxies: bool = False, partitions: int = 1) -> Callable[[Script], Script]:
+def _scenario(
+    needs_proxies: bool = False, partitions: int = 1, shifts_clocks: bool = False
+) -> Callable[[Script], Script]:
     def register(script: Script) -> Script:
         def run(venue: ScratchVenue, options: Options, report: DrillReport) -> None:
+            if shifts_clocks:
+                venue.command = shifted_clock.COMMAND
             injector = FaultInjector(venue, options, report, needs_proxies)
             with report.noting_errors():
                 injector.open()
@@ -179,6 +185,43 @@ def wiped_standby(injector: FaultInjector, primary: str, standby: str) -> None:
 
 
 @_scenario()
+def old_witness(injector: FaultInjector, primary: str, standby: str) -> None:
+    """Put the witness back from a copy that lists a standby which has since fallen behind."""
+    pair, witness = injector.pair, make_witness(injector.pair.venue.settings)
+    assert witness
+    injector.note("copying the witness's record")
+    copy = witness.read()
+    pair.wait(lambda: witness.read() != copy, "the primary to note its progress at the witness")
+    with injector.fault(f"stopping {standby}"):
+        pair.stop(standby)
+    with injector.fault(f"kill -9 {primary}, and putting the copy back"):
+        pair.kill(primary)
+        witness.swap(witness.read(), copy)
+        injector.restart(standby)
+        pair.wait_for_status(standby, lambda now: "an old record" in now.note, "to notice")
+        injector.expect_refusal(standby)
+        injector.restart(primary)
+        injector.expect_primary(primary)
+
+
+@_scenario(shifts_clocks=True)
+def clock_jump(injector: FaultInjector, primary: str, standby: str) -> None:
+    """Put the primary's clock a year ahead; then fail over to a standby that is a day ahead."""
+    folder = injector.pair.folder
+    with injector.fault(f"putting {primary}'s clock a year ahead"):
+        shifted_clock.shift_clock(folder, primary, 365 * DAY)
+        _expect_true_time(injector, primary)
+    shifted_clock.shift_clock(folder, primary, 0)
+    with injector.fault(f"putting {standby}'s clock a day ahead, and kill -9 {primary}"):
+        shifted_clock.shift_clock(folder, standby, DAY)
+        injector.pair.kill(primary)
+        injector.expect_primary(standby)
+        _expect_true_time(injector, standby)
+    shifted_clock.shift_clock(folder, standby, 0)
+    injector.restart(primary)
+
+
+@_scenario()
 def switchover(injector: FaultInjector, primary: str, standby: str) -> None:
     """Promote the standby while both nodes are healthy."""
     with injector.fault(f"promoting {standby}"):
@@ -210,6 +253,17 @@ def kill_partition(injector: FaultInjector, primary: str, standby: str) -> None:
 
 
 SCENARIOS["noisy-neighbour"] = Scenario(noisy_neighbour.run)
+
+
+def _expect_true_time(injector: FaultInjector, name: str) -> None:
+    """Check that a primary says that its clock is wrong, and journals the true time."""
+    status = injector.pair.wait_for_status(name, lambda now: "steady" in now.note, "to notice")
+    injector.note(f"{name} says: {status.note}")
+    before = time.time_ns()
+    injector.trade()
+    venue_time = injector.pair.venue.vitals(name).venue_time
+    if not before - SECOND < venue_time < time.time_ns() + SECOND:
+        raise TwinbookError(f"the venue's time is off by {(venue_time - before) / SECOND:,.0f} s")
 
 
 def _freeze_in_snapshot(injector: FaultInjector, name: str) -> bool:

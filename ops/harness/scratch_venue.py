@@ -78,6 +78,7 @@ class ScratchVenue:
         self.config = create_venue(folder, instruments, self.port, partitions)
         self.venue = Venue(load_venue(self.config))
         self.node_configs: dict[str, Path] = {}  # for nodes that see the venue differently
+        self.command: Sequence[str] = (sys.executable, "-m", "twinbook")
         self.max_address_bytes: int | None = None  # for each process that is started
         self.processes: dict[str, subprocess.Popen[bytes]] = {}
         self._expected: set[str] = set()
@@ -127,7 +128,7 @@ class ScratchVenue:
     def start(
         self,
         *names: str,
-        command: Sequence[str] = (sys.executable, "-m", "twinbook"),
+        command: Sequence[str] = (),
         options: Sequence[str] = (),
     ) -> None:
         """Start nodes or gateways, each logging to a new NAME.log."""
@@ -140,7 +141,7 @@ class ScratchVenue:
                     earlier.write(log_path.read_bytes())
             with log_path.open("wb") as log:
                 kind = "gateway" if name in gateways else "node"
-                arguments = [*command, kind, name, "-c", str(config), *options]
+                arguments = [*(command or self.command), kind, name, "-c", str(config), *options]
                 self.processes[name] = self._spawn(arguments, log)
             if limit := self.max_address_bytes:
                 psutil.Process(self.processes[name].pid).rlimit(psutil.RLIMIT_AS, (limit, limit))
@@ -155,6 +156,15 @@ class ScratchVenue:
             self.signal(name, signal.SIGKILL)
         for name in names:
             self.wait_for_exit(name)
+
+    def stop(self, *names: str) -> None:
+        """Stop nodes in good order, one after the other."""
+        for name in names:
+            self.signal(name, signal.SIGTERM)
+            if status := self.wait_for_exit(name):
+                raise TwinbookError(
+                    f"{name} stopped with status {status}:\n{self.log(name)[-3000:]}"
+                )
 
     def signal(self, name: str, number: signal.Signals) -> None:
         """Send a node a signal."""

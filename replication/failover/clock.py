@@ -15,7 +15,7 @@ import logging
 from collections import deque
 from contextlib import suppress
 
-from twinbook.engine.model.times import DAY, SECOND
+from twinbook.engine.model.times import DAY, MINUTE, SECOND
 from twinbook.journal.disk import Disk
 from twinbook.replication.config import Config
 from twinbook.replication.messages.peer import Beacon
@@ -29,6 +29,8 @@ MAX_DRIFT = 0.001  # seconds gained in a second, by steps that are each within t
 MAX_OUTAGE = 90 * DAY  # that is believed on the word of one node's clock
 BEACONS = 32  # a beacon can be late but not early, so the latest time among these is the best
 REPORT_AFTER_S = 0.1  # a process that pauses between reading its two clocks sees a false step
+
+_UNITS = ((DAY, "days"), (60 * MINUTE, "hours"), (SECOND, "s"))
 
 
 class VenueClock:
@@ -74,10 +76,11 @@ class VenueClock:
         """What an operator should know."""
         config = self._config
         if error := self.error:
+            repair = " or `twinbook repair-time`" if error < 0 else ""
             return (
                 f"{config.name}'s clock is {describe_lead(error)} the venue's time, which goes on"
-                " by the steady clock; set the clock, or if it is right run"
-                " `twinbook admin accept-clock`"
+                " by the steady clock; set the clock, or if it is right use"
+                f" `twinbook admin accept-clock`{repair}"
             )
         if abs(skew := self.skew) > self._max_step and len(self._peer_offsets) == BEACONS:
             return f"{config.name}'s clock is {describe_lead(skew)} {config.peer}'s"
@@ -177,6 +180,5 @@ class VenueClock:
 
 def describe_lead(lead: int) -> str:
     """Return words such as "3.0 days ahead of", for a difference in nanoseconds."""
-    size = abs(lead)
-    amount = f"{size / DAY:,.1f} days" if size >= DAY else f"{size / SECOND:,.1f} s"
-    return f"{amount} {'ahead of' if lead > 0 else 'behind'}"
+    unit, name = next((each for each in _UNITS if abs(lead) >= 2 * each[0]), _UNITS[-1])
+    return f"{abs(lead) / unit:,.1f} {name} {'ahead of' if lead > 0 else 'behind'}"

@@ -51,7 +51,7 @@ log = logging.getLogger("twinbook.replication")
 PROMOTION_TIMEOUT_S = 20.0
 REVIEW_S = 0.004
 FORK_NOTE = (
-    "halted: each node may have released commands that the other lacks, as happens when the witness or"
+    "halted: each node may have released commands that the other lacks, as when the witness or"
     " a node is put back from an old copy; compare them with `twinbook journal diff`, and promote"
     " the right one with --force"
 )

@@ -31,6 +31,20 @@ def promote(cluster, name, force=False):
     return promotion.refusal
 
 
+def kill_both(cluster):
+    for node in cluster.nodes.values():
+        node.kill()
+
+
+def expect_fork(cluster):
+    """Wait until both nodes have halted for an operator's choice of history."""
+
+    def have_halted():
+        return all("that the other lacks" in node.replica.note for node in cluster.nodes.values())
+
+    cluster.expect(have_halted, "both nodes should halt")
+
+
 def set_aside(cluster, name):
     """Return the reasons for which a node has set parts of its journal aside."""
     return {label.partition("-")[2] for label, _, _ in cluster.drives[name].journal.aside}

@@ -7,8 +7,10 @@ import pytest
 
 from tests.simulator.chaos import TRADED, FaultSchedule, run_seed
 from tests.simulator.cluster import Cluster
+from twinbook.replication.failover.clock import VenueClock
 from twinbook.replication.failover.membership import Membership
 from twinbook.replication.roles.gates import InputGate, OutputGate
+from twinbook.replication.roles.standby import Standby
 from twinbook.replication.sequencer.senders import Sender
 
 SEEDS_PER_TEST = 50
@@ -54,6 +56,14 @@ def sequence_every_retry(sender, records, first_request):
     return records
 
 
+def give_way_to_any_primary(standby, start):
+    pass
+
+
+def trust_the_wall_clock(clock):
+    return clock._env.wall_time
+
+
 @pytest.mark.parametrize(
     ("owner", "safeguard", "broken", "finding"),
     [
@@ -61,6 +71,8 @@ def sequence_every_retry(sender, records, first_request):
         (OutputGate, "limit", release_without_the_standbys_digest, "output gate"),
         (Membership, "set_standby", go_alone_without_swapping, "two primaries released"),
         (Sender, "unsequenced", sequence_every_retry, "a request ran twice"),
+        (Standby, "_check_start", give_way_to_any_primary, "gave up what it knew was released"),
+        (VenueClock, "now", trust_the_wall_clock, "a wrong time was journaled"),
     ],
 )
 def test_the_simulator_finds_a_broken_safeguard(monkeypatch, owner, safeguard, broken, finding):

@@ -49,7 +49,7 @@ def test_a_standby_that_is_behind_says_why_and_force_asks_first(scratch):
     run(*promote, "--force", input="y\n")
     scratch.start("a")
     assert scratch.wait_until_paired() == ("b", "a")
-    assert list((scratch.folder / "a" / "set-aside").glob("*-unreleased/journal/*"))
+    assert list((scratch.folder / "a" / "set-aside").glob("*-overruled/journal/*"))
 
 
 def fence_with(script):

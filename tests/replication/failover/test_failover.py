@@ -2,20 +2,23 @@
 
 import pytest
 
-from tests.replication.scenarios import promote, quiet_pair, set_aside, trade, unanswered
+from tests.replication.scenarios import (
+    expect_fork,
+    kill_both,
+    promote,
+    quiet_pair,
+    set_aside,
+    trade,
+    unanswered,
+)
 from tests.simulator.cluster import Cluster
 from twinbook.engine.errors import TwinbookError
-from twinbook.journal.segments import JournalDamage, JournalError
+from twinbook.journal.segments import JournalDamage
 from twinbook.replication.failover.membership import CHECKPOINT_S
 from twinbook.replication.messages.peer import Role
 from twinbook.replication.roles import primary
 from twinbook.replication.transport.environment import Worker
 from twinbook.replication.transport.handshake import Refusal
-
-
-def kill_both(cluster):
-    for node in cluster.nodes.values():
-        node.kill()
 
 
 def damage(cluster, name):
@@ -217,8 +220,7 @@ def test_a_standby_keeps_its_journal_from_a_primary_that_began_the_venue_again()
     cluster.nodes["a"].observe = lambda node: None  # the checker would object
     cluster.expect(lambda: cluster.primary_on("a"), "a cannot know better")
     cluster.start("b")
-    with pytest.raises(JournalError, match="hold different commands after 0"):
-        cluster.clock.run(1.0)
+    expect_fork(cluster)
     assert not set_aside(cluster, "b")
 
 
@@ -275,9 +277,11 @@ def test_with_no_witness_neither_of_two_nodes_that_traded_alone_gives_way():
         assert not promote(cluster, name, force=True)
     cluster.start("a")
     cluster.nodes["a"].observe = lambda node: None
-    with pytest.raises(JournalError, match="either's may have been released"):
-        cluster.clock.run(3.0)
+    expect_fork(cluster)
     assert not set_aside(cluster, "a") and not set_aside(cluster, "b")
+    assert not promote(cluster, "b", force=True)
+    cluster.expect(cluster.is_paired, "a should give way")
+    assert set_aside(cluster, "a") == {"overruled"}
 
 
 def test_a_promotion_that_fails_leaves_the_primary_set_to_halt():

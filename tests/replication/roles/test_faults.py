@@ -160,7 +160,7 @@ def test_r6_a_retry_at_the_new_primary_gets_the_original_events():
     cluster.trade(30)
     cluster.expect(lambda: cluster.primary_on("a").released > before, "a should release it")
     (only_slice,) = cluster.journaled("a").event_buffer.at(before + 30).slices
-    original = np.frombuffer(only_slice.data, Event.dtype)
+    original = np.frombuffer(only_slice.load()[0], Event.dtype)
     seen = len(trader.seen)
     cluster.nodes["a"].kill()
     cluster.expect(lambda: not unanswered(cluster), "b should answer")
