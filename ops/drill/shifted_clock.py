@@ -24,12 +24,13 @@ def _map_shift(folder: Path, name: str) -> mmap.mmap:
         return mmap.mmap(file.fileno(), _SHIFT.size)
 
 
-def _run_node() -> None:
+def make_clock_shiftable() -> None:
+    """Shift this process's `time.time_ns`. Its arguments are those of `twinbook node`."""
     _, _, name, _, config, *_ = sys.argv
     shared, true_time = _map_shift(Path(config).parent, name), time.time_ns
     time.time_ns = lambda: true_time() + int(_SHIFT.unpack_from(shared)[0])
-    runpy.run_module("twinbook", run_name="__main__")
 
 
 if __name__ == "__main__":
-    _run_node()
+    make_clock_shiftable()
+    runpy.run_module("twinbook", run_name="__main__")

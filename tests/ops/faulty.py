@@ -17,6 +17,7 @@ def main():
     from twinbook.cli import main as cli
     from twinbook.engine.records import Event
     from twinbook.engine.slicer import Slicer
+    from twinbook.ops.drill.shifted_clock import make_clock_shiftable
     from twinbook.ops.harness.scratch_venue import wait_for
     from twinbook.replication.storage.journaled_matcher import JournaledMatcher
 
@@ -46,6 +47,7 @@ def main():
     JournaledMatcher.match_through = lambda *arguments: (
         not is_on("hold-matcher") and match_through(*arguments)
     )
+    make_clock_shiftable()
     cli.main()
 
 

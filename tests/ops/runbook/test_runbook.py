@@ -3,6 +3,7 @@
 import doctest
 import re
 import shutil
+import signal
 import subprocess
 from contextlib import ExitStack, suppress
 
@@ -13,8 +14,12 @@ from tests.ops.pairs import LONG_TIMEOUTS
 from tests.ops.runbook.hosts import Hosts
 from tests.ops.test_full_disk import mount
 from twinbook.engine.errors import Unavailable
+from twinbook.engine.model.times import DAY
 from twinbook.journal.segments import HEADER
+from twinbook.ops.drill.shifted_clock import shift_clock
 from twinbook.ops.harness.scratch_venue import wait_for
+from twinbook.ops.host import processes
+from twinbook.ops.node.wiring import make_witness
 from twinbook.ops.settings.venue import load_venue
 from twinbook.ops.venue import Venue
 
@@ -58,10 +63,35 @@ def alter_events(hosts):
     switch.unlink()
 
 
+def lead_from_an_old_witness(hosts):
+    witness = make_witness(venue_of(hosts).settings)
+    hosts.run("a", "systemctl stop twinbook-gateway@front")
+    hosts.services["twinbook-node@a"].send_signal(signal.SIGSTOP)
+    processes.kill(hosts.services.pop("twinbook-node@b"))
+    copy = witness.read()
+    hosts.services["twinbook-node@a"].send_signal(signal.SIGCONT)
+    venue_of(hosts).connect(["trader"], timeout_s=120).close()
+    hosts.run("a", "systemctl stop twinbook-node@a")
+    witness.swap(witness.read(), copy)
+    hosts.run("b", "systemctl start twinbook-node@b")
+    wait_for_nodes(hosts, lambda nodes: any(each.taking_orders for each in nodes))
+    hosts.run("a", "systemctl start twinbook-node@a twinbook-gateway@front")
+    wait_for_nodes(hosts, lambda nodes: all("old copy" in each.note for each in nodes))
+
+
+def shift_clocks(hosts, days):
+    for name in "ab":
+        shift_clock(hosts.root(name) / "etc/twinbook", name, days * DAY)
+    wait_for_nodes(hosts, lambda nodes: all("steady clock" in each.note for each in nodes))
+
+
 FAULTS = {
     "A full disk": fill_disk,
     "A damaged journal": damage_journal,
     "A divergence": alter_events,
+    "An old copy": lead_from_an_old_witness,
+    "A wrong clock": lambda hosts: shift_clocks(hosts, 30),
+    "A venue whose time is ahead": lambda hosts: shift_clocks(hosts, 0),
 }
 
 
