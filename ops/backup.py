@@ -16,6 +16,7 @@ from twinbook.journal.segments import JournalDamage, Segment, segment_name, writ
 from twinbook.ops.audit.folders import require_unused
 from twinbook.ops.audit.frame_reader import Progress
 from twinbook.ops.audit.journals import Head, last_seq, verify_journal
+from twinbook.replication.access import revocations
 from twinbook.snapshot.data_folder import DataFolder
 from twinbook.snapshot.encoding import SnapshotDamage
 from twinbook.snapshot.replay import locate
@@ -70,6 +71,8 @@ def _copy(source: DataFolder, copy: DataFolder, progress: Progress) -> Head:
             log.warning("leaving out the snapshot at %d: %s", seq, damage)
     _copy_digests(source.journal.beside(digests.FOLDER), copy.journal.beside(digests.FOLDER))
     _copy_journal(cursor, copy.journal, last_seq(source.journal), progress)
+    if revoked := revocations.read_revoked(source.path / revocations.FILE_NAME):
+        revocations.write_revoked(copy.path / revocations.FILE_NAME, revoked)
     return _check(copy)
 
 

@@ -26,7 +26,7 @@ class Config:
     name: str
     peer: str  # empty in a venue of one node
     first: bool  # this node leads a new venue, and wins ties
-    peer_key: str
+    peer_keys: Callable[[], list[str]]  # gives the peer secret, and during a change the next one
     book: str
     sync_behind: bool  # `durability = "memory"`
     may_go_alone: bool

@@ -49,6 +49,7 @@ struct Beacon {
   run @7 :Data;
   count @8 :Int64;
   shortOfRoom @9 :Bool;
+  takesRevocations @10 :Bool;
 }
 
 struct Join {
@@ -73,6 +74,10 @@ struct Diverged {
 struct Handover {}
 
 struct Yielded {}
+
+struct Revocations {
+  packedIds @0 :Data;  # six bytes each
+}
 
 # Between a client and a node.
 
@@ -191,6 +196,15 @@ struct Vitals {
   syncs @16 :Histogram;
   latency @17 :Histogram;
   story @18 :List(Moment);
+}
+
+struct AskKeys {
+  revokedCount @0 :Int64;
+}
+
+struct KnownKeys {
+  revocations @0 :Revocations;
+  peerKeyIds @1 :List(Text);
 }
 
 struct AskSnapshot {}

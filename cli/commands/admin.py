@@ -90,7 +90,7 @@ def add_instrument(
 def add_account(name: Account, config: options.ConfigOption, settings: Settings = None) -> None:
     """Open an account, and make it a key for trading unless it has one."""
     from twinbook.ops.settings.key_files import add_key
-    from twinbook.replication.access.keys import read_keys
+    from twinbook.replication.access.key_file import read_keys
 
     def build(catalog: Catalog) -> list[Rows]:
         if catalog.account_number(check_text(name, "an account's name")) != UNKNOWN:

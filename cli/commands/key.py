@@ -1,12 +1,15 @@
 """`twinbook key`: the keys that nodes and gateways accept."""
 
 import json
+import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from twinbook.cli import options
+from twinbook.engine.errors import InputError, Unavailable
 
 app = typer.Typer(help="Add, list and revoke keys, also on a live venue.", no_args_is_help=True)
 
@@ -25,12 +28,14 @@ def add(
         typer.Option(help="The key's file, made if it is missing. By default it is in secrets/."),
     ] = None,
 ) -> None:
-    """Make a key, or accept an existing one. Servers keep only its hash."""
+    """Make a key, or accept an existing one that was never revoked. Servers keep only its hash."""
     from twinbook.ops.settings.key_files import add_key
+    from twinbook.ops.settings.known_keys import ask_nodes, known_revocations
     from twinbook.ops.settings.venue import load_venue
 
     settings = load_venue(config)
-    key, path = add_key(settings, account, role, file)
+    answers, _ = ask_nodes(settings)
+    key, path = add_key(settings, account, role, file, known_revocations(settings, answers))
     print(f"Added the {key.role} key {key.id}, which is in {path}.")
     print(f"With several hosts, copy {settings.keys} to each.")
 
@@ -39,7 +44,7 @@ def add(
 def list_keys(config: options.ConfigOption, as_json: options.JsonOption = False) -> None:
     """Show each key's id, role and account."""
     from twinbook.ops.settings.venue import load_venue
-    from twinbook.replication.access.keys import read_keys
+    from twinbook.replication.access.key_file import read_keys
 
     keys = read_keys(load_venue(config).keys)
     if as_json:
@@ -54,10 +59,65 @@ def revoke(
     key_id: Annotated[str, typer.Argument(metavar="ID", help="As `key list` shows it.")],
     config: options.ConfigOption,
 ) -> None:
-    """Revoke a key. Connections that used it are cut within a second."""
-    from twinbook.ops.settings.key_files import revoke_key
+    """Revoke a key for good. Connections that used it are cut within a second."""
+    from twinbook.ops.settings.key_files import id_in, revoke_key
+    from twinbook.ops.settings.known_keys import known_revocations
     from twinbook.ops.settings.venue import load_venue
 
     settings = load_venue(config)
-    revoke_key(settings, key_id)
+    revoke_key(settings, key_id, known_revocations(settings, {}))
     print(f"Revoked {key_id}. With several hosts, copy {settings.keys} to each.")
+    with suppress(InputError):
+        if id_in(settings.operator_key_file) == key_id:
+            print(
+                "Gateways and the operator's commands use that key. On each host, put another"
+                f" operator's key in {settings.operator_key_file} and restart the gateways."
+            )
+
+
+@app.command()
+def sync(config: options.ConfigOption) -> None:
+    """Record in keys.json the revocations that the nodes and this host's data folders know."""
+    from twinbook.ops.settings.key_files import record_revocations
+    from twinbook.ops.settings.known_keys import ask_nodes, known_revocations
+    from twinbook.ops.settings.venue import load_venue
+
+    settings = load_venue(config)
+    answers, errors = ask_nodes(settings)
+    for name, error in errors.items():
+        print(f"Going on without {name}, which cannot be asked: {error}", file=sys.stderr)
+    listed = record_revocations(settings, known_revocations(settings, answers))
+    print(
+        f"{settings.keys} accepts {len(listed.keys)} and records {len(listed.revoked)} as revoked."
+    )
+    if not any(key.role == "operator" for key in listed.keys):
+        print("No operator's key is left; add one with `twinbook key add --role operator`.")
+
+
+@app.command()
+def roll_peer(
+    config: options.ConfigOption,
+    finish: Annotated[
+        bool, typer.Option("--finish", help="Revoke the old secret, once every host has the new.")
+    ] = False,
+) -> None:
+    """Change the secret that the nodes prove to each other, while they run."""
+    from twinbook.ops.settings.known_keys import ask_nodes
+    from twinbook.ops.settings.peer_keys import begin_peer_roll, finish_peer_roll
+    from twinbook.ops.settings.venue import load_venue
+
+    settings = load_venue(config)
+    if finish:
+        answers, errors = ask_nodes(settings)
+        for name, error in errors.items():
+            if not isinstance(error, Unavailable):
+                raise InputError(
+                    f"cannot tell whether {name} has the new secret: {error}; upgrade it if it runs"
+                    " release 0.1.0, and otherwise see `twinbook doctor`"
+                )
+            print(f"{name} does not answer; see that its host has the new secret.", file=sys.stderr)
+        finish_peer_roll(settings, answers)
+        print(f"The old peer secret is revoked, and the new one is in {settings.peer_key_file}.")
+    else:
+        print(f"The new peer secret is in {begin_peer_roll(settings)}.")
+        print("Copy it to each node's host, and then run this on each with --finish.")

@@ -11,18 +11,30 @@ from pathlib import Path
 from twinbook.engine.errors import InputError
 from twinbook.engine.model.times import DAY_SECONDS
 from twinbook.ops.doctor.target import Finding, Target, addresses_of, fail, ok, warn
-from twinbook.ops.settings import security
+from twinbook.ops.settings import peer_keys, security
+from twinbook.ops.settings.key_files import id_in
+from twinbook.ops.settings.known_keys import ask_nodes, known_revocations
 from twinbook.ops.settings.reader import read_key
 from twinbook.ops.settings.venue import EtcdWitnessSettings, VenueSettings
-from twinbook.replication.access.keys import OPERATOR, Keys, read_keys
+from twinbook.replication.access import revocations
+from twinbook.replication.access.key_file import SYNC, read_key_list, read_keys
+from twinbook.replication.access.keys import OPERATOR, Keys
+from twinbook.replication.access.revocations import Revoked
+from twinbook.replication.messages.keys import KnownKeys
 
 RENEW_DAYS = 30
 COPY = "copy it from the host where `twinbook init` ran, and let this user read it"
 
 
 def check_keys(target: Target) -> Iterator[Finding]:
-    """Check that the keys are here, are accepted, and are their owner's alone."""
-    faults = [*_check_presence(target), *_check_permissions(target)]
+    """Check that the keys are here, are accepted, are up to date, and are their owner's alone."""
+    faults = list(_check_presence(target))
+    if not any(each.advice == COPY for each in faults):
+        answers, _ = ask_nodes(target.settings)
+        revoked = known_revocations(target.settings, answers)
+        faults += _check_revocations(target, revoked)
+        faults += _check_peer_keys(target, answers, revoked)
+    faults += _check_permissions(target)
     yield from faults or [ok("the key files are in place, and only their owner can read them")]
 
 
@@ -63,6 +75,52 @@ def _check_presence(target: Target) -> Iterator[Finding]:
                 f"{settings.keys} does not accept {holders[name]}",
                 "copy the newest of both to every host, or make a key with `twinbook key add`",
             )
+
+
+def _check_revocations(target: Target, revoked: Revoked) -> Iterator[Finding]:
+    settings = target.settings
+    for process in target.local:
+        try:
+            revocations.read_revoked(process.data / revocations.FILE_NAME)
+        except InputError as error:
+            yield fail(str(error), f"{process.name} will not start until that is done")
+    if id_in(settings.operator_key_file) in revoked:
+        yield fail(
+            f"the key in {settings.operator_key_file} is revoked",
+            "put another operator's key there, or make one with `twinbook key add --role operator`;"
+            " then restart the gateways",
+        )
+    if target.local or settings.keys.exists():
+        listed = read_key_list(settings.keys)
+        if back := revoked.intersection(key.id for key in listed.keys):
+            text = (
+                f"{settings.keys} is out of date: it lists {revocations.name_some(back)}, revoked"
+            )
+            yield fail(text, SYNC)
+        elif missing := revoked - listed.revoked:
+            yield warn(f"{settings.keys} lacks {len(missing)} of the known revocations", SYNC)
+
+
+def _check_peer_keys(
+    target: Target, answers: dict[str, KnownKeys], revoked: Revoked
+) -> Iterator[Finding]:
+    settings = target.settings
+    for first, *others in (pair.nodes for pair in settings.partitions):
+        held = [
+            answers[each.name].peer_key_ids for each in (first, *others) if each.name in answers
+        ]
+        if len(held) == 2 and set(held[0]).isdisjoint(held[1]):
+            text = f"{first.name} and {others[0].name} share no peer secret, so cannot reconnect"
+            yield fail(text, "copy the newest secrets/peer.key to both hosts")
+    if not any(settings.peer_of(node.name) for node in target.local_nodes):
+        return
+    if (path := peer_keys.next_peer_key_file(settings)).exists():
+        yield warn(
+            "a change of the peer secret is unfinished",
+            f"copy {path} to each node's host, and run `twinbook key roll-peer --finish` on each",
+        )
+    elif id_in(settings.peer_key_file) in revoked:
+        yield fail(f"the peer secret in {settings.peer_key_file} is revoked", peer_keys.WAY_OUT)
 
 
 def _account_key_files(settings: VenueSettings) -> dict[str, Path]:

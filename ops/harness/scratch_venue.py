@@ -22,7 +22,8 @@ from twinbook.ops.settings.key_files import add_key
 from twinbook.ops.settings.template import FILE_WITNESS, PORTS, create_venue, demo_instruments
 from twinbook.ops.settings.venue import load_venue
 from twinbook.ops.venue import Venue
-from twinbook.replication.access.keys import Key, KeyRole, change_keys
+from twinbook.replication.access.key_file import changing_keys
+from twinbook.replication.access.keys import Key, KeyRole
 from twinbook.replication.messages.admin import Status
 from twinbook.replication.transport.handshake import Authority, Credential, verifier_of
 
@@ -117,7 +118,8 @@ class ScratchVenue:
         self.edit("", "\n".join(f'[[accounts]]\nname = "{name}"' for name in names))
         added = [Credential(Authority.ACCOUNT, name, secrets.token_hex(32)) for name in names]
         keys = [Key(each.name, KeyRole.TRADE, verifier_of(each.key)) for each in added]
-        change_keys(self.venue.settings.keys, lambda old: [*old, *keys])
+        with changing_keys(self.venue.settings.keys) as listed:
+            listed.keys += keys
         return added
 
     def use_etcd(self, url: str, *settings: str) -> None:

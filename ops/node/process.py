@@ -24,7 +24,7 @@ from twinbook.ops.settings import security
 from twinbook.ops.settings.bootstrap import disagreements, opening_commands
 from twinbook.ops.settings.venue import VenueSettings, load_partition
 from twinbook.ops.version import VERSION
-from twinbook.replication.access.keys import KeyFile
+from twinbook.replication.access.key_file import KeyFile
 from twinbook.replication.messages.peer import Role
 from twinbook.replication.roles.replica import Replica
 from twinbook.replication.sequencer.ingress import Ingress
@@ -88,8 +88,9 @@ class Node:
         self._settings = settings
         self._own = settings.node(name)
         self._peer = settings.peer_of(name)
-        self._config = config = wiring.make_config(settings, name)
-        witness, keys = wiring.make_witness(settings), KeyFile(settings.keys)
+        self._keys = keys = KeyFile(settings.keys, self._own.data)
+        self._config = config = wiring.make_config(settings, name, keys)
+        witness = wiring.make_witness(settings)
         own = self._own
         self._listen_tls = security.listening_context(
             settings, own.clients, own.replication, own.heartbeat
@@ -113,6 +114,8 @@ class Node:
         )
         self._ingress = Ingress(self._env, self._replica, keys, security.rate_limits(settings))
         self._ingress.operator.timeline, self._ingress.operator.version = timeline, VERSION
+        self._ingress.operator.keys = keys
+        self._replica.peer_acceptor.revoked = lambda: keys.revoked
         self._sampler = Sampler(
             settings, self._env, self._replica, self._ingress.operator, probes.show
         )
@@ -189,6 +192,8 @@ class Node:
                 self._sampler.step()
                 if heartbeats:
                     heartbeats.show(replica.beacon)
+                    if revocations := heartbeats.sender.revocations:
+                        self._keys.learn(revocations.pop().ids)
             if env.actions:
                 more |= reactor.flush()  # before a thread that a job wakes wants the GIL
                 self._carry_out_actions()

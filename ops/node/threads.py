@@ -77,6 +77,7 @@ class HeartbeatThread:
     ) -> None:
         self._config = config
         self._driver = Driver({config.peer: peer}, tls)
+        self.sender = HeartbeatSender(config, self._driver.env)
         self._latest = (beacon, time.monotonic())
         self._is_urgent = False
         self._stopping = False
@@ -98,8 +99,7 @@ class HeartbeatThread:
         self._thread.join(STOP_TIMEOUT_S)
 
     def _beat(self) -> None:
-        config, due = self._config, 0.0
-        heartbeats = HeartbeatSender(config, self._driver.env)
+        config, heartbeats, due = self._config, self.sender, 0.0
         while not self._stopping:
             now = time.monotonic()
             is_due, self._is_urgent = now >= due or self._is_urgent, False

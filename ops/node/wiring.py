@@ -12,9 +12,11 @@ import psutil
 from twinbook.engine import matcher
 from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.ops.host import processes
-from twinbook.ops.settings.reader import read_key, read_secret
+from twinbook.ops.settings.peer_keys import PeerKeys
+from twinbook.ops.settings.reader import read_secret
 from twinbook.ops.settings.venue import FileWitnessSettings, NodeSettings, VenueSettings
 from twinbook.replication.access import entitlements
+from twinbook.replication.access.keys import Keys
 from twinbook.replication.config import Config
 from twinbook.replication.failover.promotion import Fence
 from twinbook.replication.sequencer import sequencer
@@ -28,7 +30,7 @@ log = logging.getLogger("twinbook.node")
 OWN_FILES = 128  # that a node may have open beside its clients' connections
 
 
-def make_config(settings: VenueSettings, name: str) -> Config:
+def make_config(settings: VenueSettings, name: str, keys: Keys) -> Config:
     """Gather what the protocol logic of one node needs."""
     peer, failover = settings.peer_of(name), settings.failover
     return Config(
@@ -36,7 +38,7 @@ def make_config(settings: VenueSettings, name: str) -> Config:
         name=name,
         peer=peer.name if peer else "",
         first=settings.nodes[0].name == name,
-        peer_key=read_key(settings.peer_key_file) if peer else "",
+        peer_keys=PeerKeys(settings, keys) if peer else list,
         book=settings.node(name).book,
         sync_behind=settings.durability == "memory",
         may_go_alone=settings.witness is not None and failover.on_standby_loss != "halt",

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from twinbook.engine.errors import InputError
 from twinbook.engine.model.catalog import Instrument
-from twinbook.ops.settings.key_files import add_key, write_key
+from twinbook.ops.settings.key_files import add_key, create_key_list, write_key
 from twinbook.ops.settings.venue import load_venue
 from twinbook.replication.access.keys import OPERATOR, KeyRole
 
@@ -92,6 +92,7 @@ def create_venue(
     path.write_text(text, encoding="utf-8")
     settings = load_venue(path)
     write_key(settings.peer_key_file)
+    create_key_list(settings)
     add_key(settings, OPERATOR, KeyRole.OPERATOR)
     add_key(settings, "trader")
     return path

@@ -1,8 +1,10 @@
 """Heartbeats: the sender of ours, and the failure detector that hears the peer's."""
 
 import logging
+from collections import deque
 
 from twinbook.replication.config import Config
+from twinbook.replication.messages.keys import Revocations
 from twinbook.replication.messages.peer import Beacon
 from twinbook.replication.telemetry.timeline import RepeatFilter
 from twinbook.replication.transport.codec import ProtocolError
@@ -23,16 +25,18 @@ STUCK_BYTES = 4096
 
 def call_peer(config: Config, env: Environment, service: Service) -> ClientHandshake:
     """Dial the other node."""
-    credential = Credential(Authority.PEER, "", config.peer_key)
-    return ClientHandshake(env, env.dial(config.peer, service), config.venue, [credential])
+    key, *others = config.peer_keys()
+    link, credential = env.dial(config.peer, service), Credential(Authority.PEER, "", key)
+    return ClientHandshake(env, link, config.venue, [credential], *others)
 
 
 def greet_peer(config: Config, env: Environment, link: Link) -> ServerHandshake:
     """Answer a call that only the other node may make."""
-    verifier = verifier_of(config.peer_key)
-    return ServerHandshake(
-        env, link, config.venue, lambda who, _: [verifier] if who is Authority.PEER else []
-    )
+
+    def verifiers(authority: Authority, _: str) -> list[bytes]:
+        return list(map(verifier_of, config.peer_keys())) if authority is Authority.PEER else []
+
+    return ServerHandshake(env, link, config.venue, verifiers)
 
 
 class HeartbeatSender:
@@ -44,6 +48,7 @@ class HeartbeatSender:
         self._handshake: ClientHandshake | None = None
         self._dialled = 0.0
         self._repeats = RepeatFilter()
+        self.revocations = deque[Revocations](maxlen=1)  # the peer's newest, until it is taken
 
     def step(self, beacon: Beacon | None) -> None:
         """Keep the connection up, and send the beacon if there is one."""
@@ -55,6 +60,9 @@ class HeartbeatSender:
         link = self._handshake.link
         try:
             admitted = self._handshake.step()
+            while admitted and (message := link.receive()):
+                if isinstance(message, Revocations):
+                    self.revocations.append(message)
         except ProtocolError as error:
             if self._repeats.is_new(error):
                 log.error("cannot send heartbeats to %s: %s", self._config.peer, error)

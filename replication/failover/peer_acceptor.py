@@ -1,9 +1,11 @@
 """The connections that the other node makes to this one."""
 
 import logging
+from collections.abc import Callable
 
 from twinbook.replication.config import Config
 from twinbook.replication.failover.heartbeat import PeerMonitor, greet_peer
+from twinbook.replication.messages.keys import Revocations
 from twinbook.replication.messages.peer import Beacon
 from twinbook.replication.telemetry.timeline import RepeatFilter
 from twinbook.replication.transport.codec import ProtocolError
@@ -18,7 +20,10 @@ MAX_HANDSHAKES = 64
 
 
 class PeerAcceptor:
-    """The acceptor of the other node's connections, which also reads its heartbeats."""
+    """The acceptor of the other node's connections, which also reads its heartbeats.
+
+    It answers those with the keys that this node knows to be revoked, whenever there are more.
+    """
 
     def __init__(self, config: Config, env: Environment, peer: PeerMonitor) -> None:
         self._config = config
@@ -27,6 +32,8 @@ class PeerAcceptor:
         self._handshakes = ConnectionTable[tuple[ServerHandshake, Service]](MAX_HANDSHAKES)
         self._heartbeats: Link | None = None
         self._repeats = RepeatFilter()
+        self.revoked: Callable[[], frozenset[str]] = frozenset
+        self._revoked_sent = 0  # how many ids went out on the present link
 
     def accept(self, link: Link, service: Service) -> None:
         """Take a new connection."""
@@ -62,7 +69,7 @@ class PeerAcceptor:
             if not self._heartbeats.ended:
                 self._peer.hear(link)
             self._heartbeats.close()
-        self._heartbeats = link
+        self._heartbeats, self._revoked_sent = link, 0
 
     def _listen(self, link: Link) -> None:
         try:
@@ -70,8 +77,16 @@ class PeerAcceptor:
                 if not isinstance(message, Beacon):
                     raise unexpected(message)
                 self._peer.hear(link, message)
+                if message.takes_revocations:
+                    self._send_revocations(link)
         except ProtocolError as error:
             self._turn_away(link, error)
+
+    def _send_revocations(self, link: Link) -> None:
+        revoked = self.revoked()
+        if len(revoked) > self._revoked_sent and not link.backlog:
+            self._revoked_sent = len(revoked)
+            link.send(Revocations.of(revoked))
 
     def _turn_away(self, link: Link, error: ProtocolError) -> None:
         if self._repeats.is_new(error):

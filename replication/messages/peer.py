@@ -32,6 +32,7 @@ class Beacon(Control, kind=16):
     run: bytes  # beacons travel on two links, so these two put them in order
     count: int
     short_of_room: bool = False  # its disk is nearly full
+    takes_revocations: bool = True  # release 0.1.0 does not
 
     def is_urgent_after(self, earlier: "Beacon") -> bool:
         """Tell whether this should go out at once, and not wait for the next beat."""

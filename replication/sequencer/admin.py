@@ -5,6 +5,7 @@ import logging
 from collections.abc import Callable
 
 from twinbook.engine.matcher import Matcher
+from twinbook.replication.access.keys import Keys, id_of_secret
 from twinbook.replication.failover.promotion import Promotion
 from twinbook.replication.messages.admin import (
     AskSnapshot,
@@ -16,6 +17,7 @@ from twinbook.replication.messages.admin import (
     Status,
     Vitals,
 )
+from twinbook.replication.messages.keys import AskKeys, KnownKeys, Revocations
 from twinbook.replication.messages.peer import Role
 from twinbook.replication.roles.replica import Replica
 from twinbook.replication.telemetry.timeline import Timeline
@@ -40,6 +42,7 @@ class AdminHandler:
         self._count_connections = count_connections
         self.timeline = Timeline()
         self.version = ""
+        self.keys = Keys()
         self._promotions: list[tuple[Promotion, Link]] = []
         self._awaiting_status: list[Link] = []  # all share the full status that is being made
         self.review: Callable[[Matcher], list[str]] = lambda matcher: []
@@ -58,6 +61,8 @@ class AdminHandler:
             vitals = self.vitals()
             vitals.story = self.timeline.after(message.story_after)
             link.send(vitals)
+        elif isinstance(message, AskKeys):
+            link.send(self._known_keys(message.revoked_count))
         elif isinstance(message, Promote):
             self._promotions.append((self._replica.promote(message.force), link))
         elif not isinstance(message, AskSnapshot):
@@ -126,6 +131,11 @@ class AdminHandler:
             syncs=counters.syncs.copy(),
             latency=counters.latency.copy(),
         )
+
+    def _known_keys(self, revoked_count: int) -> KnownKeys:
+        revoked = frozenset() if revoked_count == len(self.keys.revoked) else self.keys.revoked
+        peer_key_ids = list(map(id_of_secret, self._replica.config.peer_keys()))
+        return KnownKeys(Revocations.of(revoked), peer_key_ids)
 
     def _send_status(self, link: Link, in_full: bool) -> Steps[None]:
         if not in_full or self._replica.role is Role.DAMAGED:

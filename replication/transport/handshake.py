@@ -9,6 +9,7 @@ import hmac
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
+from itertools import product
 from typing import NamedTuple
 
 from twinbook.replication.transport.codec import PROTOCOL_VERSION, Control, Message, ProtocolError
@@ -18,6 +19,7 @@ from twinbook.replication.transport.link import Link
 NONCE_BYTES = 16
 LOGON_TIMEOUT_S = 10.0
 PROOFS_PER_STEP = 64
+PROOF_BYTES = 32
 
 
 class Authority(StrEnum):
@@ -35,7 +37,7 @@ class Credential(NamedTuple):
 class Proof(NamedTuple):
     authority: Authority
     name: str
-    proof: bytes
+    proof: bytes  # a node may append that of a second key, which release 0.1.0 ignores
 
 
 Verifiers = Callable[[Authority, str], list[bytes]]
@@ -81,14 +83,21 @@ class ClientHandshake:
     """The handshake of the end that dialled."""
 
     def __init__(
-        self, env: Environment, link: Link, venue: bytes | None, credentials: Sequence[Credential]
+        self,
+        env: Environment,
+        link: Link,
+        venue: bytes | None,
+        credentials: Sequence[Credential],
+        second_key: str | None = None,
     ) -> None:
+        """The other end may know `second_key` instead of the key of a sole credential."""
         self.link = link
         self.admitted = False
         self._venue = venue
         self._credentials = credentials
         self._nonce = env.random_bytes(NONCE_BYTES)
-        self._signature: bytes | None = None
+        self._second_key = second_key
+        self._signatures: list[bytes] = []  # of which the other end must give one
 
     def step(self) -> bool:
         """Return whether the handshake is complete, or raise ProtocolError."""
@@ -99,10 +108,10 @@ class ClientHandshake:
     def _handle(self, message: Message) -> None:
         if isinstance(message, Refused):
             raise Refusal(message.reason)
-        if isinstance(message, Greeting) and self._signature is None:
+        if isinstance(message, Greeting) and not self._signatures:
             self._log_on(message)
-        elif isinstance(message, Admitted) and self._signature is not None:
-            if not hmac.compare_digest(message.signature, self._signature):
+        elif isinstance(message, Admitted) and self._signatures:
+            if not any(hmac.compare_digest(message.signature, each) for each in self._signatures):
                 raise Refusal("the other end does not know our key")
             self.admitted = True
         else:
@@ -112,11 +121,12 @@ class ClientHandshake:
         if self._venue not in (None, greeting.venue):
             raise Refusal("another venue is listening at that address")
         nonces = greeting.nonce + self._nonce
-        proofs = [
-            Proof(authority, name, _masked(_hash(key.encode()), verifier_of(key), nonces))
-            for authority, name, key in self._credentials
-        ]
-        self._signature = _sign([verifier_of(each.key) for each in self._credentials], nonces)
+        proofs = [Proof(who, name, _prove(key, nonces)) for who, name, key in self._credentials]
+        self._signatures = [_sign([verifier_of(each.key) for each in self._credentials], nonces)]
+        if key := self._second_key:
+            (first,) = proofs
+            proofs = [first._replace(proof=first.proof + _prove(key, nonces))]
+            self._signatures.append(_sign([verifier_of(key)], nonces))
         self.link.send(Logon(PROTOCOL_VERSION, self._nonce, proofs))
 
 
@@ -167,9 +177,16 @@ class ServerHandshake:
         self.link.send(Admitted(_sign([verifier for _, verifier in self.proved], nonces)))
 
     def _verify(self, proof: Proof, nonces: bytes) -> bytes:
-        for verifier in self._verifiers(proof.authority, proof.name):
-            if hmac.compare_digest(_hash(_masked(proof.proof, verifier, nonces)), verifier):
+        is_peer = proof.authority is Authority.PEER
+        offers = [proof.proof, proof.proof[PROOF_BYTES:]] if is_peer else [proof.proof]
+        for verifier, offer in product(self._verifiers(proof.authority, proof.name), offers):
+            if hmac.compare_digest(_hash(_masked(offer, verifier, nonces)), verifier):
                 return verifier
+        if is_peer:
+            raise Refusal(
+                "the key for the peer is wrong or revoked; copy the newest secrets/peer.key to"
+                " both hosts"
+            )
         who = f"the account {proof.name[:64]!r}" if proof.name else f"the {proof.authority}"
         raise Refusal(
             f"the key for {who} is wrong, revoked, or was never added with `twinbook key add`"
@@ -199,6 +216,10 @@ def _checked_logon(message: Message) -> Logon:
 
 def _hash(data: bytes) -> bytes:
     return hashlib.sha256(data).digest()
+
+
+def _prove(key: str, nonces: bytes) -> bytes:
+    return _masked(_hash(key.encode()), verifier_of(key), nonces)
 
 
 def _masked(secret: bytes, verifier: bytes, nonces: bytes) -> bytes:

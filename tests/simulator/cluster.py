@@ -28,7 +28,7 @@ class Cluster:
         self.checker = Checker(VENUE, self.witness, sync_behind)
         self.settings = {
             "venue": VENUE,
-            "peer_key": "peer",
+            "peer_keys": lambda: ["peer"],
             "book": "pin",
             "sync_behind": sync_behind,
             "may_go_alone": may_go_alone and has_witness,
