@@ -23,6 +23,7 @@ from twinbook.gateway.web.service import WebService
 from twinbook.ops.console import make_poller
 from twinbook.ops.gateway.disk_guard import DiskGuard
 from twinbook.ops.gateway.market_data import feed_services, oldest_state
+from twinbook.ops.gateway.revocation_poller import RevocationPoller
 from twinbook.ops.host import logs
 from twinbook.ops.host.locks import locked
 from twinbook.ops.host.processes import allow_many_files
@@ -31,7 +32,7 @@ from twinbook.ops.settings.gateway import GatewaySettings, WebSettings
 from twinbook.ops.settings.reader import read_key
 from twinbook.ops.settings.venue import VenueSettings
 from twinbook.ops.venue import Venue
-from twinbook.replication.access.keys import KeyFile
+from twinbook.replication.access.key_file import KeyFile
 from twinbook.replication.transport.address import Address
 
 log = logging.getLogger("twinbook.gateway")
@@ -79,7 +80,7 @@ class Gateway:
         self._settings = settings
         self._own = own
         self._operator_key = read_key(settings.operator_key_file)
-        self._keys = KeyFile(settings.keys)
+        self._keys = KeyFile(settings.keys, own.data)
         self._limits = security.rate_limits(settings)
         self._iceberg_limits = self._limits.fresh()
         self._console = ConsoleService(own.name, own.data, self._keys, make_poller(settings))
@@ -90,6 +91,9 @@ class Gateway:
         services = self._services()
         if not services:
             raise InputError(f"the gateway {self._own.name!r} has no address to listen on")
+        revocations = RevocationPoller(self._settings, self._operator_key, self._keys)
+        revocations.poll()
+        services.append(revocations)
         gc.collect()
         gc.freeze()  # or each full collection would walk every module
         await run_together(*(each.run() for each in services))

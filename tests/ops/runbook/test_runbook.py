@@ -58,10 +58,15 @@ def alter_events(hosts):
     switch.unlink()
 
 
+def put_back_first_keys(hosts):
+    shutil.copy(hosts.root("admin") / "venue/keys.json", hosts.root("b") / "etc/twinbook")
+
+
 FAULTS = {
     "A full disk": fill_disk,
     "A damaged journal": damage_journal,
     "A divergence": alter_events,
+    "An older keys.json": put_back_first_keys,
 }
 
 
