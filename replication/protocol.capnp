@@ -56,6 +56,7 @@ struct Beacon {
   time @14 :Int64;
   wallTime @15 :Int64;
   clockIsSet @16 :Bool;
+  takesRevocations @17 :Bool;
 }
 
 struct Join {
@@ -83,6 +84,10 @@ struct Diverged {
 struct Handover {}
 
 struct Yielded {}
+
+struct Revocations {
+  packedIds @0 :Data;  # six bytes each
+}
 
 # Between a client and a node.
 
@@ -203,6 +208,15 @@ struct Vitals {
   story @18 :List(Moment);
   clockErrorS @19 :Float64;
   clockSkewS @20 :Float64;
+}
+
+struct AskKeys {
+  revokedCount @0 :Int64;
+}
+
+struct KnownKeys {
+  revocations @0 :Revocations;
+  peerKeyIds @1 :List(Text);
 }
 
 struct AskSnapshot {}

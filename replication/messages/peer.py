@@ -39,6 +39,7 @@ class Beacon(Control, kind=16):
     time: int = 0  # the venue's, as it would journal it
     wall_time: int = 0
     clock_is_set: bool = False
+    takes_revocations: bool = True  # release 0.1.0 does not
 
     def is_urgent_after(self, earlier: "Beacon") -> bool:
         """Tell whether this should go out at once, and not wait for the next beat."""

@@ -85,6 +85,10 @@ def shift_clocks(hosts, days):
     wait_for_nodes(hosts, lambda nodes: all("steady clock" in each.note for each in nodes))
 
 
+def put_back_first_keys(hosts):
+    shutil.copy(hosts.root("admin") / "venue/keys.json", hosts.root("b") / "etc/twinbook")
+
+
 FAULTS = {
     "A full disk": fill_disk,
     "A damaged journal": damage_journal,
@@ -92,6 +96,7 @@ FAULTS = {
     "An old copy": lead_from_an_old_witness,
     "A wrong clock": lambda hosts: shift_clocks(hosts, 30),
     "A venue whose time is ahead": lambda hosts: shift_clocks(hosts, 0),
+    "An older keys.json": put_back_first_keys,
 }
 
 
