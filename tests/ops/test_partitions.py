@@ -8,6 +8,7 @@ import sys
 import pytest
 
 from tests.command_line import run
+from tests.etcd import require_etcd
 from tests.forking import ForkedVenue
 from tests.ops.pairs import LONG_TIMEOUTS, connect, keep_one_node_each
 from twinbook.engine.errors import InputError
@@ -96,6 +97,7 @@ def test_a_core_that_is_not_there_is_refused(config):
 @pytest.fixture(scope="module")
 def traded(tmp_path_factory):
     """Two pairs under etcd, which have traded in turn. The first node is pinned."""
+    require_etcd()
     with ForkedVenue(tmp_path_factory.mktemp("traded"), partitions=2) as scratch:
         etcd.serve(scratch)
         scratch.edit("", LONG_TIMEOUTS)

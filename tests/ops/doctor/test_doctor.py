@@ -15,6 +15,7 @@ import trustme
 
 from tests.certificates import write_certificates
 from tests.command_line import run
+from tests.etcd import require_etcd
 from tests.ops.pairs import keep_only_a
 from twinbook.ops.doctor.checks import CHECKS, run_checks
 from twinbook.ops.doctor.target import Reply, Target
@@ -164,6 +165,7 @@ def test_a_witness_that_is_missing_or_partly_down(scratch):
     scratch.edit(f"[witness]\n{FILE_WITNESS}", "")
     assert "there is no witness" in problems(scratch, "witness")
     scratch.config.write_text(text)
+    require_etcd()
     url, dead = f"http://{etcd.serve(scratch)}", f"http://127.0.0.1:{scratch.port + 17}"
     scratch.edit(f'["{url}"]', f'["{dead}", "{url}"]\ntimeout_ms = 60_000')
     found = problems(scratch, "witness")

@@ -11,6 +11,7 @@ import psutil
 import pytest
 
 from tests.command_line import TWINBOOK, run, run_here
+from tests.etcd import require_etcd
 from tests.forking import ForkedVenue
 from tests.ops.pairs import connect, start_pair
 from twinbook.ops.drill import scenarios
@@ -30,12 +31,19 @@ DRILLS = [
 
 @pytest.mark.parametrize("arguments", DRILLS, ids=" ".join)
 def test_a_drill_loses_nothing(arguments, monkeypatch):
+    if "etcd" in arguments:
+        require_etcd()
     monkeypatch.setattr(scenarios, "ScratchVenue", ForkedVenue)
     report = json.loads(run_here("drill", *arguments, "--rate", 5000, "--json").stdout)
     assert (report["lost"], report["repeated"], report["altered"]) == (0, 0, 0)
     assert report["events"] >= report["commands"] > 1000 and report["pauses_ms"]
     others = [each["partition"] for each in report["other_partitions"] if each["answered"]]
     assert others == ["p2"] * ("partition" in arguments[0])
+
+
+def test_a_drill_without_etcd_says_where_to_get_it(monkeypatch, tmp_path):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    assert "etcd-server" in run("drill", "kill-primary", "--witness", "etcd", status=2).stderr
 
 
 def test_the_scenarios_are_listed():

@@ -15,6 +15,7 @@ from pathlib import Path
 import pytest
 
 from tests.command_line import TWINBOOK
+from tests.etcd import require_etcd
 from tests.ops.pairs import connect
 from twinbook.ops.drill.etcd import start_etcd
 from twinbook.ops.drill.load import Load
@@ -95,6 +96,7 @@ def cuts(primary, standby):
     os.geteuid() != 0 or not shutil.which("ip"), reason="network namespaces need root and `ip`"
 )
 def test_no_cut_link_gives_two_primaries(scratch):
+    require_etcd()
     hosts = Hosts(scratch.cleanup)
     url = f"http://{ADDRESSES['etcd']}:2379"
     scratch.use_etcd(url)

@@ -11,8 +11,8 @@ import subprocess
 import sys
 
 from tests.conftest import ROOT
+from tests.etcd import require_etcd
 from tests.ops import faulty
-from twinbook.ops.drill.etcd import etcd_program
 from twinbook.ops.harness.scratch_venue import TIMEOUT_S, wait_for
 from twinbook.ops.host import processes
 
@@ -30,6 +30,7 @@ class Hosts:
     """The runbook's hosts on this machine, with stand-ins for systemd and `scp`."""
 
     def __init__(self, folder, cleanup):
+        require_etcd()
         self.folder = folder
         self.network = f"127.{random.randrange(1, 255)}.{random.randrange(256)}."
         self.services = {}
@@ -39,7 +40,6 @@ class Hosts:
                 (self.root(name) / each).mkdir(parents=True)
         (folder / "admin").mkdir()
         (programs := folder / "bin").mkdir()
-        (programs / "etcdctl").symlink_to(etcd_program().with_name("etcdctl"))
         for name, script in {
             "twinbook": f'#!/bin/sh\nexec "{sys.executable}" -m twinbook "$@"\n',
             "scp": SCP.format(hosts=folder),
@@ -117,7 +117,7 @@ class Hosts:
         self._spawn(
             "etcd",
             [
-                etcd_program(),
+                "etcd",
                 f"--data-dir={self.root(host) / 'etcd'}",
                 f"--listen-peer-urls={peer}",
             ],

@@ -3,7 +3,6 @@
 import errno
 import os
 import stat
-import subprocess
 import uuid
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
@@ -12,7 +11,8 @@ from dataclasses import replace
 import pytest
 
 from tests.certificates import write_certificates
-from twinbook.ops.drill.etcd import etcd_program, start_etcd, wait_until_answering
+from tests.etcd import etcdctl, require_etcd
+from twinbook.ops.drill.etcd import start_etcd, wait_until_answering
 from twinbook.ops.harness.scratch_venue import reserve_ports
 from twinbook.ops.host import processes
 from twinbook.ops.node.wiring import make_witness
@@ -34,6 +34,7 @@ password_file = "password"
 @pytest.fixture(scope="module")
 def etcd_urls(tmp_path_factory):
     """That of a server, and one where nothing listens."""
+    require_etcd()
     with ExitStack() as cleanup:
         port = reserve_ports(cleanup)
         url = f"http://127.0.0.1:{port}"
@@ -105,6 +106,7 @@ def test_an_endpoint_without_the_gateway_is_explained(etcd_urls):
 
 
 def test_a_token_does_not_outlive_the_cluster_that_gave_it(tmp_path):
+    require_etcd()
     with ExitStack() as ports:
         port = reserve_ports(ports)
         url = f"http://127.0.0.1:{port}"
@@ -115,9 +117,8 @@ def test_a_token_does_not_outlive_the_cluster_that_gave_it(tmp_path):
                 etcd = start_etcd(tmp_path / name, url, port + 1, ["--bcrypt-cost=4"])
                 cleanup.callback(processes.kill, etcd)
                 wait_until_answering(EtcdWitness([url], "ready", 1))
-                etcdctl = [etcd_program().with_name("etcdctl"), f"--endpoints={url}"]
-                for command in (["user", "add", "root:secret"], ["auth", "enable"]):
-                    subprocess.run([*etcdctl, *command], check=True, capture_output=True)
+                etcdctl(url, "user", "add", "root:secret")
+                etcdctl(url, "auth", "enable")
                 for _ in range(logins):  # each lengthens etcd's log, whose length a token holds
                     EtcdWitness([url], "key", 30, login=("root", "secret")).read()
                 with suppress(WitnessError):
@@ -133,6 +134,7 @@ def test_etcd_is_reached_at_whichever_endpoint_answers(etcd_urls):
 
 
 def test_etcd_with_tls_a_client_certificate_and_a_password(scratch):
+    require_etcd()
     folder, url = scratch.folder, f"https://127.0.0.1:{scratch.port + 15}"
     ca, cert, key = write_certificates(folder)
     options = [f"--cert-file={cert}", f"--key-file={key}", f"--trusted-ca-file={ca}"]
@@ -140,18 +142,22 @@ def test_etcd_with_tls_a_client_certificate_and_a_password(scratch):
     scratch.cleanup.callback(processes.kill, start_etcd(folder, url, scratch.port + 16, options))
     wait_until_answering(EtcdWitness([url], "ready", 5, ca_file=ca, certificate=(cert, key)))
 
-    def etcdctl(*arguments, **options):
-        reach = [f"--endpoints={url}", f"--cacert={ca}", f"--cert={cert}", f"--key={key}"]
-        command = [etcd_program().with_name("etcdctl"), *reach, *arguments]
-        subprocess.run(command, check=True, capture_output=True, **options)
-
-    etcdctl("user", "add", "root:secret")
-    etcdctl("auth", "enable")
+    reach = [url, f"--cacert={ca}", f"--cert={cert}", f"--key={key}"]
+    etcdctl(*reach, "user", "add", "root:secret")
+    etcdctl(*reach, "auth", "enable")
     (folder / "password").write_text("secret\n")
     scratch.use_etcd(url, SECURE)
     witness = make_witness(scratch.venue.settings)
     assert witness.swap(None, FIRST) == FIRST
-    etcdctl("--user=root:secret", "user", "passwd", "root", "--interactive=false", input=b"secret")
+    etcdctl(
+        *reach,
+        "--user=root:secret",
+        "user",
+        "passwd",
+        "root",
+        "--interactive=false",
+        input="secret",
+    )
     assert witness.swap(FIRST, SECOND) == SECOND, "an outdated token is replaced"
 
     right = {"ca_file": ca, "certificate": (cert, key), "login": ("root", "secret")}
