@@ -25,7 +25,8 @@ def doctor(
 ) -> None:
     """Check the settings, keys, ports, disks, clocks and witness, and say what to change.
 
-    Run it on each host, as the user that runs the venue. It is safe beside a live one.
+    Beside a live venue it also says whether a failover would work now.
+    Run it on each host, as the user that runs the venue. It changes nothing.
     """
     from twinbook.ops.doctor.checks import run_checks
     from twinbook.ops.doctor.target import Severity, Target

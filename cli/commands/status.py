@@ -1,7 +1,9 @@
-"""`twinbook status`: each node's role, epoch and sequence number."""
+"""`twinbook status`: each node's role, epoch and sequence number, and the failover outlook."""
 
 import json
+import sys
 import time
+from collections.abc import Iterator
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Annotated
 
@@ -41,15 +43,21 @@ def status(
             help="First wait until every pair trades and is in sync; fail if not.",
         ),
     ] = None,
+    check: Annotated[
+        bool, typer.Option("--check", help="Fail unless every pair trades and is in sync.")
+    ] = False,
 ) -> None:
-    """Show each node's role, epoch and sequence number, and whether the standby is in sync."""
+    """Show each node's role, epoch and sequence number, and whether a failover would work."""
     from twinbook.ops.settings.venue import load_venue
     from twinbook.ops.venue import Venue
+    from twinbook.replication.failover.outlook import why_no_failover
 
     settings = load_venue(config)
     if watch:
         if wait is not None:
             raise InputError("give --watch or --wait, not both")
+        if check:
+            raise InputError("give --watch or --check, not both")
         from twinbook.cli.output.dashboard import watch_status
 
         watch_status(settings, as_json)
@@ -57,13 +65,33 @@ def status(
     venue = Venue(settings)
     is_healthy = wait is None or _becomes_healthy(venue, wait)
     nodes = venue.statuses(in_full)
+    pairs = {
+        pair.partition: [each for each in nodes if settings.node(each.name) in pair.nodes]
+        for pair in settings.partitions
+    }
+    has_witness = settings.witness is not None
+    reasons = {name: why_no_failover(pair, has_witness) for name, pair in pairs.items()}
     if as_json:
         rows = [asdict(each) | {"partition": settings.node(each.name).partition} for each in nodes]
-        print(json.dumps({"nodes": rows}, indent=2))
+        failover = [
+            {"partition": name, "would_work": not reason, "reason": reason}
+            for name, reason in reasons.items()
+        ]
+        print(json.dumps({"nodes": rows, "failover": failover}, indent=2))
     else:
-        print("\n".join(table(settings, nodes, in_full)))
+        print("\n".join(table(settings, nodes, in_full)), flush=True)
+        # Scripts read a healthy venue's standard output as a table and nothing else.
+        print("\n".join(_failover_lines(reasons)), file=sys.stderr)
     if not is_healthy:
         raise TwinbookError(f"the venue is not trading and in sync after {wait:g} s")
+    if check and (unhealthy := [name for name, pair in pairs.items() if not _is_healthy(pair)]):
+        raise TwinbookError(f"not trading and in sync: {', '.join(unhealthy)}")
+
+
+def _failover_lines(reasons: dict[str, str]) -> Iterator[str]:
+    for partition, reason in reasons.items():
+        subject = f"A failover of {partition}" if len(reasons) > 1 else "A failover"
+        yield f"{subject} would NOT work now: {reason}" if reason else f"{subject} would work now."
 
 
 def _becomes_healthy(venue: "Venue", timeout_s: float) -> bool:

@@ -3,10 +3,9 @@
 from typing_extensions import TypedDict
 
 from twinbook.gateway.console.node_poller import NodePoller, Rates
+from twinbook.replication.failover.outlook import DOWN, why_no_failover
 from twinbook.replication.messages.admin import Status, Vitals
 from twinbook.replication.telemetry.histogram import Histogram
-
-DOWN = "down"
 
 
 class NodeView(TypedDict):
@@ -51,6 +50,7 @@ class PairView(TypedDict):
 
     partition: str
     state: str
+    why_no_failover: str  # empty if one would work now
     nodes: list[NodeView]
     now: Point
 
@@ -70,6 +70,7 @@ def pair_view(pollers: list[NodePoller], time_ms: int) -> PairView:
     return PairView(
         partition=pollers[0].node.partition,
         state=_state(primary.vitals if primary else None, len(pollers)),
+        why_no_failover=why_no_failover([_vitals(each).status for each in pollers]),
         nodes=[_node_view(each) for each in pollers],
         now=_point(primary, time_ms),
     )

@@ -12,11 +12,11 @@ from twinbook.engine.errors import InputError
 from twinbook.engine.model.times import DAY_SECONDS
 from twinbook.ops.doctor.target import Finding, Target, addresses_of, fail, ok, warn
 from twinbook.ops.settings import security
+from twinbook.ops.settings.expiry import RENEW_DAYS
 from twinbook.ops.settings.reader import read_key
 from twinbook.ops.settings.venue import EtcdWitnessSettings, VenueSettings
 from twinbook.replication.access.keys import OPERATOR, Keys, read_keys
 
-RENEW_DAYS = 30
 COPY = "copy it from the host where `twinbook init` ran, and let this user read it"
 
 

@@ -1,23 +1,23 @@
-"""The check that the witness can be reached, and of the nodes that it lists. It only reads."""
+"""The check that the witness can be read and written. It changes nothing there."""
 
-import os
 import time
 from collections.abc import Iterator
-from pathlib import Path
+from contextlib import suppress
 from urllib.parse import urlsplit
 
 from twinbook.ops.doctor.target import Finding, Target, fail, ok, warn
-from twinbook.ops.host.disk_space import nearest_folder
 from twinbook.ops.node.wiring import make_witness
-from twinbook.ops.settings.venue import EtcdWitnessSettings, FileWitnessSettings, VenueSettings
+from twinbook.ops.settings.expiry import Expiry, expiries
+from twinbook.ops.settings.venue import EtcdWitnessSettings, VenueSettings
 from twinbook.replication.transport.address import Address
+from twinbook.replication.witness.etcd import FREE_SPACE, EtcdWitness
 from twinbook.replication.witness.record import WitnessError, WitnessRecord
 
 MIN_ETCD_MEMBERS = 3
 
 
 def check_witness(target: Target) -> Iterator[Finding]:
-    """Try the witness's folder or each of its endpoints, and then read each partition's record."""
+    """Try each of etcd's endpoints, and then read each partition's record and try a write."""
     settings, witness = target.settings, target.settings.witness
     pairs = [each for each in settings.partitions if len(each.nodes) > 1]
     if not pairs:
@@ -29,32 +29,47 @@ def check_witness(target: Target) -> Iterator[Finding]:
             "add a [witness]",
         )
         return
-    if isinstance(witness, FileWitnessSettings):
-        yield from _check_folder(witness.path)
-    else:
+    if isinstance(witness, EtcdWitnessSettings):
         yield from _check_endpoints(pairs[0], witness)
+        yield from _check_alarms(pairs[0])
+        yield from _check_expiries(expiries(witness))
     for pair in pairs:
-        try:
-            yield ok(f"{pair.partition}: the witness's record {pair.id} {_describe(_read(pair))}")
-        except WitnessError as error:
-            yield fail(f"{pair.partition}: {error}", "roles cannot change until it can be read")
+        yield from _check_record(pair)
 
 
-def _check_folder(path: Path) -> Iterator[Finding]:
-    folder = nearest_folder(path)
-    if not (folder.is_dir() and os.access(folder, os.W_OK | os.X_OK)):
-        yield fail(
-            f"{folder} is not a folder that this user can write in",
-            "fix it, or change witness.path",
-        )
+def _check_record(pair: VenueSettings) -> Iterator[Finding]:
+    witness = make_witness(pair)
+    assert witness
+    try:
+        yield ok(f"{pair.partition}: the witness's record {pair.id} {_describe(witness.read())}")
+        witness.try_write()
+        yield ok(f"{pair.partition}: this host can write the record")
+    except WitnessError as error:
+        yield fail(f"{pair.partition}: {error}", "roles cannot change until it can be written")
+
+
+def _check_alarms(pair: VenueSettings) -> Iterator[Finding]:
+    with suppress(WitnessError):  # the other checks report an etcd that does not answer
+        for alarm in _etcd(pair).alarms():
+            advice = (
+                FREE_SPACE if "NOSPACE" in alarm else "see etcd's log, and `etcdctl alarm list`"
+            )
+            yield fail(f"etcd reports {alarm}", advice)
+
+
+def _check_expiries(ends: list[Expiry]) -> Iterator[Finding]:
+    now = time.time()
+    for each in ends:
+        if each.is_near(now):
+            yield (fail if each.at < now else warn)(each.describe(now), "renew it")
 
 
 def _check_endpoints(pair: VenueSettings, etcd: EtcdWitnessSettings) -> Iterator[Finding]:
     for url in etcd.endpoints:
         only = pair.model_copy(update={"witness": etcd.model_copy(update={"endpoints": [url]})})
-        began = time.perf_counter()
+        witness, began = _etcd(only), time.perf_counter()
         try:
-            _read(only)
+            witness.read()
         except WitnessError as error:
             yield warn(
                 str(error), "check etcd, and the address, certificates and login in [witness]"
@@ -68,15 +83,18 @@ def _check_endpoints(pair: VenueSettings, etcd: EtcdWitnessSettings) -> Iterator
             yield warn(f"{text}, unencrypted", "serve it over https")
         else:
             yield ok(text)
+        if served := witness.server_certificate():
+            yield from _check_expiries([Expiry(f"the certificate of {url}", served.expires_at)])
     if len(etcd.endpoints) < MIN_ETCD_MEMBERS:
         yield warn(
             "roles cannot change while one etcd member is down", "run three, and list them all"
         )
 
 
-def _read(pair: VenueSettings) -> WitnessRecord | None:
+def _etcd(pair: VenueSettings) -> EtcdWitness:
     witness = make_witness(pair)
-    return witness.read() if witness else None
+    assert isinstance(witness, EtcdWitness)
+    return witness
 
 
 def _describe(record: WitnessRecord | None) -> str:

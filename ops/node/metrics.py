@@ -29,6 +29,7 @@ class NodeMetrics:
     def __init__(self, settings: VenueSettings, name: str) -> None:
         self._labels = {"node": name, "partition": settings.partition}
         self._has_peer = settings.peer_of(name) is not None
+        self._has_witness = settings.witness is not None
         self._data = DataFolder(settings.node(name).data)
         self._process = psutil.Process()
 
@@ -54,7 +55,11 @@ class NodeMetrics:
             yield gauge("in_sync", "1 while the standby may promote", status.in_sync)
             yield gauge("alone", "1 on a primary that trades with one copy", status.alone)
             yield gauge("hears_peer", "1 while the other node is heard", vitals.hears_peer)
-            yield gauge("witness_down", "1 on a primary with no witness", vitals.witness_down)
+            yield gauge("witness_down", "1 while it cannot write the witness", vitals.witness_down)
+        if self._has_peer and self._has_witness:
+            yield gauge("can_take_over", "1 on a standby fit for a failover", status.can_take_over)
+        if expiry := vitals.certificate_expiry:
+            yield gauge("certificate_expiry_time_seconds", "The earliest, since 1970", expiry)
 
     def _progress(self, vitals: Vitals) -> Iterator[Metric]:
         status, gauge = vitals.status, self._gauge

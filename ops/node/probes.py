@@ -73,6 +73,7 @@ class NodeProbes:
             return Reply.json(HTTPStatus.NOT_FOUND, error="not_found", message=message)
         vitals, silence_s = self._read_latest()
         facts = {name: getattr(vitals.status, name) for name in ("name", "role", "epoch", "seq")}
+        facts |= {"witness_down": vitals.witness_down, "can_take_over": vitals.status.can_take_over}
         fault = self._why_dead(silence_s) or (path != "/livez" and _why_not_ready(vitals))
         if fault:
             status = HTTPStatus.SERVICE_UNAVAILABLE
@@ -96,7 +97,7 @@ def _why_not_ready(vitals: Vitals) -> str:
     if vitals.short_of_room:
         return "its disk is nearly full"
     if status.role == "standby" and status.in_sync:
-        return ""
+        return "; ".join(status.takeover_faults)
     return status.note or "the pair is not yet in sync"
 
 

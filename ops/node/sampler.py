@@ -1,9 +1,11 @@
-"""The sampler of a node's vitals and free disk space."""
+"""The sampler of a node's vitals, free disk space and fitness to take over."""
 
 from collections.abc import Callable
 
 from twinbook.engine.records import Command
 from twinbook.ops.host.disk_space import free_bytes, min_free_bytes
+from twinbook.ops.node.takeover import TakeoverCheck
+from twinbook.ops.node.wiring import make_witness
 from twinbook.ops.settings.venue import VenueSettings
 from twinbook.replication.messages.admin import Vitals
 from twinbook.replication.roles.replica import Replica
@@ -31,6 +33,8 @@ class Sampler:
         self._folder = settings.node(replica.config.name).data
         self._min_free_bytes = min_free_bytes(settings)
         self._show = show
+        self._takeover = TakeoverCheck(settings, env, replica, make_witness(settings))
+        operator.fitness = self._takeover.fitness
         self._due_at = 0.0
         self._commands_due = 0
         self._commands_per_sample = replica.config.segment_bytes // 2 // Command.dtype.itemsize
@@ -43,4 +47,5 @@ class Sampler:
         self._due_at = now + INTERVAL_S
         self._commands_due = counters.commands + self._commands_per_sample
         self._storage.disk_space.note(free_bytes(self._folder), self._min_free_bytes)
+        self._takeover.step()
         self._show(self._operator.vitals())

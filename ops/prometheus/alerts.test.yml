@@ -99,6 +99,24 @@ tests:
         exp_samples:
           - { labels: '{alertname="TwinbookManyRejects",partition="p1",node="a"}', value: 1 }
 
+  - name: a standby in sync that cannot take over is critical, in its own partition
+    interval: 1m
+    input_series:
+      - { series: 'twinbook_node_in_sync{partition="p1",node="a"}', values: 1x30 }
+      - { series: 'twinbook_node_can_take_over{partition="p1",node="a"}', values: 0x30 }
+      - { series: 'twinbook_node_can_take_over{partition="p1",node="b"}', values: 1x9 0x9 1x10 }
+      - { series: 'twinbook_node_witness_down{partition="p1",node="b"}', values: 0x9 1x9 0x10 }
+      - { series: 'twinbook_node_in_sync{partition="p2",node="c"}', values: 1x30 }
+      - { series: 'twinbook_node_can_take_over{partition="p2",node="d"}', values: 1x30 }
+    promql_expr_test:
+      - { expr: *firing, eval_time: 10m }
+      - expr: *firing
+        eval_time: 12m
+        exp_samples:
+          - { labels: '{alertname="TwinbookCannotFailOver",partition="p1"}', value: 1 }
+          - { labels: '{alertname="TwinbookWitnessDown",partition="p1",node="b"}', value: 1 }
+      - { expr: *firing, eval_time: 21m }
+
   - name: each plain threshold is quiet below it, and fires above
     interval: 1m
     input_series:
@@ -108,6 +126,7 @@ tests:
       - { series: 'twinbook_node_oldest_wait_seconds{partition="p1",node="a"}', values: 0.01x15 3x15 }
       - { series: 'twinbook_node_loop_silence_seconds{partition="p1",node="a"}', values: 0.1x15 30x15 }
       - { series: 'twinbook_node_snapshot_lag_commands{partition="p1",node="a"}', values: 5000000x15 20000000x15 }
+      - { series: 'twinbook_node_certificate_expiry_time_seconds{partition="p1",node="a"}', values: 1210800x31 }
       - { series: 'twinbook_node_ready{partition="p1",node="b"}', values: 1x31 }
       - { series: 'twinbook_gateway_node_up{partition="p1",node="b"}', values: 1x15 0x15 }
       - { series: 'twinbook_gateway_disk_free_bytes{instance="g:7411"}', values: 9000000000x15 1000x15 }
@@ -120,6 +139,7 @@ tests:
           - { labels: '{alertname="TwinbookWitnessDown",partition="p1",node="a"}', value: 1 }
           - { labels: '{alertname="TwinbookGateStuck",partition="p1",node="a"}', value: 1 }
           - { labels: '{alertname="TwinbookNodeHung",partition="p1",node="a"}', value: 1 }
+          - { labels: '{alertname="TwinbookCertificateExpiring",partition="p1",node="a"}', value: 1 }
           - { labels: '{alertname="TwinbookSnapshotOverdue",partition="p1",node="a"}', value: 1 }
           - { labels: '{alertname="TwinbookGatewayCutOff",partition="p1",node="b"}', value: 1 }
           - { labels: '{alertname="TwinbookGatewayDiskLow"}', value: 1 }

@@ -23,6 +23,15 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "{{ $labels.node }} trades with no standby that could take over"
+      - alert: TwinbookCannotFailOver
+        # TwinbookNoStandby covers a pair that is not in sync.
+        expr: >
+          max by (partition) (twinbook_node_can_take_over) == 0
+          and max by (partition) (twinbook_node_in_sync) == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "A failover of {{ $labels.partition }} would not work; `twinbook status` says why"
       - alert: TwinbookFailover
         expr: max by (partition) (twinbook_node_epoch) > max by (partition) (twinbook_node_epoch offset 10m) > 1
         labels: { severity: warning }
@@ -33,7 +42,7 @@ groups:
         for: 1m
         labels: { severity: warning }
         annotations:
-          summary: "{{ $labels.node }} cannot reach the witness, so roles cannot change"
+          summary: "{{ $labels.node }} cannot write the witness; `twinbook status` says why"
       - alert: TwinbookGateStuck
         expr: twinbook_node_oldest_wait_seconds > 1
         for: 15s
@@ -54,6 +63,11 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "The main loop of {{ $labels.node }} has stopped turning"
+      - alert: TwinbookCertificateExpiring
+        expr: twinbook_node_certificate_expiry_time_seconds - time() < 14 * 86400
+        labels: { severity: warning }
+        annotations:
+          summary: "A certificate of {{ $labels.node }} has under 14 days left; `twinbook status` names it"
       - alert: TwinbookSlowCommands
         expr: >
           histogram_quantile(0.99,

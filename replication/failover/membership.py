@@ -64,19 +64,29 @@ class Membership:
             self._checkpoint_at = now + CHECKPOINT_S
             self.set_standby(record.standby, released)
         else:
-            self._task = self._env.start(self._ask(self._witness, self._witness.read))
+            self._task = self._env.start(self._read(self._witness))
 
     def close(self) -> None:
         """Ignore any answer still to come."""
         if self._task:
             self._task.cancel()
 
+    def _read(self, witness: Witness) -> Steps[None]:
+        """Only a good write clears an error, since a witness that is full still reads."""
+        if (yield from self._ask(witness, witness.read)) and self.error:
+            try:
+                yield from on_worker(Worker.WITNESS, witness.try_write)
+            except WitnessError as error:
+                self.error = str(error)
+            else:
+                self._clear_error()
+
     def _swap(self, new: WitnessRecord) -> Steps[None]:
         witness, expected = self._witness, self.record
         if witness is None:
             self.record = new
-        else:
-            yield from self._ask(witness, lambda: witness.swap(expected, new))
+        elif (yield from self._ask(witness, lambda: witness.swap(expected, new))):
+            self._clear_error()
         # Only a swap that we saw succeed has made every earlier, unanswered one harmless.
         if self.record == new:
             self.may_promote = new.standby
@@ -87,7 +97,8 @@ class Membership:
                     extra=log_fields("in_sync", standby=new.standby.name, epoch=new.epoch),
                 )
 
-    def _ask(self, witness: Witness, call: Callable[[], WitnessRecord | None]) -> Steps[None]:
+    def _ask(self, witness: Witness, call: Callable[[], WitnessRecord | None]) -> Steps[bool]:
+        """Make a call, note the record that it finds, and return whether it was answered."""
         try:
             found = yield from on_worker(Worker.WITNESS, call)
             if self._is_older(stale := found):
@@ -103,18 +114,22 @@ class Membership:
                 )
             self.error = str(error)
             self._retry_at = self._env.now + self._config.beat_s
-        else:
-            self._note(found)
+            self._poll_at = self._env.now + POLL_S
+            return False
+        self._note(found)
         self._poll_at = self._env.now + POLL_S
+        return True
 
     def _is_older(self, found: WitnessRecord | None) -> bool:
         ours = self.record
         return found is None or (found.epoch, found.revision) < (ours.epoch, ours.revision)
 
-    def _note(self, found: WitnessRecord | None) -> None:
+    def _clear_error(self) -> None:
         if self.error:
             log.info("the witness is back", extra=log_fields("witness_back"))
         self.error = ""
+
+    def _note(self, found: WitnessRecord | None) -> None:
         if found is None or self._is_older(found):
             return
         if (found.epoch, found.primary) == (self.record.epoch, self.record.primary):

@@ -375,6 +375,7 @@ class Replica:
     def _ask_for_handover(self, promotion: Promotion) -> Steps[None]:
         try:
             if self._witness:  # the primary must not stop for a swap that cannot be made
+                yield from on_worker(Worker.WITNESS, self._witness.try_write)
                 record = yield from on_worker(Worker.WITNESS, self._witness.read)
                 if not (record and record.lists(self.storage.identity.member)):
                     raise WitnessError("its witness does not list it; have both the same one?")

@@ -31,6 +31,7 @@ class Worker(Enum):
     CATCH_UP = "catch-up"
     HISTORY = "history"
     AUDIT = "audit"
+    TRIAL = "trial"
 
 
 class Dial(NamedTuple):

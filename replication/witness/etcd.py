@@ -1,16 +1,32 @@
 """The witness for any number of hosts: one key in etcd, through its HTTP gateway."""
 
+import socket
+import ssl
+import time
 from base64 import b64decode, b64encode
 from collections.abc import Sequence
+from contextlib import suppress
 from http import HTTPStatus
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
 
 import requests
 
+from twinbook.replication.transport.certificates import Certificate, read_certificates
 from twinbook.replication.witness.record import WitnessError, WitnessRecord
 
+RECONNECT_S = 30.0  # an open connection hides an expired certificate, or a new firewall rule
+FREE_SPACE = (
+    "run `etcdctl compact REVISION`, `etcdctl defrag` and `etcdctl alarm disarm`,"
+    ' as "A full etcd" in docs/runbook.md shows'
+)
+
 _NO_LOGINS = "etcdserver: authentication is not enabled"
+_WAYS_OUT = {
+    "etcdserver: mvcc: database space exceeded": FREE_SPACE,
+    "etcdserver: permission denied": "grant this node's etcd user `readwrite` on witness.prefix",
+}
 
 
 class EtcdWitness:
@@ -31,6 +47,8 @@ class EtcdWitness:
         self._timeout_s = timeout_s
         self._login = login
         self._token = ""
+        self._ca_file, self._certificate = ca_file, certificate
+        self._reconnect_at = 0.0
         self._session = requests.Session()
         self._session.trust_env = False  # no proxy or netrc stands between a node and its witness
         self._session.verify = str(ca_file) if ca_file else True
@@ -61,17 +79,72 @@ class EtcdWitness:
             new if answer.get("succeeded") else _record_in(answer["responses"][0]["response_range"])
         )
 
+    def try_write(self) -> None:
+        """Send a put of the record's key under a condition that never holds.
+
+        etcd checks its quota and the user's permissions for both branches of a transaction, and
+        commits it to a majority. A branch that is not taken adds nothing to its history.
+        """
+        if time.monotonic() >= self._reconnect_at:
+            self._reconnect_at = time.monotonic() + RECONNECT_S
+            self._session.close()
+        never = {"key": self._key, "target": "VERSION", "result": "LESS", "version": "0"}
+        put = {"request_put": {"key": self._key, "value": _text(b"trial")}}
+        self._call("kv/txn", {"compare": [never], "success": [put]})
+
+    def alarms(self) -> list[str]:
+        """Return the cluster's alarms, such as `memberID:1 alarm:NOSPACE`."""
+        return [each.strip() for each in self._call("maintenance/status", {}).get("errors", [])]
+
+    def server_certificate(self) -> Certificate | None:
+        """Return the certificate of the endpoint in use, if it shows one that we trust."""
+        url = urlsplit(self._endpoints[0])
+        if url.scheme != "https":
+            return None
+        with suppress(OSError, ValueError):
+            context = ssl.create_default_context(cafile=self._ca_file)
+            if self._certificate:
+                context.load_cert_chain(*self._certificate, password="")
+            with (
+                socket.create_connection((url.hostname, url.port or 443), self._timeout_s) as plain,
+                context.wrap_socket(plain, server_hostname=url.hostname) as secured,
+            ):
+                return Certificate.from_der(secured.getpeercert(binary_form=True) or b"")
+        return None
+
     def _call(self, method: str, body: dict[str, Any]) -> Any:
         failures = []
         for _ in range(len(self._endpoints)):
             try:
                 return self._call_logged_in(method, body)
             except (OSError, ValueError) as error:  # the bases of all that requests raises
-                failures.append(f"{self._endpoints[0]}: {_root_cause(error)}")
+                failures.append(f"{self._endpoints[0]}: {self._explain(error)}")
                 self._endpoints.append(self._endpoints.pop(0))
                 # A restored or rebuilt cluster does not refuse an old token: it leaves it waiting.
                 self._token = ""
         raise WitnessError(f"cannot use etcd at {'; '.join(sorted(failures))}")
+
+    def _explain(self, error: Exception) -> str:
+        cause = str(_root_cause(error))
+        advice = _WAYS_OUT.get(cause) or self._certificate_fault(error)
+        return f"{cause} ({advice})" if advice else cause
+
+    def _certificate_fault(self, error: Exception) -> str:
+        if isinstance(error, requests.HTTPError):
+            # The gateway calls its own server as a client, with the server's certificate.
+            is_cut_off = error.response.status_code == HTTPStatus.SERVICE_UNAVAILABLE
+            is_cut_off &= not str(error).startswith("etcdserver:")
+            if is_cut_off and (its := self.server_certificate()) and not its.allows_client_auth:
+                return (
+                    "etcd's own certificate lacks clientAuth, which its HTTP gateway needs under"
+                    " --client-cert-auth; issue it with both serverAuth and clientAuth"
+                )
+        elif self._certificate and (chain := read_certificates(path := self._certificate[0])):
+            if not chain[0].allows_client_auth:
+                return f"{path} lacks clientAuth; issue it with that usage"
+            if chain[0].expires_at < time.time():
+                return f"{path} has expired; renew it"
+        return ""
 
     def _call_logged_in(self, method: str, body: dict[str, Any]) -> Any:
         if self._login is None:

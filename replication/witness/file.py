@@ -45,8 +45,24 @@ class FileWitness:
             for old in self._numbers()[:-KEPT_FILES]:
                 self._file(old).unlink(missing_ok=True)
         except OSError as error:
-            raise WitnessError(f"cannot write the witness {self}: {error.strerror}") from error
+            raise self._unwritable(error) from error
         return self.read()
+
+    def try_write(self) -> None:
+        """Write and sync a file with no name, in the folder or where that would be made."""
+        folder = next(each for each in (self._path, *self._path.parents) if os.path.lexists(each))
+        try:
+            with tempfile.TemporaryFile(dir=folder, buffering=0) as file:
+                file.write(b"trial")
+                sync_file(file.fileno())
+        except OSError as error:
+            raise self._unwritable(error) from error
+
+    def _unwritable(self, error: OSError) -> WitnessError:
+        return WitnessError(
+            f"cannot write the witness {self}: {error.strerror};"
+            " it needs a folder that this user can write in, on a disk with free space"
+        )
 
     def _newest(self) -> tuple[int, WitnessRecord | None]:
         try:

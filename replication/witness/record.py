@@ -61,10 +61,13 @@ class WitnessRecord:
 
 
 class Witness(Protocol):
-    """A store of one record. Both calls block, and raise WitnessError."""
+    """A store of one record. Each call blocks, and raises WitnessError."""
 
     def read(self) -> WitnessRecord | None:
         """Return the record, if one has been written."""
 
     def swap(self, expected: WitnessRecord | None, new: WitnessRecord) -> WitnessRecord | None:
         """Write `new` if the record is `expected`, and return the record that then stands."""
+
+    def try_write(self) -> None:
+        """Fail as a swap would now, but change nothing."""

@@ -254,6 +254,9 @@ class WitnessClient:
     def swap(self, expected, new):
         return self._call(lambda: self._witness.swap(expected, new))
 
+    def try_write(self):
+        self._call(lambda: None)
+
     def _call(self, request):
         network = self._network
         if not network.reaches(self._host, WITNESS):

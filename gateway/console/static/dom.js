@@ -24,9 +24,9 @@ export function redraw(id, data, draw) {
 }
 
 const TONES = {
-  good: ["in sync", "trading", "primary"],
+  good: ["in sync", "trading", "primary", "can fail over"],
   calm: ["standby"],
-  warn: ["alone", "waiting", "warning"],
+  warn: ["alone", "waiting", "warning", "cannot fail over"],
   bad: ["halted", "no primary", "damaged", "down", "error", "critical"],
 };
 

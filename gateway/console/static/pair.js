@@ -15,6 +15,8 @@ const GATES = [
 export function drawPair(pair) {
   byId("state").textContent = pair.state;
   byId("state").className = `badge ${tone(pair.state)}`;
+  const outlook = pair.why_no_failover ? "cannot fail over" : "can fail over";
+  Object.assign(byId("failover"), { textContent: outlook, className: `badge ${tone(outlook)}`, title: pair.why_no_failover });
   byId("epoch").textContent = pair.now.epoch ? `epoch ${pair.now.epoch}` : "";
   byId("pipeline").replaceChildren(
     ...pair.nodes.flatMap((node, index) => nodeRow(node, index + 1)),

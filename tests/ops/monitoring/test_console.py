@@ -1,5 +1,6 @@
 """The console, in headless Chromium."""
 
+import re
 import shutil
 import signal
 
@@ -75,6 +76,7 @@ def test_an_operator_watches_a_failover(live, page):
     epoch = live.venue.status(old).epoch
     expect(page.locator(f"[data-node={old}]")).to_contain_text("primary")
     expect(page.locator("#state")).to_have_text("in sync")
+    expect(page.locator("#failover")).to_have_text("can fail over")
     expect(page.locator(".gate")).to_contain_text(["input gate0 waiting", "output gate0 waiting"])
 
     page.select_option("#symbol", "DEMO2")
@@ -86,6 +88,10 @@ def test_an_operator_watches_a_failover(live, page):
 
     live.kill(old)
     expect(page.locator("#state")).to_have_text("alone")
+    expect(page.locator("#failover")).to_have_text("cannot fail over")
+    expect(page.locator("#failover")).to_have_attribute(
+        "title", re.compile(f"{old} does not answer")
+    )
     expect(page.locator(f"[data-node={old}]")).to_contain_text("down")
     expect(page.locator(f"[data-node={new}]")).to_contain_text("primary")
     timeline = [f"taking orders in epoch {epoch + 1}", "now the primary", f"lost the primary {old}"]

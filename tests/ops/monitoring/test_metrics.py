@@ -94,6 +94,7 @@ def test_a_node_is_live_while_it_starts_and_not_once_its_loop_hangs(scratch, mon
     for vitals, readiness in [
         (Vitals(Status("a", "standby")), 503),
         (Vitals(Status("a", "standby", in_sync=True), short_of_room=True), 503),
+        (Vitals(Status("a", "standby", in_sync=True, takeover_faults=["no fence"])), 503),
         (Vitals(Status("a", "primary", in_sync=True)), 503),
         (Vitals(Status("a", "standby", in_sync=True)), 200),
         (Vitals(Status("a", "primary", taking_orders=True)), 200),
@@ -107,11 +108,14 @@ def test_a_node_is_live_while_it_starts_and_not_once_its_loop_hangs(scratch, mon
 
 @pytest.fixture
 def pages(live):
-    """The metrics of a primary with a snapshot, and of the gateway."""
+    """The metrics of a primary with a snapshot, the gateway, and a node with a certificate."""
     live.venue.partition("p2").take_snapshot()
     primary, _ = live.wait_until_paired("p2")
     live.wait(lambda: sample(live, primary, "node_snapshot_age_seconds"), "the snapshot to show")
-    return [get(address_of(live, name), "/metrics").text for name in (primary, "gateway")]
+    with_tls = NodeProbes(live.venue.settings.partition_named("p2"), primary)
+    with_tls.show(Vitals(Status(primary, "standby"), certificate_expiry=2**31))
+    served = [get(address_of(live, name), "/metrics").text for name in (primary, "gateway")]
+    return [*served, with_tls.answer("/metrics").body.decode()]
 
 
 def test_the_manual_lists_every_metric_and_the_alerts_use_no_other(pages):

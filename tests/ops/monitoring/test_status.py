@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from subprocess import PIPE
 
 import twinbook
-from tests.command_line import TWINBOOK, run
+from tests.command_line import TWINBOOK, run, run_here
 from twinbook.ops.host import processes
 
 
@@ -62,18 +62,25 @@ def test_watching_as_json_gives_a_line_for_each_look(live):
         assert ["in sync", "in sync"] in states
 
 
-def test_waiting_fails_until_every_partition_is_in_sync(live):
+def test_waiting_and_checking_fail_until_every_partition_is_in_sync(live):
     _, standby = live.wait_until_paired("p2")
     live.kill(standby)
     assert (
         "not trading and in sync" in run("status", "-c", live.config, "--wait", 0, status=1).stderr
     )
+    checked = run("status", "-c", live.config, "--check", status=1).stderr
+    assert "not trading and in sync: p2" in checked
+    assert f"of p2 would NOT work now: {standby} does not answer at its client port" in checked
+    run_here("status", "-c", live.config)
     live.start(standby)
-    nodes = json.loads(run("status", "-c", live.config, "--wait", 120, "--json").stdout)["nodes"]
+    nodes = json.loads(run("status", "-c", live.config, "--wait", 120, "--check", "--json").stdout)[
+        "nodes"
+    ]
     assert {(node["in_sync"], node["version"]) for node in nodes} == {(True, twinbook.__version__)}
 
 
 def test_doctor_finds_a_live_venue_in_order(live):
+    live.wait(lambda: sum(each.can_take_over for each in live.venue.statuses()) == 2, "the trials")
     findings = json.loads(run("doctor", "-c", live.config, "--json").stdout)["findings"]
     texts = [each["text"] for each in findings if each["level"] == "ok"]
     for name, process in live.processes.items():
@@ -81,3 +88,4 @@ def test_doctor_finds_a_live_venue_in_order(live):
     assert sum("and in sync" in text for text in texts) == 4
     assert sum("clock agrees" in text for text in texts) == 4
     assert sum("may promote" in text for text in texts) == 2
+    assert sum("a failover would work now" in text for text in texts) == 2

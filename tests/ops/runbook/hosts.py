@@ -11,7 +11,7 @@ import subprocess
 import sys
 
 from tests.conftest import ROOT
-from tests.etcd import require_etcd
+from tests.etcd import QUOTA_BYTES, require_etcd
 from tests.ops import faulty
 from twinbook.ops.harness.scratch_venue import TIMEOUT_S, wait_for
 from twinbook.ops.host import processes
@@ -121,6 +121,7 @@ class Hosts:
                 f"--data-dir={self.root(host) / 'etcd'}",
                 f"--listen-peer-urls={peer}",
             ],
+            ETCD_QUOTA_BACKEND_BYTES=str(QUOTA_BYTES),
             **dict(line.split("=") for line in lines),
         )
         wait_for(lambda: "serving client" in self._log("etcd").read_text(), "etcd")

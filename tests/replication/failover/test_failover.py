@@ -4,6 +4,7 @@ import pytest
 
 from tests.replication.scenarios import promote, quiet_pair, set_aside, trade, unanswered
 from tests.simulator.cluster import Cluster
+from tests.simulator.processes import WitnessClient
 from twinbook.engine.errors import TwinbookError
 from twinbook.journal.segments import JournalDamage, JournalError
 from twinbook.replication.failover.membership import CHECKPOINT_S
@@ -11,6 +12,7 @@ from twinbook.replication.messages.peer import Role
 from twinbook.replication.roles import primary
 from twinbook.replication.transport.environment import Worker
 from twinbook.replication.transport.handshake import Refusal
+from twinbook.replication.witness.record import WitnessError
 
 
 def kill_both(cluster):
@@ -158,6 +160,34 @@ def test_with_the_witness_down_the_pair_trades_but_roles_stay():
     assert unanswered(cluster) and cluster.primary_on("a").halted
     cluster.start("b")
     cluster.settle()
+
+
+def refuse_writes(monkeypatch):
+    def refuse(*_):
+        raise WitnessError("it is full")
+
+    for call in ("swap", "try_write"):
+        monkeypatch.setattr(WitnessClient, call, refuse)
+
+
+def test_only_a_good_write_clears_the_witnesss_fault(monkeypatch):
+    cluster = quiet_pair()
+    membership = cluster.primary_on("a").membership
+    refuse_writes(monkeypatch)
+    trade(cluster)
+    cluster.clock.run(CHECKPOINT_S + 4)
+    assert membership.error == "it is full"
+    monkeypatch.undo()
+    cluster.clock.run(2.0)
+    assert not membership.error
+
+
+def test_a_primary_does_not_yield_to_a_standby_that_cannot_write_the_witness(monkeypatch):
+    cluster = quiet_pair()
+    refuse_writes(monkeypatch)
+    assert promote(cluster, "b") == "it is full"
+    assert cluster.primary == "a"
+    trade(cluster)
 
 
 def test_a_witness_that_loses_its_record_gets_it_back():

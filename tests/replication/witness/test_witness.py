@@ -1,17 +1,22 @@
 """Both witnesses, for real."""
 
 import errno
+import json
 import os
+import shutil
 import stat
+import subprocess
 import uuid
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 
 from tests.certificates import write_certificates
 from tests.etcd import etcdctl, require_etcd
+from tests.ops.test_full_disk import mount
 from twinbook.ops.drill.etcd import start_etcd, wait_until_answering
 from twinbook.ops.harness.scratch_venue import reserve_ports
 from twinbook.ops.host import processes
@@ -62,6 +67,38 @@ def test_a_swap_needs_the_record_that_stands(connect):
     assert witness.swap(FIRST, SECOND) == SECOND
     assert witness.swap(FIRST, replace(SECOND, epoch=2)) == SECOND
     assert connect().read() == SECOND
+
+
+def test_a_trial_write_changes_nothing(connect):
+    witness = connect()
+    witness.try_write()
+    assert witness.read() is None
+    witness.swap(None, FIRST)
+    witness.try_write()
+    assert witness.swap(FIRST, SECOND) == SECOND
+
+
+def test_a_trial_write_adds_nothing_to_etcds_history(etcd_urls):
+    def revision():
+        return json.loads(etcdctl(etcd_urls[0], "get", "key", "-w", "json"))["header"]["revision"]
+
+    before = revision()
+    EtcdWitness(etcd_urls[:1], "key", 30).try_write()
+    assert revision() == before
+
+
+@pytest.mark.parametrize(("option", "cause"), [("ro", "Read-only"), ("rw", "No space left")])
+def test_a_trial_write_fails_on_a_disk_that_only_reads(tmp_path, option, cause):
+    if not mount(tmp_path, 2**16):
+        pytest.skip("mounting a small file system needs root")
+    with ExitStack() as cleanup:
+        cleanup.callback(subprocess.run, ["umount", "--lazy", tmp_path], check=True)
+        witness = FileWitness(tmp_path / "witness")
+        witness.swap(None, FIRST)
+        assert mount(tmp_path, shutil.disk_usage(tmp_path).used, "remount", option)
+        assert witness.read() == FIRST
+        with pytest.raises(WitnessError, match=cause):
+            witness.try_write()
 
 
 def test_of_many_swaps_at_once_exactly_one_wins(connect):
@@ -133,7 +170,7 @@ def test_etcd_is_reached_at_whichever_endpoint_answers(etcd_urls):
         EtcdWitness([dead], "several", 30).read()
 
 
-def test_etcd_with_tls_a_client_certificate_and_a_password(scratch):
+def test_etcd_with_tls_a_client_certificate_and_a_password(scratch, monkeypatch):
     require_etcd()
     folder, url = scratch.folder, f"https://127.0.0.1:{scratch.port + 15}"
     ca, cert, key = write_certificates(folder)
@@ -171,3 +208,24 @@ def test_etcd_with_tls_a_client_certificate_and_a_password(scratch):
     with pytest.raises(WitnessError, match=r"\d: etcdserver: authentication failed[^{}]*$"):
         EtcdWitness([url], "key", 30, **right | {"login": ("root", "guess")}).read()
     assert EtcdWitness([url], "key", 30, **right).read() is None
+
+    for command in (
+        "user add reader:secret",
+        "role add readers",
+        "role grant-permission readers read key",
+        "user grant-role reader readers",
+    ):
+        etcdctl(*reach, "--user=root:secret", *command.split())
+    reader = EtcdWitness([url], "key", 30, **right | {"login": ("reader", "secret")})
+    assert reader.read() is None
+    with pytest.raises(WitnessError, match=r"permission denied.*`readwrite`"):
+        reader.try_write()
+
+    monkeypatch.setattr("twinbook.replication.witness.etcd.RECONNECT_S", 0)
+    own = [shutil.copy(each, folder / "stranger") for each in (cert, key)]
+    witness = EtcdWitness([url], "key", 30, **right | {"certificate": tuple(map(Path, own))})
+    witness.try_write()
+    write_certificates(folder / "stranger")
+    witness.read()  # the open connection hides the bad certificate
+    with pytest.raises(WitnessError):
+        witness.try_write()

@@ -1,0 +1,46 @@
+"""The answer to "would a failover work now?", from the statuses of a pair's nodes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from twinbook.replication.messages.admin import Status
+
+DOWN = "down"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fitness:
+    """What a node has found by trying the things that it would need to take over."""
+
+    can_take_over: bool = False
+    witness_down: bool = False
+    faults: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    first_expiry: int = 0  # of its certificates, in seconds since 1970; 0 if it has none
+
+
+def why_no_failover(pair: Sequence[Status], has_witness: bool = True) -> str:
+    """Return why the standby would not take over if the primary died now, or "" if it would."""
+    if len(pair) == 1:
+        return f"{pair[0].name} has no standby"
+    primary, standby = sorted(pair, key=lambda each: (each.role != "primary", -each.epoch))
+    if faults := _faults([standby] if primary.role == "primary" else pair):
+        return faults
+    if primary.role != "primary":
+        return "no primary answers"
+    if standby.role == DOWN:
+        return f"{standby.name} does not answer at its client port"
+    if not (primary.in_sync and standby.in_sync and standby.epoch == primary.epoch):
+        return f"{standby.name} is not in sync"
+    if standby.can_take_over:
+        return ""
+    if not has_witness:
+        return f"there is no witness, so only `twinbook promote {standby.name}` fails over"
+    return (
+        f"{standby.name} has not confirmed that it can take over:"
+        " it has only just joined, has no witness, or runs release 0.1.0"
+    )
+
+
+def _faults(nodes: Sequence[Status]) -> str:
+    return "; ".join(f"on {node.name}, {fault}" for node in nodes for fault in node.takeover_faults)
