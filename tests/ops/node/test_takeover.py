@@ -31,6 +31,7 @@ def wait_until_fit(scratch):
     scratch.wait_for_status("b", lambda status: status.can_take_over, "to be able to take over")
 
 
+@pytest.mark.slow
 def test_a_full_etcd_shows_everywhere_while_idle_and_a_failover_waits_for_space(scratch):
     require_etcd()
     url, quota = f"http://127.0.0.1:{scratch.port + 15}", f"--quota-backend-bytes={QUOTA_BYTES}"
