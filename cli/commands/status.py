@@ -3,7 +3,6 @@
 import json
 import sys
 import time
-from collections.abc import Iterator
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Annotated
 
@@ -50,7 +49,7 @@ def status(
     """Show each node's role, epoch and sequence number, and whether a failover would work."""
     from twinbook.ops.settings.venue import load_venue
     from twinbook.ops.venue import Venue
-    from twinbook.replication.failover.outlook import why_no_failover
+    from twinbook.replication.failover.outlook import verdict, why_no_failover
 
     settings = load_venue(config)
     if watch:
@@ -81,17 +80,13 @@ def status(
     else:
         print("\n".join(table(settings, nodes, in_full)), flush=True)
         # Scripts read a healthy venue's standard output as a table and nothing else.
-        print("\n".join(_failover_lines(reasons)), file=sys.stderr)
+        for name, reason in reasons.items():
+            where = f" of {name}" * (len(reasons) > 1)
+            print(f"A failover{where} {verdict(reason)}.", file=sys.stderr)
     if not is_healthy:
         raise TwinbookError(f"the venue is not trading and in sync after {wait:g} s")
     if check and (unhealthy := [name for name, pair in pairs.items() if not _is_healthy(pair)]):
         raise TwinbookError(f"not trading and in sync: {', '.join(unhealthy)}")
-
-
-def _failover_lines(reasons: dict[str, str]) -> Iterator[str]:
-    for partition, reason in reasons.items():
-        subject = f"A failover of {partition}" if len(reasons) > 1 else "A failover"
-        yield f"{subject} would NOT work now: {reason}" if reason else f"{subject} would work now."
 
 
 def _becomes_healthy(venue: "Venue", timeout_s: float) -> bool:

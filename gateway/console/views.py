@@ -3,9 +3,11 @@
 from typing_extensions import TypedDict
 
 from twinbook.gateway.console.node_poller import NodePoller, Rates
-from twinbook.replication.failover.outlook import DOWN, why_no_failover
+from twinbook.replication.failover.outlook import why_no_failover
 from twinbook.replication.messages.admin import Status, Vitals
 from twinbook.replication.telemetry.histogram import Histogram
+
+DOWN = "down"
 
 
 class NodeView(TypedDict):

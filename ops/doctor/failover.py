@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from twinbook.ops.doctor.target import Finding, Target, fail, ok, warn
-from twinbook.replication.failover.outlook import DOWN, why_no_failover
+from twinbook.replication.failover.outlook import DOWN, verdict, why_no_failover
 from twinbook.replication.messages.admin import Status
 
 
@@ -16,9 +16,9 @@ def check_failover(target: Target) -> Iterator[Finding]:
     for pair in target.settings.partitions:
         nodes = [statuses.get(each.name, Status(each.name, DOWN)) for each in pair.nodes]
         reason = why_no_failover(nodes, has_witness=pair.witness is not None)
-        text = f"{pair.partition}: a failover would NOT work now: {reason}"
+        text = f"{pair.partition}: a failover {verdict(reason)}"
         if not reason:
-            yield ok(f"{pair.partition}: a failover would work now")
+            yield ok(text)
         elif any(each.takeover_faults for each in nodes if each.role != "primary"):
             yield fail(text, "mend that on the node's host; it tries again every few seconds")
         else:

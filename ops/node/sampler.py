@@ -41,11 +41,11 @@ class Sampler:
 
     def step(self) -> None:
         """Take a sample if it is time to, or if the journal has grown by half a segment."""
+        self._takeover.step()
         counters, now = self._storage.counters, self._env.now
         if now < self._due_at and counters.commands < self._commands_due:
             return
         self._due_at = now + INTERVAL_S
         self._commands_due = counters.commands + self._commands_per_sample
         self._storage.disk_space.note(free_bytes(self._folder), self._min_free_bytes)
-        self._takeover.step()
         self._show(self._operator.vitals())

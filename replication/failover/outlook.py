@@ -6,6 +6,10 @@ from dataclasses import dataclass, field
 from twinbook.replication.messages.admin import Status
 
 DOWN = "down"
+_UNCONFIRMED = (
+    "has not confirmed that it can take over:"
+    " it has only just joined, has no witness, or runs release 0.1.0"
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,10 +40,14 @@ def why_no_failover(pair: Sequence[Status], has_witness: bool = True) -> str:
         return ""
     if not has_witness:
         return f"there is no witness, so only `twinbook promote {standby.name}` fails over"
-    return (
-        f"{standby.name} has not confirmed that it can take over:"
-        " it has only just joined, has no witness, or runs release 0.1.0"
-    )
+    return f"{standby.name} {_UNCONFIRMED}"
+
+
+def verdict(reason: str) -> str:
+    """Finish a sentence that begins "A failover", given the result of `why_no_failover`."""
+    if not reason:
+        return "would work now"
+    return f"{'may not' if reason.endswith(_UNCONFIRMED) else 'would NOT'} work now: {reason}"
 
 
 def _faults(nodes: Sequence[Status]) -> str:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from twinbook.replication.failover.outlook import why_no_failover
+from twinbook.replication.failover.outlook import verdict, why_no_failover
 from twinbook.replication.messages.admin import Status
 
 A = Status("a", "primary", 3, in_sync=True)
@@ -29,6 +29,11 @@ UNFIT = replace(B, can_take_over=False, takeover_faults=["its disk is nearly ful
 )
 def test_the_first_obstacle_is_named(pair, reason):
     assert why_no_failover(pair).partition(":")[0] == reason
+
+
+def test_a_standby_that_makes_no_trials_is_not_said_to_fail():
+    assert verdict(why_no_failover([A, replace(B, can_take_over=False)])).startswith("may not")
+    assert verdict(why_no_failover([A, UNFIT])).startswith("would NOT")
 
 
 def test_with_no_witness_the_command_is_named():
