@@ -147,6 +147,8 @@ struct Status {
   disagreements @13 :List(Text);
   takingOrders @14 :Bool;
   version @15 :Text;
+  canTakeOver @16 :Bool;
+  takeoverFaults @17 :List(Text);
 }
 
 struct AskVitals {
@@ -191,6 +193,7 @@ struct Vitals {
   syncs @16 :Histogram;
   latency @17 :Histogram;
   story @18 :List(Moment);
+  certificateExpiry @19 :Int64;
 }
 
 struct AskSnapshot {}

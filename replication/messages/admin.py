@@ -33,6 +33,8 @@ class Status(Control, kind=49):
     disagreements: list[str] = field(default_factory=list)
     taking_orders: bool = False
     version: str = ""
+    can_take_over: bool = False
+    takeover_faults: list[str] = field(default_factory=list)
 
 
 @dataclass
@@ -83,6 +85,7 @@ class Vitals(Control, kind=54):
     syncs: Histogram = field(default_factory=Histogram)
     latency: Histogram = field(default_factory=Histogram)
     story: list[Moment] = field(default_factory=list)
+    certificate_expiry: int = 0  # the earliest, in seconds since 1970
 
     @property
     def input_gate_lag(self) -> int:

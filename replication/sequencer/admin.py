@@ -5,6 +5,7 @@ import logging
 from collections.abc import Callable
 
 from twinbook.engine.matcher import Matcher
+from twinbook.replication.failover.outlook import Fitness
 from twinbook.replication.failover.promotion import Promotion
 from twinbook.replication.messages.admin import (
     AskSnapshot,
@@ -40,6 +41,7 @@ class AdminHandler:
         self._count_connections = count_connections
         self.timeline = Timeline()
         self.version = ""
+        self.fitness: Callable[[], Fitness] = Fitness
         self._promotions: list[tuple[Promotion, Link]] = []
         self._awaiting_status: list[Link] = []  # all share the full status that is being made
         self.review: Callable[[Matcher], list[str]] = lambda matcher: []
@@ -79,7 +81,8 @@ class AdminHandler:
         name, note = replica.config.name, replica.note
         if replica.role is Role.DAMAGED:
             return Status(name, replica.role, note=note, version=self.version)
-        journaled = replica.storage.journaled
+        journaled, fitness = replica.storage.journaled, self.fitness()
+        remarks = [each for each in (*fitness.faults, *fitness.warnings) if each not in note]
         unattached = replica.role is Role.STANDBY and not replica.has_followed
         return Status(
             name=name,
@@ -93,9 +96,11 @@ class AdminHandler:
             released_seq=primary.released if primary else 0,
             snapshot_seq=journaled.snapshotter.seq,
             resting_orders=journaled.matcher.resting_orders,
-            note="; ".join(filter(None, [note, journaled.snapshotter.error])),
+            note="; ".join(filter(None, [note, journaled.snapshotter.error, *remarks])),
             taking_orders=primary is not None and primary.serving and not primary.halted,
             version=self.version,
+            can_take_over=fitness.can_take_over,
+            takeover_faults=fitness.faults,
         )
 
     def vitals(self) -> Vitals:
@@ -106,12 +111,13 @@ class AdminHandler:
             primary.shipper if primary else None,
             replica.role is not Role.DAMAGED,
         )
+        fitness = self.fitness()
         return Vitals(
             status=self.status(),
             time=self._env.wall_time,
             venue_time=replica.storage.journaled.matcher.time if has_journal else 0,
             hears_peer=replica.peer.beacon is not None,
-            witness_down=primary is not None and bool(primary.membership.error),
+            witness_down=fitness.witness_down or bool(primary and primary.membership.error),
             standby_held_seq=shipper.held if shipper else 0,
             standby_verified_seq=shipper.verified if shipper else 0,
             oldest_wait_s=primary.output_gate.oldest_wait_s if primary else 0.0,
@@ -125,6 +131,7 @@ class AdminHandler:
             rejects=[Rejects(*each) for each in counters.rejects.items()],
             syncs=counters.syncs.copy(),
             latency=counters.latency.copy(),
+            certificate_expiry=fitness.first_expiry,
         )
 
     def _send_status(self, link: Link, in_full: bool) -> Steps[None]:

@@ -9,6 +9,7 @@ from contextlib import ExitStack, suppress
 import pytest
 
 from tests.conftest import ROOT
+from tests.etcd import fill
 from tests.ops.pairs import LONG_TIMEOUTS
 from tests.ops.runbook.hosts import Hosts
 from tests.ops.test_full_disk import mount
@@ -43,6 +44,13 @@ def fill_disk(hosts):
     wait_for_nodes(hosts, lambda nodes: any("free space on b" in each.note for each in nodes))
 
 
+def fill_etcd(hosts):
+    folder = hosts.root("a") / "etc/twinbook"
+    files = [f"--cacert={folder}/ca.pem", f"--cert={folder}/host.pem", f"--key={folder}/host.key"]
+    fill(f"https://{hosts.address('w')}:2379", *files)
+    wait_for_nodes(hosts, lambda nodes: all("space exceeded" in each.note for each in nodes))
+
+
 def damage_journal(hosts):
     mount(hosts.root("b") / "var/lib/twinbook", SIZE, "remount")
     with min(hosts.root("b").glob("var/lib/twinbook/b/journal/*")).open("r+b") as segment:
@@ -60,6 +68,7 @@ def alter_events(hosts):
 
 FAULTS = {
     "A full disk": fill_disk,
+    "A full etcd": fill_etcd,
     "A damaged journal": damage_journal,
     "A divergence": alter_events,
 }
