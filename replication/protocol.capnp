@@ -162,6 +162,8 @@ struct Status {
   disagreements @13 :List(Text);
   takingOrders @14 :Bool;
   version @15 :Text;
+  canTakeOver @16 :Bool;
+  takeoverFaults @17 :List(Text);
 }
 
 struct AskVitals {
@@ -208,6 +210,7 @@ struct Vitals {
   story @18 :List(Moment);
   clockErrorS @19 :Float64;
   clockSkewS @20 :Float64;
+  certificateExpiry @21 :Int64;
 }
 
 struct AskKeys {

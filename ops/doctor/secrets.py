@@ -12,6 +12,7 @@ from twinbook.engine.errors import InputError
 from twinbook.engine.model.times import DAY_SECONDS
 from twinbook.ops.doctor.target import Finding, Target, addresses_of, fail, ok, warn
 from twinbook.ops.settings import peer_keys, security
+from twinbook.ops.settings.expiry import RENEW_DAYS
 from twinbook.ops.settings.key_files import id_in
 from twinbook.ops.settings.known_keys import ask_nodes, known_revocations
 from twinbook.ops.settings.reader import read_key
@@ -22,7 +23,6 @@ from twinbook.replication.access.keys import OPERATOR, Keys
 from twinbook.replication.access.revocations import Revoked
 from twinbook.replication.messages.keys import KnownKeys
 
-RENEW_DAYS = 30
 COPY = "copy it from the host where `twinbook init` ran, and let this user read it"
 
 

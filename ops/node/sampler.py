@@ -1,9 +1,11 @@
-"""The sampler of a node's vitals and free disk space."""
+"""The sampler of a node's vitals, free disk space and fitness to take over."""
 
 from collections.abc import Callable
 
 from twinbook.engine.records import Command
 from twinbook.ops.host.disk_space import free_bytes, min_free_bytes
+from twinbook.ops.node.takeover import TakeoverCheck
+from twinbook.ops.node.wiring import make_witness
 from twinbook.ops.settings.venue import VenueSettings
 from twinbook.replication.messages.admin import Vitals
 from twinbook.replication.roles.replica import Replica
@@ -31,12 +33,15 @@ class Sampler:
         self._folder = settings.node(replica.config.name).data
         self._min_free_bytes = min_free_bytes(settings)
         self._show = show
+        self._takeover = TakeoverCheck(settings, env, replica, make_witness(settings))
+        operator.fitness = self._takeover.fitness
         self._due_at = 0.0
         self._commands_due = 0
         self._commands_per_sample = replica.config.segment_bytes // 2 // Command.dtype.itemsize
 
     def step(self) -> None:
         """Take a sample if it is time to, or if the journal has grown by half a segment."""
+        self._takeover.step()
         counters, now = self._storage.counters, self._env.now
         if now < self._due_at and counters.commands < self._commands_due:
             return

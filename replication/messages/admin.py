@@ -33,6 +33,8 @@ class Status(Control, kind=49):
     disagreements: list[str] = field(default_factory=list)
     taking_orders: bool = False
     version: str = ""
+    can_take_over: bool = False
+    takeover_faults: list[str] = field(default_factory=list)
 
 
 @dataclass
@@ -90,6 +92,7 @@ class Vitals(Control, kind=54):
     story: list[Moment] = field(default_factory=list)
     clock_error_s: float = 0.0  # its clock's lead over the venue's time, if it is not believed
     clock_skew_s: float = 0.0  # its clock's lead over its peer's
+    certificate_expiry: int = 0  # the earliest, in seconds since 1970
 
     @property
     def input_gate_lag(self) -> int:

@@ -1,18 +1,23 @@
 """Both witnesses, for real."""
 
 import errno
+import json
 import os
+import shutil
 import stat
 import subprocess
 import uuid
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 
 from tests.certificates import write_certificates
-from twinbook.ops.drill.etcd import etcd_program, start_etcd, wait_until_answering
+from tests.etcd import etcdctl, require_etcd
+from tests.ops.test_full_disk import mount
+from twinbook.ops.drill.etcd import start_etcd, wait_until_answering
 from twinbook.ops.harness.scratch_venue import reserve_ports
 from twinbook.ops.host import processes
 from twinbook.ops.node.wiring import make_witness
@@ -34,6 +39,7 @@ password_file = "password"
 @pytest.fixture(scope="module")
 def etcd_urls(tmp_path_factory):
     """That of a server, and one where nothing listens."""
+    require_etcd()
     with ExitStack() as cleanup:
         port = reserve_ports(cleanup)
         url = f"http://127.0.0.1:{port}"
@@ -61,6 +67,38 @@ def test_a_swap_needs_the_record_that_stands(connect):
     assert witness.swap(FIRST, SECOND) == SECOND
     assert witness.swap(FIRST, replace(SECOND, epoch=2)) == SECOND
     assert connect().read() == SECOND
+
+
+def test_a_trial_write_changes_nothing(connect):
+    witness = connect()
+    witness.try_write()
+    assert witness.read() is None
+    witness.swap(None, FIRST)
+    witness.try_write()
+    assert witness.swap(FIRST, SECOND) == SECOND
+
+
+def test_a_trial_write_adds_nothing_to_etcds_history(etcd_urls):
+    def revision():
+        return json.loads(etcdctl(etcd_urls[0], "get", "key", "-w", "json"))["header"]["revision"]
+
+    before = revision()
+    EtcdWitness(etcd_urls[:1], "key", 30).try_write()
+    assert revision() == before
+
+
+@pytest.mark.parametrize(("option", "cause"), [("ro", "Read-only"), ("rw", "No space left")])
+def test_a_trial_write_fails_on_a_disk_that_only_reads(tmp_path, option, cause):
+    if not mount(tmp_path, 2**16):
+        pytest.skip("mounting a small file system needs root")
+    with ExitStack() as cleanup:
+        cleanup.callback(subprocess.run, ["umount", "--lazy", tmp_path], check=True)
+        witness = FileWitness(tmp_path / "witness")
+        witness.swap(None, FIRST)
+        assert mount(tmp_path, shutil.disk_usage(tmp_path).used, "remount", option)
+        assert witness.read() == FIRST
+        with pytest.raises(WitnessError, match=cause):
+            witness.try_write()
 
 
 def test_of_many_swaps_at_once_exactly_one_wins(connect):
@@ -105,6 +143,7 @@ def test_an_endpoint_without_the_gateway_is_explained(etcd_urls):
 
 
 def test_a_token_does_not_outlive_the_cluster_that_gave_it(tmp_path):
+    require_etcd()
     with ExitStack() as ports:
         port = reserve_ports(ports)
         url = f"http://127.0.0.1:{port}"
@@ -115,9 +154,8 @@ def test_a_token_does_not_outlive_the_cluster_that_gave_it(tmp_path):
                 etcd = start_etcd(tmp_path / name, url, port + 1, ["--bcrypt-cost=4"])
                 cleanup.callback(processes.kill, etcd)
                 wait_until_answering(EtcdWitness([url], "ready", 1))
-                etcdctl = [etcd_program().with_name("etcdctl"), f"--endpoints={url}"]
-                for command in (["user", "add", "root:secret"], ["auth", "enable"]):
-                    subprocess.run([*etcdctl, *command], check=True, capture_output=True)
+                etcdctl(url, "user", "add", "root:secret")
+                etcdctl(url, "auth", "enable")
                 for _ in range(logins):  # each lengthens etcd's log, whose length a token holds
                     EtcdWitness([url], "key", 30, login=("root", "secret")).read()
                 with suppress(WitnessError):
@@ -132,7 +170,8 @@ def test_etcd_is_reached_at_whichever_endpoint_answers(etcd_urls):
         EtcdWitness([dead], "several", 30).read()
 
 
-def test_etcd_with_tls_a_client_certificate_and_a_password(scratch):
+def test_etcd_with_tls_a_client_certificate_and_a_password(scratch, monkeypatch):
+    require_etcd()
     folder, url = scratch.folder, f"https://127.0.0.1:{scratch.port + 15}"
     ca, cert, key = write_certificates(folder)
     options = [f"--cert-file={cert}", f"--key-file={key}", f"--trusted-ca-file={ca}"]
@@ -140,18 +179,22 @@ def test_etcd_with_tls_a_client_certificate_and_a_password(scratch):
     scratch.cleanup.callback(processes.kill, start_etcd(folder, url, scratch.port + 16, options))
     wait_until_answering(EtcdWitness([url], "ready", 5, ca_file=ca, certificate=(cert, key)))
 
-    def etcdctl(*arguments, **options):
-        reach = [f"--endpoints={url}", f"--cacert={ca}", f"--cert={cert}", f"--key={key}"]
-        command = [etcd_program().with_name("etcdctl"), *reach, *arguments]
-        subprocess.run(command, check=True, capture_output=True, **options)
-
-    etcdctl("user", "add", "root:secret")
-    etcdctl("auth", "enable")
+    reach = [url, f"--cacert={ca}", f"--cert={cert}", f"--key={key}"]
+    etcdctl(*reach, "user", "add", "root:secret")
+    etcdctl(*reach, "auth", "enable")
     (folder / "password").write_text("secret\n")
     scratch.use_etcd(url, SECURE)
     witness = make_witness(scratch.venue.settings)
     assert witness.swap(None, FIRST) == FIRST
-    etcdctl("--user=root:secret", "user", "passwd", "root", "--interactive=false", input=b"secret")
+    etcdctl(
+        *reach,
+        "--user=root:secret",
+        "user",
+        "passwd",
+        "root",
+        "--interactive=false",
+        input="secret",
+    )
     assert witness.swap(FIRST, SECOND) == SECOND, "an outdated token is replaced"
 
     right = {"ca_file": ca, "certificate": (cert, key), "login": ("root", "secret")}
@@ -165,3 +208,24 @@ def test_etcd_with_tls_a_client_certificate_and_a_password(scratch):
     with pytest.raises(WitnessError, match=r"\d: etcdserver: authentication failed[^{}]*$"):
         EtcdWitness([url], "key", 30, **right | {"login": ("root", "guess")}).read()
     assert EtcdWitness([url], "key", 30, **right).read() is None
+
+    for command in (
+        "user add reader:secret",
+        "role add readers",
+        "role grant-permission readers read key",
+        "user grant-role reader readers",
+    ):
+        etcdctl(*reach, "--user=root:secret", *command.split())
+    reader = EtcdWitness([url], "key", 30, **right | {"login": ("reader", "secret")})
+    assert reader.read() is None
+    with pytest.raises(WitnessError, match=r"permission denied.*`readwrite`"):
+        reader.try_write()
+
+    monkeypatch.setattr("twinbook.replication.witness.etcd.RECONNECT_S", 0)
+    own = [shutil.copy(each, folder / "stranger") for each in (cert, key)]
+    witness = EtcdWitness([url], "key", 30, **right | {"certificate": tuple(map(Path, own))})
+    witness.try_write()
+    write_certificates(folder / "stranger")
+    witness.read()  # the open connection hides the bad certificate
+    with pytest.raises(WitnessError):
+        witness.try_write()
