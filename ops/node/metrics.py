@@ -41,6 +41,7 @@ class NodeMetrics:
         yield from self._resources()
         if vitals.status.role != STARTING:
             yield from self._progress(vitals)
+            yield from self._clocks(vitals)
             yield from self._traffic(vitals)
             yield from self._storage(vitals)
 
@@ -78,6 +79,12 @@ class NodeMetrics:
         if vitals.standby_held_seq:
             behind = status.journal_seq - vitals.standby_held_seq
             yield gauge("standby_lag_commands", "Commands that the standby lacks", behind)
+
+    def _clocks(self, vitals: Vitals) -> Iterator[Metric]:
+        gauge = self._gauge
+        yield gauge("clock_error_seconds", "Lead of a clock not followed", vitals.clock_error_s)
+        if vitals.hears_peer:
+            yield gauge("clock_skew_seconds", "Lead over the peer's clock", vitals.clock_skew_s)
 
     def _traffic(self, vitals: Vitals) -> Iterator[Metric]:
         yield self._counter("frames", "Frames matched", vitals.frames)

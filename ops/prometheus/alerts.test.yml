@@ -127,6 +127,8 @@ tests:
       - { series: 'twinbook_node_loop_silence_seconds{partition="p1",node="a"}', values: 0.1x15 30x15 }
       - { series: 'twinbook_node_snapshot_lag_commands{partition="p1",node="a"}', values: 5000000x15 20000000x15 }
       - { series: 'twinbook_node_certificate_expiry_time_seconds{partition="p1",node="a"}', values: 1210800x31 }
+      - { series: 'twinbook_node_clock_error_seconds{partition="p1",node="a"}', values: 0x15 -60x15 }
+      - { series: 'twinbook_node_clock_skew_seconds{partition="p1",node="a"}', values: 0.2x15 -60x15 }
       - { series: 'twinbook_node_ready{partition="p1",node="b"}', values: 1x31 }
       - { series: 'twinbook_gateway_node_up{partition="p1",node="b"}', values: 1x15 0x15 }
       - { series: 'twinbook_gateway_disk_free_bytes{instance="g:7411"}', values: 9000000000x15 1000x15 }
@@ -140,6 +142,8 @@ tests:
           - { labels: '{alertname="TwinbookGateStuck",partition="p1",node="a"}', value: 1 }
           - { labels: '{alertname="TwinbookNodeHung",partition="p1",node="a"}', value: 1 }
           - { labels: '{alertname="TwinbookCertificateExpiring",partition="p1",node="a"}', value: 1 }
+          - { labels: '{alertname="TwinbookClockNotFollowed",partition="p1",node="a"}', value: 1 }
+          - { labels: '{alertname="TwinbookClocksDiffer",partition="p1",node="a"}', value: 1 }
           - { labels: '{alertname="TwinbookSnapshotOverdue",partition="p1",node="a"}', value: 1 }
           - { labels: '{alertname="TwinbookGatewayCutOff",partition="p1",node="b"}', value: 1 }
           - { labels: '{alertname="TwinbookGatewayDiskLow"}', value: 1 }

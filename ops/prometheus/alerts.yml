@@ -16,7 +16,7 @@ groups:
         expr: twinbook_node_role{role="halted"} == 1
         labels: { severity: critical }
         annotations:
-          summary: "{{ $labels.node }} has halted, as the nodes' events differ"
+          summary: "{{ $labels.node }} has halted, as the nodes' events or histories differ"
       - alert: TwinbookNoStandby
         expr: twinbook_node_in_sync == 0 and on (partition, node) twinbook_node_taking_orders == 1
         for: 1m
@@ -68,6 +68,18 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "A certificate of {{ $labels.node }} has under 14 days left; `twinbook status` names it"
+      - alert: TwinbookClockNotFollowed
+        expr: twinbook_node_clock_error_seconds != 0
+        for: 15s
+        labels: { severity: critical }
+        annotations:
+          summary: "The clock of {{ $labels.node }} has jumped, and the venue's time does not follow it"
+      - alert: TwinbookClocksDiffer
+        expr: abs(twinbook_node_clock_skew_seconds) > 1
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "The clock of {{ $labels.node }} is over a second from its peer's"
       - alert: TwinbookSlowCommands
         expr: >
           histogram_quantile(0.99,
