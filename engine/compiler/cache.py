@@ -10,13 +10,14 @@ import functools
 import hashlib
 import logging
 import os
-import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import llvmlite
 import numba
+import numpy as np
 from numba.core import caching
 from numba.core.runtime import rtsys
 
@@ -25,11 +26,13 @@ from twinbook import engine
 log = logging.getLogger("twinbook.compiler")
 
 ENGINE_FOLDER = Path(engine.__file__).resolve().parent
+NOWHERE = Path(os.devnull)  # no file can be found or made below it
 
 
 def source_key(*folders: Path) -> str:
     """Hash everything that decides what the code in `folders` compiles to."""
-    digest = hashlib.sha256(f"{numba.__version__} {numba.config.BOUNDSCHECK}".encode())
+    versions = [library.__version__ for library in (numba, llvmlite, np)]
+    digest = hashlib.sha256(f"{versions} {numba.config.BOUNDSCHECK}".encode())
     for folder in folders:
         for path in sorted(folder.rglob("*.py")):
             digest.update(path.read_bytes())
@@ -44,26 +47,28 @@ def _top_level_folder(source_file: Path) -> Path:
     return folder
 
 
+def _cache_root() -> Path:
+    """Return the folder that the environment chooses for all compiled code."""
+    if chosen := os.environ.get("TWINBOOK_CACHE"):
+        return Path(chosen)
+    try:
+        return Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "twinbook"
+    except RuntimeError:  # the user has no home folder
+        return NOWHERE
+
+
 @functools.cache
 def _cache_folder(source_folder: Path) -> Path:
-    """Return a writable folder for the compiled form of a top-level folder."""
+    """Return the folder for the compiled form of a top-level folder. It may be read-only."""
     others = [] if source_folder == ENGINE_FOLDER else [source_folder]
-    default = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "twinbook"
-    folder = Path(os.environ.get("TWINBOOK_CACHE") or default) / source_key(ENGINE_FOLDER, *others)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        log.warning(
-            "cannot keep compiled code (%s); set TWINBOOK_CACHE to a writable folder", error
-        )
-        return Path(_scratch_folder().name)
-    return folder
+    return _cache_root() / source_key(ENGINE_FOLDER, *others)
 
 
 @functools.cache
-def _scratch_folder() -> tempfile.TemporaryDirectory[str]:
-    return tempfile.TemporaryDirectory(prefix="twinbook-")
+def _warn_not_kept(cause: str | None) -> None:
+    root = _cache_root()
+    why = "this user has no home folder" if root == NOWHERE else f"{root}: {cause}"
+    log.warning("cannot keep compiled code (%s); set TWINBOOK_CACHE to a writable folder", why)
 
 
 @functools.cache
@@ -79,6 +84,9 @@ class _Locator(caching.UserWideCacheLocator):  # type: ignore[misc]
 
     def get_source_stamp(self) -> str:
         return "the folder's name is the stamp"
+
+    def ensure_cache_path(self) -> None:
+        """Accept any folder. numba would refuse to compile without one that it can write."""
 
 
 class _Files(caching.CompileResultCacheImpl):  # type: ignore[misc]
@@ -104,10 +112,11 @@ class SourceKeyedCache(caching.FunctionCache):  # type: ignore[misc]
         """
         rtsys.initialize(context)
         try:
-            found = self._load_overload(signature, context)
+            found = self._load_overload(signature, context) if self._is_saved() else None
         except Exception as error:
             log.warning("discarding damaged compiled code in %s: %r", self.cache_path, error)
-            self.flush()
+            with suppress(OSError):
+                self.flush()
             found = None
         if found is None:
             _announce_compiling()
@@ -116,15 +125,23 @@ class SourceKeyedCache(caching.FunctionCache):  # type: ignore[misc]
     def save_overload(self, signature: Any, compiled: Any) -> None:
         """Save compiled code; failing to costs only time."""
         try:
+            Path(self.cache_path).mkdir(parents=True, exist_ok=True)
             super().save_overload(signature, compiled)
         except OSError as error:
-            log.warning("cannot keep compiled code in %s: %s", self.cache_path, error)
+            _warn_not_kept(error.strerror)
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """Let one process compile while others wait for its result."""
-        with (Path(self.cache_path) / f"{self._stem}.lock").open("a") as lock:
-            if not Path(self.cache_path, f"{self._stem}.nbi").exists():
-                _announce_compiling()  # also if it only waits for another
-            fcntl.flock(lock, fcntl.LOCK_EX)
+        """Let one process compile while others wait for its result, if the folder is writable."""
+        if not self._is_saved():
+            _announce_compiling()  # also if it only waits for another
+        folder = Path(self.cache_path)
+        with ExitStack() as held:
+            with suppress(OSError):
+                folder.mkdir(parents=True, exist_ok=True)
+                lock = held.enter_context((folder / f"{self._stem}.lock").open("a"))
+                fcntl.flock(lock, fcntl.LOCK_EX)
             yield
+
+    def _is_saved(self) -> bool:
+        return os.access(Path(self.cache_path, f"{self._stem}.nbi"), os.R_OK)

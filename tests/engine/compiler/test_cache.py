@@ -84,3 +84,50 @@ def test_an_entry_never_calls_a_helper_that_was_optimised_for_another(tmp_path):
     for _ in ("compiled", "loaded"):
         command = [sys.executable, tmp_path / "sharing.py"]
         assert subprocess.check_output(command, env=environment, text=True) == "10 15\n"
+
+
+ANSWER = """
+import logging
+{}
+from twinbook.engine.compiler.jit import entry
+
+@entry
+def answer():
+    return 42
+
+logging.basicConfig(level="INFO")
+print(answer())
+"""
+# To Python, this is a user id that the password file lacks.
+NO_ACCOUNT = "import pwd; pwd.getpwuid = {}.__getitem__"
+
+
+def log_of(folder, prelude="", prefix=(), **variables):
+    """Run one compiled function with no HOME, and return what is logged."""
+    (folder / "answer.py").write_text(ANSWER.format(prelude))
+    unset = ("HOME", "XDG_CACHE_HOME", "TWINBOOK_CACHE")
+    environment = {name: value for name, value in os.environ.items() if name not in unset}
+    command = [*prefix, sys.executable, "answer.py"]
+    done = subprocess.run(
+        command, cwd=folder, env=environment | variables, capture_output=True, text=True
+    )
+    assert done.stdout == "42\n", done.stderr
+    return done.stderr
+
+
+def test_a_user_without_a_home_folder_is_told_how_to_keep_compiled_code(tmp_path):
+    assert "no home folder); set TWINBOOK_CACHE" in log_of(tmp_path, NO_ACCOUNT)
+    assert "cannot keep" not in log_of(tmp_path, NO_ACCOUNT, TWINBOOK_CACHE="cache")
+    assert {each.name for each in tmp_path.iterdir()} == {"answer.py", "cache"}
+    assert list(tmp_path.glob("cache/*/*.nbi"))
+
+
+def test_a_read_only_cache_is_used_unless_a_library_has_changed(tmp_path):
+    log_of(tmp_path, TWINBOOK_CACHE="cache")
+    subprocess.run(["chmod", "-R", "a-w", tmp_path / "cache"], check=True)
+    obeying = ["setpriv", "--bounding-set=-dac_override"] if os.geteuid() == 0 else []
+    assert log_of(tmp_path, "", obeying, TWINBOOK_CACHE="cache") == ""
+    for library in ("numpy", "llvmlite"):
+        upgrade = f"import numba, {library}; {library}.__version__ += '.1'"
+        log = log_of(tmp_path, upgrade, obeying, TWINBOOK_CACHE="cache")
+        assert "compiling" in log and "(cache: Permission denied); set TWINBOOK_CACHE" in log
