@@ -1,4 +1,4 @@
-"""The checks of this host's ports, and of the nodes' status."""
+"""The checks of the venue's host names, of this host's ports, and of the nodes' status."""
 
 import socket
 from collections.abc import Iterator
@@ -12,8 +12,28 @@ from twinbook.ops.doctor.target import Finding, Process, Reply, Target, addresse
 from twinbook.ops.settings.gateway import GatewaySettings
 from twinbook.replication.transport.address import Address
 from twinbook.replication.transport.reactor import listening_socket
+from twinbook.replication.transport.resolver import ADVICE, is_numeric, resolution_of
 
 EPHEMERAL_PORTS = Path("/proc/sys/net/ipv4/ip_local_port_range")
+
+
+def check_names(target: Target) -> Iterator[Finding]:
+    """Check that this host can resolve the name of every node and gateway."""
+    users: dict[str, str] = {}
+    every: list[Process] = [*target.settings.nodes, *target.settings.gateways]
+    for process in every:
+        for setting, address in addresses_of(process).items():
+            if not is_numeric(address.host):
+                users.setdefault(address.host, f"{process.name}'s `{setting}`")
+    for host, user in users.items():
+        resolution = resolution_of(host)
+        addresses = resolution.wait()
+        if resolution.failure:
+            yield fail(f"{user}: {resolution.failure}", ADVICE)
+        else:
+            yield ok(f"{host} resolves to {', '.join(each.ip for each in addresses)}")
+    if not users:
+        yield ok("no node or gateway needs a name service")
 
 
 def check_ports(target: Target) -> Iterator[Finding]:
@@ -83,6 +103,9 @@ def _running_as(process: Process) -> int | None:
 
 def _check_free(process: Process) -> Iterator[Finding]:
     for setting, address in addresses_of(process).items():
+        if not resolution_of(address.host).wait():
+            yield fail(f"{process.name} cannot listen on {address}, which does not resolve", ADVICE)
+            continue
         try:
             listening_socket(address).close()
         except TwinbookError as error:

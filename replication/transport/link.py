@@ -37,6 +37,7 @@ class Link:
         self.closing = False  # the reactor sends what it can at once, and hangs up
         self.hung_up = False  # the other end has gone, or was never reached
         self.cause = ""
+        self.is_to_peer = False  # it joins the two nodes of a pair
         self.has_message = False  # `receive` has something to return or to raise
         self.wake_logic: Callable[[], None] = _ignore  # for a message, free space, or the end
         self.wake_reactor: Callable[[], None] = _ignore  # to send, to close, or to read again

@@ -5,18 +5,24 @@ It looks only at the sockets that are ready and at the links that have called it
 
 import errno
 import functools
+import heapq
 import itertools
+import math
 import os
 import socket
 import ssl
 import time
+from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 
 from twinbook.engine.errors import TwinbookError
 from twinbook.replication.transport.address import Address
+from twinbook.replication.transport.connector import Connector
+from twinbook.replication.transport.keepalive import SILENT_HOST_S, next_check_s, tune
 from twinbook.replication.transport.link import LONG_BYTES, Link
 from twinbook.replication.transport.poller import READ, WRITE, new_poller
+from twinbook.replication.transport.resolver import ADVICE, look_up
 from twinbook.replication.transport.tls import Cipher
 
 READS_PER_POLL = 16
@@ -26,46 +32,38 @@ BUSY_CORE_S = 0.001  # a core that was away so long has other work, and spinning
 SPIN_PAUSE_S = 0.05
 ACCEPTS_PER_POLL = 8
 BUFFERS_PER_SEND = 512
-TCP_OPTIONS = {
-    "TCP_NODELAY": 1,
-    "TCP_NOTSENT_LOWAT": 2**18,  # what the kernel holds for a reader that has stopped
-    # Notice within about 10 s that the other host is gone, or 30 s if it is owed bytes.
-    "TCP_KEEPIDLE": 4,
-    "TCP_KEEPINTVL": 2,
-    "TCP_KEEPCNT": 3,
-    "TCP_USER_TIMEOUT": 30_000,
-}
+CONNECTING_TICK_S = 0.005  # no socket announces the end of a lookup or of a head start
+BACKLOG = 4096
+NOT_OF_THIS_HOST = (errno.EADDRNOTAVAIL, errno.EAFNOSUPPORT)
 
 
 def listening_socket(address: Address) -> socket.socket:
-    """Listen at an address, or raise an error that says why not."""
+    """Listen at the first of a name's addresses that this host has, or say why not."""
     try:
-        family = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)[0][0]
-        return socket.create_server(address, family=family, backlog=4096)
+        candidates = look_up(address.host)
     except OSError as error:
-        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error
-        raise TwinbookError(f"cannot listen on {address}: {cause}") from error
-
-
-def tune(stream: socket.socket) -> None:
-    """Have a connection send at once, and notice a dead peer."""
-    with suppress(OSError):
-        stream.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-        for name, value in TCP_OPTIONS.items():
-            if hasattr(socket, name):
-                stream.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
+        raise TwinbookError(f"cannot listen on {address}: {error.strerror}; {ADVICE}") from error
+    for candidate in candidates:
+        try:
+            place = candidate.with_port(address.port)
+            return socket.create_server(place, family=candidate.family, backlog=BACKLOG)
+        except OSError as error:
+            cause = os.strerror(error.errno) if error.errno else str(error)
+            if error.errno not in NOT_OF_THIS_HOST:
+                break
+    raise TwinbookError(f"cannot listen on {address}: {cause}")
 
 
 class _Connection:
     """A socket, its link, and what the poller watches it for."""
 
-    def __init__(self, stream: socket.socket, link: Link, connecting: bool) -> None:
+    def __init__(self, stream: socket.socket, link: Link) -> None:
         self.stream = stream
         self.descriptor = stream.fileno()
         self.link = link
-        self.connecting = connecting
         self.cipher: Cipher | None = None
         self.interest = 0
+        self.check_at = math.inf  # whether its host has gone silent
 
     @property
     def has_output(self) -> bool:
@@ -84,7 +82,9 @@ class Reactor:
         self._connections: dict[int, _Connection] = {}  # by descriptor
         self._handlers: dict[int, Callable[[], object]] = {}  # of the other sockets
         self._due: dict[_Connection, None] = {}  # to be written to, closed, or watched anew
-        self._resolved: dict[Address, tuple[socket.AddressFamily, object]] = {}
+        self._connectors: dict[Link, Connector] = {}
+        self._dials: Counter[Address] = Counter()
+        self._checks: list[tuple[float, int]] = []  # a heap of times and descriptors
         self._buffer = memoryview(bytearray(LONG_BYTES))
         self._wake_reader, self._wake_writer = socket.socketpair()
         for end in (self._wake_reader, self._wake_writer):
@@ -103,22 +103,9 @@ class Reactor:
 
     def dial(self, address: Address, link: Link) -> None:
         """Connect a link, or hang it up."""
-        try:
-            if address not in self._resolved:
-                family, _, _, _, target = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)[0]
-                self._resolved[address] = (family, target)
-            stream = socket.socket(self._resolved[address][0])
-        except OSError as error:
-            link.hang_up(error.strerror or str(error))
-            return
-        # Lets a node listen on a port that the kernel happens to have lent this socket.
-        stream.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        connection = self._adopt(stream, link, connecting=True)
-        if self._dial_tls:
-            connection.cipher = Cipher(self._dial_tls, link, address.host)
-        code = stream.connect_ex(self._resolved[address][1])  # type: ignore[arg-type]
-        if code not in (0, errno.EINPROGRESS):
-            self._end(connection, os.strerror(code))
+        self._connectors[link] = Connector(address, self._poller, self._dials[address])
+        self._dials[address] += 1
+        self._step_connector(link)
 
     def fileno(self) -> int:
         """Return a descriptor that is readable whenever `poll` has something to do."""
@@ -135,7 +122,7 @@ class Reactor:
         while due:
             connection, _ = due.popitem()
             link = connection.link
-            if (link.backlog or connection.cipher) and not (connection.connecting or link.hung_up):
+            if (link.backlog or connection.cipher) and not link.hung_up:
                 changed |= self._write(connection)
             if link.hung_up:
                 continue
@@ -154,23 +141,31 @@ class Reactor:
         """
         if self._due and self.flush():
             timeout_s = 0
+        if self._connectors:
+            timeout_s = min(timeout_s, CONNECTING_TICK_S)
         ready = self._spin(min(timeout_s, spin_s)) if spin_s and timeout_s > 0 else None
         if not ready:
             ready = self._poller.poll(max(0, timeout_s), SOCKETS_PER_POLL)
         for descriptor, events in ready:
             connection = self._connections.get(descriptor)
-            if connection is None:
-                self._handlers[descriptor]()
-            elif connection.connecting:
-                self._finish_dial(connection)
-            else:
+            if connection is not None:
                 if events != READ:
                     self._due[connection] = None
                 if events != WRITE:
                     self._read(connection)
+            elif handler := self._handlers.get(descriptor):  # a connector's socket has none
+                handler()
+        if self._connectors:
+            for link in list(self._connectors):
+                self._step_connector(link)
+        if self._checks and self._checks[0][0] <= time.monotonic():
+            self._end_silent_connections()
 
     def close(self) -> None:
         """Send what can go at once, and close every socket."""
+        for link in list(self._connectors):
+            link.close()
+            self._step_connector(link)
         for connection in self._connections.values():
             connection.link.close()
         self.flush()
@@ -203,35 +198,58 @@ class Reactor:
                 stream, _ = server.accept()
             except OSError:  # none is left, the caller gave up, or we are out of descriptors
                 return
-            connection = self._adopt(stream, Link(), connecting=False)
+            connection = self._adopt(stream, Link())
             if tls:
                 connection.cipher = Cipher(tls, connection.link, None)
             accept(connection.link)
 
-    def _adopt(self, stream: socket.socket, link: Link, connecting: bool) -> _Connection:
+    def _adopt(self, stream: socket.socket, link: Link) -> _Connection:
         stream.setblocking(False)
         tune(stream)
-        connection = self._connections[stream.fileno()] = _Connection(stream, link, connecting)
+        connection = self._connections[stream.fileno()] = _Connection(stream, link)
+        self._check_in(SILENT_HOST_S, connection)
         link.wake_reactor = functools.partial(self._due.__setitem__, connection, None)
         link.wake_reactor()
         return connection
 
-    def _finish_dial(self, connection: _Connection) -> None:
-        stream = connection.stream
-        code = stream.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
-        with suppress(OSError):
-            if not code and stream.getsockname() == stream.getpeername():
-                code = errno.ECONNREFUSED  # TCP lets a socket reach itself on an unused port
-        connection.connecting = False
-        self._due[connection] = None
-        if code:
-            self._end(connection, os.strerror(code))
+    def _step_connector(self, link: Link) -> None:
+        connector = self._connectors[link]
+        try:
+            if link.closing:
+                raise ConnectionError("closed")
+            if (stream := connector.step()) is None:
+                return
+        except ConnectionError as error:
+            link.hang_up(str(error))
+        else:
+            connection = self._adopt(stream, link)
+            if self._dial_tls:
+                connection.cipher = Cipher(self._dial_tls, link, connector.address.host)
+        self._connectors.pop(link).close()
+
+    def _check_in(self, seconds: float, connection: _Connection) -> None:
+        connection.check_at = time.monotonic() + seconds
+        heapq.heappush(self._checks, (connection.check_at, connection.descriptor))
+
+    def _end_silent_connections(self) -> None:
+        now = time.monotonic()
+        while self._checks and self._checks[0][0] <= now:
+            check_at, descriptor = heapq.heappop(self._checks)
+            connection = self._connections.get(descriptor)
+            if connection is None or connection.check_at != check_at:
+                continue  # it has ended, and another may have its descriptor
+            if connection.link.is_to_peer:
+                continue  # `[failover]` says how long the other node may be silent
+            if (wait_s := next_check_s(connection.stream)) is None:
+                self._end(connection, "its host has gone silent")
+            else:
+                self._check_in(wait_s, connection)
 
     def _watch(self, connection: _Connection) -> None:
         link = connection.link
         link.is_paused = not link.read_limit
-        interest = WRITE if connection.connecting or connection.has_output else 0
-        if not (link.is_paused or connection.connecting):
+        interest = WRITE if connection.has_output else 0
+        if not link.is_paused:
             interest |= READ
         self._set_interest(connection, interest)
 
