@@ -6,7 +6,7 @@ UNCHECKED := tests/engine/test_model.py tests/releases \
 	tests/cli/orders/test_fast_parser.py tests/cli/output/test_printer.py \
 	'tests/ops/drill/test_drill.py::test_a_drill_loses_nothing[repeated-failover]'
 
-.PHONY: demo test test-slow lint
+.PHONY: demo test test-slow test-lower-bounds lint
 
 demo: .venv/installed
 	$(BIN)/twinbook demo
@@ -17,6 +17,9 @@ test: .venv/tools-installed
 test-slow: .venv/tools-installed
 	NUMBA_BOUNDSCHECK=0 $(BIN)/pytest -q -n 2 --dist worksteal $(UNCHECKED)
 	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
+
+test-lower-bounds:
+	$(PYTHON) .ci/lower_bounds.py
 
 lint: .venv/tools-installed
 	$(BIN)/ruff check .
