@@ -93,7 +93,7 @@ def main() -> None:
         twinbook("doctor", "-c", pair.config)
         export_trades(pair)
     plots = runpy.run_path(str(ROOT / "benchmarks/plots.py"))
-    plots["draw_throughput"]({"flow": {"pin": 1e6}}, Path("throughput.svg"))
+    plots["draw_throughput"]({"flow": {"pin": 1e6}}, Path("throughput.png"))
     print("The lower bounds work.")
 
 
