@@ -10,7 +10,7 @@ from typing import cast
 from twinbook.gateway.fix.session.connection import Connection, State
 from twinbook.gateway.fix.session.state import Clock
 from twinbook.replication.transport.address import Address
-from twinbook.replication.transport.reactor import tune
+from twinbook.replication.transport.keepalive import keep_alive
 from twinbook.replication.transport.tls import Tunnel
 
 UNREAD_BYTES = 2**16  # with more than this unread, TCP pushes back
@@ -51,7 +51,7 @@ class FixTransport(asyncio.Protocol):
         if connection := self._on_accept(self, str(Address(*peer[:2]))):
             self.connection, self.due_at = connection, connection.due_at
             self._transport.set_write_buffer_limits(UNSENT_BYTES)
-            tune(transport.get_extra_info("socket"))
+            keep_alive(self._transport)
         else:
             self.is_lost = True
             self._transport.abort()

@@ -14,7 +14,7 @@ from twinbook.gateway.http.errors import ApiError, Code
 from twinbook.gateway.http.limits import HttpLimits
 from twinbook.gateway.http.metrics import Metrics
 from twinbook.replication.transport.connection_table import ConnectionTable
-from twinbook.replication.transport.reactor import tune
+from twinbook.replication.transport.keepalive import keep_alive
 
 IDLE_S = 75.0
 SWEEP_S = 0.5
@@ -122,8 +122,8 @@ class HttpConnection(asyncio.Protocol):
         self._socket = cast(asyncio.Transport, transport)
         if not self._limiter.admit(self):
             return
+        keep_alive(self._socket)
         stream = transport.get_extra_info("socket")
-        tune(stream)
         stream.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, SEND_BUFFER_BYTES)
         if self._limiter.tls:
             self._socket.pause_reading()

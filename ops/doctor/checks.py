@@ -10,6 +10,7 @@ CHECKS: dict[str, Callable[[Target], Iterator[Finding]]] = {
     "settings": settings.check_settings,
     "keys": secrets.check_keys,
     "tls": secrets.check_tls,
+    "names": network.check_names,
     "ports": network.check_ports,
     "nodes": network.check_nodes,
     "data": data.check_data,

@@ -3,6 +3,7 @@
 import socket
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import cached_property
@@ -20,6 +21,7 @@ from twinbook.ops.settings.venue import NodeSettings, VenueSettings, load_venue
 from twinbook.replication.messages.admin import AskStatus, AskVitals, Status, Vitals
 from twinbook.replication.transport.address import Address
 from twinbook.replication.transport.codec import Message
+from twinbook.replication.transport.resolver import resolution_of
 
 Answer = TypeVar("Answer", bound=Message)
 Process = NodeSettings | GatewaySettings
@@ -118,10 +120,8 @@ def _is_local(process: Process) -> bool:
 
 
 def _is_own_host(host: str) -> bool:
-    try:
-        family, kind, _, _, address = socket.getaddrinfo(host, 0, type=socket.SOCK_STREAM)[0]
-        with socket.socket(family, kind) as trial:
-            trial.bind(address)
-    except OSError:
-        return False
-    return True
+    for address in resolution_of(host).wait():
+        with suppress(OSError), socket.socket(address.family) as trial:
+            trial.bind(address.with_port(0))
+            return True
+    return False

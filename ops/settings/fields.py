@@ -21,7 +21,10 @@ from twinbook.replication.transport.address import Address
 
 
 def _relative_to_settings(path: Path, info: ValidationInfo) -> Path:
-    return Path(info.context or ".") / path.expanduser()
+    try:
+        return Path(info.context or ".") / path.expanduser()
+    except RuntimeError:
+        raise ValueError(f"{path} is in a home folder that is unknown; give a full path") from None
 
 
 def _program_relative_to_settings(command: list[str], info: ValidationInfo) -> list[str]:

@@ -24,11 +24,14 @@ STUCK_BYTES = 4096
 def call_peer(config: Config, env: Environment, service: Service) -> ClientHandshake:
     """Dial the other node."""
     credential = Credential(Authority.PEER, "", config.peer_key)
-    return ClientHandshake(env, env.dial(config.peer, service), config.venue, [credential])
+    link = env.dial(config.peer, service)
+    link.is_to_peer = True
+    return ClientHandshake(env, link, config.venue, [credential])
 
 
 def greet_peer(config: Config, env: Environment, link: Link) -> ServerHandshake:
     """Answer a call that only the other node may make."""
+    link.is_to_peer = True
     verifier = verifier_of(config.peer_key)
     return ServerHandshake(
         env, link, config.venue, lambda who, _: [verifier] if who is Authority.PEER else []
