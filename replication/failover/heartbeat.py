@@ -27,6 +27,7 @@ def call_peer(config: Config, env: Environment, service: Service) -> ClientHands
     """Dial the other node."""
     key, *others = config.peer_keys()
     link, credential = env.dial(config.peer, service), Credential(Authority.PEER, "", key)
+    link.is_to_peer = True
     return ClientHandshake(env, link, config.venue, [credential], *others)
 
 
@@ -36,6 +37,7 @@ def greet_peer(config: Config, env: Environment, link: Link) -> ServerHandshake:
     def verifiers(authority: Authority, _: str) -> list[bytes]:
         return list(map(verifier_of, config.peer_keys())) if authority is Authority.PEER else []
 
+    link.is_to_peer = True
     return ServerHandshake(env, link, config.venue, verifiers)
 
 
