@@ -22,6 +22,12 @@ Build = Callable[[Catalog], list[Rows]]
 CONNECT_WAIT_S = 2.0
 FAILOVER_WAIT_S = 30.0
 
+_UNSENT = "the change was not sent"
+_IN_DOUBT = (
+    "the change may have been made, wholly or in part; see `twinbook replay --view commands`"
+)
+_MADE = "the change was made"
+
 
 class ChangeRefused(TwinbookError):
     """The error for a control command that the engine answered with `refused`."""
@@ -45,6 +51,8 @@ class Admin:
         self._report = report
         self._show_events = show_events
         self._output_lock = threading.Lock()
+        self._stages: dict[str, str] = {}  # of the present change, by partition
+        self._is_cut_short = False
 
     def partition_of(self, symbol: str) -> str:
         """Return the name of an instrument's partition, without waiting long for the others."""
@@ -90,7 +98,12 @@ class Admin:
     def change(self, build: Build, partition: str | None = None, in_file: bool = True) -> bool:
         """Make a change in one partition or all at once, and return whether any needed it."""
         venue = self.venue if partition is None else self.venue.partition(partition)
-        outcomes = venue.in_each(lambda pair: self._change_pair(pair, build))
+        self._stages = {each.partition: _UNSENT for each in venue.settings.partitions}
+        try:
+            outcomes = venue.in_each(lambda pair: self._change_pair(pair, build))
+        except (KeyboardInterrupt, SystemExit, OSError):
+            self._report_stages()
+            raise
         _require_success(outcomes)
         if in_file and any(outcomes.values()):
             self._report_line("Make the same change in venue.toml, or `status` will report it.")
@@ -122,6 +135,7 @@ class Admin:
     def _change_pair(self, pair: Venue, build: Build) -> bool:
         with self._connect(pair) as client:
             seq = self._build_and_journal(client, build)
+            self._stages[pair.settings.partition] = _UNSENT if seq is None else _MADE
         if seq is None:
             return False
         where = f" in {pair.settings.partition}" * self.is_partitioned
@@ -151,6 +165,9 @@ class Admin:
                 return self._journal(client, rest) if len(rest) else seq
 
     def _journal(self, client: Client, batch: Rows) -> int:
+        self._stages[client.partitions[0]] = _IN_DOUBT
+        if self._is_cut_short:  # read after the stage is set, so that no report says too little
+            raise TwinbookError("the command was interrupted")
         try:
             events = client.process(batch)
         except Unavailable as error:
@@ -175,6 +192,12 @@ class Admin:
                 client.timeout_s = FAILOVER_WAIT_S
                 return client
         return pair.connect_as_operator(timeout_s=FAILOVER_WAIT_S)
+
+    def _report_stages(self) -> None:
+        """Say what became of a change that was cut short, and let no other thread send more."""
+        self._is_cut_short = True
+        for name, stage in self._stages.items():
+            self._report(f"Cut short{f' in {name}' * self.is_partitioned}: {stage}.")
 
     def _report_line(self, text: str) -> None:
         with self._output_lock:

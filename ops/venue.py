@@ -1,10 +1,11 @@
 """Access to a running venue through its `venue.toml`: client connections and admin requests."""
 
 import os
+import threading
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 from twinbook.engine.errors import InputError, TwinbookError, Unavailable
@@ -52,6 +53,20 @@ def _account_names(settings: VenueSettings, account: str | Sequence[str] | None)
     return [account] if isinstance(account, str) else account
 
 
+def _in_thread(work: Callable[[], Result]) -> Future[Result]:
+    """Start work in a thread that an interrupted process does not wait for, as a pool's would."""
+    future = Future[Result]()
+
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return future
+
+
 class Venue:
     """A handle on a running venue, or on one of its partitions, for clients and operators.
 
@@ -83,8 +98,8 @@ class Venue:
         names = [each.partition for each in self.settings.partitions]
         if len(names) == 1:  # stay on this thread, which Ctrl-C can interrupt
             return {names[0]: attempt(self)}
-        with ThreadPoolExecutor(len(names)) as pool:
-            return dict(zip(names, pool.map(attempt, self.partitions), strict=True))
+        futures = [_in_thread(partial(attempt, pair)) for pair in self.partitions]
+        return {name: future.result() for name, future in zip(names, futures, strict=True)}
 
     def connect(self, accounts: Sequence[str], **options: Any) -> Client:
         """Return a client with the keys of these accounts."""

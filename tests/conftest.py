@@ -37,6 +37,11 @@ def _settle_in():
     gc.set_threshold(20_000)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _keep_records_of_sends_apart(tmp_path_factory):
+    os.environ["TWINBOOK_STATE"] = str(tmp_path_factory.mktemp("state"))
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     """The folder of outside data, which is not part of the project."""

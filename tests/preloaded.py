@@ -9,7 +9,7 @@ for name in (
     "cli.main",
     "cli.audit.replay_runner",
     "cli.orders.fast_parser",
-    "cli.orders.sender",
+    "cli.sending.run",
     "cli.output.fast_formatter",
     "ops.admin",
     "ops.gateway.process",

@@ -10,6 +10,10 @@ from twinbook.cli import options
 def send(
     file: options.OrderFileArgument,
     config: options.ConfigOption,
+    resume: Annotated[
+        bool,
+        typer.Option("--resume", help="Finish a file whose sending was cut short, exactly once."),
+    ] = False,
     rate: Annotated[
         float | None,
         typer.Option(metavar="N", min=0.001, help="Commands a second; by default, flat out."),
@@ -36,8 +40,8 @@ def send(
     Nothing is sent of a file with an unreadable row; standard input is sent up to that row.
     """
     from twinbook.cli.orders import OrderFile
-    from twinbook.cli.orders.sender import send_file
     from twinbook.cli.output import EventPrinter
+    from twinbook.cli.sending.run import send_file
     from twinbook.ops.settings.venue import load_venue
     from twinbook.ops.venue import Venue
 
@@ -49,6 +53,7 @@ def send(
             orders,
             printer,
             rate,
+            resume,
             timeout_s=timeout,
             cancel_on_disconnect_s=cancel_on_disconnect,
         )

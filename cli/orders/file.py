@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+import xxhash
+
 from twinbook.cli.orders import binary, decompression
 from twinbook.cli.orders.delimited import DelimitedRows
 from twinbook.cli.orders.jsonl import JsonRows
@@ -48,6 +50,8 @@ class OrderFile:
         self._encoding = encoding
         self._decimal_mark = _DECIMAL_MARKS[decimal_mark]
         self._date_order = date_order
+        given = {"encoding": encoding, "decimal-mark": decimal_mark, "date-order": date_order}
+        self.options = " ".join(f"--{name} {value}" for name, value in given.items() if value)
         self._warnings = Warnings(self.name)
         self.position = 0
         self.size: int | None = None
@@ -65,6 +69,16 @@ class OrderFile:
     def rereadable(self) -> bool:
         """Whether `batches` can be called again, which it cannot on standard input or a pipe."""
         return self.size is not None
+
+    def digest(self) -> str:
+        """Return a hash of the bytes of a file that is `rereadable`."""
+        digest = xxhash.xxh3_128()
+        try:
+            for block in self._blocks():
+                digest.update(block)
+        except OSError as error:
+            raise InputError(f"cannot read {self.name}: {error.strerror}") from None
+        return digest.hexdigest()
 
     def batches(self, catalog: Catalog, listings: Listings | None = None) -> Iterator[Rows]:
         """Yield the commands in new arrays, none empty, with `request` left at 0.

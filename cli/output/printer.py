@@ -1,6 +1,10 @@
 """The printer of events, which switches to the compiled formatter once there are many."""
 
+import os
+import stat
 import sys
+from contextlib import suppress
+from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO, Self
 
 from twinbook.cli.output.files import write_all
@@ -41,6 +45,21 @@ class EventPrinter:
         if error_type is None:
             self._put(b"")
             self._stream.flush()
+
+    def append(self) -> None:
+        """If the output is a file with text in it, leave out the header, and end a cut line."""
+        with suppress(OSError):
+            number = self._stream.fileno()
+            if stat.S_ISREG((status := os.fstat(number)).st_mode) and status.st_size:
+                self._header = b""
+                with Path(f"/dev/fd/{number}").open("rb") as file:
+                    is_cut = os.pread(file.fileno(), 1, status.st_size - 1) != b"\n"
+                self._header = b"\n" * is_cut
+
+    def abandon(self) -> None:
+        """Drop what is yet to be written, or the process would block or fail on it at its exit."""
+        with suppress(OSError), Path(os.devnull).open("wb") as nowhere:
+            os.dup2(nowhere.fileno(), self._stream.fileno())
 
     def write(self, events: Rows, catalog: Catalog) -> None:
         """Print event records, each with its text records. Answers to control commands are not."""

@@ -91,6 +91,8 @@ def _pairs_in(nodes: Nodes, venue: bytes | None) -> list[Pair]:
 class BaseClient:
     """All of a client but the way that it waits."""
 
+    _partitioned = PartitionedSession
+
     def __init__(
         self,
         nodes: Nodes,
@@ -157,7 +159,7 @@ class BaseClient:
         }
         numbers = catalog if isinstance(catalog, MergedCatalog) else None
         self._session = (
-            PartitionedSession(self._driver.env, sessions, written, numbers)
+            self._partitioned(self._driver.env, sessions, written, numbers)
             if len(pairs) > 1
             else sessions[pairs[0].name]
         )

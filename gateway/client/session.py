@@ -11,6 +11,7 @@ import numpy as np
 from twinbook.engine.records import FIRST_CONTROL, UNKNOWN, VENUE, Action, Command, Event
 from twinbook.engine.structs import Rows
 from twinbook.gateway.client.answers import last_request_in
+from twinbook.gateway.client.checkpoint import SenderState
 from twinbook.gateway.client.listings import Listings
 from twinbook.gateway.client.partial_frame import PartialFrame
 from twinbook.gateway.client.place import Place
@@ -133,6 +134,8 @@ class Session:
         self.catalog = self._listings.catalog
         self.unnamed_accounts: set[str] = set()  # it has their keys, but not yet their numbers
         self.sender = VENUE  # until the first welcome
+        self._restored: SenderState | None = None
+        self.sequenced = 0  # the sender's last request, as of the first welcome
         self.last_request = 0
         self.answered = 0
         self.through = after  # all events through this command are in `inbox`, or have been
@@ -210,6 +213,26 @@ class Session:
         if self.catalog.account_number(credential.name) == UNKNOWN:
             self.unnamed_accounts.add(credential.name)
         self._log_on_again()
+
+    def state(self) -> SenderState:
+        """Return what a later session needs to go on as this one, once `inbox` has been emptied."""
+        place = Place(self.through, self.through_hash)
+        return SenderState(self._token, self.sender, self.answered, place)
+
+    def restore(self, state: SenderState) -> None:
+        """Go on as an earlier session, before the first step. Submit its unanswered commands."""
+        self._restored, self._token = state, state.token
+        self.last_request = self.answered = state.answered
+        self.through, self.through_hash = state.place
+
+    def drop_grace_period(self) -> bool:
+        """Log on again to have cancel-on-disconnect act at once. Return whether it needs to."""
+        if not self.connected or self._cancel_after_ms <= 0:
+            return False
+        self._cancel_after_ms = 0
+        for connection in self._connections:
+            self._drop(connection, "logging on again", redial_s=0)
+        return True
 
     def say_goodbye(self) -> None:
         """Tell the primary that this client will not be back. It then hangs up."""
@@ -314,7 +337,8 @@ class Session:
             self._drop(self._active, f"{connection.node} leads a later epoch")
         self._active = connection
         place = self._partial.start if self._partial else Place(self.through, self.through_hash)
-        terms = (self._token, self._name, self.sender, *place, self._cancel_after_ms)
+        sender = self.sender or (self._restored.number if self._restored else VENUE)
+        terms = (self._token, self._name, sender, *place, self._cancel_after_ms)
         self._send(Resume(*terms, self._takes_blank_names))
 
     def _handle(self, connection: NodeConnection, message: Message) -> None:
@@ -346,7 +370,9 @@ class Session:
     def _take_welcome(self, welcome: Welcome) -> None:
         if self.sender == VENUE:
             self.sender, self.through = welcome.sender, welcome.after
-            self.last_request = self.answered = welcome.last_request
+            self.sequenced = welcome.last_request
+            if self._restored is None:
+                self.last_request = self.answered = welcome.last_request
         self.connected = True
         if not self._added_credentials:
             for _, message in self._unanswered:

@@ -41,11 +41,16 @@ class PartitionSession:
         self._pending = PendingCommand.zeros(64)
         self._start = self._end = 0
         self._answered: int | None = None  # the partition's number for the request before `pending`
+        self._sends_at_once = True
 
     @property
     def pending(self) -> Rows:
         """The unanswered commands, oldest first."""
         return self._pending[self._start : self._end]
+
+    def hold(self, answered: int) -> None:
+        """Send only at `send_held`, and go on after that request of the partition's."""
+        self._sends_at_once, self._answered = False, answered
 
     def submit(self, records: Rows, pending: Rows) -> None:
         """Take commands that are its own to change, in merged numbers."""
@@ -78,7 +83,13 @@ class PartitionSession:
             )
         if self._answered is None:
             self._answered = session.answered
-        while self._held and not session.unnamed_accounts:
+        if self._sends_at_once:
+            self.send_held()
+
+    def send_held(self) -> None:
+        """Send the commands that have been submitted, if the partition's numbers are known."""
+        session = self.session
+        while self._held and session.sender != VENUE and not session.unnamed_accounts:
             session.submit(self._inward(*self._held.popleft()))
 
     def take_events(self) -> tuple[Rows, Rows]:

@@ -43,7 +43,9 @@ Configured = Sequence[tuple[str, Instrument]]
 
 
 @dataclass
-class _Shared:
+class SharedCommand:
+    """The progress of a command that has gone to every partition."""
+
     replies_due: int
     is_answered: bool = False
     unfinished: set[int] = field(default_factory=set)  # partitions whose reply has more events
@@ -72,7 +74,7 @@ class PartitionedSession:
         self._indices = {name: index for index, name in enumerate(sessions)}
         self._targets = np.zeros(0, np.int32)
         self._routes = RouteCache()
-        self._shared: dict[int, _Shared] = {}  # by request
+        self._shared: dict[int, SharedCommand] = {}  # by request
         self._begin_by = float("inf")
         self._is_leaving = False
         self.connected = False  # to any partition
@@ -133,7 +135,7 @@ class PartitionedSession:
         owners = np.cumsum(is_command) - is_command
         is_shared = targets == EVERYWHERE
         for request in pending["request"][is_shared].tolist():
-            self._shared[request] = _Shared(len(self._partitions))
+            self._shared[request] = SharedCommand(len(self._partitions))
         self.last_request += len(pending)
         self.unanswered += len(pending)
         for index in range(len(self.pairs)) if is_shared.any() else np.unique(targets):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from twinbook.cli.orders.event_filter import EventFilter
+from twinbook.cli.sending.event_filter import EventFilter
 from twinbook.engine.records import Event, EventKind
 
 ACCEPTED, TRADE = EventKind.ACCEPTED, EventKind.TRADE

@@ -6,12 +6,34 @@ of its own, and each batch is renumbered once the client has the keys that it ne
 
 import numpy as np
 
+from twinbook.cli.orders import Listings, OrderFile
+from twinbook.cli.output import progress_bar
+from twinbook.engine.errors import InputError
 from twinbook.engine.model.catalog import Catalog
 from twinbook.engine.model.commands import order_command
 from twinbook.engine.records import FIRST_CONTROL, UNKNOWN, Action
 from twinbook.engine.structs import Rows
 from twinbook.ops.venue import Venue
 from twinbook.replication.transport.handshake import Refusal
+
+
+def check_file(venue: Venue, orders: OrderFile, hidden: bool) -> list[str]:
+    """Read it all, so that a bad row stops it before anything is sent. Return its accounts."""
+    catalog = venue.settings.catalog()
+    listed, used = len(catalog.accounts), dict[str, None]()
+    with progress_bar(f"checking {orders.name}", orders.size, hidden=hidden) as show_progress:
+        for batch in orders.batches(catalog, Listings(accounts=True)):
+            used |= dict.fromkeys(accounts_in(batch, catalog))
+            show_progress(orders.position)
+    # One that venue.toml lacks may have been opened since; without a key it is simply unknown.
+    return [name for name in used if catalog.account_number(name) < listed or has_key(venue, name)]
+
+
+def any_account(venue: Venue) -> list[str]:
+    for account in venue.settings.accounts:
+        if has_key(venue, account.name):
+            return [account.name]
+    raise InputError(f"no account of the venue has a key in {venue.settings.secrets}")
 
 
 def file_catalog(venue: Venue, listed: Catalog) -> Catalog:
