@@ -60,6 +60,7 @@ class _Run:
         self._orders = orders
         self._record = record
         self._progress = progress
+        self._earlier = progress.checkpoint
 
     def send(self, printer: EventPrinter, rate: float | None, options: dict[str, Any]) -> None:
         venue, orders, sender = self._venue, self._orders, None
@@ -96,7 +97,9 @@ class _Run:
         """Say what has run and how to go on, and keep the sender only if that needs it."""
         try:
             if checkpoint := self._progress.checkpoint:
-                log.error("%s", _describe(checkpoint, client.last_sent if client else 0))
+                is_current = checkpoint is not self._earlier and not isinstance(error, Refusal)
+                last_sent = client.last_sent if client and is_current else None
+                log.error("%s", _describe(checkpoint, last_sent))
                 log.error("%s", self._way_on(error))
             elif not isinstance(error, Exception):
                 log.error("nothing was sent")
@@ -115,8 +118,10 @@ class _Run:
         return f"to finish {self._orders.name}, run the same command with --resume"
 
 
-def _describe(checkpoint: Checkpoint, last_sent: int) -> str:
-    """Name every request whose events have not been printed."""
+def _describe(checkpoint: Checkpoint, last_sent: int | None) -> str:
+    """Name every request whose events have not been printed. The last sent may be unknown."""
+    if last_sent is None:
+        return f"request {checkpoint.first_unanswered} and any later one may have run"
     first, last = checkpoint.first_unanswered, max(last_sent, checkpoint.last_request)
     count = checkpoint.unanswered + last - checkpoint.last_request
     if not count:

@@ -60,7 +60,8 @@ class Sender:
         self._save = save
         self._signals = Signals()
         self._next_due = 0.0
-        self.checkpoint = checkpoint  # the last whose events have been printed
+        self._has_saved = False
+        self._checkpoint = checkpoint  # the last whose events have been printed
         self.client: ResumableClient | None = None
 
     def send_all(self, orders: OrderFile) -> None:
@@ -85,7 +86,8 @@ class Sender:
         accounts = accounts_in(batch, self._catalog)
         client = self._client_for(accounts)
         batch = client.without_sent(renumber(batch, accounts, client.catalog))
-        self._print_events()
+        if not self._has_saved:  # a later run must know the sender of anything that is sent
+            self._print_events()
         while len(batch):
             count = self._wait_until_due(self._rate) if self._rate else len(batch)
             while count < len(batch) and batch[count - 1]["action"] == Action.TEXT:
@@ -119,11 +121,11 @@ class Sender:
                 self._printer.write(self._filter.select(events), self._names)
             except OSError as error:
                 raise OutputError(f"cannot print the events: {error.strerror}") from None
-        if (checkpoint := client.checkpoint()) is not self.checkpoint:
-            if self.checkpoint and checkpoint.unanswered < self.checkpoint.unanswered:
+        if (checkpoint := client.checkpoint()) is not self._checkpoint:
+            if self._checkpoint and checkpoint.unanswered < self._checkpoint.unanswered:
                 self._signals.note_progress()
             self._save(checkpoint)
-            self.checkpoint = checkpoint
+            self._checkpoint, self._has_saved = checkpoint, True
         client.release()
 
     def _client_for(self, accounts: Iterable[str]) -> ResumableClient:
@@ -136,7 +138,7 @@ class Sender:
             self.client = self._venue.client(
                 ResumableClient,
                 self._accounts + missing or any_account(self._venue),
-                checkpoint=self.checkpoint,
+                checkpoint=self._checkpoint,
                 catalog=self._listed,
                 whole_commands=False,
                 **self._options,

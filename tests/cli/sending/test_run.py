@@ -218,7 +218,8 @@ def test_an_older_record_repeats_no_order(venue, orders, watcher, state, tmp_pat
         put_back("newer")
         send(venue, orders, "--resume")
     put_back("older")
-    assert "`twinbook replay`" in send(venue, orders, "--resume", status=1).stderr
+    said = send(venue, orders, "--resume", status=1).stderr
+    assert "`twinbook replay`" in said and "any later one may have run" in said
     assert_ran_once(watcher)
 
 
