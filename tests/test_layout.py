@@ -21,14 +21,14 @@ ORDER = {
     "replication": "config telemetry transport witness messages access storage failover roles"
     " sequencer",
     "gateway": "tasks pacing client upstream http fix web feed console",
-    "gateway.client": "place routing admin answers partial_frame listings session partitioned"
-    " base blocking aio",
+    "gateway.client": "place checkpoint routing admin answers partial_frame listings session"
+    " partitioned base blocking resumable aio",
     "gateway.fix": "session store session_table transport orders venue_link acceptor",
     "gateway.feed": "changes order_tracker books implied itch pipeline checkpoint websocket"
     " routes service",
     "ops": "version settings host venue admin console audit backup node gateway harness"
     " doctor drill bench",
-    "cli": "options step_row csv_escaping output orders audit commands main",
+    "cli": "options step_row csv_escaping output orders sending audit commands main",
 }
 FOLDERS = ORDER[""].split()
 SOURCES = sorted(path for folder in FOLDERS for path in (ROOT / folder).rglob("*.py"))

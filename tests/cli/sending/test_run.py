@@ -189,6 +189,14 @@ def test_a_partition_that_was_down_from_the_start_gets_its_commands_once(venue, 
     assert requests(first, send(venue, orders, "--resume")) == EVERY
 
 
+@pytest.mark.slow
+def test_a_partition_that_comes_up_late_is_sent_its_commands(split, orders):
+    split.kill(split.nodes[1])
+    sending = Sending(split, orders)
+    split.start(split.nodes[1])
+    assert requests(sending.end()) == EVERY and sending.status == 0
+
+
 def test_a_second_interrupt_ends_it_while_its_output_is_blocked(single, orders):
     sending = Sending(single, orders)
 
