@@ -5,7 +5,6 @@ after a forced promotion or a restore.
 """
 
 import asyncio
-import re
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,8 +15,7 @@ from twinbook.gateway.client.aio import AsyncClient
 from twinbook.gateway.client.routing import MAIN
 from twinbook.replication.transport.handshake import Refusal
 
-# A refusal has no code, so inside a frame only its words show that it is about the history.
-_HISTORY = re.compile("promoted by force|no longer holds|lost the end of its history")
+FETCH_ATTEMPTS = 3  # retention may delete a snapshot while it is being fetched
 
 
 @dataclass(frozen=True)
@@ -28,12 +26,19 @@ class Partition:
     venue: bytes  # the partition's own id
     symbols: Collection[str]  # those of `venue.toml`; the partition's catalog overrides them
     connect: Callable[..., AsyncClient]
-    oldest_state: Callable[[], Matcher | None]
+    fetch_state: Callable[[], Matcher | None]  # the earliest that a shortened journal goes on from
+
+    async def present_seq(self) -> int:
+        """Return the last command that the primary has released."""
+        async with self.connect(whole_commands=False) as probe:
+            return probe.seq
 
 
 async def can_resume(partition: Partition, seq: int, history_hash: bytes = b"") -> bool:
     """Tell whether the primary will give the events after a command."""
     try:
+        if seq > await partition.present_seq():  # or the probe's arrival might not come after it
+            return False
         async with partition.connect(
             after=seq, after_hash=history_hash, whole_commands=False
         ) as probe:
@@ -43,27 +48,37 @@ async def can_resume(partition: Partition, seq: int, history_hash: bytes = b"") 
     return True
 
 
-async def restart_state(
-    partition: Partition, resume_point: tuple[int, bytes] | None, failure: str, store: Path
-) -> Matcher:
-    """Return the earliest state that the primary's events go on from, or raise `failure`.
-
-    There is no `resume_point` inside a frame, where no hash can confirm the history.
-    """
-    if resume_point:
-        is_history_intact = await can_resume(partition, *resume_point)
-    else:
-        is_history_intact = not _HISTORY.search(failure)
-    if is_history_intact:
-        raise TwinbookError(failure)  # it was refused for something else
+async def earliest_state(partition: Partition) -> Matcher | None:
+    """Return the earliest state that the primary's events go on from, if it can be had."""
     if await can_resume(partition, 0):
         return await asyncio.to_thread(Matcher)
-    oldest = await asyncio.to_thread(partition.oldest_state)
-    if oldest and await can_resume(partition, oldest.seq):
-        return oldest
+    for _ in range(FETCH_ATTEMPTS):
+        state = await asyncio.to_thread(partition.fetch_state)
+        if state and await can_resume(partition, state.seq):
+            return state
+    return None
+
+
+async def restart_state(
+    partition: Partition, resume_point: tuple[int, bytes] | None, failure: str
+) -> Matcher:
+    """Return the state to start over from after a refusal, or raise `failure`.
+
+    Inside a frame there is no `resume_point`, as no hash can confirm the history. Then the service
+    starts over, which is always safe.
+    """
+    try:
+        await partition.present_seq()
+    except Refusal:
+        raise TwinbookError(failure) from None  # it refuses the gateway, wherever that begins
+    if resume_point and await can_resume(partition, *resume_point):
+        raise TwinbookError(failure)  # it was refused for something else
+    if state := await earliest_state(partition):
+        return state
     raise TwinbookError(
-        f"{failure}. If the start of the journal is gone, put a copy of another gateway's"
-        f" {store.name} in {store.parent}"
+        f"{failure}. No node sends a snapshot to start from. If they run release 0.1.0, upgrade"
+        " them, or put a node's backup in its data folder on this host. Otherwise run"
+        " `twinbook snapshot take`"
     )
 
 

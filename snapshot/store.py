@@ -68,6 +68,9 @@ class Snapshots(Protocol):
     def export(self, seq: int) -> bytes:
         """Return a snapshot as bytes for another node."""
 
+    def item(self, seq: int, key: bytes) -> bytes:
+        """Return one stored value, or nothing. Its reader must check it, as `encoding` does."""
+
     def install(self, seq: int, exported: bytes) -> None:
         """Store a snapshot that another node exported."""
 
@@ -83,6 +86,7 @@ class SnapshotStore:
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        self._being_read: int | None = None
 
     def __str__(self) -> str:
         return str(self.path)
@@ -127,6 +131,13 @@ class SnapshotStore:
             self.header(seq)
             return (self.folder(seq) / DATA_FILE).read_bytes()
 
+    def item(self, seq: int, key: bytes) -> bytes:
+        """Return one stored value. The file is checked when a reader begins, not for every item."""
+        is_checked = seq == self._being_read and key != encoding.HEADER_KEY
+        value = self._open(seq, lambda get: get(key), is_checked)
+        self._being_read = seq
+        return value or b""
+
     def install(self, seq: int, exported: bytes) -> None:
         """Store another node's LMDB file."""
         self._publish(seq, lambda folder: write_durably(folder / DATA_FILE, exported))
@@ -159,10 +170,10 @@ class SnapshotStore:
                 self._clear_scratch()
             sync_folder(self.path)
 
-    def _open(self, seq: int, read: Callable[[Lookup], Result]) -> Result:
+    def _open(self, seq: int, read: Callable[[Lookup], Result], is_checked: bool = False) -> Result:
         folder = self.folder(seq)
         try:
-            if (folder / CHECKSUM_FILE).read_bytes() != _checksum_line(folder):
+            if not is_checked and (folder / CHECKSUM_FILE).read_bytes() != _checksum_line(folder):
                 raise SnapshotDamage("its checksum is wrong")
             with (
                 _OPENING,

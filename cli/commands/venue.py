@@ -150,12 +150,26 @@ def gateway(
         str | None,
         typer.Argument(metavar="[NAME]", help="A gateway of venue.toml; by default the first."),
     ] = None,
+    force: Annotated[
+        bool,
+        typer.Option(
+            "--force",
+            help="Do not serve. Give up the idempotency keys and FIX sessions of each store that"
+            " disagrees with the venue, so that the gateway can start again.",
+        ),
+    ] = False,
 ) -> None:
     """Run a FIX, HTTP and market-data gateway in the foreground. Ctrl-C or SIGTERM stops it."""
     from twinbook.ops.settings.venue import load_venue
 
     settings = load_venue(config)
     own = settings.gateway(name)
+    if force:
+        from twinbook.ops.gateway.force import force_stores
+
+        print(*force_stores(settings, own) or ["Nothing was given up."], sep="\n")
+        print(f"The stores of {own.name} agree with the venue. Start it as usual.")
+        return
     from twinbook.ops.gateway.process import run_gateway
 
     if run_gateway(settings, own):

@@ -29,7 +29,7 @@ class Checkpoint(NamedTuple):
     origin: int = 0
     seq: int = 0
     history_hash: str = ""  # the venue's at `seq`, in hexadecimal, where it is known
-    renamings: int = 0  # of the ITCH session, whenever its numbers came to mean other messages
+    renamings: int = 0  # changes whenever the ITCH session's numbers come to mean other messages
     references: int = 0
     orders: Rows = Shown.zeros(0)
     stocks: Rows = Stock.zeros(0)
@@ -112,7 +112,7 @@ def session_name(venue: bytes, origin: int) -> bytes:
 
 
 def renamed(session: bytes, renamings: int) -> bytes:
-    """Name a stream whose numbers have been given to new messages so many times."""
+    """Name a stream whose numbers may have been given to new messages."""
     return session_name(session, renamings) if renamings else session
 
 

@@ -6,6 +6,7 @@ reading, and the node keeps nothing for it but its sequence number.
 
 import asyncio
 import logging
+import secrets
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack
@@ -18,6 +19,7 @@ from twinbook.engine.structs import Rows
 from twinbook.gateway.client.aio import AsyncClient
 from twinbook.gateway.feed.checkpoint import CheckpointStore
 from twinbook.gateway.feed.itch.publisher import MoldConfig, Publisher
+from twinbook.gateway.feed.last_published import LastPublished
 from twinbook.gateway.feed.pipeline import (
     SLICE_EVENTS,
     UNREAD_SLICE_EVENTS,
@@ -29,7 +31,7 @@ from twinbook.gateway.feed.pipeline import (
 )
 from twinbook.gateway.feed.websocket.subscriptions import Hub
 from twinbook.gateway.tasks import run_together
-from twinbook.gateway.upstream import Partition, file_of, restart_state
+from twinbook.gateway.upstream import Partition, can_resume, file_of, restart_state
 from twinbook.replication.transport.handshake import Refusal
 
 log = logging.getLogger("twinbook.feed")
@@ -59,8 +61,8 @@ class FeedService:
 
     async def run(self) -> None:
         """Serve until cancelled."""
-        with self._saver:
-            start = await asyncio.to_thread(self._store.load)
+        with self._saver, LastPublished(self._store.path.with_suffix(".last")) as self._published:
+            start = await self._rename_if_lost(await asyncio.to_thread(self._store.load))
             while True:
                 try:
                     await run_together(self._serve(start), self.hub.follow_implied())
@@ -74,7 +76,7 @@ class FeedService:
             publisher = stack.enter_context(Publisher(self._mold)) if self._mold else None
             client, pipeline, events = await self._resume(stack, start)
             stack.callback(self._save, pipeline)
-            present = await self._present_seq()
+            present = await self._partition.present_seq()
             # Messages of past commands go out only on a request for retransmission.
             await self._apply(pipeline, events, None)
             while pipeline.seq < present:
@@ -93,9 +95,19 @@ class FeedService:
                 self.hub.note_epoch(client.epoch)
                 await self._apply(pipeline, events, publisher)
 
-    async def _present_seq(self) -> int:
-        async with self._partition.connect(whole_commands=False) as probe:
-            return probe.seq
+    async def _rename_if_lost(self, start: Checkpoint) -> Checkpoint:
+        """Rename the session if the venue has lost commands published since the checkpoint."""
+        seq, history_hash = self._published.place
+        if seq <= start.seq or await can_resume(self._partition, seq, history_hash):
+            return start
+        await self._partition.present_seq()  # this raises a refusal that is not about the history
+        log.warning("the venue no longer holds command %d, which ITCH%s published", seq, self._of)
+        return await self._begin_with(start._replace(renamings=_new_renaming()))
+
+    async def _begin_with(self, start: Checkpoint) -> Checkpoint:
+        await asyncio.wrap_future(self._saver.submit(self._store.save, start))
+        self._published.clear()
+        return start
 
     async def _start_over(self, old: Checkpoint, refusal: Refusal) -> Checkpoint:
         """Return where to start over, now that the primary has refused to resume."""
@@ -103,14 +115,13 @@ class FeedService:
         seq = self._received_seq
         failure = f"market data{self._of} cannot go on from command {seq}: {refusal}"
         resume_point = (seq, self._received_hash) if self._is_at_frame_end else None
-        state = await restart_state(self._partition, resume_point, failure, self._store.path)
+        state = await restart_state(self._partition, resume_point, failure)
         log.warning("%s; market data%s begins anew after command %d", refusal, self._of, state.seq)
         start = await asyncio.to_thread(checkpoint_of, state)
         # A name that is not set by hand changes with the stream's origin anyway.
-        is_renamed = state.seq < seq or bool(seq and self._mold and self._mold.session)
-        start = start._replace(renamings=old.renamings + is_renamed)
-        await asyncio.wrap_future(self._saver.submit(self._store.save, start))
-        return start
+        is_renamed = state.seq < seq or bool(state.seq and self._mold and self._mold.session)
+        renamings = _new_renaming() if is_renamed else old.renamings
+        return await self._begin_with(start._replace(renamings=renamings))
 
     async def _resume(
         self, stack: AsyncExitStack, start: Checkpoint
@@ -137,6 +148,8 @@ class FeedService:
         if len(events) > size:
             instruments = np.unique(events["instrument"]).tolist()
             size = size if self.hub.lists_changes_of(instruments) else UNREAD_SLICE_EVENTS
+        if self._mold and self._is_at_frame_end:
+            self._published.advance(self._received_seq, self._received_hash)
         for update in pipeline.apply(events, self._received_seq, size):
             if publisher:
                 publisher.publish()
@@ -160,6 +173,11 @@ class FeedService:
             if warning not in self._warnings:
                 log.warning("%s", warning)
         self._warnings = set(warnings)
+
+
+def _new_renaming() -> int:
+    """It is random, because a count would repeat itself after a start from an old checkpoint."""
+    return secrets.randbits(62) + 1
 
 
 def _compiled_pipeline(client: AsyncClient, start: Checkpoint, history_bytes: int) -> Pipeline:

@@ -18,12 +18,13 @@ import ssl
 import time
 from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from twinbook.engine.compiler.collector import collector_paused
 from twinbook.engine.errors import TwinbookError
+from twinbook.gateway.fix.generation_keeper import GenerationKeeper
 from twinbook.gateway.fix.orders.executions import Executions
 from twinbook.gateway.fix.orders.fast_path import FastPath
 from twinbook.gateway.fix.orders.requests import RequestHandler
@@ -51,6 +52,7 @@ log = logging.getLogger("twinbook.fix")
 BACKLOG = 4096
 TIMER_INTERVAL_S = 0.1
 UPKEEP_S = 0.5
+CHECK_WAIT_S = 1.0  # for the venue, before clients may log on to a store that it has not checked
 
 
 @dataclass
@@ -62,6 +64,7 @@ class FixService:
     keys: Keys
     limits: RateLimits
     iceberg_limits: RateLimits
+    name: str
     folder: Path
     venue: bytes
     partitions: Sequence[Partition]
@@ -150,29 +153,46 @@ class Acceptor:
             )
             for each, cache in zip(service.partitions, self.router.caches, strict=True)
         ]
+        self._keepers = [
+            GenerationKeeper(each, cache.number, service.name, store, self._wake.set)
+            for each, cache in zip(service.partitions, self.router.caches, strict=True)
+        ]
+        if any(cache.unanswered for cache in self.router.caches):
+            self._note_change()
 
     async def run(self) -> None:
         """Listen, and take turns. When cancelled, tell the clients."""
-        with closing(await self._listen()), ThreadPoolExecutor(1, "fix-commit") as committer:
+        server = await self._bind()
+        with closing(server), ThreadPoolExecutor(1, "fix-commit") as committer:
             try:
-                links = (each.run() for each in self._links)
-                await run_together(self._take_turns(committer), self._run_timer(), *links)
+                links = map(_follow, self._links, self._keepers)
+                await run_together(
+                    self._take_turns(committer), self._run_timer(), self._listen(server), *links
+                )
             except asyncio.CancelledError:
                 self._log_out_all()
                 raise
 
-    async def _listen(self) -> asyncio.Server:
+    async def _listen(self, server: asyncio.Server) -> None:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(CHECK_WAIT_S):
+                for link in self._links:
+                    await link.is_linked.wait()
+        await server.start_serving()
+        log.info("FIX is listening at %s", self._service.address)
+        await asyncio.Future()
+
+    async def _bind(self) -> asyncio.Server:
         address, tls = self._service.address, self._service.tls
         try:
-            server = await asyncio.get_running_loop().create_server(
+            return await asyncio.get_running_loop().create_server(
                 lambda: FixTransport(self._clock, tls, self._on_accept, self._schedule),
                 *address,
                 backlog=BACKLOG,
+                start_serving=False,
             )
         except OSError as error:
             raise TwinbookError(f"cannot listen for FIX at {address}: {error.strerror}") from None
-        log.info("FIX is listening at %s", address)
-        return server
 
     def _on_accept(self, transport: FixTransport, peer: str) -> Connection | None:
         """Admit a connection. When full, drop the oldest that has not logged on, or this one."""
@@ -213,8 +233,10 @@ class Acceptor:
                 await asyncio.shield(asyncio.wrap_future(self._commit))
             else:
                 await asyncio.sleep(0)
-            for link in self._links:
-                link.send()
+            for link, keeper in zip(self._links, self._keepers, strict=True):
+                keeper.note_commit()
+                if keeper.has_advanced:
+                    link.send()
             self._flush()
 
     def _work(self) -> None:
@@ -237,13 +259,21 @@ class Acceptor:
         for link in self._links:
             if link.take_backlog():
                 self._wake.set()
-        for session in self.sessions.save():
+        if changed := self.sessions.save():
+            self._note_change()
+        for session in changed:
             if session.output:
                 self._unflushed.add(self._transport_of[session])
+        for keeper in self._keepers:
+            keeper.save()
         self.router.save(with_upkeep=is_upkeep_due)
         if is_upkeep_due:
             self._upkeep_at = self._clock.now + UPKEEP_S
             self._store.purge()
+
+    def _note_change(self) -> None:
+        for keeper in self._keepers:
+            keeper.is_due.set()
 
     def _schedule_due(self, elapsed_s: float) -> None:
         if self._held and self.router.is_ready:
@@ -300,3 +330,14 @@ class Acceptor:
         self.sessions.save()
         self._store.commit()
         self._flush()
+
+
+async def _follow(link: VenueLink, keeper: GenerationKeeper) -> None:
+    """Only a store that has passed every check may take the sender over, or outdate its copies."""
+
+    async def keep_generation() -> None:
+        await link.is_linked.wait()
+        await keeper.run()
+
+    await keeper.check()
+    await run_together(link.run(), keep_generation())

@@ -18,6 +18,7 @@ class SessionTable:
         self._store = store
         self._clock = clock
         self._comp_id = comp_id
+        self._follows_loss = store.follows_loss()
         self._changed: set[Session] = set()
         self._sessions: dict[tuple[str, str], Session] = {}
         self._numbered: dict[int, Session] = {}
@@ -60,6 +61,7 @@ class SessionTable:
     def _add(self, number: int, account: str, role: str) -> Session:
         theirs = to_wire(account)
         session = Session(number, self._comp_id, theirs, self._store, self._clock, self._changed)
+        session.follows_loss = self._follows_loss
         self._sessions[account, role] = session
         self._numbered[number] = session
         self._owners[session] = (account, role)

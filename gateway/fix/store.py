@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.engine.model.catalog import Catalog, Instrument, Leg, Step
 from twinbook.gateway.fix.session.state import RUN_MESSAGES, Clock, Unnumbered
+from twinbook.gateway.generations import Generation
 from twinbook.journal.disk import make_folder
 
 FORMAT_VERSION = 2
@@ -52,7 +53,7 @@ CREATE TABLE names (
 CREATE INDEX names_by_day ON names (day);
 """
 # The tables that format 2 adds.
-_LONG_COMMANDS_SCHEMA = """
+_FORMAT_2_SCHEMA = """
 CREATE TABLE IF NOT EXISTS offsets (
     partition INTEGER PRIMARY KEY, seq INTEGER, records INTEGER, last_time INTEGER);
 CREATE TABLE IF NOT EXISTS backlog (
@@ -62,6 +63,8 @@ CREATE TABLE IF NOT EXISTS backlog_requests (
     key INTEGER PRIMARY KEY, account INTEGER, request TEXT);
 CREATE TABLE IF NOT EXISTS spread_fills (
     partition INTEGER, account INTEGER, keys TEXT, PRIMARY KEY (partition, account));
+CREATE TABLE IF NOT EXISTS generations (partition INTEGER PRIMARY KEY, sender TEXT, number INTEGER);
+CREATE TABLE IF NOT EXISTS losses (day INTEGER);
 """
 VENUE_QUERY = "SELECT venue FROM gateway"
 _ONE_CL_ORD_ID = "session = ? AND length = ? AND name = ?"
@@ -114,10 +117,11 @@ class Store:
     def __init__(self, folder: Path, venue: bytes, clock: Clock) -> None:
         make_folder(folder)
         self._clock = clock
-        self._database = sqlite3.connect(folder / FILE_NAME, timeout=0, check_same_thread=False)
+        self.path = folder / FILE_NAME
+        self._database = sqlite3.connect(self.path, timeout=0, check_same_thread=False)
         self._run = self._database.execute
         try:
-            self._prepare(folder / FILE_NAME, venue)
+            self._prepare(self.path, venue)
         except BaseException:
             self.close()
             raise
@@ -154,6 +158,26 @@ class Store:
             " WHERE number = ?",
             (*progress, partition),
         )
+
+    def generation(self, partition: int, gateway: str) -> Generation:
+        """Return the store's generation. Its copies share the sender, whatever gateway has them."""
+        row = (partition, f"fix#{gateway}")
+        self._run("INSERT OR IGNORE INTO generations VALUES (?, ?, 0)", row)
+        query = "SELECT sender, number FROM generations WHERE partition = ?"
+        return Generation(*self._run(query, (partition,)).fetchone())
+
+    def keep_generation(self, partition: int, number: int) -> None:
+        """Change the number that `generation` returns."""
+        self._run("UPDATE generations SET number = ? WHERE partition = ?", (number, partition))
+
+    def follows_loss(self) -> bool:
+        """Tell whether this store took the place of one whose sessions may still be remembered."""
+        query = "SELECT 1 FROM losses WHERE day >= ?"
+        return self._run(query, (self._clock.day - KEEP_DAYS,)).fetchone() is not None
+
+    def keep_loss(self) -> None:
+        """Note that an earlier store has just been given up."""
+        self._run("INSERT INTO losses VALUES (?)", (self._clock.day,))
 
     def records_after(self, partition: int, seq: int) -> tuple[int, int]:
         """Return how many records after the progress's command were taken, and the last's time."""
@@ -390,7 +414,7 @@ class Store:
             raise InputError(f"{path} has format {version}, which is from a newer twinbook")
         elif self._run(VENUE_QUERY).fetchone() != (venue,):
             raise InputError(f"{path} belongs to another venue")
-        additions = f"{_LONG_COMMANDS_SCHEMA} PRAGMA user_version = {FORMAT_VERSION};"
+        additions = f"{_FORMAT_2_SCHEMA} PRAGMA user_version = {FORMAT_VERSION};"
         self._database.executescript(f"BEGIN; {additions} COMMIT")
         # A process killed in mid-commit may leave one that can be read and was never synced.
         self._run("PRAGMA wal_checkpoint").fetchall()

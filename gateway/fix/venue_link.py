@@ -6,15 +6,18 @@ import logging
 import time
 from collections.abc import Callable
 from contextlib import AsyncExitStack
-from functools import partial
 from typing import NamedTuple
 
 from twinbook.engine.errors import TwinbookError
+from twinbook.engine.matcher import Matcher
 from twinbook.engine.structs import Rows
 from twinbook.gateway.client.aio import AsyncClient
 from twinbook.gateway.fix.orders.executions import Executions
+from twinbook.gateway.fix.orders.missed_events import MissedEvents
 from twinbook.gateway.fix.orders.order_cache import OrderCache
 from twinbook.gateway.fix.store import FILE_NAME
+from twinbook.gateway.fix.store_checks import cannot_go_on, later_state
+from twinbook.gateway.generations import StoreMismatch
 from twinbook.gateway.pacing import Pacer
 from twinbook.gateway.upstream import Partition
 from twinbook.replication.transport.handshake import Refusal
@@ -43,6 +46,7 @@ class VenueLink:
         wake: Callable[[], None],
     ) -> None:
         self.pacer = pacer
+        self.is_linked = asyncio.Event()  # the partition has been reached, and fits the store
         self._partition = partition
         self._cache = cache
         self._executions = executions
@@ -52,6 +56,7 @@ class VenueLink:
         self._batch_taken = asyncio.Event()
         self._to_skip = cache.records  # that were taken before a restart, and come again
         self._start = cache.seq, cache.hash
+        self._state: Matcher | None = None  # to go on from, if the events before it are gone
         self._heard_at = 0.0
 
     def is_up(self, silence_s: float) -> bool:
@@ -68,7 +73,13 @@ class VenueLink:
                 self.offer(EventBatch(client, events, client.seq, client.seq_hash))
                 await self._batch_taken.wait()
                 self._batch_taken.clear()
-                events = await client.receive(None)
+                try:
+                    events = await client.receive(None)
+                except Refusal as refusal:
+                    raise TwinbookError(
+                        f"{cannot_go_on(self._cache, refusal)}. Unless a copy of this gateway is"
+                        " running, start it again"
+                    ) from None
 
     def offer(self, batch: EventBatch) -> None:
         """Hold events for the next turn, which must come before any more are offered."""
@@ -80,15 +91,17 @@ class VenueLink:
         """At the start of a turn, make reports of the events that have come."""
         if self._batch is None:
             return
+        if self._state and self._cache.backlog.accounts:  # what came before the gap goes first
+            self._executions.take(self._batch.events[:0], self._batch.client.sender)
+            return
         (client, events, seq, history_hash), self._batch = self._batch, None
         if self._client is None:
-            self._cache.link(client.last_request, client.catalog)
-            self._cache.advance(*self._start, client.catalog, self._to_skip)
-            self._client = client
+            self._begin(client)
         cache, repeats = self._cache, min(self._to_skip, len(events))
         self._to_skip -= repeats
         if repeats and not self._to_skip and events["time"][repeats - 1] != cache.last_time:
-            raise self._cannot_go_on("the venue's history after that command has changed")
+            cause = f"the history after it has changed, so first move {FILE_NAME}* away"
+            raise StoreMismatch(cannot_go_on(cache, cause))
         if len(events) > repeats:
             cache.last_time = int(events["time"][-1])
         # The stored position is always a frame's end, whose hash vouches for the history.
@@ -103,7 +116,8 @@ class VenueLink:
 
     def take_backlog(self) -> bool:
         """In a turn, make reports of some events that were put off. Return whether it did."""
-        return self._client is not None and self._executions.take_backlog()
+        knows_sender = self._client or (self._state and self._batch)
+        return bool(knows_sender) and self._executions.take_backlog()
 
     def send(self) -> None:
         """At the end of a turn, send the commands that it has committed."""
@@ -111,31 +125,44 @@ class VenueLink:
             self._client.send_nowait(commands)
             self.pacer.mark_sent(time.monotonic())
 
-    def _cannot_go_on(self, cause: object) -> TwinbookError:
-        return TwinbookError(
-            f"FIX cannot go on from command {self._cache.seq} of the partition"
-            f" {self._cache.name}: {cause}. To begin afresh, with new sessions, move"
-            f" {FILE_NAME}* out of the gateway's folder"
-        )
-
     async def _reach(self, cleanup: AsyncExitStack) -> tuple[AsyncClient, Rows]:
         """Return a client and its first events, if only those of its own arrival.
 
         A new store reads all the history that there is, for the totals of orders that it copies.
         """
-        cache, connect = self._cache, partial(self._partition.connect, whole_commands=False)
+        cache = self._cache
         try:
-            async with AsyncExitStack() as attempt:
-                client = await attempt.enter_async_context(
-                    connect(sender=cache.sender, after=cache.seq, after_hash=cache.hash)
-                )
-                events = await client.receive(None)
-                cleanup.push_async_exit(attempt.pop_all())
-                return client, events
+            return await self._connect(cleanup, after=cache.seq, after_hash=cache.hash)
         except Refusal as refusal:
-            if cache.seq and (not cache.is_idle or self._executions.has_drop_copies):
-                raise self._cannot_go_on(refusal) from None
-            log.warning("FIX takes up the partition %s at the present: %s", cache.name, refusal)
-        client = await cleanup.enter_async_context(connect(sender=cache.sender))
-        self._to_skip, self._start = 0, (client.seq, client.seq_hash)
+            has_drop_copies = self._executions.has_drop_copies
+            self._state = await later_state(self._partition, cache, has_drop_copies, refusal)
+            where = f"after command {self._state.seq}" if self._state else "at the present"
+            log.warning("FIX takes up the partition %s %s: %s", cache.name, where, refusal)
+        self._to_skip = 0
+        if self._state:
+            self._start = self._state.seq, b""
+            return await self._connect(cleanup, after=self._state.seq)
+        client = await cleanup.enter_async_context(self._open())
+        self._start = client.seq, client.seq_hash
         return client, await client.receive()
+
+    async def _connect(self, cleanup: AsyncExitStack, **place: object) -> tuple[AsyncClient, Rows]:
+        async with AsyncExitStack() as attempt:
+            client = await attempt.enter_async_context(self._open(**place))
+            events = await client.receive(None)
+            cleanup.push_async_exit(attempt.pop_all())
+            return client, events
+
+    def _open(self, **place: object) -> AsyncClient:
+        return self._partition.connect(sender=self._cache.sender, whole_commands=False, **place)
+
+    def _begin(self, client: AsyncClient) -> None:
+        """Check the store against the partition, and bring it to where the events begin."""
+        cache = self._cache
+        cache.link(client.last_request, client.catalog)
+        if self._state:
+            cache.advance(cache.seq, cache.hash, client.catalog)
+            MissedEvents(cache, self._executions, self._state, client.sender).report()
+        cache.advance(*self._start, client.catalog, self._to_skip)
+        self._client, self._state = client, None
+        self.is_linked.set()

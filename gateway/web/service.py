@@ -20,14 +20,14 @@ from twinbook.gateway.http.metrics import Metrics
 from twinbook.gateway.http.partitions import Partitions
 from twinbook.gateway.http.routing import Route, application
 from twinbook.gateway.tasks import run_together
-from twinbook.gateway.upstream import Partition, file_of
+from twinbook.gateway.upstream import Partition
 from twinbook.gateway.web import order_changes
 from twinbook.gateway.web.order_entry import WebOrderEntry
 from twinbook.gateway.web.order_routes import OrderRoutes
 from twinbook.gateway.web.private_stream import Streams
 from twinbook.gateway.web.public_routes import PublicRoutes
 from twinbook.gateway.web.router import OrderRouter
-from twinbook.gateway.web.store import FILE_NAME, open_store
+from twinbook.gateway.web.store import open_partition_store
 from twinbook.gateway.web.venue_link import VenueLink
 from twinbook.replication.access import entitlements
 from twinbook.replication.access.keys import Keys
@@ -87,8 +87,7 @@ class WebService:
             await run_together(self._serve(app, limiter), *link_runs, limiter.run(), streams.run())
 
     def _open_link(self, partition: Partition, stores: ExitStack, budget: WorkBudget) -> VenueLink:
-        path = file_of(partition.name, self.folder / FILE_NAME)
-        store = stores.enter_context(open_store(path, partition.venue, f"web/{self.name}"))
+        store = stores.enter_context(open_partition_store(self.folder, partition, self.name))
         label = self.partitions.label(partition)
         return VenueLink(partition, label, store, self.limits, self.iceberg_limits, budget)
 

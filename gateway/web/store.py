@@ -1,6 +1,7 @@
 """The web service's SQLite file: idempotency keys, and a checkpoint of orders and events.
 
-Only the keys cannot be had again from the journal, so only they are synced before they are used.
+The keys cannot be had again from the journal, so they are synced before they are used. So are the
+reserved request numbers and the generation, by which an old copy of the file is known.
 """
 
 import asyncio
@@ -9,7 +10,7 @@ import operator
 import sqlite3
 import time
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,7 +18,10 @@ import numpy as np
 
 from twinbook.engine.errors import TwinbookError
 from twinbook.engine.records import Event
-from twinbook.gateway.http.responses import Answer
+from twinbook.gateway.generations import Generation
+from twinbook.gateway.http.errors import ApiError, Code
+from twinbook.gateway.http.responses import Answer, to_json
+from twinbook.gateway.upstream import Partition, file_of
 from twinbook.gateway.web.event_buffer import EventBuffer
 from twinbook.gateway.web.live_orders import LiveOrders, Order
 from twinbook.gateway.web.spans import Splitter
@@ -27,6 +31,7 @@ FORMAT_VERSION = 2
 FILE_NAME = "web.sqlite"
 MAX_EXPIRED_AT_ONCE = 20_000
 MAX_DROPPED_AT_ONCE = 5_000
+MAX_RESERVED = 1024  # request numbers, beyond those that have been used
 
 _SCHEMA = """
 BEGIN;
@@ -47,6 +52,8 @@ CREATE TABLE activity (account INTEGER PRIMARY KEY, seq INTEGER);
 """
 # The ended orders whose rows are yet to be dropped. Format 2 adds this table.
 _ENDED_SCHEMA = "CREATE TABLE IF NOT EXISTS ended (numbers BLOB)"
+# Format 2 adds this one too. A store of format 1 has reserved NULL, and is taken on trust once.
+_USAGE_SCHEMA = "CREATE TABLE IF NOT EXISTS usage AS SELECT 0 AS generation, NULL AS reserved"
 VENUE_QUERY = "SELECT venue FROM head"
 _columns_of = operator.attrgetter(*(field.name for field in dataclasses.fields(Order)))
 
@@ -67,6 +74,14 @@ def open_store(path: Path, venue: bytes, sender: str) -> Iterator["Store"]:
             yield Store(path, database, venue, sender)
     except sqlite3.Error as error:
         raise TwinbookError(f"cannot use {path}: {error}") from error
+
+
+def open_partition_store(
+    folder: Path, partition: Partition, gateway: str
+) -> AbstractContextManager["Store"]:
+    """Open a gateway's store for one partition."""
+    path = file_of(partition.name, folder / FILE_NAME)
+    return open_store(path, partition.venue, f"web/{gateway}")
 
 
 class Store:
@@ -93,6 +108,14 @@ class Store:
             database.execute("DELETE FROM receipts")
             database.execute("UPDATE head SET sender = ?", (sender,))
         database.execute(_ENDED_SCHEMA)
+        database.execute(_USAGE_SCHEMA)
+        if not version or its_sender != sender:
+            database.execute("UPDATE usage SET generation = 0, reserved = 0")
+        generation, reserved = database.execute("SELECT * FROM usage").fetchone()
+        self.generation = Generation(sender.replace("/", "#", 1), generation)
+        self.reserved: int = reserved or 0
+        """No request with a higher number has been sent."""
+        self._is_trusted = reserved is None
         database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
         self.has_ended_orders = True
         """Whether `drop_ended_orders` may have more to do."""
@@ -155,8 +178,29 @@ class Store:
         ).fetchone()
         return (row[0], Answer(*row[1:]) if row[1] else None) if row else None
 
-    async def record(self, keyed: dict[int, IdempotencyClaim]) -> None:
-        """Note durably which request each key is about to be sent as."""
+    def is_behind(self, last_request: int) -> bool:
+        """Tell whether the venue has had requests that this store does not know of."""
+        return last_request > self.reserved and not self._is_trusted
+
+    async def keep_generation(self, number: int) -> None:
+        """Note a new generation durably."""
+        self.generation = self.generation._replace(number=number)
+        self._database.execute("UPDATE usage SET generation = ?", (number,))
+        await self._sync()
+
+    async def give_up(self, generation: int, last_request: int) -> None:
+        """Take the venue's numbers. An unanswered key's number may have gone to another request."""
+        lost = ApiError(Code.HISTORY_GONE, "the gateway has lost track of whether the command ran")
+        self._database.execute(
+            "UPDATE receipts SET status = ?, body = ? WHERE status IS NULL",
+            (lost.code.status, to_json(lost.body)),
+        )
+        self._reserve(last_request)
+        await self.keep_generation(generation)
+
+    async def record(self, keyed: dict[int, IdempotencyClaim], reserved: int) -> None:
+        """Note durably which request each key is about to be sent as, and reserve numbers."""
+        self._reserve(reserved)
         now = time.time()
         rows = [(request, *idempotency, now) for request, idempotency in keyed.items()]
         self._database.executemany("INSERT INTO receipts VALUES (?, ?, ?, ?, ?, NULL, NULL)", rows)
@@ -171,6 +215,7 @@ class Store:
     async def recover(self, last_request: int) -> dict[int, IdempotencyClaim]:
         """Free the keys of requests that never reached the venue; return those still unanswered."""
         self._database.execute("DELETE FROM receipts WHERE request > ?", (last_request,))
+        self._reserve(max(last_request, min(self.reserved, last_request + MAX_RESERVED)))
         await self._sync()  # their numbers are about to be used again
         rows = self._database.execute(
             "SELECT request, account, key, fingerprint FROM receipts WHERE status IS NULL"
@@ -185,6 +230,10 @@ class Store:
             (time.time() - older_than_s, MAX_EXPIRED_AT_ONCE),
         )
         self._database.commit()
+
+    def _reserve(self, request: int) -> None:
+        self._database.execute("UPDATE usage SET reserved = ?", (request,))
+        self.reserved, self._is_trusted = request, False
 
     def _drop_orders(self, numbers: list[int]) -> None:
         self._database.executemany("DELETE FROM orders WHERE number = ?", zip(numbers))

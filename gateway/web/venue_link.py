@@ -3,7 +3,8 @@
 Idempotency rests on the native protocol's exactly-once numbering. The link is a named sender, and
 it stores the number that a keyed command will have before it sends it. After a crash the venue says
 which number it reached: a stored number up to that one ran, and its events come again from the
-checkpoint on; a later one never will, so its key is free.
+checkpoint on; a later one never will, so its key is free. That holds only for the newest copy of
+the store, so the link refuses to go on from any other.
 """
 
 import asyncio
@@ -16,10 +17,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from twinbook.engine.model import commands
 from twinbook.engine.model.batches import join_commands
 from twinbook.engine.model.catalog import Catalog
 from twinbook.engine.structs import Rows
+from twinbook.gateway.generations import StoreBehind, advance_generation, check_generation
 from twinbook.gateway.http.budget import WorkBudget
 from twinbook.gateway.http.errors import ApiError, Code
 from twinbook.gateway.http.limits import HttpLimits
@@ -30,6 +31,7 @@ from twinbook.gateway.tasks import run_together
 from twinbook.gateway.upstream import Partition, restart_state
 from twinbook.gateway.web.answers import AnswerDraft
 from twinbook.gateway.web.live_orders import Order, orders_in
+from twinbook.gateway.web.request_numbers import RequestNumbers
 from twinbook.gateway.web.spans import Span, Splitter
 from twinbook.gateway.web.store import IdempotencyClaim, Store
 from twinbook.replication.access.rate_limits import RateLimits
@@ -206,15 +208,19 @@ class VenueLink:
 
     async def _start_over(self, refusal: Refusal) -> None:
         failure = f"the web service cannot go on from command {self.buffer.seq}: {refusal}"
-        state = await restart_state(self.partition, self._resume_point, failure, self._store.path)
+        state = await restart_state(self.partition, self._resume_point, failure)
         log.warning("%s; the web service begins anew after command %d", refusal, state.seq)
         self._store.reset(state.seq, len(state.catalog.accounts), orders_in(state))
         self._load_checkpoint()
         self.on_new_history()
 
     async def _run_connection(self) -> None:
+        store = self._store
+        await check_generation(self.partition, store.generation, store.path)
         async with self.client:
-            unanswered = await self._store.recover(self.client.last_request)
+            if store.is_behind(self.client.last_request):
+                raise StoreBehind(store.path)
+            unanswered = await store.recover(self.client.last_request)
             self._sent = {
                 request: self._open(idempotency.account, idempotency)
                 for request, idempotency in unanswered.items()
@@ -222,9 +228,14 @@ class VenueLink:
             await run_together(self._receive(), self._send(), self._format_long_answers())
 
     async def _catch_up(self) -> None:
-        """Once a command of our own is answered, everything before it has come."""
-        marker = self._sent[self.client.send_nowait(commands.tick())] = PendingRequest("", None)
-        await asyncio.shield(marker.answer)
+        """Wait for the events of all earlier commands. A store that was never used stays so."""
+        store, present = self._store, await self.partition.present_seq()
+        if store.reserved or store.generation.number:
+            await advance_generation(
+                self.partition, store.generation, store.path, store.keep_generation
+            )
+        while self.buffer.seq < present:
+            await self.buffer.wait_for_events(None)
         # The events of these were in a part of the journal that is gone.
         for request in [request for request, each in self._sent.items() if not each.draft]:
             lost = ApiError(Code.HISTORY_GONE, "the command ran, but its events are no longer held")
@@ -279,6 +290,7 @@ class VenueLink:
     async def _send(self) -> None:
         """Send what has gathered during the last sync. Nothing else numbers a command."""
         await self._catch_up()
+        numbers = RequestNumbers(self._store, self.client)
         while True:
             with suppress(TimeoutError):
                 async with asyncio.timeout(POLL_S if self._queues else None):
@@ -286,13 +298,13 @@ class VenueLink:
             self._has_queue.clear()
             if not self.client.serving:  # held back, a command can still be withdrawn
                 continue
+            if self._by_key:
+                numbers.use_up_reserved()
             numbered, batch = self._take_sendable()
             self._sent |= numbered
-            if keyed := {
-                request: each.idempotency for request, each in numbered.items() if each.idempotency
-            }:
-                await self._store.record(keyed)
             if batch:
+                keyed = {n: each.idempotency for n, each in numbered.items() if each.idempotency}
+                await numbers.reserve(len(numbered), keyed)
                 self.client.send_nowait(join_commands(batch))
                 self._pacer.mark_sent(time.monotonic())
 

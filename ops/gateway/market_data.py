@@ -1,16 +1,11 @@
 """A gateway's market data services, set up from `venue.toml`."""
 
 from twinbook.engine.errors import InputError
-from twinbook.engine.matcher import DEFAULT_BOOK, Matcher
 from twinbook.gateway.feed.itch.publisher import MoldConfig
 from twinbook.gateway.feed.service import FeedService
 from twinbook.gateway.http.partitions import Partitions
-from twinbook.journal.segments import list_segments
-from twinbook.ops.audit.playback import Playback
 from twinbook.ops.settings.gateway import GatewaySettings, ItchSettings
-from twinbook.ops.settings.venue import VenueSettings
 from twinbook.replication.transport.address import Address
-from twinbook.snapshot.data_folder import DataFolder
 
 
 def feed_services(partitions: Partitions, own: GatewaySettings) -> list[FeedService]:
@@ -46,11 +41,3 @@ def _mold_config(itch: ItchSettings, index: int, is_partitioned: bool) -> MoldCo
         history_bytes=itch.history_bytes,
         session=session.encode() if session else None,
     )
-
-
-def oldest_state(settings: VenueSettings) -> Matcher | None:
-    """Return the state that shortened journals go on from, if this host has a node's data."""
-    folders = [DataFolder(node.data) for node in settings.nodes]
-    starts = {folder: min(list_segments(folder.journal), default=0) for folder in folders}
-    shortest = max(folders, key=starts.__getitem__)
-    return Playback(shortest, DEFAULT_BOOK).matcher if starts[shortest] else None

@@ -3,34 +3,31 @@
 import asyncio
 import gc
 import logging
-import math
 import resource
 import signal
 from collections.abc import Coroutine
 from typing import Any, Protocol
 
-from twinbook.engine.errors import InputError
-from twinbook.gateway.client.aio import AsyncClient
+from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.gateway.console.service import ConsoleService
 from twinbook.gateway.feed.routes import MarketRoutes
 from twinbook.gateway.feed.websocket.subscriptions import Hub, Hubs
 from twinbook.gateway.fix.acceptor import FixService
+from twinbook.gateway.generations import StoreMismatch
 from twinbook.gateway.http.limits import HttpLimits
 from twinbook.gateway.http.partitions import Partitions
 from twinbook.gateway.tasks import run_together
-from twinbook.gateway.upstream import Partition
 from twinbook.gateway.web.service import WebService
 from twinbook.ops.console import make_poller
 from twinbook.ops.gateway.disk_guard import DiskGuard
-from twinbook.ops.gateway.market_data import feed_services, oldest_state
+from twinbook.ops.gateway.market_data import feed_services
+from twinbook.ops.gateway.partitions import partitions_of
 from twinbook.ops.host import logs
 from twinbook.ops.host.locks import locked
 from twinbook.ops.host.processes import allow_many_files
 from twinbook.ops.settings import security
 from twinbook.ops.settings.gateway import GatewaySettings, WebSettings
-from twinbook.ops.settings.reader import read_key
 from twinbook.ops.settings.venue import VenueSettings
-from twinbook.ops.venue import Venue
 from twinbook.replication.access.keys import KeyFile
 from twinbook.replication.transport.address import Address
 
@@ -78,12 +75,11 @@ class Gateway:
     def __init__(self, settings: VenueSettings, own: GatewaySettings) -> None:
         self._settings = settings
         self._own = own
-        self._operator_key = read_key(settings.operator_key_file)
         self._keys = KeyFile(settings.keys)
         self._limits = security.rate_limits(settings)
         self._iceberg_limits = self._limits.fresh()
         self._console = ConsoleService(own.name, own.data, self._keys, make_poller(settings))
-        self._partitions = [self._partition(each) for each in settings.partitions]
+        self._partitions = partitions_of(settings)
 
     async def run(self) -> None:
         """Run the services until one fails or this is cancelled, and then stop the rest."""
@@ -92,23 +88,14 @@ class Gateway:
             raise InputError(f"the gateway {self._own.name!r} has no address to listen on")
         gc.collect()
         gc.freeze()  # or each full collection would walk every module
-        await run_together(*(each.run() for each in services))
-
-    def _partition(self, settings: VenueSettings) -> Partition:
-        venue = Venue(settings)
-
-        def connect(**options: Any) -> AsyncClient:
-            """Return an operator's client, yet to be awaited, that waits out any outage."""
-            options = {"operator_key": self._operator_key, "timeout_s": math.inf} | options
-            return venue.client(AsyncClient, [], **options)
-
-        return Partition(
-            name=settings.partition,
-            venue=settings.id.bytes,
-            symbols=dict.fromkeys(each.symbol for each in settings.instruments),
-            connect=connect,
-            oldest_state=lambda: oldest_state(settings),
-        )
+        try:
+            await run_together(*(each.run() for each in services))
+        except StoreMismatch as error:
+            raise TwinbookError(
+                f"{error}. Start the gateway from its newest folder. If that is gone, or this is"
+                f" the newest, run `twinbook gateway {self._own.name} --force` once: it gives up"
+                " the idempotency keys and the FIX sessions that cannot be trusted"
+            ) from None
 
     def _services(self) -> list[GatewayService]:
         services: list[GatewayService] = []
@@ -130,6 +117,7 @@ class Gateway:
             keys=self._keys,
             limits=self._limits,
             iceberg_limits=self._iceberg_limits,
+            name=self._own.name,
             folder=self._own.data,
             venue=self._settings.id.bytes,
             partitions=self._partitions,

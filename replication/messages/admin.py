@@ -1,11 +1,15 @@
 """The messages between the operator and a node: status, snapshots, promotion and monitoring."""
 
+import struct
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from twinbook.journal.disk import Bytes
 from twinbook.replication.telemetry.histogram import Histogram
 from twinbook.replication.telemetry.timeline import Moment
-from twinbook.replication.transport.codec import Control
+from twinbook.replication.transport.codec import Bulk, Control
+
+EARLIEST = -1
 
 
 @dataclass
@@ -38,6 +42,21 @@ class Status(Control, kind=49):
 @dataclass
 class AskSnapshot(Control, kind=50):
     pass
+
+
+@dataclass
+class AskSnapshotItem(Control, kind=62):
+    seq: int  # of the snapshot, or EARLIEST
+    key: bytes
+
+
+@dataclass
+class SnapshotItem(Bulk, kind=63):
+    """A value of a snapshot as it is stored. It is empty if the snapshot has no such key."""
+
+    header = struct.Struct("<q")
+    seq: int
+    data: Bytes
 
 
 @dataclass

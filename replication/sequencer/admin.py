@@ -8,6 +8,7 @@ from twinbook.engine.matcher import Matcher
 from twinbook.replication.failover.promotion import Promotion
 from twinbook.replication.messages.admin import (
     AskSnapshot,
+    AskSnapshotItem,
     AskStatus,
     AskVitals,
     Done,
@@ -18,6 +19,7 @@ from twinbook.replication.messages.admin import (
 )
 from twinbook.replication.messages.peer import Role
 from twinbook.replication.roles.replica import Replica
+from twinbook.replication.sequencer.snapshot_server import SnapshotServer
 from twinbook.replication.telemetry.timeline import Timeline
 from twinbook.replication.transport.codec import Message
 from twinbook.replication.transport.environment import Environment, Steps, Worker, on_worker
@@ -38,6 +40,7 @@ class AdminHandler:
         self._env = env
         self._replica = replica
         self._count_connections = count_connections
+        self._snapshot_server = SnapshotServer(env)
         self.timeline = Timeline()
         self.version = ""
         self._promotions: list[tuple[Promotion, Link]] = []
@@ -60,10 +63,12 @@ class AdminHandler:
             link.send(vitals)
         elif isinstance(message, Promote):
             self._promotions.append((self._replica.promote(message.force), link))
-        elif not isinstance(message, AskSnapshot):
+        elif not isinstance(message, AskSnapshot | AskSnapshotItem):
             raise unexpected(message)
         elif primary is None:
             raise Refusal(f"{self._replica.config.name} is not the primary")
+        elif isinstance(message, AskSnapshotItem):
+            self._snapshot_server.handle(message, link, primary)
         else:
             link.send(Done(primary.take_snapshot()))
 

@@ -136,6 +136,32 @@ class Executions:
         cache.forget_deferred(account, numbers - self._requests.keys())
         return True
 
+    def copied_accounts(self) -> set[int]:
+        """Return the accounts that have a drop-copy key."""
+        names = self._instruments.catalog.accounts
+        return {number for number, name in enumerate(names) if self._recipients_of(name).is_copied}
+
+    def tell_drop_copies(self, message_type: str, fields: str) -> None:
+        """Send a message to every drop-copy session."""
+        for name in self._instruments.catalog.accounts:
+            if drop_copy := self._recipients_of(name).drop_copy:
+                drop_copy.send(message_type, fields)
+
+    def announce(
+        self, order: Order, event: EventTuple, exec_type: str, more: str, exec_id: str
+    ) -> None:
+        """Save and report a change of an order that is not among the events in hand."""
+        name = self._instruments.catalog.accounts[order.account]
+        self._recipients = {order.account: self._recipients_of(name)}
+        self._publish(order, event, exec_type, more, exec_id)
+
+    def refuse(self, request: Request, event: EventTuple, text: str) -> None:
+        """Answer a cancel, a replace or a mass cancel with its reject."""
+        if request.type == MsgType.MASS_CANCEL:
+            self._end_part(request, event, text)
+        else:
+            self._reject_change(request, event, text)
+
     def _find_recipients(self, takers: Rows, makers: Rows, is_answer: Rows) -> Rows:
         """Find the recipients of the accounts whose events matter, and mark those accounts."""
         names = self._instruments.catalog.accounts
@@ -200,9 +226,8 @@ class Executions:
         order = self._order_of(request) if request else self._followed(event)
         if order is None:
             return
-        if order.instrument != event.instrument:  # it went by its legs, and has found their book
-            side = commands.SIDES[commands.fields_of(order.terms)[Tag.SIDE]]
-            order.instrument, order.price_sign = event.instrument, 1 if side == event.side else -1
+        if order.instrument != event.instrument:
+            move_to_book(order, event)
         order.number, order.leaves, order.status = event.order, event.leaves, Status.NEW
         self._publish(order, event, ExecType.NEW)
 
@@ -327,11 +352,8 @@ class Executions:
             self._publish(order, event, ExecType.RESTATED, STOP_TRIGGERED)
 
     def _change_rejected(self, event: EventTuple) -> None:
-        request, text = self._answered(event), _REASON_TEXTS[event.reason]
-        if request and request.type == MsgType.MASS_CANCEL:
-            self._end_part(request, event, text)
-        elif request:
-            self._reject_change(request, event, text)
+        if request := self._answered(event):
+            self.refuse(request, event, _REASON_TEXTS[event.reason])
 
     def _reject_change(self, request: Request, event: EventTuple, text: str) -> None:
         order = self._cache.order(request.key)
@@ -388,7 +410,7 @@ class Executions:
             return None
         if event.kind == EventKind.TRADE:  # whose price is not the order's
             event = event._replace(price=ABSENT, qty=event.qty + event.leaves)
-        return self._adopt(event, Column.ID)
+        return self.adopt(event, self._id(Column.ID))
 
     def _followed_maker(self, trade: EventTuple) -> Order | None:
         if order := self._cache.by_number.get(trade.maker_order):
@@ -402,11 +424,11 @@ class Executions:
             price=ABSENT,
             qty=trade.qty + trade.maker_leaves,
         )
-        return self._adopt(as_maker, Column.MAKER_ID)
+        return self.adopt(as_maker, self._id(Column.MAKER_ID))
 
-    def _adopt(self, event: EventTuple, column: Column) -> Order:
+    def adopt(self, event: EventTuple, cl_ord_id: str) -> Order:
         """Begin to follow another channel's order."""
-        key, cl_ord_id = -(self._cache.first_key + event.order), self._id(column)
+        key = -(self._cache.first_key + event.order)
         identity = (
             key,
             event.account,
@@ -447,6 +469,12 @@ class Executions:
 
     def _reply(self, request: Request, message_type: str, report: str) -> None:
         self._sessions.numbered(request.session).send(message_type, report)
+
+
+def move_to_book(order: Order, event: EventTuple) -> None:
+    """Note the book that an order which went by its legs has found."""
+    side = commands.SIDES[commands.fields_of(order.terms)[Tag.SIDE]]
+    order.instrument, order.price_sign = event.instrument, 1 if side == event.side else -1
 
 
 def _reportable(events: Rows) -> Rows:

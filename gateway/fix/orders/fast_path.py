@@ -109,7 +109,7 @@ class FastPath:
 
 def _is_eligible(run: Run) -> bool:
     columns = run.columns
-    if run.type != MsgType.NEW_ORDER or Tag.NO_LEGS in columns:
+    if run.type != MsgType.NEW_ORDER or Tag.NO_LEGS in columns or Tag.POSS_RESEND in columns:
         return False
     if not columns.keys() >= {Tag.SYMBOL, *_VARYING_TAGS}:
         return False

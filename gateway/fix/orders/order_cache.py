@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from twinbook.engine.errors import TwinbookError
 from twinbook.engine.model.catalog import Catalog
 from twinbook.engine.records import Action, Command
 from twinbook.engine.structs import Rows
@@ -15,6 +14,7 @@ from twinbook.gateway.fix.orders.instruments import Instruments
 from twinbook.gateway.fix.session.dictionary import MsgType
 from twinbook.gateway.fix.session.state import Clock
 from twinbook.gateway.fix.store import REQUEST_BITS, Batch, PartitionProgress, Row, Store
+from twinbook.gateway.generations import StoreMismatch
 
 MAX_UNANSWERED = 20_000
 
@@ -25,6 +25,7 @@ class Status:
     NEW = "0"
     PARTLY_FILLED = "1"
     FILLED = "2"
+    DONE_FOR_DAY = "3"
     CANCELLED = "4"
     REJECTED = "8"
     PENDING_NEW = "A"
@@ -146,8 +147,8 @@ class OrderCache:
             for number, request in enumerate(requests, first):
                 yield number, day, Request(*request)
 
-    def link(self, sequenced: int, catalog: Catalog) -> None:
-        """Begin to send, after the last request that the partition has. Call it first in a turn."""
+    def check(self, sequenced: int, catalog: Catalog) -> None:
+        """Raise StoreMismatch unless the partition's last request and catalog fit the store."""
         progress, known = self._kept_progress, self.instruments.catalog
         if not progress.answered <= sequenced <= progress.offered:
             raise self._other_history(
@@ -159,6 +160,11 @@ class OrderCache:
             catalog.accounts[: len(known.accounts)],
         ):
             raise self._other_history("has other instruments or accounts than the FIX store")
+
+    def link(self, sequenced: int, catalog: Catalog) -> None:
+        """Begin to send, after the last request that the partition has. Call it first in a turn."""
+        self.check(sequenced, catalog)
+        progress = self._kept_progress
         saved = b"".join(batch.commands for batch in self._store.batches(self.number))
         ends = np.flatnonzero(np.frombuffer(saved, Command.dtype)["action"] != Action.TEXT.value)
         first = [0, *(ends + 1)][-1 - (progress.last_request - sequenced)]
@@ -267,8 +273,8 @@ class OrderCache:
             self._live[key] = Order(key, account, instrument, cl_ord_id, cl_ord_id, terms, qty)
             self.accounts.add(account)
 
-    def _other_history(self, difference: str) -> TwinbookError:
-        return TwinbookError(
-            f"the partition {self.name} {difference}; was either restored from a backup,"
-            " or a node promoted by force?"
+    def _other_history(self, difference: str) -> StoreMismatch:
+        return StoreMismatch(
+            f"the partition {self.name} {difference}; one of them was restored from a backup,"
+            " or a node was promoted by force"
         )

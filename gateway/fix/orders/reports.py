@@ -35,6 +35,7 @@ class ExecType:
     """ExecType (150)."""
 
     NEW = "0"
+    DONE_FOR_DAY = "3"
     CANCELLED = "4"
     REPLACED = "5"
     REJECTED = "8"
@@ -92,6 +93,11 @@ def no_order(cl_ord_id: str, terms: str, exec_id: str, exec_type: str, time: int
         f"{_THEN_EXEC_TYPE}{exec_type}{_THEN_ORD_STATUS}{Status.REJECTED}\x01"
         f"{terms}{_NO_TOTALS}{_THEN_TRANSACT_TIME}{timestamp(time)}\x01{more}"
     )
+
+
+def news(headline: str, text: str) -> str:
+    """Return a News of one line."""
+    return field(Tag.HEADLINE, headline) + field(Tag.NO_LINES_OF_TEXT, 1) + field(Tag.TEXT, text)
 
 
 def rejection(text: str) -> str:

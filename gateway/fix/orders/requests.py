@@ -67,6 +67,8 @@ class RequestHandler:
         fields = message.fields
         try:
             self._admit(session, owner, message)
+            if session.follows_loss and fields.get(Tag.POSS_RESEND) == "Y":
+                raise RequestRejected("history_gone", "the first attempt may have run")
             cache, instrument = self._find(fields)
             account = account_at(cache, owner)
             command = commands.new_order(fields, account, instrument)

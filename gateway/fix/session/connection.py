@@ -251,6 +251,9 @@ class Connection:
         if seq < session.next_in:
             self.terminate(_too_low(session, seq))
             return
+        if session.follows_loss and seq > session.next_in == 1:  # a resend would run orders again
+            self.terminate("The gateway has lost this session. Log on with ResetSeqNumFlag")
+            return
         log.info("%s: logged on", self._peer)
         self._heartbeat_s = int(logon.fields[Tag.HEART_BT_INT])
         fields = field(Tag.ENCRYPT_METHOD, 0) + field(Tag.HEART_BT_INT, self._heartbeat_s)

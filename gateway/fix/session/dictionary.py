@@ -22,6 +22,7 @@ class MsgType:
     EXECUTION_REPORT = "8"
     CANCEL_REJECT = "9"
     LOGON = "A"
+    NEWS = "B"
     NEW_ORDER = "D"
     CANCEL = "F"
     REPLACE = "G"

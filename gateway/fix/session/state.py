@@ -85,6 +85,7 @@ class Session:
         self.theirs = theirs
         self.next_in = 1
         self.next_out = 1
+        self.follows_loss = False  # its client may remember messages that the store has lost
         self.output: list[bytes] | None = None  # of the connection that is logged on
         self.is_flowing = False  # nothing waits, and the connection can take output
         self.sent_at = 0.0

@@ -64,7 +64,7 @@ def test_only_old_keys_that_have_their_answers_expire(tmp_path):
         Answer(200, "{}"),
     )
     with open_store(tmp_path / "web.sqlite", VENUE, SENDER) as store:
-        asyncio.run(store.record({1: answered, 2: waiting}))
+        asyncio.run(store.record({1: answered, 2: waiting}, 2))
         store.answer(1, answer)
         store.expire(older_than_s=60)
         assert store.find(answered) == (b"1", answer)
@@ -77,7 +77,7 @@ def test_a_key_is_synced_as_the_journal_is(tmp_path, monkeypatch):
     synced = []
     monkeypatch.setattr(store_module, "sync_file", lambda file: synced.append(os.fstat(file)))
     with open_store(tmp_path / "web.sqlite", VENUE, SENDER) as store:
-        asyncio.run(store.record({1: IdempotencyClaim("x", "a", b"1")}))
+        asyncio.run(store.record({1: IdempotencyClaim("x", "a", b"1")}, 1))
         log = (tmp_path / "web.sqlite-wal").stat()
         assert [(each.st_ino, each.st_size) for each in synced] == [(log.st_ino, log.st_size)]
         assert store._database.execute("PRAGMA fullfsync").fetchone() == (1,)

@@ -1,0 +1,162 @@
+"""A gateway whose stores are old, lost, copied, or ahead of the venue."""
+
+import re
+import shutil
+import signal
+
+from tests.command_line import run
+from tests.gateway.feed.live import FeedVenue
+from tests.gateway.fix.peers import FixVenue, trader_of
+from tests.gateway.gateways import GATEWAY, GatewayVenue
+from tests.gateway.web.users import User
+
+BUY = 1
+IOC = "59=3|"
+TWIN = "twin"
+
+
+def put(source, target):
+    shutil.rmtree(target, ignore_errors=True)
+    shutil.copytree(source, target)
+
+
+def copy_while_running(scratch, target):
+    scratch.signal(GATEWAY, signal.SIGSTOP)
+    put(scratch.folder / GATEWAY, target)
+    scratch.signal(GATEWAY, signal.SIGCONT)
+
+
+def refusal(scratch, name=GATEWAY):
+    scratch.start(name)
+    assert scratch.wait_for_exit(name) == 1
+    assert f"`twinbook gateway {name} --force`" in scratch.log(name)
+    return scratch.log(name)
+
+
+def force(scratch):
+    return run("gateway", GATEWAY, "-c", scratch.config, "--force").stdout
+
+
+def restore_nodes(scratch, backup):
+    scratch.kill("a", "b")
+    for name in ("a", "b", "witness"):
+        put(backup / name, scratch.folder / name)
+    scratch.start("a", "b")
+
+
+def back_up_nodes(scratch, backup):
+    scratch.kill("a", "b")
+    for name in ("a", "b", "witness"):
+        put(scratch.folder / name, backup / name)
+    scratch.start("a", "b")
+
+
+def test_a_web_store_that_lacks_one_key_is_refused_until_it_is_forced(tmp_path):
+    with GatewayVenue(tmp_path / "venue", partitions=2) as scratch:
+        scratch.start_all()
+        trader = User(scratch).wait_for_health()
+        order = {"tif": "ioc", "symbol": "DEMO2"}
+        known = trader.post("known", once="known", **order)
+        for id in range(20):  # these leave numbers reserved, which the next key must pass
+            trader.post(str(id), **order)
+        copy_while_running(scratch, tmp_path / "copy")
+        assert trader.post("unknown", once="unknown", **order).ok
+        scratch.kill(GATEWAY)
+        put(scratch.folder / GATEWAY, tmp_path / "newest")
+
+        put(tmp_path / "copy", scratch.folder / GATEWAY)
+        assert "web-p2.sqlite is behind the venue" in refusal(scratch)
+        put(tmp_path / "newest", scratch.folder / GATEWAY)
+        assert force(scratch).startswith("Nothing was given up")
+        scratch.start_gateway()
+        trader.wait_for_health()
+        assert "Idempotent-Replayed" in trader.post("unknown", once="unknown", **order).headers
+        scratch.kill(GATEWAY)
+
+        put(tmp_path / "copy", scratch.folder / GATEWAY)
+        given_up = force(scratch)
+        assert "web-p2.sqlite lacks" in given_up and "web-p1" not in given_up
+        scratch.start_gateway()
+        again = trader.wait_for_health().post("known", once="known", **order)
+        assert again.text == known.text or again.json()["error"] == "history_gone"
+        assert trader.post("new", once="new", **order).json()["events"][0]["id"] == "new"
+
+        scratch.kill(GATEWAY)
+        shutil.rmtree(scratch.folder / GATEWAY)
+        assert "is behind the venue" in refusal(scratch)
+
+
+def test_after_a_fix_store_is_lost_no_resent_order_runs(tmp_path):
+    with FixVenue(tmp_path) as scratch, trader_of(scratch) as fix:
+        scratch.start_all()
+        fix.log_on()
+        fix.order("ran", BUY, 1, 1, IOC)
+        fix.expect("150=0")
+        scratch.kill(GATEWAY)
+        shutil.rmtree(scratch.folder / GATEWAY)
+        assert "fix.sqlite is behind the venue" in refusal(scratch)
+
+        assert "must reset its sequence numbers" in force(scratch)
+        scratch.start_gateway()
+        assert "ResetSeqNumFlag" in fix.try_log_on().has("35=5")[58]
+        fix.log_on(reset=True)
+        fix.send("D", f"97=Y|11=ran|55=DEMO|54=1|38=1|40=2|44=1|{IOC}")
+        assert fix.expect("11=ran|150=8")[58].startswith("history_gone")
+        fix.order("new", BUY, 1, 1)
+        fix.expect("11=new|150=0")
+
+
+def test_a_copy_that_lacks_only_fix_messages_is_refused_and_leaves_the_original_alone(tmp_path):
+    with FixVenue(tmp_path) as scratch, trader_of(scratch) as fix:
+        entry = f'name = "{TWIN}"\ndata = "{TWIN}"\nfix = "127.0.0.1:{scratch.port + 15}"'
+        scratch.edit("", f"[[gateways]]\n{entry}")
+        scratch.start_all()
+        fix.log_on()
+        fix.order("rests", BUY, 1, 1)
+        fix.expect("150=0")
+        scratch.kill(GATEWAY)
+        put(scratch.folder / GATEWAY, scratch.folder / TWIN)
+        scratch.start_gateway()
+        scratch.wait(lambda: "listening" in scratch.log(GATEWAY), "FIX")
+        with scratch.venue.connect_as_operator() as watcher:
+            fix.log_on()
+            scratch.wait(lambda: watcher.receive(0.1)["request"].any(), "the generation's tick")
+        assert "fix.sqlite is behind the venue" in refusal(scratch, TWIN)
+        fix.send("F", "11=cancel|41=rests|55=DEMO|54=1|")
+        fix.expect("41=rests|150=4")
+
+
+def test_a_fix_store_that_is_ahead_of_a_restored_venue_is_refused_until_it_is_forced(tmp_path):
+    with FixVenue(tmp_path / "venue") as scratch, trader_of(scratch) as fix:
+        scratch.start_all()
+        back_up_nodes(scratch, tmp_path)
+        fix.log_on()
+        fix.order("lost", BUY, 1, 1)
+        fix.expect("150=0")
+        scratch.kill(GATEWAY)
+        restore_nodes(scratch, tmp_path)
+        assert "restored from a backup" in refusal(scratch)
+        force(scratch)
+        scratch.start_gateway()
+        fix.log_on(reset=True)
+        fix.order("lost", BUY, 1, 1)
+        fix.expect("11=lost|150=0")
+
+
+def test_itch_is_renamed_if_the_venue_loses_what_was_published_after_the_checkpoint(tmp_path):
+    def session():
+        scratch.wait_for_feed()
+        return re.search(r"ITCH session (\w+)", scratch.log(GATEWAY))[1]
+
+    with FeedVenue(tmp_path / "venue") as scratch:
+        scratch.start_all()
+        first = session()
+        scratch.wait((scratch.folder / GATEWAY / "feed.npz").exists, "a checkpoint")
+        back_up_nodes(scratch, tmp_path)
+        with scratch.receiver() as receiver:
+            scratch.trade(200)
+            scratch.wait(lambda: any(each[:1] == b"A" for each in receiver.receive(0.1)), "ITCH")
+        scratch.kill(GATEWAY)
+        restore_nodes(scratch, tmp_path)
+        scratch.start(GATEWAY)
+        assert session() != first and "market data begins anew" not in scratch.log(GATEWAY)
