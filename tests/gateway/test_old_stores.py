@@ -4,6 +4,8 @@ import re
 import shutil
 import signal
 
+import pytest
+
 from tests.command_line import run
 from tests.gateway.feed.live import FeedVenue
 from tests.gateway.fix.peers import FixVenue, trader_of
@@ -51,6 +53,7 @@ def back_up_nodes(scratch, backup):
     scratch.start("a", "b")
 
 
+@pytest.mark.slow
 def test_a_web_store_that_lacks_one_key_is_refused_until_it_is_forced(tmp_path):
     with GatewayVenue(tmp_path / "venue", partitions=2) as scratch:
         scratch.start_all()
@@ -143,6 +146,7 @@ def test_a_fix_store_that_is_ahead_of_a_restored_venue_is_refused_until_it_is_fo
         fix.expect("11=lost|150=0")
 
 
+@pytest.mark.slow
 def test_itch_is_renamed_if_the_venue_loses_what_was_published_after_the_checkpoint(tmp_path):
     def session():
         scratch.wait_for_feed()

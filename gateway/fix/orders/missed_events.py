@@ -7,7 +7,10 @@ other order ended, so every report made here says that it is incomplete.
 from collections.abc import Iterator
 from decimal import Decimal
 
+import numpy as np
+
 from twinbook.engine.matcher import Matcher
+from twinbook.engine.model.batches import decode_text
 from twinbook.engine.records import ABSENT, EventKind
 from twinbook.engine.state.rows import QueueKind
 from twinbook.engine.structs import Rows
@@ -48,10 +51,8 @@ class MissedEvents:
         unseen.pop(0, None)  # an order that awaits its answer has no number
         entered = {(order.account, order.id): order for order in self._end_requests()}
         copied = executions.copied_accounts()
-        for row in self._orders_of(cache.accounts | copied):
-            account, number, name = int(row["account"]), int(row["number"]), int(row["name"])
-            cl_ord_id = to_wire(self._state.text(name) if name else str(row["id"]))
-            order = unseen.pop(number, None)
+        for row, cl_ord_id in self._orders_of(cache.accounts | copied):
+            account, order = int(row["account"]), unseen.pop(int(row["number"]), None)
             if order is None and row["sender"] == self._sender:
                 order = entered.pop((account, cl_ord_id), None)
             if order:
@@ -76,11 +77,12 @@ class MissedEvents:
             elif order := cache.order(request.key):
                 yield order
 
-    def _orders_of(self, accounts: set[int]) -> Iterator[Rows]:
-        rows = self._state.image().tables["orders"]
-        for position, account in enumerate(rows["account"].tolist()):
-            if account in accounts:
-                yield rows[position]
+    def _orders_of(self, accounts: set[int]) -> Iterator[tuple[Rows, str]]:
+        """Yield some accounts' live orders, each with its id as a ClOrdID."""
+        tables = self._state.image().tables
+        for row in tables["orders"][np.isin(tables["orders"]["account"], list(accounts))]:
+            id = decode_text(tables["texts"][row["name"] - 1]) if row["name"] else str(row["id"])
+            yield row, to_wire(id)
 
     def _restate(self, order: Order, row: Rows) -> None:
         before, event = _facts(order), self._as_event(row)

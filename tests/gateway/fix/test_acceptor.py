@@ -106,7 +106,7 @@ def test_a_history_that_it_cannot_go_on_from_stops_it_only_if_it_has_orders(scra
         fix.expect("150=0")
         restart_from_another_history()
     assert scratch.wait_for_exit(GATEWAY) == 1
-    assert "promoted by force" in scratch.log(GATEWAY) and "fix.sqlite*" in scratch.log(GATEWAY)
+    assert "promoted by force" in scratch.log(GATEWAY) and "--force" in scratch.log(GATEWAY)
 
 
 def test_one_session_trades_on_while_a_partition_is_down(tmp_path):
