@@ -195,6 +195,11 @@ struct Vitals {
 
 struct AskSnapshot {}
 
+struct AskSnapshotItem {
+  seq @0 :Int64;
+  key @1 :Data;
+}
+
 struct Promote {
   force @0 :Bool;
 }

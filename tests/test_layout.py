@@ -20,12 +20,13 @@ ORDER = {
     "engine.books": "pin ladder",
     "replication": "config telemetry transport witness messages access storage failover roles"
     " sequencer",
-    "gateway": "tasks pacing client upstream http fix web feed console",
+    "gateway": "tasks pacing client upstream generations http fix web feed console",
     "gateway.client": "place routing admin answers partial_frame listings session partitioned"
     " base blocking aio",
-    "gateway.fix": "session store session_table transport orders venue_link acceptor",
-    "gateway.feed": "changes order_tracker books implied itch pipeline checkpoint websocket"
-    " routes service",
+    "gateway.fix": "session store session_table transport orders store_checks"
+    " generation_keeper venue_link acceptor",
+    "gateway.feed": "changes order_tracker books implied itch pipeline checkpoint"
+    " last_published websocket routes service",
     "ops": "version settings host venue admin console audit backup node gateway harness"
     " doctor drill bench",
     "cli": "options step_row csv_escaping output orders audit commands main",

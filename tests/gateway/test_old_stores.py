@@ -89,6 +89,33 @@ def test_a_web_store_that_lacks_one_key_is_refused_until_it_is_forced(tmp_path):
         assert "is behind the venue" in refusal(scratch)
 
 
+def test_of_two_copies_of_a_web_store_that_run_at_once_only_the_later_goes_on(tmp_path):
+    with GatewayVenue(tmp_path) as scratch:
+        scratch.start_all()
+        User(scratch).wait_for_health().post("first", once="first")
+        scratch.wait(lambda: "ITCH session" in scratch.log(GATEWAY), "all of it to start")
+        copy_while_running(scratch, tmp_path / TWIN)
+        text = scratch.config.read_text().replace(f'data = "{GATEWAY}"', f'data = "{TWIN}"')
+        text = re.sub(r"(?m)^(fix|itch) = .*$", "", text)
+        (config := tmp_path / "twin.toml").write_text(
+            text.replace(f':{scratch.port + 11}"', f':{scratch.port + 15}"')
+        )
+        original = scratch.processes[GATEWAY]
+        scratch.node_configs[GATEWAY] = config
+        try:
+            scratch.start(GATEWAY)
+            assert original.wait(60) == 1
+        finally:
+            original.send_signal(signal.SIGKILL)
+        scratch.wait(lambda: "web service is current" in scratch.log(GATEWAY), "the copy")
+        assert "is behind the venue" in run("gateway", "-c", scratch.config, status=1).stderr
+        twin = User(scratch)
+        twin.address = twin.address._replace(port=scratch.port + 15)
+        twin.origin = f"://{twin.address}"
+        assert "Idempotent-Replayed" in twin.post("first", once="first").headers
+        assert twin.post("second", once="second").ok
+
+
 def test_after_a_fix_store_is_lost_no_resent_order_runs(tmp_path):
     with FixVenue(tmp_path) as scratch, trader_of(scratch) as fix:
         scratch.start_all()

@@ -78,9 +78,10 @@ class MissedEvents:
                 yield order
 
     def _orders_of(self, accounts: set[int]) -> Iterator[tuple[Rows, str]]:
-        """Yield some accounts' live orders, each with its id as a ClOrdID."""
+        """Yield some accounts' live orders, oldest first, each with its id as a ClOrdID."""
         tables = self._state.image().tables
-        for row in tables["orders"][np.isin(tables["orders"]["account"], list(accounts))]:
+        rows = tables["orders"][np.isin(tables["orders"]["account"], list(accounts))]
+        for row in rows[np.argsort(rows["number"])]:
             id = decode_text(tables["texts"][row["name"] - 1]) if row["name"] else str(row["id"])
             yield row, to_wire(id)
 

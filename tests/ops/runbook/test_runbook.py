@@ -37,6 +37,14 @@ def wait_for_nodes(hosts, holds):
     wait_for(lambda: holds(venue_of(hosts).statuses()), "the fault to show")
 
 
+def lose_gateway_folder(hosts):
+    unit = "twinbook-gateway@front"
+    hosts.run("a", f"systemctl stop {unit}")
+    shutil.rmtree(hosts.root("a") / "var/lib/twinbook/front")
+    hosts.run("a", f"systemctl start {unit}")
+    assert hosts.services.pop(unit).wait(60) == 1
+
+
 def fill_disk(hosts):
     disk = hosts.root("b") / "var/lib/twinbook"
     assert mount(disk, shutil.disk_usage(disk).used + 2**23, "remount")
@@ -59,6 +67,7 @@ def alter_events(hosts):
 
 
 FAULTS = {
+    "A gateway that refuses its store": lose_gateway_folder,
     "A full disk": fill_disk,
     "A damaged journal": damage_journal,
     "A divergence": alter_events,
