@@ -224,6 +224,11 @@ struct KnownKeys {
 
 struct AskSnapshot {}
 
+struct AskSnapshotItem {
+  seq @0 :Int64;
+  key @1 :Data;
+}
+
 struct Promote {
   force @0 :Bool;
 }

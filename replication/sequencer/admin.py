@@ -12,6 +12,7 @@ from twinbook.replication.failover.promotion import Promotion
 from twinbook.replication.messages.admin import (
     AcceptClock,
     AskSnapshot,
+    AskSnapshotItem,
     AskStatus,
     AskVitals,
     Done,
@@ -23,6 +24,7 @@ from twinbook.replication.messages.admin import (
 from twinbook.replication.messages.keys import AskKeys, KnownKeys, Revocations
 from twinbook.replication.messages.peer import Role
 from twinbook.replication.roles.replica import Replica
+from twinbook.replication.sequencer.snapshot_server import SnapshotServer
 from twinbook.replication.telemetry.timeline import Timeline
 from twinbook.replication.transport.codec import Message
 from twinbook.replication.transport.environment import Environment, Steps, Worker, on_worker
@@ -43,6 +45,7 @@ class AdminHandler:
         self._env = env
         self._replica = replica
         self._count_connections = count_connections
+        self._snapshot_server = SnapshotServer(env)
         self.timeline = Timeline()
         self.version = ""
         self.keys = Keys()
@@ -69,13 +72,15 @@ class AdminHandler:
             link.send(self._known_keys(message.revoked_count))
         elif isinstance(message, Promote):
             self._promotions.append((self._replica.promote(message.force), link))
-        elif not isinstance(message, AskSnapshot | AcceptClock):
+        elif not isinstance(message, AskSnapshot | AskSnapshotItem | AcceptClock):
             raise unexpected(message)
         elif primary is None:
             raise Refusal(f"{self._replica.config.name} is not the primary")
         elif isinstance(message, AcceptClock):
             primary.clock.accept()
             link.send(Done(primary.journaled.tip.seq))
+        elif isinstance(message, AskSnapshotItem):
+            self._snapshot_server.handle(message, link, primary)
         else:
             link.send(Done(primary.take_snapshot()))
 
