@@ -20,16 +20,16 @@ from twinbook.gateway.tasks import run_together
 from twinbook.gateway.web.service import WebService
 from twinbook.ops.console import make_poller
 from twinbook.ops.gateway.disk_guard import DiskGuard
-from twinbook.ops.gateway.revocation_poller import RevocationPoller
 from twinbook.ops.gateway.market_data import feed_services
 from twinbook.ops.gateway.partitions import partitions_of
+from twinbook.ops.gateway.revocation_poller import RevocationPoller
 from twinbook.ops.host import logs
 from twinbook.ops.host.locks import locked
 from twinbook.ops.host.processes import allow_many_files
 from twinbook.ops.settings import security
 from twinbook.ops.settings.gateway import GatewaySettings, WebSettings
-from twinbook.ops.settings.venue import VenueSettings
 from twinbook.ops.settings.reader import read_key
+from twinbook.ops.settings.venue import VenueSettings
 from twinbook.replication.access.key_file import KeyFile
 from twinbook.replication.transport.address import Address
 
