@@ -116,6 +116,8 @@ class Store:
         self.reserved: int = reserved or 0
         """No request with a higher number has been sent."""
         self._is_trusted = reserved is None
+        (newest,) = database.execute("SELECT MAX(time) FROM receipts").fetchone()
+        self._clock_offset: float = (newest or time.time()) - time.monotonic()
         database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
         self.has_ended_orders = True
         """Whether `drop_ended_orders` may have more to do."""
@@ -201,7 +203,7 @@ class Store:
     async def record(self, keyed: dict[int, IdempotencyClaim], reserved: int) -> None:
         """Note durably which request each key is about to be sent as, and reserve numbers."""
         self._reserve(reserved)
-        now = time.time()
+        now = self._now()
         rows = [(request, *idempotency, now) for request, idempotency in keyed.items()]
         self._database.executemany("INSERT INTO receipts VALUES (?, ?, ?, ?, ?, NULL, NULL)", rows)
         await self._sync()
@@ -227,9 +229,13 @@ class Store:
         self._database.execute(
             "DELETE FROM receipts WHERE request IN"
             " (SELECT request FROM receipts WHERE time < ? AND status IS NOT NULL LIMIT ?)",
-            (time.time() - older_than_s, MAX_EXPIRED_AT_ONCE),
+            (self._now() - older_than_s, MAX_EXPIRED_AT_ONCE),
         )
         self._database.commit()
+
+    def _now(self) -> float:
+        """Return the time by which keys age. No wrong wall clock can make one expire early."""
+        return time.monotonic() + self._clock_offset
 
     def _reserve(self, request: int) -> None:
         self._database.execute("UPDATE usage SET reserved = ?", (request,))

@@ -191,6 +191,7 @@ def old_witness(injector: FaultInjector, primary: str, standby: str) -> None:
     assert witness
     injector.note("copying the witness's record")
     copy = witness.read()
+    assert copy
     pair.wait(lambda: witness.read() != copy, "the primary to note its progress at the witness")
     with injector.fault(f"stopping {standby}"):
         pair.stop(standby)

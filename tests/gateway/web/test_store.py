@@ -3,6 +3,7 @@
 import asyncio
 import os
 import sqlite3
+import time
 from contextlib import closing
 
 import pytest
@@ -71,6 +72,18 @@ def test_only_old_keys_that_have_their_answers_expire(tmp_path):
         store.expire(older_than_s=-1)
         assert store.find(answered) is None
         assert asyncio.run(store.recover(last_request=2)) == {2: waiting}
+
+
+def test_a_wall_clock_that_is_ahead_expires_no_key(tmp_path, monkeypatch):
+    key, next_year = IdempotencyClaim("x", "a", b"1"), time.time() + 365 * 86400
+    with open_store(tmp_path / "web.sqlite", VENUE, SENDER) as store:
+        asyncio.run(store.record({1: key}, 1))
+        store.answer(1, Answer(200, "{}"))
+        monkeypatch.setattr(time, "time", lambda: next_year)
+        store.expire(older_than_s=60)
+    with open_store(tmp_path / "web.sqlite", VENUE, SENDER) as store:
+        store.expire(older_than_s=60)
+        assert store.find(key)
 
 
 def test_a_key_is_synced_as_the_journal_is(tmp_path, monkeypatch):
