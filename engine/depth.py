@@ -3,7 +3,12 @@
 Prices count ticks and quantities count lots.
 """
 
-from twinbook.engine.compiler.jit import entry
+import operator
+from collections.abc import Sequence
+
+import numpy as np
+
+from twinbook.engine.compiler.jit import compiled, entry, inline
 from twinbook.engine.model import implied_prices
 from twinbook.engine.model.parameters import MAX_ORDERS
 from twinbook.engine.records import Phase, Side
@@ -13,21 +18,35 @@ from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.resting_orders import book_side_at, rank_of
 from twinbook.engine.state.rows import QueueKind
 from twinbook.engine.state.tables import State
-from twinbook.engine.structs import Struct, Table, i64
+from twinbook.engine.structs import Rows
 
 SIDES = (Side.BUY, Side.SELL)
+KEPT_LEVELS = 64
+
+Levels = Sequence[Sequence[int]]
+"""The price, the shown quantity and the number of orders of each level, best first."""
 
 
-class _ShownLevel(Struct):
-    price: i64
-    qty: i64
-    orders: i64
+class DepthReader:
+    """A reader of books' best levels, with a buffer that it keeps between calls."""
+
+    def __init__(self, state: State) -> None:
+        self._state = state
+        self._rows = _blank_levels(KEPT_LEVELS)
+
+    def read(self, instrument_id: int, limit: int) -> tuple[Levels, Levels]:
+        """Return up to `limit` bids and as many asks."""
+        state, rows, limit = self._state, self._rows, operator.index(limit)
+        if not 0 <= limit <= KEPT_LEVELS:
+            limit = min(limit, int(state.arrays["instruments"][instrument_id]["orders"]))
+            rows = _blank_levels(limit)
+        bids, end = _read_book(state, instrument_id, limit, rows)
+        levels = rows[:end].tolist()
+        return levels[:bids], levels[bids:]
 
 
-def levels(state: State, instrument_id: int, side: Side, limit: int) -> list[tuple[int, int, int]]:
-    """Return the price, the shown quantity and the number of orders of a side's best levels."""
-    rows = _ShownLevel.zeros(min(limit, int(state.arrays["instruments"][instrument_id]["orders"])))
-    return list(rows[: _read_levels(state, instrument_id, side.value, rows)].tolist())
+def _blank_levels(limit: int) -> Rows:
+    return np.empty((2 * limit, 3), np.int64)
 
 
 def shown_book(state: State, instrument_id: int) -> implied_prices.Shown:
@@ -35,7 +54,7 @@ def shown_book(state: State, instrument_id: int) -> implied_prices.Shown:
     instrument = state.arrays["instruments"][instrument_id]
     if instrument["phase"] not in (Phase.CONTINUOUS, Phase.LIMIT_STATE):
         return implied_prices.NOT_TRADING
-    sides = (levels(state, instrument_id, side, MAX_ORDERS) for side in SIDES)
+    sides = DepthReader(state).read(instrument_id, MAX_ORDERS)
     bids, asks = ([(price, qty) for price, qty, _ in side] for side in sides)
     lowest, highest = int(instrument["lower_band"]), int(instrument["upper_band"])
     has_floor = not (instrument["negative_prices"] or instrument["legs"])
@@ -49,17 +68,30 @@ def indicate(state: State, instrument_id: int) -> tuple[int, int, int]:
 
 
 @entry
-def _read_levels(state: State, instrument_id: int, side: int, rows: Table[_ShownLevel]) -> int:
-    """Fill as many of `rows` as there are levels, and return how many."""
-    count = 0
+def _read_book(state: State, instrument_id: int, limit: int, rows: Rows) -> tuple[int, int]:
+    """Write the best bids and then the best asks to `rows`, and return where each end."""
+    bids = _read_side(state, instrument_id, Side.BUY, rows, 0, limit)
+    return bids, _read_side(state, instrument_id, Side.SELL, rows, bids, bids + limit)
+
+
+@compiled
+def _read_side(state: State, instrument_id: int, side: int, rows: Rows, row: int, end: int) -> int:
     index = book_side_at(state, instrument_id, QueueKind.SHOWN, side).best
-    while index != NIL and count < len(rows):
-        level, row = state.levels[index], rows[count]
-        row.price, row.orders = rank_of(side, level.rank), level.orders
-        order = state.book.first_order(state, index)
-        while order != NIL:
-            row.qty += shown(state.orders[order])
-            order = state.book.next_order(state, order)
-        count += 1
+    has_icebergs = state.instruments[instrument_id].icebergs > 0
+    while index != NIL and row < end:
+        level = state.levels[index]
+        rows[row, 0] = rank_of(side, level.rank)
+        rows[row, 1] = _count_shown(state, index) if has_icebergs else level.qty
+        rows[row, 2] = level.orders
+        row += 1
         index = state.book.next_level(state, index)
-    return count
+    return row
+
+
+@inline
+def _count_shown(state: State, level: int) -> int:
+    qty, order = 0, state.book.first_order(state, level)
+    while order != NIL:
+        qty += shown(state.orders[order])
+        order = state.book.next_order(state, order)
+    return qty

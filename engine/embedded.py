@@ -6,16 +6,18 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 
 from twinbook.engine import depth, records
-from twinbook.engine.depth import SIDES
+from twinbook.engine.depth import SIDES, Levels
 from twinbook.engine.matcher import DEFAULT_BOOK, Matcher
 from twinbook.engine.model import commands, implied_prices
 from twinbook.engine.model.catalog import Catalog, Instrument, Number
 from twinbook.engine.model.commands import OrderId
-from twinbook.engine.model.events import Event, decode_events, without_answers
+from twinbook.engine.model.events import Event, decode_bytes, decode_events, without_answers
 from twinbook.engine.model.legs import check_listing
 from twinbook.engine.model.order_entry import OrderEntry
 from twinbook.engine.records import EVERYONE, UNKNOWN, Action, EventKind
 from twinbook.engine.structs import Rows, join_rows
+
+MAX_COPIED_EVENTS = 2**15  # more are handed over in the buffer that they were written to
 
 
 class PriceLevel(NamedTuple):
@@ -57,6 +59,7 @@ class Engine(OrderEntry[list[Event]]):
     ) -> None:
         """Start with `instruments`, each a symbol and its tick, and with `accounts`."""
         self._matcher = Matcher(book)
+        self._depth_reader = depth.DepthReader(self._matcher.state)
         self._requests = 0
         self._pending_events = records.Event.zeros(0)
         self.time = 0
@@ -123,9 +126,19 @@ class Engine(OrderEntry[list[Event]]):
         """A time before which `advance` has nothing to do; None if nothing is waiting."""
         return self._matcher.next_due
 
-    def process(self, batch: Rows) -> Rows:
-        """Run an array of `COMMAND_DTYPE`, in ticks and lots; return an array of `EVENT_DTYPE`."""
-        return self._apply(batch)
+    def process(self, batch: Rows, *, copy: bool = True) -> Rows:
+        """Run an array of `COMMAND_DTYPE`, in ticks and lots; return an array of `EVENT_DTYPE`.
+
+        Without `copy`, the result is the engine's own buffer, which its next call overwrites.
+        """
+        events = self._matcher.apply(batch, self.time)
+        if len(self._pending_events):
+            return self._after_pending(events)
+        if copy and len(events) > MAX_COPIED_EVENTS:
+            self._matcher.detach_events()
+        elif copy:
+            return join_rows([events], records.Event)
+        return events
 
     def decode(self, events: Rows) -> list[Event]:
         """Turn the result of `process` into objects."""
@@ -134,8 +147,7 @@ class Engine(OrderEntry[list[Event]]):
     def depth(self, symbol: str | None = None, levels: int = 10) -> Depth:
         """Return the best levels that a book shows, by default the first instrument's."""
         number, instrument = self._instrument(symbol)
-        state = self._matcher.state
-        return _depth_of(instrument, (depth.levels(state, number, side, levels) for side in SIDES))
+        return _depth_of(instrument, *self._depth_reader.read(number, levels))
 
     def implied_depth(self, symbol: str | None = None, levels: int = 10) -> Depth:
         """Return the best levels that the shown orders of other books imply in this one."""
@@ -145,7 +157,7 @@ class Engine(OrderEntry[list[Event]]):
         sides = (
             implied_prices.implied_levels(catalog, number, side, shown, levels) for side in SIDES
         )
-        return _depth_of(instrument, ([(*level, 0) for level in side] for side in sides))
+        return _depth_of(instrument, *([(*level, 0) for level in side] for side in sides))
 
     def indication(self, symbol: str | None = None) -> Indication | None:
         """Return how a book would uncross now, or None if it is not crossed."""
@@ -159,14 +171,17 @@ class Engine(OrderEntry[list[Event]]):
         return self._matcher.image().state_hash()
 
     def _request(self, action: Action, id: OrderId, **fields: Any) -> list[Event]:
-        command = commands.order_command(self._matcher.catalog, action, id, **fields)
+        catalog = self._matcher.catalog
+        command = commands.pack_order(catalog, self._requests + 1, action, id, **fields)
         self._requests += 1
-        command["request"] = self._requests
-        return self.decode(self._apply(command))
+        events = self._matcher.apply_one(command, self.time)
+        if len(self._pending_events):
+            events = self._after_pending(events)
+        return decode_bytes(events.tobytes(), self._matcher.catalog)
 
     def _control(self, command: Rows, keep: bool = False) -> list[Event]:
         """Run control commands. With `keep`, their events wait for the next call that has any."""
-        events = self._apply(command)
+        events = self.process(command)
         if (events["kind"] == EventKind.REFUSED).any():
             raise ValueError("the engine refused the setting as out of range")
         if keep:
@@ -174,10 +189,8 @@ class Engine(OrderEntry[list[Event]]):
             return []
         return self.decode(without_answers(events))
 
-    def _apply(self, batch: Rows) -> Rows:
-        events = join_rows(
-            [self._pending_events, self._matcher.apply(batch, self.time)], records.Event
-        )
+    def _after_pending(self, events: Rows) -> Rows:
+        events = join_rows([self._pending_events, events], records.Event)
         self._pending_events = self._pending_events[:0]
         return events
 
@@ -189,10 +202,9 @@ class Engine(OrderEntry[list[Event]]):
         return number, catalog.instruments[number]
 
 
-def _depth_of(instrument: Instrument, sides: Iterable[list[Any]]) -> Depth:
-    tick, lot = instrument.tick, instrument.lot
-    bids, asks = (
-        [PriceLevel(tick.times(price), lot.times(qty), orders) for price, qty, orders in side]
-        for side in sides
+def _depth_of(instrument: Instrument, bids: Levels, asks: Levels) -> Depth:
+    prices, sizes = instrument.tick.amounts, instrument.lot.amounts
+    return Depth(
+        [PriceLevel(prices[price], sizes[qty], orders) for price, qty, orders in bids],
+        [PriceLevel(prices[price], sizes[qty], orders) for price, qty, orders in asks],
     )
-    return Depth(bids, asks)

@@ -7,21 +7,25 @@ import numpy as np
 from twinbook.engine import dispatch, image, invariants
 from twinbook.engine.books.ladder import LadderState
 from twinbook.engine.books.pin import PinState
+from twinbook.engine.compiler.growth import blank_rows
 from twinbook.engine.image import Image
 from twinbook.engine.model.batches import decode_text, join_commands
 from twinbook.engine.model.catalog import Catalog, Instrument
 from twinbook.engine.model.commands import list_instrument, open_account
 from twinbook.engine.model.legs import extend_catalog
 from twinbook.engine.model.parameters import Scope, specs_of
-from twinbook.engine.records import LATEST_TIME, NEVER, Command
-from twinbook.engine.state.rows import HashKey
+from twinbook.engine.records import LATEST_TIME, NEVER, Command, Event
+from twinbook.engine.state.rows import HashKey, VenueRow
 from twinbook.engine.state.tables import State
 from twinbook.engine.structs import Rows
 
 BOOKS: dict[str, type[State]] = {"pin": PinState, "ladder": LadderState}
 DEFAULT_BOOK = "pin"
+FIRST_EVENTS = 1024
+MAX_COMMAND_RECORDS = 16  # more than any one command of `pack_order` has
 
 _NO_COMMANDS = Command.zeros(0)
+_COMMAND_BYTES = Command.dtype.itemsize
 
 
 class InvariantError(AssertionError):
@@ -40,8 +44,12 @@ class Matcher:
         self._catalog = Catalog()
         key = np.frombuffer(os.urandom(HashKey.dtype.itemsize), np.int64) | 1
         state.attach("hash_key", key.view(HashKey.dtype))
-        state.reserve("events", 1024)
-        self._venue = state.row("venue")
+        state.reserve("events", FIRST_EVENTS)
+        self._directory = state.directory.data
+        self._commands_at = state.members["commands"].position
+        buffer = np.zeros(MAX_COMMAND_RECORDS * _COMMAND_BYTES, np.uint8)
+        self._one_command, self._one_command_address = buffer.data, buffer.ctypes.data
+        self._find_venue()
         self._venue["due"] = self._venue["instruments_due"] = NEVER
         if start is None:
             for spec in specs_of(Scope.VENUE).values():
@@ -55,14 +63,26 @@ class Matcher:
         """Run commands stamped with `time`. The next call overwrites the events returned."""
         if commands.dtype != Command.dtype or commands.ndim != 1:
             raise TypeError("commands must be a one-dimensional array of the command dtype")
-        check_time(time)
-        state = self.state
-        state.attach("commands", np.ascontiguousarray(commands))
-        try:
-            count = dispatch.run(state, time)
-        finally:
-            state.arrays["commands"] = _NO_COMMANDS  # they may be part of a mapped file
-        return state.arrays["events"][:count]
+        commands = np.ascontiguousarray(commands)
+        return self._run(commands.ctypes.data, len(commands), time)
+
+    def apply_one(self, command: bytes, time: int) -> Rows:
+        """Do what `apply` does, with less overhead, for the bytes of one command and its texts."""
+        self._one_command[: len(command)] = command
+        return self._run(self._one_command_address, len(command) // _COMMAND_BYTES, time)
+
+    def detach_events(self) -> None:
+        """Let the caller keep the events that were last returned: write later ones elsewhere."""
+        self.state.attach("events", blank_rows(Event.dtype, FIRST_EVENTS))
+
+    def _run(self, address: int, records: int, time: int) -> Rows:
+        if time > LATEST_TIME:
+            check_time(time)
+        arrays, directory = self.state.arrays, self._directory
+        arrays["commands"] = _NO_COMMANDS  # no reference is kept: they may be in a mapped file
+        directory[self._commands_at], directory[self._commands_at + 1] = address, records
+        count = dispatch.run(self.state, time)
+        return arrays["events"][:count]
 
     @property
     def seq(self) -> int:
@@ -93,13 +113,24 @@ class Matcher:
     @property
     def catalog(self) -> Catalog:
         """The instruments and accounts so far. It is one object, which only grows."""
+        catalog, counts = self._catalog, self._counts
+        if len(catalog.instruments) < counts[0] or len(catalog.accounts) < counts[1]:
+            self._extend_catalog()
+        return catalog
+
+    def _extend_catalog(self) -> None:
         catalog, arrays = self._catalog, self.state.arrays
         if len(catalog.instruments) < (count := self._venue["instruments"]):
             legs = arrays["legs"][1 : 1 + self._venue["legs"]]
             extend_catalog(catalog, arrays["instruments"][:count], legs, self.text)
         for number in range(len(catalog.accounts), self._venue["accounts"]):
             catalog.add_account(self.text(arrays["accounts"][number]["name"]))
-        return catalog
+
+    def _find_venue(self) -> None:
+        self._venue = self.state.row("venue")
+        # The numbers of instruments and of accounts, which numpy is slow to read.
+        row = self.state.arrays["venue"].view(np.uint8)
+        self._counts = row[VenueRow.offset_of("instruments") :].data.cast("i")
 
     def text(self, name: int) -> str:
         """Return a row of `texts`; row 0 is empty."""
@@ -124,7 +155,7 @@ class Matcher:
         matcher = cls(book)
         for name, rows in memory.items():
             matcher.state.attach(name, rows)
-        matcher._venue = matcher.state.row("venue")
+        matcher._find_venue()
         return matcher
 
     def clone(self) -> "Matcher":

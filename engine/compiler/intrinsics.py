@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
-import numba
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, typeof_impl
 
+from twinbook.engine.compiler.row_type import RowType, address_in, tag, view_type
 from twinbook.engine.records import TEXT_BYTES, Text
 from twinbook.engine.structs import Struct, StructClass
 
@@ -18,12 +18,12 @@ _I64 = ir.IntType(64)
 
 @typeof_impl.register(StructClass)  # type: ignore[untyped-decorator]
 def _type_of_record_class(record: type[Struct], _: Any) -> Any:
-    return types.TypeRef(numba.from_dtype(record.dtype))
+    return types.TypeRef(RowType(record))
 
 
 def _view_as(_: Any, row: Any, record: Any) -> Any:
     """See the start of a row as another record."""
-    view = record.instance_type
+    view = view_type(row, record.instance_type.owner)
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         return builder.bitcast(arguments[0], context.get_value_type(view))
@@ -33,11 +33,11 @@ def _view_as(_: Any, row: Any, record: Any) -> Any:
 
 def _text_of(_: Any, row: Any) -> Any:
     """See the end of a text command or text event as its text."""
-    text = numba.from_dtype(Text.dtype)
+    text = view_type(row, Text)
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        offset = row.size - TEXT_BYTES
-        return cgutils.pointer_add(builder, arguments[0], offset, context.get_value_type(text))
+        kind = context.get_data_type(text)
+        return address_in(builder, arguments[0], row.size - TEXT_BYTES, kind)
 
     return text(row), generate
 
@@ -47,6 +47,7 @@ def _clear(_: Any, row: Any) -> Any:
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
         cgutils.memset(builder, arguments[0], _I64(row.size), 0)
+        tag(builder, builder.block.instructions[-1], row)
 
     return types.void(row), generate
 
@@ -55,18 +56,35 @@ def _copy(_: Any, target: Any, source: Any) -> Any:
     """Copy the start of one row to the start of another: the whole of the shorter."""
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
-        size = _I64(min(target.size, source.size))
-        cgutils.raw_memmove(builder, arguments[0], arguments[1], size, 1)
+        content = _load_bytes(builder, arguments[1], source, min(target.size, source.size))
+        address = address_in(builder, arguments[0], 0, content.type)
+        tag(builder, builder.store(content, address, align=1), target)
 
     return types.void(target, source), generate
+
+
+def _same_bytes(_: Any, first: Any, second: Any) -> Any:
+    """Tell whether two rows of one size have the same content."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        rows = zip(arguments, signature.args, strict=True)
+        equal = builder.icmp_unsigned("==", *(_load_bytes(builder, *r, first.size) for r in rows))
+        bits = builder.bitcast(equal, ir.IntType(first.size))
+        return builder.icmp_signed("==", bits, bits.type(-1))
+
+    return (types.boolean(first, second), generate) if first.size == second.size else None
+
+
+def _load_bytes(builder: Any, row: Any, kind: Any, size: int) -> Any:
+    address = address_in(builder, row, 0, ir.VectorType(ir.IntType(8), size))
+    return tag(builder, builder.load(address, align=1), kind)
 
 
 def _store_word(_: Any, row: Any, offset: Any, value: Any) -> Any:
     """Set the 64-bit field that lies `offset` bytes into a row."""
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
-        field = cgutils.pointer_add(builder, arguments[0], arguments[1], _I64.as_pointer())
-        builder.store(arguments[2], field)
+        builder.store(arguments[2], address_in(builder, arguments[0], arguments[1], _I64))
 
     return types.void(row, types.int64, types.int64), generate
 
@@ -75,7 +93,7 @@ def _load_word(_: Any, row: Any, offset: Any) -> Any:
     """Read the 64-bit field that lies `offset` bytes into a row."""
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        return builder.load(cgutils.pointer_add(builder, *arguments, _I64.as_pointer()))
+        return builder.load(address_in(builder, arguments[0], arguments[1], _I64))
 
     return types.int64(row, types.int64), generate
 
@@ -88,7 +106,7 @@ def _prefetch(_: Any, row: Any, offset: Any) -> Any:
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, i32, i32, i32])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         for_reading, keep_close, as_data = i32(0), i32(3), i32(1)
-        address = cgutils.pointer_add(builder, *arguments, cgutils.voidptr_t)
+        address = address_in(builder, arguments[0], arguments[1], cgutils.int8_t)
         builder.call(function, [address, for_reading, keep_close, as_data])
 
     return types.void(row, types.int64), generate
@@ -145,6 +163,7 @@ else:
 text_of: Callable[[Struct], Text] = intrinsic(_text_of)
 clear: Callable[[Struct], None] = intrinsic(_clear)
 copy: Callable[[Struct, Struct], None] = intrinsic(_copy)
+same_bytes: Callable[[Struct, Struct], bool] = intrinsic(_same_bytes)
 store_word: Callable[[Struct, int, int], None] = intrinsic(_store_word)
 load_word: Callable[[Struct, int], int] = intrinsic(_load_word)
 prefetch: Callable[[Struct, int], None] = intrinsic(_prefetch)

@@ -34,6 +34,7 @@ from numba.extending import (
 
 from twinbook.engine.compiler.growth import lengthen
 from twinbook.engine.compiler.intrinsics import Row
+from twinbook.engine.compiler.row_type import RowType, tag
 from twinbook.engine.structs import Rows, Struct, Table
 
 _I64 = ir.IntType(64)
@@ -164,7 +165,7 @@ def _unbox_memory(_: Any, memory: Any, call: Any) -> Any:
 def _attribute_type(kind: Any, name: str) -> Any:
     """Type a table, a single row, or a module of compiled functions that the class names."""
     if member := members(kind.memory).get(name):
-        row = numba.from_dtype(member.record.dtype)
+        row = RowType(member.record)
         return _TableType(row) if member.is_table else row
     module = getattr(kind.memory, name, None)
     return types.Module(module) if isinstance(module, ModuleType) else None
@@ -186,7 +187,7 @@ def _load_attribute(context: Any, builder: Any, kind: Any, directory: Any, name:
         value = builder.load(builder.bitcast(address, as_type.as_pointer()))
         if name != OUTPUT:
             value.set_metadata("invariant.load", builder.module.add_metadata([]))
-        return value
+        return tag(builder, value, RowType(Struct))  # only a callback changes the directory
 
     result = _attribute_type(kind, name)
     if not member.is_table:
@@ -240,7 +241,7 @@ def _offer_pause(_: Any, memory: Any) -> Any:
 
 def _rows_in(_: Any, data: Any, record: Any) -> Any:
     """See a contiguous buffer of bytes as a table, which spares the caller a numpy array."""
-    row = record.instance_type
+    row = numba.from_dtype(record.instance_type.owner.dtype)
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         buffer = context.make_array(data)(context, builder, arguments[0])

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal, InvalidOperation
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from twinbook.engine.errors import InputError
 from twinbook.engine.records import ABSENT, OFF_GRID, TEXT_BYTES, UNKNOWN
@@ -14,6 +14,7 @@ Number = Decimal | int | str
 MAX_STEP_DIGITS = 18
 MAX_PLAIN_DIGITS = 64
 OUT_OF_RANGE = 2**62  # more ticks or lots than any order may have
+MAX_KEPT_RESULTS = 4096  # of each conversion, for each different step
 
 _NO_AMOUNTS = (ABSENT, OFF_GRID)
 _INEXACT = (float, bool)
@@ -89,6 +90,16 @@ class Step:
         """Return the value of `count` steps, whatever the decimal context's precision."""
         return _decimal(count * self.units, self.places)
 
+    @functools.cached_property
+    def amounts(self) -> Mapping[int, Any]:
+        """The result of `amount` for each count, kept for the counts that are in use."""
+        return _amounts(self)
+
+    @functools.cached_property
+    def counts(self) -> Mapping[int | str, int]:
+        """The result of `count` for each whole number or text, kept likewise."""
+        return _counts(self)
+
     @property
     def format(self) -> Callable[[int], str]:
         """A cached function from a count of steps to its decimal text, with this step's places."""
@@ -97,10 +108,36 @@ class Step:
     def __str__(self) -> str:
         return self.format(1)
 
+    def __reduce__(self) -> tuple[type["Step"], tuple[int, int]]:
+        return Step, (self.units, self.places)  # without the kept results
+
 
 @functools.lru_cache(maxsize=4096)
 def _decimal(units: int, places: int) -> Decimal:
     return Decimal(f"{units}E-{places}")
+
+
+class _Results(dict[Any, Any]):
+    """The recent results of a function. A look-up costs a third of what `lru_cache` does."""
+
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        self._function = function
+
+    def __missing__(self, argument: Any) -> Any:
+        if len(self) >= MAX_KEPT_RESULTS:
+            self.clear()
+        result = self[argument] = self._function(argument)
+        return result
+
+
+@functools.cache
+def _amounts(step: Step) -> _Results:
+    return _Results(lambda count: None if count in _NO_AMOUNTS else step.times(count))
+
+
+@functools.cache
+def _counts(step: Step) -> _Results:
+    return _Results(lambda value: step.count(to_decimal(value, "it")))
 
 
 @functools.lru_cache(maxsize=64)
@@ -116,7 +153,7 @@ def _formatter(units: int, places: int) -> Callable[[int], str]:
 
 def amount(step: Step | None, count: int) -> Decimal | None:
     """Return a price or a quantity, unless it is not given or has no unit."""
-    return None if step is None or count in _NO_AMOUNTS else step.times(count)
+    return None if step is None else step.amounts[int(count)]
 
 
 class Leg(NamedTuple):

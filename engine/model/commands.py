@@ -1,6 +1,5 @@
 """Builders of command records. Each returns one command, after any text records that it needs."""
 
-import functools
 import re
 import struct
 from collections.abc import Mapping, Sequence
@@ -59,7 +58,7 @@ from twinbook.engine.structs import Rows, Struct
 OrderId = int | str
 
 _WHOLE_NUMBER = re.compile(r"0|[1-9][0-9]{0,19}")
-_COMMAND = struct.Struct("<bbb13xiiQqqqqqbbb5x")  # a `Command`, with no sender or request
+_COMMAND = struct.Struct("<bbb5xqiiQqqqqqbbb5x")  # a `Command`, with no sender
 _TEXT = struct.Struct(f"<b2xb12x{TEXT_BYTES}s")  # action, column and text
 _ID_TYPES = (str, int, np.integer)
 _INEXACT_COUNTS = frozenset((OFF_GRID, OUT_OF_RANGE, -OUT_OF_RANGE))
@@ -91,13 +90,19 @@ def canonical_id(order_id: OrderId) -> OrderId:
     if not isinstance(order_id, _ID_TYPES) or isinstance(order_id, bool):
         raise TypeError(f"an id must be an int or a str, not {order_id!r}")
     text = str(order_id)
-    if _WHOLE_NUMBER.fullmatch(text) and int(text) < 2**64:
+    if text.isdigit() and _WHOLE_NUMBER.fullmatch(text) and int(text) < 2**64:
         return int(text)
     return check_text(text, "an id")
 
 
-def order_command(
+def order_command(catalog: Catalog, action: Action, id: OrderId, **fields: Any) -> Rows:
+    """Build a client's command, from the fields that `pack_order` takes."""
+    return np.frombuffer(bytearray(pack_order(catalog, 0, action, id, **fields)), Command.dtype)
+
+
+def pack_order(
     catalog: Catalog,
+    request: int,
     action: Action,
     id: OrderId,
     *,
@@ -114,9 +119,10 @@ def order_command(
     stp: str | None = None,
     expires: int | datetime | None = None,
     total_qty: Number | None = None,
-) -> Rows:
-    """Build a client's command. Symbol and account default to the first; a mass cancel has id 0.
+) -> bytes:
+    """Return the bytes of a client's command. Symbol and account default to the first.
 
+    A mass cancel has id 0.
     What cannot be read raises an error. What merely breaks a rule is left for the engine to reject.
     """
     type_value, tif_value = _TYPES[type], _TIFS[tif]
@@ -157,24 +163,23 @@ def order_command(
             texts[Column.SYMBOL] = symbol
     tick, lot = (instrument.tick, instrument.lot) if instrument else (None, None)
 
-    ticks = _count(price, tick, "price")
-    if price is not None and (legs or ticks in _INEXACT_COUNTS):
+    ticks = lots = ABSENT
+    if price is not None and ((ticks := _count(price, tick, "price")) in _INEXACT_COUNTS or legs):
         texts[Column.PRICE] = str(to_decimal(price, "price"))
-    lots = _count(qty, lot, "qty")
-    if qty is not None and (legs or lots in _INEXACT_COUNTS):
+    if qty is not None and ((lots := _count(qty, lot, "qty")) in _INEXACT_COUNTS or legs):
         texts[Column.QTY] = str(to_decimal(qty, "qty"))
     has_stop = stop_price is not None or action == _MODIFY
     stop = _count(stop_price, tick, "stop_price") if has_stop else 0
     # Zero would mean "not given", and show the whole order.
     shown = 0 if display_qty is None else _count(display_qty, lot, "display_qty") or -1
 
-    data = _text_records(texts)
-    data += _COMMAND.pack(
-        *(action, side_value, flags, owner, number, id),
-        *(ticks, lots, stop, shown, expiry, type_value, tif_value, stp_value),
-    )
-    command = np.frombuffer(data, Command.dtype)
-    return join_commands([_leg_records(legs, catalog), command]) if legs else command
+    data = _COMMAND.pack(
+        action, side_value, flags, request, owner, number, id,
+        ticks, lots, stop, shown, expiry, type_value, tif_value, stp_value,
+    )  # fmt: skip
+    if texts:
+        data = _text_records(texts) + data
+    return _leg_records(legs, catalog).tobytes() + data if legs else data
 
 
 def tick() -> Rows:
@@ -323,14 +328,12 @@ def _count(value: Number | None, step: Step | None, what: str) -> int:
         (type(value) is int and abs(value) < OUT_OF_RANGE)
         or (type(value) is str and len(value) <= MAX_PLAIN_DIGITS)
     ):
-        return _cached_count(value, step.units, step.places, what)
+        try:
+            return step.counts[value]
+        except ValueError:
+            pass  # the next line says which term is wrong
     exact = to_decimal(value, what)
     return step.count(exact) if step else OFF_GRID
-
-
-@functools.lru_cache(maxsize=4096)
-def _cached_count(value: int | str, units: int, places: int, what: str) -> int:
-    return Step(units, places).count(to_decimal(value, what))
 
 
 def _nanoseconds(time: int | datetime) -> int:
@@ -350,8 +353,8 @@ def _switch(value: bool, what: str) -> bool:
     return value
 
 
-def _text_records(texts: Mapping[Column, str]) -> bytearray:
-    data = bytearray()
+def _text_records(texts: Mapping[Column, str]) -> bytes:
+    data = b""
     for column, text in texts.items():
         data += _TEXT.pack(_TEXT_ACTION, column, text.encode(errors="replace"))
     return data
@@ -359,7 +362,7 @@ def _text_records(texts: Mapping[Column, str]) -> bytearray:
 
 def _build(action: Action, view: type[Struct], texts: Mapping[Column, str], **fields: Any) -> Rows:
     size = Command.dtype.itemsize
-    data = _text_records(texts) + bytes(size)
+    data = bytearray(_text_records(texts) + bytes(size))
     command = np.frombuffer(data, view.dtype, 1, size * len(texts))[0]
     command["action"] = action
     for name, value in fields.items():

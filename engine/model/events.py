@@ -1,6 +1,7 @@
 """Events as Python objects, with names and exact decimals."""
 
 import struct
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from decimal import Decimal, InvalidOperation
 from typing import Any
@@ -8,10 +9,9 @@ from typing import Any
 import numpy as np
 
 from twinbook.engine import records
-from twinbook.engine.model.batches import decode_text
-from twinbook.engine.model.catalog import Catalog, amount
+from twinbook.engine.model.catalog import Catalog
 from twinbook.engine.model.commands import OrderId
-from twinbook.engine.records import Column, EventFlag, EventKind, Reason, Side
+from twinbook.engine.records import TEXT_BYTES, Column, EventFlag, EventKind, Reason, Side
 from twinbook.engine.structs import Rows
 
 _RECORD = struct.Struct("<qqqiiibbbbQqqqqQqqqqibbh")  # the fields of `records.Event`
@@ -55,6 +55,16 @@ class Event:
     maker_leg: bool = False  # likewise `maker_id`
 
 
+class _NoUnit(dict[int, None]):
+    """The amounts of an event that has no instrument."""
+
+    def __missing__(self, count: int) -> None:
+        return None
+
+
+_NO_UNIT: Mapping[int, Any] = _NoUnit()
+
+
 class _Draft:
     """An `Event` whose fields can still be set, several times faster than a frozen class's."""
 
@@ -63,13 +73,22 @@ class _Draft:
 
 def decode_events(rows: Rows, catalog: Catalog) -> list[Event]:
     """Turn records into objects, folding each text record into the event after it."""
+    is_packed = rows.dtype == records.Event.dtype
+    return decode_bytes(
+        (rows if is_packed else rows.astype(records.Event.dtype)).tobytes(), catalog
+    )
+
+
+def decode_bytes(data: bytes, catalog: Catalog) -> list[Event]:
+    """Do what `decode_events` does, for the bytes of the records."""
     events = []
     texts: dict[int, str] = {}
-    is_packed = rows.dtype == records.Event.dtype
-    values = _RECORD.iter_unpack(rows.tobytes()) if is_packed else rows.tolist()
-    for position, row in enumerate(values):
+    end = 0
+    for row in _RECORD.iter_unpack(data):
+        end += _RECORD.size
         if row[_KIND_FIELD] == _TEXT:
-            texts[row[_COLUMN_FIELD]] = decode_text(rows[position])
+            text = data[end - TEXT_BYTES : end]
+            texts[row[_COLUMN_FIELD]] = text.rstrip(b"\0").decode(errors="replace")
             continue
         event = _draft(row, catalog)
         if texts:
@@ -87,18 +106,21 @@ def without_answers(rows: Rows) -> Rows:
 
 
 def _draft(row: tuple[int, ...], catalog: Catalog) -> Any:
-    seq, time, request, _, account, number, kind, side, reason, _, id, _ = row[:12]
-    price, qty, leaves, maker_id, _, maker_leaves, trade_id, shown, maker, flags, _, _ = row[12:]
+    (
+        seq, time, request, _, account, number, kind, side, reason, _, id, _,
+        price, qty, leaves, maker_id, _, maker_leaves, trade_id, shown, maker, flags, _, _,
+    ) = row  # fmt: skip
     event: Any = _Draft()
     event.seq, event.time, event.request = seq, time, request or None
     event.event = _KINDS.get(kind) or EventKind(kind).name
-    event.symbol = tick = lot = None
+    event.symbol, prices, sizes = None, _NO_UNIT, _NO_UNIT
     if number >= 0:
         instrument = catalog.instruments[number]
-        event.symbol, tick, lot = instrument.symbol, instrument.tick, instrument.lot
+        event.symbol = instrument.symbol
+        prices, sizes = instrument.tick.amounts, instrument.lot.amounts
     event.account = catalog.accounts[account] if account >= 0 else None
     event.side, event.trade_id = _SIDES.get(side), trade_id or None
-    event.price, event.qty = amount(tick, price), amount(lot, qty)
+    event.price, event.qty = prices[price], sizes[qty]
     event.reason = (_REASONS.get(reason) or Reason(reason).name) if reason else None
 
     has_order = kind < _MASS_CANCELLED and not flags & _TAKER_HIDDEN
@@ -106,14 +128,14 @@ def _draft(row: tuple[int, ...], catalog: Catalog) -> Any:
     event.id = id if has_order else None
     event.leaves = event.shown = None
     if is_live or kind == _IMBALANCE:
-        event.leaves = event.qty if leaves == qty else amount(lot, leaves)
+        event.leaves = sizes[leaves]
     if is_live:
-        event.shown = event.leaves if shown == leaves else amount(lot, shown)
+        event.shown = sizes[shown]
 
     event.maker_id = event.maker_account = event.maker_leaves = None
     if kind == _TRADE and not flags & _MAKER_HIDDEN:
         event.maker_id, event.maker_account = maker_id, catalog.accounts[maker]
-        event.maker_leaves = amount(lot, maker_leaves)
+        event.maker_leaves = sizes[maker_leaves]
     event.implied = flags & _IMPLIED != 0
     event.leg, event.maker_leg = flags & _TAKER_LEG != 0, flags & _MAKER_LEG != 0
     return event
