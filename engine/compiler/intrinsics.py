@@ -46,8 +46,10 @@ def _clear(_: Any, row: Any) -> Any:
     """Zero a row."""
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
-        cgutils.memset(builder, arguments[0], _I64(row.size), 0)
-        tag(builder, builder.block.instructions[-1], row)
+        # LLVM would trim a memset to the fields that are not set next, and so misalign its stores.
+        zeros = ir.VectorType(cgutils.int8_t, row.size)(None)
+        address = address_in(builder, arguments[0], 0, zeros.type)
+        tag(builder, builder.store(zeros, address, align=1), row)
 
     return types.void(row), generate
 
@@ -123,6 +125,17 @@ def _unlikely(_: Any, condition: Any) -> Any:
     return types.boolean(types.boolean), generate
 
 
+def _choose(_: Any, condition: Any, if_true: Any, if_false: Any) -> Any:
+    """Return one of two numbers without a branch, for a condition that is hard to predict."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        chosen = builder.select(*arguments)
+        chosen.set_metadata("unpredictable", builder.module.add_metadata([]))
+        return chosen
+
+    return types.int64(types.boolean, types.int64, types.int64), generate
+
+
 def _lowest_bit(_: Any, bits: Any) -> Any:
     """Return the position of the lowest set bit; there must be one."""
 
@@ -168,6 +181,7 @@ store_word: Callable[[Struct, int, int], None] = intrinsic(_store_word)
 load_word: Callable[[Struct, int], int] = intrinsic(_load_word)
 prefetch: Callable[[Struct, int], None] = intrinsic(_prefetch)
 unlikely: Callable[[bool], bool] = intrinsic(_unlikely)
+choose: Callable[[bool, int, int], int] = intrinsic(_choose)
 lowest_bit: Callable[[int], int] = intrinsic(_lowest_bit)
 highest_bit: Callable[[int], int] = intrinsic(_highest_bit)
 fold_multiply: Callable[[int, int], int] = intrinsic(_fold_multiply)

@@ -282,7 +282,7 @@ class BookSide(Struct):
     stale: i8  # an order has left since `smallest` was measured
     searched: i8  # no order here can fill, and nothing that decides it has changed since
     spare16: i16
-    vacant: i32  # in any kind: an empty level that the book keeps for reuse
+    spare32: i32
 
 
 class AllOrNoneMiss(Struct):

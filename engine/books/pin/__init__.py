@@ -7,7 +7,8 @@ from typing import Any, ClassVar
 
 from twinbook.engine.books.pin import book
 from twinbook.engine.books.pin.description import describe
-from twinbook.engine.books.pin.rows import HINTS, MAX_CAPACITY, PinTables
+from twinbook.engine.books.pin.rows import HINT_BITS, HINTS, MAX_CAPACITY, RECENT_LEVELS, PinTables
+from twinbook.engine.records import NO_RANK
 from twinbook.engine.structs import Rows
 
 
@@ -21,9 +22,12 @@ class PinState(PinTables):
         super().reserve_book(count)
         arena = self.row("arena")
         self.reserve("nodes", 1 + int(arena["nodes"]) + count)
-        self.reserve("slots", int(arena["slots"]) + count * MAX_CAPACITY)
-        self.reserve("free_nodes", MAX_CAPACITY + 1)
+        self.reserve("slots", int(arena["slots"]) + count * (1 + MAX_CAPACITY))
+        self.reserve("unused", MAX_CAPACITY + 1)
+        self.reserve("recent_levels", RECENT_LEVELS)
         self.reserve("hints", HINTS)
+        self.reserve("valid_hints", HINTS // HINT_BITS)
+        self.row("levels")["rank"] = NO_RANK  # of row NIL, which ends every search
 
     def book_layout(self) -> dict[str, Rows]:
         """Describe the trees and the chains."""

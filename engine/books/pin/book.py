@@ -8,8 +8,8 @@ from twinbook.engine.books.pin.chain import (
     prefetch_links,
 )
 from twinbook.engine.books.pin.invariants import check
+from twinbook.engine.books.pin.levels import drop_level, level_at, next_level
 from twinbook.engine.books.pin.rows import MAX_CAPACITY, PinTables
-from twinbook.engine.books.pin.tree import drop_level, level_at, next_level
 from twinbook.engine.compiler.jit import inline
 from twinbook.engine.state.pool import spare
 
@@ -32,4 +32,4 @@ def free_capacity(state: PinTables) -> int:
     """Return how many more orders can certainly be enqueued."""
     nodes = len(state.nodes) - 1 - state.arena.nodes
     slots = len(state.slots) - state.arena.slots
-    return min(spare(state.level_pool, state.levels), nodes, slots // MAX_CAPACITY)
+    return min(spare(state.level_pool, state.levels), nodes, slots // (1 + MAX_CAPACITY))

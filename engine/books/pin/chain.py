@@ -1,4 +1,4 @@
-"""A level's queue: a chain of nodes, none of them empty but the one that a vacant level keeps.
+"""A level's queue: a chain of nodes, none of them empty unless the level is.
 
 Priority lives in the indicators and not in a slot's position, so an order takes any free slot and
 leaves from any place in the queue without moving another.
@@ -34,8 +34,8 @@ def dequeue(state: PinTables, level_index: int, order_index: int) -> None:
     order = state.orders[order_index]
     node = state.nodes[order.node]
     _vacate(state, node, order.slot - node.first_slot)
-    if unlikely((node.head == NO_SLOT) & (node.ahead != node.behind)):
-        drop_node(state, state.levels[level_index], order.node)
+    if unlikely(node.ahead != node.behind) and head_of(state, node) == NO_SLOT:
+        _drop_node(state, state.levels[level_index], order.node)
 
 
 @inline
@@ -68,11 +68,18 @@ def slot_of(state: PinTables, node: Node, position: int) -> Slot:
     return state.slots[node.first_slot + position]
 
 
+@inline
+def head_of(state: PinTables, node: Node) -> int:
+    """Return the position of a node's highest priority, or NO_SLOT if it is empty."""
+    return slot_of(state, node, NO_SLOT).behind
+
+
 @compiled
 def _ensure_free_slot(state: PinTables, level: PinLevel) -> None:
-    """Give a level's last node a free slot. Row NIL, a new level's last node, is always full."""
-    if level.tail == NIL or not _push_forward(state, level.tail):
-        _add_node(state, level)
+    """Give a level's last node a free slot."""
+    if not _push_forward(state, level.tail):
+        best = state.levels[state.halves[level.half].best]
+        add_node(state, level, capacity_at(level.rank - best.rank))
 
 
 @inline
@@ -91,7 +98,7 @@ def _push_forward(state: PinTables, last: int) -> bool:
             while target != last:
                 source = state.nodes[target].behind
                 _append(state, target, _head_order(state, source))
-                _vacate(state, state.nodes[source], state.nodes[source].head)
+                _vacate(state, state.nodes[source], head_of(state, state.nodes[source]))
                 target = source
             return True
     return False
@@ -102,7 +109,7 @@ def _head_order(state: PinTables, node_index: int) -> int:
     if node_index == NIL:
         return NIL
     node = state.nodes[node_index]
-    return slot_of(state, node, node.head).order
+    return slot_of(state, node, head_of(state, node)).order
 
 
 @inline
@@ -111,15 +118,10 @@ def _append(state: PinTables, node_index: int, order: int) -> None:
     node = state.nodes[node_index]
     position = lowest_bit(node.free_slots)
     node.free_slots &= node.free_slots - 1
-    slot = slot_of(state, node, position)
-    slot.order = order
-    slot.ahead = node.tail
-    slot.behind = NO_SLOT
-    if node.tail == NO_SLOT:
-        node.head = position
-    else:
-        slot_of(state, node, node.tail).behind = position
-    node.tail = position
+    slot, ends = slot_of(state, node, position), slot_of(state, node, NO_SLOT)
+    tail = ends.ahead
+    slot.order, slot.ahead, slot.behind = order, tail, NO_SLOT
+    slot_of(state, node, tail).behind = ends.ahead = position
     state.orders[order].node = node_index
     state.orders[order].slot = node.first_slot + position
 
@@ -128,21 +130,15 @@ def _append(state: PinTables, node_index: int, order: int) -> None:
 def _vacate(state: PinTables, node: Node, position: int) -> None:
     slot = slot_of(state, node, position)
     ahead, behind = slot.ahead, slot.behind
-    if ahead == NO_SLOT:
-        node.head = behind
-    else:
-        slot_of(state, node, ahead).behind = behind
-    if behind == NO_SLOT:
-        node.tail = ahead
-    else:
-        slot_of(state, node, behind).ahead = ahead
+    slot_of(state, node, ahead).behind = behind
+    slot_of(state, node, behind).ahead = ahead
     node.free_slots |= 1 << position
 
 
 @inline
-def _add_node(state: PinTables, level: PinLevel) -> None:
-    best = state.levels[state.halves[level.half].best]
-    index = _take_node(state, capacity_at(level.rank - best.rank))
+def add_node(state: PinTables, level: PinLevel, capacity: int) -> None:
+    """Put an empty node at the end of a level's chain."""
+    index = _take_node(state, capacity)
     state.nodes[index].ahead = level.tail
     state.nodes[index].behind = NIL
     if level.tail == NIL:
@@ -155,24 +151,25 @@ def _add_node(state: PinTables, level: PinLevel) -> None:
 @inline
 def _take_node(state: PinTables, capacity: int) -> int:
     """Return an empty node: a used one of that capacity, or else a new one."""
-    free = state.free_nodes[capacity]
-    index = free.first
+    unused = state.unused[capacity]
+    index = unused.node
     if index != NIL:
-        free.first = state.nodes[index].behind
+        unused.node = state.nodes[index].behind
         return index
     arena = state.arena
     arena.nodes += 1
     node = state.nodes[arena.nodes]
-    node.first_slot = arena.slots
+    node.first_slot = arena.slots + 1
     node.capacity = capacity
     node.free_slots = (1 << capacity) - 1
-    node.head = node.tail = NO_SLOT
-    arena.slots += capacity
+    ends = slot_of(state, node, NO_SLOT)
+    ends.ahead = ends.behind = NO_SLOT
+    arena.slots += 1 + capacity
     return arena.nodes
 
 
-@inline
-def drop_node(state: PinTables, level: PinLevel, index: int) -> None:
+@compiled
+def _drop_node(state: PinTables, level: PinLevel, index: int) -> None:
     """Take an empty node out of its chain."""
     node = state.nodes[index]
     if node.ahead == NIL:
@@ -183,6 +180,5 @@ def drop_node(state: PinTables, level: PinLevel, index: int) -> None:
         level.tail = node.ahead
     else:
         state.nodes[node.behind].ahead = node.ahead
-    free = state.free_nodes[node.capacity]
-    node.behind = free.first
-    free.first = index
+    unused = state.unused[node.capacity]
+    node.behind, unused.node = unused.node, index

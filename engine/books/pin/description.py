@@ -1,8 +1,8 @@
 """The shape of the `pin` book's trees and chains, as a snapshot records it for an auditor."""
 
-from twinbook.engine.books.pin.chain import slot_of
+from twinbook.engine.books.pin.chain import head_of, slot_of
+from twinbook.engine.books.pin.levels import join_tree
 from twinbook.engine.books.pin.rows import NO_SLOT, PinTables
-from twinbook.engine.books.pin.tree import clear_vacancy
 from twinbook.engine.compiler.jit import entry
 from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.rows import BOOK_SIDES
@@ -27,7 +27,7 @@ class ChainNode(Struct):
 
 
 def describe(state: PinTables) -> dict[str, Rows]:
-    """Return every level and every node, having taken the vacant levels out."""
+    """Return every level and every node, having put the recent levels in their trees."""
     levels = TreeLevel.zeros(state.row("level_pool")["live"])
     nodes = ChainNode.zeros(state.row("arena")["nodes"])
     level_count, node_count = _describe(state, levels, nodes)
@@ -36,9 +36,10 @@ def describe(state: PinTables) -> dict[str, Rows]:
 
 @entry
 def _describe(state: PinTables, levels: Rows, nodes: Rows) -> tuple[int, int]:
+    for recent in range(len(state.recent_levels)):
+        join_tree(state, recent)
     level_count = node_count = 0
     for side_index in range(BOOK_SIDES * state.venue.instruments):
-        clear_vacancy(state, state.halves[side_index])
         index = state.halves[side_index].best
         while index != NIL:
             level, row = state.levels[index], levels[level_count]
@@ -48,7 +49,7 @@ def _describe(state: PinTables, levels: Rows, nodes: Rows) -> tuple[int, int]:
             while node_index != NIL:
                 node = state.nodes[node_index]
                 nodes[node_count].capacity = node.capacity
-                position = node.head
+                position = head_of(state, node)
                 while position != NO_SLOT:
                     nodes[node_count].orders += 1
                     position = slot_of(state, node, position).behind

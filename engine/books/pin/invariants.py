@@ -1,8 +1,8 @@
 """The invariants of the `pin` book's trees and chains."""
 
-from twinbook.engine.books.pin.chain import slot_of
+from twinbook.engine.books.pin.chain import head_of, slot_of
 from twinbook.engine.books.pin.rows import MAX_CAPACITY, NO_SLOT, PinLevel, PinTables
-from twinbook.engine.books.pin.tree import balance_of
+from twinbook.engine.books.pin.tree import balance_of, holds
 from twinbook.engine.compiler.jit import compiled
 from twinbook.engine.state.pool import NIL
 
@@ -15,19 +15,20 @@ def check(state: PinTables, side_index: int) -> None:
     assert book_side.root == NIL or state.levels[book_side.root].parent == NIL, (
         "the root has a parent"
     )
-    better, index = NIL, _leftmost(state, book_side.root)
-    vacant = book_side.vacant
-    first = state.levels[index].worse if index != NIL and index == vacant else index
-    assert book_side.best == first, "the best level is not the tree's first"
+    better, index, next_in_tree = NIL, book_side.best, _leftmost(state, book_side.root)
     while index != NIL:
         level = state.levels[index]
         assert level.better == better, "neighbour links disagree"
-        assert level.worse == _successor(state, index), "a neighbour link disagrees with the tree"
-        assert (level.orders == 0) == (index == vacant), "an empty level is not the vacant one"
         assert better == NIL or state.levels[better].rank < level.rank, "the tree is out of order"
-        _check_balance(state, index)
+        if holds(level):
+            assert index == next_in_tree, "a neighbour link disagrees with the tree"
+            next_in_tree = _successor(state, index)
+            _check_balance(state, index)
+        else:
+            assert state.recent_levels[level.recent].level == index, "an old level is in no tree"
         _check_chain(state, level)
         better, index = index, level.worse
+    assert next_in_tree == NIL, "the tree has a level that the list lacks"
 
 
 @compiled
@@ -63,7 +64,7 @@ def _check_chain(state: PinTables, level: PinLevel) -> None:
     ahead, index = NIL, level.head
     while index != NIL:
         assert state.nodes[index].ahead == ahead, "a chain's links disagree"
-        assert state.nodes[index].head != NO_SLOT or not level.orders, "a chain has an empty node"
+        assert head_of(state, state.nodes[index]) != NO_SLOT, "a chain has an empty node"
         _check_node(state, index)
         ahead, index = index, state.nodes[index].behind
     assert level.tail == ahead, "a level's tail is not its last node"
@@ -74,7 +75,7 @@ def _check_node(state: PinTables, index: int) -> None:
     node = state.nodes[index]
     assert 0 < node.capacity <= MAX_CAPACITY, "a node's capacity is out of range"
     free_slots = (1 << node.capacity) - 1
-    ahead, position = NO_SLOT, node.head
+    ahead, position = NO_SLOT, head_of(state, node)
     while position != NO_SLOT:
         assert free_slots & (1 << position), "a priority indicator repeats or leaves its node"
         free_slots ^= 1 << position
@@ -84,5 +85,5 @@ def _check_node(state: PinTables, index: int) -> None:
         assert order.node == index, "an order has lost its node"
         assert order.slot == node.first_slot + position, "an order has lost its slot"
         ahead, position = position, slot.behind
-    assert node.tail == ahead, "a node's tail is not its last slot"
+    assert slot_of(state, node, NO_SLOT).ahead == ahead, "a node's tail is not its last slot"
     assert node.free_slots == free_slots, "a node's free slots are wrong"

@@ -7,6 +7,8 @@ from twinbook.engine.structs import Struct, Table, i8, i16, i32, i64
 MAX_CAPACITY = 32
 NO_SLOT = -1
 HINTS = 2**14
+HINT_BITS = 64  # in a row of `valid_hints`
+RECENT_LEVELS = 256  # a power of two
 
 
 class Node(Struct):
@@ -16,14 +18,14 @@ class Node(Struct):
     ahead: i32  # the neighbours in the level's chain
     behind: i32
     first_slot: i32
-    capacity: i8
-    head: i8  # the slots of the node's highest and lowest priority
-    tail: i8
-    spare8: i8
+    capacity: i32
 
 
 class Slot(Struct):
-    """An order, and its priority indicator: the slots that rank just before and after it."""
+    """An order, and its priority indicator: the slots that rank just before and after it.
+
+    Before each node's slots is one at position NO_SLOT, which has no order and closes the ring.
+    """
 
     order: i32
     ahead: i8
@@ -44,26 +46,31 @@ class PinLevel(Level):
     parent: i32
     left: i32  # towards better prices
     right: i32
-    height: i32
+    height: i16  # 0 until it joins the tree
+    recent: i16  # until then, its row of `recent_levels`
 
 
 class Arena(Struct):
-    """How many nodes and slots have been made."""
+    """How many nodes and slots have been made, and where the next new level is noted."""
 
     nodes: i32
     slots: i32
+    next_recent: i32
 
 
-class FreeNodes(Struct):
-    """The unused nodes of one capacity, linked by `behind`."""
+class Unused(Struct):
+    """The unused nodes of one capacity, and the unused levels that have such a node."""
 
-    first: i32
+    node: i32  # linked by `behind`
+    level: i32  # linked by `worse`
 
 
-class Hint(Struct):
-    """The level last used among the prices that share this row. It may have gone since."""
-
+class LevelRef(Struct):
     level: i32
+
+
+class Bits(Struct):
+    bits: i64
 
 
 class PinTables(State):
@@ -71,6 +78,8 @@ class PinTables(State):
     levels: Table[PinLevel]
     nodes: Table[Node]
     slots: Table[Slot]
-    free_nodes: Table[FreeNodes]
-    hints: Table[Hint]
+    unused: Table[Unused]  # by capacity
+    recent_levels: Table[LevelRef]  # a ring of the newest, with NIL for those that have gone
+    hints: Table[LevelRef]  # the level last used among the prices that share a row
+    valid_hints: Table[Bits]  # set only for a hint whose level is still there
     arena: Arena
