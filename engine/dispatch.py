@@ -4,11 +4,9 @@ from typing import Any, cast
 
 from twinbook.engine import prefetch
 from twinbook.engine.compiler.intrinsics import unlikely
-from twinbook.engine.compiler.jit import compiled, entry, inline
+from twinbook.engine.compiler.jit import entry, inline
 from twinbook.engine.records import BY_LEGS, FIRST_CONTROL, MAX_LEGS, VENUE, Action, Command, Reason
-from twinbook.engine.rules.cascade import cascade_after_order
 from twinbook.engine.rules.control import control
-from twinbook.engine.rules.fast_path import serve_fast
 from twinbook.engine.rules.phases import pass_time
 from twinbook.engine.rules.requests import serve
 from twinbook.engine.rules.spreads import combinations
@@ -16,7 +14,7 @@ from twinbook.engine.rules.spreads.leg_orders import LEG_ORDERS
 from twinbook.engine.state import order_groups, order_index, positions
 from twinbook.engine.state.event_writer import report_rejected
 from twinbook.engine.state.pool import spare
-from twinbook.engine.state.rows import BOOK_SIDES, PERIODS
+from twinbook.engine.state.rows import BOOK_SIDES, PERIODS, Prefetched
 from twinbook.engine.state.tables import State
 
 HEADROOM = 512  # commands; each takes at most one row of any pool
@@ -45,7 +43,8 @@ def reserve(state: State, count: int, joins: int = JOINS_PER_ORDER) -> None:
     state.reserve("cursors", 2 * len(state.arrays["instruments"]))
     state.reserve("legs", 1 + int(venue["legs"]) + MAX_LEGS)
     state.reserve("periods", PERIODS * len(state.arrays["instruments"]))
-    state.reserve("open_notionals", len(state.arrays["accounts"]))
+    for name in ("short_notionals", "wide_notionals"):
+        state.reserve(name, len(state.arrays["accounts"]))
     state.reserve("expiries", 1 + int(venue["expiries"]) + count)
     state.reserve("all_or_none_misses", ALL_OR_NONE_MISSES)
     state.reserve("groups", order_groups.GROUP_ROWS)
@@ -88,42 +87,34 @@ def _run_until(state: State, end: int) -> None:
     position, in_full = batch.position, prefetch.is_needed(state)
     prefetch.begin(state, position)
     while position < end:
-        command, id_hash = state.commands[position], prefetch.step(state, position, in_full)
-        if unlikely(command.action == Action.TEXT):
+        command, prefetched = state.commands[position], prefetch.step(state, position, in_full)
+        if command.action == Action.TEXT:
             batch.texts += 1
         else:
             _begin(state, command)
-            if batch.texts or not serve_fast(state, command, id_hash):
-                batch.position = position
-                end = position if _apply(state, command) else end
-                batch.texts = 0
-            elif unlikely(state.instruments[command.instrument].needs_cascade != 0):
-                cascade_after_order(state, command.instrument)
+            batch.position = position
+            if unlikely(command.action >= FIRST_CONTROL):
+                control(state, command)
+                end = position
+            else:
+                _answer(state, command, prefetched)
+                end = position if unlikely(command.instrument == BY_LEGS) else end
+            batch.texts = 0
         position += 1
     batch.position = position
 
 
-@compiled
-def _apply(state: State, command: Command) -> bool:
-    """Apply any command by the general rules. Return whether it may have listed something."""
-    if command.action >= FIRST_CONTROL:
-        control(state, command)
-        return True
-    _answer(state, command)
-    return command.instrument == BY_LEGS
-
-
 @inline
-def _answer(state: State, command: Command) -> None:
+def _answer(state: State, command: Command, prefetched: Prefetched) -> None:
     """Serve a client's command, or reject it, which takes back any combination that it listed."""
     reason, listed, max_spread_legs = Reason.NONE, False, 0
-    if command.instrument == BY_LEGS:
+    if unlikely(command.instrument == BY_LEGS):
         instruments, max_spread_legs = state.venue.instruments, state.venue.max_spread_legs
         reason, command = combinations.resolve(state, command), state.resolved
         listed = state.venue.instruments > instruments
     if reason == Reason.NONE:
-        reason = serve(state, command)
-    if reason != Reason.NONE:
+        reason = serve(state, command, prefetched)
+    if unlikely(reason != Reason.NONE):
         if listed:
             combinations.withdraw(state, max_spread_legs)
         report_rejected(state, reason)

@@ -31,7 +31,7 @@ from twinbook.engine.rules.phases import first_timer
 from twinbook.engine.rules.spreads import crossings, listing
 from twinbook.engine.rules.spreads.leg_orders import LEG_ORDERS
 from twinbook.engine.rules.timers import wake_by
-from twinbook.engine.state import order_index
+from twinbook.engine.state import amounts, order_index
 from twinbook.engine.state.pool import NIL, take
 from twinbook.engine.state.resting_orders import join_book, register
 from twinbook.engine.state.tables import State
@@ -182,7 +182,7 @@ def _register_orders(state: State, by_number: Rows) -> bool:
     for position in range(len(by_number)):
         index = by_number[position] + 1
         order = state.orders[index]
-        order.id_hash = order_index.hash_id(state, order.account, order.id, order.name)
+        order.id_hash = order_index.hash_of(state, order)
         if order_index.find(state, order.id_hash, order.account, order.id, order.name) != NIL:
             return False
         register(state, index)
@@ -192,11 +192,12 @@ def _register_orders(state: State, by_number: Rows) -> bool:
 
 @inline
 def _derive_the_rest(state: State) -> None:
-    for account in range(state.venue.accounts):
-        risk.update_checks(state, account)
     for instrument_id in range(state.venue.instruments):
         instrument = state.instruments[instrument_id]
+        amounts.measure(instrument)
         bands.measure(instrument)
         forget_trades(instrument)
         instrument.needs_cascade = True
         wake_by(state, first_timer(instrument))
+    for account in range(state.venue.accounts):
+        risk.update_checks(state, account)

@@ -1,14 +1,14 @@
 """The invariants of the engine's state, which hold after every command and for either book."""
 
-from twinbook.engine.compiler.int512 import load, wide
+from twinbook.engine.compiler.int512 import wide
 from twinbook.engine.compiler.jit import compiled, entry
 from twinbook.engine.records import Side
 from twinbook.engine.rules.phases import first_timer
 from twinbook.engine.rules.spreads.legs import is_trading
 from twinbook.engine.rules.spreads.routes import NO_PROBE, best_route
 from twinbook.engine.state import expiries, order_index
+from twinbook.engine.state.amounts import open_notional, open_notional_of
 from twinbook.engine.state.pool import NIL
-from twinbook.engine.state.positions import open_notional
 from twinbook.engine.state.resting_orders import (
     book_side_at,
     book_side_index,
@@ -112,7 +112,7 @@ def _check_order(state: State, order: Order, index: int) -> None:
         "an order is in the wrong book side"
     )
     assert queue_rank(order) == level.rank, "an order is at the wrong price"
-    id_hash = order_index.hash_id(state, order.account, order.id, order.name)
+    id_hash = order_index.hash_of(state, order)
     found = order_index.find(state, id_hash, order.account, order.id, order.name)
     assert found == index, "an order cannot be found by its id"
     if order.lane == QueueKind.ALL_OR_NONE:
@@ -144,7 +144,7 @@ def _check_account(state: State, number: int) -> int:
         older, index = index, order.newer
     assert account.newest_order == older, "an account's list ends early"
     assert account.orders == orders, "an account's count is wrong"
-    kept = load(state.open_notionals[number])
+    kept = open_notional_of(state, number)
     assert not (kept > notional or notional > kept), "an account's open notional is wrong"
     return orders
 

@@ -1,17 +1,17 @@
 """Prefetching of the rows that later commands will need, while earlier commands run.
 
 Each step reads only what the step before has fetched: the command, its id slot and its book, its
-order, and that order's links. Only `id_hash` bears on a result.
+order, and that order's links. Only `id_text` and `id_hash` bear on a result.
 """
 
 from twinbook.engine.compiler.growth import CACHE_LINE_BYTES
-from twinbook.engine.compiler.intrinsics import prefetch
+from twinbook.engine.compiler.intrinsics import prefetch, text_of
 from twinbook.engine.compiler.jit import inline
-from twinbook.engine.records import Command
+from twinbook.engine.records import Action, Column, Command
 from twinbook.engine.state import order_index
-from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.rows import BOOK_SIDES, InstrumentRow, Prefetched
 from twinbook.engine.state.tables import State
+from twinbook.engine.state.texts import NO_TEXT, find_text
 
 # How many commands ahead each step works.
 COMMAND_LEAD, SLOT_LEAD, ORDER_LEAD, LINKS_LEAD = 32, 14, 8, 3
@@ -36,8 +36,8 @@ def is_needed(state: State) -> bool:
 
 
 @inline
-def step(state: State, position: int, in_full: bool) -> int:
-    """Prefetch for the commands after this one, and return the hash of its id, if a number."""
+def step(state: State, position: int, in_full: bool) -> Prefetched:
+    """Prefetch for the commands after this one, and return what was worked out for it."""
     if position + SLOT_LEAD < len(state.commands):
         prefetch(state.commands[position], COMMAND_LEAD * COMMAND_BYTES)
         _fetch_slot(state, position + SLOT_LEAD)
@@ -45,7 +45,7 @@ def step(state: State, position: int, in_full: bool) -> int:
             _fetch_book(state, state.commands[position + SLOT_LEAD].instrument)
             _fetch_order(state, _prefetched_at(state, position + ORDER_LEAD))
             _fetch_links(state, _prefetched_at(state, position + LINKS_LEAD).order)
-    return _prefetched_at(state, position).id_hash
+    return _prefetched_at(state, position)
 
 
 @inline
@@ -56,8 +56,16 @@ def _prefetched_at(state: State, position: int) -> Prefetched:
 @inline
 def _fetch_slot(state: State, position: int) -> None:
     command = state.commands[position]
-    id_hash = order_index.hash_id(state, command.account, command.id, NIL)
-    _prefetched_at(state, position).id_hash = id_hash
+    if command.action == Action.TEXT:
+        return
+    text = find_text(state, position, Column.ID)
+    if text == NO_TEXT:
+        id_hash = order_index.hash_id(state, command.account, command.id)
+    else:
+        folded = order_index.fold_text(state, text_of(state.commands[text]))
+        id_hash = order_index.hash_id(state, command.account, folded)
+    prefetched = _prefetched_at(state, position)
+    prefetched.id_text, prefetched.id_hash = text, id_hash
     prefetch(order_index.bucket_of(state, id_hash), 0)
 
 

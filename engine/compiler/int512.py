@@ -12,7 +12,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from twinbook.engine.structs import Words
+from twinbook.engine.compiler.row_type import tag
+from twinbook.engine.structs import Struct, Words, i64
 
 _WIDE = ir.IntType(512)
 _I64 = ir.IntType(64)
@@ -20,6 +21,15 @@ _I64 = ir.IntType(64)
 
 class WideRow(Words):
     """A wide number in memory."""
+
+
+class HalfWideRow(Struct):
+    """A wide number in memory that is not negative, and has 256 bits at most."""
+
+    word0: i64
+    word1: i64
+    word2: i64
+    word3: i64
 
 
 class _WideType(types.Type):  # type: ignore[misc]
@@ -68,6 +78,15 @@ def _widen(_: Any, number: Any) -> Any:
     return _wide(types.int64), generate
 
 
+def _widen_unsigned(_: Any, number: Any) -> Any:
+    """Make an integer wide that is not negative, which spares a product the words of its sign."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return builder.zext(arguments[0], _WIDE)
+
+    return _wide(types.int64), generate
+
+
 def _narrow(_: Any, number: Any) -> Any:
     """Return a wide number that fits as an ordinary one."""
 
@@ -99,26 +118,30 @@ def _split(_: Any, number: Any) -> Any:
 
 
 def _load(_: Any, row: Any) -> Any:
-    """Read a `WideRow`."""
+    """Read a `WideRow` or a `HalfWideRow`."""
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        return builder.load(builder.bitcast(arguments[0], _WIDE.as_pointer()), align=8)
+        address = builder.bitcast(arguments[0], ir.IntType(8 * row.size).as_pointer())
+        return builder.zext(tag(builder, builder.load(address, align=8), row), _WIDE)
 
     return _wide(row), generate
 
 
 def _store(_: Any, row: Any, number: Any) -> Any:
-    """Write a `WideRow`."""
+    """Write a `WideRow` or a `HalfWideRow`."""
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
-        builder.store(arguments[1], builder.bitcast(arguments[0], _WIDE.as_pointer()), align=8)
+        value = builder.trunc(arguments[1], ir.IntType(8 * row.size))
+        address = builder.bitcast(arguments[0], value.type.as_pointer())
+        tag(builder, builder.store(value, address, align=8), row)
 
     return types.void(row, _wide), generate
 
 
 wide: Callable[[int], int] = intrinsic(_widen)
+unsigned: Callable[[int], int] = intrinsic(_widen_unsigned)
 narrow: Callable[[int], int] = intrinsic(_narrow)
 join: Callable[[int, int], int] = intrinsic(_join)
 split: Callable[[int], tuple[int, int]] = intrinsic(_split)
-load: Callable[[WideRow], int] = intrinsic(_load)
-store: Callable[[WideRow, int], None] = intrinsic(_store)
+load: Callable[[WideRow | HalfWideRow], int] = intrinsic(_load)
+store: Callable[[WideRow | HalfWideRow, int], None] = intrinsic(_store)

@@ -86,7 +86,8 @@ def _store_word(_: Any, row: Any, offset: Any, value: Any) -> Any:
     """Set the 64-bit field that lies `offset` bytes into a row."""
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
-        builder.store(arguments[2], address_in(builder, arguments[0], arguments[1], _I64))
+        address = address_in(builder, arguments[0], arguments[1], _I64)
+        tag(builder, builder.store(arguments[2], address), row)
 
     return types.void(row, types.int64, types.int64), generate
 
@@ -95,7 +96,8 @@ def _load_word(_: Any, row: Any, offset: Any) -> Any:
     """Read the 64-bit field that lies `offset` bytes into a row."""
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        return builder.load(address_in(builder, arguments[0], arguments[1], _I64))
+        address = address_in(builder, arguments[0], arguments[1], _I64)
+        return tag(builder, builder.load(address), row)
 
     return types.int64(row, types.int64), generate
 

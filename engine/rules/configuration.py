@@ -23,6 +23,7 @@ from twinbook.engine.records import (
 from twinbook.engine.rules import bands, phases, risk
 from twinbook.engine.rules.cascade import cancel_among_many, forget_trades
 from twinbook.engine.rules.timers import after
+from twinbook.engine.state import amounts
 from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.positions import position_of
 from twinbook.engine.state.resting_orders import forget_searches, mark_dirty
@@ -59,13 +60,14 @@ _RULES = np.array(
 
 @compiled
 def set_defaults(instrument: InstrumentRow) -> None:
-    """Prepare the blank row of a new instrument."""
+    """Prepare the row of a new instrument, which is blank but for its tick, lot and legs."""
     for position in range(len(_RULES)):
         if _RULES[position].scope == Scope.INSTRUMENT:
             store_word(instrument, _RULES[position].offset, _RULES[position].default)
     instrument.schedule_due = instrument.phase_due = NEVER
     instrument.average_due = instrument.imbalance_due = NEVER
     instrument.band_centre = instrument.last_price = ABSENT
+    amounts.measure(instrument)
     bands.measure(instrument)
     forget_trades(instrument)
 

@@ -3,7 +3,6 @@
 from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.records import (
     Action,
-    Column,
     Command,
     Reason,
 )
@@ -15,31 +14,31 @@ from twinbook.engine.rules.validation import check_cancel, check_names, draft_mo
 from twinbook.engine.state import order_index
 from twinbook.engine.state.pool import NIL, take
 from twinbook.engine.state.resting_orders import discard, hidden_slices
+from twinbook.engine.state.rows import Prefetched
 from twinbook.engine.state.tables import State
-from twinbook.engine.state.texts import release_text, take_text
+from twinbook.engine.state.texts import keep_text, release_text
 from twinbook.engine.state.work import STEPS_PER_COMMAND, spend
 
 
 @inline
-def serve(state: State, command: Command) -> Reason:
+def serve(state: State, command: Command, prefetched: Prefetched) -> Reason:
     """Apply a command and all that follows from it, or return why it is rejected."""
     reason = check_names(state, command)
     if reason == Reason.NONE:
         # Each looks its id up only now: a processor that guessed the action wrongly learns it here,
         # and not after waiting for the index.
         if command.action == Action.NEW:
-            reason = _enter_if_valid(state, command)
+            reason = _enter_if_valid(state, command, prefetched)
         elif command.action == Action.CANCEL or command.action == Action.MODIFY:
-            reason = _change_if_valid(state, command)
+            reason = _change_if_valid(state, command, prefetched)
         else:
             reason = mass_cancel(state, command)
     return reason
 
 
 @inline
-def _enter_if_valid(state: State, command: Command) -> Reason:
-    name = take_text(state, Column.ID)
-    id_hash = order_index.hash_id(state, command.account, command.id, name)
+def _enter_if_valid(state: State, command: Command, prefetched: Prefetched) -> Reason:
+    name, id_hash = keep_text(state, prefetched.id_text), prefetched.id_hash
     duplicate = order_index.find(state, id_hash, command.account, command.id, name)
     index = take(state.order_pool, state.orders)
     order = state.orders[index]
@@ -57,10 +56,9 @@ def _enter_if_valid(state: State, command: Command) -> Reason:
 
 
 @inline
-def _change_if_valid(state: State, command: Command) -> Reason:
-    name = take_text(state, Column.ID)
-    id_hash = order_index.hash_id(state, command.account, command.id, name)
-    target = order_index.find(state, id_hash, command.account, command.id, name)
+def _change_if_valid(state: State, command: Command, prefetched: Prefetched) -> Reason:
+    name = keep_text(state, prefetched.id_text)
+    target = order_index.find(state, prefetched.id_hash, command.account, command.id, name)
     release_text(state, name)
     reason = check_cancel(state, command, target)
     if reason != Reason.NONE:

@@ -1,72 +1,52 @@
 """Pre-trade limits of an account, each checked exactly and without reading its other orders."""
 
-from twinbook.engine.compiler.int512 import join, load, wide
+from twinbook.engine.compiler.int512 import join, split
+from twinbook.engine.compiler.intrinsics import choose, unlikely
 from twinbook.engine.compiler.jit import compiled, inline
-from twinbook.engine.model.parameters import AMOUNT_PLACES
 from twinbook.engine.records import ABSENT, MAX_PRICE, Reason, Side
 from twinbook.engine.rules.all_or_none import first_to_take
 from twinbook.engine.rules.bands import reference_of, width
 from twinbook.engine.rules.spreads.exposure import collar_of_legs, has_unpriced_leg, largest_ratio
 from twinbook.engine.rules.spreads.legs import legs_of, side_on
 from twinbook.engine.rules.spreads.routes import NO_PROBE, best_route
+from twinbook.engine.state.amounts import exceeds_notional, exceeds_open_notional, exceeds_qty
 from twinbook.engine.state.pool import NIL
-from twinbook.engine.state.positions import (
-    PLACES,
-    add_open,
-    exact_qty,
-    notional,
-    open_notional,
-    position_of,
-)
+from twinbook.engine.state.positions import add_open, open_lots, position_of, remove_open
 from twinbook.engine.state.resting_orders import best_within, opposite, rank_of
 from twinbook.engine.state.rows import Account, Order, QueueKind
 from twinbook.engine.state.tables import State
-
-QTY_SCALE = 10 ** (PLACES - AMOUNT_PLACES)  # from a limit to an exact quantity
-PRICE_SCALE = 10**PLACES  # and on to an exact notional
 
 
 @compiled
 def check_limits(state: State, order: Order, replaced: int) -> Reason:
     """Check an order that is not yet live. A modify gives the live one that it would replace."""
     account, instrument = state.accounts[order.account], state.instruments[order.instrument]
+    is_spread, may_rest = unlikely(instrument.legs != 0), order.lane != QueueKind.NONE
     if account.blocked:
         return Reason.ACCOUNT_BLOCKED
-    if _exceeds(
-        exact_qty(instrument, wide(order.qty) * largest_ratio(state, instrument)),
-        account.max_order_qty,
-        1,
-    ):
+    lots = order.qty * largest_ratio(state, instrument) if is_spread else order.qty
+    if account.max_order_qty and exceeds_qty(instrument, 0, lots, account.max_order_qty):
         return Reason.ORDER_QTY_LIMIT
+    is_unpriced = is_spread and has_unpriced_leg(state, order)
     if account.max_order_notional:
-        worth = notional(instrument, _valuation_price(state, order), order.qty)
-        if _exceeds(worth, account.max_order_notional, PRICE_SCALE) or has_unpriced_leg(
-            state, order
-        ):
+        price, limit = _valuation_price(state, order), account.max_order_notional
+        if is_unpriced or exceeds_notional(instrument, price, order.qty, limit):
             return Reason.ORDER_NOTIONAL_LIMIT
     side = opposite(order.side)
     if order.price != ABSENT and rank_of(side, order.price) > collar_rank(state, order):
         return Reason.PRICE_COLLAR
-    may_rest = order.lane != QueueKind.NONE
     if may_rest and replaced == NIL and 0 < account.max_open_orders <= account.orders:
         return Reason.OPEN_ORDERS_LIMIT
-    added = order.qty
-    value = open_notional(state, order, order.qty if may_rest else 0)
-    if replaced != NIL:
-        old = state.orders[replaced]
-        added -= old.qty
-        value = value - open_notional(state, old, old.qty)
-    total = load(state.open_notionals[order.account]) + value
-    if may_rest and value > 0 and _exceeds(total, account.max_open_notional, PRICE_SCALE):
+    limit = account.max_open_notional
+    if may_rest and limit and (is_unpriced or exceeds_open_notional(state, order, replaced, limit)):
         return Reason.OPEN_NOTIONAL_LIMIT
-    if may_rest and account.max_open_notional and has_unpriced_leg(state, order):
-        return Reason.OPEN_NOTIONAL_LIMIT
+    added = order.qty if replaced == NIL else order.qty - state.orders[replaced].qty
     if account.max_position and added > 0 and _exceeds_a_position(state, order, added):
         return Reason.POSITION_LIMIT
     return Reason.NONE
 
 
-@compiled
+@inline
 def collar_rank(state: State, order: Order) -> int:
     """Return the worst rank of the other side that the account's collar lets an order reach."""
     collar_bp = state.accounts[order.account].collar_bp
@@ -91,7 +71,10 @@ def update_checks(state: State, number: int) -> None:
         index = account.oldest_order
         while index != NIL:
             order = state.orders[index]
-            add_open(state, order, order.qty if tracked else -order.qty)
+            if tracked:
+                add_open(state, order, order.qty)
+            else:
+                remove_open(state, order, order.qty)
             index = order.newer
 
 
@@ -99,11 +82,6 @@ def update_checks(state: State, number: int) -> None:
 def _has_simple_limit(account: Account) -> bool:
     per_order = account.max_order_qty + account.max_order_notional + account.collar_bp
     return per_order + account.max_open_orders + account.blocked > 0
-
-
-@inline
-def _exceeds(amount: int, limit: int, scale: int) -> bool:
-    return limit != 0 and amount > wide(limit) * QTY_SCALE * scale
 
 
 @inline
@@ -140,27 +118,28 @@ def _valuation_price(state: State, order: Order) -> int:
 
 @inline
 def _exceeds_a_position(state: State, order: Order, added: int) -> bool:
-    instrument = state.instruments[order.instrument]
-    exceeds = not instrument.legs and _exceeds_position(
-        state, order, order.instrument, order.side, added
-    )
-    for index in legs_of(instrument):
-        leg = state.legs[index]
-        side, lots = side_on(leg, order.side), added * abs(leg.ratio)
-        exceeds = exceeds or _exceeds_position(state, order, leg.instrument, side, lots)
-    return exceeds
+    if unlikely(state.instruments[order.instrument].legs != 0):
+        return _exceeds_on_a_leg(state, order, added)
+    return _exceeds_position(state, order, order.instrument, order.side, added)
 
 
 @compiled
+def _exceeds_on_a_leg(state: State, order: Order, added: int) -> bool:
+    for index in legs_of(state.instruments[order.instrument]):
+        leg = state.legs[index]
+        side, lots = side_on(leg, order.side), added * abs(leg.ratio)
+        if _exceeds_position(state, order, leg.instrument, side, lots):
+            return True
+    return False
+
+
+@inline
 def _exceeds_position(
     state: State, order: Order, instrument_id: int, side: int, added: int
 ) -> bool:
     """Tell whether the account would be too long (or short) if all its buys (or sells) filled."""
     position = position_of(state, order.account, instrument_id)
     net = join(position.position_high, position.position_low)
-    if side == Side.BUY:
-        worst = net + join(position.buys_high, position.buys_low)
-    else:
-        worst = join(position.sells_high, position.sells_low) - net
+    high, low = split(net * choose(side == Side.BUY, 1, -1) + open_lots(position, side) + added)
     limit = state.accounts[order.account].max_position
-    return _exceeds(exact_qty(state.instruments[instrument_id], worst + added), limit, 1)
+    return exceeds_qty(state.instruments[instrument_id], high, low, limit)

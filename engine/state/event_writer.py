@@ -160,7 +160,7 @@ def _rejection_of(action: int) -> int:
     return EventKind.REJECTED
 
 
-@compiled
+@inline
 def _report_text(state: State, column: int, account: int, instrument_id: int, text: Text) -> None:
     event = report(state, EventKind.TEXT, account, instrument_id)
     event.column = column

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from twinbook.engine.compiler.growth import blank_rows
-from twinbook.engine.compiler.intrinsics import copy, fold_multiply, unlikely
+from twinbook.engine.compiler.intrinsics import copy, fold_multiply, same_bytes, unlikely
 from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.records import Text
 from twinbook.engine.state.pool import NIL
@@ -34,12 +34,31 @@ class IdSlotRef(NamedTuple):
 
 
 @inline
-def hash_id(state: State, account: int, number: int, name: int) -> int:
-    """Return the keyed hash of an account's id."""
+def hash_id(state: State, account: int, value: int) -> int:
+    """Return the keyed hash of an account's id, which is a number or the fold of a text."""
     key = state.hash_key
-    value = int(np.int64(number)) if name == NIL else _fold_text(state, state.texts[name])
-    mixed = fold_multiply(value ^ key.first, account ^ key.second)
+    mixed = fold_multiply(int(np.int64(value)) ^ key.first, account ^ key.second)
     return fold_multiply(mixed, key.third) & (HASHES - 1)
+
+
+@inline
+def fold_text(state: State, text: Text) -> int:
+    """Return a keyed hash of a text id."""
+    key = state.hash_key
+    return (
+        fold_multiply(text.word0 ^ key.word0, text.word1 ^ key.word1)
+        + fold_multiply(text.word2 ^ key.word2, text.word3 ^ key.word3)
+        + fold_multiply(text.word4 ^ key.word4, text.word5 ^ key.word5)
+        + fold_multiply(text.word6 ^ key.word6, text.word7 ^ key.word7)
+    )
+
+
+@inline
+def hash_of(state: State, order: Order) -> int:
+    """Return the hash of an order's id."""
+    if order.name == NIL:
+        return hash_id(state, order.account, order.id)
+    return hash_id(state, order.account, fold_text(state, state.texts[order.name]))
 
 
 @inline
@@ -174,25 +193,4 @@ def _has_id(state: State, order: Order, account: int, number: int, name: int) ->
         return False
     if name == NIL or order.name == NIL:
         return order.name == name and order.id == number
-    return _same_text(state.texts[name], state.texts[order.name])
-
-
-@inline
-def _words(text: Text) -> tuple[int, ...]:
-    return (
-        text.word0, text.word1, text.word2, text.word3,
-        text.word4, text.word5, text.word6, text.word7,
-    )  # fmt: skip
-
-
-@compiled
-def _same_text(first: Text, second: Text) -> bool:
-    return _words(first) == _words(second)
-
-
-@compiled
-def _fold_text(state: State, text: Text) -> int:
-    folded = state.hash_key.second
-    for word in _words(text):
-        folded = fold_multiply(folded ^ word, state.hash_key.third) + state.hash_key.first
-    return folded
+    return same_bytes(state.texts[name], state.texts[order.name])

@@ -3,20 +3,18 @@
 A position's row is made on first use and found through a chained hash table.
 """
 
-import numpy as np
-
-from twinbook.engine.compiler.int512 import join, load, split, store, wide
-from twinbook.engine.compiler.intrinsics import fold_multiply
+from twinbook.engine.compiler.int512 import join, split
+from twinbook.engine.compiler.intrinsics import fold_multiply, load_word, store_word, unlikely
 from twinbook.engine.compiler.jit import compiled, entry, inline
-from twinbook.engine.model.catalog import MAX_STEP_DIGITS
-from twinbook.engine.records import ABSENT, MAX_LEGS, Side
+from twinbook.engine.records import MAX_LEGS, Side
+from twinbook.engine.state.amounts import change_open_notional
 from twinbook.engine.state.pool import NIL
-from twinbook.engine.state.rows import AccountPosition, InstrumentRow, Order, PositionChain
+from twinbook.engine.state.rows import AccountPosition, Order, PositionChain
 from twinbook.engine.state.tables import State
 
-PLACES = MAX_STEP_DIGITS  # of an exact price or quantity; a notional has twice as many
-POWERS_OF_TEN = 10 ** np.arange(PLACES + 1)
+MIN_CHAINS = 2**13  # so that in a small venue nearly every position is the first of its chain
 UNLIMITED = 2**31
+BUYS_AT, SELLS_AT = map(AccountPosition.offset_of, ("buys_high", "sells_high"))
 
 
 @inline
@@ -28,12 +26,17 @@ def position_of(state: State, account: int, instrument_id: int) -> AccountPositi
         if position.account == account and position.instrument == instrument_id:
             return position
         index = position.next
+    return state.positions[_new_position(state, account, instrument_id)]
+
+
+@compiled
+def _new_position(state: State, account: int, instrument_id: int) -> int:
     state.venue.positions += 1
     position = state.positions[state.venue.positions]
     position.account = account
     position.instrument = instrument_id
     _link(state, state.venue.positions)
-    return position
+    return state.venue.positions
 
 
 @inline
@@ -47,37 +50,23 @@ def add_fill(state: State, order: Order, qty: int) -> None:
 
 @compiled
 def add_open(state: State, order: Order, qty: int) -> None:
-    """Count more of an order as open, or less."""
-    instrument = state.instruments[order.instrument]
-    if not instrument.legs:
-        _add_open(position_of(state, order.account, order.instrument), order.side == Side.BUY, qty)
-    for index in range(instrument.first_leg, instrument.first_leg + instrument.legs):
-        leg = state.legs[index]
-        buys = (order.side == Side.BUY) == (leg.ratio > 0)
-        _add_open(position_of(state, order.account, leg.instrument), buys, qty * abs(leg.ratio))
-    total = state.open_notionals[order.account]
-    store(total, load(total) + open_notional(state, order, qty))
-
-
-@inline
-def open_notional(state: State, order: Order, qty: int) -> int:
-    """Return the notional of part of a live order: at its limit, stop price or gross price."""
-    instrument = state.instruments[order.instrument]
-    price = order.stop_price if order.price == ABSENT or instrument.legs else order.price
-    return notional(instrument, price, qty)
+    """Count more of an order as open."""
+    _change_open(state, order, qty)
+    change_open_notional(state, order, qty, True)
 
 
 @compiled
-def notional(instrument: InstrumentRow, price: int, qty: int) -> int:
-    """Return the size of price times quantity as a wide number, exact to 2 * PLACES places."""
-    scale = int(POWERS_OF_TEN[PLACES - instrument.tick_places])
-    return exact_qty(instrument, wide(qty)) * abs(price) * instrument.tick_units * scale
+def remove_open(state: State, order: Order, qty: int) -> None:
+    """Count less of an order as open."""
+    _change_open(state, order, -qty)
+    change_open_notional(state, order, qty, False)
 
 
 @inline
-def exact_qty(instrument: InstrumentRow, lots: int) -> int:
-    """Turn a wide number of lots into a quantity, exact to PLACES places."""
-    return lots * instrument.lot_units * int(POWERS_OF_TEN[PLACES - instrument.lot_places])
+def open_lots(position: AccountPosition, side: int) -> int:
+    """Return how many lots a position has open on one side, as a wide number."""
+    offset = _offset_of_open(side)
+    return join(load_word(position, offset), load_word(position, offset + 8))
 
 
 @inline
@@ -97,19 +86,40 @@ def reserve(state: State, count: int) -> None:
     needed = int(venue["positions"]) + MAX_LEGS + orders * max(1, int(venue["max_spread_legs"]))
     needed = min(needed, int(venue["accounts"]) * int(venue["instruments"]))
     state.reserve("positions", 1 << needed.bit_length())
-    if len(state.arrays["position_chains"]) < len(state.arrays["positions"]):
-        state.attach("position_chains", PositionChain.zeros(len(state.arrays["positions"])))
+    chains = max(MIN_CHAINS, len(state.arrays["positions"]))
+    if len(state.arrays["position_chains"]) < chains:
+        state.attach("position_chains", PositionChain.zeros(chains))
         _link_all(state)
 
 
 @inline
-def _add_open(position: AccountPosition, buys: bool, qty: int) -> None:
-    if buys:
-        total = join(position.buys_high, position.buys_low) + qty
-        position.buys_high, position.buys_low = split(total)
+def _change_open(state: State, order: Order, qty: int) -> None:
+    if unlikely(state.instruments[order.instrument].legs != 0):
+        _change_open_legs(state, order, qty)
     else:
-        total = join(position.sells_high, position.sells_low) + qty
-        position.sells_high, position.sells_low = split(total)
+        _add_lots(position_of(state, order.account, order.instrument), order.side, qty)
+
+
+@compiled
+def _change_open_legs(state: State, order: Order, qty: int) -> None:
+    spread = state.instruments[order.instrument]
+    for index in range(spread.first_leg, spread.first_leg + spread.legs):
+        leg = state.legs[index]
+        side = Side.BUY if (order.side == Side.BUY) == (leg.ratio > 0) else Side.SELL
+        _add_lots(position_of(state, order.account, leg.instrument), side, qty * abs(leg.ratio))
+
+
+@inline
+def _add_lots(position: AccountPosition, side: int, lots: int) -> None:
+    high, low = split(open_lots(position, side) + lots)
+    store_word(position, _offset_of_open(side), high)
+    store_word(position, _offset_of_open(side) + 8, low)
+
+
+@inline
+def _offset_of_open(side: int) -> int:
+    """Return where a side's open lots are in a position. A branch on the side would cost more."""
+    return BUYS_AT + (side - Side.BUY) * (SELLS_AT - BUYS_AT)
 
 
 @entry

@@ -1,6 +1,6 @@
 """The bookkeeping of live orders: their queues, the id index, accounts' lists and every total."""
 
-from twinbook.engine.compiler.intrinsics import unlikely
+from twinbook.engine.compiler.intrinsics import choose, unlikely
 from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.records import OrderType, Side, TimeInForce
 from twinbook.engine.state import expiries, order_groups, order_index, positions
@@ -31,7 +31,7 @@ def book_side_at(state: State, instrument_id: int, queue_kind: int, side: int) -
 @inline
 def rank_of(side: int, price: int) -> int:
     """Turn a price into a rank, in which lower is better on both sides, or a rank into a price."""
-    return -price if side == Side.BUY else price
+    return choose(side == Side.BUY, -price, price)
 
 
 @inline
@@ -83,8 +83,17 @@ def note_slice(account: Account, display_qty: int) -> None:
 def join_book(state: State, index: int) -> None:
     """Queue an order behind the others at its price."""
     order = state.orders[index]
-    enqueue(state, index, order.instrument, order.lane, order.side, queue_rank(order), order.qty)
-    _add_to_account(state, order, order.qty)
+    instrument_id, side, qty = order.instrument, order.side, order.qty
+    book_side_at(state, instrument_id, QueueKind.SHOWN, side).qty += qty
+    side_index = book_side_index(instrument_id, order.lane, side)
+    level = order.level = state.book.level_at(state, side_index, queue_rank(order))
+    state.levels[level].orders += 1
+    state.levels[level].qty += qty
+    state.book.enqueue(state, level, index)
+    if unlikely(state.instruments[instrument_id].all_or_none > 0) and order.lane != QueueKind.STOP:
+        _note_liquidity(state, order)
+    if state.accounts[order.account].tracked:
+        positions.add_open(state, order, order.qty)
     if _is_unusual(order):
         _note_unusual(state, order, 1)
 
@@ -93,39 +102,17 @@ def join_book(state: State, index: int) -> None:
 def leave_book(state: State, index: int) -> None:
     """Take an order out of its queue; it stays live."""
     order = state.orders[index]
-    _add_to_account(state, order, -order.qty)
+    if state.accounts[order.account].tracked:
+        positions.remove_open(state, order, order.qty)
     if _is_unusual(order):
         _note_unusual(state, order, -1)
-    dequeue(state, index, order.instrument, order.side, order.qty)
-
-
-@inline
-def enqueue(
-    state: State, index: int, instrument_id: int, queue_kind: int, side: int, rank: int, qty: int
-) -> None:
-    """Do the part of `join_book` that every order needs."""
-    order, competes = state.orders[index], state.instruments[instrument_id].all_or_none > 0
-    book_side_at(state, instrument_id, QueueKind.SHOWN, side).qty += qty
-    side_index = book_side_index(instrument_id, queue_kind, side)
-    level = order.level = state.book.level_at(state, side_index, rank)
-    state.levels[level].orders += 1
-    state.levels[level].qty += qty
-    state.book.enqueue(state, level, index)
-    if competes and queue_kind != QueueKind.STOP:
-        _note_liquidity(state, order)
-
-
-@inline
-def dequeue(state: State, index: int, instrument_id: int, side: int, qty: int) -> None:
-    """Do the part of `leave_book` that every order needs."""
-    level_index = state.orders[index].level
-    level = state.levels[level_index]
-    _note_loss(state, state.orders[index], instrument_id)
-    book_side_at(state, instrument_id, QueueKind.SHOWN, side).qty -= qty
-    level.qty -= qty
-    orders = level.orders = level.orders - 1
+    _note_loss(state, order)
+    level_index, level = order.level, state.levels[order.level]
+    book_side_at(state, order.instrument, QueueKind.SHOWN, order.side).qty -= order.qty
+    level.qty -= order.qty
+    level.orders -= 1
     state.book.dequeue(state, level_index, index)
-    if orders == 0:
+    if level.orders == 0:
         state.book.drop_level(state, level_index)
 
 
@@ -137,8 +124,9 @@ def reduce(state: State, order: Order, qty: int) -> None:
     order.qty -= qty
     state.levels[order.level].qty -= qty
     book_side_at(state, order.instrument, QueueKind.SHOWN, order.side).qty -= qty
-    _add_to_account(state, order, -qty)
-    _note_loss(state, order, order.instrument)
+    if state.accounts[order.account].tracked:
+        positions.remove_open(state, order, qty)
+    _note_loss(state, order)
     if _is_unusual(order):
         _note_reduced(state, order)
 
@@ -173,9 +161,9 @@ def mark_dirty(state: State, instrument_id: int) -> None:
 def register(state: State, index: int) -> None:
     """Make the account's newest order reachable by id, by account and by its time to expire."""
     order = state.orders[index]
-    link_to_account(state, index, order.account, order.instrument)
+    _link_to_account(state, index)
     order_index.add(state, index)
-    if order.expires:
+    if unlikely(order.expires != 0):
         expiries.add(state, index)
 
 
@@ -183,37 +171,37 @@ def register(state: State, index: int) -> None:
 def retire(state: State, index: int) -> None:
     """End an order that is in no queue."""
     order = state.orders[index]
-    unlink_from_account(state, index, order.account, order.instrument)
+    _unlink_from_account(state, index)
     order_index.remove(state, index)
-    if order.expires:
+    if unlikely(order.expires != 0):
         expiries.remove(state, index)
     discard(state, index)
 
 
 @inline
-def link_to_account(state: State, index: int, owner: int, instrument_id: int) -> None:
+def _link_to_account(state: State, index: int) -> None:
     """Put an order at the end of its account's list. Nothing reads the links of row NIL."""
-    order, account = state.orders[index], state.accounts[owner]
+    order = state.orders[index]
+    account = state.accounts[order.account]
     older = account.newest_order
     order.older, order.newer = older, NIL
     state.orders[older].newer = account.newest_order = index
-    if older == NIL:
-        account.oldest_order = index
+    account.oldest_order = choose(older == NIL, index, account.oldest_order)
     account.orders += 1
-    state.instruments[instrument_id].orders += 1
+    state.instruments[order.instrument].orders += 1
 
 
 @inline
-def unlink_from_account(state: State, index: int, owner: int, instrument_id: int) -> None:
+def _unlink_from_account(state: State, index: int) -> None:
     """Take an order off its account's list."""
-    order, account = state.orders[index], state.accounts[owner]
+    order = state.orders[index]
+    account = state.accounts[order.account]
     older, newer = order.older, order.newer
     state.orders[older].newer, state.orders[newer].older = newer, older
-    account.newest_order = older if newer == NIL else account.newest_order
-    if older == NIL:
-        account.oldest_order = newer
+    account.newest_order = choose(newer == NIL, older, account.newest_order)
+    account.oldest_order = choose(older == NIL, newer, account.oldest_order)
     account.orders -= 1
-    state.instruments[instrument_id].orders -= 1
+    state.instruments[order.instrument].orders -= 1
     if unlikely(order.group != NIL):
         order_groups.remove(state, order)
 
@@ -226,14 +214,8 @@ def discard(state: State, index: int) -> None:
 
 
 @inline
-def _add_to_account(state: State, order: Order, qty: int) -> None:
-    if state.accounts[order.account].tracked:
-        positions.add_open(state, order, qty)
-
-
-@inline
 def _is_unusual(order: Order) -> bool:
-    return order.lane | order.display_qty != 0
+    return unlikely(order.lane | order.display_qty != 0)
 
 
 # All-or-none bookkeeping
@@ -296,7 +278,7 @@ def _note_size(state: State, order: Order) -> None:
     state.instruments[order.instrument].needs_cascade = True
 
 
-@inline
+@compiled
 def _note_liquidity(state: State, order: Order) -> None:
     """Count a newly queued order towards what the other side's all-or-none orders lack."""
     if _is_reached(state, order):
@@ -308,10 +290,10 @@ def _note_liquidity(state: State, order: Order) -> None:
 
 
 @inline
-def _note_loss(state: State, order: Order, instrument_id: int) -> None:
+def _note_loss(state: State, order: Order) -> None:
     """Take account of an order that shrinks or leaves: it may have stood in another's way."""
     if (
-        state.instruments[instrument_id].all_or_none
+        unlikely(state.instruments[order.instrument].all_or_none > 0)
         and _opposite_all_or_none(state, order).shortfall == 0
     ):
         _note_unblocked(state, order)

@@ -7,7 +7,7 @@ named after a `Parameter` holds its value.
 
 from enum import IntEnum
 
-from twinbook.engine.structs import Struct, i8, i16, i32, i64, u64
+from twinbook.engine.structs import Struct, Words, i8, i16, i32, i64, u64
 
 
 class QueueKind(IntEnum):
@@ -113,6 +113,8 @@ class InstrumentRow(InstrumentFacts):
     highest_trade: i64  # since its last cascade, counting the last price then
     lowest_trade: i64
     icebergs: i64  # that rest or wait
+    short_lot: i64  # see `amounts.py`; 0 if it does not fit
+    short_notional: i64  # of one lot at one tick
 
 
 class LegFacts(Struct):
@@ -168,7 +170,8 @@ class Account(AccountFacts):
     orders: i32
     checked: i8  # it is blocked or has a limit
     tracked: i8  # its open notional and its positions' open quantities are kept
-    spare16: i16
+    has_wide_notional: i8  # it has had an order in an instrument with no `short_notional`
+    spare8: i8
     last_search: i64  # twice the number of the last that met it, plus 1 if it prevents self-trades
     buys_cancelled_at: i64  # no buy order from before this command is live
     sells_cancelled_at: i64
@@ -309,12 +312,16 @@ class IdIndex(Struct):
 class Prefetched(Struct):
     """What is worked out for a command while earlier ones run."""
 
-    id_hash: i32  # if the id is a number
+    id_text: i64  # where its text id is in `commands`, or NO_TEXT
+    id_hash: i32
     order: i32  # the one that it probably names
 
 
-class HashKey(Struct):
-    """Random, so that nobody can choose ids that collide. No event depends on it."""
+class HashKey(Words):
+    """Random, so that nobody can choose ids that collide. No event depends on it.
+
+    It begins with a word for each word of a text.
+    """
 
     first: i64
     second: i64

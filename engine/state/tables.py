@@ -3,7 +3,7 @@
 from typing import ClassVar, Protocol
 
 from twinbook.engine import records
-from twinbook.engine.compiler.int512 import WideRow
+from twinbook.engine.compiler.int512 import HalfWideRow, WideRow
 from twinbook.engine.compiler.memory import Memory
 from twinbook.engine.records import Command, Text
 from twinbook.engine.state.pool import Pool
@@ -83,7 +83,8 @@ class State(Memory):
     legs: Table[LegRow]
     cursors: Table[RouteCursor]  # two for each instrument
     periods: Table[Period]
-    open_notionals: Table[WideRow]  # by account
+    short_notionals: Table[HalfWideRow]  # by account: its open notional, in two parts
+    wide_notionals: Table[WideRow]
     positions: Table[AccountPosition]
     position_chains: Table[PositionChain]
     expiries: Table[Expiry]

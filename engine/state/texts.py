@@ -2,14 +2,37 @@
 
 from twinbook.engine.compiler.intrinsics import copy, text_of
 from twinbook.engine.compiler.jit import compiled, inline
+from twinbook.engine.records import Action
 from twinbook.engine.state.pool import NIL, give_back, take
 from twinbook.engine.state.tables import State
 
+NO_TEXT = -1
+
 
 @inline
+def find_text(state: State, position: int, column: int) -> int:
+    """Return where a command's first text record for a column is, or NO_TEXT."""
+    found = NO_TEXT
+    while position > 0 and state.commands[position - 1].action == Action.TEXT:
+        position -= 1
+        found = position if state.commands[position].column == column else found
+    return found
+
+
+@inline
+def keep_text(state: State, position: int) -> int:
+    """Copy a text record's text to a new row of `texts`. For NO_TEXT, return NIL."""
+    if position == NO_TEXT:
+        return NIL
+    name = take(state.text_pool, state.texts)
+    copy(state.texts[name], text_of(state.commands[position]))
+    return name
+
+
+@compiled
 def take_text(state: State, column: int) -> int:
     """Copy the current command's text for a column to a new row of `texts`; NIL if it has none."""
-    return NIL if state.batch.texts == 0 else _take_text(state, column)
+    return keep_text(state, find_text(state, state.batch.position, column))
 
 
 @inline
@@ -17,14 +40,3 @@ def release_text(state: State, name: int) -> None:
     """Free a row of `texts`, unless it is NIL."""
     if name != NIL:
         give_back(state.text_pool, state.texts, name)
-
-
-@compiled
-def _take_text(state: State, column: int) -> int:
-    batch = state.batch
-    for position in range(batch.position - batch.texts, batch.position):
-        if state.commands[position].column == column:
-            name = take(state.text_pool, state.texts)
-            copy(state.texts[name], text_of(state.commands[position]))
-            return name
-    return NIL

@@ -15,8 +15,8 @@ from twinbook.engine.records import (
     Column,
 )
 from twinbook.engine.rules.spreads.legs import common_factor, legs_of
+from twinbook.engine.state.amounts import POWERS_OF_TEN
 from twinbook.engine.state.pool import NIL
-from twinbook.engine.state.positions import POWERS_OF_TEN
 from twinbook.engine.state.rows import InstrumentRow
 from twinbook.engine.state.tables import State
 
