@@ -48,7 +48,6 @@ def reserve(state: State, count: int, joins: int = JOINS_PER_ORDER) -> None:
     state.reserve("expiries", 1 + int(venue["expiries"]) + count)
     state.reserve("all_or_none_misses", ALL_OR_NONE_MISSES)
     state.reserve("groups", order_groups.GROUP_ROWS)
-    state.reserve("prefetched", prefetch.PREFETCHED_ROWS)
     state.reserve_pool("orders", "order_pool", count + LEG_ORDERS)
     state.reserve_pool("texts", "text_pool", count)
     state.reserve_book(int(venue["may_requeue"]) + joins * count)

@@ -8,6 +8,7 @@ from twinbook.engine import dispatch, image, invariants
 from twinbook.engine.books.ladder import LadderState
 from twinbook.engine.books.pin import PinState
 from twinbook.engine.compiler.growth import blank_rows
+from twinbook.engine.compiler.memory import address_of
 from twinbook.engine.image import Image
 from twinbook.engine.model.batches import decode_text, join_commands
 from twinbook.engine.model.catalog import Catalog, Instrument
@@ -49,7 +50,10 @@ class Matcher:
         self._commands_at = state.members["commands"].position
         buffer = np.zeros(MAX_COMMAND_RECORDS * _COMMAND_BYTES, np.uint8)
         self._one_command, self._one_command_address = buffer.data, buffer.ctypes.data
-        self._find_venue()
+        self._venue = state.row("venue")
+        # The numbers of instruments and of accounts, which numpy is slow to read.
+        counts = state.arrays["venue"].view(np.uint8)[VenueRow.offset_of("instruments") :]
+        self._counts = counts.data.cast("i")
         self._venue["due"] = self._venue["instruments_due"] = NEVER
         if start is None:
             for spec in specs_of(Scope.VENUE).values():
@@ -64,7 +68,7 @@ class Matcher:
         if commands.dtype != Command.dtype or commands.ndim != 1:
             raise TypeError("commands must be a one-dimensional array of the command dtype")
         commands = np.ascontiguousarray(commands)
-        return self._run(commands.ctypes.data, len(commands), time)
+        return self._run(address_of(commands), len(commands), time)
 
     def apply_one(self, command: bytes, time: int) -> Rows:
         """Do what `apply` does, with less overhead, for the bytes of one command and its texts."""
@@ -126,12 +130,6 @@ class Matcher:
         for number in range(len(catalog.accounts), self._venue["accounts"]):
             catalog.add_account(self.text(arrays["accounts"][number]["name"]))
 
-    def _find_venue(self) -> None:
-        self._venue = self.state.row("venue")
-        # The numbers of instruments and of accounts, which numpy is slow to read.
-        row = self.state.arrays["venue"].view(np.uint8)
-        self._counts = row[VenueRow.offset_of("instruments") :].data.cast("i")
-
     def text(self, name: int) -> str:
         """Return a row of `texts`; row 0 is empty."""
         return decode_text(self.state.arrays["texts"][name])
@@ -155,7 +153,6 @@ class Matcher:
         matcher = cls(book)
         for name, rows in memory.items():
             matcher.state.attach(name, rows)
-        matcher._find_venue()
         return matcher
 
     def clone(self) -> "Matcher":

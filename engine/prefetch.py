@@ -10,12 +10,11 @@ from twinbook.engine.compiler.jit import inline
 from twinbook.engine.records import Action, Column, Command
 from twinbook.engine.state import order_index
 from twinbook.engine.state.rows import BOOK_SIDES, InstrumentRow, Prefetched
-from twinbook.engine.state.tables import State
+from twinbook.engine.state.tables import PREFETCHED_ROWS, State
 from twinbook.engine.state.texts import NO_TEXT, find_text
 
 # How many commands ahead each step works.
 COMMAND_LEAD, SLOT_LEAD, ORDER_LEAD, LINKS_LEAD = 32, 14, 8, 3
-PREFETCHED_ROWS = 16  # a power of two above SLOT_LEAD
 COMMAND_BYTES = Command.dtype.itemsize
 CACHED_ORDERS = 65_536  # up to about so many need no fetching
 CACHED_INSTRUMENTS = 64

@@ -7,7 +7,7 @@ optimised again at each step up the chain of its callers: minutes of work for th
 from types import SimpleNamespace
 from typing import Any
 
-from llvmlite import binding
+from llvmlite import binding, ir
 from numba.core import codegen, compiler
 
 
@@ -20,6 +20,11 @@ class _HelperLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
     def codegen(self) -> Any:
         """Ignore the environment that numba gives a finished function: nothing here can run."""
         return SimpleNamespace(set_env=lambda *_: None) if self._finalized else self._codegen
+
+    def add_ir_module(self, module: Any) -> None:
+        for function in module.functions:
+            _drop_early_zeroing(function)
+        super().add_ir_module(module)
 
     def add_llvm_module(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
@@ -64,6 +69,30 @@ class _HelperLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
                 if isinstance(library, _HelperLibrary):
                     library._callees(found)
         return found
+
+
+def _drop_early_zeroing(function: Any) -> None:
+    """Do not zero, on entry, the places where a callee leaves its result and its exception.
+
+    The callee sets them. A hot function would otherwise pay for each call that it seldom makes.
+    """
+    results = {
+        id(argument)
+        for block in function.blocks
+        for each in block.instructions
+        if isinstance(each, ir.CallInstr) and _is_numba_call(each)
+        for argument in each.args[:2]
+    }
+    for entry in function.blocks[:1]:
+        entry.instructions[:] = (
+            each
+            for each in entry.instructions
+            if not (isinstance(each, ir.StoreInstr) and id(each.operands[1]) in results)
+        )
+
+
+def _is_numba_call(call: Any) -> bool:
+    return len(call.args) > 1 and call.args[1].get_reference().startswith('%"excinfo')
 
 
 def _definitions(module: Any) -> list[Any]:

@@ -3,7 +3,8 @@
 A `Memory` subclass annotates its tables (`orders: Table[Order]`) and its single rows
 (`venue: Venue`). Python owns the arrays and keeps their addresses in a directory, and compiled code
 reads `state.orders[index].qty` from there. One pointer compiles several times faster than a tuple
-of arrays, and costs nothing to pass.
+of arrays, and costs nothing to pass. Single rows, and tables of a fixed length
+(`Annotated[Table[Hint], 64]`), lie in the directory itself, so reaching one takes no register.
 """
 
 import ctypes
@@ -12,7 +13,7 @@ import operator
 import typing
 from collections.abc import Callable
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, NamedTuple
 
 import numba
 import numpy as np
@@ -34,38 +35,53 @@ from numba.extending import (
 
 from twinbook.engine.compiler.growth import lengthen
 from twinbook.engine.compiler.intrinsics import Row
-from twinbook.engine.compiler.row_type import RowType, tag
+from twinbook.engine.compiler.jit import entry
+from twinbook.engine.compiler.row_type import RowType, address_in, tag
 from twinbook.engine.structs import Rows, Struct, Table
 
 _I64 = ir.IntType(64)
+WORD_BYTES = 8
 CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)
 OUTPUT_FULL, PAUSE = 0, 1  # why compiled code calls back
 OUTPUT = "events"  # the one table that can move while compiled code runs
 
 
 class MemoryField(NamedTuple):
-    position: int  # in the directory: the address, and then the length
+    """A table or a single row of a `Memory`."""
+
+    position: int  # in the directory: of its rows if it has a length, or else of address and length
     record: type[Struct]
     is_table: bool
+    length: int | None
+
+    @property
+    def end(self) -> int:
+        """The position after it."""
+        size = 2 * WORD_BYTES if self.length is None else self.length * self.record.dtype.itemsize
+        return self.position + -(-size // WORD_BYTES)
 
 
 @functools.cache
 def members(memory: type["Memory"]) -> dict[str, MemoryField]:
     """Return the tables and single rows that a `Memory` subclass declares."""
     found: dict[str, MemoryField] = {}
-    for name, hint in typing.get_type_hints(memory).items():
+    position = 1
+    for name, annotated in typing.get_type_hints(memory, include_extras=True).items():
+        is_fixed = typing.get_origin(annotated) is Annotated
+        hint, length = typing.get_args(annotated) if is_fixed else (annotated, None)
         is_table = typing.get_origin(hint) is Table
         record = typing.get_args(hint)[0] if is_table else hint
         if isinstance(record, type) and issubclass(record, Struct):
-            found[name] = MemoryField(1 + 2 * len(found), record, is_table)
+            found[name] = MemoryField(position, record, is_table, length if is_table else 1)
+            position = found[name].end
     return found
 
 
 class Memory:
     """A set of named arrays, and the directory of their addresses that compiled code reads.
 
-    Each array has one row at first. Directory entry 0 is a callback, which by default grows the
-    output and declines every pause.
+    A table that can grow has one row at first. Directory entry 0 is a callback, which by
+    default grows the output and declines every pause.
     """
 
     _numba_type_: ClassVar[Any]
@@ -76,10 +92,14 @@ class Memory:
     def __init__(self) -> None:
         self.arrays: dict[str, Rows] = {}
         self.members = members(self._numba_type_.memory)
-        self.directory = np.zeros(1 + 2 * len(self.members), np.int64)
+        self.directory = np.zeros(max(each.end for each in self.members.values()), np.int64)
         self.address: int = self.directory.ctypes.data
         for name, member in self.members.items():
-            self.attach(name, member.record.zeros(1))
+            if member.length is None:
+                self.attach(name, member.record.zeros(1))
+            else:
+                words = self.directory[member.position : member.end]
+                self.arrays[name] = np.frombuffer(words, member.record.dtype, member.length)
         # The callback must not refer to `self`, or only the cycle collector could free the arrays.
         output = self.members[OUTPUT].position
         self._grow = CALLBACK(
@@ -88,9 +108,12 @@ class Memory:
         self.directory[0] = ctypes.cast(self._grow, ctypes.c_void_p).value or 0
 
     def attach(self, name: str, rows: Rows) -> None:
-        """Make `rows`, which must be contiguous, the table of that name."""
-        self.arrays[name] = rows
-        _enter(self.directory, self.members[name].position, rows)
+        """Make `rows`, which must be contiguous, the table of that name. A fixed one is copied."""
+        if self.members[name].length is None:
+            self.arrays[name] = rows
+            _enter(self.directory, self.members[name].position, rows)
+        else:
+            self.arrays[name].view(np.uint8)[:] = rows.view(np.uint8)
 
     def reserve(self, name: str, length: int) -> None:
         """Lengthen a table that is shorter than `length`: twofold, if there is memory for that."""
@@ -105,6 +128,12 @@ class Memory:
     def row(self, name: str) -> Any:
         """Return a single row for Python to read or write, by field name."""
         return self.arrays[name][0]
+
+
+@entry
+def address_of(rows: Rows) -> int:
+    """Return where an array begins, several times faster than numpy does."""
+    return int(rows.ctypes.data)
 
 
 def _enter(directory: Rows, position: int, rows: Rows) -> None:
@@ -190,9 +219,13 @@ def _load_attribute(context: Any, builder: Any, kind: Any, directory: Any, name:
         return tag(builder, value, RowType(Struct))  # only a callback changes the directory
 
     result = _attribute_type(kind, name)
+    offset = WORD_BYTES * member.position
     if not member.is_table:
-        return load(member.position, context.get_value_type(result))
-    fields = [load(member.position, cgutils.voidptr_t), load(member.position + 1, _I64)]
+        return address_in(builder, directory, offset, context.get_data_type(result))
+    if member.length is None:
+        fields = [load(member.position, cgutils.voidptr_t), load(member.position + 1, _I64)]
+    else:
+        fields = [address_in(builder, directory, offset, cgutils.int8_t), _I64(member.length)]
     return cgutils.make_anonymous_struct(builder, fields)
 
 

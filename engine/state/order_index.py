@@ -173,10 +173,14 @@ def reserve(state: State, count: int) -> None:
 
 @inline
 def _table_of(state: State, id_hash: int) -> tuple[Table[IdSlot], int]:
-    index = state.id_index
-    if unlikely(id_hash >= index.moved):
-        return state.old_ids, index.old_shift
-    return state.ids, index.shift
+    if unlikely(id_hash >= state.id_index.moved):
+        return _old_table(state)
+    return state.ids, state.id_index.shift
+
+
+@compiled
+def _old_table(state: State) -> tuple[Table[IdSlot], int]:
+    return state.old_ids, state.id_index.old_shift
 
 
 @inline

@@ -56,7 +56,7 @@ def queue_kind_of(order_type: int, tif: int) -> int:
 def best_within(state: State, instrument_id: int, queue_kind: int, side: int, limit: int) -> int:
     """Return a book side's best level if its rank is `limit` or better, or else NIL."""
     best = book_side_at(state, instrument_id, queue_kind, side).best
-    return best if best != NIL and state.levels[best].rank <= limit else NIL
+    return best if state.levels[best].rank <= limit else NIL
 
 
 @inline

@@ -1,11 +1,11 @@
 """The tables of the matcher's state, and the interface behind which a book keeps its part."""
 
-from typing import ClassVar, Protocol
+from typing import Annotated, ClassVar, Protocol
 
 from twinbook.engine import records
 from twinbook.engine.compiler.int512 import HalfWideRow, WideRow
 from twinbook.engine.compiler.memory import Memory
-from twinbook.engine.records import Command, Text
+from twinbook.engine.records import NO_RANK, Command, Text
 from twinbook.engine.state.pool import Pool
 from twinbook.engine.state.rows import (
     Account,
@@ -30,6 +30,8 @@ from twinbook.engine.state.rows import (
     VenueRow,
 )
 from twinbook.engine.structs import Rows, Table
+
+PREFETCHED_ROWS = 16  # a power of two, above the longest lead in `prefetch.py`
 
 
 class Book(Protocol):
@@ -105,7 +107,7 @@ class State(Memory):
 
     batch: Batch
     commands: Table[Command]
-    prefetched: Table[Prefetched]
+    prefetched: Annotated[Table[Prefetched], PREFETCHED_ROWS]
     resolved: Command  # the current one, if it names its instrument by legs
     events: Table[records.Event]
 
@@ -116,6 +118,7 @@ class State(Memory):
     def reserve_book(self, count: int) -> None:
         """Make `book.free_capacity` at least `count`."""
         self.reserve_pool("levels", "level_pool", count)
+        self.row("levels")["rank"] = NO_RANK  # of row NIL, so that it ends every search
 
     def book_layout(self) -> dict[str, Rows]:
         """Describe the book's own structure for a snapshot. Loading never depends on it."""

@@ -7,8 +7,7 @@ from typing import Any, ClassVar
 
 from twinbook.engine.books.pin import book
 from twinbook.engine.books.pin.description import describe
-from twinbook.engine.books.pin.rows import HINT_BITS, HINTS, MAX_CAPACITY, RECENT_LEVELS, PinTables
-from twinbook.engine.records import NO_RANK
+from twinbook.engine.books.pin.rows import MAX_CAPACITY, PinTables
 from twinbook.engine.structs import Rows
 
 
@@ -23,11 +22,6 @@ class PinState(PinTables):
         arena = self.row("arena")
         self.reserve("nodes", 1 + int(arena["nodes"]) + count)
         self.reserve("slots", int(arena["slots"]) + count * (1 + MAX_CAPACITY))
-        self.reserve("unused", MAX_CAPACITY + 1)
-        self.reserve("recent_levels", RECENT_LEVELS)
-        self.reserve("hints", HINTS)
-        self.reserve("valid_hints", HINTS // HINT_BITS)
-        self.row("levels")["rank"] = NO_RANK  # of row NIL, which ends every search
 
     def book_layout(self) -> dict[str, Rows]:
         """Describe the trees and the chains."""

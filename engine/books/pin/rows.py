@@ -1,5 +1,7 @@
 """The tables of the `pin` book."""
 
+from typing import Annotated
+
 from twinbook.engine.state.rows import Level, Order
 from twinbook.engine.state.tables import State
 from twinbook.engine.structs import Struct, Table, i8, i16, i32, i64
@@ -78,8 +80,8 @@ class PinTables(State):
     levels: Table[PinLevel]
     nodes: Table[Node]
     slots: Table[Slot]
-    unused: Table[Unused]  # by capacity
-    recent_levels: Table[LevelRef]  # a ring of the newest, with NIL for those that have gone
-    hints: Table[LevelRef]  # the level last used among the prices that share a row
-    valid_hints: Table[Bits]  # set only for a hint whose level is still there
+    unused: Annotated[Table[Unused], MAX_CAPACITY + 1]  # by capacity
     arena: Arena
+    recent_levels: Annotated[Table[LevelRef], RECENT_LEVELS]  # a ring; NIL for one that has gone
+    valid_hints: Annotated[Table[Bits], HINTS // HINT_BITS]  # set only if the level is still there
+    hints: Annotated[Table[LevelRef], HINTS]  # the level last used among the prices of a row
