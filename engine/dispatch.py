@@ -3,7 +3,7 @@
 from typing import Any, cast
 
 from twinbook.engine import prefetch
-from twinbook.engine.compiler.intrinsics import unlikely
+from twinbook.engine.compiler.intrinsics import is_index, unlikely
 from twinbook.engine.compiler.jit import entry, inline
 from twinbook.engine.records import BY_LEGS, FIRST_CONTROL, MAX_LEGS, VENUE, Action, Command, Reason
 from twinbook.engine.rules.control import control
@@ -22,6 +22,7 @@ HEADROOM = 512  # commands; each takes at most one row of any pool
 # a queue: on arrival, when its stop is triggered, and as an iceberg. Refills are always at the best
 # price, where the space that one frees serves the next.
 JOINS_PER_ORDER = 3
+FIRST_ROWS = 16  # of instruments, accounts and senders
 ALL_OR_NONE_MISSES = 1024  # a power of two
 
 
@@ -38,7 +39,7 @@ def reserve(state: State, count: int, joins: int = JOINS_PER_ORDER) -> None:
     """Reserve rows for `count` more orders, and for one more instrument, account and sender."""
     venue = state.row("venue")
     for name in ("instruments", "accounts", "senders"):
-        state.reserve(name, int(venue[name]) + 1)
+        state.reserve(name, max(FIRST_ROWS, int(venue[name]) + 1))
     state.reserve("halves", BOOK_SIDES * len(state.arrays["instruments"]))
     state.reserve("cursors", 2 * len(state.arrays["instruments"]))
     state.reserve("legs", 1 + int(venue["legs"]) + MAX_LEGS)
@@ -49,6 +50,7 @@ def reserve(state: State, count: int, joins: int = JOINS_PER_ORDER) -> None:
     state.reserve("all_or_none_misses", ALL_OR_NONE_MISSES)
     state.reserve("groups", order_groups.GROUP_ROWS)
     state.reserve_pool("orders", "order_pool", count + LEG_ORDERS)
+    state.reserve("group_links", len(state.arrays["orders"]))
     state.reserve_pool("texts", "text_pool", count)
     state.reserve_book(int(venue["may_requeue"]) + joins * count)
     positions.reserve(state, count)
@@ -126,7 +128,7 @@ def _begin(state: State, command: Command) -> None:
     if unlikely(state.venue.due <= state.venue.time):
         state.batch.sender, state.batch.request = VENUE, 0
         pass_time(state)
-    sender = command.sender if VENUE <= command.sender < state.venue.senders else VENUE
+    sender = command.sender if is_index(command.sender, state.venue.senders) else VENUE
     state.batch.sender = sender
     state.batch.request = state.senders[sender].last_request = command.request
 

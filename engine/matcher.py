@@ -22,7 +22,7 @@ from twinbook.engine.structs import Rows
 
 BOOKS: dict[str, type[State]] = {"pin": PinState, "ladder": LadderState}
 DEFAULT_BOOK = "pin"
-FIRST_EVENTS = 1024
+FIRST_EVENTS = 4096
 MAX_COMMAND_RECORDS = 16  # more than any one command of `pack_order` has
 
 _NO_COMMANDS = Command.zeros(0)

@@ -5,7 +5,7 @@ order, and that order's links. Only `id_text` and `id_hash` bear on a result.
 """
 
 from twinbook.engine.compiler.growth import CACHE_LINE_BYTES
-from twinbook.engine.compiler.intrinsics import prefetch, text_of
+from twinbook.engine.compiler.intrinsics import prefetch, prefetch_once, text_of
 from twinbook.engine.compiler.jit import inline
 from twinbook.engine.records import Action, Column, Command
 from twinbook.engine.state import order_index
@@ -14,7 +14,7 @@ from twinbook.engine.state.tables import PREFETCHED_ROWS, State
 from twinbook.engine.state.texts import NO_TEXT, find_text
 
 # How many commands ahead each step works.
-COMMAND_LEAD, SLOT_LEAD, ORDER_LEAD, LINKS_LEAD = 32, 14, 8, 3
+COMMAND_LEAD, SLOT_LEAD, ORDER_LEAD, LINKS_LEAD = 48, 14, 8, 3
 COMMAND_BYTES = Command.dtype.itemsize
 CACHED_ORDERS = 65_536  # up to about so many need no fetching
 CACHED_INSTRUMENTS = 64
@@ -38,7 +38,8 @@ def is_needed(state: State) -> bool:
 def step(state: State, position: int, in_full: bool) -> Prefetched:
     """Prefetch for the commands after this one, and return what was worked out for it."""
     if position + SLOT_LEAD < len(state.commands):
-        prefetch(state.commands[position], COMMAND_LEAD * COMMAND_BYTES)
+        prefetch_once(state.commands[position], COMMAND_LEAD * COMMAND_BYTES)
+        prefetch_once(state.commands[position], COMMAND_LEAD * COMMAND_BYTES + CACHE_LINE_BYTES)
         _fetch_slot(state, position + SLOT_LEAD)
         if in_full:
             _fetch_book(state, state.commands[position + SLOT_LEAD].instrument)

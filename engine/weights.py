@@ -122,7 +122,7 @@ def _mass_cancel_load(state: State, command: Command) -> int:
     buys = order_groups.group_of(state, command.account, command.instrument, Side.BUY)
     load = 0 if side == Side.SELL else state.groups[buys].orders
     load += 0 if side == Side.BUY else state.groups[buys + 1].orders
-    if newest.group == NIL:  # some have yet to be indexed
+    if account.indexed_orders < account.orders:
         load += min(account.orders, state.instruments[command.instrument].orders)
     return load
 

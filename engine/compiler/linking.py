@@ -23,7 +23,7 @@ class _HelperLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
 
     def add_ir_module(self, module: Any) -> None:
         for function in module.functions:
-            _drop_early_zeroing(function)
+            _cheapen_calls(function)
         super().add_ir_module(module)
 
     def add_llvm_module(self, module: Any) -> None:
@@ -71,18 +71,17 @@ class _HelperLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
         return found
 
 
-def _drop_early_zeroing(function: Any) -> None:
-    """Do not zero, on entry, the places where a callee leaves its result and its exception.
+def _cheapen_calls(function: Any) -> None:
+    """Keep a hot function from paying for the calls that it seldom makes.
 
-    The callee sets them. A hot function would otherwise pay for each call that it seldom makes.
+    Each call that is not inlined counts as unlikely, and the places where it leaves its result and
+    its exception are not zeroed on entry, since the callee sets them.
     """
-    results = {
-        id(argument)
-        for block in function.blocks
-        for each in block.instructions
-        if isinstance(each, ir.CallInstr) and _is_numba_call(each)
-        for argument in each.args[:2]
-    }
+    instructions = (each for block in function.blocks for each in block.instructions)
+    calls = [each for each in instructions if _is_numba_call(each)]
+    for call in calls:
+        set.add(call.attributes, "cold")  # llvmlite refuses the attributes that it does not list
+    results = {id(argument) for call in calls for argument in call.args[:2]}
     for entry in function.blocks[:1]:
         entry.instructions[:] = (
             each
@@ -91,8 +90,9 @@ def _drop_early_zeroing(function: Any) -> None:
         )
 
 
-def _is_numba_call(call: Any) -> bool:
-    return len(call.args) > 1 and call.args[1].get_reference().startswith('%"excinfo')
+def _is_numba_call(instruction: Any) -> bool:
+    arguments = instruction.args if isinstance(instruction, ir.CallInstr) else ()
+    return len(arguments) > 1 and arguments[1].get_reference().startswith('%"excinfo')
 
 
 def _definitions(module: Any) -> list[Any]:

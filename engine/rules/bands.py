@@ -32,6 +32,8 @@ def reference_of(instrument: InstrumentRow) -> int:
 @inline
 def width(price: int, basis_points: int) -> int:
     """Return a share of a price's size, rounded down, and one tick at least."""
+    if abs(price) < MAX_PRICE // WHOLE_BP:  # then the product cannot overflow
+        return max(1, abs(price) * basis_points // WHOLE_BP)
     whole, rest = abs(price) // WHOLE_BP, abs(price) % WHOLE_BP
     return max(1, whole * basis_points + rest * basis_points // WHOLE_BP)
 

@@ -62,7 +62,7 @@ def _cancel_in(state: State, owner: int, instrument_id: int, side: int) -> None:
             buy != NIL and state.orders[buy].number < state.orders[sell].number
         )
         index = buy if is_buy else sell
-        newer = state.orders[index].newer_in_group
+        newer = state.group_links[index].newer
         following = order_groups.next_of(state, newer, owner, instrument_id)
         buy, sell = (following if is_buy else buy), (sell if is_buy else following)
         cancel_among_many(state, index, Reason.REQUESTED)

@@ -1,6 +1,7 @@
 """The handlers of a client's commands, which reach only the orders of the client's own account."""
 
-from twinbook.engine.compiler.jit import compiled, inline
+from twinbook.engine.compiler.intrinsics import unlikely
+from twinbook.engine.compiler.jit import inline
 from twinbook.engine.records import (
     Action,
     Command,
@@ -79,12 +80,13 @@ def _cascade_if_needed(state: State, instrument_id: int) -> None:
         cascade_after_order(state, instrument_id)
 
 
-@compiled
+@inline
 def _modify_if_valid(state: State, command: Command, target: int) -> Reason:
     wanted = state.orders[NIL]  # no order has this row, so it can hold the draft
     reason = draft_modify(state, command, wanted, target)
     if reason == Reason.NONE:
-        added_slices = hidden_slices(wanted) - hidden_slices(state.orders[target])
-        spend(state, command.account, STEPS_PER_COMMAND * min(max(0, added_slices), 2**40))
+        if unlikely(wanted.display_qty != 0):
+            added_slices = hidden_slices(wanted) - hidden_slices(state.orders[target])
+            spend(state, command.account, STEPS_PER_COMMAND * min(max(0, added_slices), 2**40))
         modify(state, target, wanted)
     return reason

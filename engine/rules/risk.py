@@ -11,13 +11,19 @@ from twinbook.engine.rules.spreads.legs import legs_of, side_on
 from twinbook.engine.rules.spreads.routes import NO_PROBE, best_route
 from twinbook.engine.state.amounts import exceeds_notional, exceeds_open_notional, exceeds_qty
 from twinbook.engine.state.pool import NIL
-from twinbook.engine.state.positions import add_open, open_lots, position_of, remove_open
+from twinbook.engine.state.positions import (
+    add_open,
+    open_lots,
+    position_behind,
+    position_of,
+    remove_open,
+)
 from twinbook.engine.state.resting_orders import best_within, opposite, rank_of
-from twinbook.engine.state.rows import Account, Order, QueueKind
+from twinbook.engine.state.rows import Account, AccountPosition, Order, QueueKind
 from twinbook.engine.state.tables import State
 
 
-@compiled
+@inline
 def check_limits(state: State, order: Order, replaced: int) -> Reason:
     """Check an order that is not yet live. A modify gives the live one that it would replace."""
     account, instrument = state.accounts[order.account], state.instruments[order.instrument]
@@ -120,7 +126,7 @@ def _valuation_price(state: State, order: Order) -> int:
 def _exceeds_a_position(state: State, order: Order, added: int) -> bool:
     if unlikely(state.instruments[order.instrument].legs != 0):
         return _exceeds_on_a_leg(state, order, added)
-    return _exceeds_position(state, order, order.instrument, order.side, added)
+    return _exceeds_position(state, position_behind(state, order), order.side, added)
 
 
 @compiled
@@ -128,18 +134,15 @@ def _exceeds_on_a_leg(state: State, order: Order, added: int) -> bool:
     for index in legs_of(state.instruments[order.instrument]):
         leg = state.legs[index]
         side, lots = side_on(leg, order.side), added * abs(leg.ratio)
-        if _exceeds_position(state, order, leg.instrument, side, lots):
+        if _exceeds_position(state, position_of(state, order.account, leg.instrument), side, lots):
             return True
     return False
 
 
 @inline
-def _exceeds_position(
-    state: State, order: Order, instrument_id: int, side: int, added: int
-) -> bool:
+def _exceeds_position(state: State, position: AccountPosition, side: int, added: int) -> bool:
     """Tell whether the account would be too long (or short) if all its buys (or sells) filled."""
-    position = position_of(state, order.account, instrument_id)
     net = join(position.position_high, position.position_low)
     high, low = split(net * choose(side == Side.BUY, 1, -1) + open_lots(position, side) + added)
-    limit = state.accounts[order.account].max_position
-    return exceeds_qty(state.instruments[instrument_id], high, low, limit)
+    limit = state.accounts[position.account].max_position
+    return exceeds_qty(state.instruments[position.instrument], high, low, limit)

@@ -3,7 +3,7 @@
 The order is a draft: a row that nothing refers to. So a rejection changes nothing.
 """
 
-from twinbook.engine.compiler.intrinsics import clear, copy
+from twinbook.engine.compiler.intrinsics import clear, copy, is_index
 from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.model.times import DAY
 from twinbook.engine.records import (
@@ -48,9 +48,9 @@ UNUSUAL_FLAGS = CommandFlag.POST_ONLY.value | CommandFlag.REVERSED.value
 @inline
 def check_names(state: State, command: Command) -> Reason:
     """Check the two fields that become indices."""
-    if not 0 <= command.account < state.venue.accounts:
+    if not is_index(command.account, state.venue.accounts):
         return Reason.UNKNOWN_ACCOUNT
-    if not 0 <= command.instrument < state.venue.instruments:
+    if not is_index(command.instrument, state.venue.instruments):
         return Reason.UNKNOWN_SYMBOL
     return Reason.NONE
 
@@ -67,18 +67,15 @@ def draft_new(state: State, command: Command, order: Order, duplicate: int) -> R
     order.tif = command.tif
     order.price = command.price
     order.qty = command.qty
-    order.lane = queue_kind_of(command.type, command.tif)
     if not Side.BUY <= command.side <= Side.SELL:
         return Reason.INVALID_FIELD
     instrument = state.instruments[command.instrument]
-    if is_simple(command):
-        reason = _check_price(instrument, order.price)
-        if reason == Reason.NONE:
-            reason = _check_qty(order.qty)
+    if is_simple(command) and 0 < order.price <= MAX_PRICE and 0 < order.qty <= MAX_QTY:
+        order.lane = queue_kind_of(OrderType.LIMIT, order.tif)
     else:
         reason = _draft_terms(state, command, order)
-    if reason != Reason.NONE:
-        return reason
+        if reason != Reason.NONE:
+            return reason
     if duplicate != NIL:
         return Reason.ID_IN_USE
     if order.lane != QueueKind.NONE and (
@@ -160,7 +157,7 @@ def is_simple(command: Command) -> bool:
 
 @compiled
 def _draft_terms(state: State, command: Command, order: Order) -> Reason:
-    """Fill in and check the terms of an order that is not simple."""
+    """Fill in and check the terms of any order."""
     if not (
         OrderType.LIMIT <= command.type <= OrderType.STOP_LIMIT
         and TimeInForce.GTC <= command.tif <= TimeInForce.GTD
@@ -168,6 +165,7 @@ def _draft_terms(state: State, command: Command, order: Order) -> Reason:
     ):
         return Reason.INVALID_FIELD
     order.type = command.type
+    order.lane = queue_kind_of(command.type, command.tif)
     order.stp = command.stp
     order.post_only = command.flags & CommandFlag.POST_ONLY != 0
     order.reversed = command.flags & CommandFlag.REVERSED != 0

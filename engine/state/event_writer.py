@@ -1,7 +1,8 @@
 """The writers of event records. A row of `events` is valid only until the next is written."""
 
 from twinbook.engine import records
-from twinbook.engine.compiler.intrinsics import clear, copy, text_of, unlikely
+from twinbook.engine.compiler.growth import CACHE_LINE_BYTES
+from twinbook.engine.compiler.intrinsics import clear, copy, prefetch, text_of, unlikely
 from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.compiler.memory import grow_output
 from twinbook.engine.records import (
@@ -19,6 +20,8 @@ from twinbook.engine.state.resting_orders import opposite
 from twinbook.engine.state.rows import Order, QueueKind
 from twinbook.engine.state.tables import State
 
+EVENT_LEAD_BYTES = 4 * records.Event.dtype.itemsize
+
 
 @inline
 def report(state: State, kind: int, account: int, instrument_id: int) -> records.Event:
@@ -28,6 +31,8 @@ def report(state: State, kind: int, account: int, instrument_id: int) -> records
         raise MemoryError("no memory for more events")
     event = state.events[batch.events]
     batch.events += 1
+    prefetch(event, EVENT_LEAD_BYTES)
+    prefetch(event, EVENT_LEAD_BYTES + CACHE_LINE_BYTES)
     clear(event)
     event.seq = state.venue.seq
     event.time = state.venue.time

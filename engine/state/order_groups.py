@@ -8,7 +8,6 @@ from twinbook.engine.compiler.intrinsics import fold_multiply
 from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.records import Side
 from twinbook.engine.state.pool import NIL
-from twinbook.engine.state.rows import Order
 from twinbook.engine.state.tables import State
 from twinbook.engine.state.work import spend
 
@@ -28,15 +27,16 @@ def group_of(state: State, account: int, instrument_id: int, side: int) -> int:
 def add_account(state: State, account: int) -> None:
     """Index the account's orders that are not yet indexed, which are its newest."""
     index, older = NIL, state.accounts[account].newest_order
-    while older != NIL and state.orders[older].group == NIL:
+    while older != NIL and state.group_links[older].group == NIL:
         index, older = older, state.orders[older].older
         spend(state, account, 2)
     while index != NIL:
-        order = state.orders[index]
-        order.group = group_of(state, account, order.instrument, order.side)
-        group = state.groups[order.group]
-        order.older_in_group, order.newer_in_group = group.newest, NIL
-        state.orders[group.newest].newer_in_group = index
+        order, link = state.orders[index], state.group_links[index]
+        link.group = group_of(state, account, order.instrument, order.side)
+        group = state.groups[link.group]
+        link.older, link.newer = group.newest, NIL
+        state.group_links[group.newest].newer = index
+        state.accounts[account].indexed_orders += 1
         group.oldest = index if group.newest == NIL else group.oldest
         group.newest = index
         group.orders += 1
@@ -44,10 +44,15 @@ def add_account(state: State, account: int) -> None:
 
 
 @compiled
-def remove(state: State, order: Order) -> None:
-    """Take an indexed order out. Nothing reads the links of row NIL."""
-    group, older, newer = state.groups[order.group], order.older_in_group, order.newer_in_group
-    state.orders[older].newer_in_group, state.orders[newer].older_in_group = newer, older
+def remove(state: State, index: int) -> None:
+    """Take an order out, if it is indexed. Nothing reads the links of row NIL."""
+    link = state.group_links[index]
+    if link.group == NIL:
+        return
+    group, older, newer = state.groups[link.group], link.older, link.newer
+    state.group_links[older].newer, state.group_links[newer].older = newer, older
+    state.accounts[state.orders[index].account].indexed_orders -= 1
+    link.group = NIL
     group.oldest = newer if older == NIL else group.oldest
     group.newest = older if newer == NIL else group.newest
     group.orders -= 1
@@ -61,5 +66,5 @@ def next_of(state: State, index: int, account: int, instrument_id: int) -> int:
         if order.account == account and order.instrument == instrument_id:
             break
         spend(state, account, 1)
-        index = order.newer_in_group
+        index = state.group_links[index].newer
     return index

@@ -12,6 +12,7 @@ from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.rows import AccountPosition, Order, PositionChain
 from twinbook.engine.state.tables import State
 
+MIN_POSITIONS = 256
 MIN_CHAINS = 2**13  # so that in a small venue nearly every position is the first of its chain
 UNLIMITED = 2**31
 BUYS_AT, SELLS_AT = map(AccountPosition.offset_of, ("buys_high", "sells_high"))
@@ -20,13 +21,26 @@ BUYS_AT, SELLS_AT = map(AccountPosition.offset_of, ("buys_high", "sells_high"))
 @inline
 def position_of(state: State, account: int, instrument_id: int) -> AccountPosition:
     """Return an account's position in an instrument, making an empty one if there is none."""
+    return state.positions[_find(state, account, instrument_id)]
+
+
+@inline
+def position_behind(state: State, order: Order) -> AccountPosition:
+    """Return the position that an outright order would move. The order remembers it."""
+    if order.position == NIL:
+        order.position = _find(state, order.account, order.instrument)
+    return state.positions[order.position]
+
+
+@inline
+def _find(state: State, account: int, instrument_id: int) -> int:
     index = _chain(state, account, instrument_id).first
     while index != NIL:
         position = state.positions[index]
         if position.account == account and position.instrument == instrument_id:
-            return position
+            return index
         index = position.next
-    return state.positions[_new_position(state, account, instrument_id)]
+    return _new_position(state, account, instrument_id)
 
 
 @compiled
@@ -48,14 +62,14 @@ def add_fill(state: State, order: Order, qty: int) -> None:
     position.position_high, position.position_low = split(net)
 
 
-@compiled
+@inline
 def add_open(state: State, order: Order, qty: int) -> None:
     """Count more of an order as open."""
     _change_open(state, order, qty)
     change_open_notional(state, order, qty, True)
 
 
-@compiled
+@inline
 def remove_open(state: State, order: Order, qty: int) -> None:
     """Count less of an order as open."""
     _change_open(state, order, -qty)
@@ -85,7 +99,7 @@ def reserve(state: State, count: int) -> None:
     orders = int(state.row("order_pool")["live"]) + 2 * count
     needed = int(venue["positions"]) + MAX_LEGS + orders * max(1, int(venue["max_spread_legs"]))
     needed = min(needed, int(venue["accounts"]) * int(venue["instruments"]))
-    state.reserve("positions", 1 << needed.bit_length())
+    state.reserve("positions", max(MIN_POSITIONS, 1 << needed.bit_length()))
     chains = max(MIN_CHAINS, len(state.arrays["positions"]))
     if len(state.arrays["position_chains"]) < chains:
         state.attach("position_chains", PositionChain.zeros(chains))
@@ -97,7 +111,7 @@ def _change_open(state: State, order: Order, qty: int) -> None:
     if unlikely(state.instruments[order.instrument].legs != 0):
         _change_open_legs(state, order, qty)
     else:
-        _add_lots(position_of(state, order.account, order.instrument), order.side, qty)
+        _add_lots(position_behind(state, order), order.side, qty)
 
 
 @compiled

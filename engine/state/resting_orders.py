@@ -202,8 +202,8 @@ def _unlink_from_account(state: State, index: int) -> None:
     account.oldest_order = choose(older == NIL, newer, account.oldest_order)
     account.orders -= 1
     state.instruments[order.instrument].orders -= 1
-    if unlikely(order.group != NIL):
-        order_groups.remove(state, order)
+    if unlikely(account.indexed_orders != 0):
+        order_groups.remove(state, index)
 
 
 @inline

@@ -172,6 +172,7 @@ class Account(AccountFacts):
     tracked: i8  # its open notional and its positions' open quantities are kept
     has_wide_notional: i8  # it has had an order in an instrument with no `short_notional`
     spare8: i8
+    indexed_orders: i64  # those that are in `groups`
     last_search: i64  # twice the number of the last that met it, plus 1 if it prevents self-trades
     buys_cancelled_at: i64  # no buy order from before this command is live
     sells_cancelled_at: i64
@@ -241,9 +242,15 @@ class Order(OrderFacts):
     older: i32  # among the account's orders, by number
     newer: i32
     expiry: i32  # its place in `expiries`
-    group: i32  # its row of `groups`, or NIL until a mass cancel has indexed it
-    older_in_group: i32
-    newer_in_group: i32
+    position: i32  # its account's row of `positions`, once a limit has needed it
+
+
+class GroupLink(Struct):
+    """An order's place in `groups`, kept apart so that an order fills just two cache lines."""
+
+    group: i32  # NIL until a mass cancel has indexed the order
+    older: i32
+    newer: i32
 
 
 class OrderGroup(Struct):

@@ -14,6 +14,7 @@ from twinbook.engine.state.rows import (
     Batch,
     BookSide,
     Expiry,
+    GroupLink,
     HashKey,
     IdIndex,
     IdSlot,
@@ -98,6 +99,7 @@ class State(Memory):
     orders: Table[Order]
     order_pool: Pool
     groups: Table[OrderGroup]
+    group_links: Table[GroupLink]  # by order
     texts: Table[Text]
     text_pool: Pool
     ids: Table[IdSlot]
