@@ -4,7 +4,7 @@ from typing import Any, cast
 
 from twinbook.engine import prefetch
 from twinbook.engine.compiler.intrinsics import is_index, unlikely
-from twinbook.engine.compiler.jit import entry, inline
+from twinbook.engine.compiler.jit import compiled, entry, inline
 from twinbook.engine.records import BY_LEGS, FIRST_CONTROL, MAX_LEGS, VENUE, Action, Command, Reason
 from twinbook.engine.rules.control import control
 from twinbook.engine.rules.phases import pass_time
@@ -14,7 +14,7 @@ from twinbook.engine.rules.spreads.leg_orders import LEG_ORDERS
 from twinbook.engine.state import order_groups, order_index, positions
 from twinbook.engine.state.event_writer import report_rejected
 from twinbook.engine.state.pool import spare
-from twinbook.engine.state.rows import BOOK_SIDES, PERIODS, Prefetched
+from twinbook.engine.state.rows import BOOK_SIDES, PERIODS
 from twinbook.engine.state.tables import State
 
 HEADROOM = 512  # commands; each takes at most one row of any pool
@@ -69,14 +69,15 @@ def _run(state: State, time: int, from_start: bool) -> int:
     """Return the number of events, or -1 on stopping for want of memory."""
     batch = state.batch
     if from_start:
-        batch.position = batch.texts = batch.events = 0
+        batch.position = batch.hashed = batch.events = 0
         state.venue.time = max(state.venue.time, time)
     while batch.position < len(state.commands):
-        end = min(len(state.commands), batch.position + _free_capacity(state))
+        end = min(len(state.commands), batch.position + min(prefetch.BLOCK, _free_capacity(state)))
         if end <= batch.position:
             return -1
         if order_index.is_moving(state):
             order_index.move_on(state, end - batch.position)
+        prefetch.hash_ids(state, end)
         _run_until(state, end)
     return batch.events
 
@@ -84,41 +85,43 @@ def _run(state: State, time: int, from_start: bool) -> int:
 @inline
 def _run_until(state: State, end: int) -> None:
     """Apply commands up to `end`, or through the first that may list something and so take rows."""
-    batch = state.batch
-    position, in_full = batch.position, prefetch.is_needed(state)
-    prefetch.begin(state, position)
-    while position < end:
-        command, prefetched = state.commands[position], prefetch.step(state, position, in_full)
-        if command.action == Action.TEXT:
-            batch.texts += 1
-        else:
-            _begin(state, command)
-            batch.position = position
-            if unlikely(command.action >= FIRST_CONTROL):
-                control(state, command)
-                end = position
-            else:
-                _answer(state, command, prefetched)
-                end = position if unlikely(command.instrument == BY_LEGS) else end
-            batch.texts = 0
+    position, fetched = state.batch.position - 1, prefetch.what_to_fetch(state)
+    while position + 1 < end:
         position += 1
-    batch.position = position
+        prefetch.step(state, position, fetched)
+        command = state.commands[position]
+        if command.action == Action.TEXT:
+            continue
+        state.batch.position = position
+        _begin(state, command)
+        if unlikely(command.action >= FIRST_CONTROL or command.instrument == BY_LEGS):
+            end = position
+            if not _prepare(state, command):
+                break
+            command = state.resolved
+        reason = serve(state, command, prefetch.prefetched_at(state, position))
+        if reason != Reason.NONE:
+            _reject(state, reason)
+    state.batch.position = position + 1
 
 
-@inline
-def _answer(state: State, command: Command, prefetched: Prefetched) -> None:
-    """Serve a client's command, or reject it, which takes back any combination that it listed."""
-    reason, listed, max_spread_legs = Reason.NONE, False, 0
-    if unlikely(command.instrument == BY_LEGS):
-        instruments, max_spread_legs = state.venue.instruments, state.venue.max_spread_legs
-        reason, command = combinations.resolve(state, command), state.resolved
-        listed = state.venue.instruments > instruments
-    if reason == Reason.NONE:
-        reason = serve(state, command, prefetched)
-    if unlikely(reason != Reason.NONE):
-        if listed:
-            combinations.withdraw(state, max_spread_legs)
-        report_rejected(state, reason)
+@compiled
+def _prepare(state: State, command: Command) -> bool:
+    """Run a control command, or resolve a client's legs. Return whether there is more to do."""
+    if command.action >= FIRST_CONTROL:
+        control(state, command)
+        return False
+    reason = combinations.resolve(state, command)
+    if reason != Reason.NONE:
+        _reject(state, reason)
+    return reason == Reason.NONE
+
+
+@compiled
+def _reject(state: State, reason: int) -> None:
+    if state.commands[state.batch.position].instrument == BY_LEGS:
+        combinations.withdraw(state)
+    report_rejected(state, reason)
 
 
 @inline

@@ -1,80 +1,80 @@
-"""Prefetching of the rows that later commands will need, while earlier commands run.
+"""Work that is done for later commands: hashing their ids, and fetching the rows they will need.
 
-Each step reads only what the step before has fetched: the command, its id slot and its book, its
-order, and that order's links. Only `id_text` and `id_hash` bear on a result.
+Ids are hashed a block at a time. In a large state each command then takes further steps, and each
+step reads only what the one before has fetched: its id slot and its book, its order, and that
+order's links. Only `id_text` and `id_hash` bear on a result.
 """
 
 from twinbook.engine.compiler.growth import CACHE_LINE_BYTES
-from twinbook.engine.compiler.intrinsics import prefetch, prefetch_once, text_of
+from twinbook.engine.compiler.intrinsics import is_index, prefetch, prefetch_once, text_of
 from twinbook.engine.compiler.jit import inline
 from twinbook.engine.records import Action, Column, Command
 from twinbook.engine.state import order_index
 from twinbook.engine.state.rows import BOOK_SIDES, InstrumentRow, Prefetched
 from twinbook.engine.state.tables import PREFETCHED_ROWS, State
-from twinbook.engine.state.texts import NO_TEXT, find_text
+from twinbook.engine.state.texts import NO_TEXT
 
-# How many commands ahead each step works.
-COMMAND_LEAD, SLOT_LEAD, ORDER_LEAD, LINKS_LEAD = 48, 14, 8, 3
-COMMAND_BYTES = Command.dtype.itemsize
-CACHED_ORDERS = 65_536  # up to about so many need no fetching
-CACHED_INSTRUMENTS = 64
+# How many records ahead each step works.
+SLOT_LEAD, ORDER_LEAD, LINKS_LEAD = 14, 8, 3
+BLOCK = PREFETCHED_ROWS - SLOT_LEAD - 1
+COMMAND_LEAD_BYTES = PREFETCHED_ROWS * Command.dtype.itemsize
+# Up to about so many need no fetching.
+CACHED_IDS, CACHED_ORDERS, CACHED_INSTRUMENTS = 2048, 16_384, 64
+NOTHING, SLOTS, EVERYTHING = range(3)
 HOT_OFFSET = InstrumentRow.offset_of("max_orders")  # what every order reads lies from here on
 
 
 @inline
-def begin(state: State, start: int) -> None:
-    """Prepare to run commands from `start`."""
-    for position in range(start, min(start + SLOT_LEAD, len(state.commands))):
-        _fetch_slot(state, position)
+def hash_ids(state: State, end: int) -> None:
+    """Hash the ids of the commands before `end`, and of as many more as `step` looks ahead."""
+    start, end = state.batch.hashed, min(end + SLOT_LEAD, len(state.commands))
+    text = state.batch.id_text if start else NO_TEXT
+    for position in range(start, end):
+        command, prefetched = state.commands[position], prefetched_at(state, position)
+        if command.action == Action.TEXT:
+            text = position if text == NO_TEXT and command.column == Column.ID else text
+        elif text == NO_TEXT:
+            prefetched.id_text = text
+            prefetched.id_hash = order_index.hash_id(state, command.account, command.id)
+        else:
+            folded = order_index.fold_text(state, text_of(state.commands[text]))
+            prefetched.id_text, text = text, NO_TEXT
+            prefetched.id_hash = order_index.hash_id(state, command.account, folded)
+    state.batch.hashed, state.batch.id_text = max(start, end), text
 
 
 @inline
-def is_needed(state: State) -> bool:
-    """Tell whether the books have outgrown the cache."""
-    return state.order_pool.live > CACHED_ORDERS or state.venue.instruments > CACHED_INSTRUMENTS
+def what_to_fetch(state: State) -> int:
+    """Tell how much of the state has outgrown the cache."""
+    if state.order_pool.live > CACHED_ORDERS or state.venue.instruments > CACHED_INSTRUMENTS:
+        return EVERYTHING
+    return SLOTS if state.order_pool.live > CACHED_IDS else NOTHING
 
 
 @inline
-def step(state: State, position: int, in_full: bool) -> Prefetched:
-    """Prefetch for the commands after this one, and return what was worked out for it."""
-    if position + SLOT_LEAD < len(state.commands):
-        prefetch_once(state.commands[position], COMMAND_LEAD * COMMAND_BYTES)
-        prefetch_once(state.commands[position], COMMAND_LEAD * COMMAND_BYTES + CACHE_LINE_BYTES)
-        _fetch_slot(state, position + SLOT_LEAD)
-        if in_full:
+def step(state: State, position: int, fetched: int) -> None:
+    """Prefetch for the records after this one. What a text record's row holds is stale."""
+    prefetch_once(state.commands[position], COMMAND_LEAD_BYTES)
+    prefetch_once(state.commands[position], COMMAND_LEAD_BYTES + CACHE_LINE_BYTES)
+    if fetched != NOTHING:
+        later = prefetched_at(state, position + SLOT_LEAD)
+        prefetch(order_index.bucket_of(state, later.id_hash), 0)
+        if fetched == EVERYTHING and position + SLOT_LEAD < len(state.commands):
             _fetch_book(state, state.commands[position + SLOT_LEAD].instrument)
-            _fetch_order(state, _prefetched_at(state, position + ORDER_LEAD))
-            _fetch_links(state, _prefetched_at(state, position + LINKS_LEAD).order)
-    return _prefetched_at(state, position)
+            _fetch_order(state, prefetched_at(state, position + ORDER_LEAD))
+            _fetch_links(state, prefetched_at(state, position + LINKS_LEAD).order)
 
 
 @inline
-def _prefetched_at(state: State, position: int) -> Prefetched:
+def prefetched_at(state: State, position: int) -> Prefetched:
+    """Return what has been worked out for a command."""
     return state.prefetched[position & (PREFETCHED_ROWS - 1)]
 
 
 @inline
-def _fetch_slot(state: State, position: int) -> None:
-    command = state.commands[position]
-    if command.action == Action.TEXT:
-        return
-    text = find_text(state, position, Column.ID)
-    if text == NO_TEXT:
-        id_hash = order_index.hash_id(state, command.account, command.id)
-    else:
-        folded = order_index.fold_text(state, text_of(state.commands[text]))
-        id_hash = order_index.hash_id(state, command.account, folded)
-    prefetched = _prefetched_at(state, position)
-    prefetched.id_text, prefetched.id_hash = text, id_hash
-    prefetch(order_index.bucket_of(state, id_hash), 0)
-
-
-@inline
 def _fetch_book(state: State, instrument_id: int) -> None:
-    if (
-        state.venue.instruments > CACHED_INSTRUMENTS
-        and 0 <= instrument_id < state.venue.instruments
-    ):
+    instruments = state.venue.instruments
+    if instruments > CACHED_INSTRUMENTS and is_index(instrument_id, instruments):
         prefetch(state.instruments[instrument_id], HOT_OFFSET)
         prefetch(state.instruments[instrument_id], HOT_OFFSET + CACHE_LINE_BYTES)
         prefetch(state.halves[BOOK_SIDES * instrument_id], 0)
@@ -91,6 +91,7 @@ def _fetch_order(state: State, prefetched: Prefetched) -> None:
 @inline
 def _fetch_links(state: State, order: int) -> None:
     prefetch(state.levels[state.orders[order].level], 0)
+    prefetch(state.positions[state.orders[order].position], 0)
     prefetch(state.orders[state.orders[order].older], CACHE_LINE_BYTES)
     prefetch(state.orders[state.orders[order].newer], CACHE_LINE_BYTES)
     state.book.prefetch_links(state, order)

@@ -96,6 +96,20 @@ def _narrow(_: Any, number: Any) -> Any:
     return types.int64(_wide), generate
 
 
+def _exceeds(_: Any, number: Any, limit: Any) -> Any:
+    """Tell whether a wide number that is not negative is more than one of 128 bits at most.
+
+    It does what `>` does, but LLVM would compare every word for that.
+    """
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        is_large = builder.icmp_unsigned("!=", builder.lshr(arguments[0], _WIDE(128)), _WIDE(0))
+        halves = (builder.trunc(each, ir.IntType(128)) for each in arguments)
+        return builder.or_(is_large, builder.icmp_unsigned(">", *halves))
+
+    return types.boolean(_wide, _wide), generate
+
+
 def _join(_: Any, high: Any, low: Any) -> Any:
     """Make a wide number from the halves of a 128-bit one."""
 
@@ -141,6 +155,7 @@ def _store(_: Any, row: Any, number: Any) -> Any:
 wide: Callable[[int], int] = intrinsic(_widen)
 unsigned: Callable[[int], int] = intrinsic(_widen_unsigned)
 narrow: Callable[[int], int] = intrinsic(_narrow)
+exceeds: Callable[[int, int], bool] = intrinsic(_exceeds)
 join: Callable[[int, int], int] = intrinsic(_join)
 split: Callable[[int], tuple[int, int]] = intrinsic(_split)
 load: Callable[[WideRow | HalfWideRow], int] = intrinsic(_load)

@@ -1,6 +1,6 @@
 """Limit-up and limit-down bands around the recent average price, and the limit state."""
 
-from twinbook.engine.compiler.int512 import join, narrow, split, wide
+from twinbook.engine.compiler.int512 import join, narrow, split, unsigned, wide
 from twinbook.engine.compiler.intrinsics import clear
 from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.model.parameters import WHOLE_BP
@@ -33,7 +33,7 @@ def reference_of(instrument: InstrumentRow) -> int:
 def width(price: int, basis_points: int) -> int:
     """Return a share of a price's size, rounded down, and one tick at least."""
     if abs(price) < MAX_PRICE // WHOLE_BP:  # then the product cannot overflow
-        return max(1, abs(price) * basis_points // WHOLE_BP)
+        return max(1, narrow(unsigned(abs(price) * basis_points) // WHOLE_BP))
     whole, rest = abs(price) // WHOLE_BP, abs(price) % WHOLE_BP
     return max(1, whole * basis_points + rest * basis_points // WHOLE_BP)
 

@@ -1,7 +1,7 @@
 """Pre-trade limits of an account, each checked exactly and without reading its other orders."""
 
 from twinbook.engine.compiler.int512 import join, split
-from twinbook.engine.compiler.intrinsics import choose, unlikely
+from twinbook.engine.compiler.intrinsics import unlikely
 from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.records import ABSENT, MAX_PRICE, Reason, Side
 from twinbook.engine.rules.all_or_none import first_to_take
@@ -142,7 +142,8 @@ def _exceeds_on_a_leg(state: State, order: Order, added: int) -> bool:
 @inline
 def _exceeds_position(state: State, position: AccountPosition, side: int, added: int) -> bool:
     """Tell whether the account would be too long (or short) if all its buys (or sells) filled."""
-    net = join(position.position_high, position.position_low)
-    high, low = split(net * choose(side == Side.BUY, 1, -1) + open_lots(position, side) + added)
+    flip = Side.BUY - side  # all ones for a sell, which negates the position with no branch
+    held = join(position.position_high ^ flip, position.position_low ^ flip) - flip
+    high, low = split(held + open_lots(position, side) + added)
     limit = state.accounts[position.account].max_position
     return exceeds_qty(state.instruments[position.instrument], high, low, limit)

@@ -6,7 +6,7 @@ then a product needs three words at most. Other instruments take 512 bits and tw
 
 import numpy as np
 
-from twinbook.engine.compiler.int512 import join, load, narrow, store, unsigned, wide
+from twinbook.engine.compiler.int512 import exceeds, join, load, narrow, store, unsigned, wide
 from twinbook.engine.compiler.intrinsics import unlikely
 from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.model.catalog import MAX_STEP_DIGITS
@@ -40,7 +40,7 @@ def exceeds_qty(instrument: InstrumentRow, high: int, low: int, limit: int) -> b
     """Tell whether a number of lots, given as the halves of 128 bits, is more than a limit."""
     if unlikely(instrument.short_lot == 0 or high != low >> 63):
         return _exceeds_wide_qty(instrument, high, low, limit)
-    return unsigned(max(0, low)) * unsigned(instrument.short_lot) > _short_limit(limit)
+    return exceeds(unsigned(max(0, low)) * unsigned(instrument.short_lot), _short_limit(limit))
 
 
 @inline
@@ -48,7 +48,7 @@ def exceeds_notional(instrument: InstrumentRow, price: int, qty: int, limit: int
     """Tell whether the size of a price times a quantity is more than a limit."""
     if unlikely(instrument.short_notional == 0):
         return _exceeds_wide_notional(instrument, price, qty, limit)
-    return _short_notional(instrument, price, qty) > _short_limit(limit)
+    return exceeds(_short_notional(instrument, price, qty), _short_limit(limit))
 
 
 @inline
@@ -60,7 +60,7 @@ def exceeds_open_notional(state: State, order: Order, replaced: int, limit: int)
     instrument = state.instruments[order.instrument]
     if instrument.short_notional and not state.accounts[order.account].has_wide_notional:
         added = _short_notional(instrument, _open_price(instrument, order), order.qty)
-        if not load(state.short_notionals[order.account]) + added > _short_limit(limit):
+        if not exceeds(load(state.short_notionals[order.account]) + added, _short_limit(limit)):
             return False
     return _exceeds_wide_open_notional(state, order, replaced, limit)
 
@@ -94,7 +94,9 @@ def open_notional(state: State, order: Order, qty: int) -> int:
 @inline
 def _open_price(instrument: InstrumentRow, order: Order) -> int:
     """Return the price at which an open order counts: its limit, stop price or gross price."""
-    return order.stop_price if order.price == ABSENT or instrument.legs else order.price
+    return (
+        order.stop_price if unlikely(order.price == ABSENT or instrument.legs != 0) else order.price
+    )
 
 
 @inline

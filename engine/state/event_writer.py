@@ -19,6 +19,7 @@ from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.resting_orders import opposite
 from twinbook.engine.state.rows import Order, QueueKind
 from twinbook.engine.state.tables import State
+from twinbook.engine.state.texts import first_record
 
 EVENT_LEAD_BYTES = 4 * records.Event.dtype.itemsize
 
@@ -119,7 +120,7 @@ def report_rejected(state: State, reason: int) -> None:
     command = state.commands[batch.position]
     account = command.account if 0 <= command.account < venue.accounts else UNKNOWN
     instrument_id = command.instrument if 0 <= command.instrument < venue.instruments else UNKNOWN
-    for position in range(batch.position - batch.texts, batch.position):
+    for position in range(first_record(state, batch.position), batch.position):
         text = state.commands[position]
         if text.column != Column.LEGS:
             _report_text(state, text.column, account, instrument_id, text_of(text))

@@ -339,7 +339,7 @@ class Batch(Struct):
     """Where the matcher is in the commands that it was given."""
 
     position: i64
-    texts: i64  # how many text commands come just before `position`
+    hashed: i64  # the records before it have their rows of `prefetched`
     events: i64
     request: i64
     sender: i64
@@ -347,3 +347,6 @@ class Batch(Struct):
     probes: i64  # FOK checks, ever
     steps: i64  # of work since the last pause; see `work.py`
     payer: i64
+    id_text: i64  # that of the first record that is yet to be hashed, if it came before
+    instruments: i64  # these two are the venue's, before the last command that gave legs
+    max_spread_legs: i64

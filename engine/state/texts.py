@@ -10,13 +10,11 @@ NO_TEXT = -1
 
 
 @inline
-def find_text(state: State, position: int, column: int) -> int:
-    """Return where a command's first text record for a column is, or NO_TEXT."""
-    found = NO_TEXT
+def first_record(state: State, position: int) -> int:
+    """Return where a command begins, which is at the first of any text records before it."""
     while position > 0 and state.commands[position - 1].action == Action.TEXT:
         position -= 1
-        found = position if state.commands[position].column == column else found
-    return found
+    return position
 
 
 @inline
@@ -32,7 +30,10 @@ def keep_text(state: State, position: int) -> int:
 @compiled
 def take_text(state: State, column: int) -> int:
     """Copy the current command's text for a column to a new row of `texts`; NIL if it has none."""
-    return keep_text(state, find_text(state, state.batch.position, column))
+    for position in range(first_record(state, state.batch.position), state.batch.position):
+        if state.commands[position].column == column:
+            return keep_text(state, position)
+    return NIL
 
 
 @inline

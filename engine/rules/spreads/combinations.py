@@ -14,6 +14,7 @@ from twinbook.engine.state.tables import State
 def resolve(state: State, command: Command) -> Reason:
     """Write the command to `state.resolved`, in the terms of the book that has its legs."""
     venue, resolved = state.venue, state.resolved
+    state.batch.instruments, state.batch.max_spread_legs = venue.instruments, venue.max_spread_legs
     draft = state.instruments[venue.instruments]
     number, sign, reason = UNKNOWN, 1, Reason.NONE
     if not 0 <= command.account < venue.accounts:
@@ -41,12 +42,13 @@ def resolve(state: State, command: Command) -> Reason:
 
 
 @compiled
-def withdraw(state: State, max_spread_legs: int) -> None:
-    """Take back the combination that was just listed, because its first order was rejected."""
-    state.venue.max_spread_legs = max_spread_legs
-    state.venue.instruments -= 1
-    unlink(state, state.venue.instruments)
-    clear(state.instruments[state.venue.instruments])
+def withdraw(state: State) -> None:
+    """Take back any combination that `resolve` has just listed, as its first order is rejected."""
+    if state.venue.instruments > state.batch.instruments:
+        state.venue.max_spread_legs = state.batch.max_spread_legs
+        state.venue.instruments -= 1
+        unlink(state, state.venue.instruments)
+        clear(state.instruments[state.venue.instruments])
 
 
 @compiled

@@ -19,6 +19,7 @@ from twinbook.engine.state.amounts import POWERS_OF_TEN
 from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.rows import InstrumentRow
 from twinbook.engine.state.tables import State
+from twinbook.engine.state.texts import first_record
 
 INVALID = -1
 STEP_LIMIT = 10**MAX_STEP_DIGITS
@@ -28,7 +29,7 @@ STEP_LIMIT = 10**MAX_STEP_DIGITS
 def draft_legs(state: State) -> int:
     """Draft the current command's legs. Return how many there are, or INVALID."""
     batch, first, count = state.batch, state.venue.legs + 1, 0
-    for position in range(batch.position - batch.texts, batch.position):
+    for position in range(first_record(state, batch.position), batch.position):
         record = state.commands[position]
         for term in range(LEGS_PER_RECORD if record.column == Column.LEGS else 0):
             word = load_word(text_of(record), 8 * term)
