@@ -183,9 +183,10 @@ def _register_orders(state: State, by_number: Rows) -> bool:
         index = by_number[position] + 1
         order = state.orders[index]
         order.id_hash = order_index.hash_of(state, order)
-        if order_index.find(state, order.id_hash, order.account, order.id, order.name) != NIL:
+        slot_ref = order_index.search(state, order.id_hash, order.account, order.id, order.name)
+        if slot_ref.order != NIL:
             return False
-        register(state, index)
+        register(state, index, slot_ref)
     _derive_the_rest(state)
     return True
 

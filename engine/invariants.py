@@ -15,6 +15,7 @@ from twinbook.engine.state.resting_orders import (
     hidden_slices,
     queue_kind_of,
     queue_rank,
+    total_of,
 )
 from twinbook.engine.state.rows import Order, QueueKind
 from twinbook.engine.state.tables import State
@@ -79,9 +80,7 @@ def _check_side(state: State, instrument_id: int, side: int) -> int:
             qty += level.qty
             index = state.book.next_level(state, index)
             assert index == NIL or level.rank < state.levels[index].rank, "levels are out of order"
-    assert qty == book_side_at(state, instrument_id, QueueKind.SHOWN, side).qty, (
-        "a side's total is wrong"
-    )
+    assert qty == total_of(state.instruments[instrument_id], side).qty, "a side's total is wrong"
     return orders
 
 
@@ -113,7 +112,7 @@ def _check_order(state: State, order: Order, index: int) -> None:
     )
     assert queue_rank(order) == level.rank, "an order is at the wrong price"
     id_hash = order_index.hash_of(state, order)
-    found = order_index.find(state, id_hash, order.account, order.id, order.name)
+    found = order_index.search(state, id_hash, order.account, order.id, order.name).order
     assert found == index, "an order cannot be found by its id"
     if order.lane == QueueKind.ALL_OR_NONE:
         bound = max(level.smallest, state.halves[level.half].smallest)

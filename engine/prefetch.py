@@ -19,7 +19,7 @@ SLOT_LEAD, ORDER_LEAD, LINKS_LEAD = 14, 8, 3
 BLOCK = PREFETCHED_ROWS - SLOT_LEAD - 1
 COMMAND_LEAD_BYTES = PREFETCHED_ROWS * Command.dtype.itemsize
 # Up to about so many need no fetching.
-CACHED_IDS, CACHED_ORDERS, CACHED_INSTRUMENTS = 2048, 16_384, 64
+CACHED_IDS, CACHED_ORDERS, CACHED_INSTRUMENTS = 2048, 65_536, 64
 NOTHING, SLOTS, EVERYTHING = range(3)
 HOT_OFFSET = InstrumentRow.offset_of("max_orders")  # what every order reads lies from here on
 

@@ -31,6 +31,16 @@ def _view_as(_: Any, row: Any, record: Any) -> Any:
     return (view(row, record), generate) if view.size <= row.size else None
 
 
+def _view_at(_: Any, row: Any, offset: Any, record: Any) -> Any:
+    """See the part of a row that begins `offset` bytes into it as another record."""
+    view = view_type(row, record.instance_type.owner)
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return address_in(builder, arguments[0], arguments[1], context.get_data_type(view))
+
+    return view(row, types.int64, record), generate
+
+
 def _text_of(_: Any, row: Any) -> Any:
     """See the end of a text command or text event as its text."""
     text = view_type(row, Text)
@@ -189,8 +199,10 @@ if TYPE_CHECKING:
 
     def view_as(row: Struct, record: type[Row]) -> Row: ...
 
+    def view_at(row: Struct, offset: int, record: type[Row]) -> Row: ...
+
 else:
-    view_as = intrinsic(_view_as)
+    view_as, view_at = intrinsic(_view_as), intrinsic(_view_at)
 
 text_of: Callable[[Struct], Text] = intrinsic(_text_of)
 clear: Callable[[Struct], None] = intrinsic(_clear)

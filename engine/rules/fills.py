@@ -5,8 +5,9 @@ from twinbook.engine.records import EventKind
 from twinbook.engine.rules import bands
 from twinbook.engine.rules.spreads.leg_orders import trade_legs
 from twinbook.engine.state.event_writer import report_cancelled, report_order, report_trade
+from twinbook.engine.state.order_index import IdSlotRef, slot_of
 from twinbook.engine.state.positions import add_fill
-from twinbook.engine.state.resting_orders import cut_slice, leave_book, reduce, retire
+from twinbook.engine.state.resting_orders import cut_slice, leave_book, reduce, retire, retire_at
 from twinbook.engine.state.rows import Order
 from twinbook.engine.state.tables import State
 
@@ -68,17 +69,17 @@ def after_fill(state: State, index: int) -> None:
 
 
 @inline
-def cancel_inline(state: State, index: int, reason: int) -> None:
-    """End a resting order."""
-    report_cancelled(state, state.orders[index], reason)
-    leave_book(state, index)
-    retire(state, index)
+def cancel_at(state: State, slot_ref: IdSlotRef, reason: int) -> None:
+    """End a resting order, given its slot in the index of ids."""
+    report_cancelled(state, state.orders[slot_ref.order], reason)
+    leave_book(state, slot_ref.order)
+    retire_at(state, slot_ref)
 
 
 @compiled
 def cancel(state: State, index: int, reason: int) -> None:
-    """End a resting order, from anywhere but the matcher's innermost loop."""
-    cancel_inline(state, index, reason)
+    """End a resting order."""
+    cancel_at(state, slot_of(state, index), reason)
 
 
 @compiled

@@ -9,6 +9,7 @@ from twinbook.engine.rules.spreads.crossings import may_cross
 from twinbook.engine.rules.sweep import can_fill, sweep
 from twinbook.engine.state import expiries
 from twinbook.engine.state.event_writer import report_cancelled, report_terms
+from twinbook.engine.state.order_index import IdSlotRef
 from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.resting_orders import (
     best_within,
@@ -28,8 +29,8 @@ from twinbook.engine.state.tables import State
 
 
 @inline
-def enter(state: State, index: int) -> None:
-    """Accept a valid order."""
+def enter(state: State, index: int, free_slot: IdSlotRef) -> None:
+    """Accept a valid order, given the slot for its id."""
     order = state.orders[index]
     queue_kind, passive = order.lane, _is_passive(state, order)
     report_terms(state, EventKind.ACCEPTED, order)
@@ -37,7 +38,7 @@ def enter(state: State, index: int) -> None:
         report_cancelled(state, order, Reason.UNFILLED)
         discard(state, index)
         return
-    register(state, index)
+    register(state, index, free_slot)
     if passive:
         join_book(state, index)
     else:

@@ -8,7 +8,7 @@ from twinbook.engine.records import (
     Reason,
 )
 from twinbook.engine.rules.cascade import cascade_after_order
-from twinbook.engine.rules.fills import cancel_inline
+from twinbook.engine.rules.fills import cancel_at
 from twinbook.engine.rules.mass_cancel import mass_cancel
 from twinbook.engine.rules.matching import enter, modify
 from twinbook.engine.rules.validation import check_cancel, check_names, draft_modify, draft_new
@@ -40,10 +40,10 @@ def serve(state: State, command: Command, prefetched: Prefetched) -> Reason:
 @inline
 def _enter_if_valid(state: State, command: Command, prefetched: Prefetched) -> Reason:
     name, id_hash = keep_text(state, prefetched.id_text), prefetched.id_hash
-    duplicate = order_index.find(state, id_hash, command.account, command.id, name)
+    slot_ref = order_index.search(state, id_hash, command.account, command.id, name)
     index = take(state.order_pool, state.orders)
     order = state.orders[index]
-    reason = draft_new(state, command, order, duplicate)
+    reason = draft_new(state, command, order, slot_ref.order)
     order.name = name
     if reason != Reason.NONE:
         discard(state, index)
@@ -51,7 +51,7 @@ def _enter_if_valid(state: State, command: Command, prefetched: Prefetched) -> R
     if name == NIL:
         order.id = command.id
     order.id_hash = id_hash
-    enter(state, index)
+    enter(state, index, slot_ref)
     _cascade_if_needed(state, command.instrument)
     return reason
 
@@ -59,14 +59,15 @@ def _enter_if_valid(state: State, command: Command, prefetched: Prefetched) -> R
 @inline
 def _change_if_valid(state: State, command: Command, prefetched: Prefetched) -> Reason:
     name = keep_text(state, prefetched.id_text)
-    target = order_index.find(state, prefetched.id_hash, command.account, command.id, name)
+    slot_ref = order_index.search(state, prefetched.id_hash, command.account, command.id, name)
+    target = slot_ref.order
     release_text(state, name)
     reason = check_cancel(state, command, target)
     if reason != Reason.NONE:
         return reason
     instrument_id = state.orders[target].instrument
     if command.action == Action.CANCEL:
-        cancel_inline(state, target, Reason.REQUESTED)
+        cancel_at(state, slot_ref, Reason.REQUESTED)
     else:
         reason = _modify_if_valid(state, command, target)
     if reason == Reason.NONE:

@@ -32,12 +32,12 @@ from twinbook.engine.rules.timers import midnight_before
 from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.resting_orders import (
     best_within,
-    book_side_at,
     cut_slice,
     hidden_slices,
     opposite,
     queue_kind_of,
     rank_of,
+    total_of,
 )
 from twinbook.engine.state.rows import InstrumentRow, Order, QueueKind
 from twinbook.engine.state.tables import State
@@ -57,7 +57,7 @@ def check_names(state: State, command: Command) -> Reason:
 
 @inline
 def draft_new(state: State, command: Command, order: Order, duplicate: int) -> Reason:
-    """Fill in and check a new order; `namesake` is the live order with the same id."""
+    """Fill in and check a new order; `duplicate` is the live order with the same id."""
     clear(order)
     order.number = state.venue.seq
     order.account = command.account
@@ -267,10 +267,12 @@ def _check_qty(qty: int) -> Reason:
 @inline
 def _check_admission(state: State, order: Order, replaced: int, added: int) -> Reason:
     """Check a well-formed order against its book, its instrument's phase and its account."""
-    total = book_side_at(state, order.instrument, QueueKind.SHOWN, order.side).qty
-    if order.lane != QueueKind.NONE and added > MAX_TOTAL_QTY - total:
-        return Reason.TOTAL_OVERFLOW
     instrument = state.instruments[order.instrument]
+    if (
+        added > MAX_TOTAL_QTY - total_of(instrument, order.side).qty
+        and order.lane != QueueKind.NONE
+    ):
+        return Reason.TOTAL_OVERFLOW
     if instrument.phase != Phase.CONTINUOUS or order.post_only or instrument.legs:
         reason = _check_market(state, order)
         if reason != Reason.NONE:

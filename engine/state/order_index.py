@@ -102,28 +102,14 @@ def vacate(slot_ref: IdSlotRef) -> None:
 
 
 @inline
-def find(state: State, id_hash: int, account: int, number: int, name: int) -> int:
-    """Return the account's live order with this id, or NIL."""
-    return search(state, id_hash, account, number, name).order
-
-
-@inline
-def add(state: State, order: int) -> None:
-    """Index an order whose id is free."""
-    id_hash = state.orders[order].id_hash
-    slots, shift = _table_of(state, id_hash)
-    _insert(slots, id_hash >> shift, order, id_hash)
-
-
-@inline
-def remove(state: State, order: int) -> None:
-    """Forget an order."""
+def slot_of(state: State, order: int) -> IdSlotRef:
+    """Return the slot of a live order."""
     id_hash = state.orders[order].id_hash
     slots, shift = _table_of(state, id_hash)
     position = id_hash >> shift
     while slots[position].order != order:
         position += 1
-    vacate(IdSlotRef(slots, shift, position, order))
+    return IdSlotRef(slots, shift, position, order)
 
 
 @compiled

@@ -4,12 +4,12 @@ A position's row is made on first use and found through a chained hash table.
 """
 
 from twinbook.engine.compiler.int512 import join, split
-from twinbook.engine.compiler.intrinsics import fold_multiply, load_word, store_word, unlikely
+from twinbook.engine.compiler.intrinsics import fold_multiply, unlikely, view_at
 from twinbook.engine.compiler.jit import compiled, entry, inline
 from twinbook.engine.records import MAX_LEGS, Side
 from twinbook.engine.state.amounts import change_open_notional
 from twinbook.engine.state.pool import NIL
-from twinbook.engine.state.rows import AccountPosition, Order, PositionChain
+from twinbook.engine.state.rows import AccountPosition, OpenLots, Order, PositionChain
 from twinbook.engine.state.tables import State
 
 MIN_POSITIONS = 256
@@ -79,8 +79,8 @@ def remove_open(state: State, order: Order, qty: int) -> None:
 @inline
 def open_lots(position: AccountPosition, side: int) -> int:
     """Return how many lots a position has open on one side, as a wide number."""
-    offset = _offset_of_open(side)
-    return join(load_word(position, offset), load_word(position, offset + 8))
+    lots = _open_on(position, side)
+    return join(lots.high, lots.low)
 
 
 @inline
@@ -125,15 +125,13 @@ def _change_open_legs(state: State, order: Order, qty: int) -> None:
 
 @inline
 def _add_lots(position: AccountPosition, side: int, lots: int) -> None:
-    high, low = split(open_lots(position, side) + lots)
-    store_word(position, _offset_of_open(side), high)
-    store_word(position, _offset_of_open(side) + 8, low)
+    total = _open_on(position, side)
+    total.high, total.low = split(join(total.high, total.low) + lots)
 
 
 @inline
-def _offset_of_open(side: int) -> int:
-    """Return where a side's open lots are in a position. A branch on the side would cost more."""
-    return BUYS_AT + (side - Side.BUY) * (SELLS_AT - BUYS_AT)
+def _open_on(position: AccountPosition, side: int) -> OpenLots:
+    return view_at(position, BUYS_AT + (side - Side.BUY) * (SELLS_AT - BUYS_AT), OpenLots)
 
 
 @entry

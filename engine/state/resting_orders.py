@@ -1,13 +1,24 @@
 """The bookkeeping of live orders: their queues, the id index, accounts' lists and every total."""
 
-from twinbook.engine.compiler.intrinsics import choose, unlikely
+from twinbook.engine.compiler.intrinsics import choose, unlikely, view_at
 from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.records import OrderType, Side, TimeInForce
 from twinbook.engine.state import expiries, order_groups, order_index, positions
+from twinbook.engine.state.order_index import IdSlotRef
 from twinbook.engine.state.pool import NIL, give_back
-from twinbook.engine.state.rows import BOOK_SIDES, Account, BookSide, Order, QueueKind
+from twinbook.engine.state.rows import (
+    BOOK_SIDES,
+    Account,
+    BookSide,
+    InstrumentRow,
+    Order,
+    QueueKind,
+    SideTotal,
+)
 from twinbook.engine.state.tables import State
 from twinbook.engine.state.texts import release_text
+
+BUY_QTY_AT, TOTAL_BYTES = InstrumentRow.offset_of("buy_qty"), SideTotal.dtype.itemsize
 
 
 @inline
@@ -26,6 +37,12 @@ def book_side_index(instrument_id: int, queue_kind: int, side: int) -> int:
 def book_side_at(state: State, instrument_id: int, queue_kind: int, side: int) -> BookSide:
     """Return the row that `book_side_index` names."""
     return state.halves[book_side_index(instrument_id, queue_kind, side)]
+
+
+@inline
+def total_of(instrument: InstrumentRow, side: int) -> SideTotal:
+    """Return all that one side of an instrument has open, with no branch on the side."""
+    return view_at(instrument, BUY_QTY_AT + (side - Side.BUY) * TOTAL_BYTES, SideTotal)
 
 
 @inline
@@ -84,7 +101,7 @@ def join_book(state: State, index: int) -> None:
     """Queue an order behind the others at its price."""
     order = state.orders[index]
     instrument_id, side, qty = order.instrument, order.side, order.qty
-    book_side_at(state, instrument_id, QueueKind.SHOWN, side).qty += qty
+    total_of(state.instruments[instrument_id], side).qty += qty
     side_index = book_side_index(instrument_id, order.lane, side)
     level = order.level = state.book.level_at(state, side_index, queue_rank(order))
     state.levels[level].orders += 1
@@ -108,7 +125,7 @@ def leave_book(state: State, index: int) -> None:
         _note_unusual(state, order, -1)
     _note_loss(state, order)
     level_index, level = order.level, state.levels[order.level]
-    book_side_at(state, order.instrument, QueueKind.SHOWN, order.side).qty -= order.qty
+    total_of(state.instruments[order.instrument], order.side).qty -= order.qty
     level.qty -= order.qty
     level.orders -= 1
     state.book.dequeue(state, level_index, index)
@@ -123,7 +140,7 @@ def reduce(state: State, order: Order, qty: int) -> None:
         state.venue.hidden_slices -= hidden_slices(order)
     order.qty -= qty
     state.levels[order.level].qty -= qty
-    book_side_at(state, order.instrument, QueueKind.SHOWN, order.side).qty -= qty
+    total_of(state.instruments[order.instrument], order.side).qty -= qty
     if state.accounts[order.account].tracked:
         positions.remove_open(state, order, qty)
     _note_loss(state, order)
@@ -158,11 +175,11 @@ def mark_dirty(state: State, instrument_id: int) -> None:
 
 
 @inline
-def register(state: State, index: int) -> None:
+def register(state: State, index: int, free_slot: IdSlotRef) -> None:
     """Make the account's newest order reachable by id, by account and by its time to expire."""
     order = state.orders[index]
     _link_to_account(state, index)
-    order_index.add(state, index)
+    order_index.put(free_slot, order.id_hash, index)
     if unlikely(order.expires != 0):
         expiries.add(state, index)
 
@@ -170,9 +187,15 @@ def register(state: State, index: int) -> None:
 @inline
 def retire(state: State, index: int) -> None:
     """End an order that is in no queue."""
-    order = state.orders[index]
+    retire_at(state, order_index.slot_of(state, index))
+
+
+@inline
+def retire_at(state: State, slot_ref: IdSlotRef) -> None:
+    """End an order that is in no queue, given its slot in the index of ids."""
+    index, order = slot_ref.order, state.orders[slot_ref.order]
     _unlink_from_account(state, index)
-    order_index.remove(state, index)
+    order_index.vacate(slot_ref)
     if unlikely(order.expires != 0):
         expiries.remove(state, index)
     discard(state, index)

@@ -97,6 +97,8 @@ class InstrumentFacts(Struct):
 class InstrumentRow(InstrumentFacts):
     lower_band: i64
     upper_band: i64
+    buy_qty: i64  # the total of each side, over all kinds of queue
+    sell_qty: i64
     orders: i32
     all_or_none: i32  # how many of its orders are in that kind of queue
     needs_cascade: i8  # a stop or an all-or-none order may be ready, or a limit state over
@@ -132,6 +134,12 @@ class LegRow(LegFacts):
     ask: i64
     earlier_use: i32  # of the same outright
     partner: i32  # the other outright if the spread is a calendar, or else UNKNOWN
+
+
+class SideTotal(Struct):
+    """A view of an instrument's `buy_qty` or `sell_qty`."""
+
+    qty: i64
 
 
 class RouteCursor(Struct):
@@ -195,6 +203,13 @@ class AccountPosition(HoldingFacts):
     sells_low: i64
     next: i32  # in its chain
     spare32: i32
+
+
+class OpenLots(Struct):
+    """A view of the buys or the sells of an `AccountPosition`."""
+
+    high: i64
+    low: i64
 
 
 class PositionChain(Struct):
@@ -284,7 +299,6 @@ class BookSide(Struct):
 
     best: i32
     root: i32  # of the book's index of levels
-    qty: i64  # in the shown kind: the total of the side, over all kinds of queue
     # The rest serves the all-or-none kind.
     smallest: i64  # no order here is smaller
     shortfall: i64  # at least this much must join the other side before an order here can fill

@@ -4,19 +4,22 @@ Priority lives in the indicators and not in a slot's position, so an order takes
 leaves from any place in the queue without moving another.
 """
 
+import numpy as np
+
 from twinbook.engine.books.pin.rows import MAX_CAPACITY, NO_SLOT, Node, PinLevel, PinTables, Slot
-from twinbook.engine.compiler.intrinsics import lowest_bit, prefetch, unlikely
+from twinbook.engine.compiler.intrinsics import highest_bit, lowest_bit, prefetch, unlikely
 from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.state.pool import NIL
 
 MAX_HOPS = 2  # the paper's D_max
+# By a depth's highest bit: halved from 2 ticks on, from 16, and from 128.
+CAPACITIES = (MAX_CAPACITY >> np.searchsorted([1, 4, 7], range(64), "right")).astype(np.int8)
 
 
 @inline
 def capacity_at(depth: int) -> int:
     """Return the slots of a new node `depth` ticks behind the best price: the paper's kappa."""
-    halvings = int(depth >= 2) + int(depth >= 16) + int(depth >= 128)
-    return MAX_CAPACITY >> halvings
+    return int(CAPACITIES[highest_bit(depth | 1)])
 
 
 @inline
