@@ -6,7 +6,7 @@ order's links. Only `id_text` and `id_hash` bear on a result.
 """
 
 from twinbook.engine.compiler.growth import CACHE_LINE_BYTES
-from twinbook.engine.compiler.intrinsics import is_index, prefetch, prefetch_once, text_of
+from twinbook.engine.compiler.intrinsics import is_index, prefetch, text_of
 from twinbook.engine.compiler.jit import inline
 from twinbook.engine.records import Action, Column, Command
 from twinbook.engine.state import order_index
@@ -54,8 +54,7 @@ def what_to_fetch(state: State) -> int:
 @inline
 def step(state: State, position: int, fetched: int) -> None:
     """Prefetch for the records after this one. What a text record's row holds is stale."""
-    prefetch_once(state.commands[position], COMMAND_LEAD_BYTES)
-    prefetch_once(state.commands[position], COMMAND_LEAD_BYTES + CACHE_LINE_BYTES)
+    prefetch(state.commands[position], COMMAND_LEAD_BYTES)
     if fetched != NOTHING:
         later = prefetched_at(state, position + SLOT_LEAD)
         prefetch(order_index.bucket_of(state, later.id_hash), 0)

@@ -114,24 +114,16 @@ def _load_word(_: Any, row: Any, offset: Any) -> Any:
 
 def _prefetch(_: Any, row: Any, offset: Any) -> Any:
     """Start loading the cache line that lies `offset` bytes into a row."""
-    return types.void(row, types.int64), _prefetcher(locality=3)
 
-
-def _prefetch_once(_: Any, row: Any, offset: Any) -> Any:
-    """Likewise, for a line that will be used once and so should push no other out."""
-    return types.void(row, types.int64), _prefetcher(locality=0)
-
-
-def _prefetcher(locality: int) -> Any:
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
         i32 = cgutils.int32_t
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, i32, i32, i32])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        for_reading, as_data = i32(0), i32(1)
+        for_reading, keep_close, as_data = i32(0), i32(3), i32(1)
         address = address_in(builder, arguments[0], arguments[1], cgutils.int8_t)
-        builder.call(function, [address, for_reading, i32(locality), as_data])
+        builder.call(function, [address, for_reading, keep_close, as_data])
 
-    return generate
+    return types.void(row, types.int64), generate
 
 
 def _unlikely(_: Any, condition: Any) -> Any:
@@ -211,7 +203,6 @@ same_bytes: Callable[[Struct, Struct], bool] = intrinsic(_same_bytes)
 store_word: Callable[[Struct, int, int], None] = intrinsic(_store_word)
 load_word: Callable[[Struct, int], int] = intrinsic(_load_word)
 prefetch: Callable[[Struct, int], None] = intrinsic(_prefetch)
-prefetch_once: Callable[[Struct, int], None] = intrinsic(_prefetch_once)
 unlikely: Callable[[bool], bool] = intrinsic(_unlikely)
 choose: Callable[[bool, int, int], int] = intrinsic(_choose)
 is_index: Callable[[int, int], bool] = intrinsic(_is_index)

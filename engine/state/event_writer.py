@@ -1,8 +1,7 @@
 """The writers of event records. A row of `events` is valid only until the next is written."""
 
 from twinbook.engine import records
-from twinbook.engine.compiler.growth import CACHE_LINE_BYTES
-from twinbook.engine.compiler.intrinsics import clear, copy, prefetch, text_of, unlikely
+from twinbook.engine.compiler.intrinsics import clear, copy, text_of, unlikely
 from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.compiler.memory import grow_output
 from twinbook.engine.records import (
@@ -21,8 +20,6 @@ from twinbook.engine.state.rows import Order, QueueKind
 from twinbook.engine.state.tables import State
 from twinbook.engine.state.texts import first_record
 
-EVENT_LEAD_BYTES = 4 * records.Event.dtype.itemsize
-
 
 @inline
 def report(state: State, kind: int, account: int, instrument_id: int) -> records.Event:
@@ -32,8 +29,6 @@ def report(state: State, kind: int, account: int, instrument_id: int) -> records
         raise MemoryError("no memory for more events")
     event = state.events[batch.events]
     batch.events += 1
-    prefetch(event, EVENT_LEAD_BYTES)
-    prefetch(event, EVENT_LEAD_BYTES + CACHE_LINE_BYTES)
     clear(event)
     event.seq = state.venue.seq
     event.time = state.venue.time
