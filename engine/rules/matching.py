@@ -1,5 +1,6 @@
 """The life of an order: it is accepted, trades what it can, and rests or ends."""
 
+from twinbook.engine.compiler.intrinsics import unlikely
 from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.records import EventFlag, EventKind, OrderType, Phase, Reason, TimeInForce
 from twinbook.engine.rules import bands
@@ -10,15 +11,14 @@ from twinbook.engine.rules.sweep import can_fill, sweep
 from twinbook.engine.state import expiries
 from twinbook.engine.state.event_writer import report_cancelled, report_terms
 from twinbook.engine.state.order_index import IdSlotRef
-from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.resting_orders import (
-    best_within,
     cut_slice,
     discard,
     join_book,
     leave_book,
     opposite,
     rank_of,
+    reaches,
     reduce,
     register,
     resize_slices,
@@ -113,10 +113,10 @@ def _is_passive(state: State, order: Order) -> bool:
     """Tell quickly that this, like most, is a limit order in the bands with nothing to trade."""
     instrument_id, side = order.instrument, opposite(order.side)
     instrument, limit = state.instruments[instrument_id], rank_of(side, order.price)
-    return (
-        order.type == OrderType.LIMIT
-        and best_within(state, instrument_id, QueueKind.SHOWN, side, limit) == NIL
-        and (instrument.band_bp == 0 or bands.is_inside(instrument, order.price))
+    if order.type != OrderType.LIMIT or reaches(state, instrument_id, QueueKind.SHOWN, side, limit):
+        return False
+    return not unlikely(instrument.band_bp | instrument.all_or_none | instrument.linked != 0) or (
+        (instrument.band_bp == 0 or bands.is_inside(instrument, order.price))
         and not may_take(state, instrument_id, side, limit, order.qty)
         and not (instrument.linked and may_cross(state, order))
     )

@@ -45,7 +45,7 @@ def _enter_if_valid(state: State, command: Command, prefetched: Prefetched) -> R
     order = state.orders[index]
     reason = draft_new(state, command, order, slot_ref.order)
     order.name = name
-    if reason != Reason.NONE:
+    if unlikely(reason != Reason.NONE):
         discard(state, index)
         return reason
     if name == NIL:
@@ -63,7 +63,7 @@ def _change_if_valid(state: State, command: Command, prefetched: Prefetched) -> 
     target = slot_ref.order
     release_text(state, name)
     reason = check_cancel(state, command, target)
-    if reason != Reason.NONE:
+    if unlikely(reason != Reason.NONE):
         return reason
     instrument_id = state.orders[target].instrument
     if command.action == Action.CANCEL:
@@ -77,7 +77,7 @@ def _change_if_valid(state: State, command: Command, prefetched: Prefetched) -> 
 
 @inline
 def _cascade_if_needed(state: State, instrument_id: int) -> None:
-    if state.instruments[instrument_id].needs_cascade:
+    if unlikely(state.instruments[instrument_id].needs_cascade != 0):
         cascade_after_order(state, instrument_id)
 
 

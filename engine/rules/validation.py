@@ -3,7 +3,7 @@
 The order is a draft: a row that nothing refers to. So a rejection changes nothing.
 """
 
-from twinbook.engine.compiler.intrinsics import clear, copy, is_index
+from twinbook.engine.compiler.intrinsics import choose, clear, copy, is_index, unlikely
 from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.model.times import DAY
 from twinbook.engine.records import (
@@ -71,15 +71,19 @@ def draft_new(state: State, command: Command, order: Order, duplicate: int) -> R
         return Reason.INVALID_FIELD
     instrument = state.instruments[command.instrument]
     if is_simple(command) and 0 < order.price <= MAX_PRICE and 0 < order.qty <= MAX_QTY:
-        order.lane = queue_kind_of(OrderType.LIMIT, order.tif)
+        order.lane = choose(
+            order.tif == TimeInForce.IOC, QueueKind.NONE.value, QueueKind.SHOWN.value
+        )
     else:
         reason = _draft_terms(state, command, order)
         if reason != Reason.NONE:
             return reason
     if duplicate != NIL:
         return Reason.ID_IN_USE
-    if order.lane != QueueKind.NONE and (
-        instrument.orders >= instrument.max_orders or state.order_pool.live > state.venue.max_orders
+    is_full = instrument.orders >= instrument.max_orders
+    if (
+        unlikely(is_full or state.order_pool.live > state.venue.max_orders)
+        and order.lane != QueueKind.NONE
     ):
         return Reason.BOOK_FULL
     return _check_admission(state, order, NIL, order.qty)
@@ -91,7 +95,7 @@ def check_cancel(state: State, command: Command, target: int) -> Reason:
     if target == NIL:
         return Reason.UNKNOWN_ORDER
     named_symbol = not command.flags & CommandFlag.DEFAULT_SYMBOL
-    if named_symbol and command.instrument != state.orders[target].instrument:
+    if unlikely(command.instrument != state.orders[target].instrument) and named_symbol:
         return Reason.WRONG_SYMBOL
     return Reason.NONE
 
@@ -273,7 +277,7 @@ def _check_admission(state: State, order: Order, replaced: int, added: int) -> R
         and order.lane != QueueKind.NONE
     ):
         return Reason.TOTAL_OVERFLOW
-    if instrument.phase != Phase.CONTINUOUS or order.post_only or instrument.legs:
+    if unlikely((instrument.phase != Phase.CONTINUOUS) | order.post_only | instrument.legs != 0):
         reason = _check_market(state, order)
         if reason != Reason.NONE:
             return reason

@@ -1,7 +1,7 @@
 """The writers of event records. A row of `events` is valid only until the next is written."""
 
 from twinbook.engine import records
-from twinbook.engine.compiler.intrinsics import clear, copy, text_of, unlikely
+from twinbook.engine.compiler.intrinsics import choose, clear, copy, text_of, unlikely
 from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.compiler.memory import grow_output
 from twinbook.engine.records import (
@@ -53,7 +53,7 @@ def report_order(state: State, kind: int, order: Order) -> records.Event:
     event.price = order.price
     event.qty = order.qty
     event.leaves = order.qty
-    event.shown = order.qty - order.hidden if order.lane == QueueKind.SHOWN else 0
+    event.shown = choose(order.lane == QueueKind.SHOWN, order.qty - order.hidden, 0)
     return event
 
 
@@ -62,7 +62,7 @@ def report_terms(state: State, kind: int, order: Order) -> records.Event:
     """Append an event that gives an order new terms, the rarer of them in the maker's fields."""
     event = report_order(state, kind, order)
     event.tif = order.tif
-    event.maker_order = order.stop_price if order.lane == QueueKind.STOP else ABSENT
+    event.maker_order = choose(order.lane == QueueKind.STOP, order.stop_price, ABSENT)
     event.maker_leaves = order.expires
     return event
 

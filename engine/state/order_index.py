@@ -93,7 +93,7 @@ def put(slot_ref: IdSlotRef, id_hash: int, order: int) -> None:
 def vacate(slot_ref: IdSlotRef) -> None:
     """Free a slot, moving back any entry that the gap would cut off from its bucket."""
     slots, gap, position = slot_ref.slots, slot_ref.position, slot_ref.position + 1
-    while slots[position].order != NIL:
+    while unlikely(slots[position].order != NIL):
         if slots[position].id_hash >> slot_ref.shift <= gap:
             copy(slots[gap], slots[position])
             gap = position
@@ -107,7 +107,7 @@ def slot_of(state: State, order: int) -> IdSlotRef:
     id_hash = state.orders[order].id_hash
     slots, shift = _table_of(state, id_hash)
     position = id_hash >> shift
-    while slots[position].order != order:
+    while unlikely(slots[position].order != order):
         position += 1
     return IdSlotRef(slots, shift, position, order)
 

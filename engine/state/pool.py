@@ -1,6 +1,6 @@
 """A free list over a table's rows. Row 0 is never taken, so zeroed links point nowhere."""
 
-from twinbook.engine.compiler.intrinsics import view_as
+from twinbook.engine.compiler.intrinsics import unlikely, view_as
 from twinbook.engine.compiler.jit import inline
 from twinbook.engine.structs import Struct, Table, i32
 
@@ -24,7 +24,7 @@ def take(pool: Pool, table: Table[Struct]) -> int:
     """Return a row with stale content. The caller has made sure that one is free."""
     pool.live += 1
     index = pool.first_free
-    if index == NIL:
+    if unlikely(index == NIL):
         pool.highest += 1
         return pool.highest
     pool.first_free = view_as(table[index], FreeRow).next_free

@@ -54,7 +54,7 @@ def rank_of(side: int, price: int) -> int:
 @inline
 def queue_rank(order: Order) -> int:
     """Return the rank of an order's level. Of stops, the first to be reached ranks best."""
-    if order.lane == QueueKind.STOP:
+    if unlikely(order.lane == QueueKind.STOP):
         return -rank_of(order.side, order.stop_price)
     return rank_of(order.side, order.price)
 
@@ -77,9 +77,15 @@ def best_within(state: State, instrument_id: int, queue_kind: int, side: int, li
 
 
 @inline
+def reaches(state: State, instrument_id: int, queue_kind: int, side: int, limit: int) -> bool:
+    """Tell whether `best_within` finds a level, for a limit that is a price's rank."""
+    return state.levels[book_side_at(state, instrument_id, queue_kind, side).best].rank <= limit
+
+
+@inline
 def cut_slice(order: Order) -> None:
     """Make an iceberg show a whole slice, or all that it has left."""
-    if order.display_qty:
+    if unlikely(order.display_qty != 0):
         order.hidden = max(0, order.qty - order.display_qty)
 
 
