@@ -3,8 +3,8 @@
     python benchmarks/calls.py
 
 Both enter the same orders, of which about a tenth trade, read the best prices, and cancel what
-rests. pyorderbook's entry includes making its `Order`. It has no call for depth, so every ratio is
-to its entry. The two take turns.
+rests. pyorderbook's orders are made beforehand, and twinbook's are given as text. Every ratio is
+to pyorderbook's `match`, as it has no call for depth. The two take turns.
 """
 
 import argparse
@@ -59,11 +59,10 @@ def time_ours(orders: list[Order]) -> tuple[dict[str, float], int]:
 def time_theirs(orders: list[Order]) -> tuple[dict[str, float], int]:
     """Likewise for pyorderbook."""
     book, makers = pyorderbook.Book(), {"buy": pyorderbook.bid, "sell": pyorderbook.ask}
-    match = book.match
-    entries = [(makers[side], price, qty) for _, side, price, qty in orders]
-    entry = microseconds(lambda make, price, qty: match(make("X", price, qty)), entries)
+    entries = [(makers[side]("X", price, qty),) for _, side, price, qty in orders]
+    entry = microseconds(book.match, entries)
     resting = [(order,) for order in book.order_map.values()]
-    return {"entry": entry, "cancel": microseconds(book.cancel, resting)}, len(resting)
+    return {"match": entry, "cancel": microseconds(book.cancel, resting)}, len(resting)
 
 
 def main() -> None:
@@ -84,7 +83,7 @@ def main() -> None:
     print(f"{'call':24}{'µs':>8}{'ratio':>8}")
     for name in rounds[0]:
         each_us = statistics.median(each[name] for each in rounds)
-        ratio = statistics.median(each[name] / each["pyorderbook's entry"] for each in rounds)
+        ratio = statistics.median(each[name] / each["pyorderbook's match"] for each in rounds)
         print(f"{name:24}{each_us:8.2f}{ratio:8.2f}")
 
 

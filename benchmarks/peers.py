@@ -26,6 +26,7 @@ import numba
 import numpy as np
 from numba import types
 
+from twinbook import Engine
 from twinbook.cli.orders import OrderFile, binary
 from twinbook.cli.orders.market import with_market
 from twinbook.engine.errors import InputError, TwinbookError
@@ -191,11 +192,11 @@ def our_reports(calls: list[Rows], book: str) -> Rows:
 
 def time_ours(calls: list[Rows], book: str) -> tuple[float, int]:
     """Return the seconds taken, Python's share included, and the number of events."""
-    apply = Matcher(book).apply
+    process = Engine(accounts=(), book=book).process
     count = 0
     start = time.perf_counter()
     for call in calls:
-        count += len(apply(call, 0))
+        count += len(process(call, copy=False))
     return time.perf_counter() - start, count
 
 

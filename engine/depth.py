@@ -3,12 +3,13 @@
 Prices count ticks and quantities count lots.
 """
 
+import functools
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from twinbook.engine.compiler.jit import compiled, entry, inline
+from twinbook.engine.compiler.jit import compiled, entry, inline, specialize
 from twinbook.engine.model import implied_prices
 from twinbook.engine.model.parameters import MAX_ORDERS
 from twinbook.engine.records import Phase, Side
@@ -34,13 +35,17 @@ class DepthReader:
         self._state = state
         self._rows = _blank_levels(KEPT_LEVELS)
 
+    @functools.cached_property
+    def _read_book(self) -> Callable[[State, int, int, Rows], tuple[int, int]]:
+        return specialize(_read_book, self._state, 0, 0, self._rows)
+
     def read(self, instrument_id: int, limit: int) -> tuple[Levels, Levels]:
         """Return up to `limit` bids and as many asks."""
         state, rows, limit = self._state, self._rows, operator.index(limit)
         if not 0 <= limit <= KEPT_LEVELS:
             limit = min(limit, int(state.arrays["instruments"][instrument_id]["orders"]))
             rows = _blank_levels(limit)
-        bids, end = _read_book(state, instrument_id, limit, rows)
+        bids, end = self._read_book(state, instrument_id, limit, rows)
         levels = rows[:end].tolist()
         return levels[:bids], levels[bids:]
 

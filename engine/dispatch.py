@@ -1,10 +1,11 @@
 """The matcher's loop, which hands each command to its rule and grows the tables as they fill."""
 
+from collections.abc import Callable
 from typing import Any, cast
 
 from twinbook.engine import prefetch
 from twinbook.engine.compiler.intrinsics import is_index, unlikely
-from twinbook.engine.compiler.jit import compiled, entry, inline
+from twinbook.engine.compiler.jit import compiled, entry, inline, specialize
 from twinbook.engine.records import BY_LEGS, FIRST_CONTROL, MAX_LEGS, VENUE, Action, Command, Reason
 from twinbook.engine.rules.control import control
 from twinbook.engine.rules.phases import pass_time
@@ -25,13 +26,17 @@ JOINS_PER_ORDER = 3
 FIRST_ROWS = 16  # of instruments, accounts and senders
 ALL_OR_NONE_MISSES = 1024  # a power of two
 
+_loops: dict[type[State], Callable[[State, int, bool], int]] = {}
+
 
 def run(state: State, time: int) -> int:
     """Apply `state.commands`, growing memory as needed, and return the number of events."""
-    count = _run(state, time, True)
+    if (loop := _loops.get(type(state))) is None:
+        loop = _loops[type(state)] = specialize(_run, state, 0, True)
+    count = loop(state, time, True)
     while count < 0:
         reserve(state, HEADROOM)
-        count = _run(state, time, False)
+        count = loop(state, time, False)
     return count
 
 

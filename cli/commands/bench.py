@@ -7,13 +7,25 @@ import typer
 
 from twinbook.cli import options
 from twinbook.engine.errors import InputError
+from twinbook.engine.structs import Rows
+from twinbook.ops.harness.workload import Mix
+
+MAX_COMMANDS = 20_000_000  # of synthetic flow, which takes up to 6 GiB
+SHARED_FIGURES = ("rounds", "book")
 
 app = typer.Typer(help="Measure speed on this machine.", no_args_is_help=True)
 
 
 @app.command()
 def engine(
-    file: options.OrderFileArgument,
+    file: Annotated[
+        str | None,
+        typer.Argument(metavar="[FILE]", help="An order file; without one, synthetic flow."),
+    ] = None,
+    commands: Annotated[
+        int,
+        typer.Option("--commands", "-n", min=1, max=MAX_COMMANDS, help="How many, without a file."),
+    ] = 1_000_000,
     config: options.OptionalConfigOption = None,
     tick: options.TickOption = None,
     book: options.BookOption = "pin",
@@ -29,6 +41,8 @@ def engine(
 ) -> None:
     """Time the engine alone, writing its events, on an order file held in memory.
 
+    Without a file it times `generate`'s plain flow, and its venue mix under all six risk limits.
+
     A first run checks the events and the book. Every timed run must give the same events. A last
     one times each command alone.
     """
@@ -36,16 +50,28 @@ def engine(
     from twinbook.cli.orders.market import with_market
     from twinbook.cli.output import progress_bar
     from twinbook.ops.bench import large_state
-    from twinbook.ops.bench.engine import measure
+    from twinbook.ops.bench.engine import measure, synthetic_flow
 
-    orders = OrderFile(file, encoding=encoding, decimal_mark=decimal_mark, date_order=date_order)
-    batches = []
-    with progress_bar(orders.name, orders.size) as show_progress:
-        for batch in with_market(orders, config, tick):
-            batches.append(batch)
-            show_progress(orders.position)
-    with progress_bar("timing", rounds, unit="runs") as show_progress:
-        figures = measure(batches, book, rounds, show_progress)
+    def timed(batches: list[Rows]) -> dict[str, int | float | str]:
+        with progress_bar("timing", rounds, unit="runs") as show_progress:
+            return measure(batches, book, rounds, show_progress)
+
+    if file is None:
+        if config or tick:
+            raise InputError("-c and --tick describe an order file, so give one")
+        figures = timed(synthetic_flow(commands, Mix.PAPER))
+        of_venue = timed(synthetic_flow(commands, Mix.VENUE)).items()
+        figures |= {f"venue_{name}": each for name, each in of_venue if name not in SHARED_FIGURES}
+    else:
+        orders = OrderFile(
+            file, encoding=encoding, decimal_mark=decimal_mark, date_order=date_order
+        )
+        batches = []
+        with progress_bar(orders.name, orders.size) as show_progress:
+            for batch in with_market(orders, config, tick):
+                batches.append(batch)
+                show_progress(orders.position)
+        figures = timed(batches)
     if resting:
         figures |= large_state.measure(book, resting)
     print_figures(figures, as_json)

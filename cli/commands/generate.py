@@ -10,12 +10,15 @@ import typer
 from twinbook.cli import options
 from twinbook.cli.output.files import create
 from twinbook.engine.errors import InputError
-from twinbook.engine.model.catalog import Catalog, Instrument, Step
+from twinbook.engine.model.batches import count_commands
+from twinbook.engine.model.catalog import Catalog
 from twinbook.engine.structs import Rows
+from twinbook.ops.harness import venue_flow
 from twinbook.ops.harness.workload import FlowScenario, Mix, Workload
 
 MAX_COMMANDS = 2**32 - 1  # all that the binary layout can count
 MAX_SYMBOLS = 100_000
+VENUE_COLUMNS = ("account", "type", "stop_price", "display_qty", "post_only", "stp")
 
 
 class FileFormat(StrEnum):
@@ -38,11 +41,17 @@ def generate(
         FlowScenario, typer.Option(help="How far prices move.")
     ] = FlowScenario.NORMAL,
     mix: Annotated[
-        Mix, typer.Option(help="paper: short-lived orders. aged: cancels of any age, sparse ids.")
+        Mix,
+        typer.Option(
+            help="paper: short-lived orders. aged: cancels of any age, sparse ids. venue: aged,"
+            " with many accounts and symbols, text ids, self-trade prevention and other types."
+        ),
     ] = Mix.PAPER,
     symbols: Annotated[
         int | None,
-        typer.Option(min=1, max=MAX_SYMBOLS, help="How many; by default 1, or all those of -c."),
+        typer.Option(
+            min=1, max=MAX_SYMBOLS, help="How many; by default 1, 100 for venue, or those of -c."
+        ),
     ] = None,
     seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same file.")] = 0,
     config: options.OptionalConfigOption = None,
@@ -50,21 +59,39 @@ def generate(
     format: Annotated[
         FileFormat | None, typer.Option(help="By default as OUT's name says, or else csv.")
     ] = None,
+    settings_out: Annotated[
+        str | None,
+        typer.Option(
+            metavar="FILE",
+            help="With --mix venue, also write its symbols, accounts and risk limits, for -c.",
+        ),
+    ] = None,
 ) -> None:
     """Write a synthetic order file: limit and IOC orders, modifies and cancels.
 
-    With -c it uses the venue's symbols, ticks and lots.
+    With -c it uses the venue's symbols, ticks and lots, and for --mix venue its accounts.
     """
     from twinbook.cli.orders import writer
     from twinbook.cli.output import progress_bar
 
-    catalog = _catalog(config, tick, symbols)
-    workload = Workload(commands, scenario, mix, symbols or len(catalog.instruments), seed)
+    is_venue = mix == Mix.VENUE
+    if settings_out and (config or not is_venue):
+        raise InputError("--settings-out needs --mix venue, and does not go with -c")
+    catalog = _catalog(config, tick, symbols, is_venue)
+    accounts = len(catalog.accounts) if is_venue else 1
+    workload = Workload(
+        commands, scenario, mix, symbols or len(catalog.instruments), seed, accounts
+    )
     file_format = format or writer.format_of(out)
+    if file_format == FileFormat.BIN and is_venue:
+        raise InputError("the binary layout has no accounts or text ids; write --mix venue as CSV")
     if file_format == FileFormat.BIN and workload.symbols > 1:
         raise InputError("the binary layout holds one symbol; give --symbols 1, or write CSV")
     named = ["symbol"] if workload.symbols > 1 else []
-    columns = ["action", *named, "id", "side", "price", "qty", "tif"]
+    columns = ["action", *named, "id", "side", "price", "qty", "tif", *VENUE_COLUMNS * is_venue]
+    if settings_out:
+        with create(settings_out) as stream:
+            stream.write(venue_flow.settings_text(catalog).encode())
     with (
         create(out) as stream,
         progress_bar(out, commands, unit="commands", hidden=out == "-") as show_progress,
@@ -78,15 +105,17 @@ def generate(
             writer.write_csv(stream, batches, catalog, columns)
 
 
-def _catalog(config: Path | None, tick: str | None, symbols: int | None) -> Catalog:
+def _catalog(config: Path | None, tick: str | None, symbols: int | None, is_venue: bool) -> Catalog:
     from twinbook.cli.orders.market import open_market
 
     catalog, _, step = open_market(config, tick)
     if step is not None:
-        names = (f"SYM{number + 1}" for number in range(symbols or 1))
-        return Catalog(Instrument(name, step, Step.of(1)) for name in names)
+        usual = venue_flow.SYMBOLS if is_venue else 1
+        return venue_flow.catalog_of(symbols or usual, venue_flow.ACCOUNTS, step)
     if symbols and symbols > len(catalog.instruments):
         raise InputError(f"--symbols is {symbols}, but {config} has {len(catalog.instruments)}")
+    if is_venue and not catalog.accounts:
+        raise InputError(f"--mix venue needs accounts, and {config} lists none")
     return catalog
 
 
@@ -94,5 +123,5 @@ def _with_progress(batches: Iterator[Rows], show: Callable[[int], None]) -> Iter
     done = 0
     for batch in batches:
         yield batch
-        done += len(batch)
+        done += count_commands(batch)
         show(done)

@@ -35,6 +35,8 @@ def entry(function: Function) -> Function:
     compile_unlocked = dispatcher.compile
 
     def compile_once(signature: Any) -> Any:
+        if signature in dispatcher.overloads:
+            return dispatcher.overloads[signature].entry_point
         dispatcher._cache = SourceKeyedCache(function, signature)
         # Compiling makes millions of lasting objects.
         with dispatcher._cache.locked(), collector_paused():
@@ -42,6 +44,15 @@ def entry(function: Function) -> Function:
 
     dispatcher.compile = compile_once
     return cast(Function, dispatcher)
+
+
+def specialize(function: Function, *examples: Any) -> Function:
+    """Return an entry's code for arguments like these, which spares each call a choice by type.
+
+    The result does not check that an array or a `Memory` is of the same kind as its example.
+    """
+    signature = tuple(map(numba.typeof, examples))
+    return cast(Function, cast(Any, function).compile(signature))
 
 
 def _internal(function: Function, forceinline: bool) -> Function:

@@ -87,10 +87,12 @@ def canonical_id(order_id: OrderId) -> OrderId:
     """Return an id as the engine keeps it: the canonical digits of a u64 are that number."""
     if type(order_id) is int and 0 <= order_id < 2**64:
         return order_id
+    if type(order_id) is str and not order_id.isdigit():
+        return check_text(order_id, "an id")
     if not isinstance(order_id, _ID_TYPES) or isinstance(order_id, bool):
         raise TypeError(f"an id must be an int or a str, not {order_id!r}")
     text = str(order_id)
-    if text.isdigit() and _WHOLE_NUMBER.fullmatch(text) and int(text) < 2**64:
+    if _WHOLE_NUMBER.fullmatch(text) and int(text) < 2**64:
         return int(text)
     return check_text(text, "an id")
 
@@ -356,7 +358,7 @@ def _switch(value: bool, what: str) -> bool:
 def _text_records(texts: Mapping[Column, str]) -> bytes:
     data = b""
     for column, text in texts.items():
-        data += _TEXT.pack(_TEXT_ACTION, column, text.encode(errors="replace"))
+        data += _TEXT.pack(_TEXT_ACTION, column, text.encode("utf-8", "replace"))
     return data
 
 

@@ -15,7 +15,8 @@ from twinbook.engine.records import TEXT_BYTES, Column, EventFlag, EventKind, Re
 from twinbook.engine.structs import Rows
 
 _RECORD = struct.Struct("<qqqiiibbbbQqqqqQqqqqibbh")  # the fields of `records.Event`
-_KIND_FIELD, _COLUMN_FIELD = map((records.Event.dtype.names or ()).index, ("kind", "column"))
+_RECORD_BYTES = _RECORD.size
+_KIND_AT, _COLUMN_AT = map(records.Event.offset_of, ("kind", "column"))
 _KINDS = {kind.value: kind.name.lower() for kind in EventKind}
 _REASONS = {reason.value: reason.name.lower() for reason in Reason}
 _SIDES = {Side.BUY.value: "buy", Side.SELL.value: "sell"}
@@ -73,24 +74,19 @@ class _Draft:
 
 def decode_events(rows: Rows, catalog: Catalog) -> list[Event]:
     """Turn records into objects, folding each text record into the event after it."""
-    is_packed = rows.dtype == records.Event.dtype
-    return decode_bytes(
-        (rows if is_packed else rows.astype(records.Event.dtype)).tobytes(), catalog
-    )
+    return decode_bytes(rows.astype(records.Event.dtype, copy=False).tobytes(), catalog)
 
 
 def decode_bytes(data: bytes, catalog: Catalog) -> list[Event]:
     """Do what `decode_events` does, for the bytes of the records."""
     events = []
     texts: dict[int, str] = {}
-    end = 0
-    for row in _RECORD.iter_unpack(data):
-        end += _RECORD.size
-        if row[_KIND_FIELD] == _TEXT:
-            text = data[end - TEXT_BYTES : end]
-            texts[row[_COLUMN_FIELD]] = text.rstrip(b"\0").decode(errors="replace")
+    for start in range(0, len(data), _RECORD_BYTES):
+        if data[start + _KIND_AT] == _TEXT:
+            text = data[start + _RECORD_BYTES - TEXT_BYTES : start + _RECORD_BYTES]
+            texts[data[start + _COLUMN_AT]] = text.rstrip(b"\0").decode("utf-8", "replace")
             continue
-        event = _draft(row, catalog)
+        event = _draft(_RECORD.unpack_from(data, start), catalog)
         if texts:
             _fold_in(texts, event)
             texts = {}

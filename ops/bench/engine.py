@@ -1,5 +1,6 @@
 """The benchmark of the matcher on commands in memory, with checks of its events."""
 
+import functools
 import statistics
 import time
 from collections.abc import Callable
@@ -7,12 +8,16 @@ from collections.abc import Callable
 import numpy as np
 import xxhash
 
+from twinbook.engine.embedded import Engine
 from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.engine.matcher import InvariantError, Matcher
-from twinbook.engine.model.batches import count_commands, join_commands
+from twinbook.engine.model.batches import count_commands, join_commands, number_requests
+from twinbook.engine.model.catalog import Step
 from twinbook.engine.records import Action, EventKind
 from twinbook.engine.structs import Rows
 from twinbook.ops.bench.command_times import time_each_command
+from twinbook.ops.harness import venue_flow
+from twinbook.ops.harness.workload import Mix, Workload
 
 CALL_RECORDS = 2048  # enough to hide the call, and few enough for the events to stay in the cache
 
@@ -23,6 +28,16 @@ def split_into_calls(commands: Rows) -> list[Rows]:
     """Cut commands into pieces of about `CALL_RECORDS`, each with its text records."""
     ends = np.flatnonzero(commands["action"] != Action.TEXT.value) + 1
     return np.split(commands, ends[CALL_RECORDS - 1 : -1 : CALL_RECORDS])
+
+
+def synthetic_flow(count: int, mix: Mix) -> list[Rows]:
+    """Return the commands that open a market for a mix, and then its numbered flow."""
+    is_venue = mix == Mix.VENUE
+    symbols, accounts = (venue_flow.SYMBOLS, venue_flow.ACCOUNTS) if is_venue else (1, 1)
+    catalog = venue_flow.catalog_of(symbols, accounts, Step.of("0.01"))
+    flow = Workload(count, mix=mix, symbols=symbols, accounts=accounts).commands()
+    number_requests(flow, 1)
+    return [venue_flow.opening_commands(catalog, venue_flow.LIMITS if is_venue else {}), flow]
 
 
 def measure(
@@ -37,7 +52,7 @@ def measure(
     calls = split_into_calls(commands)
     checker = EventChecker(count_commands(commands))
     matcher = Matcher(book)
-    _, digest = _run(matcher, calls, checker.observe)
+    _, digest = _run(lambda call: matcher.apply(call, 0), calls, checker.observe)
     checker.conclude(matcher, count)
 
     durations = []
@@ -68,16 +83,19 @@ def measure(
 
 
 def time_calls(book: str, calls: list[Rows]) -> tuple[float, str]:
-    """Return the time that a new matcher takes, and a digest of all its events."""
-    return _run(Matcher(book), calls, lambda events: None)
+    """Return the time that `process` takes on a new `Engine`, and a digest of all its events."""
+    process = functools.partial(Engine(accounts=(), book=book).process, copy=False)
+    return _run(process, calls, lambda events: None)
 
 
-def _run(matcher: Matcher, calls: list[Rows], observe: Callable[[Rows], None]) -> tuple[float, str]:
+def _run(
+    process: Callable[[Rows], Rows], calls: list[Rows], observe: Callable[[Rows], None]
+) -> tuple[float, str]:
     digest = xxhash.xxh3_128()
     seconds = 0.0
     for commands in calls:
         start = time.perf_counter()
-        events = matcher.apply(commands, 0)
+        events = process(commands)
         seconds += time.perf_counter() - start
         digest.update(events.view(np.uint8).data)
         observe(events)

@@ -1,8 +1,12 @@
 """The parts of synthetic flow that a real venue has: accounts, limits, text ids and other terms."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
-from twinbook.engine.model.catalog import Catalog
+from twinbook.engine.model import commands
+from twinbook.engine.model.batches import join_commands
+from twinbook.engine.model.catalog import Catalog, Instrument, Step
 from twinbook.engine.records import (
     ABSENT,
     TEXT_BYTES,
@@ -53,17 +57,32 @@ def vary_terms(orders: Rows, random: np.random.Generator) -> None:
     orders["tif"][fill_or_kill] = TimeInForce.FOK.value
 
 
-def with_text_ids(commands: Rows) -> Rows:
+def with_text_ids(orders: Rows) -> Rows:
     """Return the commands with each id as text of `ID_BYTES`: "ORD-" and 16 hex digits."""
-    digits = commands["id"].astype(">u8").tobytes().hex().upper().encode()
-    records = Command.zeros(2 * len(commands))
-    records[1::2] = commands
+    digits = orders["id"].astype(">u8").tobytes().hex().upper().encode()
+    records = Command.zeros(2 * len(orders))
+    records[1::2] = orders
     records["id"] = 0
     records["action"][::2], records["column"][::2] = Action.TEXT.value, Column.ID.value
     texts = records.view(np.uint8).reshape(-1, Command.dtype.itemsize)[::2, -TEXT_BYTES:]
     texts[:, :4] = np.frombuffer(b"ORD-", np.uint8)
     texts[:, 4:ID_BYTES] = np.frombuffer(digits, np.uint8).reshape(-1, ID_BYTES - 4)
     return records
+
+
+def catalog_of(symbols: int, accounts: int, tick: Step) -> Catalog:
+    """Return the instruments `SYM1` and so on, and the accounts `account1` and so on."""
+    instruments = (Instrument(f"SYM{number + 1}", tick, Step.of(1)) for number in range(symbols))
+    return Catalog(instruments, (f"account{number + 1}" for number in range(accounts)))
+
+
+def opening_commands(catalog: Catalog, limits: Mapping[str, int]) -> Rows:
+    """Return the control commands that list a catalog, and give each account these limits."""
+    parts = [commands.list_instrument(*each) for each in enumerate(catalog.instruments)]
+    for number, name in enumerate(catalog.accounts):
+        parts.append(commands.open_account(number, name))
+        parts.append(commands.configure(catalog, limits, account=name))
+    return join_commands(parts)
 
 
 def settings_text(catalog: Catalog) -> str:

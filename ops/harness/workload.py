@@ -15,12 +15,14 @@ from numpy.typing import NDArray
 
 from twinbook.engine.records import ABSENT, Action, Command, CommandFlag, Side, TimeInForce
 from twinbook.engine.structs import Rows, join_rows
+from twinbook.ops.harness import venue_flow
 
 START_PRICE = 33_504  # ticks
 DEPTH_EXPONENT = 2.23
 MAX_DEPTH = 800  # ticks from the mid
 MAX_QTY = 100
 ZIPF_EXPONENT = 1.2
+ACCOUNT_EXPONENT = 1.0
 IOC_SHARE = 0.15
 MODIFY_SHARE = 0.20  # of the orders that may rest
 CANCEL_SHARE = 0.95  # likewise
@@ -46,6 +48,7 @@ class FlowScenario(StrEnum):
 class Mix(StrEnum):
     PAPER = "paper"  # orders are short-lived, and ids count up
     AGED = "aged"  # cancels and modifies reach orders of any age, and ids are sparse
+    VENUE = "venue"  # as AGED, with text ids, self-trade prevention and a few other kinds of order
 
 
 # The standard deviation of the mid's log-return over the whole flow.
@@ -54,7 +57,7 @@ SWINGS = dict(zip(FlowScenario, (0.0, 0.02, 0.25, 0.40, 0.60), strict=True))
 
 @dataclass(frozen=True)
 class Workload:
-    """A synthetic flow of `count` commands of account 0, for instruments 0 to `symbols` - 1.
+    """A synthetic flow of `count` commands, over the first instruments and accounts.
 
     The same seed always gives the same flow.
     """
@@ -64,9 +67,10 @@ class Workload:
     mix: Mix = Mix.PAPER
     symbols: int = 1
     seed: int = 0
+    accounts: int = 1
 
     def batches(self) -> Iterator[Rows]:
-        """Yield the commands a few at a time, with no text records and with `request` left at 0."""
+        """Yield the commands a few at a time, with `request` left at 0."""
         generator = _OrderGenerator(self)
         waiting, due = Command.zeros(0), np.zeros(0)
         left = self.count
@@ -78,7 +82,7 @@ class Workload:
             batch = waiting.take(ready[np.argsort(due[ready], kind="stable")][:left])
             waiting, due = waiting.compress(~is_due), due[~is_due]
             left -= len(batch)
-            yield batch
+            yield venue_flow.with_text_ids(batch) if self.mix == Mix.VENUE else batch
 
     def commands(self) -> Rows:
         """Return all the commands in one array."""
@@ -107,15 +111,21 @@ class _OrderGenerator:
         lifetimes = self._lifetimes(count)
         orders = self._new_orders(arrivals, lifetimes)
         rests = orders["tif"] == TimeInForce.GTC.value
+        if self._workload.accounts > 1:
+            activity = _power_law(self._workload.accounts, ACCOUNT_EXPONENT)
+            orders["account"] = random.choice(len(activity), count, p=activity)
+        plain = orders.copy()  # a modify or a cancel repeats none of an order's further terms
+        if self._workload.mix == Mix.VENUE:
+            venue_flow.vary_terms(orders, random)
         modified = rests & (random.random(count) < MODIFY_SHARE)
         cancelled = rests & (random.random(count) < CANCEL_SHARE)
 
-        modifies = orders.compress(modified)
+        modifies = plain.compress(modified)
         modifies["action"], modifies["stop_price"] = Action.MODIFY.value, ABSENT
         modifies["price"] = np.maximum(modifies["price"] + random.integers(-1, 2, len(modifies)), 1)
         # Always more: the public benchmark's engines disagree on whether less keeps the place.
         modifies["qty"] += random.integers(1, 11, len(modifies))
-        cancels = orders.compress(cancelled)
+        cancels = plain.compress(cancelled)
         cancels["action"], cancels["side"] = Action.CANCEL.value, Side.NONE.value
         cancels["price"] = cancels["qty"] = ABSENT
 
@@ -130,7 +140,7 @@ class _OrderGenerator:
         buys = random.random(count) < 0.5
         is_ioc = random.random(count) < IOC_SHARE
         depths = 1 + random.choice(MAX_DEPTH, count, p=self._depths)
-        if self._workload.mix == Mix.AGED:
+        if self._workload.mix != Mix.PAPER:
             depths += np.where(is_ioc, 0, self._extra_depth(lifetimes))
         # A quote waits on its own side of the mid, and an IOC order reaches across.
         prices = self._walk(instruments) + np.where(buys == is_ioc, depths, -depths)
@@ -139,7 +149,7 @@ class _OrderGenerator:
         orders["flags"] = CommandFlag.DEFAULT_SYMBOL.value if self._workload.symbols == 1 else 0
         orders["instrument"] = instruments
         orders["id"] = arrivals + 1
-        if self._workload.mix == Mix.AGED:
+        if self._workload.mix != Mix.PAPER:
             orders["id"] *= _SCATTER
             orders["id"] ^= orders["id"] >> 32
         orders["side"] = np.where(buys, Side.BUY.value, Side.SELL.value)
