@@ -6,7 +6,7 @@ from typing import Any, cast
 from twinbook.engine import prefetch
 from twinbook.engine.compiler.intrinsics import is_index, unlikely
 from twinbook.engine.compiler.jit import compiled, entry, inline, specialize
-from twinbook.engine.records import BY_LEGS, FIRST_CONTROL, MAX_LEGS, VENUE, Action, Command, Reason
+from twinbook.engine.records import BY_LEGS, FIRST_CONTROL, MAX_LEGS, VENUE, Command, Reason
 from twinbook.engine.rules.control import control
 from twinbook.engine.rules.phases import pass_time
 from twinbook.engine.rules.requests import serve
@@ -74,40 +74,41 @@ def _run(state: State, time: int, from_start: bool) -> int:
     """Return the number of events, or -1 on stopping for want of memory."""
     batch = state.batch
     if from_start:
-        batch.position = batch.hashed = batch.events = 0
+        batch.done = batch.listed = batch.scanned = batch.events = 0
         state.venue.time = max(state.venue.time, time)
-    while batch.position < len(state.commands):
-        end = min(len(state.commands), batch.position + min(prefetch.BLOCK, _free_capacity(state)))
-        if end <= batch.position:
+    while True:
+        ready = prefetch.list_commands(state)
+        if ready == 0:
+            return batch.events
+        count = min(ready, _free_capacity(state))
+        if count <= 0:
             return -1
         if order_index.is_moving(state):
-            order_index.move_on(state, end - batch.position)
-        prefetch.hash_ids(state, end)
-        _run_until(state, end)
-    return batch.events
+            order_index.move_on(state, count)
+        _run_until(state, batch.done + count)
 
 
 @inline
 def _run_until(state: State, end: int) -> None:
     """Apply commands up to `end`, or through the first that may list something and so take rows."""
-    position, fetched = state.batch.position - 1, prefetch.what_to_fetch(state)
-    while position + 1 < end:
-        position += 1
-        prefetch.step(state, position, fetched)
-        command = state.commands[position]
-        if command.action == Action.TEXT:
-            continue
-        state.batch.position = position
+    batch, fetched = state.batch, prefetch.what_to_fetch(state)
+    done = batch.done
+    while done < end:
+        prefetched = prefetch.prefetched_at(state, done)
+        batch.position = prefetched.position
+        command = state.commands[batch.position]
+        prefetch.step(state, done, command, fetched)
+        done += 1
         _begin(state, command)
         if unlikely(command.action >= FIRST_CONTROL or command.instrument == BY_LEGS):
-            end = position
+            end = done
             if not _prepare(state, command):
                 break
             command = state.resolved
-        reason = serve(state, command, prefetch.prefetched_at(state, position))
+        reason = serve(state, command, prefetched)
         if reason != Reason.NONE:
             _reject(state, reason)
-    state.batch.position = position + 1
+    batch.done = done
 
 
 @compiled

@@ -23,6 +23,7 @@ from twinbook.engine.structs import Rows
 BOOKS: dict[str, type[State]] = {"pin": PinState, "ladder": LadderState}
 DEFAULT_BOOK = "pin"
 FIRST_EVENTS = 4096
+MAX_BATCH_RECORDS = 2**31 - 1
 MAX_COMMAND_RECORDS = 16  # more than any one command of `pack_order` has
 
 _NO_COMMANDS = Command.zeros(0)
@@ -67,6 +68,8 @@ class Matcher:
         """Run commands stamped with `time`. The next call overwrites the events returned."""
         if commands.dtype != Command.dtype or commands.ndim != 1:
             raise TypeError("commands must be a one-dimensional array of the command dtype")
+        if len(commands) > MAX_BATCH_RECORDS:
+            raise ValueError(f"a batch may have {MAX_BATCH_RECORDS:,} records at most")
         commands = np.ascontiguousarray(commands)
         return self._run(address_of(commands), len(commands), time)
 

@@ -13,6 +13,7 @@ from twinbook.engine.state.rows import AccountPosition, OpenLots, Order, Positio
 from twinbook.engine.state.tables import State
 
 MIN_POSITIONS = 256
+CHAINS_PER_POSITION = 2
 MIN_CHAINS = 2**13  # so that in a small venue nearly every position is the first of its chain
 UNLIMITED = 2**31
 BUYS_AT, SELLS_AT = map(AccountPosition.offset_of, ("buys_high", "sells_high"))
@@ -34,7 +35,7 @@ def position_behind(state: State, order: Order) -> AccountPosition:
 
 @inline
 def _find(state: State, account: int, instrument_id: int) -> int:
-    index = _chain(state, account, instrument_id).first
+    index = chain_of(state, account, instrument_id).first
     while index != NIL:
         position = state.positions[index]
         if position.account == account and position.instrument == instrument_id:
@@ -100,7 +101,7 @@ def reserve(state: State, count: int) -> None:
     needed = int(venue["positions"]) + MAX_LEGS + orders * max(1, int(venue["max_spread_legs"]))
     needed = min(needed, int(venue["accounts"]) * int(venue["instruments"]))
     state.reserve("positions", max(MIN_POSITIONS, 1 << needed.bit_length()))
-    chains = max(MIN_CHAINS, len(state.arrays["positions"]))
+    chains = max(MIN_CHAINS, CHAINS_PER_POSITION * len(state.arrays["positions"]))
     if len(state.arrays["position_chains"]) < chains:
         state.attach("position_chains", PositionChain.zeros(chains))
         _link_all(state)
@@ -143,13 +144,14 @@ def _link_all(state: State) -> None:
 @inline
 def _link(state: State, index: int) -> None:
     position = state.positions[index]
-    chain = _chain(state, position.account, position.instrument)
+    chain = chain_of(state, position.account, position.instrument)
     position.next = chain.first
     chain.first = index
 
 
 @inline
-def _chain(state: State, account: int, instrument_id: int) -> PositionChain:
+def chain_of(state: State, account: int, instrument_id: int) -> PositionChain:
+    """Return the chain that has an account's position in an instrument, if it has one."""
     mixed = fold_multiply(
         (account << 32 | instrument_id) ^ state.hash_key.first, state.hash_key.third
     )

@@ -333,7 +333,8 @@ class IdIndex(Struct):
 class Prefetched(Struct):
     """What is worked out for a command while earlier ones run."""
 
-    id_text: i64  # where its text id is in `commands`, or NO_TEXT
+    position: i32  # in `commands`
+    id_text: i32  # where its text id is in `commands`, or NO_TEXT
     id_hash: i32
     order: i32  # the one that it probably names
 
@@ -352,8 +353,10 @@ class HashKey(Words):
 class Batch(Struct):
     """Where the matcher is in the commands that it was given."""
 
-    position: i64
-    hashed: i64  # the records before it have their rows of `prefetched`
+    position: i64  # of the current command
+    done: i64  # commands, which text records are not
+    listed: i64  # commands that have had a row of `prefetched`
+    scanned: i64  # the records that hold those
     events: i64
     request: i64
     sender: i64
@@ -361,6 +364,5 @@ class Batch(Struct):
     probes: i64  # FOK checks, ever
     steps: i64  # of work since the last pause; see `work.py`
     payer: i64
-    id_text: i64  # that of the first record that is yet to be hashed, if it came before
     instruments: i64  # these two are the venue's, before the last command that gave legs
     max_spread_legs: i64

@@ -32,7 +32,7 @@ from twinbook.engine.state.rows import (
 )
 from twinbook.engine.structs import Rows, Table
 
-PREFETCHED_ROWS = 128  # a power of two
+PREFETCHED_ROWS = 64  # a power of two
 
 
 class Book(Protocol):

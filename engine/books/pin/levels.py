@@ -11,7 +11,7 @@ from twinbook.engine.compiler.intrinsics import choose, highest_bit, unlikely
 from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.state.pool import NIL, take
 
-HINT_STRIDE = 10_125  # HINTS over the golden ratio, which keeps the book sides' hints apart
+HINT_STRIDE = 40_503  # HINTS over the golden ratio, which keeps the book sides' hints apart
 
 
 @inline

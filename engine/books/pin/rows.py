@@ -8,7 +8,7 @@ from twinbook.engine.structs import Struct, Table, i8, i16, i32, i64
 
 MAX_CAPACITY = 32
 NO_SLOT = -1
-HINTS = 2**14
+HINTS = 2**16
 HINT_BITS = 64  # in a row of `valid_hints`
 RECENT_LEVELS = 256  # a power of two
 
