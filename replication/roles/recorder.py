@@ -25,10 +25,10 @@ class Recorder:
             primary and alone and primary.serving and primary.journaled.synced >= primary.released
         )
         identity.set_unsynced(self._config.sync_behind and not all_synced)
-        if primary is None or not has_peer:
+        if primary is None:
             return
         self.note_record(primary.membership.record)
-        if alone:
+        if alone or not has_peer:  # a peer that was taken out of the settings may be put back
             identity.set_sole_copy(True)
         elif identity.is_sole_copy and primary.membership.may_promote:
             self._marks.sync()

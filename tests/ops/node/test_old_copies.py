@@ -7,7 +7,7 @@ import signal
 import pytest
 
 from tests.command_line import run
-from tests.ops.pairs import connect, kinds, start_pair
+from tests.ops.pairs import connect, keep_only_a, kinds, start_pair
 
 SHORT_WAITS = "[failover]\ntimeout_ms = 1000\nstartup_wait_ms = 1500"
 REFUSALS = "were released|is behind"
@@ -72,6 +72,29 @@ def test_a_stale_standby_that_cannot_know_leads_until_the_primary_returns_and_bo
         "They differ"
         in run("journal", "diff", *(scratch.folder / n for n in "ab"), status=1).stdout
     )
+    run("promote", "a", "-c", scratch.config, "--force", "--yes")
+    assert_it_stays_filled(scratch)
+
+
+def test_a_node_keeps_what_it_released_while_its_peer_was_out_of_the_settings(scratch):
+    start_pair(scratch, SHORT_WAITS)
+    with connect(scratch) as client:
+        client.submit("rests", "sell", 10, 5)
+    scratch.signal("a", signal.SIGSTOP)  # so that the witness goes on listing b
+    scratch.kill("b")
+    scratch.kill("a")
+    both = scratch.config.read_text()
+    keep_only_a(scratch)
+    scratch.start("a")
+    with connect(scratch) as client:
+        assert "trade" in kinds(client.submit("takes", "buy", 10, 5))
+    scratch.stop("a")
+    scratch.edit(scratch.config.read_text(), both)
+    scratch.start("b")
+    scratch.wait_for_status("b", lambda b: b.taking_orders, "to lead")
+    scratch.start("a")
+    for name in "ab":
+        scratch.wait_for_status(name, lambda now: now.role == "halted", "to halt")
     run("promote", "a", "-c", scratch.config, "--force", "--yes")
     assert_it_stays_filled(scratch)
 
