@@ -42,6 +42,18 @@ def test_a_step_expires_nothing_until_an_operator_accepts_it(scratch):
         scratch.wait_for_status("a", lambda a: a.resting_orders == 1, "to expire the order")
 
 
+def test_an_operator_is_told_how_to_accept_the_standbys_clock(scratch):
+    start_pair(scratch, command=COMMAND)
+    accept = ("admin", "accept-clock", "-c", scratch.config, "--yes")
+    shift(scratch, 1, "b")
+    wait_for_note(scratch, "b", "accept-clock")
+    assert "set a's to agree with it" in run(*accept).stdout
+    shift(scratch, 1, "a")
+    wait_for_note(scratch, "a", "accept-clock")
+    run(*accept)
+    scratch.wait_for_status("b", lambda b: not b.note, "to believe its clock")
+
+
 def test_a_long_outage_ends_by_itself(scratch):
     keep_only_a(scratch)
     scratch.start("a")
