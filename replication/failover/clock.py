@@ -51,6 +51,7 @@ class VenueClock:
         self._peer_offsets: deque[tuple[int, int]] = deque(maxlen=BEACONS)  # venue's, wall clock's
         self._peer_is_set = False
         self.is_set = False  # it has led, or taken the time from a node that has
+        self._old_error = 0  # of the wall clock, if the last run did not believe it
         self._was_doubted = self._recall()
 
     def now(self) -> int:
@@ -108,7 +109,12 @@ class VenueClock:
         if not self.is_set and journal_time and not self._is_plausible_after(journal_time):
             # Being behind is mended in a moment, and being ahead is not.
             times = [env.wall_time, env.wall_time - self.skew]
-            plausible = [time for time in times if 0 <= time - journal_time <= MAX_OUTAGE]
+            plausible = [
+                time
+                for time in times
+                if 0 <= time - journal_time <= MAX_OUTAGE
+                and not self._is_mostly_old_error(time - journal_time)
+            ]
             is_checked = self._peer_offsets or not self._was_doubted
             time = min(plausible) if plausible and is_checked else journal_time
             self._set(time - env.steady_time)
@@ -138,11 +144,16 @@ class VenueClock:
     def _is_plausible_after(self, time: int) -> bool:
         """Tell whether the wall clock is right, and the venue has been down since `time`."""
         outage = self._env.wall_time - time
-        if outage < -self._max_step:
+        if outage < -self._max_step or self._is_mostly_old_error(outage):
             return False
         if self._peer_offsets:
             return abs(self.skew) <= self._max_step and (outage <= MAX_OUTAGE or not self.is_set)
         return outage <= MAX_OUTAGE and (self.is_set or not self._was_doubted)
+
+    def _is_mostly_old_error(self, outage: int) -> bool:
+        """Two clocks that take their time from one wrong source agree, also after a reboot."""
+        error = self._old_error
+        return error > 0 and error - self._max_step <= outage <= 2 * error
 
     def _hear(self, peer: Beacon | None) -> None:
         if peer is None or peer.run != self._heard[0] or peer.clock_is_set != self._peer_is_set:
@@ -157,7 +168,8 @@ class VenueClock:
         if is_doubted and not self._is_reported:
             self._is_reported = self._was_doubted = True
             log.error("%s", self.note, extra=log_fields("clock_doubted"))
-            data = json.dumps({"boot": self._boot, "offset": self._offset}).encode() + b"\n"
+            fields = {"boot": self._boot, "offset": self._offset, "error": self.error}
+            data = json.dumps(fields).encode() + b"\n"
             self._disk.create(FILE_NAME, len(data), data)
         elif self._was_doubted and self._believed_at == self._env.now:
             self._is_reported = self._was_doubted = False
@@ -175,6 +187,7 @@ class VenueClock:
                 fields = json.loads(bytes(stored.view))
                 if fields["boot"] == self._boot:
                     self._set(int(fields["offset"]))
+                self._old_error = int(fields["error"])
         return stored is not None
 
 

@@ -82,6 +82,31 @@ def test_a_restart_does_not_make_a_wrong_clock_pass_for_an_outage(reboots):
 
 
 @pytest.mark.parametrize(
+    ("step_s", "after_s", "expected_s"),
+    [
+        pytest.param(YEAR_S, YEAR_S, 0, id="still a year ahead"),
+        pytest.param(DAY_S, DAY_S + 600, 0, id="still a day ahead, after a short outage"),
+        pytest.param(YEAR_S, 600, 600, id="set right by the reboot"),
+        pytest.param(60, DAY_S, DAY_S, id="an outage far longer than the step"),
+    ],
+)
+def test_two_clocks_that_jumped_together_and_a_reboot_of_both(step_s, after_s, expected_s):
+    cluster = quiet_pair()
+    cluster.clock.errors_s.update(a=step_s, b=step_s)
+    assert lead_s(cluster) == 0
+    cluster.checker.began_on_a_wrong_clock = True
+    kill_both(cluster)
+    cluster.boots.update(a=1, b=1)
+    cluster.clock.errors_s.update(a=after_s, b=after_s)
+    cluster.start("a", "b")
+    assert lead_s(cluster) == pytest.approx(expected_s, abs=1)
+    assert bool(note(cluster, "a")) == (expected_s != after_s)
+    cluster.clock.errors_s.update(a=max(600, expected_s), b=max(600, expected_s))
+    cluster.clock.run(1.5)
+    assert lead_s(cluster) == max(600, expected_s) and not note(cluster, "a")
+
+
+@pytest.mark.parametrize(
     ("started", "errors_s", "expected_s"),
     [
         pytest.param("ab", (YEAR_S, YEAR_S), YEAR_S, id="an outage on which both clocks agree"),
