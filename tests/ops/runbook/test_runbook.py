@@ -1,6 +1,7 @@
 """A run of docs/runbook.md from top to bottom, with each fault caused just before its section."""
 
 import doctest
+import json
 import re
 import shutil
 import signal
@@ -10,7 +11,7 @@ from contextlib import ExitStack, suppress
 import pytest
 
 from tests.conftest import ROOT
-from tests.etcd import fill
+from tests.etcd import etcdctl, fill
 from tests.ops.pairs import LONG_TIMEOUTS
 from tests.ops.runbook.hosts import Hosts
 from tests.ops.test_full_disk import mount
@@ -60,7 +61,9 @@ def fill_disk(hosts):
 def fill_etcd(hosts):
     folder = hosts.root("a") / "etc/twinbook"
     files = [f"--cacert={folder}/ca.pem", f"--cert={folder}/host.pem", f"--key={folder}/host.key"]
-    fill(f"https://{hosts.address('w')}:2379", *files)
+    fill(url := f"https://{hosts.address('w')}:2379", *files)
+    revision = json.loads(etcdctl(url, *files, "get", "x", "-w", "json"))["header"]["revision"]
+    etcdctl(url, *files, "compact", str(revision))  # as etcd does by itself, an hour later
     wait_for_nodes(hosts, lambda nodes: all("space exceeded" in each.note for each in nodes))
 
 
