@@ -108,6 +108,26 @@ def test_copies_of_both_nodes_are_seen_to_be_short_a_second_after_the_last_trade
     assert all("were released" in promote(cluster, name) for name in "ab")
 
 
+def test_a_copy_made_while_alone_that_the_primary_has_pruned_halts_both_until_a_choice():
+    cluster = quiet_pair()
+    cluster.nodes["b"].kill()
+    trade(cluster)
+    cluster.clock.run(0.3)
+    copy = cluster.drives["a"].copy()
+    cluster.start("b")
+    cluster.settle()
+    cluster.nodes["a"].kill()
+    trade(cluster, 120)
+    cluster.clock.run(1.0)
+    cluster.prune("b")
+    cluster.put_back_data("a", copy)
+    cluster.start("a", "b")
+    expect_fork(cluster)
+    assert not promote(cluster, "b", force=True)
+    cluster.settle()
+    assert cluster.primary == "b"
+
+
 def test_an_unreleased_tail_that_begins_a_segment_is_no_fork():
     cluster = quiet_pair()
     cluster.isolate("a", ["b", "witness"])
