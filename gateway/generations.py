@@ -8,6 +8,8 @@ from collections.abc import Awaitable, Callable
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from twinbook.engine.errors import TwinbookError
 from twinbook.engine.model import commands
 from twinbook.gateway.upstream import Partition
@@ -43,12 +45,15 @@ async def check_generation(partition: Partition, ours: Generation, store: Path) 
 async def advance_generation(
     partition: Partition, ours: Generation, store: Path, keep: Callable[[int], Awaitable[None]]
 ) -> None:
-    """Make every other copy of a store an old one. `keep` stores the new number durably."""
+    """Make every other copy of a store an old one. `keep` stores the new number durably.
+
+    The count jumps ahead if the venue was restored, as copies from before that have higher numbers.
+    """
     async with partition.connect(sender=ours.sender, whole_commands=False) as client:
         if client.last_request > ours.number:
             raise StoreBehind(store)
-        await keep(client.last_request + 1)
-        client.send_nowait(commands.tick())
+        await keep(number := ours.number + 1)
+        client.send_nowait(np.repeat(commands.tick(), number - client.last_request))
         while client.unanswered:
             await client.receive(None)
 

@@ -3,6 +3,8 @@
 import re
 import shutil
 import signal
+import sqlite3
+from contextlib import closing
 
 import pytest
 
@@ -191,3 +193,26 @@ def test_itch_is_renamed_if_the_venue_loses_what_was_published_after_the_checkpo
         restore_nodes(scratch, tmp_path)
         scratch.start(GATEWAY)
         assert session() != first and "market data begins anew" not in scratch.log(GATEWAY)
+
+
+def test_a_store_from_before_the_venue_was_restored_is_refused_once_a_later_one_has_run(tmp_path):
+    with GatewayVenue(tmp_path / "venue") as scratch:
+        scratch.start_all()
+        trader = User(scratch).wait_for_health()
+        back_up_nodes(scratch, tmp_path)
+        for key in ("lost", "also-lost"):
+            assert trader.wait_for_health().post(key, once=key, tif="ioc").ok
+            scratch.kill(GATEWAY)
+            scratch.start_gateway()
+        trader.wait_for_health()
+        scratch.kill(GATEWAY)
+        with closing(sqlite3.connect(scratch.folder / GATEWAY / "web.sqlite")) as store, store:
+            store.execute("UPDATE usage SET reserved = 5000")  # as after so many commands
+        put(scratch.folder / GATEWAY, tmp_path / "copy")
+
+        restore_nodes(scratch, tmp_path)
+        scratch.start_gateway()
+        assert trader.wait_for_health().post("new", once="new", tif="ioc").ok
+        scratch.kill(GATEWAY)
+        put(tmp_path / "copy", scratch.folder / GATEWAY)
+        assert "web.sqlite is behind the venue" in refusal(scratch)
