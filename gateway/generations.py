@@ -13,6 +13,9 @@ import numpy as np
 from twinbook.engine.errors import TwinbookError
 from twinbook.engine.model import commands
 from twinbook.gateway.upstream import Partition
+from twinbook.replication.transport.handshake import Refusal
+
+ATTEMPTS = 5  # an old copy that is restarted again and again takes the sender over at each check
 
 
 class Generation(NamedTuple):
@@ -49,13 +52,20 @@ async def advance_generation(
 
     The count jumps ahead if the venue was restored, as copies from before that have higher numbers.
     """
-    async with partition.connect(sender=ours.sender, whole_commands=False) as client:
-        if client.last_request > ours.number:
-            raise StoreBehind(store)
-        await keep(number := ours.number + 1)
-        client.send_nowait(np.repeat(commands.tick(), number - client.last_request))
-        while client.unanswered:
-            await client.receive(None)
+    number = ours.number
+    for attempt in range(1, ATTEMPTS + 1):
+        try:
+            async with partition.connect(sender=ours.sender, whole_commands=False) as client:
+                if client.last_request > number:
+                    raise StoreBehind(store)
+                await keep(number := number + 1)
+                client.send_nowait(np.repeat(commands.tick(), number - client.last_request))
+                while client.unanswered:
+                    await client.receive(None)
+                return
+        except Refusal:
+            if attempt == ATTEMPTS:
+                raise
 
 
 async def last_request_of(partition: Partition, sender: str) -> int:

@@ -1,10 +1,12 @@
 """A gateway whose stores are old, lost, copied, or ahead of the venue."""
 
+import asyncio
 import re
 import shutil
 import signal
 import sqlite3
 from contextlib import closing
+from unittest.mock import AsyncMock
 
 import pytest
 
@@ -13,6 +15,14 @@ from tests.gateway.feed.live import FeedVenue
 from tests.gateway.fix.peers import FixVenue, trader_of
 from tests.gateway.gateways import GATEWAY, GatewayVenue
 from tests.gateway.web.users import User
+from twinbook.gateway.generations import (
+    Generation,
+    StoreBehind,
+    advance_generation,
+    check_generation,
+    last_request_of,
+)
+from twinbook.ops.gateway.partitions import partitions_of
 
 BUY = 1
 IOC = "59=3|"
@@ -216,3 +226,21 @@ def test_a_store_from_before_the_venue_was_restored_is_refused_once_a_later_one_
         scratch.kill(GATEWAY)
         put(tmp_path / "copy", scratch.folder / GATEWAY)
         assert "web.sqlite is behind the venue" in refusal(scratch)
+
+
+def test_the_check_of_an_old_copy_does_not_stop_a_generation_that_is_advancing(tmp_path):
+    async def keep(number):
+        kept.append(number)
+        if len(kept) == 1:
+            with pytest.raises(StoreBehind):
+                await check_generation(partition, Generation("fix#one", 0), tmp_path)
+
+    async def advance():
+        await advance_generation(partition, Generation("fix#one", 0), tmp_path, AsyncMock())
+        await advance_generation(partition, Generation("fix#one", 1), tmp_path, keep)
+        return await last_request_of(partition, "fix#one")
+
+    with GatewayVenue(tmp_path) as scratch:
+        scratch.start("a", "b")
+        kept, (partition,) = [], partitions_of(scratch.venue.settings, 60)
+        assert asyncio.run(advance()) == kept[-1] > 1
