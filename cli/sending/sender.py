@@ -50,6 +50,7 @@ class Sender:
         self._venue = venue
         with venue.connect(accounts or any_account(venue), timeout_s=options["timeout_s"]) as probe:
             self._listed = self._names = probe.catalog
+            self._resumed_at = probe.place if checkpoint else None
         self._catalog = file_catalog(venue, self._listed)  # for reading the file
         self._accounts = accounts
         self._met = set(accounts)
@@ -80,6 +81,7 @@ class Sender:
                     self._wait()
                 raise
             self._wait()
+            self._print_missed_events()
 
     def _send(self, batch: Rows) -> None:
         self._signals.check()
@@ -114,6 +116,12 @@ class Sender:
         self._print_events()
         while (client := self.client) and client.unanswered and not client.is_repeating:
             self._print(client, client.receive_while_full(None))
+
+    def _print_missed_events(self) -> None:
+        """A partition that had nothing left to answer may still owe fills from between the runs."""
+        while (client := self.client) and (place := self._resumed_at) and client.is_before(place):
+            self._signals.check()
+            self._print(client, client.receive_while_before(place))
 
     def _print(self, client: ResumableClient, events: Rows) -> None:
         if len(events):

@@ -17,6 +17,7 @@ from twinbook.gateway.client.base import GOODBYE_TIMEOUT_S, Nodes
 from twinbook.gateway.client.blocking import Client
 from twinbook.gateway.client.checkpoint import NO_REQUESTS, Checkpoint
 from twinbook.gateway.client.partitioned.resumable import ResumablePartitions
+from twinbook.gateway.client.place import parse_places
 from twinbook.gateway.client.session import WINDOW_COMMANDS, Session
 from twinbook.replication.transport.handshake import Refusal
 
@@ -92,6 +93,15 @@ class ResumableClient(Client):
         self._wait_for(awaited)
         return self._take_inbox()
 
+    def is_before(self, place: str) -> bool:
+        """Tell whether events up to another client's `place` have yet to come."""
+        return bool(self._pairs_before(place))
+
+    def receive_while_before(self, place: str) -> Rows:
+        """Wait for events, unless all have come up to another client's `place`."""
+        self._wait_for(lambda: [] if self._session.inbox else self._pairs_before(place))
+        return self._take_inbox()
+
     def checkpoint(self) -> Checkpoint:
         """Return the state just after a `receive`: the same object, if nothing has changed."""
         session = self._session
@@ -161,6 +171,10 @@ class ResumableClient(Client):
         super()._turn(timeout_s, spin_s)
         if isinstance(session := self._session, Session):
             session.last_request = max(session.last_request, session.answered)
+
+    def _pairs_before(self, place: str) -> list[Session]:
+        wanted = zip(self._session.pairs, parse_places(place, b"", self.partitions), strict=True)
+        return [each for each, (seq, _) in wanted if each.through < seq]
 
     def _sender_numbers(self) -> list[int]:
         return [each.sender for each in self._session.pairs]

@@ -15,6 +15,7 @@ from tests.command_line import TWINBOOK, run, run_here
 from tests.forking import Forked, ForkedVenue
 from tests.ops.pairs import add_account, connect, keep_one_node_each, keep_only_a, start_pair
 from twinbook.cli.sending import record
+from twinbook.cli.sending.sender import OutputError, Sender
 from twinbook.engine.model.catalog import Instrument
 from twinbook.ops.harness.scratch_venue import wait_for
 
@@ -328,3 +329,23 @@ def test_an_interrupted_admin_command_says_whether_it_ran(split, tmp_path):
         split.signal(frozen, signal.SIGCONT)
     assert "p1: the change was made" in log.read_text()
     assert "p2: the change was not sent" in log.read_text()
+
+
+@pytest.mark.slow
+def test_resume_prints_the_fills_in_between_though_every_command_was_answered(
+    venue, orders, watcher, monkeypatch
+):
+    def send_all_and_stop(*arguments):
+        send_all(*arguments)
+        raise OutputError("cut short")
+
+    send_all, fills = Sender.send_all, 40_000
+    orders.write_text(f"symbol,account,id,side,price,qty\nB,trader,rests,sell,50,{fills}\n")
+    with monkeypatch.context() as patch:
+        patch.setattr(Sender, "send_all", send_all_and_stop)
+        run_here("send", orders, "-c", venue.config, status=1)
+    takers = orders.with_name("takers.csv")
+    rows = "".join(f"B,bob,{number},buy,50,1\n" for number in range(fills))
+    takers.write_text(f"symbol,account,id,side,price,qty\n{rows}")
+    send(venue, takers)
+    assert send(venue, orders, "--resume").cells("event").count("trade") == fills
