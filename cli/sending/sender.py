@@ -114,7 +114,7 @@ class Sender:
 
     def _wait(self) -> None:
         self._print_events()
-        while (client := self.client) and client.unanswered and not client.is_repeating:
+        while (client := self.client) and not (client.is_done or client.is_repeating):
             self._print(client, client.receive_while_full(None))
 
     def _print_missed_events(self) -> None:

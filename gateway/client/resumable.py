@@ -53,6 +53,11 @@ class ResumableClient(Client):
         return self._position < self._repeat_through
 
     @property
+    def is_done(self) -> bool:
+        """Whether every command is answered, and every event taken. `release` may read some."""
+        return not (self.unanswered or self._session.inbox)
+
+    @property
     def last_sent(self) -> int:
         """The last request that this client or an earlier one may have sent."""
         sequenced = self._session.sequenced if isinstance(self._session, Session) else 0
@@ -94,8 +99,8 @@ class ResumableClient(Client):
         return self._take_inbox()
 
     def is_before(self, place: str) -> bool:
-        """Tell whether events up to another client's `place` have yet to come."""
-        return bool(self._pairs_before(place))
+        """Tell whether events up to another client's `place` may have yet to be taken."""
+        return bool(self._session.inbox or self._pairs_before(place))
 
     def receive_while_before(self, place: str) -> Rows:
         """Wait for events, unless all have come up to another client's `place`."""

@@ -2,6 +2,7 @@
 
 import csv
 import gzip
+import itertools
 import os
 import shutil
 import signal
@@ -17,6 +18,7 @@ from tests.ops.pairs import add_account, connect, keep_one_node_each, keep_only_
 from twinbook.cli.sending import record
 from twinbook.cli.sending.sender import OutputError, Sender
 from twinbook.engine.model.catalog import Instrument
+from twinbook.gateway.client.resumable import ResumableClient
 from twinbook.ops.harness.scratch_venue import wait_for
 
 COUNT = 6000  # their events are more than a pipe holds, so a `send` that is not read cannot end
@@ -349,3 +351,16 @@ def test_resume_prints_the_fills_in_between_though_every_command_was_answered(
     takers.write_text(f"symbol,account,id,side,price,qty\n{rows}")
     send(venue, takers)
     assert send(venue, orders, "--resume").cells("event").count("trade") == fills
+
+
+def test_answers_that_are_read_while_commands_are_released_are_printed(split, orders, monkeypatch):
+    def release_and_read(client):
+        release(client)
+        if next(calls) >= 2:  # as when its last write frees a link, or finds one ended
+            client.wait()
+
+    release, calls = ResumableClient.release, itertools.count()
+    monkeypatch.setattr(ResumableClient, "release", release_and_read)
+    monkeypatch.setattr(ResumableClient, "receive", lambda client, _=0: client._take_inbox())
+    orders.write_text("action,symbol,id\ncancel,A,1\n")
+    assert run_here("send", orders, "-c", split.config).cells("event") == ["cancel_rejected"]
