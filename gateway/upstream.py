@@ -16,6 +16,7 @@ from twinbook.gateway.client.routing import MAIN
 from twinbook.replication.transport.handshake import Refusal
 
 FETCH_ATTEMPTS = 3  # retention may delete a snapshot while it is being fetched
+START_AGAIN = "Unless a copy of this gateway is running, start it again"
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ async def restart_state(
     except Refusal:
         raise TwinbookError(failure) from None  # it refuses the gateway, wherever that begins
     if resume_point and await can_resume(partition, *resume_point):
-        raise TwinbookError(failure)  # it was refused for something else
+        raise TwinbookError(f"{failure}. {START_AGAIN}")  # it was refused for something else
     if state := await earliest_state(partition):
         return state
     raise TwinbookError(

@@ -19,7 +19,7 @@ from twinbook.gateway.fix.store import FILE_NAME
 from twinbook.gateway.fix.store_checks import cannot_go_on, later_state
 from twinbook.gateway.generations import StoreMismatch
 from twinbook.gateway.pacing import Pacer
-from twinbook.gateway.upstream import Partition
+from twinbook.gateway.upstream import START_AGAIN, Partition
 from twinbook.replication.transport.handshake import Refusal
 
 log = logging.getLogger("twinbook.fix")
@@ -76,10 +76,8 @@ class VenueLink:
                 try:
                     events = await client.receive(None)
                 except Refusal as refusal:
-                    raise TwinbookError(
-                        f"{cannot_go_on(self._cache, refusal)}. Unless a copy of this gateway is"
-                        " running, start it again"
-                    ) from None
+                    failure = cannot_go_on(self._cache, refusal)
+                    raise TwinbookError(f"{failure}. {START_AGAIN}") from None
 
     def offer(self, batch: EventBatch) -> None:
         """Hold events for the next turn, which must come before any more are offered."""

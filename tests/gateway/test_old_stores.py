@@ -40,6 +40,15 @@ def copy_while_running(scratch, target):
     scratch.signal(GATEWAY, signal.SIGCONT)
 
 
+def twin_config(scratch):
+    """Return settings in which the gateway has the twin's folder, and only another HTTP port."""
+    text = scratch.config.read_text().replace(f'data = "{GATEWAY}"', f'data = "{TWIN}"')
+    text = re.sub(r"(?m)^(fix|itch) = .*$", "", text)
+    config = scratch.folder / "twin.toml"
+    config.write_text(text.replace(f':{scratch.port + 11}"', f':{scratch.port + 15}"'))
+    return config
+
+
 def refusal(scratch, name=GATEWAY):
     scratch.start(name)
     assert scratch.wait_for_exit(name) == 1
@@ -107,13 +116,8 @@ def test_of_two_copies_of_a_web_store_that_run_at_once_only_the_later_goes_on(tm
         User(scratch).wait_for_health().post("first", once="first")
         scratch.wait(lambda: "ITCH session" in scratch.log(GATEWAY), "all of it to start")
         copy_while_running(scratch, tmp_path / TWIN)
-        text = scratch.config.read_text().replace(f'data = "{GATEWAY}"', f'data = "{TWIN}"')
-        text = re.sub(r"(?m)^(fix|itch) = .*$", "", text)
-        (config := tmp_path / "twin.toml").write_text(
-            text.replace(f':{scratch.port + 11}"', f':{scratch.port + 15}"')
-        )
         original = scratch.processes[GATEWAY]
-        scratch.node_configs[GATEWAY] = config
+        scratch.node_configs[GATEWAY] = twin_config(scratch)
         try:
             scratch.start(GATEWAY)
             assert original.wait(60) == 1
@@ -126,6 +130,26 @@ def test_of_two_copies_of_a_web_store_that_run_at_once_only_the_later_goes_on(tm
         twin.origin = f"://{twin.address}"
         assert "Idempotent-Replayed" in twin.post("first", once="first").headers
         assert twin.post("second", once="second").ok
+
+
+@pytest.mark.slow
+def test_a_gateway_that_a_refused_copy_stops_can_be_started_again(tmp_path):
+    def start_copy():
+        assert "is behind the venue" in run("gateway", "-c", twin_config(scratch), status=1).stderr
+
+    with GatewayVenue(tmp_path) as scratch:
+        scratch.start_all()
+        trader = User(scratch).wait_for_health()
+        trader.post("first", once="first")
+        copy_while_running(scratch, tmp_path / TWIN)
+        trader.post("second", once="second")
+        start_copy()
+        assert scratch.wait_for_exit(GATEWAY) == 1 and "start it again" in scratch.log(GATEWAY)
+        scratch.start_gateway()
+        trader.wait_for_health()
+        start_copy()
+        assert "Idempotent-Replayed" in trader.post("second", once="second").headers
+        assert trader.post("third", once="third").ok
 
 
 def test_after_a_fix_store_is_lost_no_resent_order_runs(tmp_path):
