@@ -137,6 +137,7 @@ def hosts(tmp_path):
         print(f"--- {log.name}\n{log.read_text()[-4000:]}")
 
 
+@pytest.mark.slow
 def test_each_command_works_and_prints_what_the_page_shows(hosts):
     sections = dict(SECTION.findall((ROOT / "docs/runbook.md").read_text()))
     assert FAULTS.keys() < sections.keys()

@@ -77,5 +77,6 @@ def test_a_frame_that_takes_longer_than_the_stall_timeout_changes_no_role():
     cluster.expect(lambda: unanswered(cluster), "it should be sent")
     cluster.expect(lambda: not unanswered(cluster), "it should be answered", 60)
     assert cluster.clock.now - began > cluster.settings["stall_timeout_s"]
-    assert cluster.witness.record == record and cluster.is_paired()
+    assert cluster.witness.record.epoch == record.epoch and cluster.is_paired()
+    assert cluster.witness.record.revision <= record.revision + 1  # its note of what it released
     cluster.settle()

@@ -24,7 +24,7 @@ from twinbook.replication.transport.handshake import (
 from twinbook.replication.transport.link import HEADER, LONG_BYTES, READ_AHEAD, Link
 
 MESSAGES = [
-    Join([Position(2**62, 3, b"h" * 32)], "rules 1"),
+    Join([Position(2**62, 3, b"h" * 32)], "rules 1", Position(7, 2, b"r" * 32)),
     Listed([Instrument.of("ÅB", "0.25", "0.001")], ["alice"]),
     Goodbye(),
     Confirm(5, 4, b"d" * 16, b"data"),

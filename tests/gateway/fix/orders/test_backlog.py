@@ -137,6 +137,6 @@ def test_a_history_that_changed_inside_a_frame_stops_the_acceptor(rig):
     (pair.matcher, pair.history), pair.piece_size = backup, 2**30
     pair.matcher.state.row("venue")["time"] += 1
     pair.order("another", "buy", 200, 55, symbol="MAR")
-    with pytest.raises(TwinbookError, match="history after that command has changed"):
+    with pytest.raises(TwinbookError, match="the history after it has changed"):
         rig.crash()
         rig.run_until_idle()
