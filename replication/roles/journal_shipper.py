@@ -193,6 +193,8 @@ class JournalShipper:
 
 def _differs_at(disk: Disk, position: Position) -> bool:
     """Tell whether the journal has another history there. Pruned or damaged, it cannot tell."""
+    if not position.hash:
+        return False
     try:
         cursor = Cursor(disk, position.seq)
         if cursor.seq < position.seq:

@@ -100,7 +100,8 @@ class Standby:
             self._joined = True
             self.link.message_limit = MESSAGE_LIMIT
             released = self._storage.released_position()
-            landmarks = sorted({*journaled.journal.landmarks(), released}, reverse=True)
+            known = [released] if released.hash else []
+            landmarks = sorted({*journaled.journal.landmarks(), *known}, reverse=True)
             self.link.send(Join(landmarks, self._config.formats, released))
         for _ in range(MESSAGES_PER_TURN):
             if not (

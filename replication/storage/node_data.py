@@ -70,11 +70,15 @@ class NodeData:
             self.watermarks.sync()
 
     def released_position(self) -> Position:
-        """Return the last point of the journal whose events clients may have."""
+        """Return the last point of the journal whose events clients may have.
+
+        If the journal has been pruned past that point, its hash is empty.
+        """
         tip, released = self.journaled.tip, self.watermarks.released
         if self.identity.is_sole_copy or released >= tip.seq:
             return tip
-        return Cursor(self._journal, released).position
+        position = Cursor(self._journal, released).position
+        return position if position.seq <= released else Position(released, 0, b"")
 
     def fail(self, error: DiskError) -> None:
         """Note a fatal error of the disk. Frames that were confirmed unsynced may be gone."""

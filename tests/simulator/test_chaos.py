@@ -89,11 +89,12 @@ def test_the_simulator_finds_a_broken_safeguard(monkeypatch, owner, safeguard, b
 
 
 @pytest.mark.parametrize(
-    "seed",
+    ("seed", "with_mistakes"),
     [
-        pytest.param(2125, id="a new primary releases nothing that it has not synced"),
-        pytest.param(7613, id="a late beacon from before a crash decides no election"),
+        pytest.param(2125, False, id="a new primary releases nothing that it has not synced"),
+        pytest.param(7613, False, id="a late beacon from before a crash decides no election"),
+        pytest.param(1256, True, id="a tail that was never released is given up after pruning too"),
     ],
 )
-def test_a_seed_that_found_a_fault_passes(seed):
-    assert run_seed(seed) == TRADED
+def test_a_seed_that_found_a_fault_passes(seed, with_mistakes):
+    assert run_seed(seed, with_mistakes) == TRADED
