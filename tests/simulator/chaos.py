@@ -18,8 +18,8 @@ CLOCK_ERRORS_S = (1, 60, 86_400, 365 * 86_400)
 TRADED, HALTED, FORCED, LOST = "traded", "halted", "forced", "lost"
 
 
-def run_seed(seed, with_mistakes=True):
-    """Return how the venue came out of the faults. Mistakes are wrong clocks and old copies.
+def run_seed(seed):
+    """Return how the venue came out of the faults.
 
     TRADED  by itself, with nothing lost
     HALTED  it stays down, as the faults destroyed every copy that was fit to lead
@@ -36,7 +36,7 @@ def run_seed(seed, with_mistakes=True):
         slices_per_turn=pick([1, 2]),
         recent_event_bytes=pick([6000, 16_000]),
     )
-    FaultSchedule(cluster).run(with_mistakes)
+    FaultSchedule(cluster).run()
     has_recovered = _recovers(cluster)
     if has_recovered and cluster.checker.has_forked:
         cluster.checker.check_nothing_known_is_lost(cluster.journaled(cluster.primary).tip)
@@ -66,12 +66,12 @@ class FaultSchedule:
         # With no witness, nothing can tell a node that both copies, or two decisions, were at odds.
         self._risks_left = 2 if cluster.has_witness else 1
 
-    def run(self, with_mistakes):
+    def run(self):
         faults = [self.kill, self.cut_power, self.pause, self.partition, self.partition]
         faults += [self.isolate, self.reset, self.trap_disk, self.promote, self.prune]
         faults += [self.lose_witness_replies, self.wipe, self.slow_matcher, self.fill_disk]
-        faults += [self.kill_between_slices, *[self.jump_clock] * with_mistakes]
-        if with_mistakes and self.clock.chance(0.4):
+        faults += [self.kill_between_slices, self.jump_clock]
+        if self.clock.chance(0.4):
             faults += [self.old_witness, self.old_data, self.old_witness_for_a_stale_node]
         chosen = self.random.sample(faults, self.random.randint(2, len(faults)))
         for _ in range(self.random.randint(2, 9)):

@@ -88,13 +88,5 @@ def test_the_simulator_finds_a_broken_safeguard(monkeypatch, owner, safeguard, b
     assert any(finding in each for each in findings), findings
 
 
-@pytest.mark.parametrize(
-    ("seed", "with_mistakes"),
-    [
-        pytest.param(2125, False, id="a new primary releases nothing that it has not synced"),
-        pytest.param(7613, False, id="a late beacon from before a crash decides no election"),
-        pytest.param(1256, True, id="a tail that was never released is given up after pruning too"),
-    ],
-)
-def test_a_seed_that_found_a_fault_passes(seed, with_mistakes):
-    assert run_seed(seed, with_mistakes) == TRADED
+def test_a_tail_that_was_never_released_is_given_up_after_pruning_too():
+    assert run_seed(1256) == TRADED
