@@ -17,6 +17,7 @@ from twinbook.gateway.client.base import GOODBYE_TIMEOUT_S, Nodes
 from twinbook.gateway.client.blocking import Client
 from twinbook.gateway.client.checkpoint import NO_REQUESTS, Checkpoint
 from twinbook.gateway.client.partitioned.resumable import ResumablePartitions
+from twinbook.gateway.client.place import parse_places
 from twinbook.gateway.client.session import WINDOW_COMMANDS, Session
 from twinbook.replication.transport.handshake import Refusal
 
@@ -50,6 +51,11 @@ class ResumableClient(Client):
     def is_repeating(self) -> bool:
         """Whether `without_sent` has yet to reach the checkpoint. Until then, do not `receive`."""
         return self._position < self._repeat_through
+
+    @property
+    def is_done(self) -> bool:
+        """Whether every command is answered, and every event taken. `release` may read some."""
+        return not (self.unanswered or self._session.inbox)
 
     @property
     def last_sent(self) -> int:
@@ -90,6 +96,15 @@ class ResumableClient(Client):
             return self._session.too_full_for(batch) or self._owing_more_than(WINDOW_COMMANDS - 1)
 
         self._wait_for(awaited)
+        return self._take_inbox()
+
+    def is_before(self, place: str) -> bool:
+        """Tell whether events up to another client's `place` may have yet to be taken."""
+        return bool(self._session.inbox or self._pairs_before(place))
+
+    def receive_while_before(self, place: str) -> Rows:
+        """Wait for events, unless all have come up to another client's `place`."""
+        self._wait_for(lambda: [] if self._session.inbox else self._pairs_before(place))
         return self._take_inbox()
 
     def checkpoint(self) -> Checkpoint:
@@ -161,6 +176,10 @@ class ResumableClient(Client):
         super()._turn(timeout_s, spin_s)
         if isinstance(session := self._session, Session):
             session.last_request = max(session.last_request, session.answered)
+
+    def _pairs_before(self, place: str) -> list[Session]:
+        wanted = zip(self._session.pairs, parse_places(place, b"", self.partitions), strict=True)
+        return [each for each, (seq, _) in wanted if each.through < seq]
 
     def _sender_numbers(self) -> list[int]:
         return [each.sender for each in self._session.pairs]

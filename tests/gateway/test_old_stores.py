@@ -1,8 +1,12 @@
 """A gateway whose stores are old, lost, copied, or ahead of the venue."""
 
+import asyncio
 import re
 import shutil
 import signal
+import sqlite3
+from contextlib import closing
+from unittest.mock import AsyncMock
 
 import pytest
 
@@ -11,6 +15,14 @@ from tests.gateway.feed.live import FeedVenue
 from tests.gateway.fix.peers import FixVenue, trader_of
 from tests.gateway.gateways import GATEWAY, GatewayVenue
 from tests.gateway.web.users import User
+from twinbook.gateway.generations import (
+    Generation,
+    StoreBehind,
+    advance_generation,
+    check_generation,
+    last_request_of,
+)
+from twinbook.ops.gateway.partitions import partitions_of
 
 BUY = 1
 IOC = "59=3|"
@@ -26,6 +38,15 @@ def copy_while_running(scratch, target):
     scratch.signal(GATEWAY, signal.SIGSTOP)
     put(scratch.folder / GATEWAY, target)
     scratch.signal(GATEWAY, signal.SIGCONT)
+
+
+def twin_config(scratch):
+    """Return settings in which the gateway has the twin's folder, and only another HTTP port."""
+    text = scratch.config.read_text().replace(f'data = "{GATEWAY}"', f'data = "{TWIN}"')
+    text = re.sub(r"(?m)^(fix|itch) = .*$", "", text)
+    config = scratch.folder / "twin.toml"
+    config.write_text(text.replace(f':{scratch.port + 11}"', f':{scratch.port + 15}"'))
+    return config
 
 
 def refusal(scratch, name=GATEWAY):
@@ -95,13 +116,8 @@ def test_of_two_copies_of_a_web_store_that_run_at_once_only_the_later_goes_on(tm
         User(scratch).wait_for_health().post("first", once="first")
         scratch.wait(lambda: "ITCH session" in scratch.log(GATEWAY), "all of it to start")
         copy_while_running(scratch, tmp_path / TWIN)
-        text = scratch.config.read_text().replace(f'data = "{GATEWAY}"', f'data = "{TWIN}"')
-        text = re.sub(r"(?m)^(fix|itch) = .*$", "", text)
-        (config := tmp_path / "twin.toml").write_text(
-            text.replace(f':{scratch.port + 11}"', f':{scratch.port + 15}"')
-        )
         original = scratch.processes[GATEWAY]
-        scratch.node_configs[GATEWAY] = config
+        scratch.node_configs[GATEWAY] = twin_config(scratch)
         try:
             scratch.start(GATEWAY)
             assert original.wait(60) == 1
@@ -114,6 +130,26 @@ def test_of_two_copies_of_a_web_store_that_run_at_once_only_the_later_goes_on(tm
         twin.origin = f"://{twin.address}"
         assert "Idempotent-Replayed" in twin.post("first", once="first").headers
         assert twin.post("second", once="second").ok
+
+
+@pytest.mark.slow
+def test_a_gateway_that_a_refused_copy_stops_can_be_started_again(tmp_path):
+    def start_copy():
+        assert "is behind the venue" in run("gateway", "-c", twin_config(scratch), status=1).stderr
+
+    with GatewayVenue(tmp_path) as scratch:
+        scratch.start_all()
+        trader = User(scratch).wait_for_health()
+        trader.post("first", once="first")
+        copy_while_running(scratch, tmp_path / TWIN)
+        trader.post("second", once="second")
+        start_copy()
+        assert scratch.wait_for_exit(GATEWAY) == 1 and "start it again" in scratch.log(GATEWAY)
+        scratch.start_gateway()
+        trader.wait_for_health()
+        start_copy()
+        assert "Idempotent-Replayed" in trader.post("second", once="second").headers
+        assert trader.post("third", once="third").ok
 
 
 def test_after_a_fix_store_is_lost_no_resent_order_runs(tmp_path):
@@ -191,3 +227,44 @@ def test_itch_is_renamed_if_the_venue_loses_what_was_published_after_the_checkpo
         restore_nodes(scratch, tmp_path)
         scratch.start(GATEWAY)
         assert session() != first and "market data begins anew" not in scratch.log(GATEWAY)
+
+
+def test_a_store_from_before_the_venue_was_restored_is_refused_once_a_later_one_has_run(tmp_path):
+    with GatewayVenue(tmp_path / "venue") as scratch:
+        scratch.start_all()
+        trader = User(scratch).wait_for_health()
+        back_up_nodes(scratch, tmp_path)
+        for key in ("lost", "also-lost"):
+            assert trader.wait_for_health().post(key, once=key, tif="ioc").ok
+            scratch.kill(GATEWAY)
+            scratch.start_gateway()
+        trader.wait_for_health()
+        scratch.kill(GATEWAY)
+        with closing(sqlite3.connect(scratch.folder / GATEWAY / "web.sqlite")) as store, store:
+            store.execute("UPDATE usage SET reserved = 5000")  # as after so many commands
+        put(scratch.folder / GATEWAY, tmp_path / "copy")
+
+        restore_nodes(scratch, tmp_path)
+        scratch.start_gateway()
+        assert trader.wait_for_health().post("new", once="new", tif="ioc").ok
+        scratch.kill(GATEWAY)
+        put(tmp_path / "copy", scratch.folder / GATEWAY)
+        assert "web.sqlite is behind the venue" in refusal(scratch)
+
+
+def test_the_check_of_an_old_copy_does_not_stop_a_generation_that_is_advancing(tmp_path):
+    async def keep(number):
+        kept.append(number)
+        if len(kept) == 1:
+            with pytest.raises(StoreBehind):
+                await check_generation(partition, Generation("fix#one", 0), tmp_path)
+
+    async def advance():
+        await advance_generation(partition, Generation("fix#one", 0), tmp_path, AsyncMock())
+        await advance_generation(partition, Generation("fix#one", 1), tmp_path, keep)
+        return await last_request_of(partition, "fix#one")
+
+    with GatewayVenue(tmp_path) as scratch:
+        scratch.start("a", "b")
+        kept, (partition,) = [], partitions_of(scratch.venue.settings, 60)
+        assert asyncio.run(advance()) == kept[-1] > 1

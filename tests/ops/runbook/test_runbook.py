@@ -1,6 +1,7 @@
 """A run of docs/runbook.md from top to bottom, with each fault caused just before its section."""
 
 import doctest
+import json
 import re
 import shutil
 import signal
@@ -10,7 +11,7 @@ from contextlib import ExitStack, suppress
 import pytest
 
 from tests.conftest import ROOT
-from tests.etcd import fill
+from tests.etcd import etcdctl, fill
 from tests.ops.pairs import LONG_TIMEOUTS
 from tests.ops.runbook.hosts import Hosts
 from tests.ops.test_full_disk import mount
@@ -60,7 +61,9 @@ def fill_disk(hosts):
 def fill_etcd(hosts):
     folder = hosts.root("a") / "etc/twinbook"
     files = [f"--cacert={folder}/ca.pem", f"--cert={folder}/host.pem", f"--key={folder}/host.key"]
-    fill(f"https://{hosts.address('w')}:2379", *files)
+    fill(url := f"https://{hosts.address('w')}:2379", *files)
+    revision = json.loads(etcdctl(url, *files, "get", "x", "-w", "json"))["header"]["revision"]
+    etcdctl(url, *files, "compact", str(revision))  # as etcd does by itself, an hour later
     wait_for_nodes(hosts, lambda nodes: all("space exceeded" in each.note for each in nodes))
 
 
@@ -134,6 +137,7 @@ def hosts(tmp_path):
         print(f"--- {log.name}\n{log.read_text()[-4000:]}")
 
 
+@pytest.mark.slow
 def test_each_command_works_and_prints_what_the_page_shows(hosts):
     sections = dict(SECTION.findall((ROOT / "docs/runbook.md").read_text()))
     assert FAULTS.keys() < sections.keys()
