@@ -112,7 +112,7 @@ class VenueClock:
             plausible = [
                 time
                 for time in times
-                if 0 <= time - journal_time <= MAX_OUTAGE
+                if -self._max_step <= time - journal_time <= MAX_OUTAGE
                 and not self._is_mostly_old_error(time - journal_time)
             ]
             is_checked = self._peer_offsets or not self._was_doubted

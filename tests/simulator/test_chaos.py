@@ -90,3 +90,7 @@ def test_the_simulator_finds_a_broken_safeguard(monkeypatch, owner, safeguard, b
 
 def test_a_tail_that_was_never_released_is_given_up_after_pruning_too():
     assert run_seed(1256) == TRADED
+
+
+def test_a_right_clock_just_behind_the_journal_is_not_passed_over_for_a_wrong_one():
+    assert run_seed(6172) == TRADED
