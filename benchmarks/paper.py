@@ -21,15 +21,13 @@ import xxhash
 
 from twinbook.cli.orders import OrderFile
 from twinbook.cli.orders.market import with_market
-from twinbook.engine.books.pin import book, chain, tree
-from twinbook.engine.compiler.jit import compiled, inline
+from twinbook.engine.books.pin import chain, levels, tree
+from twinbook.engine.compiler.jit import inline
 from twinbook.engine.model.batches import join_commands
 from twinbook.engine.state.pool import NIL
 from twinbook.ops.bench.engine import split_into_calls, time_calls
 
 NEAR_TICKS = 7  # where the paper's model turns to the thinnest node; see docs/performance.md
-
-remove, splice = tree._remove, tree._splice
 
 
 def capacities(near: int, far: int) -> Callable[[], None]:
@@ -38,46 +36,24 @@ def capacities(near: int, far: int) -> Callable[[], None]:
     return lambda: setattr(chain, "capacity_at", capacity_at)
 
 
-@inline
-def drop_at_once(state: Any, index: int) -> None:
-    side = state.halves[state.levels[index].half]
-    if side.best == index:
-        side.best = state.levels[index].worse
-    remove(state, index)
+def joining_at_once() -> None:
+    """Put each new level in the tree at once, as the paper does."""
+    link = levels._link
 
+    @inline
+    def link_and_join(state: Any, side: int, rank: int, better: int, worse: int, depth: int) -> int:
+        index = link(state, side, rank, better, worse, depth)
+        levels.join_tree(state, state.levels[index].recent)
+        return index
 
-@compiled
-def from_root(state: Any, side: int, rank: int) -> int:
-    index = child = state.halves[side].root
-    while child != NIL:
-        index, level = child, state.levels[child]
-        child = NIL if rank == level.rank else level.left if rank < level.rank else level.right
-    return index
-
-
-@inline
-def level_from_root(state: Any, side: int, rank: int) -> int:
-    index = from_root(state, side, rank)
-    return (
-        index
-        if index != NIL and state.levels[index].rank == rank
-        else splice(state, side, rank, index)
-    )
-
-
-@inline
-def drop_from_root(state: Any, index: int) -> None:
-    drop_at_once(state, from_root(state, state.levels[index].half, state.levels[index].rank))
-
-
-def without_vacancy() -> None:
-    """Take a level out of the tree as soon as it is empty, as the paper does."""
-    book.drop_level = drop_at_once
+    levels._link = link_and_join
 
 
 def searching_from_root() -> None:
-    """Also find each level by a descent, to enter it and again to take it out."""
-    book.level_at, book.drop_level = level_from_root, drop_from_root
+    """Also use no hint and no neighbour: a descent finds each level, and its place in the tree."""
+    joining_at_once()
+    levels._is_nearest = inline(lambda state, index, side, rank: False)
+    tree._neighbour_in_tree = inline(lambda state, level: NIL)
 
 
 VARIANTS: dict[str, tuple[str, Callable[[], None] | None]] = {
@@ -85,8 +61,8 @@ VARIANTS: dict[str, tuple[str, Callable[[], None] | None]] = {
     "uniform capacity 4": ("pin", capacities(4, 4)),
     "uniform capacity 32": ("pin", capacities(32, 32)),
     "the model's capacity": ("pin", capacities(32, 4)),
-    "no vacant level": ("pin", without_vacancy),
-    "no vacant level, search from the root": ("pin", searching_from_root),
+    "every level in the tree": ("pin", joining_at_once),
+    "every level in the tree, search from the root": ("pin", searching_from_root),
     "ladder": ("ladder", None),
 }
 

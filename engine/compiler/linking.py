@@ -91,7 +91,7 @@ def _cheapen_calls(function: Any) -> None:
 
 
 def _is_numba_call(instruction: Any) -> bool:
-    arguments = instruction.args if isinstance(instruction, ir.CallInstr) else ()
+    arguments = instruction.args if isinstance(instruction, ir.CallInstr) else []
     return len(arguments) > 1 and arguments[1].get_reference().startswith('%"excinfo')
 
 

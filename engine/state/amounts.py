@@ -19,10 +19,10 @@ from twinbook.engine.state.tables import State
 PLACES = MAX_STEP_DIGITS  # of a wide price or quantity
 SHORT_PLACES = 14
 POWERS_OF_TEN = 10 ** np.arange(PLACES + 1)
-ONE = 10**PLACES
-LIMIT_TO_WIDE = 10 ** (PLACES - AMOUNT_PLACES)
-LIMIT_TO_SHORT = 10 ** (SHORT_PLACES - AMOUNT_PLACES)
-SHORT_TO_WIDE = 10 ** (PLACES - SHORT_PLACES)
+ONE: int = 10**PLACES
+LIMIT_TO_WIDE: int = 10 ** (PLACES - AMOUNT_PLACES)
+LIMIT_TO_SHORT: int = 10 ** (SHORT_PLACES - AMOUNT_PLACES)
+SHORT_TO_WIDE: int = 10 ** (PLACES - SHORT_PLACES)
 
 
 @compiled

@@ -81,6 +81,36 @@ def test_a_batch_gives_events_that_outlive_the_next():
     assert engine.decode(events)[-1].price == Decimal("1.5")
 
 
+def bids(first, count):
+    batch = np.zeros(count, COMMAND_DTYPE)
+    batch["id"], batch["side"] = first + np.arange(count), Side.BUY
+    batch["price"] = batch["qty"] = 5
+    return batch
+
+
+def test_a_large_batch_gives_events_that_outlive_the_next():
+    engine, count = Engine({"X": 1}), embedded.MAX_COPIED_EVENTS + 1
+    events = engine.process(bids(0, count))
+    assert len(engine.process(bids(count, count))) == count
+    assert events["id"].tolist() == list(range(count))
+
+
+def test_events_that_are_not_copied_last_until_the_next_call():
+    engine = Engine({"X": 1})
+    events = engine.process(bids(0, 3), copy=False)
+    assert events["id"].tolist() == [0, 1, 2]
+    assert np.shares_memory(events, engine.process(bids(3, 3), copy=False))
+
+
+def test_depth_gives_as_many_levels_as_are_asked_for():
+    engine = Engine({"X": 1})
+    for price in range(1, 101):
+        engine.submit(price, "buy", price, 7, display_qty=2 if price == 100 else None)
+    for levels in (0, 1, 64, 65, 10**30):
+        shown = [(100, 2), *((price, 7) for price in range(99, 0, -1))][:levels]
+        assert [level[:2] for level in engine.depth(levels=levels).bids] == shown
+
+
 def test_names_are_listed_once():
     engine = Engine({"ACME": 1})
     with pytest.raises(ValueError, match="listed already"):

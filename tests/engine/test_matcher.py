@@ -112,6 +112,7 @@ def test_newer_rules_stop_the_matcher():
 def test_the_check_of_invariants_can_fail(book, table, field, message):
     matcher = small_venue(book)
     matcher.apply(batch(id=range(3), side=Side.SELL, price=[5, 6, 7], qty=2), 0)
+    matcher.image()  # which puts every level of `pin` in its tree
     matcher.check_invariants()
     matcher.state.arrays[table][field][1] += 1
     with pytest.raises(InvariantError, match=message):

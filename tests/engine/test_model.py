@@ -3,13 +3,14 @@
 import os
 from collections import Counter
 
-from tests.engine.flow import Flow
+from tests.engine.flow import ACCOUNTS, Flow
 from tests.engine.reference.venue import Venue, outcomes
 from tests.engine.shown_book import BookBuilder, shown_book
 from tests.engine.soak import audit_legs, soak
 from tests.engine.spread_flow import SpreadFlow
 from tests.engine.venues import one_by_one
 from twinbook.engine.matcher import Matcher
+from twinbook.engine.model.catalog import Catalog, Instrument
 from twinbook.engine.records import EventFlag, EventKind, Reason
 
 SEEDS = range(int(os.environ.get("TWINBOOK_MODEL_SEEDS", "16")))
@@ -46,6 +47,26 @@ def compare(seed, kind=Flow):
             restored.check_invariants()
     assert pin.image().state_hash() == ladder.image().state_hash()
     return seen
+
+
+class FineStepFlow(Flow):
+    """Flow under risk limits, with ticks and lots that are too fine or large for 64 bits."""
+
+    def __init__(self, seed):
+        super().__init__(seed)
+        instruments = [
+            Instrument.of("A", "0.25"),
+            Instrument.of("B", "0.250000000000001"),
+            Instrument.of("C", "0.25", "0.999999999999999"),
+            Instrument.of("D", "0.000001", 100_000),
+        ]
+        self.catalog, self.controls = Catalog(instruments, ACCOUNTS), [self.limit]
+
+
+def test_limits_are_exact_for_any_tick_and_lot():
+    seen = sum((compare(seed, FineStepFlow) for seed in SEEDS[: len(SEEDS) // 2]), Counter())
+    reasons = "order_qty_limit", "order_notional_limit", "open_notional_limit", "position_limit"
+    assert all(seen[reason] for reason in reasons)
 
 
 def test_the_engine_agrees_with_the_model_on_every_rule():

@@ -12,9 +12,13 @@ from twinbook.cli.orders.market import with_market
 from twinbook.cli.output.files import create
 from twinbook.engine.errors import TwinbookError
 from twinbook.engine.matcher import Matcher
-from twinbook.engine.records import EventKind
+from twinbook.engine.model.batches import join_commands
+from twinbook.engine.records import Action, EventKind, Reason
 from twinbook.ops.bench.engine import measure
+from twinbook.ops.harness.venue_flow import LIMITS
 from twinbook.ops.harness.workload import FlowScenario, Mix, Workload
+
+LIMIT_FIELDS = [key.replace("_percent", "_bp") for key in LIMITS]
 
 
 @pytest.mark.parametrize(
@@ -35,6 +39,44 @@ def test_every_format_holds_the_same_flow(tmp_path, name, start):
     expected = Workload(500, FlowScenario.STATIC, Mix.AGED, seed=3).commands()
     assert read(content).tobytes() == expected.tobytes()
     assert [path.name for path in tmp_path.iterdir()] == [name]
+
+
+@pytest.mark.parametrize("name", ["o.csv", "o.jsonl"])
+def test_the_venue_mix_has_what_a_venue_has_and_breaks_no_limit(tmp_path, name):
+    orders, settings = tmp_path / name, tmp_path / "venue.toml"
+    run("generate", orders, "-n", 5000, "--mix", "venue", "--settings-out", settings)
+    commands = join_commands(list(with_market(OrderFile(orders), settings, None)))
+    matcher = Matcher()
+    events = matcher.apply(commands, 0)
+    new = commands[commands["action"] == Action.NEW]
+    assert len(set(new["account"])) > 100 and len(set(new["instrument"])) > 50
+    assert new["stp"].all() and not new["id"].any()
+    is_rare = (
+        (new["type"] != 0) | (new["tif"] > 1) | (new["display_qty"] != 0) | (new["flags"] != 0)
+    )
+    assert 0.02 < is_rare.mean() < 0.08
+    assert matcher.image().tables["accounts"][LIMIT_FIELDS].tolist()[-1].count(0) == 0
+    rejected = events["reason"][events["kind"] == EventKind.REJECTED]
+    assert set(rejected) <= {Reason.WOULD_TAKE}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["o.bin", "--mix", "venue"], "no accounts or text ids"),
+        (["o.csv", "--settings-out", "v.toml"], "needs --mix venue"),
+    ],
+)
+def test_what_does_not_go_with_the_venue_mix_is_refused(tmp_path, arguments, message):
+    assert message in run("generate", *arguments, cwd=tmp_path, status=2).stderr
+    assert not list(tmp_path.iterdir())
+
+
+def test_without_a_file_the_benchmark_times_plain_flow_and_the_venue_mix():
+    figures = json.loads(run("bench", "engine", "-n", 3000, "--rounds", 1, "--json").stdout)
+    assert figures["commands"] == figures["venue_commands"] == 3000
+    assert figures["venue_trades"] > 0 and figures["venue_commands_per_second"] > 0
+    assert figures["events_digest"] != figures["venue_events_digest"]
 
 
 def test_a_venues_flow_breaks_none_of_its_rules(tmp_path):

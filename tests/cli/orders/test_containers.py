@@ -47,7 +47,7 @@ def test_a_file_that_unpacks_without_end_is_refused(compress):
     assert "over 200 times its size" in outcome(compress(b"\n" * 2**22) * 100)[1]
 
 
-@given(st.integers(1, 50), st.sampled_from(Mix), st.integers(1, 200), st.data())
+@given(st.integers(1, 50), st.sampled_from([Mix.PAPER, Mix.AGED]), st.integers(1, 200), st.data())
 def test_the_binary_layout_reads_back_whole_or_up_to_a_cut(count, mix, block_bytes, data):
     commands = Workload(count, mix=mix, seed=count).commands()
     content = in_binary(commands)

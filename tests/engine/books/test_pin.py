@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 from tests.engine.venues import batch, small_venue
-from twinbook.engine.records import Action, EventKind, Side
+from twinbook.engine.books.pin.levels import HINT_STRIDE
+from twinbook.engine.books.pin.rows import HINTS, RECENT_LEVELS
+from twinbook.engine.records import Action, CommandFlag, EventKind, Side
 
 
 def nodes(matcher):
@@ -47,14 +49,37 @@ def test_each_rotation_lifts_the_middle_price(prices):
     assert matcher.image().layout["pin_levels"]["height"].tolist() == [1, 2, 1]
 
 
-@pytest.mark.parametrize(("price", "levels"), [(11, 3), (20, 3), (29, 3), (10, 3), (9, 4), (31, 4)])
-def test_a_price_between_its_neighbours_takes_over_a_vacant_level(price, levels):
+def levels_in_tree(matcher):
+    return np.count_nonzero(matcher.state.arrays["levels"]["height"])
+
+
+def test_a_level_joins_the_tree_once_it_has_outlasted_the_recent_ones():
     matcher = small_venue()
-    sell(matcher, range(3), price=[10, 20, 30])
-    matcher.apply(batch(action=Action.CANCEL, id=1), 0)
-    sell(matcher, 3, price=price)
-    assert matcher.state.row("level_pool")["live"] == levels
-    assert matcher.image().layout["pin_levels"]["rank"].tolist() == sorted({10, price, 30})
+    sell(matcher, range(RECENT_LEVELS), price=100 + np.arange(RECENT_LEVELS))
+    matcher.apply(batch(action=Action.CANCEL, id=[0, 1]), 0)
+    assert levels_in_tree(matcher) == 0
+    sell(matcher, 1000 + np.arange(5), price=1000 + np.arange(5))
+    assert levels_in_tree(matcher) == 3
+
+
+@pytest.mark.parametrize("gap", [1, 50, 5000, HINTS, HINT_STRIDE])
+def test_levels_that_share_hints_come_and_go_as_in_the_ladder(gap):
+    rng, count = np.random.default_rng(gap), 500
+    pin, ladder = (small_venue(book, instruments=3) for book in ("pin", "ladder"))
+    for _ in range(30):
+        sides, is_new = rng.integers(1, 3, count), rng.random(count) < 0.6
+        rows = batch(
+            action=np.where(is_new, Action.NEW, Action.CANCEL),
+            flags=CommandFlag.DEFAULT_SYMBOL,
+            instrument=rng.integers(0, 3, count),
+            id=rng.integers(0, 2000, count),
+            side=sides,
+            price=10**9 + (2 * sides - 3) * gap * rng.integers(-5, 300, count),
+            qty=rng.integers(1, 9, count),
+        )
+        assert pin.apply(rows, 0).tobytes() == ladder.apply(rows, 0).tobytes()
+        pin.check_invariants()
+    assert 100 < levels_in_tree(pin) < len(pin.image().layout["pin_levels"])
 
 
 def test_the_tree_stays_balanced_as_levels_come_and_go():

@@ -5,6 +5,7 @@ import pytest
 from tests.engine.shown_book import shown_book
 from tests.gateway.feed.readers import independent_read
 from twinbook import Engine
+from twinbook.engine.matcher import Matcher
 from twinbook.engine.model import commands
 from twinbook.engine.model.catalog import Instrument
 from twinbook.gateway.feed.itch.decoder import decode, split
@@ -22,14 +23,15 @@ class Published(Engine):
     def __init__(self, tick="0.01", lot=1, **settings):
         super().__init__(accounts=[])
         self.pipeline, self.read = Pipeline(self._matcher.catalog, Checkpoint(), 2**20), 0
+        self._matcher._run = self._run_and_publish
         self.time = DAY + HOUR
         self.add_account("secret")
         self.add_instrument("ACME", tick, lot, **settings)
 
-    def _apply(self, batch):
-        seq, events = self._matcher.seq, super()._apply(batch)
+    def _run_and_publish(self, *arguments):
+        events = Matcher._run(self._matcher, *arguments)
         self._matcher.catalog  # noqa: B018 - reading it brings it up to date
-        list(self.pipeline.apply(events[events["seq"] > seq]))
+        list(self.pipeline.apply(events.copy()))
         return events
 
     @property
