@@ -90,7 +90,7 @@ def _run(state: State, time: int, from_start: bool) -> int:
 
 @inline
 def _run_until(state: State, end: int) -> None:
-    """Apply commands up to `end`, or through the first that may list something and so take rows."""
+    """Apply commands until `end` are done, or through one that may take rows by listing."""
     batch, fetched = state.batch, prefetch.what_to_fetch(state)
     done = batch.done
     while done < end:

@@ -31,7 +31,7 @@ from twinbook.engine.rules.phases import first_timer
 from twinbook.engine.rules.spreads import crossings, listing
 from twinbook.engine.rules.spreads.leg_orders import LEG_ORDERS
 from twinbook.engine.rules.timers import wake_by
-from twinbook.engine.state import amounts, order_index
+from twinbook.engine.state import amounts, order_index, positions
 from twinbook.engine.state.pool import NIL, take
 from twinbook.engine.state.resting_orders import join_book, register
 from twinbook.engine.state.tables import State
@@ -112,6 +112,7 @@ def load_chunks(state: State, chunks: Iterable[Chunk]) -> None:
         state.row("venue")[name] = counts[name]
     state.row("text_pool")["highest"] = state.row("text_pool")["live"] = counts["texts"]
     state.row("venue")["positions"] = counts["holdings"]
+    positions.link_afresh(state)
     if not _link_spreads(state, counts["legs"]):
         raise ImageError("a spread's legs are not valid")
     _link_orders(state, counts["orders"])

@@ -8,6 +8,7 @@ from twinbook.engine import dispatch, image, invariants
 from twinbook.engine.books.ladder import LadderState
 from twinbook.engine.books.pin import PinState
 from twinbook.engine.compiler.growth import blank_rows
+from twinbook.engine.compiler.jit import specialize
 from twinbook.engine.compiler.memory import address_of
 from twinbook.engine.image import Image
 from twinbook.engine.model.batches import decode_text, join_commands
@@ -48,6 +49,7 @@ class Matcher:
         state.attach("hash_key", key.view(HashKey.dtype))
         state.reserve("events", FIRST_EVENTS)
         self._directory = state.directory.data
+        self._address_of = specialize(address_of, _NO_COMMANDS)  # for read-only arrays too
         self._commands_at = state.members["commands"].position
         buffer = np.zeros(MAX_COMMAND_RECORDS * _COMMAND_BYTES, np.uint8)
         self._one_command, self._one_command_address = buffer.data, buffer.ctypes.data
@@ -71,7 +73,7 @@ class Matcher:
         if len(commands) > MAX_BATCH_RECORDS:
             raise ValueError(f"a batch may have {MAX_BATCH_RECORDS:,} records at most")
         commands = np.ascontiguousarray(commands)
-        return self._run(address_of(commands), len(commands), time)
+        return self._run(self._address_of(commands), len(commands), time)
 
     def apply_one(self, command: bytes, time: int) -> Rows:
         """Do what `apply` does, with less overhead, for the bytes of one command and its texts."""

@@ -20,7 +20,7 @@ COMMAND_BYTES = Command.dtype.itemsize
 COMMAND_LEAD_BYTES = 2 * PREFETCHED_ROWS * COMMAND_BYTES
 # Up to about so many need no fetching.
 CACHED_IDS, CACHED_ORDERS, CACHED_INSTRUMENTS, CACHED_POSITIONS = 2048, 65_536, 64, 1024
-NOTHING, SLOTS, EVERYTHING = range(3)
+NOTHING, SLOTS, EVERYTHING = range(3)  # what is fetched
 HOT_OFFSET = InstrumentRow.offset_of("max_orders")  # what every order reads lies from here on
 
 
@@ -51,9 +51,11 @@ def list_commands(state: State) -> int:
 def what_to_fetch(state: State) -> int:
     """Tell how much of the state has outgrown the cache."""
     venue = state.venue
-    if state.order_pool.live > CACHED_ORDERS or venue.instruments > CACHED_INSTRUMENTS:
-        return EVERYTHING
-    if venue.positions > CACHED_POSITIONS:
+    if (
+        state.order_pool.live > CACHED_ORDERS
+        or venue.instruments > CACHED_INSTRUMENTS
+        or venue.positions > CACHED_POSITIONS
+    ):
         return EVERYTHING
     return SLOTS if state.order_pool.live > CACHED_IDS else NOTHING
 

@@ -101,10 +101,15 @@ def reserve(state: State, count: int) -> None:
     needed = int(venue["positions"]) + MAX_LEGS + orders * max(1, int(venue["max_spread_legs"]))
     needed = min(needed, int(venue["accounts"]) * int(venue["instruments"]))
     state.reserve("positions", max(MIN_POSITIONS, 1 << needed.bit_length()))
+    if len(state.arrays["position_chains"]) < CHAINS_PER_POSITION * len(state.arrays["positions"]):
+        link_afresh(state)
+
+
+def link_afresh(state: State) -> None:
+    """Make the chains of all the positions that there are."""
     chains = max(MIN_CHAINS, CHAINS_PER_POSITION * len(state.arrays["positions"]))
-    if len(state.arrays["position_chains"]) < chains:
-        state.attach("position_chains", PositionChain.zeros(chains))
-        _link_all(state)
+    state.attach("position_chains", PositionChain.zeros(chains))
+    _link_all(state)
 
 
 @inline

@@ -98,8 +98,10 @@ def signature_facts(name, function):
 
 
 def command_facts(name, command):
-    yield f"{name} needs ({', '.join(each.opts[0] for each in command.params if each.required)})"
     arguments = [each for each in command.params if each.param_type_name == "argument"]
+    for given in range(len(arguments) + 1):  # an argument that became optional may still be given
+        needed = [each for each in command.params if each.required or each in arguments[:given]]
+        yield f"{name} needs ({', '.join(each.opts[0] for each in needed)})"
     for each in command.params:
         if each in arguments:
             names = [f"argument {arguments.index(each)}"]

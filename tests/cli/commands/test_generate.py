@@ -68,7 +68,8 @@ def test_the_venue_mix_has_what_a_venue_has_and_breaks_no_limit(tmp_path, name):
     ],
 )
 def test_what_does_not_go_with_the_venue_mix_is_refused(tmp_path, arguments, message):
-    assert message in run("generate", *arguments, cwd=tmp_path, status=2).stderr
+    paths = [tmp_path / each if "." in each else each for each in arguments]
+    assert message in run("generate", *paths, status=2).stderr
     assert not list(tmp_path.iterdir())
 
 
