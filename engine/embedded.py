@@ -59,6 +59,7 @@ class Engine(OrderEntry[list[Event]]):
     ) -> None:
         """Start with `instruments`, each a symbol and its tick, and with `accounts`."""
         self._matcher = Matcher(book)
+        self._catalog = self._matcher.catalog  # each reading of the matcher's updates this one
         self._depth_reader = depth.DepthReader(self._matcher.state)
         self._requests = 0
         self._pending_events = records.Event.zeros(0)
@@ -132,6 +133,7 @@ class Engine(OrderEntry[list[Event]]):
         Without `copy`, the result is the engine's own buffer, which its next call overwrites.
         """
         events = self._matcher.apply(batch, self.time)
+        self._catalog = self._matcher.catalog
         if len(self._pending_events):
             return self._after_pending(events)
         if copy and len(events) > MAX_COPIED_EVENTS:
@@ -171,8 +173,7 @@ class Engine(OrderEntry[list[Event]]):
         return self._matcher.image().state_hash()
 
     def _request(self, action: Action, id: OrderId, **fields: Any) -> list[Event]:
-        catalog = self._matcher.catalog
-        command = commands.pack_order(catalog, self._requests + 1, action, id, **fields)
+        command = commands.pack_order(self._catalog, self._requests + 1, action, id, **fields)
         self._requests += 1
         events = self._matcher.apply_one(command, self.time)
         if len(self._pending_events):

@@ -107,7 +107,6 @@ def pack_order(
     request: int,
     action: Action,
     id: OrderId,
-    *,
     symbol: str | None = None,
     account: str | None = None,
     side: str | None = None,
@@ -170,8 +169,9 @@ def pack_order(
         texts[Column.PRICE] = str(to_decimal(price, "price"))
     if qty is not None and ((lots := _count(qty, lot, "qty")) in _INEXACT_COUNTS or legs):
         texts[Column.QTY] = str(to_decimal(qty, "qty"))
-    has_stop = stop_price is not None or action == _MODIFY
-    stop = _count(stop_price, tick, "stop_price") if has_stop else 0
+    stop = ABSENT if action == _MODIFY else 0
+    if stop_price is not None:
+        stop = _count(stop_price, tick, "stop_price")
     # Zero would mean "not given", and show the whole order.
     shown = 0 if display_qty is None else _count(display_qty, lot, "display_qty") or -1
 
@@ -323,12 +323,10 @@ def _require_terms(order_type: str, tif: str, given: dict[str, Any]) -> None:
         raise ValueError(f"this new order has no {' and no '.join(missing)}")
 
 
-def _count(value: Number | None, step: Step | None, what: str) -> int:
-    if value is None:
-        return ABSENT
+def _count(value: Number, step: Step | None, what: str) -> int:
     if step and (
-        (type(value) is int and abs(value) < OUT_OF_RANGE)
-        or (type(value) is str and len(value) <= MAX_PLAIN_DIGITS)
+        (type(value) is str and len(value) <= MAX_PLAIN_DIGITS)
+        or (type(value) is int and -OUT_OF_RANGE < value < OUT_OF_RANGE)
     ):
         try:
             return step.counts[value]

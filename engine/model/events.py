@@ -141,9 +141,10 @@ def _fold_in(texts: dict[int, str], event: Any) -> None:
     """Put what text records say in place of the fields that they stand for."""
     for column, text in texts.items():
         name = _TEXT_FIELDS.get(column, "")
-        if name in ("id", "maker_id"):
-            if getattr(event, name) is not None:
-                setattr(event, name, text)
+        if name == "id":
+            event.id = None if event.id is None else text
+        elif name == "maker_id":
+            event.maker_id = None if event.maker_id is None else text
         elif name in ("symbol", "account"):
             setattr(event, name, text)
         elif name in ("price", "qty"):
