@@ -20,7 +20,7 @@ from twinbook.engine.matcher import BOOKS, DEFAULT_BOOK, Matcher
 from twinbook.engine.model import commands
 from twinbook.engine.model.batches import is_request, join_commands
 from twinbook.engine.model.catalog import Catalog
-from twinbook.engine.records import EventKind
+from twinbook.engine.records import Action, Column, EventKind
 from twinbook.engine.structs import Rows
 from twinbook.ops.bench.engine import split_into_calls, time_calls
 from twinbook.ops.harness.venue_flow import LIMITS, with_text_ids
@@ -32,7 +32,8 @@ def cases(path: str, tick: str) -> dict[str, Rows]:
     """Return each case's commands."""
     plain = join_commands(list(with_market(OrderFile(path), None, tick)))
     listing, orders = plain[~is_request(plain)], plain[is_request(plain)]
-    if orders["account"].any() or orders["instrument"].any() or (listing["column"] == 0).sum() > 2:
+    has_text_ids = ((listing["action"] == Action.TEXT) & (listing["column"] == Column.ID)).any()
+    if orders["account"].any() or orders["instrument"].any() or has_text_ids:
         sys.exit(f"{path} must have one symbol, one account and numbers as ids")
     ids, position = np.unique(orders["id"], return_inverse=True)
     orders["account"] = np.random.default_rng(0).integers(0, ACCOUNTS, len(ids))[position]
