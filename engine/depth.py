@@ -41,9 +41,10 @@ class DepthReader:
 
     def read(self, instrument_id: int, limit: int) -> tuple[Levels, Levels]:
         """Return up to `limit` bids and as many asks."""
-        state, rows, limit = self._state, self._rows, operator.index(limit)
-        if not 0 <= limit <= KEPT_LEVELS:
-            limit = min(limit, int(state.arrays["instruments"][instrument_id]["orders"]))
+        state, rows = self._state, self._rows
+        if type(limit) is not int or not 0 <= limit <= KEPT_LEVELS:
+            orders = int(state.arrays["instruments"][instrument_id]["orders"])
+            limit = operator.index(min(limit, orders))  # in this order, `math.inf` is a limit too
             rows = _blank_levels(limit)
         bids, end = self._read_book(state, instrument_id, limit, rows)
         levels = rows[:end].tolist()

@@ -1,6 +1,7 @@
 """The engine as a library."""
 
 import doctest
+import math
 from decimal import Decimal
 
 import numpy as np
@@ -109,6 +110,7 @@ def test_depth_gives_as_many_levels_as_are_asked_for():
     for levels in (0, 1, 64, 65, 10**30):
         shown = [(100, 2), *((price, 7) for price in range(99, 0, -1))][:levels]
         assert [level[:2] for level in engine.depth(levels=levels).bids] == shown
+    assert engine.depth(levels=math.inf) == engine.depth(levels=100)
 
 
 def test_names_are_listed_once():
