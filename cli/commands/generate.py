@@ -77,6 +77,8 @@ def generate(
     is_venue = mix == Mix.VENUE
     if settings_out and (config or not is_venue):
         raise InputError("--settings-out needs --mix venue, and does not go with -c")
+    if settings_out and Path(settings_out).resolve() == Path(out).resolve():
+        raise InputError("--settings-out must name another file than OUT")
     catalog = _catalog(config, tick, symbols, is_venue)
     accounts = len(catalog.accounts) if is_venue else 1
     workload = Workload(

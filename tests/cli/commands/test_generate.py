@@ -65,6 +65,7 @@ def test_the_venue_mix_has_what_a_venue_has_and_breaks_no_limit(tmp_path, name):
     [
         (["o.bin", "--mix", "venue"], "no accounts or text ids"),
         (["o.csv", "--settings-out", "v.toml"], "needs --mix venue"),
+        (["o.csv", "--mix", "venue", "--settings-out", "o.csv"], "another file"),
     ],
 )
 def test_what_does_not_go_with_the_venue_mix_is_refused(tmp_path, arguments, message):
