@@ -30,6 +30,7 @@ def started(folder, partitions):
         (keep_one_node_each if partitions > 1 else keep_only_a)(scratch)
         add_account(scratch, "bob")
         scratch.start(*scratch.nodes)
+        run_here("status", "-c", scratch.config, "--wait", 300)
         yield scratch
 
 
