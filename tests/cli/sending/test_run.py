@@ -101,8 +101,9 @@ def requests(*runs):
 
 
 def senders(venue):
+    """Count those that are open. A closed one keeps its row."""
     views = (run_here("replay", venue.folder / node, "--view", "senders") for node in venue.nodes)
-    return sum(len(each.rows) for each in views)
+    return sum(seq != "0" for each in views for seq in each.cells("opened_seq"))
 
 
 @pytest.fixture
@@ -147,7 +148,7 @@ def test_a_file_runs_once_through_kills_and_leaves_no_sender(venue, orders, watc
     assert requests(*runs).keys() == EVERY.keys() and set(requests(runs[-1]).values()) == {1}
     assert len({(row["request"], row["seq"], row["id"]) for r in runs for row in r.rows}) == COUNT
     assert_ran_once(watcher)
-    assert senders(venue) == before
+    wait_for(lambda: senders(venue) == before, "its senders to be closed")
 
 
 @pytest.mark.slow
@@ -289,7 +290,7 @@ def test_a_plain_send_warns_and_replaces_the_one_that_was_cut_short(venue, order
     again = send(venue, orders)
     assert "--resume" in again.stderr and requests(again) == EVERY
     assert not send(venue, orders, "--resume").rows
-    assert senders(venue) == before
+    wait_for(lambda: senders(venue) == before, "its senders to be closed")
 
 
 @pytest.mark.slow
