@@ -155,6 +155,7 @@ def test_everything_finds_a_host_that_is_replaced_under_its_name(scratch):
     with connect(scratch) as client:
         client.submit("before", "buy", 1, 1)
         scratch.kill("a")
+        scratch.wait_for_status("b", lambda now: now.taking_orders, "to take over")
         set_names(a=[THREE], b=[TWO])
         scratch.start("a", command=COMMAND)
         assert scratch.wait_until_paired() == ("b", "a")
