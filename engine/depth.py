@@ -12,9 +12,10 @@ import numpy as np
 from twinbook.engine.compiler.jit import compiled, entry, inline, specialize
 from twinbook.engine.model import implied_prices
 from twinbook.engine.model.parameters import MAX_ORDERS
-from twinbook.engine.records import Phase, Side
-from twinbook.engine.rules import auction
+from twinbook.engine.records import ABSENT, Phase, Side
+from twinbook.engine.rules.auctions import pricing
 from twinbook.engine.rules.fills import shown
+from twinbook.engine.rules.spreads.legs import is_trading
 from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.resting_orders import book_side_at, rank_of
 from twinbook.engine.state.rows import QueueKind
@@ -70,7 +71,9 @@ def shown_book(state: State, instrument_id: int) -> implied_prices.Shown:
 @entry
 def indicate(state: State, instrument_id: int) -> tuple[int, int, int]:
     """Return the price, the volume and the excess of buying with which an auction would end."""
-    return auction.indicate(state, instrument_id)
+    if is_trading(state.instruments[instrument_id]):
+        return ABSENT, 0, 0
+    return pricing.indicate(state, instrument_id, pricing.coming_kind(state, instrument_id))
 
 
 @entry

@@ -6,17 +6,27 @@ from typing import Any, cast
 from twinbook.engine import prefetch
 from twinbook.engine.compiler.intrinsics import is_index, unlikely
 from twinbook.engine.compiler.jit import compiled, entry, inline, specialize
-from twinbook.engine.records import BY_LEGS, FIRST_CONTROL, MAX_LEGS, VENUE, Command, Reason
-from twinbook.engine.rules.control import control
-from twinbook.engine.rules.phases import pass_time
+from twinbook.engine.records import (
+    BY_LEGS,
+    FIRST_CONTROL,
+    MAX_CALENDAR_ENTRIES,
+    MAX_LEGS,
+    VENUE,
+    Command,
+    Reason,
+)
+from twinbook.engine.rules.control.commands import control
 from twinbook.engine.rules.requests import serve
 from twinbook.engine.rules.spreads import combinations
 from twinbook.engine.rules.spreads.leg_orders import LEG_ORDERS
+from twinbook.engine.rules.time.passage import pass_time
+from twinbook.engine.rules.validation import names_delisted
 from twinbook.engine.state import order_groups, order_index, positions
 from twinbook.engine.state.event_writer import report_rejected
 from twinbook.engine.state.pool import spare
 from twinbook.engine.state.rows import BOOK_SIDES, PERIODS
 from twinbook.engine.state.tables import State
+from twinbook.engine.state.trails import NODES_PER_STOP
 
 HEADROOM = 512  # commands; each takes at most one row of any pool
 # Tables cannot grow inside a command, so the book keeps capacity for each order that may yet join
@@ -46,7 +56,12 @@ def reserve(state: State, count: int, joins: int = JOINS_PER_ORDER) -> None:
     for name in ("instruments", "accounts", "senders"):
         state.reserve(name, max(FIRST_ROWS, int(venue[name]) + 1))
     state.reserve("halves", BOOK_SIDES * len(state.arrays["instruments"]))
-    state.reserve("cursors", 2 * len(state.arrays["instruments"]))
+    for name in ("cursors", "trail_trees"):
+        state.reserve(name, 2 * len(state.arrays["instruments"]))
+    state.reserve("own_bids", 2 * len(state.arrays["accounts"]))
+    state.reserve("calendar_lists", 2 + int(venue["calendar_lists"]))
+    state.reserve("calendar_entries", int(venue["calendar_entries"]) + MAX_CALENDAR_ENTRIES)
+    state.reserve("busts", 1 + int(venue["busts"]))
     state.reserve("legs", 1 + int(venue["legs"]) + MAX_LEGS)
     state.reserve("periods", PERIODS * len(state.arrays["instruments"]))
     for name in ("short_notionals", "wide_notionals"):
@@ -55,7 +70,9 @@ def reserve(state: State, count: int, joins: int = JOINS_PER_ORDER) -> None:
     state.reserve("all_or_none_misses", ALL_OR_NONE_MISSES)
     state.reserve("groups", order_groups.GROUP_ROWS)
     state.reserve_pool("orders", "order_pool", count + LEG_ORDERS)
-    state.reserve("group_links", len(state.arrays["orders"]))
+    for name in ("group_links", "rare_links"):
+        state.reserve(name, len(state.arrays["orders"]))
+    state.reserve_pool("trail_nodes", "trail_pool", NODES_PER_STOP * count)
     state.reserve_pool("texts", "text_pool", count)
     state.reserve_book(int(venue["may_requeue"]) + joins * count)
     positions.reserve(state, count)
@@ -125,9 +142,11 @@ def _prepare(state: State, command: Command) -> bool:
 
 @compiled
 def _reject(state: State, reason: int) -> None:
-    if state.commands[state.batch.position].instrument == BY_LEGS:
+    command = state.commands[state.batch.position]
+    if command.instrument == BY_LEGS:
         combinations.withdraw(state)
-    report_rejected(state, reason)
+    is_delisted = reason != Reason.UNKNOWN_ACCOUNT and names_delisted(state, command)
+    report_rejected(state, Reason.UNKNOWN_SYMBOL if is_delisted else reason)
 
 
 @inline
@@ -151,6 +170,9 @@ def _free_capacity(state: State) -> int:
         or venue.accounts == len(state.accounts)
         or venue.senders == len(state.senders)
         or venue.legs + MAX_LEGS >= len(state.legs)
+        or venue.calendar_lists + 1 == len(state.calendar_lists)
+        or venue.calendar_entries + MAX_CALENDAR_ENTRIES > len(state.calendar_entries)
+        or venue.busts == len(state.busts)
     ):
         return 0
     orders, texts = spare(state.order_pool, state.orders), spare(state.text_pool, state.texts)
@@ -161,6 +183,7 @@ def _free_capacity(state: State) -> int:
         texts,
         expiries,
         joins,
+        spare(state.trail_pool, state.trail_nodes) // NODES_PER_STOP,
         order_index.free_capacity(state),
         positions.free_capacity(state),
     )

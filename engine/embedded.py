@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from twinbook.engine import depth, records
 from twinbook.engine.depth import SIDES, Levels
 from twinbook.engine.matcher import DEFAULT_BOOK, Matcher
-from twinbook.engine.model import commands, implied_prices
+from twinbook.engine.model import commands, implied_prices, life_cycle
 from twinbook.engine.model.catalog import Catalog, Instrument, Number
 from twinbook.engine.model.commands import OrderId
 from twinbook.engine.model.events import Event, decode_bytes, decode_events, without_answers
@@ -18,6 +18,8 @@ from twinbook.engine.records import EVERYONE, UNKNOWN, Action, EventKind
 from twinbook.engine.structs import Rows, join_rows
 
 MAX_COPIED_EVENTS = 2**15  # more are handed over in the buffer that they were written to
+
+_REFUSAL = "the engine refused the setting as out of range, or as a closed account's"
 
 
 class PriceLevel(NamedTuple):
@@ -117,6 +119,25 @@ class Engine(OrderEntry[list[Event]]):
         number = EVERYONE if symbol is None else self._matcher.catalog.require_instrument(symbol)
         return self._control(commands.set_phase(number, phase, duration_ms))
 
+    def delist(self, symbol: str) -> list[Event]:
+        """End an instrument, its orders and its spreads. Its symbol may then be listed again."""
+        return self._control(life_cycle.delist(self._matcher.catalog, symbol))
+
+    def close_account(self, name: str) -> list[Event]:
+        """Cancel an account's orders, and refuse its new ones for good."""
+        command = life_cycle.close_account(self._matcher.catalog, name)
+        return self._control(command, refusal=f"the account {name!r} is closed already")
+
+    def cancel_all(self, symbol: str) -> list[Event]:
+        """Cancel every account's orders in one instrument."""
+        return self._control(life_cycle.cancel_all(self._matcher.catalog, symbol))
+
+    def bust(self, trade: Event) -> list[Event]:
+        """Undo a trade of a listed instrument, given its event, and so reverse its positions."""
+        command = life_cycle.bust_event(self._matcher.catalog, trade)
+        refusal = f"trade {trade.trade_id} is busted already, or is not this engine's"
+        return self._control(command, refusal=refusal)
+
     def advance(self, time: int) -> list[Event]:
         """Move `time` on, and do what has fallen due. Any other command would do that too."""
         self.time = time
@@ -180,11 +201,12 @@ class Engine(OrderEntry[list[Event]]):
             events = self._after_pending(events)
         return decode_bytes(events.tobytes(), self._matcher.catalog)
 
-    def _control(self, command: Rows, keep: bool = False) -> list[Event]:
+    def _control(self, command: Rows, keep: bool = False, refusal: str = _REFUSAL) -> list[Event]:
         """Run control commands. With `keep`, their events wait for the next call that has any."""
         events = self.process(command)
         if (events["kind"] == EventKind.REFUSED).any():
-            raise ValueError("the engine refused the setting as out of range")
+            self._pending_events = without_answers(events)  # what time caused is not lost
+            raise ValueError(refusal)
         if keep:
             self._pending_events = without_answers(events)
             return []

@@ -1,6 +1,7 @@
 @0xe8b46f02a9c1d573;
 # The rows of the engine's logical state (see image.py), byte for byte as numpy holds them, so a
 # table is the body of a list of its struct. New fields go at the end, and zero is their default.
+# Snapshot format 1 ends each row before the fields that are marked as format 2's.
 
 struct VenueFacts {
   seq @0 :Int64;
@@ -20,6 +21,15 @@ struct VenueFacts {
   haltedUntil @14 :Int64;
   maxHiddenSlices @15 :Int64;
   maxCombinations @16 :Int64;
+  # Format 2.
+  days @17 :Int64;
+  openingAuction @18 :Int64;
+  open @19 :Int64;
+  closingAuction @20 :Int64;
+  close @21 :Int64;
+  timeZone @22 :Int64;
+  holidays @23 :Int64;
+  earlyCloses @24 :Int64;
 }
 
 struct InstrumentFacts {
@@ -53,6 +63,15 @@ struct InstrumentFacts {
   maxOrders @27 :Int64;
   phase @28 :Int64;
   interrupted @29 :Int64;
+  # Format 2.
+  minOrderQty @30 :Int64;
+  minOrderNotional @31 :Int64;
+  timeZone @32 :Int64;
+  holidays @33 :Int64;
+  earlyCloses @34 :Int64;
+  inheritsSchedule @35 :Int32;
+  owner @36 :Int32;
+  delisted @37 :Int64;
 }
 
 struct AccountFacts {
@@ -66,6 +85,12 @@ struct AccountFacts {
   maxPosition @7 :Int64;
   blocked @8 :Int64;
   stp @9 :Int64;
+  # Format 2.
+  maxHiddenSlices @10 :Int64;
+  maxCombinations @11 :Int64;
+  listingDay @12 :Int64;
+  listedCombinations @13 :Int64;
+  closed @14 :Int64;
 }
 
 struct Sender {
@@ -130,6 +155,32 @@ struct LegFacts {
   spread @0 :Int32;
   instrument @1 :Int32;
   ratio @2 :Int64;
+}
+
+struct TrailFacts {
+  bestPrice @0 :Int64;
+}
+
+struct CalendarList {
+  word0 @0 :Int64;
+  word1 @1 :Int64;
+  word2 @2 :Int64;
+  word3 @3 :Int64;
+  word4 @4 :Int64;
+  word5 @5 :Int64;
+  word6 @6 :Int64;
+  word7 @7 :Int64;
+  first @8 :Int32;
+  count @9 :Int32;
+}
+
+struct CalendarEntry {
+  key @0 :Int32;
+  value @1 :Int32;
+}
+
+struct BustedTrade {
+  tradeId @0 :Int64;
 }
 
 struct TreeLevel {

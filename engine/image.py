@@ -4,6 +4,8 @@ Orders are listed by instrument, then kind of queue, bids before asks, in priori
 instrument has PERIODS rows of `periods`. `holdings` has each position but flat ones, by account and
 instrument. `legs` has each spread's legs, by spread and then by outright.
 A `name` counts from 1 into `texts`, which lists the names in the order of their use; 0 is no name.
+`trails` has a row for each trailing stop, in the order of `orders`. A row's `time_zone`, `holidays`
+and `early_closes` count from 1 into `calendar_lists`.
 """
 
 from collections.abc import Iterable, Iterator
@@ -16,24 +18,28 @@ from twinbook.engine.books.pin.description import ChainNode, TreeLevel
 from twinbook.engine.compiler.jit import entry, inline
 from twinbook.engine.image_checks import ImageError, validate
 from twinbook.engine.image_chunks import (
+    APPENDED,
     COUNTED,
     TABLES,
     Chunk,
     StateHash,
     as_bytes,
+    as_stored,
     export_chunks,
     split,
+    whole_table,
 )
-from twinbook.engine.records import MAX_LEGS
-from twinbook.engine.rules import bands, risk
+from twinbook.engine.records import MAX_LEGS, RULES_VERSION
+from twinbook.engine.rules import bands, risk, shares
 from twinbook.engine.rules.cascade import forget_trades
-from twinbook.engine.rules.phases import first_timer
 from twinbook.engine.rules.spreads import crossings, listing
 from twinbook.engine.rules.spreads.leg_orders import LEG_ORDERS
-from twinbook.engine.rules.timers import wake_by
-from twinbook.engine.state import amounts, order_index, positions
+from twinbook.engine.rules.time import sessions
+from twinbook.engine.rules.time.timers import first_timer, wake_by
+from twinbook.engine.state import amounts, order_index, positions, trails
 from twinbook.engine.state.pool import NIL, take
 from twinbook.engine.state.resting_orders import join_book, register
+from twinbook.engine.state.rows import QueueKind
 from twinbook.engine.state.tables import State
 from twinbook.engine.structs import Rows, Struct
 
@@ -52,7 +58,13 @@ LAYOUT_TABLES: dict[str, type[Struct]] = {"pin_levels": TreeLevel, "pin_nodes": 
 JOINS_AT_ONCE = 4096  # the book reserves for the worst case of each, so not all join at once
 
 _NAMED = (*COUNTED, "orders")
-_FROM_ROW_ONE = ("orders", "texts", "holdings", "legs")  # in the state, their row 0 is NIL
+_FROM_ROW_ONE = (
+    "orders",
+    "texts",
+    "holdings",
+    "legs",
+    "calendar_lists",
+)  # in the state, their row 0 is NIL
 _WHOLE = 2**62  # rows in a chunk
 
 
@@ -68,10 +80,23 @@ class Image:
         """The last command that the state reflects."""
         return int(self.tables["venue"]["seq"][0])
 
+    @property
+    def rules_version(self) -> int:
+        """The version of the matching rules that applies."""
+        return int(self.tables["venue"]["rules_version"][0]) or RULES_VERSION
+
+    @classmethod
+    def of_stored(cls, tables: dict[str, Rows], layout: dict[str, Rows]) -> "Image":
+        """Make one from the tables as they are stored, under any version of the rules."""
+        blank = {name: record.zeros(0) for name, record in TABLES.items()}
+        return cls(
+            {name: whole_table(name, rows) for name, rows in (blank | tables).items()}, layout
+        )
+
     def chunks(self) -> Iterator[Chunk]:
-        """Yield each of `TABLES` as one chunk."""
-        for name in TABLES:
-            yield from split(name, self.tables[name], _WHOLE)
+        """Yield each table as it is stored, in one chunk."""
+        chunks = (chunk for name in TABLES for chunk in split(name, self.tables[name], _WHOLE))
+        return as_stored(chunks, self.rules_version if len(self.tables["venue"]) else RULES_VERSION)
 
     def state_hash(self) -> str:
         """Hash the logical content, which is the same in every book."""
@@ -81,7 +106,7 @@ class Image:
 def export(state: State) -> Image:
     """Describe the state."""
     tables = {chunk.table: chunk.rows for chunk in export_chunks(state, _WHOLE)}
-    return Image(tables, state.book_layout())
+    return Image.of_stored(tables, state.book_layout())
 
 
 def state_hash(state: State) -> str:
@@ -99,7 +124,7 @@ def load_chunks(state: State, chunks: Iterable[Chunk]) -> None:
 
     Each chunk goes straight to its rows of the state, which are checked before any is followed.
     """
-    tables = {}
+    tables = {name: TABLES[name].zeros(0) for name in ("trails", *APPENDED)}
     for chunk in chunks:
         if chunk.start == 0:
             tables[chunk.table] = _reserve_table(state, chunk.table, chunk.total)
@@ -107,15 +132,18 @@ def load_chunks(state: State, chunks: Iterable[Chunk]) -> None:
         rows[: len(chunk.rows), : chunk.rows.itemsize] = as_bytes(chunk.rows)
     validate(tables, _NAMED)
     counts = {name: len(rows) for name, rows in tables.items()}
+    best_prices = tables["trails"]
     del tables, rows  # a table may move as it grows
-    for name in COUNTED:
+    for name in (*COUNTED, *APPENDED):
         state.row("venue")[name] = counts[name]
+    state.row("venue")["catalog_changes"] = 1
     state.row("text_pool")["highest"] = state.row("text_pool")["live"] = counts["texts"]
     state.row("venue")["positions"] = counts["holdings"]
     positions.link_afresh(state)
     if not _link_spreads(state, counts["legs"]):
         raise ImageError("a spread's legs are not valid")
     _link_orders(state, counts["orders"])
+    _restore_trails(state, best_prices)
 
 
 def _hash(chunks: Iterable[Chunk]) -> str:
@@ -127,6 +155,8 @@ def _hash(chunks: Iterable[Chunk]) -> str:
 
 def _reserve_table(state: State, table: str, count: int) -> Rows:
     """Return the rows of the state that are to hold a table of an image."""
+    if table == "trails":  # the state keeps these in another form
+        return TABLES[table].zeros(count)
     name, length = table, count + 1
     if table == "venue":
         if count != 1:
@@ -166,6 +196,7 @@ def _link_spreads(state: State, legs: int) -> bool:
         if spread.linked or count > MAX_LEGS or not listing.weigh(state, spread, count):
             return False
         listing.link(state, number)
+        listing.set_in_use(state, spread, spread.delisted == 0)
         crossings.add(state, number)
     return True
 
@@ -192,12 +223,24 @@ def _register_orders(state: State, by_number: Rows) -> bool:
     return True
 
 
+@entry
+def _restore_trails(state: State, rows: Rows) -> None:
+    count = 0
+    for index in range(1, 1 + state.order_pool.live):
+        if state.orders[index].lane == QueueKind.TRAILING_STOP:
+            trails.set_best_price(state, index, rows[count].best_price)
+            count += 1
+
+
 @inline
 def _derive_the_rest(state: State) -> None:
     for instrument_id in range(state.venue.instruments):
         instrument = state.instruments[instrument_id]
         amounts.measure(instrument)
         bands.measure(instrument)
+        sessions.measure(state, instrument)
+        shares.count_owner(state, instrument, 1)
+        shares.free_if_unused(state, instrument)
         forget_trades(instrument)
         instrument.needs_cascade = True
         wake_by(state, first_timer(instrument))

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from twinbook.engine.model.calendars import CALENDAR_KEYS
 from twinbook.engine.model.catalog import MAX_STEP_DIGITS
 from twinbook.engine.model.parameters import TABLE_SCOPES, specs_of
 from twinbook.engine.model.schedule import EVERY_DAY
@@ -54,7 +55,8 @@ def validate(tables: dict[str, Rows], named: Iterable[str]) -> None:
     legs = tables["legs"]
     if (legs["instrument"] >= legs["spread"]).any() or (np.diff(legs["spread"]) < 0).any():
         raise ImageError("the legs are out of order")
-    _check_orders(tables["orders"])
+    _check_orders(tables["orders"], len(tables["trails"]))
+    _check_calendars(tables)
 
 
 def _ranges(tables: dict[str, Rows]) -> dict[str, dict[str, tuple[Any, ...]]]:
@@ -68,14 +70,20 @@ def _ranges(tables: dict[str, Rows]) -> dict[str, dict[str, tuple[Any, ...]]]:
         for table, scope in TABLE_SCOPES.items()
     }
     ranges["venue"]["time"] = (0, LATEST_TIME)
+    for table in ("venue", "instruments"):
+        times = ("opening_auction", "open", "closing_auction", "close")
+        ranges[table] |= {"days": (0, EVERY_DAY), **dict.fromkeys(times, (0, 2 * DAY_SECONDS))}
+        ranges[table] |= dict.fromkeys(CALENDAR_KEYS, (NIL, len(tables["calendar_lists"])))
+    ranges["trails"] = {"best_price": _PRICE}
+    ranges["calendar_lists"] = dict.fromkeys(
+        ("first", "count"), (0, len(tables["calendar_entries"]))
+    )
+    ranges["calendar_entries"] = {"value": (1 - DAY_SECONDS, DAY_SECONDS - 1)}
     ranges["instruments"] |= {
         **dict.fromkeys(("tick_units", "lot_units"), (1, 10**MAX_STEP_DIGITS)),
         **dict.fromkeys(("tick_places", "lot_places"), (0, MAX_STEP_DIGITS)),
         **dict.fromkeys(("last_price", "band_centre"), _PRICE),
-        **dict.fromkeys(
-            ("opening_auction", "open", "closing_auction", "close"), (0, 2 * DAY_SECONDS)
-        ),
-        "days": (0, EVERY_DAY),
+        "owner": (0, len(tables["accounts"])),
         **dict.fromkeys(("phase", "interrupted"), (0, max(Phase))),
         "limit_side": (Side.NONE, Side.SELL),
     }
@@ -91,16 +99,35 @@ def _ranges(tables: dict[str, Rows]) -> dict[str, dict[str, tuple[Any, ...]]]:
         "type": (0, max(OrderType)),
         "tif": (0, max(TimeInForce)),
         "stp": (0, max(Stp)),
-        "lane": (QueueKind.SHOWN, QueueKind.STOP),
+        "lane": (QueueKind.SHOWN, QueueKind.AT_CLOSE),
     }
     return ranges
 
 
-def _check_orders(orders: Rows) -> None:
+def _check_orders(orders: Rows, trails: int) -> None:
+    kind, lane = orders["type"], orders["lane"]
+    is_trailing = lane == QueueKind.TRAILING_STOP.value
+    is_limit = (kind == OrderType.LIMIT.value) | (kind == OrderType.STOP_LIMIT.value)
+    is_stop = (kind == OrderType.STOP.value) | (kind == OrderType.STOP_LIMIT.value)
+    reserve = np.where(is_trailing, 0, orders["hidden"])
     if (
-        ((orders["price"] == ABSENT) != (orders["type"] == OrderType.STOP.value))
-        | ((orders["lane"] == QueueKind.STOP.value) != (orders["type"] >= OrderType.STOP.value))
-        | (orders["hidden"] >= orders["qty"])
-        | ((orders["hidden"] > 0) & (orders["display_qty"] == 0))
+        ((orders["price"] != ABSENT) != is_limit)
+        | ((lane == QueueKind.STOP.value) != is_stop)
+        | (is_trailing != (kind == OrderType.TRAILING_STOP.value))
+        | (is_trailing & (orders["hidden"] == 0))
+        | ((lane < QueueKind.STOP.value) & ~is_limit)
+        | (reserve >= orders["qty"])
+        | ((reserve > 0) & (orders["display_qty"] == 0))
     ).any():
         raise ImageError("an order's terms contradict each other")
+    if np.count_nonzero(is_trailing) != trails:
+        raise ImageError("the trails do not match the trailing stops")
+
+
+def _check_calendars(tables: dict[str, Rows]) -> None:
+    lists = tables["calendar_lists"]
+    zones = np.concatenate([tables[table]["time_zone"] for table in ("venue", "instruments")])
+    if (lists["first"] + lists["count"] > len(tables["calendar_entries"])).any() or not (
+        lists["count"][zones[zones != NIL] - 1].all()
+    ):
+        raise ImageError("a calendar's list does not match its entries")

@@ -4,28 +4,38 @@ No table of orders or of their text ids is ever whole, so an export needs little
 """
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from twinbook.engine.compiler.intrinsics import copy
 from twinbook.engine.compiler.jit import entry
-from twinbook.engine.records import Text
+from twinbook.engine.records import FIRST_RULES, Side, Text
 from twinbook.engine.state.pool import NIL
+from twinbook.engine.state.resting_orders import first_in, next_in_side
 from twinbook.engine.state.rows import (
     BOOK_SIDES,
     PERIODS,
     AccountFacts,
+    BustedTrade,
+    CalendarEntry,
+    CalendarListRow,
+    FirstAccountFacts,
+    FirstInstrumentFacts,
+    FirstVenueFacts,
     HoldingFacts,
     InstrumentFacts,
     LegFacts,
     OrderFacts,
     Period,
+    QueueKind,
     SenderRow,
+    TrailFacts,
     VenueFacts,
 )
 from twinbook.engine.state.tables import State
+from twinbook.engine.state.trails import best_price_of
 from twinbook.engine.structs import Rows, Struct
 
 # The keys are stored in snapshots and hashed, so they can never be renamed.
@@ -39,7 +49,18 @@ TABLES: dict[str, type[Struct]] = {
     "periods": Period,
     "holdings": HoldingFacts,
     "legs": LegFacts,
+    "trails": TrailFacts,
+    "calendar_lists": CalendarListRow,
+    "calendar_entries": CalendarEntry,
+    "busts": BustedTrade,
 }
+APPENDED = ("calendar_lists", "calendar_entries", "busts")  # `venue` counts these too
+FIRST_TABLES = {name: TABLES[name] for name in TABLES if name not in ("trails", *APPENDED)} | {
+    "venue": FirstVenueFacts,
+    "instruments": FirstInstrumentFacts,
+    "accounts": FirstAccountFacts,
+}
+"""What is stored and hashed under version 1 of the rules."""
 COUNTED = ("instruments", "accounts", "senders")  # `venue` has a field of each name
 CHUNK_ROWS = 65_536
 
@@ -54,7 +75,7 @@ class Chunk(NamedTuple):
 
 
 class StateHash:
-    """The hash of the logical state, which is given every chunk of `TABLES` in order."""
+    """The hash of the logical state, which is given every stored chunk in order."""
 
     def __init__(self) -> None:
         self._digest = hashlib.sha256()
@@ -83,7 +104,31 @@ def split(table: str, rows: Rows, chunk_rows: int = CHUNK_ROWS) -> Iterator[Chun
 
 
 def export_chunks(state: State, chunk_rows: int = CHUNK_ROWS) -> Iterator[Chunk]:
-    """Yield a copy of each of `TABLES`, in order. The state must not change meanwhile."""
+    """Yield a copy of each table as it is stored, in order. The state must not change meanwhile."""
+    return as_stored(_all_chunks(state, chunk_rows), int(state.row("venue")["rules_version"]))
+
+
+def as_stored(chunks: Iterable[Chunk], rules_version: int) -> Iterator[Chunk]:
+    """Leave out the tables and the fields that a version of the rules lacks."""
+    records = FIRST_TABLES if rules_version == FIRST_RULES else TABLES
+    for chunk in chunks:
+        if chunk.table in records:
+            is_whole = records[chunk.table] is TABLES[chunk.table]
+            yield (
+                chunk if is_whole else chunk._replace(rows=_facts(chunk.rows, records[chunk.table]))
+            )
+
+
+def whole_table(table: str, stored: Rows) -> Rows:
+    """Return stored rows with all the fields of `TABLES`, the later ones being zero."""
+    if stored.dtype == TABLES[table].dtype:
+        return stored
+    rows = TABLES[table].zeros(len(stored))
+    as_bytes(rows)[:, : stored.itemsize] = as_bytes(stored)
+    return rows
+
+
+def _all_chunks(state: State, chunk_rows: int) -> Iterator[Chunk]:
     venue, arrays, names = state.row("venue"), state.arrays, _Names()
     yield from _leading_fields("venue", arrays["venue"], chunk_rows)
     for table in COUNTED:
@@ -96,6 +141,12 @@ def export_chunks(state: State, chunk_rows: int = CHUNK_ROWS) -> Iterator[Chunk]
     yield from _leading_fields("periods", periods, chunk_rows)
     yield from split("holdings", _holdings(state), chunk_rows)
     yield from _leading_fields("legs", arrays["legs"][1 : 1 + venue["legs"]], chunk_rows)
+    trails = TrailFacts.zeros(arrays["instruments"]["trailing_stops"][: venue["instruments"]].sum())
+    _copy_trails(state, trails)
+    yield from split("trails", trails, chunk_rows)
+    for table in APPENDED:
+        first = int(table == "calendar_lists")  # whose row 0 is NIL
+        yield from _leading_fields(table, arrays[table][first : first + venue[table]], chunk_rows)
 
 
 def drop_unexported(state: State) -> None:
@@ -156,6 +207,17 @@ def _orders(state: State, chunk_rows: int) -> Iterator[Chunk]:
         rows = OrderFacts.zeros(stop - start)
         place = _copy_orders(state, rows, *place)
         yield Chunk("orders", total, start, rows)
+
+
+@entry
+def _copy_trails(state: State, rows: Rows) -> None:
+    count = 0
+    for instrument_id in range(state.venue.instruments):
+        for side in (Side.BUY.value, Side.SELL.value):
+            index = first_in(state, instrument_id, QueueKind.TRAILING_STOP, side)
+            while index != NIL:
+                rows[count].best_price = best_price_of(state, index)
+                count, index = count + 1, next_in_side(state, index)
 
 
 @entry

@@ -2,10 +2,10 @@
 
 from twinbook.engine.compiler.int512 import wide
 from twinbook.engine.compiler.jit import compiled, entry
-from twinbook.engine.records import Side
-from twinbook.engine.rules.phases import first_timer
+from twinbook.engine.records import ABSENT, Side
 from twinbook.engine.rules.spreads.legs import is_trading
 from twinbook.engine.rules.spreads.routes import NO_PROBE, best_route
+from twinbook.engine.rules.time.timers import first_timer
 from twinbook.engine.state import expiries, order_index
 from twinbook.engine.state.amounts import open_notional, open_notional_of
 from twinbook.engine.state.pool import NIL
@@ -15,10 +15,12 @@ from twinbook.engine.state.resting_orders import (
     hidden_slices,
     queue_kind_of,
     queue_rank,
+    rank_of,
     total_of,
 )
 from twinbook.engine.state.rows import Order, QueueKind
 from twinbook.engine.state.tables import State
+from twinbook.engine.state.trails import best_price_of, trail_of
 
 
 @entry
@@ -32,6 +34,9 @@ def check(state: State) -> None:
         assert queued == instrument.orders, "an instrument's count is wrong"
         assert state.venue.due <= first_timer(instrument), "an instrument's timer would be missed"
         assert not instrument.dirty, "an instrument was left dirty"
+        assert queued == 0 or not instrument.delisted, "a delisted instrument has orders"
+        assert queued == 0 or instrument.in_use or not instrument.legs, "a spread is on no route"
+        assert queued or not instrument.owner, "an empty combination counts against an account"
         if is_trading(instrument):
             _check_at_rest(state, instrument_id)
         orders += queued
@@ -103,7 +108,10 @@ def _check_level(state: State, level_index: int) -> None:
 @compiled
 def _check_order(state: State, order: Order, index: int) -> None:
     level = state.levels[order.level]
-    assert 0 <= order.hidden < order.qty, "an order rests with nothing to trade"
+    if order.lane == QueueKind.TRAILING_STOP:
+        _check_trailing_stop(state, order, index)
+    else:
+        assert 0 <= order.hidden < order.qty, "an order rests with nothing to trade"
     assert order.lane == queue_kind_of(order.type, order.tif), (
         "an order is in the wrong kind of queue"
     )
@@ -128,21 +136,34 @@ def _check_order(state: State, order: Order, index: int) -> None:
 
 
 @compiled
+def _check_trailing_stop(state: State, order: Order, index: int) -> None:
+    node = state.trail_nodes[state.rare_links[index].trail_node]
+    assert node.order == index and node.shortest == trail_of(order), "a stop trails nothing"
+    best, last = best_price_of(state, index), state.instruments[order.instrument].last_price
+    assert last == ABSENT or 0 <= rank_of(order.side, best - last) < trail_of(order), (
+        "a trailing stop has missed a trade"
+    )
+
+
+@compiled
 def _check_account(state: State, number: int) -> int:
     """Return the number of orders."""
     account = state.accounts[number]
-    orders, notional = 0, wide(0)
+    orders, slices, notional = 0, 0, wide(0)
     older, index = NIL, account.oldest_order
     while index != NIL:
         order = state.orders[index]
         assert order.account == number and order.older == older, "an account's list is broken"
         assert older == NIL or state.orders[older].number < order.number, "a list is unsorted"
         orders += 1
+        slices += hidden_slices(order)
         if account.tracked:
             notional = notional + open_notional(state, order, order.qty)
         older, index = index, order.newer
     assert account.newest_order == older, "an account's list ends early"
     assert account.orders == orders, "an account's count is wrong"
+    assert account.hidden_slices == slices, "an account's count of hidden slices is wrong"
+    assert orders == 0 or not account.closed, "a closed account has orders"
     kept = open_notional_of(state, number)
     assert not (kept > notional or notional > kept), "an account's open notional is wrong"
     return orders
@@ -155,7 +176,8 @@ def _check_counts(state: State) -> None:
         index = state.accounts[account].oldest_order
         while index != NIL:
             order = state.orders[index]
-            may_requeue += int(order.lane == QueueKind.STOP) + int(order.display_qty != 0)
+            may_requeue += int(QueueKind.STOP <= order.lane <= QueueKind.TRAILING_STOP)
+            may_requeue += order.display_qty != 0
             slices += hidden_slices(order)
             expiring += order.expires != 0
             all_or_none += order.lane == QueueKind.ALL_OR_NONE

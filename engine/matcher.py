@@ -14,9 +14,9 @@ from twinbook.engine.image import Image
 from twinbook.engine.model.batches import decode_text, join_commands
 from twinbook.engine.model.catalog import Catalog, Instrument
 from twinbook.engine.model.commands import list_instrument, open_account
-from twinbook.engine.model.legs import extend_catalog
+from twinbook.engine.model.legs import extend_catalog, mark_delisted
 from twinbook.engine.model.parameters import Scope, specs_of
-from twinbook.engine.records import LATEST_TIME, NEVER, Command, Event
+from twinbook.engine.records import LATEST_TIME, NEVER, RULES_VERSION, Command, Event
 from twinbook.engine.state.rows import HashKey, VenueRow
 from twinbook.engine.state.tables import State
 from twinbook.engine.structs import Rows
@@ -54,9 +54,10 @@ class Matcher:
         buffer = np.zeros(MAX_COMMAND_RECORDS * _COMMAND_BYTES, np.uint8)
         self._one_command, self._one_command_address = buffer.data, buffer.ctypes.data
         self._venue = state.row("venue")
-        # The numbers of instruments and of accounts, which numpy is slow to read.
+        # The counts of instruments, accounts and catalog changes, which numpy is slow to read.
         counts = state.arrays["venue"].view(np.uint8)[VenueRow.offset_of("instruments") :]
         self._counts = counts.data.cast("i")
+        self._catalog_changes = 0  # that `_catalog` reflects
         self._venue["due"] = self._venue["instruments_due"] = NEVER
         if start is None:
             for spec in specs_of(Scope.VENUE).values():
@@ -104,6 +105,11 @@ class Matcher:
         return int(self._venue["time"])
 
     @property
+    def rules_version(self) -> int:
+        """The version of the matching rules that applies to the next command."""
+        return int(self._venue["rules_version"]) or RULES_VERSION
+
+    @property
     def next_due(self) -> int | None:
         """When a command, such as `commands.tick()`, next has timed work to do. It may be early."""
         due = int(self._venue["due"])
@@ -121,9 +127,13 @@ class Matcher:
 
     @property
     def catalog(self) -> Catalog:
-        """The instruments and accounts so far. It is one object, which only grows."""
+        """The instruments and accounts so far. It is one object, which is kept current here."""
         catalog, counts = self._catalog, self._counts
-        if len(catalog.instruments) < counts[0] or len(catalog.accounts) < counts[1]:
+        if (
+            len(catalog.instruments) < counts[0]
+            or len(catalog.accounts) < counts[1]
+            or self._catalog_changes != counts[2]
+        ):
             self._extend_catalog()
         return catalog
 
@@ -134,6 +144,9 @@ class Matcher:
             extend_catalog(catalog, arrays["instruments"][:count], legs, self.text)
         for number in range(len(catalog.accounts), self._venue["accounts"]):
             catalog.add_account(self.text(arrays["accounts"][number]["name"]))
+        if self._catalog_changes != self._counts[2]:
+            self._catalog_changes, catalog.rules_version = self._counts[2], self.rules_version
+            mark_delisted(catalog, arrays["instruments"][:count])
 
     def text(self, name: int) -> str:
         """Return a row of `texts`; row 0 is empty."""

@@ -21,7 +21,8 @@ COMMAND_LEAD_BYTES = 2 * PREFETCHED_ROWS * COMMAND_BYTES
 # Up to about so many need no fetching.
 CACHED_IDS, CACHED_ORDERS, CACHED_INSTRUMENTS, CACHED_POSITIONS = 2048, 65_536, 64, 1024
 NOTHING, SLOTS, EVERYTHING = range(3)  # what is fetched
-HOT_OFFSET = InstrumentRow.offset_of("max_orders")  # what every order reads lies from here on
+# What every order reads lies in a cache line from each of these on.
+HOT_FACTS, HOT_TOTALS = map(InstrumentRow.offset_of, ("max_orders", "buy_qty"))
 
 
 @inline
@@ -86,8 +87,8 @@ def _fetch_book(state: State, command: Command) -> None:
     if state.venue.positions > CACHED_POSITIONS:
         prefetch(positions.chain_of(state, command.account, instrument_id), 0)
     if instruments > CACHED_INSTRUMENTS and is_index(instrument_id, instruments):
-        prefetch(state.instruments[instrument_id], HOT_OFFSET)
-        prefetch(state.instruments[instrument_id], HOT_OFFSET + CACHE_LINE_BYTES)
+        prefetch(state.instruments[instrument_id], HOT_FACTS)
+        prefetch(state.instruments[instrument_id], HOT_TOTALS)
         prefetch(state.halves[BOOK_SIDES * instrument_id], 0)
         prefetch(state.halves[BOOK_SIDES * instrument_id], CACHE_LINE_BYTES)
 

@@ -85,6 +85,42 @@ struct Scheduling {
   close @12 :Int64;
 }
 
+struct CalendarChange {
+  action @0 :Int8;
+  side @1 :Int8;
+  flags @2 :Int8;
+  column @3 :Int8;
+  sender @4 :Int32;
+  request @5 :Int64;
+  account @6 :Int32;
+  instrument @7 :Int32;
+  part @8 :Int64;
+  entries @9 :Int64;
+}
+
+struct Bust {
+  action @0 :Int8;
+  side @1 :Int8;
+  flags @2 :Int8;
+  column @3 :Int8;
+  sender @4 :Int32;
+  request @5 :Int64;
+  account @6 :Int32;
+  instrument @7 :Int32;
+  tradeId @8 :Int64;
+  price @9 :Int64;
+  qty @10 :Int64;
+  makerAccount @11 :Int32;
+  spare32 @12 :Int32;
+}
+
+struct BustedOrders {
+  id @0 :UInt64;
+  order @1 :Int64;
+  makerId @2 :UInt64;
+  makerOrder @3 :Int64;
+}
+
 struct Opening {
   action @0 :Int8;
   side @1 :Int8;

@@ -8,7 +8,8 @@ from enum import IntEnum
 
 from twinbook.engine.structs import Struct, Words, i8, i16, i32, i64, u64
 
-RULES_VERSION = 1
+FIRST_RULES = 1  # the matching rules of release 0.1.0
+RULES_VERSION = 2  # the newest, which apply until an `EPOCH` command names a version
 
 MAX_PRICE = 10**18
 MAX_QTY = 10**18
@@ -19,6 +20,9 @@ MAX_RATIO = 1000
 MAX_WEIGHT = 10**4  # how many of a spread's ticks one tick of each leg may add up to
 MAX_LEG_PRICE = MAX_PRICE // MAX_WEIGHT
 LEGS_PER_RECORD = 8
+MAX_CALENDAR_ENTRIES = 512  # in one list
+QUOTE_BASE = 10**18  # see `Command.spare32`
+MAX_QUOTE_HIGH = 10**9  # an amount of money is less than so many times QUOTE_BASE
 NEVER = 2**63 - 1  # a time
 LATEST_TIME = 9 * 10**18  # any timer can be added without overflow
 
@@ -54,6 +58,11 @@ class Action(IntEnum):
     TICK = 39
     SET_PHASE = 40
     SET_SCHEDULE = 41
+    DELIST = 42  # version 1 of the rules refuses this one and the rest
+    CLOSE_ACCOUNT = 43
+    CANCEL_ALL = 44
+    BUST = 45
+    SET_CALENDAR = 46
 
 
 FIRST_CONTROL = 32
@@ -70,6 +79,7 @@ class OrderType(IntEnum):
     MARKET = 1
     STOP = 2
     STOP_LIMIT = 3
+    TRAILING_STOP = 4
 
 
 class TimeInForce(IntEnum):
@@ -79,6 +89,8 @@ class TimeInForce(IntEnum):
     AON = 3
     DAY = 4
     GTD = 5
+    AT_OPEN = 6
+    AT_CLOSE = 7
 
 
 class Stp(IntEnum):
@@ -88,6 +100,7 @@ class Stp(IntEnum):
     CANCEL_TAKER = 1
     CANCEL_MAKER = 2
     CANCEL_BOTH = 3
+    DECREMENT = 4
 
 
 class Allocation(IntEnum):
@@ -108,6 +121,12 @@ class CommandFlag(IntEnum):
     POST_ONLY = 2
     TOTAL_QTY = 4  # a modify's quantity includes what has been filled
     REVERSED = 8  # the engine sets it, where a new order gave its book's legs all negated
+    MIN_QTY = 16  # `stop_price` holds the least that must fill on arrival
+    QUOTE_QTY = 32  # `stop_price` and `spare32` hold an amount of money, in place of `qty`
+    CONFLICTING = 64  # the client gave terms that one record cannot hold together
+
+
+TERM_FLAGS = CommandFlag.MIN_QTY.value | CommandFlag.QUOTE_QTY.value | CommandFlag.CONFLICTING.value
 
 
 class Column(IntEnum):
@@ -125,6 +144,17 @@ class Column(IntEnum):
     QTY = 5
     SENDER = 6
     LEGS = 7  # not text, but an i32 instrument and an i32 ratio for each of up to eight legs
+    ENTRIES = 8  # not text, but an i32 key and an i32 value for each of up to eight
+    TIME_ZONE = 9
+    ORDERS = 10  # not text, but `BustedOrders`
+
+
+class CalendarPart(IntEnum):
+    """The list that a `SET_CALENDAR` command replaces, whose entries are sorted by key."""
+
+    TIME_ZONE = 0  # from the minute since 1970 in its key, local time is so many seconds ahead
+    HOLIDAYS = 1  # the key is a local date, in days since 1970
+    EARLY_CLOSES = 2  # likewise, and the value is seconds after that date's midnight
 
 
 class Parameter(IntEnum):
@@ -139,7 +169,7 @@ class Parameter(IntEnum):
     BREAKER_HALT_MS = 5
     INDEX_REFERENCE = 6
     INDEX_VALUE = 7
-    MAX_HIDDEN_SLICES = 8
+    MAX_HIDDEN_SLICES = 8  # this one and the next are an account's too
     MAX_COMBINATIONS = 9
 
     ALLOCATION = 16
@@ -152,6 +182,8 @@ class Parameter(IntEnum):
     HALT_MS = 23
     AUCTION_MS = 24
     IMBALANCE_MS = 25
+    MIN_ORDER_QTY = 26
+    MIN_ORDER_NOTIONAL = 27
 
     STP = 32
     BLOCKED = 33
@@ -176,6 +208,7 @@ class EventKind(IntEnum):
     TRIGGERED = 7
     REFILLED = 8
     MASS_CANCELLED = 9
+    BUSTED = 10  # it repeats a trade, but for what the orders had left
     TEXT = 15
 
     CONTINUOUS = 16  # public events: first one for each `Phase`, in its order
@@ -185,6 +218,7 @@ class EventKind(IntEnum):
     LIMIT_STATE = 20
     IMBALANCE = 24
     BAND = 25
+    DELISTED = 26
 
     APPLIED = 32  # the answers to a control command
     REFUSED = 33
@@ -235,6 +269,8 @@ class Reason(IntEnum):
     INVALID_LEGS = 24
     TOO_MANY_COMBINATIONS = 25
     LEGS_APART = 26  # given by a client of several partitions, never by the engine
+    QTY_TOO_SMALL = 27
+    NOTIONAL_TOO_SMALL = 28
 
     ACCOUNT_BLOCKED = 32
     ORDER_QTY_LIMIT = 33
@@ -243,6 +279,7 @@ class Reason(IntEnum):
     OPEN_ORDERS_LIMIT = 36
     OPEN_NOTIONAL_LIMIT = 37
     POSITION_LIMIT = 38
+    ACCOUNT_CLOSED = 39
 
     REQUESTED = 64
     UNFILLED = 65
@@ -250,6 +287,7 @@ class Reason(IntEnum):
     EXPIRED = 67
     SELF_TRADE = 68
     TOTAL_REACHED = 69
+    DELISTED = 70
 
     OPERATOR = 96
     SCHEDULE = 97
@@ -285,14 +323,14 @@ class Command(CommandHead):
     id: u64
     price: i64
     qty: i64
-    stop_price: i64  # of a stop; any other order must give 0 or ABSENT
+    stop_price: i64  # or a trailing stop's trail, or what a flag says; otherwise 0 or ABSENT
     display_qty: i64  # 0 or ABSENT if not given
     expires: i64  # likewise; nanoseconds since 1970, UTC
     type: i8
     tif: i8
     stp: i8
     spare8: i8
-    spare32: i32
+    spare32: i32  # under QUOTE_QTY, `spare32` * QUOTE_BASE + `stop_price` counts ticks times lots
 
 
 class Listing(CommandHead):
@@ -328,12 +366,42 @@ class Scheduling(CommandHead):
     """`SET_SCHEDULE`. Times are seconds after the local midnight of the day a session begins."""
 
     account: i32
-    instrument: i32
+    instrument: i32  # UNKNOWN for the venue
     days: i64  # a bit for each, from Monday; 0 removes the schedule
     opening_auction: i64
     open: i64
     closing_auction: i64
     close: i64
+
+
+class CalendarChange(CommandHead):
+    """`SET_CALENDAR`, after its entries and any time zone's name."""
+
+    account: i32
+    instrument: i32  # UNKNOWN for the venue
+    part: i64
+    entries: i64  # how many; -1 takes the list away
+
+
+class Bust(CommandHead):
+    """`BUST`, after its `BustedOrders` and their text ids. `side` and `flags` are the trade's."""
+
+    account: i32
+    instrument: i32
+    trade_id: i64
+    price: i64
+    qty: i64
+    maker_account: i32
+    spare32: i32
+
+
+class BustedOrders(Struct):
+    """The two orders of a trade that is to be busted, at the start of a text record's text."""
+
+    id: u64
+    order: i64
+    maker_id: u64
+    maker_order: i64
 
 
 class Opening(CommandHead):
@@ -346,7 +414,7 @@ class Opening(CommandHead):
 
 
 class Epoch(CommandHead):
-    """`EPOCH`: a node becomes the primary, under a version of the matching rules."""
+    """`EPOCH`: a node becomes the primary, or upgrades the rules. Their version never falls."""
 
     epoch: i64
     rules_version: i64
@@ -370,8 +438,8 @@ class Event(Struct):
     price: i64
     qty: i64
     leaves: i64
-    maker_id: u64
-    maker_order: i64  # accepted, modified and triggered have the stop price here, or ABSENT,
+    maker_id: u64  # accepted, modified and triggered have a trailing stop's trail here, or 0,
+    maker_order: i64  # here the stop price, or ABSENT,
     maker_leaves: i64  # and here when the order expires, or 0
     trade_id: i64
     shown: i64  # how much of `leaves` the public book shows

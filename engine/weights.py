@@ -11,6 +11,7 @@ from twinbook.engine.records import (
     MAX_PRICE,
     MAX_QTY,
     NO_RANK,
+    TERM_FLAGS,
     Action,
     Allocation,
     Command,
@@ -19,6 +20,7 @@ from twinbook.engine.records import (
     Side,
     TimeInForce,
 )
+from twinbook.engine.rules.shares import slice_share
 from twinbook.engine.state import order_groups
 from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.resting_orders import (
@@ -76,7 +78,9 @@ def _weight(state: State, command: Command) -> int:
     if command.display_qty <= 0 or command.action != Action.NEW or command.qty <= 0:
         return 1
     slices = (command.qty - 1) // command.display_qty
-    limit = min(MAX_LOAD, state.venue.max_hidden_slices + 1)
+    limit = state.venue.max_hidden_slices + 1
+    if 0 <= command.account < state.venue.accounts:
+        limit = slice_share(state, state.accounts[command.account]) + 1
     if 0 <= command.instrument < state.venue.instruments:
         limit = min(limit, state.instruments[command.instrument].max_slices)
     return 1 + slices if slices < limit else 1  # the matcher rejects one of more
@@ -104,6 +108,7 @@ def _further_load(state: State, command: Command) -> int:
         load += min(max(0, qty) // account.finest_slice, instrument.max_slices, MAX_LOAD)
     if command.action != Action.CANCEL and (
         TimeInForce.FOK <= command.tif <= TimeInForce.AON
+        or command.flags & TERM_FLAGS
         or instrument.allocation == Allocation.PRO_RATA
         or (command.qty >= SMALL_QTY and instrument.orders + venue.hidden_slices > SMALL_BOOK)
     ):
@@ -138,7 +143,7 @@ def _taking_load(state: State, command: Command) -> int:
         orders, fills = _reach(state, command.instrument, side, _limit(command, side), qty)
         if instrument.allocation == Allocation.PRO_RATA:
             fills = min(qty, orders) + 3 * orders // STEPS_PER_COMMAND
-        elif TimeInForce.FOK <= command.tif <= TimeInForce.AON:
+        elif TimeInForce.FOK <= command.tif <= TimeInForce.AON or command.flags & TERM_FLAGS:
             fills += orders // STEPS_PER_COMMAND
         if orders and instrument.icebergs and state.venue.hidden_slices > SMALL_BOOK:
             fills += min(qty, state.venue.hidden_slices, MAX_LOAD)
@@ -174,11 +179,11 @@ def _routes_load(state: State, instrument: InstrumentRow) -> int:
     """Estimate the search of the spreads that share an outright."""
     leg = state.legs[instrument.first_leg]
     use = state.instruments[leg.instrument].last_use if instrument.legs else instrument.last_use
-    for _ in range(LEVELS_LOOKED_AT if state.venue.legs > 4 * LEVELS_LOOKED_AT else 0):
+    for _ in range(LEVELS_LOOKED_AT if state.venue.linked_legs > 4 * LEVELS_LOOKED_AT else 0):
         use = state.legs[use].earlier_use
         if use == NIL:
             return 0
-    return state.venue.legs // STEPS_PER_COMMAND
+    return state.venue.linked_legs // STEPS_PER_COMMAND
 
 
 @inline

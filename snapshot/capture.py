@@ -17,7 +17,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 import numpy as np
 
 from twinbook.engine.image import TABLES, Image
-from twinbook.engine.image_chunks import StateHash, drop_unexported, export_chunks
+from twinbook.engine.image_chunks import StateHash, drop_unexported, export_chunks, whole_table
 from twinbook.engine.matcher import Matcher
 from twinbook.engine.state.pool import NIL
 from twinbook.snapshot.child import CaptureError, Child
@@ -31,7 +31,15 @@ MAX_ORDERS_WITHOUT_FORK = 1_000_000  # about a second, well within the stall tim
 
 _Describe = Callable[[Matcher, StateHash], Iterator[Item]]
 _HASH, _ROWS = b"state hash", b"rows"  # keys that are not stored
-_MARKET_TABLES = ("venue", "instruments", "accounts", "periods", "legs")
+_MARKET_TABLES = (
+    "venue",
+    "instruments",
+    "accounts",
+    "periods",
+    "legs",
+    "calendar_lists",
+    "calendar_entries",
+)
 
 
 def capture_snapshot(machine: StateMachine) -> EncodedSnapshot:
@@ -116,7 +124,7 @@ def _describe_market(matcher: Matcher, digest: StateHash) -> Iterator[Item]:
         if chunk.table in ("instruments", "accounts"):
             names += int(np.count_nonzero(chunk.rows["name"] != NIL))
         if chunk.table in _MARKET_TABLES:
-            yield chunk.table.encode(), chunk.rows.tobytes()
+            yield chunk.table.encode(), whole_table(chunk.table, chunk.rows).tobytes()
         elif chunk.table == "texts" and chunk.start < names:
             yield b"texts", chunk.rows[: names - chunk.start].tobytes()
     yield _HASH, digest.hexdigest().encode()

@@ -18,6 +18,7 @@ from twinbook.engine.errors import TwinbookError
 from twinbook.engine.image import LAYOUT_TABLES, TABLES, Image, load_chunks
 from twinbook.engine.image_chunks import (
     CHUNK_ROWS,
+    FIRST_TABLES,
     Chunk,
     StateHash,
     as_bytes,
@@ -30,7 +31,8 @@ from twinbook.engine.structs import Rows, Struct
 from twinbook.journal.frames import Position
 from twinbook.snapshot.schemas import load_schema
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+FIRST_FORMAT = 1  # which a venue writes for as long as it is under version 1 of the rules
 SCHEMA = load_schema(Path(__file__).with_name("snapshot.capnp"))
 
 HEADER_KEY = b"header"
@@ -40,7 +42,7 @@ Item = tuple[bytes, bytes]
 Lookup = Callable[[bytes], bytes | None]
 """A call that returns a key's value, if there is one."""
 
-_RECORDS = TABLES | LAYOUT_TABLES
+_RECORDS = {FIRST_FORMAT: FIRST_TABLES | LAYOUT_TABLES, FORMAT_VERSION: TABLES | LAYOUT_TABLES}
 _MAX_VALUE_BYTES = 2**26  # more than any chunk, so that a MemoryError is never put down to damage
 _WORD = 8
 # segments - 1, words in the segment; then three pointers: to the root, to its list, the list's tag
@@ -67,6 +69,11 @@ class Header:
     time: int
     book: str
     rows: dict[str, int]  # of each table
+
+    @property
+    def format_version(self) -> int:
+        """The oldest format that has all its tables."""
+        return FIRST_FORMAT if self.rows.keys() <= _RECORDS[FIRST_FORMAT].keys() else FORMAT_VERSION
 
 
 @dataclass(frozen=True)
@@ -98,7 +105,7 @@ def encode_tables(matcher: Matcher, digest: StateHash, rows: dict[str, int]) -> 
 def encode_header(header: Header) -> Item:
     """Return the item that holds a header."""
     message = SCHEMA.Header.new_message(
-        formatVersion=FORMAT_VERSION,
+        formatVersion=header.format_version,
         venue=header.venue,
         seq=header.position.seq,
         epoch=header.position.epoch,
@@ -116,10 +123,10 @@ def decode_header(get: Lookup) -> Header:
     """Read the header, given a way to look values up."""
     try:
         with SCHEMA.Header.from_bytes(_value(get, HEADER_KEY)) as message:
-            if message.formatVersion != FORMAT_VERSION:
+            if not FIRST_FORMAT <= message.formatVersion <= FORMAT_VERSION:
                 raise SnapshotError(
                     f"it has snapshot format {message.formatVersion}, and this twinbook reads"
-                    f" format {FORMAT_VERSION}; upgrade it"
+                    f" formats up to {FORMAT_VERSION}; upgrade it"
                 )
             return Header(
                 venue=message.venue,
@@ -139,10 +146,10 @@ def decode(get: Lookup) -> Snapshot:
     header, tables = decode_header(get), {}
     for chunk in _checked_chunks(get, header):
         if chunk.start == 0:
-            tables[chunk.table] = _RECORDS[chunk.table].zeros(chunk.total)
+            tables[chunk.table] = np.zeros(chunk.total, chunk.rows.dtype)
         as_bytes(tables[chunk.table][chunk.start :])[: len(chunk.rows)] = as_bytes(chunk.rows)
     layout = {name: tables.pop(name) for name in LAYOUT_TABLES if name in tables}
-    return Snapshot(header, Image(tables, layout))
+    return Snapshot(header, Image.of_stored(tables, layout))
 
 
 def check(get: Lookup) -> Header:
@@ -171,7 +178,7 @@ def _all_chunks(matcher: Matcher) -> Iterator[Chunk]:
 def _checked_chunks(get: Lookup, header: Header) -> Iterator[Chunk]:
     """Yield every chunk, and at the end raise SnapshotDamage unless they match the header."""
     digest, seqs = StateHash(), []
-    for name, record in _RECORDS.items():
+    for name, record in _RECORDS[header.format_version].items():
         if name not in TABLES and name not in header.rows:
             continue
         total = header.rows.get(name, 0)

@@ -1,7 +1,7 @@
 """Helpers for batches: arrays of command records, in which texts come before their command."""
 
 import struct
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,45 @@ from twinbook.engine.records import (
     Event,
     EventKind,
 )
-from twinbook.engine.structs import Rows, join_rows
+from twinbook.engine.structs import Rows, Struct, join_rows
 
 LEG_TERM = struct.Struct("<ii")  # an instrument and its ratio
+_TEXT = struct.Struct(f"<b2xb12x{TEXT_BYTES}s")  # action, column and text
+_TEXT_ACTION = Action.TEXT.value
+
+
+def pack_texts(texts: Mapping[Column, str]) -> bytes:
+    """Return the bytes of a text record for each column."""
+    data = b""
+    for column, text in texts.items():
+        data += _TEXT.pack(_TEXT_ACTION, column, text.encode("utf-8", "replace"))
+    return data
+
+
+def data_records(column: Column, data: bytes) -> Rows:
+    """Return as many text records as it takes to carry some bytes that are not text."""
+    starts = range(0, len(data), TEXT_BYTES)
+    records = (_TEXT.pack(_TEXT_ACTION, column, data[at : at + TEXT_BYTES]) for at in starts)
+    return np.frombuffer(bytearray().join(records), Command.dtype)
+
+
+def data_of(records: Rows, column: Column) -> bytes:
+    """Return the bytes that one command's text records carry for a column, with their padding."""
+    own = records[(records["action"] == _TEXT_ACTION) & (records["column"] == column)]
+    return b"".join(record.tobytes()[-TEXT_BYTES:] for record in own)
+
+
+def build_command(
+    action: Action, view: type[Struct], texts: Mapping[Column, str], **fields: Any
+) -> Rows:
+    """Return a command with the fields of one of its views, after its text records."""
+    size = Command.dtype.itemsize
+    data = bytearray(pack_texts(texts) + bytes(size))
+    command = np.frombuffer(data, view.dtype, 1, size * len(texts))[0]
+    command["action"] = action
+    for name, value in fields.items():
+        command[name] = value
+    return np.frombuffer(data, Command.dtype)
 
 
 def join_commands(parts: list[Rows]) -> Rows:
@@ -75,9 +111,7 @@ def decode_text(record: np.void) -> str:
 def decode_legs(records: Rows, catalog: Catalog) -> tuple[Leg, ...]:
     """Return the legs that the text records of one command give."""
     legs = []
-    for record in records:
-        if record["action"] == Action.TEXT and record["column"] == Column.LEGS:
-            for number, ratio in LEG_TERM.iter_unpack(record.tobytes()[-TEXT_BYTES:]):
-                known = 0 <= number < len(catalog.instruments)
-                legs.append(Leg(catalog.instruments[number].symbol if known else "?", ratio))
+    for number, ratio in LEG_TERM.iter_unpack(data_of(records, Column.LEGS)):
+        known = 0 <= number < len(catalog.instruments)
+        legs.append(Leg(catalog.instruments[number].symbol if known else "?", ratio))
     return tuple(leg for leg in legs if leg.ratio)

@@ -7,7 +7,14 @@ from decimal import Decimal, InvalidOperation
 from typing import Any, NamedTuple
 
 from twinbook.engine.errors import InputError
-from twinbook.engine.records import ABSENT, OFF_GRID, TEXT_BYTES, UNKNOWN
+from twinbook.engine.records import (
+    ABSENT,
+    FIRST_RULES,
+    OFF_GRID,
+    RULES_VERSION,
+    TEXT_BYTES,
+    UNKNOWN,
+)
 
 Number = Decimal | int | str
 
@@ -184,6 +191,7 @@ class Instrument:
 class Catalog:
     """Instruments and accounts by number. Numbers, names, ticks and lots never change.
 
+    A delisted instrument keeps its number, so that old events can be read, and gives up its symbol.
     In a client's catalog, the name of an account is blank until the client has a key for it.
     """
 
@@ -192,10 +200,14 @@ class Catalog:
     ) -> None:
         self.instruments: list[Instrument] = []
         self.accounts: list[str] = []
+        self.delisted: set[int] = set()
+        self.rules_version = RULES_VERSION
+        self.default_instrument = UNKNOWN  # the first, or the latest to have the first's symbol
+        self._leg_numbers: dict[int, tuple[int, ...]] = {}
         self._instrument_numbers: dict[str, int] = {}
         self._account_numbers: dict[str, int] = {}
         self._spread_numbers: dict[frozenset[Leg], int] = {}
-        self._spreads_on: dict[str, list[int]] = {}
+        self._spreads_on: dict[int, list[int]] = {}
         for instrument in instruments:
             self.add_instrument(instrument)
         for account in accounts:
@@ -203,12 +215,29 @@ class Catalog:
 
     def add_instrument(self, instrument: Instrument) -> None:
         """Give an instrument the next number."""
-        self._instrument_numbers[instrument.symbol] = len(self.instruments)
-        if instrument.legs:
-            self._spread_numbers[frozenset(instrument.legs)] = len(self.instruments)
-        for leg in instrument.legs:
-            self._spreads_on.setdefault(leg.symbol, []).append(len(self.instruments))
+        number = self._instrument_numbers[instrument.symbol] = len(self.instruments)
         self.instruments.append(instrument)
+        if instrument.symbol == self.instruments[0].symbol:
+            self.default_instrument = number
+        if instrument.legs:
+            self._spread_numbers[frozenset(instrument.legs)] = number
+            outrights = (self.instrument_number(leg.symbol) for leg in instrument.legs)
+            self._leg_numbers[number] = tuple(outrights)
+        for outright in self.leg_numbers(number):
+            self._spreads_on.setdefault(outright, []).append(number)
+
+    def delist(self, number: int) -> None:
+        """Take an instrument's symbol and legs away from it, unless a later one has them."""
+        if number in self.delisted:
+            return
+        self.delisted.add(number)
+        instrument = self.instruments[number]
+        if self.instrument_number(instrument.symbol) == number:
+            del self._instrument_numbers[instrument.symbol]
+        if self._spread_numbers.get(frozenset(instrument.legs)) == number:
+            del self._spread_numbers[frozenset(instrument.legs)]
+        for outright in self.leg_numbers(number):
+            self._spreads_on[outright].remove(number)
 
     def add_account(self, name: str) -> None:
         """Give an account the next number."""
@@ -239,7 +268,15 @@ class Catalog:
 
     def spreads_on(self, number: int) -> list[int]:
         """Return the spreads that have an instrument as a leg."""
-        return self._spreads_on.get(self.instruments[number].symbol, [])
+        return self._spreads_on.get(number, [])
+
+    def leg_numbers(self, number: int) -> tuple[int, ...]:
+        """Return the outright of each of a spread's `legs`, even once they are delisted."""
+        return self._leg_numbers.get(number, ())
+
+    def listed(self) -> dict[int, Instrument]:
+        """Return the instruments that are not delisted, by number."""
+        return {n: each for n, each in enumerate(self.instruments) if n not in self.delisted}
 
     def account_number(self, name: str) -> int:
         """Return an account's number, or UNKNOWN."""
@@ -250,6 +287,14 @@ class Catalog:
         if symbol not in self._instrument_numbers:
             raise InputError(f"there is no instrument {symbol!r}")
         return self._instrument_numbers[symbol]
+
+    def require_upgrade(self, feature: str) -> None:
+        """Raise InputError, naming a feature, if the venue is still under the first rules."""
+        if self.rules_version == FIRST_RULES:
+            raise InputError(
+                f"{feature} needs version {RULES_VERSION} of the matching rules, and the venue is"
+                f" on version {FIRST_RULES} until its operator runs `twinbook admin upgrade`"
+            )
 
     def require_account(self, name: str) -> int:
         """Return an account's number, or raise InputError."""

@@ -10,7 +10,14 @@ from typing import Any
 import numpy as np
 
 from twinbook.engine.errors import InputError
-from twinbook.engine.model.batches import LEG_TERM, join_commands
+from twinbook.engine.model.batches import (
+    LEG_TERM,
+    build_command,
+    data_records,
+    join_commands,
+    pack_texts,
+)
+from twinbook.engine.model.calendars import CALENDAR_KEYS, set_calendar
 from twinbook.engine.model.catalog import (
     MAX_PLAIN_DIGITS,
     OUT_OF_RANGE,
@@ -22,9 +29,10 @@ from twinbook.engine.model.catalog import (
     check_text,
     to_decimal,
 )
-from twinbook.engine.model.legs import combination, format_legs, parse_legs
+from twinbook.engine.model.legs import combination, is_combination, parse_legs
 from twinbook.engine.model.parameters import Scope, specs_of
 from twinbook.engine.model.schedule import Schedule
+from twinbook.engine.model.shared_field import pack_shared_field
 from twinbook.engine.model.times import DAY_MS, time_of
 from twinbook.engine.records import (
     ABSENT,
@@ -34,7 +42,6 @@ from twinbook.engine.records import (
     MAX_RATIO,
     OFF_GRID,
     RULES_VERSION,
-    TEXT_BYTES,
     UNKNOWN,
     Action,
     Column,
@@ -53,17 +60,17 @@ from twinbook.engine.records import (
     Stp,
     TimeInForce,
 )
-from twinbook.engine.structs import Rows, Struct
+from twinbook.engine.structs import Rows
 
 OrderId = int | str
 
 _WHOLE_NUMBER = re.compile(r"0|[1-9][0-9]{0,19}")
-_COMMAND = struct.Struct("<bbb5xqiiQqqqqqbbb5x")  # a `Command`, with no sender
-_TEXT = struct.Struct(f"<b2xb12x{TEXT_BYTES}s")  # action, column and text
+_COMMAND = struct.Struct("<bbb5xqiiQqqqqqbbbxi")  # a `Command`, with no sender
 _ID_TYPES = (str, int, np.integer)
 _INEXACT_COUNTS = frozenset((OFF_GRID, OUT_OF_RANGE, -OUT_OF_RANGE))
 # Reading a member of an enum costs several times as much as reading a global.
-_NEW, _MODIFY, _TEXT_ACTION = Action.NEW.value, Action.MODIFY.value, Action.TEXT.value
+_NEW, _MODIFY = Action.NEW.value, Action.MODIFY.value
+_GTD, _CANCEL_BOTH = TimeInForce.GTD.value, Stp.CANCEL_BOTH.value
 _DEFAULT_SYMBOL, _ID_COLUMN = CommandFlag.DEFAULT_SYMBOL.value, Column.ID
 
 
@@ -120,6 +127,9 @@ def pack_order(
     stp: str | None = None,
     expires: int | datetime | None = None,
     total_qty: Number | None = None,
+    trail: Number | None = None,
+    min_qty: Number | None = None,
+    quote_qty: Number | None = None,
 ) -> bytes:
     """Return the bytes of a client's command. Symbol and account default to the first.
 
@@ -137,7 +147,10 @@ def pack_order(
         side is None or qty is None or price is None or type != "limit" or tif == "gtd"
     ):
         given = {"side": side, "qty": qty, "price": price, "stop_price": stop_price}
+        given |= {"qty": qty if quote_qty is None else quote_qty, "trail": trail}
         _require_terms(type, tif, given | {"expires": expires})
+    if tif_value > _GTD or stp_value > _CANCEL_BOTH:
+        catalog.require_upgrade(tif if tif_value > _GTD else str(stp))
     if total_qty is not None:
         if action != _MODIFY or qty is not None:
             raise ValueError("total_qty is for a modify, in place of qty")
@@ -153,7 +166,7 @@ def pack_order(
         texts[Column.ACCOUNT] = account
     if symbol is None:
         flags |= _DEFAULT_SYMBOL
-        number = 0 if catalog.instruments else UNKNOWN
+        number = catalog.default_instrument
     else:
         number = catalog.instrument_number(symbol)
     instrument = None if number == UNKNOWN else catalog.instruments[number]
@@ -174,33 +187,43 @@ def pack_order(
         stop = _count(stop_price, tick, "stop_price")
     # Zero would mean "not given", and show the whole order.
     shown = 0 if display_qty is None else _count(display_qty, lot, "display_qty") or -1
+    quote_high = 0
+    if not (trail is None and min_qty is None and quote_qty is None):
+        if action != _NEW and not (action == _MODIFY and min_qty is None and quote_qty is None):
+            raise ValueError(
+                "min_qty and quote_qty are for a new order, and trail for a modify too"
+            )
+        if action == _MODIFY:
+            type_value = type_value or OrderType.TRAILING_STOP
+        shared = pack_shared_field(catalog, instrument, type_value, trail, min_qty, quote_qty)
+        stop, quote_high, flags = shared.value, shared.quote_high, flags | shared.flags
+        flags |= CommandFlag.CONFLICTING * (stop_price is not None)
 
     data = _COMMAND.pack(
         action, side_value, flags, request, owner, number, id,
-        ticks, lots, stop, shown, expiry, type_value, tif_value, stp_value,
+        ticks, lots, stop, shown, expiry, type_value, tif_value, stp_value, quote_high,
     )  # fmt: skip
     if texts:
-        data = _text_records(texts) + data
+        data = pack_texts(texts) + data
     return _leg_records(legs, catalog).tobytes() + data if legs else data
 
 
 def tick() -> Rows:
     """Do nothing but carry the time, so that what is due happens in a quiet market."""
-    return _build(Action.TICK, Command, {})
+    return build_command(Action.TICK, Command, {})
 
 
-def begin_epoch(epoch: int) -> Rows:
-    """Mark where a node became the primary."""
-    return _build(Action.EPOCH, Epoch, {}, epoch=epoch, rules_version=RULES_VERSION)
+def begin_epoch(epoch: int, rules_version: int = RULES_VERSION) -> Rows:
+    """Mark where a node became the primary, or where a later version of the rules begins."""
+    return build_command(Action.EPOCH, Epoch, {}, epoch=epoch, rules_version=rules_version)
 
 
 def list_instrument(number: int, instrument: Instrument, catalog: Catalog | None = None) -> Rows:
     """List the venue's next instrument. A spread needs the catalog that has its legs."""
-    is_named = instrument.symbol != format_legs(instrument.legs)
-    listing = _build(
+    listing = build_command(
         Action.LIST_INSTRUMENT,
         Listing,
-        {Column.SYMBOL: instrument.symbol} if is_named else {},
+        {} if is_combination(instrument) else {Column.SYMBOL: instrument.symbol},
         instrument=number,
         tick_units=instrument.tick.units,
         tick_places=instrument.tick.places,
@@ -215,7 +238,7 @@ def list_instrument(number: int, instrument: Instrument, catalog: Catalog | None
 def open_account(number: int, name: str) -> Rows:
     """Open the venue's next account."""
     texts = {Column.ACCOUNT: check_text(name, "an account's name")}
-    return _build(Action.OPEN_ACCOUNT, Command, texts, account=number)
+    return build_command(Action.OPEN_ACCOUNT, Command, texts, account=number)
 
 
 def set_parameter(
@@ -223,7 +246,7 @@ def set_parameter(
 ) -> Rows:
     """Change a parameter of an instrument, of an account, or of the venue."""
     fields = {"instrument": instrument, "account": account, "parameter": parameter, "value": value}
-    return _build(Action.SET, Setting, {}, **fields)
+    return build_command(Action.SET, Setting, {}, **fields)
 
 
 def configure(
@@ -235,23 +258,34 @@ def configure(
 ) -> Rows:
     """Set parameters by key, as people write them: the venue's, unless it names their owner.
 
-    None restores a default. An instrument also takes "schedule": a `Schedule` or its arguments.
+    None restores a default. The venue and an instrument also take the `CALENDAR_KEYS`, and
+    "schedule": a `Schedule` or its arguments.
     """
     number = UNKNOWN if symbol is None else catalog.require_instrument(symbol)
     owner = UNKNOWN if account is None else catalog.require_account(account)
     scope = Scope.of(symbol is not None, account is not None)
     specs, parts = specs_of(scope), []
-    keys = [*specs, "schedule"] if scope == Scope.INSTRUMENT else list(specs)
-    for key, value in settings.items():
+    keys = [*specs, *CALENDAR_KEYS, "schedule"] if account is None else list(specs)
+    if settings.get("time_zone") is not None and settings.get("utc_offset") is not None:
+        raise InputError("time_zone takes the place of utc_offset; give one of them")
+    # A schedule goes last, so that it never runs by the clock that is being replaced.
+    for key, value in sorted(settings.items(), key=lambda item: item[0] == "schedule"):
         if key not in keys:
             raise InputError(f"the {scope.name.lower()} has no {key!r}; it has {', '.join(keys)}")
+        if key in CALENDAR_KEYS or (key == "schedule" and symbol is None):
+            catalog.require_upgrade(key if key in CALENDAR_KEYS else "a schedule of the venue")
         try:
             if key == "schedule":
                 parts.append(set_schedule(number, Schedule.parse(value)))
                 continue
+            if key in CALENDAR_KEYS:
+                parts.append(set_calendar(number, key, value))
+                continue
             kept = specs[key].parse(value, None if symbol is None else catalog.instruments[number])
         except ValueError as error:
             raise InputError(f"{key}: {error}") from None
+        if specs[key].needs_upgrade(kept):
+            catalog.require_upgrade(f"{key} = {value}")
         parts.append(set_parameter(specs[key].parameter, kept, instrument=number, account=owner))
     return join_commands(parts)
 
@@ -264,29 +298,31 @@ def set_phase(instrument: int, phase: str, duration_ms: int = 0) -> Rows:
     if duration_ms and not (phase in ("auction", "halted") and 0 < duration_ms <= DAY_MS):
         raise InputError("only a halt or an auction has a duration, which is a day at most")
     fields = {"instrument": instrument, "phase": Phase[phase.upper()], "duration_ms": duration_ms}
-    return _build(Action.SET_PHASE, PhaseChange, {}, **fields)
+    return build_command(Action.SET_PHASE, PhaseChange, {}, **fields)
 
 
 def set_schedule(instrument: int, schedule: Schedule) -> Rows:
-    """Give an instrument a daily schedule, or take it away with `Schedule()`."""
-    return _build(Action.SET_SCHEDULE, Scheduling, {}, instrument=instrument, **schedule._asdict())
+    """Give a schedule to an instrument, or as UNKNOWN to the venue. `Schedule()` takes it away."""
+    return build_command(
+        Action.SET_SCHEDULE, Scheduling, {}, instrument=instrument, **schedule._asdict()
+    )
 
 
 def open_sender(number: int, account: int, name: str, token: int, cancel_after_ms: int) -> Rows:
     """Give a sender to the client that holds `token`."""
     fields = {"account": account, "token": token, "cancel_after_ms": cancel_after_ms}
     texts = {Column.SENDER: name} if name else {}
-    return _build(Action.OPEN_SENDER, Opening, texts, number=number, **fields)
+    return build_command(Action.OPEN_SENDER, Opening, texts, number=number, **fields)
 
 
 def close_sender(number: int) -> Rows:
     """Free a sender's number for reuse."""
-    return _build(Action.CLOSE_SENDER, Opening, {}, number=number)
+    return build_command(Action.CLOSE_SENDER, Opening, {}, number=number)
 
 
 def cancel_sender_orders(number: int) -> Rows:
     """Cancel the live orders that a sender entered."""
-    return _build(Action.CANCEL_SENDER_ORDERS, Opening, {}, number=number)
+    return build_command(Action.CANCEL_SENDER_ORDERS, Opening, {}, number=number)
 
 
 def _find_by_legs(symbol: str, catalog: Catalog) -> tuple[int, Instrument | None, Sequence[Leg]]:
@@ -308,17 +344,13 @@ def _leg_records(legs: Sequence[Leg], catalog: Catalog) -> Rows:
         LEG_TERM.pack(catalog.require_instrument(each), ratio or MAX_RATIO + 1)
         for each, ratio in legs
     )
-    data, size = b"".join(terms), Command.dtype.itemsize
-    records = Command.zeros(-(-len(data) // TEXT_BYTES))
-    records["action"], records["column"] = Action.TEXT, Column.LEGS
-    padded = np.frombuffer(data.ljust(len(records) * TEXT_BYTES, b"\0"), np.uint8)
-    records.view(np.uint8).reshape(-1, size)[:, -TEXT_BYTES:] = padded.reshape(-1, TEXT_BYTES)
-    return records
+    return data_records(Column.LEGS, b"".join(terms))
 
 
 def _require_terms(order_type: str, tif: str, given: dict[str, Any]) -> None:
     needed = ["side", "price", "qty"] if order_type.endswith("limit") else ["side", "qty"]
     needed += ["stop_price"] * order_type.startswith("stop") + ["expires"] * (tif == "gtd")
+    needed += ["trail"] * (order_type == "trailing_stop")
     if missing := [name for name in needed if given[name] is None]:
         raise ValueError(f"this new order has no {' and no '.join(missing)}")
 
@@ -351,20 +383,3 @@ def _switch(value: bool, what: str) -> bool:
     if value not in (True, False):
         raise TypeError(f"{what} must be True or False, not {value!r}")
     return value
-
-
-def _text_records(texts: Mapping[Column, str]) -> bytes:
-    data = b""
-    for column, text in texts.items():
-        data += _TEXT.pack(_TEXT_ACTION, column, text.encode("utf-8", "replace"))
-    return data
-
-
-def _build(action: Action, view: type[Struct], texts: Mapping[Column, str], **fields: Any) -> Rows:
-    size = Command.dtype.itemsize
-    data = bytearray(_text_records(texts) + bytes(size))
-    command = np.frombuffer(data, view.dtype, 1, size * len(texts))[0]
-    command["action"] = action
-    for name, value in fields.items():
-        command[name] = value
-    return np.frombuffer(data, Command.dtype)

@@ -20,9 +20,13 @@ _KIND_AT, _COLUMN_AT = map(records.Event.offset_of, ("kind", "column"))
 _KINDS = {kind.value: kind.name.lower() for kind in EventKind}
 _REASONS = {reason.value: reason.name.lower() for reason in Reason}
 _SIDES = {Side.BUY.value: "buy", Side.SELL.value: "sell"}
-_REJECTIONS = frozenset((EventKind.REJECTED, EventKind.CANCEL_REJECTED, EventKind.MODIFY_REJECTED))
+_WITHOUT_LEAVES = frozenset(
+    (EventKind.REJECTED, EventKind.CANCEL_REJECTED, EventKind.MODIFY_REJECTED, EventKind.BUSTED)
+)
 # Reading a member of an enum costs several times as much as reading a global.
 _TEXT, _TRADE = EventKind.TEXT.value, EventKind.TRADE.value
+_BUSTED = EventKind.BUSTED.value
+_WITH_MAKER = (_TRADE, _BUSTED)
 _MASS_CANCELLED, _IMBALANCE = EventKind.MASS_CANCELLED.value, EventKind.IMBALANCE.value
 _TAKER_HIDDEN, _MAKER_HIDDEN = EventFlag.TAKER_HIDDEN.value, EventFlag.MAKER_HIDDEN.value
 _TAKER_LEG, _MAKER_LEG = EventFlag.TAKER_LEG.value, EventFlag.MAKER_LEG.value
@@ -119,8 +123,8 @@ def _draft(row: tuple[int, ...], catalog: Catalog) -> Any:
     event.price, event.qty = prices[price], sizes[qty]
     event.reason = (_REASONS.get(reason) or Reason(reason).name) if reason else None
 
-    has_order = kind < _MASS_CANCELLED and not flags & _TAKER_HIDDEN
-    is_live = has_order and kind not in _REJECTIONS
+    has_order = (kind < _MASS_CANCELLED or kind == _BUSTED) and not flags & _TAKER_HIDDEN
+    is_live = has_order and kind not in _WITHOUT_LEAVES
     event.id = id if has_order else None
     event.leaves = event.shown = None
     if is_live or kind == _IMBALANCE:
@@ -129,9 +133,9 @@ def _draft(row: tuple[int, ...], catalog: Catalog) -> Any:
         event.shown = sizes[shown]
 
     event.maker_id = event.maker_account = event.maker_leaves = None
-    if kind == _TRADE and not flags & _MAKER_HIDDEN:
+    if kind in _WITH_MAKER and not flags & _MAKER_HIDDEN:
         event.maker_id, event.maker_account = maker_id, catalog.accounts[maker]
-        event.maker_leaves = sizes[maker_leaves]
+        event.maker_leaves = sizes[maker_leaves] if kind == _TRADE else None
     event.implied = flags & _IMPLIED != 0
     event.leg, event.maker_leg = flags & _TAKER_LEG != 0, flags & _MAKER_LEG != 0
     return event

@@ -45,8 +45,8 @@ class _Route(NamedTuple):
 def related(catalog: Catalog, number: int) -> set[int]:
     """Return the other books that bear on a book's implied prices. It bears on theirs in turn."""
     spreads = [number, *catalog.spreads_on(number)]
-    symbols = (leg.symbol for spread in spreads for leg in catalog.instruments[spread].legs)
-    return {*spreads, *map(catalog.instrument_number, symbols)} - {number}
+    outrights = (leg for spread in spreads for leg in catalog.leg_numbers(spread))
+    return {*spreads, *outrights} - {number}
 
 
 def implied_levels(
@@ -111,8 +111,7 @@ def _routes(catalog: Catalog, number: int, sign: int, spreads: list[int]) -> Ite
 def _legs(catalog: Catalog, number: int, sign: int) -> list[_Part]:
     """Return the legs that imply one side of a spread."""
     spread, parts = catalog.instruments[number], []
-    for symbol, ratio in spread.legs:
-        leg = catalog.instrument_number(symbol)
+    for leg, (_, ratio) in zip(catalog.leg_numbers(number), spread.legs, strict=True):
         weight = _weight(spread.tick, catalog.instruments[leg].tick, abs(ratio))
         parts.append(_Part(leg, sign if ratio > 0 else -sign, weight, abs(ratio)))
     return parts

@@ -29,6 +29,11 @@ def format_legs(legs: Iterable[Leg]) -> str:
     return SEPARATOR.join(f"{leg.symbol}:{leg.ratio}" for leg in legs)
 
 
+def is_combination(instrument: Instrument) -> bool:
+    """Tell whether an instrument is a spread that has only its legs for a name."""
+    return instrument.symbol == format_legs(instrument.legs)
+
+
 def combination(legs: Sequence[Leg], catalog: Catalog) -> Instrument:
     """Return the instrument that some legs make, or raise a ValueError that says why not."""
     if not 2 <= len(legs) <= MAX_LEGS:
@@ -66,8 +71,11 @@ def check_listing(instrument: Instrument, catalog: Catalog) -> None:
             )
         if made.lot != instrument.lot:
             raise ValueError(f"its lot must be {made.lot}, as its legs' is")
-        if (existing := catalog.spread_number(instrument.legs, either_way=True)) != UNKNOWN:
-            raise ValueError(f"{catalog.instruments[existing].symbol} has the same legs")
+        if (number := catalog.spread_number(instrument.legs, either_way=True)) != UNKNOWN:
+            existing = catalog.instruments[number]
+            if not is_combination(existing) or is_combination(instrument):
+                raise ValueError(f"{existing.symbol} has the same legs")
+            catalog.require_upgrade(f"replacing the combination {existing.symbol}")
     except ValueError as error:
         raise ValueError(f"the spread {instrument.symbol}: {error}") from None
 
@@ -85,6 +93,12 @@ def extend_catalog(
         terms = legs[start:stop][["instrument", "ratio"]].tolist() if start < stop else []
         own = tuple(Leg(catalog.instruments[leg].symbol, ratio) for leg, ratio in terms)
         catalog.add_instrument(Instrument(text(row["name"]) or format_legs(own), tick, lot, own))
+
+
+def mark_delisted(catalog: Catalog, instruments: Rows) -> None:
+    """Delist in a catalog those of the engine's `instruments` whose rows say so."""
+    for number in instruments["delisted"].nonzero()[0].tolist():
+        catalog.delist(number)
 
 
 def _outright(leg: Leg, catalog: Catalog) -> Instrument:

@@ -28,6 +28,9 @@ class Terms(Owner, total=False):
     post_only: bool
     stp: str | None
     expires: int | datetime | None
+    trail: Number | None
+    min_qty: Number | None
+    quote_qty: Number | None
 
 
 class Changes(Owner, total=False):
@@ -37,6 +40,7 @@ class Changes(Owner, total=False):
     stop_price: Number | None
     display_qty: Number | None
     expires: int | datetime | None
+    trail: Number | None
 
 
 class OrderEntry(ABC, Generic[Answer]):
@@ -46,7 +50,12 @@ class OrderEntry(ABC, Generic[Answer]):
     """
 
     def submit(
-        self, id: OrderId, side: str, price: Number | None, qty: Number, **terms: Unpack[Terms]
+        self,
+        id: OrderId,
+        side: str,
+        price: Number | None = None,
+        qty: Number | None = None,
+        **terms: Unpack[Terms],
     ) -> Answer:
         """Enter an order. Its id must differ from those of the account's live orders."""
         return self._request(Action.NEW, id, side=side, price=price, qty=qty, **terms)

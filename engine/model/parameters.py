@@ -11,10 +11,20 @@ from typing import Any
 
 from twinbook.engine.model.catalog import Instrument, Step, to_decimal
 from twinbook.engine.model.times import DAY_MS
-from twinbook.engine.records import ABSENT, MAX_PRICE, OFF_GRID, Allocation, Parameter, Stp
+from twinbook.engine.records import (
+    ABSENT,
+    FIRST_RULES,
+    MAX_PRICE,
+    MAX_QTY,
+    OFF_GRID,
+    Allocation,
+    Parameter,
+    Stp,
+)
 
 MAX_ORDERS = 500_000_000  # keeps every index within 32 bits
 AMOUNT_PLACES = 4  # of a risk limit and of the index
+MINIMUM_PLACES = 8  # of an instrument's minimum notional
 MAX_AMOUNT = 10**18
 WHOLE_BP = 10_000
 
@@ -119,6 +129,7 @@ class Spec:
     lowest: int
     highest: int
     default: int = 0  # allowed even if it is outside the range, where it means "none"
+    since: int = FIRST_RULES  # the version of the rules that brought it
 
     @property
     def field(self) -> str:
@@ -144,6 +155,11 @@ class Spec:
         """Format a value as `parse` takes it."""
         return self.unit.format(number, instrument) if self._in_range(number) else "none"
 
+    def needs_upgrade(self, number: int) -> bool:
+        """Tell whether the first version of the rules refuses a value."""
+        is_decrement = self.parameter == Parameter.STP and number == Stp.DECREMENT
+        return self.since > FIRST_RULES or is_decrement
+
     def _in_range(self, number: int) -> bool:
         return self.lowest <= number <= self.highest
 
@@ -151,6 +167,7 @@ class Spec:
 _WHOLE = Multiple(Step(1, 0))
 _PERCENT = Multiple(Step(1, 2))
 _AMOUNT = Multiple(Step(1, AMOUNT_PLACES))
+_MINIMUM = Multiple(Step(1, MINIMUM_PLACES))
 _SWITCH = Choice(("false", "true"))
 
 SPECS = (
@@ -182,6 +199,8 @@ SPECS = (
     Spec(Scope.INSTRUMENT, Parameter.HALT_MS, _WHOLE, 1, DAY_MS, 300_000),
     Spec(Scope.INSTRUMENT, Parameter.AUCTION_MS, _WHOLE, 1, DAY_MS, 60_000),
     Spec(Scope.INSTRUMENT, Parameter.IMBALANCE_MS, _WHOLE, 1, DAY_MS, 1000),
+    Spec(Scope.INSTRUMENT, Parameter.MIN_ORDER_QTY, Multiple("lot"), 1, MAX_QTY, since=2),
+    Spec(Scope.INSTRUMENT, Parameter.MIN_ORDER_NOTIONAL, _MINIMUM, 1, MAX_AMOUNT, since=2),
     Spec(Scope.ACCOUNT, Parameter.STP, Choice.of(Stp), 0, max(Stp)),
     Spec(Scope.ACCOUNT, Parameter.BLOCKED, _SWITCH, 0, 1),
     Spec(Scope.ACCOUNT, Parameter.MAX_ORDER_QTY, _AMOUNT, 1, MAX_AMOUNT),
@@ -190,6 +209,8 @@ SPECS = (
     Spec(Scope.ACCOUNT, Parameter.MAX_OPEN_ORDERS, _WHOLE, 1, MAX_ORDERS),
     Spec(Scope.ACCOUNT, Parameter.MAX_OPEN_NOTIONAL, _AMOUNT, 1, MAX_AMOUNT),
     Spec(Scope.ACCOUNT, Parameter.MAX_POSITION, _AMOUNT, 1, MAX_AMOUNT),
+    Spec(Scope.ACCOUNT, Parameter.MAX_HIDDEN_SLICES, _WHOLE, 1, 10**9, since=2),
+    Spec(Scope.ACCOUNT, Parameter.MAX_COMBINATIONS, _WHOLE, 1, 1_000_000, since=2),
     Spec(Scope.POSITION, Parameter.POSITION, Multiple("lot"), -MAX_AMOUNT, MAX_AMOUNT),
 )
 

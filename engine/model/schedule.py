@@ -33,9 +33,9 @@ class Schedule(NamedTuple):
         """Make one from local times. A session may run past midnight; `days` are when it begins."""
         if not isinstance(days, list | tuple) or not days or any(day not in DAYS for day in days):
             raise ValueError(f"days must be a list of some of {', '.join(DAYS)}, not {days!r}")
-        boundaries = [_seconds(opening_auction or open)]
+        boundaries = [seconds_of(opening_auction or open)]
         for time in (open, closing_auction or close, close):
-            boundaries.append(boundaries[-1] + (_seconds(time) - boundaries[-1]) % DAY_SECONDS)
+            boundaries.append(boundaries[-1] + (seconds_of(time) - boundaries[-1]) % DAY_SECONDS)
         if boundaries[0] == boundaries[-1]:  # round the clock, with a new day at that time
             boundaries[2] = boundaries[3] = boundaries[0] + DAY_SECONDS
         if boundaries[-1] - boundaries[0] > DAY_SECONDS:
@@ -57,7 +57,7 @@ class Schedule(NamedTuple):
 
     @classmethod
     def of_row(cls, row: Any) -> "Schedule":
-        """Return the one in an instrument's row."""
+        """Return the one in the row of an instrument or of the venue."""
         return cls._make(int(row[name]) for name in cls._fields)
 
     @property
@@ -79,7 +79,8 @@ class Schedule(NamedTuple):
         return f"{times} on {' '.join(self.weekdays)}" if self.days else "none"
 
 
-def _seconds(given: TimeOfDay) -> int:
+def seconds_of(given: TimeOfDay) -> int:
+    """Return how long after midnight a time of day is."""
     try:
         time = datetime.time.fromisoformat(str(given))
     except ValueError:

@@ -70,7 +70,7 @@ def _first_fillable_at(state: State, book_side: BookSide, level: int, available:
             side, limit = opposite(order.side), -state.levels[level].rank
             lacking = order.qty - _available(state, order.instrument, side, limit, order.qty)
             book_side.shortfall = min(book_side.shortfall, max(0, lacking))
-            if lacking <= 0 and can_fill(state, order):
+            if lacking <= 0 and can_fill(state, order, order.qty):
                 return index
         smallest = min(smallest, order.qty)
         index = state.book.next_order(state, index)

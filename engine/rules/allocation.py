@@ -31,6 +31,8 @@ def trade_pro_rata(state: State, taker: Order, level: int) -> Reason:
         index, following = following, state.book.next_order(state, following)
         if state.orders[index].account == taker.account:
             met_own, reason = True, prevent(state, taker, index)
+        if reason != Reason.NONE and stp_of(state, taker) == Stp.DECREMENT:
+            break
     if not met_own:
         _allocate(state, taker, level, taker.qty, 0)
     return reason

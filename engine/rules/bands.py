@@ -15,7 +15,7 @@ from twinbook.engine.records import (
     Reason,
     Side,
 )
-from twinbook.engine.rules.timers import after, wake_by
+from twinbook.engine.rules.time.timers import after, wake_by
 from twinbook.engine.state.event_writer import report_bare
 from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.resting_orders import book_side_at, forget_searches, rank_of

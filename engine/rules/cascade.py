@@ -6,7 +6,7 @@ only then runs their cascades, so that an order about to be cancelled never trad
 
 from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.records import ABSENT, MAX_TOTAL_QTY, EventKind, OrderType, Phase, Side
-from twinbook.engine.rules import bands
+from twinbook.engine.rules import bands, shares
 from twinbook.engine.rules.all_or_none_retry import next_fillable
 from twinbook.engine.rules.fills import cancel
 from twinbook.engine.rules.matching import execute
@@ -14,7 +14,13 @@ from twinbook.engine.rules.spreads.implied import match_resting
 from twinbook.engine.rules.spreads.legs import is_trading
 from twinbook.engine.state.event_writer import report_terms
 from twinbook.engine.state.pool import NIL
-from twinbook.engine.state.resting_orders import best_within, leave_book, mark_dirty, queue_kind_of
+from twinbook.engine.state.resting_orders import (
+    best_within,
+    first_in,
+    leave_book,
+    mark_dirty,
+    queue_kind_of,
+)
 from twinbook.engine.state.rows import InstrumentRow, QueueKind
 from twinbook.engine.state.tables import State
 
@@ -34,6 +40,8 @@ def cascade(state: State, instrument_id: int) -> None:
     if instrument.phase == Phase.LIMIT_STATE and bands.is_limit_lifted(state, instrument_id):
         bands.end_limit_state(state, instrument_id)
     forget_trades(instrument)
+    if instrument.legs:
+        shares.free_if_unused(state, instrument)
     instrument.needs_cascade = instrument.phase == Phase.LIMIT_STATE or instrument.linked != 0
 
 
@@ -52,6 +60,14 @@ def cancel_among_many(state: State, index: int, reason: int) -> None:
     """Cancel an order, and leave what follows to `cascade_dirty`."""
     mark_dirty(state, state.orders[index].instrument)
     cancel(state, index, reason)
+
+
+@compiled
+def cancel_queue(state: State, instrument_id: int, queue_kind: int, reason: int) -> None:
+    """Cancel all orders in one kind of queue, bids first, as `cancel_among_many` does."""
+    for side in (Side.BUY.value, Side.SELL.value):
+        while first_in(state, instrument_id, queue_kind, side) != NIL:
+            cancel_among_many(state, first_in(state, instrument_id, queue_kind, side), reason)
 
 
 @compiled

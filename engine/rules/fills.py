@@ -1,14 +1,23 @@
 """The effects of a trade or a cancel on the orders concerned."""
 
+from twinbook.engine.compiler.intrinsics import unlikely
 from twinbook.engine.compiler.jit import compiled, inline
-from twinbook.engine.records import EventKind
+from twinbook.engine.records import EventKind, OrderType, Side
 from twinbook.engine.rules import bands
 from twinbook.engine.rules.spreads.leg_orders import trade_legs
+from twinbook.engine.state import trails
 from twinbook.engine.state.event_writer import report_cancelled, report_order, report_trade
 from twinbook.engine.state.order_index import IdSlotRef, slot_of
 from twinbook.engine.state.positions import add_fill
-from twinbook.engine.state.resting_orders import cut_slice, leave_book, reduce, retire, retire_at
-from twinbook.engine.state.rows import Order
+from twinbook.engine.state.resting_orders import (
+    cut_slice,
+    join_book,
+    leave_book,
+    reduce,
+    retire,
+    retire_at,
+)
+from twinbook.engine.state.rows import Order, QueueKind
 from twinbook.engine.state.tables import State
 
 
@@ -55,6 +64,21 @@ def note_price(state: State, instrument_id: int, price: int) -> None:
     instrument.needs_cascade = True
     if instrument.band_bp:
         bands.count_trade(state, instrument_id, price)
+    if unlikely(instrument.trailing_stops != 0):
+        _move_trailing_stops(state, instrument_id, price)
+
+
+@compiled
+def _move_trailing_stops(state: State, instrument_id: int, price: int) -> None:
+    """Make each trailing stop that a trade reaches a plain stop, for the cascade to trigger."""
+    for side in (Side.BUY.value, Side.SELL.value):
+        while trails.follow(state, instrument_id, side, price):
+            index, stop_price = trails.first_reached(state, instrument_id, side, price)
+            leave_book(state, index)
+            order = state.orders[index]
+            order.type, order.lane, order.hidden = OrderType.STOP, QueueKind.STOP, 0
+            order.stop_price = stop_price
+            join_book(state, index)
 
 
 @inline

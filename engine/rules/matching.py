@@ -14,18 +14,20 @@ from twinbook.engine.state.order_index import IdSlotRef
 from twinbook.engine.state.resting_orders import (
     cut_slice,
     discard,
+    is_waiting,
     join_book,
     leave_book,
     opposite,
     rank_of,
     reaches,
-    reduce,
     register,
     resize_slices,
     retire,
+    shrink,
 )
 from twinbook.engine.state.rows import Order, QueueKind
 from twinbook.engine.state.tables import State
+from twinbook.engine.state.trails import trail_of
 
 
 @inline
@@ -35,8 +37,7 @@ def enter(state: State, index: int, free_slot: IdSlotRef) -> None:
     queue_kind, passive = order.lane, _is_passive(state, order)
     report_terms(state, EventKind.ACCEPTED, order)
     if passive and queue_kind == QueueKind.NONE:
-        report_cancelled(state, order, Reason.UNFILLED)
-        discard(state, index)
+        cancel_unfilled(state, index)
         return
     register(state, index, free_slot)
     if passive:
@@ -45,14 +46,21 @@ def enter(state: State, index: int, free_slot: IdSlotRef) -> None:
         execute(state, index)
 
 
+@inline
+def cancel_unfilled(state: State, index: int) -> None:
+    """End an order that has been accepted, but never made live."""
+    report_cancelled(state, state.orders[index], Reason.UNFILLED)
+    discard(state, index)
+
+
 @compiled
 def execute(state: State, index: int) -> None:
     """Trade a live order that is in no queue, and rest or cancel what remains."""
     order = state.orders[index]
     instrument = state.instruments[order.instrument]
     reason, stopped_by_band = Reason.NONE, False
-    if order.lane != QueueKind.STOP and instrument.phase != Phase.AUCTION:
-        if not TimeInForce.FOK <= order.tif <= TimeInForce.AON or can_fill(state, order):
+    if not is_waiting(order) and instrument.phase != Phase.AUCTION:
+        if not TimeInForce.FOK <= order.tif <= TimeInForce.AON or can_fill(state, order, order.qty):
             reason = sweep(state, order)
             stopped_by_band = reason == Reason.PRICE_BAND and not instrument.legs
         if reason == Reason.NONE and order.lane == QueueKind.NONE:
@@ -85,13 +93,13 @@ def modify(state: State, index: int, wanted: Order) -> None:
     if wanted.display_qty != order.display_qty:
         resize_slices(state, order, wanted.display_qty)
     if keeps_place(order, wanted):
-        order.hidden = max(0, order.hidden - (order.qty - wanted.qty))
-        reduce(state, order, order.qty - wanted.qty)
+        shrink(state, order, order.qty - wanted.qty)
         report_terms(state, EventKind.MODIFIED, order).flags = EventFlag.KEPT_PLACE
         return
     leave_book(state, index)
     order.price = wanted.price
     order.stop_price = wanted.stop_price
+    order.hidden = wanted.hidden
     order.qty = wanted.qty
     cut_slice(order)
     report_terms(state, EventKind.MODIFIED, order)
@@ -103,9 +111,9 @@ def modify(state: State, index: int, wanted: Order) -> None:
 
 @inline
 def keeps_place(order: Order, wanted: Order) -> bool:
-    """Tell whether a modify leaves both prices alone and adds no quantity."""
+    """Tell whether a modify leaves both prices and any trail alone, and adds no quantity."""
     same_prices = wanted.price == order.price and wanted.stop_price == order.stop_price
-    return same_prices and wanted.qty <= order.qty
+    return same_prices and trail_of(wanted) == trail_of(order) and wanted.qty <= order.qty
 
 
 @inline

@@ -1,23 +1,29 @@
 """The handlers of a client's commands, which reach only the orders of the client's own account."""
 
 from twinbook.engine.compiler.intrinsics import unlikely
-from twinbook.engine.compiler.jit import inline
+from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.records import (
     Action,
     Command,
+    CommandFlag,
+    EventKind,
     Reason,
 )
 from twinbook.engine.rules.cascade import cascade_after_order
 from twinbook.engine.rules.fills import cancel_at
 from twinbook.engine.rules.mass_cancel import mass_cancel
-from twinbook.engine.rules.matching import enter, modify
+from twinbook.engine.rules.matching import cancel_unfilled, enter, modify
+from twinbook.engine.rules.shares import claim_combination
+from twinbook.engine.rules.sweep import can_fill
 from twinbook.engine.rules.validation import check_cancel, check_names, draft_modify, draft_new
 from twinbook.engine.state import order_index
+from twinbook.engine.state.event_writer import report_terms
 from twinbook.engine.state.pool import NIL, take
 from twinbook.engine.state.resting_orders import discard, hidden_slices
 from twinbook.engine.state.rows import Prefetched
 from twinbook.engine.state.tables import State
 from twinbook.engine.state.texts import keep_text, release_text
+from twinbook.engine.state.versions import term_flags
 from twinbook.engine.state.work import STEPS_PER_COMMAND, spend
 
 
@@ -51,9 +57,23 @@ def _enter_if_valid(state: State, command: Command, prefetched: Prefetched) -> R
     if name == NIL:
         order.id = command.id
     order.id_hash = id_hash
-    enter(state, index, slot_ref)
+    is_rare = command.flags & CommandFlag.MIN_QTY | state.instruments[command.instrument].legs != 0
+    if not unlikely(is_rare) or _prepare_rare_order(state, command, index):
+        enter(state, index, slot_ref)
     _cascade_if_needed(state, command.instrument)
     return reason
+
+
+@compiled
+def _prepare_rare_order(state: State, command: Command, index: int) -> bool:
+    """Claim a valid order's combination. If its minimum cannot fill, end it and return False."""
+    order = state.orders[index]
+    claim_combination(state, order)
+    if term_flags(state) != CommandFlag.MIN_QTY or can_fill(state, order, command.stop_price):
+        return True
+    report_terms(state, EventKind.ACCEPTED, order)
+    cancel_unfilled(state, index)
+    return False
 
 
 @inline

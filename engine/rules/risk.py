@@ -29,13 +29,13 @@ def check_limits(state: State, order: Order, replaced: int) -> Reason:
     account, instrument = state.accounts[order.account], state.instruments[order.instrument]
     is_spread, may_rest = unlikely(instrument.legs != 0), order.lane != QueueKind.NONE
     if account.blocked:
-        return Reason.ACCOUNT_BLOCKED
+        return Reason.ACCOUNT_CLOSED if account.closed else Reason.ACCOUNT_BLOCKED
     lots = order.qty * largest_ratio(state, instrument) if is_spread else order.qty
     if account.max_order_qty and exceeds_qty(instrument, 0, lots, account.max_order_qty):
         return Reason.ORDER_QTY_LIMIT
     is_unpriced = is_spread and has_unpriced_leg(state, order)
     if account.max_order_notional:
-        price, limit = _valuation_price(state, order), account.max_order_notional
+        price, limit = valuation_price(state, order), account.max_order_notional
         if is_unpriced or exceeds_notional(instrument, price, order.qty, limit):
             return Reason.ORDER_NOTIONAL_LIMIT
     side = opposite(order.side)
@@ -100,7 +100,7 @@ def _waits(state: State, order: Order) -> bool:
 
 
 @inline
-def _valuation_price(state: State, order: Order) -> int:
+def valuation_price(state: State, order: Order) -> int:
     """Return the largest in size of an order's own price and the best that it could take now."""
     if _waits(state, order):
         return order.stop_price if order.price == ABSENT else order.price

@@ -1,9 +1,11 @@
 """Self-trade prevention. The taker's mode decides."""
 
 from twinbook.engine.compiler.jit import compiled, inline
-from twinbook.engine.records import Allocation, Reason, Stp
+from twinbook.engine.records import Allocation, EventFlag, EventKind, Reason, Stp
 from twinbook.engine.rules.fills import cancel, shown
+from twinbook.engine.state.event_writer import report_terms
 from twinbook.engine.state.pool import NIL
+from twinbook.engine.state.resting_orders import cut_slice, shrink
 from twinbook.engine.state.rows import Order
 from twinbook.engine.state.tables import State
 from twinbook.engine.state.work import spend
@@ -18,10 +20,54 @@ def stp_of(state: State, taker: Order) -> int:
 @compiled
 def prevent(state: State, taker: Order, index: int) -> Reason:
     """Keep an order from a resting one of its account. Return why the taker ends, if it does."""
-    stp = stp_of(state, taker)
-    if stp != Stp.CANCEL_TAKER:
+    qty = min(taker.qty, state.orders[index].qty)
+    taker_ends, _ = _prevent_at_maker(state, taker, index)
+    if taker_ends:
+        return Reason.SELF_TRADE
+    if stp_of(state, taker) == Stp.DECREMENT:
+        taker.qty -= qty
+        cut_slice(taker)
+        _report_decrement(state, taker)
+    return Reason.NONE
+
+
+@compiled
+def prevent_between(state: State, taking: int, making: int) -> tuple[bool, bool]:
+    """Keep two resting orders of one account apart. Return whether each of them has ended."""
+    taker = state.orders[taking]
+    qty = min(taker.qty, state.orders[making].qty)
+    taker_ends, maker_ends = _prevent_at_maker(state, taker, making)
+    if taker_ends:
+        cancel(state, taking, Reason.SELF_TRADE)
+    elif stp_of(state, taker) == Stp.DECREMENT:
+        _decrement(state, taker, qty)
+    return taker_ends, maker_ends
+
+
+@compiled
+def _prevent_at_maker(state: State, taker: Order, index: int) -> tuple[bool, bool]:
+    """Cancel or reduce the maker. Return whether the taker must end, and whether the maker has."""
+    stp, maker = stp_of(state, taker), state.orders[index]
+    taker_ends, maker_ends = stp != Stp.CANCEL_MAKER, stp != Stp.CANCEL_TAKER
+    if stp == Stp.DECREMENT:
+        taker_ends, maker_ends = taker.qty <= maker.qty, maker.qty <= taker.qty
+    if maker_ends:
         cancel(state, index, Reason.SELF_TRADE)
-    return Reason.NONE if stp == Stp.CANCEL_MAKER else Reason.SELF_TRADE
+    elif stp == Stp.DECREMENT:
+        _decrement(state, maker, taker.qty)
+    return taker_ends, maker_ends
+
+
+@compiled
+def _decrement(state: State, order: Order, qty: int) -> None:
+    shrink(state, order, qty)
+    _report_decrement(state, order)
+
+
+@compiled
+def _report_decrement(state: State, order: Order) -> None:
+    event = report_terms(state, EventKind.MODIFIED, order)
+    event.flags, event.reason = EventFlag.KEPT_PLACE, Reason.SELF_TRADE
 
 
 @inline
@@ -70,7 +116,7 @@ def any_avoided(state: State, first_level: int, second_level: int) -> bool:
 
 @compiled
 def offered_by_others(state: State, taker: Order, level: int, wanted: int) -> int:
-    """Return what a level gives under self-trade prevention, or -1 if that cancels the taker."""
+    """Return what a level gives under self-trade prevention, or -1 if that cuts the taker."""
     in_turn = state.instruments[taker.instrument].allocation == Allocation.PRICE_TIME
     total = on_show = 0
     index = state.book.first_order(state, level)

@@ -9,6 +9,7 @@ from twinbook.engine.rules import bands
 from twinbook.engine.rules.all_or_none import first_to_take, next_to_take
 from twinbook.engine.rules.allocation import trade_pro_rata, trade_with
 from twinbook.engine.rules.fills import cancel
+from twinbook.engine.rules.quote_orders import is_by_quote
 from twinbook.engine.rules.risk import collar_rank
 from twinbook.engine.rules.self_trade import offered_by_others, stp_of
 from twinbook.engine.rules.spreads.implied import take_route
@@ -37,6 +38,8 @@ def sweep(state: State, taker: Order) -> Reason:
     instrument = state.instruments[instrument_id]
     filled, has_routes = taker.filled, _prepare_routes(state, instrument, taker)
     aon = first_to_take(state, instrument_id, side, limit, taker.qty)
+    if (has_routes or aon != NIL) and is_by_quote(state, taker):
+        has_routes, aon = False, NIL
     reason = Reason.NONE
     while taker.qty > 0 and reason == Reason.NONE:
         if aon != NIL and state.orders[aon].qty > taker.qty:
@@ -66,16 +69,16 @@ def sweep(state: State, taker: Order) -> Reason:
 
 
 @compiled
-def can_fill(state: State, taker: Order) -> bool:
-    """Tell whether `sweep` would fill all of an order."""
+def can_fill(state: State, taker: Order, minimum: int) -> bool:
+    """Tell whether `sweep` would fill so much of an order, before any decrement of it."""
     instrument_id, side, limit = taker.instrument, opposite(taker.side), limit_rank(state, taker)
     instrument = state.instruments[instrument_id]
-    stp, wanted = stp_of(state, taker), taker.qty
+    stp, wanted, spare = stp_of(state, taker), taker.qty, taker.qty - minimum
     has_routes = _prepare_routes(state, instrument, taker)
     aon = first_to_take(state, instrument_id, side, limit, wanted)
     level = best_within(state, instrument_id, QueueKind.SHOWN, side, limit)
     probe = state.batch.probes = state.batch.probes + 1
-    while wanted > 0:
+    while wanted > spare:
         spend(state, taker.account, 1)
         if aon != NIL and state.orders[aon].qty > wanted:
             aon = next_to_take(state, aon, limit, wanted)
@@ -100,7 +103,7 @@ def can_fill(state: State, taker: Order) -> bool:
             if instrument.legs and not _has_leg_prices(state, instrument, side, level):
                 offered = 0
             elif stp != Stp.NONE:
-                offered = offered_by_others(state, taker, level, wanted)
+                offered = offered_by_others(state, taker, level, wanted - spare)
             if offered < 0:
                 return False
             wanted -= offered

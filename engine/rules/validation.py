@@ -5,13 +5,15 @@ The order is a draft: a row that nothing refers to. So a rejection changes nothi
 
 from twinbook.engine.compiler.intrinsics import choose, clear, copy, is_index, unlikely
 from twinbook.engine.compiler.jit import compiled, inline
-from twinbook.engine.model.times import DAY
 from twinbook.engine.records import (
     ABSENT,
     MAX_PRICE,
     MAX_QTY,
-    MAX_TOTAL_QTY,
+    MAX_QUOTE_HIGH,
     OFF_GRID,
+    QUOTE_BASE,
+    TERM_FLAGS,
+    Action,
     Command,
     CommandFlag,
     OrderType,
@@ -22,27 +24,27 @@ from twinbook.engine.records import (
     TimeInForce,
 )
 from twinbook.engine.rules import bands
-from twinbook.engine.rules.all_or_none import first_to_take
+from twinbook.engine.rules.admission import check_admission, check_market, check_minimum, check_open
 from twinbook.engine.rules.matching import keeps_place
-from twinbook.engine.rules.risk import check_limits
-from twinbook.engine.rules.spreads.exposure import gross_price, largest_ratio
-from twinbook.engine.rules.spreads.legs import legs_of
-from twinbook.engine.rules.spreads.routes import NO_PROBE, best_route
-from twinbook.engine.rules.timers import midnight_before
+from twinbook.engine.rules.quote_orders import amount_of, lots_for
+from twinbook.engine.rules.risk import collar_rank, valuation_price
+from twinbook.engine.rules.shares import fits_reserve, free_slices
+from twinbook.engine.rules.time.sessions import end_of_day
 from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.resting_orders import (
-    best_within,
     cut_slice,
     hidden_slices,
+    is_waiting,
     opposite,
     queue_kind_of,
     rank_of,
-    total_of,
 )
 from twinbook.engine.state.rows import InstrumentRow, Order, QueueKind
 from twinbook.engine.state.tables import State
+from twinbook.engine.state.trails import trail_of
+from twinbook.engine.state.versions import is_upgraded, term_flags
 
-UNUSUAL_FLAGS = CommandFlag.POST_ONLY.value | CommandFlag.REVERSED.value
+UNUSUAL_FLAGS = CommandFlag.POST_ONLY.value | CommandFlag.REVERSED.value | TERM_FLAGS
 
 
 @inline
@@ -53,6 +55,14 @@ def check_names(state: State, command: Command) -> Reason:
     if not is_index(command.instrument, state.venue.instruments):
         return Reason.UNKNOWN_SYMBOL
     return Reason.NONE
+
+
+@inline
+def names_delisted(state: State, command: Command) -> bool:
+    """Tell whether a command is for a delisted instrument, which is closed and has no orders."""
+    is_named = command.action == Action.NEW or not command.flags & CommandFlag.DEFAULT_SYMBOL
+    is_known = is_index(command.instrument, state.venue.instruments)
+    return is_named and is_known and state.instruments[command.instrument].delisted != 0
 
 
 @inline
@@ -84,9 +94,10 @@ def draft_new(state: State, command: Command, order: Order, duplicate: int) -> R
     if (
         unlikely(is_full or state.order_pool.live > state.venue.max_orders)
         and order.lane != QueueKind.NONE
+        and not fits_reserve(state, order)
     ):
         return Reason.BOOK_FULL
-    return _check_admission(state, order, NIL, order.qty)
+    return check_admission(state, order, NIL, order.qty)
 
 
 @inline
@@ -112,7 +123,7 @@ def draft_modify(state: State, command: Command, wanted: Order, target: int) -> 
     if command.side != Side.NONE and command.side != order.side:
         return Reason.WRONG_SIDE
     simple = is_simple(command) and command.tif == TimeInForce.GTC
-    if not simple and _conflicts(command, order):
+    if not simple and _conflicts(state, command, order):
         return Reason.CONFLICTING_TERMS
     copy(wanted, order)
     if command.price != ABSENT:
@@ -140,11 +151,15 @@ def draft_modify(state: State, command: Command, wanted: Order, target: int) -> 
         if reason != Reason.NONE:
             return reason
     if keeps_place(order, wanted):
-        return _check_open(instrument)
-    trades_now = order.lane != QueueKind.STOP and instrument.phase == Phase.CONTINUOUS
+        if unlikely(instrument.has_minimum != 0) and wanted.qty < order.qty:
+            reason = check_minimum(state, wanted)
+            if reason != Reason.NONE:
+                return reason
+        return check_open(instrument)
+    trades_now = order.lane < QueueKind.STOP and instrument.phase == Phase.CONTINUOUS
     if trades_now and bands.is_through(instrument, order.side, wanted.price):
         return Reason.PRICE_BAND
-    return _check_admission(state, wanted, target, wanted.qty - order.qty)
+    return check_admission(state, wanted, target, wanted.qty - order.qty)
 
 
 @inline
@@ -162,60 +177,123 @@ def is_simple(command: Command) -> bool:
 @compiled
 def _draft_terms(state: State, command: Command, order: Order) -> Reason:
     """Fill in and check the terms of any order."""
-    if not (
-        OrderType.LIMIT <= command.type <= OrderType.STOP_LIMIT
-        and TimeInForce.GTC <= command.tif <= TimeInForce.GTD
-        and Stp.NONE <= command.stp <= Stp.CANCEL_BOTH
-    ):
+    if not _has_known_terms(state, command):
         return Reason.INVALID_FIELD
     order.type = command.type
     order.lane = queue_kind_of(command.type, command.tif)
     order.stp = command.stp
     order.post_only = command.flags & CommandFlag.POST_ONLY != 0
     order.reversed = command.flags & CommandFlag.REVERSED != 0
-    instrument = state.instruments[order.instrument]
-    priced = order.type == OrderType.LIMIT or order.type == OrderType.STOP_LIMIT
-    shows = priced and queue_kind_of(OrderType.LIMIT, order.tif) == QueueKind.SHOWN
-    if (
-        (_given(command.price) and not priced)
-        or (_given(command.stop_price) and order.lane != QueueKind.STOP)
-        or (_given(command.expires) and order.tif != TimeInForce.GTD)
-        or (_given(command.display_qty) and not shows)
-        or (order.post_only and order.lane != QueueKind.SHOWN)
-        or (instrument.legs and QueueKind.ALL_OR_NONE <= order.lane <= QueueKind.STOP)
-    ):
+    instrument, flags = state.instruments[order.instrument], term_flags(state)
+    if _terms_conflict(command, order, instrument, flags):
         return Reason.CONFLICTING_TERMS
-    reason = _check_price(instrument, order.price) if priced else Reason.NONE
+    reason = _check_price(instrument, order.price) if _is_priced(order) else Reason.NONE
     if reason == Reason.NONE:
-        reason = _check_qty(order.qty)
+        is_by_quote = flags == CommandFlag.QUOTE_QTY
+        reason = _draft_quote(state, command, order) if is_by_quote else _check_qty(order.qty)
+    if reason == Reason.NONE and flags == CommandFlag.MIN_QTY:
+        is_beyond = command.stop_price > order.qty
+        reason = Reason.CONFLICTING_TERMS if is_beyond else _check_qty(command.stop_price)
     if reason != Reason.NONE:
         return reason
-    if not priced:
+    if not _is_priced(order):
         order.price = ABSENT
-    if order.lane == QueueKind.STOP:
-        order.stop_price = command.stop_price
     if _given(command.display_qty):
         order.display_qty = command.display_qty
     if order.tif == TimeInForce.GTD:
         order.expires = command.expires
-    elif order.tif == TimeInForce.DAY and instrument.days == 0:
-        order.expires = midnight_before(state, state.venue.time) + DAY
+    elif order.tif == TimeInForce.DAY and instrument.session_days == 0:
+        order.expires = end_of_day(state, instrument)
+    if is_waiting(order):
+        _draft_waiting(state, command, order)
     reason = _check_options(state, order, 0)
     cut_slice(order)
     return reason
 
 
-@compiled
-def _conflicts(command: Command, order: Order) -> bool:
-    """Tell whether a modify gives a term that the order lacks, or another for one that is fixed."""
+@inline
+def _has_known_terms(state: State, command: Command) -> bool:
+    is_new = is_upgraded(state)
     return (
-        (_given(command.stop_price) and order.lane != QueueKind.STOP)
+        0 <= command.type <= (OrderType.TRAILING_STOP if is_new else OrderType.STOP_LIMIT)
+        and 0 <= command.tif <= (TimeInForce.AT_CLOSE if is_new else TimeInForce.GTD)
+        and 0 <= command.stp <= (Stp.DECREMENT if is_new else Stp.CANCEL_BOTH)
+    )
+
+
+@inline
+def _is_priced(order: Order) -> bool:
+    return order.type == OrderType.LIMIT or order.type == OrderType.STOP_LIMIT
+
+
+@inline
+def _terms_conflict(command: Command, order: Order, instrument: InstrumentRow, flags: int) -> bool:
+    """Tell whether a new order has a term that does not go with another, or with its instrument."""
+    is_stop = order.type >= OrderType.STOP
+    shows = _is_priced(order) and queue_kind_of(OrderType.LIMIT, order.tif) == QueueKind.SHOWN
+    is_whole = TimeInForce.FOK <= order.tif <= TimeInForce.AON
+    if flags == CommandFlag.MIN_QTY:
+        conflicts = order.post_only != 0
+    elif flags == CommandFlag.QUOTE_QTY:
+        may_cost_nothing = instrument.legs != 0 or instrument.negative_prices != 0
+        conflicts = _is_priced(order) or _given(command.qty) or may_cost_nothing
+    else:
+        conflicts = flags != 0 or (_given(command.stop_price) and not is_stop)
+    return (
+        conflicts
+        or (flags != 0 and (is_whole or is_waiting(order)))
+        or (_given(command.price) and not _is_priced(order))
+        or (_given(command.expires) and order.tif != TimeInForce.GTD)
+        or (_given(command.display_qty) and not shows)
+        or (order.post_only != 0 and order.lane != QueueKind.SHOWN)
+        or (is_stop and order.tif >= TimeInForce.AT_OPEN)
+        or (instrument.legs != 0 and QueueKind.SHOWN < order.lane < QueueKind.NONE)
+    )
+
+
+@compiled
+def _draft_quote(state: State, command: Command, order: Order) -> Reason:
+    """Give an order by amount of money its quantity."""
+    if not (0 <= command.stop_price < QUOTE_BASE and 0 <= command.spare32 < MAX_QUOTE_HIGH):
+        is_negative = command.stop_price < 0 or command.spare32 < 0
+        return Reason.QTY_NOT_POSITIVE if is_negative else Reason.QTY_TOO_LARGE
+    if command.stop_price == 0 and command.spare32 == 0:
+        return Reason.QTY_NOT_POSITIVE
+    order.price, order.qty = ABSENT, lots_for(state, order, amount_of(command))
+    if order.qty:
+        return Reason.NONE
+    reason = check_market(state, order)
+    return Reason.UNFILLED if reason == Reason.NONE else reason
+
+
+@compiled
+def _draft_waiting(state: State, command: Command, order: Order) -> None:
+    """Give a waiting order its trigger, or the collar as its limit, or else a price for risk."""
+    if order.lane == QueueKind.STOP:
+        order.stop_price = command.stop_price
+    elif order.lane == QueueKind.TRAILING_STOP:
+        order.hidden, order.stop_price = command.stop_price, valuation_price(state, order)
+    elif order.price == ABSENT and collar_rank(state, order) == MAX_PRICE:
+        order.stop_price = valuation_price(state, order)
+    elif order.price == ABSENT:
+        lowest = -MAX_PRICE if state.instruments[order.instrument].negative_prices else 1
+        collar = rank_of(opposite(order.side), collar_rank(state, order))
+        order.type, order.price = OrderType.LIMIT, max(lowest, min(collar, MAX_PRICE))
+
+
+@compiled
+def _conflicts(state: State, command: Command, order: Order) -> bool:
+    """Tell whether a modify gives a term that the order lacks, or another for one that is fixed."""
+    is_trail = command.type == OrderType.TRAILING_STOP
+    return (
+        (_given(command.stop_price) and order.lane != QueueKind.STOP and not is_trail)
         or (_given(command.display_qty) and order.display_qty == 0)
         or (_given(command.expires) and order.tif != TimeInForce.GTD)
         or (command.type != 0 and command.type != order.type)
         or (command.tif != 0 and command.tif != order.tif)
         or (command.stp != 0 and command.stp != order.stp)
         or (command.flags & CommandFlag.POST_ONLY != 0 and order.post_only == 0)
+        or term_flags(state) != 0
     )
 
 
@@ -228,6 +306,8 @@ def _draft_changes(state: State, command: Command, wanted: Order, old_slices: in
         wanted.expires = command.expires
     if wanted.lane == QueueKind.STOP and command.stop_price != ABSENT:
         wanted.stop_price = command.stop_price
+    elif command.type == OrderType.TRAILING_STOP and command.stop_price != ABSENT:
+        wanted.hidden = command.stop_price
     return _check_options(state, wanted, old_slices)
 
 
@@ -239,12 +319,13 @@ def _check_options(state: State, order: Order, old_slices: int) -> Reason:
     )
     if reason != Reason.NONE:
         return reason
+    if order.lane == QueueKind.TRAILING_STOP and not 0 < trail_of(order) <= MAX_PRICE:
+        return Reason.PRICE_OFF_TICK if trail_of(order) == OFF_GRID else Reason.PRICE_OUT_OF_RANGE
     if order.display_qty:
         reason = _check_qty(order.display_qty)
         if reason != Reason.NONE:
             return reason
-        slices, venue = hidden_slices(order), state.venue
-        free_capacity = max(0, venue.max_hidden_slices - venue.hidden_slices)
+        slices, free_capacity = hidden_slices(order), free_slices(state, order.account)
         if slices >= instrument.max_slices or slices - old_slices > free_capacity:
             return Reason.TOO_MANY_SLICES
     if order.tif == TimeInForce.GTD and order.expires <= state.venue.time:
@@ -266,76 +347,6 @@ def _check_qty(qty: int) -> Reason:
     if qty <= 0:
         return Reason.QTY_OFF_LOT if qty == OFF_GRID else Reason.QTY_NOT_POSITIVE
     return Reason.QTY_TOO_LARGE if qty > MAX_QTY else Reason.NONE
-
-
-@inline
-def _check_admission(state: State, order: Order, replaced: int, added: int) -> Reason:
-    """Check a well-formed order against its book, its instrument's phase and its account."""
-    instrument = state.instruments[order.instrument]
-    if (
-        added > MAX_TOTAL_QTY - total_of(instrument, order.side).qty
-        and order.lane != QueueKind.NONE
-    ):
-        return Reason.TOTAL_OVERFLOW
-    if unlikely((instrument.phase != Phase.CONTINUOUS) | order.post_only | instrument.legs != 0):
-        reason = _check_market(state, order)
-        if reason != Reason.NONE:
-            return reason
-    if state.accounts[order.account].checked:
-        return check_limits(state, order, replaced)
-    return Reason.NONE
-
-
-@inline
-def _check_open(instrument: InstrumentRow) -> Reason:
-    if instrument.phase == Phase.CLOSED:
-        return Reason.MARKET_CLOSED
-    return Reason.MARKET_HALTED if instrument.phase == Phase.HALTED else Reason.NONE
-
-
-@compiled
-def _check_market(state: State, order: Order) -> Reason:
-    instrument_id, side = order.instrument, opposite(order.side)
-    instrument = state.instruments[instrument_id]
-    reason = _check_spread(state, order) if instrument.legs else _check_open(instrument)
-    if reason != Reason.NONE or order.lane == QueueKind.STOP:
-        return reason
-    if instrument.phase == Phase.AUCTION and order.lane == QueueKind.NONE:
-        return Reason.AUCTION_ONLY
-    if instrument.phase == Phase.LIMIT_STATE and (
-        order.price == ABSENT or bands.is_through(instrument, order.side, order.price)
-    ):
-        return Reason.PRICE_BAND
-    limit = rank_of(side, order.price)
-    if order.post_only and (
-        best_within(state, instrument_id, QueueKind.SHOWN, side, limit) != NIL
-        or first_to_take(state, instrument_id, side, limit, order.qty) != NIL
-        or (
-            instrument.linked
-            and best_route(state, instrument_id, side, order.qty, NO_PROBE).rank <= limit
-        )
-    ):
-        return Reason.WOULD_TAKE
-    return Reason.NONE
-
-
-@inline
-def _check_spread(state: State, order: Order) -> Reason:
-    """Check that a spread and all its legs trade now, and note the order's gross price."""
-    spread = state.instruments[order.instrument]
-    if order.qty > MAX_QTY // largest_ratio(state, spread):
-        return Reason.QTY_TOO_LARGE
-    order.stop_price = gross_price(state, order)
-    reason = _check_trading(spread)
-    for index in legs_of(spread):
-        if reason == Reason.NONE:
-            reason = _check_trading(state.instruments[state.legs[index].instrument])
-    return reason
-
-
-@inline
-def _check_trading(instrument: InstrumentRow) -> Reason:
-    return Reason.IN_AUCTION if instrument.phase == Phase.AUCTION else _check_open(instrument)
 
 
 @compiled

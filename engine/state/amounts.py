@@ -6,12 +6,21 @@ then a product needs three words at most. Other instruments take 512 bits and tw
 
 import numpy as np
 
-from twinbook.engine.compiler.int512 import exceeds, join, load, narrow, store, unsigned, wide
+from twinbook.engine.compiler.int512 import (
+    exceeds,
+    join,
+    load,
+    narrow,
+    split,
+    store,
+    unsigned,
+    wide,
+)
 from twinbook.engine.compiler.intrinsics import unlikely
 from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.model.catalog import MAX_STEP_DIGITS
-from twinbook.engine.model.parameters import AMOUNT_PLACES
-from twinbook.engine.records import ABSENT, MAX_TOTAL_QTY
+from twinbook.engine.model.parameters import AMOUNT_PLACES, MINIMUM_PLACES
+from twinbook.engine.records import ABSENT, MAX_PRICE, MAX_QTY, MAX_TOTAL_QTY
 from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.rows import InstrumentRow, Order
 from twinbook.engine.state.tables import State
@@ -21,18 +30,27 @@ SHORT_PLACES = 14
 POWERS_OF_TEN = 10 ** np.arange(PLACES + 1)
 ONE: int = 10**PLACES
 LIMIT_TO_WIDE: int = 10 ** (PLACES - AMOUNT_PLACES)
+MINIMUM_TO_WIDE: int = 10 ** (PLACES - MINIMUM_PLACES)
 LIMIT_TO_SHORT: int = 10 ** (SHORT_PLACES - AMOUNT_PLACES)
 SHORT_TO_WIDE: int = 10 ** (PLACES - SHORT_PLACES)
 
 
 @compiled
 def measure(instrument: InstrumentRow) -> None:
-    """Work out an instrument's short units from its tick and lot."""
+    """Work out an instrument's short units and its minimum notional from its tick and lot."""
     lot, places = wide(instrument.lot_units), instrument.lot_places
     instrument.short_lot = _shorten(lot, places)
     instrument.short_notional = _shorten(
         lot * instrument.tick_units, places + instrument.tick_places
     )
+    instrument.has_minimum = instrument.min_order_qty + instrument.min_order_notional > 0
+    steps = wide(0)
+    if instrument.min_order_notional:
+        minimum = wide(instrument.min_order_notional) * MINIMUM_TO_WIDE * ONE
+        steps = (minimum - 1) // _wide_notional(instrument, 1, 1) + 1
+    beyond_any = wide(MAX_PRICE) * MAX_QTY + 1
+    halves = split(beyond_any if steps > beyond_any else steps)
+    instrument.min_steps_high, instrument.min_steps_low = halves
 
 
 @inline

@@ -19,6 +19,7 @@ from twinbook.engine.state.resting_orders import opposite
 from twinbook.engine.state.rows import Order, QueueKind
 from twinbook.engine.state.tables import State
 from twinbook.engine.state.texts import first_record
+from twinbook.engine.state.trails import trail_of
 
 
 @inline
@@ -45,7 +46,7 @@ def report(state: State, kind: int, account: int, instrument_id: int) -> records
 def report_order(state: State, kind: int, order: Order) -> records.Event:
     """Append an event that describes an order as it now is."""
     if order.name != NIL:
-        _report_text(state, Column.ID, order.account, order.instrument, state.texts[order.name])
+        report_text(state, Column.ID, order.account, order.instrument, state.texts[order.name])
     event = report(state, kind, order.account, order.instrument)
     event.side = order.side
     event.id = order.id
@@ -64,6 +65,8 @@ def report_terms(state: State, kind: int, order: Order) -> records.Event:
     event.tif = order.tif
     event.maker_order = choose(order.lane == QueueKind.STOP, order.stop_price, ABSENT)
     event.maker_leaves = order.expires
+    if unlikely(order.lane == QueueKind.TRAILING_STOP):
+        event.maker_id = trail_of(order)
     return event
 
 
@@ -118,7 +121,7 @@ def report_rejected(state: State, reason: int) -> None:
     for position in range(first_record(state, batch.position), batch.position):
         text = state.commands[position]
         if text.column != Column.LEGS:
-            _report_text(state, text.column, account, instrument_id, text_of(text))
+            report_text(state, text.column, account, instrument_id, text_of(text))
     event = report(state, _rejection_of(command.action), account, instrument_id)
     event.reason = reason
     event.side = command.side
@@ -131,7 +134,7 @@ def report_rejected(state: State, reason: int) -> None:
 def _report_maker_name(state: State, maker: Order) -> None:
     if maker.name != NIL:
         name = state.texts[maker.name]
-        _report_text(state, Column.MAKER_ID, maker.account, maker.instrument, name)
+        report_text(state, Column.MAKER_ID, maker.account, maker.instrument, name)
 
 
 @inline
@@ -162,7 +165,8 @@ def _rejection_of(action: int) -> int:
 
 
 @inline
-def _report_text(state: State, column: int, account: int, instrument_id: int, text: Text) -> None:
+def report_text(state: State, column: int, account: int, instrument_id: int, text: Text) -> None:
+    """Append a text record, which belongs to the next event that is not one."""
     event = report(state, EventKind.TEXT, account, instrument_id)
     event.column = column
     copy(text_of(event), text)

@@ -57,8 +57,13 @@ def _new_position(state: State, account: int, instrument_id: int) -> int:
 @inline
 def add_fill(state: State, order: Order, qty: int) -> None:
     """Move an account's position by a fill of one of its orders."""
-    position = position_of(state, order.account, order.instrument)
-    change = qty if order.side == Side.BUY else -qty
+    move_position(state, order.account, order.instrument, qty if order.side == Side.BUY else -qty)
+
+
+@inline
+def move_position(state: State, account: int, instrument_id: int, change: int) -> None:
+    """Add lots to an account's position."""
+    position = position_of(state, account, instrument_id)
     net = join(position.position_high, position.position_low) + change
     position.position_high, position.position_low = split(net)
 

@@ -2,8 +2,8 @@
 
 from twinbook.engine.compiler.intrinsics import choose, unlikely, view_at
 from twinbook.engine.compiler.jit import compiled, inline
-from twinbook.engine.records import OrderType, Side, TimeInForce
-from twinbook.engine.state import expiries, order_groups, order_index, positions
+from twinbook.engine.records import ABSENT, NO_RANK, OrderType, Side, TimeInForce
+from twinbook.engine.state import expiries, order_groups, order_index, positions, trails
 from twinbook.engine.state.order_index import IdSlotRef
 from twinbook.engine.state.pool import NIL, give_back
 from twinbook.engine.state.rows import (
@@ -19,6 +19,7 @@ from twinbook.engine.state.tables import State
 from twinbook.engine.state.texts import release_text
 
 BUY_QTY_AT, TOTAL_BYTES = InstrumentRow.offset_of("buy_qty"), SideTotal.dtype.itemsize
+MARKET_RANK = -NO_RANK  # of a market order that waits for an auction
 
 
 @inline
@@ -46,6 +47,23 @@ def total_of(instrument: InstrumentRow, side: int) -> SideTotal:
 
 
 @inline
+def first_in(state: State, instrument_id: int, queue_kind: int, side: int) -> int:
+    """Return the first order of a book side, or NIL."""
+    best = book_side_at(state, instrument_id, queue_kind, side).best
+    return NIL if best == NIL else state.book.first_order(state, best)
+
+
+@compiled
+def next_in_side(state: State, index: int) -> int:
+    """Return the order behind this one in its book side, at this price or the next; or NIL."""
+    following = state.book.next_order(state, index)
+    if following != NIL:
+        return following
+    level = state.book.next_level(state, state.orders[index].level)
+    return NIL if level == NIL else state.book.first_order(state, level)
+
+
+@inline
 def rank_of(side: int, price: int) -> int:
     """Turn a price into a rank, in which lower is better on both sides, or a rank into a price."""
     return choose(side == Side.BUY, -price, price)
@@ -54,16 +72,32 @@ def rank_of(side: int, price: int) -> int:
 @inline
 def queue_rank(order: Order) -> int:
     """Return the rank of an order's level. Of stops, the first to be reached ranks best."""
-    if unlikely(order.lane == QueueKind.STOP):
-        return -rank_of(order.side, order.stop_price)
+    if unlikely(order.lane >= QueueKind.STOP):
+        return _waiting_rank(order)
     return rank_of(order.side, order.price)
+
+
+@compiled
+def _waiting_rank(order: Order) -> int:
+    if order.lane == QueueKind.STOP:
+        return -rank_of(order.side, order.stop_price)
+    return MARKET_RANK if order.price == ABSENT else rank_of(order.side, order.price)
+
+
+@inline
+def is_waiting(order: Order) -> bool:
+    """Tell whether an order can trade only after a trigger, or only in an auction."""
+    return QueueKind.STOP <= order.lane < QueueKind.NONE
 
 
 @inline
 def queue_kind_of(order_type: int, tif: int) -> int:
     """Return where an order with these terms waits."""
     if order_type >= OrderType.STOP:
-        return QueueKind.STOP.value
+        is_trailing = order_type == OrderType.TRAILING_STOP
+        return QueueKind.TRAILING_STOP.value if is_trailing else QueueKind.STOP.value
+    if tif >= TimeInForce.AT_OPEN:
+        return QueueKind.AT_OPEN.value if tif == TimeInForce.AT_OPEN else QueueKind.AT_CLOSE.value
     if order_type == OrderType.MARKET or TimeInForce.IOC <= tif <= TimeInForce.FOK:
         return QueueKind.NONE.value
     return QueueKind.ALL_OR_NONE.value if tif == TimeInForce.AON else QueueKind.SHOWN.value
@@ -113,12 +147,12 @@ def join_book(state: State, index: int) -> None:
     state.levels[level].orders += 1
     state.levels[level].qty += qty
     state.book.enqueue(state, level, index)
-    if unlikely(state.instruments[instrument_id].all_or_none > 0) and order.lane != QueueKind.STOP:
+    if unlikely(state.instruments[instrument_id].all_or_none > 0) and order.lane < QueueKind.STOP:
         _note_liquidity(state, order)
     if state.accounts[order.account].tracked:
         positions.add_open(state, order, order.qty)
     if _is_unusual(order):
-        _note_unusual(state, order, 1)
+        _note_unusual(state, index, 1)
 
 
 @inline
@@ -128,7 +162,7 @@ def leave_book(state: State, index: int) -> None:
     if state.accounts[order.account].tracked:
         positions.remove_open(state, order, order.qty)
     if _is_unusual(order):
-        _note_unusual(state, order, -1)
+        _note_unusual(state, index, -1)
     _note_loss(state, order)
     level_index, level = order.level, state.levels[order.level]
     total_of(state.instruments[order.instrument], order.side).qty -= order.qty
@@ -142,8 +176,8 @@ def leave_book(state: State, index: int) -> None:
 @inline
 def reduce(state: State, order: Order, qty: int) -> None:
     """Take quantity off a queued order, which keeps its place."""
-    if order.display_qty:
-        state.venue.hidden_slices -= hidden_slices(order)
+    if unlikely(order.display_qty != 0):
+        _count_slices(state, order, -1)
     order.qty -= qty
     state.levels[order.level].qty -= qty
     total_of(state.instruments[order.instrument], order.side).qty -= qty
@@ -154,13 +188,28 @@ def reduce(state: State, order: Order, qty: int) -> None:
         _note_reduced(state, order)
 
 
+@inline
+def shrink(state: State, order: Order, qty: int) -> None:
+    """Do what `reduce` does without a trade, which takes from an iceberg's reserve first."""
+    if unlikely(order.display_qty != 0):
+        order.hidden = max(0, order.hidden - qty)
+    reduce(state, order, qty)
+
+
 @compiled
 def resize_slices(state: State, order: Order, display_qty: int) -> None:
     """Change what a queued iceberg shows, from its next slice."""
-    state.venue.hidden_slices -= hidden_slices(order)
+    _count_slices(state, order, -1)
     order.display_qty = display_qty
     note_slice(state.accounts[order.account], display_qty)
-    state.venue.hidden_slices += hidden_slices(order)
+    _count_slices(state, order, 1)
+
+
+@inline
+def _count_slices(state: State, order: Order, sign: int) -> None:
+    slices = sign * hidden_slices(order)
+    state.venue.hidden_slices += slices
+    state.accounts[order.account].hidden_slices += slices
 
 
 @compiled
@@ -255,17 +304,25 @@ def _is_unusual(order: Order) -> bool:
 
 
 @compiled
-def _note_unusual(state: State, order: Order, change: int) -> None:
-    """Count an iceberg, a stop or an all-or-none order into its queue (1) or out of it (-1)."""
+def _note_unusual(state: State, index: int, change: int) -> None:
+    """Count an iceberg or an unshown order into its queue (1) or out of it (-1)."""
+    order = state.orders[index]
     instrument = state.instruments[order.instrument]
     if order.display_qty:
         state.venue.may_requeue += change
-        state.venue.hidden_slices += change * hidden_slices(order)
+        _count_slices(state, order, change)
         instrument.icebergs += change
         note_slice(state.accounts[order.account], order.display_qty)
     if order.lane == QueueKind.STOP:
         state.venue.may_requeue += change
         instrument.needs_cascade = True
+    elif order.lane == QueueKind.TRAILING_STOP:
+        state.venue.may_requeue += change
+        instrument.trailing_stops += change
+        if change > 0:
+            trails.add(state, index)
+        else:
+            trails.remove(state, index)
     elif order.lane == QueueKind.ALL_OR_NONE:
         instrument.all_or_none += change
         level = state.levels[order.level]
@@ -288,7 +345,7 @@ def _is_only_level(state: State, book_side: BookSide, level: int) -> bool:
 @compiled
 def _note_reduced(state: State, order: Order) -> None:
     """Count a smaller iceberg. A smaller all-or-none order may fill, or be taken whole."""
-    state.venue.hidden_slices += hidden_slices(order)
+    _count_slices(state, order, 1)
     if order.lane == QueueKind.ALL_OR_NONE and order.qty:
         _note_size(state, order)
         _note_liquidity(state, order)
@@ -330,7 +387,7 @@ def _note_loss(state: State, order: Order) -> None:
 
 @compiled
 def _note_unblocked(state: State, order: Order) -> None:
-    if order.lane != QueueKind.STOP and _is_reached(state, order):
+    if order.lane < QueueKind.STOP and _is_reached(state, order):
         _opposite_all_or_none(state, order).searched = False
         state.instruments[order.instrument].needs_cascade = True
 

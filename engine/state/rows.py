@@ -2,7 +2,8 @@
 
 A class named `...Facts` holds logical state, which snapshots store and the state hash covers. The
 class that extends it adds links and totals that can be rebuilt, and may change freely. A field
-named after a `Parameter` holds its value.
+named after a `Parameter` holds its value. A class named `First...` has the facts of version 1 of
+the rules, under which the later ones stay zero and are neither stored nor hashed.
 """
 
 from enum import IntEnum
@@ -16,14 +17,18 @@ class QueueKind(IntEnum):
     SHOWN = 0
     ALL_OR_NONE = 1
     STOP = 2  # by stop price
-    NONE = 3  # it trades at once or never
+    TRAILING_STOP = 3  # by time, as one level; see `trails.py`
+    AT_OPEN = 4  # by price, behind a level of market orders
+    AT_CLOSE = 5
+    NONE = 6  # it trades at once or never
 
 
-BOOK_SIDES = 6  # of an instrument
+BOOK_SIDES = 12  # of an instrument
+FIRST_BOOK_SIDES = 6  # those that version 1 of the rules uses
 PERIODS = 10  # into which an instrument's band window is cut
 
 
-class VenueFacts(Struct):
+class FirstVenueFacts(Struct):
     seq: i64
     time: i64
     epoch: i64
@@ -43,12 +48,24 @@ class VenueFacts(Struct):
     max_combinations: i64
 
 
+class VenueFacts(FirstVenueFacts):
+    days: i64  # the schedule of instruments that have none of their own
+    opening_auction: i64
+    open: i64
+    closing_auction: i64
+    close: i64
+    time_zone: i64  # a row of `calendar_lists` for each `CalendarPart`, or NIL
+    holidays: i64
+    early_closes: i64
+
+
 class VenueRow(VenueFacts):
     due: i64  # no timer of any kind is due before then
     instruments_due: i64  # nor any instrument's
     hidden_slices: i64  # of all the icebergs that rest or wait
     instruments: i32
     accounts: i32
+    catalog_changes: i32  # delistings and changes of the rules' version, since this state was made
     senders: i32
     positions: i32
     expiries: i32
@@ -58,10 +75,15 @@ class VenueRow(VenueFacts):
     legs: i32
     max_spread_legs: i32  # that any spread has
     combinations: i32  # spreads that a client made, which have no name
+    owned_combinations: i32
+    linked_legs: i32  # those that are among the uses of their outright
+    calendar_lists: i32
+    calendar_entries: i32
+    busts: i32
     spare32: i32
 
 
-class InstrumentFacts(Struct):
+class FirstInstrumentFacts(Struct):
     tick_units: i64
     tick_places: i64
     lot_units: i64
@@ -94,6 +116,17 @@ class InstrumentFacts(Struct):
     interrupted: i64  # the operator's phase that a timed halt goes back to; if none, continuous
 
 
+class InstrumentFacts(FirstInstrumentFacts):
+    min_order_qty: i64
+    min_order_notional: i64
+    time_zone: i64  # its own lists, like the venue's
+    holidays: i64
+    early_closes: i64
+    inherits_schedule: i32  # its schedule is a copy of the venue's
+    owner: i32  # of a combination that has orders: 1 + the account whose share it counts against
+    delisted: i64  # the command that delisted it, or 0
+
+
 class InstrumentRow(InstrumentFacts):
     lower_band: i64
     upper_band: i64
@@ -105,6 +138,10 @@ class InstrumentRow(InstrumentFacts):
     dirty: i8  # it is on the stack of instruments whose cascade is yet to run
     linked: i8  # it is a spread, or a leg of one
     crossed: i8  # it is on the list of crossed spreads
+    has_minimum: i8
+    in_use: i8  # a spread's legs are among the uses of their outrights
+    spare16: i16
+    trailing_stops: i32
     dirty_before: i32
     first_leg: i32
     legs: i32  # 0 for an outright
@@ -117,6 +154,15 @@ class InstrumentRow(InstrumentFacts):
     icebergs: i64  # that rest or wait
     short_lot: i64  # see `amounts.py`; 0 if it does not fit
     short_notional: i64  # of one lot at one tick
+    min_steps_high: i64  # its minimum notional in ticks times lots, as a 128-bit number
+    min_steps_low: i64
+    last_led: i32  # 1 + the latest spread whose first leg this is, whether in use or not
+    led_before: i32
+    zone_list: i64  # the calendar that applies to it: its own, its first leg's or the venue's
+    holiday_list: i64
+    early_close_list: i64
+    utc_offset: i64
+    session_days: i64  # `days`; or without a schedule, every day if its calendar has any dates
 
 
 class LegFacts(Struct):
@@ -159,7 +205,7 @@ class Period(Struct):
     sum_low: i64
 
 
-class AccountFacts(Struct):
+class FirstAccountFacts(Struct):
     name: i32
     spare32: i32
     max_order_qty: i64  # a limit of 0 is no limit
@@ -170,6 +216,14 @@ class AccountFacts(Struct):
     max_position: i64
     blocked: i64
     stp: i64
+
+
+class AccountFacts(FirstAccountFacts):
+    max_hidden_slices: i64  # a share of 0 is the venue's setting
+    max_combinations: i64
+    listing_day: i64  # the last day since 1970 on which it made a combination,
+    listed_combinations: i64  # and how many it made then
+    closed: i64  # the command that closed it, or 0
 
 
 class Account(AccountFacts):
@@ -185,6 +239,9 @@ class Account(AccountFacts):
     buys_cancelled_at: i64  # no buy order from before this command is live
     sells_cancelled_at: i64
     finest_slice: i64  # the least that an iceberg of this account has shown; 0 if it had none
+    hidden_slices: i64
+    combinations: i64  # that it owns
+    spare64: i64  # which makes three cache lines
 
 
 class HoldingFacts(Struct):
@@ -245,9 +302,9 @@ class OrderFacts(Struct):
     lane: i8  # a `QueueKind`
     reversed: i8  # see `CommandFlag.REVERSED`
     spare8: i8
-    hidden: i64  # the part of `qty` that is an iceberg's reserve
+    hidden: i64  # the part of `qty` that is an iceberg's reserve; but a trailing stop's trail
     display_qty: i64  # this and the next two are 0 where they do not apply
-    stop_price: i64  # no spread order is a stop, so there it is the gross price, for risk limits
+    stop_price: i64  # or the price at which risk limits count a spread or an unpriced order
     expires: i64
 
 
@@ -266,6 +323,67 @@ class GroupLink(Struct):
     group: i32  # NIL until a mass cancel has indexed the order
     older: i32
     newer: i32
+
+
+class RareLink(Struct):
+    """The links that few orders need, kept apart for the same reason."""
+
+    trail_node: i32
+    next_bid: i32  # in a list of `own_bids`
+
+
+class OwnBids(Struct):
+    """A list of one account's crossed bids in an auction; see `auctions/own_orders.py`."""
+
+    search: i64
+    first: i32
+    last: i32
+
+
+class TrailFacts(Struct):
+    """The price that a trailing stop trails: the best since it arrived, or ABSENT if none."""
+
+    best_price: i64
+
+
+class TrailNode(Struct):
+    """A trailing stop, or a branch over older and newer ones; see `trails.py`."""
+
+    order: i32  # NIL in a branch
+    parent: i32
+    older: i32
+    newer: i32
+    key: i64  # which grows from leaf to leaf; in a branch, the bit in which its two sides differ
+    highest: i64
+    shortest: i64  # trail
+    stop: i64  # the highest, by the trades of these leaves alone
+
+
+class TrailTree(Struct):
+    """The trailing stops on one side of an instrument."""
+
+    root: i32
+    newest: i32
+
+
+class CalendarListRow(Words):
+    """A list that never changes, after the name of its time zone. All of it is logical state."""
+
+    first: i32  # row of `calendar_entries`
+    count: i32
+
+
+class CalendarEntry(Struct):
+    """An entry as `CalendarPart` describes it. All of it is logical state."""
+
+    key: i32
+    value: i32
+
+
+class BustedTrade(Struct):
+    """A trade that cannot be busted again. All of it is logical state."""
+
+    trade_id: i64
 
 
 class OrderGroup(Struct):

@@ -13,6 +13,9 @@ from twinbook.engine.state.rows import (
     AllOrNoneMiss,
     Batch,
     BookSide,
+    BustedTrade,
+    CalendarEntry,
+    CalendarListRow,
     Expiry,
     GroupLink,
     HashKey,
@@ -23,11 +26,15 @@ from twinbook.engine.state.rows import (
     Level,
     Order,
     OrderGroup,
+    OwnBids,
     Period,
     PositionChain,
     Prefetched,
+    RareLink,
     RouteCursor,
     SenderRow,
+    TrailNode,
+    TrailTree,
     VenueRow,
 )
 from twinbook.engine.structs import Rows, Table
@@ -92,6 +99,13 @@ class State(Memory):
     position_chains: Table[PositionChain]
     expiries: Table[Expiry]
     all_or_none_misses: Table[AllOrNoneMiss]  # a cache, by a hash of the terms
+    calendar_lists: Table[CalendarListRow]
+    calendar_entries: Table[CalendarEntry]
+    busts: Table[BustedTrade]
+    own_bids: Table[OwnBids]  # two for each account
+    trail_trees: Table[TrailTree]  # two for each instrument
+    trail_nodes: Table[TrailNode]
+    trail_pool: Pool
 
     halves: Table[BookSide]
     levels: Table[Level]
@@ -100,6 +114,7 @@ class State(Memory):
     order_pool: Pool
     groups: Table[OrderGroup]
     group_links: Table[GroupLink]  # by order
+    rare_links: Table[RareLink]  # likewise
     texts: Table[Text]
     text_pool: Pool
     ids: Table[IdSlot]

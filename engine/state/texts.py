@@ -28,12 +28,18 @@ def keep_text(state: State, position: int) -> int:
 
 
 @compiled
-def take_text(state: State, column: int) -> int:
-    """Copy the current command's text for a column to a new row of `texts`; NIL if it has none."""
+def find_text(state: State, column: int) -> int:
+    """Return where the current command's first text record for a column is, or NO_TEXT."""
     for position in range(first_record(state, state.batch.position), state.batch.position):
         if state.commands[position].column == column:
-            return keep_text(state, position)
-    return NIL
+            return position
+    return NO_TEXT
+
+
+@compiled
+def take_text(state: State, column: int) -> int:
+    """Copy the current command's text for a column to a new row of `texts`; NIL if it has none."""
+    return keep_text(state, find_text(state, column))
 
 
 @inline

@@ -8,7 +8,7 @@ import numpy as np
 from twinbook.engine.image import Image
 from twinbook.engine.model.batches import decode_text
 from twinbook.engine.model.catalog import Catalog, Instrument, amount
-from twinbook.engine.model.legs import extend_catalog, format_legs
+from twinbook.engine.model.legs import extend_catalog, format_legs, mark_delisted
 from twinbook.engine.model.parameters import TABLE_SCOPES, specs_of
 from twinbook.engine.records import Phase, Side
 from twinbook.engine.state.rows import QueueKind
@@ -35,6 +35,8 @@ class StateView:
         self.orders = image.tables["orders"]
         self.catalog = Catalog((), map(self.text, image.tables["accounts"]["name"].tolist()))
         extend_catalog(self.catalog, image.tables["instruments"], image.tables["legs"], self.text)
+        mark_delisted(self.catalog, image.tables["instruments"])
+        self.catalog.rules_version = image.rules_version
 
     def text(self, name: int) -> str:
         """Return a name or a text id; 0 is the empty one."""

@@ -5,7 +5,8 @@ from twinbook.engine.books.pin.levels import join_tree
 from twinbook.engine.books.pin.rows import NO_SLOT, PinTables
 from twinbook.engine.compiler.jit import entry
 from twinbook.engine.state.pool import NIL
-from twinbook.engine.state.rows import BOOK_SIDES
+from twinbook.engine.state.rows import BOOK_SIDES, FIRST_BOOK_SIDES
+from twinbook.engine.state.versions import is_upgraded
 from twinbook.engine.structs import Rows, Struct, i32, i64
 
 
@@ -13,7 +14,7 @@ class TreeLevel(Struct):
     """A level, in the order of the snapshot's orders. Ranks and heights determine the tree."""
 
     rank: i64
-    half: i32  # see `resting_orders.book_side_index`
+    half: i32  # see `resting_orders.book_side_index`; format 1 counts FIRST_BOOK_SIDES
     height: i32
     orders: i32
     nodes: i32
@@ -39,12 +40,13 @@ def _describe(state: PinTables, levels: Rows, nodes: Rows) -> tuple[int, int]:
     for recent in range(len(state.recent_levels)):
         join_tree(state, recent)
     level_count = node_count = 0
+    unused_sides = 0 if is_upgraded(state) else BOOK_SIDES - FIRST_BOOK_SIDES
     for side_index in range(BOOK_SIDES * state.venue.instruments):
         index = state.halves[side_index].best
         while index != NIL:
             level, row = state.levels[index], levels[level_count]
-            row.rank, row.half, row.height = level.rank, side_index, level.height
-            row.orders = level.orders
+            row.rank, row.orders, row.height = level.rank, level.orders, level.height
+            row.half = side_index - side_index // BOOK_SIDES * unused_sides
             node_index = level.head
             while node_index != NIL:
                 node = state.nodes[node_index]

@@ -3,11 +3,22 @@
 from twinbook.engine.compiler.intrinsics import clear, copy
 from twinbook.engine.compiler.jit import compiled
 from twinbook.engine.records import OFF_GRID, UNKNOWN, Action, Command, CommandFlag, Reason, Side
-from twinbook.engine.rules.configuration import set_defaults
-from twinbook.engine.rules.spreads.listing import draft_legs, find_spread, link, unlink, weigh
-from twinbook.engine.rules.timers import next_change, wake_by
+from twinbook.engine.rules import shares
+from twinbook.engine.rules.control.calendars import copy_schedule
+from twinbook.engine.rules.control.configuration import set_defaults
+from twinbook.engine.rules.spreads.listing import (
+    draft_legs,
+    find_spread,
+    has_delisted_leg,
+    link,
+    unlink,
+    weigh,
+)
+from twinbook.engine.rules.time import sessions
+from twinbook.engine.rules.time.timers import wake_by
 from twinbook.engine.state.resting_orders import opposite
 from twinbook.engine.state.tables import State
+from twinbook.engine.state.work import spend
 
 
 @compiled
@@ -19,12 +30,13 @@ def resolve(state: State, command: Command) -> Reason:
     number, sign, reason = UNKNOWN, 1, Reason.NONE
     if not 0 <= command.account < venue.accounts:
         reason = Reason.UNKNOWN_ACCOUNT
-    elif not weigh(state, draft, draft_legs(state)):
+    elif not weigh(state, draft, draft_legs(state)) or has_delisted_leg(state, draft):
         reason = Reason.INVALID_LEGS
     else:
         number, sign = find_spread(state, draft)
+        spend(state, command.account, 0)
     if reason == Reason.NONE and number == UNKNOWN and command.action == Action.NEW:
-        if venue.combinations < venue.max_combinations:
+        if shares.may_list_combination(state, command.account):
             number = _list(state)
         else:
             reason = Reason.TOO_MANY_COMBINATIONS
@@ -58,10 +70,9 @@ def _list(state: State) -> int:
     instrument = state.instruments[number]
     leg = state.instruments[state.legs[instrument.first_leg].instrument]
     set_defaults(instrument)
-    instrument.days = leg.days
-    instrument.opening_auction, instrument.open = leg.opening_auction, leg.open
-    instrument.closing_auction, instrument.close = leg.closing_auction, leg.close
-    instrument.schedule_due = wake_by(state, next_change(state, instrument))
+    copy_schedule(instrument, leg)
+    sessions.measure(state, instrument)
+    instrument.schedule_due = wake_by(state, sessions.next_change(state, instrument))
     state.venue.instruments += 1
     link(state, number)
     return number

@@ -40,7 +40,7 @@ def prune(state: State) -> None:
     while following:
         spread, instrument = following - 1, state.instruments[following - 1]
         following, instrument.crossed = instrument.crossed_before, False
-        if not _all_trading(state, instrument):
+        if instrument.orders and not _all_trading(state, instrument):
             add(state, spread)
             continue
         for side in (Side.BUY.value, Side.SELL.value):

@@ -2,6 +2,7 @@
 
 from twinbook.engine.compiler.jit import inline
 from twinbook.engine.records import MAX_LEG_PRICE, Phase
+from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.resting_orders import opposite
 from twinbook.engine.state.rows import InstrumentRow, LegRow
 
@@ -10,6 +11,12 @@ from twinbook.engine.state.rows import InstrumentRow, LegRow
 def legs_of(spread: InstrumentRow) -> range:
     """Return a spread's rows of `legs`; an outright has none."""
     return range(spread.first_leg, spread.first_leg + spread.legs)
+
+
+@inline
+def is_combination(instrument: InstrumentRow) -> bool:
+    """Tell whether an instrument is a spread that has only its legs for a name."""
+    return instrument.legs != 0 and instrument.name == NIL
 
 
 @inline

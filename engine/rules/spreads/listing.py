@@ -82,14 +82,24 @@ def weigh(state: State, spread: InstrumentRow, count: int) -> bool:
 
 
 @compiled
+def has_delisted_leg(state: State, spread: InstrumentRow) -> bool:
+    """Tell whether a weighed spread can no longer be listed."""
+    is_delisted = False
+    for index in legs_of(spread):
+        is_delisted |= state.instruments[state.legs[index].instrument].delisted != 0
+    return is_delisted
+
+
+@compiled
 def find_spread(state: State, draft: InstrumentRow) -> tuple[int, int]:
     """Return the spread with a draft's legs, or UNKNOWN; and -1 if every ratio is negated, or 1."""
     first = state.legs[draft.first_leg]
-    use = state.instruments[first.instrument].last_use
-    while use != NIL:
-        leg = state.legs[use]
-        spread, sign = state.instruments[leg.spread], 1 if leg.ratio == first.ratio else -1
-        same = spread.legs == draft.legs
+    following = state.instruments[first.instrument].last_led
+    while following:
+        spread = state.instruments[following - 1]
+        sign = 1 if state.legs[spread.first_leg].ratio == first.ratio else -1
+        same = spread.legs == draft.legs and not spread.delisted
+        state.batch.steps += 1  # the next `spend` names the account
         for offset in range(draft.legs if same else 0):
             ours, theirs = (
                 state.legs[draft.first_leg + offset],
@@ -99,24 +109,24 @@ def find_spread(state: State, draft: InstrumentRow) -> tuple[int, int]:
                 same and ours.instrument == theirs.instrument and ours.ratio == sign * theirs.ratio
             )
         if same:
-            return leg.spread, sign
-        use = leg.earlier_use
+            return following - 1, sign
+        following = spread.led_before
     return UNKNOWN, 1
 
 
 @compiled
 def link(state: State, number: int) -> None:
-    """Enter a weighed spread among the uses of each of its outrights."""
+    """Add a weighed spread to the venue's, and put it in use."""
     spread, venue = state.instruments[number], state.venue
     spread.linked = spread.needs_cascade = True
     for index in legs_of(spread):
         leg = state.legs[index]
-        outright = state.instruments[leg.instrument]
         other = state.legs[spread.first_leg + (index == spread.first_leg)]
         is_calendar = spread.legs == 2 and leg.ratio == -other.ratio and leg.weight == other.weight
         leg.spread, leg.partner = number, other.instrument if is_calendar else UNKNOWN
-        leg.earlier_use, outright.last_use = outright.last_use, index
-        outright.linked = outright.needs_cascade = True
+    leader = state.instruments[state.legs[spread.first_leg].instrument]
+    spread.led_before, leader.last_led = leader.last_led, number + 1
+    set_in_use(state, spread, True)
     venue.legs += spread.legs
     venue.max_spread_legs = max(venue.max_spread_legs, spread.legs)
     venue.combinations += spread.name == NIL
@@ -126,12 +136,37 @@ def link(state: State, number: int) -> None:
 def unlink(state: State, number: int) -> None:
     """Undo the latest `link`."""
     spread = state.instruments[number]
-    for index in legs_of(spread):
-        outright = state.instruments[state.legs[index].instrument]
-        outright.last_use = state.legs[index].earlier_use
-        outright.linked = outright.last_use != NIL
+    set_in_use(state, spread, False)
+    state.instruments[state.legs[spread.first_leg].instrument].last_led = spread.led_before
     state.venue.legs -= spread.legs
     state.venue.combinations -= spread.name == NIL
+
+
+@compiled
+def set_in_use(state: State, spread: InstrumentRow, in_use: bool) -> None:
+    """Enter a spread among the uses of its outrights, latest listed first, or take it out.
+
+    One that has no orders is on no other book's route, so taking it out changes no result.
+    """
+    if spread.in_use == in_use:
+        return
+    spread.in_use = in_use
+    state.venue.linked_legs += spread.legs if in_use else -spread.legs
+    for index in legs_of(spread):
+        leg = state.legs[index]
+        outright = state.instruments[leg.instrument]
+        later, use = NIL, outright.last_use
+        while use > index:
+            later, use = use, state.legs[use].earlier_use
+            state.batch.steps += 1
+        if in_use:
+            leg.earlier_use = use
+        if later == NIL:
+            outright.last_use = index if in_use else leg.earlier_use
+        else:
+            state.legs[later].earlier_use = index if in_use else leg.earlier_use
+        outright.linked = outright.last_use != NIL
+        outright.needs_cascade = True
 
 
 @inline

@@ -1,25 +1,30 @@
-"""Changes of an instrument's phase: by command, by schedule, by breaker and as time passes."""
+"""Changes of an instrument's phase: by command, by schedule, by breaker and by timer."""
 
 from twinbook.engine.compiler.int512 import wide
 from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.model.parameters import WHOLE_BP
-from twinbook.engine.model.times import DAY, MINUTE
-from twinbook.engine.records import NEVER, Phase, Reason, TimeInForce
-from twinbook.engine.rules import auction, bands
-from twinbook.engine.rules.cascade import cancel_among_many, cascade_dirty
-from twinbook.engine.rules.timers import (
-    after,
-    midnight_before,
+from twinbook.engine.model.times import SECOND
+from twinbook.engine.records import NEVER, Phase, Reason, Side, TimeInForce
+from twinbook.engine.rules import bands
+from twinbook.engine.rules.auctions.pricing import coming_kind, publish_imbalance
+from twinbook.engine.rules.auctions.uncrossing import uncross
+from twinbook.engine.rules.cascade import cancel_among_many, cancel_queue
+from twinbook.engine.rules.spreads.legs import is_trading
+from twinbook.engine.rules.time import sessions
+from twinbook.engine.rules.time.local_time import next_midnight, offset_at, venue_zone, zone_of
+from twinbook.engine.rules.time.sessions import (
+    CLOSE,
+    end_of_day,
     next_change,
     next_time,
     scheduled_phase,
-    wake_by,
 )
-from twinbook.engine.state import expiries
+from twinbook.engine.rules.time.timers import after, wake_by
 from twinbook.engine.state.pool import NIL
-from twinbook.engine.state.resting_orders import mark_dirty
-from twinbook.engine.state.rows import BOOK_SIDES, InstrumentRow
+from twinbook.engine.state.resting_orders import first_in, mark_dirty, next_in_side
+from twinbook.engine.state.rows import InstrumentRow, QueueKind
 from twinbook.engine.state.tables import State
+from twinbook.engine.state.versions import is_upgraded
 
 LAST_BREAKER = 3
 
@@ -28,41 +33,25 @@ LAST_BREAKER = 3
 def enter_phase(state: State, instrument_id: int, phase: int, until: int, reason: int) -> None:
     """Begin a phase that lasts until a time, or NEVER. The caller then runs the cascade."""
     instrument = state.instruments[instrument_id]
-    if phase == Phase.CONTINUOUS or (phase == Phase.CLOSED and instrument.phase == Phase.AUCTION):
-        auction.uncross(state, instrument_id)
+    if instrument.delisted:
+        return
+    opens = phase == Phase.CONTINUOUS and not is_trading(instrument)
+    if opens:
+        uncross(state, instrument_id, QueueKind.AT_OPEN, reason)
+    elif phase == Phase.CLOSED and (instrument.phase == Phase.AUCTION or is_trading(instrument)):
+        uncross(state, instrument_id, QueueKind.AT_CLOSE, reason)
     if phase != Phase.HALTED or until == NEVER:
         instrument.interrupted = Phase.CONTINUOUS
     elif _is_held_by_operator(state, instrument):
         instrument.interrupted = instrument.phase
     bands.announce_phase(state, instrument_id, phase, until, reason)
     mark_dirty(state, instrument_id)
-    if phase == Phase.CLOSED:
-        _expire_day_orders(state, instrument_id)
+    if opens:
+        cancel_queue(state, instrument_id, QueueKind.AT_OPEN, Reason.EXPIRED)
+    elif phase == Phase.CLOSED:
+        _expire_at_close(state, instrument_id)
     elif phase == Phase.AUCTION:
-        auction.publish_imbalance(state, instrument_id)
-
-
-@compiled
-def pass_time(state: State) -> None:
-    """Do all that is due. Orders expire first, so that none ever trades after its time."""
-    venue = state.venue
-    while expiries.soonest(state) <= venue.time:
-        cancel_among_many(state, state.expiries[expiries.TOP].order, Reason.EXPIRED)
-    if venue.instruments_due <= venue.time:
-        venue.instruments_due = NEVER
-        for instrument_id in range(venue.instruments):
-            if first_timer(state.instruments[instrument_id]) <= venue.time:
-                _run_timers(state, instrument_id)
-            wake_by(state, first_timer(state.instruments[instrument_id]))
-    expiries.update_due(state)
-    cascade_dirty(state)
-
-
-@inline
-def first_timer(instrument: InstrumentRow) -> int:
-    """Return when an instrument next has something to do."""
-    of_phases = min(instrument.schedule_due, instrument.phase_due)
-    return min(of_phases, min(instrument.average_due, instrument.imbalance_due))
+        publish_imbalance(state, instrument_id, coming_kind(state, instrument_id))
 
 
 @inline
@@ -72,29 +61,47 @@ def is_suspended(instrument: InstrumentRow) -> bool:
 
 
 @compiled
-def adopt_schedule(state: State, instrument_id: int) -> None:
-    """Act on a schedule that is new or moved. Without one, DAY orders end at midnight."""
+def adopt_schedule(state: State, instrument_id: int, old_phase: int) -> None:
+    """Act on a schedule that is new or moved, given the phase that the old one gave for now.
+
+    Without one, DAY orders end at midnight, and an auction that the old one began is given an end.
+    """
     instrument = state.instruments[instrument_id]
     if scheduled_phase(state, instrument) == Phase.CLOSED:
         _close(state, instrument_id)
     _follow_schedule(state, instrument_id)
-    if instrument.days == 0 and instrument.orders:
-        instrument.schedule_due = wake_by(state, _end_of_day(state, instrument))
+    if instrument.session_days:
+        return
+    if instrument.orders:
+        instrument.schedule_due = wake_by(state, end_of_day(state, instrument))
+    if is_upgraded(state) and old_phase == instrument.phase == Phase.AUCTION:
+        until = min(instrument.phase_due, after(state, instrument.auction_ms))
+        instrument.phase_due = wake_by(state, until)
 
 
 @compiled
-def follow_offset(state: State, instrument_id: int, old_offset: int) -> None:
-    """Act on a change of the local time. The phase stays unless the scheduled one changes."""
-    instrument, venue = state.instruments[instrument_id], state.venue
-    offset, venue.utc_offset = venue.utc_offset, old_offset
-    old_phase, old_end = scheduled_phase(state, instrument), _end_of_day(state, instrument)
-    venue.utc_offset = offset
-    if instrument.days == 0 or scheduled_phase(state, instrument) != old_phase:
-        adopt_schedule(state, instrument_id)
+def follow_calendar(state: State, instrument_id: int) -> None:
+    """Act on any change of the local time or the dates. The phase follows the scheduled one."""
+    instrument, now = state.instruments[instrument_id], state.venue.time
+    old_calendar, old_offset = _calendar_of(instrument), offset_at(state, zone_of(instrument), now)
+    old_phase, old_end = scheduled_phase(state, instrument), end_of_day(state, instrument)
+    sessions.measure(state, instrument)
+    if instrument.delisted or _calendar_of(instrument) == old_calendar:
+        return
+    if instrument.session_days == 0 or scheduled_phase(state, instrument) != old_phase:
+        adopt_schedule(state, instrument_id, old_phase)
     else:
         instrument.schedule_due = wake_by(state, next_change(state, instrument))
-    if old_end <= venue.time + (offset - old_offset) * MINUTE:
+    if instrument.session_days == 0 and old_phase == instrument.phase == Phase.CLOSED:
+        _resume(state, instrument_id, Reason.SCHEDULE)  # its holiday is one no longer
+    if old_end <= now + (offset_at(state, zone_of(instrument), now) - old_offset) * SECOND:
         _expire_day_orders(state, instrument_id)
+
+
+@inline
+def _calendar_of(instrument: InstrumentRow) -> tuple[int, int, int, int]:
+    utc_offset = 0 if instrument.zone_list else instrument.utc_offset
+    return instrument.zone_list, utc_offset, instrument.holiday_list, instrument.early_close_list
 
 
 @inline
@@ -109,19 +116,12 @@ def _is_held_by_operator(state: State, instrument: InstrumentRow) -> bool:
 
 
 @compiled
-def _end_of_day(state: State, instrument: InstrumentRow) -> int:
-    if instrument.days == 0:
-        return midnight_before(state, state.venue.time) + DAY
-    return next_time(state, instrument, instrument.close, state.venue.time)
-
-
-@compiled
 def _follow_schedule(state: State, instrument_id: int) -> None:
     """Enter the phase that the schedule gives for now, unless a halt or a reopening runs on."""
     instrument = state.instruments[instrument_id]
     instrument.schedule_due = wake_by(state, next_change(state, instrument))
     reopening = instrument.phase == Phase.AUCTION and instrument.phase_due != NEVER
-    if instrument.days:
+    if instrument.session_days:
         if instrument.phase != Phase.HALTED and not reopening:
             _resume(state, instrument_id, Reason.SCHEDULE)
         instrument.interrupted = Phase.CONTINUOUS  # an operator's phase would have ended here
@@ -141,7 +141,7 @@ def check_breakers(state: State) -> None:
     venue.breaker_level = level
     until = after(state, venue.breaker_halt_ms)
     if level == LAST_BREAKER:
-        until = midnight_before(state, venue.time) + DAY
+        until = next_midnight(state, venue_zone(state))
     venue.halted_until = max(venue.halted_until, until)
     for instrument_id in range(venue.instruments):
         apply_breaker(state, instrument_id)
@@ -157,29 +157,28 @@ def apply_breaker(state: State, instrument_id: int) -> None:
 
 
 @compiled
-def _run_timers(state: State, instrument_id: int) -> None:
+def run_timers(state: State, instrument_id: int) -> None:
+    """Make the changes to an instrument that are due."""
     instrument, now = state.instruments[instrument_id], state.venue.time
     mark_dirty(state, instrument_id)
     if instrument.average_due <= now:
         bands.follow_average(state, instrument_id)
     if instrument.schedule_due <= now:
         # However late this runs, a close that has passed takes place, once.
-        if instrument.days == 0:
+        if instrument.session_days == 0:
             _expire_day_orders(state, instrument_id)
-        elif next_time(state, instrument, instrument.close, instrument.schedule_due - 1) <= now:
+        elif next_time(state, instrument, CLOSE, instrument.schedule_due - 1) <= now:
             _close(state, instrument_id)
         _follow_schedule(state, instrument_id)
     if instrument.phase_due <= now:
         _end_timed_phase(state, instrument_id)
-    if instrument.imbalance_due <= now:
-        auction.publish_imbalance(state, instrument_id)
 
 
 @inline
 def _close(state: State, instrument_id: int) -> None:
     """End the day. Only an operator lifts a halt that an operator left open."""
     if is_suspended(state.instruments[instrument_id]):
-        _expire_day_orders(state, instrument_id)
+        _expire_at_close(state, instrument_id)
     else:
         enter_phase(state, instrument_id, Phase.CLOSED, NEVER, Reason.SCHEDULE)
 
@@ -229,13 +228,18 @@ def _resume(state: State, instrument_id: int, reason: int) -> None:
 
 
 @compiled
+def _expire_at_close(state: State, instrument_id: int) -> None:
+    _expire_day_orders(state, instrument_id)
+    cancel_queue(state, instrument_id, QueueKind.AT_OPEN, Reason.EXPIRED)
+    cancel_queue(state, instrument_id, QueueKind.AT_CLOSE, Reason.EXPIRED)
+
+
+@compiled
 def _expire_day_orders(state: State, instrument_id: int) -> None:
-    for side_index in range(BOOK_SIDES * instrument_id, BOOK_SIDES * (instrument_id + 1)):
-        level = state.halves[side_index].best
-        while level != NIL:
-            following = state.book.first_order(state, level)
-            level = state.book.next_level(state, level)
+    for queue_kind in range(QueueKind.AT_OPEN.value):
+        for side in (Side.BUY.value, Side.SELL.value):
+            following = first_in(state, instrument_id, queue_kind, side)
             while following != NIL:
-                index, following = following, state.book.next_order(state, following)
+                index, following = following, next_in_side(state, following)
                 if state.orders[index].tif == TimeInForce.DAY:
                     cancel_among_many(state, index, Reason.EXPIRED)

@@ -1,33 +1,46 @@
-"""The control commands, which change the venue itself. Each handler returns whether it applied."""
+"""The handler of each control command, and those for epochs, listings, accounts and senders."""
 
 from twinbook.engine.compiler.intrinsics import clear, view_as
 from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.model.catalog import MAX_STEP_DIGITS
 from twinbook.engine.records import (
+    FIRST_RULES,
     RULES_VERSION,
     UNKNOWN,
     VENUE,
     Action,
+    Bust,
+    CalendarChange,
     Column,
     Command,
     Epoch,
     EventKind,
     Listing,
     Opening,
+    Phase,
     PhaseChange,
     Reason,
     Scheduling,
     Setting,
 )
-from twinbook.engine.rules import configuration
 from twinbook.engine.rules.cascade import cancel_among_many, cascade_dirty
-from twinbook.engine.rules.phases import apply_breaker
-from twinbook.engine.rules.spreads.listing import draft_legs, find_spread, link, weigh
+from twinbook.engine.rules.control import calendars, configuration, life_cycle
+from twinbook.engine.rules.spreads.legs import is_combination
+from twinbook.engine.rules.spreads.listing import (
+    draft_legs,
+    find_spread,
+    has_delisted_leg,
+    link,
+    weigh,
+)
+from twinbook.engine.rules.time import sessions
+from twinbook.engine.rules.time.phases import adopt_schedule, apply_breaker
 from twinbook.engine.state.event_writer import report
 from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.rows import InstrumentRow
 from twinbook.engine.state.tables import State
-from twinbook.engine.state.texts import release_text, take_text
+from twinbook.engine.state.texts import NO_TEXT, find_text, release_text, take_text
+from twinbook.engine.state.versions import is_upgraded
 from twinbook.engine.state.work import spend
 
 
@@ -43,6 +56,7 @@ def control(state: State, command: Command) -> None:
     answer.column = command.action
     if command.action == Action.EPOCH:
         answer.order = state.venue.epoch
+        answer.maker_leaves = state.venue.rules_version if is_upgraded(state) else 0
     elif command.action == Action.SET and answer.kind == EventKind.APPLIED:
         setting = view_as(command, Setting)
         answer.instrument = setting.instrument
@@ -62,22 +76,41 @@ def _apply(state: State, command: Command) -> bool:
     if command.action == Action.SET_PHASE:
         return configuration.set_phase(state, view_as(command, PhaseChange))
     if command.action == Action.SET_SCHEDULE:
-        return configuration.set_schedule(state, view_as(command, Scheduling))
+        return calendars.set_schedule(state, view_as(command, Scheduling))
     if command.action == Action.OPEN_SENDER:
         return _open_sender(state, view_as(command, Opening))
     if command.action == Action.CLOSE_SENDER:
         return _close_sender(state, view_as(command, Opening).number)
     if command.action == Action.CANCEL_SENDER_ORDERS:
         return _cancel_sender_orders(state, view_as(command, Opening).number)
-    return command.action == Action.TICK  # whatever was due has been done, as before any command
+    if command.action == Action.TICK:
+        return True  # whatever was due has been done, as before any command
+    return is_upgraded(state) and _apply_since_upgrade(state, command)
+
+
+@compiled
+def _apply_since_upgrade(state: State, command: Command) -> bool:
+    if command.action == Action.DELIST:
+        return life_cycle.delist(state, command.instrument)
+    if command.action == Action.CLOSE_ACCOUNT:
+        return life_cycle.close_account(state, command.account)
+    if command.action == Action.CANCEL_ALL:
+        return life_cycle.cancel_all(state, command.instrument, Reason.OPERATOR)
+    if command.action == Action.BUST:
+        return life_cycle.bust(state, view_as(command, Bust))
+    if command.action == Action.SET_CALENDAR:
+        return calendars.set_calendar(state, view_as(command, CalendarChange))
+    return False
 
 
 @compiled
 def _begin_epoch(state: State, command: Epoch) -> bool:
-    if command.rules_version != RULES_VERSION:
+    if not FIRST_RULES <= command.rules_version <= RULES_VERSION:
         raise ValueError("the journal uses matching rules that this twinbook lacks; upgrade it")
-    state.venue.epoch = command.epoch
-    state.venue.rules_version = command.rules_version
+    venue = state.venue
+    present = RULES_VERSION if venue.rules_version == 0 and venue.seq > 1 else venue.rules_version
+    venue.epoch, venue.rules_version = command.epoch, max(present, command.rules_version)
+    venue.catalog_changes += venue.rules_version != present
     return True
 
 
@@ -91,7 +124,7 @@ def _list_instrument(state: State, listing: Listing) -> bool:
         return False
     instrument = state.instruments[listing.instrument]
     legs = draft_legs(state)
-    if legs and not _is_new_spread(state, instrument, legs, listing):
+    if legs and not _make_way_for_spread(state, instrument, legs, listing):
         clear(instrument)
         return False
     instrument.name = take_text(state, Column.SYMBOL)
@@ -100,22 +133,34 @@ def _list_instrument(state: State, listing: Listing) -> bool:
     instrument.lot_units = listing.lot_units
     instrument.lot_places = listing.lot_places
     configuration.set_defaults(instrument)
+    sessions.measure(state, instrument)
     state.venue.instruments += 1
     if legs:
         link(state, listing.instrument)
+    if state.venue.days:
+        calendars.inherit_schedule(state, listing.instrument)
+    elif instrument.session_days:
+        adopt_schedule(state, listing.instrument, Phase.CONTINUOUS)
     apply_breaker(state, listing.instrument)
     return True
 
 
 @inline
-def _is_new_spread(state: State, spread: InstrumentRow, legs: int, listing: Listing) -> bool:
-    if not weigh(state, spread, legs):
-        return False
-    existing, _ = find_spread(state, spread)
-    return (
-        existing == UNKNOWN
+def _make_way_for_spread(state: State, spread: InstrumentRow, legs: int, listing: Listing) -> bool:
+    """Tell whether a spread can be listed. With a name, it replaces a combination of its legs."""
+    if not (
+        weigh(state, spread, legs)
+        and not has_delisted_leg(state, spread)
         and (spread.tick_units, spread.tick_places) == (listing.tick_units, listing.tick_places)
         and (spread.lot_units, spread.lot_places) == (listing.lot_units, listing.lot_places)
+    ):
+        return False
+    existing, _ = find_spread(state, spread)
+    return existing == UNKNOWN or (
+        is_upgraded(state)
+        and is_combination(state.instruments[existing])
+        and find_text(state, Column.SYMBOL) != NO_TEXT
+        and life_cycle.delist(state, existing)
     )
 
 

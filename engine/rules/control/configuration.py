@@ -1,4 +1,4 @@
-"""The control commands that set parameters, phases and schedules."""
+"""The control commands that set parameters and phases."""
 
 import numpy as np
 
@@ -6,29 +6,33 @@ from twinbook.engine.compiler.int512 import split, wide
 from twinbook.engine.compiler.intrinsics import store_word
 from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.model.parameters import SPECS, Scope, Spec
-from twinbook.engine.model.schedule import EVERY_DAY
-from twinbook.engine.model.times import DAY_MS, DAY_SECONDS
+from twinbook.engine.model.times import DAY_MS
 from twinbook.engine.records import (
     ABSENT,
     EVERYONE,
+    FIRST_RULES,
     NEVER,
     UNKNOWN,
     Parameter,
     Phase,
     PhaseChange,
     Reason,
-    Scheduling,
     Setting,
+    Stp,
 )
-from twinbook.engine.rules import bands, phases, risk
-from twinbook.engine.rules.cascade import cancel_among_many, forget_trades
-from twinbook.engine.rules.timers import after
+from twinbook.engine.rules import bands, risk
+from twinbook.engine.rules.cascade import forget_trades
+from twinbook.engine.rules.control.calendars import follow_calendars
+from twinbook.engine.rules.control.life_cycle import cancel_account_orders, is_listed
+from twinbook.engine.rules.time import phases
+from twinbook.engine.rules.time.timers import after
 from twinbook.engine.state import amounts
 from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.positions import position_of
 from twinbook.engine.state.resting_orders import forget_searches, mark_dirty
 from twinbook.engine.state.rows import Account, InstrumentRow, VenueRow
 from twinbook.engine.state.tables import State
+from twinbook.engine.state.versions import is_upgraded
 from twinbook.engine.structs import Struct, i64
 
 _ROWS: dict[Scope, type[Struct]] = {
@@ -46,6 +50,7 @@ class _Rule(Struct):
     lowest: i64
     highest: i64
     default: i64
+    since: i64
     offset: i64  # of its field in the scope's row
 
 
@@ -54,7 +59,8 @@ def _offset(spec: Spec) -> int:
 
 
 _RULES = np.array(
-    [(s.scope, s.parameter, s.lowest, s.highest, s.default, _offset(s)) for s in SPECS], _Rule.dtype
+    [(s.scope, s.parameter, s.lowest, s.highest, s.default, s.since, _offset(s)) for s in SPECS],
+    _Rule.dtype,
 )
 
 
@@ -80,13 +86,17 @@ def set_parameter(state: State, setting: Setting) -> bool:
     if not (UNKNOWN <= account < venue.accounts and UNKNOWN <= instrument_id < venue.instruments):
         return False
     scope = Scope.ACCOUNT * (account != UNKNOWN) + Scope.INSTRUMENT * (instrument_id != UNKNOWN)
-    offset = _find_field(scope, setting.parameter, value)
-    if offset < 0:
+    offset = _find_field(state, scope, setting.parameter, value)
+    is_closed = scope == Scope.ACCOUNT and state.accounts[account].closed != 0
+    if (
+        offset < 0
+        or is_closed
+        or (scope == Scope.INSTRUMENT and not is_listed(state, instrument_id))
+    ):
         return False
     if scope == Scope.VENUE:
-        old_offset = venue.utc_offset
         store_word(venue, offset, value)
-        _after_venue_change(state, setting.parameter, old_offset)
+        _after_venue_change(state, setting.parameter)
     elif scope == Scope.INSTRUMENT:
         store_word(state.instruments[instrument_id], offset, value)
         _after_instrument_change(state, instrument_id, setting.parameter)
@@ -106,7 +116,7 @@ def set_phase(state: State, change: PhaseChange) -> bool:
     if not (
         Phase.CONTINUOUS <= change.phase <= Phase.CLOSED
         and 0 <= change.duration_ms <= (DAY_MS if timed else 0)
-        and (change.instrument == EVERYONE or 0 <= change.instrument < state.venue.instruments)
+        and (change.instrument == EVERYONE or is_listed(state, change.instrument))
     ):
         return False
     until = after(state, change.duration_ms) if change.duration_ms else NEVER
@@ -123,56 +133,25 @@ def set_phase(state: State, change: PhaseChange) -> bool:
     return True
 
 
-@compiled
-def set_schedule(state: State, schedule: Scheduling) -> bool:
-    """Give an instrument a daily schedule at once, and so the combinations that it leads."""
-    start = schedule.opening_auction
-    if not (
-        0 <= schedule.instrument < state.venue.instruments
-        and 0 <= schedule.days <= EVERY_DAY
-        and 0 <= start < DAY_SECONDS
-        and start <= schedule.open <= schedule.closing_auction <= schedule.close
-        and (schedule.days == 0 or start < schedule.close)
-        and schedule.close <= start + DAY_SECONDS
-    ):
-        return False
-    _adopt(state, schedule, schedule.instrument)
-    use = state.instruments[schedule.instrument].last_use
-    while use != NIL:
-        spread = state.instruments[state.legs[use].spread]
-        if spread.name == NIL and spread.first_leg == use:
-            _adopt(state, schedule, state.legs[use].spread)
-        use = state.legs[use].earlier_use
-    return True
-
-
-@compiled
-def _adopt(state: State, schedule: Scheduling, instrument_id: int) -> None:
-    instrument = state.instruments[instrument_id]
-    instrument.days = schedule.days
-    instrument.opening_auction = schedule.opening_auction
-    instrument.open = schedule.open
-    instrument.closing_auction = schedule.closing_auction
-    instrument.close = schedule.close
-    phases.adopt_schedule(state, instrument_id)
-
-
 @inline
-def _find_field(scope: int, parameter: int, value: int) -> int:
+def _find_field(state: State, scope: int, parameter: int, value: int) -> int:
     """Return where a parameter is in its scope's row; -1 if it is not, or `value` is not valid."""
     for position in range(len(_RULES)):
         rule = _RULES[position]
         if rule.scope == scope and rule.parameter == parameter:
             valid = rule.lowest <= value <= rule.highest or value == rule.default
-            return int(rule.offset) if valid else -1
+            is_new = rule.since > FIRST_RULES or (
+                parameter == Parameter.STP and value == Stp.DECREMENT
+            )
+            return int(rule.offset) if valid and (is_upgraded(state) or not is_new) else -1
     return -1
 
 
 @inline
-def _after_venue_change(state: State, parameter: int, old_offset: int) -> None:
-    if state.venue.utc_offset != old_offset:
-        for instrument_id in range(state.venue.instruments):
-            phases.follow_offset(state, instrument_id, old_offset)
+def _after_venue_change(state: State, parameter: int) -> None:
+    if parameter == Parameter.UTC_OFFSET:
+        state.venue.time_zone = NIL
+        follow_calendars(state)
     elif parameter == Parameter.INDEX_REFERENCE:
         state.venue.breaker_level = state.venue.index_value = 0
     elif parameter == Parameter.INDEX_VALUE:
@@ -184,6 +163,8 @@ def _after_instrument_change(state: State, instrument_id: int, parameter: int) -
     if parameter == Parameter.REFERENCE_PRICE:
         state.instruments[instrument_id].last_price = ABSENT
         forget_trades(state.instruments[instrument_id])
+    if parameter >= Parameter.MIN_ORDER_QTY:
+        amounts.measure(state.instruments[instrument_id])
     if Parameter.REFERENCE_PRICE <= parameter <= Parameter.BAND_WINDOW_MS:
         bands.restart(state, instrument_id)
     forget_searches(state, instrument_id)
@@ -197,6 +178,5 @@ def _after_account_change(state: State, number: int, parameter: int) -> None:
         for instrument_id in range(state.venue.instruments):
             forget_searches(state, instrument_id)
             mark_dirty(state, instrument_id)
-    account = state.accounts[number]
-    while account.blocked and account.oldest_order != NIL:
-        cancel_among_many(state, account.oldest_order, Reason.ACCOUNT_BLOCKED)
+    if state.accounts[number].blocked:
+        cancel_account_orders(state, number, Reason.ACCOUNT_BLOCKED)

@@ -1,0 +1,1 @@
+"""Time in the rules: timers, local days, schedules, phases, and the passing of time."""
