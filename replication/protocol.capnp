@@ -107,6 +107,7 @@ struct Resume {
   afterHash @4 :Data;
   cancelAfterMs @5 :Int64;
   takesBlankNames @6 :Bool;
+  knownRules @7 :UInt8;
 }
 
 struct Welcome {
@@ -135,6 +136,11 @@ struct Instrument {
 struct Listed {
   instruments @0 :List(Instrument);
   accounts @1 :List(Text);
+}
+
+struct Amended {
+  rulesVersion @0 :Int32;
+  delisted @1 :List(Int32);
 }
 
 struct Goodbye {}

@@ -1,10 +1,10 @@
-"""A client's copy of one pair's catalog, kept up to date from the node's `Listed` messages."""
+"""A client's copy of one pair's catalog, kept up to date from the node's messages."""
 
 from itertools import compress, count
 
 from twinbook.engine.model.catalog import Catalog
-from twinbook.engine.records import UNKNOWN
-from twinbook.replication.messages.client import Listed
+from twinbook.engine.records import FIRST_RULES, UNKNOWN
+from twinbook.replication.messages.client import Amended, Listed
 from twinbook.replication.transport.handshake import Refusal
 
 
@@ -19,17 +19,23 @@ class Listings:
         self.catalog = Catalog()
         self._accounts_sent = 0
 
-    def take_whole(self, listed: Listed, has_all_names: bool) -> None:
+    def take_whole(
+        self, listed: Listed, has_all_names: bool, amended: Amended | None = None
+    ) -> None:
         """Take a new connection's catalog, or raise Refusal if it contradicts what is known."""
         instruments = self.catalog.instruments
         lacks_accounts = has_all_names and len(listed.accounts) < len(self.catalog.accounts)
         if lacks_accounts or instruments != listed.instruments[: len(instruments)]:
             raise _lost_history()
+        amended = amended or Amended(FIRST_RULES, [])
+        if not self.catalog.delisted.issubset(amended.delisted):
+            raise _lost_history()
         self._accounts_sent = 0
-        self.take_additions(Listed(listed.instruments[len(instruments) :], listed.accounts))
+        additions = Listed(listed.instruments[len(instruments) :], listed.accounts)
+        self.take_additions(additions, amended)
 
-    def take_additions(self, listed: Listed) -> None:
-        """Take the instruments and accounts that follow those sent before."""
+    def take_additions(self, listed: Listed, amended: Amended | None = None) -> None:
+        """Take the instruments and accounts that follow those sent before, and any amendments."""
         catalog, first, names = self.catalog, self._accounts_sent, listed.accounts
         for instrument in listed.instruments:
             catalog.add_instrument(instrument)
@@ -40,6 +46,10 @@ class Listings:
                     raise _lost_history()
                 catalog.name_account(number, name)
         self._accounts_sent += len(names)
+        if amended:
+            catalog.rules_version = amended.rules_version
+            for number in amended.delisted:
+                catalog.delist(number)
 
 
 def _lost_history() -> Refusal:

@@ -47,22 +47,23 @@ class Router:
         self._configured = {
             symbol: index for index, each in enumerate(partitions) for symbol in each.symbols
         }
-        self._listed: dict[str, int] = {}
+        self._listed: dict[str, int] = {}  # where each was last found; it may have moved since
 
     def find(self, symbol: str, catalogs: Sequence[Catalog]) -> int | None:
         """Return the index of its partition, or None. A catalog not yet known may be empty.
 
         A combination goes with its legs, and raises SplitLegs if they are apart.
         """
-        if symbol in self._listed:
-            return self._listed[symbol]
+        last = self._listed.get(symbol)
+        if last is not None and catalogs[last].instrument_number(symbol) != UNKNOWN:
+            return last
         for index, catalog in enumerate(catalogs):
             if catalog.instrument_number(symbol) != UNKNOWN:
                 self._listed[symbol] = index
                 return index
         legs = parse_legs(symbol)
         if symbol in self._configured or not legs:
-            return self._configured.get(symbol)
+            return self._configured.get(symbol, last)
         found = {leg.symbol: self.find(leg.symbol, catalogs) for leg in legs}
         targets = {leg: self._names[index] for leg, index in found.items() if index is not None}
         partition = partition_of_legs(symbol, targets)

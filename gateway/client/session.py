@@ -8,7 +8,15 @@ from itertools import pairwise
 
 import numpy as np
 
-from twinbook.engine.records import FIRST_CONTROL, UNKNOWN, VENUE, Action, Command, Event
+from twinbook.engine.records import (
+    FIRST_CONTROL,
+    RULES_VERSION,
+    UNKNOWN,
+    VENUE,
+    Action,
+    Command,
+    Event,
+)
 from twinbook.engine.structs import Rows
 from twinbook.gateway.client.answers import last_request_in
 from twinbook.gateway.client.checkpoint import SenderState
@@ -20,6 +28,7 @@ from twinbook.replication.messages.client import (
     FROM_NOW,
     MAX_RECORDS,
     NEVER,
+    Amended,
     Commands,
     Events,
     Goodbye,
@@ -111,6 +120,7 @@ class Session:
         cancel_after_ms: int = NEVER,
         whole_commands: bool = True,
         takes_blank_names: bool = False,
+        known_rules: int = RULES_VERSION,
     ) -> None:
         self._env = env
         self._credentials = list(credentials)
@@ -118,6 +128,7 @@ class Session:
         self._is_operator = any(each.authority is Authority.OPERATOR for each in credentials)
         self._whole_commands = whole_commands
         self._takes_blank_names = takes_blank_names
+        self._known_rules = known_rules
         self._venue = venue
         self._name = name
         self._cancel_after_ms = cancel_after_ms
@@ -131,6 +142,7 @@ class Session:
         self.connected = False  # welcomed on the present connection
         self.epoch = 0
         self._listings = Listings()
+        self._amended: Amended | None = None  # until the `Listed` that follows it
         self.catalog = self._listings.catalog
         self.unnamed_accounts: set[str] = set()  # it has their keys, but not yet their numbers
         self.sender = VENUE  # until the first welcome
@@ -324,7 +336,7 @@ class Session:
         connection.handshake, connection.ready_epoch, connection.note = None, 0, why
         connection.link, connection.due_at = Link(), self._env.now + redial_s
         if connection is self._active:
-            self._active, self.connected = None, False
+            self._active, self.connected, self._amended = None, False, None
             self._held, self._held_records = [], 0
             if self._partial:
                 self._partial.rewind()
@@ -339,7 +351,7 @@ class Session:
         place = self._partial.start if self._partial else Place(self.through, self.through_hash)
         sender = self.sender or (self._restored.number if self._restored else VENUE)
         terms = (self._token, self._name, sender, *place, self._cancel_after_ms)
-        self._send(Resume(*terms, self._takes_blank_names))
+        self._send(Resume(*terms, self._takes_blank_names, self._known_rules))
 
     def _handle(self, connection: NodeConnection, message: Message) -> None:
         is_active = connection is self._active
@@ -350,6 +362,8 @@ class Session:
             )
         elif isinstance(message, Waiting):
             connection.ready_epoch, connection.note = 0, message.reason
+        elif isinstance(message, Amended) and is_active:
+            self._amended = message
         elif isinstance(message, Listed) and is_active:
             self._take_listed(message)
         elif isinstance(message, Welcome) and is_active and not self.connected:
@@ -360,10 +374,11 @@ class Session:
             raise unexpected(message)
 
     def _take_listed(self, listed: Listed) -> None:
+        amended, self._amended = self._amended, None
         if self.connected:
-            self._listings.take_additions(listed)
+            self._listings.take_additions(listed, amended)
         else:
-            self._listings.take_whole(listed, has_all_names=self._is_operator)
+            self._listings.take_whole(listed, self._is_operator, amended)
         named = self.catalog.named_accounts()
         self.unnamed_accounts = {name for name in self.unnamed_accounts if name not in named}
 

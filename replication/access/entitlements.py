@@ -21,6 +21,7 @@ from twinbook.engine.records import (
     EventKind,
 )
 from twinbook.engine.structs import Rows, Struct, Table, i32, i64
+from twinbook.replication.access.old_clients import is_left_out, use_known_codes
 from twinbook.replication.transport.codec import ProtocolError
 
 
@@ -34,6 +35,7 @@ class Principal(Struct):
     opened_seq: i64  # earlier events of this sender's number were another client's
     sender: i64
     is_operator: i64
+    is_old_client: i64  # it knows only version 1 of the rules
 
 
 class Grant(Struct):
@@ -57,7 +59,12 @@ class Entitlements:
     """
 
     def __init__(
-        self, accounts: Mapping[int, Access], is_operator: bool, sender: int, opened_seq: int
+        self,
+        accounts: Mapping[int, Access],
+        is_operator: bool,
+        sender: int,
+        opened_seq: int,
+        is_old_client: bool = False,
     ) -> None:
         self.accounts = accounts
         self.is_operator = is_operator
@@ -65,7 +72,7 @@ class Entitlements:
         self.only_account = next(iter(accounts)) if len(accounts) == 1 and not is_operator else None
         grants = [number for grant in sorted(accounts.items()) for number in grant]
         # A `Principal`, and then a `Grant` for each account in order.
-        self._table = array("q", [opened_seq, sender, is_operator]).tobytes()
+        self._table = array("q", [opened_seq, sender, is_operator, is_old_client]).tobytes()
         self._table += array("i", grants).tobytes()
 
     def admit(self, commands: memoryview, first_request: int) -> int:
@@ -180,6 +187,10 @@ def _select(
             and event.seq > after
             and _show(event, principal, grants, selected, count)
         ):
+            if principal.is_old_client:
+                if is_left_out(events, row):
+                    continue
+                use_known_codes(selected[count])
             count += 1
             if count >= wanted and event.kind != EventKind.TEXT:
                 return count, row + 1
@@ -193,7 +204,7 @@ def _show(
     """Write what may be seen of an event to a row of `selected`. Return whether any may."""
     is_reply = event.sender == principal.sender and event.seq > principal.opened_seq
     is_ours = _has(principal, grants, event.account, Access.WATCH)
-    is_trade = event.kind == EventKind.TRADE
+    is_trade = event.kind == EventKind.TRADE or event.kind == EventKind.BUSTED
     is_maker = is_trade and _has(principal, grants, event.maker_account, Access.WATCH)
     is_open = event.account == EVERYONE or (is_reply and event.account == UNKNOWN and not is_trade)
     if not (is_ours or is_maker or is_open):

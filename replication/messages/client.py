@@ -41,6 +41,7 @@ class Resume(Control, kind=34):
     after_hash: bytes  # from the last `Events`, to prove that the history is the same
     cancel_after_ms: int
     takes_blank_names: bool = False  # a name that is blank in `Listed` may be filled in later
+    known_rules: int = 0  # the newest version of the rules that it knows; from 0.1.0, 0
 
 
 @dataclass
@@ -59,6 +60,17 @@ class Listed(Control, kind=36):
 
     instruments: list[Instrument]
     accounts: list[str]
+
+
+@dataclass
+class Amended(Control, kind=40):
+    """The catalog's changes other than additions. They take effect with the `Listed` that follows.
+
+    It is not sent under version 1 of the rules, nor to a client that knows no later version.
+    """
+
+    rules_version: int
+    delisted: list[int]  # the instruments of which this connection has not yet been told so
 
 
 @dataclass

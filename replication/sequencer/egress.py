@@ -194,7 +194,7 @@ class Egress:
 
     def _send_catalog(self) -> None:
         self._listings = self._journaled.listings
-        self._catalog.send_additions()
+        self._catalog.send_changes()
 
     def _send(self, events: Bytes, end: Position | None) -> None:
         """Send events: with `end`, the last of a frame."""

@@ -7,7 +7,7 @@ A client stays connected to both nodes. The one that is not the primary leaves i
 import functools
 from typing import NamedTuple
 
-from twinbook.engine.records import UNKNOWN
+from twinbook.engine.records import FIRST_RULES, UNKNOWN
 from twinbook.replication.access.connection_shares import BUFFER_PLACES, ConnectionShares
 from twinbook.replication.access.entitlements import Access, Entitlements
 from twinbook.replication.access.keys import OPERATOR, KeyRole, Keys
@@ -245,11 +245,14 @@ class Ingress:
         if not 0 <= after <= primary.released:
             raise other_history(after)
         opened_seq = int(primary.journaled.matcher.senders[sender.number]["opened_seq"])
-        entitlements = Entitlements(accounts, connection.is_operator, sender.number, opened_seq)
+        is_old = resume.known_rules <= FIRST_RULES
+        entitlements = Entitlements(
+            accounts, connection.is_operator, sender.number, opened_seq, is_old
+        )
         # A client of 0.1.0 cannot add a key for an account whose name it was not told.
         hides_names = resume.takes_blank_names or self._replica.config.always_hides_names
         own = accounts if hides_names and not connection.is_operator else None
-        catalog = CatalogSender(service.listed, link, own)
+        catalog = CatalogSender(service.listed, link, own, is_old)
         link.send(Welcome(sender.number, sender.last_request, after))
         egress = Egress(
             self._env,

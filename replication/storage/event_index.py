@@ -63,7 +63,7 @@ def _index(data: bytes, scratch: Rows) -> int:
     events, found = rows_in(data, Event), 0
     for row in range(len(events) - 1, -1, -1):
         event = events[row]
-        is_trade = event.kind == EventKind.TRADE
+        is_trade = event.kind == EventKind.TRADE or event.kind == EventKind.BUSTED
         if event.account != UNKNOWN:
             found = _link(scratch, found, event.account, 2 * row)
         elif event.sender != VENUE and not is_trade:

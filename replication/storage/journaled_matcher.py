@@ -82,10 +82,10 @@ class JournaledMatcher:
         self.charges: deque[tuple[int, int]] | None = None  # as in `Slicer`, once they are wanted
         # The matcher's own is brought up to date only between frames.
         self.catalog = machine.matcher.catalog
-        self.listings = 0  # how often the catalog has grown
+        self.listings = 0  # how often the catalog has changed
 
-        counts_at = VenueRow.offset_of("instruments")  # `accounts` is the next field
-        self._counts = machine.matcher.state.arrays["venue"].data.cast("B")[counts_at:][:8]
+        counts_at = VenueRow.offset_of("instruments")  # then `accounts` and `catalog_changes`
+        self._counts = machine.matcher.state.arrays["venue"].data.cast("B")[counts_at:][:12]
         self._listed_counts = bytes(self._counts)
         self._unmatched: deque[Frame] = deque()
         self._unrecorded = bytearray()

@@ -20,7 +20,8 @@ KEY, VENUE = "a key that guards nothing", b"sixteen byte id."
 def converse():
     """Return who says what, in hexadecimal, up to an order's answer and the goodbye."""
     env, node, said = Environment(lambda count: bytes(range(count))), Link(), []
-    session = Session(env, ["a"], [Credential(Authority.ACCOUNT, "alice", KEY)], venue=VENUE)
+    credentials = [Credential(Authority.ACCOUNT, "alice", KEY)]
+    session = Session(env, ["a"], credentials, venue=VENUE, known_rules=0)
     listener = ServerHandshake(env, node, VENUE, lambda *_: [verifier_of(KEY)])
     session.step()
     (dial,) = env.take_actions()

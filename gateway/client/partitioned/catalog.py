@@ -1,6 +1,6 @@
 """One catalog for several partitions, and the tables that turn its numbers into theirs."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -15,26 +15,45 @@ _LEGS_RECORD = np.dtype([("head", CommandHead.dtype), ("legs", _LEG, LEGS_PER_RE
 
 
 class MergedCatalog(Catalog):
-    """The catalog of all partitions, which only grows. `partitions` names each instrument's."""
+    """The catalog of all partitions. `partitions` names each instrument's."""
 
     def __init__(self) -> None:
         super().__init__()
         self.partitions: list[str] = []
-        self._numbers: dict[tuple[str, str], int] = {}
+        self._numbers: dict[tuple[str, int], int] = {}  # by partition and its own number
+        self._assumed: dict[tuple[str, str], int] = {}  # by partition and symbol, until it answers
+        self._rules_versions: dict[str, int] = {}
 
-    def number_in(self, partition: str, instrument: Instrument) -> int:
-        """Return the number of a partition's instrument, adding it if it is new."""
-        number = self._numbers.setdefault((partition, instrument.symbol), len(self.instruments))
-        if number == len(self.instruments):
-            self.add_instrument(instrument)
-            self.partitions.append(partition)
-        assumed = self.instruments[number]
+    def assume(self, partition: str, instrument: Instrument) -> None:
+        """Number an instrument that `venue.toml` gives to a partition that has not answered."""
+        if self.instrument_number(instrument.symbol) == UNKNOWN:
+            self._assumed[partition, instrument.symbol] = self._add(partition, instrument)
+
+    def number_in(self, partition: str, own: Catalog, own_number: int) -> int:
+        """Return the number of an instrument of a partition's catalog, adding it if it is new."""
+        instrument, is_delisted = own.instruments[own_number], own_number in own.delisted
+        number = self._numbers.get((partition, own_number))
+        if number is None and not is_delisted:
+            number = self._assumed.pop((partition, instrument.symbol), None)
+        if number is None:
+            legs = [self.number_in(partition, own, leg) for leg in own.leg_numbers(own_number)]
+            number = self._add(partition, instrument, legs, is_delisted)
+        self._numbers[partition, own_number], assumed = number, self.instruments[number]
         if assumed is not instrument and _terms(assumed) != _terms(instrument):
             raise Refusal(
                 f"{partition} has {instrument.symbol} with {_terms(instrument)}, but venue.toml"
                 f" says {_terms(assumed)}; correct the file"
             )
         return number
+
+    def amend(self, partition: str, own: Catalog) -> None:
+        """Take a partition's delistings and its version of the rules. The lowest version counts."""
+        for own_number in own.delisted:
+            self.delist(self._numbers[partition, own_number])
+            if (key := (partition, own.instruments[own_number].symbol)) in self._assumed:
+                self.delist(self._assumed.pop(key))
+        self._rules_versions[partition] = own.rules_version
+        self.rules_version = min(self._rules_versions.values())
 
     def number_of_account(self, name: str, preferred: int) -> int:
         """Return an account's number. A new one gets its partition's number if that is free."""
@@ -45,10 +64,31 @@ class MergedCatalog(Catalog):
 
     def take_over(self, other: "MergedCatalog") -> None:
         """Begin with another's numbers."""
-        for partition, instrument in zip(other.partitions, other.instruments, strict=True):
-            self.number_in(partition, instrument)
+        for number, instrument in enumerate(other.instruments):
+            legs, is_delisted = other.leg_numbers(number), number in other.delisted
+            self._add(other.partitions[number], instrument, legs, is_delisted)
+        self._numbers, self._assumed = dict(other._numbers), dict(other._assumed)
         for name, number in other.named_accounts().items():
             self.number_of_account(name, number)
+
+    def _add(
+        self,
+        partition: str,
+        instrument: Instrument,
+        legs: Sequence[int] = (),
+        is_delisted: bool = False,
+    ) -> int:
+        """Give an instrument the next number. A delisted one takes no symbol, and needs `legs`."""
+        number = len(self.instruments)
+        self.partitions.append(partition)
+        if is_delisted:
+            self.instruments.append(instrument)
+            self.delisted.add(number)
+            self._leg_numbers[number] = tuple(legs)
+            self.default_instrument = max(self.default_instrument, 0)
+        else:
+            self.add_instrument(instrument)
+        return number
 
 
 def _terms(instrument: Instrument) -> str:

@@ -5,7 +5,7 @@ from itertools import islice
 
 import numpy as np
 
-from twinbook.engine.model.catalog import Step
+from twinbook.engine.model.catalog import Catalog, Step
 from twinbook.engine.records import BY_LEGS, UNKNOWN, VENUE, Action, Event, EventKind, Reason
 from twinbook.engine.structs import Rows, Struct, i8, i32, i64, join_rows
 from twinbook.gateway.client.partitioned.catalog import MergedCatalog, Numbering, leg_terms
@@ -37,6 +37,7 @@ class PartitionSession:
         self._catalog = catalog
         self._instruments, self._accounts = Numbering(), Numbering()
         self._by_steps: dict[tuple[Step, Step], int] = {}
+        self._catalog_mark: tuple[int, ...] = ()
         self._held: deque[tuple[Rows, Rows]] = deque()  # until its numbers are known
         self._pending = PendingCommand.zeros(64)
         self._start = self._end = 0
@@ -69,12 +70,9 @@ class PartitionSession:
         session, catalog = self.session, self._catalog
         if session.sender == VENUE:
             return
-        known = len(self._instruments.merged)
-        if listed := session.catalog.instruments[known:]:
-            merged = [catalog.number_in(self.name, each) for each in listed]
-            self._instruments.update(dict(enumerate(merged, known)))
-            for number, each in enumerate(listed, known):
-                self._by_steps.setdefault((each.tick, each.lot), number)
+        if self._catalog_mark != (mark := _mark_of(session.catalog)):
+            self._catalog_mark = mark
+            self._merge_instruments(session.catalog)
         named = session.catalog.named_accounts()
         if len(named) > len(self._accounts.merged):
             added = islice(named.items(), len(self._accounts.merged), None)
@@ -104,6 +102,14 @@ class PartitionSession:
         self._start += len(pending)
         self._answered += len(pending)
         return events, pending
+
+    def _merge_instruments(self, own: Catalog) -> None:
+        added = range(len(self._instruments.merged), len(own.instruments))
+        self._instruments.update({n: self._catalog.number_in(self.name, own, n) for n in added})
+        self._catalog.amend(self.name, own)
+        for number in added:
+            instrument = own.instruments[number]
+            self._by_steps.setdefault((instrument.tick, instrument.lot), number)
 
     def _inward(self, records: Rows, pending: Rows) -> Rows:
         at = np.flatnonzero(records["action"] != Action.TEXT.value)
@@ -153,6 +159,11 @@ class PartitionSession:
         events["side"][at] = asked["side"]
         is_unnamed = asked["is_unnamed"] != 0
         events["instrument"][at[is_unnamed]] = asked["instrument"][is_unnamed]
+
+
+def _mark_of(catalog: Catalog) -> tuple[int, ...]:
+    """Return what changes whenever a catalog's instruments or rules do."""
+    return len(catalog.instruments), len(catalog.delisted), catalog.rules_version
 
 
 def is_rejected(kinds: Rows) -> Rows:

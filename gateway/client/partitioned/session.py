@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from twinbook.engine.model.catalog import Instrument
+from twinbook.engine.model.catalog import Catalog, Instrument
 from twinbook.engine.records import (
     BY_LEGS,
     FIRST_CONTROL,
@@ -182,9 +182,9 @@ class PartitionedSession:
         for name, instrument in self._configured:
             session = self.pairs[self._indices[name]]
             if session.sender == VENUE:
-                self.catalog.number_in(name, instrument)
-            elif (number := session.catalog.instrument_number(instrument.symbol)) != UNKNOWN:
-                self.catalog.number_in(name, session.catalog.instruments[number])
+                self.catalog.assume(name, instrument)
+            elif (number := _last_listing(session.catalog, instrument.symbol)) != UNKNOWN:
+                self.catalog.number_in(name, session.catalog, number)
         self.sender = SENDER
         return True
 
@@ -295,3 +295,11 @@ class PartitionedSession:
                 del self._shared[request]
         is_echo = is_end | np.isin(requests, list(misses))
         return events.compress(~(is_echo & np.isin(requests, silenced)))
+
+
+def _last_listing(catalog: Catalog, symbol: str) -> int:
+    """Return a symbol's number even if it is delisted, so that no other becomes the default."""
+    if (number := catalog.instrument_number(symbol)) != UNKNOWN:
+        return number
+    delisted = (each for each in catalog.delisted if catalog.instruments[each].symbol == symbol)
+    return max(delisted, default=UNKNOWN)
