@@ -15,6 +15,7 @@ from pydantic import (
     model_validator,
 )
 
+from twinbook.engine.model.calendars import CalendarList
 from twinbook.engine.model.catalog import Catalog, Instrument, Leg, Step
 from twinbook.engine.model.legs import check_listing
 from twinbook.engine.model.parameters import Scope, specs_of
@@ -29,14 +30,24 @@ def _step(value: Any) -> Step:
 
 
 def _rule(scope: Scope, value: Any, info: ValidationInfo) -> Any:
-    if value is not None:
-        tick = info.data.get("tick", Step(1, 9))  # a faulty one has a message of its own
-        specs_of(scope)[str(info.field_name)].parse(value, Instrument("", tick, tick))
+    if value is None:
+        return None
+    tick, lot = (info.data.get(key) for key in ("tick", "lot"))
+    instrument = Instrument("", tick, lot) if tick and lot else None
+    if instrument or scope != Scope.INSTRUMENT:  # a faulty tick or lot has a message of its own
+        specs_of(scope)[str(info.field_name)].parse(value, instrument)
     return value
+
+
+def _calendar(value: Any, info: ValidationInfo) -> Any:
+    return None if value is None else CalendarList.parse(str(info.field_name), value).setting
 
 
 StepSetting = Annotated[Step, PlainValidator(_step)]
 ScheduleSetting = Annotated[Schedule, PlainValidator(Schedule.parse)]
+TimeZone = Annotated[str | None, PlainValidator(_calendar)]
+Holidays = Annotated[list[str] | None, PlainValidator(_calendar)]
+EarlyCloses = Annotated[dict[str, str] | None, PlainValidator(_calendar)]
 
 # A parameter of the engine, as configured; None leaves its default. See docs/rules.md.
 VenueRule = Annotated[Any, AfterValidator(partial(_rule, Scope.VENUE))]
@@ -68,7 +79,13 @@ class InstrumentSettings(Section):
     halt_ms: InstrumentRule = None
     auction_ms: InstrumentRule = None
     imbalance_ms: InstrumentRule = None
-    schedule: ScheduleSetting | None = None  # by default, the venue's
+    min_order_qty: InstrumentRule = None
+    min_order_notional: InstrumentRule = None
+    # By default, each of these is the venue's.
+    schedule: ScheduleSetting | None = None
+    time_zone: TimeZone = None
+    holidays: Holidays = None
+    early_closes: EarlyCloses = None
 
     @property
     def instrument(self) -> Instrument:
@@ -87,6 +104,8 @@ class AccountSettings(Section):
     max_open_orders: AccountRule = None
     max_open_notional: AccountRule = None
     max_position: AccountRule = None
+    max_hidden_slices: AccountRule = None
+    max_combinations: AccountRule = None
 
 
 class MarketSettings(BaseModel):
@@ -105,6 +124,15 @@ class MarketSettings(BaseModel):
     breaker_3_percent: VenueRule = None
     breaker_halt_ms: VenueRule = None
     schedule: ScheduleSetting | None = None
+    time_zone: TimeZone = None
+    holidays: Holidays = None
+    early_closes: EarlyCloses = None
+
+    @model_validator(mode="after")
+    def _check_local_time(self) -> Self:
+        if self.time_zone is not None and self.utc_offset is not None:
+            raise ValueError("time_zone takes the place of utc_offset; give one of them")
+        return self
 
     @model_validator(mode="after")
     def _check_market_names(self) -> Self:

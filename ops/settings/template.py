@@ -20,6 +20,13 @@ _TEMPLATE = """\
 id = "{id}"
 durability = "disk"  # or "memory": both nodes hold each order before it is matched, and sync behind
 
+# Without these the venue trades round the clock, in UTC. An instrument may have its own.
+# Once the nodes have started, `twinbook admin` changes them, and the accounts and instruments.
+# time_zone = "America/New_York"
+# schedule = {{ open = "09:30", close = "16:00", days = ["mon", "tue", "wed", "thu", "fri"] }}
+# holidays = ["2027-11-25", "2027-12-24"]
+# early_closes = {{ 2027-11-26 = "13:00" }}
+
 [witness]
 {witness}
 {nodes}{gateway}

@@ -1,0 +1,192 @@
+"""The differences between `venue.toml` and the journaled state, which is what applies."""
+
+import functools
+import shlex
+from collections.abc import Collection, Iterator
+from typing import TYPE_CHECKING, Any
+
+from pydantic import BaseModel
+
+from twinbook.engine.model.calendars import CALENDAR_KEYS, CalendarList
+from twinbook.engine.model.catalog import Instrument
+from twinbook.engine.model.legs import format_legs, is_combination
+from twinbook.engine.model.parameters import Scope, specs_of
+from twinbook.engine.model.schedule import Schedule
+from twinbook.engine.records import FIRST_RULES
+from twinbook.ops.settings.market import InstrumentSettings, MarketSettings
+from twinbook.ops.settings.zone_database import describe_difference
+
+if TYPE_CHECKING:
+    from twinbook.engine.matcher import Matcher
+
+MAX_DATES_SHOWN = 5
+
+_Pairs = dict[str, tuple[str, str]]
+"""The value of each key as text, in the file and then in the journal."""
+
+
+def disagreements(market: MarketSettings, matcher: "Matcher") -> list[str]:
+    """Say where `venue.toml`, or this host's time zone database, differs from the journal."""
+    comparison = _Comparison(market, matcher)
+    return [*comparison.of_venue(), *comparison.of_instruments(), *comparison.of_accounts()]
+
+
+class _Comparison:
+    """One comparison of a file with a state."""
+
+    def __init__(self, market: MarketSettings, matcher: "Matcher") -> None:
+        self._market = market
+        self._catalog = catalog = matcher.catalog
+        self._arrays = arrays = matcher.state.arrays
+        self._venue = matcher.state.row("venue")
+        self._calendars = {
+            "calendar_lists": arrays["calendar_lists"][1:],
+            "calendar_entries": arrays["calendar_entries"],
+        }
+        self._zone_difference = functools.cache(
+            functools.partial(describe_difference, since=matcher.time)
+        )
+        self._instruments = [
+            (each, number)
+            for each in market.instruments
+            if (number := catalog.instrument_number(each.symbol)) >= 0
+        ]
+
+    def of_venue(self) -> Iterator[str]:
+        """Compare the venue's own settings."""
+        market, row = self._market, self._venue
+        pairs = _parameters(market, Scope.VENUE, row)
+        if market.time_zone or row["time_zone"]:  # a zone takes the place of the offset
+            del pairs["utc_offset"]
+        # A venue that began under version 1 has no schedule, and a copy in each instrument.
+        if row["days"] or any(self._follows_venue(*each) for each in self._instruments):
+            pairs["schedule"] = (str(market.schedule or Schedule()), str(Schedule.of_row(row)))
+        yield from _differences("the venue", pairs)
+        yield from self._of_calendar(market, row, None)
+
+    def of_instruments(self) -> Iterator[str]:
+        """Compare the instruments. A delisted one belongs in the file no longer."""
+        catalog, market = self._catalog, self._market
+        configured = [each.symbol for each in market.instruments]
+        listed = [each.symbol for each in catalog.listed().values() if not is_combination(each)]
+        delisted = {catalog.instruments[number].symbol for number in catalog.delisted}
+        yield from _of_names("instrument", configured, listed, delisted, "delisted")
+        if listed and catalog.default_instrument not in catalog.delisted:
+            first = (configured[0], catalog.instruments[0].symbol)
+            yield from _differences("the venue", {"the first instrument": first})
+        for each, number in self._instruments:
+            instrument, row = catalog.instruments[number], self._arrays["instruments"][number]
+            pairs = {
+                "tick": (str(each.tick), str(instrument.tick)),
+                "lot": (str(each.lot), str(instrument.lot)),
+                "legs": (_legs(each.instrument), _legs(instrument)),
+            }
+            if not self._follows_venue(each, number):
+                schedule = each.schedule or market.schedule or Schedule()
+                pairs["schedule"] = (str(schedule), str(Schedule.of_row(row)))
+            pairs |= _parameters(each, Scope.INSTRUMENT, row, each.instrument, instrument)
+            if each.reference_price is None:  # an operator may well set one every day
+                del pairs["reference_price"]
+            yield from _differences(f"the instrument {each.symbol}", pairs)
+            yield from self._of_calendar(each, row, each.symbol)
+
+    def of_accounts(self) -> Iterator[str]:
+        """Compare the accounts. A closed one must leave the file, or a new partition opens it."""
+        rows = dict(zip(self._catalog.accounts, self._arrays["accounts"], strict=False))
+        still_open = {name: row for name, row in rows.items() if not row["closed"]}
+        configured = {each.name: each for each in self._market.accounts}
+        yield from _of_names("account", configured, still_open, rows, "closed")
+        if configured and rows and (first := next(iter(rows))) in still_open:
+            pair = (next(iter(configured)), first)
+            yield from _differences("the venue", {"the first account": pair})
+        for name, row in still_open.items():
+            if each := configured.get(name):
+                pairs = _parameters(each, Scope.ACCOUNT, row)
+                yield from _differences(f"the account {name}", pairs)
+
+    def _follows_venue(self, each: InstrumentSettings, number: int) -> bool:
+        """Tell whether neither the file nor the journal gives an instrument its own schedule."""
+        row = self._arrays["instruments"][number]
+        has_own = row["days"] and not row["inherits_schedule"]
+        return not (each.schedule or has_own or self._catalog.rules_version == FIRST_RULES)
+
+    def _of_calendar(self, section: BaseModel, row: Any, symbol: str | None) -> Iterator[str]:
+        owner, unset = (
+            (f"the instrument {symbol}", "the venue's") if symbol else ("the venue", "none")
+        )
+        for key in CALENDAR_KEYS:
+            configured = getattr(section, key)
+            kept = CalendarList.of_row(row, key, self._calendars)
+            journaled = kept.setting if kept else None
+            if not symbol:  # only on an instrument does an empty list differ from no list
+                configured, journaled = configured or None, journaled or None
+            if configured != journaled:
+                ours, theirs = (
+                    _describe(configured, journaled, unset),
+                    _describe(journaled, configured, unset),
+                )
+                yield f"{key} of {owner} {ours} in venue.toml but {theirs} in the journal"
+            elif kept and kept.name and (difference := self._zone_difference(kept)):
+                option = ["--symbol", symbol] if symbol else []
+                command = shlex.join(["twinbook", "admin", "set", *option, f"{key}={kept.name}"])
+                yield (
+                    f"{key} of {owner}: {difference}; run `{command}` on a host whose database is"
+                    " up to date"
+                )
+
+
+def _parameters(
+    section: BaseModel,
+    scope: Scope,
+    row: Any,
+    configured: Instrument | None = None,
+    journaled: Instrument | None = None,
+) -> _Pairs:
+    """Format each parameter that a section can hold, both as configured and as journaled."""
+    return {
+        key: (
+            spec.format(spec.parse(getattr(section, key), configured), configured),
+            spec.format(int(row[spec.field]), journaled),
+        )
+        for key, spec in specs_of(scope).items()
+        if key in type(section).model_fields
+    }
+
+
+def _of_names(
+    what: str, configured: Collection[str], live: Collection[str], ended: Collection[str], end: str
+) -> Iterator[str]:
+    for name in sorted(set(configured) - set(live)):
+        journaled = f"is {end}" if name in ended else "not"
+        yield f"the {what} {name} is in venue.toml but {journaled} in the journal"
+    for name in sorted(set(live) - set(configured)):
+        yield f"the {what} {name} is in the journal but not in venue.toml"
+
+
+def _differences(owner: str, pairs: _Pairs) -> Iterator[str]:
+    for key, (configured, journaled) in pairs.items():
+        if configured != journaled:
+            yield f"{key} of {owner} is {configured} in venue.toml but {journaled} in the journal"
+
+
+def _describe(setting: Any, other: Any, unset: str) -> str:
+    """Describe one part of a calendar. Of a list, name only dates on which `other` differs."""
+    if setting is None or isinstance(setting, str):
+        return f"is {setting or unset}"
+    ours, theirs = _dates(setting), _dates(other or [])
+    shown = sorted(ours - theirs) or sorted(theirs - ours)
+    if not setting or not shown:
+        return "is empty"
+    rest = len(shown) - MAX_DATES_SHOWN
+    dates = ", ".join(shown[:MAX_DATES_SHOWN]) + f" and {rest} more" * (rest > 0)
+    return f"{'has' if ours - theirs else 'lacks'} {dates}"
+
+
+def _dates(setting: list[str] | dict[str, str]) -> set[str]:
+    if isinstance(setting, dict):
+        return {f"{date} at {time}" for date, time in setting.items()}
+    return set(setting)
+
+
+def _legs(instrument: Instrument) -> str:
+    return format_legs(sorted(instrument.legs)) or "none"
