@@ -42,6 +42,10 @@ def _operation(route: Route, schemas: Json) -> Json:
     if route.returns is Outcome:
         replayed = {"description": "`true` on an answer given before", "schema": {"type": "string"}}
         responses["200"]["headers"] = {REPLAYED_HEADER: replayed}
+        responses["403"] = {
+            "description": "Rejected as `account_closed`, with its events; or `forbidden`",
+            **_content(Failure, schemas),
+        }
         responses["404"] = responses["200"] | {"description": "Rejected: no such live order"}
         responses["422"] = responses["200"] | {"description": "Rejected by a rule of the venue"}
     operation = {

@@ -114,6 +114,9 @@ class Changes(Target):
     qty: Amount | None = Field(None, description="On a modify, the new open quantity")
     total_qty: Amount | None = Field(None, description="On a modify: `qty` plus what has filled")
     stop_price: Amount | None = None
+    trail: Amount | None = Field(
+        None, description="A trailing stop's distance in price from the best trade since entry"
+    )
     display_qty: Amount | None = None
     expires: Timestamp | None = None
 
@@ -131,10 +134,16 @@ class Instruction(Changes):
     action: Literal["new", "cancel", "modify", "mass_cancel"] = "new"
     id: Text | None = Field(None, description="Yours; needed by all but a mass cancel")
     side: Side | None = None
-    type: Literal["limit", "market", "stop", "stop_limit"] = "limit"
-    tif: Literal["gtc", "ioc", "fok", "aon", "day", "gtd"] = "gtc"
+    type: Literal["limit", "market", "stop", "stop_limit", "trailing_stop"] = "limit"
+    tif: Literal["gtc", "ioc", "fok", "aon", "day", "gtd", "at_open", "at_close"] = "gtc"
     post_only: bool = False
-    stp: Literal["cancel_taker", "cancel_maker", "cancel_both"] | None = None
+    stp: Literal["cancel_taker", "cancel_maker", "cancel_both", "decrement"] | None = None
+    min_qty: Amount | None = Field(
+        None, description="The least that must fill on arrival, or the order is cancelled"
+    )
+    quote_qty: Amount | None = Field(
+        None, description="In place of `qty` on a market order: the most to spend or receive"
+    )
     legs: Annotated[list[LegTerms], Field(min_length=2, max_length=MAX_LEGS)] | None = Field(
         None, description="A combination, in place of `symbol`"
     )

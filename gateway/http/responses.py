@@ -25,6 +25,9 @@ class EventView(TypedDict):
 
     With `leg` or `maker_leg`, `id` or `maker_id` is a spread order, and the trade is one leg of a
     fill that the spread's own trade has reported. `implied` marks a match across books.
+
+    `busted` repeats a trade that the operator has undone. A `modified` with the reason `self_trade`
+    is a decrement, which no modify asked for.
     """
 
     seq: int
@@ -65,7 +68,10 @@ class Outcome(TypedDict):
 
 
 class OrderView(TypedDict):
-    """A live order. `order` is the venue's number for it, and `leaves` is what is open."""
+    """A live order. `order` is the venue's number for it, and `leaves` is what is open.
+
+    Only a trailing stop has `trail`.
+    """
 
     id: str
     order: str
@@ -75,6 +81,7 @@ class OrderView(TypedDict):
     tif: str
     price: str | None
     stop_price: str | None
+    trail: NotRequired[str]
     expires: str | None
     leaves: str
     filled: str

@@ -19,6 +19,7 @@ from twinbook.gateway.http.responses import (
 )
 
 SLICE_EVENTS = 250  # a few milliseconds of formatting
+_STATUSES = {"unknown_order": 404, "account_closed": 403}  # of rejections; any other is 422
 
 
 def event_slices(events: Rows, size: int) -> Iterator[Rows]:
@@ -77,7 +78,7 @@ class AnswerDraft:
         if reason := self._rejection:
             outcome["error"] = reason
             outcome["message"] = f"the venue rejected it: {reason.replace('_', ' ')}"
-            status = 404 if reason == "unknown_order" else 422
+            status = _STATUSES.get(reason, 422)
         if self._omitted:
             outcome["rest"] = Rest(events=self._omitted, after=before)
         return Answer(status, to_json(outcome).replace("[]", f"[{','.join(self._lists)}]", 1))

@@ -105,10 +105,9 @@ def _joined(spans: list[Span]) -> Span:
 
 
 def _accounts_in(events: Rows) -> set[int]:
-    takers, makers = (
-        events["account"],
-        events["maker_account"][events["kind"] == EventKind.TRADE.value],
-    )
+    kinds = events["kind"]
+    has_maker = (kinds == EventKind.TRADE.value) | (kinds == EventKind.BUSTED.value)
+    takers, makers = events["account"], events["maker_account"][has_maker]
     if len(events) > SPAN_EVENTS:
         return set(np.unique(np.concatenate([takers, makers])).tolist())
     return {*takers.tolist(), *makers.tolist()}

@@ -25,10 +25,10 @@ from twinbook.gateway.web.order_changes import order_changes
 # Plain ints: the loop below meets every order of the venue.
 _ACCEPTED, _TRADE, _TEXT = EventKind.ACCEPTED.value, EventKind.TRADE.value, EventKind.TEXT.value
 _CANCELLED = EventKind.CANCELLED.value
-# Outside a trade, the maker's fields hold the stop price and the expiry.
+# Outside a trade, the maker's fields hold the stop price, the expiry and the trail.
 _TERMS = [
     "account", "instrument", "id", "side", "price", "leaves", "shown", "tif",
-    "maker_order", "maker_leaves",
+    "maker_order", "maker_leaves", "maker_id",
 ]  # fmt: skip
 
 
@@ -47,13 +47,16 @@ class Order:
     tif: int
     stop_price: int  # ABSENT unless it is a waiting stop
     expires: int
+    trail: int = 0  # unless it is a trailing stop
     filled: int = 0
 
     @property
     def type(self) -> str:
         """A stop-limit order that has been triggered is a limit order."""
+        if self.trail:
+            return "trailing_stop"
         if self.stop_price == ABSENT:
-            return "limit"
+            return "market" if self.price == ABSENT else "limit"
         return "stop" if self.price == ABSENT else "stop_limit"
 
 
@@ -73,6 +76,7 @@ def orders_in(matcher: Matcher) -> list[Order]:
             tif=int(row["tif"]),
             stop_price=int(row["stop_price"]) if row["lane"] == QueueKind.STOP else ABSENT,
             expires=int(row["expires"]),
+            trail=int(row["hidden"]) if row["lane"] == QueueKind.TRAILING_STOP else 0,
             filled=int(row["filled"]),
         )
         for row in tables["orders"]
@@ -121,7 +125,7 @@ class LiveOrders:
             else:
                 order = self._changed[number] = live[number]
                 order.price, order.leaves, order.shown, _, *triggers = next(terms)[4:]
-                order.stop_price, order.expires = triggers
+                order.stop_price, order.expires, order.trail = triggers
 
     def take_changes(self) -> tuple[list[Order], list[int]]:
         """Return what a checkpoint must write, and the numbers of the orders that it must drop."""
@@ -163,7 +167,7 @@ def _terms_at(events: Rows, positions: Rows) -> Iterator[tuple[Any, ...]]:
 def order_view(order: Order, catalog: Catalog) -> OrderView:
     """Describe a live order."""
     instrument = catalog.instruments[order.instrument]
-    return OrderView(
+    view = OrderView(
         id=order.id,
         order=str(order.number),
         symbol=instrument.symbol,
@@ -177,3 +181,6 @@ def order_view(order: Order, catalog: Catalog) -> OrderView:
         filled=format_value(instrument.lot.times(order.filled)),
         shown=format_value(instrument.lot.times(order.shown)),
     )
+    if order.trail:
+        view["trail"] = format_value(instrument.tick.times(order.trail))
+    return view

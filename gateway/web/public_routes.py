@@ -24,7 +24,7 @@ class PublicRoutes:
     def __init__(self, router: OrderRouter, metrics: Metrics, others: list[Route]) -> None:
         self._router = router
         self._metrics = metrics
-        self._listed: tuple[list[tuple[Catalog, int]], str] = [], ""
+        self._listed: tuple[list[tuple[Catalog, int, int]], str] = [], ""
         self.routes = [
             *others,
             Route("GET", "/v1/instruments", self.list_instruments, InstrumentList, needs_key=False),
@@ -37,14 +37,17 @@ class PublicRoutes:
         self._description = openapi.describe(self.routes)
 
     async def list_instruments(self, _: web.Request) -> web.Response:
-        """List the instruments."""
+        """List the instruments that have not been delisted."""
         links = await self._router.current()
-        catalogs = [(link.catalog, len(link.catalog.instruments)) for link in links]
+        catalogs = [
+            (link.catalog, len(link.catalog.instruments), len(link.catalog.delisted))
+            for link in links
+        ]
         if catalogs != self._listed[0]:  # anyone may ask, and thousands take long to format
             views = [
                 instrument_view(each, link.label)
                 for link in links
-                for each in link.catalog.instruments
+                for each in link.catalog.listed().values()
             ]
             listed = InstrumentList(instruments=views)
             if missing := self._router.missing(links):

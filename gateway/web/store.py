@@ -54,8 +54,12 @@ CREATE TABLE activity (account INTEGER PRIMARY KEY, seq INTEGER);
 _ENDED_SCHEMA = "CREATE TABLE IF NOT EXISTS ended (numbers BLOB)"
 # Format 2 adds this one too. A store of format 1 has reserved NULL, and is taken on trust once.
 _USAGE_SCHEMA = "CREATE TABLE IF NOT EXISTS usage AS SELECT 0 AS generation, NULL AS reserved"
+# A store from before there were trailing stops lacks this column.
+_TRAIL_SCHEMA = "ALTER TABLE orders ADD COLUMN trail INTEGER DEFAULT 0"
 VENUE_QUERY = "SELECT venue FROM head"
-_columns_of = operator.attrgetter(*(field.name for field in dataclasses.fields(Order)))
+_ORDER_FIELDS = [field.name for field in dataclasses.fields(Order)]
+_ORDER_COLUMNS = ", ".join(_ORDER_FIELDS)
+_columns_of = operator.attrgetter(*_ORDER_FIELDS)
 
 
 class IdempotencyClaim(NamedTuple):
@@ -109,6 +113,8 @@ class Store:
             database.execute("UPDATE head SET sender = ?", (sender,))
         database.execute(_ENDED_SCHEMA)
         database.execute(_USAGE_SCHEMA)
+        if "trail" not in [row[1] for row in database.execute("PRAGMA table_info(orders)")]:
+            database.execute(_TRAIL_SCHEMA)
         if not version or its_sender != sender:
             database.execute("UPDATE usage SET generation = 0, reserved = 0")
         generation, reserved = database.execute("SELECT * FROM usage").fetchone()
@@ -128,7 +134,7 @@ class Store:
 
     def load_orders(self) -> LiveOrders:
         """Return the live orders at the checkpoint."""
-        rows = self._database.execute("SELECT * FROM orders ORDER BY number")
+        rows = self._database.execute(f"SELECT {_ORDER_COLUMNS} FROM orders ORDER BY number")
         return LiveOrders(Order(*row) for row in rows)
 
     def load_buffer(self, max_events: int) -> EventBuffer:
@@ -248,8 +254,9 @@ class Store:
         self, seq: int, history_hash: bytes, orders: list[Order], activity: list[tuple[int, int]]
     ) -> None:
         database = self._database
+        values = ", ".join("?" * len(_ORDER_FIELDS))
         database.executemany(
-            "REPLACE INTO orders VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            f"REPLACE INTO orders ({_ORDER_COLUMNS}) VALUES ({values})",
             map(_columns_of, orders),
         )
         database.executemany("REPLACE INTO activity VALUES (?, ?)", activity)

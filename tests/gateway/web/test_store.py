@@ -13,10 +13,11 @@ from tests.engine.spread_flow import SpreadFlow
 from tests.gateway.pieces import pieces
 from twinbook.engine.errors import TwinbookError
 from twinbook.engine.matcher import Matcher
+from twinbook.engine.records import ABSENT
 from twinbook.gateway.http.responses import Answer
 from twinbook.gateway.web import spans as spans_module
 from twinbook.gateway.web import store as store_module
-from twinbook.gateway.web.live_orders import orders_in
+from twinbook.gateway.web.live_orders import Order, orders_in
 from twinbook.gateway.web.spans import Splitter
 from twinbook.gateway.web.store import IdempotencyClaim, open_store
 
@@ -56,6 +57,16 @@ def test_orders_and_events_equal_the_engines_across_restarts(kind, seed, tmp_pat
                     store.checkpoint(orders, buffer, b"")
     assert buffer.start.seq > 0
     assert max_orders > 3
+
+
+def test_a_store_from_before_trailing_stops_keeps_its_orders(tmp_path):
+    order = Order(7, 0, 0, "old", 1, 100, 5, 5, 0, ABSENT, 0, filled=3)
+    with open_store(path := tmp_path / "web.sqlite", VENUE, SENDER) as store:
+        store.reset(7, 1, [order])
+    with closing(sqlite3.connect(path)) as database:
+        database.executescript("ALTER TABLE orders DROP COLUMN trail; PRAGMA user_version = 1")
+    with open_store(path, VENUE, SENDER) as store:
+        assert store.load_orders().of(0) == {"old": order}
 
 
 def test_only_old_keys_that_have_their_answers_expire(tmp_path):
