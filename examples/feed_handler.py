@@ -8,13 +8,15 @@ gateway no longer holds, first write the stream so far with `twinbook itch`, and
 
 import argparse
 import sys
-from collections import Counter, defaultdict
+from collections import Counter, OrderedDict, defaultdict
 from decimal import Decimal
 from pathlib import Path
 
 from twinbook import TwinbookError
 from twinbook.gateway.feed.itch.decoder import ItchBooks, split
 from twinbook.gateway.feed.itch.receiver import MoldReceiver
+
+TRADES_KEPT = 100_000  # a broken trade gives only its match number
 
 
 def money(price: int) -> str:
@@ -29,9 +31,10 @@ class Handler:
         self.depth: defaultdict[tuple[str, str], Counter[int]] = defaultdict(Counter)
         self.changed: set[str] = set()
         self.quotes: dict[str, str] = {}
+        self.trades: OrderedDict[int, str] = OrderedDict()
 
     def take(self, message: bytes) -> str | None:
-        """Apply a message, and describe it if it is a trade or a failover."""
+        """Apply a message, and describe it if it is a trade, a bust, a delisting or a failover."""
         fields = self.books.apply(message)
         if "reference" in fields:
             price = fields.get("order_price", fields["price"])
@@ -41,7 +44,15 @@ class Handler:
                 del levels[price]
             self.changed.add(fields["stock"])
         if fields["type"] in ("E", "P", "Q"):
-            return f"{fields['stock']} trade {fields['shares']} @ {money(fields['price'])}"
+            trade = f"{fields['stock']} trade {fields['shares']} @ {money(fields['price'])}"
+            self.trades[fields["match"]] = trade
+            if len(self.trades) > TRADES_KEPT:
+                self.trades.popitem(last=False)
+            return trade
+        if fields["type"] == "B" and fields["match"] in self.trades:
+            return f"{self.trades.pop(fields['match'])} is broken"
+        if fields["type"] == "H" and fields["reason"] == "DLST":
+            return f"{fields['stock']} is delisted"
         return f"new primary, epoch {fields['epoch']}" if "epoch" in fields else None
 
     def print_quotes(self) -> None:

@@ -19,20 +19,23 @@ HALF_SPREAD_TICKS = 2
 QUOTE_LOTS = 10
 MAX_POSITION_LOTS = 50
 RETRY_S = 1.0
+FINAL_REASONS = ("delisted", "unknown_symbol", "account_closed")
 
 
 class MarketMaker:
     """A two-sided quote in one instrument, and the position that its fills have built."""
 
     def __init__(self, client: twinbook.AsyncClient, symbol: str | None, price: Decimal) -> None:
-        number = client.catalog.require_instrument(symbol) if symbol else 0
-        instrument = client.catalog.instruments[number]
+        catalog = client.catalog
+        number = catalog.require_instrument(symbol or catalog.instruments[0].symbol)
+        instrument = catalog.instruments[number]
         self.client = client
         self.symbol = instrument.symbol
         self.tick, self.lot = instrument.tick.times(1), instrument.lot.times(1)
         self.fair_ticks = round(price / self.tick)
         self.position = Decimal(0)
-        self.ids = (f"quote-{client.seq}-{count}" for count in itertools.count())
+        self.prefix = f"quote-{client.seq}-"
+        self.ids = (f"{self.prefix}{count}" for count in itertools.count())
         self.sides: dict[str, str] = {}  # of the live quotes, by id
 
     async def run(self) -> None:
@@ -68,8 +71,13 @@ class MarketMaker:
                 print(f"{side} {event.qty} at {event.price}; position {self.position}", flush=True)
                 if not event.maker_leaves:
                     del self.sides[event.maker_id]
+            elif event.event == "busted" and str(event.maker_id).startswith(self.prefix):
+                self.position += SIGNS[event.side] * event.qty  # the side is the taker's
+                print(f"busted {event.qty} at {event.price}; position {self.position}", flush=True)
             elif event.event in ("cancelled", "rejected") and event.id in self.sides:
                 del self.sides[event.id]
+                if event.reason in FINAL_REASONS:
+                    raise twinbook.TwinbookError(f"cannot quote {self.symbol}: {event.reason}")
                 if event.reason != "requested":
                     print(f"{event.id} {event.event}: {event.reason}", file=sys.stderr)
 

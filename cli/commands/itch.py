@@ -28,7 +28,7 @@ def itch(
 ) -> None:
     """Write the journal as an ITCH 5.0 file. Read-only, also beside a live node."""
     from twinbook.cli.output.files import create
-    from twinbook.gateway.feed.itch.encoder import Encoder, refusal
+    from twinbook.gateway.feed.itch.encoder import Encoder, EncoderState, refusal
     from twinbook.gateway.feed.order_tracker import Tracker
     from twinbook.gateway.feed.pipeline import Checkpoint, opening_events, session_name, slices
     from twinbook.ops.audit.playback import END, Playback, StopPoint
@@ -38,7 +38,7 @@ def itch(
     end = END if until is None else StopPoint(until)
     playback.require_start_by(end)
     tracker = Tracker(start.orders, start.references)
-    encoder = Encoder(matcher.catalog, start.stocks)
+    encoder = Encoder(matcher.catalog, EncoderState())
     with create(out) as file:
         events: Rows | None = opening_events(matcher)
         while events is not None:

@@ -1,5 +1,6 @@
 """Each instrument's price levels, recent trades and status, kept up from changes."""
 
+from bisect import bisect_left
 from collections import deque
 from collections.abc import Iterator, Sequence
 from itertools import groupby, islice, pairwise
@@ -10,13 +11,14 @@ import numpy as np
 from sortedcontainers import SortedList
 
 from twinbook.engine.model.catalog import Catalog, Instrument
-from twinbook.engine.records import ABSENT, UNKNOWN, Side
+from twinbook.engine.records import ABSENT, UNKNOWN, Reason, Side
 from twinbook.engine.structs import Rows
-from twinbook.gateway.feed.changes import LAST_ORDER_CHANGE, ChangeKind
+from twinbook.gateway.feed.changes import LAST_ORDER_CHANGE, ChangeKind, TradeCondition
 
 TRADES_KEPT = 1000  # of each instrument
 BUY, SELL = Side.BUY.value, Side.SELL.value
 _PRINT_COLUMNS = ("trade_id", "time", "trade_price", "qty", "side", "conditions")  # as in `Trade`
+_BUSTED = TradeCondition.BUSTED.value
 _NO_TRADES = np.zeros((0, len(_PRINT_COLUMNS)), np.int64)
 
 Totals = tuple[int, int]
@@ -97,8 +99,15 @@ class Book:
         self.status = Status()
 
     def latest_trades(self, count: int) -> list[Trade]:
-        """Return the latest trades, oldest first."""
-        return [Trade(*fields) for fields in islice(reversed(self.trades), count)][::-1]
+        """Return the latest trades that have not been busted, oldest first."""
+        standing = (each for each in reversed(self.trades) if not each[-1] & _BUSTED)
+        return [Trade(*fields) for fields in islice(standing, count)][::-1]
+
+    def bust(self, trade_id: int) -> None:
+        """Mark a trade as busted. It keeps its row, so batching never changes which are kept."""
+        index = bisect_left(self.trades, trade_id, key=itemgetter(0))
+        if index < len(self.trades) and (fields := self.trades[index])[0] == trade_id:
+            self.trades[index] = (*fields[:-1], fields[-1] | _BUSTED)
 
     def side(self, side: int) -> BookSide:
         """Return the bids or the asks."""
@@ -106,16 +115,18 @@ class Book:
 
 
 class BookUpdate:
-    """The levels, trades and statuses that a batch of changes brought to one book."""
+    """The levels, trades, busts and statuses that a batch of changes brought to one book."""
 
     def __init__(self) -> None:
         self.levels: list[tuple[int, int, Totals, Totals]] = []  # side, price, before, after
         self.trades: Rows = _NO_TRADES  # a row for each, with the fields of `Trade`
+        self.busts: list[Trade] = []  # each with the time of the bust
         self.statuses: list[Status] = []
+        self.is_delisted = False
 
 
 class Books:
-    """Every instrument's book. Read it on the event loop, between two awaits."""
+    """Every listed instrument's book. Read it on the event loop, between two awaits."""
 
     def __init__(self, catalog: Catalog) -> None:
         self.catalog = catalog
@@ -143,14 +154,28 @@ class Books:
         for number, trades in _prints(changes):
             book_updates[number].trades = trades
             self[number].trades.extend(zip(*trades[-TRADES_KEPT:].T.tolist(), strict=True))
-        for change in np.compress(changes["kind"] >= ChangeKind.PHASE.value, changes):
-            if change["kind"] == ChangeKind.PRIMARY:
-                continue
-            book = self[int(change["instrument"])]
-            book.status = _status_after(book.status, change)
-            if change["kind"] != ChangeKind.NEGATIVE_PRICES:
-                book_updates[book.number].statuses.append(book.status)
+        for change in np.compress(changes["kind"] >= ChangeKind.BUST.value, changes):
+            number = int(change["instrument"])
+            if change["kind"] == ChangeKind.BUST:
+                self._bust(number, change, book_updates[number])
+            elif change["kind"] != ChangeKind.EPOCH:
+                self._change_status(self[number], change, book_updates[number])
         return book_updates
+
+    def _bust(self, number: int, change: Any, update: BookUpdate) -> None:
+        trade = Trade(*(int(change[name]) for name in _PRINT_COLUMNS))
+        taker_side = 0 if change["in_auction"] else BUY + SELL - trade.side
+        update.busts.append(trade._replace(side=taker_side))
+        if number in self._books:
+            self._books[number].bust(trade.trade_id)
+
+    def _change_status(self, book: Book, change: Any, update: BookUpdate) -> None:
+        book.status = _status_after(book.status, change)
+        if change["kind"] != ChangeKind.NEGATIVE_PRICES:
+            update.statuses.append(book.status)
+        if book.status.reason == Reason.DELISTED:
+            update.is_delisted = True
+            del self._books[book.number]
 
 
 def _net_by_level(changes: Rows) -> Iterator[tuple[int, ...]]:

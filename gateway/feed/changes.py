@@ -10,12 +10,13 @@ class ChangeKind(IntEnum):
     CANCEL = 1  # `qty` of an order is withdrawn
     EXECUTE = 2  # `qty` of an order trades
     TRADE = 3  # a trade that took nothing from the shown book
-    CROSS = 4  # the price and volume of a whole auction, after its trades
-    PHASE = 5
-    IMBALANCE = 6  # `qty` would trade at `price`, and `leaves` be left over on `side`
-    BAND = 7  # the furthest price at which `side` may trade
-    NEGATIVE_PRICES = 8  # `qty` is 1 if an outright now takes zero and negative prices, and else 0
-    PRIMARY = 9  # a node becomes primary of the epoch `qty`; this one concerns no instrument
+    CROSS = 4  # the price and volume of a whole auction, after its trades from `reference` on
+    BUST = 5  # an earlier trade is undone
+    PHASE = 6  # with the reason DELISTED, it is the instrument's last
+    IMBALANCE = 7  # `qty` would trade at `price`, and `leaves` be left over on `side`
+    BAND = 8  # the furthest price at which `side` may trade
+    NEGATIVE_PRICES = 9  # `qty` is 1 if an outright now takes zero and negative prices, and else 0
+    EPOCH = 10  # the epoch is `qty` and the rules' version `leaves`; it concerns no instrument
 
 
 class TradeCondition(IntEnum):
@@ -23,6 +24,7 @@ class TradeCondition(IntEnum):
 
     IMPLIED = 1  # it is part of a match across books
     LEG = 2  # it is a leg between two spread orders, so no book set its price
+    BUSTED = 4
 
 
 LAST_ORDER_CHANGE = ChangeKind.EXECUTE.value

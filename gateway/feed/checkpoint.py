@@ -9,12 +9,18 @@ from typing import Any
 import numpy as np
 
 from twinbook.engine.errors import InputError
+from twinbook.engine.records import FIRST_RULES
 from twinbook.gateway.feed.pipeline import Checkpoint
 from twinbook.journal.disk import DiskError, write_durably
 
 log = logging.getLogger("twinbook.feed")
 
 VERSION = 1
+_LACKING_IN_FIRST_RELEASE: dict[str, Any] = {
+    "runs": Checkpoint().runs,
+    "epoch": 0,
+    "rules_version": FIRST_RULES,
+}
 
 
 class CheckpointStore:
@@ -34,6 +40,7 @@ class CheckpointStore:
             venue, version = fields.pop("venue"), fields.pop("version")
             if version != VERSION:
                 raise ValueError(f"its format is version {version}, not {VERSION}")
+            fields = _LACKING_IN_FIRST_RELEASE | fields
             checkpoint = Checkpoint(*(fields[name] for name in Checkpoint._fields))
         except FileNotFoundError:
             return Checkpoint()

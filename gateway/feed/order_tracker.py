@@ -15,6 +15,7 @@ from twinbook.engine.compiler.intrinsics import clear, copy, fold_multiply
 from twinbook.engine.compiler.jit import compiled, entry, inline
 from twinbook.engine.compiler.memory import Memory
 from twinbook.engine.records import (
+    FIRST_RULES,
     NO_MAKER,
     NO_TAKER,
     UNKNOWN,
@@ -23,6 +24,8 @@ from twinbook.engine.records import (
     EventFlag,
     EventKind,
     Parameter,
+    Phase,
+    Reason,
     Side,
 )
 from twinbook.engine.structs import Rows, Struct, Table, i32, i64
@@ -106,7 +109,7 @@ def _follow(tracker: Tracker, ends_command: bool) -> int:
     progress.changes = 0
     for position in range(len(tracker.events)):
         event = tracker.events[position]
-        if event.seq != progress.seq:
+        if event.seq != progress.seq or event.time != progress.time:
             _release(tracker)
         progress.seq, progress.time = event.seq, event.time
         _take(tracker, event)
@@ -125,7 +128,10 @@ def _take(tracker: Tracker, event: Event) -> None:
             tracker.arriving.number = FREE
         _cancel(tracker, event.order, 0)
     elif kind == EventKind.MODIFIED and event.flags & EventFlag.KEPT_PLACE:
-        _release(tracker)
+        if event.reason != Reason.SELF_TRADE:
+            _release(tracker)
+        elif event.order == tracker.arriving.number:  # after a decrement, it may go on trading
+            tracker.arriving.qty = event.shown
         _cancel(tracker, event.order, event.shown)
     elif kind == EventKind.ACCEPTED or kind == EventKind.MODIFIED or kind == EventKind.TRIGGERED:
         _release(tracker)
@@ -146,6 +152,11 @@ def _take(tracker: Tracker, event: Event) -> None:
     elif kind == EventKind.BAND:
         change = _write(tracker, ChangeKind.BAND, event.instrument)
         change.side, change.price = event.side, event.price
+    elif kind == EventKind.DELISTED:
+        change = _write(tracker, ChangeKind.PHASE, event.instrument)
+        change.phase, change.reason = Phase.CLOSED, Reason.DELISTED
+    elif kind == EventKind.BUSTED:
+        _bust(tracker, event)
     elif kind == EventKind.APPLIED:
         _take_control(tracker, event)
 
@@ -153,7 +164,8 @@ def _take(tracker: Tracker, event: Event) -> None:
 @compiled
 def _take_control(tracker: Tracker, event: Event) -> None:
     if event.column == Action.EPOCH:
-        _write(tracker, ChangeKind.PRIMARY, UNKNOWN).qty = event.order
+        change = _write(tracker, ChangeKind.EPOCH, UNKNOWN)
+        change.qty, change.leaves = event.order, max(FIRST_RULES, event.maker_leaves)
     elif event.column == Action.SET and event.order == Parameter.NEGATIVE_PRICES:
         _write(tracker, ChangeKind.NEGATIVE_PRICES, event.instrument).qty = event.maker_leaves
 
@@ -170,21 +182,37 @@ def _trade(tracker: Tracker, event: Event) -> None:
             and event.side != arriving.side
         ):
             _release(tracker)
-    elif event.order == arriving.number:
+    elif event.order == arriving.number and not event.flags & EventFlag.AUCTION:
         arriving.qty = event.shown
     else:
         _release(tracker)
     change = _execute(tracker, event, maker)
     change.is_print = True
+    _set_conditions(change, event)
+    if change.in_auction:
+        _execute(tracker, event, event.order)
+        cross = tracker.cross
+        if cross.qty == 0:
+            cross.reference = event.trade_id
+        cross.trade_price, cross.trade_id = event.price, event.trade_id
+        cross.qty += event.qty
+
+
+@compiled
+def _bust(tracker: Tracker, event: Event) -> None:
+    change = _write(tracker, ChangeKind.BUST, event.instrument)
+    change.side, change.qty = Side.BUY + (event.side == Side.BUY), event.qty
+    change.trade_price, change.trade_id = event.price, event.trade_id
+    change.in_auction = event.flags & EventFlag.AUCTION != 0
+    _set_conditions(change, event)
+
+
+@inline
+def _set_conditions(change: Change, event: Event) -> None:
     if event.flags & EventFlag.IMPLIED:
         change.conditions = TradeCondition.IMPLIED
     if event.flags & BOTH_LEGS == BOTH_LEGS:
         change.conditions |= TradeCondition.LEG.value
-    if change.in_auction:
-        _execute(tracker, event, event.order)
-        cross = tracker.cross
-        cross.trade_price, cross.trade_id = event.price, event.trade_id
-        cross.qty += event.qty
 
 
 @compiled
@@ -206,7 +234,7 @@ def _end_cross(tracker: Tracker, event: Event) -> None:
     cross = tracker.cross
     if cross.qty:
         change = _write(tracker, ChangeKind.CROSS, event.instrument)
-        change.qty = cross.qty
+        change.reference, change.qty = cross.reference, cross.qty
         change.trade_price, change.trade_id = cross.trade_price, cross.trade_id
         cross.qty = 0
 

@@ -9,13 +9,14 @@ import numpy as np
 
 from twinbook.engine.matcher import Matcher
 from twinbook.engine.model.catalog import Catalog
-from twinbook.engine.records import ABSENT, Event, EventKind, Phase, Side
+from twinbook.engine.records import ABSENT, RULES_VERSION, Action, Event, EventKind, Phase, Side
 from twinbook.engine.state.rows import QueueKind
 from twinbook.engine.structs import Rows, join_rows
 from twinbook.gateway.feed.books import Books, BookUpdate, Status, Trade
 from twinbook.gateway.feed.changes import Change, ChangeKind
 from twinbook.gateway.feed.implied import ImpliedPrices
-from twinbook.gateway.feed.itch.encoder import Encoder, Stock
+from twinbook.gateway.feed.itch.crosses import TradeRun
+from twinbook.gateway.feed.itch.encoder import Encoder, EncoderState, Stock
 from twinbook.gateway.feed.itch.mold import SESSION_BYTES, RetransmitBuffer
 from twinbook.gateway.feed.order_tracker import Shown, Tracker
 
@@ -32,7 +33,10 @@ class Checkpoint(NamedTuple):
     renamings: int = 0  # changes whenever the ITCH session's numbers come to mean other messages
     references: int = 0
     orders: Rows = Shown.zeros(0)
-    stocks: Rows = Stock.zeros(0)
+    stocks: Rows = Stock.zeros(0)  # this and the next three are an `EncoderState`
+    runs: Rows = TradeRun.zeros(0)
+    epoch: int = 0
+    rules_version: int = RULES_VERSION
     statuses: Rows = np.zeros((0, 1 + len(Status._fields)), np.int64)  # each after its instrument
     trades: Rows = np.zeros((0, 1 + len(Trade._fields)), np.int64)  # likewise
     first_message: int = 1
@@ -57,7 +61,8 @@ class Pipeline:
         self.seq = start.seq
         """The last command whose events have all been applied."""
         self.tracker = Tracker(start.orders, start.references)
-        self.encoder = Encoder(catalog, start.stocks)
+        encoding = EncoderState(start.stocks, start.runs, start.epoch, start.rules_version)
+        self.encoder = Encoder(catalog, encoding)
         self.retransmit_buffer = RetransmitBuffer(history_bytes, start.first_message)
         self.retransmit_buffer.append(start.blocks.tobytes(), start.ends)
         self.books = Books(catalog)
@@ -96,7 +101,7 @@ class Pipeline:
             renamings=self.renamings,
             references=self.tracker.references,
             orders=self.tracker.shown(),
-            stocks=self.encoder.memory.copy(),
+            **self.encoder.state()._asdict(),
             statuses=np.vstack([empty.statuses, *statuses]),
             trades=np.vstack([empty.trades, *trades]),
             first_message=self.retransmit_buffer.first,
@@ -133,27 +138,32 @@ def checkpoint_of(matcher: Matcher) -> Checkpoint:
     for _ in pipeline.apply(opening_events(matcher)):
         pass
     instruments = matcher.state.arrays["instruments"][: len(matcher.catalog.instruments)]
-    for number in np.flatnonzero(instruments["negative_prices"]).tolist():
+    takes_negative = (instruments["negative_prices"] != 0) & (instruments["delisted"] == 0)
+    for number in np.flatnonzero(takes_negative).tolist():
         pipeline.books[number].status = pipeline.books[number].status._replace(negative_prices=1)
     return pipeline.checkpoint()
 
 
 def opening_events(matcher: Matcher) -> Rows:
-    """Make up events that bring empty books to a matcher's phases, bands and shown orders."""
+    """Make up events that bring empty books to a matcher's epoch, phases, bands and orders."""
     orders = matcher.image().tables["orders"]
     orders = np.compress(orders["lane"] == QueueKind.SHOWN.value, orders)
     accepted = Event.zeros(len(orders))
     accepted["order"], accepted["shown"] = orders["number"], orders["qty"] - orders["hidden"]
     for name in ("instrument", "side", "price"):
         accepted[name] = orders[name]
-    events = join_rows([_opening_notices(matcher), accepted], Event)
+    epoch = Event.zeros(1)
+    epoch["kind"], epoch["column"] = EventKind.APPLIED.value, Action.EPOCH.value
+    epoch["order"] = matcher.state.row("venue")["epoch"]
+    epoch["maker_leaves"] = matcher.rules_version
+    events = join_rows([epoch, _opening_notices(matcher), accepted], Event)
     events["seq"], events["time"] = matcher.seq, matcher.time
     return events
 
 
 def _opening_notices(matcher: Matcher) -> Rows:
     notices: list[tuple[int, ...]] = []
-    for number in range(len(matcher.catalog.instruments)):
+    for number in matcher.catalog.listed():
         row = matcher.state.arrays["instruments"][number]
         if row["phase"] != Phase.CONTINUOUS:
             notices.append((number, EventKind.CONTINUOUS + row["phase"], Side.NONE, ABSENT))

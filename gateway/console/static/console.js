@@ -80,11 +80,12 @@ async function refreshMarket(round) {
       drawSymbols((await get("v1/instruments")).instruments.map((each) => each.symbol));
     }
     const symbol = encodeURIComponent(byId("symbol").value);
+    if (!symbol) return clearMarket("nothing is listed");
     const paths = [`v1/book/${symbol}?levels=${LEVELS}`, `v1/trades/${symbol}?limit=${TRADES}`];
     const [book, { trades }] = await Promise.all(paths.map((path) => get(path)));
     drawMarket(book, trades);
-  } catch {
-    clearMarket("unavailable");
+  } catch (error) {
+    clearMarket(error.status === 404 ? "delisted" : "unavailable");
   }
 }
 

@@ -5,8 +5,10 @@ import { byId, clock, html, redraw } from "./dom.js";
 export const LEVELS = 6;
 export const TRADES = 2 * LEVELS;
 
-export function drawSymbols(symbols) {
+// A delisted symbol stays for as long as it is chosen, so that the page never changes books by itself.
+export function drawSymbols(listed) {
   const chosen = byId("symbol").value;
+  const symbols = !chosen || listed.includes(chosen) ? listed : [...listed, chosen];
   redraw("symbol", symbols, () => symbols.map((symbol) => new Option(symbol, symbol, false, symbol === chosen)));
 }
 

@@ -16,6 +16,7 @@ _LAYOUTS = {
     "D": ("Q", "reference"),
     "P": ("9xI8sIQ", "shares stock price match"),
     "Q": ("Q8sIQc", "shares stock price match cross_type"),
+    "B": ("Q", "match"),
     "I": ("QQc8s8xIcx", "paired imbalance direction stock price cross_type"),
 }
 _BODIES = {

@@ -13,9 +13,11 @@ from twinbook.engine.compiler.jit import compiled, entry, inline
 from twinbook.engine.compiler.memory import Memory
 from twinbook.engine.model.catalog import Catalog, Instrument
 from twinbook.engine.model.times import DAY
-from twinbook.engine.records import ABSENT, Phase, Reason, Side
+from twinbook.engine.records import ABSENT, FIRST_RULES, RULES_VERSION, Phase, Reason, Side
 from twinbook.engine.structs import Rows, Struct, Table, i8, i16, i32, i64
 from twinbook.gateway.feed.changes import Change, ChangeKind
+from twinbook.gateway.feed.itch import crosses
+from twinbook.gateway.feed.itch.crosses import CORRECTIONS_FROM, NOT_FOUND, RUNS_KEPT, TradeRun
 
 PRICE_SCALE = 10_000
 MAX_VALUE = 2**32 - 1  # price or size
@@ -41,6 +43,7 @@ class Type(IntEnum):
     DELETE = _code("D")
     TRADE = _code("P")
     CROSS = _code("Q")
+    BROKEN = _code("B")
     IMBALANCE = _code("I")
 
 
@@ -49,6 +52,7 @@ SYSTEM_OPENS = _code("S")
 DIRECTIONS = tuple(map(_code, "NBS"))  # by `Side`
 STATES = tuple(map(_code, "TQHHT"))  # by `Phase`
 REASONS = tuple(map(_code, ["    ", "AUCT", "HALT", "CLSD", "LIMT"]))  # likewise
+DELISTED = _code("DLST")
 OPENING, CLOSING, REOPENING = map(_code, "OCH")
 NO, BLANK, TOO_FEW, UNDER_ONE_PERCENT = map(_code, "N OL")
 UNLISTED, LIVE_ISSUE = _code("  "), _code("N   P   ")  # the directory's fixed fields
@@ -69,6 +73,9 @@ class Writing(Struct):
     is_open: i64
     size: i64
     messages: i64
+    runs: i64
+    epoch: i64
+    rules_version: i64
 
 
 class Byte(Struct):
@@ -84,6 +91,15 @@ class Blocks(NamedTuple):
 
     data: bytes
     ends: Rows
+
+
+class EncoderState(NamedTuple):
+    """What an encoder keeps from one batch to the next. By default, at a venue's very start."""
+
+    stocks: Rows = Stock.zeros(0)
+    runs: Rows = TradeRun.zeros(0)
+    epoch: int = 0
+    rules_version: int = RULES_VERSION
 
 
 def refusal(number: int, instrument: Instrument) -> str | None:
@@ -107,25 +123,30 @@ class Encoder(Memory):
 
     writing: Writing
     stocks: Table[Stock]
+    runs: Table[TradeRun]
     events: Table[Change]
     output: Table[Byte]
     ends: Table[End]
 
-    def __init__(self, catalog: Catalog, stocks: Rows) -> None:
-        """Begin with the `memory` of the encoder to go on from, or with none."""
+    def __init__(self, catalog: Catalog, start: EncoderState) -> None:
         super().__init__()
         self._catalog = catalog
-        self.attach("stocks", stocks.copy())
-        self.row("writing")["is_open"] = stocks["is_announced"].any()
+        self.attach("stocks", start.stocks.copy())
+        self.attach("runs", start.runs.copy())
+        writing = self.row("writing")
+        writing["is_open"], writing["runs"] = start.stocks["is_announced"].any(), len(start.runs)
+        writing["epoch"], writing["rules_version"] = start.epoch, start.rules_version
 
-    @property
-    def memory(self) -> Rows:
-        """The state that the encoder keeps from one batch to the next."""
-        return self.arrays["stocks"]
+    def state(self) -> EncoderState:
+        """Copy what another encoder needs to go on from here."""
+        writing, stocks = self.row("writing"), self.arrays["stocks"].copy()
+        runs = self.arrays["runs"][: writing["runs"]][-RUNS_KEPT:].copy()
+        return EncoderState(stocks, runs, int(writing["epoch"]), int(writing["rules_version"]))
 
     def encode(self, changes: Rows) -> Blocks:
         """Return the messages for the next changes."""
         self._list_stocks()
+        self._reserve_runs(len(changes))
         self.reserve("ends", MESSAGES_PER_CHANGE * len(changes))
         self.reserve("output", MAX_BLOCK_BYTES * len(self.arrays["ends"]))
         self.attach("events", changes)
@@ -135,7 +156,7 @@ class Encoder(Memory):
 
     def warnings(self) -> list[str]:
         """Say what the stream has left out so far."""
-        warnings, spreads = [], 0
+        warnings, spreads, omitted = [], 0, self.arrays["stocks"]["omitted"]
         for number, each in enumerate(self._catalog.instruments):
             spreads += bool(each.legs)
             if each.legs and spreads > 1:  # clients may define any number of them
@@ -144,15 +165,22 @@ class Encoder(Memory):
                 warnings.append(f"ITCH refuses {each.symbol!r} and its like: {refusal(0, each)}")
             elif why := refusal(number, each):
                 warnings.append(f"ITCH refuses {each.symbol!r}: {why}")
-            elif number < len(self.memory) and (count := self.memory["omitted"][number]):
+            elif number < len(omitted) and (count := omitted[number]):
                 warnings.append(
                     f"ITCH has left out orders or trades of {each.symbol!r} whose price or size"
                     f" does not fit: {count}"
                 )
         return warnings
 
+    def _reserve_runs(self, more: int) -> None:
+        writing, runs = self.row("writing"), self.arrays["runs"]
+        if (count := int(writing["runs"])) > 2 * RUNS_KEPT:
+            runs[:RUNS_KEPT] = runs[count - RUNS_KEPT : count]
+            count = writing["runs"] = RUNS_KEPT
+        self.reserve("runs", count + more)
+
     def _list_stocks(self) -> None:
-        known, instruments = self.memory, self._catalog.instruments
+        known, instruments = self.arrays["stocks"], self._catalog.instruments
         if len(known) >= len(instruments):
             return
         stocks = np.concatenate([known, Stock.zeros(len(instruments) - len(known))])
@@ -172,11 +200,14 @@ def _encode(encoder: Encoder) -> tuple[int, int]:
     writing.size = writing.messages = 0
     for position in range(len(encoder.events)):
         change = encoder.events[position]
-        if change.kind == ChangeKind.PRIMARY:
-            _announce_primary(encoder, change)
+        if change.kind == ChangeKind.EPOCH:
+            _begin_epoch(encoder, change)
             continue
         stock = encoder.stocks[change.instrument]
-        if stock.price_unit and change.kind != ChangeKind.NEGATIVE_PRICES:
+        if change.kind == ChangeKind.BUST:
+            if stock.is_announced:  # or the stream, having begun at a snapshot, lacks the trade
+                _bust(encoder, stock, change)
+        elif stock.price_unit and change.kind != ChangeKind.NEGATIVE_PRICES:
             if not stock.is_announced:
                 _announce(encoder, stock, change)
             _encode_change(encoder, stock, change)
@@ -195,7 +226,7 @@ def _encode_change(encoder: Encoder, stock: Stock, change: Change) -> None:
             _reduce(encoder, stock, change)
         else:
             _reduce_omitted(encoder, stock, change)
-    elif change.kind == ChangeKind.TRADE:
+    elif change.kind == ChangeKind.TRADE and not change.in_auction:  # or the cross prints it
         _trade(encoder, stock, change)
     elif change.kind == ChangeKind.CROSS:
         _cross(encoder, stock, change)
@@ -239,9 +270,15 @@ def _announce(encoder: Encoder, stock: Stock, change: Change) -> None:
 
 
 @compiled
-def _announce_primary(encoder: Encoder, change: Change) -> None:
-    """ITCH has no message for it, so the system opens again, with the epoch as tracking number."""
-    if encoder.writing.is_open:
+def _begin_epoch(encoder: Encoder, change: Change) -> None:
+    """ITCH has no message for a new primary, so the system opens again, with the epoch as tracking.
+
+    An upgrade repeats the present epoch, which a checkpoint of release 0.1.0 does not hold.
+    """
+    writing = encoder.writing
+    is_repeat = writing.rules_version == FIRST_RULES or writing.epoch == change.qty
+    writing.epoch, writing.rules_version = change.qty, change.leaves
+    if writing.is_open and not (is_repeat and writing.rules_version > FIRST_RULES):
         _begin(encoder, Type.SYSTEM, 12, 0, change.qty, change.time)
         _put(encoder, SYSTEM_OPENS, 1)
 
@@ -263,7 +300,7 @@ def _action(encoder: Encoder, stock: Stock, change: Change) -> None:
     _put(encoder, stock.symbol, 8)
     _put(encoder, STATES[stock.phase], 1)
     _put(encoder, BLANK, 1)
-    _put(encoder, REASONS[stock.phase], 4)
+    _put(encoder, DELISTED if change.reason == Reason.DELISTED else REASONS[stock.phase], 4)
 
 
 @compiled
@@ -286,6 +323,7 @@ def _reduce(encoder: Encoder, stock: Stock, change: Change) -> None:
         _put(encoder, change.trade_id, 8)
         _put(encoder, NO, 1)  # not printable, since the cross counts it
         _put(encoder, change.trade_price * stock.price_unit, 4)
+        _note_execution(encoder, change)
     elif change.leaves:
         _begin_reduction(encoder, Type.CANCEL, 23, stock, change)
     else:
@@ -311,7 +349,7 @@ def _trade(encoder: Encoder, stock: Stock, change: Change) -> None:
     _put(encoder, 0, 8)
     _put(encoder, DIRECTIONS[Side.BUY.value], 1)  # whichever side it was, as on Nasdaq
     _put(encoder, change.qty * stock.share_unit, 4)
-    _put_print(encoder, stock, change)
+    _put_print(encoder, stock, change, change.trade_id)
 
 
 @compiled
@@ -319,10 +357,58 @@ def _cross(encoder: Encoder, stock: Stock, change: Change) -> None:
     if not _fits_auction(stock, change.trade_price, change.qty):
         stock.omitted += 1
         return
+    writing = encoder.writing
+    cross = crosses.add_run(encoder.runs, writing.runs, change.reference, change.trade_id)
+    cross.match, cross.qty, cross.cross_type = change.trade_id, change.qty, stock.cross_type
+    cross.is_cross = True
+    writing.runs += _keeps_runs(writing)
+    _print_cross(encoder, stock, change, cross)
+
+
+@compiled
+def _note_execution(encoder: Encoder, change: Change) -> None:
+    writing = encoder.writing
+    if _keeps_runs(writing):
+        writing.runs = crosses.note_execution(encoder.runs, writing.runs, change.trade_id)
+
+
+@inline
+def _keeps_runs(writing: Writing) -> bool:
+    """Release 0.1.0 saved no runs, and the stream must not depend on where it resumed."""
+    return writing.rules_version > FIRST_RULES
+
+
+@compiled
+def _print_cross(encoder: Encoder, stock: Stock, change: Change, cross: TradeRun) -> None:
     _begin_about(encoder, Type.CROSS, 40, change)
-    _put(encoder, change.qty * stock.share_unit, 8)
-    _put_print(encoder, stock, change)
-    _put(encoder, stock.cross_type, 1)
+    _put(encoder, cross.qty * stock.share_unit, 8)
+    _put_print(encoder, stock, change, cross.match)
+    _put(encoder, cross.cross_type, 1)
+
+
+@compiled
+def _bust(encoder: Encoder, stock: Stock, change: Change) -> None:
+    """Break each match number that a trade was published under, and correct its cross."""
+    runs, count, trade_id = encoder.runs, encoder.writing.runs, change.trade_id
+    index = crosses.find_run(runs, count, trade_id, True) if change.in_auction else NOT_FOUND
+    if index == NOT_FOUND:
+        if _fits(stock, change.trade_price, change.qty):
+            _break_match(encoder, change, trade_id)
+        return
+    cross = runs[index]
+    is_executed = crosses.find_run(runs, count, trade_id, False) != NOT_FOUND
+    if is_executed and trade_id != cross.last_trade:  # the first print had the last one's number
+        _break_match(encoder, change, trade_id)
+    _break_match(encoder, change, cross.match)
+    cross.match, cross.qty = CORRECTIONS_FROM + trade_id, cross.qty - change.qty
+    if cross.qty > 0:
+        _print_cross(encoder, stock, change, cross)
+
+
+@compiled
+def _break_match(encoder: Encoder, change: Change, match: int) -> None:
+    _begin_about(encoder, Type.BROKEN, 19, change)
+    _put(encoder, match, 8)
 
 
 @compiled
@@ -342,10 +428,10 @@ def _imbalance(encoder: Encoder, stock: Stock, change: Change) -> None:
 
 
 @inline
-def _put_print(encoder: Encoder, stock: Stock, change: Change) -> None:
+def _put_print(encoder: Encoder, stock: Stock, change: Change, match: int) -> None:
     _put(encoder, stock.symbol, 8)
     _put(encoder, change.trade_price * stock.price_unit, 4)
-    _put(encoder, change.trade_id, 8)
+    _put(encoder, match, 8)
 
 
 @inline

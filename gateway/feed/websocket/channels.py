@@ -175,7 +175,7 @@ class Orders(Channel):
 
 
 class Trades(Channel):
-    """The `trades` channel: the latest trades."""
+    """The `trades` channel: the latest trades, and then each new trade and each bust."""
 
     lists_changes = True
 
@@ -185,6 +185,8 @@ class Trades(Channel):
     def updates(self, update: BookUpdate, changes: Rows) -> Iterator[Body]:
         if len(update.trades):
             yield self._body([Trade(*fields) for fields in update.trades.tolist()])
+        if update.busts:
+            yield Body({"trades": [], "busted": [*map(self._encoder.trade, update.busts)]})
 
     def _body(self, trades: list[Trade]) -> Body:
         return Body({"trades": [self._encoder.trade(each) for each in trades]})

@@ -39,6 +39,7 @@ class Piece(NamedTuple):
 
     text: str
     checksum_change: int
+    is_last: bool = False  # of its subscription
 
 
 class Stream:
@@ -154,6 +155,8 @@ class Hub:
             for stream in self._streams[number].values():
                 if stream.has_readers or not stream.channel.lists_changes:
                     self._queue(stream, stream.channel.updates(book_update, update.changes))
+            if book_update.is_delisted:
+                self._end_streams(number)
         if self.pipeline and self._streams:
             for number in (
                 self.pipeline.implied.moved_by(update.book_updates) & self._streams.keys()
@@ -208,8 +211,16 @@ class Hub:
         """End a subscription."""
         stream = subscription.stream
         stream.subscriptions.remove(subscription)
-        if not stream.subscriptions:
+        if not stream.subscriptions and subscription.instrument in self._streams:
             del self._streams[subscription.instrument][stream.topic.channel]
+
+    def _end_streams(self, number: int) -> None:
+        """Tell a delisted book's subscribers. Each subscription lasts until its reader is told."""
+        self._stale.pop(number, None)
+        for stream in self._streams.pop(number).values():
+            piece = stream.piece("delisted", self.seq, Body({}))._replace(is_last=True)
+            for subscription in stream.subscriptions:
+                subscription.subscriber.queue(subscription, piece)
 
     def _queue(self, stream: Stream, bodies: Iterator[Body]) -> None:
         for body in bodies:
@@ -281,6 +292,8 @@ class Subscriber:
             if subscription is None:
                 return piece.text
             if subscription in subscription.stream.subscriptions:
+                if piece.is_last:
+                    self.unsubscribe(subscription.stream.topic)
                 return subscription.finish(piece)
         self._has_messages.clear()
         return None

@@ -77,6 +77,20 @@ def independent_orders(data):
     return in_priority(live)
 
 
+def standing_prints(messages):
+    """The decoded ITCH trades that count as volume. A bust must name a published match, once."""
+    prints, published = {}, set()
+    for each in messages:
+        if each["type"] in "EPQC":
+            published.add((each["locate"], each["match"]))
+        if each["type"] in "EPQ":
+            assert prints.setdefault(each["match"], each) is each
+        elif each["type"] == "B":
+            published.remove((each["locate"], each["match"]))
+            prints.pop(each["match"], None)
+    return list(prints.values())
+
+
 def as_blocks(messages):
     return b"".join(len(each).to_bytes(2) + each for each in messages)
 
@@ -87,7 +101,7 @@ class Mirror:
     def __init__(self):
         self.rows = defaultdict(dict)
         self.numbers, self.latest, self.epochs = {}, {}, []
-        self.trades, self.implied = defaultdict(list), {}
+        self.trades, self.busted, self.implied = defaultdict(list), [], {}
 
     def take(self, message):
         if message["type"] == "primary":
@@ -103,6 +117,10 @@ class Mirror:
         self.numbers[topic] += 1
         assert message["number"] == self.numbers[topic]
         assert message["seq"] >= self.latest.get(topic, message)["seq"]
+        if message["type"] == "delisted":
+            assert not self.rows.pop(topic)
+            del self.numbers[topic], self.latest[topic]
+            return
         self.latest[topic], rows = message, self.rows[topic]
         self.implied[topic] = message.get("implied", self.implied[topic])
         for side, price, qty, count in message.get("levels", ()):
@@ -118,6 +136,7 @@ class Mirror:
             terms = (zlib.crc32(":".join(fields).encode()) for fields, _ in rows.values())
             assert message["checksum"] == sum(terms) % 2**32
         self.trades[symbol] += message.get("trades", ())
+        self.busted += message.get("busted", ())
 
     def levels(self):
         return {

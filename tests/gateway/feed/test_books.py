@@ -18,6 +18,7 @@ from tests.gateway.feed.readers import (
     independent_orders,
     itch_orders,
     levels_of,
+    standing_prints,
 )
 from tests.gateway.pieces import pieces
 from twinbook import Engine
@@ -48,9 +49,10 @@ class FeedReaders:
         self.read_itch()
 
     def subscribe(self, channels=CHANNELS, first=0):
-        self.listed = len(instruments := self.pipeline.books.catalog.instruments)
-        for each in instruments[first:]:
-            for channel in channels:
+        catalog = self.pipeline.books.catalog
+        self.listed = len(catalog.instruments)
+        for number, each in catalog.listed().items():
+            for channel in channels if number >= first else ():
                 for text in self.subscriber.subscribe(Topic(channel, each.symbol)):
                     self.mirror.take(json.loads(text))
 
@@ -78,7 +80,9 @@ class FeedReaders:
         assert self.mirror.levels() == levels
         carried = {each.symbol for each in matcher.catalog.instruments if not refusal(0, each)}
         assert itch_orders(self.itch) == fitting(each for each in orders if each[0] in carried)
-        for number, each in enumerate(matcher.catalog.instruments):
+        listed = matcher.catalog.listed()
+        assert {symbol for _, symbol in self.mirror.latest} == {e.symbol for e in listed.values()}
+        for number, each in listed.items():
             best = self.mirror.latest["l1", each.symbol]
             for name, side, pick in (("bid", "buy", max), ("ask", "sell", min)):
                 key = pick((key for key in levels if key[:2] == (each.symbol, side)), default=None)
@@ -91,7 +95,7 @@ class FeedReaders:
     def check_implied(self, engine):
         """Return how many implied levels there are."""
         count = 0
-        for each in self.pipeline.books.catalog.instruments:
+        for each in self.pipeline.books.catalog.listed().values():
             depth = engine.implied_depth(each.symbol, IMPLIED_LEVELS)
             rows, best = (
                 self.mirror.implied["l2", each.symbol],
@@ -140,7 +144,8 @@ def follow_flow(kind, seed):
         for condition in ("implied", "leg")
         if condition in trade
     )
-    assert conditions["implied trade"] == np.count_nonzero(events["flags"] & EventFlag.IMPLIED)
+    flags = events["flags"][events["kind"] == EventKind.TRADE]
+    assert conditions["implied trade"] == np.count_nonzero(flags & EventFlag.IMPLIED)
     kinds = Counter(EventKind(kind).name for kind in events["kind"])
     return (
         kinds + Counter([each["type"] for each in readers.messages], implied=implied) + conditions
@@ -148,23 +153,23 @@ def follow_flow(kind, seed):
 
 
 def check_trades(events, readers, catalog):
-    """Every trade prints once, and ITCH's printable volume adds up to that of the trades."""
+    """Every trade prints once, and ITCH's printable volume adds up to the trades that stand."""
     trades = events[events["kind"] == EventKind.TRADE]
+    busted = events["trade_id"][events["kind"] == EventKind.BUSTED].tolist()
+    prints, stocks = standing_prints(readers.messages), readers.pipeline.encoder.state().stocks
     for number, each in enumerate(catalog.instruments):
         own = trades[trades["instrument"] == number][["trade_id", "price", "qty"]].tolist()
         wanted = [(id, each.tick.times(price), each.lot.times(qty)) for id, price, qty in own]
-        printed = readers.mirror.trades[each.symbol]
+        ids = {str(id) for id, _, _ in own}
+        printed = [one for one in readers.mirror.trades[each.symbol] if one["trade_id"] in ids]
         assert wanted == [
             (int(trade["trade_id"]), Decimal(trade["price"]), Decimal(trade["qty"]))
             for trade in printed
         ]
         if not refusal(number, each):
-            prints = [
-                m for m in readers.messages if m["type"] in "EPQ" and m["stock"] == each.symbol
-            ]
-            volume = sum(qty for _, _, qty in wanted)
-            is_complete = not readers.pipeline.encoder.memory["omitted"][number : number + 1].any()
-            assert sum(m["shares"] for m in prints) == volume or not is_complete
+            volume = sum(qty for id, _, qty in wanted if id not in busted)
+            shares = sum(one["shares"] for one in prints if one["locate"] == number + 1)
+            assert shares == volume or stocks["omitted"][number : number + 1].any()
 
 
 def test_every_feed_gives_the_shown_book_after_every_command():

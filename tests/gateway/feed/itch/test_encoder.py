@@ -1,13 +1,18 @@
 """The ITCH messages for each rule, and the instruments and orders that ITCH refuses."""
 
+import numpy as np
 import pytest
 
 from tests.engine.shown_book import shown_book
-from tests.gateway.feed.readers import independent_read
+from tests.gateway.feed.readers import independent_read, standing_prints
 from twinbook import Engine
 from twinbook.engine.matcher import Matcher
-from twinbook.engine.model import commands
+from twinbook.engine.model import commands, life_cycle
 from twinbook.engine.model.catalog import Instrument
+from twinbook.engine.records import FIRST_RULES, Event, EventKind
+from twinbook.engine.structs import join_rows
+from twinbook.gateway.feed.checkpoint import CheckpointStore
+from twinbook.gateway.feed.itch.crosses import CORRECTIONS_FROM
 from twinbook.gateway.feed.itch.decoder import decode, split
 from twinbook.gateway.feed.itch.encoder import refusal
 from twinbook.gateway.feed.pipeline import Checkpoint, Pipeline
@@ -20,11 +25,13 @@ SUMMARY = ("reference", "side", "paired", "shares", "imbalance", "direction", "p
 class Published(Engine):
     """An engine whose events go to a market data pipeline."""
 
-    def __init__(self, tick="0.01", lot=1, **settings):
+    def __init__(self, tick="0.01", lot=1, first_command=None, **settings):
         super().__init__(accounts=[])
         self.pipeline, self.read = Pipeline(self._matcher.catalog, Checkpoint(), 2**20), 0
         self._matcher._run = self._run_and_publish
-        self.time = DAY + HOUR
+        self.time, self.records = DAY + HOUR, Event.zeros(0)
+        if first_command is not None:
+            self.process(first_command)
         self.add_account("secret")
         self.add_instrument("ACME", tick, lot, **settings)
 
@@ -32,7 +39,20 @@ class Published(Engine):
         events = Matcher._run(self._matcher, *arguments)
         self._matcher.catalog  # noqa: B018 - reading it brings it up to date
         list(self.pipeline.apply(events.copy()))
+        self.records = join_rows([self.records, events], Event)
         return events
+
+    def bust_trade(self, trade_id):
+        """Return the type and match number of each message that the bust makes, and any size."""
+        trades = self.records[self.records["kind"] == EventKind.TRADE]
+        before = len(self.data)
+        self.process(life_cycle.bust(self._matcher.catalog, trades[trades["trade_id"] == trade_id]))
+        names = ("type", "match", "shares", "cross_type")
+        messages = map(decode, split(self.data[before:]))
+        return [tuple(each[name] for name in names if name in each) for each in messages]
+
+    def restart(self, store):
+        self.pipeline = Pipeline(self._matcher.catalog, store.load(), 2**20)
 
     @property
     def data(self):
@@ -190,3 +210,114 @@ def test_an_order_that_completes_a_ratio_stands_before_the_slice_that_it_sets_of
     queue = shown[shown["reference"].argsort()][["number", "qty"]].tolist()
     assert queue == [(number, qty) for number, _, _, _, qty in shown_book(venue._matcher)]
     assert [qty for _, qty in queue] == [1, 2]
+
+
+def test_a_bust_breaks_the_match_that_was_published_and_no_other():
+    venue = Published(tick=1)
+    venue.add_instrument("BOLT", 1)
+    venue.add_instrument("A-B", 1, legs={"ACME": 1, "BOLT": -1})
+    venue.submit(1, "sell", -2, 9, symbol="A-B")
+    venue.submit(2, "sell", 12, 5, symbol="BOLT")
+    venue.submit(3, "buy", 10, 5, symbol="ACME")
+    venue.submit(4, "buy", 500_000, 1, symbol="ACME", tif="aon")
+    venue.submit(5, "sell", 500_000, 1, symbol="ACME")
+    spread, acme, bolt, too_dear = map(venue.bust_trade, (1, 2, 3, 4))
+    assert (spread, acme, bolt, too_dear) == ([], [("B", 2)], [("B", 3)], [])
+    assert standing_prints(map(decode, split(venue.data))) == []
+    assert venue.pipeline.books[0].latest_trades(9) == []
+    independent_read(venue.data, "trades")
+
+
+def test_a_bust_of_an_auctions_trade_corrects_the_cross_also_after_a_restart(tmp_path):
+    venue, store = Published(tick=1), CheckpointStore(tmp_path / "feed.npz", bytes(16))
+    venue.set_phase("auction")
+    venue.submit(1, "buy", qty=1, type="market", tif="at_open")
+    venue.submit(2, "sell", qty=1, type="market", tif="at_open")
+    for id, qty in enumerate((2, 4, 8), 3):
+        venue.submit(id, "sell", 5, qty)
+    venue.new_messages()
+    venue.submit(6, "buy", 5, 14, tif="at_open")
+    venue.set_phase("continuous")
+    assert venue.new_messages() == [
+        "C 1 2 50000", "C 2 4 50000", "C 3 8 50000", "Q 15 50000 H", "H T",
+    ]  # fmt: skip
+    first, second, third = (CORRECTIONS_FROM + trade_id for trade_id in (2, 1, 4))
+    assert venue.bust_trade(2) == [("B", 2), ("B", 4), ("Q", first, 13, "H")]
+    store.save(venue.pipeline.checkpoint())
+    venue.restart(store)
+    assert venue.bust_trade(1) == [("B", first), ("Q", second, 12, "H")]
+    assert venue.bust_trade(4) == [("B", second), ("Q", third, 4, "H")]
+    assert venue.bust_trade(3) == [("B", 3), ("B", third)]
+    assert standing_prints(map(decode, split(venue.data))) == []
+
+
+def test_an_upgrade_is_silent_and_an_old_checkpoint_gives_the_same_stream(tmp_path):
+    def stream(is_restarted):
+        venue = Published(tick=1, first_command=commands.begin_epoch(3, FIRST_RULES))
+        venue.set_phase("auction")
+        for id, side, qty in ((1, "buy", 2), (2, "sell", 1), (3, "sell", 1)):
+            venue.submit(id, side, 5, qty)
+        venue.set_phase("continuous")
+        if is_restarted:
+            store = CheckpointStore(tmp_path / "feed.npz", bytes(16))
+            store.save(venue.pipeline.checkpoint())
+            with np.load(store.path) as saved:
+                old = {name: saved[name] for name in {*saved} - {"runs", "epoch", "rules_version"}}
+            np.savez(store.path, **old)
+            venue.restart(store)
+        for epoch in (3, 3, 4):
+            venue.process(commands.begin_epoch(epoch))
+        assert venue.bust_trade(1) == [("B", 1)]
+        return venue.data
+
+    assert (data := stream(False)) == stream(True)
+    assert [each["epoch"] for each in map(decode, split(data)) if "epoch" in each] == [4]
+
+
+def test_a_decrement_shrinks_a_resting_order_and_never_shows_an_arriving_one_early():
+    venue = Published(tick=1)
+    venue.add_account("other")
+    venue.submit(1, "sell", 5, 10)
+    venue.submit(2, "sell", 6, 1, account="other")
+    venue.new_messages()
+    venue.submit(3, "buy", 6, 4, stp="decrement")
+    venue.submit(4, "buy", 6, 9, stp="decrement")
+    venue.submit(5, "sell", 6, 9, min_qty=3, account="other")
+    assert venue.new_messages() == ["X 1 4", "D 1", "E 2 1", "A 3 B 2 60000"]
+
+
+def test_a_stop_that_rests_while_time_is_caught_up_shows_as_if_time_had_been_stepped():
+    def messages(hours):
+        times = {"opening_auction": "02:00", "open": "03:00", "closing_auction": "04:00"}
+        venue = Published(tick=1, schedule=times | {"close": "05:00"})
+        venue.advance(DAY + 2 * HOUR)
+        venue.submit(1, "buy", 5, 1)
+        venue.submit(2, "sell", 5, 1)
+        venue.submit(3, "sell", 4, 2, tif="at_close")
+        venue.submit(4, "buy", 4, 3, type="stop_limit", stop_price=5)
+        for hour in hours:
+            venue.advance(DAY + hour * HOUR)
+        return [each for each in map(decode, split(venue.data)) if each["type"] != "I"]
+
+    assert (coarse := messages([6])) == messages([3, 4, 5, 6])
+    assert "".join(each["type"] for each in coarse).endswith("CCQHAHCQH")
+
+
+def test_a_delisted_symbol_is_listed_again_under_a_new_locate():
+    venue = Published(tick=1)
+    venue.submit(1, "sell", 5, 3)
+    venue.submit(2, "buy", 5, 1)
+    before = len(venue.data)
+    venue.delist("ACME")
+    venue.add_instrument("ACME", "0.01", 100)
+    venue.submit(3, "sell", "0.05", 300)
+    assert venue.bust_trade(1) == [("B", 1)]
+    assert [
+        (each["type"], each["locate"], each.get("reason", each.get("lot")))
+        for each in map(decode, split(venue.data[before:]))
+    ] == [
+        *(("D", 1, None), ("H", 1, "CLSD"), ("H", 1, "DLST")),
+        *(("R", 2, 100), ("H", 2, ""), ("A", 2, None), ("B", 1, None)),
+    ]
+    assert [book.number for book in venue.pipeline.books] == [1]
+    assert independent_read(venue.data, "trades").stats()["live_orders"] == 1
