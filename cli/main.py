@@ -27,8 +27,10 @@ from twinbook.cli.commands import (
     match,
     replay,
     send,
+    senders,
     snapshot,
     status,
+    upgrade,
     venue,
 )
 from twinbook.engine.errors import InputError, TwinbookError
@@ -49,6 +51,9 @@ app = typer.Typer(
 )
 snapshot.app.command("take")(venue.take_snapshot)
 admin.app.command()(clock.accept_clock)
+admin.app.command()(upgrade.upgrade)
+admin.app.command()(senders.senders)
+admin.app.command()(senders.drop_sender)
 
 app.command(rich_help_panel=RUN)(drill.demo)
 app.command(rich_help_panel=RUN)(venue.init)

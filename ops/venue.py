@@ -9,6 +9,7 @@ from functools import cached_property, partial
 from typing import Any, TypeVar
 
 from twinbook.engine.errors import InputError, TwinbookError, Unavailable
+from twinbook.engine.records import FIRST_RULES
 from twinbook.gateway.client.admin import ask
 from twinbook.gateway.client.aio import AsyncClient
 from twinbook.gateway.client.base import BaseClient, Pair
@@ -16,14 +17,20 @@ from twinbook.gateway.client.blocking import Client
 from twinbook.ops.settings.reader import read_key
 from twinbook.ops.settings.security import dialling_context
 from twinbook.ops.settings.venue import VenueSettings, load_venue
+from twinbook.replication.failover.versions import runs_old_release
 from twinbook.replication.messages.admin import (
     AcceptClock,
+    AskSenders,
     AskSnapshot,
     AskStatus,
     AskVitals,
     Done,
+    DropSenders,
     Promote,
+    SenderInfo,
+    SenderList,
     Status,
+    Upgrade,
     Vitals,
 )
 from twinbook.replication.transport.codec import Message
@@ -35,6 +42,7 @@ AnyClient = TypeVar("AnyClient", bound=BaseClient)
 DOWN = "down"
 TIMEOUT_S = 60.0
 POLL_S = 0.02
+SENDERS_PER_REQUEST = 1000
 
 
 def connect(
@@ -166,6 +174,32 @@ class Venue:
         """Have a primary take its wall clock to be right."""
         self._ask(name, AcceptClock(), Done)
 
+    def upgrade(self, alone: bool = False) -> None:
+        """Move one pair to the newest matching rules, and return once both nodes hold that."""
+        self._ask(self._new_primary(), Upgrade(alone), Done)
+
+    def senders(self) -> list[SenderInfo]:
+        """Return one pair's senders, by number."""
+        name, found = self._new_primary(), list[SenderInfo]()
+        request = AskSenders(after=0)
+        while more := self._ask(name, request, SenderList).senders:
+            found += more
+            request = AskSenders(more[-1].number)
+        return found
+
+    def drop_senders(self, senders: Sequence[SenderInfo]) -> int:
+        """Free some of one pair's `senders`, and return how many are gone.
+
+        One that has connected or changed hands since it was listed is left alone.
+        """
+        name = self._new_primary()
+        for start in range(0, len(senders), SENDERS_PER_REQUEST):
+            self._ask(name, DropSenders(list(senders[start : start + SENDERS_PER_REQUEST])), Done)
+        left = {(each.number, each.account, each.name or each.token) for each in self.senders()}
+        return sum(
+            (each.number, each.account, each.name or each.token) not in left for each in senders
+        )
+
     def vitals(self, name: str) -> Vitals:
         """Return all that monitoring shows of one node, without its timeline."""
         return self._ask(name, AskVitals(story_after=2**62), Vitals)
@@ -194,6 +228,13 @@ class Venue:
     def title(self) -> str:
         """The name of one pair, as it appears in a message."""
         return self.settings.title
+
+    def _new_primary(self) -> str:
+        """Name the primary, for a request that release 0.1.0 does not know."""
+        primary = self.primary()
+        if primary.known_rules == FIRST_RULES:
+            raise TwinbookError(runs_old_release(primary.name))
+        return primary.name
 
     def _ask(self, name: str, request: Message, kind: type[Answer]) -> Answer:
         settings = self.settings.partition_of_node(name)

@@ -1,19 +1,21 @@
 """The settings that the protocol logic of one node runs under."""
 
 import tempfile
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import IO
 
-from twinbook.engine.records import RULES_VERSION
+from twinbook.engine.records import FIRST_RULES, RULES_VERSION
 from twinbook.journal import segments
 from twinbook.snapshot import encoding
 
-FORMATS = (
-    f"matching rules {RULES_VERSION}, journal format {segments.FORMAT_VERSION},"
-    f" snapshot format {encoding.FORMAT_VERSION}"
-)
-"""What two nodes must have in common to pair."""
+_SNAPSHOT_FORMATS = {FIRST_RULES: encoding.FIRST_FORMAT, RULES_VERSION: encoding.FORMAT_VERSION}
+FORMATS = {
+    rules: f"matching rules {rules}, journal format {segments.FORMAT_VERSION},"
+    f" snapshot format {snapshots}"
+    for rules, snapshots in _SNAPSHOT_FORMATS.items()
+}
+"""What a node writes under each version of the rules. Its peer must know it, to pair."""
 
 BEATS_PER_TIMEOUT = 10
 
@@ -47,7 +49,9 @@ class Config:
     max_connections: int = 16_384
     connections_per_account: int | None = None
     always_hides_names: bool = False  # of other accounts, from clients of 0.1.0 too
-    formats: str = FORMATS
+    sender_lapse_s: float = 86_400.0  # how long an unnamed sender outlives its connection
+    opening_rules: int = RULES_VERSION  # the version of the rules on which a new venue starts
+    formats: Mapping[int, str] = field(default_factory=FORMATS.copy)
 
     @property
     def beat_s(self) -> float:

@@ -57,12 +57,14 @@ struct Beacon {
   wallTime @15 :Int64;
   clockIsSet @16 :Bool;
   takesRevocations @17 :Bool;
+  knownRules @18 :UInt8 = 1;
 }
 
 struct Join {
   landmarks @0 :List(Position);
   formats @1 :Text;
   released @2 :Position;
+  knownRules @3 :UInt8 = 1;
 }
 
 struct Start {
@@ -107,7 +109,7 @@ struct Resume {
   afterHash @4 :Data;
   cancelAfterMs @5 :Int64;
   takesBlankNames @6 :Bool;
-  knownRules @7 :UInt8;
+  knownRules @7 :UInt8 = 1;
 }
 
 struct Welcome {
@@ -170,6 +172,8 @@ struct Status {
   version @15 :Text;
   canTakeOver @16 :Bool;
   takeoverFaults @17 :List(Text);
+  rulesVersion @18 :UInt8 = 1;
+  knownRules @19 :UInt8 = 1;
 }
 
 struct AskVitals {
@@ -240,6 +244,33 @@ struct Promote {
 }
 
 struct AcceptClock {}
+
+struct Upgrade {
+  alone @0 :Bool;
+}
+
+struct AskSenders {
+  after @0 :Int32;
+}
+
+struct SenderInfo {
+  number @0 :Int32;
+  token @1 :Int64;
+  account @2 :Text;
+  name @3 :Text;
+  lastRequest @4 :Int64;
+  cancelAfterMs @5 :Int64;
+  connected @6 :Bool;
+  awayS @7 :Float64;
+}
+
+struct SenderList {
+  senders @0 :List(SenderInfo);
+}
+
+struct DropSenders {
+  senders @0 :List(SenderInfo);
+}
 
 struct Done {
   seq @0 :Int64;

@@ -49,6 +49,7 @@ def status(
     """Show each node's role, epoch and sequence number, and whether a failover would work."""
     from twinbook.ops.settings.venue import load_venue
     from twinbook.ops.venue import Venue
+    from twinbook.replication.failover import versions
     from twinbook.replication.failover.outlook import verdict, why_no_failover
 
     settings = load_venue(config)
@@ -76,12 +77,26 @@ def status(
             {"partition": name, "would_work": not reason, "reason": reason}
             for name, reason in reasons.items()
         ]
-        print(json.dumps({"nodes": rows, "failover": failover}, indent=2))
+        rules = [
+            {
+                "partition": name,
+                "version": versions.rules_version_of(pair),
+                "upgrade_is_due": versions.is_due(pair),
+                "advice": versions.advice(pair),
+            }
+            for name, pair in pairs.items()
+        ]
+        print(json.dumps({"nodes": rows, "failover": failover, "rules": rules}, indent=2))
     else:
         print("\n".join(table(settings, nodes, in_full)), flush=True)
         # Scripts read a healthy venue's standard output as a table and nothing else.
         for name, reason in reasons.items():
             where = f" of {name}" * (len(reasons) > 1)
+            if version := versions.rules_version_of(pairs[name]):
+                facts = [f"are at version {version}", versions.advice(pairs[name])]
+                print(
+                    f"The matching rules{where} {'; '.join(filter(None, facts))}.", file=sys.stderr
+                )
             print(f"A failover{where} {verdict(reason)}.", file=sys.stderr)
     if not is_healthy:
         raise TwinbookError(f"the venue is not trading and in sync after {wait:g} s")

@@ -3,7 +3,17 @@
 from collections.abc import Callable, Iterator
 
 from twinbook.engine.errors import TwinbookError
-from twinbook.ops.doctor import clocks, data, disks, failover, network, secrets, settings, witness
+from twinbook.ops.doctor import (
+    clocks,
+    data,
+    disks,
+    failover,
+    network,
+    rules,
+    secrets,
+    settings,
+    witness,
+)
 from twinbook.ops.doctor.target import Finding, Target, fail
 
 CHECKS: dict[str, Callable[[Target], Iterator[Finding]]] = {
@@ -18,6 +28,7 @@ CHECKS: dict[str, Callable[[Target], Iterator[Finding]]] = {
     "disk": disks.check_space,
     "clocks": clocks.check_clocks,
     "witness": witness.check_witness,
+    "rules": rules.check_rules,
     "failover": failover.check_failover,
 }
 

@@ -54,6 +54,7 @@ def make_config(settings: VenueSettings, name: str, keys: Keys) -> Config:
         open_scratch=lambda: tempfile.TemporaryFile("w+b", dir=settings.node(name).data),
         max_connections=_max_connections(settings.limits.connections),
         connections_per_account=settings.limits.connections_per_account,
+        sender_lapse_s=settings.limits.sender_lapse_s,
         always_hides_names=settings.private_account_names,
     )
 

@@ -94,6 +94,7 @@ class LimitSettings(Section):
     accounts: dict[str, Rate] = {}  # those that differ
     connections: Annotated[StrictInt, Field(ge=8)] = 16_384  # native ones, to each node
     connections_per_account: Annotated[StrictInt, Field(ge=1)] | None = None
+    sender_lapse_s: Annotated[StrictInt, Field(ge=2, le=10**9)] = 86_400  # of an unnamed one
 
 
 class JournalSettings(Section):

@@ -39,6 +39,8 @@ class Status(Control, kind=49):
     version: str = ""
     can_take_over: bool = False
     takeover_faults: list[str] = field(default_factory=list)
+    rules_version: int = 0  # that it matches under; 0 while it has no journal to go by
+    known_rules: int = 0  # the newest version that its release knows
 
 
 @dataclass
@@ -79,6 +81,45 @@ class AskVitals(Control, kind=53):
 @dataclass
 class AcceptClock(Control, kind=55):
     """The operator's word that the primary's wall clock is right."""
+
+
+@dataclass
+class Upgrade(Control, kind=56):
+    """The operator's request for the newest matching rules."""
+
+    alone: bool  # even if the primary trades without its standby
+
+
+@dataclass
+class AskSenders(Control, kind=57):
+    after: int  # the number of the last sender that the asker has
+
+
+class SenderInfo(NamedTuple):
+    """A sender, as the primary sees it."""
+
+    number: int
+    token: int
+    account: str  # empty for the operator's
+    name: str
+    last_request: int
+    cancel_after_ms: int
+    connected: bool
+    away_s: float  # since its connection ended, or since this node began to lead
+
+
+@dataclass
+class SenderList(Control, kind=58):
+    """The next senders by number. It is empty after the last."""
+
+    senders: list[SenderInfo]
+
+
+@dataclass
+class DropSenders(Control, kind=59):
+    """Senders to free, as listed. One that has changed hands or connected since is left alone."""
+
+    senders: list[SenderInfo]
 
 
 class Rejects(NamedTuple):

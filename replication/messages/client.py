@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from twinbook.engine.model.catalog import Instrument
+from twinbook.engine.records import FIRST_RULES
 from twinbook.engine.structs import Rows, Struct
 from twinbook.journal.disk import Bytes
 from twinbook.replication.transport.codec import Bulk, Control, ProtocolError
@@ -41,7 +42,7 @@ class Resume(Control, kind=34):
     after_hash: bytes  # from the last `Events`, to prove that the history is the same
     cancel_after_ms: int
     takes_blank_names: bool = False  # a name that is blank in `Listed` may be filled in later
-    known_rules: int = 0  # the newest version of the rules that it knows; from 0.1.0, 0
+    known_rules: int = FIRST_RULES  # the newest version of the matching rules that it knows
 
 
 @dataclass

@@ -4,6 +4,7 @@ import struct
 from dataclasses import dataclass
 from enum import StrEnum
 
+from twinbook.engine.records import RULES_VERSION
 from twinbook.journal.disk import Bytes
 from twinbook.journal.frames import Position
 from twinbook.replication.transport.codec import Bulk, Control
@@ -40,6 +41,7 @@ class Beacon(Control, kind=16):
     wall_time: int = 0
     clock_is_set: bool = False
     takes_revocations: bool = True  # release 0.1.0 does not
+    known_rules: int = RULES_VERSION  # the newest version of the matching rules that it knows
 
     def is_urgent_after(self, earlier: "Beacon") -> bool:
         """Tell whether this should go out at once, and not wait for the next beat."""
@@ -48,6 +50,7 @@ class Beacon(Control, kind=16):
             or self.in_sync_id != earlier.in_sync_id
             or self.short_of_room != earlier.short_of_room
             or self.record != earlier.record
+            or self.formats != earlier.formats
         )
 
 
@@ -58,6 +61,7 @@ class Join(Control, kind=17):
     landmarks: list[Position]
     formats: str
     released: Position  # the last point that it knows to have been released; from 0.1.0, seq 0
+    known_rules: int = RULES_VERSION
 
 
 @dataclass

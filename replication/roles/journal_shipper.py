@@ -15,6 +15,7 @@ from twinbook.journal.frames import Frame, Position
 from twinbook.journal.segments import JournalDamage
 from twinbook.replication.config import Config
 from twinbook.replication.failover.heartbeat import PeerMonitor
+from twinbook.replication.failover.versions import runs_old_release
 from twinbook.replication.messages.peer import (
     Beacon,
     Confirm,
@@ -60,6 +61,7 @@ class JournalShipper:
         link: Link,
         epoch: int,
         forced_epoch: int,
+        rules_version: int,
     ) -> None:
         self._config = config
         self._env = env
@@ -67,6 +69,8 @@ class JournalShipper:
         self._peer = peer
         self._epoch = epoch
         self._forced_epoch = forced_epoch
+        self.rules_version = rules_version  # at the end of our journal
+        self.known_rules = 0  # the newest version that it knows, once it has asked to join
         self.link = link
         self.member: Member | None = None  # known from its first confirmation
         self.held = 0  # it holds the frames through here
@@ -148,14 +152,24 @@ class JournalShipper:
             self.confirmed_at = self._env.now
             self._claims.append(message)
         elif isinstance(message, Join) and not self._joining:
-            if message.formats != self._config.formats:
-                raise Refusal(f"it has {message.formats}; the primary has {self._config.formats}")
+            self._check_formats(message)
+            self.known_rules = message.known_rules
             self._joining = self._env.start(self._join(message, intact_after))
         elif isinstance(message, Handover):
             self.wants_handover = True
             self._env.ask_for_review()
         elif not isinstance(message, Beacon):
             raise unexpected(message)
+
+    def _check_formats(self, join: Join) -> None:
+        formats = self._config.formats
+        if join.formats not in formats.values():
+            raise Refusal(f"it has {join.formats}; the primary has {formats[self.rules_version]}")
+        if join.known_rules < self.rules_version:
+            raise Refusal(
+                f"the venue is on version {self.rules_version} of the matching rules, and"
+                f" {runs_old_release(self._config.peer)}"
+            )
 
     def _join(self, join: Join, intact_after: int) -> Steps[None]:
         journaled = self._journaled

@@ -10,10 +10,12 @@ from collections.abc import Callable
 
 from twinbook.engine.model.batches import count_commands
 from twinbook.engine.model.commands import begin_epoch
+from twinbook.engine.records import RULES_VERSION
 from twinbook.engine.structs import Rows
 from twinbook.journal import frames
 from twinbook.journal.disk import Bytes, DiskError
 from twinbook.replication.config import Config
+from twinbook.replication.failover import versions
 from twinbook.replication.failover.clock import VenueClock
 from twinbook.replication.failover.heartbeat import PeerMonitor
 from twinbook.replication.failover.membership import Membership
@@ -23,6 +25,7 @@ from twinbook.replication.roles.journal_shipper import JournalShipper
 from twinbook.replication.storage.node_data import NodeData
 from twinbook.replication.telemetry.timeline import log_fields
 from twinbook.replication.transport.environment import Environment
+from twinbook.replication.transport.handshake import Refusal
 from twinbook.replication.transport.link import Link
 from twinbook.replication.witness.record import Member
 
@@ -70,7 +73,9 @@ class Primary:
 
         self._matching_since: float | None = None  # of a frame that takes several turns
         self._inherited = journaled.tip.seq  # it was free to match these as a standby
-        self._sequence_own([begin_epoch(self.epoch)] + ([] if journaled.tip.seq else [opening()]))
+        is_new = not journaled.tip.seq
+        self.rules_version = config.opening_rules if is_new else journaled.last_rules_version
+        self._sequence_epoch(*([opening()] if is_new else []))
         self._opened_at = journaled.tip.seq
 
     @property
@@ -159,6 +164,27 @@ class Primary:
             self.shipper.link.send(TakeSnapshot(seq))
         return seq
 
+    def upgrade(self, alone: bool) -> int:
+        """Journal the newest rules unless they apply, and return the journal's end.
+
+        Raises Refusal unless every node that may be sent that command is known to run it.
+        """
+        if self.rules_version < RULES_VERSION:
+            if reason := self._why_no_upgrade(alone):
+                raise Refusal(reason)
+            self.rules_version = RULES_VERSION
+            if self.shipper:
+                self.shipper.rules_version = RULES_VERSION
+            self._sequence_epoch()
+            facts = {"rules_version": RULES_VERSION, "seq": self.journaled.tip.seq}
+            log.warning(
+                "version %(rules_version)d of the matching rules begins at command %(seq)d",
+                facts,
+                extra=log_fields("upgraded", **facts),
+            )
+            self._env.ask_for_review()
+        return self.journaled.tip.seq
+
     def attach(self, link: Link) -> None:
         """Take a new connection from the standby."""
         self._drop_shipper()
@@ -170,6 +196,7 @@ class Primary:
             link,
             self.epoch,
             self._marks.forced_epoch,
+            self.rules_version,
         )
 
     def advance(self) -> bool:
@@ -204,7 +231,16 @@ class Primary:
         self._drop_shipper()
         self.membership.close()
 
-    def _sequence_own(self, batches: list[Rows]) -> None:
+    def _why_no_upgrade(self, alone: bool) -> str:
+        config, shipper, beacon = self._config, self.shipper, self._peer.beacon
+        if any(each and 0 < each.known_rules < RULES_VERSION for each in (shipper, beacon)):
+            return versions.runs_old_release(config.peer)
+        if self._halt or not self.serving:
+            return versions.is_not_trading(config.name)
+        return "" if alone or self.is_steady else versions.is_absent(config.peer)
+
+    def _sequence_epoch(self, *opening: Rows) -> None:
+        batches = [begin_epoch(self.epoch, self.rules_version), *opening]
         count = sum(map(count_commands, batches))
         self.sequence([batch.data for batch in batches], count, count)
 
@@ -332,7 +368,7 @@ class Primary:
         if not self.membership.has_witness:
             # The epoch is then all that shows a restarted standby that it has been left behind.
             self.epoch += 1
-            self._sequence_own([begin_epoch(self.epoch)])
+            self._sequence_epoch()
 
     def _why_halt(self) -> str:
         if self.loss and (self.membership.error or not self._may_leave_standby):

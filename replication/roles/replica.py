@@ -19,6 +19,7 @@ import logging
 from collections.abc import Callable
 
 from twinbook.engine.errors import TwinbookError
+from twinbook.engine.records import FIRST_RULES
 from twinbook.engine.structs import Rows
 from twinbook.journal.segments import JournalDamage
 from twinbook.replication.config import Config
@@ -131,6 +132,13 @@ class Replica:
     def note(self) -> str:
         """What an operator should know."""
         return self.primary.note if self.primary else self._note
+
+    @property
+    def rules_version(self) -> int:
+        """The version of the matching rules whose formats this node writes."""
+        if self.primary:
+            return self.primary.rules_version
+        return FIRST_RULES if self._damage else self.storage.journaled.rules_version
 
     def promote(self, force: bool) -> Promotion:
         """Begin to make this node a primary that trades. The result shows how that ends."""
@@ -254,10 +262,10 @@ class Replica:
             raise Divergence(journaled.matched)
         yielded = promotion is not None and promotion.primary_yielded
         if peer and is_current_primary(peer, journaled.tip.epoch):
-            if peer.formats != self.config.formats:
+            if peer.formats not in self.config.formats.values():
                 raise TwinbookError(
                     f"cannot pair with {self.config.peer}, which has {peer.formats};"
-                    f" this node has {self.config.formats}"
+                    f" this node has {self.config.formats[self.rules_version]}"
                 )
             self._no_primary_since = now
             self.in_sync = peer.in_sync_id == self.storage.identity.member.data_id
@@ -491,7 +499,7 @@ class Replica:
             data_id=self.storage.identity.member.data_id,
             in_sync_id=primary.in_sync.data_id if primary and primary.in_sync else "",
             alone=primary is not None and not primary.gated,
-            formats=self.config.formats,
+            formats=self.config.formats[self.rules_version],
             run=self._run,
             count=self._beats,
             short_of_room=self.storage.disk_space.is_short,

@@ -102,7 +102,8 @@ class Standby:
             released = self._storage.released_position()
             known = [released] if released.hash else []
             landmarks = sorted({*journaled.journal.landmarks(), *known}, reverse=True)
-            self.link.send(Join(landmarks, self._config.formats, released))
+            formats = self._config.formats[journaled.rules_version]
+            self.link.send(Join(landmarks, formats, released))
         for _ in range(MESSAGES_PER_TURN):
             if not (
                 self.link.has_message and self._has_space() and (message := self.link.receive())

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from twinbook.engine.matcher import Matcher
 from twinbook.engine.model.times import SECOND
+from twinbook.engine.records import RULES_VERSION
 from twinbook.replication.access.keys import Keys, id_of_secret
 from twinbook.replication.failover.outlook import Fitness
 from twinbook.replication.failover.promotion import Promotion
@@ -24,6 +25,7 @@ from twinbook.replication.messages.admin import (
 from twinbook.replication.messages.keys import AskKeys, KnownKeys, Revocations
 from twinbook.replication.messages.peer import Role
 from twinbook.replication.roles.replica import Replica
+from twinbook.replication.sequencer.admin_changes import AdminChanges, Change
 from twinbook.replication.sequencer.snapshot_server import SnapshotServer
 from twinbook.replication.telemetry.timeline import Timeline
 from twinbook.replication.transport.codec import Message
@@ -47,6 +49,7 @@ class AdminHandler:
         self._count_connections = count_connections
         self._snapshot_server = SnapshotServer(env)
         self.timeline = Timeline()
+        self.changes: AdminChanges | None = None  # while this node serves
         self.version = ""
         self.keys = Keys()
         self.fitness: Callable[[], Fitness] = Fitness
@@ -72,6 +75,10 @@ class AdminHandler:
             link.send(self._known_keys(message.revoked_count))
         elif isinstance(message, Promote):
             self._promotions.append((self._replica.promote(message.force), link))
+        elif isinstance(message, Change):
+            if self.changes is None:
+                raise Refusal(f"{self._replica.config.name} is not a primary that trades")
+            self.changes.handle(message, link)
         elif not isinstance(message, AskSnapshot | AskSnapshotItem | AcceptClock):
             raise unexpected(message)
         elif primary is None:
@@ -85,7 +92,9 @@ class AdminHandler:
             link.send(Done(primary.take_snapshot()))
 
     def step(self) -> None:
-        """Report the promotions that have ended."""
+        """Report the promotions and the changes that have ended."""
+        if self.changes:
+            self.changes.step()
         for promotion, link in [each for each in self._promotions if each[0].done]:
             self._promotions.remove((promotion, link))
             link.send(Refused(promotion.refusal) if promotion.refusal else Done(self.status().seq))
@@ -95,7 +104,9 @@ class AdminHandler:
         replica, primary = self._replica, self._replica.primary
         name, note = replica.config.name, replica.note
         if replica.role is Role.DAMAGED:
-            return Status(name, replica.role, note=note, version=self.version)
+            return Status(
+                name, replica.role, note=note, version=self.version, known_rules=RULES_VERSION
+            )
         journaled, fitness = replica.storage.journaled, self.fitness()
         remarks = [each for each in (*fitness.faults, *fitness.warnings) if each not in note]
         unattached = replica.role is Role.STANDBY and not replica.has_followed
@@ -118,6 +129,8 @@ class AdminHandler:
             version=self.version,
             can_take_over=fitness.can_take_over,
             takeover_faults=fitness.faults,
+            rules_version=journaled.rules_version if journaled.matched else 0,
+            known_rules=RULES_VERSION,
         )
 
     def vitals(self) -> Vitals:

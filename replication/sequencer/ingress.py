@@ -15,11 +15,13 @@ from twinbook.replication.access.rate_limits import RateLimits
 from twinbook.replication.messages.client import FROM_NOW, Ready, Resume, Waiting, Welcome
 from twinbook.replication.roles.replica import Replica
 from twinbook.replication.sequencer.admin import AdminHandler
+from twinbook.replication.sequencer.admin_changes import AdminChanges
 from twinbook.replication.sequencer.catalogs import CatalogSender, ListedEncoder
 from twinbook.replication.sequencer.connection import ClientConnection, ClientSession, ResumeRequest
 from twinbook.replication.sequencer.egress import Egress, Outcome
 from twinbook.replication.sequencer.event_replay import other_history
 from twinbook.replication.sequencer.event_router import EventRouter
+from twinbook.replication.sequencer.senders import Senders
 from twinbook.replication.sequencer.sequencer import Sequencer
 from twinbook.replication.telemetry.timeline import RepeatFilter
 from twinbook.replication.transport.codec import Message, ProtocolError
@@ -43,6 +45,7 @@ class _Service(NamedTuple):
     sequencer: Sequencer
     router: EventRouter
     listed: ListedEncoder
+    changes: AdminChanges
 
 
 class Ingress:
@@ -130,7 +133,8 @@ class Ingress:
         if self._service and self._service.sequencer.primary is not primary:
             self._service.sequencer.close()
             self._service.router.close()
-            self._service = None
+            self._service.changes.close()
+            self._service = self.operator.changes = None
             self._opening.clear()
             waiting = Waiting(self._replica.note)
             farewell = waiting.encode()
@@ -140,10 +144,15 @@ class Ingress:
                     connection.link.send_encoded(waiting.kind, farewell)
                     connection.link.close()
         if primary and not self._service and primary.serving and not primary.output_gate.in_flight:
+            senders = Senders(
+                self._env, primary.journaled.matcher, self._replica.config.sender_lapse_s
+            )
+            self.operator.changes = changes = AdminChanges(self._env, primary, senders)
             self._service = _Service(
-                Sequencer(self._env, primary, self._limits),
+                Sequencer(self._env, primary, senders, self._limits),
                 EventRouter(self._env, primary),
                 ListedEncoder(primary.journaled.catalog),
+                changes,
             )
 
     def _visit_some(self) -> None:

@@ -66,9 +66,11 @@ class _Draft:
 class Sequencer:
     """The sequencer of one primary. It ends when the node stops being the primary."""
 
-    def __init__(self, env: Environment, primary: Primary, limits: RateLimits) -> None:
+    def __init__(
+        self, env: Environment, primary: Primary, senders: Senders, limits: RateLimits
+    ) -> None:
         self.primary = primary
-        self.senders = Senders(env, primary.journaled.matcher)
+        self.senders = senders
         self._env = env
         self._state = primary.journaled.matcher.state
         self._charges = primary.journaled.charges = deque[tuple[int, int]]()

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from twinbook.engine.matcher import Matcher
+from twinbook.engine.records import FIRST_RULES, Action, Epoch
 from twinbook.engine.state.rows import VenueRow
 from twinbook.journal.digests import DigestWriter
 from twinbook.journal.disk import Disk
@@ -106,6 +107,17 @@ class JournaledMatcher:
     def last_time(self) -> int:
         """The venue's time once all of the journal has been matched."""
         return max([self.matcher.time, *(frame.time for frame in self._unmatched)])
+
+    @property
+    def rules_version(self) -> int:
+        """The version of the rules through `matched`. An empty journal is fit for any release."""
+        return self.catalog.rules_version if self.matched else FIRST_RULES
+
+    @property
+    def last_rules_version(self) -> int:
+        """The version of the rules once all of the journal has been matched."""
+        frames = filter(None, [self.machine.frame, *self._unmatched])
+        return max([self.rules_version, *map(_rules_named_by, frames)])
 
     @property
     def idle(self) -> bool:
@@ -241,6 +253,12 @@ class JournaledMatcher:
         self._backlog = max(0, self._backlog - 1)
         if not (yield from on_worker(Worker.SNAPSHOT, lambda: archive_oldest(disk))):
             self._archived = closed
+
+
+def _rules_named_by(frame: Frame) -> int:
+    """Return the version that a frame's `EPOCH` command names, which is always its first."""
+    first = frame.commands[:1].view(Epoch.dtype)[0]
+    return int(first["rules_version"]) if first["action"] == Action.EPOCH else FIRST_RULES
 
 
 def _close(close: Callable[[], None]) -> Steps[None]:

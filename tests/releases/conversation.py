@@ -21,7 +21,7 @@ def converse():
     """Return who says what, in hexadecimal, up to an order's answer and the goodbye."""
     env, node, said = Environment(lambda count: bytes(range(count))), Link(), []
     credentials = [Credential(Authority.ACCOUNT, "alice", KEY)]
-    session = Session(env, ["a"], credentials, venue=VENUE, known_rules=0)
+    session = Session(env, ["a"], credentials, venue=VENUE, known_rules=1)
     listener = ServerHandshake(env, node, VENUE, lambda *_: [verifier_of(KEY)])
     session.step()
     (dial,) = env.take_actions()

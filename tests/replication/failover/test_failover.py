@@ -233,7 +233,7 @@ def test_nodes_with_other_rules_refuse_to_pair():
     cluster = quiet_pair()
     cluster.nodes["b"].kill()
     trade(cluster)
-    cluster.settings["formats"] = "matching rules 99"
+    cluster.settings["formats"] = dict.fromkeys((1, 2), "matching rules 99")
     cluster.start("b")
     with pytest.raises(TwinbookError, match=r"cannot pair with a.*has matching rules 99"):
         cluster.clock.run(1.0)
