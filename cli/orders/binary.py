@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from twinbook.engine.model.catalog import OUT_OF_RANGE, Catalog
-from twinbook.engine.records import ABSENT, UNKNOWN, Action, Command, CommandFlag, Side, TimeInForce
+from twinbook.engine.records import ABSENT, Action, Command, CommandFlag, Side, TimeInForce
 from twinbook.engine.structs import Rows
 
 MAGIC = (0x4D4542575F303031).to_bytes(8, "little")
@@ -48,7 +48,7 @@ def to_commands(records: Rows, catalog: Catalog) -> Rows:
     result = Command.zeros(len(records))
     result["action"] = records["type"]
     result["flags"] = CommandFlag.DEFAULT_SYMBOL.value
-    result["instrument"] = 0 if catalog.instruments else UNKNOWN
+    result["instrument"] = catalog.default_instrument
     result["id"] = records["id"]
     result["side"] = np.where(is_cancel, Side.NONE.value, records["side"] + Side.BUY.value)
     result["tif"] = np.where(records["type"] == Action.NEW.value, records["ioc"], 0)

@@ -19,15 +19,19 @@ from twinbook.cli.orders.fast_tokenizer import (
     DISPLAY_QTY,
     ID,
     IGNORED,
+    MIN_QTY,
     MINUS,
     NAMELESS,
     NEWLINE,
     NO_MATCH,
     PRICE,
     QTY,
+    QUOTE_QTY,
+    REFUSED,
     STOP_PRICE,
     SYMBOL,
     TOTAL_QTY,
+    TRAIL,
     ZERO,
     Bytes,
     Cell,
@@ -40,12 +44,13 @@ from twinbook.cli.orders.fast_tokenizer import (
 from twinbook.cli.orders.jsonl import JsonRows
 from twinbook.cli.orders.lines import MAX_LINE_BYTES, Lines
 from twinbook.cli.orders.rows import RowReader
-from twinbook.cli.orders.vocabulary import COLUMNS
+from twinbook.cli.orders.vocabulary import COLUMNS, RELATIVE_TRAIL
 from twinbook.cli.step_row import StepRow, step_row
 from twinbook.engine.compiler.growing_table import GrowingTable
 from twinbook.engine.compiler.intrinsics import clear, copy
 from twinbook.engine.compiler.jit import compiled, entry, inline
-from twinbook.engine.records import TEXT_BYTES, Action, Column, Command
+from twinbook.engine.model.catalog import Step
+from twinbook.engine.records import TEXT_BYTES, Action, Column, Command, CommandFlag
 from twinbook.engine.structs import Rows, Table
 
 _KEY_BYTES = 112  # the first is the key's length, which is 0 in a free slot
@@ -54,6 +59,8 @@ _MAX_SLOTS = 2**18
 _TERMS = CELLS  # the kind of key that is neither a symbol nor an account
 _JSON = 0  # in place of a delimiter
 _MAX_DIGITS = 18
+_TICK, _LOT, _NOTIONAL = range(3)  # an instrument's rows of `steps`; the last is a lot at one tick
+_STEPS = _NOTIONAL + 1
 _POWERS = 10 ** np.arange(_MAX_DIGITS + 1)
 _MAX_ID_TENTH, _MAX_ID_LAST_DIGIT = divmod(2**64 - 1, 10)
 _TEXT_OFFSET = Command.dtype.itemsize - TEXT_BYTES
@@ -70,7 +77,7 @@ class _ParserState(NamedTuple):
     key: Bytes
     keys: Bytes  # an open-addressed table, at most half full
     templates: Table[Command]  # beside each key, the command of a row that had it
-    steps: Table[StepRow]  # each instrument's tick, then its lot
+    steps: Table[StepRow]
     output: Table[Command]
     output_bytes: Bytes
 
@@ -88,7 +95,7 @@ class FastParser:
         if isinstance(rows, DelimitedRows):
             delimiter = ord(rows.delimiter)
             columns = [
-                COLUMNS.index(column) if column else IGNORED if heading else NAMELESS
+                _cell_of(column, heading)
                 for column, heading in zip(rows.columns, rows.headings, strict=True)
             ]
         self._state = _ParserState(
@@ -124,8 +131,12 @@ class FastParser:
             self._key_count += _run(self._state, text, 0, NO_MATCH, filled)[-1]
 
     def _add_new_instruments(self) -> None:
-        for instrument in self._reader.resolver.catalog.instruments[len(self._steps.rows) // 2 :]:
-            for step in (instrument.tick, instrument.lot):
+        known = len(self._steps.rows) // _STEPS
+        for instrument in self._reader.resolver.catalog.instruments[known:]:
+            tick, lot = instrument.tick, instrument.lot
+            # No amount that is read here reaches the cap, so it rounds down to the same: zero.
+            units = min(tick.units * lot.units, 10**_MAX_DIGITS)
+            for step in (tick, lot, Step(units, tick.places + lot.places)):
                 self._steps.append(step_row(step))
             self._state = self._state._replace(steps=self._steps.rows)
 
@@ -136,6 +147,12 @@ class FastParser:
             keys = np.zeros((slots, _KEY_BYTES), np.uint8)
             self._state = self._state._replace(keys=keys, templates=Command.zeros(slots))
             self._key_count = 0
+
+
+def _cell_of(column: str | None, heading: str) -> int:
+    if column is None:
+        return IGNORED if heading else NAMELESS
+    return REFUSED if column == RELATIVE_TRAIL else COLUMNS.index(column)
 
 
 def _bytes(data: bytes) -> Bytes:
@@ -218,7 +235,8 @@ def _write_command(state: _ParserState, text: Bytes, count: int) -> int:
 def _read_amounts(state: _ParserState, text: Bytes, command: Command) -> bool:
     """Replace the amounts copied from the template, and tell whether all could be parsed."""
     cells = state.cells
-    tick, lot = state.steps[2 * command.instrument], state.steps[2 * command.instrument + 1]
+    first = _STEPS * command.instrument
+    tick, lot = state.steps[first + _TICK], state.steps[first + _LOT]
     price_ok, command.price = _read_amount(text, cells[PRICE], tick, command.price)
     qty = cells[QTY if _is_filled(cells[QTY]) else TOTAL_QTY]
     qty_ok, command.qty = _read_amount(text, qty, lot, command.qty)
@@ -228,7 +246,27 @@ def _read_amounts(state: _ParserState, text: Bytes, command: Command) -> bool:
     )
     # Zero would mean that the cell was empty, so the general path has a stand-in for it.
     is_display_zero = command.display_qty == 0 and _is_filled(cells[DISPLAY_QTY])
-    return price_ok and qty_ok and stop_ok and display_ok and not is_display_zero
+    shared_ok = _read_shared_field(state, text, command)
+    return price_ok and qty_ok and stop_ok and display_ok and shared_ok and not is_display_zero
+
+
+@inline
+def _read_shared_field(state: _ParserState, text: Bytes, command: Command) -> bool:
+    """Read a row's `trail`, `min_qty` or `quote_qty`, and tell whether it could be parsed."""
+    cells, first = state.cells, _STEPS * command.instrument
+    if not (_is_filled(cells[TRAIL]) or _is_filled(cells[MIN_QTY]) or _is_filled(cells[QUOTE_QTY])):
+        return True
+    if command.flags & CommandFlag.CONFLICTING or command.action == Action.CANCEL:
+        return False
+    if command.flags & CommandFlag.QUOTE_QTY:
+        is_read, _, count = _count_steps(text, cells[QUOTE_QTY], state.steps[first + _NOTIONAL])
+        command.stop_price, command.spare32 = max(count, 0), 0
+        return is_read
+    is_minimum = command.flags & CommandFlag.MIN_QTY != 0
+    cell = cells[MIN_QTY if is_minimum else TRAIL]
+    step = state.steps[first + (_LOT if is_minimum else _TICK)]
+    is_read, command.stop_price = _read_amount(text, cell, step, 0)
+    return is_read
 
 
 @inline
@@ -328,11 +366,18 @@ def _write_text_id(state: _ParserState, text: Bytes, count: int) -> bool:
     return True
 
 
-@compiled
+@inline
 def _read_amount(text: Bytes, cell: Cell, step: StepRow, if_empty: int) -> tuple[bool, int]:
     """Tell whether a cell is a simple decimal and a whole number of steps, and return that."""
     if cell.start == cell.end:
         return True, if_empty
+    is_read, is_whole, count = _count_steps(text, cell, step)
+    return is_read and is_whole, count
+
+
+@compiled
+def _count_steps(text: Bytes, cell: Cell, step: StepRow) -> tuple[bool, bool, int]:
+    """Tell whether a cell is a simple decimal, whether it is whole steps, and how many it holds."""
     negative = text[cell.start] == MINUS
     first = cell.start + negative
     value = digits = places = 0
@@ -343,13 +388,13 @@ def _read_amount(text: Bytes, cell: Cell, step: StepRow, if_empty: int) -> tuple
         elif text[position] == cell.mark and places == 0 and first < position < cell.end - 1:
             places = cell.end - position - 1
         else:
-            return False, 0
+            return False, False, 0
     missing = max(step.places - places, 0)
     if digits == 0 or digits + missing > _MAX_DIGITS:
-        return False, 0
+        return False, False, 0
     value, finer = _divide(value * _POWERS[missing], _POWERS[max(places - step.places, 0)])
     count, rest = _divide(value, step.units)
-    return finer == 0 and rest == 0, -count if negative else count
+    return True, finer == 0 and rest == 0, -count if negative else count
 
 
 @inline

@@ -18,9 +18,12 @@ NO_MATCH = -1
 
 # Cells are kept in the order of COLUMNS, followed by two for what is not read.
 SYMBOL, ACCOUNT, ID = map(COLUMNS.index, ("symbol", "account", "id"))
-PRICE, QTY, TOTAL_QTY, STOP_PRICE, DISPLAY_QTY = map(COLUMNS.index, AMOUNT_COLUMNS)
+_AMOUNTS = tuple(map(COLUMNS.index, AMOUNT_COLUMNS))
+PRICE, QTY, TOTAL_QTY, STOP_PRICE, DISPLAY_QTY, TRAIL, MIN_QTY, QUOTE_QTY = _AMOUNTS
+_AMOUNT_BITS = sum(1 << column for column in _AMOUNTS)
 IGNORED, NAMELESS = len(COLUMNS), len(COLUMNS) + 1
 CELLS = NAMELESS + 1
+REFUSED = CELLS  # a column that has no cell, as it must be empty
 
 NEWLINE, SPACE, QUOTE, BACKSLASH, COMMA, COLON, POINT, MINUS, ZERO, NINE = b'\n "\\,:.-09'
 _OPEN, _CLOSE = b"{}"
@@ -37,8 +40,8 @@ class Cell(Struct):
 
 @inline
 def is_amount(column: int) -> bool:
-    """Tell whether a column counts ticks or lots."""
-    return column in (PRICE, QTY, TOTAL_QTY, STOP_PRICE, DISPLAY_QTY)
+    """Tell whether a column holds a price, a quantity or an amount of money."""
+    return _AMOUNT_BITS >> column & 1 == 1
 
 
 @inline
@@ -57,7 +60,7 @@ def split_delimited(
         start = end = position + quoted
         while text[end] != NEWLINE and text[end] != QUOTE and (quoted or text[end] != delimiter):
             end += 1
-        if quoted != (text[end] == QUOTE):
+        if quoted != (text[end] == QUOTE) or (column == REFUSED and start < end):
             return NO_MATCH
         if start < end:
             cells[column].start, cells[column].end = start, end

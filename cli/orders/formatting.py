@@ -10,11 +10,13 @@ import numpy as np
 from twinbook.engine.model.batches import decode_legs, decode_text, is_request
 from twinbook.engine.model.catalog import MAX_STEP_DIGITS, Catalog, Step
 from twinbook.engine.model.legs import format_legs
+from twinbook.engine.model.shared_field import read_shared_field
 from twinbook.engine.model.times import format_time
 from twinbook.engine.records import (
     ABSENT,
     BY_LEGS,
     OFF_GRID,
+    TERM_FLAGS,
     Action,
     Column,
     CommandFlag,
@@ -30,6 +32,8 @@ Cells = dict[str, list[str]]
 
 # For an amount whose own text the command did not keep. No tick or lot divides it.
 _OFF_GRID_AMOUNT = f"1E-{MAX_STEP_DIGITS + 1}"
+# A command keeps only one of some terms that conflict. Any stop price conflicts with that one.
+_CONFLICTING_STOP_PRICE = "0"
 
 
 def cells_of(records: Rows, catalog: Catalog, columns: Sequence[str]) -> Cells:
@@ -61,6 +65,10 @@ def _field_cells(commands: Rows, catalog: Catalog, columns: Sequence[str]) -> Ce
     is_modify = action == Action.MODIFY.value
     is_total = flags & CommandFlag.TOTAL_QTY.value != 0
     has_stop = (commands["stop_price"] != 0) | (commands["type"] >= OrderType.STOP.value)
+    is_minimum = flags & CommandFlag.MIN_QTY.value != 0
+    is_by_quote = flags & CommandFlag.QUOTE_QTY.value != 0
+    conflicts = flags & CommandFlag.CONFLICTING.value != 0
+    is_shared = (commands["type"] == OrderType.TRAILING_STOP.value) | (flags & TERM_FLAGS != 0)
 
     def words(choices: type[IntEnum], field: str, given: Any = True) -> list[str]:
         names = {each.value: each.name.lower() for each in choices if each.name != "NONE"}
@@ -69,6 +77,20 @@ def _field_cells(commands: Rows, catalog: Catalog, columns: Sequence[str]) -> Ce
     def amounts(field: str, step: str, given: Any = True) -> list[str]:
         steps = {number: getattr(each, step) for number, each in instruments.items()}
         return _amounts(np.where(given, commands[field], ABSENT), numbers, steps)
+
+    def stop_prices() -> list[str]:
+        cells = amounts("stop_price", "tick", (has_stop | is_modify) & ~is_shared)
+        for row in np.flatnonzero(conflicts):
+            cells[row] = _CONFLICTING_STOP_PRICE
+        return cells
+
+    def quotes() -> list[str]:
+        cells = [""] * len(commands)
+        for row in np.flatnonzero(is_by_quote):
+            instrument = instruments.get(numbers[row])
+            value = read_shared_field(commands[row], instrument)[1] if instrument else 0
+            cells[row] = f"{value:f}" if value else "0"
+        return cells
 
     formatters: dict[str, Callable[[], list[str]]] = {
         "action": lambda: words(Action, "action"),
@@ -84,7 +106,7 @@ def _field_cells(commands: Rows, catalog: Catalog, columns: Sequence[str]) -> Ce
         "total_qty": lambda: amounts("qty", "lot", is_total),
         "type": lambda: words(OrderType, "type", is_new),
         "tif": lambda: words(TimeInForce, "tif", is_new),
-        "stop_price": lambda: amounts("stop_price", "tick", has_stop | is_modify),
+        "stop_price": stop_prices,
         "display_qty": lambda: amounts("display_qty", "lot", commands["display_qty"] != 0),
         "post_only": lambda: np.where(flags & CommandFlag.POST_ONLY.value, "true", "").tolist(),
         "stp": lambda: words(Stp, "stp"),
@@ -92,6 +114,9 @@ def _field_cells(commands: Rows, catalog: Catalog, columns: Sequence[str]) -> Ce
             "" if time_ns in (0, ABSENT) else format_time(max(time_ns, 1))
             for time_ns in commands["expires"].tolist()
         ],
+        "trail": lambda: amounts("stop_price", "tick", is_shared & ~is_minimum & ~is_by_quote),
+        "min_qty": lambda: amounts("stop_price", "lot", is_minimum),
+        "quote_qty": quotes,
     }
     return {column: formatters[column]() for column in columns}
 

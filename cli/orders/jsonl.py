@@ -59,7 +59,7 @@ def _read_value(column: str, value: Any) -> str | Decimal:
     vocabulary.check_length(column, value)
     if not isinstance(value, _Fraction):
         return value if column == "id" else value.strip()
-    if column not in AMOUNT_COLUMNS:
+    if column not in (*AMOUNT_COLUMNS, vocabulary.RELATIVE_TRAIL):
         raise ValueError(f"the {column} must be a string or a whole number, not {value}")
     try:
         return Decimal(value)

@@ -13,7 +13,8 @@ from twinbook.engine.model import commands
 from twinbook.engine.records import Action
 from twinbook.engine.structs import Rows
 
-AMOUNT_COLUMNS = ("price", "qty", "total_qty", "stop_price", "display_qty")
+SHARED_COLUMNS = ("trail", "min_qty", "quote_qty")  # which travel in a command's `stop_price`
+AMOUNT_COLUMNS = ("price", "qty", "total_qty", "stop_price", "display_qty", *SHARED_COLUMNS)
 
 Values = Mapping[str, str | Decimal]
 """A row by column, without its empty cells. Only JSON's own numbers are already decimals."""
@@ -31,12 +32,18 @@ class RowReader:
 
     def command(self, values: Values) -> Rows:
         """Return a row's records, or raise a ValueError that says what is wrong with it."""
-        terms = {column: self._read(column, value) for column, value in _with_side(values).items()}
+        values = _with_auction_order(_with_side(values))
+        terms = {column: self._read(column, value) for column, value in values.items()}
         action = Action[terms.pop("action", "new").upper()]
         if action == Action.MASS_CANCEL:
             terms = _mass_cancel_terms(terms)
         elif "id" not in terms:
             raise ValueError("the id is missing")
+        elif action == Action.CANCEL:  # which may repeat its order's terms
+            terms = {column: terms[column] for column in terms if column not in SHARED_COLUMNS}
+        elif terms.get("type") == "trailing_stop" and action == Action.MODIFY:
+            # Alone, a stop price would be taken for the trail. The two together conflict.
+            terms.setdefault("trail", terms.get("stop_price"))
         if "symbol" not in terms:
             self.resolver.ensure_default_symbol()
         records = commands.order_command(self.resolver.catalog, action, **terms)
@@ -45,6 +52,8 @@ class RowReader:
     def _read(self, column: str, value: str | Decimal) -> Any:
         if column in AMOUNT_COLUMNS:
             return value if isinstance(value, Decimal) else self.numbers.read(value, column)
+        if column == vocabulary.RELATIVE_TRAIL:
+            raise ValueError("a trail cannot be a percentage; give it as a price, under `trail`")
         text = str(value)
         if column in vocabulary.WORD_COLUMNS:
             word = vocabulary.read_word(column, text)
@@ -60,6 +69,21 @@ def _with_side(values: Values) -> Values:
     action = str(values.get("action", ""))
     if "side" not in values and vocabulary.word_of("side", action):
         return {**values, "action": "new", "side": action}
+    return values
+
+
+def _with_auction_order(values: Values) -> Values:
+    """Spell out a word such as MOC. Brokers' files often have DAY beside it."""
+    for column, other in (("type", "tif"), ("tif", "type")):
+        if column in values and (meant := vocabulary.auction_order_of(str(values[column]))):
+            given = str(values.get(other, meant[other]))
+            word = vocabulary.auction_order_of(given) or vocabulary.read_word(other, given)
+            if word not in (meant, meant[other], "day"):
+                raise ValueError(
+                    f"the {column} {values[column]!r} means the {other} {meant[other]},"
+                    f" but the row has {given!r}"
+                )
+            return {**values, **meant}
     return values
 
 

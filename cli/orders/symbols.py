@@ -31,8 +31,9 @@ class NameResolver:
         self._warnings = warnings
         self._controls: list[Rows] = []
         self._by_folded_name: dict[tuple[str, str], list[str]] = {}
-        for instrument in catalog.instruments:
-            self._case_variants("symbol", instrument.symbol).append(instrument.symbol)
+        # A delisted symbol is among them, so that it is never read as one in another case.
+        for symbol in dict.fromkeys(instrument.symbol for instrument in catalog.instruments):
+            self._case_variants("symbol", symbol).append(symbol)
         for account in catalog.accounts:
             self._case_variants("account", account).append(account)
 

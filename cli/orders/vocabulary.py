@@ -27,6 +27,27 @@ _COLUMNS = {
     "stp": "self trade prevention, stp mode",
     "expires": "expiry, expiration, expire time, expire date, expires at, expiry date, "
     "expiry time, good till, good until, valid until",
+    "trail": "trail amount, trailing amount, trail price, trail value, trail offset, "
+    "trailing offset, trail distance, trailing distance, peg offset value, peg difference",
+    "min_qty": "min quantity, minimum qty, minimum quantity, min fill, minimum fill, min fill qty, "
+    "min exec qty",
+    "quote_qty": "quote quantity, quote order qty, quote size, quote amount, cash order qty, "
+    "cash qty, cash quantity, funds",
+}
+
+RELATIVE_TRAIL = "trail_percent"
+"""A column that is known only so that a value in it is refused, and not ignored."""
+_RELATIVE_TRAILS = (
+    "trail pct, trail %, trailing percent, trailing pct, trailing %, trail bp, trail bps, "
+    "trailing delta, callback rate"
+)
+
+# A word in either of the columns `type` and `tif` that stands for both.
+_AUCTION_ORDERS = {
+    "market at_open": "moo, market on open",
+    "limit at_open": "loo, limit on open",
+    "market at_close": "moc, market on close",
+    "limit at_close": "loc, limit on close",
 }
 
 _WORDS = {
@@ -37,7 +58,13 @@ _WORDS = {
         "mass_cancel": "cancel all",
     },
     "side": {"buy": "b, bid", "sell": "s, ask, offer"},
-    "type": {"limit": "lmt", "market": "mkt", "stop": "stp, stop market", "stop_limit": "stp lmt"},
+    "type": {
+        "limit": "lmt",
+        "market": "mkt",
+        "stop": "stp, stop market",
+        "stop_limit": "stp lmt",
+        "trailing_stop": "trail, trailing, trail stop, trailing stop market",
+    },
     "tif": {
         "gtc": "good till cancel, good till cancelled, good till canceled, good til cancelled",
         "ioc": "immediate or cancel, fak, fill and kill",
@@ -45,9 +72,16 @@ _WORDS = {
         "aon": "all or none",
         "day": "good for day, gfd",
         "gtd": "good till date, good til date",
+        "at_open": "opg, ato, on open, at the open, at the opening",
+        "at_close": "cls, atc, on close, at the close",
     },
     "post_only": {"true": "t, yes, y, 1", "false": "f, no, n, 0"},
-    "stp": {"cancel_taker": "cancel newest", "cancel_maker": "cancel oldest", "cancel_both": ""},
+    "stp": {
+        "cancel_taker": "cancel newest",
+        "cancel_maker": "cancel oldest",
+        "cancel_both": "",
+        "decrement": "dc, decrement and cancel, decrement cancel",
+    },
 }
 
 COLUMNS = tuple(_COLUMNS)
@@ -70,7 +104,8 @@ def _by_alias(meanings: dict[str, str]) -> dict[str, str]:
     }
 
 
-_COLUMN_ALIASES = _by_alias(_COLUMNS)
+_COLUMN_ALIASES = _by_alias(_COLUMNS | {RELATIVE_TRAIL: _RELATIVE_TRAILS})
+_AUCTION_ORDER_ALIASES = _by_alias(_AUCTION_ORDERS)
 _WORD_ALIASES = {column: _by_alias(words) for column, words in _WORDS.items()}
 
 
@@ -82,6 +117,12 @@ def column_of(heading: str) -> str | None:
 def word_of(column: str, text: str) -> str | None:
     """Return the word that `text` stands for in a column, if any."""
     return _WORD_ALIASES[column].get(_normalize(text))
+
+
+def auction_order_of(text: str) -> dict[str, str]:
+    """Return the `type` and the `tif` that a word such as MOC stands for, or nothing."""
+    words = _AUCTION_ORDER_ALIASES.get(_normalize(text), "").split()
+    return dict(zip(("type", "tif"), words, strict=False))
 
 
 def read_word(column: str, text: str) -> str:

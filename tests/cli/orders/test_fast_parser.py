@@ -35,15 +35,43 @@ CELLS = {
     "price": (AMOUNTS, ODD_AMOUNTS),
     "qty": (AMOUNTS, ODD_AMOUNTS),
     "total_qty": ([""], AMOUNTS),
-    "type": (["", "limit", "MKT"], ["stop", "x"]),
-    "tif": (["", "ioc", "fok"], ["gtd", "x"]),
+    "type": (["", "limit", "MKT"], ["stop", "trailing_stop", "LOC", "x"]),
+    "tif": (["", "ioc", "fok", "OPG", "at_close"], ["gtd", "MOO", "x"]),
     "stop_price": (["", "", *AMOUNTS], ODD_AMOUNTS),
     "display_qty": (["", "0", "0", *AMOUNTS], ODD_AMOUNTS),
     "post_only": (["", "true", "false"], ["Y", "x"]),
-    "stp": (["", "cancel_both"], ["x"]),
+    "stp": (["", "cancel_both", "decrement"], ["x"]),
     "expires": (["", "2026-03-04", "1772641800"], ["03/04/2026"]),
     "note": ([""], ["a;b", 'a"b', "a\nb"]),
 }
+
+# Rows with the terms that share a field, and mostly with one of them.
+SHARED_CELLS = {name: CELLS[name] for name in ("symbol", "id", "side", "price", "qty", "tif")} | {
+    "type": (["MKT", "limit", "MKT"], ["stop", "TRAIL"]),
+    "action": (["new"], ["cancel", "modify"]),
+    "trail_percent": ([""], ["", "", "1"]),
+}
+SHARED_TERMS = ("trail", "min_qty", "quote_qty", "stop_price")
+
+
+@st.composite
+def shared_tables(draw):
+    """Rows of one of the terms that share a field, with another now and then."""
+    random = draw(st.randoms(use_true_random=True))
+    term = random.choice(SHARED_TERMS[:3])
+    cells = SHARED_CELLS | dict.fromkeys(SHARED_TERMS, ([""], AMOUNTS))
+    cells[term] = ([*AMOUNTS, "1" + "0" * 30], ODD_AMOUNTS)
+    if term == "trail":
+        cells["type"] = (["TRAIL", "trailing_stop"], ["stop", ""])
+        cells["action"] = (["new", "modify"], ["cancel"])
+    row = {column: usual[0] for column, (usual, _) in cells.items()}
+    rows = []
+    for _ in range(60):
+        column = random.choice([*cells, *[term] * 6])
+        row = row | {column: random.choice(cells[column][0])}
+        odd = {column: random.choice(cells[column][1])} if random.random() < 0.05 else {}
+        rows += [row | odd] * 2
+    return list(cells), rows, random
 
 
 @st.composite
@@ -72,7 +100,7 @@ def assert_agreement(text, **options):
 
 
 @settings(max_examples=400)
-@given(tables(), st.sampled_from(",;\t"), st.booleans(), st.booleans())
+@given(tables() | shared_tables(), st.sampled_from(",;\t"), st.booleans(), st.booleans())
 def test_both_paths_agree_on_csv(table, delimiter, commas, listing):
     columns, rows, random = table
 
@@ -86,7 +114,9 @@ def test_both_paths_agree_on_csv(table, delimiter, commas, listing):
 
 
 @settings(max_examples=300)
-@given(tables(), st.sampled_from([",", ", "]), st.sampled_from([None, None, "comma"]))
+@given(
+    tables() | shared_tables(), st.sampled_from([",", ", "]), st.sampled_from([None, None, "comma"])
+)
 def test_both_paths_agree_on_json_lines(table, comma, mark):
     _, rows, random = table
 
@@ -121,26 +151,53 @@ def test_simple_rows_seldom_take_the_general_path(write, symbols, max_general_ro
     assert 0 < spy.call_count <= max_general_rows
 
 
+@pytest.mark.parametrize(
+    "row", ["new,TRAIL,,1,{},,", "modify,,,,{},,", "new,,5,99,,{},", "new,MKT,,,,,{}.999"]
+)
+def test_the_terms_that_share_a_field_take_the_fast_path(row):
+    rows = (f"{number},buy,{row.format(number)}\n" for number in range(1, 50))
+    text = "id,side,action,type,price,qty,trail,min_qty,quote_qty\n" + "".join(rows)
+    with mock.patch.object(
+        RowReader, "command", autospec=True, side_effect=RowReader.command
+    ) as spy:
+        records = read(text, compiled=True)
+    assert spy.call_count <= 2 and records.tobytes() == read(text).tobytes()
+
+
+def test_both_paths_agree_on_money_where_a_lot_at_one_tick_overflows():
+    huge = "9" * 18
+    for tick, lot in ((huge, huge), (f"0.{huge}", f"0.{huge}"), ("0.000000001", "0.0000000001")):
+        rows = "".join(f"1,buy,market,{amount}\n" for amount in AMOUNTS * 2)
+        catalog = Catalog([Instrument.of("X", tick, lot)], ["trader"])
+        assert_agreement("id,side,type,quote_qty\n" + rows, catalog=catalog)
+
+
 TEXTS = st.text("=+-@'\",;.0123E é", min_size=1, max_size=7)
 NAMES = TEXTS.filter(lambda text: text == text.strip())
 AMOUNT = st.sampled_from(AMOUNTS)
 NEW_TERMS = st.fixed_dictionaries({
     "type": st.sampled_from(["limit", "market", "stop", "stop_limit"]),
-    "tif": st.sampled_from(["gtc", "ioc", "fok", "aon", "day", "gtd"]),
+    "tif": st.sampled_from(["gtc", "ioc", "fok", "aon", "day", "gtd", "at_open", "at_close"]),
     "stop_price": st.sampled_from(["5", "1.25", "0.001"]),
     "display_qty": st.sampled_from([None, "10", "0", "0.5"]),
     "post_only": st.booleans(),
-    "stp": st.sampled_from([None, "cancel_taker", "cancel_maker", "cancel_both"]),
+    "stp": st.sampled_from([None, "cancel_taker", "cancel_maker", "cancel_both", "decrement"]),
     "expires": st.integers(1, 2**63 - 1),
 })  # fmt: skip
+SHARED = st.dictionaries(st.sampled_from(SHARED_TERMS), AMOUNT, min_size=1, max_size=2).flatmap(
+    lambda terms: st.sampled_from(["limit", "market", *["trailing_stop"] * ("trail" in terms)]).map(
+        lambda type: terms | {"type": type}
+    )
+)
 
 
 def with_terms(order):
     owner = {name: order[name] for name in ("symbol", "account", "side")}
     if order["action"] == Action.NEW:
-        others = NEW_TERMS.map(lambda terms: order | terms)
+        others = (NEW_TERMS | SHARED).map(lambda terms: order | terms)
     elif order["action"] == Action.MODIFY:
         others = st.just(order | {"qty": None, "total_qty": order["qty"], "stop_price": "0"})
+        others |= AMOUNT.map(lambda trail: order | {"trail": trail})
     else:
         others = st.just(owner | {"action": Action.MASS_CANCEL, "id": 0})
     return st.just(order) | others
