@@ -77,15 +77,14 @@ class MergedReplay:
                 print_notice(f"{name}: {result}")
 
     def _show_states(self, view: str, output: Output, levels: int | None) -> None:
-        reports = (
-            (name, replay.state(view, levels, self._results[name])[0])
+        """A partition that has been upgraded has more columns than one that has not."""
+        reports = {
+            name: replay.state(view, levels, self._results[name])[0]
             for name, replay in self._replays.items()
-        )
-        name, first = next(reports)
-        batches = (
-            _with_partition(name, [each.rows]) for name, each in chain([(name, first)], reports)
-        )
-        print_batches(output, first.name, (PARTITION, *first.columns), batches)
+        }
+        columns = max((each.columns for each in reports.values()), key=len)
+        batches = (_with_partition(name, [each.rows]) for name, each in reports.items())
+        print_batches(output, view, (PARTITION, *columns), batches)
 
     def _show_rows(self, view: str, output: Output) -> None:
         streams = []

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from twinbook.ops.audit.selection import Selection
     from twinbook.snapshot.data_folder import DataFolder
 
-STATE_VIEWS = "depth, orders, accounts, positions, instruments, venue, senders, tree, chains"
+STATE_VIEWS = "depth, orders, accounts, positions, instruments, venue, senders, busts, tree, chains"
 RANGE, FILTERS = "Range", "Filters, each of which may be repeated"
 
 

@@ -94,6 +94,8 @@ class Replay:
             "time": playback.matcher.time,
             "state_hash": image.state_hash(),
         }
+        if playback.has_due_work(self.until):
+            image = playback.image_at(self.until.time)
         return views.report(image, view, self.selection, levels), facts
 
     def events(self, results: list[str], quiet: bool = True) -> Iterator[tuple[Rows, Catalog]]:
@@ -123,6 +125,9 @@ class Replay:
     def _selected(self, playback: Playback, results: list[str], quiet: bool) -> Iterator[Rows]:
         for events in self._events(playback, quiet, results):
             yield self.selection.pick(events, playback.matcher.catalog)
+        if playback.seq + 1 >= (self.first or 0):
+            for events in playback.due_events(self.until):
+                yield self.selection.pick(events, playback.matcher.catalog)
         if shortfall := self._shortfall(playback):
             print_notice(shortfall)
 

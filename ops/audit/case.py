@@ -6,35 +6,31 @@ from pathlib import Path
 
 import numpy as np
 
-from twinbook.engine.image import Image
 from twinbook.engine.matcher import Matcher
-from twinbook.engine.model import commands
-from twinbook.engine.model.batches import command_bounds, count_commands, join_commands
-from twinbook.engine.model.parameters import TABLE_SCOPES, Scope, specs_of
-from twinbook.engine.model.schedule import Schedule
+from twinbook.engine.model.batches import command_bounds, count_commands
 from twinbook.engine.records import (
     BY_LEGS,
     FIRST_CONTROL,
-    UNKNOWN,
+    FIRST_RULES,
+    RULES_VERSION,
     Action,
     Column,
     Command,
-    CommandFlag,
+    Epoch,
 )
 from twinbook.engine.slicer import Slicer
-from twinbook.engine.state.rows import QueueKind
 from twinbook.engine.structs import Rows, join_rows
 from twinbook.journal import frames
 from twinbook.journal.cursor import Cursor
 from twinbook.journal.writer import Journal
-from twinbook.ops.audit.formatting import fields_of
 from twinbook.ops.audit.frame_reader import frames_of
 from twinbook.ops.audit.playback import Playback, StopPoint
+from twinbook.ops.audit.rebuilding import commands_for
 from twinbook.ops.audit.state import StateView
 from twinbook.snapshot.data_folder import DataFolder
 
-NUMBERING = (Action.LIST_INSTRUMENT.value, Action.OPEN_ACCOUNT.value)
-SETTINGS = (*NUMBERING, Action.SET.value, Action.SET_SCHEDULE.value)
+NUMBERING = (Action.LIST_INSTRUMENT.value, Action.DELIST.value, Action.OPEN_ACCOUNT.value)
+SETTINGS = (Action.SET.value, Action.SET_SCHEDULE.value, Action.SET_CALENDAR.value)
 
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 _MAX_SLICES = 10**6  # an iceberg with more was most likely rejected
@@ -61,7 +57,7 @@ class Case:
     def load(cls, playback: Playback, until: StopPoint) -> "Case":
         """Read a journal from where a playback begins. A snapshot there is turned into commands."""
         start = playback.matcher
-        batches = [(_commands_for(start.image()), start.time)] if playback.seq else []
+        batches = [(commands_for(start.image()), start.time)] if playback.seq else []
         cursor = Cursor(playback.folder.journal, playback.seq)
         for frame in chain.from_iterable(frames_of(playback.folder, cursor)):
             if frame.first_seq > until.seq or frame.time > until.time:
@@ -84,6 +80,33 @@ class Case:
     def is_request(self) -> Rows:
         """A mask of the commands that are a client's."""
         return self.field("action") < FIRST_CONTROL
+
+    @property
+    def is_essential(self) -> Rows:
+        """A mask of the commands that give names their numbers, or change the rules' version."""
+        changes = np.diff(self._rules_versions(), prepend=0) != 0
+        mask: Rows = self.is_among(NUMBERING) | (changes & self.is_among((Action.EPOCH.value,)))
+        return mask
+
+    @property
+    def is_market(self) -> Rows:
+        """A mask of the essential commands and the settings."""
+        mask: Rows = self.is_essential | self.is_among(SETTINGS)
+        return mask
+
+    @property
+    def has_first_rules(self) -> bool:
+        """Whether any client's command runs under version 1 of the rules."""
+        return bool((self._rules_versions()[self.is_request] == FIRST_RULES).any())
+
+    def _rules_versions(self) -> Rows:
+        """Return the version that applies after each command."""
+        versions = np.zeros(len(self), np.int64)
+        versions[:1] = RULES_VERSION  # unless the first command names one
+        for index in np.flatnonzero(self.is_among((Action.EPOCH.value,))).tolist():
+            command = self.records[self.bounds[index + 1] - 1].tobytes()
+            versions[index] = np.frombuffer(command, Epoch.dtype, 1)["rules_version"][0]
+        return np.maximum.accumulate(versions)
 
     def is_among(self, actions: tuple[int, ...]) -> Rows:
         """Return a mask of the commands that have one of these actions."""
@@ -118,7 +141,7 @@ class Case:
     def restarted_at(self, count: int) -> "Case":
         """Return a case whose first commands are replaced by the resting orders that they left."""
         matcher = _matcher_after(self.batches(0, count))
-        book = (_commands_for(matcher.image()), matcher.time)
+        book = (commands_for(matcher.image()), matcher.time)
         return Case.of([book, *self.batches(count, len(self))])
 
     def at_time_zero(self) -> "Case":
@@ -135,7 +158,7 @@ class Case:
 
     def market(self) -> StateView:
         """Return the state that the settings among the commands make, combinations included."""
-        may_list = self.is_among(SETTINGS) | (self.field("instrument") == BY_LEGS)
+        may_list = self.is_market | (self.field("instrument") == BY_LEGS)
         return StateView(_matcher_after([(self.select(may_list).records, 0)]).image())
 
     def write_journal(self, folder: Path) -> None:
@@ -153,39 +176,3 @@ def _matcher_after(batches: Iterable[tuple[Rows, int]]) -> Matcher:
         for _ in slicer.run(*batch):
             pass
     return matcher
-
-
-def _commands_for(image: Image) -> Rows:
-    """Rebuild a state's market and its queues. Fills, positions and phases are lost."""
-    state = StateView(image)
-    catalog = state.catalog
-    parts = [commands.list_instrument(*each, catalog) for each in enumerate(catalog.instruments)]
-    parts += [commands.open_account(*each) for each in enumerate(catalog.accounts)]
-    for table, scope in TABLE_SCOPES.items():
-        for number, row in enumerate(fields_of(image.tables[table])):
-            owner = {
-                "instrument": number if scope == Scope.INSTRUMENT else UNKNOWN,
-                "account": number if scope == Scope.ACCOUNT else UNKNOWN,
-            }
-            changed = (spec for spec in specs_of(scope).values() if row[spec.field] != spec.default)
-            parts += [commands.set_parameter(s.parameter, row[s.field], **owner) for s in changed]
-            if row.get("days"):
-                parts.append(commands.set_schedule(number, Schedule.of_row(row)))
-    return join_commands([*parts, _orders_as_commands(state)])
-
-
-def _orders_as_commands(state: StateView) -> Rows:
-    orders = state.orders
-    named = orders["name"] != 0
-    indices = np.arange(len(orders)) + np.cumsum(named)
-    records = Command.zeros(len(orders) + int(named.sum()))
-    for name in {*(Command.dtype.names or ())} & {*(orders.dtype.names or ())} - {"sender"}:
-        records[name][indices] = orders[name]
-    records["stop_price"][indices] *= orders["lane"] == QueueKind.STOP.value
-    records["flags"][indices] = orders["post_only"] * CommandFlag.POST_ONLY.value
-    texts = indices[named] - 1
-    records["action"][texts], records["column"][texts] = Action.TEXT.value, Column.ID.value
-    text_ids = state.image.tables["texts"][orders["name"][named] - 1]
-    as_bytes = records.view(np.uint8).reshape(-1, records.itemsize)
-    as_bytes[texts, -text_ids.itemsize :] = text_ids.view(np.uint8).reshape(-1, text_ids.itemsize)
-    return records

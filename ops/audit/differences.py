@@ -3,20 +3,25 @@
 from collections.abc import Iterator
 
 import numpy as np
+from xxhash import xxh32_hexdigest
 
 from twinbook.engine.image import TABLES
+from twinbook.engine.model.calendars import CALENDAR_KEYS
+from twinbook.engine.state.rows import QueueKind
 from twinbook.engine.structs import Rows
 from twinbook.ops.audit.formatting import Report, Row, format_cell
 from twinbook.ops.audit.state import StateView, queue_keys
 
 COLUMNS = ("table", "row", "change", "field", "first", "second")
 
-_LABELS = ("symbol", "account", "id", "name")
+_LABELS = ("symbol", "account", "id", "name", "trade_id")
+_COMPARED_WHERE_USED = ("texts", "trails", "calendar_lists", "calendar_entries")
+_UNSET = (None, "none", "false")
 
 
 def compare(first: StateView, second: StateView) -> Report:
     """Report each row that only one state has, and each field that differs."""
-    tables = (name for name in TABLES if name != "texts")  # compared where they are used
+    tables = (name for name in TABLES if name not in _COMPARED_WHERE_USED)
     rows = (row for name in tables for row in _compare_table(name, first, second))
     return Report("differences", COLUMNS, rows)
 
@@ -39,10 +44,19 @@ def _compare_table(table: str, first: StateView, second: StateView) -> Iterator[
         ours[differs].tolist(), theirs[differs].tolist(), strict=True
     ):
         before, after = _describe(first, table, our_index), _describe(second, table, their_index)
-        for field in before:
-            if before[field] != after[field]:
-                values: Row = {"field": field, "first": before[field], "second": after[field]}
-                yield _row_heading(table, our_index, before, "changed") | values
+        for field in _changed_fields(before, after):
+            values: Row = {"field": field, "first": before.get(field), "second": after.get(field)}
+            yield _row_heading(table, our_index, before, "changed") | values
+
+
+def _changed_fields(before: Row, after: Row) -> Iterator[str]:
+    """A field that only one version of the rules has is changed if it is set there."""
+    for field, value in (before | after).items():
+        if field == "time_zone_offsets" and before.get("time_zone") != after.get("time_zone"):
+            continue
+        is_shared = field in before and field in after
+        if before[field] != after[field] if is_shared else value not in _UNSET:
+            yield field
 
 
 def _keys(table: str, rows: Rows) -> Rows:
@@ -52,18 +66,29 @@ def _keys(table: str, rows: Rows) -> Rows:
         keys = rows["number"]
     elif table == "holdings":
         keys = rows["account"].astype(np.int64) << 32 | rows["instrument"]
+    elif table == "busts":
+        keys = rows["trade_id"]
     return keys
 
 
 def _content(view: StateView, table: str, indices: Rows) -> Rows:
-    """Return rows as words, with each name's hash in place of its number, which means nothing."""
+    """Return rows as words, with a hash in place of the number of a name or a calendar's list."""
     rows = view.image.tables[table][indices]
     names = np.zeros(len(rows), np.int64)
     if "name" in (rows.dtype.names or ()):
         named = np.flatnonzero(rows["name"])
         names[named] = [hash(view.text(each)) for each in rows["name"][named].tolist()]
         rows["name"] = 0
-    return np.column_stack([rows.view(np.int64).reshape(-1, rows.itemsize // 8), names])
+    for key in {*CALENDAR_KEYS} & {*(rows.dtype.names or ())}:
+        numbers, places = np.unique(rows[key], return_inverse=True)
+        hashes = [hash(view.calendar({key: number}, key)) for number in numbers.tolist()]
+        rows[key] = np.array(hashes, np.int64)[places]
+    best_prices = np.zeros(len(rows), np.int64)
+    if table == "orders":
+        trailing = np.flatnonzero(rows["lane"] == QueueKind.TRAILING_STOP.value)
+        best_prices[trailing] = [view.best_prices[n] for n in rows["number"][trailing].tolist()]
+    words = rows.view(np.int64).reshape(-1, rows.itemsize // 8)
+    return np.column_stack([words, names, best_prices])
 
 
 def _reordered(first: StateView, second: StateView, ours: Rows, theirs: Rows) -> Rows:
@@ -76,6 +101,9 @@ def _reordered(first: StateView, second: StateView, ours: Rows, theirs: Rows) ->
 
 def _describe(view: StateView, table: str, index: int) -> Row:
     row = view.describe(table, index)
+    if row.get("time_zone"):  # a later time zone database may give one name other offsets
+        zone = view.calendar(view.image.tables[table][index], "time_zone")
+        row["time_zone_offsets"] = xxh32_hexdigest(repr(zone))
     return row | {"place": len(view.ahead_of(index)) + 1} if table == "orders" else row
 
 

@@ -11,6 +11,7 @@ from twinbook.engine.model.catalog import Catalog
 from twinbook.engine.model.commands import OrderId
 from twinbook.engine.model.events import Event, decode_events
 from twinbook.engine.records import EventKind
+from twinbook.engine.state.rows import QueueKind
 from twinbook.engine.structs import Rows
 from twinbook.ops.audit.formatting import Row
 from twinbook.ops.audit.playback import Playback, StopPoint
@@ -27,7 +28,8 @@ LIFE_COLUMNS = (
 )  # fmt: skip
 
 _OTHER_SIDE = {"buy": "sell", "sell": "buy"}
-_TRADES = Selection(kinds=("trade",))
+_WITH_MAKER = ("trade", "busted")
+_TRADES = Selection(kinds=_WITH_MAKER)
 
 
 class NoSuchOrder(InputError):
@@ -43,9 +45,11 @@ class _Part(NamedTuple):
 
 
 def trade_rows(events: Rows, catalog: Catalog) -> Iterator[Row]:
-    """Yield a row for each trade, with both accounts."""
+    """Yield a row for each trade, with both accounts. A bust repeats it with `qty` negated."""
     for event in decode_events(_TRADES.pick(events, catalog), catalog):
         row: Row = {column: getattr(event, column) for column in TRADE_COLUMNS}
+        if event.event == "busted" and event.qty:
+            row["qty"] = event.qty.copy_negate()
         yield row | {"id": _format_id(event.id), "maker_id": _format_id(event.maker_id)}
 
 
@@ -76,7 +80,7 @@ def life_of_order(
 def _as_taker(event: Event) -> Row:
     row: Row = {column: getattr(event, column, None) for column in LIFE_COLUMNS}
     row["id"] = _format_id(event.id)
-    if event.event == "trade":
+    if event.event in _WITH_MAKER:
         row |= {
             "role": "taker_leg" if event.leg else "taker",
             "other_account": event.maker_account,
@@ -86,7 +90,7 @@ def _as_taker(event: Event) -> Row:
 
 
 def _as_maker(event: Event) -> Row:
-    if event.event != "trade":
+    if event.event not in _WITH_MAKER:
         return {}
     return _as_taker(event) | {
         "account": event.maker_account,
@@ -117,9 +121,9 @@ class _QueuePositions:
         rows = self.release(part.seq - 1)
         self._seq, held = part.seq, self._held
         held.append(part)
-        if part.row["event"] != "trade":
+        if part.row["event"] not in _WITH_MAKER:
             self._moved.add(part.order)
-        if part.order in self._moved and not _is_leg(part):
+        if part.order in self._moved and part.row["event"] != "busted" and not _is_leg(part):
             self._resting.pop(part.order, None)
             if part.row["leaves"]:
                 self._resting[part.order] = part.row
@@ -140,7 +144,9 @@ class _QueuePositions:
     def _fill_in(self) -> None:
         self._trailing.skip(StopPoint(self._seq))
         state = StateView(self._trailing.matcher.image())
-        for index in np.flatnonzero(np.isin(state.orders["number"], list(self._resting))).tolist():
+        is_queued = state.orders["lane"] != QueueKind.TRAILING_STOP.value  # each by its own price
+        is_wanted = is_queued & np.isin(state.orders["number"], list(self._resting))
+        for index in np.flatnonzero(is_wanted).tolist():
             order, ahead = state.orders[index], state.ahead_of(index)
             lot = state.catalog.instruments[order["instrument"]].lot
             shown = int(ahead["qty"].sum() - ahead["hidden"].sum())

@@ -1,6 +1,7 @@
 """The replay of a data folder's journal through a matcher, up to any command or time."""
 
 from collections import deque
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -8,8 +9,10 @@ import numpy as np
 from xxhash import xxh3_128
 
 from twinbook.engine.errors import InputError, TwinbookError
+from twinbook.engine.image import Image
+from twinbook.engine.model import commands
 from twinbook.engine.model.batches import command_bounds
-from twinbook.engine.records import Event
+from twinbook.engine.records import FIRST_RULES, Event
 from twinbook.engine.slicer import Slicer
 from twinbook.engine.structs import Rows
 from twinbook.journal.cursor import Cursor
@@ -92,6 +95,31 @@ class Playback:
                 break
         return np.frombuffer(joined, Event.dtype) if joined or self.seq > before else None
 
+    def has_due_work(self, until: StopPoint) -> bool:
+        """Tell whether the next command does what fell due by the time at which this has stopped.
+
+        Under version 1 of the rules, all of that happens at the command's own time.
+        """
+        if not self._frames or self.seq >= until.seq or self.matcher.rules_version == FIRST_RULES:
+            return False
+        due = self.matcher.next_due
+        return due is not None and due <= until.time
+
+    def due_events(self, until: StopPoint) -> Iterator[Rows]:
+        """Run the command after a stop point, and yield the events that fell due by its time."""
+        if self.has_due_work(until):
+            following = StopPoint(self.seq + 1)
+            while (events := self.step(following)) is not None:
+                yield events[events["time"] <= until.time]
+
+    def image_at(self, time: int) -> Image:
+        """Return the state once all that is due by a time is done. The playback cannot go on."""
+        for _ in self._slicer.run(commands.tick(), time):
+            pass
+        image = self.matcher.image()
+        image.tables["venue"]["seq"] = self.seq
+        return image
+
     def _match_slice(self, frame: Frame, last: int) -> memoryview:
         slicer = self._slicer
         if slicer.is_done:
@@ -108,12 +136,12 @@ class Playback:
 
     def _begin_part(self, frame: Frame, last: int) -> None:
         if last - self.seq == frame.count:
-            commands = memoryview(frame.data)[HEADER.size :]
+            data = memoryview(frame.data)[HEADER.size :]
         else:
             part = self._part(frame, self.seq + 1 - frame.first_seq, last + 1 - frame.first_seq)
-            commands = part.view(np.uint8).data
+            data = part.view(np.uint8).data
         try:
-            self._slicer.begin(commands, frame.time)
+            self._slicer.begin(data, frame.time)
         except ValueError as error:
             raise TwinbookError(f"cannot replay command {self.seq}: {error}") from None
         self.begun = last

@@ -7,7 +7,7 @@ import numpy as np
 from twinbook.engine.errors import InputError
 from twinbook.engine.model.catalog import Catalog
 from twinbook.engine.model.commands import canonical_id
-from twinbook.engine.records import TEXT_BYTES, UNKNOWN, Column, EventKind
+from twinbook.engine.records import TEXT_BYTES, UNKNOWN, Column, EventFlag, EventKind
 from twinbook.engine.structs import Rows
 from twinbook.ops.audit.formatting import Row
 
@@ -24,7 +24,7 @@ class Selection:
     """A filter of events and rows by symbol, account, order id and kind of event.
 
     An event must match each field that is not empty, in any of its values. An account or an order
-    matches on either side of a trade.
+    matches on either side of a trade or its bust, and a symbol matches each of its listings.
     """
 
     symbols: tuple[str, ...] = ()
@@ -43,9 +43,11 @@ class Selection:
             raise InputError(str(error)) from None
 
     def require_names(self, catalog: Catalog) -> None:
-        """Raise InputError for a symbol or an account that the venue does not have."""
+        """Raise InputError for a symbol or an account that the venue has never had."""
+        delisted = {catalog.instruments[number].symbol for number in catalog.delisted}
         for symbol in self.symbols:
-            catalog.require_instrument(symbol)
+            if symbol not in delisted:
+                catalog.require_instrument(symbol)
         for account in self.accounts:
             catalog.require_account(account)
 
@@ -66,12 +68,17 @@ class Selection:
         kind = events["kind"]
         is_event = kind != EventKind.TEXT.value
         owners = np.flatnonzero(is_event)[np.cumsum(is_event) - is_event]
-        is_trade = kind == EventKind.TRADE.value
+        is_bust = kind == EventKind.BUSTED.value
+        is_trade = is_bust | (kind == EventKind.TRADE.value)
         has_order = (events["order"] != 0) | np.isin(kind, _REJECTIONS)
+        has_order |= is_bust & (events["flags"] & EventFlag.TAKER_HIDDEN.value == 0)
         wanted = self._side(events, owners, catalog, "", has_order)
         wanted |= is_trade & self._side(events, owners, catalog, "maker_", is_trade)
         if self.symbols:
             numbers = [catalog.instrument_number(symbol) for symbol in self.symbols]
+            numbers += (
+                n for n in catalog.delisted if catalog.instruments[n].symbol in self.symbols
+            )
             wanted &= _among(events["instrument"], numbers)
         if self.kinds:
             wanted &= np.isin(kind, [KINDS[name].value for name in self.kinds])

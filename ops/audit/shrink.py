@@ -6,7 +6,7 @@ import numpy as np
 from xxhash import xxh3_128_digest
 
 from twinbook.engine.structs import Rows
-from twinbook.ops.audit.case import NUMBERING, SETTINGS, Case
+from twinbook.ops.audit.case import Case
 from twinbook.ops.audit.trials import TrialFailure
 
 Trial = Callable[[Case], TrialFailure | None]
@@ -36,12 +36,12 @@ class Shrinker:
         while size != len(self.case):
             size = len(self.case)
             self._replace_prefix()
-            self._attempt(self.case.select(self.case.is_request | self.case.is_among(SETTINGS)))
+            self._attempt(self.case.select(self.case.is_request | self.case.is_market))
             if self.case.times.any():
                 self._attempt(self.case.at_time_zero())
             self._leave_out(self.case.field("instrument"), self.case.is_request)
             self._leave_out(self.case.order_keys(), self.case.is_request)
-            self._leave_out(np.arange(len(self.case)), ~self.case.is_among(NUMBERING))
+            self._leave_out(np.arange(len(self.case)), ~self.case.is_essential)
 
     def _replace_prefix(self) -> None:
         """Replace the early commands by the book that they left, keeping ever more of the end.

@@ -1,19 +1,24 @@
 """The engine's state, from a snapshot or a replay, formatted row by row."""
 
+from datetime import timedelta
 from enum import IntEnum
 from functools import cached_property
 
 import numpy as np
 
 from twinbook.engine.image import Image
+from twinbook.engine.image_chunks import FIRST_TABLES
 from twinbook.engine.model.batches import decode_text
+from twinbook.engine.model.calendars import CALENDAR_KEYS, FIRST_DATE, CalendarList
 from twinbook.engine.model.catalog import Catalog, Instrument, amount
 from twinbook.engine.model.legs import extend_catalog, format_legs, mark_delisted
 from twinbook.engine.model.parameters import TABLE_SCOPES, specs_of
-from twinbook.engine.records import Phase, Side
+from twinbook.engine.model.schedule import Schedule
+from twinbook.engine.records import ABSENT, FIRST_RULES, Phase, Side
 from twinbook.engine.state.rows import QueueKind
 from twinbook.engine.structs import Rows
 from twinbook.ops.audit.formatting import (
+    Cell,
     Fields,
     Row,
     account_of,
@@ -23,12 +28,17 @@ from twinbook.ops.audit.formatting import (
     order_terms,
 )
 
+TRAIL_COLUMNS = ("trail", "best_price")
+
 _PRICES = ("last_price", "band_centre")
 _ENUMS: dict[str, type[IntEnum]] = {"phase": Phase, "interrupted": Phase, "limit_side": Side}
 
 
 class StateView:
-    """A read-only view of an engine image, with its symbols and account names resolved."""
+    """A read-only view of an engine image, with its symbols and account names resolved.
+
+    The columns that version 2 of the rules brought come last, and only once that version applies.
+    """
 
     def __init__(self, image: Image) -> None:
         self.image = image
@@ -37,6 +47,7 @@ class StateView:
         extend_catalog(self.catalog, image.tables["instruments"], image.tables["legs"], self.text)
         mark_delisted(self.catalog, image.tables["instruments"])
         self.catalog.rules_version = image.rules_version
+        self.is_upgraded = image.rules_version != FIRST_RULES
 
     def text(self, name: int) -> str:
         """Return a name or a text id; 0 is the empty one."""
@@ -48,6 +59,17 @@ class StateView:
         keys = queue_keys(self.orders)
         changes = np.flatnonzero((keys[1:] != keys[:-1]).any(axis=1)) + 1
         return np.unique(np.concatenate([[0], changes, [len(self.orders)]]))
+
+    @cached_property
+    def best_prices(self) -> dict[int, int]:
+        """The price that each trailing stop trails, by the order's number."""
+        numbers = self.orders["number"][self.orders["lane"] == QueueKind.TRAILING_STOP.value]
+        prices = self.image.tables["trails"]["best_price"]
+        return dict(zip(numbers.tolist(), prices.tolist(), strict=True))
+
+    def calendar(self, fields: Fields, key: str) -> CalendarList | None:
+        """Return one of the own lists of the venue's row or an instrument's."""
+        return CalendarList.of_row(fields, key, self.image.tables)
 
     def ahead_of(self, index: int) -> Rows:
         """Return the orders that stand before one in its queue."""
@@ -67,7 +89,7 @@ class StateView:
     def columns(self, table: str) -> tuple[str, ...]:
         """Return what `describe` gives for a table other than the orders, which may have no row."""
         if table == "holdings":
-            return ("account", "symbol", "position")
+            return ("account", "symbol", "position", *["delisted"] * self.is_upgraded)
         blank = next(fields_of(np.zeros(1, self.image.tables[table].dtype)))
         instrument = Instrument.of("BLANK", 1) if table == "instruments" else None
         return tuple(self._with_settings(table, 0, blank, instrument))
@@ -84,8 +106,36 @@ class StateView:
                 "legs": format_legs(instrument.legs) or None,
             }
         specs = specs_of(TABLE_SCOPES[table]).values() if table in TABLE_SCOPES else ()
-        settings = {spec.key: spec.format(fields.pop(spec.field), instrument) for spec in specs}
-        return row | self._format_fields(fields, instrument) | settings
+        first_names = FIRST_TABLES[table].dtype.names or () if table in TABLE_SCOPES else fields
+        later = {name: value for name, value in fields.items() if name not in first_names}
+        first = {name: value for name, value in fields.items() if name in first_names}
+        settings: Row = {}
+        later_settings: Row = {}
+        for spec in specs:
+            source, target = (first, settings) if spec.field in first else (later, later_settings)
+            target[spec.key] = spec.format(source.pop(spec.field), instrument)
+        row |= self._format_fields(first, instrument) | settings
+        return row | self._format_later(later) | later_settings if self.is_upgraded else row
+
+    def _format_later(self, fields: Fields) -> Row:
+        """Format the fields that version 2 of the rules added to a row."""
+        row: Row = {}
+        if "days" in fields:
+            row["schedule"] = str(Schedule.of_row(fields)) if fields["days"] else None
+        names = (name for name in fields if name not in Schedule._fields)
+        return row | {name: self._format_later_field(fields, name) for name in names}
+
+    def _format_later_field(self, fields: Fields, name: str) -> Cell:
+        value = fields[name]
+        if name == "inherits_schedule":
+            return "true" if value else "false"
+        if not value:
+            return None
+        if name in CALENDAR_KEYS:
+            return str(self.calendar(fields, name))
+        if name == "owner":
+            return account_of(self.catalog, value - 1)
+        return str(FIRST_DATE + timedelta(value)) if name == "listing_day" else value
 
     def _format_fields(self, fields: Fields, instrument: Instrument | None) -> Row:
         row: Row = {}
@@ -108,8 +158,9 @@ class StateView:
     def describe_order(self, order: Fields) -> Row:
         """Format a resting order."""
         lot = self.catalog.instruments[order["instrument"]].lot
+        trail = self._trail(order) if order["lane"] == QueueKind.TRAILING_STOP else {}
         if order["lane"] != QueueKind.STOP:
-            order = order | {"stop_price": 0}
+            order = order | {"stop_price": 0, "hidden": 0 if trail else order["hidden"]}
         return order_terms(order, self.catalog, bool(order["post_only"])) | {
             "id": self.text(order["name"]) or str(order["id"]),
             "lane": enum_name(QueueKind, order["lane"]),
@@ -117,15 +168,29 @@ class StateView:
             "filled": lot.times(order["filled"]),
             "hidden": lot.times(order["hidden"]) if order["hidden"] else None,
             "sender": order["sender"],
+            **trail,
+        }
+
+    def _trail(self, order: Fields) -> Row:
+        """Format a trailing stop's trail, and the stop price that it has reached, if it has one."""
+        tick = self.catalog.instruments[order["instrument"]].tick
+        trail, best = order["hidden"], self.best_prices[order["number"]]
+        stop = best + trail if order["side"] == Side.BUY else best - trail
+        return {
+            "stop_price": None if best == ABSENT else tick.times(stop),
+            "trail": tick.times(trail),
+            "best_price": amount(tick, best),
         }
 
     def _position(self, fields: Fields) -> Row:
         instrument = self.catalog.instruments[fields["instrument"]]
         lots = (fields["position_high"] << 64) + fields["position_low"] % 2**64
+        delisted = self.image.tables["instruments"]["delisted"][fields["instrument"]]
         return {
             "account": self.catalog.accounts[fields["account"]],
             "symbol": instrument.symbol,
             "position": instrument.lot.times(lots),
+            "delisted": int(delisted) or None,
         }
 
 

@@ -14,7 +14,7 @@ from twinbook.engine.state.rows import QueueKind
 from twinbook.engine.structs import Rows
 from twinbook.ops.audit.formatting import TERMS, Report, Row, enum_name, fields_of
 from twinbook.ops.audit.selection import Selection
-from twinbook.ops.audit.state import StateView, queue_keys
+from twinbook.ops.audit.state import TRAIL_COLUMNS, StateView, queue_keys
 
 _QUEUE = ("symbol", "lane", "side", "price")
 
@@ -72,7 +72,8 @@ def _depth(_: StateView, levels: Iterator[_Level]) -> _Table:
     def describe(level: _Level) -> Row:
         lot, orders = level.instrument.lot, level.orders
         qty, hidden = int(orders["qty"].sum()), int(orders["hidden"].sum())
-        reserve = lot.times(hidden) if hidden else None
+        has_reserve = hidden and orders[0]["lane"] != QueueKind.TRAILING_STOP
+        reserve = lot.times(hidden) if has_reserve else None
         return level.row | {"qty": lot.times(qty), "hidden": reserve, "orders": len(orders)}
 
     return (*_QUEUE, "qty", "hidden", "orders"), map(describe, levels)
@@ -84,7 +85,8 @@ def _orders(state: StateView, levels: Iterator[_Level]) -> _Table:
         for level in levels
         for place, order in enumerate(fields_of(level.orders), 1)
     )
-    return (*_QUEUE, "place", "account", "id", "qty", "hidden", "filled", "entered", *TERMS), rows
+    terms = (*TERMS, *TRAIL_COLUMNS) if state.is_upgraded else TERMS
+    return (*_QUEUE, "place", "account", "id", "qty", "hidden", "filled", "entered", *terms), rows
 
 
 def _all_rows(state: StateView, table: str) -> _Table:
@@ -140,6 +142,7 @@ _VIEWS: dict[str, Callable[[StateView, Iterator[_Level]], _Table]] = {
     "instruments": lambda state, _: _all_rows(state, "instruments"),
     "venue": lambda state, _: _all_rows(state, "venue"),
     "senders": lambda state, _: _all_rows(state, "senders"),
+    "busts": lambda state, _: _all_rows(state, "busts"),
     "tree": _tree,
     "chains": _chains,
 }
