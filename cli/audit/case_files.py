@@ -8,12 +8,14 @@ from pydantic import BaseModel
 
 from twinbook.cli.orders import writer
 from twinbook.cli.output.files import create
+from twinbook.engine.model.calendars import CALENDAR_KEYS
 from twinbook.engine.model.catalog import Catalog
-from twinbook.engine.model.legs import format_legs
+from twinbook.engine.model.legs import is_combination
 from twinbook.engine.model.parameters import TABLE_SCOPES, Scope, specs_of
 from twinbook.engine.model.schedule import Schedule
-from twinbook.ops.audit.case import Case
-from twinbook.ops.audit.formatting import fields_of
+from twinbook.engine.records import FIRST_RULES, RULES_VERSION, Action
+from twinbook.ops.audit.case import SETTINGS, Case
+from twinbook.ops.audit.formatting import Fields, enum_name, fields_of
 from twinbook.ops.audit.state import StateView
 from twinbook.ops.settings.market import AccountSettings, InstrumentSettings, MarketSettings
 from twinbook.ops.settings.template import instrument_entry, quoted
@@ -26,6 +28,12 @@ _SECTIONS: dict[Scope, type[BaseModel]] = {
     Scope.INSTRUMENT: InstrumentSettings,
     Scope.ACCOUNT: AccountSettings,
 }
+_WITHOUT_EFFECT = (Action.EPOCH, Action.TICK, Action.OPEN_SENDER, Action.CLOSE_SENDER)
+
+OTHER_RULES = (
+    f"The case ran under version {FIRST_RULES} of the matching rules, which its journal keeps;"
+    f" `match` runs version {RULES_VERSION}."
+)
 
 
 def write_case(case: Case, folder: Path) -> None:
@@ -37,8 +45,31 @@ def write_case(case: Case, folder: Path) -> None:
     (folder / SETTINGS_FILE).write_text(_settings(case, market), encoding="utf-8")
 
 
+def omissions(case: Case) -> list[str]:
+    """Name what a case's journal has, and its order file and settings cannot hold."""
+    market, actions = case.market(), case.field("action")
+    found = ["its times"] * bool(case.times.any())
+    found += [f"version {FIRST_RULES} of the rules"] * case.has_first_rules
+    is_lost = ~(case.is_request | case.is_market | case.is_among(_WITHOUT_EFFECT))
+    is_lost |= case.is_among((Action.DELIST,)) & np.isin(
+        case.field("instrument"), _used(case, "instrument", len(market.catalog.instruments))
+    )
+    found += [f"the command {enum_name(Action, each)}" for each in np.unique(actions[is_lost])]
+    is_late = case.is_among(SETTINGS) & np.logical_or.accumulate(case.is_request)
+    found += ["settings that change between orders"] * bool(is_late.any())
+    for table, scope in TABLE_SCOPES.items():
+        found += (
+            f"the setting {key}"
+            for key, spec in specs_of(scope).items()
+            if key not in _SECTIONS[scope].model_fields
+            and (market.image.tables[table][spec.field] != spec.default).any()
+        )
+    return found
+
+
 def _settings(case: Case, market: StateView) -> str:
-    text = "# The market of orders.csv.\n" + _changed(market, "venue", 0)
+    text = "# The market of orders.csv.\n" + f"# {OTHER_RULES}\n" * case.has_first_rules
+    text += _changed(market, "venue", 0)
     for number in _instruments(case, market.catalog):
         text += instrument_entry(market.catalog.instruments[number])
         text += _changed(market, "instruments", number)
@@ -49,14 +80,27 @@ def _settings(case: Case, market: StateView) -> str:
 
 
 def _instruments(case: Case, catalog: Catalog) -> list[int]:
-    """An order may reach any book that is linked to another. Orders list combinations again."""
-    used = _used(case, "instrument", len(catalog.instruments))
-    return [
-        number
-        for number, each in enumerate(catalog.instruments)
-        if each.symbol != format_legs(each.legs)
-        and (number in used or each.legs or catalog.spreads_on(number))
-    ]
+    """An order may reach any book that is linked to another. Orders list combinations again.
+
+    A file has one listing of a symbol: the last that has orders, or else the last.
+    """
+    numbers = range(len(catalog.instruments))
+    ordered = set(np.unique(case.field("instrument")[case.is_request]).tolist())
+    legs = {leg for number in numbers for leg in catalog.leg_numbers(number)}
+    chosen: dict[str, int] = {}  # by symbol, in the order of first listing
+    for number, each in enumerate(catalog.instruments):
+        is_wanted = number == 0 or number in ordered or number in legs or each.legs
+        is_better = number in ordered or chosen.get(each.symbol) not in ordered
+        if is_wanted and is_better and not is_combination(each):
+            chosen[each.symbol] = number
+    kept = set(chosen.values())
+    spreads = {  # of two names for the same legs, the earlier has been delisted
+        frozenset(catalog.instruments[number].legs): number
+        for number in sorted(kept, key=lambda number: (number in ordered, number))
+        if catalog.leg_numbers(number) and kept.issuperset(catalog.leg_numbers(number))
+    }
+    outrights = [number for number in chosen.values() if not catalog.leg_numbers(number)]
+    return [*outrights, *sorted(spreads.values())]
 
 
 def _used(case: Case, field: str, count: int) -> list[int]:
@@ -71,12 +115,26 @@ def _changed(market: StateView, table: str, number: int) -> str:
     fields = next(fields_of(market.image.tables[table][number : number + 1]))
     specs = (spec for key, spec in specs_of(scope).items() if key in _SECTIONS[scope].model_fields)
     changed = (spec for spec in specs if fields[spec.field] != spec.default)
-    text = "".join(f"{spec.key} = {_toml(str(row[spec.key]))}\n" for spec in changed)
-    if fields.get("days"):
+    values = {spec.key: _toml(str(row[spec.key])) for spec in changed}
+    if scope != Scope.ACCOUNT:
+        values |= _calendar(market, fields)
+    if "time_zone" in values:
+        values.pop("utc_offset", None)
+    return "".join(f"{key} = {value}\n" for key, value in values.items())
+
+
+def _calendar(market: StateView, fields: Fields) -> dict[str, str]:
+    """Format the own time zone, dates and schedule of the venue or an instrument."""
+    values = {}
+    for key in CALENDAR_KEYS:
+        if own := market.calendar(fields, key):
+            separators = (", ", " = ")  # which make a JSON object a TOML table
+            values[key] = json.dumps(own.setting, separators=separators)
+    if fields["days"] and not fields.get("inherits_schedule"):
         schedule = Schedule.of_row(fields)
         times = ", ".join(f'{name} = "{time}"' for name, time in schedule.times.items())
-        text += f"schedule = {{ {times}, days = {json.dumps(schedule.weekdays)} }}\n"
-    return text
+        values["schedule"] = f"{{ {times}, days = {json.dumps(schedule.weekdays)} }}"
+    return values
 
 
 def _toml(value: str) -> str:

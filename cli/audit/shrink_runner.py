@@ -8,7 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from twinbook.cli.audit.case_files import ORDERS_FILE, SETTINGS_FILE, write_case
+from twinbook.cli.audit.case_files import (
+    ORDERS_FILE,
+    OTHER_RULES,
+    SETTINGS_FILE,
+    omissions,
+    write_case,
+)
 from twinbook.cli.orders import OrderFile
 from twinbook.cli.orders.market import with_market
 from twinbook.cli.output import progress_bar
@@ -79,9 +85,12 @@ def shrink(case: Case, trial: EngineTrial | CommandTrial, folder: Path) -> None:
     print(f"Cut {len(case)} commands down to {requests} and their market: {shrinker.failure.what}")
     path = shlex.quote(str(folder))
     if _fails_as_order_file(folder, trial):
+        if shrinker.case.has_first_rules:
+            print(OTHER_RULES)
         print(f"  twinbook match {path}/{ORDERS_FILE} -c {path}/{SETTINGS_FILE}")
     else:
-        print("It needs times or operator's commands that the order file lacks. Run its journal:")
+        lacking = ", ".join(omissions(shrinker.case)) or "something that only a program can send"
+        print(f"It does not fail as an order file, which lacks {lacking}. Run its journal:")
     print(f"  twinbook replay {path}")
 
 
@@ -90,6 +99,6 @@ def _fails_as_order_file(folder: Path, trial: EngineTrial | CommandTrial) -> boo
     try:
         batches = with_market(OrderFile(folder / ORDERS_FILE), folder / SETTINGS_FILE, None)
         case = Case.of([(batch, 0) for batch in batches])
-    except InputError:  # an order that only a program can send
+    except InputError:  # an order or a market that no file can hold
         return False
     return (trial(case) if isinstance(trial, CommandTrial) else trial.search(case)) is not None

@@ -4,29 +4,54 @@ A client learns an account's number only by logging on with its key. So a file i
 of its own, and each batch is renumbered once the client has the keys that it needs.
 """
 
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
 
 from twinbook.cli.orders import Listings, OrderFile
 from twinbook.cli.output import progress_bar
 from twinbook.engine.errors import InputError
+from twinbook.engine.model.batches import is_request
 from twinbook.engine.model.catalog import Catalog
 from twinbook.engine.model.commands import order_command
-from twinbook.engine.records import FIRST_CONTROL, UNKNOWN, Action
+from twinbook.engine.records import (
+    FIRST_CONTROL,
+    RULES_VERSION,
+    TERM_FLAGS,
+    UNKNOWN,
+    Action,
+    OrderType,
+    Stp,
+    TimeInForce,
+)
 from twinbook.engine.structs import Rows
 from twinbook.ops.venue import Venue
 from twinbook.replication.transport.handshake import Refusal
 
 
-def check_file(venue: Venue, orders: OrderFile, hidden: bool) -> list[str]:
-    """Read it all, so that a bad row stops it before anything is sent. Return its accounts."""
+class Needs(NamedTuple):
+    """What a file needs of a venue: accounts, and perhaps version 2 of the rules."""
+
+    accounts: list[str]
+    upgrade: bool = False
+
+
+def check_file(
+    venue: Venue, orders: OrderFile, hidden: bool, rules_version: int = RULES_VERSION
+) -> Needs:
+    """Read it all, so that a bad row stops it before anything is sent."""
     catalog = venue.settings.catalog()
-    listed, used = len(catalog.accounts), dict[str, None]()
+    catalog.rules_version = rules_version
+    listed, used, upgrade = len(catalog.accounts), dict[str, None](), False
     with progress_bar(f"checking {orders.name}", orders.size, hidden=hidden) as show_progress:
         for batch in orders.batches(catalog, Listings(accounts=True)):
             used |= dict.fromkeys(accounts_in(batch, catalog))
+            upgrade = upgrade or _needs_upgrade(batch)
             show_progress(orders.position)
     # One that venue.toml lacks may have been opened since; without a key it is simply unknown.
-    return [name for name in used if catalog.account_number(name) < listed or has_key(venue, name)]
+    known = [name for name in used if catalog.account_number(name) < listed or has_key(venue, name)]
+    return Needs(known, upgrade)
 
 
 def any_account(venue: Venue) -> list[str]:
@@ -43,7 +68,18 @@ def file_catalog(venue: Venue, listed: Catalog) -> Catalog:
     names += listed.named_accounts()
     key_names = sorted(path.stem for path in settings.secrets.glob("*.key"))
     names += [name for name in key_names if has_key(venue, name)]
-    return Catalog(listed.instruments, dict.fromkeys(filter(None, names)))
+    catalog = Catalog((), dict.fromkeys(filter(None, names)))
+    for number, each in enumerate(listed.instruments):
+        if number in listed.delisted:
+            # With several partitions, it may follow the listing that has its symbol now.
+            is_free = listed.instrument_number(each.symbol) == UNKNOWN
+            catalog.add_instrument(replace(each, symbol=each.symbol * is_free, legs=()))
+            catalog.delist(number)
+        else:
+            catalog.add_instrument(each)
+    catalog.default_instrument = listed.default_instrument
+    catalog.rules_version = listed.rules_version
+    return catalog
 
 
 def has_key(venue: Venue, account: str) -> bool:
@@ -90,6 +126,12 @@ def renumber(batch: Rows, accounts: dict[str, int], catalog: Catalog) -> Rows:
         if wanted[own] == UNKNOWN:
             texts[own] = order_command(catalog, Action.CANCEL, 0, account=name)[0]
     return np.insert(batch, at[is_unknown], texts[owns[is_unknown]])
+
+
+def _needs_upgrade(batch: Rows) -> bool:
+    is_new = (batch["flags"] & TERM_FLAGS != 0) | (batch["type"] == OrderType.TRAILING_STOP.value)
+    is_new |= (batch["tif"] >= TimeInForce.AT_OPEN.value) | (batch["stp"] == Stp.DECREMENT.value)
+    return bool((is_new & is_request(batch)).any())
 
 
 def _has_account(batch: Rows) -> Rows:

@@ -54,5 +54,7 @@ def _may_matter(events: Rows) -> Rows:
     kind, reason = events["kind"], events["reason"]
     wanted: Rows = (events["sender"] != VENUE) | (events["account"] == EVERYONE)
     wanted |= (kind == EventKind.TRADE) & (events["flags"] & EventFlag.MAKER_HIDDEN == 0)
+    wanted |= (kind == EventKind.BUSTED) | (kind == EventKind.TRIGGERED)
+    wanted |= (kind == EventKind.MODIFIED) & (reason == Reason.SELF_TRADE)
     wanted |= (kind == EventKind.CANCELLED) & ~np.isin(reason, [Reason.REQUESTED, Reason.UNFILLED])
     return wanted

@@ -8,11 +8,12 @@ from typing import Any
 
 from twinbook.cli.orders import OrderFile
 from twinbook.cli.output import EventPrinter
-from twinbook.cli.sending.accounts import any_account, check_file
+from twinbook.cli.sending.accounts import Needs, any_account, check_file
 from twinbook.cli.sending.record import Progress, Record
 from twinbook.cli.sending.sender import OutputError, Sender
 from twinbook.cli.sending.signals import Abandoned
 from twinbook.engine.errors import InputError, TwinbookError
+from twinbook.engine.records import FIRST_RULES
 from twinbook.gateway.client.checkpoint import Checkpoint
 from twinbook.gateway.client.place import Place
 from twinbook.gateway.client.resumable import ResumableClient
@@ -65,7 +66,9 @@ class _Run:
     def send(self, printer: EventPrinter, rate: float | None, options: dict[str, Any]) -> None:
         venue, orders, sender = self._venue, self._orders, None
         try:
-            accounts = check_file(venue, orders, printer.on_terminal) if orders.rereadable else []
+            hidden = printer.on_terminal
+            needs = check_file(venue, orders, hidden) if orders.rereadable else Needs([])
+            accounts = needs.accounts
             if self._record:
                 owner = self._progress.account or (accounts or any_account(venue))[0]
                 accounts = list(dict.fromkeys([owner, *accounts]))
@@ -73,6 +76,8 @@ class _Run:
                 self._progress = self._progress._replace(account=owner, cancels=cancels)
             checkpoint = self._progress.checkpoint
             sender = Sender(venue, accounts, printer, rate, options, checkpoint, self._save)
+            if needs.upgrade and sender.rules_version == FIRST_RULES:
+                check_file(venue, orders, hidden, FIRST_RULES)  # which names the first such row
             sender.send_all(orders)
         except BaseException as error:
             if isinstance(error, Abandoned | OutputError):

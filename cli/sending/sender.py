@@ -65,6 +65,11 @@ class Sender:
         self._checkpoint = checkpoint  # the last whose events have been printed
         self.client: ResumableClient | None = None
 
+    @property
+    def rules_version(self) -> int:
+        """The venue's version of the matching rules, as far as is known."""
+        return self._catalog.rules_version
+
     def send_all(self, orders: OrderFile) -> None:
         """Return once all is answered. At a signal or a bad row, first wait for what was sent."""
         hidden = self._printer.on_terminal
@@ -124,6 +129,8 @@ class Sender:
             self._print(client, client.receive_while_before(place))
 
     def _print(self, client: ResumableClient, events: Rows) -> None:
+        if client.catalog.rules_version > self.rules_version:  # the venue has just been upgraded
+            self._catalog.rules_version = client.catalog.rules_version
         if len(events):
             try:
                 self._printer.write(self._filter.select(events), self._names)

@@ -103,7 +103,7 @@ def _describe(view: StateView, table: str, index: int) -> Row:
     row = view.describe(table, index)
     if row.get("time_zone"):  # a later time zone database may give one name other offsets
         zone = view.calendar(view.image.tables[table][index], "time_zone")
-        row["time_zone_offsets"] = xxh32_hexdigest(repr(zone))
+        row["time_zone_offsets"] = xxh32_hexdigest(repr(zone).encode())
     return row | {"place": len(view.ahead_of(index)) + 1} if table == "orders" else row
 
 

@@ -161,7 +161,7 @@ def test_dump_formats_every_kind_of_command(tmp_path):
     node.order("cancel", 7, symbol="NOPE", account="bob")
     columns = "seq action symbol account id side price qty tif detail"
     assert run_here("journal", "dump", tmp_path).cells(columns) == [
-        "1 epoch epoch=1 rules_version=1",
+        "1 epoch epoch=1 rules_version=2",
         "2 list_instrument ACME tick=0.01 lot=1",
         "3 list_instrument BOLT tick=0.25 lot=1",
         "4 open_account ann",

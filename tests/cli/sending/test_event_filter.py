@@ -3,7 +3,7 @@
 import pytest
 
 from twinbook.cli.sending.event_filter import EventFilter
-from twinbook.engine.records import Event, EventKind
+from twinbook.engine.records import Event, EventFlag, EventKind, Reason
 
 ACCEPTED, TRADE = EventKind.ACCEPTED, EventKind.TRADE
 
@@ -18,6 +18,23 @@ def test_a_command_is_kept_or_dropped_whole_however_it_is_cut(part_size):
     chosen = EventFilter()
     parts = [chosen.select(events[at : at + part_size]) for at in range(0, 8, part_size)]
     assert [id for part in parts for id in part["id"]] == [2, 3, 4, 5, 7]
+
+
+@pytest.mark.parametrize(
+    ("kind", "reason", "is_kept"),
+    [
+        (EventKind.BUSTED, Reason.OPERATOR, True),
+        (EventKind.TRIGGERED, Reason.NONE, True),
+        (EventKind.MODIFIED, Reason.SELF_TRADE, True),
+        (EventKind.CANCELLED, Reason.DELISTED, True),
+        (EventKind.MODIFIED, Reason.NONE, False),
+    ],
+)
+def test_what_others_do_to_our_orders_is_kept(kind, reason, is_kept):
+    events = Event.zeros(1)
+    events["seq"], events["kind"], events["reason"] = 1, kind, reason
+    events["flags"] = EventFlag.MAKER_HIDDEN
+    assert len(EventFilter().select(events)) == is_kept
 
 
 def test_partitions_that_number_commands_alike_are_kept_apart():
