@@ -160,8 +160,8 @@ def _bust(with_texts: Rows, fields: Fields, texts: Row, catalog: Catalog) -> Row
     return maker | {
         "id": ids["id"],
         "side": enum_name(Side, fields["side"]),
-        "price": amount(instrument and instrument.tick, fields["price"]),
-        "qty": amount(instrument and instrument.lot, fields["qty"]),
+        "price": amount(instrument.tick if instrument else None, fields["price"]),
+        "qty": amount(instrument.lot if instrument else None, fields["qty"]),
         "detail": _format_detail({"trade_id": fields["trade_id"], **maker}),
     }
 

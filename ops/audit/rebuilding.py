@@ -39,7 +39,7 @@ def commands_for(image: Image) -> Rows:
     parts = [commands.begin_epoch(int(image.tables["venue"]["epoch"][0]), image.rules_version)]
     parts += _listings(catalog)
     parts += [commands.open_account(*each) for each in enumerate(catalog.accounts)]
-    minimums = []  # these follow the orders, of which less than a minimum may be left
+    minimums: list[Rows] = []  # these follow the orders, of which less than a minimum may be left
     for table, scope in TABLE_SCOPES.items():
         for number, row in enumerate(fields_of(image.tables[table])):
             if row.get("closed"):
