@@ -5,11 +5,13 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+import numpy as np
+
 from twinbook.engine.errors import InputError, TwinbookError, Unavailable
 from twinbook.engine.model.batches import join_commands
 from twinbook.engine.model.catalog import Catalog, Leg
 from twinbook.engine.model.legs import SEPARATOR
-from twinbook.engine.records import UNKNOWN, EventKind
+from twinbook.engine.records import UNKNOWN, Action, EventKind
 from twinbook.engine.structs import Rows
 from twinbook.gateway.client.blocking import Client
 from twinbook.gateway.client.routing import partition_of_legs
@@ -27,6 +29,7 @@ _IN_DOUBT = (
     "the change may have been made, wholly or in part; see `twinbook replay --view commands`"
 )
 _MADE = "the change was made"
+_ONCE_ONLY = (Action.CLOSE_ACCOUNT, Action.BUST)  # refused if, and only if, they have been done
 
 
 class ChangeRefused(TwinbookError):
@@ -53,30 +56,37 @@ class Admin:
         self._output_lock = threading.Lock()
         self._stages: dict[str, str] = {}  # of the present change, by partition
         self._is_cut_short = False
+        self.event_counts = Counter[int]()  # by kind, of the present change
 
     def partition_of(self, symbol: str) -> str:
-        """Return the name of an instrument's partition, without waiting long for the others."""
+        """Return where a symbol is listed, or else was, without waiting long for the others."""
         if not self.is_partitioned:
             return self.venue.settings.partition
-        if configured := self._configured_partition(symbol):
+        configured = self._configured_partition(symbol)
+        if configured and self._may_list(configured, symbol):
             return configured
-        for connect in (_connect_quickly, self._connect):
+        for connect in (_connect_quickly, self.connect):
             catalogs = self._catalogs(connect)
             for name, catalog in catalogs.items():
                 if catalog.instrument_number(symbol) != UNKNOWN:
                     return name
             if not (unreachable := self._missing_from(catalogs)):
+                for name, catalog in catalogs.items():
+                    if was_delisted(catalog, symbol):
+                        return name
                 raise InputError(f"there is no instrument {symbol!r}")
         raise Unavailable(f"no answer from {unreachable}, and no other partition has {symbol!r}")
 
     def partition_for(self, symbol: str, legs: Sequence[Leg], requested: str | None) -> str:
         """Choose a new instrument's partition: the file's, its legs', or else the emptiest."""
         configured = self._configured_partition(symbol)
+        catalogs = self._catalogs(_connect_quickly if configured else self.connect)
         if requested and configured and requested != configured:
-            raise InputError(f"venue.toml puts {symbol} in {configured}, not {requested}")
-        catalogs = self._catalogs(_connect_quickly if configured else self._connect)
+            if not (configured in catalogs and was_delisted(catalogs[configured], symbol)):
+                raise InputError(f"venue.toml puts {symbol} in {configured}, not {requested}")
+            configured = None  # it is moving, and the file has yet to follow
         partition_by_symbol = {
-            each.symbol: name for name in catalogs for each in catalogs[name].instruments
+            each.symbol: name for name in catalogs for each in catalogs[name].listed().values()
         }
         if symbol in partition_by_symbol:
             raise InputError(f"{symbol} is listed already, in {partition_by_symbol[symbol]}")
@@ -99,6 +109,7 @@ class Admin:
         """Make a change in one partition or all at once, and return whether any needed it."""
         venue = self.venue if partition is None else self.venue.partition(partition)
         self._stages = {each.partition: _UNSENT for each in venue.settings.partitions}
+        self.event_counts.clear()
         try:
             outcomes = venue.in_each(lambda pair: self._change_pair(pair, build))
         except (KeyboardInterrupt, SystemExit, OSError):
@@ -106,12 +117,38 @@ class Admin:
             raise
         _require_success(outcomes)
         if in_file and any(outcomes.values()):
-            self._report_line("Make the same change in venue.toml, or `status` will report it.")
+            self.report("Make the same change in venue.toml, or `status` will report it.")
         return any(outcomes.values())
+
+    def connect(self, pair: Venue) -> Client:
+        """Connect to one partition. Wait out a failover, but not long if no node is running."""
+        if self.is_partitioned:
+            try:
+                client = _connect_quickly(pair)
+            except Unavailable:
+                if all(each.role == DOWN for each in pair.statuses()):
+                    raise
+            else:
+                client.timeout_s = FAILOVER_WAIT_S
+                return client
+        return pair.connect_as_operator(timeout_s=FAILOVER_WAIT_S)
+
+    def report(self, text: str) -> None:
+        """Give the operator a line, from any thread."""
+        with self._output_lock:
+            self._report(text)
 
     def _configured_partition(self, symbol: str) -> str | None:
         listings = self.venue.settings.listings
         return next((name for name, each in listings if each.symbol == symbol), None)
+
+    def _may_list(self, partition: str, symbol: str) -> bool:
+        """Tell whether a partition lists a symbol, or cannot be asked."""
+        try:
+            with _connect_quickly(self.venue.partition(partition)) as client:
+                return client.catalog.instrument_number(symbol) != UNKNOWN
+        except Unavailable:
+            return True
 
     def _catalogs(self, connect: Callable[[Venue], Client]) -> dict[str, Catalog]:
         """Return the catalog of each partition that answers."""
@@ -133,17 +170,17 @@ class Admin:
         return ", ".join(name for name in names if name not in catalogs)
 
     def _change_pair(self, pair: Venue, build: Build) -> bool:
-        with self._connect(pair) as client:
+        with self.connect(pair) as client:
             seq = self._build_and_journal(client, build)
             self._stages[pair.settings.partition] = _UNSENT if seq is None else _MADE
         if seq is None:
             return False
         where = f" in {pair.settings.partition}" * self.is_partitioned
-        self._report_line(f"Done{where}, as command {seq}.")
+        self.report(f"Done{where}, as command {seq}.")
         return True
 
     def _build_and_journal(self, client: Client, build: Build) -> int | None:
-        """Build a change and send it. Return its last sequence number, or None if it is empty.
+        """Build a change and send it. Return its last sequence number, or None if none was due.
 
         The first part goes alone, as any client's new combination may take its instrument number.
         """
@@ -164,7 +201,7 @@ class Admin:
                 rest = join_commands(parts[1:])
                 return self._journal(client, rest) if len(rest) else seq
 
-    def _journal(self, client: Client, batch: Rows) -> int:
+    def _journal(self, client: Client, batch: Rows) -> int | None:
         self._stages[client.partitions[0]] = _IN_DOUBT
         if self._is_cut_short:  # read after the stage is set, so that no report says too little
             raise TwinbookError("the command was interrupted")
@@ -173,25 +210,14 @@ class Admin:
         except Unavailable as error:
             raise Unavailable(f"{error}; the change was sent, and may have been made") from None
         events = events[events["sender"] == client.sender]
-        if (events["kind"] == EventKind.REFUSED).any():
-            raise ChangeRefused("the venue refused the change; was another made at the same time?")
-        if (events["kind"] < EventKind.APPLIED).any():
-            with self._output_lock:
+        kinds = events["kind"]
+        if not np.isin(events["column"][kinds == EventKind.REFUSED], _ONCE_ONLY).all():
+            raise _refusal(batch, client.catalog)
+        with self._output_lock:
+            self.event_counts.update(dict(enumerate(np.bincount(kinds).tolist())))
+            if (kinds < EventKind.APPLIED).any():
                 self._show_events(events, client.catalog)
-        return int(events["seq"][-1])
-
-    def _connect(self, pair: Venue) -> Client:
-        """Wait out a failover, but not long for a partition that has no node running."""
-        if self.is_partitioned:
-            try:
-                client = _connect_quickly(pair)
-            except Unavailable:
-                if all(each.role == DOWN for each in pair.statuses()):
-                    raise
-            else:
-                client.timeout_s = FAILOVER_WAIT_S
-                return client
-        return pair.connect_as_operator(timeout_s=FAILOVER_WAIT_S)
+        return int(events["seq"][-1]) if (kinds == EventKind.APPLIED).any() else None
 
     def _report_stages(self) -> None:
         """Say what became of a change that was cut short, and let no other thread send more."""
@@ -199,9 +225,20 @@ class Admin:
         for name, stage in self._stages.items():
             self._report(f"Cut short{f' in {name}' * self.is_partitioned}: {stage}.")
 
-    def _report_line(self, text: str) -> None:
-        with self._output_lock:
-            self._report(text)
+
+def was_delisted(catalog: Catalog, symbol: str) -> bool:
+    """Tell whether a partition has delisted a symbol, and not listed it again."""
+    return catalog.instrument_number(symbol) == UNKNOWN and any(
+        catalog.instruments[number].symbol == symbol for number in catalog.delisted
+    )
+
+
+def _refusal(batch: Rows, catalog: Catalog) -> TwinbookError:
+    """Explain a refusal. The catalog does not say which accounts are closed, but this shows it."""
+    action, instrument, account = batch[["action", "instrument", "account"]][0].item()
+    if action == Action.SET and instrument == UNKNOWN and account != UNKNOWN:
+        return InputError(f"the account {catalog.accounts[account]} is closed for good")
+    return ChangeRefused("the venue refused the change; was another made at the same time?")
 
 
 def _connect_quickly(pair: Venue) -> Client:

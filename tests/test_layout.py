@@ -27,8 +27,8 @@ ORDER = {
     " generation_keeper venue_link acceptor",
     "gateway.feed": "changes order_tracker books implied itch pipeline checkpoint"
     " last_published websocket routes service",
-    "ops": "version settings host venue admin console audit backup time_repair node gateway harness"
-    " doctor drill bench",
+    "ops": "version settings host venue admin trade_search life_cycle console audit backup"
+    " time_repair node gateway harness doctor drill bench",
     "cli": "options step_row csv_escaping output orders sending audit commands main",
 }
 FOLDERS = ORDER[""].split()

@@ -10,8 +10,8 @@ from twinbook.cli import options
 from twinbook.engine.errors import InputError
 from twinbook.engine.model import commands
 from twinbook.engine.model.catalog import Catalog, Instrument, check_text
-from twinbook.engine.model.legs import check_listing, combination, parse_legs
-from twinbook.engine.records import EVERYONE, UNKNOWN, Action
+from twinbook.engine.model.legs import check_listing, combination, is_combination, parse_legs
+from twinbook.engine.records import EVERYONE, FIRST_RULES, UNKNOWN, Action
 from twinbook.engine.structs import Rows
 
 if TYPE_CHECKING:
@@ -53,8 +53,11 @@ def add_instrument(
         typer.Option(metavar="NAME", help="By default the file's, its legs', or the emptiest."),
     ] = None,
 ) -> None:
-    """List an instrument. It trades at once, unless it is given a schedule or a phase."""
+    """List an instrument, or a delisted symbol again. It follows the venue's schedule, if any.
 
+    A spread takes the place of a client's combination of its legs, whose orders are cancelled.
+    """
+    values = _parse_settings(settings)
     terms = () if legs is None else parse_legs(legs)
     if terms is None:
         raise InputError(f"--legs must be two or more like 'MAR:1|JUN:-1', in quotes, not {legs!r}")
@@ -71,13 +74,11 @@ def add_instrument(
         )
         instrument = Instrument.of(symbol, *steps, terms)
         check_listing(instrument, catalog)
+        after = Catalog([*catalog.instruments, instrument])
+        after.rules_version = catalog.rules_version
         return [
             commands.list_instrument(len(catalog.instruments), instrument, catalog),
-            commands.configure(
-                Catalog([*catalog.instruments, instrument]),
-                _parse_settings(settings),
-                symbol=symbol,
-            ),
+            commands.configure(after, values, symbol=symbol),
         ]
 
     admin = _admin(config)
@@ -95,16 +96,16 @@ def add_account(name: Account, config: options.ConfigOption, settings: Settings 
     def build(catalog: Catalog) -> list[Rows]:
         if catalog.account_number(check_text(name, "an account's name")) != UNKNOWN:
             return []
+        after = Catalog([], [*catalog.accounts, name])
+        after.rules_version = catalog.rules_version
         return [
             commands.open_account(len(catalog.accounts), name),
-            commands.configure(
-                Catalog([], [*catalog.accounts, name]), _parse_settings(settings), account=name
-            ),
+            commands.configure(after, _parse_settings(settings), account=name),
         ]
 
     admin = _admin(config)
     if not admin.change(build):
-        raise InputError(f"the account {name} is open already")
+        raise InputError(f"the account {name} is open already, or is closed and keeps its name")
     venue = admin.venue.settings
     if venue.account_key_file(name) and all(key.account != name for key in read_keys(venue.keys)):
         print(f"Its key is in {add_key(venue, name)[1]}.", file=sys.stderr)
@@ -116,9 +117,28 @@ def set_(
     config: options.ConfigOption,
     symbol: SymbolOption = None,
     account: Annotated[str | None, typer.Option(help="One account.")] = None,
+    from_file: Annotated[
+        bool, typer.Option("--from-file", help="Give only keys; venue.toml has their values.")
+    ] = False,
 ) -> None:
-    """Change settings of the venue, an instrument, an account, or an account's position."""
-    _configure(config, _parse_settings(settings), symbol=symbol, account=account)
+    """Change settings of the venue, an instrument, an account, or an account's position.
+
+    holidays=2026-12-25,2027-01-01 and early_closes=2026-12-24=13:00 each replace a whole list.
+
+    To add one date, write it in venue.toml and run: set --from-file holidays
+    """
+    from twinbook.ops.settings.assignments import dropped_dates, values_in_file
+
+    admin = _admin(config)
+    written = admin.venue.settings
+    values = (
+        values_in_file(written, settings, symbol, account)
+        if from_file
+        else _parse_settings(settings)
+    )
+    _configure(admin, values, not from_file, symbol, account)
+    for key, dates in dropped_dates(written, values, symbol).items():
+        admin.report(f"The new {key} replace the whole list, and leave out {', '.join(dates)}.")
 
 
 @app.command()
@@ -139,13 +159,15 @@ def phase(
         number = EVERYONE if symbol is None else catalog.require_instrument(symbol)
         return [commands.set_phase(number, name, duration_ms)]
 
-    _change(config, build, symbol, in_file=False)
+    _change(_admin(config), build, symbol, in_file=False)
 
 
 @app.command()
 def schedule(
     config: options.ConfigOption,
-    symbol: SymbolsOption = None,
+    symbol: Annotated[
+        str | None, typer.Option(help="One instrument; by default the venue.")
+    ] = None,
     opening_auction: Annotated[str | None, _time("When the opening auction begins.")] = None,
     open: Annotated[str | None, _time("When continuous trading begins.")] = None,
     closing_auction: Annotated[str | None, _time("When the closing auction begins.")] = None,
@@ -155,7 +177,10 @@ def schedule(
     ] = None,
     none: Annotated[bool, typer.Option("--none", help="Take the schedule away.")] = False,
 ) -> None:
-    """Set the daily schedule, in the venue's time: UTC, unless it has a `utc_offset`."""
+    """Set a daily schedule, in local time: UTC, unless a `time_zone` or a `utc_offset` is set.
+
+    The venue's is for every instrument to which venue.toml gives none, and for later listings.
+    """
     terms: dict[str, Any] = {
         "opening_auction": opening_auction,
         "open": open,
@@ -167,14 +192,22 @@ def schedule(
     if none == bool(given):
         raise InputError("give either --open and --close, or --none")
 
+    admin, change = _admin(config), {"schedule": given or None}
+    with_own = {each.symbol for each in admin.venue.settings.instruments if each.schedule}
+
     def build(catalog: Catalog) -> list[Rows]:
-        symbols = [symbol] if symbol else [each.symbol for each in catalog.instruments]
-        return [
-            commands.configure(catalog, {"schedule": given or None}, symbol=each)
-            for each in symbols
+        listed = catalog.listed().values()
+        if symbol or catalog.rules_version == FIRST_RULES:
+            symbols = [symbol] if symbol else [each.symbol for each in listed]
+            return [commands.configure(catalog, change, symbol=each) for each in symbols]
+        # In a venue that began under version 1, each instrument has a copy to give up.
+        return [commands.configure(catalog, change)] + [
+            commands.configure(catalog, {"schedule": None}, symbol=each.symbol)
+            for each in listed
+            if not (each.symbol in with_own or is_combination(each))
         ]
 
-    _change(config, build, symbol)
+    _change(admin, build, symbol)
 
 
 @app.command()
@@ -186,29 +219,40 @@ def index(
     ] = False,
 ) -> None:
     """Feed the index that the venue-wide breakers watch."""
-    _configure(config, {"index_reference" if reference else "index_value": value}, in_file=False)
+    key = "index_reference" if reference else "index_value"
+    _configure(_admin(config), {key: value}, in_file=False)
 
 
 @app.command()
 def block(account: Account, config: options.ConfigOption) -> None:
     """The kill switch: cancel an account's orders, and refuse new ones."""
-    _configure(config, {"blocked": True}, in_file=False, account=account)
+    _configure(_admin(config), {"blocked": True}, in_file=False, account=account)
 
 
 @app.command()
 def unblock(account: Account, config: options.ConfigOption) -> None:
     """Let a blocked account trade again."""
-    _configure(config, {"blocked": False}, in_file=False, account=account)
+    _configure(_admin(config), {"blocked": False}, in_file=False, account=account)
 
 
 @app.command()
 def cancel(
-    account: Account,
+    account: Annotated[
+        str | None, typer.Argument(metavar="[ACCOUNT]", help="By default all, with --symbol.")
+    ] = None,
+    *,
     config: options.ConfigOption,
     symbol: SymbolsOption = None,
     side: Annotated[str | None, typer.Option(metavar="buy|sell", help="By default both.")] = None,
 ) -> None:
-    """Cancel an account's orders."""
+    """Cancel an account's orders, or all orders of a symbol."""
+    from twinbook.ops import life_cycle
+
+    if account is None:
+        if symbol is None or side is not None:
+            raise InputError("name an account, or give --symbol alone to cancel all its orders")
+        life_cycle.cancel_all(_admin(config), symbol)
+        return
 
     def build(catalog: Catalog) -> list[Rows]:
         catalog.require_account(account)
@@ -217,21 +261,55 @@ def cancel(
         terms: dict[str, Any] = {"account": account, "symbol": symbol, "side": side}
         return [commands.order_command(catalog, Action.MASS_CANCEL, 0, **terms)]
 
-    _change(config, build, symbol, in_file=False)
+    _change(_admin(config), build, symbol, in_file=False)
+
+
+@app.command()
+def delist(
+    symbol: Annotated[str, typer.Argument(metavar="SYMBOL", help="The instrument's name.")],
+    config: options.ConfigOption,
+) -> None:
+    """End an instrument, its orders and the spreads on it. The symbol may be listed again."""
+    from twinbook.ops import life_cycle
+
+    life_cycle.delist(_admin(config), symbol)
+
+
+@app.command()
+def close_account(name: Account, config: options.ConfigOption) -> None:
+    """Cancel an account's orders, and refuse new ones for good."""
+    from twinbook.ops import life_cycle
+
+    life_cycle.close_account(_admin(config), name)
+
+
+@app.command()
+def bust(
+    trade_id: Annotated[
+        int,
+        typer.Argument(
+            metavar="TRADE_ID", min=1, max=2**63 - 1, help="As the trade's event gives it."
+        ),
+    ],
+    config: options.ConfigOption,
+    partition: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Needed if several have that trade id.")
+    ] = None,
+) -> None:
+    """Undo a trade, with the rest of a spread's match: reverse positions, and tell both parties."""
+    from twinbook.ops import life_cycle
+
+    life_cycle.bust(_admin(config), trade_id, partition)
 
 
 def _parse_settings(pairs: list[str] | None) -> dict[str, Any]:
-    settings = {}
-    for pair in pairs or []:
-        key, equals, value = pair.partition("=")
-        if not equals:
-            raise InputError(f"{pair!r} must be KEY=VALUE")
-        settings[key] = value or None
-    return settings
+    from twinbook.ops.settings.assignments import parse_assignments
+
+    return parse_assignments(pairs or [])
 
 
 def _configure(
-    config: Path,
+    admin: "Admin",
     settings: dict[str, Any],
     in_file: bool = True,
     symbol: str | None = None,
@@ -240,13 +318,11 @@ def _configure(
     def build(catalog: Catalog) -> list[Rows]:
         return [commands.configure(catalog, settings, symbol=symbol, account=account)]
 
-    _change(config, build, symbol, in_file)
+    _change(admin, build, symbol, in_file)
 
 
-def _change(config: Path, build: "Build", symbol: str | None, in_file: bool = True) -> None:
+def _change(admin: "Admin", build: "Build", symbol: str | None, in_file: bool = True) -> None:
     """Make a change in an instrument's partition, or with no symbol in every one."""
-
-    admin = _admin(config)
     admin.change(build, None if symbol is None else admin.partition_of(symbol), in_file)
 
 
