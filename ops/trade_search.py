@@ -79,7 +79,7 @@ class MatchFinder:
             self._ratios = np.concatenate([self._ratios, ratios])
 
         def has(flag: EventFlag) -> Rows:
-            return np.minimum(trades["flags"] & flag.value, 1)
+            return np.where(trades["flags"] & flag.value, 1, 0)
 
         parties = 2 - has(EventFlag.TAKER_HIDDEN) - has(EventFlag.MAKER_HIDDEN)
         paying = has(EventFlag.TAKER_LEG) + has(EventFlag.MAKER_LEG)
