@@ -54,6 +54,11 @@ class Config:
     formats: Mapping[int, str] = field(default_factory=FORMATS.copy)
 
     @property
+    def known_rules(self) -> int:
+        """The newest version of the matching rules that this node can run."""
+        return max(self.formats)
+
+    @property
     def beat_s(self) -> float:
         """The time between heartbeats."""
         return self.timeout_s / BEATS_PER_TIMEOUT

@@ -4,7 +4,7 @@ import struct
 from dataclasses import dataclass
 from enum import StrEnum
 
-from twinbook.engine.records import RULES_VERSION
+from twinbook.engine.records import FIRST_RULES
 from twinbook.journal.disk import Bytes
 from twinbook.journal.frames import Position
 from twinbook.replication.transport.codec import Bulk, Control
@@ -41,7 +41,7 @@ class Beacon(Control, kind=16):
     wall_time: int = 0
     clock_is_set: bool = False
     takes_revocations: bool = True  # release 0.1.0 does not
-    known_rules: int = RULES_VERSION  # the newest version of the matching rules that it knows
+    known_rules: int = FIRST_RULES  # the newest version of the matching rules that it knows
 
     def is_urgent_after(self, earlier: "Beacon") -> bool:
         """Tell whether this should go out at once, and not wait for the next beat."""
@@ -61,7 +61,7 @@ class Join(Control, kind=17):
     landmarks: list[Position]
     formats: str
     released: Position  # the last point that it knows to have been released; from 0.1.0, seq 0
-    known_rules: int = RULES_VERSION
+    known_rules: int = FIRST_RULES
 
 
 @dataclass

@@ -510,4 +510,5 @@ class Replica:
             time=self.clock.now(),
             wall_time=self._env.wall_time,
             clock_is_set=self.clock.is_set,
+            known_rules=self.config.known_rules,
         )

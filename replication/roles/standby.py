@@ -103,7 +103,7 @@ class Standby:
             known = [released] if released.hash else []
             landmarks = sorted({*journaled.journal.landmarks(), *known}, reverse=True)
             formats = self._config.formats[journaled.rules_version]
-            self.link.send(Join(landmarks, formats, released))
+            self.link.send(Join(landmarks, formats, released, self._config.known_rules))
         for _ in range(MESSAGES_PER_TURN):
             if not (
                 self.link.has_message and self._has_space() and (message := self.link.receive())

@@ -4,6 +4,8 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 
+import numpy as np
+
 from twinbook.engine.matcher import Matcher
 from twinbook.engine.records import FIRST_RULES, Action, Epoch
 from twinbook.engine.state.rows import VenueRow
@@ -257,7 +259,7 @@ class JournaledMatcher:
 
 def _rules_named_by(frame: Frame) -> int:
     """Return the version that a frame's `EPOCH` command names, which is always its first."""
-    first = frame.commands[:1].view(Epoch.dtype)[0]
+    first = np.frombuffer(frame.commands.data, Epoch.dtype, count=1)[0]
     return int(first["rules_version"]) if first["action"] == Action.EPOCH else FIRST_RULES
 
 

@@ -216,10 +216,8 @@ def use_the_new_rules(venue, web):
 
 def refuse_the_old_release(venue, name):
     """Neither on the upgraded data nor on none does it pair, lead or change anything."""
-    before, folder = venue.files_of(name), venue.folder / name
-    venue.start_old(name)
-    assert venue.wait_for_exit(name) == 1 and "upgrade it" in venue.log(name)
-    assert venue.files_of(name) == before
+    refuse_upgraded_data(venue, name)
+    folder = venue.folder / name
     kept = folder.rename(venue.folder / "kept")
     venue.start_old(name)
     assert venue.wait_for_exit(name) == 1 and "which has matching rules 2" in venue.log(name)
@@ -228,12 +226,20 @@ def refuse_the_old_release(venue, name):
     venue.trades_on()
 
 
+def refuse_upgraded_data(venue, name):
+    before = venue.files_of(name)
+    venue.start_old(name)
+    assert venue.wait_for_exit(name) == 1 and "upgrade it" in venue.log(name).splitlines()[-1]
+    assert venue.files_of(name) == before
+
+
 def check_nothing_is_lost(venue):
     sender, sent, seen = venue.end_load()
     venue.stop(GATEWAY)
     assert len({each.state_hash for each in venue.wait_until_caught_up()}) == 1
     venue.said("snapshot", "take")
     venue.stop(*reversed(venue.wait_until_paired()))
+    refuse_upgraded_data(venue, "a")  # which now has a snapshot of the new format
     for name in venue.nodes:
         run("journal", "verify", venue.folder / name)
         run("snapshot", "verify", venue.folder / name)

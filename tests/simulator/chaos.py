@@ -2,13 +2,16 @@
 
 import logging
 import random
+from contextlib import suppress
 
 from tests.simulator.cluster import HOSTS, NODES, SETTLE_S, Cluster, other
 from tests.simulator.disk import AMPLE_BYTES, Crash
 from tests.simulator.processes import START_S
+from twinbook.engine.records import FIRST_RULES, RULES_VERSION
 from twinbook.journal.disk import DiskError
 from twinbook.replication.messages.peer import Role
 from twinbook.replication.storage.identity import Identity
+from twinbook.replication.transport.handshake import Refusal
 
 log = logging.getLogger("twinbook.simulator")
 
@@ -35,6 +38,7 @@ def run_seed(seed):
         slice_events=pick([2, 8, 4096]),
         slices_per_turn=pick([1, 2]),
         recent_event_bytes=pick([6000, 16_000]),
+        opening_rules=RULES_VERSION if seed % 3 else FIRST_RULES,
     )
     FaultSchedule(cluster).run()
     has_recovered = _recovers(cluster)
@@ -77,6 +81,11 @@ class FaultSchedule:
         for _ in range(self.random.randint(2, 9)):
             fault, name = self.random.choice(chosen), self.random.choice(NODES)
             self.clock.after(self.random.uniform(0, FAULTS_S), self._announced(fault, name))
+        if self.cluster.settings.get("opening_rules") == FIRST_RULES:
+            for name in NODES * 2:
+                self.clock.after(
+                    self.random.uniform(0, FAULTS_S), self._announced(self.upgrade, name)
+                )
         self.clock.run(FAULTS_S + LONGEST_FAULT_S)
         for drive in self.cluster.drives.values():
             drive.trap = None
@@ -184,6 +193,19 @@ class FaultSchedule:
         node = self.cluster.nodes[name]
         if self.cluster.has_witness or self._take_risk():
             node.soon(lambda: node.replica.promote(force=False))
+
+    def upgrade(self, name):
+        """Ask a primary for the newest rules, and often kill a node while that is on its way."""
+
+        def ask():
+            if primary := self.cluster.primary_on(name):
+                with suppress(Refusal):
+                    primary.upgrade(alone=self.clock.chance(0.5))
+
+        self.cluster.nodes[name].soon(ask)
+        if self.clock.chance(0.2):
+            victim = self.random.choice(NODES)
+            self.clock.after(self.random.uniform(0, 0.005), self._announced(self.kill, victim))
 
     def prune(self, name):
         self.cluster.prune(name)

@@ -68,6 +68,8 @@ class Checker:
             return
         matched, released = self._primaries.setdefault(primary, (journaled.tip.seq - 1, 0))
         self._primaries[primary] = (max(matched, journaled.matched), primary.released)
+        if journaled.matched == journaled.tip.seq:
+            assert primary.rules_version == journaled.rules_version, "it announces other rules"
         standby = self._listed_standby(primary)
         if journaled.matched > matched and standby:
             for host in (node.host, standby):
