@@ -23,7 +23,7 @@ ORDER = {
     "gateway": "tasks pacing client upstream generations http fix web feed console",
     "gateway.client": "place checkpoint routing admin answers partial_frame listings session"
     " partitioned base blocking resumable aio",
-    "gateway.fix": "session store session_table transport orders store_checks"
+    "gateway.fix": "session store session_table transport orders executions store_checks"
     " generation_keeper venue_link acceptor",
     "gateway.feed": "changes order_tracker books implied itch pipeline checkpoint"
     " last_published websocket routes service",

@@ -24,8 +24,8 @@ from pathlib import Path
 
 from twinbook.engine.compiler.collector import collector_paused
 from twinbook.engine.errors import TwinbookError
+from twinbook.gateway.fix.executions.dispatch import Executions
 from twinbook.gateway.fix.generation_keeper import GenerationKeeper
-from twinbook.gateway.fix.orders.executions import Executions
 from twinbook.gateway.fix.orders.fast_path import FastPath
 from twinbook.gateway.fix.orders.requests import RequestHandler
 from twinbook.gateway.fix.orders.router import DOWN_AFTER_S, OrderRouter

@@ -12,11 +12,12 @@ from typing import Any, NamedTuple
 
 from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.engine.model.catalog import Catalog, Instrument, Leg, Step
+from twinbook.engine.records import EVERYONE, FIRST_RULES
 from twinbook.gateway.fix.session.state import RUN_MESSAGES, Clock, Unnumbered
 from twinbook.gateway.generations import Generation
 from twinbook.journal.disk import make_folder
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FILE_NAME = "fix.sqlite"
 KEEP_DAYS = 7
 PURGE_ROWS = 10_000  # of each table, at a time
@@ -65,6 +66,17 @@ CREATE TABLE IF NOT EXISTS spread_fills (
     partition INTEGER, account INTEGER, keys TEXT, PRIMARY KEY (partition, account));
 CREATE TABLE IF NOT EXISTS generations (partition INTEGER PRIMARY KEY, sender TEXT, number INTEGER);
 CREATE TABLE IF NOT EXISTS losses (day INTEGER);
+"""
+# `forgotten` has the highest number among each account's purged orders. An earlier format kept no
+# such note, so any order from its time may have been purged.
+_FORMAT_3_SCHEMA = f"""
+ALTER TABLE orders ADD COLUMN busted INTEGER DEFAULT 0;
+ALTER TABLE orders ADD COLUMN first_trade INTEGER DEFAULT 0;
+CREATE TABLE rules (partition INTEGER PRIMARY KEY, version INTEGER);
+CREATE TABLE delistings (partition INTEGER, instrument INTEGER);
+CREATE TABLE forgotten (
+    partition INTEGER, account INTEGER, number INTEGER, PRIMARY KEY (partition, account));
+INSERT INTO forgotten SELECT number, {EVERYONE}, seq FROM partitions;
 """
 VENUE_QUERY = "SELECT venue FROM gateway"
 _ONE_CL_ORD_ID = "session = ? AND length = ? AND name = ?"
@@ -234,7 +246,7 @@ class Store:
         self._run("REPLACE INTO spread_fills VALUES (?, ?, ?)", row)
 
     def catalog(self, partition: int) -> Catalog:
-        """Return all that `keep_catalog` has been given."""
+        """Return all that `keep_catalog` and the two methods after it have been given."""
         catalog = Catalog()
         query = "SELECT instruments, accounts FROM catalogs WHERE partition = ? ORDER BY rowid"
         for instruments, accounts in self._run(query, (partition,)):
@@ -243,6 +255,11 @@ class Store:
                 catalog.add_instrument(Instrument(symbol, *terms))
             for name in json.loads(accounts):
                 catalog.add_account(name)
+        query = "SELECT instrument FROM delistings WHERE partition = ?"
+        for (number,) in self._run(query, (partition,)):
+            catalog.delist(number)
+        row = self._run("SELECT version FROM rules WHERE partition = ?", (partition,)).fetchone()
+        catalog.rules_version = row[0] if row else FIRST_RULES
         return catalog
 
     def keep_catalog(
@@ -254,6 +271,14 @@ class Store:
         ]
         row = (partition, json.dumps(listed), json.dumps(accounts))
         self._run("INSERT INTO catalogs VALUES (?, ?, ?)", row)
+
+    def keep_delistings(self, partition: int, instruments: Iterable[int]) -> None:
+        """Note that some instruments of a partition's catalog have been delisted."""
+        self._replace("delistings", [(partition, number) for number in instruments])
+
+    def keep_rules_version(self, partition: int, version: int) -> None:
+        """Note the version of a partition's matching rules."""
+        self._run("REPLACE INTO rules VALUES (?, ?)", (partition, version))
 
     def sessions(self) -> list[Row]:
         """Return each session's number, account, role, and next numbers in and out."""
@@ -335,6 +360,30 @@ class Store:
         row: Row | None = self._run("SELECT * FROM orders WHERE key = ?", (key,)).fetchone()
         return row
 
+    def numbered_order(self, partition: int, number: int) -> Row | None:
+        """Return the row of an order that came through this acceptor, by the venue's number.
+
+        Numbers rise with keys, so a binary search spares every order the cost of another index.
+        """
+        low, high = _keys_of(partition)
+        while low <= high:
+            middle = (low + high) // 2
+            key, found = self._first_accepted(middle, high) or (high, number + 1)
+            if found == number:
+                return self.order(key)
+            low, high = (key + 1, high) if found < number else (low, middle - 1)
+        return None
+
+    def may_have_forgotten(self, partition: int, account: int, number: int) -> bool:
+        """Tell whether an order may have been purged, or have been lost with an earlier store."""
+        query = "SELECT 1 FROM forgotten WHERE partition = ? AND account IN (?, ?) AND number >= ?"
+        if self._run(query, (partition, account, EVERYONE, number)).fetchone():
+            return True
+        if not self._run("SELECT 1 FROM losses").fetchone():
+            return False
+        first = self._first_accepted(*_keys_of(partition))
+        return first is None or number < first[1]
+
     def keep_orders(self, rows: list[Row]) -> None:
         """Add or replace orders."""
         self._replace("orders", rows)
@@ -370,11 +419,17 @@ class Store:
             " AND rowid IN (SELECT rowid FROM sent ORDER BY rowid LIMIT ?)",
             (first_day, PURGE_RUNS),
         )
+        old_orders = (
+            "SELECT key FROM orders WHERE last_day > 0 AND last_day < ?"
+            " ORDER BY last_day, key LIMIT ?"
+        )
         self._run(
-            "DELETE FROM orders WHERE key IN"
-            " (SELECT key FROM orders WHERE last_day > 0 AND last_day < ? LIMIT ?)",
+            f"INSERT INTO forgotten SELECT key >> {REQUEST_BITS}, account, max(number) FROM orders"
+            f" WHERE key IN ({old_orders}) AND key > 0 GROUP BY 1, 2 ON CONFLICT"
+            " (partition, account) DO UPDATE SET number = max(number, excluded.number)",
             (first_day, PURGE_ROWS),
         )
+        self._run(f"DELETE FROM orders WHERE key IN ({old_orders})", (first_day, PURGE_ROWS))
         uses = self._run(
             "SELECT session, length, names.name, names.key, orders.key IS NOT NULL"
             " OR names.key > (partitions.number << ?3) + answered"
@@ -387,6 +442,15 @@ class Store:
         self.keep_cl_ord_ids([(*row, first_day) for *row, stays in uses if stays])
         dropped = (row[:3] for *row, stays in uses if not stays)
         self._database.executemany(f"DELETE FROM names WHERE {_ONE_CL_ORD_ID}", dropped)
+
+    def _first_accepted(self, low: int, high: int) -> tuple[int, int] | None:
+        """Return the key and the number of the first order between two keys that has a number."""
+        row: tuple[int, int] | None = self._run(
+            "SELECT key, number FROM orders WHERE key BETWEEN ? AND ? AND number > 0"
+            " ORDER BY key LIMIT 1",
+            (low, high),
+        ).fetchone()
+        return row
 
     def _replace(self, table: str, rows: list[Row]) -> None:
         """Write many rows with each statement, which costs less than `executemany`."""
@@ -407,15 +471,16 @@ class Store:
             self._run(f"PRAGMA {setting}")
         (version,) = self._run("PRAGMA user_version").fetchone()
         if version == 0:
-            self._database.executescript(f"BEGIN; {_SCHEMA} PRAGMA user_version = {FORMAT_VERSION}")
+            self._database.executescript(f"BEGIN; {_SCHEMA} PRAGMA user_version = 1")
             self._run("INSERT INTO gateway VALUES (?)", (venue,))
             self.commit()
         elif version > FORMAT_VERSION:
             raise InputError(f"{path} has format {version}, which is from a newer twinbook")
         elif self._run(VENUE_QUERY).fetchone() != (venue,):
             raise InputError(f"{path} belongs to another venue")
-        additions = f"{_FORMAT_2_SCHEMA} PRAGMA user_version = {FORMAT_VERSION};"
-        self._database.executescript(f"BEGIN; {additions} COMMIT")
+        additions = _FORMAT_2_SCHEMA + _FORMAT_3_SCHEMA * (version < FORMAT_VERSION)
+        script = f"BEGIN; {additions} PRAGMA user_version = {FORMAT_VERSION}; COMMIT"
+        self._database.executescript(script)
         # A process killed in mid-commit may leave one that can be read and was never synced.
         self._run("PRAGMA wal_checkpoint").fetchall()
 

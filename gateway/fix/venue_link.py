@@ -12,8 +12,8 @@ from twinbook.engine.errors import TwinbookError
 from twinbook.engine.matcher import Matcher
 from twinbook.engine.structs import Rows
 from twinbook.gateway.client.aio import AsyncClient
-from twinbook.gateway.fix.orders.executions import Executions
-from twinbook.gateway.fix.orders.missed_events import MissedEvents
+from twinbook.gateway.fix.executions.dispatch import Executions
+from twinbook.gateway.fix.executions.missed_events import MissedEvents
 from twinbook.gateway.fix.orders.order_cache import OrderCache
 from twinbook.gateway.fix.store import FILE_NAME
 from twinbook.gateway.fix.store_checks import cannot_go_on, later_state

@@ -1,1 +1,1 @@
-"""The FIX order layer, which turns messages into commands and events into reports."""
+"""The FIX order layer, which turns messages into commands and keeps the orders that they enter."""

@@ -6,6 +6,7 @@ Whatever the venue can judge, such as a price off the tick, is left for it to re
 import struct
 
 from twinbook.engine.model import times
+from twinbook.engine.model.catalog import Catalog
 from twinbook.engine.model.commands import canonical_id
 from twinbook.engine.records import (
     ABSENT,
@@ -16,23 +17,21 @@ from twinbook.engine.records import (
     CommandFlag,
     OrderType,
     Side,
+    Stp,
     TimeInForce,
 )
+from twinbook.gateway.fix.orders import order_terms, shared_field
 from twinbook.gateway.fix.orders.instruments import DecimalCodec, FixInstrument
 from twinbook.gateway.fix.orders.order_cache import Order
+from twinbook.gateway.fix.orders.order_terms import Fields, fields_of, format_fields
 from twinbook.gateway.fix.orders.reports import NO_SYMBOL
-from twinbook.gateway.fix.session.codec import SOH, field, from_wire, nanoseconds_of, prefix, then
+from twinbook.gateway.fix.orders.shared_field import PEGGED, TRAILING_STOP_PEG
+from twinbook.gateway.fix.session.codec import field, from_wire, nanoseconds_of
 from twinbook.gateway.fix.session.rejects import RequestRejected
 from twinbook.gateway.fix.session.tags import Tag
 
-Fields = dict[str, str]
-
 DAY, GOOD_TILL_CANCEL = "0", "1"
 ALL_OR_NONE, POST_ONLY = "G", "6"
-WHOLE_SPREAD = field(Tag.MULTI_LEG_REPORTING_TYPE, 3)
-ONE_LEG = field(Tag.MULTI_LEG_REPORTING_TYPE, 2)
-TRIGGERED = field(Tag.WORKING_INDICATOR, "Y")
-_ORD_TYPE, _THEN_NO_LEGS = prefix(Tag.ORD_TYPE), then(Tag.NO_LEGS)
 _SPREAD_AND_LEGS = "1"  # MultiLegRptTypeReq
 
 # 5 and 6 are short sales. B is a spread as its legs define it, and C is the opposite.
@@ -46,14 +45,18 @@ _TYPES = {
 _TIMES_IN_FORCE = {
     DAY: TimeInForce.DAY,
     GOOD_TILL_CANCEL: TimeInForce.GTC,
+    "2": TimeInForce.AT_OPEN,
     "3": TimeInForce.IOC,
     "4": TimeInForce.FOK,
     "6": TimeInForce.GTD,
+    "7": TimeInForce.AT_CLOSE,
 }
-_TIF_TERMS: dict[int, str] = {
-    tif: field(Tag.TIME_IN_FORCE, code) for code, tif in _TIMES_IN_FORCE.items()
+_AT_AUCTION = {
+    TimeInForce.AT_OPEN: "an order at the open",
+    TimeInForce.AT_CLOSE: "an order at the close",
 }
-_TIF_TERMS[TimeInForce.AON] = _TIF_TERMS[TimeInForce.GTC] + field(Tag.EXEC_INST, ALL_OR_NONE)
+_TIF_CODES: dict[int, str] = {tif: code for code, tif in _TIMES_IN_FORCE.items()}
+_TIF_CODES[TimeInForce.AON] = GOOD_TILL_CANCEL
 _WHEN_ALL_OR_NONE = {
     TimeInForce.GTC: TimeInForce.AON,
     TimeInForce.IOC: TimeInForce.FOK,
@@ -62,11 +65,8 @@ _WHEN_ALL_OR_NONE = {
 
 # To ignore one of these would be to trade in a way that the client has ruled out.
 _UNSUPPORTED = {
-    Tag.MIN_QTY: "MinQty",
-    Tag.CASH_ORDER_QTY: "CashOrderQty",
     Tag.EFFECTIVE_TIME: "EffectiveTime",
     Tag.MAX_SHOW: "MaxShow",
-    Tag.PEG_OFFSET_VALUE: "PegOffsetValue",
     Tag.DISCRETION_INST: "DiscretionInst",
     Tag.DISCRETION_OFFSET_VALUE: "DiscretionOffsetValue",
     Tag.ORDER_PERCENT: "OrderPercent",
@@ -75,86 +75,50 @@ _UNSUPPORTED = {
     Tag.TARGET_STRATEGY: "TargetStrategy",
 }
 _UNSUPPORTED_TAGS = frozenset(_UNSUPPORTED)
-_FIXED = (Tag.SYMBOL, Tag.SIDE, Tag.ORD_TYPE, Tag.TIME_IN_FORCE, Tag.EXEC_INST)
-_CHANGEABLE = (
-    Tag.ORDER_QTY,
-    Tag.PRICE,
-    Tag.STOP_PX,
-    Tag.MAX_FLOOR,
-    Tag.EXPIRE_TIME,
-    Tag.EXPIRE_DATE,
-)
-_REPEATED = _FIXED + _CHANGEABLE
-_KEPT = (*_REPEATED, Tag.WORKING_INDICATOR, Tag.MULTI_LEG_REPORTING_TYPE, Tag.NO_LEGS)
 # No other field makes any difference to a new order.
 READ = _UNSUPPORTED_TAGS | {
-    *_REPEATED,
+    *order_terms.REPEATED,
+    *shared_field.READ,
     Tag.SELF_MATCH_PREVENTION,
     Tag.MULTI_LEG_RPT_TYPE_REQ,
     Tag.NO_LEGS,
 }
 
-# `Command`, from its action to its stp, less the sender and request that the node fills in.
-_COMMAND = struct.Struct("<bbb13xiiQqqqqqbbb5x")
+# `Command`, less the sender and request that the node fills in.
+_COMMAND = struct.Struct("<bbb13xiiQqqqqqbbbxi")
 _ID_TEXT = struct.Struct("<bxxb12x64s")
 _TEXT, _ID = Action.TEXT.value, Column.ID.value
-_NO_TERMS = (ABSENT, ABSENT, ABSENT, 0, 0, 0, 0, 0)
+_TRAILING_STOP, _DECREMENT = OrderType.TRAILING_STOP, Stp.DECREMENT.value
+_NO_TERMS = (ABSENT, ABSENT, ABSENT, 0, 0, 0, 0, 0, 0)
 
 
-def format_fields(fields: Fields, tags: tuple[str, ...]) -> str:
-    """Return some fields, where present, as they go in a message."""
-    text = ""
-    for tag in tags:
-        if tag in fields:
-            text = f"{text}{tag}={fields[tag]}\x01"
-    return text
+def of_kind(has_limit: bool, has_stop: bool, is_trailing: bool, tif: int) -> str:
+    """Return the OrdType, TimeInForce and ExecInst of an order from another channel."""
+    order_type = PEGGED if is_trailing else 1 + has_limit + 2 * has_stop
+    fields = field(Tag.ORD_TYPE, order_type) + field(Tag.TIME_IN_FORCE, _TIF_CODES[tif])
+    instructions = [ALL_OR_NONE] * (tif == TimeInForce.AON) + [TRAILING_STOP_PEG] * is_trailing
+    return fields + field(Tag.EXEC_INST, " ".join(instructions)) if instructions else fields
 
 
-def fields_of(terms: str) -> Fields:
-    """Undo `format_fields`. The legs, which come last, stay one field."""
-    before_legs, has_legs, legs = terms.partition(_THEN_NO_LEGS)
-    fields = dict(each.split("=", 1) for each in before_legs.split(SOH) if each)
-    return fields | {Tag.NO_LEGS: legs.removesuffix(SOH)} if has_legs else fields
-
-
-def of_order(fields: Fields, instrument: FixInstrument) -> str:
-    """Return the terms that the reports of a new order repeat."""
-    terms = format_fields(fields, _REPEATED)
-    return (
-        terms + WHOLE_SPREAD + format_fields(fields, (Tag.NO_LEGS,))
-        if instrument.is_spread
-        else terms
-    )
-
-
-def of_kind(has_limit: bool, has_stop: bool, tif: int) -> str:
-    """Return the OrdType and TimeInForce of an order that came through another channel."""
-    return f"{_ORD_TYPE}{1 + has_limit + 2 * has_stop}\x01{_TIF_TERMS[tif]}"
-
-
-def restate(terms: str, changes: str) -> str:
-    """Return an order's terms with some changed."""
-    fields, changed = fields_of(terms), fields_of(changes)
-    if Tag.EXPIRE_TIME in changed or Tag.EXPIRE_DATE in changed:
-        fields.pop(Tag.EXPIRE_TIME, None)
-        fields.pop(Tag.EXPIRE_DATE, None)
-    return format_fields(fields | changed, _KEPT)
-
-
-def new_order(fields: Fields, account: int, instrument: FixInstrument) -> bytes:
-    """Return the command of a new order, and add to `fields` any TimeInForce implied."""
-    side, order_type = _side(fields, instrument), _TYPES.get(fields[Tag.ORD_TYPE])
-    if order_type is None:
-        raise RequestRejected("unsupported", "OrdType must be 1, 2, 3 or 4")
+def new_order(fields: Fields, account: int, instrument: FixInstrument, catalog: Catalog) -> bytes:
+    """Return the command of a new order. Add to `fields` any TimeInForce or ExecInst implied."""
+    side, order_type = _side(fields, instrument), _order_type(fields)
     if fields.get(Tag.MULTI_LEG_RPT_TYPE_REQ, _SPREAD_AND_LEGS) != _SPREAD_AND_LEGS:
         raise RequestRejected("unsupported", "MultiLegRptTypeReq must be 1")
     if Tag.EXEC_INST in fields:
         tif, flags = _read_instructions(fields)
     else:
         tif, flags = _time_in_force(fields, DAY), 0
-    amounts, options = _read_amounts(fields, instrument), (order_type, tif, _stp(fields))
-    head = (Action.NEW, side, flags, account)
-    return _command(head, instrument, fields[Tag.CL_ORD_ID], amounts + options)
+    if tif in _AT_AUCTION:
+        shared_field.require_upgrade(catalog, _AT_AUCTION[tif])
+    price, qty, stop_price, display, expires = _read_amounts(fields, instrument)
+    quote_high = 0
+    if order_type is _TRAILING_STOP or not shared_field.TAGS.isdisjoint(fields):
+        shared = shared_field.pack(fields, side, order_type, instrument, catalog)
+        stop_price, quote_high, flags = shared.value, shared.quote_high, flags | shared.flags
+    options = (order_type, tif, _stp(fields, catalog), quote_high)
+    rest = (price, qty, stop_price, display, expires, *options)
+    return _command((Action.NEW, side, flags, account), instrument, fields[Tag.CL_ORD_ID], rest)
 
 
 def cancel(fields: Fields, order: Order, instrument: FixInstrument) -> bytes:
@@ -163,19 +127,35 @@ def cancel(fields: Fields, order: Order, instrument: FixInstrument) -> bytes:
     return _command((Action.CANCEL, Side.NONE, 0, order.account), instrument, order.id, _NO_TERMS)
 
 
-def replace(fields: Fields, order: Order, instrument: FixInstrument) -> tuple[bytes, str]:
+def replace(
+    fields: Fields, order: Order, instrument: FixInstrument, catalog: Catalog
+) -> tuple[bytes, str]:
     """Return the command of a cancel/replace request, and the terms that it changes."""
     terms = fields_of(order.terms)
-    _require_same(fields, terms, _FIXED)
+    if is_trailing := Tag.PEG_OFFSET_VALUE in terms:
+        fields.setdefault(Tag.EXEC_INST, terms[Tag.EXEC_INST])
+        shared_field.mark_trailing_stop(fields)
+    _require_same(fields, terms, order_terms.FIXED)
+    shared_field.require_unchanged(fields, terms)
     price, qty, stop_price, display, expires = _read_amounts(fields, instrument)
     if Tag.STOP_PX in fields and Tag.STOP_PX not in terms:
         raise RequestRejected("conflicting_terms", "only a stop has a StopPx")
     # A stop that has been triggered has lost its stop price, which FIX still has a client repeat.
     if Tag.WORKING_INDICATOR in terms and stop_price == _count(instrument.tick, terms, Tag.STOP_PX):
         stop_price = ABSENT
+    order_type = 0
+    if Tag.PEG_OFFSET_VALUE in fields:
+        if not is_trailing:
+            raise RequestRejected("conflicting_terms", "only a trailing stop has a PegOffsetValue")
+        if Tag.STOP_PX in fields:
+            raise RequestRejected("conflicting_terms", "a replace gives a trail or a StopPx")
+        trail = shared_field.trail_of(fields, SIDES[terms[Tag.SIDE]])
+        order_type, stop_price = _TRAILING_STOP, instrument.listing.tick.count(trail)
+    if qty > 0:
+        qty += order.busted_qty  # which has left CumQty, but which the venue counts as filled
     head = (Action.MODIFY, Side.NONE, CommandFlag.TOTAL_QTY, order.account)
-    rest = (price, qty, stop_price, display, expires, 0, 0, _stp(fields))
-    return _command(head, instrument, order.id, rest), format_fields(fields, _CHANGEABLE)
+    rest = (price, qty, stop_price, display, expires, order_type, 0, _stp(fields, catalog), 0)
+    return _command(head, instrument, order.id, rest), format_fields(fields, order_terms.CHANGEABLE)
 
 
 def mass_cancel(fields: Fields, account: int, instrument: FixInstrument | None) -> bytes:
@@ -219,22 +199,35 @@ def _side(fields: Fields, instrument: FixInstrument | None) -> Side:
     return side
 
 
-def _stp(fields: Fields) -> int:
-    return int(fields.get(Tag.SELF_MATCH_PREVENTION, 0))
+def _order_type(fields: Fields) -> OrderType:
+    if shared_field.is_trailing_stop(fields):
+        shared_field.mark_trailing_stop(fields)
+        return _TRAILING_STOP
+    order_type = _TYPES.get(fields[Tag.ORD_TYPE])
+    if order_type is None:
+        raise RequestRejected("unsupported", "OrdType must be 1, 2, 3 or 4, or P with ExecInst a")
+    return order_type
+
+
+def _stp(fields: Fields, catalog: Catalog) -> int:
+    stp = int(fields.get(Tag.SELF_MATCH_PREVENTION, 0))
+    if stp == _DECREMENT:
+        shared_field.require_upgrade(catalog, "self-trade prevention by decrement")
+    return stp
 
 
 def _time_in_force(fields: Fields, default: str) -> TimeInForce:
     tif = _TIMES_IN_FORCE.get(fields.setdefault(Tag.TIME_IN_FORCE, default))
     if tif is None:
-        raise RequestRejected("unsupported", "TimeInForce must be 0, 1, 3, 4 or 6")
+        raise RequestRejected("unsupported", "TimeInForce must be 0, 1, 2, 3, 4, 6 or 7")
     return tif
 
 
 def _read_instructions(fields: Fields) -> tuple[TimeInForce, int]:
     """Return the time in force and the flags of an order that has an ExecInst."""
     instructions = set(fields[Tag.EXEC_INST].split(" "))
-    if not instructions <= {ALL_OR_NONE, POST_ONLY}:
-        raise RequestRejected("unsupported", "ExecInst must be 6 or G")
+    if not instructions <= {ALL_OR_NONE, POST_ONLY, TRAILING_STOP_PEG}:
+        raise RequestRejected("unsupported", "ExecInst must be 6, G or a")
     flags = CommandFlag.POST_ONLY if POST_ONLY in instructions else 0
     if ALL_OR_NONE not in instructions:
         return _time_in_force(fields, DAY), flags
@@ -249,13 +242,13 @@ def _read_amounts(fields: Fields, instrument: FixInstrument) -> tuple[int, int, 
     if not _UNSUPPORTED_TAGS.isdisjoint(fields):
         tag = min(_UNSUPPORTED_TAGS.intersection(fields))
         raise RequestRejected("unsupported", f"the venue has no {_UNSUPPORTED[tag]} ({tag})")
-    if Tag.ORDER_QTY not in fields:
+    if Tag.ORDER_QTY not in fields and Tag.CASH_ORDER_QTY not in fields:
         raise RequestRejected("qty_not_positive", "OrderQty is missing")
     tick, lot = instrument.tick, instrument.lot
     # A display quantity of zero would mean "not given", and show the whole order.
     display = (lot.count(fields[Tag.MAX_FLOOR]) or -1) if Tag.MAX_FLOOR in fields else 0
     price, stop_price = _count(tick, fields, Tag.PRICE), _count(tick, fields, Tag.STOP_PX)
-    return price, lot.count(fields[Tag.ORDER_QTY]), stop_price, display, expiry_of(fields)
+    return price, _count(lot, fields, Tag.ORDER_QTY), stop_price, display, expiry_of(fields)
 
 
 def _count(codec: DecimalCodec, fields: Fields, tag: str) -> int:

@@ -11,7 +11,7 @@ from functools import lru_cache, partial
 from typing import NamedTuple
 
 from twinbook.engine.records import TEXT_BYTES, Command
-from twinbook.gateway.fix.orders import commands
+from twinbook.gateway.fix.orders import commands, order_terms
 from twinbook.gateway.fix.orders.instruments import FixInstrument
 from twinbook.gateway.fix.orders.order_cache import OrderCache, Request
 from twinbook.gateway.fix.orders.requests import account_at, check_account
@@ -55,11 +55,15 @@ class FastPath:
         self._limits = limits or None
         self._clock = clock
         self._template = lru_cache(REMEMBERED_TEMPLATES)(self._make_template)
+        self._delistings = router.delistings  # when the templates were made
 
     def receive(self, session: Session, owner: str, run: Run) -> int:
         """Enter the first orders of a run, and return how many."""
         if not _is_eligible(run):
             return 0
+        if self._delistings != self._router.delistings:
+            self._delistings = self._router.delistings
+            self._template.cache_clear()
         tags = tuple(tag for tag in run.columns if tag in _TEMPLATE_TAGS)
         keys = zip(*(run.columns[tag] for tag in tags), strict=True)
         templates = map(partial(self._template, session, owner, tags), keys)
@@ -92,16 +96,16 @@ class FastPath:
     def _make_template(
         self, session: Session, owner: str, tags: tuple[str, ...], values: tuple[str, ...]
     ) -> OrderTemplate:
-        """Build a template, which stays valid: no instrument's terms or account's number change."""
+        """Build a template, which stays valid until its symbol is delisted."""
         fields = dict(zip(tags, values, strict=True)) | dict.fromkeys(_VARYING_TAGS, "1")
         check_account(fields, session)
         cache, instrument = self._router.find(fields[Tag.SYMBOL])
         if instrument.leg_records:
             raise RequestRejected("unsupported", "a combination may get a number at any time")
         account = account_at(cache, owner)
-        command = commands.new_order(fields, account, instrument)
+        command = commands.new_order(fields, account, instrument, cache.instruments.catalog)
         ends = command[:_ID_AT], command[_ID_AT + _ID_PRICE_QTY.size :]
-        before, _, after = commands.of_order(fields, instrument).partition(_PLACEHOLDERS)
+        before, _, after = order_terms.of_order(fields, instrument).partition(_PLACEHOLDERS)
         return OrderTemplate(
             cache, account, instrument, *ends, before + _THEN_ORDER_QTY, SOH + after
         )

@@ -45,6 +45,7 @@ class FixInstrument(NamedTuple):
     tick: DecimalCodec
     lot: DecimalCodec
     is_spread: bool
+    listing: Instrument
     leg_records: bytes = b""
 
 
@@ -81,4 +82,6 @@ class Instruments(dict[int, FixInstrument]):
 
 def _fix_instrument(number: int, instrument: Instrument) -> FixInstrument:
     codecs = (_codec_of(instrument.tick), _codec_of(instrument.lot))
-    return FixInstrument(number, to_wire(instrument.symbol), *codecs, bool(instrument.legs))
+    return FixInstrument(
+        number, to_wire(instrument.symbol), *codecs, bool(instrument.legs), instrument
+    )

@@ -3,7 +3,7 @@
 from decimal import Decimal
 
 from twinbook.engine.records import MAX_RATIO
-from twinbook.gateway.fix.orders.commands import Fields
+from twinbook.gateway.fix.orders.order_terms import Fields
 from twinbook.gateway.fix.orders.reports import NO_SYMBOL
 from twinbook.gateway.fix.session.codec import SOH, Message, prefix, then
 from twinbook.gateway.fix.session.rejects import RequestRejected

@@ -49,6 +49,8 @@ class Order:
     notional: int = 0  # ticks times lots, over its fills
     price_sign: int = 1  # -1 if the book has every leg reversed from the client's
     last_day: int = 0  # on which it ended
+    busted_qty: int = 0  # no longer in `cum_qty`
+    first_trade: int = 0  # the totals lack earlier ones, from before the order was taken up
 
     @classmethod
     def of(cls, row: Row) -> "Order":
@@ -62,7 +64,7 @@ class Order:
         return (
             self.key, self.account, self.instrument, self.id, self.cl_ord_id, self.terms,
             self.leaves, self.number, self.status, self.cum_qty, str(self.notional),
-            self.price_sign, self.last_day,
+            self.price_sign, self.last_day, self.busted_qty, self.first_trade,
         )  # fmt: skip
 
 
@@ -158,7 +160,7 @@ class OrderCache:
         if (known.instruments, known.accounts) != (
             catalog.instruments[: len(known.instruments)],
             catalog.accounts[: len(known.accounts)],
-        ):
+        ) or not known.delisted <= catalog.delisted:
             raise self._other_history("has other instruments or accounts than the FIX store")
 
     def link(self, sequenced: int, catalog: Catalog) -> None:
@@ -183,6 +185,14 @@ class OrderCache:
             known.add_instrument(instrument)
         for account in accounts:
             known.add_account(account)
+        if len(catalog.delisted) > len(known.delisted):
+            delisted = catalog.delisted - known.delisted
+            self._store.keep_delistings(self.number, delisted)
+            for number in delisted:
+                known.delist(number)
+        if catalog.rules_version != known.rules_version:
+            known.rules_version = catalog.rules_version
+            self._store.keep_rules_version(self.number, known.rules_version)
 
     def order(self, key: int) -> Order | None:
         """Return an order, live or ended."""
@@ -190,6 +200,24 @@ class OrderCache:
             return order
         row = self._store.order(key)
         return Order.of(row) if row else None
+
+    def numbered(self, number: int) -> Order | None:
+        """Return an order, live or ended, by the venue's number for it."""
+        if number <= 0:
+            return None
+        if order := self.by_number.get(number) or self.order(self.adopted_key(number)):
+            return order
+        self._save_orders()
+        row = self._store.numbered_order(self.number, number)
+        return Order.of(row) if row else None
+
+    def may_have_forgotten(self, account: int, number: int) -> bool:
+        """Tell whether an order that `numbered` does not find may have come through FIX here."""
+        return self._store.may_have_forgotten(self.number, account, number)
+
+    def adopted_key(self, number: int) -> int:
+        """Return the key of another channel's order."""
+        return -(self.first_key + number)
 
     def add(self, order: Order) -> None:
         """Begin to follow another channel's order."""
@@ -203,7 +231,7 @@ class OrderCache:
             self.by_number[order.number] = order
         else:
             order.last_day = self._clock.day
-            del self._live[order.key]
+            self._live.pop(order.key, None)  # a bust changes an order that has ended before
             self.by_number.pop(order.number, None)
 
     def request(self, request: Request, command: bytes) -> None:
@@ -228,9 +256,7 @@ class OrderCache:
 
     def save(self) -> None:
         """Write the orders that have changed, and the new requests."""
-        if self._changed:
-            self._store.keep_orders([order.row() for order in self._changed.values()])
-            self._changed = {}
+        self._save_orders()
         if self._requests:
             batch = Batch(
                 self.next_key - 1, self._clock.day, b"".join(self._commands), self._requests
@@ -262,6 +288,11 @@ class OrderCache:
         """Return the commands to send, now that they are committed."""
         commands, self._outgoing = self._outgoing, b""
         return np.frombuffer(commands, Command.dtype)
+
+    def _save_orders(self) -> None:
+        if self._changed:
+            self._store.keep_orders([order.row() for order in self._changed.values()])
+            self._changed = {}
 
     def _await(self, number: int, request: Request) -> None:
         self.unanswered[number] = request

@@ -42,6 +42,7 @@ class ExecType:
     EXPIRED = "C"
     RESTATED = "D"
     TRADE = "F"
+    TRADE_CANCEL = "H"
     STATUS = "I"
 
 
@@ -56,8 +57,8 @@ _ORDER_REASONS = {  # OrdRejReason (103)
         5: "unknown_order",
         6: "duplicate id_in_use",
         11: "unsupported conflicting_terms auction_only in_auction",
-        13: "qty_off_lot qty_not_positive qty_too_large",
-        15: "unknown_account",
+        13: "qty_off_lot qty_not_positive qty_too_large qty_too_small notional_too_small",
+        15: "unknown_account account_closed",
     }.items()
     for reason in reasons.split()
 }

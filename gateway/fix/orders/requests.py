@@ -5,11 +5,11 @@ import secrets
 from dataclasses import replace
 
 from twinbook.engine.records import TEXT_BYTES, UNKNOWN
-from twinbook.gateway.fix.orders import commands, multileg, reports
+from twinbook.gateway.fix.orders import commands, multileg, order_terms, reports
 from twinbook.gateway.fix.orders.cl_ord_ids import Use
-from twinbook.gateway.fix.orders.commands import Fields
 from twinbook.gateway.fix.orders.instruments import FixInstrument
 from twinbook.gateway.fix.orders.order_cache import Found, OrderCache, Request
+from twinbook.gateway.fix.orders.order_terms import Fields
 from twinbook.gateway.fix.orders.reports import ExecType
 from twinbook.gateway.fix.orders.router import OrderRouter, unavailable
 from twinbook.gateway.fix.session.codec import Message, from_wire, prefix
@@ -31,7 +31,16 @@ NO_KEY = 0
 _ACCOUNT = prefix(Tag.ACCOUNT)
 
 # What a rejection repeats: only fields whose values have been checked, or may be any text.
-_REJECTED_TERMS = (Tag.SYMBOL, Tag.SIDE, Tag.ORD_TYPE, Tag.ORDER_QTY, Tag.PRICE, Tag.STOP_PX)
+_REJECTED_TERMS = (
+    Tag.SYMBOL,
+    Tag.SIDE,
+    Tag.ORD_TYPE,
+    Tag.ORDER_QTY,
+    Tag.PRICE,
+    Tag.STOP_PX,
+    Tag.PEG_OFFSET_VALUE,
+    *order_terms.ON_ARRIVAL,
+)
 _MASS_CANCEL_TERMS = (Tag.MASS_CANCEL_REQUEST_TYPE, Tag.SYMBOL, Tag.SIDE)
 
 
@@ -71,13 +80,13 @@ class RequestHandler:
                 raise RequestRejected("history_gone", "the first attempt may have run")
             cache, instrument = self._find(fields)
             account = account_at(cache, owner)
-            command = commands.new_order(fields, account, instrument)
+            command = commands.new_order(fields, account, instrument, cache.instruments.catalog)
         except RequestRejected as rejection:
             self._reject_order(session, fields, rejection)
             return
         identity = (MsgType.NEW_ORDER, session.number, cache.next_key, fields[Tag.CL_ORD_ID], "")
-        qty = max(0, instrument.lot.count(fields[Tag.ORDER_QTY]))
-        order = (commands.of_order(fields, instrument), account, instrument.number, qty)
+        qty = max(0, instrument.lot.count(fields.get(Tag.ORDER_QTY, "0")))
+        order = (order_terms.of_order(fields, instrument), account, instrument.number, qty)
         self._router.request(cache, owner, Request(*identity, *order), command)
 
     def _change(self, session: Session, owner: str, message: Message) -> None:
@@ -105,22 +114,24 @@ class RequestHandler:
         (cache, order), fields = found, message.fields
         if not cache.has_capacity:
             raise unavailable([cache])
+        if order.instrument in cache.instruments.catalog.delisted:
+            raise RequestRejected("too_late", "the instrument has been delisted")
         instrument = cache.instruments[order.instrument]
-        if commands.WHOLE_SPREAD in order.terms:  # as the client named it, which may be reversed
-            _, instrument = self._find(commands.fields_of(order.terms))
+        if order_terms.WHOLE_SPREAD in order.terms:  # as the client named it, which may be reversed
+            _, instrument = self._find(order_terms.fields_of(order.terms))
         if Tag.NO_LEGS in fields:
             if self._find(fields)[1] != instrument:
                 raise RequestRejected("wrong_symbol", "the legs must be the order's")
             del fields[Tag.SYMBOL]
         if message.type == MsgType.CANCEL:
             return commands.cancel(fields, order, instrument), ""
-        return commands.replace(fields, order, instrument)
+        return commands.replace(fields, order, instrument, cache.instruments.catalog)
 
     def _cancel_many(self, session: Session, owner: str, message: Message) -> None:
         """Send a part to each partition. The last part to be answered makes the report."""
         fields = message.fields
         cl_ord_id = fields[Tag.CL_ORD_ID]
-        repeated = commands.format_fields(fields, _MASS_CANCEL_TERMS)
+        repeated = order_terms.format_fields(fields, _MASS_CANCEL_TERMS)
         request = Request(message.type, session.number, NO_KEY, cl_ord_id, terms=repeated)
         try:
             self._admit(session, owner, message)
@@ -160,7 +171,7 @@ class RequestHandler:
     def _report_status(self, session: Session, _: str, message: Message) -> None:
         fields = message.fields
         found = self._router.order_by_cl_ord_id(session.number, fields[Tag.CL_ORD_ID])
-        more = commands.format_fields(fields, (Tag.ORD_STATUS_REQ_ID,))
+        more = order_terms.format_fields(fields, (Tag.ORD_STATUS_REQ_ID,))
         if found is None:
             more += reports.rejection("unknown_order")
         self._report(session, found, fields, STATUS_EXEC_ID, ExecType.STATUS, more)
@@ -228,7 +239,7 @@ class RequestHandler:
         rest = (exec_id, exec_type, self._clock.utc_ns, f"{_ACCOUNT}{session.theirs}\x01{more}")
         cl_ord_id = fields[Tag.CL_ORD_ID]
         if found is None:
-            repeated = commands.format_fields(
+            repeated = order_terms.format_fields(
                 {Tag.SYMBOL: reports.NO_SYMBOL} | fields, _REJECTED_TERMS
             )
             report = reports.no_order(cl_ord_id, repeated, *rest)

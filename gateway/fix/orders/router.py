@@ -46,8 +46,11 @@ class OrderRouter:
         self.store = store
         self.is_ready = False  # for another request; until it is, messages wait
         self._clock = clock
+        self._partitions = partitions
         self._symbols = Router(partitions)
         self._catalogs = [each.instruments.catalog for each in self.caches]
+        self.delistings = self._count_delistings()
+        """How many instruments have been delisted. With each, a symbol may change its meaning."""
         self._numbered = {each.number: each for each in self.caches}
         self._had_capacity_at = dict.fromkeys(self.caches, clock.now)
         for cache in self.caches:
@@ -56,7 +59,9 @@ class OrderRouter:
         store.commit()  # a new partition's sender, before the venue hears of it
 
     def review(self) -> None:
-        """Work out `is_ready` again, now that events have come and time has passed."""
+        """Work out `is_ready` and `delistings` again, as events have come and time has passed."""
+        if (delistings := self._count_delistings()) != self.delistings:
+            self.delistings, self._symbols = delistings, Router(self._partitions)
         now, full = self._clock.now, [each for each in self.caches if not each.has_capacity]
         are_all_full = len(full) == len(self.caches)
         for each in self.caches:
@@ -134,6 +139,9 @@ class OrderRouter:
                 cache.save_progress()
                 if with_upkeep:
                     cache.forget_answered()
+
+    def _count_delistings(self) -> int:
+        return sum(len(each.delisted) for each in self._catalogs)
 
 
 def unavailable(caches: Sequence[OrderCache]) -> RequestRejected:

@@ -71,7 +71,8 @@ _RETIRED = {
     *range(173, 188), 20, 24, 46, 47, 51, 76, 86, 92, 101, 105, 109, 125, 166, 204, 205, 219, 261,
     314, 319, 370, 439, 440, 449, 450, 465, 653, 685, 809, 831,
 }  # fmt: skip
-TAGS = frozenset(map(str, set(range(1, 957)) - _RETIRED)) | {Tag.SELF_MATCH_PREVENTION}
+BORROWED = _tags(Tag.PEG_PRICE_TYPE, Tag.SELF_MATCH_PREVENTION)
+TAGS = frozenset(map(str, set(range(1, 957)) - _RETIRED)) | BORROWED
 
 MESSAGE_TYPES = frozenset(
     [*digits, *ascii_lowercase, *(set(ascii_uppercase) - set("IOU"))]
@@ -255,7 +256,7 @@ FORMATS = {
     ), _COUNT),
     **dict.fromkeys((
         Tag.ORDER_QTY, Tag.PRICE, Tag.STOP_PX, Tag.MIN_QTY, Tag.MAX_FLOOR, Tag.CASH_ORDER_QTY,
-        Tag.LEG_RATIO_QTY,
+        Tag.LEG_RATIO_QTY, Tag.PEG_OFFSET_VALUE,
     ), _DECIMAL),
     **dict.fromkeys((
         Tag.SENDING_TIME, Tag.TRANSACT_TIME, Tag.ORIG_SENDING_TIME, Tag.EXPIRE_TIME,
@@ -275,7 +276,7 @@ CHOICES = {
     Tag.TIME_IN_FORCE: frozenset("01234567"),
     Tag.ENCRYPT_METHOD: frozenset("0123456"),
     Tag.MASS_CANCEL_REQUEST_TYPE: frozenset("1234567"),
-    Tag.SELF_MATCH_PREVENTION: frozenset("123"),
+    Tag.SELF_MATCH_PREVENTION: frozenset("1234"),  # FIX has no value for 4, decrement
     Tag.SECURITY_TYPE: _words(
         "ABS AMENDED AN BA BN BOX BRADY BRIDGE BUYSELL CB CD CL CMBS CMO COFO COFP CORP CP CPP CS"
         " DEFLTED DINP DN DUAL EUCD EUCORP EUCP EUSOV EUSUPRA FAC FADN FOR FORWARD FUT GO IET LOFC"

@@ -15,6 +15,7 @@ class Tag:
     END_SEQ_NO = "16"
     EXEC_ID = "17"
     EXEC_INST = "18"
+    EXEC_REF_ID = "19"
     HANDL_INST = "21"
     LAST_PX = "31"
     LAST_QTY = "32"
@@ -263,6 +264,9 @@ class Tag:
     NO_NESTED_2PARTY_SUB_IDS = "806"
     NESTED_2PARTY_SUB_ID_TYPE = "807"
     UNDERLYING_PX = "810"
+    PEG_MOVE_TYPE = "835"
+    PEG_OFFSET_TYPE = "836"
+    PEG_SCOPE = "840"
     TARGET_STRATEGY = "847"
     LAST_LIQUIDITY_IND = "851"
     NO_EVENTS = "864"
@@ -292,4 +296,5 @@ class Tag:
     NESTED_3PARTY_SUB_ID_TYPE = "954"
     LEG_CONTRACT_SETTL_MONTH = "955"
     LEG_INTEREST_ACCRUAL_DATE = "956"
-    SELF_MATCH_PREVENTION = "2964"  # borrowed from later versions of FIX
+    PEG_PRICE_TYPE = "1094"  # this one and the next are borrowed from later versions of FIX
+    SELF_MATCH_PREVENTION = "2964"

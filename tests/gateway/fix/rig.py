@@ -7,7 +7,7 @@ from twinbook.engine.model import commands
 from twinbook.engine.model.batches import number_requests
 from twinbook.engine.records import UNKNOWN, Action, Event
 from twinbook.engine.structs import join_rows
-from twinbook.gateway.fix.orders.executions import Executions
+from twinbook.gateway.fix.executions.dispatch import Executions
 from twinbook.gateway.fix.orders.fast_path import FastPath
 from twinbook.gateway.fix.orders.requests import RequestHandler
 from twinbook.gateway.fix.orders.router import OrderRouter

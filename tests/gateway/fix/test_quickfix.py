@@ -224,14 +224,14 @@ def test_each_tag_has_the_name_that_its_dictionary_gives(xml):
     fields = ElementTree.parse(xml).getroot().find("fields")
     theirs = {field.get("name").upper(): field.get("number") for field in fields}
     ours = {name.replace("_", ""): tag for name, tag in vars(Tag).items() if name.isupper()}
-    assert {tag for _, tag in ours.items() - theirs.items()} == {Tag.SELF_MATCH_PREVENTION}
+    assert {tag for _, tag in ours.items() - theirs.items()} == dictionary.BORROWED
 
 
 def test_the_tables_agree_with_its_dictionary(xml):
     root = ElementTree.parse(xml).getroot()
     fields = {field.get("number"): field for field in root.find("fields")}
     tags = {field.get("name"): tag for tag, field in fields.items()}
-    borrowed = {Tag.SELF_MATCH_PREVENTION}
+    borrowed = dictionary.BORROWED
     assert dictionary.TAGS - borrowed == fields.keys()
     assert {each.get("enum") for each in fields["35"]} == dictionary.MESSAGE_TYPES
     data = {tag for tag, field in fields.items() if field.get("type") == "DATA"}

@@ -11,7 +11,7 @@ from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.engine.model.catalog import Catalog, Instrument, Step
 from twinbook.engine.model.commands import order_command
 from twinbook.engine.records import Action, Command
-from twinbook.gateway.fix.orders import commands
+from twinbook.gateway.fix.orders import commands, order_terms
 from twinbook.gateway.fix.orders.instruments import DecimalCodec, Instruments
 from twinbook.gateway.fix.session.state import Clock
 from twinbook.gateway.fix.store import FILE_NAME, Store, store_errors
@@ -49,12 +49,14 @@ def test_what_a_killed_process_left_in_the_log_is_made_durable_at_the_start(tmp_
 
 @pytest.mark.parametrize("name", ["text", "42"])
 def test_a_packed_command_is_the_one_that_the_client_builds(name):
-    fields = commands.fields_of(
+    fields = order_terms.fields_of(
         f"11={name}|54=2|40=4|44=3|99=2.5|38=9|111=4|18=6|59=6|126=19700101-00:00:01.5|2964=3|".replace(
             "|", "\x01"
         )
     )
-    packed = np.frombuffer(commands.new_order(fields, 1, Instruments(CATALOG)[1]), Command.dtype)
+    packed = np.frombuffer(
+        commands.new_order(fields, 1, Instruments(CATALOG)[1], CATALOG), Command.dtype
+    )
     same = {"side": "sell", "type": "stop_limit", "price": 3, "stop_price": "2.5", "qty": 9}
     same |= {"display_qty": 4, "post_only": True, "tif": "gtd", "expires": 1_500_000_000}
     built = order_command(

@@ -188,8 +188,8 @@ def test_rejections_name_their_cause(fix):
         "55=DEMO|54=1|38=1|40=2|44=1|59=6|126=20200230-00:00:00|": "4 expiry_passed",
         "55=DEMO|54=8|38=1|40=1|": "11 unsupported",
         "55=DEMO|54=1|38=1|40=P|": "11 unsupported",
-        "55=DEMO|54=1|38=1|40=1|59=2|": "11 unsupported",
-        "55=DEMO|54=1|38=1|40=1|110=1|": "11 unsupported",
+        "55=DEMO|54=1|38=1|40=1|59=5|": "11 unsupported",
+        "55=DEMO|54=1|38=1|40=1|210=1|": "11 unsupported",
         "55=DEMO|54=1|38=1|40=2|44=1|59=0|18=G|": "11 unsupported",
         "1=other|55=DEMO|54=1|38=1|40=1|": "15 unknown_account",
     }

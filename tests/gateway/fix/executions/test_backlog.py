@@ -8,7 +8,8 @@ import pytest
 from tests.gateway.fix.rig import Pair, Rig
 from twinbook.engine.errors import TwinbookError
 from twinbook.engine.model.catalog import Instrument
-from twinbook.gateway.fix.orders import backlog, executions
+from twinbook.gateway.fix.executions import dispatch
+from twinbook.gateway.fix.orders import backlog
 from twinbook.gateway.fix.orders.router import MAX_DEFERRED
 from twinbook.replication.access.keys import KeyRole
 
@@ -63,8 +64,8 @@ def test_reports_are_the_same_however_the_events_are_cut(
     tmp_path, monkeypatch, piece_size, at_once
 ):
     whole = play(tmp_path / "whole", piece_size)
-    monkeypatch.setattr(executions, "MAX_EVENTS_AT_ONCE", at_once)
-    monkeypatch.setattr(executions, "EVENTS_PER_REQUEST", 0)
+    monkeypatch.setattr(dispatch, "MAX_EVENTS_AT_ONCE", at_once)
+    monkeypatch.setattr(dispatch, "EVENTS_PER_REQUEST", 0)
     monkeypatch.setattr(backlog, "RUN_RECORDS", 2)
     assert play(tmp_path / "cut", piece_size, piece_size) == whole
     assert any((442, "2") in report for report in whole[0])

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from twinbook.engine.model.batches import decode_text
-from twinbook.engine.records import Column, Event, EventKind
+from twinbook.engine.records import Column, Event, EventKind, Side
 from twinbook.engine.structs import Rows
 
 
@@ -28,6 +28,7 @@ class EventTuple(NamedTuple):
     price: int
     qty: int
     leaves: int
+    maker_id: int
     maker_order: int
     maker_leaves: int
     trade_id: int
@@ -44,6 +45,20 @@ class EventTuple(NamedTuple):
     def expires(self) -> int:
         """When the order expires, or 0, in an ACCEPTED, MODIFIED or TRIGGERED event."""
         return self.maker_leaves
+
+    @property
+    def trail(self) -> int:
+        """A trailing stop's distance, or 0, in an ACCEPTED or MODIFIED event."""
+        return self.maker_id
+
+    def for_maker(self) -> "EventTuple":
+        """Return a trade or a bust with the maker's account, order, side and leaves in front."""
+        return self._replace(
+            account=self.maker_account,
+            order=self.maker_order,
+            side=Side.BUY + Side.SELL - self.side,
+            leaves=self.maker_leaves,
+        )
 
 
 def _layout() -> struct.Struct:

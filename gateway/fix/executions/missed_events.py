@@ -1,7 +1,8 @@
 """The catch-up of the store's orders with a later state, when the events in between are gone.
 
 The state shows each live order's quantities. It shows neither the prices of its fills, nor how any
-other order ended, so every report made here says that it is incomplete.
+other order ended, nor whose trades were busted, so every report made here says that it is
+incomplete.
 """
 
 from collections.abc import Iterator
@@ -14,9 +15,11 @@ from twinbook.engine.model.batches import decode_text
 from twinbook.engine.records import ABSENT, EventKind
 from twinbook.engine.state.rows import QueueKind
 from twinbook.engine.structs import Rows
-from twinbook.gateway.fix.orders import commands, report_fields, reports
-from twinbook.gateway.fix.orders.event_tuples import EventTuple
-from twinbook.gateway.fix.orders.executions import BY_THE_MARKET, Executions, move_to_book
+from twinbook.gateway.fix.executions import report_fields
+from twinbook.gateway.fix.executions.dispatch import Executions
+from twinbook.gateway.fix.executions.event_tuples import EventTuple
+from twinbook.gateway.fix.executions.order_events import BY_THE_MARKET, move_to_book
+from twinbook.gateway.fix.orders import order_terms, reports
 from twinbook.gateway.fix.orders.order_cache import Order, OrderCache, Status
 from twinbook.gateway.fix.orders.reports import ExecType
 from twinbook.gateway.fix.session.codec import field, to_wire
@@ -27,7 +30,7 @@ CHANGED = field(Tag.TEXT, "history_gone: reports are lost, and AvgPx is an estim
 ENDED = field(Tag.TEXT, "history_gone: the order has ended, and CumQty may lack fills")
 UNANSWERED = "history_gone: the request ran, and its answer is lost"
 
-_DECIMALS = (Tag.ORDER_QTY, Tag.PRICE, Tag.STOP_PX)
+_DECIMALS = (Tag.ORDER_QTY, Tag.PRICE, Tag.STOP_PX, Tag.PEG_OFFSET_VALUE)
 _BLANK = EventTuple._make([0] * len(EventTuple._fields))
 
 
@@ -45,12 +48,16 @@ class MissedEvents:
 
     def report(self) -> None:
         """Bring orders and requests to the state, and tell the sessions what has changed."""
-        cache, executions = self._cache, self._executions
-        executions.tell_drop_copies(MsgType.NEWS, self._notice())
+        cache, publisher = self._cache, self._executions.publisher
+        accounts = range(len(cache.instruments.catalog.accounts))
+        publisher.recipients = {each: publisher.recipients_of(each) for each in accounts}
+        for recipients in publisher.recipients.values():
+            if recipients.drop_copy:
+                recipients.drop_copy.send(MsgType.NEWS, self._notice())
         unseen = dict(cache.by_number)
         unseen.pop(0, None)  # an order that awaits its answer has no number
         entered = {(order.account, order.id): order for order in self._end_requests()}
-        copied = executions.copied_accounts()
+        copied = {account for account, each in publisher.recipients.items() if each.is_copied}
         for row, cl_ord_id in self._orders_of(cache.accounts | copied):
             account, order = int(row["account"]), unseen.pop(int(row["number"]), None)
             if order is None and row["sender"] == self._sender:
@@ -73,7 +80,7 @@ class MissedEvents:
         for number in [number for number in cache.unanswered if number <= last]:
             request = cache.unanswered.pop(number)
             if request.type != MsgType.NEW_ORDER:
-                self._executions.refuse(request, self._now, UNANSWERED)
+                self._executions.order_events.refuse(request, self._now, UNANSWERED)
             elif order := cache.order(request.key):
                 yield order
 
@@ -87,21 +94,22 @@ class MissedEvents:
 
     def _restate(self, order: Order, row: Rows) -> None:
         before, event = _facts(order), self._as_event(row)
+        event = event._replace(qty=event.qty - order.busted_qty)  # the venue counts that as filled
         if order.instrument != event.instrument:
             move_to_book(order, event)
         terms = report_fields.amounts(self._cache.instruments, event, event.qty, order.price_sign)
-        old = commands.fields_of(order.terms)
-        terms += report_fields.triggers(self._cache.instruments, event, commands.expiry_of(old))
+        old = order_terms.fields_of(order.terms)
+        terms += report_fields.triggers(self._cache.instruments, event, old)
         if Tag.STOP_PX in old and event.stop_price == ABSENT:
-            terms += commands.TRIGGERED
-        order.terms = commands.restate(order.terms, terms)
+            terms += order_terms.TRIGGERED
+        order.terms = order_terms.restate(order.terms, terms)
         _take_totals(order, event)
         if _facts(order) != before:
             self._publish(order, ExecType.RESTATED, BY_THE_MARKET + CHANGED)
 
     def _adopt(self, row: Rows, cl_ord_id: str) -> None:
         event = self._as_event(row)
-        order = self._executions.adopt(event, cl_ord_id)
+        order = self._executions.follower.adopt(event, cl_ord_id)
         _take_totals(order, event)
         self._publish(order, ExecType.RESTATED, BY_THE_MARKET + CHANGED)
 
@@ -112,6 +120,7 @@ class MissedEvents:
             order=int(row["number"]),
             qty=int(row["qty"] + row["filled"]),
             leaves=int(row["qty"]),
+            maker_id=int(row["hidden"]) if row["lane"] == QueueKind.TRAILING_STOP else 0,
             maker_order=int(row["stop_price"]) if row["lane"] == QueueKind.STOP else ABSENT,
             maker_leaves=int(row["expires"]),
             **{name: int(row[name]) for name in same},
@@ -125,12 +134,12 @@ class MissedEvents:
 
     def _publish(self, order: Order, exec_type: str, more: str) -> None:
         exec_id = f"G{self._state.seq}-{order.number or f'R{order.key}'}"
-        self._executions.announce(order, self._now, exec_type, more, exec_id)
+        self._executions.publisher.publish(order, self._now, exec_type, more, exec_id)
 
 
 def _facts(order: Order) -> tuple[object, ...]:
     """Return what a report would say of an order, however its client wrote the numbers."""
-    fields = commands.fields_of(order.terms)
+    fields = order_terms.fields_of(order.terms)
     terms = {tag: Decimal(text) if tag in _DECIMALS else text for tag, text in fields.items()}
     return order.number, order.leaves, order.cum_qty, terms
 
@@ -141,4 +150,5 @@ def _take_totals(order: Order, event: EventTuple) -> None:
     if event.price != ABSENT:
         order.notional += order.price_sign * event.price * (filled - order.cum_qty)
     order.number, order.leaves, order.cum_qty = event.order, event.leaves, filled
+    order.first_trade = 0
     order.status = Status.PARTLY_FILLED if filled else Status.NEW

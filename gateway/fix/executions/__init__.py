@@ -1,0 +1,1 @@
+"""The FIX report layer, which turns the venue's events into reports."""
