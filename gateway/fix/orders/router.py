@@ -46,11 +46,8 @@ class OrderRouter:
         self.store = store
         self.is_ready = False  # for another request; until it is, messages wait
         self._clock = clock
-        self._partitions = partitions
         self._symbols = Router(partitions)
         self._catalogs = [each.instruments.catalog for each in self.caches]
-        self.delistings = self._count_delistings()
-        """How many instruments have been delisted. With each, a symbol may change its meaning."""
         self._numbered = {each.number: each for each in self.caches}
         self._had_capacity_at = dict.fromkeys(self.caches, clock.now)
         for cache in self.caches:
@@ -58,10 +55,13 @@ class OrderRouter:
                 self.cl_ord_ids.restore(request.session, request.cl_ord_id, request.key, day)
         store.commit()  # a new partition's sender, before the venue hears of it
 
+    @property
+    def delistings(self) -> int:
+        """How many instruments have been delisted. With each, a symbol may change its meaning."""
+        return sum(len(each.delisted) for each in self._catalogs)
+
     def review(self) -> None:
-        """Work out `is_ready` and `delistings` again, as events have come and time has passed."""
-        if (delistings := self._count_delistings()) != self.delistings:
-            self.delistings, self._symbols = delistings, Router(self._partitions)
+        """Work out `is_ready` again, now that events have come and time has passed."""
         now, full = self._clock.now, [each for each in self.caches if not each.has_capacity]
         are_all_full = len(full) == len(self.caches)
         for each in self.caches:
@@ -139,9 +139,6 @@ class OrderRouter:
                 cache.save_progress()
                 if with_upkeep:
                     cache.forget_answered()
-
-    def _count_delistings(self) -> int:
-        return sum(len(each.delisted) for each in self._catalogs)
 
 
 def unavailable(caches: Sequence[OrderCache]) -> RequestRejected:

@@ -3,9 +3,9 @@
 from tests.gateway.fix.peers import START_NS, VENUE, frame, split, stamp
 from tests.gateway.pieces import pieces
 from twinbook.engine.matcher import Matcher
-from twinbook.engine.model import commands
+from twinbook.engine.model import commands, life_cycle
 from twinbook.engine.model.batches import number_requests
-from twinbook.engine.records import UNKNOWN, Action, Event
+from twinbook.engine.records import RULES_VERSION, UNKNOWN, Action, Event, EventKind
 from twinbook.engine.structs import join_rows
 from twinbook.gateway.fix.executions.dispatch import Executions
 from twinbook.gateway.fix.orders.fast_path import FastPath
@@ -21,6 +21,7 @@ from twinbook.replication.access.keys import Key, KeyRole, Keys
 from twinbook.replication.access.rate_limits import RateLimits
 
 OURS = 1  # the acceptor's sender
+RUN = 40  # so many like orders in a row are sure to reach the fast path
 ACCOUNTS = ("trader", "other")
 
 
@@ -32,14 +33,16 @@ class Pair:
 
     sender = OURS
 
-    def __init__(self, name, instruments, accounts=ACCOUNTS):
+    def __init__(self, name, instruments, accounts=ACCOUNTS, rules_version=RULES_VERSION):
         symbols = [each.symbol for each in instruments]
         self.partition = Partition(name, name.encode(), symbols, None, None)
         self.matcher, self.up = Matcher(), True
         self.history, self.in_flight, self.last_request = Event.zeros(0), [], 0
         self.piece_size, self.received, self.frame_ends = 2**30, 0, set()
-        for number, instrument in enumerate(instruments):
-            self.apply(commands.list_instrument(number, instrument, self.matcher.catalog))
+        if rules_version != RULES_VERSION:
+            self.apply(commands.begin_epoch(1, rules_version))
+        for instrument in instruments:
+            self.list(instrument)
         for number, account in enumerate(accounts):
             self.apply(commands.open_account(number, account))
         self.apply(commands.open_sender(OURS, UNKNOWN, "fix", 1, -1))
@@ -67,6 +70,18 @@ class Pair:
         """Give a command from another channel."""
         terms = {"side": side, "price": price, "qty": qty, "account": "other"} | more
         self.apply(commands.order_command(self.matcher.catalog, action, id, **terms))
+
+    def list(self, instrument):
+        catalog = self.catalog
+        self.apply(commands.list_instrument(len(catalog.instruments), instrument, catalog))
+
+    def bust(self, trade_id):
+        kinds = self.history["kind"]
+        is_trade = (kinds == EventKind.TRADE) & (self.history["trade_id"] == trade_id)
+        start = end = int(is_trade.argmax())
+        while kinds[start - 1] == EventKind.TEXT:
+            start -= 1
+        self.apply(life_cycle.bust(self.catalog, self.history[start : end + 1]))
 
     def take_in_flight(self):
         for batch in self.in_flight:

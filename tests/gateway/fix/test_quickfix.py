@@ -15,7 +15,9 @@ import pytest
 
 from tests.gateway.fix.peers import FixVenue, Received, stamp
 from tests.gateway.gateways import GATEWAY
+from twinbook.engine.model import commands, life_cycle
 from twinbook.engine.model.catalog import Instrument
+from twinbook.engine.records import EventKind
 from twinbook.gateway.fix.session import dictionary
 from twinbook.gateway.fix.session.tags import Tag
 from twinbook.ops.host import processes
@@ -218,6 +220,61 @@ def test_it_accepts_every_kind_of_message(initiators):
     trader.process.stdin.close()
     assert trader.process.wait(30) == 0
     assert trader.logged(b"admin")[-1][35] == "5"
+
+
+def test_it_accepts_the_reports_of_version_2_of_the_rules(initiators):
+    scratch, trader, drop_copy = initiators
+    with scratch.venue.connect_as_operator() as operator:
+        catalog = operator.catalog
+
+        def list_new(tick):
+            number = len(catalog.instruments)
+            operator.process(commands.list_instrument(number, Instrument.of("NEW", tick)))
+
+        list_new("1")
+        operator.submit(1, "sell", "10", 9, symbol="NEW", account="other")
+        trader.send("35=D|11=first|55=DEMO|54=1|40=2|38=1|44=1|59=2")
+        trader.wait_for("|11=first|")
+        trader.send(
+            "35=D|11=cash|55=NEW|54=1|40=1|152=25",
+            "35=D|11=min|55=NEW|54=1|40=2|38=3|44=10|110=2",
+            "35=D|11=trail|55=NEW|54=2|40=P|18=a|211=-2|38=1",
+            "35=G|11=trail2|41=trail|55=NEW|54=2|40=P|18=a|211=-3|38=1",
+            "35=D|11=peg|55=NEW|54=1|40=P|1094=8|211=2|38=1",
+            "35=D|11=close|55=NEW|54=1|40=1|38=1|59=7",
+            "35=D|11=large|55=NEW|54=1|40=2|38=5|44=9",
+            "35=D|11=small|55=NEW|54=2|40=2|38=2|44=9|2964=4",
+            "35=D|11=both|55=NEW|54=1|40=1|38=1|152=5",
+        )
+        trader.wait_for("|11=both|")
+        trader.wait_for("|58=self_trade|", 2)
+        scratch.kill(GATEWAY)
+        operator.process(life_cycle.delist(catalog, "NEW"))
+        list_new("0.5")
+        with scratch.venue.connect_as_operator(after=0) as reader:
+            history = reader.receive()
+            while not (history["kind"] == EventKind.TRADE).any():
+                history = reader.receive()
+        end = (history["kind"] == EventKind.TRADE).argmax() + 1
+        operator.process(life_cycle.bust(catalog, history[end - 2 : end]))
+        scratch.start_gateway()
+        trader.wait_for("|150=H|")
+        trader.send("35=D|11=again|55=NEW|54=1|40=2|38=1|44=9.5")
+        trader.wait_for("|11=again|")
+        operator.process(life_cycle.close_account(catalog, "trader"))
+    for initiator in (trader, drop_copy):
+        initiator.wait_for("|58=account_closed|", 2)
+        initiator.check_that_nothing_was_rejected()
+        reports = initiator.logged(b"report")
+        by_kind = {(each[11], each[150]): each for each in reports}
+        assert len(by_kind) == len(reports)
+        by_kind["cash", "H"].has(f"19={by_kind['cash', 'F'][17]}|152=25|38=2|14=0|39=4")
+        by_kind["min", "F"].has("110=2|39=2")
+        by_kind["trail2", "4"].has("211=-3|58=delisted")
+        by_kind["peg", "0"].has("18=a")
+        by_kind["close", "0"].has("59=7")
+        by_kind["large", "D"].has("378=5|38=3|151=3")
+        by_kind["again", "0"].has("44=9.5")
 
 
 def test_each_tag_has_the_name_that_its_dictionary_gives(xml):

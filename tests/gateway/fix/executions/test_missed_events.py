@@ -5,7 +5,10 @@ from contextlib import closing
 import pytest
 
 from tests.gateway.fix.rig import Pair, Rig
+from twinbook.engine.model import life_cycle
 from twinbook.engine.model.catalog import Instrument
+from twinbook.engine.records import Action
+from twinbook.replication.access.keys import KeyRole
 
 BUY, SELL = 1, 2
 
@@ -66,3 +69,43 @@ def test_the_backlog_is_reported_before_the_gap(rig, pair):
     restart_after_gap(rig, pair)
     fills = (f"150=F|14={count}" for count in range(1, slices + 1))
     client.expect(*fills, f"150=D|14={slices + 1}|151=1|6=5")
+
+
+def test_trailing_stops_and_orders_for_an_auction_are_found_as_they_are(rig, pair):
+    client, copy = rig.client(), rig.client(role=KeyRole.DROP_COPY)
+    for name, offset in (("same", "-2"), ("unsigned", "2"), ("moved", "-2")):
+        client.send("D", f"11={name}|55=DEMO|54=2|38=1|40=P|18=a|211={offset}|")
+    client.send("D", "11=close|55=DEMO|54=1|38=3|40=1|59=7|")
+    for each in (client, copy):
+        each.expect(*["150=0"] * 4)
+    pair.order("moved", action=Action.MODIFY, account="trader", trail=5)
+    pair.order("t", "buy", None, 4, account="trader", type="trailing_stop", trail=3)
+    pair.order("o", "sell", 9, 4, account="trader", tif="at_open")
+    pair.order("c", "sell", None, 4, account="trader", type="market", tif="at_close")
+    restart_after_gap(rig, pair)
+    moved = "11=moved|150=D|211=-5|99=|636=|151=1"
+    client.expect(moved)
+    copy.expect(
+        "35=B",
+        moved,
+        "11=t|40=P|18=a|211=3|99=|38=4",
+        "11=o|40=2|59=2|44=9",
+        "11=c|40=1|59=7|44=|99=",
+    )
+
+
+def test_a_busted_fill_does_not_come_back_and_a_delisting_is_learnt(rig, pair):
+    client = rig.client()
+    client.order("a", "DEMO", SELL, 10, 5)
+    client.expect("150=0")
+    pair.order(1, "buy", 5, 4)
+    pair.bust(1)
+    client.expect("150=F", "150=H|38=6|14=0")
+    pair.order(2, "buy", 5, 1)
+    restart_after_gap(rig, pair)
+    client.expect("150=D|38=6|14=1|151=5|6=5")
+    pair.apply(life_cycle.delist(pair.catalog, "DEMO"))
+    restart_after_gap(rig, pair)
+    client.expect("11=a|150=3")
+    client.order("b", "DEMO", SELL, 1, 5)
+    client.expect("150=8|58=unknown_symbol")
