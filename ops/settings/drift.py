@@ -1,6 +1,5 @@
 """The differences between `venue.toml` and the journaled state, which is what applies."""
 
-import functools
 import shlex
 from collections.abc import Collection, Iterator
 from typing import TYPE_CHECKING, Any
@@ -37,15 +36,10 @@ class _Comparison:
     def __init__(self, market: MarketSettings, matcher: "Matcher") -> None:
         self._market = market
         self._catalog = catalog = matcher.catalog
-        self._arrays = arrays = matcher.state.arrays
+        self._arrays = matcher.state.arrays
         self._venue = matcher.state.row("venue")
-        self._calendars = {
-            "calendar_lists": arrays["calendar_lists"][1:],
-            "calendar_entries": arrays["calendar_entries"],
-        }
-        self._zone_difference = functools.cache(
-            functools.partial(describe_difference, since=matcher.time)
-        )
+        self._time = matcher.time
+        self._read_lists: dict[tuple[str, int], tuple[Any, str]] = {}  # many share each
         self._instruments = [
             (each, number)
             for each in market.instruments
@@ -116,8 +110,7 @@ class _Comparison:
         )
         for key in CALENDAR_KEYS:
             configured = getattr(section, key)
-            kept = CalendarList.of_row(row, key, self._calendars)
-            journaled = kept.setting if kept else None
+            journaled, difference = self._read_list(row, key)
             if not symbol:  # only on an instrument does an empty list differ from no list
                 configured, journaled = configured or None, journaled or None
             if configured != journaled:
@@ -126,13 +119,25 @@ class _Comparison:
                     _describe(journaled, configured, unset),
                 )
                 yield f"{key} of {owner} {ours} in venue.toml but {theirs} in the journal"
-            elif kept and kept.name and (difference := self._zone_difference(kept)):
+            elif difference:
                 option = ["--symbol", symbol] if symbol else []
-                command = shlex.join(["twinbook", "admin", "set", *option, f"{key}={kept.name}"])
+                command = shlex.join(["twinbook", "admin", "set", *option, f"{key}={journaled}"])
                 yield (
                     f"{key} of {owner}: {difference}; run `{command}` on a host whose database is"
                     " up to date"
                 )
+
+    def _read_list(self, row: Any, key: str) -> tuple[Any, str]:
+        """Return a row's own list as a setting, and how the zone database differs from it."""
+        if (which := (key, int(row[key]))) not in self._read_lists:
+            tables = {
+                "calendar_lists": self._arrays["calendar_lists"][1:],
+                "calendar_entries": self._arrays["calendar_entries"],
+            }
+            kept = CalendarList.of_row(row, key, tables)
+            difference = describe_difference(kept, self._time) if kept and kept.name else ""
+            self._read_lists[which] = (kept.setting if kept else None, difference)
+        return self._read_lists[which]
 
 
 def _parameters(

@@ -1,7 +1,10 @@
 """Real venues through the operator's commands: calendars, delisting, closing and busting."""
 
+import re
+import tarfile
 import time
 from datetime import UTC, datetime
+from pathlib import Path
 
 import pytest
 
@@ -11,9 +14,11 @@ from tests.ops.pairs import add_account, connect, keep_one_node_each, keep_only_
 from twinbook.engine.model.catalog import Instrument
 from twinbook.engine.model.times import time_of
 from twinbook.ops.drill.shifted_clock import COMMAND, shift_clock
+from twinbook.ops.settings.venue import load_venue
 from twinbook.snapshot.data_folder import DataFolder
 from twinbook.snapshot.replay import restore
 
+FIRST_RELEASE = Path(__file__).parents[1] / "releases/0.1.0/stored.tar.xz"
 NEW_YORK = """
 time_zone = "America/New_York"
 schedule = { open = "09:30", close = "16:00" }
@@ -274,3 +279,42 @@ def test_across_partitions_trades_are_told_apart_and_an_instrument_moves(tmp_pat
         with connect(scratch, partition="p2") as client:
             assert admin(scratch, "close-account trader").stderr.count("Done") == 1
             assert told(client, "cancelled")[0].reason == "account_closed"
+
+
+def test_a_venue_of_the_first_release_needs_the_upgrade_and_then_busts_an_earlier_trade(scratch):
+    with tarfile.open(FIRST_RELEASE) as archive:
+        archive.extractall(scratch.folder / "stored", filter="data")
+    scratch.folder = scratch.folder / "stored/venue"
+    scratch.config = scratch.folder / "venue.toml"
+    shift = scratch.port - load_venue(scratch.config).nodes[0].clients.port
+    text = scratch.config.read_text()
+    scratch.edit(text, re.sub(r"(?<=127.0.0.1:)\d+", lambda port: str(int(port[0]) + shift), text))
+    scratch.start("a", "b")
+    scratch.wait_until_paired()
+    with connect(scratch, "trader", "other") as client:
+        assert kinds(client.submit(1, "buy", "11", 2, account="other"))[-1] == "trade"
+
+    def schedule_drift(hours):
+        admin(scratch, "schedule --open {} --close {}".format(*hours))
+        return [each for each in drift(scratch) if "schedule" in each]
+
+    for line in (
+        "delist DEMO",
+        "close-account other",
+        "cancel --symbol DEMO",
+        "bust 1",
+        "set time_zone=Europe/Paris",
+        "add-instrument NEW --tick 1 min_order_qty=2",
+        "add-account new stp=decrement",
+    ):
+        assert "admin upgrade" in admin(scratch, line, status=2).stderr
+    written = 'schedule = {{ open = "{}", close = "{}" }}\n[witness]'.format
+    before, after = ("00:00", "00:00"), ("01:00", "01:00")
+    scratch.edit("[witness]", written(*before))
+    assert schedule_drift(before) == []
+
+    admin(scratch, "upgrade")
+    assert not [each for each in drift(scratch) if "schedule" in each]
+    scratch.edit(written(*before), written(*after))
+    assert schedule_drift(after) == []
+    assert "busted 1" in admin(scratch, "bust 1").cells("event trade_id")
