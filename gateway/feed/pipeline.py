@@ -91,7 +91,7 @@ class Pipeline:
     def checkpoint(self, history_hash: bytes = b"") -> Checkpoint:
         """Copy the state, between two commands."""
         books, empty = list(self.books), Checkpoint()
-        statuses = [(book.number, *book.status) for book in books]
+        statuses = [(book.number, *book.status) for book in books if book.status != Status()]
         trades = [np.insert(book.trades, 0, book.number, 1) for book in books if book.trades]
         blocks, ends = self.retransmit_buffer.contents()
         return Checkpoint(

@@ -22,7 +22,8 @@ from tests.gateway.feed.readers import (
 )
 from tests.gateway.pieces import pieces
 from twinbook import Engine
-from twinbook.engine.records import Event, EventFlag, EventKind, Phase
+from twinbook.engine.model import commands, life_cycle
+from twinbook.engine.records import FIRST_RULES, Event, EventFlag, EventKind, Phase
 from twinbook.engine.structs import join_rows
 from twinbook.gateway.feed.checkpoint import CheckpointStore
 from twinbook.gateway.feed.implied import IMPLIED_LEVELS
@@ -116,6 +117,16 @@ def opened(kind, seed):
     return flow, engine, matcher, matcher.apply(flow.opening(), flow.time).copy()
 
 
+def bust_of_any(events, flow, matcher):
+    """Return a command that busts one of the trades, of an auction if it can, or else a tick."""
+    trades = events[events["kind"] == EventKind.TRADE]
+    crossed = trades[trades["flags"] & EventFlag.AUCTION != 0]
+    trades = crossed if len(crossed) and flow.random.random() < 0.7 else trades
+    if not len(trades) or matcher.rules_version == FIRST_RULES:
+        return commands.tick()
+    return life_cycle.bust(matcher.catalog, trades[[flow.random.randrange(len(trades))]])
+
+
 def follow_flow(kind, seed):
     flow, engine, matcher, opening = opened(kind, seed)
     readers, seen, implied = (
@@ -129,6 +140,10 @@ def follow_flow(kind, seed):
             seen.append(matcher.apply(command, flow.time).copy())
             readers.follow(seen[-1], matcher)
             readers.check(matcher)
+        if flow.random.random() < 0.2:
+            bust = bust_of_any(join_rows(seen, Event), flow, matcher)
+            seen.append(matcher.apply(bust, flow.time).copy())
+            readers.follow(seen[-1], matcher)
         implied += readers.check_implied(engine)
         if flow.random.random() < 0.1:
             readers.subscribe(["l1", "l2", "l3"])
@@ -174,7 +189,7 @@ def check_trades(events, readers, catalog):
 
 def test_every_feed_gives_the_shown_book_after_every_command():
     seen = sum((follow_flow(Flow, seed) for seed in SEEDS), Counter())
-    assert set(seen) >= {*"SRHAECXDPQI", "TRIGGERED", "REFILLED", "MASS_CANCELLED", "LIMIT_STATE"}
+    assert set(seen) >= {*"SRHAECXDPQIB", "TRIGGERED", "REFILLED", "MASS_CANCELLED", "LIMIT_STATE"}
 
 
 def test_every_feed_gives_the_engines_books_and_implied_prices_with_spreads():
@@ -191,6 +206,7 @@ def state_of(pipeline):
         (book.number, *book_side.best())
         for book in pipeline.books
         for book_side in (book.bids, book.asks)
+        if book_side
     }
     return levels, {name: np.asarray(value).tobytes() for name, value in fields.items()}
 
@@ -205,9 +221,11 @@ def test_neither_batching_nor_restarts_change_a_byte(kind, seed, tmp_path):
     steady, restarted, trickled = (
         Pipeline(matcher.catalog, Checkpoint(), BUFFER_BYTES) for _ in range(3)
     )
-    trickle = b""
+    trickle, seen = b"", []
     for step in range(40):
-        events = matcher.apply(flow.batch(40), flow.time)
+        seen.append(matcher.apply(flow.batch(40), flow.time).copy())
+        bust = bust_of_any(join_rows(seen, Event), flow, matcher)
+        events = join_rows([seen[-1], matcher.apply(bust, flow.time)], Event)
         matcher.catalog  # noqa: B018 - reading it brings it up to date
         list(steady.apply(events))
         for piece, through in pieces(events, 1 + step % 7):

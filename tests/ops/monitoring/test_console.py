@@ -8,6 +8,8 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from tests.ops.monitoring.scrapes import address_of, cross, get
+from twinbook.engine.model import commands, life_cycle
+from twinbook.engine.model.catalog import Instrument
 from twinbook.ops.settings.key_files import revoke_key
 from twinbook.replication.access.keys import OPERATOR, KeyRole
 
@@ -64,6 +66,26 @@ def test_the_data_needs_an_operators_key(live):
     assert (
         status(operator, "/v1/console?partition=p3") == status(None, "/console/nothing.js") == 404
     )
+
+
+def test_a_delisted_symbol_is_marked_until_it_is_listed_again(live, page):
+    def list_with(tick):
+        number = len(operator.catalog.instruments)
+        operator.process(commands.list_instrument(number, Instrument.of("BRIEF", tick)))
+
+    with live.venue.partition("p1").connect_as_operator() as operator:
+        list_with(1)
+        address = address_of(live, "gateway")
+        live.wait(lambda: "BRIEF" in get(address, "/v1/instruments").text, "the listing")
+        sign_in(page, live.new_key(OPERATOR, KeyRole.OPERATOR)[1])
+        page.select_option("#symbol", "BRIEF")
+        expect(page.locator("#phase")).to_have_text("continuous")
+        operator.process(life_cycle.delist(operator.catalog, "BRIEF"))
+        expect(page.locator("#phase")).to_have_text("delisted")
+        list_with("0.5")
+        operator.submit("brief", "sell", "2.5", 3, symbol="BRIEF", account="trader")
+        expect(page.locator("#asks .level td")).to_have_text(["2.5", "3", "1"])
+        operator.process(life_cycle.delist(operator.catalog, "BRIEF"))
 
 
 def test_an_operator_watches_a_failover(live, page):
