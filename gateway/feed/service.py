@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
-from twinbook.engine.records import Event
+from twinbook.engine.records import FIRST_RULES, Event
 from twinbook.engine.structs import Rows
 from twinbook.gateway.client.aio import AsyncClient
 from twinbook.gateway.feed.checkpoint import CheckpointStore
@@ -38,6 +38,10 @@ log = logging.getLogger("twinbook.feed")
 
 CHECKPOINT_S = 30.0
 LONG_COMMAND_YIELDS = 16  # rounds of the event loop after each slice; an idle round is very short
+
+
+class _MissedUpgrade(Refusal):
+    """A gateway of release 0.1.0 wrote the checkpoint after the upgrade, so it may be wrong."""
 
 
 class FeedService:
@@ -76,11 +80,14 @@ class FeedService:
             publisher = stack.enter_context(Publisher(self._mold)) if self._mold else None
             client, pipeline, events = await self._resume(stack, start)
             stack.callback(self._save, pipeline)
+            is_upgraded = client.catalog.rules_version > FIRST_RULES
             present = await self._partition.present_seq()
             # Messages of past commands go out only on a request for retransmission.
             await self._apply(pipeline, events, None)
             while pipeline.seq < present:
                 await self._apply(pipeline, await self._receive(client), None)
+            if is_upgraded and pipeline.encoder.rules_version == FIRST_RULES:
+                raise _MissedUpgrade("release 0.1.0 wrote the checkpoint after the venue's upgrade")
             self.hub.open(pipeline, client.epoch)
             log.info("market data%s is current at command %d", self._of, pipeline.seq)
             if self._mold and publisher:
@@ -110,11 +117,12 @@ class FeedService:
         return start
 
     async def _start_over(self, old: Checkpoint, refusal: Refusal) -> Checkpoint:
-        """Return where to start over, now that the primary has refused to resume."""
+        """Return where to start over, now that the checkpoint cannot be gone on from."""
         self.hub.close()
         seq = self._received_seq
         failure = f"market data{self._of} cannot go on from command {seq}: {refusal}"
-        resume_point = (seq, self._received_hash) if self._is_at_frame_end else None
+        may_resume = self._is_at_frame_end and not isinstance(refusal, _MissedUpgrade)
+        resume_point = (seq, self._received_hash) if may_resume else None
         state = await restart_state(self._partition, resume_point, failure)
         log.warning("%s; market data%s begins anew after command %d", refusal, self._of, state.seq)
         start = await asyncio.to_thread(checkpoint_of, state)

@@ -137,11 +137,16 @@ class Encoder(Memory):
         writing["is_open"], writing["runs"] = start.stocks["is_announced"].any(), len(start.runs)
         writing["epoch"], writing["rules_version"] = start.epoch, start.rules_version
 
+    @property
+    def rules_version(self) -> int:
+        """The version of the matching rules that the latest epoch gave."""
+        return int(self.row("writing")["rules_version"])
+
     def state(self) -> EncoderState:
         """Copy what another encoder needs to go on from here."""
         writing, stocks = self.row("writing"), self.arrays["stocks"].copy()
         runs = self.arrays["runs"][: writing["runs"]][-RUNS_KEPT:].copy()
-        return EncoderState(stocks, runs, int(writing["epoch"]), int(writing["rules_version"]))
+        return EncoderState(stocks, runs, int(writing["epoch"]), self.rules_version)
 
     def encode(self, changes: Rows) -> Blocks:
         """Return the messages for the next changes."""

@@ -139,5 +139,9 @@ def test_the_example_feed_handler_joins_from_a_file(scratch):
                 client.submit("b", "buy", "101", 7)
                 assert handler.stdout.readline() == "ACME trade 5 @ 100.25\n"
                 assert handler.stdout.readline() == "ACME bid 2 @ 101, no ask\n"
+                run("admin", "bust", "1", "-c", scratch.config)
+                assert handler.stdout.readline() == "ACME trade 5 @ 100.25 is broken\n"
+                run("admin", "delist", "ACME", "-c", scratch.config)
+                assert handler.stdout.readline() == "ACME is delisted\n"
             finally:
                 handler.terminate()

@@ -1,15 +1,20 @@
 """Busts, delistings and closed accounts, on every route and stream of a real gateway."""
 
 import json
+import subprocess
+import sys
 
 import pytest
 
+from tests.command_line import run
+from tests.conftest import ROOT
 from tests.gateway.gateways import GATEWAY, GatewayVenue
 from tests.gateway.web.users import User, message, next_with, told
 from twinbook.engine.model import commands, life_cycle
 from twinbook.engine.model.catalog import Instrument
 from twinbook.engine.records import EventKind
 from twinbook.gateway.feed.websocket.channels import CHANNELS
+from twinbook.ops.host import processes
 
 
 @pytest.fixture(scope="module")
@@ -142,6 +147,22 @@ def test_a_named_spread_takes_the_place_of_a_combination(scratch):
     assert "trade as 'CAL'" in user.call("GET", f"/v1/book/{legs}").json()["message"]
     assert user.post("named", symbol=legs).json()["events"][0]["symbol"] == "CAL"
     assert "unnamed" not in user.orders()
+
+
+def test_the_example_market_maker_follows_a_bust_and_stops_at_a_delisting(scratch):
+    user = User(scratch, "other")
+    list_in(scratch, "p2", "QUOTED", 1)
+    wait_for_listing(user, "QUOTED", [("1", "p2")])
+    script = [sys.executable, ROOT / "examples/market_maker.py", scratch.config, "--symbol=QUOTED"]
+    maker = processes.spawn(script, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
+    scratch.cleanup.callback(processes.kill, maker)
+    scratch.wait(lambda: user.get("/v1/book/QUOTED")["asks"], "a quote")
+    trade = user.post("lift", price=102, qty=4, symbol="QUOTED").json()["events"][1]
+    assert maker.stdout.readline() == b"sell 4 at 102; position -4\n"
+    run("admin", "bust", trade["trade_id"], "--partition", "p2", "-c", scratch.config)
+    assert maker.stdout.readline() == b"busted 4 at 102; position 0\n"
+    run("admin", "delist", "QUOTED", "-c", scratch.config)
+    assert maker.communicate(timeout=60)[1].startswith(b"cannot quote QUOTED")
 
 
 def test_a_closed_account_is_forbidden(scratch):

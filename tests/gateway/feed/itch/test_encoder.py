@@ -12,7 +12,7 @@ from twinbook.engine.model.catalog import Instrument
 from twinbook.engine.records import FIRST_RULES, Event, EventKind
 from twinbook.engine.structs import join_rows
 from twinbook.gateway.feed.checkpoint import CheckpointStore
-from twinbook.gateway.feed.itch.crosses import CORRECTIONS_FROM
+from twinbook.gateway.feed.itch.crosses import CORRECTIONS_FROM, RUNS_KEPT, TradeRun
 from twinbook.gateway.feed.itch.decoder import decode, split
 from twinbook.gateway.feed.itch.encoder import refusal
 from twinbook.gateway.feed.pipeline import Checkpoint, Pipeline
@@ -249,6 +249,17 @@ def test_a_bust_of_an_auctions_trade_corrects_the_cross_also_after_a_restart(tmp
     assert venue.bust_trade(4) == [("B", second), ("Q", third, 4, "H")]
     assert venue.bust_trade(3) == [("B", 3), ("B", third)]
     assert standing_prints(map(decode, split(venue.data))) == []
+
+
+def test_only_the_latest_crosses_are_kept():
+    venue, runs = Published(tick=1), TradeRun.zeros(2 * RUNS_KEPT)
+    venue.pipeline = Pipeline(venue._matcher.catalog, Checkpoint(runs=runs), 2**20)
+    venue.set_phase("auction")
+    for id, side, qty in ((1, "buy", 3), (2, "sell", 1), (3, "sell", 2)):
+        venue.submit(id, side, 5, qty)
+    venue.set_phase("continuous")
+    assert venue.bust_trade(2) == [("B", 2), ("Q", CORRECTIONS_FROM + 2, 1, "H")]
+    assert venue.pipeline.encoder.row("writing")["runs"] == RUNS_KEPT
 
 
 def test_an_upgrade_is_silent_and_an_old_checkpoint_gives_the_same_stream(tmp_path):
