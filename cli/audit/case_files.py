@@ -9,7 +9,7 @@ from pydantic import BaseModel
 from twinbook.cli.orders import writer
 from twinbook.cli.output.files import create
 from twinbook.engine.model.calendars import CALENDAR_KEYS
-from twinbook.engine.model.catalog import Catalog
+from twinbook.engine.model.catalog import Catalog, Leg
 from twinbook.engine.model.legs import is_combination
 from twinbook.engine.model.parameters import TABLE_SCOPES, Scope, specs_of
 from twinbook.engine.model.schedule import Schedule
@@ -95,12 +95,17 @@ def _instruments(case: Case, catalog: Catalog) -> list[int]:
             chosen[each.symbol] = number
     kept = set(chosen.values())
     spreads = {  # of two names for the same legs, the earlier has been delisted
-        frozenset(catalog.instruments[number].legs): number
+        _either_way(catalog.instruments[number].legs): number
         for number in sorted(kept, key=lambda number: (number in ordered, number))
         if catalog.leg_numbers(number) and kept.issuperset(catalog.leg_numbers(number))
     }
     outrights = [number for number in chosen.values() if not catalog.leg_numbers(number)]
     return [*outrights, *sorted(spreads.values())]
+
+
+def _either_way(legs: tuple[Leg, ...]) -> tuple[Leg, ...]:
+    """Return the same for a spread's legs, which are in a fixed order, as for them all negated."""
+    return max(legs, tuple(Leg(symbol, -ratio) for symbol, ratio in legs))
 
 
 def _used(case: Case, field: str, count: int) -> list[int]:

@@ -169,6 +169,16 @@ def test_a_bust_reaches_both_parties_and_the_totals(node):
     assert positions.cells("account position") == ["ann -4", "bob 4"]
 
 
+def test_parquet_has_the_new_events(node, tmp_path):
+    parquet = pytest.importorskip("pyarrow.parquet")
+    replay(node, f"--event busted --event delisted --out {tmp_path}/events.parquet")
+    table = parquet.read_table(tmp_path / "events.parquet", columns=["event", "qty", "trade_id"])
+    assert [tuple(row.values()) for row in table.to_pylist()] == [
+        ("busted", "3", 2),
+        ("delisted", None, None),
+    ]
+
+
 def test_the_life_of_an_order_has_its_busts_and_decrements(node):
     assert replay(node, "--view life --order ask").cells(
         "event side qty leaves place role reason"

@@ -106,6 +106,19 @@ def test_ordinary_events_never_take_the_general_path(format):
     assert fast == printed(rows, format)
 
 
+@pytest.mark.parametrize("compiled", [False, True])
+def test_a_bust_is_printed_as_its_trade_and_a_delisting_has_only_a_symbol(compiled):
+    trade = {"side": 1, "price": 100, "qty": 2, "id": 7, "trade_id": 3, "reason": Reason.OPERATOR}
+    parts = [
+        event([(Column.MAKER_ID, "m")], kind=EventKind.BUSTED, **trade),
+        event(kind=EventKind.DELISTED, account=-2, price=ABSENT, qty=ABSENT),
+    ]
+    assert printed(join_rows(parts, Event), "csv", compiled).splitlines()[1:] == [
+        "0,0,,busted,ACME,trader,7,buy,1.00,2,,m,3,operator",
+        "0,0,,delisted,ACME,,,,,,,,,",
+    ]
+
+
 def test_amounts_have_the_places_of_their_step():
     rows = event(instrument=2, price=20, qty=1, leaves=0)
     assert ",100,0.00000001,0.00000000," in printed(rows, "csv")
