@@ -62,7 +62,12 @@ def facing(*groups: tuple[int, Side, int]) -> Rows:
 
 def cases(count: int) -> dict[str, Rows]:
     """Return what rests beside the ordinary flow in each case."""
-    stops, far, large, expiring = (orders(count, FAR, 1000) for _ in range(4))
+    stops, trailing, far, large, expiring = (orders(count, FAR, 1000) for _ in range(5))
+    trailing["type"], trailing["stop_price"] = (
+        OrderType.TRAILING_STOP,
+        abs(trailing["price"] - START_PRICE),
+    )
+    trailing["price"] = ABSENT
     stops["type"], stops["stop_price"] = OrderType.STOP, 2 * START_PRICE - stops["price"]
     stops["price"] = ABSENT
     far["tif"] = large["tif"] = TimeInForce.AON
@@ -73,6 +78,7 @@ def cases(count: int) -> dict[str, Rows]:
         "nothing": Command.zeros(0),
         "ordinary orders": orders(count, FAR, 1000),
         "stops": stops,
+        "trailing stops": trailing,
         "AON, away from the market": far,
         "AON, too large, across it": large,
         "AON, facing a larger one": facing((count, Side.BUY, 10**7), (1, Side.SELL, 10**13)),

@@ -139,10 +139,13 @@ def _check_order(state: State, order: Order, index: int) -> None:
 def _check_trailing_stop(state: State, order: Order, index: int) -> None:
     node = state.trail_nodes[state.rare_links[index].trail_node]
     assert node.order == index and node.shortest == trail_of(order), "a stop trails nothing"
-    best, last = best_price_of(state, index), state.instruments[order.instrument].last_price
-    assert last == ABSENT or 0 <= rank_of(order.side, best - last) < trail_of(order), (
-        "a trailing stop has missed a trade"
-    )
+    instrument = state.instruments[order.instrument]
+    if instrument.last_price != ABSENT:
+        distance = rank_of(order.side, best_price_of(state, index) - instrument.last_price)
+        assert distance >= 0, "a trailing stop has missed a trade"
+        assert distance < trail_of(order) or not is_trading(instrument), (
+            "a trailing stop was missed"
+        )
 
 
 @compiled

@@ -5,6 +5,7 @@ from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.records import EventKind, OrderType, Side
 from twinbook.engine.rules import bands
 from twinbook.engine.rules.spreads.leg_orders import trade_legs
+from twinbook.engine.rules.spreads.legs import is_trading
 from twinbook.engine.state import trails
 from twinbook.engine.state.event_writer import report_cancelled, report_order, report_trade
 from twinbook.engine.state.order_index import IdSlotRef, slot_of
@@ -65,14 +66,18 @@ def note_price(state: State, instrument_id: int, price: int) -> None:
     if instrument.band_bp:
         bands.count_trade(state, instrument_id, price)
     if unlikely(instrument.trailing_stops != 0):
-        _move_trailing_stops(state, instrument_id, price)
+        move_trailing_stops(state, instrument_id, price)
 
 
 @compiled
-def _move_trailing_stops(state: State, instrument_id: int, price: int) -> None:
-    """Make each trailing stop that a trade reaches a plain stop, for the cascade to trigger."""
+def move_trailing_stops(state: State, instrument_id: int, price: int) -> None:
+    """Let stops trail a price. While orders trade, each that it reaches becomes a plain stop.
+
+    The cascade then triggers those, in turn with the other stops.
+    """
+    may_trigger = is_trading(state.instruments[instrument_id])
     for side in (Side.BUY.value, Side.SELL.value):
-        while trails.follow(state, instrument_id, side, price):
+        while trails.follow(state, instrument_id, side, price) and may_trigger:
             index, stop_price = trails.first_reached(state, instrument_id, side, price)
             leave_book(state, index)
             order = state.orders[index]

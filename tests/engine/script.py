@@ -14,9 +14,10 @@ def check(table, book="pin", engine=None):
     if engine is None:
         engine = Engine({"ACME": 1}, ["trader", "X", "Y"], book=book)
         engine.advance(time_of("00:00"))
+    trades = []
     for line in re.sub(r"\n\s*->", ";", table).strip().splitlines():
         command, _, expected = line.partition("->")
-        results = run(engine, *command.split())
+        results = run(engine, trades, *command.split())
         assert results == [each.strip() for each in expected.split(";") if each], line.strip()
         engine._matcher.check_invariants()
     return engine
@@ -37,7 +38,7 @@ def time_of(text):
     return (int(MONDAY.timestamp()) + 3600 * hours + 60 * minutes + seconds) * 10**9
 
 
-def run(engine, verb, *words):
+def run(engine, trades, verb, *words):
     options = dict(word.split("=") for word in words if "=" in word)
     words = [word for word in words if "=" not in word]
     if verb in ("book", "implied"):
@@ -47,7 +48,15 @@ def run(engine, verb, *words):
     for name, read in (("expires", time_of), ("post_only", "true".__eq__), ("duration_ms", int)):
         if name in options:
             options[name] = read(options[name])
-    events = send(engine, verb, words, options)
+    if "holidays" in options:
+        options["holidays"] = options["holidays"].split(",")
+    if "early_closes" in options:
+        options["early_closes"] = dict([options["early_closes"].split("T")])
+    if verb == "bust":
+        events = engine.bust(next(each for each in trades if each.trade_id == int(words[0])))
+    else:
+        events = send(engine, verb, words, options)
+    trades += [each for each in events if each.event == "trade"]
     has_spreads = any(each.legs for each in engine._matcher.catalog.instruments)
     return [describe(event, has_spreads) for event in events if event.event != "accepted"]
 
@@ -61,18 +70,20 @@ def send(engine, verb, words, options):
             if set(options) <= set(specs_of(Scope.INSTRUMENT)):
                 options["symbol"] = "ACME"
             return engine.configure(**options)
+        case "venue_schedule":
+            return engine.configure(schedule=options or None)
         case "schedule":
             return engine.configure(symbol="ACME", schedule=options or None)
         case "phase":
             return engine.set_phase(*words, **options)
         case "at":
             return engine.advance(time_of(*words))
-        case "cancel" | "mass_cancel":
+        case "cancel" | "mass_cancel" | "cancel_all" | "delist" | "close_account":
             return getattr(engine, verb)(*words, **options)
     qty, _, price = "".join(words[1:]).partition("@")
     if verb == "modify":
         return engine.modify(words[0], price=price or None, qty=qty or None, **options)
-    return engine.submit(words[0], verb, price or None, qty, **options)
+    return engine.submit(words[0], verb, price or None, qty or None, **options)
 
 
 def describe(event, with_symbol=False):
@@ -84,7 +95,9 @@ def describe(event, with_symbol=False):
             event.maker_id or "-",
             amount,
         ],
-        "modified": [event.id, amount],
+        "busted": [event.id, event.maker_id, amount],
+        "delisted": [event.symbol],
+        "modified": [event.id, amount, event.reason],
         "cancelled": [event.id, amount.partition("@")[0], event.reason],
         "refilled": [event.id, str(event.shown)],
         "band": [event.side, amount],

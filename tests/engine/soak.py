@@ -40,6 +40,7 @@ def run(seed, count):
     rows, parts = flow.opening(), []
     while pin.seq < count:
         parts.append(join_rows([pin.apply(rows, flow.time)], records.Event))
+        flow.observe(parts[-1][:0], pin.catalog)
         for other in (ladder, restored):
             assert other.apply(rows, flow.time).tobytes() == parts[-1].tobytes(), f"seed {seed}"
         if flow.random.random() < 0.05:

@@ -34,7 +34,7 @@ class SpreadFlow(Flow):
 
     def orders(self, size):
         rows = super().orders(size)
-        for number, spread in enumerate(self.catalog.instruments):
+        for number, spread in self.catalog.listed().items():
             priced = (rows["instrument"] == number) & (abs(rows["price"] - self.centre) < 100)
             rows["price"][priced & (rows["price"] > OFF_GRID)] += self.fair(spread) - self.centre
         return rows
@@ -59,7 +59,10 @@ class SpreadFlow(Flow):
         sign = self.random.choice([1, -1])
         legs = [Leg(symbol, sign * ratio) for symbol, ratio in legs_of(text)]
         self.random.shuffle(legs)
-        outrights = Catalog(OUTRIGHTS)
+        outrights = Catalog(
+            Instrument("-" if each.legs else each.symbol, each.tick, each.lot)
+            for each in self.catalog.instruments
+        )
         made = commands.order_command(outrights, Action.CANCEL, 0, symbol=format_legs(legs))
         if text not in INVALID and row["price"][0] > OFF_GRID:
             row["price"] = self.fair(combination(legs, outrights)) + self.random.randint(-3, 3)

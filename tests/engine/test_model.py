@@ -3,17 +3,29 @@
 import os
 from collections import Counter
 
-from tests.engine.flow import ACCOUNTS, Flow
+from tests.engine.flow import ACCOUNTS, INSTRUMENTS, Flow
 from tests.engine.reference.venue import Venue, outcomes
 from tests.engine.shown_book import BookBuilder, shown_book
 from tests.engine.soak import audit_legs, soak
 from tests.engine.spread_flow import SpreadFlow
 from tests.engine.venues import one_by_one
 from twinbook.engine.matcher import Matcher
+from twinbook.engine.model.batches import join_commands
 from twinbook.engine.model.catalog import Catalog, Instrument
 from twinbook.engine.records import EventFlag, EventKind, Reason
 
 SEEDS = range(int(os.environ.get("TWINBOOK_MODEL_SEEDS", "16")))
+
+
+def positions(matcher):
+    held = matcher.image().tables["holdings"].tolist()
+    return {(account, number): (high << 64) + low % 2**64 for account, number, high, low in held}
+
+
+def opening(flow, seed):
+    """A third of the seeds begin under the first rules."""
+    first = [flow.begin_under_first_rules()] if seed % 3 == 2 else []
+    return join_commands([*first, flow.opening()])
 
 
 def compare(seed, kind=Flow):
@@ -21,7 +33,7 @@ def compare(seed, kind=Flow):
     flow, model, builder, seen = kind(seed), Venue(), BookBuilder(), Counter()
     pin, ladder, restored = Matcher("pin"), Matcher("ladder"), Matcher("pin")
     for step in range(150):
-        rows, expected = flow.batch(8) if step else flow.opening(), b""
+        rows, expected = flow.batch(8) if step else opening(flow, seed), b""
         for command in one_by_one(rows):
             due = pin.next_due
             events = pin.apply(command, flow.time)
@@ -34,11 +46,13 @@ def compare(seed, kind=Flow):
             ladder.check_invariants()
             builder.read(events)
             audit_legs(events, pin.catalog)
+            flow.observe(events, pin.catalog)
             expected += events.tobytes()
             seen.update(EventKind(each.kind).name for each in wanted)
             seen.update(flag.name for flag in EventFlag for each in wanted if each.flags & flag)
             seen.update(Reason(each.reason).name.lower() for each in wanted)
         assert restored.apply(rows, flow.time).tobytes() == expected
+        assert positions(pin) == {key: lots for key, lots in model.positions.items() if lots}
         assert builder.book() == shown_book(pin)
         if flow.random.random() < 0.1:
             assert restored.image().state_hash() == pin.image().state_hash()
@@ -63,6 +77,24 @@ class FineStepFlow(Flow):
         self.catalog, self.controls = Catalog(instruments, ACCOUNTS), [self.limit]
 
 
+class AuctionFlow(Flow):
+    """Flow on one instrument that is often in an auction, and rich in the terms of version 2."""
+
+    def __init__(self, seed):
+        super().__init__(seed, ids=60)
+        self.catalog, self.controls = (
+            Catalog(INSTRUMENTS[:1], ACCOUNTS),
+            [self.phase] * 3 + [self.rule],
+        )
+        self.rates = dict.fromkeys(["AT_OPEN", "AT_CLOSE", "TRAILING_STOP", "MARKET"], 0.15)
+        self.rates |= {"min_qty": 0.2, "quote_qty": 0.6, "retrail": 0.2}
+
+
+def test_the_engine_agrees_with_the_model_on_auctions_and_the_newer_terms():
+    seen = sum((compare(seed, AuctionFlow) for seed in SEEDS[: len(SEEDS) // 2]), Counter())
+    assert min(seen["AUCTION"], seen["TRIGGERED"], seen["self_trade"]) > 5 * len(SEEDS)
+
+
 def test_limits_are_exact_for_any_tick_and_lot():
     seen = sum((compare(seed, FineStepFlow) for seed in SEEDS[: len(SEEDS) // 2]), Counter())
     reasons = "order_qty_limit", "order_notional_limit", "open_notional_limit", "position_limit"
@@ -75,8 +107,8 @@ def test_the_engine_agrees_with_the_model_on_every_rule():
     unreached = {each.name for each in EventKind} | {each.name.lower() for each in Reason}
     unreached -= set(seen)
     assert unreached == {
-        *("TEXT", "APPLIED", "REFUSED"),
-        *("unknown_account", "legs_apart", "invalid_field"),
+        *("TEXT", "APPLIED"),
+        *("unknown_account", "legs_apart"),
     }
 
 

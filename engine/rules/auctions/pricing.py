@@ -40,8 +40,8 @@ def coming_kind(state: State, instrument_id: int) -> int:
 @compiled
 def indicate(state: State, instrument_id: int, queue_kind: int) -> tuple[int, int, int]:
     """Return the price (ABSENT if uncrossed), the volume, and the excess of buying over selling."""
-    bid = _first(state, instrument_id, queue_kind, Side.BUY)
-    ask = _first(state, instrument_id, queue_kind, Side.SELL)
+    bids = bid = _first(state, instrument_id, queue_kind, Side.BUY)
+    asks = ask = _first(state, instrument_id, queue_kind, Side.SELL)
     volume = bid_paired = ask_paired = lowest = highest = 0
     while -_rank(state, bid) >= _rank(state, ask):
         lowest, highest = _rank(state, ask), -_rank(state, bid)
@@ -58,25 +58,19 @@ def indicate(state: State, instrument_id: int, queue_kind: int) -> tuple[int, in
     bid_price, ask_price = -_rank(state, bid), _rank(state, ask)
     buying = _qty(state, bid) - bid_paired if bid_price >= lowest else 0
     selling = _qty(state, ask) - ask_paired if ask_price <= highest else 0
-    even_from, even_to = max(lowest, bid_price + 1), min(highest, ask_price - 1)
-    if _holds_a_price(instrument, even_from, even_to):
-        price, excess = _nearest(instrument, even_from, even_to), 0
-    elif buying == selling:
-        lowest = max(lowest, 1 - _rank(state, _next(state, bid)))
-        highest = min(highest, _rank(state, _next(state, ask)) - 1)
-        price = _nearest(instrument, lowest, highest)
-        excess = buying if price <= bid_price else -selling
-    elif selling == 0 or 0 < buying < selling:
-        price, excess = bid_price, buying
-        if price > MAX_PRICE:
-            lowest = max(lowest, 1 - _rank(state, _next(state, bid)))
-            price = _nearest(instrument, lowest, highest)
+    if max(lowest, bid_price + 1) <= min(highest, ask_price - 1):
+        price = _nearest(instrument, max(lowest, bid_price + 1), min(highest, ask_price - 1))
+    elif buying == selling or bid_price > MAX_PRICE or ask_price < -MAX_PRICE:
+        beyond_bids = 1 - _rank(state, _next(state, bid)) if buying else lowest
+        short_of_asks = _rank(state, _next(state, ask)) - 1 if selling else highest
+        price = _nearest(instrument, max(lowest, beyond_bids), min(highest, short_of_asks))
     else:
-        price, excess = ask_price, -selling
-        if price < -MAX_PRICE:
-            highest = min(highest, _rank(state, _next(state, ask)) - 1)
-            price = _nearest(instrument, lowest, highest)
-    return (ABSENT, 0, 0) if price == ABSENT else (price, volume, excess)
+        price = bid_price if selling == 0 or 0 < buying < selling else ask_price
+    if price == ABSENT:
+        return ABSENT, 0, 0
+    floor = -MAX_PRICE if instrument.negative_prices else min(1, highest)
+    price = min(max(price, floor) if lowest < -MAX_PRICE else price, MAX_PRICE)
+    return price, volume, _qty_within(state, bids, -price) - _qty_within(state, asks, price)
 
 
 @compiled
@@ -138,27 +132,20 @@ def _next(state: State, cursor: _Cursor) -> _Cursor:
     )
 
 
-@inline
-def _floor(instrument: InstrumentRow, lowest: int) -> int:
-    """Return the lowest price of a range, whose low end may be open."""
-    if lowest >= -MAX_PRICE:
-        return lowest
-    return -MAX_PRICE if instrument.negative_prices else 1
-
-
-@inline
-def _holds_a_price(instrument: InstrumentRow, lowest: int, highest: int) -> bool:
-    return _floor(instrument, lowest) <= min(highest, MAX_PRICE)
+@compiled
+def _qty_within(state: State, cursor: _Cursor, limit: int) -> int:
+    total = 0
+    while _rank(state, cursor) <= limit:
+        total, cursor = total + _qty(state, cursor), _next(state, cursor)
+    return total
 
 
 @compiled
 def _nearest(instrument: InstrumentRow, lowest: int, highest: int) -> int:
     """Return a range's price nearest the reference; or else its middle, its one end or ABSENT."""
-    price = bands.reference_of(instrument)
-    if price == ABSENT:
-        if lowest < -MAX_PRICE and highest > MAX_PRICE:
-            return ABSENT
-        price = (lowest + highest) // 2
-        if lowest < -MAX_PRICE or highest > MAX_PRICE:
-            price = highest if lowest < -MAX_PRICE else lowest
-    return max(-MAX_PRICE, min(max(_floor(instrument, lowest), price), min(highest, MAX_PRICE)))
+    reference = bands.reference_of(instrument)
+    if reference != ABSENT:
+        return max(lowest, min(reference, highest))
+    if lowest < -MAX_PRICE:
+        return ABSENT if highest > MAX_PRICE else highest
+    return lowest if highest > MAX_PRICE else (lowest + highest) // 2

@@ -4,11 +4,12 @@ from twinbook.engine.compiler.int512 import wide
 from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.model.parameters import WHOLE_BP
 from twinbook.engine.model.times import SECOND
-from twinbook.engine.records import NEVER, Phase, Reason, Side, TimeInForce
+from twinbook.engine.records import ABSENT, NEVER, Phase, Reason, Side, TimeInForce
 from twinbook.engine.rules import bands
 from twinbook.engine.rules.auctions.pricing import coming_kind, publish_imbalance
 from twinbook.engine.rules.auctions.uncrossing import uncross
 from twinbook.engine.rules.cascade import cancel_among_many, cancel_queue
+from twinbook.engine.rules.fills import move_trailing_stops
 from twinbook.engine.rules.spreads.legs import is_trading
 from twinbook.engine.rules.time import sessions
 from twinbook.engine.rules.time.local_time import next_midnight, offset_at, venue_zone, zone_of
@@ -48,6 +49,8 @@ def enter_phase(state: State, instrument_id: int, phase: int, until: int, reason
     mark_dirty(state, instrument_id)
     if opens:
         cancel_queue(state, instrument_id, QueueKind.AT_OPEN, Reason.EXPIRED)
+        if instrument.last_price != ABSENT:
+            move_trailing_stops(state, instrument_id, instrument.last_price)
     elif phase == Phase.CLOSED:
         _expire_at_close(state, instrument_id)
     elif phase == Phase.AUCTION:

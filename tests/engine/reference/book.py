@@ -1,9 +1,11 @@
 """One instrument's orders and how they trade."""
 
 from dataclasses import dataclass
+from math import inf
 
 from twinbook.engine.records import (
     MAX_LEG_PRICE,
+    MAX_QTY,
     Allocation,
     EventFlag,
     EventKind,
@@ -15,6 +17,8 @@ from twinbook.engine.records import (
     TimeInForce,
 )
 
+QUEUE_KINDS = ("shown", "aon", "stop", "trailing", "at_open", "at_close")
+WAITING = QUEUE_KINDS[2:]
 LEG_REASONS = {
     EventFlag.TAKER_LEG: Reason.TAKER_LEG,
     EventFlag.MAKER_LEG: Reason.MAKER_LEG,
@@ -45,6 +49,10 @@ class Order:
     slice: int = 0  # what one trade can take
     reversed: bool = False
     gross: int = 0  # of a spread order: the sizes of its legs' prices
+    trail: int | None = None
+    best: int | None = None  # the price that it trails
+    value: int = 0  # the price at which risk limits count it, if it waits without one
+    by_quote: bool = False
 
     @property
     def sign(self):
@@ -54,9 +62,17 @@ class Order:
     def queue_kind(self):
         if self.type in (OrderType.STOP, OrderType.STOP_LIMIT):
             return "stop"
+        if self.type == OrderType.TRAILING_STOP:
+            return "trailing"
+        if self.tif in (TimeInForce.AT_OPEN, TimeInForce.AT_CLOSE):
+            return TimeInForce(self.tif).name.lower()
         if self.type == OrderType.MARKET or self.tif in (TimeInForce.IOC, TimeInForce.FOK):
             return None
         return "aon" if self.tif == TimeInForce.AON else "shown"
+
+    @property
+    def rank(self):
+        return -inf if self.price is None else -self.sign * self.price
 
     @property
     def hidden_slices(self):
@@ -80,7 +96,7 @@ class Book:
         ]
         if queue_kind == "stop":
             return sorted(orders, key=lambda each: each.sign * each.stop_price)
-        return sorted(orders, key=lambda each: -each.sign * each.price)
+        return sorted(orders, key=lambda each: each.rank)
 
     def cancel(self, order, reason):
         self.venue.report(EventKind.CANCELLED, order, leaves=0, shown=0, reason=reason)
@@ -89,7 +105,8 @@ class Book:
 
     def execute(self, order):
         reason = blocked = None
-        if order.queue_kind != "stop" and self.phase != Phase.AUCTION:
+        order.best = self.last_price
+        if order.queue_kind not in WAITING and self.phase != Phase.AUCTION:
             if order.tif not in (TimeInForce.FOK, TimeInForce.AON) or self.can_fill(order):
                 filled = order.filled
                 reason = self.sweep(order)
@@ -139,7 +156,7 @@ class Book:
 
     def makers(self, taker, limit):
         """What an order may meet now, in turn."""
-        whole = self.queue("aon", 3 - taker.side)
+        whole = [] if taker.by_quote else self.queue("aon", 3 - taker.side)
         whole = [each for each in whole if each.qty <= taker.qty and self.is_inside(each.price)]
         makers = self.queue("shown", 3 - taker.side) + whole
         makers = [
@@ -147,10 +164,11 @@ class Book:
         ]
         return sorted(makers, key=lambda each: taker.sign * each.price)
 
-    def sweep(self, taker):
+    def sweep(self, taker, spare=0):
+        """Trade until no more than `spare` is left."""
         stp, limit, anchors = self.venue.stp(taker), self.limit(taker), self.anchors()
         quoted = self.quoted_ranges()
-        while taker.qty:
+        while taker.qty > spare:
             makers, route = self.makers(taker, limit), self.reachable_route(taker, limit)
             if route and (not makers or taker.sign * (route.prices[self] - makers[0].price) < 0):
                 if reason := self.match(taker, route):
@@ -179,13 +197,54 @@ class Book:
                     if (each.price, each.queue_kind) == (first.price, "shown")
                 ]
             own = [each for each in reached if stp and each.account == taker.account]
-            for each in own if stp != Stp.CANCEL_TAKER else []:
-                self.cancel(each, Reason.SELF_TRADE)
-            if own and stp != Stp.CANCEL_MAKER:
+            ends = False
+            for each in own:
+                if not (ends and stp == Stp.DECREMENT):
+                    ends = self.keep_apart(taker, each)
+            if ends:
                 return Reason.SELF_TRADE
             if not own:
                 self.trade_pro_rata(taker, reached, taker.qty)
         return None
+
+    def keep_apart(self, taker, maker):
+        """Prevent a self-trade, and return whether the taker must end."""
+        stp, qty = self.venue.stp(taker), min(taker.qty, maker.qty)
+        if stp != Stp.DECREMENT:
+            if stp != Stp.CANCEL_TAKER:
+                self.cancel(maker, Reason.SELF_TRADE)
+            return stp != Stp.CANCEL_MAKER
+        if self.venue.is_trying:
+            return True
+        taker_ends = taker.qty == qty
+        if maker.qty == qty:
+            self.cancel(maker, Reason.SELF_TRADE)
+        else:
+            self.decrement(maker, qty)
+        if not taker_ends:
+            self.decrement(taker, qty)
+        return taker_ends
+
+    def decrement(self, order, qty):
+        order.qty -= qty
+        order.slice = min(order.slice, order.qty)
+        if order not in self.orders:
+            order.cut_slice()
+        changes = {"flags": EventFlag.KEPT_PLACE, "reason": Reason.SELF_TRADE}
+        self.venue.report(EventKind.MODIFIED, order, **changes)
+
+    def lots_for(self, order, amount):
+        """The lots that an amount of money buys or sells."""
+        lots, passes_own = 0, self.venue.stp(order) == Stp.CANCEL_MAKER
+        for maker in self.queue("shown", 3 - order.side):
+            if maker.price <= 0:
+                break
+            if not (passes_own and maker.account == order.account):
+                taken = min(maker.qty, amount // maker.price)
+                lots, amount = lots + taken, amount - taken * maker.price
+                if taken < maker.qty:
+                    break
+        return min(lots, MAX_QTY)
 
     def trade_pro_rata(self, taker, makers, max_qty, flags=0):
         total = sum(each.slice for each in makers)
@@ -202,10 +261,11 @@ class Book:
                 self.trade(taker, maker, maker.price, share, flags)
                 self.after_fill(maker)
 
-    def can_fill(self, taker):
+    def can_fill(self, taker, minimum=None):
+        minimum = minimum or taker.qty
         venue, linked = self.venue, self.legs or self.spreads()
         offered = sum(each.qty for each in self.makers(taker, self.limit(taker)))
-        if offered < taker.qty and (not linked or taker.tif == TimeInForce.AON):
+        if offered < minimum and (not linked or taker.tif == TimeInForce.AON):
             return False
         things = [*venue.instruments, venue, taker, *venue.orders()]
         saved = [
@@ -215,9 +275,9 @@ class Book:
             }
             for each in things
         ]
-        venue.met = []
-        self.sweep(taker)
-        fills, met = taker.qty == 0, venue.met
+        venue.met, venue.is_trying, spare = [], True, taker.qty - minimum
+        self.sweep(taker, spare)
+        fills, met = taker.qty <= spare, venue.met
         for thing, fields in zip(things, saved, strict=True):
             vars(thing).update(fields)
         return fills and not any(
@@ -245,6 +305,17 @@ class Book:
         self.last_price = price
         self.prices_seen.append(price)
         self.count_trade(price)
+        self.move_trailing_stops(price)
+
+    def move_trailing_stops(self, price):
+        for order in self.queue("trailing", Side.BUY) + self.queue("trailing", Side.SELL):
+            seen = [price] if order.best is None else [price, order.best]
+            order.best = min(seen) if order.side == Side.BUY else max(seen)
+            if abs(price - order.best) >= order.trail and self.is_trading():
+                order.type, order.stop_price = OrderType.STOP, order.best + order.sign * order.trail
+                order.trail = None
+                self.orders.remove(order)
+                self.orders.append(order)
 
     def after_fill(self, order):
         if order.slice == 0:
@@ -287,49 +358,3 @@ class Book:
             key=lambda each: (abs(each.stop_price - self.last_price), each.number),
             default=None,
         )
-
-    def indicate(self):
-        """The auction's price, volume and excess of buying."""
-        bids, asks = self.queue("shown", Side.BUY), self.queue("shown", Side.SELL)
-        if not (bids and asks and bids[0].price >= asks[0].price):
-            return None, 0, 0
-
-        def outcome(price):
-            demand = sum(each.qty for each in bids if each.price >= price)
-            supply = sum(each.qty for each in asks if each.price <= price)
-            return min(demand, supply), demand - supply
-
-        # Nothing changes between two orders' prices, which may be very far apart.
-        turns = {each.price + step for each in bids + asks for step in (-1, 0, 1)}
-        turns = sorted(turns | {self.reference() or 0})
-        table = {each: outcome(each) for each in turns if asks[0].price <= each <= bids[0].price}
-        best = max((volume, -abs(excess)) for volume, excess in table.values())
-        prices = [
-            price for price, (volume, excess) in table.items() if (volume, -abs(excess)) == best
-        ]
-        if all(table[price][1] > 0 for price in prices):
-            price = prices[-1]
-        elif all(table[price][1] < 0 for price in prices):
-            price = prices[0]
-        elif self.reference() is None:
-            price = (prices[0] + prices[-1]) // 2
-        else:
-            price = min(prices, key=lambda each: abs(each - self.reference()))
-        return price, *outcome(price)
-
-    def uncross(self):
-        price, volume, _ = self.indicate()
-        if volume:
-            self.last_price, self.collar_reference, self.prices_seen = price, price, []
-            self.restart_bands()
-        while volume:
-            pair = [self.queue("shown", side)[0] for side in (1, 2)]
-            maker, taker = sorted(pair, key=lambda each: (not each.post_only, each.number))
-            qty = min(maker.slice, taker.slice)
-            volume -= qty
-            for order in pair:
-                order.qty -= qty
-                order.slice -= qty
-            self.trade(taker, maker, price, qty, EventFlag.AUCTION)
-            self.after_fill(maker)
-            self.after_fill(taker)

@@ -1,13 +1,13 @@
 """One instrument's bands, phases and timers."""
 
-import datetime
-
-from tests.engine.reference.book import Book, width
+from tests.engine.reference.auction import Auction
+from tests.engine.reference.book import QUEUE_KINDS, Book, width
+from tests.engine.reference.calendar import Calendar
 from tests.engine.reference.spreads import Spreads
 from twinbook.engine.model.parameters import Scope, specs_of
 from twinbook.engine.records import ABSENT, MAX_PRICE, EventKind, Phase, Reason, Side, TimeInForce
 
-MILLISECOND, SECOND, DAY = 10**6, 10**9, 86_400 * 10**9
+MILLISECOND = 10**6
 
 
 def set_defaults(thing, scope):
@@ -15,12 +15,13 @@ def set_defaults(thing, scope):
         setattr(thing, spec.field, None if spec.default == ABSENT else spec.default)
 
 
-class Instrument(Book, Spreads):
+class Instrument(Book, Spreads, Auction, Calendar):
     """An instrument in the model: its settings, bands, phases and timers."""
 
     def __init__(self, venue, number, tick, lot, legs):
         self.legs, self.collar_reference, self.is_combination = legs, None, False
         self.venue, self.number, self.tick, self.lot = venue, number, tick, lot
+        self.own, self.inherits_schedule, self.delisted, self.owner = {}, False, False, None
         set_defaults(self, Scope.INSTRUMENT)
         self.orders, self.prices_seen, self.recent_trades = [], [], []
         self.phase = Phase.CONTINUOUS
@@ -96,8 +97,13 @@ class Instrument(Book, Spreads):
         self.phase, self.phase_due, self.imbalance_due = phase, until, None
 
     def enter(self, phase, until, reason):
-        if phase == Phase.CONTINUOUS or (self.phase, phase) == (Phase.AUCTION, Phase.CLOSED):
-            self.uncross()
+        if self.delisted:
+            return
+        opens = phase == Phase.CONTINUOUS and not self.is_trading()
+        if opens:
+            self.uncross("at_open", reason)
+        if phase == Phase.CLOSED and self.phase not in (Phase.HALTED, Phase.CLOSED):
+            self.uncross("at_close", reason)
         held = self.phase in (Phase.AUCTION, Phase.CLOSED) and not self.phase_due
         if phase != Phase.HALTED or until is None:
             self.interrupted = None
@@ -105,83 +111,82 @@ class Instrument(Book, Spreads):
             self.interrupted = self.phase
         self.announce(phase, until, reason)
         self.venue.mark_dirty(self)
+        if opens:
+            self.venue.cancel_all(self.queued("at_open"), Reason.EXPIRED)
+        if opens and self.last_price is not None:
+            self.move_trailing_stops(self.last_price)
         if phase == Phase.CLOSED:
-            self.expire_day_orders()
+            self.expire_at_close()
         if phase == Phase.AUCTION:
             self.publish_imbalance()
 
-    def publish_imbalance(self):
-        price, volume, excess = self.indicate()
-        side = Side.BUY if excess > 0 else Side.SELL if excess < 0 else Side.NONE
-        fields = {"price": price, "qty": volume, "leaves": abs(excess), "side": side}
-        self.venue.publish(EventKind.IMBALANCE, self.number, **fields)
-        interval = self.imbalance_ms * MILLISECOND
-        self.imbalance_due = self.venue.time - self.venue.time % interval + interval
+    def queued(self, *kinds):
+        return [each for kind in kinds for side in (1, 2) for each in self.queue(kind, side)]
 
     def expire_day_orders(self):
-        for queue_kind in ("shown", "stop"):
-            for order in self.queue(queue_kind, Side.BUY) + self.queue(queue_kind, Side.SELL):
-                if order.tif == TimeInForce.DAY:
-                    self.venue.cancel_all([order], Reason.EXPIRED)
+        orders = [each for each in self.queued(*QUEUE_KINDS) if each.tif == TimeInForce.DAY]
+        self.venue.cancel_all(orders, Reason.EXPIRED)
 
-    def timetable(self, around):
-        """Each scheduled change for a week and more either way, as its time and its phase."""
-        schedule, changes = self.schedule, []
-        for day in range(-9, 10) if schedule else []:
-            midnight = self.venue.midnight(around) + day * DAY
-            local_days = (midnight + self.venue.utc_offset * 60 * SECOND) // DAY
-            date = datetime.date(1970, 1, 1) + datetime.timedelta(days=local_days)
-            if schedule.days & 2 ** date.weekday():
-                changes += [
-                    (midnight + schedule.opening_auction * SECOND, Phase.AUCTION),
-                    (midnight + schedule.open * SECOND, Phase.CONTINUOUS),
-                    (midnight + schedule.closing_auction * SECOND, Phase.AUCTION),
-                    (midnight + schedule.close * SECOND, Phase.CLOSED),
-                ]
-        return changes
+    def expire_at_close(self):
+        self.expire_day_orders()
+        self.venue.cancel_all(self.queued("at_open", "at_close"), Reason.EXPIRED)
 
-    def scheduled_phase(self):
-        past = [phase for time, phase in self.timetable(self.venue.time) if time <= self.venue.time]
-        return past[-1] if past else Phase.CONTINUOUS
-
-    def next_change(self, phases=tuple(Phase)):
-        now = self.venue.time
-        times = (time for time, phase in self.timetable(now) if time > now and phase in phases)
-        return next(times, None)
-
-    def end_of_day(self):
-        return self.next_change([Phase.CLOSED]) or self.venue.midnight(self.venue.time) + DAY
+    def delist(self):
+        for spread in self.spreads():
+            spread.delist()
+        self.venue.cancel_all(self.queued(*QUEUE_KINDS), Reason.DELISTED)
+        self.announce(Phase.CLOSED, None, Reason.OPERATOR)
+        self.delisted, self.schedule_due, self.average_due = True, None, None
+        self.venue.publish(EventKind.DELISTED, self.number)
 
     def is_suspended(self):
         return self.phase == Phase.HALTED and self.phase_due is None
 
     def close(self):
         if self.is_suspended():
-            self.expire_day_orders()
+            self.expire_at_close()
         else:
             self.enter(Phase.CLOSED, None, Reason.SCHEDULE)
 
-    def adopt_schedule(self):
+    def set_schedule(self, schedule):
+        led = [each for each in self.spreads() if each.is_combination and each.leader() is self]
+        for each in [self, *reversed(led)]:
+            old_phase, each.schedule = each.scheduled_phase(), schedule
+            each.adopt_schedule(old_phase)
+
+    def inherit_schedule(self):
+        if not (self.is_combination or self.delisted):
+            self.inherits_schedule = bool(self.venue.schedule)
+            self.set_schedule(self.venue.schedule)
+
+    def leader(self):
+        return next(iter(self.legs))
+
+    def adopt_schedule(self, old_phase):
         if self.scheduled_phase() == Phase.CLOSED:
             self.close()
         self.follow_schedule()
-        if not self.schedule and self.orders:
+        if not self.hours() and self.orders:
             self.schedule_due = self.end_of_day()
+        if not self.hours() and self.venue.is_upgraded and old_phase == self.phase == Phase.AUCTION:
+            self.phase_due = min(filter(None, [self.phase_due, self.after(self.auction_ms)]))
 
-    def follow_offset(self, old_phase, day_is_over):
-        if self.schedule and self.scheduled_phase() == old_phase:
+    def follow_calendar(self, old_phase, day_is_over):
+        if self.hours() and self.scheduled_phase() == old_phase:
             self.schedule_due = self.next_change()
         else:
-            self.adopt_schedule()
+            self.adopt_schedule(old_phase)
+        if not self.hours() and old_phase == self.phase == Phase.CLOSED:
+            self.resume(Reason.SCHEDULE)
         if day_is_over:
             self.expire_day_orders()
 
     def follow_schedule(self):
         self.schedule_due = self.next_change()
         reopening = self.phase == Phase.AUCTION and self.phase_due
-        if self.schedule and self.phase != Phase.HALTED and not reopening:
+        if self.hours() and self.phase != Phase.HALTED and not reopening:
             self.resume(Reason.SCHEDULE)
-        if self.schedule:
+        if self.hours():
             self.interrupted = None
 
     def resume(self, reason):
@@ -197,13 +202,13 @@ class Instrument(Book, Spreads):
         if until > self.venue.time and self.phase != Phase.CLOSED and not longer:
             self.enter(Phase.HALTED, until, Reason.BREAKER)
 
-    def run_timers(self):
+    def run_timers(self, is_past):
         for timer, action in (
             ("average_due", self.follow_average),
             ("schedule_due", self.reach_schedule),
             ("phase_due", self.end_phase),
             ("imbalance_due", self.publish_imbalance),
-        ):
+        )[: 3 if is_past else 4]:
             due = getattr(self, timer)
             if due is not None and due <= self.venue.time:
                 self.venue.mark_dirty(self)
@@ -212,7 +217,7 @@ class Instrument(Book, Spreads):
     def reach_schedule(self):
         since, now = self.schedule_due, self.venue.time
         passed = [phase for time, phase in self.timetable(since) if since <= time <= now]
-        if not self.schedule:
+        if not self.hours():
             self.expire_day_orders()
         elif Phase.CLOSED in passed:
             self.close()

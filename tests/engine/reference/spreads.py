@@ -28,7 +28,7 @@ class Spreads:
     """The part of `Instrument` that trades across books. `legs` maps outrights to ratios."""
 
     def spreads(self):
-        return [each for each in self.venue.instruments if self in each.legs]
+        return [each for each in self.venue.instruments if self in each.legs and not each.delisted]
 
     @cache  # noqa: B019
     def weight(self, leg):
@@ -84,7 +84,7 @@ class Spreads:
         return min(routes, key=lambda each: taker.sign * each.prices[self], default=None)
 
     def reachable_route(self, taker, limit):
-        route = None if taker.tif == TimeInForce.AON else self.best_route(taker)
+        route = None if taker.tif == TimeInForce.AON or taker.by_quote else self.best_route(taker)
         within = route and (limit is None or taker.sign * (limit - route.prices[self]) >= 0)
         return route if within else None
 

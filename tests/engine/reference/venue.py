@@ -9,11 +9,13 @@ from fractions import Fraction
 from types import SimpleNamespace
 
 from tests.engine.reference import checks
-from tests.engine.reference.book import Order, width
-from tests.engine.reference.instrument import DAY, MILLISECOND, SECOND, Instrument, set_defaults
+from tests.engine.reference.book import WAITING, Order, width
+from tests.engine.reference.control import Control
+from tests.engine.reference.instrument import Instrument, set_defaults
 from twinbook.engine import records
 from twinbook.engine.model.batches import decode_text
 from twinbook.engine.model.parameters import Scope
+from twinbook.engine.model.times import DAY
 from twinbook.engine.records import (
     ABSENT,
     BY_LEGS,
@@ -21,13 +23,14 @@ from twinbook.engine.records import (
     MAX_QTY,
     MAX_RATIO,
     OFF_GRID,
+    TERM_FLAGS,
     UNKNOWN,
     Action,
     Column,
     CommandFlag,
     EventFlag,
     EventKind,
-    Parameter,
+    OrderType,
     Phase,
     Reason,
     TimeInForce,
@@ -43,6 +46,9 @@ VIEWS = {
     Action.SET: records.Setting,
     Action.SET_PHASE: records.PhaseChange,
     Action.SET_SCHEDULE: records.Scheduling,
+    Action.EPOCH: records.Epoch,
+    Action.SET_CALENDAR: records.CalendarChange,
+    Action.BUST: records.Bust,
     Action.OPEN_SENDER: records.Opening,
     Action.CANCEL_SENDER_ORDERS: records.Opening,
 }
@@ -74,7 +80,7 @@ def parse(rows):
     dtype = VIEWS.get(rows["action"][-1], records.Command).dtype
     values = rows[-1:].view("u1")[: dtype.itemsize].view(dtype)[0].tolist()
     command = SimpleNamespace(**dict(zip(dtype.names, map(given, values), strict=True)))
-    command.legs = []
+    command.legs, command.records = [], rows
     for text in rows[:-1]:
         if text["column"] == Column.LEGS:
             command.legs += filter(any, struct.iter_unpack("<ii", text.tobytes()[16:]))
@@ -83,28 +89,38 @@ def parse(rows):
     return command
 
 
-class Venue:
+class Venue(Control):
     """The model's counterpart of `Matcher`."""
 
     def __init__(self):
         set_defaults(self, Scope.VENUE)
         self.instruments, self.accounts, self.positions, self.dirty = [], [], {}, []
-        self.met, self.combinations = [], 0
+        self.met, self.is_trying, self.is_upgraded = [], False, True
+        self.own, self.schedule, self.busts = {}, None, set()
         self.seq = self.time = self.breaker_level = self.halted_until = 0
 
     def apply(self, rows, time):
         """Run one well-formed command, with its text."""
         command = parse(rows)
-        self.events, self.request, self.seq, self.time = [], 0, self.seq + 1, max(self.time, time)
-        self.pass_time()
+        self.events, self.request, self.seq = [], 0, self.seq + 1
+        self.pass_time(max(self.time, time))
         self.request = command.request
         by_legs = getattr(command, "instrument", 0) == BY_LEGS
         reason = self.serve_by_legs(command) if by_legs else self.serve(command)
-        if reason:
+        if reason and command.action in REJECTIONS:
+            is_named = (
+                command.action == Action.NEW or not command.flags & CommandFlag.DEFAULT_SYMBOL
+            )
+            if is_named and not by_legs and self.instruments[command.instrument].delisted:
+                reason = Reason.UNKNOWN_SYMBOL
             echo = {name: getattr(command, name) for name in ("id", "side", "price", "qty")}
             instrument_id = UNKNOWN if by_legs else command.instrument
             head = REJECTIONS[command.action], self.request, command.account, instrument_id
             self.events.append(Outcome(*head, reason=reason, **echo))
+        elif reason:
+            self.events.append(
+                Outcome(EventKind.REFUSED, self.request, UNKNOWN, UNKNOWN, reason=reason)
+            )
         else:
             self.cascade()
         return self.events
@@ -114,10 +130,15 @@ class Venue:
 
     def serve_by_legs(self, command):
         legs, ratios = self.legs(command), [abs(ratio) for _, ratio in command.legs]
-        if len(legs) < len(ratios) or math.gcd(*ratios) > 1 or max(ratios) > MAX_RATIO:
+        if (
+            len(legs) < len(ratios)
+            or math.gcd(*ratios) > 1
+            or max(ratios) > MAX_RATIO
+            or any(leg.delisted for leg in legs)
+        ):
             return Reason.INVALID_LEGS
         command, negated = copy(command), {leg: -ratio for leg, ratio in legs.items()}
-        for instrument in self.instruments:
+        for instrument in self.listed():
             if instrument.legs == negated:
                 command.flags |= CommandFlag.REVERSED
                 command.side = command.side and 3 - command.side
@@ -128,7 +149,11 @@ class Venue:
                 return self.serve(command)
         if command.action != Action.NEW:
             return Reason.UNKNOWN_SYMBOL
-        if self.combinations >= self.max_combinations:
+        account, today = self.accounts[command.account], self.time // DAY
+        listed, limit = sum(each.is_combination for each in self.instruments), self.max_combinations
+        if self.is_upgraded:
+            listed, limit = account.listings.count(today), 16 * (account.max_combinations or limit)
+        if listed >= limit:
             return Reason.TOO_MANY_COMBINATIONS
         first, command.instrument = next(iter(legs)), len(self.instruments)
         tick = Fraction(math.gcd(*(int(100 * leg.tick * n) for leg, n in legs.items())), 100)
@@ -138,8 +163,12 @@ class Venue:
         self.instruments.append(instrument)
         if reason := self.serve(command):
             self.instruments.pop()
-        self.combinations += not reason
+        elif self.is_upgraded:
+            account.listings.append(today)
         return reason
+
+    def listed(self):
+        return [each for each in self.instruments if not each.delisted]
 
     def legs(self, command):
         return {self.instruments[number]: ratio for number, ratio in sorted(command.legs)}
@@ -168,16 +197,12 @@ class Venue:
         orders = [each for each in orders if account in (None, each.account)]
         return sorted(orders, key=lambda each: each.number)
 
-    def midnight(self, time):
-        offset = self.utc_offset * 60 * SECOND
-        return (time + offset) // DAY * DAY - offset
-
     def report(self, kind, order, **changes):
         head = kind, self.request, order.account, order.instrument, order.id, order.side
         shown = order.slice if order.queue_kind == "shown" else 0
         outcome = Outcome(*head, order.price, order.qty, order.qty, shown)
         if kind in SETS_TERMS:
-            changes["maker_leaves"] = order.expires or 0
+            changes |= {"maker_leaves": order.expires or 0, "maker_id": order.trail or 0}
         self.events.append(outcome._replace(**changes))
 
     def publish(self, kind, instrument_id, account=EVERYONE, **fields):
@@ -206,13 +231,28 @@ class Venue:
             self.mark_dirty(self.instruments[order.instrument])
             self.instruments[order.instrument].cancel(order, reason)
 
-    def pass_time(self):
+    def pass_time(self, now):
+        while self.is_upgraded and (due := min(self.timers(), default=now)) < now:
+            self.do_what_is_due(due, is_past=True)
+        self.do_what_is_due(now, is_past=False)
+
+    def timers(self):
+        times = [each.expires for each in self.orders()]
+        for each in self.instruments:
+            times += [each.schedule_due, each.phase_due, each.average_due]
+        return filter(None, times)
+
+    def do_what_is_due(self, time, is_past):
+        self.time = time
         due = [each for each in self.orders() if each.expires and each.expires <= self.time]
         self.cancel_all(sorted(due, key=lambda each: each.expires), Reason.EXPIRED)
         for instrument in self.instruments:
-            instrument.run_timers()
+            instrument.run_timers(is_past)
         if self.dirty:
             self.cascade()
+
+    def terms(self, command):
+        return command.flags & TERM_FLAGS if self.is_upgraded else 0
 
     def find(self, command):
         return next((each for each in self.orders(command.account) if each.id == command.id), None)
@@ -228,13 +268,21 @@ class Venue:
             display_qty=command.display_qty or None,
             expires=command.expires or None,
         )
-        for reason in checks.check_new(instrument, order, self.find(command)):
+        terms = self.terms(command)
+        for reason in checks.check_new(
+            instrument, order, self.find(command), terms, command.spare32
+        ):
             return reason
-        if order.tif == TimeInForce.DAY and not instrument.schedule:
-            order.expires = self.midnight(self.time) + DAY
+        if order.tif == TimeInForce.DAY and not instrument.hours():
+            order.expires = instrument.end_of_day()
+        if instrument.is_combination and not instrument.orders and self.is_upgraded:
+            instrument.owner = order.account
         order.cut_slice()
         self.report(EventKind.ACCEPTED, order)
-        instrument.execute(order)
+        if terms == CommandFlag.MIN_QTY and not instrument.can_fill(order, command.stop_price):
+            instrument.cancel(order, Reason.UNFILLED)
+        else:
+            instrument.execute(order)
         return self.mark_dirty(instrument)
 
     def check_target(self, command, order):
@@ -273,8 +321,10 @@ class Venue:
         instrument = self.instruments[order.instrument]
         if command.side not in (0, order.side):
             yield Reason.WRONG_SIDE
+        gives_trail = command.type == OrderType.TRAILING_STOP
         if (
-            (command.stop_price and order.queue_kind != "stop")
+            (command.stop_price and order.queue_kind != "stop" and not gives_trail)
+            or self.terms(command)
             or (command.display_qty and not order.display_qty)
             or (command.expires and order.tif != TimeInForce.GTD)
             or (command.flags & CommandFlag.POST_ONLY and not order.post_only)
@@ -299,12 +349,16 @@ class Venue:
         wanted.expires = command.expires or order.expires
         if order.queue_kind == "stop" and command.stop_price is not None:
             wanted.stop_price = command.stop_price
+        if gives_trail and command.stop_price is not None:
+            wanted.trail = command.stop_price
         yield from checks.check_options(instrument, wanted, order.hidden_slices)
         if keeps_place(order, wanted):
+            if wanted.qty < order.qty:
+                yield from checks.check_minimum(instrument, wanted)
             yield from checks.check_open(instrument)
             return
         if (
-            order.queue_kind != "stop"
+            order.queue_kind not in WAITING
             and instrument.phase == Phase.CONTINUOUS
             and instrument.is_through(wanted)
         ):
@@ -329,95 +383,9 @@ class Venue:
             instrument.execute(wanted)
         return self.mark_dirty(instrument)
 
-    def on_list_instrument(self, command):
-        tick = Fraction(command.tick_units, 10**command.tick_places)
-        lot = Fraction(command.lot_units, 10**command.lot_places)
-        self.instruments.append(Instrument(self, command.instrument, tick, lot, self.legs(command)))
-        self.instruments[-1].apply_breaker()
-
-    def on_open_account(self, _):
-        self.accounts.append(SimpleNamespace())
-        set_defaults(self.accounts[-1], Scope.ACCOUNT)
-
-    def on_tick(self, _):
-        pass
-
-    on_open_sender = on_tick
-
-    def on_cancel_sender_orders(self, command):
-        orders = [each for each in self.orders() if each.sender == command.number]
-        orders.sort(key=lambda each: (each.account, -each.number))
-        self.cancel_all(orders, Reason.DISCONNECTED)
-
-    def on_set_phase(self, command):
-        until = self.time + command.duration_ms * MILLISECOND if command.duration_ms else None
-        if command.instrument == EVERYONE:
-            self.halted_until = 0
-        for instrument in self.instruments:
-            stays = command.phase == Phase.HALTED and instrument.is_suspended()
-            if command.instrument == instrument.number or (
-                command.instrument == EVERYONE and not stays
-            ):
-                instrument.enter(command.phase, until, Reason.OPERATOR)
-
-    def on_set_schedule(self, command):
-        instrument = self.instruments[command.instrument]
-        led = [
-            each
-            for each in instrument.spreads()
-            if each.is_combination and next(iter(each.legs)) is instrument
-        ]
-        for each in [instrument, *reversed(led)]:
-            each.schedule = command if command.days else None
-            each.adopt_schedule()
-
-    def on_set(self, command):
-        name = Parameter(command.parameter).name.lower()
-        if name == "position":
-            self.positions[command.account, command.instrument] = command.value
-        elif command.account != UNKNOWN:
-            setattr(self.accounts[command.account], name, command.value)
-            for instrument in self.instruments if name == "stp" else []:
-                self.mark_dirty(instrument)
-            if self.accounts[command.account].blocked:
-                self.cancel_all(self.orders(command.account), Reason.ACCOUNT_BLOCKED)
-        elif command.instrument != UNKNOWN:
-            instrument = self.instruments[command.instrument]
-            setattr(instrument, name, command.value)
-            if name == "reference_price":
-                instrument.last_price, instrument.prices_seen = None, []
-                instrument.collar_reference = command.value
-            if name in ("reference_price", "band_bp", "band_window_ms"):
-                instrument.restart_bands()
-            self.mark_dirty(instrument)
-        elif name == "utc_offset":
-            self.move_clocks(command.value)
-        else:
-            setattr(self, name, command.value)
-            if name == "index_reference":
-                self.breaker_level = 0
-            if name == "index_value" and self.index_value and self.index_reference:
-                self.check_breakers()
-
-    def move_clocks(self, offset):
-        shift = (offset - self.utc_offset) * 60 * SECOND
-        before = [(each, each.scheduled_phase(), each.end_of_day()) for each in self.instruments]
-        self.utc_offset = offset
-        for instrument, phase, end_of_day in before if shift else []:
-            instrument.follow_offset(phase, end_of_day <= self.time + shift)
-
-    def check_breakers(self):
-        fall = 10_000 * (1 - Fraction(self.index_value, self.index_reference))
-        levels = [each for each in (1, 2, 3) if fall >= getattr(self, f"breaker_{each}_bp")]
-        if levels and levels[-1] > self.breaker_level:
-            self.breaker_level = levels[-1]
-            pause = self.time + self.breaker_halt_ms * MILLISECOND
-            until = self.midnight(self.time) + DAY if self.breaker_level == 3 else pause
-            self.halted_until = max(self.halted_until, until)
-            for instrument in self.instruments:
-                instrument.apply_breaker()
-
 
 def keeps_place(order, wanted):
-    same = (order.price, order.stop_price) == (wanted.price, wanted.stop_price)
+    same = all(
+        getattr(order, name) == getattr(wanted, name) for name in ("price", "stop_price", "trail")
+    )
     return same and wanted.qty <= order.qty
