@@ -53,8 +53,8 @@ class OrderEntry(ABC, Generic[Answer]):
         self,
         id: OrderId,
         side: str,
-        price: Number | None = None,
-        qty: Number | None = None,
+        price: Number | None,
+        qty: Number | None,
         **terms: Unpack[Terms],
     ) -> Answer:
         """Enter an order. Its id must differ from those of the account's live orders."""

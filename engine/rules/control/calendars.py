@@ -84,7 +84,7 @@ def copy_schedule(
 
 @compiled
 def set_calendar(state: State, change: CalendarChange) -> bool:
-    """Replace one list of the venue or of an instrument, and act on it at once."""
+    """Replace one list of the venue, or of an instrument and the combinations that it leads."""
     if not (
         (change.instrument == UNKNOWN or is_listed(state, change.instrument))
         and CalendarPart.TIME_ZONE <= change.part <= CalendarPart.EARLY_CLOSES
@@ -95,9 +95,14 @@ def set_calendar(state: State, change: CalendarChange) -> bool:
     number = NIL if change.entries == NO_LIST else _keep_draft(state)
     if change.instrument == UNKNOWN:
         store_word(state.venue, VENUE_LISTS_AT + 8 * change.part, number)
-    else:
-        store_word(state.instruments[change.instrument], OWN_LISTS_AT + 8 * change.part, number)
-    follow_calendars(state)
+        follow_calendars(state)
+        return True
+    store_word(state.instruments[change.instrument], OWN_LISTS_AT + 8 * change.part, number)
+    phases.follow_calendar(state, change.instrument)
+    following = state.instruments[change.instrument].last_led
+    while following:
+        phases.follow_calendar(state, following - 1)
+        following = state.instruments[following - 1].led_before
     return True
 
 

@@ -121,14 +121,15 @@ class Control:
     def on_set_calendar(self, command):
         owner = self if command.instrument == UNKNOWN else self.instruments[command.instrument]
         given = CalendarList.of_command(command.records)
-        with self.following_calendars():
+        reached = self.listed() if owner is self else [owner, *reversed(owner.spreads())]
+        with self.following_calendars(reached):
             owner.own[CALENDAR_KEYS[command.part]] = given and given.setting
 
     @contextmanager
-    def following_calendars(self):
+    def following_calendars(self, instruments):
         before = {
             each: (each.calendar(), each.scheduled_phase(), each.end_of_day())
-            for each in self.listed()
+            for each in instruments
         }
         yield
         for instrument, (calendar, phase, end_of_day) in before.items():
@@ -153,7 +154,7 @@ class Control:
                 instrument.restart_bands()
             self.mark_dirty(instrument)
         elif name == "utc_offset":
-            with self.following_calendars():
+            with self.following_calendars(self.listed()):
                 self.utc_offset, self.own["time_zone"] = command.value, None
         else:
             setattr(self, name, command.value)

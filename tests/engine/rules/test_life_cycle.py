@@ -1,4 +1,4 @@
-"""Delisting, closing, busting and shares, at the sizes and in the orders that the model's flow lacks."""
+"""Delisting, closing, busting and shares, in the cases that the model's flow is too small for."""
 
 from dataclasses import replace
 

@@ -50,7 +50,7 @@ def test_version_1_refuses_what_is_newer_until_the_upgrade(build):
     opening = [commands.begin_epoch(1, FIRST_RULES), commands.list_instrument(0, listing)]
     opening += [commands.open_account(0, "a"), batch(id=9, side=Side.SELL, price=1, qty=1)]
     matcher.apply(join_commands(opening), 0)
-    with pytest.raises(InputError, match="needs version 2 .* `twinbook admin upgrade`"):
+    with pytest.raises(InputError, match=r"needs version 2 .* `twinbook admin upgrade`"):
         build(matcher.catalog)
     command = build(Catalog([listing], ["a"]))
     assert matcher.apply(command, 0)["kind"].tolist() in ([EventKind.REJECTED], [EventKind.REFUSED])
@@ -141,7 +141,9 @@ def test_an_amount_of_money_is_exact_beyond_64_bits():
     engine.submit(1, "sell", "70000.12345678", 100)
     amount = Decimal("70000.12345678") * Decimal("50.00000003")
     for given, lots in ((amount, "50.00000003"), (amount - Decimal("1e-16"), "49.99999997")):
-        assert engine.submit(2, "buy", type="market", quote_qty=given)[1].qty == Decimal(lots)
+        assert engine.submit(2, "buy", None, None, type="market", quote_qty=given)[
+            1
+        ].qty == Decimal(lots)
     catalog = engine._matcher.catalog
     terms = {"side": "buy", "type": "market", "quote_qty": amount}
     (command,) = commands.order_command(catalog, Action.NEW, 1, **terms)
