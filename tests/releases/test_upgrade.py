@@ -51,7 +51,9 @@ class MixedVenue(GatewayVenue):
     """A venue whose processes may each run either release, under load from an old client."""
 
     def __init__(self, folder, old_python):
-        super().__init__(folder, [Instrument.of("DEMO", "0.01"), Instrument.of("GONE", "0.01")])
+        super().__init__(
+            folder, [Instrument.of(each, "0.01") for each in ("DEMO", "GONE", "A", "B")]
+        )
         self.edit("", LONG_TIMEOUTS + "[journal]\nsegment_bytes = 1_048_576")
         self._old_python, self._old = old_python, [*old_python, "-m", "twinbook"]
         self._client = None
@@ -134,6 +136,7 @@ def test_a_pair_is_upgraded_under_load_and_loses_nothing(venue):
     move_one_node_and_go_back(venue)
     move_both_nodes_and_upgrade(venue)
     use_the_new_rules(venue, web)
+    name_a_combination(venue, web)
     venue.trades_on()
     lost = venue.fail_over()
     venue.trades_on()
@@ -142,6 +145,7 @@ def test_a_pair_is_upgraded_under_load_and_loses_nothing(venue):
     venue.wait_until_paired()
 
     venue.stop(GATEWAY)
+    assert "Traceback" not in venue.log(GATEWAY)
     venue.start_gateway()
     assert told(web.wait_for_health().post("kept", once="first")) == [("accepted", "kept", "1")]
     assert "kept" in web.orders()
@@ -212,6 +216,15 @@ def use_the_new_rules(venue, web):
         venue.operate(lambda catalog: commands.list_instrument(len(catalog.instruments), again))
         venue.wait(lambda: web.post("again", price="7.5", symbol="GONE").ok, "the new listing")
         assert web.orders()["again"]["price"] == "7.5"
+        venue.wait(lambda: "7.5" in str(web.get("/v1/book/GONE")["bids"]), "the old feed")
+
+
+def name_a_combination(venue, web):
+    assert told(web.post("legs", symbol="A:1|B:-1")) == [("accepted", "legs", "1")]
+    venue.said("admin", "add-instrument", "AB", "--legs", "A:1|B:-1")
+    venue.wait(lambda: web.post("named", symbol="AB").ok, "the spread's name")
+    assert web.orders().keys() & {"legs", "named"} == {"named"}
+    assert "unknown_symbol" in web.post("legs", symbol="A:1|B:-1").text
 
 
 def refuse_the_old_release(venue, name):

@@ -21,8 +21,8 @@ CLOCK_ERRORS_S = (1, 60, 86_400, 365 * 86_400)
 TRADED, HALTED, FORCED, LOST = "traded", "halted", "forced", "lost"
 
 
-def run_seed(seed):
-    """Return how the venue came out of the faults.
+def run_seed(seed, only_fault=None):
+    """Return how the venue came out of the faults, which may be limited to one kind by name.
 
     TRADED  by itself, with nothing lost
     HALTED  it stays down, as the faults destroyed every copy that was fit to lead
@@ -40,7 +40,7 @@ def run_seed(seed):
         recent_event_bytes=pick([6000, 16_000]),
         opening_rules=RULES_VERSION if seed % 3 else FIRST_RULES,
     )
-    FaultSchedule(cluster).run()
+    FaultSchedule(cluster).run(only_fault)
     has_recovered = _recovers(cluster)
     if has_recovered and cluster.checker.has_forked:
         cluster.checker.check_nothing_known_is_lost(cluster.journaled(cluster.primary).tip)
@@ -70,7 +70,7 @@ class FaultSchedule:
         # With no witness, nothing can tell a node that both copies, or two decisions, were at odds.
         self._risks_left = 2 if cluster.has_witness else 1
 
-    def run(self):
+    def run(self, only_fault=None):
         faults = [self.kill, self.cut_power, self.pause, self.partition, self.partition]
         faults += [self.isolate, self.reset, self.trap_disk, self.promote, self.prune]
         faults += [self.lose_witness_replies, self.wipe, self.slow_matcher, self.fill_disk]
@@ -78,6 +78,8 @@ class FaultSchedule:
         if self.clock.chance(0.4):
             faults += [self.old_witness, self.old_data, self.old_witness_for_a_stale_node]
         chosen = self.random.sample(faults, self.random.randint(2, len(faults)))
+        if only_fault:
+            chosen = [getattr(self, only_fault)]
         for _ in range(self.random.randint(2, 9)):
             fault, name = self.random.choice(chosen), self.random.choice(NODES)
             self.clock.after(self.random.uniform(0, FAULTS_S), self._announced(fault, name))
