@@ -137,6 +137,7 @@ def test_a_pair_is_upgraded_under_load_and_loses_nothing(venue):
     move_both_nodes_and_upgrade(venue)
     use_the_new_rules(venue, web)
     name_a_combination(venue, web)
+    trade_at_the_close(venue, web)
     venue.trades_on()
     lost = venue.fail_over()
     venue.trades_on()
@@ -225,6 +226,16 @@ def name_a_combination(venue, web):
     venue.wait(lambda: web.post("named", symbol="AB").ok, "the spread's name")
     assert web.orders().keys() & {"legs", "named"} == {"named"}
     assert "unknown_symbol" in web.post("legs", symbol="A:1|B:-1").text
+
+
+def trade_at_the_close(venue, web):
+    """The old feed sees a trade between two orders that it was never shown."""
+    with connect(venue) as trader, connect(venue, "other") as other:
+        trader.submit("at-close", "buy", qty=2, type="market", tif="at_close", symbol="A")
+        other.submit("at-close", "sell", "3.25", 3, tif="at_close", symbol="A")
+    venue.operate(lambda catalog: commands.set_phase(catalog.require_instrument("A"), "closed"))
+    venue.wait(lambda: "3.25" in str(web.get("/v1/trades/A")), "the old feed's trade")
+    venue.wait(lambda: "at-close" not in web.orders(), "the rest to expire")
 
 
 def refuse_the_old_release(venue, name):
