@@ -204,7 +204,7 @@ def use_the_new_rules(venue, web):
         venue.operate(lambda catalog: life_cycle.bust_event(catalog, trade))
 
         for client in (trader, other):
-            client.submit("trail", "sell", qty=1, type="trailing_stop", trail=5, symbol="GONE")
+            client.submit("trail", "sell", None, 1, type="trailing_stop", trail=5, symbol="GONE")
             client.submit("close", "buy", 1, 1, tif="at_close", symbol="GONE")
         venue.wait(lambda: "close" in web.orders(), "the old gateway to see the order")
         other.submit("less", "buy", 20, 1, stp="decrement", symbol="GONE")
@@ -231,7 +231,7 @@ def name_a_combination(venue, web):
 def trade_at_the_close(venue, web):
     """The old feed sees a trade between two orders that it was never shown."""
     with connect(venue) as trader, connect(venue, "other") as other:
-        trader.submit("at-close", "buy", qty=2, type="market", tif="at_close", symbol="A")
+        trader.submit("at-close", "buy", None, 2, type="market", tif="at_close", symbol="A")
         other.submit("at-close", "sell", "3.25", 3, tif="at_close", symbol="A")
     venue.operate(lambda catalog: commands.set_phase(catalog.require_instrument("A"), "closed"))
     venue.wait(lambda: "3.25" in str(web.get("/v1/trades/A")), "the old feed's trade")

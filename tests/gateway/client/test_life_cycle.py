@@ -87,10 +87,15 @@ def test_a_bust_reaches_each_party_with_the_other_hidden(venue):
 
 def test_the_new_terms_travel_and_a_decrement_is_part_of_its_causes_answer(venue):
     with connect(venue) as client:
-        assert kinds(client.submit(1, "sell", qty=1, type="trailing_stop", trail=1)) == ["accepted"]
+        assert kinds(client.submit(1, "sell", None, 1, type="trailing_stop", trail=1)) == [
+            "accepted"
+        ]
         assert kinds(client.modify(1, trail="0.5")) == ["modified"]
         assert client.submit(2, "buy", 1, 5, min_qty=2)[-1].reason == "unfilled"
-        assert client.submit(3, "buy", type="market", quote_qty=50)[-1].reason == "unfilled"
+        assert (
+            client.submit(3, "buy", None, None, type="market", quote_qty=50)[-1].reason
+            == "unfilled"
+        )
         client.submit(4, "sell", 20, 5)
         client.submit(5, "buy", 19, 2, stp="decrement")
         answer = [(e.event, e.id, e.leaves, e.reason) for e in client.modify(5, price=20)]
