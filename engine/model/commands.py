@@ -185,6 +185,7 @@ def pack_order(
     stop = ABSENT if action == _MODIFY else 0
     if stop_price is not None:
         stop = _count(stop_price, tick, "stop_price")
+        flags |= CommandFlag.CONFLICTING * (type == "trailing_stop")  # or it would be the trail
     # Zero would mean "not given", and show the whole order.
     shown = 0 if display_qty is None else _count(display_qty, lot, "display_qty") or -1
     quote_high = 0

@@ -17,7 +17,7 @@ def check(table, book="pin", engine=None):
     trades = []
     for line in re.sub(r"\n\s*->", ";", table).strip().splitlines():
         command, _, expected = line.partition("->")
-        results = run(engine, trades, *command.split())
+        results = run(engine, *command.split(), trades=trades)
         assert results == [each.strip() for each in expected.split(";") if each], line.strip()
         engine._matcher.check_invariants()
     return engine
@@ -38,7 +38,7 @@ def time_of(text):
     return (int(MONDAY.timestamp()) + 3600 * hours + 60 * minutes + seconds) * 10**9
 
 
-def run(engine, trades, verb, *words):
+def run(engine, verb, *words, trades=None):
     options = dict(word.split("=") for word in words if "=" in word)
     words = [word for word in words if "=" not in word]
     if verb in ("book", "implied"):
@@ -56,7 +56,8 @@ def run(engine, trades, verb, *words):
         events = engine.bust(next(each for each in trades if each.trade_id == int(words[0])))
     else:
         events = send(engine, verb, words, options)
-    trades += [each for each in events if each.event == "trade"]
+    if trades is not None:
+        trades += [each for each in events if each.event == "trade"]
     has_spreads = any(each.legs for each in engine._matcher.catalog.instruments)
     return [describe(event, has_spreads) for event in events if event.event != "accepted"]
 

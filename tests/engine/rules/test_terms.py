@@ -97,6 +97,7 @@ def test_terms_out_of_range_and_modifies_of_another_kind():
         buy a type=market quote_qty=1e999999  -> rejected a qty_too_large
         buy a 1 type=trailing_stop trail=2
         modify a stop_price=5                 -> modify_rejected a conflicting_terms
+        modify a type=trailing_stop stop_price=5 -> modify_rejected a conflicting_terms
         modify a trail=3                      -> modified a 1
         buy b 1 type=stop stop_price=5
         modify b trail=3                      -> modify_rejected b conflicting_terms
