@@ -1,0 +1,1 @@
+"""The conversion of exchanges' order-by-order data to order files."""
