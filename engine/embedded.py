@@ -2,45 +2,27 @@
 
 import functools
 from collections.abc import Iterable, Mapping
-from decimal import Decimal
-from typing import Any, NamedTuple
+from typing import Any
 
 from twinbook.engine import depth, records
-from twinbook.engine.depth import SIDES, Levels
+from twinbook.engine.depth import SIDES
 from twinbook.engine.matcher import DEFAULT_BOOK, Matcher
 from twinbook.engine.model import commands, implied_prices, life_cycle
 from twinbook.engine.model.catalog import Catalog, Instrument, Number
 from twinbook.engine.model.commands import OrderId
+from twinbook.engine.model.depth import Depth, Indication, PriceLevel, decode_depth
 from twinbook.engine.model.events import Event, decode_bytes, decode_events, without_answers
 from twinbook.engine.model.legs import check_listing
 from twinbook.engine.model.order_entry import OrderEntry
+from twinbook.engine.model.orders import Order, Position, open_orders, open_positions
 from twinbook.engine.records import EVERYONE, UNKNOWN, Action, EventKind
 from twinbook.engine.structs import Rows, join_rows
+
+__all__ = ["Depth", "Engine", "Indication", "PriceLevel"]
 
 MAX_COPIED_EVENTS = 2**15  # more are handed over in the buffer that they were written to
 
 _REFUSAL = "the engine refused the setting as out of range, or as a closed account's"
-
-
-class PriceLevel(NamedTuple):
-    price: Decimal
-    qty: Decimal
-    orders: int  # 0 for an implied level
-
-
-class Depth(NamedTuple):
-    """Both sides of a book, best price first."""
-
-    bids: list[PriceLevel]
-    asks: list[PriceLevel]
-
-
-class Indication(NamedTuple):
-    """How an auction would end. The imbalance is positive if buyers would be left over."""
-
-    price: Decimal
-    qty: Decimal
-    imbalance: Decimal
 
 
 class Engine(OrderEntry[list[Event]]):
@@ -167,10 +149,21 @@ class Engine(OrderEntry[list[Event]]):
         """Turn the result of `process` into objects."""
         return decode_events(events, self._matcher.catalog)
 
+    def orders(self, symbol: str | None = None, account: str | None = None) -> list[Order]:
+        """List the open orders, or those of a symbol or an account.
+
+        They come by instrument, shown orders first, bids before asks, in order of priority.
+        """
+        return open_orders(self._matcher.image().tables, self._matcher.catalog, symbol, account)
+
+    def positions(self, symbol: str | None = None, account: str | None = None) -> list[Position]:
+        """List the positions that are not flat, or those of a symbol or an account."""
+        return open_positions(self._matcher.positions, self._matcher.catalog, symbol, account)
+
     def depth(self, symbol: str | None = None, levels: int = 10) -> Depth:
         """Return the best levels that a book shows, by default the first instrument's."""
         number, instrument = self._instrument(symbol)
-        return _depth_of(instrument, *self._depth_reader.read(number, levels))
+        return decode_depth(instrument, *self._depth_reader.read(number, levels))
 
     def implied_depth(self, symbol: str | None = None, levels: int = 10) -> Depth:
         """Return the best levels that the shown orders of other books imply in this one."""
@@ -180,7 +173,7 @@ class Engine(OrderEntry[list[Event]]):
         sides = (
             implied_prices.implied_levels(catalog, number, side, shown, levels) for side in SIDES
         )
-        return _depth_of(instrument, *([(*level, 0) for level in side] for side in sides))
+        return decode_depth(instrument, *([(*level, 0) for level in side] for side in sides))
 
     def indication(self, symbol: str | None = None) -> Indication | None:
         """Return how a book would uncross now, or None if it is not crossed."""
@@ -223,11 +216,3 @@ class Engine(OrderEntry[list[Event]]):
             raise ValueError("there is no instrument yet")
         number = 0 if symbol is None else catalog.require_instrument(symbol)
         return number, catalog.instruments[number]
-
-
-def _depth_of(instrument: Instrument, bids: Levels, asks: Levels) -> Depth:
-    prices, sizes = instrument.tick.amounts, instrument.lot.amounts
-    return Depth(
-        [PriceLevel(prices[price], sizes[qty], orders) for price, qty, orders in bids],
-        [PriceLevel(prices[price], sizes[qty], orders) for price, qty, orders in asks],
-    )

@@ -126,6 +126,11 @@ class Matcher:
         return self.state.arrays["senders"][: self._venue["senders"]]
 
     @property
+    def positions(self) -> Rows:
+        """The live table of positions, flat ones included, in no order."""
+        return self.state.arrays["positions"][1 : 1 + self._venue["positions"]]
+
+    @property
     def catalog(self) -> Catalog:
         """The instruments and accounts so far. It is one object, which is kept current here."""
         catalog, counts = self._catalog, self._counts

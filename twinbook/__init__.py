@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from twinbook.engine.embedded import Engine
     from twinbook.engine.errors import TwinbookError, Unavailable
     from twinbook.engine.model.events import Event
+    from twinbook.engine.model.orders import Order, Position
     from twinbook.engine.records import (
         ABSENT,
         COMMAND_DTYPE,
@@ -45,7 +46,9 @@ __all__ = [
     "Event",
     "EventFlag",
     "EventKind",
+    "Order",
     "OrderType",
+    "Position",
     "Reason",
     "Refusal",
     "Side",
@@ -64,6 +67,8 @@ _MODULES = {
     "Client": "gateway.client.blocking",
     "Engine": "engine.embedded",
     "Event": "engine.model.events",
+    "Order": "engine.model.orders",
+    "Position": "engine.model.orders",
     "Refusal": "replication.transport.handshake",
     "TwinbookError": "engine.errors",
     "Unavailable": "engine.errors",
