@@ -30,7 +30,15 @@ def _seq(name: str, lowest: int, help: str) -> Any:
 DataArgument = Annotated[
     Path,
     typer.Argument(
-        metavar="DATADIR", help="A node's data folder, such as venue/a, or a copy of one."
+        metavar="DATADIR",
+        help="A node's data folder, a venue's folder, a backup, or a journal alone.",
+    ),
+]
+SnapshotsArgument = Annotated[
+    Path,
+    typer.Argument(
+        metavar="DATADIR",
+        help="A node's data folder, a venue's folder, a backup, a folder of snapshots, or one.",
     ),
 ]
 OutOption = Annotated[
@@ -63,10 +71,17 @@ EventsOption = Annotated[list[str] | None, _filter("--event", "KIND", "Only even
 
 
 def open_folder(path: Path) -> "DataFolder":
-    """Return the data folder that a user named."""
+    """Return the journal that a user named, with its snapshots."""
     from twinbook.ops.audit.folders import data_folder
 
     return data_folder(path)
+
+
+def open_snapshots(path: Path) -> "DataFolder":
+    """Return the snapshots that a user named, with their journal if there is one."""
+    from twinbook.ops.audit.folders import snapshot_folder
+
+    return snapshot_folder(path)
 
 
 def stop_point_of(until: int | None, until_time: str | None) -> "StopPoint":

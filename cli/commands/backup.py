@@ -27,10 +27,10 @@ def backup(
 
     venue.toml and the secrets are not part of a data folder: keep them too.
     """
-    from twinbook.ops.audit.folders import is_venue, partition_folders, require_unused
+    from twinbook.ops.audit.folders import partition_folders, require_unused
 
     folders = partition_folders([datadir])
-    if not is_venue(datadir):
+    if "" in folders:
         result = _copy(folders[""], target, as_json)
     else:
         require_unused(target)

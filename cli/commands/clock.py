@@ -7,7 +7,6 @@ from typing import Annotated
 import typer
 
 from twinbook.cli import options
-from twinbook.cli.audit import options as audit
 from twinbook.engine.errors import TwinbookError
 from twinbook.engine.model.times import SECOND
 
@@ -53,7 +52,7 @@ def accept_clock(config: options.ConfigOption, yes: options.YesOption = False) -
 
 
 def repair_time(
-    datadir: audit.DataArgument,
+    datadir: Annotated[Path, typer.Argument(metavar="DATADIR", help="A node's data folder.")],
     target: Annotated[Path, typer.Argument(metavar="TARGET", help="A new or empty folder.")],
 ) -> None:
     """Copy a stopped node's state to a new data folder, with the time set back to this host's.
@@ -62,7 +61,8 @@ def repair_time(
     """
     from twinbook.ops import time_repair
     from twinbook.replication.failover.clock import describe_lead
+    from twinbook.snapshot.data_folder import DataFolder
 
-    seq, step = time_repair.repair_time(audit.open_folder(datadir), target, time.time_ns())
+    seq, step = time_repair.repair_time(DataFolder.existing(datadir), target, time.time_ns())
     print(f"The venue's time was {describe_lead(step)} this host's clock.")
     print(f"{target} goes on after command {seq}. Keep {datadir}: it has the journal up to there.")

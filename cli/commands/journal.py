@@ -2,6 +2,7 @@
 
 import json
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -13,6 +14,7 @@ from twinbook.engine.errors import InputError
 
 if TYPE_CHECKING:
     from twinbook.journal.frames import Frame
+    from twinbook.ops.audit.journals import Head, Verification
 
 app = typer.Typer(help="Print, verify and compare journals.", no_args_is_help=True)
 
@@ -57,54 +59,82 @@ def verify(
     ] = None,
     as_json: options.JsonOption = False,
 ) -> None:
-    """Check every checksum and link, name any damage, and print the head for an auditor to keep."""
+    """Check every checksum and link, name any damage, and print the head for an auditor to keep.
+
+    In a venue's folder it checks each node's journal; with --head, that of the furthest node.
+    """
+    from twinbook.ops.audit.folders import journal_folders
     from twinbook.ops.audit.journals import Head, verify_journal
 
     kept = [Head.parse(text) for text in head or ()]
-    folder = audit.open_folder(datadir)
-    with audit.journal_progress(folder, "verifying") as progress:
-        survey = verify_journal(folder, kept, progress)
+    folders = [audit.open_folder(datadir)] if kept else journal_folders(datadir)
+    results = []
+    for folder in folders:
+        with audit.journal_progress(folder, "verifying") as progress:
+            survey = verify_journal(folder, kept, progress)
+        results.append({"folder": str(folder.path)} | _verification_facts(survey))
+        where = f"{folder.path}: " * (len(folders) > 1)
+        if not as_json:
+            print("".join(f"{where}{line}\n" for line in _verification_lines(survey, kept)), end="")
+        for fault in survey.faults:
+            print(f"twinbook: {where}{fault}", file=sys.stderr)
+    is_sound = all(each["ok"] for each in results)
     if as_json:
-        faults = [
+        whole = results[0] if len(results) == 1 else {"ok": is_sound, "journals": results}
+        print(json.dumps(whole, indent=2))
+    raise typer.Exit(not is_sound)
+
+
+def _verification_facts(survey: "Verification") -> dict[str, Any]:
+    return {
+        "ok": not survey.faults,
+        "venue": survey.venue and str(survey.venue),
+        "first_seq": survey.first_seq,
+        "last_seq": survey.head and survey.head.seq,
+        "frames": survey.frames,
+        "segments": survey.segments,
+        "head": survey.head and str(survey.head),
+        "faults": [
             {"message": str(fault), **(fault.place._asdict() if fault.place else {})}
             for fault in survey.faults
-        ]
-        facts = {
-            "ok": not faults,
-            "venue": survey.venue and str(survey.venue),
-            "first_seq": survey.first_seq,
-            "last_seq": survey.head and survey.head.seq,
-            "frames": survey.frames,
-            "segments": survey.segments,
-            "head": survey.head and str(survey.head),
-        }
-        print(json.dumps(facts | {"faults": faults}, indent=2))
-    elif survey.head:
-        print(f"venue {survey.venue}")
-        print(f"commands {survey.first_seq} to {survey.head.seq} are sound")
+        ],
+    }
+
+
+def _verification_lines(survey: "Verification", kept: "list[Head]") -> Iterator[str]:
+    if survey.head:
+        yield f"venue {survey.venue}"
+        yield f"commands {survey.first_seq} to {survey.head.seq} are sound"
         if not survey.faults:
-            print("".join(f"it holds the head kept at {each.seq}\n" for each in kept), end="")
-            print(f"head {survey.head}")
-    for fault in survey.faults:
-        print(f"twinbook: {fault}", file=sys.stderr)
-    raise typer.Exit(bool(survey.faults))
+            yield from (f"it holds the head kept at {each.seq}" for each in kept)
+            yield f"head {survey.head}"
 
 
 @app.command()
 def diff(
     datadir: audit.DataArgument,
-    other: Annotated[Path, typer.Argument(metavar="OTHER", help="Another data folder.")],
+    other: Annotated[
+        Path | None,
+        typer.Argument(
+            metavar="[OTHER]", help="Another journal; without it, DATADIR must hold two nodes'."
+        ),
+    ] = None,
     as_json: options.JsonOption = False,
 ) -> None:
     """Find the first frame where two journals differ. It is no difference that one is longer."""
+    from twinbook.ops.audit.folders import journal_folders
     from twinbook.ops.audit.journals import compare_journals
 
-    ours, theirs = audit.open_folder(datadir), audit.open_folder(other)
+    folders = list(map(audit.open_folder, (datadir, other))) if other else journal_folders(datadir)
+    if len(folders) != 2:
+        held = ", ".join(str(each.journal) for each in folders)
+        raise InputError(f"name two journals to compare; {datadir} holds {held}")
+    ours, theirs = folders
     with audit.journal_progress(ours, "comparing") as progress:
         found = compare_journals(ours.journal, theirs.journal, progress)
     sides = [
-        {"folder": str(path), "last_seq": end, "next_frame": frame and _describe(frame)}
-        for path, end, frame in zip((datadir, other), found.ends, found.frames, strict=True)
+        {"folder": str(folder.path), "last_seq": end, "next_frame": frame and _describe(frame)}
+        for folder, end, frame in zip(folders, found.ends, found.frames, strict=True)
     ]
     if as_json:
         facts = {"differ": found.diverges, "same_through": found.shared, "journals": sides}

@@ -28,8 +28,8 @@ DataArguments = Annotated[
     list[Path],
     typer.Argument(
         metavar="DATADIR...",
-        help="A node's data folder, or a copy of one. One for each partition, or the venue's own"
-        " folder, merges them by time.",
+        help="A node's data folder, a backup, or a journal alone. One for each partition, or the"
+        " venue's own folder, merges them by time.",
     ),
 ]
 ViewOption = Annotated[

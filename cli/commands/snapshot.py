@@ -21,19 +21,19 @@ AtOption = Annotated[int | None, typer.Option(metavar="SEQ", help="The snapshot 
 
 @app.command("list")
 def list_(
-    datadir: audit.DataArgument,
+    datadir: audit.SnapshotsArgument,
     format: options.FormatOption = None,
     as_json: options.JsonOption = False,
 ) -> None:
     """List the snapshots, oldest first."""
     from twinbook.ops.audit.snapshots import list_snapshots
 
-    _print_with_problems(list_snapshots(audit.open_folder(datadir)), format, as_json)
+    _print_with_problems(list_snapshots(audit.open_snapshots(datadir)), format, as_json)
 
 
 @app.command()
 def show(
-    datadir: audit.DataArgument,
+    datadir: audit.SnapshotsArgument,
     at: AtOption = None,
     view: Annotated[
         str, typer.Option(metavar="NAME", help=f"One of {audit.STATE_VIEWS}.")
@@ -51,7 +51,7 @@ def show(
     from twinbook.ops.audit import views
     from twinbook.ops.audit.snapshots import choose_snapshot, describe_header
 
-    folder = audit.open_folder(datadir)
+    folder = audit.open_snapshots(datadir)
     snapshot = folder.snapshots.read(choose_snapshot(folder, at))
     report = views.report(snapshot.image, view, audit.selection_of(symbol, account, order), levels)
     facts = describe_header(snapshot.header)
@@ -61,9 +61,9 @@ def show(
 
 @app.command()
 def diff(
-    datadir: audit.DataArgument,
+    datadir: audit.SnapshotsArgument,
     other: Annotated[
-        Path | None, typer.Argument(metavar="[OTHER]", help="Another node's data folder.")
+        Path | None, typer.Argument(metavar="[OTHER]", help="Another node's data, or a snapshot.")
     ] = None,
     first: Annotated[
         int | None, typer.Option("--at", "--from", metavar="SEQ", help="The first snapshot.")
@@ -82,7 +82,8 @@ def diff(
     from twinbook.ops.audit.differences import compare
     from twinbook.ops.audit.state import StateView
 
-    folders = (audit.open_folder(datadir), audit.open_folder(other or datadir))
+    ours = audit.open_snapshots(datadir)
+    folders = (ours, audit.open_snapshots(other) if other and other != datadir else ours)
     first, second = _pair(*folders, first, second)
     one, two = folders[0].snapshots.read(first), folders[1].snapshots.read(second)
     equal = all(
@@ -100,7 +101,7 @@ def diff(
 
 @app.command()
 def verify(
-    datadir: audit.DataArgument,
+    datadir: audit.SnapshotsArgument,
     at: AtOption = None,
     book: options.BookOption = "pin",
     format: options.FormatOption = None,
@@ -110,7 +111,7 @@ def verify(
     from twinbook.ops.audit.formatting import Report
     from twinbook.ops.audit.snapshots import RESULT_COLUMNS, Verifier, choose_snapshot
 
-    folder = audit.open_folder(datadir)
+    folder = audit.open_snapshots(datadir)
     seqs = folder.snapshots.seqs() if at is None else [choose_snapshot(folder, at)]
     if not seqs:
         print(f"twinbook: {datadir} has no snapshot to verify", file=sys.stderr)
@@ -125,7 +126,7 @@ def _pair(
     """Fill in the snapshots that the user left open."""
     from twinbook.ops.audit.snapshots import choose_snapshot
 
-    if ours.path == theirs.path:
+    if ours is theirs:
         second = choose_snapshot(ours, second)
         earlier = [seq for seq in ours.snapshots.seqs() if seq < second]
         if first is None and not earlier:
@@ -133,6 +134,8 @@ def _pair(
         return choose_snapshot(ours, earlier[-1] if first is None else first), second
     shared = set(ours.snapshots.seqs()) & set(theirs.snapshots.seqs())
     given = [seq for seq in (first, second) if seq is not None] or sorted(shared)[-1:]
+    if not given and len(ours.snapshots.seqs()) == len(theirs.snapshots.seqs()) == 1:
+        given = ours.snapshots.seqs() + theirs.snapshots.seqs()
     if not given:
         raise InputError(
             "the two have no snapshot at the same command; name them with --at and --to"

@@ -7,6 +7,7 @@ from twinbook.engine.image import ImageError
 from twinbook.engine.matcher import InvariantError
 from twinbook.journal.cursor import Cursor
 from twinbook.ops.audit.checks import difference_from
+from twinbook.ops.audit.folders import has_journal
 from twinbook.ops.audit.formatting import Report, Row
 from twinbook.ops.audit.frame_reader import Progress
 from twinbook.ops.audit.playback import Playback, StopPoint
@@ -77,6 +78,8 @@ class Verifier:
 
     def _compare(self, header: Header) -> str:
         seq = header.position.seq
+        if not has_journal(self._folder):
+            return "no journal"
         if seq < Cursor(self._folder.journal).seq:
             return "before the journal"
         playback = self._reach(seq)

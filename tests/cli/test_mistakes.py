@@ -17,7 +17,7 @@ from twinbook.cli.main import app
         ("status -c {folder}/keys.json", 2, "keys.json is not valid TOML"),
         ("init {folder}/venue.toml", 2, "venue.toml is a file; name a folder"),
         ("init {folder}/venue.toml/v", 1, "twinbook: {folder}/venue.toml/v: Not a directory"),
-        ("journal verify {folder}", 2, "not a node's data folder; try {folder}/a or {folder}/b"),
+        ("journal verify {folder}", 2, "has no journal in {folder}/a or {folder}/b"),
         ("journal verify {folder}/c", 2, "there is no folder {folder}/c"),
         ("backup {folder} {folder}/copy", 2, "the venue has no journal in {folder}/a or"),
         ("promote a -c {folder}", 1, "no answer from a (127.0.0.1:"),
