@@ -23,7 +23,8 @@ from tests.gateway.feed.readers import (
 from tests.gateway.pieces import pieces
 from twinbook import Engine
 from twinbook.engine.model import commands, life_cycle
-from twinbook.engine.records import FIRST_RULES, Event, EventFlag, EventKind, Phase
+from twinbook.engine.model.batches import join_commands
+from twinbook.engine.records import FIRST_RULES, Action, Event, EventFlag, EventKind, Phase
 from twinbook.engine.structs import join_rows
 from twinbook.gateway.feed.checkpoint import CheckpointStore
 from twinbook.gateway.feed.implied import IMPLIED_LEVELS
@@ -58,7 +59,9 @@ class FeedReaders:
                     self.mirror.take(json.loads(text))
 
     def follow(self, events, matcher):
-        if len(matcher.catalog.instruments) > self.listed:
+        """Subscribe to new instruments before their events, or after if the symbol was in use."""
+        added = matcher.catalog.instruments[self.listed :]
+        if not any(("l1", each.symbol) in self.mirror.latest for each in added):
             self.subscribe(first=self.listed)
         for update in self.pipeline.apply(events):
             self.hub.publish(update)
@@ -66,6 +69,7 @@ class FeedReaders:
             pass
         for text in iter(self.subscriber.take, None):
             self.mirror.take(json.loads(text))
+        self.subscribe(first=self.listed)
         self.read_itch()
 
     def read_itch(self):
@@ -114,7 +118,15 @@ def opened(kind, seed):
     """Return a flow, an engine that has been opened for it, its matcher and its events."""
     flow, engine = kind(seed), Engine(accounts=[])
     matcher = engine._matcher
-    return flow, engine, matcher, matcher.apply(flow.opening(), flow.time).copy()
+    first = [flow.begin_under_first_rules()] if seed % 4 == 3 else []
+    return flow, engine, matcher, applied(join_commands([*first, flow.opening()]), flow, matcher)
+
+
+def applied(batch, flow, matcher):
+    """Return a batch's events, from which the flow learns what it can bust and delist."""
+    events = matcher.apply(batch, flow.time).copy()
+    flow.observe(events, matcher.catalog)
+    return events
 
 
 def bust_of_any(events, flow, matcher):
@@ -137,12 +149,12 @@ def follow_flow(kind, seed):
     readers.follow(opening, matcher)
     for _ in range(100 if kind is Flow else 40):
         for command in one_by_one(flow.batch(8)):
-            seen.append(matcher.apply(command, flow.time).copy())
+            seen.append(applied(command, flow, matcher))
             readers.follow(seen[-1], matcher)
             readers.check(matcher)
         if flow.random.random() < 0.2:
             bust = bust_of_any(join_rows(seen, Event), flow, matcher)
-            seen.append(matcher.apply(bust, flow.time).copy())
+            seen.append(applied(bust, flow, matcher))
             readers.follow(seen[-1], matcher)
         implied += readers.check_implied(engine)
         if flow.random.random() < 0.1:
@@ -167,11 +179,20 @@ def follow_flow(kind, seed):
     )
 
 
+def with_old_cross_busted(events, busted):
+    """Return the instruments that had a trade busted of an auction from before the upgrade."""
+    epochs = events[(events["kind"] == EventKind.APPLIED) & (events["column"] == Action.EPOCH)]
+    upgraded_at = min(epochs["seq"][epochs["maker_leaves"] > FIRST_RULES], default=0)
+    is_old = (busted["seq"] <= upgraded_at) & (busted["flags"] & EventFlag.AUCTION != 0)
+    return busted["instrument"][is_old]
+
+
 def check_trades(events, readers, catalog):
     """Every trade prints once, and ITCH's printable volume adds up to the trades that stand."""
     trades = events[events["kind"] == EventKind.TRADE]
     busted = events["trade_id"][events["kind"] == EventKind.BUSTED].tolist()
     prints, stocks = standing_prints(readers.messages), readers.pipeline.encoder.state().stocks
+    uncorrected = with_old_cross_busted(events, trades[np.isin(trades["trade_id"], busted)])
     for number, each in enumerate(catalog.instruments):
         own = trades[trades["instrument"] == number][["trade_id", "price", "qty"]].tolist()
         wanted = [(id, each.tick.times(price), each.lot.times(qty)) for id, price, qty in own]
@@ -184,11 +205,13 @@ def check_trades(events, readers, catalog):
         if not refusal(number, each):
             volume = sum(qty for id, _, qty in wanted if id not in busted)
             shares = sum(one["shares"] for one in prints if one["locate"] == number + 1)
-            assert shares == volume or stocks["omitted"][number : number + 1].any()
+            is_partial = stocks["omitted"][number : number + 1].any() or number in uncorrected
+            assert shares == volume or is_partial
 
 
 def test_every_feed_gives_the_shown_book_after_every_command():
     seen = sum((follow_flow(Flow, seed) for seed in SEEDS), Counter())
+    assert seen["DELISTED"] and seen["BUSTED"]
     assert set(seen) >= {*"SRHAECXDPQIB", "TRIGGERED", "REFILLED", "MASS_CANCELLED", "LIMIT_STATE"}
 
 
@@ -223,10 +246,9 @@ def test_neither_batching_nor_restarts_change_a_byte(kind, seed, tmp_path):
     )
     trickle, seen = b"", []
     for step in range(40):
-        seen.append(matcher.apply(flow.batch(40), flow.time).copy())
+        seen.append(applied(flow.batch(40), flow, matcher))
         bust = bust_of_any(join_rows(seen, Event), flow, matcher)
-        events = join_rows([seen[-1], matcher.apply(bust, flow.time)], Event)
-        matcher.catalog  # noqa: B018 - reading it brings it up to date
+        events = join_rows([seen[-1], applied(bust, flow, matcher)], Event)
         list(steady.apply(events))
         for piece, through in pieces(events, 1 + step % 7):
             list(restarted.apply(piece, through))
@@ -245,10 +267,10 @@ def test_neither_batching_nor_restarts_change_a_byte(kind, seed, tmp_path):
 def test_a_pipeline_that_begins_at_a_snapshot_has_the_right_books(kind, seed):
     flow, engine, matcher, _ = opened(kind, seed)
     for _ in range(30):
-        matcher.apply(flow.batch(20), flow.time)
+        applied(flow.batch(20), flow, matcher)
     start = checkpoint_of(matcher)
     readers = FeedReaders(Pipeline(matcher.catalog, start, BUFFER_BYTES))
     for _ in range(20):
         readers.check(matcher)
         readers.check_implied(engine)
-        readers.follow(matcher.apply(flow.batch(20), flow.time), matcher)
+        readers.follow(applied(flow.batch(20), flow, matcher), matcher)

@@ -37,6 +37,7 @@ def test_orders_and_events_equal_the_engines_across_restarts(kind, seed, tmp_pat
             for step in range(15):
                 after, batch = matcher.seq, flow.batch(8) if matcher.seq else flow.opening()
                 events = matcher.apply(batch, flow.time).copy()
+                flow.observe(events, matcher.catalog)
                 every_event += events.tobytes()
                 splitter, received = Splitter(after), pieces(events, 1 + step)
                 for span in (each for piece in received for each in splitter.split(*piece)):

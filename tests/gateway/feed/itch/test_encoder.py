@@ -231,8 +231,8 @@ def test_a_bust_breaks_the_match_that_was_published_and_no_other():
 def test_a_bust_of_an_auctions_trade_corrects_the_cross_also_after_a_restart(tmp_path):
     venue, store = Published(tick=1), CheckpointStore(tmp_path / "feed.npz", bytes(16))
     venue.set_phase("auction")
-    venue.submit(1, "buy", qty=1, type="market", tif="at_open")
-    venue.submit(2, "sell", qty=1, type="market", tif="at_open")
+    venue.submit(1, "buy", None, 1, type="market", tif="at_open")
+    venue.submit(2, "sell", None, 1, type="market", tif="at_open")
     for id, qty in enumerate((2, 4, 8), 3):
         venue.submit(id, "sell", 5, qty)
     venue.new_messages()
