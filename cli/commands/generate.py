@@ -110,7 +110,8 @@ def generate(
 def _catalog(config: Path | None, tick: str | None, symbols: int | None, is_venue: bool) -> Catalog:
     from twinbook.cli.orders.market import open_market
 
-    catalog, _, step = open_market(config, tick)
+    market = open_market(config, tick)
+    catalog, step = market.catalog, market.tick
     if step is not None:
         usual = venue_flow.SYMBOLS if is_venue else 1
         return venue_flow.catalog_of(symbols or usual, venue_flow.ACCOUNTS, step)

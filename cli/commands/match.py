@@ -2,15 +2,32 @@
 
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from datetime import datetime
+from typing import Annotated, TypeVar
+
+import typer
 
 from twinbook.cli import options
-from twinbook.engine.structs import Rows
+
+Batch = TypeVar("Batch")
 
 
 def match(
     file: options.OrderFileArgument,
     config: options.OptionalConfigOption = None,
     tick: options.TickOption = None,
+    lot: Annotated[
+        str | None,
+        typer.Option(metavar="L", help="Every symbol's lot, without -c; by default 1."),
+    ] = None,
+    date: Annotated[
+        datetime | None,
+        typer.Option(
+            metavar="YYYY-MM-DD",
+            formats=["%Y-%m-%d"],
+            help="The first day of a file whose times have no date.",
+        ),
+    ] = None,
     book: options.BookOption = "pin",
     format: options.FormatOption = None,
     encoding: options.EncodingOption = None,
@@ -19,29 +36,31 @@ def match(
 ) -> None:
     """Run an order file through the engine, in this process, and print its events.
 
-    Without -c, symbols and accounts are made as they appear, with lot 1.
+    Without -c, symbols and accounts are made as they appear.
+
+    A time column runs auctions, expiries and schedules.
     """
     from twinbook.cli.orders import OrderFile
-    from twinbook.cli.orders.market import with_market
+    from twinbook.cli.orders.market import with_market_and_times
+    from twinbook.cli.orders.timed_slicer import TimedSlicer
     from twinbook.cli.output import EventPrinter, progress_bar
     from twinbook.engine.matcher import Matcher
-    from twinbook.engine.slicer import Slicer
 
     orders = OrderFile(file, encoding=encoding, decimal_mark=decimal_mark, date_order=date_order)
     matcher = Matcher(book)
-    slicer = Slicer(matcher)
+    slicer = TimedSlicer(matcher)
     with (
         EventPrinter(format) as printer,
         progress_bar(orders.name, orders.size, hidden=printer.on_terminal) as show_progress,
     ):
-        batches = with_market(orders, config, tick)
+        batches = with_market_and_times(orders, config, tick, lot, date.date() if date else None)
         for batch in _read_ahead(batches) if orders.rereadable else batches:
-            for events in slicer.run(batch, 0):
+            for events in slicer.run_timed(*batch):
                 printer.write(events, matcher.catalog)
             show_progress(orders.position)
 
 
-def _read_ahead(batches: Iterator[Rows]) -> Iterator[Rows]:
+def _read_ahead(batches: Iterator[Batch]) -> Iterator[Batch]:
     """Read each batch while the one before is matched. Not for a pipe, whose read may never end."""
     with ThreadPoolExecutor(1) as reader:
         batch = next(batches, None)

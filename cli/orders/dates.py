@@ -1,7 +1,8 @@
 """The parser of dates and times in their usual formats, to nanoseconds since 1970."""
 
 import re
-from datetime import UTC, date, datetime, time, timedelta, timezone
+from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
+from typing import NamedTuple
 
 from twinbook.engine.model.times import time_of
 
@@ -23,16 +24,44 @@ _DATES = (
     rf"{_MONTH}[- ]{_DAY},?[- ]{_YEAR}",
 )
 # After a hyphen, as in FIX, a time needs its seconds: without them it could be an offset.
+_BEFORE_TIME = r"(?:t|-(?=\d\d:\d\d:)|,? (?:at )?)"
 _TIME = (
-    r"(?:(?:t|-(?=\d\d:\d\d:)|,? (?:at )?)(?P<hour>\d\d?):(?P<minute>\d\d)"
+    r"(?P<hour>\d\d?):(?P<minute>\d\d)"
     r"(?::(?P<seconds>\d\d)(?:[.,](?P<fraction>\d{1,9}))?)?(?: ?(?P<half>[ap])\.?m\.?)?"
-    r" ?(?:z|utc|gmt)?(?:(?P<sign>[+-])(?P<zone_hours>\d\d)(?::?(?P<zone_minutes>[0-5]\d))?)?)?"
+    r" ?(?P<utc>z|utc|gmt)?"
+    r"(?:(?P<sign>[+-])(?P<zone_hours>\d\d)(?::?(?P<zone_minutes>[0-5]\d))?)?"
 )
-_PATTERNS = [re.compile(_WEEKDAY + each + _TIME, re.ASCII) for each in _DATES]
+_PATTERNS = [
+    re.compile(each, re.ASCII)
+    for each in (*(f"{_WEEKDAY}{day}(?:{_BEFORE_TIME}{_TIME})?" for day in _DATES), _TIME)
+]
+_ADVICE = "write it like 2026-03-04 or 2026-03-04T16:30:00Z"
 
 
-def parse_time(text: str, what: str, order: str | None = None) -> int:
-    """Parse a date or a time, in UTC unless it has an offset. A date alone is that day's end.
+class Moment(NamedTuple):
+    """A date, a time of day, or both. The time has a zone only if one was written."""
+
+    day: date | None
+    time: time | None
+    nanoseconds: int  # after its second
+
+
+def parse_moment(text: str, order: str | None = None) -> Moment:
+    """Split a date or a time into its parts, or raise a ValueError that gives only the cause."""
+    normalized = " ".join(text.lower().split())
+    found = next(filter(None, (pattern.fullmatch(normalized) for pattern in _PATTERNS)), None)
+    if found is None:
+        raise ValueError(_ADVICE)
+    parts = found.groupdict("")
+    return Moment(
+        _date(parts, order) if "year" in parts else None,
+        _time_of_day(parts) if parts["hour"] else None,
+        int(parts["fraction"].ljust(9, "0")),
+    )
+
+
+def parse_time(text: str, what: str, order: str | None = None, zone: tzinfo = UTC) -> int:
+    """Parse a date or a time, in `zone` unless it has an offset. A date alone is that day's end.
 
     `order`, "dmy" or "mdy", says how to read `03/04/2026`, which is otherwise a ValueError.
     """
@@ -41,12 +70,7 @@ def parse_time(text: str, what: str, order: str | None = None) -> int:
         if normalized.isascii() and normalized.isdigit() and len(normalized) in _EPOCH_DIGITS:
             time_ns: int = int(normalized) * 10 ** (_EPOCH_DIGITS[-1] - len(normalized))
         else:
-            found = next(
-                filter(None, (pattern.fullmatch(normalized) for pattern in _PATTERNS)), None
-            )
-            if found is None:
-                raise ValueError("write it like 2026-03-04 or 2026-03-04T16:30:00Z")
-            time_ns = _nanoseconds(found.groupdict(""), order)
+            time_ns = _nanoseconds(parse_moment(text, order), zone)
         if not 0 < time_ns < 2**63:
             raise ValueError("it must lie between 1970 and 2262")
     except (ValueError, OverflowError) as error:
@@ -54,13 +78,14 @@ def parse_time(text: str, what: str, order: str | None = None) -> int:
     return time_ns
 
 
-def _nanoseconds(parts: dict[str, str], order: str | None) -> int:
-    day = _date(parts, order)
-    if parts["hour"]:
-        instant = datetime.combine(day, _time_of_day(parts))
+def _nanoseconds(moment: Moment, zone: tzinfo) -> int:
+    if moment.day is None:
+        raise ValueError(_ADVICE)
+    if moment.time is None:
+        instant = datetime.combine(moment.day + timedelta(days=1), time(), zone)
     else:
-        instant = datetime.combine(day + timedelta(days=1), time(tzinfo=UTC))
-    return time_of(instant) + int(parts["fraction"].ljust(9, "0"))
+        instant = datetime.combine(moment.day, moment.time, moment.time.tzinfo or zone)
+    return time_of(instant) + moment.nanoseconds
 
 
 def _date(parts: dict[str, str], order: str | None) -> date:
@@ -93,5 +118,6 @@ def _time_of_day(parts: dict[str, str]) -> time:
             raise ValueError("with AM or PM the hour must be 1 to 12")
         hour = hour % 12 + (12 if parts["half"] == "p" else 0)
     offset = timedelta(hours=int(parts["zone_hours"] or 0), minutes=int(parts["zone_minutes"] or 0))
-    zone = timezone(-offset if parts["sign"] == "-" else offset)
+    has_zone = parts["utc"] or parts["sign"]
+    zone = timezone(-offset if parts["sign"] == "-" else offset) if has_zone else None
     return time(hour, int(parts["minute"]), int(parts["seconds"] or 0), tzinfo=zone)

@@ -24,6 +24,7 @@ class DelimitedRows:
         self.delimiter, header = _find_header(first_line, lines, warnings)
         self.headings = self._split(header)
         self.columns = vocabulary.find_columns(tuple(self.headings), warnings)
+        self.time_heading = vocabulary.time_heading(self.headings, self.columns)
         self._warnings = warnings
         self._first_width = 0
 
@@ -111,7 +112,7 @@ def _find_header(line: str, lines: Lines, warnings: vocabulary.Warnings) -> tupl
 
 def _columns_named(line: str, delimiter: str) -> set[str]:
     headings = (cell.strip(_PADDING + '"') for cell in line.split(delimiter))
-    return set(filter(None, map(vocabulary.column_of, headings)))
+    return set(filter(None, map(vocabulary.column_of, headings))) - set(vocabulary.TIME_COLUMNS)
 
 
 def _read_cell(column: str, cell: str) -> str:

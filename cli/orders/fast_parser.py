@@ -13,9 +13,12 @@ import numpy as np
 
 from twinbook.cli.csv_escaping import MAY_FOLLOW, MAY_START, SAFE_BYTES
 from twinbook.cli.orders.delimited import DelimitedRows
+from twinbook.cli.orders.fast_clock import ClockRow, blank_texts, describe, read_time
 from twinbook.cli.orders.fast_tokenizer import (
     ACCOUNT,
+    CELL_NAMES,
     CELLS,
+    DATE,
     DISPLAY_QTY,
     ID,
     IGNORED,
@@ -30,6 +33,7 @@ from twinbook.cli.orders.fast_tokenizer import (
     REFUSED,
     STOP_PRICE,
     SYMBOL,
+    TIME,
     TOTAL_QTY,
     TRAIL,
     ZERO,
@@ -44,7 +48,7 @@ from twinbook.cli.orders.fast_tokenizer import (
 from twinbook.cli.orders.jsonl import JsonRows
 from twinbook.cli.orders.lines import MAX_LINE_BYTES, Lines
 from twinbook.cli.orders.rows import RowReader
-from twinbook.cli.orders.vocabulary import COLUMNS, RELATIVE_TRAIL
+from twinbook.cli.orders.vocabulary import RELATIVE_TRAIL
 from twinbook.cli.step_row import StepRow, step_row
 from twinbook.engine.compiler.growing_table import GrowingTable
 from twinbook.engine.compiler.intrinsics import clear, copy
@@ -78,6 +82,8 @@ class _ParserState(NamedTuple):
     keys: Bytes  # an open-addressed table, at most half full
     templates: Table[Command]  # beside each key, the command of a row that had it
     steps: Table[StepRow]
+    clock: Table[ClockRow]
+    clock_texts: Bytes
     output: Table[Command]
     output_bytes: Bytes
 
@@ -107,6 +113,8 @@ class FastParser:
             keys=np.zeros((_FIRST_SLOTS, _KEY_BYTES), np.uint8),
             templates=Command.zeros(_FIRST_SLOTS),
             steps=self._steps.rows,
+            clock=ClockRow.zeros(1),
+            clock_texts=blank_texts(),
             output=self._output,
             output_bytes=self._output.view(np.uint8),
         )
@@ -114,6 +122,7 @@ class FastParser:
     def read(self, lines: Lines) -> Rows:
         """Read the rows that have arrived, up to the first that needs the general path."""
         mark = self._reader.numbers.known_mark
+        describe(self._reader.clock, self._state.clock, self._state.clock_texts)
         lines.position, line_count, count, _ = _run(
             self._state, _bytes(lines.block), lines.position, ord(mark) if mark else NO_MATCH, 0
         )
@@ -122,12 +131,13 @@ class FastParser:
 
     def add_template(self, line: str, columns: Iterable[str], records: Rows) -> None:
         """Cache the command that `RowReader` made of a line, which had values in these columns."""
-        if len(records) and min(records[-1]["instrument"], records[-1]["account"]) >= 0:
+        is_order = len(records) and records[-1]["action"] != Action.TICK
+        if is_order and min(records[-1]["instrument"], records[-1]["account"]) >= 0:
             self._add_new_instruments()
             self._ensure_capacity()
             self._output[0] = records[-1]
             text = _bytes(line.encode(errors="surrogateescape") + b"\n")
-            filled = sum(1 << COLUMNS.index(column) for column in columns)
+            filled = sum(1 << CELL_NAMES.index(column) for column in columns)
             self._key_count += _run(self._state, text, 0, NO_MATCH, filled)[-1]
 
     def _add_new_instruments(self) -> None:
@@ -152,7 +162,7 @@ class FastParser:
 def _cell_of(column: str | None, heading: str) -> int:
     if column is None:
         return IGNORED if heading else NAMELESS
-    return REFUSED if column == RELATIVE_TRAIL else COLUMNS.index(column)
+    return REFUSED if column == RELATIVE_TRAIL else CELL_NAMES.index(column)
 
 
 def _bytes(data: bytes) -> Bytes:
@@ -218,7 +228,8 @@ def _write_command(state: _ParserState, text: Bytes, count: int) -> int:
     symbol, account = _find_template(state, text, SYMBOL), _find_template(state, text, ACCOUNT)
     terms = _find_template(state, text, _TERMS)
     is_number, number = _read_id(text, state.cells[ID])
-    if min(symbol, account, terms) == NO_MATCH or not (
+    time = read_time(text, state.cells, state.clock[0], state.clock_texts)
+    if min(symbol, account, terms, time) == NO_MATCH or not (
         is_number or _write_text_id(state, text, count)
     ):
         return NO_MATCH
@@ -228,6 +239,7 @@ def _write_command(state: _ParserState, text: Bytes, count: int) -> int:
     command.instrument = state.templates[symbol].instrument
     command.account = state.templates[account].account
     command.id = number
+    command.request = state.output[count].request = time
     return written if _read_amounts(state, text, command) else NO_MATCH
 
 
@@ -322,7 +334,7 @@ def _build_key(key: Bytes, text: Bytes, cells: Table[Cell], kind: int) -> int:
         start, end = cells[column].start, cells[column].end
         if start == end or (column != kind and column in (ACCOUNT, IGNORED)):
             continue
-        if column != kind and (column in (SYMBOL, ID, NAMELESS) or is_amount(column)):
+        if column != kind and (column in (SYMBOL, ID, TIME, DATE, NAMELESS) or is_amount(column)):
             end = start
         if length + 2 + end - start > _KEY_BYTES:
             return NO_MATCH

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from twinbook.cli.orders.rows import AMOUNT_COLUMNS
-from twinbook.cli.orders.vocabulary import COLUMNS
+from twinbook.cli.orders.vocabulary import COLUMNS, TIME_COLUMNS
 from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.structs import Struct, Table, i64
 
@@ -16,19 +16,21 @@ Integers = NDArray[np.int64]
 
 NO_MATCH = -1
 
-# Cells are kept in the order of COLUMNS, followed by two for what is not read.
+# Cells are kept in this order, followed by two for what is not read.
+CELL_NAMES = (*COLUMNS, *TIME_COLUMNS)
+TIME, DATE = map(CELL_NAMES.index, TIME_COLUMNS)
 SYMBOL, ACCOUNT, ID = map(COLUMNS.index, ("symbol", "account", "id"))
 _AMOUNTS = tuple(map(COLUMNS.index, AMOUNT_COLUMNS))
 PRICE, QTY, TOTAL_QTY, STOP_PRICE, DISPLAY_QTY, TRAIL, MIN_QTY, QUOTE_QTY = _AMOUNTS
 _AMOUNT_BITS = sum(1 << column for column in _AMOUNTS)
-IGNORED, NAMELESS = len(COLUMNS), len(COLUMNS) + 1
+IGNORED, NAMELESS = len(CELL_NAMES), len(CELL_NAMES) + 1
 CELLS = NAMELESS + 1
 REFUSED = CELLS  # a column that has no cell, as it must be empty
 
 NEWLINE, SPACE, QUOTE, BACKSLASH, COMMA, COLON, POINT, MINUS, ZERO, NINE = b'\n "\\,:.-09'
 _OPEN, _CLOSE = b"{}"
 _POST_ONLY = COLUMNS.index("post_only")
-_KEYS = np.array([list(f'"{name}"'.encode().ljust(16, b"\0")) for name in COLUMNS], np.uint8)
+_KEYS = np.array([list(f'"{name}"'.encode().ljust(16, b"\0")) for name in CELL_NAMES], np.uint8)
 _NULL, _TRUE, _FALSE = (np.array([*word, 0], np.uint8) for word in (b"null", b"true", b"false"))
 
 
@@ -92,7 +94,7 @@ def split_json(text: Bytes, position: int, cells: Table[Cell]) -> int:
 @inline
 def _read_key(text: Bytes, position: int) -> tuple[int, int]:
     for column in range(len(_KEYS)):
-        end = _after(text, position, _KEYS[column])
+        end = after_word(text, position, _KEYS[column])
         if end != NO_MATCH:
             return column, end
     return NO_MATCH, position
@@ -106,12 +108,12 @@ def _read_value(text: Bytes, position: int, column: int, cell: Cell) -> int:
             end += 1
         cell.start, cell.end = position + 1, end
         return end + 1 if text[end] == QUOTE else NO_MATCH
-    end = _after(text, position, _NULL)
+    end = after_word(text, position, _NULL)
     if end != NO_MATCH:
         return end
     if column == _POST_ONLY:
-        end = max(_after(text, position, _TRUE), _after(text, position, _FALSE))
-    elif column == ID or is_amount(column):
+        end = max(after_word(text, position, _TRUE), after_word(text, position, _FALSE))
+    elif column in (ID, TIME) or is_amount(column):
         end = _after_number(text, position)
     cell.start, cell.end, cell.mark = position, end, POINT
     return end
@@ -127,7 +129,7 @@ def _after_number(text: Bytes, position: int) -> int:
 
 
 @inline
-def _after(text: Bytes, position: int, word: Bytes) -> int:
+def after_word(text: Bytes, position: int, word: Bytes) -> int:
     """Return the end of `word`, which ends with a zero, if it stands at `position`."""
     length = 0
     while word[length] != 0 and text[position + length] == word[length]:

@@ -1,5 +1,6 @@
 """The reader of an order file of any format, which yields batches of commands."""
 
+import datetime
 import os
 import re
 import stat
@@ -7,9 +8,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import xxhash
 
 from twinbook.cli.orders import binary, decompression
+from twinbook.cli.orders.clock import NO_TIME, Clock
 from twinbook.cli.orders.delimited import DelimitedRows
 from twinbook.cli.orders.jsonl import JsonRows
 from twinbook.cli.orders.lines import LineError, Lines
@@ -20,6 +23,7 @@ from twinbook.cli.orders.vocabulary import Warnings
 from twinbook.engine.errors import InputError
 from twinbook.engine.model.batches import join_commands
 from twinbook.engine.model.catalog import Catalog
+from twinbook.engine.model.times import format_time
 from twinbook.engine.structs import Rows
 
 BATCH_RECORDS = 8192  # at most, besides a few control commands
@@ -28,6 +32,13 @@ COMPILE_AFTER_BYTES = 2**17  # less is read sooner than compiled code is loaded
 _STANDARD_INPUT = 0
 _JSON_START = re.compile(r'\s*(\{\s*("|$)|\[\s*(\{|$))')
 _DECIMAL_MARKS = {"point": ".", "comma": ",", None: None}
+
+
+class TimedBatch(NamedTuple):
+    """Command records, and the time of each. Times never fall."""
+
+    records: Rows
+    times: Rows
 
 
 class OrderFile:
@@ -85,15 +96,47 @@ class OrderFile:
 
         Whatever has arrived is yielded before waiting for more, and the rows before a bad one
         before its InputError. A name that `listings` allows is added to `catalog`, and the control
-        command that makes it comes just before the first command to use it.
+        command that makes it comes just before the first command to use it. Times are left out.
         """
+        return self._read(catalog, listings, Clock(self._warnings, self._date_order, None))
+
+    def timed_batches(
+        self,
+        catalog: Catalog,
+        listings: Listings | None = None,
+        zone: datetime.tzinfo = datetime.UTC,
+        day: datetime.date | None = None,
+    ) -> Iterator[TimedBatch]:
+        """Yield what `batches` does, with times, and with a tick for each row that only waits.
+
+        A time with no offset is in `zone`, and the first with no date is on `day`. A row with no
+        time, or with an earlier one than a row before it, has the latest time so far.
+        """
+        clock = Clock(self._warnings, self._date_order, zone, day)
+        latest, has_warned = NO_TIME, False
+        for records in self._read(catalog, listings, clock):
+            given = records["request"].copy()
+            records["request"] = 0
+            times = np.maximum.accumulate(np.maximum(given, latest))
+            latest = int(times[-1])
+            if not has_warned and len(late := np.flatnonzero((given < times) & (given != NO_TIME))):
+                has_warned = True
+                self._warnings.warn(
+                    f"its time runs backwards, from {format_time(int(times[late[0]]))} to "
+                    f"{format_time(int(given[late[0]]))}; rows run in the file's order, "
+                    "and such a row at the latest time so far"
+                )
+            yield TimedBatch(records, times)
+
+    def _read(self, catalog: Catalog, listings: Listings | None, clock: Clock) -> Iterator[Rows]:
+        """Yield batches whose records have their rows' times in `request`."""
         resolver = NameResolver(catalog, listings or Listings(), self._warnings)
         try:
             start, blocks = decompression.peek(decompression.decompressed(self._blocks()))
             if start.startswith(binary.MAGIC):
                 yield from _binary_batches(blocks, resolver)
             else:
-                yield from self._text_batches(Lines(blocks, self._encoding), resolver)
+                yield from self._text_batches(Lines(blocks, self._encoding), resolver, clock)
         except InputError:
             raise
         except ValueError as error:
@@ -109,12 +152,12 @@ class OrderFile:
                 self.position += len(block)
                 yield block
 
-    def _text_batches(self, lines: Lines, resolver: NameResolver) -> Iterator[Rows]:
+    def _text_batches(self, lines: Lines, resolver: NameResolver, clock: Clock) -> Iterator[Rows]:
         parts: list[Rows] = []
         count = 0
         failure = None
         try:
-            for records in self._text_commands(lines, resolver):
+            for records in self._text_commands(lines, resolver, clock):
                 parts.append(records)
                 count += len(records)
                 if count >= BATCH_RECORDS // 4 or (count and not lines.has_arrived()):
@@ -129,7 +172,7 @@ class OrderFile:
         if failure:
             raise failure
 
-    def _text_commands(self, lines: Lines, resolver: NameResolver) -> Iterator[Rows]:
+    def _text_commands(self, lines: Lines, resolver: NameResolver, clock: Clock) -> Iterator[Rows]:
         """Yield the records of one or more rows at a time, even if they have none."""
         line = ""
         while not line.strip():
@@ -139,7 +182,7 @@ class OrderFile:
             line = lines.begin_row()
         if _JSON_START.match(line):
             rows: JsonRows | DelimitedRows = JsonRows(self._warnings)
-            reader = RowReader(resolver, Numbers(self._decimal_mark), self._date_order)
+            reader = RowReader(resolver, Numbers(self._decimal_mark), self._date_order, clock)
             yield _read_row(rows, reader, line).records
         else:
             try:
@@ -147,7 +190,7 @@ class OrderFile:
             except ValueError as error:
                 raise LineError(error) from None
             numbers = Numbers(self._decimal_mark, point_is_usual=rows.delimiter == ",")
-            reader = RowReader(resolver, numbers, self._date_order)
+            reader = RowReader(resolver, numbers, self._date_order, clock)
         while lines.wait() and lines.bytes_arrived < COMPILE_AFTER_BYTES:
             yield _read_row(rows, reader, lines.begin_row()).records
         if lines.wait():
@@ -177,6 +220,7 @@ class _Row(NamedTuple):
 def _read_row(rows: JsonRows | DelimitedRows, reader: RowReader, line: str) -> _Row:
     try:
         values = rows.values(line)
+        reader.clock.use_heading(rows.time_heading)
         return _Row(values, reader.command(values) if values else join_commands([]))
     except ValueError as error:
         raise LineError(error) from None

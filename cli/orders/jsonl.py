@@ -28,6 +28,7 @@ class JsonRows:
     def __init__(self, warnings: vocabulary.Warnings) -> None:
         find = functools.partial(vocabulary.find_columns, warnings=warnings)
         self._find_columns = functools.lru_cache(maxsize=256)(find)
+        self.time_heading = ""
 
     def values(self, line: str) -> Values:
         """Return the row that a line holds."""
@@ -41,7 +42,9 @@ class JsonRows:
             raise ValueError("the JSON is nested too deeply") from None
         if not isinstance(pairs, _Pairs):
             raise ValueError("each line must be one JSON object")
-        columns = self._find_columns(tuple(key for key, _ in pairs))
+        keys = tuple(key for key, _ in pairs)
+        columns = self._find_columns(keys)
+        self.time_heading = vocabulary.time_heading(keys, columns)
         values = {}
         for column, (_, value) in zip(columns, pairs, strict=True):
             if column and value is not None and (read := _read_value(column, value)) != "":
@@ -52,6 +55,8 @@ class JsonRows:
 
 
 def _read_value(column: str, value: Any) -> str | Decimal:
+    if column in vocabulary.TIME_COLUMNS:
+        return "(not text or a number)" if isinstance(value, list) else str(value).strip()
     if isinstance(value, bool) and column == "post_only":
         return str(value)
     if not isinstance(value, str):

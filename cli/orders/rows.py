@@ -2,14 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from datetime import UTC
 from decimal import Decimal
 from typing import Any
 
 from twinbook.cli.orders import vocabulary
+from twinbook.cli.orders.clock import NO_TIME, Clock
 from twinbook.cli.orders.dates import parse_time
 from twinbook.cli.orders.numbers import Numbers
 from twinbook.cli.orders.symbols import NameResolver
 from twinbook.engine.model import commands
+from twinbook.engine.model.batches import join_commands
 from twinbook.engine.records import Action
 from twinbook.engine.structs import Rows
 
@@ -29,11 +32,34 @@ class RowReader:
     resolver: NameResolver
     numbers: Numbers
     date_order: str | None
+    clock: Clock
 
     def command(self, values: Values) -> Rows:
-        """Return a row's records, or raise a ValueError that says what is wrong with it."""
-        values = _with_auction_order(_with_side(values))
-        terms = {column: self._read(column, value) for column, value in values.items()}
+        """Return a row's records, or raise a ValueError that says what is wrong with it.
+
+        Each record has the row's time in `request`, or NO_TIME.
+        """
+        values = dict(values)
+        time_text, date_text = (str(values.pop(each, "")) for each in vocabulary.TIME_COLUMNS)
+        if not values or vocabulary.word_of("action", str(values.get("action", ""))) == "wait":
+            return self._wait(values, time_text, date_text)
+        time = self.clock.read(time_text, date_text)
+        records = self._order(_with_auction_order(_with_side(values)), time != NO_TIME)
+        records["request"] = time
+        return records
+
+    def _wait(self, values: Values, time_text: str, date_text: str) -> Rows:
+        """Return the command of a row that only lets time pass."""
+        if others := [column for column in values if column not in ("action", "symbol", "account")]:
+            raise ValueError(f"a wait has only a time, and no {others[0]}")
+        if not (time_text or date_text):
+            raise ValueError("a wait needs a time")
+        records = commands.tick()
+        records["request"] = self.clock.require(time_text, date_text)
+        return records if self.clock.is_followed else join_commands([])
+
+    def _order(self, values: Values, is_timed: bool) -> Rows:
+        terms = {column: self._read(column, value, is_timed) for column, value in values.items()}
         action = Action[terms.pop("action", "new").upper()]
         if action == Action.MASS_CANCEL:
             terms = _mass_cancel_terms(terms)
@@ -49,7 +75,7 @@ class RowReader:
         records = commands.order_command(self.resolver.catalog, action, **terms)
         return self.resolver.after_listings(records)
 
-    def _read(self, column: str, value: str | Decimal) -> Any:
+    def _read(self, column: str, value: str | Decimal, is_timed: bool) -> Any:
         if column in AMOUNT_COLUMNS:
             return value if isinstance(value, Decimal) else self.numbers.read(value, column)
         if column == vocabulary.RELATIVE_TRAIL:
@@ -59,7 +85,7 @@ class RowReader:
             word = vocabulary.read_word(column, text)
             return word == "true" if column == "post_only" else word
         if column == "expires":
-            return parse_time(text, column, self.date_order)
+            return parse_time(text, column, self.date_order, (is_timed and self.clock.zone) or UTC)
         _require_decoded(column, text)
         return text if column == "id" else self.resolver.find(column, text)
 

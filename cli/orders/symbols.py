@@ -12,6 +12,7 @@ from twinbook.engine.records import UNKNOWN
 from twinbook.engine.structs import Rows
 
 DEFAULT_SYMBOL = "DEFAULT"
+WHOLE_LOT = Step.of(1)
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,7 @@ class Listings:
 
     tick: Step | None = None  # of new symbols; without one, none are made
     accounts: bool = False
+    lot: Step = WHOLE_LOT
 
 
 class NameResolver:
@@ -79,7 +81,7 @@ class NameResolver:
     def _make(self, column: str, name: str) -> None:
         catalog, tick = self.catalog, self._listings.tick
         if column == "symbol" and tick is not None:
-            self._list(Instrument(name, tick, Step.of(1)))
+            self._list(Instrument(name, tick, self._listings.lot))
         elif column == "account" and self._listings.accounts:
             self._controls.append(commands.open_account(len(catalog.accounts), name))
             catalog.add_account(name)

@@ -4,6 +4,7 @@ import difflib
 import functools
 import logging
 import re
+from collections.abc import Sequence
 
 log = logging.getLogger("twinbook.orders")
 
@@ -35,6 +36,27 @@ _COLUMNS = {
     "cash qty, cash quantity, funds",
 }
 
+# Of several headings for one of these, the first in its list is read.
+_TIME_COLUMNS = {
+    "time": "timestamp, date time, transact time, transaction time, event time, ts event, "
+    "order time, entry time, ts, created at, created, create time, created time, creation time, "
+    "submitted at, submitted, submit time, placed at, time placed, sending time, sent at, "
+    "arrival time, received at, receive time, ts recv, exchange time, exchange timestamp, "
+    "local time, local timestamp, time of day, epoch, epoch time, unix time, unix timestamp",
+    "date": "order date, trade date, entry date, business date, trading day",
+}
+TIME_UNITS = {
+    name: unit
+    for unit, names in {
+        10**9: "s sec secs seconds",
+        10**6: "ms millis milliseconds",
+        10**3: "us \u03bcs micros microseconds",
+        1: "ns nanos nanoseconds",
+    }.items()
+    for name in names.split()
+}
+_TIME_SUFFIX = re.compile(rf"(.+?)(?:[\s_(\[-]+|(?!s$))({'|'.join(TIME_UNITS)}|utc|gmt)[)\]]?")
+
 RELATIVE_TRAIL = "trail_percent"
 """A column that is known only so that a value in it is refused, and not ignored."""
 _RELATIVE_TRAILS = (
@@ -56,6 +78,7 @@ _WORDS = {
         "cancel": "c, cxl, delete, remove, cancel order",
         "modify": "m, amend, replace, change, update, cancel replace, modify order",
         "mass_cancel": "cancel all",
+        "wait": "advance, tick",
     },
     "side": {"buy": "b, bid", "sell": "s, ask, offer"},
     "type": {
@@ -84,7 +107,8 @@ _WORDS = {
     },
 }
 
-COLUMNS = tuple(_COLUMNS)
+COLUMNS = tuple(_COLUMNS)  # those that a command holds
+TIME_COLUMNS = tuple(_TIME_COLUMNS)
 WORD_COLUMNS = tuple(_WORDS)
 TEXT_COLUMNS = ("symbol", "account", "id")
 
@@ -105,13 +129,31 @@ def _by_alias(meanings: dict[str, str]) -> dict[str, str]:
 
 
 _COLUMN_ALIASES = _by_alias(_COLUMNS | {RELATIVE_TRAIL: _RELATIVE_TRAILS})
+_TIME_ALIASES = _by_alias(_TIME_COLUMNS)
 _AUCTION_ORDER_ALIASES = _by_alias(_AUCTION_ORDERS)
 _WORD_ALIASES = {column: _by_alias(words) for column, words in _WORDS.items()}
 
 
 def column_of(heading: str) -> str | None:
     """Return the column that a heading names, if any."""
-    return _COLUMN_ALIASES.get(_normalize(heading))
+    return _COLUMN_ALIASES.get(_normalize(heading)) or _TIME_ALIASES.get(_split_time(heading)[0])
+
+
+def time_suffix(heading: str) -> str:
+    """Return the unit or the zone that ends a heading such as `time_ms` or `Time (UTC)`."""
+    return _split_time(heading)[1]
+
+
+def _split_time(heading: str) -> tuple[str, str]:
+    found = _TIME_SUFFIX.fullmatch(heading[:64].casefold())
+    if found and _normalize(found[1]) in _TIME_ALIASES:
+        return _normalize(found[1]), found[2]
+    return _normalize(heading), ""
+
+
+def time_heading(headings: Sequence[str], columns: Sequence[str | None]) -> str:
+    """Return the heading under which rows have their times, or nothing."""
+    return next((headings[columns.index(each)] for each in TIME_COLUMNS if each in columns), "")
 
 
 def word_of(column: str, text: str) -> str | None:
@@ -135,7 +177,7 @@ def read_word(column: str, text: str) -> str:
 
 def check_length(column: str, cell: str) -> None:
     """Raise ValueError for a cell that is too long to be meant."""
-    if len(cell) > MAX_CELL_LENGTH:
+    if len(cell) > MAX_CELL_LENGTH and column not in TIME_COLUMNS:
         raise ValueError(f"the {column} is longer than {MAX_CELL_LENGTH} characters")
 
 
@@ -161,6 +203,16 @@ def find_columns(headings: tuple[str, ...], warnings: Warnings) -> list[str | No
             close = difflib.get_close_matches(heading.lower(), COLUMNS, n=1, cutoff=0.7)
             hint = f"; did you mean {close[0]}?" if close else ""
             warnings.warn(f"ignoring the unknown column {heading[:64]!r}{hint}")
-        elif column is not None and (first := columns.index(column)) != position:
+        elif column not in (None, *TIME_COLUMNS) and (first := columns.index(column)) != position:
             raise ValueError(f"both {headings[first]!r} and {heading!r} name the column {column}")
+    ranks = list(_TIME_ALIASES)
+    for column in TIME_COLUMNS:
+        positions = [position for position, each in enumerate(columns) if each == column]
+        positions.sort(key=lambda position: ranks.index(_split_time(headings[position])[0]))
+        for position in positions[1:]:
+            columns[position] = None
+            warnings.warn(
+                f"ignoring the column {headings[position]!r}: "
+                f"the {column} is under {headings[positions[0]]!r}"
+            )
     return columns
