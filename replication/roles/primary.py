@@ -74,9 +74,14 @@ class Primary:
         self._matching_since: float | None = None  # of a frame that takes several turns
         self._inherited = journaled.tip.seq  # it was free to match these as a standby
         is_new = not journaled.tip.seq
+        # The nodes of a new venue start one after the other, which is no cause for alarm at first.
+        is_first_start = is_new and self.epoch == 1 and config.peer
+        self._standby_due_at = env.now + config.startup_wait_s if is_first_start else None
         self.rules_version = config.opening_rules if is_new else journaled.last_rules_version
         self._sequence_epoch(*([opening()] if is_new else []))
         self._opened_at = journaled.tip.seq
+        if is_first_start and not gated:
+            log.info("the venue is new, and has one copy only until %s joins", config.peer)
 
     @property
     def released(self) -> int:
@@ -225,6 +230,8 @@ class Primary:
             self._watch_own_disk()
             self.membership.poll(self.released)
         self._announce_halt(self._why_halt())
+        if self._standby_due_at is not None:
+            self._await_first_standby(self._standby_due_at)
 
     def close(self) -> None:
         """Stop leading."""
@@ -357,18 +364,31 @@ class Primary:
             self.membership.set_standby(shipper.member, self.released)
 
     def _carry_on_alone(self, loss: str) -> None:
-        log.error(
-            "TRADING ALONE after command %d, with one copy only: %s",
-            self.released,
-            loss,
-            extra=log_fields("alone", epoch=self.epoch, seq=self.released),
-        )
+        self._announce_alone(loss)
         self.gated, self.loss = False, ""
         self._drop_shipper()
         if not self.membership.has_witness:
             # The epoch is then all that shows a restarted standby that it has been left behind.
             self.epoch += 1
             self._sequence_epoch()
+
+    def _await_first_standby(self, due_at: float) -> None:
+        """Raise the alarm that was held back, if a new venue's standby has not come in time."""
+        if self.in_sync or self._env.now > due_at:
+            self._standby_due_at = None
+            if not self.gated:
+                self._announce_alone(f"{self._config.peer} has not joined the new venue")
+            elif self._halt and self.loss:
+                self._log_halt(self._halt)
+
+    def _announce_alone(self, why: str) -> None:
+        self._standby_due_at = None
+        log.error(
+            "TRADING ALONE after command %d, with one copy only: %s",
+            self.released,
+            why,
+            extra=log_fields("alone", epoch=self.epoch, seq=self.released),
+        )
 
     def _why_halt(self) -> str:
         if self.loss and (self.membership.error or not self._may_leave_standby):
@@ -381,10 +401,16 @@ class Primary:
 
     def _announce_halt(self, halt: str) -> None:
         if halt and halt != self._halt:
-            log.error("%s", halt, extra=log_fields("trading_halted", seq=self.journaled.tip.seq))
+            self._log_halt(halt)
         elif self._halt and not halt:
             log.info("trading resumes", extra=log_fields("trading_resumed", seq=self.released))
         self._halt = halt
+
+    def _log_halt(self, halt: str) -> None:
+        if self.loss and self._standby_due_at is not None:
+            log.info("the venue is new, and trades once %s has joined", self._config.peer)
+        else:
+            log.error("%s", halt, extra=log_fields("trading_halted", seq=self.journaled.tip.seq))
 
     def _watch_own_disk(self) -> None:
         can_fail_over = self.in_sync and self.membership.has_witness

@@ -28,7 +28,7 @@ from twinbook.replication.failover.election import ElectionState, is_current_pri
 from twinbook.replication.failover.heartbeat import PeerMonitor
 from twinbook.replication.failover.membership import Membership
 from twinbook.replication.failover.peer_acceptor import PeerAcceptor
-from twinbook.replication.failover.promotion import Fence, Promotion, campaign
+from twinbook.replication.failover.promotion import Fence, Promotion, PromotionRefused, campaign
 from twinbook.replication.messages.peer import Beacon, Divergence, Fork, Handover, Role, Yielded
 from twinbook.replication.roles.failover_log import FailoverLog
 from twinbook.replication.roles.primary import NEAR_COMMANDS, Primary
@@ -315,7 +315,7 @@ class Replica:
         try:
             record = yield from campaign(self._witness, self._fence, state_with, force)
         except TwinbookError as error:
-            self._set_note(f"not leading: {error}", "not_leading")
+            self._note_not_leading(error)
             passing = isinstance(error, WitnessError)
             self._campaign_at = self._env.now + self.config.beat_s * (1 if passing else 4)
             if promotion and promotion is self._promotion:
@@ -326,6 +326,18 @@ class Replica:
         near = self.storage.journaled.tip.seq - NEAR_COMMANDS
         partner = peer is not None and peer.role is Role.STANDBY and peer.seq > near
         self._lead(record, gated=partner or not (self.config.may_go_alone or promotion))
+
+    def _note_not_leading(self, error: TwinbookError) -> None:
+        """A node with an empty journal is expected to wait for its peer, for a while."""
+        is_refused = isinstance(error, PromotionRefused)
+        record = self._marks.record
+        is_new = is_refused and not (self.storage.journaled.tip.seq or (record and record.standby))
+        has_peer = self.peer.beacon is not None
+        is_expected = is_new and (has_peer or self._env.now <= self.config.startup_wait_s)
+        note = f"not leading: {error}"
+        if is_new and not is_expected:
+            note += f"; {self.config.peer} has not come"
+        self._set_note(note, "not_leading", logging.INFO if is_expected else logging.WARNING)
 
     def _election_state(
         self, seen_before: WitnessRecord | None, record: WitnessRecord | None
@@ -357,12 +369,14 @@ class Replica:
         self.in_sync, self._note = False, ""
         journaled = self.storage.journaled
         facts = {"epoch": record.epoch, "seq": journaled.tip.seq}
-        log.warning(
+        is_first_start = not journaled.tip.seq and record.epoch == 1
+        log.log(
+            logging.INFO if is_first_start else logging.WARNING,
             "now the primary of epoch %(epoch)d, after command %(seq)d",
             facts,
             extra=log_fields("promoted", **facts),
         )
-        if self.config.peer and not gated:
+        if self.config.peer and not (gated or is_first_start):
             log.error(
                 "TRADING ALONE, with one copy only, until %s is in sync",
                 self.config.peer,
@@ -471,9 +485,9 @@ class Replica:
         elif self._env.now > self.config.startup_wait_s * (3 if self.peer.beacon else 1):
             raise JournalDamage(f"{damage}; there is no primary to repair it from")
 
-    def _set_note(self, note: str, name: str) -> None:
+    def _set_note(self, note: str, name: str, level: int = logging.WARNING) -> None:
         if note != self._note:
-            log.warning("%s", note, extra=log_fields(name))
+            log.log(level, "%s", note, extra=log_fields(name))
         self._note = note
 
     def _beat(self) -> None:
