@@ -116,6 +116,7 @@ struct Welcome {
   sender @0 :Int32;
   lastRequest @1 :Int64;
   after @2 :Int64;
+  answersQueries @3 :Bool;
 }
 
 struct Step {
@@ -146,6 +147,21 @@ struct Amended {
 }
 
 struct Goodbye {}
+
+struct Query {
+  subject @0 :Text;  # "orders", "positions" or "depth"
+  symbol @1 :Text;
+  account @2 :Text;
+  levels @3 :Int32;
+  start @4 :Int32;
+}
+
+struct Page {
+  next @0 :Int32;
+  rows @1 :Data;
+  texts @2 :Data;
+  trails @3 :Data;
+}
 
 # Between the operator and a node.
 

@@ -21,8 +21,8 @@ ORDER = {
     "replication": "config telemetry transport witness messages access storage failover roles"
     " sequencer",
     "gateway": "tasks pacing client upstream generations http fix web feed console",
-    "gateway.client": "place checkpoint routing admin answers partial_frame listings session"
-    " partitioned base blocking resumable aio",
+    "gateway.client": "place checkpoint routing admin answers partial_frame listings inquiries"
+    " session partitioned lookups base blocking resumable aio",
     "gateway.fix": "session store session_table transport orders executions store_checks"
     " generation_keeper venue_link acceptor",
     "gateway.feed": "changes order_tracker books implied itch pipeline checkpoint"

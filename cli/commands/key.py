@@ -18,10 +18,11 @@ app = typer.Typer(help="Add, list and revoke keys, also on a live venue.", no_ar
 def add(
     config: options.ConfigOption,
     account: Annotated[
-        str, typer.Argument(metavar="ACCOUNT", help="Leave it out with --role operator.")
+        str,
+        typer.Argument(metavar="ACCOUNT", help="Leave it out with --role operator or read-only."),
     ] = "",
     role: Annotated[
-        str, typer.Option(metavar="trade|drop-copy|operator", help="What it may do.")
+        str, typer.Option(metavar="trade|drop-copy|operator|read-only", help="What it may do.")
     ] = "trade",
     file: Annotated[
         Path | None,

@@ -12,8 +12,10 @@ from twinbook.engine import records
 from twinbook.engine.errors import TwinbookError
 from twinbook.engine.model.batches import join_events
 from twinbook.engine.model.commands import OrderId
+from twinbook.engine.model.depth import Depth
 from twinbook.engine.model.events import Event
 from twinbook.engine.model.order_entry import OrderEntry
+from twinbook.engine.model.orders import Order, Position
 from twinbook.engine.records import Action
 from twinbook.engine.structs import Rows
 from twinbook.gateway.client.answers import take_answers
@@ -24,7 +26,9 @@ from twinbook.gateway.client.base import (
     ProgressTimeout,
     log,
 )
+from twinbook.gateway.client.lookups import Lookup
 from twinbook.gateway.client.session import Session
+from twinbook.replication.messages.queries import Subject
 from twinbook.replication.transport.driver import TICK_S
 
 MAX_UNREAD_EVENTS = 2**18
@@ -87,6 +91,7 @@ class AsyncClient(BaseClient, OrderEntry[Coroutine[Any, Any, list[Event]]]):
         self._require_open()
         if self._session.sender == records.VENUE or self._loop is None:
             raise ValueError("the client has not connected yet; await it first")
+        self._require_trading_key()
         self._session.submit(batch)
         if not self._is_flush_due:  # whatever is sent before the loop's next round leaves together
             self._is_flush_due = True
@@ -122,6 +127,23 @@ class AsyncClient(BaseClient, OrderEntry[Coroutine[Any, Any, list[Event]]]):
         """Like `receive`, as objects: fills of resting orders, and all else not yet returned."""
         return self.decode(await self.receive(timeout_s))
 
+    async def orders(self, symbol: str | None = None, account: str | None = None) -> list[Order]:
+        """List the open orders that this client's keys may see, or those of a symbol or an account.
+
+        They come by instrument, shown orders first, bids before asks, by price and then by entry.
+        """
+        return (await self._ask(Subject.ORDERS, symbol, account)).orders()
+
+    async def positions(
+        self, symbol: str | None = None, account: str | None = None
+    ) -> list[Position]:
+        """List the positions that are not flat, with the same limits and filters as `orders`."""
+        return (await self._ask(Subject.POSITIONS, symbol, account)).positions()
+
+    async def depth(self, symbol: str | None = None, levels: int = 10) -> Depth:
+        """Return the best levels that a book shows, by default the first instrument's."""
+        return (await self._ask(Subject.DEPTH, symbol, levels=levels)).depth()
+
     def add_keys(self, keys: Mapping[str, str]) -> None:
         """Trade for more accounts from now on. Orders wait until the catalog names them."""
         super().add_keys(keys)
@@ -156,6 +178,15 @@ class AsyncClient(BaseClient, OrderEntry[Coroutine[Any, Any, list[Event]]]):
         finally:
             del self._answers[request]
         return self.decode(join_events(answer))
+
+    async def _ask(
+        self, subject: Subject, symbol: str | None, account: str | None = None, levels: int = 0
+    ) -> Lookup:
+        await self._wait_for(lambda: self._unwelcomed() or self._owing_names())
+        with self._look_up(subject, symbol, account, levels) as lookup:
+            self._turn_soon()
+            await self._wait_for(lookup.owing)
+        return lookup
 
     def _put_back(self, answer: list[Rows]) -> None:
         if answer:

@@ -13,12 +13,14 @@ from twinbook.engine.model.commands import OrderId, order_command
 from twinbook.engine.model.events import Event, decode_events
 from twinbook.engine.records import Action
 from twinbook.engine.structs import Rows
+from twinbook.gateway.client.lookups import Lookup
 from twinbook.gateway.client.partitioned.catalog import MergedCatalog
 from twinbook.gateway.client.partitioned.session import Configured, PartitionedSession
 from twinbook.gateway.client.place import format_places, parse_places
 from twinbook.gateway.client.routing import MAIN
 from twinbook.gateway.client.session import Session
 from twinbook.replication.messages.client import NEVER
+from twinbook.replication.messages.queries import Subject
 from twinbook.replication.transport.address import Address
 from twinbook.replication.transport.driver import TICK_S, Driver
 from twinbook.replication.transport.handshake import Authority, Credential
@@ -99,6 +101,7 @@ class BaseClient:
         keys: Mapping[str, str],
         *,
         operator_key: str | None = None,
+        read_only_key: str | None = None,
         sender: str = "",
         after: int | str | None = None,
         after_hash: bytes = b"",
@@ -125,6 +128,10 @@ class BaseClient:
         credentials = [Credential(Authority.ACCOUNT, name, key) for name, key in keys.items()]
         if operator_key is not None:
             credentials.append(Credential(Authority.OPERATOR, "", operator_key))
+        if read_only_key is not None:
+            if credentials:
+                raise ValueError("a read-only key must be a client's only key")
+            credentials.append(Credential(Authority.OPERATOR, "", read_only_key))
         if not all(pair.nodes for pair in pairs) or not credentials:
             raise ValueError("a client needs at least one node and one key")
         if (cancel_on_disconnect_s or 0) < 0:
@@ -132,6 +139,7 @@ class BaseClient:
         self.partitions = [pair.name for pair in pairs]
         places = parse_places(after, after_hash, self.partitions)
         self._account = next(iter(keys), None)
+        self._is_read_only = read_only_key is not None
         self.timeout_s = timeout_s
         self._whole_commands = whole_commands
         self._added_accounts: list[str] = []  # until the catalog names them
@@ -164,6 +172,20 @@ class BaseClient:
             else sessions[pairs[0].name]
         )
         self._begin()
+
+    def __repr__(self) -> str:
+        keys = "read-only" if self._is_read_only else f"account={self._account!r}"
+        if self._account is None and not self._is_read_only:
+            keys = "operator"
+        state = "serving" if self.serving else "halted" if self.connected else "not connected"
+        if self.connected and not self.serving and len(self.partitions) > 1:
+            state = "partly serving"
+        if self._closed:
+            state = "closed"
+        return (
+            f"<{type(self).__name__} {keys} partitions={self.partitions} {state}"
+            f" epoch={self.epoch} seq={self.seq} unanswered={self.unanswered}>"
+        )
 
     @property
     def catalog(self) -> Catalog:
@@ -245,8 +267,16 @@ class BaseClient:
         """Finish construction."""
 
     def _command(self, action: Action, id: OrderId, fields: dict[str, Any]) -> Rows:
+        self._require_trading_key()
         fields["account"] = fields.get("account") or self._account
         return order_command(self._session.catalog, action, id, **fields)
+
+    def _look_up(
+        self, subject: Subject, symbol: str | None, account: str | None = None, levels: int = 0
+    ) -> Lookup:
+        self._require_open()
+        sessions = dict(zip(self.partitions, self._session.pairs, strict=True))
+        return Lookup(self.catalog, sessions, subject, symbol, account, levels)
 
     def _unless(self, is_done: bool) -> list[Session]:
         return [] if is_done else self._session.pairs
@@ -270,6 +300,10 @@ class BaseClient:
             self._require_open()
         self._driver.turn(timeout_s, spin_s)
         self._session.step()
+
+    def _require_trading_key(self) -> None:
+        if self._is_read_only:
+            raise ValueError("a read-only key cannot send commands")
 
     def _require_open(self) -> None:
         if self._failure:

@@ -9,8 +9,10 @@ from typing import Any, Self
 from twinbook.engine.errors import TwinbookError, Unavailable
 from twinbook.engine.model.batches import join_events
 from twinbook.engine.model.commands import OrderId
+from twinbook.engine.model.depth import Depth
 from twinbook.engine.model.events import Event, decode_events
 from twinbook.engine.model.order_entry import OrderEntry
+from twinbook.engine.model.orders import Order, Position
 from twinbook.engine.records import Action
 from twinbook.engine.structs import Rows
 from twinbook.gateway.client.answers import take_answers
@@ -21,6 +23,8 @@ from twinbook.gateway.client.base import (
     ProgressTimeout,
     log,
 )
+from twinbook.gateway.client.lookups import Lookup
+from twinbook.replication.messages.queries import Subject
 from twinbook.replication.transport.reactor import SPIN_S
 
 READ_EVERY_S = 0.001  # a program that only sends must still notice answers and failovers
@@ -72,6 +76,21 @@ class Client(BaseClient, OrderEntry[list[Event]]):
     def events(self, timeout_s: float = 0.0) -> list[Event]:
         """Like `receive`, as objects: fills of resting orders, and all else not yet returned."""
         return self.decode(self.receive(timeout_s))
+
+    def orders(self, symbol: str | None = None, account: str | None = None) -> list[Order]:
+        """List the open orders that this client's keys may see, or those of a symbol or an account.
+
+        They come by instrument, shown orders first, bids before asks, by price and then by entry.
+        """
+        return self._ask(Subject.ORDERS, symbol, account).orders()
+
+    def positions(self, symbol: str | None = None, account: str | None = None) -> list[Position]:
+        """List the positions that are not flat, with the same limits and filters as `orders`."""
+        return self._ask(Subject.POSITIONS, symbol, account).positions()
+
+    def depth(self, symbol: str | None = None, levels: int = 10) -> Depth:
+        """Return the best levels that a book shows, by default the first instrument's."""
+        return self._ask(Subject.DEPTH, symbol, levels=levels).depth()
 
     def add_keys(self, keys: Mapping[str, str]) -> None:
         """Trade for more accounts from now on, and wait until the catalog names them.
@@ -127,10 +146,19 @@ class Client(BaseClient, OrderEntry[list[Event]]):
         take_answers(inbox, unread, session.sender, {request: answer})
         return decode_events(join_events(answer), session.catalog)
 
+    def _ask(
+        self, subject: Subject, symbol: str | None, account: str | None = None, levels: int = 0
+    ) -> Lookup:
+        self._wait_for(self._owing_names)
+        with self._look_up(subject, symbol, account, levels) as lookup:
+            self._wait_for(lookup.owing)
+        return lookup
+
     def _submit(self, batch: Rows) -> int:
         session = self._session
         if self._closed or self._failure:
             self._require_open()
+        self._require_trading_key()
         if session.too_full_for(batch):
             self._wait_for(partial(session.too_full_for, batch))
         session.submit(batch)

@@ -20,6 +20,7 @@ from twinbook.engine.records import (
 from twinbook.engine.structs import Rows
 from twinbook.gateway.client.answers import last_request_in
 from twinbook.gateway.client.checkpoint import SenderState
+from twinbook.gateway.client.inquiries import Inquiries, Inquiry
 from twinbook.gateway.client.listings import Listings
 from twinbook.gateway.client.partial_frame import PartialFrame
 from twinbook.gateway.client.place import Place
@@ -39,6 +40,7 @@ from twinbook.replication.messages.client import (
     Welcome,
     records_in,
 )
+from twinbook.replication.messages.queries import Page, Query
 from twinbook.replication.transport.codec import Message, ProtocolError
 from twinbook.replication.transport.environment import Environment, Service
 from twinbook.replication.transport.handshake import (
@@ -153,7 +155,9 @@ class Session:
         self.through = after  # all events through this command are in `inbox`, or have been
         self.through_hash = after_hash  # empty unless `through` ends a frame
         self.inbox: deque[Rows] = deque()
-        self.deliveries = 0  # messages that have brought events, ever
+        self.deliveries = 0  # messages that have brought events or pages, ever
+        self.inquiries = Inquiries()
+        self._answers_queries = False
 
     @property
     def trouble(self) -> str:
@@ -218,6 +222,12 @@ class Session:
         for start, end in pairwise(_message_bounds(actions)):
             part = memoryview(data)[start * COMMAND_BYTES : end * COMMAND_BYTES]
             self._submit_message(part, actions[start:end])
+
+    def ask(self, query: Query) -> Inquiry:
+        """Begin a query, which is asked again of each new primary until it is answered."""
+        inquiry = self.inquiries.add(query)
+        self._send_query()
+        return inquiry
 
     def add_credential(self, credential: Credential) -> None:
         """Log on again with one more key. Later commands wait for that."""
@@ -338,6 +348,7 @@ class Session:
         if connection is self._active:
             self._active, self.connected, self._amended = None, False, None
             self._held, self._held_records = [], 0
+            self.inquiries.restart()
             if self._partial:
                 self._partial.rewind()
 
@@ -368,6 +379,10 @@ class Session:
             self._take_listed(message)
         elif isinstance(message, Welcome) and is_active and not self.connected:
             self._take_welcome(message)
+        elif isinstance(message, Page) and is_active:
+            self.deliveries += 1
+            self.inquiries.take(message)
+            self._send_query()
         elif isinstance(message, Refused):
             raise Refusal(message.reason)
         else:
@@ -388,7 +403,8 @@ class Session:
             self.sequenced = welcome.last_request
             if self._restored is None:
                 self.last_request = self.answered = welcome.last_request
-        self.connected = True
+        self.connected, self._answers_queries = True, welcome.answers_queries
+        self._send_query()
         if not self._added_credentials:
             for _, message in self._unanswered:
                 self._send(message)
@@ -435,6 +451,10 @@ class Session:
             self.answered, unanswered = request, self._unanswered
             while unanswered and unanswered[0][0] <= request:
                 unanswered.popleft()
+
+    def _send_query(self) -> None:
+        if self.connected and (query := self.inquiries.next_query(self._answers_queries)):
+            self._send(query)
 
     def _send(self, message: Message) -> None:
         if self._active:

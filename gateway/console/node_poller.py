@@ -1,6 +1,8 @@
 """The poller of one node, over an admin connection that is made again whenever it ends."""
 
 import time
+from collections import deque
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from twinbook.gateway.client.admin import AdminConnection
@@ -48,14 +50,15 @@ class NodePoller:
     `vitals` is None while the node is down, and `error` then says why.
     """
 
-    def __init__(self, node: NodeAddress, env: Environment, operator_key: str) -> None:
+    def __init__(self, node: NodeAddress, env: Environment, keys: Sequence[str]) -> None:
+        """When the node refuses one of `keys`, as 0.1.0 does a read-only key, the next is tried."""
         self.node = node
         self.vitals: Vitals | None = None
         self.rates = Rates()
         self.error = "it has not answered yet"
         self.is_waiting = False
         self._env = env
-        self._key = operator_key
+        self._keys = deque(keys)
         self._connection: AdminConnection | None = None
         self._asked_at = self._answered_at = 0.0
         self._last_entry_number = 0
@@ -68,7 +71,7 @@ class NodePoller:
         self.is_waiting, self._asked_at = True, time.monotonic()
         if self._connection is None:
             self._connection = AdminConnection(
-                self._env, self.node.name, self.node.venue, self._key
+                self._env, self.node.name, self.node.venue, self._keys[0]
             )
         self._connection.send(AskVitals(self._last_entry_number))
 
@@ -80,6 +83,7 @@ class NodePoller:
             while vitals := connection.receive(Vitals):
                 self._take(vitals)
         except ProtocolError as error:
+            self._keys.rotate(-1)
             self._disconnect(connection, str(error))
             return
         if connection.link.ended:

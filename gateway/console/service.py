@@ -1,4 +1,4 @@
-"""The console on the gateway's HTTP port. Its files are public; its data is the operator's."""
+"""The console on the gateway's HTTP port. Its files are public; its data needs a key."""
 
 import asyncio
 import shutil
@@ -17,7 +17,7 @@ from twinbook.gateway.console.views import DOWN, PairView, Past
 from twinbook.gateway.http.errors import ApiError, Code
 from twinbook.gateway.http.requests import Body
 from twinbook.gateway.http.routing import Route, read_bearer, read_query, respond
-from twinbook.replication.access.keys import KeyRole, Keys
+from twinbook.replication.access.keys import VENUE_ROLES, Keys
 
 PAGE = "index.html"
 CONTENT_TYPES = {
@@ -79,7 +79,7 @@ class ConsoleService:
 
     async def console_state(self, request: web.Request) -> web.Response:
         """Show the operator every pair, and one's last five minutes and timeline."""
-        self._require_operator(request)
+        self._require_venue_key(request)
         samples = self._poller.samples
         partition = read_query(request, Choice).partition or next(iter(samples))
         if partition not in samples:
@@ -102,12 +102,12 @@ class ConsoleService:
             shutil.disk_usage(self._folder).free,
         )
 
-    def _require_operator(self, request: web.Request) -> None:
+    def _require_venue_key(self, request: web.Request) -> None:
         key = self._keys.find(read_bearer(request))
         if key is None:
             raise ApiError(Code.UNAUTHORIZED, "the key is wrong, or has been revoked")
-        if key.role is not KeyRole.OPERATOR:
-            raise ApiError(Code.FORBIDDEN, "the console needs an operator's key")
+        if key.role not in VENUE_ROLES:
+            raise ApiError(Code.FORBIDDEN, "the console needs an operator's key or a read-only key")
 
     def _file(self, name: str) -> web.Response:
         if name not in self._files:

@@ -28,10 +28,10 @@ class VenuePoller:
     """
 
     def __init__(
-        self, nodes: Sequence[NodeAddress], tls: ssl.SSLContext | None, operator_key: str
+        self, nodes: Sequence[NodeAddress], tls: ssl.SSLContext | None, keys: Sequence[str]
     ) -> None:
         self._driver = Driver({node.name: node.address for node in nodes}, tls)
-        self._pollers = [NodePoller(node, self._driver.env, operator_key) for node in nodes]
+        self._pollers = [NodePoller(node, self._driver.env, keys) for node in nodes]
         self._pairs: dict[str, list[NodePoller]] = {}
         for poller in self._pollers:
             self._pairs.setdefault(poller.node.partition, []).append(poller)

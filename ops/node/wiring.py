@@ -19,7 +19,7 @@ from twinbook.replication.access import entitlements
 from twinbook.replication.access.keys import Keys
 from twinbook.replication.config import Config
 from twinbook.replication.failover.promotion import Fence
-from twinbook.replication.sequencer import sequencer
+from twinbook.replication.sequencer import page_reader, sequencer
 from twinbook.replication.storage.event_index import Indexer
 from twinbook.replication.telemetry.timeline import log_fields
 from twinbook.replication.witness.file import FileWitness
@@ -70,6 +70,7 @@ def warm_up(book: str) -> None:
     """Compile or load all that a node runs, so that none of it stalls trading later."""
     matcher.warm_up(book)
     sequencer.warm_up(book)
+    page_reader.warm_up(book)
     entitlements.warm_up()
     Indexer().index(b"")
 

@@ -12,7 +12,7 @@ from twinbook.journal.disk import disk_errors, sync_folder
 from twinbook.ops.settings.reader import read_key
 from twinbook.ops.settings.venue import VenueSettings
 from twinbook.replication.access.key_file import KeyList, changing_keys
-from twinbook.replication.access.keys import OPERATOR, Key, KeyRole, id_of_secret
+from twinbook.replication.access.keys import OPERATOR, VENUE_ROLES, Key, KeyRole, id_of_secret
 from twinbook.replication.access.revocations import Revoked
 from twinbook.replication.transport.handshake import verifier_of
 
@@ -31,6 +31,11 @@ def write_key(path: Path) -> None:
 def id_in(path: Path) -> str:
     """Return the id of the key in a file."""
     return id_of_secret(read_key(path))
+
+
+def read_only_key_file(settings: VenueSettings) -> Path:
+    """Return where the console's read-only key is kept. No account's key can have that name."""
+    return settings.secrets / "console.read-only"
 
 
 def create_key_list(settings: VenueSettings) -> None:
@@ -52,8 +57,10 @@ def add_key(
     """
     if role not in list(KeyRole):
         raise InputError(f"a role is one of {', '.join(KeyRole)}, not {role!r}")
-    if (account == OPERATOR) != (role == KeyRole.OPERATOR):
-        raise InputError("an operator's key has no account, and any other key needs one")
+    if (account == OPERATOR) != (role in VENUE_ROLES):
+        raise InputError(
+            "an operator's key has no account, nor has a read-only key; any other key needs one"
+        )
     try:
         file = path or _default_file(settings, account and check_text(account, "an account"), role)
     except ValueError as error:
@@ -125,6 +132,8 @@ def _ids_in_files(settings: VenueSettings) -> Iterator[str]:
 
 
 def _default_file(settings: VenueSettings, account: str, role: str) -> Path:
+    if role == KeyRole.READ_ONLY:
+        return read_only_key_file(settings)
     path = settings.account_key_file(account) if account else settings.operator_key_file
     if path is None:
         raise InputError(f"secrets/ cannot hold a key for {account!r}; give --file")

@@ -34,7 +34,7 @@ class Access(IntEnum):
 class Principal(Struct):
     opened_seq: i64  # earlier events of this sender's number were another client's
     sender: i64
-    is_operator: i64
+    is_operator: i64  # or has a read-only key, whose commands never get this far
     is_old_client: i64  # it knows only version 1 of the rules
 
 
@@ -55,7 +55,8 @@ _PRINCIPAL_GRANTS = Principal.dtype.itemsize // Grant.dtype.itemsize
 class Entitlements:
     """What one connection may send and see.
 
-    The operator is entitled to every account, and to the commands that change the venue.
+    The operator is entitled to every account, and to the commands that change the venue. A
+    read-only key sees what the operator does, and may send nothing.
     """
 
     def __init__(
@@ -65,14 +66,17 @@ class Entitlements:
         sender: int,
         opened_seq: int,
         is_old_client: bool = False,
+        is_read_only: bool = False,
     ) -> None:
         self.accounts = accounts
         self.is_operator = is_operator
+        self.is_read_only = is_read_only
+        self.sees_all = is_operator or is_read_only
         self.sender = sender
         self.only_account = next(iter(accounts)) if len(accounts) == 1 and not is_operator else None
         grants = [number for grant in sorted(accounts.items()) for number in grant]
         # A `Principal`, and then a `Grant` for each account in order.
-        self._table = array("q", [opened_seq, sender, is_operator, is_old_client]).tobytes()
+        self._table = array("q", [opened_seq, sender, self.sees_all, is_old_client]).tobytes()
         self._table += array("i", grants).tobytes()
 
     def admit(self, commands: memoryview, first_request: int) -> int:
@@ -80,6 +84,8 @@ class Entitlements:
 
         An account that it may not trade for becomes unknown, for the engine to reject.
         """
+        if self.is_read_only:
+            raise ProtocolError("a read-only key cannot send commands")
         count = _admit(commands, self._table, first_request)
         if count <= 0:
             raise ProtocolError("a batch must end with a command, and hold only permitted actions")

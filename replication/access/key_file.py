@@ -19,6 +19,7 @@ from twinbook.replication.telemetry.timeline import RepeatFilter, log_fields
 log = logging.getLogger("twinbook.keys")
 
 FORMAT_VERSION = 1
+READ_ONLY_KEYS = "read_only_keys"  # listed apart, since 0.1.0 refuses a role that it does not know
 REREAD_S = 0.25
 SYNC = "copy the newest keys.json to this host, or run `twinbook key sync` here"
 
@@ -131,7 +132,7 @@ def read_key_list(path: Path) -> KeyList:
             raise InputError(f"cannot read the keys in {path}: it is from a newer twinbook")
         keys = [
             Key(str(each["account"]), KeyRole(each["role"]), bytes.fromhex(each["verifier"]))
-            for each in content["keys"]
+            for each in [*content["keys"], *content.get(READ_ONLY_KEYS, [])]
         ]
         revoked = revocations.checked_ids(content.get("revoked", []))
     except (OSError, ValueError, KeyError, TypeError) as error:
@@ -166,8 +167,13 @@ def changing_keys(path: Path, must_exist: bool = False) -> Iterator[KeyList]:
             revocations.write_revoked(record, listed.revoked)
         content = {
             "format_version": FORMAT_VERSION,
-            "keys": [{**key._asdict(), "verifier": key.verifier.hex()} for key in listed.keys],
+            "keys": [_row(key) for key in listed.keys if key.role != KeyRole.READ_ONLY],
+            READ_ONLY_KEYS: [_row(key) for key in listed.keys if key.role == KeyRole.READ_ONLY],
             "revoked": sorted(listed.revoked),
             "lists_all_revoked": listed.lists_all_revoked,
         }
         write_durably(path, json.dumps(content, indent=2).encode() + b"\n")
+
+
+def _row(key: Key) -> dict[str, str]:
+    return {**key._asdict(), "verifier": key.verifier.hex()}

@@ -10,13 +10,17 @@ from typing import NamedTuple
 from twinbook.replication.messages.keys import ID_BYTES
 from twinbook.replication.transport.handshake import verifier_of
 
-OPERATOR = ""  # the account of an operator's key
+OPERATOR = ""  # the account of an operator's key, and of a read-only key
 
 
 class KeyRole(StrEnum):
     TRADE = "trade"
     DROP_COPY = "drop-copy"  # sees an account's events, and cannot trade
     OPERATOR = "operator"
+    READ_ONLY = "read-only"  # sees the whole venue, and changes nothing
+
+
+VENUE_ROLES = (KeyRole.OPERATOR, KeyRole.READ_ONLY)  # whose keys belong to no account
 
 
 class Key(NamedTuple):

@@ -50,6 +50,7 @@ class Welcome(Control, kind=35):
     sender: int
     last_request: int  # the highest sequenced
     after: int
+    answers_queries: bool = False
 
 
 @dataclass

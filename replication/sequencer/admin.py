@@ -37,6 +37,20 @@ from twinbook.snapshot.child import explain
 
 log = logging.getLogger("twinbook.replication")
 
+MAX_UNREAD_BYTES = 2**16  # of answers, when a read-only key asks again
+
+
+def check_read_only(request: Message, link: Link) -> None:
+    """Raise Refusal unless a read-only key may make this request now."""
+    if not isinstance(request, AskStatus | AskVitals):
+        raise Refusal(
+            f"a read-only key may ask for status and vitals, not {type(request).__name__}"
+        )
+    if isinstance(request, AskStatus) and request.in_full:
+        raise Refusal("a read-only key may not ask for the state hash, which copies the state")
+    if link.backlog > MAX_UNREAD_BYTES:
+        raise Refusal("a read-only key must read its answers before it asks again")
+
 
 class AdminHandler:
     """The handler of the operator's requests: status, vitals, snapshots and promotion."""

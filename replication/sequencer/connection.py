@@ -54,6 +54,11 @@ class ClientConnection:
         """Whether it proved the operator's key."""
         return any(key.role is KeyRole.OPERATOR for key in self.keys)
 
+    @property
+    def is_read_only(self) -> bool:
+        """Whether it proved a read-only key, which is then its only one."""
+        return any(key.role is KeyRole.READ_ONLY for key in self.keys)
+
     def refuse(self, error: ProtocolError) -> None:
         """Tell the client what it did wrong, and hang up."""
         if self._repeats.is_new(error):

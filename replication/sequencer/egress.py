@@ -13,6 +13,7 @@ from twinbook.journal.frames import Position
 from twinbook.replication.access.connection_shares import Share
 from twinbook.replication.access.entitlements import Entitlements
 from twinbook.replication.messages.client import HASH_BYTES, MAX_RECORDS, Events
+from twinbook.replication.messages.queries import Page
 from twinbook.replication.sequencer.catalogs import CatalogSender
 from twinbook.replication.sequencer.event_replay import EventReplay, check_history
 from twinbook.replication.storage.event_buffer import EVENT_BYTES, EventSlice
@@ -116,6 +117,11 @@ class Egress:
         if self._told < released.seq and not self.link.backlog:
             self._send(b"", released)
 
+    def send_page(self, page: Page) -> None:
+        """Send part of a query's answer, after the names that it needs."""
+        self._send_catalog()
+        self.link.send(page)
+
     def begin_replay(self) -> None:
         """Take an engine of its own."""
         self._replay = EventReplay(self._journaled, self.through, self.unchecked_hash, self._passed)
@@ -131,7 +137,7 @@ class Egress:
     def _send_recent(self, released: int, scratch: memoryview) -> None:
         """Send whole frames in one message, and then any part of the next frame."""
         limit, size, whole_size = min(self.share.window_bytes, MESSAGE_BYTES // 2), 0, 0
-        end, keys, sees_all = None, self.keys, self.entitlements.is_operator
+        end, keys, sees_all = None, self.keys, self.entitlements.sees_all
         for frame in self._journaled.event_buffer.following(self.through, FRAMES_PER_STEP):
             if self.through >= released:
                 break

@@ -52,7 +52,7 @@ class EventRouter:
 
     def add(self, egress: Egress) -> None:
         """Begin to send a client its events."""
-        sees_much = egress.entitlements.is_operator or len(egress.keys) > MAX_KEYS
+        sees_much = egress.entitlements.sees_all or len(egress.keys) > MAX_KEYS
         self._keys[egress] = [_ANY, EVERYONE] if sees_much else sorted(egress.keys)
         self._due.add(egress.share, egress)
 

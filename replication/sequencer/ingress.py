@@ -10,11 +10,11 @@ from typing import NamedTuple
 from twinbook.engine.records import FIRST_RULES, UNKNOWN
 from twinbook.replication.access.connection_shares import BUFFER_PLACES, ConnectionShares
 from twinbook.replication.access.entitlements import Access, Entitlements
-from twinbook.replication.access.keys import OPERATOR, KeyRole, Keys
+from twinbook.replication.access.keys import OPERATOR, VENUE_ROLES, KeyRole, Keys
 from twinbook.replication.access.rate_limits import RateLimits
 from twinbook.replication.messages.client import FROM_NOW, Ready, Resume, Waiting, Welcome
 from twinbook.replication.roles.replica import Replica
-from twinbook.replication.sequencer.admin import AdminHandler
+from twinbook.replication.sequencer.admin import AdminHandler, check_read_only
 from twinbook.replication.sequencer.admin_changes import AdminChanges
 from twinbook.replication.sequencer.catalogs import CatalogSender, ListedEncoder
 from twinbook.replication.sequencer.connection import ClientConnection, ClientSession, ResumeRequest
@@ -103,7 +103,8 @@ class Ingress:
         if service is None:
             return bool(self._to_visit.groups or woken)
         more = service.router.step()
-        return service.sequencer.step() or more or bool(self._to_visit.groups or woken)
+        more |= service.sequencer.step()
+        return service.sequencer.queries.step() or more or bool(self._to_visit.groups or woken)
 
     def _review(self) -> None:
         self._reviewed = self._replica.reviews
@@ -209,6 +210,10 @@ class Ingress:
         if len(connection.keys) < len(keys):
             raise _revoked()
         account = OPERATOR if connection.is_operator else connection.keys[0].account
+        if connection.is_read_only:
+            if len(keys) > 1:
+                raise Refusal("a read-only key must be the only key of its connection")
+            account = f"read-only key {connection.keys[0].id}"  # it has an account's limits
         connection.share = self._shares.take(account)
         connection.link.use_pool(connection.share.pool)
         self._connections.authenticate(connection)
@@ -222,13 +227,17 @@ class Ingress:
 
     def _handle(self, connection: ClientConnection, message: Message) -> None:
         if not isinstance(message, Resume):
-            if not connection.is_operator:
+            if connection.is_read_only:
+                check_read_only(message, connection.link)
+            elif not connection.is_operator:
                 raise unexpected(message)
             self.operator.handle(message, connection.link)
         elif self._service:
-            account = UNKNOWN if connection.is_operator else next(iter(self._accounts(connection)))
-            if message.name and connection.keys[0].role is KeyRole.DROP_COPY:
-                raise Refusal("a drop-copy key cannot take up a named sender")
+            has_no_account = connection.is_operator or connection.is_read_only
+            account = UNKNOWN if has_no_account else next(iter(self._accounts(connection)))
+            role = connection.keys[0].role
+            if message.name and role in (KeyRole.DROP_COPY, KeyRole.READ_ONLY):
+                raise Refusal(f"a {role} key cannot take up a named sender")
             sender = self._service.sequencer.senders.connect(account, message, connection.link)
             connection.resumed = ResumeRequest(message, sender)
         else:
@@ -237,7 +246,7 @@ class Ingress:
     def _accounts(self, connection: ClientConnection) -> dict[int, Access]:
         catalog, accounts = self._replica.storage.journaled.catalog, dict[int, Access]()
         for key in connection.keys:
-            if key.role is KeyRole.OPERATOR:
+            if key.role in VENUE_ROLES:
                 continue
             if (number := catalog.account_number(key.account)) == UNKNOWN:
                 raise Refusal(f"the account {key.account!r} has a key, but has not been opened")
@@ -256,13 +265,18 @@ class Ingress:
         opened_seq = int(primary.journaled.matcher.senders[sender.number]["opened_seq"])
         is_old = resume.known_rules <= FIRST_RULES
         entitlements = Entitlements(
-            accounts, connection.is_operator, sender.number, opened_seq, is_old
+            accounts,
+            connection.is_operator,
+            sender.number,
+            opened_seq,
+            is_old,
+            connection.is_read_only,
         )
         # A client of 0.1.0 cannot add a key for an account whose name it was not told.
         hides_names = resume.takes_blank_names or self._replica.config.always_hides_names
-        own = accounts if hides_names and not connection.is_operator else None
+        own = accounts if hides_names and not entitlements.sees_all else None
         catalog = CatalogSender(service.listed, link, own, is_old)
-        link.send(Welcome(sender.number, sender.last_request, after))
+        link.send(Welcome(sender.number, sender.last_request, after, answers_queries=True))
         egress = Egress(
             self._env,
             primary.journaled,

@@ -26,9 +26,11 @@ from twinbook.replication.messages.client import (
     Goodbye,
     count_records,
 )
+from twinbook.replication.messages.queries import Query
 from twinbook.replication.roles.primary import Primary
 from twinbook.replication.sequencer.connection import ClientConnection, ClientSession
 from twinbook.replication.sequencer.egress import Egress
+from twinbook.replication.sequencer.query_server import QueryServer
 from twinbook.replication.sequencer.senders import Senders
 from twinbook.replication.sequencer.throttle import UNLIMITED, Throttle
 from twinbook.replication.transport.codec import ProtocolError
@@ -71,6 +73,7 @@ class Sequencer:
     ) -> None:
         self.primary = primary
         self.senders = senders
+        self.queries = QueryServer(env, primary)
         self._env = env
         self._state = primary.journaled.matcher.state
         self._charges = primary.journaled.charges = deque[tuple[int, int]]()
@@ -87,12 +90,22 @@ class Sequencer:
 
     def offer(self, connection: ClientConnection, session: ClientSession) -> None:
         """Note that a client may have sent something."""
-        if not (session.is_queued or session.egress.unchecked_hash) and connection.link.has_message:
+        link = connection.link
+        if session.is_queued or session.egress.unchecked_hash or not link.has_message:
+            return
+        if link.next_kind == Query.kind:  # it needs no frame, so it is answered in a halt too
+            try:
+                self._admit(connection, session)
+            except ProtocolError as error:
+                connection.refuse(error)
+        if link.has_message:
             session.is_queued = True
             self._fresh.add(connection.share, connection)
 
     def remove(self, connection: ClientConnection) -> None:
         """Forget a client whose connection has ended."""
+        if connection.session:
+            self.queries.remove(connection.session.egress)
         if connection.resumed and connection.resumed.sender.link is connection.link:
             self.senders.disconnect(connection.resumed.sender)
 
@@ -111,6 +124,7 @@ class Sequencer:
             connection = heapq.heappop(self._held)[2]
             self._backlogged.add(connection.share, connection)
         self.senders.expire()
+        self.queries.review()
         # Timed work is due, and no command is on its way to carry the time.
         due = journaled.matcher.next_due if journaled.matched == journaled.tip.seq else None
         self._wants_tick = due is not None and due <= self.primary.clock.now()
@@ -243,6 +257,8 @@ class Sequencer:
             return sender.unsequenced(data, first)
         if isinstance(message, Goodbye):
             self.senders.dismiss(sender)
+        elif isinstance(message, Query):
+            self.queries.ask(session.egress, message)
         elif message:
             raise unexpected(message)
         return None

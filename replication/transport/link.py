@@ -106,6 +106,13 @@ class Link:
         self._note_input()
         return KINDS[kind].decode(payload)
 
+    @property
+    def next_kind(self) -> int:
+        """The kind of the message that `receive` would return, or 0."""
+        if not self.has_message:
+            return 0
+        return self._long[0][0] if self._long else int(HEADER.unpack_from(self._incoming)[1])
+
     def close(self) -> None:
         """Have done with the link."""
         if not self.closing:

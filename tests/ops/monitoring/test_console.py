@@ -3,14 +3,17 @@
 import re
 import shutil
 import signal
+from contextlib import closing
 
 import pytest
+import requests
 from playwright.sync_api import expect, sync_playwright
 
 from tests.ops.monitoring.scrapes import address_of, cross, get
 from twinbook.engine.model import commands, life_cycle
 from twinbook.engine.model.catalog import Instrument
-from twinbook.ops.settings.key_files import revoke_key
+from twinbook.ops.console import make_poller
+from twinbook.ops.settings.key_files import add_key, revoke_key
 from twinbook.replication.access.keys import OPERATOR, KeyRole
 
 expect.set_options(timeout=120_000)
@@ -50,7 +53,7 @@ def sign_in(page, key):
     page.keyboard.press("Enter")
 
 
-def test_the_data_needs_an_operators_key(live):
+def test_the_data_needs_an_operators_key_or_a_read_only_key(live):
     address, (_, operator) = address_of(live, "gateway"), live.new_key(OPERATOR, KeyRole.OPERATOR)
 
     def status(key, path="/v1/console"):
@@ -66,6 +69,27 @@ def test_the_data_needs_an_operators_key(live):
     assert (
         status(operator, "/v1/console?partition=p3") == status(None, "/console/nothing.js") == 404
     )
+    _, read_only = live.new_key(OPERATOR, KeyRole.READ_ONLY)
+    assert (status(read_only), status(read_only, "/v1/orders?account=trader")) == (200, 403)
+    order = {"id": "1", "side": "buy", "price": "1", "qty": "1", "account": "trader"}
+    headers = {"Authorization": f"Bearer {read_only}"}
+    with requests.Session() as session:
+        session.trust_env = False
+        answer = session.post(f"http://{address}/v1/orders", json=order, headers=headers)
+    assert answer.status_code == 403
+
+
+def test_the_poller_needs_only_the_read_only_key(live, tmp_path):
+    settings = live.venue.settings
+    _, file = add_key(settings, OPERATOR, KeyRole.READ_ONLY)
+    shutil.copy(file, tmp_path)
+    with closing(make_poller(settings.model_copy(update={"secrets": tmp_path}))) as poller:
+
+        def is_in_sync():
+            poller.poll()
+            return {each.pair["state"] for each in poller.samples.values()} == {"in sync"}
+
+        live.wait(is_in_sync, "both pairs to be shown")
 
 
 def test_a_delisted_symbol_is_marked_until_it_is_listed_again(live, page):
@@ -77,7 +101,7 @@ def test_a_delisted_symbol_is_marked_until_it_is_listed_again(live, page):
         list_with(1)
         address = address_of(live, "gateway")
         live.wait(lambda: "BRIEF" in get(address, "/v1/instruments").text, "the listing")
-        sign_in(page, live.new_key(OPERATOR, KeyRole.OPERATOR)[1])
+        sign_in(page, live.new_key(OPERATOR, KeyRole.READ_ONLY)[1])
         page.select_option("#symbol", "BRIEF")
         expect(page.locator("#phase")).to_have_text("continuous")
         operator.process(life_cycle.delist(operator.catalog, "BRIEF"))
