@@ -19,6 +19,7 @@ from twinbook.replication.transport.environment import Environment
 # Microseconds of the loop's time in each second.
 ACCOUNT_BUDGET_US = 100_000
 TOTAL_BUDGET_US = 250_000
+BURST_S = 0.1  # how many seconds' worth may be used at once
 PAGE_OVERHEAD_US = 100  # for receiving the request and sending the page, which are not timed
 MAX_UNREAD_PAGES = 8  # of an account: held, or sent beyond a connection's window
 
@@ -81,7 +82,7 @@ class QueryServer:
         if not self._unanswered:
             return False
         is_between_frames = self._primary.journaled.machine.frame is None
-        may_read = is_between_frames and not self._total.wait_s(_ALL, self._env.now)
+        may_read = is_between_frames and not self._is_spent(self._total, _ALL)
         if may_read and self._ready:
             self._take_turn(self._ready.popitem(last=False)[0])
         while self._held and next(iter(self._held.values())).seq <= self._primary.released:
@@ -95,7 +96,7 @@ class QueryServer:
             return
         asker.answered = [each for each in asker.answered if self._holds_page(each)]
         now, journaled = self._env.now, self._primary.journaled
-        if len(asker.answered) >= MAX_UNREAD_PAGES or self._budgets.wait_s(asker.account, now):
+        if len(asker.answered) >= MAX_UNREAD_PAGES or self._is_spent(self._budgets, asker.account):
             self._resting[asker] = None
             return
         egress, query = asker.waiting.popitem(last=False)
@@ -108,6 +109,10 @@ class QueryServer:
         asker.answered.append(egress)
         if asker.waiting:
             self._ready[asker] = None
+
+    def _is_spent(self, budgets: RateLimits, account: str) -> bool:
+        """A bucket holds a second's worth, which is too long a burst."""
+        return budgets.wait_s(account, self._env.now - 1 + BURST_S) > 0
 
     def _holds_page(self, egress: Egress) -> bool:
         if egress in self._held:

@@ -51,5 +51,5 @@ def test_an_account_that_has_used_its_budget_waits_and_the_others_do_not(monkeyp
     greedy.session.submit(batch(account=0, id=999_999, side=Side.BUY, price=1, qty=1))
     greedy.soon()
     cluster.expect(lambda: one.is_over and not greedy.session.unanswered, "both should be answered")
-    assert 5 <= sum(each.is_over for each in many) <= 20
+    assert 3 <= sum(each.is_over for each in many) <= 12
     cluster.expect(lambda: many[-1].is_over, "the rest should be answered in the end")
