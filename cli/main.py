@@ -33,6 +33,7 @@ from twinbook.cli.commands import (
     upgrade,
     venue,
 )
+from twinbook.cli.help import App
 from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.ops.host import logs
 from twinbook.ops.version import VERSION
@@ -42,10 +43,8 @@ BAD_INPUT = 2
 
 RUN, OPERATE, AUDIT, STANDALONE = "Run a venue", "Operate it", "Replay and audit", "Without a venue"
 
-app = typer.Typer(
-    help="An order matching service with a journal, snapshots and a hot standby.",
-    no_args_is_help=True,
-    add_completion=False,
+app = App(
+    "An order matching service with a journal, snapshots and a hot standby.",
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )

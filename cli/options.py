@@ -1,13 +1,16 @@
 """The arguments and options that several commands share. Each command gives its own default."""
 
+import os
 import sys
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from twinbook.engine.errors import TwinbookError
+from twinbook.engine.errors import InputError, TwinbookError
+
+CONFIG_VARIABLE = "TWINBOOK_CONFIG"
 
 
 class Format(StrEnum):
@@ -31,19 +34,68 @@ class Durability(StrEnum):
     MEMORY = "memory"
 
 
-def _known_book(name: str) -> str:
-    from twinbook.engine.matcher import BOOKS
+BOOKS = ("pin", "ladder")  # as the matcher has them, which takes a second to import
 
+
+def _known_book(name: str) -> str:
     if name not in BOOKS:
         raise typer.BadParameter(f"there is no book {name!r}; choose {' or '.join(BOOKS)}")
     return name
 
 
-_CONFIG = typer.Option("--config", "-c", metavar="FILE", help="The venue.toml, or its folder.")
+def find_config() -> Path | None:
+    """Return the settings that $TWINBOOK_CONFIG names, or else any in the current folder."""
+    if named := os.environ.get(CONFIG_VARIABLE):
+        if not Path(named).exists():
+            raise InputError(f"${CONFIG_VARIABLE} names {named}, which does not exist")
+        return Path(named)
+    return Path("venue.toml") if Path("venue.toml").is_file() else None
+
+
+def find_market() -> Path | None:
+    """Like `find_config`, for a command that also works without a venue, and so says which."""
+    if found := find_config():
+        print(f"twinbook: using the market of {found}; --tick does without it", file=sys.stderr)
+    return found
+
+
+def _required_config(ctx: typer.Context, given: Path | None) -> Path | None:
+    if given or ctx.resilient_parsing:  # which is how a shell's completion reads the line
+        return given
+    if found := find_config():
+        return found
+    raise InputError(
+        f"there is no venue.toml in this folder; name one with -c/--config or ${CONFIG_VARIABLE}"
+    )
+
+
+def _optional_config(ctx: typer.Context, given: Path | None) -> Path | None:
+    """`match` never looks for a venue: without -c it makes up its market from the order file."""
+    has_market = any(ctx.params.get(name) for name in ("tick", "symbols", "settings_out"))
+    if given or has_market or ctx.resilient_parsing or ctx.command.name == "match":
+        return given
+    return find_market()
+
+
+def config_option(help: str, **settings: Any) -> Any:
+    """Return -c, with a command's own account of it."""
+    return typer.Option("--config", "-c", metavar="FILE", help=help, **settings)
+
+
+FOUND_CONFIG = f"by default ${CONFIG_VARIABLE}, or else ./venue.toml"
 _AMBIGUOUS = "Where the file is ambiguous"
 
-ConfigOption = Annotated[Path, _CONFIG]
-OptionalConfigOption = Annotated[Path | None, _CONFIG]
+ConfigOption = Annotated[
+    Path,
+    config_option(
+        f"The venue.toml, or its folder; {FOUND_CONFIG}.",
+        default_factory=lambda: None,
+        callback=_required_config,
+    ),
+]
+OptionalConfigOption = Annotated[
+    Path | None, config_option("The venue.toml, or its folder.", callback=_optional_config)
+]
 FormatOption = Annotated[
     Format | None,
     typer.Option(
@@ -56,7 +108,13 @@ DurabilityOption = Annotated[
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON, for programs.")]
 BookOption = Annotated[
     str,
-    typer.Option("--book", metavar="pin|ladder", callback=_known_book, help="The kind of book."),
+    typer.Option(
+        "--book",
+        metavar="pin|ladder",
+        callback=_known_book,
+        autocompletion=lambda: list(BOOKS),
+        help="The kind of book.",
+    ),
 ]
 TickOption = Annotated[
     str | None,

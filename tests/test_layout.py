@@ -29,7 +29,8 @@ ORDER = {
     " last_published websocket routes service",
     "ops": "version settings host venue admin trade_search life_cycle console audit backup"
     " time_repair node gateway harness doctor drill bench",
-    "cli": "options step_row csv_escaping output importing orders sending audit commands main",
+    "cli": "terminal help options step_row csv_escaping output importing"
+    " orders sending audit commands main",
 }
 FOLDERS = ORDER[""].split()
 SOURCES = sorted(path for folder in FOLDERS for path in (ROOT / folder).rglob("*.py"))

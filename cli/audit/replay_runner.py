@@ -110,7 +110,7 @@ class Replay:
         """Return the columns and the batches of rows of `commands`, `trades` or `life`."""
         if view == "commands":
             return dump.COMMAND_COLUMNS, dump.command_rows(
-                self.folder, self.first or 1, self.until, self.selection, self.follow
+                self.folder, self.first or 1, self.until, self.selection, self.follow, self.book
             )
         if view == "trades":
             return order_history.TRADE_COLUMNS, starmap(

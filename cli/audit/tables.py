@@ -4,14 +4,15 @@ import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from decimal import Decimal
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import BinaryIO, NamedTuple, cast
 
 from twinbook.cli.output.columns import AlignedColumns
 from twinbook.cli.output.files import create, write_all
 from twinbook.cli.output.formats import Csv, JsonLines, printable
-from twinbook.engine.errors import InputError
+from twinbook.cli.terminal import width_of
+from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.ops.audit.formatting import Cell, Report, Row, format_cell, format_optional_time
 
 _SUFFIXES = {".csv": "csv", ".jsonl": "jsonl", ".ndjson": "jsonl", ".json": "json"}
@@ -62,10 +63,13 @@ def print_batches(
     columns: Sequence[str],
     batches: Iterable[Iterable[Row]],
     facts: Row | None = None,
+    is_live: bool = False,
 ) -> None:
-    """Print rows as they come, flushing after each batch."""
+    """Print rows as they come. Unless they are live, a table sees many before it is laid out."""
     declare_columns(output, columns)
-    table = _Table(columns)
+    table = _Table(columns, width_of(output.stream), is_live)
+    if output.format == "table" and not is_live:
+        batches = _joined(batches)
     header, footer = _header_and_footer(output.format, name, columns, facts or {})
     between = ",\n" if output.format == "json" else ""
     is_empty = True
@@ -78,6 +82,21 @@ def print_batches(
     if is_empty:
         _put(output, header + (f"no {name}\n" if output.format == "table" else ""))
     _put(output, footer)
+
+
+def _joined(batches: Iterable[Iterable[Row]]) -> Iterator[list[Row]]:
+    """Yield full chunks of rows and then the rest, also before an error."""
+    rows: list[Row] = []
+    try:
+        for row in chain.from_iterable(batches):
+            rows.append(row)
+            if len(rows) == _CHUNK_ROWS:
+                yield rows
+                rows = []
+    except TwinbookError:
+        yield rows
+        raise
+    yield rows
 
 
 def declare_columns(output: Output, columns: Sequence[str]) -> None:
@@ -142,9 +161,10 @@ def _table_cell(column: str, value: Cell) -> str:
 class _Table:
     """A table for people. A column that has held a number is aligned to the right."""
 
-    def __init__(self, columns: Sequence[str]) -> None:
+    def __init__(self, columns: Sequence[str], width: int, is_live: bool) -> None:
         self._columns = columns
-        self._aligned = AlignedColumns(columns)
+        self._is_live = is_live
+        self._aligned = AlignedColumns(columns, width=width)
         self._numeric: set[str] = set()
 
     def lines(self, rows: list[Row]) -> str:
@@ -152,4 +172,5 @@ class _Table:
             name for row in rows for name in row if isinstance(row[name], int | Decimal)
         )
         cells = [{name: _table_cell(name, row.get(name)) for name in self._columns} for row in rows]
-        return self._aligned.lines(cells, self._numeric - {"time"})
+        is_whole = len(rows) < _CHUNK_ROWS and not self._is_live
+        return self._aligned.lines(cells, self._numeric - {"time"}, is_whole)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from twinbook.cli import options
+from twinbook.cli.help import App
 from twinbook.engine.errors import InputError
 from twinbook.engine.model import commands
 from twinbook.engine.model.catalog import Catalog, Instrument, check_text
@@ -17,10 +18,7 @@ from twinbook.engine.structs import Rows
 if TYPE_CHECKING:
     from twinbook.ops.admin import Admin, Build
 
-app = typer.Typer(
-    help="Change instruments, accounts, limits and phases on a live venue, through the journal.",
-    no_args_is_help=True,
-)
+app = App("Change instruments, accounts, limits and phases on a live venue, through the journal.")
 
 _PAIRS = typer.Argument(metavar="KEY=VALUE...", help="Settings, as in venue.toml. KEY= resets one.")
 Settings = Annotated[list[str] | None, _PAIRS]

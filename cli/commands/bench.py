@@ -1,11 +1,13 @@
 """`twinbook bench`: how fast things run on this machine."""
 
 import json
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from twinbook.cli import options
+from twinbook.cli.help import App
 from twinbook.engine.errors import InputError
 from twinbook.engine.structs import Rows
 from twinbook.ops.harness.workload import Mix
@@ -13,7 +15,7 @@ from twinbook.ops.harness.workload import Mix
 MAX_COMMANDS = 20_000_000  # of synthetic flow, which takes up to 6 GiB
 SHARED_FIGURES = ("rounds", "book")
 
-app = typer.Typer(help="Measure speed on this machine.", no_args_is_help=True)
+app = App("Measure speed on this machine.")
 
 
 @app.command()
@@ -26,7 +28,9 @@ def engine(
         int,
         typer.Option("--commands", "-n", min=1, max=MAX_COMMANDS, help="How many, without a file."),
     ] = 1_000_000,
-    config: options.OptionalConfigOption = None,
+    config: Annotated[
+        Path | None, options.config_option(f"The file's market; {options.FOUND_CONFIG}.")
+    ] = None,
     tick: options.TickOption = None,
     book: options.BookOption = "pin",
     rounds: Annotated[int, typer.Option(min=1, help="Timed runs; the median counts.")] = 5,
@@ -66,7 +70,7 @@ def engine(
         orders = OrderFile(
             file, encoding=encoding, decimal_mark=decimal_mark, date_order=date_order
         )
-        batches = []
+        config, batches = config or (None if tick else options.find_market()), []
         with progress_bar(orders.name, orders.size) as show_progress:
             for batch in with_market(orders, config, tick):
                 batches.append(batch)

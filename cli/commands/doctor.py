@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from twinbook.cli import options
+from twinbook.cli.terminal import print_wrapped
 
 COLOURS = {"ok": "green", "warn": "yellow", "fail": "red"}
 
@@ -35,10 +36,9 @@ def doctor(
     for check, finding in run_checks(Target(config, names or [])):
         findings.append({"check": check} | asdict(finding))
         if not as_json:
-            level = typer.style(f"{finding.level:<4}", fg=COLOURS[finding.level])
-            typer.echo(f"{level}  {check:<8}  {finding.text}")
+            print_wrapped(f"{finding.level:<4}  {check:<8}  ", finding.text, COLOURS[finding.level])
             if finding.advice:
-                typer.echo(f"{'':16}-> {finding.advice}")
+                print_wrapped(f"{'':16}-> ", finding.advice)
     counts = Counter(each["level"] for each in findings)
     if as_json:
         print(json.dumps({"findings": findings}, indent=2))

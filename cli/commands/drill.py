@@ -11,6 +11,7 @@ import typer
 
 from twinbook.cli import options
 from twinbook.cli.options import YesOption, confirm
+from twinbook.cli.terminal import print_wrapped
 from twinbook.engine.errors import InputError
 
 if TYPE_CHECKING:
@@ -39,10 +40,19 @@ def drill(
     keep: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Leave data and logs in this new folder.")
     ] = None,
-    config: options.OptionalConfigOption = None,
+    book: options.BookOption = "pin",
+    config: Annotated[
+        Path | None,
+        options.config_option(f"For switchover: the live venue to drill; {options.FOUND_CONFIG}."),
+    ] = None,
+    scratch: Annotated[
+        bool, typer.Option("--scratch", help="Drill a scratch pair, even if a venue is found.")
+    ] = False,
     partition: Annotated[
         str | None,
-        typer.Option(metavar="NAME", help="With -c, drill only this one; by default each in turn."),
+        typer.Option(
+            metavar="NAME", help="Of a live venue, only this one; by default each in turn."
+        ),
     ] = None,
     yes: YesOption = False,
     scale: Annotated[
@@ -62,7 +72,8 @@ def drill(
 ) -> None:
     """Start a scratch pair, put load on it, cause a fault, and check every event.
 
-    With -c, `switchover` drills that live venue instead, and sends it no orders.
+    `switchover` drills a live venue instead, if one is named or found and you agree. It sends
+    that venue no orders.
     """
     from twinbook.ops.drill.fault_injector import Options
     from twinbook.ops.drill.report import DrillReport
@@ -74,44 +85,51 @@ def drill(
     if scenario not in SCENARIOS:
         problem = f"there is no scenario {scenario!r}" if scenario else "name a scenario"
         raise InputError(f"{problem}; choose from {', '.join(SCENARIOS)}")
+    chosen = Options(witness, durability, rate, rounds, scale, max_wait_ms, book)
+    is_for_scratch = bool(scratch or keep) or chosen != Options()
+    can_agree = yes or bool(partition) or sys.stdin.isatty()
+    if scenario == "switchover" and can_agree and not is_for_scratch:
+        config = config or options.find_config()
     if partition and config is None:
         raise InputError("--partition is for a live venue, with -c")
     report = DrillReport(scenario, _log_note if as_json else _print_note)
-    chosen = Options(witness, durability, rate, rounds, scale, max_wait_ms)
     if scenario == "noisy-neighbour":
         if rate != Options.rate:
             raise InputError("noisy-neighbour floods at no set rate; use --scale")
     elif (scale, max_wait_ms) != (Options.scale, Options.max_wait_ms):
         raise InputError("--scale and --max-wait-ms are for noisy-neighbour")
     if config is None:
-        _compile()
+        _compile(book)
         run_drill(chosen, report, keep)
-    elif keep or chosen != Options():
-        raise InputError("--rounds, --rate, --witness, --durability and --keep do not go with -c")
+    elif is_for_scratch:
+        raise InputError(
+            "--rounds, --rate, --witness, --durability, --book, --scratch and --keep"
+            " do not go with -c"
+        )
     else:
         _drill_live(config, partition, report, yes)
     _finish(report, as_json)
 
 
-def demo() -> None:
+def demo(book: options.BookOption = "pin") -> None:
     """Start a pair, trade, kill the primary, show that nothing was lost, and clean up."""
     from twinbook.ops.drill.fault_injector import Options
     from twinbook.ops.drill.report import DrillReport
     from twinbook.ops.drill.scenarios import run_drill
 
-    _compile()
+    _compile(book)
     print("A primary, a hot standby and a client, as real processes in a temporary folder.\n")
     report = DrillReport("kill-primary", _print_note)
-    run_drill(Options(), report)
+    run_drill(Options(book=book), report)
     _finish(report, as_json=False)
 
 
-def _compile() -> None:
+def _compile(book: str) -> None:
     """Do here, where the user is told of it, what the nodes would do on their first start."""
     from twinbook.engine import matcher
     from twinbook.replication.access import entitlements
 
-    matcher.warm_up()
+    matcher.warm_up(book)
     entitlements.warm_up()
 
 
@@ -125,13 +143,13 @@ def _drill_live(config: Path, partition: str | None, report: "DrillReport", yes:
     venue = Venue(load_venue(config))
     pairs = [venue.partition(partition)] if partition else venue.partitions
     changes = ", ".join(f"{find_standby(each).name} the primary of {each.title}" for each in pairs)
-    confirm(f"This makes {changes}, which is live. Clients will see a short pause.", yes)
+    confirm(f"This makes {changes}, which is live ({config}). Clients will see a short pause.", yes)
     for pair in pairs:
         drill_live_switchover(pair, report)
 
 
 def _print_note(at_s: float, text: str) -> None:
-    print(f"{at_s:8.3f} s  {text}", flush=True)
+    print_wrapped(f"{at_s:8.3f} s  ", text)
 
 
 def _log_note(at_s: float, text: str) -> None:

@@ -10,13 +10,14 @@ import typer
 
 from twinbook.cli import options
 from twinbook.cli.audit import options as audit
+from twinbook.cli.help import App
 from twinbook.engine.errors import InputError
 
 if TYPE_CHECKING:
     from twinbook.journal.frames import Frame
     from twinbook.ops.audit.journals import Head, Verification
 
-app = typer.Typer(help="Print, verify and compare journals.", no_args_is_help=True)
+app = App("Print, verify and compare journals.")
 
 
 @app.command()

@@ -9,9 +9,11 @@ from typing import Annotated
 import typer
 
 from twinbook.cli import options
+from twinbook.cli.help import App
+from twinbook.cli.terminal import print_wrapped
 from twinbook.engine.errors import InputError, Unavailable
 
-app = typer.Typer(help="Add, list and revoke keys, also on a live venue.", no_args_is_help=True)
+app = App("Add, list and revoke keys, also on a live venue.")
 
 
 @app.command()
@@ -52,7 +54,8 @@ def list_keys(config: options.ConfigOption, as_json: options.JsonOption = False)
         rows = [{"id": key.id, "role": key.role, "account": key.account or None} for key in keys]
         print(json.dumps({"keys": rows}, indent=2))
     else:
-        print("".join(f"{key.id}  {key.role:<9}  {key.account}\n" for key in keys), end="")
+        for key in keys:
+            print_wrapped(f"{key.id}  {key.role:<9}  ", key.account)
 
 
 @app.command()

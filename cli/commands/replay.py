@@ -13,7 +13,7 @@ from twinbook.engine.errors import InputError
 if TYPE_CHECKING:
     from twinbook.cli.audit.replay_runner import Replay
 
-_CHECKS = "Checks, which print only a verdict unless a view, a format or a filter is given"
+_CHECKS = "Checks, which print only a verdict unless a view, format or filter is given"
 
 
 def _check_option(name: str, help: str, **more: Any) -> Any:

@@ -8,13 +8,14 @@ import typer
 
 from twinbook.cli import options
 from twinbook.cli.audit import options as audit
+from twinbook.cli.help import App
 from twinbook.engine.errors import InputError
 
 if TYPE_CHECKING:
     from twinbook.ops.audit.formatting import Report
     from twinbook.snapshot.data_folder import DataFolder
 
-app = typer.Typer(help="Take, list, inspect, compare and verify snapshots.", no_args_is_help=True)
+app = App("Take, list, inspect, compare and verify snapshots.")
 
 AtOption = Annotated[int | None, typer.Option(metavar="SEQ", help="The snapshot at this command.")]
 

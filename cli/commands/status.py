@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from twinbook.cli import options
+from twinbook.cli.terminal import print_wrapped
 from twinbook.engine.errors import InputError, TwinbookError
 
 if TYPE_CHECKING:
@@ -88,7 +89,8 @@ def status(
         ]
         print(json.dumps({"nodes": rows, "failover": failover, "rules": rules}, indent=2))
     else:
-        print("\n".join(table(settings, nodes, in_full)), flush=True)
+        for line in table(settings, nodes, in_full):
+            print_wrapped("", line)
         # Scripts read a healthy venue's standard output as a table and nothing else.
         for name, reason in reasons.items():
             where = f" of {name}" * (len(reasons) > 1)

@@ -2,6 +2,7 @@
 
 import gc
 import os
+import re
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -11,6 +12,7 @@ import typer
 from twinbook.cli import options
 from twinbook.cli.options import YesOption, confirm
 from twinbook.engine.errors import InputError, TwinbookError
+from twinbook.engine.model.catalog import Instrument
 
 NodeName = Annotated[
     str, typer.Argument(metavar="NAME", help="A node of venue.toml, such as a or b.")
@@ -19,12 +21,18 @@ NodeName = Annotated[
 DEFAULT_PORT = 7400
 DEFAULT_SYMBOL = "DEMO:0.01"
 
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
+_CODE = re.compile(r"0\d+|(?!(1|2|25|5)0*$)\d{3,}")  # digits that no market has as a tick
+
 
 def init(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Made if it does not exist.")],
     symbol: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME:TICK", help=f"May be repeated; by default {DEFAULT_SYMBOL}."),
+        typer.Option(
+            metavar="NAME:TICK[:LOT]",
+            help=f"The lot is 1 unless given. May be repeated; by default {DEFAULT_SYMBOL}.",
+        ),
     ] = None,
     port: Annotated[
         int,
@@ -44,26 +52,36 @@ def init(
             help="A pair of nodes for each; they share out the symbols.",
         ),
     ] = 1,
+    book: options.BookOption = "pin",
 ) -> None:
     """Write the settings and keys of a new venue: nodes a and b on loopback."""
-    from twinbook.engine.model.catalog import Instrument
     from twinbook.ops.settings.template import create_venue, demo_instruments
     from twinbook.ops.settings.venue import load_venue
 
-    instruments = []
-    for given in symbol or []:
-        name, colon, tick = given.rpartition(":")
-        try:
-            if not colon:
-                raise ValueError("it must be NAME:TICK, such as GOOG:0.01")
-            instruments.append(Instrument.of(name, tick))
-        except ValueError as error:
-            raise InputError(f"--symbol {given}: {error}") from None
-    path = create_venue(folder, instruments or demo_instruments(partitions), port, partitions)
+    instruments = [_instrument(each) for each in symbol or []] or demo_instruments(partitions)
+    path = create_venue(folder, instruments, port, partitions, book)
+    for listed in instruments:
+        print(f"{listed.symbol} has tick {listed.tick} and lot {listed.lot}.", file=sys.stderr)
     what = "the pair" if partitions == 1 else "the nodes"
     print(f"Wrote {path}. Start {what}, each in a terminal of its own:")
     for each in load_venue(path).nodes:
         print(f"  twinbook node {each.name} -c {path}")
+
+
+def _instrument(given: str) -> Instrument:
+    """Read NAME:TICK[:LOT]. A name may have colons too, as in NYSE:IBM or XTKS:7203."""
+    rest, colon, last = given.rpartition(":")
+    name, _, middle = rest.rpartition(":")
+    try:
+        if not colon:
+            raise ValueError("it must be NAME:TICK or NAME:TICK:LOT, such as GOOG:0.01")
+        if name and re.fullmatch(r"\d*,\d+|", middle):
+            raise ValueError(f"a tick must be a decimal, such as 0.01, not {middle!r}")
+        if name and _NUMBER.fullmatch(middle.strip()) and not _CODE.fullmatch(middle):
+            return Instrument.of(name, middle, last)
+        return Instrument.of(rest, last)
+    except ValueError as error:
+        raise InputError(f"--symbol {given}: {error}") from None
 
 
 def node(

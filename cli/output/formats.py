@@ -90,8 +90,8 @@ class Table:
     header = ""
     _RIGHT = frozenset(("seq", "request", "price", "qty", "leaves", "trade_id"))
 
-    def __init__(self) -> None:
-        self._aligned = AlignedColumns(COLUMNS, always_shown=set(COLUMNS) - {"time"})
+    def __init__(self, width: int) -> None:
+        self._aligned = AlignedColumns(COLUMNS, set(COLUMNS) - {"time"}, width)
 
     def lines(self, events: list[Event]) -> str:
         """Return one line for each event."""

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, BinaryIO, Self
 
 from twinbook.cli.output.files import write_all
 from twinbook.cli.output.formats import Csv, JsonLines, LineFormat, Table
+from twinbook.cli.terminal import width_of
 from twinbook.engine.model.catalog import Catalog
 from twinbook.engine.model.events import decode_events, without_answers
 from twinbook.engine.records import EventKind
@@ -17,7 +18,7 @@ from twinbook.engine.structs import Rows
 if TYPE_CHECKING:
     from twinbook.cli.output.fast_formatter import FastFormatter
 
-_FORMATS: dict[str, type[LineFormat | Table]] = {"table": Table, "csv": Csv, "jsonl": JsonLines}
+_FORMATS: dict[str, type[LineFormat]] = {"csv": Csv, "jsonl": JsonLines}
 
 COMPILE_AFTER_RECORDS = 2000  # fewer are printed sooner than compiled code is loaded
 _SLICE_RECORDS = 4096
@@ -33,7 +34,8 @@ class EventPrinter:
     def __init__(self, format: str | None = None, stream: BinaryIO | None = None) -> None:
         self._stream = stream or sys.stdout.buffer
         self.on_terminal = self._stream.isatty()
-        self._format = _FORMATS[format or ("table" if self.on_terminal else "csv")]()
+        format = format or ("table" if self.on_terminal else "csv")
+        self._format = Table(width_of(self._stream)) if format == "table" else _FORMATS[format]()
         self._header = self._format.header.encode()
         self._records = 0
         self._fast_formatter: FastFormatter | None = None

@@ -47,7 +47,12 @@ def frame_rows(folder: DataFolder, first: int, until: StopPoint) -> Iterator[lis
 
 
 def command_rows(
-    folder: DataFolder, first: int, until: StopPoint, selection: Selection, follow: bool = False
+    folder: DataFolder,
+    first: int,
+    until: StopPoint,
+    selection: Selection,
+    follow: bool = False,
+    book: str = DEFAULT_BOOK,
 ) -> Iterator[list[Row]]:
     """Yield the rows of each frame in a range."""
     catalog, known_through = _newest_catalog(folder)
@@ -62,7 +67,7 @@ def command_rows(
         if frame.time > until.time:
             break
         if frame.last_seq > known_through and (frame.commands["instrument"] == BY_LEGS).any():
-            playback = playback or Playback(folder, DEFAULT_BOOK, known_through, follow)
+            playback = playback or Playback(folder, book, known_through, follow)
             playback.skip(StopPoint(frame.last_seq))
             for instrument in playback.matcher.catalog.instruments[len(catalog.instruments) :]:
                 catalog.add_instrument(instrument)

@@ -30,6 +30,7 @@ class Options:
     rounds: int = 1
     scale: float = 1.0  # of the size and the length of each flood
     max_wait_ms: float = 100.0  # beside a flood, beyond its longest command
+    book: str = "pin"
 
 
 class FaultInjector:
@@ -45,6 +46,7 @@ class FaultInjector:
         self.pair = pair
         self.note = report.note
         self._report = report
+        self._book = options.book
         self._etcd = etcd.serve(pair) if options.witness == "etcd" else None
         self._partition, *self._others = (each.partition for each in pair.venue.settings.partitions)
         self._loads: dict[str, Load] = {}
@@ -89,7 +91,7 @@ class FaultInjector:
             self.note(
                 f"replaying {primary}'s journal, to compare it with what the client sent and saw"
             )
-            expected = Fingerprints.of_journal(DataFolder(self.pair.folder / primary))
+            expected = Fingerprints.of_journal(DataFolder(self.pair.folder / primary), self._book)
             self._report.add_reconciliation(load.fingerprints.reconcile(expected))
 
     def paired(self) -> tuple[str, str]:

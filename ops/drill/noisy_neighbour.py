@@ -40,7 +40,8 @@ def run(pair: ScratchVenue, options: Options, report: DrillReport) -> None:
             report.problems.append("the nodes' state hashes differ")
         primary = pair.venue.primary().name
         report.note(f"replaying {primary}'s journal, to compare it with what both accounts saw")
-        report.add_reconciliation(reconcile_answers(seen, DataFolder(pair.folder / primary)))
+        data = DataFolder(pair.folder / primary)
+        report.add_reconciliation(reconcile_answers(seen, data, options.book))
 
 
 def _configure(pair: ScratchVenue, options: Options) -> None:

@@ -39,7 +39,11 @@ def run_drill(options: Options, report: DrillReport, keep: Path | None = None) -
         folder = keep or Path(
             cleanup.enter_context(tempfile.TemporaryDirectory(prefix="twinbook-"))
         )
-        run(cleanup.enter_context(ScratchVenue(folder, partitions=partitions)), options, report)
+        run(
+            cleanup.enter_context(ScratchVenue(folder, partitions=partitions, book=options.book)),
+            options,
+            report,
+        )
 
 
 def _scenario(

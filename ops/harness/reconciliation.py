@@ -59,10 +59,10 @@ class Fingerprints:
         self.last_answered = int(events["request"].max(initial=self.last_answered))
 
     @classmethod
-    def of_journal(cls, data: DataFolder) -> "Fingerprints":
+    def of_journal(cls, data: DataFolder, book: str = DEFAULT_BOOK) -> "Fingerprints":
         """Replay from the start a journal in which one client did all the trading."""
         fingerprints = cls()
-        machine, cursor = restore(data.journal, data.snapshots, DEFAULT_BOOK, at_most=0)
+        machine, cursor = restore(data.journal, data.snapshots, book, at_most=0)
         for frame in cursor:
             fingerprints._add_numbered(
                 np.compress(frame.commands["sender"] != VENUE, frame.commands)
@@ -115,9 +115,11 @@ class AnswerDigest:
         return AnswerSummary(self._sender, self._commands, self._events, self._hash.hexdigest())
 
 
-def reconcile_answers(seen: Sequence[AnswerSummary], data: DataFolder) -> Reconciliation:
+def reconcile_answers(
+    seen: Sequence[AnswerSummary], data: DataFolder, book: str = DEFAULT_BOOK
+) -> Reconciliation:
     """Compare what some senders saw with a replay. Other bytes count as one altered event."""
-    matcher, digests = Matcher(), [AnswerDigest(each.sender) for each in seen]
+    matcher, digests = Matcher(book), [AnswerDigest(each.sender) for each in seen]
     for frame in Cursor(data.journal):
         events = matcher.apply(frame.commands, frame.time)
         for digest in digests:

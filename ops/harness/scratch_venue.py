@@ -70,13 +70,17 @@ class ScratchVenue:
     """
 
     def __init__(
-        self, folder: Path, instruments: Sequence[Instrument] | None = None, partitions: int = 1
+        self,
+        folder: Path,
+        instruments: Sequence[Instrument] | None = None,
+        partitions: int = 1,
+        book: str = "pin",
     ) -> None:
         self.folder = folder
         self.cleanup = ExitStack()
         self.port = reserve_ports(self.cleanup, partitions * PORTS)
         instruments = instruments or demo_instruments(partitions)
-        self.config = create_venue(folder, instruments, self.port, partitions)
+        self.config = create_venue(folder, instruments, self.port, partitions, book)
         self.venue = Venue(load_venue(self.config))
         self.node_configs: dict[str, Path] = {}  # for nodes that see the venue differently
         self.command: Sequence[str] = (sys.executable, "-m", "twinbook")

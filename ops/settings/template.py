@@ -42,7 +42,7 @@ clients = "127.0.0.1:{0}"
 replication = "127.0.0.1:{1}"
 heartbeat = "127.0.0.1:{2}"
 metrics = "127.0.0.1:{3}"
-{partition}"""
+{book}{partition}"""
 
 _GATEWAY = """
 [[gateways]]
@@ -62,7 +62,11 @@ lot = "{lot}"
 
 
 def create_venue(
-    folder: Path, instruments: Sequence[Instrument], port: int, partitions: int = 1
+    folder: Path,
+    instruments: Sequence[Instrument],
+    port: int,
+    partitions: int = 1,
+    book: str = "pin",
 ) -> Path:
     """Write a pair on loopback for each partition, and return the path of `venue.toml`."""
     path = folder / "venue.toml"
@@ -83,11 +87,14 @@ def create_venue(
     for taken in (folder / name for name in (path.name, "secrets", "keys.json", *nodes)):
         if taken.exists():
             raise InputError(f"{taken} exists already; choose another folder")
+    book_line = "" if book == "pin" else f"book = {quoted(book)}\n"
     text = _TEMPLATE.format(
         witness=FILE_WITNESS,
         id=uuid.uuid4(),
         nodes="".join(
-            _NODE.format(*range(first, first + 4), name=node, partition=_partition_line(name))
+            _NODE.format(
+                *range(first, first + 4), name=node, book=book_line, partition=_partition_line(name)
+            )
             for node, (name, first) in nodes.items()
         ),
         gateway=_GATEWAY.format(*range(port, port + PORTS)),
