@@ -12,6 +12,7 @@ from operator import itemgetter
 
 import numpy as np
 
+from twinbook.cli.audit.json_document import as_lines
 from twinbook.cli.audit.replay_runner import Replay, print_notice
 from twinbook.cli.audit.tables import Output, declare_columns, print_batches, put
 from twinbook.cli.output import COLUMNS, EventPrinter
@@ -55,11 +56,11 @@ class MergedReplay:
         }
         self._results: dict[str, list[str]] = {name: [] for name in replays}
 
-    def check(self) -> None:
-        """Run the checks on each partition in turn, and print what they found."""
+    def results(self) -> Iterator[str]:
+        """Run the checks on each partition in turn, and yield what they found."""
         for name, replay in self._replays.items():
             try:
-                print("\n".join(f"{name}: {result}" for result in replay.results()), flush=True)
+                yield from (f"{name}: {result}" for result in replay.results())
             except TwinbookError as error:
                 raise TwinbookError(f"{name}: {error}") from error
 
@@ -67,8 +68,9 @@ class MergedReplay:
         """Print a view of all the partitions. What any checks found goes to standard error."""
         if view in views.VIEWS:
             self._show_states(view, output, levels)
-        elif view == "events" and output.format in ("csv", "jsonl"):
-            self._show_lines(output)
+        elif view == "events" and output.format != "table":
+            with as_lines(output, view) as lines:
+                self._show_lines(lines)
         else:
             self._show_rows(view, output)
         self._selection.require_names(self._partition_selection.found)

@@ -1,5 +1,6 @@
 """The arguments and options of the commands that read a data folder."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from twinbook.engine.errors import InputError
+from twinbook.engine.model.times import DAY
 
 if TYPE_CHECKING:
     from twinbook.ops.audit.frame_reader import Progress
@@ -16,6 +18,7 @@ if TYPE_CHECKING:
     from twinbook.snapshot.data_folder import DataFolder
 
 STATE_VIEWS = "depth, orders, accounts, positions, instruments, venue, senders, busts, tree, chains"
+IMAGE_SUFFIXES = (".png", ".svg", ".pdf")
 RANGE, FILTERS = "Range", "Filters, each of which may be repeated"
 
 
@@ -48,6 +51,18 @@ OutOption = Annotated[
         "-o",
         metavar="FILE",
         help="Write .csv or .jsonl (also .gz, .zst, .xz) or .parquet.",
+    ),
+]
+PlotOption = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="Draw to .png, .svg or .pdf; needs the plots extra."),
+]
+FromTimeOption = Annotated[
+    str | None,
+    typer.Option(
+        metavar="TIME",
+        help="Begin at this time, like 2026-03-04T09:30:00; UTC unless it has an offset.",
+        rich_help_panel=RANGE,
     ),
 ]
 FromOption = Annotated[int | None, _seq("--from", 1, "Begin at this command.")]
@@ -86,15 +101,45 @@ def open_snapshots(path: Path) -> "DataFolder":
 
 def stop_point_of(until: int | None, until_time: str | None) -> "StopPoint":
     """Return where the options say to stop."""
-    from twinbook.cli.orders.dates import parse_time
     from twinbook.ops.audit.playback import ENDLESS, StopPoint
 
+    time = ENDLESS if until_time is None else _time_of(until_time, "--until-time")
+    return StopPoint(ENDLESS if until is None else min(until, ENDLESS), time)
+
+
+def start_time_of(from_time: str | None, first: int | None, until: "StopPoint") -> int:
+    """Return the time at which the options say to begin, or 0. A date alone is that day's start."""
+    if from_time is None:
+        return 0
+    if first is not None:
+        raise InputError("--from-time does not go with another beginning")
+    time = _time_of(from_time, "--from-time")
+    if not time % DAY and not re.search(r":|\d[tT]\d|\d{9}", from_time):
+        time -= DAY
+    if time > until.time:
+        raise InputError("--until-time is before --from-time")
+    return time
+
+
+def image_path_of(plot: Path | None, out: Path | None, has_format: bool) -> Path | None:
+    """Return the image that the options ask for, which the name of an --out file may do too."""
+    if plot is None and out and out.suffix.lower() in IMAGE_SUFFIXES:
+        plot, out = out, None
+    if plot and (out or has_format):
+        raise InputError("an image takes no --out, --format or --json")
+    if plot and plot.suffix.lower() not in IMAGE_SUFFIXES:
+        raise InputError(f"the name of an image must end in {' or '.join(IMAGE_SUFFIXES)}: {plot}")
+    return plot
+
+
+def _time_of(text: str, option: str) -> int:
+    from twinbook.cli.orders.dates import parse_time
+
     try:
-        time = ENDLESS if until_time is None else parse_time(until_time, "--until-time")
+        return parse_time(text, option)
     except ValueError as error:
         hint = "write it like 2026-03-04T16:30:00"
         raise InputError(str(error).replace("give --date-order dmy or mdy", hint)) from None
-    return StopPoint(ENDLESS if until is None else min(until, ENDLESS), time)
 
 
 def selection_of(*filters: list[str] | None) -> "Selection":

@@ -3,18 +3,26 @@
 import sys
 from collections import deque
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import starmap
 
+from twinbook.cli.audit.json_document import as_lines
 from twinbook.cli.audit.options import journal_progress
 from twinbook.cli.audit.tables import Output, declare_columns, print_batches, print_report
 from twinbook.cli.output import COLUMNS, EventPrinter
 from twinbook.engine.errors import InputError
+from twinbook.engine.image import Image
 from twinbook.engine.model.catalog import Catalog
 from twinbook.engine.structs import Rows
 from twinbook.ops.audit import checks, dump, order_history, views
 from twinbook.ops.audit.formatting import Report, Row
-from twinbook.ops.audit.playback import ENDLESS, Playback, StopPoint, snapshot_before
+from twinbook.ops.audit.playback import (
+    ENDLESS,
+    Playback,
+    StopPoint,
+    first_command_from,
+    snapshot_before,
+)
 from twinbook.ops.audit.selection import Selection
 from twinbook.snapshot.data_folder import DataFolder
 
@@ -34,10 +42,16 @@ class Replay:
     verify: bool
     invariant_stride: int | None
     compare_books: bool
+    since: int = 0  # earlier events are left out, though their command may be in range
 
     @property
     def has_checks(self) -> bool:
         return self.verify or self.compare_books or self.invariant_stride is not None
+
+    def of_folder(self, folder: DataFolder) -> "Replay":
+        """Return the same replay of a folder, whose journal says at which command a time begins."""
+        first = first_command_from(folder, self.since) if self.since else self.first
+        return replace(self, folder=folder, first=first)
 
     def begin(self) -> Playback:
         """Return a playback that stands before the first command wanted."""
@@ -51,10 +65,6 @@ class Replay:
                 f"the journal is shortened: replaying from the snapshot at {playback.start}"
             )
         return playback
-
-    def check(self) -> None:
-        """Run the checks, and print only what they found."""
-        print("\n".join(self.results()))
 
     def results(self) -> list[str]:
         """Run the checks, and return what they found."""
@@ -70,16 +80,25 @@ class Replay:
         elif view == "events":
             batches = self.events(results, output.on_terminal)
             declare_columns(output, COLUMNS)
-            with EventPrinter(output.format, output.stream) as printer:
+            with (
+                as_lines(output, view) as lines,
+                EventPrinter(lines.format, lines.stream) as printer,
+            ):
                 for events, catalog in batches:
                     printer.write(events, catalog)
         else:
-            print_batches(output, view, *self.history(view, results, output.on_terminal))
+            columns, rows = self.history(view, results, output.on_terminal)
+            print_batches(output, view, columns, rows, is_live=self.follow)
         for result in results:
             print_notice(result)
 
     def state(self, view: str, levels: int | None, results: list[str]) -> tuple[Report, Row]:
         """Return a view of the state at the end of the range, and the facts that go with it."""
+        image, facts = self.image(results)
+        return views.report(image, view, self.selection, levels), facts
+
+    def image(self, results: list[str]) -> tuple[Image, Row]:
+        """Return the state at the end of the range, and the facts that go with it."""
         if self.has_checks or self.first:
             playback = self.begin()
         else:
@@ -96,7 +115,7 @@ class Replay:
         }
         if playback.has_due_work(self.until):
             image = playback.image_at(self.until.time)
-        return views.report(image, view, self.selection, levels), facts
+        return image, facts
 
     def events(self, results: list[str], quiet: bool = True) -> Iterator[tuple[Rows, Catalog]]:
         """Yield the selected events, each batch valid until the next."""
@@ -109,8 +128,11 @@ class Replay:
     ) -> tuple[tuple[str, ...], Iterator[Iterable[Row]]]:
         """Return the columns and the batches of rows of `commands`, `trades` or `life`."""
         if view == "commands":
-            return dump.COMMAND_COLUMNS, dump.command_rows(
+            frames = dump.command_rows(
                 self.folder, self.first or 1, self.until, self.selection, self.follow, self.book
+            )
+            return dump.COMMAND_COLUMNS, (
+                rows for rows in frames if rows and int(rows[0]["time"] or 0) >= self.since
             )
         if view == "trades":
             return order_history.TRADE_COLUMNS, starmap(
@@ -124,12 +146,17 @@ class Replay:
 
     def _selected(self, playback: Playback, results: list[str], quiet: bool) -> Iterator[Rows]:
         for events in self._events(playback, quiet, results):
-            yield self.selection.pick(events, playback.matcher.catalog)
+            yield self._pick(events, playback.matcher.catalog)
         if playback.seq + 1 >= (self.first or 0):
             for events in playback.due_events(self.until):
-                yield self.selection.pick(events, playback.matcher.catalog)
+                yield self._pick(events, playback.matcher.catalog)
         if shortfall := self._shortfall(playback):
             print_notice(shortfall)
+
+    def _pick(self, events: Rows, catalog: Catalog) -> Rows:
+        if self.since and len(events) and events[0]["time"] < self.since:
+            events = events[events["time"] >= self.since]
+        return self.selection.pick(events, catalog)
 
     def _shortfall(self, playback: Playback) -> str:
         is_short = playback.has_ended and playback.seq < self.until.seq < ENDLESS

@@ -30,6 +30,7 @@ def dump(
     as_json: options.JsonOption = False,
     out: audit.OutOption = None,
     first: audit.FromOption = None,
+    from_time: audit.FromTimeOption = None,
     until: audit.UntilOption = None,
     until_time: audit.UntilTimeOption = None,
     symbol: audit.SymbolsOption = None,
@@ -39,8 +40,11 @@ def dump(
     """Print the commands as they were journaled, without matching them."""
     from twinbook.cli.audit.tables import open_output, print_batches
     from twinbook.ops.audit.dump import COMMAND_COLUMNS, FRAME_COLUMNS, command_rows, frame_rows
+    from twinbook.ops.audit.playback import first_command_from
 
     folder, end = audit.open_folder(datadir), audit.stop_point_of(until, until_time)
+    if since := audit.start_time_of(from_time, first, end):
+        first = first_command_from(folder, since)
     if frames and (symbol or account or order):
         raise InputError("--frames takes no filter")
     with open_output(out, format, as_json) as output:

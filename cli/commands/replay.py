@@ -1,6 +1,7 @@
 """`twinbook replay`: a journal's events and states again, checks on them, and shrinking."""
 
-from dataclasses import replace
+import json
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -8,7 +9,7 @@ import typer
 
 from twinbook.cli import options
 from twinbook.cli.audit import options as audit
-from twinbook.engine.errors import InputError
+from twinbook.engine.errors import InputError, TwinbookError
 
 if TYPE_CHECKING:
     from twinbook.cli.audit.replay_runner import Replay
@@ -56,10 +57,13 @@ def replay(
     datadirs: DataArguments,
     view: ViewOption = None,
     format: options.FormatOption = None,
+    as_json: options.JsonOption = False,
     out: audit.OutOption = None,
+    plot: audit.PlotOption = None,
     levels: audit.LevelsOption = None,
     book: options.BookOption = "pin",
     first: audit.FromOption = None,
+    from_time: audit.FromTimeOption = None,
     from_snapshot: SnapshotOption = None,
     until: audit.UntilOption = None,
     until_time: audit.UntilTimeOption = None,
@@ -113,7 +117,8 @@ def replay(
 ) -> None:
     """Print the journal's events again, or the state at any moment, or check them.
 
-    It only reads, and works beside a live node.
+    It only reads, and works beside a live node. --plot draws the trades and the spread over time,
+    or with --view depth the book at the end.
     """
     from twinbook.cli.audit.merged_replay import MergedReplay
     from twinbook.cli.audit.replay_runner import Replay
@@ -125,7 +130,7 @@ def replay(
     folder, *others = folders.values()
     _refuse(
         bool(others) and (first, from_snapshot, until) != (None, None, None),
-        "each partition numbers its own commands; give --until-time, or one DATADIR",
+        "each partition numbers its own commands; give times, or one DATADIR",
     )
     _refuse(bool(others and (follow or shrink or test)), "--follow and --shrink take one DATADIR")
     if from_snapshot is not None:
@@ -135,35 +140,63 @@ def replay(
     _refuse(
         first is not None and until is not None and until < first - 1, "--until is before --from"
     )
+    image = audit.image_path_of(plot, out, bool(format or as_json))
+    _refuse(bool(others and image), "an image is of one partition; name one DATADIR")
+    _refuse(follow and as_json, "--follow never ends a JSON document; give --format jsonl")
+    end = audit.stop_point_of(until, until_time)
     runner = Replay(
         folder=folder,
         book=book,
         first=first,
-        until=audit.stop_point_of(until, until_time),
+        since=audit.start_time_of(from_time, first, end),
+        until=end,
         follow=follow,
         selection=audit.selection_of(symbol, account, order, event),
         verify=verify,
         invariant_stride=check_every or (1 if check_invariants else None),
         compare_books=compare_books,
     )
-    runners = {name: replace(runner, folder=each) for name, each in folders.items()}
+    runners = {name: runner.of_folder(each) for name, each in folders.items()}
+    runner, *_ = runners.values()
     combined = MergedReplay(runners) if others else runner
-    wants_rows = any([view, format, out, levels, symbol, account, order, event])
+    wants_rows = any([view, format, out, plot, levels, symbol, account, order, event])
     if shrink or test:
         _refuse(
-            wants_rows or follow or verify, "--shrink takes no view, filter, --follow or --verify"
+            wants_rows or follow or verify or as_json,
+            "--shrink takes no view, filter, --follow, --verify or --json",
         )
         _shrink(runner, shrink, test, test_timeout)
     elif runner.has_checks and not wants_rows:
-        combined.check()
+        _print_verdict(combined.results, as_json)
+    elif image:
+        from twinbook.cli.audit.drawing import draw_replay
+
+        _check_view(runner, view or "trades", levels, image)
+        draw_replay(image, runner, view or "trades", levels)
     else:
         _check_view(runner, view or "events", levels, out)
-        with open_output(out, format) as output:
-            _refuse(
-                output.format == "json" and view in (None, "events"),
-                "events cannot be written as .json; name a .jsonl file",
-            )
+        with open_output(out, format, as_json) as output:
             combined.show(view or "events", output, levels)
+
+
+def _print_verdict(run_checks: Callable[[], Iterable[str]], as_json: bool) -> None:
+    from twinbook.ops.audit.checks import Finding
+
+    if not as_json:
+        for result in run_checks():
+            print(result, flush=True)
+        return
+    verdict: dict[str, Any] = {"ok": False, "results": [], "problem": None, "seq": None}
+    try:
+        verdict["results"].extend(run_checks())
+    except InputError:
+        raise
+    except TwinbookError as error:
+        findings = (each for each in (error, error.__cause__) if isinstance(each, Finding))
+        seq = next((each.seq for each in findings), None)
+        print(json.dumps(verdict | {"problem": str(error), "seq": seq}, indent=2))
+        raise
+    print(json.dumps(verdict | {"ok": True}, indent=2))
 
 
 def _check_view(runner: "Replay", view: str, levels: int | None, out: Path | None) -> None:

@@ -43,6 +43,7 @@ def show(
     format: options.FormatOption = None,
     as_json: options.JsonOption = False,
     out: audit.OutOption = None,
+    plot: audit.PlotOption = None,
     symbol: audit.SymbolsOption = None,
     account: audit.AccountsOption = None,
     order: audit.OrdersOption = None,
@@ -54,7 +55,13 @@ def show(
 
     folder = audit.open_snapshots(datadir)
     snapshot = folder.snapshots.read(choose_snapshot(folder, at))
-    report = views.report(snapshot.image, view, audit.selection_of(symbol, account, order), levels)
+    selection = audit.selection_of(symbol, account, order)
+    if path := audit.image_path_of(plot, out, bool(format or as_json)):
+        from twinbook.cli.audit.drawing import draw_state
+
+        draw_state(path, snapshot.image, snapshot.header.time, view, selection, levels)
+        return
+    report = views.report(snapshot.image, view, selection, levels)
     facts = describe_header(snapshot.header)
     with open_output(out, format, as_json) as output:
         print_report(output, report, facts)

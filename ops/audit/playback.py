@@ -75,15 +75,21 @@ class Playback:
         while self.step(until) is not None:
             pass
 
+    def next_time(self) -> int | None:
+        """Return the time of the next command, or None at the journal's end."""
+        if not self._frames:
+            self._frames.extend(next(self._runs, []))
+            self.has_ended = not self._frames
+        return self._frames[0].time if self._frames else None
+
     def step(self, until: StopPoint) -> Rows | None:
         """Return the next few thousand events, which the next call overwrites.
 
         They may end inside a command, but never after a text record. None means that the playback
         has reached the stop point, or the end. The stop point must not be before `begun`.
         """
-        if self.seq < until.seq and not self._frames:
-            self._frames.extend(next(self._runs, []))
-            self.has_ended = not self._frames
+        if self.seq < until.seq:
+            self.next_time()
         before, joined = self.seq, bytearray()
         while self._frames and self.seq < until.seq and self._frames[0].time <= until.time:
             events = self._match_slice(self._frames[0], until.seq)
@@ -172,6 +178,15 @@ def snapshot_before(folder: DataFolder, stop: StopPoint) -> int:
             ):
                 return seq
     return 0
+
+
+def first_command_from(folder: DataFolder, time: int) -> int:
+    """Return the first command at or after a time. If there is none yet, it is the next to come."""
+    cursor = Cursor(folder.journal, snapshot_before(folder, StopPoint(time=time - 1)))
+    while frame := cursor.next(check_link=False):
+        if frame.time >= time:
+            return frame.first_seq
+    return cursor.seq + 1
 
 
 def _begin(folder: DataFolder, book: str, snapshot: int) -> tuple[StateMachine, Cursor]:
