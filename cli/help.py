@@ -6,14 +6,16 @@ The parameters are typed as Any, since typer has used both click's classes and c
 import inspect
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from enum import Enum
-from typing import Any
+from typing import Any, TypeVar
 
 import typer
 from typer.core import TyperCommand, TyperGroup
 
 from twinbook.cli import terminal
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 MAX_WIDTH = 100
 MAX_TERM_WIDTH = 28
@@ -45,7 +47,7 @@ class App(typer.Typer):
     def __init__(self, help: str, **settings: Any) -> None:
         super().__init__(help=help, cls=_Group, no_args_is_help=True, **settings)
 
-    def command(self, name: str | None = None, **settings: Any) -> Any:
+    def command(self, name: str | None = None, **settings: Any) -> Callable[[Function], Function]:
         return super().command(name, cls=_Command, **settings)
 
 

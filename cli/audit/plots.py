@@ -87,7 +87,7 @@ def draw_session(path: Path, session: Session, image: Image) -> None:
         for place, series in zip(places, session.series.values(), strict=False):
             panels = place.subplots(3, sharex=True, height_ratios=(3, 1, 1))
             _draw_series(panels, series, session)
-            locator = dates.AutoDateLocator(tz=zone, minticks=3, maxticks=8)
+            locator = dates.AutoDateLocator(tz=zone, minticks=4, maxticks=11)
             panels[-1].xaxis.set_major_locator(locator)
             panels[-1].xaxis.set_major_formatter(_time_formatter(locator, zone))
             panels[-1].set_xlabel(f"time ({zone})")
@@ -116,7 +116,7 @@ def _draw_book(axes: Any, symbol: str, book: list[Row], levels: int) -> None:
             np.array([float(row[name] or 0) for row in rows]) for name in ("price", "qty", "hidden")
         )
         prices, shown = np.r_[prices[0], prices], np.r_[0, np.cumsum(qtys - hidden)]
-        marks = slice(1, None) if len(rows) <= DEFAULT_LEVELS else []
+        marks = slice(1, None if len(rows) <= DEFAULT_LEVELS else 2)
         axes.step(
             prices,
             shown,
@@ -135,7 +135,7 @@ def _draw_book(axes: Any, symbol: str, book: list[Row], levels: int) -> None:
         facts.append(f"the best {levels:,} prices of a side")
     axes.set_title(f"{_drawable(symbol)}\n{', '.join(facts)}")
     axes.set(xlabel="price", ylabel="quantity at this price or better", ylim=(0, None))
-    axes.legend(loc="best")
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=4)
 
 
 def _draw_series(panels: Any, series: Series, session: Session) -> None:
@@ -143,14 +143,14 @@ def _draw_series(panels: Any, series: Series, session: Session) -> None:
     tick, lot = (float(str(step)) for step in (series.instrument.tick, series.instrument.lot))
     intervals = [series.intervals.get(place, Interval()) for place in session.span]
     edges = (session.span.start + np.arange(len(intervals) + 1.0)) * (session.length / DAY)
-    edges += dates.date2num(datetime(1970, 1, 1, tzinfo=UTC))  # type: ignore[no-untyped-call]
+    edges += dates.date2num(datetime(1970, 1, 1, tzinfo=UTC))
     quotes = [(np.nan, np.nan)]
     for each in intervals:
         quotes.append(each.quote or quotes[-1])
     bids, asks = np.array([*quotes[1:], quotes[-1]], float).T
     for side, best in zip(_COLOURS, (bids, asks), strict=True):
         label = f"best {_NAMES[side][:-1]}"
-        prices.step(edges, best * tick, where="post", color=_COLOURS[side], lw=1, label=label)
+        prices.step(edges, best * tick, where="post", color=_COLOURS[side], lw=0.8, label=label)
     trades, qtys, values, lows, highs = (
         np.array([getattr(each, name) for each in intervals], float)
         for name in ("trades", "qty", "value", "low", "high")
@@ -167,14 +167,14 @@ def _draw_series(panels: Any, series: Series, session: Session) -> None:
         "#999",
         lw=1,
         zorder=1,
-        label="their range",
+        label="trades: lowest to highest",
     )
     busts = f", and {series.busts:,} busts that are not taken off" * bool(series.busts)
     count = int(trades.sum())
     facts = f"{count:,} trade{'s' * (count != 1)}, quantity {qtys.sum() * lot:,.15g}{busts}"
     prices.set_title(f"{_drawable(series.instrument.symbol)}\n{facts}")
     prices.set_ylabel("price")
-    prices.legend(loc="best", ncols=2, fontsize=9)
+    prices.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=4, fontsize=9)
     gaps = np.where(asks > bids, asks - bids, np.nan)  # a book may be crossed in an auction
     spread.step(edges, gaps, where="post", color="#444", lw=1)
     spread.set_ylim(0, 1.1 * np.nanmax(np.r_[gaps, 1]))
@@ -191,7 +191,7 @@ def _time_formatter(locator: Any, zone: tzinfo) -> Any:
     def label(position: float, _: int) -> str:
         ticks = locator()
         step_s = (ticks[1] - ticks[0]) * DAY / SECOND if len(ticks) > 1 else 0
-        moment = datetime.fromtimestamp(round(dates.num2date(position).timestamp(), 4), zone)  # type: ignore[no-untyped-call]
+        moment = datetime.fromtimestamp(round(dates.num2date(position).timestamp(), 4), zone)
         if step_s < 0.9:
             return f"{moment:%H:%M:%S.%f}"[: 12 if step_s > 0.0009 else 13]
         if step_s < 3000:

@@ -47,14 +47,17 @@ class AlignedColumns:
         self, rows: Sequence[Cells], right_aligned: Container[str], is_whole: bool = False
     ) -> str:
         """Return the lines of some rows. The columns named are padded on the left."""
-        lines = []
+        lines: list[str] = []
         if rows and not self._widths:
             self._choose_columns(rows)
             if not is_whole:
                 self._share_spare_width()
             lines += self._new_date(rows[0])
             if self._common:
-                lines += self._with_notes("Unless a row says otherwise:", self._common)
+                words = self._words(self._common)
+                lines += terminal.fill(
+                    "Unless a row says otherwise:", words, self._width, _NOTE_INDENT
+                )
             lines.append(self._aligned({name: name for name in self._widths}, right_aligned))
         for row in rows:
             lines += self._new_date(row)
@@ -68,7 +71,7 @@ class AlignedColumns:
             name: max(len(name), *(cell_len(row[name]) for row in rows))
             for name in shown or self._names
         }
-        first, *others = widths
+        _, *others = widths
         for name in reversed(others):
             if self._spare() < 0 and not filled[name]:
                 del widths[name]
@@ -81,11 +84,18 @@ class AlignedColumns:
                     del widths[name]
         if self._spare() < 0:
             self._gap = 1
-        others = [name for name in reversed(widths) if name != first]
-        for name in sorted(others, key=lambda name: (name in _ESSENTIAL, filled[name])):
-            if self._spare() < 0:
-                del widths[name]
-        if self._spare() >= len(widths) - 1:
+            self._keep_what_fits(filled)
+
+    def _keep_what_fits(self, filled: Mapping[str, int]) -> None:
+        """Keep the first column, then the essential ones, and then the fullest."""
+        wanted = self._widths
+        first, *others = wanted
+        self._widths = {first: wanted[first]}
+        for name in sorted(others, key=lambda name: (name not in _ESSENTIAL, -filled[name])):
+            if self._spare() >= self._gap + wanted[name]:
+                self._widths[name] = wanted[name]
+        self._widths = {name: width for name, width in wanted.items() if name in self._widths}
+        if self._spare() >= len(self._widths) - 1:
             self._gap = 2
 
     def _spare(self) -> int:
@@ -116,7 +126,13 @@ class AlignedColumns:
                 if cell_len(cells[name]) > min(width, self._width):
                     notes[name], cells[name] = cells[name], _MOVED
             line = self._aligned(cells, right_aligned)
-        return self._with_notes(line, notes) if notes else [line]
+        if not notes:
+            return [line]
+        words = self._words(notes)
+        beside = " " * (self._width - self._spare() - cell_len(line)) + "  " + " ".join(words)
+        if cell_len(line + beside) <= self._width:
+            return [line + beside]
+        return [line, *terminal.fill(" " * _NOTE_INDENT, words, self._width, _NOTE_INDENT)]
 
     def _aligned(self, cells: Cells, right_aligned: Container[str]) -> str:
         """A cell that is too long pushes on only as many of the next as it must."""
@@ -131,11 +147,11 @@ class AlignedColumns:
             start += width + self._gap
         return line
 
-    def _with_notes(self, line: str, notes: Cells) -> list[str]:
+    def _words(self, notes: Cells) -> list[str]:
         words = []
         for name, value in notes.items():
             is_plain = not any(each in value for each in ' ="')
             shown = value if is_plain else '"' + value.replace('"', '""') + '"'
             fits = cell_len(note := f"{name}={shown}") <= self._width - _NOTE_INDENT
             words += [note] if fits else [f"{name}=", *shown.split(" ")]
-        return terminal.fill(line, words, self._width, _NOTE_INDENT)
+        return words

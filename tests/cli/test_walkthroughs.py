@@ -1,4 +1,4 @@
-"""The walk-throughs in docs/, run on real nodes with a terminal for output."""
+"""The walk-throughs in docs/, run on real nodes with a wide terminal for output."""
 
 import doctest
 import os
@@ -6,6 +6,7 @@ import pty
 import re
 import subprocess
 import sys
+import termios
 from contextlib import suppress
 
 import pytest
@@ -22,8 +23,9 @@ def run_on_terminal(script, folder):
     shim.parent.mkdir()
     shim.write_text(f'#!/bin/sh\nexec "{sys.executable}" -m twinbook "$@"\n')
     shim.chmod(0o755)
-    environment = os.environ | {"PATH": f"{shim.parent}:{os.environ['PATH']}"}
+    environment = os.environ | {"PATH": f"{shim.parent}:{os.environ['PATH']}", "COLUMNS": ""}
     screen, terminal = pty.openpty()
+    termios.tcsetwinsize(terminal, (24, 200))
     command = ["bash", "-eo", "pipefail", "-c", script]
     with subprocess.Popen(command, cwd=folder, env=environment, stdout=terminal) as shell:
         os.close(terminal)

@@ -139,12 +139,12 @@ def test_a_terminal_is_given_no_control_character(format):
     assert text.count("\n") == (1 if format == "jsonl" else 2)
 
 
-def test_a_table_widens_under_a_new_heading():
+def test_a_table_keeps_its_one_header_when_values_grow():
     stream = io.BytesIO()
     with EventPrinter("table", stream) as output:
-        for order_id in (1, 2, 123456):
+        for order_id in (1, 2, 123456, 10**15):
             output.write(event(id=order_id, time=10**18), CATALOG)
     lines = stream.getvalue().decode().splitlines()
-    assert [line.startswith("seq") for line in lines] == [True, False, False, True, False]
-    assert lines[3].index(" id ") == lines[4].index(" 123456 ")
+    assert ["seq" in line for line in lines] == [True, False, False, False, False]
+    assert lines[0].index(" id ") == lines[3].index(" 123456 ") == lines[4].index(f" {10**15} ")
     assert "2001-09-09T01:46:40.000000000Z" in lines[1]

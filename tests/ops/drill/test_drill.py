@@ -20,21 +20,25 @@ from twinbook.ops.drill.scenarios import SCENARIOS
 from twinbook.ops.harness.reconciliation import FINGERPRINT, compare
 from twinbook.ops.harness.scratch_venue import wait_for
 from twinbook.ops.harness.workload import Workload
+from twinbook.ops.settings.venue import load_venue
 
 COVERED_BY_OTHERS = {"kill-primary", "freeze-primary", "switchover"}  # by repeated-failover
 DRILLS = [
     *([name] for name in SCENARIOS if name not in {*COVERED_BY_OTHERS, "noisy-neighbour"}),
     ["cut-off-primary", "--witness", "etcd"],
-    ["kill-primary", "--durability", "memory"],
+    ["kill-primary", "--durability", "memory", "--book", "ladder"],
 ]
 
 
 @pytest.mark.parametrize("arguments", DRILLS, ids=" ".join)
-def test_a_drill_loses_nothing(arguments, monkeypatch):
+def test_a_drill_loses_nothing(arguments, monkeypatch, tmp_path):
     if "etcd" in arguments:
         require_etcd()
     monkeypatch.setattr(scenarios, "ScratchVenue", ForkedVenue)
-    report = json.loads(run_here("drill", *arguments, "--rate", 5000, "--json").stdout)
+    kept = ["--keep", tmp_path] * ("ladder" in arguments)
+    report = json.loads(run_here("drill", *arguments, *kept, "--rate", 5000, "--json").stdout)
+    if kept:
+        assert [node.book for node in load_venue(tmp_path).nodes] == ["ladder", "ladder"]
     assert (report["lost"], report["repeated"], report["altered"]) == (0, 0, 0)
     assert report["events"] >= report["commands"] > 1000 and report["pauses_ms"]
     others = [each["partition"] for each in report["other_partitions"] if each["answered"]]
