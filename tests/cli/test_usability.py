@@ -77,7 +77,8 @@ def test_a_found_market_serves_generate_and_bench_and_never_match(tmp_path):
     assert "ONE" not in run_here("generate", "-", "-n", 99, "--tick", "0.01").stdout
     (tmp_path / "o.csv").write_text("symbol,id,side,price,qty\nELSE,1,buy,1.01,1\n")
     assert run_here("match", "o.csv").cells("event") == ["accepted"]
-    assert "market of venue.toml" in run_here("bench", "engine", "none.csv", status=2).stderr
+    (tmp_path / "bad.csv").write_text("id,side,price,qty\n1,sideways,5,1\n")
+    assert "market of venue.toml" in run_here("bench", "engine", "bad.csv", status=2).stderr
 
 
 @pytest.mark.parametrize(
