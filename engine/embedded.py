@@ -2,11 +2,12 @@
 
 import functools
 from collections.abc import Iterable, Mapping
-from typing import Any
+from datetime import datetime
+from typing import Any, Self
 
 from twinbook.engine import depth, records
 from twinbook.engine.depth import SIDES
-from twinbook.engine.matcher import DEFAULT_BOOK, Matcher
+from twinbook.engine.matcher import DEFAULT_BOOK, Matcher, check_time
 from twinbook.engine.model import commands, implied_prices, life_cycle
 from twinbook.engine.model.catalog import Catalog, Instrument, Number
 from twinbook.engine.model.commands import OrderId
@@ -15,14 +16,17 @@ from twinbook.engine.model.events import Event, decode_bytes, decode_events, wit
 from twinbook.engine.model.legs import check_listing
 from twinbook.engine.model.order_entry import OrderEntry
 from twinbook.engine.model.orders import Order, Position, open_orders, open_positions
+from twinbook.engine.model.reprs import names_repr
+from twinbook.engine.model.times import format_time, to_time
+from twinbook.engine.model.words import PhaseWord
 from twinbook.engine.records import EVERYONE, UNKNOWN, Action, EventKind
 from twinbook.engine.structs import Rows, join_rows
 
-__all__ = ["Depth", "Engine", "Indication", "PriceLevel"]
+__all__ = ["Depth", "Engine", "Indication", "PriceLevel", "engine_of"]
 
 MAX_COPIED_EVENTS = 2**15  # more are handed over in the buffer that they were written to
 
-_REFUSAL = "the engine refused the setting as out of range, or as a closed account's"
+_VIEWS_OF_MATCHER = ("_catalog", "_depth_reader")
 
 
 class Engine(OrderEntry[list[Event]]):
@@ -42,17 +46,53 @@ class Engine(OrderEntry[list[Event]]):
         book: str = DEFAULT_BOOK,
     ) -> None:
         """Start with `instruments`, each a symbol and its tick, and with `accounts`."""
-        self._matcher = Matcher(book)
-        self._catalog = self._matcher.catalog  # each reading of the matcher's updates this one
-        self._depth_reader = depth.DepthReader(self._matcher.state)
-        self._requests = 0
-        self._pending_events = records.Event.zeros(0)
-        self.time = 0
-        """The time stamp of the next commands, in nanoseconds since 1970. It never runs back."""
+        self._begin(Matcher(book))
         for symbol, tick in (instruments or {}).items():
             self.add_instrument(symbol, tick)
         for name in accounts:
             self.add_account(name)
+
+    def __repr__(self) -> str:
+        matcher = self._matcher
+        symbols = names_repr([each.symbol for each in matcher.catalog.listed().values()])
+        return (
+            f"<Engine seq={matcher.seq} time={format_time(self._time)} symbols={symbols}"
+            f" accounts={names_repr(matcher.catalog.accounts)} orders={matcher.resting_orders}>"
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in _VIEWS_OF_MATCHER}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._begin(state["_matcher"])
+        vars(self).update(state)
+
+    def __copy__(self) -> Self:
+        """Return an engine that goes on by itself from this state, as `deepcopy` does."""
+        engine = type(self).__new__(type(self))
+        engine.__setstate__(self.__getstate__() | {"_matcher": self._matcher.clone()})
+        return engine
+
+    @property
+    def time(self) -> int:
+        """The time stamp of the next commands, in nanoseconds since 1970. It never runs back."""
+        return self._time
+
+    @time.setter
+    def time(self, time: int | datetime) -> None:
+        nanoseconds = max(0, to_time(time, "the time"))
+        check_time(nanoseconds)
+        self._time = nanoseconds
+
+    @property
+    def seq(self) -> int:
+        """The number of the last command."""
+        return self._matcher.seq
+
+    @property
+    def catalog(self) -> Catalog:
+        """The instruments and accounts by number, and the version of the rules, for reading."""
+        return self._matcher.catalog
 
     def add_instrument(
         self,
@@ -72,7 +112,7 @@ class Engine(OrderEntry[list[Event]]):
             raise ValueError(f"{symbol!r} is listed already")
         instrument = Instrument.of(symbol, tick, lot, (legs or {}).items())
         check_listing(instrument, catalog)
-        commands.configure(Catalog([instrument]), settings, symbol=symbol)  # fail before listing
+        self._try_settings(Catalog([instrument]), settings, symbol=symbol)
         number = len(catalog.instruments)
         self._control(commands.list_instrument(number, instrument, catalog), keep=True)
         self._control(commands.configure(self._matcher.catalog, settings, symbol=symbol), keep=True)
@@ -83,7 +123,7 @@ class Engine(OrderEntry[list[Event]]):
         catalog = self._matcher.catalog
         if catalog.account_number(name) != UNKNOWN:
             raise ValueError(f"the account {name!r} is open already")
-        commands.configure(Catalog([], [name]), settings, account=name)  # fail before opening
+        self._try_settings(Catalog([], [name]), settings, account=name)
         number = len(catalog.accounts)
         self._control(commands.open_account(number, name), keep=True)
         self._control(commands.configure(self._matcher.catalog, settings, account=name), keep=True)
@@ -94,9 +134,16 @@ class Engine(OrderEntry[list[Event]]):
     ) -> list[Event]:
         """Change settings of the venue, an instrument or an account, named as in `venue.toml`."""
         catalog = self._matcher.catalog
-        return self._control(commands.configure(catalog, settings, symbol=symbol, account=account))
+        command = commands.configure(catalog, settings, symbol=symbol, account=account)
+        if account is not None and symbol is None and self._is_closed(account):
+            raise ValueError(
+                f"{account!r} is closed, and a closed account's settings stay as they are"
+            )
+        return self._control(command)
 
-    def set_phase(self, phase: str, symbol: str | None = None, duration_ms: int = 0) -> list[Event]:
+    def set_phase(
+        self, phase: PhaseWord, symbol: str | None = None, duration_ms: int = 0
+    ) -> list[Event]:
         """Make one instrument, or all, "continuous", "auction", "halted" or "closed"."""
         number = EVERYONE if symbol is None else self._matcher.catalog.require_instrument(symbol)
         return self._control(commands.set_phase(number, phase, duration_ms))
@@ -108,7 +155,9 @@ class Engine(OrderEntry[list[Event]]):
     def close_account(self, name: str) -> list[Event]:
         """Cancel an account's orders, and refuse its new ones for good."""
         command = life_cycle.close_account(self._matcher.catalog, name)
-        return self._control(command, refusal=f"the account {name!r} is closed already")
+        if self._is_closed(name):
+            raise ValueError(f"the account {name!r} is closed already")
+        return self._control(command)
 
     def cancel_all(self, symbol: str) -> list[Event]:
         """Cancel every account's orders in one instrument."""
@@ -117,10 +166,11 @@ class Engine(OrderEntry[list[Event]]):
     def bust(self, trade: Event) -> list[Event]:
         """Undo a trade of a listed instrument, given its event, and so reverse its positions."""
         command = life_cycle.bust_event(self._matcher.catalog, trade)
-        refusal = f"trade {trade.trade_id} is busted already, or is not this engine's"
-        return self._control(command, refusal=refusal)
+        if not self._matcher.has_standing_trade(trade.trade_id or 0):
+            raise ValueError(f"trade {trade.trade_id} is busted already, or is not this engine's")
+        return self._control(command)
 
-    def advance(self, time: int) -> list[Event]:
+    def advance(self, time: int | datetime) -> list[Event]:
         """Move `time` on, and do what has fallen due. Any other command would do that too."""
         self.time = time
         return self._control(commands.tick())
@@ -135,7 +185,7 @@ class Engine(OrderEntry[list[Event]]):
 
         Without `copy`, the result is the engine's own buffer, which its next call overwrites.
         """
-        events = self._matcher.apply(batch, self.time)
+        events = self._matcher.apply(batch, self._time)
         self._catalog = self._matcher.catalog
         if len(self._pending_events):
             return self._after_pending(events)
@@ -186,20 +236,36 @@ class Engine(OrderEntry[list[Event]]):
         """Hash the logical state: equal for engines that were given the same commands."""
         return self._matcher.image().state_hash()
 
+    def _begin(self, matcher: Matcher) -> None:
+        self._matcher = matcher
+        self._catalog = matcher.catalog  # each reading of the matcher's updates this one
+        self._depth_reader = depth.DepthReader(matcher.state)
+        self._requests = 0
+        self._pending_events = records.Event.zeros(0)
+        self._time = matcher.time
+
+    def _try_settings(self, catalog: Catalog, settings: dict[str, Any], **owner: str) -> None:
+        """Raise for bad settings of an instrument or an account, before that is added."""
+        catalog.rules_version = self._matcher.rules_version
+        commands.configure(catalog, settings, **owner)
+
+    def _is_closed(self, account: str) -> bool:
+        return self._matcher.is_closed(self._matcher.catalog.require_account(account))
+
     def _request(self, action: Action, id: OrderId, **fields: Any) -> list[Event]:
         command = commands.pack_order(self._catalog, self._requests + 1, action, id, **fields)
         self._requests += 1
-        events = self._matcher.apply_one(command, self.time)
+        events = self._matcher.apply_one(command, self._time)
         if len(self._pending_events):
             events = self._after_pending(events)
         return decode_bytes(events.tobytes(), self._matcher.catalog)
 
-    def _control(self, command: Rows, keep: bool = False, refusal: str = _REFUSAL) -> list[Event]:
+    def _control(self, command: Rows, keep: bool = False) -> list[Event]:
         """Run control commands. With `keep`, their events wait for the next call that has any."""
         events = self.process(command)
         if (events["kind"] == EventKind.REFUSED).any():
             self._pending_events = without_answers(events)  # what time caused is not lost
-            raise ValueError(refusal)
+            raise ValueError("the engine refused the command as out of range")
         if keep:
             self._pending_events = without_answers(events)
             return []
@@ -214,5 +280,14 @@ class Engine(OrderEntry[list[Event]]):
         catalog = self._matcher.catalog
         if not catalog.instruments:
             raise ValueError("there is no instrument yet")
-        number = 0 if symbol is None else catalog.require_instrument(symbol)
+        number = (
+            catalog.default_instrument if symbol is None else catalog.require_instrument(symbol)
+        )
         return number, catalog.instruments[number]
+
+
+def engine_of(matcher: Matcher) -> Engine:
+    """Return an engine that takes over a matcher, at the matcher's time."""
+    engine = Engine.__new__(Engine)
+    engine._begin(matcher)
+    return engine

@@ -1,6 +1,7 @@
 """The matcher: the state machine on raw records that nodes, replays and `Engine` all run."""
 
 import os
+from typing import Any
 
 import numpy as np
 
@@ -40,8 +41,7 @@ class Matcher:
 
     def __init__(self, book: str = DEFAULT_BOOK, start: Image | None = None) -> None:
         """Begin empty, or from an image, raising ImageError if that is invalid."""
-        if book not in BOOKS:
-            raise ValueError(f"there is no book {book!r}; choose {' or '.join(BOOKS)}")
+        check_book(book)
         self.book = book
         self.state = state = BOOKS[book]()
         self._catalog = Catalog()
@@ -67,9 +67,16 @@ class Matcher:
         else:
             image.load(state, start)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle the logical state, which does not depend on how a release lays out its memory."""
+        return _from_tables, (self.book, self.image().tables)
+
+    def __deepcopy__(self, _: object) -> "Matcher":
+        return self.clone()
+
     def apply(self, commands: Rows, time: int) -> Rows:
         """Run commands stamped with `time`. The next call overwrites the events returned."""
-        if commands.dtype != Command.dtype or commands.ndim != 1:
+        if getattr(commands, "dtype", None) != Command.dtype or commands.ndim != 1:
             raise TypeError("commands must be a one-dimensional array of the command dtype")
         if len(commands) > MAX_BATCH_RECORDS:
             raise ValueError(f"a batch may have {MAX_BATCH_RECORDS:,} records at most")
@@ -153,6 +160,15 @@ class Matcher:
             self._catalog_changes, catalog.rules_version = self._counts[2], self.rules_version
             mark_delisted(catalog, arrays["instruments"][:count])
 
+    def is_closed(self, account: int) -> bool:
+        """Tell whether an account has been closed."""
+        return bool(self.state.arrays["accounts"]["closed"][account])
+
+    def has_standing_trade(self, trade_id: int) -> bool:
+        """Tell whether a trade has taken place and is not busted."""
+        busted = self.state.arrays["busts"]["trade_id"][: self._venue["busts"]]
+        return bool(0 < trade_id <= self._venue["trades"]) and trade_id not in busted
+
     def text(self, name: int) -> str:
         """Return a row of `texts`; row 0 is empty."""
         return decode_text(self.state.arrays["texts"][name])
@@ -190,6 +206,17 @@ class Matcher:
             invariants.check(self.state)
         except AssertionError as error:
             raise InvariantError(f"after command {self.seq}: {error}") from None
+
+
+def _from_tables(book: str, tables: dict[str, Rows]) -> Matcher:
+    """Unpickle a matcher. Pickles name this function, so it must stay here."""
+    return Matcher(book, Image.of_stored(tables, {}))
+
+
+def check_book(book: str) -> None:
+    """Raise ValueError unless there is a book of that name."""
+    if book not in BOOKS:
+        raise ValueError(f"there is no book {book!r}; choose {' or '.join(BOOKS)}")
 
 
 def check_time(time: int) -> None:

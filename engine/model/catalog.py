@@ -7,6 +7,7 @@ from decimal import Decimal, InvalidOperation
 from typing import Any, NamedTuple
 
 from twinbook.engine.errors import InputError
+from twinbook.engine.model.reprs import names_repr
 from twinbook.engine.records import (
     ABSENT,
     FIRST_RULES,
@@ -39,6 +40,14 @@ def to_decimal(value: Number, what: str) -> Decimal:
     if not number.is_finite():
         raise ValueError(f"{what} {value!r} is not a finite number")
     return number
+
+
+def decimal_or_none(text: str) -> Decimal | None:
+    """Return the amount in a text record, which a client may have filled with anything."""
+    try:
+        return to_decimal(text, "it")
+    except ValueError:
+        return None
 
 
 def format_value(value: int | str | Decimal) -> str:
@@ -212,6 +221,10 @@ class Catalog:
             self.add_instrument(instrument)
         for account in accounts:
             self.add_account(account)
+
+    def __repr__(self) -> str:
+        symbols, accounts = list(self._instrument_numbers), list(self._account_numbers)
+        return f"<Catalog symbols={names_repr(symbols)} accounts={names_repr(accounts)}>"
 
     def add_instrument(self, instrument: Instrument) -> None:
         """Give an instrument the next number."""

@@ -34,6 +34,7 @@ from twinbook.engine.model.parameters import Scope, specs_of
 from twinbook.engine.model.schedule import Schedule
 from twinbook.engine.model.shared_field import pack_shared_field
 from twinbook.engine.model.times import DAY_MS, time_of
+from twinbook.engine.model.words import word_of
 from twinbook.engine.records import (
     ABSENT,
     BY_LEGS,
@@ -71,19 +72,22 @@ _INEXACT_COUNTS = frozenset((OFF_GRID, OUT_OF_RANGE, -OUT_OF_RANGE))
 # Reading a member of an enum costs several times as much as reading a global.
 _NEW, _MODIFY = Action.NEW.value, Action.MODIFY.value
 _GTD, _CANCEL_BOTH = TimeInForce.GTD.value, Stp.CANCEL_BOTH.value
+_LIMIT, _TRAILING_STOP = OrderType.LIMIT.value, OrderType.TRAILING_STOP.value
 _DEFAULT_SYMBOL, _ID_COLUMN = CommandFlag.DEFAULT_SYMBOL.value, Column.ID
 
 
-class _Words(dict[str, int]):
-    """The words for one term of an order, and their values. Any other word raises ValueError."""
+class _Words(dict[str | IntEnum, int]):
+    """The values of one term of an order, by word or by member. Any other raises ValueError."""
 
     def __init__(self, what: str, choices: type[IntEnum]) -> None:
         members = choices.__members__.items()
         super().__init__((name.lower(), each.value) for name, each in members if name != "NONE")
-        self._what = what
+        self._what, self._choices = what, choices
 
-    def __missing__(self, word: str) -> int:
-        raise ValueError(f"{self._what} must be one of {', '.join(self)}, not {word!r}")
+    def __missing__(self, word: str | IntEnum) -> int:
+        if isinstance(word, self._choices):
+            return word.value
+        raise ValueError(f"{self._what} must be one of {', '.join(map(str, self))}, not {word!r}")
 
 
 _TYPES, _TIFS = _Words("type", OrderType), _Words("tif", TimeInForce)
@@ -116,15 +120,15 @@ def pack_order(
     id: OrderId,
     symbol: str | None = None,
     account: str | None = None,
-    side: str | None = None,
+    side: str | Side | None = None,
     price: Number | None = None,
     qty: Number | None = None,
-    type: str = "limit",
-    tif: str = "gtc",
+    type: str | OrderType = "limit",
+    tif: str | TimeInForce = "gtc",
     stop_price: Number | None = None,
     display_qty: Number | None = None,
     post_only: bool = False,
-    stp: str | None = None,
+    stp: str | Stp | None = None,
     expires: int | datetime | None = None,
     total_qty: Number | None = None,
     trail: Number | None = None,
@@ -143,14 +147,15 @@ def pack_order(
     flags = 0
     if post_only is not False and _switch(post_only, "post_only"):
         flags = CommandFlag.POST_ONLY
-    if action == _NEW and (
-        side is None or qty is None or price is None or type != "limit" or tif == "gtd"
+    action_value = +action  # a plain number, which compares faster
+    if action_value == _NEW and (
+        not side_value or qty is None or price is None or type_value != _LIMIT or tif_value == _GTD
     ):
-        given = {"side": side, "qty": qty, "price": price, "stop_price": stop_price}
+        given = {"side": word_of(side), "qty": qty, "price": price, "stop_price": stop_price}
         given |= {"qty": qty if quote_qty is None else quote_qty, "trail": trail}
-        _require_terms(type, tif, given | {"expires": expires})
+        _require_terms(word_of(type), word_of(tif), given | {"expires": expires})
     if tif_value > _GTD or stp_value > _CANCEL_BOTH:
-        catalog.require_upgrade(tif if tif_value > _GTD else str(stp))
+        catalog.require_upgrade(word_of(tif if tif_value > _GTD else stp))
     if total_qty is not None:
         if action != _MODIFY or qty is not None:
             raise ValueError("total_qty is for a modify, in place of qty")
@@ -182,10 +187,12 @@ def pack_order(
         texts[Column.PRICE] = str(to_decimal(price, "price"))
     if qty is not None and ((lots := _count(qty, lot, "qty")) in _INEXACT_COUNTS or legs):
         texts[Column.QTY] = str(to_decimal(qty, "qty"))
-    stop = ABSENT if action == _MODIFY else 0
+    stop = ABSENT if action_value == _MODIFY else 0
     if stop_price is not None:
         stop = _count(stop_price, tick, "stop_price")
-        flags |= CommandFlag.CONFLICTING * (type == "trailing_stop")  # or it would be the trail
+        flags |= CommandFlag.CONFLICTING * (
+            type_value == _TRAILING_STOP
+        )  # or it would be the trail
     # Zero would mean "not given", and show the whole order.
     shown = 0 if display_qty is None else _count(display_qty, lot, "display_qty") or -1
     quote_high = 0
@@ -265,6 +272,7 @@ def configure(
     number = UNKNOWN if symbol is None else catalog.require_instrument(symbol)
     owner = UNKNOWN if account is None else catalog.require_account(account)
     scope = Scope.of(symbol is not None, account is not None)
+    instrument = None if symbol is None else catalog.instruments[number]
     specs, parts = specs_of(scope), []
     keys = [*specs, *CALENDAR_KEYS, "schedule"] if account is None else list(specs)
     if settings.get("time_zone") is not None and settings.get("utc_offset") is not None:
@@ -282,11 +290,11 @@ def configure(
             if key in CALENDAR_KEYS:
                 parts.append(set_calendar(number, key, value))
                 continue
-            kept = specs[key].parse(value, None if symbol is None else catalog.instruments[number])
+            kept = specs[key].parse(word_of(value), instrument)
         except ValueError as error:
             raise InputError(f"{key}: {error}") from None
         if specs[key].needs_upgrade(kept):
-            catalog.require_upgrade(f"{key} = {value}")
+            catalog.require_upgrade(f"{key} = {word_of(value)}")
         parts.append(set_parameter(specs[key].parameter, kept, instrument=number, account=owner))
     return join_commands(parts)
 

@@ -3,14 +3,16 @@
 import struct
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from decimal import Decimal, InvalidOperation
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
 from twinbook.engine import records
-from twinbook.engine.model.catalog import Catalog
+from twinbook.engine.model.catalog import Catalog, decimal_or_none
 from twinbook.engine.model.commands import OrderId
+from twinbook.engine.model.reprs import record_repr
+from twinbook.engine.model.words import EventWord, ReasonWord, SideWord
 from twinbook.engine.records import TEXT_BYTES, Column, EventFlag, EventKind, Reason, Side
 from twinbook.engine.structs import Rows
 
@@ -41,23 +43,26 @@ class Event:
     seq: int
     time: int
     request: int | None
-    event: str
+    event: EventWord
     symbol: str | None
     account: str | None
     id: OrderId | None
-    side: str | None
+    side: SideWord | None
     price: Decimal | None
     qty: Decimal | None
     leaves: Decimal | None
     maker_id: OrderId | None
     trade_id: int | None
-    reason: str | None
+    reason: ReasonWord | None
     maker_account: str | None
     maker_leaves: Decimal | None
     shown: Decimal | None = None
     implied: bool = False  # a trade in a match across books
     leg: bool = False  # `id` is a spread order, and this trade one leg of its fill
     maker_leg: bool = False  # likewise `maker_id`
+
+    def __repr__(self) -> str:
+        return record_repr(self)
 
 
 class _NoUnit(dict[int, None]):
@@ -152,11 +157,4 @@ def _fold_in(texts: dict[int, str], event: Any) -> None:
         elif name in ("symbol", "account"):
             setattr(event, name, text)
         elif name in ("price", "qty"):
-            setattr(event, name, _decimal_or_none(text))
-
-
-def _decimal_or_none(text: str) -> Decimal | None:
-    try:
-        return Decimal(text)
-    except InvalidOperation:
-        return None
+            setattr(event, name, decimal_or_none(text))

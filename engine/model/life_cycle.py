@@ -6,6 +6,8 @@ from twinbook.engine.model import events
 from twinbook.engine.model.batches import build_command, data_records, decode_text, join_commands
 from twinbook.engine.model.catalog import Catalog
 from twinbook.engine.records import (
+    MAX_PRICE,
+    MAX_QTY,
     UNKNOWN,
     Action,
     Bust,
@@ -60,8 +62,13 @@ def bust_event(catalog: Catalog, event: events.Event) -> Rows:
         raise ValueError("only a trade can be busted")
     trade, texts = Event.zeros(1)[0], {}
     trade["instrument"] = number = catalog.require_instrument(str(event.symbol))
-    trade["price"] = catalog.instruments[number].tick.count(event.price)
-    trade["qty"] = catalog.instruments[number].lot.count(event.qty)
+    instrument = catalog.instruments[number]
+    if None in (event.account, event.maker_account) and not instrument.legs:
+        raise ValueError("a bust needs both parties of the trade, and this event hides one")
+    trade["price"] = instrument.tick.count(event.price)
+    trade["qty"] = instrument.lot.count(event.qty)
+    if not (-MAX_PRICE <= trade["price"] <= MAX_PRICE and 0 < trade["qty"] <= MAX_QTY):
+        raise ValueError(f"{event.symbol} cannot have traded {event.qty} at {event.price}")
     trade["side"], trade["trade_id"] = Side[str(event.side).upper()], event.trade_id
     for field, account in (("account", event.account), ("maker_account", event.maker_account)):
         trade[field] = UNKNOWN if account is None else catalog.require_account(account)

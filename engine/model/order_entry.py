@@ -6,7 +6,8 @@ from typing import Any, Generic, TypedDict, TypeVar, Unpack
 
 from twinbook.engine.model.catalog import Number
 from twinbook.engine.model.commands import OrderId
-from twinbook.engine.records import Action
+from twinbook.engine.model.words import SideWord, StpWord, TifWord, TypeWord
+from twinbook.engine.records import Action, OrderType, Side, Stp, TimeInForce
 
 Answer = TypeVar("Answer")  # a list of events, or under asyncio a coroutine that returns one
 
@@ -21,12 +22,12 @@ class Owner(TypedDict, total=False):
 class Terms(Owner, total=False):
     """The optional terms of a new order, named as in an order file."""
 
-    type: str
-    tif: str
+    type: TypeWord | OrderType
+    tif: TifWord | TimeInForce
     stop_price: Number | None
     display_qty: Number | None
     post_only: bool
-    stp: str | None
+    stp: StpWord | Stp | None
     expires: int | datetime | None
     trail: Number | None
     min_qty: Number | None
@@ -47,12 +48,13 @@ class OrderEntry(ABC, Generic[Answer]):
     """The order entry calls. Each returns the events that its command caused, a rejection included.
 
     Prices and quantities are `Decimal`, `int` or `str`; a float, being inexact, is a TypeError.
+    A side or a term is a word, such as "buy", or a member of its enum, such as `Side.BUY`.
     """
 
     def submit(
         self,
         id: OrderId,
-        side: str,
+        side: SideWord | Side,
         price: Number | None,
         qty: Number | None,
         **terms: Unpack[Terms],
@@ -75,7 +77,7 @@ class OrderEntry(ABC, Generic[Answer]):
         """Change an order's price, its open quantity or other terms. What is not given stays."""
         return self._request(Action.MODIFY, id, price=price, qty=qty, **changes)
 
-    def mass_cancel(self, *, side: str | None = None, **owner: Unpack[Owner]) -> Answer:
+    def mass_cancel(self, *, side: SideWord | Side | None = None, **owner: Unpack[Owner]) -> Answer:
         """Cancel an account's orders: all, or those of one symbol or one side."""
         return self._request(Action.MASS_CANCEL, 0, side=side, **owner)
 

@@ -3,15 +3,14 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
-from enum import IntEnum
-from typing import Any
 
 import numpy as np
 
 from twinbook.engine.model.batches import decode_text
 from twinbook.engine.model.catalog import Catalog
 from twinbook.engine.model.commands import OrderId
-from twinbook.engine.model.words import SideWord, StpWord, TifWord, TypeWord
+from twinbook.engine.model.reprs import record_repr
+from twinbook.engine.model.words import SideWord, StpWord, TifWord, TypeWord, words_of
 from twinbook.engine.records import ABSENT, OrderType, Side, Stp, TimeInForce
 from twinbook.engine.structs import Rows
 
@@ -21,11 +20,7 @@ _STOPS = (OrderType.STOP.value, OrderType.STOP_LIMIT.value)
 _TRAILING_STOP = OrderType.TRAILING_STOP.value
 
 
-def _words(choices: type[IntEnum]) -> dict[int, Any]:
-    return {each.value: None if each.name == "NONE" else each.name.lower() for each in choices}
-
-
-_SIDES, _TYPES, _TIFS, _STPS = map(_words, (Side, OrderType, TimeInForce, Stp))
+_SIDES, _TYPES, _TIFS, _STPS = map(words_of, (Side, OrderType, TimeInForce, Stp))
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -51,6 +46,9 @@ class Order:
     expires: int | None
     seq: int  # of the command that entered it
 
+    def __repr__(self) -> str:
+        return record_repr(self)
+
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Position:
@@ -60,6 +58,9 @@ class Position:
     symbol: str
     position: Decimal
     delisted: bool = False  # a later listing of the symbol has a position of its own
+
+    def __repr__(self) -> str:
+        return record_repr(self)
 
 
 def open_orders(
