@@ -12,9 +12,7 @@ from collections import Counter, OrderedDict, defaultdict
 from decimal import Decimal
 from pathlib import Path
 
-from twinbook import TwinbookError
-from twinbook.gateway.feed.itch.decoder import ItchBooks, split
-from twinbook.gateway.feed.itch.receiver import MoldReceiver
+from twinbook import ItchBooks, MoldReceiver, TwinbookError, split_itch
 
 TRADES_KEPT = 100_000  # a broken trade gives only its match number
 
@@ -80,7 +78,7 @@ def main() -> None:
     arguments = parser.parse_args()
 
     handler, first = Handler(), 1
-    for message in split(arguments.file.read_bytes() if arguments.file else b""):
+    for message in split_itch(arguments.file.read_bytes() if arguments.file else b""):
         handler.take(message)
         first += 1
     with MoldReceiver(

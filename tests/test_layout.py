@@ -27,7 +27,7 @@ ORDER = {
     " generation_keeper venue_link acceptor",
     "gateway.feed": "changes order_tracker books implied itch pipeline checkpoint"
     " last_published websocket routes service",
-    "ops": "version settings host venue admin trade_search life_cycle console audit backup"
+    "ops": "version settings host venue admin trade_search life_cycle console audit analysis backup"
     " time_repair node gateway harness doctor drill bench",
     "cli": "terminal help options step_row csv_escaping output importing"
     " orders sending audit commands main",

@@ -29,6 +29,12 @@ if TYPE_CHECKING:
     )
     from twinbook.gateway.client.aio import AsyncClient
     from twinbook.gateway.client.blocking import Client
+    from twinbook.gateway.feed.itch.decoder import ItchBooks, split_itch
+    from twinbook.gateway.feed.itch.mold import FeedLost
+    from twinbook.gateway.feed.itch.receiver import MoldReceiver
+    from twinbook.ops.analysis.commands import Command
+    from twinbook.ops.analysis.conversion import to_arrow
+    from twinbook.ops.analysis.journal import Journal, open_journal, open_snapshot
     from twinbook.ops.venue import connect, connect_async
     from twinbook.replication.transport.handshake import Refusal
 
@@ -41,11 +47,16 @@ __all__ = [
     "Action",
     "AsyncClient",
     "Client",
+    "Command",
     "CommandFlag",
     "Engine",
     "Event",
     "EventFlag",
     "EventKind",
+    "FeedLost",
+    "ItchBooks",
+    "Journal",
+    "MoldReceiver",
     "Order",
     "OrderType",
     "Position",
@@ -58,6 +69,10 @@ __all__ = [
     "Unavailable",
     "connect",
     "connect_async",
+    "open_journal",
+    "open_snapshot",
+    "split_itch",
+    "to_arrow",
 ]
 
 # Each is imported on first use, so that a client does not wait for numba, and the command line can
@@ -65,8 +80,13 @@ __all__ = [
 _MODULES = {
     "AsyncClient": "gateway.client.aio",
     "Client": "gateway.client.blocking",
+    "Command": "ops.analysis.commands",
     "Engine": "engine.embedded",
     "Event": "engine.model.events",
+    "FeedLost": "gateway.feed.itch.mold",
+    "ItchBooks": "gateway.feed.itch.decoder",
+    "Journal": "ops.analysis.journal",
+    "MoldReceiver": "gateway.feed.itch.receiver",
     "Order": "engine.model.orders",
     "Position": "engine.model.orders",
     "Refusal": "replication.transport.handshake",
@@ -74,16 +94,21 @@ _MODULES = {
     "Unavailable": "engine.errors",
     "connect": "ops.venue",
     "connect_async": "ops.venue",
+    "open_journal": "ops.analysis.journal",
+    "open_snapshot": "ops.analysis.journal",
+    "split_itch": "gateway.feed.itch.decoder",
+    "to_arrow": "ops.analysis.conversion",
 }
 _DEFAULT_MODULE = "engine.records"
 
+if not TYPE_CHECKING:  # or a type checker would take any name, however it is spelled
 
-def __getattr__(name: str) -> Any:
-    if name not in __all__:
-        raise AttributeError(f"module 'twinbook' has no attribute {name!r}")
-    module = importlib.import_module(f"twinbook.{_MODULES.get(name, _DEFAULT_MODULE)}")
-    globals()[name] = getattr(module, name)
-    return globals()[name]
+    def __getattr__(name: str) -> Any:
+        if name not in __all__:
+            raise AttributeError(f"module 'twinbook' has no attribute {name!r}")
+        module = importlib.import_module(f"twinbook.{_MODULES.get(name, _DEFAULT_MODULE)}")
+        globals()[name] = getattr(module, name)
+        return globals()[name]
 
 
 def __dir__() -> list[str]:

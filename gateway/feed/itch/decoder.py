@@ -35,8 +35,18 @@ def split(blocks: bytes) -> Iterator[bytes]:
         yield blocks[start:end]
 
 
+split_itch = split  # its public name
+
+
 def decode(message: bytes) -> dict[str, Any]:
     """Return a message's fields. Prices count ten-thousandths, and `time` is since midnight."""
+    try:
+        return _unpack(message)
+    except (struct.error, UnicodeDecodeError):
+        raise ValueError(f"{len(message)} bytes are not a whole ITCH 5.0 message") from None
+
+
+def _unpack(message: bytes) -> dict[str, Any]:
     kind, locate, tracking, time = _HEAD.unpack_from(message)
     fields = {"type": kind.decode(), "locate": locate, "time": int.from_bytes(time)}
     if tracking:  # only the notice of a new primary has one
@@ -61,6 +71,9 @@ class ItchBooks:
     def __init__(self) -> None:
         self.orders: dict[int, ItchOrder] = {}
 
+    def __repr__(self) -> str:
+        return f"<ItchBooks orders={len(self.orders)}>"
+
     def apply(self, message: bytes) -> dict[str, Any]:
         """Take in the next message and return its fields, with those of the order it concerns."""
         fields = decode(message)
@@ -69,6 +82,11 @@ class ItchBooks:
                 *(fields[name] for name in ItchOrder._fields)
             )
         elif "reference" in fields:
+            if fields["reference"] not in self.orders:
+                raise ValueError(
+                    f"order {fields['reference']} was never added: books need every message,"
+                    " from the first"
+                )
             order = self.orders.pop(fields["reference"])
             fields = order._asdict() | {"order_price": order.price} | fields
             if shares := order.shares - fields["shares"]:

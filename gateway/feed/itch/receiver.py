@@ -35,6 +35,7 @@ class MoldReceiver:
 
         It starts at message `first`, and asks `retransmit` for any that it lacks.
         """
+        self._listen = listen
         self._order = Reassembly(first)
         self._gap_timeout_s = gap_timeout_s
         self._asked_for = 0
@@ -70,6 +71,9 @@ class MoldReceiver:
     def close(self) -> None:
         """Stop listening."""
         self._sockets.close()
+
+    def __repr__(self) -> str:
+        return f"<MoldReceiver listen={self._listen!r} next={self.next}>"
 
     def __enter__(self) -> Self:
         return self

@@ -1,0 +1,1 @@
+"""Replay and audit from Python: journals and snapshots as objects, and as Arrow tables."""
