@@ -39,7 +39,26 @@ BY_LEGS = -3  # the instrument of a command whose text records give a combinatio
 VENUE = 0  # the sender of commands that the venue itself makes
 
 
-class Action(IntEnum):
+class WordEnum(IntEnum):
+    """A number in a record that also equals its word, as objects hold it: BUY equals "buy".
+
+    NONE equals None. A member hashes as its number, so a set of members does not find a word.
+    """
+
+    def __eq__(self, other: object) -> bool:
+        if other is None or isinstance(other, str):
+            return other == (None if self._name_ == "NONE" else self._name_.lower())
+        return int.__eq__(self, other)
+
+    def __ne__(self, other: object) -> bool:
+        if other is None or isinstance(other, str):
+            return not self.__eq__(other)
+        return int.__ne__(self, other)
+
+    __hash__ = int.__hash__
+
+
+class Action(WordEnum):
     """What a command asks for. Clients may send those below `FIRST_CONTROL`."""
 
     NEW = 0
@@ -68,13 +87,13 @@ class Action(IntEnum):
 FIRST_CONTROL = 32
 
 
-class Side(IntEnum):
+class Side(WordEnum):
     NONE = 0
     BUY = 1
     SELL = 2
 
 
-class OrderType(IntEnum):
+class OrderType(WordEnum):
     LIMIT = 0
     MARKET = 1
     STOP = 2
@@ -82,7 +101,7 @@ class OrderType(IntEnum):
     TRAILING_STOP = 4
 
 
-class TimeInForce(IntEnum):
+class TimeInForce(WordEnum):
     GTC = 0
     IOC = 1
     FOK = 2
@@ -93,7 +112,7 @@ class TimeInForce(IntEnum):
     AT_CLOSE = 7
 
 
-class Stp(IntEnum):
+class Stp(WordEnum):
     """What self-trade prevention does when an order meets one of its own account."""
 
     NONE = 0  # on an order, whatever its account is set to
@@ -197,7 +216,7 @@ class Parameter(IntEnum):
     POSITION = 48
 
 
-class EventKind(IntEnum):
+class EventKind(WordEnum):
     ACCEPTED = 0
     TRADE = 1
     CANCELLED = 2
@@ -239,7 +258,7 @@ NO_TAKER = EventFlag.TAKER_LEG.value | EventFlag.TAKER_HIDDEN.value
 NO_MAKER = EventFlag.MAKER_LEG.value | EventFlag.MAKER_HIDDEN.value
 
 
-class Reason(IntEnum):
+class Reason(WordEnum):
     """Why a command was rejected, an order cancelled, a phase begun, or a leg traded."""
 
     NONE = 0

@@ -73,7 +73,9 @@ def _warn_not_kept(cause: str | None) -> None:
 
 @functools.cache
 def _announce_compiling() -> None:
-    log.info("compiling for this machine: up to a minute, on the first start only")
+    """Say so once. A program that has not set up logging shows only warnings."""
+    level = logging.INFO if log.isEnabledFor(logging.INFO) else logging.WARNING
+    log.log(level, "compiling twinbook for this machine: up to a minute, on the first start only")
 
 
 class _Locator(caching.UserWideCacheLocator):  # type: ignore[misc]

@@ -1,6 +1,7 @@
 """What Python users expect of an `Engine`: enums, datetimes, copies, types and reprs."""
 
 import copy
+import os
 import pickle
 import subprocess
 import sys
@@ -134,7 +135,7 @@ import datetime, twinbook
 engine = twinbook.Engine({"ACME": "0.01"})
 engine.advance(datetime.datetime.now(datetime.UTC))
 (event,) = engine.submit(1, twinbook.Side.BUY, 1, 1, tif="ioc")
-print(event.event == "trade")
+print(event.event == "trade", event.event == twinbook.EventKind.TRADE)
 engine.submit(2, "bye", 1, 1)  # wrong
 engine.submit(2, "buy", 1, 1, tif="gtx")  # wrong
 print(event.event == "trdae")  # wrong
@@ -150,3 +151,21 @@ def test_a_type_checker_catches_a_wrong_word_or_name(tmp_path):
     report = subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout
     found = {int(line.split(":")[1]) for line in report.splitlines() if ": error:" in line}
     assert found == {n for n, line in enumerate(PROGRAM.splitlines(), 1) if "# wrong" in line}
+
+
+def test_events_compare_with_the_enums(engine):
+    accepted, trade = engine.submit(1, "buy", 10, 1, account="bob")
+    assert (trade.event, trade.side, trade.reason) == (EventKind.TRADE, Side.BUY, Reason.NONE)
+    assert accepted.event != EventKind.TRADE and not trade.event != EventKind.TRADE  # noqa: SIM202
+    assert engine.cancel(1)[0].reason in (Reason.UNKNOWN_ORDER, Reason.REQUESTED)
+    assert type(trade.event) is str
+    assert {1: "by number"}[EventKind.TRADE] == "by number"
+
+
+def test_the_first_engine_says_that_it_is_compiling(tmp_path):
+    command = [sys.executable, "-c", "import twinbook; twinbook.Engine()"]
+    settings = os.environ | {"TWINBOOK_CACHE": str(tmp_path)}
+    with subprocess.Popen(command, env=settings, stderr=subprocess.PIPE, text=True) as process:
+        first_line = process.stderr.readline()
+        process.kill()
+    assert "compiling" in first_line
