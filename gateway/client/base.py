@@ -130,7 +130,7 @@ class BaseClient:
             credentials.append(Credential(Authority.OPERATOR, "", operator_key))
         if read_only_key is not None:
             if credentials:
-                raise ValueError("a read-only key must be a client's only key")
+                raise ValueError("a read-only key must be a client's only key; name no accounts")
             credentials.append(Credential(Authority.OPERATOR, "", read_only_key))
         if not all(pair.nodes for pair in pairs) or not credentials:
             raise ValueError("a client needs at least one node and one key")

@@ -331,7 +331,8 @@ class Replica:
         """A node with an empty journal is expected to wait for its peer, for a while."""
         is_refused = isinstance(error, PromotionRefused)
         record = self._marks.record
-        is_new = is_refused and not (self.storage.journaled.tip.seq or (record and record.standby))
+        has_traded = self.storage.journaled.tip.seq or (record and (record.standby or record.seq))
+        is_new = is_refused and not has_traded
         has_peer = self.peer.beacon is not None
         is_expected = is_new and (has_peer or self._env.now <= self.config.startup_wait_s)
         note = f"not leading: {error}"

@@ -5,6 +5,7 @@ gate has released all that was matched by then. Accounts take turns, and each wa
 that its own pages took.
 """
 
+import functools
 from collections import OrderedDict
 from typing import NamedTuple
 
@@ -46,13 +47,17 @@ class QueryServer:
     def __init__(self, env: Environment, primary: Primary) -> None:
         self._env = env
         self._primary = primary
-        self._reader = PageReader(primary.journaled.matcher)
         self._budgets, self._total = RateLimits(ACCOUNT_BUDGET_US), RateLimits(TOTAL_BUDGET_US)
         self._askers: dict[str, _Asker] = {}
         self._ready = OrderedDict[_Asker, None]()
         self._resting: dict[_Asker, None] = {}  # until the next review
         self._held = OrderedDict[Egress, _HeldPage]()
         self._unanswered: set[Egress] = set()
+
+    @functools.cached_property
+    def _reader(self) -> PageReader:
+        """The reader, which is made at the first query so that a failover does not wait for it."""
+        return PageReader(self._primary.journaled.matcher)
 
     def ask(self, egress: Egress, query: Query) -> None:
         """Queue a client's query."""
@@ -100,8 +105,8 @@ class QueryServer:
             self._resting[asker] = None
             return
         egress, query = asker.waiting.popitem(last=False)
-        began = journaled.counters.clock()
-        page = self._reader.read(query, egress.entitlements)
+        reader, began = self._reader, journaled.counters.clock()
+        page = reader.read(query, egress.entitlements)
         cost_us = PAGE_OVERHEAD_US + round(1e6 * (journaled.counters.clock() - began))
         self._budgets.charge(asker.account, cost_us, now)
         self._total.charge(_ALL, cost_us, now)
