@@ -4,6 +4,7 @@ import asyncio
 import math
 import signal
 from dataclasses import replace
+from datetime import UTC, datetime
 
 import numpy as np
 import pytest
@@ -15,7 +16,7 @@ from twinbook.engine.errors import InputError, Unavailable
 from twinbook.engine.model import life_cycle
 from twinbook.engine.model.catalog import Instrument
 from twinbook.engine.model.commands import order_command
-from twinbook.engine.records import Action
+from twinbook.engine.records import Action, Side, TimeInForce
 from twinbook.gateway.client.aio import AsyncClient
 from twinbook.gateway.client.inquiries import Inquiries
 from twinbook.gateway.client.lookups import _tables
@@ -29,7 +30,7 @@ ORDERS = [
     (("rests", "sell", "10.50", 9), {}),
     ((1, "buy", "10.50", 4), {"account": "other"}),
     ((2, "sell", "10.50", 50), {"account": "other", "display_qty": 5}),
-    ((3, "buy", "9", 1), {}),
+    ((3, Side.BUY, "9", 1), {"tif": TimeInForce.GTD, "expires": datetime(2200, 1, 1, tzinfo=UTC)}),
     (("better", "buy", "9.75", 2), {}),
     (("trails", "sell", None, 1), {"type": "trailing_stop", "trail": "2"}),
     ((4, "buy", None, 1), {"type": "trailing_stop", "trail": "3"}),
