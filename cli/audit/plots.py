@@ -87,7 +87,8 @@ def draw_session(path: Path, session: Session, image: Image) -> None:
         for place, series in zip(places, session.series.values(), strict=False):
             panels = place.subplots(3, sharex=True, height_ratios=(3, 1, 1))
             _draw_series(panels, series, session)
-            locator = dates.AutoDateLocator(tz=zone, minticks=4, maxticks=11)
+            has_long_labels = len(session.span) * session.length < 5 * SECOND
+            locator = dates.AutoDateLocator(zone, 3, 6 if has_long_labels else 10)
             panels[-1].xaxis.set_major_locator(locator)
             panels[-1].xaxis.set_major_formatter(_time_formatter(locator, zone))
             panels[-1].set_xlabel(f"time ({zone})")
@@ -181,7 +182,7 @@ def _draw_series(panels: Any, series: Series, session: Session) -> None:
     spread.set_ylabel(f"spread\n(ticks of {series.instrument.tick})")
     spread.yaxis.set_major_locator(ticker.MaxNLocator(4, integer=True))
     volume.stairs(qtys * lot, edges, fill=True, color="#777")
-    volume.set(ylim=(0, None), xlim=(edges[0], edges[-1]))
+    volume.set(ylim=(0, 1.1 * max(1, qtys.max()) * lot), xlim=(edges[0], edges[-1]))
     volume.set_ylabel(f"quantity traded\nper {_format_length(session.length)}")
 
 

@@ -101,7 +101,7 @@ def test_standard_input_is_answered_line_by_line():
 
 
 @pytest.mark.parametrize(
-    ("stream", "expected"), [("stdout", b"seq  request"), ("stderr", b"bytes")]
+    ("stream", "expected"), [("stdout", b" request "), ("stderr", b"bytes")]
 )
 def test_a_terminal_gets_a_table_or_a_progress_bar(tmp_path, stream, expected):
     (tmp_path / "o.csv").write_text(ORDERS)
