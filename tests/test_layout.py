@@ -31,6 +31,8 @@ ORDER = {
     " time_repair node gateway harness doctor drill bench",
     "cli": "terminal help options step_row csv_escaping output importing"
     " orders sending audit commands main",
+    "cli.orders": "vocabulary numbers dates clock unread_columns header symbols rows decompression"
+    " binary formats fast text file market timed_slicer rejections formatting writer",
 }
 FOLDERS = ORDER[""].split()
 SOURCES = sorted(path for folder in FOLDERS for path in (ROOT / folder).rglob("*.py"))

@@ -41,15 +41,18 @@ def write_case(case: Case, folder: Path) -> None:
     market = case.market()
     case.write_journal(folder)
     with create(folder / ORDERS_FILE) as file:
-        writer.write_csv(file, [case.records], market.catalog)
+        if case.times.any():
+            timed = case.with_ticks()
+            writer.write_timed_csv(file, timed.records, timed.times, market.catalog)
+        else:
+            writer.write_csv(file, [case.records], market.catalog)
     (folder / SETTINGS_FILE).write_text(_settings(case, market), encoding="utf-8")
 
 
 def omissions(case: Case) -> list[str]:
     """Name what a case's journal has, and its order file and settings cannot hold."""
     market, actions = case.market(), case.field("action")
-    found = ["its times"] * bool(case.times.any())
-    found += [f"version {FIRST_RULES} of the rules"] * case.has_first_rules
+    found = [f"version {FIRST_RULES} of the rules"] * case.has_first_rules
     is_lost = ~(case.is_request | case.is_market | case.is_among(_WITHOUT_EFFECT))
     is_lost |= case.is_among((Action.DELIST,)) & np.isin(
         case.field("instrument"), _used(case, "instrument", len(market.catalog.instruments))

@@ -16,9 +16,11 @@ from twinbook.cli.audit.case_files import (
     write_case,
 )
 from twinbook.cli.orders import OrderFile
-from twinbook.cli.orders.market import with_market
+from twinbook.cli.orders.market import with_market_and_times
 from twinbook.cli.output import progress_bar
 from twinbook.engine.errors import InputError, TwinbookError
+from twinbook.engine.model.batches import join_commands
+from twinbook.engine.records import Action
 from twinbook.ops.audit.case import Case
 from twinbook.ops.audit.shrink import Shrinker
 from twinbook.ops.audit.trials import EngineTrial, TrialFailure
@@ -97,8 +99,11 @@ def shrink(case: Case, trial: EngineTrial | CommandTrial, folder: Path) -> None:
 def _fails_as_order_file(folder: Path, trial: EngineTrial | CommandTrial) -> bool:
     """Try the commands that `match` makes of the files. A user's test may read the journal."""
     try:
-        batches = with_market(OrderFile(folder / ORDERS_FILE), folder / SETTINGS_FILE, None)
-        case = Case.of([(batch, 0) for batch in batches])
+        orders = OrderFile(folder / ORDERS_FILE)
+        batches = list(with_market_and_times(orders, folder / SETTINGS_FILE, None))
     except InputError:  # an order or a market that no file can hold
         return False
+    records = join_commands([batch.records for batch in batches])
+    times = np.concatenate([np.zeros(0, np.int64), *(batch.times for batch in batches)])
+    case = Case(records, times[records["action"] != Action.TEXT.value])
     return (trial(case) if isinstance(trial, CommandTrial) else trial.search(case)) is not None

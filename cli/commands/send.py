@@ -34,6 +34,10 @@ def send(
     encoding: options.EncodingOption = None,
     decimal_mark: options.DecimalMarkOption = None,
     date_order: options.DateOrderOption = None,
+    ignore_column: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Do not read this column. It may be given again."),
+    ] = None,
 ) -> None:
     """Send an order file in its order, and print its events as they arrive, across any failover.
 
@@ -46,7 +50,13 @@ def send(
     from twinbook.ops.venue import Venue
 
     venue = Venue(load_venue(config))
-    orders = OrderFile(file, encoding=encoding, decimal_mark=decimal_mark, date_order=date_order)
+    orders = OrderFile(
+        file,
+        encoding=encoding,
+        decimal_mark=decimal_mark,
+        date_order=date_order,
+        ignore_columns=ignore_column or (),
+    )
     with EventPrinter(format) as printer:
         send_file(
             venue,

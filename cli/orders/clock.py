@@ -23,6 +23,7 @@ _HOUR = re.compile(r"(.*?\d:)(\d\d)(?::(\d\d)(?:[.,](\d+))?)?(.*)", re.ASCII)
 _LIKELY_SECONDS = range(1_009_843_200, 4_102_444_800)  # from 2002 to 2099
 _UNITS = (SECOND, 10**6, 10**3, 1)
 _HALF_DAY_HOURS = 12
+_MILLISECOND_DIGITS = 13
 
 
 class Hour(NamedTuple):
@@ -115,7 +116,7 @@ class Clock:
 
     def _read_number(self, text: str) -> int:
         number = Decimal(text.replace(",", "."))
-        if number.as_tuple().exponent > 0:  # type: ignore[operator]
+        if "+" in text and len(number.as_tuple().digits) < _MILLISECOND_DIGITS:
             raise ValueError("a spreadsheet may have rounded it")
         top, bottom = number.as_integer_ratio()
         unit = self.unit or _likely_unit(top // bottom)

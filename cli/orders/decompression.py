@@ -25,10 +25,8 @@ _DECOMPRESSORS: dict[bytes, Callable[[], Any]] = {
     ).decompressobj(),
 }
 _UNSUPPORTED = {
-    b"PK\x03\x04": "a workbook or a zip archive; save the sheet as CSV, or unpack it",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
+    b"\xd0\xcf\x11\xe0": "an .xls workbook, or one with a password; save it as .xlsx or CSV",
     b"BZh91AY": "packed with bzip2; use gzip, zstd or xz",
-    b"PAR1\x15": "a Parquet file; export it as CSV",
 }
 
 
@@ -55,6 +53,14 @@ def decompressed(blocks: Iterator[bytes]) -> Iterator[bytes]:
     return blocks
 
 
+def check_expansion(bytes_in: int, bytes_out: int, advice: str) -> None:
+    """Raise ValueError if data has unpacked to more than honest data does."""
+    if bytes_out > max(EXPANSION_ALLOWANCE_BYTES, MAX_EXPANSION * bytes_in):
+        raise ValueError(
+            f"it unpacks to over {MAX_EXPANSION} times its size; if that is right, {advice}"
+        )
+
+
 def _decompress(blocks: Iterator[bytes], new_decompressor: Callable[[], Any]) -> Iterator[bytes]:
     decompressor = new_decompressor()
     bytes_in = bytes_out = 0
@@ -71,11 +77,7 @@ def _decompress(blocks: Iterator[bytes], new_decompressor: Callable[[], Any]) ->
                 except (zlib.error, lzma.LZMAError, zstandard.ZstdError) as error:
                     raise ValueError(f"the compressed data cannot be unpacked: {error}") from None
                 chunk = decompressor.unused_data if decompressor.eof else b""
-            if bytes_out + len(output) > max(EXPANSION_ALLOWANCE_BYTES, MAX_EXPANSION * bytes_in):
-                raise ValueError(
-                    f"it unpacks to over {MAX_EXPANSION} times its size; if that is right, "
-                    "unpack it first"
-                )
+            check_expansion(bytes_in, bytes_out + len(output), "unpack it first")
             if len(output) >= BLOCK_BYTES or offset + _CHUNK_BYTES >= len(block):
                 bytes_out += len(output)
                 yield bytes(output)

@@ -2,35 +2,31 @@
 
 import datetime
 import os
-import re
+import shlex
 import stat
-from collections.abc import Iterator
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 import numpy as np
 import xxhash
 
 from twinbook.cli.orders import binary, decompression
 from twinbook.cli.orders.clock import NO_TIME, Clock
-from twinbook.cli.orders.delimited import DelimitedRows
-from twinbook.cli.orders.jsonl import JsonRows
-from twinbook.cli.orders.lines import LineError, Lines
-from twinbook.cli.orders.numbers import Numbers
-from twinbook.cli.orders.rows import RowReader, Values
+from twinbook.cli.orders.formats import foreign, json_array, workbook
+from twinbook.cli.orders.formats.lines import LineError, Lines, in_utf8
 from twinbook.cli.orders.symbols import Listings, NameResolver
+from twinbook.cli.orders.text import BATCH_RECORDS, TextReader
 from twinbook.cli.orders.vocabulary import Warnings
 from twinbook.engine.errors import InputError
-from twinbook.engine.model.batches import join_commands
 from twinbook.engine.model.catalog import Catalog
 from twinbook.engine.model.times import format_time
 from twinbook.engine.structs import Rows
 
-BATCH_RECORDS = 8192  # at most, besides a few control commands
-COMPILE_AFTER_BYTES = 2**17  # less is read sooner than compiled code is loaded
-
 _STANDARD_INPUT = 0
-_JSON_START = re.compile(r'\s*(\{\s*("|$)|\[\s*(\{|$))')
+_PARQUET, _ZIP = b"PAR1", b"PK\x03\x04"
 _DECIMAL_MARKS = {"point": ".", "comma": ",", None: None}
 
 
@@ -54,6 +50,7 @@ class OrderFile:
         encoding: str | None = None,
         decimal_mark: str | None = None,
         date_order: str | None = None,
+        ignore_columns: Sequence[str] = (),
     ) -> None:
         """The keywords decide what a file may leave ambiguous, as the options of that name do."""
         self._path = None if os.fspath(path) == "-" else Path(path)
@@ -61,8 +58,12 @@ class OrderFile:
         self._encoding = encoding
         self._decimal_mark = _DECIMAL_MARKS[decimal_mark]
         self._date_order = date_order
+        self._ignored = ignore_columns
         given = {"encoding": encoding, "decimal-mark": decimal_mark, "date-order": date_order}
-        self.options = " ".join(f"--{name} {value}" for name, value in given.items() if value)
+        options = [f"--{name} {value}" for name, value in given.items() if value]
+        self.options = " ".join(
+            [*options, *(f"--ignore-column {shlex.quote(each)}" for each in sorted(self._ignored))]
+        )
         self._warnings = Warnings(self.name)
         self.position = 0
         self.size: int | None = None
@@ -131,18 +132,72 @@ class OrderFile:
     def _read(self, catalog: Catalog, listings: Listings | None, clock: Clock) -> Iterator[Rows]:
         """Yield batches whose records have their rows' times in `request`."""
         resolver = NameResolver(catalog, listings or Listings(), self._warnings)
+        reader = TextReader(
+            resolver, clock, self._warnings, self._decimal_mark, self._date_order, self._ignored
+        )
         try:
             start, blocks = decompression.peek(decompression.decompressed(self._blocks()))
             if start.startswith(binary.MAGIC):
                 yield from _binary_batches(blocks, resolver)
+            elif start.startswith((_PARQUET, _ZIP)):
+                with self._seekable(start, blocks) as file:
+                    yield from self._batches_of(reader, self._table_lines(start, file), True)
             else:
-                yield from self._text_batches(Lines(blocks, self._encoding), resolver, clock)
+                yield from self._batches_of(reader, self._text_lines(blocks), False, start)
         except InputError:
             raise
         except ValueError as error:
             raise InputError(f"{self.name}: {error}") from None
         except OSError as error:
             raise InputError(f"cannot read {self.name}: {error.strerror}") from None
+
+    def _batches_of(
+        self, reader: TextReader, lines: Lines, is_typed: bool, start: bytes = b""
+    ) -> Iterator[Rows]:
+        try:
+            yield from reader.batches(lines, is_typed)
+        except ValueError as error:
+            name = str(self._path or "FILE")
+            if not reader.has_header and (what := foreign.describe(name, start)):
+                raise ValueError(f"this is {what}") from None
+            if isinstance(error, LineError):
+                place = f", {lines.unit} {lines.row_line}" * (lines.row_line > 0)
+            else:
+                place = f", after {lines.unit} {lines.count}" * (lines.count > 0)
+            raise InputError(f"{self.name}{place}: {error}") from None
+
+    def _text_lines(self, blocks: Iterator[bytes]) -> Lines:
+        is_array, text = json_array.detect(in_utf8(blocks, self._encoding))
+        return Lines(json_array.item_lines(text), "item") if is_array else Lines(text)
+
+    def _table_lines(self, start: bytes, file: IO[bytes]) -> Lines:
+        mark = self._decimal_mark or "."
+        if start.startswith(_ZIP):
+            return Lines(
+                self._tracked(workbook.csv_blocks(file, mark, self._warnings), file), "row"
+            )
+        from twinbook.cli.orders.formats import parquet
+
+        return Lines(self._tracked(parquet.csv_blocks(file, mark), file), "row", first=0)
+
+    def _tracked(self, blocks: Iterator[bytes], file: IO[bytes]) -> Iterator[bytes]:
+        """Let `position` follow a library that reads the file by itself."""
+        for block in blocks:
+            self.position = min(file.tell(), self.size or 0)
+            yield block
+
+    @contextmanager
+    def _seekable(self, start: bytes, blocks: Iterator[bytes]) -> Iterator[IO[bytes]]:
+        """Open the file itself, or a temporary copy if it is compressed or a pipe."""
+        if self._path is not None and self.rereadable:
+            with self._path.open("rb") as file:
+                if os.pread(file.fileno(), len(start), 0) == start:
+                    yield file
+                    return
+        with tempfile.TemporaryFile() as copy:
+            copy.writelines(blocks)
+            copy.seek(0)
+            yield copy
 
     def _blocks(self) -> Iterator[bytes]:
         self.position = 0
@@ -151,79 +206,6 @@ class OrderFile:
             while block := os.read(file.fileno(), decompression.BLOCK_BYTES):
                 self.position += len(block)
                 yield block
-
-    def _text_batches(self, lines: Lines, resolver: NameResolver, clock: Clock) -> Iterator[Rows]:
-        parts: list[Rows] = []
-        count = 0
-        failure = None
-        try:
-            for records in self._text_commands(lines, resolver, clock):
-                parts.append(records)
-                count += len(records)
-                if count >= BATCH_RECORDS // 4 or (count and not lines.has_arrived()):
-                    yield join_commands(parts) if len(parts) > 1 else records
-                    parts, count = [], 0
-        except LineError as error:
-            failure = InputError(f"{self.name}, line {lines.row_line}: {error}")
-        except ValueError as error:
-            failure = InputError(f"{self.name}, after line {lines.count}: {error}")
-        if count:
-            yield join_commands(parts)
-        if failure:
-            raise failure
-
-    def _text_commands(self, lines: Lines, resolver: NameResolver, clock: Clock) -> Iterator[Rows]:
-        """Yield the records of one or more rows at a time, even if they have none."""
-        line = ""
-        while not line.strip():
-            if not lines.wait():
-                self._warnings.warn("it is empty")
-                return
-            line = lines.begin_row()
-        if _JSON_START.match(line):
-            rows: JsonRows | DelimitedRows = JsonRows(self._warnings)
-            reader = RowReader(resolver, Numbers(self._decimal_mark), self._date_order, clock)
-            yield _read_row(rows, reader, line).records
-        else:
-            try:
-                rows = DelimitedRows(line, lines, self._warnings)
-            except ValueError as error:
-                raise LineError(error) from None
-            numbers = Numbers(self._decimal_mark, point_is_usual=rows.delimiter == ",")
-            reader = RowReader(resolver, numbers, self._date_order, clock)
-        while lines.wait() and lines.bytes_arrived < COMPILE_AFTER_BYTES:
-            yield _read_row(rows, reader, lines.begin_row()).records
-        if lines.wait():
-            yield from _fast_commands(rows, reader, lines)
-
-
-def _fast_commands(
-    rows: JsonRows | DelimitedRows, reader: RowReader, lines: Lines
-) -> Iterator[Rows]:
-    from twinbook.cli.orders.fast_parser import FastParser
-
-    parser = FastParser(rows, reader, BATCH_RECORDS // 2)
-    while lines.wait():
-        records = parser.read(lines)
-        if not len(records):
-            line = lines.begin_row()
-            values, records = _read_row(rows, reader, line)
-            parser.add_template(line, values, records)
-        yield records
-
-
-class _Row(NamedTuple):
-    values: Values
-    records: Rows
-
-
-def _read_row(rows: JsonRows | DelimitedRows, reader: RowReader, line: str) -> _Row:
-    try:
-        values = rows.values(line)
-        reader.clock.use_heading(rows.time_heading)
-        return _Row(values, reader.command(values) if values else join_commands([]))
-    except ValueError as error:
-        raise LineError(error) from None
 
 
 def _binary_batches(blocks: Iterator[bytes], resolver: NameResolver) -> Iterator[Rows]:

@@ -24,6 +24,20 @@ def _pattern(mark: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {mark: _pattern(mark) for mark in _NAMES}
+# U+DC80, U+DCA3 and U+DCA5 are the euro, the pound and the yen of Windows, undecoded.
+_CURRENCY = (
+    r"(?:(?:US|CA?|AU?|HK|NZ|S|R)?\$|[€£¥₹₩\udc80\udca3\udca5]"
+    r"|USD[TC]?|EUR|GBP|JPY|CHF|CAD|AUD|NZD|HKD|SGD|CNY|INR|SEK|NOK|DKK|PLN|BRL|MXN|ZAR|KRW)"
+)
+_MONEY = re.compile(
+    rf"(?P<sign>[-+\u2212]?)(?:{_CURRENCY}[\s\udca0]*(?P<after>.+)|(?P<before>.+?)[\s\udca0]*{_CURRENCY})"
+)
+
+
+def without_currency(text: str) -> str:
+    """Drop the currency from `$12.50`, `-$3`, `12,50 €` or `USD 12.50`."""
+    found = _MONEY.fullmatch(text)
+    return found["sign"] + (found["after"] or found["before"]) if found else text
 
 
 class Numbers:
@@ -43,6 +57,12 @@ class Numbers:
     def known_mark(self) -> str | None:
         """The decimal mark, once the user has named it or a number has used it."""
         return self._mark if self._mark in self._known_separators else None
+
+    def assume_point(self) -> None:
+        """Unless the user has named a mark, expect the point with which stored numbers come."""
+        if self._mark is None:
+            self._mark, self._source = ".", "without --decimal-mark comma, this kind of file has"
+            self._known_separators = {"."}
 
     def read(self, text: str, what: str) -> Decimal:
         """Return the exact value, or raise a ValueError that names `what`."""

@@ -9,7 +9,8 @@ from typing import Any
 from twinbook.cli.orders import vocabulary
 from twinbook.cli.orders.clock import NO_TIME, Clock
 from twinbook.cli.orders.dates import parse_time
-from twinbook.cli.orders.numbers import Numbers
+from twinbook.cli.orders.header import Header
+from twinbook.cli.orders.numbers import Numbers, without_currency
 from twinbook.cli.orders.symbols import NameResolver
 from twinbook.engine.model import commands
 from twinbook.engine.model.batches import join_commands
@@ -22,10 +23,11 @@ AMOUNT_COLUMNS = ("price", "qty", "total_qty", "stop_price", "display_qty", *SHA
 Values = Mapping[str, str | Decimal]
 """A row by column, without its empty cells. Only JSON's own numbers are already decimals."""
 
+_MONEY_COLUMNS = ("price", "stop_price", "trail", "quote_qty")
 _MASS_CANCEL_COLUMNS = ("symbol", "account", "side")
 
 
-@dataclass(frozen=True)
+@dataclass
 class RowReader:
     """The general path from a row's values to its command, for one file."""
 
@@ -33,18 +35,24 @@ class RowReader:
     numbers: Numbers
     date_order: str | None
     clock: Clock
+    warnings: vocabulary.Warnings
+    last_number: int = 0  # that an order was given as its id, in a file that has none
+    _has_seen_id: bool = False
 
-    def command(self, values: Values) -> Rows:
+    def command(self, values: Values, header: Header) -> Rows:
         """Return a row's records, or raise a ValueError that says what is wrong with it.
 
         Each record has the row's time in `request`, or NO_TIME.
         """
+        self.clock.use_heading(header.time_heading)
         values = dict(values)
+        values.pop(vocabulary.ORIGINAL_ID, None)
         time_text, date_text = (str(values.pop(each, "")) for each in vocabulary.TIME_COLUMNS)
         if not values or vocabulary.word_of("action", str(values.get("action", ""))) == "wait":
             return self._wait(values, time_text, date_text)
         time = self.clock.read(time_text, date_text)
-        records = self._order(_with_auction_order(_with_side(values)), time != NO_TIME)
+        values = self._with_id(_with_auction_order(_with_side(values)), header)
+        records = self._order(values, time != NO_TIME)
         records["request"] = time
         return records
 
@@ -57,6 +65,18 @@ class RowReader:
         records = commands.tick()
         records["request"] = self.clock.require(time_text, date_text)
         return records if self.clock.is_followed else join_commands([])
+
+    def _with_id(self, values: Values, header: Header) -> Values:
+        """Number the new orders of a file that has no ids."""
+        if "id" in values and self.last_number:
+            raise ValueError("the row has an id, but the orders before it have none")
+        self._has_seen_id |= "id" in values
+        is_new = vocabulary.word_of("action", str(values.get("action", "new"))) == "new"
+        if header.has_ids or self._has_seen_id or not is_new:
+            return values
+        self.warnings.warn("it has no id column, so its orders are numbered from 1")
+        self.last_number += 1
+        return {**values, "id": str(self.last_number)}
 
     def _order(self, values: Values, is_timed: bool) -> Rows:
         terms = {column: self._read(column, value, is_timed) for column, value in values.items()}
@@ -76,10 +96,10 @@ class RowReader:
         return self.resolver.after_listings(records)
 
     def _read(self, column: str, value: str | Decimal, is_timed: bool) -> Any:
+        if column in _MONEY_COLUMNS and isinstance(value, str):
+            value = without_currency(value)
         if column in AMOUNT_COLUMNS:
             return value if isinstance(value, Decimal) else self.numbers.read(value, column)
-        if column == vocabulary.RELATIVE_TRAIL:
-            raise ValueError("a trail cannot be a percentage; give it as a price, under `trail`")
         text = str(value)
         if column in vocabulary.WORD_COLUMNS:
             word = vocabulary.read_word(column, text)

@@ -1,14 +1,14 @@
 """The names of columns and the words in them, with the other ways that people write them."""
 
-import difflib
 import functools
 import logging
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 log = logging.getLogger("twinbook.orders")
 
 MAX_WARNINGS = 20
+MAX_TITLE_LINES = 20
 MAX_CELL_LENGTH = 256  # in a column that is read
 
 _COLUMNS = {
@@ -57,12 +57,8 @@ TIME_UNITS = {
 }
 _TIME_SUFFIX = re.compile(rf"(.+?)(?:[\s_(\[-]+|(?!s$))({'|'.join(TIME_UNITS)}|utc|gmt)[)\]]?")
 
-RELATIVE_TRAIL = "trail_percent"
-"""A column that is known only so that a value in it is refused, and not ignored."""
-_RELATIVE_TRAILS = (
-    "trail pct, trail %, trailing percent, trailing pct, trailing %, trail bp, trail bps, "
-    "trailing delta, callback rate"
-)
+ORIGINAL_ID = "original_id"  # the order that a cancel with an id of its own is about
+_ORIGINAL_IDS = "orig cl ord id, orig id, orig order id, original order id, orig client order id"
 
 # A word in either of the columns `type` and `tif` that stands for both.
 _AUCTION_ORDERS = {
@@ -80,7 +76,7 @@ _WORDS = {
         "mass_cancel": "cancel all",
         "wait": "advance, tick",
     },
-    "side": {"buy": "b, bid", "sell": "s, ask, offer"},
+    "side": {"buy": "b, bid, buy to cover", "sell": "s, ask, offer, sell short, short sell"},
     "type": {
         "limit": "lmt",
         "market": "mkt",
@@ -110,25 +106,26 @@ _WORDS = {
 COLUMNS = tuple(_COLUMNS)  # those that a command holds
 TIME_COLUMNS = tuple(_TIME_COLUMNS)
 WORD_COLUMNS = tuple(_WORDS)
-TEXT_COLUMNS = ("symbol", "account", "id")
+ID_COLUMNS = ("id", ORIGINAL_ID)
+TEXT_COLUMNS = ("symbol", "account", *ID_COLUMNS)
 
 
 @functools.lru_cache(maxsize=1024)
-def _normalize(text: str) -> str:
+def normalize(text: str) -> str:
     """Drop what does not tell one word from another: case, spaces and joining marks."""
     return re.sub(r"[\s\udca0_/.:#']+|(?<=\w)-", "", text).casefold()
 
 
 def _by_alias(meanings: dict[str, str]) -> dict[str, str]:
     return {
-        _normalize(alias): meaning
+        normalize(alias): meaning
         for meaning, others in meanings.items()
         for alias in (meaning, *others.split(", "))
         if alias
     }
 
 
-_COLUMN_ALIASES = _by_alias(_COLUMNS | {RELATIVE_TRAIL: _RELATIVE_TRAILS})
+_COLUMN_ALIASES = _by_alias(_COLUMNS | {ORIGINAL_ID: _ORIGINAL_IDS})
 _TIME_ALIASES = _by_alias(_TIME_COLUMNS)
 _AUCTION_ORDER_ALIASES = _by_alias(_AUCTION_ORDERS)
 _WORD_ALIASES = {column: _by_alias(words) for column, words in _WORDS.items()}
@@ -136,7 +133,7 @@ _WORD_ALIASES = {column: _by_alias(words) for column, words in _WORDS.items()}
 
 def column_of(heading: str) -> str | None:
     """Return the column that a heading names, if any."""
-    return _COLUMN_ALIASES.get(_normalize(heading)) or _TIME_ALIASES.get(_split_time(heading)[0])
+    return _COLUMN_ALIASES.get(normalize(heading)) or _TIME_ALIASES.get(_split_time(heading)[0])
 
 
 def time_suffix(heading: str) -> str:
@@ -146,24 +143,30 @@ def time_suffix(heading: str) -> str:
 
 def _split_time(heading: str) -> tuple[str, str]:
     found = _TIME_SUFFIX.fullmatch(heading[:64].casefold())
-    if found and _normalize(found[1]) in _TIME_ALIASES:
-        return _normalize(found[1]), found[2]
-    return _normalize(heading), ""
+    if found and normalize(found[1]) in _TIME_ALIASES:
+        return normalize(found[1]), found[2]
+    return normalize(heading), ""
 
 
-def time_heading(headings: Sequence[str], columns: Sequence[str | None]) -> str:
-    """Return the heading under which rows have their times, or nothing."""
-    return next((headings[columns.index(each)] for each in TIME_COLUMNS if each in columns), "")
+def time_rank(heading: str) -> int:
+    """Return a number that is lowest for the heading whose times are to be read."""
+    return list(_TIME_ALIASES).index(_split_time(heading)[0])
+
+
+def header_strength(cells: Iterable[str]) -> int:
+    """Return how many of an order's columns a row names, or 0 if it is no header."""
+    columns = set(map(column_of, cells)) - {None, *TIME_COLUMNS}
+    return len(columns) if len(columns) >= 2 and columns & {"id", "action", "side", "price"} else 0
 
 
 def word_of(column: str, text: str) -> str | None:
     """Return the word that `text` stands for in a column, if any."""
-    return _WORD_ALIASES[column].get(_normalize(text))
+    return _WORD_ALIASES[column].get(normalize(text))
 
 
 def auction_order_of(text: str) -> dict[str, str]:
     """Return the `type` and the `tif` that a word such as MOC stands for, or nothing."""
-    words = _AUCTION_ORDER_ALIASES.get(_normalize(text), "").split()
+    words = _AUCTION_ORDER_ALIASES.get(normalize(text), "").split()
     return dict(zip(("type", "tif"), words, strict=False))
 
 
@@ -171,7 +174,13 @@ def read_word(column: str, text: str) -> str:
     """Return the word that `text` stands for, or raise ValueError."""
     word = word_of(column, text)
     if word is None:
-        raise ValueError(f"{column} must be one of {', '.join(_WORDS[column])}, not {text!r}")
+        fault = f"{column} must be one of {', '.join(_WORDS[column])}, not {text!r}"
+        if text.removeprefix("-").isdigit() and column in ("side", "type", "tif"):
+            fault += (
+                "; a number is ambiguous, since systems count differently. Write the word, "
+                "or name the id column ClOrdID if the numbers are FIX's"
+            )
+        raise ValueError(fault)
     return word
 
 
@@ -188,31 +197,13 @@ class Warnings:
         self._file_name = file_name
         self._logged: set[str] = set()
 
+    @property
+    def is_full(self) -> bool:
+        """Whether no more will be logged."""
+        return len(self._logged) >= MAX_WARNINGS
+
     def warn(self, message: str) -> None:
         """Log a warning, unless it is a repeat or `MAX_WARNINGS` have been logged."""
-        if message not in self._logged and len(self._logged) < MAX_WARNINGS:
+        if message not in self._logged and not self.is_full:
             self._logged.add(message)
             log.warning("%s: %s", self._file_name, message)
-
-
-def find_columns(headings: tuple[str, ...], warnings: Warnings) -> list[str | None]:
-    """Return the column that each heading names, warning of those that name none."""
-    columns = [column_of(heading) for heading in headings]
-    for position, (heading, column) in enumerate(zip(headings, columns, strict=True)):
-        if column is None and heading:
-            close = difflib.get_close_matches(heading.lower(), COLUMNS, n=1, cutoff=0.7)
-            hint = f"; did you mean {close[0]}?" if close else ""
-            warnings.warn(f"ignoring the unknown column {heading[:64]!r}{hint}")
-        elif column not in (None, *TIME_COLUMNS) and (first := columns.index(column)) != position:
-            raise ValueError(f"both {headings[first]!r} and {heading!r} name the column {column}")
-    ranks = list(_TIME_ALIASES)
-    for column in TIME_COLUMNS:
-        positions = [position for position, each in enumerate(columns) if each == column]
-        positions.sort(key=lambda position: ranks.index(_split_time(headings[position])[0]))
-        for position in positions[1:]:
-            columns[position] = None
-            warnings.warn(
-                f"ignoring the column {headings[position]!r}: "
-                f"the {column} is under {headings[positions[0]]!r}"
-            )
-    return columns

@@ -1,5 +1,6 @@
 """The writers of order files, whose output reads back as the same commands."""
 
+import io
 import json
 import os
 from collections.abc import Iterable, Sequence
@@ -11,7 +12,10 @@ from twinbook.cli.orders import binary
 from twinbook.cli.orders.formatting import cells_of
 from twinbook.cli.orders.vocabulary import COLUMNS, TEXT_COLUMNS
 from twinbook.cli.output.files import COMPRESSORS
+from twinbook.engine.model.batches import is_request
 from twinbook.engine.model.catalog import Catalog
+from twinbook.engine.model.times import format_time
+from twinbook.engine.records import Action
 from twinbook.engine.structs import Rows
 
 _FORMATS = {".csv": "csv", ".jsonl": "jsonl", ".ndjson": "jsonl", ".bin": "bin"}
@@ -36,6 +40,19 @@ def write_csv(
             cells[column] = [text if text.isalnum() else _csv_text(text) for text in cells[column]]
         rows = zip(*(cells[column] for column in columns), strict=True)
         stream.write("".join(",".join(row) + "\n" for row in rows).encode())
+
+
+def write_timed_csv(stream: IO[bytes], records: Rows, times: Rows, catalog: Catalog) -> None:
+    """Like `write_csv`, given the time of each command. Ticks are rows that only wait."""
+    lines = io.BytesIO()
+    write_csv(lines, [records], catalog)
+    header, *orders = lines.getvalue().decode().split("\n")
+    commands, rows = records[records["action"] != Action.TEXT.value], iter(orders)
+    has_row = is_request(commands) | (commands["action"] == Action.TICK.value)
+    stream.write(f"time,{header}\n".encode())
+    for action, time in zip(commands["action"][has_row], times[has_row].tolist(), strict=True):
+        row = "wait" + "," * header.count(",") if action == Action.TICK else next(rows)
+        stream.write(f"{format_time(time)},{row}\n".encode())
 
 
 def write_jsonl(

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from twinbook.engine.matcher import Matcher
+from twinbook.engine.model import commands
 from twinbook.engine.model.batches import command_bounds, count_commands
 from twinbook.engine.records import (
     BY_LEGS,
@@ -145,8 +146,19 @@ class Case:
         return Case.of([book, *self.batches(count, len(self))])
 
     def at_time_zero(self) -> "Case":
-        """Return the same commands all at time 0, as `match` runs them."""
+        """Return the same commands all at time 0, as `match` runs a file without times."""
         return Case(self.records, np.zeros_like(self.times))
+
+    def with_ticks(self) -> "Case":
+        """Return the clients' commands, and a tick at each time that only other commands have."""
+        is_request = self.is_request
+        tick_times = np.setdiff1d(self.times[~is_request], self.times[is_request])
+        requests = self.select(is_request)
+        places = np.searchsorted(requests.times, tick_times)
+        return Case(
+            np.insert(requests.records, requests.bounds[places], commands.tick()),
+            np.insert(requests.times, places, tick_times),
+        )
 
     def batches(self, start: int, stop: int) -> Iterator[tuple[Rows, int]]:
         """Yield a range of commands in as few batches as their times allow."""

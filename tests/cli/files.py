@@ -6,7 +6,7 @@ import tempfile
 from pathlib import Path
 from unittest import mock
 
-from twinbook.cli.orders import OrderFile, decompression, file
+from twinbook.cli.orders import OrderFile, decompression, text
 from twinbook.engine.errors import InputError
 from twinbook.engine.model.batches import join_commands
 from twinbook.engine.model.catalog import Catalog, Instrument
@@ -17,18 +17,27 @@ def small_catalog():
     return Catalog([Instrument.of(*each) for each in instruments], ["trader", "Müller"])
 
 
-def outcome(data, *, compiled=False, block_bytes=2**18, listings=None, catalog=None, **options):
-    """Return the records read from a file with this content, and the error that ended it."""
+def outcome(
+    data, *, compiled=False, block_bytes=2**18, listings=None, catalog=None, zone=None, **options
+):
+    """Return the records read from a file with this content, and the error that ended it.
+
+    Given a zone, each record has its time in `request`.
+    """
     batches, error = [], None
     with (
         tempfile.TemporaryDirectory() as folder,
-        mock.patch.object(file, "COMPILE_AFTER_BYTES", 0 if compiled else 2**62),
+        mock.patch.object(text, "COMPILE_AFTER_BYTES", 0 if compiled else 2**62),
         mock.patch.object(decompression, "BLOCK_BYTES", block_bytes),
     ):
         path = Path(folder, "orders")
         path.write_bytes(data.encode() if isinstance(data, str) else data)
         try:
-            for batch in OrderFile(path, **options).batches(catalog or small_catalog(), listings):
+            orders, catalog = OrderFile(path, **options), catalog or small_catalog()
+            for batch in () if zone else orders.batches(catalog, listings):
+                batches.append(batch)
+            for batch, times in orders.timed_batches(catalog, listings, zone) if zone else ():
+                batch["request"] = times
                 batches.append(batch)
         except InputError as fault:
             error = str(fault).replace(str(path), "orders")

@@ -15,7 +15,8 @@ from tests.journal.journals import Recorder, random_flow
 from twinbook.engine.matcher import InvariantError
 from twinbook.engine.model import commands
 from twinbook.engine.model.catalog import Instrument
-from twinbook.engine.records import EventKind
+from twinbook.engine.records import EventKind, Reason
+from twinbook.journal import frames
 from twinbook.ops.audit import trials
 from twinbook.snapshot.retention import Retention
 
@@ -106,7 +107,7 @@ def test_an_engine_that_hangs_or_dies_is_shrunk_too(node, tmp_path, monkeypatch,
     assert what in printed and quantities == ["1995", "777"]
 
 
-def test_a_case_that_needs_its_times_says_so(node, tmp_path, monkeypatch):
+def test_a_case_that_needs_its_times_is_written_with_them(node, tmp_path, monkeypatch):
     def fail_late(matcher, event):
         if event["time"]:
             raise InvariantError("too late")
@@ -114,7 +115,25 @@ def test_a_case_that_needs_its_times_says_so(node, tmp_path, monkeypatch):
     with_rare_fill(node, 200)
     on_rare_fill(monkeypatch, fail_late)
     printed, _ = shrunk(node, tmp_path, "--check-invariants")
-    assert "Run its journal" in printed and "twinbook match" not in printed
+    assert "twinbook match" in printed and all(row["time"] for row in orders_in(tmp_path / "case"))
+
+
+def test_a_case_that_needs_time_to_pass_ends_with_a_wait(node, tmp_path, monkeypatch):
+    def fail_at_expiry(matcher, events):
+        if (events["reason"] == Reason.EXPIRED.value).any():
+            raise InvariantError("expired")
+
+    node.trade(50)
+    expires = node.machine.matcher.time + 3600 * 10**9
+    node.order("new", "brief", "buy", 3, 1, symbol="RARE", tif="gtd", expires=expires)
+    node.journal.append(frames.sequence(node.journal.tip, 1, expires + 5, [commands.tick()]))
+    on_each_slice(monkeypatch, fail_at_expiry)
+    printed, _ = shrunk(node, tmp_path, "--check-invariants")
+    monkeypatch.undo()
+    assert "twinbook match" in printed
+    assert [row["action"] for row in orders_in(tmp_path / "case")] == ["new", "wait"]
+    matched = run_here("match", tmp_path / "case/orders.csv", "-c", tmp_path / "case")
+    assert matched.cells("time reason")[-1] == f"{expires} expired"
 
 
 def test_a_users_test_is_shrunk_from_a_snapshot_with_the_settings_it_needs(node, tmp_path):

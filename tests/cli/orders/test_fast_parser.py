@@ -9,8 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.cli.files import outcome, read, small_catalog
-from twinbook.cli.orders import Listings, fast_parser
+from twinbook.cli.orders import Listings
+from twinbook.cli.orders.fast import parser as fast_parser
 from twinbook.cli.orders.rows import RowReader
+from twinbook.cli.orders.vocabulary import COLUMNS
 from twinbook.cli.orders.writer import write_csv, write_jsonl
 from twinbook.engine.model.batches import join_commands
 from twinbook.engine.model.catalog import Catalog, Instrument, Step
@@ -23,6 +25,7 @@ AMOUNTS = [
     "9" * 18, "9" * 16, "1" + "0" * 18, "0." + "0" * 16 + "1",
 ]  # fmt: skip
 ODD_AMOUNTS = ["1.", ".5", "1.2.3", "-", "1,5", "1,250", "1e-2", " 5", "+5", "x", "", " "]
+ODD_AMOUNTS += ["$5", "$-5", "$", "$$5", "5 EUR", "MKT"]
 IDS = ["0", "1", "007", "a", "a-b_c", "1e5", "x" * 64, *(str(2**64 + n) for n in (-7, -1, 0, 4))]
 ODD_IDS = ["", "x" * 65, "-1", "1.0", "1E+5", "é", " a", "'1", 'a"b', "a\\b", "9" * 20, str(2**63)]
 # By column: cells that a run of rows can share, and cells to meet after those.
@@ -42,6 +45,10 @@ CELLS = {
     "post_only": (["", "true", "false"], ["Y", "x"]),
     "stp": (["", "cancel_both", "decrement"], ["x"]),
     "expires": (["", "2026-03-04", "1772641800"], ["03/04/2026"]),
+    "status": (["", "open"], ["filled"]),
+    "event": ([""], ["add", "cancel", "trade"]),
+    "hidden": (["", "0", "no"], ["5"]),
+    "desk": (["", "Canada", "io"], ["IOC", " cancel ", "reduce_only"]),
     "note": ([""], ["a;b", 'a"b', "a\nb"]),
 }
 
@@ -79,7 +86,9 @@ def tables(draw):
     """Rows that mostly repeat one another's words, so that they take the fast path."""
     random = draw(st.randoms(use_true_random=True))
     columns = [
-        each for each in CELLS if each in ("id", "side", "price", "qty") or random.random() < 0.6
+        each
+        for each in CELLS
+        if each in ("side", "price", "qty") or random.random() < (0.9 if each == "id" else 0.6)
     ]
     random.shuffle(columns)
     row = {column: CELLS[column][0][0] for column in columns}
@@ -119,6 +128,8 @@ def test_both_paths_agree_on_csv(table, delimiter, commas, listing):
 )
 def test_both_paths_agree_on_json_lines(table, comma, mark):
     _, rows, random = table
+    if random.random() < 0.8:  # any other key leaves a row to the general path
+        rows = [{key: row[key] for key in row if key in COLUMNS} for row in rows]
 
     def format_cell(cell):
         bare = 0.3 if cell.replace(".", "").isdigit() and cell != "007" else 0.005

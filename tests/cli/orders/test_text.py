@@ -113,13 +113,13 @@ def test_a_code_page_must_be_named_only_where_it_matters():
         ("id,side,qty,type\n1,buy,5,stop", "line 2: this new order has no stop_price"),
         ("id,side,price,qty,size\n", "line 1: both 'qty' and 'size' name the column qty"),
         ("1,buy,1,5\n2,buy,1,5\n", "line 1: expected a header"),
-        ('[{"id": 1}]', "line 1: each line must be one JSON object"),
+        ('[{"id": 1}]', "item 1: this new order has no side"),
         ('{"id": 1,}', "line 1: it is not JSON"),
         ('{"id": 1, "id": 2}', "line 1: both 'id' and 'id'"),
         ('{"id": 1.2e17}', "line 1: the id must be a string or a whole number"),
         ('{"id": 1, "qty": [1]}', "line 1: the qty must be a string or a number"),
         ('{"id":' + "[" * 50_000, "line 1: the JSON is nested too deeply"),
-        (b"PK\x03\x04 and so on", "save the sheet as CSV"),
+        (b"PK\x03\x04 and so on", "cut short or damaged"),
     ],
     ids=lambda value: repr(value[-30:]),
 )
@@ -140,7 +140,7 @@ def test_the_decimal_mark_can_be_named():
 
 
 def test_what_is_ignored_gets_a_warning(caplog):
-    read("Monday\nid,side,price,qty,tiff,\n1,buy,1,1,ioc,x\n")
+    read("Monday\nid,side,price,qty,tiff,\n1,buy,1,1,,x\n")
     assert [message.split(": ", 1)[1] for message in caplog.messages] == [
         "ignoring 'Monday' above the header",
         "ignoring the unknown column 'tiff'; did you mean tif?",

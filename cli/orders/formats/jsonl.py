@@ -2,10 +2,12 @@
 
 import functools
 import json
+from collections.abc import Callable, Sequence
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
 from twinbook.cli.orders import vocabulary
+from twinbook.cli.orders.header import Header
 from twinbook.cli.orders.rows import AMOUNT_COLUMNS, Values
 
 
@@ -23,17 +25,14 @@ _DECODER = json.JSONDecoder(
 
 
 class JsonRows:
-    """The decoder of one JSON Lines file's objects into values by column."""
+    """The decoder of one JSON Lines file's objects into values. `header` is the last one's."""
 
-    def __init__(self, warnings: vocabulary.Warnings) -> None:
-        find = functools.partial(vocabulary.find_columns, warnings=warnings)
-        self._find_columns = functools.lru_cache(maxsize=256)(find)
-        self.time_heading = ""
+    def __init__(self, header_of: Callable[[Sequence[str]], Header]) -> None:
+        self._header_of = functools.lru_cache(maxsize=256)(header_of)
+        self.header = header_of(())
 
     def values(self, line: str) -> Values:
         """Return the row that a line holds."""
-        if line.lstrip().startswith("["):
-            raise ValueError("each line must be one JSON object; `jq -c '.[]'` splits an array")
         try:
             pairs = _DECODER.decode(line)
         except json.JSONDecodeError as error:
@@ -42,29 +41,36 @@ class JsonRows:
             raise ValueError("the JSON is nested too deeply") from None
         if not isinstance(pairs, _Pairs):
             raise ValueError("each line must be one JSON object")
-        keys = tuple(key for key, _ in pairs)
-        columns = self._find_columns(keys)
-        self.time_heading = vocabulary.time_heading(keys, columns)
-        values = {}
-        for column, (_, value) in zip(columns, pairs, strict=True):
-            if column and value is not None and (read := _read_value(column, value)) != "":
+        self.header = self._header_of(tuple(key for key, _ in pairs))
+        values, unread = {}, {}
+        for position, (_, value) in enumerate(pairs):
+            column = self.header.columns[position]
+            if value is None:
+                continue
+            if column is None:
+                unread[position] = _as_text(value)
+            elif (read := _read_value(column, value)) != "":
                 values[column] = read
         if not values:
             raise ValueError("the object has no key that is read")
-        return values
+        return self.header.complete(values, unread)
+
+
+def _as_text(value: Any) -> str:
+    if isinstance(value, list):
+        return "(an array or an object)" * bool(value)
+    return str(value).strip()
 
 
 def _read_value(column: str, value: Any) -> str | Decimal:
-    if column in vocabulary.TIME_COLUMNS:
-        return "(not text or a number)" if isinstance(value, list) else str(value).strip()
-    if isinstance(value, bool) and column == "post_only":
-        return str(value)
+    if column in vocabulary.TIME_COLUMNS or (isinstance(value, bool) and column == "post_only"):
+        return _as_text(value)
     if not isinstance(value, str):
         raise ValueError(f"the {column} must be a string or a number")
     vocabulary.check_length(column, value)
     if not isinstance(value, _Fraction):
-        return value if column == "id" else value.strip()
-    if column not in (*AMOUNT_COLUMNS, vocabulary.RELATIVE_TRAIL):
+        return value if column in vocabulary.ID_COLUMNS else value.strip()
+    if column not in AMOUNT_COLUMNS:
         raise ValueError(f"the {column} must be a string or a whole number, not {value}")
     try:
         return Decimal(value)

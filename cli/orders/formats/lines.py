@@ -28,13 +28,15 @@ class Lines:
     Bytes that are not UTF-8 come out as lone surrogates, and matter only in a cell that is used.
     """
 
-    def __init__(self, blocks: Iterator[bytes], encoding: str | None) -> None:
-        self._blocks = _with_lf_endings(_in_utf8(blocks, encoding))
+    def __init__(self, blocks: Iterator[bytes], unit: str = "line", first: int = 1) -> None:
+        """`blocks` are UTF-8. A message calls a line a `unit`, and counts from `first`."""
+        self._blocks = _with_lf_endings(blocks)
+        self.unit = unit
         self._unfinished = b""
         self.block = b""
         self.position = 0
         self.bytes_arrived = 0
-        self.count = 0  # of the lines read
+        self.count = first - 1  # the number of the last line read
         self.row_line = 0  # where the latest row began
 
     def has_arrived(self) -> bool:
@@ -88,7 +90,8 @@ class Lines:
             raise LineError(f"the line is longer than {MAX_LINE_BYTES} bytes")
 
 
-def _in_utf8(blocks: Iterator[bytes], encoding: str | None) -> Iterator[bytes]:
+def in_utf8(blocks: Iterator[bytes], encoding: str | None) -> Iterator[bytes]:
+    """Recode text from the encoding that its start shows, or else from `encoding`."""
     start, blocks = peek(blocks)
     encoding = _detect_encoding(start) or encoding or "utf-8"
     if codecs.lookup(encoding).name == "utf-8":

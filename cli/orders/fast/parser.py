@@ -6,20 +6,21 @@ under three keys: the row's symbol, its account, and the rest of its words. A la
 fast path if all three of its keys have a template, so a new word or rule needs no change here.
 """
 
-from collections.abc import Iterable
+import itertools
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 
 from twinbook.cli.csv_escaping import MAY_FOLLOW, MAY_START, SAFE_BYTES
-from twinbook.cli.orders.delimited import DelimitedRows
-from twinbook.cli.orders.fast_clock import ClockRow, blank_texts, describe, read_time
-from twinbook.cli.orders.fast_tokenizer import (
+from twinbook.cli.orders.fast.clock import ClockRow, blank_texts, describe, read_time
+from twinbook.cli.orders.fast.tokenizer import (
     ACCOUNT,
     CELL_NAMES,
     CELLS,
     DATE,
     DISPLAY_QTY,
+    DOLLAR,
     ID,
     IGNORED,
     MIN_QTY,
@@ -30,12 +31,12 @@ from twinbook.cli.orders.fast_tokenizer import (
     PRICE,
     QTY,
     QUOTE_QTY,
-    REFUSED,
     STOP_PRICE,
     SYMBOL,
     TIME,
     TOTAL_QTY,
     TRAIL,
+    WATCHED,
     ZERO,
     Bytes,
     Cell,
@@ -45,10 +46,11 @@ from twinbook.cli.orders.fast_tokenizer import (
     split_delimited,
     split_json,
 )
-from twinbook.cli.orders.jsonl import JsonRows
-from twinbook.cli.orders.lines import MAX_LINE_BYTES, Lines
+from twinbook.cli.orders.formats.delimited import DelimitedRows
+from twinbook.cli.orders.formats.jsonl import JsonRows
+from twinbook.cli.orders.formats.lines import MAX_LINE_BYTES, Lines
+from twinbook.cli.orders.header import Header
 from twinbook.cli.orders.rows import RowReader
-from twinbook.cli.orders.vocabulary import RELATIVE_TRAIL
 from twinbook.cli.step_row import StepRow, step_row
 from twinbook.engine.compiler.growing_table import GrowingTable
 from twinbook.engine.compiler.intrinsics import clear, copy
@@ -58,6 +60,7 @@ from twinbook.engine.records import TEXT_BYTES, Action, Column, Command, Command
 from twinbook.engine.structs import Rows, Table
 
 _KEY_BYTES = 112  # the first is the key's length, which is 0 in a free slot
+_MAX_CELL = 255  # a key has one byte for its number
 _FIRST_SLOTS = 2**12
 _MAX_SLOTS = 2**18
 _TERMS = CELLS  # the kind of key that is neither a symbol nor an account
@@ -82,6 +85,7 @@ class _ParserState(NamedTuple):
     keys: Bytes  # an open-addressed table, at most half full
     templates: Table[Command]  # beside each key, the command of a row that had it
     steps: Table[StepRow]
+    last_number: Integers  # see `RowReader`
     clock: Table[ClockRow]
     clock_texts: Bytes
     output: Table[Command]
@@ -99,20 +103,17 @@ class FastParser:
         self._key_count = 0
         delimiter, columns = _JSON, []
         if isinstance(rows, DelimitedRows):
-            delimiter = ord(rows.delimiter)
-            columns = [
-                _cell_of(column, heading)
-                for column, heading in zip(rows.columns, rows.headings, strict=True)
-            ]
+            delimiter, columns = ord(rows.delimiter), _cells_of(rows.header)
         self._state = _ParserState(
             delimiter=delimiter,
             columns=np.array(columns, np.int64),
-            cells=Cell.zeros(CELLS),
+            cells=Cell.zeros(max([CELLS - 1, *columns]) + 1),
             safe_bytes=SAFE_BYTES,
             key=np.zeros(_KEY_BYTES, np.uint8),
             keys=np.zeros((_FIRST_SLOTS, _KEY_BYTES), np.uint8),
             templates=Command.zeros(_FIRST_SLOTS),
             steps=self._steps.rows,
+            last_number=np.zeros(1, np.int64),
             clock=ClockRow.zeros(1),
             clock_texts=blank_texts(),
             output=self._output,
@@ -123,16 +124,19 @@ class FastParser:
         """Read the rows that have arrived, up to the first that needs the general path."""
         mark = self._reader.numbers.known_mark
         describe(self._reader.clock, self._state.clock, self._state.clock_texts)
+        self._state.last_number[0] = self._reader.last_number
         lines.position, line_count, count, _ = _run(
             self._state, _bytes(lines.block), lines.position, ord(mark) if mark else NO_MATCH, 0
         )
         lines.count += line_count
+        self._reader.last_number = int(self._state.last_number[0])
         return self._state.output_bytes[: count * _RECORD_BYTES].copy().view(Command.dtype)
 
-    def add_template(self, line: str, columns: Iterable[str], records: Rows) -> None:
+    def add_template(self, line: str, columns: Collection[str], records: Rows) -> None:
         """Cache the command that `RowReader` made of a line, which had values in these columns."""
         is_order = len(records) and records[-1]["action"] != Action.TICK
-        if is_order and min(records[-1]["instrument"], records[-1]["account"]) >= 0:
+        is_simple = is_order and all(column in CELL_NAMES for column in columns)
+        if is_simple and min(records[-1]["instrument"], records[-1]["account"]) >= 0:
             self._add_new_instruments()
             self._ensure_capacity()
             self._output[0] = records[-1]
@@ -159,10 +163,19 @@ class FastParser:
             self._key_count = 0
 
 
-def _cell_of(column: str | None, heading: str) -> int:
-    if column is None:
-        return IGNORED if heading else NAMELESS
-    return REFUSED if column == RELATIVE_TRAIL else CELL_NAMES.index(column)
+def _cells_of(header: Header) -> list[int]:
+    """Return the cell in which each column's text is kept."""
+    cells, own_cells = [], itertools.count(CELLS)
+    for position, (column, heading) in enumerate(zip(header.columns, header.headings, strict=True)):
+        if column in CELL_NAMES:
+            cells.append(CELL_NAMES.index(column))
+        elif column or position in header.checked:
+            cells.append(next(own_cells))
+        elif position in header.watched:
+            cells.append(WATCHED if heading else NAMELESS)
+        else:
+            cells.append(IGNORED)
+    return cells
 
 
 def _bytes(data: bytes) -> Bytes:
@@ -201,7 +214,7 @@ def _run(
 
 @inline
 def _split(state: _ParserState, text: Bytes, position: int, mark: int) -> int:
-    for column in range(CELLS):
+    for column in range(len(state.cells)):
         clear(state.cells[column])
         state.cells[column].mark = mark
     if state.delimiter == _JSON:
@@ -229,9 +242,12 @@ def _write_command(state: _ParserState, text: Bytes, count: int) -> int:
     terms = _find_template(state, text, _TERMS)
     is_number, number = _read_id(text, state.cells[ID])
     time = read_time(text, state.cells, state.clock[0], state.clock_texts)
-    if min(symbol, account, terms, time) == NO_MATCH or not (
-        is_number or _write_text_id(state, text, count)
-    ):
+    if min(symbol, account, terms, time) == NO_MATCH:
+        return NO_MATCH
+    is_numbered = state.last_number[0] > 0 and state.templates[terms].action == Action.NEW
+    if is_numbered:
+        is_number, number = True, state.last_number[0] + 1
+    if not (is_number or _write_text_id(state, text, count)):
         return NO_MATCH
     written = 1 if is_number else 2
     command = state.output[count + written - 1]
@@ -240,7 +256,10 @@ def _write_command(state: _ParserState, text: Bytes, count: int) -> int:
     command.account = state.templates[account].account
     command.id = number
     command.request = state.output[count].request = time
-    return written if _read_amounts(state, text, command) else NO_MATCH
+    if not _read_amounts(state, text, command):
+        return NO_MATCH
+    state.last_number[0] += is_numbered
+    return written
 
 
 @inline
@@ -249,6 +268,8 @@ def _read_amounts(state: _ParserState, text: Bytes, command: Command) -> bool:
     cells = state.cells
     first = _STEPS * command.instrument
     tick, lot = state.steps[first + _TICK], state.steps[first + _LOT]
+    _skip_dollar(text, cells[PRICE])
+    _skip_dollar(text, cells[STOP_PRICE])
     price_ok, command.price = _read_amount(text, cells[PRICE], tick, command.price)
     qty = cells[QTY if _is_filled(cells[QTY]) else TOTAL_QTY]
     qty_ok, command.qty = _read_amount(text, qty, lot, command.qty)
@@ -279,6 +300,12 @@ def _read_shared_field(state: _ParserState, text: Bytes, command: Command) -> bo
     step = state.steps[first + (_LOT if is_minimum else _TICK)]
     is_read, command.stop_price = _read_amount(text, cell, step, 0)
     return is_read
+
+
+@inline
+def _skip_dollar(text: Bytes, cell: Cell) -> None:
+    if cell.start + 1 < cell.end and text[cell.start] == DOLLAR:
+        cell.start += 1
 
 
 @inline
@@ -329,14 +356,14 @@ def _build_key(key: Bytes, text: Bytes, cells: Table[Cell], kind: int) -> int:
     """
     key[1] = kind
     length = 2
-    first, last = (0, CELLS) if kind == _TERMS else (kind, kind + 1)
+    first, last = (0, len(cells)) if kind == _TERMS else (kind, kind + 1)
     for column in range(first, last):
         start, end = cells[column].start, cells[column].end
-        if start == end or (column != kind and column in (ACCOUNT, IGNORED)):
+        if start == end or (kind == _TERMS and column in (ACCOUNT, IGNORED, WATCHED)):
             continue
-        if column != kind and (column in (SYMBOL, ID, TIME, DATE, NAMELESS) or is_amount(column)):
+        if kind == _TERMS and (column in (SYMBOL, ID, TIME, DATE, NAMELESS) or is_amount(column)):
             end = start
-        if length + 2 + end - start > _KEY_BYTES:
+        if length + 2 + end - start > _KEY_BYTES or column > _MAX_CELL:
             return NO_MATCH
         key[length], key[length + 1] = column, end - start
         length += 2

@@ -1,13 +1,15 @@
 """The reader of CSV order files, with commas, semicolons, tabs or bars between cells."""
 
 import re
+from collections.abc import Callable, Sequence
+from decimal import Decimal
+from itertools import zip_longest
 
 from twinbook.cli import csv_escaping
 from twinbook.cli.orders import vocabulary
-from twinbook.cli.orders.lines import MAX_LINE_BYTES, Lines
+from twinbook.cli.orders.formats.lines import MAX_LINE_BYTES, LineError, Lines
+from twinbook.cli.orders.header import Header
 from twinbook.cli.orders.rows import Values
-
-MAX_TITLE_LINES = 20
 
 _DELIMITERS = ",;\t|"
 _PADDING = " \t\xa0\udca0\u2009\u202f\u3000\u200b\ufeff\x1a"
@@ -18,35 +20,52 @@ _QUOTED = re.compile(r'((?:[^"]++|"")*+)" *')
 class DelimitedRows:
     """The header of one CSV file, and the splitting of its rows into values by column."""
 
-    def __init__(self, first_line: str, lines: Lines, warnings: vocabulary.Warnings) -> None:
+    def __init__(
+        self,
+        first_line: str,
+        lines: Lines,
+        warnings: vocabulary.Warnings,
+        header_of: Callable[[Sequence[str]], Header],
+        is_typed: bool,
+    ) -> None:
         """Find the header, which is `first_line` or follows a title."""
         self._lines = lines
-        self.delimiter, header = _find_header(first_line, lines, warnings)
-        self.headings = self._split(header)
-        self.columns = vocabulary.find_columns(tuple(self.headings), warnings)
-        self.time_heading = vocabulary.time_heading(self.headings, self.columns)
-        self._warnings = warnings
+        self._is_typed = is_typed
         self._first_width = 0
+        self.delimiter, line = _find_header(first_line, lines, warnings)
+        try:
+            self.header = header_of(self._split(line))
+        except ValueError as error:
+            raise LineError(error) from None
 
     def values(self, line: str) -> Values:
         """Return the row that starts with `line`; nothing if it is empty or the header again."""
         cells = self._split(line)
-        if cells == self.headings or not any(cells):
+        if cells == self.header.headings or not any(cells):
             return {}
-        self._check_width(cells)
-        values = {}
-        for column, heading, cell in zip(self.columns, self.headings, cells, strict=False):
+        if not self._is_typed:
+            self._check_width(cells)
+        values: dict[str, str | Decimal] = {}
+        unread = {}
+        for position, (cell, column) in enumerate(zip_longest(cells, self.header.columns)):
             if column and cell:
-                values[column] = _read_cell(column, cell)
-            elif cell and not heading:
-                self._warnings.warn("ignoring a column that has no name")
+                values[column] = self._read_cell(column, cell)
+            elif cell:
+                unread[position] = cell
         if not values:
             raise ValueError("the row has nothing in any column that is read")
-        return values
+        return self.header.complete(values, unread)
+
+    def _read_cell(self, column: str, cell: str) -> str:
+        vocabulary.check_length(column, cell)
+        if column in vocabulary.ID_COLUMNS and ("E+" in cell or not self._is_typed):
+            csv_escaping.check_id(cell)
+        is_guarded = column in vocabulary.TEXT_COLUMNS and not self._is_typed
+        return csv_escaping.unguard(cell) if is_guarded else cell
 
     def _check_width(self, cells: list[str]) -> None:
         """Refuse a row whose cells may have moved over, as an unquoted `1,5` moves them."""
-        width = len(self.columns)
+        width = len(self.header.columns)
         self._first_width = self._first_width or len(cells)
         unusual = self.delimiter == "," and len(cells) > max(width, self._first_width)
         if unusual or any(cells[width:]):
@@ -92,14 +111,14 @@ def _find_header(line: str, lines: Lines, warnings: vocabulary.Warnings) -> tupl
     first_line = lines.row_line
     titles = []
     while True:
-        found = {each: _columns_named(line, each) for each in _DELIMITERS}
-        delimiter = max(found, key=lambda each: len(found[each]))
-        if len(found[delimiter]) >= 2 and found[delimiter] & {"id", "action", "side", "price"}:
+        found = {each: _header_strength(line, each) for each in _DELIMITERS}
+        delimiter = max(found, key=lambda each: found[each])
+        if found[delimiter]:
             break
         titles.append(line)
-        if len(titles) > MAX_TITLE_LINES or not lines.wait():
+        if len(titles) > vocabulary.MAX_TITLE_LINES or not lines.wait():
             lines.row_line = first_line
-            raise ValueError(
+            raise LineError(
                 f"expected a header such as id,side,price,qty, not {titles[0][:60]!r}; "
                 "cells may be separated by commas, semicolons, tabs or bars"
             )
@@ -110,13 +129,5 @@ def _find_header(line: str, lines: Lines, warnings: vocabulary.Warnings) -> tupl
     return delimiter, line
 
 
-def _columns_named(line: str, delimiter: str) -> set[str]:
-    headings = (cell.strip(_PADDING + '"') for cell in line.split(delimiter))
-    return set(filter(None, map(vocabulary.column_of, headings))) - set(vocabulary.TIME_COLUMNS)
-
-
-def _read_cell(column: str, cell: str) -> str:
-    vocabulary.check_length(column, cell)
-    if column == "id":
-        csv_escaping.check_id(cell)
-    return csv_escaping.unguard(cell) if column in vocabulary.TEXT_COLUMNS else cell
+def _header_strength(line: str, delimiter: str) -> int:
+    return vocabulary.header_strength(cell.strip(_PADDING + '"') for cell in line.split(delimiter))

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from twinbook.cli.orders.rows import AMOUNT_COLUMNS
+from twinbook.cli.orders.unread_columns import TERM_WORDS
 from twinbook.cli.orders.vocabulary import COLUMNS, TIME_COLUMNS
 from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.structs import Struct, Table, i64
@@ -16,21 +17,24 @@ Integers = NDArray[np.int64]
 
 NO_MATCH = -1
 
-# Cells are kept in this order, followed by two for what is not read.
+# Cells are kept in this order, followed by three for what is not read, and then by one for each
+# column whose text must be that of a row that the general path has allowed.
 CELL_NAMES = (*COLUMNS, *TIME_COLUMNS)
 TIME, DATE = map(CELL_NAMES.index, TIME_COLUMNS)
 SYMBOL, ACCOUNT, ID = map(COLUMNS.index, ("symbol", "account", "id"))
 _AMOUNTS = tuple(map(COLUMNS.index, AMOUNT_COLUMNS))
 PRICE, QTY, TOTAL_QTY, STOP_PRICE, DISPLAY_QTY, TRAIL, MIN_QTY, QUOTE_QTY = _AMOUNTS
 _AMOUNT_BITS = sum(1 << column for column in _AMOUNTS)
-IGNORED, NAMELESS = len(CELL_NAMES), len(CELL_NAMES) + 1
+IGNORED, WATCHED, NAMELESS = range(len(CELL_NAMES), len(CELL_NAMES) + 3)
 CELLS = NAMELESS + 1
-REFUSED = CELLS  # a column that has no cell, as it must be empty
 
 NEWLINE, SPACE, QUOTE, BACKSLASH, COMMA, COLON, POINT, MINUS, ZERO, NINE = b'\n "\\,:.-09'
+DOLLAR, _NOT_ASCII = ord("$"), 0x80
 _OPEN, _CLOSE = b"{}"
 _POST_ONLY = COLUMNS.index("post_only")
 _KEYS = np.array([list(f'"{name}"'.encode().ljust(16, b"\0")) for name in CELL_NAMES], np.uint8)
+_TERM_WORDS = np.array([list(word.encode().ljust(16, b"\0")) for word in TERM_WORDS], np.uint8)
+_LOWER_CASE = np.frombuffer(bytes(range(256)).lower(), np.uint8)
 _NULL, _TRUE, _FALSE = (np.array([*word, 0], np.uint8) for word in (b"null", b"true", b"false"))
 
 
@@ -43,7 +47,7 @@ class Cell(Struct):
 @inline
 def is_amount(column: int) -> bool:
     """Tell whether a column holds a price, a quantity or an amount of money."""
-    return _AMOUNT_BITS >> column & 1 == 1
+    return column < CELLS and _AMOUNT_BITS >> column & 1 == 1
 
 
 @inline
@@ -62,14 +66,32 @@ def split_delimited(
         start = end = position + quoted
         while text[end] != NEWLINE and text[end] != QUOTE and (quoted or text[end] != delimiter):
             end += 1
-        if quoted != (text[end] == QUOTE) or (column == REFUSED and start < end):
+        if quoted != (text[end] == QUOTE):
             return NO_MATCH
         if start < end:
+            if column in (WATCHED, NAMELESS) and _may_be_term(text, start, end):
+                return NO_MATCH
             cells[column].start, cells[column].end = start, end
         position = end + quoted + 1
         if text[position - 1] != delimiter:
             return position if text[position - 1] == NEWLINE else NO_MATCH
     return NO_MATCH
+
+
+@compiled
+def _may_be_term(text: Bytes, start: int, end: int) -> bool:
+    """Tell whether a cell may be one of `TERM_WORDS`, in any case and with spaces around it."""
+    while start < end and not SPACE < text[start] < _NOT_ASCII:
+        start += 1
+    while start < end and not SPACE < text[end - 1] < _NOT_ASCII:
+        end -= 1
+    for index in range(len(_TERM_WORDS)):
+        word, position = _TERM_WORDS[index], start
+        while position < end and 0 != word[position - start] == _LOWER_CASE[text[position]]:
+            position += 1
+        if position == end and word[position - start] == 0:
+            return True
+    return False
 
 
 @compiled

@@ -7,7 +7,7 @@ the last time that it read, so that only minutes and seconds are left to parse.
 import numpy as np
 
 from twinbook.cli.orders.clock import MAX_TIME_LENGTH, NO_TIME, Clock
-from twinbook.cli.orders.fast_tokenizer import (
+from twinbook.cli.orders.fast.tokenizer import (
     COLON,
     COMMA,
     DATE,

@@ -1,0 +1,1 @@
+"""The compiled fast path for the rows of an order file."""
