@@ -61,7 +61,7 @@ def is_allowed(importer, imported):
     for depth, (own, other) in enumerate(zip(importer, imported, strict=False)):
         if own != other:
             order = ORDER.get(".".join(importer[:depth]), "").split()
-            return not order or other in order[: order.index(own)]
+            return not order or own == "__init__" or other in order[: order.index(own)]
     return True
 
 

@@ -121,7 +121,10 @@ class Clock:
         top, bottom = number.as_integer_ratio()
         unit = self.unit or _likely_unit(top // bottom)
         if not unit and bottom != 1:
-            raise ValueError("its unit is unknown; name the column time_s, time_ms or time_us")
+            raise ValueError(
+                "its unit is unknown; name the column time_s, time_ms or time_us, "
+                "or if it counts a spreadsheet's days, format it as a date"
+            )
         time = self._checked(top * (unit or 1) // bottom)
         if not unit and not time:
             return NO_TIME  # zero is the same in any unit

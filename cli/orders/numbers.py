@@ -10,6 +10,7 @@ _OTHER = {".": ",", ",": "."}
 # Spaces of several widths and apostrophes can only separate thousands. U+DCA0 is the no-break
 # space of every Windows code page, undecoded.
 _NORMALIZE = str.maketrans("\xa0\u202f\u2009\udca0'\u2019\u2212", "      -")
+_NORMALIZE |= {0xFEE0 + code: code for code in b"0123456789+-.,"}  # their full-width forms
 
 
 def _pattern(mark: str) -> re.Pattern[str]:

@@ -3,6 +3,7 @@
 import functools
 import logging
 import re
+import unicodedata
 from collections.abc import Iterable
 
 log = logging.getLogger("twinbook.orders")
@@ -112,8 +113,8 @@ TEXT_COLUMNS = ("symbol", "account", *ID_COLUMNS)
 
 @functools.lru_cache(maxsize=1024)
 def normalize(text: str) -> str:
-    """Drop what does not tell one word from another: case, spaces and joining marks."""
-    return re.sub(r"[\s\udca0_/.:#']+|(?<=\w)-", "", text).casefold()
+    """Drop what does not tell one word from another: case, width, spaces and joining marks."""
+    return re.sub(r"[\s\udca0_/.:#']+|(?<=\w)-", "", unicodedata.normalize("NFKC", text)).casefold()
 
 
 def _by_alias(meanings: dict[str, str]) -> dict[str, str]:

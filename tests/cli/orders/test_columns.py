@@ -119,6 +119,11 @@ def test_a_price_may_be_a_word_or_have_a_currency():
     assert "qty '$5' is not a number" in outcome(f"{HEADER}\n1,buy,1,$5\n")[1]
 
 
+def test_full_width_words_and_numbers_are_read():
+    wide = "".join(chr(0xFEE0 + ord(each)) for each in "sell|10.5").replace("\uff5c", ",")
+    assert_same(f"{HEADER}\n1,{wide},5\n", f"{HEADER}\n1,sell,10.5,5\n")
+
+
 def test_orders_without_ids_are_numbered():
     assert_same("side,price,qty\nsell,10,5\nsell,10,5\n", PLAIN)
     assert_same('{"side":"sell","price":10,"qty":5}\n' * 2, PLAIN)
