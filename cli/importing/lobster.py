@@ -1,0 +1,107 @@
+"""The reader of LOBSTER's message file and order book file."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from twinbook.cli.importing import detect
+from twinbook.cli.importing.messages import NASDAQ_PRICE_UNIT, Kind, Message, Reading, Symbols
+from twinbook.cli.importing.number_table import read_numbers
+from twinbook.cli.importing.source import Source
+from twinbook.engine.errors import InputError
+from twinbook.engine.records import Side
+from twinbook.engine.structs import Rows
+
+DEFAULT_SYMBOL = "DEFAULT"
+LEVEL_COLUMNS = 4  # an ask's price and size, then a bid's
+MAX_LEVELS = 1000
+MAX_VALUE = 10**10  # of a price or a size; an empty level has a price of one less
+
+_SUFFIXES = ("", ".gz", ".zst", ".xz")
+_KINDS = np.array(
+    [Kind.OTHER, Kind.ADD, Kind.REDUCE, Kind.DELETE, Kind.EXECUTE, Kind.HIDDEN_TRADE, Kind.CROSS, Kind.HALT],
+    np.int8,
+)
+_RESUMES = 1  # the price of a halt message when trading begins again
+
+
+def book_beside(path: Path | None) -> Path | None:
+    """Return the order book file that has the message file's name, compressed or not."""
+    if path is None or "message" not in path.name:
+        return None
+    name = "orderbook".join(path.name.rsplit("message", 1))
+    plain = name.removesuffix(path.suffix) if path.suffix in _SUFFIXES else name
+    candidates = (path.with_name(each) for each in (name, *(plain + end for end in _SUFFIXES)))
+    return next(filter(Path.is_file, candidates), None)
+
+
+def read(source: Source, book: Source | None, symbols: list[str], midnight: int) -> Reading:
+    """Read messages, under the one symbol that is given or else the one in the file's name."""
+    if detect.is_lobster_book(source.name, source.start):
+        raise InputError(f"{source.name} is LOBSTER's order book file; give its message file")
+    if len(symbols) > 1:
+        raise InputError("a LOBSTER file has one symbol, so give --symbol only once")
+    named = re.match(r"(.+?)_\d{4}-\d\d-\d\d_", source.path.name if source.path else "")
+    table = Symbols([])
+    try:
+        stock = table.number(symbols[0] if symbols else named[1] if named else DEFAULT_SYMBOL)
+    except ValueError as error:
+        raise InputError(str(error)) from None
+    batches = _messages(source, stock, midnight)
+    depth = _depth(book) if book else None
+    return Reading(batches, table, describes_orders=True, has_window=True, depth=depth)
+
+
+def _messages(source: Source, stock: int, midnight: int) -> Iterator[Rows]:
+    lines = 0
+    for table in read_numbers(source, 6, "time,type,id,size,price,direction", is_timed=True):
+        time, types, ids, qty, price, direction = table.T
+        is_order = types <= 4
+        faults = {
+            "the type must be 1 to 7": (types < 1) | (types >= len(_KINDS)),
+            "the direction must be 1 or -1": is_order & (abs(direction) != 1),
+            "the order id is negative": is_order & (ids < 0),
+            "the size is out of range": is_order & ((qty < 0) | (qty >= MAX_VALUE)),
+            "the price is out of range": is_order & ((price < 0) | (price >= MAX_VALUE)),
+        }
+        _refuse(source, lines, faults)
+        lines += len(table)
+        messages = Message.zeros(len(table))
+        messages["time"], messages["id"], messages["qty"] = midnight + time, ids, qty
+        messages["price"], messages["stock"] = price * NASDAQ_PRICE_UNIT, stock
+        messages["side"] = np.where(direction > 0, Side.BUY, Side.SELL)
+        kinds = _KINDS[types]
+        kinds[(kinds == Kind.HALT) & (price == _RESUMES)] = Kind.RESUME
+        messages["kind"] = kinds
+        yield messages
+
+
+def _depth(book: Source) -> Iterator[Rows]:
+    columns, lines = book.start.partition(b"\n")[0].count(b",") + 1, 0
+    if columns % LEVEL_COLUMNS or columns > LEVEL_COLUMNS * MAX_LEVELS:
+        cause = f"an order book file has four columns for each of up to {MAX_LEVELS:,} levels"
+        raise book.error("line 1", f"{cause}, and this has {columns:,}")
+    for table in read_numbers(book, columns, f"{columns} whole numbers", is_timed=False):
+        prices, sizes = table[:, 0::2], table[:, 1::2]
+        asks, bids, is_used = prices[:, 0::2], prices[:, 1::2], sizes > 0
+        faults = {
+            "a price or a size is out of range": (sizes < 0) | (sizes >= MAX_VALUE)
+            | (is_used & ((prices <= 0) | (prices >= MAX_VALUE))),
+            "its levels are not in order of price": (is_used[:, 2:] & ~is_used[:, :-2]).any(axis=1, keepdims=True)
+            | (is_used[:, 2::2] & (asks[:, 1:] <= asks[:, :-1]))
+            | (is_used[:, 3::2] & (bids[:, 1:] >= bids[:, :-1])),
+        }
+        _refuse(book, lines, faults)
+        lines += len(table)
+        prices *= NASDAQ_PRICE_UNIT
+        yield table
+
+
+def _refuse(source: Source, lines: int, faults: dict[str, Rows]) -> None:
+    """Raise the error for the first row that any of the faults marks."""
+    found = [(marks.nonzero()[0][0], cause) for cause, marks in faults.items() if marks.any()]
+    if found:
+        row, cause = min(found)
+        raise source.error(f"line {lines + row + 1:,}", cause)
