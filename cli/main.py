@@ -21,6 +21,7 @@ from twinbook.cli.commands import (
     doctor,
     drill,
     generate,
+    importing,
     itch,
     journal,
     key,
@@ -75,6 +76,7 @@ app.add_typer(snapshot.app, name="snapshot", rich_help_panel=AUDIT)
 app.add_typer(journal.app, name="journal", rich_help_panel=AUDIT)
 
 app.command(rich_help_panel=STANDALONE)(match.match)
+app.command("import", rich_help_panel=STANDALONE)(importing.import_file)
 app.command(rich_help_panel=STANDALONE)(generate.generate)
 app.add_typer(bench.app, name="bench", rich_help_panel=STANDALONE)
 

@@ -31,7 +31,7 @@ def import_file(
         str,
         typer.Argument(
             metavar="FILE",
-            help="LOBSTER messages, ITCH 5.0 or Databento MBO, compressed or not; - is standard input.",
+            help="LOBSTER messages, ITCH 5.0 or Databento MBO; - is standard input.",
         ),
     ],
     out: Annotated[
@@ -84,14 +84,18 @@ def import_file(
             "if it should be, --from lobster, itch or databento will say what is wrong",
         )
     if orderbook and (no_orderbook or format != "lobster"):
-        raise InputError("--orderbook goes only with LOBSTER's messages, and not with --no-orderbook")
+        raise InputError(
+            "--orderbook goes only with LOBSTER's messages, and not with --no-orderbook"
+        )
     beside = lobster.book_beside(source.path) if format == "lobster" else None
     book_path = None if no_orderbook else orderbook or beside
     book = Source(book_path, decompressed) if book_path else None
     for each in filter(None, (source, book)):
         each.refuse_as_output(out)
     if beside and Path(out).resolve() == beside.resolve():
-        raise InputError(f"{out} is LOBSTER's order book file; give another name for the order file")
+        raise InputError(
+            f"{out} is LOBSTER's order book file; give another name for the order file"
+        )
     job = Job(source, format, book, symbol or [], date, time_zone)
     _run(job, out, Path(out).resolve().parent if is_file else None, check)
 
@@ -112,31 +116,36 @@ def _run(job: "Job", out: str, folder: Path | None, is_checked: bool) -> None:
             create(out) as stream,
             progress_bar(job.source.name, job.source.size, hidden=out == "-") as show_progress,
         ):
-            check = Check(cleanup.enter_context(tempfile.TemporaryFile(dir=folder))) if is_checked else None
+            check = (
+                Check(cleanup.enter_context(tempfile.TemporaryFile(dir=folder)))
+                if is_checked
+                else None
+            )
             report = convert(job, stream, check, folder, show_progress)
         with_book = f", with {job.book.name}" if job.book else ""
         say(f"Read {report.messages:,} messages of {detect.DESCRIPTIONS[job.format]}{with_book}.")
         for line in report.lines():
             say(line)
         tick = "" if report.tick == DEFAULT_TICK else f" --tick {report.tick:f}"
-        say(f"Wrote {report.commands:,} commands. To run them: twinbook match {shlex.quote(out)}{tick}")
+        command = f"twinbook match {shlex.quote(out)}{tick}"
+        say(f"Wrote {report.commands:,} commands. To run them: {command}")
         if check:
             check.compare(_events(out, f"{report.tick:f}"), report.price_step)
             say(report.verdict(check.reproduced))
             if check.other_trades or check.refused:
                 raise TwinbookError(
-                    f"the engine also made {check.other_trades:,} trades that the exchange did not, "
-                    f"and rejected {check.refused:,} commands"
+                    f"the engine also made {check.other_trades:,} trades that the exchange did not,"
+                    f" and rejected {check.refused:,} commands"
                 )
 
 
 def _events(path: str, tick: str) -> Iterator[Rows]:
-    """Match an order file. Times change no trade here, since nothing has a schedule or expires."""
+    """Match an order file as `twinbook match` does."""
     from twinbook.cli.orders import OrderFile
-    from twinbook.cli.orders.market import with_market
+    from twinbook.cli.orders.market import with_market_and_times
+    from twinbook.cli.orders.timed_slicer import TimedSlicer
     from twinbook.engine.matcher import Matcher
-    from twinbook.engine.slicer import Slicer
 
-    slicer = Slicer(Matcher("pin"))
-    for batch in with_market(OrderFile(path), None, tick):
-        yield from slicer.run(batch, 0)
+    slicer = TimedSlicer(Matcher("pin"))
+    for batch in with_market_and_times(OrderFile(path), None, tick):
+        yield from slicer.run_timed(*batch)

@@ -259,7 +259,10 @@ def first_order(books: Books, stock: int, side: int, is_held: int) -> int:
 def enqueue(books: Books, index: int) -> None:
     """Put an order at the back of the queue at its price."""
     order = books.orders[index]
-    lane, rank = lane_of(books, order.stock, order.side, order.is_held), rank_of(order.side, order.price)
+    lane, rank = (
+        lane_of(books, order.stock, order.side, order.is_held),
+        rank_of(order.side, order.price),
+    )
     order.level = _level_at(books, lane, -rank if order.is_held else rank)
     level = books.levels[order.level]
     order.previous, order.next = level.tail, 0

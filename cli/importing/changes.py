@@ -69,11 +69,11 @@ def rest(books: Books, index: int) -> None:
 def release_held(books: Books, stock: int) -> None:
     """Enter the orders that were held back and would no longer trade."""
     for side in (Side.BUY.value, Side.SELL.value):
-        while index := first_order(books, stock, side, 1):
-            if crossed_order(books, stock, side, books.orders[index].price):
-                break
+        index = first_order(books, stock, side, 1)
+        while index and not crossed_order(books, stock, side, books.orders[index].price):
             dequeue(books, index)
             rest(books, index)
+            index = first_order(books, stock, side, 1)
 
 
 @compiled

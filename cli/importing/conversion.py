@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
+import numpy as np
+
 from twinbook.cli.importing import databento, days, detect, itch, lobster
 from twinbook.cli.importing.books import RowKind
 from twinbook.cli.importing.check import Check
@@ -17,8 +19,6 @@ from twinbook.cli.importing.translator import Translator
 from twinbook.cli.importing.writer import Writer
 from twinbook.engine.errors import InputError
 from twinbook.engine.structs import Rows
-
-import numpy as np
 
 
 @dataclass
@@ -36,7 +36,9 @@ class Job:
         """Return the file's messages, of which none has been read yet."""
         if self.format == "databento":
             if self.date or self.time_zone:
-                raise InputError("Databento's times have their date, so leave out --date and --time-zone")
+                raise InputError(
+                    "Databento's times have their date, so leave out --date and --time-zone"
+                )
             return databento.read(self.source, self.symbols)
         if self.format == "itch":
             zone = self.time_zone or itch.zone_of(self.source)
@@ -101,10 +103,10 @@ def _with_depth(
             if not len(depth):
                 depth = next(tables, depth)
             if not len(depth):
-                raise book.error(f"after line {lines:,}", f"it ends before the messages; {advice}")
+                raise book.error(f"after {lines:,} books", f"it ends before the messages; {advice}")
             count = min(len(ends), len(depth))
             end = ends[count - 1] if count < len(ends) else len(messages)
             yield messages[start:end], depth[:count]
             start, ends, depth, lines = end, ends[count:], depth[count:], lines + count
     if len(depth) or next(tables, None) is not None:
-        raise book.error(f"line {lines + 1:,}", f"it goes on after the last message; {advice}")
+        raise book.error(f"after {lines:,} books", f"it goes on after the last message; {advice}")

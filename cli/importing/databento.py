@@ -94,7 +94,11 @@ class _Decoder:
                     self._periods[each.instrument_id] = [period]
         if orders:
             data = b"".join(map(order_record.__bytes__, orders))
-            yield self._convert(np.ndarray(len(orders), order_record._dtypes, data, strides=(len(data) // len(orders),)))
+            yield self._convert(
+                np.ndarray(
+                    len(orders), order_record._dtypes, data, strides=(len(data) // len(orders),)
+                )
+            )
             self._count += len(orders)
 
     def _read_metadata(self, metadata: Any) -> None:
@@ -115,7 +119,9 @@ class _Decoder:
         kinds, sides = _KINDS[records["action"].view("u1")], _SIDES[records["side"].view("u1")]
         faults = {
             "its action is none of A, C, M, R, T, F and N": kinds < 0,
-            "it is about a price level, not an order": (records["flags"] & (_TOP_OF_BOOK | _BY_PRICE) != 0)
+            "it is about a price level, not an order": (
+                records["flags"] & (_TOP_OF_BOOK | _BY_PRICE) != 0
+            )
             & (kinds == Kind.ADD),
         }
         for cause, marks in faults.items():
@@ -133,7 +139,11 @@ class _Decoder:
 
     def _stocks_of(self, records: Rows) -> Rows:
         days = np.minimum(records["ts_recv"] // DAY, 2**16 - 1)
-        keys = records["instrument_id"].astype("u8") << 32 | records["publisher_id"].astype("u8") << 16 | days
+        keys = (
+            records["instrument_id"].astype("u8") << 32
+            | records["publisher_id"].astype("u8") << 16
+            | days
+        )
         unique, first, places = np.unique(keys, return_index=True, return_inverse=True)
         for row, key in sorted(zip(first.tolist(), unique.tolist(), strict=True)):
             if key not in self._stocks:
@@ -188,7 +198,9 @@ class _Fills:
         is_fill = kinds == Kind.EXECUTE
         follows = (batch["time"] == self._time) | np.isin(batch["id"], batch["id"][is_fill])
         rows = np.flatnonzero(is_fill | follows | (kinds == Kind.HIDDEN_TRADE))
-        fields = (batch[name][rows].tolist() for name in ("kind", "time", "stock", "side", "id", "qty"))
+        fields = (
+            batch[name][rows].tolist() for name in ("kind", "time", "stock", "side", "id", "qty")
+        )
         for row, kind, time, stock, side, order, qty in zip(rows.tolist(), *fields, strict=True):
             if kind == _TRADE:
                 self._taker, self._trade = (time, stock, side), kinds[row : row + 1]
@@ -201,7 +213,9 @@ class _Fills:
                 sizes[stock, order] = sizes.get((stock, order), 0) + qty
                 if (time, stock) == self._taker[:2]:
                     self._trade[0] = _OTHER
-            elif (filled := sizes.pop((stock, order), 0)) and kind == _CANCEL and time == self._time:
+            elif (
+                (filled := sizes.pop((stock, order), 0)) and kind == _CANCEL and time == self._time
+            ):
                 if qty <= filled:
                     kinds[row] = _OTHER
                     sizes[stock, order] = filled - qty

@@ -32,7 +32,9 @@ def midnight(source: Source, day: str | None, zone: str) -> int:
         raise InputError(f"there is no time zone {zone!r}; give one like {NASDAQ_ZONE}") from None
     chosen = _given(day) if day is not None else _in_name(source.path.name if source.path else "")
     if chosen is None:
-        log.warning("%s has no date in its name; using %s. --date gives one", source.name, DEFAULT_DAY)
+        log.warning(
+            "%s has no date in its name; using %s. --date gives one", source.name, DEFAULT_DAY
+        )
     return time_of(datetime.combine(chosen or DEFAULT_DAY, time(), time_zone))
 
 

@@ -1,5 +1,6 @@
 """The recognition of an exchange's data from a file's name and first bytes."""
 
+import codecs
 import re
 from pathlib import PurePath
 from typing import Literal
@@ -18,6 +19,7 @@ ITCH_SIZES = {
     "I": 50, "N": 20, "O": 48,
 }  # fmt: skip
 
+_HEADER = re.compile(rb'"?[A-Za-z][ -~]*,[ -~]*\r?\n')
 _DBN = re.compile(rb"DBN[\x01-\x08]")
 _LOBSTER_MESSAGE = re.compile(
     rb"(\xef\xbb\xbf)?\d{1,5}(\.\d+)?,[1-7],-?\d+,\d+,-?\d+,-?1(,[^,\r\n]*)?(\r|\n|$)"
@@ -29,7 +31,8 @@ def detect(name: str, start: bytes) -> Format | None:
     """Return the format of a file whose content, once decompressed, begins with `start`."""
     if _DBN.match(start):
         return "databento"
-    if _LOBSTER_MESSAGE.match(start) or is_lobster_book(name, start):
+    lines = without_header(start) if "_message_" in PurePath(name).name else start
+    if _LOBSTER_MESSAGE.match(lines) or is_lobster_book(name, start):
         return "lobster"
     # Some tools leave each message's length at zero.
     size = ITCH_SIZES.get(start[2:3].decode("latin-1"))
@@ -40,4 +43,12 @@ def detect(name: str, start: bytes) -> Format | None:
 
 def is_lobster_book(name: str, start: bytes) -> bool:
     """Tell whether this is the order book file that accompanies LOBSTER's messages."""
-    return "orderbook" in PurePath(name).name.lower() and bool(_LOBSTER_BOOK.match(start))
+    return "orderbook" in PurePath(name).name.lower() and bool(
+        _LOBSTER_BOOK.match(without_header(start))
+    )
+
+
+def without_header(start: bytes) -> bytes:
+    """Drop a byte-order mark, and the line of headings that people add to LOBSTER's files."""
+    start = start.removeprefix(codecs.BOM_UTF8)
+    return start[header.end() :] if (header := _HEADER.match(start)) else start

@@ -2,8 +2,8 @@
 
 The messages go to a temporary file, and are read from last to first. That pass sums what later
 messages take from each order, and forgets the order at its ADD, so it holds only orders that were
-resting. One that has no ADD rested before the file began, or arrived outside LOBSTER's window. There
-ids rise with time, so it is added just before the first order with a higher id.
+resting. One that has no ADD rested before the file began, or arrived outside LOBSTER's window.
+Nasdaq's ids rise with time, so there it is added just before the first order with a higher id.
 """
 
 import tempfile
@@ -66,7 +66,7 @@ def _highest_ids(messages: Rows, before: int) -> Rows:
 
 
 def _take_arrivals(books: Books, chunk: int, highest: list[int] | None) -> tuple[Rows, Rows]:
-    """Forget the orders that arrived unseen in a chunk. Return their places in it and their ADDs."""
+    """Forget the orders that arrived unseen in a chunk. Return their places and their ADDs."""
     messages, orders = books.arrays["messages"], books.arrays["orders"]
     is_first = chunk == 0
     orders = orders[: books.row("pools")["last_order"] + 1 if highest or is_first else 0]

@@ -147,7 +147,9 @@ def _decode_body(data: Bytes, start: int, message: Message) -> int:
     elif kind == _DELETE:
         _set_order(message, Kind.DELETE, _number(data, start + 11, 8), 0)
     elif kind == _REPLACE:
-        _set_order(message, Kind.REPLACE, _number(data, start + 11, 8), _number(data, start + 27, 4))
+        _set_order(
+            message, Kind.REPLACE, _number(data, start + 11, 8), _number(data, start + 27, 4)
+        )
         message.new_id = _number(data, start + 19, 8)
         message.price = _number(data, start + 31, 4) * NASDAQ_PRICE_UNIT
     elif kind == _BROKEN:

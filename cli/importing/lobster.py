@@ -21,7 +21,16 @@ MAX_VALUE = 10**10  # of a price or a size; an empty level has a price of one le
 
 _SUFFIXES = ("", ".gz", ".zst", ".xz")
 _KINDS = np.array(
-    [Kind.OTHER, Kind.ADD, Kind.REDUCE, Kind.DELETE, Kind.EXECUTE, Kind.HIDDEN_TRADE, Kind.CROSS, Kind.HALT],
+    [
+        Kind.OTHER,
+        Kind.ADD,
+        Kind.REDUCE,
+        Kind.DELETE,
+        Kind.EXECUTE,
+        Kind.HIDDEN_TRADE,
+        Kind.CROSS,
+        Kind.HALT,
+    ],
     np.int8,
 )
 _RESUMES = 1  # the price of a halt message when trading begins again
@@ -55,8 +64,7 @@ def read(source: Source, book: Source | None, symbols: list[str], midnight: int)
 
 
 def _messages(source: Source, stock: int, midnight: int) -> Iterator[Rows]:
-    lines = 0
-    for table in read_numbers(source, 6, "time,type,id,size,price,direction", is_timed=True):
+    for lines, table in read_numbers(source, 6, "time,type,id,size,price,direction", is_timed=True):
         time, types, ids, qty, price, direction = table.T
         is_order = types <= 4
         faults = {
@@ -67,7 +75,6 @@ def _messages(source: Source, stock: int, midnight: int) -> Iterator[Rows]:
             "the price is out of range": is_order & ((price < 0) | (price >= MAX_VALUE)),
         }
         _refuse(source, lines, faults)
-        lines += len(table)
         messages = Message.zeros(len(table))
         messages["time"], messages["id"], messages["qty"] = midnight + time, ids, qty
         messages["price"], messages["stock"] = price * NASDAQ_PRICE_UNIT, stock
@@ -79,22 +86,24 @@ def _messages(source: Source, stock: int, midnight: int) -> Iterator[Rows]:
 
 
 def _depth(book: Source) -> Iterator[Rows]:
-    columns, lines = book.start.partition(b"\n")[0].count(b",") + 1, 0
+    columns = book.start.partition(b"\n")[0].count(b",") + 1
     if columns % LEVEL_COLUMNS or columns > LEVEL_COLUMNS * MAX_LEVELS:
         cause = f"an order book file has four columns for each of up to {MAX_LEVELS:,} levels"
         raise book.error("line 1", f"{cause}, and this has {columns:,}")
-    for table in read_numbers(book, columns, f"{columns} whole numbers", is_timed=False):
+    for lines, table in read_numbers(book, columns, f"{columns} whole numbers", is_timed=False):
         prices, sizes = table[:, 0::2], table[:, 1::2]
         asks, bids, is_used = prices[:, 0::2], prices[:, 1::2], sizes > 0
         faults = {
-            "a price or a size is out of range": (sizes < 0) | (sizes >= MAX_VALUE)
+            "a price or a size is out of range": (sizes < 0)
+            | (sizes >= MAX_VALUE)
             | (is_used & ((prices <= 0) | (prices >= MAX_VALUE))),
-            "its levels are not in order of price": (is_used[:, 2:] & ~is_used[:, :-2]).any(axis=1, keepdims=True)
+            "its levels are not in order of price": (is_used[:, 2:] & ~is_used[:, :-2]).any(
+                axis=1, keepdims=True
+            )
             | (is_used[:, 2::2] & (asks[:, 1:] <= asks[:, :-1]))
             | (is_used[:, 3::2] & (bids[:, 1:] >= bids[:, :-1])),
         }
         _refuse(book, lines, faults)
-        lines += len(table)
         prices *= NASDAQ_PRICE_UNIT
         yield table
 

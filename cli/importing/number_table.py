@@ -1,11 +1,11 @@
 """A compiled parser of CSV that holds only numbers, as LOBSTER's two files do."""
 
-import codecs
 from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
 
+from twinbook.cli.importing.detect import without_header
 from twinbook.cli.importing.source import Source
 from twinbook.engine.compiler.jit import entry, inline
 from twinbook.engine.structs import Rows
@@ -18,14 +18,15 @@ _LARGEST_TENTH = (2**63 - 1) // 10 - 1
 _BAD = -1
 
 
-def read_numbers(source: Source, columns: int, what: str, *, is_timed: bool) -> Iterator[Rows]:
-    """Yield arrays with a row for each line. Blank lines at the end are passed over.
+def read_numbers(
+    source: Source, columns: int, what: str, *, is_timed: bool
+) -> Iterator[tuple[int, Rows]]:
+    """Yield arrays with a row for each line, each with the count of the lines before it.
 
     If `is_timed`, the first column has seconds, which become nanoseconds, and a line may have
     further cells of any kind.
     """
-    lines = 0
-    for text in _whole_lines(source):
+    for lines, text in _whole_lines(source):
         table = np.empty((text.count(b"\n"), columns), np.int64)
         if len(table) * 2 * columns > len(text):  # some line is too short
             table = table[: len(text) // (2 * columns) + 1]
@@ -34,23 +35,23 @@ def read_numbers(source: Source, columns: int, what: str, *, is_timed: bool) -> 
             line = text[position : position + SHOWN_BYTES].partition(b"\n")[0]
             shown = line.decode(errors="replace")
             raise source.error(f"line {lines + count + 1:,}", f"expected {what}, not {shown!r}")
-        lines += count
-        yield table
+        yield lines, table
 
 
-def _whole_lines(source: Source) -> Iterator[bytes]:
-    """Yield blocks that end with LF. The last line that has text always waits for the next block."""
-    rest, lines = b"", 0
+def _whole_lines(source: Source) -> Iterator[tuple[int, bytes]]:
+    """Yield blocks of whole lines, without any header or any blank lines at the file's end."""
+    start = without_header(source.start)
+    rest, lines = b"", source.start.count(b"\n") - start.count(b"\n")
     for index, block in enumerate(source.blocks):
-        data = rest + (block if index else block.removeprefix(codecs.BOM_UTF8)).replace(b"\r", b"")
+        data = rest + (block if index else start).replace(b"\r", b"")
         end = data.rfind(b"\n", 0, len(data.rstrip())) + 1
-        lines, rest = lines + data.count(b"\n", 0, end), data[end:]
         if end:
-            yield data[:end]
+            yield lines, data[:end]
+        lines, rest = lines + data.count(b"\n", 0, end), data[end:]
         if len(rest) > MAX_LINE_BYTES:
             raise source.error(f"line {lines + 1:,}", f"it is over {MAX_LINE_BYTES:,} bytes long")
     if rest.strip():
-        yield rest.rstrip() + b"\n"
+        yield lines, rest.rstrip() + b"\n"
 
 
 @entry

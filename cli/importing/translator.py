@@ -128,8 +128,8 @@ def _apply_to_stock(books: Books, message: Message) -> None:
         before = books.pools.orders
         for is_held in range(2):
             for side in (Side.BUY.value, Side.SELL.value):
-                while index := first_order(books, message.stock, side, is_held):
-                    changes.cancel(books, index)
+                while first_order(books, message.stock, side, is_held):
+                    changes.cancel(books, first_order(books, message.stock, side, is_held))
         counts.clears += books.pools.orders < before
 
 
@@ -178,7 +178,8 @@ def _replace(books: Books, message: Message, index: int, stock: int) -> None:
         books.counts.inferred += 1
     books.counts.replaces += 1
     message.kind, message.id, message.stock = Kind.ADD, message.new_id, stock
-    if in_use := find_order(books, scope_of(books, stock), message.id):
+    in_use = find_order(books, scope_of(books, stock), message.id)
+    if in_use:
         changes.cancel(books, in_use)
     _add(books, message, message.qty, 0)
 
@@ -194,7 +195,9 @@ def _modify(books: Books, message: Message, index: int) -> None:
         changes.reduce(books, index, order.qty - message.qty)
     else:
         books.counts.replaces += 1
-        is_plain = message.side == order.side and _is_usable(message, message.qty) and not order.is_held
+        is_plain = (
+            message.side == order.side and _is_usable(message, message.qty) and not order.is_held
+        )
         if is_plain and not changes.crossed_order(books, stock, order.side, message.price):
             dequeue(books, index)
             order.price, order.qty, order.is_inferred = message.price, message.qty, False
