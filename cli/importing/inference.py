@@ -6,6 +6,7 @@ resting. One that has no ADD rested before the file began, or arrived outside LO
 Nasdaq's ids rise with time, so there it is added just before the first order with a higher id.
 """
 
+import os
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -21,7 +22,7 @@ from twinbook.engine.structs import Rows
 
 CHUNK_MESSAGES = 2**16
 
-_CHUNK_BYTES = CHUNK_MESSAGES * Message.dtype.itemsize
+_MESSAGE_BYTES = Message.dtype.itemsize
 _NEVER = 2**62
 
 
@@ -30,7 +31,7 @@ def with_inferred_orders(reading: Reading, folder: Path | None) -> Iterator[Rows
     with tempfile.TemporaryFile(dir=folder) as spool, tempfile.TemporaryFile(dir=folder) as found:
         for batch in reading.batches:
             spool.write(batch.data)
-        chunks = -(-spool.tell() // _CHUNK_BYTES)
+        chunks = -(-spool.tell() // (CHUNK_MESSAGES * _MESSAGE_BYTES))
         highest = [-1]  # of the ids that were added before each chunk
         for chunk in range(chunks - 1 if reading.has_window else 0):
             highest.append(int(_highest_ids(_load(spool, chunk), highest[-1])[-1]))
@@ -40,7 +41,7 @@ def with_inferred_orders(reading: Reading, folder: Path | None) -> Iterator[Rows
             books.make_room(len(messages))
             books.attach("messages", messages)
             _sum_claims(books, chunk * CHUNK_MESSAGES)
-            spool.seek(chunk * _CHUNK_BYTES)
+            spool.seek(-messages.nbytes, os.SEEK_CUR)
             spool.write(messages.data)
             offsets.append(found.tell())
             for array in _take_arrivals(books, chunk, highest if reading.has_window else None):
@@ -49,14 +50,14 @@ def with_inferred_orders(reading: Reading, folder: Path | None) -> Iterator[Rows
         for chunk, offset in enumerate(reversed(offsets)):
             found.seek(offset)
             positions, adds = np.load(found), np.load(found)
-            whole = f"V{Message.dtype.itemsize}"  # which is copied faster than field by field
+            whole = f"V{_MESSAGE_BYTES}"  # which is copied faster than field by field
             merged = np.insert(_load(spool, chunk).view(whole), positions, adds.view(whole))
             yield merged.view(Message.dtype)
 
 
 def _load(spool: IO[bytes], chunk: int) -> Rows:
-    spool.seek(chunk * _CHUNK_BYTES)
-    return np.frombuffer(bytearray(spool.read(_CHUNK_BYTES)), Message.dtype)
+    spool.seek(chunk * CHUNK_MESSAGES * _MESSAGE_BYTES)
+    return np.frombuffer(bytearray(spool.read(CHUNK_MESSAGES * _MESSAGE_BYTES)), Message.dtype)
 
 
 def _highest_ids(messages: Rows, before: int) -> Rows:

@@ -277,7 +277,7 @@ def _put_first(books: Books, index: int) -> bool:
 
 @compiled
 def _execute(books: Books, index: int, qty: int) -> None:
-    """Executions in a row, of one side and at one time, have one taker."""
+    """Executions in a row, of one side and at one time, have one taker until one is partial."""
     order, taker, run = books.orders[index], books.taker, books.run
     is_same = taker.time == run.time and taker.stock == order.stock and taker.side != order.side
     if not (is_same and 0 < taker.qty <= MAX_QTY - qty):
@@ -289,4 +289,6 @@ def _execute(books: Books, index: int, qty: int) -> None:
     taker.qty += qty
     trade = changes.next_row(books)
     trade.kind, trade.id, trade.price, trade.qty = RowKind.TRADE, order.id, order.price, qty
+    if qty < order.qty:
+        changes.end_taker(books)
     changes.shrink(books, index, qty)
