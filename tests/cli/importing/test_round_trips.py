@@ -1,5 +1,6 @@
 """The engine's own flow, written in each format, imported and matched, gives the same trades."""
 
+import csv
 import gzip
 import random
 from collections import Counter
@@ -125,10 +126,13 @@ def test_our_itch_for_the_nasdaq_day_gives_its_trades_again(tmp_path, shared_dat
         node.run(batch)
     run_here("itch", node.path, path)
     said, out = imported(path)
-    ids = {order: id for events in node.events for order, id in events[["order", "id"]].tolist()}
+    found = matched_trades(out)
     assert "7,759 of 7,759" in said
-    found = [
-        f"{ids[maker]},{price / 100:.2f},{qty}" for _, maker, price, qty in matched_trades(out)
-    ]
+    assert found == executions(exchange.changes_in(path.read_bytes()))
     with gzip.open(shared_data / "nasdaq/goog-trades.csv.gz", "rt") as file:
-        assert found == [line.strip().partition(",")[2] for line in file][1:]
+        _, makers, prices, sizes = zip(*list(csv.reader(file))[1:], strict=True)
+    amounts = [(f"{price / 100:.2f}", str(qty)) for _, _, price, qty in found]
+    assert amounts == list(zip(prices, sizes, strict=True))
+    # The feed gives orders numbers of its own, each of which must stand for one of Nasdaq's.
+    references = [trade[1] for trade in found]
+    assert len(set(zip(references, makers, strict=True))) == len(set(references))
