@@ -14,7 +14,7 @@ from twinbook.engine.records import LATEST_TIME, Side
 from twinbook.engine.structs import Rows
 
 MAX_METADATA_BYTES = 2**29
-PIECE_BYTES = 2**16  # decoded at once, so that an error's place is close
+PIECE_BYTES = 2**19  # decoded at once, so that an error's place is close
 
 _PRELUDE_BYTES = 8
 _TOP_OF_BOOK, _SNAPSHOT, _BY_PRICE = 64, 32, 16  # flags

@@ -174,5 +174,5 @@ def _set_order(message: Message, kind: int, reference: int, qty: int) -> None:
 def _number(data: Bytes, start: int, size: int) -> int:
     number = 0
     for position in range(start, start + size):
-        number = number << 8 | np.int64(data[position])
-    return int(number)
+        number = number << 8 | int(data[position])
+    return number

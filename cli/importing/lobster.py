@@ -10,6 +10,7 @@ from twinbook.cli.importing import detect
 from twinbook.cli.importing.messages import NASDAQ_PRICE_UNIT, Kind, Message, Reading, Symbols
 from twinbook.cli.importing.number_table import read_numbers
 from twinbook.cli.importing.source import Source
+from twinbook.engine.compiler.jit import entry
 from twinbook.engine.errors import InputError
 from twinbook.engine.records import Side
 from twinbook.engine.structs import Rows
@@ -33,6 +34,7 @@ _KINDS = np.array(
     ],
     np.int8,
 )
+_BOOK_FAULTS = ("a price or a size is out of range", "its levels are not in order of price")
 _RESUMES = 1  # the price of a halt message when trading begins again
 
 
@@ -91,21 +93,27 @@ def _depth(book: Source) -> Iterator[Rows]:
         cause = f"an order book file has four columns for each of up to {MAX_LEVELS:,} levels"
         raise book.error("line 1", f"{cause}, and this has {columns:,}")
     for lines, table in read_numbers(book, columns, f"{columns} whole numbers", is_timed=False):
-        prices, sizes = table[:, 0::2], table[:, 1::2]
-        asks, bids, is_used = prices[:, 0::2], prices[:, 1::2], sizes > 0
-        faults = {
-            "a price or a size is out of range": (sizes < 0)
-            | (sizes >= MAX_VALUE)
-            | (is_used & ((prices <= 0) | (prices >= MAX_VALUE))),
-            "its levels are not in order of price": (is_used[:, 2:] & ~is_used[:, :-2]).any(
-                axis=1, keepdims=True
-            )
-            | (is_used[:, 2::2] & (asks[:, 1:] <= asks[:, :-1]))
-            | (is_used[:, 3::2] & (bids[:, 1:] >= bids[:, :-1])),
-        }
-        _refuse(book, lines, faults)
-        prices *= NASDAQ_PRICE_UNIT
+        row, fault = _scale_prices(table)
+        if row < len(table):
+            raise book.error(f"line {lines + row + 1:,}", _BOOK_FAULTS[fault])
         yield table
+
+
+@entry
+def _scale_prices(table: Rows) -> tuple[int, int]:
+    """Give books the prices of messages. Return the first bad row and the number of its fault."""
+    for row in range(len(table)):
+        for column in range(0, table.shape[1], 2):
+            price, size = table[row, column] * NASDAQ_PRICE_UNIT, table[row, column + 1]
+            if size and not (0 < size < MAX_VALUE and 0 < table[row, column] < MAX_VALUE):
+                return row, 0
+            table[row, column] = price
+            if size and column >= LEVEL_COLUMNS:
+                step = price - table[row, column - LEVEL_COLUMNS]
+                is_worse = step < 0 if column % LEVEL_COLUMNS else step > 0
+                if not (is_worse and table[row, column + 1 - LEVEL_COLUMNS]):
+                    return row, 1
+    return len(table), 0
 
 
 def _refuse(source: Source, lines: int, faults: dict[str, Rows]) -> None:

@@ -27,7 +27,7 @@ def read_numbers(
     further cells of any kind.
     """
     for lines, text in _whole_lines(source):
-        table = np.empty((text.count(b"\n"), columns), np.int64)
+        table = np.empty((_count_lines(text), columns), np.int64)
         if len(table) * 2 * columns > len(text):  # some line is too short
             table = table[: len(text) // (2 * columns) + 1]
         count, position = _parse(np.frombuffer(text, np.uint8), table, is_timed)
@@ -38,16 +38,22 @@ def read_numbers(
         yield lines, table
 
 
+def _count_lines(text: bytes | memoryview) -> int:
+    """Count line ends, several times faster than `bytes.count` does."""
+    return int(np.count_nonzero(np.frombuffer(text, np.uint8) == _LINE_END))
+
+
 def _whole_lines(source: Source) -> Iterator[tuple[int, bytes]]:
     """Yield blocks of whole lines, without any header or any blank lines at the file's end."""
     start = without_header(source.start)
     rest, lines = b"", source.start.count(b"\n") - start.count(b"\n")
     for index, block in enumerate(source.blocks):
-        data = rest + (block if index else start).replace(b"\r", b"")
+        data = rest + (block if index else start)
+        data = data.replace(b"\r", b"") if b"\r" in data else data
         end = data.rfind(b"\n", 0, len(data.rstrip())) + 1
         if end:
             yield lines, data[:end]
-        lines, rest = lines + data.count(b"\n", 0, end), data[end:]
+        lines, rest = lines + _count_lines(memoryview(data)[:end]), data[end:]
         if len(rest) > MAX_LINE_BYTES:
             raise source.error(f"line {lines + 1:,}", f"it is over {MAX_LINE_BYTES:,} bytes long")
     if rest.strip():
@@ -82,10 +88,10 @@ def _parse(text: NDArray[np.uint8], table: Rows, is_timed: bool) -> tuple[int, i
 def _read_integer(text: NDArray[np.uint8], start: int) -> tuple[int, int]:
     is_negative = text[start] == _MINUS
     position = first = start + is_negative
-    number = 0
-    while _ZERO <= text[position] < _ZERO + 10 and number <= _LARGEST_TENTH:
-        number = 10 * number + int(text[position]) - _ZERO
+    number, digit = 0, int(text[position]) - _ZERO
+    while 0 <= digit < 10 and number <= _LARGEST_TENTH:
         position += 1
+        number, digit = 10 * number + digit, int(text[np.uint64(position)]) - _ZERO
     return position if position > first else _BAD, -number if is_negative else number
 
 
