@@ -8,7 +8,7 @@ from twinbook.ops.node import wiring
 for name in (
     "cli.main",
     "cli.audit.replay_runner",
-    "cli.orders.fast_parser",
+    "cli.orders.fast.parser",
     "cli.sending.run",
     "cli.output.fast_formatter",
     "ops.admin",
