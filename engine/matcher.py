@@ -16,7 +16,7 @@ from twinbook.engine.model.catalog import Catalog, Instrument
 from twinbook.engine.model.commands import list_instrument, open_account
 from twinbook.engine.model.legs import extend_catalog, mark_delisted
 from twinbook.engine.model.parameters import Scope, specs_of
-from twinbook.engine.records import LATEST_TIME, NEVER, RULES_VERSION, Command, Event
+from twinbook.engine.records import FIRST_RULES, LATEST_TIME, NEVER, RULES_VERSION, Command, Event
 from twinbook.engine.state.rows import HashKey, VenueRow
 from twinbook.engine.state.tables import State
 from twinbook.engine.structs import Rows
@@ -164,6 +164,16 @@ class Matcher:
         """Return the live tables that hold the state."""
         arrays = self.state.arrays.items()
         return {name: rows for name, rows in arrays if name not in ("commands", "events")}
+
+    @classmethod
+    def for_journal(cls, book: str = DEFAULT_BOOK) -> "Matcher":
+        """Make an empty matcher under the first rules, which apply until a journal names others.
+
+        A case that release 0.1.0 cut down from a journal names none.
+        """
+        matcher = cls(book)
+        matcher._venue["rules_version"], matcher._venue["catalog_changes"] = FIRST_RULES, 1
+        return matcher
 
     @classmethod
     def from_memory(cls, book: str, memory: dict[str, Rows]) -> "Matcher":

@@ -49,7 +49,7 @@ def restore(
             f"the journal in {disk} starts at command {first.seq + 1},"
             " and no good snapshot holds the state that is needed to go on from there"
         )
-    return StateMachine(Matcher(book), venue, first.position, FIRST_DIGEST), first
+    return StateMachine(Matcher.for_journal(book), venue, first.position, FIRST_DIGEST), first
 
 
 def locate(disk: Disk, header: Header) -> Cursor:

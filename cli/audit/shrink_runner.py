@@ -19,6 +19,7 @@ from twinbook.cli.orders import OrderFile
 from twinbook.cli.orders.market import with_market
 from twinbook.cli.output import progress_bar
 from twinbook.engine.errors import InputError, TwinbookError
+from twinbook.engine.model.commands import begin_epoch
 from twinbook.ops.audit.case import Case
 from twinbook.ops.audit.shrink import Shrinker
 from twinbook.ops.audit.trials import EngineTrial, TrialFailure
@@ -98,7 +99,7 @@ def _fails_as_order_file(folder: Path, trial: EngineTrial | CommandTrial) -> boo
     """Try the commands that `match` makes of the files. A user's test may read the journal."""
     try:
         batches = with_market(OrderFile(folder / ORDERS_FILE), folder / SETTINGS_FILE, None)
-        case = Case.of([(batch, 0) for batch in batches])
+        case = Case.of([(batch, 0) for batch in (begin_epoch(1), *batches)])
     except InputError:  # an order or a market that no file can hold
         return False
     return (trial(case) if isinstance(trial, CommandTrial) else trial.search(case)) is not None

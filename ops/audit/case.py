@@ -12,7 +12,6 @@ from twinbook.engine.records import (
     BY_LEGS,
     FIRST_CONTROL,
     FIRST_RULES,
-    RULES_VERSION,
     Action,
     Column,
     Command,
@@ -102,7 +101,7 @@ class Case:
     def _rules_versions(self) -> Rows:
         """Return the version that applies after each command."""
         versions = np.zeros(len(self), np.int64)
-        versions[:1] = RULES_VERSION  # unless the first command names one
+        versions[:1] = FIRST_RULES  # unless the first command names one
         for index in np.flatnonzero(self.is_among((Action.EPOCH.value,))).tolist():
             command = self.records[self.bounds[index + 1] - 1].tobytes()
             versions[index] = np.frombuffer(command, Epoch.dtype, 1)["rules_version"][0]
@@ -170,7 +169,7 @@ class Case:
 
 
 def _matcher_after(batches: Iterable[tuple[Rows, int]]) -> Matcher:
-    matcher = Matcher()
+    matcher = Matcher.for_journal()
     slicer = Slicer(matcher)
     for batch in batches:
         for _ in slicer.run(*batch):

@@ -95,7 +95,7 @@ class EngineTrial:
     def _run(
         self, case: Case, strides: Iterable[tuple[int, int]], reach: Callable[[int], None]
     ) -> None:
-        matchers = [Matcher(book) for book in self._books]
+        matchers = [Matcher.for_journal(book) for book in self._books]
         slicers = [Slicer(matcher) for matcher in matchers]
         for start, stop in strides:
             reach(stop)

@@ -21,7 +21,8 @@ from twinbook.ops.node.probes import NodeProbes, serving
 from twinbook.ops.node.sampler import Sampler
 from twinbook.ops.node.threads import HeartbeatThread, Workers
 from twinbook.ops.settings import security
-from twinbook.ops.settings.bootstrap import disagreements, opening_commands
+from twinbook.ops.settings.bootstrap import opening_commands
+from twinbook.ops.settings.drift import disagreements
 from twinbook.ops.settings.venue import VenueSettings, load_partition
 from twinbook.ops.version import VERSION
 from twinbook.replication.access.key_file import KeyFile

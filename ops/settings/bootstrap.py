@@ -10,10 +10,7 @@ from twinbook.engine.model.calendars import CALENDAR_KEYS
 from twinbook.engine.model.parameters import Scope, specs_of
 from twinbook.engine.records import FIRST_RULES, RULES_VERSION
 from twinbook.engine.structs import Rows
-from twinbook.ops.settings.drift import disagreements
 from twinbook.ops.settings.market import MarketSettings
-
-__all__ = ["disagreements", "opening_commands"]
 
 _SESSION_KEYS = (*CALENDAR_KEYS, "schedule")
 

@@ -86,17 +86,12 @@ def _attributes_of(kind):
 
 def signature_facts(name, function):
     parameters = inspect.signature(function).parameters.values()
-    required = [p for p in parameters if p.default is p.empty and p.kind not in VARIADIC]
-    positional = [p for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD]
-    for given in range(len(positional) + 1):  # a parameter that became optional may still be given
-        needed = [p.name for p in parameters if p in required or p in positional[:given]]
-        yield f"{name} needs ({', '.join(needed)})"
+    required = [p.name for p in parameters if p.default is p.empty and p.kind not in VARIADIC]
+    yield f"{name} needs ({', '.join(required)})"
     for place, each in enumerate(parameters):
         where = f" at {place}" if each.kind is each.POSITIONAL_OR_KEYWORD else ""
         default = "" if each.default is each.empty else f" = {each.default!r}"
         yield f"{name}({'*' * (each.kind in VARIADIC)}{each.name}{default}){where}"
-        if default:
-            yield f"{name}({each.name}){where}"
         if typing.get_origin(each.annotation) is typing.Unpack:
             (terms,) = typing.get_args(each.annotation)
             yield from (f"{name}({term}=)" for term in typing.get_type_hints(terms))

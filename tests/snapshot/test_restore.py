@@ -4,10 +4,16 @@ import shutil
 
 import pytest
 
-from tests.journal.journals import Recorder
+from tests.engine.venues import batch
+from tests.journal.journals import VENUE, Recorder, open_journal
+from twinbook.engine.model import commands
+from twinbook.engine.model.catalog import Instrument
+from twinbook.engine.records import FIRST_RULES, EventKind, Side, Stp
+from twinbook.journal import frames
 from twinbook.journal.cursor import Cursor
 from twinbook.journal.segments import JournalDamage, list_segments, segment_name
 from twinbook.journal.writer import cut_journal
+from twinbook.snapshot.data_folder import DataFolder
 from twinbook.snapshot.encoding import SnapshotError
 from twinbook.snapshot.replay import restore
 
@@ -96,3 +102,15 @@ def test_j2_restarts_with_and_without_a_snapshot_or_orders_lose_nothing(tmp_path
             node.snapshot()
         assert start_of(node, at_most=0) == 0
     assert node.seq == 5 + 211
+
+
+def test_a_journal_that_names_no_rules_replays_under_the_first(tmp_path):
+    folder = DataFolder(tmp_path)
+    journal = open_journal(folder.journal, 2**16, VENUE)
+    opening = [commands.list_instrument(0, Instrument.of("X", 1)), commands.open_account(0, "a")]
+    crossed = batch(id=[1, 2], side=[Side.BUY, Side.SELL], price=1, qty=1, stp=Stp.CANCEL_BOTH)
+    auction = [commands.set_phase(0, "auction"), crossed, commands.set_phase(0, "continuous")]
+    journal.append(frames.sequence(journal.tip, 0, 0, [*opening, *auction]))
+    machine, cursor = restore(folder.journal, folder.snapshots, "pin")
+    assert EventKind.TRADE in machine.apply(next(iter(cursor)))["kind"]
+    assert machine.matcher.catalog.rules_version == FIRST_RULES
