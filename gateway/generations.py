@@ -39,6 +39,16 @@ class StoreBehind(StoreMismatch):
         )
 
 
+class SenderDropped(StoreMismatch):
+    """The venue no longer counts the requests that a gateway's store has answers to."""
+
+    def __init__(self, store: Path, sender: str) -> None:
+        super().__init__(
+            f"{store} has answers to requests that the venue no longer counts, as after"
+            f" `twinbook admin drop-sender {sender}`. From it, a retried order could trade twice"
+        )
+
+
 async def check_generation(partition: Partition, ours: Generation, store: Path) -> None:
     """Raise StoreBehind for an old copy. A gateway that runs from a newer one is not disturbed."""
     if await last_request_of(partition, ours.sender) > ours.number:

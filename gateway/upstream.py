@@ -49,6 +49,13 @@ async def can_resume(partition: Partition, seq: int, history_hash: bytes = b"") 
     return True
 
 
+async def has_lost(partition: Partition, seq: int, history_hash: bytes) -> bool:
+    """Tell whether the history through a command is known to be gone, and not merely pruned."""
+    if seq > await partition.present_seq():
+        return True
+    return not await can_resume(partition, seq, history_hash) and await can_resume(partition, seq)
+
+
 async def earliest_state(partition: Partition) -> Matcher | None:
     """Return the earliest state that the primary's events go on from, if it can be had."""
     if await can_resume(partition, 0):

@@ -125,6 +125,8 @@ class Store:
         (newest,) = database.execute("SELECT MAX(time) FROM receipts").fetchone()
         self._clock_offset: float = (newest or time.time()) - time.monotonic()
         database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+        self.has_first_answer = False
+        """Whether a checkpoint is due at once, to save the only sign that a request has run."""
         self.has_ended_orders = True
         """Whether `drop_ended_orders` may have more to do."""
         while self.has_ended_orders:
@@ -190,6 +192,18 @@ class Store:
         """Tell whether the venue has had requests that this store does not know of."""
         return last_request > self.reserved and not self._is_trusted
 
+    def is_forgotten(self, last_request: int) -> bool:
+        """Tell whether the venue counts none of this store's requests, though some are answered."""
+        return not last_request and self._has_answer()
+
+    def retire_numbers(self) -> None:
+        """Move every key to a request number below 0, so that it holds as the count begins anew."""
+        query = "SELECT MIN(MIN(request), 0), MAX(request) FROM receipts"
+        lowest, highest = self._database.execute(query).fetchone()
+        self._database.execute(
+            "UPDATE receipts SET request = request - ? WHERE request > 0", (highest - lowest + 1,)
+        )
+
     async def keep_generation(self, number: int) -> None:
         """Note a new generation durably."""
         self.generation = self.generation._replace(number=number)
@@ -216,9 +230,11 @@ class Store:
 
     def answer(self, request: int, answer: Answer) -> None:
         """Note a request's answer. Until a checkpoint saves it, the journal can give it again."""
-        self._database.execute(
+        is_first = not self._has_answer()
+        noted = self._database.execute(
             "UPDATE receipts SET status = ?, body = ? WHERE request = ?", (*answer, request)
         )
+        self.has_first_answer |= is_first and noted.rowcount > 0
 
     async def recover(self, last_request: int) -> dict[int, IdempotencyClaim]:
         """Free the keys of requests that never reached the venue; return those still unanswered."""
@@ -238,6 +254,10 @@ class Store:
             (self._now() - older_than_s, MAX_EXPIRED_AT_ONCE),
         )
         self._database.commit()
+
+    def _has_answer(self) -> bool:
+        query = "SELECT 1 FROM receipts WHERE request > 0 AND status IS NOT NULL LIMIT 1"
+        return bool(self._database.execute(query).fetchone())
 
     def _now(self) -> float:
         """Return the time by which keys age. No wrong wall clock can make one expire early."""
@@ -262,7 +282,7 @@ class Store:
         database.executemany("REPLACE INTO activity VALUES (?, ?)", activity)
         database.execute("UPDATE head SET seq = ?, hash = ?", (seq, history_hash))
         database.commit()
-        self.seq, self.hash = seq, history_hash
+        self.seq, self.hash, self.has_first_answer = seq, history_hash, False
 
     async def _sync(self) -> None:
         self._database.commit()

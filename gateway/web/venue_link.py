@@ -20,7 +20,13 @@ import numpy as np
 from twinbook.engine.model.batches import join_commands
 from twinbook.engine.model.catalog import Catalog
 from twinbook.engine.structs import Rows
-from twinbook.gateway.generations import StoreBehind, advance_generation, check_generation
+from twinbook.gateway.generations import (
+    SenderDropped,
+    StoreBehind,
+    advance_generation,
+    check_generation,
+    last_request_of,
+)
 from twinbook.gateway.http.budget import WorkBudget
 from twinbook.gateway.http.errors import ApiError, Code
 from twinbook.gateway.http.limits import HttpLimits
@@ -28,7 +34,7 @@ from twinbook.gateway.http.partitions import StreamPosition
 from twinbook.gateway.http.responses import Answer, to_json
 from twinbook.gateway.pacing import Pacer, weight_of
 from twinbook.gateway.tasks import run_together
-from twinbook.gateway.upstream import Partition, restart_state
+from twinbook.gateway.upstream import Partition, has_lost, restart_state
 from twinbook.gateway.web.answers import AnswerDraft
 from twinbook.gateway.web.live_orders import Order, orders_in
 from twinbook.gateway.web.request_numbers import RequestNumbers
@@ -209,8 +215,12 @@ class VenueLink:
     async def _start_over(self, refusal: Refusal) -> None:
         failure = f"the web service cannot go on from command {self.buffer.seq}: {refusal}"
         state = await restart_state(self.partition, self._resume_point, failure)
+        store = self._store
+        if store.is_forgotten(0):  # the reset discards the place that shows why it might be
+            last_request = await last_request_of(self.partition, store.sender)
+            await self._check_count(last_request, *self._resume_point or (store.seq, store.hash))
         log.warning("%s; the web service begins anew after command %d", refusal, state.seq)
-        self._store.reset(state.seq, len(state.catalog.accounts), orders_in(state))
+        store.reset(state.seq, len(state.catalog.accounts), orders_in(state))
         self._load_checkpoint()
         self.on_new_history()
 
@@ -220,12 +230,20 @@ class VenueLink:
         async with self.client:
             if store.is_behind(self.client.last_request):
                 raise StoreBehind(store.path)
+            await self._check_count(self.client.last_request, store.seq, store.hash)
             unanswered = await store.recover(self.client.last_request)
             self._sent = {
                 request: self._open(idempotency.account, idempotency)
                 for request, idempotency in unanswered.items()
             }
             await run_together(self._receive(), self._send(), self._format_long_answers())
+
+    async def _check_count(self, last_request: int, seq: int, history_hash: bytes) -> None:
+        """If the venue counts no request, free the keys only if their commands are gone too."""
+        if self._store.is_forgotten(last_request):
+            if not await has_lost(self.partition, seq, history_hash):
+                raise SenderDropped(self._store.path, self._store.sender)
+            await self._store.recover(last_request)
 
     async def _catch_up(self) -> None:
         """Wait for the events of all earlier commands. A store that was never used stays so."""
@@ -348,6 +366,7 @@ class VenueLink:
     async def _checkpoint(self, age_s: float) -> bool:
         """Make a checkpoint if one is due. It may not pass a command whose answer is not stored."""
         is_due = age_s >= CHECKPOINT_S or self.orders.unsaved >= CHECKPOINT_ORDERS
+        is_due |= self._store.has_first_answer
         if not (is_due and self._resume_point) or self.buffer.seq == self._store.seq:
             return False
         if self._unformatted and age_s < OVERDUE_S:

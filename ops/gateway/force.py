@@ -11,7 +11,7 @@ from twinbook.gateway.fix import store as fix_store
 from twinbook.gateway.fix.session.state import Clock
 from twinbook.gateway.fix.store_checks import check_store
 from twinbook.gateway.generations import StoreMismatch, last_request_of
-from twinbook.gateway.upstream import Partition
+from twinbook.gateway.upstream import Partition, has_lost
 from twinbook.gateway.web.store import open_partition_store
 from twinbook.journal.disk import disk_errors
 from twinbook.ops.gateway.partitions import partitions_of
@@ -43,8 +43,16 @@ async def _force_web(partition: Partition, own: GatewaySettings) -> str:
     with open_partition_store(own.data, partition, own.name) as store:
         generation = await last_request_of(partition, store.generation.sender)
         last_request = await last_request_of(partition, store.sender)
+        is_dropped = store.is_forgotten(last_request) and not await has_lost(
+            partition, store.seq, store.hash
+        )
+        if is_dropped:
+            store.retire_numbers()
         if generation <= store.generation.number and not store.is_behind(last_request):
-            return ""
+            if not is_dropped:
+                return ""
+            await store.give_up(store.generation.number, last_request)
+            return f"{store.path} keeps its idempotency keys, and counts its requests from 1 again."
         await store.give_up(generation, last_request)
         return (
             f"{store.path} lacks the idempotency keys that were used after it was written."

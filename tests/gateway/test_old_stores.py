@@ -110,6 +110,28 @@ def test_a_web_store_that_lacks_one_key_is_refused_until_it_is_forced(tmp_path):
         assert "is behind the venue" in refusal(scratch)
 
 
+def test_no_key_runs_again_after_the_sender_of_a_web_store_is_dropped(tmp_path):
+    def admin(*arguments):
+        return run("admin", *arguments, "-c", scratch.config)
+
+    with GatewayVenue(tmp_path) as scratch:
+        scratch.start_all()
+        trader, answers = User(scratch).wait_for_health(), {}
+        for key in ("first", "second"):  # the second has the request number that the first had
+            answers[key] = trader.post(key, once=key, tif="ioc").text
+            scratch.stop(GATEWAY)
+            admin("drop-sender", "--abandoned")
+            assert f"web#{GATEWAY}" in admin("senders").cells("name")
+            admin("drop-sender", f"web/{GATEWAY}", "--yes")
+            assert "the venue no longer counts" in refusal(scratch)
+            assert "keeps its idempotency keys" in force(scratch)
+            scratch.start_gateway()
+            trader.wait_for_health()
+            assert {
+                each: trader.post(each, once=each, tif="ioc").text for each in answers
+            } == answers
+
+
 def test_of_two_copies_of_a_web_store_that_run_at_once_only_the_later_goes_on(tmp_path):
     with GatewayVenue(tmp_path) as scratch:
         scratch.start_all()
