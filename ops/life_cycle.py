@@ -20,11 +20,14 @@ from twinbook.replication.access.key_file import read_keys
 def delist(admin: Admin, symbol: str) -> None:
     """Delist an instrument and the spreads on it."""
     ended: list[str] = []
+    is_first = False
 
     def build(catalog: Catalog) -> list[Rows]:
+        nonlocal is_first
         if was_delisted(catalog, symbol):
             return []
         command = life_cycle.delist(catalog, symbol)
+        is_first = catalog.instruments[0].symbol == symbol
         numbers = catalog.spreads_on(catalog.instrument_number(symbol))
         spreads = (catalog.instruments[number] for number in numbers)
         ended[:] = [symbol, *(each.symbol for each in spreads if not is_combination(each))]
@@ -36,6 +39,13 @@ def delist(admin: Admin, symbol: str) -> None:
     spreads = f", with the spreads on it: {', '.join(ended[1:])}" * (len(ended) > 1)
     admin.report(f"Delisted {symbol}{spreads}. {_cancelled(admin)}")
     written = {each.symbol for each in admin.venue.settings.instruments}
+    if is_first and len(admin.venue.settings.partitions) > 1:
+        written.discard(symbol)
+        admin.report(
+            f"Keep {symbol} where it is in venue.toml, as it is the first of its partition. Orders"
+            " with no symbol go to the file's first instrument, so without it those meant for"
+            f" {symbol} would trade another."
+        )
     if stale := [each for each in ended if each in written]:
         admin.report(f"Remove {', '.join(stale)} from venue.toml, or `status` will report it.")
 

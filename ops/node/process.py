@@ -23,7 +23,7 @@ from twinbook.ops.node.threads import HeartbeatThread, Workers
 from twinbook.ops.settings import security
 from twinbook.ops.settings.bootstrap import opening_commands
 from twinbook.ops.settings.drift import disagreements
-from twinbook.ops.settings.venue import VenueSettings, load_partition
+from twinbook.ops.settings.venue import VenueSettings, load_partition, load_venue
 from twinbook.ops.version import VERSION
 from twinbook.replication.access.key_file import KeyFile
 from twinbook.replication.messages.peer import Role
@@ -70,7 +70,12 @@ def run_node(path: Path, name: str, salvage: bool = False) -> None:
 def _compare_with_file(path: Path, name: str, state: matcher.Matcher) -> list[str]:
     """The file is read afresh, so that an edit to it is never silently ignored."""
     try:
-        return disagreements(load_partition(path, name), state) if state.seq else []
+        if not state.seq:
+            return []
+        venue = load_venue(path)
+        own = venue.partition_of_node(name)
+        elsewhere = [each.symbol for where, each in venue.listings if where != own.partition]
+        return disagreements(own, state, elsewhere)
     except InputError as error:
         return [str(error)]
 

@@ -24,10 +24,19 @@ _Pairs = dict[str, tuple[str, str]]
 """The value of each key as text, in the file and then in the journal."""
 
 
-def disagreements(market: MarketSettings, matcher: "Matcher") -> list[str]:
-    """Say where `venue.toml`, or this host's time zone database, differs from the journal."""
+def disagreements(
+    market: MarketSettings, matcher: "Matcher", elsewhere: Collection[str] = ()
+) -> list[str]:
+    """Say where `venue.toml`, or this host's time zone database, differs from the journal.
+
+    `elsewhere` has the symbols that the file gives to other partitions.
+    """
     comparison = _Comparison(market, matcher)
-    return [*comparison.of_venue(), *comparison.of_instruments(), *comparison.of_accounts()]
+    return [
+        *comparison.of_venue(),
+        *comparison.of_instruments(elsewhere),
+        *comparison.of_accounts(),
+    ]
 
 
 class _Comparison:
@@ -58,13 +67,26 @@ class _Comparison:
         yield from _differences("the venue", pairs)
         yield from self._of_calendar(market, row, None)
 
-    def of_instruments(self) -> Iterator[str]:
-        """Compare the instruments. A delisted one belongs in the file no longer."""
+    def of_instruments(self, elsewhere: Collection[str]) -> Iterator[str]:
+        """Compare the instruments. A delisted one belongs in the file no longer.
+
+        The first of a partition must stay, since only the file says which was the venue's first.
+        """
         catalog, market = self._catalog, self._market
         configured = [each.symbol for each in market.instruments]
         listed = [each.symbol for each in catalog.listed().values() if not is_combination(each)]
         delisted = {catalog.instruments[number].symbol for number in catalog.delisted}
-        yield from _of_names("instrument", configured, listed, delisted, "delisted")
+        stays = []
+        if elsewhere and catalog.default_instrument in catalog.delisted:
+            stays = [catalog.instruments[0].symbol]
+            if stays[0] not in (*configured, *elsewhere):
+                yield (
+                    f"the delisted instrument {stays[0]} was this partition's first, and is not in"
+                    " venue.toml; put it back where it was, or orders with no symbol that were"
+                    " meant for it trade the instrument that is now first in the file"
+                )
+        expected = [each for each in configured if each not in stays]
+        yield from _of_names("instrument", expected, listed, delisted, "delisted")
         if listed and catalog.default_instrument not in catalog.delisted:
             first = (configured[0], catalog.instruments[0].symbol)
             yield from _differences("the venue", {"the first instrument": first})

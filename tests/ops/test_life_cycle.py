@@ -272,6 +272,15 @@ def test_across_partitions_trades_are_told_apart_and_an_instrument_moves(tmp_pat
         with connect(scratch) as client:
             assert outcome(client, 3, "buy", "1.5", 2, symbol="C") == "accepted"
 
+        assert "Keep A where it is in venue.toml" in admin(scratch, "delist A").stderr
+        assert drift(scratch) == []
+        with connect(scratch) as client:
+            assert outcome(client, 4, "buy", 1, 1) == "unknown_symbol"
+        kept = scratch.config.read_text()
+        scratch.edit('symbol = "A"', 'symbol = "E"')
+        assert any("A was this partition's first" in each for each in drift(scratch))
+        scratch.config.write_text(kept)
+
         scratch.kill("p2-a")
         assert "--partition" in admin(scratch, "bust 1", status=1).stderr
         assert "NOT in p2" in admin(scratch, "close-account trader", status=1).stderr
