@@ -21,7 +21,7 @@ from twinbook.engine.records import (
     EventKind,
 )
 from twinbook.engine.structs import Rows, Struct, Table, i32, i64
-from twinbook.replication.access.old_clients import is_left_out, use_known_codes
+from twinbook.replication.access.old_clients import is_left_out, restate_decrement, use_known_codes
 from twinbook.replication.transport.codec import ProtocolError
 
 
@@ -191,6 +191,7 @@ def _select(
                 if is_left_out(events, row):
                     continue
                 use_known_codes(selected[count])
+                restate_decrement(events, row, selected[count])
             count += 1
             if count >= wanted and event.kind != EventKind.TEXT:
                 return count, row + 1

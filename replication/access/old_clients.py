@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from twinbook.engine.compiler.jit import inline
-from twinbook.engine.records import Column, Event, EventKind, Reason, TimeInForce
+from twinbook.engine.records import Column, Event, EventFlag, EventKind, Reason, TimeInForce
 from twinbook.engine.structs import Rows, Table
 
 LEFT_OUT_KINDS = (EventKind.BUSTED, EventKind.DELISTED)
@@ -52,3 +52,21 @@ def use_known_codes(event: Event) -> None:
     """Replace a new reason or time in force by the nearest of release 0.1.0."""
     if event.kind != EventKind.TEXT:
         event.reason, event.tif = _REASONS[event.reason % _CODES], _TIFS[event.tif % _CODES]
+
+
+@inline
+def restate_decrement(events: Table[Event], row: int, shown: Event) -> None:
+    """Show the decrement of an order that may go on trading as a modify that lost its place.
+
+    The feed of 0.1.0 takes an order that kept its place to be resting, and would not take its later
+    trades off the book. Such a decrement comes straight after the cancel of the smaller order.
+    """
+    if shown.kind != EventKind.MODIFIED or shown.reason != Reason.SELF_TRADE:
+        return
+    before = row - 1
+    while before >= 0 and events[before].kind == EventKind.TEXT:
+        before -= 1
+    if before < 0 or (
+        events[before].kind == EventKind.CANCELLED and events[before].reason == Reason.SELF_TRADE
+    ):
+        shown.flags &= ~EventFlag.KEPT_PLACE.value

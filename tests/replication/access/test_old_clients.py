@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 
-from twinbook.engine.records import Column, Event, EventKind, Reason, TimeInForce
+from twinbook.engine.records import Column, Event, EventFlag, EventKind, Reason, TimeInForce
 from twinbook.replication.access.entitlements import Access, Entitlements
 from twinbook.replication.storage.event_index import MIN_LINKED_EVENTS, Indexer
 
@@ -62,3 +62,14 @@ def test_a_bust_reaches_each_party_with_its_text_or_not_at_all(account, is_old_c
     output = Event.zeros(len(events)).view(np.uint8).data
     count, _ = entitlements.select_into(output, len(events), data, links, keys[account], 0, 0)
     assert links and output[: count * Event.dtype.itemsize] == seen.tobytes()
+
+
+@pytest.mark.parametrize("is_old_client", [True, False])
+def test_only_a_resting_order_keeps_its_place_in_a_decrement(is_old_client):
+    arrival, text = (EventKind.ACCEPTED, 0, 0), (EventKind.TEXT, 0, 0)
+    cancel = (EventKind.CANCELLED, Reason.SELF_TRADE, 0)
+    decrement = (EventKind.MODIFIED, Reason.SELF_TRADE, EventFlag.KEPT_PLACE)
+    rows = [arrival, cancel, text, decrement, text, decrement, cancel]  # the taker's, a maker's
+    seen = reader(is_old_client).select(records("kind reason flags", rows), 0)
+    flags = seen["flags"][seen["kind"] == EventKind.MODIFIED].tolist()
+    assert flags == [0 if is_old_client else EventFlag.KEPT_PLACE, EventFlag.KEPT_PLACE]
