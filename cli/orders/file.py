@@ -3,7 +3,7 @@
 import os
 import re
 import stat
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -80,14 +80,20 @@ class OrderFile:
             raise InputError(f"cannot read {self.name}: {error.strerror}") from None
         return digest.hexdigest()
 
-    def batches(self, catalog: Catalog, listings: Listings | None = None) -> Iterator[Rows]:
+    def batches(
+        self,
+        catalog: Catalog,
+        listings: Listings | None = None,
+        latest: Callable[[], Catalog] | None = None,
+    ) -> Iterator[Rows]:
         """Yield the commands in new arrays, none empty, with `request` left at 0.
 
         Whatever has arrived is yielded before waiting for more, and the rows before a bad one
         before its InputError. A name that `listings` allows is added to `catalog`, and the control
-        command that makes it comes just before the first command to use it.
+        command that makes it comes just before the first command to use it. `latest` gives the
+        catalog for the next rows, where that may be replaced while the file is read.
         """
-        resolver = NameResolver(catalog, listings or Listings(), self._warnings)
+        resolver = NameResolver(catalog, listings or Listings(), self._warnings, latest)
         try:
             start, blocks = decompression.peek(decompression.decompressed(self._blocks()))
             if start.startswith(binary.MAGIC):
@@ -140,6 +146,7 @@ class OrderFile:
         if _JSON_START.match(line):
             rows: JsonRows | DelimitedRows = JsonRows(self._warnings)
             reader = RowReader(resolver, Numbers(self._decimal_mark), self._date_order)
+            resolver.refresh()
             yield _read_row(rows, reader, line).records
         else:
             try:
@@ -149,6 +156,7 @@ class OrderFile:
             numbers = Numbers(self._decimal_mark, point_is_usual=rows.delimiter == ",")
             reader = RowReader(resolver, numbers, self._date_order)
         while lines.wait() and lines.bytes_arrived < COMPILE_AFTER_BYTES:
+            resolver.refresh()
             yield _read_row(rows, reader, lines.begin_row()).records
         if lines.wait():
             yield from _fast_commands(rows, reader, lines)
@@ -161,6 +169,8 @@ def _fast_commands(
 
     parser = FastParser(rows, reader, BATCH_RECORDS // 2)
     while lines.wait():
+        if reader.resolver.refresh():  # its templates have the numbers of the old catalog
+            parser = FastParser(rows, reader, BATCH_RECORDS // 2)
         records = parser.read(lines)
         if not len(records):
             line = lines.begin_row()
@@ -185,6 +195,7 @@ def _read_row(rows: JsonRows | DelimitedRows, reader: RowReader, line: str) -> _
 def _binary_batches(blocks: Iterator[bytes], resolver: NameResolver) -> Iterator[Rows]:
     resolver.ensure_default_symbol()
     for records in binary.read_records(blocks):
+        resolver.refresh()
         for start in range(0, len(records), BATCH_RECORDS):
             part = records[start : start + BATCH_RECORDS]
             yield resolver.after_listings(binary.to_commands(part, resolver.catalog))

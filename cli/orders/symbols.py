@@ -1,5 +1,6 @@
 """The symbols and accounts that an order file names, and the listing of those that are new."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -25,11 +26,28 @@ class Listings:
 class NameResolver:
     """A lookup of symbols and accounts in a catalog, which adds those that `Listings` allows."""
 
-    def __init__(self, catalog: Catalog, listings: Listings, warnings: vocabulary.Warnings) -> None:
-        self.catalog = catalog
+    def __init__(
+        self,
+        catalog: Catalog,
+        listings: Listings,
+        warnings: vocabulary.Warnings,
+        latest: Callable[[], Catalog] | None = None,
+    ) -> None:
+        self._latest = latest
         self._listings = listings
         self._warnings = warnings
         self._controls: list[Rows] = []
+        self._take(catalog)
+
+    def refresh(self) -> bool:
+        """Move to the latest catalog, and tell whether that is another."""
+        if self._latest is None or (catalog := self._latest()) is self.catalog:
+            return False
+        self._take(catalog)
+        return True
+
+    def _take(self, catalog: Catalog) -> None:
+        self.catalog = catalog
         self._by_folded_name: dict[tuple[str, str], list[str]] = {}
         # A delisted symbol is among them, so that it is never read as one in another case.
         for symbol in dict.fromkeys(instrument.symbol for instrument in catalog.instruments):

@@ -68,7 +68,12 @@ def file_catalog(venue: Venue, listed: Catalog) -> Catalog:
     names += listed.named_accounts()
     key_names = sorted(path.stem for path in settings.secrets.glob("*.key"))
     names += [name for name in key_names if has_key(venue, name)]
-    catalog = Catalog((), dict.fromkeys(filter(None, names)))
+    return with_accounts(listed, list(dict.fromkeys(filter(None, names))))
+
+
+def with_accounts(listed: Catalog, accounts: list[str]) -> Catalog:
+    """Return a new catalog of another's instruments and these accounts."""
+    catalog = Catalog((), accounts)
     for number, each in enumerate(listed.instruments):
         if number in listed.delisted:
             # With several partitions, it may follow the listing that has its symbol now.

@@ -10,11 +10,20 @@ from typing import Any
 
 from twinbook.cli.orders import OrderFile
 from twinbook.cli.output import EventPrinter, progress_bar
-from twinbook.cli.sending.accounts import accounts_in, any_account, file_catalog, opened, renumber
+from twinbook.cli.sending.accounts import (
+    accounts_in,
+    any_account,
+    file_catalog,
+    opened,
+    renumber,
+    with_accounts,
+)
 from twinbook.cli.sending.event_filter import EventFilter
 from twinbook.cli.sending.signals import Interrupted, Signals
 from twinbook.engine.errors import InputError, TwinbookError, Unavailable
 from twinbook.engine.model.batches import count_commands
+from twinbook.engine.model.catalog import Catalog
+from twinbook.engine.model.legs import is_combination
 from twinbook.engine.records import Action
 from twinbook.engine.structs import Rows
 from twinbook.gateway.client.checkpoint import Checkpoint
@@ -52,6 +61,7 @@ class Sender:
             self._listed = self._names = probe.catalog
             self._resumed_at = probe.place if checkpoint else None
         self._catalog = file_catalog(venue, self._listed)  # for reading the file
+        self._instruments_seen = len(self._listed.instruments)
         self._accounts = accounts
         self._met = set(accounts)
         self._filter = EventFilter()
@@ -75,7 +85,8 @@ class Sender:
         hidden = self._printer.on_terminal
         with progress_bar(orders.name, orders.size, hidden=hidden) as show_progress, self._signals:
             try:
-                for batch in _read_ahead(orders.batches(self._catalog), self._idle):
+                batches = orders.batches(self._catalog, latest=lambda: self._catalog)
+                for batch in _read_ahead(batches, self._idle):
                     self._send(batch)
                     show_progress(orders.position)
             except InputError:
@@ -129,8 +140,7 @@ class Sender:
             self._print(client, client.receive_while_before(place))
 
     def _print(self, client: ResumableClient, events: Rows) -> None:
-        if client.catalog.rules_version > self.rules_version:  # the venue has just been upgraded
-            self._catalog.rules_version = client.catalog.rules_version
+        self._follow(client.catalog)
         if len(events):
             try:
                 self._printer.write(self._filter.select(events), self._names)
@@ -142,6 +152,21 @@ class Sender:
             self._save(checkpoint)
             self._checkpoint, self._has_saved = checkpoint, True
         client.release()
+
+    def _follow(self, listed: Catalog) -> None:
+        """Read later rows by the venue's present rules and listings.
+
+        Another thread reads the file, so new listings go into a new catalog. A new combination
+        needs none, as a row gives its legs.
+        """
+        added = listed.instruments[self._instruments_seen :]
+        self._instruments_seen += len(added)
+        if len(listed.delisted) > len(self._catalog.delisted) or not all(
+            map(is_combination, added)
+        ):
+            self._catalog = with_accounts(listed, self._catalog.accounts)
+        if listed.rules_version > self.rules_version:  # the venue has just been upgraded
+            self._catalog.rules_version = listed.rules_version
 
     def _client_for(self, accounts: Iterable[str]) -> ResumableClient:
         """Return the client, once it has the keys of those accounts that the venue has."""

@@ -24,6 +24,7 @@ from twinbook.gateway.client.base import (
 from twinbook.replication.transport.reactor import SPIN_S
 
 READ_EVERY_S = 0.001  # a program that only sends must still notice answers and failovers
+CATALOG_AGE_S = 0.01  # after so long without a read, an order first looks for new listings
 
 
 class Client(BaseClient, OrderEntry[list[Event]]):
@@ -117,6 +118,8 @@ class Client(BaseClient, OrderEntry[list[Event]]):
     def _request(self, action: Action, id: OrderId, **fields: Any) -> list[Event]:
         if self._added_accounts:
             self._wait_for(self._owing_names)
+        if time.monotonic() >= self._read_by + CATALOG_AGE_S:
+            self._read(0)
         session = self._session
         request = self._submit(self._command(action, id, fields))
         inbox, unread = session.inbox, len(session.inbox)

@@ -5,11 +5,15 @@ import os
 import time
 from contextlib import contextmanager
 
+import pytest
+
 from tests.command_line import TWINBOOK, run
 from tests.forking import Forked
 from tests.journal.journals import open_journal
-from tests.ops.pairs import keep_only_a
+from tests.ops.pairs import connect, keep_only_a
+from twinbook.cli.orders import file
 from twinbook.engine.model import commands
+from twinbook.engine.model.catalog import Catalog, Instrument
 from twinbook.engine.records import FIRST_RULES
 from twinbook.journal import frames
 from twinbook.ops.settings.bootstrap import opening_commands
@@ -71,3 +75,27 @@ def test_a_file_waits_whole_for_the_upgrade_and_follows_a_new_listing(scratch, t
     assert twinbook("send", "-", input=rows).cells("reason") == ["unknown_symbol"] * 2
     twinbook("admin", "add-instrument", "DEMO", "--tick", "0.005")
     assert twinbook("send", "-", input=rows).cells("event price") == ["accepted 9.995"] * 2
+
+    with streaming(scratch) as answer, connect(scratch) as idle:
+        assert answer("symbol,id,side,price,qty\nDEMO,early,buy,1,1") == "accepted"
+        twinbook("admin", "delist", "DEMO")
+        twinbook("admin", "add-instrument", "DEMO", "--tick", "0.001")
+        assert "accepted" in (answer(f"DEMO,late{row},buy,1.001,1") for row in range(200))
+        assert idle.submit("idle", "buy", "1.001", 1, symbol="DEMO")[-1].event == "accepted"
+
+
+@pytest.mark.parametrize("compile_after_bytes", [0, 2**62])
+def test_later_rows_are_read_by_the_latest_catalog(tmp_path, monkeypatch, compile_after_bytes):
+    monkeypatch.setattr(file, "COMPILE_AFTER_BYTES", compile_after_bytes)
+    catalog, later = (Catalog([Instrument.of("OIL", 1)], ["trader"]) for _ in range(2))
+    later.delist(0)
+    later.add_instrument(Instrument.of("OIL", "0.5"))
+    os.mkfifo(path := tmp_path / "orders")
+    with os.fdopen(os.open(path, os.O_RDWR), "w") as rows:
+        batches = file.OrderFile(path).batches(catalog, latest=lambda: catalog)
+        print("symbol,id,side,price,qty\nOIL,1,buy,3,1\nOIL,2,buy,3,1", file=rows, flush=True)
+        assert next(batches)[["instrument", "price"]].tolist() == [(0, 3)] * 2
+        catalog = later
+        print("OIL,3,buy,3,1\nOIL,4,buy,3,1", file=rows, flush=True)
+        assert next(batches)[["instrument", "price"]].tolist() == [(1, 6)] * 2
+        batches.close()
