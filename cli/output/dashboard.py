@@ -47,6 +47,7 @@ def screen(samples: list[Sample], width: int, height: int) -> RenderableType:
     parts: list[RenderableType] = []
     for pair, past in samples:
         notes = [f"{node['name']}: {node['note']}" for node in pair["nodes"] if node["note"]]
+        notes += filter(None, [pair["upgrade_advice"]])
         parts += [_headline(pair), _sparkline(past["points"][-width:]), _nodes(pair["nodes"])]
         parts += [*(_line(note, "yellow") for note in notes), ""]
         height -= 4 + len(pair["nodes"]) + len(notes)
@@ -76,7 +77,8 @@ def _print_changes(polls: Iterable[list[Sample]]) -> None:
                 if entry not in timelines.get(name, []):
                     print(_format_entry(entry), flush=True)
             roles = ", ".join(f"{node['name']} is {node['role']}" for node in pair["nodes"])
-            if (summary := f"{name}: {pair['state']}; {roles}") != summaries.get(name):
+            facts = [pair["state"], roles, _rules(pair), pair["upgrade_advice"]]
+            if (summary := f"{name}: {'; '.join(filter(None, facts))}") != summaries.get(name):
                 print(_clock(pair["now"]["time_ms"]), summary, flush=True)
             summaries[name], timelines[name] = summary, past["timeline"]
 
@@ -88,7 +90,11 @@ def _headline(pair: PairView) -> Text:
     line.append(f"  {now['commands_per_second']:,.0f} commands/s")
     if now["median_ms"] is not None:
         line.append(f"  median {_ms(now['median_ms'])}  p99 {_ms(now['p99_ms'])}")
-    return line
+    return line.append(f"  {_rules(pair)}", "dim")
+
+
+def _rules(pair: PairView) -> str:
+    return f"rules version {pair['rules_version']}" if pair["rules_version"] else ""
 
 
 def _sparkline(points: list[Point]) -> Text:

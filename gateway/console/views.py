@@ -3,6 +3,7 @@
 from typing_extensions import TypedDict
 
 from twinbook.gateway.console.node_poller import NodePoller, Rates
+from twinbook.replication.failover import versions
 from twinbook.replication.failover.outlook import why_no_failover
 from twinbook.replication.messages.admin import Status, Vitals
 from twinbook.replication.telemetry.histogram import Histogram
@@ -53,6 +54,8 @@ class PairView(TypedDict):
     partition: str
     state: str
     why_no_failover: str  # empty if one would work now
+    rules_version: int  # 0 if no node can say
+    upgrade_advice: str  # that the upgrade is due, or what it waits for; empty if there is none
     nodes: list[NodeView]
     now: Point
 
@@ -69,10 +72,13 @@ def pair_view(pollers: list[NodePoller], time_ms: int) -> PairView:
     primary = max(
         filter(_is_primary, pollers), key=lambda each: _vitals(each).status.epoch, default=None
     )
+    statuses = [_vitals(each).status for each in pollers]
     return PairView(
         partition=pollers[0].node.partition,
         state=_state(primary.vitals if primary else None, len(pollers)),
-        why_no_failover=why_no_failover([_vitals(each).status for each in pollers]),
+        why_no_failover=why_no_failover(statuses),
+        rules_version=versions.rules_version_of(statuses),
+        upgrade_advice=versions.advice(statuses),
         nodes=[_node_view(each) for each in pollers],
         now=_point(primary, time_ms),
     )

@@ -53,6 +53,7 @@ def test_a_terminal_and_a_pipe_both_show_a_switchover(live):
         live.wait(lambda: shows(rf"{new} +primary +{epoch + 1} "), "the table to change")
         live.wait(lambda: shows(f"{new}: taking orders in epoch {epoch + 1}"), "the story")
         live.wait(lambda: shows(r"p2 +in sync +\d+ commands/s"), "the other partition")
+        live.wait(lambda: shows("rules version 2"), "the version of the rules")
         assert any(f"{new}: now the primary of epoch {epoch + 1}" in line for line in lines)
 
 
