@@ -133,8 +133,9 @@ class Engine(OrderEntry[list[Event]]):
         return self._control(life_cycle.cancel_all(self._matcher.catalog, symbol))
 
     def bust(self, trade: Event) -> list[Event]:
-        """Undo a trade of a listed instrument, given its event, and so reverse its positions."""
-        command = life_cycle.bust_event(self._matcher.catalog, trade)
+        """Undo a trade, given its event, and so reverse its positions."""
+        delisted_at = self._matcher.state.arrays["instruments"]["delisted"]
+        command = life_cycle.bust_event(self._matcher.catalog, trade, delisted_at)
         refusal = f"trade {trade.trade_id} is busted already, or is not this engine's"
         return self._control(command, refusal=refusal)
 

@@ -34,6 +34,7 @@ from twinbook.engine.rules import bands, risk, shares
 from twinbook.engine.rules.cascade import forget_trades
 from twinbook.engine.rules.spreads import crossings, listing
 from twinbook.engine.rules.spreads.leg_orders import LEG_ORDERS
+from twinbook.engine.rules.spreads.legs import is_combination
 from twinbook.engine.rules.time import sessions
 from twinbook.engine.rules.time.timers import first_timer, wake_by
 from twinbook.engine.state import amounts, order_index, positions, trails
@@ -41,6 +42,7 @@ from twinbook.engine.state.pool import NIL, take
 from twinbook.engine.state.resting_orders import join_book, register
 from twinbook.engine.state.rows import QueueKind
 from twinbook.engine.state.tables import State
+from twinbook.engine.state.versions import is_upgraded
 from twinbook.engine.structs import Rows, Struct
 
 __all__ = [
@@ -196,7 +198,7 @@ def _link_spreads(state: State, legs: int) -> bool:
         if spread.linked or count > MAX_LEGS or not listing.weigh(state, spread, count):
             return False
         listing.link(state, number)
-        listing.set_in_use(state, spread, spread.delisted == 0)
+        listing.set_in_use(state, spread, False)  # until `_derive_the_rest` knows its orders
         crossings.add(state, number)
     return True
 
@@ -240,7 +242,8 @@ def _derive_the_rest(state: State) -> None:
         bands.measure(instrument)
         sessions.measure(state, instrument)
         shares.count_owner(state, instrument, 1)
-        shares.free_if_unused(state, instrument)
+        is_free = is_upgraded(state) and is_combination(instrument) and instrument.orders == 0
+        listing.set_in_use(state, instrument, not is_free and instrument.delisted == 0)
         forget_trades(instrument)
         instrument.needs_cascade = True
         wake_by(state, first_timer(instrument))

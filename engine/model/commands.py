@@ -286,7 +286,7 @@ def configure(
         except ValueError as error:
             raise InputError(f"{key}: {error}") from None
         if specs[key].needs_upgrade(kept):
-            catalog.require_upgrade(f"{key} = {value}")
+            catalog.require_upgrade("decrement" if key == "stp" else key)
         parts.append(set_parameter(specs[key].parameter, kept, instrument=number, account=owner))
     return join_commands(parts)
 

@@ -53,13 +53,20 @@ def bust(catalog: Catalog, records: Rows) -> Rows:
     return _bust(trade, {Column(each["column"]): decode_text(each) for each in records[:-1]})
 
 
-def bust_event(catalog: Catalog, event: events.Event) -> Rows:
-    """Do what `bust` does, given the trade as an object, which lacks the orders' numbers."""
+def bust_event(catalog: Catalog, event: events.Event, delisted_at: Rows) -> Rows:
+    """Do what `bust` does, given the trade as an object, which lacks the orders' numbers.
+
+    `delisted_at` has the command that delisted each instrument, since a symbol may be used again.
+    """
     catalog.require_upgrade("busting a trade")
     if event.event != "trade" or event.price is None or event.qty is None:
         raise ValueError("only a trade can be busted")
     trade, texts = Event.zeros(1)[0], {}
-    trade["instrument"] = number = catalog.require_instrument(str(event.symbol))
+    listings = (n for n, each in enumerate(catalog.instruments) if each.symbol == event.symbol)
+    number = next((n for n in listings if not 0 < delisted_at[n] < event.seq), UNKNOWN)
+    if number == UNKNOWN:
+        raise ValueError(f"there was no instrument {event.symbol!r} at command {event.seq}")
+    trade["instrument"] = number
     trade["price"] = catalog.instruments[number].tick.count(event.price)
     trade["qty"] = catalog.instruments[number].lot.count(event.qty)
     trade["side"], trade["trade_id"] = Side[str(event.side).upper()], event.trade_id

@@ -77,22 +77,32 @@ def check_market(state: State, order: Order) -> Reason:
 
 
 @compiled
-def check_minimum(state: State, order: Order) -> Reason:
-    """Check an order's whole size, fills included. A market order with no price to go by passes."""
-    instrument, qty = state.instruments[order.instrument], order.qty + order.filled
-    if qty < instrument.min_order_qty:
+def check_minimum(state: State, order: Order, replaced: int) -> Reason:
+    """Check an order's whole size, fills included. A modify that takes nothing away passes."""
+    instrument, is_new = state.instruments[order.instrument], replaced == NIL
+    if order.qty + order.filled < instrument.min_order_qty and (
+        is_new or order.qty < state.orders[replaced].qty
+    ):
         return Reason.QTY_TOO_SMALL
+    steps = _steps_of(state, order)
+    if is_by_quote(state, order):
+        steps = amount_of(state.commands[state.batch.position])
+    is_small = join(instrument.min_steps_high, instrument.min_steps_low) > steps
+    is_priced = order.price != ABSENT or steps > 0
+    if is_small and is_priced and (is_new or _steps_of(state, state.orders[replaced]) > steps):
+        return Reason.NOTIONAL_TOO_SMALL
+    return Reason.NONE
+
+
+@inline
+def _steps_of(state: State, order: Order) -> int:
+    """Return an order's whole notional, as a wide number of ticks times lots."""
     price = order.price
-    if instrument.legs:
+    if state.instruments[order.instrument].legs:
         price = gross_price(state, order)
     elif price == ABSENT:
         price = order.stop_price if is_waiting(order) else valuation_price(state, order)
-    steps = unsigned(abs(price)) * unsigned(qty)
-    if is_by_quote(state, order):
-        steps = amount_of(state.commands[state.batch.position])
-    is_priced = order.price != ABSENT or price != 0
-    is_small = is_priced and join(instrument.min_steps_high, instrument.min_steps_low) > steps
-    return Reason.NOTIONAL_TOO_SMALL if is_small else Reason.NONE
+    return unsigned(abs(price)) * unsigned(order.qty + order.filled)
 
 
 @compiled
@@ -101,7 +111,7 @@ def _check_rare(state: State, order: Order, replaced: int) -> Reason:
     if reason == Reason.NONE and order.post_only and _would_take(state, order, replaced):
         return Reason.WOULD_TAKE
     if reason == Reason.NONE and state.instruments[order.instrument].has_minimum:
-        return check_minimum(state, order)
+        return check_minimum(state, order, replaced)
     return reason
 
 

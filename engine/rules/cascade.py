@@ -41,7 +41,7 @@ def cascade(state: State, instrument_id: int) -> None:
         bands.end_limit_state(state, instrument_id)
     forget_trades(instrument)
     if instrument.legs:
-        shares.free_if_unused(state, instrument)
+        shares.update_owner(state, instrument_id)
     instrument.needs_cascade = instrument.phase == Phase.LIMIT_STATE or instrument.linked != 0
 
 

@@ -34,6 +34,8 @@ def check_limits(state: State, order: Order, replaced: int) -> Reason:
     if account.max_order_qty and exceeds_qty(instrument, 0, lots, account.max_order_qty):
         return Reason.ORDER_QTY_LIMIT
     is_unpriced = is_spread and has_unpriced_leg(state, order)
+    if unlikely(waits_without_price(order)):
+        is_unpriced = order.stop_price == 0
     if account.max_order_notional:
         price, limit = valuation_price(state, order), account.max_order_notional
         if is_unpriced or exceeds_notional(instrument, price, order.qty, limit):
@@ -50,6 +52,12 @@ def check_limits(state: State, order: Order, replaced: int) -> Reason:
     if account.max_position and added > 0 and _exceeds_a_position(state, order, added):
         return Reason.POSITION_LIMIT
     return Reason.NONE
+
+
+@inline
+def waits_without_price(order: Order) -> bool:
+    """Tell whether an order's `stop_price` is only its `valuation_price`, or 0 if it had none."""
+    return order.price == ABSENT and QueueKind.STOP < order.lane < QueueKind.NONE
 
 
 @inline

@@ -5,17 +5,18 @@ Under version 1 of the rules all accounts draw on one allowance.
 
 from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.model.times import DAY
-from twinbook.engine.records import BY_LEGS
+from twinbook.engine.records import BY_LEGS, Side
 from twinbook.engine.rules.spreads.legs import is_combination
 from twinbook.engine.rules.spreads.listing import set_in_use
 from twinbook.engine.state.pool import NIL
-from twinbook.engine.state.rows import Account, InstrumentRow, Order
+from twinbook.engine.state.resting_orders import first_in
+from twinbook.engine.state.rows import Account, InstrumentRow, Order, QueueKind
 from twinbook.engine.state.tables import State
 from twinbook.engine.state.versions import is_upgraded
 from twinbook.engine.state.work import spend
 
 FULL_SHARES = 16  # so many accounts can use their whole share at once
-LISTINGS_PER_SHARE = 16  # in a day; a combination's number and row are never used for another
+LISTINGS_PER_SHARE = 4  # in a day; a combination's number and row are never used for another
 RESERVE_PARTS = 4  # a book that is full takes a quarter more,
 RESERVE_SHARE_PARTS = 100  # from accounts that have less than a hundredth of it
 
@@ -76,7 +77,7 @@ def may_rest_in(state: State, order: Order) -> bool:
 
 @compiled
 def claim_combination(state: State, order: Order) -> None:
-    """Count an empty combination, and its listing if that is new, against a new order's account."""
+    """Put an empty combination in use for a new order, and count its listing if that is new."""
     venue, account = state.venue, state.accounts[order.account]
     spread = state.instruments[order.instrument]
     if not _is_empty_combination(state, spread):
@@ -86,19 +87,23 @@ def claim_combination(state: State, order: Order) -> None:
         if account.listing_day != venue.time // DAY:
             account.listing_day, account.listed_combinations = venue.time // DAY, 0
         account.listed_combinations += 1
-    spread.owner = order.account + 1
-    count_owner(state, spread, 1)
     set_in_use(state, spread, True)
     spend(state, order.account, 0)
 
 
 @compiled
-def free_if_unused(state: State, spread: InstrumentRow) -> None:
-    """Let a combination without orders cost nothing, until an order claims it again."""
-    if _is_empty_combination(state, spread):
-        count_owner(state, spread, -1)
-        spread.owner = 0
-        set_in_use(state, spread, False)
+def update_owner(state: State, instrument_id: int) -> None:
+    """Count a combination against the account of its first bid or offer. An empty one is freed."""
+    spread = state.instruments[instrument_id]
+    if not (is_upgraded(state) and is_combination(spread)):
+        return
+    first = first_in(state, instrument_id, QueueKind.SHOWN, Side.BUY)
+    if first == NIL:
+        first = first_in(state, instrument_id, QueueKind.SHOWN, Side.SELL)
+    count_owner(state, spread, -1)
+    spread.owner = 0 if first == NIL else state.orders[first].account + 1
+    count_owner(state, spread, 1)
+    set_in_use(state, spread, first != NIL)
 
 
 @compiled

@@ -27,7 +27,7 @@ from twinbook.engine.rules import bands
 from twinbook.engine.rules.admission import check_admission, check_market, check_minimum, check_open
 from twinbook.engine.rules.matching import keeps_place
 from twinbook.engine.rules.quote_orders import amount_of, lots_for
-from twinbook.engine.rules.risk import collar_rank, valuation_price
+from twinbook.engine.rules.risk import collar_rank, valuation_price, waits_without_price
 from twinbook.engine.rules.shares import fits_reserve, free_slices
 from twinbook.engine.rules.time.sessions import end_of_day
 from twinbook.engine.state.pool import NIL
@@ -151,11 +151,13 @@ def draft_modify(state: State, command: Command, wanted: Order, target: int) -> 
         if reason != Reason.NONE:
             return reason
     if keeps_place(order, wanted):
-        if unlikely(instrument.has_minimum != 0) and wanted.qty < order.qty:
-            reason = check_minimum(state, wanted)
+        if unlikely(instrument.has_minimum != 0):
+            reason = check_minimum(state, wanted, target)
             if reason != Reason.NONE:
                 return reason
         return check_open(instrument)
+    if unlikely(waits_without_price(wanted)):
+        wanted.stop_price = valuation_price(state, wanted)
     trades_now = order.lane < QueueKind.STOP and instrument.phase == Phase.CONTINUOUS
     if trades_now and bands.is_through(instrument, order.side, wanted.price):
         return Reason.PRICE_BAND
@@ -202,7 +204,7 @@ def _draft_terms(state: State, command: Command, order: Order) -> Reason:
         order.display_qty = command.display_qty
     if order.tif == TimeInForce.GTD:
         order.expires = command.expires
-    elif order.tif == TimeInForce.DAY and instrument.session_days == 0:
+    elif order.tif == TimeInForce.DAY and instrument.days == 0:
         order.expires = end_of_day(state, instrument)
     if is_waiting(order):
         _draft_waiting(state, command, order)
@@ -285,11 +287,13 @@ def _draft_waiting(state: State, command: Command, order: Order) -> None:
 def _conflicts(state: State, command: Command, order: Order) -> bool:
     """Tell whether a modify gives a term that the order lacks, or another for one that is fixed."""
     is_trail = command.type == OrderType.TRAILING_STOP
+    # A collar may have made a limit order of such a market order.
+    is_at_auction = command.type == OrderType.MARKET and order.tif >= TimeInForce.AT_OPEN
     return (
         (_given(command.stop_price) and order.lane != QueueKind.STOP and not is_trail)
         or (_given(command.display_qty) and order.display_qty == 0)
         or (_given(command.expires) and order.tif != TimeInForce.GTD)
-        or (command.type != 0 and command.type != order.type)
+        or (command.type != 0 and command.type != order.type and not is_at_auction)
         or (command.tif != 0 and command.tif != order.tif)
         or (command.stp != 0 and command.stp != order.stp)
         or (command.flags & CommandFlag.POST_ONLY != 0 and order.post_only == 0)

@@ -123,7 +123,7 @@ class InstrumentFacts(FirstInstrumentFacts):
     holidays: i64
     early_closes: i64
     inherits_schedule: i32  # its schedule is a copy of the venue's
-    owner: i32  # of a combination that has orders: 1 + the account whose share it counts against
+    owner: i32  # of a combination: 1 + the account of its first order, whose share it takes
     delisted: i64  # the command that delisted it, or 0
 
 
@@ -162,7 +162,6 @@ class InstrumentRow(InstrumentFacts):
     holiday_list: i64
     early_close_list: i64
     utc_offset: i64
-    session_days: i64  # `days`; or without a schedule, every day if its calendar has any dates
 
 
 class LegFacts(Struct):

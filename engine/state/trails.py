@@ -27,7 +27,7 @@ def trail_of(order: Order) -> int:
 
 @compiled
 def add(state: State, index: int) -> None:
-    """Enter a stop as the newest of its side, trailing the last price."""
+    """Enter a stop as the newest of its side, trailing the last or else the reference price."""
     order, nodes = state.orders[index], state.trail_nodes
     tree, leaf = _tree_of(state, order.instrument, order.side), _new_node(state)
     state.rare_links[index].trail_node = leaf
@@ -44,7 +44,11 @@ def add(state: State, index: int) -> None:
         nodes[branch].key, nodes[branch].older, nodes[branch].newer = bit, older, leaf
         nodes[older].parent = nodes[leaf].parent = branch
     tree.newest = leaf
-    set_best_price(state, index, state.instruments[order.instrument].last_price)
+    instrument = state.instruments[order.instrument]
+    has_traded = instrument.last_price != ABSENT
+    set_best_price(
+        state, index, instrument.last_price if has_traded else instrument.reference_price
+    )
 
 
 @compiled
@@ -70,7 +74,7 @@ def remove(state: State, index: int) -> None:
 
 @inline
 def follow(state: State, instrument_id: int, side: int, price: int) -> bool:
-    """Let one side's stops trail a trade. Return whether it has reached any of them."""
+    """Let one side's stops trail a price. Return whether it has reached any of them."""
     tree, signed = _tree_of(state, instrument_id, side), _signed(side, price)
     if tree.root == NIL:
         return False

@@ -139,7 +139,7 @@ def _list_instrument(state: State, listing: Listing) -> bool:
         link(state, listing.instrument)
     if state.venue.days:
         calendars.inherit_schedule(state, listing.instrument)
-    elif instrument.session_days:
+    else:
         adopt_schedule(state, listing.instrument, Phase.CONTINUOUS)
     apply_breaker(state, listing.instrument)
     return True

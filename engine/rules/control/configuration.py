@@ -18,6 +18,7 @@ from twinbook.engine.records import (
     PhaseChange,
     Reason,
     Setting,
+    Side,
     Stp,
 )
 from twinbook.engine.rules import bands, risk
@@ -26,7 +27,7 @@ from twinbook.engine.rules.control.calendars import follow_calendars
 from twinbook.engine.rules.control.life_cycle import cancel_account_orders, is_listed
 from twinbook.engine.rules.time import phases
 from twinbook.engine.rules.time.timers import after
-from twinbook.engine.state import amounts
+from twinbook.engine.state import amounts, trails
 from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.positions import position_of
 from twinbook.engine.state.resting_orders import forget_searches, mark_dirty
@@ -163,6 +164,10 @@ def _after_instrument_change(state: State, instrument_id: int, parameter: int) -
     if parameter == Parameter.REFERENCE_PRICE:
         state.instruments[instrument_id].last_price = ABSENT
         forget_trades(state.instruments[instrument_id])
+        price = state.instruments[instrument_id].reference_price
+        if price != ABSENT:  # newer trailing stops start from it, so none may trail a worse one
+            trails.follow(state, instrument_id, Side.BUY, price)
+            trails.follow(state, instrument_id, Side.SELL, price)
     if parameter >= Parameter.MIN_ORDER_QTY:
         amounts.measure(state.instruments[instrument_id])
     if Parameter.REFERENCE_PRICE <= parameter <= Parameter.BAND_WINDOW_MS:

@@ -12,6 +12,7 @@ from twinbook.engine.state.rows import InstrumentRow
 from twinbook.engine.state.tables import State
 
 NO_ENTRY = -1
+NO_DATE = 2**31
 
 
 class Zone(NamedTuple):
@@ -70,16 +71,20 @@ def next_midnight(state: State, zone: Zone) -> int:
     return time_at(state, zone, day * DAY_SECONDS)
 
 
-@inline
-def has_dates(state: State, dates: int) -> bool:
-    """Tell whether a row of `calendar_lists`, or NIL, has any entry."""
-    return state.calendar_lists[dates].count > 0
+@compiled
+def next_date(state: State, dates: int, day: int) -> int:
+    """Return the first local day from `day` on that a list of dates has, or NO_DATE."""
+    found = state.calendar_lists[dates]
+    for index in range(_last_up_to(state, dates, day), found.first + found.count):
+        if state.calendar_entries[index].key >= day:
+            return state.calendar_entries[index].key
+    return NO_DATE
 
 
 @compiled
 def value_on(state: State, dates: int, day: int) -> int:
     """Return what a list of dates has for a local day, or NO_ENTRY."""
-    if not has_dates(state, dates):
+    if state.calendar_lists[dates].count == 0:
         return NO_ENTRY
     entry = state.calendar_entries[_last_up_to(state, dates, day)]
     return entry.value if entry.key == day else NO_ENTRY

@@ -10,6 +10,7 @@ from twinbook.engine.records import NEVER, Reason
 from twinbook.engine.rules.auctions.pricing import coming_kind, publish_imbalance
 from twinbook.engine.rules.cascade import cancel_among_many, cascade_dirty
 from twinbook.engine.rules.time.phases import run_timers
+from twinbook.engine.rules.time.sessions import CLOSE, OPEN, next_time
 from twinbook.engine.rules.time.timers import first_change, first_timer, wake_by
 from twinbook.engine.state import expiries
 from twinbook.engine.state.rows import InstrumentRow
@@ -39,7 +40,7 @@ def _catch_up(state: State) -> None:
         venue.time, before = _next_due(state), (venue.trades, state.order_pool.live)
         target = min(now, expiries.soonest(state))
         is_quiet = state.order_pool.live == 0 or venue.time - quiet_since > QUIET_TIME
-        if is_quiet and target - venue.time > QUIET_TIME and _has_only_sessions(state):
+        if is_quiet and target - venue.time > QUIET_TIME and _is_idle(state, quiet_since):
             if target == now:
                 break
             venue.time = target
@@ -66,12 +67,17 @@ def _next_due(state: State) -> int:
 
 
 @compiled
-def _has_only_sessions(state: State) -> bool:
-    """Tell whether nothing but schedules and expiries is waiting."""
+def _is_idle(state: State, since: int) -> bool:
+    """Tell whether only schedules wait, and each book with orders has been through a session."""
     for instrument_id in range(state.venue.instruments):
         instrument = state.instruments[instrument_id]
         if min(instrument.phase_due, instrument.average_due) != NEVER:
             return False
+        opens = next_time(state, instrument, OPEN, since) if instrument.orders else NEVER
+        if opens != NEVER:
+            closes = next_time(state, instrument, CLOSE, opens)
+            if (opens if closes == NEVER else closes) >= state.venue.time:
+                return False
     return state.venue.halted_until <= state.venue.time
 
 

@@ -6,7 +6,7 @@ from twinbook.engine.model.parameters import WHOLE_BP
 from twinbook.engine.model.times import SECOND
 from twinbook.engine.records import ABSENT, NEVER, Phase, Reason, Side, TimeInForce
 from twinbook.engine.rules import bands
-from twinbook.engine.rules.auctions.pricing import coming_kind, publish_imbalance
+from twinbook.engine.rules.auctions.pricing import coming_kind, indicate, publish_imbalance
 from twinbook.engine.rules.auctions.uncrossing import uncross
 from twinbook.engine.rules.cascade import cancel_among_many, cancel_queue
 from twinbook.engine.rules.fills import move_trailing_stops
@@ -15,6 +15,7 @@ from twinbook.engine.rules.time import sessions
 from twinbook.engine.rules.time.local_time import next_midnight, offset_at, venue_zone, zone_of
 from twinbook.engine.rules.time.sessions import (
     CLOSE,
+    OPEN,
     end_of_day,
     next_change,
     next_time,
@@ -67,19 +68,25 @@ def is_suspended(instrument: InstrumentRow) -> bool:
 def adopt_schedule(state: State, instrument_id: int, old_phase: int) -> None:
     """Act on a schedule that is new or moved, given the phase that the old one gave for now.
 
-    Without one, DAY orders end at midnight, and an auction that the old one began is given an end.
+    Without one, DAY orders end at midnight, and a book that it left crossed is given an auction.
     """
     instrument = state.instruments[instrument_id]
-    if scheduled_phase(state, instrument) == Phase.CLOSED:
+    is_closed = scheduled_phase(state, instrument) == Phase.CLOSED
+    if is_closed:
         _close(state, instrument_id)
-    _follow_schedule(state, instrument_id)
-    if instrument.session_days:
+    _follow_schedule(state, instrument_id, instrument.days != 0)
+    if instrument.days:
         return
     if instrument.orders:
-        instrument.schedule_due = wake_by(state, end_of_day(state, instrument))
-    if is_upgraded(state) and old_phase == instrument.phase == Phase.AUCTION:
+        until = min(instrument.schedule_due, end_of_day(state, instrument))
+        instrument.schedule_due = wake_by(state, until)
+    if is_closed or old_phase != instrument.phase or not is_upgraded(state):
+        return
+    if old_phase == Phase.AUCTION:
         until = min(instrument.phase_due, after(state, instrument.auction_ms))
         instrument.phase_due = wake_by(state, until)
+    elif old_phase == Phase.CLOSED and indicate(state, instrument_id, QueueKind.AT_OPEN)[1]:
+        _reopen(state, instrument_id, Reason.SCHEDULE)
 
 
 @compiled
@@ -91,12 +98,13 @@ def follow_calendar(state: State, instrument_id: int) -> None:
     sessions.measure(state, instrument)
     if instrument.delisted or _calendar_of(instrument) == old_calendar:
         return
-    if instrument.session_days == 0 or scheduled_phase(state, instrument) != old_phase:
+    phase = scheduled_phase(state, instrument)
+    if instrument.days == 0 and old_phase == Phase.CLOSED and phase != old_phase:
+        _follow_schedule(state, instrument_id, True)  # its holiday is one no longer
+    elif phase != old_phase or (instrument.days == 0 and phase != Phase.CLOSED):
         adopt_schedule(state, instrument_id, old_phase)
     else:
         instrument.schedule_due = wake_by(state, next_change(state, instrument))
-    if instrument.session_days == 0 and old_phase == instrument.phase == Phase.CLOSED:
-        _resume(state, instrument_id, Reason.SCHEDULE)  # its holiday is one no longer
     if old_end <= now + (offset_at(state, zone_of(instrument), now) - old_offset) * SECOND:
         _expire_day_orders(state, instrument_id)
 
@@ -119,12 +127,12 @@ def _is_held_by_operator(state: State, instrument: InstrumentRow) -> bool:
 
 
 @compiled
-def _follow_schedule(state: State, instrument_id: int) -> None:
-    """Enter the phase that the schedule gives for now, unless a halt or a reopening runs on."""
+def _follow_schedule(state: State, instrument_id: int, is_change: bool) -> None:
+    """Set the timer. At a change, enter the scheduled phase, unless halted or reopening."""
     instrument = state.instruments[instrument_id]
     instrument.schedule_due = wake_by(state, next_change(state, instrument))
     reopening = instrument.phase == Phase.AUCTION and instrument.phase_due != NEVER
-    if instrument.session_days:
+    if is_change:
         if instrument.phase != Phase.HALTED and not reopening:
             _resume(state, instrument_id, Reason.SCHEDULE)
         instrument.interrupted = Phase.CONTINUOUS  # an operator's phase would have ended here
@@ -168,11 +176,13 @@ def run_timers(state: State, instrument_id: int) -> None:
         bands.follow_average(state, instrument_id)
     if instrument.schedule_due <= now:
         # However late this runs, a close that has passed takes place, once.
-        if instrument.session_days == 0:
-            _expire_day_orders(state, instrument_id)
-        elif next_time(state, instrument, CLOSE, instrument.schedule_due - 1) <= now:
+        since = instrument.schedule_due - 1
+        if next_time(state, instrument, CLOSE, since) <= now:
             _close(state, instrument_id)
-        _follow_schedule(state, instrument_id)
+        elif instrument.days == 0:
+            _expire_day_orders(state, instrument_id)
+        is_change = instrument.days != 0 or next_time(state, instrument, OPEN, since) <= now
+        _follow_schedule(state, instrument_id, is_change)
     if instrument.phase_due <= now:
         _end_timed_phase(state, instrument_id)
 
@@ -197,26 +207,26 @@ def _end_timed_phase(state: State, instrument_id: int) -> None:
         else:
             bands.end_limit_state(state, instrument_id)
     elif instrument.phase == Phase.HALTED:
-        _end_halt(state, instrument_id)
+        _reopen(state, instrument_id, Reason.TIME_ELAPSED)
     else:
         _resume(state, instrument_id, Reason.TIME_ELAPSED)
 
 
-@inline
-def _end_halt(state: State, instrument_id: int) -> None:
+@compiled
+def _reopen(state: State, instrument_id: int, reason: int) -> None:
     """Go back to the operator's phase, or else reopen by auction, as far as the breakers allow."""
     instrument, venue = state.instruments[instrument_id], state.venue
     by_operator = instrument.interrupted != Phase.CONTINUOUS
     phase = instrument.interrupted if by_operator else scheduled_phase(state, instrument)
     if phase == Phase.CLOSED:
-        enter_phase(state, instrument_id, Phase.CLOSED, NEVER, Reason.TIME_ELAPSED)
+        enter_phase(state, instrument_id, Phase.CLOSED, NEVER, reason)
     elif venue.halted_until > venue.time:
         enter_phase(state, instrument_id, Phase.HALTED, venue.halted_until, Reason.BREAKER)
     elif instrument.legs and not by_operator:
-        _resume(state, instrument_id, Reason.TIME_ELAPSED)  # a spread holds no auction
+        _resume(state, instrument_id, reason)  # a spread holds no auction
     else:
         until = NEVER if by_operator else after(state, instrument.auction_ms)
-        enter_phase(state, instrument_id, Phase.AUCTION, until, Reason.TIME_ELAPSED)
+        enter_phase(state, instrument_id, Phase.AUCTION, until, reason)
 
 
 @compiled

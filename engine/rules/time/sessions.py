@@ -1,13 +1,12 @@
 """An instrument's sessions: its daily schedule, laid over its calendar."""
 
 from twinbook.engine.compiler.jit import compiled, inline
-from twinbook.engine.model.schedule import EVERY_DAY
 from twinbook.engine.model.times import DAY_SECONDS
 from twinbook.engine.records import NEVER, Phase
 from twinbook.engine.rules.spreads.legs import is_combination
+from twinbook.engine.rules.time import closed_dates
 from twinbook.engine.rules.time.local_time import (
     NO_ENTRY,
-    has_dates,
     local_day,
     next_midnight,
     time_at,
@@ -34,19 +33,15 @@ def measure(state: State, instrument: InstrumentRow) -> None:
     instrument.holiday_list = instrument.holidays if instrument.holidays else holidays
     own_closes = instrument.early_closes
     instrument.early_close_list = own_closes if own_closes else early_closes
-    instrument.session_days = instrument.days
-    if instrument.days == 0 and (
-        has_dates(state, instrument.holiday_list) or has_dates(state, instrument.early_close_list)
-    ):
-        instrument.session_days = EVERY_DAY
 
 
 @compiled
 def scheduled_phase(state: State, instrument: InstrumentRow) -> int:
-    """Return the phase that the schedule gives for now; without one, continuous."""
-    if instrument.session_days == 0:
-        return Phase.CONTINUOUS.value
+    """Return the phase that the schedule and the calendar give for now."""
     now = state.venue.time
+    if instrument.days == 0:
+        is_closed = closed_dates.is_closed_at(state, instrument, now)
+        return Phase.CLOSED.value if is_closed else Phase.CONTINUOUS.value
     day = _next_session(state, instrument, CLOSE, now)
     if now < _time_of(state, instrument, day, OPENING_AUCTION):
         return Phase.CLOSED.value
@@ -58,7 +53,7 @@ def scheduled_phase(state: State, instrument: InstrumentRow) -> int:
 @compiled
 def is_closing(state: State, instrument: InstrumentRow) -> bool:
     """Tell whether the schedule has no more continuous trading before the close."""
-    if instrument.session_days == 0:
+    if instrument.days == 0:
         return False
     now = state.venue.time
     day = _next_session(state, instrument, CLOSE, now)
@@ -78,15 +73,15 @@ def next_change(state: State, instrument: InstrumentRow) -> int:
 @compiled
 def next_time(state: State, instrument: InstrumentRow, mark: int, since: int) -> int:
     """Return the first time later than `since` at which a session reaches one of its marks."""
-    if instrument.session_days == 0:
-        return NEVER
+    if instrument.days == 0:
+        return closed_dates.next_change(state, instrument, mark >= CLOSING_AUCTION, since)
     return _time_of(state, instrument, _next_session(state, instrument, mark, since), mark)
 
 
 @compiled
 def end_of_day(state: State, instrument: InstrumentRow) -> int:
     """Return when an instrument's DAY orders next end: at the close, or else at midnight."""
-    if instrument.session_days == 0:
+    if instrument.days == 0:
         return next_midnight(state, zone_of(instrument))
     return next_time(state, instrument, CLOSE, state.venue.time)
 
@@ -104,17 +99,15 @@ def _next_session(state: State, instrument: InstrumentRow, mark: int, since: int
 
 @inline
 def _has_session(state: State, instrument: InstrumentRow, day: int) -> bool:
-    is_weekday = instrument.session_days >> (day + FIRST_WEEKDAY) % 7 & 1 == 1
+    is_weekday = instrument.days >> (day + FIRST_WEEKDAY) % 7 & 1 == 1
     return is_weekday and value_on(state, instrument.holiday_list, day) == NO_ENTRY
 
 
 @compiled
 def _time_of(state: State, instrument: InstrumentRow, day: int, mark: int) -> int:
     """Return when a day's session reaches a mark. An early close moves the closing auction too."""
-    start, opens, closing, close = 0, 0, DAY_SECONDS, DAY_SECONDS
-    if instrument.days:
-        start, opens = instrument.opening_auction, instrument.open
-        closing, close = instrument.closing_auction, instrument.close
+    start, opens = instrument.opening_auction, instrument.open
+    closing, close = instrument.closing_auction, instrument.close
     for later in range(2):  # a session may close on the day after it begins
         second = value_on(state, instrument.early_close_list, day + later)
         early = later * DAY_SECONDS + second

@@ -105,7 +105,7 @@ class Book:
 
     def execute(self, order):
         reason = blocked = None
-        order.best = self.last_price
+        order.best = self.reference()
         if order.queue_kind not in WAITING and self.phase != Phase.AUCTION:
             if order.tif not in (TimeInForce.FOK, TimeInForce.AON) or self.can_fill(order):
                 filled = order.filled
@@ -307,11 +307,11 @@ class Book:
         self.count_trade(price)
         self.move_trailing_stops(price)
 
-    def move_trailing_stops(self, price):
+    def move_trailing_stops(self, price, may_trigger=True):
         for order in self.queue("trailing", Side.BUY) + self.queue("trailing", Side.SELL):
             seen = [price] if order.best is None else [price, order.best]
             order.best = min(seen) if order.side == Side.BUY else max(seen)
-            if abs(price - order.best) >= order.trail and self.is_trading():
+            if abs(price - order.best) >= order.trail and self.is_trading() and may_trigger:
                 order.type, order.stop_price = OrderType.STOP, order.best + order.sign * order.trail
                 order.trail = None
                 self.orders.remove(order)
@@ -339,6 +339,8 @@ class Book:
             self.execute(order)
         if self.phase == Phase.LIMIT_STATE and self.is_limit_lifted():
             self.announce(Phase.CONTINUOUS, None, Reason.PRICE_BAND)
+        if self.is_combination and self.venue.is_upgraded:
+            self.owner = next((each.account for each in self.queued("shown")), None)
         self.collar_reference = self.reference()
         self.prices_seen = [] if self.last_price is None else [self.last_price]
 

@@ -7,7 +7,6 @@ from zoneinfo import ZoneInfo
 from twinbook.engine.records import Phase
 
 SECOND = 10**9
-ROUND_THE_CLOCK = (127, 0, 0, 86_400, 86_400)
 PHASES = (Phase.AUCTION, Phase.CONTINUOUS, Phase.AUCTION, Phase.CLOSED)
 
 
@@ -51,6 +50,22 @@ def timetable(schedule, zone, holidays, early_closes, today):
     return changes
 
 
+@cache
+def closed_dates(zone, holidays, early_closes):
+    """The changes of an instrument that has no schedule."""
+    changes = []
+    for date, start in sorted((dict(early_closes) | dict.fromkeys(holidays, "00:00")).items()):
+        closes = first_time(zone, datetime.fromisoformat(f"{date} {start}"))
+        if changes and changes[-1][0] == closes:
+            changes.pop()
+        else:
+            changes.append((closes, Phase.CLOSED))
+        changes.append(
+            (first_time(zone, datetime.fromisoformat(date) + timedelta(1)), Phase.CONTINUOUS)
+        )
+    return changes
+
+
 class Calendar:
     """The part of `Instrument` that knows its hours. `own` has its own parts of the calendar."""
 
@@ -64,16 +79,12 @@ class Calendar:
     def calendar(self):
         return self.zone(), self.part("holidays"), self.part("early_closes")
 
-    def hours(self):
-        has_dates = self.part("holidays") or self.part("early_closes")
-        return self.schedule or (ROUND_THE_CLOCK if has_dates else None)
-
     def timetable(self, around):
-        if not self.hours():
-            return []
         holidays, early_closes = self.part("holidays") or [], self.part("early_closes") or {}
         dates = tuple(holidays), tuple(early_closes.items())
-        return timetable(self.hours(), self.zone(), *dates, local(self.zone(), around).date())
+        if not self.schedule:
+            return closed_dates(self.zone(), *dates)
+        return timetable(self.schedule, self.zone(), *dates, local(self.zone(), around).date())
 
     def scheduled_phase(self):
         past = [phase for at, phase in self.timetable(self.venue.time) if at <= self.venue.time]
@@ -86,11 +97,13 @@ class Calendar:
     def is_closing(self):
         """Whether the next close comes before any more continuous trading."""
         changes, now = self.timetable(self.venue.time), self.venue.time
-        for first in range(0, len(changes), 4):
+        for first in range(0, len(changes) if self.schedule else 0, 4):
             _, opens, closing, close = (at for at, _ in changes[first : first + 4])
             if close > now:
                 return closing <= max(now, opens)
         return False
 
     def end_of_day(self):
-        return self.next_change([Phase.CLOSED]) or next_midnight(self.zone(), self.venue.time)
+        if self.schedule:
+            return self.next_change([Phase.CLOSED])
+        return next_midnight(self.zone(), self.venue.time)

@@ -192,20 +192,27 @@ def check_market(instrument, order, min_qty=None):
         yield Reason.PRICE_BAND
 
 
-def check_minimum(instrument, order, amount=None):
-    qty = order.qty + order.filled
-    if qty < instrument.min_order_qty:
-        yield Reason.QTY_TOO_SMALL
+def whole_worth(instrument, order):
     if instrument.legs:
         price = gross(instrument, order)
     elif order.price is None and not order.queue_kind:
         price = valuation(instrument, order)
     else:
         price = own_price(order)
-    worth = (amount or abs(price) * qty) * instrument.tick * instrument.lot
-    if (price or order.price is not None) and worth < Fraction(
-        instrument.min_order_notional, 10**8
+    return abs(price) * (order.qty + order.filled)
+
+
+def check_minimum(instrument, order, replaced, amount=None):
+    if order.qty + order.filled < instrument.min_order_qty and not (
+        replaced and order.qty >= replaced.qty
     ):
+        yield Reason.QTY_TOO_SMALL
+    steps = amount or whole_worth(instrument, order)
+    is_small = steps * instrument.tick * instrument.lot < Fraction(
+        instrument.min_order_notional, 10**8
+    )
+    shrinks = not replaced or steps < whole_worth(instrument, replaced)
+    if is_small and shrinks and (steps or order.price is not None):
         yield Reason.NOTIONAL_TOO_SMALL
 
 
@@ -226,7 +233,7 @@ def check_admission(instrument, order, replaced, min_qty=None, amount=None):
         )
     ):
         yield Reason.WOULD_TAKE
-    yield from check_minimum(instrument, order, amount)
+    yield from check_minimum(instrument, order, replaced, amount)
     yield from check_risk(instrument, order, replaced)
 
 
@@ -294,6 +301,8 @@ def check_risk(instrument, order, replaced):
         leg.reference() is None and leg.best(3 - instrument.side_on(leg, order.side)) is None
         for leg in instrument.legs
     )
+    if order.price is None and order.queue_kind in WAITING[1:]:
+        unpriced = order.value == 0
     if exceeds(
         lambda: math.inf if unpriced else worth(instrument, order), account.max_order_notional
     ):

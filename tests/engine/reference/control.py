@@ -46,7 +46,7 @@ class Control:
         self.instruments.append(instrument)
         if self.schedule:
             instrument.inherit_schedule()
-        elif instrument.hours():
+        else:
             instrument.adopt_schedule(Phase.CONTINUOUS)
         instrument.apply_breaker()
 
@@ -150,6 +150,8 @@ class Control:
             if name == "reference_price":
                 instrument.last_price, instrument.prices_seen = None, []
                 instrument.collar_reference = command.value
+                if command.value is not None:
+                    instrument.move_trailing_stops(command.value, may_trigger=False)
             if name in ("reference_price", "band_bp", "band_window_ms"):
                 instrument.restart_bands()
             self.mark_dirty(instrument)

@@ -163,30 +163,36 @@ class Instrument(Book, Spreads, Auction, Calendar):
         return next(iter(self.legs))
 
     def adopt_schedule(self, old_phase):
-        if self.scheduled_phase() == Phase.CLOSED:
+        is_closed = self.scheduled_phase() == Phase.CLOSED
+        if is_closed:
             self.close()
-        self.follow_schedule()
-        if not self.hours() and self.orders:
-            self.schedule_due = self.end_of_day()
-        if not self.hours() and self.venue.is_upgraded and old_phase == self.phase == Phase.AUCTION:
+        self.follow_schedule(self.schedule)
+        if not self.schedule and self.orders:
+            self.schedule_due = min(filter(None, [self.schedule_due, self.end_of_day()]))
+        if self.schedule or is_closed or old_phase != self.phase or not self.venue.is_upgraded:
+            return
+        if self.phase == Phase.AUCTION:
             self.phase_due = min(filter(None, [self.phase_due, self.after(self.auction_ms)]))
+        elif self.phase == Phase.CLOSED and self.indicate("at_open")[1]:
+            self.reopen(Reason.SCHEDULE)
 
     def follow_calendar(self, old_phase, day_is_over):
-        if self.hours() and self.scheduled_phase() == old_phase:
+        phase = self.scheduled_phase()
+        if not self.schedule and old_phase == Phase.CLOSED != phase:
+            self.follow_schedule(True)
+        elif phase == old_phase and (self.schedule or phase == Phase.CLOSED):
             self.schedule_due = self.next_change()
         else:
             self.adopt_schedule(old_phase)
-        if not self.hours() and old_phase == self.phase == Phase.CLOSED:
-            self.resume(Reason.SCHEDULE)
         if day_is_over:
             self.expire_day_orders()
 
-    def follow_schedule(self):
+    def follow_schedule(self, is_change):
         self.schedule_due = self.next_change()
         reopening = self.phase == Phase.AUCTION and self.phase_due
-        if self.hours() and self.phase != Phase.HALTED and not reopening:
+        if is_change and self.phase != Phase.HALTED and not reopening:
             self.resume(Reason.SCHEDULE)
-        if self.hours():
+        if is_change:
             self.interrupted = None
 
     def resume(self, reason):
@@ -217,11 +223,11 @@ class Instrument(Book, Spreads, Auction, Calendar):
     def reach_schedule(self):
         since, now = self.schedule_due, self.venue.time
         passed = [phase for time, phase in self.timetable(since) if since <= time <= now]
-        if not self.hours():
-            self.expire_day_orders()
-        elif Phase.CLOSED in passed:
+        if Phase.CLOSED in passed:
             self.close()
-        self.follow_schedule()
+        elif not self.schedule:
+            self.expire_day_orders()
+        self.follow_schedule(self.schedule or Phase.CONTINUOUS in passed)
 
     def end_phase(self):
         if self.phase == Phase.LIMIT_STATE and self.is_limit_lifted():
@@ -230,12 +236,16 @@ class Instrument(Book, Spreads, Auction, Calendar):
             self.enter(Phase.HALTED, self.after(self.halt_ms), Reason.PRICE_BAND)
         elif self.phase != Phase.HALTED:
             self.resume(Reason.TIME_ELAPSED)
-        elif (self.interrupted or self.scheduled_phase()) == Phase.CLOSED:
-            self.enter(Phase.CLOSED, None, Reason.TIME_ELAPSED)
+        else:
+            self.reopen(Reason.TIME_ELAPSED)
+
+    def reopen(self, reason):
+        if (self.interrupted or self.scheduled_phase()) == Phase.CLOSED:
+            self.enter(Phase.CLOSED, None, reason)
         elif self.venue.halted_until > self.venue.time:
             self.enter(Phase.HALTED, self.venue.halted_until, Reason.BREAKER)
         elif self.legs and not self.interrupted:
-            self.resume(Reason.TIME_ELAPSED)
+            self.resume(reason)
         else:
             until = None if self.interrupted else self.after(self.auction_ms)
-            self.enter(Phase.AUCTION, until, Reason.TIME_ELAPSED)
+            self.enter(Phase.AUCTION, until, reason)

@@ -152,7 +152,7 @@ class Venue(Control):
         account, today = self.accounts[command.account], self.time // DAY
         listed, limit = sum(each.is_combination for each in self.instruments), self.max_combinations
         if self.is_upgraded:
-            listed, limit = account.listings.count(today), 16 * (account.max_combinations or limit)
+            listed, limit = account.listings.count(today), 4 * (account.max_combinations or limit)
         if listed >= limit:
             return Reason.TOO_MANY_COMBINATIONS
         first, command.instrument = next(iter(legs)), len(self.instruments)
@@ -273,10 +273,8 @@ class Venue(Control):
             instrument, order, self.find(command), terms, command.spare32
         ):
             return reason
-        if order.tif == TimeInForce.DAY and not instrument.hours():
+        if order.tif == TimeInForce.DAY and not instrument.schedule:
             order.expires = instrument.end_of_day()
-        if instrument.is_combination and not instrument.orders and self.is_upgraded:
-            instrument.owner = order.account
         order.cut_slice()
         self.report(EventKind.ACCEPTED, order)
         if terms == CommandFlag.MIN_QTY and not instrument.can_fill(order, command.stop_price):
@@ -321,6 +319,11 @@ class Venue(Control):
         instrument = self.instruments[order.instrument]
         if command.side not in (0, order.side):
             yield Reason.WRONG_SIDE
+        was_market = command.type == OrderType.MARKET and order.queue_kind in (
+            "at_open",
+            "at_close",
+        )
+        fixed = FIXED_TERMS[was_market:]
         gives_trail = command.type == OrderType.TRAILING_STOP
         if (
             (command.stop_price and order.queue_kind != "stop" and not gives_trail)
@@ -328,7 +331,7 @@ class Venue(Control):
             or (command.display_qty and not order.display_qty)
             or (command.expires and order.tif != TimeInForce.GTD)
             or (command.flags & CommandFlag.POST_ONLY and not order.post_only)
-            or any(getattr(command, name) not in (0, getattr(order, name)) for name in FIXED_TERMS)
+            or any(getattr(command, name) not in (0, getattr(order, name)) for name in fixed)
         ):
             yield Reason.CONFLICTING_TERMS
         if command.price is not None:
@@ -353,10 +356,11 @@ class Venue(Control):
             wanted.trail = command.stop_price
         yield from checks.check_options(instrument, wanted, order.hidden_slices)
         if keeps_place(order, wanted):
-            if wanted.qty < order.qty:
-                yield from checks.check_minimum(instrument, wanted)
+            yield from checks.check_minimum(instrument, wanted, order)
             yield from checks.check_open(instrument)
             return
+        if order.price is None and order.queue_kind != "stop":
+            wanted.value = checks.valuation(instrument, wanted)
         if (
             order.queue_kind not in WAITING
             and instrument.phase == Phase.CONTINUOUS

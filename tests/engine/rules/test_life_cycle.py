@@ -93,10 +93,35 @@ def test_an_account_makes_only_so_many_new_combinations_in_a_day():
     def try_one(ratio, **owner):
         return engine.submit(1, "buy", 0, 1, symbol=f"X:1|Y:-{ratio}", tif="ioc", **owner)[0].event
 
-    assert [try_one(ratio) for ratio in range(1, 18)] == ["accepted"] * 16 + ["rejected"]
-    assert [try_one(16), try_one(17, account="other")] == ["accepted"] * 2
+    assert [try_one(ratio) for ratio in range(1, 6)] == ["accepted"] * 4 + ["rejected"]
+    assert [try_one(4), try_one(5, account="other")] == ["accepted"] * 2
     engine.advance(DAY)
-    assert try_one(18) == "accepted"
+    assert try_one(6) == "accepted"
+
+
+def test_a_combination_never_counts_against_an_account_that_has_left_it():
+    table = """
+        set max_combinations=1
+        buy a 1@0 symbol=MAR:1|SEP:-2
+        sell b 1@900 symbol=MAR:1|SEP:-2 account=X
+        cancel a                -> cancelled a 1 requested
+        buy c 1@0 symbol=MAR:1|SEP:-3
+        buy d 1@0 symbol=MAR:1|SEP:-4 account=X -> rejected d too_many_combinations
+    """
+    check(table, engine=futures())
+
+
+def test_a_bust_goes_to_the_listing_in_which_the_trade_took_place():
+    check("""
+        set account=X max_position=5
+        sell a 5@100
+        buy b 5@100 account=X   -> trade b a 5@100
+        delist ACME             -> closed operator; delisted ACME
+        list ACME tick=3
+        bust 1                  -> busted b a 5@100
+        buy c 6@99 account=X    -> rejected c position_limit
+        sell c 5@99 account=X
+    """)
 
 
 def test_all_accounts_together_have_sixteen_shares():
@@ -134,7 +159,7 @@ def test_a_trade_is_busted_once_even_after_a_restore_and_no_other_is_taken_for_o
     assert len(engine._matcher.image().tables["holdings"]) == 0
 
     restored = Matcher("ladder", engine._matcher.image())
-    answer = restored.apply(life_cycle.bust_event(restored.catalog, trade), 0)
+    answer = restored.apply(life_cycle.bust_event(restored.catalog, trade, [0]), 0)
     assert answer["kind"].tolist() == [EventKind.REFUSED]
     for wrong in (trade, replace(trade, trade_id=2), replace(trade, trade_id=2, account=None)):
         with pytest.raises(ValueError, match="busted already, or is not this engine's"):

@@ -121,6 +121,42 @@ def test_a_trailing_stop_that_the_closing_auction_reaches_goes_by_the_next_open(
     """)
 
 
+def test_notional_limits_hold_for_orders_that_wait_without_a_price():
+    check("""
+        set account=trader max_open_notional=1000
+        set account=X max_order_notional=1000
+        buy a 900 type=market tif=at_open         -> rejected a open_notional_limit
+        buy a 900 type=trailing_stop trail=1 account=X -> rejected a order_notional_limit
+        set reference_price=1
+        buy a 1 type=market tif=at_close
+        set reference_price=100
+        modify a 900                              -> modify_rejected a open_notional_limit
+    """)
+
+
+def test_a_trailing_stop_starts_from_the_reference_price():
+    check("""
+        sell s 1 type=trailing_stop trail=3
+        set reference_price=100
+        sell t 1 type=trailing_stop trail=3
+        buy a 3@90
+        sell b 1@90     -> trade b a 1@90; triggered s; trade s a 1@90; triggered t; trade t a 1@90
+    """)
+
+
+def test_an_order_that_the_rules_have_changed_can_still_be_modified():
+    check("""
+        set min_order_qty=5 reference_price=100
+        set account=X collar_percent=5
+        buy m 5 type=market tif=at_close account=X
+        modify m 6 type=market account=X -> modified m 6@105
+        sell a 9@100
+        buy b 6@100 stp=decrement -> modified a 3@100 self_trade; cancelled b 6 self_trade
+        modify a @101             -> modified a 3@101
+        modify a 2                -> modify_rejected a qty_too_small
+    """)
+
+
 def test_an_auction_of_market_orders_takes_the_reference_and_never_an_invalid_price():
     check("""
         buy a 1 type=market tif=at_close

@@ -1,13 +1,14 @@
 """Whatever falls due runs in order of its time, so no result depends on how time was stepped."""
 
 import os
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime, timedelta
 from itertools import pairwise
 
 import numpy as np
 import pytest
 
 from tests.engine.flow import Flow
+from tests.engine.script import check
 from tests.engine.spread_flow import SpreadFlow
 from twinbook import Engine
 from twinbook.engine.matcher import Matcher
@@ -141,6 +142,43 @@ def test_a_local_time_that_is_skipped_or_repeated_comes_once(start, hours, expec
     engine.advance(start)
     engine.configure(symbol="ACME", time_zone="America/New_York", schedule=hours)
     assert [time for _, time in phases_until(engine, start + DAY)] == expected
+
+
+def test_a_holiday_that_is_far_off_leaves_halts_and_auctions_alone_at_midnight():
+    check("""
+        set holidays=2030-12-25
+        at 23:50
+        phase halted duration_ms=3600000 -> halted operator
+        at 24:49
+        at 24:51                -> auction time_elapsed; imbalance 0; continuous time_elapsed
+        phase closed            -> closed operator
+        at 100:00
+    """)
+
+
+def test_a_crossed_book_that_loses_its_schedule_while_closed_gets_its_auction():
+    check("""
+        schedule open=00:00 closing_auction=15:00 close=16:00
+        at 15:00                -> auction schedule; imbalance 0
+        buy a 1@102
+        sell b 1@100
+        phase halted duration_ms=7200000 -> halted operator
+        at 18:00                -> closed schedule
+        schedule                -> auction schedule; imbalance 1@101
+        at 18:01                -> trade b a 1@101; continuous time_elapsed
+    """)
+
+
+def test_weeks_of_holidays_do_not_make_a_gap_skip_the_next_open():
+    engine = Engine({"ACME": 1, "OTHER": 1})
+    engine.advance(at(2030, 1, 7, 15, 56))
+    holidays = [date(2030, 1, 8) + timedelta(each) for each in range(52)]
+    engine.configure(schedule=HOURS)
+    engine.configure(symbol="ACME", holidays=holidays)
+    engine.submit("a", "buy", 102, 1, tif="gtd", expires=at(2030, 6, 1))
+    engine.submit("b", "sell", 100, 1)
+    engine.set_phase("halted", duration_ms=3_600_000)
+    assert [each.event for each in engine.advance(at(2030, 7, 1)) if each.id] == ["trade"]
 
 
 def test_the_first_step_from_1970_skips_the_idle_sessions():
