@@ -20,6 +20,7 @@ from twinbook.cli.orders.market import with_market_and_times
 from twinbook.cli.output import progress_bar
 from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.engine.model.batches import join_commands
+from twinbook.engine.model.commands import begin_epoch
 from twinbook.engine.records import Action
 from twinbook.ops.audit.case import Case
 from twinbook.ops.audit.shrink import Shrinker
@@ -103,7 +104,7 @@ def _fails_as_order_file(folder: Path, trial: EngineTrial | CommandTrial) -> boo
         batches = list(with_market_and_times(orders, folder / SETTINGS_FILE, None))
     except InputError:  # an order or a market that no file can hold
         return False
-    records = join_commands([batch.records for batch in batches])
-    times = np.concatenate([np.zeros(0, np.int64), *(batch.times for batch in batches)])
+    records = join_commands([begin_epoch(1), *(batch.records for batch in batches)])
+    times = np.concatenate([np.zeros(1, np.int64), *(batch.times for batch in batches)])
     case = Case(records, times[records["action"] != Action.TEXT.value])
     return (trial(case) if isinstance(trial, CommandTrial) else trial.search(case)) is not None

@@ -87,8 +87,8 @@ def drill(
         raise InputError(f"{problem}; choose from {', '.join(SCENARIOS)}")
     chosen = Options(witness, durability, rate, rounds, scale, max_wait_ms, book)
     is_for_scratch = bool(scratch or keep) or chosen != Options()
-    can_agree = yes or bool(partition) or sys.stdin.isatty()
-    if scenario == "switchover" and can_agree and not is_for_scratch:
+    is_asked = sys.stdin.isatty() and not yes  # --yes alone has always meant a scratch pair
+    if scenario == "switchover" and (partition or is_asked) and not is_for_scratch:
         config = config or options.find_config()
     if partition and config is None:
         raise InputError("--partition is for a live venue, with -c")

@@ -5,7 +5,7 @@ import os
 import shlex
 import stat
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, NamedTuple
@@ -92,14 +92,20 @@ class OrderFile:
             raise InputError(f"cannot read {self.name}: {error.strerror}") from None
         return digest.hexdigest()
 
-    def batches(self, catalog: Catalog, listings: Listings | None = None) -> Iterator[Rows]:
+    def batches(
+        self,
+        catalog: Catalog,
+        listings: Listings | None = None,
+        latest: Callable[[], Catalog] | None = None,
+    ) -> Iterator[Rows]:
         """Yield the commands in new arrays, none empty, with `request` left at 0.
 
         Whatever has arrived is yielded before waiting for more, and the rows before a bad one
         before its InputError. A name that `listings` allows is added to `catalog`, and the control
         command that makes it comes just before the first command to use it. Times are left out.
+        `latest` gives the catalog for the next rows, where that may be replaced during the reading.
         """
-        return self._read(catalog, listings, Clock(self._warnings, self._date_order, None))
+        return self._read(catalog, listings, Clock(self._warnings, self._date_order, None), latest)
 
     def timed_batches(
         self,
@@ -129,9 +135,15 @@ class OrderFile:
                 )
             yield TimedBatch(records, times)
 
-    def _read(self, catalog: Catalog, listings: Listings | None, clock: Clock) -> Iterator[Rows]:
+    def _read(
+        self,
+        catalog: Catalog,
+        listings: Listings | None,
+        clock: Clock,
+        latest: Callable[[], Catalog] | None = None,
+    ) -> Iterator[Rows]:
         """Yield batches whose records have their rows' times in `request`."""
-        resolver = NameResolver(catalog, listings or Listings(), self._warnings)
+        resolver = NameResolver(catalog, listings or Listings(), self._warnings, latest)
         reader = TextReader(
             resolver, clock, self._warnings, self._decimal_mark, self._date_order, self._ignored
         )
@@ -211,6 +223,7 @@ class OrderFile:
 def _binary_batches(blocks: Iterator[bytes], resolver: NameResolver) -> Iterator[Rows]:
     resolver.ensure_default_symbol()
     for records in binary.read_records(blocks):
+        resolver.refresh()
         for start in range(0, len(records), BATCH_RECORDS):
             part = records[start : start + BATCH_RECORDS]
             yield resolver.after_listings(binary.to_commands(part, resolver.catalog))

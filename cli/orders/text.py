@@ -75,8 +75,10 @@ class TextReader:
             numbers.assume_point()
         reader = RowReader(self.resolver, numbers, self.date_order, self.clock, self.warnings)
         if isinstance(rows, JsonRows):
+            self.resolver.refresh()
             yield _read_row(rows, reader, line).records
         while lines.wait() and lines.bytes_arrived < COMPILE_AFTER_BYTES:
+            self.resolver.refresh()
             yield _read_row(rows, reader, lines.begin_row()).records
         if lines.wait():
             yield from _fast_commands(rows, reader, lines)
@@ -93,6 +95,8 @@ def _fast_commands(
 
     parser = FastParser(rows, reader, BATCH_RECORDS // 2)
     while lines.wait():
+        if reader.resolver.refresh():  # its templates have the numbers of the old catalog
+            parser = FastParser(rows, reader, BATCH_RECORDS // 2)
         records = parser.read(lines)
         if not len(records):
             line = lines.begin_row()
