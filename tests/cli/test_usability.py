@@ -87,7 +87,8 @@ def test_a_found_market_serves_generate_and_bench_and_never_match(tmp_path):
         ("demo --book ladder", "ladder"),
         ("drill kill-primary --yes", "pin"),
         ("drill switchover", "pin"),  # where nobody can be asked
-        ("drill switchover --yes --scratch", "pin"),
+        ("drill switchover --yes", "pin"),
+        ("drill switchover --scratch", "pin"),
         ("drill switchover --yes --book ladder", "ladder"),
     ],
 )
@@ -165,7 +166,8 @@ def test_every_table_of_a_venue_fits_the_terminal_under_one_header(tmp_path):
             assert all(
                 len(re.sub("\x1b.*?m", "", each)) <= 80 for each in on_terminal(*line.split())
             )
-        assert "makes b the primary" in run_here("drill", "switchover", "--yes").stderr
+        live = run_here("drill", "switchover", "--partition", "main", "--yes")
+        assert "makes b the primary" in live.stderr
     assert json.loads(run_here("snapshot", "show", ".", "--json").stdout)["book"] == "ladder"
     for view in set(VIEWS) - {"life"}:
         wide = run_here("replay", ".", "--view", view).rows
