@@ -15,7 +15,7 @@ from tests.journal.journals import Recorder, random_flow
 from twinbook.engine.matcher import InvariantError
 from twinbook.engine.model import commands
 from twinbook.engine.model.catalog import Instrument
-from twinbook.engine.records import EventKind, Reason
+from twinbook.engine.records import Action, EventKind, Reason
 from twinbook.journal import frames
 from twinbook.ops.audit import trials
 from twinbook.snapshot.retention import Retention
@@ -170,12 +170,14 @@ def test_nothing_is_written_without_a_real_failure(node, tmp_path, options, stat
 
 
 def test_a_users_test_that_needs_the_journal_is_not_sent_to_match(node, tmp_path):
-    node.order("new", "timed", "buy", 3, 1)
+    node.order("new", "halted", "buy", 3, 1)
+    node.run(commands.set_phase(0, "halted"))
     (tmp_path / "test.py").write_text(
         "import sys\nfrom pathlib import Path\n"
         "from twinbook.journal.cursor import Cursor\nfrom twinbook.journal.disk import Folder\n"
         "frames = Cursor(Folder(Path(sys.argv[1], 'journal')))\n"
-        "sys.exit(any(frame.time and (frame.commands['qty'] == 3).any() for frame in frames))\n"
+        "pairs = [row for each in frames for row in each.commands[['action', 'qty']].tolist()]\n"
+        f"sys.exit((0, 3) in pairs and {Action.SET_PHASE.value} in dict(pairs))\n"
     )
     test = f'PYTHONPATH={ROOT} {sys.executable} {tmp_path}/test.py "$TWINBOOK_CASE"'
     printed, quantities = shrunk(node, tmp_path, "--test", test)

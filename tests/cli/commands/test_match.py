@@ -100,9 +100,7 @@ def test_standard_input_is_answered_line_by_line():
         assert "standard input, line 4: price 'five'" in process.stderr.read()
 
 
-@pytest.mark.parametrize(
-    ("stream", "expected"), [("stdout", b" request "), ("stderr", b"bytes")]
-)
+@pytest.mark.parametrize(("stream", "expected"), [("stdout", b" request "), ("stderr", b"bytes")])
 def test_a_terminal_gets_a_table_or_a_progress_bar(tmp_path, stream, expected):
     (tmp_path / "o.csv").write_text(ORDERS)
     ours, theirs = pty.openpty()
