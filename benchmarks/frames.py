@@ -20,6 +20,7 @@ import twinbook
 from twinbook.ops.harness.workload import Mix, Workload
 from twinbook.snapshot.data_folder import DataFolder
 
+EVENTS_PER_COMMAND = 1.135  # a little less than this flow has
 READER = """
 import os, resource, sys, polars, twinbook
 journal = twinbook.open_journal(sys.argv[1], book=sys.argv[2])
@@ -58,7 +59,7 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=3)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory(prefix="twinbook-") as name:
-        workload = Workload(arguments.events, mix=Mix.PAPER)  # each command has an event or more
+        workload = Workload(round(arguments.events / EVENTS_PER_COMMAND), mix=Mix.PAPER)
         record(DataFolder(Path(name)), workload, arguments.frame_commands, arguments.book)
         twinbook.open_snapshot(name, book=arguments.book)  # so that nothing is left to compile
         for what in ["events", "commands"] * arguments.rounds:

@@ -107,7 +107,8 @@ class _Dictionary:
             codes = by_value.take(column.codes.view(np.uint8))
         else:
             codes = self._by_number.take(column.numbers + 1, mode="clip")
-            codes[list(column.given)] = [self._codes[name] for name in column.given.values()]
+            for row, name in column.given.items():
+                codes[row] = self._codes[name]
         indices = _array_of(pa.int32(), np.maximum(codes, 0), codes >= 0)
         return pa.DictionaryArray.from_arrays(indices, self._texts, safe=False)
 
@@ -124,6 +125,7 @@ class _Decimals:
         places = [each.places for each in (*steps, *exact.values())]
         self._places = max(places, default=0)
         self._type = pa.decimal128(DIGITS, self._places)
+        self._empty = pa.nulls(0, self._type)  # the memory of every run that has no value
         scaled = ((value, self._scale(each)) for value, each in exact.items())
         fitting = {value: units for value, units in scaled if abs(units) < 10**DIGITS}
         if len(fitting) < len(values - {None}):
@@ -137,18 +139,26 @@ class _Decimals:
     def array(self, column: Amounts | Objects) -> Any:
         if isinstance(column, Objects):
             return self._of_objects(column.cells)
-        places = np.clip(column.instruments, -1, len(self._factors) - 2) + 1
-        factors = self._short_factors.take(places)
-        valid = (column.counts > OFF_GRID) & (factors != 0)
-        counts = column.counts * valid
-        if int(np.abs(counts).max(initial=0)) * int(factors.max(initial=0)) < _MAX_INT64:
-            words = np.empty((len(counts), 2), np.int64)
-            words[:, 0] = units = counts * factors
-            words[:, 1] = units >> 63
-            array = _array_of(self._type, words, valid)
-        else:
-            array = self._wide_products(_array_of(pa.int64(), counts, valid), places)
-        return self._with_given(array, column.given)
+        return self._with_given(self._of_counts(column.counts, column.instruments), column.given)
+
+    def _of_counts(self, counts: Rows, instruments: Rows) -> Any:
+        valid = counts > OFF_GRID
+        if not valid.any():
+            if len(self._empty) < len(counts):
+                self._empty = pa.nulls(len(counts), self._type)
+            return self._empty.slice(0, len(counts))
+        places = instruments.astype(np.intp) + 1
+        factors = self._short_factors.take(places, mode="clip")
+        valid &= factors != 0
+        counts = np.where(valid, counts, 0)
+        largest = max(int(counts.max()), -int(counts.min()))
+        if largest * int(factors.max()) >= _MAX_INT64:
+            places = places.clip(0, len(self._factors) - 1)
+            return self._wide_products(_array_of(pa.int64(), counts, valid), places)
+        words = np.empty((len(counts), 2), np.int64)
+        np.multiply(counts, factors, out=words[:, 0])
+        np.right_shift(counts, 63, out=words[:, 1])  # the sign, as every factor is positive
+        return _array_of(self._type, words, valid)
 
     def _wide_products(self, counts: Any, places: Rows) -> Any:
         used, codes = np.unique(places, return_inverse=True)

@@ -20,6 +20,8 @@ from twinbook.ops.analysis.object_columns import object_columns
 
 RUN_RECORDS = 2**14  # few enough to stay in the processor's cache while each field is read
 
+_EVENT = records.Event.dtype
+
 Record = TypeVar("Record")
 Batch = TypeVar("Batch")
 
@@ -71,13 +73,16 @@ class EventStream(Stream[Event, Rows]):
         return decode_events(batch, self.catalog)
 
     def _runs(self) -> Iterator[Columns]:
-        joined = bytearray()
+        buffer, used = np.empty(RUN_RECORDS * _EVENT.itemsize, np.uint8), 0
         for batch in self._batches:
-            joined += batch.data
-            if len(joined) >= RUN_RECORDS * batch.itemsize:
-                yield event_columns(np.frombuffer(joined, batch.dtype))
-                joined = bytearray()
-        yield event_columns(np.frombuffer(joined, records.Event.dtype))
+            if used and used + batch.nbytes > len(buffer):
+                yield event_columns(buffer[:used].view(_EVENT))
+                used = 0
+            if batch.nbytes > len(buffer):
+                buffer = np.empty(batch.nbytes, np.uint8)
+            buffer[used : used + batch.nbytes] = batch.view(np.uint8)
+            used += batch.nbytes
+        yield event_columns(buffer[:used].view(_EVENT))
 
 
 class CommandStream(Stream[Command, CommandBatch]):
