@@ -110,7 +110,7 @@ def command_facts(name, command):
                 flag + " VALUE" * (not each.is_flag) for flag in each.opts + each.secondary_opts
             ]
         yield from (f"{name} {flag}" for flag in names)
-        for choices in _classes_in(command.callback.__annotations__[each.name], enum.Enum):
+        for choices in _classes_in(command.callback.__annotations__.get(each.name), enum.Enum):
             yield from (f"{name} {names[0]}: {word.value}" for word in choices)
     for word, part in getattr(command, "commands", {}).items():
         yield from command_facts(f"{name} {word}", part)
