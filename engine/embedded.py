@@ -75,7 +75,7 @@ class Engine(OrderEntry[list[Event]]):
 
     @property
     def time(self) -> int:
-        """The time stamp of the next commands, in nanoseconds since 1970. It never runs back."""
+        """The next commands' time, in nanoseconds since 1970. Events keep the latest so far."""
         return self._time
 
     @time.setter

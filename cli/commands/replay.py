@@ -130,7 +130,7 @@ def replay(
     folder, *others = folders.values()
     _refuse(
         bool(others) and (first, from_snapshot, until) != (None, None, None),
-        "each partition numbers its own commands; give times, or one DATADIR",
+        "each partition numbers its own commands; give --until-time or one DATADIR",
     )
     _refuse(bool(others and (follow or shrink or test)), "--follow and --shrink take one DATADIR")
     if from_snapshot is not None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from twinbook.cli.orders import vocabulary
 from twinbook.cli.orders.dates import Moment, parse_moment
-from twinbook.engine.model.times import MINUTE, SECOND, time_of
+from twinbook.engine.model.times import DAY, MINUTE, SECOND, time_of
 from twinbook.engine.records import LATEST_TIME
 
 NO_TIME = 0
@@ -19,6 +19,7 @@ _NUMBER = re.compile(r"\d+(?:[.,]\d+)?(?:[eE]\+?\d\d?)?", re.ASCII)
 _COMPACT = re.compile(
     r"((?:19[7-9]|20\d)\d[01]\d[0-3]\d)(?:[T;-]?(\d\d)(\d\d)(\d\d)\.?(\d{3,9})?)?"
 )
+_HHMMSS = re.compile(r"([012]\d)([0-5]\d)([0-5]\d(?:\.\d{1,9})?)", re.ASCII)
 _HOUR = re.compile(r"(.*?\d:)(\d\d)(?::(\d\d)(?:[.,](\d+))?)?(.*)", re.ASCII)
 _LIKELY_SECONDS = range(1_009_843_200, 4_102_444_800)  # from 2002 to 2099
 _UNITS = (SECOND, 10**6, 10**3, 1)
@@ -61,6 +62,7 @@ class Clock:
         self._has_read = False
         self._last_hour = 0
         self._last_time = NO_TIME
+        self.has_given_day = day is not None
         self.zone = zone
         self.unit = 0  # the nanoseconds that a bare number counts, once that is known
         self.hour: Hour | None = None
@@ -70,8 +72,8 @@ class Clock:
         """Whether rows get the times that they give."""
         return self.zone is not None and (self._has_read or self._failures < MAX_FIRST_FAILURES)
 
-    def use_heading(self, heading: str) -> None:
-        """Take the unit or the zone that the heading of the times may name, as `time_ms` does."""
+    def use_heading(self, heading: str, is_utc: bool) -> None:
+        """Take the unit that the heading of the times may name, as `time_ms` does, and any zone."""
         if heading == self._heading or not heading:
             return
         self._heading, suffix = heading, vocabulary.time_suffix(heading)
@@ -79,10 +81,9 @@ class Clock:
             self._warnings.warn(
                 f"ignoring the column {heading[:64]!r}: only `match` follows a file's times"
             )
-        elif suffix in vocabulary.TIME_UNITS:
-            self.unit = vocabulary.TIME_UNITS[suffix]
-        elif suffix:
-            self.zone = datetime.UTC
+            return
+        self.unit = vocabulary.TIME_UNITS.get(suffix, self.unit)
+        self.zone = datetime.UTC if is_utc else self.zone
 
     def read(self, time: str, date: str) -> int:
         """Return the time of a row with these two cells, or NO_TIME."""
@@ -107,12 +108,27 @@ class Clock:
                 raise ValueError("it is too long")
             if not self.unit and (compact := _COMPACT.fullmatch(text)):
                 return self._read_text(_spelled_out(compact), date)
+            if (date or self.has_given_day) and (of_day := self._time_of_day(text)):
+                time, self.hour = self._read_text(of_day, date), None
+                return time
             return (
                 self._read_number(text) if _NUMBER.fullmatch(text) else self._read_text(text, date)
             )
         except (ValueError, OverflowError) as error:
             shown = f"{date} {text}".strip()[:MAX_TIME_LENGTH]
             raise ValueError(f"the time {shown!r} cannot be read: {error}") from None
+
+    def _time_of_day(self, text: str) -> str:
+        """Spell out a number beside a date that is HHMMSS, or less than a day in a known unit."""
+        if not self.unit:
+            return ":".join(found.groups()) if (found := _HHMMSS.fullmatch(text)) else ""
+        if (
+            not _NUMBER.fullmatch(text)
+            or (time := Decimal(text.replace(",", ".")) * self.unit) >= DAY
+        ):
+            return ""
+        seconds, nanoseconds = divmod(int(time), SECOND)
+        return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}.{nanoseconds:09}"
 
     def _read_number(self, text: str) -> int:
         number = Decimal(text.replace(",", "."))

@@ -58,6 +58,8 @@ class Header:
         kept = {at: each for at, each in enumerate(headings) if normalize(each) not in unwanted}
         self.columns = [vocabulary.column_of(kept.get(at, "")) for at in range(len(headings))]
         self._refuse_repeats()
+        self._guessed_action = ""  # the heading of a column that is only like `action`
+        self._first_values: dict[int, str] = {}
         self._other_actions = self._choose_action(kept)
         self.checked: dict[int, Hazard] = {}
         self.watched: set[int] = set()
@@ -65,19 +67,22 @@ class Header:
         for position, heading in kept.items():
             if self.columns[position] is None:
                 self._classify(position, heading)
+        self.is_utc = False  # whether the heading of the times or of the dates says so
         self.time_heading = self._choose_times()
         self.has_ids = "id" in self._named or ORIGINAL_ID in self._named
-        self._is_fix = any(
-            heading in _EXACT_FIX_HEADINGS or normalize(heading) in _FIX_HEADINGS
-            for heading in headings
-        )
+        self._is_surely_fix = any(normalize(heading) in _FIX_HEADINGS for heading in headings)
+        self._is_fix = self._is_surely_fix or not set(headings).isdisjoint(_EXACT_FIX_HEADINGS)
 
     def complete(
         self, values: dict[str, str | Decimal], unread: dict[int, str]
     ) -> dict[str, str | Decimal]:
         """Return a row's values in twinbook's words, once its unread cells prove harmless."""
         if self._is_fix:
+            if values.get("side") in ("1", "2") and not self._is_surely_fix:
+                self._warnings.warn("reading the sides 1 and 2 as FIX's buy and sell")
             values = _without_fix_codes(values)
+        if self._guessed_action and "action" in values:
+            self._check_guess(str(values["action"]))
         for position, cell in unread.items():
             if hazard := self._hazard(position, cell, str(values.get("action", "new"))):
                 heading = self.headings[position][:64] if position < len(self.headings) else ""
@@ -90,13 +95,32 @@ class Header:
                 self._warnings.warn("ignoring a column that has no name")
         return _with_market_price(_with_original_id(values))
 
+    def _check_guess(self, action: str) -> None:
+        try:
+            if not vocabulary.word_of("side", action):
+                vocabulary.read_word("action", action)
+        except ValueError as error:
+            heading = self._guessed_action[:64]
+            raise ValueError(
+                f"{error} (the column {heading!r} is read as the action; if it is not, "
+                f"--ignore-column {heading!r} lets the file run)"
+            ) from None
+
     def _hazard(self, position: int, cell: str, action: str) -> Hazard | None:
         if position in self._other_actions:
             word = vocabulary.word_of("action", cell)
             if word and word == vocabulary.word_of("action", action):
                 return None
         if hazard := self.checked.get(position):
-            return None if hazard.is_harmless(cell) else hazard
+            if hazard.needs_one_value:
+                return (
+                    hazard
+                    if cell and cell != self._first_values.setdefault(position, cell)
+                    else None
+                )
+            if not hazard.is_harmless(cell):
+                return hazard
+            return unread_columns.hazard_in(cell, self._named) if hazard.is_harmful else None
         is_watched = position in self.watched or position >= len(self.headings)
         return unread_columns.hazard_in(cell, self._named) if is_watched else None
 
@@ -116,6 +140,7 @@ class Header:
             if self.columns[position] is None and normalize(heading) in _ACTION_HEADINGS
         ]
         if alike and "action" not in self.columns:
+            self._guessed_action = kept[alike[0]]
             self.columns[alike.pop(0)] = "action"
         return set(alike)
 
@@ -144,6 +169,7 @@ class Header:
                     f"ignoring the column {self.headings[position]!r}: "
                     f"the {column} is under {chosen[-1]!r}"
                 )
+        self.is_utc = any(vocabulary.time_suffix(each) in ("utc", "gmt") for each in chosen)
         return chosen[0] if chosen else ""
 
 

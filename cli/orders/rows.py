@@ -44,7 +44,7 @@ class RowReader:
 
         Each record has the row's time in `request`, or NO_TIME.
         """
-        self.clock.use_heading(header.time_heading)
+        self.clock.use_heading(header.time_heading, header.is_utc)
         values = dict(values)
         values.pop(vocabulary.ORIGINAL_ID, None)
         time_text, date_text = (str(values.pop(each, "")) for each in vocabulary.TIME_COLUMNS)

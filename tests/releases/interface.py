@@ -102,6 +102,8 @@ def command_facts(name, command):
     for given in range(len(arguments) + 1):  # an argument that became optional may still be given
         needed = [each for each in command.params if each.required or each in arguments[:given]]
         yield f"{name} needs ({', '.join(each.opts[0] for each in needed)})"
+        needed = [each for each in command.params if each in needed or each.name == "config"]
+        yield f"{name} needs ({', '.join(each.opts[0] for each in needed)})"  # likewise -c
     for each in command.params:
         if each in arguments:
             names = [f"argument {arguments.index(each)}"]

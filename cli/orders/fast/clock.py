@@ -21,7 +21,7 @@ from twinbook.cli.orders.fast.tokenizer import (
     is_digit,
 )
 from twinbook.engine.compiler.jit import compiled, inline
-from twinbook.engine.model.times import MINUTE, SECOND
+from twinbook.engine.model.times import DAY, MINUTE, SECOND
 from twinbook.engine.records import LATEST_TIME
 from twinbook.engine.structs import Struct, Table, i64
 
@@ -33,6 +33,7 @@ class ClockRow(Struct):
     """What `Clock` knows of the times to come."""
 
     is_followed: i64
+    has_given_day: i64
     unit: i64
     fields: i64  # of the hour, or _NO_HOUR
     start: i64
@@ -47,7 +48,7 @@ def describe(clock: Clock, row: Table[ClockRow], texts: Bytes) -> None:
     """Copy what a clock knows to where compiled code reads it."""
     hour = clock.hour
     fields, start = (hour.fields, hour.start) if hour else (_NO_HOUR, 0)
-    np.asarray(row)[0] = (clock.is_followed, clock.unit, fields, start)
+    np.asarray(row)[0] = (clock.is_followed, clock.has_given_day, clock.unit, fields, start)
     for index, text in enumerate((hour.date, hour.before, hour.after) if hour else ()):
         data = text.encode(errors="surrogateescape") + b"\0"
         texts[index, : len(data)] = np.frombuffer(data, np.uint8)
@@ -61,7 +62,9 @@ def read_time(text: Bytes, cells: Table[Cell], clock: ClockRow, texts: Bytes) ->
     if cell.start == cell.end or not clock.is_followed:
         return NO_TIME
     if clock.fields == _NO_HOUR:
-        return _read_number(text, cell, clock.unit) if clock.unit else NO_MATCH
+        time = _read_number(text, cell, clock.unit) if clock.unit else NO_MATCH
+        has_day = clock.has_given_day or (has_time and date.start < date.end)
+        return NO_MATCH if has_day and time < DAY else time  # which is a time of that day
     if after_word(text, date.start, texts[_DATE]) != (date.end if has_time else date.start):
         return NO_MATCH
     position, time = after_word(text, cell.start, texts[_BEFORE]), clock.start

@@ -9,6 +9,7 @@ from typing import Any
 from twinbook.cli.orders import vocabulary
 from twinbook.cli.orders.header import Header
 from twinbook.cli.orders.rows import AMOUNT_COLUMNS, Values
+from twinbook.cli.orders.unread_columns import NESTED_TERMS, has_terms
 
 
 class _Pairs(list[tuple[str, Any]]):
@@ -57,6 +58,8 @@ class JsonRows:
 
 
 def _as_text(value: Any) -> str:
+    if has_terms(value):
+        return NESTED_TERMS
     if isinstance(value, list):
         return "(an array or an object)" * bool(value)
     return str(value).strip()

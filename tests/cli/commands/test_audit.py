@@ -285,7 +285,7 @@ def test_a_journal_that_has_lost_its_start_does_not_pass_for_a_shortened_one(nod
 def test_a_view_with_no_rows_has_its_own_columns(tmp_path):
     Recorder(tmp_path / "full").run(commands.open_sender(1, 0, "desk", 1, 0))
     for view in VIEWS:
-        empty = run_here("replay", tmp_path / "full", "--view", view, "--until", 0).stdout
+        empty = run_here("replay", tmp_path / "full", "--view", view, "--until", 1).stdout
         full = run_here("replay", tmp_path / "full", "--view", view).stdout
         assert empty.splitlines()[0] == full.splitlines()[0], view
     accounts = run_here("replay", tmp_path / "full", "--view", "accounts")

@@ -22,6 +22,7 @@ def assert_same(text, expected, **options):
 def test_a_column_that_says_what_a_row_does_is_its_action(heading):
     assert_same(with_column(heading, "add", "cancel"), with_column("action", "new", "cancel"))
     assert "line 3: action must be" in outcome(with_column(heading, "add", "trade"))[1]
+    assert f"--ignore-column {heading!r}" in outcome(with_column(heading, "add", "hedge"))[1]
 
 
 @pytest.mark.parametrize(
@@ -52,6 +53,15 @@ def test_a_column_that_says_what_a_row_does_is_its_action(heading):
         ("strike", "", "100"),
         ("acount", "", "bob"),
         ("what", "add", "CANCEL"),
+        ("what", "N", "C"),
+        ("msg", "A", "remove"),
+        ("ordertyp", "limit", "market"),
+        ("stock", "AAPL", "MSFT"),
+        ("SecurityID", "1", "2"),
+        ("market", "BTC-USD", "ETH-USD"),
+        ("visible", "true", "false"),
+        ("active", "Y", "0"),
+        ("state", "NY", "filled"),
         ("", "x", "ioc"),
     ],
 )
@@ -67,12 +77,17 @@ def test_a_value_that_would_change_a_row_is_refused(heading, harmless, harmful):
 def test_a_json_key_that_would_change_a_row_is_refused():
     row = '{"id":1,"side":"buy","price":1,"qty":1,"reduce_only":%s}\n'
     assert "line 2: 'True' under 'reduce_only'" in outcome(row % "false" + row % "true")[1]
+    row = '{"id":1,"side":"buy","price":1,"qty":1,"more":%s}\n'
+    for compiled in (False, True):
+        text = row % '{"id":7,"desk":"a"}' + row % '{"terms":[{"tif":"ioc"}]}'
+        assert "line 2: '(an object with terms" in outcome(text, compiled=compiled)[1]
 
 
 @pytest.mark.parametrize(
     "heading",
     ["note", "desk", "strategy", "currency", "commission", "notional", "amount", "Last Price",
-     "tick_size", "exchange", "seq", "cancel reason", "client", "count"],
+     "tick_size", "exchange", "seq", "cancel reason", "client", "count",
+     "display_name", "sell side broker", "bid_price", "state"],
 )  # fmt: skip
 def test_a_harmless_column_is_a_warning(heading, caplog):
     assert_same(with_column(heading, "12", "to cancel later"), PLAIN)

@@ -224,3 +224,18 @@ def test_match_says_why_a_file_without_times_meets_a_closed_market(tmp_path):
     (tmp_path / "venue.toml").write_text(VENUE)
     ran = run("match", "-", "-c", tmp_path, input="id,side,price,qty\n1,buy,1,1\n")
     assert "market_closed" in ran.stderr and "`time` column" in ran.stderr
+
+
+@pytest.mark.parametrize(
+    ("heading", "time", "expected"),
+    [
+        ("date,time_s", "34200.5", "14:30:00.5"),
+        ("date,time_ms", "34200000", "14:30"),
+        ("date,time", "093000", "14:30"),
+        ("Date (UTC),Time", "15:00", "15:00"),
+    ],
+)
+def test_the_date_and_its_zone_count_whatever_the_time_looks_like(heading, time, expected):
+    days = ["2026-03-04", "2026-03-04", "2026-03-05"]
+    times = times_of(heading, *(f"{day},{time}" for day in days))
+    assert times == [at(f"{day}T{expected}") for day in days]

@@ -11,7 +11,7 @@ from tests.command_line import TWINBOOK, run
 from tests.forking import Forked
 from tests.journal.journals import open_journal
 from tests.ops.pairs import connect, keep_only_a
-from twinbook.cli.orders import file
+from twinbook.cli.orders import file, text
 from twinbook.engine.model import commands
 from twinbook.engine.model.catalog import Catalog, Instrument
 from twinbook.engine.records import FIRST_RULES
@@ -86,7 +86,7 @@ def test_a_file_waits_whole_for_the_upgrade_and_follows_a_new_listing(scratch, t
 
 @pytest.mark.parametrize("compile_after_bytes", [0, 2**62])
 def test_later_rows_are_read_by_the_latest_catalog(tmp_path, monkeypatch, compile_after_bytes):
-    monkeypatch.setattr(file, "COMPILE_AFTER_BYTES", compile_after_bytes)
+    monkeypatch.setattr(text, "COMPILE_AFTER_BYTES", compile_after_bytes)
     catalog, later = (Catalog([Instrument.of("OIL", 1)], ["trader"]) for _ in range(2))
     later.delist(0)
     later.add_instrument(Instrument.of("OIL", "0.5"))

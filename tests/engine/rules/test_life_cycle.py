@@ -161,9 +161,11 @@ def test_a_trade_is_busted_once_even_after_a_restore_and_no_other_is_taken_for_o
     restored = Matcher("ladder", engine._matcher.image())
     answer = restored.apply(life_cycle.bust_event(restored.catalog, trade, [0]), 0)
     assert answer["kind"].tolist() == [EventKind.REFUSED]
-    for wrong in (trade, replace(trade, trade_id=2), replace(trade, trade_id=2, account=None)):
+    for wrong in (trade, replace(trade, trade_id=2)):
         with pytest.raises(ValueError, match="busted already, or is not this engine's"):
             engine.bust(wrong)
+    with pytest.raises(ValueError, match="both parties"):
+        engine.bust(replace(trade, account=None))
     with pytest.raises(ValueError, match="only a trade"):
         engine.bust(accepted)
 

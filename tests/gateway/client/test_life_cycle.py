@@ -76,7 +76,9 @@ def test_a_bust_reaches_each_party_with_the_other_hidden(venue):
         maker.submit("m", "sell", 10, 5, symbol="B")
         taker.submit("t", "buy", 10, 5, symbol="B")
         trade = next_event(operator, "trade")
-        operate(venue, "p2", lambda own: life_cycle.bust_event(own, trade))
+        operate(
+            venue, "p2", lambda own: life_cycle.bust_event(own, trade, [0] * len(own.instruments))
+        )
         seen = [next_event(each, "busted") for each in (maker, taker, operator)]
     assert [(e.account, e.id, e.maker_account, e.maker_id, e.trade_id) for e in seen] == [
         (None, None, "trader", "m", trade.trade_id),

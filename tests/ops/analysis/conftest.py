@@ -7,7 +7,9 @@ from tests.engine.spread_flow import SpreadFlow
 from tests.journal.journals import Recorder, open_journal
 from twinbook.engine.matcher import Matcher
 from twinbook.engine.model import commands, life_cycle
+from twinbook.engine.model.batches import join_commands
 from twinbook.engine.model.catalog import Instrument
+from twinbook.engine.model.commands import begin_epoch
 from twinbook.engine.records import EventKind
 from twinbook.journal import frames
 from twinbook.snapshot.data_folder import DataFolder
@@ -52,7 +54,7 @@ def mixed(request, tmp_path_factory):
     folder, flow = DataFolder(tmp_path_factory.mktemp("mixed")), SpreadFlow(request.param)
     writer, matcher = open_journal(folder.journal, 2**20), Matcher()
     for turn in range(40):
-        batch = flow.batch(25) if turn else flow.opening()
+        batch = flow.batch(25) if turn else join_commands([begin_epoch(1), flow.opening()])
         writer.append(frames.sequence(writer.tip, 1, flow.time, [batch]))
         flow.observe(matcher.apply(batch, flow.time), matcher.catalog)
     return twinbook.open_journal(folder.path)

@@ -20,8 +20,8 @@ def venues(monkeypatch):
     """The drill's venues, which a busy machine does not make fail over."""
     made = []
 
-    def make(folder, partitions):
-        made.append(ForkedVenue(folder, partitions=partitions))
+    def make(folder, **options):
+        made.append(ForkedVenue(folder, **options))
         made[-1].edit("", LONG_TIMEOUTS)
         return made[-1]
 
