@@ -29,7 +29,7 @@ from twinbook.engine.image_chunks import (
     split,
     whole_table,
 )
-from twinbook.engine.records import MAX_LEGS, RULES_VERSION
+from twinbook.engine.records import MAX_LEGS, RULES_VERSION, Stp
 from twinbook.engine.rules import bands, risk, shares
 from twinbook.engine.rules.cascade import forget_trades
 from twinbook.engine.rules.spreads import crossings, listing
@@ -221,6 +221,7 @@ def _register_orders(state: State, by_number: Rows) -> bool:
         if slot_ref.order != NIL:
             return False
         register(state, index, slot_ref)
+        state.instruments[order.instrument].has_had_stp |= order.stp != Stp.NONE
     _derive_the_rest(state)
     return True
 

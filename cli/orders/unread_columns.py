@@ -109,7 +109,8 @@ _REMARKS = re.compile(r"\b(notes?|comments?|remarks?|memo|description|text|reaso
 _MARKET_FACTS = re.compile(
     r"(last|mid|avg|average|ref|reference|mark|market|index|close|closing|prev|previous|high|low"
     r"|best|(best )?(bid|ask|offer)|arrival|benchmark|settlement|tick|lot|contract|daily"
-    r"|fair|current) (price|px|size|volume)|price (currency|ccy|source)|(credit|risk|position) limit"
+    r"|fair|current) (price|px|size|volume)|price (currency|ccy|source)"
+    r"|(credit|risk|position) limit"
 )
 
 TERM_WORDS = {

@@ -206,6 +206,7 @@ def _draft_terms(state: State, command: Command, order: Order) -> Reason:
         order.expires = command.expires
     elif order.tif == TimeInForce.DAY and instrument.days == 0:
         order.expires = end_of_day(state, instrument)
+    instrument.has_had_stp |= order.stp != Stp.NONE
     if is_waiting(order):
         _draft_waiting(state, command, order)
     reason = _check_options(state, order, 0)

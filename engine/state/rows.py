@@ -140,7 +140,8 @@ class InstrumentRow(InstrumentFacts):
     crossed: i8  # it is on the list of crossed spreads
     has_minimum: i8
     in_use: i8  # a spread's legs are among the uses of their outrights
-    spare16: i16
+    has_had_stp: i8  # an order with a mode of its own may rest in it
+    spare8: i8
     trailing_stops: i32
     dirty_before: i32
     first_leg: i32

@@ -15,6 +15,15 @@ from twinbook.engine.state.tables import State
 
 
 @compiled
+def may_have_modes(state: State, instrument_id: int) -> bool:
+    """Tell whether any order of an instrument may prevent self-trades, without reading them."""
+    has_mode = state.instruments[instrument_id].has_had_stp != 0
+    for account in range(state.venue.accounts):
+        has_mode |= state.accounts[account].stp != Stp.NONE
+    return has_mode
+
+
+@compiled
 def prevent_self_trades(state: State, instrument_id: int, queue_kind: int) -> None:
     """Cancel or reduce orders until no account has two that cross and may not trade."""
     state.batch.searches += 1

@@ -1,6 +1,6 @@
 """The priority of an auction's orders across its two queues, and which of a pair is the maker."""
 
-from twinbook.engine.compiler.jit import compiled, inline
+from twinbook.engine.compiler.jit import inline
 from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.resting_orders import first_in
 from twinbook.engine.state.rows import Order, QueueKind
@@ -13,7 +13,7 @@ def rank_at(state: State, index: int) -> int:
     return state.levels[state.orders[index].level].rank
 
 
-@compiled
+@inline
 def first_of(state: State, shown: int, waiting: int) -> int:
     """Return the better of two orders, or at one price the older. Either may be NIL."""
     if shown == NIL or waiting == NIL:
@@ -23,7 +23,7 @@ def first_of(state: State, shown: int, waiting: int) -> int:
     return shown if state.orders[shown].number < state.orders[waiting].number else waiting
 
 
-@compiled
+@inline
 def front(state: State, instrument_id: int, queue_kind: int, side: int) -> int:
     """Return a side's first order in an auction, or NIL."""
     shown = first_in(state, instrument_id, QueueKind.SHOWN, side)

@@ -3,7 +3,7 @@
 from twinbook.engine.compiler.jit import compiled
 from twinbook.engine.records import NEVER, EventFlag, Phase, Side
 from twinbook.engine.rules import bands
-from twinbook.engine.rules.auctions.own_orders import prevent_self_trades
+from twinbook.engine.rules.auctions.own_orders import may_have_modes, prevent_self_trades
 from twinbook.engine.rules.auctions.pricing import indicate, publish_imbalance
 from twinbook.engine.rules.auctions.priority import front, makes
 from twinbook.engine.rules.cascade import forget_trades
@@ -21,8 +21,9 @@ def uncross(state: State, instrument_id: int, queue_kind: int, reason: int) -> N
         if state.instruments[instrument_id].phase != Phase.AUCTION:
             bands.announce_phase(state, instrument_id, Phase.AUCTION, NEVER, reason)
             publish_imbalance(state, instrument_id, queue_kind)
-        prevent_self_trades(state, instrument_id, queue_kind)
-        price, volume, _ = indicate(state, instrument_id, queue_kind)
+        if may_have_modes(state, instrument_id):
+            prevent_self_trades(state, instrument_id, queue_kind)
+            price, volume, _ = indicate(state, instrument_id, queue_kind)
     if volume:
         _trade(state, instrument_id, queue_kind, price, volume)
 
