@@ -109,8 +109,9 @@ class Clock:
             if not self.unit and (compact := _COMPACT.fullmatch(text)):
                 return self._read_text(_spelled_out(compact), date)
             if (date or self.has_given_day) and (of_day := self._time_of_day(text)):
-                time, self.hour = self._read_text(of_day, date), None
-                return time
+                nanoseconds = self._read_text(of_day, date)
+                self.hour = None  # the file does not write it as text
+                return nanoseconds
             return (
                 self._read_number(text) if _NUMBER.fullmatch(text) else self._read_text(text, date)
             )
