@@ -21,6 +21,7 @@ MAX_REQUEST_BYTES = 2048  # the longest combination's symbol fits
 MAX_COPIES = 8  # of whole books, for the snapshots being sent
 SNAPSHOT_TIMEOUTS = 6  # a whole snapshot may take as long as this many single messages
 MESSAGES_PER_TURN = 64
+MIN_PING_S = 5.0  # a pong is due in half of that, which a busy client or gateway must not miss
 
 
 class Request(requests.Body):
@@ -48,7 +49,7 @@ class Connection:
             max_msg_size=MAX_REQUEST_BYTES + 1,
             compress=False,
             timeout=self._timeout_s,
-            heartbeat=limits.heartbeat_s,
+            heartbeat=max(limits.heartbeat_s, MIN_PING_S),
         )
         self._sending = asyncio.Lock()  # held through a snapshot, which its updates must follow
         self._has_asked = asyncio.Event()
