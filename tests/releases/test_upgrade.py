@@ -38,7 +38,8 @@ def old_python(tmp_path_factory):
     """The command of an interpreter that imports release 0.1.0, and nothing of this tree."""
     folder = tmp_path_factory.mktemp("release")
     git = subprocess.run(["git", "-C", ROOT, "archive", FIRST_RELEASE], capture_output=True)
-    assert git.returncode == 0, f"this test needs the whole history: {git.stderr.decode()}"
+    if git.returncode:
+        pytest.skip(f"this checkout lacks the commit of release 0.1.0: {git.stderr.decode()}")
     with tarfile.open(fileobj=io.BytesIO(git.stdout)) as archive:
         archive.extractall(folder, filter="data")
     python = ["env", f"PYTHONPATH={folder}", sys.executable, "-P"]
@@ -201,7 +202,7 @@ def use_the_new_rules(venue, web):
         trader.submit("taker", "buy", 20, 2, symbol="GONE")
         fix.expect("11=by-fix|150=F|151=3")
         trade = venue.wait(lambda: [e for e in operator.events() if e.id == "taker"][-1:], "it")[0]
-        venue.operate(lambda catalog: life_cycle.bust_event(catalog, trade))
+        venue.said("admin", "bust", trade.trade_id)
 
         for client in (trader, other):
             client.submit("trail", "sell", None, 1, type="trailing_stop", trail=5, symbol="GONE")
