@@ -3,8 +3,7 @@
 from collections.abc import Iterator
 
 from twinbook.ops.doctor.target import Finding, Target, fail, ok, warn
-from twinbook.replication.failover.outlook import DOWN, verdict, why_no_failover
-from twinbook.replication.messages.admin import Status
+from twinbook.replication.failover.outlook import verdict, why_no_failover
 
 
 def check_failover(target: Target) -> Iterator[Finding]:
@@ -12,9 +11,8 @@ def check_failover(target: Target) -> Iterator[Finding]:
     if not target.running:
         yield ok("no node runs, so none can say whether a failover would work")
         return
-    statuses = {name: reply.status for name, reply in target.running.items()}
     for pair in target.settings.partitions:
-        nodes = [statuses.get(each.name, Status(each.name, DOWN)) for each in pair.nodes]
+        nodes = target.statuses_of(pair)
         reason = why_no_failover(nodes, has_witness=pair.witness is not None)
         text = f"{pair.partition}: a failover {verdict(reason)}"
         if not reason:

@@ -5,8 +5,6 @@ from collections.abc import Iterator
 from twinbook.engine.records import RULES_VERSION
 from twinbook.ops.doctor.target import Finding, Target, ok, warn
 from twinbook.replication.failover import versions
-from twinbook.replication.failover.outlook import DOWN
-from twinbook.replication.messages.admin import Status
 
 
 def check_rules(target: Target) -> Iterator[Finding]:
@@ -14,9 +12,8 @@ def check_rules(target: Target) -> Iterator[Finding]:
     if not target.running:
         yield ok("no node runs, so none can say which version of the matching rules applies")
         return
-    statuses = {name: reply.status for name, reply in target.running.items()}
     for pair in target.settings.partitions:
-        nodes = [statuses.get(each.name, Status(each.name, DOWN)) for each in pair.nodes]
+        nodes = target.statuses_of(pair)
         version = versions.rules_version_of(nodes)
         text = f"{pair.partition} is on version {version} of the matching rules"
         if version >= RULES_VERSION:
