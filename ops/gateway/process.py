@@ -12,7 +12,6 @@ from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.gateway.console.service import ConsoleService
 from twinbook.gateway.feed.routes import MarketRoutes
 from twinbook.gateway.feed.websocket.subscriptions import Hub, Hubs
-from twinbook.gateway.fix.acceptor import FixService
 from twinbook.gateway.generations import StoreMismatch
 from twinbook.gateway.http.limits import HttpLimits
 from twinbook.gateway.http.partitions import Partitions
@@ -20,6 +19,7 @@ from twinbook.gateway.tasks import run_together
 from twinbook.gateway.web.service import WebService
 from twinbook.ops.console import make_poller
 from twinbook.ops.gateway.disk_guard import DiskGuard
+from twinbook.ops.gateway.fix import fix_service
 from twinbook.ops.gateway.market_data import feed_services
 from twinbook.ops.gateway.partitions import partitions_of
 from twinbook.ops.gateway.revocation_poller import RevocationPoller
@@ -27,9 +27,10 @@ from twinbook.ops.host import logs
 from twinbook.ops.host.locks import locked
 from twinbook.ops.host.processes import allow_many_files
 from twinbook.ops.settings import security
-from twinbook.ops.settings.gateway import GatewaySettings, WebSettings
+from twinbook.ops.settings.gateway import GatewaySettings
 from twinbook.ops.settings.reader import read_key
 from twinbook.ops.settings.venue import VenueSettings
+from twinbook.ops.settings.web import WebSettings
 from twinbook.replication.access.key_file import KeyFile
 from twinbook.replication.transport.address import Address
 
@@ -113,22 +114,11 @@ class Gateway:
             services.append(self._web(self._own.http, partitions, [feed.hub for feed in feeds]))
             services.append(self._console)
         if self._own.fix:
-            services.append(self._fix(self._own.fix))
+            limits = (self._limits, self._iceberg_limits)
+            services.append(
+                fix_service(self._settings, self._own, self._keys, *limits, self._partitions)
+            )
         return services
-
-    def _fix(self, address: Address) -> FixService:
-        return FixService(
-            address=address,
-            tls=security.listening_context(self._settings, address),
-            keys=self._keys,
-            limits=self._limits,
-            iceberg_limits=self._iceberg_limits,
-            name=self._own.name,
-            folder=self._own.data,
-            venue=self._settings.id.bytes,
-            partitions=self._partitions,
-            max_connections=_fix_connections(self._own),
-        )
 
     def _web(self, address: Address, partitions: Partitions, hubs: list[Hub]) -> WebService:
         settings, own, limits = self._settings, self._own, _http_limits(self._own.web)
@@ -150,17 +140,6 @@ class Gateway:
             ],
             more_metrics=[self._console],
         )
-
-
-def _fix_connections(own: GatewaySettings) -> int:
-    files, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
-    if files <= 0:
-        return own.fix_connections
-    for_web = min(own.web.connections, files * 7 // 8) if own.http else 0
-    capacity = files * 15 // 16 - for_web  # the rest is for the venue, the stores and the feeds
-    if capacity < own.fix_connections:
-        log.info("with a limit of %d open files, FIX takes only %d connections", files, capacity)
-    return min(own.fix_connections, capacity)
 
 
 def _http_limits(web: WebSettings) -> HttpLimits:

@@ -5,7 +5,8 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, StrictInt, model_validator
 
-from twinbook.ops.settings.fields import Endpoint, FilePath, Milliseconds, Section
+from twinbook.ops.settings.fields import Endpoint, FilePath, Section
+from twinbook.ops.settings.web import WebSettings
 from twinbook.replication.transport.address import Address
 
 
@@ -42,19 +43,6 @@ class ItchSettings(Section):
         if IPv4Address(self.retransmit.host).is_multicast or self.retransmit in self.to:
             raise ValueError("`retransmit` must be an address of this host that is not in `to`")
         return self
-
-
-Count = Annotated[StrictInt, Field(ge=1, le=10**9)]
-
-
-class WebSettings(Section):
-    connections: Count = 16_384
-    connections_per_account: Count | None = None
-    request_timeout_ms: Milliseconds = 10_000
-    answer_timeout_ms: Milliseconds = 10_000
-    heartbeat_ms: Milliseconds = 15_000
-    idempotency_seconds: Count = 86_400
-    recent_events: Annotated[Count, Field(ge=1000, le=4_000_000)] = 250_000
 
 
 class GatewaySettings(Section):
