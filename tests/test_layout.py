@@ -20,7 +20,7 @@ ORDER = {
     "engine.books": "pin ladder",
     "replication": "config telemetry transport witness messages access storage failover roles"
     " sequencer",
-    "gateway": "tasks pacing client upstream generations http fix web feed console",
+    "gateway": "tasks pacing client upstream generations http web feed fix console",
     "gateway.client": "place checkpoint routing admin answers partial_frame listings inquiries"
     " session partitioned lookups base blocking resumable aio",
     "gateway.fix": "session store session_table transport orders executions store_checks"
