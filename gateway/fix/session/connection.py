@@ -44,6 +44,7 @@ from twinbook.gateway.fix.session.header_checks import (
     find_unmarked_copy,
     is_routine,
 )
+from twinbook.gateway.fix.session.policy import DEFAULT_POLICY, SessionPolicy
 from twinbook.gateway.fix.session.rejects import session_reject
 from twinbook.gateway.fix.session.state import Clock, Session
 from twinbook.gateway.fix.session.tags import Tag
@@ -94,7 +95,13 @@ class Connection:
     The owner feeds `reader`, calls `step`, commits the message store, and then writes `output`.
     """
 
-    def __init__(self, application: Application, clock: Clock, peer: str) -> None:
+    def __init__(
+        self,
+        application: Application,
+        clock: Clock,
+        peer: str,
+        policy: SessionPolicy = DEFAULT_POLICY,
+    ) -> None:
         self.reader = Reader()
         self.output: list[bytes] = []
         self.state = State.AWAITING_LOGON
@@ -102,6 +109,7 @@ class Connection:
         self._application = application
         self._clock = clock
         self._peer = peer
+        self._policy = policy
         self._deadline = clock.now + LOGON_TIMEOUT_S
         self._heartbeat_s = 0
         self._heard_at = clock.now
@@ -129,6 +137,8 @@ class Connection:
 
         While the client cannot take output, nothing is taken from it either.
         """
+        if self.session:
+            self.session.is_congested = not can_write
         if not can_write:
             self._heard_at = self._clock.now
             if self.session:
@@ -145,7 +155,7 @@ class Connection:
         if self.session and self.state is State.ACTIVE:
             log.info("%s: logging out%s", self._peer, text and f": {text}")
             self.session.send_now(MsgType.LOGOUT, text and field(Tag.TEXT, text))
-            self.session.is_flowing = False
+            self.session.is_flowing = self.session.is_logged_on = False
             self.state, self._deadline = State.LOGGING_OUT, self._clock.now + LOGOUT_TIMEOUT_S
 
     def close(self, why: str) -> None:
@@ -153,7 +163,8 @@ class Connection:
         if self.state is not State.CLOSED:
             log.info("%s: closed: %s", self._peer, why)
         if self.session:
-            self.session.output, self.session.is_flowing = None, False
+            self.session.output = None
+            self.session.is_flowing = self.session.is_logged_on = False
         self.state, self.session, self._next = State.CLOSED, None, None
 
     def terminate(self, text: str) -> None:
@@ -258,6 +269,8 @@ class Connection:
         self._heartbeat_s = int(logon.fields[Tag.HEART_BT_INT])
         fields = field(Tag.ENCRYPT_METHOD, 0) + field(Tag.HEART_BT_INT, self._heartbeat_s)
         session.send_now(MsgType.LOGON, fields + resets)
+        session.is_logged_on, session.is_congested = True, False
+        session.logons += 1
         self._count(session, seq)
         self._catch_up(session)
 

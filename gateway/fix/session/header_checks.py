@@ -34,6 +34,11 @@ def check_logon(logon: Message, clock: Clock) -> None:
         raise LogonRejected("a Logon that resets the numbers must have MsgSeqNum 1")
 
 
+def password_of(logon: Message) -> str | None:
+    """Return a Logon's Password, or else its RawData, which is all that FIX 4.2 has for one."""
+    return logon.fields.get(Tag.PASSWORD) or logon.fields.get(Tag.RAW_DATA)
+
+
 def find_fatal_fault(message: Message, session: Session, clock: Clock) -> Fault | None:
     """Return a fault that ends the session."""
     fields = message.fields

@@ -1,6 +1,7 @@
 """Reasons for rejection, and the fields of Reject and BusinessMessageReject."""
 
 import re
+from collections.abc import Mapping
 from enum import IntEnum
 
 from twinbook.gateway.fix.session.codec import Message, field
@@ -22,7 +23,12 @@ class RequestRejected(Exception):
 class BusinessRejectReason(IntEnum):
     """BusinessRejectReason (380)."""
 
+    OTHER = 0
+    UNKNOWN_ID = 1
+    UNKNOWN_SECURITY = 2
     UNSUPPORTED_MESSAGE_TYPE = 3
+    APPLICATION_NOT_AVAILABLE = 4
+    REQUIRED_FIELD_MISSING = 5
     NOT_AUTHORIZED = 6
 
 
@@ -43,8 +49,14 @@ def business_reject(message: Message, reason: BusinessRejectReason, text: str) -
     return _answering(message) + field(Tag.TEXT, text) + kind + subject + code
 
 
+def route_back(fields: Mapping[str, str]) -> str:
+    """Return the header fields that send an answer back the way that a message came."""
+    return "".join(
+        field(back, fields[tag]) for tag, back in REVERSE_ROUTES.items() if fields.get(tag)
+    )
+
+
 def _answering(message: Message) -> str:
     """Route an answer back the way the message came, and refer to its number."""
     fields = message.fields
-    routes = (field(back, fields[tag]) for tag, back in REVERSE_ROUTES.items() if fields.get(tag))
-    return "".join(routes) + field(Tag.REF_SEQ_NUM, int(fields[Tag.MSG_SEQ_NUM]))
+    return route_back(fields) + field(Tag.REF_SEQ_NUM, int(fields[Tag.MSG_SEQ_NUM]))

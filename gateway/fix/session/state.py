@@ -5,7 +5,7 @@ it costs no memory, and it reaches even a client that comes back with a reset of
 """
 
 from collections.abc import Iterator
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from twinbook.engine.model.times import DAY, SECOND
 from twinbook.gateway.fix.session.codec import (
@@ -65,6 +65,14 @@ class MessageStore(Protocol):
         """Remove some from the front of the queue; none only if it is empty."""
 
 
+class SavedSession(NamedTuple):
+    """What the store keeps of a session beside its messages."""
+
+    next_in: int
+    next_out: int
+    state: str | None  # the rest, which only `Session` reads; None from a store that had none
+
+
 class Session:
     """One FIX session's sequence numbers and outgoing messages.
 
@@ -88,6 +96,9 @@ class Session:
         self.follows_loss = False  # its client may remember messages that the store has lost
         self.output: list[bytes] | None = None  # of the connection that is logged on
         self.is_flowing = False  # nothing waits, and the connection can take output
+        self.is_logged_on = False  # and neither side has sent a Logout
+        self.is_congested = False  # its client is not reading what has been sent
+        self.logons = 0  # since the process began
         self.sent_at = 0.0
         self._delay_s = self._delayed_at = 0.0
         self._before_time = then(Tag.SENDER_COMP_ID) + ours + then(Tag.SENDING_TIME)
@@ -121,7 +132,12 @@ class Session:
             self._waiting.append((message_type, fields))
             self._changed.add(self)
 
-    def send_now(self, message_type: str, fields: str = "") -> None:
+    def send_transient(self, message_type: str, fields: str) -> None:
+        """Send a message that is never resent, ahead of any that wait, if the client is there."""
+        if self.is_logged_on:
+            self.send_now(message_type, fields, is_kept=False)
+
+    def send_now(self, message_type: str, fields: str = "", is_kept: bool = True) -> None:
         """Number a message and give it to the connection."""
         assert self.output is not None
         clock = self._clock
@@ -132,7 +148,7 @@ class Session:
         self.next_out += 1
         self.sent_at = clock.now
         self.output.append(message)
-        if message_type not in NEVER_RESENT:
+        if is_kept and message_type not in NEVER_RESENT:
             self._sent.append(message)
             if len(self._sent) == RUN_MESSAGES:
                 self.store_messages()
@@ -171,6 +187,15 @@ class Session:
         self._store.forget_sent(self.number)
         self.next_out = 1
         self.expect(1)
+
+    def save(self) -> SavedSession:
+        """End a turn: write the messages to the store, and return what else is to be kept."""
+        self.store_messages()
+        return SavedSession(self.next_in, self.next_out, None)
+
+    def restore(self, saved: SavedSession) -> None:
+        """Go on from what `save` returned."""
+        self.next_in, self.next_out, _ = saved
 
     def store_messages(self) -> None:
         """Write the sent and the waiting messages that have gathered to the store."""

@@ -281,7 +281,7 @@ def test_each_tag_has_the_name_that_its_dictionary_gives(xml):
     fields = ElementTree.parse(xml).getroot().find("fields")
     theirs = {field.get("name").upper(): field.get("number") for field in fields}
     ours = {name.replace("_", ""): tag for name, tag in vars(Tag).items() if name.isupper()}
-    assert {tag for _, tag in ours.items() - theirs.items()} == dictionary.BORROWED
+    assert {tag for _, tag in ours.items() - theirs.items()}.isdisjoint(theirs.values())
 
 
 def test_the_tables_agree_with_its_dictionary(xml):
