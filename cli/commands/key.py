@@ -19,16 +19,23 @@ app = App("Add, list and revoke keys, also on a live venue.")
 @app.command()
 def add(
     config: options.ConfigOption,
-    account: Annotated[
-        str,
-        typer.Argument(metavar="ACCOUNT", help="Leave it out with --role operator or read-only."),
-    ] = "",
+    accounts: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="ACCOUNT...",
+            help="Only FIX heeds those after the first. Give none with --role operator or"
+            " read-only.",
+        ),
+    ] = None,
     role: Annotated[
         str, typer.Option(metavar="trade|drop-copy|operator|read-only", help="What it may do.")
     ] = "trade",
     file: Annotated[
         Path | None,
-        typer.Option(help="The key's file, made if it is missing. By default it is in secrets/."),
+        typer.Option(
+            help="The key's file, made if it is missing. By default it is in secrets/. A key that"
+            " is accepted already gains the accounts."
+        ),
     ] = None,
 ) -> None:
     """Make a key, or accept an existing one that was never revoked. Servers keep only its hash."""
@@ -38,24 +45,34 @@ def add(
 
     settings = load_venue(config)
     answers, _ = ask_nodes(settings)
-    key, path = add_key(settings, account, role, file, known_revocations(settings, answers))
+    account, *more = accounts or [""]
+    key, path = add_key(settings, account, role, file, known_revocations(settings, answers), more)
     print(f"Added the {key.role} key {key.id}, which is in {path}.")
+    if key.more_accounts:
+        print(
+            f"Over FIX it is for {', '.join(key.accounts)}. On the native protocol and HTTP it is"
+            f" for {key.account} alone."
+        )
     print(f"With several hosts, copy {settings.keys} to each.")
 
 
 @app.command("list")
 def list_keys(config: options.ConfigOption, as_json: options.JsonOption = False) -> None:
-    """Show each key's id, role and account."""
+    """Show each key's id, role and accounts."""
     from twinbook.ops.settings.venue import load_venue
     from twinbook.replication.access.key_file import read_keys
 
     keys = read_keys(load_venue(config).keys)
     if as_json:
-        rows = [{"id": key.id, "role": key.role, "account": key.account or None} for key in keys]
+        rows = [
+            {"id": key.id, "role": key.role, "account": key.account or None}
+            | ({"more_accounts": key.more_accounts} if key.more_accounts else {})
+            for key in keys
+        ]
         print(json.dumps({"keys": rows}, indent=2))
     else:
         for key in keys:
-            print_wrapped(f"{key.id}  {key.role:<9}  ", key.account)
+            print_wrapped(f"{key.id}  {key.role:<9}  ", ", ".join(key.accounts))
 
 
 @app.command()

@@ -2,8 +2,9 @@
 
 import os
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from twinbook.engine.errors import InputError
@@ -12,7 +13,14 @@ from twinbook.journal.disk import disk_errors, sync_folder
 from twinbook.ops.settings.reader import read_key
 from twinbook.ops.settings.venue import VenueSettings
 from twinbook.replication.access.key_file import KeyList, changing_keys
-from twinbook.replication.access.keys import OPERATOR, VENUE_ROLES, Key, KeyRole, id_of_secret
+from twinbook.replication.access.keys import (
+    MAX_ACCOUNTS,
+    OPERATOR,
+    VENUE_ROLES,
+    Key,
+    KeyRole,
+    id_of_secret,
+)
 from twinbook.replication.access.revocations import Revoked
 from twinbook.replication.transport.handshake import verifier_of
 
@@ -50,28 +58,40 @@ def add_key(
     role: str = KeyRole.TRADE,
     path: Path | None = None,
     revoked: Revoked = frozenset(),
+    more_accounts: Sequence[str] = (),
 ) -> tuple[Key, Path]:
     """Accept the key in a file, making one if there is none. Return it, and the file.
 
-    A key is never accepted if it is recorded as revoked, or is among `revoked`.
+    If `path` holds a key that is accepted in that role, the key gains the accounts. A key is never
+    accepted if it is recorded as revoked, or is among `revoked`.
     """
     if role not in list(KeyRole):
         raise InputError(f"a role is one of {', '.join(KeyRole)}, not {role!r}")
-    if (account == OPERATOR) != (role in VENUE_ROLES):
+    if (account == OPERATOR and not more_accounts) != (role in VENUE_ROLES):
         raise InputError(
             "an operator's key has no account, nor has a read-only key; any other key needs one"
         )
     try:
-        file = path or _default_file(settings, account and check_text(account, "an account"), role)
+        names = [] if role in VENUE_ROLES else [account, *more_accounts]
+        accounts = [*dict.fromkeys(check_text(name, "an account") for name in names)] or [OPERATOR]
     except ValueError as error:
         raise InputError(str(error)) from None
+    file = path or _default_file(settings, accounts, role)
     with changing_keys(settings.keys) as listed:
         listed.revoke(revoked)
+        known = _accepted_in(file, listed)
+        if known and path and known.role == role and not set(accounts) <= set(known.accounts):
+            key = _with_accounts(known, accounts)
+            listed.keys[listed.keys.index(known)] = key
+            return key, file
+        if known:
+            raise InputError(f"the key in {file} is accepted already; give another --file")
+        _check_count(accounts)
         if file.exists():
             _vet_existing(file, listed, is_named=path is not None)
         if not file.exists():
             write_key(file)
-        key = Key(account, KeyRole(role), verifier_of(read_key(file)))
+        key = Key(accounts[0], KeyRole(role), verifier_of(read_key(file)), tuple(accounts[1:]))
         listed.keys.append(key)
     return key, file
 
@@ -101,11 +121,25 @@ def record_revocations(settings: VenueSettings, revoked: Revoked) -> KeyList:
     return listed
 
 
+def _accepted_in(file: Path, listed: KeyList) -> Key | None:
+    key_id = id_in(file) if file.exists() else None
+    return next((key for key in listed.keys if key.id == key_id), None)
+
+
+def _with_accounts(key: Key, more: list[str]) -> Key:
+    accounts = [*dict.fromkeys([*key.accounts, *more])]
+    _check_count(accounts)
+    return replace(key, more_accounts=tuple(accounts[1:]))
+
+
+def _check_count(accounts: list[str]) -> None:
+    if len(accounts) > MAX_ACCOUNTS:
+        raise InputError(f"a key has {MAX_ACCOUNTS} accounts at most, not {len(accounts)}")
+
+
 def _vet_existing(file: Path, listed: KeyList, is_named: bool) -> None:
     """Refuse the key in a file, or set a revoked one aside, unless it may be accepted."""
     key_id = id_in(file)
-    if any(key.id == key_id for key in listed.keys):
-        raise InputError(f"the key in {file} is accepted already; give another --file")
     if key_id in listed.revoked:
         if is_named:
             raise InputError(
@@ -131,10 +165,13 @@ def _ids_in_files(settings: VenueSettings) -> Iterator[str]:
                 yield id_in(file)
 
 
-def _default_file(settings: VenueSettings, account: str, role: str) -> Path:
+def _default_file(settings: VenueSettings, accounts: list[str], role: str) -> Path:
+    account, *others = accounts
     if role == KeyRole.READ_ONLY:
         return read_only_key_file(settings)
     path = settings.account_key_file(account) if account else settings.operator_key_file
     if path is None:
         raise InputError(f"secrets/ cannot hold a key for {account!r}; give --file")
+    if others:  # never the first account's own file, whose holder must not gain the others
+        return path.with_suffix(".group-drop-copy" if role == KeyRole.DROP_COPY else ".group")
     return path.with_suffix(".drop-copy") if role == KeyRole.DROP_COPY else path

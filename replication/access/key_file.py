@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from twinbook.engine.errors import InputError
 from twinbook.journal.disk import DiskError, disk_errors, write_durably
@@ -20,6 +21,7 @@ log = logging.getLogger("twinbook.keys")
 
 FORMAT_VERSION = 1
 READ_ONLY_KEYS = "read_only_keys"  # listed apart, since 0.1.0 refuses a role that it does not know
+MORE_ACCOUNTS = "more_accounts"  # 0.1.0 ignores it, and so allows only the first
 REREAD_S = 0.25
 SYNC = "copy the newest keys.json to this host, or run `twinbook key sync` here"
 
@@ -130,10 +132,7 @@ def read_key_list(path: Path) -> KeyList:
         content = json.loads(path.read_bytes())
         if content["format_version"] != FORMAT_VERSION:
             raise InputError(f"cannot read the keys in {path}: it is from a newer twinbook")
-        keys = [
-            Key(str(each["account"]), KeyRole(each["role"]), bytes.fromhex(each["verifier"]))
-            for each in [*content["keys"], *content.get(READ_ONLY_KEYS, [])]
-        ]
+        keys = [_key(row) for row in [*content["keys"], *content.get(READ_ONLY_KEYS, [])]]
         revoked = revocations.checked_ids(content.get("revoked", []))
     except (OSError, ValueError, KeyError, TypeError) as error:
         cause = error.strerror if isinstance(error, OSError) else repr(error)
@@ -175,5 +174,18 @@ def changing_keys(path: Path, must_exist: bool = False) -> Iterator[KeyList]:
         write_durably(path, json.dumps(content, indent=2).encode() + b"\n")
 
 
-def _row(key: Key) -> dict[str, str]:
-    return {**key._asdict(), "verifier": key.verifier.hex()}
+def _key(row: dict[str, Any]) -> Key:
+    key = str(row["account"]), KeyRole(row["role"]), bytes.fromhex(row["verifier"])
+    more = row.get(MORE_ACCOUNTS, [])
+    if not isinstance(more, list):
+        raise TypeError(f"{MORE_ACCOUNTS} must be a list")
+    return Key(*key, tuple(map(str, more)))
+
+
+def _row(key: Key) -> dict[str, object]:
+    row: dict[str, object] = {
+        "account": key.account,
+        "role": key.role,
+        "verifier": key.verifier.hex(),
+    }
+    return row | {MORE_ACCOUNTS: key.more_accounts} if key.more_accounts else row

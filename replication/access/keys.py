@@ -4,13 +4,14 @@ import hashlib
 import hmac
 from collections import defaultdict
 from collections.abc import Iterable
+from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import NamedTuple
 
 from twinbook.replication.messages.keys import ID_BYTES
 from twinbook.replication.transport.handshake import verifier_of
 
 OPERATOR = ""  # the account of an operator's key, and of a read-only key
+MAX_ACCOUNTS = 1000  # of one key
 
 
 class KeyRole(StrEnum):
@@ -23,12 +24,22 @@ class KeyRole(StrEnum):
 VENUE_ROLES = (KeyRole.OPERATOR, KeyRole.READ_ONLY)  # whose keys belong to no account
 
 
-class Key(NamedTuple):
-    """A key as a node knows it: the account, the role and the verifier."""
+@dataclass(frozen=True, slots=True)
+class Key:
+    """A key as a node knows it: the account, the role and the verifier.
+
+    Only FIX heeds `more_accounts`. A key that gains one is the same key, and keeps its connections.
+    """
 
     account: str
     role: KeyRole
     verifier: bytes
+    more_accounts: tuple[str, ...] = field(default=(), compare=False)
+
+    @property
+    def accounts(self) -> tuple[str, ...]:
+        """All the accounts that the key allows over FIX, with its own first."""
+        return self.account, *self.more_accounts
 
     @property
     def id(self) -> str:
@@ -51,6 +62,10 @@ class Keys:
         """Return an account's keys."""
         self.refresh()
         return self._by_account.get(account, [])
+
+    def allowing(self, account: str) -> list[Key]:
+        """Return the keys that have an account among their `accounts`, as they were last read."""
+        return self._by_any_account.get(account, [])
 
     def check(self, account: str, secret: str) -> Key | None:
         """Return the key that an account has presented, if it is one of its own."""
@@ -77,8 +92,11 @@ class Keys:
         self.version += 1
         self._by_verifier = {key.verifier: key for key in keys}
         self._by_account: dict[str, list[Key]] = defaultdict(list)
+        self._by_any_account: dict[str, list[Key]] = defaultdict(list)
         for key in self._by_verifier.values():
             self._by_account[key.account].append(key)
+            for account in key.accounts:
+                self._by_any_account[account].append(key)
 
 
 def id_of_secret(secret: str) -> str:

@@ -136,3 +136,28 @@ def test_the_most_revocations_that_are_kept_fit_in_a_message():
     near.send(Revocations.of(most))
     far.feed(b"".join(near.outgoing))
     assert len(most) == MAX_REVOKED and far.receive().ids == most
+
+
+def test_a_key_for_several_accounts_is_the_first_account_s_to_all_but_fix(settings, key, tmp_path):
+    assert "for trader alone" in key("add", "trader", "fund-1", "fund-1").stdout
+    secret = (file := settings.secrets / "trader.group").read_text().strip()
+    keys = KeyFile(settings.keys, tmp_path)
+    first = keys.check("trader", secret)
+    assert first.accounts == ("trader", "fund-1") and keys.check("fund-1", secret) is None
+    assert "accepted already" in key("add", "trader", "fund-2", status=2).stderr
+    assert "accepted already" in key("add", "fund-1", "--file", file, status=2).stderr
+    key("add", "fund-2", "--role", "drop-copy", "--file", file, status=2)
+    assert (
+        "1000 accounts at most"
+        in key("add", *map(str, range(999)), "--file", file, status=2).stderr
+    )
+
+    key("add", "fund-2", "--file", file)
+    assert keys.check("trader", secret).more_accounts == ("fund-1", "fund-2")
+    assert keys.is_current(first) and keys.allowing("fund-2") == [first]
+    assert "trader, fund-1, fund-2" in key("list").stdout
+    rows = json.loads(settings.keys.read_text())["keys"]
+    assert [row["account"] for row in rows if row["verifier"] == first.verifier.hex()] == ["trader"]
+
+    key("revoke", first.id)
+    assert keys.check("trader", secret) is None and keys.allowing("fund-2") == []
