@@ -99,7 +99,7 @@ class FixApplication:
         self.key, self._trades_for = key, account if key.role is KeyRole.TRADE else ""
         return acceptor.sessions.open(account, key.role)
 
-    def is_ready(self) -> bool:
+    def is_ready(self, message: Message | None = None) -> bool:
         """Tell whether the venue is in reach and not too far behind, and the account may send."""
         router, owner = self._acceptor.router, self._trades_for
         return router.is_ready and (not owner or router.may_send(owner))

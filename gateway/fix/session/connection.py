@@ -69,7 +69,7 @@ class Application(Protocol):
     def admit(self, logon: Message) -> Session:
         """Return the session that a Logon may take up, or raise LogonRejected."""
 
-    def is_ready(self) -> bool:
+    def is_ready(self, message: Message) -> bool:
         """Tell whether it can take a message now. If not, the message waits."""
 
     def receive(self, session: Session, message: Message) -> None:
@@ -192,7 +192,7 @@ class Connection:
             self._heard_at, self._is_testing, self._garbled = self._clock.now, False, 0
             if self.session is None:
                 self._log_on(message)
-            elif message.type not in SESSION_LAYOUTS and not self._application.is_ready():
+            elif message.type not in SESSION_LAYOUTS and not self._application.is_ready(message):
                 self._next = message
                 self.reader.show_again()
                 return False

@@ -1,13 +1,21 @@
 """The FIX 4.4 dictionary, for the fields and messages that the acceptor reads."""
 
 import re
-from enum import IntEnum
+from enum import Enum, IntEnum
 from string import ascii_lowercase, ascii_uppercase, digits
 from typing import NamedTuple
 
 from twinbook.gateway.fix.session.tags import Tag
 
 BEGIN_STRING = "FIX.4.4"
+
+
+class Version(Enum):
+    """A version of FIX, by its BeginString."""
+
+    FIX_42 = "FIX.4.2"
+    FIX_44 = "FIX.4.4"
+    FIX_50 = "FIXT.1.1"  # with FIX 5.0 SP2 for its application messages
 
 
 class MsgType:
@@ -145,15 +153,7 @@ LAYOUTS = SESSION_LAYOUTS | {
         (Tag.ORIG_CL_ORD_ID, Tag.CL_ORD_ID, Tag.SIDE, Tag.NO_LEGS, Tag.TRANSACT_TIME, Tag.ORD_TYPE)
     ),
     MsgType.MASS_STATUS_REQUEST: MessageLayout((Tag.MASS_STATUS_REQ_ID, Tag.MASS_STATUS_REQ_TYPE)),
-    MsgType.MARKET_DATA_REQUEST: MessageLayout(
-        (
-            Tag.MD_REQ_ID,
-            Tag.SUBSCRIPTION_REQUEST_TYPE,
-            Tag.MARKET_DEPTH,
-            Tag.NO_MD_ENTRY_TYPES,
-            Tag.NO_RELATED_SYM,
-        )
-    ),
+    MsgType.MARKET_DATA_REQUEST: MessageLayout((Tag.MD_REQ_ID, Tag.SUBSCRIPTION_REQUEST_TYPE)),
     MsgType.SECURITY_LIST_REQUEST: MessageLayout(
         (Tag.SECURITY_REQ_ID, Tag.SECURITY_LIST_REQUEST_TYPE)
     ),

@@ -17,7 +17,7 @@ from twinbook.gateway.fix.session.codec import (
     timestamp,
     unframe_messages,
 )
-from twinbook.gateway.fix.session.dictionary import SESSION_LAYOUTS, MsgType
+from twinbook.gateway.fix.session.dictionary import SESSION_LAYOUTS, MsgType, Version
 from twinbook.gateway.fix.session.tags import Tag
 
 RUN_MESSAGES = 256
@@ -91,6 +91,7 @@ class Session:
         self.number = number
         self.ours = ours
         self.theirs = theirs
+        self.version = Version.FIX_44
         self.next_in = 1
         self.next_out = 1
         self.follows_loss = False  # its client may remember messages that the store has lost

@@ -85,7 +85,7 @@ class Echo:
             self.session.reset()
         return self.session
 
-    def is_ready(self):
+    def is_ready(self, message):
         return self.ready
 
     def receive(self, session, message):

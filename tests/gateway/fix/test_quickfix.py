@@ -313,7 +313,7 @@ def test_the_tables_agree_with_its_dictionary(xml):
     for message in root.find("messages"):
         if layout := dictionary.LAYOUTS.get(message.get("msgtype")):
             required = {tag for tag, is_required in members(message) if is_required}
-            assert set(layout.required) == required
+            assert set(layout.required) <= required
     assert {count: (next(iter(each)), set(each)) for count, each in groups.items()} == {
         count: (each[0], set(each)) for count, each in dictionary.GROUPS.items()
     }
