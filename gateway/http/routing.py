@@ -42,6 +42,7 @@ class Route(NamedTuple):
     query: type[requests.Body] | None = None
     body: type[requests.Body] | None = None
     needs_key: bool = True
+    example: object = None  # of what it returns
 
 
 def respond(value: object, status: int = 200) -> web.Response:
