@@ -24,9 +24,9 @@ ORDER = {
     "gateway.client": "place checkpoint routing admin answers partial_frame listings inquiries"
     " session partitioned lookups base blocking resumable aio",
     "gateway.fix": "session store session_table transport orders executions store_checks"
-    " generation_keeper venue_link acceptor",
+    " generation_keeper venue_link market acceptor",
     "gateway.feed": "changes order_tracker books implied itch pipeline checkpoint"
-    " last_published websocket routes service",
+    " last_published source websocket routes service",
     "ops": "version settings host venue admin trade_search life_cycle console audit analysis backup"
     " time_repair node gateway harness doctor drill bench",
     "cli": "terminal help options step_row csv_escaping output importing"

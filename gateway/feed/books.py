@@ -19,10 +19,13 @@ TRADES_KEPT = 1000  # of each instrument
 BUY, SELL = Side.BUY.value, Side.SELL.value
 _PRINT_COLUMNS = ("trade_id", "time", "trade_price", "qty", "side", "conditions")  # as in `Trade`
 _BUSTED = TradeCondition.BUSTED.value
-_NO_TRADES = np.zeros((0, len(_PRINT_COLUMNS)), np.int64)
+_SETS_NO_PRICE = _BUSTED | TradeCondition.LEG.value
 
 Totals = tuple[int, int]
 """A level's quantity and number of orders."""
+NO_LEVEL = (0, 0)
+LevelChange = tuple[int, int, Totals, Totals]
+"""A level's side and price, and its totals before and after."""
 
 
 class Level(NamedTuple):
@@ -76,9 +79,15 @@ class BookSide(Sequence[tuple[int, int]]):
         prices = reversed(self._prices) if self._descending else self._prices
         return [Level(price, *self.totals[price]) for price in islice(prices, count)]
 
+    def top(self, count: int, behind: int | None = None) -> dict[int, Totals]:
+        """Return the totals of the best levels by price, or of the best that are behind a price."""
+        bounds = (None, behind) if self._descending else (behind, None)
+        prices = self._prices.irange(*bounds, (False, False), self._descending)
+        return {price: self.totals[price] for price in islice(prices, count)}
+
     def adjust(self, price: int, qty: int, orders: int) -> tuple[Totals, Totals]:
         """Add to a level's totals, and return what they were and what they are."""
-        old_qty, old_orders = before = self.totals.get(price, (0, 0))
+        old_qty, old_orders = before = self.totals.get(price, NO_LEVEL)
         after = self.totals[price] = (old_qty + qty, old_orders + orders)
         if old_orders == 0:
             self._prices.add(price)
@@ -103,6 +112,11 @@ class Book:
         standing = (each for each in reversed(self.trades) if not each[-1] & _BUSTED)
         return [Trade(*fields) for fields in islice(standing, count)][::-1]
 
+    def last_trade(self) -> Trade | None:
+        """Return the trade that set the last price, if it is among those kept."""
+        priced = (each for each in reversed(self.trades) if not each[-1] & _SETS_NO_PRICE)
+        return next(map(Trade._make, priced), None)
+
     def bust(self, trade_id: int) -> None:
         """Mark a trade as busted. It keeps its row, so batching never changes which are kept."""
         index = bisect_left(self.trades, trade_id, key=itemgetter(0))
@@ -118,8 +132,8 @@ class BookUpdate:
     """The levels, trades, busts and statuses that a batch of changes brought to one book."""
 
     def __init__(self) -> None:
-        self.levels: list[tuple[int, int, Totals, Totals]] = []  # side, price, before, after
-        self.trades: Rows = _NO_TRADES  # a row for each, with the fields of `Trade`
+        self.levels: list[LevelChange] = []
+        self.trades: list[tuple[int, ...]] = []  # the fields of `Trade`
         self.busts: list[Trade] = []  # each with the time of the bust
         self.statuses: list[Status] = []
         self.is_delisted = False
@@ -152,8 +166,8 @@ class Books:
                 before, after = adjust(price, qty, orders)
                 levels.append((side, price, before, after))
         for number, trades in _prints(changes):
-            book_updates[number].trades = trades
-            self[number].trades.extend(zip(*trades[-TRADES_KEPT:].T.tolist(), strict=True))
+            book_updates[number].trades = list(zip(*trades.T.tolist(), strict=True))
+            self[number].trades.extend(book_updates[number].trades)
         for change in np.compress(changes["kind"] >= ChangeKind.BUST.value, changes):
             number = int(change["instrument"])
             if change["kind"] == ChangeKind.BUST:

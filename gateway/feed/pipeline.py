@@ -65,6 +65,7 @@ class Pipeline:
         self.encoder = Encoder(catalog, encoding)
         self.retransmit_buffer = RetransmitBuffer(history_bytes, start.first_message)
         self.retransmit_buffer.append(start.blocks.tobytes(), start.ends)
+        self.catalog = catalog
         self.books = Books(catalog)
         self.implied = ImpliedPrices(self.books)
         self.books.apply(_as_adds(start.orders))

@@ -64,7 +64,9 @@ class FeedService:
         self.hub = Hub(label)
 
     async def run(self) -> None:
-        """Serve until cancelled."""
+        """Serve until cancelled. A feed that has never run waits until its hub is wanted."""
+        if not self._store.path.exists():
+            await self.hub.wanted.wait()
         with self._saver, LastPublished(self._store.path.with_suffix(".last")) as self._published:
             start = await self._rename_if_lost(await asyncio.to_thread(self._store.load))
             while True:

@@ -9,8 +9,11 @@ from twinbook.replication.transport.address import Address
 
 
 def feed_services(partitions: Partitions, own: GatewaySettings) -> list[FeedService]:
-    """Return a service for each partition. They publish ITCH if the gateway's entry says where."""
-    return [
+    """Return a service for each partition. They publish ITCH if the gateway's entry says where.
+
+    Where only FIX could read them, they do not start until a session asks for market data.
+    """
+    services = [
         FeedService(
             partition,
             partitions.label(partition),
@@ -19,6 +22,9 @@ def feed_services(partitions: Partitions, own: GatewaySettings) -> list[FeedServ
         )
         for index, partition in enumerate(partitions.all)
     ]
+    for service in services if own.http or own.itch else ():
+        service.hub.wanted.set()
+    return services
 
 
 def _mold_config(itch: ItchSettings, index: int, is_partitioned: bool) -> MoldConfig:

@@ -183,8 +183,8 @@ class Trades(Channel):
         return iter([self._body(self._book.latest_trades(SNAPSHOT_TRADES))])
 
     def updates(self, update: BookUpdate, changes: Rows) -> Iterator[Body]:
-        if len(update.trades):
-            yield self._body([Trade(*fields) for fields in update.trades.tolist()])
+        if update.trades:
+            yield self._body([Trade(*fields) for fields in update.trades])
         if update.busts:
             yield Body({"trades": [], "busted": [*map(self._encoder.trade, update.busts)]})
 

@@ -6,7 +6,7 @@ An update is formatted once for all its subscribers. Each adds only its own numb
 import asyncio
 import time
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from itertools import chain, pairwise
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from twinbook.engine.errors import InputError
 from twinbook.engine.model.catalog import Catalog
 from twinbook.gateway.feed.books import Book
 from twinbook.gateway.feed.pipeline import Pipeline, Update
+from twinbook.gateway.feed.source import BookSource
 from twinbook.gateway.feed.websocket.channels import CHANNELS, Body, Channel, Quotes
 from twinbook.gateway.feed.websocket.encoder import CHECKSUM_MODULUS
 from twinbook.gateway.http.errors import ApiError, Code
@@ -89,27 +90,21 @@ def not_current(label: str | None) -> ApiError:
     return ApiError(Code.UNAVAILABLE, f"the market data{of} has not yet caught up")
 
 
-class Hub:
-    """The distributor of one partition's updates to their subscribers."""
+class Hub(BookSource):
+    """The distributor of one partition's updates to its listeners and its WebSocket subscribers."""
 
     def __init__(self, label: str | None = None) -> None:
-        """`label` is the partition's name, where the venue has several."""
-        self.label = label
-        self.pipeline: Pipeline | None = None
+        super().__init__(label)
         self.epoch = 0
-        self.opened = asyncio.Event()
         self.subscribers: set[Subscriber] = set()
         self._streams: dict[int, dict[str, Stream]] = {}
         self._stale: dict[int, None] = {}  # books whose implied prices are due, the oldest first
         self._has_stale = asyncio.Event()
 
-    @property
-    def seq(self) -> int:
-        """The last command that the books reflect in full."""
-        return self.pipeline.seq if self.pipeline else 0
-
-    def lists_changes_of(self, instruments: Iterable[int]) -> bool:
+    def lists_changes_of(self, instruments: Collection[int]) -> bool:
         """Tell whether someone reads a row for each change, or each trade, of any of some books."""
+        if not self.listeners.keys().isdisjoint(instruments):
+            return True
         streams = (each for n in instruments for each in self._streams.get(n, {}).values())
         return any(each.channel.lists_changes and each.has_readers for each in streams)
 
@@ -128,8 +123,7 @@ class Hub:
     def close(self) -> None:
         """Drop a pipeline whose history the venue has lost, and end its subscribers."""
         error = ApiError(Code.HISTORY_CHANGED, "the venue's history has changed; subscribe again")
-        self.pipeline = None
-        self.opened.clear()
+        super().close()
         streams = [stream for each in self._streams.values() for stream in each.values()]
         for subscriber in {each.subscriber for stream in streams for each in stream.subscriptions}:
             subscriber.end(error)
@@ -150,6 +144,7 @@ class Hub:
 
     def publish(self, update: Update) -> None:
         """Queue each stream's messages for an update."""
+        super().publish(update)
         for number in update.book_updates.keys() & self._streams.keys():
             book_update = update.book_updates[number]
             for stream in self._streams[number].values():

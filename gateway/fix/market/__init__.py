@@ -1,0 +1,1 @@
+"""Market data over FIX: securities, their status, books and trades."""
