@@ -113,6 +113,8 @@ class FixTransport(asyncio.Protocol):
             if is_last:
                 self._transport.close()
                 self.due_at = self._cut_off_at = self._clock.now + STALL_TIMEOUT_S
+            else:
+                self.due_at = min(self.due_at, self.connection.due_at)  # a receipt may be owed
         output.clear()
 
     def abort(self, why: str) -> None:

@@ -14,13 +14,15 @@ from itertools import islice
 from typing import NamedTuple
 
 from twinbook.engine.model.times import SECOND
-from twinbook.gateway.fix.session.dictionary import BEGIN_STRING, DATA_AFTER, is_count
+from twinbook.gateway.fix.session.dictionary import DATA_AFTER, Version, is_count
 from twinbook.gateway.fix.session.tags import Tag
 
 SOH = "\x01"
 MAX_BODY_BYTES = 8192
 MAX_TEMPLATES = 8
 SHORTEST_RUN, LONGEST_RUN = 4, 256
+
+Unnumbered = tuple[str, str]  # a message's type, and its fields after the standard header
 
 
 def field(tag: str, value: object) -> str:
@@ -43,7 +45,9 @@ def then(tag: str) -> str:
 
 
 _START = f"{prefix(Tag.BEGIN_STRING)}FIX"
-_BEFORE_LENGTH = field(Tag.BEGIN_STRING, BEGIN_STRING) + prefix(Tag.BODY_LENGTH)
+FRAME_STARTS = {
+    each: field(Tag.BEGIN_STRING, each.value) + prefix(Tag.BODY_LENGTH) for each in Version
+}
 _HEAD = re.compile(f"{_START}[^{SOH}]{{0,8}}{then(Tag.BODY_LENGTH)}([0-9]{{1,18}}){SOH}")
 _MAX_HEAD_BYTES = 35
 _TRAILER = re.compile(f"{then(Tag.CHECK_SUM)}([^{SOH}]{{0,8}}){SOH}")
@@ -228,9 +232,9 @@ def _split_by_field(text: str) -> tuple[list[str], list[str]]:
     return tags, values
 
 
-def frame_message(fields: str) -> bytes:
-    """Make a message of the fields from MsgType on."""
-    frame = f"{_BEFORE_LENGTH}{len(fields)}\x01{fields}"
+def frame_message(fields: str, start: str = FRAME_STARTS[Version.FIX_44]) -> bytes:
+    """Make a message of the fields from MsgType on, and one of `FRAME_STARTS`."""
+    frame = f"{start}{len(fields)}\x01{fields}"
     return (frame + _trailer_of(frame)).encode("latin-1")
 
 

@@ -2,10 +2,11 @@
 
 from twinbook.engine.model.times import SECOND
 from twinbook.gateway.fix.session.codec import Message, Run, nanoseconds_of
-from twinbook.gateway.fix.session.dictionary import BEGIN_STRING, MsgType, SessionRejectReason
+from twinbook.gateway.fix.session.dictionary import MsgType, SessionRejectReason
 from twinbook.gateway.fix.session.state import Clock, Session
 from twinbook.gateway.fix.session.tags import Tag
-from twinbook.gateway.fix.session.validation import Fault, find_fault
+from twinbook.gateway.fix.session.validation import Fault, check
+from twinbook.gateway.fix.session.versions import DICTIONARIES
 
 MAX_HEARTBEAT_S = 3600
 MAX_CLOCK_ERROR_NS = 120 * SECOND
@@ -17,12 +18,12 @@ class LogonRejected(Exception):
     """The refusal of a Logon. The cause is logged, and the client is told nothing."""
 
 
-def check_logon(logon: Message, clock: Clock) -> None:
+def check_logon(logon: Message, clock: Clock, is_strict: bool) -> None:
     """Raise LogonRejected for a Logon that no session could accept."""
     fields = logon.fields
-    if logon.type != MsgType.LOGON or fields[Tag.BEGIN_STRING] != BEGIN_STRING:
-        raise LogonRejected(f"the first message must be a {BEGIN_STRING} Logon")
-    if fault := find_fault(logon):
+    if logon.type != MsgType.LOGON or logon.values[0] not in DICTIONARIES:
+        raise LogonRejected(f"the first message must be a Logon of {' or '.join(DICTIONARIES)}")
+    if fault := check(logon, is_strict)[1]:
         raise LogonRejected(f"{fault} (tag {fault.tag!a:.12})")
     if not _is_timely(fields[Tag.SENDING_TIME], clock):
         raise LogonRejected("its SendingTime is too far from this host's clock")

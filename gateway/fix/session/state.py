@@ -2,14 +2,19 @@
 
 A report gets its number only when a connection can take it. Until then it waits in the store, so
 it costs no memory, and it reaches even a client that comes back with a reset of the numbers.
+
+The store has every message in FIX 4.4. It is translated each time that it is sent.
 """
 
+import json
 from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
 from twinbook.engine.model.times import DAY, SECOND
 from twinbook.gateway.fix.session.codec import (
+    FRAME_STARTS,
     SOH,
+    Unnumbered,
     field,
     frame_message,
     prefix,
@@ -18,9 +23,14 @@ from twinbook.gateway.fix.session.codec import (
     unframe_messages,
 )
 from twinbook.gateway.fix.session.dictionary import SESSION_LAYOUTS, MsgType, Version
+from twinbook.gateway.fix.session.outbound import translator
+from twinbook.gateway.fix.session.receipts import Receipts
 from twinbook.gateway.fix.session.tags import Tag
 
+__all__ = ["RUN_MESSAGES", "Clock", "MessageStore", "SavedSession", "Session", "Unnumbered"]
+
 RUN_MESSAGES = 256
+RESERVED_NUMBERS = 10_000
 DELAY_KEPT_S = 120.0  # after the last delay; by then all that was delayed has been read
 NEVER_RESENT = frozenset(SESSION_LAYOUTS) - {MsgType.REJECT}
 
@@ -28,8 +38,7 @@ _MSG_TYPE, _THEN_MSG_SEQ_NUM = prefix(Tag.MSG_TYPE), then(Tag.MSG_SEQ_NUM)
 _MSG_SEQ_NUM, _SENDING_TIME = prefix(Tag.MSG_SEQ_NUM), prefix(Tag.SENDING_TIME)
 _THEN_POSS_DUP = then(Tag.POSS_DUP_FLAG) + "Y"
 _ORIG_SENDING_TIME = prefix(Tag.ORIG_SENDING_TIME)
-
-Unnumbered = tuple[str, str]  # a message's type, and its fields after the standard header
+_POSS_RESEND = field(Tag.POSS_RESEND, "Y")
 
 
 class Clock:
@@ -61,6 +70,9 @@ class MessageStore(Protocol):
     def keep_waiting(self, session: int, messages: list[Unnumbered]) -> None:
         """Add to the end of the queue."""
 
+    def keep_waiting_first(self, session: int, messages: list[Unnumbered]) -> None:
+        """Add to the front of the queue."""
+
     def take_waiting(self, session: int) -> list[Unnumbered]:
         """Remove some from the front of the queue; none only if it is empty."""
 
@@ -91,9 +103,11 @@ class Session:
         self.number = number
         self.ours = ours
         self.theirs = theirs
-        self.version = Version.FIX_44
         self.next_in = 1
         self.next_out = 1
+        self.logon_ns = 0  # the client's time at its last Logon; 0 if resets were not scheduled
+        self.receipts: Receipts | None = None  # only where resets are scheduled
+        self.route = ""  # the header fields that lead back to where its Logon came from
         self.follows_loss = False  # its client may remember messages that the store has lost
         self.output: list[bytes] | None = None  # of the connection that is logged on
         self.is_flowing = False  # nothing waits, and the connection can take output
@@ -109,6 +123,9 @@ class Session:
         self._changed = changed
         self._sent: list[bytes] = []
         self._waiting: list[Unnumbered] = []
+        self._reserved = 0  # transient messages may take numbers below this without a commit
+        self._mixes_versions = False
+        self._speak(Version.FIX_44)
 
     @property
     def delay_ns(self) -> int:
@@ -119,6 +136,16 @@ class Session:
     def allow_delay(self, seconds: float) -> None:
         """Add to `delay_ns`."""
         self._delay_s, self._delayed_at = self.delay_ns / SECOND + seconds, self._clock.now
+
+    def mix_versions(self) -> None:
+        """Prepare for reports of orders that came in other versions, as a drop copy must."""
+        self._mixes_versions = True
+        self._speak(self.version)
+
+    def choose(self, version: Version) -> None:
+        """Change the version, when the numbers have just begun."""
+        self._mixes_versions |= self.version is not Version.FIX_44
+        self._speak(version)
 
     def expect(self, seq: int) -> None:
         """Move the incoming number."""
@@ -136,23 +163,46 @@ class Session:
     def send_transient(self, message_type: str, fields: str) -> None:
         """Send a message that is never resent, ahead of any that wait, if the client is there."""
         if self.is_logged_on:
+            if self.next_out >= self._reserved:
+                self._reserved = self.next_out + RESERVED_NUMBERS
             self.send_now(message_type, fields, is_kept=False)
 
     def send_now(self, message_type: str, fields: str = "", is_kept: bool = True) -> None:
         """Number a message and give it to the connection."""
         assert self.output is not None
         clock = self._clock
-        message = frame_message(
-            f"{_MSG_TYPE}{message_type}{_THEN_MSG_SEQ_NUM}{self.next_out}"
-            f"{self._before_time}{clock.stamp}{self._after_time}{fields}"
+        header = (
+            f"{_THEN_MSG_SEQ_NUM}{self.next_out}{self._before_time}{clock.stamp}{self._after_time}"
         )
+        message = frame_message(f"{_MSG_TYPE}{message_type}{header}{fields}")
         self.next_out += 1
         self.sent_at = clock.now
-        self.output.append(message)
+        self.output.append(
+            self._frame(message_type, header, fields) if self._translate else message
+        )
         if is_kept and message_type not in NEVER_RESENT:
             self._sent.append(message)
             if len(self._sent) == RUN_MESSAGES:
                 self.store_messages()
+        self._changed.add(self)
+
+    def refuse_version(self, version: Version, fields: str) -> bytes:
+        """Return a Logout for a client of another version. It takes none of the numbers."""
+        header = f"{_THEN_MSG_SEQ_NUM}1{self._before_time}{self._clock.stamp}{self._after_time}"
+        return frame_message(f"{_MSG_TYPE}{MsgType.LOGOUT}{header}{fields}", FRAME_STARTS[version])
+
+    def ask_for_receipt(self) -> None:
+        """Send a TestRequest, if one is due for the reports sent so far."""
+        self.store_messages()
+        receipts, now = self.receipts, self._clock.now
+        if receipts and now >= receipts.due_at:
+            name = field(Tag.TEST_REQ_ID, receipts.ask(self.next_out, now))
+            self.send_now(MsgType.TEST_REQUEST, self.route + name)
+
+    def hang_up(self) -> None:
+        """Note that the connection has ended."""
+        self.output, self._reserved = None, 0
+        self.is_flowing = self.is_logged_on = False
         self._changed.add(self)
 
     def send_some_waiting(self) -> bool:
@@ -165,54 +215,98 @@ class Session:
 
     def resend(self, first: int, last: int) -> Iterator[bytes]:
         """Yield a range again, a run at a time. Gap fills stand for all that was not kept."""
-        self.store_messages()
-        unfilled = position = first
-        while position <= last and (run := self._store.sent_from(self.number, position)):
+        unfilled = first
+        for run in self._runs(first, last):
             copies = []
-            for message in unframe_messages(run[1]):
-                kind, number, _, sent, _, fields = message.split(SOH, 5)
-                seq = int(number.removeprefix(_MSG_SEQ_NUM))
-                if position <= seq <= last:
-                    if unfilled < seq:
-                        copies.append(self._gap_fill(unfilled, seq))
-                    copies.append(self._copy(kind, seq, sent.removeprefix(_SENDING_TIME), fields))
-                    unfilled = seq + 1
-            position = run[0] + 1
+            for seq, first_sent, (message_type, fields) in run:
+                if unfilled < seq:
+                    copies.append(self._gap_fill(unfilled, seq))
+                copies.append(self._copy(message_type, seq, first_sent, fields))
+                unfilled = seq + 1
             yield b"".join(copies)
         if unfilled <= last:
             yield self._gap_fill(unfilled, last + 1)
 
     def reset(self) -> None:
-        """Begin both sequences again. What waits is still owed."""
+        """Begin both sequences again. What waits is still owed, and so is what has no receipt."""
+        if self.receipts:
+            runs = self._runs(self.receipts.read_through + 1, self.next_out - 1)
+            unread = [
+                (kind, fields if SOH + _POSS_RESEND in SOH + fields else _POSS_RESEND + fields)
+                for run in runs
+                for _, _, (kind, fields) in run
+                if kind != MsgType.REJECT
+            ]
+            self._store.keep_waiting_first(self.number, unread)
+            self.receipts = Receipts(0, 0)
         self._sent.clear()
         self._store.forget_sent(self.number)
-        self.next_out = 1
+        self.next_out, self._reserved, self.is_flowing = 1, 0, False
         self.expect(1)
 
     def save(self) -> SavedSession:
         """End a turn: write the messages to the store, and return what else is to be kept."""
         self.store_messages()
-        return SavedSession(self.next_in, self.next_out, None)
+        receipts = self.receipts
+        if receipts and self.is_logged_on:
+            self.ask_for_receipt()
+        read_through = receipts.read_through if receipts else None
+        state = [self.version.value, self._mixes_versions, self.logon_ns, read_through]
+        return SavedSession(self.next_in, max(self.next_out, self._reserved), json.dumps(state))
 
     def restore(self, saved: SavedSession) -> None:
         """Go on from what `save` returned."""
-        self.next_in, self.next_out, _ = saved
+        self.next_in, self.next_out, state = saved
+        if state is not None:
+            version, mixes_versions, self.logon_ns, read_through = json.loads(state)
+            self._mixes_versions |= mixes_versions
+            self._speak(Version(version))
+            if read_through is not None:
+                self.receipts = Receipts(read_through, self.next_out - 1)
 
     def store_messages(self) -> None:
         """Write the sent and the waiting messages that have gathered to the store."""
         if self._sent:
             self._store.keep_sent(self.number, self.next_out - 1, b"".join(self._sent))
+            if self.receipts:
+                self.receipts.note_sent(len(self._sent), self.next_out - 1)
+                self.is_flowing &= not self.receipts.is_far_behind
             self._sent = []
         if self._waiting:
             self._store.keep_waiting(self.number, self._waiting)
             self._waiting = []
 
-    def _gap_fill(self, seq: int, following: int) -> bytes:
-        fields = field(Tag.NEW_SEQ_NO, following) + field(Tag.GAP_FILL_FLAG, "Y")
-        return self._copy(_MSG_TYPE + MsgType.SEQUENCE_RESET, seq, self._clock.stamp, fields)
+    def _speak(self, version: Version) -> None:
+        self.version = version
+        self._translate = translator(version, self._mixes_versions)
+        self._frame_start = FRAME_STARTS[version]
 
-    def _copy(self, kind: str, seq: int, first_sent: str, fields: str) -> bytes:
-        return frame_message(
-            f"{kind}{_THEN_MSG_SEQ_NUM}{seq}{_THEN_POSS_DUP}{self._before_time}{self._clock.stamp}"
-            f"{self._after_time}{_ORIG_SENDING_TIME}{first_sent}\x01{fields}"
+    def _runs(self, first: int, last: int) -> Iterator[list[tuple[int, str, Unnumbered]]]:
+        """Yield the kept messages of a range, each with its number and its SendingTime."""
+        self.store_messages()
+        while first <= last and (run := self._store.sent_from(self.number, first)):
+            found = []
+            for message in unframe_messages(run[1]):
+                kind, number, _, sent, _, fields = message.split(SOH, 5)
+                seq = int(number.removeprefix(_MSG_SEQ_NUM))
+                if first <= seq <= last:
+                    unnumbered = kind.removeprefix(_MSG_TYPE), fields
+                    found.append((seq, sent.removeprefix(_SENDING_TIME), unnumbered))
+            first = run[0] + 1
+            yield found
+
+    def _gap_fill(self, seq: int, following: int) -> bytes:
+        fields = self.route + field(Tag.NEW_SEQ_NO, following) + field(Tag.GAP_FILL_FLAG, "Y")
+        return self._copy(MsgType.SEQUENCE_RESET, seq, self._clock.stamp, fields)
+
+    def _copy(self, message_type: str, seq: int, first_sent: str, fields: str) -> bytes:
+        header = (
+            f"{_THEN_MSG_SEQ_NUM}{seq}{_THEN_POSS_DUP}{self._before_time}{self._clock.stamp}"
+            f"{self._after_time}{_ORIG_SENDING_TIME}{first_sent}{SOH}"
         )
+        return self._frame(message_type, header, fields)
+
+    def _frame(self, message_type: str, header: str, fields: str) -> bytes:
+        if self._translate:
+            message_type, fields = self._translate(message_type, fields)
+        return frame_message(f"{_MSG_TYPE}{message_type}{header}{fields}", self._frame_start)

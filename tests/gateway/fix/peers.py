@@ -10,7 +10,8 @@ from tests.gateway.gateways import GatewayVenue
 from twinbook.gateway.fix.session.codec import Message
 from twinbook.gateway.fix.session.connection import Connection
 from twinbook.gateway.fix.session.dictionary import HEADER
-from twinbook.gateway.fix.session.header_checks import LogonRejected
+from twinbook.gateway.fix.session.header_checks import LogonRejected, password_of
+from twinbook.gateway.fix.session.policy import DEFAULT_POLICY
 from twinbook.gateway.fix.session.rejects import BusinessRejectReason, business_reject
 from twinbook.gateway.fix.session.state import Clock
 from twinbook.gateway.fix.session.tags import Tag
@@ -21,16 +22,18 @@ from twinbook.replication.access.keys import KeyRole
 VENUE = bytes(16)
 START_NS = 1_800_000_000 * 10**9
 TIMEOUT_S = 30
+FIX_42, FIX_44, FIX_50 = VERSIONS = "FIX.4.2", "FIX.4.4", "FIXT.1.1"
+GROUP_COUNTS = {136, 146, 268, 386, 453, 454, 555}
 
 
 def stamp(seconds):
     return f"{datetime.fromtimestamp(seconds, UTC):%Y%m%d-%H:%M:%S}"
 
 
-def frame(fields):
+def frame(fields, version=FIX_44):
     """Encode "35=0|34=2|", in which a bar stands for the separator and a tilde for a bar."""
     body = fields.replace("|", "\x01").replace("~", "|").encode("latin-1")
-    head = b"8=FIX.4.4\x019=%d\x01" % len(body)
+    head = b"8=%s\x019=%d\x01" % (version.encode(), len(body))
     return head + body + b"10=%03d\x01" % (sum(head + body) % 256)
 
 
@@ -41,7 +44,7 @@ class Received(dict):
         fields = (field.split("=", 1) for field in data.decode("latin-1").split("\x01")[:-1])
         self.pairs = [(int(tag), value) for tag, value in fields]
         super().__init__(self.pairs)
-        assert len(self) == len(self.pairs) or self.keys() & {386, 453, 555}, self.pairs
+        assert len(self) == len(self.pairs) or self.keys() & GROUP_COUNTS, self.pairs
 
     def has(self, fields):
         """Assert some fields, given as "150=F|14=5", and return the message."""
@@ -54,7 +57,7 @@ class Received(dict):
 def split(data):
     """Return the whole messages in some bytes, whose framing must be right, and the rest."""
     messages, position = [], 0
-    while head := re.compile(rb"8=FIX\.4\.4\x019=(\d+)\x01").match(data, position):
+    while head := re.compile(rb"8=FIX(?:\.4\.[24]|T\.1\.1)\x019=(\d+)\x01").match(data, position):
         end = head.end() + int(head[1])
         if len(data) < end + 7:
             break
@@ -67,19 +70,22 @@ def split(data):
 class Echo:
     """An acceptor ISLD for a client TW44, with no sockets, whose application echoes orders."""
 
-    def __init__(self, folder, resets_at_logon=False):
+    def __init__(self, folder, resets_at_logon=False, policy=DEFAULT_POLICY, client="TW44"):
+        self.policy = policy
         self.clock = Clock()
         self.clock.set(0.0, START_NS)
         self.store = Store(folder, VENUE, self.clock)
         self.sessions = SessionTable(self.store, self.clock, "ISLD")
-        self.session = self.sessions.open("TW44", KeyRole.TRADE)
+        self.session = self.sessions.open(client, KeyRole.TRADE)
         self.ready = True
+        self.received = []
         self._resets_at_logon = resets_at_logon
         self._names = set()
 
     def admit(self, logon):
         fields = logon.fields
-        if (fields["49"], fields["56"], fields.get("554", "right")) != ("TW44", "ISLD", "right"):
+        given = fields["49"], fields["56"], password_of(logon) or "right"
+        if given != (self.session.theirs, "ISLD", "right"):
             raise LogonRejected("an unknown client")
         if self._resets_at_logon and self.session.output is None:
             self.session.reset()
@@ -89,6 +95,7 @@ class Echo:
         return self.ready
 
     def receive(self, session, message):
+        self.received.append(message)
         name, is_repeat = message.fields.get("11"), message.fields.get(Tag.POSS_RESEND) == "Y"
         if message.type not in "Dd":
             reason = BusinessRejectReason.UNSUPPORTED_MESSAGE_TYPE
@@ -104,8 +111,8 @@ class Echo:
             self.receive(session, Message(run.tags, values, True))
         return len(run.rows)
 
-    def connect(self):
-        return Wire(self)
+    def connect(self, version=FIX_44, lead_s=0):
+        return Wire(self, version, lead_s)
 
     def pass_time(self, seconds):
         now = self.clock.now + seconds
@@ -113,11 +120,11 @@ class Echo:
 
 
 class Wire:
-    """One connection to an `Echo`."""
+    """One connection to an `Echo`, from a client whose clock is `lead_s` ahead."""
 
-    def __init__(self, echo):
-        self.echo = echo
-        self.connection = Connection(echo, echo.clock, "peer")
+    def __init__(self, echo, version, lead_s):
+        self.echo, self.version, self.lead_s = echo, version, lead_s
+        self.connection = Connection(echo, echo.clock, "peer", echo.policy)
 
     def feed(self, data=b""):
         """Return the messages that some bytes, or the time, bring about."""
@@ -132,21 +139,23 @@ class Wire:
         return messages
 
     def encode(self, kind, seq, fields=""):
-        now = stamp(self.echo.clock.utc_ns // 10**9)
-        return frame(f"35={kind}|34={seq}|49=TW44|52={now}|56=ISLD|{fields.replace('<NOW>', now)}")
+        now = stamp(self.echo.clock.utc_ns // 10**9 + self.lead_s)
+        head = f"35={kind}|34={seq}|49=TW44|52={now}|56=ISLD|"
+        return frame(head + fields.replace("<NOW>", now), self.version)
 
     def send(self, kind, seq, fields=""):
         return self.feed(self.encode(kind, seq, fields))
 
     def log_on(self, seq=1, fields=""):
-        return self.send("A", seq, f"98=0|108=30|{fields}")
+        return self.send("A", seq, f"98=0|108=30|{fields}" + "1137=9|" * (self.version == FIX_50))
 
 
 class Trader:
     """A client on a real socket. It keeps its numbers from one connection to the next."""
 
-    def __init__(self, address, account, key, tls=None):
+    def __init__(self, address, account, key, tls=None, version=FIX_44):
         self.address, self.account, self.key, self.tls = address, account, key, tls
+        self.version = version
         self.next_out = 1
         self.socket = None
 
@@ -171,7 +180,10 @@ class Trader:
         self.connect()
         if reset:
             self.next_out = 1
-        self.send("A", f"98=0|108=0|{'141=Y|' * reset}554={self.key}|")
+        self.send(
+            "A",
+            f"98=0|108=0|{'141=Y|' * reset}554={self.key}|" + "1137=9|" * (self.version == FIX_50),
+        )
         return self.receive()
 
     def log_on(self, reset=False):
@@ -192,7 +204,9 @@ class Trader:
         if seq is None:
             seq, self.next_out = self.next_out, self.next_out + 1
         head = f"35={kind}|34={seq}|49={self.account}|52={now}|56=TWINBOOK|"
-        return frame(head + fields.replace("<NOW>", now) + f"60={now}|" * (kind in "DFGq"))
+        return frame(
+            head + fields.replace("<NOW>", now) + f"60={now}|" * (kind in "DFGq"), self.version
+        )
 
     def send(self, kind, fields="", seq=None):
         self.socket.sendall(self.encode(kind, fields, seq))

@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 
 from tests.gateway.fix.peers import frame
 from twinbook.gateway.fix.session.codec import Garbled, Oversized, Reader, frame_message
-from twinbook.gateway.fix.session.validation import find_fault, template_like
+from twinbook.gateway.fix.session.validation import check, template_like
 
 ORDER = (
-    "35=D|34=2|49=a|52=20270115-08:00:00|56=b|11=x|453=1|448=p|54=1|38=5|40=2|44=1.5|"
+    "35=D|34=2|49=a|52=20270115-08:00:00|56=b|11=x|453=1|448=p|5001=desk|54=1|38=5|40=2|44=1.5|"
     "60=20270115-08:00:00.123|"
 )
 PIECES = st.sampled_from(
@@ -30,7 +30,9 @@ def read_all(reader, data):
             return [*outcomes, "oversized"]
         if message is None:
             return outcomes
-        outcomes.append((message.fields, None if message.is_checked else find_fault(message)))
+        if message.values[0] == "FIX.4.4":
+            message, fault = (message, None) if message.is_checked else check(message)
+            outcomes.append((message.fields, fault))
 
 
 def reader_with_template():

@@ -1,29 +1,49 @@
-"""QuickFIX's acceptance transcripts for a FIX 4.4 acceptor, against the session layer."""
+"""QuickFIX's acceptance transcripts for an acceptor, against the session layer.
 
+QUICKFIX_SOURCE names a copy of QuickFIX's source. Those for FIX 4.4 are in the outside data too.
+"""
+
+import os
 import re
 from collections import defaultdict, deque
 from contextlib import closing
+from pathlib import Path
+
+import pytest
 
 from tests.gateway.fix.peers import Echo, Received, stamp
 from twinbook.gateway.fix.session.connection import State
+from twinbook.gateway.fix.session.policy import SessionPolicy
 
-TRANSCRIPTS = 59
 TIMES = (52, 60, 122)
 STEP_S = 0.1
 TIMEOUT_STEPS = 90  # less than the time to log on, which would end any connection
 
 
-def test_every_transcript_passes(shared_data, tmp_path):
-    paths = sorted((shared_data / "fix44-sessions").glob("*.def"))
+def folder_of(version, request):
+    if source := os.environ.get("QUICKFIX_SOURCE"):
+        return Path(source, "test", "definitions", "server", version)
+    if version != "fix44":
+        pytest.skip("QUICKFIX_SOURCE does not name a copy of QuickFIX's source")
+    return request.getfixturevalue("shared_data") / "fix44-sessions"
+
+
+@pytest.mark.parametrize(
+    ("version", "client", "count"),
+    [("fix42", "TW42", 58), ("fix44", "TW44", 59), ("fix50sp2", "TW50SP2", 60)],
+)
+def test_every_transcript_passes(version, client, count, request, tmp_path):
+    paths = sorted(folder_of(version, request).glob("*.def"))
+    strict = SessionPolicy(has_strict_tags=True)  # as QuickFIX is, and one transcript checks
     failures = {}
     for path in paths:
-        echo = Echo(tmp_path / path.stem, resets_at_logon=True)
+        echo = Echo(tmp_path / path.stem, resets_at_logon=True, policy=strict, client=client)
         with closing(echo.store):
             try:
                 play(path.read_text("latin-1"), echo)
             except AssertionError as error:
                 failures[path.stem] = str(error)
-    assert (len(paths), failures) == (TRANSCRIPTS, {})
+    assert (len(paths), failures) == (count, {})
 
 
 def play(transcript, echo):
@@ -71,5 +91,7 @@ def complete(text, echo):
 
 def comparable(message):
     """Every field, in order. Length and checksum follow from the rest, and `split` checks them."""
-    kept = [(tag, value) for tag, value in message.pairs if tag not in (9, 10)]
+    # QuickFIX puts DefaultApplVerID in a BusinessMessageReject, where its dictionary refuses it.
+    left_out = (9, 10, 1137) if message[35] == "j" else (9, 10)
+    kept = [(tag, value) for tag, value in message.pairs if tag not in left_out]
     return [(tag, "" if tag in (*TIMES, 58) else value) for tag, value in kept]
