@@ -5,17 +5,23 @@
 A pair and a gateway run on loopback. Each trader keeps one order in flight, with an
 idempotency key, first alone and then beside the idle streams. The run fails unless every trader's
 stream brings each of its orders once, and every idle stream still delivers at the end.
+
+    python benchmarks/connections.py --latency
+
+That keeps a single order in flight instead, by turns over HTTP and through the native client, and
+prints how their medians compare.
 """
 
 import argparse
 import asyncio
 import itertools
 import json
+import socket
 import statistics
 import sys
 import tempfile
 import time
-from collections.abc import Awaitable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -31,6 +37,7 @@ STREAMS_PER_IDLE_ACCOUNT = 10
 WAVE = 100
 TIMEOUT_S = 600
 LAST = "last"
+ROUND_ORDERS = 200
 
 
 class Account:
@@ -124,6 +131,77 @@ async def measure(
     return {"streams": len(checks), "streams_right": right, "alone": alone, "crowded": crowded}
 
 
+class PlainClient:
+    """An HTTP client on a blocking socket, which does as little as the native client does."""
+
+    def __init__(self, stream: socket.socket, key: str, has_keys: bool) -> None:
+        stream.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self._stream = stream
+        self._head = f"POST /v1/orders HTTP/1.1\r\nHost: gateway\r\nAuthorization: Bearer {key}\r\n"
+        self._has_keys = has_keys
+
+    def submit(self, id: str, side: str, price: str, qty: str) -> Any:
+        """Enter an order, and return its events."""
+        body = json.dumps({"id": id, "side": side, "price": price, "qty": qty})
+        once = f"Idempotency-Key: {id}\r\n" if self._has_keys else ""
+        self._stream.sendall(
+            f"{self._head}{once}Content-Length: {len(body)}\r\n\r\n{body}".encode()
+        )
+        answer = b""
+        while more := self._stream.recv(2**16):
+            head, _, content = (answer := answer + more).partition(b"\r\n\r\n")
+            if content and f"Content-Length: {len(content)}\r\n".encode() in head + b"\r\n":
+                return json.loads(content)["events"]
+        raise ConnectionResetError
+
+
+def time_round(submit: Callable[..., Any], ids: Iterator[int]) -> list[float]:
+    """Buy and sell in turn at one price, and return how long each answer took."""
+    latencies = []
+    for number in itertools.islice(ids, ROUND_ORDERS):
+        began = time.perf_counter()
+        events = submit(f"order-{number}", "buy" if number % 2 else "sell", "100", "1")
+        latencies.append(time.perf_counter() - began)
+        if len(events) != 1 + number % 2:
+            sys.exit(f"an order had the answer {events}")
+    return latencies
+
+
+def compare_latencies(scratch: ScratchVenue, seconds: float) -> dict[str, Any]:
+    """Return the figures of one order in flight, for each kind of client."""
+    own, key = scratch.venue.settings.gateway(), scratch.venue.key_of("trader")
+    gateway = psutil.Process(scratch.processes[own.name].pid)
+    with (
+        scratch.venue.connect(["trader"]) as native,
+        socket.create_connection(own.http, TIMEOUT_S) as stream,
+    ):
+        submits = {
+            "native": native.submit,
+            "http": PlainClient(stream, key, has_keys=True).submit,
+            "http_without_key": PlainClient(stream, key, has_keys=False).submit,
+        }
+        latencies: dict[str, list[float]] = {name: [] for name in submits}
+        cpu_s, ids = dict.fromkeys(submits, 0.0), itertools.count()
+        end = time.monotonic() + seconds
+        while time.monotonic() < end:
+            for name, submit in submits.items():
+                cpu_before = sum(gateway.cpu_times()[:2])
+                latencies[name] += time_round(submit, ids)
+                cpu_s[name] += sum(gateway.cpu_times()[:2]) - cpu_before
+                native.receive()  # it is sent the events of the account's other orders too
+    return {
+        name: {
+            "median_us": round(statistics.median(times) * 1e6),
+            "p99_us": round(statistics.quantiles(times, n=100)[98] * 1e6),
+            "times_native": round(
+                statistics.median(times) / statistics.median(latencies["native"]), 2
+            ),
+            "gateway_cpu_us_per_order": round(cpu_s[name] / len(times) * 1e6),
+        }
+        for name, times in latencies.items()
+    }
+
+
 def main() -> None:
     """Run the command line."""
     parser = argparse.ArgumentParser(
@@ -132,6 +210,7 @@ def main() -> None:
     parser.add_argument("--connections", type=int, default=10_000, help="streams, in all")
     parser.add_argument("--trading", type=int, default=100, help="accounts that trade")
     parser.add_argument("--seconds", type=float, default=20, help="of each period of trading")
+    parser.add_argument("--latency", action="store_true", help="time one order in flight instead")
     options = parser.parse_args()
     if not 2 <= options.trading < options.connections or options.seconds <= 0:
         parser.error("it takes two traders or more, more connections than traders, and some time")
@@ -146,6 +225,9 @@ def main() -> None:
         scratch.start("a", "b", gateway := scratch.venue.settings.gateway().name)
         scratch.wait_until_paired()
         scratch.wait(lambda: "web service is current" in scratch.log(gateway), "the gateway")
+        if options.latency:
+            print(json.dumps(compare_latencies(scratch, options.seconds), indent=2))
+            return
         figures = asyncio.run(measure(scratch, keys, options))
     print(json.dumps(figures, indent=2))
     if figures["streams_right"] != options.connections:

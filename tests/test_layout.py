@@ -25,6 +25,9 @@ ORDER = {
     " session partitioned lookups base blocking resumable aio",
     "gateway.fix": "session store session_table transport orders executions store_checks"
     " generation_keeper venue_link market acceptor",
+    "gateway.web": "spans order_changes live_orders event_buffer store request_numbers answers"
+    " venue_link router order_entry stream_cursor private_stream order_routes history"
+    " public_routes service unavailable",
     "gateway.feed": "changes order_tracker books implied itch pipeline checkpoint"
     " last_published source websocket routes service",
     "ops": "version settings host venue admin trade_search life_cycle console audit analysis backup"

@@ -16,12 +16,12 @@ from twinbook.gateway.console.venue_poller import VenuePoller
 from twinbook.gateway.console.views import DOWN, PairView, Past
 from twinbook.gateway.http.errors import ApiError, Code
 from twinbook.gateway.http.requests import Body
-from twinbook.gateway.http.routing import Route, read_bearer, read_query, respond
+from twinbook.gateway.http.routing import HTML, Route, read_bearer, read_query, respond
 from twinbook.replication.access.keys import VENUE_ROLES, Keys
 
 PAGE = "index.html"
 CONTENT_TYPES = {
-    ".html": "text/html",
+    ".html": HTML,
     ".css": "text/css",
     ".js": "text/javascript",
     ".svg": "image/svg+xml",
@@ -57,8 +57,14 @@ class ConsoleService:
         static = resources.files(__package__) / "static"
         self._files = {each.name: each.read_bytes() for each in static.iterdir()}
         self.routes = [
-            Route("GET", "/console", self.console_page, needs_key=False),
-            Route("GET", "/console/{file}", self.console_file, needs_key=False),
+            Route("GET", "/console", self.console_page, needs_key=False, media_types=(HTML,)),
+            Route(
+                "GET",
+                "/console/{file}",
+                self.console_file,
+                needs_key=False,
+                media_types=tuple(CONTENT_TYPES.values()),
+            ),
             Route("GET", "/v1/console", self.console_state, ConsoleView, Choice),
         ]
 

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, nullcontext
 from weakref import WeakValueDictionary
 
@@ -18,15 +18,20 @@ class WorkBudget:
         self._owed_s = 0.0
 
     @asynccontextmanager
-    async def turn(self, account: str | None = None) -> AsyncIterator[None]:
-        """Wait for a turn at some work that does not await. An account has one place in line."""
+    async def turn(
+        self, account: str | None = None, clock: Callable[[], float] = time.thread_time
+    ) -> AsyncIterator[None]:
+        """Wait for a turn at some work. An account has one place in line.
+
+        The default clock suits only work that does not await.
+        """
         own = self._account_queues.setdefault(account, asyncio.Lock()) if account else nullcontext()
         async with own, self._queue:
             if self._owed_s > BURST_S:
                 await asyncio.sleep(self._owed_s)
                 self._owed_s = 0.0
-            began = time.thread_time()
+            began = clock()
             try:
                 yield
             finally:
-                self._owed_s += time.thread_time() - began
+                self._owed_s += clock() - began

@@ -11,3 +11,5 @@ class HttpLimits(NamedTuple):
     heartbeat_s: float
     idempotency_s: float
     recent_events: int
+    history_s: float
+    history_bytes: int  # for each partition

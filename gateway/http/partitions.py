@@ -43,7 +43,7 @@ class Partitions:
                 raise ApiError(Code.UNAVAILABLE, f"{symbol!r:.80} may be in {name}, which is down")
         return index
 
-    def position(self, seqs: Sequence[int]) -> StreamPosition:
+    def position(self, seqs: Sequence[int | str]) -> StreamPosition:
         """Format a sequence number for each partition as one position."""
         if not self.is_partitioned:
             return seqs[0]
@@ -51,15 +51,21 @@ class Partitions:
 
     def parse_position(self, text: str) -> list[int]:
         """Parse an `after`. A partition that it does not name, being newer, is at its start."""
+        return [seq for (seq,) in self.parse_places(text, max_numbers=1)]
+
+    def parse_places(self, text: str, max_numbers: int = 2) -> list[list[int]]:
+        """Parse an `after` whose sequence numbers may each have a second number, as in "12.3"."""
         if not self.is_partitioned or text == "0":
             given = {self._names[0]: text}
         else:
             given = dict(part.partition(":")[::2] for part in text.split(","))
-        for name, seq in given.items():
-            if name not in self._names or not _NUMBER.fullmatch(seq) or int(seq) >= 2**63:
+        places = {name: place.split(".", max_numbers - 1) for name, place in given.items()}
+        for name, numbers in places.items():
+            is_valid = all(_NUMBER.fullmatch(each) and int(each) < 2**63 for each in numbers)
+            if name not in self._names or not is_valid:
                 example = self.position([12] * len(self._names))
                 raise ApiError(Code.BAD_REQUEST, f"after: must be as it was given, like {example}")
-        return [int(given.get(name, 0)) for name in self._names]
+        return [[*map(int, places.get(name, "0"))] for name in self._names]
 
 
 def own_symbol(catalog: Catalog, symbol: str) -> str:

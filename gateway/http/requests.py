@@ -91,7 +91,9 @@ class Body(BaseModel):
 
 
 class Owner(Body):
-    account: Text | None = Field(None, description="The key's own, unless it is an operator's")
+    account: Text | None = Field(
+        None, description="By default the key's first. An operator's key must name one"
+    )
 
 
 class Target(Owner):
@@ -199,7 +201,8 @@ def read(kind: type[AnyBody], given: bytes | str | dict[str, Any]) -> AnyBody:
 
 def _explain(kind: type[Body], fault: Any) -> str:
     if fault["type"] == "extra_forbidden":
-        allowed = (LegTerms if len(fault["loc"]) > 1 else kind).model_fields
+        fields = (LegTerms if len(fault["loc"]) > 1 else kind).model_fields
+        allowed = (field.alias or name for name, field in fields.items())
         message = f"no such field; allowed here: {', '.join(allowed)}"
     elif fault["type"] == "value_error":
         message = str(fault["ctx"]["error"])

@@ -137,6 +137,17 @@ class Health(TypedDict):
     partitions: NotRequired[dict[str, PartitionHealth]]
 
 
+class Liveness(TypedDict):
+    status: str
+
+
+class Index(TypedDict):
+    """Where to begin: what each of some paths has."""
+
+    name: str
+    paths: dict[str, str]
+
+
 class Failure(TypedDict):
     """A mass cancel that has reached only some partitions has their `events`."""
 

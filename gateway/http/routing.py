@@ -13,11 +13,13 @@ from twinbook.gateway.http import requests
 from twinbook.gateway.http.connections import HttpConnection
 from twinbook.gateway.http.errors import ApiError, Code
 from twinbook.gateway.http.metrics import Metrics
+from twinbook.gateway.http.origins import Origins
 from twinbook.gateway.http.responses import to_json
 
 log = logging.getLogger("twinbook.gateway")
 
 JSON = "application/json"
+HTML = "text/html"
 IDEMPOTENCY_HEADER = "Idempotency-Key"
 REPLAYED_HEADER = "Idempotent-Replayed"
 
@@ -38,11 +40,12 @@ class Route(NamedTuple):
     method: str
     path: str
     handler: Callable[[web.Request], Awaitable[web.StreamResponse]]
-    returns: Any = None  # None for anything but JSON
+    returns: Any = None  # the type of its JSON; with no media types either, it is a WebSocket
     query: type[requests.Body] | None = None
     body: type[requests.Body] | None = None
     needs_key: bool = True
     example: object = None  # of what it returns
+    media_types: tuple[str, ...] = ()  # of any answers that `returns` does not describe
 
 
 def respond(value: object, status: int = 200) -> web.Response:
@@ -86,7 +89,7 @@ async def read_body(
         raise ApiError(Code.BAD_REQUEST, "the body is not framed as its headers say") from None
 
 
-def application(routes: Iterable[Route], metrics: Metrics) -> web.Application:
+def application(routes: Iterable[Route], origins: Origins, metrics: Metrics) -> web.Application:
     """Return an application that counts every request, and answers every failure in JSON."""
 
     @web.middleware
@@ -94,9 +97,10 @@ def application(routes: Iterable[Route], metrics: Metrics) -> web.Application:
         connection = HttpConnection.of(request.transport)
         connection.begin_request()
         try:
-            response = await _answer(request, handler)
+            response = await _answer(request, handler, origins)
         finally:
             connection.end_request()
+        origins.label(request, response)
         resource = request.match_info.route.resource
         route = f"{request.method} {resource.canonical}" if resource else "other"
         metrics.requests.labels(route, response.status).inc()
@@ -104,20 +108,27 @@ def application(routes: Iterable[Route], metrics: Metrics) -> web.Application:
 
     app = web.Application(middlewares=[count_request], client_max_size=requests.MAX_BODY_BYTES + 1)
     for route in routes:
+        if HTML in route.media_types and route.path != "/":  # a page's links are relative to it
+            app.router.add_get(f"{route.path}/", _without_slash)
         # An id or a symbol may hold any character, a slash included.
         app.router.add_route(route.method, route.path.replace("}", ":.+}"), route.handler)
     return app
 
 
-async def _answer(request: web.Request, handler: Handler) -> web.StreamResponse:
+async def _without_slash(request: web.Request) -> web.Response:
+    return web.Response(status=308, headers={"Location": f"..{request.path.rstrip('/')}"})
+
+
+async def _answer(request: web.Request, handler: Handler, origins: Origins) -> web.StreamResponse:
     try:
-        return await handler(request)
+        preflight = origins.screen(request)
+        return await handler(request) if preflight is None else preflight
     except ApiError as error:
         return _failure(error)
     except web.HTTPException as error:
         code = _CODES.get(error.status, Code.BAD_REQUEST)
         response = _failure(
-            ApiError(code, f"{error.reason.lower()}; /openapi.json lists the paths")
+            ApiError(code, f"{error.reason.lower()}; /docs and /openapi.json list the paths")
         )
         if "Allow" in error.headers:
             response.headers["Allow"] = error.headers["Allow"]

@@ -7,8 +7,8 @@ from collections import defaultdict
 import numpy as np
 
 from twinbook.engine.records import Event, EventKind
-from twinbook.engine.structs import Rows, join_rows
-from twinbook.gateway.web.spans import SPAN_EVENTS, Mark, Span
+from twinbook.engine.structs import Rows
+from twinbook.gateway.web.spans import SPAN_EVENTS, Mark, Span, join_spans
 
 SPAN_OVERHEAD = 3  # a span takes the memory of this many events, beside its own
 
@@ -80,13 +80,13 @@ class EventBuffer:
             if count > max_events or self._spans[last + 1].is_unfinished:
                 break
             last += 1
-        return self._spans[first] if first == last else _joined(self._spans[first : last + 1])
+        return self._spans[first] if first == last else join_spans(self._spans[first : last + 1])
 
     def commands_after(self, seq: int) -> Span:
         """Return the commands after one that the buffer holds whole. Call it between commands."""
         mark = Mark(max(seq, self.start.seq + bool(self.start.records)))
         spans = self._spans[bisect.bisect_right(self._spans, mark, key=lambda span: span.end) :]
-        return _joined(spans) if spans else Span(self.seq, self.seq, Event.zeros(0))
+        return join_spans(spans) if spans else Span(self.seq, self.seq, Event.zeros(0))
 
     def take_activity(self) -> list[tuple[int, int]]:
         """Return the part of `latest` that has changed since the last call."""
@@ -97,11 +97,6 @@ class EventBuffer:
         for waiter in self._waiters.pop(account, ()):
             if not waiter.done():
                 waiter.set_result(span.start)
-
-
-def _joined(spans: list[Span]) -> Span:
-    events = join_rows([span.events for span in spans], Event)
-    return Span(spans[0].after, spans[-1].through, events, spans[0].skipped)
 
 
 def _accounts_in(events: Rows) -> set[int]:

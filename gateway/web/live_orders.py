@@ -1,5 +1,6 @@
 """Every account's live orders, whichever channel entered them, from events alone."""
 
+import copy
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -53,11 +54,16 @@ class Order:
     @property
     def type(self) -> str:
         """A stop-limit order that has been triggered is a limit order."""
-        if self.trail:
-            return "trailing_stop"
-        if self.stop_price == ABSENT:
-            return "market" if self.price == ABSENT else "limit"
-        return "stop" if self.price == ABSENT else "stop_limit"
+        return order_type(self.price, self.stop_price, self.trail)
+
+
+def order_type(price: int, stop_price: int, trail: int) -> str:
+    """Return the type of an order that has these terms."""
+    if trail:
+        return "trailing_stop"
+    if stop_price == ABSENT:
+        return "market" if price == ABSENT else "limit"
+    return "stop" if price == ABSENT else "stop_limit"
 
 
 def orders_in(matcher: Matcher) -> list[Order]:
@@ -102,6 +108,10 @@ class LiveOrders:
     def of(self, account: int) -> dict[str, Order]:
         """Return an account's orders by id, oldest first."""
         return self._by_account.get(account, {})
+
+    def copies(self) -> list[Order]:
+        """Return every order, as a copy that later events leave alone."""
+        return [*map(copy.copy, self._by_number.values())]
 
     @property
     def unsaved(self) -> int:

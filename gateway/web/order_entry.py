@@ -7,16 +7,21 @@ import hashlib
 import itertools
 import time
 from collections.abc import Awaitable, Callable, Iterable, Iterator
+from urllib.parse import quote
+
+from aiohttp import web
 
 from twinbook.engine.errors import InputError
 from twinbook.engine.model.commands import order_command
 from twinbook.engine.records import UNKNOWN, Action, Side
 from twinbook.engine.structs import Rows
+from twinbook.gateway.http.connections import ConnectionLimiter, HttpConnection
 from twinbook.gateway.http.errors import ApiError, Code
 from twinbook.gateway.http.metrics import Metrics
 from twinbook.gateway.http.partitions import own_symbol, require_book
 from twinbook.gateway.http.requests import Instruction, Owner, PageQuery, Target
 from twinbook.gateway.http.responses import Answer, OrderList, OrderView
+from twinbook.gateway.http.routing import read_bearer
 from twinbook.gateway.web.live_orders import Order, order_view
 from twinbook.gateway.web.router import OrderRouter, Routing
 from twinbook.gateway.web.store import IdempotencyClaim
@@ -36,18 +41,25 @@ class WebOrderEntry:
         keys: Keys,
         commands: RateLimits,
         reads: RateLimits,
+        limiter: ConnectionLimiter,
         metrics: Metrics,
     ) -> None:
         self._router = router
         self._keys = keys
         self._commands = commands
         self._reads = reads
+        self._limiter = limiter
         self._metrics = metrics
 
-    def identify(self, secret: str) -> Key:
-        """Return a bearer's key."""
+    def key_of(self, request: web.Request) -> Key:
+        """Return the key in a request's Authorization header."""
+        return self.identify(read_bearer(request), HttpConnection.of(request.transport))
+
+    def identify(self, secret: str, connection: HttpConnection) -> Key:
+        """Return a bearer's key, and count the connection against its account."""
         if (key := self._keys.find(secret)) is None:
             raise ApiError(Code.UNAUTHORIZED, "the key is wrong, or has been revoked")
+        self._limiter.authenticate(connection, key.account)
         return key
 
     def require_current(self, key: Key) -> None:
@@ -61,7 +73,7 @@ class WebOrderEntry:
         """Run a command, unless its key has run it. Return the answer, and whether it is old."""
         if key.role is KeyRole.DROP_COPY:
             raise ApiError(Code.FORBIDDEN, "a drop-copy key cannot trade")
-        account, idempotency = _account_of(key, instruction), None
+        account, idempotency = self._account_of(key, instruction), None
         if idempotency_key:
             meaning = instruction.model_dump_json(include=_COLUMNS, exclude_defaults=True)
             idempotency = IdempotencyClaim(
@@ -75,8 +87,9 @@ class WebOrderEntry:
 
     async def admit_reader(self, key: Key, owner: Owner) -> tuple[str, list[VenueLink]]:
         """Count one read. Return the account that it is of, and the links that can answer it."""
-        _charge(self._reads, key, "reads")
-        account, links = _account_of(key, owner), await self._router.current()
+        account = self._account_of(key, owner)
+        _charge(self._reads, key, account, "reads")
+        links = await self._router.current()
         self.require_current(key)
         if all(link.catalog.account_number(account) == UNKNOWN for link in links):
             raise _not_opened(account)
@@ -96,7 +109,11 @@ class WebOrderEntry:
         await link.until_between_commands(account)
         order = link.orders_of(account).get(id)
         if order is None or instrument not in (None, order.instrument):
-            raise ApiError(Code.NOT_FOUND, f"the account has no live order {id[:64]!r}")
+            path = f"/v1/history/orders/{quote(id[:64], safe='', errors='replace')}"
+            raise ApiError(
+                Code.NOT_FOUND,
+                f"the account has no live order {id[:64]!r}; if it has ended, see {path}",
+            )
         return order_view(order, link.catalog)
 
     async def orders(self, key: Key, page: PageQuery) -> OrderList:
@@ -118,6 +135,16 @@ class WebOrderEntry:
         if missing:
             listed["missing"] = missing
         return listed
+
+    def _account_of(self, key: Key, owner: Owner) -> str:
+        name = owner.account or key.account
+        if not name:
+            raise ApiError(Code.BAD_REQUEST, "account: an operator's key must name one")
+        is_allowed = name == key.account or key.role is KeyRole.OPERATOR
+        if not (is_allowed or key in self._keys.allowing(name)):
+            own = "other accounts" if key.more_accounts else f"the account {key.account!r} alone"
+            raise ApiError(Code.FORBIDDEN, f"this key is for {own}")
+        return name
 
     def _page(
         self,
@@ -159,7 +186,7 @@ class WebOrderEntry:
             nonlocal is_charged
             command = _command(link, account, instruction, routing.symbol)
             if not is_charged:  # once, however many partitions it goes to
-                _charge(self._commands, key, "commands")
+                _charge(self._commands, key, account, "commands")
                 is_charged = True
             return command
 
@@ -205,15 +232,6 @@ async def _or_error(result: Awaitable[tuple[Answer, bool]]) -> tuple[Answer | Ap
         return error, False
 
 
-def _account_of(key: Key, owner: Owner) -> str:
-    name = owner.account or key.account
-    if not name:
-        raise ApiError(Code.BAD_REQUEST, "account: an operator's key must name one")
-    if key.role is not KeyRole.OPERATOR and name != key.account:
-        raise ApiError(Code.FORBIDDEN, f"this key is for the account {key.account!r} alone")
-    return name
-
-
 def _not_opened(account: str) -> ApiError:
     return ApiError(Code.FORBIDDEN, f"the account {account!r} has not been opened")
 
@@ -233,6 +251,6 @@ def _command(link: VenueLink, account: str, instruction: Instruction, symbol: st
         raise ApiError(Code.BAD_REQUEST, str(error)) from None
 
 
-def _charge(limits: RateLimits, key: Key, what: str) -> None:
-    if key.role is not KeyRole.OPERATOR and not limits.allow(key.account, time.monotonic()):
+def _charge(limits: RateLimits, key: Key, account: str, what: str) -> None:
+    if key.role is not KeyRole.OPERATOR and not limits.allow(account, time.monotonic()):
         raise ApiError(Code.RATE_LIMITED, f"the account has sent too many {what} this second")

@@ -2,7 +2,7 @@
 
 from aiohttp import web
 
-from twinbook.gateway.http import requests
+from twinbook.gateway.http import examples, requests
 from twinbook.gateway.http.connections import ConnectionLimiter, HttpConnection
 from twinbook.gateway.http.errors import ApiError, Code
 from twinbook.gateway.http.requests import (
@@ -19,7 +19,6 @@ from twinbook.gateway.http.routing import (
     JSON,
     REPLAYED_HEADER,
     Route,
-    read_bearer,
     read_body,
     read_query,
     respond,
@@ -38,13 +37,56 @@ class OrderRoutes:
         self._order_entry = order_entry
         self._limiter = limiter
         self._streams = streams
+        self._key_of = order_entry.key_of
         self.routes = [
-            Route("POST", "/v1/orders", self.enter_order, Outcome, body=Instruction),
-            Route("GET", "/v1/orders", self.list_orders, OrderList, PageQuery),
-            Route("DELETE", "/v1/orders", self.cancel_orders, Outcome, Selection),
-            Route("GET", "/v1/orders/{id}", self.get_order, OrderView, Target),
-            Route("PATCH", "/v1/orders/{id}", self.modify_order, Outcome, body=Changes),
-            Route("DELETE", "/v1/orders/{id}", self.cancel_order, Outcome, Selection),
+            Route(
+                "POST",
+                "/v1/orders",
+                self.enter_order,
+                Outcome,
+                body=Instruction,
+                example=examples.ENTERED,
+            ),
+            Route(
+                "GET",
+                "/v1/orders",
+                self.list_orders,
+                OrderList,
+                PageQuery,
+                example=examples.LIVE_ORDERS,
+            ),
+            Route(
+                "DELETE",
+                "/v1/orders",
+                self.cancel_orders,
+                Outcome,
+                Selection,
+                example=examples.CANCELLED,
+            ),
+            Route(
+                "GET",
+                "/v1/orders/{id}",
+                self.get_order,
+                OrderView,
+                Target,
+                example=examples.LIVE_ORDER,
+            ),
+            Route(
+                "PATCH",
+                "/v1/orders/{id}",
+                self.modify_order,
+                Outcome,
+                body=Changes,
+                example=examples.MODIFIED,
+            ),
+            Route(
+                "DELETE",
+                "/v1/orders/{id}",
+                self.cancel_order,
+                Outcome,
+                Selection,
+                example=examples.CANCELLED,
+            ),
             Route("GET", "/v1/stream", self.stream, query=Subscription),
         ]
 
@@ -79,7 +121,7 @@ class OrderRoutes:
         )
 
     async def get_order(self, request: web.Request) -> web.Response:
-        """Describe a live order."""
+        """Describe a live order. One that has ended is at /v1/history/orders/{id}."""
         key, target = self._key_of(request), read_query(request, Target)
         return respond(await self._order_entry.order(key, target, request.match_info["id"]))
 
@@ -94,11 +136,6 @@ class OrderRoutes:
         key = self._key_of(request) if "Authorization" in request.headers else None
         stream = Stream(self._streams, HttpConnection.of(request.transport))
         return await stream.serve(request, key, read_query(request, Subscription))
-
-    def _key_of(self, request: web.Request) -> Key:
-        key = self._order_entry.identify(read_bearer(request))
-        self._limiter.authenticate(HttpConnection.of(request.transport), key.account)
-        return key
 
     async def _instruct(
         self, request: web.Request, key: Key, instruction: Instruction

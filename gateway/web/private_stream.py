@@ -112,9 +112,8 @@ class Stream:
                 text = await self._next_text()
         except TimeoutError:
             raise ApiError(Code.TOO_SLOW, f"no key came within {self._timeout_s:g} s") from None
-        key = self._streams.order_entry.identify(requests.read(requests.Login, text).key)
-        self._streams.limiter.authenticate(self._connection, key.account)
-        return key
+        secret = requests.read(requests.Login, text).key
+        return self._streams.order_entry.identify(secret, self._connection)
 
     async def _subscribe(self, key: Key, subscription: requests.Subscription) -> None:
         sources = self._streams.sources

@@ -1,40 +1,65 @@
 """The routes that describe the venue and the gateway. They need no key."""
 
+from functools import partial
+
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from twinbook.engine.model.catalog import Catalog
-from twinbook.gateway.http import openapi
+from twinbook.gateway.http import examples, openapi, pages
 from twinbook.gateway.http.errors import ApiError, Code
 from twinbook.gateway.http.metrics import Metrics
 from twinbook.gateway.http.responses import (
     Health,
+    Index,
     InstrumentList,
+    Liveness,
     PartitionHealth,
     instrument_view,
     to_json,
 )
-from twinbook.gateway.http.routing import JSON, Route, respond
+from twinbook.gateway.http.routing import HTML, JSON, Route, respond
 from twinbook.gateway.web.router import OrderRouter
+
+INDEX = Index(
+    name="twinbook",
+    paths={
+        "/docs": "The API's documentation",
+        "/openapi.json": "The same in OpenAPI 3.1",
+        "/console": "The operator's console",
+        "/v1/instruments": "What can be traded",
+        "/healthz": "Whether the venue is trading",
+        "/metrics": "The gateway's metrics, for Prometheus",
+    },
+)
 
 
 class PublicRoutes:
-    """The HTTP handlers for instruments, health checks, metrics and the OpenAPI document."""
+    """The HTTP handlers for instruments, health checks, metrics and the API's documentation."""
 
     def __init__(self, router: OrderRouter, metrics: Metrics, others: list[Route]) -> None:
         self._router = router
         self._metrics = metrics
         self._listed: tuple[list[tuple[Catalog, int, int]], str] = [], ""
+        get = partial(Route, "GET", needs_key=False)
         self.routes = [
             *others,
-            Route("GET", "/v1/instruments", self.list_instruments, InstrumentList, needs_key=False),
-            Route("GET", "/healthz", self.health, Health, needs_key=False),
-            Route("GET", "/readyz", self.readiness, Health, needs_key=False),
-            Route("GET", "/livez", self.liveness, needs_key=False),
-            Route("GET", "/metrics", self.metrics, needs_key=False),
-            Route("GET", "/openapi.json", self.description, needs_key=False),
+            get(
+                "/v1/instruments",
+                self.list_instruments,
+                InstrumentList,
+                example=examples.INSTRUMENTS,
+            ),
+            get("/healthz", self.health, Health, example=examples.HEALTH),
+            get("/readyz", self.readiness, Health, example=examples.HEALTH),
+            get("/livez", self.liveness, Liveness, example={"status": "ok"}),
+            get("/metrics", self.metrics, media_types=("text/plain",)),
+            get("/", self.index, Index, example=INDEX, media_types=(HTML,)),
+            get("/docs", self.documentation, media_types=(HTML,)),
+            get("/openapi.json", self.description, media_types=(JSON,)),
         ]
-        self._description = openapi.describe(self.routes)
+        description = openapi.describe(self.routes)
+        self._description, self._docs = to_json(description), pages.docs_page(description)
 
     async def list_instruments(self, _: web.Request) -> web.Response:
         """List the instruments that have not been delisted."""
@@ -91,4 +116,17 @@ class PublicRoutes:
 
     async def description(self, _: web.Request) -> web.Response:
         """Describe this API in OpenAPI 3.1."""
-        return respond(self._description)
+        return web.Response(text=self._description, content_type=JSON)
+
+    async def documentation(self, _: web.Request) -> web.Response:
+        """Read about this API, in a browser."""
+        return pages.respond_with_page(self._docs)
+
+    async def index(self, request: web.Request) -> web.Response:
+        """List the paths to begin with: as a page for a browser, and otherwise in JSON."""
+        if HTML in request.headers.get("Accept", ""):
+            response = pages.respond_with_page(pages.index_page(INDEX["paths"]))
+        else:
+            response = respond(INDEX)
+        response.headers["Vary"] = "Accept"
+        return response

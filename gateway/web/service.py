@@ -17,11 +17,15 @@ from twinbook.gateway.http.budget import WorkBudget
 from twinbook.gateway.http.connections import ConnectionLimiter, HttpConnection
 from twinbook.gateway.http.limits import HttpLimits
 from twinbook.gateway.http.metrics import Metrics
+from twinbook.gateway.http.origins import Origins
 from twinbook.gateway.http.partitions import Partitions
 from twinbook.gateway.http.routing import Route, application
 from twinbook.gateway.tasks import run_together
 from twinbook.gateway.upstream import Partition
 from twinbook.gateway.web import order_changes
+from twinbook.gateway.web.history.follower import HistoryFollower
+from twinbook.gateway.web.history.queries import HistoryQueries
+from twinbook.gateway.web.history.routes import HistoryRoutes
 from twinbook.gateway.web.order_entry import WebOrderEntry
 from twinbook.gateway.web.order_routes import OrderRoutes
 from twinbook.gateway.web.private_stream import Streams
@@ -51,6 +55,7 @@ class WebService:
     address: Address
     tls: ssl.SSLContext | None
     limits: HttpLimits
+    origins: Origins
     keys: Keys
     command_limits: RateLimits
     iceberg_limits: RateLimits
@@ -75,16 +80,22 @@ class WebService:
             metrics = Metrics()
             limiter = ConnectionLimiter(self.tls, self.limits, metrics)
             order_entry = WebOrderEntry(
-                router, self.keys, self.command_limits, self.read_limits, metrics
+                router, self.keys, self.command_limits, self.read_limits, limiter, metrics
             )
             streams = Streams(router, order_entry, limiter, metrics)
             _add_gauges(metrics, links, limiter, streams)
             for collector in self.more_metrics:
                 metrics.registry.register(collector)
-            routes = [*OrderRoutes(order_entry, limiter, streams).routes, *self.more_routes]
-            app = application(PublicRoutes(router, metrics, routes).routes, metrics)
-            link_runs = (link.run() for link in links)
-            await run_together(self._serve(app, limiter), *link_runs, limiter.run(), streams.run())
+            histories = [HistoryFollower(link, self.folder, self.limits) for link in links]
+            queries = HistoryQueries(router, histories, self.limits.answer_timeout_s)
+            routes = [
+                *OrderRoutes(order_entry, limiter, streams).routes,
+                *HistoryRoutes(order_entry, queries).routes,
+                *self.more_routes,
+            ]
+            app = application(PublicRoutes(router, metrics, routes).routes, self.origins, metrics)
+            runs = [link.run() for link in links] + [each.run() for each in histories]
+            await run_together(self._serve(app, limiter), *runs, limiter.run(), streams.run())
 
     def _open_link(self, partition: Partition, stores: ExitStack, budget: WorkBudget) -> VenueLink:
         store = stores.enter_context(open_partition_store(self.folder, partition, self.name))

@@ -1,10 +1,11 @@
 """Spans: a partition's events in bounded runs, each of whole commands or part of a long one."""
 
 import bisect
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from twinbook.engine.model.batches import next_event_boundary
+from twinbook.engine.model.batches import join_events, next_event_boundary
 from twinbook.engine.records import Event
 from twinbook.engine.structs import Rows, join_rows
 
@@ -45,6 +46,18 @@ class Span(NamedTuple):
     def end(self) -> Mark:
         """Where the next span begins."""
         return Mark(self.through, self.skipped + len(self.events) if self.is_unfinished else 0)
+
+
+def join_spans(spans: Sequence[Span]) -> Span:
+    """Make one span of several in a row. No unfinished one may follow a finished one."""
+    events = join_events([span.events for span in spans])
+    return Span(spans[0].after, spans[-1].through, events, spans[0].skipped)
+
+
+def joined_runs(spans: Iterable[Span]) -> Iterator[Span]:
+    """Join the spans that follow each other and are finished, and likewise those that are not."""
+    for _, run in itertools.groupby(spans, lambda span: span.is_unfinished):
+        yield join_spans(list(run))
 
 
 class Splitter:

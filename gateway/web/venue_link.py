@@ -194,7 +194,8 @@ class VenueLink:
         store = self._store
         self.orders = store.load_orders()
         self.buffer = store.load_buffer(self._limits.recent_events)
-        self._resume_point: tuple[int, bytes] | None = store.seq, store.hash
+        self.resume_point: tuple[int, bytes] | None = store.seq, store.hash
+        """The buffer's last command and the history's hash there, where a frame ends with it."""
         self._pacer = Pacer(self._iceberg_limits)
         self.client = self.partition.connect(
             sender=store.sender, after=store.seq, after_hash=store.hash, whole_commands=False
@@ -214,11 +215,11 @@ class VenueLink:
 
     async def _start_over(self, refusal: Refusal) -> None:
         failure = f"the web service cannot go on from command {self.buffer.seq}: {refusal}"
-        state = await restart_state(self.partition, self._resume_point, failure)
+        state = await restart_state(self.partition, self.resume_point, failure)
         store = self._store
         if store.is_forgotten(0):  # the reset discards the place that shows why it might be
             last_request = await last_request_of(self.partition, store.sender)
-            await self._check_count(last_request, *self._resume_point or (store.seq, store.hash))
+            await self._check_count(last_request, *self.resume_point or (store.seq, store.hash))
         log.warning("%s; the web service begins anew after command %d", refusal, state.seq)
         store.reset(state.seq, len(state.catalog.accounts), orders_in(state))
         self._load_checkpoint()
@@ -356,7 +357,7 @@ class VenueLink:
             if len(events):
                 # Without a hash, a changed history would go unnoticed after a restart.
                 ends_frame = history_hash and events["seq"][-1] <= through
-                self._resume_point = (through, history_hash) if ends_frame else None
+                self.resume_point = (through, history_hash) if ends_frame else None
             if await self._checkpoint(time.monotonic() - saved_at):
                 saved_at = time.monotonic()
             if time.monotonic() - expired_at >= CHECKPOINT_S:
@@ -367,13 +368,13 @@ class VenueLink:
         """Make a checkpoint if one is due. It may not pass a command whose answer is not stored."""
         is_due = age_s >= CHECKPOINT_S or self.orders.unsaved >= CHECKPOINT_ORDERS
         is_due |= self._store.has_first_answer
-        if not (is_due and self._resume_point) or self.buffer.seq == self._store.seq:
+        if not (is_due and self.resume_point) or self.buffer.seq == self._store.seq:
             return False
         if self._unformatted and age_s < OVERDUE_S:
             return False
         while self._unformatted:
             await asyncio.sleep(POLL_S)
-        self._store.checkpoint(self.orders, self.buffer, self._resume_point[1])
+        self._store.checkpoint(self.orders, self.buffer, self.resume_point[1])
         return True
 
     def _apply(self, span: Span) -> None:

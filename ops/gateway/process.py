@@ -14,6 +14,7 @@ from twinbook.gateway.feed.routes import MarketRoutes
 from twinbook.gateway.feed.websocket.subscriptions import Hub, Hubs
 from twinbook.gateway.generations import StoreMismatch
 from twinbook.gateway.http.limits import HttpLimits
+from twinbook.gateway.http.origins import Origins
 from twinbook.gateway.http.partitions import Partitions
 from twinbook.gateway.tasks import run_together
 from twinbook.gateway.web.service import WebService
@@ -126,6 +127,7 @@ class Gateway:
             address=address,
             tls=security.listening_context(settings, address),
             limits=limits,
+            origins=Origins(own.web.allowed_origins),
             keys=self._keys,
             command_limits=self._limits,
             iceberg_limits=self._iceberg_limits,
@@ -157,4 +159,6 @@ def _http_limits(web: WebSettings) -> HttpLimits:
         heartbeat_s=web.heartbeat_ms / 1000,
         idempotency_s=web.idempotency_seconds,
         recent_events=web.recent_events,
+        history_s=web.history_seconds,
+        history_bytes=web.history_bytes,
     )

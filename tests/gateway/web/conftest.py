@@ -20,7 +20,8 @@ def scratch(tmp_path_factory):
     with GatewayVenue(tmp_path_factory.mktemp("web"), INSTRUMENTS, accounts) as scratch:
         scratch.set_gateway(
             "web = { request_timeout_ms = 1500, recent_events = 30000,"
-            " connections = 200, connections_per_account = 20 }"
+            " connections = 200, connections_per_account = 20,"
+            ' allowed_origins = ["https://App.example/", "http://localhost:8123"] }'
         )
         scratch.edit("", "[limits.accounts]\nlimited = 3")
         scratch.start_all()

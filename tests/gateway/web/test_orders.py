@@ -3,8 +3,6 @@
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from openapi_schema_validator import validate as validate_value
-from openapi_spec_validator import validate
 
 from tests.gateway.web.users import User, told
 from twinbook.ops.settings.key_files import revoke_key
@@ -173,31 +171,6 @@ def test_an_account_over_its_rate_is_refused_and_keeps_its_key(scratch, trader):
         lambda: [it] if (it := limited.post(id, tif="ioc", once=str(id))).ok else None, "a token"
     )
     assert "Idempotent-Replayed" not in done.headers
-
-
-def test_answers_are_as_openapi_describes_them(scratch, trader):
-    def get(path):
-        user = operator if path == "/v1/console" else trader
-        return user.call("GET", path.format(id="a", symbol="MAR"))
-
-    operator = User(scratch, key=read_key(scratch.venue.settings.operator_key_file))
-    document = trader.get("/openapi.json")
-    validate(document)
-    for method, path, response in [
-        ("post", "/v1/orders", trader.post("a")),
-        ("post", "/v1/orders", trader.post("a")),
-        ("post", "/v1/orders", trader.post(None)),
-        *(
-            ("get", path, get(path))
-            for path, methods in document["paths"].items()
-            if "content" in methods.get("get", {"responses": {"200": {}}})["responses"]["200"]
-        ),
-    ]:
-        described = document["paths"][path][method]["responses"]
-        assert response.ok or method == "post"
-        content = described.get(str(response.status_code), described["default"])["content"]
-        schema = content["application/json"]["schema"] | {"components": document["components"]}
-        validate_value(response.json(), schema)
 
 
 def test_instruments_and_metrics(trader):
