@@ -27,7 +27,7 @@ def document(trader):
 
 def test_it_is_valid_and_each_example_fits_its_schema(document):
     validate(document)
-    for path, methods in document["paths"].items():
+    for methods in document["paths"].values():
         for operation in methods.values():
             messages = [operation.get("requestBody", {}), operation["responses"].get("200", {})]
             for content in (each.get("content", {}).get("application/json") for each in messages):
