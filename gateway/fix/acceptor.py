@@ -17,32 +17,31 @@ import math
 import ssl
 import time
 from collections.abc import Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from twinbook.engine.compiler.collector import collector_paused
 from twinbook.engine.errors import TwinbookError
+from twinbook.gateway.feed.source import BookSource
+from twinbook.gateway.fix.application import FixApplication, Handlers
 from twinbook.gateway.fix.executions.dispatch import Executions
 from twinbook.gateway.fix.generation_keeper import GenerationKeeper
-from twinbook.gateway.fix.orders.fast_path import FastPath
-from twinbook.gateway.fix.orders.requests import RequestHandler
+from twinbook.gateway.fix.market.service import MarketData
+from twinbook.gateway.fix.orders.local_time import Zones
+from twinbook.gateway.fix.orders.order_cache import DISCONNECT
 from twinbook.gateway.fix.orders.router import DOWN_AFTER_S, OrderRouter
-from twinbook.gateway.fix.session.codec import Message, Run, from_wire
-from twinbook.gateway.fix.session.connection import Connection
-from twinbook.gateway.fix.session.dictionary import MsgType
-from twinbook.gateway.fix.session.header_checks import LogonRejected
-from twinbook.gateway.fix.session.rejects import BusinessRejectReason, business_reject
+from twinbook.gateway.fix.session.connection import Connection, State
+from twinbook.gateway.fix.session.policy import SessionPolicy
 from twinbook.gateway.fix.session.state import Clock, Session
-from twinbook.gateway.fix.session.tags import Tag
-from twinbook.gateway.fix.session_table import COMP_ID, SessionTable
+from twinbook.gateway.fix.session_table import SessionTable
 from twinbook.gateway.fix.store import Store, store_errors
 from twinbook.gateway.fix.transport import FixTransport
 from twinbook.gateway.fix.venue_link import VenueLink
 from twinbook.gateway.tasks import run_together
 from twinbook.gateway.upstream import Partition
-from twinbook.replication.access.keys import Key, KeyRole, Keys
+from twinbook.replication.access.keys import Keys
 from twinbook.replication.access.rate_limits import RateLimits
 from twinbook.replication.transport.address import Address
 from twinbook.replication.transport.connection_table import ConnectionTable
@@ -52,6 +51,7 @@ log = logging.getLogger("twinbook.fix")
 BACKLOG = 4096
 TIMER_INTERVAL_S = 0.1
 UPKEEP_S = 0.5
+STOP_WAIT_S = 2.0  # for the venue to cancel the orders of the sessions that a stop disconnects
 CHECK_WAIT_S = 1.0  # for the venue, before clients may log on to a store that it has not checked
 
 
@@ -68,55 +68,17 @@ class FixService:
     folder: Path
     venue: bytes
     partitions: Sequence[Partition]
+    books: Sequence[BookSource]  # one for each partition
     max_connections: int
+    zones: Zones
+    policy: SessionPolicy
+    cancels_on_disconnect: bool
 
     async def run(self) -> None:
         """Serve until cancelled."""
         clock = Clock()
         with store_errors(self.folder), closing(Store(self.folder, self.venue, clock)) as store:
             await Acceptor(self, store, clock).run()
-
-
-class FixApplication:
-    """The application behind one connection, which may do what its key allows."""
-
-    def __init__(self, acceptor: "Acceptor") -> None:
-        self._acceptor = acceptor
-        self.key: Key | None = None
-        self._trades_for = ""
-
-    def admit(self, logon: Message) -> Session:
-        """Check the password, whose role picks the session."""
-        fields, acceptor = logon.fields, self._acceptor
-        if fields[Tag.TARGET_COMP_ID] != COMP_ID:
-            raise LogonRejected(f"TargetCompID must be {COMP_ID}")
-        if Tag.PASSWORD not in fields:
-            raise LogonRejected(f"it has no Password ({Tag.PASSWORD})")
-        account, password = from_wire(fields[Tag.SENDER_COMP_ID]), from_wire(fields[Tag.PASSWORD])
-        key = acceptor.keys.check(account, password) if password.isprintable() else None
-        if key is None:
-            raise LogonRejected("the Password is not a key of the account in SenderCompID")
-        self.key, self._trades_for = key, account if key.role is KeyRole.TRADE else ""
-        return acceptor.sessions.open(account, key.role)
-
-    def is_ready(self, message: Message | None = None) -> bool:
-        """Tell whether the venue is in reach and not too far behind, and the account may send."""
-        router, owner = self._acceptor.router, self._trades_for
-        return router.is_ready and (not owner or router.may_send(owner))
-
-    def receive(self, session: Session, message: Message) -> None:
-        """Pass on a trader's message."""
-        if self._trades_for:
-            self._acceptor.request_handler.receive(session, self._trades_for, message)
-        else:
-            text = "A drop-copy session only listens"
-            reject = business_reject(message, BusinessRejectReason.NOT_AUTHORIZED, text)
-            session.send(MsgType.BUSINESS_REJECT, reject)
-
-    def receive_run(self, session: Session, run: Run) -> int:
-        """Pass on a trader's run."""
-        owner = self._trades_for
-        return self._acceptor.fast_path.receive(session, owner, run) if owner else 0
 
 
 class Acceptor:
@@ -126,9 +88,21 @@ class Acceptor:
         clock.set(time.monotonic(), time.time_ns())
         self.keys = service.keys
         self.sessions = SessionTable(store, clock)
-        self.router = OrderRouter(store, clock, service.partitions, service.iceberg_limits)
-        self.request_handler = RequestHandler(self.router, service.limits, clock)
-        self.fast_path = FastPath(self.router, service.limits, clock)
+        self.router = OrderRouter(
+            store, clock, service.partitions, service.iceberg_limits, service.zones
+        )
+        self._wake = asyncio.Event()
+        market_data = MarketData(service.partitions, service.books, clock, self._wake.set)
+        self._handlers = Handlers(
+            self.keys,
+            self.sessions,
+            self.router,
+            market_data,
+            service.limits,
+            clock,
+            service.cancels_on_disconnect,
+        )
+        self._keys_version = self.keys.version  # against which the sessions were last checked
         self._service = service
         self._store = store
         self._clock = clock
@@ -138,11 +112,10 @@ class Acceptor:
         self._scheduled: dict[FixTransport, None] = {}
         self._held: dict[FixTransport, None] = {}  # waiting for `is_ready`
         self._unflushed: set[FixTransport] = set()
-        self._wake = asyncio.Event()
-        self._is_mid_turn = False
         self._is_timer_due = False
         self._upkeep_at = 0.0
-        self._commit: Future[None] | None = None
+        self._is_stopping = False
+        self._has_stopped = asyncio.Event()
         self._links = [
             VenueLink(
                 each,
@@ -157,21 +130,34 @@ class Acceptor:
             GenerationKeeper(each, cache.number, service.name, store, self._wake.set)
             for each, cache in zip(service.partitions, self.router.caches, strict=True)
         ]
-        if any(cache.unanswered for cache in self.router.caches):
+        if self._handlers.disconnects or any(cache.unanswered for cache in self.router.caches):
             self._note_change()
 
     async def run(self) -> None:
-        """Listen, and take turns. When cancelled, tell the clients."""
+        """Listen, and take turns. When cancelled, end the sessions first."""
         server = await self._bind()
         with closing(server), ThreadPoolExecutor(1, "fix-commit") as committer:
+            links = map(_follow, self._links, self._keepers)
+            turns = (self._take_turns(committer), self._run_timer())
+            serving = asyncio.create_task(run_together(*turns, self._listen(server), *links))
             try:
-                links = map(_follow, self._links, self._keepers)
-                await run_together(
-                    self._take_turns(committer), self._run_timer(), self._listen(server), *links
-                )
+                await asyncio.shield(serving)
             except asyncio.CancelledError:
-                self._log_out_all()
+                server.close()
+                await run_together(self._stop(), asyncio.wait([serving]))
                 raise
+            finally:
+                serving.cancel()
+                await asyncio.gather(serving, return_exceptions=True)
+
+    async def _stop(self) -> None:
+        """Commands that are saved and not yet sent go after the next start."""
+        self._is_stopping = True
+        self._wake.set()
+        try:
+            await asyncio.wait_for(self._has_stopped.wait(), STOP_WAIT_S)
+        except TimeoutError:
+            log.warning("some cancels on disconnect have to wait for the gateway's next start")
 
     async def _listen(self, server: asyncio.Server) -> None:
         with suppress(TimeoutError):
@@ -202,8 +188,8 @@ class Acceptor:
         if displaced:
             displaced.abort("there are too many connections")
             self._forget(displaced)
-        application = self._applications[transport] = FixApplication(self)
-        return Connection(application, self._clock, peer)
+        application = self._applications[transport] = FixApplication(self._handlers)
+        return Connection(application, self._clock, peer, self._service.policy)
 
     def _forget(self, transport: FixTransport) -> None:
         self._applications.pop(transport, None)
@@ -224,13 +210,10 @@ class Acceptor:
         while True:
             await self._wake.wait()
             self._wake.clear()
-            self._is_mid_turn = True
             with collector_paused():  # most of a turn's objects die with it
                 self._work()
-            self._is_mid_turn = False
             if self._store.has_changes:
-                self._commit = committer.submit(self._store.commit)
-                await asyncio.shield(asyncio.wrap_future(self._commit))
+                await asyncio.wrap_future(committer.submit(self._store.commit))
             else:
                 await asyncio.sleep(0)
             for link, keeper in zip(self._links, self._keepers, strict=True):
@@ -238,14 +221,18 @@ class Acceptor:
                 if keeper.has_advanced:
                     link.send()
             self._flush()
+            if self._is_stopping and self._has_finished():
+                self._has_stopped.set()
 
     def _work(self) -> None:
         """Do a turn's work, and write it to the store."""
         last_turn_at = self._clock.now
         self._clock.set(time.monotonic(), time.time_ns())
         is_upkeep_due = self._clock.now >= self._upkeep_at
-        if is_upkeep_due:
-            self._log_out_revoked()
+        if self._is_stopping:
+            self._log_out_all()
+        elif is_upkeep_due:
+            self._check_keys()
         for link in self._links:
             link.take_events()
         self.router.review()
@@ -256,6 +243,8 @@ class Acceptor:
         scheduled, self._scheduled = self._scheduled, {}
         for transport in scheduled:
             self._step(transport)
+        if self._handlers.continue_work():
+            self._wake.set()
         for link in self._links:
             if link.take_backlog():
                 self._wake.set()
@@ -291,17 +280,25 @@ class Acceptor:
                 transport: None for transport in self._applications if transport.due_at <= now
             }
 
-    def _log_out_revoked(self) -> None:
-        for transport, application in self._applications.items():
-            if application.key and not self.keys.is_current(application.key):
-                application.key = None
-                transport.connection.terminate("The key has been revoked")
-                self._scheduled[transport] = None
+    def _check_keys(self) -> None:
+        self.keys.refresh()
+        if self._keys_version != self.keys.version:
+            self._keys_version = self.keys.version
+            for transport, application in self._applications.items():
+                if why := application.check_key():
+                    self._terminate(transport, why)
+
+    def _terminate(self, transport: FixTransport, why: str) -> None:
+        transport.connection.terminate(why)
+        self._applications[transport].follow(transport.connection)
+        self._scheduled[transport] = None
 
     def _step(self, transport: FixTransport) -> None:
         connection = transport.connection
         if transport.step():
             self._schedule(transport)
+        if application := self._applications.get(transport):
+            application.follow(connection)
         if connection.is_held_up:
             self._held[transport] = None
         else:
@@ -319,17 +316,18 @@ class Acceptor:
         self._unflushed.clear()
 
     def _log_out_all(self) -> None:
-        """End every session. Commands that are saved and not yet sent go after the next start."""
-        if self._commit:
-            self._commit.result()
-        if self._is_mid_turn:
-            return  # it failed, and half a turn must never be committed
         for transport in self._applications:
-            transport.connection.terminate("The gateway is stopping")
-            self._unflushed.add(transport)
-        self.sessions.save()
-        self._store.commit()
-        self._flush()
+            if transport.connection.state is not State.CLOSED:
+                self._terminate(transport, "The gateway is stopping")
+
+    def _has_finished(self) -> bool:
+        """Tell whether every session has ended, and its cancels on disconnect are answered."""
+        requests = (each for cache in self.router.caches for each in cache.unanswered.values())
+        return not (
+            any(each.connection.session for each in self._applications)
+            or self._handlers.disconnects
+            or any(each.type == DISCONNECT for each in requests)
+        )
 
 
 async def _follow(link: VenueLink, keeper: GenerationKeeper) -> None:

@@ -13,11 +13,12 @@ from typing import Any, NamedTuple
 from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.engine.model.catalog import Catalog, Instrument, Leg, Step
 from twinbook.engine.records import EVERYONE, FIRST_RULES
-from twinbook.gateway.fix.session.state import RUN_MESSAGES, Clock, Unnumbered
+from twinbook.gateway.fix import store_format
+from twinbook.gateway.fix.session.state import RUN_MESSAGES, Clock, SavedSession, Unnumbered
+from twinbook.gateway.fix.store_format import FORMAT_VERSION, REQUEST_BITS
 from twinbook.gateway.generations import Generation
 from twinbook.journal.disk import make_folder
 
-FORMAT_VERSION = 3
 FILE_NAME = "fix.sqlite"
 KEEP_DAYS = 7
 PURGE_ROWS = 10_000  # of each table, at a time
@@ -26,58 +27,6 @@ STATEMENT_ROWS = 32
 CACHE_KIB = 65_536
 CHECKPOINT_PAGES = 8192
 
-# A key is a partition's number, and below it the number of one of that partition's requests.
-REQUEST_BITS = 48
-
-_SCHEMA = """
-CREATE TABLE gateway (venue BLOB);
-CREATE TABLE partitions (
-    number INTEGER PRIMARY KEY, id BLOB UNIQUE, sender TEXT,
-    seq INTEGER, hash BLOB, answered INTEGER, offered INTEGER, last_request INTEGER);
-CREATE TABLE catalogs (partition INTEGER, instruments TEXT, accounts TEXT);
-CREATE TABLE sessions (
-    number INTEGER PRIMARY KEY, account TEXT, role TEXT, next_in INTEGER, next_out INTEGER);
-CREATE TABLE sent (session INTEGER, last_seq INTEGER, day INTEGER, messages BLOB);
-CREATE UNIQUE INDEX sent_by_seq ON sent (session, last_seq);
-CREATE TABLE waiting (place INTEGER PRIMARY KEY, session INTEGER, messages TEXT);
-CREATE INDEX waiting_by_session ON waiting (session);
-CREATE TABLE batches (last_key INTEGER PRIMARY KEY, day INTEGER, commands BLOB, requests TEXT);
-CREATE TABLE tallies (key INTEGER PRIMARY KEY, parts INTEGER, count INTEGER, trouble TEXT);
-CREATE TABLE orders (
-    key INTEGER PRIMARY KEY, account INTEGER, instrument INTEGER, id TEXT, name TEXT, terms TEXT,
-    leaves INTEGER, number INTEGER, status TEXT, filled INTEGER, notional TEXT, sign INTEGER,
-    last_day INTEGER);
-CREATE INDEX orders_by_last_day ON orders (last_day);
-CREATE TABLE names (
-    session INTEGER, length INTEGER, name TEXT, key INTEGER, day INTEGER,
-    PRIMARY KEY (session, length, name)) WITHOUT ROWID;
-CREATE INDEX names_by_day ON names (day);
-"""
-# The tables that format 2 adds.
-_FORMAT_2_SCHEMA = """
-CREATE TABLE IF NOT EXISTS offsets (
-    partition INTEGER PRIMARY KEY, seq INTEGER, records INTEGER, last_time INTEGER);
-CREATE TABLE IF NOT EXISTS backlog (
-    place INTEGER PRIMARY KEY, partition INTEGER, account INTEGER, events BLOB);
-CREATE INDEX IF NOT EXISTS backlog_by_account ON backlog (partition, account);
-CREATE TABLE IF NOT EXISTS backlog_requests (
-    key INTEGER PRIMARY KEY, account INTEGER, request TEXT);
-CREATE TABLE IF NOT EXISTS spread_fills (
-    partition INTEGER, account INTEGER, keys TEXT, PRIMARY KEY (partition, account));
-CREATE TABLE IF NOT EXISTS generations (partition INTEGER PRIMARY KEY, sender TEXT, number INTEGER);
-CREATE TABLE IF NOT EXISTS losses (day INTEGER);
-"""
-# `forgotten` has the highest number among each account's purged orders. An earlier format kept no
-# such note, so any order from its time may have been purged.
-_FORMAT_3_SCHEMA = f"""
-ALTER TABLE orders ADD COLUMN busted INTEGER DEFAULT 0;
-ALTER TABLE orders ADD COLUMN first_trade INTEGER DEFAULT 0;
-CREATE TABLE rules (partition INTEGER PRIMARY KEY, version INTEGER);
-CREATE TABLE delistings (partition INTEGER, instrument INTEGER);
-CREATE TABLE forgotten (
-    partition INTEGER, account INTEGER, number INTEGER, PRIMARY KEY (partition, account));
-INSERT INTO forgotten SELECT number, {EVERYONE}, seq FROM partitions;
-"""
 VENUE_QUERY = "SELECT venue FROM gateway"
 _ONE_CL_ORD_ID = "session = ? AND length = ? AND name = ?"
 
@@ -281,15 +230,36 @@ class Store:
         self._run("REPLACE INTO rules VALUES (?, ?)", (partition, version))
 
     def sessions(self) -> list[Row]:
-        """Return each session's number, account, role, and next numbers in and out."""
-        return self._run("SELECT * FROM sessions").fetchall()
+        """Return what the next three methods have been given, in a row for each session."""
+        return self._run(
+            "SELECT number, account, role, comp_id, cancels_on_disconnect, next_in, next_out, state"
+            " FROM sessions"
+        ).fetchall()
 
-    def keep_session(self, row: Row) -> None:
-        """Add or replace a row of `sessions`."""
-        self._run("REPLACE INTO sessions VALUES (?, ?, ?, ?, ?)", row)
+    def add_session(self, number: int, account: str, role: str, comp_id: str) -> None:
+        """Begin a session."""
+        row = (number, account, role, comp_id)
+        self._run("INSERT INTO sessions VALUES (?, ?, ?, 1, 1, NULL, ?, 0)", row)
+
+    def keep_cancel_on_disconnect(self, number: int, is_on: bool) -> None:
+        """Note whether a session's orders are to be cancelled when its logon ends."""
+        self._run("UPDATE sessions SET cancels_on_disconnect = ? WHERE number = ?", (is_on, number))
+
+    def keep_session(self, number: int, saved: SavedSession) -> None:
+        """Note a session's numbers and state."""
+        query = "UPDATE sessions SET next_in = ?, next_out = ?, state = ? WHERE number = ?"
+        self._run(query, (*saved, number))
+
+    def session_accounts(self) -> list[Row]:
+        """Return pairs of a session and an account that it serves beside its own."""
+        return self._run("SELECT * FROM session_accounts").fetchall()
+
+    def keep_session_account(self, number: int, account: str) -> None:
+        """Add to `session_accounts`."""
+        self._run("INSERT INTO session_accounts VALUES (?, ?)", (number, account))
 
     def keep_sent(self, session: int, last_seq: int, messages: bytes) -> None:
-        """Add a run of sent messages. This and the next four implement `MessageStore`."""
+        """Add a run of sent messages. This and the next five implement `MessageStore`."""
         row = (session, last_seq, self._clock.day, messages)
         self._run("INSERT INTO sent VALUES (?, ?, ?, ?)", row)
 
@@ -311,6 +281,15 @@ class Store:
         for start in range(0, len(messages), RUN_MESSAGES):
             run = json.dumps(messages[start : start + RUN_MESSAGES])
             self._run("INSERT INTO waiting (session, messages) VALUES (?, ?)", (session, run))
+
+    def keep_waiting_first(self, session: int, messages: list[Unnumbered]) -> None:
+        """Like `keep_waiting`, at the front of the queue."""
+        for start in reversed(range(0, len(messages), RUN_MESSAGES)):
+            run = json.dumps(messages[start : start + RUN_MESSAGES])
+            self._run(
+                "INSERT INTO waiting VALUES ((SELECT min(place) - 1 FROM waiting), ?, ?)",
+                (session, run),
+            )
 
     def take_waiting(self, session: int) -> list[Unnumbered]:
         """Remove and return about a run's worth of the oldest."""
@@ -341,6 +320,10 @@ class Store:
         """Note a mass cancel that is under way."""
         self._run("INSERT INTO tallies VALUES (?, ?, ?, ?)", (key, *progress))
 
+    def has_mass_cancel(self, key: int) -> bool:
+        """Tell whether a mass cancel is under way."""
+        return self._run("SELECT 1 FROM tallies WHERE key = ?", (key,)).fetchone() is not None
+
     def take_mass_cancel(self, key: int) -> MassCancelProgress:
         """Undo `keep_mass_cancel`."""
         progress = MassCancelProgress(
@@ -348,6 +331,31 @@ class Store:
         )
         self._run("DELETE FROM tallies WHERE key = ?", (key,))
         return progress
+
+    def answer(self, session: int, cl_ord_id: str, key: int) -> Unnumbered | None:
+        """Return what `keep_answer` was given."""
+        query = "SELECT type, fields FROM answers WHERE session = ? AND name = ? AND key = ?"
+        row: Unnumbered | None = self._run(query, (session, cl_ord_id, key)).fetchone()
+        return row
+
+    def keep_answer(self, session: int, cl_ord_id: str, key: int, answer: Unnumbered) -> None:
+        """Note the answer to a request, if no order's status would show it."""
+        row = (session, cl_ord_id, key, self._clock.day, *answer)
+        self._run("REPLACE INTO answers VALUES (?, ?, ?, ?, ?, ?)", row)
+
+    def disconnects(self, partition: int) -> list[Row]:
+        """Return each session whose orders are being cancelled, and the key at which those end."""
+        query = "SELECT session, end_key FROM disconnects WHERE partition = ?"
+        return self._run(query, (partition,)).fetchall()
+
+    def keep_disconnect(self, partition: int, session: int, end_key: int) -> None:
+        """Add to `disconnects`."""
+        self._run("REPLACE INTO disconnects VALUES (?, ?, ?)", (partition, session, end_key))
+
+    def forget_disconnect(self, partition: int, session: int) -> None:
+        """Undo `keep_disconnect`."""
+        row = (partition, session)
+        self._run("DELETE FROM disconnects WHERE partition = ? AND session = ?", row)
 
     def live_orders(self, partition: int) -> Iterable[Row]:
         """Return the rows of a partition's orders that have not ended."""
@@ -419,6 +427,10 @@ class Store:
             " AND rowid IN (SELECT rowid FROM sent ORDER BY rowid LIMIT ?)",
             (first_day, PURGE_RUNS),
         )
+        self._run(
+            "DELETE FROM answers WHERE rowid IN (SELECT rowid FROM answers WHERE day < ? LIMIT ?)",
+            (first_day, PURGE_ROWS),
+        )
         old_orders = (
             "SELECT key FROM orders WHERE last_day > 0 AND last_day < ?"
             " ORDER BY last_day, key LIMIT ?"
@@ -431,7 +443,7 @@ class Store:
         )
         self._run(f"DELETE FROM orders WHERE key IN ({old_orders})", (first_day, PURGE_ROWS))
         uses = self._run(
-            "SELECT session, length, names.name, names.key, orders.key IS NOT NULL"
+            "SELECT names.session, length, names.name, names.key, orders.key IS NOT NULL"
             " OR names.key > (partitions.number << ?3) + answered"
             " FROM names LEFT JOIN orders"
             " ON orders.key = names.key AND (last_day = 0 OR last_day >= ?1)"
@@ -471,16 +483,13 @@ class Store:
             self._run(f"PRAGMA {setting}")
         (version,) = self._run("PRAGMA user_version").fetchone()
         if version == 0:
-            self._database.executescript(f"BEGIN; {_SCHEMA} PRAGMA user_version = 1")
-            self._run("INSERT INTO gateway VALUES (?)", (venue,))
-            self.commit()
+            store_format.create(self._database, venue)
         elif version > FORMAT_VERSION:
             raise InputError(f"{path} has format {version}, which is from a newer twinbook")
         elif self._run(VENUE_QUERY).fetchone() != (venue,):
             raise InputError(f"{path} belongs to another venue")
-        additions = _FORMAT_2_SCHEMA + _FORMAT_3_SCHEMA * (version < FORMAT_VERSION)
-        script = f"BEGIN; {additions} PRAGMA user_version = {FORMAT_VERSION}; COMMIT"
-        self._database.executescript(script)
+        if version < FORMAT_VERSION:
+            store_format.convert(self._database)
         # A process killed in mid-commit may leave one that can be read and was never synced.
         self._run("PRAGMA wal_checkpoint").fetchall()
 

@@ -3,6 +3,7 @@
 import asyncio
 import bisect
 import logging
+import math
 import time
 from collections.abc import Callable
 from contextlib import AsyncExitStack
@@ -67,6 +68,8 @@ class VenueLink:
 
     async def run(self) -> None:
         """Follow the partition through any outage, until cancelled."""
+        if self._cache.current_at == math.inf:
+            self._cache.current_at = await self._partition.present_seq()
         async with AsyncExitStack() as cleanup:
             client, events = await self._reach(cleanup)
             while True:

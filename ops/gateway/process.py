@@ -109,15 +109,16 @@ class Gateway:
         services: list[GatewayService] = []
         partitions = Partitions(self._partitions)
         feeds = feed_services(partitions, self._own)
-        if self._own.http or self._own.itch:
+        hubs = [feed.hub for feed in feeds]
+        if self._own.http or self._own.itch or self._own.fix:
             services += feeds
         if self._own.http:
-            services.append(self._web(self._own.http, partitions, [feed.hub for feed in feeds]))
+            services.append(self._web(self._own.http, partitions, hubs))
             services.append(self._console)
         if self._own.fix:
             limits = (self._limits, self._iceberg_limits)
             services.append(
-                fix_service(self._settings, self._own, self._keys, *limits, self._partitions)
+                fix_service(self._settings, self._own, self._keys, *limits, self._partitions, hubs)
             )
         return services
 

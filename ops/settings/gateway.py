@@ -1,9 +1,11 @@
 """The `[[gateways]]` of `venue.toml`. A service that is given no address does not run."""
 
+import re
+from datetime import time
 from ipaddress import IPv4Address, IPv4Network
-from typing import Annotated, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
-from pydantic import AfterValidator, Field, StrictInt, model_validator
+from pydantic import AfterValidator, Field, PlainValidator, StrictBool, StrictInt, model_validator
 
 from twinbook.ops.settings.fields import Endpoint, FilePath, Section
 from twinbook.ops.settings.web import WebSettings
@@ -18,7 +20,15 @@ def _require_ipv4(address: Address) -> Address:
     return address
 
 
+def _time_of_day(value: Any) -> time:
+    if not re.fullmatch(r"([01][0-9]|2[0-3])(:[0-5][0-9]){1,2}", str(value)):
+        raise ValueError(f'must be a local time such as "17:00:00", not {value!r}')
+    return time.fromisoformat(str(value))
+
+
 UdpEndpoint = Annotated[Endpoint, AfterValidator(_require_ipv4)]
+Weekday = Literal["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"]
+WEEKDAYS = get_args(Weekday)
 
 
 class ItchSettings(Section):
@@ -46,12 +56,24 @@ class ItchSettings(Section):
 
 
 class GatewaySettings(Section):
+    """One `[[gateways]]` table: a gateway's folder, and the settings of its services."""
+
     name: Annotated[str, Field(pattern=r"^[A-Za-z0-9_.-]{1,32}$")]  # part of its senders' names
     data: FilePath
 
     fix: Endpoint | None = None
     fix_connections: Annotated[StrictInt, Field(ge=1)] = 12_000
+    fix_reset_time: Annotated[time, PlainValidator(_time_of_day)] | None = None
+    fix_reset_day: Weekday | None = None
+    fix_strict_tags: StrictBool = False
+    fix_cancel_on_disconnect: StrictBool = False
 
     http: Endpoint | None = None
     web: WebSettings = WebSettings()
     itch: ItchSettings | None = None
+
+    @model_validator(mode="after")
+    def _check_reset(self) -> Self:
+        if self.fix_reset_day and self.fix_reset_time is None:
+            raise ValueError("`fix_reset_day` needs a `fix_reset_time`")
+        return self

@@ -58,28 +58,29 @@ class KeyFile(Keys):
 
     def of(self, account: str) -> list[Key]:
         """Return an account's keys, including any added a moment ago."""
-        self._reread_if_changed()
+        self.reread()
         return super().of(account)
 
     def find(self, secret: str) -> Key | None:
         """Return a bearer's key, which may have been added a moment ago."""
         if super().find(secret) is None:
-            self._reread_if_changed()
+            self.reread()
         return super().find(secret)
 
     def refresh(self) -> None:
         """Look at the file, at most a few times a second."""
         if time.monotonic() - self._looked_at > REREAD_S:
-            self._reread_if_changed()
+            self.reread()
             self._save()
 
     def learn(self, revoked: Revoked) -> None:
         """Refuse for good the keys that a node knows to be revoked."""
         if not revoked <= self.revoked:
-            self._reread_if_changed()
+            self.reread()
             self._apply(revoked)
 
-    def _reread_if_changed(self) -> None:
+    def reread(self) -> None:
+        """Read the file again if it has changed."""
         self._looked_at = time.monotonic()
         if (stamp := self._read_stamp()) == self._stamp:
             return

@@ -58,6 +58,9 @@ class Keys:
     def refresh(self) -> None:
         """Notice keys that have been added or revoked. It is cheap enough to call at every turn."""
 
+    def reread(self) -> None:
+        """Like `refresh`, for a change that was made a moment ago. It costs a look at the disk."""
+
     def of(self, account: str) -> list[Key]:
         """Return an account's keys."""
         self.refresh()

@@ -4,8 +4,6 @@ The venue does not reopen a busted quantity. So it leaves CumQty, and a live ord
 which keeps LeavesQty their difference.
 """
 
-from dataclasses import replace
-
 from twinbook.engine.records import Column, EventFlag
 from twinbook.gateway.fix.executions import report_fields
 from twinbook.gateway.fix.executions.event_tuples import EventTuple
@@ -42,17 +40,18 @@ class Busts:
 
     def _cancel_fill(self, event: EventTuple, role: str, column: Column, is_leg: bool) -> None:
         order, text = self._cache.numbered(event.order), BUSTED
+        may_be_ours = False
         if order is None or order.account != event.account:
+            may_be_ours = self._cache.may_have_forgotten(event.account, event.order)
             order, text = self._stand_in(event, column, is_leg), WITHOUT_TOTALS
         elif is_leg:  # the bust of the spread's own trade changes the totals
-            terms = report_fields.leg(self._instruments, event, order)
-            order = replace(order, terms=terms, price_sign=1)
+            order = report_fields.leg(self._instruments, event, order)
         else:
             self._take_back(order, event)
         fill = f"{role}{event.trade_id}"
         more = field(Tag.EXEC_REF_ID, self._instruments.prefix + fill)
         more += report_fields.trade(self._instruments, event, order.price_sign) + text
-        self._publisher.send(order, event, ExecType.TRADE_CANCEL, more, f"B{fill}")
+        self._publisher.send(order, event, ExecType.TRADE_CANCEL, more, f"B{fill}", may_be_ours)
 
     def _take_back(self, order: Order, event: EventTuple) -> None:
         """Take a fill out of an order's totals, unless they never had it, and save the order."""
@@ -71,13 +70,18 @@ class Busts:
         self._cache.update(order)
 
     def _stand_in(self, event: EventTuple, column: Column, is_leg: bool) -> Order:
-        """Describe an order that the store lacks. If it may be the trader's, the trader is told."""
-        key = 1 if self._cache.may_have_forgotten(event.account, event.order) else -1
+        """Describe an order that the store lacks."""
         terms = report_fields.symbol_and_side(self._instruments, event)
         if is_leg:
             terms += order_terms.ONE_LEG
         elif self._instruments[event.instrument].is_spread:
             terms += order_terms.WHOLE_SPREAD
         cl_ord_id = self._follower.cl_ord_id(column)
-        identity = (key, event.account, event.instrument, cl_ord_id, cl_ord_id)
+        identity = (
+            self._cache.adopted_key(event.order),
+            event.account,
+            event.instrument,
+            cl_ord_id,
+            cl_ord_id,
+        )
         return Order(*identity, terms, 0, event.order, Status.DONE_FOR_DAY)

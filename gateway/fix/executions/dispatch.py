@@ -37,7 +37,7 @@ class Executions:
     def __init__(self, cache: OrderCache, store: Store, sessions: SessionTable, keys: Keys) -> None:
         self._cache = cache
         self._sessions = sessions
-        self.publisher = Publisher(cache, sessions, keys)
+        self.publisher = Publisher(cache, store, sessions, keys)
         self.follower = Follower(cache, self.publisher)
         self._fills = Fills(cache, store, self.publisher, self.follower)
         self._mass_cancels = MassCancels(cache, store, self.publisher, self.follower)
@@ -63,6 +63,7 @@ class Executions:
     def take(self, events: Rows, sender: int) -> None:
         """Report the next events, or put them in the backlog. Those of `sender` are answers."""
         self.follower.sender, self.follower.requests = sender, self._cache.unanswered
+        self.publisher.review()
         positions = _reportable(events)
         takers, makers = events["account"][positions], events["maker_account"][positions]
         is_answer = events["sender"][positions] == sender
@@ -80,6 +81,8 @@ class Executions:
     def take_backlog(self) -> bool:
         """Report a run of the backlog that someone can read. Return whether there was one."""
         cache = self._cache
+        if cache.backlog.accounts:
+            self.publisher.review()
         for account in cache.backlog.accounts:
             if _can_take_more(recipients := self.publisher.recipients_of(account)):
                 break
@@ -106,7 +109,7 @@ class Executions:
         for account in np.flatnonzero(wanted).tolist():
             recipients = self.publisher.recipients_of(account)
             is_followed = recipients.is_copied or account in self._cache.accounts
-            if is_followed or (recipients.trader and may_concern_trader[account]):
+            if is_followed or (recipients.traders and may_concern_trader[account]):
                 found[account] = recipients
             else:
                 wanted[account] = False
@@ -119,12 +122,12 @@ class Executions:
         makers = np.where((kinds == _TRADE) | (kinds == _BUSTED), events["maker_account"], UNKNOWN)
         ours = events["sender"] == self.follower.sender
         for account in accounts:
-            is_taker, trader = takers == account, self.publisher.recipients.pop(account).trader
+            is_taker = takers == account
+            del self.publisher.recipients[account]
             cache.backlog.add(account, np.compress(is_taker | (makers == account), events))
             numbers = np.unique(events["request"][is_taker & ours]).tolist()
             requests = ((number, cache.unanswered.get(number)) for number in numbers)
-            own = [n for n, each in requests if each and trader and each.session == trader.number]
-            if own:
+            if own := [number for number, each in requests if each and each.account == account]:
                 cache.defer(account, own)
 
     def _report(self, events: Rows, positions: Rows) -> None:
@@ -158,7 +161,7 @@ def _busy_accounts(takers: Rows, makers: Rows, requests: Rows, wanted: Rows) -> 
 
 
 def _can_take_more(recipients: Recipients) -> bool:
-    """Reports are made at the pace of the quicker reader. With none, they wait in the store."""
-    sessions = (recipients.trader, recipients.drop_copy)
-    reading = [each for each in sessions if each and each.output is not None]
+    """Reports are made at the pace of the quickest reader. With none, they wait in the store."""
+    sessions = (*recipients.traders, *recipients.drop_copies)
+    reading = [each for each in sessions if each.output is not None]
     return not reading or any(each.is_flowing for each in reading)

@@ -1,7 +1,6 @@
 """The reports of trades: each party's fill, and what a spread order's fill traded on its legs."""
 
 from collections import defaultdict
-from dataclasses import replace
 
 from twinbook.engine.records import EventFlag
 from twinbook.gateway.fix.executions import report_fields
@@ -98,6 +97,6 @@ class Fills:
     def _fill_leg(self, event: EventTuple, role: str) -> None:
         """Report what a spread order's fill traded on a leg. The totals stay the spread order's."""
         if order := self._spreads[event.account].get(event.order):
-            leg = replace(order, terms=report_fields.leg(self._instruments, event, order))
+            leg = report_fields.leg(self._instruments, event, order)
             more = report_fields.trade(self._instruments, event, 1)
             self._publisher.send(leg, event, ExecType.TRADE, more, f"{role}{event.trade_id}")

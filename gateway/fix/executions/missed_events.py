@@ -50,10 +50,10 @@ class MissedEvents:
         """Bring orders and requests to the state, and tell the sessions what has changed."""
         cache, publisher = self._cache, self._executions.publisher
         accounts = range(len(cache.instruments.catalog.accounts))
+        publisher.review()
         publisher.recipients = {each: publisher.recipients_of(each) for each in accounts}
-        for recipients in publisher.recipients.values():
-            if recipients.drop_copy:
-                recipients.drop_copy.send(MsgType.NEWS, self._notice())
+        for session in {one for each in publisher.recipients.values() for one in each.drop_copies}:
+            session.send(MsgType.NEWS, self._notice())
         unseen = dict(cache.by_number)
         unseen.pop(0, None)  # an order that awaits its answer has no number
         entered = {(order.account, order.id): order for order in self._end_requests()}

@@ -6,8 +6,15 @@ from twinbook.gateway.fix.executions.event_tuples import EventTuple
 from twinbook.gateway.fix.executions.following import Follower
 from twinbook.gateway.fix.executions.mass_cancels import MassCancels
 from twinbook.gateway.fix.executions.publisher import COPY, Publisher
-from twinbook.gateway.fix.orders import commands, order_terms, reports, shared_field
-from twinbook.gateway.fix.orders.order_cache import Found, Order, OrderCache, Request, Status
+from twinbook.gateway.fix.orders import commands, echo, order_terms, reports, shared_field
+from twinbook.gateway.fix.orders.order_cache import (
+    DISCONNECT,
+    Found,
+    Order,
+    OrderCache,
+    Request,
+    Status,
+)
 from twinbook.gateway.fix.orders.reports import ExecType
 from twinbook.gateway.fix.session.codec import field, prefix
 from twinbook.gateway.fix.session.dictionary import MsgType
@@ -64,7 +71,7 @@ class OrderEvents:
             self._publish(order, event, ExecType.REJECTED, reports.rejection(text))
             return
         recipients = self._publisher.recipients.get(event.account)
-        if recipients and recipients.drop_copy and event.side in (Side.BUY, Side.SELL):
+        if recipients and recipients.drop_copies and event.side in (Side.BUY, Side.SELL):
             exec_id = f"{self._instruments.prefix}{event.seq}-0-{event.kind}"
             more = recipients.account_field + reports.rejection(text) + COPY
             terms = report_fields.order(self._instruments, event)
@@ -72,7 +79,8 @@ class OrderEvents:
             report = reports.no_order(
                 cl_ord_id, terms, exec_id, ExecType.REJECTED, event.time, more
             )
-            recipients.drop_copy.send(MsgType.EXECUTION_REPORT, report)
+            for session in recipients.drop_copies:
+                session.send(MsgType.EXECUTION_REPORT, report)
 
     def cancelled(self, event: EventTuple) -> None:
         """Handle a CANCELLED event."""
@@ -82,7 +90,10 @@ class OrderEvents:
             self._mass_cancels.count(event)
         if order is None:
             return
-        more = _advance_cl_ord_id(order, request) + _REASON_FIELDS[event.reason]
+        if request and request.type == DISCONNECT:
+            more = _REASON_FIELDS[Reason.DISCONNECTED]
+        else:
+            more = _advance_cl_ord_id(order, request) + _REASON_FIELDS[event.reason]
         order.leaves = 0
         if event.reason == Reason.TOTAL_REACHED:
             self._restate(order, event, request, more)
@@ -119,6 +130,8 @@ class OrderEvents:
 
     def refuse(self, request: Request, event: EventTuple, text: str) -> None:
         """Answer a cancel, a replace or a mass cancel with its reject."""
+        if request.type == DISCONNECT:
+            return  # its order had ended, and no client waits for an answer
         if request.type == MsgType.MASS_CANCEL:
             self._mass_cancels.end_part(request, event, text)
             return
@@ -153,7 +166,10 @@ class OrderEvents:
         if not order.leaves:
             is_all_busted = order.busted_qty and not order.cum_qty
             order.status = Status.CANCELLED if is_all_busted else Status.FILLED
-        if request or order.key < 0:
+        if request:
+            self._publish(order, event, ExecType.REPLACED, more)
+        elif order.key < 0:  # its id stays, but FIX requires an OrigClOrdID of a replace
+            more += field(Tag.ORIG_CL_ORD_ID, order.cl_ord_id)
             self._publish(order, event, ExecType.REPLACED, more)
         else:
             self._publish(order, event, ExecType.RESTATED, more + BY_THE_MARKET)
@@ -182,8 +198,9 @@ def move_to_book(order: Order, event: EventTuple) -> None:
 
 
 def _advance_cl_ord_id(order: Order, request: Request | None) -> str:
-    """Move an order along its chain, and return its OrigClOrdID field."""
+    """Move an order along its chain, with the request's echo. Return its OrigClOrdID field."""
     if request is None:
         return ""
     orig_cl_ord_id, order.cl_ord_id = order.cl_ord_id, request.cl_ord_id
+    order.echo = echo.merge(order.echo, request.echo)
     return f"{_ORIG_CL_ORD_ID}{orig_cl_ord_id}\x01"

@@ -1,8 +1,10 @@
 """The FIX fields of an order or a trade, made from an event."""
 
+from dataclasses import replace
+
 from twinbook.engine.records import ABSENT, MAX_PRICE, MAX_QTY, EventKind, Side, TimeInForce
 from twinbook.gateway.fix.executions.event_tuples import EventTuple
-from twinbook.gateway.fix.orders import commands, order_terms, reports
+from twinbook.gateway.fix.orders import commands, echo, order_terms, reports
 from twinbook.gateway.fix.orders.instruments import Instruments
 from twinbook.gateway.fix.orders.order_cache import Order, Status
 from twinbook.gateway.fix.orders.order_terms import Fields
@@ -30,14 +32,19 @@ def order(instruments: Instruments, event: EventTuple) -> str:
     return fields + order_terms.WHOLE_SPREAD if is_spread else fields
 
 
-def leg(instruments: Instruments, trade: EventTuple, spread_order: Order) -> str:
-    """Return the terms that a report shows for a spread order's trade on one leg."""
+def leg(instruments: Instruments, trade: EventTuple, spread_order: Order) -> Order:
+    """Return a spread order as the report of its trade on one leg shows it."""
     if spread_order.leaves or spread_order.status == Status.FILLED:
         qty = order_qty(instruments, spread_order)
     else:  # a bust can come after the order has been cancelled
         terms = order_terms.fields_of(spread_order.terms)
         qty = order_terms.format_fields(terms, (Tag.ORDER_QTY,))
-    return symbol_and_side(instruments, trade) + qty + order_terms.ONE_LEG
+    return replace(
+        spread_order,
+        terms=symbol_and_side(instruments, trade) + qty + order_terms.ONE_LEG,
+        price_sign=1,
+        echo=echo.only(spread_order.echo, echo.IN_LEG_REPORT),
+    )
 
 
 def symbol_and_side(instruments: Instruments, event: EventTuple) -> str:
@@ -49,7 +56,7 @@ def symbol_and_side(instruments: Instruments, event: EventTuple) -> str:
 def triggers(instruments: Instruments, event: EventTuple, known: Fields) -> str:
     """Return the stop price, the trail and any new expiry in an event that gives an order terms."""
     stop_price, expires, fields = event.stop_price, event.expires, ""
-    tick = instruments[event.instrument].tick
+    tick, zone = instruments[event.instrument].tick, instruments[event.instrument].zone
     if stop_price != ABSENT:
         fields += f"{_STOP_PX}{tick.format(stop_price)}\x01"
     if event.trail:
@@ -57,7 +64,7 @@ def triggers(instruments: Instruments, event: EventTuple, known: Fields) -> str:
         is_below = event.side == Side.SELL and known.get(Tag.PEG_OFFSET_VALUE, "-")[0] == "-"
         offset = -event.trail if is_below else event.trail
         fields += field(Tag.PEG_OFFSET_VALUE, tick.format(offset))
-    if event.tif == TimeInForce.GTD and expires != commands.expiry_of(known):
+    if event.tif == TimeInForce.GTD and expires != commands.expiry_of(known, zone):
         fields += f"{_EXPIRE_TIME}{timestamp(expires)}\x01"
     return fields
 

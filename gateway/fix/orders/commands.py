@@ -4,8 +4,8 @@ Whatever the venue can judge, such as a price off the tick, is left for it to re
 """
 
 import struct
+from datetime import tzinfo
 
-from twinbook.engine.model import times
 from twinbook.engine.model.catalog import Catalog
 from twinbook.engine.model.commands import canonical_id
 from twinbook.engine.records import (
@@ -22,10 +22,12 @@ from twinbook.engine.records import (
 )
 from twinbook.gateway.fix.orders import order_terms, shared_field
 from twinbook.gateway.fix.orders.instruments import DecimalCodec, FixInstrument
+from twinbook.gateway.fix.orders.local_time import end_of_date
 from twinbook.gateway.fix.orders.order_cache import Order
 from twinbook.gateway.fix.orders.order_terms import Fields, fields_of, format_fields
 from twinbook.gateway.fix.orders.reports import NO_SYMBOL
 from twinbook.gateway.fix.orders.shared_field import PEGGED, TRAILING_STOP_PEG
+from twinbook.gateway.fix.orders.trader import order_id
 from twinbook.gateway.fix.session.codec import field, from_wire, nanoseconds_of
 from twinbook.gateway.fix.session.rejects import RequestRejected
 from twinbook.gateway.fix.session.tags import Tag
@@ -100,7 +102,9 @@ def of_kind(has_limit: bool, has_stop: bool, is_trailing: bool, tif: int) -> str
     return fields + field(Tag.EXEC_INST, " ".join(instructions)) if instructions else fields
 
 
-def new_order(fields: Fields, account: int, instrument: FixInstrument, catalog: Catalog) -> bytes:
+def new_order(
+    fields: Fields, account: int, instrument: FixInstrument, catalog: Catalog, id_prefix: str = ""
+) -> bytes:
     """Return the command of a new order. Add to `fields` any TimeInForce or ExecInst implied."""
     side, order_type = _side(fields, instrument), _order_type(fields)
     if fields.get(Tag.MULTI_LEG_RPT_TYPE_REQ, _SPREAD_AND_LEGS) != _SPREAD_AND_LEGS:
@@ -118,12 +122,18 @@ def new_order(fields: Fields, account: int, instrument: FixInstrument, catalog: 
         stop_price, quote_high, flags = shared.value, shared.quote_high, flags | shared.flags
     options = (order_type, tif, _stp(fields, catalog), quote_high)
     rest = (price, qty, stop_price, display, expires, *options)
-    return _command((Action.NEW, side, flags, account), instrument, fields[Tag.CL_ORD_ID], rest)
+    id = order_id(id_prefix, fields[Tag.CL_ORD_ID])
+    return _command((Action.NEW, side, flags, account), instrument, id, rest)
 
 
 def cancel(fields: Fields, order: Order, instrument: FixInstrument) -> bytes:
     """Return the command of an OrderCancelRequest."""
     _require_same(fields, fields_of(order.terms), (Tag.SYMBOL, Tag.SIDE))
+    return cancel_of(order, instrument)
+
+
+def cancel_of(order: Order, instrument: FixInstrument) -> bytes:
+    """Return the command that cancels an order."""
     return _command((Action.CANCEL, Side.NONE, 0, order.account), instrument, order.id, _NO_TERMS)
 
 
@@ -168,18 +178,18 @@ def mass_cancel(fields: Fields, account: int, instrument: FixInstrument | None) 
 
 
 def _command(
-    head: tuple[int, ...], instrument: FixInstrument, cl_ord_id: str, rest: tuple[int, ...]
+    head: tuple[int, ...], instrument: FixInstrument, id: str, rest: tuple[int, ...]
 ) -> bytes:
-    text, number = identify(cl_ord_id)
+    text, number = identify(id)
     instrument_id = BY_LEGS if instrument.leg_records else instrument.number
     return instrument.leg_records + text + _COMMAND.pack(*head, instrument_id, number, *rest)
 
 
-def identify(cl_ord_id: str) -> tuple[bytes, int]:
-    """Return the text record and the number, one of which carries a ClOrdID to the venue."""
-    if cl_ord_id.isdecimal() and isinstance(number := canonical_id(from_wire(cl_ord_id)), int):
+def identify(id: str) -> tuple[bytes, int]:
+    """Return the text record and the number, one of which carries an order's id to the venue."""
+    if id.isdecimal() and isinstance(number := canonical_id(from_wire(id)), int):
         return b"", number
-    return _ID_TEXT.pack(_TEXT, _ID, cl_ord_id.encode("latin-1")), 0
+    return _ID_TEXT.pack(_TEXT, _ID, id.encode("latin-1")), 0
 
 
 def _require_same(fields: Fields, terms: Fields, tags: tuple[str, ...]) -> None:
@@ -248,19 +258,20 @@ def _read_amounts(fields: Fields, instrument: FixInstrument) -> tuple[int, int, 
     # A display quantity of zero would mean "not given", and show the whole order.
     display = (lot.count(fields[Tag.MAX_FLOOR]) or -1) if Tag.MAX_FLOOR in fields else 0
     price, stop_price = _count(tick, fields, Tag.PRICE), _count(tick, fields, Tag.STOP_PX)
-    return price, _count(lot, fields, Tag.ORDER_QTY), stop_price, display, expiry_of(fields)
+    expires = expiry_of(fields, instrument.zone)
+    return price, _count(lot, fields, Tag.ORDER_QTY), stop_price, display, expires
 
 
 def _count(codec: DecimalCodec, fields: Fields, tag: str) -> int:
     return codec.count(fields[tag]) if tag in fields else ABSENT
 
 
-def expiry_of(fields: Fields) -> int:
+def expiry_of(fields: Fields, zone: tzinfo) -> int:
     """Return when an order expires, as a command carries it."""
     if Tag.EXPIRE_TIME in fields:
         expires = nanoseconds_of(fields[Tag.EXPIRE_TIME])
     elif Tag.EXPIRE_DATE in fields:
-        expires = nanoseconds_of(f"{fields[Tag.EXPIRE_DATE]}-00:00:00") + times.DAY
+        expires = end_of_date(fields[Tag.EXPIRE_DATE], zone)
     else:
         return 0
     return min(expires, LATEST_TIME) if expires > 0 else -1

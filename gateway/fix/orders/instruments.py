@@ -1,5 +1,6 @@
 """The venue's instruments in FIX's terms: symbols, and prices and quantities as decimal text."""
 
+from datetime import tzinfo
 from decimal import Decimal
 from functools import cache, lru_cache
 from typing import NamedTuple
@@ -9,8 +10,10 @@ from twinbook.engine.model.commands import list_instrument
 from twinbook.engine.model.legs import combination, parse_legs
 from twinbook.engine.records import UNKNOWN
 from twinbook.gateway.client.routing import MAIN
-from twinbook.gateway.fix.session.codec import from_wire, to_wire
+from twinbook.gateway.fix.orders.local_time import ALL_UTC, Zones
+from twinbook.gateway.fix.session.codec import field, from_wire, to_wire
 from twinbook.gateway.fix.session.rejects import RequestRejected
+from twinbook.gateway.fix.session.tags import Tag
 
 AVERAGE_PLACES = 8  # beyond the tick's
 REMEMBERED_VALUES = 4096
@@ -46,20 +49,26 @@ class FixInstrument(NamedTuple):
     lot: DecimalCodec
     is_spread: bool
     listing: Instrument
+    zone: tzinfo
     leg_records: bytes = b""
 
 
 class Instruments(dict[int, FixInstrument]):
     """One partition's instruments by number, made from its catalog as they are needed."""
 
-    def __init__(self, catalog: Catalog, partition: str = MAIN) -> None:
+    def __init__(self, catalog: Catalog, partition: str = MAIN, zones: Zones = ALL_UTC) -> None:
         self.catalog = catalog
+        self._zones = zones
         # Each partition counts orders and trades for itself, so this makes their numbers unique.
         self.prefix = "" if partition == MAIN else f"{partition}:"
 
     def __missing__(self, number: int) -> FixInstrument:
-        self[number] = _fix_instrument(number, self.catalog.instruments[number])
+        self[number] = _fix_instrument(number, self.catalog.instruments[number], self._zones)
         return self[number]
+
+    def account_field(self, account: int) -> str:
+        """Return the Account field of one of the partition's accounts."""
+        return _account_field(self.catalog.accounts[account])
 
     def find(self, symbol: str) -> FixInstrument | None:
         """Return the instrument of a Symbol, perhaps a combination, or raise RequestRejected."""
@@ -77,11 +86,16 @@ class Instruments(dict[int, FixInstrument]):
             raise RequestRejected("invalid_legs", to_wire(str(error))) from None
         leg_records = list_instrument(0, spread, catalog)[:-1].tobytes()  # all but the command
         stand_in = catalog.instrument_number(spread.legs[0].symbol)
-        return _fix_instrument(stand_in, spread)._replace(leg_records=leg_records)
+        return _fix_instrument(stand_in, spread, self._zones)._replace(leg_records=leg_records)
 
 
-def _fix_instrument(number: int, instrument: Instrument) -> FixInstrument:
-    codecs = (_codec_of(instrument.tick), _codec_of(instrument.lot))
+def _fix_instrument(number: int, instrument: Instrument, zones: Zones) -> FixInstrument:
+    terms = (_codec_of(instrument.tick), _codec_of(instrument.lot), bool(instrument.legs))
     return FixInstrument(
-        number, to_wire(instrument.symbol), *codecs, bool(instrument.legs), instrument
+        number, to_wire(instrument.symbol), *terms, instrument, zones.of(instrument)
     )
+
+
+@lru_cache(REMEMBERED_VALUES)
+def _account_field(name: str) -> str:
+    return field(Tag.ACCOUNT, to_wire(name))

@@ -1,5 +1,6 @@
 """The orders and open requests of one partition, with the totals that only FIX keeps."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,12 +12,15 @@ from twinbook.engine.records import Action, Command
 from twinbook.engine.structs import Rows
 from twinbook.gateway.fix.orders.backlog import Backlog
 from twinbook.gateway.fix.orders.instruments import Instruments
+from twinbook.gateway.fix.orders.local_time import ALL_UTC, Zones
 from twinbook.gateway.fix.session.dictionary import MsgType
 from twinbook.gateway.fix.session.state import Clock
-from twinbook.gateway.fix.store import REQUEST_BITS, Batch, PartitionProgress, Row, Store
+from twinbook.gateway.fix.store import Batch, PartitionProgress, Row, Store
+from twinbook.gateway.fix.store_format import NO_SESSION, REQUEST_BITS
 from twinbook.gateway.generations import StoreMismatch
 
 MAX_UNANSWERED = 20_000
+DISCONNECT = "disconnect"  # the type of a request that cancels an order whose session has gone
 
 
 class Status:
@@ -39,7 +43,7 @@ class Order:
     key: int  # of the request that entered it; for another channel's, minus that of its number
     account: int
     instrument: int
-    id: str  # at the venue: its first ClOrdID
+    id: str  # at the venue, made from its first ClOrdID
     cl_ord_id: str  # the latest of its chain
     terms: str  # the fields that every report repeats
     leaves: int
@@ -51,6 +55,9 @@ class Order:
     last_day: int = 0  # on which it ended
     busted_qty: int = 0  # no longer in `cum_qty`
     first_trade: int = 0  # the totals lack earlier ones, from before the order was taken up
+    session: int = NO_SESSION
+    echo: str = ""
+    is_abandoned: bool = False  # a DISCONNECT has been requested; the store has it only as that
 
     @classmethod
     def of(cls, row: Row) -> "Order":
@@ -64,7 +71,8 @@ class Order:
         return (
             self.key, self.account, self.instrument, self.id, self.cl_ord_id, self.terms,
             self.leaves, self.number, self.status, self.cum_qty, str(self.notional),
-            self.price_sign, self.last_day, self.busted_qty, self.first_trade,
+            self.price_sign, self.last_day, self.busted_qty, self.first_trade, self.session,
+            self.echo,
         )  # fmt: skip
 
 
@@ -77,9 +85,11 @@ class Request(NamedTuple):
     cl_ord_id: str
     orig_cl_ord_id: str = ""
     terms: str = ""  # the fields that it sets, or that its answer repeats
-    account: int = 0  # these three of a new order, which until it is answered is stored only here
-    instrument: int = 0
+    account: int = 0
+    instrument: int = 0  # these two of a new order, which until it is answered is stored only here
     qty: int = 0
+    echo: str = ""
+    order_id: str = ""  # of a new order, unless it is the ClOrdID
 
 
 class Found(NamedTuple):
@@ -95,16 +105,21 @@ class OrderCache:
     The cache has a copy of the catalog, so it takes requests even before its partition is reached.
     """
 
-    def __init__(self, store: Store, clock: Clock, name: str, identity: bytes) -> None:
+    def __init__(
+        self, store: Store, clock: Clock, name: str, identity: bytes, zones: Zones = ALL_UTC
+    ) -> None:
         self.name = name
         self.number, self.sender, progress = store.partition(identity)
-        self.instruments = Instruments(store.catalog(self.number), name)
+        self.instruments = Instruments(store.catalog(self.number), name, zones)
         self.first_key = self.number << REQUEST_BITS
         self.next_key = self.first_key + progress.last_request + 1
         self.seq, self.hash = progress.seq, progress.hash
         self.records, self.last_time = store.records_after(self.number, self.seq)
         """How many records after `seq`, which ends a frame, have been taken too, and when the last
         of them happened."""
+        self.current_at: float = 0
+        """The command up to which events must be read before the orders here can be relied on. It
+        is infinite if that matters, until the link has asked the partition."""
         self.backlog = Backlog(store, self.number)
         self._store = store
         self._clock = clock
@@ -118,6 +133,9 @@ class OrderCache:
         self._outgoing = b""
         self.by_number = {order.number: order for order in self._live.values()}
         self.accounts = {order.account for order in self._live.values()}  # that may have orders
+        self.by_session: defaultdict[int, dict[int, Order]] = defaultdict(dict)  # then by key
+        for order in self._live.values():
+            self.by_session[order.session][order.key] = order
         self.unanswered: dict[int, Request] = {}  # by number
         for number, _, request in self.stored_requests():
             if number > progress.answered:
@@ -233,6 +251,7 @@ class OrderCache:
             order.last_day = self._clock.day
             self._live.pop(order.key, None)  # a bust changes an order that has ended before
             self.by_number.pop(order.number, None)
+            self.by_session[order.session].pop(order.key, None)
 
     def request(self, request: Request, command: bytes) -> None:
         """Give a command the next number. It leaves with what `take_outgoing` returns."""
@@ -254,13 +273,11 @@ class OrderCache:
         if not self.deferred.get(account):
             self.deferred.pop(account, None)
 
-    def save(self) -> None:
-        """Write the orders that have changed, and the new requests."""
+    def save(self, day: int) -> None:
+        """Write the orders that have changed, and the new requests of a local day."""
         self._save_orders()
         if self._requests:
-            batch = Batch(
-                self.next_key - 1, self._clock.day, b"".join(self._commands), self._requests
-            )
+            batch = Batch(self.next_key - 1, day, b"".join(self._commands), self._requests)
             self._store.keep_batch(batch)
             self._commands, self._requests = [], []
             if self._is_linked:
@@ -299,10 +316,14 @@ class OrderCache:
         self._expect_order(request)
 
     def _expect_order(self, request: Request) -> None:
-        kind, _, key, cl_ord_id, _, terms, account, instrument, qty = request
+        kind, session, key, cl_ord_id, _, terms, account, instrument, qty, echo, id = request
         if kind == MsgType.NEW_ORDER:
-            self._live[key] = Order(key, account, instrument, cl_ord_id, cl_ord_id, terms, qty)
+            order = Order(key, account, instrument, id or cl_ord_id, cl_ord_id, terms, qty)
+            order.session, order.echo = session, echo
+            self._live[key] = self.by_session[session][key] = order
             self.accounts.add(account)
+        elif kind == DISCONNECT and key in self._live:
+            self._live[key].is_abandoned = True
 
     def _other_history(self, difference: str) -> StoreMismatch:
         return StoreMismatch(

@@ -1,18 +1,22 @@
 """The fields of the messages that answer orders."""
 
+from twinbook.gateway.fix.orders import echo
 from twinbook.gateway.fix.orders.instruments import Instruments
 from twinbook.gateway.fix.orders.order_cache import Found, Order, Request, Status
 from twinbook.gateway.fix.session.codec import field, prefix, then, timestamp
 from twinbook.gateway.fix.session.dictionary import MsgType
+from twinbook.gateway.fix.session.rejects import RequestRejected
 from twinbook.gateway.fix.session.tags import Tag
 
 NO_ID = "NONE"
 NO_SYMBOL = "[N/A]"
-OTHER = 99  # in each of the three lists of reasons below
+STATUS_EXEC_ID = "0"  # as FIX prescribes
+ONE_SECURITY, ALL_ORDERS = "1", "7"  # MassCancelRequestType and MassStatusReqType
+OTHER = 99  # as OrdRejReason and CxlRejReason
 
 _CL_ORD_ID, _THEN_CL_ORD_ID = prefix(Tag.CL_ORD_ID), then(Tag.CL_ORD_ID)
 _ORDER_ID, _THEN_ORDER_ID = prefix(Tag.ORDER_ID), then(Tag.ORDER_ID)
-_TRANSACT_TIME, _THEN_TRANSACT_TIME = prefix(Tag.TRANSACT_TIME), then(Tag.TRANSACT_TIME)
+_THEN_TRANSACT_TIME = then(Tag.TRANSACT_TIME)
 _LEAVES_QTY = prefix(Tag.LEAVES_QTY)
 _MASS_CANCEL_RESPONSE = prefix(Tag.MASS_CANCEL_RESPONSE)
 _MASS_CANCEL_REJECT_REASON = prefix(Tag.MASS_CANCEL_REJECT_REASON)
@@ -63,7 +67,9 @@ _ORDER_REASONS = {  # OrdRejReason (103)
     for reason in reasons.split()
 }
 _CANCEL_REASONS = {"too_late": 0, "unknown_order": 1, "duplicate": 6}  # CxlRejReason (102)
-_MASS_CANCEL_REASONS = {"unsupported": 0, "unknown_symbol": 1}  # MassCancelRejectReason (532)
+# MassCancelRejectReason (532) is required. FIX 4.4 lists 99, "other", for this field of one
+# character, which no engine that validates can accept. So 0, "not supported", stands for it.
+_MASS_CANCEL_REASONS = dict.fromkeys(("unknown_symbol", "invalid_legs", "legs_apart"), 1)
 
 
 def execution(
@@ -75,7 +81,8 @@ def execution(
     average = instrument.tick.average(order.notional, order.cum_qty) if order.cum_qty else "0"
     partition = instruments.prefix if order.number else ""  # `order_id`, inlined for speed
     return (
-        f"{_ORDER_ID}{partition}{order.number or NO_ID}{_THEN_CL_ORD_ID}{order.cl_ord_id}"
+        f"{order.echo}{_ORDER_ID}{partition}{order.number or NO_ID}"
+        f"{_THEN_CL_ORD_ID}{order.cl_ord_id}"
         f"{_THEN_EXEC_ID}{exec_id}{_THEN_EXEC_TYPE}{exec_type}{_THEN_ORD_STATUS}{order.status}\x01"
         f"{order.terms}{_LEAVES_QTY}{lots(order.leaves)}{_THEN_CUM_QTY}{lots(order.cum_qty)}"
         f"{_THEN_AVG_PX}{average}{_THEN_TRANSACT_TIME}{timestamp(time)}\x01{more}"
@@ -90,7 +97,7 @@ def order_id(order: Order, instruments: Instruments) -> str:
 def no_order(cl_ord_id: str, terms: str, exec_id: str, exec_type: str, time: int, more: str) -> str:
     """Return an ExecutionReport about an order that the venue never had."""
     return (
-        f"{_ORDER_ID}{NO_ID}{_THEN_CL_ORD_ID}{cl_ord_id}{_THEN_EXEC_ID}{exec_id}"
+        f"{_ORDER_ID}{NO_ID}{cl_ord_id and _THEN_CL_ORD_ID}{cl_ord_id}{_THEN_EXEC_ID}{exec_id}"
         f"{_THEN_EXEC_TYPE}{exec_type}{_THEN_ORD_STATUS}{Status.REJECTED}\x01"
         f"{terms}{_NO_TOTALS}{_THEN_TRANSACT_TIME}{timestamp(time)}\x01{more}"
     )
@@ -106,12 +113,25 @@ def rejection(text: str) -> str:
     return f"{_ORD_REJ_REASON}{_code(_ORDER_REASONS, text)}{_THEN_TEXT}{text}\x01"
 
 
-def cancel_reject(request: Request, found: Found | None, text: str, time: int) -> str:
-    """Return the OrderCancelReject of a cancel or a replace."""
-    number, status = NO_ID, Status.REJECTED
+def echo_too_long() -> RequestRejected:
+    """Return the rejection of a request that would make every one of its answers very long."""
+    detail = f"the fields that answers repeat may take {echo.MAX_BYTES} bytes at most"
+    return RequestRejected("invalid_field", detail)
+
+
+def cancel_reject(
+    request: Request, found: Found | None, text: str, time: int, account: str = ""
+) -> str:
+    """Return the OrderCancelReject of a cancel or a replace. Without an order, give `account`."""
+    number, status, echoed = NO_ID, Status.REJECTED, request.echo
+    account_field = field(Tag.ACCOUNT, account)
     if found:
-        number, status = order_id(found.order, found.cache.instruments), found.order.status
+        order, instruments = found.order, found.cache.instruments
+        number, status = order_id(order, instruments), order.status
+        echoed = echo.merge(order.echo, echoed)
+        account_field = instruments.account_field(order.account)
     return (
+        f"{echo.only(echoed, echo.IN_CANCEL_REJECT)}{account_field}"
         f"{_ORDER_ID}{number}{_THEN_CL_ORD_ID}{request.cl_ord_id}"
         f"{_THEN_ORIG_CL_ORD_ID}{request.orig_cl_ord_id}{_THEN_ORD_STATUS}{status}"
         f"{_THEN_TRANSACT_TIME}{timestamp(time)}"
@@ -123,7 +143,7 @@ def cancel_reject(request: Request, found: Found | None, text: str, time: int) -
 def mass_cancelled(request: Request, scope: str, number: str, count: int, time: int) -> str:
     """Return the OrderMassCancelReport of a request that was carried out."""
     return (
-        f"{_CL_ORD_ID}{request.cl_ord_id}{_THEN_ORDER_ID}{number}\x01{request.terms}"
+        f"{request.echo}{_CL_ORD_ID}{request.cl_ord_id}{_THEN_ORDER_ID}{number}\x01{request.terms}"
         f"{_MASS_CANCEL_RESPONSE}{scope}{_THEN_TOTAL_AFFECTED_ORDERS}{count}"
         f"{_THEN_TRANSACT_TIME}{timestamp(time)}\x01"
     )
@@ -131,14 +151,13 @@ def mass_cancelled(request: Request, scope: str, number: str, count: int, time: 
 
 def mass_cancel_rejected(request: Request, text: str, time: int) -> str:
     """Return the OrderMassCancelReport of a request that was not."""
-    code = _code(_MASS_CANCEL_REASONS, text)
-    # FIX 4.4 lists 99 for a field of one character, which no engine that validates can accept.
-    reason = "" if code == OTHER else f"{_MASS_CANCEL_REJECT_REASON}{code}\x01"
+    code = _code(_MASS_CANCEL_REASONS, text, other=0)
     return (
-        f"{_CL_ORD_ID}{request.cl_ord_id}{_THEN_ORDER_ID}{NO_ID}\x01{request.terms}"
-        f"{_MASS_CANCEL_REJECTED}{reason}{_TRANSACT_TIME}{timestamp(time)}{_THEN_TEXT}{text}\x01"
+        f"{request.echo}{_CL_ORD_ID}{request.cl_ord_id}{_THEN_ORDER_ID}{NO_ID}\x01{request.terms}"
+        f"{_MASS_CANCEL_REJECTED}{_MASS_CANCEL_REJECT_REASON}{code}"
+        f"{_THEN_TRANSACT_TIME}{timestamp(time)}{_THEN_TEXT}{text}\x01"
     )
 
 
-def _code(codes: dict[str, int], text: str) -> int:
-    return codes.get(text.partition(":")[0], OTHER)
+def _code(codes: dict[str, int], text: str, other: int = OTHER) -> int:
+    return codes.get(text.partition(":")[0], other)

@@ -12,11 +12,13 @@ from twinbook.engine.records import MAX_LEGS, TEXT_BYTES, Command
 from twinbook.gateway.client.routing import Router, SplitLegs
 from twinbook.gateway.fix.orders.cl_ord_ids import ClOrdIds
 from twinbook.gateway.fix.orders.instruments import FixInstrument
-from twinbook.gateway.fix.orders.order_cache import Found, OrderCache, Request
+from twinbook.gateway.fix.orders.local_time import ALL_UTC, LocalDay, Zones
+from twinbook.gateway.fix.orders.order_cache import DISCONNECT, Found, OrderCache, Request
 from twinbook.gateway.fix.session.codec import from_wire, to_wire
 from twinbook.gateway.fix.session.rejects import RequestRejected
 from twinbook.gateway.fix.session.state import Clock
-from twinbook.gateway.fix.store import REQUEST_BITS, Store
+from twinbook.gateway.fix.store import Store
+from twinbook.gateway.fix.store_format import REQUEST_BITS
 from twinbook.gateway.pacing import Pacer, weight_of
 from twinbook.gateway.upstream import Partition
 from twinbook.replication.access.rate_limits import RateLimits
@@ -38,13 +40,18 @@ class OrderRouter:
         clock: Clock,
         partitions: Sequence[Partition],
         iceberg_limits: RateLimits,
+        zones: Zones = ALL_UTC,
     ) -> None:
-        self.caches = [OrderCache(store, clock, each.name, each.venue) for each in partitions]
+        self.caches = [
+            OrderCache(store, clock, each.name, each.venue, zones) for each in partitions
+        ]
         self.pacers = {each: Pacer(iceberg_limits) for each in self.caches}
         self.paced: list[Pacer] = []  # those of the partitions that are up
         self.cl_ord_ids = ClOrdIds(store)
         self.store = store
         self.is_ready = False  # for another request; until it is, messages wait
+        self.today = LocalDay.at(clock.utc_ns, zones.venue)
+        self._zone = zones.venue
         self._clock = clock
         self._symbols = Router(partitions)
         self._catalogs = [each.instruments.catalog for each in self.caches]
@@ -52,7 +59,8 @@ class OrderRouter:
         self._had_capacity_at = dict.fromkeys(self.caches, clock.now)
         for cache in self.caches:
             for _, day, request in cache.stored_requests():
-                self.cl_ord_ids.restore(request.session, request.cl_ord_id, request.key, day)
+                if request.type != DISCONNECT:
+                    self.cl_ord_ids.restore(request.session, request.cl_ord_id, request.key, day)
         store.commit()  # a new partition's sender, before the venue hears of it
 
     @property
@@ -61,7 +69,9 @@ class OrderRouter:
         return sum(len(each.delisted) for each in self._catalogs)
 
     def review(self) -> None:
-        """Work out `is_ready` again, now that events have come and time has passed."""
+        """Work out `is_ready` and `today` again, now that events have come and time has passed."""
+        if self._clock.utc_ns >= self.today.ends_ns:
+            self.today = LocalDay.at(self._clock.utc_ns, self._zone)
         now, full = self._clock.now, [each for each in self.caches if not each.has_capacity]
         are_all_full = len(full) == len(self.caches)
         for each in self.caches:
@@ -120,7 +130,11 @@ class OrderRouter:
 
     def request(self, cache: OrderCache, owner: str, request: Request, command: bytes) -> None:
         """Take a request's ClOrdID, and queue its command for a partition that has capacity."""
-        self.cl_ord_ids.add(request.session, request.cl_ord_id, request.key, self._clock.day)
+        self.cl_ord_ids.add(request.session, request.cl_ord_id, request.key, self.today.number)
+        self.queue(cache, owner, request, command)
+
+    def queue(self, cache: OrderCache, owner: str, request: Request, command: bytes) -> None:
+        """Like `request`, for one of the gateway's own, which has no ClOrdID."""
         weight = weight_of(*_QTY_AND_DISPLAY.unpack_from(command, _QTY_AT))
         self.pacers[cache].add(cache.next_key - cache.first_key, owner, weight)
         cache.request(request, command)
@@ -131,7 +145,7 @@ class OrderRouter:
         """Write a turn's changes, after the sessions'. Upkeep also drops answered requests."""
         with_upkeep |= self.cl_ord_ids.are_many_unsaved
         for cache in self.caches:
-            cache.save()
+            cache.save(self.today.number)
         if with_upkeep:
             self.cl_ord_ids.save()
         if with_upkeep or self.store.has_changes:

@@ -7,9 +7,10 @@ from twinbook.engine.model import commands, life_cycle
 from twinbook.engine.model.batches import number_requests
 from twinbook.engine.records import RULES_VERSION, UNKNOWN, Action, Event, EventKind
 from twinbook.engine.structs import join_rows
+from twinbook.gateway.fix.application import FixApplication, Handlers
 from twinbook.gateway.fix.executions.dispatch import Executions
-from twinbook.gateway.fix.orders.fast_path import FastPath
-from twinbook.gateway.fix.orders.requests import RequestHandler
+from twinbook.gateway.fix.market.service import MarketData
+from twinbook.gateway.fix.orders.local_time import ALL_UTC
 from twinbook.gateway.fix.orders.router import OrderRouter
 from twinbook.gateway.fix.session.connection import Connection
 from twinbook.gateway.fix.session.state import Clock
@@ -19,6 +20,7 @@ from twinbook.gateway.fix.venue_link import EventBatch, VenueLink
 from twinbook.gateway.upstream import Partition
 from twinbook.replication.access.keys import Key, KeyRole, Keys
 from twinbook.replication.access.rate_limits import RateLimits
+from twinbook.replication.transport.handshake import verifier_of
 
 OURS = 1  # the acceptor's sender
 RUN = 40  # so many like orders in a row are sure to reach the fast path
@@ -91,12 +93,22 @@ class Pair:
         self.in_flight = []
 
 
+class RigKeys(Keys):
+    def add(self, role, account, *more):
+        """Accept a key, and return its secret."""
+        secret = "+".join((role, account, *more))
+        key = Key(account, role, verifier_of(secret), more)
+        self._replace([*self._by_verifier.values(), key])
+        return secret
+
+
 class Rig:
     """An acceptor whose turns, clock and crashes a test controls."""
 
-    def __init__(self, folder, *pairs, limits=None):
+    def __init__(self, folder, *pairs, limits=None, zones=ALL_UTC):
         self.folder, self.pairs, self.limits = folder, pairs, limits or RateLimits()
-        self.keys = Keys([Key("trader", KeyRole.DROP_COPY, b"")])
+        self.keys, self.zones = RigKeys(), zones
+        self.keys.add(KeyRole.DROP_COPY, "trader")
         self.clock, self.clients, self.uses_fast_path = Clock(), [], True
         self.clock.set(0.0, START_NS)
         self._start()
@@ -117,8 +129,10 @@ class Rig:
         now = self.clock.now + seconds
         self.clock.set(now, START_NS + round(now * 10**9))
 
-    def client(self, account="trader", role=KeyRole.TRADE):
-        self.clients.append(Client(self, account, role))
+    def client(self, account="trader", role=KeyRole.TRADE, name=None, more=(), logon=""):
+        """Log on as `name`, with a key for an account and `more`, and with `logon` fields."""
+        secret = self.keys.add(role, account, *more)
+        self.clients.append(Client(self, name or account, f"554={secret}|{logon}"))
         self.clients[-1].log_on()
         return self.clients[-1]
 
@@ -134,7 +148,8 @@ class Rig:
         for client in self.clients:
             while client.connection.step():
                 pass
-        drained = [link.take_backlog() for link in self._links]
+            client.follow(client.connection)
+        drained = [self.handlers.continue_work(), *(link.take_backlog() for link in self._links)]
         self.sessions.save()
         self.router.save(with_upkeep)
         self.store.commit()
@@ -153,50 +168,53 @@ class Rig:
         self.store = Store(self.folder, VENUE, self.clock)
         self.sessions = SessionTable(self.store, self.clock)
         self.router = OrderRouter(
-            self.store, self.clock, [each.partition for each in self.pairs], RateLimits()
+            self.store,
+            self.clock,
+            [each.partition for each in self.pairs],
+            RateLimits(),
+            self.zones,
         )
-        self.request_handler = RequestHandler(self.router, self.limits, self.clock)
-        self.fast_path = FastPath(self.router, self.limits, self.clock)
+        market_data = MarketData([], [], self.clock, lambda: None)
+        self.handlers = Handlers(
+            self.keys, self.sessions, self.router, market_data, self.limits, self.clock
+        )
         self._links = []
         for pair, (cache, pacer) in zip(self.pairs, self.router.pacers.items(), strict=True):
             pair.received = int(pair.history["seq"].searchsorted(cache.seq, "right"))
+            cache.current_at = min(cache.current_at, pair.matcher.seq)
             executions = Executions(cache, self.store, self.sessions, self.keys)
             self._links.append(VenueLink(pair.partition, cache, pacer, executions, lambda: None))
 
 
-class Client:
+class Client(FixApplication):
     """Both a FIX client and the application behind its connection."""
 
-    def __init__(self, rig, account, role):
-        self.rig, self.account, self.role = rig, account, role
+    def __init__(self, rig, name, logon):
+        self.rig, self.name, self.logon = rig, name, logon
         self.next_out, self.output, self.inbox, self.fast_orders = 1, b"", [], 0
 
-    def admit(self, _):
-        return self.rig.sessions.open(self.account, self.role)
-
-    def is_ready(self):
-        return self.rig.router.is_ready and self.rig.router.may_send(self.account)
-
-    def receive(self, session, message):
-        self.rig.request_handler.receive(session, self.account, message)
-
     def receive_run(self, session, run):
-        count = (
-            self.rig.fast_path.receive(session, self.account, run) if self.rig.uses_fast_path else 0
-        )
+        count = super().receive_run(session, run) if self.rig.uses_fast_path else 0
         self.fast_orders += count
         return count
 
     def log_on(self):
+        super().__init__(self.rig.handlers)
         self.connection = Connection(self, self.rig.clock, "peer")
-        self.send("A", "98=0|108=0|")
+        self.send("A", f"98=0|108=0|{self.logon}")
         self.rig.turn()
+
+    def hang_up(self):
+        self.connection.close("the client hung up")
+        self.follow(self.connection)
 
     def send(self, kind, fields):
         now = stamp(self.rig.clock.utc_ns // 10**9)
-        head = f"35={kind}|34={self.next_out}|49={self.account}|52={now}|56=TWINBOOK|"
+        head = f"35={kind}|34={self.next_out}|49={self.name}|52={now}|56=TWINBOOK|"
         self.next_out += 1
-        self.connection.reader.feed(frame(head + fields + f"60={now}|" * (kind not in "AH")))
+        self.connection.reader.feed(
+            frame(head + fields + f"60={now}|" * (kind not in ("A", "5", "H", "AF")))
+        )
 
     def order(self, name, symbol, side, qty, price, more=""):
         self.send("D", f"11={name}|55={symbol}|54={side}|38={qty}|40=2|44={price}|{more}")

@@ -13,7 +13,7 @@ from twinbook.engine.model.commands import order_command
 from twinbook.engine.records import Action, Command
 from twinbook.gateway.fix.orders import commands, order_terms
 from twinbook.gateway.fix.orders.instruments import DecimalCodec, Instruments
-from twinbook.gateway.fix.session.state import Clock
+from twinbook.gateway.fix.session.state import Clock, SavedSession
 from twinbook.gateway.fix.store import FILE_NAME, Store, store_errors
 
 CATALOG = Catalog([Instrument.of("A", "1"), Instrument.of("B", "0.5")], ["x", "trader"])
@@ -35,15 +35,15 @@ def test_a_store_is_refused_if_foreign_in_use_or_damaged(tmp_path):
 
 def test_what_a_killed_process_left_in_the_log_is_made_durable_at_the_start(tmp_path):
     killed, restarted, bare = (tmp_path / name for name in ("killed", "restarted", "bare"))
-    session = (0, "trader", "trade", 5, 7)
     with closing(Store(killed, VENUE, Clock())) as store:
-        store.keep_session(session)
+        store.add_session(0, "trader", "trade", "desk")
+        store.keep_session(0, SavedSession(5, 7, None))
         store.commit()
         shutil.copytree(killed, restarted)
     with closing(Store(restarted, VENUE, Clock())):
         shutil.copytree(restarted, bare, ignore=shutil.ignore_patterns("*-wal"))
     with closing(Store(bare, VENUE, Clock())) as store:
-        assert store.sessions() == [session]
+        assert store.sessions() == [(0, "trader", "trade", "desk", 0, 5, 7, None)]
         assert store._run("PRAGMA fullfsync").fetchone() == (1,)
 
 

@@ -1,16 +1,17 @@
 """The trade cancels that report a bust."""
 
+import json
 import sqlite3
 from contextlib import closing
 
 import pytest
 
-from tests.gateway.fix.rig import Pair, Rig
+from tests.gateway.fix.rig import Pair, Rig, RigKeys
 from twinbook.engine.model import life_cycle
 from twinbook.engine.model.catalog import Instrument
 from twinbook.gateway.fix.executions import dispatch
 from twinbook.gateway.fix.store import FILE_NAME, KEEP_DAYS
-from twinbook.replication.access.keys import KeyRole, Keys
+from twinbook.replication.access.keys import KeyRole
 
 BUY, SELL = 1, 2
 SPREAD = Instrument.of("MAR-JUN", 1, legs=[("MAR", 1), ("JUN", -1)])
@@ -94,7 +95,9 @@ def test_a_bust_finds_an_order_that_ended_in_the_same_turn(rig, pair):
 
 
 def test_a_purged_order_is_reported_without_totals_even_once_delisted(rig, pair):
-    fix, rig.keys = rig.client(), Keys([])
+    rig.keys = RigKeys()
+    rig.crash()
+    fix = rig.client()
     pair.order(1, "buy", 10, 9)
     fix.order("old", "MAR", SELL, 2, 10)
     number = fix.expect("150=0", "150=F")[0][37]
@@ -115,7 +118,7 @@ def test_a_purged_order_is_reported_without_totals_even_once_delisted(rig, pair)
 def test_an_order_of_a_lost_store_is_reported_to_its_trader(rig, pair):
     pair.order(1, "buy", 10, 9)
     pair.order("lost", "sell", 10, 1, account="trader")
-    rig.keys = Keys([])
+    rig.keys = RigKeys()
     rig.store.keep_loss()
     rig.store.commit()
     rig.crash()
@@ -129,7 +132,7 @@ def test_an_order_of_a_lost_store_is_reported_to_its_trader(rig, pair):
 
 
 def test_a_drop_copy_takes_back_only_the_fills_that_it_counted(rig, pair):
-    keys, rig.keys = rig.keys, Keys([])
+    keys, rig.keys = rig.keys, RigKeys()
     rig.crash()
     pair.order("native", "sell", 10, 9, account="trader")
     pair.order(1, "buy", 10, 1)
@@ -158,19 +161,42 @@ def test_a_spreads_own_trade_changes_its_totals_and_each_leg_is_cancelled_apart(
         assert [cancel[tag] for tag in (19, *same)] == [fill[tag] for tag in (17, *same)]
 
 
-def test_a_store_of_format_2_keeps_its_sessions_and_orders(rig, pair):
-    fix = rig.client()
-    pair.order(1, "buy", 10, 2)
+def test_a_store_of_release_0_1_0_keeps_its_sessions_orders_and_requests(rig, pair):
+    other, fix = rig.client("other"), rig.client()
+    other.order("1", "MAR", BUY, 2, 10)
     fix.order("a", "MAR", SELL, 5, 10)
     fix.expect("150=0", "150=F")
+    other.order("2", "MAR", BUY, 2, 1)
+    other.send("F", "11=3|41=2|54=1|")
+    rig.turn()
     rig.close()
     with closing(sqlite3.connect(rig.folder / FILE_NAME)) as database:
-        database.executescript(
-            "DROP TABLE rules; DROP TABLE delistings; DROP TABLE forgotten;"
-            "ALTER TABLE orders DROP COLUMN busted; ALTER TABLE orders DROP COLUMN first_trade;"
-            "PRAGMA user_version = 2"
-        )
+        for table in (
+            "rules",
+            "delistings",
+            "forgotten",
+            "session_accounts",
+            "disconnects",
+            "answers",
+        ):
+            database.execute(f"DROP TABLE {table}")
+        for table, columns in (
+            ("orders", "busted first_trade session echo"),
+            ("sessions", "state comp_id cancels_on_disconnect"),
+        ):
+            for column in columns.split():
+                database.execute(f"ALTER TABLE {table} DROP COLUMN {column}")
+        for key, text in database.execute("SELECT last_key, requests FROM batches").fetchall():
+            old = [
+                each[:9] if each[0] == "D" else [*each[:6], 0, 0, 0] for each in json.loads(text)
+            ]
+            database.execute(
+                "UPDATE batches SET requests = ? WHERE last_key = ?", (json.dumps(old), key)
+            )
+        database.executescript("PRAGMA user_version = 1")
     rig.crash()
+    assert [each.account for *_, each in rig.router.caches[-1].stored_requests()] == [1, 0, 1, 1]
     pair.bust(1)
     fix.send("F", "11=b|41=a|54=2|")
     fix.expect("11=a|150=H|38=3|14=0|151=3|34=5", "11=b|150=4")
+    other.expect("150=0", "150=F", "11=2|150=0", "11=3|150=4", "11=1|150=H")

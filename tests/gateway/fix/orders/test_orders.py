@@ -199,8 +199,8 @@ def test_rejections_name_their_cause(fix):
         assert f"{report[103]} {report[58].split(':')[0]}" == why
     fix.send("H", "11=never|54=1|")
     fix.expect("150=I|39=8|103=5")
-    fix.send("V", "262=x|")
-    fix.expect("35=j|372=V|380=3")
+    fix.send("R", "131=quote|")
+    fix.expect("35=j|372=R|380=3")
 
 
 def test_a_cl_ord_id_is_used_once(fix, native):
