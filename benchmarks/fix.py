@@ -2,6 +2,7 @@
 
     python benchmarks/fix.py                  # as fast as answers come
     python benchmarks/fix.py --rate 20000     # paced, with the time to each acknowledgement
+    python benchmarks/fix.py --one-in-flight  # against the native client, in the same run
 
 Every order is a NewOrderSingle with a text ClOrdID. The clock stops when the last acknowledgement
 and the last fill have been read, and the fills are then checked against the venue's own trades.
@@ -11,6 +12,7 @@ import argparse
 import asyncio
 import random
 import re
+import socket
 import tempfile
 import time
 from pathlib import Path
@@ -28,6 +30,7 @@ GATEWAY = "gateway"
 ACKNOWLEDGED, FILLED = b"\x01150=0\x01", b"\x01150=F\x01"
 PACE_S = 0.002
 POLL_S = 0.01
+ROUND_ORDERS = 100  # that one client sends before it is the other's turn
 # Orders are encoded beforehand, so a run must end while their SendingTime is good.
 TIMEOUT_S = 100
 
@@ -143,6 +146,51 @@ async def measure(scratch: ScratchVenue, names: list[str], options: argparse.Nam
         )
 
 
+def compare_one_in_flight(scratch: ScratchVenue, account: str, orders: int) -> None:
+    """Print how long an order takes by FIX and by the native client, which take it in turns."""
+    trader, rounds = Trader(account), max(1, orders // ROUND_ORDERS)
+    trader.prepare((rounds + 1) * ROUND_ORDERS, 0, random.Random(1))
+    gateway = psutil.Process(scratch.processes[GATEWAY].pid)
+    with (
+        socket.create_connection(scratch.venue.settings.gateways[0].fix, TIMEOUT_S) as fix,
+        scratch.venue.connect([account]) as native,
+    ):
+
+        def by_fix(number: int) -> None:
+            fix.sendall(trader.orders[number])
+            if ACKNOWLEDGED not in (answer := fix.recv(2**16)):
+                raise SystemExit(f"FIX answered {answer!r}")
+
+        def natively(number: int) -> None:
+            answer = native.submit(f"native-{number}", "buy", f"99.{50 + number % 50}", 100)
+            if answer[0].kind != "accepted":
+                raise SystemExit(f"the venue answered {answer}")
+
+        fix.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        fix.sendall(trader.encode("A", 1, f"98=0|108=0|554={scratch.venue.key_of(account)}|"))
+        fix.recv(2**16)
+        waits, used = {by_fix: [], natively: []}, dict.fromkeys((by_fix, natively), 0.0)
+        for first in range(0, len(trader.orders), ROUND_ORDERS):
+            for send, seconds in waits.items():
+                native.receive()  # the events of the other client's round
+                before = sum(gateway.cpu_times()[:2])
+                for number in range(first, first + ROUND_ORDERS):
+                    start = time.perf_counter()
+                    send(number)
+                    seconds.append(time.perf_counter() - start)
+                used[send] += sum(gateway.cpu_times()[:2]) - before
+    medians = []
+    for name, send in (("FIX", by_fix), ("native", natively)):
+        median, tail = np.percentile(waits[send][ROUND_ORDERS:], [50, 99]) * 1000  # once warm
+        each_ms = used[send] / len(trader.orders) * 1000
+        print(
+            f"{name}: median {median:.2f} ms, 99% {tail:.2f} ms;"
+            f" gateway: {each_ms:.2f} ms of processor an order"
+        )
+        medians.append(median)
+    print(f"FIX takes {medians[0] / medians[1]:.1f} times as long")
+
+
 def check_with_venue(scratch: ScratchVenue, orders: int, fills: int) -> None:
     """Exit unless the venue's events agree with the reports."""
     last, counts = scratch.venue.primary().released_seq, np.zeros(128, int)
@@ -161,13 +209,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--orders", type=int, default=200_000)
+    parser.add_argument("--orders", type=int, help="200,000, or 2,000 with one in flight")
     parser.add_argument("--sessions", type=int, default=10)
     parser.add_argument("--crossing", type=float, default=0.1, help="the share that takes")
     parser.add_argument("--rate", type=float, help="orders a second, over all sessions")
     parser.add_argument("--window", type=int, default=4000, help="unanswered, without a rate")
-    parser.add_argument("--alone", action="store_true", help="with no HTTP and no feeds")
+    parser.add_argument("--alone", action="store_true", help="with no HTTP and no ITCH")
+    parser.add_argument("--one-in-flight", action="store_true", help="by FIX, and natively")
     options = parser.parse_args()
+    options.orders = options.orders or (2000 if options.one_in_flight else 200_000)
     names = [f"firm{number}" for number in range(options.sessions)]
     with (
         tempfile.TemporaryDirectory(prefix="twinbook-") as folder,
@@ -183,7 +233,10 @@ def main() -> None:
         scratch.start("a", "b", GATEWAY)
         scratch.wait_until_paired()
         scratch.wait(lambda: "FIX is listening" in scratch.log(GATEWAY), "the gateway")
-        asyncio.run(asyncio.wait_for(measure(scratch, names, options), TIMEOUT_S))
+        if options.one_in_flight:
+            compare_one_in_flight(scratch, names[0], options.orders)
+        else:
+            asyncio.run(asyncio.wait_for(measure(scratch, names, options), TIMEOUT_S))
 
 
 if __name__ == "__main__":
