@@ -23,7 +23,7 @@ def add(
         list[str] | None,
         typer.Argument(
             metavar="ACCOUNT...",
-            help="Only FIX heeds those after the first. Give none with --role operator or"
+            help="Only FIX and HTTP heed those after the first. Give none with --role operator or"
             " read-only.",
         ),
     ] = None,
@@ -50,7 +50,7 @@ def add(
     print(f"Added the {key.role} key {key.id}, which is in {path}.")
     if key.more_accounts:
         print(
-            f"Over FIX it is for {', '.join(key.accounts)}. On the native protocol and HTTP it is"
+            f"Over FIX and HTTP it is for {', '.join(key.accounts)}. On the native protocol it is"
             f" for {key.account} alone."
         )
     print(f"With several hosts, copy {settings.keys} to each.")

@@ -127,6 +127,7 @@ class FixApplication:
         if not logon.is_accepted and session.logons > logon.earlier_logons:
             logon.is_accepted = True
             handlers.sessions.set_cancel_on_disconnect(session, logon.cancels_on_disconnect)
+            handlers.sessions.keep_route(session)
             self._allow(logon, logon.key)
         if connection.session is None or not session.is_logged_on:
             self._logon = None

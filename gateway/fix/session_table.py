@@ -40,9 +40,9 @@ class SessionTable:
         self._entries: dict[Session, _Entry] = {}
         self._by_owner: defaultdict[tuple[str, KeyRole], dict[str, Session]] = defaultdict(dict)
         self._by_account: defaultdict[tuple[str, KeyRole], list[Session]] = defaultdict(list)
-        for number, owner, role, name, cancels, *saved in store.sessions():
+        for number, owner, role, name, cancels, route, *saved in store.sessions():
             session = self._add(number, owner, KeyRole(role), name)
-            entry = self._entries[session]
+            entry, session.route = self._entries[session], route
             entry.cancels_on_disconnect, entry.saved = bool(cancels), SavedSession(*saved)
             session.restore(entry.saved)
         for number, account in store.session_accounts():
@@ -82,6 +82,10 @@ class SessionTable:
                 self._serve(session, account)
                 self._store.keep_session_account(session.number, account)
 
+    def keep_route(self, session: Session) -> None:
+        """Store the route of a session's Logon, for the reports that are made while it is away."""
+        self._store.keep_route(session.number, session.route)
+
     def cancelling_on_disconnect(self) -> list[Session]:
         """Return the sessions whose orders are to be cancelled when their present logons end."""
         return [session for session, each in self._entries.items() if each.cancels_on_disconnect]
@@ -109,6 +113,8 @@ class SessionTable:
         theirs = to_wire(name)
         session = Session(number, self._comp_id, theirs, self._store, self._clock, self._changed)
         session.follows_loss = self._follows_loss
+        if role is KeyRole.DROP_COPY:
+            session.mix_versions()
         self.numbered[number] = self._by_owner[owner, role][name] = session
         self._entries[session] = _Entry(owner, role)
         self._serve(session, owner)

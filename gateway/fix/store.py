@@ -230,20 +230,24 @@ class Store:
         self._run("REPLACE INTO rules VALUES (?, ?)", (partition, version))
 
     def sessions(self) -> list[Row]:
-        """Return what the next three methods have been given, in a row for each session."""
+        """Return what the next four methods have been given, in a row for each session."""
         return self._run(
-            "SELECT number, account, role, comp_id, cancels_on_disconnect, next_in, next_out, state"
-            " FROM sessions"
+            "SELECT number, account, role, comp_id, cancels_on_disconnect, route,"
+            " next_in, next_out, state FROM sessions"
         ).fetchall()
 
     def add_session(self, number: int, account: str, role: str, comp_id: str) -> None:
         """Begin a session."""
         row = (number, account, role, comp_id)
-        self._run("INSERT INTO sessions VALUES (?, ?, ?, 1, 1, NULL, ?, 0)", row)
+        self._run("INSERT INTO sessions VALUES (?, ?, ?, 1, 1, NULL, ?, 0, '')", row)
 
     def keep_cancel_on_disconnect(self, number: int, is_on: bool) -> None:
         """Note whether a session's orders are to be cancelled when its logon ends."""
         self._run("UPDATE sessions SET cancels_on_disconnect = ? WHERE number = ?", (is_on, number))
+
+    def keep_route(self, number: int, route: str) -> None:
+        """Note the header fields that lead back to where a session's last Logon came from."""
+        self._run("UPDATE sessions SET route = ? WHERE number = ?", (route, number))
 
     def keep_session(self, number: int, saved: SavedSession) -> None:
         """Note a session's numbers and state."""

@@ -67,6 +67,7 @@ ALTER TABLE orders ADD COLUMN echo TEXT DEFAULT '';
 ALTER TABLE sessions ADD COLUMN state TEXT;
 ALTER TABLE sessions ADD COLUMN comp_id TEXT;
 ALTER TABLE sessions ADD COLUMN cancels_on_disconnect INTEGER DEFAULT 0;
+ALTER TABLE sessions ADD COLUMN route TEXT DEFAULT '';
 UPDATE sessions SET comp_id = account;
 CREATE TABLE session_accounts (session INTEGER, account TEXT);
 CREATE TABLE disconnects (

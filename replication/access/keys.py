@@ -28,7 +28,7 @@ VENUE_ROLES = (KeyRole.OPERATOR, KeyRole.READ_ONLY)  # whose keys belong to no a
 class Key:
     """A key as a node knows it: the account, the role and the verifier.
 
-    Only FIX heeds `more_accounts`. A key that gains one is the same key, and keeps its connections.
+    Only gateways heed `more_accounts`. A key that gains one is the same key, and stays connected.
     """
 
     account: str
@@ -38,7 +38,7 @@ class Key:
 
     @property
     def accounts(self) -> tuple[str, ...]:
-        """All the accounts that the key allows over FIX, with its own first."""
+        """All the accounts that the key allows at a gateway, with its own first."""
         return self.account, *self.more_accounts
 
     @property

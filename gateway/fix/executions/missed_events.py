@@ -53,7 +53,7 @@ class MissedEvents:
         publisher.review()
         publisher.recipients = {each: publisher.recipients_of(each) for each in accounts}
         for session in {one for each in publisher.recipients.values() for one in each.drop_copies}:
-            session.send(MsgType.NEWS, self._notice())
+            session.send(MsgType.NEWS, session.route + self._notice())
         unseen = dict(cache.by_number)
         unseen.pop(0, None)  # an order that awaits its answer has no number
         entered = {(order.account, order.id): order for order in self._end_requests()}

@@ -80,7 +80,7 @@ class OrderEvents:
                 cl_ord_id, terms, exec_id, ExecType.REJECTED, event.time, more
             )
             for session in recipients.drop_copies:
-                session.send(MsgType.EXECUTION_REPORT, report)
+                session.send(MsgType.EXECUTION_REPORT, session.route + report)
 
     def cancelled(self, event: EventTuple) -> None:
         """Handle a CANCELLED event."""

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from twinbook.gateway.fix.executions.event_tuples import EventTuple
-from twinbook.gateway.fix.orders import reports
+from twinbook.gateway.fix.orders import echo, reports
 from twinbook.gateway.fix.orders.order_cache import Order, OrderCache, Request
 from twinbook.gateway.fix.session.codec import field
 from twinbook.gateway.fix.session.dictionary import MsgType
@@ -92,9 +92,10 @@ class Publisher:
             self._sessions.numbered[order.session].send(MsgType.EXECUTION_REPORT, report)
         elif to_all:
             for session in traders:
-                session.send(MsgType.EXECUTION_REPORT, report)
+                session.send(MsgType.EXECUTION_REPORT, session.route + report)
         for session in drop_copies:
-            session.send(MsgType.EXECUTION_REPORT, report + COPY)
+            echoed = echo.merge(order.echo, session.route)  # the copy must reach its own reader
+            session.send(MsgType.EXECUTION_REPORT, f"{echoed}{report[len(order.echo) :]}{COPY}")
 
     def reply(self, request: Request, message_type: str, report: str) -> None:
         """Answer a request with no ExecutionReport, and keep the answer for any copy of it."""

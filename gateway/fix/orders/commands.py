@@ -31,6 +31,7 @@ from twinbook.gateway.fix.orders.trader import order_id
 from twinbook.gateway.fix.session.codec import field, from_wire, nanoseconds_of
 from twinbook.gateway.fix.session.rejects import RequestRejected
 from twinbook.gateway.fix.session.tags import Tag
+from twinbook.gateway.fix.session.versions import RESTRICTIONS_50
 
 DAY, GOOD_TILL_CANCEL = "0", "1"
 ALL_OR_NONE, POST_ONLY = "G", "6"
@@ -75,6 +76,7 @@ _UNSUPPORTED = {
     Tag.LEG_PRICE: "LegPrice",
     Tag.LEG_QTY: "LegQty",
     Tag.TARGET_STRATEGY: "TargetStrategy",
+    **RESTRICTIONS_50,
 }
 _UNSUPPORTED_TAGS = frozenset(_UNSUPPORTED)
 # No other field makes any difference to a new order.

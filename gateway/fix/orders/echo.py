@@ -73,8 +73,8 @@ def reader(tags: tuple[str, ...]) -> Reader | None:
 
 def merge(earlier: str, later: str) -> str:
     """Return an order's echo with the fields of a later request in place of its own."""
-    if not later or later == earlier:
-        return earlier
+    if not (earlier and later) or later == earlier:
+        return later or earlier
     fields = _split(earlier) | _split(later)
     merged = "".join(fields[tag] for tag in sorted(fields, key=lambda tag: tag not in ROUTES))
     return merged if len(merged) <= MAX_BYTES else later

@@ -129,10 +129,10 @@ class Rig:
         now = self.clock.now + seconds
         self.clock.set(now, START_NS + round(now * 10**9))
 
-    def client(self, account="trader", role=KeyRole.TRADE, name=None, more=(), logon=""):
+    def client(self, account="trader", role=KeyRole.TRADE, name=None, more=(), logon="", route=""):
         """Log on as `name`, with a key for an account and `more`, and with `logon` fields."""
         secret = self.keys.add(role, account, *more)
-        self.clients.append(Client(self, name or account, f"554={secret}|{logon}"))
+        self.clients.append(Client(self, name or account, f"554={secret}|{logon}", route))
         self.clients[-1].log_on()
         return self.clients[-1]
 
@@ -189,8 +189,8 @@ class Rig:
 class Client(FixApplication):
     """Both a FIX client and the application behind its connection."""
 
-    def __init__(self, rig, name, logon):
-        self.rig, self.name, self.logon = rig, name, logon
+    def __init__(self, rig, name, logon, route):
+        self.rig, self.name, self.logon, self.route = rig, name, logon, route
         self.next_out, self.output, self.inbox, self.fast_orders = 1, b"", [], 0
 
     def receive_run(self, session, run):
@@ -201,7 +201,7 @@ class Client(FixApplication):
     def log_on(self):
         super().__init__(self.rig.handlers)
         self.connection = Connection(self, self.rig.clock, "peer")
-        self.send("A", f"98=0|108=0|{self.logon}")
+        self.send("A", f"{self.route}98=0|108=0|{self.logon}")
         self.rig.turn()
 
     def hang_up(self):

@@ -43,7 +43,7 @@ def test_what_a_killed_process_left_in_the_log_is_made_durable_at_the_start(tmp_
     with closing(Store(restarted, VENUE, Clock())):
         shutil.copytree(restarted, bare, ignore=shutil.ignore_patterns("*-wal"))
     with closing(Store(bare, VENUE, Clock())) as store:
-        assert store.sessions() == [(0, "trader", "trade", "desk", 0, 5, 7, None)]
+        assert store.sessions() == [(0, "trader", "trade", "desk", 0, "", 5, 7, None)]
         assert store._run("PRAGMA fullfsync").fetchone() == (1,)
 
 

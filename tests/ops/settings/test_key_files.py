@@ -138,7 +138,7 @@ def test_the_most_revocations_that_are_kept_fit_in_a_message():
     assert len(most) == MAX_REVOKED and far.receive().ids == most
 
 
-def test_a_key_for_several_accounts_is_the_first_account_s_to_all_but_fix(settings, key, tmp_path):
+def test_a_key_for_several_accounts_is_listed_as_the_first_account_s(settings, key, tmp_path):
     assert "for trader alone" in key("add", "trader", "fund-1", "fund-1").stdout
     secret = (file := settings.secrets / "trader.group").read_text().strip()
     keys = KeyFile(settings.keys, tmp_path)

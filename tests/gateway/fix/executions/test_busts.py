@@ -182,7 +182,7 @@ def test_a_store_of_release_0_1_0_keeps_its_sessions_orders_and_requests(rig, pa
             database.execute(f"DROP TABLE {table}")
         for table, columns in (
             ("orders", "busted first_trade session echo"),
-            ("sessions", "state comp_id cancels_on_disconnect"),
+            ("sessions", "state comp_id cancels_on_disconnect route"),
         ):
             for column in columns.split():
                 database.execute(f"ALTER TABLE {table} DROP COLUMN {column}")

@@ -58,6 +58,18 @@ def test_every_report_of_an_order_repeats_its_route_and_its_booking(rig):
         assert {tag for tag, _ in each.pairs[7:13]} == {57, 143, 128, 129, 145, 50}
 
 
+def test_a_drop_copy_s_own_route_comes_first_even_while_it_is_away(rig):
+    copy, fix = rig.client(role=KeyRole.DROP_COPY, route="50=risk|"), rig.client()
+    rig.clients.remove(copy)
+    rig.crash()
+    enter_from_hub(fix, "a")
+    rig.pairs[0].order("native", "buy", 1, 1, account="trader")
+    fix.expect("57=amy")
+    rig.clients.append(copy)
+    copy.log_on()
+    copy.expect("11=native|57=risk", f"11=a|57=risk|128=FUND|{BOOKED}")
+
+
 def test_a_later_request_changes_only_what_it_gives(rig):
     fix = rig.client()
     enter_from_hub(fix, "a")
