@@ -163,7 +163,7 @@ def compare_one_in_flight(scratch: ScratchVenue, account: str, orders: int) -> N
 
         def natively(number: int) -> None:
             answer = native.submit(f"native-{number}", "buy", f"99.{50 + number % 50}", 100)
-            if answer[0].kind != "accepted":
+            if answer[0].event != "accepted":
                 raise SystemExit(f"the venue answered {answer}")
 
         fix.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
