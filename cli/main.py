@@ -20,6 +20,7 @@ from twinbook.cli.commands import (
     clock,
     doctor,
     drill,
+    funds,
     generate,
     importing,
     itch,
@@ -43,6 +44,7 @@ FAILED = 1
 BAD_INPUT = 2
 
 RUN, OPERATE, AUDIT, STANDALONE = "Run a venue", "Operate it", "Replay and audit", "Without a venue"
+FUNDS = "Funds"
 
 app = App(
     "An order matching service with a journal, snapshots and a hot standby.",
@@ -50,6 +52,12 @@ app = App(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 snapshot.app.command("take")(venue.take_snapshot)
+admin.app.command(rich_help_panel=FUNDS)(funds.add_asset)
+admin.app.command(rich_help_panel=FUNDS)(funds.deposit)
+admin.app.command(rich_help_panel=FUNDS)(funds.withdraw)
+admin.app.command(rich_help_panel=FUNDS)(funds.transfer)
+admin.app.command(rich_help_panel=FUNDS)(funds.finish_transfers)
+admin.app.command(rich_help_panel=FUNDS)(funds.balances)
 admin.app.command()(clock.accept_clock)
 admin.app.command()(upgrade.upgrade)
 admin.app.command()(senders.senders)

@@ -21,7 +21,7 @@ from twinbook.engine.rules.spreads import combinations
 from twinbook.engine.rules.spreads.leg_orders import LEG_ORDERS
 from twinbook.engine.rules.time.passage import pass_time
 from twinbook.engine.rules.validation import names_delisted
-from twinbook.engine.state import order_groups, order_index, positions
+from twinbook.engine.state import balances, movements, order_groups, order_index, positions
 from twinbook.engine.state.event_writer import report_rejected
 from twinbook.engine.state.pool import spare
 from twinbook.engine.state.rows import BOOK_SIDES, PERIODS
@@ -62,6 +62,8 @@ def reserve(state: State, count: int, joins: int = JOINS_PER_ORDER) -> None:
     state.reserve("calendar_lists", 2 + int(venue["calendar_lists"]))
     state.reserve("calendar_entries", int(venue["calendar_entries"]) + MAX_CALENDAR_ENTRIES)
     state.reserve("busts", 1 + int(venue["busts"]))
+    state.reserve("assets", 2 + int(venue["assets"]))
+    state.reserve("funded_terms", len(state.arrays["instruments"]))
     state.reserve("legs", 1 + int(venue["legs"]) + MAX_LEGS)
     state.reserve("periods", PERIODS * len(state.arrays["instruments"]))
     for name in ("short_notionals", "wide_notionals"):
@@ -76,6 +78,8 @@ def reserve(state: State, count: int, joins: int = JOINS_PER_ORDER) -> None:
     state.reserve_pool("texts", "text_pool", count)
     state.reserve_book(int(venue["may_requeue"]) + joins * count)
     positions.reserve(state, count)
+    balances.reserve(state, count)
+    movements.reserve(state)
     order_index.reserve(state, count)
 
 
@@ -173,6 +177,8 @@ def _free_capacity(state: State) -> int:
         or venue.calendar_lists + 1 == len(state.calendar_lists)
         or venue.calendar_entries + MAX_CALENDAR_ENTRIES > len(state.calendar_entries)
         or venue.busts == len(state.busts)
+        or venue.assets + 1 == len(state.assets)
+        or venue.movements + 1 == len(state.movements)
     ):
         return 0
     orders, texts = spare(state.order_pool, state.orders), spare(state.text_pool, state.texts)
@@ -186,4 +192,5 @@ def _free_capacity(state: State) -> int:
         spare(state.trail_pool, state.trail_nodes) // NODES_PER_STOP,
         order_index.free_capacity(state),
         positions.free_capacity(state),
+        balances.free_capacity(state),
     )

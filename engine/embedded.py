@@ -8,18 +8,19 @@ from typing import Any, Self
 from twinbook.engine import depth, records
 from twinbook.engine.depth import SIDES
 from twinbook.engine.matcher import DEFAULT_BOOK, Matcher, check_time
-from twinbook.engine.model import commands, implied_prices, life_cycle
+from twinbook.engine.model import commands, fund_commands, implied_prices, life_cycle
 from twinbook.engine.model.catalog import Catalog, Instrument, Number
 from twinbook.engine.model.commands import OrderId
 from twinbook.engine.model.depth import Depth, Indication, PriceLevel, decode_depth
 from twinbook.engine.model.events import Event, decode_bytes, decode_events, without_answers
+from twinbook.engine.model.funds import Balance, list_balances
 from twinbook.engine.model.legs import check_listing
 from twinbook.engine.model.order_entry import OrderEntry
 from twinbook.engine.model.orders import Order, Position, open_orders, open_positions
 from twinbook.engine.model.reprs import names_repr
 from twinbook.engine.model.times import format_time, to_time
 from twinbook.engine.model.words import PhaseWord
-from twinbook.engine.records import EVERYONE, UNKNOWN, Action, EventKind
+from twinbook.engine.records import ASSET_PLACES, EVERYONE, UNKNOWN, Action, EventKind
 from twinbook.engine.structs import Rows, join_rows
 
 __all__ = ["Depth", "Engine", "Indication", "PriceLevel", "engine_of"]
@@ -129,6 +130,22 @@ class Engine(OrderEntry[list[Event]]):
         self._control(commands.configure(self._matcher.catalog, settings, account=name), keep=True)
         return number
 
+    def add_asset(self, name: str, places: int = ASSET_PLACES) -> None:
+        """Add an asset before an instrument names it, so that it has fewer decimal places."""
+        self._control(fund_commands.add_asset(self._matcher.catalog, name, places), keep=True)
+
+    def deposit(
+        self, account: str, asset: str, amount: Number, ref: str | None = None
+    ) -> list[Event]:
+        """Add to an account's balance. A reference that was used before changes nothing."""
+        return self._move_funds(Action.DEPOSIT, account, asset, amount, ref)
+
+    def withdraw(
+        self, account: str, asset: str, amount: Number, ref: str | None = None
+    ) -> list[Event]:
+        """Take from the part of a balance that is not held, or else give `funds_rejected`."""
+        return self._move_funds(Action.WITHDRAW, account, asset, amount, ref)
+
     def configure(
         self, *, symbol: str | None = None, account: str | None = None, **settings: Any
     ) -> list[Event]:
@@ -139,6 +156,8 @@ class Engine(OrderEntry[list[Event]]):
             raise ValueError(
                 f"{account!r} is closed, and a closed account's settings stay as they are"
             )
+        if symbol is not None and (command["action"] == Action.FUND_INSTRUMENT).any():
+            self._check_fundable(catalog.require_instrument(symbol))
         return self._control(command)
 
     def set_phase(
@@ -164,7 +183,7 @@ class Engine(OrderEntry[list[Event]]):
         return self._control(life_cycle.cancel_all(self._matcher.catalog, symbol))
 
     def bust(self, trade: Event) -> list[Event]:
-        """Undo a trade, given its event, and so reverse its positions."""
+        """Undo a trade, given its event, and so reverse its positions, its assets and its fees."""
         delisted_at = self._matcher.state.arrays["instruments"]["delisted"]
         command = life_cycle.bust_event(self._matcher.catalog, trade, delisted_at)
         if not self._matcher.has_standing_trade(trade.trade_id or 0):
@@ -211,6 +230,10 @@ class Engine(OrderEntry[list[Event]]):
         """List the positions that are not flat, or those of a symbol or an account."""
         return open_positions(self._matcher.positions, self._matcher.catalog, symbol, account)
 
+    def balances(self, account: str | None = None, asset: str | None = None) -> list[Balance]:
+        """List the balances that are not zero, or those of an account or an asset."""
+        return list_balances(self._matcher.balances, self._matcher.catalog, account, asset)
+
     def depth(self, symbol: str | None = None, levels: int = 10) -> Depth:
         """Return the best levels that a book shows, by default the first instrument's."""
         number, instrument = self._instrument(symbol)
@@ -247,8 +270,19 @@ class Engine(OrderEntry[list[Event]]):
 
     def _try_settings(self, catalog: Catalog, settings: dict[str, Any], **owner: str) -> None:
         """Raise for bad settings of an instrument or an account, before that is added."""
-        catalog.rules_version = self._matcher.rules_version
+        catalog.rules_version, catalog.assets = self._matcher.rules_version, self.catalog.assets
         commands.configure(catalog, settings, **owner)
+
+    def _check_fundable(self, number: int) -> None:
+        row = self._matcher.state.arrays["instruments"][number]
+        if not row["quote"] and (row["orders"] or row["negative_prices"]):
+            raise ValueError(fund_commands.NOT_FUNDABLE)
+
+    def _move_funds(
+        self, action: Action, account: str, asset: str, amount: Number, ref: str | None
+    ) -> list[Event]:
+        catalog = self._matcher.catalog
+        return self._control(fund_commands.movement(catalog, action, account, asset, amount, ref))
 
     def _is_closed(self, account: str) -> bool:
         return self._matcher.is_closed(self._matcher.catalog.require_account(account))

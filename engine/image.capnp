@@ -72,6 +72,11 @@ struct InstrumentFacts {
   inheritsSchedule @35 :Int32;
   owner @36 :Int32;
   delisted @37 :Int64;
+  makerFeeRate @38 :Int64;
+  takerFeeRate @39 :Int64;
+  unfundedTrades @40 :Int64;
+  base @41 :Int32;
+  quote @42 :Int32;
 }
 
 struct AccountFacts {
@@ -91,6 +96,8 @@ struct AccountFacts {
   listingDay @12 :Int64;
   listedCombinations @13 :Int64;
   closed @14 :Int64;
+  makerFeeRate @15 :Int64;
+  takerFeeRate @16 :Int64;
 }
 
 struct Sender {
@@ -181,6 +188,51 @@ struct CalendarEntry {
 
 struct BustedTrade {
   tradeId @0 :Int64;
+}
+
+struct AssetFacts {
+  name0 @0 :Int64;
+  name1 @1 :Int64;
+  places @2 :Int64;
+  supplyHigh @3 :Int64;
+  supplyLow @4 :Int64;
+  inTransitHigh @5 :Int64;
+  inTransitLow @6 :Int64;
+  debtHigh @7 :Int64;
+  debtLow @8 :Int64;
+}
+
+struct MovementFacts {
+  word0 @0 :Int64;
+  word1 @1 :Int64;
+  word2 @2 :Int64;
+  word3 @3 :Int64;
+  word4 @4 :Int64;
+  word5 @5 :Int64;
+  word6 @6 :Int64;
+  word7 @7 :Int64;
+  amountHigh @8 :Int64;
+  amountLow @9 :Int64;
+  asset0 @10 :Int64;
+  asset1 @11 :Int64;
+  partition0 @12 :Int64;
+  partition1 @13 :Int64;
+  partition2 @14 :Int64;
+  partition3 @15 :Int64;
+  seq @16 :Int64;
+  account @17 :Int32;
+  action @18 :Int8;
+  status @19 :Int8;
+  spare16 @20 :Int16;
+}
+
+struct BalanceFacts {
+  account @0 :Int32;
+  asset @1 :Int32;
+  totalHigh @2 :Int64;
+  totalLow @3 :Int64;
+  heldHigh @4 :Int64;
+  heldLow @5 :Int64;
 }
 
 struct TreeLevel {

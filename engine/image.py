@@ -5,7 +5,8 @@ instrument has PERIODS rows of `periods`. `holdings` has each position but flat 
 instrument. `legs` has each spread's legs, by spread and then by outright.
 A `name` counts from 1 into `texts`, which lists the names in the order of their use; 0 is no name.
 `trails` has a row for each trailing stop, in the order of `orders`. A row's `time_zone`, `holidays`
-and `early_closes` count from 1 into `calendar_lists`.
+and `early_closes` count from 1 into `calendar_lists`, and an `asset`, a `base` and a `quote` into
+`assets`. `balances` has each balance but empty ones, by account and asset.
 """
 
 from collections.abc import Iterable, Iterator
@@ -20,6 +21,8 @@ from twinbook.engine.image_checks import ImageError, validate
 from twinbook.engine.image_chunks import (
     APPENDED,
     COUNTED,
+    FROM_ROW_ONE,
+    LATER_TABLES,
     TABLES,
     Chunk,
     StateHash,
@@ -37,7 +40,15 @@ from twinbook.engine.rules.spreads.leg_orders import LEG_ORDERS
 from twinbook.engine.rules.spreads.legs import is_combination
 from twinbook.engine.rules.time import sessions
 from twinbook.engine.rules.time.timers import first_timer, wake_by
-from twinbook.engine.state import amounts, order_index, positions, trails
+from twinbook.engine.state import (
+    amounts,
+    balances,
+    holds,
+    movements,
+    order_index,
+    positions,
+    trails,
+)
 from twinbook.engine.state.pool import NIL, take
 from twinbook.engine.state.resting_orders import join_book, register
 from twinbook.engine.state.rows import QueueKind
@@ -60,13 +71,7 @@ LAYOUT_TABLES: dict[str, type[Struct]] = {"pin_levels": TreeLevel, "pin_nodes": 
 JOINS_AT_ONCE = 4096  # the book reserves for the worst case of each, so not all join at once
 
 _NAMED = (*COUNTED, "orders")
-_FROM_ROW_ONE = (
-    "orders",
-    "texts",
-    "holdings",
-    "legs",
-    "calendar_lists",
-)  # in the state, their row 0 is NIL
+_HELD = ["held_high", "held_low"]
 _WHOLE = 2**62  # rows in a chunk
 
 
@@ -126,7 +131,7 @@ def load_chunks(state: State, chunks: Iterable[Chunk]) -> None:
 
     Each chunk goes straight to its rows of the state, which are checked before any is followed.
     """
-    tables = {name: TABLES[name].zeros(0) for name in ("trails", *APPENDED)}
+    tables = {name: TABLES[name].zeros(0) for name in LATER_TABLES}
     for chunk in chunks:
         if chunk.start == 0:
             tables[chunk.table] = _reserve_table(state, chunk.table, chunk.total)
@@ -134,18 +139,23 @@ def load_chunks(state: State, chunks: Iterable[Chunk]) -> None:
         rows[: len(chunk.rows), : chunk.rows.itemsize] = as_bytes(chunk.rows)
     validate(tables, _NAMED)
     counts = {name: len(rows) for name, rows in tables.items()}
-    best_prices = tables["trails"]
+    best_prices, stored_holds = tables["trails"], tables["balances"][_HELD].copy()
+    tables["balances"][_HELD] = 0  # each order adds its own as it joins its queue
     del tables, rows  # a table may move as it grows
-    for name in (*COUNTED, *APPENDED):
+    for name in (*COUNTED, *APPENDED, "balances"):
         state.row("venue")[name] = counts[name]
     state.row("venue")["catalog_changes"] = 1
     state.row("text_pool")["highest"] = state.row("text_pool")["live"] = counts["texts"]
     state.row("venue")["positions"] = counts["holdings"]
     positions.link_afresh(state)
+    _link_funds(state)
     if not _link_spreads(state, counts["legs"]):
         raise ImageError("a spread's legs are not valid")
     _link_orders(state, counts["orders"])
     _restore_trails(state, best_prices)
+    rows = state.arrays["balances"][1 : 1 + counts["balances"]]
+    if any((rows[half] != stored_holds[half]).any() for half in _HELD):
+        raise ImageError("a hold differs from what the open orders need")
 
 
 def _hash(chunks: Iterable[Chunk]) -> str:
@@ -169,7 +179,25 @@ def _reserve_table(state: State, table: str, count: int) -> Rows:
     elif table in ("orders", "texts"):  # long enough not to double while the orders are linked
         length += min(count, JOINS_AT_ONCE) + dispatch.HEADROOM + LEG_ORDERS
     state.reserve(name, length)
-    return state.arrays[name][int(table in _FROM_ROW_ONE) :][:count]
+    return state.arrays[name][int(table in FROM_ROW_ONE) :][:count]
+
+
+def _link_funds(state: State) -> None:
+    """Index the balances and the movements, which are in place, and measure what is funded."""
+    state.reserve("funded_terms", len(state.arrays["instruments"]))
+    balances.link_afresh(state)
+    movements.link_afresh(state)
+    if not _measure_funded(state):
+        raise ImageError("an instrument's assets cannot count its tick and lot")
+
+
+@entry
+def _measure_funded(state: State) -> bool:
+    for number in range(state.venue.instruments):
+        base, quote = state.instruments[number].base, state.instruments[number].quote
+        if quote != NIL and not holds.measure_terms(state, number, base, quote):
+            return False
+    return True
 
 
 def _link_orders(state: State, count: int) -> None:

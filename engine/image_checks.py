@@ -12,10 +12,15 @@ from twinbook.engine.model.schedule import EVERY_DAY
 from twinbook.engine.model.times import DAY_SECONDS
 from twinbook.engine.records import (
     ABSENT,
+    ASSET_PLACES,
+    FEE_ACCOUNT,
     LATEST_TIME,
     MAX_PRICE,
     MAX_QTY,
     RULES_VERSION,
+    UNKNOWN,
+    Action,
+    MovementStatus,
     OrderType,
     Phase,
     Side,
@@ -57,6 +62,7 @@ def validate(tables: dict[str, Rows], named: Iterable[str]) -> None:
         raise ImageError("the legs are out of order")
     _check_orders(tables["orders"], len(tables["trails"]))
     _check_calendars(tables)
+    _check_funds(tables)
 
 
 def _ranges(tables: dict[str, Rows]) -> dict[str, dict[str, tuple[Any, ...]]]:
@@ -86,6 +92,17 @@ def _ranges(tables: dict[str, Rows]) -> dict[str, dict[str, tuple[Any, ...]]]:
         "owner": (0, len(tables["accounts"])),
         **dict.fromkeys(("phase", "interrupted"), (0, max(Phase))),
         "limit_side": (Side.NONE, Side.SELL),
+    }
+    ranges["instruments"] |= dict.fromkeys(("base", "quote"), (NIL, len(tables["assets"])))
+    ranges["assets"] = {"places": (0, ASSET_PLACES)}
+    ranges["balances"] = {
+        "account": (*owners["account"], FEE_ACCOUNT),
+        "asset": (1, len(tables["assets"])),
+    }
+    ranges["movements"] = {
+        "account": (*owners["account"], FEE_ACCOUNT, UNKNOWN),
+        "action": (Action.DEPOSIT, Action.RECEIVE_TRANSFER),
+        "status": (0, max(MovementStatus)),
     }
     ranges["holdings"] = {**owners}
     ranges["legs"] = dict.fromkeys(("spread", "instrument"), owners["instrument"])
@@ -122,6 +139,22 @@ def _check_orders(orders: Rows, trails: int) -> None:
         raise ImageError("an order's terms contradict each other")
     if np.count_nonzero(is_trailing) != trails:
         raise ImageError("the trails do not match the trailing stops")
+
+
+def _check_funds(tables: dict[str, Rows]) -> None:
+    instruments, balances, orders = tables["instruments"], tables["balances"], tables["orders"]
+    if (np.diff(balances["account"].astype(np.int64) << 32 | balances["asset"]) <= 0).any():
+        raise ImageError("the balances are out of order")
+    is_funded = instruments["quote"] != NIL
+    if (is_funded != (instruments["base"] != NIL)).any():
+        raise ImageError("an instrument has only one of its assets")
+    if (
+        is_funded.any()
+        and (
+            is_funded[orders["instrument"]] & (orders["price"] > ABSENT) & (orders["price"] <= 0)
+        ).any()
+    ):
+        raise ImageError("a funded order's price is not positive")
 
 
 def _check_calendars(tables: dict[str, Rows]) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 from twinbook.engine.compiler.intrinsics import copy
 from twinbook.engine.compiler.jit import entry
 from twinbook.engine.records import FIRST_RULES, Side, Text
+from twinbook.engine.state.fund_rows import AssetFacts, BalanceFacts, MovementFacts
 from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.resting_orders import first_in, next_in_side
 from twinbook.engine.state.rows import (
@@ -53,9 +54,18 @@ TABLES: dict[str, type[Struct]] = {
     "calendar_lists": CalendarListRow,
     "calendar_entries": CalendarEntry,
     "busts": BustedTrade,
+    "assets": AssetFacts,
+    "movements": MovementFacts,
+    "balances": BalanceFacts,
 }
-APPENDED = ("calendar_lists", "calendar_entries", "busts")  # `venue` counts these too
-FIRST_TABLES = {name: TABLES[name] for name in TABLES if name not in ("trails", *APPENDED)} | {
+APPENDED = ("calendar_lists", "calendar_entries", "busts", "assets", "movements")
+"""The tables that only grow, which `venue` counts."""
+LATER_TABLES = ("trails", *APPENDED, "balances")
+FROM_ROW_ONE = (
+    "orders", "texts", "holdings", "legs", "calendar_lists", "assets", "movements", "balances",
+)  # fmt: skip
+"""The tables whose row 0 is NIL in the state."""
+FIRST_TABLES = {name: TABLES[name] for name in TABLES if name not in LATER_TABLES} | {
     "venue": FirstVenueFacts,
     "instruments": FirstInstrumentFacts,
     "accounts": FirstAccountFacts,
@@ -115,7 +125,9 @@ def as_stored(chunks: Iterable[Chunk], rules_version: int) -> Iterator[Chunk]:
         if chunk.table in records:
             is_whole = records[chunk.table] is TABLES[chunk.table]
             yield (
-                chunk if is_whole else chunk._replace(rows=_facts(chunk.rows, records[chunk.table]))
+                chunk
+                if is_whole
+                else chunk._replace(rows=leading_fields(chunk.rows, records[chunk.table]))
             )
 
 
@@ -130,28 +142,29 @@ def whole_table(table: str, stored: Rows) -> Rows:
 
 def _all_chunks(state: State, chunk_rows: int) -> Iterator[Chunk]:
     venue, arrays, names = state.row("venue"), state.arrays, _Names()
-    yield from _leading_fields("venue", arrays["venue"], chunk_rows)
+    yield from _table_chunks("venue", arrays["venue"], chunk_rows)
     for table in COUNTED:
         yield from map(
-            names.renumber, _leading_fields(table, arrays[table][: venue[table]], chunk_rows)
+            names.renumber, _table_chunks(table, arrays[table][: venue[table]], chunk_rows)
         )
     yield from map(names.renumber, _orders(state, chunk_rows))
     yield from names.texts(arrays["texts"], chunk_rows)
     periods = arrays["periods"][: PERIODS * venue["instruments"]]
-    yield from _leading_fields("periods", periods, chunk_rows)
+    yield from _table_chunks("periods", periods, chunk_rows)
     yield from split("holdings", _holdings(state), chunk_rows)
-    yield from _leading_fields("legs", arrays["legs"][1 : 1 + venue["legs"]], chunk_rows)
+    yield from _table_chunks("legs", arrays["legs"][1 : 1 + venue["legs"]], chunk_rows)
     trails = TrailFacts.zeros(arrays["instruments"]["trailing_stops"][: venue["instruments"]].sum())
     _copy_trails(state, trails)
     yield from split("trails", trails, chunk_rows)
     for table in APPENDED:
-        first = int(table == "calendar_lists")  # whose row 0 is NIL
-        yield from _leading_fields(table, arrays[table][first : first + venue[table]], chunk_rows)
+        first = int(table in FROM_ROW_ONE)
+        yield from _table_chunks(table, arrays[table][first : first + venue[table]], chunk_rows)
+    yield from split("balances", _balances(state), chunk_rows)
 
 
 def drop_unexported(state: State) -> None:
     """Free the large tables that an export does not read. The state can then only be exported."""
-    for name in ("ids", "old_ids", "expiries", "position_chains"):
+    for name in ("ids", "old_ids", "expiries", "position_chains", "balance_chains"):
         state.attach(name, np.zeros(1, state.arrays[name].dtype))
 
 
@@ -183,21 +196,32 @@ class _Names:
             yield Chunk("texts", len(used), start, texts.take(used[start:stop]))
 
 
-def _leading_fields(table: str, rows: Rows, chunk_rows: int) -> Iterator[Chunk]:
+def _table_chunks(table: str, rows: Rows, chunk_rows: int) -> Iterator[Chunk]:
     for start, stop in spans(len(rows), chunk_rows):
-        yield Chunk(table, len(rows), start, _facts(rows[start:stop], TABLES[table]))
+        yield Chunk(table, len(rows), start, leading_fields(rows[start:stop], TABLES[table]))
 
 
-def _facts(rows: Rows, record: type[Struct]) -> Rows:
+def leading_fields(rows: Rows, record: type[Struct]) -> Rows:
     """Copy the leading fields of each row."""
     return as_bytes(rows)[:, : record.dtype.itemsize].copy().view(record.dtype).reshape(-1)
 
 
 def _holdings(state: State) -> Rows:
     positions = state.arrays["positions"][1 : 1 + state.row("venue")["positions"]]
-    held = _facts(positions, HoldingFacts)
+    held = leading_fields(positions, HoldingFacts)
     held = held[(held["position_high"] | held["position_low"]) != 0]
     ordered: Rows = held[np.lexsort((held["instrument"], held["account"]))]
+    return ordered
+
+
+def _balances(state: State) -> Rows:
+    rows = leading_fields(
+        state.arrays["balances"][1 : 1 + state.row("venue")["balances"]], BalanceFacts
+    )
+    rows = rows[
+        (rows["total_high"] | rows["total_low"] | rows["held_high"] | rows["held_low"]) != 0
+    ]
+    ordered: Rows = rows[np.lexsort((rows["asset"], rows["account"]))]
     return ordered
 
 

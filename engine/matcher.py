@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from twinbook.engine import dispatch, image, invariants
+from twinbook.engine import dispatch, fund_invariants, image, invariants
 from twinbook.engine.books.ladder import LadderState
 from twinbook.engine.books.pin import PinState
 from twinbook.engine.compiler.growth import blank_rows
@@ -15,6 +15,7 @@ from twinbook.engine.image import Image
 from twinbook.engine.model.batches import decode_text, join_commands
 from twinbook.engine.model.catalog import Catalog, Instrument
 from twinbook.engine.model.commands import list_instrument, open_account
+from twinbook.engine.model.funds import mark_funded
 from twinbook.engine.model.legs import extend_catalog, mark_delisted
 from twinbook.engine.model.parameters import Scope, specs_of
 from twinbook.engine.records import FIRST_RULES, LATEST_TIME, NEVER, RULES_VERSION, Command, Event
@@ -138,6 +139,16 @@ class Matcher:
         return self.state.arrays["positions"][1 : 1 + self._venue["positions"]]
 
     @property
+    def balances(self) -> Rows:
+        """The live table of balances, empty ones included, in no order."""
+        return self.state.arrays["balances"][1 : 1 + self._venue["balances"]]
+
+    @property
+    def movements(self) -> Rows:
+        """The live table of the deposits, withdrawals and transfers that had a reference."""
+        return self.state.arrays["movements"][1 : 1 + self._venue["movements"]]
+
+    @property
     def catalog(self) -> Catalog:
         """The instruments and accounts so far. It is one object, which is kept current here."""
         catalog, counts = self._catalog, self._counts
@@ -159,6 +170,8 @@ class Matcher:
         if self._catalog_changes != self._counts[2]:
             self._catalog_changes, catalog.rules_version = self._counts[2], self.rules_version
             mark_delisted(catalog, arrays["instruments"][:count])
+            assets = arrays["assets"][1 : 1 + self._venue["assets"]]
+            mark_funded(catalog, assets, arrays["instruments"][:count])
 
     def is_closed(self, account: int) -> bool:
         """Tell whether an account has been closed."""
@@ -214,6 +227,7 @@ class Matcher:
         """Raise InvariantError if the state is broken."""
         try:
             invariants.check(self.state)
+            fund_invariants.check(self.state)
         except AssertionError as error:
             raise InvariantError(f"after command {self.seq}: {error}") from None
 

@@ -121,6 +121,53 @@ struct BustedOrders {
   makerOrder @3 :Int64;
 }
 
+struct AssetListing {
+  action @0 :Int8;
+  side @1 :Int8;
+  flags @2 :Int8;
+  column @3 :Int8;
+  sender @4 :Int32;
+  request @5 :Int64;
+  account @6 :Int32;
+  instrument @7 :Int32;
+  name0 @8 :Int64;
+  name1 @9 :Int64;
+  places @10 :Int64;
+}
+
+struct Funding {
+  action @0 :Int8;
+  side @1 :Int8;
+  flags @2 :Int8;
+  column @3 :Int8;
+  sender @4 :Int32;
+  request @5 :Int64;
+  account @6 :Int32;
+  instrument @7 :Int32;
+  base0 @8 :Int64;
+  base1 @9 :Int64;
+  quote0 @10 :Int64;
+  quote1 @11 :Int64;
+}
+
+struct Funds {
+  amountHigh @0 :Int64;
+  amountLow @1 :Int64;
+  asset0 @2 :Int64;
+  asset1 @3 :Int64;
+}
+
+struct MovedFunds {
+  amountHigh @0 :Int64;
+  amountLow @1 :Int64;
+  asset0 @2 :Int64;
+  asset1 @3 :Int64;
+  partition0 @4 :Int64;
+  partition1 @5 :Int64;
+  partition2 @6 :Int64;
+  partition3 @7 :Int64;
+}
+
 struct Opening {
   action @0 :Int8;
   side @1 :Int8;

@@ -23,6 +23,11 @@ LEGS_PER_RECORD = 8
 MAX_CALENDAR_ENTRIES = 512  # in one list
 QUOTE_BASE = 10**18  # see `Command.spare32`
 MAX_QUOTE_HIGH = 10**9  # an amount of money is less than so many times QUOTE_BASE
+ASSET_PLACES = 18  # every amount of an asset is counted in so many places, whatever its own are
+ASSET_NAME_BYTES = 16
+MAX_ASSETS = 10_000
+MAX_FUNDS = 10**18 * 10**ASSET_PLACES  # of one asset in all, and so of any amount
+WHOLE_RATE = 10**8  # the fee rate of 100%
 NEVER = 2**63 - 1  # a time
 LATEST_TIME = 9 * 10**18  # any timer can be added without overflow
 
@@ -35,6 +40,7 @@ NO_RANK = MAX_PRICE + 1  # worse than any level's
 UNKNOWN = -1
 EVERYONE = -2  # the account of a public event; as an instrument, all of them
 BY_LEGS = -3  # the instrument of a command whose text records give a combination's legs
+FEE_ACCOUNT = -3  # the account that collects fees and pays rebates
 
 VENUE = 0  # the sender of commands that the venue itself makes
 
@@ -82,6 +88,14 @@ class Action(WordEnum):
     CANCEL_ALL = 44
     BUST = 45
     SET_CALENDAR = 46
+    ADD_ASSET = 47
+    FUND_INSTRUMENT = 48
+    DEPOSIT = 49  # these four come after their `MovedFunds` and their reference
+    WITHDRAW = 50
+    SEND_TRANSFER = 51
+    RECEIVE_TRANSFER = 52
+    CONFIRM_TRANSFER = 53  # and these two after the reference alone
+    RETURN_TRANSFER = 54
 
 
 FIRST_CONTROL = 32
@@ -166,6 +180,16 @@ class Column(IntEnum):
     ENTRIES = 8  # not text, but an i32 key and an i32 value for each of up to eight
     TIME_ZONE = 9
     ORDERS = 10  # not text, but `BustedOrders`
+    FEE = 11  # not text, but the taker's fee as `Funds`
+    MAKER_FEE = 12
+    FUNDS = 13  # not text, but `MovedFunds`
+    REFERENCE = 14
+
+
+class MovementStatus(IntEnum):
+    DONE = 0
+    IN_TRANSIT = 1  # a transfer that has left, and is not known to have arrived
+    RETURNED = 2  # a transfer that its destination has turned down for good
 
 
 class CalendarPart(IntEnum):
@@ -203,6 +227,8 @@ class Parameter(IntEnum):
     IMBALANCE_MS = 25
     MIN_ORDER_QTY = 26
     MIN_ORDER_NOTIONAL = 27
+    MAKER_FEE_RATE = 28  # this one and the next are an account's too
+    TAKER_FEE_RATE = 29
 
     STP = 32
     BLOCKED = 33
@@ -238,6 +264,10 @@ class EventKind(WordEnum):
     IMBALANCE = 24
     BAND = 25
     DELISTED = 26
+
+    DEPOSITED = 28  # an account's own again, after their reference and their `MovedFunds`
+    WITHDRAWN = 29
+    FUNDS_REJECTED = 30
 
     APPLIED = 32  # the answers to a control command
     REFUSED = 33
@@ -290,6 +320,7 @@ class Reason(WordEnum):
     LEGS_APART = 26  # given by a client of several partitions, never by the engine
     QTY_TOO_SMALL = 27
     NOTIONAL_TOO_SMALL = 28
+    FUNDED_LEG = 29
 
     ACCOUNT_BLOCKED = 32
     ORDER_QTY_LIMIT = 33
@@ -299,6 +330,14 @@ class Reason(WordEnum):
     OPEN_NOTIONAL_LIMIT = 37
     POSITION_LIMIT = 38
     ACCOUNT_CLOSED = 39
+    INSUFFICIENT_FUNDS = 40
+
+    UNKNOWN_ASSET = 48  # of a deposit, a withdrawal or a transfer
+    INVALID_AMOUNT = 49
+    ALREADY_DONE = 50
+    REFERENCE_IN_USE = 51
+    TRANSFER = 52
+    TRANSFER_RETURNED = 53
 
     REQUESTED = 64
     UNFILLED = 65
@@ -403,7 +442,7 @@ class CalendarChange(CommandHead):
 
 
 class Bust(CommandHead):
-    """`BUST`, after its `BustedOrders` and their text ids. `side` and `flags` are the trade's."""
+    """`BUST`, after its `BustedOrders`, text ids and fees. `side` and `flags` are the trade's."""
 
     account: i32
     instrument: i32
@@ -421,6 +460,49 @@ class BustedOrders(Struct):
     order: i64
     maker_id: u64
     maker_order: i64
+
+
+class AssetListing(CommandHead):
+    """`ADD_ASSET`. An asset's name is UTF-8, padded with zeros to two words."""
+
+    account: i32
+    instrument: i32
+    name0: i64
+    name1: i64
+    places: i64
+
+
+class Funding(CommandHead):
+    """`FUND_INSTRUMENT`, after the instrument's symbol. It has the names of both assets."""
+
+    account: i32
+    instrument: i32
+    base0: i64
+    base1: i64
+    quote0: i64
+    quote1: i64
+
+
+class Funds(Struct):
+    """An amount of an asset: a 128-bit count of 10 ** -ASSET_PLACES, and the asset's name.
+
+    As a party's fee it starts a text record's text, and a rebate is negative. The maker's record
+    and the taker's come before a funded trade or its bust, and before its text ids.
+    """
+
+    amount_high: i64
+    amount_low: i64
+    asset0: i64
+    asset1: i64
+
+
+class MovedFunds(Funds):
+    """What a deposit, a withdrawal or a transfer moves, as the text of a text record."""
+
+    partition0: i64  # the name of a transfer's other partition
+    partition1: i64
+    partition2: i64
+    partition3: i64
 
 
 class Opening(CommandHead):

@@ -4,12 +4,14 @@ import threading
 from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
 from twinbook.engine.errors import InputError, TwinbookError, Unavailable
 from twinbook.engine.model.batches import join_commands
 from twinbook.engine.model.catalog import Catalog, Leg
+from twinbook.engine.model.fund_commands import NOT_FUNDABLE
 from twinbook.engine.model.legs import SEPARATOR
 from twinbook.engine.records import UNKNOWN, Action, EventKind
 from twinbook.engine.structs import Rows
@@ -18,6 +20,7 @@ from twinbook.gateway.client.routing import partition_of_legs
 from twinbook.ops.settings.venue import load_venue
 from twinbook.ops.venue import DOWN, Venue
 
+Answer = TypeVar("Answer")
 Build = Callable[[Catalog], list[Rows]]
 """A function that returns a change's commands for one partition; none if already applied."""
 
@@ -65,12 +68,12 @@ class Admin:
         configured = self._configured_partition(symbol)
         if configured and self._may_list(configured, symbol):
             return configured
-        for connect in (_connect_quickly, self.connect):
-            catalogs = self._catalogs(connect)
+        for is_patient in (False, True):
+            catalogs = self.catalogs(is_patient)
             for name, catalog in catalogs.items():
                 if catalog.instrument_number(symbol) != UNKNOWN:
                     return name
-            if not (unreachable := self._missing_from(catalogs)):
+            if not (unreachable := self.missing_from(catalogs)):
                 for name, catalog in catalogs.items():
                     if was_delisted(catalog, symbol):
                         return name
@@ -80,7 +83,7 @@ class Admin:
     def partition_for(self, symbol: str, legs: Sequence[Leg], requested: str | None) -> str:
         """Choose a new instrument's partition: the file's, its legs', or else the emptiest."""
         configured = self._configured_partition(symbol)
-        catalogs = self._catalogs(_connect_quickly if configured else self.connect)
+        catalogs = self.catalogs(is_patient=not configured)
         if requested and configured and requested != configured:
             if not (configured in catalogs and was_delisted(catalogs[configured], symbol)):
                 raise InputError(f"venue.toml puts {symbol} in {configured}, not {requested}")
@@ -90,7 +93,7 @@ class Admin:
         }
         if symbol in partition_by_symbol:
             raise InputError(f"{symbol} is listed already, in {partition_by_symbol[symbol]}")
-        if not configured and (unreachable := self._missing_from(catalogs)):
+        if not configured and (unreachable := self.missing_from(catalogs)):
             raise Unavailable(
                 f"no answer from {unreachable}, where {symbol} may be listed already; if it is not,"
                 " write it in venue.toml first"
@@ -150,22 +153,29 @@ class Admin:
         except Unavailable:
             return True
 
-    def _catalogs(self, connect: Callable[[Venue], Client]) -> dict[str, Catalog]:
+    def catalogs(self, is_patient: bool = True) -> dict[str, Catalog]:
         """Return the catalog of each partition that answers."""
+        return self.ask_each(lambda client: client.catalog, is_patient)
 
-        def read(pair: Venue) -> Catalog:
-            with connect(pair) as client:
-                return client.catalog
+    def ask_each(
+        self, question: Callable[[Client], Answer], is_patient: bool = False
+    ) -> dict[str, Answer]:
+        """Return the answer of each partition that gives one, at once or after any failover."""
 
-        catalogs = {}
-        for name, outcome in self.venue.in_each(read).items():
-            if isinstance(outcome, Catalog):
-                catalogs[name] = outcome
+        def ask(pair: Venue) -> Answer:
+            with self.connect(pair) if is_patient else _connect_quickly(pair) as client:
+                return question(client)
+
+        answers = {}
+        for name, outcome in self.venue.in_each(ask).items():
+            if not isinstance(outcome, TwinbookError):
+                answers[name] = outcome
             elif not isinstance(outcome, Unavailable):
                 raise outcome
-        return catalogs
+        return answers
 
-    def _missing_from(self, catalogs: dict[str, Catalog]) -> str:
+    def missing_from(self, catalogs: dict[str, Catalog]) -> str:
+        """Name the partitions that have given no catalog."""
         names = (each.partition for each in self.venue.settings.partitions)
         return ", ".join(name for name in names if name not in catalogs)
 
@@ -211,7 +221,10 @@ class Admin:
             raise Unavailable(f"{error}; the change was sent, and may have been made") from None
         events = events[events["sender"] == client.sender]
         kinds = events["kind"]
-        if not np.isin(events["column"][kinds == EventKind.REFUSED], _ONCE_ONLY).all():
+        refused = events["column"][kinds == EventKind.REFUSED]
+        if Action.FUND_INSTRUMENT in refused and Action.LIST_INSTRUMENT not in refused:
+            raise InputError(NOT_FUNDABLE)
+        if not np.isin(refused, _ONCE_ONLY).all():
             raise _refusal(batch, client.catalog)
         with self._output_lock:
             self.event_counts.update(dict(enumerate(np.bincount(kinds).tolist())))
@@ -228,9 +241,7 @@ class Admin:
 
 def was_delisted(catalog: Catalog, symbol: str) -> bool:
     """Tell whether a partition has delisted a symbol, and not listed it again."""
-    return catalog.instrument_number(symbol) == UNKNOWN and any(
-        catalog.instruments[number].symbol == symbol for number in catalog.delisted
-    )
+    return catalog.instrument_number(symbol) == UNKNOWN and bool(catalog.listings_of(symbol))
 
 
 def _refusal(batch: Rows, catalog: Catalog) -> TwinbookError:

@@ -141,19 +141,33 @@ struct Listed {
   accounts @1 :List(Text);
 }
 
+struct Asset {
+  name @0 :Text;
+  places @1 :Int32;
+}
+
+struct Funded {
+  instrument @0 :Int32;
+  base @1 :Text;
+  quote @2 :Text;
+}
+
 struct Amended {
   rulesVersion @0 :Int32;
   delisted @1 :List(Int32);
+  assets @2 :List(Asset);
+  funded @3 :List(Funded);
 }
 
 struct Goodbye {}
 
 struct Query {
-  subject @0 :Text;  # "orders", "positions" or "depth"
+  subject @0 :Text;  # "orders", "positions", "depth", "balances" or "movements"
   symbol @1 :Text;
   account @2 :Text;
   levels @3 :Int32;
   start @4 :Int32;
+  reference @5 :Text;
 }
 
 struct Page {

@@ -39,6 +39,7 @@ _MARKET_TABLES = (
     "legs",
     "calendar_lists",
     "calendar_entries",
+    "assets",
 )
 
 
@@ -65,7 +66,7 @@ def capture_summary(matcher: Matcher) -> Callable[[], tuple[str, Matcher]]:
     """Capture the state now, and return a call for one use in any thread.
 
     The call gives the state hash, and a matcher with the venue's instruments, accounts and
-    parameters, but no orders, positions or senders.
+    parameters, but no orders, positions, balances or senders.
     """
     captured, book = _capture(matcher, _describe_market), matcher.book
 

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from twinbook.engine.embedded import Engine
     from twinbook.engine.errors import TwinbookError, Unavailable
     from twinbook.engine.model.events import Event
+    from twinbook.engine.model.funds import Balance
     from twinbook.engine.model.orders import Order, Position
     from twinbook.engine.records import (
         ABSENT,
@@ -46,6 +47,7 @@ __all__ = [
     "EVENT_DTYPE",
     "Action",
     "AsyncClient",
+    "Balance",
     "Client",
     "Command",
     "CommandFlag",
@@ -79,6 +81,7 @@ __all__ = [
 # set numpy up before it loads.
 _MODULES = {
     "AsyncClient": "gateway.client.aio",
+    "Balance": "engine.model.funds",
     "Client": "gateway.client.blocking",
     "Command": "ops.analysis.commands",
     "Engine": "engine.embedded",

@@ -17,7 +17,10 @@ if TYPE_CHECKING:
     from twinbook.ops.audit.selection import Selection
     from twinbook.snapshot.data_folder import DataFolder
 
-STATE_VIEWS = "depth, orders, accounts, positions, instruments, venue, senders, busts, tree, chains"
+STATE_VIEWS = (
+    "depth, orders, accounts, positions, balances, assets, movements, instruments, venue, senders,"
+    " busts, tree, chains"
+)
 IMAGE_SUFFIXES = (".png", ".svg", ".pdf")
 RANGE, FILTERS = "Range", "Filters, each of which may be repeated"
 

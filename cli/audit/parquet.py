@@ -22,7 +22,7 @@ GROUP_BYTES = 32 * 2**20
 _COUNTS = (
     "seq", "time", "request", "trade_id", "epoch", "sender", "place", "entered", "orders",
     "first_seq", "last_seq", "offset", "bytes", "height", "nodes", "node", "capacity",
-    "delisted", "closed", "listed_combinations",
+    "delisted", "closed", "listed_combinations", "unfunded_trades",
 )  # fmt: skip
 
 

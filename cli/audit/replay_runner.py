@@ -14,7 +14,7 @@ from twinbook.engine.errors import InputError
 from twinbook.engine.image import Image
 from twinbook.engine.model.catalog import Catalog
 from twinbook.engine.structs import Rows
-from twinbook.ops.audit import checks, dump, order_history, views
+from twinbook.ops.audit import checks, dump, order_history, statement, views
 from twinbook.ops.audit.formatting import Report, Row
 from twinbook.ops.audit.playback import (
     ENDLESS,
@@ -26,7 +26,7 @@ from twinbook.ops.audit.playback import (
 from twinbook.ops.audit.selection import Selection
 from twinbook.snapshot.data_folder import DataFolder
 
-VIEWS = ("events", "trades", "commands", "life", *views.VIEWS)
+VIEWS = ("events", "trades", "commands", "life", "statement", *views.VIEWS)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -126,7 +126,7 @@ class Replay:
     def history(
         self, view: str, results: list[str], quiet: bool = True
     ) -> tuple[tuple[str, ...], Iterator[Iterable[Row]]]:
-        """Return the columns and the batches of rows of `commands`, `trades` or `life`."""
+        """Return the columns and the batches of rows of a view of the history but `events`."""
         if view == "commands":
             frames = dump.command_rows(
                 self.folder, self.first or 1, self.until, self.selection, self.follow, self.book
@@ -139,6 +139,12 @@ class Replay:
                 order_history.trade_rows, self.events(results, quiet)
             )
         playback = self.begin()
+        if view == "statement":  # whose totals need the earlier events too
+            everything = replace(self, first=None, since=0)
+            own = statement.Statement(
+                playback.matcher, self.selection.accounts, self.first or 0, self.since
+            )
+            return statement.COLUMNS, own.rows(everything._selected(playback, results, quiet))
         selected = self._selected(playback, results, quiet)
         return order_history.LIFE_COLUMNS, order_history.life_of_order(
             playback, selected, self.selection

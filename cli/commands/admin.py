@@ -10,7 +10,9 @@ from twinbook.cli import options
 from twinbook.cli.help import App
 from twinbook.engine.errors import InputError
 from twinbook.engine.model import commands
+from twinbook.engine.model.batches import join_commands
 from twinbook.engine.model.catalog import Catalog, Instrument, check_text
+from twinbook.engine.model.fund_commands import funding_commands
 from twinbook.engine.model.legs import check_listing, combination, is_combination, parse_legs
 from twinbook.engine.records import EVERYONE, FIRST_RULES, UNKNOWN, Action
 from twinbook.engine.structs import Rows
@@ -73,13 +75,14 @@ def add_instrument(
         instrument = Instrument.of(symbol, *steps, terms)
         check_listing(instrument, catalog)
         after = Catalog([*catalog.instruments, instrument])
-        after.rules_version = catalog.rules_version
-        return [
-            commands.list_instrument(len(catalog.instruments), instrument, catalog),
-            commands.configure(after, values, symbol=symbol),
-        ]
+        after.rules_version, after.assets = catalog.rules_version, catalog.assets
+        number = len(catalog.instruments)
+        listing = commands.list_instrument(number, instrument, catalog)
+        # Its assets go with the listing, so that it takes no order that is not paid for.
+        funding = funding_commands(after, number, values)
+        return [join_commands([listing, funding]), commands.configure(after, values, symbol=symbol)]
 
-    admin = _admin(config)
+    admin = open_admin(config)
     if admin.is_partitioned:
         partition = admin.partition_for(symbol, terms, partition)
     admin.change(build, partition)
@@ -101,7 +104,7 @@ def add_account(name: Account, config: options.ConfigOption, settings: Settings 
             commands.configure(after, _parse_settings(settings), account=name),
         ]
 
-    admin = _admin(config)
+    admin = open_admin(config)
     if not admin.change(build):
         raise InputError(f"the account {name} is open already, or is closed and keeps its name")
     venue = admin.venue.settings
@@ -127,7 +130,7 @@ def set_(
     """
     from twinbook.ops.settings.assignments import dropped_dates, values_in_file
 
-    admin = _admin(config)
+    admin = open_admin(config)
     written = admin.venue.settings
     values = (
         values_in_file(written, settings, symbol, account)
@@ -157,7 +160,7 @@ def phase(
         number = EVERYONE if symbol is None else catalog.require_instrument(symbol)
         return [commands.set_phase(number, name, duration_ms)]
 
-    _change(_admin(config), build, symbol, in_file=False)
+    _change(open_admin(config), build, symbol, in_file=False)
 
 
 @app.command()
@@ -190,7 +193,7 @@ def schedule(
     if none == bool(given):
         raise InputError("give either --open and --close, or --none")
 
-    admin, change = _admin(config), {"schedule": given or None}
+    admin, change = open_admin(config), {"schedule": given or None}
     with_own = {each.symbol for each in admin.venue.settings.instruments if each.schedule}
 
     def build(catalog: Catalog) -> list[Rows]:
@@ -218,19 +221,19 @@ def index(
 ) -> None:
     """Feed the index that the venue-wide breakers watch."""
     key = "index_reference" if reference else "index_value"
-    _configure(_admin(config), {key: value}, in_file=False)
+    _configure(open_admin(config), {key: value}, in_file=False)
 
 
 @app.command()
 def block(account: Account, config: options.ConfigOption) -> None:
     """The kill switch: cancel an account's orders, and refuse new ones."""
-    _configure(_admin(config), {"blocked": True}, in_file=False, account=account)
+    _configure(open_admin(config), {"blocked": True}, in_file=False, account=account)
 
 
 @app.command()
 def unblock(account: Account, config: options.ConfigOption) -> None:
     """Let a blocked account trade again."""
-    _configure(_admin(config), {"blocked": False}, in_file=False, account=account)
+    _configure(open_admin(config), {"blocked": False}, in_file=False, account=account)
 
 
 @app.command()
@@ -249,7 +252,7 @@ def cancel(
     if account is None:
         if symbol is None or side is not None:
             raise InputError("name an account, or give --symbol alone to cancel all its orders")
-        life_cycle.cancel_all(_admin(config), symbol)
+        life_cycle.cancel_all(open_admin(config), symbol)
         return
 
     def build(catalog: Catalog) -> list[Rows]:
@@ -259,7 +262,7 @@ def cancel(
         terms: dict[str, Any] = {"account": account, "symbol": symbol, "side": side}
         return [commands.order_command(catalog, Action.MASS_CANCEL, 0, **terms)]
 
-    _change(_admin(config), build, symbol, in_file=False)
+    _change(open_admin(config), build, symbol, in_file=False)
 
 
 @app.command()
@@ -270,7 +273,7 @@ def delist(
     """End an instrument, its orders and the spreads on it. The symbol may be listed again."""
     from twinbook.ops import life_cycle
 
-    life_cycle.delist(_admin(config), symbol)
+    life_cycle.delist(open_admin(config), symbol)
 
 
 @app.command()
@@ -278,7 +281,7 @@ def close_account(name: Account, config: options.ConfigOption) -> None:
     """Cancel an account's orders, and refuse new ones for good."""
     from twinbook.ops import life_cycle
 
-    life_cycle.close_account(_admin(config), name)
+    life_cycle.close_account(open_admin(config), name)
 
 
 @app.command()
@@ -294,10 +297,10 @@ def bust(
         str | None, typer.Option(metavar="NAME", help="Needed if several have that trade id.")
     ] = None,
 ) -> None:
-    """Undo a trade, with the rest of a spread's match: reverse positions, and tell both parties."""
+    """Undo a trade, with the rest of a spread's match: reverse positions and funds, and say so."""
     from twinbook.ops import life_cycle
 
-    life_cycle.bust(_admin(config), trade_id, partition)
+    life_cycle.bust(open_admin(config), trade_id, partition)
 
 
 def _parse_settings(pairs: list[str] | None) -> dict[str, Any]:
@@ -314,7 +317,11 @@ def _configure(
     account: str | None = None,
 ) -> None:
     def build(catalog: Catalog) -> list[Rows]:
-        return [commands.configure(catalog, settings, symbol=symbol, account=account)]
+        change = commands.configure(catalog, settings, symbol=symbol, account=account)
+        if symbol is None or account is not None:
+            return [change]
+        # The assets go first, so that no fee is set if they are refused.
+        return [funding_commands(catalog, catalog.require_instrument(symbol), settings), change]
 
     _change(admin, build, symbol, in_file)
 
@@ -324,7 +331,8 @@ def _change(admin: "Admin", build: "Build", symbol: str | None, in_file: bool = 
     admin.change(build, None if symbol is None else admin.partition_of(symbol), in_file)
 
 
-def _admin(config: Path) -> "Admin":
+def open_admin(config: Path) -> "Admin":
+    """Return the operator of a venue, who reports to standard error."""
     from twinbook.cli.output import EventPrinter
     from twinbook.ops.admin import Admin
 

@@ -37,8 +37,8 @@ ViewOption = Annotated[
     str | None,
     typer.Option(
         metavar="NAME",
-        help="events (the default), trades, commands, life (of one --order); or the state at the"
-        f" end of the range: {audit.STATE_VIEWS}.",
+        help="events (the default), trades, commands, life (of one --order), statement (of an"
+        f" --account); or the state at the end of the range: {audit.STATE_VIEWS}.",
     ),
 ]
 SnapshotOption = Annotated[
@@ -213,6 +213,12 @@ def _check_view(runner: "Replay", view: str, levels: int | None, out: Path | Non
     _refuse(view == "commands" and runner.has_checks, "--view commands runs no matcher to check")
     _refuse(
         view == "life" and len(runner.selection.orders) != 1, "--view life needs one --order ID"
+    )
+
+    wanted = runner.selection
+    _refuse(
+        view == "statement" and (not wanted.accounts or bool(wanted.symbols or wanted.orders)),
+        "--view statement needs --account NAME, and takes no other filter",
     )
 
 

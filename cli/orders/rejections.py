@@ -14,6 +14,7 @@ _WITH_SETTINGS = {
     Reason.PRICE_OFF_TICK: "the `tick` in the settings of -c is the step of prices",
     Reason.UNKNOWN_SYMBOL: "the settings of -c list the symbols, under [[instruments]]",
     Reason.UNKNOWN_ACCOUNT: "the settings of -c list the accounts, under [[accounts]]",
+    Reason.INSUFFICIENT_FUNDS: "a file makes no deposits, so leave base and quote out of -c",
 }
 
 

@@ -141,6 +141,8 @@ def _format_events(
     for position in range(len(events)):
         event = events[position]
         if event.kind == EventKind.TEXT:
+            if Column.FEE <= event.column <= Column.MAKER_FEE:
+                continue  # no column holds a fee
             if event.column > Column.MAKER_ID or not _is_safe_text(
                 raw, position, tables.safe_bytes
             ):

@@ -85,17 +85,21 @@ class JsonLines(LineFormat):
 
 
 class Table:
-    """Aligned columns for people. The time is left out until an event has one."""
+    """Aligned columns for people. The time is left out until an event has one.
+
+    It also shows what a funded trade, a deposit or a withdrawal adds to the columns.
+    """
 
     header = ""
     _RIGHT = frozenset(("seq", "request", "price", "qty", "leaves", "trade_id"))
+    _COLUMNS = (*COLUMNS, "fee", "maker_fee", "amount", "asset", "ref")
 
     def __init__(self, width: int) -> None:
-        self._aligned = AlignedColumns(COLUMNS, set(COLUMNS) - {"time"}, width)
+        self._aligned = AlignedColumns(self._COLUMNS, set(COLUMNS) - {"time"}, width)
 
     def lines(self, events: list[Event]) -> str:
         """Return one line for each event."""
-        rows = [{column: self._cell(event, column) for column in COLUMNS} for event in events]
+        rows = [{column: self._cell(event, column) for column in self._COLUMNS} for event in events]
         return self._aligned.lines(rows, self._RIGHT)
 
     def _cell(self, event: Event, column: str) -> str:

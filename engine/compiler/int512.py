@@ -62,10 +62,20 @@ def _define(operation: Any, result: Any, emit: Callable[[Any, Any, Any], Any]) -
     lower_builtin(operation, _WideType, types.Integer)(generate)
 
 
+def _divide(builder: Any, dividend: Any, divisor: Any) -> Any:
+    """Divide numbers that are not negative, hiding from LLVM how small the dividend is.
+
+    It would turn a division of 128 bits into a call of a library that compiled code cannot reach.
+    """
+    zero = builder.asm(ir.FunctionType(_I64, [_I64]), "", "=r,0", [_I64(0)], side_effect=False)
+    top = builder.shl(builder.zext(zero, _WIDE), _WIDE(_WIDE.width - _I64.width))
+    return builder.udiv(builder.or_(dividend, top), divisor)
+
+
 _define(operator.add, _wide, ir.IRBuilder.add)
 _define(operator.sub, _wide, ir.IRBuilder.sub)
 _define(operator.mul, _wide, ir.IRBuilder.mul)
-_define(operator.floordiv, _wide, ir.IRBuilder.udiv)  # of numbers that are not negative
+_define(operator.floordiv, _wide, _divide)
 _define(operator.gt, types.boolean, lambda builder, *pair: builder.icmp_signed(">", *pair))
 
 
@@ -120,6 +130,16 @@ def _join(_: Any, high: Any, low: Any) -> Any:
     return _wide(types.int64, types.int64), generate
 
 
+def _join_unsigned(_: Any, high: Any, low: Any) -> Any:
+    """Do what `join` does for a number that is not negative, as `unsigned` does for `wide`."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        upper, lower = (builder.zext(half, _WIDE) for half in arguments)
+        return builder.or_(builder.shl(upper, _WIDE(64)), lower)
+
+    return _wide(types.int64, types.int64), generate
+
+
 def _split(_: Any, number: Any) -> Any:
     """Return the high and the low half of a number that fits in 128 bits."""
 
@@ -157,6 +177,7 @@ unsigned: Callable[[int], int] = intrinsic(_widen_unsigned)
 narrow: Callable[[int], int] = intrinsic(_narrow)
 exceeds: Callable[[int, int], bool] = intrinsic(_exceeds)
 join: Callable[[int, int], int] = intrinsic(_join)
+join_unsigned: Callable[[int, int], int] = intrinsic(_join_unsigned)
 split: Callable[[int], tuple[int, int]] = intrinsic(_split)
 load: Callable[[WideRow | HalfWideRow], int] = intrinsic(_load)
 store: Callable[[WideRow | HalfWideRow, int], None] = intrinsic(_store)

@@ -197,6 +197,13 @@ class Instrument:
         return cls(check_text(symbol, "a symbol"), *steps, tuple(map(Leg._make, legs)))
 
 
+class AssetPair(NamedTuple):
+    """The assets of a funded instrument: its lots are of `base`, and its prices are in `quote`."""
+
+    base: str
+    quote: str
+
+
 class Catalog:
     """Instruments and accounts by number. Numbers, names, ticks and lots never change.
 
@@ -210,6 +217,8 @@ class Catalog:
         self.instruments: list[Instrument] = []
         self.accounts: list[str] = []
         self.delisted: set[int] = set()
+        self.assets: dict[str, int] = {}  # the decimal places of each, in the order of their rows
+        self.funded: dict[int, AssetPair] = {}  # by instrument, which keeps them for good
         self.rules_version = RULES_VERSION
         self.default_instrument = UNKNOWN  # the first, or the latest to have the first's symbol
         self._leg_numbers: dict[int, tuple[int, ...]] = {}
@@ -290,6 +299,11 @@ class Catalog:
     def listed(self) -> dict[int, Instrument]:
         """Return the instruments that are not delisted, by number."""
         return {n: each for n, each in enumerate(self.instruments) if n not in self.delisted}
+
+    def listings_of(self, symbol: str) -> list[int]:
+        """Return each number that a symbol has had, oldest first."""
+        earlier = (n for n in sorted(self.delisted) if self.instruments[n].symbol == symbol)
+        return [n for n in (*earlier, self.instrument_number(symbol)) if n != UNKNOWN]
 
     def account_number(self, name: str) -> int:
         """Return an account's number, or UNKNOWN."""

@@ -29,6 +29,7 @@ from twinbook.engine.model.catalog import (
     check_text,
     to_decimal,
 )
+from twinbook.engine.model.fund_commands import FUNDING_KEYS, funding_commands
 from twinbook.engine.model.legs import combination, is_combination, parse_legs
 from twinbook.engine.model.parameters import Scope, specs_of
 from twinbook.engine.model.schedule import Schedule
@@ -267,7 +268,7 @@ def configure(
     """Set parameters by key, as people write them: the venue's, unless it names their owner.
 
     None restores a default. The venue and an instrument also take the `CALENDAR_KEYS`, and
-    "schedule": a `Schedule` or its arguments.
+    "schedule": a `Schedule` or its arguments. An instrument takes the `FUNDING_KEYS` too.
     """
     number = UNKNOWN if symbol is None else catalog.require_instrument(symbol)
     owner = UNKNOWN if account is None else catalog.require_account(account)
@@ -275,12 +276,17 @@ def configure(
     instrument = None if symbol is None else catalog.instruments[number]
     specs, parts = specs_of(scope), []
     keys = [*specs, *CALENDAR_KEYS, "schedule"] if account is None else list(specs)
+    if scope == Scope.INSTRUMENT:
+        keys += FUNDING_KEYS
+        parts.append(funding_commands(catalog, number, settings))
     if settings.get("time_zone") is not None and settings.get("utc_offset") is not None:
         raise InputError("time_zone takes the place of utc_offset; give one of them")
     # A schedule goes last, so that it never runs by the clock that is being replaced.
     for key, value in sorted(settings.items(), key=lambda item: item[0] == "schedule"):
         if key not in keys:
             raise InputError(f"the {scope.name.lower()} has no {key!r}; it has {', '.join(keys)}")
+        if key in FUNDING_KEYS:
+            continue
         if key in CALENDAR_KEYS or (key == "schedule" and symbol is None):
             catalog.require_upgrade(key if key in CALENDAR_KEYS else "a schedule of the venue")
         try:

@@ -11,10 +11,13 @@ import numpy as np
 from twinbook.engine import records
 from twinbook.engine.model.catalog import Catalog, decimal_or_none
 from twinbook.engine.model.commands import OrderId
+from twinbook.engine.model.funds import FundsRecord, holder_name
 from twinbook.engine.model.reprs import record_repr
 from twinbook.engine.model.words import EventWord, ReasonWord, SideWord
 from twinbook.engine.records import TEXT_BYTES, Column, EventFlag, EventKind, Reason, Side
 from twinbook.engine.structs import Rows
+
+MOVEMENTS = ("deposited", "withdrawn", "funds_rejected")
 
 _RECORD = struct.Struct("<qqqiiibbbbQqqqqQqqqqibbh")  # the fields of `records.Event`
 _RECORD_BYTES = _RECORD.size
@@ -34,6 +37,7 @@ _TAKER_HIDDEN, _MAKER_HIDDEN = EventFlag.TAKER_HIDDEN.value, EventFlag.MAKER_HID
 _TAKER_LEG, _MAKER_LEG = EventFlag.TAKER_LEG.value, EventFlag.MAKER_LEG.value
 _IMPLIED = EventFlag.IMPLIED.value
 _TEXT_FIELDS = {column.value: column.name.lower() for column in Column}
+_FIRST_OF_FUNDS = Column.FEE.value
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -60,6 +64,11 @@ class Event:
     implied: bool = False  # a trade in a match across books
     leg: bool = False  # `id` is a spread order, and this trade one leg of its fill
     maker_leg: bool = False  # likewise `maker_id`
+    fee: Decimal | None = None  # of a funded trade, in `asset`; a rebate is negative
+    maker_fee: Decimal | None = None
+    asset: str | None = None
+    amount: Decimal | None = None  # of a deposit, a withdrawal or a transfer, in `asset`
+    ref: str | None = None
 
     def __repr__(self) -> str:
         return record_repr(self)
@@ -89,11 +98,11 @@ def decode_events(rows: Rows, catalog: Catalog) -> list[Event]:
 def decode_bytes(data: bytes, catalog: Catalog) -> list[Event]:
     """Do what `decode_events` does, for the bytes of the records."""
     events = []
-    texts: dict[int, str] = {}
+    texts: dict[int, bytes] = {}
     for start in range(0, len(data), _RECORD_BYTES):
         if data[start + _KIND_AT] == _TEXT:
             text = data[start + _RECORD_BYTES - TEXT_BYTES : start + _RECORD_BYTES]
-            texts[data[start + _COLUMN_AT]] = text.rstrip(b"\0").decode("utf-8", "replace")
+            texts[data[start + _COLUMN_AT]] = text
             continue
         event = _draft(_RECORD.unpack_from(data, start), catalog)
         if texts:
@@ -123,7 +132,7 @@ def _draft(row: tuple[int, ...], catalog: Catalog) -> Any:
         instrument = catalog.instruments[number]
         event.symbol = instrument.symbol
         prices, sizes = instrument.tick.amounts, instrument.lot.amounts
-    event.account = catalog.accounts[account] if account >= 0 else None
+    event.account = catalog.accounts[account] if account >= 0 else holder_name(catalog, account)
     event.side, event.trade_id = _SIDES.get(side), trade_id or None
     event.price, event.qty = prices[price], sizes[qty]
     event.reason = (_REASONS.get(reason) or Reason(reason).name) if reason else None
@@ -143,13 +152,18 @@ def _draft(row: tuple[int, ...], catalog: Catalog) -> Any:
         event.maker_leaves = sizes[maker_leaves] if kind == _TRADE else None
     event.implied = flags & _IMPLIED != 0
     event.leg, event.maker_leg = flags & _TAKER_LEG != 0, flags & _MAKER_LEG != 0
+    event.fee = event.maker_fee = event.asset = event.amount = event.ref = None
     return event
 
 
-def _fold_in(texts: dict[int, str], event: Any) -> None:
+def _fold_in(texts: dict[int, bytes], event: Any) -> None:
     """Put what text records say in place of the fields that they stand for."""
-    for column, text in texts.items():
+    for column, data in texts.items():
         name = _TEXT_FIELDS.get(column, "")
+        if column >= _FIRST_OF_FUNDS:
+            _fold_in_funds(name, data, event)
+            continue
+        text = _decode(data)
         if name == "id":
             event.id = None if event.id is None else text
         elif name == "maker_id":
@@ -158,3 +172,20 @@ def _fold_in(texts: dict[int, str], event: Any) -> None:
             setattr(event, name, text)
         elif name in ("price", "qty"):
             setattr(event, name, decimal_or_none(text))
+
+
+def _fold_in_funds(name: str, data: bytes, event: Any) -> None:
+    """A rejection repeats whatever records its command had, so only some kinds of event count."""
+    if name in ("fee", "maker_fee") and event.trade_id:
+        fee = FundsRecord.unpack(data)
+        setattr(event, name, fee.amount)
+        event.asset = fee.asset
+    elif name == "funds" and event.event in MOVEMENTS:
+        funds = FundsRecord.unpack(data)
+        event.asset, event.amount = funds.asset, funds.amount
+    elif name == "reference" and event.event in MOVEMENTS:
+        event.ref = _decode(data)
+
+
+def _decode(data: bytes) -> str:
+    return data.rstrip(b"\0").decode("utf-8", "replace")

@@ -107,6 +107,8 @@ def _outright(leg: Leg, catalog: Catalog) -> Instrument:
         raise ValueError(f"its leg {leg.symbol} is not listed before it")
     if catalog.instruments[number].legs:
         raise ValueError(f"its leg {leg.symbol} is a spread itself")
+    if number in catalog.funded:
+        raise ValueError(f"its leg {leg.symbol} is funded, and a spread's orders hold no funds")
     if not 0 < abs(leg.ratio) <= MAX_RATIO:
         raise ValueError(f"the ratio of {leg.symbol} must be 1 to {MAX_RATIO}, or that negated")
     return catalog.instruments[number]

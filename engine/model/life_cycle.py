@@ -5,9 +5,12 @@ import numpy as np
 from twinbook.engine.model import events
 from twinbook.engine.model.batches import build_command, data_records, decode_text, join_commands
 from twinbook.engine.model.catalog import Catalog
+from twinbook.engine.model.funds import FundsRecord, parse_units
 from twinbook.engine.records import (
+    ASSET_PLACES,
     MAX_PRICE,
     MAX_QTY,
+    TEXT_BYTES,
     UNKNOWN,
     Action,
     Bust,
@@ -21,6 +24,7 @@ from twinbook.engine.records import (
 )
 from twinbook.engine.structs import Rows
 
+_FEES = (Column.FEE, Column.MAKER_FEE)
 _REPEATED = ("side", "flags", "account", "instrument", "trade_id", "price", "qty", "maker_account")
 
 
@@ -52,7 +56,11 @@ def bust(catalog: Catalog, records: Rows) -> Rows:
     trade = records[-1]
     if trade["kind"] != EventKind.TRADE:
         raise ValueError("only a trade can be busted")
-    return _bust(trade, {Column(each["column"]): decode_text(each) for each in records[:-1]})
+    given = {Column(each["column"]): each for each in records[:-1]}
+    fees = {
+        column: given.pop(column).tobytes()[-TEXT_BYTES:] for column in _FEES if column in given
+    }
+    return _bust(trade, {column: decode_text(each) for column, each in given.items()}, fees)
 
 
 def bust_event(catalog: Catalog, event: events.Event, delisted_at: Rows) -> Rows:
@@ -64,7 +72,7 @@ def bust_event(catalog: Catalog, event: events.Event, delisted_at: Rows) -> Rows
     if event.event != "trade" or event.price is None or event.qty is None:
         raise ValueError("only a trade can be busted")
     trade, texts = Event.zeros(1)[0], {}
-    listings = (n for n, each in enumerate(catalog.instruments) if each.symbol == event.symbol)
+    listings = catalog.listings_of(event.symbol or "")
     number = next((n for n in listings if not 0 < delisted_at[n] < event.seq), UNKNOWN)
     if number == UNKNOWN:
         raise ValueError(f"there was no instrument {event.symbol!r} at command {event.seq}")
@@ -91,11 +99,17 @@ def bust_event(catalog: Catalog, event: events.Event, delisted_at: Rows) -> Rows
         EventFlag.MAKER_LEG: event.maker_leg,
     }
     trade["flags"] = sum(flag for flag, is_set in flags.items() if is_set)
-    return _bust(trade, texts)
+    fees = {
+        column: FundsRecord(parse_units(fee, ASSET_PLACES, "a fee"), event.asset or "").pack()
+        for column, fee in zip(_FEES, (event.fee, event.maker_fee), strict=True)
+        if fee is not None
+    }
+    return _bust(trade, texts, fees)
 
 
-def _bust(trade: np.void, texts: dict[Column, str]) -> Rows:
+def _bust(trade: np.void, texts: dict[Column, str], fees: dict[Column, bytes]) -> Rows:
     names = BustedOrders.dtype.names or ()
     orders = np.array(tuple(trade[name] for name in names), BustedOrders.dtype)
     command = build_command(Action.BUST, Bust, texts, **{name: trade[name] for name in _REPEATED})
-    return join_commands([data_records(Column.ORDERS, orders.tobytes()), command])
+    data = {Column.ORDERS: orders.tobytes()} | fees
+    return join_commands([*(data_records(*each) for each in data.items()), command])

@@ -9,6 +9,7 @@ import numpy as np
 from twinbook.engine.model.batches import decode_text
 from twinbook.engine.model.catalog import Catalog
 from twinbook.engine.model.commands import OrderId
+from twinbook.engine.model.funds import units_in
 from twinbook.engine.model.reprs import record_repr
 from twinbook.engine.model.words import SideWord, StpWord, TifWord, TypeWord, words_of
 from twinbook.engine.records import ABSENT, OrderType, Side, Stp, TimeInForce
@@ -99,7 +100,7 @@ def _matching(rows: Rows, catalog: Catalog, symbol: str | None, account: str | N
     if account is not None:
         wanted &= rows["account"] == catalog.require_account(account)
     if symbol is not None:
-        numbers = [n for n, each in enumerate(catalog.instruments) if each.symbol == symbol]
+        numbers = catalog.listings_of(symbol)
         wanted &= np.isin(rows["instrument"], numbers or [catalog.require_instrument(symbol)])
     return wanted
 
@@ -143,7 +144,7 @@ def _order(row: dict[str, int], texts: Rows, best_price: int, catalog: Catalog) 
 
 def _position(row: dict[str, int], catalog: Catalog) -> Position:
     instrument = catalog.instruments[row["instrument"]]
-    lots = (row["position_high"] << 64) + row["position_low"] % 2**64
+    lots = units_in(row, "position")
     return Position(
         account=catalog.accounts[row["account"]],
         symbol=instrument.symbol,

@@ -17,6 +17,7 @@ from twinbook.engine.records import (
     MAX_PRICE,
     MAX_QTY,
     OFF_GRID,
+    WHOLE_RATE,
     Allocation,
     Parameter,
     Stp,
@@ -27,6 +28,7 @@ AMOUNT_PLACES = 4  # of a risk limit and of the index
 MINIMUM_PLACES = 8  # of an instrument's minimum notional
 MAX_AMOUNT = 10**18
 WHOLE_BP = 10_000
+OVERRIDE_ZERO = WHOLE_RATE + 1  # what an account keeps for a fee rate of 0, since 0 means none
 
 
 class Scope(IntEnum):
@@ -68,6 +70,7 @@ class Multiple(Unit):
     """A count of some step: a fixed one, or the instrument's "tick" or "lot"."""
 
     step: Step | str
+    zero: int = 0  # what the engine keeps for a count of none
 
     def parse(self, value: Any, instrument: Instrument | None) -> int:
         step = self._step(instrument)
@@ -77,10 +80,10 @@ class Multiple(Unit):
             raise ValueError(f"must be an exact number, not {value!r}") from None
         if count == OFF_GRID:
             raise ValueError(f"must be a multiple of {step}, not {value}")
-        return count
+        return count + self.zero
 
     def format(self, number: int, instrument: Instrument | None) -> str:
-        text = f"{self._step(instrument).times(number):f}"
+        text = f"{self._step(instrument).times(number - self.zero):f}"
         return text.rstrip("0").rstrip(".") if "." in text else text
 
     def _step(self, instrument: Instrument | None) -> Step:
@@ -138,8 +141,8 @@ class Spec:
 
     @property
     def key(self) -> str:
-        """Its name for people, who write basis points as percentages."""
-        return self.field.replace("_bp", "_percent")
+        """Its name for people, who write basis points and fee rates as percentages."""
+        return self.field.replace("_bp", "_percent").replace("_rate", "_percent")
 
     def parse(self, value: Any, instrument: Instrument | None = None) -> int:
         """Return what the engine keeps of a value, or of None, which stands for the default."""
@@ -168,6 +171,8 @@ _WHOLE = Multiple(Step(1, 0))
 _PERCENT = Multiple(Step(1, 2))
 _AMOUNT = Multiple(Step(1, AMOUNT_PLACES))
 _MINIMUM = Multiple(Step(1, MINIMUM_PLACES))
+_RATE, _OVERRIDE = Multiple(Step(1, 6)), Multiple(Step(1, 6), OVERRIDE_ZERO)
+_FEE_RATES = (Parameter.MAKER_FEE_RATE, Parameter.TAKER_FEE_RATE)
 _SWITCH = Choice(("false", "true"))
 
 SPECS = (
@@ -201,6 +206,7 @@ SPECS = (
     Spec(Scope.INSTRUMENT, Parameter.IMBALANCE_MS, _WHOLE, 1, DAY_MS, 1000),
     Spec(Scope.INSTRUMENT, Parameter.MIN_ORDER_QTY, Multiple("lot"), 1, MAX_QTY, since=2),
     Spec(Scope.INSTRUMENT, Parameter.MIN_ORDER_NOTIONAL, _MINIMUM, 1, MAX_AMOUNT, since=2),
+    *(Spec(Scope.INSTRUMENT, each, _RATE, -WHOLE_RATE, WHOLE_RATE, since=2) for each in _FEE_RATES),
     Spec(Scope.ACCOUNT, Parameter.STP, Choice.of(Stp), 0, max(Stp)),
     Spec(Scope.ACCOUNT, Parameter.BLOCKED, _SWITCH, 0, 1),
     Spec(Scope.ACCOUNT, Parameter.MAX_ORDER_QTY, _AMOUNT, 1, MAX_AMOUNT),
@@ -211,6 +217,7 @@ SPECS = (
     Spec(Scope.ACCOUNT, Parameter.MAX_POSITION, _AMOUNT, 1, MAX_AMOUNT),
     Spec(Scope.ACCOUNT, Parameter.MAX_HIDDEN_SLICES, _WHOLE, 1, 10**9, since=2),
     Spec(Scope.ACCOUNT, Parameter.MAX_COMBINATIONS, _WHOLE, 1, 1_000_000, since=2),
+    *(Spec(Scope.ACCOUNT, each, _OVERRIDE, 1, 2 * WHOLE_RATE + 1, since=2) for each in _FEE_RATES),
     Spec(Scope.POSITION, Parameter.POSITION, Multiple("lot"), -MAX_AMOUNT, MAX_AMOUNT),
 )
 

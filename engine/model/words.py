@@ -11,12 +11,15 @@ PhaseWord = Literal["continuous", "auction", "halted", "closed"]
 ActionWord = Literal[
     "new", "cancel", "modify", "mass_cancel", "epoch", "list_instrument", "open_account", "set",
     "open_sender", "close_sender", "cancel_sender_orders", "tick", "set_phase", "set_schedule",
-    "delist", "close_account", "cancel_all", "bust", "set_calendar",
+    "delist", "close_account", "cancel_all", "bust", "set_calendar", "add_asset", "fund_instrument",
+    "deposit", "withdraw", "send_transfer", "receive_transfer", "confirm_transfer",
+    "return_transfer",
 ]  # fmt: skip
 EventWord = Literal[
     "accepted", "trade", "cancelled", "modified", "cancel_rejected", "modify_rejected", "rejected",
     "triggered", "refilled", "mass_cancelled", "busted", "continuous", "auction", "halted",
-    "closed", "limit_state", "imbalance", "band", "delisted", "applied", "refused",
+    "closed", "limit_state", "imbalance", "band", "delisted", "deposited", "withdrawn",
+    "funds_rejected", "applied", "refused",
 ]  # fmt: skip
 ReasonWord = Literal[
     "unknown_account", "unknown_symbol", "unknown_order", "id_in_use", "price_off_tick",
@@ -28,7 +31,9 @@ ReasonWord = Literal[
     "order_notional_limit", "price_collar", "open_orders_limit", "open_notional_limit",
     "position_limit", "account_closed", "requested", "unfilled", "disconnected", "expired",
     "self_trade", "total_reached", "delisted", "operator", "schedule", "breaker", "time_elapsed",
-    "implied", "taker_leg", "maker_leg", "both_legs",
+    "implied", "taker_leg", "maker_leg", "both_legs", "funded_leg", "insufficient_funds",
+    "unknown_asset", "invalid_amount", "already_done", "reference_in_use", "transfer",
+    "transfer_returned",
 ]  # fmt: skip
 
 

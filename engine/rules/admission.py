@@ -6,6 +6,7 @@ from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.records import ABSENT, MAX_QTY, MAX_TOTAL_QTY, CommandFlag, Phase, Reason
 from twinbook.engine.rules import bands
 from twinbook.engine.rules.all_or_none import first_to_take
+from twinbook.engine.rules.funds.budget import check_funds
 from twinbook.engine.rules.quote_orders import amount_of, is_by_quote
 from twinbook.engine.rules.risk import check_limits, valuation_price
 from twinbook.engine.rules.shares import may_rest_in
@@ -16,6 +17,7 @@ from twinbook.engine.rules.time.sessions import is_closing
 from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.resting_orders import (
     best_within,
+    is_funded,
     is_waiting,
     opposite,
     rank_of,
@@ -41,8 +43,10 @@ def check_admission(state: State, order: Order, replaced: int, added: int) -> Re
         if reason != Reason.NONE:
             return reason
     if state.accounts[order.account].checked:
-        return check_limits(state, order, replaced)
-    return Reason.NONE
+        reason = check_limits(state, order, replaced)
+        if reason != Reason.NONE:
+            return reason
+    return check_funds(state, order, replaced) if is_funded(state, order) else Reason.NONE
 
 
 @inline

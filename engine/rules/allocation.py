@@ -4,6 +4,7 @@ from twinbook.engine.compiler.int512 import narrow, wide
 from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.records import Allocation, Reason, Stp
 from twinbook.engine.rules.fills import fill, shown
+from twinbook.engine.rules.funds.budget import affordable_lots
 from twinbook.engine.rules.self_trade import prevent, stp_of
 from twinbook.engine.state.rows import Order
 from twinbook.engine.state.tables import State
@@ -13,17 +14,17 @@ SMALL_FACTOR = 2**31  # the product of two numbers below it needs no wide arithm
 
 
 @inline
-def trade_with(state: State, taker: Order, index: int) -> Reason:
-    """Trade with one resting order. Return why the taker must end, if it must."""
+def trade_with(state: State, taker: Order, index: int, max_qty: int) -> Reason:
+    """Trade up to `max_qty` with one resting order. Return why the taker must end, if it must."""
     maker = state.orders[index]
     if maker.account == taker.account and stp_of(state, taker) != Stp.NONE:
         return prevent(state, taker, index)
-    fill(state, taker, index, min(taker.qty, shown(maker)), 0)
+    fill(state, taker, index, min(max_qty, shown(maker)), 0)
     return Reason.NONE
 
 
 @compiled
-def trade_pro_rata(state: State, taker: Order, level: int) -> Reason:
+def trade_pro_rata(state: State, taker: Order, level: int, max_qty: int) -> Reason:
     """Trade with a level pro rata. That reaches all its orders at once, the taker's own first."""
     met_own, reason = False, Reason.NONE
     following = state.book.first_order(state, level)
@@ -34,8 +35,20 @@ def trade_pro_rata(state: State, taker: Order, level: int) -> Reason:
         if reason != Reason.NONE and stp_of(state, taker) == Stp.DECREMENT:
             break
     if not met_own:
-        _allocate(state, taker, level, taker.qty, 0)
+        _allocate(state, taker, level, max_qty, 0)
     return reason
+
+
+@compiled
+def trade_within_budget(state: State, taker: Order, level: int) -> Reason:
+    """Trade with a level for no more than the taker's budget pays for."""
+    first = state.book.first_order(state, level)
+    lots = affordable_lots(state, taker, state.orders[first].price, taker.qty)
+    if lots == 0:
+        return Reason.INSUFFICIENT_FUNDS
+    if state.instruments[taker.instrument].allocation == Allocation.PRO_RATA:
+        return trade_pro_rata(state, taker, level, lots)
+    return trade_with(state, taker, first, lots)
 
 
 @compiled

@@ -4,6 +4,7 @@ from twinbook.engine.compiler.intrinsics import unlikely
 from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.records import EventKind, OrderType, Side
 from twinbook.engine.rules import bands
+from twinbook.engine.rules.funds.settlement import settle
 from twinbook.engine.rules.spreads.leg_orders import trade_legs
 from twinbook.engine.rules.spreads.legs import is_trading
 from twinbook.engine.state import trails
@@ -12,6 +13,7 @@ from twinbook.engine.state.order_index import IdSlotRef, slot_of
 from twinbook.engine.state.positions import add_fill
 from twinbook.engine.state.resting_orders import (
     cut_slice,
+    is_funded,
     join_book,
     leave_book,
     reduce,
@@ -47,6 +49,8 @@ def record_trade(
     taker.filled += qty
     maker.filled += qty
     note_price(state, taker.instrument, price)
+    if is_funded(state, taker):
+        settle(state, taker, maker, price, qty)
     report_trade(state, taker, maker, price, qty, flags)
     if state.instruments[taker.instrument].legs:
         trade_legs(state, taker, maker, qty)

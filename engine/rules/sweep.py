@@ -7,8 +7,9 @@ from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.records import ABSENT, NO_RANK, Allocation, Phase, Reason, Stp, TimeInForce
 from twinbook.engine.rules import bands
 from twinbook.engine.rules.all_or_none import first_to_take, next_to_take
-from twinbook.engine.rules.allocation import trade_pro_rata, trade_with
+from twinbook.engine.rules.allocation import trade_pro_rata, trade_with, trade_within_budget
 from twinbook.engine.rules.fills import cancel
+from twinbook.engine.rules.funds.budget import affordable_lots, begin_budget, spend_budget
 from twinbook.engine.rules.quote_orders import is_by_quote
 from twinbook.engine.rules.risk import collar_rank
 from twinbook.engine.rules.self_trade import offered_by_others, stp_of
@@ -40,7 +41,7 @@ def sweep(state: State, taker: Order) -> Reason:
     aon = first_to_take(state, instrument_id, side, limit, taker.qty)
     if (has_routes or aon != NIL) and is_by_quote(state, taker):
         has_routes, aon = False, NIL
-    reason = Reason.NONE
+    reason, has_budget = Reason.NONE, begin_budget(state, taker)
     while taker.qty > 0 and reason == Reason.NONE:
         if aon != NIL and state.orders[aon].qty > taker.qty:
             aon = next_to_take(state, aon, limit, taker.qty)
@@ -52,17 +53,20 @@ def sweep(state: State, taker: Order) -> Reason:
                 continue
         if _goes_first(state, aon, level):
             maker, aon = aon, next_to_take(state, aon, limit, taker.qty)
-            reason = trade_with(state, taker, maker)
+            if not has_budget or _is_affordable(state, taker, state.orders[maker]):
+                reason = trade_with(state, taker, maker, taker.qty)
         elif level == NIL:
             break
         elif _is_out_of_bands(state, instrument, side, level):
             reason = Reason.PRICE_BAND
         elif instrument.legs and not _has_leg_prices(state, instrument, side, level):
             cancel(state, state.book.first_order(state, level), Reason.PRICE_BAND)
+        elif has_budget:
+            reason = trade_within_budget(state, taker, level)
         elif instrument.allocation == Allocation.PRO_RATA:
-            reason = trade_pro_rata(state, taker, level)
+            reason = trade_pro_rata(state, taker, level, taker.qty)
         else:
-            reason = trade_with(state, taker, state.book.first_order(state, level))
+            reason = trade_with(state, taker, state.book.first_order(state, level), taker.qty)
     if taker.filled > filled and instrument.band_bp:
         _after_trading_inside(state, instrument_id)
     return reason
@@ -74,7 +78,7 @@ def can_fill(state: State, taker: Order, minimum: int) -> bool:
     instrument_id, side, limit = taker.instrument, opposite(taker.side), limit_rank(state, taker)
     instrument = state.instruments[instrument_id]
     stp, wanted, spare = stp_of(state, taker), taker.qty, taker.qty - minimum
-    has_routes = _prepare_routes(state, instrument, taker)
+    has_routes, has_budget = _prepare_routes(state, instrument, taker), begin_budget(state, taker)
     aon = first_to_take(state, instrument_id, side, limit, wanted)
     level = best_within(state, instrument_id, QueueKind.SHOWN, side, limit)
     probe = state.batch.probes = state.batch.probes + 1
@@ -91,9 +95,13 @@ def can_fill(state: State, taker: Order, minimum: int) -> bool:
                 wanted -= offered
                 continue
         if _goes_first(state, aon, level):
-            if stp == Stp.NONE or state.orders[aon].account != taker.account:
-                wanted -= state.orders[aon].qty
-            elif stp != Stp.CANCEL_MAKER:
+            maker = state.orders[aon]
+            is_met = not has_budget or _is_affordable(state, taker, maker)
+            if is_met and (stp == Stp.NONE or maker.account != taker.account):
+                wanted -= maker.qty
+                if has_budget:
+                    spend_budget(state, taker, maker.price, maker.qty)
+            elif is_met and stp != Stp.CANCEL_MAKER:
                 return False
             aon = next_to_take(state, aon, limit, wanted)
         elif level == NIL or _is_out_of_bands(state, instrument, side, level):
@@ -106,11 +114,28 @@ def can_fill(state: State, taker: Order, minimum: int) -> bool:
                 offered = offered_by_others(state, taker, level, wanted - spare)
             if offered < 0:
                 return False
+            if has_budget and not _try_to_spend(state, taker, level, min(offered, wanted - spare)):
+                return False
             wanted -= offered
             level = state.book.next_level(state, level)
             if level != NIL and state.levels[level].rank > limit:
                 level = NIL
     return True
+
+
+@inline
+def _is_affordable(state: State, taker: Order, maker: Order) -> bool:
+    return affordable_lots(state, taker, maker.price, maker.qty) == maker.qty
+
+
+@compiled
+def _try_to_spend(state: State, taker: Order, level: int, qty: int) -> bool:
+    """Count some lots of a level of offers against the budget, if that pays for them all."""
+    price = state.levels[level].rank
+    is_affordable = affordable_lots(state, taker, price, qty) == qty
+    if is_affordable:
+        spend_budget(state, taker, price, qty)
+    return is_affordable
 
 
 @inline

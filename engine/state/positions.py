@@ -9,7 +9,7 @@ from twinbook.engine.compiler.jit import compiled, entry, inline
 from twinbook.engine.records import MAX_LEGS, Side
 from twinbook.engine.state.amounts import change_open_notional
 from twinbook.engine.state.pool import NIL
-from twinbook.engine.state.rows import AccountPosition, OpenLots, Order, PositionChain
+from twinbook.engine.state.rows import AccountPosition, Chain, OpenLots, Order
 from twinbook.engine.state.tables import State
 
 MIN_POSITIONS = 256
@@ -113,7 +113,7 @@ def reserve(state: State, count: int) -> None:
 def link_afresh(state: State) -> None:
     """Make the chains of all the positions that there are."""
     chains = max(MIN_CHAINS, CHAINS_PER_POSITION * len(state.arrays["positions"]))
-    state.attach("position_chains", PositionChain.zeros(chains))
+    state.attach("position_chains", Chain.zeros(chains))
     _link_all(state)
 
 
@@ -160,7 +160,7 @@ def _link(state: State, index: int) -> None:
 
 
 @inline
-def chain_of(state: State, account: int, instrument_id: int) -> PositionChain:
+def chain_of(state: State, account: int, instrument_id: int) -> Chain:
     """Return the chain that has an account's position in an instrument, if it has one."""
     mixed = fold_multiply(
         (account << 32 | instrument_id) ^ state.hash_key.first, state.hash_key.third

@@ -3,7 +3,7 @@
 from twinbook.engine.compiler.intrinsics import choose, unlikely, view_at
 from twinbook.engine.compiler.jit import compiled, inline
 from twinbook.engine.records import ABSENT, NO_RANK, OrderType, Side, TimeInForce
-from twinbook.engine.state import expiries, order_groups, order_index, positions, trails
+from twinbook.engine.state import expiries, holds, order_groups, order_index, positions, trails
 from twinbook.engine.state.order_index import IdSlotRef
 from twinbook.engine.state.pool import NIL, give_back
 from twinbook.engine.state.rows import (
@@ -91,6 +91,12 @@ def is_waiting(order: Order) -> bool:
 
 
 @inline
+def is_funded(state: State, order: Order) -> bool:
+    """Tell whether an order's instrument has assets, so that the order must be paid for."""
+    return unlikely(state.instruments[order.instrument].quote != NIL)
+
+
+@inline
 def queue_kind_of(order_type: int, tif: int) -> int:
     """Return where an order with these terms waits."""
     if order_type >= OrderType.STOP:
@@ -151,6 +157,8 @@ def join_book(state: State, index: int) -> None:
         _note_liquidity(state, order)
     if state.accounts[order.account].tracked:
         positions.add_open(state, order, order.qty)
+    if is_funded(state, order):
+        holds.hold(state, order, order.qty)
     if _is_unusual(order):
         _note_unusual(state, index, 1)
 
@@ -161,6 +169,8 @@ def leave_book(state: State, index: int) -> None:
     order = state.orders[index]
     if state.accounts[order.account].tracked:
         positions.remove_open(state, order, order.qty)
+    if is_funded(state, order):
+        holds.release(state, order, order.qty)
     if _is_unusual(order):
         _note_unusual(state, index, -1)
     _note_loss(state, order)
@@ -183,6 +193,8 @@ def reduce(state: State, order: Order, qty: int) -> None:
     total_of(state.instruments[order.instrument], order.side).qty -= qty
     if state.accounts[order.account].tracked:
         positions.remove_open(state, order, qty)
+    if is_funded(state, order):
+        holds.release(state, order, qty)
     _note_loss(state, order)
     if _is_unusual(order):
         _note_reduced(state, order)

@@ -65,7 +65,7 @@ class VenueRow(VenueFacts):
     hidden_slices: i64  # of all the icebergs that rest or wait
     instruments: i32
     accounts: i32
-    catalog_changes: i32  # delistings and changes of the rules' version, since this state was made
+    catalog_changes: i32  # other than new instruments and accounts, since this state was made
     senders: i32
     positions: i32
     expiries: i32
@@ -80,7 +80,9 @@ class VenueRow(VenueFacts):
     calendar_lists: i32
     calendar_entries: i32
     busts: i32
-    spare32: i32
+    assets: i32
+    balances: i32
+    movements: i32
 
 
 class FirstInstrumentFacts(Struct):
@@ -125,6 +127,11 @@ class InstrumentFacts(FirstInstrumentFacts):
     inherits_schedule: i32  # its schedule is a copy of the venue's
     owner: i32  # of a combination: 1 + the account of its first order, whose share it takes
     delisted: i64  # the command that delisted it, or 0
+    maker_fee_rate: i64
+    taker_fee_rate: i64
+    unfunded_trades: i64  # the venue's trades before it was funded
+    base: i32  # rows of `assets`; both NIL unless it is funded
+    quote: i32
 
 
 class InstrumentRow(InstrumentFacts):
@@ -224,6 +231,8 @@ class AccountFacts(FirstAccountFacts):
     listing_day: i64  # the last day since 1970 on which it made a combination,
     listed_combinations: i64  # and how many it made then
     closed: i64  # the command that closed it, or 0
+    maker_fee_rate: i64  # OVERRIDE_ZERO more than its own rate, or 0 for each instrument's
+    taker_fee_rate: i64
 
 
 class Account(AccountFacts):
@@ -234,14 +243,13 @@ class Account(AccountFacts):
     tracked: i8  # its open notional and its positions' open quantities are kept
     has_wide_notional: i8  # it has had an order in an instrument with no `short_notional`
     spare8: i8
-    indexed_orders: i64  # those that are in `groups`
+    indexed_orders: i32  # those that are in `groups`
+    combinations: i32  # that it owns
     last_search: i64  # twice the number of the last that met it, plus 1 if it prevents self-trades
     buys_cancelled_at: i64  # no buy order from before this command is live
     sells_cancelled_at: i64
     finest_slice: i64  # the least that an iceberg of this account has shown; 0 if it had none
-    hidden_slices: i64
-    combinations: i64  # that it owns
-    spare64: i64  # which makes three cache lines
+    hidden_slices: i64  # which makes three cache lines
 
 
 class HoldingFacts(Struct):
@@ -269,7 +277,9 @@ class OpenLots(Struct):
     low: i64
 
 
-class PositionChain(Struct):
+class Chain(Struct):
+    """The start of a list of the rows that have one hash."""
+
     first: i32
 
 

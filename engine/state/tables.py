@@ -6,6 +6,7 @@ from twinbook.engine import records
 from twinbook.engine.compiler.int512 import HalfWideRow, WideRow
 from twinbook.engine.compiler.memory import Memory
 from twinbook.engine.records import NO_RANK, Command, Text
+from twinbook.engine.state.fund_rows import AssetFacts, BalanceRow, Budget, FundedTerms, MovementRow
 from twinbook.engine.state.pool import Pool
 from twinbook.engine.state.rows import (
     Account,
@@ -16,6 +17,7 @@ from twinbook.engine.state.rows import (
     BustedTrade,
     CalendarEntry,
     CalendarListRow,
+    Chain,
     Expiry,
     GroupLink,
     HashKey,
@@ -28,7 +30,6 @@ from twinbook.engine.state.rows import (
     OrderGroup,
     OwnBids,
     Period,
-    PositionChain,
     Prefetched,
     RareLink,
     RouteCursor,
@@ -96,7 +97,7 @@ class State(Memory):
     short_notionals: Table[HalfWideRow]  # by account: its open notional, in two parts
     wide_notionals: Table[WideRow]
     positions: Table[AccountPosition]
-    position_chains: Table[PositionChain]
+    position_chains: Table[Chain]
     expiries: Table[Expiry]
     all_or_none_misses: Table[AllOrNoneMiss]  # a cache, by a hash of the terms
     calendar_lists: Table[CalendarListRow]
@@ -127,6 +128,14 @@ class State(Memory):
     prefetched: Annotated[Table[Prefetched], PREFETCHED_ROWS]
     resolved: Command  # the current one, if it names its instrument by legs
     events: Table[records.Event]
+
+    assets: Table[AssetFacts]
+    funded_terms: Table[FundedTerms]  # by instrument
+    balances: Table[BalanceRow]
+    balance_chains: Table[Chain]
+    movements: Table[MovementRow]
+    movement_chains: Table[Chain]
+    budget: Budget
 
     def reserve_pool(self, table: str, pool: str, count: int) -> None:
         """Reserve `count` more rows in a pooled table."""

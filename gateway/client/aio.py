@@ -14,6 +14,7 @@ from twinbook.engine.model.batches import join_events
 from twinbook.engine.model.commands import OrderId
 from twinbook.engine.model.depth import Depth
 from twinbook.engine.model.events import Event
+from twinbook.engine.model.funds import Balance
 from twinbook.engine.model.order_entry import OrderEntry
 from twinbook.engine.model.orders import Order, Position
 from twinbook.engine.records import Action
@@ -139,6 +140,10 @@ class AsyncClient(BaseClient, OrderEntry[Coroutine[Any, Any, list[Event]]]):
     ) -> list[Position]:
         """List the positions that are not flat, with the same limits and filters as `orders`."""
         return (await self._ask(Subject.POSITIONS, symbol, account)).positions()
+
+    async def balances(self, account: str | None = None, asset: str | None = None) -> list[Balance]:
+        """List the balances that are not zero, of the accounts that this client may see."""
+        return (await self._ask(Subject.BALANCES, None, account)).balances(asset)
 
     async def depth(self, symbol: str | None = None, levels: int = 10) -> Depth:
         """Return the best levels that a book shows, by default the first instrument's."""

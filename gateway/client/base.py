@@ -272,11 +272,16 @@ class BaseClient:
         return order_command(self._session.catalog, action, id, **fields)
 
     def _look_up(
-        self, subject: Subject, symbol: str | None, account: str | None = None, levels: int = 0
+        self,
+        subject: Subject,
+        symbol: str | None,
+        account: str | None = None,
+        levels: int = 0,
+        ref: str = "",
     ) -> Lookup:
         self._require_open()
         sessions = dict(zip(self.partitions, self._session.pairs, strict=True))
-        return Lookup(self.catalog, sessions, subject, symbol, account, levels)
+        return Lookup(self.catalog, sessions, subject, symbol, account, levels, ref)
 
     def _unless(self, is_done: bool) -> list[Session]:
         return [] if is_done else self._session.pairs

@@ -8,9 +8,11 @@ from typing import Any, Self
 
 from twinbook.engine.errors import TwinbookError, Unavailable
 from twinbook.engine.model.batches import join_events
+from twinbook.engine.model.catalog import check_text
 from twinbook.engine.model.commands import OrderId
 from twinbook.engine.model.depth import Depth
 from twinbook.engine.model.events import Event, decode_events
+from twinbook.engine.model.funds import Balance, Movement
 from twinbook.engine.model.order_entry import OrderEntry
 from twinbook.engine.model.orders import Order, Position
 from twinbook.engine.records import Action
@@ -89,6 +91,15 @@ class Client(BaseClient, OrderEntry[list[Event]]):
         """List the positions that are not flat, with the same limits and filters as `orders`."""
         return self._ask(Subject.POSITIONS, symbol, account).positions()
 
+    def balances(self, account: str | None = None, asset: str | None = None) -> list[Balance]:
+        """List the balances that are not zero, of the accounts that this client may see."""
+        return self._ask(Subject.BALANCES, None, account).balances(asset)
+
+    def movements(self, ref: str | None = None) -> list[Movement]:
+        """List, for the operator, the unfinished transfers or else what has used a reference."""
+        reference = "" if ref is None else check_text(ref, "a reference")
+        return self._ask(Subject.MOVEMENTS, None, ref=reference).movements()
+
     def depth(self, symbol: str | None = None, levels: int = 10) -> Depth:
         """Return the best levels that a book shows, by default the first instrument's."""
         return self._ask(Subject.DEPTH, symbol, levels=levels).depth()
@@ -150,10 +161,15 @@ class Client(BaseClient, OrderEntry[list[Event]]):
         return decode_events(join_events(answer), session.catalog)
 
     def _ask(
-        self, subject: Subject, symbol: str | None, account: str | None = None, levels: int = 0
+        self,
+        subject: Subject,
+        symbol: str | None,
+        account: str | None = None,
+        levels: int = 0,
+        ref: str = "",
     ) -> Lookup:
         self._wait_for(self._owing_names)
-        with self._look_up(subject, symbol, account, levels) as lookup:
+        with self._look_up(subject, symbol, account, levels, ref) as lookup:
             self._wait_for(lookup.owing)
         return lookup
 

@@ -2,7 +2,7 @@
 
 from itertools import compress, count
 
-from twinbook.engine.model.catalog import Catalog
+from twinbook.engine.model.catalog import AssetPair, Catalog
 from twinbook.engine.records import FIRST_RULES, UNKNOWN
 from twinbook.replication.messages.client import Amended, Listed
 from twinbook.replication.transport.handshake import Refusal
@@ -28,7 +28,7 @@ class Listings:
         if lacks_accounts or instruments != listed.instruments[: len(instruments)]:
             raise _lost_history()
         amended = amended or Amended(FIRST_RULES, [])
-        if not self.catalog.delisted.issubset(amended.delisted):
+        if not (self.catalog.delisted.issubset(amended.delisted) and self._has_funds_of(amended)):
             raise _lost_history()
         self._accounts_sent = 0
         additions = Listed(listed.instruments[len(instruments) :], listed.accounts)
@@ -50,10 +50,18 @@ class Listings:
             catalog.rules_version = amended.rules_version
             for number in amended.delisted:
                 catalog.delist(number)
+            catalog.assets.update(amended.assets)
+            catalog.funded |= {number: AssetPair(*pair) for number, *pair in amended.funded}
+
+    def _has_funds_of(self, whole: Amended) -> bool:
+        """Tell whether the assets and the funded instruments that are known are still so."""
+        assets, funded = self.catalog.assets, self.catalog.funded
+        is_same = list(assets.items()) == whole.assets[: len(assets)]
+        return is_same and {(number, *pair) for number, pair in funded.items()} <= {*whole.funded}
 
 
 def _lost_history() -> Refusal:
     return Refusal(
-        "the venue has lost the end of its history, and with it instruments or accounts whose"
-        " numbers this client holds; connect afresh"
+        "the venue has lost the end of its history, and with it instruments, accounts or assets"
+        " whose numbers this client holds; connect afresh"
     )

@@ -1,4 +1,4 @@
-"""A client's look-up of orders, positions or depth: whom it asks, and the records that result."""
+"""A client's look-up of orders, balances and the like: whom it asks, and the results."""
 
 import operator
 from typing import Self
@@ -8,8 +8,17 @@ import numpy as np
 from twinbook.engine.errors import InputError
 from twinbook.engine.model.catalog import Catalog
 from twinbook.engine.model.depth import Depth, decode_depth
+from twinbook.engine.model.funds import (
+    FEE_ACCOUNT_NAME,
+    Balance,
+    Movement,
+    list_balances,
+    list_movements,
+    require_asset,
+)
 from twinbook.engine.model.orders import Order, Position, open_orders, open_positions
 from twinbook.engine.records import ABSENT, UNKNOWN, OrderType, Side, Text
+from twinbook.engine.state.fund_rows import BalanceFacts, MovementFacts
 from twinbook.engine.state.rows import HoldingFacts, OrderFacts, QueueKind, TrailFacts
 from twinbook.engine.structs import Rows, Struct
 from twinbook.gateway.client.partitioned.catalog import MergedCatalog
@@ -31,6 +40,7 @@ class Lookup:
         symbol: str | None,
         account: str | None = None,
         levels: int = 0,
+        reference: str = "",
     ) -> None:
         if subject is Subject.DEPTH and symbol is None:
             if not catalog.instruments:
@@ -43,7 +53,8 @@ class Lookup:
         asked = list(sessions.values())
         if isinstance(catalog, MergedCatalog) and number != UNKNOWN:
             asked = [sessions[catalog.partitions[number]]]
-        query = Query(subject, symbol or "", account or "", levels)
+        query = Query(subject, symbol or "", account or "", levels, reference=reference)
+        self._partitions = list(sessions)
         self._inquiries = {session: session.ask(query) for session in asked}
 
     def __enter__(self) -> Self:
@@ -80,6 +91,24 @@ class Lookup:
             found.sort(key=lambda each: catalog.account_number(each.account))
         return found
 
+    def balances(self, asset: str | None) -> list[Balance]:
+        """Return the balances that are not zero, partition by partition."""
+        answers = self._answers()
+        if asset is not None:
+            require_asset(self._catalog, asset)
+        names = self._partitions if len(answers) > 1 else [None]
+        return [
+            balance
+            for name, (own, pages) in zip(names, answers, strict=True)
+            for balance in list_balances(_rows(pages, BalanceFacts), own, partition=name)
+            if asset in (None, balance.asset)
+        ]
+
+    def movements(self) -> list[Movement]:
+        """Return the movements of funds, partition by partition."""
+        found = (list_movements(_rows(pages, MovementFacts), own) for own, pages in self._answers())
+        return [movement for movements in found for movement in movements]
+
     def depth(self) -> Depth:
         """Return the shown book."""
         symbol = self._symbol or ""
@@ -100,14 +129,17 @@ class Lookup:
         """Return each partition's catalog and pages. Check names, now that those are current."""
         if any(each.is_unsupported for each in self._inquiries.values()):
             raise InputError(
-                "the primary runs release 0.1.0, which cannot list orders, positions or depth;"
+                "the primary runs release 0.1.0, which cannot list orders, positions or the like;"
                 " its operator must install a later release on the nodes"
             )
         symbol, account = self._symbol, self._account
         is_unlisted = symbol is not None and self._catalog.instrument_number(symbol) == UNKNOWN
         if is_unlisted and all(each.symbol != symbol for each in self._catalog.instruments):
             raise InputError(f"there is no instrument {symbol!r}")
-        if account is not None and self._catalog.account_number(account) == UNKNOWN:
+        if (
+            account not in (None, FEE_ACCOUNT_NAME)
+            and self._catalog.account_number(account or "") == UNKNOWN
+        ):
             raise InputError(f"there is no account {account!r} that this client's keys may see")
         return [(session.catalog, each.pages) for session, each in self._inquiries.items()]
 

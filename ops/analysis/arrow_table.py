@@ -2,7 +2,7 @@
 
 import warnings
 from collections import deque
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from decimal import Decimal
 from typing import Any
 
@@ -22,6 +22,7 @@ from twinbook.ops.analysis.columns import (
     Names,
     Numbers,
     Objects,
+    Sparse,
     Words,
     decode_texts,
 )
@@ -57,19 +58,24 @@ def _maker_of(
     if kind in ("tick", "lot"):
         steps = [getattr(each, kind) for each in catalog.instruments]
         return _Decimals(name, steps, set().union(*map(_objects_in, parts))).array
-    if kind in ("word", "symbol", "account"):
+    if kind == "amount":
+        decimals = _Decimals(name, [], set().union(*map(_objects_in, parts)))
+        return _SparseArrays(decimals.array).array
+    if kind == "text":
+        return _SparseArrays(_plain_array).array
+    if kind in ("word", "symbol", "account", "asset"):
         key = name if kind == "word" else kind
         known = Names("account" if kind == "account" else "symbol", np.zeros(0)).known(catalog)
         if key not in shared:
-            shared[key] = _Dictionary([] if kind == "word" else known)
+            shared[key] = _Dictionary(known if kind in ("symbol", "account") else [])
         for part in parts:
             shared[key].add(part.words.values() if isinstance(part, Words) else _objects_in(part))
-        return shared[key].array
+        return _SparseArrays(shared[key].array).array if kind == "asset" else shared[key].array
     return _plain_array
 
 
 def _kind_of(column: AnyColumn) -> str:
-    if isinstance(column, Objects):
+    if isinstance(column, Objects | Sparse):
         return column.kind
     if isinstance(column, Amounts):
         return column.step
@@ -78,8 +84,25 @@ def _kind_of(column: AnyColumn) -> str:
     return "word" if isinstance(column, Words) else "plain"
 
 
-def _objects_in(column: Names | Amounts | Objects) -> Collection[Any]:
+def _objects_in(column: Names | Amounts | Sparse | Objects) -> Collection[Any]:
     return column.cells if isinstance(column, Objects) else column.given.values()
+
+
+class _SparseArrays:
+    """The maker of a column that may be sparse, given that of its objects."""
+
+    def __init__(self, of_objects: Callable[[Objects], Any]) -> None:
+        self._of_objects = of_objects
+        self._empty: Any = ()  # the memory of every run that has no value
+
+    def array(self, column: Sparse | Objects) -> Any:
+        if isinstance(column, Objects):
+            return self._of_objects(column)
+        if column.given or not column.length:
+            return self._of_objects(Objects(column.kind, column.values(Catalog())))
+        if len(self._empty) < column.length:
+            self._empty = self._of_objects(Objects(column.kind, [None] * column.length))
+        return self._empty.slice(0, column.length)
 
 
 class _Dictionary:

@@ -11,6 +11,7 @@ import numpy as np
 
 from twinbook.engine.model.catalog import Catalog, decimal_or_none
 from twinbook.engine.model.commands import OrderId
+from twinbook.engine.model.funds import FundsRecord
 from twinbook.engine.records import TEXT_BYTES, Column
 from twinbook.engine.structs import Rows
 
@@ -115,10 +116,35 @@ class Ids:
 
 
 @dataclass
+class Sparse:
+    """Cells of which few have a value."""
+
+    kind: Literal["asset", "amount", "text"]
+    length: int
+    given: Given
+
+    def values(self, _: Catalog) -> list[Any]:
+        """Return the cells."""
+        return _with_given([None] * self.length, self.given)
+
+
+@dataclass
 class Objects:
     """Cells that are Python values already."""
 
-    kind: Literal["number", "time", "flag", "word", "symbol", "account", "tick", "lot", "text"]
+    kind: Literal[
+        "number",
+        "time",
+        "flag",
+        "word",
+        "symbol",
+        "account",
+        "asset",
+        "tick",
+        "lot",
+        "amount",
+        "text",
+    ]
     cells: Sequence[Any]
 
     def values(self, _: Catalog) -> list[Any]:
@@ -126,7 +152,7 @@ class Objects:
         return list(self.cells)
 
 
-AnyColumn = Numbers | Words | Names | Amounts | Ids | Objects
+AnyColumn = Numbers | Words | Names | Amounts | Ids | Sparse | Objects
 Columns = dict[str, AnyColumn]
 
 
@@ -151,6 +177,12 @@ class TextRecords:
     def names(self, column: Column) -> Given:
         """Return a column's texts by row."""
         return _by_row(*self.of(column))
+
+    def funds(self, column: Column, is_wanted: Rows) -> dict[int, FundsRecord]:
+        """Return a column's fees or moved funds by row, for the marked rows of `others`."""
+        rows, texts = self.of(column)
+        pairs = zip(rows[is_wanted[rows]].tolist(), texts[is_wanted[rows]].tolist(), strict=True)
+        return {row: FundsRecord.unpack(text.ljust(TEXT_BYTES, b"\0")) for row, text in pairs}
 
     def amounts(self, column: Column) -> Given:
         """Return a column's texts by row, as decimals."""

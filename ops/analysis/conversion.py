@@ -35,8 +35,8 @@ def to_arrow(
 ) -> Any:
     """Return a `pyarrow.Table` with exact decimals, which pandas and Polars take as it is.
 
-    `rows` are events, commands, orders or positions, a journal's iterator or a `Depth`. They may
-    also be an array of `EVENT_DTYPE` or `COMMAND_DTYPE`, given its engine's `catalog`.
+    `rows` are events, commands, orders, positions or balances, a journal's iterator or a `Depth`.
+    They may also be an array of `EVENT_DTYPE` or `COMMAND_DTYPE`, given its engine's `catalog`.
     An empty list has the columns of `record`, which by default is `Event`.
     """
     try:
@@ -94,5 +94,6 @@ def _object_runs(rows: Iterable[Any], record: type | None) -> Iterator[Columns]:
 
 def _not_records(kind: type) -> TypeError:
     return TypeError(
-        f"to_arrow takes events, commands, orders, positions or a depth, not {kind.__name__}"
+        f"to_arrow takes events, commands, orders, positions, balances or a depth,"
+        f" not {kind.__name__}"
     )

@@ -2,10 +2,29 @@
 
 import numpy as np
 
+from twinbook.engine.model.funds import FEE_ACCOUNT_NAME
 from twinbook.engine.model.words import words_of
-from twinbook.engine.records import ABSENT, UNKNOWN, Column, EventFlag, EventKind, Reason, Side
+from twinbook.engine.records import (
+    ABSENT,
+    FEE_ACCOUNT,
+    UNKNOWN,
+    Column,
+    EventFlag,
+    EventKind,
+    Reason,
+    Side,
+)
 from twinbook.engine.structs import Rows
-from twinbook.ops.analysis.columns import Amounts, Columns, Ids, Names, Numbers, TextRecords, Words
+from twinbook.ops.analysis.columns import (
+    Amounts,
+    Columns,
+    Ids,
+    Names,
+    Numbers,
+    Sparse,
+    TextRecords,
+    Words,
+)
 
 _KINDS, _SIDES, _REASONS = map(words_of, (EventKind, Side, Reason))
 
@@ -36,13 +55,16 @@ def event_columns(records: Rows) -> Columns:
     has_order = ((kind < EventKind.MASS_CANCELLED.value) | is_bust) & ~has(EventFlag.TAKER_HIDDEN)
     is_live = has_order & ~is_rejection & ~is_bust
     has_maker = (is_trade | is_bust) & ~has(EventFlag.MAKER_HIDDEN)
+    of_fee_account = np.flatnonzero(events["account"] == FEE_ACCOUNT).tolist()
+    accounts = dict.fromkeys(of_fee_account, FEE_ACCOUNT_NAME) | texts.names(Column.ACCOUNT)
+    is_movement = is_kind(EventKind.DEPOSITED, EventKind.WITHDRAWN, EventKind.FUNDS_REJECTED)
     return {
         "seq": Numbers(events["seq"].copy()),
         "time": Numbers(events["time"].copy(), is_time=True),
         "request": unless_zero("request"),
         "event": Words(kind, _KINDS),
         "symbol": Names("symbol", instruments, texts.names(Column.SYMBOL)),
-        "account": Names("account", events["account"].copy(), texts.names(Column.ACCOUNT)),
+        "account": Names("account", events["account"].copy(), accounts),
         "id": Ids(events["id"].copy(), has_order, *texts.of(Column.ID)),
         "side": Words(events["side"].copy(), _SIDES),
         "price": Amounts("tick", events["price"].copy(), instruments, texts.amounts(Column.PRICE)),
@@ -57,4 +79,26 @@ def event_columns(records: Rows) -> Columns:
         "implied": Numbers(has(EventFlag.IMPLIED)),
         "leg": Numbers(has(EventFlag.TAKER_LEG)),
         "maker_leg": Numbers(has(EventFlag.MAKER_LEG)),
+        **_fund_columns(texts, is_trade | is_bust, is_movement),
+    }
+
+
+def _fund_columns(texts: TextRecords, has_fees: Rows, is_movement: Rows) -> Columns:
+    funds = {
+        "fee": texts.funds(Column.FEE, has_fees),
+        "maker_fee": texts.funds(Column.MAKER_FEE, has_fees),
+        "amount": texts.funds(Column.FUNDS, is_movement),
+    }
+    fee, maker_fee, amount = (
+        Sparse("amount", len(has_fees), {row: each.amount for row, each in by_row.items()})
+        for by_row in funds.values()
+    )
+    assets = {row: each.asset for by_row in funds.values() for row, each in by_row.items()}
+    refs = {row: ref for row, ref in texts.names(Column.REFERENCE).items() if is_movement[row]}
+    return {
+        "fee": fee,
+        "maker_fee": maker_fee,
+        "asset": Sparse("asset", len(has_fees), assets),
+        "amount": amount,
+        "ref": Sparse("text", len(has_fees), refs),
     }

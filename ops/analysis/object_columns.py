@@ -19,6 +19,8 @@ _KINDS_BY_NAME = {
     "stop_price": "tick",
     "trail": "tick",
     "quote_qty": "tick",
+    "asset": "asset",
+    **dict.fromkeys(("fee", "maker_fee", "amount", "total", "held", "available"), "amount"),
 }
 _KINDS_BY_TYPE = ((str, "text"), (Decimal, "lot"), (bool, "flag"), (int, "number"))
 

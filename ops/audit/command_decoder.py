@@ -9,6 +9,7 @@ from twinbook.engine import records
 from twinbook.engine.model.batches import data_of, decode_legs, decode_text
 from twinbook.engine.model.calendars import CalendarList
 from twinbook.engine.model.catalog import Catalog, Instrument, Step, amount
+from twinbook.engine.model.funds import FundsRecord, name_in
 from twinbook.engine.model.legs import format_legs, parse_legs
 from twinbook.engine.model.parameters import SPECS, Scope
 from twinbook.engine.model.schedule import Schedule
@@ -17,6 +18,7 @@ from twinbook.engine.records import (
     ABSENT,
     FIRST_CONTROL,
     TERM_FLAGS,
+    TEXT_BYTES,
     UNKNOWN,
     Action,
     CalendarPart,
@@ -52,6 +54,8 @@ _LAYOUTS: dict[int, type[Struct]] = {
     Action.CANCEL_ALL: records.Command,
     Action.BUST: records.Bust,
     Action.SET_CALENDAR: records.CalendarChange,
+    Action.ADD_ASSET: records.AssetListing,
+    Action.FUND_INSTRUMENT: records.Funding,
 }
 _NAME_AN_ACCOUNT = (
     Action.OPEN_ACCOUNT,
@@ -59,6 +63,10 @@ _NAME_AN_ACCOUNT = (
     Action.OPEN_SENDER,
     Action.CLOSE_ACCOUNT,
     Action.BUST,
+    Action.DEPOSIT,
+    Action.WITHDRAW,
+    Action.SEND_TRANSFER,
+    Action.RECEIVE_TRANSFER,
 )
 _UNKNOWN_INSTRUMENT = Instrument.of("?", 1)
 _NOT_DETAIL = {*(records.CommandHead.dtype.names or ()), "account", "instrument", "token"}
@@ -133,6 +141,12 @@ def _control_command(with_texts: Rows, texts: Row, catalog: Catalog) -> Row:
     detail = _detail(action, fields, instrument) if layout not in (None, records.Command) else {}
     if action == Action.SET_CALENDAR:
         detail = _calendar(with_texts, fields) or detail
+    if action == Action.ADD_ASSET:
+        detail, instrument = {"asset": name_in(fields, "name"), "places": fields["places"]}, None
+    elif action == Action.FUND_INSTRUMENT:
+        detail = {name: name_in(fields, name) for name in ("base", "quote")}
+    elif Action.DEPOSIT <= action <= Action.RETURN_TRANSFER:
+        detail = _movement(with_texts, texts)
     if "sender" in texts:
         detail["name"] = texts["sender"]
     row: Row = {
@@ -164,6 +178,18 @@ def _bust(with_texts: Rows, fields: Fields, texts: Row, catalog: Catalog) -> Row
         "qty": amount(instrument.lot if instrument else None, fields["qty"]),
         "detail": _format_detail({"trade_id": fields["trade_id"], **maker}),
     }
+
+
+def _movement(with_texts: Rows, texts: Row) -> Row:
+    detail: Row = {"ref": texts.get("reference")}
+    if data := data_of(with_texts, Column.FUNDS):
+        funds = FundsRecord.unpack(data[:TEXT_BYTES])
+        detail = {
+            "asset": funds.asset,
+            "amount": funds.amount,
+            "partition": funds.partition,
+        } | detail
+    return {name: value for name, value in detail.items() if value}
 
 
 def _calendar(with_texts: Rows, fields: Fields) -> Row:

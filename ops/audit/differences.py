@@ -14,9 +14,9 @@ from twinbook.ops.audit.state import StateView, queue_keys
 
 COLUMNS = ("table", "row", "change", "field", "first", "second")
 
-_LABELS = ("symbol", "account", "id", "name", "trade_id")
+_LABELS = ("symbol", "account", "id", "name", "trade_id", "asset", "ref")
 _COMPARED_WHERE_USED = ("texts", "trails", "calendar_lists", "calendar_entries")
-_UNSET = (None, "none", "false")
+_UNSET = (None, "none", "false", "0")
 
 
 def compare(first: StateView, second: StateView) -> Report:
@@ -66,6 +66,8 @@ def _keys(table: str, rows: Rows) -> Rows:
         keys = rows["number"]
     elif table == "holdings":
         keys = rows["account"].astype(np.int64) << 32 | rows["instrument"]
+    elif table == "balances":
+        keys = rows["account"].astype(np.int64) << 32 | rows["asset"]
     elif table == "busts":
         keys = rows["trade_id"]
     return keys

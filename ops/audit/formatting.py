@@ -6,6 +6,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from twinbook.engine.model.catalog import Catalog, Instrument, amount
+from twinbook.engine.model.funds import holder_name
 from twinbook.engine.model.times import format_time
 from twinbook.engine.records import ABSENT, NEVER, OrderType, Side, Stp, TimeInForce
 from twinbook.engine.structs import Rows
@@ -15,6 +16,7 @@ Row = dict[str, Cell]
 Fields = dict[str, int]
 
 TERMS = ("type", "tif", "stop_price", "display_qty", "post_only", "stp", "expires")
+BALANCE_COLUMNS = ("account", "asset", "total", "held", "available")
 
 _CHUNK_ROWS = 4096
 
@@ -56,7 +58,7 @@ def instrument_of(catalog: Catalog, number: int) -> Instrument | None:
 
 def account_of(catalog: Catalog, number: int) -> str | None:
     """Return an account's name, if there is one of that number."""
-    return catalog.accounts[number] if 0 <= number < len(catalog.accounts) else None
+    return holder_name(catalog, number) if number < len(catalog.accounts) else None
 
 
 def order_terms(order: Fields, catalog: Catalog, post_only: bool) -> Row:

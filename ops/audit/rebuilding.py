@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from twinbook.engine.image import Image
-from twinbook.engine.model import commands, life_cycle
+from twinbook.engine.model import commands, fund_commands, life_cycle
 from twinbook.engine.model.batches import build_command, data_records, join_commands
 from twinbook.engine.model.calendars import CALENDAR_KEYS, CalendarList
 from twinbook.engine.model.catalog import Catalog
+from twinbook.engine.model.funds import FundsRecord, units_in
 from twinbook.engine.model.parameters import TABLE_SCOPES, Scope, specs_of
 from twinbook.engine.model.schedule import Schedule
 from twinbook.engine.records import (
@@ -32,13 +33,15 @@ _MINIMUMS = (Parameter.MIN_ORDER_QTY, Parameter.MIN_ORDER_NOTIONAL)
 def commands_for(image: Image) -> Rows:
     """Rebuild a state under its version of the rules.
 
-    Fills, positions, phases, busts and the prices that stops have trailed are lost.
+    Fills, positions, phases, busts, debts, references and the prices that stops have trailed are
+    lost.
     """
     state = StateView(image)
     catalog = state.catalog
     parts = [commands.begin_epoch(int(image.tables["venue"]["epoch"][0]), image.rules_version)]
     parts += _listings(catalog)
     parts += [commands.open_account(*each) for each in enumerate(catalog.accounts)]
+    parts += _funds(state)
     minimums: list[Rows] = []  # these follow the orders, of which less than a minimum may be left
     for table, scope in TABLE_SCOPES.items():
         for number, row in enumerate(fields_of(image.tables[table])):
@@ -69,6 +72,20 @@ def _listings(catalog: Catalog) -> Iterator[Rows]:
         listed.add_instrument(instrument)
     for number in sorted(catalog.delisted):
         yield from _delisting(listed, number)
+
+
+def _funds(state: StateView) -> Iterator[Rows]:
+    """Add the assets, fund the instruments that are still listed, and deposit each balance."""
+    catalog = state.catalog
+    yield from (fund_commands.add_asset(catalog, *each) for each in catalog.assets.items())
+    for number, assets in catalog.funded.items():
+        if number not in catalog.delisted:
+            yield fund_commands.fund_instrument(catalog, number, assets)
+    names = ["", *catalog.assets]
+    for row in fields_of(state.image.tables["balances"]):
+        if (total := units_in(row, "total")) > 0:
+            funds = FundsRecord(total, names[row["asset"]])
+            yield fund_commands.move_funds(Action.DEPOSIT, row["account"], funds, None)
 
 
 def _delisting(listed: Catalog, number: int) -> Iterator[Rows]:

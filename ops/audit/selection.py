@@ -7,7 +7,8 @@ import numpy as np
 from twinbook.engine.errors import InputError
 from twinbook.engine.model.catalog import Catalog
 from twinbook.engine.model.commands import canonical_id
-from twinbook.engine.records import TEXT_BYTES, UNKNOWN, Column, EventFlag, EventKind
+from twinbook.engine.model.funds import FEE_ACCOUNT_NAME, holder_number
+from twinbook.engine.records import FEE_ACCOUNT, TEXT_BYTES, UNKNOWN, Column, EventFlag, EventKind
 from twinbook.engine.structs import Rows
 from twinbook.ops.audit.formatting import Row
 
@@ -24,7 +25,8 @@ class Selection:
     """A filter of events and rows by symbol, account, order id and kind of event.
 
     An event must match each field that is not empty, in any of its values. An account or an order
-    matches on either side of a trade or its bust, and a symbol matches each of its listings.
+    matches on either side of a trade or its bust, and a symbol matches each of its listings. The
+    fee account is a party to every funded trade.
     """
 
     symbols: tuple[str, ...] = ()
@@ -44,12 +46,11 @@ class Selection:
 
     def require_names(self, catalog: Catalog) -> None:
         """Raise InputError for a symbol or an account that the venue has never had."""
-        delisted = {catalog.instruments[number].symbol for number in catalog.delisted}
         for symbol in self.symbols:
-            if symbol not in delisted:
+            if not catalog.listings_of(symbol):
                 catalog.require_instrument(symbol)
         for account in self.accounts:
-            catalog.require_account(account)
+            holder_number(catalog, account)
 
     @property
     def by_column(self) -> dict[str, tuple[str, ...]]:
@@ -74,11 +75,10 @@ class Selection:
         has_order |= is_bust & (events["flags"] & EventFlag.TAKER_HIDDEN.value == 0)
         wanted = self._side(events, owners, catalog, "", has_order)
         wanted |= is_trade & self._side(events, owners, catalog, "maker_", is_trade)
+        if FEE_ACCOUNT_NAME in self.accounts and not self.orders:
+            wanted[owners[~is_event & (events["column"] == Column.FEE.value)]] = True
         if self.symbols:
-            numbers = [catalog.instrument_number(symbol) for symbol in self.symbols]
-            numbers += (
-                n for n in catalog.delisted if catalog.instruments[n].symbol in self.symbols
-            )
+            numbers = [number for each in self.symbols for number in catalog.listings_of(each)]
             wanted &= _among(events["instrument"], numbers)
         if self.kinds:
             wanted &= np.isin(kind, [KINDS[name].value for name in self.kinds])
@@ -91,6 +91,7 @@ class Selection:
         wanted = np.ones(len(events), np.bool_)
         if self.accounts:
             numbers = [catalog.account_number(account) for account in self.accounts]
+            numbers += [FEE_ACCOUNT] * (FEE_ACCOUNT_NAME in self.accounts)
             wanted &= _among(events[f"{role}account"], numbers)
         if self.orders:
             ids = [canonical_id(order) for order in self.orders]

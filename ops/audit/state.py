@@ -1,5 +1,6 @@
 """The engine's state, from a snapshot or a replay, formatted row by row."""
 
+from dataclasses import asdict
 from datetime import timedelta
 from enum import IntEnum
 from functools import cached_property
@@ -11,6 +12,14 @@ from twinbook.engine.image_chunks import FIRST_TABLES
 from twinbook.engine.model.batches import decode_text
 from twinbook.engine.model.calendars import CALENDAR_KEYS, FIRST_DATE, CalendarList
 from twinbook.engine.model.catalog import Catalog, Instrument, amount
+from twinbook.engine.model.funds import (
+    Movement,
+    balance_in,
+    list_movements,
+    mark_funded,
+    to_amount,
+    units_in,
+)
 from twinbook.engine.model.legs import extend_catalog, format_legs, mark_delisted
 from twinbook.engine.model.parameters import TABLE_SCOPES, specs_of
 from twinbook.engine.model.schedule import Schedule
@@ -18,6 +27,7 @@ from twinbook.engine.records import ABSENT, FIRST_RULES, Phase, Side
 from twinbook.engine.state.rows import QueueKind
 from twinbook.engine.structs import Rows
 from twinbook.ops.audit.formatting import (
+    BALANCE_COLUMNS,
     Cell,
     Fields,
     Row,
@@ -30,6 +40,12 @@ from twinbook.ops.audit.formatting import (
 
 TRAIL_COLUMNS = ("trail", "best_price")
 
+_ASSET_AMOUNTS = ("supply", "in_transit", "debt")
+_FUND_COLUMNS = {
+    "assets": ("asset", "places", *_ASSET_AMOUNTS),
+    "balances": BALANCE_COLUMNS,
+    "movements": tuple(Movement.__annotations__),
+}
 _PRICES = ("last_price", "band_centre")
 _ENUMS: dict[str, type[IntEnum]] = {"phase": Phase, "interrupted": Phase, "limit_side": Side}
 
@@ -46,6 +62,8 @@ class StateView:
         self.catalog = Catalog((), map(self.text, image.tables["accounts"]["name"].tolist()))
         extend_catalog(self.catalog, image.tables["instruments"], image.tables["legs"], self.text)
         mark_delisted(self.catalog, image.tables["instruments"])
+        mark_funded(self.catalog, image.tables["assets"], image.tables["instruments"])
+        self._assets = ["", *self.catalog.assets]
         self.catalog.rules_version = image.rules_version
         self.is_upgraded = image.rules_version != FIRST_RULES
 
@@ -83,6 +101,15 @@ class StateView:
             return self.describe_order(fields)
         if table == "holdings":
             return self._position(fields)
+        if table == "balances":
+            return asdict(balance_in(fields, self.catalog, self._assets[fields["asset"]]))
+        if table == "movements":
+            return asdict(
+                *list_movements(self.image.tables[table][index : index + 1], self.catalog)
+            )
+        if table == "assets":
+            amounts: Row = {name: to_amount(units_in(fields, name)) for name in _ASSET_AMOUNTS}
+            return {"asset": self._assets[1 + index], "places": fields["places"]} | amounts
         instrument = self.catalog.instruments[index] if table == "instruments" else None
         return self._with_settings(table, index, fields, instrument)
 
@@ -90,6 +117,8 @@ class StateView:
         """Return what `describe` gives for a table other than the orders, which may have no row."""
         if table == "holdings":
             return ("account", "symbol", "position", *["delisted"] * self.is_upgraded)
+        if table in _FUND_COLUMNS:
+            return _FUND_COLUMNS[table]
         blank = next(fields_of(np.zeros(1, self.image.tables[table].dtype)))
         instrument = Instrument.of("BLANK", 1) if table == "instruments" else None
         return tuple(self._with_settings(table, 0, blank, instrument))
@@ -133,6 +162,8 @@ class StateView:
             return None
         if name in CALENDAR_KEYS:
             return str(self.calendar(fields, name))
+        if name in ("base", "quote"):
+            return self._assets[value]
         if name == "owner":
             return account_of(self.catalog, value - 1)
         return str(FIRST_DATE + timedelta(value)) if name == "listing_day" else value
@@ -184,7 +215,7 @@ class StateView:
 
     def _position(self, fields: Fields) -> Row:
         instrument = self.catalog.instruments[fields["instrument"]]
-        lots = (fields["position_high"] << 64) + fields["position_low"] % 2**64
+        lots = units_in(fields, "position")
         delisted = self.image.tables["instruments"]["delisted"][fields["instrument"]]
         return {
             "account": self.catalog.accounts[fields["account"]],

@@ -8,6 +8,7 @@ from pydantic import BaseModel
 
 from twinbook.engine.errors import InputError
 from twinbook.engine.model.calendars import CALENDAR_KEYS, CalendarList
+from twinbook.engine.model.fund_commands import FUNDING_KEYS
 from twinbook.engine.model.parameters import Scope, specs_of
 from twinbook.ops.settings.market import MarketSettings
 
@@ -43,7 +44,12 @@ def values_in_file(
             if symbol and account
             else f"venue.toml has no {'instrument' if symbol else 'account'} {symbol or account!r}"
         )
-    known = [*specs_of(Scope.of(bool(symbol), bool(account))), *CALENDAR_KEYS, "schedule"]
+    known = [
+        *specs_of(Scope.of(bool(symbol), bool(account))),
+        *CALENDAR_KEYS,
+        "schedule",
+        *FUNDING_KEYS,
+    ]
     allowed = [key for key in known if key in type(section).model_fields]
     for key in keys:
         if key not in allowed:

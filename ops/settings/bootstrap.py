@@ -7,6 +7,7 @@ from pydantic import BaseModel
 from twinbook.engine.model import commands
 from twinbook.engine.model.batches import join_commands
 from twinbook.engine.model.calendars import CALENDAR_KEYS
+from twinbook.engine.model.fund_commands import FUNDING_KEYS, add_asset
 from twinbook.engine.model.parameters import Scope, specs_of
 from twinbook.engine.records import FIRST_RULES, RULES_VERSION
 from twinbook.engine.structs import Rows
@@ -28,8 +29,10 @@ def opening_commands(market: MarketSettings, rules_version: int = RULES_VERSION)
     if rules_version == FIRST_RULES and market.schedule:
         copied["schedule"] = sessions.pop("schedule")
     parts = [commands.configure(catalog, own)]
+    parts += [add_asset(catalog, each.name, each.places) for each in market.assets]
     for number, each in enumerate(market.instruments):
-        settings = copied | _values_set(each, *specs_of(Scope.INSTRUMENT), *_SESSION_KEYS)
+        keys = (*specs_of(Scope.INSTRUMENT), *_SESSION_KEYS, *FUNDING_KEYS)
+        settings = copied | _values_set(each, *keys)
         parts.append(commands.list_instrument(number, each.instrument, catalog))
         parts.append(commands.configure(catalog, settings, symbol=each.symbol))
     # These come after the listings, so that they never close an instrument that has its own.

@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any
 from pydantic import BaseModel
 
 from twinbook.engine.model.calendars import CALENDAR_KEYS, CalendarList
-from twinbook.engine.model.catalog import Instrument
+from twinbook.engine.model.catalog import Instrument, format_value
+from twinbook.engine.model.funds import to_amount, units_in
 from twinbook.engine.model.legs import format_legs, is_combination
 from twinbook.engine.model.parameters import Scope, specs_of
 from twinbook.engine.model.schedule import Schedule
-from twinbook.engine.records import FIRST_RULES
+from twinbook.engine.records import ASSET_PLACES, FIRST_RULES
 from twinbook.ops.settings.market import InstrumentSettings, MarketSettings
 from twinbook.ops.settings.zone_database import describe_difference
 
@@ -36,6 +37,7 @@ def disagreements(
         *comparison.of_venue(),
         *comparison.of_instruments(elsewhere),
         *comparison.of_accounts(),
+        *comparison.of_assets(),
     ]
 
 
@@ -97,6 +99,8 @@ class _Comparison:
                 "lot": (str(each.lot), str(instrument.lot)),
                 "legs": (_legs(each.instrument), _legs(instrument)),
             }
+            base, quote = catalog.funded.get(number, ("none", "none"))
+            pairs |= {"base": (each.base or "none", base), "quote": (each.quote or "none", quote)}
             if not self._follows_venue(each, number):
                 schedule = each.schedule or market.schedule or Schedule()
                 pairs["schedule"] = (str(schedule), str(Schedule.of_row(row)))
@@ -119,6 +123,20 @@ class _Comparison:
             if each := configured.get(name):
                 pairs = _parameters(each, Scope.ACCOUNT, row)
                 yield from _differences(f"the account {name}", pairs)
+
+    def of_assets(self) -> Iterator[str]:
+        """Compare the places of the assets, and name any funds that are between two partitions."""
+        configured, journaled = self._market.catalog().assets, self._catalog.assets
+        for name in sorted(configured.keys() - journaled.keys()):
+            yield f"the asset {name} is in venue.toml but not in the journal"
+        for (name, places), row in zip(journaled.items(), self._arrays["assets"][1:], strict=False):
+            pair = str(configured.get(name, ASSET_PLACES)), str(places)
+            yield from _differences(f"the asset {name}", {"places": pair})
+            if units := units_in(row, "in_transit"):
+                yield (
+                    f"{format_value(to_amount(units))} {name} has left in a transfer that is not"
+                    " finished; run `twinbook admin finish-transfers`"
+                )
 
     def _follows_venue(self, each: InstrumentSettings, number: int) -> bool:
         """Tell whether neither the file nor the journal gives an instrument its own schedule."""

@@ -16,10 +16,13 @@ from pydantic import (
 )
 
 from twinbook.engine.model.calendars import CalendarList
-from twinbook.engine.model.catalog import Catalog, Instrument, Leg, Step
+from twinbook.engine.model.catalog import AssetPair, Catalog, Instrument, Leg, Step
+from twinbook.engine.model.fund_commands import FEE_KEYS, FUNDING_KEYS, funding_commands
+from twinbook.engine.model.funds import check_asset
 from twinbook.engine.model.legs import check_listing
 from twinbook.engine.model.parameters import Scope, specs_of
 from twinbook.engine.model.schedule import Schedule
+from twinbook.engine.records import ASSET_PLACES
 from twinbook.ops.settings.fields import FilePath, Name, PartitionName, Section, require_distinct
 
 
@@ -43,6 +46,7 @@ def _calendar(value: Any, info: ValidationInfo) -> Any:
     return None if value is None else CalendarList.parse(str(info.field_name), value).setting
 
 
+AssetName = Annotated[str, AfterValidator(check_asset)]
 StepSetting = Annotated[Step, PlainValidator(_step)]
 ScheduleSetting = Annotated[Schedule, PlainValidator(Schedule.parse)]
 TimeZone = Annotated[str | None, PlainValidator(_calendar)]
@@ -53,6 +57,13 @@ EarlyCloses = Annotated[dict[str, str] | None, PlainValidator(_calendar)]
 VenueRule = Annotated[Any, AfterValidator(partial(_rule, Scope.VENUE))]
 InstrumentRule = Annotated[Any, AfterValidator(partial(_rule, Scope.INSTRUMENT))]
 AccountRule = Annotated[Any, AfterValidator(partial(_rule, Scope.ACCOUNT))]
+
+
+class AssetSettings(Section):
+    """One `[[assets]]` table. An asset that only an instrument names has the most places."""
+
+    name: AssetName
+    places: Annotated[StrictInt, Field(ge=0, le=ASSET_PLACES)] = ASSET_PLACES
 
 
 class LegSettings(Section):
@@ -81,6 +92,10 @@ class InstrumentSettings(Section):
     imbalance_ms: InstrumentRule = None
     min_order_qty: InstrumentRule = None
     min_order_notional: InstrumentRule = None
+    base: AssetName | None = None
+    quote: AssetName | None = None
+    maker_fee_percent: InstrumentRule = None
+    taker_fee_percent: InstrumentRule = None
     # By default, each of these is the venue's.
     schedule: ScheduleSetting | None = None
     time_zone: TimeZone = None
@@ -106,6 +121,8 @@ class AccountSettings(Section):
     max_position: AccountRule = None
     max_hidden_slices: AccountRule = None
     max_combinations: AccountRule = None
+    maker_fee_percent: AccountRule = None
+    taker_fee_percent: AccountRule = None
 
 
 class MarketSettings(BaseModel):
@@ -115,6 +132,7 @@ class MarketSettings(BaseModel):
 
     instruments: list[InstrumentSettings] = Field(min_length=1)
     accounts: list[AccountSettings] = []
+    assets: list[AssetSettings] = []
     max_orders: VenueRule = None
     max_hidden_slices: VenueRule = None
     max_combinations: VenueRule = None
@@ -138,13 +156,21 @@ class MarketSettings(BaseModel):
     def _check_market_names(self) -> Self:
         require_distinct("instruments", [each.symbol for each in self.instruments])
         require_distinct("accounts", [each.name for each in self.accounts])
+        require_distinct("assets", [each.name for each in self.assets])
         listed = Catalog()
-        for each in self.instruments:
+        listed.assets = {each.name: each.places for each in self.assets}
+        for number, each in enumerate(self.instruments):
             check_listing(each.instrument, listed)
             listed.add_instrument(each.instrument)
+            keys = (*FUNDING_KEYS, *FEE_KEYS, "negative_prices")
+            funding_commands(listed, number, {key: getattr(each, key) for key in keys})
+            if each.base and each.quote:
+                listed.funded[number] = AssetPair(each.base, each.quote)
         return self
 
     def catalog(self) -> Catalog:
         """Number the instruments and accounts as a new venue would."""
         instruments = (each.instrument for each in self.instruments)
-        return Catalog(instruments, (each.name for each in self.accounts))
+        catalog = Catalog(instruments, (each.name for each in self.accounts))
+        catalog.assets = {each.name: each.places for each in self.assets}
+        return catalog

@@ -13,12 +13,20 @@ from twinbook.engine.compiler.jit import inline
 from twinbook.engine.records import Column, Event, EventFlag, EventKind, Reason, TimeInForce
 from twinbook.engine.structs import Rows, Table
 
-LEFT_OUT_KINDS = (EventKind.BUSTED, EventKind.DELISTED)
+LEFT_OUT_KINDS = (
+    EventKind.BUSTED,
+    EventKind.DELISTED,
+    EventKind.DEPOSITED,
+    EventKind.WITHDRAWN,
+    EventKind.FUNDS_REJECTED,
+)
 LAST_KNOWN_COLUMN = Column.LEGS.value
 NEAREST_REASONS = {
     Reason.QTY_TOO_SMALL: Reason.ORDER_QTY_LIMIT,
     Reason.NOTIONAL_TOO_SMALL: Reason.ORDER_NOTIONAL_LIMIT,
     Reason.ACCOUNT_CLOSED: Reason.ACCOUNT_BLOCKED,
+    Reason.INSUFFICIENT_FUNDS: Reason.OPEN_NOTIONAL_LIMIT,
+    Reason.FUNDED_LEG: Reason.INVALID_LEGS,
     Reason.DELISTED: Reason.OPERATOR,
 }
 NEAREST_TIFS = {TimeInForce.AT_OPEN: TimeInForce.DAY, TimeInForce.AT_CLOSE: TimeInForce.DAY}

@@ -1,7 +1,8 @@
 """The messages between a client and a node, after the handshake."""
 
 import struct
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -64,6 +65,17 @@ class Listed(Control, kind=36):
     accounts: list[str]
 
 
+class Asset(NamedTuple):
+    name: str
+    places: int
+
+
+class Funded(NamedTuple):
+    instrument: int
+    base: str
+    quote: str
+
+
 @dataclass
 class Amended(Control, kind=40):
     """The catalog's changes other than additions. They take effect with the `Listed` that follows.
@@ -73,6 +85,8 @@ class Amended(Control, kind=40):
 
     rules_version: int
     delisted: list[int]  # the instruments of which this connection has not yet been told so
+    assets: list[Asset] = field(default_factory=list)  # likewise, in the order of their rows
+    funded: list[Funded] = field(default_factory=list)
 
 
 @dataclass

@@ -1,4 +1,4 @@
-"""The messages with which a client asks for open orders, positions or depth, a page at a time."""
+"""The messages with which a client asks for part of the live state, a page at a time."""
 
 from dataclasses import dataclass
 from enum import StrEnum
@@ -13,6 +13,8 @@ class Subject(StrEnum):
     ORDERS = "orders"
     POSITIONS = "positions"
     DEPTH = "depth"
+    BALANCES = "balances"
+    MOVEMENTS = "movements"  # the unfinished transfers, or the one that has a reference
 
 
 class LevelRecord(Struct):
@@ -31,11 +33,12 @@ class Query(Control, kind=41):
     account: str = ""  # empty for all that the connection may see
     levels: int = 0
     start: int = 0  # the last page's `next`, on this connection
+    reference: str = ""
 
 
 @dataclass
 class Page(Control, kind=42):
-    """Part of an answer, read from released state. Orders and positions are as in a snapshot."""
+    """Part of an answer, read from released state. Rows but levels are as in a snapshot."""
 
     next: int = 0  # 0 on the last page
     rows: bytes = b""

@@ -2,12 +2,29 @@
 
 import functools
 from collections.abc import Collection
+from itertools import islice
+from typing import NamedTuple
 
 from twinbook.engine.model.catalog import Catalog
 from twinbook.engine.records import FIRST_RULES
-from twinbook.replication.messages.client import Amended, Listed
+from twinbook.replication.messages.client import Amended, Asset, Funded, Listed
 from twinbook.replication.transport.codec import SCHEMA
 from twinbook.replication.transport.link import Link
+
+
+class Amendments(NamedTuple):
+    """The version of a catalog's rules, and the count of each other kind of change to it."""
+
+    rules_version: int = FIRST_RULES
+    delisted: int = 0
+    assets: int = 0
+    funded: int = 0
+
+    @classmethod
+    def of(cls, catalog: Catalog) -> "Amendments":
+        """Count a catalog's."""
+        counts = map(len, (catalog.delisted, catalog.assets, catalog.funded))
+        return cls(catalog.rules_version, *counts)
 
 
 class ListedEncoder:
@@ -20,11 +37,19 @@ class ListedEncoder:
         self.amended = functools.lru_cache(maxsize=8)(self._amended)
         self._delisted: list[int] = []  # the catalog's, in an order that only grows at the end
 
-    def _amended(self, rules_version: int, delistings: range) -> bytes:
-        if len(self._delisted) < delistings.stop:
-            self._delisted += sorted(self.catalog.delisted.difference(self._delisted))
-        numbers = self._delisted[delistings.start : delistings.stop]
-        return b"".join(Amended(rules_version, numbers).encode())
+    def _amended(self, told: Amendments, now: Amendments) -> bytes:
+        catalog = self.catalog
+        if len(self._delisted) < now.delisted:
+            self._delisted += sorted(catalog.delisted.difference(self._delisted))
+        assets = islice(catalog.assets.items(), told.assets, now.assets)
+        funded = islice(catalog.funded.items(), told.funded, now.funded)
+        amended = Amended(
+            now.rules_version,
+            self._delisted[told.delisted : now.delisted],
+            [Asset(*each) for each in assets],
+            [Funded(number, *pair) for number, pair in funded],
+        )
+        return b"".join(amended.encode())
 
     def _with_own_accounts(self, instruments: range, own: frozenset[int]) -> bytes:
         """Return a payload in which every other account's name is blank."""
@@ -55,8 +80,8 @@ class CatalogSender:
         self._link = link
         self._tells_all = own is None
         self._is_old_client = is_old_client
-        self._instruments = self._accounts = self._delistings = 0
-        self._rules_version = FIRST_RULES
+        self._instruments = self._accounts = 0
+        self._told = Amendments()
         if own is None:
             self.send_changes(always=True)
         else:
@@ -66,7 +91,7 @@ class CatalogSender:
             link.send_encoded(Listed.kind, [payload])
 
     def send_changes(self, always: bool = False) -> None:
-        """Send what has been listed, opened, delisted or upgraded since the last call."""
+        """Send what has been added or amended since the last call."""
         catalog = self._encoder.catalog
         instruments = range(self._instruments, len(catalog.instruments))
         accounts = range(self._accounts, len(catalog.accounts) * self._tells_all)
@@ -76,10 +101,9 @@ class CatalogSender:
 
     def _send_amendments(self) -> bool:
         """Return whether there were any."""
-        catalog = self._encoder.catalog
-        version, delistings = catalog.rules_version, range(self._delistings, len(catalog.delisted))
-        if self._is_old_client or not (delistings or version != self._rules_version):
+        now = Amendments.of(self._encoder.catalog)
+        if self._is_old_client or now == self._told:
             return False
-        self._link.send_encoded(Amended.kind, [self._encoder.amended(version, delistings)])
-        self._rules_version, self._delistings = version, delistings.stop
+        self._link.send_encoded(Amended.kind, [self._encoder.amended(self._told, now)])
+        self._told = now
         return True

@@ -7,21 +7,26 @@ table, and the place between two pages is a row number. The node keeps nothing i
 import numpy as np
 
 from twinbook.engine.compiler.jit import entry, inline, specialize
+from twinbook.engine.compiler.memory import rows_in
 from twinbook.engine.depth import SIDES, DepthReader
-from twinbook.engine.image_chunks import as_bytes
+from twinbook.engine.image_chunks import leading_fields
 from twinbook.engine.matcher import Matcher
-from twinbook.engine.records import EVERYONE, UNKNOWN
+from twinbook.engine.model.funds import FEE_ACCOUNT_NAME
+from twinbook.engine.records import EVERYONE, FEE_ACCOUNT, TEXT_BYTES, UNKNOWN, MovementStatus, Text
 from twinbook.engine.state import order_index
+from twinbook.engine.state.balances import find_balance
+from twinbook.engine.state.fund_rows import BalanceFacts, MovementFacts
+from twinbook.engine.state.movements import find_movement
 from twinbook.engine.state.pool import NIL
 from twinbook.engine.state.rows import HoldingFacts, Order, OrderFacts, QueueKind
 from twinbook.engine.state.tables import State
 from twinbook.engine.state.trails import best_price_of
-from twinbook.engine.structs import Rows, Struct
+from twinbook.engine.structs import Rows
 from twinbook.replication.access.entitlements import Entitlements
 from twinbook.replication.messages.queries import MAX_LEVELS, Page, Query, Subject
 
 PAGE_ORDERS = 2048
-PAGE_POSITIONS = 8192  # rows looked at
+PAGE_ROWS = 8192  # of positions, balances or movements, looked at
 PAGE_STEPS = 32_768  # a step is one row of orders looked at
 SEARCH_STEPS = 8  # for a look into the index of ids
 
@@ -38,6 +43,8 @@ class PageReader:
         self._follow_lists = specialize(_follow_lists, state, found, 0, found)
         self._scan = specialize(_scan, state, np.zeros(1, np.bool_), 0, 0, found)
         self._read_trails = specialize(_read_trails, state, found)
+        self._find_balances = specialize(_find_balances, state, found, found)
+        self._find_movement = specialize(_find_movement, state, b"")
 
     def read(self, query: Query, entitlements: Entitlements) -> Page:
         """Return a page. A name that is unknown, or that may not be seen, matches nothing."""
@@ -48,6 +55,11 @@ class PageReader:
         accounts, start = self._accounts(query.account, entitlements), max(0, query.start)
         if query.subject is Subject.POSITIONS:
             return self._positions(accounts, instrument, start)
+        if query.subject is Subject.BALANCES:
+            has_fees = entitlements.sees_all and query.account in ("", FEE_ACCOUNT_NAME)
+            return self._balances(accounts, has_fees, start)
+        if query.subject is Subject.MOVEMENTS:
+            return self._movements(query.reference, start) if entitlements.sees_all else Page()
         return Page() if instrument == UNKNOWN else self._orders(accounts, instrument, start)
 
     def _accounts(self, name: str, entitlements: Entitlements) -> Rows:
@@ -67,7 +79,7 @@ class PageReader:
         else:
             count, following = self._scan(state, accounts, instrument, max(1, start), self._found)
         found = self._found[:count]
-        rows = _leading(state.arrays["orders"].take(found), OrderFacts)
+        rows = leading_fields(state.arrays["orders"].take(found), OrderFacts)
         is_named = rows["name"] != NIL
         texts = state.arrays["texts"].take(rows["name"][is_named])
         rows["name"], rows["sender"] = is_named, 0
@@ -77,14 +89,40 @@ class PageReader:
 
     def _positions(self, accounts: Rows, instrument: int, start: int) -> Page:
         """Delisted instruments match any symbol, since one of them may have had it."""
-        table, end = self._matcher.positions, start + PAGE_POSITIONS
+        table, end = self._matcher.positions, start + PAGE_ROWS
         rows = table[start:end]
         wanted = accounts[rows["account"]] & ((rows["position_high"] | rows["position_low"]) != 0)
         if instrument != EVERYONE:
             is_delisted = self._state.arrays["instruments"]["delisted"][rows["instrument"]] != 0
             wanted &= is_delisted | (rows["instrument"] == instrument)
-        data = _leading(rows.compress(wanted), HoldingFacts).tobytes()
+        data = leading_fields(rows.compress(wanted), HoldingFacts).tobytes()
         return Page(end if end < len(table) else 0, data)
+
+    def _balances(self, accounts: Rows, has_fees: bool, start: int) -> Page:
+        """The balances of a few accounts are looked up, so that they are all of one moment."""
+        table, end = self._matcher.balances, start + PAGE_ROWS
+        numbers = np.append(np.flatnonzero(accounts), np.full(int(has_fees), FEE_ACCOUNT))
+        if not start and (size := len(numbers) * len(self._matcher.catalog.assets)) <= PAGE_ROWS:
+            self._find_balances(self._state, numbers, found := np.empty(size, np.int64))
+            rows, end = table.take(found[found != NIL] - 1), len(table)
+        else:
+            rows = table[start:end]
+            owners = rows["account"]
+            rows = rows.compress(
+                np.where(owners < 0, has_fees, np.append(accounts, False)[owners.clip(-1)])
+            )
+        return Page(end if end < len(table) else 0, leading_fields(rows, BalanceFacts).tobytes())
+
+    def _movements(self, reference: str, start: int) -> Page:
+        table, end = self._matcher.movements, start + PAGE_ROWS
+        rows = table[start:end]
+        if reference:
+            text = reference.encode()[:TEXT_BYTES].ljust(TEXT_BYTES, b"\0")
+            index, end = self._find_movement(self._state, text), len(table)
+            rows = table[:0] if index == NIL else table[index - 1 : index]
+        else:
+            rows = rows.compress(rows["status"] == MovementStatus.IN_TRANSIT.value)
+        return Page(end if end < len(table) else 0, leading_fields(rows, MovementFacts).tobytes())
 
     def _levels(self, instrument: int, limit: int) -> Page:
         sides = self._depth.read(instrument, max(0, min(limit, MAX_LEVELS + 1)))
@@ -101,10 +139,6 @@ def warm_up(book: str) -> None:
     matcher = Matcher(book)
     PageReader(matcher)
     DepthReader(matcher.state).read(0, 0)
-
-
-def _leading(rows: Rows, record: type[Struct]) -> Rows:
-    return as_bytes(rows)[:, : record.dtype.itemsize].copy().view(record.dtype).reshape(-1)
 
 
 @inline
@@ -148,6 +182,19 @@ def _scan(
                 found[count] = index
                 count += 1
     return count, 0
+
+
+@entry
+def _find_balances(state: State, accounts: Rows, found: Rows) -> None:
+    """List the row of each account's balance of each asset, or NIL."""
+    for position in range(len(found)):
+        account, asset = divmod(position, state.venue.assets)
+        found[position] = find_balance(state, accounts[account], 1 + asset)
+
+
+@entry
+def _find_movement(state: State, reference: bytes) -> int:
+    return find_movement(state, rows_in(reference, Text)[0])
 
 
 @entry

@@ -1,4 +1,4 @@
-"""A primary's server of queries for orders, positions and depth.
+"""A primary's server of queries for orders, positions, balances and depth.
 
 It reads one page in a turn of the loop, between two frames, and holds the page until the output
 gate has released all that was matched by then. Accounts take turns, and each waits off the time

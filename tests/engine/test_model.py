@@ -2,16 +2,20 @@
 
 import os
 from collections import Counter
+from fractions import Fraction
 
 from tests.engine.flow import ACCOUNTS, INSTRUMENTS, Flow
+from tests.engine.funded_flow import FundedFlow
 from tests.engine.reference.venue import Venue, outcomes
 from tests.engine.shown_book import BookBuilder, shown_book
 from tests.engine.soak import audit_legs, soak
 from tests.engine.spread_flow import SpreadFlow
 from tests.engine.venues import one_by_one
 from twinbook.engine.matcher import Matcher
+from twinbook.engine.model.balance_changes import balance_changes
 from twinbook.engine.model.batches import join_commands
 from twinbook.engine.model.catalog import Catalog, Instrument
+from twinbook.engine.model.funds import holder_number, list_balances, to_units
 from twinbook.engine.records import EventFlag, EventKind, Reason
 
 SEEDS = range(int(os.environ.get("TWINBOOK_MODEL_SEEDS", "16")))
@@ -20,6 +24,20 @@ SEEDS = range(int(os.environ.get("TWINBOOK_MODEL_SEEDS", "16")))
 def positions(matcher):
     held = matcher.image().tables["holdings"].tolist()
     return {(account, number): (high << 64) + low % 2**64 for account, number, high, low in held}
+
+
+def check_balances(matcher, model, changed):
+    """`changed` has what the events so far have added to each total."""
+    balances = list_balances(matcher.balances, matcher.catalog)
+    assert model.balances() == {
+        (holder_number(matcher.catalog, each.account), each.asset): (
+            Fraction(each.total),
+            Fraction(each.held),
+        )
+        for each in balances
+    }
+    totals = {(each.account, each.asset): to_units(each.total) for each in balances}
+    assert totals == {key: units for key, units in changed.items() if units}
 
 
 def opening(flow, seed):
@@ -32,6 +50,7 @@ def compare(seed, kind=Flow):
     """Run a seed's flow, and return how often each kind of event and each reason came up."""
     flow, model, builder, seen = kind(seed), Venue(), BookBuilder(), Counter()
     pin, ladder, restored = Matcher("pin"), Matcher("ladder"), Matcher("pin")
+    changed = Counter()
     for step in range(150):
         rows, expected = flow.batch(8) if step else opening(flow, seed), b""
         for command in one_by_one(rows):
@@ -45,6 +64,8 @@ def compare(seed, kind=Flow):
             pin.check_invariants()
             ladder.check_invariants()
             builder.read(events)
+            for change in balance_changes(events, pin.catalog):
+                changed[change.account, change.asset] += change.units
             audit_legs(events, pin.catalog)
             flow.observe(events, pin.catalog)
             expected += events.tobytes()
@@ -53,6 +74,7 @@ def compare(seed, kind=Flow):
             seen.update(Reason(each.reason).name.lower() for each in wanted)
         assert restored.apply(rows, flow.time).tobytes() == expected
         assert positions(pin) == {key: lots for key, lots in model.positions.items() if lots}
+        check_balances(pin, model, changed)
         assert builder.book() == shown_book(pin)
         if flow.random.random() < 0.1:
             assert restored.image().state_hash() == pin.image().state_hash()
@@ -102,8 +124,9 @@ def test_limits_are_exact_for_any_tick_and_lot():
 
 
 def test_the_engine_agrees_with_the_model_on_every_rule():
-    seen = sum((compare(seed, kind) for seed in SEEDS for kind in (Flow, SpreadFlow)), Counter())
-    assert seen["IMPLIED"] > 20 * len(SEEDS)
+    kinds = Flow, SpreadFlow, FundedFlow
+    seen = sum((compare(seed, kind) for seed in SEEDS for kind in kinds), Counter())
+    assert min(seen["IMPLIED"], seen["insufficient_funds"]) > 20 * len(SEEDS)
     unreached = {each.name for each in EventKind} | {each.name.lower() for each in Reason}
     unreached -= set(seen)
     assert unreached == {

@@ -9,7 +9,8 @@ import pytest
 from tests.conftest import ROOT
 from twinbook.engine import image, records
 
-RECORDS = [*records.CommandHead.__subclasses__(), records.BustedOrders, records.Event, records.Text]
+RECORDS = [*records.CommandHead.__subclasses__(), records.Event, records.Text]
+RECORDS += [records.BustedOrders, records.Funds, records.MovedFunds]
 ROWS = [*image.TABLES.values(), *image.LAYOUT_TABLES.values()]
 CASES = [("records", each) for each in RECORDS] + [("image", each) for each in ROWS]
 

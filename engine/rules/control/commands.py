@@ -9,12 +9,14 @@ from twinbook.engine.records import (
     UNKNOWN,
     VENUE,
     Action,
+    AssetListing,
     Bust,
     CalendarChange,
     Column,
     Command,
     Epoch,
     EventKind,
+    Funding,
     Listing,
     Opening,
     Phase,
@@ -24,12 +26,13 @@ from twinbook.engine.records import (
     Setting,
 )
 from twinbook.engine.rules.cascade import cancel_among_many, cascade_dirty
-from twinbook.engine.rules.control import calendars, configuration, life_cycle
+from twinbook.engine.rules.control import assets, calendars, configuration, life_cycle, movements
 from twinbook.engine.rules.spreads.legs import is_combination
 from twinbook.engine.rules.spreads.listing import (
     draft_legs,
     find_spread,
     has_delisted_leg,
+    has_funded_leg,
     link,
     weigh,
 )
@@ -61,6 +64,7 @@ def control(state: State, command: Command) -> None:
         setting = view_as(command, Setting)
         answer.instrument = setting.instrument
         answer.order, answer.maker_leaves = setting.parameter, setting.value
+        answer.maker_account = setting.account if is_upgraded(state) else UNKNOWN
 
 
 @compiled
@@ -100,6 +104,14 @@ def _apply_since_upgrade(state: State, command: Command) -> bool:
         return life_cycle.bust(state, view_as(command, Bust))
     if command.action == Action.SET_CALENDAR:
         return calendars.set_calendar(state, view_as(command, CalendarChange))
+    if command.action == Action.ADD_ASSET:
+        return assets.add_asset(state, view_as(command, AssetListing))
+    if command.action == Action.FUND_INSTRUMENT:
+        return assets.fund_instrument(state, view_as(command, Funding))
+    if Action.DEPOSIT <= command.action <= Action.RECEIVE_TRANSFER:
+        return movements.move_funds(state, command)
+    if Action.CONFIRM_TRANSFER <= command.action <= Action.RETURN_TRANSFER:
+        return movements.end_transfer(state, command)
     return False
 
 
@@ -150,7 +162,7 @@ def _make_way_for_spread(state: State, spread: InstrumentRow, legs: int, listing
     """Tell whether a spread can be listed. With a name, it replaces a combination of its legs."""
     if not (
         weigh(state, spread, legs)
-        and not has_delisted_leg(state, spread)
+        and not (has_delisted_leg(state, spread) or has_funded_leg(state, spread))
         and (spread.tick_units, spread.tick_places) == (listing.tick_units, listing.tick_places)
         and (spread.lot_units, spread.lot_places) == (listing.lot_units, listing.lot_places)
     ):

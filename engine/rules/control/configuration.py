@@ -25,6 +25,7 @@ from twinbook.engine.rules import bands, risk
 from twinbook.engine.rules.cascade import forget_trades
 from twinbook.engine.rules.control.calendars import follow_calendars
 from twinbook.engine.rules.control.life_cycle import cancel_account_orders, is_listed
+from twinbook.engine.rules.funds.shortfalls import hold_at_new_fee, set_bids_held
 from twinbook.engine.rules.time import phases
 from twinbook.engine.rules.time.timers import after
 from twinbook.engine.state import amounts, trails
@@ -88,13 +89,11 @@ def set_parameter(state: State, setting: Setting) -> bool:
         return False
     scope = Scope.ACCOUNT * (account != UNKNOWN) + Scope.INSTRUMENT * (instrument_id != UNKNOWN)
     offset = _find_field(state, scope, setting.parameter, value)
-    is_closed = scope == Scope.ACCOUNT and state.accounts[account].closed != 0
-    if (
-        offset < 0
-        or is_closed
-        or (scope == Scope.INSTRUMENT and not is_listed(state, instrument_id))
-    ):
+    if offset < 0 or not _may_change(state, scope, setting):
         return False
+    is_fee = Parameter.MAKER_FEE_RATE <= setting.parameter <= Parameter.TAKER_FEE_RATE
+    if is_fee:
+        set_bids_held(state, account, instrument_id, False)
     if scope == Scope.VENUE:
         store_word(venue, offset, value)
         _after_venue_change(state, setting.parameter)
@@ -107,6 +106,8 @@ def set_parameter(state: State, setting: Setting) -> bool:
     else:
         position = position_of(state, account, instrument_id)
         position.position_high, position.position_low = split(wide(value))
+    if is_fee:
+        hold_at_new_fee(state, account, instrument_id)
     return True
 
 
@@ -132,6 +133,18 @@ def set_phase(state: State, change: PhaseChange) -> bool:
         ):
             phases.enter_phase(state, instrument_id, change.phase, until, Reason.OPERATOR)
     return True
+
+
+@inline
+def _may_change(state: State, scope: int, setting: Setting) -> bool:
+    """Tell whether a setting's owner takes it. A funded instrument's prices must stay positive."""
+    if scope == Scope.ACCOUNT:
+        return state.accounts[setting.account].closed == 0
+    if scope != Scope.INSTRUMENT:
+        return True
+    is_funded = state.instruments[setting.instrument].quote != NIL
+    allows_negative = setting.parameter == Parameter.NEGATIVE_PRICES and setting.value != 0
+    return is_listed(state, setting.instrument) and not (is_funded and allows_negative)
 
 
 @inline

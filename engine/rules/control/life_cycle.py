@@ -19,6 +19,7 @@ from twinbook.engine.records import (
 )
 from twinbook.engine.rules import bands, risk
 from twinbook.engine.rules.cascade import cancel_among_many, cancel_queue
+from twinbook.engine.rules.funds.shortfalls import cancel_unpaid, reverse_settlement, was_settled
 from twinbook.engine.rules.spreads.legs import legs_of
 from twinbook.engine.rules.spreads.listing import set_in_use
 from twinbook.engine.state.event_writer import report, report_bare, report_text
@@ -79,12 +80,14 @@ def cancel_account_orders(state: State, number: int, reason: int) -> None:
 
 @compiled
 def bust(state: State, trade: Bust) -> bool:
-    """Reverse the positions of a trade that the command repeats, once. No book changes."""
+    """Reverse the positions and any settlement of a trade that the command repeats, once."""
     if not _is_trade(state, trade) or find_text(state, Column.ORDERS) == NO_TEXT:
         return False
     for index in range(state.venue.busts):
         if state.busts[index].trade_id == trade.trade_id:
             return False
+    if was_settled(state, trade) and not reverse_settlement(state, trade):
+        return False
     state.busts[state.venue.busts].trade_id = trade.trade_id
     state.venue.busts += 1
     if state.instruments[trade.instrument].legs == 0:  # a spread has no position of its own
@@ -92,6 +95,9 @@ def bust(state: State, trade: Bust) -> bool:
         move_position(state, trade.account, trade.instrument, -bought)
         move_position(state, trade.maker_account, trade.instrument, bought)
     _report_bust(state, trade)
+    if was_settled(state, trade):
+        cancel_unpaid(state, trade.account)
+        cancel_unpaid(state, trade.maker_account)
     return True
 
 

@@ -10,6 +10,7 @@ from twinbook.engine.rules.spreads.listing import (
     draft_legs,
     find_spread,
     has_delisted_leg,
+    has_funded_leg,
     link,
     unlink,
     weigh,
@@ -32,6 +33,8 @@ def resolve(state: State, command: Command) -> Reason:
         reason = Reason.UNKNOWN_ACCOUNT
     elif not weigh(state, draft, draft_legs(state)) or has_delisted_leg(state, draft):
         reason = Reason.INVALID_LEGS
+    elif has_funded_leg(state, draft):
+        reason = Reason.FUNDED_LEG
     else:
         number, sign = find_spread(state, draft)
         spend(state, command.account, 0)

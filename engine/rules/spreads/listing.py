@@ -91,6 +91,15 @@ def has_delisted_leg(state: State, spread: InstrumentRow) -> bool:
 
 
 @compiled
+def has_funded_leg(state: State, spread: InstrumentRow) -> bool:
+    """Tell whether a weighed spread has a leg whose orders must be paid for, as its own cannot."""
+    is_funded = False
+    for index in legs_of(spread):
+        is_funded |= state.instruments[state.legs[index].instrument].quote != NIL
+    return is_funded
+
+
+@compiled
 def find_spread(state: State, draft: InstrumentRow) -> tuple[int, int]:
     """Return the spread with a draft's legs, or UNKNOWN; and -1 if every ratio is negated, or 1."""
     first = state.legs[draft.first_leg]

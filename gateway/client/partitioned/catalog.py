@@ -47,11 +47,13 @@ class MergedCatalog(Catalog):
         return number
 
     def amend(self, partition: str, own: Catalog) -> None:
-        """Take a partition's delistings and its version of the rules. The lowest version counts."""
+        """Take a partition's delistings, assets and version of the rules. The lowest counts."""
         for own_number in own.delisted:
             self.delist(self._numbers[partition, own_number])
             if (key := (partition, own.instruments[own_number].symbol)) in self._assumed:
                 self.delist(self._assumed.pop(key))
+        self.assets |= own.assets
+        self.funded |= {self._numbers[partition, n]: pair for n, pair in own.funded.items()}
         self._rules_versions[partition] = own.rules_version
         self.rules_version = min(self._rules_versions.values())
 

@@ -162,8 +162,14 @@ class PartitionSession:
 
 
 def _mark_of(catalog: Catalog) -> tuple[int, ...]:
-    """Return what changes whenever a catalog's instruments or rules do."""
-    return len(catalog.instruments), len(catalog.delisted), catalog.rules_version
+    """Return what changes whenever a catalog's instruments, assets or rules do."""
+    return (
+        len(catalog.instruments),
+        len(catalog.delisted),
+        len(catalog.assets),
+        len(catalog.funded),
+        catalog.rules_version,
+    )
 
 
 def is_rejected(kinds: Rows) -> Rows:

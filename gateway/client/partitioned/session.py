@@ -299,7 +299,4 @@ class PartitionedSession:
 
 def _last_listing(catalog: Catalog, symbol: str) -> int:
     """Return a symbol's number even if it is delisted, so that no other becomes the default."""
-    if (number := catalog.instrument_number(symbol)) != UNKNOWN:
-        return number
-    delisted = (each for each in catalog.delisted if catalog.instruments[each].symbol == symbol)
-    return max(delisted, default=UNKNOWN)
+    return (catalog.listings_of(symbol) or [UNKNOWN])[-1]

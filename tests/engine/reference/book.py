@@ -53,6 +53,7 @@ class Order:
     best: int | None = None  # the price that it trails
     value: int = 0  # the price at which risk limits count it, if it waits without one
     by_quote: bool = False
+    budget: object = None  # of a funded buy order without a limit, while it trades
 
     @property
     def sign(self):
@@ -167,9 +168,15 @@ class Book:
     def sweep(self, taker, spare=0):
         """Trade until no more than `spare` is left."""
         stp, limit, anchors = self.venue.stp(taker), self.limit(taker), self.anchors()
-        quoted = self.quoted_ranges()
+        quoted, taker.budget = self.quoted_ranges(), self.venue.budget_of(taker)
         while taker.qty > spare:
             makers, route = self.makers(taker, limit), self.reachable_route(taker, limit)
+            makers = [
+                each
+                for each in makers
+                if each.queue_kind == "shown"
+                or each.qty <= self.venue.affordable(taker, each.price)
+            ]
             if route and (not makers or taker.sign * (route.prices[self] - makers[0].price) < 0):
                 if reason := self.match(taker, route):
                     return reason
@@ -189,6 +196,8 @@ class Book:
                 if not self.prices:
                     self.cancel(first, Reason.PRICE_BAND)
                     continue
+            if not (affordable := self.venue.affordable(taker, first.price)):
+                return Reason.INSUFFICIENT_FUNDS
             reached = [first]
             if self.allocation == Allocation.PRO_RATA and first.queue_kind == "shown":
                 reached = [
@@ -204,7 +213,7 @@ class Book:
             if ends:
                 return Reason.SELF_TRADE
             if not own:
-                self.trade_pro_rata(taker, reached, taker.qty)
+                self.trade_pro_rata(taker, reached, min(taker.qty, affordable))
         return None
 
     def keep_apart(self, taker, maker):
@@ -297,6 +306,7 @@ class Book:
             self.note_price(price)
         details = {"maker_id": maker.id, "maker_leaves": maker.qty, "flags": flags}
         details["reason"] = LEG_REASONS.get(flags & (EventFlag.TAKER_LEG | EventFlag.MAKER_LEG), 0)
+        details |= self.venue.settle(taker, maker, price, qty)
         self.venue.report(EventKind.TRADE, taker, price=price, qty=qty, **details)
         for leg, ratio in self.legs.items():
             leg.trade_leg(taker, [maker], self.prices[leg], qty, abs(ratio), flags=0)

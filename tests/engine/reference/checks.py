@@ -235,6 +235,7 @@ def check_admission(instrument, order, replaced, min_qty=None, amount=None):
         yield Reason.WOULD_TAKE
     yield from check_minimum(instrument, order, replaced, amount)
     yield from check_risk(instrument, order, replaced)
+    yield from instrument.venue.check_funds(order, replaced)
 
 
 def own_price(order):

@@ -7,8 +7,9 @@ from types import SimpleNamespace
 
 from tests.engine.reference.book import QUEUE_KINDS
 from tests.engine.reference.calendar import local, next_midnight, zone_for
+from tests.engine.reference.funds import REFUSED, text_field
 from tests.engine.reference.instrument import MILLISECOND, Instrument, set_defaults
-from twinbook.engine.model.batches import data_of, decode_text
+from twinbook.engine.model.batches import data_of
 from twinbook.engine.model.calendars import CALENDAR_KEYS, CalendarList
 from twinbook.engine.model.parameters import Scope
 from twinbook.engine.model.schedule import Schedule
@@ -22,8 +23,6 @@ from twinbook.engine.records import (
     Reason,
     Side,
 )
-
-REFUSED = Reason.INVALID_FIELD
 
 
 class Control:
@@ -78,7 +77,8 @@ class Control:
         return self.cancel_all(self.orders(command.account), Reason.ACCOUNT_CLOSED)
 
     def on_bust(self, command):
-        if command.trade_id in self.busts:
+        texts = dict(map(text_field, command.records[1:-1]))
+        if command.trade_id in self.busts or ("fee" in texts and not self.reverse(command, texts)):
             return REFUSED
         self.busts.add(command.trade_id)
         bought = command.qty if command.side == Side.BUY else -command.qty
@@ -88,9 +88,9 @@ class Control:
         id, _, maker_id, _ = struct.unpack_from("<QqQq", data_of(command.records, Column.ORDERS))
         fields = {name: getattr(command, name) for name in ("side", "price", "qty", "flags")}
         fields |= {"id": id, "maker_id": maker_id, "leaves": 0, "reason": Reason.OPERATOR}
-        for text in command.records[1:-1]:
-            fields[Column(text["column"]).name.lower()] = decode_text(text)
-        return self.publish(EventKind.BUSTED, command.instrument, command.account, **fields)
+        self.publish(EventKind.BUSTED, command.instrument, command.account, **fields | texts)
+        self.cancel_unpaid(command.account)
+        return self.cancel_unpaid(command.maker_account)
 
     def on_set_phase(self, command):
         until = self.time + command.duration_ms * MILLISECOND if command.duration_ms else None
@@ -155,6 +155,8 @@ class Control:
             if name in ("reference_price", "band_bp", "band_window_ms"):
                 instrument.restart_bands()
             self.mark_dirty(instrument)
+            for account in range(len(self.accounts)):
+                self.cancel_unpaid(account)
         elif name == "utc_offset":
             with self.following_calendars(self.listed()):
                 self.utc_offset, self.own["time_zone"] = command.value, None
@@ -171,6 +173,7 @@ class Control:
         if account.closed:
             return REFUSED
         setattr(account, name, value)
+        self.cancel_unpaid(number)
         for instrument in self.instruments if name == "stp" else []:
             self.mark_dirty(instrument)
         return self.cancel_all(self.orders(number) * account.blocked, Reason.ACCOUNT_BLOCKED)

@@ -24,7 +24,7 @@ class Instrument(Book, Spreads, Auction, Calendar):
         self.own, self.inherits_schedule, self.delisted, self.owner = {}, False, False, None
         set_defaults(self, Scope.INSTRUMENT)
         self.orders, self.prices_seen, self.recent_trades = [], [], []
-        self.phase = Phase.CONTINUOUS
+        self.phase, self.base, self.quote = Phase.CONTINUOUS, None, None
         self.last_price = self.bands = self.limit_side = self.schedule = self.interrupted = None
         self.phase_due = self.average_due = self.imbalance_due = self.schedule_due = None
 

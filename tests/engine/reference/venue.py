@@ -11,6 +11,7 @@ from types import SimpleNamespace
 from tests.engine.reference import checks
 from tests.engine.reference.book import WAITING, Order, width
 from tests.engine.reference.control import Control
+from tests.engine.reference.funds import Funds, text_field
 from tests.engine.reference.instrument import Instrument, set_defaults
 from twinbook.engine import records
 from twinbook.engine.model.batches import decode_text
@@ -37,7 +38,10 @@ from twinbook.engine.records import (
 )
 
 FIELDS = "kind request account instrument id side price qty leaves shown reason flags maker_id"
-Outcome = namedtuple("Outcome", FIELDS + " maker_leaves", defaults=[0] * 10)
+FIELDS = [*FIELDS.split(), "maker_leaves"]
+Outcome = namedtuple(
+    "Outcome", [*FIELDS, "fee", "maker_fee", "funds", "reference"], defaults=[0] * 14
+)
 
 SETS_TERMS = (EventKind.ACCEPTED, EventKind.MODIFIED, EventKind.TRIGGERED)
 FIXED_TERMS = ("type", "tif", "stp")
@@ -49,6 +53,8 @@ VIEWS = {
     Action.EPOCH: records.Epoch,
     Action.SET_CALENDAR: records.CalendarChange,
     Action.BUST: records.Bust,
+    Action.ADD_ASSET: records.AssetListing,
+    Action.FUND_INSTRUMENT: records.Funding,
     Action.OPEN_SENDER: records.Opening,
     Action.CANCEL_SENDER_ORDERS: records.Opening,
 }
@@ -63,9 +69,9 @@ REJECTIONS = {
 def outcomes(events):
     """Put the engine's events in the model's form."""
     found, texts = [], {}
-    for position, values in enumerate(events[list(Outcome._fields)].tolist()):
+    for position, values in enumerate(events[FIELDS].tolist()):
         if values[0] == EventKind.TEXT:
-            texts[Column(events[position]["column"]).name.lower()] = decode_text(events[position])
+            texts.update([text_field(events[position])])
         elif values[0] != EventKind.APPLIED:
             found.append(Outcome(*map(given, values))._replace(**texts))
             texts = {}
@@ -89,7 +95,7 @@ def parse(rows):
     return command
 
 
-class Venue(Control):
+class Venue(Control, Funds):
     """The model's counterpart of `Matcher`."""
 
     def __init__(self):
@@ -97,6 +103,7 @@ class Venue(Control):
         self.instruments, self.accounts, self.positions, self.dirty = [], [], {}, []
         self.met, self.is_trying, self.is_upgraded = [], False, True
         self.own, self.schedule, self.busts = {}, None, set()
+        self.assets, self.totals, self.movements = {}, {}, {}
         self.seq = self.time = self.breaker_level = self.halted_until = 0
 
     def apply(self, rows, time):
@@ -137,6 +144,8 @@ class Venue(Control):
             or any(leg.delisted for leg in legs)
         ):
             return Reason.INVALID_LEGS
+        if any(leg.quote for leg in legs):
+            return Reason.FUNDED_LEG
         command, negated = copy(command), {leg: -ratio for leg, ratio in legs.items()}
         for instrument in self.listed():
             if instrument.legs == negated:
