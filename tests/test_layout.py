@@ -28,7 +28,7 @@ ORDER = {
     "gateway.web": "spans order_changes live_orders event_buffer store request_numbers answers"
     " venue_link router order_entry stream_cursor private_stream order_routes history"
     " public_routes service unavailable",
-    "gateway.feed": "changes order_tracker books implied itch pipeline checkpoint"
+    "gateway.feed": "changes order_tracker summary books implied itch pipeline checkpoint"
     " last_published source websocket routes service",
     "ops": "version settings host venue admin trade_search life_cycle console audit analysis backup"
     " time_repair node gateway harness doctor drill bench",

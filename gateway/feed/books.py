@@ -3,21 +3,20 @@
 from bisect import bisect_left
 from collections import deque
 from collections.abc import Iterator, Sequence
-from itertools import groupby, islice, pairwise
+from itertools import groupby, islice
 from operator import itemgetter
 from typing import Any, NamedTuple
 
-import numpy as np
 from sortedcontainers import SortedList
 
 from twinbook.engine.model.catalog import Catalog, Instrument
 from twinbook.engine.records import ABSENT, UNKNOWN, Reason, Side
 from twinbook.engine.structs import Rows
-from twinbook.gateway.feed.changes import LAST_ORDER_CHANGE, ChangeKind, TradeCondition
+from twinbook.gateway.feed.changes import ChangeKind, TradeCondition
+from twinbook.gateway.feed.summary import PRINT_COLUMNS, summarise
 
 TRADES_KEPT = 1000  # of each instrument
 BUY, SELL = Side.BUY.value, Side.SELL.value
-_PRINT_COLUMNS = ("trade_id", "time", "trade_price", "qty", "side", "conditions")  # as in `Trade`
 _BUSTED = TradeCondition.BUSTED.value
 _SETS_NO_PRICE = _BUSTED | TradeCondition.LEG.value
 
@@ -156,19 +155,17 @@ class Books:
 
     def apply(self, changes: Rows) -> dict[int, BookUpdate]:
         """Bring the books up to date, and return an update for each instrument that changed."""
-        book_updates = {
-            number: BookUpdate() for number in np.unique(changes["instrument"]).tolist()
-        }
-        book_updates.pop(UNKNOWN, None)
-        for (number, side), nets in groupby(_net_by_level(changes), itemgetter(0, 1)):
+        summary = summarise(changes)
+        book_updates = {number: BookUpdate() for number in summary.instruments - {UNKNOWN}}
+        for (number, side), nets in groupby(summary.levels, itemgetter(0, 1)):
             adjust, levels = self[number].side(side).adjust, book_updates[number].levels
             for _, _, price, qty, orders in nets:
                 before, after = adjust(price, qty, orders)
                 levels.append((side, price, before, after))
-        for number, trades in _prints(changes):
-            book_updates[number].trades = list(zip(*trades.T.tolist(), strict=True))
-            self[number].trades.extend(book_updates[number].trades)
-        for change in np.compress(changes["kind"] >= ChangeKind.BUST.value, changes):
+        for number, trades in summary.trades.items():
+            book_updates[number].trades = trades
+            self[number].trades.extend(trades)
+        for change in summary.notices:
             number = int(change["instrument"])
             if change["kind"] == ChangeKind.BUST:
                 self._bust(number, change, book_updates[number])
@@ -177,7 +174,7 @@ class Books:
         return book_updates
 
     def _bust(self, number: int, change: Any, update: BookUpdate) -> None:
-        trade = Trade(*(int(change[name]) for name in _PRINT_COLUMNS))
+        trade = Trade(*(int(change[name]) for name in PRINT_COLUMNS))
         taker_side = 0 if change["in_auction"] else BUY + SELL - trade.side
         update.busts.append(trade._replace(side=taker_side))
         if number in self._books:
@@ -190,37 +187,6 @@ class Books:
         if book.status.reason == Reason.DELISTED:
             update.is_delisted = True
             del self._books[book.number]
-
-
-def _net_by_level(changes: Rows) -> Iterator[tuple[int, ...]]:
-    """Sum the changes to each level, so that Python sees only the levels that end up different."""
-    rows = np.compress(changes["kind"] <= LAST_ORDER_CHANGE, changes)
-    if not len(rows):
-        return iter(())
-    is_add = rows["kind"] == ChangeKind.ADD.value
-    qty = np.where(is_add, rows["qty"], -rows["qty"])
-    orders = is_add.astype(np.int64) - (rows["leaves"] == 0)
-    table = np.array([rows["instrument"], rows["side"], rows["price"], qty, orders])
-    table = table.take(np.lexsort(table[2::-1]), axis=1)
-    starts = np.ones(len(rows), bool)
-    starts[1:] = (table[:3, 1:] != table[:3, :-1]).any(axis=0)
-    levels = table[:, starts]
-    levels[3:] = np.add.reduceat(table[3:], starts.nonzero()[0], axis=1)
-    return zip(*levels[:, levels[3:].any(axis=0)].tolist(), strict=True)
-
-
-def _prints(changes: Rows) -> Iterator[tuple[int, Rows]]:
-    """Yield each instrument's trades."""
-    rows = np.compress(changes["is_print"], changes)
-    if not len(rows):
-        return
-    rows["side"] = np.where(rows["in_auction"], 0, BUY + SELL - rows["side"])
-    order = np.argsort(rows["instrument"], kind="stable")
-    trades = np.array([rows[name] for name in _PRINT_COLUMNS]).T[order]
-    numbers = rows["instrument"][order]
-    starts = (numbers[1:] != numbers[:-1]).nonzero()[0] + 1
-    for start, end in pairwise([0, *starts.tolist(), len(rows)]):
-        yield int(numbers[start]), trades[start:end]
 
 
 def _status_after(status: Status, change: Any) -> Status:

@@ -53,3 +53,6 @@ class Change(Struct):
     in_auction: i8
     conditions: i16
     spare32: i32
+
+
+CHANGE_BYTES = Change.dtype.itemsize

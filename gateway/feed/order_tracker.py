@@ -34,6 +34,7 @@ from twinbook.gateway.feed.changes import Change, ChangeKind, TradeCondition
 FREE = 0  # the number in a row that holds no order
 SLOTS_PER_ORDER = 2  # at least; the table's length is a power of two
 CHANGES_PER_EVENT = 4  # at most: the held order, an auction's total, and two of its own
+EVENT_BYTES = Event.dtype.itemsize
 
 BOTH_LEGS = EventFlag.TAKER_LEG.value | EventFlag.MAKER_LEG.value
 
@@ -74,7 +75,8 @@ class Tracker(Memory):
         super().__init__()
         progress = self.row("progress")
         progress["hash_key"] = int.from_bytes(os.urandom(8), signed=True) | 1
-        self._ensure_capacity(len(orders) + 1)
+        self._order_count = len(orders)
+        self._reserve(0)
         _insert_all(self, orders)
         progress["orders"], progress["references"] = len(orders), references
 
@@ -85,29 +87,38 @@ class Tracker(Memory):
 
     def follow(self, events: Rows, ends_command: bool = True) -> Rows:
         """Return the changes that the next events make. The next call overwrites them."""
-        self._ensure_capacity(len(events) + 1)
-        self.reserve("changes", CHANGES_PER_EVENT * (len(events) + 1))
-        self.attach("events", np.ascontiguousarray(events))
-        return self.arrays["changes"][: _follow(self, ends_command)]
+        count = len(events)
+        if count > self._max_events or self._order_count + count > self._max_orders:
+            self._reserve(count)
+        self._input[: count * EVENT_BYTES] = np.ascontiguousarray(events).view(np.uint8).data
+        changes, self._order_count = _follow(self, count, ends_command)
+        return self.arrays["changes"][:changes]
 
     def shown(self, instrument: int | None = None) -> Rows:
         """Copy one instrument's orders, or all. In a queue, the lower reference stands first."""
-        rows = np.empty(self.row("progress")["orders"], Shown.dtype)
+        rows = np.empty(self._order_count, Shown.dtype)
         return rows[: _collect(self, -1 if instrument is None else instrument, rows)]
 
-    def _ensure_capacity(self, count: int) -> None:
+    def _reserve(self, events: int) -> None:
+        """Make room for a batch. The limits are kept, so that a small one needs no numpy call."""
+        self.reserve("events", events)
+        self._input = self.arrays["events"].view(np.uint8).data
+        self._max_events = len(self.arrays["events"])
+        self.reserve("changes", CHANGES_PER_EVENT * (self._max_events + 1))
         old = self.arrays["orders"]
-        needed = SLOTS_PER_ORDER * (int(self.row("progress")["orders"]) + count)
+        needed = SLOTS_PER_ORDER * (self._order_count + events + 1)
         if len(old) < needed:
             self.attach("orders", Shown.zeros(1 << (needed - 1).bit_length()))
             _insert_all(self, old)
+        self._max_orders = len(self.arrays["orders"]) // SLOTS_PER_ORDER - 1
 
 
 @entry
-def _follow(tracker: Tracker, ends_command: bool) -> int:
+def _follow(tracker: Tracker, count: int, ends_command: bool) -> tuple[int, int]:
+    """Return how many changes the first `count` events make, and how many orders then show."""
     progress = tracker.progress
     progress.changes = 0
-    for position in range(len(tracker.events)):
+    for position in range(count):
         event = tracker.events[position]
         if event.seq != progress.seq or event.time != progress.time:
             _release(tracker)
@@ -115,7 +126,7 @@ def _follow(tracker: Tracker, ends_command: bool) -> int:
         _take(tracker, event)
     if ends_command:
         _release(tracker)
-    return progress.changes
+    return progress.changes, progress.orders
 
 
 @inline

@@ -1,8 +1,9 @@
 """The pipeline from a partition's events to its public books and ITCH messages, with no I/O."""
 
 import hashlib
+import struct
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from twinbook.engine.records import ABSENT, RULES_VERSION, Action, Event, EventK
 from twinbook.engine.state.rows import QueueKind
 from twinbook.engine.structs import Rows, join_rows
 from twinbook.gateway.feed.books import Books, BookUpdate, Status, Trade
-from twinbook.gateway.feed.changes import Change, ChangeKind
+from twinbook.gateway.feed.changes import CHANGE_BYTES, Change, ChangeKind
 from twinbook.gateway.feed.implied import ImpliedPrices
 from twinbook.gateway.feed.itch.crosses import TradeRun
 from twinbook.gateway.feed.itch.encoder import Encoder, EncoderState, Stock
@@ -22,6 +23,9 @@ from twinbook.gateway.feed.order_tracker import Shown, Tracker
 
 SLICE_EVENTS = 512  # some milliseconds of work, with every channel in use
 UNREAD_SLICE_EVENTS = 8192  # as long, where no channel makes a row of each change
+MAX_DEFERRED = 1024  # changes; about half a millisecond of work
+
+_SEQ = struct.Struct("<q")  # an event's first field
 
 
 class Checkpoint(NamedTuple):
@@ -52,7 +56,11 @@ class Update(NamedTuple):
 
 
 class Pipeline:
-    """The order tracker, the books and the ITCH encoder, through which events pass in turn."""
+    """The order tracker, the books and the ITCH encoder, through which events pass in turn.
+
+    While nobody watches the books, their changes gather until someone reads them or there are
+    enough to be worth the work. An update may then name no book.
+    """
 
     def __init__(self, catalog: Catalog, start: Checkpoint, history_bytes: int) -> None:
         self.origin = start.origin
@@ -66,13 +74,29 @@ class Pipeline:
         self.retransmit_buffer = RetransmitBuffer(history_bytes, start.first_message)
         self.retransmit_buffer.append(start.blocks.tobytes(), start.ends)
         self.catalog = catalog
-        self.books = Books(catalog)
-        self.implied = ImpliedPrices(self.books)
+        self.is_watched: Callable[[], bool] = lambda: True
+        self.recorder: Callable[[dict[int, BookUpdate]], None] | None = None
+        """It is given every update of the books, watched or not."""
+        self._books = Books(catalog)
+        self._deferred = bytearray()
+        self.implied = ImpliedPrices(self._books)
         self.books.apply(_as_adds(start.orders))
         for number, *fields in start.statuses.tolist():
             self.books[number].status = Status(*fields)
         for number, *fields in start.trades.tolist():
             self.books[number].trades.append(tuple(fields))
+
+    @property
+    def books(self) -> Books:
+        """The books, brought up to date. They stay so only while they are watched."""
+        self.apply_deferred()
+        return self._books
+
+    def apply_deferred(self) -> None:
+        """Bring the books and the recorder up to date."""
+        if self._deferred:
+            changes, self._deferred = np.frombuffer(self._deferred, Change.dtype), bytearray()
+            self._update_books(changes)
 
     def apply(
         self, events: Rows, through: int | None = None, size: int = SLICE_EVENTS
@@ -82,12 +106,25 @@ class Pipeline:
         Their last command is unfinished if it is beyond `through`.
         """
         for part, ends_command in slices(events, size):
-            last = int(part["seq"][-1])
+            last = last_seq(part)
             is_whole = ends_command and (through is None or last <= through)
             changes = self.tracker.follow(part, is_whole)
             self.retransmit_buffer.append(*self.encoder.encode(changes))
             self.seq = last - (not is_whole)
-            yield Update(changes, self.books.apply(changes) if len(changes) else {})
+            if self.is_watched() or len(changes) > MAX_DEFERRED:
+                self.apply_deferred()
+                yield Update(changes, self._update_books(changes))
+                continue
+            self._deferred += changes.tobytes()
+            if len(self._deferred) > MAX_DEFERRED * CHANGE_BYTES:
+                self.apply_deferred()
+            yield Update(changes, {})
+
+    def _update_books(self, changes: Rows) -> dict[int, BookUpdate]:
+        book_updates = self._books.apply(changes)
+        if self.recorder:
+            self.recorder(book_updates)
+        return book_updates
 
     def checkpoint(self, history_hash: bytes = b"") -> Checkpoint:
         """Copy the state, between two commands."""
@@ -120,6 +157,12 @@ def session_name(venue: bytes, origin: int) -> bytes:
 def renamed(session: bytes, renamings: int) -> bytes:
     """Name a stream whose numbers may have been given to new messages."""
     return session_name(session, renamings) if renamings else session
+
+
+def last_seq(events: Rows) -> int:
+    """Return the command of the last of some events."""
+    seq: int = _SEQ.unpack_from(events[-1:].tobytes())[0]
+    return seq
 
 
 def slices(events: Rows, size: int = SLICE_EVENTS) -> Iterator[tuple[Rows, bool]]:

@@ -1,7 +1,7 @@
 """The market data service, which follows a partition's events and publishes what they change.
 
-The service yields the event loop after each slice of events. When it falls behind, its client stops
-reading, and the node keeps nothing for it but its sequence number.
+The service yields the event loop before each slice of events. When it falls behind, its client
+stops reading, and the node keeps nothing for it but its sequence number.
 """
 
 import asyncio
@@ -26,6 +26,7 @@ from twinbook.gateway.feed.pipeline import (
     Checkpoint,
     Pipeline,
     checkpoint_of,
+    last_seq,
     renamed,
     session_name,
 )
@@ -37,7 +38,8 @@ from twinbook.replication.transport.handshake import Refusal
 log = logging.getLogger("twinbook.feed")
 
 CHECKPOINT_S = 30.0
-LONG_COMMAND_YIELDS = 16  # rounds of the event loop after each slice; an idle round is very short
+# Rounds of the event loop before a frame and between its slices, for the other services' answers.
+YIELDS, LONG_COMMAND_YIELDS = 2, 16
 
 
 class _MissedUpgrade(Refusal):
@@ -148,16 +150,18 @@ class FeedService:
     async def _receive(self, client: AsyncClient) -> Rows:
         events = await client.receive(None)
         self._received_seq, self._received_hash = client.seq, client.seq_hash
-        self._is_at_frame_end = bool(client.seq_hash) and events["seq"][-1] <= client.seq
+        self._is_at_frame_end = bool(self._received_hash) and last_seq(events) <= self._received_seq
         return events
 
     async def _apply(self, pipeline: Pipeline, events: Rows, publisher: Publisher | None) -> None:
-        # Answers to orders wait behind a long command, so the services that give them go first.
-        is_long = len(events) > SLICE_EVENTS and events["seq"][0] == events["seq"][-1]
-        size, yields = SLICE_EVENTS, LONG_COMMAND_YIELDS if is_long else 1
+        size, yields = SLICE_EVENTS, 0
         if len(events) > size:
+            # Answers to orders wait behind a long command, so the services that give them go first.
+            yields = LONG_COMMAND_YIELDS if events["seq"][0] == events["seq"][-1] else YIELDS
             instruments = np.unique(events["instrument"]).tolist()
             size = size if self.hub.lists_changes_of(instruments) else UNREAD_SLICE_EVENTS
+        for _ in range(YIELDS):
+            await asyncio.sleep(0)
         if self._mold and self._is_at_frame_end:
             self._published.advance(self._received_seq, self._received_hash)
         for update in pipeline.apply(events, self._received_seq, size):
@@ -195,4 +199,5 @@ def _compiled_pipeline(client: AsyncClient, start: Checkpoint, history_bytes: in
     pipeline = Pipeline(client.catalog, start, history_bytes)
     pipeline.encoder.encode(pipeline.tracker.follow(Event.zeros(0)))
     pipeline.tracker.shown()
+    pipeline.is_watched = lambda: False  # until the hub opens
     return pipeline

@@ -4,7 +4,7 @@ import logging
 import time
 
 from twinbook.engine.errors import TwinbookError, Unavailable
-from twinbook.engine.matcher import DEFAULT_BOOK, Matcher
+from twinbook.engine.matcher import Matcher
 from twinbook.gateway.client.admin import HANDSHAKE_TIMEOUT_S, AdminConnection
 from twinbook.gateway.client.session import MESSAGE_LIMIT
 from twinbook.journal.segments import list_segments
@@ -28,7 +28,7 @@ def earliest_state(settings: VenueSettings, operator_key: str) -> Matcher | None
         driver = Driver({node.name: node.clients}, dialling_context(settings))
         try:
             connection = AdminConnection(driver.env, node.name, settings.id.bytes, operator_key)
-            return encoding.load(_RemoteSnapshot(driver, connection).get, DEFAULT_BOOK)[1]
+            return encoding.load(_RemoteSnapshot(driver, connection).get, settings.book)[1]
         except TwinbookError as error:
             failures.append(f"{node.name}: {error}")
         finally:
@@ -67,4 +67,4 @@ def _local_state(settings: VenueSettings) -> Matcher | None:
     folders = [DataFolder(node.data) for node in settings.nodes]
     starts = {folder: min(list_segments(folder.journal), default=0) for folder in folders}
     shortest = max(folders, key=starts.__getitem__)
-    return Playback(shortest, DEFAULT_BOOK).matcher if starts[shortest] else None
+    return Playback(shortest, settings.book).matcher if starts[shortest] else None

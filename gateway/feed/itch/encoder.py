@@ -15,7 +15,7 @@ from twinbook.engine.model.catalog import Catalog, Instrument
 from twinbook.engine.model.times import DAY
 from twinbook.engine.records import ABSENT, FIRST_RULES, RULES_VERSION, Phase, Reason, Side
 from twinbook.engine.structs import Rows, Struct, Table, i8, i16, i32, i64
-from twinbook.gateway.feed.changes import Change, ChangeKind
+from twinbook.gateway.feed.changes import CHANGE_BYTES, Change, ChangeKind
 from twinbook.gateway.feed.itch import crosses
 from twinbook.gateway.feed.itch.crosses import CORRECTIONS_FROM, NOT_FOUND, RUNS_KEPT, TradeRun
 
@@ -136,6 +136,8 @@ class Encoder(Memory):
         writing = self.row("writing")
         writing["is_open"], writing["runs"] = start.stocks["is_announced"].any(), len(start.runs)
         writing["epoch"], writing["rules_version"] = start.epoch, start.rules_version
+        self._run_count = len(start.runs)
+        self._reserve(0)
 
     @property
     def rules_version(self) -> int:
@@ -150,14 +152,14 @@ class Encoder(Memory):
 
     def encode(self, changes: Rows) -> Blocks:
         """Return the messages for the next changes."""
-        self._list_stocks()
-        self._reserve_runs(len(changes))
-        self.reserve("ends", MESSAGES_PER_CHANGE * len(changes))
-        self.reserve("output", MAX_BLOCK_BYTES * len(self.arrays["ends"]))
-        self.attach("events", changes)
-        size, messages = _encode(self)
-        ends = self.arrays["ends"]["offset"][:messages].copy()
-        return Blocks(self.arrays["output"][:size].tobytes(), ends)
+        count = len(changes)
+        if len(self.arrays["stocks"]) < len(self._catalog.instruments):
+            self._list_stocks()
+        if count > self._max_changes or self._run_count + count > self._max_runs:
+            self._reserve(count)
+        self._input[: count * CHANGE_BYTES] = changes.view(np.uint8).data
+        size, messages, self._run_count = _encode(self, count)
+        return Blocks(self._output[:size].tobytes(), self._ends[:messages].copy())
 
     def warnings(self) -> list[str]:
         """Say what the stream has left out so far."""
@@ -177,17 +179,22 @@ class Encoder(Memory):
                 )
         return warnings
 
-    def _reserve_runs(self, more: int) -> None:
-        writing, runs = self.row("writing"), self.arrays["runs"]
-        if (count := int(writing["runs"])) > 2 * RUNS_KEPT:
-            runs[:RUNS_KEPT] = runs[count - RUNS_KEPT : count]
-            count = writing["runs"] = RUNS_KEPT
-        self.reserve("runs", count + more)
+    def _reserve(self, changes: int) -> None:
+        """Make room for a batch. The limits are kept, so that a small one needs no numpy call."""
+        arrays = self.arrays
+        if (count := self._run_count) > 2 * RUNS_KEPT:
+            arrays["runs"][:RUNS_KEPT] = arrays["runs"][count - RUNS_KEPT : count]
+            self._run_count = self.row("writing")["runs"] = RUNS_KEPT
+        self.reserve("runs", self._run_count + changes)
+        self.reserve("events", changes)
+        self._max_changes, self._max_runs = len(arrays["events"]), len(arrays["runs"])
+        self.reserve("ends", MESSAGES_PER_CHANGE * self._max_changes)
+        self.reserve("output", MAX_BLOCK_BYTES * len(arrays["ends"]))
+        self._input = arrays["events"].view(np.uint8).data
+        self._output, self._ends = arrays["output"].view(np.uint8).data, arrays["ends"]["offset"]
 
     def _list_stocks(self) -> None:
         known, instruments = self.arrays["stocks"], self._catalog.instruments
-        if len(known) >= len(instruments):
-            return
         stocks = np.concatenate([known, Stock.zeros(len(instruments) - len(known))])
         for number in range(len(known), len(instruments)):
             stock, each = stocks[number], instruments[number]
@@ -200,10 +207,11 @@ class Encoder(Memory):
 
 
 @entry
-def _encode(encoder: Encoder) -> tuple[int, int]:
+def _encode(encoder: Encoder, count: int) -> tuple[int, int, int]:
+    """Encode the first `count` changes. Return the bytes and messages made, and the runs held."""
     writing = encoder.writing
     writing.size = writing.messages = 0
-    for position in range(len(encoder.events)):
+    for position in range(count):
         change = encoder.events[position]
         if change.kind == ChangeKind.EPOCH:
             _begin_epoch(encoder, change)
@@ -216,7 +224,7 @@ def _encode(encoder: Encoder) -> tuple[int, int]:
             if not stock.is_announced:
                 _announce(encoder, stock, change)
             _encode_change(encoder, stock, change)
-    return writing.size, writing.messages
+    return writing.size, writing.messages, writing.runs
 
 
 @inline

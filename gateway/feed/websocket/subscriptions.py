@@ -101,6 +101,10 @@ class Hub(BookSource):
         self._stale: dict[int, None] = {}  # books whose implied prices are due, the oldest first
         self._has_stale = asyncio.Event()
 
+    def is_watched(self) -> bool:
+        """Tell whether anyone is sent the books' updates."""
+        return bool(self._streams or self.listeners)
+
     def lists_changes_of(self, instruments: Collection[int]) -> bool:
         """Tell whether someone reads a row for each change, or each trade, of any of some books."""
         if not self.listeners.keys().isdisjoint(instruments):
@@ -112,11 +116,11 @@ class Hub(BookSource):
         """Return a symbol's book, or raise InputError."""
         if not self.pipeline:
             raise not_current(self.label)
-        return self.pipeline.books[require_book(self.pipeline.books.catalog, symbol)]
+        return self.pipeline.books[require_book(self.pipeline.catalog, symbol)]
 
     def open(self, pipeline: Pipeline, epoch: int) -> None:
         """Begin to serve a pipeline that is up to date."""
-        self.pipeline = pipeline
+        self.pipeline, pipeline.is_watched = pipeline, self.is_watched
         self.opened.set()
         self.note_epoch(epoch)
 
@@ -144,6 +148,8 @@ class Hub(BookSource):
 
     def publish(self, update: Update) -> None:
         """Queue each stream's messages for an update."""
+        if not update.book_updates:
+            return
         super().publish(update)
         for number in update.book_updates.keys() & self._streams.keys():
             book_update = update.book_updates[number]
@@ -208,6 +214,9 @@ class Hub(BookSource):
         stream.subscriptions.remove(subscription)
         if not stream.subscriptions and subscription.instrument in self._streams:
             del self._streams[subscription.instrument][stream.topic.channel]
+            if not self._streams[subscription.instrument]:
+                del self._streams[subscription.instrument]
+                self._stale.pop(subscription.instrument, None)
 
     def _end_streams(self, number: int) -> None:
         """Tell a delisted book's subscribers. Each subscription lasts until its reader is told."""
@@ -317,7 +326,7 @@ class Hubs:
 
     async def partition_of(self, symbol: str) -> int:
         """Return the index of the open hub that has a symbol, if any has."""
-        catalogs = [hub.pipeline.books.catalog if hub.pipeline else _NOTHING for hub in self.all]
+        catalogs = [hub.pipeline.catalog if hub.pipeline else _NOTHING for hub in self.all]
         hub = self.all[index := self._partitions.find(symbol, catalogs) or 0]
         if not hub.pipeline:
             await _until_open([hub], hub.label)
