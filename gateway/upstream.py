@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from twinbook.engine.errors import TwinbookError
-from twinbook.engine.matcher import Matcher
+from twinbook.engine.matcher import DEFAULT_BOOK, Matcher
 from twinbook.gateway.client.aio import AsyncClient
 from twinbook.gateway.client.routing import MAIN
 from twinbook.replication.transport.handshake import Refusal
@@ -28,6 +28,7 @@ class Partition:
     symbols: Collection[str]  # those of `venue.toml`; the partition's catalog overrides them
     connect: Callable[..., AsyncClient]
     fetch_state: Callable[[], Matcher | None]  # the earliest that a shortened journal goes on from
+    book: str = DEFAULT_BOOK
 
     async def present_seq(self) -> int:
         """Return the last command that the primary has released."""
@@ -59,7 +60,7 @@ async def has_lost(partition: Partition, seq: int, history_hash: bytes) -> bool:
 async def earliest_state(partition: Partition) -> Matcher | None:
     """Return the earliest state that the primary's events go on from, if it can be had."""
     if await can_resume(partition, 0):
-        return await asyncio.to_thread(Matcher)
+        return await asyncio.to_thread(Matcher, partition.book)
     for _ in range(FETCH_ATTEMPTS):
         state = await asyncio.to_thread(partition.fetch_state)
         if state and await can_resume(partition, state.seq):

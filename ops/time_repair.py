@@ -24,11 +24,13 @@ from twinbook.snapshot.state_machine import StateMachine
 FIRST_SEGMENT_BYTES = 2**20
 
 
-def repair_time(source: DataFolder, target: Path, now: int) -> tuple[int, int]:
+def repair_time(
+    source: DataFolder, target: Path, now: int, book: str = DEFAULT_BOOK
+) -> tuple[int, int]:
     """Make `target` of a stopped node's data. Return its last command, and the step back."""
     require_unused(target)
     with locked(source.path, "node"):
-        machine, cursor = restore(source.journal, source.snapshots, DEFAULT_BOOK)
+        machine, cursor = restore(source.journal, source.snapshots, book)
         for frame in cursor:
             machine.begin(frame)
             while machine.frame:

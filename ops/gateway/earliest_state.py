@@ -21,6 +21,11 @@ log = logging.getLogger("twinbook.gateway")
 ITEM_TIMEOUT_S = 120.0  # before the first item, the node reads the whole snapshot to check it
 
 
+def book_of(settings: VenueSettings) -> str:
+    """Return the book for a partition's state: `pin` only if all its nodes have chosen that."""
+    return "pin" if all(node.book == "pin" for node in settings.nodes) else "ladder"
+
+
 def earliest_state(settings: VenueSettings, operator_key: str) -> Matcher | None:
     """Return the state of one partition, from its primary or else from a node's folder here."""
     failures = []
@@ -28,7 +33,7 @@ def earliest_state(settings: VenueSettings, operator_key: str) -> Matcher | None
         driver = Driver({node.name: node.clients}, dialling_context(settings))
         try:
             connection = AdminConnection(driver.env, node.name, settings.id.bytes, operator_key)
-            return encoding.load(_RemoteSnapshot(driver, connection).get, settings.book)[1]
+            return encoding.load(_RemoteSnapshot(driver, connection).get, book_of(settings))[1]
         except TwinbookError as error:
             failures.append(f"{node.name}: {error}")
         finally:
@@ -67,4 +72,4 @@ def _local_state(settings: VenueSettings) -> Matcher | None:
     folders = [DataFolder(node.data) for node in settings.nodes]
     starts = {folder: min(list_segments(folder.journal), default=0) for folder in folders}
     shortest = max(folders, key=starts.__getitem__)
-    return Playback(shortest, settings.book).matcher if starts[shortest] else None
+    return Playback(shortest, book_of(settings)).matcher if starts[shortest] else None

@@ -5,7 +5,7 @@ from functools import partial
 
 from twinbook.gateway.client.aio import AsyncClient
 from twinbook.gateway.upstream import Partition
-from twinbook.ops.gateway.earliest_state import earliest_state
+from twinbook.ops.gateway.earliest_state import book_of, earliest_state
 from twinbook.ops.settings.reader import read_key
 from twinbook.ops.settings.venue import VenueSettings
 from twinbook.ops.venue import Venue
@@ -23,6 +23,7 @@ def partitions_of(settings: VenueSettings, timeout_s: float = math.inf) -> list[
                 Venue(each).client, AsyncClient, [], operator_key=key, timeout_s=timeout_s
             ),
             fetch_state=partial(earliest_state, each, key),
+            book=book_of(each),
         )
         for each in settings.partitions
     ]
