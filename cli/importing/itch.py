@@ -33,12 +33,13 @@ _FIRST_LETTER, _LAST_LETTER = b"Az"
 _NO_FAULT, _BAD_LENGTH, _BAD_SIDE = range(3)
 # In what `twinbook itch` writes, three system events come first, and then a stock of no market.
 _OWN_DIRECTORY_AT = 3 * (_LENGTH_BYTES + ITCH_SIZES["S"]) + _LENGTH_BYTES
+_OWN_ISSUE_TERMS = (b"YQZ P   ", b"N   P   ")  # the second is release 0.1.0's
 
 
 def zone_of(source: Source) -> str:
     """Return the zone of the midnight from which a file's times count."""
     first = source.start[_OWN_DIRECTORY_AT:]
-    is_own = first[:1] == b"R" and first[19:21] == b"  " and first[25:33] == b"N   P   "
+    is_own = first[:1] == b"R" and first[19:21] == b"  " and first[25:33] in _OWN_ISSUE_TERMS
     return "UTC" if is_own else NASDAQ_ZONE
 
 

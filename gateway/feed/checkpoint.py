@@ -10,7 +10,8 @@ import numpy as np
 
 from twinbook.engine.errors import InputError
 from twinbook.engine.records import FIRST_RULES
-from twinbook.gateway.feed.pipeline import Checkpoint
+from twinbook.gateway.feed.itch import first_release
+from twinbook.gateway.feed.pipeline import Checkpoint, new_renaming
 from twinbook.journal.disk import DiskError, write_durably
 
 log = logging.getLogger("twinbook.feed")
@@ -40,6 +41,7 @@ class CheckpointStore:
             venue, version = fields.pop("venue"), fields.pop("version")
             if version != VERSION:
                 raise ValueError(f"its format is version {version}, not {VERSION}")
+            is_of_first_release = "rules_version" not in fields
             fields = _LACKING_IN_FIRST_RELEASE | fields
             checkpoint = Checkpoint(*(fields[name] for name in Checkpoint._fields))
         except FileNotFoundError:
@@ -49,7 +51,14 @@ class CheckpointStore:
             return Checkpoint()
         if venue != self._venue:
             raise InputError(f"{self.path} belongs to another venue")
-        return checkpoint
+        return self._corrected(checkpoint) if is_of_first_release else checkpoint
+
+    def _corrected(self, old: Checkpoint) -> Checkpoint:
+        """Bring the messages of release 0.1.0 into line, or begin anew if their numbers differ."""
+        if first_release.has_excessive_price(old.blocks, old.ends, old.orders, old.stocks):
+            log.warning("%s has prices that ITCH no longer carries, so it is rebuilt", self.path)
+            return Checkpoint(renamings=new_renaming())
+        return old._replace(blocks=first_release.with_right_directory(old.blocks, old.ends))
 
     def save(self, checkpoint: Checkpoint) -> None:
         """Replace the checkpoint. Failing to costs only time at the next start."""

@@ -1,6 +1,7 @@
 """The pipeline from a partition's events to its public books and ITCH messages, with no I/O."""
 
 import hashlib
+import secrets
 import struct
 import sys
 from collections.abc import Callable, Iterator
@@ -157,6 +158,11 @@ def session_name(venue: bytes, origin: int) -> bytes:
 def renamed(session: bytes, renamings: int) -> bytes:
     """Name a stream whose numbers may have been given to new messages."""
     return session_name(session, renamings) if renamings else session
+
+
+def new_renaming() -> int:
+    """Return a random value. A count would repeat itself after a start from an old copy."""
+    return secrets.randbits(62) + 1
 
 
 def last_seq(events: Rows) -> int:

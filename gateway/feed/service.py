@@ -6,7 +6,6 @@ stops reading, and the node keeps nothing for it but its sequence number.
 
 import asyncio
 import logging
-import secrets
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack
@@ -27,6 +26,7 @@ from twinbook.gateway.feed.pipeline import (
     Pipeline,
     checkpoint_of,
     last_seq,
+    new_renaming,
     renamed,
     session_name,
 )
@@ -113,7 +113,7 @@ class FeedService:
             return start
         await self._partition.present_seq()  # this raises a refusal that is not about the history
         log.warning("the venue no longer holds command %d, which ITCH%s published", seq, self._of)
-        return await self._begin_with(start._replace(renamings=_new_renaming()))
+        return await self._begin_with(start._replace(renamings=new_renaming()))
 
     async def _begin_with(self, start: Checkpoint) -> Checkpoint:
         await asyncio.wrap_future(self._saver.submit(self._store.save, start))
@@ -132,7 +132,7 @@ class FeedService:
         start = await asyncio.to_thread(checkpoint_of, state)
         # A name that is not set by hand changes with the stream's origin anyway.
         is_renamed = state.seq < seq or bool(state.seq and self._mold and self._mold.session)
-        renamings = _new_renaming() if is_renamed else old.renamings
+        renamings = new_renaming() if is_renamed else old.renamings
         return await self._begin_with(start._replace(renamings=renamings))
 
     async def _resume(
@@ -187,11 +187,6 @@ class FeedService:
             if warning not in self._warnings:
                 log.warning("%s", warning)
         self._warnings = set(warnings)
-
-
-def _new_renaming() -> int:
-    """It is random, because a count would repeat itself after a start from an old checkpoint."""
-    return secrets.randbits(62) + 1
 
 
 def _compiled_pipeline(client: AsyncClient, start: Checkpoint, history_bytes: int) -> Pipeline:

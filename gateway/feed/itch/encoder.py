@@ -20,7 +20,8 @@ from twinbook.gateway.feed.itch import crosses
 from twinbook.gateway.feed.itch.crosses import CORRECTIONS_FROM, NOT_FOUND, RUNS_KEPT, TradeRun
 
 PRICE_SCALE = 10_000
-MAX_VALUE = 2**32 - 1  # price or size
+MAX_PRICE = 200_000 * PRICE_SCALE  # as specified, though four bytes hold more
+MAX_SHARES = 2**32 - 1
 MAX_STOCKS = 2**16 - 1
 SYMBOL_BYTES = 8
 MESSAGES_PER_CHANGE = 6  # at most: three that open the stream, two that announce a stock, its own
@@ -55,7 +56,9 @@ REASONS = tuple(map(_code, ["    ", "AUCT", "HALT", "CLSD", "LIMT"]))  # likewis
 DELISTED = _code("DLST")
 OPENING, CLOSING, REOPENING = map(_code, "OCH")
 NO, BLANK, TOO_FEW, UNDER_ONE_PERCENT = map(_code, "N OL")
-UNLISTED, LIVE_ISSUE = _code("  "), _code("N   P   ")  # the directory's fixed fields
+UNLISTED = _code("  ")  # a directory's market category and financial status
+# Round lots only, of other securities, with no sub-type; live; three flags that do not apply.
+ISSUE_TERMS = _code("YQZ P   ")
 
 
 class Stock(Struct):
@@ -111,10 +114,10 @@ def refusal(number: int, instrument: Instrument) -> str | None:
         return f"it is not among the first {MAX_STOCKS:,} instruments"
     if not symbol.isascii() or len(symbol) > SYMBOL_BYTES or symbol.endswith(" "):
         return f"its symbol is not up to {SYMBOL_BYTES} ASCII characters with no space at the end"
-    if 10**tick.places > PRICE_SCALE or tick.times(PRICE_SCALE) > MAX_VALUE:
-        return f"its tick of {tick} is not a multiple of 0.0001 up to {MAX_VALUE / PRICE_SCALE}"
-    if lot.places or lot.units > MAX_VALUE:
-        return f"its lot of {lot} is not a whole number up to {MAX_VALUE:,}"
+    if 10**tick.places > PRICE_SCALE or tick.times(PRICE_SCALE) > MAX_PRICE:
+        return f"its tick of {tick} is not a multiple of 0.0001 up to {MAX_PRICE // PRICE_SCALE:,}"
+    if lot.places or lot.units > MAX_SHARES:
+        return f"its lot of {lot} is not a whole number up to {MAX_SHARES:,}"
     return None
 
 
@@ -187,7 +190,8 @@ class Encoder(Memory):
             self._run_count = self.row("writing")["runs"] = RUNS_KEPT
         self.reserve("runs", self._run_count + changes)
         self.reserve("events", changes)
-        self._max_changes, self._max_runs = len(arrays["events"]), len(arrays["runs"])
+        self._max_changes = len(arrays["events"])
+        self._max_runs = min(len(arrays["runs"]), 2 * RUNS_KEPT)
         self.reserve("ends", MESSAGES_PER_CHANGE * self._max_changes)
         self.reserve("output", MAX_BLOCK_BYTES * len(arrays["ends"]))
         self._input = arrays["events"].view(np.uint8).data
@@ -252,7 +256,7 @@ def _encode_change(encoder: Encoder, stock: Stock, change: Change) -> None:
 
 @inline
 def _fits(stock: Stock, price: int, qty: int) -> bool:
-    return 0 < price <= MAX_VALUE // stock.price_unit and qty <= MAX_VALUE // stock.share_unit
+    return 0 < price <= MAX_PRICE // stock.price_unit and qty <= MAX_SHARES // stock.share_unit
 
 
 @inline
@@ -274,7 +278,7 @@ def _announce(encoder: Encoder, stock: Stock, change: Change) -> None:
     _put(encoder, stock.symbol, 8)
     _put(encoder, UNLISTED, 2)
     _put(encoder, stock.share_unit, 4)
-    _put(encoder, LIVE_ISSUE, 8)
+    _put(encoder, ISSUE_TERMS, 8)
     _put(encoder, BLANK, 1)
     _put(encoder, 0, 4)
     _put(encoder, NO, 1)

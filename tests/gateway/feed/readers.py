@@ -10,7 +10,7 @@ from itch_book._core import Session
 from tests.engine.shown_book import shown_book
 
 SIDES = {1: "buy", 2: "sell"}
-LARGEST = 2**32 - 1
+MAX_PRICE, MAX_SHARES = 200_000, 2**32 - 1
 
 
 def engine_orders(matcher):
@@ -43,7 +43,7 @@ def itch_orders(books):
 
 
 def fitting(orders):
-    return [each for each in orders if 0 < each[2] * 10_000 <= LARGEST and each[3] <= LARGEST]
+    return [each for each in orders if 0 < each[2] <= MAX_PRICE and each[3] <= MAX_SHARES]
 
 
 def independent_read(data, *tables):

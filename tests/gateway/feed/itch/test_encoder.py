@@ -135,12 +135,12 @@ def test_auctions_print_once_and_say_which_they_are():
 
 def test_an_order_that_does_not_fit_is_left_out_until_it_does():
     venue, limit = Published(tick="0.0001", negative_prices=True), 2**32 - 1
-    venue.submit("dear", "sell", "429496.7296", 1)
+    venue.submit("dear", "sell", "200000.0001", 1)
     venue.submit("free", "buy", 0, 1)
     venue.submit("large", "sell", 7, limit + 2)
-    venue.submit("edge", "sell", "429496.7295", limit)
+    venue.submit("edge", "sell", "200000", limit)
     venue.cancel("dear")
-    assert venue.new_messages() == ["H T", f"A 4 S {limit} {limit}"]
+    assert venue.new_messages() == ["H T", f"A 4 S {limit} 2000000000"]
     venue.submit("b", "buy", 7, 1)
     venue.submit("c", "buy", 7, 1)
     venue.submit("d", "sell", 0, 1)
@@ -156,7 +156,7 @@ def test_an_order_that_does_not_fit_is_left_out_until_it_does():
         (0, ("ÄB", 1), "symbol"),
         (0, ("AB ", 1), "symbol"),
         (0, ("A", "0.00005"), "tick"),
-        (0, ("A", 500_000), "tick"),
+        (0, ("A", 200_001), "tick"),
         (0, ("A", 1, "0.5"), "lot"),
         (0, ("A", 1, 2**32), "lot"),
         (65_535, ("A", 1), "first 65,535"),
