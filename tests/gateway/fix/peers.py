@@ -67,6 +67,11 @@ def split(data):
     return messages, data[position:]
 
 
+def outline(messages, *tags):
+    """Return the type, the number and some other fields of each message."""
+    return [tuple(message.get(tag) for tag in (35, 34, *tags)) for message in messages]
+
+
 class Echo:
     """An acceptor ISLD for a client TW44, with no sockets, whose application echoes orders."""
 

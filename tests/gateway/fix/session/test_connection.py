@@ -1,4 +1,4 @@
-"""The session layer on a real store: the kinds of fault F1 to F6, and its limits."""
+"""The session layer on a real store: numbers, resends, validation and limits."""
 
 import logging
 
@@ -6,34 +6,17 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.gateway.fix.peers import Echo, frame, stamp
+from tests.gateway.fix.peers import FIX_42, VERSIONS, Echo, frame, outline, stamp
 from twinbook.engine.model.times import DAY
 from twinbook.gateway.fix.session import connection, gaps
 from twinbook.gateway.fix.session.codec import MAX_BODY_BYTES
 from twinbook.gateway.fix.session.connection import State
+from twinbook.gateway.fix.session.policy import SessionPolicy
 from twinbook.gateway.fix.session.state import RUN_MESSAGES
 from twinbook.gateway.fix.store import KEEP_DAYS
 
 ORDER = "11=a|54=1|60=<NOW>|40=1|"
 COPY = "43=Y|122=<NOW>|"
-
-
-@pytest.fixture
-def echo(tmp_path):
-    echo = Echo(tmp_path)
-    yield echo
-    echo.store.close()
-
-
-@pytest.fixture
-def wire(echo):
-    wire = echo.connect()
-    wire.log_on()
-    return wire
-
-
-def outline(messages, *tags):
-    return [tuple(message.get(tag) for tag in (35, 34, *tags)) for message in messages]
 
 
 def count_up_to(wire, last):
@@ -42,7 +25,7 @@ def count_up_to(wire, last):
 
 
 @pytest.mark.parametrize("last", [6, 0, 999_999])
-def test_f1_gap_fills_stand_for_exactly_the_session_messages(wire, last):
+def test_gap_fills_stand_for_exactly_the_session_messages(wire, last):
     for seq, kind in enumerate("D1D11", 2):
         wire.send(kind, seq, ORDER if kind == "D" else "112=x|")
     assert outline(wire.send("2", 7, f"7=2|16={last}|"), 36, 43) == [
@@ -53,7 +36,7 @@ def test_f1_gap_fills_stand_for_exactly_the_session_messages(wire, last):
     ]
 
 
-def test_f1_any_range_of_a_long_history_is_covered_once(echo, wire):
+def test_any_range_of_a_long_history_is_covered_once(echo, wire):
     kinds = {seq: "1" if seq % 7 < 2 else "D" for seq in range(2, 3000)}
     wire.feed(
         b"".join(wire.encode(k, n, ORDER if k == "D" else "112=x|") for n, k in kinds.items())
@@ -68,7 +51,7 @@ def test_f1_any_range_of_a_long_history_is_covered_once(echo, wire):
         assert expected == last + 1
 
 
-def test_f2_a_logout_does_not_swallow_a_missing_message(echo, wire):
+def test_a_logout_does_not_swallow_a_missing_message(echo, wire):
     count_up_to(wire, 9)
     assert outline(wire.send("5", 12)) == [("5", "10")]
     assert outline(echo.connect().log_on(13), 7) == [("A", "11", None), ("2", "12", "10")]
@@ -77,7 +60,7 @@ def test_f2_a_logout_does_not_swallow_a_missing_message(echo, wire):
 @pytest.mark.parametrize(
     ("seq", "fields"), [(1, "554=wrong|"), (1, "55=X|"), (1, "464=maybe|"), (2, "")]
 )
-def test_f3_a_refused_logon_resets_nothing(echo, wire, seq, fields):
+def test_a_refused_logon_resets_nothing(echo, wire, seq, fields):
     count_up_to(wire, 49)
     wire.connection.close("gone")
     refused = echo.connect()
@@ -95,13 +78,13 @@ def test_f3_a_refused_logon_resets_nothing(echo, wire, seq, fields):
     assert outline(reset.send("2", 3, "7=1|16=0|"), 36) == [("4", "1", "3")]
 
 
-def test_f3_a_second_logon_does_not_reset_a_live_session(echo, wire):
+def test_a_second_logon_does_not_reset_a_live_session(echo, wire):
     count_up_to(wire, 5)
     assert echo.connect().log_on(1, "141=Y|") == []
     assert outline(wire.send("D", 6, ORDER)) == [("D", "6")]
 
 
-def test_f4_a_resent_message_is_the_original(echo, wire):
+def test_a_resent_message_is_the_original(echo, wire):
     parties = "453=2|448=b|447=D|452=3|448=a|447=D|452=1|"
     echo.session.send("8", f"55=X|{parties}11=a=b|".replace("|", "\x01"))
     (original,) = wire.feed()
@@ -112,7 +95,7 @@ def test_f4_a_resent_message_is_the_original(echo, wire):
     assert copy[52] > original[52]
 
 
-def test_f5_numbers_and_messages_survive_a_restart(tmp_path, echo, wire):
+def test_numbers_and_messages_survive_a_restart(tmp_path, echo, wire):
     count_up_to(wire, 40)
     echo.session.send("8", "58=never committed\x01")
     echo.sessions.save()
@@ -124,7 +107,7 @@ def test_f5_numbers_and_messages_survive_a_restart(tmp_path, echo, wire):
     restarted.store.close()
 
 
-def test_f6_two_sides_with_gaps_agree(wire):
+def test_two_sides_with_gaps_agree(wire):
     count_up_to(wire, 4)
     answers = wire.send("2", 8, "7=3|16=0|")
     assert outline(answers, 7) == [("D", "3", None), ("D", "4", None), ("2", "5", "5")]
@@ -231,6 +214,91 @@ def test_the_rules_still_hold_for_a_learnt_shape(echo, wire, old, new, answer, a
     fields = f"35=D|34=100|49=TW44|52={now}|56=ISLD|{ORDER.replace('<NOW>', now)}"
     answers = wire.feed(before + frame(fields.replace(old, new)) + after)
     assert [each[35] for each in answers[: around + 1]] == ["D"] * around + [answer]
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+def test_user_defined_tags_are_ignored_wherever_they_are(echo, version):
+    wire = echo.connect(version)
+    assert outline(wire.log_on(1, "5001=desk7|")) == [("A", "1")]
+    wire.send("1", 2, "20001=a|50=x|112=t|20001=b|")[0].has("35=0|112=t")
+    wire.send("D", 3, f"{ORDER}55=X|8013=any|9999=x|")[0].has("35=D|9999=")
+    wire.send("D", 4, f"{ORDER}55=X|4999=x|")[0].has("35=3|371=4999|373=0")
+
+
+def test_a_strict_gateway_rejects_user_defined_tags_but_its_own(echo):
+    echo.policy = SessionPolicy(has_strict_tags=True)
+    assert echo.connect().log_on(1, "5001=desk7|") == []
+    wire = echo.connect()
+    assert outline(wire.log_on(1, "8013=Y|")) == [("A", "1")]
+    wire.send("D", 2, f"{ORDER}5001=desk7|")[0].has("35=3|371=5001|373=0")
+
+
+def test_a_business_reject_is_logged_and_neither_answered_nor_held_up(echo, wire, caplog):
+    echo.ready = False
+    count = 2 * connection.LEARN_EVERY
+    rejects = (wire.encode("j", 2 + each, "45=1|372=8|380=3|58=no|") for each in range(count))
+    assert wire.feed(b"".join(rejects)) == []
+    assert echo.session.next_in == 2 + count
+    assert caplog.messages == ["peer 'TW44': the client rejected message 1: 'no'"] * count
+
+
+def test_session_messages_are_routed_back(echo):
+    wire = echo.connect()
+    wire.send("A", 1, "50=a|57=b|142=c|115=d|98=0|108=30|")[0].has("57=a|50=b|143=c|128=d")
+    wire.send("1", 2, "116=e|112=x|")[0].has("35=0|129=e|57=")
+    wire.send("0", 3, "144=f|55=X|")[0].has("35=3|145=f")
+    wire.send("2", 4, "7=1|16=1|")[0].has("35=4|57=a")
+    wire.send("0", 6)[0].has("35=2|57=a")
+    echo.pass_time(30)
+    wire.feed()[0].has("35=0|57=a")
+    wire.send("5", 5)[0].has("35=5|57=a")
+
+
+def test_next_expected_takes_the_place_of_both_resend_requests(echo, wire):
+    count_up_to(wire, 4)
+    wire.connection.close("gone")
+    echo.session.send("8", "17=away\x01")
+    again = echo.connect()
+    assert outline(again.log_on(7, "789=3|"), 789, 43, 36) == [
+        ("A", "5", "5", None, None),
+        ("D", "3", None, "Y", None),
+        ("D", "4", None, "Y", None),
+        ("4", "5", None, "Y", "6"),
+        ("8", "6", None, None, None),
+    ]
+    assert outline(again.send("D", 5, COPY + ORDER)) == [("D", "7")]
+    assert again.send("4", 6, f"{COPY}36=8|123=Y|") == []
+    again.connection.close("gone")
+    assert outline(echo.connect().log_on(8, "789=8|"), 789) == [("A", "8", "9")]
+
+
+def test_a_client_that_expects_a_number_never_sent_is_logged_out(echo):
+    (logout,) = echo.connect().log_on(1, "789=2|")
+    assert "NextExpectedMsgSeqNum too high" in logout.has("35=5")[58]
+
+
+def test_fix_42_has_no_next_expected_so_it_is_asked_for_a_resend(echo):
+    answers = echo.connect(FIX_42).log_on(3, "789=1|")
+    assert outline(answers, 789) == [("A", "1", None), ("2", "2", None)]
+
+
+def test_transient_messages_need_no_commit_and_a_crash_reuses_none_of_their_numbers(
+    tmp_path, echo, wire
+):
+    echo.session.send_transient("X", "262=first\x01")
+    wire.feed()
+    echo.session.send_transient("X", "262=second\x01")
+    echo.sessions.save()
+    assert not echo.store.has_changes
+    assert outline(wire.feed()) == [("X", "3")]
+    echo.store.close()
+    restarted = Echo(tmp_path)
+    restarted.session.send_transient("X", "262=away\x01")
+    again = restarted.connect()
+    (logon,) = again.log_on(2)
+    assert int(logon[34]) > 3
+    assert outline(again.send("2", 3, "7=2|16=0|"), 36) == [("4", "2", str(int(logon[34]) + 1))]
+    restarted.store.close()
 
 
 def test_a_stream_may_be_cut_anywhere(wire):
