@@ -1,6 +1,7 @@
-"""The FIX 4.4 acceptor, whose manual is `docs/fix.md`.
+"""The FIX acceptor, whose manual is `docs/fix.md`.
 
-The session layer (`session`) has no I/O of its own and knows nothing of orders. The order layer
-(`orders`) turns messages into commands, and `executions` turns events into reports. `acceptor`
-joins them to clients' sockets (`transport`), the database (`store`) and the venue (`venue_link`).
+The session layer (`session`) has no I/O of its own, and translates each version to and from FIX 4.4.
+The order layer (`orders`) turns messages into commands, `executions` turns events into reports, and
+`market` serves market data. `acceptor` joins them to clients' sockets (`transport`), the database
+(`store`) and the venue (`venue_link`).
 """

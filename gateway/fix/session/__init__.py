@@ -1,1 +1,1 @@
-"""The FIX session layer, which does no I/O of its own and knows nothing of orders."""
+"""The FIX session layer and the translation between versions, with no I/O of their own."""

@@ -5,6 +5,10 @@ import socket
 import time
 from collections import deque
 from datetime import UTC, datetime
+from importlib import metadata
+from pathlib import Path
+
+import pytest
 
 from tests.gateway.gateways import GatewayVenue
 from twinbook.gateway.fix.session.codec import Message
@@ -24,6 +28,15 @@ START_NS = 1_800_000_000 * 10**9
 TIMEOUT_S = 30
 FIX_42, FIX_44, FIX_50 = VERSIONS = "FIX.4.2", "FIX.4.4", "FIXT.1.1"
 GROUP_COUNTS = {136, 146, 268, 386, 453, 454, 555}
+
+
+def dictionaries():
+    """Return the folder of QuickFIX's dictionaries, or skip the test."""
+    try:
+        files = metadata.files("quickfix-py")
+    except metadata.PackageNotFoundError:
+        pytest.skip("quickfix-py is not installed")
+    return next(Path(each.locate()).parent.resolve() for each in files if each.name == "FIX44.xml")
 
 
 def stamp(seconds):

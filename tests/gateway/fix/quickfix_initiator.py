@@ -10,7 +10,11 @@ import sys
 
 import quickfix
 
-LEG_TAGS = ("600", "623", "624")
+# The tag that begins an entry of each group, and the tag of that group's count.
+GROUPS = {"600": 555, "448": 453, "269": 267}
+MEMBERS = ("623", "624", "447", "452")
+HEADER = ("35", "50", "115")
+TIMED = ("D", "F", "G", "q", "AB", "AC")
 
 
 def log(what, message=""):
@@ -49,16 +53,18 @@ class Application(quickfix.Application):
 
 
 def compose(line):
-    message, legs = quickfix.Message(), []
-    for field in line.strip().split("|"):
-        tag, value = field.replace("~", "|").split("=", 1)
-        if tag == "600":
-            legs.append(quickfix.Group(555, 600))
-        part = message.getHeader() if tag == "35" else legs[-1] if tag in LEG_TAGS else message
-        part.setField(int(tag), value)
-    for leg in legs:
-        message.addGroup(leg)
-    if "35=H|" not in line:
+    message, entries = quickfix.Message(), []
+    fields = [field.replace("~", "|").split("=", 1) for field in line.strip().split("|")]
+    kind = fields[0][1]
+    groups = GROUPS | {"55": 146} if kind == "V" else GROUPS
+    for tag, value in fields:
+        part = message.getHeader() if tag in HEADER else message
+        if tag in groups:
+            entries.append(quickfix.Group(groups[tag], int(tag)))
+        (entries[-1] if tag in groups or tag in MEMBERS else part).setField(int(tag), value)
+    for entry in entries:
+        message.addGroup(entry)
+    if kind in TIMED:
         message.setField(quickfix.TransactTime())
     return message
 

@@ -1,42 +1,39 @@
-"""A real QuickFIX initiator, which checks all that it gets against its own FIX44.xml."""
+"""A real QuickFIX initiator, which checks all that it gets against its own dictionary."""
 
+import os
 import random
+import re
+import shutil
+import signal
 import subprocess
 import sys
 import time
 from collections import Counter, defaultdict
 from contextlib import ExitStack
 from decimal import Decimal
-from importlib import metadata
 from pathlib import Path
-from xml.etree import ElementTree
 
 import pytest
 
-from tests.gateway.fix.peers import FixVenue, Received, stamp
+from tests.gateway.fix.market.mirror import Mirror
+from tests.gateway.fix.peers import (
+    FIX_42,
+    FIX_44,
+    FIX_50,
+    VERSIONS,
+    FixVenue,
+    Received,
+    dictionaries,
+    stamp,
+)
 from tests.gateway.gateways import GATEWAY
 from twinbook.engine.model import commands, life_cycle
 from twinbook.engine.model.catalog import Instrument
 from twinbook.engine.records import EventKind
-from twinbook.gateway.fix.session import dictionary
-from twinbook.gateway.fix.session.tags import Tag
 from twinbook.ops.host import processes
 
-SETTINGS = """\
-[SESSION]
-ConnectionType=initiator
-BeginString=FIX.4.4
-SenderCompID=trader
-TargetCompID=TWINBOOK
-SocketConnectHost={address.host}
-SocketConnectPort={address.port}
-StartTime={start}
-EndTime={start}
-HeartBtInt=5
-FileStorePath={folder}
-UseDataDictionary=Y
-DataDictionary={xml}
-"""
+MANUAL = Path(__file__).parents[3] / "docs" / "fix.md"
+RESET_IN_S = 25
 ROUNDS = 150
 INSTRUMENTS = (
     *(Instrument.of(symbol, "0.01") for symbol in ("DEMO", "MAR", "JUN")),
@@ -44,28 +41,38 @@ INSTRUMENTS = (
 )
 
 
-@pytest.fixture(scope="module")
-def xml():
-    try:
-        files = metadata.files("quickfix-py")
-    except metadata.PackageNotFoundError:
-        pytest.skip("quickfix-py is not installed")
-    return next(each.locate() for each in files if each.name == "FIX44.xml")
+def settings_in_manual(version, **changes):
+    """Return the manual's text for a version, with the values of some settings changed."""
+    defaults, *sessions = re.findall(r"```ini\n(.*?)```", MANUAL.read_text(), re.DOTALL)
+    (session,) = (each for each in sessions if f"BeginString={version}\n" in each)
+    for name, value in changes.items():
+        defaults, count = re.subn(f"(?m)^{name}=.*", f"{name}={value}", defaults)
+        assert count == 1
+    return defaults + session
 
 
 class Initiator:
     """The handle of a QuickFIX initiator's process, and of its log."""
 
-    def __init__(self, scratch, name, key, xml, cleanup):
-        self.scratch, self.log = scratch, scratch.folder / f"{name}.out"
-        settings = scratch.folder / f"{name}.cfg"
-        terms = {"address": scratch.venue.settings.gateways[0].fix, "xml": xml}
-        start = stamp(time.time() - 3600)[9:]
-        session = SETTINGS.format(folder=scratch.folder / name, start=start, **terms)
-        settings.write_text(f"[DEFAULT]\nReconnectInterval=1\n{session}")
+    def __init__(self, scratch, cleanup, name, key, version=FIX_44, reset_at=None, more=""):
+        folder = scratch.folder / f"quickfix-{name}"
+        self.scratch, self.log, self.version = scratch, folder / "log", version
+        shutil.copytree(dictionaries(), folder, copy_function=os.symlink)
+        reset_at = reset_at or time.time() - 3600
+        settings = folder / "settings.cfg"
+        text = settings_in_manual(
+            version,
+            SenderCompID=name,
+            SocketConnectPort=scratch.venue.settings.gateways[0].fix.port,
+            StartTime=stamp(reset_at)[9:],
+            EndTime=stamp(reset_at - 1)[9:],
+        )
+        settings.write_text(text + more)
         command = [sys.executable, Path(__file__).with_name("quickfix_initiator.py"), settings]
         with self.log.open("wb") as log:
-            self.process = processes.spawn(command, stdin=subprocess.PIPE, stdout=log, bufsize=0)
+            self.process = processes.spawn(
+                command, stdin=subprocess.PIPE, stdout=log, bufsize=0, cwd=folder
+            )
         cleanup.callback(processes.kill, self.process)
         self.send(key)
 
@@ -79,6 +86,13 @@ class Initiator:
     def wait_for(self, text, count=1):
         self.scratch.wait(lambda: self.log.read_text().count(text) >= count, f"{text} x {count}")
 
+    def fills(self):
+        """Return the trade's id, the quantity and the price of each fill that it has had."""
+        kinds = "12" if self.version == FIX_42 else "F"
+        reports = (each for each in self.logged(b"report") if each[35] == "8")
+        fills = (each for each in reports if each[150] in kinds and each.get(20, "0") == "0")
+        return [(int(each[17][1:]), Decimal(each[32]), Decimal(each[31])) for each in fills]
+
     def check_that_nothing_was_rejected(self):
         assert [
             each for each in self.logged(b"sent") + self.logged(b"admin") if each[35] in "3j"
@@ -86,15 +100,21 @@ class Initiator:
 
 
 @pytest.fixture
-def initiators(tmp_path, xml):
+def start(tmp_path):
+    """A function that starts a venue, a FIX 4.4 trader, and a drop copy in each of some versions."""
+    dictionaries()
     with FixVenue(tmp_path, INSTRUMENTS) as scratch, ExitStack() as cleanup:
-        copy_key = scratch.new_key("trader", "drop-copy")[1]
-        scratch.start_all()
-        trader = Initiator(scratch, "trade", scratch.key(), xml, cleanup)
-        drop_copy = Initiator(scratch, "copy", copy_key, xml, cleanup)
-        trader.wait_for("logon")
-        drop_copy.wait_for("logon")
-        yield scratch, trader, drop_copy
+
+        def start(versions):
+            key = scratch.new_key("trader", "drop-copy")[1]
+            scratch.start_all()
+            trader = Initiator(scratch, cleanup, "trader", scratch.key())
+            copies = [Initiator(scratch, cleanup, f"copy-{each}", key, each) for each in versions]
+            for each in (trader, *copies):
+                each.wait_for("logon")
+            return scratch, trader, copies
+
+        yield start
 
 
 def flow(wave, chance):
@@ -108,8 +128,8 @@ def flow(wave, chance):
             yield f"35=F|11={name}c|41={name}r|55=DEMO|54={side}"
 
 
-def test_it_trades_through_a_failover_and_gateway_crashes(initiators):
-    scratch, trader, drop_copy = initiators
+def test_it_trades_through_a_failover_and_gateway_crashes(start):
+    scratch, trader, (drop_copy,) = start([FIX_44])
     chance, names = random.Random(6), []
     with scratch.venue.connect(["other"]) as other:
         for wave, fault in enumerate(["crash", "failover", "crash", "crash", "none"]):
@@ -169,8 +189,8 @@ def check_totals(executions):
     assert not any(leaves.values())
 
 
-def test_it_accepts_every_kind_of_message(initiators):
-    scratch, trader, drop_copy = initiators
+def test_it_accepts_every_kind_of_message(start):
+    scratch, trader, drop_copies = start(VERSIONS)
     soon = stamp(time.time() + 2)
     trader.send(
         f"35=D|11=gtd|55=DEMO|54=1|40=2|38=9|44=1|111=2|18=6|59=6|126={soon}",
@@ -212,7 +232,7 @@ def test_it_accepts_every_kind_of_message(initiators):
         native.submit("n", "buy", "5.001", 1, symbol="NONE")
         native.modify("short", qty=1)
         native.cancel("short")
-    for initiator in (trader, drop_copy):
+    for initiator in (trader, *drop_copies):
         initiator.wait_for("|58=requested|")
         initiator.check_that_nothing_was_rejected()
     kinds = {each.get(150, each[35]) for each in trader.logged(b"report")}
@@ -222,8 +242,8 @@ def test_it_accepts_every_kind_of_message(initiators):
     assert trader.logged(b"admin")[-1][35] == "5"
 
 
-def test_it_accepts_the_reports_of_version_2_of_the_rules(initiators):
-    scratch, trader, drop_copy = initiators
+def test_it_accepts_the_reports_of_version_2_of_the_rules(start):
+    scratch, trader, (old, drop_copy, new) = start(VERSIONS)
     with scratch.venue.connect_as_operator() as operator:
         catalog = operator.catalog
 
@@ -262,9 +282,13 @@ def test_it_accepts_the_reports_of_version_2_of_the_rules(initiators):
         trader.send("35=D|11=again|55=NEW|54=1|40=2|38=1|44=9.5")
         trader.wait_for("|11=again|")
         operator.process(life_cycle.close_account(catalog, "trader"))
-    for initiator in (trader, drop_copy):
+    for initiator in (trader, old, drop_copy, new):
         initiator.wait_for("|58=account_closed|", 2)
         initiator.check_that_nothing_was_rejected()
+    assert [each[17] for each in old.logged(b"report")] == [
+        each[17] for each in new.logged(b"report")
+    ]
+    for initiator in (trader, drop_copy, new):
         reports = initiator.logged(b"report")
         by_kind = {(each[11], each[150]): each for each in reports}
         assert len(by_kind) == len(reports)
@@ -277,43 +301,132 @@ def test_it_accepts_the_reports_of_version_2_of_the_rules(initiators):
         by_kind["again", "0"].has("44=9.5")
 
 
-def test_each_tag_has_the_name_that_its_dictionary_gives(xml):
-    fields = ElementTree.parse(xml).getroot().find("fields")
-    theirs = {field.get("name").upper(): field.get("number") for field in fields}
-    ours = {name.replace("_", ""): tag for name, tag in vars(Tag).items() if name.isupper()}
-    assert {tag for _, tag in ours.items() - theirs.items()}.isdisjoint(theirs.values())
+# What each version sends beside the usual, and what it must get back.
+OWN_FIELDS = {
+    FIX_42: "21=1|109=client|47=P",
+    FIX_44: "448=client|447=D|452=3|528=P",
+    FIX_50: "448=algo|447=P|452=122|1028=N|1138=2",
+}
+ECHOED = {FIX_42: "109=client|47=P", FIX_44: "448=client|528=P", FIX_50: "452=122|1138=2"}
 
 
-def test_the_tables_agree_with_its_dictionary(xml):
-    root = ElementTree.parse(xml).getroot()
-    fields = {field.get("number"): field for field in root.find("fields")}
-    tags = {field.get("name"): tag for tag, field in fields.items()}
-    borrowed = dictionary.BORROWED
-    assert dictionary.TAGS - borrowed == fields.keys()
-    assert {each.get("enum") for each in fields["35"]} == dictionary.MESSAGE_TYPES
-    data = {tag for tag, field in fields.items() if field.get("type") == "DATA"}
-    assert set(dictionary.DATA_AFTER.values()) == data
-    for tag in dictionary.CHOICES.keys() - borrowed:
-        assert dictionary.CHOICES[tag] >= {each.get("enum") for each in fields[tag]}, tag
-    components = {each.get("name"): each for each in root.find("components")}
-    groups = defaultdict(dict)
+def subscribe(trader):
+    listing = "35=c|320=all|321=3" if trader.version == FIX_42 else "35=x|320=all|559=4"
+    trader.send(listing, "35=V|262=book|263=1|264=0|265=1|269=0|269=1|269=2|55=DEMO")
 
-    def members(element, is_required=True):
-        """Yield each tag of a message or a group and whether it is required, and note groups."""
-        for each in element:
-            is_needed = is_required and each.get("required") == "Y"
-            if each.tag == "component":
-                yield from members(components[each.get("name")], is_needed)
-                continue
-            if each.tag == "group":
-                groups[tags[each.get("name")]].update(members(each))
-            yield tags[each.get("name")], is_needed
 
-    assert dict(members(root.find("header"))).keys() | groups["627"].keys() == dictionary.HEADER
-    for message in root.find("messages"):
-        if layout := dictionary.LAYOUTS.get(message.get("msgtype")):
-            required = {tag for tag, is_required in members(message) if is_required}
-            assert set(layout.required) <= required
-    assert {count: (next(iter(each)), set(each)) for count, each in groups.items()} == {
-        count: (each[0], set(each)) for count, each in dictionary.GROUPS.items()
+def send_what_is_answered_otherwise(trader):
+    trader.send(
+        "35=D|11=tick|55=DEMO|54=1|40=2|38=1|44=1.001",
+        "35=D|11=tick|55=DEMO|54=1|40=2|38=1|44=1",
+        "35=D|11=close|55=MAR|54=1|38=1|" + ("40=5" if trader.version == FIX_42 else "40=1|59=7"),
+        "35=D|11=trail|55=MAR|54=2|38=1|40=3|211=1",
+        "35=AB|11=legs|55=[N/A]|54=B|40=2|38=2|44=-4|600=JUN|624=1|600=MAR|624=2",
+        "35=G|11=more|41=rest|55=DEMO|54=1|40=2|38=2000|44=10",
+        "35=F|11=c|41=none|55=DEMO|54=1",
+        "35=F|11=c|41=more|55=DEMO|54=2",
+        "35=H|11=more|55=DEMO|54=1",
+        "35=H|11=none|55=DEMO|54=1",
+        "35=AF|584=s|585=7",
+        "35=q|11=m1|530=2",
+        "35=e|324=s|55=DEMO|263=0",
+        "35=V|262=none|263=0|264=1|269=0|55=NONE",
+        "35=B|148=news",
+        "35=q|11=m2|530=1|55=MAR",
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("absent", ["nobody", "the gateway"])
+def test_each_version_gets_each_fill_once_through_a_failover_and_a_scheduled_reset(
+    tmp_path, absent
+):
+    """One more client is frozen over the reset, so its fills are sent and never read."""
+    dictionaries()
+    clients = dict(zip(["a", "b", "c", "frozen"], [*VERSIONS, FIX_44], strict=True))
+    with FixVenue(tmp_path, INSTRUMENTS, ("other", *clients)) as scratch, ExitStack() as cleanup:
+        scratch.start(*scratch.nodes)
+        scratch.wait_until_paired()
+        reset_at = int(time.time()) + RESET_IN_S
+        scratch.set_gateway(f'fix_reset_time = "{stamp(reset_at)[9:]}"')
+        scratch.start_gateway()
+        more = {"c": "SendNextExpectedMsgSeqNum=Y\n"}
+        traders = {
+            name: Initiator(
+                scratch, cleanup, name, scratch.key(name), version, reset_at, more.get(name, "")
+            )
+            for name, version in clients.items()
+        }
+        other = cleanup.enter_context(scratch.venue.connect(["other"]))
+        expected = {name: [] for name in clients}
+
+        def fill_each():
+            """The clients' bids are icebergs at one price, so that they take turns."""
+            for event in other.submit(0, "sell", "10", 2 * len(clients), tif="ioc"):
+                if event.event == "trade":
+                    expected[event.maker_account].append((event.trade_id, event.qty, event.price))
+
+        def have_every_fill(names):
+            return all(len(traders[name].fills()) >= len(expected[name]) for name in names)
+
+        for trader in traders.values():
+            trader.wait_for("logon")
+            subscribe(trader)
+            fields = f"115=hub|50=desk|5001=desk7|{OWN_FIELDS[trader.version]}"
+            display = "" if trader.version == FIX_50 else "|111=2"
+            trader.send(f"35=D|11=rest|55=DEMO|54=1|40=2|38=1000|44=10|59=1|{fields}{display}")
+            trader.wait_for("|11=rest|")
+        fill_each()
+        scratch.fail_over()
+        fill_each()
+        scratch.wait(lambda: have_every_fill(clients), "the fills of the first day")
+        for trader in traders.values():
+            trader.send("35=F|11=sync|41=none|55=DEMO|54=1")  # which follows its receipts
+            trader.wait_for("|11=sync|")
+            assert trader.log.read_text().count("logon") == 1
+        assert time.time() < reset_at - 4, "the first day was too short"
+
+        traders["frozen"].process.send_signal(signal.SIGSTOP)
+        if absent == "the gateway":
+            scratch.kill(GATEWAY)
+        while time.time() < reset_at + 3:
+            if time.time() > reset_at - 6:
+                fill_each()
+            time.sleep(0.05)  # the pace of the fills
+        traders["frozen"].process.send_signal(signal.SIGCONT)
+        if absent == "the gateway":
+            scratch.start_gateway()
+
+        for trader in traders.values():
+            trader.wait_for("logon", 2)
+            subscribe(trader)
+            trader.wait_for("|35=W|", 2)
+        fill_each()
+        scratch.wait(lambda: have_every_fill(clients), "the fills of the second day")
+        for name, trader in traders.items():
+            send_what_is_answered_otherwise(trader)
+            trader.wait_for("m2|")
+            trader.check_that_nothing_was_rejected()
+            assert trader.fills() == expected[name]
+            assert len(expected[name]) > 10
+            logons = [each for each in trader.logged(b"admin") if each[35] == "A"]
+            assert [(each[34], each.get(141)) for each in logons] == [("1", None)] * 2
+            reports = trader.logged(b"report")
+            assert any(97 in each for each in reports) == (name == "frozen" and absent == "nobody")
+            check_market_data(reports)
+            last_fill = [each for each in reports if each.get(31) == "10.00" and each[35] == "8"][
+                -1
+            ]
+            last_fill.has(f"128=hub|57=desk|{ECHOED[trader.version]}")
+
+
+def check_market_data(reports):
+    listed = {
+        value for each in reports if each[35] in "dy" for tag, value in each.pairs if tag == 55
     }
+    assert listed == {each.symbol for each in INSTRUMENTS}
+    mirror = Mirror()
+    for each in reports:
+        mirror.take(each[35], each.pairs[:-1])
+    assert mirror.books["book", "DEMO"].keys() == {("buy", 10)}
+    assert mirror.trades["book"]
