@@ -81,7 +81,8 @@ def _tags(*tags: str) -> frozenset[str]:
     return frozenset(tags)
 
 
-def _words(text: str) -> frozenset[str]:
+def words(text: str) -> frozenset[str]:
+    """Return the values in a list that spaces divide."""
     return frozenset(text.split())
 
 
@@ -331,7 +332,7 @@ CHOICES = {
     Tag.MASS_STATUS_REQ_TYPE: frozenset("12345678"),
     Tag.SUBSCRIPTION_REQUEST_TYPE: frozenset("012"),
     Tag.SELF_MATCH_PREVENTION: frozenset("1234"),  # FIX has no value for 4, decrement
-    Tag.SECURITY_TYPE: _words(
+    Tag.SECURITY_TYPE: words(
         "ABS AMENDED AN BA BN BOX BRADY BRIDGE BUYSELL CB CD CL CMBS CMO COFO COFP CORP CP CPP CS"
         " DEFLTED DINP DN DUAL EUCD EUCORP EUCP EUSOV EUSUPRA FAC FADN FOR FORWARD FUT GO IET LOFC"
         " LQN MATURED MBS MF MIO MLEG MPO MPP MPT MT MTN NONE ONITE OPT PEF PFAND PN PS PZFJ RAN"

@@ -14,6 +14,7 @@ PROPRIETARY = "D"  # PartyIDSource
 Pairs = list[tuple[str, str]]
 
 _ON_CLOSE = {old: new for new, old in ON_CLOSE_42.items()}
+_RETIRED_42 = {*PARTY_ROLES_42, Tag.RULE80_A, Tag.MATURITY_DAY}
 
 
 class Inbound:
@@ -52,14 +53,17 @@ class Inbound:
 
 
 def _from_42(pairs: Pairs) -> Pairs:
-    """Make Parties, OrderCapacity and TimeInForce of their forerunners, unless it has them."""
+    """Replace the fields and values that later versions have retired with their successors."""
     fields = dict(pairs)
     changes: dict[str, str] = {}
     if fields.get(Tag.ORD_TYPE) in _ON_CLOSE and fields.get(Tag.TIME_IN_FORCE, DAY) == DAY:
         changes = {Tag.ORD_TYPE: _ON_CLOSE[fields[Tag.ORD_TYPE]], Tag.TIME_IN_FORCE: AT_THE_CLOSE}
     if fields.get(Tag.RULE80_A) in CAPACITIES_42 and Tag.ORDER_CAPACITY not in fields:
         changes[Tag.ORDER_CAPACITY] = fields[Tag.RULE80_A]
-    replaced = {*changes, *PARTY_ROLES_42, Tag.RULE80_A}
+    if Tag.MATURITY_DAY in fields and Tag.MATURITY_MONTH_YEAR in fields:
+        date = fields[Tag.MATURITY_MONTH_YEAR] + fields[Tag.MATURITY_DAY].zfill(2)
+        changes[Tag.MATURITY_DATE] = fields.get(Tag.MATURITY_DATE, date)
+    replaced = _RETIRED_42.union(changes)
     result = [pair for pair in pairs if pair[0] not in replaced] + list(changes.items())
     parties = [tag for tag in PARTY_ROLES_42 if tag in fields]
     if parties and Tag.NO_PARTY_IDS not in fields:
@@ -83,7 +87,7 @@ def _from_50(pairs: Pairs) -> Pairs:
 
 
 INBOUND = {
-    Version.FIX_42: Inbound(_from_42, {*PARTY_ROLES_42, Tag.RULE80_A}, set(_ON_CLOSE)),
+    Version.FIX_42: Inbound(_from_42, _RETIRED_42, set(_ON_CLOSE)),
     Version.FIX_50: Inbound(_from_50, {Tag.DISPLAY_QTY}, set()),
 }
 """The translator of each version that needs one."""

@@ -9,11 +9,12 @@ import re
 from collections.abc import Callable, Iterable
 
 from twinbook.gateway.fix.session.codec import SOH, Unnumbered, then
-from twinbook.gateway.fix.session.dictionary import CHOICES, HEADER, MsgType, Version
+from twinbook.gateway.fix.session.dictionary import CHOICES, HEADER, MsgType, Version, words
 from twinbook.gateway.fix.session.inbound import AT_THE_CLOSE, DAY
 from twinbook.gateway.fix.session.tags import Tag
 from twinbook.gateway.fix.session.versions import (
     CAPACITIES_42,
+    DICTIONARIES,
     ON_CLOSE_42,
     PARTY_ROLES_42,
     SECURITY_TYPES_42,
@@ -58,9 +59,8 @@ _VALUES_42: Values = {
     Tag.ORD_TYPE: frozenset("123456789ABCDEFGHIP"),
     Tag.TIME_IN_FORCE: frozenset("0123456"),
     Tag.EXEC_INST: frozenset("0123456789ABCDEFGILMNOPRSTUVW"),
-    Tag.SECURITY_TYPE: SECURITY_TYPES_42.union(
-        "BA CB CD CMO CORP CP CPP CS FOR FUT IET MF MIO MPO MPP MPT NONE OPT PS TD USTB WAR".split()  # noqa: SIM905
-    ),
+    Tag.SECURITY_TYPE: SECURITY_TYPES_42
+    | words("? BA CB CD CMO CORP CP CPP CS FOR FUT IET MF MIO MPO MPP MPT NONE OPT PS TD USTB WAR"),
     Tag.SECURITY_ID_SOURCE: frozenset("123456789"),
     Tag.SETTL_TYPE: _VALUES_44[Tag.SETTL_TYPE],
     Tag.POSITION_EFFECT: frozenset("CO"),
@@ -72,7 +72,10 @@ _VALUES_42: Values = {
     Tag.BUSINESS_REJECT_REASON: tags_in(range(6)),
     Tag.SESSION_REJECT_REASON: tags_in(range(12)),
 }
-_VALUES_50: Values = {Tag.SYMBOL_SFX: frozenset(["CD", "WI"])}
+_VALUES_50: Values = {
+    Tag.SYMBOL_SFX: words("CD WI"),
+    Tag.SECURITY_TYPE: DICTIONARIES[Version.FIX_50.value].choices[Tag.SECURITY_TYPE],
+}
 # What stands for a value that a version lacks. A field with no such value is left out.
 _OTHERWISE = {
     Tag.SIDE: _UNDISCLOSED,
@@ -125,9 +128,6 @@ class _ValueFilter:
 
 
 _FILTER_42, _FILTER_44, _FILTER_50 = map(_ValueFilter, (_VALUES_42, _VALUES_44, _VALUES_50))
-_SECURITY_TYPE_42 = re.compile(
-    f"{then(Tag.SECURITY_TYPE)}(?:{'|'.join(SECURITY_TYPES_42)})(?={SOH})"
-)
 
 
 def _to_44(message_type: str, text: str) -> Unnumbered:
@@ -153,7 +153,7 @@ def _to_50(message_type: str, text: str) -> Unnumbered:
     if TRAILING_STOP_PEG in fields.get(Tag.EXEC_INST, ""):
         added[Tag.PEG_PRICE_TYPE] = "8"
     if Tag.SYMBOL_SFX in fields or Tag.SECURITY_TYPE in fields:
-        text = _SECURITY_TYPE_42.sub("", _FILTER_50.apply(text))
+        text = _FILTER_50.apply(text)
     return message_type, text + _text_of(added.items())
 
 
@@ -190,6 +190,8 @@ def _execution_report_42(text: str) -> Iterable[tuple[str, str]]:
         fields[Tag.ORD_TYPE], fields[Tag.TIME_IN_FORCE] = ON_CLOSE_42[fields[Tag.ORD_TYPE]], DAY
     if fields.get(Tag.ORDER_CAPACITY) in CAPACITIES_42:
         fields[Tag.RULE80_A] = fields[Tag.ORDER_CAPACITY]
+    if Tag.MATURITY_DATE in fields and Tag.MATURITY_MONTH_YEAR in fields:
+        fields[Tag.MATURITY_DAY] = fields[Tag.MATURITY_DATE][-2:].removeprefix("0")
     if Tag.NO_PARTY_IDS in fields:
         for party, role in _PARTY.findall(text):
             if role in _PARTY_TAGS_42:

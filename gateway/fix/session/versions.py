@@ -18,6 +18,7 @@ from twinbook.gateway.fix.session.dictionary import (
     MessageLayout,
     MsgType,
     Version,
+    words,
 )
 from twinbook.gateway.fix.session.tags import Tag
 
@@ -33,9 +34,7 @@ PARTY_ROLES_42 = {
 # The OrdType of an order at the close in FIX 4.2, by that of a market and of a limit order.
 ON_CLOSE_42 = {"1": "5", "2": "B"}
 CAPACITIES_42 = frozenset("AIPW")  # the values that Rule80A and OrderCapacity share
-SECURITY_TYPES_42 = frozenset(
-    ["FHA", "FHL", "FN", "GN", "GOVT", "MUNI", "RP", "RVRP", "SL", "ZOO"]
-)  # those that later versions lack
+SECURITY_TYPES_42 = words("FHA FHL FN GN GOVT MUNI RP RVRP SL ZOO")  # which later versions lack
 
 # Terms of FIX 5.0 that restrict how an order trades. They reach the application, to be refused.
 RESTRICTIONS_50 = {
@@ -97,8 +96,16 @@ _FIX_44 = Dictionary(
 )
 
 TAGS_42 = tags_in(range(1, 101), range(102, 220), (223, 231), range(262, 447))
-_READ_42 = TAGS | {*PARTY_ROLES_42, Tag.RULE80_A, Tag.RATIO_QTY, Tag.ON_BEHALF_OF_SENDING_TIME}
-_GROUPS_42 = _with_members({Tag.NO_RELATED_SYM: (Tag.PUT_OR_CALL, Tag.TRADING_SESSION_ID)})
+_READ_42 = TAGS | {
+    *PARTY_ROLES_42,
+    Tag.RULE80_A,
+    Tag.MATURITY_DAY,
+    Tag.RATIO_QTY,
+    Tag.ON_BEHALF_OF_SENDING_TIME,
+}
+_GROUPS_42 = _with_members(
+    {Tag.NO_RELATED_SYM: (Tag.MATURITY_DAY, Tag.PUT_OR_CALL, Tag.TRADING_SESSION_ID)}
+)
 _LEGS_42 = (*GROUPS[Tag.NO_UNDERLYINGS], Tag.RATIO_QTY, Tag.SIDE)
 _FIX_42 = replace(
     _FIX_44,
@@ -112,7 +119,7 @@ _FIX_42 = replace(
     },
     groups=_GROUPS_42,
     own_groups={MsgType.SECURITY_DEFINITION_REQUEST: _GROUPS_42 | {Tag.NO_RELATED_SYM: _LEGS_42}},
-    choices=_with_choices({Tag.ORD_TYPE: "5ABCFH", Tag.SECURITY_TYPE: SECURITY_TYPES_42}),
+    choices=_with_choices({Tag.ORD_TYPE: "5ABCFH", Tag.SECURITY_TYPE: SECURITY_TYPES_42 | {"?"}}),
 )
 
 _HEADER_50 = HEADER | {Tag.APPL_VER_ID, Tag.APPL_EXT_ID, Tag.CSTM_APPL_VER_ID}
@@ -128,12 +135,25 @@ _SESSION_LAYOUTS_50 = {
     ),
 }  # fmt: skip
 _READ_50 = TAGS | _HEADER_50 | {*RESTRICTIONS_50, Tag.DISPLAY_QTY}
+_SECURITY_TYPES_50 = words(
+    "? BAB BDBSKT BDN BNST CAMM CAN CAP CASH CDS CFD CLCP CLLR CMB CMDTYSWAP CN COLLBSKT CPIB"
+    " CRLTNSWAP CTB DIGITAL DIMSUMCORP DIMSUMSOV DR DVDNDSWAP DVPLDG EQBSKT EQFWD ETC ETF ETN"
+    " EUFRN EUMTN EUNCP EUSTLQN EUTD EXOTIC FLR FRA FRN FUTSWAP FWD FWDFRTAGMT FWDSWAP FXBN FXDN"
+    " FXFWD FXNDF FXNDS FXSPOT FXSWAP INDEX IRS JCD LOANLEASE MCPIB MMF MN MRGNLOAN NCD NCP OOC"
+    " OOF OOP Other PRCORP PROV PRTFLIOSWAP RCD RTRNSWAP SECDERIV SFP SLQN SOV SPOTFWD SPREADBET"
+    " SWAPTION TB TDR TFRN TLQN TMB TMCP TRS VARSWAP VRDO XMISSION"
+)
+# The fields of InstrumentExtension, FinancingDetails and SpreadOrBenchmarkCurveData.
+_FIXED_INCOME = tags_in(
+    [668, 869, 788, 898], range(913, 920), [218, 220, 221, 222, 662, 663, 699, 761]
+)
 _CHOICES_50 = _with_choices(
     {
         Tag.APPL_VER_ID: [FIX_50_SP2],
         Tag.DEFAULT_APPL_VER_ID: [FIX_50_SP2],
         Tag.ORD_TYPE: "5ABCFHQRS",
         Tag.SIDE: "H",
+        Tag.SECURITY_TYPE: _SECURITY_TYPES_50,
         Tag.TIME_IN_FORCE: "89ABC",
         Tag.MASS_CANCEL_REQUEST_TYPE: "89ABC",
         Tag.MASS_STATUS_REQ_TYPE: ["9", "10"],
@@ -153,7 +173,8 @@ _FIX_50 = replace(
             Tag.NO_ALLOCS: (Tag.ALLOC_HANDL_INST,),
             Tag.NO_LEGS: (Tag.LEG_ORDER_QTY, Tag.LEG_SETTL_CURRENCY),
             Tag.NO_RELATED_SYM: (
-                Tag.PUT_OR_CALL, Tag.CURRENCY, Tag.QUOTE_TYPE, Tag.SETTL_TYPE, Tag.MD_ENTRY_SIZE,
+                Tag.PUT_OR_CALL, Tag.CURRENCY, Tag.QUOTE_TYPE, Tag.SETTL_TYPE, Tag.SETTL_DATE,
+                Tag.MD_ENTRY_SIZE, Tag.NO_INSTR_ATTRIB, *_FIXED_INCOME,
             ),
             Tag.NO_TRD_REG_TIMESTAMPS: (
                 Tag.TRD_REG_TIMESTAMP, Tag.TRD_REG_TIMESTAMP_TYPE, Tag.TRD_REG_TIMESTAMP_ORIGIN,

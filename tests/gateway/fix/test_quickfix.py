@@ -33,8 +33,12 @@ from twinbook.engine.records import EventKind
 from twinbook.ops.host import processes
 
 MANUAL = Path(__file__).parents[3] / "docs" / "fix.md"
-RESET_IN_S = 25
+FIRST_DAY_S = 20  # beyond the time that the clients take to start
 ROUNDS = 150
+# QuickFIX takes seconds to load the dictionary of FIX 5.0.
+OTHER_VERSIONS = pytest.mark.parametrize(
+    "version", [FIX_42, pytest.param(FIX_50, marks=pytest.mark.slow)]
+)
 INSTRUMENTS = (
     *(Instrument.of(symbol, "0.01") for symbol in ("DEMO", "MAR", "JUN")),
     Instrument.of("MAR-JUN", "0.01", legs=[("MAR", 1), ("JUN", -1)]),
@@ -101,7 +105,7 @@ class Initiator:
 
 @pytest.fixture
 def start(tmp_path):
-    """A function that starts a venue, a FIX 4.4 trader, and a drop copy in each of some versions."""
+    """A function that starts a venue, a FIX 4.4 trader, and drop copies in some versions."""
     dictionaries()
     with FixVenue(tmp_path, INSTRUMENTS) as scratch, ExitStack() as cleanup:
 
@@ -189,8 +193,9 @@ def check_totals(executions):
     assert not any(leaves.values())
 
 
-def test_it_accepts_every_kind_of_message(start):
-    scratch, trader, drop_copies = start(VERSIONS)
+@OTHER_VERSIONS
+def test_it_accepts_every_kind_of_message(start, version):
+    scratch, trader, drop_copies = start([FIX_44, version])
     soon = stamp(time.time() + 2)
     trader.send(
         f"35=D|11=gtd|55=DEMO|54=1|40=2|38=9|44=1|111=2|18=6|59=6|126={soon}",
@@ -242,8 +247,9 @@ def test_it_accepts_every_kind_of_message(start):
     assert trader.logged(b"admin")[-1][35] == "5"
 
 
-def test_it_accepts_the_reports_of_version_2_of_the_rules(start):
-    scratch, trader, (old, drop_copy, new) = start(VERSIONS)
+@OTHER_VERSIONS
+def test_it_accepts_the_reports_of_version_2_of_the_rules(start, version):
+    scratch, trader, (drop_copy, translated) = start([FIX_44, version])
     with scratch.venue.connect_as_operator() as operator:
         catalog = operator.catalog
 
@@ -282,13 +288,13 @@ def test_it_accepts_the_reports_of_version_2_of_the_rules(start):
         trader.send("35=D|11=again|55=NEW|54=1|40=2|38=1|44=9.5")
         trader.wait_for("|11=again|")
         operator.process(life_cycle.close_account(catalog, "trader"))
-    for initiator in (trader, old, drop_copy, new):
+    for initiator in (trader, drop_copy, translated):
         initiator.wait_for("|58=account_closed|", 2)
         initiator.check_that_nothing_was_rejected()
-    assert [each[17] for each in old.logged(b"report")] == [
-        each[17] for each in new.logged(b"report")
+    assert [each[17] for each in translated.logged(b"report")] == [
+        each[17] for each in drop_copy.logged(b"report")
     ]
-    for initiator in (trader, drop_copy, new):
+    for initiator in (trader, drop_copy):
         reports = initiator.logged(b"report")
         by_kind = {(each[11], each[150]): each for each in reports}
         assert len(by_kind) == len(reports)
@@ -315,6 +321,19 @@ def subscribe(trader):
     trader.send(listing, "35=V|262=book|263=1|264=0|265=1|269=0|269=1|269=2|55=DEMO")
 
 
+def rehearse(scratch):
+    """Have the gateway compile its market data, stop it, and return how long a client needs."""
+    with ExitStack() as cleanup:
+        started = time.monotonic()
+        trader = Initiator(scratch, cleanup, "trader", scratch.key(), FIX_50)
+        trader.wait_for("logon")
+        needed_s = time.monotonic() - started
+        subscribe(trader)
+        trader.wait_for("|35=W|")
+    scratch.kill(GATEWAY)
+    return needed_s
+
+
 def send_what_is_answered_otherwise(trader):
     trader.send(
         "35=D|11=tick|55=DEMO|54=1|40=2|38=1|44=1.001",
@@ -322,7 +341,7 @@ def send_what_is_answered_otherwise(trader):
         "35=D|11=close|55=MAR|54=1|38=1|" + ("40=5" if trader.version == FIX_42 else "40=1|59=7"),
         "35=D|11=trail|55=MAR|54=2|38=1|40=3|211=1",
         "35=AB|11=legs|55=[N/A]|54=B|40=2|38=2|44=-4|600=JUN|624=1|600=MAR|624=2",
-        "35=G|11=more|41=rest|55=DEMO|54=1|40=2|38=2000|44=10",
+        "35=G|11=more|41=rest|55=DEMO|54=1|40=2|38=1999|44=10",
         "35=F|11=c|41=none|55=DEMO|54=1",
         "35=F|11=c|41=more|55=DEMO|54=2",
         "35=H|11=more|55=DEMO|54=1",
@@ -345,9 +364,8 @@ def test_each_version_gets_each_fill_once_through_a_failover_and_a_scheduled_res
     dictionaries()
     clients = dict(zip(["a", "b", "c", "frozen"], [*VERSIONS, FIX_44], strict=True))
     with FixVenue(tmp_path, INSTRUMENTS, ("other", *clients)) as scratch, ExitStack() as cleanup:
-        scratch.start(*scratch.nodes)
-        scratch.wait_until_paired()
-        reset_at = int(time.time()) + RESET_IN_S
+        scratch.start_all()
+        reset_at = int(2 * rehearse(scratch) + time.time()) + FIRST_DAY_S
         scratch.set_gateway(f'fix_reset_time = "{stamp(reset_at)[9:]}"')
         scratch.start_gateway()
         more = {"c": "SendNextExpectedMsgSeqNum=Y\n"}
@@ -357,12 +375,14 @@ def test_each_version_gets_each_fill_once_through_a_failover_and_a_scheduled_res
             )
             for name, version in clients.items()
         }
-        other = cleanup.enter_context(scratch.venue.connect(["other"]))
+        operator = cleanup.enter_context(scratch.venue.connect_as_operator())
         expected = {name: [] for name in clients}
 
         def fill_each():
             """The clients' bids are icebergs at one price, so that they take turns."""
-            for event in other.submit(0, "sell", "10", 2 * len(clients), tif="ioc"):
+            for event in operator.submit(
+                0, "sell", "10", 2 * len(clients), tif="ioc", account="other"
+            ):
                 if event.event == "trade":
                     expected[event.maker_account].append((event.trade_id, event.qty, event.price))
 
@@ -374,8 +394,9 @@ def test_each_version_gets_each_fill_once_through_a_failover_and_a_scheduled_res
             subscribe(trader)
             fields = f"115=hub|50=desk|5001=desk7|{OWN_FIELDS[trader.version]}"
             display = "" if trader.version == FIX_50 else "|111=2"
-            trader.send(f"35=D|11=rest|55=DEMO|54=1|40=2|38=1000|44=10|59=1|{fields}{display}")
+            trader.send(f"35=D|11=rest|55=DEMO|54=1|40=2|38=2000|44=10|59=1|{fields}{display}")
             trader.wait_for("|11=rest|")
+            trader.wait_for("|35=W|")
         fill_each()
         scratch.fail_over()
         fill_each()

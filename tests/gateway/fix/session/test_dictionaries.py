@@ -55,7 +55,10 @@ theirs_of = cache(Theirs)
 def test_each_tag_has_the_name_that_a_dictionary_gives():
     theirs = {pair for version in VERSIONS for pair in theirs_of(version).names.items()}
     ours = {name.replace("_", ""): tag for name, tag in vars(Tag).items() if name.isupper()}
-    assert ours.items() - theirs == {("CANCELONDISCONNECT", "8013")}
+    assert ours.items() - theirs == {
+        ("CANCELONDISCONNECT", "8013"),
+        ("SELFMATCHPREVENTION", "2964"),
+    }
 
 
 def test_fix_44_has_exactly_its_tags_and_types():
@@ -110,7 +113,7 @@ def test_whatever_an_order_of_any_version_has_its_report_is_valid(version):
     base = {"37": "1", "17": "e", "150": "F", "39": "1", "55": "X", "54": "1"}
     base |= {"151": "0", "14": "1", "6": "1"}
     own = {"54", "40", "59", "18", "103", "378", "442", "851", "447", "452", "803"}
-    for tag in own | set(echo.ON_REPORTS):
+    for tag in own | echo.IN_LEG_REPORT | echo.IN_MASS_CANCEL_REPORT:
         sources = VERSIONS if tag not in ("103", "378", "851", "59", "18") else [FIX_44]
         given = set().union(*(theirs_of(each).values.get(tag, ()) for each in sources))
         for value in given or ["x"]:
