@@ -5,12 +5,14 @@ in flight, the others wait for. Pacing only delays: it refuses nothing, and reor
 """
 
 import math
+import struct
 from collections import defaultdict, deque
 from dataclasses import dataclass
+from itertools import repeat
 
 import numpy as np
 
-from twinbook.engine.records import EventKind
+from twinbook.engine.records import Event, EventKind
 from twinbook.engine.structs import Rows
 from twinbook.replication.access.rate_limits import RateLimits
 
@@ -22,6 +24,9 @@ FREE_RECORDS = 64  # of a command's events, in one piece
 RECORD_S = 2e-6  # what each further record costs its account
 
 _REJECTIONS = (EventKind.REJECTED.value, EventKind.MODIFY_REJECTED.value)
+_BEFORE_CAUSE = Event.offset_of("request")
+_CAUSE = struct.Struct(f"<{_BEFORE_CAUSE}xqi{Event.dtype.itemsize - _BEFORE_CAUSE - 12}x")
+"""An event's request and sender. A numpy call costs more than reading a few records like this."""
 
 
 def weight_of(qty: int, display_qty: int) -> int:
@@ -82,6 +87,18 @@ class Pacer:
             window.filled_by = request
         self._in_flight.append((request, account, weight))
 
+    def room(self, account: str) -> int:
+        """Return how many commands of weight 1 an account that may send can add."""
+        window = self._windows[account]
+        return window.size - window.in_flight
+
+    def add_plain(self, first: int, count: int, account: str) -> None:
+        """Like `add`, for commands of weight 1 whose requests follow each other."""
+        last = first + count - 1
+        self._windows[account].in_flight += count - 1
+        self._in_flight.extend(zip(range(first, last), repeat(account), repeat(1)))
+        self.add(last, account, 1)
+
     def mark_sent(self, now: float) -> None:
         """Begin the round trip of the commands added since the last call."""
         if self._in_flight:
@@ -99,12 +116,15 @@ class Pacer:
 
         Their last command is unfinished if it is beyond `through`.
         """
-        is_ours = events["sender"] == sender
-        if is_ours.any():
-            self._take_answers(events["request"][is_ours], events["kind"][is_ours], now)
-        if not len(events):
+        if len(events) <= FREE_RECORDS:
+            ours = [each for each, cause in _CAUSE.iter_unpack(events.tobytes()) if cause == sender]
+            if ours:
+                self._take_answers(events, sender, ours[-1], {}, now)
+        elif len(requests := events["request"][events["sender"] == sender]):
+            self._take_answers(events, sender, int(requests[-1]), _costly(requests), now)
+        if not (self._owing and len(events)):
             return
-        is_unfinished = is_ours[-1] and events["seq"][-1] > through
+        is_unfinished = events["sender"][-1] == sender and events["seq"][-1] > through
         for account in self._owing - {self._last_answered[1]} if is_unfinished else {*self._owing}:
             window = self._windows[account]
             self.hold(account, window.owed_s, now)
@@ -115,11 +135,12 @@ class Pacer:
         self._windows[account].owed_s += records * RECORD_S
         self._owing.add(account)
 
-    def _take_answers(self, requests: Rows, kinds: Rows, now: float) -> None:
-        costly = _costly(requests)
+    def _take_answers(
+        self, events: Rows, sender: int, last: int, costly: dict[int, int], now: float
+    ) -> None:
         if self._last_answered[0] in costly:
             self._charge(self._last_answered[1], costly[self._last_answered[0]])
-        in_flight, last = self._in_flight, int(requests[-1])
+        in_flight = self._in_flight
         while in_flight and in_flight[0][0] <= last:
             request, account, weight = in_flight.popleft()
             self._last_answered, window = (request, account), self._windows[account]
@@ -129,8 +150,7 @@ class Pacer:
                 self._resize(window, now)
             if request in costly:
                 self._charge(account, costly[request])
-            is_charged = weight > 1 and self._iceberg_limits
-            if is_charged and not np.isin(kinds[requests == request], _REJECTIONS).any():
+            if weight > 1 and self._iceberg_limits and not _is_rejected(events, sender, request):
                 self._iceberg_limits.charge(account, weight, now)
         while self._departures and self._departures[0][0] <= last:
             self._quickest_s = min(self._quickest_s, now - self._departures.popleft()[1])
@@ -142,6 +162,11 @@ class Pacer:
         else:
             window.size = min(MAX_WINDOW, window.size * 2)
         window.filled_by = 0
+
+
+def _is_rejected(events: Rows, sender: int, request: int) -> bool:
+    kinds = events["kind"][(events["request"] == request) & (events["sender"] == sender)]
+    return bool(np.isin(kinds, _REJECTIONS).any())
 
 
 def _costly(requests: Rows) -> dict[int, int]:

@@ -9,6 +9,8 @@ them, commits what changed, and only then sends commands and reports. So wheneve
 - no one has seen anything that the store does not hold.
 
 Whatever arrives during a commit makes up the next turn, so the busier it is, the larger the groups.
+A thread commits, so that the loop's other services go on. After a quick turn on a quick disk, the
+loop commits by itself, since waking the thread would take as long.
 """
 
 import asyncio
@@ -30,7 +32,7 @@ from twinbook.gateway.fix.executions.dispatch import Executions
 from twinbook.gateway.fix.generation_keeper import GenerationKeeper
 from twinbook.gateway.fix.market.service import MarketData
 from twinbook.gateway.fix.orders.local_time import Zones
-from twinbook.gateway.fix.orders.order_cache import DISCONNECT
+from twinbook.gateway.fix.orders.model import DISCONNECT
 from twinbook.gateway.fix.orders.router import DOWN_AFTER_S, OrderRouter
 from twinbook.gateway.fix.session.connection import Connection, State
 from twinbook.gateway.fix.session.policy import SessionPolicy
@@ -51,6 +53,7 @@ log = logging.getLogger("twinbook.fix")
 BACKLOG = 4096
 TIMER_INTERVAL_S = 0.1
 UPKEEP_S = 0.5
+QUICK_S = 0.002
 STOP_WAIT_S = 2.0  # for the venue to cancel the orders of the sessions that a stop disconnects
 CHECK_WAIT_S = 1.0  # for the venue, before clients may log on to a store that it has not checked
 
@@ -114,6 +117,7 @@ class Acceptor:
         self._unflushed: set[FixTransport] = set()
         self._is_timer_due = False
         self._upkeep_at = 0.0
+        self._commit_s = 0.0  # how long the last took
         self._is_stopping = False
         self._has_stopped = asyncio.Event()
         self._links = [
@@ -211,11 +215,14 @@ class Acceptor:
             await self._wake.wait()
             self._wake.clear()
             with collector_paused():  # most of a turn's objects die with it
-                self._work()
-            if self._store.has_changes:
-                await asyncio.wrap_future(committer.submit(self._store.commit))
-            else:
-                await asyncio.sleep(0)
+                has_done_upkeep = self._work()
+            is_short = max(time.monotonic() - self._clock.now, self._commit_s) < QUICK_S
+            if has_done_upkeep:
+                await asyncio.wrap_future(committer.submit(self._store.checkpoint))
+            elif self._store.has_changes and is_short:
+                self._commit()
+            elif self._store.has_changes:
+                await asyncio.wrap_future(committer.submit(self._commit))
             for link, keeper in zip(self._links, self._keepers, strict=True):
                 keeper.note_commit()
                 if keeper.has_advanced:
@@ -223,9 +230,16 @@ class Acceptor:
             self._flush()
             if self._is_stopping and self._has_finished():
                 self._has_stopped.set()
+            if self._wake.is_set():
+                await asyncio.sleep(0)  # or the loop's other work would wait for ever
 
-    def _work(self) -> None:
-        """Do a turn's work, and write it to the store."""
+    def _commit(self) -> None:
+        began = time.monotonic()
+        self._store.commit()
+        self._commit_s = time.monotonic() - began
+
+    def _work(self) -> bool:
+        """Do a turn's work, and write it to the store. Return whether that included upkeep."""
         last_turn_at = self._clock.now
         self._clock.set(time.monotonic(), time.time_ns())
         is_upkeep_due = self._clock.now >= self._upkeep_at
@@ -258,7 +272,8 @@ class Acceptor:
         self.router.save(with_upkeep=is_upkeep_due)
         if is_upkeep_due:
             self._upkeep_at = self._clock.now + UPKEEP_S
-            self._store.purge()
+            self.router.purge()
+        return is_upkeep_due
 
     def _note_change(self) -> None:
         for keeper in self._keepers:

@@ -3,7 +3,7 @@
 import json
 import secrets
 import sqlite3
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import astuple
 from itertools import chain
@@ -15,6 +15,7 @@ from twinbook.engine.model.catalog import Catalog, Instrument, Leg, Step
 from twinbook.engine.records import EVERYONE, FIRST_RULES
 from twinbook.gateway.fix import store_format
 from twinbook.gateway.fix.session.state import RUN_MESSAGES, Clock, SavedSession, Unnumbered
+from twinbook.gateway.fix.store_cl_ord_ids import StoredClOrdIds
 from twinbook.gateway.fix.store_format import FORMAT_VERSION, REQUEST_BITS
 from twinbook.gateway.generations import Generation
 from twinbook.journal.disk import make_folder
@@ -28,7 +29,6 @@ CACHE_KIB = 65_536
 CHECKPOINT_PAGES = 8192
 
 VENUE_QUERY = "SELECT venue FROM gateway"
-_ONE_CL_ORD_ID = "session = ? AND length = ? AND name = ?"
 
 Row = tuple[Any, ...]
 
@@ -49,7 +49,7 @@ class Batch(NamedTuple):
     last_key: int
     day: int
     commands: bytes
-    requests: Sequence[Row]
+    requests: bytes
 
 
 class MassCancelProgress(NamedTuple):
@@ -81,6 +81,7 @@ class Store:
         self.path = folder / FILE_NAME
         self._database = sqlite3.connect(self.path, timeout=0, check_same_thread=False)
         self._run = self._database.execute
+        self.cl_ord_ids = StoredClOrdIds(self._database)
         try:
             self._prepare(self.path, venue)
         except BaseException:
@@ -95,6 +96,14 @@ class Store:
     def commit(self) -> None:
         """Make all changes durable together."""
         self._database.commit()
+
+    def checkpoint(self) -> None:
+        """Commit, and let the write-ahead log begin again.
+
+        A commit that overwrites the log's file is synced sooner than one that makes it longer.
+        """
+        self.commit()
+        self._run("PRAGMA wal_checkpoint").fetchall()
 
     def close(self) -> None:
         """Drop what has not been committed."""
@@ -169,15 +178,14 @@ class Store:
         self._run("DELETE FROM backlog WHERE place = ?", (place,))
         return events, bool(more)
 
-    def backlog_requests(self, partition: int) -> list[tuple[int, int, Row]]:
+    def backlog_requests(self, partition: int) -> list[Row]:
         """Return the key, account and fields of each request whose answer is in the backlog."""
         query = "SELECT * FROM backlog_requests WHERE key BETWEEN ? AND ? ORDER BY key"
-        rows = self._run(query, _keys_of(partition))
-        return [(key, account, json.loads(request)) for key, account, request in rows]
+        return self._run(query, _keys_of(partition)).fetchall()
 
-    def keep_backlog_requests(self, account: int, requests: Iterable[tuple[int, Row]]) -> None:
+    def keep_backlog_requests(self, account: int, requests: Iterable[tuple[int, bytes]]) -> None:
         """Add to `backlog_requests`, given the key and the fields of each."""
-        rows = [(key, account, json.dumps(request)) for key, request in requests]
+        rows = [(key, account, request) for key, request in requests]
         self._replace("backlog_requests", rows)
 
     def forget_backlog_requests(self, keys: Iterable[int]) -> None:
@@ -307,13 +315,11 @@ class Store:
     def batches(self, partition: int) -> list[Batch]:
         """Return a partition's batches, oldest first."""
         query = "SELECT * FROM batches WHERE last_key BETWEEN ? AND ? ORDER BY last_key"
-        rows = self._run(query, _keys_of(partition))
-        return [Batch(key, day, commands, json.loads(text)) for key, day, commands, text in rows]
+        return [*map(Batch._make, self._run(query, _keys_of(partition)))]
 
     def keep_batch(self, batch: Batch) -> None:
         """Add a batch that is about to be sent."""
-        row = (*batch[:-1], json.dumps(batch.requests, check_circular=False))
-        self._run("INSERT INTO batches VALUES (?, ?, ?, ?)", row)
+        self._run("INSERT INTO batches VALUES (?, ?, ?, ?)", batch)
 
     def forget_batches(self, partition: int, answered: int) -> None:
         """Drop the batches that end at a request or before it."""
@@ -361,6 +367,24 @@ class Store:
         row = (partition, session)
         self._run("DELETE FROM disconnects WHERE partition = ? AND session = ?", row)
 
+    def order_log(self, partition: int) -> Iterator[tuple[int, bytes]]:
+        """Yield the place and the entries of each row of a partition's log, oldest first."""
+        query = "SELECT key - ?1, entries FROM order_log WHERE key BETWEEN ?1 AND ?2 ORDER BY key"
+        yield from self._run(query, _keys_of(partition))
+
+    def append_to_order_log(self, partition: int, place: int, entries: bytes) -> None:
+        """Add to `order_log`."""
+        row = ((partition << REQUEST_BITS) + place, entries)
+        self._run("INSERT INTO order_log VALUES (?, ?)", row)
+
+    def take_oldest_of_order_log(self, partition: int) -> tuple[int, bytes]:
+        """Remove and return the first of `order_log`."""
+        first, _ = _keys_of(partition)
+        query = "SELECT key, entries FROM order_log WHERE key >= ? ORDER BY key LIMIT 1"
+        key, entries = self._run(query, (first,)).fetchone()
+        self._run("DELETE FROM order_log WHERE key = ?", (key,))
+        return key - first, entries
+
     def live_orders(self, partition: int) -> Iterable[Row]:
         """Return the rows of a partition's orders that have not ended."""
         first, last = _keys_of(partition)
@@ -386,44 +410,29 @@ class Store:
             low, high = (key + 1, high) if found < number else (low, middle - 1)
         return None
 
-    def may_have_forgotten(self, partition: int, account: int, number: int) -> bool:
-        """Tell whether an order may have been purged, or have been lost with an earlier store."""
+    def may_have_forgotten(
+        self, partition: int, account: int, number: int, live: Iterable[int]
+    ) -> bool:
+        """Tell whether an order may have been purged, or have been lost with an earlier store.
+
+        `live` has the numbers of the orders that came through this store and have not ended.
+        """
         query = "SELECT 1 FROM forgotten WHERE partition = ? AND account IN (?, ?) AND number >= ?"
         if self._run(query, (partition, account, EVERYONE, number)).fetchone():
             return True
         if not self._run("SELECT 1 FROM losses").fetchone():
             return False
         first = self._first_accepted(*_keys_of(partition))
-        return first is None or number < first[1]
+        return (first is None or number < first[1]) and all(number < each for each in live if each)
 
     def keep_orders(self, rows: list[Row]) -> None:
         """Add or replace orders."""
         self._replace("orders", rows)
 
-    def cl_ord_id_use(self, session: int, length: int, cl_ord_id: str) -> tuple[int, int] | None:
-        """Return the key of a ClOrdID's order, and the day on which it was used."""
-        row: tuple[int, int] | None = self._run(
-            f"SELECT key, day FROM names WHERE {_ONE_CL_ORD_ID}", (session, length, cl_ord_id)
-        ).fetchone()
-        return row
-
-    def highest_cl_ord_id(self, session: int) -> tuple[int, str]:
-        """Return the last of a session's ClOrdIDs, by length and then by text, with its length."""
-        row: tuple[int, str] | None = self._run(
-            "SELECT length, name FROM names WHERE session = ?"
-            " ORDER BY length DESC, name DESC LIMIT 1",
-            (session,),
-        ).fetchone()
-        return row or (0, "")
-
-    def keep_cl_ord_ids(self, rows: list[Row]) -> None:
-        """Add or replace ClOrdIDs: the session, length, text, order's key and day of each."""
-        self._replace("names", rows)
-
-    def purge(self) -> None:
+    def purge(self, is_open: Callable[[int], bool] = lambda _: True) -> None:
         """Drop some of what is too old to keep.
 
-        A ClOrdID stays as long as its order does, or its request is unanswered.
+        A ClOrdID stays as long as its order does, or `is_open` is true of its key.
         """
         first_day = self._clock.day - KEEP_DAYS
         self._run(
@@ -446,18 +455,7 @@ class Store:
             (first_day, PURGE_ROWS),
         )
         self._run(f"DELETE FROM orders WHERE key IN ({old_orders})", (first_day, PURGE_ROWS))
-        uses = self._run(
-            "SELECT names.session, length, names.name, names.key, orders.key IS NOT NULL"
-            " OR names.key > (partitions.number << ?3) + answered"
-            " FROM names LEFT JOIN orders"
-            " ON orders.key = names.key AND (last_day = 0 OR last_day >= ?1)"
-            " LEFT JOIN partitions ON partitions.number = names.key >> ?3"
-            " WHERE day < ?1 LIMIT ?2",
-            (first_day, PURGE_ROWS, REQUEST_BITS),
-        ).fetchall()
-        self.keep_cl_ord_ids([(*row, first_day) for *row, stays in uses if stays])
-        dropped = (row[:3] for *row, stays in uses if not stays)
-        self._database.executemany(f"DELETE FROM names WHERE {_ONE_CL_ORD_ID}", dropped)
+        self.cl_ord_ids.purge(first_day, is_open)
 
     def _first_accepted(self, low: int, high: int) -> tuple[int, int] | None:
         """Return the key and the number of the first order between two keys that has a number."""
@@ -495,7 +493,7 @@ class Store:
         if version < FORMAT_VERSION:
             store_format.convert(self._database)
         # A process killed in mid-commit may leave one that can be read and was never synced.
-        self._run("PRAGMA wal_checkpoint").fetchall()
+        self.checkpoint()
 
 
 def _keys_of(partition: int) -> tuple[int, int]:

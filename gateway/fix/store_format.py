@@ -69,6 +69,10 @@ ALTER TABLE sessions ADD COLUMN comp_id TEXT;
 ALTER TABLE sessions ADD COLUMN cancels_on_disconnect INTEGER DEFAULT 0;
 ALTER TABLE sessions ADD COLUMN route TEXT DEFAULT '';
 UPDATE sessions SET comp_id = account;
+CREATE TABLE order_log (key INTEGER PRIMARY KEY, entries BLOB);
+CREATE TABLE name_runs (
+    session INTEGER, length INTEGER, name TEXT, day INTEGER, names TEXT, keys BLOB);
+CREATE INDEX name_runs_by_last ON name_runs (session, length, name);
 CREATE TABLE session_accounts (session INTEGER, account TEXT);
 CREATE TABLE disconnects (
     partition INTEGER, session INTEGER, end_key INTEGER, PRIMARY KEY (partition, session));

@@ -13,6 +13,7 @@ from twinbook.engine.errors import TwinbookError
 from twinbook.engine.matcher import Matcher
 from twinbook.engine.structs import Rows
 from twinbook.gateway.client.aio import AsyncClient
+from twinbook.gateway.fix.executions import event_tuples
 from twinbook.gateway.fix.executions.dispatch import Executions
 from twinbook.gateway.fix.executions.missed_events import MissedEvents
 from twinbook.gateway.fix.orders.order_cache import OrderCache
@@ -103,11 +104,13 @@ class VenueLink:
         if repeats and not self._to_skip and events["time"][repeats - 1] != cache.last_time:
             cause = f"the history after it has changed, so first move {FILE_NAME}* away"
             raise StoreMismatch(cannot_go_on(cache, cause))
-        if len(events) > repeats:
-            cache.last_time = int(events["time"][-1])
+        last = event_tuples.last_of(events) if len(events) else None
+        if last and len(events) > repeats:
+            cache.last_time = last.time
         # The stored position is always a frame's end, whose hash vouches for the history.
         if history_hash and seq != cache.seq:
-            beyond = len(events) - bisect.bisect_right(events["seq"], seq)
+            is_open = last and last.seq > seq
+            beyond = len(events) - bisect.bisect_right(events["seq"], seq) if is_open else 0
             cache.advance(seq, history_hash, client.catalog, beyond + self._to_skip)
         else:
             records = cache.records + len(events) - repeats
@@ -122,7 +125,7 @@ class VenueLink:
 
     def send(self) -> None:
         """At the end of a turn, send the commands that it has committed."""
-        if self._client and len(commands := self._cache.take_outgoing()):
+        if self._client and (commands := self._cache.take_outgoing()) is not None:
             self._client.send_nowait(commands)
             self.pacer.mark_sent(time.monotonic())
 

@@ -7,11 +7,12 @@ which keeps LeavesQty their difference.
 from twinbook.engine.records import Column, EventFlag
 from twinbook.gateway.fix.executions import report_fields
 from twinbook.gateway.fix.executions.event_tuples import EventTuple
-from twinbook.gateway.fix.executions.fills import MAKER, TAKER
+from twinbook.gateway.fix.executions.fills import FEE_OF, MAKER, TAKER
 from twinbook.gateway.fix.executions.following import Follower
 from twinbook.gateway.fix.executions.publisher import Publisher
 from twinbook.gateway.fix.orders import order_terms
-from twinbook.gateway.fix.orders.order_cache import Order, OrderCache, Status
+from twinbook.gateway.fix.orders.model import Order, Status
+from twinbook.gateway.fix.orders.order_cache import OrderCache
 from twinbook.gateway.fix.orders.reports import ExecType
 from twinbook.gateway.fix.session.codec import field
 from twinbook.gateway.fix.session.tags import Tag
@@ -50,7 +51,8 @@ class Busts:
             self._take_back(order, event)
         fill = f"{role}{event.trade_id}"
         more = field(Tag.EXEC_REF_ID, self._instruments.prefix + fill)
-        more += report_fields.trade(self._instruments, event, order.price_sign) + text
+        more += report_fields.trade(self._instruments, event, order.price_sign)
+        more += self._follower.commission(FEE_OF[role]) + text
         self._publisher.send(order, event, ExecType.TRADE_CANCEL, more, f"B{fill}", may_be_ours)
 
     def _take_back(self, order: Order, event: EventTuple) -> None:

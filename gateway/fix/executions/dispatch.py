@@ -7,12 +7,15 @@ An account with very many events at once has them put in the backlog, as are all
 until that is empty. They are reported a run at a time, so other accounts do not wait for them.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from twinbook.engine.records import UNKNOWN, EventKind
 from twinbook.engine.structs import Rows
 from twinbook.gateway.fix.executions import event_tuples
 from twinbook.gateway.fix.executions.busts import Busts
+from twinbook.gateway.fix.executions.event_tuples import EventTuple
 from twinbook.gateway.fix.executions.fills import Fills
 from twinbook.gateway.fix.executions.following import Follower
 from twinbook.gateway.fix.executions.mass_cancels import MassCancels
@@ -27,6 +30,7 @@ MAX_EVENTS_AT_ONCE = 512  # of one account, beyond those that its own requests a
 MAX_EVENTS_IN_CROWD = 32  # the same, when all accounts together have over CROWD_EVENTS
 CROWD_EVENTS = 4096
 EVENTS_PER_REQUEST = 4
+FEW_RECORDS = 32  # for which numpy would cost more than it saves
 
 _TRADE, _BUSTED = EventKind.TRADE.value, EventKind.BUSTED.value
 
@@ -63,6 +67,9 @@ class Executions:
     def take(self, events: Rows, sender: int) -> None:
         """Report the next events, or put them in the backlog. Those of `sender` are answers."""
         self.follower.sender, self.follower.requests = sender, self._cache.unanswered
+        if len(events) <= FEW_RECORDS and not self._cache.backlog.accounts:
+            self._report(events, self._choose_from_few(events, sender))
+            return
         self.publisher.review()
         positions = _reportable(events)
         takers, makers = events["account"][positions], events["maker_account"][positions]
@@ -76,7 +83,8 @@ class Executions:
         if deferred:
             self._defer(events, deferred)
             wanted[list(deferred)] = False
-        self._report(events, positions[wanted[takers] | wanted[makers] | is_answer & (takers < 0)])
+        chosen = positions[wanted[takers] | wanted[makers] | is_answer & (takers < 0)]
+        self._report(events, _at(events, chosen))
 
     def take_backlog(self) -> bool:
         """Report a run of the backlog that someone can read. Return whether there was one."""
@@ -92,8 +100,38 @@ class Executions:
         self.publisher.recipients = {account: recipients}
         requests = self.follower.requests = cache.deferred.get(account, {})
         numbers = set(requests)
-        self._report(events, _reportable(events))
+        self._report(events, _at(events, _reportable(events)))
         cache.forget_deferred(account, numbers - requests.keys())
+        return True
+
+    def _choose_from_few(self, events: Rows, sender: int) -> list[tuple[int, EventTuple]]:
+        """Find the recipients of a few events, and return those that matter, with their places."""
+        placed = enumerate(event_tuples.read_all(events))
+        few = [(position, each) for position, each in placed if each.kind in self._handlers]
+        # Only another channel's order can be missed for want of a drop-copy key's first moments.
+        self.publisher.review(any(each.sender != sender or each.kind == _TRADE for _, each in few))
+        found = self.publisher.recipients = {}
+        for _, event in few:
+            is_bust = event.kind == _BUSTED
+            self._consider(event.account, is_bust or event.sender == sender)
+            self._consider(event.maker_account, is_bust)
+        return [
+            (position, each)
+            for position, each in few
+            if each.account in found
+            or each.maker_account in found
+            or (each.sender == sender and each.account < 0)
+        ]
+
+    def _consider(self, account: int, may_concern_trader: bool) -> bool:
+        """Add an account to the publisher's recipients if its events matter, and tell if so."""
+        if not 0 <= account < len(self._cache.instruments.catalog.accounts):
+            return False
+        recipients = self.publisher.recipients_of(account)
+        is_followed = recipients.is_copied or account in self._cache.accounts
+        if not (is_followed or (recipients.traders and may_concern_trader)):
+            return False
+        self.publisher.recipients[account] = recipients
         return True
 
     def _find_recipients(self, takers: Rows, makers: Rows, is_answer: Rows, is_bust: Rows) -> Rows:
@@ -105,14 +143,9 @@ class Executions:
         wanted[accounts:] = False
         # Neither an answer nor a bust needs the account to have a live order.
         may_concern_trader[takers[is_answer | is_bust]] = may_concern_trader[makers[is_bust]] = True
-        found = self.publisher.recipients = {}
+        self.publisher.recipients = {}
         for account in np.flatnonzero(wanted).tolist():
-            recipients = self.publisher.recipients_of(account)
-            is_followed = recipients.is_copied or account in self._cache.accounts
-            if is_followed or (recipients.traders and may_concern_trader[account]):
-                found[account] = recipients
-            else:
-                wanted[account] = False
+            wanted[account] = self._consider(account, may_concern_trader[account])
         return wanted
 
     def _defer(self, events: Rows, accounts: set[int]) -> None:
@@ -130,17 +163,19 @@ class Executions:
             if own := [number for number, each in requests if each and each.account == account]:
                 cache.defer(account, own)
 
-    def _report(self, events: Rows, positions: Rows) -> None:
+    def _report(self, events: Rows, chosen: Iterable[tuple[int, EventTuple]]) -> None:
         """Report some events, and save what the rest of their last command will need."""
         follower, handlers = self.follower, self._handlers
-        follower.events = events
-        selected = event_tuples.read(events, positions)
-        for position, event in zip(positions.tolist(), selected, strict=True):
-            follower.position = position
+        follower.events, follower.may_have_fees = events, event_tuples.may_have_fees(events)
+        for follower.position, event in chosen:
             if handler := handlers.get(event.kind):
                 handler(event)
         self._mass_cancels.save()
         self._fills.save()
+
+
+def _at(events: Rows, positions: Rows) -> Iterable[tuple[int, EventTuple]]:
+    return zip(positions.tolist(), event_tuples.read(events, positions), strict=True)
 
 
 def _reportable(events: Rows) -> Rows:

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from twinbook.engine.model.batches import decode_text
-from twinbook.engine.records import Column, Event, EventKind, Side
+from twinbook.engine.model.funds import FundsRecord
+from twinbook.engine.records import TEXT_BYTES, Column, Event, EventKind, Side
 from twinbook.engine.structs import Rows
 
 
@@ -70,6 +71,7 @@ def _layout() -> struct.Struct:
 
 
 _LAYOUT = _layout()
+_COLUMN_AT = Event.offset_of("column")
 _make_event = partial(tuple.__new__, EventTuple)  # `_make`, with no Python in it
 
 
@@ -78,12 +80,40 @@ def read(events: Rows, positions: Rows) -> Iterator[EventTuple]:
     return map(_make_event, _LAYOUT.iter_unpack(np.take(events, positions).tobytes()))
 
 
+def read_all(events: Rows) -> Iterator[EventTuple]:
+    """Return every record as if it were an event. In a text record, only the head makes sense."""
+    return map(_make_event, _LAYOUT.iter_unpack(events.tobytes()))
+
+
+def last_of(events: Rows) -> EventTuple:
+    """Return the last of some records."""
+    return _make_event(_LAYOUT.unpack(events[-1:].tobytes()))
+
+
 def id_at(events: Rows, position: int, column: Column) -> str:
     """Return the id or the maker's id of an event. A text id is in a record just before it."""
+    if (record := _text_before(events, position, column)) is not None:
+        return decode_text(record)
+    return str(events[position][column.name.lower()])
+
+
+def may_have_fees(events: Rows) -> bool:
+    """Tell quickly whether `fee_at` could find anything among some events."""
+    columns = events.tobytes()[_COLUMN_AT :: _LAYOUT.size]
+    return Column.FEE in columns or Column.MAKER_FEE in columns
+
+
+def fee_at(events: Rows, position: int, column: Column) -> FundsRecord | None:
+    """Return the taker's or the maker's fee in a trade or a bust, if its instrument is funded."""
+    record = _text_before(events, position, column)
+    return None if record is None else FundsRecord.unpack(record.tobytes()[-TEXT_BYTES:])
+
+
+def _text_before(events: Rows, position: int, column: Column) -> np.void | None:
     for earlier in range(position - 1, -1, -1):
-        record = events[earlier]
+        record: np.void = events[earlier]
         if record["kind"] != EventKind.TEXT.value:
             break
         if record["column"] == column.value:
-            return decode_text(record)
-    return str(events[position][column.name.lower()])
+            return record
+    return None

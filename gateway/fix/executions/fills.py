@@ -2,12 +2,13 @@
 
 from collections import defaultdict
 
-from twinbook.engine.records import EventFlag
+from twinbook.engine.records import Column, EventFlag
 from twinbook.gateway.fix.executions import report_fields
 from twinbook.gateway.fix.executions.event_tuples import EventTuple
 from twinbook.gateway.fix.executions.following import Follower
 from twinbook.gateway.fix.executions.publisher import Publisher
-from twinbook.gateway.fix.orders.order_cache import Order, OrderCache, Status
+from twinbook.gateway.fix.orders.model import Order, Status
+from twinbook.gateway.fix.orders.order_cache import OrderCache
 from twinbook.gateway.fix.orders.reports import ExecType
 from twinbook.gateway.fix.session.codec import field
 from twinbook.gateway.fix.session.tags import Tag
@@ -16,6 +17,7 @@ from twinbook.gateway.fix.store import Store
 KEPT_SPREADS = 32  # of each account; a leg is reported soon after its spread's fill
 
 TAKER, MAKER = "T", "M"  # with the trade's id, the ExecID of that party's fill
+FEE_OF = {TAKER: Column.FEE, MAKER: Column.MAKER_FEE}
 ADDED, REMOVED, AUCTIONED = field(Tag.LAST_LIQUIDITY_IND, 1), field(Tag.LAST_LIQUIDITY_IND, 2), ""
 
 _AUCTION = EventFlag.AUCTION.value
@@ -84,6 +86,8 @@ class Fills:
         if self._instruments[order.instrument].is_spread:
             self._remember_spread(order)
         more = report_fields.trade(self._instruments, event, order.price_sign) + liquidity
+        if self._follower.may_have_fees:
+            more += self._follower.commission(FEE_OF[role])
         self._publisher.publish(order, event, ExecType.TRADE, more, f"{role}{event.trade_id}")
 
     def _remember_spread(self, order: Order) -> None:

@@ -8,7 +8,8 @@ from twinbook.gateway.fix.executions import event_tuples, report_fields
 from twinbook.gateway.fix.executions.event_tuples import EventTuple
 from twinbook.gateway.fix.executions.publisher import Publisher
 from twinbook.gateway.fix.orders import reports
-from twinbook.gateway.fix.orders.order_cache import Order, OrderCache, Request, Status
+from twinbook.gateway.fix.orders.model import Order, Request, Status
+from twinbook.gateway.fix.orders.order_cache import OrderCache
 from twinbook.gateway.fix.session.codec import to_wire
 
 
@@ -17,6 +18,7 @@ class Follower:
 
     def __init__(self, cache: OrderCache, publisher: Publisher) -> None:
         self.events: Rows = np.empty(0)
+        self.may_have_fees = False  # in `events`
         self.position = 0  # of the event in hand
         self.sender = VENUE  # the acceptor's
         self.requests = cache.unanswered  # that the events in hand may answer
@@ -50,6 +52,11 @@ class Follower:
     def cl_ord_id(self, column: Column) -> str:
         """Return an id of the event in hand as a ClOrdID."""
         return to_wire(event_tuples.id_at(self.events, self.position, column)) or reports.NO_ID
+
+    def commission(self, column: Column) -> str:
+        """Return the fields of one party's fee in the trade or the bust in hand, if it has any."""
+        fee = self.may_have_fees and event_tuples.fee_at(self.events, self.position, column)
+        return report_fields.commission(fee) if fee else ""
 
     def _take_up(self, event: EventTuple, column: Column) -> Order | None:
         if not self._publisher.recipients[event.account].is_copied:

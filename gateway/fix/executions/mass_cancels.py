@@ -6,7 +6,8 @@ from twinbook.gateway.fix.executions.event_tuples import EventTuple
 from twinbook.gateway.fix.executions.following import Follower
 from twinbook.gateway.fix.executions.publisher import Publisher
 from twinbook.gateway.fix.orders import order_terms, reports
-from twinbook.gateway.fix.orders.order_cache import OrderCache, Request
+from twinbook.gateway.fix.orders.model import Request
+from twinbook.gateway.fix.orders.order_cache import OrderCache
 from twinbook.gateway.fix.session.dictionary import MsgType
 from twinbook.gateway.fix.session.tags import Tag
 from twinbook.gateway.fix.store import MassCancelProgress, Store

@@ -20,7 +20,8 @@ from twinbook.gateway.fix.executions.dispatch import Executions
 from twinbook.gateway.fix.executions.event_tuples import EventTuple
 from twinbook.gateway.fix.executions.order_events import BY_THE_MARKET, move_to_book
 from twinbook.gateway.fix.orders import order_terms, reports
-from twinbook.gateway.fix.orders.order_cache import Order, OrderCache, Status
+from twinbook.gateway.fix.orders.model import Order, Status
+from twinbook.gateway.fix.orders.order_cache import OrderCache
 from twinbook.gateway.fix.orders.reports import ExecType
 from twinbook.gateway.fix.session.codec import field, to_wire
 from twinbook.gateway.fix.session.dictionary import MsgType

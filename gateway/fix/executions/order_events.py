@@ -7,14 +7,8 @@ from twinbook.gateway.fix.executions.following import Follower
 from twinbook.gateway.fix.executions.mass_cancels import MassCancels
 from twinbook.gateway.fix.executions.publisher import COPY, Publisher
 from twinbook.gateway.fix.orders import commands, echo, order_terms, reports, shared_field
-from twinbook.gateway.fix.orders.order_cache import (
-    DISCONNECT,
-    Found,
-    Order,
-    OrderCache,
-    Request,
-    Status,
-)
+from twinbook.gateway.fix.orders.model import DISCONNECT, Order, Request, Status
+from twinbook.gateway.fix.orders.order_cache import Found, OrderCache
 from twinbook.gateway.fix.orders.reports import ExecType
 from twinbook.gateway.fix.session.codec import field, prefix
 from twinbook.gateway.fix.session.dictionary import MsgType
@@ -131,7 +125,9 @@ class OrderEvents:
     def refuse(self, request: Request, event: EventTuple, text: str) -> None:
         """Answer a cancel, a replace or a mass cancel with its reject."""
         if request.type == DISCONNECT:
-            return  # its order had ended, and no client waits for an answer
+            if order := self._cache.order(request.key):
+                order.is_abandoned = False
+            return  # no client waits for an answer
         if request.type == MsgType.MASS_CANCEL:
             self._mass_cancels.end_part(request, event, text)
             return

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 from twinbook.gateway.fix.executions.event_tuples import EventTuple
 from twinbook.gateway.fix.orders import echo, reports
-from twinbook.gateway.fix.orders.order_cache import Order, OrderCache, Request
+from twinbook.gateway.fix.orders.model import Order, Request
+from twinbook.gateway.fix.orders.order_cache import OrderCache
 from twinbook.gateway.fix.session.codec import field
 from twinbook.gateway.fix.session.dictionary import MsgType
 from twinbook.gateway.fix.session.state import Session
@@ -40,9 +41,10 @@ class Publisher:
         self._known: dict[int, Recipients] = {}
         self._versions = (keys.version, sessions.version)  # of which `_known` is true
 
-    def review(self) -> None:
-        """Have `recipients_of` notice every change to the keys and the sessions so far."""
-        self._keys.reread()
+    def review(self, rereads_keys: bool = True) -> None:
+        """Have `recipients_of` notice the changes to the keys and the sessions so far."""
+        if rereads_keys:
+            self._keys.reread()
         if (versions := (self._keys.version, self._sessions.version)) != self._versions:
             self._known, self._versions = {}, versions
 

@@ -1,20 +1,23 @@
 """The FIX fields of an order or a trade, made from an event."""
 
-from dataclasses import replace
+from msgspec.structs import replace
 
+from twinbook.engine.model.catalog import format_value
+from twinbook.engine.model.funds import FundsRecord
 from twinbook.engine.records import ABSENT, MAX_PRICE, MAX_QTY, EventKind, Side, TimeInForce
 from twinbook.gateway.fix.executions.event_tuples import EventTuple
 from twinbook.gateway.fix.orders import commands, echo, order_terms, reports
 from twinbook.gateway.fix.orders.instruments import Instruments
-from twinbook.gateway.fix.orders.order_cache import Order, Status
+from twinbook.gateway.fix.orders.model import Order, Status
 from twinbook.gateway.fix.orders.order_terms import Fields
-from twinbook.gateway.fix.session.codec import field, prefix, then, timestamp
+from twinbook.gateway.fix.session.codec import field, prefix, then, timestamp, to_wire
 from twinbook.gateway.fix.session.tags import Tag
 
 _SYMBOL, _THEN_SIDE = prefix(Tag.SYMBOL), then(Tag.SIDE)
 _ORDER_QTY, _PRICE = prefix(Tag.ORDER_QTY), prefix(Tag.PRICE)
 _STOP_PX, _EXPIRE_TIME = prefix(Tag.STOP_PX), prefix(Tag.EXPIRE_TIME)
 _LAST_QTY, _THEN_LAST_PX = prefix(Tag.LAST_QTY), then(Tag.LAST_PX)
+_AS_AN_AMOUNT = field(Tag.COMM_TYPE, 3)
 _THEN_SECONDARY_EXEC_ID = then(Tag.SECONDARY_EXEC_ID)
 
 
@@ -82,6 +85,12 @@ def amounts(instruments: Instruments, event: EventTuple, qty: int, price_sign: i
     if abs(event.price) <= MAX_PRICE:
         fields += f"{_PRICE}{instrument.tick.format(price_sign * event.price)}\x01"
     return fields
+
+
+def commission(fee: FundsRecord) -> str:
+    """Return the fields of a fill's fee. A rebate is negative."""
+    amount = field(Tag.COMMISSION, format_value(fee.amount))
+    return amount + _AS_AN_AMOUNT + field(Tag.COMM_CURRENCY, to_wire(fee.asset))
 
 
 def trade(instruments: Instruments, event: EventTuple, price_sign: int) -> str:

@@ -23,7 +23,7 @@ from twinbook.engine.records import (
 from twinbook.gateway.fix.orders import order_terms, shared_field
 from twinbook.gateway.fix.orders.instruments import DecimalCodec, FixInstrument
 from twinbook.gateway.fix.orders.local_time import end_of_date
-from twinbook.gateway.fix.orders.order_cache import Order
+from twinbook.gateway.fix.orders.model import Order
 from twinbook.gateway.fix.orders.order_terms import Fields, fields_of, format_fields
 from twinbook.gateway.fix.orders.reports import NO_SYMBOL
 from twinbook.gateway.fix.orders.shared_field import PEGGED, TRAILING_STOP_PEG

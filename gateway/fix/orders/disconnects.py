@@ -8,7 +8,8 @@ import math
 from collections import deque
 
 from twinbook.gateway.fix.orders import commands
-from twinbook.gateway.fix.orders.order_cache import DISCONNECT, Order, OrderCache, Request
+from twinbook.gateway.fix.orders.model import DISCONNECT, Order, Request
+from twinbook.gateway.fix.orders.order_cache import OrderCache
 from twinbook.gateway.fix.orders.router import OrderRouter
 from twinbook.gateway.fix.session.state import Session
 from twinbook.gateway.fix.session_table import SessionTable

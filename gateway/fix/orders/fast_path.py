@@ -6,14 +6,18 @@ any way unusual ends the fast path, and it and the rest go to `RequestHandler`.
 """
 
 import struct
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import lru_cache, partial
+from itertools import groupby, takewhile
+from operator import attrgetter
 from typing import NamedTuple
 
 from twinbook.engine.records import TEXT_BYTES, Command
 from twinbook.gateway.fix.orders import commands, echo, order_terms
 from twinbook.gateway.fix.orders.instruments import FixInstrument
-from twinbook.gateway.fix.orders.order_cache import OrderCache, Request
+from twinbook.gateway.fix.orders.model import Request
+from twinbook.gateway.fix.orders.order_cache import OrderCache
 from twinbook.gateway.fix.orders.requests import account_at
 from twinbook.gateway.fix.orders.router import OrderRouter
 from twinbook.gateway.fix.orders.trader import Trader, order_id
@@ -28,13 +32,12 @@ from twinbook.replication.access.rate_limits import RateLimits
 REMEMBERED_TEMPLATES = 4096
 
 _VARYING_TAGS = (Tag.CL_ORD_ID, Tag.ORDER_QTY, Tag.PRICE)
+_UNUSUAL_TAGS = frozenset((Tag.NO_LEGS, Tag.POSS_RESEND, Tag.MAX_FLOOR))
 _TEMPLATE_TAGS = (commands.READ | {Tag.ACCOUNT}) - set(_VARYING_TAGS)
 _THEN_ORDER_QTY, _THEN_PRICE = then(Tag.ORDER_QTY), then(Tag.PRICE)
 _PLACEHOLDERS = f"{_THEN_ORDER_QTY}1{_THEN_PRICE}1{SOH}"
 _ID_PRICE_QTY = struct.Struct("<Qqq")
 _ID_AT = Command.offset_of("id")
-
-_request = partial(tuple.__new__, Request)  # `_make`, with no Python in it
 
 
 class OrderTemplate(NamedTuple):
@@ -49,6 +52,9 @@ class OrderTemplate(NamedTuple):
     command_end: bytes
     terms_start: str  # up to the value of OrderQty
     terms_end: str  # after the value of Price
+
+
+_Values = tuple[OrderTemplate, str, str, str, str]  # then ClOrdID, OrderQty, Price and echo
 
 
 class FastPath:
@@ -68,42 +74,65 @@ class FastPath:
         """Enter the first orders of a run, and return how many."""
         if not _is_eligible(run):
             return 0
+        read_echo = echo.reader(run.tags)
+        echoes = [*map(read_echo, run.rows)] if read_echo else [""] * len(run.rows)
+        if max(map(len, echoes)) > echo.MAX_BYTES:
+            echoes = [*takewhile(lambda each: len(each) <= echo.MAX_BYTES, echoes)]
+        cl_ord_ids, qtys, prices = (run.columns[tag] for tag in _VARYING_TAGS)
+        session, templates = trader.session.number, self._templates_of(trader, run)
+        orders: list[_Values] = [*zip(templates, cl_ord_ids, qtys, prices, echoes, strict=False)]
+        entered = 0
+        for (cache, owner), alike in groupby(
+            templates[: len(orders)], attrgetter("cache", "owner")
+        ):
+            end = entered + len([*alike])
+            count = self._admit(cache, owner, session, cl_ord_ids[entered:end])
+            if count > 0:
+                self._enter(session, orders[entered : entered + count])
+                entered += count
+            if entered < end:
+                break
+        return entered
+
+    def _templates_of(self, trader: Trader, run: Run) -> list[OrderTemplate]:
+        """Return the template of each order, up to the first that can have none."""
         if self._delistings != self._router.delistings:
             self._delistings = self._router.delistings
             self._template.cache_clear()
         tags = tuple(tag for tag in run.columns if tag in _TEMPLATE_TAGS)
-        keys = zip(*(run.columns[tag] for tag in tags), strict=True)
-        templates = map(partial(self._template, trader, tags), keys)
-        cl_ord_ids, qtys, prices = (run.columns[tag] for tag in _VARYING_TAGS)
-        read_echo = echo.reader(run.tags)
-        echoes = map(read_echo, run.rows) if read_echo else [""] * len(run.rows)
-        router, limits, number, count = self._router, self._limits, trader.session.number, 0
-        use_of, identify, pack = router.cl_ord_ids.use_of, commands.identify, _ID_PRICE_QTY.pack
+        templates, template_of = [], partial(self._template, trader, tags)
         with suppress(RequestRejected):
-            for template, cl_ord_id, qty, price, echoed in zip(
-                templates, cl_ord_ids, qtys, prices, echoes, strict=True
-            ):
-                cache, owner, prefix, account, instrument, start, end, terms_start, terms_end = (
-                    template
-                )
-                if not (router.is_ready and cache.has_capacity) or use_of(number, cl_ord_id):
-                    break
-                if not router.may_send(owner) or len(echoed) > echo.MAX_BYTES:
-                    break
-                if limits and not limits.allow(owner, self._clock.now):
-                    break
-                lots = instrument.lot.count(qty)
-                id = prefix and order_id(prefix, cl_ord_id)
-                text, id_number = identify(id or cl_ord_id)
-                command = text + start + pack(id_number, instrument.tick.count(price), lots) + end
-                terms = f"{terms_start}{qty}{_THEN_PRICE}{price}{terms_end}"
-                request = (
-                    MsgType.NEW_ORDER, number, cache.next_key, cl_ord_id, "", terms,
-                    account, instrument.number, lots if lots > 0 else 0, echoed, id,
-                )  # fmt: skip
-                router.request(cache, owner, _request(request), command)
-                count += 1
-        return count
+            for values in zip(*(run.columns[tag] for tag in tags), strict=True):
+                templates.append(template_of(values))
+        return templates
+
+    def _admit(self, cache: OrderCache, owner: str, session: int, cl_ord_ids: Sequence[str]) -> int:
+        """Return how many of some orders may go, and charge those to the rate limit."""
+        router, limits, now = self._router, self._limits, self._clock.now
+        room = max(0, router.room_for(cache, owner))
+        count = router.cl_ord_ids.count_unused(session, cl_ord_ids[:room])
+        if limits is None:
+            return count
+        return next((each for each in range(count) if not limits.allow(owner, now)), count)
+
+    def _enter(self, session: int, orders: list[_Values]) -> None:
+        """Enter orders of one account at one partition."""
+        cache, owner, prefix, account, *_ = orders[0][0]
+        identify, pack = commands.identify, _ID_PRICE_QTY.pack
+        requests, records = [], list[bytes]()
+        for key, (template, cl_ord_id, qty, price, echoed) in enumerate(orders, cache.next_key):
+            _, _, _, _, instrument, start, end, terms_start, terms_end = template
+            lots = instrument.lot.count(qty)
+            id = prefix and order_id(prefix, cl_ord_id)
+            text, id_number = identify(id or cl_ord_id)
+            records += text, start, pack(id_number, instrument.tick.count(price), lots), end
+            terms = f"{terms_start}{qty}{_THEN_PRICE}{price}{terms_end}"
+            request = Request(
+                MsgType.NEW_ORDER, session, key, cl_ord_id, "", terms,
+                account, instrument.number, lots if lots > 0 else 0, echoed, id,
+            )  # fmt: skip
+            requests.append(request)
+        self._router.request_orders(cache, owner, requests, b"".join(records))
 
     def _make_template(
         self, trader: Trader, tags: tuple[str, ...], values: tuple[str, ...]
@@ -133,7 +162,7 @@ class FastPath:
 
 def _is_eligible(run: Run) -> bool:
     columns = run.columns
-    if run.type != MsgType.NEW_ORDER or Tag.NO_LEGS in columns or Tag.POSS_RESEND in columns:
+    if run.type != MsgType.NEW_ORDER or not _UNUSUAL_TAGS.isdisjoint(columns):
         return False
     if not columns.keys() >= {Tag.SYMBOL, *_VARYING_TAGS}:
         return False

@@ -1,11 +1,13 @@
 """The answers to OrderMassStatusRequests, a bounded number in each turn."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import compress
 
+from msgspec.structs import replace
+
 from twinbook.gateway.fix.orders import commands, echo, order_terms, reports
-from twinbook.gateway.fix.orders.order_cache import Found, Order, OrderCache
+from twinbook.gateway.fix.orders.model import Order
+from twinbook.gateway.fix.orders.order_cache import Found, OrderCache
 from twinbook.gateway.fix.orders.order_terms import Fields
 from twinbook.gateway.fix.orders.reports import ALL_ORDERS, ONE_SECURITY, STATUS_EXEC_ID, ExecType
 from twinbook.gateway.fix.orders.router import OrderRouter

@@ -2,9 +2,9 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 
+import msgspec
 import numpy as np
 
 from twinbook.engine.model.catalog import Catalog
@@ -13,83 +13,19 @@ from twinbook.engine.structs import Rows
 from twinbook.gateway.fix.orders.backlog import Backlog
 from twinbook.gateway.fix.orders.instruments import Instruments
 from twinbook.gateway.fix.orders.local_time import ALL_UTC, Zones
+from twinbook.gateway.fix.orders.model import DISCONNECT, Order, Request
+from twinbook.gateway.fix.orders.order_log import OrderLog
 from twinbook.gateway.fix.session.dictionary import MsgType
 from twinbook.gateway.fix.session.state import Clock
-from twinbook.gateway.fix.store import Batch, PartitionProgress, Row, Store
-from twinbook.gateway.fix.store_format import NO_SESSION, REQUEST_BITS
+from twinbook.gateway.fix.store import Batch, PartitionProgress, Store
+from twinbook.gateway.fix.store_format import REQUEST_BITS
 from twinbook.gateway.generations import StoreMismatch
 
 MAX_UNANSWERED = 20_000
-DISCONNECT = "disconnect"  # the type of a request that cancels an order whose session has gone
 
-
-class Status:
-    """OrdStatus (39)."""
-
-    NEW = "0"
-    PARTLY_FILLED = "1"
-    FILLED = "2"
-    DONE_FOR_DAY = "3"
-    CANCELLED = "4"
-    REJECTED = "8"
-    PENDING_NEW = "A"
-    EXPIRED = "C"
-
-
-@dataclass(slots=True)
-class Order:
-    """An order as FIX reports it: its identity, terms, status and totals."""
-
-    key: int  # of the request that entered it; for another channel's, minus that of its number
-    account: int
-    instrument: int
-    id: str  # at the venue, made from its first ClOrdID
-    cl_ord_id: str  # the latest of its chain
-    terms: str  # the fields that every report repeats
-    leaves: int
-    number: int = 0  # the venue's, once it is accepted
-    status: str = Status.PENDING_NEW
-    cum_qty: int = 0
-    notional: int = 0  # ticks times lots, over its fills
-    price_sign: int = 1  # -1 if the book has every leg reversed from the client's
-    last_day: int = 0  # on which it ended
-    busted_qty: int = 0  # no longer in `cum_qty`
-    first_trade: int = 0  # the totals lack earlier ones, from before the order was taken up
-    session: int = NO_SESSION
-    echo: str = ""
-    is_abandoned: bool = False  # a DISCONNECT has been requested; the store has it only as that
-
-    @classmethod
-    def of(cls, row: Row) -> "Order":
-        """Undo `row`."""
-        order = cls(*row)
-        order.notional = int(order.notional)
-        return order
-
-    def row(self) -> Row:
-        """Return the order as the store keeps it. A notional may need more than 64 bits."""
-        return (
-            self.key, self.account, self.instrument, self.id, self.cl_ord_id, self.terms,
-            self.leaves, self.number, self.status, self.cum_qty, str(self.notional),
-            self.price_sign, self.last_day, self.busted_qty, self.first_trade, self.session,
-            self.echo,
-        )  # fmt: skip
-
-
-class Request(NamedTuple):
-    """A message that has become a command."""
-
-    type: str
-    session: int
-    key: int  # of its order; of a mass cancel, that of its first part
-    cl_ord_id: str
-    orig_cl_ord_id: str = ""
-    terms: str = ""  # the fields that it sets, or that its answer repeats
-    account: int = 0
-    instrument: int = 0  # these two of a new order, which until it is answered is stored only here
-    qty: int = 0
-    echo: str = ""
-    order_id: str = ""  # of a new order, unless it is the ClOrdID
+_encode = msgspec.json.Encoder().encode
+_decode_request = msgspec.json.Decoder(Request).decode
+_decode_requests = msgspec.json.Decoder(list[Request]).decode
 
 
 class Found(NamedTuple):
@@ -126,7 +62,8 @@ class OrderCache:
         self._kept_progress = progress
         self._kept_offset = (self.seq, self.records) if self.records else None
         self._is_linked = False
-        self._live = {order.key: order for order in map(Order.of, store.live_orders(self.number))}
+        self._log = OrderLog(store, self.number)
+        self._live = self._log.load()
         self._changed: dict[int, Order] = {}
         self._commands: list[bytes] = []
         self._requests: list[Request] = []
@@ -143,7 +80,7 @@ class OrderCache:
         self.deferred: dict[int, dict[int, Request]] = {}
         """The requests whose answers are in the backlog, by account and number."""
         for key, account, fields in store.backlog_requests(self.number):
-            request = Request(*fields)
+            request = _decode_request(fields)
             self.deferred.setdefault(account, {})[key - self.first_key] = request
             self._expect_order(request)
 
@@ -151,6 +88,11 @@ class OrderCache:
     def has_capacity(self) -> bool:
         """Whether it can take another request."""
         return len(self.unanswered) < MAX_UNANSWERED and self.seq > 0
+
+    @property
+    def room(self) -> int:
+        """How many more requests it can take."""
+        return MAX_UNANSWERED - len(self.unanswered) if self.seq else 0
 
     @property
     def is_idle(self) -> bool:
@@ -162,10 +104,11 @@ class OrderCache:
 
     def stored_requests(self) -> Iterator[tuple[int, int, Request]]:
         """Yield the number and the day of each request that the store still has."""
-        for last_key, day, _, requests in self._store.batches(self.number):
+        for last_key, day, _, encoded in self._store.batches(self.number):
+            requests = _decode_requests(encoded)
             first = last_key - self.first_key - len(requests) + 1
             for number, request in enumerate(requests, first):
-                yield number, day, Request(*request)
+                yield number, day, request
 
     def check(self, sequenced: int, catalog: Catalog) -> None:
         """Raise StoreMismatch unless the partition's last request and catalog fit the store."""
@@ -231,7 +174,12 @@ class OrderCache:
 
     def may_have_forgotten(self, account: int, number: int) -> bool:
         """Tell whether an order that `numbered` does not find may have come through FIX here."""
-        return self._store.may_have_forgotten(self.number, account, number)
+        live = (each.number for each in self.by_number.values() if each.key > 0)
+        return self._store.may_have_forgotten(self.number, account, number, live)
+
+    def is_open(self, key: int) -> bool:
+        """Tell whether a key is that of a live order or of an unanswered request."""
+        return key in self._live or key - self.first_key in self.unanswered
 
     def adopted_key(self, number: int) -> int:
         """Return the key of another channel's order."""
@@ -260,11 +208,23 @@ class OrderCache:
         self._requests.append(request)
         self._commands.append(command)
 
+    def request_orders(self, requests: list[Request], commands: bytes) -> None:
+        """Like `request`, for many new orders of one session and one account."""
+        first, keys = requests[0], range(self.next_key, self.next_key + len(requests))
+        orders = dict(zip(keys, map(_pending_order, requests), strict=True))
+        self._live |= orders
+        self.by_session[first.session] |= orders
+        self.accounts.add(first.account)
+        self.unanswered.update(enumerate(requests, self.next_key - self.first_key))
+        self.next_key = keys.stop
+        self._requests += requests
+        self._commands.append(commands)
+
     def defer(self, account: int, numbers: list[int]) -> None:
         """Note that the answers to some of an account's requests have gone into the backlog."""
         moved = {number: self.unanswered.pop(number) for number in numbers}
         self.deferred.setdefault(account, {}).update(moved)
-        keyed = ((self.first_key + number, request) for number, request in moved.items())
+        keyed = ((self.first_key + number, _encode(each)) for number, each in moved.items())
         self._store.keep_backlog_requests(account, keyed)
 
     def forget_deferred(self, account: int, numbers: Iterable[int]) -> None:
@@ -277,7 +237,7 @@ class OrderCache:
         """Write the orders that have changed, and the new requests of a local day."""
         self._save_orders()
         if self._requests:
-            batch = Batch(self.next_key - 1, day, b"".join(self._commands), self._requests)
+            batch = Batch(self.next_key - 1, day, b"".join(self._commands), _encode(self._requests))
             self._store.keep_batch(batch)
             self._commands, self._requests = [], []
             if self._is_linked:
@@ -297,18 +257,19 @@ class OrderCache:
             self._kept_offset = offset
             self._store.keep_records_after(self.number, self.seq, self.records, self.last_time)
 
-    def forget_answered(self) -> None:
-        """Drop answered requests from the store, once their ClOrdIDs are saved."""
+    def tidy(self) -> None:
+        """Drop outdated orders from the store, and answered requests, whose ClOrdIDs are saved."""
+        self._log.compact(self._live)
         self._store.forget_batches(self.number, self._kept_progress.answered)
 
-    def take_outgoing(self) -> Rows:
-        """Return the commands to send, now that they are committed."""
+    def take_outgoing(self) -> Rows | None:
+        """Return any commands to send, now that they are committed."""
         commands, self._outgoing = self._outgoing, b""
-        return np.frombuffer(commands, Command.dtype)
+        return np.frombuffer(commands, Command.dtype) if commands else None
 
     def _save_orders(self) -> None:
         if self._changed:
-            self._store.keep_orders([order.row() for order in self._changed.values()])
+            self._log.save(self._changed.values())
             self._changed = {}
 
     def _await(self, number: int, request: Request) -> None:
@@ -316,13 +277,11 @@ class OrderCache:
         self._expect_order(request)
 
     def _expect_order(self, request: Request) -> None:
-        kind, session, key, cl_ord_id, _, terms, account, instrument, qty, echo, id = request
-        if kind == MsgType.NEW_ORDER:
-            order = Order(key, account, instrument, id or cl_ord_id, cl_ord_id, terms, qty)
-            order.session, order.echo = session, echo
-            self._live[key] = self.by_session[session][key] = order
-            self.accounts.add(account)
-        elif kind == DISCONNECT and key in self._live:
+        key = request.key
+        if request.type == MsgType.NEW_ORDER:
+            self._live[key] = self.by_session[request.session][key] = _pending_order(request)
+            self.accounts.add(request.account)
+        elif request.type == DISCONNECT and key in self._live:
             self._live[key].is_abandoned = True
 
     def _other_history(self, difference: str) -> StoreMismatch:
@@ -330,3 +289,13 @@ class OrderCache:
             f"the partition {self.name} {difference}; one of them was restored from a backup,"
             " or a node was promoted by force"
         )
+
+
+def _pending_order(request: Request) -> Order:
+    cl_ord_id = request.cl_ord_id
+    order = Order(
+        request.key, request.account, request.instrument, request.order_id or cl_ord_id, cl_ord_id,
+        request.terms, request.qty,
+    )  # fmt: skip
+    order.session, order.echo = request.session, request.echo
+    return order

@@ -2,7 +2,8 @@
 
 from twinbook.gateway.fix.orders import echo
 from twinbook.gateway.fix.orders.instruments import Instruments
-from twinbook.gateway.fix.orders.order_cache import Found, Order, Request, Status
+from twinbook.gateway.fix.orders.model import Order, Request, Status
+from twinbook.gateway.fix.orders.order_cache import Found
 from twinbook.gateway.fix.session.codec import field, prefix, then, timestamp
 from twinbook.gateway.fix.session.dictionary import MsgType
 from twinbook.gateway.fix.session.rejects import RequestRejected
@@ -56,11 +57,11 @@ _ORDER_REASONS = {  # OrdRejReason (103)
         1: "unknown_symbol invalid_legs legs_apart",
         2: "market_closed market_halted unavailable",
         3: "order_qty_limit order_notional_limit open_orders_limit open_notional_limit"
-        " position_limit price_collar",
+        " position_limit price_collar insufficient_funds",
         4: "expiry_passed",
         5: "unknown_order",
         6: "duplicate id_in_use",
-        11: "unsupported conflicting_terms auction_only in_auction",
+        11: "unsupported conflicting_terms auction_only in_auction funded_leg",
         13: "qty_off_lot qty_not_positive qty_too_large qty_too_small notional_too_small",
         15: "unknown_account account_closed",
     }.items()

@@ -2,14 +2,15 @@
 
 import itertools
 import secrets
-from dataclasses import replace
 from typing import NamedTuple
+
+from msgspec.structs import replace
 
 from twinbook.engine.records import TEXT_BYTES, UNKNOWN
 from twinbook.gateway.fix.orders import commands, echo, multileg, order_terms, reports
-from twinbook.gateway.fix.orders.cl_ord_ids import Use
 from twinbook.gateway.fix.orders.instruments import FixInstrument
-from twinbook.gateway.fix.orders.order_cache import Found, OrderCache, Request
+from twinbook.gateway.fix.orders.model import Request
+from twinbook.gateway.fix.orders.order_cache import Found, OrderCache
 from twinbook.gateway.fix.orders.order_terms import Fields
 from twinbook.gateway.fix.orders.reports import ALL_ORDERS, ONE_SECURITY, STATUS_EXEC_ID, ExecType
 from twinbook.gateway.fix.orders.router import OrderRouter, unavailable
@@ -25,6 +26,7 @@ from twinbook.gateway.fix.session.state import Clock
 from twinbook.gateway.fix.session.tags import Tag
 from twinbook.gateway.fix.session_table import SessionTable
 from twinbook.gateway.fix.store import MassCancelProgress
+from twinbook.gateway.fix.store_cl_ord_ids import Use
 from twinbook.replication.access.rate_limits import RateLimits
 
 NO_KEY = 0
@@ -179,7 +181,7 @@ class RequestHandler:
             for other in owners - {owner}:
                 self._limits.charge(other, 1, self._clock.now)
         for part in parts:
-            for_part = request._replace(key=key, account=part.account)
+            for_part = replace(request, key=key, account=part.account)
             self._router.request(part.cache, part.owner, for_part, part.command)
 
     def _parts_of_mass_cancel(self, owners: list[str], fields: Fields) -> tuple[list[_Part], str]:

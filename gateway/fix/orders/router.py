@@ -13,7 +13,8 @@ from twinbook.gateway.client.routing import Router, SplitLegs
 from twinbook.gateway.fix.orders.cl_ord_ids import ClOrdIds
 from twinbook.gateway.fix.orders.instruments import FixInstrument
 from twinbook.gateway.fix.orders.local_time import ALL_UTC, LocalDay, Zones
-from twinbook.gateway.fix.orders.order_cache import DISCONNECT, Found, OrderCache, Request
+from twinbook.gateway.fix.orders.model import DISCONNECT, Request
+from twinbook.gateway.fix.orders.order_cache import Found, OrderCache
 from twinbook.gateway.fix.session.codec import from_wire, to_wire
 from twinbook.gateway.fix.session.rejects import RequestRejected
 from twinbook.gateway.fix.session.state import Clock
@@ -47,10 +48,10 @@ class OrderRouter:
         ]
         self.pacers = {each: Pacer(iceberg_limits) for each in self.caches}
         self.paced: list[Pacer] = []  # those of the partitions that are up
-        self.cl_ord_ids = ClOrdIds(store)
         self.store = store
         self.is_ready = False  # for another request; until it is, messages wait
         self.today = LocalDay.at(clock.utc_ns, zones.venue)
+        self.cl_ord_ids = ClOrdIds(store.cl_ord_ids, self.today.number)
         self._zone = zones.venue
         self._clock = clock
         self._symbols = Router(partitions)
@@ -72,6 +73,8 @@ class OrderRouter:
         """Work out `is_ready` and `today` again, now that events have come and time has passed."""
         if self._clock.utc_ns >= self.today.ends_ns:
             self.today = LocalDay.at(self._clock.utc_ns, self._zone)
+            self.cl_ord_ids.save()
+            self.cl_ord_ids.day = self.today.number
         now, full = self._clock.now, [each for each in self.caches if not each.has_capacity]
         are_all_full = len(full) == len(self.caches)
         for each in self.caches:
@@ -90,6 +93,13 @@ class OrderRouter:
                 if len(cache.deferred.get(account, ())) >= MAX_DEFERRED:
                     return False
         return True
+
+    def room_for(self, cache: OrderCache, owner: str) -> int:
+        """Return how many plain orders of an account could go to a partition without waiting."""
+        if not (self.is_ready and self.may_send(owner)):
+            return 0
+        pacer = self.pacers[cache]
+        return min(cache.room, pacer.room(owner)) if pacer in self.paced else cache.room
 
     def find(self, symbol: str) -> tuple[OrderCache, FixInstrument]:
         """Return where a Symbol trades and how, or raise RequestRejected."""
@@ -130,7 +140,7 @@ class OrderRouter:
 
     def request(self, cache: OrderCache, owner: str, request: Request, command: bytes) -> None:
         """Take a request's ClOrdID, and queue its command for a partition that has capacity."""
-        self.cl_ord_ids.add(request.session, request.cl_ord_id, request.key, self.today.number)
+        self.cl_ord_ids.add(request.session, (request.cl_ord_id,), request.key)
         self.queue(cache, owner, request, command)
 
     def queue(self, cache: OrderCache, owner: str, request: Request, command: bytes) -> None:
@@ -140,6 +150,21 @@ class OrderRouter:
         cache.request(request, command)
         if not cache.has_capacity:
             self.is_ready = False
+
+    def request_orders(
+        self, cache: OrderCache, owner: str, requests: list[Request], commands: bytes
+    ) -> None:
+        """Like `request`, for many of one session's plain orders, for which there is room."""
+        cl_ord_ids = [each.cl_ord_id for each in requests]
+        self.cl_ord_ids.add(requests[0].session, cl_ord_ids, cache.next_key)
+        self.pacers[cache].add_plain(cache.next_key - cache.first_key, len(requests), owner)
+        cache.request_orders(requests, commands)
+        if not cache.has_capacity:
+            self.is_ready = False
+
+    def purge(self) -> None:
+        """Drop from the store some of what is too old to keep."""
+        self.store.purge(lambda key: any(cache.is_open(key) for cache in self.caches))
 
     def save(self, with_upkeep: bool = False) -> None:
         """Write a turn's changes, after the sessions'. Upkeep also drops answered requests."""
@@ -152,7 +177,7 @@ class OrderRouter:
             for cache in self.caches:
                 cache.save_progress()
                 if with_upkeep:
-                    cache.forget_answered()
+                    cache.tidy()
 
 
 def unavailable(caches: Sequence[OrderCache]) -> RequestRejected:

@@ -156,7 +156,7 @@ class Rig:
         for client in self.clients:
             client.take_output()
         for pair, cache, _ in links:
-            if len(batch := cache.take_outgoing()):
+            if (batch := cache.take_outgoing()) is not None:
                 pair.in_flight.append(batch.copy())
         return any(drained) or not all(pair.is_idle for pair in self.pairs if pair.up)
 

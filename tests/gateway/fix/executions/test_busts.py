@@ -106,7 +106,7 @@ def test_a_purged_order_is_reported_without_totals_even_once_delisted(rig, pair)
     pair.list(Instrument.of("MAR", "0.01"))
     fix.expect()
     rig.pass_time((KEEP_DAYS + 1) * 86400)
-    rig.store.purge()
+    rig.router.purge()
     rig.store.commit()
     rig.crash()
     pair.bust(1)
@@ -169,6 +169,8 @@ def test_a_store_of_release_0_1_0_keeps_its_sessions_orders_and_requests(rig, pa
     other.order("2", "MAR", BUY, 2, 1)
     other.send("F", "11=3|41=2|54=1|")
     rig.turn()
+    rig.store.keep_orders([each.row() for each in rig.router.caches[-1].by_number.values()])
+    rig.store.commit()
     rig.close()
     with closing(sqlite3.connect(rig.folder / FILE_NAME)) as database:
         for table in (
@@ -177,6 +179,8 @@ def test_a_store_of_release_0_1_0_keeps_its_sessions_orders_and_requests(rig, pa
             "forgotten",
             "session_accounts",
             "disconnects",
+            "order_log",
+            "name_runs",
             "answers",
         ):
             database.execute(f"DROP TABLE {table}")

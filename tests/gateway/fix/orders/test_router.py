@@ -13,9 +13,10 @@ from twinbook.engine.errors import TwinbookError
 from twinbook.engine.model.catalog import Instrument
 from twinbook.engine.model.times import DAY
 from twinbook.engine.records import Action, EventKind
-from twinbook.gateway.fix.orders import order_cache
+from twinbook.gateway.fix.orders import order_cache, order_log
 from twinbook.gateway.fix.orders.router import DOWN_AFTER_S
 from twinbook.gateway.fix.store import KEEP_DAYS
+from twinbook.gateway.fix.store_cl_ord_ids import RUN_IDS
 from twinbook.replication.access.keys import KeyRole
 
 BUY, SELL = 1, 2
@@ -270,8 +271,58 @@ def test_only_what_ended_long_ago_is_purged(rig, two):
     fix.order("waiting", "B", BUY, 1, 1)
     rig.turn(with_upkeep=True)
     rig.pass_time((KEEP_DAYS + 1) * DAY_S)
-    rig.store.purge()
+    rig.router.purge()
     fix.inbox.clear()
     for name in names:
         fix.send("H", f"11={name}|54=1|")
     fix.expect("39=8|103=5", "39=4", "39=0", "39=A")
+
+
+def test_cl_ord_ids_that_were_saved_in_runs_are_found_and_purged_like_others(rig):
+    fix, count = rig.client(), 2 * RUN_IDS + 1
+    for name in range(count):
+        fix.order(name, "B", BUY, 1, 1, f"59={1 if name in (0, 5, RUN_IDS) else 3}|")
+    rig.run_until_idle()
+    rig.turn(with_upkeep=True)
+    rig.crash()
+    fix.inbox.clear()
+    for name in (*range(count), "05", count):
+        fix.send("H", f"11={name}|54=1|")
+    fix.expect(*(f"11={name}|103=" for name in range(count)), "103=5", "103=5")
+
+    rig.pass_time(2 * DAY_S)
+    fix.order(7, "B", BUY, 7, 1, "59=1|")
+    fix.send("F", "11=c|41=5|54=1|")
+    fix.expect("150=0", "150=4")
+    rig.turn(with_upkeep=True)
+    rig.pass_time((KEEP_DAYS - 1) * DAY_S)
+    rig.router.purge()
+    for name in (0, 1, 5, 7, RUN_IDS, count - 1):
+        fix.send("H", f"11={name}|54=1|")
+    fix.expect("39=0", "103=5", "39=4", "39=0|38=7", "39=0", "103=5")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_live_orders_outlast_crashes_while_their_log_stays_short(rig, monkeypatch, seed):
+    monkeypatch.setattr(order_log, "SPARE_ENTRIES", 4)
+    fix, chance, live = rig.client(), random.Random(seed), {}
+    for step in range(300):
+        name, qty = chance.choice([*live, None, None]), chance.randint(1, 99)
+        if name is None and len(live) < 8:
+            fix.order(step, "B", BUY, qty, 1)
+            live[step] = qty
+        elif name is not None and chance.random() < 0.3:
+            fix.send("F", f"11={step}|41={name}|54=1|")
+            del live[name]
+        elif name is not None:
+            fix.send("G", f"11={step}|41={name}|54=1|40=2|38={qty}|")
+            live[name] = qty
+        rig.turn(with_upkeep=step % 5 == 0)
+        if chance.random() < 0.05:
+            rig.crash()
+    rig.run_until_idle()
+    rig.turn(with_upkeep=True)
+    rig.crash()
+    cache = rig.router.caches[1]
+    assert {int(each.id): each.leaves for each in cache.by_number.values()} == live
+    assert len([*rig.store.order_log(cache.number)]) <= 3 * len(live) + 4
