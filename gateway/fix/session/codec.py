@@ -147,8 +147,12 @@ class Reader:
 
     def _cut_run(self) -> int:
         text, start, ahead = self._text, self._position, self._ahead
+        if start == len(text):
+            return 0
         for match, tags in self._templates:
-            while len(ahead) < LONGEST_RUN and (found := match(text, start)):
+            for _ in range(LONGEST_RUN):
+                if (found := match(text, start)) is None:
+                    break
                 end, values = found.end(), found.groups()
                 is_whole = end - found.end(2) - 1 == int(values[1]) <= MAX_BODY_BYTES
                 if not (is_whole and text.startswith(_trailer_of(text[start:end]), end)):
@@ -263,7 +267,12 @@ def from_wire(value: str) -> str:
 def timestamp(nanoseconds: int) -> str:
     """Format a time since 1970 as a UTCTimestamp, to the millisecond."""
     seconds, rest = divmod(nanoseconds, SECOND)
-    return f"{datetime.fromtimestamp(seconds, UTC):%Y%m%d-%H:%M:%S}.{rest // 10**6:03}"
+    return f"{_whole_seconds(seconds)}.{rest // 10**6:03}"
+
+
+@lru_cache(maxsize=64)
+def _whole_seconds(seconds: int) -> str:
+    return f"{datetime.fromtimestamp(seconds, UTC):%Y%m%d-%H:%M:%S}"
 
 
 @lru_cache(maxsize=1024)

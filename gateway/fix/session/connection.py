@@ -284,7 +284,7 @@ class Connection:
         if refusal:
             self.terminate(refusal)
             return
-        log.info("%s: logged on in %s", self._peer, session.version.value)
+        log.info("%s: logged on in %s", self._peer, session.begin_string)
         self._heartbeat_s = int(logon.fields[Tag.HEART_BT_INT])
         self._inbound = INBOUND.get(session.version)
         self._reset_timer = schedule and ResetTimer(schedule, session, logon, self._clock)
@@ -337,8 +337,8 @@ class Connection:
 
     def _receive(self, session: Session, message: Message) -> None:
         fields = message.fields
-        if message.values[0] != session.version.value:
-            self.log_out(f"BeginString must be {session.version.value}")
+        if message.values[0] != session.begin_string:
+            self.log_out(f"BeginString must be {session.begin_string}")
             return
         message, fault = (message, None) if message.is_checked else self._check(message)
         if fault and not is_count(fields.get(Tag.MSG_SEQ_NUM, "")):

@@ -33,7 +33,7 @@ def take_up(session: Session, logon: Message, schedule: ResetSchedule | None) ->
     if version is not session.version:
         if (session.next_in, session.next_out) != (1, 1):
             raise WrongVersion(
-                f"The session is in {session.version.value}, which only a reset can change."
+                f"The session is in {session.begin_string}, which only a reset can change."
                 " Log on with ResetSeqNumFlag"
             )
         session.choose(version)

@@ -6,9 +6,9 @@ it lacks. Market data is written for its version, and passes unchanged.
 """
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 
-from twinbook.gateway.fix.session.codec import SOH, Unnumbered, then
+from twinbook.gateway.fix.session.codec import SOH, Unnumbered, field, then
 from twinbook.gateway.fix.session.dictionary import CHOICES, HEADER, MsgType, Version, words
 from twinbook.gateway.fix.session.inbound import AT_THE_CLOSE, DAY
 from twinbook.gateway.fix.session.tags import Tag
@@ -93,6 +93,7 @@ _REPORT_TAGS_42 = TAGS_42 - {
 _CANCEL_REJECT_TAGS_42 = TAGS_42 - {Tag.TRADE_DATE}
 _SPREAD_SIDES = {"B": "1", "C": "2"}
 _PARTY_TAGS_42 = {role: tag for tag, role in PARTY_ROLES_42.items()}
+_FIELD = re.compile(f"([^=]*)=([^{SOH}]*){SOH}")
 _PARTY = re.compile(
     f"{then(Tag.PARTY_ID)}([^{SOH}]*)(?:{then(Tag.PARTY_ID_SOURCE)}[^{SOH}]*)?"
     f"{then(Tag.PARTY_ROLE)}([^{SOH}]*)"
@@ -106,12 +107,17 @@ def translator(version: Version, mixes_versions: bool) -> Translate | None:
     return _to_42 if version is Version.FIX_42 else _to_50
 
 
+def _pattern_of(tags: Iterable[str]) -> re.Pattern[str]:
+    """Return a pattern for the tag and the value of some fields, each after a separator."""
+    return re.compile(f"{SOH}({'|'.join(tags)})=([^{SOH}]*)")
+
+
 class _ValueFilter:
     """A rewriter of messages, which leaves them only the values that one version has."""
 
     def __init__(self, values: Values) -> None:
         self._values = values
-        self._fields = re.compile(f"{SOH}({'|'.join(values)})=([^{SOH}]*)")
+        self._fields = _pattern_of(values)
 
     def apply(self, text: str) -> str:
         """Return the fields of a message, less or with stand-ins for the values that it lacks."""
@@ -130,6 +136,14 @@ class _ValueFilter:
 _FILTER_42, _FILTER_44, _FILTER_50 = map(_ValueFilter, (_VALUES_42, _VALUES_44, _VALUES_50))
 
 
+_READ_FOR_50 = _pattern_of(
+    [
+        Tag.ORDER_ID, Tag.MASS_CANCEL_RESPONSE, Tag.MASS_CANCEL_REJECT_REASON, Tag.SECONDARY_EXEC_ID,
+        Tag.LAST_LIQUIDITY_IND, Tag.MAX_FLOOR, Tag.EXEC_INST, *_VALUES_50,
+    ]
+)  # fmt: skip
+
+
 def _to_44(message_type: str, text: str) -> Unnumbered:
     return message_type, _FILTER_44.apply(text) if message_type in _ANSWERS else text
 
@@ -138,7 +152,7 @@ def _to_50(message_type: str, text: str) -> Unnumbered:
     """FIX 5.0 has every field of these messages, so its own are only added."""
     if message_type not in _ANSWERS:
         return message_type, text
-    fields, added = _fields_of(text), Fields()
+    fields, added = dict(_READ_FOR_50.findall(SOH + text)), Fields()
     if message_type == MsgType.MASS_CANCEL_REPORT:
         added[Tag.MASS_ACTION_REPORT_ID] = fields[Tag.ORDER_ID]
         is_rejected = fields[Tag.MASS_CANCEL_RESPONSE] == _NOT_CANCELLED
@@ -152,18 +166,16 @@ def _to_50(message_type: str, text: str) -> Unnumbered:
         added[Tag.DISPLAY_QTY] = fields[Tag.MAX_FLOOR]
     if TRAILING_STOP_PEG in fields.get(Tag.EXEC_INST, ""):
         added[Tag.PEG_PRICE_TYPE] = "8"
-    if Tag.SYMBOL_SFX in fields or Tag.SECURITY_TYPE in fields:
+    if not fields.keys().isdisjoint(_VALUES_50):
         text = _FILTER_50.apply(text)
-    return message_type, text + _text_of(added.items())
+    return message_type, text + "".join([field(tag, value) for tag, value in added.items()])
 
 
 def _to_42(message_type: str, text: str) -> Unnumbered:
     if message_type == MsgType.EXECUTION_REPORT:
-        text = _text_of(_execution_report_42(text))
+        text = _text_of(_execution_report_42(text), _REPORT_TAGS_42)
     elif message_type == MsgType.CANCEL_REJECT:
-        text = _text_of(
-            each for each in _fields_of(text).items() if each[0] in _CANCEL_REJECT_TAGS_42
-        )
+        text = _text_of(_fields_of(text), _CANCEL_REJECT_TAGS_42)
     elif message_type == MsgType.MASS_CANCEL_REPORT:
         return _mass_cancel_report_42(_fields_of(text))
     elif message_type not in (MsgType.REJECT, MsgType.BUSINESS_REJECT):
@@ -171,7 +183,7 @@ def _to_42(message_type: str, text: str) -> Unnumbered:
     return message_type, _FILTER_42.apply(text)
 
 
-def _execution_report_42(text: str) -> Iterable[tuple[str, str]]:
+def _execution_report_42(text: str) -> Fields:
     """FIX 4.2 tells a bust and a status by ExecTransType, and a fill by the order's status."""
     fields = _fields_of(text)
     exec_type, status = fields[Tag.EXEC_TYPE], fields[Tag.ORD_STATUS]
@@ -196,7 +208,7 @@ def _execution_report_42(text: str) -> Iterable[tuple[str, str]]:
         for party, role in _PARTY.findall(text):
             if role in _PARTY_TAGS_42:
                 fields.setdefault(_PARTY_TAGS_42[role], party)
-    return (each for each in fields.items() if each[0] in _REPORT_TAGS_42)
+    return fields
 
 
 def _mass_cancel_report_42(fields: Fields) -> Unnumbered:
@@ -209,7 +221,7 @@ def _mass_cancel_report_42(fields: Fields) -> Unnumbered:
             Tag.NO_LINES_OF_TEXT: "1",
             Tag.TEXT: f"orders: {fields.get(Tag.TOTAL_AFFECTED_ORDERS, 'unknown')}",
         }
-        return MsgType.NEWS, _text_of(answer.items())
+        return MsgType.NEWS, _text_of(answer, TAGS_42)
     answer |= {
         Tag.ORDER_ID: fields[Tag.ORDER_ID],
         Tag.CL_ORD_ID: cl_ord_id,
@@ -219,13 +231,13 @@ def _mass_cancel_report_42(fields: Fields) -> Unnumbered:
         Tag.CXL_REJ_REASON: _OTHERWISE[Tag.CXL_REJ_REASON],
     }
     answer |= {tag: fields[tag] for tag in (Tag.TRANSACT_TIME, Tag.TEXT) if tag in fields}
-    return MsgType.CANCEL_REJECT, _text_of(answer.items())
+    return MsgType.CANCEL_REJECT, _text_of(answer, TAGS_42)
 
 
 def _fields_of(text: str) -> Fields:
     """Of a tag that a group repeats, only the last value is kept."""
-    return dict(each.split("=", 1) for each in text.split(SOH)[:-1])
+    return dict(_FIELD.findall(text))
 
 
-def _text_of(pairs: Iterable[tuple[str, str]]) -> str:
-    return "".join([f"{tag}={value}{SOH}" for tag, value in pairs])
+def _text_of(fields: Fields, allowed: Container[str]) -> str:
+    return "".join([f"{tag}={value}{SOH}" for tag, value in fields.items() if tag in allowed])

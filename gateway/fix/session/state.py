@@ -8,6 +8,7 @@ The store has every message in FIX 4.4. It is translated each time that it is se
 
 import json
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import NamedTuple, Protocol
 
 from twinbook.engine.model.times import DAY, SECOND
@@ -251,8 +252,8 @@ class Session:
         if receipts and self.is_logged_on:
             self.ask_for_receipt()
         read_through = receipts.read_through if receipts else None
-        state = [self.version.value, self._mixes_versions, self.logon_ns, read_through]
-        return SavedSession(self.next_in, max(self.next_out, self._reserved), json.dumps(state))
+        state = _encode(self.begin_string, self._mixes_versions, self.logon_ns, read_through)
+        return SavedSession(self.next_in, max(self.next_out, self._reserved), state)
 
     def restore(self, saved: SavedSession) -> None:
         """Go on from what `save` returned."""
@@ -277,7 +278,7 @@ class Session:
             self._waiting = []
 
     def _speak(self, version: Version) -> None:
-        self.version = version
+        self.version, self.begin_string = version, version.value
         self._translate = translator(version, self._mixes_versions)
         self._frame_start = FRAME_STARTS[version]
 
@@ -310,3 +311,9 @@ class Session:
         if self._translate:
             message_type, fields = self._translate(message_type, fields)
         return frame_message(f"{_MSG_TYPE}{message_type}{header}{fields}", self._frame_start)
+
+
+@lru_cache(maxsize=1024, typed=True)
+def _encode(*state: object) -> str:
+    """Most turns leave a session's state as it was."""
+    return json.dumps(state)
