@@ -89,6 +89,8 @@ class FixTransport(asyncio.Protocol):
     def step(self) -> bool:
         """Let the connection work, and return whether it could do more at once."""
         connection = self.connection
+        if self.is_lost:
+            connection.note_hang_up()
         more = connection.step(self._can_write)
         if self.is_lost:
             connection.close(self._cause)

@@ -9,8 +9,8 @@ A message counts only in its turn, when it has the number that the session expec
 | lower | With PossDupFlag it is ignored; without, the session ends |
 
 Four messages act whatever their number, since they are how two sides that disagree get on: Logon,
-Logout, ResendRequest, and a SequenceReset that is no gap fill. After its own Logout, this side
-heeds only a ResendRequest and the answering Logout.
+Logout, ResendRequest, and a SequenceReset that is no gap fill. After either side's Logout, this
+side heeds only a ResendRequest, a Logout, and a Heartbeat that may be a receipt.
 """
 
 import logging
@@ -162,6 +162,10 @@ class Connection:
             more |= self._catch_up(self.session)
         self._check_timers()
         return more and self.state is not State.CLOSED
+
+    def note_hang_up(self) -> None:
+        """Note that the client has gone, ahead of a last step for what it had sent."""
+        self._deadline = math.inf
 
     def log_out(self, text: str = "") -> None:
         """End the session from this side."""

@@ -90,7 +90,7 @@ _MULTIPLE_VALUES = (Tag.EXEC_INST, Tag.ORDER_RESTRICTIONS)
 _REPORT_TAGS_42 = TAGS_42 - {
     Tag.NET_MONEY, Tag.NO_MISC_FEES, Tag.MISC_FEE_AMT, Tag.MISC_FEE_CURR, Tag.MISC_FEE_TYPE,
 }  # fmt: skip
-_CANCEL_REJECT_TAGS_42 = TAGS_42 - {Tag.TRADE_DATE}
+_REJECT_TAGS_42 = TAGS_42 - {Tag.TRADE_DATE}
 _SPREAD_SIDES = {"B": "1", "C": "2"}
 _PARTY_TAGS_42 = {role: tag for tag, role in PARTY_ROLES_42.items()}
 _FIELD = re.compile(f"([^=]*)=([^{SOH}]*){SOH}")
@@ -117,20 +117,32 @@ class _ValueFilter:
 
     def __init__(self, values: Values) -> None:
         self._values = values
-        self._fields = _pattern_of(values)
+        self._pattern = _pattern_of(values)
 
     def apply(self, text: str) -> str:
-        """Return the fields of a message, less or with stand-ins for the values that it lacks."""
-        return self._fields.sub(self._rewrite, SOH + text)[1:]
+        """Return the text of a message, less or with stand-ins for the values that it lacks."""
+        return self._pattern.sub(self._rewrite, SOH + text)[1:]
+
+    def apply_to(self, fields: Fields) -> None:
+        """Do the same in place, to a message that has no groups."""
+        for tag in fields.keys() & self._values:
+            if fields[tag] not in self._values[tag]:
+                fields[tag] = self._nearest(tag, fields[tag])
+                if not fields[tag]:
+                    del fields[tag]
 
     def _rewrite(self, found: re.Match[str]) -> str:
         tag, value = found.groups()
-        known = self._values[tag]
-        if value in known:
+        if value in self._values[tag]:
             return found[0]
-        parts = value.split(" ") if tag in _MULTIPLE_VALUES else []
-        value = " ".join(each for each in parts if each in known) or _OTHERWISE.get(tag, "")
+        value = self._nearest(tag, value)
         return value and then(tag) + value
+
+    def _nearest(self, tag: str, value: str) -> str:
+        parts = value.split(" ") if tag in _MULTIPLE_VALUES else []
+        return " ".join(each for each in parts if each in self._values[tag]) or _OTHERWISE.get(
+            tag, ""
+        )
 
 
 _FILTER_42, _FILTER_44, _FILTER_50 = map(_ValueFilter, (_VALUES_42, _VALUES_44, _VALUES_50))
@@ -138,8 +150,8 @@ _FILTER_42, _FILTER_44, _FILTER_50 = map(_ValueFilter, (_VALUES_42, _VALUES_44, 
 
 _READ_FOR_50 = _pattern_of(
     [
-        Tag.ORDER_ID, Tag.MASS_CANCEL_RESPONSE, Tag.MASS_CANCEL_REJECT_REASON, Tag.SECONDARY_EXEC_ID,
-        Tag.LAST_LIQUIDITY_IND, Tag.MAX_FLOOR, Tag.EXEC_INST, *_VALUES_50,
+        Tag.ORDER_ID, Tag.MASS_CANCEL_RESPONSE, Tag.MASS_CANCEL_REJECT_REASON,
+        Tag.SECONDARY_EXEC_ID, Tag.LAST_LIQUIDITY_IND, Tag.MAX_FLOOR, Tag.EXEC_INST, *_VALUES_50,
     ]
 )  # fmt: skip
 
@@ -173,14 +185,15 @@ def _to_50(message_type: str, text: str) -> Unnumbered:
 
 def _to_42(message_type: str, text: str) -> Unnumbered:
     if message_type == MsgType.EXECUTION_REPORT:
-        text = _text_of(_execution_report_42(text), _REPORT_TAGS_42)
-    elif message_type == MsgType.CANCEL_REJECT:
-        text = _text_of(_fields_of(text), _CANCEL_REJECT_TAGS_42)
+        fields, allowed = _execution_report_42(text), _REPORT_TAGS_42
+    elif message_type in (MsgType.CANCEL_REJECT, MsgType.REJECT, MsgType.BUSINESS_REJECT):
+        fields, allowed = _fields_of(text), _REJECT_TAGS_42
     elif message_type == MsgType.MASS_CANCEL_REPORT:
         return _mass_cancel_report_42(_fields_of(text))
-    elif message_type not in (MsgType.REJECT, MsgType.BUSINESS_REJECT):
+    else:
         return message_type, text
-    return message_type, _FILTER_42.apply(text)
+    _FILTER_42.apply_to(fields)
+    return message_type, _text_of(fields, allowed)
 
 
 def _execution_report_42(text: str) -> Fields:
@@ -196,7 +209,7 @@ def _execution_report_42(text: str) -> Fields:
         fields[Tag.LAST_QTY] = fields[Tag.LAST_PX] = "0"
     if (exec_type, status) == (_REPLACED, _NEW):
         fields[Tag.ORD_STATUS] = _REPLACED
-    if fields[Tag.SIDE] in _SPREAD_SIDES:
+    if fields.get(Tag.SIDE) in _SPREAD_SIDES:
         fields[Tag.SIDE] = _SPREAD_SIDES[fields[Tag.SIDE]]
     if fields.get(Tag.TIME_IN_FORCE) == AT_THE_CLOSE and fields.get(Tag.ORD_TYPE) in ON_CLOSE_42:
         fields[Tag.ORD_TYPE], fields[Tag.TIME_IN_FORCE] = ON_CLOSE_42[fields[Tag.ORD_TYPE]], DAY

@@ -133,7 +133,7 @@ _remembered_plan = lru_cache(maxsize=1024)(_plan)
 
 def _pattern(dictionary: Dictionary, tag: str) -> str:
     if tag in dictionary.choices:
-        return "|".join(sorted(dictionary.choices[tag]))
+        return "|".join(map(re.escape, sorted(dictionary.choices[tag])))
     return dictionary.formats.get(tag, _ANYTHING)
 
 

@@ -10,8 +10,10 @@ import sys
 import time
 from collections import Counter, defaultdict
 from contextlib import ExitStack
+from datetime import datetime, timedelta
 from decimal import Decimal
 from pathlib import Path
+from zoneinfo import ZoneInfo
 
 import pytest
 
@@ -58,21 +60,27 @@ def settings_in_manual(version, **changes):
 class Initiator:
     """The handle of a QuickFIX initiator's process, and of its log."""
 
-    def __init__(self, scratch, cleanup, name, key, version=FIX_44, reset_at=None, more=""):
+    def __init__(self, scratch, cleanup, name, key, version=FIX_44, reset=None, more=""):
         folder = scratch.folder / f"quickfix-{name}"
         self.scratch, self.log, self.version = scratch, folder / "log", version
         shutil.copytree(dictionaries(), folder, copy_function=os.symlink)
-        reset_at = reset_at or time.time() - 3600
+        reset = reset or datetime.now(ZoneInfo("UTC")) - timedelta(hours=1)
         settings = folder / "settings.cfg"
         text = settings_in_manual(
             version,
             SenderCompID=name,
             SocketConnectPort=scratch.venue.settings.gateways[0].fix.port,
-            StartTime=stamp(reset_at)[9:],
-            EndTime=stamp(reset_at - 1)[9:],
+            StartTime=f"{reset:%X}",
+            EndTime=f"{reset - timedelta(seconds=1):%X}",
         )
         settings.write_text(text + more)
-        command = [sys.executable, Path(__file__).with_name("quickfix_initiator.py"), settings]
+        command = [
+            "env",
+            f"TZ={reset.tzinfo.key}",
+            sys.executable,
+            Path(__file__).with_name("quickfix_initiator.py"),
+            settings,
+        ]
         with self.log.open("wb") as log:
             self.process = processes.spawn(
                 command, stdin=subprocess.PIPE, stdout=log, bufsize=0, cwd=folder
@@ -356,22 +364,37 @@ def send_what_is_answered_otherwise(trader):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("absent", ["nobody", "the gateway"])
+@pytest.mark.parametrize(
+    ("absent", "zone", "is_weekly"),
+    [("nobody", "UTC", False), ("the gateway", "Asia/Kolkata", True)],
+)
 def test_each_version_gets_each_fill_once_through_a_failover_and_a_scheduled_reset(
-    tmp_path, absent
+    tmp_path, absent, zone, is_weekly
 ):
     """One more client is frozen over the reset, so its fills are sent and never read."""
     dictionaries()
     clients = dict(zip(["a", "b", "c", "frozen"], [*VERSIONS, FIX_44], strict=True))
     with FixVenue(tmp_path, INSTRUMENTS, ("other", *clients)) as scratch, ExitStack() as cleanup:
+        scratch.config.write_text(f'time_zone = "{zone}"\n{scratch.config.read_text()}')
         scratch.start_all()
         reset_at = int(2 * rehearse(scratch) + time.time()) + FIRST_DAY_S
-        scratch.set_gateway(f'fix_reset_time = "{stamp(reset_at)[9:]}"')
+        reset = datetime.fromtimestamp(reset_at, ZoneInfo(zone))
+        scratch.set_gateway(f'fix_reset_time = "{reset:%X}"')
+        schedule = "" if zone == "UTC" else "UseLocalTime=Y\n"
+        if is_weekly:
+            scratch.set_gateway(f'fix_reset_day = "{reset.strftime("%A").lower()}"')
+            schedule += f"StartDay={reset:%A}\nEndDay={reset:%A}\n"
         scratch.start_gateway()
         more = {"c": "SendNextExpectedMsgSeqNum=Y\n"}
         traders = {
             name: Initiator(
-                scratch, cleanup, name, scratch.key(name), version, reset_at, more.get(name, "")
+                scratch,
+                cleanup,
+                name,
+                scratch.key(name),
+                version,
+                reset,
+                schedule + more.get(name, ""),
             )
             for name, version in clients.items()
         }

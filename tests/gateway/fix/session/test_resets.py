@@ -241,6 +241,9 @@ def test_a_logout_is_answered_once_the_last_reports_are_read(echo, client, then,
         echo.pass_time(RECEIPT_TIMEOUT_S)
         client.read()[0].has("35=5")
     else:
+        echo.pass_time(RECEIPT_TIMEOUT_S)  # the gateway was too busy to notice at once
+        client.wire.connection.note_hang_up()
+        client.read()
         client.hang_up()
     assert not client.is_connected
     move_to(echo, RESET_S + 60)

@@ -6,6 +6,7 @@ import pytest
 
 from tests.gateway.fix.peers import FIX_42, FIX_44, FIX_50, VERSIONS, Echo, outline
 from twinbook.gateway.fix.session.connection import LEARN_EVERY, State
+from twinbook.gateway.fix.session.versions import DICTIONARIES
 
 ORDER = "11=a|55=X|54=1|60=<NOW>|"
 REPORT = "37=1|11=a|17=e|55=X|151=0|14=1|6=1|"
@@ -50,6 +51,20 @@ def test_the_version_changes_only_at_a_reset_and_outlives_a_restart(tmp_path, ec
 )
 def test_a_key_may_come_in_raw_data(echo, key, answers):
     assert len(echo.connect(FIX_42).log_on(1, key)) == answers
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+def test_each_listed_value_is_accepted_and_no_other(echo, version):
+    wire, dictionary = logged_on(echo, version), DICTIONARIES[version]
+    for tag in dictionary.choices.keys() & dictionary.tags:
+        values = [*dictionary.choices[tag], "other"]
+        first = echo.session.next_in
+        messages = (
+            wire.encode("B", seq, f"{tag}={value}|") for seq, value in enumerate(values, first)
+        )
+        assert [each[35] for each in wire.feed(b"".join(messages))] == ["j"] * (len(values) - 1) + [
+            "3"
+        ]
 
 
 def test_only_service_pack_2_is_spoken_over_fixt(echo):
