@@ -23,7 +23,8 @@ from twinbook.engine.structs import Rows
 from twinbook.gateway.client.aio import AsyncClient
 from twinbook.gateway.feed.pipeline import Checkpoint, Pipeline
 from twinbook.gateway.feed.websocket.channels import CHANNELS
-from twinbook.gateway.feed.websocket.subscriptions import Hub, Subscriber, Topic
+from twinbook.gateway.feed.websocket.hub import Hub
+from twinbook.gateway.feed.websocket.subscriptions import Subscriber, Topic
 from twinbook.ops.harness.scratch_venue import ScratchVenue
 from twinbook.ops.harness.workload import Mix, Workload
 
@@ -107,6 +108,9 @@ def main() -> None:
     for channels in ([], ["l1", "trades"], ["l2"], ["l3"], list(CHANNELS)):
         rate = commands_per_cpu_second(flow, channels, 500)
         print(f"{' + '.join(['books', 'itch', *channels]):48}{rate:12,.0f} commands a CPU second")
+    for channels in ([], ["l2"]):
+        cost_us = 1e6 / commands_per_cpu_second(flow[:5000], channels, 1)
+        print(f"{' + '.join(['books', 'itch', *channels]):48}{cost_us:12.1f} µs for a lone command")
     with tempfile.TemporaryDirectory() as folder, ScratchVenue(Path(folder), [INSTRUMENT]) as venue:
         venue.start("a", "b", GATEWAY)
         venue.wait_until_paired()

@@ -29,7 +29,7 @@ ORDER = {
     " venue_link router order_entry stream_cursor private_stream order_routes history"
     " public_routes service unavailable",
     "gateway.feed": "changes order_tracker summary books implied itch pipeline checkpoint"
-    " last_published source websocket routes service",
+    " last_published candles source websocket examples routes service",
     "ops": "version settings host venue admin trade_search life_cycle console audit analysis backup"
     " time_repair node gateway harness doctor drill bench",
     "cli": "terminal help options step_row csv_escaping output importing"

@@ -16,6 +16,9 @@ import numpy as np
 from twinbook.engine.records import FIRST_RULES, Event
 from twinbook.engine.structs import Rows
 from twinbook.gateway.client.aio import AsyncClient
+from twinbook.gateway.client.place import Place
+from twinbook.gateway.feed.candles.keeper import CandleKeeper
+from twinbook.gateway.feed.candles.store import store_errors
 from twinbook.gateway.feed.checkpoint import CheckpointStore
 from twinbook.gateway.feed.itch.publisher import MoldConfig, Publisher
 from twinbook.gateway.feed.last_published import LastPublished
@@ -30,7 +33,7 @@ from twinbook.gateway.feed.pipeline import (
     renamed,
     session_name,
 )
-from twinbook.gateway.feed.websocket.subscriptions import Hub
+from twinbook.gateway.feed.websocket.hub import Hub
 from twinbook.gateway.tasks import run_together
 from twinbook.gateway.upstream import Partition, can_resume, file_of, restart_state
 from twinbook.replication.transport.handshake import Refusal
@@ -47,18 +50,28 @@ class _MissedUpgrade(Refusal):
 
 
 class FeedService:
-    """One partition's market data: its pipeline, checkpoints, ITCH publisher and WebSocket hub."""
+    """One partition's market data: its pipeline, checkpoints, ITCH publisher, candles and hub."""
 
     def __init__(
-        self, partition: Partition, label: str | None, folder: Path, mold: MoldConfig | None
+        self,
+        partition: Partition,
+        label: str | None,
+        folder: Path,
+        mold: MoldConfig | None,
+        has_candles: bool,
     ) -> None:
         """`label` is the partition's name, where the venue has several."""
         self._partition = partition
         self._of = f" of {label}" if label else ""
         self._store = CheckpointStore(file_of(partition.name, folder / "feed.npz"), partition.venue)
         self._mold = mold
+        self._candle_path = (
+            file_of(partition.name, folder / "candles.sqlite") if has_candles else None
+        )
+        self._candles: CandleKeeper | None = None
         self._saver = ThreadPoolExecutor(1, "feed-checkpoint")
         self._received_seq, self._received_hash = 0, b""
+        self._begun_seq = 0  # the last command of which any event has been received
         self._is_at_frame_end = True  # only there does a hash vouch for the history
         self._saved_seq = 0
         self._next_save = 0.0
@@ -73,7 +86,11 @@ class FeedService:
             start = await self._rename_if_lost(await asyncio.to_thread(self._store.load))
             while True:
                 try:
-                    await run_together(self._serve(start), self.hub.follow_implied())
+                    with store_errors(self._candle_path):
+                        hub = self.hub
+                        await run_together(
+                            self._serve(start), hub.follow_implied(), hub.follow_clock()
+                        )
                 except Refusal as refusal:
                     start = await self._start_over(start, refusal)
 
@@ -82,8 +99,12 @@ class FeedService:
         self._received_hash, self._is_at_frame_end = bytes.fromhex(start.history_hash), True
         async with AsyncExitStack() as stack:
             publisher = stack.enter_context(Publisher(self._mold)) if self._mold else None
+            if self._candle_path:
+                self._candles = await CandleKeeper.open(stack, self._partition, self._candle_path)
             client, pipeline, events = await self._resume(stack, start)
             stack.callback(self._save, pipeline)
+            if self._candles and self._candles.history.place == _place_of(start):
+                self._candles.join(pipeline)
             is_upgraded = client.catalog.rules_version > FIRST_RULES
             present = await self._partition.present_seq()
             # Messages of past commands go out only on a request for retransmission.
@@ -101,10 +122,24 @@ class FeedService:
                 name, following = session.decode(), pipeline.retransmit_buffer.next
                 log.info("ITCH session %s%s is at message %d", name, self._of, following)
                 self._warn_of_gaps(pipeline)
-            while True:
-                events = await self._receive(client)
-                self.hub.note_epoch(client.epoch)
-                await self._apply(pipeline, events, publisher)
+            await run_together(
+                self._follow(client, pipeline, publisher), self._offer_candles(pipeline)
+            )
+
+    async def _follow(
+        self, client: AsyncClient, pipeline: Pipeline, publisher: Publisher | None
+    ) -> None:
+        while True:
+            events = await self._receive(client)
+            self.hub.note_epoch(client.epoch)
+            await self._apply(pipeline, events, publisher)
+
+    async def _offer_candles(self, pipeline: Pipeline) -> None:
+        if self._candles:
+            await self._candles.catch_up(pipeline, lambda: self._begun_seq)
+            self.hub.open_candles(self._candles.history)
+            log.info("the candles%s are current", self._of)
+        await asyncio.Future()
 
     async def _rename_if_lost(self, start: Checkpoint) -> Checkpoint:
         """Rename the session if the venue has lost commands published since the checkpoint."""
@@ -150,7 +185,8 @@ class FeedService:
     async def _receive(self, client: AsyncClient) -> Rows:
         events = await client.receive(None)
         self._received_seq, self._received_hash = client.seq, client.seq_hash
-        self._is_at_frame_end = bool(self._received_hash) and last_seq(events) <= self._received_seq
+        self._begun_seq = last_seq(events)
+        self._is_at_frame_end = bool(self._received_hash) and self._begun_seq <= self._received_seq
         return events
 
     async def _apply(self, pipeline: Pipeline, events: Rows, publisher: Publisher | None) -> None:
@@ -180,6 +216,8 @@ class FeedService:
         if self._is_at_frame_end and self._saved_seq < pipeline.seq == self._received_seq:
             self._saved_seq = pipeline.seq
             self._saver.submit(self._store.save, pipeline.checkpoint(self._received_hash))
+            if self._candles:
+                self._candles.save(pipeline, Place(pipeline.seq, self._received_hash))
 
     def _warn_of_gaps(self, pipeline: Pipeline) -> None:
         warnings = pipeline.encoder.warnings()
@@ -187,6 +225,10 @@ class FeedService:
             if warning not in self._warnings:
                 log.warning("%s", warning)
         self._warnings = set(warnings)
+
+
+def _place_of(checkpoint: Checkpoint) -> Place:
+    return Place(checkpoint.seq, bytes.fromhex(checkpoint.history_hash))
 
 
 def _compiled_pipeline(client: AsyncClient, start: Checkpoint, history_bytes: int) -> Pipeline:

@@ -19,6 +19,7 @@ def feed_services(partitions: Partitions, own: GatewaySettings) -> list[FeedServ
             partitions.label(partition),
             own.data,
             _mold_config(own.itch, index, partitions.is_partitioned) if own.itch else None,
+            has_candles=bool(own.http),
         )
         for index, partition in enumerate(partitions.all)
     ]

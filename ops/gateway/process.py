@@ -11,7 +11,7 @@ from typing import Any, Protocol
 from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.gateway.console.service import ConsoleService
 from twinbook.gateway.feed.routes import MarketRoutes
-from twinbook.gateway.feed.websocket.subscriptions import Hub, Hubs
+from twinbook.gateway.feed.websocket.hub import Hub, Hubs
 from twinbook.gateway.generations import StoreMismatch
 from twinbook.gateway.http.limits import HttpLimits
 from twinbook.gateway.http.origins import Origins

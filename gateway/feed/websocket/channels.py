@@ -11,15 +11,20 @@ from zlib import crc32
 
 import numpy as np
 
+from twinbook.engine.model.times import MINUTE
 from twinbook.engine.structs import Rows
 from twinbook.gateway.feed.books import BUY, SELL, Book, BookUpdate, Level, Totals, Trade
+from twinbook.gateway.feed.candles.candle import Candle, Interval
+from twinbook.gateway.feed.candles.history import CandleHistory
+from twinbook.gateway.feed.candles.store import END_OF_TIME
+from twinbook.gateway.feed.candles.views import candle_view, ticker_view
 from twinbook.gateway.feed.changes import LAST_ORDER_CHANGE, ChangeKind
 from twinbook.gateway.feed.implied import NO_LEVELS, ImpliedLevels
 from twinbook.gateway.feed.pipeline import Pipeline
 from twinbook.gateway.feed.websocket.encoder import SIDES, JsonEncoder
 
 PART_ROWS = 1000
-SNAPSHOT_TRADES = 100
+SNAPSHOT_TRADES = SNAPSHOT_CANDLES = 100
 ADD = ChangeKind.ADD.value
 ACTIONS = ("add", "cancel", "execute")  # by `ChangeKind`
 _ORDER_COLUMNS = ("kind", "reference", "side", "price", "qty", "leaves")
@@ -202,6 +207,54 @@ class Statuses(Channel):
         return (Body(self._encoder.status(each)) for each in update.statuses)
 
 
+class Ticker(Channel):
+    """The `ticker` channel: the last 24 hours and the best prices."""
+
+    def __init__(self, pipeline: Pipeline, book: Book, history: CandleHistory) -> None:
+        super().__init__(pipeline, book)
+        self._history = history
+        self._last = ticker_view(book, history)
+
+    def snapshot(self) -> Iterator[Body]:
+        return iter([Body(self._last)])
+
+    def updates(self, update: BookUpdate, changes: Rows) -> Iterator[Body]:
+        return iter(()) if update.is_delisted else self.refresh()
+
+    def refresh(self) -> Iterator[Body]:
+        """Yield the ticker if it has changed, as it does each minute even with no event."""
+        if (view := ticker_view(self._book, self._history)) != self._last:
+            self._last = view
+            yield Body(view)
+
+
+class Candles(Channel):
+    """The `candles` channel: the latest candles of an interval, and then each that changes."""
+
+    def __init__(
+        self, pipeline: Pipeline, book: Book, history: CandleHistory, interval: Interval
+    ) -> None:
+        super().__init__(pipeline, book)
+        self._history = history
+        self._interval = interval
+
+    def snapshot(self) -> Iterator[Body]:
+        number, interval = self._book.number, self._interval
+        latest = self._history.page(number, interval, 0, END_OF_TIME, -SNAPSHOT_CANDLES)
+        return iter([self._body(latest)])
+
+    def updates(self, update: BookUpdate, changes: Rows) -> Iterator[Body]:
+        number, history, interval = self._book.number, self._history, self._interval
+        minutes = {history.minute_of(number, each.trade_id) for each in update.busts}
+        minutes |= {MINUTE * (time // MINUTE) for _, time, *_ in update.trades}
+        starts = sorted({interval.start_of(each) for each in minutes if each is not None})
+        if starts and not update.is_delisted:
+            yield self._body({start: history.candle(number, interval, start) for start in starts})
+
+    def _body(self, candles: dict[int, Candle]) -> Body:
+        return Body({"candles": [candle_view(self._book, *each) for each in candles.items()]})
+
+
 CHANNELS: dict[str, type[Channel]] = {
     "l1": BestPrices,
     "l2": Levels,
@@ -209,6 +262,7 @@ CHANNELS: dict[str, type[Channel]] = {
     "trades": Trades,
     "status": Statuses,
 }
+"""The channels that need only a book, and not its candles."""
 
 
 def _in_parts(rows: Sequence[int] | Rows) -> Iterator[Any]:

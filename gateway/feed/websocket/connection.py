@@ -7,8 +7,10 @@ from typing import Literal
 from aiohttp import WSMsgType, web
 
 from twinbook.engine.errors import InputError
+from twinbook.gateway.feed.candles.candle import DEFAULT_INTERVAL, IntervalName
 from twinbook.gateway.feed.websocket.channels import CHANNELS
-from twinbook.gateway.feed.websocket.subscriptions import Hubs, Subscriber, Topic
+from twinbook.gateway.feed.websocket.hub import Hubs
+from twinbook.gateway.feed.websocket.subscriptions import Subscriber, Topic
 from twinbook.gateway.http import requests
 from twinbook.gateway.http.budget import WorkBudget
 from twinbook.gateway.http.connections import HttpConnection
@@ -25,9 +27,21 @@ MIN_PING_S = 5.0  # a pong is due in half of that, which a busy client or gatewa
 
 
 class Request(requests.Body):
+    """A client's message."""
+
     type: Literal["subscribe", "unsubscribe"]
-    channel: Literal["l1", "l2", "l3", "trades", "status"]
+    channel: Literal["l1", "l2", "l3", "trades", "status", "ticker", "candles"]
     symbol: requests.Symbol
+    interval: IntervalName | None = None
+
+    @property
+    def topic(self) -> Topic:
+        """What it is about. Reading this may raise InputError."""
+        if self.channel == "candles":
+            return Topic(self.channel, self.symbol, self.interval or DEFAULT_INTERVAL)
+        if self.interval:
+            raise InputError("interval: only the channel `candles` has one")
+        return Topic(self.channel, self.symbol)
 
 
 class PublicBudget(WorkBudget):
@@ -103,13 +117,16 @@ class Connection:
             raise ApiError(Code.BAD_REQUEST, "messages must be text")
 
     async def _handle(self, subscriber: Subscriber, request: Request) -> None:
-        topic = Topic(request.channel, request.symbol)
+        topic = request.topic
         if request.type == "unsubscribe":
             subscriber.unsubscribe(topic)
-            subscriber.notify(type="unsubscribed", **topic._asdict())
+            subscriber.notify(type="unsubscribed", **topic.fields)
             return
         partition = await self._hubs.partition_of(topic.symbol)
-        copy_slot = self._budget.copies if CHANNELS[topic.channel].is_whole_book else nullcontext()
+        if topic.channel not in CHANNELS:
+            await self._hubs.all[partition].wait_for_candles()
+        is_whole_book = topic.channel in CHANNELS and CHANNELS[topic.channel].is_whole_book
+        copy_slot = self._budget.copies if is_whole_book else nullcontext()
         async with copy_slot, asyncio.timeout(SNAPSHOT_TIMEOUTS * self._timeout_s), self._sending:
             async with self._budget.turn():
                 snapshot = subscriber.subscribe(topic, partition)

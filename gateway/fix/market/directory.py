@@ -3,9 +3,10 @@
 import math
 import time
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from twinbook.engine.errors import InputError
-from twinbook.engine.model.catalog import Catalog, Instrument
+from twinbook.engine.model.catalog import AssetPair, Catalog, Instrument
 from twinbook.engine.model.legs import SEPARATOR
 from twinbook.engine.records import MAX_LEGS
 from twinbook.gateway.client.routing import MAIN, Router, SplitLegs
@@ -22,6 +23,11 @@ CATCH_UP_S = 30.0  # how long requests wait for a partition's feed, from the fir
 _NOTHING = Catalog()
 
 
+class Listing(NamedTuple):
+    instrument: Instrument
+    assets: AssetPair | None  # if it is funded
+
+
 class CatchingUp(Exception):
     """A partition's books are not there yet, and the request can still wait for them."""
 
@@ -35,12 +41,21 @@ class Directory:
         self._router = Router(partitions)
         self._deadlines = [math.inf] * len(sources)
 
-    def instruments(self) -> list[Instrument]:
+    def listings(self) -> list[Listing]:
         """Return every listed instrument."""
         catalogs = self._catalogs()
         for index in range(len(catalogs)):
             self._require_open(index)
-        return [each for catalog in catalogs for each in catalog.listed().values()]
+        return [
+            Listing(instrument, catalog.funded.get(number))
+            for catalog in catalogs
+            for number, instrument in catalog.listed().items()
+        ]
+
+    def listing(self, symbol: str) -> Listing:
+        """Return the instrument of a Symbol."""
+        partition, book = self.find(symbol)
+        return Listing(book.instrument, self._catalogs()[partition].funded.get(book.number))
 
     def find(self, symbol: str) -> tuple[int, Book]:
         """Return a Symbol's partition and book."""

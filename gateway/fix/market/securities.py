@@ -4,6 +4,7 @@ import secrets
 from collections.abc import Iterator, Sequence
 
 from twinbook.engine.model.catalog import Instrument
+from twinbook.gateway.fix.market.directory import Listing
 from twinbook.gateway.fix.market.requests import Request
 from twinbook.gateway.fix.session.codec import Message, field, to_wire
 from twinbook.gateway.fix.session.dictionary import MsgType, Version
@@ -34,17 +35,17 @@ def asks_for_all(request: Request, message: Message) -> bool:
     return is_for_all
 
 
-def describe(request: Request, instruments: Sequence[Instrument]) -> Iterator[Unnumbered]:
+def describe(request: Request, listings: Sequence[Listing]) -> Iterator[Unnumbered]:
     """Yield the messages that answer a request with some instruments."""
-    if not instruments:
+    if not listings:
         yield reject(request, RequestRejected("unknown_symbol", "no instrument is listed"))
     elif _takes_a_list(request):
-        for start in range(0, len(instruments), LIST_ENTRIES):
-            yield _list_part(request, instruments, start)
+        for start in range(0, len(listings), LIST_ENTRIES):
+            yield _list_part(request, listings, start)
     else:
         is_listing = request.version is Version.FIX_42 and not request.symbols
-        for each in instruments:
-            head = _definition_head(request, _LISTED if is_listing else _ACCEPTED, len(instruments))
+        for each in listings:
+            head = _definition_head(request, _LISTED if is_listing else _ACCEPTED, len(listings))
             yield MsgType.SECURITY_DEFINITION, head + _definition(each, request.version)
 
 
@@ -67,19 +68,22 @@ def _head(request: Request) -> str:
     return request.head + field(Tag.SECURITY_RESPONSE_ID, secrets.token_hex(8))
 
 
-def _list_part(request: Request, instruments: Sequence[Instrument], start: int) -> Unnumbered:
-    part = instruments[start : start + LIST_ENTRIES]
+def _list_part(request: Request, listings: Sequence[Listing], start: int) -> Unnumbered:
+    part = listings[start : start + LIST_ENTRIES]
     fields = [
         _head(request),
         field(Tag.SECURITY_REQUEST_RESULT, _VALID),
-        field(Tag.TOT_NO_RELATED_SYM, len(instruments)),
-        field(Tag.LAST_FRAGMENT, "N" if start + len(part) < len(instruments) else "Y"),
+        field(Tag.TOT_NO_RELATED_SYM, len(listings)),
+        field(Tag.LAST_FRAGMENT, "N" if start + len(part) < len(listings) else "Y"),
         field(Tag.NO_RELATED_SYM, len(part)),
     ]
     for each in part:
-        lot, legs = field(Tag.ROUND_LOT, each.lot), _legs(each)
-        terms = lot + legs if request.version is Version.FIX_50 else legs + lot
-        fields += _identity(each, request.version), terms, _steps(each)
+        lot, rest = (
+            field(Tag.ROUND_LOT, each.instrument.lot),
+            _currency(each) + _legs(each.instrument),
+        )
+        terms = lot + rest if request.version is Version.FIX_50 else rest + lot
+        fields += _identity(each.instrument, request.version), terms, _text(each)
     return MsgType.SECURITY_LIST, "".join(fields)
 
 
@@ -88,8 +92,9 @@ def _definition_head(request: Request, response_type: int, total: int) -> str:
     return head + field(Tag.TOT_NO_RELATED_SYM, total) * (request.version is Version.FIX_42)
 
 
-def _definition(instrument: Instrument, version: Version) -> str:
-    fields = _identity(instrument, version) + _steps(instrument)
+def _definition(listing: Listing, version: Version) -> str:
+    instrument = listing.instrument
+    fields = _identity(instrument, version) + _currency(listing) + _text(listing)
     if version is Version.FIX_42:
         return fields + _underlyings(instrument)
     lot = field(Tag.ROUND_LOT, instrument.lot) if version is Version.FIX_44 else ""
@@ -105,9 +110,15 @@ def _identity(instrument: Instrument, version: Version) -> str:
     return fields
 
 
-def _steps(instrument: Instrument) -> str:
+def _currency(listing: Listing) -> str:
+    return field(Tag.CURRENCY, to_wire(listing.assets.quote)) if listing.assets else ""
+
+
+def _text(listing: Listing) -> str:
     """Before FIX 5.0 there is no field for the tick."""
-    return field(Tag.TEXT, f"tick={instrument.tick} lot={instrument.lot}")
+    instrument, assets = listing
+    funding = to_wire(f" base={assets.base} quote={assets.quote}") if assets else ""
+    return field(Tag.TEXT, f"tick={instrument.tick} lot={instrument.lot}{funding}")
 
 
 def _legs(instrument: Instrument) -> str:

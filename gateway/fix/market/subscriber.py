@@ -126,9 +126,8 @@ class Subscriber:
 
     def _list(self, request: Request, is_for_all: bool) -> Answer:
         if is_for_all:
-            return securities.describe(request, self._directory.instruments())
-        _, book = self._directory.find(request.symbols[0])
-        return securities.describe(request, [book.instrument])
+            return securities.describe(request, self._directory.listings())
+        return securities.describe(request, [self._directory.listing(request.symbols[0])])
 
     def _unsubscribe(self, request: Request) -> Answer:
         if (request.type, request.id) not in self._subscriptions:

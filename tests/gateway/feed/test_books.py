@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from tests.engine.flow import Flow
+from tests.engine.funded_flow import FundedFlow
 from tests.engine.spread_flow import SpreadFlow
 from tests.engine.venues import one_by_one
 from tests.gateway.feed.readers import (
@@ -32,7 +33,8 @@ from twinbook.gateway.feed.itch.decoder import ItchBooks, split
 from twinbook.gateway.feed.itch.encoder import refusal
 from twinbook.gateway.feed.pipeline import Checkpoint, Pipeline, checkpoint_of, slices
 from twinbook.gateway.feed.websocket.channels import CHANNELS
-from twinbook.gateway.feed.websocket.subscriptions import Hub, Subscriber, Topic
+from twinbook.gateway.feed.websocket.hub import Hub
+from twinbook.gateway.feed.websocket.subscriptions import Subscriber, Topic
 
 SEEDS = range(int(os.environ.get("TWINBOOK_FEED_SEEDS", "16")))
 FLOWS = pytest.mark.parametrize("kind", [Flow, SpreadFlow])
@@ -218,6 +220,11 @@ def test_every_feed_gives_the_shown_book_after_every_command():
 def test_every_feed_gives_the_engines_books_and_implied_prices_with_spreads():
     seen = sum((follow_flow(SpreadFlow, seed) for seed in SEEDS[: len(SEEDS) // 2]), Counter())
     assert set(seen) >= {"implied", "implied trade", "leg trade", "E", "P", "REFILLED"}
+
+
+def test_no_feed_shows_or_trips_over_fees_and_deposits():
+    seen = sum((follow_flow(FundedFlow, seed) for seed in SEEDS[:3]), Counter())
+    assert set(seen) >= {"DEPOSITED", "TEXT", "E", "B"}
 
 
 def state_of(pipeline):

@@ -21,7 +21,8 @@ from twinbook.engine.model import commands
 from twinbook.engine.records import Action
 from twinbook.gateway.feed.pipeline import Checkpoint, Pipeline
 from twinbook.gateway.feed.websocket import subscriptions
-from twinbook.gateway.feed.websocket.subscriptions import Hub, Subscriber, Topic
+from twinbook.gateway.feed.websocket.hub import Hub
+from twinbook.gateway.feed.websocket.subscriptions import Subscriber, Topic
 
 SYMBOLS = ("ACME", "BOLT")
 
@@ -42,7 +43,7 @@ def scratch(tmp_path_factory):
 def market(scratch, *topics, **options):
     options = {"proxy": None, "max_queue": None} | options
     with connect(f"ws://{User(scratch).address}/v1/market", **options) as stream:
-        for channel, symbol in topics:
+        for channel, symbol, *_ in topics:
             ask(stream, channel, symbol)
         yield stream
 

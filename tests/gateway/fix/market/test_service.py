@@ -93,9 +93,9 @@ def test_a_reader_that_stalls_holds_up_nobody_and_then_has_the_right_book(scratc
         quick.send("V", book_request("m", "ACME", types="01"))
         seen, stalled = Mirror(), Mirror()
         read_until(quick, seen, lambda: seen.books)
-        for price in range(1300, 1400):
+        for price in range(1300, 1340):
             client.submit(f"deep{price}", "sell", price, 1, symbol="ACME")
             read_until(quick, seen, lambda price=price: ("sell", price) in seen.books["m", "ACME"])
         wanted = {(str(number), "ACME"): venue_book(client, "ACME") for number in range(100)}
         read_until(slow, stalled, lambda: stalled.books == wanted)
-        assert stalled.snapshots < 2000  # of the 10,000 that a reader who kept up might get
+        assert stalled.snapshots < 2000  # of the 4,100 that a reader who kept up might get

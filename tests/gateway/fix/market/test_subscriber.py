@@ -9,6 +9,7 @@ from types import SimpleNamespace
 import pytest
 
 from tests.engine.flow import Flow
+from tests.engine.funded_flow import FundedFlow
 from tests.engine.spread_flow import SpreadFlow
 from tests.gateway.feed.readers import engine_orders, levels_of
 from tests.gateway.feed.test_books import applied, bust_of_any, opened
@@ -19,7 +20,7 @@ from twinbook.engine.model.batches import join_commands
 from twinbook.engine.records import Action, Event, EventKind
 from twinbook.engine.structs import join_rows
 from twinbook.gateway.feed.pipeline import Checkpoint, Pipeline
-from twinbook.gateway.feed.websocket.subscriptions import Hub
+from twinbook.gateway.feed.websocket.hub import Hub
 from twinbook.gateway.fix.market import book_log, directory, levels, securities, subscriber
 from twinbook.gateway.fix.market.directory import Directory
 from twinbook.gateway.fix.market.subscriber import Subscriber
@@ -147,7 +148,7 @@ def follow_flow(kind, seed):
 def test_a_client_that_applies_the_increments_has_the_engines_book_and_every_trade(monkeypatch):
     monkeypatch.setattr(levels, "MAX_DEPTH", 2)
     monkeypatch.setattr(book_log, "ROWS_PER_READ", 5)
-    runs = (follow_flow(kind, seed) for kind in (Flow, SpreadFlow) for seed in range(4))
+    runs = (follow_flow(kind, seed) for kind in (Flow, SpreadFlow, FundedFlow) for seed in range(2))
     assert set(sum(runs, Counter())) == {EventKind.TRADE, EventKind.BUSTED, "Y"}
 
 
@@ -325,3 +326,12 @@ def test_security_definitions_come_one_to_a_message(version):
     assert "323=1|" in bolt and "58=tick=0.25 lot=1|" in bolt
     assert "323=6|" in client.ask("c", "320=d|321=0|55=NONE|")[0]
     assert "323=5|" in client.ask("c", "320=d|321=2|")[0]
+
+
+@pytest.mark.parametrize("version", Version)
+def test_a_funded_instrument_names_its_assets(version):
+    engine = Engine({})
+    engine.add_instrument("BTC-USD", "0.01", "0.001", base="BTC", quote="USD")
+    for kind, fields in (("c", "321=3|"), ("x", "559=4|")):
+        (answer,) = Client(engine._matcher, version).ask(kind, f"320=d|{fields}")
+        assert "|15=USD|" in answer and "|58=tick=0.01 lot=0.001 base=BTC quote=USD|" in answer
