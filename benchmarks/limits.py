@@ -1,9 +1,10 @@
-"""A benchmark of what risk limits and text ids cost, on an order file of one book.
+"""A benchmark of what risk limits, text ids and funds cost, on an order file of one book.
 
     python benchmarks/limits.py goog-orders.csv.gz
 
 The file's orders are shared out among 200 accounts that each have all six limits, and then also
-given text ids of 20 bytes. No limit may reject an order, and all cases must give the same trades.
+given text ids of 20 bytes. In the funded cases the accounts have no limits, and pay fees that are
+exact or else rounded. No order may be rejected, and all cases must give the same trades.
 They take turns, and each is given as a ratio to the file as it is.
 """
 
@@ -17,15 +18,22 @@ import numpy as np
 from twinbook.cli.orders import OrderFile
 from twinbook.cli.orders.market import with_market
 from twinbook.engine.matcher import BOOKS, DEFAULT_BOOK, Matcher
-from twinbook.engine.model import commands
-from twinbook.engine.model.batches import is_request, join_commands
-from twinbook.engine.model.catalog import Catalog
+from twinbook.engine.model import commands, fund_commands
+from twinbook.engine.model.batches import decode_text, is_request, join_commands
+from twinbook.engine.model.catalog import Catalog, Instrument
 from twinbook.engine.records import Action, Column, EventKind
 from twinbook.engine.structs import Rows
 from twinbook.ops.bench.engine import split_into_calls, time_calls
 from twinbook.ops.harness.venue_flow import LIMITS, with_text_ids
 
 ACCOUNTS = 200
+FUNDING = {
+    "base": "SHARE",
+    "quote": "USD",
+    "maker_fee_percent": "-0.01",
+    "taker_fee_percent": "0.05",
+}
+DEPOSIT = 10**15
 
 
 def cases(path: str, tick: str) -> dict[str, Rows]:
@@ -38,16 +46,34 @@ def cases(path: str, tick: str) -> dict[str, Rows]:
     ids, position = np.unique(orders["id"], return_inverse=True)
     orders["account"] = np.random.default_rng(0).integers(0, ACCOUNTS, len(ids))[position]
     catalog = Catalog(accounts=[f"account{number}" for number in range(ACCOUNTS)])
-    opening = [
+    accounts = [
         listing,
         *(commands.open_account(n, catalog.accounts[n]) for n in range(1, ACCOUNTS)),
-        *(commands.configure(catalog, LIMITS, account=name) for name in catalog.accounts),
     ]
+    opening = accounts + [
+        commands.configure(catalog, LIMITS, account=name) for name in catalog.accounts
+    ]
+    catalog.add_instrument(
+        Instrument.of(decode_text(listing[listing["column"] == Column.SYMBOL][0]), tick)
+    )
     return {
         "plain": plain,
         "200 accounts with limits": join_commands([*opening, orders]),
         "those, with text ids": join_commands([*opening, with_text_ids(orders)]),
+        "200 funded accounts": join_commands([*accounts, *funding(catalog, 18), orders]),
+        "those, with rounded fees": join_commands([*accounts, *funding(catalog, 4), orders]),
     }
+
+
+def funding(catalog: Catalog, places: int) -> list[Rows]:
+    """Return the commands that fund the instrument and every account."""
+    catalog.assets = {"SHARE": 0, "USD": places}
+    deposits = [
+        fund_commands.movement(catalog, Action.DEPOSIT, account, asset, DEPOSIT, None)
+        for account in catalog.accounts
+        for asset in catalog.assets
+    ]
+    return [commands.configure(catalog, FUNDING, symbol=catalog.instruments[0].symbol), *deposits]
 
 
 def digest_of_trades(calls: list[Rows], book: str) -> bytes:

@@ -54,6 +54,7 @@ def accept_clock(config: options.ConfigOption, yes: options.YesOption = False) -
 def repair_time(
     datadir: Annotated[Path, typer.Argument(metavar="DATADIR", help="A node's data folder.")],
     target: Annotated[Path, typer.Argument(metavar="TARGET", help="A new or empty folder.")],
+    book: options.BookOption = "pin",
 ) -> None:
     """Copy a stopped node's state to a new data folder, with the time set back to this host's.
 
@@ -63,6 +64,6 @@ def repair_time(
     from twinbook.replication.failover.clock import describe_lead
     from twinbook.snapshot.data_folder import DataFolder
 
-    seq, step = time_repair.repair_time(DataFolder.existing(datadir), target, time.time_ns())
+    seq, step = time_repair.repair_time(DataFolder.existing(datadir), target, time.time_ns(), book)
     print(f"The venue's time was {describe_lead(step)} this host's clock.")
     print(f"{target} goes on after command {seq}. Keep {datadir}: it has the journal up to there.")

@@ -146,6 +146,6 @@ def _events(path: str, tick: str) -> Iterator[Rows]:
     from twinbook.cli.orders.timed_slicer import TimedSlicer
     from twinbook.engine.matcher import Matcher
 
-    slicer = TimedSlicer(Matcher("pin"))
+    slicer = TimedSlicer(Matcher("ladder"))
     for batch in with_market_and_times(OrderFile(path), None, tick):
         yield from slicer.run_timed(*batch)

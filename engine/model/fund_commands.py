@@ -6,10 +6,11 @@ from typing import Any
 
 from twinbook.engine.errors import InputError
 from twinbook.engine.model.batches import build_command, data_records, join_commands
-from twinbook.engine.model.catalog import AssetPair, Catalog, Instrument, Number, check_text
+from twinbook.engine.model.catalog import AssetPair, Catalog, Instrument, Number
 from twinbook.engine.model.funds import (
     FundsRecord,
     check_asset,
+    check_reference,
     holder_number,
     name_fields,
     parse_units,
@@ -119,7 +120,7 @@ def end_transfer(ref: str, has_arrived: bool) -> Rows:
 
 
 def _reference(ref: str | None) -> dict[Column, str]:
-    return {} if ref is None else {Column.REFERENCE: check_text(ref, "a reference")}
+    return {} if ref is None else {Column.REFERENCE: check_reference(ref)}
 
 
 def _check_steps(instrument: Instrument, assets: AssetPair, places: Mapping[str, int]) -> None:

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from twinbook.engine.errors import InputError
-from twinbook.engine.model.catalog import AssetPair, Catalog, Number, to_decimal
+from twinbook.engine.model.catalog import AssetPair, Catalog, Number, check_text, to_decimal
 from twinbook.engine.model.reprs import names_repr, record_repr
 from twinbook.engine.model.words import word_of
 from twinbook.engine.records import (
@@ -101,7 +101,10 @@ def to_units(amount: Decimal) -> int:
 
 def parse_units(amount: Number, places: int, what: str) -> int:
     """Return what `to_units` does for an amount that a user gave, or raise InputError."""
-    number, most = to_decimal(amount, what), MAX_FUNDS // 10**ASSET_PLACES
+    try:
+        number, most = to_decimal(amount, what), MAX_FUNDS // 10**ASSET_PLACES
+    except ValueError as error:
+        raise InputError(str(error)) from None
     if not -most <= number <= most:
         raise InputError(f"{what} may be {most:,} at most, not {amount}")
     is_tiny = number and number.adjusted() < -ASSET_PLACES  # its ratio could be enormous
@@ -123,6 +126,16 @@ def check_asset(name: str) -> str:
             f"an asset's name must be one word of at most {ASSET_NAME_BYTES} bytes, not {name!r}"
         )
     return name
+
+
+def check_reference(ref: str) -> str:
+    """Return a reference if a record can carry it."""
+    if not isinstance(ref, str):
+        raise TypeError(f"a reference must be a str, not {ref!r}")
+    try:
+        return check_text(ref, "a reference")
+    except ValueError as error:
+        raise InputError(str(error)) from None
 
 
 def name_fields(field: str, name: str) -> dict[str, int]:

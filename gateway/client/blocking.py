@@ -8,11 +8,10 @@ from typing import Any, Self
 
 from twinbook.engine.errors import TwinbookError, Unavailable
 from twinbook.engine.model.batches import join_events
-from twinbook.engine.model.catalog import check_text
 from twinbook.engine.model.commands import OrderId
 from twinbook.engine.model.depth import Depth
 from twinbook.engine.model.events import Event, decode_events
-from twinbook.engine.model.funds import Balance, Movement
+from twinbook.engine.model.funds import Balance, Movement, check_reference
 from twinbook.engine.model.order_entry import OrderEntry
 from twinbook.engine.model.orders import Order, Position
 from twinbook.engine.records import Action
@@ -97,7 +96,7 @@ class Client(BaseClient, OrderEntry[list[Event]]):
 
     def movements(self, ref: str | None = None) -> list[Movement]:
         """List, for the operator, the unfinished transfers or else what has used a reference."""
-        reference = "" if ref is None else check_text(ref, "a reference")
+        reference = "" if ref is None else check_reference(ref)
         return self._ask(Subject.MOVEMENTS, None, ref=reference).movements()
 
     def depth(self, symbol: str | None = None, levels: int = 10) -> Depth:

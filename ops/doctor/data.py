@@ -10,6 +10,7 @@ from uuid import UUID
 from twinbook.gateway.fix import store as fix_store
 from twinbook.gateway.upstream import file_of
 from twinbook.gateway.web import store as web_store
+from twinbook.gateway.web.history import store as history_store
 from twinbook.journal.disk import Folder
 from twinbook.journal.segments import JournalError
 from twinbook.ops.doctor.target import Finding, Target, fail, ok
@@ -41,8 +42,9 @@ def _of_gateways(target: Target) -> Iterator[Finding]:
     for gateway in target.local_gateways:
         yield from _of_store(fix_store, gateway.data / fix_store.FILE_NAME, settings.id)
         for pair in settings.partitions:
-            path = file_of(pair.partition, gateway.data / web_store.FILE_NAME)
-            yield from _of_store(web_store, path, pair.id)
+            for kind in (web_store, history_store):
+                path = file_of(pair.partition, gateway.data / kind.FILE_NAME)
+                yield from _of_store(kind, path, pair.id)
 
 
 def _of_store(kind: ModuleType, path: Path, venue: UUID) -> Iterator[Finding]:

@@ -2,12 +2,13 @@
 
 import signal
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 from twinbook.engine.errors import TwinbookError
+from twinbook.engine.structs import Rows
 from twinbook.ops.drill import etcd
 from twinbook.ops.drill.load import Load
 from twinbook.ops.drill.report import DrillReport, OtherPartition
@@ -64,15 +65,21 @@ class FaultInjector:
         """The load on the partition that has the faults."""
         return self._loads[self._partition]
 
-    def open(self) -> None:
-        """Start the nodes and the load."""
+    def start_nodes(self) -> None:
+        """Start the nodes, and wait for them to pair."""
         *names, last = self.pair.nodes
         self.note(f"starting nodes {', '.join(names)} and {last}")
         self.pair.start(*self.pair.nodes)
         self.paired()
+
+    def start_load(
+        self, accounts: Sequence[str] = ("trader",), on_events: Callable[[Rows], None] | None = None
+    ) -> None:
+        """Start a client for each partition, which trades for some of the first accounts."""
         for name in (self._partition, *self._others):
-            client = self.pair.venue.connect(["trader"], partition=name, timeout_s=TIMEOUT_S)
-            self._loads[name] = Load(client, Workload(UNLIMITED_COMMANDS).batches(), self._rate)
+            client = self.pair.venue.connect(accounts, partition=name, timeout_s=TIMEOUT_S)
+            flow = Workload(UNLIMITED_COMMANDS, accounts=len(accounts)).batches()
+            self._loads[name] = Load(client, flow, self._rate, on_events)
             self.pair.cleanup.callback(self._loads[name].abandon)
         where = " to each partition" * bool(self._others)
         self.note(f"a client sends {self._rate:,.0f} commands a second{where}")
@@ -91,7 +98,8 @@ class FaultInjector:
             self.note(
                 f"replaying {primary}'s journal, to compare it with what the client sent and saw"
             )
-            expected = Fingerprints.of_journal(DataFolder(self.pair.folder / primary), self._book)
+            data = DataFolder(self.pair.folder / primary)
+            expected = Fingerprints.of_journal(data, self._book, load.began_after)
             self._report.add_reconciliation(load.fingerprints.reconcile(expected))
 
     def paired(self) -> tuple[str, str]:

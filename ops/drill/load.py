@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from twinbook.engine.errors import TwinbookError
 from twinbook.engine.structs import Rows
@@ -20,8 +20,16 @@ class Load:
     `flow` must have no text records.
     """
 
-    def __init__(self, client: Client, flow: Iterator[Rows], rate: float) -> None:
+    def __init__(
+        self,
+        client: Client,
+        flow: Iterator[Rows],
+        rate: float,
+        on_events: Callable[[Rows], None] | None = None,
+    ) -> None:
         self.client = client
+        self.began_after = client.seq
+        self._on_events = on_events
         self.fingerprints = Fingerprints()
         self.answered_at = time.monotonic()
         self._gaps: list[tuple[float, float]] = []
@@ -90,3 +98,5 @@ class Load:
                 self._gaps.append((self.answered_at, now))
             self.answered_at = now
             self.fingerprints.add_events(events)
+            if self._on_events:
+                self._on_events(events)

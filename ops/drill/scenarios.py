@@ -15,7 +15,7 @@ import psutil
 from twinbook.engine.errors import TwinbookError
 from twinbook.engine.model.times import DAY, SECOND
 from twinbook.journal.disk import UNFINISHED
-from twinbook.ops.drill import noisy_neighbour, shifted_clock
+from twinbook.ops.drill import funded, noisy_neighbour, shifted_clock
 from twinbook.ops.drill.fault_injector import FaultInjector, Options
 from twinbook.ops.drill.report import DrillReport
 from twinbook.ops.harness.scratch_venue import ScratchVenue
@@ -55,7 +55,8 @@ def _scenario(
                 venue.command = shifted_clock.COMMAND
             injector = FaultInjector(venue, options, report, needs_proxies)
             with report.noting_errors():
-                injector.open()
+                injector.start_nodes()
+                injector.start_load()
                 for _ in range(options.rounds):
                     script(injector, *injector.paired())
                 injector.close()
@@ -257,6 +258,20 @@ def kill_partition(injector: FaultInjector, primary: str, standby: str) -> None:
         injector.restart(primary, standby)
 
 
+def funded_failover(venue: ScratchVenue, options: Options, report: DrillReport) -> None:
+    """`kill -9` the primary while funded accounts trade, and check their balances."""
+    funded.prepare(venue)
+    injector = FaultInjector(venue, options, report, use_proxies=False)
+    with report.noting_errors():
+        injector.start_nodes()
+        client = funded.FundedClient(injector)
+        for _ in range(options.rounds):
+            kill_primary(injector, *injector.paired())
+        injector.close()
+        report.problems += client.problems()
+
+
+SCENARIOS["funded-failover"] = Scenario(funded_failover)
 SCENARIOS["noisy-neighbour"] = Scenario(noisy_neighbour.run)
 
 

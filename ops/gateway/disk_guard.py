@@ -42,7 +42,7 @@ class DiskGuard:
         servers = []
         if address := self._own.http:
             tls = security.listening_context(self._settings, address)
-            servers.append(serve_unavailable(address, tls, REASON))
+            servers.append(serve_unavailable(address, tls, REASON, self._own.web.allowed_origins))
         await run_together(self._until_enough_space(), *servers)
 
     async def serve(self, services: Coroutine[Any, Any, None]) -> None:

@@ -59,15 +59,19 @@ class Fingerprints:
         self.last_answered = int(events["request"].max(initial=self.last_answered))
 
     @classmethod
-    def of_journal(cls, data: DataFolder, book: str = DEFAULT_BOOK) -> "Fingerprints":
-        """Replay from the start a journal in which one client did all the trading."""
+    def of_journal(
+        cls, data: DataFolder, book: str = DEFAULT_BOOK, after: int = 0
+    ) -> "Fingerprints":
+        """Replay from the start a journal in which one client sent all that follows a command."""
         fingerprints = cls()
         machine, cursor = restore(data.journal, data.snapshots, book, at_most=0)
         for frame in cursor:
+            events = machine.apply(frame)
+            if frame.last_seq <= after:
+                continue
             fingerprints._add_numbered(
                 np.compress(frame.commands["sender"] != VENUE, frame.commands)
             )
-            events = machine.apply(frame)
             fingerprints.add_events(np.compress(events["sender"] != VENUE, events))
         return fingerprints
 

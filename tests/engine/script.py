@@ -4,6 +4,7 @@ import re
 from datetime import UTC, datetime
 
 from twinbook import Engine
+from twinbook.engine.model.events import MOVEMENTS
 from twinbook.engine.model.parameters import Scope, specs_of
 
 MONDAY = datetime(2030, 1, 7, tzinfo=UTC)
@@ -32,6 +33,15 @@ def futures(book="pin"):
     return engine
 
 
+def funded(book="pin"):
+    """The venue of docs/funds.md."""
+    engine = Engine(accounts=["trader", "X", "Y"], book=book)
+    engine.add_asset("USD", 2)
+    engine.add_instrument("ACME", 1, base="SHARE", quote="USD")
+    engine.advance(time_of("00:00"))
+    return engine
+
+
 def time_of(text):
     """Read `HH:MM[:SS]` from a Monday's midnight on; hours may go past 24."""
     hours, minutes, seconds = [*map(int, text.split(":")), 0][:3]
@@ -45,6 +55,8 @@ def run(engine, verb, *words, trades=None):
         bids, asks = (engine.depth if verb == "book" else engine.implied_depth)(**options)
         levels = [("bid", each) for each in bids] + [("ask", each) for each in asks]
         return [f"{side} {level.qty:f}@{level.price}" for side, level in levels]
+    if verb == "balances":
+        return [f"{b.account} {b.total}/{b.held} {b.asset}" for b in engine.balances(**options)]
     for name, read in (("expires", time_of), ("post_only", "true".__eq__), ("duration_ms", int)):
         if name in options:
             options[name] = read(options[name])
@@ -68,7 +80,7 @@ def send(engine, verb, words, options):
             engine.add_instrument(*words, **options)
             return []
         case "set":
-            if set(options) <= set(specs_of(Scope.INSTRUMENT)):
+            if set(options) <= {*specs_of(Scope.INSTRUMENT), "base", "quote"}:
                 options["symbol"] = "ACME"
             return engine.configure(**options)
         case "venue_schedule":
@@ -80,6 +92,8 @@ def send(engine, verb, words, options):
         case "at":
             return engine.advance(time_of(*words))
         case "cancel" | "mass_cancel" | "cancel_all" | "delist" | "close_account":
+            return getattr(engine, verb)(*words, **options)
+        case "deposit" | "withdraw":
             return getattr(engine, verb)(*words, **options)
     qty, _, price = "".join(words[1:]).partition("@")
     if verb == "modify":
@@ -95,8 +109,10 @@ def describe(event, with_symbol=False):
             event.id or "-",
             event.maker_id or "-",
             amount,
+            *(f"{name} {fee}" for name in ("fee", "maker_fee") if (fee := getattr(event, name))),
         ],
         "busted": [event.id, event.maker_id, amount],
+        **dict.fromkeys(MOVEMENTS, (event.account, event.amount, event.asset, event.reason)),
         "delisted": [event.symbol],
         "modified": [event.id, amount, event.reason],
         "cancelled": [event.id, amount.partition("@")[0], event.reason],

@@ -14,7 +14,7 @@ from tests.command_line import TWINBOOK, run, run_here
 from tests.etcd import require_etcd
 from tests.forking import ForkedVenue
 from tests.ops.pairs import connect, start_pair
-from twinbook.ops.drill import scenarios
+from twinbook.ops.drill import funded, scenarios
 from twinbook.ops.drill.load import Load
 from twinbook.ops.drill.scenarios import SCENARIOS
 from twinbook.ops.harness.reconciliation import FINGERPRINT, compare
@@ -43,6 +43,19 @@ def test_a_drill_loses_nothing(arguments, monkeypatch, tmp_path):
     assert report["events"] >= report["commands"] > 1000 and report["pauses_ms"]
     others = [each["partition"] for each in report["other_partitions"] if each["answered"]]
     assert others == ["p2"] * ("partition" in arguments[0])
+
+
+def test_the_funded_drill_fails_if_the_client_misses_a_fill(monkeypatch):
+    take = funded.FundedClient._take
+
+    def take_all_but_the_first(client, events):
+        take(client, events)
+        if not hasattr(client, "missed") and len(client._fills[-1]):
+            client.missed = client._fills.pop()
+
+    monkeypatch.setattr(scenarios, "ScratchVenue", ForkedVenue)
+    monkeypatch.setattr(funded.FundedClient, "_take", take_all_but_the_first)
+    assert "venue-fees has" in run_here("drill", "funded-failover", "--rate", 1000, status=1).stderr
 
 
 def test_a_drill_without_etcd_says_where_to_get_it(monkeypatch, tmp_path):
