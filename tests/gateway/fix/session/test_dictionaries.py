@@ -1,12 +1,16 @@
 """The session layer's tables for each version, against the dictionaries that come with QuickFIX."""
 
+import random
 from collections import defaultdict
-from functools import cache
+from contextlib import closing
+from functools import cache, partial
 from xml.etree import ElementTree
 
 import pytest
 
-from tests.gateway.fix.peers import FIX_42, FIX_44, FIX_50, VERSIONS, dictionaries
+from tests.gateway.fix import rig
+from tests.gateway.fix.peers import FIX_42, FIX_44, FIX_50, VERSIONS, dictionaries, frame
+from twinbook.engine.model.catalog import Instrument
 from twinbook.gateway.fix.orders import echo
 from twinbook.gateway.fix.session import dictionary
 from twinbook.gateway.fix.session.dictionary import Version
@@ -47,6 +51,14 @@ class Theirs:
 
     def allowed_in(self, kind):
         return set(self.messages[kind]).union(self.messages["header"], *self.groups[kind].values())
+
+    def check(self, kind, pairs):
+        """Assert that a message has the required tags, and only allowed tags and values."""
+        tags, messages = {tag for tag, _ in pairs}, self.messages
+        assert {tag for tag, is_required in messages[kind].items() if is_required} <= tags, pairs
+        assert tags <= self.allowed_in(kind), pairs
+        for tag, value in pairs:
+            assert not self.values[tag] or set(value.split(" ")) <= self.values[tag], (tag, pairs)
 
 
 theirs_of = cache(Theirs)
@@ -119,9 +131,54 @@ def test_whatever_an_order_of_any_version_has_its_report_is_valid(version):
         for value in given or ["x"]:
             text = "".join(f"{t}={v}\x01" for t, v in (base | {tag: value}).items())
             _, text = translate("8", text)
-            fields = dict(each.split("=") for each in text.split("\x01")[:-1])
-            assert {
-                t for t, is_required in theirs.messages["8"].items() if is_required
-            } <= fields.keys()
-            assert fields.keys() <= theirs.allowed_in("8")
-            assert [(t, v) for t, v in fields.items() if v not in (theirs.values[t] or [v])] == []
+            theirs.check("8", [each.split("=") for each in text.split("\x01")[:-1]])
+
+
+REQUESTS = {
+    "D": "11=<ID>|55=X|54=<SIDE>|40=2|38=<QTY>|44=10",
+    "G": "11=<ID>|41=<OLD>|55=X|54=<SIDE>|40=2|38=<QTY>|44=10",
+    "F": "11=<ID>|41=<OLD>|55=X|54=<SIDE>",
+    "H": "11=<OLD>|55=X|54=<SIDE>|790=s",
+    "AB": "11=<ID>|54=B|40=2|38=<QTY>|44=0|555=2|600=X|624=1|600=Y|624=2",
+    "q": "11=<ID>|530=<SCOPE>",
+    "AF": "584=s|585=<SCOPE>",
+    "E": "66=list",
+}
+CHANGES = [
+    "97=Y", "50=desk", "115=hub", "1=nobody", "11=<OLD>", "55=Y", "55=NONE", "54=9", "54=C", "54=H",
+    "40=1", "40=5", "40=B", "40=Q", "40=3|211=1", "40=P|18=a|211=1", "59=3", "59=7", "59=9", "18=6",
+    "111=1", "1138=1", "1100=4", "109=c", "47=P", "528=G", "526=s", "581=1", "167=CS", "2964=4",
+    "453=1|448=p|447=D|452=3", "5001=x",
+]  # fmt: skip
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+def test_every_answer_of_the_order_flow_is_valid(tmp_path, version, monkeypatch):
+    monkeypatch.setattr(rig, "frame", partial(frame, version=version))
+    chance, theirs = random.Random(version), theirs_of(version)
+    pair = rig.Pair("main", [Instrument.of(symbol, "0.01") for symbol in "XY"])
+    with closing(rig.Rig(tmp_path, pair)) as acceptor:
+        client = acceptor.client(logon="1137=9|" * (version == FIX_50))
+        for count in range(600):
+            kind = chance.choice([*REQUESTS, *"DDD"])
+            text = "|".join([REQUESTS[kind], *chance.sample(CHANGES, chance.randint(0, 2))])
+            values = {"ID": count, "OLD": count - chance.randint(1, 9), "QTY": chance.randint(0, 5)}
+            for name, value in (
+                values | {"SIDE": chance.choice("12"), "SCOPE": chance.choice("127")}
+            ).items():
+                text = text.replace(f"<{name}>", str(value))
+            fields = dict(each.split("=") for each in text.split("|"))
+            pairs = (
+                text.split("|")
+                if kind == "AB"
+                else [f"{tag}={value}" for tag, value in fields.items()]
+            )
+            pairs.sort(key=lambda each: each.split("=")[0] not in dictionary.HEADER)
+            client.send(kind, "|".join(pairs) + "|")
+            if count % 5 == 0:
+                pair.order(f"other{count}", chance.choice(["buy", "sell"]), "10", 3, symbol="X")
+                acceptor.run_until_idle()
+        for message in client.inbox:
+            theirs.check(message[35], [(str(tag), value) for tag, value in message.pairs[:-1]])
+    kinds = {each[35] for each in client.inbox}
+    assert kinds >= {"3", "8", "9", "j", "B" if version == FIX_42 else "r"}
