@@ -74,17 +74,15 @@ class FastPath:
         """Enter the first orders of a run, and return how many."""
         if not _is_eligible(run):
             return 0
-        read_echo = echo.reader(run.tags)
-        echoes = [*map(read_echo, run.rows)] if read_echo else [""] * len(run.rows)
-        if max(map(len, echoes)) > echo.MAX_BYTES:
+        rows, read_echo = run.rows[: self._most_that_can_go(trader, run)], echo.reader(run.tags)
+        echoes = [*map(read_echo, rows)] if read_echo else [""] * len(rows)
+        if read_echo and max(map(len, echoes), default=0) > echo.MAX_BYTES:
             echoes = [*takewhile(lambda each: len(each) <= echo.MAX_BYTES, echoes)]
         cl_ord_ids, qtys, prices = (run.columns[tag] for tag in _VARYING_TAGS)
-        session, templates = trader.session.number, self._templates_of(trader, run)
+        session, templates = trader.session.number, self._templates_of(trader, run, len(echoes))
         orders: list[_Values] = [*zip(templates, cl_ord_ids, qtys, prices, echoes, strict=False)]
         entered = 0
-        for (cache, owner), alike in groupby(
-            templates[: len(orders)], attrgetter("cache", "owner")
-        ):
+        for (cache, owner), alike in groupby(templates, attrgetter("cache", "owner")):
             end = entered + len([*alike])
             count = self._admit(cache, owner, session, cl_ord_ids[entered:end])
             if count > 0:
@@ -94,22 +92,33 @@ class FastPath:
                 break
         return entered
 
-    def _templates_of(self, trader: Trader, run: Run) -> list[OrderTemplate]:
-        """Return the template of each order, up to the first that can have none."""
+    def _most_that_can_go(self, trader: Trader, run: Run) -> int:
+        """Bound the work on a run of which the most part will have to wait."""
+        accounts = set(run.columns.get(Tag.ACCOUNT, ()))
+        owners = {trader.accounts.get(each, trader.default) for each in accounts}
+        router = self._router
+        return sum(
+            router.room_for(cache, owner)
+            for owner in owners or (trader.default,)
+            for cache in router.caches
+        )
+
+    def _templates_of(self, trader: Trader, run: Run, count: int) -> list[OrderTemplate]:
+        """Return the templates of the first orders, up to one that can have none."""
         if self._delistings != self._router.delistings:
             self._delistings = self._router.delistings
             self._template.cache_clear()
         tags = tuple(tag for tag in run.columns if tag in _TEMPLATE_TAGS)
         templates, template_of = [], partial(self._template, trader, tags)
         with suppress(RequestRejected):
-            for values in zip(*(run.columns[tag] for tag in tags), strict=True):
+            for values in zip(*(run.columns[tag][:count] for tag in tags), strict=True):
                 templates.append(template_of(values))
         return templates
 
     def _admit(self, cache: OrderCache, owner: str, session: int, cl_ord_ids: Sequence[str]) -> int:
         """Return how many of some orders may go, and charge those to the rate limit."""
         router, limits, now = self._router, self._limits, self._clock.now
-        room = max(0, router.room_for(cache, owner))
+        room = router.room_for(cache, owner)
         count = router.cl_ord_ids.count_unused(session, cl_ord_ids[:room])
         if limits is None:
             return count

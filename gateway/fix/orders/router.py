@@ -99,7 +99,7 @@ class OrderRouter:
         if not (self.is_ready and self.may_send(owner)):
             return 0
         pacer = self.pacers[cache]
-        return min(cache.room, pacer.room(owner)) if pacer in self.paced else cache.room
+        return max(0, min(cache.room, pacer.room(owner)) if pacer in self.paced else cache.room)
 
     def find(self, symbol: str) -> tuple[OrderCache, FixInstrument]:
         """Return where a Symbol trades and how, or raise RequestRejected."""
