@@ -184,11 +184,8 @@ def _movement(with_texts: Rows, texts: Row) -> Row:
     detail: Row = {"ref": texts.get("reference")}
     if data := data_of(with_texts, Column.FUNDS):
         funds = FundsRecord.unpack(data[:TEXT_BYTES])
-        detail = {
-            "asset": funds.asset,
-            "amount": funds.amount,
-            "partition": funds.partition,
-        } | detail
+        moved: Row = {"asset": funds.asset, "amount": funds.amount, "partition": funds.partition}
+        detail = moved | detail
     return {name: value for name, value in detail.items() if value}
 
 

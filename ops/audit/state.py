@@ -109,7 +109,7 @@ class StateView:
             )
         if table == "assets":
             amounts: Row = {name: to_amount(units_in(fields, name)) for name in _ASSET_AMOUNTS}
-            return {"asset": self._assets[1 + index], "places": fields["places"]} | amounts
+            return {"asset": self._assets[1 + index], "places": fields["places"], **amounts}
         instrument = self.catalog.instruments[index] if table == "instruments" else None
         return self._with_settings(table, index, fields, instrument)
 

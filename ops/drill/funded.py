@@ -68,7 +68,7 @@ class FundedClient:
         problems = []
         for key in sorted(totals.keys() | actual.keys()):
             found = (actual[key].total, actual[key].held) if key in actual else (0, 0)
-            if found != (totals[key], held[key]):
+            if tuple(map(Fraction, found)) != (totals[key], held[key]):
                 problems.append(
                     f"{key[0]} has {found[0]} {key[1]} and holds {found[1]}, but its fills and"
                     f" orders make {float(totals[key])} and {float(held[key])}"
