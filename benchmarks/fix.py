@@ -233,6 +233,8 @@ def main() -> None:
         scratch.start("a", "b", GATEWAY)
         scratch.wait_until_paired()
         scratch.wait(lambda: "FIX is listening" in scratch.log(GATEWAY), "the gateway")
+        if not options.alone:  # on its first start, the feed compiles
+            scratch.wait(lambda: "ITCH session" in scratch.log(GATEWAY), "the feed")
         if options.one_in_flight:
             compare_one_in_flight(scratch, names[0], options.orders)
         else:

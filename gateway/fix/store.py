@@ -10,6 +10,8 @@ from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import zstandard
+
 from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.engine.model.catalog import Catalog, Instrument, Leg, Step
 from twinbook.engine.records import EVERYONE, FIRST_RULES
@@ -25,8 +27,12 @@ KEEP_DAYS = 7
 PURGE_ROWS = 10_000  # of each table, at a time
 PURGE_RUNS = 500
 STATEMENT_ROWS = 32
+PLAIN_BYTES = 4096  # a longer value is compressed, which costs less than the pages it saves
 CACHE_KIB = 65_536
 CHECKPOINT_PAGES = 8192
+
+_compress = zstandard.ZstdCompressor(level=-1).compress
+_decompress = zstandard.ZstdDecompressor().decompress
 
 VENUE_QUERY = "SELECT venue FROM gateway"
 
@@ -272,17 +278,17 @@ class Store:
 
     def keep_sent(self, session: int, last_seq: int, messages: bytes) -> None:
         """Add a run of sent messages. This and the next five implement `MessageStore`."""
-        row = (session, last_seq, self._clock.day, messages)
+        row = (session, last_seq, self._clock.day, _pack(messages))
         self._run("INSERT INTO sent VALUES (?, ?, ?, ?)", row)
 
     def sent_from(self, session: int, seq: int) -> tuple[int, bytes] | None:
         """Return the first run that ends at `seq` or later."""
-        run: tuple[int, bytes] | None = self._run(
+        run = self._run(
             "SELECT last_seq, messages FROM sent WHERE session = ? AND last_seq >= ?"
             " ORDER BY last_seq LIMIT 1",
             (session, seq),
         ).fetchone()
-        return run
+        return (run[0], _unpack(run[1])) if run else None
 
     def forget_sent(self, session: int) -> None:
         """Drop a session's runs."""
@@ -315,11 +321,13 @@ class Store:
     def batches(self, partition: int) -> list[Batch]:
         """Return a partition's batches, oldest first."""
         query = "SELECT * FROM batches WHERE last_key BETWEEN ? AND ? ORDER BY last_key"
-        return [*map(Batch._make, self._run(query, _keys_of(partition)))]
+        rows = self._run(query, _keys_of(partition))
+        return [Batch(key, day, *map(_unpack, values)) for key, day, *values in rows]
 
     def keep_batch(self, batch: Batch) -> None:
         """Add a batch that is about to be sent."""
-        self._run("INSERT INTO batches VALUES (?, ?, ?, ?)", batch)
+        row = (batch.last_key, batch.day, _pack(batch.commands), _pack(batch.requests))
+        self._run("INSERT INTO batches VALUES (?, ?, ?, ?)", row)
 
     def forget_batches(self, partition: int, answered: int) -> None:
         """Drop the batches that end at a request or before it."""
@@ -370,11 +378,12 @@ class Store:
     def order_log(self, partition: int) -> Iterator[tuple[int, bytes]]:
         """Yield the place and the entries of each row of a partition's log, oldest first."""
         query = "SELECT key - ?1, entries FROM order_log WHERE key BETWEEN ?1 AND ?2 ORDER BY key"
-        yield from self._run(query, _keys_of(partition))
+        for place, entries in self._run(query, _keys_of(partition)):
+            yield place, _unpack(entries)
 
     def append_to_order_log(self, partition: int, place: int, entries: bytes) -> None:
         """Add to `order_log`."""
-        row = ((partition << REQUEST_BITS) + place, entries)
+        row = ((partition << REQUEST_BITS) + place, _pack(entries))
         self._run("INSERT INTO order_log VALUES (?, ?)", row)
 
     def take_oldest_of_order_log(self, partition: int) -> tuple[int, bytes]:
@@ -383,7 +392,7 @@ class Store:
         query = "SELECT key, entries FROM order_log WHERE key >= ? ORDER BY key LIMIT 1"
         key, entries = self._run(query, (first,)).fetchone()
         self._run("DELETE FROM order_log WHERE key = ?", (key,))
-        return key - first, entries
+        return key - first, _unpack(entries)
 
     def live_orders(self, partition: int) -> Iterable[Row]:
         """Return the rows of a partition's orders that have not ended."""
@@ -494,6 +503,15 @@ class Store:
             store_format.convert(self._database)
         # A process killed in mid-commit may leave one that can be read and was never synced.
         self.checkpoint()
+
+
+def _pack(value: bytes) -> bytes:
+    return _compress(value) if len(value) > PLAIN_BYTES else value
+
+
+def _unpack(value: bytes) -> bytes:
+    """No message, command or JSON begins as a compressed value does."""
+    return _decompress(value) if value[:4] == zstandard.FRAME_HEADER else value
 
 
 def _keys_of(partition: int) -> tuple[int, int]:

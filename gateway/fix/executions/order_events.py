@@ -45,7 +45,7 @@ class OrderEvents:
     def accepted(self, event: EventTuple) -> None:
         """Handle an ACCEPTED event."""
         request = self._follower.answered(event)
-        order = self._order_of(request) if request else self._follower.order(event)
+        order = self._cache.live[request.key] if request else self._follower.order(event)
         if order is None:
             return
         if order.instrument != event.instrument:
@@ -59,7 +59,7 @@ class OrderEvents:
         """Handle a REJECTED event."""
         text = _REASON_TEXTS[event.reason]
         if request := self._follower.answered(event):
-            order = self._order_of(request)
+            order = self._cache.live[request.key]
             order.leaves, order.status = 0, Status.REJECTED
             text = shared_field.explain(text, order.terms)
             self._publish(order, event, ExecType.REJECTED, reports.rejection(text))
@@ -180,11 +180,6 @@ class OrderEvents:
         # Ours had ended, and the command reached another channel's order with the same id.
         self.refuse(request, event, "too_late")
         return None
-
-    def _order_of(self, request: Request) -> Order:
-        order = self._cache.order(request.key)
-        assert order, "an order is saved with its request"
-        return order
 
 
 def move_to_book(order: Order, event: EventTuple) -> None:

@@ -63,15 +63,15 @@ class OrderCache:
         self._kept_offset = (self.seq, self.records) if self.records else None
         self._is_linked = False
         self._log = OrderLog(store, self.number)
-        self._live = self._log.load()
+        self.live = self._log.load()  # by key, with those that await their answers
         self._changed: dict[int, Order] = {}
         self._commands: list[bytes] = []
         self._requests: list[Request] = []
         self._outgoing = b""
-        self.by_number = {order.number: order for order in self._live.values()}
-        self.accounts = {order.account for order in self._live.values()}  # that may have orders
+        self.by_number = {order.number: order for order in self.live.values()}
+        self.accounts = {order.account for order in self.live.values()}  # that may have orders
         self.by_session: defaultdict[int, dict[int, Order]] = defaultdict(dict)  # then by key
-        for order in self._live.values():
+        for order in self.live.values():
             self.by_session[order.session][order.key] = order
         self.unanswered: dict[int, Request] = {}  # by number
         for number, _, request in self.stored_requests():
@@ -157,7 +157,7 @@ class OrderCache:
 
     def order(self, key: int) -> Order | None:
         """Return an order, live or ended."""
-        if order := self._live.get(key) or self._changed.get(key):
+        if order := self.live.get(key) or self._changed.get(key):
             return order
         row = self._store.order(key)
         return Order.of(row) if row else None
@@ -179,7 +179,7 @@ class OrderCache:
 
     def is_open(self, key: int) -> bool:
         """Tell whether a key is that of a live order or of an unanswered request."""
-        return key in self._live or key - self.first_key in self.unanswered
+        return key in self.live or key - self.first_key in self.unanswered
 
     def adopted_key(self, number: int) -> int:
         """Return the key of another channel's order."""
@@ -187,7 +187,7 @@ class OrderCache:
 
     def add(self, order: Order) -> None:
         """Begin to follow another channel's order."""
-        self._live[order.key] = self._changed[order.key] = order
+        self.live[order.key] = self._changed[order.key] = order
         self.accounts.add(order.account)
 
     def update(self, order: Order) -> None:
@@ -197,7 +197,7 @@ class OrderCache:
             self.by_number[order.number] = order
         else:
             order.last_day = self._clock.day
-            self._live.pop(order.key, None)  # a bust changes an order that has ended before
+            self.live.pop(order.key, None)  # a bust changes an order that has ended before
             self.by_number.pop(order.number, None)
             self.by_session[order.session].pop(order.key, None)
 
@@ -212,7 +212,7 @@ class OrderCache:
         """Like `request`, for many new orders of one session and one account."""
         first, keys = requests[0], range(self.next_key, self.next_key + len(requests))
         orders = dict(zip(keys, map(_pending_order, requests), strict=True))
-        self._live |= orders
+        self.live |= orders
         self.by_session[first.session] |= orders
         self.accounts.add(first.account)
         self.unanswered.update(enumerate(requests, self.next_key - self.first_key))
@@ -259,7 +259,7 @@ class OrderCache:
 
     def tidy(self) -> None:
         """Drop outdated orders from the store, and answered requests, whose ClOrdIDs are saved."""
-        self._log.compact(self._live)
+        self._log.compact(self.live)
         self._store.forget_batches(self.number, self._kept_progress.answered)
 
     def take_outgoing(self) -> Rows | None:
@@ -279,10 +279,10 @@ class OrderCache:
     def _expect_order(self, request: Request) -> None:
         key = request.key
         if request.type == MsgType.NEW_ORDER:
-            self._live[key] = self.by_session[request.session][key] = _pending_order(request)
+            self.live[key] = self.by_session[request.session][key] = _pending_order(request)
             self.accounts.add(request.account)
-        elif request.type == DISCONNECT and key in self._live:
-            self._live[key].is_abandoned = True
+        elif request.type == DISCONNECT and key in self.live:
+            self.live[key].is_abandoned = True
 
     def _other_history(self, difference: str) -> StoreMismatch:
         return StoreMismatch(
