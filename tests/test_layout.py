@@ -23,8 +23,9 @@ ORDER = {
     "gateway": "tasks pacing client upstream generations http web feed fix console",
     "gateway.client": "place checkpoint routing admin answers partial_frame listings inquiries"
     " session partitioned lookups base blocking resumable aio",
-    "gateway.fix": "session store_format store_cl_ord_ids store session_table transport orders"
-    " executions store_checks generation_keeper venue_link market application acceptor",
+    "gateway.fix": "session store_format store_database store_cl_ord_ids store session_table"
+    " transport orders executions store_checks generation_keeper venue_link market application"
+    " acceptor",
     "gateway.web": "spans order_changes live_orders event_buffer store request_numbers answers"
     " venue_link router order_entry stream_cursor private_stream order_routes history"
     " public_routes service unavailable",

@@ -18,7 +18,7 @@ import logging
 import math
 import ssl
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from dataclasses import dataclass
@@ -117,7 +117,7 @@ class Acceptor:
         self._unflushed: set[FixTransport] = set()
         self._is_timer_due = False
         self._upkeep_at = 0.0
-        self._commit_s = 0.0  # how long the last took
+        self._commit_s = 0.0  # how long the last commit took
         self._is_stopping = False
         self._has_stopped = asyncio.Event()
         self._links = [
@@ -216,13 +216,14 @@ class Acceptor:
             self._wake.clear()
             with collector_paused():  # most of a turn's objects die with it
                 has_done_upkeep = self._work()
-            is_short = max(time.monotonic() - self._clock.now, self._commit_s) < QUICK_S
             if has_done_upkeep:
-                await asyncio.wrap_future(committer.submit(self._store.checkpoint))
-            elif self._store.has_changes and is_short:
-                self._commit()
+                await asyncio.wrap_future(committer.submit(self._store.prepare_checkpoint()))
             elif self._store.has_changes:
-                await asyncio.wrap_future(committer.submit(self._commit))
+                commit = self._store.prepare_commit()
+                if max(time.monotonic() - self._clock.now, self._commit_s) < QUICK_S:
+                    self._time(commit)
+                else:
+                    await asyncio.wrap_future(committer.submit(self._time, commit))
             for link, keeper in zip(self._links, self._keepers, strict=True):
                 keeper.note_commit()
                 if keeper.has_advanced:
@@ -233,9 +234,9 @@ class Acceptor:
             if self._wake.is_set():
                 await asyncio.sleep(0)  # or the loop's other work would wait for ever
 
-    def _commit(self) -> None:
+    def _time(self, commit: Callable[[], None]) -> None:
         began = time.monotonic()
-        self._store.commit()
+        commit()
         self._commit_s = time.monotonic() - began
 
     def _work(self) -> bool:

@@ -1,4 +1,4 @@
-"""The acceptor's durable state, in one SQLite file that changes in one transaction a turn."""
+"""The acceptor's durable state, in one SQLite database that changes in one commit a turn."""
 
 import json
 import secrets
@@ -18,6 +18,7 @@ from twinbook.engine.records import EVERYONE, FIRST_RULES
 from twinbook.gateway.fix import store_format
 from twinbook.gateway.fix.session.state import RUN_MESSAGES, Clock, SavedSession, Unnumbered
 from twinbook.gateway.fix.store_cl_ord_ids import StoredClOrdIds
+from twinbook.gateway.fix.store_database import Database
 from twinbook.gateway.fix.store_format import FORMAT_VERSION, REQUEST_BITS
 from twinbook.gateway.generations import Generation
 from twinbook.journal.disk import make_folder
@@ -85,31 +86,36 @@ class Store:
         make_folder(folder)
         self._clock = clock
         self.path = folder / FILE_NAME
-        self._database = sqlite3.connect(self.path, timeout=0, check_same_thread=False)
-        self._run = self._database.execute
-        self.cl_ord_ids = StoredClOrdIds(self._database)
+        self._connection = sqlite3.connect(self.path, timeout=0, check_same_thread=False)
         try:
-            self._prepare(self.path, venue)
+            _prepare(self._connection, self.path, venue)
+            self._database = Database(self._connection, self.path)
+            # A process killed in mid-commit may leave one that can be read and was never synced.
+            self._checkpoint()
         except BaseException:
-            self.close()
+            self._connection.close()
             raise
+        self._run, self._defer = self._database.execute, self._database.defer
+        self.prepare_commit = self._database.prepare_commit
+        self.cl_ord_ids = StoredClOrdIds(self._database)
 
     @property
     def has_changes(self) -> bool:
         """Whether `commit` has anything to do."""
-        return self._database.in_transaction
+        return self._database.has_changes
 
     def commit(self) -> None:
         """Make all changes durable together."""
-        self._database.commit()
+        if self.has_changes:
+            self.prepare_commit()()
 
-    def checkpoint(self) -> None:
-        """Commit, and let the write-ahead log begin again.
+    def prepare_checkpoint(self) -> Callable[[], None]:
+        """Like `prepare_commit`, for a full commit after which SQLite's own log begins again.
 
-        A commit that overwrites the log's file is synced sooner than one that makes it longer.
+        A commit that overwrites that log is synced sooner than one that makes it longer.
         """
-        self.commit()
-        self._run("PRAGMA wal_checkpoint").fetchall()
+        self._database.prepare_commit(is_full=True)
+        return self._checkpoint
 
     def close(self) -> None:
         """Drop what has not been committed."""
@@ -129,10 +135,11 @@ class Store:
 
     def keep_progress(self, partition: int, progress: PartitionProgress) -> None:
         """Note how far events have been read, and requests answered, sent and numbered."""
-        self._run(
+        self._defer(
             "UPDATE partitions SET (seq, hash, answered, offered, last_request) = (?, ?, ?, ?, ?)"
             " WHERE number = ?",
             (*progress, partition),
+            partition,
         )
 
     def generation(self, partition: int, gateway: str) -> Generation:
@@ -196,7 +203,7 @@ class Store:
 
     def forget_backlog_requests(self, keys: Iterable[int]) -> None:
         """Undo `keep_backlog_requests`."""
-        self._database.executemany("DELETE FROM backlog_requests WHERE key = ?", zip(keys))
+        self._database.execute_many("DELETE FROM backlog_requests WHERE key = ?", zip(keys))
 
     def spread_fills(self, partition: int) -> dict[int, list[int]]:
         """Return the keys of each account's spread orders that filled last."""
@@ -266,7 +273,7 @@ class Store:
     def keep_session(self, number: int, saved: SavedSession) -> None:
         """Note a session's numbers and state."""
         query = "UPDATE sessions SET next_in = ?, next_out = ?, state = ? WHERE number = ?"
-        self._run(query, (*saved, number))
+        self._defer(query, (*saved, number), number)
 
     def session_accounts(self) -> list[Row]:
         """Return pairs of a session and an account that it serves beside its own."""
@@ -279,7 +286,7 @@ class Store:
     def keep_sent(self, session: int, last_seq: int, messages: bytes) -> None:
         """Add a run of sent messages. This and the next five implement `MessageStore`."""
         row = (session, last_seq, self._clock.day, _pack(messages))
-        self._run("INSERT INTO sent VALUES (?, ?, ?, ?)", row)
+        self._defer("INSERT INTO sent VALUES (?, ?, ?, ?)", row)
 
     def sent_from(self, session: int, seq: int) -> tuple[int, bytes] | None:
         """Return the first run that ends at `seq` or later."""
@@ -327,7 +334,7 @@ class Store:
     def keep_batch(self, batch: Batch) -> None:
         """Add a batch that is about to be sent."""
         row = (batch.last_key, batch.day, _pack(batch.commands), _pack(batch.requests))
-        self._run("INSERT INTO batches VALUES (?, ?, ?, ?)", row)
+        self._defer("INSERT INTO batches VALUES (?, ?, ?, ?)", row)
 
     def forget_batches(self, partition: int, answered: int) -> None:
         """Drop the batches that end at a request or before it."""
@@ -384,7 +391,7 @@ class Store:
     def append_to_order_log(self, partition: int, place: int, entries: bytes) -> None:
         """Add to `order_log`."""
         row = ((partition << REQUEST_BITS) + place, _pack(entries))
-        self._run("INSERT INTO order_log VALUES (?, ?)", row)
+        self._defer("INSERT INTO order_log VALUES (?, ?)", row)
 
     def take_oldest_of_order_log(self, partition: int) -> tuple[int, bytes]:
         """Remove and return the first of `order_log`."""
@@ -466,6 +473,10 @@ class Store:
         self._run(f"DELETE FROM orders WHERE key IN ({old_orders})", (first_day, PURGE_ROWS))
         self.cl_ord_ids.purge(first_day, is_open)
 
+    def _checkpoint(self) -> None:
+        self._connection.commit()
+        self._connection.execute("PRAGMA wal_checkpoint").fetchall()
+
     def _first_accepted(self, low: int, high: int) -> tuple[int, int] | None:
         """Return the key and the number of the first order between two keys that has a number."""
         row: tuple[int, int] | None = self._run(
@@ -480,29 +491,30 @@ class Store:
         for start in range(0, len(rows), STATEMENT_ROWS):
             part = rows[start : start + STATEMENT_ROWS]
             blanks = ",".join([f"({','.join('?' * len(part[0]))})"] * len(part))
-            self._run(f"REPLACE INTO {table} VALUES {blanks}", [*chain.from_iterable(part)])
+            self._defer(f"REPLACE INTO {table} VALUES {blanks}", [*chain.from_iterable(part)])
 
-    def _prepare(self, path: Path, venue: bytes) -> None:
-        for setting in (
-            "locking_mode = EXCLUSIVE",
-            "journal_mode = WAL",
-            "synchronous = FULL",
-            "fullfsync = ON",  # or macOS would leave a commit in the drive's cache
-            f"cache_size = -{CACHE_KIB}",
-            f"wal_autocheckpoint = {CHECKPOINT_PAGES}",
-        ):
-            self._run(f"PRAGMA {setting}")
-        (version,) = self._run("PRAGMA user_version").fetchone()
-        if version == 0:
-            store_format.create(self._database, venue)
-        elif version > FORMAT_VERSION:
-            raise InputError(f"{path} has format {version}, which is from a newer twinbook")
-        elif self._run(VENUE_QUERY).fetchone() != (venue,):
-            raise InputError(f"{path} belongs to another venue")
-        if version < FORMAT_VERSION:
-            store_format.convert(self._database)
-        # A process killed in mid-commit may leave one that can be read and was never synced.
-        self.checkpoint()
+
+def _prepare(connection: sqlite3.Connection, path: Path, venue: bytes) -> None:
+    """Lock a store, and make it, convert it or refuse it."""
+    run = connection.execute
+    for setting in (
+        "locking_mode = EXCLUSIVE",
+        "journal_mode = WAL",
+        "synchronous = FULL",
+        "fullfsync = ON",  # or macOS would leave a commit in the drive's cache
+        f"cache_size = -{CACHE_KIB}",
+        f"wal_autocheckpoint = {CHECKPOINT_PAGES}",
+    ):
+        run(f"PRAGMA {setting}")
+    (version,) = run("PRAGMA user_version").fetchone()
+    if version == 0:
+        store_format.create(connection, venue)
+    elif version > FORMAT_VERSION:
+        raise InputError(f"{path} has format {version}, which is from a newer twinbook")
+    elif run(VENUE_QUERY).fetchone() != (venue,):
+        raise InputError(f"{path} belongs to another venue")
+    if version < FORMAT_VERSION:
+        store_format.convert(connection)
 
 
 def _pack(value: bytes) -> bytes:

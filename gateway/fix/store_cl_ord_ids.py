@@ -4,12 +4,12 @@ Most clients count their ClOrdIDs up, and those are kept in runs, many to a row.
 row of its own in `names`, which overrides the runs.
 """
 
-import sqlite3
 from array import array
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from twinbook.gateway.fix.session.codec import SOH
+from twinbook.gateway.fix.store_database import Database
 
 RUN_IDS = 128
 PURGE_ROWS = 10_000
@@ -28,9 +28,9 @@ class Use(NamedTuple):
 class StoredClOrdIds:
     """The ClOrdIDs that have been saved."""
 
-    def __init__(self, database: sqlite3.Connection) -> None:
+    def __init__(self, database: Database) -> None:
         self._run = database.execute
-        self._run_many = database.executemany
+        self._run_many = database.execute_many
 
     def use_of(self, session: int, cl_ord_id: str) -> Use | None:
         """Return what a ClOrdID was last used for."""

@@ -69,6 +69,8 @@ ALTER TABLE sessions ADD COLUMN comp_id TEXT;
 ALTER TABLE sessions ADD COLUMN cancels_on_disconnect INTEGER DEFAULT 0;
 ALTER TABLE sessions ADD COLUMN route TEXT DEFAULT '';
 UPDATE sessions SET comp_id = account;
+CREATE TABLE redo (seed INTEGER);
+INSERT INTO redo VALUES (0);
 CREATE TABLE order_log (key INTEGER PRIMARY KEY, entries BLOB);
 CREATE TABLE name_runs (
     session INTEGER, length INTEGER, name TEXT, day INTEGER, names TEXT, keys BLOB);

@@ -15,6 +15,8 @@ from tests.certificates import write_certificates
 from tests.gateway.fix.peers import FixVenue, trader_of
 from tests.gateway.gateways import GATEWAY
 from twinbook.gateway.fix.session.codec import MAX_BODY_BYTES
+from twinbook.gateway.fix.session.state import Clock
+from twinbook.gateway.fix.store import Store
 from twinbook.replication.transport.tls import client_context
 
 BUY, SELL = 1, 2
@@ -88,6 +90,7 @@ def test_a_history_that_it_cannot_go_on_from_stops_it_only_if_it_has_orders(scra
     def restart_from_another_history():
         scratch.kill(GATEWAY)
         path = scratch.venue.settings.gateways[0].data / "fix.sqlite"
+        Store(path.parent, scratch.venue.settings.id.bytes, Clock()).close()  # which recovers it
         with closing(sqlite3.connect(path)) as store, store:
             assert store.execute("SELECT length(hash) FROM partitions").fetchall() == [(16,)]
             store.execute("UPDATE partitions SET hash = zeroblob(16)")

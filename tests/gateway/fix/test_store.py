@@ -1,5 +1,7 @@
 """The store's refusals and durability, and the formats of commands and average prices."""
 
+import errno
+import random
 import shutil
 from contextlib import closing
 
@@ -11,11 +13,13 @@ from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.engine.model.catalog import Catalog, Instrument, Step
 from twinbook.engine.model.commands import order_command
 from twinbook.engine.records import Action, Command
+from twinbook.gateway.fix import store_database
 from twinbook.gateway.fix.orders import commands, order_terms
 from twinbook.gateway.fix.orders.instruments import DecimalCodec, Instruments
 from twinbook.gateway.fix.session.state import Clock, SavedSession
 from twinbook.gateway.fix.store import FILE_NAME, Store, store_errors
 
+REDO = f"{FILE_NAME}-redo"
 CATALOG = Catalog([Instrument.of("A", "1"), Instrument.of("B", "0.5")], ["x", "trader"])
 
 
@@ -45,6 +49,65 @@ def test_what_a_killed_process_left_in_the_log_is_made_durable_at_the_start(tmp_
     with closing(Store(bare, VENUE, Clock())) as store:
         assert store.sessions() == [(0, "trader", "trade", "desk", 0, "", 5, 7, None)]
         assert store._run("PRAGMA fullfsync").fetchone() == (1,)
+
+
+def state_of(store):
+    runs, seq = [], 0
+    while run := store.sent_from(0, seq + 1):
+        seq, _ = run
+        runs.append(run)
+    return store.sessions(), runs
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_kill_at_any_point_leaves_exactly_what_was_committed(tmp_path, monkeypatch, seed):
+    def recovered(tears=False):
+        shutil.copytree(folder, copy := tmp_path / "killed")
+        if tears:
+            redo = bytearray((copy / REDO).read_bytes())
+            redo[store._database._position - 1] ^= 1
+            (copy / REDO).write_bytes(redo)
+        with closing(Store(copy, VENUE, Clock())) as restarted:
+            state = state_of(restarted)
+        assert [each.name for each in copy.iterdir()] == [FILE_NAME]
+        shutil.rmtree(copy)
+        return state
+
+    monkeypatch.setattr(store_database, "REDO_BYTES", 2000)
+    folder, chance, torn = tmp_path / "store", random.Random(seed), 0
+    with closing(Store(folder, VENUE, Clock())) as store:
+        store.add_session(0, "trader", "trade", "trader")
+        store.commit()
+        sessions, runs = committed = state_of(store)
+        for seq in range(1, 26):
+            message = b"8=" + chance.randbytes(chance.choice((10, 10, 10, 200, 20_000)))
+            store.keep_sent(0, seq, message)
+            store.keep_session(0, SavedSession(seq, seq + 1, None))
+            runs = [*runs, (seq, message)]
+            if chance.random() < 0.1:
+                store.forget_sent(0)
+                runs = []
+            elif chance.random() < 0.3:
+                assert store.sent_from(0, seq) == (seq, message)
+            assert recovered() == committed
+            store.commit()
+            if store._database._position:
+                assert recovered(tears=True) == committed
+                torn += 1
+            committed = [(*sessions[0][:-3], seq, seq + 1, None)], runs
+        store.keep_sent(0, 99, b"8=never committed")
+    assert recovered() == committed and torn > 5
+
+
+def test_a_small_commit_is_synced_and_a_failed_sync_is_an_error(tmp_path, monkeypatch):
+    def fail(*_, **__):
+        raise OSError(errno.EIO, "the disk has failed")
+
+    with closing(Store(tmp_path, VENUE, Clock())) as store:
+        monkeypatch.setattr(store_database, "sync_file", fail)
+        store.keep_sent(0, 1, b"8=")
+        with pytest.raises(TwinbookError, match=f"{REDO}: the disk has failed"):
+            store.commit()
 
 
 @pytest.mark.parametrize("name", ["text", "42"])

@@ -180,6 +180,7 @@ def test_a_store_of_release_0_1_0_keeps_its_sessions_orders_and_requests(rig, pa
             "session_accounts",
             "disconnects",
             "order_log",
+            "redo",
             "name_runs",
             "answers",
         ):
