@@ -225,6 +225,7 @@ def main() -> None:
         scratch.start("a", "b", gateway := scratch.venue.settings.gateway().name)
         scratch.wait_until_paired()
         scratch.wait(lambda: "web service is current" in scratch.log(gateway), "the gateway")
+        scratch.wait(lambda: "market data is current" in scratch.log(gateway), "market data")
         if options.latency:
             print(json.dumps(compare_latencies(scratch, options.seconds), indent=2))
             return

@@ -15,7 +15,7 @@ MAX_MODULES = 20
 ORDER = {
     "": "engine journal snapshot replication gateway ops cli",
     "engine": "errors structs records model compiler state books rules"
-    " prefetch dispatch depth invariants image_checks image_chunks image matcher"
+    " prefetch dispatch depth invariants fund_invariants image_checks image_chunks image matcher"
     " slicer weights embedded",
     "engine.books": "pin ladder",
     "replication": "config telemetry transport witness messages access storage failover roles"
@@ -27,12 +27,12 @@ ORDER = {
     " transport orders executions store_checks generation_keeper venue_link market application"
     " acceptor",
     "gateway.web": "spans order_changes live_orders event_buffer store request_numbers answers"
-    " venue_link router order_entry stream_cursor private_stream order_routes history"
+    " venue_link router order_entry stream_cursor private_stream order_routes history balances"
     " public_routes service unavailable",
     "gateway.feed": "changes order_tracker summary books implied itch pipeline checkpoint"
     " last_published candles source websocket examples routes service",
-    "ops": "version settings host venue admin trade_search life_cycle console audit analysis backup"
-    " time_repair node gateway harness doctor drill bench",
+    "ops": "version settings host venue admin trade_search life_cycle funds console audit analysis"
+    " backup time_repair node gateway harness doctor drill bench",
     "cli": "terminal help options step_row csv_escaping output importing"
     " orders sending audit commands main",
     "cli.orders": "vocabulary numbers dates clock unread_columns header symbols rows decompression"

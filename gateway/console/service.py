@@ -109,7 +109,7 @@ class ConsoleService:
         )
 
     def _require_venue_key(self, request: web.Request) -> None:
-        key = self._keys.find(read_bearer(request))
+        key = self._keys.find(read_bearer(request.headers))
         if key is None:
             raise ApiError(Code.UNAUTHORIZED, "the key is wrong, or has been revoked")
         if key.role not in VENUE_ROLES:

@@ -1,23 +1,31 @@
 """The layer between sockets and the HTTP server, which limits connections and their idle time."""
 
 import asyncio
+import logging
 import math
 import socket
 import ssl
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from typing import cast
+from functools import partial
+from typing import NamedTuple, cast
 
+from twinbook.gateway.http.direct import DirectPath, PlainRequest, Reply
 from twinbook.gateway.http.errors import ApiError, Code
 from twinbook.gateway.http.limits import HttpLimits
 from twinbook.gateway.http.metrics import Metrics
+from twinbook.replication.access.keys import Key
 from twinbook.replication.transport.connection_table import ConnectionTable
 from twinbook.replication.transport.keepalive import keep_alive
 
+log = logging.getLogger("twinbook.gateway")
+
 IDLE_S = 75.0
+ACCEPTS_AT_ONCE = 100
 SWEEP_S = 0.5
+SHORT_WRITE_BYTES = 2**13  # far less than makes a transport pause its writer
 SEND_BUFFER_BYTES = 2**17  # or the kernel would hold megabytes for each slow reader
 
 
@@ -83,28 +91,46 @@ class ConnectionLimiter:
             connection.abort()
 
 
+class DirectRoute(NamedTuple):
+    """The method and path that the direct path answers, and how."""
+
+    name: str
+    answer: Callable[["HttpConnection", PlainRequest], Awaitable[Reply]]
+
+
 class HttpConnection(asyncio.Protocol):
     """The asyncio protocol of one HTTP connection.
 
-    The protocol does its own TLS handshake, so that an unfinished handshake is counted too.
+    It is counted from the moment it is accepted, so that an unfinished TLS handshake counts too.
     """
 
     def __init__(
-        self, limiter: ConnectionLimiter, make_server: Callable[[], asyncio.Protocol]
+        self, limiter: ConnectionLimiter, server: asyncio.Protocol, direct_route: DirectRoute
     ) -> None:
         self.account: str | None = None
+        self.bearer: tuple[bytes, Key] | None = None  # the last secret that it showed, and its key
         self.deadline = time.monotonic() + limiter.limits.request_timeout_s
         self._limiter = limiter
-        self._make_server = make_server
-        self._server: asyncio.Protocol | None = None
-        self._early = b""
+        self._server: asyncio.Protocol | None = server
+        self._direct_route = direct_route
+        self._direct: DirectPath | None = None
+        self._transport: asyncio.Transport | None = None
+        self._is_full = False
 
     @staticmethod
     def of(transport: asyncio.BaseTransport | None) -> "HttpConnection":
         """Return the connection on a request's transport."""
-        if transport is None:
+        if transport is None or transport.is_closing():
             raise ConnectionResetError
         return cast(HttpConnection, transport.get_protocol())
+
+    def open(self, stream: socket.socket) -> None:
+        """Take a socket that has just been accepted."""
+        self._stream = stream
+        if self._limiter.admit(self):
+            self._opening = asyncio.create_task(self._connect())
+        else:
+            stream.close()
 
     def begin_request(self) -> None:
         """Lift the deadline, since a request's handler has its own timeouts."""
@@ -114,57 +140,76 @@ class HttpConnection(asyncio.Protocol):
         """The response must be read, and the next request's head sent, within `IDLE_S`."""
         self.deadline = time.monotonic() + IDLE_S
 
+    def note_server_task(self) -> None:
+        """Keep the direct path shut until the present task has written its response."""
+        if self._direct:
+            self._direct.note_server_task(asyncio.current_task())
+
+    def has_space_for(self, size: int) -> bool:
+        """Tell whether writing so many bytes is sure not to wait for the client."""
+        if self._is_full or self._transport is None:
+            return False
+        return size <= SHORT_WRITE_BYTES and not self._transport.get_write_buffer_size()
+
     def abort(self) -> None:
         """Close the socket at once."""
-        self._socket.abort()
+        if self._transport:
+            self._transport.abort()
+        else:
+            with suppress(OSError):
+                self._stream.shutdown(socket.SHUT_RDWR)  # which ends any handshake
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self._socket = cast(asyncio.Transport, transport)
-        if not self._limiter.admit(self):
-            return
-        keep_alive(self._socket)
-        stream = transport.get_extra_info("socket")
-        stream.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, SEND_BUFFER_BYTES)
-        if self._limiter.tls:
-            self._socket.pause_reading()
-            self._handshake = asyncio.create_task(self._secure(self._limiter.tls))
-        else:
-            self._serve(transport)
+        assert self._server
+        self._transport = cast(asyncio.Transport, transport)
+        keep_alive(self._transport)
+        self._server.connection_made(transport)
+        name, answer = self._direct_route
+        self._direct = DirectPath(self._transport, self._server, name, partial(answer, self))
 
     def data_received(self, data: bytes) -> None:
-        if self._server:
-            self._server.data_received(data)
-        else:  # it came with the end of the handshake
-            self._early += data
+        if self._direct:
+            self._direct.data_received(data)
 
     def pause_writing(self) -> None:
+        self._is_full = True
         if self._server:
             self._server.pause_writing()
 
     def resume_writing(self) -> None:
+        self._is_full = False
         if self._server:
             self._server.resume_writing()
 
     def connection_lost(self, error: Exception | None) -> None:
         self._limiter.remove(self)
-        server, self._server = self._server, None
+        server, self._server, self._direct, self._transport = self._server, None, None, None
         if server:
             server.connection_lost(error)
 
-    async def _secure(self, tls: ssl.SSLContext) -> None:
-        loop, secured = asyncio.get_running_loop(), None
-        with suppress(OSError):
-            if not self._socket.is_closing():
-                secured = await loop.start_tls(self._socket, self, tls, server_side=True)
-        if secured is None or self._socket.is_closing():
+    async def _connect(self) -> None:
+        loop, stream = asyncio.get_running_loop(), self._stream
+        try:
+            stream.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, SEND_BUFFER_BYTES)
+            await loop.connect_accepted_socket(lambda: self, stream, ssl=self._limiter.tls)
+        except OSError:
             self._limiter.remove(self)
-            self.abort()
-        else:
-            self._serve(secured)
+            stream.close()
 
-    def _serve(self, transport: asyncio.BaseTransport) -> None:
-        self._server = self._make_server()
-        self._server.connection_made(transport)
-        early, self._early = self._early, b""
-        if early:
-            self._server.data_received(early)
+
+async def accept(listener: socket.socket, make_connection: Callable[[], HttpConnection]) -> None:
+    """Open a connection for each client that dials, until cancelled."""
+    loop = asyncio.get_running_loop()
+    listener.setblocking(False)
+    while True:
+        try:
+            stream, _ = await loop.sock_accept(listener)
+            make_connection().open(stream)
+            for _ in range(ACCEPTS_AT_ONCE):
+                stream, _ = listener.accept()
+                make_connection().open(stream)
+        except (BlockingIOError, ConnectionAbortedError):
+            continue
+        except OSError as error:  # the process is out of files or of memory
+            log.warning("cannot accept an HTTP connection: %s", error)
+            await asyncio.sleep(SWEEP_S)

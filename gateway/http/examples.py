@@ -43,5 +43,7 @@ ENDED_ORDER = _ENDED | {"fills": [_FILL], "complete": True}
 ENDED_ORDERS = _PAGE | {"orders": [_ENDED]}
 FILLS = _PAGE | {"fills": [_FILL]}
 POSITIONS = {"seq": 15, "positions": [{"symbol": "DEMO", "position": "10"}], "complete": True}
+_BALANCE = {"account": "trader", "asset": "USD", "total": "1000", "held": "995", "available": "5"}
+BALANCES = {"balances": [_BALANCE]}
 INSTRUMENTS = {"instruments": [{"symbol": "DEMO", "tick": "0.01", "lot": "1"}]}
 HEALTH = {"status": "ok", "seq": 15, "epoch": 1}

@@ -2,6 +2,7 @@
 
 import re
 from datetime import datetime
+from functools import partial
 from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import (
@@ -29,7 +30,7 @@ _LEG = re.compile(r" ?.{1,64}: ?[+-]?[0-9]{1,9} ?")
 
 
 def _as_text(value: Any) -> Any:
-    if isinstance(value, float):
+    if type(value) is float:
         raise ValueError('must be a string such as "10.25", as JSON fractions are not exact')
     return str(value) if type(value) is int else value
 
@@ -64,7 +65,7 @@ def _timestamp(value: Any) -> datetime | int:
     raise ValueError('must be like "2030-03-04T16:30:00Z", or nanoseconds since 1970')
 
 
-Text = Annotated[str, BeforeValidator(_as_text), AfterValidator(lambda it: check_text(it, "it"))]
+Text = Annotated[str, BeforeValidator(_as_text), AfterValidator(partial(check_text, what="it"))]
 Symbol = Annotated[str, BeforeValidator(_as_text), AfterValidator(_symbol)]
 Amount = Annotated[str, BeforeValidator(_as_text), AfterValidator(_decimal)]
 Timestamp = Annotated[

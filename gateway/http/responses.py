@@ -1,23 +1,26 @@
 """The bodies of responses. Decimals, ids and times are strings, which no JSON parser rounds."""
 
-import functools
 import json
-from decimal import Decimal
 from typing import Any, NamedTuple, NotRequired
 
-import numpy as np
+import msgspec
 from typing_extensions import TypedDict
 
 from twinbook.engine.model.catalog import Catalog, Instrument, format_value
-from twinbook.engine.model.events import Event, decode_events
-from twinbook.engine.records import ABSENT, EVERYONE, UNKNOWN
-from twinbook.engine.structs import Rows
+from twinbook.engine.records import ABSENT
 from twinbook.gateway.http.partitions import StreamPosition
-from twinbook.replication.access.entitlements import Access, Entitlements
 
 MAX_ANSWER_EVENTS = 10_000
 
-to_json = json.JSONEncoder(separators=(",", ":")).encode
+_to_ascii_json = json.JSONEncoder(separators=(",", ":")).encode
+
+
+def to_json(value: object) -> str:
+    """Return compact JSON in ASCII, which can carry any text that a client has sent."""
+    try:
+        return msgspec.json.encode(value).decode("ascii")
+    except (UnicodeError, TypeError):
+        return _to_ascii_json(value)
 
 
 class EventView(TypedDict):
@@ -28,6 +31,9 @@ class EventView(TypedDict):
 
     `busted` repeats a trade that the operator has undone. A `modified` with the reason `self_trade`
     is a decrement, which no modify asked for.
+
+    A trade of a funded instrument has your `fee` or `maker_fee`, in `asset`; a rebate is negative.
+    `deposited`, `withdrawn` and `funds_rejected` have `asset`, `amount` and `ref`.
     """
 
     seq: int
@@ -47,6 +53,11 @@ class EventView(TypedDict):
     implied: NotRequired[bool]
     leg: NotRequired[bool]
     maker_leg: NotRequired[bool]
+    fee: NotRequired[str]
+    maker_fee: NotRequired[str]
+    asset: NotRequired[str]
+    amount: NotRequired[str]
+    ref: NotRequired[str]
 
 
 class Rest(TypedDict):
@@ -108,10 +119,14 @@ class LegView(TypedDict):
 
 
 class InstrumentView(TypedDict):
+    """With `base` and `quote`, its orders must be funded in those assets."""
+
     symbol: str
     tick: str
     lot: str
     legs: NotRequired[list[LegView]]
+    base: NotRequired[str]
+    quote: NotRequired[str]
     partition: NotRequired[str]
 
 
@@ -164,25 +179,16 @@ class Answer(NamedTuple):
     body: str
 
 
-def own_events(account: int, events: Rows, after: int = 0) -> Rows:
-    """Return an account's own events after a command, less the other party's part in each trade."""
-    seen = _entitlements_of(account).select(np.require(events, requirements=("C", "W")), after)
-    is_own = seen["account"] != EVERYONE
-    return seen if is_own.all() else np.compress(is_own, seen)
-
-
-def event_views(events: Rows, catalog: Catalog) -> list[EventView]:
-    """Describe events."""
-    return [_event_view(event) for event in decode_events(events, catalog)]
-
-
-def instrument_view(instrument: Instrument, partition: str | None) -> InstrumentView:
+def instrument_view(catalog: Catalog, number: int, partition: str | None) -> InstrumentView:
     """Describe an instrument."""
+    instrument = catalog.instruments[number]
     view = InstrumentView(
         symbol=instrument.symbol, tick=str(instrument.tick), lot=str(instrument.lot)
     )
     if instrument.legs:
         view["legs"] = [LegView(symbol=leg.symbol, ratio=leg.ratio) for leg in instrument.legs]
+    if assets := catalog.funded.get(number):
+        view["base"], view["quote"] = assets.base, assets.quote
     if partition:
         view["partition"] = partition
     return view
@@ -193,40 +199,5 @@ def with_fields(body: str, **fields: Any) -> str:
     return f"{to_json(fields)[:-1]},{body[1:]}"
 
 
-@functools.lru_cache(maxsize=1024)
-def _entitlements_of(account: int) -> Entitlements:
-    return Entitlements({account: Access.WATCH}, False, UNKNOWN, 0)
-
-
 def price_text(instrument: Instrument, ticks: int) -> str | None:
     return None if ticks == ABSENT else format_value(instrument.tick.times(ticks))
-
-
-def _event_view(event: Event) -> EventView:
-    view: EventView = {
-        "seq": event.seq,
-        "time": str(event.time),
-        "event": event.event,
-        "symbol": event.symbol,
-        "account": event.account,
-        "id": _formatted(event.id),
-        "side": event.side,
-        "price": _formatted(event.price),
-        "qty": _formatted(event.qty),
-        "leaves": _formatted(event.leaves),
-        "maker_id": _formatted(event.maker_id),
-        "maker_leaves": _formatted(event.maker_leaves),
-        "trade_id": _formatted(event.trade_id),
-        "reason": event.reason,
-    }
-    if event.implied:
-        view["implied"] = True
-    if event.leg and event.id is not None:
-        view["leg"] = True
-    if event.maker_leg and event.maker_id is not None:
-        view["maker_leg"] = True
-    return view
-
-
-def _formatted(value: int | str | Decimal | None) -> str | None:
-    return None if value is None else format_value(value)

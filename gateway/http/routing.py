@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 from aiohttp import web
@@ -10,7 +10,8 @@ from aiohttp.http import HttpProcessingError
 from aiohttp.typedefs import Handler
 
 from twinbook.gateway.http import requests
-from twinbook.gateway.http.connections import HttpConnection
+from twinbook.gateway.http.connections import DirectRoute, HttpConnection
+from twinbook.gateway.http.direct import PlainRequest, Reply
 from twinbook.gateway.http.errors import ApiError, Code
 from twinbook.gateway.http.metrics import Metrics
 from twinbook.gateway.http.origins import Origins
@@ -53,9 +54,9 @@ def respond(value: object, status: int = 200) -> web.Response:
     return web.Response(status=status, text=to_json(value), content_type=JSON)
 
 
-def read_bearer(request: web.Request) -> str:
+def read_bearer(headers: Mapping[str, str]) -> str:
     """Return the secret in a request's Authorization header."""
-    scheme, _, secret = request.headers.get("Authorization", "").partition(" ")
+    scheme, _, secret = headers.get("authorization", "").partition(" ")
     if scheme.lower() != "bearer":
         raise ApiError(Code.UNAUTHORIZED, "send the header Authorization: Bearer KEY")
     return secret.strip()
@@ -79,6 +80,8 @@ async def read_body(
     if request.query:
         raise ApiError(Code.BAD_REQUEST, "this request takes its fields in the body alone")
     try:
+        if request.content.is_eof():  # so it needs no timer
+            return requests.read(kind, await request.read())
         async with asyncio.timeout(timeout_s):
             return requests.read(kind, await request.read())
     except TimeoutError:
@@ -100,10 +103,11 @@ def application(routes: Iterable[Route], origins: Origins, metrics: Metrics) -> 
             response = await _answer(request, handler, origins)
         finally:
             connection.end_request()
+            connection.note_server_task()
         origins.label(request, response)
         resource = request.match_info.route.resource
         route = f"{request.method} {resource.canonical}" if resource else "other"
-        metrics.requests.labels(route, response.status).inc()
+        metrics.requests[route, response.status] += 1
         return response
 
     app = web.Application(middlewares=[count_request], client_max_size=requests.MAX_BODY_BYTES + 1)
@@ -113,6 +117,27 @@ def application(routes: Iterable[Route], origins: Origins, metrics: Metrics) -> 
         # An id or a symbol may hold any character, a slash included.
         app.router.add_route(route.method, route.path.replace("}", ":.+}"), route.handler)
     return app
+
+
+def direct_route(
+    route: str,
+    handler: Callable[[HttpConnection, PlainRequest], Awaitable[Reply]],
+    metrics: Metrics,
+) -> DirectRoute:
+    """Return a route of the direct path, which counts and fails as those of `application` do."""
+
+    async def answer(connection: HttpConnection, request: PlainRequest) -> Reply:
+        connection.begin_request()
+        try:
+            reply = await handler(connection, request)
+        except Exception as fault:
+            error = fault if isinstance(fault, ApiError) else _internal_error()
+            reply = Reply(error.code.status, to_json(error.body), _HEADERS.get(error.code, {}))
+        connection.end_request()
+        metrics.requests[route, reply.status] += 1
+        return reply
+
+    return DirectRoute(route, answer)
 
 
 async def _without_slash(request: web.Request) -> web.Response:
@@ -136,8 +161,12 @@ async def _answer(request: web.Request, handler: Handler, origins: Origins) -> w
     except ConnectionError:
         return _failure(ApiError(Code.BAD_REQUEST, "the connection was lost"))
     except Exception:
-        log.exception("a web request failed")
-        return _failure(ApiError(Code.INTERNAL, "the gateway failed; its log says why"))
+        return _failure(_internal_error())
+
+
+def _internal_error() -> ApiError:
+    log.exception("a web request failed")
+    return ApiError(Code.INTERNAL, "the gateway failed; its log says why")
 
 
 def _failure(error: ApiError) -> web.Response:

@@ -1,34 +1,44 @@
 """The answer to a command, gathered from its events and bounded in length."""
 
-from collections.abc import Iterator
+import itertools
+import json
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from twinbook.engine.model.catalog import Catalog
-from twinbook.engine.records import UNKNOWN, Event, EventKind
-from twinbook.engine.structs import Rows, join_rows
+from twinbook.engine.records import UNKNOWN, Event
+from twinbook.engine.structs import Rows
+from twinbook.gateway.http.events import count_events, event_slices, format_events, own_events
 from twinbook.gateway.http.partitions import StreamPosition
 from twinbook.gateway.http.responses import (
     MAX_ANSWER_EVENTS,
     Answer,
     Outcome,
     Rest,
-    event_views,
-    own_events,
     to_json,
 )
+from twinbook.gateway.web.spans import FEW_EVENTS, unpacker
 
 SLICE_EVENTS = 250  # a few milliseconds of formatting
 _STATUSES = {"unknown_order": 404, "account_closed": 403}  # of rejections; any other is 422
+_CAUSE = unpacker(Event, "request", "sender")
 
 
-def event_slices(events: Rows, size: int) -> Iterator[Rows]:
-    """Cut records into runs of `size` events, each event with its text records."""
-    if len(events) > size:
-        ends = np.flatnonzero(events["kind"] != EventKind.TEXT.value)[size - 1 : -1 : size] + 1
-        yield from np.split(events, ends)
-    elif len(events):
-        yield events
+def requests_in(events: Rows, sender: int) -> Iterator[tuple[int, Rows]]:
+    """Yield each request of a sender that caused some of these events, with its run of them."""
+    if len(events) <= FEW_EVENTS:
+        end = 0
+        for (request, cause), run in itertools.groupby(_CAUSE.iter_unpack(events.tobytes())):
+            start, end = end, end + len([*run])
+            if cause == sender:
+                yield request, events[start:end]
+        return
+    requests = np.where(events["sender"] == sender, events["request"], 0)
+    changes = ((requests[1:] != requests[:-1]).nonzero()[0] + 1).tolist()
+    for start, end in itertools.pairwise([0, *changes, len(events)]):
+        if request := int(requests[start]):
+            yield request, events[start:end]
 
 
 class AnswerDraft:
@@ -39,7 +49,7 @@ class AnswerDraft:
         self.count = 0
         self._account = account
         self._omitted = 0
-        self._unformatted: list[Rows] = []
+        self._unformatted: list[bytes] = []
         self._lists: list[str] = []  # JSON, less the brackets
         self._rejection: str | None = None
 
@@ -53,25 +63,31 @@ class AnswerDraft:
         if self._account == UNKNOWN:  # the gateway's own command
             return
         own = own_events(self._account, events)
-        ends = (own["kind"] != EventKind.TEXT.value).nonzero()[0]
-        kept = min(len(ends), MAX_ANSWER_EVENTS - self.count)
+        count = count_events(own)
+        kept = min(count, MAX_ANSWER_EVENTS - self.count)
         self.count += kept
-        self._omitted += len(ends) - kept
+        self._omitted += count - kept
         if kept:
-            first = join_rows([own[: ends[kept - 1] + 1]], Event)  # a copy, so the rest is freed
+            first = own if kept == count else event_slices(own, kept)[0]
             self._unformatted += event_slices(first, SLICE_EVENTS)
 
     def format_some(self, catalog: Catalog) -> None:
         """Format the next slice of events."""
-        views = event_views(self._unformatted.pop(0), catalog)
-        if not self._lists and views[0]["event"].endswith("rejected"):
-            self._rejection = str(views[0]["reason"])
-        self._lists.append(to_json(views)[1:-1])
+        text = format_events(self._unformatted.pop(0), catalog)
+        if not self._lists and 'rejected"' in text:
+            first = json.loads(f"[{text}]")[0]
+            self._rejection = first["reason"] if first["event"].endswith("rejected") else None
+        self._lists.append(text)
 
-    def finish(self, catalog: Catalog, partition: str | None, before: StreamPosition) -> Answer:
-        """Return the answer. `before` is the private stream's position just before the command."""
+    def finish(
+        self, catalog: Catalog, partition: str | None, position_at: Callable[[int], StreamPosition]
+    ) -> Answer:
+        """Return the answer. `position_at` gives the private stream's position after a command."""
         while self._unformatted:
             self.format_some(catalog)
+        events = f"[{','.join(self._lists)}]"
+        if not (partition or self._rejection or self._omitted):
+            return Answer(200, f'{{"seq":{self.seq},"events":{events}}}')
         outcome, status = Outcome(seq=self.seq, events=[]), 200
         if partition:
             outcome["partition"] = partition
@@ -80,5 +96,5 @@ class AnswerDraft:
             outcome["message"] = f"the venue rejected it: {reason.replace('_', ' ')}"
             status = _STATUSES.get(reason, 422)
         if self._omitted:
-            outcome["rest"] = Rest(events=self._omitted, after=before)
-        return Answer(status, to_json(outcome).replace("[]", f"[{','.join(self._lists)}]", 1))
+            outcome["rest"] = Rest(events=self._omitted, after=position_at(self.seq - 1))
+        return Answer(status, to_json(outcome).replace("[]", events, 1))

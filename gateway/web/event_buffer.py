@@ -2,15 +2,20 @@
 
 import asyncio
 import bisect
+import operator
 from collections import defaultdict
 
 import numpy as np
 
 from twinbook.engine.records import Event, EventKind
 from twinbook.engine.structs import Rows
-from twinbook.gateway.web.spans import SPAN_EVENTS, Mark, Span, join_spans
+from twinbook.gateway.web.spans import FEW_EVENTS, SPAN_EVENTS, Mark, Span, join_spans, unpacker
 
-SPAN_OVERHEAD = 3  # a span takes the memory of this many events, beside its own
+SPAN_OVERHEAD = 4  # a span takes the memory of this many events, beside its own
+
+_END = operator.attrgetter("end")
+_PARTIES = unpacker(Event, "account", "kind", "maker_account")
+_WITH_MAKER = EventKind.TRADE.value, EventKind.BUSTED.value
 
 
 class EventBuffer:
@@ -51,11 +56,13 @@ class EventBuffer:
     def publish(self, span: Span) -> None:
         """Keep a new span, and wake the streams of the accounts that it concerns."""
         self.keep(span)
-        for account in _accounts_in(span.events):
-            self._latest[account] = span.through + span.is_unfinished
-            self._active.add(account)
-            self._wake(account, span)
-        self._wake(None, span)
+        accounts, latest = _accounts_in(span.events), span.through + span.is_unfinished
+        self._active |= accounts
+        for account in accounts:
+            self._latest[account] = latest
+        if self._waiters:
+            for concerned in (*accounts, None):
+                self._wake(concerned, span)
 
     def has_events(self, account: int, after: int) -> bool:
         """Tell whether an account may have events after a command."""
@@ -73,7 +80,9 @@ class EventBuffer:
 
     def read(self, after: Mark, max_events: int = SPAN_EVENTS) -> Span:
         """Return what follows a mark before `end`. It may begin earlier than was asked."""
-        first = last = bisect.bisect_right(self._spans, after, key=lambda span: span.end)
+        if after == self._spans[-1].start:
+            return self._spans[-1]
+        first = last = bisect.bisect_right(self._spans, after, key=_END)
         count = len(self._spans[first].events)
         while last + 1 < len(self._spans):
             count += len(self._spans[last + 1].events)
@@ -85,7 +94,7 @@ class EventBuffer:
     def commands_after(self, seq: int) -> Span:
         """Return the commands after one that the buffer holds whole. Call it between commands."""
         mark = Mark(max(seq, self.start.seq + bool(self.start.records)))
-        spans = self._spans[bisect.bisect_right(self._spans, mark, key=lambda span: span.end) :]
+        spans = self._spans[bisect.bisect_right(self._spans, mark, key=_END) :]
         return join_spans(spans) if spans else Span(self.seq, self.seq, Event.zeros(0))
 
     def take_activity(self) -> list[tuple[int, int]]:
@@ -100,8 +109,16 @@ class EventBuffer:
 
 
 def _accounts_in(events: Rows) -> set[int]:
+    """Only a trade or a bust has a maker's account. In a text record, the bytes there are text."""
+    if len(events) <= FEW_EVENTS:
+        accounts = set()
+        for account, kind, maker in _PARTIES.iter_unpack(events.tobytes()):
+            accounts.add(account)
+            if kind in _WITH_MAKER:
+                accounts.add(maker)
+        return accounts
     kinds = events["kind"]
-    has_maker = (kinds == EventKind.TRADE.value) | (kinds == EventKind.BUSTED.value)
+    has_maker = (kinds == _WITH_MAKER[0]) | (kinds == _WITH_MAKER[1])
     takers, makers = events["account"], events["maker_account"][has_maker]
     if len(events) > SPAN_EVENTS:
         return set(np.unique(np.concatenate([takers, makers])).tolist())

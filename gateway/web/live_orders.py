@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from twinbook.engine.matcher import Matcher
-from twinbook.engine.model.batches import decode_text
+from twinbook.engine.model.batches import decode_text, join_events
 from twinbook.engine.model.catalog import Catalog, format_value
 from twinbook.engine.records import (
     ABSENT,
@@ -22,6 +22,8 @@ from twinbook.engine.state.rows import QueueKind
 from twinbook.engine.structs import Rows
 from twinbook.gateway.http.responses import OrderView, price_text
 from twinbook.gateway.web.order_changes import order_changes
+
+MAX_UNAPPLIED = 1000  # events
 
 # Plain ints: the loop below meets every order of the venue.
 _ACCEPTED, _TRADE, _TEXT = EventKind.ACCEPTED.value, EventKind.TRADE.value, EventKind.TEXT.value
@@ -101,25 +103,47 @@ class LiveOrders:
         for order in saved:
             self._by_number[order.number] = self._by_account[order.account][order.id] = order
         self._newest_saved = max(self._by_number, default=0)
+        self._unapplied: list[Rows] = []
+        self._unapplied_count = 0
 
     def __len__(self) -> int:
+        self._catch_up()
         return len(self._by_number)
 
     def of(self, account: int) -> dict[str, Order]:
         """Return an account's orders by id, oldest first."""
+        self._catch_up()
         return self._by_account.get(account, {})
 
     def copies(self) -> list[Order]:
         """Return every order, as a copy that later events leave alone."""
+        self._catch_up()
         return [*map(copy.copy, self._by_number.values())]
 
     @property
     def unsaved(self) -> int:
-        """How many orders the next checkpoint must write."""
+        """About how many orders the next checkpoint must write."""
         return len(self._changed)
 
     def apply(self, events: Rows) -> None:
-        """Take the next events."""
+        """Take the next events. They are applied once there are many, or someone looks."""
+        self._unapplied.append(events)
+        self._unapplied_count += len(events) + 1
+        if self._unapplied_count > MAX_UNAPPLIED:
+            self._catch_up()
+
+    def take_changes(self) -> tuple[list[Order], list[int]]:
+        """Return what a checkpoint must write, and the numbers of the orders that it must drop."""
+        self._catch_up()
+        changes = list(self._changed.values()), self._ended
+        self._newest_saved = max(self._newest_saved, max(self._changed, default=0))
+        self._changed, self._ended = {}, []
+        return changes
+
+    def _catch_up(self) -> None:
+        if not self._unapplied:
+            return
+        events, self._unapplied, self._unapplied_count = join_events(self._unapplied), [], 0
         live, changes = self._by_number, order_changes(events)
         kinds = changes["kind"]
         terms = _terms_at(events, changes["position"][(kinds != _TRADE) & (kinds != _CANCELLED)])
@@ -136,13 +160,6 @@ class LiveOrders:
                 order = self._changed[number] = live[number]
                 order.price, order.leaves, order.shown, _, *triggers = next(terms)[4:]
                 order.stop_price, order.expires, order.trail = triggers
-
-    def take_changes(self) -> tuple[list[Order], list[int]]:
-        """Return what a checkpoint must write, and the numbers of the orders that it must drop."""
-        changes = list(self._changed.values()), self._ended
-        self._newest_saved = max(self._newest_saved, max(self._changed, default=0))
-        self._changed, self._ended = {}, []
-        return changes
 
     def _fill(self, order: Order, qty: int, shown: int) -> None:
         order.filled += qty

@@ -2,19 +2,19 @@
 
 import asyncio
 import bisect
-import functools
 import hashlib
+import hmac
 import itertools
 import time
-from collections.abc import Awaitable, Callable, Iterable, Iterator
+from collections.abc import Awaitable, Iterable, Iterator
+from dataclasses import dataclass
 from urllib.parse import quote
 
 from aiohttp import web
 
 from twinbook.engine.errors import InputError
-from twinbook.engine.model.commands import order_command
+from twinbook.engine.model.commands import pack_order
 from twinbook.engine.records import UNKNOWN, Action, Side
-from twinbook.engine.structs import Rows
 from twinbook.gateway.http.connections import ConnectionLimiter, HttpConnection
 from twinbook.gateway.http.errors import ApiError, Code
 from twinbook.gateway.http.metrics import Metrics
@@ -30,6 +30,41 @@ from twinbook.replication.access.keys import Key, KeyRole, Keys
 from twinbook.replication.access.rate_limits import RateLimits
 
 _COLUMNS = set(Instruction.model_fields) - {"account", "legs"}
+_TERMS = _COLUMNS - {"action", "id", "symbol"}
+_TO_JSON = Instruction.__pydantic_serializer__.to_json
+_ACTIONS = {action.name.lower(): action for action in Action}
+
+
+@dataclass(slots=True)
+class CommandDraft:
+    """An instruction that has been routed, and is yet to be put in each partition's numbers."""
+
+    key: Key
+    account: str
+    instruction: Instruction
+    routing: Routing
+    limits: RateLimits | None  # until it has been charged: once, however many partitions it goes to
+
+    def pack_for(self, link: VenueLink) -> bytes:
+        """Return the command's records, and count it against the account's rate limit."""
+        instruction, symbol, catalog = self.instruction, self.routing.symbol, link.catalog
+        id, given = instruction.id or "0", vars(instruction)
+        if instruction.action == "modify" and not instruction.symbol:  # in its own book's terms
+            if symbol:
+                symbol = own_symbol(catalog, symbol)
+            elif order := link.orders_of(self.account).get(id):
+                symbol = catalog.instruments[order.instrument].symbol
+        terms = {name: given[name] for name in instruction.model_fields_set & _TERMS}
+        try:
+            data = pack_order(
+                catalog, 0, _ACTIONS[instruction.action], id, symbol, self.account, **terms
+            )
+        except ValueError as error:
+            raise ApiError(Code.BAD_REQUEST, str(error)) from None
+        if self.limits:
+            _charge(self.limits, self.key, self.account, "commands")
+            self.limits = None
+        return data
 
 
 class WebOrderEntry:
@@ -53,13 +88,17 @@ class WebOrderEntry:
 
     def key_of(self, request: web.Request) -> Key:
         """Return the key in a request's Authorization header."""
-        return self.identify(read_bearer(request), HttpConnection.of(request.transport))
+        return self.identify(read_bearer(request.headers), HttpConnection.of(request.transport))
 
     def identify(self, secret: str, connection: HttpConnection) -> Key:
         """Return a bearer's key, and count the connection against its account."""
+        shown, (last, key) = secret.encode(errors="replace"), connection.bearer or (b"", None)
+        if key and hmac.compare_digest(shown, last) and self._keys.is_current(key):
+            return key
         if (key := self._keys.find(secret)) is None:
             raise ApiError(Code.UNAUTHORIZED, "the key is wrong, or has been revoked")
         self._limiter.authenticate(connection, key.account)
+        connection.bearer = shown, key
         return key
 
     def require_current(self, key: Key) -> None:
@@ -75,13 +114,20 @@ class WebOrderEntry:
             raise ApiError(Code.FORBIDDEN, "a drop-copy key cannot trade")
         account, idempotency = self._account_of(key, instruction), None
         if idempotency_key:
-            meaning = instruction.model_dump_json(include=_COLUMNS, exclude_defaults=True)
+            meaning = _TO_JSON(instruction, include=_COLUMNS, exclude_defaults=True)
             idempotency = IdempotencyClaim(
-                account, idempotency_key, hashlib.sha256(meaning.encode()).digest()
+                account, idempotency_key, hashlib.sha256(meaning).digest()
             )
         began = time.monotonic()
-        with self._router.route(account, instruction, idempotency) as routing:
-            answer, is_repeat = await self._execute(key, account, instruction, routing)
+        routing = self._router.route(account, instruction, idempotency)
+        command = CommandDraft(key, account, instruction, routing, self._commands)
+        try:
+            if self._router.partitions.is_partitioned:
+                answer, is_repeat = await self._submit_to_all(command)
+            else:
+                answer, is_repeat = await self._submit(command, routing.links[0])
+        finally:
+            self._router.release(account, instruction, routing)
         self._metrics.count_command(instruction.action, answer, is_repeat, time.monotonic() - began)
         return answer, is_repeat
 
@@ -177,44 +223,24 @@ class WebOrderEntry:
         except InputError as error:
             raise ApiError(Code.NOT_FOUND, str(error)) from None
 
-    async def _execute(
-        self, key: Key, account: str, instruction: Instruction, routing: Routing
-    ) -> tuple[Answer, bool]:
-        is_charged = False
-
-        def make_command(link: VenueLink) -> Rows:
-            nonlocal is_charged
-            command = _command(link, account, instruction, routing.symbol)
-            if not is_charged:  # once, however many partitions it goes to
-                _charge(self._commands, key, account, "commands")
-                is_charged = True
-            return command
-
-        submit = functools.partial(self._submit, key, account, routing.idempotency, make_command)
-        if not self._router.partitions.is_partitioned:
-            return await submit(routing.links[0])
-        # Even a lone one is gathered, so that a stream's instructions keep their order.
-        results = await asyncio.gather(*(_or_error(submit(link)) for link in routing.links))
-        answers, repeats = zip(*results, strict=True)
+    async def _submit_to_all(self, command: CommandDraft) -> tuple[Answer, bool]:
+        """Even a lone partition is gathered, so that a stream's instructions keep their order."""
+        submits = (self._submit(command, link) for link in command.routing.links)
+        answers, repeats = zip(*await asyncio.gather(*map(_or_error, submits)), strict=True)
         if len(answers) > 1:
-            return await self._router.join(account, instruction.action, answers), all(repeats)
+            action = command.instruction.action
+            return await self._router.join(command.account, action, answers), all(repeats)
         if isinstance(answers[0], ApiError):
             raise answers[0]
         return answers[0], repeats[0]
 
-    async def _submit(
-        self,
-        key: Key,
-        account: str,
-        idempotency: IdempotencyClaim | None,
-        make_command: Callable[[VenueLink], Rows],
-        link: VenueLink,
-    ) -> tuple[Answer, bool]:
-        await link.until_caught_up()
-        self.require_current(key)
-        if link.catalog.account_number(account) == UNKNOWN:
-            raise _not_opened(account)
-        return await link.submit(account, idempotency, lambda: make_command(link))
+    async def _submit(self, command: CommandDraft, link: VenueLink) -> tuple[Answer, bool]:
+        if link.must_wait:
+            await link.until_caught_up()
+        self.require_current(command.key)
+        if link.catalog.account_number(command.account) == UNKNOWN:
+            raise _not_opened(command.account)
+        return await link.submit(command.account, command.routing.idempotency, command.pack_for)
 
 
 def _numbered_after(orders: dict[str, Order], number: int) -> Iterable[Order]:
@@ -234,21 +260,6 @@ async def _or_error(result: Awaitable[tuple[Answer, bool]]) -> tuple[Answer | Ap
 
 def _not_opened(account: str) -> ApiError:
     return ApiError(Code.FORBIDDEN, f"the account {account!r} has not been opened")
-
-
-def _command(link: VenueLink, account: str, instruction: Instruction, symbol: str | None) -> Rows:
-    fields = {name: getattr(instruction, name) for name in _COLUMNS}
-    fields["symbol"] = symbol
-    action, id = Action[fields.pop("action").upper()], fields.pop("id") or "0"
-    if action == Action.MODIFY and not instruction.symbol:  # it is in the terms of the order's book
-        if symbol:
-            fields["symbol"] = own_symbol(link.catalog, symbol)
-        elif order := link.orders_of(account).get(id):
-            fields["symbol"] = link.catalog.instruments[order.instrument].symbol
-    try:
-        return order_command(link.catalog, action, id, account=account, **fields)
-    except ValueError as error:
-        raise ApiError(Code.BAD_REQUEST, str(error)) from None
 
 
 def _charge(limits: RateLimits, key: Key, account: str, what: str) -> None:

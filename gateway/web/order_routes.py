@@ -1,9 +1,12 @@
 """The routes that need a key: orders, and the private stream."""
 
+from collections.abc import Mapping
+
 from aiohttp import web
 
 from twinbook.gateway.http import examples, requests
 from twinbook.gateway.http.connections import ConnectionLimiter, HttpConnection
+from twinbook.gateway.http.direct import PlainRequest, Reply
 from twinbook.gateway.http.errors import ApiError, Code
 from twinbook.gateway.http.requests import (
     Changes,
@@ -19,6 +22,7 @@ from twinbook.gateway.http.routing import (
     JSON,
     REPLAYED_HEADER,
     Route,
+    read_bearer,
     read_body,
     read_query,
     respond,
@@ -26,6 +30,8 @@ from twinbook.gateway.http.routing import (
 from twinbook.gateway.web.order_entry import WebOrderEntry
 from twinbook.gateway.web.private_stream import Stream, Streams
 from twinbook.replication.access.keys import Key
+
+_REPLAYED = {REPLAYED_HEADER: "true"}
 
 
 class OrderRoutes:
@@ -96,6 +102,14 @@ class OrderRoutes:
         instruction = await read_body(request, Instruction, self._limiter.limits.request_timeout_s)
         return await self._instruct(request, key, instruction)
 
+    async def enter_plain_order(self, connection: HttpConnection, request: PlainRequest) -> Reply:
+        """Do as `enter_order` does, for a request that has come by the direct path."""
+        key = self._order_entry.identify(read_bearer(request.headers), connection)
+        instruction = requests.read(Instruction, request.body)
+        once = _idempotency_key(request.headers)
+        (status, body), is_repeat = await self._order_entry.instruct(key, instruction, once)
+        return Reply(status, body, _REPLAYED if is_repeat else {})
+
     async def modify_order(self, request: web.Request) -> web.Response:
         """Change a live order."""
         key = self._key_of(request)
@@ -140,14 +154,19 @@ class OrderRoutes:
     async def _instruct(
         self, request: web.Request, key: Key, instruction: Instruction
     ) -> web.Response:
-        given = request.headers.get(IDEMPOTENCY_HEADER)
-        if given is not None and not requests.IDEMPOTENCY_KEY.fullmatch(given):
-            raise ApiError(
-                Code.BAD_REQUEST, f"{IDEMPOTENCY_HEADER} must be 1 to 128 visible ASCII characters"
-            )
-        (status, body), is_repeat = await self._order_entry.instruct(key, instruction, given)
-        headers = {REPLAYED_HEADER: "true"} if is_repeat else None
+        once = _idempotency_key(request.headers)
+        (status, body), is_repeat = await self._order_entry.instruct(key, instruction, once)
+        headers = _REPLAYED if is_repeat else None
         return web.Response(status=status, text=body, content_type=JSON, headers=headers)
+
+
+def _idempotency_key(headers: Mapping[str, str]) -> str | None:
+    given = headers.get(IDEMPOTENCY_HEADER.lower())
+    if given is not None and not requests.IDEMPOTENCY_KEY.fullmatch(given):
+        raise ApiError(
+            Code.BAD_REQUEST, f"{IDEMPOTENCY_HEADER} must be 1 to 128 visible ASCII characters"
+        )
+    return given
 
 
 def _instruction(request: web.Request, action: str, rest: requests.Body) -> Instruction:

@@ -213,12 +213,15 @@ class Stream:
     async def _send(self, message: str) -> None:
         self._sent_at = time.monotonic()
         try:
-            async with asyncio.timeout(self._timeout_s):
+            if self._connection.has_space_for(len(message)):  # so it needs no timer
                 await self._socket.send_str(message)
+            else:
+                async with asyncio.timeout(self._timeout_s):
+                    await self._socket.send_str(message)
         except TimeoutError:
             self._streams.limiter.cut_off(self._connection, "slow_reader")
             raise ConnectionResetError from None
-        self._streams.metrics.messages.inc()
+        self._streams.metrics.messages += 1
 
     async def _close(self, error: ApiError) -> None:
         self._connection.deadline = time.monotonic() + self._timeout_s
@@ -239,4 +242,5 @@ async def _until_reached(link: VenueLink, seq: int, deadline: float) -> None:
 
 def _events_message(seq: StreamPosition | None, events: str, partition: str | None = None) -> str:
     source = f'"partition":"{partition}",' if partition else ""
-    return f'{{"type":"events","seq":{to_json(seq)},{source}"events":{events}}}'
+    position = seq if type(seq) is int else to_json(seq)
+    return f'{{"type":"events","seq":{position},{source}"events":{events}}}'

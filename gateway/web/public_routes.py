@@ -40,7 +40,7 @@ class PublicRoutes:
     def __init__(self, router: OrderRouter, metrics: Metrics, others: list[Route]) -> None:
         self._router = router
         self._metrics = metrics
-        self._listed: tuple[list[tuple[Catalog, int, int]], str] = [], ""
+        self._listed: tuple[list[tuple[Catalog, int, int, int]], str] = [], ""
         get = partial(Route, "GET", needs_key=False)
         self.routes = [
             *others,
@@ -65,14 +65,14 @@ class PublicRoutes:
         """List the instruments that have not been delisted."""
         links = await self._router.current()
         catalogs = [
-            (link.catalog, len(link.catalog.instruments), len(link.catalog.delisted))
-            for link in links
+            (each, len(each.instruments), len(each.delisted), len(each.funded))
+            for each in (link.catalog for link in links)
         ]
         if catalogs != self._listed[0]:  # anyone may ask, and thousands take long to format
             views = [
-                instrument_view(each, link.label)
+                instrument_view(link.catalog, number, link.label)
                 for link in links
-                for each in link.catalog.listed().values()
+                for number in link.catalog.listed()
             ]
             listed = InstrumentList(instruments=views)
             if missing := self._router.missing(links):

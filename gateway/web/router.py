@@ -3,8 +3,8 @@
 import asyncio
 import json
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import AbstractAsyncContextManager, ExitStack, contextmanager, nullcontext
+from collections.abc import Sequence
+from contextlib import AbstractAsyncContextManager, nullcontext
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -18,7 +18,6 @@ from twinbook.gateway.web.store import IdempotencyClaim
 from twinbook.gateway.web.venue_link import POLL_S, VenueLink, require_same
 
 Name = TypeVar("Name")
-Value = TypeVar("Value")
 
 DIALLING_S = 2.0  # after a start, a partition that has not answered by then counts as down
 LONG_BODY_BYTES = 2**16
@@ -62,6 +61,8 @@ class OrderRouter:
 
     def link_of(self, symbol: str) -> VenueLink:
         """Return a symbol's link. For an unknown one, any that can have it rejected will do."""
+        if not self.partitions.is_partitioned:
+            return self.links[0]
         index = self.partitions.find(symbol, [each.catalog for each in self.links])
         if index is None:
             return min(self.links, key=lambda link: bool(link.error))
@@ -94,24 +95,26 @@ class OrderRouter:
         """Name the partitions that an answer from some links leaves out."""
         return [link.partition.name for link in self.links if link not in current]
 
-    @contextmanager
     def route(
         self, account: str, instruction: Instruction, idempotency: IdempotencyClaim | None
-    ) -> Iterator[Routing]:
-        """Route an instruction. Those that follow it before it is answered go the same way."""
-        routing = self._retry_routing(instruction, idempotency) or self._new_routing(
-            account, instruction, idempotency
-        )
-        with ExitStack() as registrations:
-            if instruction.action == "new":
-                registrations.enter_context(
-                    _registered(self._entering, (account, instruction.id), routing)
-                )
-            if idempotency and self.partitions.is_partitioned:
-                registrations.enter_context(
-                    _registered(self._keyed, (account, idempotency.key), routing)
-                )
-            yield routing
+    ) -> Routing:
+        """Route an instruction. Until it is released, those that follow it go the same way."""
+        if idempotency and self.partitions.is_partitioned:
+            routing = self._retry_routing(instruction, idempotency)
+            routing = routing or self._new_routing(account, instruction, idempotency)
+            self._keyed.setdefault(idempotency[:2], []).append(routing)
+        else:
+            routing = self._new_routing(account, instruction, idempotency)
+        if instruction.action == "new":
+            self._entering.setdefault((account, instruction.id), []).append(routing)
+        return routing
+
+    def release(self, account: str, instruction: Instruction, routing: Routing) -> None:
+        """Forget an instruction that has been answered."""
+        if routing.idempotency and self.partitions.is_partitioned:
+            _remove(self._keyed, routing.idempotency[:2], routing)
+        if instruction.action == "new":
+            _remove(self._entering, (account, instruction.id), routing)
 
     async def join(self, account: str, action: str, results: Sequence[Answer | ApiError]) -> Answer:
         """Make one answer of every partition's."""
@@ -155,11 +158,9 @@ class OrderRouter:
         return self.partitions.position(seqs)
 
     def _retry_routing(
-        self, instruction: Instruction, idempotency: IdempotencyClaim | None
+        self, instruction: Instruction, idempotency: IdempotencyClaim
     ) -> Routing | None:
         """A retry goes where its key went, whatever has become of its order since."""
-        if idempotency is None or not self.partitions.is_partitioned:
-            return None
         if waiting := self._keyed.get(idempotency[:2]):
             assert waiting[0].idempotency
             require_same(
@@ -195,13 +196,7 @@ class OrderRouter:
         return self._first_symbol if instruction.action == "new" else None
 
 
-@contextmanager
-def _registered(table: dict[Name, list[Value]], name: Name, value: Value) -> Iterator[None]:
-    values = table.setdefault(name, [])
-    values.append(value)
-    try:
-        yield
-    finally:
-        values.remove(value)
-        if not values:
-            del table[name]
+def _remove(table: dict[Name, list[Routing]], name: Name, routing: Routing) -> None:
+    table[name].remove(routing)
+    if not table[name]:
+        del table[name]

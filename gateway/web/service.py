@@ -1,7 +1,5 @@
 """The gateway's HTTP and WebSocket port."""
 
-import asyncio
-import asyncio.sslproto
 import logging
 import ssl
 from collections.abc import Callable, Sequence
@@ -14,15 +12,17 @@ from aiohttp import web
 from prometheus_client.registry import Collector
 
 from twinbook.gateway.http.budget import WorkBudget
-from twinbook.gateway.http.connections import ConnectionLimiter, HttpConnection
+from twinbook.gateway.http.connections import ConnectionLimiter, DirectRoute, HttpConnection, accept
 from twinbook.gateway.http.limits import HttpLimits
 from twinbook.gateway.http.metrics import Metrics
 from twinbook.gateway.http.origins import Origins
 from twinbook.gateway.http.partitions import Partitions
-from twinbook.gateway.http.routing import Route, application
+from twinbook.gateway.http.routing import Route, application, direct_route
 from twinbook.gateway.tasks import run_together
 from twinbook.gateway.upstream import Partition
 from twinbook.gateway.web import order_changes
+from twinbook.gateway.web.balances import BalanceRoutes
+from twinbook.gateway.web.history import recorder
 from twinbook.gateway.web.history.follower import HistoryFollower
 from twinbook.gateway.web.history.queries import HistoryQueries
 from twinbook.gateway.web.history.routes import HistoryRoutes
@@ -46,6 +46,14 @@ MAX_HEADERS = 32
 MAX_LINE_BYTES = 4096
 READ_BUFFER_BYTES = 2**14
 BACKLOG = 2048
+NEVER_S = 10**8  # aiohttp sees only some of a connection's requests, so the limiter times it
+
+
+def warm_up() -> None:
+    """Compile or load the service's compiled code, so that no request waits for that."""
+    entitlements.warm_up()
+    order_changes.warm_up()
+    recorder.warm_up()
 
 
 @dataclass
@@ -69,8 +77,6 @@ class WebService:
 
     async def run(self) -> None:
         """Serve until cancelled."""
-        entitlements.warm_up()
-        order_changes.warm_up()
         with ExitStack() as stores:
             budget = WorkBudget()
             links = [self._open_link(each, stores, budget) for each in self.partitions.all]
@@ -88,23 +94,28 @@ class WebService:
                 metrics.registry.register(collector)
             histories = [HistoryFollower(link, self.folder, self.limits) for link in links]
             queries = HistoryQueries(router, histories, self.limits.answer_timeout_s)
+            order_routes = OrderRoutes(order_entry, limiter, streams)
+            direct = direct_route("POST /v1/orders", order_routes.enter_plain_order, metrics)
             routes = [
-                *OrderRoutes(order_entry, limiter, streams).routes,
+                *order_routes.routes,
                 *HistoryRoutes(order_entry, queries).routes,
+                *BalanceRoutes(router, order_entry, self.limits.answer_timeout_s).routes,
                 *self.more_routes,
             ]
             app = application(PublicRoutes(router, metrics, routes).routes, self.origins, metrics)
             runs = [link.run() for link in links] + [each.run() for each in histories]
-            await run_together(self._serve(app, limiter), *runs, limiter.run(), streams.run())
+            await run_together(
+                self._serve(app, limiter, direct), *runs, limiter.run(), streams.run()
+            )
 
     def _open_link(self, partition: Partition, stores: ExitStack, budget: WorkBudget) -> VenueLink:
         store = stores.enter_context(open_partition_store(self.folder, partition, self.name))
         label = self.partitions.label(partition)
         return VenueLink(partition, label, store, self.limits, self.iceberg_limits, budget)
 
-    async def _serve(self, app: web.Application, limiter: ConnectionLimiter) -> None:
-        # asyncio would give every TLS connection in the process a buffer of 256 KiB.
-        asyncio.sslproto.SSLProtocol.max_size = READ_BUFFER_BYTES
+    async def _serve(
+        self, app: web.Application, limiter: ConnectionLimiter, direct: DirectRoute
+    ) -> None:
         runner = web.AppRunner(
             app,
             access_log=None,
@@ -116,20 +127,18 @@ class WebService:
             read_bufsize=READ_BUFFER_BYTES,
             auto_decompress=False,
             lingering_time=1.0,
+            keepalive_timeout=NEVER_S,
         )
         await runner.setup()
         make_server = runner.server
         assert make_server is not None
-        listener = await asyncio.get_running_loop().create_server(
-            lambda: HttpConnection(limiter, make_server),
-            sock=listening_socket(self.address),
-            backlog=BACKLOG,
-        )
-        log.info("%s serves %s on %s", self.name, "HTTPS" if self.tls else "HTTP", self.address)
         try:
-            await asyncio.Future()
+            with listening_socket(self.address) as listener:
+                listener.listen(BACKLOG)
+                scheme = "HTTPS" if self.tls else "HTTP"
+                log.info("%s serves %s on %s", self.name, scheme, self.address)
+                await accept(listener, lambda: HttpConnection(limiter, make_server(), direct))
         finally:
-            listener.close()
             limiter.close()
             await runner.cleanup()
 

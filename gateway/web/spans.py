@@ -2,16 +2,28 @@
 
 import bisect
 import itertools
+import struct
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from twinbook.engine.model.batches import join_events, next_event_boundary
 from twinbook.engine.records import Event
-from twinbook.engine.structs import Rows, join_rows
+from twinbook.engine.structs import Rows, Struct, join_rows
 
 SPAN_EVENTS = 500  # a span of whole commands has about so many
 LONG_EVENTS = 1000  # a command with more comes in spans of its own,
 PART_EVENTS = 8192  # of about this size at most
+FEW_EVENTS = 24  # up to so many are read faster with `struct` than with numpy
+
+
+def unpacker(record: type[Struct], *names: str) -> struct.Struct:
+    """Return a reader of some signed fields of a record, which are given in their order."""
+    layout, end = "<", 0
+    for name in names:
+        size = record.dtype[name].itemsize
+        layout += f"{record.offset_of(name) - end}x{ {1: 'b', 4: 'i', 8: 'q'}[size] }"
+        end = record.offset_of(name) + size
+    return struct.Struct(f"{layout}{record.dtype.itemsize - end}x")
 
 
 class Mark(NamedTuple):
@@ -21,31 +33,20 @@ class Mark(NamedTuple):
     records: int = 0
 
 
-class Span(NamedTuple):
+class Span:
     """The events of the commands after one, and through another.
 
-    Of a long command, every span but the last has `through` equal to `after`.
+    Of a long command, every span but the last is unfinished, and has `through` equal to `after`.
+    `skipped` counts the records of its command that earlier spans hold.
     """
 
-    after: int
-    through: int
-    events: Rows
-    skipped: int = 0  # records of its command that earlier spans hold
+    __slots__ = ("after", "end", "events", "is_unfinished", "skipped", "start", "through")
 
-    @property
-    def is_unfinished(self) -> bool:
-        """Whether its command goes on in the next span."""
-        return self.through == self.after
-
-    @property
-    def start(self) -> Mark:
-        """Where it begins."""
-        return Mark(self.after, self.skipped)
-
-    @property
-    def end(self) -> Mark:
-        """Where the next span begins."""
-        return Mark(self.through, self.skipped + len(self.events) if self.is_unfinished else 0)
+    def __init__(self, after: int, through: int, events: Rows, skipped: int = 0) -> None:
+        self.after, self.through, self.events, self.skipped = after, through, events, skipped
+        self.is_unfinished = through == after
+        self.start = Mark(after, skipped)
+        self.end = Mark(through, skipped + len(events) if self.is_unfinished else 0)
 
 
 def join_spans(spans: Sequence[Span]) -> Span:

@@ -6,15 +6,17 @@ reserved request numbers and the generation, by which an old copy of the file is
 
 import asyncio
 import dataclasses
+import math
 import operator
 import sqlite3
 import time
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import zstandard
 
 from twinbook.engine.errors import TwinbookError
 from twinbook.engine.records import Event
@@ -31,6 +33,7 @@ FORMAT_VERSION = 2
 FILE_NAME = "web.sqlite"
 MAX_EXPIRED_AT_ONCE = 20_000
 MAX_DROPPED_AT_ONCE = 5_000
+QUICK_SYNC_S = 0.0005  # one so short is made on the event loop, as a thread would cost as much
 MAX_RESERVED = 1024  # request numbers, beyond those that have been used
 
 _SCHEMA = """
@@ -54,8 +57,8 @@ CREATE TABLE activity (account INTEGER PRIMARY KEY, seq INTEGER);
 _ENDED_SCHEMA = "CREATE TABLE IF NOT EXISTS ended (numbers BLOB)"
 # Format 2 adds this one too. A store of format 1 has reserved NULL, and is taken on trust once.
 _USAGE_SCHEMA = "CREATE TABLE IF NOT EXISTS usage AS SELECT 0 AS generation, NULL AS reserved"
-# A store from before there were trailing stops lacks this column.
-_TRAIL_SCHEMA = "ALTER TABLE orders ADD COLUMN trail INTEGER DEFAULT 0"
+# And it adds a column to each of these tables.
+_NEW_COLUMNS = {"orders": "trail", "spans": "is_compressed"}
 VENUE_QUERY = "SELECT venue FROM head"
 _ORDER_FIELDS = [field.name for field in dataclasses.fields(Order)]
 _ORDER_COLUMNS = ", ".join(_ORDER_FIELDS)
@@ -74,9 +77,9 @@ class IdempotencyClaim(NamedTuple):
 def open_store(path: Path, venue: bytes, sender: str) -> Iterator["Store"]:
     """Open or make a store. Any failure of it within the block is a TwinbookError."""
     try:
-        with closing(sqlite3.connect(path)) as database:
-            yield Store(path, database, venue, sender)
-    except sqlite3.Error as error:
+        with closing(sqlite3.connect(path)) as database, ExitStack() as files:
+            yield Store(path, database, venue, sender, files)
+    except (sqlite3.Error, zstandard.ZstdError) as error:
         raise TwinbookError(f"cannot use {path}: {error}") from error
 
 
@@ -91,7 +94,9 @@ def open_partition_store(
 class Store:
     """One partition's open SQLite file of idempotency keys, live orders and recent events."""
 
-    def __init__(self, path: Path, database: sqlite3.Connection, venue: bytes, sender: str) -> None:
+    def __init__(
+        self, path: Path, database: sqlite3.Connection, venue: bytes, sender: str, files: ExitStack
+    ) -> None:
         self.path = path
         self.sender = sender
         self._database = database
@@ -99,7 +104,7 @@ class Store:
         if version > FORMAT_VERSION:
             raise TwinbookError(f"{path} is from a newer twinbook")
         database.execute("PRAGMA journal_mode = WAL")
-        database.execute("PRAGMA synchronous = NORMAL")  # `_sync` does the rest, off the loop
+        database.execute("PRAGMA synchronous = NORMAL")  # `_sync` does the rest
         database.execute("PRAGMA fullfsync = ON")  # or macOS would stop at the drive's cache
         if not version:
             database.executescript(f"{_SCHEMA} PRAGMA user_version = {FORMAT_VERSION};")
@@ -113,8 +118,9 @@ class Store:
             database.execute("UPDATE head SET sender = ?", (sender,))
         database.execute(_ENDED_SCHEMA)
         database.execute(_USAGE_SCHEMA)
-        if "trail" not in [row[1] for row in database.execute("PRAGMA table_info(orders)")]:
-            database.execute(_TRAIL_SCHEMA)
+        for table, column in _NEW_COLUMNS.items():
+            if column not in [row[1] for row in database.execute(f"PRAGMA table_info({table})")]:
+                database.execute(f"ALTER TABLE {table} ADD COLUMN {column} INTEGER DEFAULT 0")
         if not version or its_sender != sender:
             database.execute("UPDATE usage SET generation = 0, reserved = 0")
         generation, reserved = database.execute("SELECT * FROM usage").fetchone()
@@ -131,8 +137,13 @@ class Store:
         """Whether `drop_ended_orders` may have more to do."""
         while self.has_ended_orders:
             self.drop_ended_orders()
+        self._knows_answer = False  # spares `answer` a query
+        self._sync_s = math.inf  # how long the last sync took
         with disk_errors("sync", path.parent):
             sync_folder(path.parent)
+            # Closing a file drops the process's locks on it, but SQLite keeps none on its log.
+            log = path.with_name(f"{path.name}-wal")
+            self._log = files.enter_context(log.open("rb", buffering=0))
 
     def load_orders(self) -> LiveOrders:
         """Return the live orders at the checkpoint."""
@@ -144,7 +155,8 @@ class Store:
         rows = self._database.execute("SELECT * FROM spans ORDER BY through").fetchall()
         latest = dict(self._database.execute("SELECT * FROM activity"))
         buffer = EventBuffer(max_events, rows[0][1] if rows else self.seq, latest)
-        for through, after, data in rows:
+        for through, after, stored, is_compressed in rows:
+            data = zstandard.decompress(stored) if is_compressed else stored
             for span in Splitter(after).split(np.frombuffer(bytearray(data), Event.dtype), through):
                 buffer.keep(span)
         return buffer
@@ -158,11 +170,13 @@ class Store:
             numbers = np.array(ended[start : start + MAX_DROPPED_AT_ONCE], "<i8")
             database.execute("INSERT INTO ended VALUES (?)", (numbers.tobytes(),))
             self.has_ended_orders = True
-        after, through, events, _ = buffer.commands_after(self.seq)
+        span = buffer.commands_after(self.seq)
+        after, through, events = span.after, span.through, span.events
         oldest = after if after > self.seq else buffer.start.seq  # what is kept must have no gap
         database.execute("DELETE FROM spans WHERE through <= ?", (oldest,))
         if through > after:
-            database.execute("INSERT INTO spans VALUES (?, ?, ?)", (through, after, events.data))
+            row = through, after, zstandard.compress(events.data, level=-3)
+            database.execute("INSERT INTO spans VALUES (?, ?, ?, TRUE)", row)
         self._save(buffer.seq, history_hash, changed, buffer.take_activity())
 
     def drop_ended_orders(self) -> None:
@@ -198,6 +212,7 @@ class Store:
 
     def retire_numbers(self) -> None:
         """Move every key to a request number below 0, so that it holds as the count begins anew."""
+        self._knows_answer = False
         query = "SELECT MIN(MIN(request), 0), MAX(request) FROM receipts"
         lowest, highest = self._database.execute(query).fetchone()
         self._database.execute(
@@ -230,14 +245,16 @@ class Store:
 
     def answer(self, request: int, answer: Answer) -> None:
         """Note a request's answer. Until a checkpoint saves it, the journal can give it again."""
-        is_first = not self._has_answer()
+        is_first = not (self._knows_answer or self._has_answer())
         noted = self._database.execute(
             "UPDATE receipts SET status = ?, body = ? WHERE request = ?", (*answer, request)
         )
         self.has_first_answer |= is_first and noted.rowcount > 0
+        self._knows_answer |= noted.rowcount > 0
 
     async def recover(self, last_request: int) -> dict[int, IdempotencyClaim]:
         """Free the keys of requests that never reached the venue; return those still unanswered."""
+        self._knows_answer = False
         self._database.execute("DELETE FROM receipts WHERE request > ?", (last_request,))
         self._reserve(max(last_request, min(self.reserved, last_request + MAX_RESERVED)))
         await self._sync()  # their numbers are about to be used again
@@ -248,6 +265,7 @@ class Store:
 
     def expire(self, older_than_s: float) -> None:
         """Forget old keys."""
+        self._knows_answer = False
         self._database.execute(
             "DELETE FROM receipts WHERE request IN"
             " (SELECT request FROM receipts WHERE time < ? AND status IS NOT NULL LIMIT ?)",
@@ -286,10 +304,13 @@ class Store:
 
     async def _sync(self) -> None:
         self._database.commit()
-        await asyncio.to_thread(_sync_log, self.path.with_name(f"{self.path.name}-wal"))
+        if self._sync_s < QUICK_SYNC_S:
+            self._sync_log()
+        else:
+            await asyncio.to_thread(self._sync_log)
 
-
-def _sync_log(path: Path) -> None:
-    """Closing a file drops the process's locks on it, but SQLite keeps none on its log."""
-    with disk_errors("sync", path), path.open("rb", buffering=0) as file:
-        sync_file(file.fileno())
+    def _sync_log(self) -> None:
+        began = time.monotonic()
+        with disk_errors("sync", self.path):
+            sync_file(self._log.fileno(), data_only=True)
+        self._sync_s = time.monotonic() - began

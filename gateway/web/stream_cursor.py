@@ -4,13 +4,11 @@ import asyncio
 from collections import defaultdict
 from collections.abc import Awaitable, Callable
 
-from twinbook.engine.records import UNKNOWN, Event
-from twinbook.engine.structs import Rows, join_rows
+from twinbook.engine.records import UNKNOWN
 from twinbook.gateway.http.budget import WorkBudget
 from twinbook.gateway.http.errors import ApiError, Code
+from twinbook.gateway.http.events import event_slices, format_events, own_events
 from twinbook.gateway.http.metrics import Metrics
-from twinbook.gateway.http.responses import event_views, own_events, to_json
-from twinbook.gateway.web.answers import event_slices
 from twinbook.gateway.web.spans import Mark, Span, Splitter
 from twinbook.gateway.web.venue_link import VenueLink
 from twinbook.replication.transport.handshake import Refusal
@@ -39,21 +37,21 @@ class Source:
         self.replays = asyncio.Semaphore(MAX_REPLAYS)
         self.replay_of: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
         self._newest: dict[tuple[int, int], list[str]] = {}
-        self._newest_of = (link.buffer, 0)
+        self._newest_of = (link.buffer, Mark(0))
 
     def newest_lists(self, account: int, span: Span) -> list[str]:
         """Format an account's part of the newest whole commands: once, for all its streams."""
         buffer = self.link.buffer
-        if self._newest_of != (buffer, buffer.seq) or len(self._newest) > MAX_CACHED_LISTS:
-            self._newest, self._newest_of = {}, (buffer, buffer.seq)
+        if self._newest_of != (buffer, buffer.end) or len(self._newest) > MAX_CACHED_LISTS:
+            self._newest, self._newest_of = {}, (buffer, buffer.end)
         if (name := (account, span.after)) not in self._newest:
             slices = event_slices(own_events(account, span.events), MESSAGE_EVENTS)
-            self._newest[name] = [self.format(each) for each in slices]
+            self._newest[name] = [*map(self.format, slices)]
         return self._newest[name]
 
-    def format(self, events: Rows) -> str:
+    def format(self, events: bytes) -> str:
         """Return events as a JSON list."""
-        return to_json(event_views(events, self.link.catalog))
+        return f"[{format_events(events, self.link.catalog)}]"
 
 
 class StreamCursor:
@@ -66,7 +64,7 @@ class StreamCursor:
         self._deliver = deliver
         self._buffer = source.link.buffer
         self._account, self._name = UNKNOWN, ""
-        self._unsent = Event.zeros(0)  # of an unfinished command, perhaps its last message
+        self._unsent = b""  # of an unfinished command, perhaps its last message
 
     @property
     def seq(self) -> int:
@@ -75,7 +73,8 @@ class StreamCursor:
 
     def move_to(self, mark: Mark) -> None:
         """Move forward, unless it is further already."""
-        self._mark = max(self._mark, mark)
+        if mark > self._mark:
+            self._mark = mark
 
     def skip_quiet(self) -> None:
         """Move past the commands that brought the account nothing."""
@@ -107,7 +106,7 @@ class StreamCursor:
 
     @property
     def _has_events(self) -> bool:
-        return self._buffer.has_events(self._account, self.seq)
+        return self._buffer.has_events(self._account, self._mark.seq)
 
     @property
     def _is_behind(self) -> bool:
@@ -145,8 +144,8 @@ class StreamCursor:
         """Format each message only once the reader has taken the one before."""
         passed = self._mark.records - span.skipped if span.after == self.seq else 0
         own = own_events(self._account, span.events[passed:], self.seq)
-        slices = list(event_slices(join_rows([self._unsent, own], Event), MESSAGE_EVENTS))
-        self._unsent = slices.pop() if slices and span.is_unfinished else Event.zeros(0)
+        slices = event_slices(self._unsent + own, MESSAGE_EVENTS)
+        self._unsent = slices.pop() if slices and span.is_unfinished else b""
         for count, events in enumerate(slices, 1):
             async with self._source.budget.turn(self._name):
                 text = self._source.format(events)

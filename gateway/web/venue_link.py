@@ -17,8 +17,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from twinbook.engine.model.batches import join_commands
 from twinbook.engine.model.catalog import Catalog
+from twinbook.engine.records import COMMAND_DTYPE, Command
 from twinbook.engine.structs import Rows
 from twinbook.gateway.generations import (
     SenderDropped,
@@ -35,10 +35,10 @@ from twinbook.gateway.http.responses import Answer, to_json
 from twinbook.gateway.pacing import Pacer, weight_of
 from twinbook.gateway.tasks import run_together
 from twinbook.gateway.upstream import Partition, has_lost, restart_state
-from twinbook.gateway.web.answers import AnswerDraft
+from twinbook.gateway.web.answers import AnswerDraft, requests_in
 from twinbook.gateway.web.live_orders import Order, orders_in
 from twinbook.gateway.web.request_numbers import RequestNumbers
-from twinbook.gateway.web.spans import Span, Splitter
+from twinbook.gateway.web.spans import SPAN_EVENTS, Span, Splitter, unpacker
 from twinbook.gateway.web.store import IdempotencyClaim, Store
 from twinbook.replication.access.rate_limits import RateLimits
 from twinbook.replication.transport.handshake import Refusal
@@ -53,16 +53,32 @@ OVERDUE_S = 5.0  # after so long, events wait for the long answers that keep a c
 SHORT_ANSWER_EVENTS = 100  # a longer answer is formatted in turns
 POLL_S = 0.01
 
+_SIZES = unpacker(Command, "qty", "display_qty")
 
-@dataclass(eq=False)
+
+@dataclass(eq=False, slots=True)
 class PendingRequest:
-    """A command in flight. Its answer is None if it was withdrawn unsent."""
+    """A command in flight. Once it is closed, its answer is None if it was withdrawn unsent."""
 
     account: str
     idempotency: IdempotencyClaim | None
-    answer: asyncio.Future[Answer | None] = field(default_factory=asyncio.Future)
+    is_closed: bool = False
+    answer: Answer | None = None
+    waiters: list[asyncio.Future[None]] = field(default_factory=list)
     since: float = field(default_factory=time.monotonic)
     draft: AnswerDraft | None = None
+
+    async def wait(self, timeout_s: float) -> bool:
+        """Wait until it is closed, and return whether it is."""
+        loop = asyncio.get_running_loop()
+        self.waiters.append(waiter := loop.create_future())
+        timer = loop.call_later(timeout_s, _wake, waiter)
+        try:
+            await waiter
+        finally:
+            timer.cancel()
+            self.waiters.remove(waiter)
+        return self.is_closed
 
 
 class VenueLink:
@@ -87,7 +103,7 @@ class VenueLink:
         self._iceberg_limits = iceberg_limits
         self._budget = budget
         self._load_checkpoint()
-        self._queues: defaultdict[str, dict[PendingRequest, Rows]] = defaultdict(dict)
+        self._queues: defaultdict[str, dict[PendingRequest, bytes]] = defaultdict(dict)
         self._queued = 0
         self._has_queue = asyncio.Event()
         self._sent: dict[int, PendingRequest] = {}
@@ -113,6 +129,11 @@ class VenueLink:
     def is_caught_up(self) -> bool:
         """Whether the link has all the events from before it connected."""
         return self._caught_up.is_set()
+
+    @property
+    def must_wait(self) -> bool:
+        """Whether `until_caught_up` would wait, if only behind earlier requests."""
+        return self._waiting > 0 or not self._caught_up.is_set()
 
     @property
     def error(self) -> str:
@@ -157,7 +178,7 @@ class VenueLink:
 
     async def until_caught_up(self) -> None:
         """Wait until the link has all the events from before it connected."""
-        if self.is_caught_up and not self._waiting:
+        if not self.must_wait:
             return
         self._waiting += 1
         try:
@@ -169,7 +190,10 @@ class VenueLink:
             self._waiting -= 1
 
     async def submit(
-        self, account: str, idempotency: IdempotencyClaim | None, make_command: Callable[[], Rows]
+        self,
+        account: str,
+        idempotency: IdempotencyClaim | None,
+        make_command: Callable[["VenueLink"], bytes],
     ) -> tuple[Answer, bool]:
         """Return a command's answer, and whether its key shows it to be a repeat."""
         if idempotency and (pending := self._by_key.get(idempotency[:2])):
@@ -180,10 +204,11 @@ class VenueLink:
             require_same(idempotency, found[0])
             assert found[1]  # or it would be pending
             return found[1], True
-        has_few = len(self._queues.get(account, ())) < FEW_QUEUED
-        if self.in_flight >= MAX_IN_FLIGHT * (2 if has_few else 1):
-            raise ApiError(Code.UNAVAILABLE, "too many commands are waiting for the venue")
-        command = make_command()
+        if (in_flight := self.in_flight) >= MAX_IN_FLIGHT:
+            has_few = len(self._queues.get(account, ())) < FEW_QUEUED
+            if in_flight >= 2 * MAX_IN_FLIGHT or not has_few:
+                raise ApiError(Code.UNAVAILABLE, "too many commands are waiting for the venue")
+        command = make_command(self)
         pending = self._open(account, idempotency)
         self._queues[account][pending] = command
         self._queued += 1
@@ -272,24 +297,25 @@ class VenueLink:
     def _close(self, pending: PendingRequest, answer: Answer | None) -> None:
         if pending.idempotency:
             del self._by_key[pending.idempotency[:2]]
-        pending.answer.set_result(answer)
+        pending.is_closed, pending.answer = True, answer
+        for waiter in pending.waiters:
+            _wake(waiter)
 
     async def _answer_to(self, pending: PendingRequest) -> Answer:
         timeout_s = self._limits.answer_timeout_s
         wait_s = timeout_s
         try:
-            while wait_s > 0 and not pending.answer.done():
-                await asyncio.wait([pending.answer], timeout=min(wait_s, timeout_s))
+            while wait_s > 0 and not await pending.wait(min(wait_s, timeout_s)):
                 wait_s = self._moved_at(pending) + timeout_s - time.monotonic()
         finally:
             if pending in self._queues.get(pending.account, ()):
                 self._dequeue(pending)
                 self._close(pending, None)
-        if not pending.answer.done():
+        if not pending.is_closed:
             raise ApiError(
                 Code.OUTCOME_UNKNOWN, f"no answer in {timeout_s:g} s; the command may yet run, once"
             )
-        if (answer := pending.answer.result()) is None:
+        if (answer := pending.answer) is None:
             raise ApiError(Code.UNAVAILABLE, f"not sent: {self.error or 'the gateway is busy'}")
         return answer
 
@@ -299,7 +325,7 @@ class VenueLink:
             return pending.since
         return max(pending.since, self._pacer.waits_from(pending.account, time.monotonic()))
 
-    def _dequeue(self, pending: PendingRequest) -> Rows:
+    def _dequeue(self, pending: PendingRequest) -> bytes:
         command = self._queues[pending.account].pop(pending)
         self._queued -= 1
         if not self._queues[pending.account]:
@@ -311,9 +337,12 @@ class VenueLink:
         await self._catch_up()
         numbers = RequestNumbers(self._store, self.client)
         while True:
-            with suppress(TimeoutError):
-                async with asyncio.timeout(POLL_S if self._queues else None):
-                    await self._has_queue.wait()
+            if self._queues:
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(POLL_S):
+                        await self._has_queue.wait()
+            else:
+                await self._has_queue.wait()
             self._has_queue.clear()
             if not self.client.serving:  # held back, a command can still be withdrawn
                 continue
@@ -324,10 +353,10 @@ class VenueLink:
             if batch:
                 keyed = {n: each.idempotency for n, each in numbered.items() if each.idempotency}
                 await numbers.reserve(len(numbered), keyed)
-                self.client.send_nowait(join_commands(batch))
+                self.client.send_nowait(np.frombuffer(b"".join(batch), COMMAND_DTYPE))
                 self._pacer.mark_sent(time.monotonic())
 
-    def _take_sendable(self) -> tuple[dict[int, PendingRequest], list[Rows]]:
+    def _take_sendable(self) -> tuple[dict[int, PendingRequest], list[bytes]]:
         """Number each account's oldest commands, as many as its window allows."""
         numbered: dict[int, PendingRequest] = {}
         batch, now = [], time.monotonic()
@@ -336,7 +365,7 @@ class VenueLink:
                 request = self.client.last_request + 1 + len(numbered)
                 numbered[request] = next(iter(queue))
                 batch.append(command := self._dequeue(numbered[request]))
-                weight = weight_of(int(command["qty"][-1]), int(command["display_qty"][-1]))
+                weight = weight_of(*_SIZES.unpack_from(command, -COMMAND_DTYPE.itemsize))
                 self._pacer.add(request, account, weight)
         return numbered, batch
 
@@ -346,10 +375,13 @@ class VenueLink:
         while True:
             events = await self.client.receive(POLL_S if store.has_ended_orders else CHECKPOINT_S)
             through, history_hash = self.client.seq, self.client.seq_hash
-            self._pacer.take_events(events, through, self.client.sender, time.monotonic())
+            now = time.monotonic()
+            if self._sent:
+                self._pacer.take_events(events, through, self.client.sender, now)
             for span in splitter.split(events, through):
                 self._apply(span)
-                await asyncio.sleep(0)  # a long batch must not hold up every socket
+                if len(events) > SPAN_EVENTS:
+                    await asyncio.sleep(0)  # a long batch must not hold up every socket
             if self._queues:
                 self._has_queue.set()
             if store.has_ended_orders:
@@ -358,37 +390,33 @@ class VenueLink:
                 # Without a hash, a changed history would go unnoticed after a restart.
                 ends_frame = history_hash and events["seq"][-1] <= through
                 self.resume_point = (through, history_hash) if ends_frame else None
-            if await self._checkpoint(time.monotonic() - saved_at):
+            if self._is_checkpoint_due(now - saved_at):
+                await self._checkpoint()
                 saved_at = time.monotonic()
-            if time.monotonic() - expired_at >= CHECKPOINT_S:
+            if now - expired_at >= CHECKPOINT_S:
                 store.expire(self._limits.idempotency_s)
                 expired_at = time.monotonic()
 
-    async def _checkpoint(self, age_s: float) -> bool:
-        """Make a checkpoint if one is due. It may not pass a command whose answer is not stored."""
+    def _is_checkpoint_due(self, age_s: float) -> bool:
         is_due = age_s >= CHECKPOINT_S or self.orders.unsaved >= CHECKPOINT_ORDERS
-        is_due |= self._store.has_first_answer
-        if not (is_due and self.resume_point) or self.buffer.seq == self._store.seq:
+        if not ((is_due or self._store.has_first_answer) and self.resume_point):
             return False
-        if self._unformatted and age_s < OVERDUE_S:
-            return False
+        return self.buffer.seq != self._store.seq and (not self._unformatted or age_s >= OVERDUE_S)
+
+    async def _checkpoint(self) -> None:
+        """A checkpoint may not pass a command whose answer is not stored."""
         while self._unformatted:
             await asyncio.sleep(POLL_S)
+        assert self.resume_point
         self._store.checkpoint(self.orders, self.buffer, self.resume_point[1])
-        return True
 
     def _apply(self, span: Span) -> None:
         self.orders.apply(span.events)
         self.buffer.publish(span)
         if not self._sent:
             return
-        is_ours = span.events["sender"] == self.client.sender
-        ours = span.events if is_ours.all() else np.compress(is_ours, span.events)
-        requests, begin = ours["request"], 0
-        ends = [*((requests[1:] != requests[:-1]).nonzero()[0] + 1).tolist(), len(ours)]
-        for end in ends if len(ours) else ():
-            self._add_to_answer(int(requests[begin]), ours[begin:end])
-            begin = end
+        for request, events in requests_in(span.events, self.client.sender):
+            self._add_to_answer(request, events)
         if not span.is_unfinished:
             self._end_answer()
 
@@ -432,7 +460,7 @@ class VenueLink:
                 self._has_unformatted.clear()
 
     def _finish(self, request: int, draft: AnswerDraft) -> None:
-        answer = draft.finish(self.catalog, self.label, self.position_at(draft.seq - 1))
+        answer = draft.finish(self.catalog, self.label, self.position_at)
         self._complete(request, answer)
 
     def _complete(self, request: int, answer: Answer) -> None:
@@ -440,6 +468,11 @@ class VenueLink:
         if pending.idempotency:
             self._store.answer(request, answer)
         self._close(pending, answer)
+
+
+def _wake(waiter: asyncio.Future[None]) -> None:
+    if not waiter.done():
+        waiter.set_result(None)
 
 
 def require_same(idempotency: IdempotencyClaim, fingerprint: bytes) -> None:

@@ -8,6 +8,8 @@ import signal
 from collections.abc import Coroutine
 from typing import Any, Protocol
 
+import uvloop
+
 from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.gateway.console.service import ConsoleService
 from twinbook.gateway.feed.routes import MarketRoutes
@@ -17,7 +19,7 @@ from twinbook.gateway.http.limits import HttpLimits
 from twinbook.gateway.http.origins import Origins
 from twinbook.gateway.http.partitions import Partitions
 from twinbook.gateway.tasks import run_together
-from twinbook.gateway.web.service import WebService
+from twinbook.gateway.web.service import WebService, warm_up
 from twinbook.ops.console import make_poller
 from twinbook.ops.gateway.disk_guard import DiskGuard
 from twinbook.ops.gateway.fix import fix_service
@@ -56,9 +58,9 @@ def run_gateway(settings: VenueSettings, own: GatewaySettings) -> bool:
     guard = DiskGuard(settings, own)
     if guard.lets_start():
         with locked(own.data, "gateway"):
-            is_stopped = asyncio.run(_until_signalled(guard.serve(Gateway(settings, own).run())))
+            is_stopped = uvloop.run(_until_signalled(guard.serve(Gateway(settings, own).run())))
     else:
-        is_stopped = asyncio.run(_until_signalled(guard.wait_for_space()))
+        is_stopped = uvloop.run(_until_signalled(guard.wait_for_space()))
     if is_stopped:
         log.info("%s has stopped", own.name)
     return not is_stopped
@@ -124,6 +126,7 @@ class Gateway:
 
     def _web(self, address: Address, partitions: Partitions, hubs: list[Hub]) -> WebService:
         settings, own, limits = self._settings, self._own, _http_limits(self._own.web)
+        warm_up()  # before `gc.freeze`, as loading compiled code makes many lasting objects
         return WebService(
             address=address,
             tls=security.listening_context(settings, address),

@@ -35,7 +35,7 @@ Result = TypeVar("Result")
 
 log = logging.getLogger("twinbook.gateway")
 
-BATCH_EVENTS = 2**14
+BATCH_EVENTS = 2**13
 PAUSE_S = 0.25  # between batches, unless a request waits
 SAVE_S = 2.0
 

@@ -6,12 +6,12 @@ from dataclasses import fields
 import numpy as np
 
 from twinbook.engine.compiler.int512 import join, split, wide
-from twinbook.engine.compiler.intrinsics import clear, copy, text_of
+from twinbook.engine.compiler.intrinsics import clear, copy, text_of, view_at
 from twinbook.engine.compiler.jit import entry, inline
 from twinbook.engine.compiler.memory import rows_in
-from twinbook.engine.records import ABSENT, Column, Event, EventFlag, EventKind, Side
+from twinbook.engine.records import ABSENT, Column, Event, EventFlag, EventKind, Funds, Side
 from twinbook.engine.structs import Rows, Struct, Table, i64
-from twinbook.gateway.web.history.records import Entry, Fill, OrderRecord, pack_id, pick
+from twinbook.gateway.web.history.records import FEE_AT, Fill, OrderRecord, pack_id, pick
 from twinbook.gateway.web.live_orders import Order
 
 MIN_ROWS = 1024
@@ -70,6 +70,11 @@ def records_of(orders: Sequence[Order]) -> Rows:
     return records
 
 
+def warm_up() -> None:
+    """Compile or load the pass."""
+    Recorder(OrderRecord.zeros(0)).record(Event.zeros(1))
+
+
 @entry
 def _record(
     data: bytes,
@@ -116,7 +121,8 @@ def _find(counts: Counts, orders: Table[OrderRecord], number: int) -> OrderRecor
 
 
 @inline
-def _take_text_id(record: Entry, events: Table[Event], position: int, column: int) -> None:
+def _take_text(record: Struct, events: Table[Event], position: int, column: int) -> None:
+    """Copy one of an event's texts, if it has that one, to the start of a record."""
     while position and events[position - 1].kind == EventKind.TEXT:
         position -= 1
         if events[position].column == column:
@@ -130,7 +136,7 @@ def _add_order(
     order, event = orders[counts.orders], events[position]
     counts.orders += 1
     clear(order)
-    _take_text_id(order, events, position, Column.ID)
+    _take_text(order, events, position, Column.ID)
     order.id, order.order, order.created = event.id, event.order, event.time
     order.account, order.instrument, order.side = event.account, event.instrument, event.side
     order.stop_price = ABSENT
@@ -161,12 +167,15 @@ def _add_fill(
     fill.instrument, fill.price, fill.qty = event.instrument, event.price, event.qty
     fill.trade_id, fill.flags = event.trade_id, event.flags
     fill.is_maker, fill.is_bust = is_maker, event.kind == EventKind.BUSTED
+    fee = view_at(fill, FEE_AT, Funds)
     if is_maker:
-        _take_text_id(fill, events, position, Column.MAKER_ID)
+        _take_text(fee, events, position, Column.MAKER_FEE)
+        _take_text(fill, events, position, Column.MAKER_ID)
         fill.id, fill.order, fill.account = event.maker_id, event.maker_order, event.maker_account
         fill.side = Side.SELL if event.side == Side.BUY else Side.BUY
     else:
-        _take_text_id(fill, events, position, Column.ID)
+        _take_text(fee, events, position, Column.FEE)
+        _take_text(fill, events, position, Column.ID)
         fill.id, fill.order, fill.account = event.id, event.order, event.account
         fill.side = event.side
     return fill

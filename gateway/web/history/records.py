@@ -61,6 +61,13 @@ class Fill(Entry):
 
     trade_id: i64
     qty: i64
+    fee_high: i64  # these four are the party's `Funds`, or blank unless the instrument is funded
+    fee_low: i64
+    asset0: i64
+    asset1: i64
+
+
+FEE_AT = Fill.offset_of("fee_high")
 
 
 def pick(rows: Rows, index: Rows) -> Rows:

@@ -9,12 +9,13 @@ import numpy as np
 from pydantic import Field
 from typing_extensions import TypedDict
 
-from twinbook.engine.model.catalog import Catalog, Step
-from twinbook.engine.records import ABSENT, EventFlag, Reason, Side, TimeInForce
+from twinbook.engine.model.catalog import Catalog, Step, format_value
+from twinbook.engine.model.funds import FundsRecord
+from twinbook.engine.records import ABSENT, TEXT_BYTES, EventFlag, Reason, Side, TimeInForce
 from twinbook.gateway.http.partitions import StreamPosition
 from twinbook.gateway.http.requests import MAX_LISTED, Selection, Target, Text, Timestamp
 from twinbook.gateway.http.responses import price_text
-from twinbook.gateway.web.history.records import LAST, id_text
+from twinbook.gateway.web.history.records import FEE_AT, LAST, id_text
 from twinbook.gateway.web.live_orders import order_type
 
 AVERAGE_PLACES = 8  # beyond those of the tick
@@ -54,6 +55,7 @@ class FillView(TypedDict):
     """Your side of a trade. `order` is the venue's number for the order that has your `id`.
 
     With `leg`, the order is a spread, and this is one leg of a fill that is listed too.
+    A fill of a funded instrument has your `fee`, in `asset`; a rebate is negative.
     """
 
     trade_id: str
@@ -67,6 +69,8 @@ class FillView(TypedDict):
     qty: str
     liquidity: Literal["maker", "taker", "auction"]
     busted: bool
+    fee: NotRequired[str]
+    asset: NotRequired[str]
     implied: NotRequired[bool]
     leg: NotRequired[bool]
     partition: NotRequired[str]
@@ -168,6 +172,9 @@ def fill_view(
         liquidity="maker" if fill["is_maker"] else "taker",
         busted=fill["trade_id"] in busts,
     )
+    if fill["asset0"]:
+        fee = FundsRecord.unpack(entry.tobytes()[FEE_AT:].ljust(TEXT_BYTES, b"\0"))
+        view["fee"], view["asset"] = format_value(fee.amount), fee.asset
     if flags & EventFlag.AUCTION:
         view["liquidity"] = "auction"
     if flags & EventFlag.IMPLIED:

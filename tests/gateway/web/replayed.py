@@ -55,6 +55,8 @@ class Replayed:
                 "price": f"{trade.price:f}", "qty": f"{trade.qty:f}", "busted": False,
                 "liquidity": OneOf(liquidity, "auction"),
             }  # fmt: skip
+            if (fee := trade.fee if liquidity == "taker" else trade.maker_fee) is not None:
+                fill |= {"fee": f"{fee:f}", "asset": trade.asset}
             flags = {"implied": trade.implied, "leg": is_leg}
             self.fills[account].append(fill | {name: True for name in flags if flags[name]})
             if not is_leg:

@@ -27,11 +27,11 @@ def document(trader):
 
 def test_it_is_valid_and_each_example_fits_its_schema(document):
     validate(document)
-    for methods in document["paths"].values():
+    for path, methods in document["paths"].items():
         for operation in methods.values():
             messages = [operation.get("requestBody", {}), operation["responses"].get("200", {})]
             for content in (each.get("content", {}).get("application/json") for each in messages):
-                if content and "example" in content:
+                if content and path not in ("/openapi.json", "/v1/console"):
                     schema = content["schema"] | {"components": document["components"]}
                     validate_value(content["example"], schema)
 

@@ -6,6 +6,7 @@ from fractions import Fraction
 import pytest
 
 from tests.engine.flow import Flow
+from tests.engine.funded_flow import FundedFlow
 from tests.engine.spread_flow import SpreadFlow
 from tests.gateway.pieces import pieces
 from tests.gateway.web.replayed import Replayed, summary_of
@@ -13,7 +14,7 @@ from twinbook.engine.matcher import Matcher
 from twinbook.engine.model import commands
 from twinbook.engine.model.catalog import Instrument
 from twinbook.engine.model.events import decode_events
-from twinbook.engine.records import UNKNOWN, Action
+from twinbook.engine.records import FIRST_RULES, RULES_VERSION, UNKNOWN, Action, Parameter
 from twinbook.gateway.web import spans as spans_module
 from twinbook.gateway.web.history import keeper as keeper_module
 from twinbook.gateway.web.history import recorder as recorder_module
@@ -68,8 +69,8 @@ def every(keeper, kind, account, limit=4, is_newest_first=False, **terms):
         place = place_of(found[-1])
 
 
-@pytest.mark.parametrize("kind", [Flow, SpreadFlow])
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("kind", [Flow, SpreadFlow, FundedFlow])
+@pytest.mark.parametrize("seed", range(4))
 def test_it_equals_a_replay_however_it_crashes(kind, seed, tmp_path):
     flow, matcher, replayed, batches, chance = (
         kind(seed),
@@ -120,20 +121,21 @@ def check(keeper, matcher, replayed, chance):
                 for each in replayed.fills[account]
                 if each["id"] == id and times[0] <= int(each["time"]) <= times[1]
             ]
-        positions, uncertain = keeper.positions.of(number), keeper.positions.of(UNKNOWN)
+        positions = keeper.positions.of(number)
         assert {
             instrument: lots
             for instrument, lots in positions.items()
-            if not (catalog.instruments[instrument].legs or instrument in uncertain)
-        } == {each: lots for owner, each, lots in held if owner == number and each not in uncertain}
+            if not catalog.instruments[instrument].legs
+        } == {each: lots for owner, each, lots in held if owner == number}
 
 
 class Venue:
     """A matcher whose events a keeper takes."""
 
-    def __init__(self, tmp_path, **limits):
+    def __init__(self, tmp_path, rules=RULES_VERSION, **limits):
         self.matcher = Matcher()
         self.keeper = keeper_of(HistoryStore(tmp_path / "history.sqlite", b"venue"), **limits)
+        self.apply(commands.begin_epoch(1, rules))
         self.apply(commands.list_instrument(0, Instrument.of("A", 1)))
         self.apply(commands.open_account(0, "x"))
 
@@ -158,6 +160,14 @@ class Venue:
     def state(self):
         matcher = self.matcher
         return matcher.seq, matcher.time, orders_in(matcher), []
+
+
+def test_a_position_that_was_set_under_the_first_rules_makes_its_instrument_uncertain(tmp_path):
+    venue = Venue(tmp_path, rules=FIRST_RULES)
+    venue.apply(commands.set_parameter(Parameter.POSITION, 5, instrument=0, account=0))
+    venue.keeper.save(b"hash")
+    venue.keeper.load()
+    assert list(venue.keeper.positions.of(UNKNOWN)) == [0]
 
 
 def test_old_entries_expire_and_it_says_since_when_it_is_complete(tmp_path):

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from tests.gateway.web.users import User, told
-from twinbook.ops.settings.key_files import revoke_key
+from twinbook.ops.settings.key_files import add_key, revoke_key
 from twinbook.ops.settings.reader import read_key
 
 
@@ -184,3 +184,15 @@ def test_instruments_and_metrics(trader):
     assert (trader.metric("live_orders"), trader.metric("ready")) == (1, 1)
     lines = trader.call("GET", "/metrics").text.splitlines()
     assert all(line.startswith(("#", "twinbook_")) for line in lines)
+
+
+def test_a_key_of_several_accounts_serves_the_one_that_a_request_names(scratch, trader, other):
+    path = scratch.folder / "secrets" / "both.group"
+    add_key(scratch.venue.settings, "trader", path=path, more_accounts=["other"])
+    broker = User(scratch, key=read_key(path))
+    broker.post("mine")
+    broker.post("theirs", account="other")
+    assert (list(trader.orders()), list(other.orders())) == (["mine"], ["theirs"])
+    assert list(broker.orders(account="other")) == ["theirs"]
+    assert broker.post("a", account="limited").status_code == 403
+    assert other.post("a", account="trader").status_code == 403

@@ -36,8 +36,11 @@ def test_it_begins_from_a_snapshot_where_it_must_and_still_knows_its_keys(tmp_pa
         scratch.start_all()
         trader = User(scratch).wait_for_health()
         trader.post("old", "sell", "9", "10", display_qty="4")
+        User(scratch, "other").post("first", "buy", "9", "2")
         trader.post("taker", "buy", "9", "1", once="taker")
         scratch.kill(GATEWAY)
+        for path in (tmp_path / GATEWAY).glob("history*"):
+            path.unlink()
         with closing(sqlite3.connect(tmp_path / GATEWAY / "web.sqlite")) as database, database:
             database.execute("UPDATE receipts SET status = NULL")  # as if killed a moment sooner
         flood(scratch, "other", 30_000, tif="ioc")
@@ -51,17 +54,26 @@ def test_it_begins_from_a_snapshot_where_it_must_and_still_knows_its_keys(tmp_pa
         again = trader.post("taker", "buy", "9", "1", once="taker")
         assert (again.status_code, again.json()["error"]) == (410, "history_gone")
         order = trader.orders()["old"]
-        assert (order["leaves"], order["filled"], order["shown"]) == ("9", "1", "3")
+        assert (order["leaves"], order["filled"], order["shown"]) == ("7", "3", "1")
         scratch.wait(lambda: trader.call("GET", "/v1/book/DEMO").ok, "market data")
-        assert trader.get("/v1/book/DEMO")["asks"] == [["9.00", "3", 1]]
+        assert trader.get("/v1/book/DEMO")["asks"] == [["9.00", "1", 1]]
         with trader.stream("?after=0") as stream:
             assert closing_code(stream) == 4410
         assert trader.call("DELETE", "/v1/orders/old").ok
+        ended, fills = trader.get("/v1/history/orders/old"), trader.get("/v1/history/fills")
+        assert (ended["qty"], ended["filled"], ended["complete"]) == ("10", "3", False)
+        assert not fills["complete"] and fills["since"] < ended["time"]
+        assert trader.get("/v1/history/fills", **{"from": fills["since"]})["complete"]
+        held = trader.get("/v1/positions")
+        assert held["complete"] and held["positions"] == [{"symbol": "DEMO", "position": "-2"}]
 
 
 def test_it_follows_the_venue_into_another_history(tmp_path):
     def sessions():
         return re.findall(r"ITCH session (\w+)", scratch.log(GATEWAY))
+
+    def ended_ids():
+        return [each["id"] for each in trader.get("/v1/history/orders")["orders"]]
 
     def copy(source, target):
         shutil.rmtree(target, ignore_errors=True)
@@ -73,10 +85,13 @@ def test_it_follows_the_venue_into_another_history(tmp_path):
         scratch.start_all()
         trader = User(scratch).wait_for_health()
         kept = trader.post("kept", price="2", once="kept")
+        trader.post("ended", tif="ioc")
         scratch.kill("a", "b")
         copy(scratch.folder, tmp_path / "backup")
         scratch.start("a", "b")
         scratch.wait(lambda: trader.post("lost", price="3", once="lost").ok and sessions(), "both")
+        trader.post("undone", tif="ioc")
+        assert ended_ids() == ["ended", "undone"]
         with trader.stream() as private, trader.market(("l1", "DEMO")) as public:
             next_with(public, bid=["3.00", "1", 1])
             scratch.kill("a", "b")
@@ -87,6 +102,7 @@ def test_it_follows_the_venue_into_another_history(tmp_path):
 
         scratch.wait(lambda: len(set(sessions())) == 2, "a new ITCH session")
         assert list(trader.wait_for_health().orders()) == ["kept"]
+        assert ended_ids() == ["ended"]
         assert trader.get("/v1/book/DEMO")["bids"] == [["2.00", "1", 1]]
         assert trader.post("kept", price="2", once="kept").text == kept.text
         again = trader.post("lost", price="3", once="lost")

@@ -100,7 +100,7 @@ def test_a_wall_clock_that_is_ahead_expires_no_key(tmp_path, monkeypatch):
 
 def test_a_key_is_synced_as_the_journal_is(tmp_path, monkeypatch):
     synced = []
-    monkeypatch.setattr(store_module, "sync_file", lambda file: synced.append(os.fstat(file)))
+    monkeypatch.setattr(store_module, "sync_file", lambda file, **_: synced.append(os.fstat(file)))
     with open_store(tmp_path / "web.sqlite", VENUE, SENDER) as store:
         asyncio.run(store.record({1: IdempotencyClaim("x", "a", b"1")}, 1))
         log = (tmp_path / "web.sqlite-wal").stat()
