@@ -70,7 +70,9 @@ class FixApplication:
         self._handlers = handlers
         self._logon: _Logon | None = None
         self._trader: Trader | None = None
-        self._next_account = ""  # that of the last message that `is_ready` was asked about
+        self._next_type = self._next_account = (
+            ""  # of the last message that `is_ready` was asked about
+        )
 
     def admit(self, logon: Message) -> Session:
         """Check the key. Its first account, its role and SenderCompID pick the session."""
@@ -97,10 +99,15 @@ class FixApplication:
         """
         if message and message.type in MARKET_REQUESTS:
             return True
-        router, trader = self._handlers.router, self._trader
-        if trader and message:
-            self._next_account = self._handlers.requests.account_to_pace(trader, message)
-        return router.is_ready and (not trader or router.may_send(self._next_account))
+        handlers, trader = self._handlers, self._trader
+        if trader is None:
+            return handlers.router.is_ready
+        if message:
+            self._next_type = message.type
+            self._next_account = handlers.requests.account_to_pace(trader, message)
+        if self._next_type == MsgType.MASS_STATUS_REQUEST:
+            return not handlers.mass_status.is_busy(trader.session)
+        return handlers.router.is_ready and handlers.router.may_send(self._next_account)
 
     def receive(self, session: Session, message: Message) -> None:
         """Pass on a request for market data, or a trader's message."""

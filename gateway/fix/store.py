@@ -366,7 +366,7 @@ class Store:
     def keep_answer(self, session: int, cl_ord_id: str, key: int, answer: Unnumbered) -> None:
         """Note the answer to a request, if no order's status would show it."""
         row = (session, cl_ord_id, key, self._clock.day, *answer)
-        self._run("REPLACE INTO answers VALUES (?, ?, ?, ?, ?, ?)", row)
+        self._defer("REPLACE INTO answers VALUES (?, ?, ?, ?, ?, ?)", row)
 
     def disconnects(self, partition: int) -> list[Row]:
         """Return each session whose orders are being cancelled, and the key at which those end."""

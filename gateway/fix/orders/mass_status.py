@@ -38,18 +38,20 @@ class MassStatus:
     def __bool__(self) -> bool:
         return bool(self._answers)
 
+    def is_busy(self, session: Session) -> bool:
+        """Tell whether a session's next request must wait. Even a short answer takes its turn."""
+        return session in self._answers
+
     def receive(self, trader: Trader, message: Message) -> None:
-        """Begin to answer a request. A short answer is sent whole."""
+        """Begin to answer a request. The first slice, which is usually all, goes at once."""
         session, fields = trader.session, message.fields
         try:
-            if session in self._answers:
-                raise RequestRejected("rate_limit", "the last mass status is still being sent")
             if not self._limits.allow(trader.account_in(fields), self._clock.now):
                 raise RequestRejected("rate_limit")
             if len(echo.of(message)) + len(fields[Tag.MASS_STATUS_REQ_ID]) > echo.MAX_BYTES:
                 raise reports.echo_too_long()
             self._answers[session] = self._answer(trader, message, self._scope(fields))
-            self._step(session)
+            next(self._answers[session], False)
         except RequestRejected as rejection:
             self._send_none(trader, message, reports.rejection(str(rejection)))
 
@@ -57,17 +59,14 @@ class MassStatus:
         """Go on with the answer that has waited longest, and return whether there was one."""
         session = next((each for each in self._answers if each.is_flowing), None)
         if session:
-            self._step(session)
+            answer = self._answers.pop(session)
+            if next(answer, False):
+                self._answers[session] = answer
         return session is not None
 
     def forget(self, session: Session) -> None:
         """Give up the answer to a session that has gone."""
         self._answers.pop(session, None)
-
-    def _step(self, session: Session) -> None:
-        answer = self._answers.pop(session)
-        if next(answer, False):
-            self._answers[session] = answer
 
     def _scope(self, fields: Fields) -> dict[OrderCache, int | None]:
         """Return the partitions that a request covers, each with its one instrument or None."""

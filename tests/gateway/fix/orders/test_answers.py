@@ -6,12 +6,14 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
+from tests.gateway.fix.market.test_subscriber import validate
 from tests.gateway.fix.peers import FixVenue, trader_of
 from tests.gateway.fix.rig import RUN, Pair, Rig
 from twinbook.engine.model.catalog import Instrument
 from twinbook.engine.records import EventKind
 from twinbook.gateway.fix.orders import echo, mass_status
 from twinbook.gateway.fix.orders.local_time import Zones
+from twinbook.gateway.fix.session.dictionary import Version
 from twinbook.replication.access.keys import KeyRole
 
 BUY, SELL = 1, 2
@@ -100,6 +102,27 @@ def test_a_leg_s_report_does_not_have_the_identifiers_of_the_spread(rig):
     fix.expect("150=0", "442=3|48=US1", *[f"442=2|{ROUTED_BACK}|526=s=1|15=USD|48="] * 2)
 
 
+def test_quickfix_accepts_every_repeated_field_in_each_answer_that_has_it(rig):
+    fields = (
+        f"{PARTIES}{BOOKED}|583=l|660=99|581=1|229=20270115|65=WI|454=1|455=x|456=1|460=5|461=ES|"
+        "167=CS|762=s|200=202703|541=20270319|201=1|202=5|947=USD|206=A|231=1|223=1|207=XNYS|106=i|"
+        "107=d|21=1|77=O|529=1|582=1|376=c|377=N|63=0|64=20270117|120=EUR|544=1|635=B|589=0|590=0|"
+        "775=0|55=A|54=1|"
+    )
+    fix = rig.client()
+    fix.send("D", f"{ROUTE}11=a|{fields}38=5|40=2|44=10|")
+    fix.send("G", "11=b|41=a|55=A|54=1|40=2|38=9|44=0.5|")
+    fix.send("q", f"{ROUTE}11=c|530=1|{fields}")
+    fix.send("q", f"{ROUTE}11=d|530=3|{fields}")
+    fix.send("AF", f"{ROUTE}584=m|585=3|{fields}")
+    answers = fix.expect("35=r|531=0", "911=0", "150=0", "35=9", "150=4", "35=r|531=1")
+    assert {str(tag) for tag in answers[2]} >= (
+        echo.IN_LEG_REPORT | echo.IN_MASS_CANCEL_REPORT
+    ) - echo.ROUTES
+    for each in answers:
+        validate(Version.FIX_44, each[35], "".join(f"{t}={v}\x01" for t, v in each.pairs[7:-1]))
+
+
 def test_a_copy_of_a_request_gets_the_first_outcome(rig):
     fix = rig.client()
     fix.order("a", "A", BUY, 1, 9)
@@ -146,13 +169,20 @@ def test_a_long_mass_status_goes_in_slices_and_holds_up_nothing(rig, monkeypatch
         fix.order(number, "A", BUY, 1, 9)
     fix.expect(*["150=0"] * RUN)
     fix.send("AF", "584=first|585=7|")
-    fix.send("AF", "584=second|585=7|")
     fix.send("F", f"11=cancel|41={RUN - 1}|55=A|54=1|")
+    fix.send("AF", "584=second|585=1|55=B|")
     rig.turn()
     rig.turn()
-    assert len(fix.inbox) == 2 + 4
+    assert len(fix.inbox) == 1 + 4
     listed = (f"584=first|911={RUN}|11={each}|39=0" for each in range(RUN - 1))
-    fix.expect("584=second|911=0", "150=4", *listed, "584=first|11=cancel|39=4|912=Y")
+    fix.expect("150=4", *listed, "584=first|11=cancel|39=4|912=Y", "584=second|911=0")
+
+    for _ in range(3):
+        fix.send("AF", "584=short|585=1|55=B|")
+    monkeypatch.setattr(mass_status, "ORDERS_PER_SLICE", RUN)
+    rig.turn()
+    assert len(fix.inbox) == 1
+    fix.expect(*["584=short"] * 3)
 
 
 def expiries(pair):
