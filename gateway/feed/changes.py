@@ -2,7 +2,9 @@
 
 from enum import IntEnum
 
-from twinbook.engine.structs import Struct, i8, i16, i32, i64
+import numpy as np
+
+from twinbook.engine.structs import Rows, Struct, i8, i16, i32, i64
 
 
 class ChangeKind(IntEnum):
@@ -56,3 +58,8 @@ class Change(Struct):
 
 
 CHANGE_BYTES = Change.dtype.itemsize
+
+
+def bytes_of(rows: Rows) -> memoryview:
+    """Return the memory of contiguous rows. `view` would run Python code to check their type."""
+    return np.frombuffer(rows, np.uint8).data

@@ -29,7 +29,7 @@ from twinbook.engine.records import (
     Side,
 )
 from twinbook.engine.structs import Rows, Struct, Table, i32, i64
-from twinbook.gateway.feed.changes import Change, ChangeKind, TradeCondition
+from twinbook.gateway.feed.changes import Change, ChangeKind, TradeCondition, bytes_of
 
 FREE = 0  # the number in a row that holds no order
 SLOTS_PER_ORDER = 2  # at least; the table's length is a power of two
@@ -90,7 +90,7 @@ class Tracker(Memory):
         count = len(events)
         if count > self._max_events or self._order_count + count > self._max_orders:
             self._reserve(count)
-        self._input[: count * EVENT_BYTES] = np.ascontiguousarray(events).view(np.uint8).data
+        self._input[: count * EVENT_BYTES] = bytes_of(np.ascontiguousarray(events))
         changes, self._order_count = _follow(self, count, ends_command)
         return self.arrays["changes"][:changes]
 
@@ -102,7 +102,7 @@ class Tracker(Memory):
     def _reserve(self, events: int) -> None:
         """Make room for a batch. The limits are kept, so that a small one needs no numpy call."""
         self.reserve("events", events)
-        self._input = self.arrays["events"].view(np.uint8).data
+        self._input = bytes_of(self.arrays["events"])
         self._max_events = len(self.arrays["events"])
         self.reserve("changes", CHANGES_PER_EVENT * (self._max_events + 1))
         old = self.arrays["orders"]

@@ -3,7 +3,7 @@
 import time
 from array import array
 from collections.abc import Callable, Sequence
-from itertools import chain, groupby, pairwise
+from itertools import compress, groupby, pairwise
 
 from twinbook.engine.model.times import DAY, MINUTE
 from twinbook.gateway.client.place import Place
@@ -40,13 +40,14 @@ class Run:
     def add(self, trades: Sequence[tuple[int, ...]]) -> None:
         """Count some trades. A leg between two spread orders adds volume, but sets no price."""
         ids, _, prices, qtys, _, conditions = zip(*trades, strict=True)
-        priced = list(zip(ids, prices, strict=True))
+        self.last_trade, set_prices = ids[-1], prices
         if any(conditions):
-            priced = [each for each, it in zip(priced, conditions, strict=True) if not it & _LEG]
-        flat = list(chain.from_iterable(priced))
-        self.ids_and_prices.fromlist(flat)
-        self.candle = self.candle.then(candle_of(prices, qtys, flat[1::2]))
-        self.last_trade = ids[-1]
+            sets_price = [not each & _LEG for each in conditions]
+            ids, set_prices = (tuple(compress(each, sets_price)) for each in (ids, prices))
+        pairs = [0] * (2 * len(ids))
+        pairs[::2], pairs[1::2] = ids, set_prices
+        self.ids_and_prices.fromlist(pairs)
+        self.candle = self.candle.then(candle_of(prices, qtys, set_prices))
 
 
 class CandleHistory:

@@ -15,7 +15,7 @@ from twinbook.engine.model.catalog import Catalog, Instrument
 from twinbook.engine.model.times import DAY
 from twinbook.engine.records import ABSENT, FIRST_RULES, RULES_VERSION, Phase, Reason, Side
 from twinbook.engine.structs import Rows, Struct, Table, i8, i16, i32, i64
-from twinbook.gateway.feed.changes import CHANGE_BYTES, Change, ChangeKind
+from twinbook.gateway.feed.changes import CHANGE_BYTES, Change, ChangeKind, bytes_of
 from twinbook.gateway.feed.itch import crosses
 from twinbook.gateway.feed.itch.crosses import CORRECTIONS_FROM, NOT_FOUND, RUNS_KEPT, TradeRun
 
@@ -160,7 +160,7 @@ class Encoder(Memory):
             self._list_stocks()
         if count > self._max_changes or self._run_count + count > self._max_runs:
             self._reserve(count)
-        self._input[: count * CHANGE_BYTES] = changes.view(np.uint8).data
+        self._input[: count * CHANGE_BYTES] = bytes_of(changes)
         size, messages, self._run_count = _encode(self, count)
         return Blocks(self._output[:size].tobytes(), self._ends[:messages].copy())
 
@@ -194,8 +194,8 @@ class Encoder(Memory):
         self._max_runs = min(len(arrays["runs"]), 2 * RUNS_KEPT)
         self.reserve("ends", MESSAGES_PER_CHANGE * self._max_changes)
         self.reserve("output", MAX_BLOCK_BYTES * len(arrays["ends"]))
-        self._input = arrays["events"].view(np.uint8).data
-        self._output, self._ends = arrays["output"].view(np.uint8).data, arrays["ends"]["offset"]
+        self._input = bytes_of(arrays["events"])
+        self._output, self._ends = bytes_of(arrays["output"]), arrays["ends"]["offset"]
 
     def _list_stocks(self) -> None:
         known, instruments = self.arrays["stocks"], self._catalog.instruments
