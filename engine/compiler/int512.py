@@ -10,6 +10,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from twinbook.engine.compiler.row_type import tag
@@ -63,13 +64,27 @@ def _define(operation: Any, result: Any, emit: Callable[[Any, Any, Any], Any]) -
 
 
 def _divide(builder: Any, dividend: Any, divisor: Any) -> Any:
-    """Divide numbers that are not negative, hiding from LLVM how small the dividend is.
+    """Divide numbers that are not negative: in one instruction if both fit in a word."""
+    quotient = cgutils.alloca_once(builder, _WIDE)
+    largest = _WIDE(2**_I64.width - 1)
+    are_short = builder.icmp_unsigned("<=", builder.or_(dividend, divisor), largest)
+    with builder.if_else(are_short, likely=True) as (short, long):
+        with short:
+            words = (builder.trunc(each, _I64) for each in (dividend, divisor))
+            builder.store(builder.zext(builder.udiv(*words), _WIDE), quotient)
+        with long:
+            builder.store(builder.udiv(_hide_size(builder, dividend), divisor), quotient)
+    return builder.load(quotient)
+
+
+def _hide_size(builder: Any, number: Any) -> Any:
+    """Hide from LLVM how small a number is.
 
     It would turn a division of 128 bits into a call of a library that compiled code cannot reach.
     """
     zero = builder.asm(ir.FunctionType(_I64, [_I64]), "", "=r,0", [_I64(0)], side_effect=False)
     top = builder.shl(builder.zext(zero, _WIDE), _WIDE(_WIDE.width - _I64.width))
-    return builder.udiv(builder.or_(dividend, top), divisor)
+    return builder.or_(number, top)
 
 
 _define(operator.add, _wide, ir.IRBuilder.add)
