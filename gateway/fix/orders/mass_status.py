@@ -70,6 +70,8 @@ class MassStatus:
 
     def _scope(self, fields: Fields) -> dict[OrderCache, int | None]:
         """Return the partitions that a request covers, each with its one instrument or None."""
+        if fields.get(Tag.SIDE, UNDISCLOSED) not in (*commands.SIDES, UNDISCLOSED):
+            raise RequestRejected("unsupported", "Side must be one that an order can have")
         if fields[Tag.MASS_STATUS_REQ_TYPE] == ALL_ORDERS:
             return dict.fromkeys(self._router.caches)
         if fields[Tag.MASS_STATUS_REQ_TYPE] != ONE_SECURITY:

@@ -155,7 +155,13 @@ def test_mass_status_shows_the_session_s_live_orders(rig):
     for fields, name in (("585=1|55=A|", "a"), ("585=7|54=2|", "c"), ("585=7|1=fund|", "c")):
         fix.send("AF", f"584=m|{fields}")
         fix.expect(f"11={name}|911=1|912=Y")
-    for fields, code in (("1|55=A|54=2", ""), ("1|55=Z", 1), ("3", 11), ("7|1=other", 15)):
+    for fields, code in (
+        ("1|55=A|54=2", ""),
+        ("1|55=Z", 1),
+        ("3", 11),
+        ("7|54=8", 11),
+        ("7|1=other", 15),
+    ):
         fix.send("AF", f"584=m|585={fields}|")
         (none,) = fix.expect(f"150=I|39=8|37=NONE|11=|584=m|911=0|912=Y|103={code}")
         assert none.keys() >= {17, 55, 54, 151, 14, 6}
