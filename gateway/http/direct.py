@@ -20,7 +20,7 @@ MAX_HEAD_BYTES = 4096
 BODY_WAIT_S = 0.2  # many clients send a body apart from its head
 
 _HEAD = re.compile(rb"([A-Z]+ /[!-~]*) HTTP/1\.1((?:\r\n[A-Za-z0-9-]+: [ -~]*){1,24})\r\n\r\n")
-_FIELD = re.compile(r"\r\n([^:]+): +([^\r]*[^\r ])")
+_FIELD = re.compile(r"\r\n([^:]+): ++([^\r]*[^\r ])")
 _UNUSUAL = frozenset(("transfer-encoding", "content-encoding", "upgrade", "expect"))
 
 
@@ -101,7 +101,7 @@ class DirectPath:
             len(headers) == head[2].count(b"\n")
             and _UNUSUAL.isdisjoint(headers)
             and "host" in headers
-            and headers.get("connection", "keep-alive") == "keep-alive"
+            and headers.get("connection", "keep-alive").lower() == "keep-alive"
             and length.isdigit()
         ):
             return False

@@ -74,7 +74,10 @@ Timestamp = Annotated[
     WithJsonSchema({"type": "string", "description": "RFC 3339, or nanoseconds since 1970"}),
 ]
 Side = Literal["buy", "sell"]
-IdempotencyKey = Annotated[str, Field(pattern=IDEMPOTENCY_KEY.pattern)]
+IdempotencyKey = Annotated[
+    str,
+    Field(pattern=IDEMPOTENCY_KEY.pattern, description="A retry with the same one runs only once"),
+]
 
 
 class Body(BaseModel):

@@ -84,7 +84,7 @@ class OrderRouter:
             now, current = time.monotonic(), [each for each in self.links if each.is_caught_up]
             behind = [each for each in self.links if not each.is_caught_up]
             is_early = now < self._began + DIALLING_S
-            is_final = not any(is_early or each.client.serving for each in behind)
+            is_final = not any(is_early or each.has_primary for each in behind)
             if current and (is_final or now > deadline):
                 return current
             if now > deadline:

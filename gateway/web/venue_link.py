@@ -114,6 +114,7 @@ class VenueLink:
         self._caught_up = asyncio.Event()
         self._wait_queue = asyncio.Lock()  # keeps the order of requests that await the catch-up
         self._waiting = 0
+        self._is_starting_over = False  # until it has connected anew
 
     @property
     def catalog(self) -> Catalog:
@@ -129,6 +130,11 @@ class VenueLink:
     def is_caught_up(self) -> bool:
         """Whether the link has all the events from before it connected."""
         return self._caught_up.is_set()
+
+    @property
+    def has_primary(self) -> bool:
+        """Whether a primary is serving it, or has just made it start over."""
+        return self.client.serving or self._is_starting_over
 
     @property
     def must_wait(self) -> bool:
@@ -174,6 +180,7 @@ class VenueLink:
                 await self._run_connection()
             except Refusal as refusal:
                 self._abandon_commands()
+                self._is_starting_over = True
                 await self._start_over(refusal)
 
     async def until_caught_up(self) -> None:
@@ -254,6 +261,7 @@ class VenueLink:
         store = self._store
         await check_generation(self.partition, store.generation, store.path)
         async with self.client:
+            self._is_starting_over = False
             if store.is_behind(self.client.last_request):
                 raise StoreBehind(store.path)
             await self._check_count(self.client.last_request, store.seq, store.hash)

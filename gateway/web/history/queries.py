@@ -15,7 +15,7 @@ from twinbook.engine.records import EVERYONE, UNKNOWN, Side
 from twinbook.gateway.http.budget import WorkBudget
 from twinbook.gateway.http.errors import ApiError, Code
 from twinbook.gateway.http.partitions import StreamPosition, require_book
-from twinbook.gateway.http.requests import MAX_LISTED, Target
+from twinbook.gateway.http.requests import MAX_LISTED, Target, read
 from twinbook.gateway.web.history.follower import HistoryFollower
 from twinbook.gateway.web.history.records import LAST, Entry, Fill, OrderRecord, Place, place_of
 from twinbook.gateway.web.history.search import Search
@@ -70,8 +70,7 @@ class HistoryQueries:
 
     async def order(self, reader: Reader, choice: OrderChoice, id: str) -> EndedOrderDetail:
         """Return the order that last ended with an id, and its fills."""
-        given = choice.model_dump(exclude_none=True)
-        query = OrderQuery.model_construct(**given, id=id, sort="newest", limit=1)
+        query = read(OrderQuery, {**dict(choice), "id": id, "sort": "newest", "limit": 1})
         page, found = await self._page(reader, OrderRecord, query)
         if missing := page.get("missing"):
             raise ApiError(Code.UNAVAILABLE, f"the order may be in {missing[0]}, which is down")

@@ -45,6 +45,7 @@ def test_a_filled_order_is_in_the_history_at_once_with_its_fills(trader, other):
     gone = trader.call("GET", path.replace("/history", ""))
     assert gone.status_code == 404 and path in gone.json()["message"]
     assert other.call("GET", path).status_code == 404
+    assert trader.call("GET", f"{path}%00").status_code == 400
     assert "has a live one" in other.call("GET", "/v1/history/orders/high").json()["message"]
     assert listed(other, "fills", id="high")[0]["liquidity"] == "maker"
 
