@@ -16,20 +16,24 @@ import argparse
 import asyncio
 import itertools
 import json
+import re
 import socket
 import statistics
 import sys
 import tempfile
 import time
 from collections.abc import Awaitable, Callable, Iterator
+from contextlib import closing
+from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, BinaryIO, TypeVar
 
 import aiohttp
 import psutil
 
 from twinbook.ops.harness.scratch_venue import ScratchVenue
 from twinbook.ops.host.processes import allow_many_files
+from twinbook.replication.transport.address import Address
 
 Result = TypeVar("Result")
 
@@ -38,32 +42,56 @@ WAVE = 100
 TIMEOUT_S = 600
 LAST = "last"
 ROUND_ORDERS = 200
+LENGTH = re.compile(rb"Content-Length: (\d+)")
+END_OF_HEAD = b"\r\n\r\n"
+
+
+def order_request(key: str, id: str, side: str, price: str, is_keyed: bool = True) -> bytes:
+    """Return the request for an order of one lot. A library would take the nodes' processor."""
+    body = f'{{"id": "{id}", "side": "{side}", "price": "{price}", "qty": "1"}}'
+    once = f"Idempotency-Key: {id}\r\n" if is_keyed else ""
+    return (
+        f"POST /v1/orders HTTP/1.1\r\nHost: gateway\r\nAuthorization: Bearer {key}\r\n{once}"
+        f"Content-Type: application/json\r\nContent-Length: {len(body)}\r\n\r\n{body}"
+    ).encode()
+
+
+def body_bytes(head: bytes) -> int:
+    """Return the length of a response's body. Anything but a success ends the run."""
+    if not (head.startswith(b"HTTP/1.1 200") and (length := LENGTH.search(head))):
+        sys.exit(f"an order had the answer {head!r}")
+    return int(length[1])
 
 
 class Account:
     """One account's HTTP client, and the ids of the orders that it has entered."""
 
-    def __init__(self, session: aiohttp.ClientSession, key: str) -> None:
+    def __init__(self, session: aiohttp.ClientSession, address: Address, key: str) -> None:
         self._session = session
+        self._address = address
+        self._key = key
         self._headers = {"Authorization": f"Bearer {key}"}
         self.entered: list[str] = []
 
-    async def enter(self, id: str, side: str, price: str) -> None:
-        """Enter an order, and wait for its answer."""
-        order = {"id": id, "side": side, "price": price, "qty": "1"}
-        headers = self._headers | {"Idempotency-Key": id}
-        async with self._session.post("/v1/orders", json=order, headers=headers) as response:
+    async def enter_last(self) -> None:
+        """Enter the order that ends the check of its streams."""
+        order = {"id": LAST, "side": "buy", "price": "1", "qty": "1"}
+        async with self._session.post("/v1/orders", json=order, headers=self._headers) as response:
             await response.read()
             response.raise_for_status()
-        self.entered.append(id)
 
     async def trade(self, seconds: float) -> list[float]:
         """Buy and sell in turn at one price, and return how long each answer took."""
+        reader, writer = await asyncio.open_connection(*self._address)
         latencies, end = [], time.monotonic() + seconds
-        while (began := time.monotonic()) < end:
-            count = len(self.entered)
-            await self.enter(str(count), "buy" if count % 2 else "sell", "100")
-            latencies.append(time.monotonic() - began)
+        with closing(writer):
+            while (began := time.monotonic()) < end:
+                count = len(self.entered)
+                side = "buy" if count % 2 else "sell"
+                writer.write(order_request(self._key, str(count), side, "100"))
+                await reader.readexactly(body_bytes(await reader.readuntil(END_OF_HEAD)))
+                self.entered.append(str(count))
+                latencies.append(time.monotonic() - began)
         return latencies
 
     async def open_stream(self) -> asyncio.Task[bool]:
@@ -77,7 +105,7 @@ class Account:
             events = message.json().get("events", [])
             seen += [event["id"] for event in events if event["event"] == "accepted"]
             if seen[-1:] == [LAST]:
-                return seen[:-1] == [id for id in self.entered if id != LAST]
+                return seen[:-1] == self.entered
         return False
 
 
@@ -119,40 +147,26 @@ async def measure(
             f"http://{own.http}", connector=aiohttp.TCPConnector(limit=0)
         ) as session,
     ):
-        accounts = [Account(session, key) for key in keys]
+        accounts = [Account(session, own.http, key) for key in keys]
         traders, others = accounts[: options.trading], accounts[options.trading :]
         checks = await in_waves(each.open_stream() for each in traders)
         alone = await time_trading(traders, options.seconds, gateway)
         idle = itertools.islice(itertools.cycle(others), options.connections - options.trading)
         checks += await in_waves(each.open_stream() for each in idle)
         crowded = await time_trading(traders, options.seconds, gateway)
-        await in_waves(each.enter(LAST, "buy", "1") for each in accounts)
+        await in_waves(each.enter_last() for each in accounts)
         right = sum(await asyncio.gather(*checks))
     return {"streams": len(checks), "streams_right": right, "alone": alone, "crowded": crowded}
 
 
-class PlainClient:
-    """An HTTP client on a blocking socket, which does as little as the native client does."""
-
-    def __init__(self, stream: socket.socket, key: str, has_keys: bool) -> None:
-        stream.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self._stream = stream
-        self._head = f"POST /v1/orders HTTP/1.1\r\nHost: gateway\r\nAuthorization: Bearer {key}\r\n"
-        self._has_keys = has_keys
-
-    def submit(self, id: str, side: str, price: str, qty: str) -> Any:
-        """Enter an order, and return its events."""
-        body = json.dumps({"id": id, "side": side, "price": price, "qty": qty})
-        once = f"Idempotency-Key: {id}\r\n" if self._has_keys else ""
-        self._stream.sendall(
-            f"{self._head}{once}Content-Length: {len(body)}\r\n\r\n{body}".encode()
-        )
-        answer = b""
-        while more := self._stream.recv(2**16):
-            head, _, content = (answer := answer + more).partition(b"\r\n\r\n")
-            if content and f"Content-Length: {len(content)}\r\n".encode() in head + b"\r\n":
-                return json.loads(content)["events"]
-        raise ConnectionResetError
+def submit_over_http(
+    stream: BinaryIO, key: str, id: str, side: str, price: str, is_keyed: bool
+) -> Any:
+    """Enter an order on a blocking connection, and return its events."""
+    stream.write(order_request(key, id, side, price, is_keyed))
+    stream.flush()
+    head = b"".join(itertools.takewhile(bytes.strip, stream))
+    return json.loads(stream.read(body_bytes(head)))["events"]
 
 
 def time_round(submit: Callable[..., Any], ids: Iterator[int]) -> list[float]:
@@ -160,7 +174,7 @@ def time_round(submit: Callable[..., Any], ids: Iterator[int]) -> list[float]:
     latencies = []
     for number in itertools.islice(ids, ROUND_ORDERS):
         began = time.perf_counter()
-        events = submit(f"order-{number}", "buy" if number % 2 else "sell", "100", "1")
+        events = submit(f"order-{number}", "buy" if number % 2 else "sell", "100")
         latencies.append(time.perf_counter() - began)
         if len(events) != 1 + number % 2:
             sys.exit(f"an order had the answer {events}")
@@ -173,12 +187,13 @@ def compare_latencies(scratch: ScratchVenue, seconds: float) -> dict[str, Any]:
     gateway = psutil.Process(scratch.processes[own.name].pid)
     with (
         scratch.venue.connect(["trader"]) as native,
-        socket.create_connection(own.http, TIMEOUT_S) as stream,
+        socket.create_connection(own.http, TIMEOUT_S) as connection,
+        connection.makefile("rwb") as stream,
     ):
         submits = {
-            "native": native.submit,
-            "http": PlainClient(stream, key, has_keys=True).submit,
-            "http_without_key": PlainClient(stream, key, has_keys=False).submit,
+            "native": partial(native.submit, qty="1"),
+            "http": partial(submit_over_http, stream, key, is_keyed=True),
+            "http_without_key": partial(submit_over_http, stream, key, is_keyed=False),
         }
         latencies: dict[str, list[float]] = {name: [] for name in submits}
         cpu_s, ids = dict.fromkeys(submits, 0.0), itertools.count()
