@@ -78,12 +78,7 @@ class Outcome(TypedDict):
     rest: NotRequired[Rest]
 
 
-class OrderView(TypedDict):
-    """A live order. `order` is the venue's number for it, and `leaves` is what is open.
-
-    Only a trailing stop has `trail`.
-    """
-
+class OrderTerms(TypedDict):
     id: str
     order: str
     symbol: str
@@ -94,6 +89,14 @@ class OrderView(TypedDict):
     stop_price: str | None
     trail: NotRequired[str]
     expires: str | None
+
+
+class OrderView(OrderTerms):
+    """A live order. `order` is the venue's number for it, and `leaves` is what is open.
+
+    Only a trailing stop has `trail`.
+    """
+
     leaves: str
     filled: str
     shown: str

@@ -14,7 +14,7 @@ from twinbook.engine.model.funds import FundsRecord
 from twinbook.engine.records import ABSENT, TEXT_BYTES, EventFlag, Reason, Side, TimeInForce
 from twinbook.gateway.http.partitions import StreamPosition
 from twinbook.gateway.http.requests import MAX_LISTED, Selection, Target, Text, Timestamp
-from twinbook.gateway.http.responses import price_text
+from twinbook.gateway.http.responses import OrderTerms, price_text
 from twinbook.gateway.web.history.records import FEE_AT, LAST, id_text
 from twinbook.gateway.web.live_orders import order_type
 
@@ -76,23 +76,13 @@ class FillView(TypedDict):
     partition: NotRequired[str]
 
 
-class EndedOrderView(TypedDict):
+class EndedOrderView(OrderTerms):
     """An order that ended at `seq` and `time`, with its last terms.
 
     `qty` is `filled` plus what was open at the end. `created` and `average_price` are null where
     they would need events from before the history begins.
     """
 
-    id: str
-    order: str
-    symbol: str
-    side: str
-    type: str
-    tif: str
-    price: str | None
-    stop_price: str | None
-    trail: NotRequired[str]
-    expires: str | None
     qty: str
     filled: str
     average_price: str | None
