@@ -13,7 +13,7 @@ from twinbook.engine.model.catalog import Catalog, Instrument, Number
 from twinbook.engine.model.commands import OrderId
 from twinbook.engine.model.depth import Depth, Indication, PriceLevel, decode_depth
 from twinbook.engine.model.events import Event, decode_bytes, decode_events, without_answers
-from twinbook.engine.model.funds import Balance, list_balances
+from twinbook.engine.model.funds import Balance, check_new_account, list_balances
 from twinbook.engine.model.legs import check_listing
 from twinbook.engine.model.order_entry import OrderEntry
 from twinbook.engine.model.orders import Order, Position, open_orders, open_positions
@@ -124,6 +124,7 @@ class Engine(OrderEntry[list[Event]]):
         catalog = self._matcher.catalog
         if catalog.account_number(name) != UNKNOWN:
             raise ValueError(f"the account {name!r} is open already")
+        check_new_account(catalog, name)
         self._try_settings(Catalog([], [name]), settings, account=name)
         number = len(catalog.accounts)
         self._control(commands.open_account(number, name), keep=True)
@@ -157,7 +158,7 @@ class Engine(OrderEntry[list[Event]]):
                 f"{account!r} is closed, and a closed account's settings stay as they are"
             )
         if symbol is not None and (command["action"] == Action.FUND_INSTRUMENT).any():
-            self._check_fundable(catalog.require_instrument(symbol))
+            self._check_fundable(catalog.require_instrument(symbol), settings)
         return self._control(command)
 
     def set_phase(
@@ -273,9 +274,10 @@ class Engine(OrderEntry[list[Event]]):
         catalog.rules_version, catalog.assets = self._matcher.rules_version, self.catalog.assets
         commands.configure(catalog, settings, **owner)
 
-    def _check_fundable(self, number: int) -> None:
+    def _check_fundable(self, number: int, settings: dict[str, Any]) -> None:
         row = self._matcher.state.arrays["instruments"][number]
-        if not row["quote"] and (row["orders"] or row["negative_prices"]):
+        stays_negative = row["negative_prices"] and "negative_prices" not in settings
+        if not row["quote"] and (row["orders"] or stays_negative):
             raise ValueError(fund_commands.NOT_FUNDABLE)
 
     def _move_funds(

@@ -32,7 +32,7 @@ _IN_DOUBT = (
     "the change may have been made, wholly or in part; see `twinbook replay --view commands`"
 )
 _MADE = "the change was made"
-_ONCE_ONLY = (Action.CLOSE_ACCOUNT, Action.BUST)  # refused if, and only if, they have been done
+_ONCE_ONLY = (Action.CLOSE_ACCOUNT, Action.BUST)  # a repeat is refused, which the caller explains
 
 
 class ChangeRefused(TwinbookError):

@@ -3,23 +3,57 @@
 Each has a reference, so running it again finishes it if it was cut short, and never repeats it.
 """
 
+import copy
+from collections.abc import Mapping
+from typing import Any
+
 from twinbook.engine.errors import InputError, TwinbookError, Unavailable
 from twinbook.engine.model import fund_commands
-from twinbook.engine.model.catalog import format_value
+from twinbook.engine.model.catalog import Catalog, format_value
 from twinbook.engine.model.events import MOVEMENTS, Event, decode_events
 from twinbook.engine.model.funds import (
     FundsRecord,
     Movement,
+    check_asset,
     holder_number,
     require_asset,
     to_units,
 )
-from twinbook.engine.records import UNKNOWN, Action, EventKind
+from twinbook.engine.records import ASSET_PLACES, UNKNOWN, Action, EventKind
 from twinbook.engine.structs import Rows
 from twinbook.gateway.client.blocking import Client
 from twinbook.ops.admin import Admin
 
 _FINISH = "`twinbook admin finish-transfers` finishes it"
+
+
+class NamedAssets:
+    """The assets that an instrument's settings name, with the places that each gets if it is new.
+
+    Those are the places that another partition has for it, or else `venue.toml`, or else the most.
+    """
+
+    def __init__(self, admin: Admin, settings: Mapping[str, Any]) -> None:
+        self._admin = admin
+        names = [settings[key] for key in fund_commands.FUNDING_KEYS if settings.get(key)]
+        known = {each.name: each.places for each in admin.venue.settings.assets}
+        if names and admin.is_partitioned:
+            for catalog in admin.catalogs(is_patient=False).values():
+                known |= catalog.assets
+        self._places = {name: known.get(name, ASSET_PLACES) for name in map(check_asset, names)}
+        self._new: dict[str, int] = {}
+
+    def added_to(self, catalog: Catalog) -> Catalog:
+        """Return a copy of a partition's catalog that has these assets too."""
+        self._new |= {name: n for name, n in self._places.items() if name not in catalog.assets}
+        after = copy.copy(catalog)
+        after.assets = self._places | catalog.assets
+        return after
+
+    def report_new(self) -> None:
+        """Tell the operator of the assets that a change has added."""
+        for name, places in self._new.items():
+            self._admin.report(f"Added the asset {name}, with {places} decimal places for ever.")
 
 
 def move(
@@ -95,7 +129,7 @@ def finish_transfers(admin: Admin) -> None:
 
 def _try_to_finish(admin: Admin, sender: Client, sent: Movement) -> list[str]:
     try:
-        with admin.connect(admin.venue.partition(sent.partition or "")) as receiver:
+        with admin.connect(admin.venue.partition(sent.other_partition or "")) as receiver:
             if refusal := _finish(admin, sender, receiver, sent):
                 admin.report(f"{refusal[0].upper()}{refusal[1:]}.")
     except TwinbookError as error:
@@ -114,7 +148,15 @@ def _finish(admin: Admin, sender: Client, receiver: Client, sent: Movement) -> s
     command = fund_commands.move_funds(Action.RECEIVE_TRANSFER, number, funds, sent.ref)
     event = _run(receiver, command, f"the funds have left {source}, and {_FINISH}")
     assert event
-    has_arrived = event.reason in ("transfer", "already_done")
+    (found,) = receiver.movements(sent.ref)
+    expected = ("receive_transfer", "done", sent.asset, sent.amount, source)
+    has_arrived = expected == (
+        found.action,
+        found.status,
+        found.asset,
+        found.amount,
+        found.other_partition,
+    )
     _run(sender, fund_commands.end_transfer(sent.ref, has_arrived), _FINISH)
     what = f"{_funds(event)} of {sent.account}"
     if not has_arrived:

@@ -58,7 +58,7 @@ def close_account(admin: Admin, name: str) -> None:
     admin.report(f"Closed the account {name}. {_cancelled(admin)}")
     settings = admin.venue.settings
     keys = read_keys(settings.keys) if settings.keys.exists() else []
-    if ids := [key.id for key in keys if key.account == name]:
+    if ids := [key.id for key in keys if name in key.accounts]:
         admin.report(
             f"Its keys ({', '.join(ids)}) can still log on and read its events, but not trade;"
             " `twinbook key revoke ID` ends that."
@@ -82,7 +82,9 @@ def bust(admin: Admin, trade_id: int, partition: str | None = None) -> None:
         return [join_commands([life_cycle.bust(catalog, each) for each in match.trades])]
 
     if not admin.change(build, partition, in_file=False):
-        raise InputError(f"trade {trade_id} is busted already, so nothing was changed")
+        is_funded = match.trades[0][-1]["instrument"] in match.catalog.funded
+        debt = ", or its bust would leave more debt than a partition can hold" * is_funded
+        raise InputError(f"trade {trade_id} is busted already{debt}, so nothing was changed")
     admin.report(f"Busted trade {trade_id}: {_describe(match, trade_id)}.")
     if len(match.trades) > 1:
         first, last = (match.trades[end][-1]["trade_id"] for end in (0, -1))

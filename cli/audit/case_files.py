@@ -10,6 +10,7 @@ from twinbook.cli.orders import writer
 from twinbook.cli.output.files import create
 from twinbook.engine.model.calendars import CALENDAR_KEYS
 from twinbook.engine.model.catalog import Catalog, Leg
+from twinbook.engine.model.fund_commands import FEE_KEYS
 from twinbook.engine.model.legs import is_combination
 from twinbook.engine.model.parameters import TABLE_SCOPES, Scope, specs_of
 from twinbook.engine.model.schedule import Schedule
@@ -73,8 +74,12 @@ def omissions(case: Case) -> list[str]:
 def _settings(case: Case, market: StateView) -> str:
     text = "# The market of orders.csv.\n" + f"# {OTHER_RULES}\n" * case.has_first_rules
     text += _changed(market, "venue", 0)
+    for name, places in market.catalog.assets.items():
+        text += f"\n[[assets]]\nname = {quoted(name)}\nplaces = {places}\n"
     for number in _instruments(case, market.catalog):
         text += instrument_entry(market.catalog.instruments[number])
+        if assets := market.catalog.funded.get(number):
+            text += f"base = {quoted(assets.base)}\nquote = {quoted(assets.quote)}\n"
         text += _changed(market, "instruments", number)
     for number in _used(case, "account", len(market.catalog.accounts)):
         text += f"\n[[accounts]]\nname = {quoted(market.catalog.accounts[number])}\n"
@@ -126,6 +131,8 @@ def _changed(market: StateView, table: str, number: int) -> str:
     values = {spec.key: _toml(str(row[spec.key])) for spec in changed}
     if scope != Scope.ACCOUNT:
         values |= _calendar(market, fields)
+    if scope == Scope.INSTRUMENT and number not in market.catalog.funded:
+        values = {key: value for key, value in values.items() if key not in FEE_KEYS}
     if "time_zone" in values:
         values.pop("utc_offset", None)
     return "".join(f"{key} = {value}\n" for key, value in values.items())

@@ -13,12 +13,14 @@ from twinbook.engine.model import commands
 from twinbook.engine.model.batches import join_commands
 from twinbook.engine.model.catalog import Catalog, Instrument, check_text
 from twinbook.engine.model.fund_commands import funding_commands
+from twinbook.engine.model.funds import FEE_ACCOUNT_NAME, check_new_account
 from twinbook.engine.model.legs import check_listing, combination, is_combination, parse_legs
 from twinbook.engine.records import EVERYONE, FIRST_RULES, UNKNOWN, Action
 from twinbook.engine.structs import Rows
 
 if TYPE_CHECKING:
     from twinbook.ops.admin import Admin, Build
+    from twinbook.ops.funds import NamedAssets
 
 app = App("Change instruments, accounts, limits and phases on a live venue, through the journal.")
 
@@ -74,8 +76,8 @@ def add_instrument(
         )
         instrument = Instrument.of(symbol, *steps, terms)
         check_listing(instrument, catalog)
-        after = Catalog([*catalog.instruments, instrument])
-        after.rules_version, after.assets = catalog.rules_version, catalog.assets
+        after = Catalog([*catalog.instruments, instrument], catalog.accounts)
+        after.rules_version, after.assets = catalog.rules_version, assets.added_to(catalog).assets
         number = len(catalog.instruments)
         listing = commands.list_instrument(number, instrument, catalog)
         # Its assets go with the listing, so that it takes no order that is not paid for.
@@ -83,9 +85,11 @@ def add_instrument(
         return [join_commands([listing, funding]), commands.configure(after, values, symbol=symbol)]
 
     admin = open_admin(config)
+    assets = _named_assets(admin, values)
     if admin.is_partitioned:
         partition = admin.partition_for(symbol, terms, partition)
     admin.change(build, partition)
+    assets.report_new()
 
 
 @app.command()
@@ -105,10 +109,15 @@ def add_account(name: Account, config: options.ConfigOption, settings: Settings 
         ]
 
     admin = open_admin(config)
+    if name == FEE_ACCOUNT_NAME:  # no partition may open it, if any one has assets
+        for catalog in admin.catalogs().values():
+            check_new_account(catalog, name)
     if not admin.change(build):
         raise InputError(f"the account {name} is open already, or is closed and keeps its name")
     venue = admin.venue.settings
-    if venue.account_key_file(name) and all(key.account != name for key in read_keys(venue.keys)):
+    if venue.account_key_file(name) and all(
+        name not in key.accounts for key in read_keys(venue.keys)
+    ):
         print(f"Its key is in {add_key(venue, name)[1]}.", file=sys.stderr)
 
 
@@ -316,7 +325,10 @@ def _configure(
     symbol: str | None = None,
     account: str | None = None,
 ) -> None:
+    assets = _named_assets(admin, settings)
+
     def build(catalog: Catalog) -> list[Rows]:
+        catalog = assets.added_to(catalog)
         change = commands.configure(catalog, settings, symbol=symbol, account=account)
         if symbol is None or account is not None:
             return [change]
@@ -324,6 +336,13 @@ def _configure(
         return [funding_commands(catalog, catalog.require_instrument(symbol), settings), change]
 
     _change(admin, build, symbol, in_file)
+    assets.report_new()
+
+
+def _named_assets(admin: "Admin", settings: dict[str, Any]) -> "NamedAssets":
+    from twinbook.ops.funds import NamedAssets
+
+    return NamedAssets(admin, settings)
 
 
 def _change(admin: "Admin", build: "Build", symbol: str | None, in_file: bool = True) -> None:

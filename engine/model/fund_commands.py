@@ -8,6 +8,7 @@ from twinbook.engine.errors import InputError
 from twinbook.engine.model.batches import build_command, data_records, join_commands
 from twinbook.engine.model.catalog import AssetPair, Catalog, Instrument, Number
 from twinbook.engine.model.funds import (
+    FEE_ACCOUNT_NAME,
     FundsRecord,
     check_asset,
     check_reference,
@@ -20,11 +21,14 @@ from twinbook.engine.records import (
     ASSET_PLACES,
     MAX_ASSETS,
     MAX_FUNDS,
+    UNKNOWN,
     Action,
     AssetListing,
     Column,
     Command,
     Funding,
+    Parameter,
+    Setting,
 )
 from twinbook.engine.structs import Rows
 
@@ -40,6 +44,11 @@ def add_asset(catalog: Catalog, name: str, places: int = ASSET_PLACES) -> Rows:
         raise InputError(f"an asset has 0 to {ASSET_PLACES} decimal places, not {places!r}")
     if catalog.assets.get(check_asset(name), places) != places:
         raise InputError(f"{name} has {catalog.assets[name]} decimal places, which never change")
+    if catalog.account_number(FEE_ACCOUNT_NAME) != UNKNOWN:
+        raise InputError(
+            f"a venue with an account named {FEE_ACCOUNT_NAME} can have no assets, as that is the"
+            " name of the account that collects the fees"
+        )
     if name not in catalog.assets and len(catalog.assets) >= MAX_ASSETS:
         raise InputError(f"a partition may have {MAX_ASSETS:,} assets at most")
     fields = name_fields("name", name)
@@ -63,7 +72,12 @@ def funding_commands(catalog: Catalog, number: int, settings: Mapping[str, Any])
         raise InputError(f"negative_prices: {symbol} is funded, so its prices must be positive")
     if not given:
         return join_commands([])
-    return fund_instrument(catalog, number, funded or AssetPair(*map(given.get, FUNDING_KEYS)))  # type: ignore[arg-type]
+    assets = funded or AssetPair(*map(given.get, FUNDING_KEYS))  # type: ignore[arg-type]
+    parts = [fund_instrument(catalog, number, assets)]
+    if "negative_prices" in settings:  # they must end first
+        fields = {"instrument": number, "account": UNKNOWN, "parameter": Parameter.NEGATIVE_PRICES}
+        parts.insert(0, build_command(Action.SET, Setting, {}, value=0, **fields))
+    return join_commands(parts)
 
 
 def fund_instrument(catalog: Catalog, number: int, assets: AssetPair) -> Rows:

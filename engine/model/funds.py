@@ -56,7 +56,7 @@ class Movement:
     account: str | None
     asset: str
     amount: Decimal
-    partition: str | None  # the other one of a transfer
+    other_partition: str | None  # of a transfer
 
     def __repr__(self) -> str:
         return record_repr(self)
@@ -158,6 +158,12 @@ def require_asset(catalog: Catalog, name: str) -> int:
     return catalog.assets[name]
 
 
+def check_new_account(catalog: Catalog, name: str) -> None:
+    """Raise InputError for the fee account's name, once there are assets."""
+    if name == FEE_ACCOUNT_NAME and catalog.assets:
+        raise InputError(f"{name} is the account that collects the fees; choose another name")
+
+
 def holder_number(catalog: Catalog, name: str) -> int:
     """Return the number of an account or of the fee account, or raise InputError."""
     is_fees = name == FEE_ACCOUNT_NAME and catalog.account_number(name) == UNKNOWN
@@ -174,7 +180,10 @@ def holder_name(catalog: Catalog, number: int) -> str | None:
 def mark_funded(catalog: Catalog, assets: Rows, instruments: Rows) -> None:
     """Add to a catalog the engine's `assets` that it lacks, and which `instruments` have them."""
     for row in assets[len(catalog.assets) :]:
-        catalog.assets[name_in(row, "name")] = int(row["places"])
+        name = name_in(row, "name")
+        if name in catalog.assets:  # raw commands may have names that are not UTF-8
+            name = f"{name:{ASSET_NAME_BYTES}}{len(catalog.assets)}"
+        catalog.assets[name] = int(row["places"])
     names = ["", *catalog.assets]
     for number in instruments["quote"].nonzero()[0].tolist():
         if number not in catalog.funded:
@@ -230,7 +239,7 @@ def list_movements(rows: Rows, catalog: Catalog) -> list[Movement]:
                 account=holder_name(catalog, row["account"]),
                 asset=funds.asset,
                 amount=funds.amount,
-                partition=funds.partition or None,
+                other_partition=funds.partition or None,
             )
         )
     return movements

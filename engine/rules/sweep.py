@@ -55,6 +55,8 @@ def sweep(state: State, taker: Order) -> Reason:
             maker, aon = aon, next_to_take(state, aon, limit, taker.qty)
             if not has_budget or _is_affordable(state, taker, state.orders[maker]):
                 reason = trade_with(state, taker, maker, taker.qty)
+            elif not _may_afford_later(state, taker, state.orders[maker]):
+                aon = NIL
         elif level == NIL:
             break
         elif _is_out_of_bands(state, instrument, side, level):
@@ -103,7 +105,8 @@ def can_fill(state: State, taker: Order, minimum: int) -> bool:
                     spend_budget(state, taker, maker.price, maker.qty)
             elif is_met and stp != Stp.CANCEL_MAKER:
                 return False
-            aon = next_to_take(state, aon, limit, wanted)
+            goes_on = is_met or _may_afford_later(state, taker, maker)
+            aon = next_to_take(state, aon, limit, wanted) if goes_on else NIL
         elif level == NIL or _is_out_of_bands(state, instrument, side, level):
             return False
         else:
@@ -126,6 +129,13 @@ def can_fill(state: State, taker: Order, minimum: int) -> bool:
 @inline
 def _is_affordable(state: State, taker: Order, maker: Order) -> bool:
     return affordable_lots(state, taker, maker.price, maker.qty) == maker.qty
+
+
+@compiled
+def _may_afford_later(state: State, taker: Order, passed: Order) -> bool:
+    """Count the passing of an offer that costs too much, and tell whether a later one may not."""
+    spend(state, taker.account, 1)
+    return affordable_lots(state, taker, passed.price, 1) == 1
 
 
 @compiled

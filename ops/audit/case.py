@@ -30,7 +30,10 @@ from twinbook.ops.audit.state import StateView
 from twinbook.snapshot.data_folder import DataFolder
 
 NUMBERING = (Action.LIST_INSTRUMENT.value, Action.DELIST.value, Action.OPEN_ACCOUNT.value)
-SETTINGS = (Action.SET.value, Action.SET_SCHEDULE.value, Action.SET_CALENDAR.value)
+SETTINGS = (
+    Action.SET.value, Action.SET_SCHEDULE.value, Action.SET_CALENDAR.value,
+    Action.ADD_ASSET.value, Action.FUND_INSTRUMENT.value,
+)  # fmt: skip
 
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 _MAX_SLICES = 10**6  # an iceberg with more was most likely rejected

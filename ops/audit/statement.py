@@ -29,7 +29,6 @@ class Statement:
             if each.account in accounts:
                 self._totals[each.account, each.asset] = to_units(each.total)
         self._is_open = False
-        self._time = since
 
     def rows(self, batches: Iterable[Rows]) -> Iterator[list[Row]]:
         """Yield the rows for each batch of events, and then the closing balances."""
@@ -39,13 +38,11 @@ class Statement:
                 if change.account in self._accounts:
                     rows += self._add(change)
             yield rows
-        self._time = max(self._time, self._matcher.time)
-        yield [*self._opening(), *self._balances("closing")]
+        yield [*self._opening(), *self._balances("closing", max(self._since, self._matcher.time))]
 
     def _add(self, change: BalanceChange) -> list[Row]:
         event, key = change.event, (change.account, change.asset)
         is_in_range = event.seq >= self._first and event.time >= self._since
-        self._time = max(self._time, event.time)
         rows = self._opening() if is_in_range else []
         self._totals[key] += change.units
         row: Row = {name: getattr(event, name) for name in _FROM_EVENT}
@@ -57,10 +54,11 @@ class Statement:
     def _opening(self) -> list[Row]:
         """Return the opening balances that are not zero, the first time only."""
         was_open, self._is_open = self._is_open, True
-        return [] if was_open else [row for row in self._balances("opening") if row["total"]]
+        rows = [] if was_open else self._balances("opening", self._since or None)
+        return [row for row in rows if row["total"]]
 
-    def _balances(self, entry: str) -> list[Row]:
-        head: Row = {"time": self._time, "entry": entry}
+    def _balances(self, entry: str, time: int | None) -> list[Row]:
+        head: Row = {"time": time, "entry": entry}
         return [
             head | {"account": account, "asset": asset, "total": to_amount(units)}
             for (account, asset), units in sorted(self._totals.items())

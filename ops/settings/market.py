@@ -17,7 +17,7 @@ from pydantic import (
 
 from twinbook.engine.model.calendars import CalendarList
 from twinbook.engine.model.catalog import AssetPair, Catalog, Instrument, Leg, Step
-from twinbook.engine.model.fund_commands import FEE_KEYS, FUNDING_KEYS, funding_commands
+from twinbook.engine.model.fund_commands import FEE_KEYS, FUNDING_KEYS, add_asset, funding_commands
 from twinbook.engine.model.funds import check_asset
 from twinbook.engine.model.legs import check_listing
 from twinbook.engine.model.parameters import Scope, specs_of
@@ -157,8 +157,10 @@ class MarketSettings(BaseModel):
         require_distinct("instruments", [each.symbol for each in self.instruments])
         require_distinct("accounts", [each.name for each in self.accounts])
         require_distinct("assets", [each.name for each in self.assets])
-        listed = Catalog()
-        listed.assets = {each.name: each.places for each in self.assets}
+        listed = Catalog([], (each.name for each in self.accounts))
+        for asset in self.assets:
+            add_asset(listed, asset.name, asset.places)
+            listed.assets[asset.name] = asset.places
         for number, each in enumerate(self.instruments):
             check_listing(each.instrument, listed)
             listed.add_instrument(each.instrument)

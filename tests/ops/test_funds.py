@@ -215,3 +215,16 @@ def test_a_transfer_that_is_turned_down_goes_back_for_good(partitions):
     assert run("replay", partitions.folder, *options).cells("partition entry total") == [
         *("p1 deposit 10", "p1 transfer 3", "p1 transfer_returned 10", "p1 closing 10")
     ]
+    movements = run("replay", partitions.folder, "--view", "movements", "--account", "leaver")
+    assert movements.cells("partition other_partition")[1:] == ["p1 p2", "p2 p1"]
+
+
+def test_a_new_asset_has_the_places_that_the_file_or_another_partition_gives(partitions):
+    partitions.edit("", '[[assets]]\nname = "EUR"\nplaces = 2')
+    listing = "add-instrument {0} --tick 1 base={0} quote=EUR --partition {1}"
+    assert "EUR, with 2 decimal" in admin(partitions, listing.format("E1", "p1")).stderr
+    partitions.edit('[[assets]]\nname = "EUR"\nplaces = 2', "")
+    admin(partitions, "add-instrument E2 --tick 1 --partition p2")
+    added = admin(partitions, "set --symbol E2 base=E2 quote=EUR").stderr
+    assert "EUR, with 2 decimal" in added and "E2, with 18 decimal" in added
+    assert "collects the fees" in admin(partitions, "add-account venue-fees", 2).stderr

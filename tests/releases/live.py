@@ -28,8 +28,8 @@ def live_facts(scratch):
         printed = run(*command.split(), *place, "--json", status=None).stdout
         yield from (f"json {command}: {key}" for key in sorted(_keys_in(json.loads(printed))))
     for view in VIEWS:
-        order = ("--order", "native") if view == "life" else ()
-        header = run("replay", data, "--view", view, *order).stdout.partition("\n")[0]
+        needs = {"life": ("--order", "native"), "statement": ("--account", "trader")}
+        header = run("replay", data, "--view", view, *needs.get(view, ())).stdout.partition("\n")[0]
         yield from (f"csv {view}: {column}" for column in header.split(","))
 
 

@@ -184,6 +184,16 @@ def test_a_users_test_that_needs_the_journal_is_not_sent_to_match(node, tmp_path
     assert quantities == ["3"] and "Run its journal" in printed and "twinbook match" not in printed
 
 
+def test_a_funded_case_has_settings_that_load(node, tmp_path):
+    terms = {"base": "R", "quote": "USD", "taker_fee_percent": 1}
+    node.run(commands.configure(node.machine.matcher.catalog, terms, symbol="RARE"))
+    node.order("new", "unpaid", "buy", 7, 1, symbol="RARE")
+    test = 'cd "$TWINBOOK_CASE"; ! (grep unpaid *.csv && grep taker_fee *.toml && grep USD *.toml)'
+    shrunk(node, tmp_path, "--test", test)
+    matched = run_here("match", tmp_path / "case/orders.csv", "-c", tmp_path / "case")
+    assert matched.cells("reason") == ["insufficient_funds"]
+
+
 def test_an_id_with_spaces_around_it_is_written_as_it_is(node, tmp_path):
     node.order("new", ' "a" ', "buy", 7, 1)
     printed, _ = shrunk(node, tmp_path, "--test", '! grep -q ,7, "$TWINBOOK_CASE/orders.csv"')

@@ -249,8 +249,11 @@ class Book:
             if maker.price <= 0:
                 break
             if not (passes_own and maker.account == order.account):
-                taken = min(maker.qty, amount // maker.price)
-                lots, amount = lots + taken, amount - taken * maker.price
+                cost = maker.price
+                if self.quote and order.side == Side.BUY:
+                    cost = self.venue.lot_cost(order, maker.price) / (self.tick * self.lot)
+                taken = min(maker.qty, amount // cost)
+                lots, amount = lots + taken, amount - taken * cost
                 if taken < maker.qty:
                     break
         return min(lots, MAX_QTY)

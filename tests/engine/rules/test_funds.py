@@ -10,9 +10,9 @@ from twinbook import Engine, to_arrow
 from twinbook.engine.image import ImageError
 from twinbook.engine.matcher import BOOKS, InvariantError, Matcher
 from twinbook.engine.model import commands, fund_commands
-from twinbook.engine.model.batches import join_commands
+from twinbook.engine.model.batches import build_command, join_commands
 from twinbook.engine.model.funds import FundsRecord
-from twinbook.engine.records import Action, Side
+from twinbook.engine.records import Action, AssetListing, Side
 from twinbook.ops.audit.rebuilding import commands_for
 from twinbook.ops.harness.orders import orders
 
@@ -108,6 +108,34 @@ def test_the_bust_of_a_trade_from_before_the_funding_moves_nothing():
     check(table)
 
 
+def test_passing_offers_that_cost_too_much_counts_as_work_and_ends_with_the_money():
+    engine = funded()
+    engine.deposit("Y", "SHARE", 2000)
+    for number in range(1000):
+        engine.submit(number, "sell", 100, 2, tif="aon", account="Y")
+    batch = engine._matcher.state.arrays["batch"]
+    for dollars, passed in [(1, range(5)), (100, range(1000, 1005))]:
+        engine.deposit("X", "USD", dollars)
+        batch["steps"] = 0
+        assert engine.submit(1, "buy", None, 2, type="market", account="X")[-1].event == "cancelled"
+        assert batch["steps"][0] in passed
+
+
+def test_assets_whose_raw_names_read_alike_keep_their_numbers():
+    engine = Engine()
+    raw = [build_command(Action.ADD_ASSET, AssetListing, {}, name0=each) for each in (254, 255)]
+    engine.process(join_commands(raw))
+    engine.add_instrument("X", 1, base="B", quote="Q")
+    assert engine.catalog.funded[0] == ("B", "Q") and len(engine.catalog.assets) == 4
+
+
+def test_one_change_ends_negative_prices_and_funds():
+    engine = Engine()
+    engine.add_instrument("X", 1, negative_prices=True)
+    engine.configure(symbol="X", base="B", quote="Q", negative_prices=False)
+    assert engine.submit(1, "buy", 1, 1)[-1].reason == "insufficient_funds"
+
+
 def test_one_sweep_makes_the_balances_of_thousands_of_accounts():
     count, engine = 3000, Engine(accounts=["taker"])
     for number in range(8):
@@ -140,6 +168,8 @@ def test_one_sweep_makes_the_balances_of_thousands_of_accounts():
         (lambda e: e.deposit("X", "USD", 1, ""), "a reference must be"),
         (lambda e: e.add_asset("USD", 4), "never change"),
         (lambda e: e.add_asset("two words"), "one word"),
+        (lambda e: e.add_account("venue-fees"), "collects the fees"),
+        (lambda e: Engine(accounts=["venue-fees"]).add_asset("USD"), "can have no assets"),
         (lambda e: e.add_instrument("N", 1, base="N"), "both a base and a quote"),
         (lambda e: e.add_instrument("N", 1, base="USD", quote="USD"), "for itself"),
         (lambda e: e.add_instrument("N", "0.001", base="N", quote="USD"), "places of USD"),
