@@ -72,4 +72,8 @@ def _local_state(settings: VenueSettings) -> Matcher | None:
     folders = [DataFolder(node.data) for node in settings.nodes]
     starts = {folder: min(list_segments(folder.journal), default=0) for folder in folders}
     shortest = max(folders, key=starts.__getitem__)
-    return Playback(shortest, book_of(settings)).matcher if starts[shortest] else None
+    try:
+        return Playback(shortest, book_of(settings)).matcher if starts[shortest] else None
+    except TwinbookError as error:
+        log.warning("no node's folder here has a snapshot (%s)", error)
+        return None
