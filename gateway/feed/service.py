@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
+from twinbook.engine.errors import TwinbookError
 from twinbook.engine.records import FIRST_RULES, Event
 from twinbook.engine.structs import Rows
 from twinbook.gateway.client.aio import AsyncClient
@@ -41,6 +42,7 @@ from twinbook.replication.transport.handshake import Refusal
 log = logging.getLogger("twinbook.feed")
 
 CHECKPOINT_S = 30.0
+RETRY_S = 5.0  # after the failure of a feed that runs on demand
 # Rounds of the event loop before a frame and between its slices, for the other services' answers.
 YIELDS, LONG_COMMAND_YIELDS = 2, 16
 
@@ -82,7 +84,28 @@ class FeedService:
         """Serve until cancelled. A feed that has never run waits until its hub is wanted."""
         if not self._store.path.exists():
             await self.hub.wanted.wait()
-        with self._saver, LastPublished(self._store.path.with_suffix(".last")) as self._published:
+        with self._saver:
+            while True:
+                try:
+                    await self._run_from_checkpoint()
+                except TwinbookError as error:
+                    if self._mold or self._candle_path:
+                        raise
+                    await self._wait_to_retry(error)
+
+    async def _wait_to_retry(self, error: TwinbookError) -> None:
+        """Where only FIX reads the feed, its failure must not end the sessions' trading."""
+        log.error("market data%s is unavailable: %s", self._of, error)
+        hub = self.hub
+        hub.close()
+        hub.has_failed = True
+        await asyncio.sleep(RETRY_S)
+        hub.has_failed = False
+        hub.wanted.clear()
+        await hub.wanted.wait()
+
+    async def _run_from_checkpoint(self) -> None:
+        with LastPublished(self._store.path.with_suffix(".last")) as self._published:
             start = await self._rename_if_lost(await asyncio.to_thread(self._store.load))
             while True:
                 try:

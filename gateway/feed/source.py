@@ -27,6 +27,8 @@ class BookSource:
         self.opened = asyncio.Event()
         self.wanted = asyncio.Event()
         """A feed that runs on demand starts once this is set."""
+        self.has_failed = False
+        """Whether such a feed has just failed, so that waiting for it is of no use."""
         self.listeners: dict[int, BookListener] = {}
 
     @property

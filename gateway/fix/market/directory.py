@@ -81,14 +81,17 @@ class Directory:
         return [each.pipeline.catalog if each.pipeline else _NOTHING for each in self._sources]
 
     def _require_open(self, index: int) -> None:
+        name = self._names[index]
         if self._sources[index].pipeline:
             self._deadlines[index] = math.inf
             return
+        if self._sources[index].has_failed:
+            self._deadlines[index] = math.inf
+            raise RequestRejected("unavailable", f"the gateway has no market data of {name}")
         for source in self._sources:
             source.wanted.set()
         now = time.monotonic()
         self._deadlines[index] = min(self._deadlines[index], now + CATCH_UP_S)
         if now < self._deadlines[index]:
             raise CatchingUp
-        name = self._names[index]
         raise RequestRejected("unavailable", f"the market data of {name} has not yet caught up")
