@@ -18,11 +18,10 @@ from twinbook.gateway.web.order_entry import WebOrderEntry
 from twinbook.gateway.web.router import OrderRouter
 from twinbook.gateway.web.spans import Mark
 from twinbook.gateway.web.stream_cursor import Source, StreamCursor, history_changed
-from twinbook.gateway.web.venue_link import POLL_S, VenueLink
+from twinbook.gateway.web.venue_link import LAG_S
 from twinbook.replication.access.keys import Key
 
 KEY_CHECK_S = 0.25
-LAG_S = 2.0  # how long a client that comes from a quicker gateway is waited for
 MAX_UNANSWERED = 64  # on one stream
 
 
@@ -126,7 +125,7 @@ class Stream:
         seqs = after or [source.link.buffer.seq for source in sources]
         deadline = time.monotonic() + LAG_S
         for source, seq in zip(sources, seqs, strict=True):
-            await _until_reached(source.link, seq, deadline)
+            await source.link.reaches(seq, deadline)
         self._cursors = [
             StreamCursor(source, seq, self._deliver)
             for source, seq in zip(sources, seqs, strict=True)
@@ -227,17 +226,6 @@ class Stream:
         self._connection.deadline = time.monotonic() + self._timeout_s
         await self._send(to_json({"type": "error", **error.body}))
         await self._socket.close(code=CLOSE_CODES_FROM + error.code.status)
-
-
-async def _until_reached(link: VenueLink, seq: int, deadline: float) -> None:
-    while seq > link.buffer.seq:
-        if link.error and link.label:
-            return  # the other partitions need not wait for it
-        if time.monotonic() > deadline:
-            if link.error:
-                raise ApiError(Code.UNAVAILABLE, link.error)
-            raise ApiError(Code.BAD_REQUEST, f"after: the gateway is only at {link.buffer.seq}")
-        await asyncio.sleep(POLL_S)
 
 
 def _events_message(seq: StreamPosition | None, events: str, partition: str | None = None) -> str:

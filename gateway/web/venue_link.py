@@ -52,6 +52,7 @@ CHECKPOINT_ORDERS = 20_000  # so many changed orders bring a checkpoint forward
 OVERDUE_S = 5.0  # after so long, events wait for the long answers that keep a checkpoint back
 SHORT_ANSWER_EVENTS = 100  # a longer answer is formatted in turns
 POLL_S = 0.01
+LAG_S = 2.0  # how long a client that comes from a quicker gateway is waited for
 
 _SIZES = unpacker(Command, "qty", "display_qty")
 
@@ -165,6 +166,18 @@ class VenueLink:
                     await self.buffer.wait_for_events(None)
             except TimeoutError:
                 raise ApiError(Code.UNAVAILABLE, self.error or "the gateway is busy") from None
+
+    async def reaches(self, seq: int, deadline: float) -> bool:
+        """Wait for the command in a client's `after`. Return False if the partition is down."""
+        while seq > self.buffer.seq:
+            if self.error and self.label:
+                return False  # the other partitions need not wait for it
+            if time.monotonic() > deadline:
+                if self.error:
+                    raise ApiError(Code.UNAVAILABLE, self.error)
+                raise ApiError(Code.BAD_REQUEST, f"after: the gateway is only at {self.buffer.seq}")
+            await asyncio.sleep(POLL_S)
+        return True
 
     def fingerprint_of(self, idempotency: IdempotencyClaim) -> bytes | None:
         """Return what a key has stood for here, if it has been used, even in an outage."""

@@ -36,7 +36,7 @@ from twinbook.gateway.web.history.views import (
     fill_view,
 )
 from twinbook.gateway.web.router import OrderRouter
-from twinbook.gateway.web.venue_link import VenueLink
+from twinbook.gateway.web.venue_link import LAG_S, VenueLink
 
 Item = TypeVar("Item")
 
@@ -152,6 +152,18 @@ class HistoryQueries:
         return chosen, [] if is_placed else self._router.missing(reader.links)
 
     @staticmethod
+    async def _narrow_to(places: dict[HistoryFollower, Place], reader: Reader) -> Reader:
+        """Keep the links that reach a page's places, which a quicker gateway may have given."""
+        deadline = time.monotonic() + LAG_S
+        links = [
+            history.link
+            for history, (seq, _) in places.items()
+            if history.link in reader.links
+            and (seq == LAST or await history.link.reaches(seq, deadline))
+        ]
+        return reader._replace(links=links)
+
+    @staticmethod
     def _is_listed_in(histories: Collection[HistoryFollower], symbol: str) -> bool:
         return any(each.link.catalog.instrument_number(symbol) != UNKNOWN for each in histories)
 
@@ -165,6 +177,7 @@ class HistoryQueries:
     ) -> tuple[HistoryPage, list[Found]]:
         is_newest_first = query.sort == "newest"
         places = self._parse_places(query.after, Place(LAST if is_newest_first else 0))
+        reader = await self._narrow_to(places, reader)
         listings, missing = await self._choose(reader, query.symbol)
         given = {"side": query.side and Side[query.side.upper()].value, "order": query.order}
         allowed = {name: [value] for name, value in given.items() if value} | (allowed or {})
@@ -186,16 +199,20 @@ class HistoryQueries:
             await self._finish(reader, history, search, deadline)
         runs = ([Found(history, each) for each in s.found] for history, s in searches.items())
         found = [*heapq.merge(*runs, key=lambda it: it.entry["time"], reverse=is_newest_first)]
+        # A poll goes on from here, so a partition that was not searched stays where it was.
+        reached = dict.fromkeys(places, Place(0)) if is_newest_first else dict(places)
         for history, search in searches.items():
-            passed = Place(0) if is_newest_first else max(places[history], Place(search.seqs[1]))
-            places[history] = passed
+            reached[history] = Place(search.seqs[1])
+            places[history] = (
+                Place(0) if is_newest_first else max(places[history], reached[history])
+            )
         for history, entry in reversed(found[query.limit :]):  # each goes on with its first
             seq, rank = place_of(entry)
             places[history] = Place(seq, rank + 1 if is_newest_first else rank - 1)
         since = max((history.keeper.since for history in searches), default=0)
         page = HistoryPage(
-            seq=self._position({history: search.seqs[1] for history, search in searches.items()}),
-            next=self._format_places(places) if len(found) > query.limit else None,
+            seq=self._format_places(reached),
+            next=str(self._format_places(places)) if len(found) > query.limit else None,
             since=str(since) if since else None,
             complete=since <= times[0] and not missing,
         )
@@ -225,7 +242,7 @@ class HistoryQueries:
         return views
 
     def _position(self, seqs: dict[HistoryFollower, int]) -> StreamPosition:
-        """A partition that was not searched is at its start, so that going on skips nothing."""
+        """A partition that was not read is at its start, so that going on skips nothing."""
         return self._router.partitions.position([seqs.get(each, 0) for each in self._histories])
 
     def _parse_places(self, after: str | None, start: Place) -> dict[HistoryFollower, Place]:
@@ -234,9 +251,9 @@ class HistoryQueries:
         places = self._router.partitions.parse_places(after)
         return {each: Place(*place) for each, place in zip(self._histories, places, strict=True)}
 
-    def _format_places(self, places: dict[HistoryFollower, Place]) -> str:
-        texts = [f"{seq}" if rank == LAST else f"{seq}.{rank}" for seq, rank in places.values()]
-        return str(self._router.partitions.position(texts))
+    def _format_places(self, places: dict[HistoryFollower, Place]) -> StreamPosition:
+        parts = [seq if rank == LAST else f"{seq}.{rank}" for seq, rank in places.values()]
+        return self._router.partitions.position(parts)
 
 
 def _positions_of(history: HistoryFollower, account: int) -> tuple[int, dict[int, int], set[int]]:

@@ -2,8 +2,11 @@
 
 import random
 import sqlite3
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from decimal import Decimal
+
+import pytest
 
 import twinbook
 from tests.command_line import run
@@ -89,6 +92,20 @@ def test_filters_and_both_directions(trader, other):
     ]:
         response = trader.call("GET", "/v1/history/fills", params=params)
         assert response.status_code == status and cause in response.json()["message"]
+
+
+@pytest.mark.parametrize("sort", ["oldest", "newest"])
+def test_a_place_from_a_quicker_gateway_is_waited_for_or_refused(trader, sort):
+    def page(ahead):
+        return trader.call("GET", "/v1/history/orders", params={"after": seq + ahead, "sort": sort})
+
+    seq = trader.post("first", tif="ioc").json()["seq"]
+    with ThreadPoolExecutor() as pool:
+        waiting, refused = pool.submit(page, 2), pool.submit(page, 10**6)
+        for _ in range(2):
+            trader.post("later", tif="ioc")
+        assert waiting.result().json()["seq"] >= seq + 2
+        assert refused.result().status_code == 400 and "only at" in refused.result().text
 
 
 def trade_at_random(scratch, users, chance, count):

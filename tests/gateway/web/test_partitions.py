@@ -156,12 +156,15 @@ def test_a_partition_that_is_down_stops_only_itself(scratch, trader):
     trader.post("up", symbol="DEMO2")
     first = trader.post("down", symbol="DEMO1", once="down")
     position = trader.get("/v1/orders")["seq"]
+    polled = trader.get("/v1/history/orders")["seq"]
     scratch.kill("p1-a", "p1-b", GATEWAY)
     scratch.start_gateway()
     wait_until(scratch, "degraded")
     assert [trader.metric("ready", partition=name) for name in ("p1", "p2")] == [0, 1]
     assert trader.get("/v1/orders")["missing"] == ["p1"]
     assert listed(trader) == [("DEMO2", "up")]
+    poll = trader.get("/v1/history/orders", after=polled)
+    assert poll["missing"] == ["p1"] and poll["seq"].split(",")[0] == polled.split(",")[0]
     assert trader.post("down", symbol="DEMO2", once="down").status_code == 409
     assert "p1" in trader.post("refused", symbol="DEMO1").json()["message"]
     scratch.wait(lambda: trader.call("GET", "/v1/book/DEMO2").ok, "market data")
