@@ -11,7 +11,7 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
-LOWER_BOUND = re.compile(r"([\w-]+)>=([\d.]+)(,<[\d.]+)?")
+LOWER_BOUND = re.compile(r"([\w-]+(?:\[\w+\])?)>=([\d.]+)(,<[\d.]+)?")
 
 
 def pinned(requirement: str) -> str:

@@ -67,6 +67,7 @@ app.command(rich_help_panel=RUN)(drill.demo)
 app.command(rich_help_panel=RUN)(venue.init)
 app.command(rich_help_panel=RUN)(venue.node)
 app.command(rich_help_panel=RUN)(venue.gateway)
+app.command(rich_help_panel=RUN)(backup.sink)
 app.command(rich_help_panel=RUN)(send.send)
 
 app.command(rich_help_panel=OPERATE)(status.status)

@@ -32,7 +32,7 @@ ORDER = {
     "gateway.feed": "changes order_tracker summary books implied itch pipeline checkpoint"
     " last_published candles source websocket examples routes service",
     "ops": "version settings host venue admin trade_search life_cycle funds console audit analysis"
-    " backup time_repair node gateway harness doctor drill bench",
+    " backup time_repair node gateway harness doctor drill bench sink",
     "cli": "terminal help options step_row csv_escaping output importing"
     " orders sending audit commands main",
     "cli.orders": "vocabulary numbers dates clock unread_columns header symbols rows decompression"

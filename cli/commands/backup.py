@@ -1,4 +1,4 @@
-"""`twinbook backup`: a consistent copy of a data folder."""
+"""`twinbook backup` and `twinbook sink`: copies of a venue's data, in a folder or a database."""
 
 import json
 from pathlib import Path
@@ -41,6 +41,50 @@ def backup(
         result = {"partitions": copies}
     if as_json:
         print(json.dumps(result, indent=2))
+
+
+def sink(
+    url: Annotated[
+        str,
+        typer.Argument(
+            metavar="URL",
+            help="Such as postgresql://USER@HOST/DATABASE. Put a password in ~/.pgpass or"
+            " $PGPASSWORD, where other users cannot see it.",
+        ),
+    ],
+    config: options.ConfigOption,
+    key: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="A read-only key; by default secrets/console.read-only."),
+    ] = None,
+    once: Annotated[
+        bool, typer.Option("--once", help="Exit once the tables hold all that has happened so far.")
+    ] = False,
+    from_backup: Annotated[
+        Path | None,
+        typer.Option(
+            "--backup",
+            metavar="FOLDER",
+            help="A backup from which to read what the primary has pruned from its journal.",
+        ),
+    ] = None,
+    skip_pruned: Annotated[
+        bool,
+        typer.Option(
+            "--skip-pruned",
+            help="If the journal no longer has what the tables need next, go on from the present"
+            " and record the gap.",
+        ),
+    ] = False,
+) -> None:
+    """Keep orders, trades and balance changes current in PostgreSQL, each exactly once.
+
+    It runs in the foreground, and waits out any outage. Ctrl-C or SIGTERM stops it.
+    """
+    from twinbook.ops.settings.venue import load_venue
+    from twinbook.ops.sink.process import run_sink
+
+    run_sink(load_venue(config), url, key, once, from_backup, skip_pruned)
 
 
 def _copy(folder: "DataFolder", target: Path, quiet: bool) -> dict[str, Any]:

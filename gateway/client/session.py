@@ -191,6 +191,11 @@ class Session:
         """The oldest request with no answer, or else the next."""
         return self.answered + 1
 
+    @property
+    def frame_end(self) -> Place:
+        """Where it would resume: the end of the last frame whose events have all come."""
+        return self._partial.start if self._partial else Place(self.through, self.through_hash)
+
     def places(self) -> list[Place]:
         """Return how far each partition's events have been taken from `inbox`."""
         if self.inbox:
@@ -359,9 +364,8 @@ class Session:
         if self._active:
             self._drop(self._active, f"{connection.node} leads a later epoch")
         self._active = connection
-        place = self._partial.start if self._partial else Place(self.through, self.through_hash)
         sender = self.sender or (self._restored.number if self._restored else VENUE)
-        terms = (self._token, self._name, sender, *place, self._cancel_after_ms)
+        terms = (self._token, self._name, sender, *self.frame_end, self._cancel_after_ms)
         self._send(Resume(*terms, self._takes_blank_names, self._known_rules))
 
     def _handle(self, connection: NodeConnection, message: Message) -> None:

@@ -38,7 +38,7 @@ def test_every_event_of_the_logs_is_explained():
 
 
 @needs("systemd-analyze")
-@pytest.mark.parametrize("unit", ["twinbook-node@.service", "twinbook-gateway@.service"])
+@pytest.mark.parametrize("unit", sorted(each.name for each in (ROOT / "ops/systemd").iterdir()))
 def test_systemd_finds_no_fault_in_a_unit(unit):
     command = ["systemd-analyze", "verify", ROOT / "ops/systemd" / unit]
     result = subprocess.run(command, capture_output=True, text=True)
