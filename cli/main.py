@@ -60,6 +60,7 @@ admin.app.command(rich_help_panel=FUNDS)(funds.finish_transfers)
 admin.app.command(rich_help_panel=FUNDS)(funds.balances)
 admin.app.command()(clock.accept_clock)
 admin.app.command()(upgrade.upgrade)
+admin.app.command()(venue.set_standby)
 admin.app.command()(senders.senders)
 admin.app.command()(senders.drop_sender)
 

@@ -95,6 +95,11 @@ class Cursor:
             self._pass(frame)
         return is_next
 
+    def allow_deletion(self) -> None:
+        """Let its process delete segments that it has yet to read. It then finds them missing."""
+        with _CURSORS_LOCK:
+            _CURSORS.discard(self)
+
     def may_have_more(self) -> bool:
         """Tell whether a writer has added anything, far more cheaply than `next` finds the end."""
         has_rolled = self.seq > self.segment.start.seq and self.disk.open(segment_name(self.seq))

@@ -129,7 +129,7 @@ class Admin:
             try:
                 client = _connect_quickly(pair)
             except Unavailable:
-                if all(each.role == DOWN for each in pair.statuses()):
+                if all(each.role == DOWN for each in pair.all_statuses()):
                     raise
             else:
                 client.timeout_s = FAILOVER_WAIT_S

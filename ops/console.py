@@ -13,7 +13,7 @@ from twinbook.ops.settings.venue import VenueSettings
 def make_poller(settings: VenueSettings) -> VenuePoller:
     """Return a poller of every partition. It prefers the read-only key to the operator's."""
     nodes = [
-        NodeAddress(pair.partition, node.name, node.clients, pair.id.bytes)
+        NodeAddress(pair.partition, node.name, node.clients, pair.id.bytes, node.replica)
         for pair in settings.partitions
         for node in pair.nodes
     ]

@@ -17,6 +17,7 @@ from twinbook.gateway.client.blocking import Client
 from twinbook.ops.settings.reader import read_key
 from twinbook.ops.settings.security import dialling_context
 from twinbook.ops.settings.venue import VenueSettings, load_venue
+from twinbook.replication.failover.outlook import pair_among
 from twinbook.replication.failover.versions import runs_old_release
 from twinbook.replication.messages.admin import (
     AcceptClock,
@@ -29,6 +30,7 @@ from twinbook.replication.messages.admin import (
     Promote,
     SenderInfo,
     SenderList,
+    SetStandby,
     Status,
     Upgrade,
     Vitals,
@@ -153,9 +155,30 @@ class Venue:
             return Status(name, DOWN, note=str(error))
 
     def statuses(self, in_full: bool = False) -> list[Status]:
-        """Describe every node."""
-        with ThreadPoolExecutor(len(self.settings.nodes)) as pool:
-            return list(pool.map(lambda node: self.status(node.name, in_full), self.settings.nodes))
+        """Describe the nodes of every pair. A replica is asked only if it may have joined one."""
+        partitions = self.settings.partitions
+        found = self._statuses_of([n for each in partitions for n in each.first_pair], in_full)
+        for each in partitions:
+            first = [found[name] for name in each.first_pair]
+            if not any(n.role == "primary" and {*n.pair} <= {*each.first_pair} for n in first):
+                found |= self._statuses_of([n.name for n in each.nodes if n.replica], in_full)
+        pairs = self.pairs_among(list(found.values()))
+        members = {each.name: each for pair in pairs.values() for each in pair}
+        return [members[node.name] for node in self.settings.nodes if node.name in members]
+
+    def all_statuses(self, in_full: bool = False) -> list[Status]:
+        """Describe every node, the replicas too."""
+        return [*self._statuses_of([node.name for node in self.settings.nodes], in_full).values()]
+
+    def pairs_among(self, nodes: Sequence[Status]) -> dict[str, list[Status]]:
+        """Return the statuses of each partition's pair, given those of the venue's nodes."""
+        found = {each.name: each for each in nodes}
+        return {
+            each.partition: pair_among(
+                [found[node.name] for node in each.nodes if node.name in found], each.first_pair
+            )
+            for each in self.settings.partitions
+        }
 
     def primary(self) -> Status:
         """Describe the primary of the latest epoch, in a venue of one pair."""
@@ -169,6 +192,10 @@ class Venue:
     def promote(self, name: str, force: bool = False) -> None:
         """Make a node the primary, and return once it trades."""
         self._ask(name, Promote(force), Done)
+
+    def set_standby(self, name: str) -> None:
+        """Have one pair's primary put a replica in the standby's place. It then catches up."""
+        self._ask(self._new_primary(), SetStandby(name), Done)
 
     def accept_clock(self, name: str) -> None:
         """Have a primary take its wall clock to be right."""
@@ -208,11 +235,8 @@ class Venue:
         """Return the sequence number of one pair's new snapshot, and the nodes that wrote it."""
         primary = self.primary()
         seq = self._ask(primary.name, AskSnapshot(), Done).seq
-        names = [
-            node.name
-            for node in self.settings.nodes
-            if primary.in_sync or node.name == primary.name
-        ]
+        pair = (primary.pair or self.settings.first_pair) if primary.in_sync else [primary.name]
+        names = [node.name for node in self.settings.nodes if node.name in pair]
         deadline = time.monotonic() + TIMEOUT_S
         for name in names:
             while (status := self.status(name)).snapshot_seq < seq:
@@ -228,6 +252,11 @@ class Venue:
     def title(self) -> str:
         """The name of one pair, as it appears in a message."""
         return self.settings.title
+
+    def _statuses_of(self, names: Sequence[str], in_full: bool) -> dict[str, Status]:
+        with ThreadPoolExecutor(max(1, len(names))) as pool:
+            found = pool.map(lambda name: self.status(name, in_full), names)
+            return dict(zip(names, found, strict=True))
 
     def _new_primary(self) -> str:
         """Name the primary, for a request that release 0.1.0 does not know."""

@@ -3,7 +3,7 @@
 import tempfile
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import IO
+from typing import IO, NamedTuple
 
 from twinbook.engine.records import FIRST_RULES, RULES_VERSION
 from twinbook.journal import segments
@@ -18,16 +18,33 @@ FORMATS = {
 """What a node writes under each version of the rules. Its peer must know it, to pair."""
 
 BEATS_PER_TIMEOUT = 10
+EPOCHS_PER_GENERATION = 1_000_000
 
 
-@dataclass(frozen=True, kw_only=True)
+class Roster(NamedTuple):
+    """The one or two nodes that may lead a partition. All its others are replicas.
+
+    Of two rosters, the greater is the newer.
+    """
+
+    generation: int  # rises when a replica is promoted
+    revision: int  # rises when the primary takes another standby
+    members: tuple[str, ...]  # the first leads a new venue, and wins ties
+
+    @property
+    def first_epoch(self) -> int:
+        """The least epoch that its generation has."""
+        return self.generation * EPOCHS_PER_GENERATION + 1
+
+
+@dataclass(kw_only=True)
 class Config:
     """One node's identity, timeouts and storage settings."""
 
     venue: bytes
     name: str
-    peer: str  # empty in a venue of one node
-    first: bool  # this node leads a new venue, and wins ties
+    roster: Roster  # this and the next change while the node runs
+    nodes: tuple[str, ...] = ()  # all of the partition's, if it has replicas
     peer_keys: Callable[[], list[str]]  # gives the peer secret, and during a change the next one
     book: str
     sync_behind: bool  # `durability = "memory"`
@@ -52,6 +69,34 @@ class Config:
     sender_lapse_s: float = 86_400.0  # how long an unnamed sender outlives its connection
     opening_rules: int = RULES_VERSION  # the version of the rules on which a new venue starts
     formats: Mapping[int, str] = field(default_factory=FORMATS.copy)
+
+    @property
+    def is_member(self) -> bool:
+        """Whether this node is on the roster, and so no replica."""
+        return self.name in self.roster.members
+
+    @property
+    def peer(self) -> str:
+        """The pair's other node; empty for a replica, and for a node alone on the roster."""
+        members = self.roster.members
+        if len(members) < 2 or self.name not in members:
+            return ""
+        return members[members[0] == self.name]
+
+    @property
+    def first(self) -> bool:
+        """Whether this node leads a new venue, and wins ties."""
+        return self.roster.members[0] == self.name
+
+    @property
+    def wants_standby(self) -> bool:
+        """Whether one copy is too few: it has a peer, or has taken the place of a lost pair."""
+        return len(self.roster.members) > 1 or self.roster.generation > 0
+
+    @property
+    def has_others(self) -> bool:
+        """Whether the partition has any other node."""
+        return bool(self.nodes or self.peer)
 
     @property
     def known_rules(self) -> int:

@@ -11,7 +11,7 @@ struct Greeting {
 }
 
 struct Proof {
-  authority @0 :Text;  # "account", "operator" or "peer"
+  authority @0 :Text;  # "account", "operator", "peer" or "node"
   name @1 :Text;
   proof @2 :Data;
 }
@@ -86,6 +86,17 @@ struct Diverged {
 struct Handover {}
 
 struct Yielded {}
+
+struct Roster {
+  generation @0 :Int64;
+  revision @1 :Int64;
+  members @2 :List(Text);
+}
+
+struct Report {
+  roster @0 :Roster;
+  beacon @1 :Beacon;
+}
 
 struct Revocations {
   packedIds @0 :Data;  # six bytes each
@@ -204,6 +215,10 @@ struct Status {
   takeoverFaults @17 :List(Text);
   rulesVersion @18 :UInt8 = 1;
   knownRules @19 :UInt8 = 1;
+  pair @20 :List(Text);
+  lagCommands @21 :Int64;
+  lagS @22 :Float64;
+  following @23 :Bool;
 }
 
 struct AskVitals {
@@ -274,6 +289,10 @@ struct Promote {
 }
 
 struct AcceptClock {}
+
+struct SetStandby {
+  name @0 :Text;
+}
 
 struct Upgrade {
   alone @0 :Bool;

@@ -24,8 +24,8 @@ def accept_clock(config: options.ConfigOption, yes: options.YesOption = False) -
         name = pair.primary().name
         if not (error_s := pair.vitals(name).clock_error_s):
             print(f"{name}'s clock agrees with the venue's time already.")
-            peer = pair.settings.peer_of(name)
-            if peer and "accept-clock" in pair.status(peer.name).note:
+            peer = next((each for each in pair.statuses() if each.name != name), None)
+            if peer and "accept-clock" in peer.note:
                 print(
                     f"Only the primary's clock can be accepted. If {peer.name}'s is the right one,"
                     f" set {name}'s to agree with it, and run this again."

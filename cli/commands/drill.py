@@ -188,4 +188,7 @@ def _print_summary(report: "DrillReport") -> None:
     if result := report.reconciliation:
         print(f"{result.commands:,} commands sent and {result.events:,} events checked")
         print(f"lost {result.lost}, repeated {result.repeated}, altered {result.altered}")
-    print("Passed: nothing was lost." if report.passed else "FAILED")
+    if report.passed and report.set_aside:
+        print(f"Passed: the {report.set_aside:,} commands that the replica lacked are set aside.")
+    else:
+        print("Passed: nothing was lost." if report.passed else "FAILED")

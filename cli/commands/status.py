@@ -65,11 +65,8 @@ def status(
         return
     venue = Venue(settings)
     is_healthy = wait is None or _becomes_healthy(venue, wait)
-    nodes = venue.statuses(in_full)
-    pairs = {
-        pair.partition: [each for each in nodes if settings.node(each.name) in pair.nodes]
-        for pair in settings.partitions
-    }
+    nodes = venue.all_statuses(in_full)
+    pairs = venue.pairs_among(nodes)
     has_witness = settings.witness is not None
     reasons = {name: why_no_failover(pair, has_witness) for name, pair in pairs.items()}
     if as_json:
@@ -102,40 +99,49 @@ def status(
             print(f"A failover{where} {verdict(reason)}.", file=sys.stderr)
     if not is_healthy:
         raise TwinbookError(f"the venue is not trading and in sync after {wait:g} s")
-    if check and (unhealthy := [name for name, pair in pairs.items() if not _is_healthy(pair)]):
+    unhealthy = [
+        each.partition
+        for each in settings.partitions
+        if not _is_healthy(pairs[each.partition], each)
+    ]
+    if check and unhealthy:
         raise TwinbookError(f"not trading and in sync: {', '.join(unhealthy)}")
 
 
 def _becomes_healthy(venue: "Venue", timeout_s: float) -> bool:
     deadline = time.monotonic() + timeout_s
-    while not all(_is_healthy(pair.statuses()) for pair in venue.partitions):
+    while not all(_is_healthy(pair.statuses(), pair.settings) for pair in venue.partitions):
         if time.monotonic() >= deadline:
             return False
         time.sleep(POLL_S)
     return True
 
 
-def _is_healthy(pair: "list[Status]") -> bool:
-    roles = sorted(each.role for each in pair if each.in_sync or len(pair) == 1)
-    is_paired = roles == ["primary", "standby"][: len(pair)]
+def _is_healthy(pair: "list[Status]", settings: "VenueSettings") -> bool:
+    size = max(len(pair), len(settings.first_pair))
+    roles = sorted(each.role for each in pair if each.in_sync or size == 1)
+    is_paired = roles == ["primary", "standby"][:size]
     is_trading = any(each.taking_orders for each in pair)
     return is_paired and is_trading and len({each.epoch for each in pair}) == 1
 
 
 def table(settings: "VenueSettings", nodes: "list[Status]", in_full: bool) -> list[str]:
     """Return a line for each node, and then their remarks."""
-    from twinbook.ops.venue import DOWN
+    from twinbook.replication.failover.outlook import DOWN, describe_lag
 
     width = max(4, *(len(each.name) for each in nodes))
-    row = f"{{:<{width}}}  {{:<8}}  {{:>5}}  {{:>12}}  {{:<7}}  {{}}".format
+    digits = max(5, *(len(str(each.epoch)) for each in nodes))
+    row = f"{{:<{width}}}  {{:<8}}  {{:>{digits}}}  {{:>12}}  {{:<7}}  {{}}".format
     lines = [row("node", "role", "epoch", "seq", "in sync", "state hash" if in_full else "")]
     for each in nodes:
-        facts = [each.epoch, each.seq, "yes" if each.in_sync else "no", each.state_hash[:16]]
+        in_sync = "-" if each.role == "replica" else "yes" if each.in_sync else "no"
+        facts = [each.epoch, each.seq, in_sync, each.state_hash[:16]]
         lines.append(row(each.name, each.role, *([""] * 4 if each.role == DOWN else facts)))
     if len(settings.partitions) > 1:
         names = ["partition", *(settings.node(each.name).partition for each in nodes)]
         width = max(map(len, names))
         lines = [f"{name:<{width}}  {line}" for name, line in zip(names, lines, strict=True)]
     for each in nodes:
-        lines += [f"{each.name}: {remark}" for remark in (each.note, *each.disagreements) if remark]
+        remarks = (describe_lag(each), each.note, *each.disagreements)
+        lines += [f"{each.name}: {remark}" for remark in remarks if remark]
     return [line.rstrip() for line in lines]

@@ -53,16 +53,25 @@ def init(
         ),
     ] = 1,
     book: options.BookOption = "pin",
+    replicas: Annotated[
+        int,
+        typer.Option(
+            metavar="COUNT",
+            min=0,
+            max=100,
+            help="Nodes r1, r2... that follow each pair. Each after r1 takes 5 more ports.",
+        ),
+    ] = 0,
 ) -> None:
     """Write the settings and keys of a new venue: nodes a and b on loopback."""
     from twinbook.ops.settings.template import create_venue, demo_instruments
     from twinbook.ops.settings.venue import load_venue
 
     instruments = [_instrument(each) for each in symbol or []] or demo_instruments(partitions)
-    path = create_venue(folder, instruments, port, partitions, book)
+    path = create_venue(folder, instruments, port, partitions, book, replicas)
     for listed in instruments:
         print(f"{listed.symbol} has tick {listed.tick} and lot {listed.lot}.", file=sys.stderr)
-    what = "the pair" if partitions == 1 else "the nodes"
+    what = "the pair" if partitions == 1 and not replicas else "the nodes"
     print(f"Wrote {path}. Start {what}, each in a terminal of its own:")
     for each in load_venue(path).nodes:
         print(f"  twinbook node {each.name} -c {path}")
@@ -114,7 +123,8 @@ def promote(
 ) -> None:
     """Make a node the primary: a planned switchover, or a failover by hand.
 
-    On a primary that has halted for want of its standby, it means "carry on alone".
+    On a primary that has halted for want of its standby, it means "carry on alone". A replica
+    needs --force, and then takes the place of the whole pair for good.
     """
     from twinbook.engine.errors import Unavailable
     from twinbook.ops.settings.venue import load_venue
@@ -129,16 +139,37 @@ def promote(
     except Refusal as refusal:
         if not force:
             raise TwinbookError(f"{name} refuses to promote: {refusal}") from None
-        seq = venue.status(name).journal_seq
+        status = venue.status(name)
+        is_replica = bool(status.pair) and name not in status.pair
         confirm(
             f"{name} refuses to promote: {refusal}.\nBy force, every order and trade after command"
-            f" {seq} may be lost, even if it was acknowledged."
-            " Make sure that the other node is stopped.",
+            f" {status.journal_seq} may be lost, even if it was acknowledged. Make sure that"
+            f" {'both nodes of the pair are' if is_replica else 'the other node is'} stopped.",
             yes,
         )
         venue.promote(name, force=True)
     now = venue.status(name)
     print(f"{name} is the primary of epoch {now.epoch}" + (f" ({now.note})" if now.note else ""))
+
+
+def set_standby(
+    name: Annotated[str, typer.Argument(metavar="NAME", help="A replica of venue.toml.")],
+    config: options.ConfigOption,
+) -> None:
+    """Put a replica in the standby's place, without a stop. The standby becomes a replica."""
+    from twinbook.ops.settings.venue import load_partition
+    from twinbook.ops.venue import Venue
+    from twinbook.replication.transport.handshake import Refusal
+
+    pair = Venue(load_partition(config, name))
+    try:
+        pair.set_standby(name)
+    except Refusal as refusal:
+        raise TwinbookError(f"the pair was not changed: {refusal}") from None
+    print(
+        f"The pair is now {' and '.join(pair.primary().pair)}. `twinbook status --wait 120` returns"
+        f" once {name} is in sync."
+    )
 
 
 def take_snapshot(config: options.ConfigOption) -> None:
@@ -153,7 +184,7 @@ def take_snapshot(config: options.ConfigOption) -> None:
             seq, names = outcome
             of = f" of {name}" * (len(outcomes) > 1)
             print(f"Snapshot{of} at {seq} written by {' and '.join(names)}.")
-            if len(names) < len(settings.partition_named(name).nodes):
+            if len(names) < len(settings.partition_named(name).first_pair):
                 print(
                     f"twinbook: the standby{of} is not in sync, and may not have it",
                     file=sys.stderr,

@@ -23,7 +23,7 @@ STYLES = {
     **dict.fromkeys(["in sync", "trading", "primary"], "green"),
     **dict.fromkeys(["alone", "waiting", "warning"], "yellow"),
     **dict.fromkeys(["halted", "no primary", "damaged", DOWN, "error", "critical"], "red"),
-    "standby": "cyan",
+    **dict.fromkeys(["standby", "replica"], "cyan"),
 }
 FIGURES = ("epoch", "seq", "input lag", "output lag", "sync", "disk free")
 
@@ -46,11 +46,13 @@ def screen(samples: list[Sample], width: int, height: int) -> RenderableType:
     """Lay out every pair, and as much of the timeline as fits below them."""
     parts: list[RenderableType] = []
     for pair, past in samples:
-        notes = [f"{node['name']}: {node['note']}" for node in pair["nodes"] if node["note"]]
+        nodes = pair["nodes"] + pair["replicas"]
+        lags = [_line(f"{node['name']}: {node['lag']}") for node in nodes if node["lag"]]
+        notes = [f"{node['name']}: {node['note']}" for node in nodes if node["note"]]
         notes += filter(None, [pair["upgrade_advice"]])
-        parts += [_headline(pair), _sparkline(past["points"][-width:]), _nodes(pair["nodes"])]
+        parts += [_headline(pair), _sparkline(past["points"][-width:]), _nodes(nodes), *lags]
         parts += [*(_line(note, "yellow") for note in notes), ""]
-        height -= 4 + len(pair["nodes"]) + len(notes)
+        height -= 4 + len(nodes) + len(lags) + len(notes)
     entries = sorted(
         (entry for each in samples for entry in each.past["timeline"]),
         key=lambda entry: entry["time_ms"],
@@ -76,7 +78,8 @@ def _print_changes(polls: Iterable[list[Sample]]) -> None:
             for entry in past["timeline"]:
                 if entry not in timelines.get(name, []):
                     print(_format_entry(entry), flush=True)
-            roles = ", ".join(f"{node['name']} is {node['role']}" for node in pair["nodes"])
+            nodes = pair["nodes"] + pair["replicas"]
+            roles = ", ".join(f"{node['name']} is {node['role']}" for node in nodes)
             facts = [pair["state"], roles, _rules(pair), pair["upgrade_advice"]]
             if (summary := f"{name}: {'; '.join(filter(None, facts))}") != summaries.get(name):
                 print(_clock(pair["now"]["time_ms"]), summary, flush=True)

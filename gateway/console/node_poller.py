@@ -23,6 +23,7 @@ class NodeAddress(NamedTuple):
     name: str
     address: Address
     venue: bytes
+    replica: bool = False  # as the settings have it
 
 
 class Rates(NamedTuple):

@@ -4,7 +4,7 @@ from typing_extensions import TypedDict
 
 from twinbook.gateway.console.node_poller import NodePoller, Rates
 from twinbook.replication.failover import versions
-from twinbook.replication.failover.outlook import why_no_failover
+from twinbook.replication.failover.outlook import describe_lag, pair_among, why_no_failover
 from twinbook.replication.messages.admin import Status, Vitals
 from twinbook.replication.telemetry.histogram import Histogram
 
@@ -26,6 +26,7 @@ class NodeView(TypedDict):
     sync_ms: float | None
     free_bytes: int
     short_of_room: bool
+    lag: str  # of a replica, in words
 
 
 class Point(TypedDict):
@@ -57,6 +58,7 @@ class PairView(TypedDict):
     rules_version: int  # 0 if no node can say
     upgrade_advice: str  # that the upgrade is due, or what it waits for; empty if there is none
     nodes: list[NodeView]
+    replicas: list[NodeView]
     now: Point
 
 
@@ -72,14 +74,17 @@ def pair_view(pollers: list[NodePoller], time_ms: int) -> PairView:
     primary = max(
         filter(_is_primary, pollers), key=lambda each: _vitals(each).status.epoch, default=None
     )
-    statuses = [_vitals(each).status for each in pollers]
+    first_pair = [each.node.name for each in pollers if not each.node.replica]
+    statuses = pair_among([_vitals(each).status for each in pollers], first_pair)
+    members = {each.name for each in statuses}
     return PairView(
         partition=pollers[0].node.partition,
-        state=_state(primary.vitals if primary else None, len(pollers)),
+        state=_state(primary.vitals if primary else None, max(len(members), len(first_pair))),
         why_no_failover=why_no_failover(statuses),
         rules_version=versions.rules_version_of(statuses),
         upgrade_advice=versions.advice(statuses),
-        nodes=[_node_view(each) for each in pollers],
+        nodes=[_node_view(each) for each in pollers if each.node.name in members],
+        replicas=[_node_view(each) for each in pollers if each.node.name not in members],
         now=_point(primary, time_ms),
     )
 
@@ -119,6 +124,7 @@ def _node_view(poller: NodePoller) -> NodeView:
         sync_ms=round(1000 * syncs.total_s / count, 3) if count else None,
         free_bytes=vitals.free_bytes,
         short_of_room=vitals.short_of_room,
+        lag=describe_lag(status),
     )
 
 

@@ -1,7 +1,8 @@
 """The journals and snapshots that a path refers to, with the name of each one's partition.
 
 A path may be a node's data folder or a backup of one; its journal, its snapshots or one snapshot,
-under any name; or a folder of data folders, such as a venue's own or a backup of a venue.
+under any name; a history under its `set-aside`; or a folder of data folders, such as a venue's own
+or a backup of a venue.
 """
 
 import hashlib
@@ -20,6 +21,7 @@ from twinbook.journal.segments import list_segments
 from twinbook.ops.audit.journals import last_seq
 from twinbook.snapshot.data_folder import DataFolder
 from twinbook.snapshot.encoding import SnapshotDamage, SnapshotError, decode_header
+from twinbook.snapshot.set_aside import with_its_past
 from twinbook.snapshot.store import CHECKSUM_FILE, DATA_FILE, SnapshotStore
 
 if TYPE_CHECKING:
@@ -159,7 +161,7 @@ def _recognise(path: Path) -> DataFolder | None:
     """Return a data folder or a part of one. A part that is still in its place has the rest."""
     folder, place = DataFolder(path), path.resolve()
     if _holds_data(folder):
-        return folder
+        return with_its_past(path) or folder
     if list_segments(Folder(path)):
         if place.name == "journal":
             folder.journal, folder.snapshots = Folder(place), DataFolder(place.parent).snapshots

@@ -10,6 +10,7 @@ import psutil
 from twinbook.engine.errors import TwinbookError, Unavailable
 from twinbook.ops.doctor.target import Finding, Process, Reply, Target, addresses_of, fail, ok, warn
 from twinbook.ops.settings.gateway import GatewaySettings
+from twinbook.replication.failover.outlook import describe_lag
 from twinbook.replication.transport.address import Address
 from twinbook.replication.transport.reactor import listening_socket
 from twinbook.replication.transport.resolver import ADVICE, is_numeric, resolution_of
@@ -67,7 +68,8 @@ def check_nodes(target: Target) -> Iterator[Finding]:
         return
     for name, reply in target.replies.items():
         if isinstance(reply, Reply):
-            yield _node_finding(reply, has_peer=target.settings.peer_of(name) is not None)
+            pair = reply.status.pair or target.settings.partition_of_node(name).first_pair
+            yield _node_finding(reply, has_peer=len(pair) > 1 and name in pair)
         elif isinstance(reply, Unavailable):
             yield warn(
                 f"{name} does not answer: {reply}", "start it, or allow connections to that port"
@@ -82,6 +84,11 @@ def _node_finding(reply: Reply, has_peer: bool) -> Finding:
     text = f"{status.name} is {status.role} in epoch {status.epoch}"
     if status.role in ("halted", "damaged"):
         return fail(f"{text}: {status.note}", "follow docs/runbook.md")
+    if status.role == "replica":
+        text = f"{text}, {describe_lag(status)}"
+        if not status.following:
+            advice = "open the heartbeat and replication ports between it and the pair"
+            return warn(f"{text}: {status.note or 'it hears no primary'}", advice)
     if has_peer and not reply.vitals.hears_peer:
         advice = "start the other node, or open the heartbeat and replication ports between them"
         return warn(f"{text}, and does not hear its peer", advice)

@@ -6,6 +6,7 @@ import stat
 import time
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import combinations
 from pathlib import Path
 
 from twinbook.engine.errors import InputError
@@ -105,13 +106,12 @@ def _check_peer_keys(
     target: Target, answers: dict[str, KnownKeys], revoked: Revoked
 ) -> Iterator[Finding]:
     settings = target.settings
-    for first, *others in (pair.nodes for pair in settings.partitions):
-        held = [
-            answers[each.name].peer_key_ids for each in (first, *others) if each.name in answers
-        ]
-        if len(held) == 2 and set(held[0]).isdisjoint(held[1]):
-            text = f"{first.name} and {others[0].name} share no peer secret, so cannot reconnect"
-            yield fail(text, "copy the newest secrets/peer.key to both hosts")
+    for pair in settings.partitions:
+        running = [each.name for each in pair.nodes if each.name in answers]
+        for one, other in combinations(running, 2):
+            if set(answers[one].peer_key_ids).isdisjoint(answers[other].peer_key_ids):
+                text = f"{one} and {other} share no peer secret, so cannot reconnect"
+                yield fail(text, "copy the newest secrets/peer.key to both hosts")
     if not any(settings.peer_of(node.name) for node in target.local_nodes):
         return
     if (path := peer_keys.next_peer_key_file(settings)).exists():

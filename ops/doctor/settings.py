@@ -35,8 +35,8 @@ def check_settings(target: Target) -> Iterator[Finding]:
 
 def _check_safety(settings: VenueSettings) -> Iterator[Finding]:
     for pair in settings.partitions:
-        if len(pair.nodes) == 1:
-            yield warn(f"{pair.nodes[0].name} has no standby", "add a second node, on another host")
+        if len(pair.first_pair) == 1:
+            yield warn(f"{pair.first_pair[0]} has no standby", "add a second node, on another host")
     if settings.durability == "memory":
         yield warn(
             "acknowledged orders can be lost if both nodes lose power together",

@@ -18,7 +18,7 @@ from twinbook.ops.settings.gateway import GatewaySettings
 from twinbook.ops.settings.reader import read_key
 from twinbook.ops.settings.security import dialling_context
 from twinbook.ops.settings.venue import NodeSettings, VenueSettings, load_venue
-from twinbook.replication.failover.outlook import DOWN
+from twinbook.replication.failover.outlook import DOWN, pair_among
 from twinbook.replication.messages.admin import AskStatus, AskVitals, Status, Vitals
 from twinbook.replication.transport.address import Address
 from twinbook.replication.transport.codec import Message
@@ -97,7 +97,8 @@ class Target:
     def statuses_of(self, pair: VenueSettings) -> list[Status]:
         """Return the status of each node of a pair. A node that gave no reply is down."""
         statuses = {name: reply.status for name, reply in self.running.items()}
-        return [statuses.get(each.name, Status(each.name, DOWN)) for each in pair.nodes]
+        nodes = [statuses.get(each.name, Status(each.name, DOWN)) for each in pair.nodes]
+        return pair_among(nodes, pair.first_pair)
 
     def _call(self, name: str) -> Reply | TwinbookError:
         pair = self.settings.partition_of_node(name)

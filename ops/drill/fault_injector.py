@@ -46,7 +46,7 @@ class FaultInjector:
     ) -> None:
         self.pair = pair
         self.note = report.note
-        self._report = report
+        self.report = report
         self._book = options.book
         self._etcd = etcd.serve(pair) if options.witness == "etcd" else None
         self._partition, *self._others = (each.partition for each in pair.venue.settings.partitions)
@@ -93,14 +93,14 @@ class FaultInjector:
         for name, load in self._loads.items():
             pair = self.pair.venue.partition(name)
             if len({hashes[node.name] for node in pair.settings.nodes}) > 1:
-                self._report.problems.append(f"in {pair.title}, the nodes' state hashes differ")
+                self.report.problems.append(f"in {pair.title}, the nodes' state hashes differ")
             primary = pair.primary().name
             self.note(
                 f"replaying {primary}'s journal, to compare it with what the client sent and saw"
             )
             data = DataFolder(self.pair.folder / primary)
             expected = Fingerprints.of_journal(data, self._book, load.began_after)
-            self._report.add_reconciliation(load.fingerprints.reconcile(expected))
+            self.report.add_reconciliation(load.fingerprints.reconcile(expected))
 
     def paired(self) -> tuple[str, str]:
         """Wait until there are a primary and a standby in sync, and return them."""
@@ -133,7 +133,7 @@ class FaultInjector:
         self.trade()
         self.trade_elsewhere()
         pause_ms = 1000 * self.load.longest_gap_s(began, time.monotonic())
-        self._report.pauses_ms.append(pause_ms)
+        self.report.pauses_ms.append(pause_ms)
         self.note(f"trading goes on; the client's longest wait was {pause_ms:.0f} ms")
         for name, (answered, epoch) in before.items():
             self._note_other_partition(name, began, answered, epoch)
@@ -142,12 +142,12 @@ class FaultInjector:
         load = self._loads[name]
         pause_ms = round(1000 * load.longest_gap_s(began, time.monotonic()), 1)
         count = load.answered - answered
-        self._report.other_partitions.append(OtherPartition(name, count, pause_ms))
+        self.report.other_partitions.append(OtherPartition(name, count, pause_ms))
         self.note(
             f"{name} answered {count:,} commands meanwhile; its longest wait was {pause_ms:.0f} ms"
         )
         if load.client.epoch != epoch:
-            self._report.problems.append(f"{name} changed its primary, though it had no fault")
+            self.report.problems.append(f"{name} changed its primary, though it had no fault")
 
     def expect_primary(self, name: str) -> None:
         """Wait for a node to lead."""

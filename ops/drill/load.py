@@ -1,5 +1,6 @@
 """The load of a drill: steady order flow from one client, recorded for reconciliation."""
 
+import math
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -32,6 +33,7 @@ class Load:
         self._on_events = on_events
         self.fingerprints = Fingerprints()
         self.answered_at = time.monotonic()
+        self.first_answer_at = math.inf
         self._gaps: list[tuple[float, float]] = []
         self._flow = flow
         self._rate = rate
@@ -96,7 +98,7 @@ class Load:
             now = time.monotonic()
             if now - self.answered_at > MIN_GAP_S:
                 self._gaps.append((self.answered_at, now))
-            self.answered_at = now
+            self.answered_at, self.first_answer_at = now, min(now, self.first_answer_at)
             self.fingerprints.add_events(events)
             if self._on_events:
                 self._on_events(events)

@@ -47,6 +47,7 @@ class DrillReport:
     other_partitions: list[OtherPartition] = field(default_factory=list)
     reconciliation: Reconciliation | None = None
     floods: list[FloodResult] = field(default_factory=list)
+    set_aside: int = 0  # released commands that a forced promotion gave up, as it was meant to
 
     def note(self, text: str) -> None:
         """Add a line to the timeline."""
@@ -78,6 +79,7 @@ class DrillReport:
         return {
             "scenario": self.scenario,
             "passed": self.passed,
+            "set_aside": self.set_aside,
             **(vars(self.reconciliation) if self.reconciliation else {}),
             "pause_ms": max(pauses, default=0.0),
             "median_pause_ms": statistics.median(pauses or [0.0]),

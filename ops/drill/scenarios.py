@@ -17,6 +17,7 @@ from twinbook.engine.model.times import DAY, SECOND
 from twinbook.journal.disk import UNFINISHED
 from twinbook.ops.drill import funded, noisy_neighbour, shifted_clock
 from twinbook.ops.drill.fault_injector import FaultInjector, Options
+from twinbook.ops.drill.replicas import lose_site, replace_node
 from twinbook.ops.drill.report import DrillReport
 from twinbook.ops.harness.scratch_venue import ScratchVenue
 from twinbook.ops.node.wiring import make_witness
@@ -27,6 +28,7 @@ Script = Callable[[FaultInjector, str, str], None]  # given the primary and the 
 class Scenario(NamedTuple):
     run: Callable[[ScratchVenue, Options, DrillReport], None]  # given a venue not yet started
     partitions: int = 1
+    replicas: int = 0
 
 
 SCENARIOS: dict[str, Scenario] = {}
@@ -34,20 +36,17 @@ SCENARIOS: dict[str, Scenario] = {}
 
 def run_drill(options: Options, report: DrillReport, keep: Path | None = None) -> None:
     """Run the report's scenario on a scratch pair: in `keep`, or else in a temporary folder."""
-    run, partitions = SCENARIOS[report.scenario]
+    run, partitions, replica_count = SCENARIOS[report.scenario]
     with ExitStack() as cleanup:
         folder = keep or Path(
             cleanup.enter_context(tempfile.TemporaryDirectory(prefix="twinbook-"))
         )
-        run(
-            cleanup.enter_context(ScratchVenue(folder, partitions=partitions, book=options.book)),
-            options,
-            report,
-        )
+        venue = ScratchVenue(folder, None, partitions, options.book, replica_count)
+        run(cleanup.enter_context(venue), options, report)
 
 
 def _scenario(
-    needs_proxies: bool = False, partitions: int = 1, shifts_clocks: bool = False
+    needs_proxies: bool = False, partitions: int = 1, shifts_clocks: bool = False, replicas: int = 0
 ) -> Callable[[Script], Script]:
     def register(script: Script) -> Script:
         def run(venue: ScratchVenue, options: Options, report: DrillReport) -> None:
@@ -61,7 +60,7 @@ def _scenario(
                     script(injector, *injector.paired())
                 injector.close()
 
-        SCENARIOS[script.__name__.replace("_", "-")] = Scenario(run, partitions)
+        SCENARIOS[script.__name__.replace("_", "-")] = Scenario(run, partitions, replicas)
         return script
 
     return register
@@ -271,6 +270,8 @@ def funded_failover(venue: ScratchVenue, options: Options, report: DrillReport) 
         report.problems += client.problems()
 
 
+_scenario(replicas=1)(lose_site)
+_scenario(replicas=1)(replace_node)
 SCENARIOS["funded-failover"] = Scenario(funded_failover)
 SCENARIOS["noisy-neighbour"] = Scenario(noisy_neighbour.run)
 

@@ -19,7 +19,13 @@ from twinbook.engine.errors import TwinbookError
 from twinbook.engine.model.catalog import Instrument
 from twinbook.ops.host import processes
 from twinbook.ops.settings.key_files import add_key
-from twinbook.ops.settings.template import FILE_WITNESS, PORTS, create_venue, demo_instruments
+from twinbook.ops.settings.template import (
+    FILE_WITNESS,
+    PORTS,
+    create_venue,
+    demo_instruments,
+    ports_needed,
+)
 from twinbook.ops.settings.venue import load_venue
 from twinbook.ops.venue import Venue
 from twinbook.replication.access.key_file import changing_keys
@@ -75,12 +81,13 @@ class ScratchVenue:
         instruments: Sequence[Instrument] | None = None,
         partitions: int = 1,
         book: str = "pin",
+        replicas: int = 0,
     ) -> None:
         self.folder = folder
         self.cleanup = ExitStack()
-        self.port = reserve_ports(self.cleanup, partitions * PORTS)
+        self.port = reserve_ports(self.cleanup, ports_needed(partitions, replicas))
         instruments = instruments or demo_instruments(partitions)
-        self.config = create_venue(folder, instruments, self.port, partitions, book)
+        self.config = create_venue(folder, instruments, self.port, partitions, book, replicas)
         self.venue = Venue(load_venue(self.config))
         self.node_configs: dict[str, Path] = {}  # for nodes that see the venue differently
         self.command: Sequence[str] = (sys.executable, "-m", "twinbook")
@@ -231,13 +238,20 @@ class ScratchVenue:
 
         return self.wait(find, "the pair to be in sync")
 
+    def wait_until_level(self, replica: str) -> Status:
+        """Return a replica's status, once it has matched all that has been released so far."""
+        primary = self.venue.partition(self.venue.settings.node(replica).partition).primary()
+        return self.wait_for_status(
+            replica, lambda now: now.following and now.seq >= primary.released_seq, "to catch up"
+        )
+
     def wait_until_caught_up(self) -> list[Status]:
-        """Return the nodes' statuses, with state hashes, once each pair has matched equally far."""
+        """Return the nodes' statuses, with state hashes, once each partition's are all level."""
         return [each for pair in self.venue.partitions for each in self._wait_until_level(pair)]
 
     def _wait_until_level(self, pair: Venue) -> list[Status]:
         def find() -> list[Status] | None:
-            statuses = pair.statuses(in_full=True)
+            statuses = pair.all_statuses(in_full=True)
             seqs = {seq for each in statuses for seq in (each.seq, each.journal_seq)}
             return (
                 statuses if len(seqs) == 1 and all(each.state_hash for each in statuses) else None

@@ -20,7 +20,7 @@ from twinbook.snapshot.data_folder import DataFolder
 
 PREFIX = "twinbook_node"
 STARTING = "starting"
-ROLES = ("primary", "standby", "waiting", "damaged", "halted", STARTING)
+ROLES = ("primary", "standby", "replica", "waiting", "damaged", "halted", STARTING)
 
 
 class NodeMetrics:
@@ -28,7 +28,7 @@ class NodeMetrics:
 
     def __init__(self, settings: VenueSettings, name: str) -> None:
         self._labels = {"node": name, "partition": settings.partition}
-        self._has_peer = settings.peer_of(name) is not None
+        self._first_pair = settings.first_pair
         self._has_witness = settings.witness is not None
         self._data = DataFolder(settings.node(name).data)
         self._process = psutil.Process()
@@ -52,12 +52,21 @@ class NodeMetrics:
             roles.add_sample(roles.name, self._labels | {"role": role}, role == status.role)
         yield roles
         yield gauge("taking_orders", "1 on a primary that is trading", status.taking_orders)
-        if self._has_peer:
+        pair = status.pair or self._first_pair
+        has_peer = status.name in pair and max(len(pair), len(self._first_pair)) > 1
+        if status.name not in pair and status.role != STARTING:
+            yield gauge(
+                "replica_lag_commands", "Released, and not yet matched here", status.lag_commands
+            )
+            yield gauge(
+                "replica_lag_seconds", "How long it may have lacked a command", status.lag_s
+            )
+        if has_peer:
             yield gauge("in_sync", "1 while the standby may promote", status.in_sync)
             yield gauge("alone", "1 on a primary that trades with one copy", status.alone)
             yield gauge("hears_peer", "1 while the other node is heard", vitals.hears_peer)
             yield gauge("witness_down", "1 while it cannot write the witness", vitals.witness_down)
-        if self._has_peer and self._has_witness:
+        if has_peer and self._has_witness:
             yield gauge("can_take_over", "1 on a standby fit for a failover", status.can_take_over)
         if expiry := vitals.certificate_expiry:
             yield gauge("certificate_expiry_time_seconds", "The earliest, since 1970", expiry)

@@ -27,6 +27,7 @@ from twinbook.replication.transport.reactor import listening_socket
 
 MAX_CONNECTIONS = 16
 TIMEOUT_S = 5.0
+MAX_READY_LAG_S = 10.0
 
 
 class Reply(NamedTuple):
@@ -90,7 +91,7 @@ class NodeProbes:
 
 
 def _why_not_ready(vitals: Vitals) -> str:
-    """A node is ready if it takes orders, or could take over and do so."""
+    """A node is ready if it takes orders, could take over, or is a replica that keeps up."""
     status = vitals.status
     if status.taking_orders:
         return ""
@@ -98,6 +99,8 @@ def _why_not_ready(vitals: Vitals) -> str:
         return "its disk is nearly full"
     if status.role == "standby" and status.in_sync:
         return "; ".join(status.takeover_faults)
+    if status.role == "replica":
+        return (status.note or "it is catching up") if status.lag_s > MAX_READY_LAG_S else ""
     return status.note or "the pair is not yet in sync"
 
 

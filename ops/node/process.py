@@ -17,6 +17,7 @@ from twinbook.journal.disk import DiskError, Folder
 from twinbook.ops.host import logs, processes, sd_notify
 from twinbook.ops.host.locks import locked
 from twinbook.ops.node import shutdown, wiring
+from twinbook.ops.node.node_list import NodeList
 from twinbook.ops.node.probes import NodeProbes, serving
 from twinbook.ops.node.sampler import Sampler
 from twinbook.ops.node.threads import HeartbeatThread, Workers
@@ -27,7 +28,7 @@ from twinbook.ops.settings.venue import VenueSettings, load_partition, load_venu
 from twinbook.ops.version import VERSION
 from twinbook.replication.access.key_file import KeyFile
 from twinbook.replication.messages.peer import Role
-from twinbook.replication.roles.replica import Replica
+from twinbook.replication.roles.node import Node
 from twinbook.replication.sequencer.ingress import Ingress
 from twinbook.replication.storage.node_data import NodeData
 from twinbook.replication.telemetry.timeline import Timeline, log_fields
@@ -54,7 +55,7 @@ def run_node(path: Path, name: str, salvage: bool = False) -> None:
     timeline, probes = Timeline(), NodeProbes(settings, name)
     logging.getLogger("twinbook").addHandler(timeline)
     with locked(settings.node(name).data, "node"), serving(probes):
-        node = Node(settings, name, salvage, timeline, probes)
+        node = NodeProcess(path, settings, name, salvage, timeline, probes)
         node.review_with(functools.partial(_compare_with_file, path, name))
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, lambda *_: node.stop())
@@ -80,11 +81,12 @@ def _compare_with_file(path: Path, name: str, state: matcher.Matcher) -> list[st
         return [str(error)]
 
 
-class Node:
+class NodeProcess:
     """A running node and its main loop."""
 
     def __init__(
         self,
+        path: Path,
         settings: VenueSettings,
         name: str,
         salvage: bool,
@@ -92,9 +94,7 @@ class Node:
         probes: NodeProbes,
     ) -> None:
         """Compile and recover, before the node listens or takes a role."""
-        self._settings = settings
         self._own = settings.node(name)
-        self._peer = settings.peer_of(name)
         self._keys = keys = KeyFile(settings.keys, self._own.data)
         self._config = config = wiring.make_config(settings, name, keys)
         witness = wiring.make_witness(settings)
@@ -110,7 +110,7 @@ class Node:
         self._env.advance(time.clock_gettime(STEADY_CLOCK), time.time_ns())
         data = DataFolder(self._own.data)
         storage = NodeData(config, self._env, Folder(data.path), data.journal, data.snapshots)
-        self._replica = Replica(
+        self._node = Node(
             config,
             self._env,
             storage,
@@ -120,12 +120,13 @@ class Node:
             wiring.make_fence(settings, config),
             salvage,
         )
-        self._ingress = Ingress(self._env, self._replica, keys, security.rate_limits(settings))
+        self._ingress = Ingress(self._env, self._node, keys, security.rate_limits(settings))
         self._ingress.operator.timeline, self._ingress.operator.version = timeline, VERSION
         self._ingress.operator.keys = keys
-        self._replica.peer_acceptor.revoked = lambda: keys.revoked
+        self._node.peer_acceptor.revoked = self._node.gossip.revoked = lambda: keys.revoked
+        self._nodes = NodeList(path, settings, config, self._env)
         self._sampler = Sampler(
-            settings, self._env, self._replica, self._ingress.operator, probes.show
+            settings, self._env, self._node, self._ingress.operator, probes.show
         )
         self._reactor = Reactor(self._dial_tls)
         self._workers = Workers(self._reactor.wake)
@@ -135,8 +136,8 @@ class Node:
     def review_with(self, review: Callable[[matcher.Matcher], list[str]]) -> None:
         """Report where the settings disagree with the journal: now, and in each full status."""
         self._ingress.operator.review = review
-        if self._replica.role is not Role.DAMAGED:
-            for disagreement in review(self._replica.storage.journaled.matcher):
+        if self._node.role is not Role.DAMAGED:
+            for disagreement in review(self._node.storage.journaled.matcher):
                 log.warning(
                     "%s; the journal decides, and `twinbook admin` changes it", disagreement
                 )
@@ -147,7 +148,7 @@ class Node:
 
     def run(self) -> None:
         """Serve. However it ends, the sockets close first, so that the peer learns at once."""
-        storage = self._replica.storage
+        storage = self._node.storage
         try:
             with ExitStack() as cleanup:
                 cleanup.callback(self._workers.stop)
@@ -157,9 +158,9 @@ class Node:
                     cleanup.callback(heartbeats.stop)
                 sd_notify.ready()
                 self._loop(heartbeats)
-            if self._replica.role is not Role.DAMAGED:
-                if self._witness and self._peer:
-                    shutdown.make_last_calls(self._replica, self._witness)
+            if self._node.role is not Role.DAMAGED:
+                if self._witness and self._config.has_others:
+                    shutdown.make_last_calls(self._node, self._witness)
                 storage.close()
         except DiskError as error:
             with suppress(DiskError):
@@ -167,9 +168,9 @@ class Node:
             raise
 
     def _listen(self) -> HeartbeatThread | None:
-        own, replica = self._own, self._replica
+        own, node = self._own, self._node
         self._reactor.listen(own.clients, self._ingress.accept, self._listen_tls)
-        seq = replica.beacon.seq
+        seq = node.beacon.seq
         log.info(
             "%s is up at command %d, on %s",
             own.name,
@@ -177,32 +178,33 @@ class Node:
             own.clients,
             extra=log_fields("started", seq=seq, version=VERSION),
         )
-        if self._peer is None:
+        if not self._config.has_others:
             return None
         for address, service in {
             own.replication: Service.REPLICATION,
             own.heartbeat: Service.HEARTBEAT,
         }.items():
-            accept = functools.partial(replica.peer_acceptor.accept, service=service)
+            accept = functools.partial(node.peer_acceptor.accept, service=service)
             self._reactor.listen(address, accept, self._listen_tls)
-        return HeartbeatThread(self._config, self._peer.heartbeat, self._dial_tls, replica.beacon)
+        return HeartbeatThread(self._config, self._nodes.heartbeats, self._dial_tls, node.beacon)
 
     def _loop(self, heartbeats: HeartbeatThread | None) -> None:
-        env, replica, ingress, reactor = self._env, self._replica, self._ingress, self._reactor
+        env, node, ingress, reactor = self._env, self._node, self._ingress, self._reactor
         workers, reviewed = self._workers, -1
-        counters, frames, active_at = replica.storage.counters, 0, -math.inf
+        counters, frames, active_at = node.storage.counters, 0, -math.inf
         while not self._stopping:
             env.advance(time.clock_gettime(STEADY_CLOCK), time.time_ns())
             if workers.finished:
                 workers.resume_tasks()
-            more = replica.step()
+            more = node.step()
             more |= ingress.step()
-            if reviewed != replica.reviews:
-                reviewed = replica.reviews
+            if reviewed != node.reviews:
+                reviewed = node.reviews
                 self._sampler.step()
                 if heartbeats:
-                    heartbeats.show(replica.beacon)
-                    if revocations := heartbeats.sender.revocations:
+                    self._nodes.step()
+                    heartbeats.show(node.beacon)
+                    if revocations := heartbeats.sender.revocations or node.gossip.revocations:
                         self._keys.learn(revocations.pop().ids)
             if env.actions:
                 more |= reactor.flush()  # before a thread that a job wakes wants the GIL
@@ -221,4 +223,4 @@ class Node:
             if isinstance(action, Job):
                 self._workers.submit(action)
             else:
-                self._reactor.dial(self._settings.node(action.node).replication, action.link)
+                self._reactor.dial(self._nodes.address(action.node, action.service), action.link)

@@ -8,7 +8,7 @@ from twinbook.ops.node.takeover import TakeoverCheck
 from twinbook.ops.node.wiring import make_witness
 from twinbook.ops.settings.venue import VenueSettings
 from twinbook.replication.messages.admin import Vitals
-from twinbook.replication.roles.replica import Replica
+from twinbook.replication.roles.node import Node
 from twinbook.replication.sequencer.admin import AdminHandler
 from twinbook.replication.transport.environment import Environment
 
@@ -22,22 +22,22 @@ class Sampler:
         self,
         settings: VenueSettings,
         env: Environment,
-        replica: Replica,
+        node: Node,
         operator: AdminHandler,
         show: Callable[[Vitals], None],
     ) -> None:
         """`show` hands the vitals to other threads, which must not look at the node itself."""
         self._env = env
-        self._storage = replica.storage
+        self._storage = node.storage
         self._operator = operator
-        self._folder = settings.node(replica.config.name).data
+        self._folder = settings.node(node.config.name).data
         self._min_free_bytes = min_free_bytes(settings)
         self._show = show
-        self._takeover = TakeoverCheck(settings, env, replica, make_witness(settings))
+        self._takeover = TakeoverCheck(settings, env, node, make_witness(settings))
         operator.fitness = self._takeover.fitness
         self._due_at = 0.0
         self._commands_due = 0
-        self._commands_per_sample = replica.config.segment_bytes // 2 // Command.dtype.itemsize
+        self._commands_per_sample = node.config.segment_bytes // 2 // Command.dtype.itemsize
 
     def step(self) -> None:
         """Take a sample if it is time to, or if the journal has grown by half a segment."""

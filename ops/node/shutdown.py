@@ -8,7 +8,7 @@ import time
 from contextlib import suppress
 from dataclasses import replace
 
-from twinbook.replication.roles.replica import Replica
+from twinbook.replication.roles.node import Node
 from twinbook.replication.witness.record import Witness, WitnessError
 
 MAX_WAIT_S = 2.0
@@ -16,24 +16,24 @@ SWAP_S = 0.5  # for the primary to swap its standby out, after its timeout
 POLL_S = 0.02
 
 
-def make_last_calls(replica: Replica, witness: Witness) -> None:
+def make_last_calls(node: Node, witness: Witness) -> None:
     """Have a primary note how much it released, and a standby learn that it has been left."""
     with suppress(WitnessError):
-        if primary := replica.primary:
+        if primary := node.primary:
             record = primary.membership.record
             if primary.released > record.seq:
                 final = replace(record, revision=record.revision + 1, seq=primary.released)
-                replica.storage.watermarks.note_record(witness.swap(record, final))
-        elif replica.in_sync and replica.peer_leads and replica.config.may_go_alone:
-            _wait_until_unlisted(replica, witness)
+                node.storage.watermarks.note_record(witness.swap(record, final))
+        elif node.in_sync and node.peer_leads and node.config.may_go_alone:
+            _wait_until_unlisted(node, witness)
 
 
-def _wait_until_unlisted(replica: Replica, witness: Witness) -> None:
-    wait_s = replica.config.timeout_s + SWAP_S
+def _wait_until_unlisted(node: Node, witness: Witness) -> None:
+    wait_s = node.config.timeout_s + SWAP_S
     deadline = time.monotonic() + wait_s
     while wait_s <= MAX_WAIT_S and time.monotonic() < deadline:
         record = witness.read()
-        replica.storage.watermarks.note_record(record)
-        if not (record and record.lists(replica.storage.identity.member)):
+        node.storage.watermarks.note_record(record)
+        if not (record and record.lists(node.storage.identity.member)):
             return
         time.sleep(POLL_S)

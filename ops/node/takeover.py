@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from twinbook.ops.settings.expiry import expiries
 from twinbook.ops.settings.venue import VenueSettings
 from twinbook.replication.failover.outlook import Fitness
-from twinbook.replication.roles.replica import Replica
+from twinbook.replication.roles.node import Node
 from twinbook.replication.telemetry.timeline import log_fields
 from twinbook.replication.transport.address import Address
 from twinbook.replication.transport.environment import (
@@ -51,20 +51,23 @@ class TakeoverCheck:
     """
 
     def __init__(
-        self, settings: VenueSettings, env: Environment, replica: Replica, witness: Witness | None
+        self, settings: VenueSettings, env: Environment, node: Node, witness: Witness | None
     ) -> None:
         self._settings = settings
         self._env = env
-        self._replica = replica
-        self._witness = witness if replica.config.peer else None
-        self._fence = settings.failover.fence_command if replica.config.peer else None
-        self._clients = settings.node(replica.config.name).clients
+        self._node = node
+        self._any_witness = witness
+        self._clients = settings.node(node.config.name).clients
         self._loaded = expiries(settings.tls)  # unlike the witness's, these are read only once
         self._task: Task | None = None
         self._began_at = -INTERVAL_S
         self._trial = Trial()
         self._tried_as: tuple[Member, int] | None = None
         self._was_blocked = False
+
+    @property
+    def _witness(self) -> Witness | None:
+        return self._any_witness if self._node.config.peer else None
 
     def step(self) -> None:
         """Begin a trial if it is time to, or if the node's standing has changed since the last."""
@@ -88,7 +91,7 @@ class TakeoverCheck:
             is_listed = record is not None and record.lists(member) and record.epoch >= epoch
             if not is_listed:
                 faults.append(NOT_LISTED)
-        if standing and self._replica.storage.disk_space.is_short:
+        if standing and self._node.storage.disk_space.is_short:
             faults.append("its disk is nearly full")
         return Fitness(
             can_take_over=is_listed and not faults,
@@ -100,8 +103,8 @@ class TakeoverCheck:
 
     def _standing(self) -> tuple[Member, int] | None:
         """Return the data and the epoch with which the witness should list a standby in sync."""
-        storage = self._replica.storage
-        if not self._replica.in_sync:
+        storage = self._node.storage
+        if not self._node.in_sync:
             return None
         return storage.identity.member, storage.journaled.tip.epoch
 
@@ -118,15 +121,16 @@ class TakeoverCheck:
 
     def _try(self, is_standby: bool) -> Trial:
         trial = Trial()
-        if self._witness:
+        fence = self._settings.failover.fence_command if self._node.config.peer else None
+        if witness := self._witness:
             try:
-                self._witness.try_write()
-                trial.record = self._witness.read()
+                witness.try_write()
+                trial.record = witness.read()
             except WitnessError as error:
                 trial.witness_fault = str(error)
-        if self._fence and not shutil.which(self._fence[0]):
+        if fence and not shutil.which(fence[0]):
             trial.faults.append(
-                f"the fence command {self._fence[0]} is missing or not executable; install it"
+                f"the fence command {fence[0]} is missing or not executable; install it"
             )
         if is_standby and (fault := _why_unreachable(self._clients)):
             trial.faults.append(fault)

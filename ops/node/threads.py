@@ -7,7 +7,7 @@ import sys
 import threading
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from twinbook.ops.host import processes
@@ -73,10 +73,14 @@ class HeartbeatThread:
     """The thread that sends heartbeats through any burst, and stops if the main loop hangs."""
 
     def __init__(
-        self, config: Config, peer: Address, tls: ssl.SSLContext | None, beacon: Beacon
+        self,
+        config: Config,
+        nodes: Mapping[str, Address],
+        tls: ssl.SSLContext | None,
+        beacon: Beacon,
     ) -> None:
         self._config = config
-        self._driver = Driver({config.peer: peer}, tls)
+        self._driver = Driver(nodes, tls)
         self.sender = HeartbeatSender(config, self._driver.env)
         self._latest = (beacon, time.monotonic())
         self._is_urgent = False

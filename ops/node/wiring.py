@@ -12,12 +12,13 @@ import psutil
 from twinbook.engine import matcher
 from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.ops.host import processes
+from twinbook.ops.node.node_list import gossiping_nodes
 from twinbook.ops.settings.peer_keys import PeerKeys
 from twinbook.ops.settings.reader import read_secret
 from twinbook.ops.settings.venue import FileWitnessSettings, NodeSettings, VenueSettings
 from twinbook.replication.access import entitlements
 from twinbook.replication.access.keys import Keys
-from twinbook.replication.config import Config
+from twinbook.replication.config import Config, Roster
 from twinbook.replication.failover.promotion import Fence
 from twinbook.replication.sequencer import page_reader, sequencer
 from twinbook.replication.storage.event_index import Indexer
@@ -36,8 +37,8 @@ def make_config(settings: VenueSettings, name: str, keys: Keys) -> Config:
     return Config(
         venue=settings.id.bytes,
         name=name,
-        peer=peer.name if peer else "",
-        first=settings.nodes[0].name == name,
+        roster=Roster(0, 0, settings.first_pair),
+        nodes=gossiping_nodes(settings),
         peer_keys=PeerKeys(settings, keys) if peer else list,
         book=settings.node(name).book,
         sync_behind=settings.durability == "memory",

@@ -44,6 +44,17 @@ tests:
           - { labels: '{alertname="TwinbookNotTrading",partition="p2"}', value: 1 }
           - { labels: '{alertname="TwinbookGatewayNotReady",partition="p2"}', value: 1 }
 
+  - name: a replica that stays behind is told of, and one that catches up is not
+    interval: 1m
+    input_series:
+      - { series: 'twinbook_node_replica_lag_seconds{partition="p1",node="r1"}', values: 0x4 30+60x10 }
+      - { series: 'twinbook_node_replica_lag_seconds{partition="p1",node="r2"}', values: 0x4 30 0x10 }
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 8m
+        exp_samples:
+          - { labels: '{alertname="TwinbookReplicaBehind",partition="p1",node="r1"}', value: 1 }
+
   - name: a disk is told of hours before it stops the venue
     interval: 1m
     input_series:

@@ -43,6 +43,12 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.node }} cannot write the witness; `twinbook status` says why"
+      - alert: TwinbookReplicaBehind
+        expr: twinbook_node_replica_lag_seconds > 10
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "The replica {{ $labels.node }} is over 10 s behind; `twinbook status` says why"
       - alert: TwinbookGateStuck
         expr: twinbook_node_oldest_wait_seconds > 1
         for: 15s

@@ -1,9 +1,9 @@
 """The template of a new venue's `venue.toml`, and the creation of its folder and keys."""
 
+import itertools
 import json
 import uuid
 from collections.abc import Sequence
-from itertools import cycle
 from pathlib import Path
 
 from twinbook.engine.errors import InputError
@@ -13,6 +13,8 @@ from twinbook.ops.settings.venue import load_venue
 from twinbook.replication.access.keys import OPERATOR, KeyRole
 
 PORTS = 20  # for each partition; below, a number in braces counts on from a first port
+_NODE_PORTS = 5
+_OFFSETS = {"a": 0, "b": 5, "r1": 14}  # further replicas come after the last partition
 
 FILE_WITNESS = 'kind = "file"  # for one host; use "etcd" across hosts\npath = "witness"'
 _TEMPLATE = """\
@@ -42,7 +44,7 @@ clients = "127.0.0.1:{0}"
 replication = "127.0.0.1:{1}"
 heartbeat = "127.0.0.1:{2}"
 metrics = "127.0.0.1:{3}"
-{book}{partition}"""
+{replica}{book}{partition}"""
 
 _GATEWAY = """
 [[gateways]]
@@ -67,21 +69,29 @@ def create_venue(
     port: int,
     partitions: int = 1,
     book: str = "pin",
+    replicas: int = 0,
 ) -> Path:
-    """Write a pair on loopback for each partition, and return the path of `venue.toml`."""
+    """Write each partition's nodes on loopback, and return the path of `venue.toml`."""
     path = folder / "venue.toml"
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file; name a folder")
     symbols = [each.symbol for each in instruments]
     if len(set(symbols)) < len(symbols):
         raise InputError("a symbol is given twice")
-    if port + partitions * PORTS > 2**16:
-        raise InputError(f"{partitions} partitions need {partitions * PORTS} ports from {port} on")
+    if port + (count := ports_needed(partitions, replicas)) > 2**16:
+        what = f"{partitions} partitions" + f" of {2 + replicas} nodes" * bool(replicas)
+        raise InputError(f"{what} need {count} ports from {port} on")
     names = [f"p{number + 1}" for number in range(partitions)] if partitions > 1 else [""]
+    suffixes = ["a", "b", *(f"r{number + 1}" for number in range(replicas))]
+    further = itertools.count(port + partitions * PORTS, _NODE_PORTS)
     nodes = {
-        f"{name}-{suffix}".lstrip("-"): (name, port + index * PORTS + offset)
+        f"{name}-{suffix}".lstrip("-"): (
+            name,
+            port + index * PORTS + _OFFSETS[suffix] if suffix in _OFFSETS else next(further),
+            suffix.startswith("r"),
+        )
         for index, name in enumerate(names)
-        for suffix, offset in (("a", 0), ("b", 5))
+        for suffix in suffixes
     }
     partition_by_symbol = _assign_partitions(instruments, names)
     for taken in (folder / name for name in (path.name, "secrets", "keys.json", *nodes)):
@@ -93,9 +103,13 @@ def create_venue(
         id=uuid.uuid4(),
         nodes="".join(
             _NODE.format(
-                *range(first, first + 4), name=node, book=book_line, partition=_partition_line(name)
+                *range(first, first + 4),
+                name=node,
+                book=book_line,
+                partition=_partition_line(name),
+                replica="replica = true\n" * is_replica,
             )
-            for node, (name, first) in nodes.items()
+            for node, (name, first, is_replica) in nodes.items()
         ),
         gateway=_GATEWAY.format(*range(port, port + PORTS)),
         instruments="".join(
@@ -112,6 +126,11 @@ def create_venue(
     return path
 
 
+def ports_needed(partitions: int, replicas: int) -> int:
+    """Return how many ports a new venue takes."""
+    return partitions * (PORTS + _NODE_PORTS * max(0, replicas - 1))
+
+
 def _assign_partitions(instruments: Sequence[Instrument], names: list[str]) -> dict[str, str]:
     """Give the outrights to the partitions in turn. Those that a spread joins stay together."""
     groups: dict[str, tuple[str, ...]] = {
@@ -123,7 +142,9 @@ def _assign_partitions(instruments: Sequence[Instrument], names: list[str]) -> d
     distinct = {group[0]: group for group in groups.values()}.values()
     if len(distinct) < len(names):
         raise InputError(f"{len(names)} partitions need at least {len(names)} symbols")
-    return {symbol: name for group, name in zip(distinct, cycle(names)) for symbol in group}
+    return {
+        symbol: name for group, name in zip(distinct, itertools.cycle(names)) for symbol in group
+    }
 
 
 def instrument_entry(instrument: Instrument, partition: str = "") -> str:

@@ -39,6 +39,7 @@ class NodeSettings(Section):
     partition: PartitionName = MAIN
     core: Annotated[StrictInt, Field(ge=0)] | None = None
     busy_poll: StrictBool = False
+    replica: StrictBool = False  # until `promote` or `admin set-standby` changes the pair
 
 
 class FileWitnessSettings(Section):
@@ -155,9 +156,10 @@ class VenueSettings(MarketSettings, Section):
         return self
 
     def _check_pair(self) -> None:
-        if len(self.nodes) > 2:
+        if not 1 <= (count := len(self.first_pair)) <= 2:
             raise ValueError(
-                f"nodes: a partition has one or two, but {self.partition} has {len(self.nodes)}"
+                f"nodes: a partition has one or two, but {self.partition} has {count};"
+                " any others need `replica = true`"
             )
         if not self.instruments:
             raise ValueError(f"instruments: none is in the partition {self.partition}")
@@ -176,6 +178,11 @@ class VenueSettings(MarketSettings, Section):
     def partition(self) -> str:
         """The name of this partition; of a whole venue, its first."""
         return self.nodes[0].partition
+
+    @property
+    def first_pair(self) -> tuple[str, ...]:
+        """The nodes that are not written as replicas. A running partition may have changed them."""
+        return tuple(node.name for node in self.nodes if not node.replica)
 
     @property
     def title(self) -> str:
@@ -274,9 +281,9 @@ class VenueSettings(MarketSettings, Section):
         raise InputError(f"there is no gateway {name!r}; the venue has {names}")
 
     def peer_of(self, name: str) -> NodeSettings | None:
-        """Return the other node's settings, if its partition has two."""
-        pair = self.partition_of_node(name).nodes
-        return next((node for node in pair if node.name != name), None)
+        """Return another node of the partition, if it has one: of the first pair, if it can."""
+        others = (node for node in self.partition_of_node(name).nodes if node.name != name)
+        return min(others, key=lambda node: node.replica, default=None)
 
 
 def load_venue(path: str | os.PathLike[str]) -> VenueSettings:

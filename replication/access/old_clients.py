@@ -21,6 +21,7 @@ LEFT_OUT_KINDS = (
     EventKind.FUNDS_REJECTED,
 )
 LAST_KNOWN_COLUMN = Column.LEGS.value
+_OF_MOVEMENTS = range(Reason.UNKNOWN_ASSET, Reason.TRANSFER_RETURNED + 1)
 NEAREST_REASONS = {
     Reason.QTY_TOO_SMALL: Reason.ORDER_QTY_LIMIT,
     Reason.NOTIONAL_TOO_SMALL: Reason.ORDER_NOTIONAL_LIMIT,
@@ -28,6 +29,7 @@ NEAREST_REASONS = {
     Reason.INSUFFICIENT_FUNDS: Reason.OPEN_NOTIONAL_LIMIT,
     Reason.FUNDED_LEG: Reason.INVALID_LEGS,
     Reason.DELISTED: Reason.OPERATOR,
+    **dict.fromkeys(map(Reason, _OF_MOVEMENTS), Reason.INVALID_FIELD),
 }
 NEAREST_TIFS = {TimeInForce.AT_OPEN: TimeInForce.DAY, TimeInForce.AT_CLOSE: TimeInForce.DAY}
 

@@ -84,7 +84,8 @@ class VenueClock:
                 f" `twinbook admin accept-clock`{repair}"
             )
         if abs(skew := self.skew) > self._max_step and len(self._peer_offsets) == BEACONS:
-            return f"{config.name}'s clock is {describe_lead(skew)} {config.peer}'s"
+            other = config.peer or "the primary"
+            return f"{config.name}'s clock is {describe_lead(skew)} {other}'s"
         return ""
 
     def review(self, peer: Beacon | None, follows: bool) -> None:

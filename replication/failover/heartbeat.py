@@ -13,6 +13,7 @@ from twinbook.replication.transport.handshake import (
     Authority,
     ClientHandshake,
     Credential,
+    Refusal,
     ServerHandshake,
     verifier_of,
 )
@@ -24,21 +25,44 @@ STUCK_BYTES = 4096
 
 
 def call_peer(config: Config, env: Environment, service: Service) -> ClientHandshake:
-    """Dial the other node."""
+    """Dial the pair's other node."""
+    return call_node(config, env, config.peer, service, Authority.PEER)
+
+
+def call_node(
+    config: Config,
+    env: Environment,
+    name: str,
+    service: Service,
+    authority: Authority = Authority.NODE,
+) -> ClientHandshake:
+    """Dial any node of the partition."""
     key, *others = config.peer_keys()
-    link, credential = env.dial(config.peer, service), Credential(Authority.PEER, "", key)
+    link, credential = env.dial(name, service), Credential(authority, config.name, key)
     link.is_to_peer = True
     return ClientHandshake(env, link, config.venue, [credential], *others)
 
 
-def greet_peer(config: Config, env: Environment, link: Link) -> ServerHandshake:
-    """Answer a call that only the other node may make."""
+def greet_node(config: Config, env: Environment, link: Link) -> ServerHandshake:
+    """Answer a call that only another node of the partition may make."""
 
     def verifiers(authority: Authority, _: str) -> list[bytes]:
-        return list(map(verifier_of, config.peer_keys())) if authority is Authority.PEER else []
+        is_node = authority in (Authority.PEER, Authority.NODE)
+        return list(map(verifier_of, config.peer_keys())) if is_node else []
 
+    def check_name() -> None:
+        name = handshake.proved[0][0]
+        if handshake.authority is Authority.NODE:
+            if name not in config.nodes:
+                raise Refusal(f"the venue.toml of {config.name} has no node {name[:64]!r}")
+        elif not config.peer or name not in (config.peer, *unnamed):
+            raise Refusal(f"the pair is {' and '.join(config.roster.members)}")
+
+    unnamed = [""] * (config.roster[:2] == (0, 0))  # release 0.1.0 gives no name
     link.is_to_peer = True
-    return ServerHandshake(env, link, config.venue, verifiers)
+    handshake = ServerHandshake(env, link, config.venue, verifiers)
+    handshake.before_admitting = check_name
+    return handshake
 
 
 class HeartbeatSender:
@@ -48,16 +72,20 @@ class HeartbeatSender:
         self._config = config
         self._env = env
         self._handshake: ClientHandshake | None = None
+        self._peer = ""  # whom it has dialled
         self._dialled = 0.0
         self._repeats = RepeatFilter()
         self.revocations = deque[Revocations](maxlen=1)  # the peer's newest, until it is taken
 
     def step(self, beacon: Beacon | None) -> None:
         """Keep the connection up, and send the beacon if there is one."""
+        config, peer = self._config, self._config.peer  # another thread may change the roster
         if self._handshake is None:
-            if beacon is not None:
-                self._handshake = call_peer(self._config, self._env, Service.HEARTBEAT)
-                self._dialled = self._env.now
+            if beacon is not None and peer:
+                self._handshake = call_node(
+                    config, self._env, peer, Service.HEARTBEAT, Authority.PEER
+                )
+                self._peer, self._dialled = peer, self._env.now
             return
         link = self._handshake.link
         try:
@@ -67,11 +95,11 @@ class HeartbeatSender:
                     self.revocations.append(message)
         except ProtocolError as error:
             if self._repeats.is_new(error):
-                log.error("cannot send heartbeats to %s: %s", self._config.peer, error)
+                log.error("cannot send heartbeats to %s: %s", self._peer, error)
             admitted = False
             link.close()
         unanswered = not admitted and self._env.now - self._dialled > 4 * self._config.timeout_s
-        if link.ended or unanswered or link.backlog > STUCK_BYTES:
+        if link.ended or unanswered or link.backlog > STUCK_BYTES or peer != self._peer:
             link.close()
             self._handshake = None
         elif admitted and beacon is not None:
@@ -107,6 +135,12 @@ class PeerMonitor:
         if all(link.ended for link in self._links):
             return "it has closed its connections"
         return f"it has been silent for {1000 * (self._env.now - self.heard_at):.0f} ms"
+
+    def forget(self) -> None:
+        """Hang up, as the peer is now another node."""
+        for link in self._links:
+            link.close()
+        self._links, self._last, self._newest, self.ever_heard = [], None, None, False
 
     def hear(self, link: Link, beacon: Beacon | None = None) -> None:
         """Note a message from it."""

@@ -71,6 +71,10 @@ class Membership:
         else:
             self._task = self._env.start(self._read(self._witness))
 
+    def poll_soon(self) -> None:
+        """Have the next `poll` go to the witness."""
+        self._poll_at = self._env.now
+
     def close(self) -> None:
         """Ignore any answer still to come."""
         if self._task:

@@ -23,6 +23,24 @@ class Fitness:
     first_expiry: int = 0  # of its certificates, in seconds since 1970; 0 if it has none
 
 
+def pair_among(nodes: Sequence[Status], first_pair: Sequence[str]) -> list[Status]:
+    """Leave out a partition's replicas, going by the furthest node, or else the settings."""
+    told = (each for each in nodes if each.pair)
+    furthest = max(told, key=lambda each: (each.epoch, each.role == "primary"), default=None)
+    names = furthest.pair if furthest else first_pair
+    found = {each.name: each for each in nodes if each.name in names}
+    return [*found.values(), *(Status(name, DOWN) for name in names if name not in found)]
+
+
+def describe_lag(node: Status) -> str:
+    """Say how far a replica is behind. For any other node, return ""."""
+    if node.role != "replica":
+        return ""
+    if not node.following:
+        return f"not following, and may lack the last {node.lag_s:,.1f} s"
+    return f"{node.lag_commands:,} commands and {node.lag_s:,.1f} s behind"
+
+
 def why_no_failover(pair: Sequence[Status], has_witness: bool = True) -> str:
     """Return why the standby would not take over if the primary died now, or "" if it would."""
     if len(pair) == 1:

@@ -1,17 +1,18 @@
-"""The connections that the other node makes to this one."""
+"""The connections that other nodes make to this one."""
 
 import logging
 from collections.abc import Callable
 
 from twinbook.replication.config import Config
-from twinbook.replication.failover.heartbeat import PeerMonitor, greet_peer
+from twinbook.replication.failover.gossip import Gossip
+from twinbook.replication.failover.heartbeat import PeerMonitor, greet_node
 from twinbook.replication.messages.keys import Revocations
 from twinbook.replication.messages.peer import Beacon
 from twinbook.replication.telemetry.timeline import RepeatFilter
 from twinbook.replication.transport.codec import ProtocolError
 from twinbook.replication.transport.connection_table import ConnectionTable
 from twinbook.replication.transport.environment import Environment, Service
-from twinbook.replication.transport.handshake import ServerHandshake, refuse, unexpected
+from twinbook.replication.transport.handshake import Authority, ServerHandshake, refuse, unexpected
 from twinbook.replication.transport.link import Link
 
 log = logging.getLogger("twinbook.replication")
@@ -20,15 +21,16 @@ MAX_HANDSHAKES = 64
 
 
 class PeerAcceptor:
-    """The acceptor of the other node's connections, which also reads its heartbeats.
+    """The acceptor of other nodes' connections, which also reads the peer's heartbeats.
 
     It answers those with the keys that this node knows to be revoked, whenever there are more.
     """
 
-    def __init__(self, config: Config, env: Environment, peer: PeerMonitor) -> None:
+    def __init__(self, config: Config, env: Environment, peer: PeerMonitor, gossip: Gossip) -> None:
         self._config = config
         self._env = env
         self._peer = peer
+        self._gossip = gossip
         self._handshakes = ConnectionTable[tuple[ServerHandshake, Service]](MAX_HANDSHAKES)
         self._heartbeats: Link | None = None
         self._repeats = RepeatFilter()
@@ -38,11 +40,17 @@ class PeerAcceptor:
     def accept(self, link: Link, service: Service) -> None:
         """Take a new connection."""
         link.wake_logic = self._env.ask_for_review
-        if displaced := self._handshakes.add((greet_peer(self._config, self._env, link), service)):
+        if displaced := self._handshakes.add((greet_node(self._config, self._env, link), service)):
             displaced[0].link.close()
 
-    def step(self) -> list[Link]:
-        """Return the replication links that have just been admitted."""
+    def forget_peer(self) -> None:
+        """Hang up on the peer, which is now another node."""
+        if self._heartbeats:
+            self._heartbeats.close()
+        self._peer.forget()
+
+    def step(self) -> list[tuple[str, Link]]:
+        """Return the replication links just admitted, each after its replica's name, or ""."""
         admitted = []
         for handshake, service in self._handshakes:
             link = handshake.link
@@ -53,7 +61,10 @@ class PeerAcceptor:
                     link.close()
                 elif service is Service.REPLICATION:
                     link.forget_logic()
-                    admitted.append(link)
+                    admitted.append((_outsider(handshake), link))
+                elif name := _outsider(handshake):
+                    link.forget_logic()
+                    self._gossip.accept(name, link)
                 else:
                     self._replace_heartbeats(link)
             except ProtocolError as error:
@@ -92,3 +103,8 @@ class PeerAcceptor:
         if self._repeats.is_new(error):
             log.warning("turned away a caller on a port for the peer: %s", error)
         refuse(link, error)
+
+
+def _outsider(handshake: ServerHandshake) -> str:
+    """Return the caller's name, unless it calls as the peer."""
+    return handshake.proved[0][0] if handshake.authority is Authority.NODE else ""

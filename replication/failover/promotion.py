@@ -28,7 +28,7 @@ class Promotion:
     """An operator's request that this node lead."""
 
     force: bool
-    deadline: float
+    began_at: float
     asked_primary: bool = False
     primary_yielded: bool = False
     refusal: str = ""

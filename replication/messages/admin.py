@@ -41,6 +41,10 @@ class Status(Control, kind=49):
     takeover_faults: list[str] = field(default_factory=list)
     rules_version: int = 0  # that it matches under; 0 while it has no journal to go by
     known_rules: int = 0  # the newest version that its release knows
+    pair: list[str] = field(default_factory=list)  # the nodes that may lead; 0.1.0 names none
+    lag_commands: int = 0  # these three are a replica's
+    lag_s: float = 0.0
+    following: bool = False
 
 
 @dataclass
@@ -81,6 +85,13 @@ class AskVitals(Control, kind=53):
 @dataclass
 class AcceptClock(Control, kind=55):
     """The operator's word that the primary's wall clock is right."""
+
+
+@dataclass
+class SetStandby(Control, kind=64):
+    """The operator's request that a replica take the standby's place."""
+
+    name: str
 
 
 @dataclass

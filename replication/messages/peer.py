@@ -1,4 +1,4 @@
-"""The messages between the two nodes."""
+"""The messages between the nodes of a partition."""
 
 import struct
 from dataclasses import dataclass
@@ -7,14 +7,17 @@ from enum import StrEnum
 from twinbook.engine.records import FIRST_RULES
 from twinbook.journal.disk import Bytes
 from twinbook.journal.frames import Position
+from twinbook.replication.config import Roster
 from twinbook.replication.transport.codec import Bulk, Control
 
 MESSAGE_LIMIT = 2**30
+NO_DIGEST = bytes(16)
 
 
 class Role(StrEnum):
     PRIMARY = "primary"
     STANDBY = "standby"  # healthy and not leading, whether or not there is a primary to follow
+    REPLICA = "replica"  # not on the roster
     DAMAGED = "damaged"  # its journal needs repair from the primary
     HALTED = "halted"  # the nodes' events differed, or each may have released what the other lacks
 
@@ -119,6 +122,24 @@ class Handover(Control, kind=24):
 @dataclass
 class Yielded(Control, kind=25):
     """The primary has released all that it sequenced, and has stepped down."""
+
+
+@dataclass
+class Report(Control, kind=26):
+    """Where a node stands, as it tells every other in a partition with replicas."""
+
+    roster: Roster
+    beacon: Beacon
+
+
+@dataclass
+class ReleasedFrames(Bulk, kind=27):
+    """Some frames for a replica, or none, and the digest of the events through the last of them."""
+
+    header = struct.Struct("<q16s8x")
+    released: int  # how far the primary has got
+    digest: bytes  # NO_DIGEST if the primary no longer has it
+    data: Bytes
 
 
 class Divergence(Exception):

@@ -16,7 +16,8 @@ class FailoverLog:
     """An observer of the peer and the primary, which logs when either changes."""
 
     def __init__(self, config: Config, env: Environment, peer: PeerMonitor) -> None:
-        self._name = config.peer
+        self._config = config
+        self._name = config.peer  # as of its last beacon
         self._env = env
         self._peer = peer
         self._peer_role: Role | None = None
@@ -25,7 +26,8 @@ class FailoverLog:
 
     def watch_peer(self) -> None:
         """Tell when the other node is lost, and when it is heard again."""
-        beacon, name = self._peer.beacon, self._name
+        beacon = self._peer.beacon
+        name = self._name = self._config.peer if beacon else self._name
         role = beacon.role if beacon else None
         if role is Role.PRIMARY:
             self._primary_heard_at = self._peer.heard_at

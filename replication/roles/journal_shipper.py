@@ -6,16 +6,12 @@ them in which a frame could be missed.
 
 import logging
 from collections import deque
-from contextlib import suppress
-from typing import NamedTuple
 
 from twinbook.journal.cursor import Cursor
-from twinbook.journal.disk import Disk
-from twinbook.journal.frames import Frame, Position
+from twinbook.journal.frames import Frame
 from twinbook.journal.segments import JournalDamage
 from twinbook.replication.config import Config
 from twinbook.replication.failover.heartbeat import PeerMonitor
-from twinbook.replication.failover.versions import runs_old_release
 from twinbook.replication.messages.peer import (
     Beacon,
     Confirm,
@@ -23,30 +19,20 @@ from twinbook.replication.messages.peer import (
     FrameCopy,
     Handover,
     Join,
-    SnapshotPart,
-    Start,
 )
+from twinbook.replication.roles.catch_up import check_formats, find_catch_up
 from twinbook.replication.storage.journaled_matcher import JournaledMatcher
 from twinbook.replication.telemetry.timeline import log_fields
 from twinbook.replication.transport.codec import Message, ProtocolError
-from twinbook.replication.transport.environment import Environment, Steps, Task, Worker, on_worker
-from twinbook.replication.transport.handshake import Refusal, refuse, unexpected
+from twinbook.replication.transport.environment import Environment, Steps, Task, Worker
+from twinbook.replication.transport.handshake import refuse, unexpected
 from twinbook.replication.transport.link import Link
 from twinbook.replication.witness.record import Member
-from twinbook.snapshot.encoding import SnapshotError
-from twinbook.snapshot.replay import locate
-from twinbook.snapshot.store import Snapshots
 
 log = logging.getLogger("twinbook.replication")
 
 WINDOW_BYTES = 2**21
 FRAMES_PER_STEP = 256  # so that catch-up over small frames does not hold up trading
-PART_BYTES = 2**20
-
-
-class CatchUpStart(NamedTuple):
-    cursor: Cursor
-    snapshot: bytes
 
 
 class JournalShipper:
@@ -152,7 +138,7 @@ class JournalShipper:
             self.confirmed_at = self._env.now
             self._claims.append(message)
         elif isinstance(message, Join) and not self._joining:
-            self._check_formats(message)
+            check_formats(self._config, self._config.peer, message, self.rules_version)
             self.known_rules = message.known_rules
             self._joining = self._env.start(self._join(message, intact_after))
         elif isinstance(message, Handover):
@@ -161,30 +147,11 @@ class JournalShipper:
         elif not isinstance(message, Beacon):
             raise unexpected(message)
 
-    def _check_formats(self, join: Join) -> None:
-        formats = self._config.formats
-        if join.formats not in formats.values():
-            raise Refusal(f"it has {join.formats}; the primary has {formats[self.rules_version]}")
-        if join.known_rules < self.rules_version:
-            raise Refusal(
-                f"the venue is on version {self.rules_version} of the matching rules, and"
-                f" {runs_old_release(self._config.peer)}"
-            )
-
     def _join(self, join: Join, intact_after: int) -> Steps[None]:
         journaled = self._journaled
-        disk, snapshots, end = journaled.journal.disk, journaled.snapshots, journaled.tip.seq
-        usable = [mark for mark in join.landmarks if intact_after <= mark.seq <= end]
-        found, lacks_released = yield from on_worker(
-            Worker.CATCH_UP,
-            lambda: (
-                _find_start(disk, snapshots, usable, intact_after),
-                join.released.seq > end or _differs_at(disk, join.released),
-            ),
-        )
+        span = range(intact_after, journaled.tip.seq + 1)
+        found = yield from find_catch_up(journaled, join, span, Worker.CATCH_UP)
         if found is None:
-            journaled.journal.close_segment()  # these two are for its next try
-            journaled.snapshot_at(journaled.tip.seq)
             self.close()
             return
         peer, seq = self._config.peer, found.cursor.seq
@@ -198,42 +165,5 @@ class JournalShipper:
                 "standby_joined", standby=peer, seq=seq, behind=journaled.tip.seq - seq
             ),
         )
-        position, size = found.cursor.position, len(found.snapshot)
-        self.link.send(Start(position, self._epoch, size, lacks_released, self._forced_epoch))
-        for start in range(0, len(found.snapshot), PART_BYTES):
-            self.link.send(SnapshotPart(memoryview(found.snapshot)[start : start + PART_BYTES]))
+        found.announce(self.link, self._epoch, self._forced_epoch)
         self._cursor = found.cursor
-
-
-def _differs_at(disk: Disk, position: Position) -> bool:
-    """Tell whether the journal has another history there. Pruned or damaged, it cannot tell."""
-    if not position.hash:
-        return False
-    try:
-        cursor = Cursor(disk, position.seq)
-        if cursor.seq < position.seq:
-            cursor.expect()  # a frame of ours spans the position, unless it is damaged
-            return True
-    except JournalDamage:
-        return False
-    return 0 < cursor.seq == position.seq and cursor.position != position
-
-
-def _find_start(
-    disk: Disk, snapshots: Snapshots, landmarks: list[Position], intact_after: int
-) -> CatchUpStart | None:
-    """Find the newest point that both histories share, or else a snapshot to start from."""
-    try:
-        for landmark in landmarks:
-            cursor = Cursor(disk, landmark.seq)
-            if cursor.position == landmark:
-                return CatchUpStart(cursor, b"")
-            if cursor.seq < landmark.seq:
-                cursor.expect()  # a frame of ours spans the landmark, unless it is damaged
-    except JournalDamage as damage:
-        log.error("%s; the standby will start from a snapshot", damage)
-    for seq in reversed(snapshots.seqs()):
-        with suppress(SnapshotError, JournalDamage):
-            if seq >= max(intact_after, Cursor(disk).seq):
-                return CatchUpStart(locate(disk, snapshots.header(seq)), snapshots.export(seq))
-    return None

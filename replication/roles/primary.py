@@ -22,6 +22,7 @@ from twinbook.replication.failover.membership import Membership
 from twinbook.replication.messages.peer import Diverged, Divergence, TakeSnapshot
 from twinbook.replication.roles.gates import InFlightFrame, InputGate, OutputGate
 from twinbook.replication.roles.journal_shipper import JournalShipper
+from twinbook.replication.roles.replica_shipper import ReplicaShipper
 from twinbook.replication.storage.node_data import NodeData
 from twinbook.replication.telemetry.timeline import log_fields
 from twinbook.replication.transport.environment import Environment
@@ -53,6 +54,7 @@ class Primary:
         """Journal the epoch, and `opening` if the venue is new."""
         self._config = config
         self._env = env
+        self._storage = storage
         self._disk_space = storage.disk_space
         self._marks = storage.watermarks
         self._peer = peer
@@ -64,6 +66,8 @@ class Primary:
         self.input_gate = InputGate(journaled)
         self.output_gate = OutputGate(env, journaled, self._marks)
         self.shipper: JournalShipper | None = None
+        self.replicas: dict[str, ReplicaShipper] = {}
+        self.is_dismissing = False  # it swaps the standby out, so that another may take its place
         self._standby_seen_at = env.now
         self.operator_requested = False  # an operator wants that, even if it means going alone
         self.loss = ""  # why the standby that it waits for is lost
@@ -101,7 +105,7 @@ class Primary:
     @property
     def trusts_memory(self) -> bool:
         """Whether a second copy in memory stands in for the sync. A primary that is alone syncs."""
-        return self._config.sync_behind and (self.gated or not self._config.peer)
+        return self._config.sync_behind and (self.gated or not self._config.wants_standby)
 
     @property
     def halted(self) -> bool:
@@ -111,7 +115,8 @@ class Primary:
     @property
     def note(self) -> str:
         """What an operator should know."""
-        alone = "" if self.gated or not self._config.peer else "trading alone, with no standby"
+        is_alone = self._config.wants_standby and not self.gated
+        alone = "trading alone, with no standby" * is_alone
         return "; ".join(filter(None, [self._halt, alone, self.membership.error]))
 
     @property
@@ -167,6 +172,9 @@ class Primary:
         self.journaled.snapshot_at(seq)
         if self.shipper and self.shipper.member:
             self.shipper.link.send(TakeSnapshot(seq))
+        for replica in self.replicas.values():
+            if replica.has_started:
+                replica.link.send(TakeSnapshot(seq))
         return seq
 
     def upgrade(self, alone: bool) -> int:
@@ -193,6 +201,9 @@ class Primary:
     def attach(self, link: Link) -> None:
         """Take a new connection from the standby."""
         self._drop_shipper()
+        if self.is_dismissing:
+            link.close()
+            return
         self.shipper = JournalShipper(
             self._config,
             self._env,
@@ -203,6 +214,25 @@ class Primary:
             self._marks.forced_epoch,
             self.rules_version,
         )
+
+    def attach_replica(self, name: str, link: Link) -> None:
+        """Take a new connection from a replica."""
+        if old := self.replicas.get(name):
+            old.close()
+        self.replicas[name] = ReplicaShipper(self._config, self._env, self._storage, name, link)
+
+    def dismiss_standby(self) -> bool:
+        """Work towards a record that lists no standby. Return whether the witness now has one."""
+        if not self.is_dismissing:
+            self.is_dismissing = True
+            self._drop_shipper()
+        if self.membership.may_promote:
+            self.membership.set_standby(None, self.released)
+        return self.membership.may_promote is None
+
+    def await_standby(self) -> None:
+        """End a dismissal. A primary that is gated gives the next standby a timeout to come."""
+        self.is_dismissing, self._standby_seen_at = False, self._env.now
 
     def advance(self) -> bool:
         """Move both gates. Return whether there is more to do at once, or raise Divergence."""
@@ -224,11 +254,13 @@ class Primary:
         return self._ship_frames() or more
 
     def review(self) -> None:
-        """Watch the standby, the disk and the witness."""
-        if self._config.peer:
+        """Watch the standby, the disk and the witness, and serve the replicas."""
+        if self._config.peer and not self.is_dismissing:
             self._watch_standby()
             self._watch_own_disk()
-            self.membership.poll(self.released)
+        self.membership.poll(self.released)
+        if self.replicas:
+            self._serve_replicas()
         self._announce_halt(self._why_halt())
         if self._standby_due_at is not None:
             self._await_first_standby(self._standby_due_at)
@@ -237,6 +269,17 @@ class Primary:
         """Stop leading."""
         self._drop_shipper()
         self.membership.close()
+        for replica in self.replicas.values():
+            replica.close()
+
+    def _serve_replicas(self) -> None:
+        """Until it serves, a new primary goes by what it knew to be released as a standby."""
+        released = max(self.released, min(self._marks.released, self._inherited))
+        for name, replica in list(self.replicas.items()):
+            replica.step(self.epoch, self.rules_version, range(self._intact_after, released + 1))
+            if replica.link.ended:
+                self._intact_after = max(self._intact_after, replica.damaged_through)
+                self.replicas.pop(name).close()
 
     def _why_no_upgrade(self, alone: bool) -> str:
         config, shipper, beacon = self._config, self.shipper, self._peer.beacon

@@ -19,7 +19,7 @@ class Recorder:
 
     def note_role(self, primary: Primary | None) -> None:
         """Write down whether the node trades alone, and whether it releases what is unsynced."""
-        identity, has_peer = self._storage.identity, bool(self._config.peer)
+        identity, has_peer = self._storage.identity, self._config.wants_standby
         alone = primary is not None and not primary.gated and has_peer
         all_synced = (
             primary and alone and primary.serving and primary.journaled.synced >= primary.released

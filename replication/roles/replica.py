@@ -1,529 +1,161 @@
-"""One node of a venue: which role it has, and how it changes to another.
+"""The replica: a node outside the pair, which follows whichever node leads, and never confirms."""
 
-from        to         when
-start       standby    recovery has succeeded
-start       damaged    it has not, and there is a peer to repair the journal from
-standby     primary    no primary is heard, and a campaign succeeds
-primary     standby    the witness or the peer shows a later epoch, or it hands over
-either      halted     the nodes' events differ, or the primary lacks what the other has released
-damaged     standby    a primary is heard; all our data is set aside
-halted      standby    a primary that an operator has chosen since is heard
-halted      primary    an operator forces it
+from collections import deque
 
-While a role is steady, a step only moves frames. All else is *reviewed* every few milliseconds, and
-at once when something other than a frame arrives.
-"""
-
-import functools
-import logging
-from collections.abc import Callable
-
-from twinbook.engine.errors import TwinbookError
-from twinbook.engine.records import FIRST_RULES
-from twinbook.engine.structs import Rows
-from twinbook.journal.segments import JournalDamage
+from twinbook.engine.model.times import SECOND, format_time
 from twinbook.replication.config import Config
-from twinbook.replication.failover.clock import VenueClock
-from twinbook.replication.failover.election import ElectionState, is_current_primary
-from twinbook.replication.failover.heartbeat import PeerMonitor
-from twinbook.replication.failover.membership import Membership
-from twinbook.replication.failover.peer_acceptor import PeerAcceptor
-from twinbook.replication.failover.promotion import Fence, Promotion, PromotionRefused, campaign
-from twinbook.replication.messages.peer import Beacon, Divergence, Fork, Handover, Role, Yielded
-from twinbook.replication.roles.failover_log import FailoverLog
-from twinbook.replication.roles.primary import NEAR_COMMANDS, Primary
-from twinbook.replication.roles.recorder import Recorder
-from twinbook.replication.roles.standby import Standby
-from twinbook.replication.storage.journaled_matcher import JournaledMatcher
+from twinbook.replication.failover.gossip import Gossip, Heard
+from twinbook.replication.failover.heartbeat import call_node
+from twinbook.replication.messages.peer import NO_DIGEST, Divergence, Fork, ReleasedFrames
+from twinbook.replication.roles.follower import Follower
 from twinbook.replication.storage.node_data import NodeData
-from twinbook.replication.telemetry.timeline import log_fields
-from twinbook.replication.transport.environment import (
-    Environment,
-    Steps,
-    Task,
-    Worker,
-    busy,
-    on_worker,
-)
-from twinbook.replication.witness.record import Witness, WitnessError, WitnessRecord
+from twinbook.replication.transport.codec import Message
+from twinbook.replication.transport.environment import Environment, Service
 
-log = logging.getLogger("twinbook.replication")
+SILENT_TIMEOUTS = 12  # of `stall_timeout_s`; a long message over a slow network is silence too
 
-PROMOTION_TIMEOUT_S = 20.0
-REVIEW_S = 0.004
-FORK_NOTE = (
-    "halted: each node may have released commands that the other lacks, as when the witness or"
-    " a node is put back from an old copy; compare them with `twinbook journal diff`, and promote"
-    " the right one with --force"
-)
+
+class ReplicaFollower(Follower):
+    """A replica's end of one connection, which compares its digests with the primary's."""
+
+    def __init__(self, config: Config, env: Environment, storage: NodeData, primary: str) -> None:
+        handshake = call_node(config, env, primary, Service.REPLICATION)
+        super().__init__(config, env, storage, primary, handshake, trusts_force=True)
+        self.released = 0  # by the primary, as its last message said
+        self._digests: deque[tuple[int, bytes]] = deque()  # the primary's, each after its command
+
+    def _handle(self, message: Message) -> None:
+        if not isinstance(message, ReleasedFrames) or (len(message.data) and not self.following):
+            super()._handle(message)
+            return
+        data, offset, self.released = memoryview(message.data), 0, message.released
+        while offset < len(data):
+            offset += self._append(data, offset)
+            self._storage.watermarks.raise_released(self._storage.journaled.tip.seq)
+        if message.digest != NO_DIGEST:
+            self._digests.append((self._storage.journaled.tip.seq, message.digest))
+
+    def _match(self) -> bool:
+        journaled, digests = self._storage.journaled, self._digests
+        journaled.match_through(digests[0][0] if digests else journaled.tip.seq)
+        if digests and digests[0][0] == journaled.matched:
+            seq, digest = digests.popleft()
+            ours = journaled.event_buffer.at(seq)
+            if ours and ours.digest != digest:
+                raise Divergence(seq)
+        journaled.event_buffer.trim(journaled.matched)
+        return journaled.matched < journaled.tip.seq
 
 
 class Replica:
-    """One node's role, and the elections and recoveries that change that role."""
+    """The role of a node that is not on the roster, and how far it is behind."""
 
-    def __init__(
-        self,
-        config: Config,
-        env: Environment,
-        storage: NodeData,
-        boot: str,
-        opening: Callable[[], Rows],
-        witness: Witness | None = None,
-        fence: Fence | None = None,
-        salvage: bool = False,
-    ) -> None:
-        """Recover. `opening` gives the commands that set up a new venue."""
-        self.config = config
-        self.storage = storage
+    def __init__(self, config: Config, env: Environment, storage: NodeData, gossip: Gossip) -> None:
+        self._config = config
         self._env = env
-        self._opening = opening
-        self._witness = witness if config.peer else None
-        self._fence = fence
-        self.peer = PeerMonitor(config, env)
-        self.peer_acceptor = PeerAcceptor(config, env, self.peer)
-        self._failover_log = FailoverLog(config, env, self.peer)
-        self.clock = VenueClock(config, env, storage.root, boot)
-        self._marks = storage.watermarks
-        self._recorder = Recorder(config, storage, has_witness=self._witness is not None)
-        self.primary: Primary | None = None
-        self.standby: Standby | None = None
-        self.in_sync = False  # as a standby
-        self.has_followed = False
-        self.peer_leads = False  # as of the last review
-        self._damage: JournalDamage | None = None
-        self._note = ""
-        self._promotion: Promotion | None = None
-        self._campaign: Task | None = None
-        self._campaign_at = self._no_primary_since = self._dial_at = self._beat_at = env.now
-        self._run = env.random_bytes(8)
-        self._beats = 0
-        self.reviews = 0
-        self._more = False
-        self._review_at = env.now
-        self._steady: Primary | Standby | None = None
-        try:
-            storage.open(boot, salvage)
-        except JournalDamage as damage:
-            if not config.peer:
-                raise
-            self._damage = damage
-            self._set_note(
-                f"{damage}; waiting for {config.peer} to lead, to repair it from there", "damaged"
-            )
-        if not config.peer:
-            epoch = max(1, storage.journaled.tip.epoch)
-            self._lead(WitnessRecord(1, epoch, storage.identity.member, None, 0), gated=False)
-        self.beacon = self._make_beacon()
+        self._storage = storage
+        self._gossip = gossip
+        self.follower: ReplicaFollower | None = None
+        self.fault = ""  # why it cannot follow a primary that it hears
+        self._dial_at = env.now
+        self._released = 0  # the most that it knows the present primary, or the last, to have
+        self._last_primary: Heard | None = None
+        self._level_at = env.steady_time  # it has all that was released before this time
+        self._goal: tuple[int, int] | None = None  # a command, and a time by which it was released
 
     @property
-    def role(self) -> Role:
-        """What this node now is."""
-        if self._damage:
-            return Role.DAMAGED
-        if self.storage.identity.diverged_epoch or self._waits_for_a_choice:
-            return Role.HALTED
-        return Role.PRIMARY if self.primary else Role.STANDBY
+    def following(self) -> bool:
+        """Whether it is taking a primary's frames."""
+        return self.follower is not None and self.follower.following
 
     @property
-    def _waits_for_a_choice(self) -> bool:
-        return self._marks.is_forked and not (self._promotion and self._promotion.force)
+    def lag_commands(self) -> int:
+        """How many commands it knows to have been released, and has not matched."""
+        return max(0, self._released - self._storage.journaled.matched)
 
     @property
-    def note(self) -> str:
-        """What an operator should know."""
-        return self.primary.note if self.primary else self._note
-
-    @property
-    def rules_version(self) -> int:
-        """The version of the matching rules whose formats this node writes."""
-        if self.primary:
-            return self.primary.rules_version
-        return FIRST_RULES if self._damage else self.storage.journaled.rules_version
-
-    def promote(self, force: bool) -> Promotion:
-        """Begin to make this node a primary that trades. The result shows how that ends."""
-        if self._promotion:
-            self._end_promotion("another promotion was asked for")
-        log.info(
-            "an operator asks this node to lead", extra=log_fields("promotion_asked", force=force)
-        )
-        self._promotion = Promotion(force, self._env.now + PROMOTION_TIMEOUT_S)
-        self._campaign_at = self._env.now
-        self._env.ask_for_review()
-        return self._promotion
+    def lag_s(self) -> float:
+        """For how long it may have lacked a released command."""
+        is_level = self.following and self._gossip.primary and not self.lag_commands
+        return 0.0 if is_level else (self._env.steady_time - self._level_at) / SECOND
 
     def step(self) -> bool:
-        """Deal with what has arrived, and return whether there is more to do at once.
-
-        An error raised here stops the node.
-        """
-        env, steady = self._env, self._steady
-        if steady is None or env.needs_review or env.now >= self._review_at:
-            return self._review()
-        try:
-            return steady.advance() or env.needs_review
-        except Divergence as divergence:
-            self._halt(str(divergence))
-            return self._review()
-
-    def _review(self) -> bool:
-        self.reviews += 1
-        self._more = False
-        self._review_at = self._env.now + REVIEW_S
-        for link in self.peer_acceptor.step():
-            self.primary.attach(link) if self.primary else link.close()
-        self._recorder.note_role(self.primary)
-        self._failover_log.watch_peer()
-        peer = self.peer.beacon
-        self.peer_leads = peer is not None and peer.role is Role.PRIMARY
-        self.clock.review(peer, follows=self.peer_leads and not self.primary)
-        was_steady = self._steady_role()
-        try:
-            if peer:
-                self._recorder.note_beacon(peer, bool(self.standby and self.standby.following))
-            if self._damage:
-                self._step_damaged(self._damage)
-            elif self.role is Role.HALTED:
-                self._step_halted()
-            elif self.primary:
-                self._step_primary(self.primary)
-            else:
-                self._step_standby()
-        except Divergence as divergence:
-            self._halt(str(divergence))
-        except Fork as fork:
-            self._halt_on_fork(fork)
-        self._recorder.note_role(self.primary)
-        if not self._damage:
-            self._keep_up(self.storage.journaled)
-        if self._promotion:
-            self._step_promotion(self._promotion)
-        self._beat()
-        # The durability flags are written at the start, so a role must be steady from there on.
-        self._steady = was_steady if was_steady is self._steady_role() else None
-        self._env.needs_review = False
-        return self._more
-
-    def _steady_role(self) -> Primary | Standby | None:
-        if self._promotion:
-            return None
-        if self.primary:
-            return self.primary if self.primary.is_steady else None
-        standby = self.standby
-        return standby if standby and standby.following and self.in_sync else None
-
-    def _keep_up(self, journaled: JournaledMatcher) -> None:
-        if not (self.primary or (self.standby and self.standby.following)):
-            self._more |= journaled.match_through(journaled.tip.seq)
-            journaled.event_buffer.trim(journaled.matched)
-        trusts_memory = self.primary.trusts_memory if self.primary else self.config.sync_behind
-        journaled.keep_syncing(not trusts_memory)
-        journaled.keep_up()
-
-    def _step_primary(self, primary: Primary) -> None:
-        if reason := self._why_deposed(primary):
-            self._step_down(reason)
-            return
-        primary.operator_requested = self._promotion is not None
-        self._more = primary.advance()
-        primary.review()
-        self._failover_log.watch_primary(primary)
-        if primary.shipper and primary.has_drained:
-            primary.shipper.link.send(Yielded())
-            self._step_down(f"handing over to {self.config.peer}")
-            self._campaign_at = self._env.now + self.config.startup_wait_s
-
-    def _why_deposed(self, primary: Primary) -> str:
-        if record := primary.membership.deposed_by:
-            return f"the witness says that {record.primary.name} leads epoch {record.epoch}"
-        peer = self.peer.beacon
-        if peer and peer.epoch > primary.epoch:
-            return f"{self.config.peer} has reached epoch {peer.epoch}"
-        if peer and peer.role is Role.PRIMARY and peer.epoch == primary.epoch:
-            # Only without a witness. One that has traded alone holds events that the other lacks.
-            ours = (not primary.gated, primary.journaled.tip.seq, self.config.first)
-            if (peer.alone, peer.seq, not self.config.first) > ours:
-                return f"{self.config.peer} leads epoch {peer.epoch} too"
-        return ""
-
-    def _step_down(self, reason: str) -> None:
-        if self.primary:
-            self.primary.close()
-            self.primary = None
-            self._no_primary_since = self._env.now
-            self._set_note(f"no longer the primary: {reason}", "stepped_down")
-
-    def _step_standby(self) -> None:
-        self._follow()
-        peer, now = self.peer.beacon, self._env.now
-        journaled, promotion = self.storage.journaled, self._promotion
-        has_diverged = peer is not None and peer.role is Role.HALTED and not peer.forked_epoch
-        if peer and has_diverged and peer.epoch >= journaled.tip.epoch and self.in_sync:
-            raise Divergence(journaled.matched)
-        yielded = promotion is not None and promotion.primary_yielded
-        if peer and is_current_primary(peer, journaled.tip.epoch):
-            if peer.formats not in self.config.formats.values():
-                raise TwinbookError(
-                    f"cannot pair with {self.config.peer}, which has {peer.formats};"
-                    f" this node has {self.config.formats[self.rules_version]}"
+        """Follow the primary. Return whether there is more to do at once, or raise Divergence."""
+        primary, follower = self._gossip.primary, self.follower
+        self._last_primary = primary or self._last_primary
+        if self._storage.disk_space.is_short:
+            self._fail("waiting for disk space, to catch up")
+            return False
+        if follower is None:
+            if primary and self._env.now >= self._dial_at:
+                self.follower = ReplicaFollower(
+                    self._config, self._env, self._storage, primary.name
                 )
-            self._no_primary_since = now
-            self.in_sync = peer.in_sync_id == self.storage.identity.member.data_id
-            if not (promotion and promotion.force and not self.in_sync and not yielded):
-                return
-        has_listened = self.peer.ever_heard or now > self.config.timeout_s
-        if has_listened and not busy(self._campaign) and now >= self._campaign_at:
-            self._campaign = self._env.start(self._run_campaign())
+            more = False
+        else:
+            more = self._advance(follower, primary)
+        if primary:
+            self._measure(primary)
+        return more
 
-    def _follow(self) -> None:
-        standby, now = self.standby, self._env.now
-        if self.storage.disk_space.is_short and not self.in_sync:
-            # Catching up would fill the disk, and being in sync would halt the primary.
-            self._stop_following()
-            if self.peer.beacon and self.peer.beacon.role is Role.PRIMARY:
-                self._set_note("waiting for disk space, to catch up", "cannot_follow")
-            return
-        if standby is None:
-            peer = self.peer.beacon
-            # With the heartbeat network down, only dialling can find a primary.
-            if now >= self._dial_at and (peer is None or peer.role is Role.PRIMARY):
-                self.standby = Standby(
-                    self.config, self._env, self.storage, self.peer, self._witness is not None
-                )
-            return
-        self._more = standby.advance()
-        standby.review()
-        if standby.following:
-            self.has_followed, self._note = True, ""
-        if standby.primary_yielded and self._promotion:
-            self._promotion.primary_yielded = True
-        if standby.link.ended:
-            if standby.error:
-                self._set_note(standby.error, "cannot_follow")
-            self._stop_following()
-            self._dial_at = now + (self.config.timeout_s if standby.error else self.config.beat_s)
+    def close(self) -> None:
+        """Hang up."""
+        if self.follower:
+            self.follower.link.close()
+            self.follower = None
 
-    def _stop_following(self) -> None:
-        if self.standby:
-            self.standby.link.close()
-            self.standby = None
-
-    def _run_campaign(self) -> Steps[None]:
-        promotion = self._promotion
-        force = promotion is not None and promotion.force
-        state_with = functools.partial(self._election_state, self._marks.record)
-        try:
-            record = yield from campaign(self._witness, self._fence, state_with, force)
-        except TwinbookError as error:
-            self._note_not_leading(error)
-            passing = isinstance(error, WitnessError)
-            self._campaign_at = self._env.now + self.config.beat_s * (1 if passing else 4)
-            if promotion and promotion is self._promotion:
-                self._end_promotion(str(error))
-            return
-        self._recorder.note_promotion(record, force)
-        peer = self.peer.beacon
-        near = self.storage.journaled.tip.seq - NEAR_COMMANDS
-        partner = peer is not None and peer.role is Role.STANDBY and peer.seq > near
-        self._lead(record, gated=partner or not (self.config.may_go_alone or promotion))
-
-    def _note_not_leading(self, error: TwinbookError) -> None:
-        """A node with an empty journal is expected to wait for its peer, for a while."""
-        is_refused = isinstance(error, PromotionRefused)
-        record = self._marks.record
-        has_traded = self.storage.journaled.tip.seq or (record and (record.standby or record.seq))
-        is_new = is_refused and not has_traded
-        has_peer = self.peer.beacon is not None
-        is_expected = is_new and (has_peer or self._env.now <= self.config.startup_wait_s)
-        note = f"not leading: {error}"
-        if is_new and not is_expected:
-            note += f"; {self.config.peer} has not come"
-        self._set_note(note, "not_leading", logging.INFO if is_expected else logging.WARNING)
-
-    def _election_state(
-        self, seen_before: WitnessRecord | None, record: WitnessRecord | None
-    ) -> ElectionState:
-        now, config = self._env.now, self.config
-        # A newer record that the peer showed while the witness was answering is no sign of age.
-        is_race = record is not None and not (seen_before and seen_before.is_newer_than(record))
-        newest_seen = seen_before if is_race else self._marks.record
-        self._recorder.note_record(record)
-        if record and not record.lists(self.storage.identity.member):
-            self.in_sync = False
-        return ElectionState(
-            name=config.name,
-            peer_name=config.peer,
-            first=config.first,
-            me=self._make_beacon(),
-            peer=self.peer.beacon,
-            has_witness=self._witness is not None,
-            record=record,
-            newest_seen=newest_seen,
-            was_in_sync=self.in_sync,
-            operator_requested=self._promotion is not None,
-            peer_had_time_to_start=self.peer.ever_heard or now > config.startup_wait_s,
-            peer_had_time_to_lead=now - self._no_primary_since > config.startup_wait_s,
-        )
-
-    def _lead(self, record: WitnessRecord, gated: bool) -> None:
-        self._stop_following()
-        self.in_sync, self._note = False, ""
-        journaled = self.storage.journaled
-        facts = {"epoch": record.epoch, "seq": journaled.tip.seq}
-        is_first_start = not journaled.tip.seq and record.epoch == 1
-        log.log(
-            logging.INFO if is_first_start else logging.WARNING,
-            "now the primary of epoch %(epoch)d, after command %(seq)d",
-            facts,
-            extra=log_fields("promoted", **facts),
-        )
-        if self.config.peer and not (gated or is_first_start):
-            log.error(
-                "TRADING ALONE, with one copy only, until %s is in sync",
-                self.config.peer,
-                extra=log_fields("alone", **facts),
+    def describe_loss(self) -> str:
+        """Say how far it has got, and what it knows of the commands that it lacks."""
+        name, journaled, last = self._config.name, self._storage.journaled, self._last_primary
+        end = journaled.tip.seq
+        if not end:
+            return f"{name} has no commands at all"
+        facts = [f"{name} has the commands through {end}, of {format_time(journaled.last_time)}"]
+        if last is None:
+            facts.append("it has heard no primary since it started")
+        else:
+            facts.append(
+                f"it last heard the primary {last.name} {self._env.now - last.at:,.1f} s ago, and"
+                f" lacks {max(0, self._released - end):,} commands that were released by then"
             )
-        self.clock.begin_leading(journaled.last_time)
-        membership = Membership(self.config, self._env, self._witness, record)
-        self.primary = Primary(
-            self.config,
-            self._env,
-            self.storage,
-            self.clock,
-            self.peer,
-            membership,
-            gated,
-            self._opening,
+        facts += (
+            f"{each.name} answers, and has the commands through {each.beacon.seq}"
+            for each in self._gossip.heard
+            if (each.beacon.epoch, each.beacon.seq) > (journaled.tip.epoch, end)
         )
+        return "; ".join(facts)
 
-    def _step_promotion(self, promotion: Promotion) -> None:
-        primary = self.primary
-        peer = self.peer.beacon
-        if primary and peer and peer.role is Role.HALTED and peer.epoch >= primary.epoch:
-            self._step_down(f"beginning an epoch, in which {self.config.peer} will start afresh")
-            promotion.force = True
-        elif primary and primary.serving and not primary.loss:
-            self._end_promotion("")
-        elif self._env.now > promotion.deadline:
-            self._end_promotion(f"it took too long: {self.note or 'the primary did not yield'}")
-        elif primary is None:
-            self._seek_promotion(promotion)
-
-    def _seek_promotion(self, promotion: Promotion) -> None:
-        if self.role is Role.HALTED and promotion.force:
-            self.storage.identity.set_diverged(0)
-        elif self.role is not Role.STANDBY:
-            self._end_promotion(self._note)
-        elif is_current_primary(self.peer.beacon, self.storage.journaled.tip.epoch):
-            if self.in_sync and not promotion.asked_primary:
-                promotion.asked_primary = True
-                self._env.start(self._ask_for_handover(promotion))
-            elif not (self.in_sync or promotion.force or promotion.primary_yielded):
-                self._end_promotion(f"{self.config.name} is not in sync with {self.config.peer}")
-
-    def _ask_for_handover(self, promotion: Promotion) -> Steps[None]:
+    def _advance(self, follower: ReplicaFollower, primary: Heard | None) -> bool:
         try:
-            if self._witness:  # the primary must not stop for a swap that cannot be made
-                yield from on_worker(Worker.WITNESS, self._witness.try_write)
-                record = yield from on_worker(Worker.WITNESS, self._witness.read)
-                if not (record and record.lists(self.storage.identity.member)):
-                    raise WitnessError("its witness does not list it; have both the same one?")
-        except WitnessError as error:
-            if promotion is self._promotion:
-                self._end_promotion(str(error))
-        if promotion is self._promotion:
-            if self.standby and self.standby.following:
-                self.standby.link.send(Handover())
-            else:
-                self._end_promotion(f"{self.config.name} is not connected to {self.config.peer}")
+            more = follower.advance()
+        except Fork:
+            self._fail(
+                f"cannot follow {follower.primary}, which lacks commands that {self._config.name}"
+                " has and that were released; compare them with `twinbook journal diff`, and then"
+                " either promote this node with --force, or move its data folder away"
+            )
+            return False
+        timeouts = SILENT_TIMEOUTS if follower.admitted else 1
+        follower.hang_up_if_silent(timeouts * self._config.stall_timeout_s)
+        if follower.error:
+            self._fail(follower.error)
+        elif follower.link.ended or (primary and primary.name != follower.primary):
+            self.close()
+            self._dial_at = self._env.now + self._config.beat_s
+        elif follower.following:
+            self.fault = ""
+        return more
 
-    def _end_promotion(self, refusal: str) -> None:
-        if self._promotion:
-            self._promotion.done, self._promotion.refusal = True, refusal
-            self._promotion = None
+    def _fail(self, fault: str) -> None:
+        self.close()
+        self.fault, self._dial_at = fault, self._env.now + self._config.stall_timeout_s
 
-    def _halt(self, reason: str) -> None:
-        self.storage.identity.set_diverged(max(1, self._make_beacon().epoch))
-        self._stop_all(reason, "diverged")
-
-    def _halt_on_fork(self, fork: Fork) -> None:
-        self._marks.note_fork(max(fork.epoch, self._make_beacon().epoch))
-        self._stop_all(str(fork), "forked")
-
-    def _stop_all(self, reason: str, event: str) -> None:
-        self._step_down(reason)
-        self._stop_following()
-        if self._campaign:
-            self._campaign.cancel()
-        self.in_sync = False
-        log.critical("HALTED: %s", reason, extra=log_fields(event))
-
-    def _step_halted(self) -> None:
-        identity = self.storage.identity
-        if not identity.diverged_epoch:
-            self._set_note(FORK_NOTE, "halted")
-            return
-        self._set_note(
-            f"halted: the nodes' events differed in epoch {identity.diverged_epoch}; find the right"
-            " node with `twinbook replay --verify`, and promote it with --force",
-            "halted",
-        )
-        superseded = is_current_primary(self.peer.beacon, identity.diverged_epoch + 1)
-        if superseded and self.storage.journaled.idle:
-            self.storage.start_over("diverged")
-            identity.set_diverged(0)
-
-    def _step_damaged(self, damage: JournalDamage) -> None:
-        peer, record = self.peer.beacon, self._marks.record
-        if peer and is_current_primary(peer, 0):
-            if record and self.storage.identity.is_sole_copy and peer.forced_epoch <= record.epoch:
-                raise JournalDamage(
-                    f"{damage}; {self.config.peer} leads without commands that only this node"
-                    " released. Start with --salvage, or move the data folder away to give them up"
-                )
-            self.storage.start_over("damaged")
-            self._damage = None
-        elif self._env.now > self.config.startup_wait_s * (3 if self.peer.beacon else 1):
-            raise JournalDamage(f"{damage}; there is no primary to repair it from")
-
-    def _set_note(self, note: str, name: str, level: int = logging.WARNING) -> None:
-        if note != self._note:
-            log.log(level, "%s", note, extra=log_fields(name))
-        self._note = note
-
-    def _beat(self) -> None:
-        """Refresh the beacon, and send it on the replication link too, should the other be down."""
-        beacon, now = self._make_beacon(), self._env.now
-        is_urgent = beacon.is_urgent_after(self.beacon)
-        self.beacon = beacon
-        if is_urgent or now >= self._beat_at:
-            self._beat_at = now + 2 * self.config.beat_s
-            if self.primary and self.primary.shipper:
-                self.primary.shipper.link.send(beacon)
-            elif self.standby and self.standby.admitted:
-                self.standby.link.send(beacon)
-
-    def _make_beacon(self) -> Beacon:
-        primary, marks = self.primary, self._marks
-        seq, epoch, _ = (0, 0, b"") if self._damage else self.storage.journaled.tip
-        self._beats += 1
-        return Beacon(
-            role=self.role,
-            epoch=epoch,
-            seq=seq,
-            data_id=self.storage.identity.member.data_id,
-            in_sync_id=primary.in_sync.data_id if primary and primary.in_sync else "",
-            alone=primary is not None and not primary.gated,
-            formats=self.config.formats[self.rules_version],
-            run=self._run,
-            count=self._beats,
-            short_of_room=self.storage.disk_space.is_short,
-            released=marks.released,
-            record=marks.record.to_bytes() if marks.record else b"",
-            forced_epoch=marks.forced_epoch,
-            forked_epoch=marks.forked_epoch if marks.is_forked else 0,
-            time=self.clock.now(),
-            wall_time=self._env.wall_time,
-            clock_is_set=self.clock.is_set,
-            known_rules=self.config.known_rules,
-        )
+    def _measure(self, primary: Heard) -> None:
+        told = self.follower.released if self.follower else 0
+        self._released = max(primary.beacon.released, told)
+        if not self.following:
+            self._goal = None
+        elif self._goal is None or self._goal[0] <= self._storage.journaled.matched:
+            self._level_at = self._goal[1] if self._goal else self._level_at
+            age = round((self._env.now - primary.at) * SECOND)
+            self._goal = (self._released, self._env.steady_time - age)

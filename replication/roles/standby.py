@@ -1,38 +1,23 @@
 """The standby's end of the replication link: it journals, matches and confirms."""
 
-import logging
-
-from twinbook.journal.frames import frame_at
 from twinbook.replication.config import Config
 from twinbook.replication.failover.heartbeat import PeerMonitor, call_peer
 from twinbook.replication.messages.peer import (
-    MESSAGE_LIMIT,
     Beacon,
     Confirm,
     Diverged,
     Divergence,
-    Fork,
     FrameCopy,
-    Join,
-    SnapshotPart,
-    Start,
-    TakeSnapshot,
     Yielded,
 )
+from twinbook.replication.roles.follower import Follower
 from twinbook.replication.storage.node_data import NodeData
-from twinbook.replication.telemetry.timeline import log_fields
-from twinbook.replication.transport.codec import Message, ProtocolError
+from twinbook.replication.transport.codec import Message
 from twinbook.replication.transport.environment import Environment, Service
-from twinbook.replication.transport.handshake import Refusal, Refused, unexpected
-
-log = logging.getLogger("twinbook.replication")
-
-MAX_UNMATCHED_BYTES = 2**23
-MESSAGES_PER_TURN = 64
 
 
-class Standby:
-    """The role of a node that follows the primary, for the life of one connection."""
+class Standby(Follower):
+    """The role of the pair's other node, for the life of one connection to the primary."""
 
     def __init__(
         self,
@@ -42,157 +27,31 @@ class Standby:
         peer: PeerMonitor,
         has_witness: bool,
     ) -> None:
-        self._config = config
-        self._env = env
-        self._storage = storage
+        handshake = call_peer(config, env, Service.REPLICATION)
+        super().__init__(config, env, storage, config.peer, handshake, trusts_force=has_witness)
         self._peer = peer
-        self._has_witness = has_witness
-        self._handshake = call_peer(config, env, Service.REPLICATION)
-        self.link = self._handshake.link
-        self.following = False
         self.primary_yielded = False
-        self.error = ""
-        self._joined = False
-        self._start: Start | None = None
-        self._loses_released = False
-        self._snapshot = bytearray()
         self._confirmed = (-1, -1)
-        self._data_id = b""
-        self._heard_at = env.now
-
-    @property
-    def admitted(self) -> bool:
-        """Whether the handshake is complete."""
-        return self._handshake.admitted
-
-    def advance(self) -> bool:
-        """Take what has come, and confirm what is safe. Return whether there is more to do at once.
-
-        Raises Divergence or Fork.
-        """
-        try:
-            if self.following or self._handshake.step():
-                self._receive()
-        except ProtocolError as error:
-            self.error = f"cannot follow {self._config.peer}: {error}"
-            self.link.close()
-        if self.link.closing or self.link.hung_up:
-            self._env.ask_for_review()
-        if not self.following:
-            return self.admitted and self.link.has_message
-        return self._confirm() or (self.link.has_message and self._has_space())
 
     def review(self) -> None:
         """Hang up on a primary that has gone silent."""
-        timeout = self._config.stall_timeout_s if self.admitted else 4 * self._config.timeout_s
-        if self.link.has_message:
-            self._heard_at = self._env.now
-        elif self._env.now - self._heard_at > timeout:
-            self.link.close()
-
-    def _has_space(self) -> bool:
-        return self._storage.journaled.unmatched_bytes < MAX_UNMATCHED_BYTES
-
-    def _receive(self) -> None:
-        journaled = self._storage.journaled
-        # Joining may mean giving up frames, which nothing in the background may then be using.
-        if not self._joined and journaled.idle:
-            self._joined = True
-            self.link.message_limit = MESSAGE_LIMIT
-            released = self._storage.released_position()
-            known = [released] if released.hash else []
-            landmarks = sorted({*journaled.journal.landmarks(), *known}, reverse=True)
-            formats = self._config.formats[journaled.rules_version]
-            self.link.send(Join(landmarks, formats, released, self._config.known_rules))
-        for _ in range(MESSAGES_PER_TURN):
-            if not (
-                self.link.has_message and self._has_space() and (message := self.link.receive())
-            ):
-                return
-            self._heard_at = self._env.now
-            self._peer.hear(self.link, message if isinstance(message, Beacon) else None)
-            self._handle(message)
+        config = self._config
+        self.hang_up_if_silent(config.stall_timeout_s if self.admitted else 4 * config.timeout_s)
 
     def _handle(self, message: Message) -> None:
+        self._peer.hear(self.link, message if isinstance(message, Beacon) else None)
         if isinstance(message, FrameCopy) and self.following:
-            self._append(message)
-        elif isinstance(message, Start) and self._joined and self._start is None:
-            self._start = message
-            self._check_start(message)
-            self._begin_if_ready(message)
-        elif isinstance(message, SnapshotPart) and self._start and not self.following:
-            self._snapshot += message.data
-            self._begin_if_ready(self._start)
-        elif isinstance(message, TakeSnapshot) and self.following:
-            self._storage.journaled.snapshot_at(message.seq)
+            self._append(memoryview(message.data))
         elif isinstance(message, Yielded):
             self.primary_yielded = True
             self._env.ask_for_review()
         elif isinstance(message, Diverged):
             raise Divergence(message.seq)
-        elif isinstance(message, Refused):
-            raise Refusal(message.reason)
         elif not isinstance(message, Beacon):
-            raise unexpected(message)
+            super()._handle(message)
 
-    def _append(self, message: FrameCopy) -> None:
-        journaled = self._storage.journaled
-        frame = frame_at(memoryview(message.data), 0)
-        if frame is None or not frame.follows(journaled.tip):
-            raise ProtocolError(
-                f"the frame after command {journaled.tip.seq} is damaged or missing"
-            )
-        journaled.append(frame)
-
-    def _check_start(self, start: Start) -> None:
-        """Decide whether our history may end where the primary's frames begin.
-
-        the primary                                 we
-        leads an epoch that we have seen end        hang up
-        was forced to lead after our last epoch     go on: an operator has given up what it lacks
-        lacks a command that we know was released   halt: only an operator can choose
-        lacks frames that we wrote while alone      the same
-        lacks frames of its own epoch               the same: they are of another history
-        lacks any other frames                      go on: they were never released
-        """
-        storage, tip = self._storage, self._storage.journaled.tip
-        if start.epoch < tip.epoch:
-            raise ProtocolError(f"it leads epoch {start.epoch}, which has ended")
-        is_sole_copy = storage.identity.is_sole_copy
-        is_same_epoch = start.epoch == tip.epoch and not start.snapshot_bytes
-        self._loses_released = start.lacks_released or (
-            start.position != tip and (is_sole_copy or is_same_epoch)
-        )
-        # With no witness, each of two nodes may have been forced without knowing of the other.
-        if self._has_witness or not is_sole_copy:
-            storage.watermarks.note_forced(start.forced_epoch)
-        if self._loses_released and storage.watermarks.forced_epoch <= tip.epoch:
-            raise Fork(start.epoch)
-
-    def _begin_if_ready(self, start: Start) -> None:
-        """Set aside what the primary lacks, or with a snapshot everything, and begin to follow."""
-        if len(self._snapshot) < start.snapshot_bytes:
-            return
-        storage = self._storage
-        if start.snapshot_bytes:
-            storage.start_from(start.position, bytes(self._snapshot))
-            self._snapshot.clear()
-        elif start.position != storage.journaled.tip:
-            storage.rewind(start.position, "overruled" if self._loses_released else "unreleased")
-        storage.identity.set_sole_copy(False)
-        storage.watermarks.lower_released(start.position.seq)
-        self.following = True
-        self._data_id = storage.identity.member.data_id.encode()
-        peer, seq = self._config.peer, start.position.seq
-        log.info(
-            "following %s from command %d",
-            peer,
-            seq,
-            extra=log_fields("following", primary=peer, epoch=start.epoch, seq=seq),
-        )
-
-    def _confirm(self) -> bool:
-        """Return whether there is more to match."""
+    def _match(self) -> bool:
+        """Match, and confirm what is safe. Return whether there is more to match."""
         journaled, syncs_behind = self._storage.journaled, self._config.sync_behind
         if not syncs_behind:
             journaled.keep_syncing(True)

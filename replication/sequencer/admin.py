@@ -19,12 +19,14 @@ from twinbook.replication.messages.admin import (
     Done,
     Promote,
     Rejects,
+    SetStandby,
     Status,
     Vitals,
 )
 from twinbook.replication.messages.keys import AskKeys, KnownKeys, Revocations
 from twinbook.replication.messages.peer import Role
-from twinbook.replication.roles.replica import Replica
+from twinbook.replication.roles.node import Node
+from twinbook.replication.roles.standby_change import StandbyChange
 from twinbook.replication.sequencer.admin_changes import AdminChanges, Change
 from twinbook.replication.sequencer.snapshot_server import SnapshotServer
 from twinbook.replication.telemetry.timeline import Timeline
@@ -55,11 +57,9 @@ def check_read_only(request: Message, link: Link) -> None:
 class AdminHandler:
     """The handler of the operator's requests: status, vitals, snapshots and promotion."""
 
-    def __init__(
-        self, env: Environment, replica: Replica, count_connections: Callable[[], int]
-    ) -> None:
+    def __init__(self, env: Environment, node: Node, count_connections: Callable[[], int]) -> None:
         self._env = env
-        self._replica = replica
+        self._node = node
         self._count_connections = count_connections
         self._snapshot_server = SnapshotServer(env)
         self.timeline = Timeline()
@@ -67,18 +67,18 @@ class AdminHandler:
         self.version = ""
         self.keys = Keys()
         self.fitness: Callable[[], Fitness] = Fitness
-        self._promotions: list[tuple[Promotion, Link]] = []
+        self._pending: list[tuple[Promotion | StandbyChange, Link]] = []
         self._awaiting_status: list[Link] = []  # all share the full status that is being made
         self.review: Callable[[Matcher], list[str]] = lambda matcher: []
         """Says where the node's settings disagree with a copy of its state that has no orders."""
 
     def handle(self, message: Message, link: Link) -> None:
         """Answer a request, now or later."""
-        primary = self._replica.primary
+        primary = self._node.primary
         if isinstance(message, AskStatus):
             start = functools.partial(self._env.start, self._send_status(link, message.in_full))
-            if message.in_full and self._replica.role is not Role.DAMAGED:
-                self._replica.storage.journaled.between_frames(start)
+            if message.in_full and self._node.role is not Role.DAMAGED:
+                self._node.storage.journaled.between_frames(start)
             else:
                 start()
         elif isinstance(message, AskVitals):
@@ -88,15 +88,17 @@ class AdminHandler:
         elif isinstance(message, AskKeys):
             link.send(self._known_keys(message.revoked_count))
         elif isinstance(message, Promote):
-            self._promotions.append((self._replica.promote(message.force), link))
+            self._pending.append((self._node.promote(message.force), link))
+        elif isinstance(message, SetStandby):
+            self._pending.append((self._node.set_standby(message.name), link))
         elif isinstance(message, Change):
             if self.changes is None:
-                raise Refusal(f"{self._replica.config.name} is not a primary that trades")
+                raise Refusal(f"{self._node.config.name} is not a primary that trades")
             self.changes.handle(message, link)
         elif not isinstance(message, AskSnapshot | AskSnapshotItem | AcceptClock):
             raise unexpected(message)
         elif primary is None:
-            raise Refusal(f"{self._replica.config.name} is not the primary")
+            raise Refusal(f"{self._node.config.name} is not the primary")
         elif isinstance(message, AcceptClock):
             primary.clock.accept()
             link.send(Done(primary.journaled.tip.seq))
@@ -109,27 +111,32 @@ class AdminHandler:
         """Report the promotions and the changes that have ended."""
         if self.changes:
             self.changes.step()
-        for promotion, link in [each for each in self._promotions if each[0].done]:
-            self._promotions.remove((promotion, link))
-            link.send(Refused(promotion.refusal) if promotion.refusal else Done(self.status().seq))
+        for request, link in [each for each in self._pending if each[0].done]:
+            self._pending.remove((request, link))
+            link.send(Refused(request.refusal) if request.refusal else Done(self.status().seq))
 
     def status(self) -> Status:
         """Describe the node, but for what takes a pass over its state."""
-        replica, primary = self._replica, self._replica.primary
-        name, note = replica.config.name, replica.note
-        if replica.role is Role.DAMAGED:
+        node, primary = self._node, self._node.primary
+        name, note, pair = node.config.name, node.note, list(node.config.roster.members)
+        if node.role is Role.DAMAGED:
             return Status(
-                name, replica.role, note=note, version=self.version, known_rules=RULES_VERSION
+                name,
+                node.role,
+                note=note,
+                version=self.version,
+                known_rules=RULES_VERSION,
+                pair=pair,
             )
-        journaled, fitness = replica.storage.journaled, self.fitness()
+        journaled, fitness = node.storage.journaled, self.fitness()
         remarks = [each for each in (*fitness.faults, *fitness.warnings) if each not in note]
-        unattached = replica.role is Role.STANDBY and not replica.has_followed
+        unattached = node.role is Role.STANDBY and not node.has_followed
         return Status(
             name=name,
-            role="waiting" if unattached else replica.role,
+            role="waiting" if unattached else node.role,
             epoch=journaled.tip.epoch,
             seq=journaled.matched,
-            in_sync=primary.in_sync is not None if primary else replica.in_sync,
+            in_sync=primary.in_sync is not None if primary else node.in_sync,
             alone=primary is not None and not primary.gated,
             journal_seq=journaled.tip.seq,
             synced_seq=journaled.synced,
@@ -137,7 +144,7 @@ class AdminHandler:
             snapshot_seq=journaled.snapshotter.seq,
             resting_orders=journaled.matcher.resting_orders,
             note="; ".join(
-                filter(None, [note, replica.clock.note, journaled.snapshotter.error, *remarks])
+                filter(None, [note, node.clock.note, journaled.snapshotter.error, *remarks])
             ),
             taking_orders=primary is not None and primary.serving and not primary.halted,
             version=self.version,
@@ -145,22 +152,26 @@ class AdminHandler:
             takeover_faults=fitness.faults,
             rules_version=journaled.rules_version if journaled.matched else 0,
             known_rules=RULES_VERSION,
+            pair=pair,
+            following=bool(node.replica and node.replica.following),
+            lag_commands=node.replica.lag_commands if node.replica else 0,
+            lag_s=round(node.replica.lag_s, 3) if node.replica else 0.0,
         )
 
     def vitals(self) -> Vitals:
         """Describe the node for monitoring, without its timeline. It takes some microseconds."""
-        replica, primary = self._replica, self._replica.primary
-        counters, disk_space = replica.storage.counters, replica.storage.disk_space
+        node, primary = self._node, self._node.primary
+        counters, disk_space = node.storage.counters, node.storage.disk_space
         shipper, has_journal = (
             primary.shipper if primary else None,
-            replica.role is not Role.DAMAGED,
+            node.role is not Role.DAMAGED,
         )
         fitness = self.fitness()
         return Vitals(
             status=self.status(),
             time=self._env.wall_time,
-            venue_time=replica.storage.journaled.matcher.time if has_journal else 0,
-            hears_peer=replica.peer.beacon is not None,
+            venue_time=node.storage.journaled.matcher.time if has_journal else 0,
+            hears_peer=node.peer.beacon is not None,
             witness_down=fitness.witness_down or bool(primary and primary.membership.error),
             standby_held_seq=shipper.held if shipper else 0,
             standby_verified_seq=shipper.verified if shipper else 0,
@@ -175,18 +186,18 @@ class AdminHandler:
             rejects=[Rejects(*each) for each in counters.rejects.items()],
             syncs=counters.syncs.copy(),
             latency=counters.latency.copy(),
-            clock_error_s=replica.clock.error / SECOND,
-            clock_skew_s=replica.clock.skew / SECOND,
+            clock_error_s=node.clock.error / SECOND,
+            clock_skew_s=node.clock.skew / SECOND,
             certificate_expiry=fitness.first_expiry,
         )
 
     def _known_keys(self, revoked_count: int) -> KnownKeys:
         revoked = frozenset() if revoked_count == len(self.keys.revoked) else self.keys.revoked
-        peer_key_ids = list(map(id_of_secret, self._replica.config.peer_keys()))
+        peer_key_ids = list(map(id_of_secret, self._node.config.peer_keys()))
         return KnownKeys(Revocations.of(revoked), peer_key_ids)
 
     def _send_status(self, link: Link, in_full: bool) -> Steps[None]:
-        if not in_full or self._replica.role is Role.DAMAGED:
+        if not in_full or self._node.role is Role.DAMAGED:
             link.send(self.status())
             return
         self._awaiting_status.append(link)
@@ -194,7 +205,7 @@ class AdminHandler:
             return
         status = self.status()
         try:
-            summarize = capture_summary(self._replica.storage.journaled.matcher)
+            summarize = capture_summary(self._node.storage.journaled.matcher)
             found = yield from on_worker(Worker.AUDIT, lambda: self._audit(*summarize()))
             status.state_hash, status.disagreements = found
         except Exception as error:  # a status changes nothing, so no failure of one stops the node

@@ -13,7 +13,7 @@ from twinbook.replication.access.entitlements import Access, Entitlements
 from twinbook.replication.access.keys import OPERATOR, VENUE_ROLES, KeyRole, Keys
 from twinbook.replication.access.rate_limits import RateLimits
 from twinbook.replication.messages.client import FROM_NOW, Ready, Resume, Waiting, Welcome
-from twinbook.replication.roles.replica import Replica
+from twinbook.replication.roles.node import Node
 from twinbook.replication.sequencer.admin import AdminHandler, check_read_only
 from twinbook.replication.sequencer.admin_changes import AdminChanges
 from twinbook.replication.sequencer.catalogs import CatalogSender, ListedEncoder
@@ -54,10 +54,10 @@ class Ingress:
     A connection is visited only when its link, or a change of the node, gives a reason to.
     """
 
-    def __init__(self, env: Environment, replica: Replica, keys: Keys, limits: RateLimits) -> None:
-        config = replica.config
+    def __init__(self, env: Environment, node: Node, keys: Keys, limits: RateLimits) -> None:
+        config = node.config
         self._env = env
-        self._replica = replica
+        self._node = node
         self._keys = keys
         self._keys_version = keys.version
         self._limits = limits
@@ -65,7 +65,7 @@ class Ingress:
         self._shares = ConnectionShares(config.max_connections, config.connections_per_account)
         self._strangers_pool = BufferPool(BUFFER_PLACES)
         self._repeats = RepeatFilter()
-        self.operator = AdminHandler(env, replica, lambda: len(self._connections))
+        self.operator = AdminHandler(env, node, lambda: len(self._connections))
         self._service: _Service | None = None
         self._state: Waiting | Ready | None = None
         self._reviewed = -1
@@ -76,7 +76,7 @@ class Ingress:
 
     def accept(self, link: Link) -> None:
         """Take a new connection. When full, the oldest that has not logged on makes way."""
-        handshake = ServerHandshake(self._env, link, self._replica.config.venue, self._verifiers)
+        handshake = ServerHandshake(self._env, link, self._node.config.venue, self._verifiers)
         connection = ClientConnection(handshake, self._repeats)
         handshake.before_admitting = functools.partial(self._log_on, connection)
         link.wake_logic = functools.partial(self._woken.__setitem__, connection, None)
@@ -85,8 +85,8 @@ class Ingress:
             displaced.link.close()
 
     def step(self) -> bool:
-        """Serve those that are ready, after the replica's step. Return whether more is to do."""
-        if self._reviewed != self._replica.reviews:
+        """Serve those that are ready, after the node's step. Return whether more is to do."""
+        if self._reviewed != self._node.reviews:
             self._review()
         service, woken = self._service, self._woken
         while woken:
@@ -107,14 +107,14 @@ class Ingress:
         return service.sequencer.queries.step() or more or bool(self._to_visit.groups or woken)
 
     def _review(self) -> None:
-        self._reviewed = self._replica.reviews
+        self._reviewed = self._node.reviews
         self._track_primary()
         self.operator.step()
         state: Waiting | Ready
         if (service := self._service) and not service.sequencer.primary.halted:
             state = Ready(service.sequencer.primary.epoch)
         else:
-            state = Waiting(self._replica.note or "it is not the primary")
+            state = Waiting(self._node.note or "it is not the primary")
         self._keys.refresh()
         if state != self._state or self._keys.version != self._keys_version:
             is_new_state, self._state = state != self._state, state
@@ -130,14 +130,14 @@ class Ingress:
             service.sequencer.review(service.router.behind)
 
     def _track_primary(self) -> None:
-        primary = self._replica.primary
+        primary = self._node.primary
         if self._service and self._service.sequencer.primary is not primary:
             self._service.sequencer.close()
             self._service.router.close()
             self._service.changes.close()
             self._service = self.operator.changes = None
             self._opening.clear()
-            waiting = Waiting(self._replica.note)
+            waiting = Waiting(self._node.note)
             farewell = waiting.encode()
             for connection in self._connections:
                 if connection.resumed:
@@ -146,7 +146,7 @@ class Ingress:
                     connection.link.close()
         if primary and not self._service and primary.serving and not primary.output_gate.in_flight:
             senders = Senders(
-                self._env, primary.journaled.matcher, self._replica.config.sender_lapse_s
+                self._env, primary.journaled.matcher, self._node.config.sender_lapse_s
             )
             self.operator.changes = changes = AdminChanges(self._env, primary, senders)
             self._service = _Service(
@@ -244,7 +244,7 @@ class Ingress:
             connection.link.close()  # it answers a `Ready` that no longer holds
 
     def _accounts(self, connection: ClientConnection) -> dict[int, Access]:
-        catalog, accounts = self._replica.storage.journaled.catalog, dict[int, Access]()
+        catalog, accounts = self._node.storage.journaled.catalog, dict[int, Access]()
         for key in connection.keys:
             if key.role in VENUE_ROLES:
                 continue
@@ -273,7 +273,7 @@ class Ingress:
             connection.is_read_only,
         )
         # A client of 0.1.0 cannot add a key for an account whose name it was not told.
-        hides_names = resume.takes_blank_names or self._replica.config.always_hides_names
+        hides_names = resume.takes_blank_names or self._node.config.always_hides_names
         own = accounts if hides_names and not entitlements.sees_all else None
         catalog = CatalogSender(service.listed, link, own, is_old)
         link.send(Welcome(sender.number, sender.last_request, after, answers_queries=True))

@@ -11,12 +11,13 @@ from twinbook.engine.model.times import SECOND
 from twinbook.journal.cursor import Cursor
 from twinbook.journal.disk import Disk, DiskError, SyncError
 from twinbook.journal.frames import Position
-from twinbook.journal.segments import JournalDamage, list_segments
+from twinbook.journal.segments import JournalDamage, JournalError, list_segments
 from twinbook.journal.writer import begin_journal, cut_at_damage, cut_journal, set_aside_segments
-from twinbook.replication.config import Config
+from twinbook.replication.config import Config, Roster
 from twinbook.replication.storage.disk_space import DiskSpace
 from twinbook.replication.storage.identity import Identity
 from twinbook.replication.storage.journaled_matcher import JournaledMatcher
+from twinbook.replication.storage.roster_file import read_roster, write_roster
 from twinbook.replication.storage.watermarks import Watermarks
 from twinbook.replication.telemetry.counters import Counters
 from twinbook.replication.telemetry.timeline import log_fields
@@ -49,7 +50,8 @@ class NodeData:
 
     def open(self, boot: str, salvage: bool) -> None:
         """Recover after a start. Damage raises JournalDamage, unless we are to salvage the rest."""
-        if self._config.peer:
+        self._recall_roster()
+        if self._config.has_others:
             self.watermarks.open(is_kept=not self.identity.is_new)
         if not list_segments(self._journal):
             self.identity.renew()
@@ -66,8 +68,15 @@ class NodeData:
         self.journaled.record_events()
         self.journaled.journal.syncer()()
         self.identity.set_unsynced(False)
-        if self._config.peer:
+        if self._config.has_others:
             self.watermarks.sync()
+
+    def set_roster(self, roster: Roster) -> None:
+        """Go by a newer roster from now on. A node that leaves the pair can lead no more."""
+        if self._config.is_member and self._config.name not in roster.members:
+            self.identity.renew()
+        write_roster(self.root, roster)
+        self._config.roster = roster
 
     def released_position(self) -> Position:
         """Return the last point of the journal whose events clients may have.
@@ -104,6 +113,18 @@ class NodeData:
         self._snapshots.install(position.seq, snapshot)
         begin_journal(self._journal, self._config.venue, position, self._config.segment_bytes)
         self._recover(label)
+
+    def _recall_roster(self) -> None:
+        """The settings name the pair until it is first changed, and whenever it has no replicas."""
+        config, stored = self._config, read_roster(self.root)
+        if stored is None:
+            return
+        config.roster = stored if config.nodes else stored._replace(members=config.roster.members)
+        if config.nodes and config.peer not in ("", *config.nodes):
+            raise JournalError(
+                f"the pair is {' and '.join(stored.members)}, but venue.toml has no node"
+                f" {config.peer}; put it back until another node has taken its place"
+            )
 
     def _salvage(self) -> None:
         """Give up the first damage and all after it, for want of a peer to repair it from."""

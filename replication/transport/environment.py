@@ -29,6 +29,7 @@ class Worker(Enum):
     WITNESS = "witness"
     SNAPSHOT = "snapshot"
     CATCH_UP = "catch-up"
+    REPLICAS = "replicas"
     HISTORY = "history"
     AUDIT = "audit"
     TRIAL = "trial"

@@ -25,12 +25,13 @@ PROOF_BYTES = 32
 class Authority(StrEnum):
     ACCOUNT = "account"
     OPERATOR = "operator"
-    PEER = "peer"
+    PEER = "peer"  # the pair's other node
+    NODE = "node"  # any node of the partition, with the peer's key, for gossip or as a replica
 
 
 class Credential(NamedTuple):
     authority: Authority
-    name: str  # of an account; otherwise empty
+    name: str  # of an account or a node; otherwise empty
     key: str
 
 
@@ -136,6 +137,7 @@ class ServerHandshake:
     def __init__(self, env: Environment, link: Link, venue: bytes, verifiers: Verifiers) -> None:
         self.link = link
         self.proved: list[tuple[str, bytes]] = []  # each name, and the verifier of its key
+        self.authority: Authority | None = None  # of the first proof
         self.admitted = False
         self.before_admitting: Callable[[], None] | None = None  # it may raise Refusal
         self._logon: Logon | None = None
@@ -156,6 +158,7 @@ class ServerHandshake:
             return True
         if self._logon is None and (message := self.link.receive()):
             self._logon = _checked_logon(message)
+            self.authority = self._logon.proofs[0].authority
         if self._logon:
             self._check_some(self._logon)
         if self.is_late and not self.admitted:
@@ -177,7 +180,7 @@ class ServerHandshake:
         self.link.send(Admitted(_sign([verifier for _, verifier in self.proved], nonces)))
 
     def _verify(self, proof: Proof, nonces: bytes) -> bytes:
-        is_peer = proof.authority is Authority.PEER
+        is_peer = proof.authority in (Authority.PEER, Authority.NODE)
         offers = [proof.proof, proof.proof[PROOF_BYTES:]] if is_peer else [proof.proof]
         for verifier, offer in product(self._verifiers(proof.authority, proof.name), offers):
             if hmac.compare_digest(_hash(_masked(offer, verifier, nonces)), verifier):

@@ -26,7 +26,7 @@ def trade(cluster, batches=1):
 
 def promote(cluster, name, force=False):
     """Return the refusal, or nothing."""
-    promotion = cluster.nodes[name].replica.promote(force)
+    promotion = cluster.nodes[name].logic.promote(force)
     cluster.expect(lambda: promotion.done, "the promotion should end")
     return promotion.refusal
 
@@ -40,7 +40,7 @@ def expect_fork(cluster):
     """Wait until both nodes have halted for an operator's choice of history."""
 
     def have_halted():
-        return all("that the other lacks" in node.replica.note for node in cluster.nodes.values())
+        return all("that the other lacks" in node.logic.note for node in cluster.nodes.values())
 
     cluster.expect(have_halted, "both nodes should halt")
 

@@ -39,6 +39,7 @@ def run_seed(seed, only_fault=None):
         slices_per_turn=pick([1, 2]),
         recent_event_bytes=pick([6000, 16_000]),
         opening_rules=RULES_VERSION if seed % 3 else FIRST_RULES,
+        replicas=int(seed % 5 == 0),
     )
     FaultSchedule(cluster).run(only_fault)
     has_recovered = _recovers(cluster)
@@ -83,6 +84,9 @@ class FaultSchedule:
         for _ in range(self.random.randint(2, 9)):
             fault, name = self.random.choice(chosen), self.random.choice(NODES)
             self.clock.after(self.random.uniform(0, FAULTS_S), self._announced(fault, name))
+        for name in self.cluster.replicas * 3:
+            fault = self.random.choice(self.replica_faults)
+            self.clock.after(self.random.uniform(0, FAULTS_S), self._announced(fault, name))
         if self.cluster.settings.get("opening_rules") == FIRST_RULES:
             for name in NODES * 2:
                 self.clock.after(
@@ -92,6 +96,18 @@ class FaultSchedule:
         for drive in self.cluster.drives.values():
             drive.trap = None
         self.clock.errors_s.clear()
+
+    @property
+    def replica_faults(self):
+        return [self.kill, self.pause, self.reset, self.fill_disk, self.cut_off, self.lose_replica]
+
+    def cut_off(self, name):
+        self._block([route for host in NODES for route in ((name, host), (host, name))])
+
+    def lose_replica(self, name):
+        """Its disk, or only its power."""
+        self.cluster.wipe(name) if self.clock.chance(0.5) else self.cluster.cut_power(name)
+        self._later(lambda: (self.cluster.reconnect(name), self.cluster.start(name)))
 
     def _announced(self, fault, name):
         def cause():
@@ -121,7 +137,7 @@ class FaultSchedule:
 
         def crash_inside_a_frame(node):
             observe(node)
-            is_sound = node.replica.role is not Role.DAMAGED
+            is_sound = node.logic.role is not Role.DAMAGED
             if is_sound and node.storage.journaled.machine.frame and self.clock.now < deadline:
                 self._restart_later(name)
                 raise Crash
@@ -145,11 +161,11 @@ class FaultSchedule:
     def slow_matcher(self, name):
         """A standby journals and syncs, but for a while matches nothing."""
         node = self.cluster.nodes[name]
-        if node.alive and node.replica.standby:
+        if node.alive and node.logic.standby:
             journaled = node.storage.journaled
 
             def match_unless_following(seq):
-                is_free = node.replica.standby is None
+                is_free = node.logic.standby is None
                 return is_free and type(journaled).match_through(journaled, seq)
 
             journaled.match_through = match_unless_following
@@ -194,7 +210,7 @@ class FaultSchedule:
     def promote(self, name):
         node = self.cluster.nodes[name]
         if self.cluster.has_witness or self._take_risk():
-            node.soon(lambda: node.replica.promote(force=False))
+            node.soon(lambda: node.logic.promote(force=False))
 
     def upgrade(self, name):
         """Ask a primary for the newest rules, and often kill a node while that is on its way."""
@@ -261,6 +277,10 @@ class FaultSchedule:
             self._restart_later(name)
 
 
+def _pair(cluster):
+    return [cluster.nodes[name] for name in cluster.pair]
+
+
 def _recovers(cluster):
     """With the faults over, restart nodes as a supervisor would, until the pair is level."""
     for trader in cluster.traders:
@@ -269,7 +289,7 @@ def _recovers(cluster):
         cluster.start(*NODES)
         if cluster.clock.run(1.0, cluster.is_level):
             return True
-        is_forked = all(node.storage.watermarks.is_forked for node in cluster.nodes.values())
+        is_forked = all(node.storage.watermarks.is_forked for node in _pair(cluster))
         if is_forked or (cluster.has_witness and not _has_fit_node(cluster)):
             break
     return False
@@ -284,16 +304,12 @@ def _force(cluster):
         cluster.checker.check_nothing_known_is_lost(cluster.journaled(cluster.primary).tip)
         return True
     assert not any(map(cluster.primary_on, NODES)), f"it should have halted: {cluster.describe()}"
-    sound = [
-        node
-        for node in cluster.nodes.values()
-        if node.alive and node.replica.role is not Role.DAMAGED
-    ]
+    sound = [node for node in _pair(cluster) if node.alive and node.logic.role is not Role.DAMAGED]
     if not sound:
         return False
-    assert all(node.replica.note for node in sound), "a node does not say why it halted"
+    assert all(node.logic.note for node in sound), "a node does not say why it halted"
     chosen = cluster.clock.random.choice(sound)
-    chosen.soon(lambda: chosen.replica.promote(force=True))
+    chosen.soon(lambda: chosen.logic.promote(force=True))
     cluster.expect(lambda: cluster.primary_on(chosen.host), "the chosen node should lead")
     cluster.start(*NODES)
     cluster.expect(cluster.is_level, "force should mend it")
@@ -302,7 +318,7 @@ def _force(cluster):
 
 def _check_clock(cluster):
     """With every clock right again, the venue keeps the true time or says that it does not."""
-    clock = cluster.nodes[cluster.primary].replica.clock
+    clock = cluster.nodes[cluster.primary].logic.clock
     cluster.clock.run(0.2)
     is_right = abs(clock.now() / 1e9 - START_S - cluster.clock.now) < 1
     assert is_right or (clock.note and cluster.checker.began_on_a_wrong_clock), "the time is wrong"
@@ -311,9 +327,9 @@ def _check_clock(cluster):
 def _has_fit_node(cluster):
     """Tell whether a node with a sound journal is listed, or there has never been a record."""
     record = cluster.witness.record
-    for name, node in cluster.nodes.items():
-        sound = node.replica is not None and node.replica.role is not Role.DAMAGED
-        member = Identity(cluster.drives[name].root, node.config, node.env).member
+    for node in _pair(cluster):
+        sound = node.logic is not None and node.logic.role is not Role.DAMAGED
+        member = Identity(cluster.drives[node.host].root, node.config, node.env).member
         if record is None or (sound and record.lists(member)):
             return True
     return False
@@ -328,7 +344,7 @@ def _diverge(cluster):
     cluster.journaled(cluster.primary).machine.matcher.state.row("venue")["time"] = 2**62
     cluster.trade()
     cluster.expect(
-        lambda: all(node.replica.role is Role.HALTED for node in cluster.nodes.values()),
+        lambda: all(node.logic.role is Role.HALTED for node in _pair(cluster)),
         "both nodes should halt",
     )
     cluster.clock.run(0.1)

@@ -30,6 +30,7 @@ class Checker:
         self._held = defaultdict(set)  # by host and whether durably: the hashes of frames
         self._digests = defaultdict(set)  # by host
         self._history = {Position.origin(venue).hash: None}  # what has been released, in order
+        self._given_up = set()  # the hashes of released frames, by force
         self._primaries = {}  # how far each had matched and released when last seen
         self._known = {}  # by host: the hash of the last frame that it knew to be released
         self._released_alone = {}  # the same, of those that outlast a power loss
@@ -50,14 +51,21 @@ class Checker:
 
     def observe(self, node):
         """Check a node after each of its steps."""
-        if node.replica.role is Role.DAMAGED:
+        if node.logic.role is Role.DAMAGED:
             self.data_lost(node.host)
             return
-        journaled, primary = node.storage.journaled, node.replica.primary
+        journaled, primary = node.storage.journaled, node.logic.primary
         self._check_time(node)
+        if node.logic.replica and node.logic.replica.following:
+            # A frame's hash covers all the frames before it.
+            is_released = (
+                journaled.tip.hash in self._history or journaled.tip.hash in self._given_up
+            )
+            assert is_released, f"the replica {node.host} holds a frame that was not released"
+            return
         if primary is None:
-            standby, beacon = node.replica.standby, node.replica.peer.beacon
-            is_told = standby and standby.following and beacon and node.replica.peer_leads
+            standby, beacon = node.logic.standby, node.logic.peer.beacon
+            is_told = standby and standby.following and beacon and node.logic.peer_leads
             if is_told and (frame := journaled.event_buffer.at(beacon.released)):
                 self._known[node.host] = frame.end.hash
             since = min(journaled.synced, journaled.matched) - 1
@@ -86,6 +94,11 @@ class Checker:
             self._known[node.host] = matched_frame.end.hash
             if not primary.gated:
                 self._released_alone[node.host] = matched_frame.end.hash
+
+    def give_up_after(self, tip):
+        """Note that an operator has given up all that was released after a point."""
+        while next(reversed(self._history)) != tip.hash:
+            self._given_up.add(self._history.popitem()[0])
 
     def check_nothing_known_is_lost(self, tip):
         """The history that ends at `tip` has all that either node knew to be released."""
@@ -130,10 +143,10 @@ class Checker:
 
     def _check_time(self, node):
         """A primary journals no wrong time, unless it began with no right clock to go by."""
-        clock, errors, is_primary = node.replica.clock, self._clock.errors_s, node.replica.primary
+        clock, errors, is_primary = node.logic.clock, self._clock.errors_s, node.logic.primary
         self._was_ever_wrong.update(host for host, error in errors.items() if error)
         if is_primary and node in self._unset_clocks and node.host in self._was_ever_wrong:
-            had_help = node.replica.peer.beacon and node.config.peer not in self._was_ever_wrong
+            had_help = node.logic.peer.beacon and node.config.peer not in self._was_ever_wrong
             self.began_on_a_wrong_clock |= not (had_help and node.storage.journaled.matcher.time)
         (self._unset_clocks.discard if clock.is_set else self._unset_clocks.add)(node)
         if is_primary and not self.began_on_a_wrong_clock:

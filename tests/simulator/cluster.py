@@ -1,4 +1,4 @@
-"""Two nodes, two clients and a witness, and all that can be done to them."""
+"""A pair, perhaps replicas, two clients and a witness, and all that can be done to them."""
 
 import functools
 import io
@@ -9,17 +9,22 @@ from tests.simulator.disk import Drive
 from tests.simulator.network import Network
 from tests.simulator.processes import ACCOUNTS, WITNESS, Node, Trader, Witness, WitnessClient
 from twinbook.journal.upkeep import delete_through
-from twinbook.replication.config import Config
+from twinbook.replication.config import Config, Roster
 from twinbook.replication.messages.peer import Role
 
 VENUE = b"simulated venue!"
 NODES = ("a", "b")
-HOSTS = (*NODES, *ACCOUNTS, WITNESS)
+REPLICAS = ("r1", "r2")
+HOSTS = (*NODES, *REPLICAS, *ACCOUNTS, WITNESS)
 SETTLE_S = 12.0
 
 
 class Cluster:
-    def __init__(self, seed=0, has_witness=True, sync_behind=False, may_go_alone=True, **settings):
+    def __init__(
+        self, seed=0, has_witness=True, sync_behind=False, may_go_alone=True, replicas=0, **settings
+    ):
+        self.replicas = REPLICAS[:replicas]
+        self.names = (*NODES, *self.replicas)
         self.clock = Clock(seed)
         self.network = Network(self.clock)
         self.has_witness = has_witness
@@ -29,6 +34,7 @@ class Cluster:
         self.settings = {
             "venue": VENUE,
             "peer_keys": lambda: ["peer"],
+            "nodes": (*self.replicas, *NODES) if replicas else (),
             "book": "pin",
             "sync_behind": sync_behind,
             "may_go_alone": may_go_alone and has_witness,
@@ -44,12 +50,12 @@ class Cluster:
         } | settings
         self.drives = {
             name: Drive(self.clock, functools.partial(self.checker.frame_written, name))
-            for name in NODES
+            for name in self.names
         }
-        self.boots = dict.fromkeys(NODES, 0)
+        self.boots = dict.fromkeys(self.names, 0)
         self.nodes = {}
-        self.start(*NODES)
-        self.traders = [Trader(self.network, number) for number in range(len(ACCOUNTS))]
+        self.start(*self.names)
+        self.traders = [Trader(self.network, each, self.names) for each in range(len(ACCOUNTS))]
         for trader in self.traders:
             trader.may_be_refused = lambda: self.checker.has_forked
 
@@ -58,7 +64,7 @@ class Cluster:
         for name in names:
             if name in self.nodes and self.nodes[name].alive:
                 continue
-            config = Config(name=name, peer=other(name), first=name == "a", **self.settings)
+            config = Config(name=name, roster=Roster(0, 0, NODES), **self.settings)
             line = WitnessClient(self.network, name, self.witness) if self.has_witness else None
             boot = str(self.boots[name])
             self.nodes[name] = Node(
@@ -108,16 +114,21 @@ class Cluster:
         return self.nodes[name].storage.journaled
 
     def primary_on(self, name):
-        return self.nodes[name].replica.primary if self.nodes[name].alive else None
+        return self.nodes[name].logic.primary if self.nodes[name].alive else None
 
     @property
     def primary(self):
-        return next(name for name in NODES if self.primary_on(name))
+        return next(name for name in self.names if self.primary_on(name))
+
+    @property
+    def pair(self):
+        return max(node.config.roster for node in self.nodes.values()).members
 
     def is_paired(self):
-        if not all(node.alive for node in self.nodes.values()):
+        nodes = [self.nodes[name] for name in self.pair]
+        if not all(node.alive for node in nodes):
             return False
-        roles = {node.replica.role: node.replica for node in self.nodes.values()}
+        roles = {node.logic.role: node.logic for node in nodes}
         if roles.keys() != {Role.PRIMARY, Role.STANDBY}:
             return False
         primary, standby = roles[Role.PRIMARY].primary, roles[Role.STANDBY]
@@ -131,7 +142,18 @@ class Cluster:
         if not self.is_paired():
             return False
         released = self.primary_on(self.primary).released
-        return all(self.journaled(name).tip.seq == released for name in NODES)
+        return all(self.journaled(name).tip.seq == released for name in self.pair)
+
+    def are_replicas_level(self):
+        self.start(*self.names)
+        others = [self.nodes[name] for name in self.names if name not in self.pair]
+        return self.is_level() and all(
+            node.alive
+            and node.logic.replica
+            and node.logic.replica.following
+            and node.storage.journaled.matched == self.journaled(self.primary).matched
+            for node in others
+        )
 
     def expect(self, condition, what, seconds=SETTLE_S):
         assert self.clock.run(seconds, condition), f"{what}, but: {self.describe()}"
@@ -141,7 +163,8 @@ class Cluster:
         for trader in self.traders:
             trader.eagerness = 0
         self.expect(self.is_level, "the pair should be level")
-        self.checker.check_converged([self.journaled(name) for name in NODES])
+        self.expect(self.are_replicas_level, "the replicas should be level")
+        self.checker.check_converged([self.journaled(name) for name in self.names])
         self.check_traders(complete=True)
 
     def check_traders(self, complete):
@@ -155,7 +178,7 @@ class Cluster:
 
     def describe(self):
         nodes = [
-            f"{name} is {node.replica.role} ({node.replica.note})"
+            f"{name} is {node.logic.role} ({node.logic.note})"
             if node.alive
             else f"{name} is down ({node.stopped_by})"
             for name, node in self.nodes.items()

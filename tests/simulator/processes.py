@@ -1,4 +1,4 @@
-"""Simulated processes around the real replica, ingress, heartbeat and client logic."""
+"""Simulated processes around the real node, ingress, heartbeat and client logic."""
 
 import functools
 
@@ -13,7 +13,7 @@ from twinbook.journal.segments import JournalDamage
 from twinbook.replication.access.keys import Key, KeyRole, Keys
 from twinbook.replication.access.rate_limits import RateLimits
 from twinbook.replication.failover.heartbeat import HeartbeatSender
-from twinbook.replication.roles.replica import Replica
+from twinbook.replication.roles.node import Node as NodeLogic
 from twinbook.replication.sequencer.ingress import Ingress
 from twinbook.replication.storage.node_data import NodeData
 from twinbook.replication.transport.environment import Environment, Job, Service, Worker
@@ -145,7 +145,7 @@ class Node(Process):
         self.storage = NodeData(config, self.env, drive.root, drive.journal, drive.snapshots)
         self.config = config
         self._drive = drive
-        self.replica = None
+        self.logic = None
         self.stopped_by = None
         self.observe = observe
         self._heartbeats = HeartbeatSender(config, self.env)
@@ -153,8 +153,8 @@ class Node(Process):
         self.guarded(lambda: self._start(config, boot, witness))
 
     def _start(self, config, boot, witness):
-        self.replica = Replica(config, self.env, self.storage, boot, opening, witness)
-        self.ingress = Ingress(self.env, self.replica, KEYS, RateLimits())
+        self.logic = NodeLogic(config, self.env, self.storage, boot, opening, witness)
+        self.ingress = Ingress(self.env, self.logic, KEYS, RateLimits())
 
     def guarded(self, action):
         """Any error but these is a bug, and fails the seed."""
@@ -170,33 +170,33 @@ class Node(Process):
         if service is Service.CLIENTS:
             self.ingress.accept(link)
         else:
-            self.replica.peer_acceptor.accept(link, service)
+            self.logic.peer_acceptor.accept(link, service)
 
     def tick(self):
         self._sent = None
 
     def step(self):
-        replica = self.replica
+        logic = self.logic
         self.storage.disk_space.note(self._drive.free_bytes, MIN_FREE_BYTES)
-        more = replica.step()
+        more = logic.step()
         self.observe(self)
         more |= self.ingress.step()
-        is_due = self._sent is None or replica.beacon.is_urgent_after(self._sent)
-        self._heartbeats.step(replica.beacon if is_due else None)
-        self._sent = replica.beacon if is_due else self._sent
+        is_due = self._sent is None or logic.beacon.is_urgent_after(self._sent)
+        self._heartbeats.step(logic.beacon if is_due else None)
+        self._sent = logic.beacon if is_due else self._sent
         return more
 
 
 class Trader(Process):
     """A client that sends a few random commands now and then, and keeps all that it sees."""
 
-    def __init__(self, network, account):
+    def __init__(self, network, account, nodes):
         super().__init__(network, ACCOUNTS[account])
         self.account = account
         credential = Credential(Authority.ACCOUNT, self.host, self.host)
         name = self.clock.random.choice(["", "desk"])
         self.session = Session(
-            self.env, ["a", "b"], [credential], name=name, takes_blank_names=bool(account)
+            self.env, nodes, [credential], name=name, takes_blank_names=bool(account)
         )
         self.eagerness = 0.4
         self.first_seq = None

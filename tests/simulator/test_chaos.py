@@ -10,6 +10,7 @@ from tests.simulator.cluster import Cluster
 from twinbook.replication.failover.clock import VenueClock
 from twinbook.replication.failover.membership import Membership
 from twinbook.replication.roles.gates import InputGate, OutputGate
+from twinbook.replication.roles.replica_shipper import ReplicaShipper
 from twinbook.replication.roles.standby import Standby
 from twinbook.replication.sequencer.senders import Sender
 
@@ -60,6 +61,10 @@ def give_way_to_any_primary(standby, start):
     pass
 
 
+def ship_the_whole_journal(shipper, epoch, rules_version, span, step=ReplicaShipper.step):
+    step(shipper, epoch, rules_version, range(span.start, shipper._journaled.tip.seq + 1))
+
+
 def trust_the_wall_clock(clock):
     return clock._env.wall_time
 
@@ -72,6 +77,7 @@ def trust_the_wall_clock(clock):
         (Membership, "set_standby", go_alone_without_swapping, "two primaries released"),
         (Sender, "unsequenced", sequence_every_retry, "a request ran twice"),
         (Standby, "_check_start", give_way_to_any_primary, "gave up what it knew was released"),
+        (ReplicaShipper, "step", ship_the_whole_journal, "holds a frame that was not released"),
         (VenueClock, "now", trust_the_wall_clock, "a wrong time was journaled"),
     ],
 )

@@ -25,7 +25,7 @@ export function redraw(id, data, draw) {
 
 const TONES = {
   good: ["in sync", "trading", "primary", "can fail over"],
-  calm: ["standby"],
+  calm: ["standby", "replica"],
   warn: ["alone", "waiting", "warning", "cannot fail over"],
   bad: ["halted", "no primary", "damaged", "down", "error", "critical"],
 };

@@ -1,4 +1,4 @@
-// The pair: a row for each node, crossed by the two gates.
+// The pair: a row for each node, crossed by the two gates. Each replica has a row below them.
 
 import { byId, bytes, clock, html, millis, redraw, tone, whole } from "./dom.js";
 
@@ -7,6 +7,7 @@ const STAGES = [
   { column: 4, label: "matcher", value: (node) => whole(node.matched_seq) },
   { column: 6, label: "released", value: (node) => (node.role === "primary" ? whole(node.released_seq) : null) },
 ];
+const REPLICA_STAGES = [...STAGES.slice(0, 2), { column: "5 / span 2", label: "lag", value: (node) => node.lag }];
 const GATES = [
   { column: 3, label: "input gate", lag: "input_gate_lag", paired: "both hold the frame", single: "one copy only" },
   { column: 5, label: "output gate", lag: "output_gate_lag", paired: "both made the events", single: "not compared" },
@@ -18,11 +19,12 @@ export function drawPair(pair) {
   const outlook = pair.why_no_failover ? "cannot fail over" : "can fail over";
   Object.assign(byId("failover"), { textContent: outlook, className: `badge ${tone(outlook)}`, title: pair.why_no_failover });
   byId("epoch").textContent = pair.now.epoch ? `epoch ${pair.now.epoch}` : "";
+  const nodes = [...pair.nodes, ...pair.replicas];
   byId("pipeline").replaceChildren(
-    ...pair.nodes.flatMap((node, index) => nodeRow(node, index + 1)),
+    ...nodes.flatMap((node, index) => nodeRow(node, index + 1)),
     ...GATES.map((gate) => gateColumn(gate, pair)),
   );
-  const notes = pair.nodes.filter((node) => node.note).map((node) => `${node.name}: ${node.note}`);
+  const notes = nodes.filter((node) => node.note).map((node) => `${node.name}: ${node.note}`);
   redraw("notes", notes, () => notes.map((note) => html("li", "", note)));
 }
 
@@ -37,7 +39,7 @@ function nodeRow(node, row) {
   const isUp = node.role !== "down";
   const title = html("div", "node", html("b", "", node.name), html("span", `badge ${tone(node.role)}`, node.role));
   title.dataset.node = node.name;
-  const stages = STAGES.map(({ column, label, value }) => {
+  const stages = (node.lag ? REPLICA_STAGES : STAGES).map(({ column, label, value }) => {
     const text = isUp ? value(node) : null;
     return placed(figure(`stage ${text ? tone(node.role) : "idle"}`, label, text ?? "–"), row, column);
   });

@@ -104,10 +104,10 @@ class Standby:
     def __init__(self, scratch):
         cluster = quiet_pair()
         settings, self.env = scratch.venue.settings, Environment()
-        self.replica, self.witness = cluster.nodes["b"].replica, make_witness(settings)
+        self.logic, self.witness = cluster.nodes["b"].logic, make_witness(settings)
         self.witness.swap(None, cluster.witness.record)
         self.port = scratch.cleanup.enter_context(socket.create_server(settings.node("b").clients))
-        self.check = TakeoverCheck(settings, self.env, self.replica, self.witness)
+        self.check = TakeoverCheck(settings, self.env, self.logic, self.witness)
 
     def begin_trial(self):
         self.env.now += INTERVAL_S
@@ -130,7 +130,7 @@ def test_the_fence_the_disk_and_the_client_port_are_tried(scratch):
     assert "fence is missing or not executable" in standby.faults()
     fence.chmod(0o700)
     assert standby.faults() == ""
-    standby.replica.storage.disk_space.note(0, 1)
+    standby.logic.storage.disk_space.note(0, 1)
     assert standby.faults() == "its disk is nearly full"
     standby.port.close()
     assert "its client port" in standby.faults()

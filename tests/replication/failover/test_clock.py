@@ -20,7 +20,7 @@ def lead_s(cluster):
 
 
 def note(cluster, name):
-    return cluster.nodes[name].replica.clock.note
+    return cluster.nodes[name].logic.clock.note
 
 
 @pytest.mark.parametrize("hosts", ["a", "ab"])
@@ -51,7 +51,7 @@ def test_an_operator_accepts_a_step_for_both_nodes():
     cluster.clock.errors_s.update(a=DAY_S, b=DAY_S)
     assert lead_s(cluster) == 0
     cluster.checker.began_on_a_wrong_clock = True
-    cluster.nodes["a"].replica.clock.accept()
+    cluster.nodes["a"].logic.clock.accept()
     assert lead_s(cluster) == DAY_S and not note(cluster, "a") and not note(cluster, "b")
 
 

@@ -60,7 +60,7 @@ def test_with_no_witness_only_an_operator_fails_over():
     cluster.nodes["a"].kill()
     cluster.trade()
     cluster.clock.run(2.0)
-    assert not cluster.primary_on("b") and "twinbook promote b" in cluster.nodes["b"].replica.note
+    assert not cluster.primary_on("b") and "twinbook promote b" in cluster.nodes["b"].logic.note
     assert not promote(cluster, "b")
     trade(cluster)
     cluster.nodes["b"].kill()
@@ -81,7 +81,7 @@ def test_a_standby_that_is_behind_promotes_only_by_force_and_clients_are_told():
     assert not cluster.primary_on("b")
     assert "b is behind: a went on without it" in promote(cluster, "b")
     cluster.nodes["b"].observe = lambda node: None  # the checker would object
-    cluster.nodes["b"].replica.promote(force=True)
+    cluster.nodes["b"].logic.promote(force=True)
     with pytest.raises(Refusal, match="promoted by force"):
         cluster.clock.run(2.0)
     assert cluster.primary_on("b").serving
@@ -222,7 +222,7 @@ def test_a_divergence_outlasts_restarts_until_an_operator_chooses():
     kill_both(cluster)
     cluster.start("a", "b")
     cluster.clock.run(2.0)
-    assert [node.replica.role for node in cluster.nodes.values()] == [Role.HALTED] * 2
+    assert [node.logic.role for node in cluster.nodes.values()] == [Role.HALTED] * 2
     assert unanswered(cluster) and "events differed" in promote(cluster, "a")
     assert not promote(cluster, "a", force=True)
     cluster.settle()
@@ -319,7 +319,7 @@ def test_a_promotion_that_fails_leaves_the_primary_set_to_halt():
     cluster.isolate("witness")
     cluster.nodes["b"].kill()
     cluster.clock.run(0.5)
-    promotion = cluster.nodes["a"].replica.promote(force=False)
+    promotion = cluster.nodes["a"].logic.promote(force=False)
     cluster.expect(lambda: promotion.refusal, "it should time out", seconds=30)
     cluster.reconnect("witness")
     cluster.trade()
@@ -333,7 +333,7 @@ def test_damage_in_the_primarys_journal_is_not_blamed_on_the_standby():
     file.view[len(bytes(file.view).rstrip(b"\0")) // 2] ^= 1
     cluster.nodes["b"].kill()
     cluster.start("b")
-    cluster.expect(lambda: cluster.nodes["b"].replica.has_followed, "b should rejoin")
+    cluster.expect(lambda: cluster.nodes["b"].logic.has_followed, "b should rejoin")
     trade(cluster)
     cluster.settle()
 
@@ -345,7 +345,7 @@ def test_a_standby_that_diverges_while_catching_up_halts_alone_until_a_promotion
     trade(cluster)
     cluster.start("b")
     cluster.journaled("b").machine.matcher.state.row("venue")["time"] = 2**62
-    cluster.expect(lambda: cluster.nodes["b"].replica.role is Role.HALTED, "b should halt")
+    cluster.expect(lambda: cluster.nodes["b"].logic.role is Role.HALTED, "b should halt")
     monkeypatch.undo()
     trade(cluster)
     assert not promote(cluster, "a")
@@ -366,10 +366,10 @@ def test_with_no_witness_an_order_to_lead_a_new_venue_outranks_the_first_start()
     cluster = Cluster(has_witness=False)
     cluster.clock.calm = True
     a, b = cluster.nodes.values()
-    cluster.expect(lambda: b.replica and b.replica.peer.beacon, "b should hear a")
+    cluster.expect(lambda: b.logic and b.logic.peer.beacon, "b should hear a")
     cluster.network.blocked.add(("a", "b"))
     cluster.expect(lambda: cluster.primary_on("a"), "a should lead")
-    b.soon(lambda: b.replica.promote(force=False))
+    b.soon(lambda: b.logic.promote(force=False))
     cluster.expect(lambda: cluster.primary_on("b"), "b should lead too")
     cluster.network.unblock(("a", "b"))
     cluster.settle()

@@ -74,7 +74,7 @@ def test_r2_a_standby_confirms_nothing_beyond_a_missing_frame():
     cluster.trade()
     cluster.expect(lambda: frames, "a frame should be sent")
     cluster.trade()
-    cluster.expect(lambda: "or missing" in cluster.nodes["b"].replica.note, "b should notice")
+    cluster.expect(lambda: "or missing" in cluster.nodes["b"].logic.note, "b should notice")
     assert cluster.journaled("b").tip.seq == cluster.primary_on("a").released == held
     cluster.settle()
 
@@ -134,10 +134,10 @@ def test_r4_a_returning_primary_sets_aside_the_tail_that_only_it_has(longer):
 def test_r5_a_standby_applies_its_backlog_before_it_serves(monkeypatch):
     cluster = quiet_pair(stall_timeout_s=5)
     slow, match_through = cluster.journaled("b"), JournaledMatcher.match_through
-    replica = cluster.nodes["b"].replica
+    logic = cluster.nodes["b"].logic
 
     def match_unless_following(journaled, seq):
-        return (journaled is not slow or replica.standby is None) and match_through(journaled, seq)
+        return (journaled is not slow or logic.standby is None) and match_through(journaled, seq)
 
     monkeypatch.setattr(JournaledMatcher, "match_through", match_unless_following)
     cluster.trade(40)

@@ -18,7 +18,7 @@ def ask(trader):
 
 def test_a_page_waits_for_the_output_gate():
     cluster = quiet_pair(stall_timeout_s=60)
-    trader, primary = cluster.traders[0], cluster.nodes["a"].replica.primary
+    trader, primary = cluster.traders[0], cluster.nodes["a"].logic.primary
     released = primary.released
     primary.output_gate.limit = lambda *_: released
     trader.session.submit(batch(account=0, id=999_999, side=Side.BUY, price=1, qty=1))
@@ -35,7 +35,7 @@ def test_a_page_waits_for_the_output_gate():
 def test_a_query_is_answered_while_trading_is_halted():
     cluster = quiet_pair(may_go_alone=False)
     cluster.nodes["b"].kill()
-    cluster.expect(lambda: cluster.nodes["a"].replica.primary.halted, "trading should halt")
+    cluster.expect(lambda: cluster.nodes["a"].logic.primary.halted, "trading should halt")
     inquiry = ask(cluster.traders[0])
     cluster.expect(lambda: inquiry.is_over, "the answer should come")
     assert len(inquiry.pages) == 1

@@ -39,7 +39,7 @@ def test_a_standby_that_comes_back_full_does_not_halt_the_primary():
     cluster.clock.run(2.0)
     trade(cluster)
     assert cluster.journaled("b").tip.seq == end
-    assert "waiting for disk space" in cluster.nodes["b"].replica.note
+    assert "waiting for disk space" in cluster.nodes["b"].logic.note
     cluster.drives["b"].free_bytes = AMPLE_BYTES
     cluster.settle()
 

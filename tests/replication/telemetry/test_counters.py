@@ -71,7 +71,7 @@ def test_a_failover_is_told_from_the_loss_to_the_return(caplog):
 
 def test_a_beacon_does_not_outlive_the_connections_of_its_sender():
     cluster = quiet_pair()
-    peer = cluster.nodes["b"].replica.peer
+    peer = cluster.nodes["b"].logic.peer
     cluster.nodes["a"].kill()
     trade(cluster)
     peer.hear(Link())
