@@ -73,6 +73,7 @@ struct Start {
   snapshotBytes @2 :Int64;
   lacksReleased @3 :Bool;
   forcedEpoch @4 :Int64;
+  parting @5 :Position;
 }
 
 struct TakeSnapshot {

@@ -12,6 +12,7 @@ from twinbook.replication.transport.codec import Bulk, Control
 
 MESSAGE_LIMIT = 2**30
 NO_DIGEST = bytes(16)
+NOWHERE = Position(0, 0, b"")
 
 
 class Role(StrEnum):
@@ -76,6 +77,7 @@ class Start(Control, kind=18):
     snapshot_bytes: int
     lacks_released: bool = False  # the primary's history does not have the standby's `released`
     forced_epoch: int = 0
+    parting: Position = NOWHERE  # for a replica: a later point, where the histories may part
 
 
 @dataclass

@@ -10,7 +10,7 @@ from twinbook.journal.frames import Position
 from twinbook.journal.segments import JournalDamage
 from twinbook.replication.config import Config
 from twinbook.replication.failover.versions import runs_old_release
-from twinbook.replication.messages.peer import Join, SnapshotPart, Start
+from twinbook.replication.messages.peer import NOWHERE, Join, SnapshotPart, Start
 from twinbook.replication.storage.journaled_matcher import JournaledMatcher
 from twinbook.replication.transport.environment import Steps, Worker, on_worker
 from twinbook.replication.transport.handshake import Refusal
@@ -31,10 +31,12 @@ class CatchUp(NamedTuple):
     snapshot: bytes  # that it needs first, if any
     lacks_released: bool  # our history lacks a command that it knows to have been released
 
-    def announce(self, link: Link, epoch: int, forced_epoch: int) -> None:
+    def announce(
+        self, link: Link, epoch: int, forced_epoch: int, parting: Position = NOWHERE
+    ) -> None:
         """Send all that comes before the frames."""
-        size = len(self.snapshot)
-        link.send(Start(self.cursor.position, epoch, size, self.lacks_released, forced_epoch))
+        position, size = self.cursor.position, len(self.snapshot)
+        link.send(Start(position, epoch, size, self.lacks_released, forced_epoch, parting))
         for start in range(0, size, PART_BYTES):
             link.send(SnapshotPart(memoryview(self.snapshot)[start : start + PART_BYTES]))
 
@@ -66,6 +68,19 @@ def find_catch_up(
         journaled.journal.close_segment()
         journaled.snapshot_at(journaled.tip.seq)
     return found
+
+
+def find_parting(disk: Disk, shared: int, end: Position) -> Position:
+    """Return our last point that may be on a follower's history, given one that is and its end."""
+    position = NOWHERE
+    with suppress(JournalDamage):
+        cursor, last = Cursor(disk, shared), None
+        while (frame := cursor.next(check_link=False)) and frame.epoch <= end.epoch:
+            if frame.last_seq > end.seq:
+                break
+            last = frame
+        position = last.end if last else NOWHERE
+    return position
 
 
 def _differs_at(disk: Disk, position: Position) -> bool:

@@ -1,8 +1,10 @@
 """What a standby and a replica share: joining a primary's history, and journaling its frames."""
 
 import logging
+from dataclasses import replace
 
-from twinbook.journal.frames import frame_at
+from twinbook.journal.cursor import Cursor
+from twinbook.journal.frames import Frame, frame_at
 from twinbook.replication.config import Config
 from twinbook.replication.messages.peer import (
     MESSAGE_LIMIT,
@@ -48,6 +50,7 @@ class Follower:
         self.error = ""
         self._joined = False
         self._start: Start | None = None
+        self._kept = 0  # the primary sends the frames through here again
         self._loses_released = False
         self._snapshot = bytearray()
         self._data_id = b""
@@ -110,9 +113,9 @@ class Follower:
 
     def _handle(self, message: Message) -> None:
         if isinstance(message, Start) and self._joined and self._start is None:
-            self._start = message
-            self._check_start(message)
-            self._begin_if_ready(message)
+            self._start = start = self._latest_shared(message)
+            self._check_start(start)
+            self._begin_if_ready(start)
         elif isinstance(message, SnapshotPart) and self._start and not self.following:
             self._snapshot += message.data
             self._begin_if_ready(self._start)
@@ -123,15 +126,24 @@ class Follower:
         else:
             raise unexpected(message)
 
-    def _append(self, data: memoryview, offset: int = 0) -> int:
-        """Journal the frame that starts at an offset, and return its size."""
+    def _latest_shared(self, start: Start) -> Start:
+        """Keep our frames up to where the histories part, so that only the rest is set aside."""
+        parting, disk = start.parting, self._storage.journaled.journal.disk
+        is_ours = parting.hash and Cursor(disk, parting.seq).position == parting
+        self._kept = parting.seq if is_ours else 0
+        return replace(start, position=parting) if is_ours else start
+
+    def _append(self, data: memoryview, offset: int = 0) -> Frame:
+        """Journal the frame that starts at an offset, unless we have kept it. Return the frame."""
         journaled, frame = self._storage.journaled, frame_at(data, offset)
+        if frame and frame.last_seq <= self._kept:
+            return frame
         if frame is None or not frame.follows(journaled.tip):
             raise ProtocolError(
                 f"the frame after command {journaled.tip.seq} is damaged or missing"
             )
         journaled.append(frame)
-        return len(frame.data)
+        return frame
 
     def _check_start(self, start: Start) -> None:
         """Decide whether our history may end where the primary's frames begin.

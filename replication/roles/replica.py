@@ -30,10 +30,12 @@ class ReplicaFollower(Follower):
             return
         data, offset, self.released = memoryview(message.data), 0, message.released
         while offset < len(data):
-            offset += self._append(data, offset)
-            self._storage.watermarks.raise_released(self._storage.journaled.tip.seq)
-        if message.digest != NO_DIGEST:
-            self._digests.append((self._storage.journaled.tip.seq, message.digest))
+            frame = self._append(data, offset)
+            offset += len(frame.data)
+        if offset and frame.last_seq > self._kept:
+            self._storage.watermarks.raise_released(frame.last_seq)
+            if message.digest != NO_DIGEST:
+                self._digests.append((frame.last_seq, message.digest))
 
     def _match(self) -> bool:
         journaled, digests = self._storage.journaled, self._digests

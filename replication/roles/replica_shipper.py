@@ -11,8 +11,8 @@ from twinbook.journal.cursor import Cursor
 from twinbook.journal.disk import Bytes
 from twinbook.journal.segments import JournalDamage
 from twinbook.replication.config import Config
-from twinbook.replication.messages.peer import NO_DIGEST, Join, ReleasedFrames
-from twinbook.replication.roles.catch_up import check_formats, find_catch_up
+from twinbook.replication.messages.peer import NO_DIGEST, NOWHERE, Join, ReleasedFrames
+from twinbook.replication.roles.catch_up import check_formats, find_catch_up, find_parting
 from twinbook.replication.storage.node_data import NodeData
 from twinbook.replication.telemetry.timeline import log_fields
 from twinbook.replication.transport.codec import ProtocolError
@@ -97,11 +97,15 @@ class ReplicaShipper:
         if found is None:
             self.link.close()
             return
+        parting, shared, disk = NOWHERE, found.cursor.seq, found.cursor.disk
+        if not found.snapshot and (end := join.landmarks[0]).seq > shared:
+            end = end._replace(seq=min(end.seq, span[-1]))
+            parting = yield from on_worker(Worker.REPLICAS, lambda: find_parting(disk, shared, end))
         facts: dict[str, str | int] = {"replica": self._name, "seq": found.cursor.seq}
         text = "the replica %(replica)s joins after command %(seq)d"
         text += " from a snapshot" * bool(found.snapshot)
         log.info(text, facts, extra=log_fields("replica_joined", **facts))
-        found.announce(self.link, epoch, self._marks.forced_epoch)
+        found.announce(self.link, epoch, self._marks.forced_epoch, parting)
         found.cursor.allow_deletion()
         self._cursor = found.cursor
 

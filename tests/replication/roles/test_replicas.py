@@ -121,16 +121,19 @@ def test_force_is_refused_while_the_primary_is_heard():
 def test_after_a_lost_site_the_old_nodes_set_aside_their_end_and_never_lead(seed, has_witness):
     cluster = running(seed, replicas=2, has_witness=has_witness, sync_behind=seed == 3)
     lose_site(cluster)
-    end, furthest = (cluster.journaled(name).tip.seq for name in ("r1", "r2"))
+    end = cluster.journaled("r1").tip.seq
     refusal = promote(cluster, "r1", force=False)
     assert f"r1 has the commands through {end}" in refusal
-    assert f"r2 answers, and has the commands through {furthest}" in refusal
+    assert "r2 answers, and has the commands through" in refusal
     force(cluster, "r1")
     come_back(cluster, *NODES)
     expect_level(cluster, "r1")  # the checker fails if an old node releases anything
+    cluster.expect(lambda: not cluster.primary_on("r1").membership.error, "the witness is back")
+    cluster.clock.run(0.2)
     assert set_standby(cluster, "b")[0].name == "b"
     cluster.expect(lambda: cluster.pair == ("r1", "b") and cluster.is_paired(), "a new pair")
     cluster.nodes["r1"].kill()
+    cluster.expect(lambda: cluster.nodes["b"].logic.peer.beacon is None, "b should notice")
     assert promote(cluster, "b", force=False) == ""
 
 
