@@ -96,7 +96,7 @@ class _SparseArrays:
         self._empty: Any = ()  # the memory of every run that has no value
 
     def array(self, column: Sparse | Objects) -> Any:
-        if isinstance(column, Objects):
+        if not isinstance(column, Sparse):
             return self._of_objects(column)
         if column.given or not column.length:
             return self._of_objects(Objects(column.kind, column.values(Catalog())))

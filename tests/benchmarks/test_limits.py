@@ -15,7 +15,7 @@ def benchmark(*arguments):
 def test_it_reports_a_ratio_for_each_case(tmp_path):
     run("generate", tmp_path / "orders.csv", "-n", 2000)
     _, *rows = benchmark(tmp_path / "orders.csv", "--rounds", "1").stdout.splitlines()
-    assert len(rows) == 3 and all(float(row.split()[-1]) > 0 for row in rows)
+    assert len(rows) == 5 and all(float(row.split()[-1]) > 0 for row in rows)
 
 
 def test_it_refuses_a_file_of_which_a_limit_rejects_an_order(tmp_path):

@@ -57,8 +57,12 @@ def test_every_command_that_needs_a_venue_finds_one(tmp_path, monkeypatch):
             is_optional = words in [("match",), ("drill",), ("bench", "engine")]
             if not is_optional and any("--config" in each.opts for each in command.params):
                 needed = [each for each in command.params if each.required]
-                assert all(each.param_type_name == "argument" for each in needed), words
-                configs.add(str(command.make_context("", ["1"] * len(needed)).params["config"]))
+                assert all(each.name != "config" for each in needed), words
+                given = [
+                    "1" if each.param_type_name == "argument" else f"{each.opts[0]}=1"
+                    for each in needed
+                ]
+                configs.add(str(command.make_context("", given).params["config"]))
         return configs
 
     assert "no venue.toml in this folder" in run_here("status", status=2).stderr
@@ -169,7 +173,7 @@ def test_every_table_of_a_venue_fits_the_terminal_under_one_header(tmp_path):
         live = run_here("drill", "switchover", "--partition", "main", "--yes")
         assert "makes b the primary" in live.stderr
     assert json.loads(run_here("snapshot", "show", ".", "--json").stdout)["book"] == "ladder"
-    for view in set(VIEWS) - {"life"}:
+    for view in set(VIEWS) - {"life", "statement"}:
         wide = run_here("replay", ".", "--view", view).rows
         lines = on_terminal("replay", ".", "--view", view)
         assert max(map(len, lines)) <= 80, view

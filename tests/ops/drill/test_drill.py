@@ -41,6 +41,7 @@ def test_a_drill_loses_nothing(arguments, monkeypatch, tmp_path):
         assert [node.book for node in load_venue(tmp_path).nodes] == ["ladder", "ladder"]
     assert (report["lost"], report["repeated"], report["altered"]) == (0, 0, 0)
     assert report["events"] >= report["commands"] > 1000 and report["pauses_ms"]
+    assert (report["set_aside"] > 0) == (arguments[0] == "lose-site")
     others = [each["partition"] for each in report["other_partitions"] if each["answered"]]
     assert others == ["p2"] * ("partition" in arguments[0])
 

@@ -16,7 +16,7 @@ from tests.ops import faulty
 from twinbook.ops.harness.scratch_venue import TIMEOUT_S, wait_for
 from twinbook.ops.host import processes
 
-NAMES = ("a", "b", "w")
+NAMES = ("a", "b", "w", "c")
 FOLDERS = ("etc/twinbook", "etc/etcd", "etc/default", "var/lib/twinbook", "var/backups/twinbook")
 PATHS = re.compile(rf"(?<![\w:])/(?={'|'.join(FOLDERS)})")
 # The hosts' folders are named by their addresses, so `user@host:/path` is `hosts/host/path`.
@@ -73,6 +73,7 @@ class Hosts:
             capture_output=True,
             text=True,
             umask=0o022,
+            timeout=2 * TIMEOUT_S,
         )
         assert result.returncode == 0, f"{command}{result.stdout}{result.stderr}"
         return result.stdout
@@ -82,7 +83,7 @@ class Hosts:
         if host == "admin":  # its venue.toml names a folder on each host
             return re.sub(
                 r'(?<=data = ")/(?=var/lib/twinbook/(\w+))',
-                lambda found: f"{self.root('b' if found[1] == 'b' else 'a')}/",
+                lambda found: f"{self.root(found[1] if found[1] in NAMES else 'a')}/",
                 text,
             )
         return PATHS.sub(f"{self.root(host)}/", text)
@@ -114,6 +115,7 @@ class Hosts:
     def _start_etcd(self, host):
         lines = (self.root(host) / "etc/default/etcd").read_text().splitlines()
         peer = f"http://{self.address(host)}:2380"
+        self._log("etcd").unlink(missing_ok=True)
         self._spawn(
             "etcd",
             [

@@ -108,6 +108,15 @@ def put_back_first_keys(hosts):
     shutil.copy(hosts.root("admin") / "venue/keys.json", hosts.root("b") / "etc/twinbook")
 
 
+def lose_site(hosts):
+    hosts.run("c", "systemctl stop twinbook-node@c")
+    with venue_of(hosts).connect(["trader"], timeout_s=120) as client:
+        client.submit("lost", "sell", 98, 1)
+    for unit in ("twinbook-gateway@front", "twinbook-node@b", "twinbook-node@a", "etcd"):
+        processes.kill(hosts.services.pop(unit))
+    hosts.run("c", "systemctl start twinbook-node@c")
+
+
 FAULTS = {
     "A gateway that refuses its store": lose_gateway_folder,
     "A full disk": fill_disk,
@@ -118,6 +127,7 @@ FAULTS = {
     "A wrong clock": lambda hosts: shift_clocks(hosts, 30),
     "A venue whose time is ahead": lambda hosts: shift_clocks(hosts, 0),
     "An older keys.json": put_back_first_keys,
+    "Losing a site": lose_site,
 }
 
 
@@ -148,7 +158,7 @@ def test_each_command_works_and_prints_what_the_page_shows(hosts):
         assert steps, title
         for step in steps:
             if step["path"]:
-                extra = FOR_TESTS if step["path"].endswith(".toml") else ""
+                extra = FOR_TESTS if step["path"].endswith("venue.toml") else ""
                 hosts.append(step["holder"], step["path"], step["text"] + extra)
                 continue
             output = hosts.run(step["host"], step["command"])
