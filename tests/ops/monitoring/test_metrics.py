@@ -108,12 +108,12 @@ def test_a_node_is_live_while_it_starts_and_not_once_its_loop_hangs(scratch, mon
 
 @pytest.fixture
 def pages(live):
-    """The metrics of a primary with a snapshot, the gateway, and a node with a certificate."""
+    """The metrics of a primary with a snapshot, the gateway, and a replica with a certificate."""
     live.venue.partition("p2").take_snapshot()
     primary, _ = live.wait_until_paired("p2")
     live.wait(lambda: sample(live, primary, "node_snapshot_age_seconds"), "the snapshot to show")
     with_tls = NodeProbes(live.venue.settings.partition_named("p2"), primary)
-    with_tls.show(Vitals(Status(primary, "standby"), certificate_expiry=2**31))
+    with_tls.show(Vitals(Status(primary, "replica", pair=["x"]), certificate_expiry=2**31))
     served = [get(address_of(live, name), "/metrics").text for name in (primary, "gateway")]
     return [*served, with_tls.answer("/metrics").body.decode()]
 

@@ -94,4 +94,5 @@ def check_audit(scratch):
     scratch.wait_for_status("r1", lambda now: now.snapshot_seq == seq, "to write the snapshot")
     run_here("backup", scratch.folder / "r1", scratch.folder / "copy")
     run_here("snapshot", "verify", scratch.folder / "copy")
-    assert "kept" in run_here("replay", scratch.folder / "r1", "--verify").stdout
+    assert "give the same events" in run_here("replay", scratch.folder / "r1", "--verify").stdout
+    assert "kept" in run_here("replay", scratch.folder / "r1").stdout
