@@ -18,7 +18,7 @@ FORMATS = {
 """What a node writes under each version of the rules. Its peer must know it, to pair."""
 
 BEATS_PER_TIMEOUT = 10
-EPOCHS_PER_GENERATION = 1_000_000
+EPOCHS_PER_GENERATION = REVISIONS_PER_EPOCH = 1_000_000
 
 
 class Roster(NamedTuple):
@@ -28,13 +28,18 @@ class Roster(NamedTuple):
     """
 
     generation: int  # rises when a replica is promoted
-    revision: int  # rises when the primary takes another standby
+    revision: int  # rises when the primary takes another standby, or is promoted by force
     members: tuple[str, ...]  # the first leads a new venue, and wins ties
 
     @property
     def first_epoch(self) -> int:
         """The least epoch that its generation has."""
         return self.generation * EPOCHS_PER_GENERATION + 1
+
+    def revised(self, epoch: int, *members: str) -> "Roster":
+        """Return the next roster of a primary, which is newer than any of an earlier epoch."""
+        revision = max(self.revision + 1, epoch * REVISIONS_PER_EPOCH)
+        return Roster(self.generation, revision, members)
 
 
 @dataclass(kw_only=True)

@@ -42,8 +42,8 @@ def why_not_lead_alone(
                 f"{name}'s journal ends at {me.seq}, but {other.name} has the commands through"
                 f" {other.beacon.released}; promote {other.name} with --force"
             )
-    if config.roster.generation and not me.seq:
-        return f"{name} has lost its journal; promote another node with --force"
+    if not me.seq and (config.roster.generation or record):
+        return f"{name} has lost its journal; start the other nodes, or promote one with --force"
     if record and record.epoch >= max(since, me.epoch) and _names_in(record) - {name}:
         return f"the witness lists {' and '.join(sorted(_names_in(record)))}, not {name} alone"
     return None

@@ -77,6 +77,12 @@ class Gossip:
         """The newest that any node has reported, or our own."""
         return max([self._config.roster, *(each.roster for each in self.last_heard.values())])
 
+    def forget(self) -> None:
+        """Hang up on all, so that whatever is heard next is new."""
+        for line in (*self._dialled.values(), *self._accepted.values()):
+            line.link.close()
+        self.last_heard.clear()
+
     def accept(self, name: str, link: Link) -> None:
         """Take a connection that another node has made."""
         if old := self._accepted.get(name):
@@ -107,7 +113,7 @@ class Gossip:
                     self._tell(line, beacon)
         except ProtocolError as error:
             if self._repeats.is_new(error):
-                log.error("cannot exchange reports with %s: %s", name, error)
+                log.warning("cannot exchange reports with %s: %s", name, error)
             link.close()
         if now - line.heard_at > config.stall_timeout_s or name not in config.nodes:
             link.close()

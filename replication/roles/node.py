@@ -22,6 +22,7 @@ import logging
 from collections.abc import Callable
 
 from twinbook.engine.errors import TwinbookError
+from twinbook.engine.model.times import SECOND
 from twinbook.engine.records import FIRST_RULES
 from twinbook.engine.structs import Rows
 from twinbook.journal.segments import JournalDamage
@@ -110,7 +111,9 @@ class Node:
         self._beats = 0
         self.reviews = 0
         self._more = False
-        self._review_at = env.now
+        self._review_at, self._reviewed_at = env.now, env.steady_time
+        self._awaits_replicas_until = config.startup_wait_s
+        self._has_read_witness = False
         self._steady: Primary | Standby | None = None
         try:
             storage.open(boot, salvage)
@@ -200,6 +203,9 @@ class Node:
         self.reviews += 1
         self._more = False
         self._review_at = self._env.now + REVIEW_S
+        if self.config.nodes:
+            self._notice_pause()
+        self._reviewed_at = self._env.steady_time
         for name, link in self.peer_acceptor.step():
             if self.primary is None:
                 link.close()
@@ -299,6 +305,14 @@ class Node:
             self._no_primary_since = self._env.now
             self._set_note(f"no longer the primary: {reason}", "stepped_down")
 
+    def _notice_pause(self) -> None:
+        """A replica may have been promoted while this node stood still, so it starts as if anew."""
+        config, pause_s = self.config, (self._env.steady_time - self._reviewed_at) / SECOND
+        if pause_s > config.stall_timeout_s and config.is_member:
+            self._step_down(f"it has stood still for {pause_s:,.1f} s")
+            self.gossip.forget()
+            self._awaits_replicas_until = self._env.now + config.startup_wait_s
+
     def _adopt(self, roster: Roster | None) -> None:
         """Go by a roster, if it is newer. Whatever role the node had ends."""
         if roster is None or roster <= self.config.roster:
@@ -342,16 +356,21 @@ class Node:
     def _awaits_replicas(self) -> bool:
         """Whether a replica that has yet to report may have been promoted while we were down."""
         config, gossip = self.config, self.gossip
-        if self._promotion or self.has_followed or self._env.now > config.startup_wait_s:
+        if self._promotion or self._env.now > self._awaits_replicas_until:
             return False
         silent = {*config.nodes} - {*config.roster.members, *gossip.last_heard}
         return bool(silent if self.storage.journaled.tip.seq else silent - gossip.unreachable)
 
     def _step_alone(self) -> None:
         """Lead as the only node on the roster, which needs no leave from the witness."""
+        config, me, promotion = self.config, self._make_beacon(), self._promotion
+        may_be_new = not (me.seq or config.roster.generation or promotion)
+        if self._witness and may_be_new and not self._has_read_witness:
+            if not busy(self._campaign) and self._env.now >= self._campaign_at:
+                self._campaign = self._env.start(self._read_witness(self._witness))
+            return
         if self._awaits_replicas:
             return
-        config, me, promotion = self.config, self._make_beacon(), self._promotion
         heard, record = self.gossip.heard, self._marks.record
         reason = generations.why_not_lead_alone(config, me, heard, record)
         if reason and not (promotion and promotion.force):
@@ -366,6 +385,16 @@ class Node:
         self._lead(record, gated=False)
         assert self.primary
         self.primary.membership.poll_soon()
+
+    def _read_witness(self, witness: Witness) -> Steps[None]:
+        """Only the witness can tell a node with an empty journal that the venue is not new."""
+        try:
+            self._recorder.note_record((yield from on_worker(Worker.WITNESS, witness.read)))
+        except WitnessError as error:
+            self._set_note(f"not leading: {error}", "not_leading")
+            self._campaign_at = self._env.now + self.config.timeout_s
+        else:
+            self._has_read_witness = True
 
     def _latest_epoch(self) -> int:
         record, heard = self._marks.record, self.gossip.last_heard.values()
@@ -414,6 +443,8 @@ class Node:
         self._more = standby.advance()
         standby.review()
         if standby.following:
+            if not self.has_followed:  # its primary has waited for them
+                self._awaits_replicas_until = now
             self.has_followed, self._note = True, ""
         if standby.primary_yielded and self._promotion:
             self._promotion.primary_yielded = True
@@ -447,6 +478,10 @@ class Node:
         peer = self.peer.beacon
         near = self.storage.journaled.tip.seq - NEAR_COMMANDS
         partner = peer is not None and peer.role is Role.STANDBY and peer.seq > near
+        if force and self.config.nodes:  # so that no roster which it has missed overrules it
+            self._set_roster(
+                self.config.roster.revised(record.epoch, self.config.name, self.config.peer)
+            )
         self._lead(record, gated=partner or not (self.config.may_go_alone or promotion))
 
     def _note_not_leading(self, error: TwinbookError) -> None:
@@ -535,10 +570,11 @@ class Node:
             self._seek_promotion(promotion)
 
     def _seek_promotion(self, promotion: Promotion) -> None:
-        if self.role is Role.HALTED and promotion.force:
-            self.storage.identity.set_diverged(0)
-        elif self.replica and self.role is Role.REPLICA:
+        is_overruled = self.role is Role.HALTED and promotion.force
+        if self.replica and (is_overruled or self.role is Role.REPLICA):
             self._promote_replica(self.replica, promotion)
+        elif is_overruled:
+            self.storage.identity.set_diverged(0)
         elif self.role is not Role.STANDBY:
             self._end_promotion(self._note)
         elif is_current_primary(self.peer.beacon, self.storage.journaled.tip.epoch):
@@ -563,6 +599,7 @@ class Node:
         else:
             loss = replica.describe_loss()
             log.critical("promoting a replica by force: %s", loss, extra=log_fields("forced"))
+            self.storage.identity.set_diverged(0)
             self._adopt(generations.next_roster(self.config, self._latest_epoch()))
 
     def _ask_for_handover(self, promotion: Promotion) -> Steps[None]:

@@ -62,7 +62,8 @@ class Replica:
         self._dial_at = env.now
         self._released = 0  # the most that it knows the present primary, or the last, to have
         self._last_primary: Heard | None = None
-        self._level_at = env.steady_time  # it has all that was released before this time
+        self._began_at = env.steady_time
+        self._level_at: int | None = None  # it has all that was released before this time
         self._goal: tuple[int, int] | None = None  # a command, and a time by which it was released
 
     @property
@@ -78,8 +79,12 @@ class Replica:
     @property
     def lag_s(self) -> float:
         """For how long it may have lacked a released command."""
-        is_level = self.following and self._gossip.primary and not self.lag_commands
-        return 0.0 if is_level else (self._env.steady_time - self._level_at) / SECOND
+        env, last_time = self._env, self._storage.journaled.matcher.time
+        if self.following and self._gossip.primary and not self.lag_commands:
+            return 0.0
+        if self._level_at is None and last_time:  # it has not yet been level in this run
+            return max(0, env.wall_time - last_time) / SECOND
+        return (env.steady_time - (self._level_at or self._began_at)) / SECOND
 
     def step(self) -> bool:
         """Follow the primary. Return whether there is more to do at once, or raise Divergence."""

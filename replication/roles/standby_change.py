@@ -46,8 +46,7 @@ class StandbyChange:
         if not is_out:
             self.refusal = primary.membership.error or "the witness does not answer"
             return None
-        generation, revision, _ = self._config.roster
-        return Roster(generation, revision + 1, (self._config.name, self.name))
+        return self._config.roster.revised(primary.epoch, self._config.name, self.name)
 
     def _why_not(self, gossip: Gossip) -> str:
         config, name = self._config, self.name

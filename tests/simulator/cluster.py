@@ -24,6 +24,7 @@ class Cluster:
         self, seed=0, has_witness=True, sync_behind=False, may_go_alone=True, replicas=0, **settings
     ):
         self.replicas = REPLICAS[:replicas]
+        self.first_pair = NODES
         self.names = (*NODES, *self.replicas)
         self.clock = Clock(seed)
         self.network = Network(self.clock)
@@ -64,7 +65,7 @@ class Cluster:
         for name in names:
             if name in self.nodes and self.nodes[name].alive:
                 continue
-            config = Config(name=name, roster=Roster(0, 0, NODES), **self.settings)
+            config = Config(name=name, roster=Roster(0, 0, self.first_pair), **self.settings)
             line = WitnessClient(self.network, name, self.witness) if self.has_witness else None
             boot = str(self.boots[name])
             self.nodes[name] = Node(

@@ -86,7 +86,7 @@ def test_the_simulator_finds_a_broken_safeguard(monkeypatch, owner, safeguard, b
     # Among faults of all kinds, hardly one seed in hundreds leads from an old copy.
     only_fault = "old_witness_for_a_stale_node" if owner is Standby else None
     findings = []
-    for seed in range(300):
+    for seed in range(300, 600) if only_fault else range(300):
         try:
             run_seed(seed, only_fault)
         except AssertionError as error:

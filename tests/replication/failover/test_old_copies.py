@@ -118,6 +118,7 @@ def test_a_copy_made_while_alone_that_the_primary_has_pruned_halts_both_until_a_
     cluster.settle()
     cluster.nodes["a"].kill()
     trade(cluster, 120)
+    cluster.traders[1].trade(1)  # so that no client needs the old segments
     cluster.clock.run(1.0)
     cluster.prune("b")
     cluster.put_back_data("a", copy)

@@ -107,6 +107,8 @@ def test_a_replica_that_makes_other_events_halts_by_itself():
     cluster.expect(lambda: role_of(cluster, "r1") is Role.HALTED, "r1 should halt")
     released = cluster.primary_on("a").released
     cluster.expect(lambda: cluster.primary_on("a").released > released + 20, "trading goes on")
+    assert "a still leads" in promote(cluster, "r1", force=True)
+    cluster.clock.run(0.3)
     assert cluster.is_paired() and "r1 is halted" in set_standby(cluster, "r1")[0]
 
 
@@ -135,6 +137,58 @@ def test_after_a_lost_site_the_old_nodes_set_aside_their_end_and_never_lead(seed
     cluster.nodes["r1"].kill()
     cluster.expect(lambda: cluster.nodes["b"].logic.peer.beacon is None, "b should notice")
     assert promote(cluster, "b", force=False) == ""
+
+
+def test_a_frozen_pair_that_wakes_after_a_promotion_releases_nothing():
+    cluster = running()
+    for name in NODES:
+        cluster.nodes[name].paused = True
+    cluster.clock.run(1)
+    for trader in cluster.traders:
+        trader.may_be_refused = lambda: True
+    force(cluster, "r1")
+    for name in NODES:
+        cluster.nodes[name].resume()
+    expect_level(cluster, "r1")
+
+
+def test_a_forced_old_standby_is_not_overruled_by_a_roster_that_it_missed():
+    cluster = running()
+    cluster.nodes["b"].kill()
+    set_standby(cluster, "r1")
+    cluster.expect(lambda: cluster.pair == ("a", "r1") and cluster.is_paired(), "a new pair")
+    for process in (*cluster.traders, *cluster.nodes.values()):
+        process.kill()
+    cluster.start("b")
+    cluster.checker.has_old_copies = True  # which allows two histories
+    assert promote(cluster, "b", force=True) == ""
+    cluster.start("a", "r1")
+    cluster.expect(lambda: cluster.pair == ("b", "a") and cluster.is_paired(), "the old pair")
+    cluster.expect(cluster.are_replicas_level, "r1 should follow")
+
+
+def test_a_restarted_replica_counts_its_lag_from_its_last_command():
+    cluster = running()
+    cluster.nodes["r1"].kill()
+    cluster.clock.run(2)
+    cluster.isolate("r1")
+    cluster.start("r1")
+    cluster.clock.run(0.1)
+    assert 2 < cluster.nodes["r1"].logic.replica.lag_s < 3
+
+
+def test_a_wiped_node_that_begins_alone_asks_the_witness_before_it_starts_a_venue():
+    cluster = running()
+    set_standby(cluster, "r1")
+    cluster.expect(lambda: cluster.pair == ("a", "r1") and cluster.is_paired(), "a new pair")
+    for name in cluster.names:
+        cluster.nodes[name].kill()
+    cluster.wipe("a")
+    cluster.first_pair = ("a",)
+    cluster.start("a")
+    cluster.expect(lambda: "has lost its journal" in cluster.nodes["a"].logic.note, "a refuses")
+    cluster.start("r1")
+    cluster.expect(lambda: cluster.primary_on("r1") and cluster.is_paired(), "r1 should lead")
 
 
 def test_the_witness_alone_keeps_the_old_nodes_from_leading():
