@@ -84,7 +84,7 @@ def command_on(stream):
         assert len(received.get("events", ())) <= 1000
         events += received.get("events", ())
         if events and received["seq"] is not None:
-            assert received["seq"] == events[-1]["seq"]
+            assert received["seq"] >= events[-1]["seq"]  # it may have passed others' commands too
             return events
 
 

@@ -20,8 +20,8 @@ def venues(monkeypatch):
     """The drill's venues, which a busy machine does not make fail over."""
     made = []
 
-    def make(folder, **options):
-        made.append(ForkedVenue(folder, **options))
+    def make(*arguments):
+        made.append(ForkedVenue(*arguments))
         made[-1].edit("", LONG_TIMEOUTS)
         return made[-1]
 

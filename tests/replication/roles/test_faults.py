@@ -197,7 +197,7 @@ def test_clients_that_do_not_read_keep_no_other_from_its_old_events(monkeypatch)
     trade(cluster, 100)
 
     def ask_for_all():
-        reader = Trader(cluster.network, 0)
+        reader = Trader(cluster.network, 0, cluster.names)
         reader.session.through, reader.eagerness = 0, 0
         reader.session._name = ""
         return reader
