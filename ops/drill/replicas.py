@@ -15,7 +15,7 @@ from twinbook.snapshot.data_folder import DataFolder
 
 
 def lose_site(injector: FaultInjector, primary: str, standby: str) -> None:
-    """Lose both nodes and the witness, promote a replica that is behind, and bring them back."""
+    """Lose both nodes, promote a replica that is behind, and bring the old nodes back."""
     pair, replica = injector.pair, _following_replica(injector, primary, standby)
     injector.note(f"kill -9 {replica}, so that it falls behind")
     pair.kill(replica)

@@ -44,7 +44,6 @@ class NodeList:
         self._env = env
         self._nodes = {each.name: each for each in settings.nodes}
         self.heartbeats = {each.name: each.heartbeat for each in settings.nodes}
-        self._is_listening = len(settings.nodes) > 1
         self._modified = 0  # so that an edit during the start is noticed too
         self._due_at = 0.0
         self._task: Task | None = None
@@ -56,7 +55,7 @@ class NodeList:
 
     def step(self) -> None:
         """Read the file again, in the background, if it has changed."""
-        if self._is_listening and self._env.now >= self._due_at and not busy(self._task):
+        if self._env.now >= self._due_at and not busy(self._task):
             self._due_at = self._env.now + INTERVAL_S
             with suppress(OSError):
                 if (modified := self._path.stat().st_mtime_ns) != self._modified:

@@ -1,7 +1,7 @@
 """Gossip: in a partition with replicas, every node tells every other where it stands.
 
 By these reports a replica finds the primary, and any node learns of a newer roster. Nothing that
-the pair does waits for them, except its first election after a start.
+the pair does waits for them, except its first election after a start or a long pause.
 """
 
 import logging
@@ -34,7 +34,7 @@ class Heard(NamedTuple):
 
 
 @dataclass
-class _Line:
+class _Connection:
     """One connection for gossip, which either end may have made."""
 
     link: Link
@@ -51,8 +51,8 @@ class Gossip:
     def __init__(self, config: Config, env: Environment) -> None:
         self._config = config
         self._env = env
-        self._dialled: dict[str, _Line] = {}
-        self._accepted: dict[str, _Line] = {}
+        self._dialled: dict[str, _Connection] = {}
+        self._accepted: dict[str, _Connection] = {}
         self._repeats = RepeatFilter()
         self.last_heard: dict[str, Heard] = {}  # however long ago
         self.unreachable: set[str] = set()  # the nodes to which a connection has ever ended
@@ -79,15 +79,15 @@ class Gossip:
 
     def forget(self) -> None:
         """Hang up on all, so that whatever is heard next is new."""
-        for line in (*self._dialled.values(), *self._accepted.values()):
-            line.link.close()
+        for connection in (*self._dialled.values(), *self._accepted.values()):
+            connection.link.close()
         self.last_heard.clear()
 
     def accept(self, name: str, link: Link) -> None:
         """Take a connection that another node has made."""
         if old := self._accepted.get(name):
             old.link.close()
-        self._accepted[name] = _Line(link, self._env.now)
+        self._accepted[name] = _Connection(link, self._env.now)
 
     def step(self, beacon: Beacon) -> None:
         """Keep the connections up, read the reports that have come, and send ours when due."""
@@ -95,53 +95,62 @@ class Gossip:
         for name in config.nodes:
             if name != config.name and name not in self._dialled:
                 handshake = call_node(config, self._env, name, Service.HEARTBEAT)
-                self._dialled[name] = _Line(handshake.link, now, handshake, now + config.timeout_s)
-        for lines in (self._dialled, self._accepted):
-            for name, line in list(lines.items()):
-                self._serve(name, line, beacon)
-                if line.link.ended:
+                self._dialled[name] = _Connection(
+                    handshake.link, now, handshake, now + config.timeout_s
+                )
+        for connections in (self._dialled, self._accepted):
+            for name, connection in list(connections.items()):
+                self._serve(name, connection, beacon)
+                if connection.link.ended:
                     self.unreachable.add(name)
-                    if now >= line.due_at:
-                        del lines[name]
+                    if now >= connection.due_at:
+                        del connections[name]
 
-    def _serve(self, name: str, line: _Line, beacon: Beacon) -> None:
-        config, now, link = self._config, self._env.now, line.link
+    def _serve(self, name: str, connection: _Connection, beacon: Beacon) -> None:
+        config, now, link = self._config, self._env.now, connection.link
         try:
-            if not link.ended and (line.handshake is None or line.handshake.step()):
-                self._read(name, line)
-                if now >= line.due_at or line.told != (config.roster, beacon.role):
-                    self._tell(line, beacon)
+            if not link.ended and (connection.handshake is None or connection.handshake.step()):
+                self._read(name, connection)
+                if now >= connection.due_at or connection.told != (config.roster, beacon.role):
+                    self._tell(connection, beacon)
         except ProtocolError as error:
             if self._repeats.is_new(error):
                 log.warning("cannot exchange reports with %s: %s", name, error)
             link.close()
-        if now - line.heard_at > config.stall_timeout_s or name not in config.nodes:
+        if now - connection.heard_at > config.stall_timeout_s or name not in config.nodes:
             link.close()
 
-    def _read(self, name: str, line: _Line) -> None:
-        while message := line.link.receive():
-            line.heard_at = self._env.now
+    def _read(self, name: str, connection: _Connection) -> None:
+        while message := connection.link.receive():
+            connection.heard_at = self._env.now
             if isinstance(message, Report):
-                self._note(Heard(name, message.roster, message.beacon, self._env.now, line.link))
+                self._note(
+                    Heard(name, message.roster, message.beacon, self._env.now, connection.link)
+                )
             elif isinstance(message, Revocations):
                 self.revocations.append(message)
+            elif isinstance(message, Refused):
+                raise Refusal(message.reason)
             else:
-                raise (
-                    Refusal(message.reason) if isinstance(message, Refused) else unexpected(message)
-                )
+                raise unexpected(message)
 
     def _note(self, heard: Heard) -> None:
-        """Reports travel on two connections, so an older one may come later."""
-        last, beacon = self.last_heard.get(heard.name), heard.beacon
-        if last is None or beacon.run != last.beacon.run or beacon.count >= last.beacon.count:
+        last = self.last_heard.get(heard.name)
+        if heard.beacon.supersedes(last.beacon if last else None):
             self.last_heard[heard.name] = heard
 
-    def _tell(self, line: _Line, beacon: Beacon) -> None:
-        roster, link = self._config.roster, line.link
-        line.due_at, line.told = self._env.now + self._config.timeout_s, (roster, beacon.role)
+    def _tell(self, connection: _Connection, beacon: Beacon) -> None:
+        roster, link = self._config.roster, connection.link
+        connection.due_at, connection.told = (
+            self._env.now + self._config.timeout_s,
+            (roster, beacon.role),
+        )
         if link.backlog > STUCK_BYTES:
             return
         link.send(Report(roster, beacon))
-        if line.handshake is None and len(revoked := self.revoked()) > line.revoked_sent:
-            line.revoked_sent = len(revoked)
+        if (
+            connection.handshake is None
+            and len(revoked := self.revoked()) > connection.revoked_sent
+        ):
+            connection.revoked_sent = len(revoked)
             link.send(Revocations.of(revoked))

@@ -24,11 +24,6 @@ log = logging.getLogger("twinbook.replication")
 STUCK_BYTES = 4096
 
 
-def call_peer(config: Config, env: Environment, service: Service) -> ClientHandshake:
-    """Dial the pair's other node."""
-    return call_node(config, env, config.peer, service, Authority.PEER)
-
-
 def call_node(
     config: Config,
     env: Environment,
@@ -152,7 +147,6 @@ class PeerMonitor:
             if len(self._links) == 1:
                 self._last = None  # it may have restarted, and be in another role
         # A slow link may bring an old beacon even after the other link has closed.
-        newest = self._newest
-        if beacon and (newest is None or beacon.run != newest.run or beacon.count >= newest.count):
+        if beacon and beacon.supersedes(self._newest):
             self._last = self._newest = beacon
             self.ever_heard = True

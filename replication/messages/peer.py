@@ -47,6 +47,10 @@ class Beacon(Control, kind=16):
     takes_revocations: bool = True  # release 0.1.0 does not
     known_rules: int = FIRST_RULES  # the newest version of the matching rules that it knows
 
+    def supersedes(self, heard: "Beacon | None") -> bool:
+        """Tell whether this is no older than one already heard, perhaps on another connection."""
+        return heard is None or self.run != heard.run or self.count >= heard.count
+
     def is_urgent_after(self, earlier: "Beacon") -> bool:
         """Tell whether this should go out at once, and not wait for the next beat."""
         return (

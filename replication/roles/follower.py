@@ -1,6 +1,7 @@
 """What a standby and a replica share: joining a primary's history, and journaling its frames."""
 
 import logging
+from abc import ABC, abstractmethod
 from dataclasses import replace
 
 from twinbook.journal.cursor import Cursor
@@ -26,7 +27,7 @@ MAX_UNMATCHED_BYTES = 2**23
 MESSAGES_PER_TURN = 64
 
 
-class Follower:
+class Follower(ABC):
     """The following end of a replication link, for the life of one connection."""
 
     def __init__(
@@ -85,9 +86,9 @@ class Follower:
         elif self._env.now - self._heard_at > timeout_s:
             self.link.close()
 
+    @abstractmethod
     def _match(self) -> bool:
         """Do one turn's matching, and return whether more is left."""
-        raise NotImplementedError
 
     def _has_space(self) -> bool:
         return self._storage.journaled.unmatched_bytes < MAX_UNMATCHED_BYTES

@@ -1,7 +1,7 @@
 """The standby's end of the replication link: it journals, matches and confirms."""
 
 from twinbook.replication.config import Config
-from twinbook.replication.failover.heartbeat import PeerMonitor, call_peer
+from twinbook.replication.failover.heartbeat import PeerMonitor, call_node
 from twinbook.replication.messages.peer import (
     Beacon,
     Confirm,
@@ -14,6 +14,7 @@ from twinbook.replication.roles.follower import Follower
 from twinbook.replication.storage.node_data import NodeData
 from twinbook.replication.transport.codec import Message
 from twinbook.replication.transport.environment import Environment, Service
+from twinbook.replication.transport.handshake import Authority
 
 
 class Standby(Follower):
@@ -27,7 +28,7 @@ class Standby(Follower):
         peer: PeerMonitor,
         has_witness: bool,
     ) -> None:
-        handshake = call_peer(config, env, Service.REPLICATION)
+        handshake = call_node(config, env, config.peer, Service.REPLICATION, Authority.PEER)
         super().__init__(config, env, storage, config.peer, handshake, trusts_force=has_witness)
         self._peer = peer
         self.primary_yielded = False
