@@ -15,7 +15,7 @@ from twinbook.engine.errors import InputError, TwinbookError
 from twinbook.engine.model.times import SECOND
 from twinbook.gateway.client.admin import ask
 from twinbook.ops.settings.gateway import GatewaySettings
-from twinbook.ops.settings.reader import read_key
+from twinbook.ops.settings.reader import read_key, settings_file
 from twinbook.ops.settings.security import dialling_context
 from twinbook.ops.settings.venue import NodeSettings, VenueSettings, load_venue
 from twinbook.replication.failover.outlook import DOWN, pair_among
@@ -72,7 +72,7 @@ class Target:
 
     def __init__(self, path: Path, names: Sequence[str]) -> None:
         """`names` are this host's nodes and gateways; by default, those whose address is here."""
-        self.path = path / "venue.toml" if path.is_dir() else path
+        self.path = settings_file(path)
         self.settings = settings = load_venue(path)
         every: list[Process] = [*settings.nodes, *settings.gateways]
         if unknown := sorted(set(names) - {each.name for each in every}):

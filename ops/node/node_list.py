@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from twinbook.engine.errors import InputError
+from twinbook.ops.settings.reader import settings_file
 from twinbook.ops.settings.venue import NodeSettings, VenueSettings, load_partition
 from twinbook.replication.config import Config
 from twinbook.replication.transport.address import Address
@@ -38,7 +39,7 @@ class NodeList:
     def __init__(
         self, path: Path, settings: VenueSettings, config: Config, env: Environment
     ) -> None:
-        self._path = path / "venue.toml" if path.is_dir() else path
+        self._path = settings_file(path)
         self._venue = settings.id
         self._config = config
         self._env = env

@@ -31,10 +31,14 @@ def read_key(path: Path) -> str:
     return key
 
 
+def settings_file(path: Path) -> Path:
+    """Return the settings' file, given that or a venue's folder."""
+    return path / "venue.toml" if path.is_dir() else path
+
+
 def read_settings(path: Path, model: type[Model], file_model: type[BaseModel]) -> Model:
     """Read the part of a file that `model` describes. Any key of `file_model` is allowed."""
-    if path.is_dir():
-        path /= "venue.toml"
+    path = settings_file(path)
     try:
         with path.open("rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)
